@@ -1,0 +1,24 @@
+"""The typed column that every file and frame is read into."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+Kind = Literal["number", "category", "date"]
+
+
+@dataclass(frozen=True)
+class Column:
+    """One column as floats, with NaN for a gap.
+
+    A category's values are positions in `levels`. A date's are days since 1970-01-01.
+    `codes` holds the number stored behind each level, where the file has value labels.
+    """
+
+    name: str
+    kind: Kind
+    values: NDArray[np.float64]
+    levels: tuple[str, ...] = ()
+    codes: tuple[float, ...] = ()
