@@ -1,0 +1,102 @@
+"""The whole spline ladder from one pass of per-cell sums.
+
+Every spline of the ladder is a cubic on each cell of the union of the knots. So the sums of
+w u^k, w y u^k and w y^2 within each cell, with u the position in it, give every Gram matrix and
+every residual sum. Leave-one-out then takes the cell's mean leverage for each row's own; rows in
+cells where leverage is not small are still left out exactly.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from fwlearn.series.features import Features
+from fwlearn.series.margins import Overview
+from fwlearn.series.parts import Array, Chunk, Parts, total_by_block
+from fwlearn.series.solve import Solved, Weigh
+
+FEWEST_ROWS = 8_000  # below this, the dense pass is about as quick
+SMALL_LEVERAGE = 0.02
+_NODES = np.array([0.0, 0.25, 0.75, 1.0])
+_TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True))
+_HANKEL = np.add.outer(np.arange(4), np.arange(4))
+
+
+def cell_edges(rungs: Sequence[Features], seen: Overview) -> Array | None:
+    """The union of the knots, or None where per-cell sums cannot serve."""
+    sample, knots = seen.sample, [rung.cubic_between() for rung in rungs]
+    plain = sample.x.shape[1] == 1 and not sample.clustered and sample.copies is None
+    if not plain or seen.rows < FEWEST_ROWS or any(k is None for k in knots):
+        return None
+    # Leverage changes fastest in the tails, so they get cells of their own.
+    tails = np.quantile(sample.x, [0.001, 0.005, 0.995, 0.999])
+    edges = np.unique(np.concatenate([seen.low, seen.high, tails, *knots]))  # type: ignore[list-item]
+    return edges if len(edges) > 1 else None
+
+
+@dataclass(frozen=True)
+class CellSums:
+    """powers (C, 4, 4): sums of w u^(j+k).  products (C, 4): of w y u^k.  squares (C,): of w y^2.
+
+    typical (C,): the weight of a typical row, sum w^2 / sum w.
+    """
+
+    edges: Array
+    powers: Array
+    products: Array
+    squares: Array
+    typical: Array
+
+    @classmethod
+    def of(cls, parts: Parts[Chunk], edges: Array, center: float, weigh: Weigh) -> Self:
+        count, widths = len(edges) - 1, np.diff(edges)
+
+        def sums(block: Chunk) -> Array:
+            x, y = block.x[:, 0], block.y - center
+            cell = np.searchsorted(edges[1:-1], x)
+            u, weight = (x - edges[cell]) / widths[cell], block.weight * weigh(block.x)
+            terms = [weight]
+            for _ in range(6):
+                terms.append(terms[-1] * u)
+            terms += [*(term * y for term in terms[:4]), weight * y * y, weight * weight]
+            return np.column_stack([np.bincount(cell, term, count) for term in terms])
+
+        table = total_by_block(parts, sums)
+        typical = table[:, 12] / np.where(table[:, 0] > 0, table[:, 0], 1)
+        return cls(edges, table[:, _HANKEL], table[:, 7:11], table[:, 11], typical)
+
+    def _at_nodes(self, features: Features) -> Array:
+        points = self.edges[:-1, None] + np.diff(self.edges)[:, None] * _NODES
+        return features(points.reshape(-1, 1)).reshape(len(points), 4, -1)
+
+    def solve(self, features: Features, center: float) -> Solved:
+        cubics = _TO_POWERS @ self._at_nodes(features)
+        flat = cubics.reshape(-1, cubics.shape[2])
+        gram = flat.T @ (self.powers @ cubics).reshape(flat.shape)
+        moments = flat.T @ np.column_stack([self.products.ravel(), self.powers[:, 0].ravel()])
+        return Solved.of(features, center, gram, moments)
+
+    def leave_one_out(self, fit: Solved, shrink: bool) -> tuple[Array, Array]:
+        """Each cell's weighted sum of squared errors, and whether its leverage is too large.
+
+        A row's error is (1 - h) e + h (2 - h) y with shrinkage, and e / (1 - h) without.
+        """
+        nodes = self._at_nodes(fit.features) @ fit.root
+        cubics, mass = _TO_POWERS @ nodes, self.powers[:, 0, 0]
+        mean = np.einsum("cij,cij->c", cubics, self.powers @ cubics) / np.where(mass > 0, mass, 1)
+        h = np.minimum(self.typical * mean, SMALL_LEVERAGE)
+        curve = cubics @ fit.coef
+        ey = self.squares - np.einsum("ci,ci->c", curve, self.products)
+        ee = 2 * ey - self.squares + np.einsum("ci,cij,cj->c", curve, self.powers, curve)
+        on_e, on_y = (1 - h, h * (2 - h)) if shrink else (1 / (1 - h), 0 * h)
+        errors = on_e**2 * np.maximum(ee, 0) + 2 * on_e * on_y * ey + on_y**2 * self.squares
+        return errors, self.typical * (nodes**2).sum(axis=2).max(axis=1) > SMALL_LEVERAGE
+
+    def rows_in(self, chunk: Chunk, cells: Array) -> Chunk:
+        x, inside = chunk.x[:, 0], np.zeros(len(chunk), bool)
+        edges = np.r_[-np.inf, self.edges[1:-1], np.inf]
+        for low, high in edges[np.flatnonzero(np.diff(np.r_[0, cells, 0]))].reshape(-1, 2):
+            inside |= (x > low) & (x <= high)
+        return chunk.take(np.flatnonzero(inside))

@@ -1,0 +1,171 @@
+"""A fitted curve with its uncertainty: intervals, bands and slopes."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+from fwlearn.series.features import Features, leaves
+from fwlearn.series.margins import Overview
+from fwlearn.series.parts import Array, Chunk, Parts, total_by_block
+from fwlearn.series.sandwich import Generated, covariance, symmetric_root
+from fwlearn.series.smooth import Smooth
+
+VARIANCES = ("bias-aware", "sandwich", "paper")
+DRAWS = 10_000
+
+
+@dataclass(frozen=True)
+class Pointwise:
+    """One smoother at m points. `loadings` (m, D) turn standard normals into its errors."""
+
+    estimate: Array
+    anchor: Array  # the least-squares fit whose variance `loadings` gives
+    loadings: Array
+    leverage: Array
+    equal_variance: Array  # the paper's standard error
+
+
+@dataclass(frozen=True)
+class Member:
+    """A smoother and the covariance of its fits to all its rows."""
+
+    smooth: Smooth
+    covariance: Array
+    variance: float  # of y, as the paper's formula needs
+
+    @classmethod
+    def of(cls, parts: Parts[Chunk], smooth: Smooth, generated: Generated | None) -> Self:
+        fits = [smooth.fits[k] for k in np.flatnonzero(smooth.chosen + smooth.wider)]
+
+        def moments(block: Chunk) -> Array:
+            y, weight = block.y - fits[0].center, block.weight * smooth.precision(block.x)
+            return np.array([len(y), weight.sum(), weight @ y, weight @ y**2])
+
+        rows, total, first, second = total_by_block(parts, moments)
+        variance = max(second - first**2 / total, 0) / max(rows - 1, 1)
+        return cls(smooth, covariance(parts, fits, smooth.precision, generated), float(variance))
+
+    @cached_property
+    def _root(self) -> Array:
+        return symmetric_root(self.covariance)
+
+    def at(self, x: Array, bias_aware: bool) -> Pointwise:
+        smooth, blocks = self.smooth, []
+        anchor, leverage, spread = np.zeros((3, len(x)))
+        for k in np.flatnonzero(smooth.chosen + smooth.wider):
+            fit, share = smooth.fits[k], (smooth.wider if bias_aware else smooth.chosen)[k]
+            white, reach = fit.locate(x)
+            blocks.append(share * white)
+            if share:
+                anchor += share * (fit.center + white @ fit.coef)
+                leverage += share * reach
+                spread += share * np.sqrt(self.variance * np.where(np.isinf(reach), 0, reach))
+        loadings = np.hstack(blocks) @ self._root
+        return Pointwise(smooth.predict(x), anchor, loadings, leverage * smooth.precision(x), spread)
+
+
+@dataclass(frozen=True)
+class Intervals:
+    estimate: Array
+    std_error: Array
+    margin: Array
+    band_margin: Array
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The mean of smoothers fitted to separate rows: one, or one for each fold."""
+
+    members: tuple[Member, ...]
+    low: Array
+    high: Array
+    units: float
+    seed: int
+
+    @classmethod
+    def of(cls, members: Sequence[Member], seen: Overview, seed: int) -> Self:
+        return cls(tuple(members), seen.low, seen.high, float(seen.units), seed)
+
+    def functions(self) -> list[Features]:
+        return [f for m in self.members for fit in m.smooth.fits for f in leaves(fit.features)]
+
+    def outside(self, x: Array) -> Array:
+        slack = 1e-9 * (self.high - self.low)
+        return ((x < self.low - slack) | (x > self.high + slack)).any(axis=1)
+
+    def predict(self, x: Array) -> Array:
+        return np.mean([member.smooth.predict(x) for member in self.members], axis=0)
+
+    def at(self, x: Array, bias_aware: bool = True) -> Pointwise:
+        each, count = [m.at(x, bias_aware) for m in self.members], len(self.members)
+        return Pointwise(
+            np.mean([p.estimate for p in each], axis=0),
+            np.mean([p.anchor for p in each], axis=0),
+            np.hstack([p.loadings for p in each]) / count,
+            np.mean([p.leverage for p in each], axis=0) / count,
+            np.linalg.norm([p.equal_variance for p in each], axis=0) / count,
+        )
+
+    def slope_at(self, x: Array, column: int, bias_aware: bool) -> Pointwise:
+        step = np.zeros(x.shape[1])
+        step[column] = 1e-5 * (self.high[column] - self.low[column])
+        up, down = x + step, x - step
+        inside = ~self.outside(x)  # at an end of the range the difference is one-sided
+        up[inside], down[inside] = (np.clip(v[inside], self.low, self.high) for v in (up, down))
+        run = (up - down)[:, column]
+        above, below = self.at(up, bias_aware), self.at(down, bias_aware)
+        return Pointwise(
+            (above.estimate - below.estimate) / run,
+            (above.anchor - below.anchor) / run,
+            (above.loadings - below.loadings) / run[:, None],
+            above.leverage,
+            np.full(len(x), np.nan),
+        )
+
+    def intervals(
+        self,
+        x: Array,
+        level: float,
+        variance: str = "bias-aware",
+        slope_in: int | None = None,
+        extra_variance: Array | float = 0.0,
+    ) -> Intervals:
+        aware = variance == "bias-aware"
+        locate: Callable[[Array], Pointwise] = (
+            (lambda v: self.at(v, aware))
+            if slope_in is None
+            else (lambda v: self.slope_at(v, slope_in, aware))
+        )
+        largest, pieces = np.zeros(DRAWS), []
+        draws = None
+        for block in np.array_split(x, len(x) // 500 + 1):
+            point = locate(block)
+            noise = np.linalg.norm(point.loadings, axis=1)
+            if draws is None:
+                shape = (point.loadings.shape[1], DRAWS)
+                draws = np.random.default_rng(self.seed).standard_normal(shape, np.float32)
+            directions = point.loadings / np.where(noise > 0, noise, 1)[:, None]
+            extremes = np.abs(directions.astype(np.float32) @ draws).max(axis=0, initial=0)
+            largest = np.maximum(largest, extremes)
+            error = point.equal_variance if variance == "paper" else noise
+            if aware:
+                error = np.hypot(error, point.anchor - point.estimate)
+            pieces.append((point.estimate, error, point.leverage))
+        estimate, error, leverage = map(np.concatenate, zip(*pieces, strict=True))
+
+        unknown = np.isinf(leverage)
+        if not all(features.extrapolates for features in self.functions()):
+            unknown |= self.outside(x)
+        error = np.where(unknown, np.inf, np.sqrt(error**2 + extra_variance))
+        # About 1 / leverage rows inform a point, and never more units than there are.
+        freedom = np.clip(1 / np.maximum(leverage, 1e-12) - 1, 2, max(self.units - 1, 1))
+        if variance == "paper":
+            freedom = np.full(len(x), np.inf)
+        tail = (1 - level) / 2
+        joint_tail = min(tail, special.ndtr(-np.quantile(largest, level))) if len(x) > 1 else tail
+        margins = (-special.stdtrit(freedom, t) * error for t in (tail, joint_tail))
+        return Intervals(estimate, error, *margins)

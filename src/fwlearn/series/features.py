@@ -1,0 +1,250 @@
+"""Fitted sets of basis functions. Each maps x (n, d) to a design (n, J)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import interpolate, sparse
+
+from fwlearn.series.parts import Array
+
+
+class Features:
+    """The first function is the constant, except for a user's transformer."""
+
+    extrapolates: ClassVar[bool] = True  # if not, x is held at the edge of the data's range
+    continuous: ClassVar[bool] = True
+
+    def __call__(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def cubic_between(self) -> Array | None:
+        """Points between which every function is a cubic in one column, if there are such."""
+        return None
+
+
+@dataclass(frozen=True)
+class Constant(Features):
+    def __call__(self, x: Array) -> Array:
+        return np.ones((len(x), 1))
+
+    def cubic_between(self) -> Array:
+        return np.empty(0)
+
+
+def _unit(x: Array, low: float, high: float) -> Array:
+    return (x - low) / (high - low)
+
+
+@dataclass(frozen=True)
+class NaturalFeatures(Features):
+    """1, x, and a cardinal natural cubic spline for each inner knot. Linear beyond the ends."""
+
+    knots: Array
+
+    @cached_property
+    def _spline(self) -> interpolate.PPoly:
+        knots = _unit(self.knots, self.knots[0], self.knots[-1])
+        heights = np.column_stack([np.ones(len(knots)), 2 * knots - 1, np.eye(len(knots))[:, 1:-1]])
+        inner = interpolate.CubicSpline(knots, heights, bc_type="natural")
+        ends = np.zeros((4, 2, len(knots)))
+        ends[2] = inner([0, 1], 1)
+        ends[3] = heights[0] - ends[2, 0], heights[-1]
+        pieces = np.concatenate([ends[:, :1], inner.c, ends[:, 1:]], axis=1)
+        return interpolate.PPoly(pieces, np.r_[-1, knots, 2])
+
+    def __call__(self, x: Array) -> Array:
+        return self._spline(_unit(x[:, 0], self.knots[0], self.knots[-1]))
+
+    def cubic_between(self) -> Array:
+        return self.knots
+
+
+@dataclass(frozen=True)
+class BSplineFeatures(Features):
+    knots: Array
+    degree: int
+
+    def __call__(self, x: Array) -> Array:
+        low, high = self.knots[0], self.knots[-1]
+        knots = np.pad(_unit(self.knots, low, high), self.degree, mode="edge")
+        coefficients = np.eye(len(knots) - self.degree - 1)
+        coefficients[:, 0] = 1
+        return interpolate.BSpline(knots, coefficients, self.degree)(_unit(x[:, 0], low, high))
+
+    def cubic_between(self) -> Array | None:
+        return self.knots if self.degree <= 3 else None
+
+
+@dataclass(frozen=True)
+class PolynomialFeatures(Features):
+    """Polynomials orthonormal on the data, replayed from their Arnoldi recurrence."""
+
+    low: float
+    high: float
+    recurrence: Array  # (J, J - 1), upper Hessenberg
+
+    def __call__(self, x: Array) -> Array:
+        t = 2 * _unit(x[:, 0], self.low, self.high) - 1
+        design = np.ones((len(t), len(self.recurrence)), order="F")
+        for k, step in enumerate(self.recurrence.T, start=1):
+            design[:, k] = (t * design[:, k - 1] - design[:, :k] @ step[:k]) / step[k]
+        return design
+
+
+@dataclass(frozen=True)
+class FourierFeatures(Features):
+    """Cosines over half periods, which need no match between the two ends, or full periods."""
+
+    low: float
+    high: float
+    size: int
+    periodic: bool
+    extrapolates: ClassVar[bool] = False
+
+    def __call__(self, x: Array) -> Array:
+        t, k = np.clip(_unit(x, self.low, self.high), 0, 1), np.arange(self.size)
+        if self.periodic:
+            return np.cos(2 * np.pi * t * ((k + 1) // 2) - np.pi / 2 * (k % 2))
+        return np.cos(np.pi * t * k)
+
+
+@dataclass(frozen=True)
+class WaveletFeatures(Features):
+    """Shifts of a scaling function at one resolution: the span of all coarser wavelets."""
+
+    knots: Array  # mapped to 0, 1, 2, ..., so that each shift covers as many rows
+    support: Array
+    heights: Array
+    extrapolates: ClassVar[bool] = False
+    continuous: ClassVar[bool] = False
+
+    def __call__(self, x: Array) -> Array:
+        cells = len(self.knots) - 1
+        t = np.minimum(np.interp(x, self.knots, np.arange(cells + 1)), cells - 1e-9)
+        shifts = np.arange(1 - round(self.support[-1]), cells)
+        design = np.interp(t - shifts, self.support, self.heights, left=0, right=0)
+        design[:, 0] = 1  # the shifts sum to one, so the span is unchanged
+        return design
+
+
+@dataclass(frozen=True)
+class PartitionFeatures(Features):
+    """A separate polynomial on each cell."""
+
+    knots: Array
+    degree: int
+    extrapolates: ClassVar[bool] = False
+    continuous: ClassVar[bool] = False
+
+    def __call__(self, x: Array) -> Array:
+        t = np.clip(x[:, 0], self.knots[0], self.knots[-1])
+        cell = np.searchsorted(self.knots[1:-1], t)
+        local = 2 * _unit(t, self.knots[cell], self.knots[cell + 1]) - 1
+        design = np.zeros((len(t), len(self.knots) - 1, self.degree + 1))
+        design[np.arange(len(t)), cell] = np.polynomial.legendre.legvander(local, self.degree)
+        design[:, 0, 0] = 1
+        return design.reshape(len(t), design.shape[1] * design.shape[2])
+
+
+@dataclass(frozen=True)
+class CosineFeatures(Features):
+    """Random Fourier features of all the columns at once."""
+
+    center: Array
+    frequencies: Array  # (d, J - 1)
+    phases: Array
+    extrapolates: ClassVar[bool] = False
+
+    def __call__(self, x: Array) -> Array:
+        waves = np.cos((x - self.center) @ self.frequencies + self.phases)
+        return np.column_stack([np.ones(len(x)), waves])
+
+
+def row_products(left: Array, right: Array) -> Array:
+    """Every column of `left` times every column of `right`."""
+    width = left.shape[1] * right.shape[1]
+    return (left[:, :, None] * right[:, None, :]).reshape(len(left), width)
+
+
+@dataclass(frozen=True)
+class Surface(Features):
+    """Group levels, then a curve in each number, then the interactions among all of them.
+
+    `main` and `inner` hold one set of functions for each column of `numeric`: the first for
+    its own curve, the second (no larger, or none) for the tensor product.
+    `cells` lists the combinations of levels of `categorical`. Any other is out of reach: its
+    row of the design is NaN.
+    """
+
+    numeric: tuple[int, ...]
+    main: tuple[Features, ...]
+    inner: tuple[Features, ...]
+    categorical: tuple[int, ...]
+    cells: Array
+
+    def cell_of(self, x: Array) -> Array:
+        """The position in `cells` of each row, or -1."""
+        if not self.categorical:
+            return np.zeros(len(x), int)
+        codes = np.vstack([self.cells, x[:, self.categorical]]).astype(int)
+        keys = np.ravel_multi_index(tuple(codes.T), tuple(codes.max(axis=0) + 1))
+        known, wanted = keys[: len(self.cells)], keys[len(self.cells) :]
+        found = np.minimum(np.searchsorted(known, wanted), len(known) - 1)
+        return np.where(known[found] == wanted, found, -1)
+
+    def __call__(self, x: Array) -> Array:
+        cell = self.cell_of(x)
+        groups = (cell[:, None] == np.arange(len(self.cells))).astype(float)
+        groups[:, 0] = 1
+        columns = [x[:, [j]] for j in self.numeric]
+        blocks = [groups, *(f(v)[:, 1:] for f, v in zip(self.main, columns, strict=True))]
+        if self.inner:
+            product, order = groups, np.minimum(np.arange(len(self.cells)), 1)
+            for features, values in zip(self.inner, columns, strict=True):
+                factor = features(values)
+                product = row_products(product, factor)
+                order = np.add.outer(order, np.arange(factor.shape[1]) > 0).ravel()
+            blocks.append(product[:, order > 1])
+        design = np.hstack(blocks)
+        design[cell < 0] = np.nan
+        return design
+
+
+def as_table(x: Array, names: tuple[str, ...], labels: tuple[tuple[str, ...], ...]) -> Any:
+    """x as a user's transformer expects it: with its column names and its levels as text."""
+    if not names:
+        return x
+    import pandas as pd
+
+    table = pd.DataFrame(x, columns=list(names))
+    for name, levels in zip(names, labels, strict=False):
+        if levels:
+            table[name] = np.array(levels, object)[table[name].to_numpy(int)]
+    return table
+
+
+@dataclass(frozen=True)
+class Transformed(Features):
+    """The columns of a fitted scikit-learn transformer, as they come or after a constant."""
+
+    transformer: Any
+    names: tuple[str, ...]
+    labels: tuple[tuple[str, ...], ...]
+    width: int
+    constant: bool
+
+    def __call__(self, x: Array) -> Array:
+        if not len(x):
+            return np.empty((0, self.width + self.constant))
+        design = self.transformer.transform(as_table(x, self.names, self.labels))
+        design = np.asarray(design.toarray() if sparse.issparse(design) else design, float)
+        design = design.reshape(len(x), -1)
+        if not np.isfinite(design).all():
+            raise ValueError(f"The basis {self.transformer!r} gave values that are not finite.")
+        return np.column_stack([np.ones(len(x)), design]) if self.constant else design
+
+
+def leaves(features: Features) -> tuple[Features, ...]:
+    return features.main + features.inner if isinstance(features, Surface) else (features,)

@@ -1,0 +1,181 @@
+"""Tests of a curve's shape.
+
+They use probes of fixed size, never the size that the data chose, so that choosing cannot
+inflate their level, and they combine several scales so that none has to be guessed.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, special
+
+from fwlearn.series.bases import NaturalSpline, Partition
+from fwlearn.series.features import Features, PartitionFeatures, Surface
+from fwlearn.series.ladder import MAX_TENSOR_COLUMNS, Builder, Columns
+from fwlearn.series.margins import Overview
+from fwlearn.series.parts import Array, Chunk, Parts
+from fwlearn.series.sandwich import Generated, covariance, symmetric_root
+from fwlearn.series.solve import Solved, Weigh, solve
+
+NULLS = ("zero", "constant", "linear", "increasing", "decreasing")
+DRAWS = 20_000
+UNITS_PER_FUNCTION = 8
+
+
+@dataclass(frozen=True)
+class TestResult:
+    """A test of the hypothesis `null`. A small p-value is evidence against it."""
+
+    null: str
+    statistic: float
+    p_value: float
+
+    __test__ = False  # pytest would collect the name
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The rows of a curve, and how they were weighted."""
+
+    parts: Parts[Chunk]
+    columns: Columns
+    seen: Overview
+    weigh: Weigh
+    generated: Generated | None
+    seed: int
+
+    def probe(self, rungs: Sequence[Features]) -> tuple[list[Solved], Array]:
+        """The fits, and a square root of their joint covariance."""
+        center = float(np.average(self.seen.sample.y, weights=self.seen.sample.weight))
+        fits = solve(self.parts, rungs, center, self.weigh)
+        return fits, symmetric_root(covariance(self.parts, fits, self.weigh, self.generated))
+
+    def normals(self, count: int) -> Array:
+        return np.random.default_rng(self.seed).standard_normal((count, DRAWS), np.float32)
+
+
+def run_tests(evidence: Evidence) -> dict[str, TestResult]:
+    """Every test that these columns allow."""
+    tests = _nested(evidence)
+    if len(evidence.columns.numeric) == 1:
+        tests |= _monotone(evidence)
+    return tests
+
+
+def _nested(evidence: Evidence) -> dict[str, TestResult]:
+    """Wald tests in each probe; the smallest p-value is calibrated by simulation."""
+    columns, seen = evidence.columns, evidence.seen
+    builder = Builder(NaturalSpline(), columns, seen)
+    crossed = 0 < len(columns.numeric) <= MAX_TENSOR_COLUMNS and len(columns.labels) > 1
+    keys = [(1, 1), (2, 1), (3, 1), (5, 1), (8, 1), *([(2, 2), (4, 3)] if crossed else [])]
+    by_width = {builder.width(*key): key for key in reversed(keys) if key[1] == 1}
+    keys = [key for key in keys if key[1] > 1 or key in by_width.values()]
+    keys = [
+        key
+        for rank, key in enumerate(keys)
+        if rank < 3 or builder.width(*key) * UNITS_PER_FUNCTION <= seen.units
+    ]
+    fits, root = evidence.probe([builder.surface(*key) for key in keys])
+    normals = evidence.normals(len(root))
+    roots = np.split(root, np.cumsum([fit.size for fit in fits])[:-1])
+
+    # Points on which the probes and the null curves are compared, with every group among them.
+    points = np.repeat(seen.sample.x[:1], len(seen.cells), axis=0)
+    points[:, columns.categorical] = seen.cells
+    points = np.vstack([seen.sample.x, points])
+    allowed = {"zero": np.empty((len(points), 0))}
+    if columns.labels:
+        allowed["constant"] = np.ones((len(points), 1))
+    if columns.numeric:
+        allowed["linear"] = builder.surface(2)(points)
+
+    tests = {}
+    for null, curves in allowed.items():
+        observed, simulated = [], []
+        for fit, rows in zip(fits, roots, strict=True):
+            contrasts = _beyond(fit, points, curves)
+            if contrasts.size:
+                estimate = contrasts @ (fit.coef + (fit.center * fit.ones if null == "zero" else 0))
+                statistic, p_value, draws = _wald(estimate, contrasts @ rows, normals, fit, seen)
+                observed.append((p_value, statistic))
+                simulated.append(draws)
+        if observed:
+            p_value, statistic = min(observed)
+            share = np.mean(np.min(simulated, axis=0) <= p_value)
+            bonferroni = min(1.0, len(observed) * p_value)
+            adjusted = np.clip(share, p_value, bonferroni) if share * DRAWS > 50 else bonferroni
+            tests[null] = TestResult(null, statistic, float(adjusted))
+    return tests
+
+
+def _beyond(fit: Solved, points: Array, curves: Array) -> Array:
+    """Contrasts (q, J) of the whitened coefficients that vanish on every one of `curves`."""
+    white = fit.whiten(points)
+    inside = np.linalg.lstsq(white, curves, rcond=1e-9)[0]
+    if not np.allclose(white @ inside, curves, atol=1e-5):
+        return np.empty((0, fit.size))  # the probe is too small to hold the null
+    excluded = np.hstack([inside / np.maximum(np.linalg.norm(inside, axis=0), 1e-300), fit.null])
+    return linalg.null_space(excluded.T, rcond=1e-8).T if excluded.size else np.eye(fit.size)
+
+
+def _wald(
+    estimate: Array, loadings: Array, normals: Array, fit: Solved, seen: Overview
+) -> tuple[float, float, Array]:
+    """The statistic, its p-value (Hotelling's, for few units) and p-values under the null."""
+    left, spread, right = np.linalg.svd(loadings, full_matrices=False)
+    # Without noise, whatever exceeds rounding error is certain and the rest is nothing.
+    rounding = 1e-11 * abs(fit.center) * np.linalg.norm(fit.ones) + 1e-300
+    floor = max(1e-7 * spread[0], rounding)
+    with np.errstate(over="ignore"):
+        statistic = float(np.sum((left.T @ estimate / np.maximum(spread, floor)) ** 2))
+    count, freedom = len(spread), max(seen.units - len(spread), 1)
+    p_value = special.fdtrc(count, freedom, statistic * freedom / (count * max(seen.units - 1, 1)))
+    draws = np.sum((right.astype(np.float32) @ normals) ** 2, axis=0, dtype=float)
+    return statistic, float(p_value), special.chdtrc(count, draws)
+
+
+def _monotone(evidence: Evidence) -> dict[str, TestResult]:
+    """Compare the means of stretches of x, of several lengths, within each group.
+
+    The means of a monotone curve are in order however rough it is, and a flat curve is the least
+    favourable null, so the largest t-ratio is compared with its distribution there.
+    """
+    columns, seen = evidence.columns, evidence.seen
+    groups, builder = len(seen.cells), Builder(Partition(degree=0), columns, seen)
+    bins = int(np.clip(seen.rows // (40 * groups), 2, 12))
+    steps = builder.curve(columns.numeric[0], bins)
+    if not isinstance(steps, PartitionFeatures) or groups * bins > 600:
+        return {}
+    bins = len(steps.knots) - 1
+    surface = Surface(columns.numeric, (steps,), (steps,), columns.categorical, seen.cells)
+    (fit,), root = evidence.probe([surface])
+
+    points = np.empty((groups, bins, len(columns.labels)))
+    points[:, :, columns.categorical] = seen.cells[:, None]
+    points[:, :, columns.numeric[0]] = (steps.knots[1:] + steps.knots[:-1]) / 2
+    white, leverage = fit.locate(points.reshape(groups * bins, -1))
+    rises = []
+    for group in np.arange(groups * bins).reshape(groups, bins):
+        means = white[group[leverage[group] < 0.2]]  # bins of more than five rows
+        for length in (1, 2, 3, 4, 6):
+            stretches = [means[k : k + length].mean(axis=0) for k in range(len(means) - length + 1)]
+            rises += [late - s for k, s in enumerate(stretches) for late in stretches[k + length :]]
+    if not rises:
+        return {}
+    contrasts = np.array(rises)
+    loadings = contrasts @ root
+    noise = np.maximum(np.linalg.norm(loadings, axis=1), 1e-11 * abs(fit.center) + 1e-300)
+    normals, largest = evidence.normals(len(root)), np.full(DRAWS, -np.inf)
+    for block in np.array_split(loadings / noise[:, None], len(noise) // 500 + 1):
+        largest = np.maximum(largest, (block.astype(np.float32) @ normals).max(axis=0))
+    freedom = max(min(seen.units, seen.rows / (groups * bins)) - 1, 1)
+
+    tests = {}
+    for null, sign in (("increasing", -1), ("decreasing", 1)):
+        statistic = float(np.max(sign * (contrasts @ fit.coef) / noise))
+        tail = special.stdtr(freedom, -statistic)
+        share = np.mean(largest >= -special.ndtri(tail) - 1e-3)
+        p_value = share if share * DRAWS > 50 else min(len(noise) * tail, 51 / DRAWS)
+        tests[null] = TestResult(null, statistic, float(p_value))
+    return tests

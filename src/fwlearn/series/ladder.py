@@ -1,0 +1,167 @@
+"""The sequence of ever larger bases among which the size rule chooses."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from fwlearn.errors import DataError
+from fwlearn.series.bases import Basis, RandomFeatures
+from fwlearn.series.features import Constant, Features, Surface, Transformed, as_table
+from fwlearn.series.margins import Overview
+
+SIZES = (1, 2, 3, 4, 5, 6, 8, 10, 13, 17, 22, 29, 38, 50)
+SURFACE_SIZES = (1, 2, 3, 4, 5, 6, 8, 10, 13, 17)
+TENSOR_SIZES = (1, 2, 3, 4, 6, 8)
+MAX_TENSOR_COLUMNS = 3
+MAX_FUNCTIONS = 2_000
+CHOSEN_FUNCTIONS = 300  # the most that a size rule will consider, beyond one for each group
+RUNGS_UP = 2
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The smoother's input columns: their names, if any, and their levels (none for a number)."""
+
+    labels: tuple[tuple[str, ...], ...]
+    names: tuple[str, ...] = ()
+
+    @property
+    def levels(self) -> tuple[int, ...]:
+        return tuple(map(len, self.labels))
+
+    @property
+    def numeric(self) -> tuple[int, ...]:
+        return tuple(j for j, levels in enumerate(self.labels) if not levels)
+
+    @property
+    def categorical(self) -> tuple[int, ...]:
+        return tuple(j for j, levels in enumerate(self.labels) if levels)
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """The first `choices` rungs may give the estimate. `wider[k]` gives rung k's interval."""
+
+    rungs: list[Features]
+    choices: int
+    wider: list[int]
+    label: str
+
+
+class Builder:
+    """Builds one family's functions for these columns, at any size."""
+
+    def __init__(self, basis: Basis, columns: Columns, seen: Overview, seed: int = 0) -> None:
+        self.basis, self.columns, self.seen, self.seed = basis, columns, seen, seed
+        self.margins = {j: seen.margin(j) for j in columns.numeric}
+        self.curve = cache(self._curve)
+
+    def _curve(self, column: int, size: int) -> Features:
+        margin = self.margins[column]
+        size = min(size, len(margin.values))
+        if size == 1:
+            return Constant()
+        if isinstance(self.basis, RandomFeatures):
+            return self.basis._draw([margin], size, self.seed)
+        return self.basis._build(margin, size)
+
+    def surface(self, size: int, tensor: int = 1) -> Features:
+        """`size` functions of each number, and `tensor` of each in their interactions."""
+        numeric, categorical = self.columns.numeric, self.columns.categorical
+        if len(numeric) == 1 and not categorical:
+            return self.curve(0, size)
+        if isinstance(self.basis, RandomFeatures) and numeric and not categorical:
+            return self.basis._draw(list(self.margins.values()), size, self.seed)
+        main = tuple(self.curve(j, size) for j in numeric)
+        inner = tuple(self.curve(j, tensor) for j in numeric) if tensor > 1 else ()
+        return Surface(numeric, main, inner, categorical, self.seen.cells)
+
+    def width(self, size: int, tensor: int = 1) -> int:
+        """How many functions `surface` gives, at most."""
+        cells, distinct = len(self.seen.cells), [len(m.values) for m in self.margins.values()]
+        if isinstance(self.basis, RandomFeatures) and cells == 1 and len(distinct) > 1:
+            return size
+        main, inner = (np.minimum(distinct, k) for k in (size, tensor))
+        return int(cells * np.prod(inner, dtype=float) + np.sum(main - inner))
+
+
+def build_ladder(basis: Any, size: Any, columns: Columns, seen: Overview, seed: int) -> Ladder:
+    if not isinstance(basis, Basis):
+        return _as_it_comes(basis, columns, seen)
+    builder = Builder(basis, columns, seen, seed)
+    if not columns.numeric:
+        label = "one value for each group" if columns.categorical else "a constant"
+        return Ladder([builder.surface(1)], 1, [0], label)
+
+    joint = isinstance(basis, RandomFeatures) and not columns.categorical
+    alone = joint or len(columns.labels) == 1
+    crossed = not alone and len(columns.numeric) <= MAX_TENSOR_COLUMNS
+    sizes = SIZES if alone else SURFACE_SIZES
+    tensors = TENSOR_SIZES if crossed else (1,)
+    if isinstance(size, str):
+        largest = max(6, 1.4 * seen.rows ** (1 / 3)) * (len(columns.labels) if joint else 1)
+        room = min(seen.rows / 4, CHOSEN_FUNCTIONS + len(seen.cells))
+        keys = [
+            (s, t)
+            for s in sizes
+            for t in tensors
+            if t <= s <= largest and (s == 1 or builder.width(s, t) <= room)
+        ]
+    else:
+        keys = [(size, size if crossed else 1)]
+        if builder.width(*keys[0]) > MAX_FUNCTIONS:
+            raise DataError(
+                f"size={size} gives {builder.width(*keys[0]):,} basis functions; the limit is "
+                f"{MAX_FUNCTIONS:,}. Choose a smaller size, or size='average'."
+            )
+
+    distinct = max(len(margin.values) for margin in builder.margins.values())
+    cap = MAX_FUNCTIONS if joint else distinct
+    keys = list(dict.fromkeys((min(s, cap), min(t, cap)) for s, t in keys))
+    choices, wider = len(keys), []
+    for s, t in keys[:choices]:
+        key = (s, t)
+        for steps in range(1, RUNGS_UP + 1):
+            up = min(_above(sizes, s, steps), cap)
+            # Interactions multiply the size, so they climb more slowly.
+            step = (up, min(_above(tensors, t, (steps + 1) // 2), up) if crossed else 1)
+            if builder.width(*step) <= min(seen.rows / 2, MAX_FUNCTIONS):
+                key = step
+        if key not in keys:
+            keys.append(key)
+        wider.append(keys.index(key))
+
+    shape = "" if alone else ", additive and tensor-product" if crossed else ", additive"
+    if crossed and len(columns.numeric) == 1:
+        shape = ", shared and for each group"
+    return Ladder([builder.surface(*key) for key in keys], choices, wider, basis.label + shape)
+
+
+def _above(sizes: tuple[int, ...], size: int, steps: int) -> int:
+    for _ in range(steps):
+        size = next((s for s in sizes if s > size), round(1.3 * size) + 1)
+    return size
+
+
+def _as_it_comes(transformer: Any, columns: Columns, seen: Overview) -> Ladder:
+    # A sample can miss an extreme or a rare level, which the transformer must have met.
+    x = seen.sample.x
+    if len(x) < seen.rows and seen.sample.copies is None:
+        rare = np.repeat(x[:1], len(seen.cells), axis=0)
+        rare[:, columns.categorical] = seen.cells
+        x = np.vstack([x, seen.low, seen.high, rare])
+    table = as_table(x, columns.names, columns.labels)
+    y = np.r_[seen.sample.y, np.full(len(x) - len(seen.sample), seen.sample.y.mean())]
+    fitted = clone(transformer).fit(table, y)
+    width = Transformed(fitted, columns.names, columns.labels, 0, False)(x[:2]).shape[1]
+    if width > MAX_FUNCTIONS:
+        raise DataError(f"The basis gives {width:,} columns; the limit is {MAX_FUNCTIONS:,}.")
+    # The interval adds the constant, since the centre is estimated too.
+    rungs: list[Features] = [
+        Transformed(fitted, columns.names, columns.labels, width, constant)
+        for constant in (False, True)
+    ]
+    return Ladder(rungs, 1, [1], f"the columns of {type(transformer).__name__}")

@@ -1,0 +1,129 @@
+"""A smooth, bounded estimate of 1 / Var(y | x), to weight the rows by."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fwlearn.series.bases import NaturalSpline
+from fwlearn.series.features import Features, Surface
+from fwlearn.series.ladder import Builder, Columns
+from fwlearn.series.margins import Overview
+from fwlearn.series.parts import Array, Chunk, Parts
+from fwlearn.series.solve import solve
+
+BOUND = 30.0  # no row's weight is more than this many times, or this share of, the typical one
+FEWEST_ROWS = 50
+GRID = 33
+HATS = (1, 2, 3, 5)  # numbers of knots to average over
+
+
+@dataclass(frozen=True)
+class Precision:
+    """The log weight is a sum over columns, each piecewise linear through (knots, heights)."""
+
+    knots: tuple[Array, ...] = ()
+    heights: tuple[Array, ...] = ()
+    level: float = 0.0
+
+    def __call__(self, x: Array) -> Array:
+        total = np.zeros(len(x))
+        for column, (knots, heights) in enumerate(zip(self.knots, self.heights, strict=True)):
+            total += np.interp(x[:, column], knots, heights)
+        return np.exp(np.clip(total, -np.log(BOUND), np.log(BOUND)) + self.level)
+
+
+def fit_precision(columns: Columns, seen: Overview) -> Precision:
+    """Regress the size of a generous pilot fit's residuals on the ranks of x, on the log scale."""
+    sample = seen.sample
+    rows = sample.counts.sum()
+    if rows < FEWEST_ROWS or not columns.numeric:
+        return Precision()
+    builder = Builder(NaturalSpline(), columns, seen)
+    size = _pilot_residual_sizes(sample, _pilot(builder, rows))
+    weight = sample.weight / sample.weight.sum()
+    if not weight @ size > 1e-9 * np.std(sample.y):
+        return Precision()
+    size = size / (weight @ size)
+
+    knots = [
+        np.arange(len(labels), dtype=float) if labels else _grid(builder, column)
+        for column, labels in enumerate(columns.labels)
+    ]
+    shapes, scores = [], []
+    for hats in HATS:
+        tables = [
+            _table(len(k), hats, bool(labels))
+            for k, labels in zip(knots, columns.labels, strict=True)
+        ]
+        width = 1 + sum(table.shape[1] for table in tables)
+        if width > 1 and width * 20 > rows:
+            break
+        blocks = [
+            np.interp(sample.x[:, column], knots[column], heights)
+            for column, table in enumerate(tables)
+            for heights in table.T
+        ]
+        coef, deviance, noise = _log_linear(
+            np.column_stack([np.ones(len(sample)), *blocks]), size, sample
+        )
+        pieces = np.split(coef[1:], np.cumsum([table.shape[1] for table in tables])[:-1])
+        shapes.append([table @ piece for table, piece in zip(tables, pieces, strict=True)])
+        scores.append((deviance, noise, width))
+    deviance, noise, width = np.array(scores).T
+    evidence = -(deviance / max(noise[-1], 1e-12) + 4 * width) / 2
+    share = np.exp(evidence - evidence.max())
+    heights = [
+        -2 * np.average(column, axis=0, weights=share) for column in zip(*shapes, strict=True)
+    ]
+    for column, height in enumerate(heights):
+        height -= weight @ np.interp(sample.x[:, column], knots[column], height)
+    raw = Precision(tuple(knots), tuple(heights))
+    return Precision(raw.knots, raw.heights, -float(np.log(weight @ raw(sample.x))))
+
+
+def _pilot(builder: Builder, rows: float) -> Features:
+    crossed = 1 if len(builder.columns.numeric) > 3 else 3
+    for size in (13, 8, 5, 3, 2):
+        if builder.width(size, min(size, crossed)) * 15 <= rows:
+            return builder.surface(size, min(size, crossed))
+    return Surface((), (), (), (), np.empty((1, 0)))
+
+
+def _pilot_residual_sizes(sample: Chunk, pilot: Features) -> Array:
+    center = float(np.average(sample.y, weights=sample.weight))
+    (fit,) = solve(Parts([sample]), [pilot], center)
+    white = fit.whiten(sample.x)
+    leverage = sample.weight / sample.counts * np.einsum("ij,ij->i", white, white)
+    return np.abs(sample.y - center - white @ fit.coef) / np.sqrt(np.maximum(1 - leverage, 0.1))
+
+
+def _grid(builder: Builder, column: int) -> Array:
+    margin = builder.margins[column]
+    return margin.knots(min(GRID, len(margin.values)))
+
+
+def _table(points: int, hats: int, categorical: bool) -> Array:
+    """The heights at a column's knots of its functions, less the constant."""
+    hats = min(hats, points)
+    if hats == 1:
+        return np.empty((points, 0))
+    if categorical:
+        return np.eye(points)[:, 1:]
+    rank = np.linspace(0, hats - 1, points)
+    return np.maximum(1 - np.abs(rank[:, None] - np.arange(1, hats)), 0)
+
+
+def _log_linear(design: Array, size: Array, sample: Chunk) -> tuple[Array, float, float]:
+    """Gamma regression. Returns coefficients, deviance, and the deviance noise gives each one."""
+    weighted = design * sample.weight[:, None]
+    gram = design.T @ weighted
+    inverse = np.linalg.pinv(gram, rcond=1e-10, hermitian=True)
+    coef, limit = np.zeros(design.shape[1]), np.log(BOUND)
+    for _ in range(6):
+        step = inverse @ (weighted.T @ (size * np.exp(-np.clip(design @ coef, -limit, limit)) - 1))
+        coef += step / max(1, np.abs(design @ step).max())
+    log_mean = np.clip(design @ coef, -limit, limit)
+    ratio = size * np.exp(-log_mean)
+    scores = sample.by_unit(weighted * ((ratio - 1) / np.sqrt(sample.counts))[:, None])
+    noise = np.sum(inverse * (scores.T @ scores)) / design.shape[1]
+    return coef, 2 * float(sample.weight @ (ratio + log_mean)), float(noise)

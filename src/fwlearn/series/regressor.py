@@ -1,0 +1,117 @@
+"""The smoother as a scikit-learn regressor."""
+
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+
+from fwlearn.series.bases import NAMED, Basis
+from fwlearn.series.ladder import Columns
+from fwlearn.series.parts import Array, Chunk, Parts
+from fwlearn.series.smooth import SIZE_RULES, Settings, fit_smooth
+
+
+class FWRegressor(RegressorMixin, BaseEstimator):
+    """Forster-Warmuth series regression: least squares, shrunk where the data are thin.
+
+    Parameters
+    ----------
+    basis : "auto", "natural", "bspline", "polynomial", "fourier", "wavelet", "partition" or
+        "random"; an object from `fwlearn.bases`; or a scikit-learn transformer, whose columns
+        are used as they come.
+    size : "average" weighs all sizes by their leave-one-out error, "loo" takes the best one, and
+        "split" is the paper's Algorithm 1. A number fixes the functions for each column.
+    center : Shrink toward the weighted mean of y rather than toward zero.
+    shrink : If false, this is least squares.
+    reweight : Weight rows by a smooth estimate of 1 / Var(y | x).
+    random_state : Seeds the split rule and random features.
+
+    Attributes
+    ----------
+    sizes_ : The weight given to each number of basis functions.
+    """
+
+    def __init__(
+        self,
+        basis: Any = "auto",
+        size: str | int = "average",
+        *,
+        center: bool = True,
+        shrink: bool = True,
+        reweight: bool = True,
+        random_state: Any = 0,
+    ) -> None:
+        self.basis = basis
+        self.size = size
+        self.center = center
+        self.shrink = shrink
+        self.reweight = reweight
+        self.random_state = random_state
+
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Whole-number weights count repeated rows, as elsewhere in scikit-learn.
+
+        Any other weights are relative: their scale does not matter.
+        """
+        settings = settings_of(self)
+        x, target = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
+        chunk = _weighted_rows(x, np.asarray(target, float), sample_weight)
+        columns = Columns(((),) * x.shape[1], tuple(getattr(self, "feature_names_in_", ())))
+        self._smooth = fit_smooth(Parts([chunk]), columns, settings)
+        self.sizes_ = self._smooth.sizes()
+        return self
+
+    def predict(self, X: ArrayLike) -> Array:
+        check_is_fitted(self)
+        return self._smooth.predict(validate_data(self, X, dtype=np.float64, reset=False))
+
+
+def settings_of(smoother: FWRegressor) -> Settings:
+    basis, size = smoother.basis, smoother.size
+    if isinstance(basis, str) and basis in NAMED:
+        basis = NAMED[basis]
+    elif not isinstance(basis, Basis) and not hasattr(basis, "transform"):
+        raise ValueError(
+            f"basis must be one of {', '.join(NAMED)}, an object from fwlearn.bases or a "
+            f"scikit-learn transformer, not {basis!r}."
+        )
+    counted = isinstance(size, Integral) and not isinstance(size, bool) and size >= 1
+    if not counted and size not in SIZE_RULES:
+        raise ValueError(
+            f"size must be one of {', '.join(SIZE_RULES)} or a positive whole number, not {size!r}."
+        )
+    flags = bool(smoother.center), bool(smoother.shrink), bool(smoother.reweight)
+    return Settings(basis, size, *flags, as_seed(smoother.random_state))
+
+
+def as_seed(random_state: Any) -> int:
+    """A whole number as it is; otherwise one drawn from the generator, or fresh for None."""
+    if isinstance(random_state, Integral):
+        if random_state < 0:
+            raise ValueError(f"random_state must not be negative, and is {random_state}.")
+        return int(random_state)
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31))
+    return int(np.random.default_rng(random_state).integers(2**31))
+
+
+def _weighted_rows(x: Array, y: Array, sample_weight: Any) -> Chunk:
+    if sample_weight is None:
+        return Chunk(x, y, np.ones(len(y)), np.arange(len(y)))
+    if np.isscalar(sample_weight):
+        sample_weight = np.full(len(y), sample_weight)
+    weight = check_array(sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight")
+    if weight.shape != y.shape:
+        raise ValueError(f"sample_weight has shape {weight.shape}, but y has shape {y.shape}.")
+    if (weight < 0).any():
+        raise ValueError(f"{np.sum(weight < 0)} sample weights are negative.")
+    if not weight.any():
+        raise ValueError("Every sample weight is zero: at least one must be positive.")
+    used = weight > 0
+    x, y, weight = x[used], y[used], weight[used]
+    if (weight == np.round(weight)).all() and weight.max() > 1:
+        return Chunk(x, y, weight, np.arange(len(y)), copies=weight)
+    return Chunk(x, y, weight / weight.mean(), np.arange(len(y)))

@@ -1,0 +1,151 @@
+"""One basis, solved: the Forster-Warmuth formula and its exact leave-out predictions.
+
+With G the Gram matrix and l(x) = phi(x)' G^-1 phi(x), Sherman-Morrison turns the paper's
+formula into FW(x) = OLS(x) / (1 + l(x))^2, so one factorisation serves every x.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from fwlearn.series.features import Features
+from fwlearn.series.parts import Array, Chunk, Parts, total_by_block
+
+Weigh = Callable[[Array], Array]  # x -> a factor on each row's weight
+
+RANK_TOLERANCE = 1e-13  # eigenvalues of the scaled Gram matrix below this share count as zero
+REACH_TOLERANCE = 1e-5  # share of a design row that may lie in the null space
+LAST_LEVERAGE = 1 - 1e-7  # beyond this, the other rows say nothing about a row
+
+
+def unweighted(x: Array) -> Array:
+    return np.ones(len(x))
+
+
+@dataclass(frozen=True)
+class Solved:
+    """Least squares of y - center on one basis, in coordinates where G is the identity.
+
+    root (J, J): design @ root is the whitened design.  null (J, k): what the data never saw.
+    coef (J,): of y - center.  ones (J,): of the constant 1.
+    """
+
+    features: Features
+    center: float
+    scale: Array
+    root: Array
+    null: Array
+    coef: Array
+    ones: Array
+
+    @classmethod
+    def of(cls, features: Features, center: float, gram: Array, moments: Array) -> Self:
+        """`moments` (J, 2) holds the weighted sums of phi times y - center, and of phi."""
+        scale = np.sqrt(np.maximum(np.diag(gram), 0))
+        scale[scale == 0] = 1
+        values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
+        seen = values > RANK_TOLERANCE * values[-1]
+        # The symmetric root is unique, so simulated bands do not depend on eigenvector signs.
+        root = (vectors[:, seen] / np.sqrt(values[seen])) @ vectors[:, seen].T / scale[:, None]
+        coef, ones = (root.T @ moments).T
+        return cls(features, center, scale, root, vectors[:, ~seen], coef, ones)
+
+    @property
+    def size(self) -> int:
+        return len(self.coef)
+
+    def whiten(self, x: Array) -> Array:
+        return self.features(x) @ self.root
+
+    def locate(self, x: Array) -> tuple[Array, Array]:
+        """The whitened design, and l(x): infinite where phi(x) leaves the range of G."""
+        design = self.features(x)
+        lost = np.isnan(design[:, 0])
+        design[lost] = 0
+        if self.null.size:
+            scaled = design / self.scale
+            outside = np.linalg.norm(scaled @ self.null, axis=1)
+            lost |= outside > REACH_TOLERANCE * np.linalg.norm(scaled, axis=1)
+        white = design @ self.root
+        return white, np.where(lost, np.inf, np.einsum("ij,ij->i", white, white))
+
+    def predict(self, x: Array, weight: Array, shrink: bool) -> Array:
+        """`weight` is that of the extra row that the formula places at x."""
+        white, leverage = self.locate(x)
+        fitted = white @ self.coef
+        return self.center + (fitted / (1 + weight * leverage) ** 2 if shrink else fitted)
+
+
+def normal_equations(
+    chunk: Chunk, rungs: Sequence[Features], center: float, weigh: Weigh
+) -> list[tuple[Array, Array]]:
+    root_weight = np.sqrt(chunk.weight * weigh(chunk.x))[:, None]
+    targets = root_weight * np.column_stack([chunk.y - center, np.ones(len(chunk))])
+    designs = (rung(chunk.x) * root_weight for rung in rungs)
+    return [(design.T @ design, design.T @ targets) for design in designs]
+
+
+def solve(
+    parts: Parts[Chunk], rungs: Sequence[Features], center: float, weigh: Weigh = unweighted
+) -> list[Solved]:
+    sums = total_by_block(parts, lambda block: normal_equations(block, rungs, center, weigh))
+    return [Solved.of(rung, center, *pair) for rung, pair in zip(rungs, sums, strict=True)]
+
+
+def leave_out(chunk: Chunk, white: Array, weight: Array, residuals: Array) -> tuple[Array, Array]:
+    """What least squares would leave of each target, refitted without the row's unit.
+
+    For a unit with hat block H these residuals are (I - H)^-1 e, and the row's leverage among
+    the other rows, times its weight, is diag (I - H)^-1 - 1. Returns those residuals (n, k) and
+    1 / (1 + that leverage), which is 1 - h for a single row and 0 where no other row reaches.
+    """
+    if not chunk.clustered:
+        kept = 1 - weight / chunk.counts * np.einsum("ij,ij->i", white, white)
+        kept[kept < 1 - LAST_LEVERAGE] = 0
+        return residuals / np.where(kept > 0, kept, 1)[:, None], kept
+
+    root_weight = np.sqrt(weight)[:, None]
+    white, deleted, kept = white * root_weight, residuals * root_weight, np.ones(len(chunk))
+    starts = chunk.starts()
+    sizes = np.diff(np.r_[starts, len(chunk)])
+    for size in np.unique(sizes):
+        rows = starts[sizes == size, None] + np.arange(size)
+        block, small = white[rows], size <= white.shape[1]
+        across = block.swapaxes(1, 2)
+        # Invert whichever of I - BB' and I - B'B is smaller. The nudge keeps a unit that alone
+        # supports some direction invertible; its rows are recognised below by their leverage.
+        inner = block @ across if small else across @ block
+        inverse = np.linalg.inv((1 + 1e-12) * np.eye(inner.shape[1]) - inner)
+        if small:
+            deleted[rows] = inverse @ deleted[rows]
+            kept[rows] = 1 / np.einsum("cii->ci", inverse)
+        else:
+            reach = block @ inverse
+            deleted[rows] += reach @ (across @ deleted[rows])
+            kept[rows] = 1 / (1 + np.einsum("cij,cij->ci", reach, block))
+    kept[kept < 1e-5] = 0
+    return deleted / root_weight, kept
+
+
+def left_out_predictions(
+    chunk: Chunk, fit: Solved, white: Array, weight: Array, total: float | None, shrink: bool
+) -> tuple[Array, Array]:
+    """Each row's prediction from a refit without its unit, and its least-squares residual there.
+
+    `total` is the sum of all weights if the centre is a mean, which is then left out too.
+    """
+    y = chunk.y - fit.center
+    residuals = np.column_stack([y - white @ fit.coef, 1 - white @ fit.ones])
+    deleted, kept = leave_out(chunk, white, weight, residuals)
+    shift: Array | float = 0.0
+    if total is not None:
+        own = np.column_stack([weight * y, weight]) / chunk.counts[:, None]
+        if chunk.clustered:
+            starts = chunk.starts()
+            own = np.repeat(chunk.by_unit(own), np.diff(np.r_[starts, len(chunk)]), axis=0)
+        shift = -own[:, 0] / np.maximum(total - own[:, 1], 1e-12 * total)
+    fitted = np.where(kept > 0, y - deleted[:, 0] - shift * (1 - deleted[:, 1]), 0)
+    prediction = fit.center + shift + (fitted * kept**2 if shrink else fitted)
+    return prediction, np.where(kept > 0, deleted[:, 0], y)
