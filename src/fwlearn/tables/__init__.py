@@ -1,7 +1,22 @@
 """Files and frames in, typed columns out."""
 
 from fwlearn.tables.column import Column
+from fwlearn.tables.description import ColumnDescription, Description, describe
 from fwlearn.tables.file import File
-from fwlearn.tables.read import column_names, match_level, parse_dates, read_table
+from fwlearn.tables.folder import Piece, pieces
+from fwlearn.tables.read import column_names, parse_dates, read_table
+from fwlearn.tables.spelling import match_level
 
-__all__ = ["Column", "File", "column_names", "match_level", "parse_dates", "read_table"]
+__all__ = [
+    "Column",
+    "ColumnDescription",
+    "Description",
+    "File",
+    "Piece",
+    "column_names",
+    "describe",
+    "match_level",
+    "parse_dates",
+    "pieces",
+    "read_table",
+]

@@ -1,0 +1,90 @@
+"""How a table is read, column by column."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fwlearn.errors import DataError
+from fwlearn.tables.column import Kind
+from fwlearn.tables.names import find_column
+from fwlearn.tables.read import categorical_positions, empty_error, open_source
+from fwlearn.tables.sources.base import RawColumn
+from fwlearn.tables.typed.cells import type_column
+from fwlearn.tables.typed.context import Context, Reading
+
+
+@dataclass(frozen=True)
+class ColumnDescription:
+    """A column's type and extent or, with `kind` None, the problem that reading it would raise.
+
+    A date's `minimum` and `maximum` are days since 1970-01-01.
+    """
+
+    name: str
+    kind: Kind | None = None
+    gaps: int = 0
+    levels: tuple[str, ...] = ()
+    minimum: float | None = None
+    maximum: float | None = None
+    problem: str | None = None
+
+
+@dataclass(frozen=True)
+class Description:
+    """What was detected. A field that does not apply to the format is None."""
+
+    format: str
+    encoding: str | None
+    separator: str | None
+    decimal: str | None
+    header_row: int | None
+    sheet: str | None
+    rows: int
+    columns: tuple[ColumnDescription, ...]
+    notices: tuple[str, ...]
+
+
+def describe(data: Any) -> Description:
+    """Read every named column. Guesses are returned in `notices` rather than logged."""
+    source = open_source(data)
+    if not source.headers:
+        raise empty_error(source)
+    notices: list[str] = []
+    reading = Reading(source, notices.append)
+    categorical = categorical_positions(source, notices.append)
+    raw = source.fetch(range(len(source.headers)))
+    columns = tuple(
+        _describe_column(raw[at], Context(name, reading, is_categorical=at in categorical))
+        for at, name in enumerate(source.headers)
+        if name
+    )
+    decimal = source.file.decimal if source.file else None
+    if decimal is None and (reading.decimal_marks_used or source.format == "delimited text"):
+        decimal = "," if "," in reading.decimal_marks_used else "."
+    return Description(
+        format=source.format,
+        encoding=source.encoding,
+        separator=source.separator,
+        decimal=decimal,
+        header_row=source.header_row,
+        sheet=source.sheet,
+        rows=len(raw[0].cells),
+        columns=columns,
+        notices=tuple(dict.fromkeys([*source.notices, *notices])),
+    )
+
+
+def _describe_column(raw: RawColumn, context: Context) -> ColumnDescription:
+    try:
+        find_column(context.source, context.name, context.reading.say)  # Refuses a duplicate.
+        column = type_column(raw, context)
+    except DataError as error:
+        return ColumnDescription(context.name, problem=str(error))
+    present = column.values[~np.isnan(column.values)]
+    gaps = len(column.values) - len(present)
+    if column.kind == "category" or not len(present):
+        return ColumnDescription(column.name, column.kind, gaps, column.levels)
+    return ColumnDescription(
+        column.name, column.kind, gaps, minimum=float(present.min()), maximum=float(present.max())
+    )

@@ -1,0 +1,114 @@
+"""Cut a folder of files into pieces that workers can read on their own."""
+
+import logging
+import os
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from urllib.parse import unquote
+
+from fwlearn.errors import DataError
+from fwlearn.tables.file import File
+from fwlearn.tables.sources.content import open_content
+from fwlearn.tables.spelling import quote_some
+
+ROWS_PER_PIECE = 500_000
+_PARQUET_NAME = re.compile(r".*\.(parquet|parq|pq)", re.IGNORECASE)
+_TEXT_NAME = re.compile(r".*\.(csv|tsv)(\.(gz|bz2|xz))?", re.IGNORECASE)
+_HIVE_GAP = "__HIVE_DEFAULT_PARTITION__"
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A file, or some row groups of one, with the values that its folders give."""
+
+    name: str
+    file: File
+    row_groups: range | None = None
+    keys: tuple[tuple[str, str | None], ...] = ()
+
+
+def pieces(data: str | os.PathLike[str] | File) -> list[Piece]:
+    """The pieces of a folder of Parquet or CSV files, or of one file, in natural order."""
+    given = data if isinstance(data, File) else File(data)
+    if str(given.path) == "-":
+        return [Piece("standard input", given)]
+    # Absolute, because a worker may have another working directory.
+    root = Path(os.path.abspath(os.path.expanduser(given.path)))
+    if not os.path.isdir(root):
+        return list(_split(Piece(str(given.path), replace(given, path=root))))
+    found = sorted((path.relative_to(root) for path in _walk(root)), key=_natural_order)
+    tables = {
+        path: None for path in found if _is_parquet(root / path) or _TEXT_NAME.fullmatch(path.name)
+    }
+    if not tables:
+        raise DataError(f"The folder {given.path} holds no Parquet or CSV files. Check the path.")
+    if others := [path.as_posix() for path in found if path not in tables]:
+        logging.getLogger("fwlearn").warning(
+            f"Skipped {quote_some(others)} in {given.path}, as neither Parquet nor CSV."
+        )
+    whole_files = (
+        Piece(path.as_posix(), replace(given, path=root / path), keys=_folder_keys(path))
+        for path in tables
+    )
+    return [piece for whole in whole_files for piece in _split(whole)]
+
+
+def _walk(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
+    if (real := folder.resolve()) in above:  # A link back up the tree.
+        return
+    try:
+        entries = list(folder.iterdir())
+    except OSError as error:
+        raise DataError(
+            f"Cannot list {folder}: {error.strerror}. Check its permissions."
+        ) from error
+    for entry in entries:
+        if entry.name.startswith(".") or (entry.name.startswith("_") and "=" not in entry.name):
+            continue
+        yield from _walk(entry, (*above, real)) if entry.is_dir() else [entry]
+
+
+def _is_parquet(path: Path) -> bool:
+    if _PARQUET_NAME.fullmatch(path.name):
+        return True
+    # Hive and Athena write their parts without a suffix.
+    return not path.suffix and path.is_file() and open_content(File(path)).head.startswith(b"PAR1")
+
+
+def _natural_order(path: Path) -> tuple[list[list[str | int]], str]:
+    """Put part-2 before part-10."""
+    runs = [re.split(r"([0-9]+)", part.casefold()) for part in path.parts]
+    return [[int(run) if at % 2 else run for at, run in enumerate(part)] for part in runs], str(
+        path
+    )
+
+
+def _folder_keys(path: Path) -> tuple[tuple[str, str | None], ...]:
+    pairs = [folder.split("=", 1) for folder in path.parts[:-1] if "=" in folder]
+    return tuple(
+        (unquote(key), None if value == _HIVE_GAP else unquote(value)) for key, value in pairs
+    )
+
+
+def _split(whole: Piece) -> Iterator[Piece]:
+    if not _is_parquet(Path(whole.file.path)) or not (content := open_content(whole.file)).head:
+        yield whole
+        return
+    from fwlearn.tables.sources.parquet import ParquetSource
+
+    starts, rows = [0], 0
+    sizes = ParquetSource(content, whole.file).group_sizes
+    for group, size in enumerate(sizes):
+        # Cut where that leaves the piece nearer to the target.
+        if rows and rows + size / 2 > ROWS_PER_PIECE:
+            starts.append(group)
+            rows = 0
+        rows += size
+    if len(starts) == 1:
+        yield whole
+        return
+    for start, stop in zip(starts, [*starts[1:], len(sizes)], strict=True):
+        name = f"{whole.name} (row groups {start}-{stop - 1})"
+        yield replace(whole, name=name, row_groups=range(start, stop))

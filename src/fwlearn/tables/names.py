@@ -1,0 +1,35 @@
+"""Find the column that a name means."""
+
+import difflib
+from collections.abc import Callable
+
+from fwlearn.errors import DataError
+from fwlearn.tables.sources.base import Source
+from fwlearn.tables.spelling import fold, quote, quote_some, tidy
+
+
+def find_column(source: Source, name: str, say: Callable[[str], None]) -> int:
+    headers = source.headers
+    if headers.count(name) == 1:
+        return headers.index(name)
+    for simplify in (tidy, fold):
+        wanted = simplify(name)
+        matches = [at for at, header in enumerate(headers) if simplify(header) == wanted]
+        if len(matches) == 1:
+            say(f"Took {quote(name)} to mean the column {quote(headers[matches[0]])}.")
+            return matches[0]
+        if matches:
+            places = " and ".join(f"{quote(headers[at])} (column {at + 1})" for at in matches[:5])
+            raise DataError(
+                f"The name {quote(name)} fits more than one column of {source.title}: {places}. "
+                "Give the exact name, or rename the duplicates."
+            )
+    raise DataError(_unknown_column(source, name))
+
+
+def _unknown_column(source: Source, name: str) -> str:
+    named = {fold(header): header for header in source.headers if header}
+    message = f"There is no column {quote(name)} in {source.title}."
+    if nearest := difflib.get_close_matches(fold(name), named, n=3):
+        return f"{message} Did you mean {' or '.join(quote(named[key]) for key in nearest)}?"
+    return f"{message} Its columns are {quote_some(list(named.values()), 20)}.{source.header_hint}"

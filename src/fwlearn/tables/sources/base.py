@@ -1,0 +1,67 @@
+"""What every file format and frame library is reduced to."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from fwlearn.errors import DataError
+from fwlearn.tables.file import File
+from fwlearn.tables.limits import check_columns
+
+
+@dataclass(frozen=True)
+class RawColumn:
+    """Cells as they were stored: a NumPy array, an Arrow array or a list of Python objects."""
+
+    cells: Any
+    value_labels: Mapping[Any, str] = field(default_factory=dict)
+
+
+class Source(ABC):
+    """A table whose column names are known and whose cells are fetched on demand."""
+
+    encoding: str | None = None
+    separator: str | None = None
+    header_row: int | None = None
+    sheet: str | None = None
+    header_hint = ""
+
+    def __init__(self, title: str, format: str, file: File | None = None) -> None:
+        self.title = title
+        self.format = format
+        self.file = file
+        self.headers: list[str] = []
+        self.notices: list[str] = []
+
+    def set_headers(self, headers: Sequence[object]) -> None:
+        check_columns(len(headers), self.title)
+        self.headers = [str(header) for header in headers]
+
+    @abstractmethod
+    def fetch(self, positions: Sequence[int]) -> list[RawColumn]:
+        """The columns at these distinct positions, all of one length."""
+
+    def locate(self, row: int) -> str:
+        """Where a user finds the row at this position."""
+        return f"row {row + 1} (counting from 1)"
+
+    def sample_columns(self) -> list[list[str]]:
+        """The first cells of every column, where all were written in the same locale."""
+        return []
+
+
+@contextmanager
+def reporting_damage(title: str, format: str, remedy: str = "") -> Iterator[None]:
+    """Turn whatever a format's library raises on a bad file into a DataError."""
+    try:
+        yield
+    except (DataError, KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # A panic in a Rust library is not an Exception.
+        detail = str(error).strip().partition("\n")[0][:200] or type(error).__name__
+        raise DataError(
+            f"Cannot read {title} as {format}: it may be corrupt or truncated ({detail}). "
+            f"Copy or export it again.{remedy}"
+        ) from error

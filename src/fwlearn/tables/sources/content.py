@@ -1,0 +1,109 @@
+"""The bytes behind a path or standard input, decompressed."""
+
+import bz2
+import gzip
+import io
+import lzma
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from fwlearn.errors import DataError
+from fwlearn.tables.file import File
+from fwlearn.tables.limits import check_expansion, check_size
+from fwlearn.tables.sources.base import reporting_damage
+
+_CHUNK = 2**24
+_HEAD = 64
+# A stream can be read only once, but a caller may ask for its names and then its columns.
+_streams: dict[object, bytes] = {}
+
+
+@dataclass(frozen=True)
+class Content:
+    """A file on disk, which a library may read in part, or bytes that had to be loaded."""
+
+    title: str
+    suffix: str
+    head: bytes
+    store: Path | bytes
+
+    def read(self) -> bytes:
+        if isinstance(self.store, bytes):
+            return self.store
+        with reporting_damage(self.title, "a file"):
+            check_size(self.store.stat().st_size, self.title)
+            return self.store.read_bytes()
+
+
+def open_content(file: File) -> Content:
+    if str(file.path) == "-":
+        return _decompressed(_standard_input())
+    title = str(file.path)
+    try:
+        content = _on_disk(Path(file.path).expanduser(), title)
+    except FileNotFoundError:
+        advice = "Download it first." if "://" in title else "Check the path."
+        raise DataError(f"The file {title} does not exist. {advice}") from None
+    except DataError:
+        raise
+    except (OSError, ValueError, RuntimeError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise DataError(
+            f"Cannot open {title[:200]!r}: {cause}. Check the path and its permissions."
+        ) from error
+    return _decompressed(content)
+
+
+def _on_disk(path: Path, title: str) -> Content:
+    if path.is_dir():
+        raise DataError(f"{title} is a folder (a directory), not a file. Name a file in it.")
+    suffix = path.suffix.lower()
+    if path.is_file():
+        with path.open("rb") as stream:
+            return Content(title, suffix, stream.read(_HEAD), path)
+    status = path.stat()
+    pipe = (status.st_dev, status.st_ino)
+    if pipe not in _streams:
+        with path.open("rb") as stream:
+            _remember(pipe, stream, title)
+    return Content(title, suffix, _streams[pipe][:_HEAD], _streams[pipe])
+
+
+def _standard_input() -> Content:
+    stdin, title = sys.stdin, "standard input"
+    if stdin not in _streams:
+        if stdin is None or stdin.isatty():
+            raise DataError("Nothing was piped to standard input. Pipe a table, or name a file.")
+        stream = stdin.buffer if hasattr(stdin, "buffer") else io.BytesIO(stdin.read().encode())
+        _remember(stdin, stream, title)
+    return Content(title, "", _streams[stdin][:_HEAD], _streams[stdin])
+
+
+def _remember(key: object, stream: Any, title: str) -> None:
+    loaded = io.BytesIO()
+    while chunk := stream.read(_CHUNK):
+        loaded.write(chunk)
+        check_size(loaded.tell(), title)
+    _streams[key] = loaded.getvalue()
+
+
+def _decompressed(content: Content) -> Content:
+    codec: Any
+    if content.head.startswith(b"\x1f\x8b"):
+        codec = gzip
+    elif content.head.startswith(b"BZh") and content.head[4:10] == b"1AY&SY":
+        codec = bz2
+    elif content.head.startswith(b"\xfd7zXZ\0"):
+        codec = lzma
+    else:
+        return content
+    packed, expanded = content.read(), io.BytesIO()
+    with reporting_damage(content.title, codec.__name__), codec.open(io.BytesIO(packed)) as stream:
+        while chunk := stream.read(_CHUNK):
+            expanded.write(chunk)
+            check_expansion(expanded.tell(), len(packed), content.title)
+    data = expanded.getvalue()
+    inner_suffix = Path(Path(content.title).stem).suffix.lower()
+    return Content(content.title, inner_suffix, data[:_HEAD], data)

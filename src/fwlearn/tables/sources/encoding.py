@@ -1,0 +1,86 @@
+"""Bring text in any encoding to UTF-8 with plain line ends."""
+
+import codecs
+import re
+
+from fwlearn.errors import DataError
+from fwlearn.tables.file import option
+from fwlearn.tables.spelling import quote
+
+# UTF-32 comes first because its little-endian mark begins like that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CONTROL_BYTES = re.compile(rb"[\x01-\x08\x0e-\x19\x1c-\x1e]")
+_UNDECODED = re.compile("[\udc80-\udcff]")
+_WINDOWS_1252 = {
+    chr(0xDC00 + byte): bytes([byte]).decode("cp1252", "ignore") or chr(byte)
+    for byte in range(128, 256)
+}
+_SAMPLE = 8192
+
+
+def to_utf8(data: bytes, declared: str | None, title: str, notices: list[str]) -> tuple[bytes, str]:
+    """The text as UTF-8, and the name of the encoding that it had."""
+    encoding = declared or _wide_encoding(data)
+    if encoding:
+        data = _transcode(data, encoding, title)
+        if not declared:
+            notices.append(f"Read {title} as {encoding.upper()}.")
+    _refuse_binary(data[:_SAMPLE], title)
+    if not encoding and not data.isascii():
+        data, encoding = _repair(data, title, notices)
+    data = data.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
+    if b"\r" in data:
+        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data, encoding or "utf-8"
+
+
+def _wide_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows as a zero in every other byte.
+    even, odd = data[0:_SAMPLE:2], data[1:_SAMPLE:2]
+    for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if high.count(0) > 0.6 * len(high) and low.count(0) < 0.05 * len(low):
+            return encoding
+    return None
+
+
+def _transcode(data: bytes, encoding: str, title: str) -> bytes:
+    try:
+        return data.decode(encoding).encode()
+    except UnicodeError as error:
+        raise DataError(
+            f"Cannot read {title} as {encoding} (byte {getattr(error, 'start', 0) + 1:,}): it is "
+            f"truncated, or has another encoding. Name that, as in {option('encoding', 'cp1252')}."
+        ) from error
+
+
+def _refuse_binary(sample: bytes, title: str) -> None:
+    controls = len(_CONTROL_BYTES.findall(sample))
+    if controls > 0.02 * len(sample) or sample.count(0) > 0.25 * len(sample):
+        raise DataError(
+            f"Cannot read {title}: it is binary, and corrupt or in no known format. Save it as "
+            "CSV, TSV, xlsx, Parquet, dta, sav, sas7bdat or xpt."
+        )
+
+
+def _repair(data: bytes, title: str, notices: list[str]) -> tuple[bytes, str]:
+    """Take only the bytes that are not UTF-8 as Windows-1252, since edited files mix the two."""
+    text = data.decode("utf-8", "surrogateescape")
+    first = _UNDECODED.search(text)
+    if first is None:
+        return data, "utf-8"
+    text = _UNDECODED.sub(lambda match: _WINDOWS_1252[match[0]], text)
+    at = first.start()
+    example = text[max(0, at - 8) : at + 12]
+    notices.append(
+        f"Read {title} as Windows-1252, since it is not valid UTF-8. If {quote(example)} looks "
+        f"wrong, name the encoding, as in {option('encoding', 'cp1251')}."
+    )
+    return text.encode(), "cp1252"

@@ -1,0 +1,127 @@
+"""Tables that are already in memory."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from fwlearn.errors import DataError
+from fwlearn.tables.sources.base import RawColumn, Source
+from fwlearn.tables.spelling import quote, spell
+
+
+def open_frame(data: Any) -> Source:
+    if isinstance(data, pd.DataFrame):
+        return PandasSource(data)
+    if isinstance(data, pa.Table | pa.RecordBatch):
+        return MappingSource(data.schema.names, data.columns, "PyArrow")
+    if isinstance(data, Mapping):
+        return MappingSource(list(data), list(data.values()), "dict")
+    if isinstance(data, np.ndarray) and (fields := data.dtype.names):
+        return MappingSource(fields, [data[field] for field in fields], "NumPy")
+    import narwhals as nw
+
+    frame = nw.from_native(data, pass_through=True)
+    if isinstance(frame, nw.DataFrame | nw.LazyFrame):
+        return NarwhalsSource(frame)
+    raise DataError(
+        f"The data is a {type(data).__name__}, which has no named columns. Give a pandas, Polars "
+        "or PyArrow table, a dict of arrays, or the path of a file."
+    )
+
+
+class PandasSource(Source):
+    def __init__(self, frame: pd.DataFrame) -> None:
+        super().__init__("the data", "pandas")
+        self._frame = frame
+        self.set_headers(list(frame.columns))
+
+    def fetch(self, positions: Sequence[int]) -> list[RawColumn]:
+        return [RawColumn(pandas_cells(self._frame.iloc[:, at])) for at in positions]
+
+
+class NarwhalsSource(Source):
+    def __init__(self, frame: Any) -> None:
+        super().__init__("the data", str(frame.implementation))
+        self._frame = frame
+        self.set_headers(self._run(lambda: frame.collect_schema().names()))
+
+    def fetch(self, positions: Sequence[int]) -> list[RawColumn]:
+        import narwhals as nw
+
+        frame = self._frame
+        if isinstance(frame, nw.LazyFrame):
+            frame = self._run(lambda: self._frame.select(nw.nth(*positions)).collect())
+        columns = [frame.get_column(self.headers[at]) for at in positions]
+        return [
+            RawColumn(
+                column.to_list() if column.dtype in (nw.Object, nw.Int128) else column.to_arrow()
+            )
+            for column in columns
+        ]
+
+    @staticmethod
+    def _run(query: Any) -> Any:
+        try:
+            return query()
+        except Exception as error:
+            raise DataError(f"The query behind the lazy frame failed: {error}") from error
+
+
+class MappingSource(Source):
+    def __init__(self, names: Sequence[object], columns: Sequence[Any], format: str) -> None:
+        super().__init__("the data", format)
+        self._columns = columns
+        self.set_headers(names)
+
+    def fetch(self, positions: Sequence[int]) -> list[RawColumn]:
+        columns = [self._cells(at) for at in positions]
+        for at, cells in zip(positions, columns, strict=True):
+            if len(cells) != len(columns[0]):
+                raise DataError(
+                    f"Column {quote(self.headers[at])} has {len(cells):,} values but "
+                    f"{quote(self.headers[positions[0]])} has {len(columns[0]):,}. "
+                    "Give every column the same length, with None for a gap."
+                )
+        return [RawColumn(cells) for cells in columns]
+
+    def _cells(self, position: int) -> Any:
+        values = self._columns[position]
+        if isinstance(values, pa.Array | pa.ChunkedArray):
+            return values
+        if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+            return pandas_cells(pd.Series(values, copy=False))
+        if hasattr(values, "to_arrow"):
+            return values.to_arrow()
+        if isinstance(values, np.ma.MaskedArray) and values.ndim == 1:
+            return values.tolist()
+        if isinstance(values, Sequence) and not isinstance(values, str | bytes):
+            return list(values)
+        array = np.asarray(values)
+        if array.ndim == 0 or array.shape[1:] not in ((), (1,)):
+            raise DataError(
+                f"Column {quote(self.headers[position])} is a {type(values).__name__} of shape "
+                f"{array.shape}. Give a one-dimensional array or a list, with one value a row."
+            )
+        return array.reshape(-1)
+
+
+def pandas_cells(series: pd.Series) -> Any:
+    dtype = series.dtype
+    if isinstance(dtype, np.dtype | pd.SparseDtype):
+        return np.asarray(series)
+    if isinstance(dtype, pd.CategoricalDtype):
+        # Spelt here because Arrow has no type for mixed or interval categories.
+        levels = pa.array([spell(level) for level in dtype.categories], pa.string())
+        codes = series.cat.codes.to_numpy()
+        return pa.DictionaryArray.from_arrays(pa.array(codes, mask=codes < 0), levels)
+    if isinstance(dtype, pd.PeriodDtype):
+        return series.dt.to_timestamp().to_numpy()
+    if isinstance(dtype, pd.IntervalDtype):
+        return pandas_cells(series.astype("category"))
+    try:
+        return pa.array(series.array)
+    except (pa.ArrowException, TypeError):
+        return series.tolist()

@@ -1,0 +1,35 @@
+"""Parquet files, whole or by row group."""
+
+from collections.abc import Sequence
+
+import pyarrow as pa
+from pyarrow import parquet
+
+from fwlearn.tables.file import File
+from fwlearn.tables.sources.base import RawColumn, Source, reporting_damage
+from fwlearn.tables.sources.content import Content
+
+
+class ParquetSource(Source):
+    def __init__(self, content: Content, file: File, row_groups: range | None = None) -> None:
+        super().__init__(content.title, "Parquet", file)
+        self._store = content.store
+        with reporting_damage(self.title, self.format), self._open() as reader:
+            self.set_headers(reader.schema_arrow.names)
+            groups = range(reader.num_row_groups)
+            self.group_sizes = [reader.metadata.row_group(group).num_rows for group in groups]
+        self._groups = groups if row_groups is None else row_groups
+
+    def _open(self) -> parquet.ParquetFile:
+        store = pa.BufferReader(self._store) if isinstance(self._store, bytes) else self._store
+        return parquet.ParquetFile(store, page_checksum_verification=True)
+
+    def fetch(self, positions: Sequence[int]) -> list[RawColumn]:
+        names = [self.headers[at] for at in positions]
+        with reporting_damage(self.title, self.format), self._open() as reader:
+            table = reader.read_row_groups(self._groups, columns=names)
+            table.validate(full=True)
+            return [RawColumn(table.column(name)) for name in names]
+
+    def locate(self, row: int) -> str:
+        return super().locate(row + sum(self.group_sizes[: self._groups.start]))

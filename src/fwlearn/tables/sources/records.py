@@ -1,0 +1,88 @@
+"""Split delimited text into rows, and find the separator that does it best."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import islice
+
+from fwlearn.errors import DataError
+from fwlearn.tables.sources.layout import SAMPLE_ROWS, Row, is_empty
+
+# In order of preference on a tie: commas are the likeliest to be inside cells.
+_SEPARATORS = "\t;|,"
+_SAMPLE_BYTES = 2**22
+_DECIMAL_COMMA = re.compile(r"\W*[\d. ]*\d,\d+\W*")
+
+
+def split_rows(text: bytes, separator: str, title: str | None = None) -> Iterator[Row]:
+    """Rows with the line that each starts on. Given a title, unclosed quotes are errors."""
+    # The default limit would let a long comment in an unused column stop the reading.
+    csv.field_size_limit(max(csv.field_size_limit(), 2**31 - 1))
+    consumed: list[str] = []
+
+    def lines() -> Iterator[str]:
+        for line in io.BytesIO(text):
+            consumed.append(line.decode("utf-8", "replace"))
+            yield consumed[-1]
+
+    number = 1
+    for cells in csv.reader(lines(), delimiter=separator, skipinitialspace=True):
+        if title and (len(consumed) > 1 or any(cell.endswith("\n") for cell in cells[-1:])):
+            _check_quotes(consumed, separator, number, title)
+        yield Row(number, cells)
+        number += len(consumed)
+        consumed.clear()
+
+
+def _check_quotes(lines: list[str], separator: str, number: int, title: str) -> None:
+    """A stray quote would otherwise swallow the rows after it."""
+    unpadded = (re.sub(f'" +(?={re.escape(separator)}|$)', '"', line) for line in lines)
+    try:
+        list(csv.reader(unpadded, delimiter=separator, skipinitialspace=True, strict=True))
+    except csv.Error:
+        raise DataError(
+            f"A quote opens in the row on line {number} of {title} and is not closed properly. "
+            "Close or remove it, or copy the file again if it is truncated."
+        ) from None
+
+
+def sample_rows(text: bytes, separator: str, from_line: int = 1) -> list[Row]:
+    end = text.find(b"\n", _SAMPLE_BYTES)
+    rows = split_rows(text if end < 0 else text[:end], separator)
+    wanted = (row for row in rows if row.number >= from_line and not is_empty(row.cells))
+    return list(islice(wanted, SAMPLE_ROWS))
+
+
+def usual_width(rows: Sequence[Row]) -> tuple[int, int]:
+    """The commonest number of cells in a row, and how many rows have it."""
+    counts = Counter(len(row.cells) for row in rows)
+    return max(counts.items(), key=lambda item: (item[1], item[0]), default=(0, 0))
+
+
+def find_separator(text: bytes, from_line: int = 1) -> str | None:
+    """The separator that gives most rows the same width, or None for a single column."""
+    head = text[:_SAMPLE_BYTES]
+    best, best_score = None, 0
+    for separator in _SEPARATORS:
+        if separator.encode() not in head:
+            continue
+        rows = sample_rows(text, separator, from_line)
+        split = [row for row in rows if len(row.cells) > 1]
+        if not split or (split[0] is not rows[0] and _is_one_column(rows, split, separator)):
+            continue
+        width, score = usual_width(split)
+        # Splitting the first row too counts, as that is usually the header.
+        score = 2 * score + (split[0] is rows[0] and len(rows[0].cells) != width) * 2
+        if score > best_score:
+            best, best_score = separator, score
+    return best
+
+
+def _is_one_column(rows: list[Row], split: list[Row], separator: str) -> bool:
+    # Below a title, every row from the header on would be split.
+    below = [row for row in rows if row.number >= split[0].number]
+    return 2 * len(split) <= len(below) or all(
+        _DECIMAL_COMMA.fullmatch(separator.join(row.cells)) for row in split
+    )

@@ -1,0 +1,99 @@
+"""Stata, SPSS and SAS files, with their value labels and missing codes."""
+
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pyreadstat
+
+from fwlearn.errors import DataError
+from fwlearn.tables.file import File, option
+from fwlearn.tables.sources.base import RawColumn, Source, reporting_damage
+from fwlearn.tables.sources.content import Content
+from fwlearn.tables.sources.frames import pandas_cells
+
+_READERS = {"dta": "read_dta", "sav": "read_sav", "xpt": "read_xport", "sas7bdat": "read_sas7bdat"}
+_XPT_RECORD = 80
+
+
+class StatisticalSource(Source):
+    def __init__(self, content: Content, file: File, format: str) -> None:
+        super().__init__(content.title, format, file)
+        self._store = content.store
+        self._override = file.encoding
+        if format == "xpt":
+            self._check_whole_records()
+        _, self._metadata = self._read(metadataonly=True)
+        self.encoding = file.encoding or self._metadata.file_encoding
+        self.set_headers(self._metadata.column_names)
+
+    def _check_whole_records(self) -> None:
+        # The format stores no row count, so this is the only sign of a cut.
+        size = len(self._store) if isinstance(self._store, bytes) else self._store.stat().st_size
+        if size % _XPT_RECORD:
+            raise DataError(
+                f"Cannot read {self.title}: it is truncated, since it stops within a record. "
+                "Copy or export it again."
+            )
+
+    @contextmanager
+    def _path(self) -> Iterator[Path]:
+        if isinstance(self._store, Path):
+            yield self._store
+            return
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "data")
+            path.write_bytes(self._store)
+            yield path
+
+    def _read(self, **options: Any) -> tuple[Any, Any]:
+        reader = getattr(pyreadstat, _READERS[self.format])
+        remedy = f" If the cause is its text, try {option('encoding', 'latin1')}."
+        with reporting_damage(self.title, self.format, remedy), self._path() as path:
+            try:
+                return reader(str(path), encoding=self._override, **options)
+            except UnicodeDecodeError:
+                if self._override:
+                    raise
+                self._override = self.encoding = "cp1252"
+                self.notices.append(
+                    f"Read {self.title} as Windows-1252, since it is not valid UTF-8. If that is "
+                    f"wrong, name the encoding, as in {option('encoding', 'cp1251')}."
+                )
+                return reader(str(path), encoding=self._override, **options)
+
+    def fetch(self, positions: Sequence[int]) -> list[RawColumn]:
+        names = [self.headers[at] for at in positions]
+        # By default pyreadstat gives user-defined missing codes as NaN.
+        frame, metadata = self._read(usecols=names)
+        declared = self._metadata.number_rows
+        if declared and len(frame) < declared:
+            raise DataError(
+                f"Cannot read {self.title}: it is truncated, with {len(frame):,} of its "
+                f"{declared:,} rows. Copy or export it again."
+            )
+        label_sets = {**metadata.value_labels, **self._sas_catalog()}
+        return [
+            RawColumn(
+                pandas_cells(frame[name]),
+                label_sets.get(metadata.variable_to_label.get(name), {}),
+            )
+            for name in names
+        ]
+
+    def _sas_catalog(self) -> dict[str, Any]:
+        """SAS keeps value labels in a file of their own, beside the data."""
+        if self.format != "sas7bdat" or isinstance(self._store, bytes):
+            return {}
+        for path in (
+            self._store.with_suffix(".sas7bcat"),
+            self._store.with_name("formats.sas7bcat"),
+        ):
+            if path.is_file():
+                with reporting_damage(str(path), "a SAS catalog"):
+                    _, catalog = pyreadstat.read_sas7bcat(str(path), encoding=self._override)
+                self.notices.append(f"Took the value labels of {self.title} from {path}.")
+                return catalog.value_labels
+        return {}

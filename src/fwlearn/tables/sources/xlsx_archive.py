@@ -1,0 +1,75 @@
+"""What must be learnt from an xlsx archive because calamine does not tell.
+
+It allocates a sheet's whole rectangle, however few cells are filled, and it gives
+an error such as #DIV/0! as an empty cell.
+"""
+
+import io
+import re
+import zipfile
+from xml.etree import ElementTree
+
+from fwlearn.errors import DataError
+from fwlearn.tables.limits import MAX_SHEET_CELLS, check_expansion
+from fwlearn.tables.spelling import quote
+
+_FILLED_CELL = re.compile(rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Z]+)(\d+)["'][^>]*(?<!/)>""")
+_ERROR_CELL = re.compile(
+    rb'<c (?=[^>]*\bt="e")[^>]*?\br="([A-Z]+)(\d+)"[^>]*>(?:<f[^>]*>(?:[^<]*</f>)?)?<v>([^<]+)<'
+)
+# A formula that no spreadsheet program has calculated yet.
+_UNCALCULATED_CELL = re.compile(
+    rb'<c (?![^>]*\bt="str")[^>]*?\br="([A-Z]+)(\d+)"[^>]*><f>([^<]*)</f>(?:<v ?/>|<v></v>)?</c>'
+)
+
+
+class XlsxArchive:
+    def __init__(self, data: bytes, title: str) -> None:
+        self._title = title
+        self._archive = zipfile.ZipFile(io.BytesIO(data))
+        members = self._archive.infolist()
+        if "xl/workbook.xml" not in self._archive.namelist():
+            raise DataError(
+                f"{title} is a zip archive but not an xlsx workbook. Unzip it, or save the "
+                "table as xlsx or CSV."
+            )
+        check_expansion(sum(member.file_size for member in members), len(data), title)
+        # Reading stops at the declared size, so a false one fails its checksum here.
+        if damaged := self._archive.testzip():
+            raise zipfile.BadZipFile(f"bad checksum for {damaged}")
+
+    def inspect_sheet(self, name: str) -> dict[tuple[int, int], str]:
+        """Refuse a sheet that is too large; give the text of its failed formulas by position."""
+        xml = self._archive.read(self._member_of(name))
+        last_row, letters = 0, set()
+        for match in _FILLED_CELL.finditer(xml):
+            letters.add(match[1])
+            last_row = max(last_row, int(match[2]))
+        width = max(map(_column_number, letters), default=0)
+        if last_row * width > MAX_SHEET_CELLS:
+            raise DataError(
+                f"The sheet {quote(name)} of {self._title} spans {last_row:,} rows and {width:,} "
+                f"columns, and the limit is {MAX_SHEET_CELLS:,} cells. Delete stray cells far "
+                "from the table, or save it as CSV."
+            )
+        return {
+            (int(row) - 1, _column_number(column) - 1): prefix + text.decode()
+            for sign, pattern, prefix in (
+                (b't="e"', _ERROR_CELL, ""),
+                (b"<f>", _UNCALCULATED_CELL, "="),
+            )
+            if sign in xml
+            for column, row, text in pattern.findall(xml)
+        }
+
+    def _member_of(self, name: str) -> str:
+        book = ElementTree.fromstring(self._archive.read("xl/workbook.xml"))
+        links = ElementTree.fromstring(self._archive.read("xl/_rels/workbook.xml.rels"))
+        sheet = next(node for node in book.iterfind(".//{*}sheet") if node.get("name") == name)
+        link_id = next(value for key, value in sheet.items() if key.endswith("}id"))
+        target = next(link.attrib["Target"] for link in links if link.get("Id") == link_id)
+        return target[1:] if target.startswith("/") else f"xl/{target}"
+
+
+def _column_number(letters: bytes) -> int:
+    return sum((letter - 64) * 26**power for power, letter in enumerate(reversed(letters)))

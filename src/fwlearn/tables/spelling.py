@@ -1,0 +1,76 @@
+"""How values are written as levels, and how a user's label is matched to one."""
+
+import datetime as dt
+import unicodedata
+from collections.abc import Sequence
+from decimal import Decimal, InvalidOperation
+from fractions import Fraction
+
+import numpy as np
+
+# With the invisible characters that web pages and fixed-width exports leave around a cell.
+PADDING = " \t\r\n\v\f\0\u00a0\u2007\u2009\u200b\u200e\u200f\u202f\u3000\ufeff"
+_TRUTH_WORDS = (("false", "no"), ("true", "yes"))
+
+
+def tidy(text: str) -> str:
+    return unicodedata.normalize("NFC", text.strip(PADDING))
+
+
+def fold(text: str) -> str:
+    """What is left of a text when case and spacing are ignored."""
+    return " ".join(tidy(text).casefold().split())
+
+
+def spell(value: object) -> str:
+    """Write a value the same way whatever type held it: 1, 1.0 and "1" all give "1"."""
+    if isinstance(value, str):
+        return value
+    if isinstance(value, bool | np.bool_):
+        return "true" if value else "false"
+    if isinstance(value, float | np.floating | Fraction):
+        number = float(value)
+        return str(int(number)) if number.is_integer() else repr(number)
+    if isinstance(value, dt.datetime):
+        return value.isoformat().removesuffix("T00:00:00")
+    if isinstance(value, bytes):
+        return value.decode("utf-8", "backslashreplace")
+    return str(value)
+
+
+def quote(text: str) -> str:
+    """A cell or a name, short and printable enough for a message."""
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def quote_some(texts: Sequence[str], most: int = 8) -> str:
+    more = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(map(quote, texts[:most])) + more
+
+
+def match_level(levels: Sequence[str], label: object) -> int | None:
+    """The position of the level that `label` means, or None if there is not exactly one."""
+    text = spell(label)
+    if text in levels:
+        return list(levels).index(text)
+    folded, number = fold(text), _as_number(text)
+    synonyms = next((words for words in _TRUTH_WORDS if folded in words), ())
+    for agrees in (
+        lambda level: tidy(level) == tidy(text),
+        lambda level: fold(level) == folded,
+        lambda level: number is not None and _as_number(level) == number,
+        lambda level: fold(level) in synonyms,
+    ):
+        matches = [position for position, level in enumerate(levels) if agrees(level)]
+        if matches:
+            return matches[0] if len(matches) == 1 else None
+    return None
+
+
+def _as_number(text: str) -> Decimal | None:
+    # Decimal, because long identifiers collide as floats.
+    try:
+        number = Decimal(text)
+    except InvalidOperation:
+        return None
+    return number if number.is_finite() and "_" not in text else None

@@ -1,0 +1,161 @@
+"""Dates, as days since 1970-01-01."""
+
+import datetime as dt
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from fwlearn.tables.file import option
+from fwlearn.tables.typed.context import Context
+from fwlearn.tables.typed.spellings import Spellings, matches
+
+_TICKS_PER_DAY = {"s": 86_400, "ms": 86_400 * 10**3, "us": 86_400 * 10**6, "ns": 86_400 * 10**9}
+_EPOCH = dt.datetime(1970, 1, 1)
+_FIRST_TWO_DIGIT_YEAR = 1940
+# Not from `calendar`, whose names follow the locale.
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = (
+    "jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
+    "|sep(?:t|tember)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?"
+)
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+_TIME = (
+    r"(?:(?:[T:]|,? +)(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)?"
+    r" ?(Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?)?"
+)
+# Each form has three fields, in the order named beside it; None where the text does not tell.
+_FORMS = (
+    (r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)", "ymd"),
+    (rf"(\d{{4}})[-/ ]({_MONTH})[-/ ](\d\d?)", "ymd"),
+    (r"(\d\d?)[-/.](\d\d?)[-/.](\d{4})", None),
+    (r"(\d\d?)/(\d\d?)/(\d\d)", None),
+    (r"(\d\d)[-.](\d\d)[-.](\d\d)", None),
+    (rf"{_WEEKDAY}(\d\d?)(?:st|nd|rd|th|\.)?[-/ ]?({_MONTH})[.,]?[-/ ]?(\d{{4}}|\d\d)", "dmy"),
+    (rf"{_WEEKDAY}({_MONTH})\.?[-/ ](\d\d?)(?:st|nd|rd|th)?,?[-/ ](\d{{4}}|\d\d)", "mdy"),
+)
+_PATTERNS = [(re.compile(form + _TIME, re.IGNORECASE | re.ASCII), order) for form, order in _FORMS]
+_ANY_FORM = f"(?i)(?:{'|'.join(form for form, _ in _FORMS)}){_TIME}"
+_ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+
+
+class _Written(NamedTuple):
+    fields: tuple[str, ...]
+    order: str | None
+    time: tuple[str | None, ...]
+
+
+def days_from_arrow(cells: pa.Array) -> NDArray[np.float64]:
+    """Days in an Arrow date, timestamp or duration. Zoned times count in UTC."""
+    if pa.types.is_date(cells.type):
+        cells = cells.cast(pa.timestamp("ms"))
+    per_day = _TICKS_PER_DAY[cells.type.unit]
+    # Whole days are split off first, so that every unit rounds to the same float.
+    whole, rest = np.divmod(cells.cast(pa.int64()).fill_null(0).to_numpy(), per_day)
+    return np.where(cells.is_null().to_numpy(zero_copy_only=False), np.nan, whole + rest / per_day)
+
+
+def looks_like_date(texts: pa.Array) -> NDArray[np.bool_]:
+    return matches(texts, _ANY_FORM)
+
+
+def read_dates(spellings: Spellings, context: Context) -> NDArray[np.float64]:
+    """The value of each spelling, all of which look like dates."""
+    for iso in (pa.timestamp("us"), pa.timestamp("us", "UTC")):
+        try:
+            spellings.texts[:20].cast(iso)
+            return days_from_arrow(spellings.texts.cast(iso))
+        except pa.ArrowInvalid:
+            continue
+    written = [_take_apart(text) for text in spellings.texts.to_pylist()]
+    open_order = np.array([date.order is None for date in written])
+    readings = {
+        order: np.array([_days(date, order) for date in written])
+        for order in _orders_to_try(written, spellings, context)
+    }
+    order = _choose_order(readings, spellings, context)
+    if open_order.any() and context.options.date_order is None:
+        example = spellings.cite(open_order, context)
+        context.notice(f"has dates like {example}: read {_ORDER_NAMES[order]}.")
+    if any(len(date.fields[(date.order or order).index("y")]) == 2 for date in written):
+        context.notice(
+            f"has two-digit years: read as {_FIRST_TWO_DIGIT_YEAR} to "
+            f"{_FIRST_TWO_DIGIT_YEAR + 99}. Write four digits if that is wrong."
+        )
+    if len({date.time[-1] is None for date in written}) > 1:
+        context.notice("has times with and without a time zone: read the latter as UTC.")
+    return readings[order]
+
+
+def _take_apart(text: str) -> _Written:
+    match, order = next(
+        (match, order) for pattern, order in _PATTERNS if (match := pattern.fullmatch(text))
+    )
+    return _Written(match.groups()[:3], order, match.groups()[3:])
+
+
+def _orders_to_try(written: list[_Written], spellings: Spellings, context: Context) -> list[str]:
+    if context.options.date_order:
+        return [context.options.date_order]
+    if all(date.order for date in written):
+        return ["ymd"]
+    year_may_lead = matches(spellings.texts, r"\d\d-\d\d-\d\d(?:\D.*)?").any()
+    return ["dmy", "mdy", "ymd"] if year_may_lead else ["dmy", "mdy"]
+
+
+def _choose_order(
+    readings: dict[str, NDArray[np.float64]], spellings: Spellings, context: Context
+) -> str:
+    valid = [order for order, days in readings.items() if not np.isnan(days).any()]
+    if not valid:
+        closest = min(readings, key=lambda order: spellings.counts[np.isnan(readings[order])].sum())
+        how = (
+            f" when read {_ORDER_NAMES[closest]}"
+            if len(readings) > 1 or context.options.date_order
+            else ""
+        )
+        raise context.error(
+            f"has {spellings.cite(np.isnan(readings[closest]), context)}, which is not a valid "
+            f"date{how}. Correct it or, if these are not dates, {context.categorical_remedy}."
+        )
+    differs = np.logical_or.reduce([readings[order] != readings[valid[0]] for order in valid])
+    if differs.any():
+        choices = " or ".join(option("date_order", order) for order in valid)
+        remedy = f"Give {choices}." if context.source.file else "Write dates as 2024-01-31."
+        raise context.error(
+            f"is ambiguous: {spellings.cite(differs, context)} could be "
+            f"{' or '.join(_ORDER_NAMES[order] for order in valid)}. {remedy}"
+        )
+    return valid[0]
+
+
+def _days(date: _Written, order: str) -> float:
+    """NaN if there is no such date."""
+    fields = dict(zip(date.order or order, date.fields, strict=True))
+    year = int(fields["y"])
+    if len(fields["y"]) == 2:
+        year = _FIRST_TWO_DIGIT_YEAR + (year - _FIRST_TWO_DIGIT_YEAR) % 100
+    month = (
+        int(fields["m"]) if fields["m"].isdigit() else _MONTHS.index(fields["m"][:3].lower()) + 1
+    )
+    hours, minutes, seconds, half, zone = date.time
+    hour, second = int(hours or 0), float((seconds or "0").replace(",", "."))
+    if second >= 61 or (half and hour > 12):
+        return np.nan
+    if half:
+        hour = hour % 12 + 12 * (half.lower() == "pm")
+    try:
+        elapsed = dt.datetime(year, month, int(fields["d"]), hour, int(minutes or 0)) - _EPOCH
+    except ValueError:
+        return np.nan
+    elapsed += dt.timedelta(seconds=second, minutes=-_minutes_east(zone))
+    return elapsed.days + elapsed % dt.timedelta(days=1) / dt.timedelta(days=1)
+
+
+def _minutes_east(zone: str | None) -> int:
+    if not zone or zone[0] not in "+-":
+        return 0
+    minutes = 60 * int(zone[1:3]) + int(zone[3:].lstrip(":") or 0)
+    return minutes if zone[0] == "+" else -minutes

@@ -1,0 +1,192 @@
+"""Numbers as people write them: 1,234.5, 1.234,5, $12, 5%, (3)."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from fwlearn.tables.file import option
+from fwlearn.tables.spelling import PADDING, quote_some
+from fwlearn.tables.typed.context import Context, Reading
+from fwlearn.tables.typed.gaps import gap_texts
+from fwlearn.tables.typed.spellings import Spellings, mask, matches
+
+_SPACE = "[ \u00a0\u2009\u202f]"
+_GROUP = "[ \u00a0\u2009\u202f'\u2019]"
+_MINUS = "[-\u2212\u2010-\u2013]"
+_CURRENCY = r"(?:US|R|A|C|NZ|HK)?\p{Sc}|USD|EUR|GBP|CHF"
+_PARTS = (
+    rf"^(?P<open>\()?(?P<sign>\+|{_MINUS})?{_SPACE}?(?P<prefix>{_CURRENCY})?{_SPACE}*"
+    rf"(?P<inner_sign>{_MINUS})?"
+    rf"(?P<digits>[.,]?\d(?:(?:[.,]|{_GROUP})?\d)*[.,]?(?:[eE](?:\+|{_MINUS})?\d+)?|(?i:inf(?:inity)?))"
+    rf"(?P<end_sign>{_MINUS})?{_SPACE}*(?P<suffix>%|{_CURRENCY})?(?P<close>\))?$"
+)
+_SIGNS = ("open", "sign", "inner_sign", "end_sign")
+_MARK_NAMES = {".": "point", ",": "comma"}
+
+
+def _digits_pattern(mark: str) -> str:
+    decimal, thousands = (r"\.", ",") if mark == "." else (",", r"\.")
+    grouped = rf"[1-9]\d{{0,2}}(?:(?:{thousands}\d{{3}})+|(?:{_GROUP}\d{{3}})+)"
+    lakhs = r"[1-9]\d?(?:,\d\d)+,\d{3}|" if mark == "." else ""
+    mantissa = rf"(?:{lakhs}{grouped}|\d+)(?:{decimal}\d*)?|{decimal}\d+"
+    return rf"(?:{mantissa})(?:[eE]\D?\d+)?|(?i:inf(?:inity)?)"
+
+
+def plain_numbers(cells: pa.Array, context: Context) -> NDArray[np.float64] | None:
+    """The quick way, for a column of nothing but gaps and numbers like -12.5."""
+    if context.options.decimal == ",":
+        return None
+    gaps = gap_texts(tuple(context.options.missing))
+    try:
+        # A failing cast is slow, so try a few cells first.
+        for part in (cells[:20], cells):
+            texts = pc.utf8_trim(part, PADDING)
+            texts = pc.if_else(pc.is_in(texts, gaps), pa.scalar(None, texts.type), texts)
+            values = texts.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    except pa.ArrowInvalid:
+        return None
+    if context.options.decimal is None and _only_like_thousands(texts):
+        return None
+    return values
+
+
+def _only_like_thousands(texts: pa.Array) -> bool:
+    """Whether there are points, and every one could separate thousands, as in 1.234."""
+    pointed = texts.filter(pc.match_substring(texts, "."))
+    pattern = r"[-+]?[1-9]\d{0,2}\.\d{3}"
+    return len(pointed) > 0 and all(
+        matches(part, pattern).all() for part in (pointed[:20], pointed)
+    )
+
+
+class Numerals:
+    """Texts taken apart into sign, unit and digits, before the decimal mark is known.
+
+    `stored` marks those that were numbers in the source, which no locale has touched.
+    """
+
+    def __init__(self, texts: pa.Array, stored: NDArray[np.bool_] | None = None) -> None:
+        self._parts = pc.extract_regex(texts, _PARTS)
+        self._stored = mask(self._parts.is_valid()) & (False if stored is None else stored)
+        self._digits = self._part("digits")
+        signs = sum(self._has(name).astype(int) for name in _SIGNS)
+        coherent = (
+            (signs <= 1)
+            & (self._has("open") == self._has("close"))
+            & ~(self._has("prefix") & self._has("suffix"))
+        )
+        self.fits = {
+            mark: self._stored | coherent & matches(self._digits, _digits_pattern(mark))
+            for mark in ".,"
+        }
+        self.is_number = self.fits["."] | self.fits[","]
+        self._marked = ~self._stored & matches(self._digits, ".*[.,].*")
+
+    def _part(self, name: str) -> pa.Array:
+        return pc.struct_field(self._parts, name).fill_null("")
+
+    def _has(self, name: str) -> NDArray[np.bool_]:
+        return mask(pc.not_equal(self._part(name), ""))
+
+    def values(self, spellings: Spellings, context: Context) -> NDArray[np.float64]:
+        """The value of each text, all of which are numbers."""
+        mark = self._decimal_mark(spellings, context)
+        self._check_units(spellings, context)
+        thousands = f"{_GROUP}|{',' if mark == '.' else '[.]'}"
+        if (grouped := ~self._stored & matches(self._digits, f".*(?:{thousands}).*")).any():
+            context.notice(
+                f"has thousands separators, such as {spellings.cite(grouped, context)}: read "
+                f"with a decimal {_MARK_NAMES[mark]}."
+            )
+        elif mark == "," and self._marked.any() and context.options.decimal is None:
+            context.reading.say(f"Read numbers in {context.source.title} with a decimal comma.")
+        if self._marked.any():
+            context.reading.decimal_marks_used.add(mark)
+        if (accounting := self._has("open") | self._has("end_sign")).any():
+            context.notice(
+                f"has values like {spellings.cite(accounting, context)}: read as negative."
+            )
+        digits = pc.replace_substring_regex(self._digits, thousands, "")
+        digits = pc.replace_substring_regex(pc.replace_substring(digits, ",", "."), _MINUS, "-")
+        sizes = pc.if_else(self._stored, self._digits, digits).cast(pa.float64()).to_numpy()
+        negative = accounting | self._has("inner_sign") | matches(self._part("sign"), _MINUS)
+        return np.where(negative, -sizes, sizes)
+
+    def _decimal_mark(self, spellings: Spellings, context: Context) -> str:
+        if declared := context.options.decimal:
+            if not self.fits[declared].all():
+                raise context.error(
+                    f"has {spellings.cite(~self.fits[declared], context)}, which is not a number "
+                    f"under {option('decimal', declared)}. Correct the value or the option."
+                )
+            return declared
+        possible = [mark for mark in ".," if self.fits[mark].all()]
+        if not possible:
+            raise context.error(
+                f"mixes decimal points, as in {spellings.cite(~self.fits[','], context)}, with "
+                f"decimal commas, as in {spellings.cite(~self.fits['.'], context)}. Write them "
+                f"all one way or, if they are not numbers, {context.categorical_remedy}."
+            )
+        if len(possible) == 1 or not self._marked.any():
+            return possible[0]
+        return self._settle_ambiguity(spellings, context)
+
+    def _settle_ambiguity(self, spellings: Spellings, context: Context) -> str:
+        """Every value is like 1.234 or 1,234, so only the rest of the file can tell."""
+        example = spellings.cite(self._marked, context)
+        points_only = not matches(self._digits, ".*,.*").any()
+        separator = context.source.separator
+        shown = _marks_shown(context.reading)
+        if points_only and separator == "," and shown == {","}:
+            context.notice(
+                f"has {example}: read with a decimal point, though other columns have decimal "
+                f"commas. If that point separates thousands, give {option('decimal', ',')}."
+            )
+            return "."
+        if len(shown) == 1:
+            return next(iter(shown))
+        # Semicolons are what locales with a decimal comma use.
+        if points_only and (separator == "," or (separator != ";" and not shown)):
+            return "."
+        if context.source.file is None:
+            remedy = "Convert the column to numbers first."
+        else:
+            remedy = f"Name the decimal mark: {option('decimal', '.')} or {option('decimal', ',')}."
+        raise context.error(
+            f"is ambiguous: in {example}, the mark could be a decimal mark or a thousands "
+            f"separator. {remedy}"
+        )
+
+    def _check_units(self, spellings: Spellings, context: Context) -> None:
+        units = pc.if_else(self._has("prefix"), self._part("prefix"), self._part("suffix"))
+        found = sorted(set(units.unique().to_pylist()) - {""})
+        if not found:
+            return
+        first = mask(pc.equal(units, found[0]))
+        # 0.2 beside 15% could mean 20% or 0.2%, whereas a bare amount beside $15 is in dollars.
+        bare = mask(pc.equal(units, ""))
+        harmless = bare & matches(self._digits, "[0.,]+") if found[0] == "%" else bare
+        if (other := ~first & ~harmless).any():
+            raise context.error(
+                f"mixes units: {spellings.cite(first, context)} and "
+                f"{spellings.cite(other, context)}. Write every value in the same unit."
+            )
+        if found == ["%"]:
+            context.notice("has percent signs: read in percentage points, so 12% is 12.")
+        else:
+            context.notice(f"has the currency sign {quote_some(found)}, which was left out.")
+
+
+def _marks_shown(reading: Reading) -> set[str]:
+    """The decimal marks that some column of the source shows beyond doubt."""
+    if reading.decimal_marks_shown is None:
+        columns = reading.source.sample_columns()
+        cells = pa.array([cell for column in columns for cell in column], pa.large_string())
+        spellings = Spellings.of(cells, gap_texts(()))
+        fits = Numerals(spellings.texts).fits
+        owner = np.repeat(np.arange(len(columns)), [len(column) for column in columns])
+        not_point, not_comma = (set(owner[spellings.spread(fits[mark]) == 0]) for mark in ".,")
+        evidence = {".": not_comma - not_point, ",": not_point - not_comma}
+        reading.decimal_marks_shown = {mark for mark, owners in evidence.items() if owners}
+    return reading.decimal_marks_shown
