@@ -10,6 +10,7 @@ import numpy as np
 
 # With the invisible characters that web pages and fixed-width exports leave around a cell.
 PADDING = " \t\r\n\v\f\0\u00a0\u2007\u2009\u200b\u200e\u200f\u202f\u3000\ufeff"
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _TRUTH_WORDS = (("false", "no"), ("true", "yes"))
 
 
@@ -18,8 +19,8 @@ def tidy(text: str) -> str:
 
 
 def fold(text: str) -> str:
-    """What is left of a text when case and spacing are ignored."""
-    return " ".join(tidy(text).casefold().split())
+    """What is left of a text when case, width and spacing are ignored."""
+    return " ".join(tidy(text).translate(_FULL_WIDTH).casefold().split())
 
 
 def spell(value: object) -> str:

@@ -46,7 +46,7 @@ def _truth_words(texts: list[str]) -> dict[str, str]:
 def _merge_slips(counts: Counter[str], context: Context) -> dict[str, str]:
     alike = defaultdict(list)
     for text in counts:
-        alike[fold(text)].append(text)
+        alike[fold(text).removesuffix(".")].append(text)
     meant: dict[str, str] = {}
     kept_apart: list[str] = []
     for group in (group for group in alike.values() if len(group) > 1):
@@ -59,7 +59,7 @@ def _merge_slips(counts: Counter[str], context: Context) -> dict[str, str]:
         merges = [f"{quote(slip)} as {quote(level)}" for slip, level in meant.items()]
         more = f" and {len(merges) - 5:,} more" if len(merges) > 5 else ""
         context.notice(
-            f"has levels that differ only in case or spacing: read {', '.join(merges[:5])}{more}."
+            f"has levels that differ only by a slip in typing: read {', '.join(merges[:5])}{more}."
         )
     if kept_apart:
         context.notice(
@@ -95,7 +95,7 @@ def labelled_numbers(
         for code, label in value_labels.items()
         if not isinstance(code, str) and tidy(label)
     }
-    gap_labels = {fold(text) for text in context.options.missing}
+    gap_labels = {fold(text) for text in context.missing}
     gap_codes = [code for code, label in labels.items() if fold(label) in gap_labels]
     values = np.where(np.isin(values, gap_codes), np.nan, values)
     present = ~np.isnan(values)

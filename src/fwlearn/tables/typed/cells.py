@@ -29,13 +29,12 @@ def type_column(raw: RawColumn, context: Context) -> Column:
     if not raw.value_labels:
         return _type_cells(raw.cells, context)
     if isinstance(raw.cells, np.ndarray) and raw.cells.dtype.kind in "iuf":
-        values = without_gap_codes(raw.cells.astype(float), context.options.missing)
+        values = without_gap_codes(raw.cells.astype(float), context.missing)
         return labelled_numbers(values, raw.value_labels, context)
     cells = raw.cells.tolist() if isinstance(raw.cells, np.ndarray) else raw.cells.to_pylist()
     if any(isinstance(cell, str) for cell in cells):
         cells = [
-            None if cell in context.options.missing else raw.value_labels.get(cell, cell)
-            for cell in cells
+            None if cell in context.missing else raw.value_labels.get(cell, cell) for cell in cells
         ]
         return _from_objects(cells, replace(context, is_categorical=True))
     column = _from_objects(cells, replace(context, is_categorical=False, is_label=False))
@@ -66,7 +65,7 @@ def _type_cells(cells: Any, context: Context) -> Column:
 
 def _from_numbers(numbers: NDArray[Any], exact: Any, context: Context) -> Column:
     """`exact` holds the same cells before any rounding to floats."""
-    values = without_gap_codes(np.asarray(numbers, dtype=np.float64), context.options.missing)
+    values = without_gap_codes(np.asarray(numbers, dtype=np.float64), context.missing)
     if context.is_categorical or (context.is_label and _too_large_for_floats(values)):
         return _explicit_category(
             pa.array(exact) if isinstance(exact, np.ndarray) else exact, context
@@ -101,7 +100,7 @@ def _explicit_category(cells: pa.Array, context: Context) -> Column:
     """Levels that their owner chose: "NA" may be Namibia, and "1" is not a number."""
     encoded = cells if pa.types.is_dictionary(cells.type) else cells.dictionary_encode()
     levels = _spell_all(encoded.dictionary.to_pylist())
-    gaps = gap_texts(tuple(context.options.missing), usual=False)
+    gaps = gap_texts(context.missing, usual=False)
     return category(
         Spellings.of(pa.DictionaryArray.from_arrays(encoded.indices, levels), gaps), context
     )
@@ -115,8 +114,9 @@ def _from_objects(cells: Sequence[Any], context: Context) -> Column:
         if not issubclass(kind, _SCALARS) and not context.is_label:
             row = next(row for row, cell in enumerate(cells) if type(cell) is kind)
             raise context.error(
-                f"has the {kind.__name__} {quote(str(cells[row]))} in {context.source.locate(row)}. "
-                "Each cell must be one number, text, date or boolean: convert the column."
+                f"has the {kind.__name__} {quote(str(cells[row]))} in "
+                f"{context.source.locate(row)}. Each cell must be one number, text, date or "
+                "boolean: convert the column."
             )
     if kinds == {float} or kinds == {str}:
         try:

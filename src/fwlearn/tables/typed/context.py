@@ -36,6 +36,10 @@ class Context:
     def options(self) -> File:
         return self.source.file or _NO_OPTIONS
 
+    @property
+    def missing(self) -> tuple[str, ...]:
+        return tuple(map(str, self.options.missing))
+
     def notice(self, predicate: str) -> None:
         self.reading.say(f"Column {quote(self.name)} {predicate}")
 

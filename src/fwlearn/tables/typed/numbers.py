@@ -37,7 +37,7 @@ def plain_numbers(cells: pa.Array, context: Context) -> NDArray[np.float64] | No
     """The quick way, for a column of nothing but gaps and numbers like -12.5."""
     if context.options.decimal == ",":
         return None
-    gaps = gap_texts(tuple(context.options.missing))
+    gaps = gap_texts(context.missing)
     try:
         # A failing cast is slow, so try a few cells first.
         for part in (cells[:20], cells):

@@ -20,12 +20,12 @@ LARGEST_EXACT_INTEGER = 2**53
 
 def type_text(cells: pa.Array, context: Context, stored_numbers: Sequence[str] = ()) -> Column:
     """`stored_numbers` are the spellings of those cells that were numbers in the source."""
-    gaps = gap_texts(tuple(context.options.missing))
+    gaps = gap_texts(context.missing)
     if context.is_categorical:
         whole = pc.replace_substring_regex(cells, r"^\s*(-?\d+)[.,]0{1,2}\s*$", r"\1")
         return category(Spellings.of(whole, gaps), context)
     if not context.is_label and (values := plain_numbers(cells, context)) is not None:
-        return Column(context.name, "number", without_gap_codes(values, context.options.missing))
+        return Column(context.name, "number", without_gap_codes(values, context.missing))
     spellings = Spellings.of(cells, gaps)
     if not len(spellings.texts):
         return category(spellings, context)
@@ -58,7 +58,7 @@ def _numbers(values: NDArray[np.float64], spellings: Spellings, context: Context
                 f"{spellings.cite(uses[index] > 1, context)}: read as one label. To keep them "
                 f"apart, {context.categorical_remedy}."
             )
-    values = without_gap_codes(values, context.options.missing)
+    values = without_gap_codes(values, context.missing)
     return Column(context.name, "number", spellings.spread(values))
 
 

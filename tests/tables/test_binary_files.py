@@ -1,0 +1,206 @@
+import ctypes
+import datetime as dt
+import gzip
+import io
+import math
+
+import openpyxl
+import pandas as pd
+import pyreadstat
+import pytest
+
+from fwlearn.errors import DataError
+from fwlearn.tables import File, limits, read_table
+
+FRAME = pd.DataFrame(
+    {
+        "x": [0.1, None, -3.0],
+        "arm": ["b", "a", "b"],
+        "day": [dt.date(1970, 1, 2), dt.date(1970, 1, 3), dt.date(1969, 12, 31)],
+    }
+)
+EXPECTED = [[0.1, None, -3], ["b", "a", "b"], [1, 2, -1]]
+WRITERS = {
+    "parquet": lambda frame, path: frame.to_parquet(path),
+    "xlsx": lambda frame, path: frame.to_excel(path),
+    "dta": pyreadstat.write_dta,
+    "sav": pyreadstat.write_sav,
+    "xpt": pyreadstat.write_xport,
+}
+
+
+@pytest.fixture(params=WRITERS)
+def saved(request, tmp_path):
+    path = tmp_path / f"saved.{request.param}"
+    WRITERS[request.param](FRAME, str(path))
+    return path
+
+
+def test_every_format_gives_the_same_numbers(saved, write, read, caplog):
+    assert read(saved, *FRAME) == EXPECTED
+    assert read(write(gzip.compress(saved.read_bytes()), "no suffix"), *FRAME) == EXPECTED
+    assert not caplog.messages
+
+
+@pytest.mark.parametrize("share", [0.1, 0.5, 0.97])
+def test_a_truncated_file_is_refused(saved, share, write):
+    content = saved.read_bytes()
+    with pytest.raises(DataError, match="truncated"):
+        read_table(write(content[: int(share * len(content))], saved.name), FRAME)
+
+
+@pytest.fixture(params=["dta", "sav"])
+def labelled(request, tmp_path):
+    def labelled(values, labels, **options):
+        path = str(tmp_path / f"labelled.{request.param}")
+        WRITERS[request.param](
+            pd.DataFrame({"x": values}), path, variable_value_labels={"x": labels}
+        )
+        return File(path, **options)
+
+    return labelled
+
+
+def test_a_fully_labelled_column_is_a_category_with_codes(labelled, read):
+    file = labelled([1, 2, None, 1], {1: "Placebo", 2: "Drug", 3: "Unused"})
+    column = read_table(file, ["x"])["x"]
+    assert (column.levels, column.codes) == (("Drug", "Placebo"), (2, 1))
+    assert read(file, "x") == ["Placebo", "Drug", None, "Placebo"]
+
+
+def test_codes_that_share_a_label_stay_apart(labelled, read):
+    assert read(labelled([1, 2], {1: "Other", 2: "Other"}), "x") == ["Other (1)", "Other (2)"]
+
+
+def test_a_partly_labelled_column_is_a_number_with_a_notice(labelled, read, caplog):
+    ages = [30, 99], {99: "Refused"}
+    assert read(labelled(*ages), "x") == [30, 99]
+    assert "99 = Refused" in caplog.text and "--missing 99" in caplog.text
+    assert read(labelled(*ages, missing=["99"]), "x") == [30, None]
+    assert read(labelled(*ages, missing=["refused"]), "x") == [30, None]
+    assert read(labelled(*ages, categorical=["x"]), "x") == ["30", "Refused"]
+
+
+def test_spss_missing_codes_are_gaps(tmp_path, read):
+    path = str(tmp_path / "data.sav")
+    pyreadstat.write_sav(
+        pd.DataFrame({"x": [1, -9, 98], "s": ["m", "f", "z"]}),
+        path,
+        missing_ranges={"x": [-9, {"lo": 90, "hi": 99}], "s": ["z"]},
+        variable_value_labels={"s": {"m": "Male", "f": "Female"}},
+    )
+    assert read(path, "x", "s") == [[1, None, None], ["Male", "Female", None]]
+
+
+def test_stata_missing_codes_are_gaps(tmp_path, read):
+    path = str(tmp_path / "data.dta")
+    pyreadstat.write_dta(
+        pd.DataFrame({"x": [1, "a", 0]}),
+        path,
+        missing_user_values={"x": ["a"]},
+        variable_value_labels={"x": {0: "No", 1: "Yes", "a": "Refused"}},
+    )
+    assert read(path, "x") == ["yes", None, "no"]
+
+
+def write_with_readstat(path, values=(), labels=None):
+    """Write a sas7bdat column, or a catalog of labels, by the C library inside pyreadstat."""
+    library = ctypes.CDLL(pyreadstat._readstat_writer.__file__)
+    if not hasattr(library, "readstat_begin_writing_sas7bdat"):
+        pytest.skip("This build of pyreadstat hides ReadStat's writer.")
+    pointer, double_type, output = ctypes.c_void_p, 5, io.BytesIO()
+
+    def call(name, *arguments):
+        function = getattr(library, f"readstat_{name}")
+        function.restype = pointer
+        return pointer(function(*arguments))
+
+    @ctypes.CFUNCTYPE(ctypes.c_ssize_t, pointer, ctypes.c_size_t, pointer)
+    def sink(data, size, _):
+        return output.write(ctypes.string_at(data, size))
+
+    writer = call("writer_init")
+    call("set_data_writer", writer, sink)
+    if labels:
+        label_set = call("add_label_set", writer, double_type, b"ARMS")
+        for code, label in labels.items():
+            call("label_double_value", label_set, ctypes.c_double(code), label.encode())
+        call("begin_writing_sas7bcat", writer, None)
+    else:
+        variable = call("add_variable", writer, b"x", double_type, ctypes.c_size_t(8))
+        call("variable_set_format", variable, b"ARMS")
+        call("begin_writing_sas7bdat", writer, None, ctypes.c_long(len(values)))
+        for value in values:
+            call("begin_row", writer)
+            if math.isnan(value):
+                call("insert_tagged_missing_value", writer, variable, ctypes.c_char(b"A"))
+            else:
+                call("insert_double_value", writer, variable, ctypes.c_double(value))
+            call("end_row", writer)
+    call("end_writing", writer)
+    call("writer_free", writer)
+    path.write_bytes(output.getvalue())
+
+
+def test_sas7bdat_with_missing_codes_and_a_catalog(tmp_path, write, read):
+    path = tmp_path / "trial.sas7bdat"
+    write_with_readstat(path, [1, math.nan, 2])
+    assert read(path, "x") == [1, None, 2]
+    write_with_readstat(tmp_path / "formats.sas7bcat", labels={1: "Placebo", 2: "Drug"})
+    assert read(path, "x") == ["Placebo", None, "Drug"]
+    with pytest.raises(DataError, match="truncated"):
+        read(write(path.read_bytes()[:-2000], "cut.sas7bdat"), "x")
+
+
+@pytest.fixture
+def workbook(write):
+    def workbook(sheets, **options):
+        book = openpyxl.Workbook()
+        book.remove(book.active)
+        for name, rows in sheets.items():
+            sheet = book.create_sheet(name)
+            for row in rows:
+                sheet.append(row)
+        book.save(content := io.BytesIO())
+        return write(content.getvalue(), "book.xlsx", **options)
+
+    return workbook
+
+
+def test_a_sheet_as_people_lay_it_out(workbook, read):
+    rows = [
+        ["Results"],
+        [],
+        [None, "x ", 2024, "ok"],
+        [None, 1.234, "#N/A", True],
+        [],
+        [None, "2,5", 7, "FALSE"],
+        [None, "Total", 7],
+    ]
+    columns = read(workbook({"Empty": [], "Data": rows}), "x", "2024", "ok")
+    assert columns == [[1.234, 2.5], [None, 7], ["true", "false"]]
+
+
+@pytest.mark.parametrize("cell", ["#DIV/0!", "=A2+A3", "lost"])
+def test_a_failed_formula_is_not_a_gap(cell, workbook):
+    with pytest.raises(DataError, match=r"in row 3 \(row 4 of the sheet\)"):
+        read_table(workbook({"Data": [["x"], [1], [2], [cell]]}), ["x"])
+
+
+def test_choosing_a_sheet(workbook, read, caplog):
+    sheets = {"Old": [["x"], [1]], "New": [["x"], [2]]}
+    assert read(workbook(sheets), "x") == [1]
+    assert "--sheet New" in caplog.text
+    for sheet in ("new", 2, "2"):
+        assert read(workbook(sheets, sheet=sheet), "x") == [2]
+    with pytest.raises(DataError, match="'Old', 'New'"):
+        read(workbook(sheets, sheet="Other"), "x")
+
+
+def test_workbook_limits(workbook, monkeypatch):
+    with pytest.raises(DataError, match="50,000,000 cells"):
+        read_table(workbook({"Data": [["x"], *[[]] * 5000, {"XFD": 1}]}), ["x"])
+    monkeypatch.setattr(limits, "HARMLESS_BYTES", 0)
+    monkeypatch.setattr(limits, "MAX_EXPANSION", 2)
+    with pytest.raises(DataError, match="expand"):
+        read_table(workbook({"Data": [["x"], [1]]}), ["x"])
