@@ -1,0 +1,99 @@
+"""Any member of the paper's mixed-bias class: q h g1 + q g2 + h g3 + g4."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from fwlearn.errors import DataError
+from fwlearn.estimands.base import Estimand, Wording, as_names
+from fwlearn.nuisance.bridges import Bridge, KernelBridge
+from fwlearn.nuisance.declared import Nuisance
+from fwlearn.nuisance.moment_nuisance import MomentSolution
+from fwlearn.nuisance.rows import Role, Rows
+from fwlearn.series.parts import Array
+
+Known = float | str | Callable[[pd.DataFrame], ArrayLike]
+TERMS = ("g1", "g2", "g3", "g4")
+
+
+@dataclass(frozen=True, kw_only=True)
+class MixedBias(Estimand):
+    """E[q h g1 + q g2 + h g3 + g4 | by], for known g1 to g4.
+
+    h is a function of `h_inputs` and the covariates, and q of `q_inputs` and the covariates.
+    They solve E[g1 h + g2 | q's inputs] = 0 and E[g1 q + g3 | h's inputs] = 0.
+
+    Each g is a number, a column's name, or a row-wise function of a pandas frame that holds the
+    outcome, the covariates, both sets of inputs and any further `columns`, gaps included.
+    """
+
+    g1: Known
+    g2: Known
+    g3: Known
+    g4: Known = 0.0
+    h_inputs: Sequence[str] = ()
+    q_inputs: Sequence[str] = ()
+    columns: Sequence[str] = ()
+    bridge: Bridge = KernelBridge()
+
+    def roles(self) -> dict[str, Role]:
+        named = [g for g in (getattr(self, term) for term in TERMS) if isinstance(g, str)]
+        lists = {"h": self.h_inputs, "q": self.q_inputs, "g": [*as_names(self.columns), *named]}
+        return {
+            "y": Role(self.outcome, gaps=True),
+            **{
+                f"{key} inputs": Role(as_names(names), "columns", gaps=True, shared=True)
+                for key, names in lists.items()
+            },
+        }
+
+    def nuisances(self) -> dict[str, Nuisance]:
+        g1, g2, g3 = (partial(self._known, term) for term in TERMS[:3])
+        return {
+            "h": MomentSolution("h inputs", "q inputs", g1, g2, self.bridge),
+            "q": MomentSolution("q inputs", "h inputs", g1, g3, self.bridge),
+        }
+
+    def pseudo_outcome(self, rows: Rows) -> Array:
+        g1, g2, g3, g4 = (self._known(term, rows) for term in TERMS)
+        return rows["q"] * rows["h"] * g1 + rows["q"] * g2 + rows["h"] * g3 + g4
+
+    def _check(self, rows: Rows) -> None:
+        self._known("g4", rows)
+
+    def _known(self, term: str, rows: Rows) -> Array:
+        g = getattr(self, term)
+        try:
+            given = g(_frame(rows)) if callable(g) else _frame(rows)[g] if isinstance(g, str) else g
+            values = np.broadcast_to(np.asarray(given, float), len(rows))
+        except KeyError as error:
+            raise DataError(f"{term} reads the column {error}: add it to `columns`.") from error
+        except (TypeError, ValueError) as error:
+            raise DataError(f"{term} must give one number for each row: {error}") from error
+        if not np.isfinite(values).all():
+            raise DataError(
+                f"{term} is missing or infinite in {np.sum(~np.isfinite(values)):,} rows. Where it "
+                "multiplies a missing outcome by zero, fill the gap first, as with fillna(0)."
+            )
+        return values
+
+    def _wording(self, rows: Rows) -> Wording:
+        valid = "g1 to g4 are the terms of an influence function for the quantity of interest."
+        return Wording(f"mixed-bias functional of {self.outcome}", "Estimate", (valid,))
+
+
+def _frame(rows: Rows) -> pd.DataFrame:
+    table = {rows.name("y"): rows["y"]}
+    matrices = [(rows[f"{key} inputs"], rows.about[f"{key} inputs"]) for key in "hqg"]
+    for matrix, about in [(rows.x, rows.columns), *matrices]:
+        for values, name, labels in zip(matrix.T, about.names, about.labels, strict=True):
+            if set(labels) in ({"false", "true"}, {"no", "yes"}) or not labels:
+                table.setdefault(name, values)
+            else:
+                codes = np.nan_to_num(values, nan=-1).astype(int)
+                table.setdefault(name, np.array([*labels, None], object)[codes])
+    return pd.DataFrame(table)

@@ -1,0 +1,49 @@
+"""A dose-response curve under hidden confounding."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fwlearn.estimands.base import Estimand, Wording, worded
+from fwlearn.estimands.dose_response import dose_wording
+from fwlearn.estimands.proximal_cate import PROXIMAL, proxy_roles
+from fwlearn.nuisance.bridges import Bridge, KernelBridge
+from fwlearn.nuisance.declared import Nuisance
+from fwlearn.nuisance.proximal import DoseBridges
+from fwlearn.nuisance.rows import Role, Rows
+from fwlearn.series.parts import Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProximalDoseResponse(Estimand):
+    """E[outcome had the treatment been a], with proxies for what confounds the dose unseen.
+
+    `outcome_model` and `treatment_model` give the starting points of the two bridges.
+    """
+
+    treatment: str
+    treatment_proxies: Sequence[str]
+    outcome_proxies: Sequence[str]
+    bridge: Bridge = KernelBridge()
+    outcome_model: Any = None
+    treatment_model: Any = None
+
+    def roles(self) -> dict[str, Role]:
+        proxies = proxy_roles(self.treatment_proxies, self.outcome_proxies)
+        return {"y": Role(self.outcome), "a": Role(self.treatment, "dose"), **proxies}
+
+    def nuisances(self) -> dict[str, Nuisance]:
+        return {"bridges": DoseBridges(None, self.bridge, self.outcome_model, self.treatment_model)}
+
+    def pseudo_outcome(self, rows: Rows) -> Array:
+        """The engine adds the outcome bridge's average over W and X at this row's dose."""
+        return rows["treatment_bridge"] * (rows["y"] - rows["outcome_bridge"])
+
+    def _guesses(self, rows: Rows) -> dict[str, tuple[Array, Array]]:
+        correction = (rows["treatment_bridge"] / rows["dose_weight"] - 1) * (rows["y"] - rows["outcome_bridge"])
+        return {"weighted outcome": (rows["y"] + correction, np.maximum(rows["dose_weight"], 1e-6))}
+
+    def _wording(self, rows: Rows) -> Wording:
+        return dose_wording(rows, worded(PROXIMAL, rows))

@@ -1,0 +1,56 @@
+"""The default learner: an additive model, then boosted trees where they help."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fwlearn.nuisance.additive import fit_additive
+from fwlearn.nuisance.boosting import Trees, fit_trees
+from fwlearn.nuisance.families import Family, Link
+from fwlearn.nuisance.inputs import Training
+from fwlearn.nuisance.terms import TermSum
+from fwlearn.series.parts import Array
+
+ADDITIVE_ROWS = 60_000  # the first stage needs no more; the trees see every row
+
+
+@dataclass(frozen=True)
+class Learned:
+    family: Family
+    additive: TermSum
+    trees: Trees | None
+
+    def __call__(self, x: Array) -> Array:
+        score = self.additive(x)
+        return self.family.restore(score + self.trees(x, score) if self.trees else score)
+
+    def sweep(self, rest: Array, first: Array) -> Array:
+        scores = self.additive.sweep(rest, first)
+        if self.trees:
+            x = np.column_stack([np.zeros(len(rest)), rest])
+            for k, value in enumerate(first):
+                x[:, 0] = value
+                scores[:, k] += self.trees(x, scores[:, k])
+        return self.family.restore(scores)
+
+
+def constant(value: float) -> Learned:
+    return Learned(Family("identity", value, 1.0, 0.0), TermSum(((),), (np.zeros(1),)), None)
+
+
+def fit_default(
+    train: Training, y: Array, link: Link = "identity", *, focus: bool = False, trees: bool = True
+) -> Learned:
+    """Learn E[y | x]. With `focus`, column 0 is a treatment whose effect must not be lost."""
+    if y.min() == y.max():
+        return constant(float(y[0]))
+    family = Family.of(link, y, train.weight)
+    y = family.standardize(y)
+    rows = np.arange(len(y))
+    if len(y) > ADDITIVE_ROWS:
+        rows = np.sort(np.random.default_rng(train.seed).permutation(rows)[:ADDITIVE_ROWS])
+        if y[rows].min() == y[rows].max():  # an event so rare that the sample has none
+            rows = np.union1d(rows, np.flatnonzero(y != y[rows[0]]))
+    additive = fit_additive(train.take(rows), y[rows], family, focus)
+    boosted = fit_trees(train, y, family, additive(train.x)) if trees and train.x.size else None
+    return Learned(family, additive, boosted)
