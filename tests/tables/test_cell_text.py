@@ -86,8 +86,10 @@ def test_other_columns_tell_the_decimal_mark(write, read):
     assert read(write("x;y\n1.234;0.5\n"), "x") == [1.234]
     assert read(write('x,y\n"1,234",0.5\n'), "x") == [1234]
     assert read(write("x\ty\n1.234\t5\n"), "x") == [1.234]
-    with pytest.raises(DataError, match="ambiguous"):
-        read(write("x;y\n1.234;5\n"), "x")
+    assert read(write("x\ty\n1.234\t12,5\n"), "x") == [1234]
+    for text in ("x;y\n1.234;5\n", "x\tticked\n1.234\t1,2\n"):
+        with pytest.raises(DataError, match="ambiguous"):
+            read(write(text), "x")
 
 
 @pytest.mark.parametrize(
@@ -130,7 +132,7 @@ def test_labels_may_mix_words_and_never_collide(column_file, read):
     large = [2**53, 2**53 + 1]
     assert read(column_file([1, 2, "B"]), "x", labels=["x"]) == ["1", "2", "B"]
     assert read(column_file([1, 2]), "x", labels=["x"]) == [1, 2]
-    for data in (column_file(large), {"x": large}, {"x": np.array(large)}):
+    for data in (column_file(large), {"x": large}, {"x": np.array(large, ">i8")}):
         assert read(data, "x", labels=["x"]) == [str(number) for number in large]
 
 

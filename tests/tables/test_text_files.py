@@ -42,6 +42,7 @@ GUESSED = {
     "Trial 7": "Trial 7, wave 2\nExported,2024-01-01\n\n" + CLEAN,
     "title": "Results,,\n,,\n" + CLEAN,
     "empty row": CLEAN.replace("2,,", ",,\n\n2,,"),
+    "repeat(s) of the header": CLEAN.replace("2,,", "id,dose,town\n2,,"),
     "totals": CLEAN + "Total,-1.266,\n",
     "notes": CLEAN + "\nSource: our survey\n",
     "row name": 'dose,town\n"1",1.234,Orléans\n"2",,Nice\n"3",-2.5,Nice\n',
@@ -109,6 +110,15 @@ def test_total_is_a_level_if_other_rows_have_it(write, read):
 
 def test_a_lone_column_keeps_its_decimal_commas_and_gaps(write, read):
     assert read(write('x\n1,5\n""\n2,25\n'), "x") == [1.5, None, 2.25]
+
+
+def test_commas_in_a_title_do_not_hide_the_separator(write, read):
+    assert read(write("Trial, 2024\nBy me, at home\nx;y\n1,5;a\n2,5;b\n"), "x") == [1.5, 2.5]
+
+
+def test_rows_swallowed_by_ditto_marks_are_said(write, read, caplog):
+    assert read(write('x,y\n1,"\n2,"\n3,7\n'), "x") == [1, 3]
+    assert "several rows" in caplog.text
 
 
 def test_numbers_can_be_column_names(write, read):

@@ -118,6 +118,7 @@ class DelimitedSource(Source):
     def _needs_care(self, start: int, end: int) -> bool:
         """Whether there is something that Arrow would misread without complaint."""
         text, delimiter = self._text, self._delimiter.encode()
+        header_line = text[self._offset_of(self._header.number) : start]
         separator = re.escape(delimiter)
         empty_row = re.compile(rb'\n(?:[ \t"%b]|\xc2\xa0)*+\n' % separator)
         last = next(
@@ -125,6 +126,7 @@ class DelimitedSource(Source):
         )
         return bool(
             delimiter == b" "
+            or text.find(b"\n" + header_line, start - 1) >= 0
             or empty_row.search(text, start - 1, end)
             or (b' "' in text and re.compile(rb'[\n%b] +"' % separator).search(text, start - 1))
             or layout.is_total(last.cells)
@@ -140,6 +142,7 @@ class DelimitedSource(Source):
                 len(row.cells) < named or not self._is_trailing_separator(row, width)
             ):
                 raise DataError(self._ragged(row, row is rows[-1]))
+        self._notice_swallowed_rows(rows)
         self._lines = [row.number for row in rows]
         return [
             pa.array(
@@ -147,6 +150,18 @@ class DelimitedSource(Source):
             )
             for at in positions
         ]
+
+    def _notice_swallowed_rows(self, rows: list[Row]) -> None:
+        """Two stray quotes, such as ditto marks, make a valid cell of the rows between them."""
+        separators = max(1, len(self.headers) - 1)
+        for row in rows:
+            for cell in row.cells:
+                if "\n" in cell and cell.count(self._delimiter) >= separators:
+                    self.notices.append(
+                        f"Read {quote(cell)}, which is in quotes from line {row.number} of "
+                        f"{self.title}, as one cell. If it is several rows, remove the quotes."
+                    )
+                    return
 
     def _is_trailing_separator(self, row: Row, width: int) -> bool:
         # On one row alone, an extra empty cell may as well be a gap pushed along by a stray comma.

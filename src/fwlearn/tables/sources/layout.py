@@ -93,11 +93,23 @@ def data_rows(rows: Iterable[Row], header: Row, title: str, notices: list[str]) 
         else:
             kept.append(row)
     if len(header.cells) > 1:
+        kept = _without_repeats(kept, header, title, notices)
         _drop_footnotes(kept, set(empty), title, notices)
         _drop_totals(kept, title, notices)
     if within := [number for number in empty if kept and number < kept[-1].number]:
         notices.append(f"Skipped {len(within):,} empty row(s) of {title}, from row {within[0]}.")
     return kept
+
+
+def _without_repeats(rows: list[Row], header: Row, title: str, notices: list[str]) -> list[Row]:
+    """Files that were joined end to end repeat their header."""
+    repeats = [row.number for row in rows if row.cells == header.cells]
+    if not repeats or _has_number(header.cells):
+        return rows
+    notices.append(
+        f"Skipped {len(repeats):,} repeat(s) of the header of {title}, from row {repeats[0]}."
+    )
+    return [row for row in rows if row.cells != header.cells]
 
 
 def _drop_footnotes(rows: list[Row], empty: set[int], title: str, notices: list[str]) -> None:

@@ -72,9 +72,12 @@ def find_separator(text: bytes, from_line: int = 1) -> str | None:
         split = [row for row in rows if len(row.cells) > 1]
         if not split or (split[0] is not rows[0] and _is_one_column(rows, split, separator)):
             continue
-        width, score = usual_width(split)
-        # Splitting the first row too counts, as that is usually the header.
-        score = 2 * score + (split[0] is rows[0] and len(rows[0].cells) != width) * 2
+        width, regular = usual_width(split)
+        # R's header is a name short, but it is split all the same.
+        short_header = split[0] is rows[0] and len(rows[0].cells) != width
+        # Commas in a title and in decimals leave the header between them unsplit.
+        unsplit = rows.index(split[-1]) - rows.index(split[0]) + 1 - len(split)
+        score = max(1, regular + short_header - 3 * unsplit)
         if score > best_score:
             best, best_score = separator, score
     return best

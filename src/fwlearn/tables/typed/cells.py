@@ -54,6 +54,8 @@ def _type_cells(cells: Any, context: Context) -> Column:
         return _from_arrow(cells, context)
     if not isinstance(cells, np.ndarray):
         return _from_objects(cells, context)
+    if not cells.dtype.isnative:  # Arrow refuses the other byte order.
+        cells = cells.astype(cells.dtype.newbyteorder("="))
     if cells.dtype.kind in "iuf":
         return _from_numbers(cells, cells, context)
     if cells.dtype.kind in "mM" and np.datetime_data(cells.dtype)[0] not in ("s", "ms", "us", "ns"):

@@ -189,4 +189,9 @@ def _marks_shown(reading: Reading) -> set[str]:
         not_point, not_comma = (set(owner[spellings.spread(fits[mark]) == 0]) for mark in ".,")
         evidence = {".": not_comma - not_point, ",": not_point - not_comma}
         reading.decimal_marks_shown = {mark for mark, owners in evidence.items() if owners}
+        # "1,2" may be a list of ticked answers, so it takes more than that to settle anything.
+        beyond_lists = ~matches(spellings.texts, "[^,]*|[1-9],[1-9]")
+        firm = evidence[","] & set(owner[spellings.spread(beyond_lists) == 1])
+        if evidence[","] and not firm and reading.source.separator != ";":
+            reading.decimal_marks_shown.add(".")
     return reading.decimal_marks_shown
