@@ -92,6 +92,15 @@ def test_spss_missing_codes_are_gaps(tmp_path, read):
     assert read(path, "x", "s") == [[1, None, None], ["Male", "Female", None]]
 
 
+def test_a_damaged_spss_dictionary_does_not_crash(tmp_path, write):
+    path = tmp_path / "data.sav"
+    pyreadstat.write_sav(FRAME, str(path), variable_value_labels={"x": {1: "a"}})
+    content = bytearray(path.read_bytes())
+    content[183] = 0x23  # The top byte of the first variable's type.
+    with pytest.raises(DataError, match="corrupt"):
+        read_table(write(bytes(content), "damaged.sav"), FRAME)
+
+
 def test_stata_missing_codes_are_gaps(tmp_path, read):
     path = str(tmp_path / "data.dta")
     pyreadstat.write_dta(

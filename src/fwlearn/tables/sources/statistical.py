@@ -1,8 +1,10 @@
 """Stata, SPSS and SAS files, with their value labels and missing codes."""
 
+import subprocess
+import sys
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,7 @@ from fwlearn.tables.sources.frames import pandas_cells
 
 _READERS = {"dta": "read_dta", "sav": "read_sav", "xpt": "read_xport", "sas7bdat": "read_sas7bdat"}
 _XPT_RECORD = 80
+_TRY_SAV = "import sys, pyreadstat; pyreadstat.read_sav(sys.argv[1], metadataonly=True)"
 
 
 class StatisticalSource(Source):
@@ -25,6 +28,8 @@ class StatisticalSource(Source):
         self._override = file.encoding
         if format == "xpt":
             self._check_whole_records()
+        if format == "sav":
+            self._check_dictionary_apart()
         _, self._metadata = self._read(metadataonly=True)
         self.encoding = file.encoding or self._metadata.file_encoding
         self.set_headers(self._metadata.column_names)
@@ -37,6 +42,20 @@ class StatisticalSource(Source):
                 f"Cannot read {self.title}: it is truncated, since it stops within a record. "
                 "Copy or export it again."
             )
+
+    def _check_dictionary_apart(self) -> None:
+        """A damaged SPSS dictionary can crash pyreadstat, so a child process tries it first."""
+        with self._path() as path, suppress(OSError):
+            command = [sys.executable, "-P", "-c", _TRY_SAV, str(path)]
+            status = subprocess.run(
+                command, stdin=subprocess.DEVNULL, capture_output=True
+            ).returncode
+            # Status 1 is an ordinary exception, which the real reading will report.
+            if status not in (0, 1):
+                raise DataError(
+                    f"Cannot read {self.title} as sav: its list of variables is corrupt. "
+                    "Copy or export it again."
+                )
 
     @contextmanager
     def _path(self) -> Iterator[Path]:
