@@ -1,1 +1,88 @@
+"""Counterfactual regression: curves whose outcome is partly unseen.
+
+fit = fw.fit(data, fw.CATE(outcome="y", treatment="a", covariates=["x1", "x2"]), by="age")
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from fwlearn.errors import (
+    AssumptionWarning,
+    DataError,
+    ExtrapolationWarning,
+    FitWarning,
+    OverlapWarning,
+    SmallSampleWarning,
+    WeakIdentificationWarning,
+)
+
 __version__ = "0.1.0"
+
+# Imported when first used, so that the command line starts at once.
+_HOMES = {
+    "fit": "engine.fit",
+    "Fit": "results.fit",
+    "load": "results.fit",
+    "File": "tables.file",
+    "FWRegressor": "series.regressor",
+    "Mean": "estimands.mean",
+    "MissingAtRandom": "estimands.missing_at_random",
+    "ShadowVariable": "estimands.shadow_variable",
+    "CATE": "estimands.cate",
+    "QuantileEffect": "estimands.quantile_effect",
+    "InstrumentalCATE": "estimands.instrumental_cate",
+    "ProximalCATE": "estimands.proximal_cate",
+    "DoseResponse": "estimands.dose_response",
+    "ProximalDoseResponse": "estimands.proximal_dose_response",
+    "MixedBias": "estimands.mixed_bias",
+    "KernelBridge": "nuisance.bridges",
+    "SieveBridge": "nuisance.bridges",
+    "Estimand": "estimands.base",
+    "Role": "nuisance.rows",
+    "Rows": "nuisance.rows",
+    "Regression": "nuisance.declared",
+    "Probability": "nuisance.chances",
+}
+
+if TYPE_CHECKING:
+    from fwlearn import bases, datasets
+    from fwlearn.engine.fit import fit
+    from fwlearn.estimands.base import Estimand
+    from fwlearn.estimands.cate import CATE
+    from fwlearn.estimands.dose_response import DoseResponse
+    from fwlearn.estimands.instrumental_cate import InstrumentalCATE
+    from fwlearn.estimands.mean import Mean
+    from fwlearn.estimands.missing_at_random import MissingAtRandom
+    from fwlearn.estimands.mixed_bias import MixedBias
+    from fwlearn.estimands.proximal_cate import ProximalCATE
+    from fwlearn.estimands.proximal_dose_response import ProximalDoseResponse
+    from fwlearn.estimands.quantile_effect import QuantileEffect
+    from fwlearn.estimands.shadow_variable import ShadowVariable
+    from fwlearn.nuisance.bridges import KernelBridge, SieveBridge
+    from fwlearn.nuisance.chances import Probability
+    from fwlearn.nuisance.declared import Regression
+    from fwlearn.nuisance.rows import Role, Rows
+    from fwlearn.results.fit import Fit, load
+    from fwlearn.series.regressor import FWRegressor
+    from fwlearn.tables.file import File
+
+__all__ = [
+    "CATE", "AssumptionWarning", "DataError", "DoseResponse", "Estimand", "ExtrapolationWarning",
+    "FWRegressor", "File", "Fit", "FitWarning", "InstrumentalCATE", "KernelBridge", "Mean",
+    "MissingAtRandom", "MixedBias", "OverlapWarning", "Probability", "ProximalCATE",
+    "ProximalDoseResponse", "QuantileEffect", "Regression", "Role", "Rows", "ShadowVariable",
+    "SieveBridge", "SmallSampleWarning", "WeakIdentificationWarning", "bases", "datasets", "fit",
+    "load",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("bases", "datasets"):
+        return import_module(f"fwlearn.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'fwlearn' has no attribute {name!r}")
+    return getattr(import_module(f"fwlearn.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -83,6 +83,10 @@ class Estimand:
         """Targets and weights from which to learn a basis, when there are many modifiers."""
         return {"pseudo-outcome": (self.pseudo_outcome(rows), np.ones(len(rows)))}
 
+    def _overlap(self, rows: Rows) -> Array:
+        """How precise each pseudo-outcome is, as far as the covariates alone tell."""
+        return np.ones(len(rows))
+
     def _check(self, rows: Rows) -> None:
         """Refuse data that cannot answer this question. No model has been fitted yet."""
 

@@ -112,6 +112,10 @@ class CATE(Estimand):
             "R-learner": (effect + residual / surprise, precision * surprise**2),
         }
 
+    def _overlap(self, rows: Rows) -> Array:
+        p1, p0 = rows["propensity"], rows["control_propensity"]
+        return p1 * p0 / (p1 + p0) + 1e-9
+
     def _events(self, rows: Rows, level: int) -> int:
         """Rows of an arm on the rarer side, for an outcome that a ratio can run out of."""
         y = rows["y"][(rows["a"] == level) & observed(rows)]
@@ -149,7 +153,11 @@ class CATE(Estimand):
 
     def _wording(self, rows: Rows) -> Wording:
         risk = np.isin(rows["y"][observed(rows)], (0, 1)).all()
-        scale = {"identity": "", "log": "risk ratio" if risk else "mean ratio", "logit": "odds ratio"}
+        scale = {
+            "identity": "",
+            "log": "risk ratio" if risk else "mean ratio",
+            "logit": "odds ratio",
+        }
         name, among = scale[self.link], " among the treated" * (self.population == "treated")
         return Wording(
             f"effect of {contrast(rows)} on {self.outcome}{among}" + f" ({name})" * bool(name),

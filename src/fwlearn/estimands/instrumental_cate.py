@@ -53,7 +53,7 @@ class InstrumentalCATE(Estimand):
     def roles(self) -> dict[str, Role]:
         return {
             "y": Role(self.outcome),
-            "z": Role(self.instrument, "binary", treated=self.encouraged, reason="instrument"),
+            "z": Role(self.instrument, "binary", treated=self.encouraged, argument="instrument"),
             "a": Role(self.treatment, "binary", treated=self.treated, control=self.control),
         }
 
@@ -63,7 +63,9 @@ class InstrumentalCATE(Estimand):
             "uptake": FirstStage("a", "z", self.treatment_model, self.population != "compliers"),
             "propensity": Propensity("z", self.propensity_model),
         }
-        return nuisances if self.population == "all" else {**nuisances, "first_estimate": self._ratio}
+        return (
+            nuisances if self.population == "all" else {**nuisances, "first_estimate": self._ratio}
+        )
 
     def pseudo_outcome(self, rows: Rows) -> Array:
         if self.population != "all":
@@ -74,7 +76,9 @@ class InstrumentalCATE(Estimand):
     def _moved(self, rows: Rows, role: str, name: str) -> tuple[Array, Array]:
         """The instrument's fitted effect on a role, and the weighted residual that corrects it."""
         residual = rows[role] - own_arm(rows, name, "z")
-        return rows[f"{name}_1"] - rows[f"{name}_0"], signed_weight(rows, "propensity", "z") * residual
+        return rows[f"{name}_1"] - rows[f"{name}_0"], signed_weight(
+            rows, "propensity", "z"
+        ) * residual
 
     def _wald(self, rows: Rows) -> tuple[Array, Array]:
         on_y, y_correction = self._moved(rows, "y", "outcome")
@@ -84,9 +88,13 @@ class InstrumentalCATE(Estimand):
 
     def _terms(self, rows: Rows) -> tuple[Array, Array]:
         if self.population == "compliers":
-            return np.add(*self._moved(rows, "y", "outcome")), np.add(*self._moved(rows, "a", "uptake"))
+            return np.add(*self._moved(rows, "y", "outcome")), np.add(
+                *self._moved(rows, "a", "uptake")
+            )
         wald, correction = self._wald(rows)
-        treated = rows["propensity"] * rows["uptake_1"] + rows["control_propensity"] * rows["uptake_0"]
+        treated = (
+            rows["propensity"] * rows["uptake_1"] + rows["control_propensity"] * rows["uptake_0"]
+        )
         return rows["a"] * wald + treated * correction, rows["a"]
 
     @property

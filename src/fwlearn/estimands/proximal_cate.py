@@ -25,10 +25,12 @@ PROXIMAL = (
 )
 
 
-def proxy_roles(treatment_proxies: Sequence[str], outcome_proxies: Sequence[str]) -> dict[str, Role]:
+def proxy_roles(
+    treatment_proxies: Sequence[str], outcome_proxies: Sequence[str]
+) -> dict[str, Role]:
     return {
-        "z": Role(treatment_proxies, "columns", reason="treatment_proxies"),
-        "w": Role(outcome_proxies, "columns", reason="outcome_proxies"),
+        "z": Role(treatment_proxies, "columns", argument="treatment_proxies"),
+        "w": Role(outcome_proxies, "columns", argument="outcome_proxies"),
     }
 
 

@@ -42,7 +42,9 @@ class ProximalDoseResponse(Estimand):
         return rows["treatment_bridge"] * (rows["y"] - rows["outcome_bridge"])
 
     def _guesses(self, rows: Rows) -> dict[str, tuple[Array, Array]]:
-        correction = (rows["treatment_bridge"] / rows["dose_weight"] - 1) * (rows["y"] - rows["outcome_bridge"])
+        correction = (rows["treatment_bridge"] / rows["dose_weight"] - 1) * (
+            rows["y"] - rows["outcome_bridge"]
+        )
         return {"weighted outcome": (rows["y"] + correction, np.maximum(rows["dose_weight"], 1e-6))}
 
     def _wording(self, rows: Rows) -> Wording:

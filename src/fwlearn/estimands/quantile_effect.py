@@ -56,7 +56,9 @@ class QuantileEffect(Estimand):
         # The paper prints this correction with the opposite sign, against its own derivation.
         below = rows["y"] <= own_arm(rows, "quantile", "a")
         step = (self.quantile - below) / own_arm(rows, "density", "a")
-        return rows["quantile_1"] - rows["quantile_0"] + signed_weight(rows, "propensity", "a") * step
+        return (
+            rows["quantile_1"] - rows["quantile_0"] + signed_weight(rows, "propensity", "a") * step
+        )
 
     def _check(self, rows: Rows) -> None:
         distinct = len(np.unique(rows["y"]))

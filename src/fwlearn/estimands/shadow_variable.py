@@ -32,7 +32,10 @@ class ShadowVariable(Estimand):
     bridge: Bridge = KernelBridge()
 
     def roles(self) -> dict[str, Role]:
-        return {"y": Role(self.outcome, gaps=True), "w": Role(self.shadow, "columns", reason="shadow")}
+        return {
+            "y": Role(self.outcome, gaps=True),
+            "w": Role(self.shadow, "columns", argument="shadow"),
+        }
 
     def nuisances(self) -> dict[str, Nuisance]:
         return {

@@ -100,7 +100,9 @@ class Growing:
             inflation = self._inflation(design, residual)
             squares = (self.weight @ self.y**2, len(self.y), self.kish) if linear else None
             groups = np.repeat(kinds, widths)
-            self.fit = fit = tune_ridge(gram, moment, groups, penalty, self.noise, inflation, squares)
+            self.fit = fit = tune_ridge(
+                gram, moment, groups, penalty, self.noise, inflation, squares
+            )
             penalty = fit.penalty.copy()
             coef = fit.coef if linear else self._descend(coef, fit.coef, penalty)
             self.score = design @ coef

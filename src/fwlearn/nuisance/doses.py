@@ -17,6 +17,7 @@ from fwlearn.series.parts import Array
 
 GRID_DOSES = 20
 SWEEP = "_sweep"  # (n, G): each row's predicted outcome at every dose of the grid
+RESIDUAL_WEIGHT = "_residual weight"  # what multiplies the outcome model's residual
 
 
 @dataclass(frozen=True)
@@ -99,7 +100,12 @@ class DoseWeight(Nuisance):
 
     def fit(self, name: str, train: Rows) -> Fitted:
         weight = fit_dose_weight(self.model, train)
-        return lambda rows: dict(zip((name, CLIPPED + name), weight(rows), strict=True))
+
+        def predict(rows: Rows) -> dict[str, Array]:
+            ratio, clipped = weight(rows)
+            return {name: ratio, RESIDUAL_WEIGHT: ratio, CLIPPED + name: clipped}
+
+        return predict
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         assess_support(rows, rows[name], findings)
@@ -114,7 +120,9 @@ def assess_support(rows: Rows, ratio: Array, findings: Findings) -> None:
         centered = dose - np.average(dose, weights=w)
         return w * centered / np.sqrt(w.sum() * (w @ centered**2))
 
-    findings.balance(rows, f"correlation with {name}", correlating(rows.weight), correlating(weight))
+    findings.balance(
+        rows, f"correlation with {name}", correlating(rows.weight), correlating(weight)
+    )
     edges = np.unique(np.quantile(dose, np.linspace(0, 1, np.clip(len(dose) // 100, 2, 10) + 1)))
     stretch, poor = np.searchsorted(edges[1:-1], dose), []
     for k in np.unique(stretch):

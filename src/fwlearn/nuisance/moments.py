@@ -127,7 +127,9 @@ def solve_equation(
     for rows, (own_cross, own_target, _) in zip(folds, sums, strict=True):
         share = weight[rows].sum()
         for k, coefficients in enumerate(solvers if len(folds) > 1 else ()):
-            coef = coefficients((cross - own_cross) / (1 - share), (target - own_target) / (1 - share))
+            coef = coefficients(
+                (cross - own_cross) / (1 - share), (target - own_target) / (1 - share)
+            )
             errors[k] += np.sum((judge @ (own_cross @ coef + own_target)) ** 2) / share
 
     simplest = Solution(unknown, solvers[0](cross, target), 0.0)

@@ -49,6 +49,8 @@ class Numeric:
     def names(self, columns: Columns) -> list[str]:
         def name(j: int, code: int) -> str:
             suffix = {-1: "", -2: " is missing"}.get(code)
-            return columns.names[j] + (f" = {columns.labels[j][code]}" if suffix is None else suffix)
+            return columns.names[j] + (
+                f" = {columns.labels[j][code]}" if suffix is None else suffix
+            )
 
         return [name(*output) for output in self.outputs]

@@ -61,7 +61,9 @@ class Partialled:
         folds agree on the layout even when one lacks a rare level."""
         widths = [max(levels, 1) + 1 for levels in rows.about[self.key].levels]
         starts = np.cumsum([0, *widths])
-        slots = [starts[j] + (0 if code == -2 else max(code, 0) + 1) for j, code in self.numeric.outputs]
+        slots = [
+            starts[j] + (0 if code == -2 else max(code, 0) + 1) for j, code in self.numeric.outputs
+        ]
         table = np.zeros((len(rows), starts[-1]))
         table[:, slots] = self(rows, x)
         return {f"_net {self.key}": table}

@@ -17,7 +17,7 @@ from fwlearn.nuisance.chances import signed_weight
 from fwlearn.nuisance.declared import ARMS, Fitted, Nuisance, learn
 from fwlearn.nuisance.default import constant, fit_default
 from fwlearn.nuisance.density import NormalScores
-from fwlearn.nuisance.doses import OnDoseGrid, assess_support, fit_dose_weight
+from fwlearn.nuisance.doses import RESIDUAL_WEIGHT, OnDoseGrid, assess_support, fit_dose_weight
 from fwlearn.nuisance.findings import CLIPPED, Findings
 from fwlearn.nuisance.inputs import Predictor
 from fwlearn.nuisance.moments import Equation, Side, Solution
@@ -95,7 +95,9 @@ class Setting:
 
 def _assess(rows: Rows, fitted: Array, findings: Findings) -> None:
     findings.held_out_fit("outcome_bridge", rows["y"], fitted, rows.weight)
-    assess_proxies(rows, ("z", "w"), rows["a"] / np.ptp(rows["a"]), findings, "proxies")
+    assess_proxies(
+        rows, ("z", "w"), (rows["a"] - rows["a"].mean()) / rows["a"].std(), findings, "proxies"
+    )
     assess_moments(rows, findings)
     counts = [int(np.any(rows[f"_net {key}"], axis=0).sum()) for key in ("z", "w")]
     if counts[0] < counts[1]:
@@ -197,9 +199,11 @@ class DoseBridges(OnDoseGrid):
 
         def predict(rows: Rows) -> dict[str, Array]:
             weight, clipped = dose_weight(rows)
+            bridge = weight * q(unknown(rows))
             return {
                 **grid.outputs("outcome_bridge", setting.sweep(h, rows, grid.doses), rows["a"]),
-                "treatment_bridge": weight * q(unknown(rows)),
+                "treatment_bridge": bridge,
+                RESIDUAL_WEIGHT: bridge,
                 "dose_weight": weight,
                 CLIPPED + "dose_weight": clipped,
                 **setting.hidden(rows, h, q),

@@ -20,6 +20,7 @@ class Role:
         any type, as a matrix.
     gaps: Whether a gap is allowed. It is then NaN.
     between, reason: The allowed range of a number, and why.
+    argument: What messages call the role.
     shared: Whether the column may have another role too.
     """
 
@@ -30,6 +31,7 @@ class Role:
     control: object = None
     between: tuple[float, float] = (-np.inf, np.inf)
     reason: str = ""
+    argument: str = ""
     shared: bool = False
 
     @property

@@ -73,7 +73,9 @@ class Layout:
         if not (self.named or self.columns.categorical or self.flagged) and complete:
             return x
         table: dict[str, Array] = {}
-        for j, (name, labels) in enumerate(zip(self.columns.names, self.columns.labels, strict=True)):
+        for j, (name, labels) in enumerate(
+            zip(self.columns.names, self.columns.labels, strict=True)
+        ):
             values, gaps = x[:, j], np.isnan(x[:, j])
             if labels and self.raw_levels:
                 table[name] = np.array([*labels, np.nan], object)[
@@ -82,7 +84,9 @@ class Layout:
             elif labels:
                 table |= {f"{name}={s}": values == k for k, s in enumerate(labels) if k}
             else:
-                table[name] = values if self.fills is None else np.where(gaps, self.fills[j], values)
+                table[name] = (
+                    values if self.fills is None else np.where(gaps, self.fills[j], values)
+                )
         for j in self.flagged:
             table[f"{self.columns.names[j]} missing"] = np.isnan(x[:, j])
         frame = pd.DataFrame(
@@ -97,7 +101,9 @@ def _layout(model: Any, train: Training) -> Layout:
     gaps, fills = np.isnan(train.x), None
     flagged = [j for j in train.columns.categorical if not raw and gaps[:, j].any()]
     if not takes_gaps(model):
-        fills = np.array([np.median(c[~g]) if not g.all() else 0 for c, g in zip(train.x.T, gaps.T, strict=True)])
+        fills = np.array(
+            [np.median(c[~g]) if not g.all() else 0 for c, g in zip(train.x.T, gaps.T, strict=True)]
+        )
         flagged += [j for j in train.columns.numeric if gaps[:, j].any()]
     named = any(isinstance(member, Pipeline) for member in _members(model))
     return Layout(train.columns, named or raw, raw, fills, tuple(flagged))

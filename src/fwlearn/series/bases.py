@@ -8,16 +8,6 @@ import numpy as np
 from fwlearn.series import features
 from fwlearn.series.margins import Margin
 
-__all__ = [
-    "BSpline",
-    "Fourier",
-    "NaturalSpline",
-    "Partition",
-    "Polynomial",
-    "RandomFeatures",
-    "Wavelet",
-]
-
 
 class Basis:
     """A family of functions of one number, which gives `size` of them on request."""

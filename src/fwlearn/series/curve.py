@@ -65,7 +65,9 @@ class Member:
                 leverage += share * reach
                 spread += share * np.sqrt(self.variance * np.where(np.isinf(reach), 0, reach))
         loadings = np.hstack(blocks) @ self._root
-        return Pointwise(smooth.predict(x), anchor, loadings, leverage * smooth.precision(x), spread)
+        return Pointwise(
+            smooth.predict(x), anchor, loadings, leverage * smooth.precision(x), spread
+        )
 
 
 @dataclass(frozen=True)

@@ -33,6 +33,14 @@ class Constant(Features):
         return np.empty(0)
 
 
+@dataclass(frozen=True)
+class Linear(Features):
+    """The constant and every column."""
+
+    def __call__(self, x: Array) -> Array:
+        return np.column_stack([np.ones(len(x)), x])
+
+
 def _unit(x: Array, low: float, high: float) -> Array:
     return (x - low) / (high - low)
 

@@ -89,6 +89,8 @@ class Builder:
 
 
 def build_ladder(basis: Any, size: Any, columns: Columns, seen: Overview, seed: int) -> Ladder:
+    if isinstance(basis, Features):
+        return Ladder([basis], 1, [0], "learned effect models")
     if not isinstance(basis, Basis):
         return _as_it_comes(basis, columns, seen)
     builder = Builder(basis, columns, seen, seed)

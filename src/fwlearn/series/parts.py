@@ -53,6 +53,12 @@ class Parts(Generic[T]):
     def total(self, function: Callable[[T], Any]) -> Any:
         return reduce(add, self.map(function).gather())
 
+    def as_frame(self) -> Any:
+        """Pieces that are pandas frames, as one."""
+        import pandas as pd
+
+        return self.items[0] if len(self.items) == 1 else pd.concat(self.items, ignore_index=True)
+
     def whole_clusters(self: "Parts[Chunk]") -> "Parts[Chunk]":
         """The same rows, with each cluster contiguous within one piece."""
         return Parts([Chunk.join(self.items).sorted_by_unit()])

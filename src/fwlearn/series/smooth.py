@@ -146,7 +146,9 @@ def _scores(
             np.array, zip(*(sums.leave_one_out(f, settings.shrink) for f in fits), strict=True)
         )
         hard = large.any(axis=0)
-        table = errors[:, ~hard] @ np.column_stack([np.ones(len(hard)), sums.typical / total])[~hard]
+        table = (
+            errors[:, ~hard] @ np.column_stack([np.ones(len(hard)), sums.typical / total])[~hard]
+        )
         if hard.any():
             table += total_by_block(parts.map(lambda chunk: sums.rows_in(chunk, hard)), exact)
     best = int(np.argmin(table[:, 0]))

@@ -22,15 +22,21 @@ from fwlearn.tables.typed.cells import type_column
 from fwlearn.tables.typed.context import Context, Reading
 
 
-def read_table(data: Any, names: Iterable[str], *, labels: Iterable[str] = ()) -> dict[str, Column]:
+def read_table(
+    data: Any,
+    names: Iterable[str],
+    *,
+    labels: Iterable[str] = (),
+    say: Callable[[str], None] | None = None,
+) -> dict[str, Column]:
     """The columns called `names`, typed, and keyed by the names as given.
 
     `data` is a frame, a dict of arrays, a path, a `File` or a `Piece`. It is never modified,
     but a column of floats may share its memory. `labels` names the columns that hold
-    identifiers, in which numbers and words may mix.
+    identifiers, in which numbers and words may mix. Each guess goes to `say`, or to the log.
     """
     names, labels = _distinct(names), _distinct(labels)
-    source, say = open_source(data), _say_once()
+    source, say = open_source(data), _once(say or logging.getLogger("fwlearn").warning)
     if not source.headers:
         if isinstance(data, Piece):
             return {name: Column(name, "number", np.empty(0)) for name in names}
@@ -99,12 +105,12 @@ def _distinct(names: Iterable[str]) -> Sequence[str]:
     return [names] if isinstance(names, str) else list(dict.fromkeys(map(str, names)))
 
 
-def _say_once() -> Callable[[str], None]:
+def _once(tell: Callable[[str], None]) -> Callable[[str], None]:
     said: set[str] = set()
 
     def say(notice: str) -> None:
         if notice not in said:
             said.add(notice)
-            logging.getLogger("fwlearn").warning(notice)
+            tell(notice)
 
     return say

@@ -1,0 +1,21 @@
+"""Basis families with options, for `FWRegressor(basis=...)`."""
+
+from fwlearn.series.bases import (
+    BSpline,
+    Fourier,
+    NaturalSpline,
+    Partition,
+    Polynomial,
+    RandomFeatures,
+    Wavelet,
+)
+
+__all__ = [
+    "BSpline",
+    "Fourier",
+    "NaturalSpline",
+    "Partition",
+    "Polynomial",
+    "RandomFeatures",
+    "Wavelet",
+]

@@ -1,0 +1,49 @@
+"""The marginal quantity: a weighted mean, or a ratio of two."""
+
+import numpy as np
+
+from fwlearn.engine.crossfit import BY_REPEAT, DENOMINATOR, NUMERATOR
+from fwlearn.errors import DataError
+from fwlearn.results.records import Scalar
+from fwlearn.series.parts import Array, Chunk, Parts, total_by_block
+from fwlearn.series.sandwich import Generated
+
+
+def _terms(chunk: Chunk) -> tuple[Array, Array]:
+    if chunk.extra and NUMERATOR in chunk.extra:
+        return chunk[NUMERATOR], chunk[DENOMINATOR]
+    return chunk.y, np.ones(len(chunk))
+
+
+def average_of(parts: Parts[Chunk], generated: Generated | None) -> Scalar:
+    """Each unit's score is scaled up for its own leverage (CR2), so that equal weights give the
+    textbook s / sqrt(n). The degrees of freedom are the effective number of units, less one."""
+
+    def sums(block: Chunk) -> list[Array]:
+        slopes = [] if generated is None else [generated.gradient(block)]
+        return [block.weight.sum(), *(block.weight @ term for term in (*_terms(block), *slopes))]
+
+    total, numerator, denominator, *slope = total_by_block(parts, sums)
+    if not denominator:
+        raise DataError("The average is a ratio whose denominator is zero: nobody is in its group.")
+    estimate = numerator / denominator
+
+    def squares(block: Chunk) -> Array:
+        above, below = _terms(block)
+        score = block.weight * (above - estimate * below)
+        if generated is not None:
+            score = score + generated.influence(block) @ slope[0]
+        score, share = block.by_unit(np.column_stack([score, block.weight / total])).T
+        return np.array([np.sum(score**2 / np.maximum(1 - share, 1e-9)), share @ share])
+
+    variance, concentration = total_by_block(parts, squares)
+    error = np.sqrt(variance) / abs(denominator)
+    return Scalar(float(estimate), float(error), float(max(1 / concentration - 1, 1)))
+
+
+def average_by_repeat(parts: Parts[Chunk]) -> Array:
+    def sums(block: Chunk) -> Array:
+        return np.einsum("i,irk->rk", block.weight, np.nan_to_num(block[BY_REPEAT][:, :, 1:]))
+
+    numerators, denominators = total_by_block(parts, sums).T
+    return numerators / denominators

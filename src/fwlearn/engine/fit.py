@@ -1,0 +1,122 @@
+"""`fw.fit`: check the request, run the engine, and say what deserves doubt."""
+
+import os
+import warnings
+from importlib.metadata import version
+from functools import cache
+import platform
+from typing import Any
+
+import fwlearn
+from fwlearn.engine.pipeline import run
+from fwlearn.engine.request import Request
+from fwlearn.engine.workers import Workers, single_threaded
+from fwlearn.errors import DataError
+from fwlearn.estimands.base import Estimand, as_names
+from fwlearn.results.fit import Fit
+from fwlearn.series.regressor import FWRegressor, as_seed, settings_of
+from fwlearn.tables import File
+
+
+def fit(
+    data: Any,
+    estimand: Estimand,
+    by: Any = None,
+    *,
+    smoother: FWRegressor | None = None,
+    folds: int | str = 5,
+    repeats: int = 1,
+    splitting: str = "pooled",
+    weights: str | None = None,
+    cluster: str | None = None,
+    drop_incomplete: bool = False,
+    train_rows: int | None = None,
+    random_state: Any = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Estimate a curve: cross-fit the estimand's pseudo-outcome, then smooth it over `by`.
+
+    Parameters
+    ----------
+    data : A pandas, Polars, PyArrow or Dask table, a dict of arrays, a path to a file or to a
+        folder of files, or a `File`. It is never modified.
+    estimand : What to estimate, such as `CATE(...)`.
+    by : The column or columns that the curve is a function of. They are adjusted for too.
+        None gives the average alone, or for a dose-response curve the dose.
+    smoother : An `FWRegressor`, to choose the basis or its size.
+    folds : A count, or the name of a column of fold labels.
+    repeats : How many random splits to average over.
+    splitting : "pooled" fits one smoother to all held-out pseudo-outcomes, "averaged" one for
+        each fold, "single" trains nuisances on one half and smooths the other, and "none" uses
+        all rows for both.
+    weights : The name of a column of sampling weights.
+    cluster : The name of a column that marks related rows.
+    drop_incomplete : Drop and count rows with a gap where none may be, rather than refuse them.
+    train_rows : Train each fold's nuisances on about this many rows at most. The default is all
+        of them in memory, and 200,000 on Dask.
+    random_state : Drives folds, unseeded learners and bands.
+    n_jobs : How many cores to use. The default is all, and the numbers do not depend on it.
+    progress : Whether to show a bar. The default is on a terminal or notebook, for long fits.
+    """
+    if not isinstance(estimand, Estimand):
+        raise DataError(f"estimand must be one such as fw.CATE(...), not {estimand!r}.")
+    if smoother is not None and not isinstance(smoother, FWRegressor):
+        raise DataError(f"smoother must be an fw.FWRegressor, not {smoother!r}.")
+    try:
+        seed = as_seed(random_state)
+        chosen = smoother or FWRegressor(random_state=seed)
+        settings = settings_of(chosen)
+    except (TypeError, ValueError) as error:
+        raise DataError(str(error)) from error
+    weights, cluster = (None if name is None else str(name) for name in (weights, cluster))
+    options: dict[str, Any] = {
+        "folds": folds,
+        "repeats": repeats,
+        "splitting": splitting,
+        "weights": weights,
+        "cluster": cluster,
+        "drop_incomplete": drop_incomplete,
+        "train_rows": train_rows,
+    }
+    automatic = isinstance(chosen.basis, str) and chosen.basis == "auto"
+    request = Request(estimand, as_names(by), settings, automatic, seed=seed, **options)
+    call = _call(data, request, smoother, options)
+
+    workers = Workers(n_jobs)
+    with workers.showing(progress), single_threaded():
+        result, doubts = run(data, request, workers, call, _versions())
+    for kind, message in doubts:
+        warnings.warn(message, kind, stacklevel=2)
+    return result
+
+
+def _call(data: Any, request: Request, smoother: Any, options: dict[str, Any]) -> str:
+    """Python that makes this fit again. A file is named without its folders, which may be private."""
+    source = "data"
+    if isinstance(data, str | os.PathLike | File):
+        file = data if isinstance(data, File) else File(data)
+        given = [f"{k}={v!r}" for k, v in vars(file).items() if v and k != "path"]
+        source = repr(os.path.basename(os.path.normpath(file.path)))
+        source = f"fw.File({source}, {', '.join(given)})" if given else source
+    lines = [source, request.estimand._as_code()]
+    if request.asked_by:
+        lines.append(
+            f"by={request.asked_by[0] if len(request.asked_by) == 1 else list(request.asked_by)!r}"
+        )
+    if smoother is not None:
+        lines.append(f"smoother=fw.{smoother!r}")
+    defaults = fit.__kwdefaults__ or {}
+    lines += [f"{name}={value!r}" for name, value in options.items() if value != defaults[name]]
+    return (
+        "fw.fit(\n"
+        + "".join(f"    {line},\n" for line in [*lines, f"random_state={request.seed}"])
+        + ")"
+    )
+
+
+@cache
+def _versions() -> dict[str, str]:
+    libraries = ("numpy", "scipy", "scikit-learn", "lightgbm", "pandas")
+    own = {"fwlearn": fwlearn.__version__, "python": platform.python_version()}
+    return own | {name: version(name) for name in libraries}

@@ -1,0 +1,52 @@
+"""Numbers and users' labels as text that is safe to show."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def printable(text: str) -> str:
+    """With control characters spelt out, so that a label cannot steer a terminal."""
+    return "".join(c if c.isprintable() or c == "\u00a0" else repr(c)[1:-1] for c in text)
+
+
+def number(value: float, precision: float = 0.0) -> str:
+    """To the second significant digit of `precision`, or else to four of its own."""
+    if not np.isfinite(value):
+        return str(value)
+    step = precision / 10 if 0 < precision < np.inf else abs(value) / 1000
+    if not step:
+        return "0"
+    decimals = -int(np.floor(np.log10(step)))
+    if decimals > 9 or abs(value) >= 1e15:
+        digits = int(np.clip(np.log10(abs(value) / step + 1), 1, 12))
+        return f"{value:.{digits}e}"
+    return f"{round(value, max(decimals, 0)) + 0.0:,.{max(decimals, 0)}f}"
+
+
+def p_value(value: float) -> str:
+    return "< 0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def cell(value: Any) -> str:
+    if isinstance(value, pd.Timestamp):
+        return str(value).removesuffix(" 00:00:00")
+    if isinstance(value, float | np.floating):
+        return f"{value:,.0f}" if value.is_integer() and abs(value) < 1e15 else number(float(value))
+    return str(value)
+
+
+def csv_text(table: pd.DataFrame) -> str:
+    """CSV in which a spreadsheet finds no formula: text that starts like one gains a quote."""
+
+    def inert(value: Any) -> Any:
+        risky = isinstance(value, str) and value.lstrip(" ").startswith(FORMULA_STARTS)
+        return f"'{value}" if risky else value
+
+    safe = table.copy()
+    for name in table.select_dtypes(exclude=["number", "datetime", "bool"]):
+        safe[name] = table[name].map(inert)
+    return safe.rename(columns=inert).to_csv(index=False, lineterminator="\n")
