@@ -39,6 +39,16 @@ def cell(value: Any) -> str:
     return str(value)
 
 
+def aligned(rows: list[list[str]], left: bool = False) -> str:
+    lines = [[printable(text) for text in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    pad = str.ljust if left else str.rjust
+    return "\n".join(
+        "   ".join(pad(text, width) for text, width in zip(row, widths, strict=True)).rstrip()
+        for row in lines
+    )
+
+
 def csv_text(table: pd.DataFrame) -> str:
     """CSV in which a spreadsheet finds no formula: text that starts like one gains a quote."""
 

@@ -1,0 +1,5 @@
+"""The command line. It imports nothing heavy until a command runs."""
+
+from fwlearn.cli.main import main
+
+__all__ = ["main"]

@@ -1,0 +1,53 @@
+"""`fwlearn inspect`."""
+
+import json
+import math
+import sys
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from fwlearn.cli.arguments import file_of
+from fwlearn.results.axes import as_dates
+from fwlearn.results.text import aligned, cell, printable
+from fwlearn.tables import ColumnDescription, describe
+from fwlearn.tables.spelling import quote_some
+
+
+def inspect(given: dict[str, Any]) -> None:
+    found = describe(file_of(given))
+    for notice in found.notices:
+        print(printable(notice), file=sys.stderr)
+    if given["json_"]:
+        content = asdict(found)
+        for column in content["columns"]:
+            ends = {end: column[end] for end in ("minimum", "maximum")}
+            column |= {k: str(v) for k, v in ends.items() if v is not None and math.isinf(v)}
+        print(json.dumps(content, indent=1))
+        return
+    layout = {
+        "Format": found.format,
+        "Encoding": found.encoding,
+        "Separator": found.separator and repr(found.separator),
+        "Decimal mark": found.decimal and repr(found.decimal),
+        "Sheet": found.sheet,
+        "Header row": found.header_row,
+        "Rows": f"{found.rows:,}",
+    }
+    for name, value in layout.items():
+        if value is not None:
+            print(printable(f"{name}: {value}"))
+    rows = [[c.name, c.kind or "unreadable", f"{c.gaps:,}", _contents(c)] for c in found.columns]
+    print("\n" + aligned([["column", "type", "gaps", "values"], *rows], left=True))
+
+
+def _contents(column: ColumnDescription) -> str:
+    if column.problem or column.kind == "category":
+        return column.problem or f"{len(column.levels):,} levels: {quote_some(column.levels, 4)}"
+    if column.minimum is None:
+        return "none"
+    ends = np.array([column.minimum, column.maximum])
+    if column.kind == "date":
+        return " to ".join(str(date).removesuffix("T00:00:00") for date in as_dates(ends))
+    return " to ".join(map(cell, ends))

@@ -1,0 +1,102 @@
+"""Every option, once. Commands are put together from these."""
+
+from inspect import Parameter
+from typing import Annotated, Any
+
+import typer
+
+REQUIRED = Parameter.empty
+
+
+def option(name: str, kind: Any, default: Any, text: str, metavar: str | None = None) -> Parameter:
+    flag = "--" + name.strip("_").replace("_", "-")
+    if kind is bool and default is None:
+        flag += f"/--no-{flag[2:]}"
+    info = typer.Option(flag, help=text, metavar=metavar, show_default=bool(default))
+    optional = kind | None if default is None else kind
+    return Parameter(
+        name, Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[optional, info]
+    )
+
+
+def argument(name: str, text: str) -> Parameter:
+    info = typer.Argument(help=text, metavar=name.upper())
+    return Parameter(name, Parameter.KEYWORD_ONLY, annotation=Annotated[str, info])
+
+
+def _column(name: str, text: str, default: Any = REQUIRED) -> Parameter:
+    return option(name, str, default, text, "COLUMN")
+
+
+def _columns(name: str, text: str, default: Any = REQUIRED) -> Parameter:
+    return option(name, list[str], default, text, "A,B,...")
+
+
+FILE = argument("file", "A data file, a folder of Parquet or CSV files, or - for standard input.")
+JSON = option("json_", bool, False, "Print JSON instead of text.")
+LEVEL = option("level", float, 0.95, "Confidence level of the JSON and CSV output.")
+
+ROLES = {
+    p.name: p
+    for p in (
+        _column("outcome", "The outcome."),
+        _column("treatment", "The treatment."),
+        _column("instrument", "A binary instrument."),
+        _columns("covariates", 'What to adjust for, measured before treatment; "" for nothing.'),
+        _columns("shadow", "Fully observed stand-ins for the outcome."),
+        _columns("treatment_proxies", "Proxies of the confounder that do not affect the outcome."),
+        _columns("outcome_proxies", "Proxies of the confounder that treatment does not affect."),
+        option("treated", str, None, "The treated arm, unless it is 1, true or yes.", "LABEL"),
+        option("control", str, None, "The control arm, if there are more than two.", "LABEL"),
+        option(
+            "encouraged", str, None, "The instrument's value that encourages treatment.", "LABEL"
+        ),
+        option("link", str, "identity", "identity, log (ratio) or logit (odds ratio).", "LINK"),
+        option("population", str, "all", "all, treated or, with an instrument, compliers.", "WHO"),
+        option("attrition", bool, False, "Model gaps in the outcome as loss to follow-up."),
+        option("quantile", float, 0.5, "Which quantile."),
+        option("propensity_model", str, None, "A known probability: a number or a column.", "P"),
+        option("bridge", str, "kernel", "kernel, sieve or linear.", "SOLVER"),
+    )
+}
+
+FITTING = (
+    _columns("by", "What the curve is a function of. Without it: the average.", None),
+    _column("weights", "Sampling weights.", None),
+    _column("cluster", "Marks related rows.", None),
+    option("drop_incomplete", bool, False, "Drop and count rows with a gap where none may be."),
+    option("folds", str, "5", "A count, or a column of fold labels.", "N"),
+    option("repeats", int, 1, "Random splits to average over."),
+    option("splitting", str, "pooled", "pooled, averaged, single or none.", "MODE"),
+    option("train_rows", int, None, "Train nuisances on about this many rows at most."),
+    option("random_state", int, 0, "The seed."),
+    option("n_jobs", int, None, "Cores to use; all by default."),
+    option("progress", bool, None, "Show a progress bar; by default, on long fits."),
+)
+
+SMOOTHING = (
+    option("basis", str, "auto", "auto, natural, bspline, polynomial, fourier, wavelet, partition or random.", "NAME"),
+    option("size", str, "average", "average, loo, split, or a number of functions.", "RULE"),
+)  # fmt: skip
+
+OUTPUT = (
+    option("out", str, None, "Write curve.csv, fit.json and report.html here.", "DIR"),
+    JSON,
+    LEVEL,
+)
+
+DASK = (
+    option("workers", int, None, "Run on this many local Dask workers."),
+    option("scheduler", str, None, "Run on the Dask scheduler at this address.", "ADDRESS"),
+)
+
+READING = (
+    option("encoding", str, None, "The file's text encoding, such as cp1250.", "NAME"),
+    option("separator", str, None, "The character between cells, or tab.", "CHAR"),
+    option("decimal", str, None, "The decimal mark: . or ,", "CHAR"),
+    option("date_order", str, None, "dmy, mdy or ymd.", "ORDER"),
+    option("header_row", int, None, "The row of column names, counting from 1."),
+    option("sheet", str, None, "A workbook's sheet, by name or position.", "SHEET"),
+    option("missing", list[str], None, "Another spelling of a gap. May be repeated.", "TEXT"),
+    _columns("categorical", "Columns to read as categories.", None),
+)
