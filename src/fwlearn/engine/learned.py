@@ -42,7 +42,7 @@ class Candidates(Nuisance):
     def fit(self, name: str, train: Rows) -> FoldCandidates:
         inputs = replace(train.training(), x=train[BY], columns=self.columns)
         models = {
-            label: fit_default(replace(inputs, weight=inputs.weight * weight), target)
+            label: fit_default(inputs, target, precision=weight)
             for label, (target, weight) in self.estimand._guesses(train).items()
         }
         levels = np.array([train.mean(model(inputs.x)) for model in models.values()])

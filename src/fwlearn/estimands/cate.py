@@ -106,11 +106,13 @@ class CATE(Estimand):
         share = rows["propensity"] / (rows["propensity"] + rows["control_propensity"])
         surprise = np.where(treated, 1 - share, -share)
         precision = compared * LINKS[self.link][1](own_arm(rows, "outcome", "a")) + 1e-9
-        return {
+        guesses = {
             "S-learner": (effect, np.ones(len(rows))),
             "X-learner": (effect + np.sign(surprise) * residual, precision * np.abs(surprise)),
-            "R-learner": (effect + residual / surprise, precision * surprise**2),
         }
+        if len(rows.modifiers) < rows.x.shape[1]:  # then the X-learner can be confounded
+            guesses["R-learner"] = (effect + residual / surprise, precision * surprise**2)
+        return guesses
 
     def _overlap(self, rows: Rows) -> Array:
         p1, p0 = rows["propensity"], rows["control_propensity"]

@@ -10,11 +10,14 @@ from fwlearn.nuisance.families import Family
 from fwlearn.nuisance.inputs import Training
 from fwlearn.nuisance.ridge import FREE, RidgeFit, evidence, tune_ridge
 from fwlearn.nuisance.search import Candidate, Catalogue
-from fwlearn.nuisance.terms import Levels, Shape, Term, TermSum, Waves, side_by_side
+from fwlearn.nuisance.terms import Factor, Levels, Shape, Term, TermSum, Waves, side_by_side
 from fwlearn.series.parts import Array
+from fwlearn.series.precision import log_linear
 
 ROUNDS = 12
 PARENTS = 12
+ENTRY_COST, RIVAL_COST = 2.0, 2.0  # in twice the log Bayes factor
+SCALE_RANGE = 4.0
 MAX_LINEAR = 400  # wider tables start from their strongest columns; the search adds others
 MAX_COLUMNS = 900
 MAIN, MODIFYING, OWN = 1, 2, 3  # terms of the first two kinds share a penalty
@@ -30,11 +33,15 @@ class Entry:
     strength: float = 0.0  # its squared t-ratio, roughly
 
 
-def fit_additive(train: Training, y: Array, family: Family, focus: bool) -> TermSum:
+def fit_additive(
+    train: Training, y: Array, family: Family, focus: bool, precision: Array
+) -> TermSum:
     """With `focus`, column 0 is a treatment: it is unpenalised, and may modify every term."""
-    model = Growing(train, y, family, focus)
+    model = Growing(train, y, family, focus, precision)
     model.refit(passes=3)
     for _ in range(ROUNDS):
+        if model.reweight():
+            model.refit(passes=1)
         if not model.grow():
             break
         model.refit(passes=2)
@@ -45,10 +52,14 @@ def fit_additive(train: Training, y: Array, family: Family, focus: bool) -> Term
 class Growing:
     fit: RidgeFit
 
-    def __init__(self, train: Training, y: Array, family: Family, focus: bool) -> None:
+    def __init__(
+        self, train: Training, y: Array, family: Family, focus: bool, precision: Array
+    ) -> None:
         self.train, self.y, self.family = train, y, family
-        self.weight = train.weight / train.weight.mean()
-        self.kish = float(np.mean(self.weight**2))
+        self.sampling, self.precision = train.weight / train.weight.mean(), precision
+        self.weight = self.sampling * precision / np.mean(self.sampling * precision)
+        self.kish = float(np.mean(self.sampling**2))
+        self.reweighted = False
         self.catalogue = Catalogue(train)
         self.focus = self.catalogue.lines.get(0) if focus else None
         self.entries: list[Entry] = []
@@ -57,12 +68,14 @@ class Growing:
         self.entries[0].coef[0] = family.start(float(self.weight @ y / len(y)))
         self.score = np.full(len(y), self.entries[0].coef[0])
         self.noise = self.kish
-        self._shapes: dict[int, Shape] = {}
 
     def _first_terms(self) -> Iterator[tuple[Term, int]]:
         catalogue, focus = self.catalogue, self.focus
         yield (), FREE
-        singles = [f for f in (*catalogue.lines.values(), *catalogue.gaps.values()) if f != focus]
+        kinds = catalogue.lines, catalogue.gaps, catalogue.ranks
+        singles: list[Factor] = [
+            f for kind in kinds for f in kind.values() if f.column or not focus
+        ]
         if len(singles) > MAX_LINEAR:
             centered = self.weight * (self.y - self.y.mean())
             singles.sort(key=lambda f: -abs(centered @ catalogue.evaluate.factor(f)[:, 0]))
@@ -117,6 +130,23 @@ class Growing:
                     if unshrunk > 3 + 1.5 * np.log(kinds.count(entry.kind)):
                         entry.kind, entry.penalty = OWN, min(entry.penalty, self._loose(start))
                         penalty[start] = entry.penalty
+
+    def reweight(self) -> bool:
+        """Weight down the rows where the noise is clearly larger. False if nothing changed."""
+        size = np.abs(self.y - self.score) * np.sqrt(self.precision)
+        if self.family.link != "identity" or not size.mean() > 1e-6:
+            return False
+        size = np.minimum(size / size.mean(), 10)
+        design = self.catalogue.trends(size)
+        if design.shape[1] == 1 and not self.reweighted:
+            return False
+        log_size = design @ log_linear(design, size, self.sampling)[0]
+        log_size = np.clip(
+            log_size - np.median(log_size), -np.log(SCALE_RANGE), np.log(SCALE_RANGE)
+        )
+        weight = self.sampling * self.precision * np.exp(-2 * log_size)
+        self.weight, self.reweighted = weight / weight.mean(), design.shape[1] > 1
+        return True
 
     def _loose(self, column: int) -> float:
         """A penalty that leaves this column about nine tenths of its effect."""
@@ -201,16 +231,28 @@ class Growing:
             return [(side,) for side in self.catalogue.sides[last.column]]
         return [entry.term]
 
+    def _margin(self, candidate: Candidate, information: Array, pull: Array, noise: float) -> tuple[Array, float]:
+        """Its evidence less its cost, at the common noise and at `noise`; and its penalty."""
+        gains, penalty = evidence(information, pull, (self.noise, noise))
+        return gains - ENTRY_COST - RIVAL_COST * np.log(candidate.rivals), penalty
+
     def _select(self, candidates: list[Candidate], residual: Array) -> list[tuple[Term, float]]:
         """Take candidates greedily by their marginal likelihood, each net of those taken."""
         blocks = [self.catalogue.evaluate(candidate.term) for candidate in candidates]
+        crossed = self.design.T @ (side_by_side(blocks) * self.curvature[:, None])
+        crosses, passed = np.split(crossed, np.cumsum([b.shape[1] for b in blocks])[:-1], axis=1), []
+        for candidate, block, cross in zip(candidates, blocks, crosses, strict=True):
+            own = (block.T * self.curvature) @ block - cross.T @ self.fit.inverse @ cross
+            if self._margin(candidate, own, block.T @ residual, self.noise)[0][0] > 0:
+                passed.append((candidate, block, cross))
+        if not passed:
+            return []
+        candidates, blocks, crosses = map(list, zip(*passed, strict=True))
         edges = np.cumsum([0, *(block.shape[1] for block in blocks)])
         spans = [slice(a, b) for a, b in zip(edges[:-1], edges[1:], strict=True)]
-        new = side_by_side(blocks)
-        weighted = new * self.curvature[:, None]
-        cross = self.design.T @ weighted
+        new, cross = side_by_side(blocks), np.hstack(crosses)
         explained = self.fit.inverse @ cross
-        information, pull = new.T @ weighted - cross.T @ explained, new.T @ residual
+        information, pull = (new.T * self.curvature) @ new - cross.T @ explained, new.T @ residual
 
         net = new - (explained.T @ self.design.T).T
         robust = np.sum(self.train.unit_sums(net * residual[:, None]) ** 2, axis=0)
@@ -221,12 +263,10 @@ class Growing:
         while waiting:
             margins = {}
             for k in waiting:
-                gains, penalty = evidence(
-                    information[spans[k], spans[k]], pull[spans[k]], (self.noise, noise[k])
-                )
+                span = spans[k]
                 # The robust noise decides whether a term enters. It grows with a strong term's
                 # own signal, so the common noise decides which enters first.
-                common, robust_margin = gains - 1 - 1.5 * np.log(candidates[k].rivals)
+                (common, robust_margin), penalty = self._margin(candidates[k], information[span, span], pull[span], noise[k])
                 if robust_margin > 0:
                     margins[k] = (common, penalty)
             if not margins:

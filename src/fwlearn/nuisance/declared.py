@@ -46,13 +46,14 @@ class Nuisance:
 def learn(
     model: Any, train: Training, y: Array, link: Link | None = None, focus: bool = False
 ) -> Predictor:
-    """The user's model, or the default learner: logistic if the target is 0 or 1."""
+    """The user's model, or the default learner, which is logistic if the target is 0 or 1 and
+    no link is given."""
     if y.min() == y.max():
         return constant(float(y[0]))
     if model is not None:
         return fit_supplied(model, train, y)
     binary = np.all((y == 0) | (y == 1))
-    return fit_default(train, y, "logit" if binary else link or "identity", focus=focus)
+    return fit_default(train, y, link or ("logit" if binary else "identity"), focus=focus)
 
 
 def learn_arms(
@@ -62,6 +63,7 @@ def learn_arms(
     if model is None and all(np.ptp(y[arm == level]) > 0 for level in ARMS):
         pooled = learn(None, train.with_first("arm", arm), y, link, focus=True)
         return Pooled(pooled)
+    link = None if link == "identity" else link
     each = [learn(model, train.take(arm == level), y[arm == level], link) for level in ARMS]
     return lambda x: np.column_stack([predictor(x) for predictor in each])
 
@@ -127,7 +129,8 @@ class ArmRegression(Nuisance):
     def fit(self, name: str, train: Rows) -> Fitted:
         train = self._usable(train)
         arm, y = train[self.arm], train[self.target]
-        means = learn_arms(self.model, train.training(), arm, y, self.link)
+        binary = np.all((y == 0) | (y == 1))
+        means = learn_arms(self.model, train.training(), arm, y, "logit" if binary else self.link)
         low, high = np.full(2, -np.inf), np.full(2, np.inf)
         if self.link != "identity":
             for level in (0, 1):

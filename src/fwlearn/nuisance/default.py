@@ -1,6 +1,6 @@
 """The default learner: an additive model, then boosted trees where they help."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -39,18 +39,29 @@ def constant(value: float) -> Learned:
 
 
 def fit_default(
-    train: Training, y: Array, link: Link = "identity", *, focus: bool = False, trees: bool = True
+    train: Training,
+    y: Array,
+    link: Link = "identity",
+    *,
+    focus: bool = False,
+    trees: bool = True,
+    precision: Array | None = None,
 ) -> Learned:
-    """Learn E[y | x]. With `focus`, column 0 is a treatment whose effect must not be lost."""
+    """Learn E[y | x]. With `focus`, column 0 is a treatment whose effect must not be lost.
+
+    `precision` is 1 / Var(y) for each row, up to a factor, where that is known.
+    """
     if y.min() == y.max():
         return constant(float(y[0]))
-    family = Family.of(link, y, train.weight)
-    y = family.standardize(y)
-    rows = np.arange(len(y))
+    precision = np.ones(len(y)) if precision is None else precision / precision.mean()
+    family = Family.of(link, y, train.weight * precision)
+    y, rows = family.standardize(y), np.arange(len(y))
     if len(y) > ADDITIVE_ROWS:
         rows = np.sort(np.random.default_rng(train.seed).permutation(rows)[:ADDITIVE_ROWS])
         if y[rows].min() == y[rows].max():  # an event so rare that the sample has none
             rows = np.union1d(rows, np.flatnonzero(y != y[rows[0]]))
-    additive = fit_additive(train.take(rows), y[rows], family, focus)
-    boosted = fit_trees(train, y, family, additive(train.x)) if trees and train.x.size else None
-    return Learned(family, additive, boosted)
+    additive = fit_additive(train.take(rows), y[rows], family, focus, precision[rows])
+    if not trees or not train.x.size:
+        return Learned(family, additive, None)
+    weighted = replace(train, weight=train.weight * precision)
+    return Learned(family, additive, fit_trees(weighted, y, family, additive(train.x)))

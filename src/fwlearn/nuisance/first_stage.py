@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fwlearn.errors import WeakIdentificationWarning
-from fwlearn.nuisance.declared import ArmRegression, Fitted, Nuisance
+from fwlearn.nuisance.declared import ArmRegression, Fitted, Nuisance, learn_arms
 from fwlearn.nuisance.findings import CLIPPED, Findings
 from fwlearn.nuisance.rows import Rows
 from fwlearn.series.parts import Array
@@ -32,15 +32,16 @@ class FirstStage(Nuisance):
         return ArmRegression(self.treatment, self.instrument, self.model)
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        uptake = self._uptake.fit(name, train)
         if not self.divides:
-            return uptake
-        fitted = uptake(train)
-        overall = float(train.mean(fitted[f"{name}_1"] - fitted[f"{name}_0"]))
+            return self._uptake.fit(name, train)
+        # The difference is what divides, so the default learner models it on that scale.
+        arm, taken = train[self.instrument], train[self.treatment]
+        uptake = learn_arms(self.model, train.training(), arm, taken, "identity")
+        overall = float(train.mean(np.diff(uptake(train.x))[:, 0]))
         floor = max(LEAST_SHARE * abs(overall), 1e-3)
 
         def predict(rows: Rows) -> dict[str, Array]:
-            low, high = uptake(rows).values()
+            low, high = np.clip(uptake(rows.x), 0, 1).T
             weak = np.abs(high - low) < floor
             difference = np.where(weak, np.copysign(floor, overall), high - low)
             return {

@@ -1,15 +1,16 @@
 """A conditional quantile in each arm, and the outcome's density there."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
 from fwlearn.errors import AssumptionWarning
-from fwlearn.nuisance.declared import ARMS, Fitted, Nuisance, learn_arms, own_arm
+from fwlearn.nuisance.declared import ARMS, Fitted, Nuisance, Pooled, learn_arms, own_arm
 from fwlearn.nuisance.default import fit_default
+from fwlearn.nuisance.families import Link
 from fwlearn.nuisance.findings import CLIPPED, Findings
 from fwlearn.nuisance.inputs import Training
 from fwlearn.nuisance.rows import Rows
@@ -36,11 +37,9 @@ class Sample:
     def own(self, by_arm: ByArm) -> Array:
         return by_arm(self.train.x)[np.arange(len(self.y)), self.arm.astype(int)]
 
-    def learn(self, target: Array, link: Any, trees: bool, weight: Array | float = 1.0) -> ByArm:
+    def learn(self, target: Array, link: Link, trees: bool) -> ByArm:
         inputs = self.train.with_first("arm", self.arm)
-        inputs = replace(inputs, weight=inputs.weight * weight)
-        learned = fit_default(inputs, target, link, focus=True, trees=trees)
-        return lambda x: learned.sweep(x, ARMS)
+        return Pooled(fit_default(inputs, target, link, focus=True, trees=trees))
 
     def scale_of(self, residual: Array) -> ByArm:
         """E[|residual| | arm, x], with outliers tamed and kept above zero."""
@@ -63,11 +62,9 @@ def _default_quantile(sample: Sample, level: float) -> ByArm:
     y, weight = sample.y, sample.train.weight
     low, high = np.quantile(y, [min(0.02, level / 2), max(0.98, (1 + level) / 2)])
     tamed = np.clip(y, low - (high - low) / 4, high + (high - low) / 4)
-    rough = sample.learn(tamed, "identity", trees=False)
-    scale = sample.scale_of(tamed - sample.own(rough))
-    spread = sample.own(scale)
-    center = sample.learn(tamed, "identity", True, np.maximum(spread, np.median(spread) / 2) ** -2)
-    standard = (y - sample.own(center)) / spread
+    center = sample.learn(tamed, "identity", trees=True)
+    scale = sample.scale_of(tamed - sample.own(center))
+    standard = (y - sample.own(center)) / sample.own(scale)
     offset = sample.in_each_arm(lambda rows: _quantile(standard[rows], level, weight[rows]))
     arm = sample.arm.astype(int)
     standard, steps = standard - offset[arm], []

@@ -27,8 +27,8 @@ def inverse_of(matrix: Array) -> Array:
     factor, failed = lapack.dpotrf(matrix, lower=True)
     if failed:
         return np.linalg.pinv(matrix, hermitian=True)
-    lower = np.tril(lapack.dpotri(factor, lower=True)[0])
-    return lower + np.tril(lower, -1).T
+    root = lapack.dtrtri(factor, lower=True)[0]
+    return root.T @ root
 
 
 def tune_ridge(

@@ -8,13 +8,15 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.special import ndtri
 
 from fwlearn.nuisance.inputs import Training
-from fwlearn.nuisance.terms import Evaluator, Factor, Gap, Levels, Line, Step, Term, Waves
+from fwlearn.nuisance.terms import Evaluator, Factor, Gap, Levels, Line, Shape, Step, Term, Waves
 from fwlearn.nuisance.terms import side_by_side as stack
 from fwlearn.series.parts import Array
 
 BINS = 48
+SKEWED = 1.5
 SHORTLIST = 10  # of each kind of term
 PAIRED_COLUMNS = 120
 
@@ -35,6 +37,7 @@ class Catalogue:
         self.waves: dict[int, Waves] = {}
         self.levels: dict[int, Levels] = {}
         self.gaps: dict[int, Gap] = {}
+        self.ranks: dict[int, Shape] = {}  # normal scores of the skewed columns
         self.sides: dict[int, tuple[Step, Step]] = {}  # of the columns with two values
         self._order: dict[int, Array] = {}
         self._bounds: dict[int, Array] = {}
@@ -42,6 +45,8 @@ class Catalogue:
             self._add(column, bool(labels))
         self.binned = list(self._order)
         self._membership, self._cosines = self._tables()
+        self._line_values = stack([self.x[:, :0], *map(self.evaluate.factor, self.lines.values())])
+        self._line_squares = self._line_values**2
 
     def _add(self, column: int, categorical: bool) -> None:
         values = self.x[:, column]
@@ -70,7 +75,14 @@ class Catalogue:
         bounds = np.r_[0, changes, present]
         self._order[column], self._bounds[column] = order, bounds
         if not categorical:
-            self.waves[column] = _waves(column, ordered, bounds)
+            self.waves[column] = waves = _waves(column, ordered, bounds)
+            line = self.lines[column](ordered)[:, 0]
+            if abs((line * line) @ line) > SKEWED * present:
+                rank = (
+                    np.searchsorted(ordered, waves.knots)
+                    + np.searchsorted(ordered, waves.knots, "right")
+                ) / (2 * present)
+                self.ranks[column] = Shape(column, waves.knots, ndtri(rank))
 
     def _tables(self) -> tuple[sparse.csr_array, Array]:
         """Which rows lie in each bin (p * BINS, n), and the first waves there (p, BINS, 6)."""
@@ -124,7 +136,7 @@ class Catalogue:
             column, after = self.binned[k], int(cuts[k, :, p].argmax())
             cut = self._refine(column, after, pulls[:, p], spreads[:, p])
             for above in (True, False) if parents[p] else (True,):
-                found.append(Candidate((*parents[p], Step(column, cut, above)), 8 * rivals[p]))
+                found.append(Candidate((*parents[p], Step(column, cut, above)), 30 * rivals[p]))
 
         alone = pull**2 / np.maximum(spread * (1 - spread / total), 1e-3 * total)
         for k, p in best(np.where(numeric, -99, alone.max(axis=1)), 2):
@@ -141,8 +153,8 @@ class Catalogue:
         if not self.lines:
             return []
         columns = list(self.lines)
-        lines = stack([self.evaluate.factor(line) for line in self.lines.values()])
-        statistic = _centered_t2(lines, pulls, spreads) - 1.5 * np.log(rivals * len(columns))
+        statistic = _centered_t2(self._line_values, self._line_squares, pulls, spreads)
+        statistic -= 1.5 * np.log(rivals * len(columns))
         found = []
         for k, p in _best(statistic, 0, parents, columns):
             factors: list[Factor] = [self.lines[columns[k]]]
@@ -153,13 +165,14 @@ class Catalogue:
 
     def pairs(self, parent: Term, score: Array, variance: Array) -> list[Candidate]:
         """Products of two lines and the parent: these need have no effect apart."""
-        factors = [f for f in self.lines.values() if all(f.column != g.column for g in parent)]
-        factors = factors[:PAIRED_COLUMNS]
+        # The parent is the constant or the treatment, whose line comes first.
+        kept = slice(len(parent), len(parent) + PAIRED_COLUMNS)
+        factors = list(self.lines.values())[kept]
         if not factors:
             return []
-        lines = stack([self.evaluate.factor(line) for line in factors])
-        scaled = lines * self.evaluate(parent)
-        statistic = _centered_t2(lines, scaled * score[:, None], scaled**2 * variance[:, None])
+        lines, squares, own = self._line_values[:, kept], self._line_squares[:, kept], self.evaluate(parent)
+        pulls, spreads = lines * (own * score[:, None]), squares * (own**2 * variance[:, None])
+        statistic = _centered_t2(lines, squares, pulls, spreads)
         rivals = len(factors) * (len(factors) + 1) / 2
         margin = np.triu(statistic) - 1.5 * np.log(rivals + 1)
         return [
@@ -167,6 +180,28 @@ class Catalogue:
             for i, j in _top(margin, 0)
             if i != j or factors[i].column not in self.sides
         ]
+
+    def trends(self, values: Array) -> Array:
+        """(n, k): smooth functions of the few columns with which `values` clearly moves."""
+        centered = values - values.mean()
+        found: list[tuple[float, Factor]] = []
+        variance = centered.var() + 1e-300
+        if self.binned:
+            pull = (self._membership @ centered).reshape(-1, 1, BINS) @ self._cosines[:, :, :2]
+            squares = (pull[:, 0] ** 2).sum(axis=1) / (variance * len(values) / 2)
+            found += [
+                (s, self.waves[c])
+                for s, c in zip(squares, self.binned, strict=True)
+                if c in self.waves
+            ]
+        for column in self.sides:
+            line = self.evaluate.factor(self.lines[column])[:, 0]
+            found.append(
+                ((centered @ line) ** 2 / (centered**2 @ line**2 + 1e-300), self.lines[column])
+            )
+        found.sort(key=lambda pair: -pair[0])
+        clear = [f for square, f in found[:4] if square > 20 + 2 * np.log(len(found))]
+        return stack([np.ones((len(values), 1)), *(self.evaluate.factor(f)[:, :3] for f in clear)])
 
     def _refine(self, column: int, after: int, pull: Array, spread: Array) -> float:
         """The best cut between two rows, near the end of bin `after`."""
@@ -195,11 +230,11 @@ def _waves(column: int, ordered: Array, bounds: Array) -> Waves:
     return Waves(column, knots, positions + 0.5 * (knots - knots[0]) / (knots[-1] - knots[0]))
 
 
-def _centered_t2(lines: Array, pulls: Array, spreads: Array) -> Array:
+def _centered_t2(lines: Array, squares: Array, pulls: Array, spreads: Array) -> Array:
     """(lines, parents): the squared t-ratio of each product, net of the parent alone."""
     total = spreads.sum(axis=0) + 1e-300
     mean = lines.T @ spreads / total
-    spread = (lines**2).T @ spreads - mean**2 * total
+    spread = squares.T @ spreads - mean**2 * total
     return (lines.T @ pulls - mean * pulls.sum(axis=0)) ** 2 / np.maximum(spread, 1e-4 * total)
 
 

@@ -6,8 +6,8 @@ every residual sum. Leave-one-out then takes the cell's mean leverage for each r
 cells where leverage is not small are still left out exactly.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -15,25 +15,46 @@ import numpy as np
 from fwlearn.series.features import Features
 from fwlearn.series.margins import Overview
 from fwlearn.series.parts import Array, Chunk, Parts, total_by_block
-from fwlearn.series.solve import Solved, Weigh
+from fwlearn.series.precision import Precision
+from fwlearn.series.solve import Solved
 
 FEWEST_ROWS = 8_000  # below this, the dense pass is about as quick
+BUCKETS = 8_192
 SMALL_LEVERAGE = 0.02
 _NODES = np.array([0.0, 0.25, 0.75, 1.0])
 _TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True))
 _HANKEL = np.add.outer(np.arange(4), np.arange(4))
 
 
-def cell_edges(rungs: Sequence[Features], seen: Overview) -> Array | None:
+def cell_edges(rungs: Sequence[Features], precision: Precision, seen: Overview) -> Array | None:
     """The union of the knots, or None where per-cell sums cannot serve."""
-    sample, knots = seen.sample, [rung.cubic_between() for rung in rungs]
+    sample, knots = seen.sample, [k for rung in rungs if (k := rung.cubic_between()) is not None]
     plain = sample.x.shape[1] == 1 and not sample.clustered and sample.copies is None
-    if not plain or seen.rows < FEWEST_ROWS or any(k is None for k in knots):
+    if not plain or seen.rows < FEWEST_ROWS or len(knots) < len(rungs):
         return None
     # Leverage changes fastest in the tails, so they get cells of their own.
     tails = np.quantile(sample.x, [0.001, 0.005, 0.995, 0.999])
-    edges = np.unique(np.concatenate([seen.low, seen.high, tails, *knots]))  # type: ignore[list-item]
+    edges = np.unique(np.concatenate([seen.low, seen.high, tails, *knots, *precision.knots]))
     return edges if len(edges) > 1 else None
+
+
+def _locator(edges: Array) -> Callable[[Array], Array]:
+    """Each value's cell. A table of even buckets settles most; a search does the rest."""
+    inner, scale = edges[1:-1], BUCKETS / (edges[-1] - edges[0])
+
+    def bucket(x: Array) -> Array:
+        return ((x - edges[0]) * scale).astype(np.intp)
+
+    edges_within = np.bincount(bucket(inner), minlength=BUCKETS + 1)
+    table = np.where(edges_within, -1, np.cumsum(edges_within))
+
+    def locate(x: Array) -> Array:
+        cell = table[bucket(x)]
+        unsettled = np.flatnonzero(cell < 0)
+        cell[unsettled] = np.searchsorted(inner, x[unsettled])
+        return cell
+
+    return locate
 
 
 @dataclass(frozen=True)
@@ -44,39 +65,53 @@ class CellSums:
     """
 
     edges: Array
+    center: float
     powers: Array
     products: Array
     squares: Array
     typical: Array
 
     @classmethod
-    def of(cls, parts: Parts[Chunk], edges: Array, center: float, weigh: Weigh) -> Self:
-        count, widths = len(edges) - 1, np.diff(edges)
+    def of(cls, parts: Parts[Chunk], edges: Array, center: float, precision: Precision) -> Self:
+        count, widths, locate = len(edges) - 1, np.diff(edges), _locator(edges)
+        log_weights = precision.unbounded_log(edges[:, None])  # linear within each cell
+        rises = np.diff(log_weights)
 
         def sums(block: Chunk) -> Array:
             x, y = block.x[:, 0], block.y - center
-            cell = np.searchsorted(edges[1:-1], x)
-            u, weight = (x - edges[cell]) / widths[cell], block.weight * weigh(block.x)
-            terms = [weight]
+            cell = locate(x)
+            u = (x - edges[cell]) / widths[cell]
+            terms = [block.weight * precision.from_log(log_weights[cell] + rises[cell] * u)]
             for _ in range(6):
                 terms.append(terms[-1] * u)
-            terms += [*(term * y for term in terms[:4]), weight * y * y, weight * weight]
+            terms += [*(term * y for term in terms[:4]), terms[0] * y * y, terms[0] ** 2]
             return np.column_stack([np.bincount(cell, term, count) for term in terms])
 
         table = total_by_block(parts, sums)
         typical = table[:, 12] / np.where(table[:, 0] > 0, table[:, 0], 1)
-        return cls(edges, table[:, _HANKEL], table[:, 7:11], table[:, 11], typical)
+        return cls(edges, center, table[:, _HANKEL], table[:, 7:11], table[:, 11], typical)
+
+    @property
+    def total(self) -> float:
+        return float(self.powers[:, 0, 0].sum())
+
+    def about_mean(self) -> Self:
+        """The same sums with y measured from its weighted mean."""
+        shift, plain = self.products[:, 0].sum() / self.total, self.powers[:, 0]
+        squares = self.squares - 2 * shift * self.products[:, 0] + shift**2 * plain[:, 0]
+        products = self.products - shift * plain
+        return replace(self, center=float(self.center + shift), products=products, squares=squares)
 
     def _at_nodes(self, features: Features) -> Array:
         points = self.edges[:-1, None] + np.diff(self.edges)[:, None] * _NODES
         return features(points.reshape(-1, 1)).reshape(len(points), 4, -1)
 
-    def solve(self, features: Features, center: float) -> Solved:
+    def solve(self, features: Features) -> Solved:
         cubics = _TO_POWERS @ self._at_nodes(features)
         flat = cubics.reshape(-1, cubics.shape[2])
         gram = flat.T @ (self.powers @ cubics).reshape(flat.shape)
         moments = flat.T @ np.column_stack([self.products.ravel(), self.powers[:, 0].ravel()])
-        return Solved.of(features, center, gram, moments)
+        return Solved.of(features, self.center, gram, moments)
 
     def leave_one_out(self, fit: Solved, shrink: bool) -> tuple[Array, Array]:
         """Each cell's weighted sum of squared errors, and whether its leverage is too large.

@@ -55,7 +55,7 @@ def overview(parts: Parts[Chunk], levels: tuple[int, ...]) -> Overview:
     categorical = np.flatnonzero(levels)
 
     def extent(chunk: Chunk) -> tuple[float, float, Array, Array, Array]:
-        rows = chunk.counts.sum()
+        rows = len(chunk) if chunk.copies is None else chunk.copies.sum()
         return (
             rows,
             len(chunk.starts()) if chunk.clustered else rows,
@@ -68,15 +68,16 @@ def overview(parts: Parts[Chunk], levels: tuple[int, ...]) -> Overview:
     share = SAMPLE_ROWS / sum(rows)
 
     def draw(chunk: Chunk) -> Chunk:
-        if share >= 1:
-            return chunk
         # A row's key is its unit and its place within it, whatever piece it lies in.
-        key = chunk.unit.astype(np.int64)
+        key = chunk.unit
         if chunk.clustered:
-            key = (key << 32) + np.arange(len(key)) - np.searchsorted(chunk.unit, chunk.unit)
-        return chunk.take(np.flatnonzero(uniform_hash(key, 0) < share * chunk.counts))
+            place = np.arange(len(key)) - np.searchsorted(key, key)
+            key = (key.astype(np.int64) << 32) + place
+        chance = share if chunk.copies is None else share * chunk.copies
+        return chunk.take(np.flatnonzero(uniform_hash(key, 0) < chance))
 
-    sample = Chunk.join(parts.map(draw).gather()).sorted_by_unit()
+    drawn = parts if share >= 1 else parts.map(lambda c: Chunk.join([*map(draw, c.blocks())]))
+    sample = Chunk.join(drawn.gather()).sorted_by_unit()
     every_cell = _distinct_rows(np.concatenate(cells))
     return Overview(sum(rows), sum(units), np.min(low, 0), np.max(high, 0), sample, every_cell)
 

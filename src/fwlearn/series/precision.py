@@ -11,7 +11,9 @@ from fwlearn.series.margins import Overview
 from fwlearn.series.parts import Array, Chunk, Parts
 from fwlearn.series.solve import solve
 
-BOUND = 30.0  # no row's weight is more than this many times, or this share of, the typical one
+# A row's weight lies between these multiples of the typical one. Too little weight costs a few
+# rows; too much lets a few rows rule, so the bounds are not symmetric.
+BOUNDS = (1e-3, 30.0)
 FEWEST_ROWS = 50
 GRID = 33
 HATS = (1, 2, 3, 5)  # numbers of knots to average over
@@ -25,11 +27,17 @@ class Precision:
     heights: tuple[Array, ...] = ()
     level: float = 0.0
 
-    def __call__(self, x: Array) -> Array:
+    def unbounded_log(self, x: Array) -> Array:
         total = np.zeros(len(x))
         for column, (knots, heights) in enumerate(zip(self.knots, self.heights, strict=True)):
             total += np.interp(x[:, column], knots, heights)
-        return np.exp(np.clip(total, -np.log(BOUND), np.log(BOUND)) + self.level)
+        return total
+
+    def from_log(self, total: Array) -> Array:
+        return np.exp(np.clip(total, *np.log(BOUNDS)) + self.level)
+
+    def __call__(self, x: Array) -> Array:
+        return self.from_log(self.unbounded_log(x))
 
 
 def fit_precision(columns: Columns, seen: Overview) -> Precision:
@@ -52,8 +60,7 @@ def fit_precision(columns: Columns, seen: Overview) -> Precision:
     shapes, scores = [], []
     for hats in HATS:
         tables = [
-            _table(len(k), hats, bool(labels))
-            for k, labels in zip(knots, columns.labels, strict=True)
+            _table(k, hats, bool(labels)) for k, labels in zip(knots, columns.labels, strict=True)
         ]
         width = 1 + sum(table.shape[1] for table in tables)
         if width > 1 and width * 20 > rows:
@@ -63,7 +70,7 @@ def fit_precision(columns: Columns, seen: Overview) -> Precision:
             for column, table in enumerate(tables)
             for heights in table.T
         ]
-        coef, deviance, noise = _log_linear(
+        coef, deviance, noise = _scored_fit(
             np.column_stack([np.ones(len(sample)), *blocks]), size, sample
         )
         pieces = np.split(coef[1:], np.cumsum([table.shape[1] for table in tables])[:-1])
@@ -102,28 +109,42 @@ def _grid(builder: Builder, column: int) -> Array:
     return margin.knots(min(GRID, len(margin.values)))
 
 
-def _table(points: int, hats: int, categorical: bool) -> Array:
+def _table(knots: Array, hats: int, categorical: bool) -> Array:
     """The heights at a column's knots of its functions, less the constant."""
-    hats = min(hats, points)
+    hats = min(hats, len(knots))
     if hats == 1:
-        return np.empty((points, 0))
+        return np.empty((len(knots), 0))
     if categorical:
-        return np.eye(points)[:, 1:]
-    rank = np.linspace(0, hats - 1, points)
-    return np.maximum(1 - np.abs(rank[:, None] - np.arange(1, hats)), 0)
+        return np.eye(len(knots))[:, 1:]
+    rank = np.linspace(0, hats - 1, len(knots))
+    table = np.maximum(1 - np.abs(rank[:, None] - np.arange(1, hats)), 0)
+    # Ranks cannot tell how far out in a long tail a row is, and the noise often can.
+    spread = (knots - np.median(knots)) / np.subtract(*np.quantile(knots, [0.75, 0.25]))
+    return np.column_stack([table, np.arcsinh(spread)]) if np.abs(spread).max() > 3.5 else table
 
 
-def _log_linear(design: Array, size: Array, sample: Chunk) -> tuple[Array, float, float]:
-    """Gamma regression. Returns coefficients, deviance, and the deviance noise gives each one."""
-    weighted = design * sample.weight[:, None]
-    gram = design.T @ weighted
-    inverse = np.linalg.pinv(gram, rcond=1e-10, hermitian=True)
-    coef, limit = np.zeros(design.shape[1]), np.log(BOUND)
+def log_linear(design: Array, size: Array, weight: Array) -> tuple[Array, Array]:
+    """Gamma regression of sizes whose mean is about 1: coefficients, and the inverse Gram matrix."""
+    weighted = design * weight[:, None]
+    inverse = np.linalg.pinv(design.T @ weighted, rcond=1e-10, hermitian=True)
+    coef = np.zeros(design.shape[1])
     for _ in range(6):
-        step = inverse @ (weighted.T @ (size * np.exp(-np.clip(design @ coef, -limit, limit)) - 1))
+        step = inverse @ (weighted.T @ (size * np.exp(-_bounded(design @ coef)) - 1))
         coef += step / max(1, np.abs(design @ step).max())
-    log_mean = np.clip(design @ coef, -limit, limit)
+    return coef, inverse
+
+
+def _bounded(log_values: Array) -> Array:
+    return np.clip(log_values, -7, 7)
+
+
+def _scored_fit(design: Array, size: Array, sample: Chunk) -> tuple[Array, float, float]:
+    """Coefficients, deviance, and the deviance that noise gives each coefficient."""
+    coef, inverse = log_linear(design, size, sample.weight)
+    log_mean = _bounded(design @ coef)
     ratio = size * np.exp(-log_mean)
-    scores = sample.by_unit(weighted * ((ratio - 1) / np.sqrt(sample.counts))[:, None])
+    scores = sample.by_unit(
+        design * (sample.weight * (ratio - 1) / np.sqrt(sample.counts))[:, None]
+    )
     noise = np.sum(inverse * (scores.T @ scores)) / design.shape[1]
     return coef, 2 * float(sample.weight @ (ratio + log_mean)), float(noise)

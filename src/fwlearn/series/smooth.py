@@ -14,7 +14,8 @@ from fwlearn.series.precision import Precision, fit_precision
 from fwlearn.series.solve import Solved, left_out_predictions, solve
 
 SIZE_RULES = ("average", "loo", "split")
-TEMPERATURE = 4.0
+TEMPERATURE = 3.5
+PRIOR_DECAY = 0.5  # each further function makes a size exp(-0.5) times as likely
 NEGLIGIBLE_SHARE = 0.002
 HALVINGS = 5  # K of the paper's Algorithm 1
 
@@ -71,14 +72,14 @@ def fit_smooth(
     seen = seen or overview(parts, columns.levels)
     ladder = build_ladder(settings.basis, settings.size, columns, seen, settings.seed)
     precision = fit_precision(columns, seen) if settings.reweight else Precision()
-    center, total = weighted_center(parts, precision, settings.center)
-
-    edges = cell_edges(ladder.rungs, seen)
-    sums = None if edges is None else CellSums.of(parts, edges, center, precision)
-    if sums is None:
+    edges, sums = cell_edges(ladder.rungs, precision, seen), None
+    if edges is None:
+        center, total = weighted_center(parts, precision, settings.center)
         fits = solve(parts, ladder.rungs, center, precision)
     else:
-        fits = [sums.solve(rung, center) for rung in ladder.rungs]
+        sums = CellSums.of(parts, edges, float(seen.sample.y.mean()) * settings.center, precision)
+        sums = sums.about_mean() if settings.center else sums
+        fits, total = [sums.solve(rung) for rung in ladder.rungs], sums.total
 
     halves: list[Solved] = []
     if ladder.choices == 1:
@@ -168,7 +169,8 @@ def _size_weights(errors: Array, noise: float, sizes: list[int], rule: str) -> A
     excess = np.maximum(errors - errors.min() * (1 + 1e-10), 0)
     if rule == "loo" or not noise > 0:
         return np.eye(len(errors))[np.argmin(excess)]
-    shares = np.exp(-excess / (TEMPERATURE * noise)) / sizes
+    evidence = -excess / (TEMPERATURE * noise) - PRIOR_DECAY * np.array(sizes)
+    shares = np.exp(evidence - evidence.max())
     shares[shares < NEGLIGIBLE_SHARE * shares.sum()] = 0
     return shares / shares.sum()
 
