@@ -42,8 +42,11 @@ class Candidates(Nuisance):
     def fit(self, name: str, train: Rows) -> FoldCandidates:
         inputs = replace(train.training(), x=train[BY], columns=self.columns)
         models = {
-            label: fit_default(inputs, target, precision=weight)
-            for label, (target, weight) in self.estimand._guesses(train).items()
+            # A target without noise (no precision) would reward further terms without end.
+            label: fit_default(inputs, target, trees=False, rounds=3)
+            if precision is None
+            else fit_default(inputs, target, precision=precision)
+            for label, (target, precision) in self.estimand._guesses(train).items()
         }
         levels = np.array([train.mean(model(inputs.x)) for model in models.values()])
         return FoldCandidates(self.estimand, models, levels)

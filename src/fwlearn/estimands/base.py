@@ -12,6 +12,7 @@ from fwlearn.nuisance.findings import Findings
 from fwlearn.nuisance.rows import Role, Rows
 from fwlearn.series.parts import Array
 
+Guesses = dict[str, tuple[Array, Array | None]]
 UNCONFOUNDED = (
     "No hidden confounding: the covariates include every common cause of {a} and {y}.",
     "No covariate is affected by {a}.",
@@ -79,8 +80,8 @@ class Estimand:
         """N and D, where the average is E[N] / E[D] and not the pseudo-outcome's mean."""
         return None
 
-    def _guesses(self, rows: Rows) -> dict[str, tuple[Array, Array]]:
-        """Targets and weights from which to learn a basis, when there are many modifiers."""
+    def _guesses(self, rows: Rows) -> Guesses:
+        """Targets, and their precisions, from which to learn a basis, when there are many modifiers."""
         return {"pseudo-outcome": (self.pseudo_outcome(rows), np.ones(len(rows)))}
 
     def _overlap(self, rows: Rows) -> Array:

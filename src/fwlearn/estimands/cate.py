@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import logit
 
 from fwlearn.errors import DataError, SmallSampleWarning
-from fwlearn.estimands.base import UNCONFOUNDED, Estimand, Wording, contrast, require_choice, worded
+from fwlearn.estimands.base import UNCONFOUNDED, Estimand, Guesses, Wording, contrast, require_choice, worded
 from fwlearn.estimands.missing_at_random import AT_RANDOM
 from fwlearn.nuisance.chances import Probability, Propensity, signed_weight
 from fwlearn.nuisance.declared import ArmRegression, Nuisance, own_arm
@@ -100,14 +100,14 @@ class CATE(Estimand):
     def _ratio_terms(self, rows: Rows) -> tuple[Array, Array] | None:
         return self._on_treated(rows) if self.population == "treated" else None
 
-    def _guesses(self, rows: Rows) -> dict[str, tuple[Array, Array]]:
+    def _guesses(self, rows: Rows) -> Guesses:
         effect, residual, treated = self._effect(rows), self._residual(rows), rows["a"] == 1
         compared = (rows["a"] >= 0) & observed(rows)
         share = rows["propensity"] / (rows["propensity"] + rows["control_propensity"])
         surprise = np.where(treated, 1 - share, -share)
         precision = compared * LINKS[self.link][1](own_arm(rows, "outcome", "a")) + 1e-9
-        guesses = {
-            "S-learner": (effect, np.ones(len(rows))),
+        guesses: Guesses = {
+            "S-learner": (effect, None),
             "X-learner": (effect + np.sign(surprise) * residual, precision * np.abs(surprise)),
         }
         if len(rows.modifiers) < rows.x.shape[1]:  # then the X-learner can be confounded

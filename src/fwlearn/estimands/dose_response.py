@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fwlearn.estimands.base import UNCONFOUNDED, Estimand, Wording, worded
+from fwlearn.estimands.base import UNCONFOUNDED, Estimand, Guesses, Wording, worded
 from fwlearn.nuisance.declared import Nuisance
 from fwlearn.nuisance.doses import DoseRegression, DoseWeight
 from fwlearn.nuisance.rows import Role, Rows
@@ -36,7 +36,7 @@ class DoseResponse(Estimand):
         """The engine adds the outcome model's average over the covariates at this row's dose."""
         return rows["dose_weight"] * (rows["y"] - rows["outcome"])
 
-    def _guesses(self, rows: Rows) -> dict[str, tuple[Array, Array]]:
+    def _guesses(self, rows: Rows) -> Guesses:
         return {"weighted outcome": (rows["y"], np.maximum(rows["dose_weight"], 1e-6))}
 
     def _wording(self, rows: Rows) -> Wording:

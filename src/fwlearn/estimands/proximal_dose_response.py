@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fwlearn.estimands.base import Estimand, Wording, worded
+from fwlearn.estimands.base import Estimand, Guesses, Wording, worded
 from fwlearn.estimands.dose_response import dose_wording
 from fwlearn.estimands.proximal_cate import PROXIMAL, proxy_roles
 from fwlearn.nuisance.bridges import Bridge, KernelBridge
@@ -41,7 +41,7 @@ class ProximalDoseResponse(Estimand):
         """The engine adds the outcome bridge's average over W and X at this row's dose."""
         return rows["treatment_bridge"] * (rows["y"] - rows["outcome_bridge"])
 
-    def _guesses(self, rows: Rows) -> dict[str, tuple[Array, Array]]:
+    def _guesses(self, rows: Rows) -> Guesses:
         correction = (rows["treatment_bridge"] / rows["dose_weight"] - 1) * (
             rows["y"] - rows["outcome_bridge"]
         )

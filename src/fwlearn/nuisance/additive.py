@@ -14,7 +14,6 @@ from fwlearn.nuisance.terms import Factor, Levels, Shape, Term, TermSum, Waves, 
 from fwlearn.series.parts import Array
 from fwlearn.series.precision import log_linear
 
-ROUNDS = 12
 PARENTS = 12
 ENTRY_COST, RIVAL_COST = 2.0, 2.0  # in twice the log Bayes factor
 SCALE_RANGE = 4.0
@@ -33,18 +32,16 @@ class Entry:
     strength: float = 0.0  # its squared t-ratio, roughly
 
 
-def fit_additive(
-    train: Training, y: Array, family: Family, focus: bool, precision: Array
-) -> TermSum:
+def fit_additive(train: Training, y: Array, family: Family, focus: bool, precision: Array, rounds: int) -> TermSum:
     """With `focus`, column 0 is a treatment: it is unpenalised, and may modify every term."""
     model = Growing(train, y, family, focus, precision)
     model.refit(passes=3)
-    for _ in range(ROUNDS):
+    for _ in range(rounds):
         if model.reweight():
             model.refit(passes=1)
         if not model.grow():
             break
-        model.refit(passes=2)
+        model.refit(passes=1 if family.link == "identity" else 2)
     model.refit(passes=1)
     return TermSum(tuple(e.term for e in model.entries), tuple(e.coef for e in model.entries))
 

@@ -84,21 +84,21 @@ def fit_trees(train: Training, y: Array, family: Family, score: Array) -> Trees 
         )
         return lightgbm.Booster(settings, data)
 
-    booster, check = start(~held), table[held]
-    running, truth, share = score[held], y[held], weight[held]
-    before = best = share * family.loss(truth, running)
-    trees = 0
-    for grown in range(1, MOST_TREES + 1):
-        if booster.update():
+    booster, check, truth = start(~held), table[held], y[held]
+
+    def added(first: int, count: int) -> Array:
+        return booster.predict(check, first, count, raw_score=True, num_threads=1)
+
+    running, grown, trees = score[held], 0, 0
+    before = best = weight[held] * family.loss(truth, running)
+    while grown < MOST_TREES and grown - trees < PATIENCE + trees // 5:
+        stride = 2 + grown // 8  # asking for predictions costs more than growing a small tree
+        if any(booster.update() for _ in range(stride)):
             break
-        running = running + booster.predict(
-            check, start_iteration=grown - 1, num_iteration=1, raw_score=True, num_threads=1
-        )
-        loss = share * family.loss(truth, running)
+        running, grown = running + added(grown, stride), grown + stride
+        loss = weight[held] * family.loss(truth, running)
         if loss.sum() < best.sum():
             best, trees = loss, grown
-        elif grown - trees >= PATIENCE + trees // 5:
-            break
     gains = train.take(held).unit_sums((before - best)[:, None])
     if not trees or gains.sum() <= np.sqrt(len(gains)) * gains.std():
         return None

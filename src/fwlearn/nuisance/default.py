@@ -45,11 +45,13 @@ def fit_default(
     *,
     focus: bool = False,
     trees: bool = True,
+    rounds: int = 8,
     precision: Array | None = None,
 ) -> Learned:
     """Learn E[y | x]. With `focus`, column 0 is a treatment whose effect must not be lost.
 
-    `precision` is 1 / Var(y) for each row, up to a factor, where that is known.
+    `precision` is 1 / Var(y) for each row, up to a factor, where that is known. `rounds`
+    bounds the searches for further terms.
     """
     if y.min() == y.max():
         return constant(float(y[0]))
@@ -60,7 +62,7 @@ def fit_default(
         rows = np.sort(np.random.default_rng(train.seed).permutation(rows)[:ADDITIVE_ROWS])
         if y[rows].min() == y[rows].max():  # an event so rare that the sample has none
             rows = np.union1d(rows, np.flatnonzero(y != y[rows[0]]))
-    additive = fit_additive(train.take(rows), y[rows], family, focus, precision[rows])
+    additive = fit_additive(train.take(rows), y[rows], family, focus, precision[rows], rounds)
     if not trees or not train.x.size:
         return Learned(family, additive, None)
     weighted = replace(train, weight=train.weight * precision)
