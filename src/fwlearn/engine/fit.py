@@ -1,10 +1,10 @@
 """`fw.fit`: check the request, run the engine, and say what deserves doubt."""
 
 import os
-import warnings
-from importlib.metadata import version
-from functools import cache
 import platform
+import warnings
+from functools import cache
+from importlib.metadata import version
 from typing import Any
 
 import fwlearn

@@ -22,7 +22,6 @@ from fwlearn.series.parts import Array, Chunk, Parts
 from fwlearn.series.sandwich import covariance
 from fwlearn.series.solve import solve, unweighted
 
-
 SHUFFLED_ROWS = 300
 
 

@@ -7,7 +7,15 @@ import numpy as np
 from scipy.special import logit
 
 from fwlearn.errors import DataError, SmallSampleWarning
-from fwlearn.estimands.base import UNCONFOUNDED, Estimand, Guesses, Wording, contrast, require_choice, worded
+from fwlearn.estimands.base import (
+    UNCONFOUNDED,
+    Estimand,
+    Guesses,
+    Wording,
+    contrast,
+    require_choice,
+    worded,
+)
 from fwlearn.estimands.missing_at_random import AT_RANDOM
 from fwlearn.nuisance.chances import Probability, Propensity, signed_weight
 from fwlearn.nuisance.declared import ArmRegression, Nuisance, own_arm

@@ -32,7 +32,9 @@ class Entry:
     strength: float = 0.0  # its squared t-ratio, roughly
 
 
-def fit_additive(train: Training, y: Array, family: Family, focus: bool, precision: Array, rounds: int) -> TermSum:
+def fit_additive(
+    train: Training, y: Array, family: Family, focus: bool, precision: Array, rounds: int
+) -> TermSum:
     """With `focus`, column 0 is a treatment: it is unpenalised, and may modify every term."""
     model = Growing(train, y, family, focus, precision)
     model.refit(passes=3)
@@ -228,7 +230,9 @@ class Growing:
             return [(side,) for side in self.catalogue.sides[last.column]]
         return [entry.term]
 
-    def _margin(self, candidate: Candidate, information: Array, pull: Array, noise: float) -> tuple[Array, float]:
+    def _margin(
+        self, candidate: Candidate, information: Array, pull: Array, noise: float
+    ) -> tuple[Array, float]:
         """Its evidence less its cost, at the common noise and at `noise`; and its penalty."""
         gains, penalty = evidence(information, pull, (self.noise, noise))
         return gains - ENTRY_COST - RIVAL_COST * np.log(candidate.rivals), penalty
@@ -237,7 +241,10 @@ class Growing:
         """Take candidates greedily by their marginal likelihood, each net of those taken."""
         blocks = [self.catalogue.evaluate(candidate.term) for candidate in candidates]
         crossed = self.design.T @ (side_by_side(blocks) * self.curvature[:, None])
-        crosses, passed = np.split(crossed, np.cumsum([b.shape[1] for b in blocks])[:-1], axis=1), []
+        crosses, passed = (
+            np.split(crossed, np.cumsum([b.shape[1] for b in blocks])[:-1], axis=1),
+            [],
+        )
         for candidate, block, cross in zip(candidates, blocks, crosses, strict=True):
             own = (block.T * self.curvature) @ block - cross.T @ self.fit.inverse @ cross
             if self._margin(candidate, own, block.T @ residual, self.noise)[0][0] > 0:
@@ -263,7 +270,9 @@ class Growing:
                 span = spans[k]
                 # The robust noise decides whether a term enters. It grows with a strong term's
                 # own signal, so the common noise decides which enters first.
-                (common, robust_margin), penalty = self._margin(candidates[k], information[span, span], pull[span], noise[k])
+                (common, robust_margin), penalty = self._margin(
+                    candidates[k], information[span, span], pull[span], noise[k]
+                )
                 if robust_margin > 0:
                     margins[k] = (common, penalty)
             if not margins:

@@ -44,7 +44,9 @@ class Partialled:
             )
         values = numeric(raw)
         means = tuple(
-            constant(0.0) if plain else fit_default(inputs, column, focus=focus)
+            constant(0.0)
+            if plain
+            else fit_default(inputs, column, focus=focus, trees=False, rounds=2)
             for column in values.T
         )
         left = values - np.column_stack([mean(inputs.x) for mean in means])

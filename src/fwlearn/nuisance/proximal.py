@@ -128,9 +128,9 @@ class ArmBridges(Nuisance):
             z = setting.z(rows, _inputs(rows, a))
             if plain:
                 return (rows["a"] >= 0) * 1.0, setting.side(context, a, z)
-            p1, p0 = rows["propensity"], rows["control_propensity"]
-            surprise = a - p1 / (p0 + p1)
-            return signed_weight(rows, "propensity", "a"), setting.side(context, a, z, surprise)
+            # The arms are pooled: q gains the same multiple of Z in both, not one times 1 / p.
+            inverse = np.where(a == 1, rows["propensity"], -rows["control_propensity"])
+            return signed_weight(rows, "propensity", "a"), setting.side(context, a, z, inverse)
 
         # With several arms the effect is over all rows, and these stand for 1 / (p0 + p1) each.
         stands_for = 1 / (train["propensity"] + train["control_propensity"])

@@ -170,7 +170,11 @@ class Catalogue:
         factors = list(self.lines.values())[kept]
         if not factors:
             return []
-        lines, squares, own = self._line_values[:, kept], self._line_squares[:, kept], self.evaluate(parent)
+        lines, squares, own = (
+            self._line_values[:, kept],
+            self._line_squares[:, kept],
+            self.evaluate(parent),
+        )
         pulls, spreads = lines * (own * score[:, None]), squares * (own**2 * variance[:, None])
         statistic = _centered_t2(lines, squares, pulls, spreads)
         rivals = len(factors) * (len(factors) + 1) / 2

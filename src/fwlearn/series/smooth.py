@@ -15,7 +15,9 @@ from fwlearn.series.solve import Solved, left_out_predictions, solve
 
 SIZE_RULES = ("average", "loo", "split")
 TEMPERATURE = 3.5
-PRIOR_DECAY = 0.5  # each further function makes a size exp(-0.5) times as likely
+# Each further function makes a size exp(-decay) times as likely. The interval's prior is the
+# flatter one, since it must allow for features that the estimate does best to smooth over.
+PRIOR_DECAYS = (0.5, 0.25)
 NEGLIGIBLE_SHARE = 0.002
 HALVINGS = 5  # K of the paper's Algorithm 1
 
@@ -83,16 +85,20 @@ def fit_smooth(
 
     halves: list[Solved] = []
     if ladder.choices == 1:
-        chosen = np.ones(1)
+        chosen = cautious = np.ones(1)
     elif settings.size == "split":
         chosen, halves = _split_rule(parts, ladder, precision, settings)
+        cautious = chosen
     else:
         candidates = fits[: ladder.choices]
         errors, noise = _scores(parts, candidates, precision, total, settings, sums)
-        chosen = _size_weights(errors, noise, [fit.size for fit in candidates], settings.size)
+        sizes = np.array([fit.size for fit in candidates])
+        chosen, cautious = (
+            _size_weights(errors, noise, -decay * sizes, settings.size) for decay in PRIOR_DECAYS
+        )
 
     count = len(fits) + len(halves)
-    wider = np.bincount(ladder.wider, chosen, count)
+    wider = np.bincount(ladder.wider, cautious, count)
     chosen = np.pad(chosen, (0, count - len(chosen)))
     shares = np.r_[np.zeros(len(fits)), np.full(len(halves), 1 / HALVINGS)] if halves else chosen
     used = np.flatnonzero(shares + chosen + wider)
@@ -164,12 +170,12 @@ def _cluster_noise(block: Chunk, fit: Solved, scores: Array, total: float) -> fl
     return float(beyond_constant / max(fit.size - 1, 1))
 
 
-def _size_weights(errors: Array, noise: float, sizes: list[int], rule: str) -> Array:
+def _size_weights(errors: Array, noise: float, log_prior: Array, rule: str) -> Array:
     # Sizes within rounding of the best are ties, and the smallest of them wins.
     excess = np.maximum(errors - errors.min() * (1 + 1e-10), 0)
     if rule == "loo" or not noise > 0:
         return np.eye(len(errors))[np.argmin(excess)]
-    evidence = -excess / (TEMPERATURE * noise) - PRIOR_DECAY * np.array(sizes)
+    evidence = log_prior - excess / (TEMPERATURE * noise)
     shares = np.exp(evidence - evidence.max())
     shares[shares < NEGLIGIBLE_SHARE * shares.sum()] = 0
     return shares / shares.sum()
