@@ -10,7 +10,7 @@ class FitWarning(UserWarning):
 
 
 class OverlapWarning(FitWarning):
-    """Some rows have almost no counterpart in the other arm, at other doses, or among responders."""
+    """Some rows have almost no counterpart in the other arm, at other doses, or observed."""
 
 
 class WeakIdentificationWarning(FitWarning):

@@ -16,16 +16,44 @@ ARMS = "treatment treated control"
 PROXIES = "treatment_proxies outcome_proxies bridge"
 # For each command: its estimand, its options besides the outcome, and its line of help.
 ANALYSES = {
-    "cate": ("CATE", f"covariates {ARMS} link population attrition propensity_model", "A treatment's effect, as a difference or a ratio."),
-    "quantile": ("QuantileEffect", f"covariates {ARMS} quantile propensity_model", "A treatment's effect on a quantile."),
-    "iv": ("InstrumentalCATE", f"covariates instrument encouraged {ARMS} population propensity_model", "A treatment's effect, from an instrument."),
-    "proximal": ("ProximalCATE", f"covariates {ARMS} {PROXIES} propensity_model", "A treatment's effect under hidden confounding."),
+    "cate": (
+        "CATE",
+        f"covariates {ARMS} link population attrition propensity_model",
+        "A treatment's effect, as a difference or a ratio.",
+    ),
+    "quantile": (
+        "QuantileEffect",
+        f"covariates {ARMS} quantile propensity_model",
+        "A treatment's effect on a quantile.",
+    ),
+    "iv": (
+        "InstrumentalCATE",
+        f"covariates instrument encouraged {ARMS} population propensity_model",
+        "A treatment's effect, from an instrument.",
+    ),
+    "proximal": (
+        "ProximalCATE",
+        f"covariates {ARMS} {PROXIES} propensity_model",
+        "A treatment's effect under hidden confounding.",
+    ),
     "dose": ("DoseResponse", "covariates treatment", "A dose-response curve."),
-    "proximal-dose": ("ProximalDoseResponse", f"covariates treatment {PROXIES}", "A dose-response curve under hidden confounding."),
+    "proximal-dose": (
+        "ProximalDoseResponse",
+        f"covariates treatment {PROXIES}",
+        "A dose-response curve under hidden confounding.",
+    ),
     "mean": ("Mean", "", "A mean, with every outcome observed."),
-    "missing": ("MissingAtRandom", "covariates propensity_model", "A mean with outcomes missing at random."),
-    "shadow": ("ShadowVariable", "covariates shadow bridge", "A mean with outcomes missing not at random."),
-}  # fmt: skip
+    "missing": (
+        "MissingAtRandom",
+        "covariates propensity_model",
+        "A mean with outcomes missing at random.",
+    ),
+    "shadow": (
+        "ShadowVariable",
+        "covariates shadow bridge",
+        "A mean with outcomes missing not at random.",
+    ),
+}
 
 app = typer.Typer(
     help="Counterfactual regression: effect curves with intervals that cover.",
@@ -64,7 +92,7 @@ def _top(
 
 _add(
     "demo",
-    "The effect of quitting smoking on weight, by age, in the bundled NHEFS data.",
+    "A worked example on bundled data: smoking and weight.",
     [options.option("out", str, "fwlearn-demo", "Where to write the picture and report.", "DIR")],
     "analyse.demo",
 )
@@ -86,7 +114,7 @@ _add(
 )
 _add(
     "inspect",
-    "How a file is read: its layout, and each column's type and gaps.",
+    "How a file and each of its columns is read.",
     [options.argument("file", "A data file."), options.JSON, *options.READING],
     "inspect.inspect",
 )

@@ -75,9 +75,15 @@ FITTING = (
 )
 
 SMOOTHING = (
-    option("basis", str, "auto", "auto, natural, bspline, polynomial, fourier, wavelet, partition or random.", "NAME"),
+    option(
+        "basis",
+        str,
+        "auto",
+        "auto, natural, bspline, polynomial, fourier, wavelet, partition or random.",
+        "NAME",
+    ),
     option("size", str, "average", "average, loo, split, or a number of functions.", "RULE"),
-)  # fmt: skip
+)
 
 OUTPUT = (
     option("out", str, None, "Write curve.csv, fit.json and report.html here.", "DIR"),

@@ -57,7 +57,8 @@ class CrossFit:
         return rows.having(totals).take(times > 0)
 
     def _outputs(self, rows: Rows, index: Array, models: Mapping[str, Fitted]) -> dict[str, Array]:
-        rows, outputs = rows.take(index), {}
+        rows = rows.take(index)
+        outputs: dict[str, Array] = {}
         for fitted in models.values():
             outputs |= fitted(rows.having(outputs))
         rows = rows.having(outputs)

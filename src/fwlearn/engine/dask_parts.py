@@ -110,7 +110,7 @@ class DaskParts(Parts[T]):
         frames = [task.value for task in self._tasks()]
         return dask.dataframe.from_delayed(frames, meta=frames[0].iloc[:0].compute())
 
-    def whole_clusters(self: "DaskParts[Chunk]") -> "DaskParts[Chunk]":  # type: ignore[override]
+    def whole_clusters(self: "DaskParts[Chunk]") -> "DaskParts[Chunk]":
         count = len(self.items)
 
         def split(chunk: Chunk) -> list[Chunk]:

@@ -92,7 +92,7 @@ def fit(
 
 
 def _call(data: Any, request: Request, smoother: Any, options: dict[str, Any]) -> str:
-    """Python that makes this fit again. A file is named without its folders, which may be private."""
+    """Python that makes this fit again. A file's folders may be private, and are left out."""
     source = "data"
     if isinstance(data, str | os.PathLike | File):
         file = data if isinstance(data, File) else File(data)

@@ -75,7 +75,7 @@ def plan_folds(parts: Parts[Rows], schema: Schema, findings: Findings) -> Foldin
         combinations = np.empty((0, 3), int)
         if rows.clustered:
             given = rows.values.get(GIVEN_FOLD, 0)
-            keys = np.unique((rows.unit.astype(np.int64) << 28) + (stratum << 10) + given)
+            keys: Array = np.unique((rows.unit.astype(np.int64) << 28) + (stratum << 10) + given)
             combinations = np.column_stack([keys >> 28, (keys >> 10) % 2**18, keys % 2**10])
         return Census(names, np.bincount(stratum, minlength=2 ** len(names)), combinations)
 

@@ -162,8 +162,8 @@ def _assess(
     if outcome.low == outcome.high and len(outcome.values or ()) == 1:
         findings.warn(
             AssumptionWarning,
-            f"The outcome {request.estimand.outcome!r} is constant ({next(iter(outcome.values or ()))} "
-            "in every row), so the curve is flat and its interval has no width. Check the column.",
+            f"The outcome {request.estimand.outcome!r} is constant, so the curve is flat and its "
+            f"interval has no width. Check why all {len(rows):,} rows have the same value.",
         )
     if request.weights is not None:
         findings.effective_size("sampling weights", rows.weight, rows.weight)

@@ -142,5 +142,9 @@ def describe(key: str, role: Role) -> str:
 
 
 def require_count(name: str, value: Any, least: int, most: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= value <= most:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
         raise DataError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")

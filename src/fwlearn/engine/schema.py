@@ -113,6 +113,12 @@ def build_schema(request: Request, found: Survey) -> Schema:
             _check_number(key, role, found)
     lists = [name for r in request.roles.values() if r.kind == "columns" for name in r.names]
     inputs = {name: _input(name, extents[name], found.used) for name in (*request.inputs, *lists)}
+    for key, role in request.roles.items():
+        for name in role.names if role.kind == "columns" and not role.shared else ():
+            if len(extents[name].values or ()) == 1:
+                raise DataError(
+                    f"{name!r} has one value in every row, so it cannot serve in {describe(key, role)}."
+                )
     axes, learned = _axes(request, inputs, extents)
     cluster = fold = None
     if request.cluster is not None:

@@ -49,7 +49,7 @@ def _has_client() -> bool:
     if "distributed" not in sys.modules:
         return False
     try:
-        sys.modules["distributed"].default_client()
+        sys.modules["distributed"].Client.current()
     except ValueError:
         return False
     return True

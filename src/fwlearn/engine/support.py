@@ -6,7 +6,7 @@ import numpy as np
 
 from fwlearn.errors import SmallSampleWarning
 from fwlearn.nuisance.findings import Findings
-from fwlearn.results.axes import Axis
+from fwlearn.results.axes import Axis, name_group
 from fwlearn.results.records import Support
 from fwlearn.series.features import Surface
 from fwlearn.series.ladder import Columns
@@ -86,11 +86,7 @@ def check_groups(
         parts, lambda b: np.bincount(cells.cell_of(b.x), minlength=len(seen.cells))
     )
     small = [
-        ", ".join(
-            f"{axes[j].name} = {axes[j].levels[int(code)]}"
-            for j, code in zip(columns.categorical, cell, strict=True)
-        )
-        + f" ({size})"
+        f"{name_group(axes, cell)} ({size})"
         for cell, size in zip(seen.cells, sizes, strict=True)
         if size < FEW_IN_GROUP
     ]
@@ -98,5 +94,6 @@ def check_groups(
         findings.warn(
             SmallSampleWarning,
             f"{len(small)} group(s) have fewer than {FEW_IN_GROUP} rows: {'; '.join(small[:5])}. "
-            "Their estimates lean toward the overall mean and their intervals are rough. Merge them.",
+            "Their estimates lean toward the overall mean and their intervals are rough. "
+            "Merge them.",
         )

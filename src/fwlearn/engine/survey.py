@@ -79,7 +79,7 @@ def survey(table: Table, request: Request) -> Survey:
         for name, column in table.columns.items()
     }
     limits = dict.fromkeys(
-        [*request.by, *(r.names[0] for r in request.roles.values() if r.names)], 100
+        [*request.by, *(name for r in request.roles.values() for name in r.names)], 100
     )
     limits |= dict.fromkeys(request.labels, MAX_FOLDS)
     if request.cluster is not None:

@@ -81,7 +81,7 @@ class Estimand:
         return None
 
     def _guesses(self, rows: Rows) -> Guesses:
-        """Targets, and their precisions, from which to learn a basis, when there are many modifiers."""
+        """Targets, and their precisions, from which to learn a basis for many modifiers."""
         return {"pseudo-outcome": (self.pseudo_outcome(rows), np.ones(len(rows)))}
 
     def _overlap(self, rows: Rows) -> Array:

@@ -101,7 +101,7 @@ def solve_equation(
     weight, fold = train.weight / train.weight.sum(), train.folds(INNER_FOLDS)
     folds = [np.flatnonzero(fold == k) for k in np.unique(fold)]
     sums = [_sums(equation, weight, rows, unknown, tests) for rows in folds]
-    cross, target, gram = (sum(parts) for parts in zip(*sums, strict=True))
+    cross, target, gram = (np.sum(parts, axis=0) for parts in zip(*sums, strict=True))
     strength = float(weight @ equation.g1**2)
 
     def solver(tuning: Tuning) -> Callable[[Array, Array], Array]:

@@ -18,7 +18,7 @@ from fwlearn.series.parts import Array
 
 ByArm = Callable[[Array], Array]  # x -> (n, 2)
 NEWTON_STEPS = 3
-DENSITY_RANGE = 5.0  # the standardised density stays within this factor of its mean
+DENSITY_RANGE = 5.0  # the standardised density stays above its mean over this
 DOUBTFUL_TIES = 0.1
 
 
@@ -121,7 +121,7 @@ class ConditionalQuantile(Nuisance):
             return {
                 **{f"quantile_{k}": quantiles[:, k] for k in (0, 1)},
                 **{f"density_{k}": density[:, k] for k in (0, 1)},
-                CLIPPED + "density": (raw < typical / DENSITY_RANGE).any(axis=1),
+                CLIPPED + "density": raw.min(axis=1) < typical / DENSITY_RANGE,
             }
 
         return predict

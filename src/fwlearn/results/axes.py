@@ -1,5 +1,6 @@
 """How a column's values become the numbers that were fitted, and back."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -69,6 +70,12 @@ class Axis:
         if self.numbers:
             values = np.array(self.numbers)[values.astype(int)]
         return as_dates(values) if self.kind == "date" else values
+
+
+def name_group(axes: Sequence[Axis], codes: Iterable[float]) -> str:
+    """`codes` has one entry for each axis that has levels."""
+    pairs = zip((axis for axis in axes if axis.levels), codes, strict=True)
+    return ", ".join(f"{axis.name} = {axis.levels[int(code)]}" for axis, code in pairs)
 
 
 def as_dates(days: Array) -> Array:

@@ -12,7 +12,7 @@ from scipy import special
 from fwlearn.errors import DataError, ExtrapolationWarning
 from fwlearn.estimands.base import as_names
 from fwlearn.results.diagnostics import Diagnostics
-from fwlearn.results.points import read_points
+from fwlearn.results.points import read_points, refuse_unseen_groups
 from fwlearn.results.records import (
     Estimate,
     FollowUps,
@@ -229,6 +229,7 @@ class Fit:
         result = self._result
         if result.learned:
             return result.learned(x)
+        refuse_unseen_groups(x, result.axes, result.support.grid)
         outside = result.curve.outside(x)
         if outside.any():
             ends = np.array([result.curve.low, result.curve.high])

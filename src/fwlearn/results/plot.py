@@ -119,7 +119,7 @@ class Picture:
 
     def _legend(self, ax: Axes) -> None:
         """Named curves if there are any, and what the two widths of interval mean."""
-        named = [a for a in ax.lines if a.get_gid() == ESTIMATE and a.get_label().strip()]
+        named = [a for a in ax.lines if a.get_gid() == ESTIMATE and str(a.get_label()).strip()]
         keys = [a for a in ax.collections if a.get_gid() == ESTIMATE][:2]
         handles = [*named, *keys[::-1]]
         place: dict[str, Any] = {
@@ -281,7 +281,11 @@ class RatioLocator(ticker.Locator):
         assert self.axis is not None
         low, high = sorted(self.axis.get_view_interval())
         if high < 4 * low:
-            return ticker.MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(low, high).clip(low / 2)
+            return [
+                t
+                for t in ticker.MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(low, high)
+                if t > 0
+            ]
         return ticker.LogLocator(subs=(1, 2, 5) if high < 500 * low else (1,)).tick_values(
             low, high
         )

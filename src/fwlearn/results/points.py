@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fwlearn.errors import DataError
-from fwlearn.results.axes import Axis
+from fwlearn.results.axes import Axis, name_group
 from fwlearn.series.parts import Array
 from fwlearn.tables import File, column_names, match_level, read_table
 
@@ -31,6 +31,19 @@ def read_points(at: Any, axes: tuple[Axis, ...]) -> Array:
         return np.empty((len(read_table(at, first, labels=first)[first[0]].values), 0))
     columns = read_table(at, names, labels=[axis.name for axis in axes if axis.levels])
     return np.column_stack([axis.encode(columns[axis.name]) for axis in axes])
+
+
+def refuse_unseen_groups(x: Array, axes: tuple[Axis, ...], grid: Array) -> None:
+    """Each level may be known and their combination not. The grid has every one that occurred."""
+    grouped = [j for j, axis in enumerate(axes) if axis.levels]
+    if len(grouped) < 2:
+        return
+    known = set(map(tuple, grid[:, grouped]))
+    for codes in map(tuple, np.unique(x[:, grouped], axis=0)):
+        if codes not in known:
+            raise DataError(
+                f"No row had {name_group(axes, codes)}, so the fit has no estimate for that group."
+            )
 
 
 def _is_table(at: Any, axes: tuple[Axis, ...]) -> bool:

@@ -18,19 +18,21 @@ if TYPE_CHECKING:
     from fwlearn.results.fit import Fit
 
 MEANINGS = {
-    "overlap": "Whether every kind of row turns up in each arm, or at each dose. Chances near 0 or 1, and mean weights far from 1, are trouble.",
-    "balance": "Standardised differences (for a dose, correlations) before and after weighting. Below 0.1 is commonly called balanced.",
+    "overlap": "Whether every kind of row turns up in each arm, or at each dose. Chances near 0 or "
+    "1, and mean weights far from 1, are trouble.",
+    "balance": "Standardised differences (for a dose, correlations) before and after weighting. "
+    "Below 0.1 is commonly called balanced.",
     "nuisance_fit": "How well each model predicts rows that it was not trained on.",
     "effective_sample_size": "How many equally weighted rows would be as informative.",
     "share_clipped": "The share of rows whose denominator was raised to its bound.",
     "share_below_quantile": "This should be close to the quantile that was asked for.",
     "instrument_strength": "How far the instrument moves the treatment. An F below 20 is weak.",
-    "proxy_strength": "Partial canonical correlations of the two sides. The correction divides by the weakest.",
-    "ill_posedness": "How much a polynomial bridge of each degree magnifies noise. 1 is not at all.",
-    "moment_error": "Each bridge's held-out error over what noise alone would leave. Near 1 is good.",
+    "proxy_strength": "Partial canonical correlations. The correction divides by the weakest.",
+    "ill_posedness": "How much a bridge of each degree magnifies noise. 1 is not at all.",
+    "moment_error": "Each bridge's held-out error over what noise would leave. Near 1 is good.",
     "splits": "How much the answer moves from one random split to another.",
     "sizes": "The weight given to each number of basis functions.",
-}  # fmt: skip
+}
 
 
 @cache

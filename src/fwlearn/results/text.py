@@ -35,7 +35,8 @@ def cell(value: Any) -> str:
     if isinstance(value, pd.Timestamp):
         return str(value).removesuffix(" 00:00:00")
     if isinstance(value, float | np.floating):
-        return f"{value:,.0f}" if value.is_integer() and abs(value) < 1e15 else number(float(value))
+        whole = float(value).is_integer() and abs(float(value)) < 1e15
+        return f"{value:,.0f}" if whole else number(float(value))
     return str(value)
 
 

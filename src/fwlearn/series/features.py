@@ -41,7 +41,7 @@ class Linear(Features):
         return np.column_stack([np.ones(len(x)), x])
 
 
-def _unit(x: Array, low: float, high: float) -> Array:
+def _unit(x: Array, low: Array | float, high: Array | float) -> Array:
     return (x - low) / (high - low)
 
 

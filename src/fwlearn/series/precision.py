@@ -124,7 +124,7 @@ def _table(knots: Array, hats: int, categorical: bool) -> Array:
 
 
 def log_linear(design: Array, size: Array, weight: Array) -> tuple[Array, Array]:
-    """Gamma regression of sizes whose mean is about 1: coefficients, and the inverse Gram matrix."""
+    """Gamma regression of sizes with a mean near 1: coefficients, and the inverse Gram matrix."""
     weighted = design * weight[:, None]
     inverse = np.linalg.pinv(design.T @ weighted, rcond=1e-10, hermitian=True)
     coef = np.zeros(design.shape[1])

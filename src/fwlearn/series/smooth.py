@@ -152,7 +152,7 @@ def _scores(
         errors, large = map(
             np.array, zip(*(sums.leave_one_out(f, settings.shrink) for f in fits), strict=True)
         )
-        hard = large.any(axis=0)
+        hard = large.sum(axis=0) > 0
         table = (
             errors[:, ~hard] @ np.column_stack([np.ones(len(hard)), sums.typical / total])[~hard]
         )

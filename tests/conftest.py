@@ -1,0 +1,25 @@
+from pathlib import Path
+
+import matplotlib
+import pytest
+from hypothesis import settings
+from threadpoolctl import threadpool_limits
+
+matplotlib.use("Agg")
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def one_thread():
+    """The suite runs in two processes, which would otherwise fight over the cores."""
+    with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    folder = Path(__file__).parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the real data sets are not beside the project, in ../shared/data")
+    return folder

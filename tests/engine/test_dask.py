@@ -1,0 +1,132 @@
+"""On a real cluster of two worker processes, on loopback."""
+
+import os
+from dataclasses import dataclass, replace
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pytest
+from distributed import Client
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+from studies import EFFECT, GRID, design, holds, trial
+
+import fwlearn as fw
+
+pytestmark = pytest.mark.xdist_group("dask")
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1"}
+    with Client(**options, dashboard_address=None, set_as_default=False) as started:
+        yield started
+
+
+@pytest.fixture
+def on_cluster(client):
+    def fit(*args, **options):
+        with client.as_current(), dask.config.set(scheduler=client):
+            return fw.fit(*args, **options)
+
+    return fit
+
+
+def assert_same(first, second):
+    assert_frame_equal(first.table(), second.table(), atol=1e-7)
+    assert_allclose(*([*vars(fit.average()).values()] for fit in (first, second)), atol=1e-9)
+    assert_frame_equal(first.projection(), second.projection(), atol=1e-7)
+    assert first.test("zero").statistic == pytest.approx(second.test("zero").statistic)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "cate",
+        "missing_at_random",
+        "quantile_effect",
+        "instrumental_cate",
+        "dose_response",
+        "shadow_variable",
+        "proximal_cate",
+        "proximal_dose_response",
+    ],
+)
+def test_every_estimand_equals_memory_with_weights_and_clusters_across_partitions(on_cluster, name):
+    data, estimand, study = design(name, rows=400)
+    data = data.assign(w=1.5 + data.x0, school=[f"s{k % 60}" for k in range(400)])
+    options = {"by": study.by, "weights": "w", "cluster": "school", "folds": 2}
+    assert_same(
+        on_cluster(dd.from_pandas(data, 3), estimand, **options), fw.fit(data, estimand, **options)
+    )
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"folds": "fold"}, {"train_rows": 300}, {"repeats": 2, "splitting": "averaged"}],
+    ids=str,
+)
+def test_the_partitioning_changes_nothing(on_cluster, options):
+    data = trial(900).assign(fold=np.arange(900) % 3).sort_values("group", ignore_index=True)
+    uneven = dd.from_pandas(data, 1).repartition(divisions=[0, 2, 400, 500, 899])
+    kept = data.query("index < 400 or index >= 500")
+    emptied = uneven.map_partitions(lambda part: part[(part.index < 400) | (part.index >= 500)])
+    options = {"by": ["x", "group"], "folds": 2, **options}
+    expected, found = fw.fit(kept, EFFECT, **options), on_cluster(emptied, EFFECT, **options)
+    assert_same(found, expected)
+    assert_allclose(found.pseudo_outcomes.compute(), expected.pseudo_outcomes)
+    assert ("sample of about 300 rows" in str(found)) == ("train_rows" in options)
+
+
+def test_a_learned_basis(on_cluster):
+    data, estimand, _ = design("cate", rows=500)
+    options = {"by": list(estimand.covariates), "folds": 2}
+    assert_same(
+        on_cluster(dd.from_pandas(data, 3), estimand, **options), fw.fit(data, estimand, **options)
+    )
+
+
+@pytest.fixture
+def folder(tmp_path):
+    data = trial(9000)
+    for k in range(3):
+        data[3000 * k : 3000 * (k + 1)].to_parquet(tmp_path / f"part-{k}.parquet")
+    return tmp_path
+
+
+def test_a_folder(on_cluster, folder):
+    found = on_cluster(folder, EFFECT, by="x", train_rows=1000)
+    assert holds(found.table(GRID), 1 + GRID) and not isinstance(found.pseudo_outcomes, np.ndarray)
+    assert_same(found, fw.fit(trial(9000), EFFECT, by="x", train_rows=1000))
+    assert_same(found, fw.fit(folder, EFFECT, by="x", train_rows=1000))
+
+
+def test_a_worker_killed_mid_fit_changes_nothing(on_cluster, folder, tmp_path_factory):
+    marker, parent = tmp_path_factory.mktemp("kill") / "done", os.getpid()
+
+    @dataclass(frozen=True, kw_only=True)
+    class Fatal(fw.CATE):
+        def pseudo_outcome(self, rows):
+            if os.getpid() != parent and rows["_position"].max() > 6000 and not marker.exists():
+                marker.touch()
+                os._exit(1)
+            return fw.CATE.pseudo_outcome(self, rows)
+
+    found = on_cluster(folder, Fatal(**vars(EFFECT)), by="x", train_rows=1000)
+    assert marker.exists()
+    assert_same(found, fw.fit(trial(9000), EFFECT, by="x", train_rows=1000))
+
+
+def test_a_bad_partition_is_named(on_cluster, folder):
+    frame = dd.read_parquet(folder)
+    trial(50).assign(u="high").to_parquet(folder / "part-3.parquet")
+    with pytest.raises(fw.DataError, match="'u' is a category in part-3.parquet"):
+        on_cluster(folder, EFFECT)
+    (folder / "part-1.parquet").write_bytes(b"PAR1 and then nothing")
+    with pytest.raises(fw.DataError, match="part-1.parquet"):
+        on_cluster(folder, EFFECT)
+    with pytest.raises(fw.DataError, match="partition 1"):
+        on_cluster(frame, EFFECT)
+    with pytest.raises(fw.DataError, match="'gruop'.*'group'"):
+        on_cluster(frame, replace(EFFECT, covariates=["gruop"]))

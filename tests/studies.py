@@ -1,0 +1,37 @@
+"""Small simulated studies that many tests share."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import fwlearn as fw
+from worlds import DESIGNS, WORLDS
+
+EFFECT = fw.CATE(outcome="y", treatment="a", covariates=["x", "u"])
+GRID = np.linspace(-0.8, 0.8, 9)
+EVERY_DESIGN = [name for name in DESIGNS if name not in ("poor_overlap", "weak_proxies")]
+
+
+def trial(rows=600, seed=0, noise=1.0):
+    """A confounded study in which the effect is 1 + x."""
+    rng = np.random.default_rng(seed)
+    x, u = rng.uniform(-1, 1, rows), rng.normal(size=rows)
+    a = (rng.random(rows) < expit(0.8 * u)).astype(int)
+    y = 2 * u + x + a * (1 + x) + noise * rng.normal(size=rows)
+    group = rng.choice(["north", "south", "west"], rows)
+    return pd.DataFrame({"x": x, "u": u, "a": a, "y": y, "group": group})
+
+
+def design(name, rows=500, seed=0, **options):
+    """The table, the estimand and the study, for one of the benchmark's designs."""
+    study = DESIGNS[name](WORLDS["line"], np.random.default_rng(seed), rows)
+    return pd.DataFrame(study.data), getattr(fw, study.estimand)(**study.roles, **options), study
+
+
+def holds(table, truth, slack=1.0):
+    """Whether the band, widened by `slack`, holds the truth."""
+    return np.all(np.abs(table.estimate - truth) <= slack * (table.band_upper - table.estimate))
+
+
+def near(found, truth, errors=3.0):
+    return abs(found.estimate - truth) <= errors * found.std_error
