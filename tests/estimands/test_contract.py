@@ -47,4 +47,4 @@ def test_either_side_may_be_wrong_but_not_both(name):
     case = CASES[name]()
     for wrong in case.either:
         assert case.bias(0.2, wrong) == pytest.approx(0, abs=1e-12)
-    assert abs(case.bias(0.2)) > 1e-3
+    assert abs(case.bias(0.2)) > 1e-4

@@ -15,7 +15,7 @@ from fwlearn.series.parts import Array, Parts, uniform_hash
 
 FOLDS = "_folds"  # (n, repeats)
 FEWEST_ROWS = 5
-FEW_ROWS = 30
+FEW_ROWS = 40
 FEW_CLUSTERS = 40
 
 

@@ -77,7 +77,8 @@ def run(
 
     # Second stage.
     workers.step("Smoothing")
-    parts = summed.map(lambda pair: pair[0])
+    widen = findings.widen
+    parts = summed.map(lambda pair: replace(pair[0], widen=widen))
     parts = parts.whole_clusters().keep() if request.cluster else parts
     dose = _dose_average(parts, nuisances, schema, columns)
     parts = parts.map(lambda chunk: with_dose_average(chunk, dose)).keep() if dose else parts
@@ -128,7 +129,7 @@ def run(
     row_level = Rowwise(
         result,
         scored.map(
-            lambda part, s: as_scored(part, s, index, schema, dose), [s.rows for s in surveys]
+            lambda part, s: as_scored(part, s, index, schema, dose, widen), [s.rows for s in surveys]
         ),
         sample,
         Evidence(parts, columns, smoothed.seen, precision, generated, request.seed),

@@ -123,6 +123,7 @@ class InstrumentalCATE(Estimand):
             f"First stage: {rows.arm('z', 1)} changes the chance of {rows.arm('a', 1)} by "
             f"{strength:.3f} (F = {f_ratio:,.1f})."
         )
+        findings.allow_for_weakness(f_ratio, "instrument")
         if f_ratio < 20:
             findings.warn(
                 WeakIdentificationWarning,

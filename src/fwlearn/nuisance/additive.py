@@ -62,8 +62,9 @@ class Growing:
         self.catalogue = Catalogue(train)
         self.focus = self.catalogue.lines.get(0) if focus else None
         self.entries: list[Entry] = []
-        for term, kind in self._first_terms():
-            self._add(term, kind, 0.02 * len(y) + 1)
+        first = list(self._first_terms())
+        for term, kind in first:  # with many terms, a light first penalty would interpolate
+            self._add(term, kind, 0.02 * len(y) + len(first))
         self.entries[0].coef[0] = family.start(float(self.weight @ y / len(y)))
         self.score = np.full(len(y), self.entries[0].coef[0])
         self.noise = self.kish

@@ -47,7 +47,15 @@ def _table(x: Array, score: Array, center: Array, scale: Array) -> Array:
     return table
 
 
-def fit_trees(train: Training, y: Array, family: Family, score: Array) -> Trees | None:
+def _mostly_signal(y: Array, family: Family, score: Array, coefficients: int) -> bool:
+    """The score was fitted to these rows, the held-out ones too, so it carries a trace of each
+    one's own y. Trees may split on it only where that trace is a small part of its spread."""
+    mean, share = family.mean(score), coefficients / len(y)
+    noise = np.mean((y - mean) ** 2) / np.mean(family.variance(mean)) ** 2
+    return bool(share < 1 / 3 and score.var() > 30 * noise * share)
+
+
+def fit_trees(train: Training, y: Array, family: Family, score: Array, coefficients: int) -> Trees | None:
     """Boost from `score`. None unless the trees clearly help on rows held out from them."""
     held = train.folds(5) == 0
     if len(y) < FEWEST_ROWS or held.all() or not y[~held].any():
@@ -56,6 +64,7 @@ def fit_trees(train: Training, y: Array, family: Family, score: Array) -> Trees 
 
     center, scale = _units(train)
     table, weight = _table(train.x, score, center, scale), train.weight / train.weight.mean()
+    table[:, -1] *= _mostly_signal(y, family, score, coefficients)
     settings = {
         "objective": OBJECTIVES[family.link],
         "metric": "None",

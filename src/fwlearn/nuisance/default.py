@@ -66,4 +66,5 @@ def fit_default(
     if not trees or not train.x.size:
         return Learned(family, additive, None)
     weighted = replace(train, weight=train.weight * precision)
-    return Learned(family, additive, fit_trees(weighted, y, family, additive(train.x)))
+    boosted = fit_trees(weighted, y, family, additive(train.x), sum(map(len, additive.coefs)))
+    return Learned(family, additive, boosted)

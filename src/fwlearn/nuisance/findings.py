@@ -11,6 +11,7 @@ from fwlearn.nuisance.rows import Rows
 from fwlearn.series.parts import Array
 
 CLIPPED = "_clipped "  # prefix of the hidden outputs that flag rows at a bound
+WIDEST = 32.0
 LEAST_EFFECTIVE_SHARE = 0.1
 
 
@@ -22,6 +23,18 @@ class Findings:
     figures: dict[str, dict[str, float]] = field(default_factory=dict)
     warnings: list[tuple[type[FitWarning], str]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    widen: float = 1.0
+
+    def allow_for_weakness(self, f_ratio: float, what: str) -> None:
+        """The estimate divides by a strength with this squared t-ratio.
+
+        Fieller's interval for a ratio is 1 / (1 - 1.96^2 / F) times the usual one, and unbounded
+        below F = 1.96^2, where the residuals alone would give a confident and wrong answer.
+        """
+        self.widen = 1 / max(1 - 1.96**2 / max(float(f_ratio), 1e-9), 1 / WIDEST)
+        if self.widen > 1.05:
+            unbounded = " Even so they may be too narrow: the data set no bound." * (self.widen >= WIDEST)
+            self.note(f"Standard errors are widened {self.widen:.1f} times for the weak {what}.{unbounded}")
 
     def record(self, table: str, **cells: Any) -> None:
         self.tables.setdefault(table, []).append(cells)

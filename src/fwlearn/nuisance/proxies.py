@@ -105,6 +105,9 @@ def assess_proxies(
     findings.figure("proxy_strength", "strongest_correlation", canonical[0])
     findings.figure("proxy_strength", "weakest_correlation", weakest)
     findings.figure("proxy_strength", "cragg_donald_f", weakest_f)
+    # With several proxies, chance alone gives the strongest pair an F of about their number.
+    spare = first.shape[1] * second.shape[1] - 1
+    findings.allow_for_weakness(f_ratio(canonical[0], 1) - 2 * spare, what)
     for degree in (1, 2, 3):
         sieves = [_orthonormal(net(_powers(values, degree))) for values in left]
         smallest = np.linalg.svd(sieves[0].T @ sieves[1], compute_uv=False).min(initial=1)

@@ -71,6 +71,7 @@ class Chunk:
     x (n, d): numbers, or level codes.  y, weight (n,).
     unit (n,): what is independent: the cluster, or else the row's position in the table.
     copies (n,): how many identical rows each one stands for; `weight` is their total.
+    widen: a factor on every standard error, for doubt that the residuals cannot show.
     extra: further per-row arrays, carried along for the caller.
     """
 
@@ -81,6 +82,7 @@ class Chunk:
     clustered: bool = False
     copies: Array | None = None
     extra: dict[str, Array] | None = None
+    widen: float = 1.0
 
     def __len__(self) -> int:
         return len(self.y)

@@ -41,7 +41,7 @@ def covariance(
         scores = np.hstack(columns)
         if generated is not None and pull is not None:
             scores += block.by_unit(generated.influence(block)) @ pull.T
-        return scores.T @ scores
+        return block.widen**2 * (scores.T @ scores)
 
     return total_by_block(parts, meat)
 
