@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 from scipy.special import expit
+from worlds import DESIGNS, WORLDS
 
 import fwlearn as fw
-from worlds import DESIGNS, WORLDS
 
 EFFECT = fw.CATE(outcome="y", treatment="a", covariates=["x", "u"])
 GRID = np.linspace(-0.8, 0.8, 9)

@@ -34,7 +34,9 @@ def average_of(parts: Parts[Chunk], generated: Generated | None) -> Scalar:
         if generated is not None:
             score = score + generated.influence(block) @ slope[0]
         score, share = block.by_unit(np.column_stack([score, block.weight / total])).T
-        return np.array([block.widen**2 * np.sum(score**2 / np.maximum(1 - share, 1e-9)), share @ share])
+        return np.array(
+            [block.widen**2 * np.sum(score**2 / np.maximum(1 - share, 1e-9)), share @ share]
+        )
 
     variance, concentration = total_by_block(parts, squares)
     error = np.sqrt(variance) / abs(denominator)

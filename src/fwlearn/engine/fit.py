@@ -14,6 +14,7 @@ from fwlearn.engine.workers import Workers, single_threaded
 from fwlearn.errors import DataError
 from fwlearn.estimands.base import Estimand, as_names
 from fwlearn.results.fit import Fit
+from fwlearn.series.bases import Basis
 from fwlearn.series.regressor import FWRegressor, as_seed, settings_of
 from fwlearn.tables import File
 
@@ -105,7 +106,9 @@ def _call(data: Any, request: Request, smoother: Any, options: dict[str, Any]) -
             f"by={request.asked_by[0] if len(request.asked_by) == 1 else list(request.asked_by)!r}"
         )
     if smoother is not None:
-        lines.append(f"smoother=fw.{smoother!r}")
+        code = " ".join(line.strip() for line in repr(smoother).splitlines())
+        family = "fw.bases." * isinstance(smoother.basis, Basis)
+        lines.append(f"smoother=fw.{code.replace('basis=', f'basis={family}', 1)}")
     defaults = fit.__kwdefaults__ or {}
     lines += [f"{name}={value!r}" for name, value in options.items() if value != defaults[name]]
     return (

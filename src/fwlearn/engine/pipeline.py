@@ -129,7 +129,8 @@ def run(
     row_level = Rowwise(
         result,
         scored.map(
-            lambda part, s: as_scored(part, s, index, schema, dose, widen), [s.rows for s in surveys]
+            lambda part, s: as_scored(part, s, index, schema, dose, widen),
+            [s.rows for s in surveys],
         ),
         sample,
         Evidence(parts, columns, smoothed.seen, precision, generated, request.seed),

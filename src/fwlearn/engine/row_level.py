@@ -171,5 +171,8 @@ def _undone(x: Array, axes: Any) -> Array:
 
 
 def as_scored(
-    rows: Rows, length: int, index: Any, schema: Schema, dose: DoseAverage | None, widen: float) -> Scored:
-    return Scored(rows, with_dose_average(replace(slim(rows, schema), widen=widen), dose), length, index)
+    rows: Rows, length: int, index: Any, schema: Schema, dose: DoseAverage | None, widen: float
+) -> Scored:
+    return Scored(
+        rows, with_dose_average(replace(slim(rows, schema), widen=widen), dose), length, index
+    )

@@ -108,7 +108,8 @@ def _code(value: Any) -> str:
     if callable(value) and hasattr(value, "__name__"):
         return value.__name__
     prefix = "fw." if type(value).__module__.startswith("fwlearn.") else ""
-    return prefix + " ".join(repr(list(value) if isinstance(value, tuple) else value).split("\n"))
+    text = repr(list(value) if isinstance(value, tuple) else value)
+    return prefix + " ".join(line.strip() for line in text.splitlines())
 
 
 def as_names(columns: Any) -> tuple[str, ...]:

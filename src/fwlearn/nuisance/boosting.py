@@ -55,7 +55,9 @@ def _mostly_signal(y: Array, family: Family, score: Array, coefficients: int) ->
     return bool(share < 1 / 3 and score.var() > 30 * noise * share)
 
 
-def fit_trees(train: Training, y: Array, family: Family, score: Array, coefficients: int) -> Trees | None:
+def fit_trees(
+    train: Training, y: Array, family: Family, score: Array, coefficients: int
+) -> Trees | None:
     """Boost from `score`. None unless the trees clearly help on rows held out from them."""
     held = train.folds(5) == 0
     if len(y) < FEWEST_ROWS or held.all() or not y[~held].any():

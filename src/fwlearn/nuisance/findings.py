@@ -33,8 +33,12 @@ class Findings:
         """
         self.widen = 1 / max(1 - 1.96**2 / max(float(f_ratio), 1e-9), 1 / WIDEST)
         if self.widen > 1.05:
-            unbounded = " Even so they may be too narrow: the data set no bound." * (self.widen >= WIDEST)
-            self.note(f"Standard errors are widened {self.widen:.1f} times for the weak {what}.{unbounded}")
+            unbounded = " Even so they may be too narrow: the data set no bound." * (
+                self.widen >= WIDEST
+            )
+            self.note(
+                f"Standard errors are widened {self.widen:.1f} times for the weak {what}.{unbounded}"
+            )
 
     def record(self, table: str, **cells: Any) -> None:
         self.tables.setdefault(table, []).append(cells)

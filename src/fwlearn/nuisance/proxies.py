@@ -12,6 +12,7 @@ from fwlearn.nuisance.findings import Findings
 from fwlearn.nuisance.inputs import Training
 from fwlearn.nuisance.numeric import Numeric
 from fwlearn.nuisance.rows import Rows
+from fwlearn.series.ladder import Columns
 from fwlearn.series.parts import Array
 
 WEAK_CORRELATION = 0.4
@@ -117,12 +118,12 @@ def assess_proxies(
     for key, partner in zip(sides, (second, first), strict=True):
         raw = rows[key].reshape(len(rows), -1)
         for j, name in enumerate(rows.about[key].names):
-            one = type(rows.about[key])((rows.about[key].labels[j],), (name,))
+            one = Columns((rows.about[key].labels[j],), (name,))
             own = _orthonormal(net(Numeric.of(raw[:, [j]], one)(raw[:, [j]])))
             count = max(own.shape[1] * partner.shape[1], 1)
             if special.chdtrc(count, freedom * np.sum((own.T @ partner) ** 2)) > 0.01:
                 unrelated.append(name)
-    pair = f"{rows.name(sides[0])} and {rows.name(sides[1])}"
+    pair = f"{rows.name(sides[0])} with {rows.name(sides[1])}"
     if unrelated:
         findings.warn(
             WeakIdentificationWarning,
@@ -132,12 +133,11 @@ def assess_proxies(
             "answer may be biased even though its interval is wide. Find a better one.",
         )
     elif weakest < WEAK_CORRELATION or weakest_f < WEAK_F:
-        trust = "and may still be too narrow" if weakest_f < WEAK_F else "accordingly"
         findings.warn(
             WeakIdentificationWarning,
             f"Weak {what}: the weakest partial correlation of {pair} is {weakest:.2f} (F = "
-            f"{weakest_f:.1f}). The correction divides by it, so the intervals are wide {trust}. "
-            "Only stronger measurements or more rows can narrow them.",
+            f"{weakest_f:.1f}). The correction divides by it, which widens the intervals and "
+            "magnifies any fault in the assumptions. Stronger measurements would help most.",
         )
 
 

@@ -1,7 +1,7 @@
 """A fit in words and small tables. The summary and the report both read this."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -39,8 +39,15 @@ class Grid:
 
     @classmethod
     def of(cls, table: pd.DataFrame) -> "Grid":
+        def texts(column: pd.Series) -> list[str]:
+            if column.dtype.kind != "f":
+                return [cell(value) for value in column]
+            precision = min(np.nan_to_num(column.abs().max()) / 20, 10)
+            return ["" if np.isnan(value) else number(value, precision) for value in column]
+
+        columns = [texts(column) for _, column in table.items()]
         headers = [str(name).replace("_", " ") for name in table.columns]
-        return cls(headers, [[cell(v) for v in row] for row in table.itertuples(index=False)])
+        return cls(headers, [list(row) for row in zip(*columns, strict=True)])
 
 
 class Narrative:
@@ -59,10 +66,13 @@ class Narrative:
         quantity = self.result.wording.quantity
         return f"What is the {quantity}{f', by {self.by}' if self.by else ''}?"
 
-    def _span(self, estimate: float, lower: float, upper: float) -> list[str]:
-        values = self.shown(np.array([estimate, lower, upper]))
-        precision = min(values[0] - values[1], values[2] - values[0]) / 2
-        return [number(float(value), precision) for value in values]
+    def _precision(self, estimate: Any, lower: Any) -> float:
+        """About one standard error, in the units shown; for a table, its typical one."""
+        return float(np.median(self.shown(estimate) - self.shown(lower)) / 2)
+
+    def _span(self, estimate: float, lower: float, upper: float, precision: float = 0) -> list[str]:
+        precision = precision or self._precision(estimate, lower)
+        return [number(float(v), precision) for v in self.shown(np.array([estimate, lower, upper]))]
 
     def _interval(self, found: Estimate) -> str:
         return "{} (95% interval {} to {})".format(
@@ -89,8 +99,9 @@ class Narrative:
         ends = []
         for position in (table["estimate"].argmin(), table["estimate"].argmax()):
             row = table.iloc[[position]]
-            where = ", ".join(f"{name} {cell(row[name].iloc[0])}" for name in table.columns[:-6])
-            ends.append(f"{self._span(*row.iloc[0][['estimate', 'lower', 'upper']])[0]} at {where}")
+            where = "at " + ", ".join(f"{n} {cell(row[n].iloc[0])}" for n in table.columns[:-6])
+            where = f"in predicted fifth {position + 1}" if self.result.learned else where
+            ends.append(f"{self._span(*row.iloc[0][['estimate', 'lower', 'upper']])[0]} {where}")
         spread = f"from {ends[0]} to {ends[1]}"
         return [*sentences, f"It varies with {self.by} ({_p(varies)}), {spread}."]
 
@@ -101,11 +112,11 @@ class Narrative:
         table = self.fit.table()
         if len(table) > most and not all(axis.levels for axis in self.result.axes):
             table = _thinned(table, self.result, most)
-        rows = []
+        rows, precision = [], self._precision(table["estimate"], table["lower"])
         for row in table.itertuples(index=False):
             *where, estimate, _, lower, upper, band_lower, band_upper = row
-            point, low, high = self._span(estimate, lower, upper)
-            band = "{1} to {2}".format(*self._span(estimate, band_lower, band_upper))
+            point, low, high = self._span(estimate, lower, upper, precision)
+            band = "{1} to {2}".format(*self._span(estimate, band_lower, band_upper, precision))
             rows.append([*map(cell, where), point, f"{low} to {high}", band])
         names = ["fifth, by prediction"] if self.result.learned else list(table.columns[:-6])
         value = "ratio" if self.result.wording.ratio else "estimate"
@@ -127,7 +138,9 @@ class Narrative:
         slope, area = self.fit.calibration(), self.fit.targeting().attrs["area"]
         what = "mean" if self.result.wording.reference is None else "effect"
         matter = [
-            f"{name} {share:.0%}" for name, share in self.fit.importance()[:5].items() if share
+            f"{name} {share:.0%}"
+            for name, share in self.fit.importance()[:5].items()
+            if share >= 0.005
         ]
         lines = [
             "Calibration slope (1 is ideal): {} (95% interval {} to {}).".format(*_plain(slope)),

@@ -100,7 +100,15 @@ class Picture:
 
     def _value_axis(self, ax: Axes, direction: str) -> None:
         wording, axis = self.result.wording, ax.xaxis if direction == "x" else ax.yaxis
-        axis.set_label_text(literal(wording.axis))
+        label = literal(wording.axis)
+        if _drawn(ax) > 1 and axis.get_label_text() not in (
+            "",
+            label,
+        ):  # another fit, of another quantity
+            if (axis.get_scale() == "log") != wording.ratio:
+                raise DataError("A ratio and a difference cannot share one Axes.")
+            label = "Ratio" if wording.ratio else "Estimate"
+        axis.set_label_text(label)
         if wording.ratio:
             ax.set(**{f"{direction}scale": "log"})
             axis.set_major_locator(RatioLocator())
@@ -133,8 +141,9 @@ class Picture:
             handles, [str(h.get_label()).strip() for h in handles], frameon=False, fontsize="small",
             ncols=1 if ax.get_title() else 2, **place,
         )  # fmt: skip
-        for handle in legend.legend_handles[len(named) :] if named else ():
-            handle.set_color(GREY)  # type: ignore[union-attr]
+        for handle, key in zip(legend.legend_handles[len(named) :], keys[::-1], strict=True):
+            if named and handle is not None:
+                handle.set(color=GREY, alpha=key.get_alpha())
 
     def _keys(self) -> tuple[str, str]:
         return f"{100 * self.level:g}% joint band", f"{100 * self.level:g}% interval"
