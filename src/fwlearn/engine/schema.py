@@ -117,7 +117,8 @@ def build_schema(request: Request, found: Survey) -> Schema:
         for name in role.names if role.kind == "columns" and not role.shared else ():
             if len(extents[name].values or ()) == 1:
                 raise DataError(
-                    f"{name!r} has one value in every row, so it cannot serve in {describe(key, role)}."
+                    f"{name!r} has one value in every row, so it is no use as "
+                    f"{describe(key, role)}."
                 )
     axes, learned = _axes(request, inputs, extents)
     cluster = fold = None

@@ -37,7 +37,7 @@ class Findings:
                 self.widen >= WIDEST
             )
             self.note(
-                f"Standard errors are widened {self.widen:.1f} times for the weak {what}.{unbounded}"
+                f"Intervals are widened {self.widen:.1f} times for the weak {what}.{unbounded}"
             )
 
     def record(self, table: str, **cells: Any) -> None:
