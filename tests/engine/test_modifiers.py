@@ -70,6 +70,67 @@ def test_a_combination_that_never_occurs_has_no_interval():
         fit.table({"group": "west", "sex": "f"})
 
 
+def test_ordered_levels_are_shown_in_their_order():
+    data = DATA.assign(size=pd.cut(DATA.u, [-9, -1, 1, 9], labels=["low", "mid", "high"]))
+    table = fw.fit(data, fw.Mean(outcome="u"), by="size").table()
+    assert (
+        table["size"].tolist() == ["low", "mid", "high"] and table.estimate.is_monotonic_increasing
+    )
+
+
+def test_at_takes_what_people_type():
+    data = DATA.assign(flag=DATA.u > 0, tenth=np.float32(0.1) * DATA.a.astype(np.float32))
+    mean = fw.Mean(outcome="y")
+    by_x, by_flag, by_tenth = (fw.fit(data, mean, by=by) for by in ("x", "flag", "tenth"))
+    for at in (
+        "0.5",
+        np.array(0.5),
+        [[0.5]],
+        pd.Series([0.5]),
+        np.rec.fromarrays([[0.5]], names="x"),
+    ):
+        assert by_x.predict(at) == by_x.predict(0.5)
+    assert by_x.table([]).empty and by_flag.predict([1]) == by_flag.predict(True)
+    assert by_tenth.predict([0.1]) == by_tenth.table().estimate[1]
+    assert len(fw.fit(data, mean, by=["x", "group"]).predict({"x": [0, 0.5], "group": "west"})) == 2
+
+
+@pytest.mark.parametrize("heavy", [10, 200])
+def test_an_oversampled_group_keeps_its_own_mean(heavy):
+    west = DATA.group == "west"
+    data = DATA.assign(y=DATA.x + 10 * west, weight=np.where(west, 1, heavy))
+    plain, weighted = (
+        fw.fit(data, fw.Mean(outcome="y"), by="group", weights=w).table(["west"])
+        for w in (None, "weight")
+    )
+    assert_allclose(weighted[["estimate", "upper"]], plain[["estimate", "upper"]], atol=0.02)
+
+
+def test_a_group_in_few_clusters_gets_their_degrees_of_freedom():
+    school = np.arange(3000) // 50
+    data = DATA.assign(school=school, private=school < 4)
+    with pytest.warns(fw.SmallSampleWarning, match=r"fewer than 10 clusters: private = true \(4\)"):
+        row = fw.fit(data, fw.Mean(outcome="y"), by="private", cluster="school").table([True])
+    assert ((row.upper - row.estimate) / row.std_error)[0] == pytest.approx(3.182, abs=0.02)
+    with pytest.raises(fw.DataError, match="single cluster"):
+        fw.fit(
+            data.assign(private=school < 1), fw.Mean(outcome="y"), by="private", cluster="school"
+        )
+    with pytest.raises(fw.DataError, match="fold . has too few clusters"):
+        fw.fit(data, fw.Mean(outcome="y"), by="private", cluster="school", splitting="averaged")
+
+
+def test_doses_stored_as_categories_keep_their_values():
+    data = DATA.assign(a=np.random.default_rng(1).choice([10, 20, 40, 80], 3000))
+    data["y"] = data.a / 10 + data.u + data.x
+    estimand, as_levels = (
+        fw.DoseResponse(outcome="y", treatment="a", covariates=["u"]),
+        data.astype({"a": "category"}),
+    )
+    table = fw.fit(as_levels, estimand).table(as_levels[:20])
+    assert_allclose(table.estimate, data.a[:20] / 10, atol=0.1)
+
+
 def test_dates():
     days = pd.Timestamp("2020-01-01") + pd.to_timedelta(np.round(365 * DATA.x), "D")
     fit = fw.fit(DATA.assign(x=days), EFFECT, by="x")
@@ -105,6 +166,8 @@ def test_many_modifiers_give_per_person_effects(many):
     assert np.std(fit.predict(data[2400:]) - effect[2400:]) < 0.2 * effect.std()
     assert set(fit.importance().index[:3]) == {"x", "u", "group"}
     assert near(fit.calibration(), 1) and fit.test("constant").p_value < 1e-6
+    with pytest.warns(fw.ExtrapolationWarning, match="x from"):
+        assert fit.table(data[:1].assign(x=50)).std_error[0] == np.inf
     fifths = effect.groupby(pd.qcut(effect, 5), observed=True).mean().to_numpy()
     assert holds(fit.sorted_effects(), fifths, slack=1.3)
     gains = fit.targeting()

@@ -163,6 +163,20 @@ def test_discrete_proxies_and_gappy_categorical_covariates():
     assert not near(fw.fit(data, fw.CATE(**roles)).average(), 1, errors=10)
 
 
+@pytest.mark.parametrize("third_arm", [False, True])
+def test_a_hidden_confounder_that_also_modifies_the_effect(third_arm):
+    rng = np.random.default_rng(0)
+    u, x, noise = rng.normal(size=(3, 8000))
+    z, w = u + 0.4 * rng.normal(size=(2, 8000))
+    a = np.where(third_arm & (rng.random(8000) < expit(u)), 2, rng.random(8000) < expit(u - 1.5))
+    data = {"x": x, "z": z, "w": w, "a": a, "y": (a == 1) * (1 + 2 * u) + u + x + 0.5 * noise}
+    roles = {"treatment_proxies": "z", "outcome_proxies": "w", "treated": 1, "control": 0}
+    found = fw.fit(
+        data, fw.ProximalCATE(outcome="y", treatment="a", covariates="x", **roles)
+    ).average()
+    assert near(found, 1) and found.std_error < 0.1
+
+
 def test_weaker_proxies_widen_the_interval_and_warn():
     from worlds import WORLDS, proximal_cate
 

@@ -12,13 +12,14 @@ from fwlearn.engine.average import average_by_repeat, average_of
 from fwlearn.engine.crossfit import DENOMINATOR, CrossFit, clipped_counts, cross_fit, splits_of
 from fwlearn.engine.dose_average import DoseAverage
 from fwlearn.engine.folds import Folding, check_training, plan_folds
+from fwlearn.engine.groups import check_groups, display_order
 from fwlearn.engine.ranking import rank
 from fwlearn.engine.request import Request
 from fwlearn.engine.row_level import Rowwise, as_scored
 from fwlearn.engine.schema import POSITION, Schema, build_schema
 from fwlearn.engine.second_stage import Smoothed, slim, smooth_curve, with_dose_average
 from fwlearn.engine.sources import open_partitions
-from fwlearn.engine.support import check_groups, support_of
+from fwlearn.engine.support import support_of
 from fwlearn.engine.survey import Survey, merge, survey
 from fwlearn.engine.workers import Workers
 from fwlearn.errors import AssumptionWarning, FitWarning
@@ -29,7 +30,7 @@ from fwlearn.nuisance.rows import Rows
 from fwlearn.nuisance.supplied import takes_gaps
 from fwlearn.results.fit import Fit
 from fwlearn.results.records import LearnedBasis, Result, Scalar, Study, Support
-from fwlearn.series.features import Linear
+from fwlearn.series.features import Constant, Linear
 from fwlearn.series.hypotheses import Evidence
 from fwlearn.series.ladder import Columns
 from fwlearn.series.parts import Chunk, Parts, uniform_hash
@@ -87,11 +88,19 @@ def run(
     folds = range(folding.count if request.splitting == "averaged" else 0)
     if schema.learned:
         smoothed, basis = _learned_curve(parts, fitted, request, folds, average)
-        support = Support(np.empty((0, len(schema.axes))), (), ())
+        ranges = [
+            np.array([found.extents[a.name].low, found.extents[a.name].high]) for a in schema.axes
+        ]
+        support, fewest = (
+            Support(np.empty((0, len(ranges))), tuple(ranges), ()),
+            smoothed.seen.units,
+        )
     else:
-        smoothed = smooth_curve(parts, columns, request.settings, folds, request.repeats, generated)
-        support, basis = support_of(smoothed.seen, columns, schema.axes), None
-        check_groups(parts, smoothed.seen, columns, schema.axes, findings)
+        settings = request.settings if request.by else replace(request.settings, basis=Constant())
+        smoothed, basis = smooth_curve(parts, columns, settings, request, folds, generated), None
+        orders = [display_order(a, found.extents[a.name], data) for a in schema.axes if a.levels]
+        support = support_of(smoothed.seen, columns, schema.axes, orders)
+        fewest = check_groups(parts, smoothed.seen, columns, schema.axes, findings)
     if smoothed.splits and len(support.grid):
         curves = [smooth.predict(support.grid) for smooth in smoothed.splits]
         findings.figure("splits", "largest_sd_of_curve", np.std(curves, axis=0, ddof=1).max())
@@ -133,7 +142,7 @@ def run(
             [s.rows for s in surveys],
         ),
         sample,
-        Evidence(parts, columns, smoothed.seen, precision, generated, request.seed),
+        Evidence(parts, columns, smoothed.seen, precision, generated, request.seed, fewest),
         frozenset(request.roles),
         only_by=dose is not None or DENOMINATOR in assessed.values,
     )
@@ -221,8 +230,8 @@ def _learned_curve(
         weighted.map(lambda chunk: replace(chunk, x=chunk[learned.SCORES][:, useful])),
         Columns(((),) * len(useful)),
         replace(request.settings, basis=Linear(), reweight=False),
+        request,
         folds,
-        request.repeats,
         None,
     )
     candidates = learned.candidates_of(fitted)

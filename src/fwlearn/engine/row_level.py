@@ -100,7 +100,8 @@ class Rowwise:
             parts = (parts.whole_clusters() if self.sample.clustered else parts).keep()
         with single_threaded():
             terms = self._linear(parts, numeric)
-        return dict(zip(["intercept", *numeric.names(about)], terms, strict=True))
+        labelled = [name + "_" * (name == "intercept") for name in numeric.names(about)]
+        return dict(zip(["intercept", *labelled], terms, strict=True))
 
     def _linear(self, parts: Parts[Chunk], numeric: Numeric) -> list[Scalar]:
         """Least squares with the sampling weights alone, put back into the columns' own units."""

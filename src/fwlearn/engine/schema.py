@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from fwlearn.engine.request import MAX_FOLDS, Request, describe
-from fwlearn.engine.survey import FEW_VALUES, Extent, Survey, Table, as_numbers, usable
+from fwlearn.engine.survey import FEW_VALUES, Extent, Survey, Table, usable
 from fwlearn.errors import DataError
 from fwlearn.nuisance.rows import Role, Rows
-from fwlearn.results.axes import Axis
+from fwlearn.results.axes import Axis, as_numbers
 from fwlearn.series.ladder import Columns
 from fwlearn.series.parts import Array
 from fwlearn.tables import Column, match_level
@@ -65,7 +65,7 @@ class Schema:
             result = np.empty((len(axes), count))
             for j, axis in enumerate(axes):
                 result[j] = (
-                    axis.encode(column(axis.name)) if axis.levels else column(axis.name).values
+                    axis.encode(column(axis.name)) if axis.levels else as_numbers(column(axis.name))
                 )
             return np.ascontiguousarray(result.T)
 

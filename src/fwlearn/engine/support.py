@@ -1,21 +1,18 @@
 """Where the data are: the default grid, and histograms for plots."""
 
+from collections.abc import Sequence
 from itertools import product
 
 import numpy as np
 
-from fwlearn.errors import SmallSampleWarning
-from fwlearn.nuisance.findings import Findings
-from fwlearn.results.axes import Axis, name_group
+from fwlearn.results.axes import Axis
 from fwlearn.results.records import Support
-from fwlearn.series.features import Surface
 from fwlearn.series.ladder import Columns
 from fwlearn.series.margins import Overview
-from fwlearn.series.parts import Array, Chunk, Parts, total_by_block
+from fwlearn.series.parts import Array
 
 POINTS = {1: (50,), 2: (15, 15), 3: (10, 10, 3)}  # along each number, by how many there are
 BARS = 40
-FEW_IN_GROUP = 20
 
 
 def _span(values: Array, tail: float) -> tuple[float, float]:
@@ -23,11 +20,18 @@ def _span(values: Array, tail: float) -> tuple[float, float]:
     return (low, high) if low < high else (values.min(), values.max())
 
 
-def support_of(seen: Overview, columns: Columns, axes: tuple[Axis, ...]) -> Support:
-    """Each group's grid spans the middle 98% of its own rows (95% with several numbers)."""
+def support_of(
+    seen: Overview, columns: Columns, axes: tuple[Axis, ...], orders: Sequence[Sequence[int]]
+) -> Support:
+    """Each group's grid spans the middle 98% of its own rows (95% with several numbers).
+
+    `orders` gives, for each column with levels, the place at which to show each level.
+    """
     x, numeric = seen.sample.x, columns.numeric
     grids = []
-    for cell in seen.cells:
+    for cell in sorted(
+        seen.cells, key=lambda c: [o[int(k)] for o, k in zip(orders, c, strict=True)]
+    ):
         own = x[(x[:, columns.categorical] == cell).all(axis=1)]
         own = own if len(own) else x
         if len(numeric) in POINTS:
@@ -70,30 +74,3 @@ def _bar_edges(values: Array, low: float, high: float) -> Array:
         width = np.ceil((high - low + 1) / (1.5 * BARS))
         return np.arange(low - 0.5, high + width, width)
     return np.linspace(low, high, BARS + 1)
-
-
-def check_groups(
-    parts: Parts[Chunk],
-    seen: Overview,
-    columns: Columns,
-    axes: tuple[Axis, ...],
-    findings: Findings,
-) -> None:
-    if not columns.categorical:
-        return
-    cells = Surface((), (), (), columns.categorical, seen.cells)
-    sizes = total_by_block(
-        parts, lambda b: np.bincount(cells.cell_of(b.x), minlength=len(seen.cells))
-    )
-    small = [
-        f"{name_group(axes, cell)} ({size})"
-        for cell, size in zip(seen.cells, sizes, strict=True)
-        if size < FEW_IN_GROUP
-    ]
-    if small:
-        findings.warn(
-            SmallSampleWarning,
-            f"{len(small)} group(s) have fewer than {FEW_IN_GROUP} rows: {'; '.join(small[:5])}. "
-            "Their estimates lean toward the overall mean and their intervals are rough. "
-            "Merge them.",
-        )

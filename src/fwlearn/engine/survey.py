@@ -7,7 +7,7 @@ import pandas as pd
 
 from fwlearn.engine.request import MAX_FOLDS, Request
 from fwlearn.errors import DataError
-from fwlearn.results.axes import labels_of
+from fwlearn.results.axes import as_numbers, labels_of, level_numbers
 from fwlearn.series.parts import Array
 from fwlearn.tables import Column
 
@@ -107,21 +107,6 @@ def survey(table: Table, request: Request) -> Survey:
         extents={name: _extent(c, table.name, limits.get(name, 0)) for name, c in kept.items()},
         notices=table.notices,
     )
-
-
-def level_numbers(column: Column) -> Array:
-    """The number that each level stands for: its stored code, 0 or 1 for no or yes, or NaN."""
-    if column.codes:
-        return np.array(column.codes, float)
-    truth = {"no": 0, "false": 0, "yes": 1, "true": 1}
-    spelt = pd.Series([truth.get(level, level) for level in column.levels], dtype=object)
-    return pd.to_numeric(spelt, errors="coerce").to_numpy(float)
-
-
-def as_numbers(column: Column) -> Array:
-    if column.kind != "category":
-        return column.values
-    return np.r_[level_numbers(column), np.nan][np.nan_to_num(column.values, nan=-1).astype(int)]
 
 
 def _extent(column: Column, where: str, limit: int) -> Extent:

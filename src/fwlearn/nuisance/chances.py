@@ -109,6 +109,10 @@ class Propensity(Nuisance):
     def roles(self, name: str) -> dict[str, Role]:
         if not isinstance(self.model, Mapping):
             return _known_roles(f"_known {name}", self.model)
+        if not all(map(_is_known, self.model.values())):
+            raise DataError(
+                "A mapping as propensity_model must give each arm a number or a column."
+            )
         each = [_known_roles(f"_known {name} {k}", v) for k, v in enumerate(self.model.values())]
         return {key: role for roles in each for key, role in roles.items()}
 

@@ -19,20 +19,25 @@ INNER_FOLDS = 4
 # Many weak test functions pull a solution toward least squares, which is the confounded answer.
 # So the few linear ones count this many times more.
 LINEAR_EMPHASIS = 50.0
+OPTIONAL_F = 40.0  # the first-stage F at which an optional column keeps half its effect
 CLEAR_GAIN = 4.0  # in held-out chi-squared, that a more flexible solution must bring
 
 
 @dataclass(frozen=True)
 class Side:
     """The arguments of a function. Its part in `linear` is never penalised; it may be any smooth
-    function of `key` (proxies, treatment) and `context` (covariates), all on unit scale."""
+    function of `key` (proxies, treatment) and `context` (covariates), all on unit scale.
+
+    The last `optional` linear columns are penalised only as far as they are weakly identified.
+    """
 
     linear: Array
     key: Array
     context: Array
+    optional: int = 0
 
     def take(self, rows: Array | slice) -> Self:
-        return type(self)(self.linear[rows], self.key[rows], self.context[rows])
+        return type(self)(self.linear[rows], self.key[rows], self.context[rows], self.optional)
 
 
 @dataclass(frozen=True)
@@ -104,15 +109,25 @@ def solve_equation(
     cross, target, gram = (np.sum(parts, axis=0) for parts in zip(*sums, strict=True))
     strength = float(weight @ equation.g1**2)
 
+    # Rows that penalise the optional columns' coefficients, in their original units.
+    first = equation.unknown.linear.shape[1] - equation.unknown.optional
+    sizes = weight @ (equation.unknown.linear[:, first:] * equation.g1[:, None]) ** 2
+    restraint = (
+        np.sqrt(LINEAR_EMPHASIS * OPTIONAL_F * (weight @ weight) * sizes)[:, None]
+        * unknown.whitener[first:]
+    )
+    restraint = np.pad(restraint, ((0, 0), (0, cross.shape[1] - unknown.linear_size)))
+
     def solver(tuning: Tuning) -> Callable[[Array, Array], Array]:
         metric = _metric(gram, tests.linear_size, tuning.tests, LINEAR_EMPHASIS)
         penalty = np.r_[np.zeros(unknown.linear_size), strength * tuning.unknown]
         used = np.isfinite(penalty)
+        prior = np.vstack([np.diag(np.sqrt(penalty[used])), restraint[:, used]])
 
         def coefficients(cross: Array, target: Array) -> Array:
             # The least-squares form keeps the precision that the normal equations would lose.
-            system = np.vstack([metric @ cross[:, used], np.diag(np.sqrt(penalty[used]))])
-            coef, right = np.zeros(len(used)), np.r_[-metric @ target, np.zeros(used.sum())]
+            system = np.vstack([metric @ cross[:, used], prior])
+            coef, right = np.zeros(len(used)), np.r_[-metric @ target, np.zeros(len(prior))]
             if (penalty[used] > 0).any():
                 normal = system.T @ system + 1e-10 * strength * np.eye(used.sum())
                 coef[used] = np.linalg.solve(normal, system.T @ right)

@@ -58,12 +58,18 @@ class Setting:
         return cls(plain, Numeric.of(train.x, train.columns), scaled, outcome, z, w)
 
     def side(self, context: Array, a: Array, proxy: Array, times: Array | None = None) -> Side:
-        """Linear in the treatment and in the proxy, or in the proxy `times` something."""
+        """Linear in the treatment and in the proxy, or in the proxy `times` something.
+
+        The product with the treatment lets what is hidden modify the effect. It is optional,
+        because with weak proxies a slope for each arm swings from split to split.
+        """
         a = np.broadcast_to(self.scaled(a), len(proxy))
-        linear = [np.ones(len(proxy)), a, proxy if times is None else proxy * times[:, None]]
-        if self.plain:
-            linear.append(context if times is None else context * times[:, None])
-        return Side(np.column_stack(linear), np.column_stack([a, proxy]), context)
+        factor = 1.0 if times is None else times[:, None]
+        last = context if self.plain else proxy * a[:, None]
+        linear = np.column_stack([np.ones(len(proxy)), a, proxy * factor, last * factor])
+        return Side(
+            linear, np.column_stack([a, proxy]), context, 0 if self.plain else proxy.shape[1]
+        )
 
     def outcome_bridge(self, train: Rows, bridge: Bridge) -> Solution:
         """E[Y - h(W, A, X) | Z, A, X] = 0."""
@@ -118,9 +124,9 @@ class ArmBridges(Nuisance):
     stage = 1  # it starts from the propensity
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        train = train.take(train["a"] >= 0)
-        setting = Setting.of(train, self.bridge, self.model, continuous=False)
-        h, plain = setting.outcome_bridge(train, self.bridge), setting.plain
+        compared = train.take(train["a"] >= 0)
+        setting = Setting.of(compared, self.bridge, self.model, continuous=False)
+        h, plain = setting.outcome_bridge(compared, self.bridge), setting.plain
 
         def start(rows: Rows) -> tuple[Array, Side]:
             """The signed weight that q multiplies, and the arguments of that multiplier."""
@@ -132,16 +138,16 @@ class ArmBridges(Nuisance):
             inverse = np.where(a == 1, rows["propensity"], -rows["control_propensity"])
             return signed_weight(rows, "propensity", "a"), setting.side(context, a, z, inverse)
 
-        # With several arms the effect is over all rows, and these stand for 1 / (p0 + p1) each.
-        stands_for = 1 / (train["propensity"] + train["control_propensity"])
+        # The effect is over all rows, so those of any further arm count here, with no weight.
         context, (weight, unknown) = setting.covariates(train.x), start(train)
-        tests = setting.side(context, train["a"], setting.w(train, _inputs(train, train["a"])))
+        treated, everyone = (train["a"] == 1) * 1.0, np.ones(len(train))
+        tests = setting.side(context, treated, setting.w(train, _inputs(train, treated)))
         at_arms = [
             setting.side(context, ARMS[k : k + 1], proxy)
             for k, proxy in enumerate(setting.w.sweep(train, ARMS))
         ]
         # E[(2A - 1) q k(W, A, X)] = E[k(W, 1, X) - k(W, 0, X)] for every k.
-        elsewhere = [(stands_for, at_arms[0]), (-stands_for, at_arms[1])]
+        elsewhere = [(everyone, at_arms[0]), (-everyone, at_arms[1])]
         equation = Equation(unknown, tests, weight, np.zeros(len(train)), elsewhere)
         q = self.bridge._solve(equation, train.training())
 

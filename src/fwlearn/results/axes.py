@@ -37,9 +37,11 @@ class Axis:
         if np.isinf(values).any():
             raise DataError(f"{self.name!r} has {np.isinf(values).sum():,} infinite values.")
         if not self.levels:
-            if column.kind != self.kind and present.any():
+            numbers = as_numbers(column)
+            wrong_kind = (column.kind == "date") != (self.kind == "date") and present.any()
+            if wrong_kind or np.isnan(numbers[present]).any():
                 raise DataError(f"{self.name!r} must hold {self.kind}s, as it did when fitted.")
-            return values
+            return numbers
         distinct, index = np.unique(values[present], return_inverse=True)
         result = np.full(len(values), np.nan)
         result[present] = self._positions(column, distinct)[index]
@@ -48,8 +50,20 @@ class Axis:
     def _positions(self, column: Column, distinct: Array) -> Array:
         if self.numbers and column.kind == self.kind:
             found = pd.Index(self.numbers).get_indexer(distinct)
+            if (found < 0).any():  # the fitted column may have been single precision
+                found = np.where(
+                    found < 0,
+                    pd.Index(self.numbers).get_indexer(distinct.astype(np.float32)),
+                    found,
+                )
             if (found >= 0).all():
                 return found
+        if (
+            column.kind == "number"
+            and self.levels in (("false", "true"), ("no", "yes"))
+            and np.isin(distinct, (0, 1)).all()
+        ):
+            return distinct
         labels, known = labels_of(column, distinct), {s: k for k, s in enumerate(self.levels)}
         positions = [known[s] if s in known else match_level(self.levels, s) for s in labels]
         unseen = [s for s, position in zip(labels, positions, strict=True) if position is None]
@@ -70,6 +84,21 @@ class Axis:
         if self.numbers:
             values = np.array(self.numbers)[values.astype(int)]
         return as_dates(values) if self.kind == "date" else values
+
+
+def level_numbers(column: Column) -> Array:
+    """The number that each level stands for: its stored code, 0 or 1 for no or yes, or NaN."""
+    if column.codes:
+        return np.array(column.codes, float)
+    truth = {"no": 0, "false": 0, "yes": 1, "true": 1}
+    spelt = pd.Series([truth.get(level, level) for level in column.levels], dtype=object)
+    return pd.to_numeric(spelt, errors="coerce").to_numpy(float)
+
+
+def as_numbers(column: Column) -> Array:
+    if column.kind != "category":
+        return column.values
+    return np.r_[level_numbers(column), np.nan][np.nan_to_num(column.values, nan=-1).astype(int)]
 
 
 def name_group(axes: Sequence[Axis], codes: Iterable[float]) -> str:

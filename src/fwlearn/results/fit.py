@@ -23,6 +23,7 @@ from fwlearn.results.records import (
     check_level,
     interval_table,
 )
+from fwlearn.results.text import cell
 from fwlearn.series.curve import VARIANCES
 from fwlearn.series.hypotheses import NULLS, TestResult
 from fwlearn.series.parts import Array
@@ -50,7 +51,7 @@ class Fit:
         x = read_points(at, self._result.axes)
         if not self._result.axes:
             return np.full(len(x), self._result.average.estimate)
-        return self._result.curve.predict(self._inputs(x, stacklevel=3))
+        return self._result.curve.predict(self._inputs(x, stacklevel=3)[0])
 
     def table(
         self, at: Any = None, level: float = 0.95, *, variance: str = "bias-aware"
@@ -98,7 +99,8 @@ class Fit:
         if null not in self._tests:
             raise DataError(
                 f"This fit has no test of {null!r}, only of {', '.join(self._tests)}. 'linear' "
-                "needs a numeric `by` with several values, and the monotone tests exactly one."
+                "needs a curve in a number, and the monotone tests in exactly one. A number with "
+                "few values is taken as groups, unless smoother=FWRegressor('natural') is given."
             )
         return self._tests[null]
 
@@ -224,38 +226,45 @@ class Fit:
             )
         return self._result.learned
 
-    def _inputs(self, x: Array, stacklevel: int) -> Array:
-        """What the smoother takes at these values of `by`."""
+    def _inputs(self, x: Array, stacklevel: int) -> tuple[Array, Array]:
+        """What the smoother takes at these values of `by`, and which lie beyond the data."""
         result = self._result
         if result.learned:
-            return result.learned(x)
-        refuse_unseen_groups(x, result.axes, result.support.grid)
-        outside = result.curve.outside(x)
-        if outside.any():
+            ends = np.array(result.support.edges).T
+            # Among many columns a new row is often a little outside in one, and that is no harm.
+            slack = np.where(
+                [bool(axis.levels) for axis in result.axes], np.inf, (ends[1] - ends[0]) / 4
+            )
+        else:
+            refuse_unseen_groups(x, result.axes, result.support.grid)
             ends = np.array([result.curve.low, result.curve.high])
+            slack = 1e-9 * (ends[1] - ends[0])
+        beyond = (x < ends[0] - slack) | (x > ends[1] + slack)
+        if beyond.any():
             ranges = [
-                "{} from {} to {}".format(axis.name, *axis.display(ends[:, j]))
+                "{} from {} to {}".format(axis.name, *map(cell, axis.display(ends[:, j])))
                 for j, axis in enumerate(result.axes)
-                if not axis.levels
+                if beyond[:, j].any() and np.isfinite(ends[:, j]).all()
             ]
             warnings.warn(
-                f"{outside.sum():,} of {len(x):,} points lie outside the data's range "
-                f"({'; '.join(ranges)}). Nothing is known there: the estimate falls back toward "
-                "the overall mean. Stay within the range.",
+                f"{beyond.any(axis=1).sum():,} of {len(x):,} points lie outside the data's range "
+                f"({'; '.join(ranges[:5])}). Nothing is known there, and the estimate only falls "
+                "back on what was seen. Stay within the range.",
                 ExtrapolationWarning,
                 stacklevel=stacklevel,
             )
-        return x
+        return result.learned(x) if result.learned else x, beyond.any(axis=1)
 
     def _table(self, at: Any, level: float, variance: str, slope_in: int | None) -> pd.DataFrame:
         check_level(level)
         result = self._result
         x = result.support.grid if at is None else read_points(at, result.axes)
-        inputs, between_splits = self._inputs(x, stacklevel=4), np.zeros(len(x))
+        inputs, beyond = self._inputs(x, stacklevel=4)
+        extra = np.where(beyond & bool(result.learned), np.inf, 0)
         if result.splits and slope_in is None:
             curves = [smooth.predict(inputs) for smooth in result.splits]
-            between_splits = np.var(curves, axis=0, ddof=1) / len(curves)
-        found = result.curve.intervals(inputs, level, variance, slope_in, between_splits)
+            extra += np.var(curves, axis=0, ddof=1) / len(curves)
+        found = result.curve.intervals(inputs, level, variance, slope_in, extra)
         table = interval_table(found.estimate, found.std_error, found.margin, found.band_margin)
         # A `by` column may itself be called "estimate" or "lower".
         names = [a.name + "_" * (a.name in table.columns) for a in result.axes]

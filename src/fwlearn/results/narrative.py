@@ -23,7 +23,7 @@ NULL_WORDS = {
 SPLITTING_WORDS = {
     "pooled": "{folds} folds, pooled",
     "averaged": "{folds} folds, with a smoother for each, averaged",
-    "single": "one split, with the curve fitted to half of the rows",
+    "single": "nuisances from one half of the rows and the curve from the other",
     "none": "none, so flexible nuisance models may bias the answer",
 }
 LEARNED_COVERAGE = (

@@ -14,18 +14,19 @@ from fwlearn.tables import File, column_names, match_level, read_table
 
 def read_points(at: Any, axes: tuple[Axis, ...]) -> Array:
     names = [axis.name for axis in axes]
+    if isinstance(at, np.ndarray) and at.dtype.names:
+        at = {name: at[name] for name in at.dtype.names}
     if isinstance(at, Mapping):
-        at = {name: [values] if np.ndim(values) == 0 else values for name, values in at.items()}
+        lengths = [len(values) for values in at.values() if not _is_single(values)]
+        count = max(lengths, default=1)
+        at = {name: [v] * count if _is_single(v) else v for name, v in at.items()}
     elif not _is_table(at, axes):
-        values = at.to_list() if hasattr(at, "to_list") else at
-        values = values.to_pylist() if hasattr(values, "to_pylist") else values
-        if np.ndim(values) == 2 and np.shape(values)[1] == 1:
-            values = np.ravel(values)
-        if not axes:
-            return np.empty((np.size(values), 0))
-        if len(axes) > 1 or np.ndim(values) > 1:
+        values = _as_list(at)
+        if not axes or not len(values):
+            return np.empty((len(values), len(axes)))
+        if len(axes) > 1 or not _is_single(next(iter(values))):
             raise DataError(f"`at` must be a table or a dict with the columns {', '.join(names)}.")
-        at = {names[0]: [values] if np.ndim(values) == 0 else values}
+        at = {names[0]: values}
     if not axes:
         first = column_names(at)[:1]
         return np.empty((len(read_table(at, first, labels=first)[first[0]].values), 0))
@@ -33,22 +34,38 @@ def read_points(at: Any, axes: tuple[Axis, ...]) -> Array:
     return np.column_stack([axis.encode(columns[axis.name]) for axis in axes])
 
 
+def _is_single(value: Any) -> bool:
+    return isinstance(value, str) or not hasattr(value, "__len__")
+
+
+def _as_list(at: Any) -> Any:
+    """One value, a list of them, or a one-column matrix, as a flat sequence."""
+    if isinstance(at, np.ndarray):
+        return at.reshape(-1) if at.ndim == 0 or at.shape[1:] == (1,) else at
+    if isinstance(at, str) or not hasattr(at, "__iter__"):
+        return [at]
+    values = at.to_pylist() if hasattr(at, "to_pylist") else list(at)
+    return [v[0] if isinstance(v, list | tuple) and len(v) == 1 else v for v in values]
+
+
 def refuse_unseen_groups(x: Array, axes: tuple[Axis, ...], grid: Array) -> None:
     """Each level may be known and their combination not. The grid has every one that occurred."""
     grouped = [j for j, axis in enumerate(axes) if axis.levels]
-    if len(grouped) < 2:
+    if not grouped:
         return
     known = set(map(tuple, grid[:, grouped]))
     for codes in map(tuple, np.unique(x[:, grouped], axis=0)):
         if codes not in known:
             raise DataError(
-                f"No row had {name_group(axes, codes)}, so the fit has no estimate for that group."
+                f"No fitted row had {name_group(axes, codes)}, so the fit has no estimate for that group."
             )
 
 
 def _is_table(at: Any, axes: tuple[Axis, ...]) -> bool:
     if isinstance(at, str) and len(axes) == 1:
-        is_value = match_level(axes[0].levels, at) is not None
-        return not is_value and (at == "-" or os.path.exists(at) or "." in at)
+        # One string is a file's name or a single value, such as "north" or "2024-01-31".
+        has_suffix = os.path.splitext(at)[1][1:].isalpha()
+        is_level = match_level(axes[0].levels, at) is not None
+        return not is_level and (at == "-" or os.path.exists(at) or has_suffix)
     framed = hasattr(type(at), "columns") or hasattr(type(at), "column_names")
     return framed or isinstance(at, str | os.PathLike | File)

@@ -29,7 +29,7 @@ class Estimate:
 
 
 def check_level(level: float) -> None:
-    if not 0 < level < 1:
+    if not isinstance(level, float | np.floating) or not 0 < level < 1:
         raise DataError(f"level must lie between 0 and 1, such as 0.95, not at {level!r}.")
 
 
@@ -104,7 +104,10 @@ class Study:
 
 @dataclass(frozen=True)
 class Support:
-    """The default grid (m, d), and a histogram of each numeric axis (empty for the others)."""
+    """The default grid (m, d), and a histogram of each numeric axis (empty for the others).
+
+    With a learned basis there is neither, and `edges` holds each column's range.
+    """
 
     grid: Array
     edges: tuple[Array, ...]

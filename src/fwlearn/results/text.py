@@ -32,11 +32,12 @@ def p_value(value: float) -> str:
 
 
 def cell(value: Any) -> str:
-    if isinstance(value, pd.Timestamp):
-        return str(value).removesuffix(" 00:00:00")
+    if isinstance(value, pd.Timestamp | np.datetime64):
+        return str(pd.Timestamp(value)).removesuffix(" 00:00:00")
     if isinstance(value, float | np.floating):
         whole = float(value).is_integer() and abs(float(value)) < 1e15
-        return f"{value:,.0f}" if whole else number(float(value))
+        grouping = "," * (abs(float(value)) >= 10_000)  # not in years
+        return f"{value:{grouping}.0f}" if whole else number(float(value))
     return str(value)
 
 

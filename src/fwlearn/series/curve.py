@@ -25,7 +25,7 @@ class Pointwise:
     estimate: Array
     anchor: Array  # the least-squares fit whose variance `loadings` gives
     loadings: Array
-    leverage: Array
+    leverage: Array  # one over the number of rows, or clusters, that inform the point
     equal_variance: Array  # the paper's standard error
 
 
@@ -43,6 +43,7 @@ class Member:
 
         def moments(block: Chunk) -> Array:
             y, weight = block.y - fits[0].center, block.weight * smooth.precision(block.x)
+            y = y * block.widen
             return np.array([len(y), weight.sum(), weight @ y, weight @ y**2])
 
         rows, total, first, second = total_by_block(parts, moments)
@@ -55,7 +56,7 @@ class Member:
 
     def at(self, x: Array, bias_aware: bool) -> Pointwise:
         smooth, blocks = self.smooth, []
-        anchor, leverage, spread = np.zeros((3, len(x)))
+        anchor, leverage, crowding, spread = np.zeros((4, len(x)))
         for k in np.flatnonzero(smooth.chosen + smooth.wider):
             fit, share = smooth.fits[k], (smooth.wider if bias_aware else smooth.chosen)[k]
             white, reach = fit.locate(x)
@@ -63,11 +64,11 @@ class Member:
             if share:
                 anchor += share * (fit.center + white @ fit.coef)
                 leverage += share * reach
+                crowding += share * fit.cluster_share(white)
                 spread += share * np.sqrt(self.variance * np.where(np.isinf(reach), 0, reach))
         loadings = np.hstack(blocks) @ self._root
-        return Pointwise(
-            smooth.predict(x), anchor, loadings, leverage * smooth.precision(x), spread
-        )
+        leverage = np.maximum(leverage * smooth.precision(x), crowding)
+        return Pointwise(smooth.predict(x), anchor, loadings, leverage, spread)
 
 
 @dataclass(frozen=True)
@@ -163,8 +164,7 @@ class Curve:
         if not all(features.extrapolates for features in self.functions()):
             unknown |= self.outside(x)
         error = np.where(unknown, np.inf, np.sqrt(error**2 + extra_variance))
-        # About 1 / leverage rows inform a point, and never more units than there are.
-        freedom = np.clip(1 / np.maximum(leverage, 1e-12) - 1, 2, max(self.units - 1, 1))
+        freedom = np.clip(1 / np.maximum(leverage, 1e-12) - 1, 1.5, max(self.units - 1, 1))
         if variance == "paper":
             freedom = np.full(len(x), np.inf)
         tail = (1 - level) / 2

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import interpolate, sparse
 
+from fwlearn.errors import DataError
 from fwlearn.series.parts import Array
 
 
@@ -246,11 +247,14 @@ class Transformed(Features):
     def __call__(self, x: Array) -> Array:
         if not len(x):
             return np.empty((0, self.width + self.constant))
-        design = self.transformer.transform(as_table(x, self.names, self.labels))
-        design = np.asarray(design.toarray() if sparse.issparse(design) else design, float)
+        try:
+            design = self.transformer.transform(as_table(x, self.names, self.labels))
+            design = np.asarray(design.toarray() if sparse.issparse(design) else design, float)
+        except ValueError as error:
+            raise DataError(f"The basis {self.transformer!r} failed: {error}") from error
         design = design.reshape(len(x), -1)
         if not np.isfinite(design).all():
-            raise ValueError(f"The basis {self.transformer!r} gave values that are not finite.")
+            raise DataError(f"The basis {self.transformer!r} gave values that are not finite.")
         return np.column_stack([np.ones(len(x)), design]) if self.constant else design
 
 

@@ -44,6 +44,7 @@ class Evidence:
     weigh: Weigh
     generated: Generated | None
     seed: int
+    fewest: float  # units in the smallest group, which bound the degrees of freedom
 
     def probe(self, rungs: Sequence[Features]) -> tuple[list[Solved], Array]:
         """The fits, and a square root of their joint covariance."""
@@ -97,7 +98,9 @@ def _nested(evidence: Evidence) -> dict[str, TestResult]:
             contrasts = _beyond(fit, points, curves)
             if contrasts.size:
                 estimate = contrasts @ (fit.coef + (fit.center * fit.ones if null == "zero" else 0))
-                statistic, p_value, draws = _wald(estimate, contrasts @ rows, normals, fit, seen)
+                statistic, p_value, draws = _wald(
+                    estimate, contrasts @ rows, normals, fit, evidence
+                )
                 observed.append((p_value, statistic))
                 simulated.append(draws)
         if observed:
@@ -120,7 +123,7 @@ def _beyond(fit: Solved, points: Array, curves: Array) -> Array:
 
 
 def _wald(
-    estimate: Array, loadings: Array, normals: Array, fit: Solved, seen: Overview
+    estimate: Array, loadings: Array, normals: Array, fit: Solved, evidence: Evidence
 ) -> tuple[float, float, Array]:
     """The statistic, its p-value (Hotelling's, for few units) and p-values under the null."""
     left, spread, right = np.linalg.svd(loadings, full_matrices=False)
@@ -129,8 +132,10 @@ def _wald(
     floor = max(1e-7 * spread[0], rounding)
     with np.errstate(over="ignore"):
         statistic = float(np.sum((left.T @ estimate / np.maximum(spread, floor)) ** 2))
-    count, freedom = len(spread), max(seen.units - len(spread), 1)
-    p_value = special.fdtrc(count, freedom, statistic * freedom / (count * max(seen.units - 1, 1)))
+    count, units = len(spread), evidence.seen.units
+    freedom = max(units - count, 1)
+    ratio = statistic * freedom / (count * max(units - 1, 1))
+    p_value = special.fdtrc(count, min(freedom, max(evidence.fewest - 1, 1) * count), ratio)
     draws = np.sum((right.astype(np.float32) @ normals) ** 2, axis=0, dtype=float)
     return statistic, float(p_value), special.chdtrc(count, draws)
 
@@ -169,7 +174,7 @@ def _monotone(evidence: Evidence) -> dict[str, TestResult]:
     normals, largest = evidence.normals(len(root)), np.full(DRAWS, -np.inf)
     for block in np.array_split(loadings / noise[:, None], len(noise) // 500 + 1):
         largest = np.maximum(largest, (block.astype(np.float32) @ normals).max(axis=0))
-    freedom = max(min(seen.units, seen.rows / (groups * bins)) - 1, 1)
+    freedom = max(min(evidence.fewest, seen.rows / (groups * bins)) - 1, 1)
 
     tests = {}
     for null, sign in (("increasing", -1), ("decreasing", 1)):

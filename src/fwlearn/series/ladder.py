@@ -157,7 +157,10 @@ def _as_it_comes(transformer: Any, columns: Columns, seen: Overview) -> Ladder:
         x = np.vstack([x, seen.low, seen.high, rare])
     table = as_table(x, columns.names, columns.labels)
     y = np.r_[seen.sample.y, np.full(len(x) - len(seen.sample), seen.sample.y.mean())]
-    fitted = clone(transformer).fit(table, y)
+    try:
+        fitted = clone(transformer).fit(table, y)
+    except ValueError as error:
+        raise DataError(f"The basis {transformer!r} could not be fitted: {error}") from error
     width = Transformed(fitted, columns.names, columns.labels, 0, False)(x[:2]).shape[1]
     if width > MAX_FUNCTIONS:
         raise DataError(f"The basis gives {width:,} columns; the limit is {MAX_FUNCTIONS:,}.")

@@ -128,6 +128,13 @@ class Chunk:
         """Where each unit begins. Needs the rows sorted by unit."""
         return np.flatnonzero(np.r_[True, self.unit[1:] != self.unit[:-1]][: len(self)])
 
+    def clusters_by_size(self) -> Iterator[Array]:
+        """For each size m of cluster, the rows (clusters, m) of all that have it."""
+        starts = self.starts()
+        sizes = np.diff(np.r_[starts, len(self)])
+        for size in np.unique(sizes):
+            yield starts[sizes == size, None] + np.arange(size)
+
     def by_unit(self, values: Array) -> Array:
         """Per-row terms summed within each independent unit."""
         if not self.clustered or not len(self):

@@ -30,6 +30,7 @@ class Solved:
 
     root (J, J): design @ root is the whitened design.  null (J, k): what the data never saw.
     coef (J,): of y - center.  ones (J,): of the constant 1.
+    heft, crowding (J, J): see `survey_design`; None without weights, and without clusters.
     """
 
     features: Features
@@ -39,6 +40,8 @@ class Solved:
     null: Array
     coef: Array
     ones: Array
+    heft: Array | None = None
+    crowding: Array | None = None
 
     @classmethod
     def of(cls, features: Features, center: float, gram: Array, moments: Array) -> Self:
@@ -69,7 +72,14 @@ class Solved:
             outside = np.linalg.norm(scaled @ self.null, axis=1)
             lost |= outside > REACH_TOLERANCE * np.linalg.norm(scaled, axis=1)
         white = design @ self.root
-        return white, np.where(lost, np.inf, np.einsum("ij,ij->i", white, white))
+        weighed = white if self.heft is None else white @ self.heft
+        return white, np.where(lost, np.inf, np.einsum("ij,ij->i", weighed, white))
+
+    def cluster_share(self, white: Array) -> Array:
+        """One over the effective number of clusters that inform each point."""
+        if self.crowding is None:
+            return np.zeros(len(white))
+        return np.sum(white @ self.crowding * white, axis=1) / (np.sum(white**2, axis=1) + 1e-300)
 
     def predict(self, x: Array, weight: Array, shrink: bool) -> Array:
         """`weight` is that of the extra row that the formula places at x."""
@@ -108,11 +118,8 @@ def leave_out(chunk: Chunk, white: Array, weight: Array, residuals: Array) -> tu
 
     root_weight = np.sqrt(weight)[:, None]
     white, deleted, kept = white * root_weight, residuals * root_weight, np.ones(len(chunk))
-    starts = chunk.starts()
-    sizes = np.diff(np.r_[starts, len(chunk)])
-    for size in np.unique(sizes):
-        rows = starts[sizes == size, None] + np.arange(size)
-        block, small = white[rows], size <= white.shape[1]
+    for rows in chunk.clusters_by_size():
+        block, small = white[rows], rows.shape[1] <= white.shape[1]
         across = block.swapaxes(1, 2)
         # Invert whichever of I - BB' and I - B'B is smaller. The nudge keeps a unit that alone
         # supports some direction invertible; its rows are recognised below by their leverage.
