@@ -21,7 +21,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy.special import expit
+from scipy import special
 
 import fwlearn as fw
 
@@ -48,7 +48,7 @@ class Study:
     def draw(self, rng: np.random.Generator) -> pd.DataFrame:
         rows = ROWS * (2 if self.weighted else 1)
         data, luck, level, gain = self.people(rng, rows), rng.random(rows), 0.0, 0.0
-        chance = expit(0.7 * data.u + 0.4 * data.x)
+        chance = special.expit(0.7 * data.u + 0.4 * data.x)
         if self.clusters:
             cluster = data["cluster"] = rng.integers(self.clusters, size=rows)
             level, gain, slope = rng.normal(size=(3, self.clusters))[:, cluster]
@@ -62,7 +62,7 @@ class Study:
         effect = self.effect(data) + gain + 0.4 * data.u
         data["y"] = data.u + np.sin(2 * data.x) + level + data.a * effect + noise
         if self.weighted:  # who is sampled depends on the outcome's noise, and on the effect
-            data["weight"] = 1 / (0.15 + 0.7 * expit(noise * (2 * data.a - 1) + data.u))
+            data["weight"] = 1 / (0.15 + 0.7 * special.expit(noise * (2 * data.a - 1) + data.u))
             data = data[rng.random(rows) * data.weight < 1].reset_index(drop=True)
         extra = rng.normal(size=(len(data), self.noise_columns))
         return data.join(pd.DataFrame(extra).add_prefix("n"))

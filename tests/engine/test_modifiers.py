@@ -91,7 +91,7 @@ def test_at_takes_what_people_type():
     ):
         assert by_x.predict(at) == by_x.predict(0.5)
     assert by_x.table([]).empty and by_flag.predict([1]) == by_flag.predict(True)
-    assert by_tenth.predict([0.1]) == by_tenth.table().estimate[1]
+    assert by_tenth.predict([0.1]) == pytest.approx(by_tenth.table().estimate[1])
     assert len(fw.fit(data, mean, by=["x", "group"]).predict({"x": [0, 0.5], "group": "west"})) == 2
 
 

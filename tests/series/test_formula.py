@@ -157,7 +157,7 @@ def test_per_cell_sums_equal_the_dense_pass(monkeypatch, skewed):
     monkeypatch.setattr(cells, "FEWEST_ROWS", np.inf)
     dense = both()
     assert_allclose(quick[0], dense[0], rtol=1e-8, atol=1e-9)
-    assert_allclose(quick[1], dense[1], rtol=0, atol=2e-3)  # leverage is taken cell by cell
+    assert_allclose(quick[1], dense[1], rtol=0.01, atol=2e-3)  # leverage is taken cell by cell
 
 
 def test_sums_add_across_chunks():

@@ -1,9 +1,12 @@
 """The marginal quantity: a weighted mean, or a ratio of two."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fwlearn.engine.crossfit import BY_REPEAT, DENOMINATOR, NUMERATOR
 from fwlearn.errors import DataError
+from fwlearn.nuisance.findings import Findings
 from fwlearn.results.records import Scalar
 from fwlearn.series.parts import Array, Chunk, Parts, total_by_block
 from fwlearn.series.sandwich import Generated
@@ -43,9 +46,19 @@ def average_of(parts: Parts[Chunk], generated: Generated | None) -> Scalar:
     return Scalar(float(estimate), float(error), float(max(1 / concentration - 1, 1)))
 
 
-def average_by_repeat(parts: Parts[Chunk]) -> Array:
+def average_over_repeats(
+    parts: Parts[Chunk], generated: Generated | None, repeats: int, findings: Findings
+) -> Scalar:
+    """The average, with the variance that is left between the splits added to its own."""
+    average = average_of(parts, generated)
+    if repeats == 1:
+        return average
+
     def sums(block: Chunk) -> Array:
         return np.einsum("i,irk->rk", block.weight, np.nan_to_num(block[BY_REPEAT][:, :, 1:]))
 
-    numerators, denominators = total_by_block(parts, sums).T
-    return numerators / denominators
+    each = np.divide(*total_by_block(parts, sums).T)
+    spread = float(np.std(each, ddof=1))
+    for name, value in (("lowest", each.min()), ("highest", each.max()), ("sd_of", spread)):
+        findings.figure("splits", f"{name}_average", value)
+    return replace(average, std_error=float(np.hypot(average.std_error, spread / repeats**0.5)))

@@ -56,6 +56,8 @@ def _add_all(*boxes: Box) -> Box:
 class DaskParts(Parts[T]):
     """Pending steps run as one task for each partition, so its wide table is never held."""
 
+    local = False
+
     def __init__(self, items: Sequence[Any], steps: Sequence[Step] = ()) -> None:
         super().__init__(items)
         self.steps = steps

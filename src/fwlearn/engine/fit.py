@@ -13,6 +13,7 @@ from fwlearn.engine.request import Request
 from fwlearn.engine.workers import Workers, single_threaded
 from fwlearn.errors import DataError
 from fwlearn.estimands.base import Estimand, as_names
+from fwlearn.nuisance.findings import Findings
 from fwlearn.results.fit import Fit
 from fwlearn.series.bases import Basis
 from fwlearn.series.regressor import FWRegressor, as_seed, settings_of
@@ -84,10 +85,10 @@ def fit(
     request = Request(estimand, as_names(by), settings, automatic, seed=seed, **options)
     call = _call(data, request, smoother, options)
 
-    workers = Workers(n_jobs)
+    workers, findings = Workers(n_jobs), Findings()
     with workers.showing(progress), single_threaded():
-        result, doubts = run(data, request, workers, call, _versions())
-    for kind, message in doubts:
+        result = run(data, request, workers, findings, call, _versions())
+    for kind, message in findings.warnings:
         warnings.warn(message, kind, stacklevel=2)
     return result
 

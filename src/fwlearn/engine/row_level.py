@@ -47,7 +47,7 @@ class Rowwise:
     only_by: bool
 
     def portable(self) -> bool:
-        return type(self.scored) is Parts
+        return self.scored.local
 
     def tests(self) -> dict[str, TestResult]:
         result = self.result

@@ -49,6 +49,10 @@ class Schema:
     mean_weight: float
     learned: bool
 
+    @property
+    def by_columns(self) -> Columns:
+        return Columns(tuple(axis.levels for axis in self.axes), self.request.by)
+
     def describe(self, names: tuple[str, ...]) -> Columns:
         return Columns(tuple(self.inputs[name].levels for name in names), names)
 

@@ -106,16 +106,9 @@ class Rows:
         return Training(self.x, self.columns, self.weight, cluster, self.seed)
 
     def only_modifiers(self) -> Self:
-        labels, names = (
-            tuple(both[j] for j in self.modifiers)
-            for both in (self.columns.labels, self.columns.names)
-        )
-        return replace(
-            self,
-            x=self.x[:, self.modifiers],
-            columns=Columns(labels, names),  # type: ignore[arg-type]
-            modifiers=tuple(range(len(names))),
-        )
+        columns = self.columns.only(tuple(self.columns.names[j] for j in self.modifiers))
+        positions = tuple(range(len(self.modifiers)))
+        return replace(self, x=self.x[:, self.modifiers], columns=columns, modifiers=positions)
 
 
 Pick = str | Callable[[Rows], Array]  # a role's key, or a function of the rows

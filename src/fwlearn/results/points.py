@@ -57,7 +57,7 @@ def refuse_unseen_groups(x: Array, axes: tuple[Axis, ...], grid: Array) -> None:
     for codes in map(tuple, np.unique(x[:, grouped], axis=0)):
         if codes not in known:
             raise DataError(
-                f"No fitted row had {name_group(axes, codes)}, so the fit has no estimate for that group."
+                f"No fitted row had {name_group(axes, codes)}, so there is no estimate for it."
             )
 
 

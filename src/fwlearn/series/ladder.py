@@ -28,6 +28,9 @@ class Columns:
     labels: tuple[tuple[str, ...], ...]
     names: tuple[str, ...] = ()
 
+    def only(self, names: tuple[str, ...]) -> "Columns":
+        return Columns(tuple(self.labels[self.names.index(name)] for name in names), names)
+
     @property
     def levels(self) -> tuple[int, ...]:
         return tuple(map(len, self.labels))

@@ -36,6 +36,8 @@ def uniform_hash(keys: Array, seed: int) -> Array:
 class Parts(Generic[T]):
     """Pieces of a table on this machine. The Dask backend overrides these few methods."""
 
+    local = True
+
     def __init__(self, items: Sequence[Any]) -> None:
         self.items = list(items)
 
