@@ -129,7 +129,7 @@ def run(name: str, seed: int) -> dict[str, float]:
         slopes = fit.derivative(grid)
         slope = (study.effect(grid.assign(x=grid.x + 1e-6)) - truth) / 1e-6
         found["slope"] = np.mean((slopes.lower <= slope) & (slope <= slopes.upper))
-    everyone = study.people(np.random.default_rng(0), 200_000)
+    everyone = study.people(np.random.default_rng(0), 100_000)
     average = fit.average()
     found["average"] = (
         average.lower <= np.mean(study.effect(everyone) + 0.4 * everyone.u) <= average.upper

@@ -52,9 +52,6 @@ class Evidence:
         fits = solve(self.parts, rungs, center, self.weigh)
         return fits, symmetric_root(covariance(self.parts, fits, self.weigh, self.generated))
 
-    def normals(self, count: int) -> Array:
-        return np.random.default_rng(self.seed).standard_normal((count, DRAWS), np.float32)
-
 
 def run_tests(evidence: Evidence) -> dict[str, TestResult]:
     """Every test that these columns allow."""
@@ -65,7 +62,10 @@ def run_tests(evidence: Evidence) -> dict[str, TestResult]:
 
 
 def _nested(evidence: Evidence) -> dict[str, TestResult]:
-    """Wald tests in each probe; the smallest p-value is calibrated by simulation."""
+    """A Wald test in each probe, and Sidak's correction for taking the smallest p-value.
+
+    The probes overlap, so that is a little strict, which offsets a Wald test's slight excess.
+    """
     columns, seen = evidence.columns, evidence.seen
     builder = Builder(NaturalSpline(), columns, seen)
     crossed = 0 < len(columns.numeric) <= MAX_TENSOR_COLUMNS and len(columns.labels) > 1
@@ -78,7 +78,6 @@ def _nested(evidence: Evidence) -> dict[str, TestResult]:
         if rank < 3 or builder.width(*key) * UNITS_PER_FUNCTION <= seen.units
     ]
     fits, root = evidence.probe([builder.surface(*key) for key in keys])
-    normals = evidence.normals(len(root))
     roots = np.split(root, np.cumsum([fit.size for fit in fits])[:-1])
 
     # Points on which the probes and the null curves are compared, with every group among them.
@@ -93,21 +92,15 @@ def _nested(evidence: Evidence) -> dict[str, TestResult]:
 
     tests = {}
     for null, curves in allowed.items():
-        observed, simulated = [], []
+        observed = []
         for fit, rows in zip(fits, roots, strict=True):
             contrasts = _beyond(fit, points, curves)
             if contrasts.size:
                 estimate = contrasts @ (fit.coef + (fit.center * fit.ones if null == "zero" else 0))
-                statistic, p_value, draws = _wald(
-                    estimate, contrasts @ rows, normals, fit, evidence
-                )
-                observed.append((p_value, statistic))
-                simulated.append(draws)
+                observed.append(_wald(estimate, contrasts @ rows, fit, evidence))
         if observed:
             p_value, statistic = min(observed)
-            share = np.mean(np.min(simulated, axis=0) <= p_value)
-            bonferroni = min(1.0, len(observed) * p_value)
-            adjusted = np.clip(share, p_value, bonferroni) if share * DRAWS > 50 else bonferroni
+            adjusted = -special.expm1(len(observed) * special.log1p(-p_value))
             tests[null] = TestResult(null, statistic, float(adjusted))
     return tests
 
@@ -122,11 +115,9 @@ def _beyond(fit: Solved, points: Array, curves: Array) -> Array:
     return linalg.null_space(excluded.T, rcond=1e-8).T if excluded.size else np.eye(fit.size)
 
 
-def _wald(
-    estimate: Array, loadings: Array, normals: Array, fit: Solved, evidence: Evidence
-) -> tuple[float, float, Array]:
-    """The statistic, its p-value (Hotelling's, for few units) and p-values under the null."""
-    left, spread, right = np.linalg.svd(loadings, full_matrices=False)
+def _wald(estimate: Array, loadings: Array, fit: Solved, evidence: Evidence) -> tuple[float, float]:
+    """The p-value (Hotelling's, for few units) and the statistic."""
+    left, spread, _ = np.linalg.svd(loadings, full_matrices=False)
     # Without noise, whatever exceeds rounding error is certain and the rest is nothing.
     rounding = 1e-11 * abs(fit.center) * np.linalg.norm(fit.ones) + 1e-300
     floor = max(1e-7 * spread[0], rounding)
@@ -136,8 +127,7 @@ def _wald(
     freedom = max(units - count, 1)
     ratio = statistic * freedom / (count * max(units - 1, 1))
     p_value = special.fdtrc(count, min(freedom, max(evidence.fewest - 1, 1) * count), ratio)
-    draws = np.sum((right.astype(np.float32) @ normals) ** 2, axis=0, dtype=float)
-    return statistic, float(p_value), special.chdtrc(count, draws)
+    return float(p_value), statistic
 
 
 def _monotone(evidence: Evidence) -> dict[str, TestResult]:
@@ -171,7 +161,8 @@ def _monotone(evidence: Evidence) -> dict[str, TestResult]:
     contrasts = np.array(rises)
     loadings = contrasts @ root
     noise = np.maximum(np.linalg.norm(loadings, axis=1), 1e-11 * abs(fit.center) + 1e-300)
-    normals, largest = evidence.normals(len(root)), np.full(DRAWS, -np.inf)
+    normals = np.random.default_rng(evidence.seed).standard_normal((len(root), DRAWS), np.float32)
+    largest = np.full(DRAWS, -np.inf)
     for block in np.array_split(loadings / noise[:, None], len(noise) // 500 + 1):
         largest = np.maximum(largest, (block.astype(np.float32) @ normals).max(axis=0))
     freedom = max(min(evidence.fewest, seen.rows / (groups * bins)) - 1, 1)
