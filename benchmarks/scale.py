@@ -75,5 +75,5 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     if arguments.where == "dask":
         sys.exit(not on_dask(arguments.rows))
-    whole = draw(arguments.design, arguments.rows)
-    sys.exit(not timed(pd.DataFrame(whole.data), whole))
+    frame = pd.DataFrame(draw(arguments.design, arguments.rows).data)
+    sys.exit(not timed(frame, draw(arguments.design, 10)))

@@ -10,7 +10,7 @@ from fwlearn.nuisance.families import Family
 from fwlearn.nuisance.inputs import Training
 from fwlearn.nuisance.ridge import FREE, RidgeFit, evidence, tune_ridge
 from fwlearn.nuisance.search import Candidate, Catalogue
-from fwlearn.nuisance.terms import Factor, Levels, Shape, Term, TermSum, Waves, side_by_side
+from fwlearn.nuisance.terms import Factor, Levels, Shape, Step, Term, TermSum, Waves, side_by_side
 from fwlearn.series.parts import Array
 from fwlearn.series.precision import log_linear
 
@@ -192,6 +192,7 @@ class Growing:
         present = {_identity(entry.term) for entry in self.entries}
         fresh = {_identity(c.term): c for c in found if _identity(c.term) not in present}
         accepted = self._select(list(fresh.values()), residual) if fresh else []
+        self.catalogue.evaluate.forget((Step, Levels, Shape))
         if accepted:
             self.entries = [e for e in self.entries if e.kind != OWN or e.strength > 0.05]
         for term, penalty in accepted:

@@ -8,7 +8,7 @@ import numpy as np
 
 from fwlearn.nuisance.families import Family
 from fwlearn.nuisance.inputs import Training
-from fwlearn.series.parts import Array
+from fwlearn.series.parts import BLOCK_ROWS, Array
 
 OBJECTIVES = {"identity": "regression", "log": "poisson", "logit": "cross_entropy"}
 FEWEST_ROWS = 100
@@ -41,8 +41,9 @@ class Trees:
 
 def _table(x: Array, score: Array, center: Array, scale: Array) -> Array:
     table = np.empty((len(x), x.shape[1] + 1), np.float32)
-    for column in range(x.shape[1]):
-        table[:, column] = (x[:, column] - center[column]) / scale[column]
+    for start in range(0, len(x), BLOCK_ROWS):
+        rows = slice(start, start + BLOCK_ROWS)
+        table[rows, :-1] = (x[rows] - center) / scale
     table[:, -1] = score
     return table
 

@@ -11,7 +11,7 @@ from fwlearn.nuisance.inputs import Training
 from fwlearn.nuisance.terms import TermSum
 from fwlearn.series.parts import Array
 
-ADDITIVE_ROWS = 60_000  # the first stage needs no more; the trees see every row
+ADDITIVE_ROWS = 40_000  # the first stage needs no more; the trees see every row
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 from fwlearn.errors import FitWarning, OverlapWarning
 from fwlearn.nuisance.numeric import Numeric
 from fwlearn.nuisance.rows import Rows
-from fwlearn.series.parts import Array
+from fwlearn.series.parts import BLOCK_ROWS, Array
 
 CLIPPED = "_clipped "  # prefix of the hidden outputs that flag rows at a bound
 WIDEST = 32.0
@@ -73,9 +73,13 @@ class Findings:
     def balance(self, rows: Rows, label: str, before: Array, after: Array) -> str:
         """Standardised differences under two signed weightings. Returns the least balanced."""
         numeric = Numeric.of(rows.x, rows.columns, every_level=True)
-        x = numeric(rows.x)
-        spread = np.sqrt(rows.mean(x**2) - rows.mean(x) ** 2)
-        differences = np.array([before, after]) @ x / spread
+        weights, sums = np.array([rows.weight / rows.weight.sum(), before, after]), []
+        for start in range(0, len(rows), BLOCK_ROWS):
+            block = slice(start, start + BLOCK_ROWS)
+            x = numeric(rows.x[block])
+            sums.append([weights[0, block] @ x**2, *(weights[:, block] @ x)])
+        square, mean, *moved = np.sum(sums, axis=0)
+        differences = np.array(moved) / np.sqrt(square - mean**2)
         names = numeric.names(rows.columns)
         for name, (raw, weighted) in zip(names, differences.T, strict=True):
             self.record("balance", comparison=label, covariate=name, before=raw, after=weighted)

@@ -25,14 +25,15 @@ class Numeric:
     def of(cls, x: Array, columns: Columns, every_level: bool = False) -> Self:
         outputs, center, scale = [], [], []
         for j, labels in enumerate(columns.labels):
-            gaps = np.isnan(x[:, j])
-            values = x[~gaps, j]
+            whole = np.ascontiguousarray(x[:, j])
+            gaps = np.isnan(whole)
+            values = whole[~gaps]
             codes = [-2] if 0 < len(values) < len(x) else []
             if len(values) and values.min() < values.max():
                 present = np.unique(values).astype(int).tolist() if labels else [-1]
                 codes = present[bool(labels) and not (every_level and len(present) > 2) :] + codes
             for code in codes:
-                column = values if code == -1 else gaps if code == -2 else x[:, j] == code
+                column = values if code == -1 else gaps if code == -2 else whole == code
                 outputs.append((j, code))
                 center.append(column.mean())
                 scale.append(column.std() if code == -1 else 0.5)

@@ -101,6 +101,10 @@ class Evaluator:
             self._done[factor] = factor(self.x[:, factor.column])
         return self._done[factor]
 
+    def forget(self, kinds: tuple[type, ...]) -> None:
+        """Free the factors that a search makes afresh each time."""
+        self._done = {f: values for f, values in self._done.items() if not isinstance(f, kinds)}
+
     def __call__(self, term: Term) -> Array:
         return reduce(np.multiply, map(self.factor, term)) if term else np.ones((len(self.x), 1))
 
