@@ -14,7 +14,7 @@ from fwlearn.estimands.base import Estimand
 from fwlearn.nuisance.declared import Fitted, Nuisance
 from fwlearn.nuisance.findings import CLIPPED
 from fwlearn.nuisance.rows import Rows
-from fwlearn.series.parts import Array
+from fwlearn.series.parts import BLOCK_ROWS, Array
 
 Split = tuple[int, int]  # (repeat, fold)
 PSEUDO, NUMERATOR, DENOMINATOR, BY_REPEAT = "_pseudo", "_numerator", "_denominator", "_by repeat"
@@ -26,6 +26,11 @@ def splits_of(repeats: int, count: int, splitting: str) -> list[Split]:
     return [(repeat, fold) for repeat in range(repeats) for fold in folds]
 
 
+def _batches(index: Array) -> list[Array]:
+    """Small enough to keep every core busy to the end."""
+    return np.array_split(index, len(index) // (2 * BLOCK_ROWS) + 1)
+
+
 @dataclass(frozen=True)
 class CrossFit:
     """For each split, the fitted nuisances in the order in which they must be applied."""
@@ -35,16 +40,17 @@ class CrossFit:
 
     def score(self, rows: Rows, run: Callable[[Sequence[Any]], list[Any]] | None = None) -> Rows:
         """The held-out rows, with their nuisances and pseudo-outcomes averaged over repeats."""
-        held = [np.flatnonzero(rows[FOLDS][:, repeat] == fold) for repeat, fold in self.models]
-        tasks = [
-            partial(self._outputs, rows, index, models)
-            for index, models in zip(held, self.models.values(), strict=True)
+        held = [
+            (split, index)
+            for split in self.models
+            for index in _batches(np.flatnonzero(rows[FOLDS][:, split[0]] == split[1]))
         ]
+        tasks = [partial(self._outputs, rows, index, self.models[split]) for split, index in held]
         results = run(tasks) if run else [task() for task in tasks]
         repeats, times = rows[FOLDS].shape[1], np.zeros(len(rows))
         totals = {k: np.zeros((len(rows), *v.shape[1:])) for k, v in results[0].items()}
         each = np.full((len(rows), repeats if repeats > 1 else 0, 3), np.nan)
-        for (repeat, _), index, outputs in zip(self.models, held, results, strict=True):
+        for ((repeat, _), index), outputs in zip(held, results, strict=True):
             times[index] += 1
             for key, values in outputs.items():
                 totals[key][index] += values

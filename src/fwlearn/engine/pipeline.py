@@ -55,6 +55,7 @@ def run(
         findings.figure("share_clipped", name, count / used)
 
     # Second stage: the average and the curve.
+    summed.threads = workers.count if local else 1
     workers.step("Smoothing")
     widen = findings.widen
     parts = summed.map(lambda pair: replace(pair[0], widen=widen))

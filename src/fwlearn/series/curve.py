@@ -48,7 +48,9 @@ class Member:
 
         rows, total, first, second = total_by_block(parts, moments)
         variance = max(second - first**2 / total, 0) / max(rows - 1, 1)
-        return cls(smooth, covariance(parts, fits, smooth.precision, generated), float(variance))
+        member = cls(smooth, covariance(parts, fits, smooth.precision, generated), float(variance))
+        _ = member._root  # now, on one thread: waking several costs more than it saves
+        return member
 
     @cached_property
     def _root(self) -> Array:

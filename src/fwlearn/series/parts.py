@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, Generic, Self, TypeVar
 
+import joblib
 import numpy as np
 from numpy.typing import NDArray
 
@@ -38,12 +39,13 @@ class Parts(Generic[T]):
 
     local = True
 
-    def __init__(self, items: Sequence[Any]) -> None:
-        self.items = list(items)
+    def __init__(self, items: Sequence[Any], threads: int = 1) -> None:
+        self.items, self.threads = list(items), threads
 
     def map(self, function: Callable[..., U], *others: Sequence[Any]) -> "Parts[U]":
         """Apply `function` to each piece, with the matching entry of each of `others`."""
-        return Parts([function(*args) for args in zip(self.items, *others, strict=True)])
+        mapped = [function(*args) for args in zip(self.items, *others, strict=True)]
+        return Parts(mapped, self.threads)
 
     def gather(self) -> list[T]:
         return self.items
@@ -63,7 +65,7 @@ class Parts(Generic[T]):
 
     def whole_clusters(self: "Parts[Chunk]") -> "Parts[Chunk]":
         """The same rows, with each cluster contiguous within one piece."""
-        return Parts([Chunk.join(self.items).sorted_by_unit()])
+        return Parts([Chunk.join(self.items).sorted_by_unit()], self.threads)
 
 
 @dataclass(frozen=True)
@@ -154,4 +156,13 @@ class Chunk:
 
 
 def total_by_block(parts: Parts[Chunk], function: Callable[[Chunk], Any]) -> Any:
-    return parts.total(lambda chunk: reduce(add, map(function, chunk.blocks())))
+    """Blocks are added in order, so the sum is the same on any number of threads."""
+
+    def of_chunk(chunk: Chunk) -> Any:
+        if threads == 1 or len(chunk) < 4 * BLOCK_ROWS:
+            return reduce(add, map(function, chunk.blocks()))
+        pool = joblib.Parallel(threads, backend="threading", batch_size=1, return_as="generator")
+        return reduce(add, pool(map(joblib.delayed(function), chunk.blocks())))
+
+    threads = parts.threads
+    return parts.total(of_chunk)
