@@ -51,6 +51,7 @@ REFUSED = [
         "instrument 'group' is not binary",
     ),
     (DATA, cate(covariates=["x", "y"]), {}, "'y' has two roles"),
+    (DATA, cate(covariates=["x", "Y"]), {}, "'y' has two roles: a covariate"),
     (DATA, EFFECT, {"by": "a"}, "'a' has two roles"),
     (
         DATA,
@@ -141,6 +142,7 @@ def test_constant_duplicated_collinear_and_empty_covariates_change_little():
     )
     estimand = cate(covariates=["x", "u", "u", "one", "again", "total", "word", "empty", "row"])
     plain, found = fw.fit(DATA, EFFECT).average(), fw.fit(extra, estimand, by="x")
+    assert "'empty' is missing in every row" in str(found)
     assert found.average().estimate == pytest.approx(plain.estimate, abs=plain.std_error / 2)
     assert found.projection(["u", "again", "x"]).estimate.isna().tolist() == [
         False,

@@ -17,6 +17,13 @@ def assess(rows: Rows, prepared: Prepared, findings: Findings) -> None:
         )
     if request.weights is not None:
         findings.effective_size("sampling weights", rows.weight, rows.weight)
+    empty = [name for name in request.inputs if extents[name].kind is None]
+    if empty:
+        findings.warn(
+            AssumptionWarning,
+            f"{', '.join(map(repr, empty))} is missing in every row, so it was not adjusted for, "
+            "and whatever it confounds is still in the answer. Check how the table was made.",
+        )
     gapped = [name for name in request.inputs if extents[name].gaps]
     for name, nuisance in prepared.nuisances.items():
         nuisance.assess(name, rows, findings)

@@ -1,5 +1,6 @@
 """The arguments of a fit, checked against each other before any data is read."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
@@ -13,6 +14,7 @@ from fwlearn.nuisance.rows import Role
 from fwlearn.nuisance.supplied import check_model
 from fwlearn.series.ladder import MAX_TENSOR_COLUMNS
 from fwlearn.series.smooth import Settings
+from fwlearn.tables.spelling import fold
 
 SPLITTINGS = ("pooled", "averaged", "single", "none")
 MAX_COVARIATES = 5_000
@@ -62,19 +64,19 @@ class Request:
         holders = (name for name, value in vars(self.estimand).items() if value is model)
         return next(holders, f"The model of {nuisance!r}")
 
-    def _check_roles(self) -> None:
+    @property
+    def uses(self) -> list[tuple[str, str]]:
+        """Each column that may have only one role, and that role."""
         uses = [(name, "a covariate or `by`") for name in self.inputs]
         for key, role in self.roles.items():
-            if not role.shared:
-                if not role.names:
-                    raise DataError(f"{describe(key, role)} is empty: name at least one column.")
-                uses += [(name, describe(key, role)) for name in role.names]
-        seen: dict[str, str] = {}
-        for name, use in uses:
-            if seen.setdefault(name, use) != use:
-                raise DataError(
-                    f"The column {name!r} has two roles: {seen[name]}, and {use}. Give it one."
-                )
+            uses += [(name, describe(key, role)) for name in role.names if not role.shared]
+        return uses
+
+    def _check_roles(self) -> None:
+        for key, role in self.roles.items():
+            if not role.shared and not role.names:
+                raise DataError(f"{describe(key, role)} is empty: name at least one column.")
+        refuse_two_roles(self.uses, lambda first, second: first == second)
         for use, column in (
             ("weights", self.weights),
             ("cluster", self.cluster),
@@ -139,6 +141,18 @@ class Request:
 
 def describe(key: str, role: Role) -> str:
     return role.argument or {"y": "outcome", "a": "treatment"}.get(key, key)
+
+
+def refuse_two_roles(uses: list[tuple[str, str]], same: Callable[[str, str], bool]) -> None:
+    """`same` says whether two names, equal but for case and spacing, are one column."""
+    seen: dict[str, list[tuple[str, str]]] = {}
+    for name, use in uses:
+        for other, other_use in seen.setdefault(fold(name), []):
+            if other_use != use and same(name, other):
+                raise DataError(
+                    f"The column {name!r} has two roles: {other_use}, and {use}. Give it one."
+                )
+        seen[fold(name)].append((name, use))
 
 
 def require_count(name: str, value: Any, least: int, most: int) -> None:

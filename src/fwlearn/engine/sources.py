@@ -5,7 +5,9 @@ import sys
 from functools import partial
 from typing import Any
 
-from fwlearn.engine.request import Request
+import numpy as np
+
+from fwlearn.engine.request import Request, refuse_two_roles
 from fwlearn.engine.survey import Table
 from fwlearn.errors import DataError
 from fwlearn.series.parts import Parts
@@ -22,6 +24,12 @@ def read_partition(request: Request, data: Any, name: str) -> Table:
         # A guess about the layout may well explain the failure.
         where = f"In {name}: " if name and name not in str(error) else ""
         raise DataError(" ".join([where + str(error), *notices])) from error
+
+    def same(first: str, second: str) -> bool:
+        values = columns[first].values, columns[second].values
+        return len(values[0]) > 20 and np.array_equal(*values, equal_nan=True)
+
+    refuse_two_roles(request.uses, same)  # a name in another case may have found the same column
     return Table(name or "the table", columns, tuple(notices))
 
 
