@@ -78,11 +78,8 @@ class Catalogue:
             self.waves[column] = waves = _waves(column, ordered, bounds)
             line = self.lines[column](ordered)[:, 0]
             if abs((line * line) @ line) > SKEWED * present:
-                rank = (
-                    np.searchsorted(ordered, waves.knots)
-                    + np.searchsorted(ordered, waves.knots, "right")
-                ) / (2 * present)
-                self.ranks[column] = Shape(column, waves.knots, ndtri(rank))
+                scores = ndtri(_mid_ranks(ordered, waves.knots))
+                self.ranks[column] = Shape(column, waves.knots, scores)
 
     def _tables(self) -> tuple[sparse.csr_array, Array]:
         """Which rows lie in each bin (p * BINS, n), and the first waves there (p, BINS, 6)."""
@@ -226,10 +223,16 @@ def _between(low: float, high: float) -> float:
     return float(low + 0.487 * (high - low))
 
 
+def _mid_ranks(ordered: Array, knots: Array) -> Array:
+    """The share of the values below each knot, with ties counting half."""
+    below, through = np.searchsorted(ordered, knots), np.searchsorted(ordered, knots, "right")
+    return (below + through) / (2 * len(ordered))
+
+
 def _waves(column: int, ordered: Array, bounds: Array) -> Waves:
     tails = (np.array([0.002, 0.005, 0.995, 0.998]) * len(ordered)).astype(int)
     knots = np.unique(ordered[np.r_[bounds[:-1], tails, -1]])
-    rank = np.searchsorted(ordered, knots) + np.searchsorted(ordered, knots, "right")
+    rank = _mid_ranks(ordered, knots)
     positions = 0.5 * (rank - rank[0]) / (rank[-1] - rank[0])
     return Waves(column, knots, positions + 0.5 * (knots - knots[0]) / (knots[-1] - knots[0]))
 
