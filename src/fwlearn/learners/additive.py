@@ -11,14 +11,13 @@ import numpy as np
 from fwlearn.core.arrays import Array, side_by_side
 from fwlearn.core.training import Training
 from fwlearn.learners.families import Family
-from fwlearn.learners.ridge import FREE, RidgeFit, evidence, tune_ridge
-from fwlearn.learners.search import Candidate, catalogue_of
+from fwlearn.learners.ridge import FREE, RidgeFit, tune_ridge
+from fwlearn.learners.search import catalogue_of
+from fwlearn.learners.selection import Standing, select
 from fwlearn.learners.terms import Factor, Levels, Shape, Step, Term, TermSum, Waves
 from fwlearn.series.precision import log_linear
 
 PARENTS = 12  # a bound on cost: each is screened against every column
-# In twice the log Bayes factor: Akaike's 2, and a flat prior on rivals.
-ENTRY_COST, RIVAL_COST = 2.0, 2.0
 SCALE_RANGE = 4.0  # judgement: no row's noise counts as over 4 times, or a quarter of, the usual
 MAX_LINEAR = 400  # wider tables start from their strongest columns; the search adds others
 MAX_COLUMNS = 900  # a bound on cost: each refit is cubic in them
@@ -37,8 +36,9 @@ class Entry:
 
 def fit_additive(
     train: Training, y: Array, family: Family, focus: int, precision: Array, rounds: int
-) -> TermSum:
-    """The first `focus` columns, a treatment, are unpenalised and may modify every term."""
+) -> tuple[TermSum, Array]:
+    """The model, and its score for each row. The first `focus` columns, a treatment, are
+    unpenalised and may modify every term."""
     model = Growing(train, y, family, focus, precision)
     model.refit(passes=3)
     for _ in range(rounds):
@@ -48,7 +48,8 @@ def fit_additive(
             break
         model.refit(passes=1 if family.link == "identity" else 2)
     model.refit(passes=1)
-    return TermSum(tuple(e.term for e in model.entries), tuple(e.coef for e in model.entries))
+    terms, coefs = zip(*((entry.term, entry.coef) for entry in model.entries), strict=True)
+    return TermSum(terms, coefs), model.score
 
 
 class Growing:
@@ -122,7 +123,7 @@ class Growing:
             self.curvature, residual = self._working()
             if gram is None or not linear:
                 gram = self._gram(design, widths)
-                moment = design.T @ (self.curvature * self.score + residual)
+                moment = design.T.dot(self.curvature * self.score + residual)
             inflation = self._inflation(design, residual)
             squares = (self.weight @ self.y**2, len(self.y), self.kish) if linear else None
             groups = np.repeat(kinds, widths)
@@ -155,11 +156,11 @@ class Growing:
             known = [k for entry in self.entries for k in places.get(entry, ())]
             gram[: len(known), : len(known)] = old[np.ix_(known, known)]
         if known:  # new terms always come last
-            gram[len(known) :] = (design[:, len(known) :].T * self.curvature) @ design
+            gram[len(known) :] = (design[:, len(known) :].T * self.curvature).dot(design)
             gram[:, len(known) :] = gram[len(known) :].T
         else:
             scaled = design * np.sqrt(self.curvature)[:, None]
-            gram = scaled.T @ scaled
+            gram = scaled.T.dot(scaled)
         spans = map(range, starts, starts[1:])
         self._last_gram = (
             self.curvature,
@@ -230,17 +231,20 @@ class Growing:
         _, residual = self._working()
         variance = (residual**2 + self.noise * self.curvature) / 2
         parents, rivals = self._parents()
-        screened = self.catalogue.screen(parents, rivals, residual, variance)
+        screened = self.catalogue.screen(parents, rivals, residual, variance, self.design.shape[1])
         for parent in [(), (self.focus,)] if self.focus else [()]:
             screened += self.catalogue.pairs(parent, residual, variance)
         present = {_identity(entry.term) for entry in self.entries}
         fresh = {_identity(c.term): c for c in screened if _identity(c.term) not in present}
-        accepted = self._select(list(fresh.values()), residual) if fresh else []
+        standing = Standing(
+            self.train, self.design, self.fit.inverse, self.curvature, residual, self.noise
+        )
+        accepted = select(list(fresh.values()), self.catalogue.evaluate, standing)
         self.catalogue.evaluate.forget((Step, Levels, Shape))
         if accepted:
             self.entries = [entry for entry in self.entries if not self._is_idle(entry)]
-        for term, penalty in accepted:
-            self._add(term, OWN, penalty)
+        for candidate, penalty in accepted.items():
+            self._add(candidate.term, OWN, penalty)
         return bool(accepted)
 
     def _is_idle(self, entry: Entry) -> bool:
@@ -282,88 +286,6 @@ class Growing:
         if not rest and last.column in self.catalogue.sides:
             return [(side,) for side in self.catalogue.sides[last.column]]
         return [entry.term]
-
-    def _margin(
-        self, candidate: Candidate, information: Array, pull: Array, noise: float
-    ) -> tuple[Array, float]:
-        """Its evidence less its cost, at the common noise and at `noise`; and its penalty."""
-        gains, penalty = evidence(information, pull, (self.noise, noise))
-        return gains - ENTRY_COST - RIVAL_COST * math.log(candidate.rivals), penalty
-
-    def _promising(
-        self, candidates: list[Candidate], blocks: list[Array], residual: Array
-    ) -> list[int]:
-        """Those that would enter alone. Single precision will do, since they are tested again."""
-        edges, root = np.cumsum([0, *(b.shape[1] for b in blocks)]), np.sqrt(self.curvature)
-        scaled = np.empty((edges[-1], len(residual)), np.float32)
-        for block, start, stop in zip(blocks, edges, edges[1:], strict=False):
-            np.multiply(block.T, root, out=scaled[start:stop], casting="same_kind")
-        design = np.multiply(
-            self.design.T,
-            root,
-            out=np.empty(self.design.shape[::-1], np.float32),
-            casting="same_kind",
-        )
-        crossed = (scaled @ design.T).astype(float)
-        through, passed = crossed @ self.fit.inverse, []
-        for k, span in enumerate(map(slice, edges, edges[1:])):
-            own = scaled[span] @ scaled[span].T - through[span] @ crossed[span].T
-            if self._margin(candidates[k], own, blocks[k].T @ residual, self.noise)[0][0] > 0:
-                passed.append(k)
-        return passed
-
-    def _score_variances(self, columns: Array, residual: Array) -> tuple[Array, Array]:
-        """As the model assumes them, and by the sandwich. `columns` (k, n) is overwritten."""
-        if self.train.cluster is None:
-            np.square(columns, out=columns)
-            return columns @ self.curvature, columns @ residual**2
-        sums = [self.train.unit_sums(column * residual) for column in columns]
-        return np.square(columns, out=columns) @ self.curvature, np.square(sums).sum(axis=1)
-
-    def _select(self, candidates: list[Candidate], residual: Array) -> list[tuple[Term, float]]:
-        """Take candidates greedily by their marginal likelihood, each net of those taken."""
-        blocks = [self.catalogue.evaluate(candidate.term) for candidate in candidates]
-        passed = self._promising(candidates, blocks, residual)
-        if not passed:
-            return []
-        candidates, blocks = [candidates[k] for k in passed], [blocks[k] for k in passed]
-        edges = np.cumsum([0, *(block.shape[1] for block in blocks)])
-        spans = [slice(a, b) for a, b in zip(edges[:-1], edges[1:], strict=True)]
-        new = side_by_side(blocks)
-        weighted = new.T * self.curvature
-        cross = (weighted @ self.design).T
-        explained = self.fit.inverse @ cross
-        information, pull = weighted @ new - cross.T @ explained, new.T @ residual
-
-        net = np.matmul(explained.T, self.design.T, out=weighted)
-        net -= new.T
-        assumed, robust = self._score_variances(net, residual)
-        noise = [max(self.noise, robust[s].sum() / (assumed[s].sum() + 1e-300)) for s in spans]
-
-        accepted, waiting = [], list(range(len(candidates)))
-        while waiting:
-            margins = {}
-            for k in waiting:
-                span = spans[k]
-                # The robust noise decides whether a term enters. It grows with a strong term's
-                # own signal, so the common noise decides which enters first.
-                (common, robust_margin), penalty = self._margin(
-                    candidates[k], information[span, span], pull[span], noise[k]
-                )
-                if robust_margin > 0:
-                    margins[k] = (common, penalty)
-            if not margins:
-                break
-            best = max(margins, key=lambda k: margins[k][0])
-            penalty = margins.pop(best)[1]
-            accepted.append((candidates[best].term, penalty))
-            waiting = list(margins)
-            span = spans[best]
-            own = information[span, span] + penalty * np.eye(span.stop - span.start)
-            through = np.linalg.solve(own, information[span])
-            pull = pull - through.T @ pull[span]
-            information = information - information[:, span] @ through
-        return accepted
 
 
 def _identity(term: Term) -> frozenset:

@@ -86,11 +86,12 @@ def fit_default(
         if y[rows].min() == y[rows].max():  # an event so rare that the sample has none
             rows = np.union1d(rows, np.flatnonzero(y != y[rows[0]]))
     some = train.take(rows) if len(rows) < len(y) else train
-    additive = fit_additive(some, y[rows], family, focus, precision[rows], rounds)
+    additive, score = fit_additive(some, y[rows], family, focus, precision[rows], rounds)
     if not trees or not train.x.size:
         return Learned(family, additive, None)
     weighted = replace(train, weight=train.weight * precision)
-    boosted = fit_trees(weighted, y, family, additive(train.x), sum(map(len, additive.coefs)))
+    score = score if some is train else additive(train.x)
+    boosted = fit_trees(weighted, y, family, score, sum(map(len, additive.coefs)))
     return Learned(family, additive, boosted)
 
 

@@ -54,5 +54,6 @@ class Family:
         """Each row's deviance, up to a term in y alone."""
         if self.link == "identity":
             return (y - score) ** 2
-        cumulant = np.logaddexp(0, score) if self.link == "logit" else np.exp(np.minimum(score, 50))
-        return 2 * (cumulant - y * score)
+        if self.link == "logit":  # np.logaddexp(0, score), which is several times slower
+            return 2 * (np.maximum(score, 0) + np.log1p(np.exp(-np.abs(score))) - y * score)
+        return 2 * (np.exp(np.minimum(score, 50)) - y * score)

@@ -1,6 +1,5 @@
 """Ridge regression whose groups of columns each get the penalty that the evidence favours."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -68,20 +67,24 @@ def tune_ridge(
     return RidgeFit(coef, root.T @ root, freedom, penalty, noise)
 
 
-def evidence(information: Array, pull: Array, noises: tuple[float, ...]) -> tuple[Array, float]:
-    """Twice the log Bayes factor for adding a block of columns, at each level of noise, and the
-    penalty that attains it at the last.
+def evidence(information: Array, pull: Array, noises: Array) -> tuple[Array, Array]:
+    """Twice the log Bayes factor for adding each of m blocks of k columns, at each of its levels of
+    noise (m, levels); and the penalty (m,) that attains it at the last.
 
-    `information` is the block's Gram matrix and `pull` its score, both net of the present model.
+    `information` (m, k, k) has the blocks' Gram matrices and `pull` (m, k) their scores, both net
+    of the present model.
     """
-    if len(pull) == 1 and (size := float(information[0, 0])) > 1e-6:  # this has a closed form
-        squares = [max(float(pull[0]) ** 2 / size / noise, 1.1) for noise in noises]
-        return np.array([s - 1 - math.log(s) for s in squares]), size / (squares[-1] - 1)
-    values, vectors = np.linalg.eigh(information)
-    values, rotated = np.maximum(values, 0), vectors.T @ pull
-    if not values[-1] > 1e-6:
-        return np.full(len(noises), -np.inf), np.inf
-    prior = PRIOR_SIZES / values[-1]
-    explained = (prior / (1 + prior * values)) @ rotated**2
-    gains = explained / np.array(noises)[:, None] - np.log1p(prior * values).sum(axis=1)
-    return gains.max(axis=1), float(1 / prior[gains[-1].argmax(), 0])
+    if pull.shape[1] == 1:  # this has a closed form
+        size = information[:, 0, 0]
+        squares = np.maximum(pull**2 / np.maximum(size, 1e-6)[:, None] / noises, 1.1)
+        gains, penalty = squares - 1 - np.log(squares), size / (squares[:, -1] - 1)
+    else:
+        values, vectors = np.linalg.eigh(information)
+        size, values = values[:, -1], np.maximum(values, 0)[:, None]
+        prior = PRIOR_SIZES / np.maximum(size, 1e-6)[:, None, None]
+        explained = (prior / (1 + prior * values)) @ (
+            vectors.swapaxes(1, 2) @ pull[:, :, None]
+        ) ** 2
+        each = explained / noises[:, None] - np.log1p(prior * values).sum(axis=2, keepdims=True)
+        gains, penalty = each.max(axis=1), size / PRIOR_SIZES[each[:, :, -1].argmax(axis=1), 0]
+    return np.where(size[:, None] > 1e-6, gains, -np.inf), penalty

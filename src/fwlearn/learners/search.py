@@ -10,8 +10,9 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtri
 
-from fwlearn.core.arrays import Array, side_by_side
+from fwlearn.core.arrays import Array, run_starts, side_by_side
 from fwlearn.core.training import Training
+from fwlearn.learners.ranked import Ranked, ranked_columns
 from fwlearn.learners.terms import Evaluator, Factor, Gap, Levels, Line, Shape, Step, Term, Waves
 
 BINS = 48  # judgement: eight to each half period of the last wave that is screened
@@ -47,26 +48,20 @@ class Catalogue:
         self.sides: dict[int, tuple[Step, Step]] = {}  # of the columns with two values
         self._order: dict[int, Array] = {}
         self._bounds: dict[int, Array] = {}
-        for column, labels in enumerate(train.columns.labels):
-            self._add(column, bool(labels))
+        for column, ranked in enumerate(ranked_columns(self.x)):
+            self._add(column, ranked, bool(train.columns.labels[column]))
         self.binned = list(self._order)
         self._membership, self._cosines = self._tables()
-        self._line_values = side_by_side(
-            [self.x[:, :0], *map(self.evaluate.factor, self.lines.values())]
-        )
-        self._line_values = self._line_values.astype(np.float32)  # it only makes a shortlist
+        lines = self.evaluate.lines(list(self.lines.values()))
+        self._line_values = lines.astype(np.float32)  # it only makes a shortlist
         self._line_squares = self._line_values**2
 
-    def _add(self, column: int, categorical: bool) -> None:
-        values = self.x[:, column]
-        present = len(values) - int(np.isnan(values).sum())
-        if 0 < present < len(values):
+    def _add(self, column: int, ranked: Ranked, categorical: bool) -> None:
+        ordered, changes, present = ranked.ordered, ranked.changes, len(ranked.order)
+        if 0 < present < len(self.x):
             self.gaps[column] = Gap(column)
-        order = _sorting(values)[:present]
-        ordered = values[order]
-        if not present or ordered[0] == ordered[-1]:
+        if not len(changes):
             return
-        changes = np.flatnonzero(ordered[1:] != ordered[:-1]) + 1
         if len(changes) == 1:
             cut = _between(ordered[0], ordered[-1])
             self.sides[column] = Step(column, cut, True), Step(column, cut, False)
@@ -75,44 +70,45 @@ class Catalogue:
         else:
             slack = (ordered[-1] - ordered[0]) / 4
             ends = float(ordered[0] - slack), float(ordered[-1] + slack)
-            self.lines[column] = Line(column, float(ordered.mean()), float(ordered.std()), *ends)
+            self.lines[column] = Line(column, ranked.mean, ranked.spread, *ends)
         if len(changes) == 1 or (categorical and len(changes) >= BINS):
             return
         if len(changes) >= BINS:
             wanted = np.searchsorted(changes, np.arange(1, BINS) * present / BINS)
-            changes = np.unique(changes[np.minimum(wanted, len(changes) - 1)])
+            changes = _distinct(changes[np.minimum(wanted, len(changes) - 1)])
         bounds = np.concatenate([[0], changes, [present]])
-        self._order[column], self._bounds[column] = order, bounds
+        self._order[column], self._bounds[column] = ranked.order, bounds
         if not categorical:
             self.waves[column] = waves = _waves(column, ordered, bounds)
-            line = self.lines[column](ordered)[:, 0]
-            if abs((line * line) @ line) > SKEWED * present:
+            if abs(ranked.skewness) > SKEWED:
                 scores = ndtri(_mid_ranks(ordered, waves.knots))
                 self.ranks[column] = Shape(column, waves.knots, scores)
 
     def _tables(self) -> tuple[sparse.csr_array, Array]:
         """Which rows lie in each bin (p * BINS, n), and the first waves there (p, BINS, 6)."""
-        sizes, cosines = np.zeros((len(self.binned), BINS), int), []
+        sizes, positions = (
+            np.zeros((len(self.binned), BINS), int),
+            np.zeros((len(self.binned), BINS)),
+        )
         for k, column in enumerate(self.binned):
             bounds = self._bounds[column]
-            sizes[k, : len(bounds) - 1] = np.diff(bounds)
-            position = np.zeros(BINS)
+            sizes[k, : len(bounds) - 1] = bounds[1:] - bounds[:-1]
             if column in self.waves:
                 middles = self.x[self._order[column][(bounds[1:] + bounds[:-1]) // 2], column]
                 waves = self.waves[column]
-                position[: len(middles)] = np.interp(middles, waves.knots, waves.positions)
-            cosines.append(np.cos(np.pi * np.outer(position, np.arange(1, 7))))
+                positions[k, : len(middles)] = np.interp(middles, waves.knots, waves.positions)
+        cosines = np.cos(np.pi * positions[:, :, None] * np.arange(1, 7))
         rows = np.concatenate([np.empty(0, int), *self._order.values()])
         parts = (np.ones(len(rows)), rows, np.r_[0, np.cumsum(sizes)])
-        return sparse.csr_array(parts, shape=(sizes.size, len(self.x))), np.array(cosines)
+        return sparse.csr_array(parts, shape=(sizes.size, len(self.x))), cosines
 
     def screen(
-        self, parents: list[Term], rivals: Array, score: Array, variance: Array
+        self, parents: list[Term], rivals: Array, score: Array, variance: Array, width: int
     ) -> list[Candidate]:
         """The most promising products of a parent and one more factor.
 
         score (n,): each row's weighted residual.  variance (n,): that residual's variance.
-        rivals: for each parent, among how many of its kind it stands.
+        rivals: for each parent, among how many of its kind it stands.  width: the model's columns.
         """
         values = side_by_side([self.evaluate(parent) for parent in parents])
         pulls, spreads = values * score[:, None], values**2 * variance[:, None]
@@ -120,10 +116,10 @@ class Catalogue:
         if not self.binned:
             return shortlist
         shape = (len(self.binned), BINS, len(parents))
-        pull = (self._membership @ pulls).reshape(shape)
-        spread = (self._membership @ spreads).reshape(shape)
+        sums = self._membership @ np.hstack([pulls, spreads])
+        raw_pull, spread = (half.reshape(shape) for half in np.hsplit(sums, 2))
         total = spread.sum(axis=1, keepdims=True) + 1e-300
-        pull -= spread * (pull.sum(axis=1, keepdims=True) / total)
+        pull = raw_pull - spread * (raw_pull.sum(axis=1, keepdims=True) / total)
         numeric = np.array([column in self.waves for column in self.binned])[:, None]
         rivals = rivals * len(self.binned)
 
@@ -133,14 +129,17 @@ class Catalogue:
         across = self._cosines.swapaxes(1, 2)
         wave_spread = across**2 @ spread - (across @ spread) ** 2 / total
         squares = (across @ pull) ** 2 / np.maximum(wave_spread, 1e-4 * total)
-        for k, p in best(np.where(numeric, np.cumsum(squares - 1.5, axis=1).max(1), -99), -3):
+        # The wider the model, the more of a curve it holds, and the more this understates the rest.
+        slack = min(3, 60 * width / len(score))
+        for k, p in best(np.where(numeric, np.cumsum(squares - 1.5, axis=1).max(1), -99), -slack):
             shortlist.append(Candidate((*parents[p], self.waves[self.binned[k]]), rivals[p]))
 
         below = np.cumsum(spread, axis=1)
         cuts = np.cumsum(pull, axis=1) ** 2 / np.maximum(below * (1 - below / total), 1e-3 * total)
         for k, p in best(np.where(numeric, cuts.max(axis=1), -99), 3):
             column, after = self.binned[k], int(cuts[k, :, p].argmax())
-            cut = self._refine(column, after, pulls[:, p], spreads[:, p])
+            by_row, by_bin = (pulls[:, p], spreads[:, p]), (raw_pull[k, :, p], spread[k, :, p])
+            cut = self._refine(column, after, by_row, by_bin)
             for above in (True, False) if parents[p] else (True,):
                 shortlist.append(Candidate((*parents[p], Step(column, cut, above)), 30 * rivals[p]))
 
@@ -216,25 +215,25 @@ class Catalogue:
             [np.ones((len(values), 1)), *(self.evaluate.factor(f)[:, :3] for f in clear)]
         )
 
-    def _refine(self, column: int, after: int, pull: Array, spread: Array) -> float:
-        """The best cut between two rows, near the end of bin `after`."""
-        order, bounds = self._order[column], self._bounds[column]
-        ordered, below = self.x[order, column], np.cumsum(spread[order])
-        share = below / (below[-1] + 1e-300)
-        running = np.cumsum(pull[order])
-        gain = (running - share * running[-1]) ** 2 / np.maximum(share * (1 - share), 1e-3)
+    def _refine(
+        self, column: int, after: int, by_row: tuple[Array, Array], by_bin: tuple[Array, Array]
+    ) -> float:
+        """The best cut between two rows, near the end of bin `after`, from (pull, spread)."""
+        bounds = self._bounds[column]
         after = min(after, len(bounds) - 3)
-        near = np.arange(bounds[after], bounds[after + 2] - 1)
-        near = near[ordered[near] < ordered[near + 1]]
-        last = near[np.argmax(gain[near])]
+        near = self._order[column][bounds[after] : bounds[after + 2]]
+        running, below = (
+            bins[:after].sum() + rows[near[:-1]].cumsum()
+            for rows, bins in zip(by_row, by_bin, strict=True)
+        )
+        share, ordered = below / (by_bin[1].sum() + 1e-300), self.x[near, column]
+        gain = (running - share * by_bin[0].sum()) ** 2 / np.maximum(share * (1 - share), 1e-3)
+        last = np.where(ordered[:-1] < ordered[1:], gain, -1).argmax()
         return _between(ordered[last], ordered[last + 1])
 
 
-def _sorting(values: Array) -> Array:
-    """Small whole numbers, such as codes and counts, sort in linear time."""
-    with np.errstate(invalid="ignore"):
-        small = values.astype(np.int16)
-    return np.argsort(small, kind="stable") if np.array_equal(small, values) else np.argsort(values)
+def _distinct(ordered: Array) -> Array:
+    return ordered[run_starts(ordered)]
 
 
 def _between(low: float, high: float) -> float:
@@ -250,7 +249,7 @@ def _mid_ranks(ordered: Array, knots: Array) -> Array:
 
 def _waves(column: int, ordered: Array, bounds: Array) -> Waves:
     tails = (np.array([0.002, 0.005, 0.995, 0.998]) * len(ordered)).astype(int)
-    knots = np.unique(ordered[np.concatenate([bounds[:-1], tails, [-1]])])
+    knots = _distinct(ordered[np.sort(np.concatenate([bounds[:-1], tails, [len(ordered) - 1]]))])
     rank = _mid_ranks(ordered, knots)
     positions = 0.5 * (rank - rank[0]) / (rank[-1] - rank[0])
     return Waves(column, knots, positions + 0.5 * (knots - knots[0]) / (knots[-1] - knots[0]))
@@ -265,9 +264,9 @@ def _single(pulls: Array, spreads: Array) -> tuple[Array, Array]:
 def _centered_t2(lines: Array, squares: Array, pulls: Array, spreads: Array) -> Array:
     """(lines, parents): the squared t-ratio of each product, net of the parent alone."""
     total = spreads.sum(axis=0, dtype=float) + 1e-300
-    mean = lines.T @ spreads / total
-    spread = squares.T @ spreads - mean**2 * total
-    return (lines.T @ pulls - mean * pulls.sum(axis=0)) ** 2 / np.maximum(spread, 1e-4 * total)
+    mean = lines.T.dot(spreads) / total  # unlike @, dot lets other threads run for a small result
+    spread = squares.T.dot(spreads) - mean**2 * total
+    return (lines.T.dot(pulls) - mean * pulls.sum(axis=0)) ** 2 / np.maximum(spread, 1e-4 * total)
 
 
 def _top(margin: Array, least: float) -> list[tuple[int, int]]:

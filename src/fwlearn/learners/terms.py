@@ -113,6 +113,18 @@ class Evaluator:
             self._done[factor] = factor(self.x[:, factor.column])
         return self._done[factor]
 
+    def lines(self, lines: list[Line]) -> Array:
+        """(n, k): many at once, which is quicker than each by itself."""
+        settings = np.array([(f.center, f.scale, f.low, f.high) for f in lines]).reshape(-1, 4, 1)
+        center, scale, low, high = settings.swapaxes(0, 1)
+        values = self.x.T[[line.column for line in lines]]
+        values.clip(low, high, out=values)
+        values -= center
+        values /= scale
+        _zero_gaps(values, values)
+        self._done.update(zip(lines, values[:, :, None], strict=True))
+        return values.T
+
     def forget(self, kinds: tuple[type, ...]) -> None:
         """Free the factors that a search makes afresh each time."""
         self._done = {f: values for f, values in self._done.items() if not isinstance(f, kinds)}

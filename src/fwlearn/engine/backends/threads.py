@@ -9,6 +9,7 @@ from numbers import Integral
 from typing import Any, TypeVar
 
 import joblib
+import numpy as np
 
 from fwlearn.core.threads import single_threaded
 from fwlearn.errors import DataError
@@ -17,12 +18,19 @@ T = TypeVar("T")
 QUIET_SECONDS = 2.0  # a quicker fit needs no bar
 
 
+def _reuse_freed_memory() -> None:
+    """glibc hands freed arrays back to the system, to be faulted in again page by page, until it
+    has seen a larger one freed (see M_MMAP_THRESHOLD in mallopt(3)). This one is never touched."""
+    np.empty(30 * 2**20, np.uint8)
+
+
 class Workers:
     def __init__(self, n_jobs: int | None) -> None:
         if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
             raise DataError(f"n_jobs must be None or a whole number other than 0, not {n_jobs!r}.")
         self.count = min(joblib.effective_n_jobs(n_jobs or -1), joblib.cpu_count())
         self.bar: Any = None
+        _reuse_freed_memory()
 
     def one_at_a_time(self) -> "Workers":
         alone = copy(self)
