@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 Array = NDArray[Any]
 
@@ -40,17 +39,3 @@ def symmetric_root(matrix: Array) -> Array:
 def jackknife_variance(each: Array, folds: int) -> Array:
     """Of an estimate, from its values (m, ...) with one of `folds` parts of the rows left out."""
     return (folds - 1) * np.var(each, axis=0)
-
-
-def run_starts(labels: Array) -> Array:
-    """Where each run of equal labels begins."""
-    first = np.ones(len(labels), bool)
-    np.not_equal(labels[1:], labels[:-1], out=first[1:])
-    return np.flatnonzero(first)
-
-
-def summing(starts: Array, rows: Array, factor: Array | None = None) -> sparse.csr_array:
-    """The matrix that adds up each run of `rows`, each times its `factor`. On many columns it is
-    several times quicker than reduceat."""
-    entries = np.ones(len(rows)) if factor is None else factor[rows]
-    return sparse.csr_array((entries, rows, starts), shape=(len(starts) - 1, len(rows)))

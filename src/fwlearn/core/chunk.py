@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Self, TypeVar
 
 import numpy as np
 
-from fwlearn.core.arrays import BLOCK_ROWS, Array, run_starts, summing
+from fwlearn.core.arrays import BLOCK_ROWS, Array
 from fwlearn.core.rowwise import Rowwise
+from fwlearn.core.runs import Runs
 from fwlearn.core.strata import Strata
 
 ChunkT = TypeVar("ChunkT", bound="Chunk")
@@ -65,32 +67,21 @@ class Chunk(Rowwise):
     def sorted_by_unit(self) -> Self:
         return self.take(np.argsort(self.unit, kind="stable"))
 
-    def starts(self) -> Array:
-        """Where each unit begins. Needs the rows sorted by unit."""
-        return run_starts(self.unit)
-
-    def clusters_by_size(self, among: Array | slice = slice(None)) -> Iterator[Array]:
-        """For each size m of cluster, the rows (clusters, m) of all that have it."""
-        starts = self.starts()
-        sizes = np.diff(np.r_[starts, len(self)])
-        starts, sizes = starts[among], sizes[among]
-        for size in np.unique(sizes):
-            yield starts[sizes == size, None] + np.arange(size)
+    @cached_property
+    def runs(self) -> Runs:
+        """Its units. Needs the rows sorted by unit."""
+        return Runs(self.unit)
 
     def by_unit(self, values: Array) -> Array:
         """Per-row terms summed within each independent unit."""
-        if not self.clustered or not len(self):
-            return values
-        if values.ndim == 1 and values.dtype == float:
-            return np.add.reduceat(values, self.starts())
-        return summing(np.r_[self.starts(), len(self)], np.arange(len(self))) @ values
+        return self.runs.sums(values) if self.clustered and len(self) else values
 
     def squares(self, scores: Array) -> tuple[Array, Array | float]:
         """Of the units' scores (m, k): what `variance_from` needs, in a form that adds up."""
         if self.strata is None or self.stratum is None:
             return scores.T @ scores, 0.0
         return self.strata.sums(
-            scores, self.stratum[self.starts()] if self.clustered else self.stratum
+            scores, self.stratum[self.runs.starts] if self.clustered else self.stratum
         )
 
     def plain(self) -> "Chunk":

@@ -1,6 +1,7 @@
 """Frozen records whose arrays all have one entry for each row."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import fields
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -37,5 +38,6 @@ def combine(function: Callable[..., Any], *records: Any) -> Any:
         return tuple(combine(function, *items) for items in zip(*records, strict=True))
     if not isinstance(first, Rowwise):
         return first
-    values = {name: combine(function, *(vars(r)[name] for r in records)) for name in vars(first)}
+    names = [field.name for field in fields(records[0])]
+    values = {name: combine(function, *(vars(r)[name] for r in records)) for name in names}
     return type(first)(**values)

@@ -50,13 +50,17 @@ class Training:
             unit = self._units
         return np.random.default_rng(self.seed).permutation(unit.max() + 1)[unit] % count
 
-    def unit_sums(self, values: Array) -> Array:
-        """Per-row terms (n, k) summed within each cluster, in no particular order."""
+    def unit_sums(self, values: Array, factor: Array | None = None) -> Array:
+        """Per-row terms (n, k), each times its row's `factor`, summed within each cluster, in no
+        particular order."""
         if self.cluster is None:
-            return values
+            return values if factor is None else (values.T * factor).T
+        summing = self._summing
+        if factor is not None:
+            summing = sparse.csc_array((factor, summing.indices, summing.indptr), summing.shape)
         if values.flags.c_contiguous:
-            return self._summing @ values
-        return np.array([self._summing @ column for column in values.T]).T
+            return summing @ values
+        return np.array([summing @ column for column in values.T]).T
 
     @cached_property
     def _units(self) -> Array:

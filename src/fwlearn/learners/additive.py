@@ -217,12 +217,9 @@ class Growing:
         """Each column's design effect: its score's variance by cluster over that by row."""
         if self.train.cluster is None:
             return np.ones(design.shape[1])
-        squares = []
-        for column in design.T:  # one at a time, which stays in the cache
-            scores = column * residual
-            sums = self.train.unit_sums(scores)
-            squares.append((sums @ sums) / (scores @ scores + 1e-300))
-        return np.maximum(squares, 1)
+        by_cluster = np.square(self.train.unit_sums(design, residual)).sum(axis=0)
+        by_row = np.einsum("ij,ij,i->j", design, design, residual**2)
+        return np.maximum(by_cluster / (by_row + 1e-300), 1)
 
     def grow(self) -> bool:
         """Add the screened terms that survive an exact test. False if there are none."""

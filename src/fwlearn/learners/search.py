@@ -10,7 +10,8 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtri
 
-from fwlearn.core.arrays import Array, run_starts, side_by_side
+from fwlearn.core.arrays import Array, side_by_side
+from fwlearn.core.runs import distinct
 from fwlearn.core.training import Training
 from fwlearn.learners.ranked import Ranked, ranked_columns
 from fwlearn.learners.terms import Evaluator, Factor, Gap, Levels, Line, Shape, Step, Term, Waves
@@ -75,7 +76,7 @@ class Catalogue:
             return
         if len(changes) >= BINS:
             wanted = np.searchsorted(changes, np.arange(1, BINS) * present / BINS)
-            changes = _distinct(changes[np.minimum(wanted, len(changes) - 1)])
+            changes = distinct(changes[np.minimum(wanted, len(changes) - 1)])
         bounds = np.concatenate([[0], changes, [present]])
         self._order[column], self._bounds[column] = ranked.order, bounds
         if not categorical:
@@ -116,7 +117,8 @@ class Catalogue:
         if not self.binned:
             return shortlist
         shape = (len(self.binned), BINS, len(parents))
-        sums = self._membership @ np.hstack([pulls, spreads])
+        both = np.empty((len(score), 2 * len(parents)))  # by rows, or the product would copy it
+        sums = self._membership @ np.concatenate([pulls, spreads], axis=1, out=both)
         raw_pull, spread = (half.reshape(shape) for half in np.hsplit(sums, 2))
         total = spread.sum(axis=1, keepdims=True) + 1e-300
         pull = raw_pull - spread * (raw_pull.sum(axis=1, keepdims=True) / total)
@@ -232,10 +234,6 @@ class Catalogue:
         return _between(ordered[last], ordered[last + 1])
 
 
-def _distinct(ordered: Array) -> Array:
-    return ordered[run_starts(ordered)]
-
-
 def _between(low: float, high: float) -> float:
     # Not the midpoint, where a new value may lie and rounding would pick its side.
     return float(low + 0.487 * (high - low))
@@ -249,7 +247,7 @@ def _mid_ranks(ordered: Array, knots: Array) -> Array:
 
 def _waves(column: int, ordered: Array, bounds: Array) -> Waves:
     tails = (np.array([0.002, 0.005, 0.995, 0.998]) * len(ordered)).astype(int)
-    knots = _distinct(ordered[np.sort(np.concatenate([bounds[:-1], tails, [len(ordered) - 1]]))])
+    knots = distinct(ordered[np.concatenate([bounds[:-1], tails, [-1]])])
     rank = _mid_ranks(ordered, knots)
     positions = 0.5 * (rank - rank[0]) / (rank[-1] - rank[0])
     return Waves(column, knots, positions + 0.5 * (knots - knots[0]) / (knots[-1] - knots[0]))

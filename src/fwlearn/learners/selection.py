@@ -116,10 +116,10 @@ def _weighted_columns(
 
 
 def _score_variances(net: Array, root: Array, model: Standing) -> Array:
-    """(2, k): as the model assumes them, and by the sandwich. `net` (k, n) is overwritten."""
+    """(2, k), of columns (k, n): as the model assumes them, and by the sandwich."""
     assumed = np.einsum("ij,ij->i", net, net)
-    net *= np.divide(model.residual, root, out=np.zeros(len(root), net.dtype), where=root > 0)
-    sums = model.train.unit_sums(net.T)
+    errors = np.divide(model.residual, root, out=np.zeros(len(root), net.dtype), where=root > 0)
+    sums = model.train.unit_sums(net.T, errors)
     return np.array([assumed, np.einsum("ij,ij->j", sums, sums)], float)
 
 

@@ -49,6 +49,13 @@ class Linear(Features):
         return np.column_stack([np.ones(len(x)), x])
 
 
+def _cells(edges: Array, values: Array) -> Array:
+    """How many edges each value has reached. With few, counting beats a search's branches."""
+    if len(edges) > 64:
+        return np.searchsorted(edges, values, "right")
+    return (values >= edges[:, None]).view(np.uint8).sum(axis=0, dtype=np.uint8).astype(np.intp)
+
+
 def _unit(x: Array, low: Array | float, high: Array | float) -> Array:
     return (x - low) / (high - low)
 
@@ -75,11 +82,11 @@ class NaturalFeatures(Features):
         if len(t) < 1_000 or len(self.knots) < 8:
             return spline(t)
         # Each row is four powers times its cell's coefficients, which is twice as quick at length.
-        cell = np.searchsorted(spline.x[1:-1], t, "right")
-        u, powers = t - spline.x[cell], np.ones((len(t), 4))
+        cell = _cells(spline.x[1:-1], t)
+        u, powers = t - spline.x.take(cell), np.ones((len(t), 4))
         powers[:, 2], powers[:, 1] = u, u * u
         powers[:, 0] = powers[:, 1] * u
-        places = (4 * cell.astype(np.int32)[:, None] + np.arange(4, dtype=np.int32)).ravel()
+        places = np.arange(4 * len(spline.x), dtype=np.int32).reshape(-1, 4).take(cell, 0).ravel()
         table = spline.c.swapaxes(0, 1).reshape(-1, len(self.knots))
         starts = np.arange(0, len(places) + 1, 4, dtype=np.int32)
         return sparse.csr_array((powers.ravel(), places, starts), (len(t), len(table))) @ table

@@ -55,10 +55,10 @@ def sized(
     def designs(block: Chunk) -> Iterator[tuple[Array, Array]]:
         """For each fit, the rows of its weighted design, and each one's pull on it by noise."""
         root = np.sqrt(block.weight * weigh(block.x))[:, None]
-        for k, whitened in enumerate(whitened_each(fits, block.x)):
-            design = whitened * root * (1 if coverage is None else coverage[k] ** 0.5)
-            noise = block.noise if block.clustered else None
-            yield design, design * root * noise.scale[:, None] if noise else design
+        scale = root * block.noise.scale[:, None] if block.clustered and block.noise else None
+        for k, design in enumerate(whitened_each(fits, block.x)):
+            design *= root if coverage is None else root * coverage[k] ** 0.5
+            yield design, design if scale is None else design * scale
 
     def working_sums(block: Chunk) -> list[Array]:
         return [_working(block, pulls) for _, pulls in designs(block)]
@@ -68,7 +68,7 @@ def sized(
     roots = [w if w is None else symmetric_root(np.linalg.pinv(w, 1e-12, True)) for w in working]
 
     def sums(block: Chunk) -> list[tuple[Array | float, Array]]:
-        matrices = []
+        matrices, clusters = [], list(block.runs.by_size()) if clustered else []
         for (design, pulls), root, own in zip(designs(block), roots, working, strict=True):
             leverage = np.einsum("ij,ij->i", design, design)
             tails = 0 * leverage if block.noise is None else tail_share(leverage, block.noise.tails)
@@ -77,7 +77,8 @@ def sized(
             else:
                 back = own @ root
                 crowding = (
-                    back @ _crowding(block, pulls @ root) @ back.T + (pulls.T * tails) @ pulls
+                    back @ _crowding(block, clusters, pulls @ root) @ back.T
+                    + (pulls.T * tails) @ pulls
                 )
             matrices.append(((design.T * block.weight) @ design if weighted else 0.0, crowding))
         return matrices
@@ -96,16 +97,21 @@ def _correlation(chunk: Chunk) -> float:
 
 def _working(chunk: Chunk, pulls: Array) -> Array:
     together, r = chunk.by_unit(pulls), _correlation(chunk)
-    return (1 - r) * pulls.T @ pulls + r * together.T @ together
+    return (1 - r) * pulls.T.dot(pulls) + r * together.T.dot(together)
 
 
-def _crowding(chunk: Chunk, pulls: Array) -> Array:
-    """The sum of the squares of the clusters' B, each of which is its block's Gram matrix."""
-    total, r = np.zeros((pulls.shape[1], pulls.shape[1])), _correlation(chunk)
-    for rows in chunk.clusters_by_size():
-        own = pulls[rows]
-        block = np.hstack([own * (1 - r) ** 0.5, own.sum(axis=1, keepdims=True) * r**0.5])
-        across, small = block.swapaxes(1, 2), block.shape[1] <= len(total)
-        twice = (block @ across) @ block if small else block @ (across @ block)
-        total += block.reshape(-1, len(total)).T @ twice.reshape(-1, len(total))
-    return total
+def _crowding(chunk: Chunk, clusters: list[Array], pulls: Array) -> Array:
+    """The sum of the squares of the clusters' B. `clusters` has the rows of those of each size."""
+    apart, r = np.zeros((pulls.shape[1], pulls.shape[1])), _correlation(chunk)
+    for rows in clusters:
+        own = pulls.take(rows, axis=0)
+        across, small = own.swapaxes(1, 2), own.shape[1] <= len(apart)
+        twice = (own @ across) @ own if small else own @ (across @ own)
+        apart += own.reshape(-1, len(apart)).T.dot(twice.reshape(-1, len(apart)))
+    if not r:
+        return apart
+    sums = chunk.runs.sums(pulls)
+    along = np.einsum("ij,ij->i", pulls, chunk.runs.repeated(sums))
+    mixed = chunk.runs.sums(pulls, along).T.dot(sums)
+    together = (sums.T * np.einsum("ij,ij->i", sums, sums)).dot(sums)
+    return (1 - r) ** 2 * apart + r * (1 - r) * (mixed + mixed.T) + r**2 * together

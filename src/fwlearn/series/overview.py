@@ -103,7 +103,7 @@ def overview_of(parts: Parts[Chunk], levels: tuple[int, ...]) -> Overview:
         return (
             rows,
             all_rows,
-            len(chunk.starts()) if chunk.clustered else rows,
+            len(chunk.runs.starts) if chunk.clustered else rows,
             present.x.min(axis=0, initial=np.inf),
             present.x.max(axis=0, initial=-np.inf),
             distinct_rows(chunk.x[:, categorical]),

@@ -12,9 +12,10 @@ from typing import Any, Self
 import numpy as np
 from scipy import linalg
 
-from fwlearn.core.arrays import Array, run_starts, side_by_side, summing
+from fwlearn.core.arrays import Array, side_by_side
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.parts import Parts, total_by_block
+from fwlearn.core.runs import Runs
 from fwlearn.series.features import Features
 
 Weigh = Callable[[Array], Array]  # x -> a factor on each row's weight
@@ -167,19 +168,19 @@ def leave_out(
 
     root_weight = np.sqrt(weight)[:, None]
     whitened, deleted, kept = whitened * root_weight, residuals * root_weight, np.ones(len(chunk))
-    starts, leverage = chunk.starts(), np.einsum("ij,ij->i", whitened, whitened)
+    runs, leverage = chunk.runs, np.einsum("ij,ij->i", whitened, whitened)
     together = chunk.by_unit(leverage)
     slight = together < SLIGHT_LEVERAGE
     if slight.any():
-        sizes = np.diff(np.r_[starts, len(chunk)])
-        quick = np.repeat(slight, sizes)
-        kept[quick] -= leverage[quick]
-        twice = np.flatnonzero(np.repeat(slight & (together > SLIGHTER_LEVERAGE), sizes))
+        quick = runs.repeated(slight)
+        kept -= leverage * quick
+        twice = np.flatnonzero(runs.repeated(slight & (together > SLIGHTER_LEVERAGE)))
         for column in deleted.T:
-            term = _hat_times(whitened, chunk.unit, column * quick)
+            term = _hat_times(whitened, runs, column * quick)
             column += term
-            column[twice] += _hat_times(whitened[twice], chunk.unit[twice], term[twice])
-    for rows in chunk.clusters_by_size(~slight):
+            if len(twice):
+                column[twice] += _hat_times(whitened[twice], Runs(chunk.unit[twice]), term[twice])
+    for rows in runs.by_size(~slight):
         block, small = whitened[rows], rows.shape[1] <= whitened.shape[1]
         across = block.swapaxes(1, 2)
         # Invert whichever of I - BB' and I - B'B is smaller. The nudge keeps a unit that alone
@@ -197,11 +198,9 @@ def leave_out(
     return deleted / root_weight, kept
 
 
-def _hat_times(whitened: Array, unit: Array, values: Array) -> Array:
+def _hat_times(whitened: Array, clusters: Runs, values: Array) -> Array:
     """Each cluster's hat block times its own values."""
-    edges = np.r_[run_starts(unit), len(unit)]
-    pulls = summing(edges, np.arange(len(unit)), values) @ whitened
-    return np.einsum("ij,ij->i", whitened, np.repeat(pulls, np.diff(edges), axis=0))
+    return np.einsum("ij,ij->i", whitened, clusters.repeated(clusters.sums(whitened, values)))
 
 
 def left_out_predictions(
@@ -218,11 +217,11 @@ def left_out_predictions(
     unspanned = 0.0 if spans_constant else deleted[:, 1]
     shift: Array | float = 0.0
     if total is not None:
-        own = np.column_stack([weight * y, weight]) / chunk.counts[:, None]
+        share = weight / chunk.counts
+        moment, share = chunk.by_unit(share * y), chunk.by_unit(share)
+        shift = -moment / np.maximum(total - share, 1e-12 * total)
         if chunk.clustered:
-            starts = chunk.starts()
-            own = np.repeat(chunk.by_unit(own), np.diff(np.r_[starts, len(chunk)]), axis=0)
-        shift = -own[:, 0] / np.maximum(total - own[:, 1], 1e-12 * total)
+            shift = chunk.runs.repeated(np.asarray(shift))
     fitted = np.where(kept > 0, y - deleted[:, 0] - shift * (1 - unspanned), 0)
     prediction = fit.center + shift + (fitted * kept**2 if shrink else fitted)
     return prediction, np.where(kept > 0, deleted[:, 0], y)

@@ -10,6 +10,7 @@ from fwlearn.core.arrays import Array, uniform_hash
 from fwlearn.core.findings import Findings
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import FOLDS, GIVEN_FOLD, Rows
+from fwlearn.core.runs import distinct
 from fwlearn.engine.intake.request import Request
 from fwlearn.engine.intake.schema import Schema
 from fwlearn.errors import DataError, SmallSampleWarning
@@ -79,7 +80,7 @@ def plan_folds(
         combinations = np.empty((0, 3), int)
         if rows.clustered:
             given = rows.values.get(GIVEN_FOLD, 0)
-            keys: Array = np.unique((rows.unit.astype(np.int64) << 28) + (stratum << 10) + given)
+            keys = distinct((rows.unit.astype(np.int64) << 28) + (stratum << 10) + given)
             combinations = np.column_stack([keys >> 28, (keys >> 10) % 2**18, keys % 2**10])
         return FoldCounts(names, np.bincount(stratum, minlength=2 ** len(names)), combinations)
 
@@ -91,7 +92,7 @@ def plan_folds(
     )
 
     seeds = [int(s) for s in np.random.SeedSequence(request.seed).generate_state(request.repeats)]
-    clusters, of_cluster = len(np.unique(combinations[:, 0])), None
+    clusters, of_cluster = len(distinct(combinations[:, 0])), None
     if clusters and whole_clusters:
         stratum = np.zeros(combinations[:, 0].max() + 1, int)
         np.bitwise_or.at(stratum, combinations[:, 0], combinations[:, 1])
@@ -135,7 +136,7 @@ def _check_sizes(
                 f"There are only {rows} rows {name}, too few for {count} folds: at least {least} "
                 "are needed. Use more data" + (" or fewer folds." if rows >= FEWEST_ROWS else ".")
             )
-        units = len(np.unique(combinations[(combinations[:, 1] >> k) % 2 == 1, 0]))
+        units = len(distinct(combinations[(combinations[:, 1] >> k) % 2 == 1, 0]))
         if cluster and units < 2:
             raise DataError(
                 f"All {rows:,} rows {name} lie in 1 cluster of {cluster!r}, so what sets them "
@@ -147,7 +148,7 @@ def _check_sizes(
                 f"There are only {rows} rows {name}. The intervals rest on large-sample theory "
                 "and may be too narrow: treat the answer as a rough one.",
             )
-        elif cluster and units < min(10, len(np.unique(combinations[:, 0]))):
+        elif cluster and units < min(10, len(distinct(combinations[:, 0]))):
             findings.warn(
                 SmallSampleWarning,
                 f"The rows {name} lie in only {units} clusters of {cluster!r}. The intervals may "

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from fwlearn.core.arrays import Array
+from fwlearn.core.runs import distinct
 
 BINS = 512  # an inner stretch is found once it holds this small a share of the rows
 MOST_TALLIES = 20_000  # bins times groups; a bound on what each partition sends back
@@ -91,7 +92,7 @@ class Tally:
 def count_units(slot: Array, slots: int, unit: Array | None) -> Array:
     """The rows, or with `unit` the clusters, in each slot."""
     if unit is not None:
-        slot = np.unique(unit.astype(np.int64) * slots + slot) % slots
+        slot = distinct(unit.astype(np.int64) * slots + slot) % slots
     return np.bincount(slot, minlength=slots)
 
 
