@@ -100,7 +100,7 @@ class Catalogue:
                 positions[k, : len(middles)] = np.interp(middles, waves.knots, waves.positions)
         cosines = np.cos(np.pi * positions[:, :, None] * np.arange(1, 7))
         rows = np.concatenate([np.empty(0, int), *self._order.values()])
-        parts = (np.ones(len(rows)), rows, np.r_[0, np.cumsum(sizes)])
+        parts = (np.ones(len(rows), np.float32), rows, np.r_[0, np.cumsum(sizes)])
         return sparse.csr_array(parts, shape=(sizes.size, len(self.x))), cosines
 
     def screen(
@@ -112,13 +112,12 @@ class Catalogue:
         rivals: for each parent, among how many of its kind it stands.  width: the model's columns.
         """
         values = side_by_side([self.evaluate(parent) for parent in parents])
-        pulls, spreads = values * score[:, None], values**2 * variance[:, None]
+        pulls, spreads = _single(values * score[:, None], values**2 * variance[:, None])
         shortlist = self._lines(parents, rivals, pulls, spreads)
         if not self.binned:
             return shortlist
         shape = (len(self.binned), BINS, len(parents))
-        both = np.empty((len(score), 2 * len(parents)))  # by rows, or the product would copy it
-        sums = self._membership @ np.concatenate([pulls, spreads], axis=1, out=both)
+        sums = (self._membership @ np.hstack([pulls, spreads])).astype(float)
         raw_pull, spread = (half.reshape(shape) for half in np.hsplit(sums, 2))
         total = spread.sum(axis=1, keepdims=True) + 1e-300
         pull = raw_pull - spread * (raw_pull.sum(axis=1, keepdims=True) / total)
@@ -160,7 +159,7 @@ class Catalogue:
         if not self.lines:
             return []
         columns = list(self.lines)
-        statistic = _centered_t2(self._line_values, self._line_squares, *_single(pulls, spreads))
+        statistic = _centered_t2(self._line_values, self._line_squares, pulls, spreads)
         statistic -= 1.5 * np.log(rivals * len(columns))
         shortlist = []
         for k, p in _best(statistic, 0, parents, columns):
@@ -199,7 +198,8 @@ class Catalogue:
         shortlist: list[tuple[float, Factor]] = []
         variance = centered.var() + 1e-300
         if self.binned:
-            pull = (self._membership @ centered).reshape(-1, 1, BINS) @ self._cosines[:, :, :2]
+            sums = self._membership @ centered.astype(np.float32)
+            pull = sums.reshape(-1, 1, BINS) @ self._cosines[:, :, :2]
             squares = (pull[:, 0] ** 2).sum(axis=1) / (variance * len(values) / 2)
             shortlist += [
                 (s, self.waves[c])
@@ -225,7 +225,7 @@ class Catalogue:
         after = min(after, len(bounds) - 3)
         near = self._order[column][bounds[after] : bounds[after + 2]]
         running, below = (
-            bins[:after].sum() + rows[near[:-1]].cumsum()
+            bins[:after].sum() + rows[near[:-1]].cumsum(dtype=float)
             for rows, bins in zip(by_row, by_bin, strict=True)
         )
         share, ordered = below / (by_bin[1].sum() + 1e-300), self.x[near, column]
