@@ -156,3 +156,34 @@ def test_rows_in_other_arms_are_accounted_for(splitting):
     assert "other arms" not in fw.fit(DATA, EFFECT, splitting=splitting).summary()
     with pytest.raises(AttributeError, match=r"fits\[1\].marginal"):
         both.marginal()
+
+
+PROXIES = {"treatment": "a", "treatment_proxies": ["u"], "outcome_proxies": ["w"]}
+
+
+@pytest.mark.parametrize(
+    ("estimand", "authors"),
+    [
+        (EFFECT, ["Robins JM, Rotnitzky A, Zhao"]),
+        (
+            fw.SurvivalEffect(outcome="t", event="a2", treatment="a", covariates=[], horizon=1),
+            ["Robins JM, Rotnitzky A (1992)"],
+        ),
+        (fw.ProximalCATE(outcome="y", covariates=[], **PROXIES), ["Cui", "Ghassami"]),
+        (
+            fw.ProximalCATE(outcome="y", covariates=[], bridge=fw.SieveBridge(degree=1), **PROXIES),
+            ["Cui"],
+        ),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::fwlearn.FitWarning")
+def test_the_methods_paragraph_lists_the_works_that_the_fit_used_and_no_others(estimand, authors):
+    rng = np.random.default_rng(0)
+    data = DATA.assign(t=rng.exponential(size=len(DATA)), a2=rng.random(len(DATA)) < 0.8)
+    data["w"] = data.u + rng.normal(size=len(DATA))
+    text = " ".join(fw.fit(data[:400], estimand, folds=2).summary().split()).partition("Methods")[2]
+    paragraph, _, sources = text.partition("Chernozhukov V")
+    assert all(author in sources for author in [*authors, "Yang"])
+    years = re.findall(r"\((\d{4})\)\.", sources)
+    assert len(years) == len(authors) + 2
+    assert sorted(years) == sorted(re.findall(r"(\d{4})\)", paragraph))

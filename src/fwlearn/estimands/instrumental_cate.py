@@ -130,5 +130,5 @@ class InstrumentalCATE(BuiltIn):
             f"Effect on {outcome}",
             worded((*VALID, FURTHER[self.population]), rows),
             reference=0.0,
-            method="a doubly robust score for the Wald ratio",
+            method="the influence function of the Wald ratio",
         )

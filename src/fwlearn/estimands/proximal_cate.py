@@ -24,7 +24,13 @@ PROXIMAL = (
     "Both sets of proxies move with every hidden confounder.",
     "Overlap: every kind of row could have had each treatment that is compared.",
 )
-PROXIMAL_METHOD = "proximal outcome and treatment bridges (Ghassami and colleagues 2022)"
+
+
+def proximal_method(bridge: Bridge) -> str:
+    solver = "two-stage least squares on a sieve"
+    if isinstance(bridge, KernelBridge):
+        solver = "minimax kernel learning (Ghassami and colleagues 2022)"
+    return f"proximal outcome and treatment bridges (Cui and colleagues 2024), fitted by {solver}"
 
 
 def proxy_roles(
@@ -95,5 +101,5 @@ class ProximalCATE(BuiltIn):
             arms=arm_phrases(rows),
             measure=f"{'risk' if risk else 'mean'} of {outcome}",
             percent=risk,
-            method=PROXIMAL_METHOD,
+            method=proximal_method(self.bridge),
         )

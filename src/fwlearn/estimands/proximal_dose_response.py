@@ -11,7 +11,7 @@ from fwlearn.core.score import Score
 from fwlearn.core.wording import Wording
 from fwlearn.estimands.base import BuiltIn, Guesses, worded
 from fwlearn.estimands.dose_response import dose_score, dose_wording
-from fwlearn.estimands.proximal_cate import PROXIMAL, PROXIMAL_METHOD, proxy_roles
+from fwlearn.estimands.proximal_cate import PROXIMAL, proximal_method, proxy_roles
 from fwlearn.learners.bridges import Bridge, KernelBridge
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.proximal import DoseBridges
@@ -53,4 +53,4 @@ class ProximalDoseResponse(BuiltIn):
         return "it allows hidden confounding already, and rests on its proxies instead"
 
     def _wording(self, rows: Rows) -> Wording:
-        return dose_wording(rows, worded(PROXIMAL, rows), PROXIMAL_METHOD)
+        return dose_wording(rows, worded(PROXIMAL, rows), proximal_method(self.bridge))

@@ -228,7 +228,7 @@ class SurvivalEffect(BuiltIn):
             arms=arm_phrases(rows),
             measure=f"{what} {link} {when}",
             percent=self.measure in ("survival", "risk"),
-            method="augmented inverse probability weighting for treatment and censoring (Robins, "
-            "Rotnitzky and Zhao 1994), with discrete-time hazards",
+            method="augmented inverse probability weighting for treatment and censoring (Robins "
+            "and Rotnitzky 1992), with discrete-time hazards",
             time=rows.title(self.outcome),
         )

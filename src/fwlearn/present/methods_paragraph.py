@@ -9,7 +9,7 @@ from fwlearn.store.records import Result
 
 MOST_NAMED = 25  # covariates; a longer list belongs in a table
 SOURCES = {
-    "Yang, Kuchibhotla and Tchetgen Tchetgen 2023": (
+    "Yang, Kuchibhotla and Tchetgen Tchetgen (2023)": (
         "Yang Y, Kuchibhotla AK, Tchetgen Tchetgen E (2023). Forster-Warmuth counterfactual "
         "regression: a unified learning approach. arXiv:2307.16798."
     ),
@@ -17,6 +17,11 @@ SOURCES = {
         "Robins JM, Rotnitzky A, Zhao LP (1994). Estimation of regression coefficients when some "
         "regressors are not always observed. Journal of the American Statistical Association 89, "
         "846-866."
+    ),
+    "Robins and Rotnitzky 1992": (
+        "Robins JM, Rotnitzky A (1992). Recovery of information and adjustment for dependent "
+        "censoring using surrogate markers. In Jewell NP, Dietz K, Farewell VT (editors), AIDS "
+        "Epidemiology: Methodological Issues, 297-331."
     ),
     "Li, Morgan and Zaslavsky 2018": (
         "Li F, Morgan KL, Zaslavsky AM (2018). Balancing covariates via propensity score "
@@ -27,10 +32,14 @@ SOURCES = {
         "estimation of continuous treatment effects. Journal of the Royal Statistical Society B "
         "79, 1229-1245."
     ),
+    "Cui and colleagues 2024": (
+        "Cui Y, Pu H, Shi X, Miao W, Tchetgen Tchetgen E (2024). Semiparametric proximal causal "
+        "inference. Journal of the American Statistical Association 119, 1348-1359."
+    ),
     "Ghassami and colleagues 2022": (
         "Ghassami A, Ying A, Shpitser I, Tchetgen Tchetgen E (2022). Minimax kernel machine "
         "learning for a class of doubly robust functionals with application to proximal causal "
-        "inference. Proceedings of AISTATS."
+        "inference. Proceedings of Machine Learning Research 151, 7210-7239."
     ),
     "Chernozhukov and colleagues 2018": (
         "Chernozhukov V, Chetverikov D, Demirer M, Duflo E, Hansen C, Newey W, Robins J (2018). "
@@ -54,7 +63,8 @@ def methods_paragraph(views: Sequence[View]) -> str:
         quantities = f"the {quantity_over_time(views)}, at {len(views)} horizons"
     sentences = [
         f"We estimated {quantities}, from {study.rows:,} rows{f', by {method}' * bool(method)}, "
-        f"using fwlearn {study.versions['fwlearn']} (Yang, Kuchibhotla and Tchetgen Tchetgen 2023)."
+        f"using fwlearn {study.versions['fwlearn']}, which implements and extends the method of "
+        "Yang, Kuchibhotla and Tchetgen Tchetgen (2023)."
     ]
     if others := rows_in_other_arms([view.result for view in views]):
         sentences.append(f"Of these rows, {others:,} were in arms that are not compared.")
