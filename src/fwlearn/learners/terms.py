@@ -1,7 +1,9 @@
 """The pieces of the additive learner: factors of one column each, multiplied into terms."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,7 +17,7 @@ WAVE_SIZES = np.arange(1, WAVES + 1) ** -1.5  # a prior that favours smooth curv
 class Factor:
     """Maps a column's values (n,) to (n, k). A gap gives zeros, unless the factor is about gaps."""
 
-    column: int
+    column: Any  # its position; a list of them for `Lines`
 
     def __call__(self, values: Array) -> Array:
         raise NotImplementedError
@@ -43,6 +45,25 @@ class Line(Factor):
     def __call__(self, values: Array) -> Array:
         line = (values.clip(self.low, self.high) - self.center) / self.scale
         return _zero_gaps(line[:, None], values)
+
+
+@dataclass(frozen=True, eq=False)
+class Lines(Factor):
+    """Several lines at once, which is quicker than each by itself."""
+
+    settings: Array
+
+    @classmethod
+    def of(cls, lines: Sequence[Line]) -> Self:
+        settings = np.array([(f.center, f.scale, f.low, f.high) for f in lines]).reshape(-1, 4).T
+        return cls([line.column for line in lines], settings)
+
+    def __call__(self, values: Array) -> Array:
+        center, scale, low, high = self.settings
+        lines = values.clip(low, high)
+        lines -= center
+        lines /= scale
+        return _zero_gaps(lines, lines)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,16 +135,11 @@ class Evaluator:
         return self._done[factor]
 
     def lines(self, lines: list[Line]) -> Array:
-        """(n, k): many at once, which is quicker than each by itself."""
-        settings = np.array([(f.center, f.scale, f.low, f.high) for f in lines]).reshape(-1, 4, 1)
-        center, scale, low, high = settings.swapaxes(0, 1)
-        values = self.x.T[[line.column for line in lines]]
-        values.clip(low, high, out=values)
-        values -= center
-        values /= scale
-        _zero_gaps(values, values)
-        self._done.update(zip(lines, values[:, :, None], strict=True))
-        return values.T
+        """(n, k), and each is kept as if it had been asked for by itself."""
+        together = Lines.of(lines)
+        values = np.asfortranarray(together(self.x[:, together.column]))
+        self._done.update(zip(lines, values.T[:, :, None], strict=True))
+        return values
 
     def forget(self, kinds: tuple[type, ...]) -> None:
         """Free the factors that a search makes afresh each time."""
@@ -138,23 +154,38 @@ class TermSum:
     terms: tuple[Term, ...]
     coefs: tuple[Array, ...]
 
+    def _merged(self) -> list[tuple[Term, Array]]:
+        """The terms with their coefficients. Those that differ only in a last line become one."""
+        merged: list[tuple[Term, Array]] = []
+        alike: dict[Term, list[tuple[Line, Array]]] = {}
+        for term, coef in zip(self.terms, self.coefs, strict=True):
+            if term and isinstance(term[-1], Line) and term[-1].column and len(coef) == 1:
+                alike.setdefault(term[:-1], []).append((term[-1], coef))
+            else:
+                merged.append((term, coef))
+        for parent, pairs in alike.items():
+            lines, coefs = zip(*pairs, strict=True)
+            merged.append(((*parent, Lines.of(lines)), np.concatenate(coefs)))
+        return merged
+
     def __call__(self, x: Array) -> Array:
-        score = np.zeros(len(x))
+        score, terms = np.zeros(len(x)), self._merged()
         for start in range(0, len(x), BLOCK_ROWS):
             rows = slice(start, start + BLOCK_ROWS)
             evaluate = Evaluator(np.asfortranarray(x[rows]))
-            for term, coef in zip(self.terms, self.coefs, strict=True):
+            for term, coef in terms:
                 score[rows] += evaluate(term).dot(coef)
         return score
 
     def sweep(self, rest: Array, first: Array) -> Array:
         """(n, k): the sum with column 0 at each value of `first`. Other factors are shared."""
         scores, on_first = np.zeros((len(rest), len(first))), Evaluator(first[:, None])
+        terms = self._merged()
         for start in range(0, len(rest), BLOCK_ROWS):
             block = rest[start : start + BLOCK_ROWS]
             on_rest = Evaluator(side_by_side([np.zeros((len(block), 1)), block]))
             left, right = [], []
-            for term, coef in zip(self.terms, self.coefs, strict=True):
+            for term, coef in terms:
                 fixed = on_rest(tuple(f for f in term if f.column))
                 moving = on_first(tuple(f for f in term if not f.column))
                 wide = moving.shape[1] > 1
