@@ -1,7 +1,7 @@
 """Rows as the smoother takes them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Self, TypeVar
 
@@ -74,7 +74,7 @@ class Chunk(Rowwise):
 
     def by_unit(self, values: Array) -> Array:
         """Per-row terms summed within each independent unit."""
-        return self.runs.sums(values) if self.clustered and len(self) else values
+        return self.runs.sums(values) if self.clustered else values
 
     def squares(self, scores: Array) -> tuple[Array, Array | float]:
         """Of the units' scores (m, k): what `variance_from` needs, in a form that adds up."""
@@ -86,7 +86,7 @@ class Chunk(Rowwise):
 
     def plain(self) -> "Chunk":
         """Without whatever a subclass carries along."""
-        return Chunk(**{field.name: getattr(self, field.name) for field in fields(Chunk)})
+        return Chunk(**self.parts(Chunk))
 
     def blocks(self) -> Iterator[Self]:
         """Slices of bounded size that never split a cluster. An empty chunk gives itself."""

@@ -23,6 +23,11 @@ class Rowwise:
             return pieces[0]
         return combine(lambda *arrays: np.concatenate(arrays), *pieces)
 
+    def parts(self, kind: type | None = None) -> dict[str, Any]:
+        """Its fields by name, or only those of the base class `kind`."""
+        record: Any = kind or self
+        return {field.name: getattr(self, field.name) for field in fields(record)}
+
     def arrays(self) -> list[Array]:
         collected: list[Array] = []
         combine(collected.append, self)
@@ -38,6 +43,5 @@ def combine(function: Callable[..., Any], *records: Any) -> Any:
         return tuple(combine(function, *items) for items in zip(*records, strict=True))
     if not isinstance(first, Rowwise):
         return first
-    names = [field.name for field in fields(records[0])]
-    values = {name: combine(function, *(vars(r)[name] for r in records)) for name in names}
+    values = {name: combine(function, *(vars(r)[name] for r in records)) for name in first.parts()}
     return type(first)(**values)

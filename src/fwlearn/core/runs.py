@@ -8,7 +8,7 @@ from scipy import sparse
 from fwlearn.core.arrays import Array
 
 
-def run_starts(labels: Array) -> Array:
+def _run_starts(labels: Array) -> Array:
     first = np.ones(len(labels), bool)
     np.not_equal(labels[1:], labels[:-1], out=first[1:])
     return np.flatnonzero(first)
@@ -17,12 +17,12 @@ def run_starts(labels: Array) -> Array:
 def distinct(values: Array) -> Array:
     """np.unique without gaps. That hashes whole numbers, which takes several times as long."""
     ordered = np.sort(values)
-    return ordered[run_starts(ordered)]
+    return ordered[_run_starts(ordered)]
 
 
 class Runs:
     def __init__(self, labels: Array) -> None:
-        self.starts = run_starts(labels)
+        self.starts = _run_starts(labels)
         self._edges = np.append(self.starts, len(labels)).astype(np.int32)
         self.sizes = np.diff(self._edges)
 

@@ -20,6 +20,10 @@ BINS = 48  # judgement: eight to each half period of the last wave that is scree
 SKEWED = 1.5  # judgement: beyond this skewness a column's ranks are offered too
 SHORTLIST = 10  # of each kind of term; a bound on the cost of the exact tests
 PAIRED_COLUMNS = 120  # a bound on cost: 7,260 products
+# The wider the model, the more of a curve it holds, and the more the screen understates the rest.
+# So a curve may fall short by this much for each column per row, up to a limit. Both are judgement:
+# with no slack, 0.5% of the accepted curves are lost on the tidy designs, and 6% on ACIC.
+SLACK, MOST_SLACK = 60, 3
 
 
 @dataclass(frozen=True)
@@ -130,8 +134,7 @@ class Catalogue:
         across = self._cosines.swapaxes(1, 2)
         wave_spread = across**2 @ spread - (across @ spread) ** 2 / total
         squares = (across @ pull) ** 2 / np.maximum(wave_spread, 1e-4 * total)
-        # The wider the model, the more of a curve it holds, and the more this understates the rest.
-        slack = min(3, 60 * width / len(score))
+        slack = min(MOST_SLACK, SLACK * width / len(score))
         for k, p in best(np.where(numeric, np.cumsum(squares - 1.5, axis=1).max(1), -99), -slack):
             shortlist.append(Candidate((*parents[p], self.waves[self.binned[k]]), rivals[p]))
 

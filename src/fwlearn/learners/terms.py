@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any, Self
 
 import numpy as np
 
@@ -17,7 +16,7 @@ WAVE_SIZES = np.arange(1, WAVES + 1) ** -1.5  # a prior that favours smooth curv
 class Factor:
     """Maps a column's values (n,) to (n, k). A gap gives zeros, unless the factor is about gaps."""
 
-    column: Any  # its position; a list of them for `Lines`
+    column: int
 
     def __call__(self, values: Array) -> Array:
         raise NotImplementedError
@@ -43,27 +42,21 @@ class Line(Factor):
     high: float
 
     def __call__(self, values: Array) -> Array:
-        line = (values.clip(self.low, self.high) - self.center) / self.scale
-        return _zero_gaps(line[:, None], values)
+        return _standardized(values[:, None], self.center, self.scale, self.low, self.high)
 
 
-@dataclass(frozen=True, eq=False)
-class Lines(Factor):
-    """Several lines at once, which is quicker than each by itself."""
+def _standardized(values: Array, *settings: Array | float) -> Array:
+    center, scale, low, high = settings
+    lines = values.clip(low, high)
+    lines -= center
+    lines /= scale
+    return _zero_gaps(lines, lines)
 
-    settings: Array
 
-    @classmethod
-    def of(cls, lines: Sequence[Line]) -> Self:
-        settings = np.array([(f.center, f.scale, f.low, f.high) for f in lines]).reshape(-1, 4).T
-        return cls([line.column for line in lines], settings)
-
-    def __call__(self, values: Array) -> Array:
-        center, scale, low, high = self.settings
-        lines = values.clip(low, high)
-        lines -= center
-        lines /= scale
-        return _zero_gaps(lines, lines)
+def _lines_of(x: Array, lines: Sequence[Line]) -> Array:
+    """(n, k): several lines at once, which is quicker than each by itself."""
+    settings = np.array([(f.center, f.scale, f.low, f.high) for f in lines]).reshape(-1, 4).T
+    return _standardized(x[:, [line.column for line in lines]], *settings)
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,8 +129,7 @@ class Evaluator:
 
     def lines(self, lines: list[Line]) -> Array:
         """(n, k), and each is kept as if it had been asked for by itself."""
-        together = Lines.of(lines)
-        values = np.asfortranarray(together(self.x[:, together.column]))
+        values = np.asfortranarray(_lines_of(self.x, lines))
         self._done.update(zip(lines, values.T[:, :, None], strict=True))
         return values
 
@@ -145,8 +137,12 @@ class Evaluator:
         """Free the factors that a search makes afresh each time."""
         self._done = {f: values for f, values in self._done.items() if not isinstance(f, kinds)}
 
-    def __call__(self, term: Term) -> Array:
-        return reduce(np.multiply, map(self.factor, term)) if term else np.ones((len(self.x), 1))
+    def __call__(self, term: Term, lines: Sequence[Line] = ()) -> Array:
+        """With `lines`, a column for the term times each of them."""
+        blocks = [self.factor(factor) for factor in term]
+        if lines:
+            blocks.append(_lines_of(self.x, lines))
+        return reduce(np.multiply, blocks) if blocks else np.ones((len(self.x), 1))
 
 
 @dataclass(frozen=True)
@@ -154,18 +150,18 @@ class TermSum:
     terms: tuple[Term, ...]
     coefs: tuple[Array, ...]
 
-    def _merged(self) -> list[tuple[Term, Array]]:
+    def _merged(self) -> list[tuple[Term, Sequence[Line], Array]]:
         """The terms with their coefficients. Those that differ only in a last line become one."""
-        merged: list[tuple[Term, Array]] = []
+        merged: list[tuple[Term, Sequence[Line], Array]] = []
         alike: dict[Term, list[tuple[Line, Array]]] = {}
         for term, coef in zip(self.terms, self.coefs, strict=True):
             if term and isinstance(term[-1], Line) and term[-1].column and len(coef) == 1:
                 alike.setdefault(term[:-1], []).append((term[-1], coef))
             else:
-                merged.append((term, coef))
+                merged.append((term, (), coef))
         for parent, pairs in alike.items():
             lines, coefs = zip(*pairs, strict=True)
-            merged.append(((*parent, Lines.of(lines)), np.concatenate(coefs)))
+            merged.append((parent, lines, np.concatenate(coefs)))
         return merged
 
     def __call__(self, x: Array) -> Array:
@@ -173,8 +169,8 @@ class TermSum:
         for start in range(0, len(x), BLOCK_ROWS):
             rows = slice(start, start + BLOCK_ROWS)
             evaluate = Evaluator(np.asfortranarray(x[rows]))
-            for term, coef in terms:
-                score[rows] += evaluate(term).dot(coef)
+            for term, lines, coef in terms:
+                score[rows] += evaluate(term, lines).dot(coef)
         return score
 
     def sweep(self, rest: Array, first: Array) -> Array:
@@ -185,8 +181,8 @@ class TermSum:
             block = rest[start : start + BLOCK_ROWS]
             on_rest = Evaluator(side_by_side([np.zeros((len(block), 1)), block]))
             left, right = [], []
-            for term, coef in terms:
-                fixed = on_rest(tuple(f for f in term if f.column))
+            for term, lines, coef in terms:
+                fixed = on_rest(tuple(f for f in term if f.column), lines)
                 moving = on_first(tuple(f for f in term if not f.column))
                 wide = moving.shape[1] > 1
                 left.append(fixed if wide else fixed.dot(coef)[:, None])

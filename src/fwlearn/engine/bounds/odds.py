@@ -7,7 +7,7 @@ and shape, which serves every strength with no refitting.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -100,8 +100,7 @@ class Spread:
             shape = np.searchsorted(self.cuts[k] if self.cuts else [], arms[k].mean)
             weight = np.where(arms[k].member > 0, inferred.share / arms[k].chance, 0)
             tails.append(Tail(inferred, weight, scale, shape))
-        own = {field.name: getattr(piece.chunk, field.name) for field in fields(piece.chunk)}
-        return TailedChunk(**own, tails=tuple(tails))
+        return TailedChunk(**piece.chunk.parts(), tails=tuple(tails))
 
     def shift(self, odds: float, direction: int, chunk: ScoredChunk) -> Array:
         """How far the bound in `direction`, 1 or -1, lies from the estimate, unsigned."""
