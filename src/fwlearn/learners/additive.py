@@ -3,7 +3,7 @@ and products for as long as the evidence supports them."""
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -69,8 +69,8 @@ class Growing:
         self.arms = [self.catalogue.lines[j] for j in range(1, focus) if j in self.catalogue.lines]
         self.entries: list[Entry] = []
         first = list(self._first_terms())
-        for term, kind in first:  # with many terms, a light first penalty would interpolate
-            self._add(term, kind, 0.02 * len(y) + len(first))
+        penalty = 0.02 * len(y) + len(first)  # with many terms, a light one would interpolate
+        self._add((term, kind, penalty) for term, kind in first)
         self.entries[0].coef[0] = family.start(float(self.weight @ y / len(y)))
         self.score = np.full(len(y), self.entries[0].coef[0])
         self.noise = self.kish
@@ -100,9 +100,11 @@ class Growing:
             most = MAX_LINEAR // 4 // len(self.arms)
             yield from (((arm, factor), MODIFYING) for factor in singles[:most])
 
-    def _add(self, term: Term, kind: int, penalty: float) -> None:
-        block = self.catalogue.evaluate(term)
-        self.entries.append(Entry(term, kind, block, penalty, np.zeros(block.shape[1])))
+    def _add(self, terms: Iterable[tuple[Term, int, float]]) -> None:
+        for term, kind, penalty in terms:
+            block = self.catalogue.evaluate(term)
+            self.entries.append(Entry(term, kind, block, penalty, np.zeros(block.shape[1])))
+        self.design = side_by_side([entry.block for entry in self.entries])
 
     def _working(self) -> tuple[Array, Array]:
         """Each row's weight in the quadratic approximation, and its weighted residual."""
@@ -111,8 +113,6 @@ class Growing:
 
     def refit(self, passes: int) -> None:
         """Newton steps on the coefficients, each with the penalties tuned anew."""
-        if self._last_gram is None or list(self._last_gram[2]) != self.entries:
-            self.design = side_by_side([entry.block for entry in self.entries])
         design = self.design
         widths = [len(entry.coef) for entry in self.entries]
         coef = np.concatenate([entry.coef for entry in self.entries])
@@ -240,8 +240,7 @@ class Growing:
         self.catalogue.evaluate.forget((Step, Levels, Shape))
         if accepted:
             self.entries = [entry for entry in self.entries if not self._is_idle(entry)]
-        for candidate, penalty in accepted.items():
-            self._add(candidate.term, OWN, penalty)
+            self._add((candidate.term, OWN, penalty) for candidate, penalty in accepted.items())
         return bool(accepted)
 
     def _is_idle(self, entry: Entry) -> bool:
