@@ -1,6 +1,7 @@
 """Runs of equal labels, such as the clusters of rows that are sorted by cluster."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -39,7 +40,11 @@ class Runs:
 
     def repeated(self, values: Array) -> Array:
         """Each run's value, on all of its rows."""
-        return np.repeat(values, self.sizes, axis=0)
+        return values.take(self._of_row, axis=0)  # unlike repeat, it lets other threads run
+
+    @cached_property
+    def _of_row(self) -> Array:
+        return np.repeat(np.arange(len(self.starts)), self.sizes)
 
     def by_size(self, among: Array | slice = slice(None)) -> Iterator[Array]:
         """For each size m of run, the rows (runs, m) of all that have it."""

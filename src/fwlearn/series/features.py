@@ -79,9 +79,12 @@ class NaturalFeatures(Features):
 
     def __call__(self, x: Array) -> Array:
         t, spline = _unit(x[:, 0], self.knots[0], self.knots[-1]), self._spline
-        if len(t) < 1_000 or len(self.knots) < 8:
+        if len(t) < 1_000:
             return spline(t)
-        # Each row is four powers times its cell's coefficients, which is twice as quick at length.
+        if len(self.knots) == 2:
+            return np.column_stack([np.ones(len(t)), 2 * t - 1])
+        # Each row is four powers times its cell's coefficients. That is quicker at length, and
+        # unlike PPoly it lets other threads run.
         cell = _cells(spline.x[1:-1], t)
         u, powers = t - spline.x.take(cell), np.ones((len(t), 4))
         powers[:, 2], powers[:, 1] = u, u * u

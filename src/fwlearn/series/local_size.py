@@ -73,14 +73,13 @@ def sized(
             leverage = np.einsum("ij,ij->i", design, design)
             tails = 0 * leverage if block.noise is None else tail_share(leverage, block.noise.tails)
             if root is None:
-                crowding = (design.T * (leverage + tails)) @ design
+                crowding = (design.T * (leverage + tails)).dot(design)
             else:
                 back = own @ root
-                crowding = (
-                    back @ _crowding(block, clusters, pulls @ root) @ back.T
-                    + (pulls.T * tails) @ pulls
-                )
-            matrices.append(((design.T * block.weight) @ design if weighted else 0.0, crowding))
+                crowding = back @ _crowding(block, clusters, pulls @ root) @ back.T
+                crowding += (pulls.T * tails).dot(pulls)
+            local = (design.T * block.weight).dot(design) if weighted else 0.0
+            matrices.append((local, crowding))
         return matrices
 
     return [
