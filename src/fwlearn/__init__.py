@@ -26,6 +26,7 @@ _HOMES = {
     "Policy": "results.rules.policy",
     "Sensitivity": "results.sensitivity",
     "Robustness": "results.robustness",
+    "Subgroups": "results.subgroups",
     "load": "results.loading",
     "File": "tables.file",
     "FWRegressor": "series.regressor",
@@ -74,6 +75,7 @@ if TYPE_CHECKING:
     from fwlearn.results.robustness import Robustness
     from fwlearn.results.rules.policy import Policy
     from fwlearn.results.sensitivity import Sensitivity
+    from fwlearn.results.subgroups import Subgroups
     from fwlearn.series.regressor import FWRegressor
     from fwlearn.tables.file import File
 
@@ -82,8 +84,8 @@ __all__ = [
     "FWRegressor", "File", "Fit", "FitWarning", "Fits", "InstrumentalCATE", "KernelBridge", "Mean",
     "MissingAtRandom", "MixedBias", "OverlapWarning", "Policy", "Probability", "ProximalCATE",
     "ProximalDoseResponse", "QuantileEffect", "Regression", "Robustness", "Role", "Rows",
-    "Sensitivity", "ShadowVariable", "SieveBridge", "SmallSampleWarning", "SurvivalEffect",
-    "WeakIdentificationWarning", "bases", "datasets", "fit", "load",
+    "Sensitivity", "ShadowVariable", "SieveBridge", "SmallSampleWarning", "Subgroups",
+    "SurvivalEffect", "WeakIdentificationWarning", "bases", "datasets", "fit", "load",
 ]  # fmt: skip
 
 

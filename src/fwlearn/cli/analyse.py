@@ -14,6 +14,7 @@ import fwlearn as fw
 from fwlearn.cli import options
 from fwlearn.cli.answers import OUTPUTS, Answer, as_json
 from fwlearn.cli.arguments import (
+    chances,
     file_of,
     labels_of_columns,
     names,
@@ -51,7 +52,7 @@ def analyse(estimand: str, given: dict[str, Any]) -> None:
         arguments.update({k: names(v, file) for k, v in arguments.items() if isinstance(v, list)})
     fitting["folds"] = number_or_text(fitting["folds"], int)
     if "propensity_model" in roles:
-        roles["propensity_model"] = number_or_text(roles["propensity_model"])
+        roles["propensity_model"] = chances(roles["propensity_model"])
     if "bridge" in roles:
         roles["bridge"] = _bridge(roles["bridge"])
     if (given["basis"], given["size"]) != ("auto", "average"):

@@ -48,7 +48,7 @@ class Answer:
             fence.get(format or "", "{}").format(text.replace("\\end{", "\\end {"))
             for text in self.further.texts
         )
-        return "\n\n".join([self._fit_text(format), *further])
+        return "\n\n".join([self._fit_text(format), *self.further.tables, *further])
 
     def _fit_text(self, format: str | None) -> str:
         summary = str(self.fit) if format is None else self.fit.summary(format)
@@ -96,7 +96,7 @@ class Answer:
                 else tables[None].rename_axis("quantity")
             )
             contents.append(csv_text(table.reset_index()))
-        return dict(zip(OUTPUTS, contents, strict=False)) | self.further.files
+        return dict(zip(OUTPUTS, contents, strict=False)) | self.further.every_file()
 
 
 def _described(fit: fw.Fit, level: float) -> dict[str, Any]:

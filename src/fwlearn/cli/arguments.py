@@ -64,6 +64,14 @@ def labels_of_columns(pairs: list[str]) -> dict[str, str]:
     return dict(pair.split("=", 1) for pair in pairs)
 
 
+def chances(text: str) -> Any:
+    """One number or column, or one for each arm."""
+    pairs = [part.rpartition("=") for part in text.split(",")]
+    if len(pairs) < 2 or not all(arm for arm, _, _ in pairs):
+        return number_or_text(text)
+    return {arm.strip(): number_or_text(chance.strip()) for arm, _, chance in pairs}
+
+
 def points(values: list[str] | None, by: list[str], flag: str) -> Any:
     """Every combination of the values given for each `by` column, or a file of points."""
     if not values:

@@ -1,4 +1,4 @@
-"""The questions that need the rows again: hidden confounding, and whom to treat."""
+"""The questions that need the rows again: subgroups, hidden confounding, and whom to treat."""
 
 from dataclasses import asdict, dataclass, field
 from typing import Any, Self
@@ -10,23 +10,37 @@ import fwlearn as fw
 from fwlearn.cli.arguments import names, number_or_text
 from fwlearn.core.arrays import Array
 from fwlearn.errors import DataError
+from fwlearn.present.baseline import baselines
+from fwlearn.present.formats import rendered
 from fwlearn.present.policy_text import rule_lines
-from fwlearn.present.text import csv_text, number
+from fwlearn.present.text import csv_text, number, with_scale
 from fwlearn.results.rules.value import check_budget
 from fwlearn.results.sensitivity import checked_strength, no_bounds
 from fwlearn.tables import File, read_table
 from fwlearn.tables.axis import labels_of
 
-FURTHER_OUTPUTS = ("sensitivity.csv", "policy.json")
+FURTHER_OUTPUTS = ("sensitivity.csv", "policy.json", "baseline.csv", "subgroups.csv", "forest.png")
 
 
 @dataclass
 class Further:
     """Their answers, for each kind of output."""
 
+    tables: list[str] = field(default_factory=list)  # already in the format that was asked for
     texts: list[str] = field(default_factory=list)
     json: dict[str, Any] = field(default_factory=dict)
     files: dict[str, str | bytes] = field(default_factory=dict)
+    pictures: dict[str, Any] = field(default_factory=dict)  # drawn only if they are to be saved
+
+    def every_file(self) -> dict[str, str | bytes]:
+        from fwlearn.present.canvas import as_bytes, new_figure
+        from fwlearn.present.forest_plot import draw_forest
+
+        files = dict(self.files)
+        for name, subgroups in self.pictures.items():
+            draw_forest(figure := new_figure(shown=False), subgroups._forest())
+            files[name] = as_bytes(figure, "png")
+        return files
 
 
 @dataclass(frozen=True)
@@ -39,6 +53,9 @@ class Questions:
     policy: dict[str, Any] | None
     rule: Any
     worth: dict[str, Any]
+    subgroups: list[str] | None
+    baseline: bool
+    format: str | None
 
     @classmethod
     def of(cls, given: dict[str, Any], file: File) -> Self:
@@ -59,8 +76,13 @@ class Questions:
         asked = given.get("robustness") or given.get("benchmark")
         benchmark = names(given.get("benchmark") or [], file) if asked else None
         rule = None if column is None else _rule(file, column)
+        subgroups = given.get("subgroups") and names(given["subgroups"], file)
+        strength, trial = (
+            _strength(given.get("sensitivity")),
+            (subgroups, bool(given.get("baseline"))),
+        )
         return cls(
-            given["level"], _strength(given.get("sensitivity")), benchmark, policy, rule, worth
+            given["level"], strength, benchmark, policy, rule, worth, *trial, given["format"]
         )
 
     def check_bounds_for(self, estimand: Any) -> None:
@@ -70,6 +92,10 @@ class Questions:
 
     def answer(self, fit: Any, at: Any, further: Further) -> None:
         """Each answer is added as it comes, so that a later refusal does not cost it."""
+        if self.baseline:
+            self._baseline(fit, further)
+        if self.subgroups is not None:
+            self._subgroups(fit, further)
         if self.strength:
             self._sensitivity(fit, at, further)
         if self.benchmark is not None:
@@ -102,6 +128,27 @@ class Questions:
             )
             further.json["value"] = asdict(value)
 
+    def _baseline(self, fit: Any, further: Further) -> None:
+        members = _members(fit)
+        if self.format is None:  # otherwise the summary has it
+            for grid, key in baselines([own._result for own in members.values()]):
+                further.tables.append(rendered([grid, [key]], "text"))
+        _add_tables("baseline", {k: own.baseline() for k, own in members.items()}, fit, further)
+
+    def _subgroups(self, fit: Any, further: Further) -> None:
+        each = {}
+        for key, own in _members(fit).items():
+            every = self.subgroups == ["all"] and "all" not in own._result.study.covariates
+            each[key] = own.subgroups(None if every else self.subgroups, self.level)
+            further.tables.append(each[key].summary(self.format or "text"))
+        _add_tables(
+            "subgroups", {k: with_scale(one.table()) for k, one in each.items()}, fit, further
+        )
+        further.pictures = {
+            "forest.png" if key is None else f"forest-{k + 1}.png": one
+            for k, (key, one) in enumerate(each.items())
+        }
+
     def _sensitivity(self, fit: Any, at: Any, further: Further) -> None:
         described, tables = {}, {}
         for key, own in _members(fit).items():
@@ -113,12 +160,18 @@ class Questions:
             )
             described[key] = {"average": average, "curve": tables[key].to_dict("records")}
         further.json["sensitivity"] = _keyed(described)
-        table = (
-            tables[None]
-            if None in tables
-            else pd.concat(tables, names=[fit._varied]).reset_index(0, allow_duplicates=True)
-        )
-        further.files["sensitivity.csv"] = csv_text(table)
+        further.files["sensitivity.csv"] = csv_text(_stacked(tables, fit))
+
+
+def _stacked(tables: dict[Any, pd.DataFrame], fit: Any) -> pd.DataFrame:
+    if None in tables:
+        return tables[None]
+    return pd.concat(tables, names=[fit._varied]).reset_index(0, allow_duplicates=True)
+
+
+def _add_tables(name: str, tables: dict[Any, pd.DataFrame], fit: Any, further: Further) -> None:
+    further.json[name] = _keyed({key: own.to_dict("records") for key, own in tables.items()})
+    further.files[f"{name}.csv"] = csv_text(_stacked(tables, fit))
 
 
 def _members(fit: Any) -> dict[Any, Any]:

@@ -106,6 +106,8 @@ _add(
 for _name, (_estimand, _roles, _text) in ANALYSES.items():
     _own = [options.ROLES[role] for role in ("outcome", *_roles.split())]
     _own += [options.ARM] * (_name in ("cate", "quantile", "survival", "proximal"))
+    _own += [options.SUBGROUPS] * ("dose" not in _name)
+    _own += [options.BASELINE] * (ARMS in _roles)
     _own += options.CONFOUNDING * (_name in ("cate", "survival", "missing"))
     _own += options.RULES * (_name in ("cate", "survival", "iv", "proximal"))
     _shared = options.FITTING + options.SMOOTHING + options.OUTPUT + options.DASK + options.READING

@@ -81,7 +81,13 @@ ROLES = {
         ),
         option("attrition", bool, False, "Model gaps in the outcome as loss to follow-up."),
         option("quantile", str, 0.5, "Which quantile, or several.", "Q,Q,..."),
-        option("propensity_model", str, None, "A known probability: a number or a column.", "P"),
+        option(
+            "propensity_model",
+            str,
+            None,
+            "A known probability: a number, a column, or ARM=P,ARM=P.",
+            "P",
+        ),
         option("bridge", str, "kernel", "kernel, sieve or linear.", "SOLVER"),
     )
 }
@@ -91,6 +97,7 @@ FITTING = (
     _column("weights", "Sampling weights.", None),
     _column("cluster", "Marks related rows.", None),
     _column("strata", "Survey strata, in which the clusters are nested.", None),
+    _column("blocks", "Strata of randomisation, or matched pairs.", None),
     option("drop_incomplete", bool, False, "Drop and count rows with a gap where none may be."),
     option("folds", str, "5", "A count, or a column of fold labels.", "N"),
     option("repeats", int, None, "Random splits to average over; by default, more for fewer rows."),
@@ -149,6 +156,9 @@ OUTPUT = (
     ),
 )
 ARM = option("arm", str, None, "Give this arm's mean curve: treated or control.", "ARM")
+
+SUBGROUPS = _columns("subgroups", "The answer by each of these covariates in turn, or all.", None)
+BASELINE = option("baseline", bool, False, "Describe the covariates in each arm.")
 
 CONFOUNDING = (
     option(

@@ -55,9 +55,14 @@ class Noise(Rowwise):
 
 @dataclass(frozen=True)
 class Strata:
-    """units (H,): the clusters, or rows, that were sampled in each stratum."""
+    """units (H,): the clusters, or rows, that were sampled in each stratum.
+
+    blocks (H,): in a trial, whose strata are the arms of its blocks, the block of each. The one
+    stratum whose units are whole blocks has -1.
+    """
 
     units: Array
+    blocks: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -70,6 +75,7 @@ class Chunk(Rowwise):
     error_factor: a factor on each row's error, for doubt that the residuals cannot show.
     stratum (n,): each row's position among `strata`, in a stratified sample.
     target_weight (n,): how far the curve is about each row, if not all alike. It places the knots.
+    shift (n,): the part of y that takes away its block's level; see `core/blocks.py`.
     """
 
     x: Array
@@ -83,6 +89,7 @@ class Chunk(Rowwise):
     target_weight: Array | None = None
     stratum: Array | None = None
     strata: Strata | None = None
+    shift: Array | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -90,6 +97,14 @@ class Chunk(Rowwise):
     @property
     def counts(self) -> Array:
         return np.ones(len(self)) if self.copies is None else self.copies
+
+    @property
+    def blocked(self) -> bool:
+        return self.strata is not None and self.strata.blocks is not None
+
+    def unblocked(self) -> Self:
+        """For one arm's own mean, from which the blocks' levels do not cancel."""
+        return replace(self, stratum=None, strata=None, shift=None) if self.blocked else self
 
     def sorted_by_unit(self) -> Self:
         return self.take(np.argsort(self.unit, kind="stable"))

@@ -42,6 +42,10 @@ class Parts(Generic[T]):
     def gather(self) -> list[T]:
         return self.items
 
+    def first(self, function: Callable[[T], U]) -> U:
+        """Something that all the pieces have in common."""
+        return function(self.items[0])
+
     def keep(self) -> "Parts[T]":
         """Hold the pieces ready for several passes."""
         return self

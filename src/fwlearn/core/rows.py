@@ -14,8 +14,9 @@ from fwlearn.core.training import Training
 # What the engine itself keeps with each row, beside the roles and the nuisances' predictions.
 BY = "_by"  # (n, d): the `by` columns, as the smoother takes them
 FOLDS, GIVEN_FOLD = "_folds", "_given fold"  # (n, repeats), and the user's own labels
-STRATUM = "_stratum"
+STRATUM, BLOCK = "_stratum", "_block"  # of a sample, and of a randomisation
 EVERY_ARM = "_every arm"  # with several treated arms: 0 for control, 1, 2, ... for those, else -1
+EVENT = "_event"  # where the outcome is one: whether it happened
 POSITION, ROW = "_position", "_row"  # among all usable rows, and in its own partition
 FittedT = TypeVar("FittedT")
 
@@ -90,6 +91,11 @@ class Rows:
 
     def __getitem__(self, key: str) -> Array:
         return self.values[key]
+
+    def covariate(self, name: str) -> Array:
+        """The one that x may lack is the block."""
+        names = self.columns.names
+        return self.x[:, names.index(name)] if name in names else self[BLOCK]
 
     def name(self, key: str) -> str:
         return ", ".join(self.about[key].names)

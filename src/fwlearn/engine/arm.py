@@ -49,6 +49,7 @@ class ArmCurves:
         # What the comparison lacked, this arm may not.
         kept = [pair for pair in result.warnings if not pair[1].startswith("No information")]
         warned = [(kind.__name__, message) for kind, message in findings.warnings]
+        counts = result.group_counts
         own = replace(
             result,
             study=replace(result.study, call=f'{result.study.call}.arm("{ARM_NAMES[level]}")'),
@@ -57,6 +58,7 @@ class ArmCurves:
             splits=shape.smoothed.splits,
             average=average,
             marginal={},
+            group_counts=None if counts is None else counts[:, [1 - level]],
             support=shape.support,
             unsupported=information.unsupported,
             widest=np.inf,
@@ -75,6 +77,7 @@ class ArmCurves:
                 arm_curves=None,
                 bounder=why,
                 choice=why,
+                subgroups=why,
             ),
         )
 

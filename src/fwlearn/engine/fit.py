@@ -38,6 +38,7 @@ def fit(
     weights: str | None = None,
     cluster: str | None = None,
     strata: str | None = None,
+    blocks: str | None = None,
     labels: Mapping[str, str] | None = None,
     drop_incomplete: bool = False,
     train_rows: int | None = None,
@@ -68,6 +69,9 @@ def fit(
     weights : The name of a column of sampling weights.
     cluster : The name of a column that marks related rows.
     strata : The name of a column of survey strata. Cluster labels are taken as nested in them.
+    blocks : The name of a column of strata of randomisation, or of matched pairs. The chance of
+        treatment is each block's share, unless one is given. With `cluster`, whole clusters were
+        randomised.
     labels : How summaries, plots and reports name each column. A Stata, SPSS or SAS file's own
         variable labels are the default. Frames keep the real names.
     drop_incomplete : Drop and count rows with a missing value where none may be, rather than refuse
@@ -93,6 +97,7 @@ def fit(
         "weights": weights,
         "cluster": cluster,
         "strata": strata,
+        "blocks": blocks,
         "folds": folds,
     }.items():
         refuse_values(argument, name, single=True)
@@ -101,7 +106,9 @@ def fit(
             f"labels must map columns to words, as in {{'wt': 'weight (kg)'}}: {labels!r}."
         )
     titles = {str(name): str(title) for name, title in (labels or {}).items() if title}
-    weights, cluster, strata = (None if c is None else str(c) for c in (weights, cluster, strata))
+    weights, cluster, strata, blocks = (
+        None if c is None else str(c) for c in (weights, cluster, strata, blocks)
+    )
     options: dict[str, Any] = {
         "folds": folds,
         "repeats": repeats,
@@ -109,6 +116,7 @@ def fit(
         "weights": weights,
         "cluster": cluster,
         "strata": strata,
+        "blocks": blocks,
         "drop_incomplete": drop_incomplete,
         "train_rows": train_rows,
     }

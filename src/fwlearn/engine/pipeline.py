@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from copy import deepcopy
+from dataclasses import replace
 from functools import partial
+from math import prod
 from typing import Any
 
 import numpy as np
 
+from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
-from fwlearn.core.rows import POSITION
+from fwlearn.core.rows import BY, POSITION
 from fwlearn.core.safeguards import Adjustment, Safeguard
 from fwlearn.engine.arm import ArmCurves
 from fwlearn.engine.backends.threads import Workers
@@ -17,10 +20,12 @@ from fwlearn.engine.curves.candidates import BASIS, FoldCandidates
 from fwlearn.engine.intake.folds import Split
 from fwlearn.engine.intake.prepare import Prepared, for_member, prepare, with_nuisances
 from fwlearn.engine.intake.request import Request
+from fwlearn.engine.scores.counts import count_in_groups
 from fwlearn.engine.stages.average import Average, fit_average, marginal_of
 from fwlearn.engine.stages.crossfit import CrossFit, cross_fit
 from fwlearn.engine.stages.curve import Shape, fit_curve
 from fwlearn.engine.stages.score import Scores, score_rows
+from fwlearn.engine.subgroups import SubgroupFits
 from fwlearn.engine.support.information import Information, weigh_information
 from fwlearn.inference.dependence import Dependence, Source
 from fwlearn.results.bounding import Bounder
@@ -87,6 +92,8 @@ def _fit(
         warnings=tuple((kind.__name__, message) for kind, message in findings.warnings),
         notes=tuple(findings.notes),
         adjustments=tuple(findings.adjustments),
+        baseline=scores.baseline,
+        group_counts=_group_counts(prepared, shape.support.grid),
     )
     fit = Fit(
         result, _kept_rows(prepared, fitted, scores, information, shape, findings, first_stage)
@@ -95,6 +102,19 @@ def _fit(
         workers.step("Testing")
         fit._follow_ups()
     return fit, partial(_sources, marginal | {"average": average}, shape)
+
+
+def _group_counts(prepared: Prepared, grid: Array) -> Array | None:
+    axes, key = prepared.schema.axes, prepared.request.arm
+    if prepared.schema.learned or not axes or not all(axis.levels for axis in axes):
+        return None
+    sizes = [len(axis.levels) for axis in axes]
+
+    def group(x: Array) -> Array:
+        return np.ravel_multi_index(tuple(x.T.astype(int)), sizes)
+
+    counts = prepared.rows.total(lambda p: count_in_groups(p, key, group(p[BY]), prod(sizes)))
+    return counts[group(grid)]
 
 
 def _sources(means: dict[str, Average], shape: Shape) -> dict[str, Source]:
@@ -129,6 +149,9 @@ def _kept_rows(
     if isinstance(confounding, str):
         bounder = confounding
     elif score.bias_scale is not None:
+        confounding = replace(
+            confounding, by_design=any(n.by_design() for n in prepared.nuisances.values())
+        )
         bounder = FitBounder(confounding, scores, information, prepared.plan)
     only_by = bool(score.standardisation or score.quotient)
     return KeptRows(
@@ -142,6 +165,7 @@ def _kept_rows(
         arms,
         bounder,
         _choice(prepared, fitted, scores, information),
+        SubgroupFits.of(prepared, scores, findings),
     )
 
 
@@ -174,10 +198,11 @@ def _study(prepared: Prepared, call: str, versions: dict[str, str]) -> Study:
         estimand=type(request.estimand).__name__,
         rows=prepared.used,
         one_armed=census.used - prepared.used,
-        strata=len(prepared.strata.units) if prepared.strata else 0,
+        strata=len(prepared.strata.units) if prepared.strata and not prepared.blocking else 0,
+        blocks=prepared.blocking.count if prepared.blocking else 0,
         dropped=census.rows - census.used - census.weightless,
         weightless=census.weightless,
-        clusters=prepared.folding.clusters,
+        clusters=prepared.blocking.clusters if prepared.blocking else prepared.folding.clusters,
         folds=prepared.folding.count if prepared.schema.needs_folds else 0,
         repeats=prepared.folding.repeats,
         splitting=request.splitting,

@@ -23,6 +23,7 @@ UNCONFOUNDED = (
     "Overlap: every kind of row could have had each treatment that is compared.",
     "One row's treatment does not change another row's outcome.",
 )
+RANDOMISED = "{a} was assigned at random, with the stated chances."
 # With more modifiers, it takes a quarter of a fit's time and lowers the error by about 1%, in
 # benchmarks/individual.py.
 S_LEARNER_COLUMNS = 40
@@ -216,6 +217,8 @@ def is_risk(rows: Rows) -> bool:
 
 def worded(assumptions: Sequence[str], rows: Rows) -> tuple[str, ...]:
     names = {key: ", ".join(map(rows.title, about.names)) for key, about in rows.about.items()}
+    if rows.settled.get("propensity") is True and UNCONFOUNDED[0] in assumptions:
+        assumptions = [RANDOMISED, *(s for s in assumptions if s not in UNCONFOUNDED[::2])]
     return tuple(sentence.format(**names) for sentence in assumptions)
 
 

@@ -34,7 +34,6 @@ from fwlearn.nuisances.probabilities import (
     Propensity,
     compared_arms,
     counted_in,
-    is_by_design,
     overlap_of,
     tilt_of,
 )
@@ -154,7 +153,7 @@ class CATE(BuiltIn):
                 "the bounds are for differences. Refit with link='identity', whose robustness() "
                 "also gives the risk ratio's E-value"
             )
-        return Confounding("a", self.population, is_by_design(self.propensity_model))
+        return Confounding("a", self.population)
 
     def _effect(self, rows: Rows) -> Array:
         link = LINKS[self.link][0]

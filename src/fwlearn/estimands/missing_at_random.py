@@ -12,7 +12,7 @@ from fwlearn.estimands.base import BuiltIn, worded
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.confounding import Confounding
 from fwlearn.nuisances.means import Regression
-from fwlearn.nuisances.probabilities import Response, is_by_design
+from fwlearn.nuisances.probabilities import Response
 
 AT_RANDOM = (
     "Missing at random: among rows alike in the covariates, whether {y} is seen does not depend "
@@ -52,7 +52,7 @@ class MissingAtRandom(BuiltIn):
         return replace(score, bias_scale=self._confounding().bias_scale(rows, squares))
 
     def _confounding(self) -> Confounding:
-        return Confounding(None, by_design=is_by_design(self.propensity_model))
+        return Confounding(None)
 
     def _wording(self, rows: Rows) -> Wording:
         outcome = rows.title(self.outcome)

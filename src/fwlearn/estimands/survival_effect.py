@@ -31,7 +31,7 @@ from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.confounding import Confounding
 from fwlearn.nuisances.hazards import Hazards
 from fwlearn.nuisances.means import own_arm
-from fwlearn.nuisances.probabilities import Propensity, compared_arms, is_by_design, overlap_of
+from fwlearn.nuisances.probabilities import Propensity, compared_arms, overlap_of
 from fwlearn.nuisances.timeline import CAUSE, CENSORED, COMPETING, Measure
 from fwlearn.tables import presumed_treated
 from fwlearn.tables.spelling import match_level_or_code, quote_some, spell
@@ -193,7 +193,7 @@ class SurvivalEffect(BuiltIn):
 
     def _confounding(self) -> Confounding:
         why = "they need quantiles of an outcome that censoring hides"
-        return Confounding("a", by_design=is_by_design(self.propensity_model), no_odds=why)
+        return Confounding("a", no_odds=why)
 
     def _is_adverse(self) -> bool:
         return self.measure in ("risk", "time_lost")

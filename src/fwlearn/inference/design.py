@@ -86,7 +86,7 @@ def _within(ordered: Array, units: Array) -> slice:
 
 def _sampled(parts: Parts[Chunk]) -> Array | None:
     """The units sampled in each stratum, whether or not any of their rows is used."""
-    sizes = parts.map(lambda chunk: chunk.strata).gather()[0]
+    sizes = parts.first(lambda chunk: chunk.strata)
     return None if sizes is None else sizes.units
 
 

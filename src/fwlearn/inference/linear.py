@@ -3,6 +3,7 @@
 import numpy as np
 
 from fwlearn.core.arrays import Array, quadratic_form
+from fwlearn.core.blocks import within_cells
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.influence import Influence
 from fwlearn.core.parts import Parts, total_by_block
@@ -50,7 +51,9 @@ def ratio_of_means(parts: Parts[Chunk], design: Design) -> tuple[float, Influenc
             leverage = block.runs.repeated(leverage) if block.clustered else leverage
         return [(block.y - estimate * block.x[:, 0]) / np.sqrt(np.maximum(1 - leverage, 1e-9))]
 
-    return estimate, Influence(parts, lambda b: [b.weight[:, None] / denominator], residuals)
+    influence = Influence(parts, lambda b: [b.weight[:, None] / denominator], residuals)
+    blocked = parts.first(lambda chunk: chunk.blocked)
+    return estimate, within_cells(influence, shifted=False) if blocked else influence
 
 
 def mean_of(estimate: float, influence: Influence, design: Design) -> Scalar:

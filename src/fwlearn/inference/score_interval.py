@@ -66,7 +66,7 @@ def _events(chunk: Chunk) -> Events | None:
 
 
 def _arms(influence: Influence) -> int:
-    return influence.parts.map(lambda c: events.arms if (events := _events(c)) else 0).gather()[0]
+    return influence.parts.first(lambda c: events.arms if (events := _events(c)) else 0)
 
 
 def components_of(influence: Influence, contrasts: Array) -> Array:

@@ -7,13 +7,15 @@ keeps an answer unbiased in small levels is in `engine/intake/levels.py`.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 from scipy.special import expit, logit
+from sklearn.linear_model import RidgeCV
 
-from fwlearn.core.arrays import Array
+from fwlearn.core.arrays import BLOCK_ROWS, Array
+from fwlearn.core.numeric import Numeric
 from fwlearn.core.runs import distinct
 from fwlearn.core.training import Predictor, Training
 from fwlearn.learners.families import Family, Link, tweedie_weights
@@ -126,6 +128,26 @@ def _effects(
                 effect += step
                 score = score + step[cell]
     return effects
+
+
+def block_effects(train: Training, arm: Array, y: Array, block: Array) -> Array:
+    """Each row's block's effect in a linear mixed model (Henderson's prediction). A learner that
+    is given y less these is not thrown by what the comparison within blocks will cancel."""
+    x = np.column_stack(
+        [Numeric.of(train.x, train.columns)(train.x), arm[:, None] == distinct(arm)]
+    )
+    weight, block = train.weight / train.weight.mean(), np.unique(block, return_inverse=True)[1]
+    size, table = np.bincount(block, weight), np.column_stack([y, x - x.mean(axis=0)])
+    table[:, 0] -= np.average(y, weights=weight)
+    means = np.transpose([np.bincount(block, weight * v) / size for v in table.T])
+    some, shrinkage = slice(None, None, len(y) // BLOCK_ROWS + 1), np.zeros(len(size))
+    for _ in range(STEPS):  # generalised least squares, by taking away part of each block's mean
+        own = table[some] - ((1 - np.sqrt(1 - shrinkage))[:, None] * means)[block[some]]
+        ridge = RidgeCV(np.logspace(-2, 4, 7)).fit(own[:, 1:], own[:, 0], weight[some])
+        residual = table @ np.r_[1, -ridge.coef_]
+        penalty = _penalty(replace(train, cluster=None), block, weight * residual, weight)
+        shrinkage = size / (size + penalty)
+    return (shrinkage * (means @ np.r_[1, -ridge.coef_]))[block]
 
 
 def _on_link_scale(link: str, mean: Array) -> Array:

@@ -29,6 +29,15 @@ class Nuisance:
         """Whether it says that the probability of being treated, or seen, is known."""
         return False
 
+    def in_blocks(self) -> "Nuisance":
+        """The same, in a trial that was randomised within blocks."""
+        return self
+
+    def needs_blocks(self) -> bool:
+        """Whether it must be given the block. Not if the score cancels an error that a whole
+        block shares."""
+        return True
+
     def models(self) -> list[Any]:
         """The user's estimators that it will fit."""
         model = getattr(self, "model", None)

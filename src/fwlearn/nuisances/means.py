@@ -9,10 +9,11 @@ import numpy as np
 
 from fwlearn.core.arrays import BLOCK_ROWS, Array
 from fwlearn.core.findings import CLIPPED, Findings
-from fwlearn.core.rows import EVERY_ARM, Pick, Rows, pick
+from fwlearn.core.rows import BLOCK, EVERY_ARM, Pick, Rows, pick
 from fwlearn.errors import DataError, SmallSampleWarning
 from fwlearn.learners.choose import learn, learn_arms
 from fwlearn.learners.families import Link
+from fwlearn.learners.level_effects import block_effects
 from fwlearn.nuisances.base import Fitted, Nuisance
 from fwlearn.nuisances.tiny_levels import tiny_levels
 from fwlearn.nuisances.truncation import NEGLIGIBLE, Divisor, Truncated
@@ -63,12 +64,17 @@ class ArmRegression(Nuisance):
     def _usable(self, rows: Rows) -> Rows:
         return rows.take((rows[self.arm] >= 0) & ~np.isnan(rows[self.target]))
 
+    def needs_blocks(self) -> bool:
+        return self.link != "identity"
+
     def _fit_every_arm(self, train: Rows) -> Callable[[Array], Array]:
         arm = train.values.get(EVERY_ARM, train[self.arm])
         usable = (arm >= 0) & ~np.isnan(train[self.target])
         train, arm = train.take(usable), arm[usable].astype(int)
         y = train[self.target]
         binary = np.all((y == 0) | (y == 1))
+        if BLOCK in train.values and self.link == "identity" and not binary and train.x.size:
+            y = y - block_effects(train.training(), arm, y, train[BLOCK])
         return learn_arms(self.model, train.training(), arm, y, "logit" if binary else self.link)
 
     def fit(self, name: str, train: Rows) -> Fitted:

@@ -1,7 +1,7 @@
 """Probabilities that divide: propensities and response rates, bounded and checked for overlap."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import CLIPPED, LEVEL_SHARES, RESTRICT, SCARCE, Findings
-from fwlearn.core.rows import Pick, Role, Rows, observed, pick
+from fwlearn.core.rows import BLOCK, Pick, Role, Rows, observed, pick
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.score import Arm
 from fwlearn.core.training import Predictor, Training
@@ -24,15 +24,12 @@ from fwlearn.nuisances.base import (
 )
 from fwlearn.nuisances.separation import refuse_no_overlap, refuse_separation, refuse_staggered
 from fwlearn.nuisances.truncation import NEGLIGIBLE, Divisor, Truncated
+from fwlearn.tables import match_level
 
 OVERLAP_INSTEAD = (
     "Ask for population='overlap' (--population overlap), the effect among rows that could well "
     "have been in either arm, or restrict the study to them."
 )
-
-
-def is_by_design(model: Any) -> bool:
-    return _is_known(model) or isinstance(model, Mapping)
 
 
 def _is_known(model: Any) -> bool:
@@ -130,7 +127,9 @@ class Probability(Nuisance):
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         rows = self._relevant(rows)
         event, label = pick(rows, self.event) == 1, self._label(rows)
-        _assess_probability(name, label, rows, event, findings, _is_known(self.model))
+        _assess_probability(name, label, rows, event, findings)
+        if _is_known(self.model):
+            _check_known(label, rows[name], event, rows, findings)
         before, after = (_share(w) for w in (rows.weight * event, rows.weight * event / rows[name]))
         everyone = _share(rows.weight)
         for who, member in ((label, event), ("the rest", ~event)):
@@ -146,12 +145,16 @@ class Propensity(Nuisance):
 
     With more than two arms a known `model` is one number for both, or a mapping from each arm's
     label to its number or column. `population` says whom the weights are to stand for.
+
+    `block_factors` (blocks, 2) scale the control's and the treated's chance in each block of a
+    trial. Where no chance is given, they are the chances.
     """
 
     arm: str
     model: Any = None
     population: str = "all"
     offers_overlap: bool = False  # whether the estimand has that population, for warnings to name
+    block_factors: Array | None = field(default=None, repr=False, compare=False)
 
     def roles(self, name: str) -> dict[str, Role]:
         if not isinstance(self.model, Mapping):
@@ -164,15 +167,35 @@ class Propensity(Nuisance):
         return {key: role for roles in each for key, role in roles.items()}
 
     def by_design(self) -> bool:
-        return is_by_design(self.model)
+        return self.is_given or self.block_factors is not None
+
+    @property
+    def is_given(self) -> bool:
+        return _is_known(self.model) or isinstance(self.model, Mapping)
+
+    def in_blocks(self) -> Nuisance:
+        return replace(self, block_factors=np.empty((0, 2)))  # until the blocks have been counted
+
+    def needs_blocks(self) -> bool:
+        return False
+
+    def settled(self) -> bool:
+        return self.by_design()
 
     def models(self) -> list[Any]:
-        return [] if self.by_design() else super().models()
+        return [] if self.is_given else super().models()
 
     def _many(self, rows: Rows) -> bool:
         return len(rows.about[self.arm].labels[0]) > 2
 
-    def _known_probabilities(self, name: str, rows: Rows) -> tuple[Array, Array]:
+    def _known_probabilities(self, name: str, rows: Rows) -> Array:
+        factors = 1 if self.block_factors is None else self.block_factors[rows[BLOCK]].T
+        return np.array(self.given(name, rows)) * factors
+
+    def given(self, name: str, rows: Rows) -> tuple[Array, Array]:
+        """The chances of control and of treatment that the user gave, or else 1 for both."""
+        if not self.is_given:
+            return np.ones(len(rows)), np.ones(len(rows))
         if isinstance(self.model, Mapping):
             control, treated = (self._of_arm(name, rows, level) for level in (0, 1))
         elif not self._many(rows):
@@ -194,15 +217,14 @@ class Propensity(Nuisance):
         return control, treated
 
     def _of_arm(self, name: str, rows: Rows, level: int) -> Array:
-        label = rows.about[self.arm].labels[0][level]
         for k, (key, value) in enumerate(self.model.items()):
-            if str(key).casefold() == label.casefold():
+            if match_level(rows.about[self.arm].labels[0], key) == level:
                 return _known(rows, f"_known {name} {k}", value)
         raise DataError(f"propensity_model gives no chance for {rows.arm(self.arm, level)}.")
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
         if self.by_design():
-            self._known_probabilities(name, rows)
+            self.given(name, rows)
         else:
             compared = rows.take(rows[self.arm] >= 0)
             refuse_separation(compared, compared[self.arm] == 1, rows.arm(self.arm, 1))
@@ -252,7 +274,9 @@ class Propensity(Nuisance):
         for level, key in enumerate((f"control_{name}", name)):
             member, label = rows[self.arm] == level, rows.arm(self.arm, level)
             if level or self._many(rows):
-                _assess_probability(key, label, rows, member, findings, self.by_design())
+                _assess_probability(key, label, rows, member, findings)
+                if self.is_given:
+                    _check_known(label, self.given(name, rows)[level], member, rows, findings)
             else:
                 _overlap(label, rows[name][member], findings, of=rows.arm(self.arm, 1))
             weight = rows.weight * member
@@ -348,15 +372,19 @@ def _overlap(label: str, probabilities: Array, findings: Findings, of: str) -> N
 
 
 def _assess_probability(
-    name: str, label: str, rows: Rows, event: Array, findings: Findings, known: bool
+    name: str, label: str, rows: Rows, event: Array, findings: Findings
 ) -> None:
     _overlap(label, rows[name][event], findings, of=label)
     findings.held_out_fit(name, event.astype(float), rows[name], rows.weight, rows.unit)
-    surprise = rows.training().unit_sums((event - rows[name])[:, None])
-    if known and abs(surprise.sum()) > 5 * np.linalg.norm(surprise):
+
+
+def _check_known(label: str, chance: Array, event: Array, rows: Rows, findings: Findings) -> None:
+    """Clusters that each meet the chance exactly vary less than rows would, and set no standard."""
+    surprise = rows.training().unit_sums((event - chance)[:, None])
+    if surprise.sum() ** 2 > 25 * max(np.sum(surprise**2), chance @ (1 - chance)):
         findings.warn(
             AssumptionWarning,
-            f"The known chance of {label} averages {rows[name].mean():.3g}, but {event.mean():.3g} "
+            f"The known chance of {label} averages {chance.mean():.3g}, but {event.mean():.3g} "
             "of the rows have it. A wrong chance biases the answer: check it, or let it be fitted.",
         )
 

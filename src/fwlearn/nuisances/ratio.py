@@ -28,6 +28,9 @@ class Ratio(Nuisance):
     who: str
     stage: ClassVar[int] = 1
 
+    def needs_blocks(self) -> bool:
+        return False
+
     def fit(self, name: str, train: Rows) -> Fitted:
         above, counted = self.terms(train)
         denominator = counted.value

@@ -45,9 +45,13 @@ def save_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
         raise DataError(
             f"Cannot save a picture as {str(path)!r}. End the name in .png, .pdf or .svg."
         )
+    write_files({path: as_bytes(figure, kind)})
+
+
+def as_bytes(figure: Figure, kind: str) -> bytes:
     content = io.BytesIO()
     figure.savefig(content, format=kind, dpi=200)
-    write_files({path: content.getvalue()})
+    return content.getvalue()
 
 
 def drawn(draw: Callable[[Any], Axes], target: Any) -> Axes:

@@ -21,7 +21,7 @@ BALANCED = 0.1  # the standardised difference that is commonly called balanced
 
 
 def plot_diagnostics(result: Result, path: str | os.PathLike[str] | None) -> Figure:
-    figure = diagnostics_figure(result, shown=path is None)
+    figure = diagnostics_figure(result, shown=path is None, asked=True)
     if figure is None:
         raise DataError("This fit has no propensities or weights to draw.")
     if path is not None:
@@ -29,13 +29,16 @@ def plot_diagnostics(result: Result, path: str | os.PathLike[str] | None) -> Fig
     return figure
 
 
-def diagnostics_figure(result: Result, shown: bool = False) -> Figure | None:
+def diagnostics_figure(result: Result, shown: bool = False, asked: bool = False) -> Figure | None:
     balance = pd.DataFrame(result.tables.get("balance", []))
     # The first comparison is of the arms, where there are any.
     balance = (
         balance[balance["comparison"] == balance["comparison"][0]] if len(balance) else balance
     )
-    heights = [2.3] * len(result.histograms)
+    # A known chance that all rows share has no distribution, and is drawn only for want of more.
+    varied = {k: v for k, v in result.histograms.items() if np.count_nonzero(sum(v.values())) > 2}
+    histograms = varied if result.study.known and (len(balance) or not asked) else result.histograms
+    heights = [2.3] * len(histograms)
     heights += [1.1 + 0.22 * min(len(balance), LONGEST_TABLE)] * bool(len(balance))
     if not heights:
         return None
@@ -43,7 +46,7 @@ def diagnostics_figure(result: Result, shown: bool = False) -> Figure | None:
     figure.set_size_inches(6.4, sum(heights))
     parts = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
     panels = [part.add_subplot() for part in parts]
-    for ax, (probability, counts) in zip(panels, result.histograms.items(), strict=False):
+    for ax, (probability, counts) in zip(panels, histograms.items(), strict=False):
         _probabilities(
             ax, _titled(probability, result), {_titled(k, result): v for k, v in counts.items()}
         )

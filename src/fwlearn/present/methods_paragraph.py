@@ -49,8 +49,9 @@ def methods_paragraph(views: Sequence[View]) -> str:
 
 def _nuisances(result: Result) -> list[str]:
     study = result.study
+    known = ["The propensity score was known by design, and was not estimated."] * bool(study.known)
     if not (study.folds and (study.covariates or result.wording.method)):
-        return []
+        return known
     default = "penalised additive models, with gradient-boosted trees where those improved the fit"
     learners = (
         f"{listed(study.learners)}, and any others by {default}" if study.learners else default
@@ -58,7 +59,6 @@ def _nuisances(result: Result) -> list[str]:
     splitting = SPLITTINGS[study.splitting].format(folds=study.folds)
     splitting += f", repeated {study.repeats} times" * (study.repeats > 1)
     splitting += f", each on about {study.train_rows:,} rows" * bool(study.train_rows)
-    known = ["The propensity score was known by design, and was not estimated."] * bool(study.known)
     other = "The other nuisance" if known else "Nuisance"
     return [*known, f"{other} functions were estimated by {learners}{splitting}."]
 
@@ -92,6 +92,7 @@ def _inference(result: Result, fits: int) -> list[str]:
     features = ["sampling weights"] * study.weighted
     features += [f"{study.clusters:,} clusters"] * bool(study.clusters)
     features += [f"{study.strata:,} strata"] * bool(study.strata)
+    features += [f"randomisation within {study.blocks:,} blocks"] * bool(study.blocks)
     sentence = "Standard errors are sandwich estimates from the influence function"
     sentence += f", accounting for {listed(features)}" * bool(features)
     sentence += ", with jackknife residuals for the regression (MacKinnon and White 1985)" * bool(

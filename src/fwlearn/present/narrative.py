@@ -7,6 +7,7 @@ import numpy as np
 from fwlearn.inference.estimates import Estimate
 from fwlearn.present.confounding import fragility_lines
 from fwlearn.present.grid import Grid
+from fwlearn.present.needed_to_treat import needed_to_treat
 from fwlearn.present.text import NO_INFORMATION, cell, listed, number, p_value, percent
 from fwlearn.present.view import View, rows_in_other_arms
 from fwlearn.store.records import Result
@@ -82,12 +83,24 @@ class Narrative:
         wording, average = self.result.wording, self.view.average
         if np.isinf(average.std_error):
             return [f"{wording.average}: {NO_INFORMATION}. These data set no bound on it."]
-        sentences = [f"{wording.average}: {self._interval(average)}"]
+        name, first = wording.average, average
+        if self.result.headline:
+            name = f"Marginal {wording.axis.split(' of ')[0].lower()}"
+            first = self.result.marginal[self.result.headline].at(0.95)
+        sentences = [f"{name}: {self._interval(first)}"]
         if not wording.ratio:
             sentences[0] += f", standard error {number(average.std_error, average.std_error)}"
         if wording.reference is not None:
-            sentences[0] += f", {_p(average.p_value)}"
+            sentences[0] += f", {_p(first.p_value)}"
         sentences[0] += "."
+        if self.result.headline:
+            sentences.append(
+                "The geometric mean of the ratios given the covariates, which average() reports, "
+                f"is {self._interval(average)}."
+            )
+        if wording.percent and "difference" in self.result.marginal:
+            difference = self.result.marginal["difference"].at(0.95)
+            sentences += needed_to_treat(difference, wording.measure.startswith("chance of no "))
         if "constant" not in self.view.tests:
             return sentences
         varies, table = self.view.tests["constant"].p_value, self.view.rounded
@@ -209,6 +222,7 @@ class Narrative:
         rows += f", {lost:,} of them with the outcome missing" * bool(lost)
         rows += f", in {study.clusters:,} clusters" * bool(study.clusters)
         rows += f", in {study.strata:,} strata" * bool(study.strata)
+        rows += f", randomised within {study.blocks:,} blocks" * bool(study.blocks)
         rows += f"; {study.one_armed:,} in levels with nothing to compare" * bool(study.one_armed)
         rows += f"; {study.dropped:,} dropped as incomplete" * bool(study.dropped)
         rows += f"; {study.weightless:,} with weight zero" * bool(study.weightless)

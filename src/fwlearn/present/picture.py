@@ -14,7 +14,7 @@ from matplotlib.transforms import offset_copy
 from fwlearn.core.arrays import Array
 from fwlearn.errors import DataError
 from fwlearn.present.canvas import COLORS, GREY, literal, wrapped
-from fwlearn.present.scales import RatioLocator, colour_scale, date_ticks, readable_range
+from fwlearn.present.scales import colour_scale, date_ticks, ratio_ticks, readable_range
 from fwlearn.present.text import NO_INFORMATION, cell
 from fwlearn.present.view import BoundsView, RankingView, View
 from fwlearn.tables.axis import Axis
@@ -122,9 +122,7 @@ class Picture:
         axis.set_label_text(label)
         if wording.ratio:
             ax.set(**{f"{direction}scale": "log"})
-            axis.set_major_locator(RatioLocator())
-            axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-            axis.set_minor_locator(ticker.NullLocator())
+            ratio_ticks(axis)
         if wording.reference is not None:
             line = ax.axvline if direction == "x" else ax.axhline
             line(

@@ -3,15 +3,20 @@
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, cast
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fwlearn.present.canvas import drawn, literal, new_figure
+from fwlearn.present.forest import Forest
+from fwlearn.present.forest_plot import draw_forest
 from fwlearn.present.picture import Picture
 from fwlearn.present.time_plots import draw_arms, draw_difference
 from fwlearn.present.view import View
+
+FORESTS: WeakKeyDictionary[Axes, View] = WeakKeyDictionary()  # to redraw if another fit joins
 
 
 def plot(labelled: Sequence[tuple[View, str]], target: Any) -> Axes:
@@ -21,6 +26,18 @@ def plot(labelled: Sequence[tuple[View, str]], target: Any) -> Axes:
 def _drawn_on(target: Axes | Figure, labelled: Sequence[tuple[View, str]]) -> Axes:
     if len(labelled) > 1 and labelled[0][0].horizon is not None:
         return _over_time(target, labelled)
+    if isinstance(target, Axes) and target in FORESTS:  # its columns have room for one fit
+        labelled = [(FORESTS.pop(target), ""), *labelled]
+        target.clear()
+        target.spines["left"].set_visible(True)
+        target.tick_params(reset=True, top=False, right=False)
+    view, label = labelled[0]
+    grouped = view.result.axes and all(axis.levels for axis in view.result.axes)
+    alone = len(labelled) == 1 and not label and isinstance(target, Figure)
+    if alone and grouped and not view.result.learned:
+        ax = draw_forest(target, Forest.of(view))
+        FORESTS[ax] = view
+        return ax
     return _together(target, labelled)
 
 

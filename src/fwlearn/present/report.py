@@ -14,6 +14,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from fwlearn.errors import DataError
+from fwlearn.present.baseline import baselines
 from fwlearn.present.diagnostic_plots import diagnostics_figure
 from fwlearn.present.diagnostics import shown_tables
 from fwlearn.present.grid import Grid
@@ -107,6 +108,7 @@ def report_html(views: Sequence[View]) -> str:
         "report.html",
         views,
         diagnostics=diagnostics,
+        baselines=baselines([view.result for view in views]),
         methods=methods,
         references=references(methods),
     )

@@ -33,6 +33,12 @@ class RatioLocator(ticker.Locator):
         )
 
 
+def ratio_ticks(axis: PlotAxis) -> None:
+    axis.set_major_locator(RatioLocator())
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_locator(ticker.NullLocator())
+
+
 def date_ticks(axis: PlotAxis) -> None:
     locator = AutoDateLocator(minticks=2, maxticks=6)
     axis.set_major_locator(locator)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from fwlearn.present.baseline import baselines
 from fwlearn.present.formats import Block, Heading, rendered
 from fwlearn.present.methods_paragraph import methods_paragraph, references
 from fwlearn.present.narrative import Narrative
@@ -12,6 +13,8 @@ from fwlearn.present.view import View
 def summary_of(views: Sequence[View], format: str, methods: bool = True) -> str:
     blocks = _over_time(views) if is_over_time(views) else _each(views)
     if methods:
+        for grid, key in baselines([view.result for view in views]):
+            blocks += [Heading("Baseline characteristics"), grid, [key]]
         paragraph = methods_paragraph(views)
         blocks += [Heading("Methods"), [paragraph], *([source] for source in references(paragraph))]
     return rendered(blocks, format)

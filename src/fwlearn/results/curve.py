@@ -60,9 +60,11 @@ def predictions(result: Result, at: Any) -> Array:
 def curve_table(result: Result, at: Any, variance: str) -> Labelled:
     if variance not in VARIANCES:
         raise DataError(f"variance must be one of {', '.join(VARIANCES)}, not {variance!r}.")
-    if variance == "paper" and (result.study.clusters or result.study.strata):
+    if variance == "paper" and (
+        result.study.clusters or result.study.strata or result.study.blocks
+    ):
         raise DataError(
-            "The paper's variance ignores clusters and strata. Use variance='sandwich'."
+            "The paper's variance ignores clusters, strata and blocks. Use variance='sandwich'."
         )
     if not result.axes:
         count = 1 if at is None else len(read_points(at, ()))

@@ -15,6 +15,7 @@ from fwlearn.core.safeguards import Adjustment
 from fwlearn.errors import DataError
 from fwlearn.inference.estimates import Estimate, Scalar
 from fwlearn.inference.shape_tests import NULLS, TestResult
+from fwlearn.present.baseline import baseline_table
 from fwlearn.present.view import RankingView, View
 from fwlearn.results import ranking
 from fwlearn.results.adjustments import adjustments_of
@@ -43,6 +44,7 @@ from fwlearn.results.sensitivity import (
     checked_strength,
     warn_if_understated,
 )
+from fwlearn.results.subgroups import Subgroups, subgroups_of
 from fwlearn.store.records import FollowUps, Fragility, Result
 
 if TYPE_CHECKING:
@@ -126,6 +128,22 @@ class Fit:
             )
         table = pd.DataFrame([vars(term.at(level)) for term in terms.values()], index=list(terms))
         return table.rename_axis("term")
+
+    def subgroups(self, columns: Any = None, level: float = 0.95) -> Subgroups:
+        """The answer by each of these covariates in turn, with tests of interaction. The default
+        is all that have at most 20 levels. A number is cut in three, unless it is whole and has
+        at most 10 values."""
+        return subgroups_of(self._result, self._kept("subgroups"), as_names(columns), level)
+
+    def baseline(self) -> pd.DataFrame:
+        """A paper's first table: each covariate's mean, or each level's share, in both arms, and
+        their standardised difference `before` and `after` weighting."""
+        if self._result.baseline is None:
+            raise DataError(
+                "This fit has no baseline table. It comes from an estimand with two arms, unless "
+                "the fit was saved by version 0.2.0 or earlier."
+            )
+        return baseline_table(self._result.baseline)
 
     def sensitivity(self, odds: float | None = None, r2: Any = None) -> Sensitivity:
         """Bounds on the answer if a confounder of the stated strength were hidden. Give one of:

@@ -1,6 +1,6 @@
 """What a fit keeps of its rows, for the questions that need them again."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,7 @@ from fwlearn.core.parts import Parts
 from fwlearn.core.rows import ROW, Rows
 from fwlearn.core.score import ScoredChunk
 from fwlearn.inference.design import Design
+from fwlearn.inference.estimates import Estimates
 from fwlearn.inference.shape_tests import Evidence
 from fwlearn.results.bounding import Bounder
 from fwlearn.store.records import Result
@@ -48,6 +49,19 @@ class Choice:
 
 
 @dataclass(frozen=True)
+class Subgrouping:
+    """The answer in each group of one column. counts (groups, arms, 2): their rows with an outcome
+    and their events, treated first.  p_interaction: NaN with under two groups to compare."""
+
+    column: str
+    levels: list[str]
+    rows: Array
+    counts: Array
+    estimates: Estimates
+    p_interaction: float
+
+
+@dataclass(frozen=True)
 class KeptRows:
     """index: a pandas input's own.  sample: a bounded sample.  roles: what is not a nuisance.
 
@@ -56,6 +70,7 @@ class KeptRows:
     arm_curves: what fits one arm's mean curve, where the estimand compares two.
     bounder: what bounds the answer under hidden confounding, or why nothing does.
     choice: what a treatment rule needs, or why there can be none.
+    subgroups: what takes the answer by each of some columns in turn, or why nothing does.
     """
 
     pieces: Parts[ScoredPiece]
@@ -68,6 +83,7 @@ class KeptRows:
     arm_curves: Callable[[Result, "KeptRows", int], Any] | None
     bounder: Bounder | str
     choice: Choice | str
+    subgroups: Callable[[Result, tuple[str, ...]], Sequence[Subgrouping]] | str
 
     @property
     def portable(self) -> bool:

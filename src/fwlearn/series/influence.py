@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from fwlearn.core.arrays import Array
+from fwlearn.core.blocks import within_cells
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.influence import Influence
 from fwlearn.core.parts import Parts
@@ -29,4 +30,6 @@ def influence_of(
             each.append(residual * block.error_factor)
         return each
 
-    return Influence(parts, loadings, residuals)
+    influence = Influence(parts, loadings, residuals)
+    shifted = parts.first(lambda chunk: chunk.shift is not None)
+    return within_cells(influence, shifted=True) if shifted else influence

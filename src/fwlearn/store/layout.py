@@ -44,10 +44,12 @@ ENTRIES = (
         "result",
         records.Result,
         "study wording axes curve splits average support learned widest "
-        "tables figures warnings notes titles marginal histograms adjustments",
+        "tables figures warnings notes titles marginal histograms adjustments baseline "
+        "group_counts",
         blind="unsupported",
     ),
     _entry("follow_ups", records.FollowUps, "tests projection importance fragility"),
+    _entry("baseline", records.Baseline, "columns levels kinds values"),
     _entry("fragility", records.Fragility, "r2 r2_interval strongest"),
     _entry("benchmark", records.Benchmark, "columns outcome treatment"),
     _entry(
@@ -55,7 +57,7 @@ ENTRIES = (
         records.Study,
         "estimand rows dropped weightless clusters folds repeats splitting train_rows "
         "seed call versions one_armed strata weighted covariates learners known size_rule "
-        "safeguards",
+        "safeguards blocks",
     ),
     _entry(
         "wording",

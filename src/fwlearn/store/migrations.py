@@ -56,8 +56,8 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
         "solved": {"working": None},
     },
     2: {
-        "result": {"adjustments": None},
-        "study": {"known": [], "size_rule": "", "safeguards": True},
+        "result": {"adjustments": None, "baseline": None, "group_counts": None},
+        "study": {"known": [], "size_rule": "", "safeguards": True, "blocks": 0},
         "scalar": {"components": {"type": "array", "shape": [0, 3], "data": ""}, "fieller": None},
         "joint": {"components": None},
         "curve": {"allows_for_bias": True, "bias_weight": 1.0, "design": _design},

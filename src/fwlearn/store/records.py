@@ -33,8 +33,8 @@ class Range:
 
 @dataclass(frozen=True)
 class Study:
-    """How the fit was made. `clusters` and `strata` are 0 without them, and `train_rows` 0 without
-    sampling. `one_armed` counts the rows left out for being in a level with one arm."""
+    """How the fit was made. `clusters`, `strata`, `blocks` and `train_rows` are 0 where there are
+    none. `one_armed` counts the rows left out for being in a level with one arm."""
 
     estimand: str
     rows: int
@@ -43,6 +43,7 @@ class Study:
     one_armed: int
     clusters: int
     strata: int
+    blocks: int
     folds: int
     repeats: int
     splitting: str
@@ -68,6 +69,20 @@ class Support:
     grid: Array
     edges: tuple[Array, ...]
     counts: tuple[Array, ...]
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """A line for each number and for each level. kinds: "number", "date" or "share".
+
+    values (lines, 10): for control and treated in turn the mean, the standard deviation and the
+    missing values; the standardised difference before and after weighting; and each arm's rows.
+    """
+
+    columns: tuple[str, ...]
+    levels: tuple[str, ...]
+    kinds: tuple[str, ...]
+    values: Array
 
 
 @dataclass(frozen=True)
@@ -122,6 +137,7 @@ class Result:
     unbounded.
     The average's `bounds` hold for the curve too.  marginal: its ratios are on the log scale.
     adjustments: those that the other fields do not show; None from before they were recorded.
+    group_counts (grid, arms, 2): where `by` makes groups, their rows and events, treated first.
     """
 
     study: Study
@@ -142,9 +158,17 @@ class Result:
     warnings: tuple[tuple[str, str], ...]
     notes: tuple[str, ...]
     adjustments: tuple[Adjustment, ...] | None
+    baseline: Baseline | None
+    group_counts: Array | None
 
     def title(self, column: str) -> str:
         return self.titles.get(column, column)
+
+    @property
+    def headline(self) -> str:
+        """Under a link, the marginal ratio that is reported first, if there is one."""
+        name = "odds_ratio" if self.wording.axis.startswith("Odds") else "ratio"
+        return name if self.wording.ratio and name in self.marginal else ""
 
     @property
     def few_values(self) -> bool:

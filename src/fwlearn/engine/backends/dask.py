@@ -102,6 +102,9 @@ class DaskParts(Parts[T]):
             self._name_unreadable_partition()
             raise
 
+    def first(self, function: Callable[[T], U]) -> U:
+        return DaskParts(self.items[:1], self.steps).map(function).gather()[0]
+
     def _name_unreadable_partition(self) -> None:
         """A Dask frame loads its partitions in tasks of its own, whose errors do not say which."""
         for k, item in enumerate(self.items):

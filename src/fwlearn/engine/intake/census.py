@@ -86,7 +86,7 @@ def take_census(table: Table, request: Request) -> Census:
         [*request.by, *(name for r in request.roles.values() for name in r.names)], 100
     )
     limits |= dict.fromkeys(request.labels, MAX_FOLDS)
-    limits |= {name: len(table) for name in (request.cluster, request.strata) if name is not None}
+    limits |= dict.fromkeys(request.groupings, len(table))
     out_of_range = {}
     for key, role in request.roles.items():
         if role.kind == "number":

@@ -10,7 +10,7 @@ from fwlearn.core.parts import Parts
 from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.engine.intake.folds import groups
-from fwlearn.engine.intake.level_means import Label, events_by_arm
+from fwlearn.engine.intake.level_means import Blocks, Label, events_by_arm
 from fwlearn.engine.intake.request import Request
 from fwlearn.errors import DataError, OverlapWarning
 
@@ -66,11 +66,12 @@ def comparisons_of(
     key, needed = request.assignment, "no observed outcome"
     role = request.roles[key] if key else None
     treated = [level for level in role.levels if level] if role and role.kind == "binary" else [1]
-    if role and not designed:
+    armless = not designed or any(isinstance(label, Blocks) for label in labels)
+    if role and armless:
         needed = f"only one value of {role.names[0]!r}"
         needed = f"no rows of one of the two arms of {role.names[0]!r}" if treated[1:] else needed
     if role and any(own.gaps and own.kind == "number" for own in request.roles.values()):
-        needed = f"{needed}, or " * (not designed) + "an arm with no observed outcome"
+        needed = f"{needed}, or " * armless + "an arm with no observed outcome"
     comparisons = []
     for arm in treated:
         own = Comparison(labels, [np.zeros(label.count, bool) for label in labels], 0, used, needed)
@@ -87,7 +88,7 @@ def comparisons_of(
             raise DataError(
                 f"{own.counts} have {needed}, so that column separates the rows perfectly and "
                 "there is nothing to compare within it. If whole sites were assigned, leave it "
-                "out of the covariates and pass it as `cluster`."
+                "out of the covariates and `blocks`, and pass it as `cluster`."
             )
         comparisons.append(own)
     return comparisons
@@ -103,7 +104,9 @@ def _lacking(
         """The rows that ask for each kind of row, those of that kind, and the doses' extremes."""
         codes, everyone = label.codes(part), np.ones(len(part), bool)
         pairs = [(everyone, everyone)]
-        if designed:
+        if isinstance(label, Blocks):
+            pairs += [(everyone, part[str(key)] == k) for k in (0, treated)]
+        elif designed:
             for event, arm in events_by_arm(part, request).values():
                 pairs += [(arm == k, (arm == k) & event) for k in (0, treated)]
         else:

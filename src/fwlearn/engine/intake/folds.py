@@ -9,8 +9,9 @@ import numpy as np
 from fwlearn.core.arrays import Array, uniform_hash
 from fwlearn.core.findings import Findings
 from fwlearn.core.parts import Parts
-from fwlearn.core.rows import FOLDS, GIVEN_FOLD, Rows
+from fwlearn.core.rows import BLOCK, FOLDS, GIVEN_FOLD, Rows
 from fwlearn.core.runs import distinct
+from fwlearn.engine.intake.blocks import Blocking
 from fwlearn.engine.intake.request import MAX_FOLDS, Request
 from fwlearn.engine.intake.schema import Schema
 from fwlearn.errors import DataError, SmallSampleWarning
@@ -95,7 +96,11 @@ class Folding:
 
 
 def plan_folds(
-    parts: Parts[Rows], schema: Schema, whole_clusters: bool, findings: Findings
+    parts: Parts[Rows],
+    schema: Schema,
+    whole_clusters: bool,
+    blocking: Blocking | None,
+    findings: Findings,
 ) -> Folding:
     """Clusters are split only if they hold whole sites, whose levels could not else be learned."""
     request = schema.request
@@ -109,15 +114,20 @@ def plan_folds(
     for own in counts:
         member[own.clusters] |= own.member
     whole = bool(len(clusters)) and whole_clusters and count > 1
-    _check_groups(counts, member, len(clusters), count, request.cluster, findings)
-    if request.cluster:
-        _check_clusters(counts, len(clusters), count * whole, request)
+    units = request.cluster
+    if blocking and not blocking.strata and blocking.clusters not in (0, len(clusters)):
+        units = request.blocks
+    _check_groups(counts, member, len(clusters), count, units, findings)
+    if units:
+        _check_clusters(counts, len(clusters), count * whole, units, request)
 
     repeats = request.repeats or _enough_splits(schema, sum(c.sizes.sum() for c in counts))
     seeds = [int(s) for s in np.random.SeedSequence(request.seed).generate_state(repeats)]
     of_cluster = (
         np.column_stack([_deal_clusters(member, count, s) for s in seeds]) if whole else None
     )
+    # Without strata, every block lies within a unit, and the units are dealt.
+    by_block = blocking and blocking.small and blocking.strata and blocking.count >= count
     # Rows are ranked by their pattern, and within it by their place in the table.
     sizes = np.concatenate([c.sizes for c in counts])
     order, offsets = (
@@ -129,6 +139,10 @@ def plan_folds(
     def assign(rows: Rows, offset: Array) -> Rows:
         if GIVEN_FOLD in rows.values and count > 1:
             return rows.having({FOLDS: rows[GIVEN_FOLD][:, None]})
+        if by_block:
+            return rows.having(
+                {FOLDS: np.column_stack([deal(rows[BLOCK], count, s) for s in seeds])}
+            )
         if of_cluster is not None:
             return rows.having({FOLDS: of_cluster[rows.unit]})
         pattern, rank = _patterns(rows, request)[1], np.empty(len(rows), int)
@@ -185,9 +199,10 @@ def _check_groups(
         )
 
 
-def _check_clusters(counts: list[FoldCounts], clusters: int, folds: int, request: Request) -> None:
+def _check_clusters(
+    counts: list[FoldCounts], clusters: int, folds: int, cluster: str, request: Request
+) -> None:
     """`folds` is 0 if clusters need not be whole in them."""
-    cluster = request.cluster
     if clusters < folds:
         raise DataError(
             f"{cluster!r} has {clusters} clusters, too few for {folds} folds. Use fewer."

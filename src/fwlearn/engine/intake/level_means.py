@@ -10,7 +10,7 @@ from scipy.special import logit
 from fwlearn.core.arrays import Array
 from fwlearn.core.columns import LEVEL_CODE
 from fwlearn.core.parts import Parts
-from fwlearn.core.rows import Rows
+from fwlearn.core.rows import BLOCK, Rows
 from fwlearn.engine.intake.folds import groups
 from fwlearn.engine.intake.request import Request
 
@@ -43,6 +43,13 @@ class Label:
         if self.name + LEVEL_CODE in rows.columns.absorbed:  # its own column may be blank by now
             return rows.x[:, rows.columns.names.index(self.name + LEVEL_CODE)].astype(int)
         return np.searchsorted(self.values, self.of(rows))
+
+
+class Blocks(Label):
+    """The blocks of a randomisation, which need not be among the covariates."""
+
+    def codes(self, rows: Rows) -> Array:
+        return rows[BLOCK]
 
 
 def _shares(rows: Rows, request: Request) -> dict[str, Array]:

@@ -21,7 +21,13 @@ from fwlearn.core.safeguards import Safeguard
 from fwlearn.engine.intake.census import Census
 from fwlearn.engine.intake.comparisons import Comparison, comparisons_of
 from fwlearn.engine.intake.dummies import dummy_sets
-from fwlearn.engine.intake.level_means import Label, events_by_arm, level_means, log_odds_by_arm
+from fwlearn.engine.intake.level_means import (
+    Blocks,
+    Label,
+    events_by_arm,
+    level_means,
+    log_odds_by_arm,
+)
 from fwlearn.engine.intake.number_labels import numbers_that_label
 from fwlearn.engine.intake.request import Request
 from fwlearn.engine.intake.schema import MAX_LEVELS, Schema
@@ -41,22 +47,31 @@ class Levelled:
 
 
 def absorb_levels(
-    rows: Parts[Rows], schema: Schema, census: Census, findings: Findings
+    rows: Parts[Rows], labels: list[Label], schema: Schema, census: Census, findings: Findings
 ) -> Levelled:
-    request = schema.request
-    labels = _labels(rows, schema, census, findings) if request.nuisances else []
-    if not labels:
+    request, blocks = schema.request, []
+    if schema.blocks and request.propensity and not request.propensity[1].is_given:
+        blocks = [Blocks(schema.blocks.name, (), np.arange(len(schema.blocks.levels)))]
+    if not labels and not blocks:
         return Levelled(rows, [], True)
     # A known probability already holds within each level, and would not once its share is given.
     designed = any(nuisance.by_design() for nuisance in request.nuisances.values())
-    whole = designed or not any(label.nested for label in labels)
+    whole = designed or request.matched or not any(label.nested for label in labels)
     # Groups of `by` keep their rows, and are shown as having no information.
     droppable = [label for label in labels if label.name not in request.by]
     droppable *= Safeguard.ONE_ARMED_LEVELS in request.safeguards
-    comparisons = comparisons_of(rows, droppable, request, designed, census.used)
+    comparisons = comparisons_of(rows, [*blocks, *droppable], request, designed, census.used)
+    if Safeguard.ONE_ARMED_LEVELS not in request.safeguards:
+        for own in filter(lambda own: own.left_out, comparisons):
+            raise DataError(
+                f"{own.counts} have {own.needed}, and so no chance of the other. Leave them out, "
+                "give the chance as propensity_model, or leave the safeguards on."
+            )
     left_out = min(own.left_out for own in comparisons)
     if left_out:
         rows = rows.map(lambda part: part.take(np.any([c.kept(part) for c in comparisons], axis=0)))
+    if not labels:
+        return Levelled(rows, comparisons, whole)
     named = ", ".join(repr(label.name) for label in labels)
     findings.note(f"Adjusted for the levels of {named} as fixed effects.")
     if Safeguard.LEVEL_MEANS not in request.safeguards:
@@ -92,8 +107,13 @@ def absorb_levels(
     )
 
 
-def _labels(rows: Parts[Rows], schema: Schema, census: Census, findings: Findings) -> list[Label]:
+def labels_among(
+    rows: Parts[Rows], schema: Schema, census: Census, findings: Findings
+) -> list[Label]:
+    """The covariates that are sites, firms or people."""
     request = schema.request
+    if not request.nuisances:
+        return []
     guessing = Safeguard.GUESSED_LABELS in request.safeguards
     guessed = numbers_that_label(rows, request, census, findings) if guessing else []
     numbers = [n for n in guessed if not schema.inputs[n].levels]

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -13,19 +13,26 @@ from fwlearn.core.chunk import Strata
 from fwlearn.core.columns import Columns
 from fwlearn.core.findings import Findings
 from fwlearn.core.parts import Parts
-from fwlearn.core.rows import EVERY_ARM, POSITION, Rows
+from fwlearn.core.rows import EVENT, EVERY_ARM, POSITION, Rows
 from fwlearn.core.safeguards import Safeguards
-from fwlearn.engine.intake.census import Census, merge, take_census
+from fwlearn.engine.intake.blocks import (
+    Blocking,
+    arrange_blocks,
+    with_block_chances,
+    with_block_input,
+)
+from fwlearn.engine.intake.census import Census, Table, merge, take_census
 from fwlearn.engine.intake.coding import own_values
 from fwlearn.engine.intake.comparisons import Comparison
 from fwlearn.engine.intake.folds import Folding, Split, check_training, plan_folds, splits_of
-from fwlearn.engine.intake.levels import absorb_levels
+from fwlearn.engine.intake.levels import absorb_levels, labels_among
 from fwlearn.engine.intake.ordering import display_order
 from fwlearn.engine.intake.repeated_rows import warn_of_repeats
 from fwlearn.engine.intake.request import Request
-from fwlearn.engine.intake.schema import Schema, build_schema, with_amounts
+from fwlearn.engine.intake.schema import MAX_LEVELS, Schema, build_schema, with_amounts
 from fwlearn.engine.intake.sources import open_partitions
 from fwlearn.engine.intake.strata import stratify
+from fwlearn.engine.intake.undeclared_blocks import warn_if_blocks, with_guessed_blocks
 from fwlearn.estimands.base import Estimand
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.series.features import Constant
@@ -67,7 +74,7 @@ class CurvePlan:
 class Prepared:
     """sample: the rows that nuisances may learn from.  train_rows: its bound, or 0 if it is all.
 
-    orders: for each `by` column with levels, where to show each.  index: a pandas input's own.
+    orders: for each column with levels, where to show each.  index: a pandas input's own.
     arm_values: the treatment's labels, as the data have them.
     comparisons: the levels that each treated arm can use; once narrowed to one, only its own.
     """
@@ -81,12 +88,13 @@ class Prepared:
     splits: list[Split]
     sample: Rows
     train_rows: int
-    orders: list[list[int]]
+    orders: dict[Axis, list[int]]
     index: Any
     strata: Strata | None
     used: int
     arm_values: dict[str, Any]
     comparisons: list[Comparison]
+    blocking: Blocking | None
     narrowed: bool = False
     nuisances: dict[str, Nuisance] = field(default_factory=dict)
 
@@ -97,6 +105,13 @@ class Prepared:
         return lambda rows: rows.take(own.kept(rows)) if own else rows
 
     @property
+    def described(self) -> list[Axis]:
+        """The covariates and `by`, with the block if it was listed among them."""
+        request, schema = self.request, self.schema
+        names = dict.fromkeys([*request.estimand.covariates, *request.modifiers])
+        return [schema.inputs.get(name) or cast(Axis, schema.blocks) for name in names]
+
+    @property
     def plan(self) -> CurvePlan:
         request, schema = self.request, self.schema
         return CurvePlan(
@@ -105,7 +120,7 @@ class Prepared:
             schema.learned,
             request.settings,
             request.automatic,
-            self.orders,
+            [self.orders[axis] for axis in schema.axes if axis in self.orders],
             self.folding.count if request.splitting == "averaged" else 0,
             self.folding.repeats,
             request.weights is not None,
@@ -114,29 +129,51 @@ class Prepared:
         )
 
 
-def prepare(data: Any, request: Request, findings: Findings) -> Prepared:
-    tables = open_partitions(data, request)
+def _encoded(
+    tables: Parts[Table], request: Request, notify: bool = True
+) -> tuple[list[Census], Census, Schema, Parts[Rows]]:
     censuses = tables.map(lambda table: take_census(table, request)).gather()
     census = merge(censuses, request)
-    for notice in census.notices:
+    for notice in census.notices * notify:
         logging.getLogger("fwlearn").warning(notice)
-    request = with_amounts(request, census)
-    schema = build_schema(request, census)
+    schema = build_schema(with_block_input(with_amounts(request, census), census), census)
     rows = tables.map(schema.rows, np.cumsum([0] + [s.used for s in censuses[:-1]]).tolist())
-    strata = None
-    if schema.strata:
+    return censuses, census, schema, rows
+
+
+def prepare(data: Any, request: Request, findings: Findings) -> Prepared:
+    tables = open_partitions(data, request)
+    censuses, census, schema, rows = _encoded(tables, request)
+    strata, blocking = None, None
+    if schema.strata and schema.blocks:
+        findings.note("The blocks set the variance of the effect, so the strata were not used.")
+    elif schema.strata:
         rows, strata = stratify(tables, rows, schema, findings)
-    levelled = absorb_levels(rows, schema, census, findings)
+        warn_if_blocks(rows, schema.request, findings)
+    labels = labels_among(rows, schema, census, findings)
+    request = with_guessed_blocks(rows, schema.request, labels, census, findings)
+    if request is not schema.request:
+        censuses, census, schema, rows = _encoded(tables, request, notify=False)
+        request, labels = schema.request, labels_among(rows, schema, census, Findings())
+    levelled = absorb_levels(rows, labels, schema, census, findings)
     rows = levelled.rows
     used = census.used - min((own.left_out for own in levelled.comparisons), default=0)
-    folding = plan_folds(rows, schema, levelled.whole_clusters, findings)
+    if schema.blocks:
+        rows, blocking = arrange_blocks(rows, request, len(schema.blocks.levels), findings)
+        strata = blocking.strata
+    folding = plan_folds(rows, schema, levelled.whole_clusters, blocking, findings)
     rows = rows.map(folding.assign, folding.offsets)
 
     sample, train_rows = _training_sample(rows, request, folding.count, used)
     splits = splits_of(folding.repeats, folding.count, request.splitting)
     warn_of_repeats(sample, findings)
     check_training(sample, request, splits, folding.count)
-    orders = [display_order(a, census.extents[a.name], data) for a in schema.axes if a.levels]
+    axes = [*schema.inputs.values(), *filter(None, [schema.blocks]), *schema.axes]
+    orders = {
+        axis: display_order(axis, census.extents[axis.name], data)
+        for axis in axes
+        if 0 < len(axis.levels) <= MAX_LEVELS
+    }
     index = data.index if isinstance(data, pd.DataFrame) else None
     lengths = [s.rows for s in censuses]
     return Prepared(
@@ -155,6 +192,7 @@ def prepare(data: Any, request: Request, findings: Findings) -> Prepared:
         used,
         own_values(schema.codings["a"].axis, data) if "a" in schema.codings else {},
         levelled.comparisons,
+        blocking,
     )
 
 
@@ -182,10 +220,21 @@ def for_member(prepared: Prepared, estimand: Estimand, position: int) -> Prepare
 
 def with_nuisances(prepared: Prepared) -> Prepared:
     """Each nuisance checks the design, and settles what every fold must share."""
-    declared = prepared.request.nuisances.items()
-    nuisances = {name: nuisance.prepare(name, prepared.sample) for name, nuisance in declared}
+    declared, propensity = dict(prepared.request.nuisances), prepared.request.propensity
+    if prepared.blocking and propensity:
+        declared[propensity[0]] = with_block_chances(*propensity, prepared.rows, prepared.blocking)
+    nuisances = {name: own.prepare(name, prepared.sample) for name, own in declared.items()}
     settled = {name: nuisance.settled() for name, nuisance in nuisances.items()}
-    rows = prepared.rows.map(lambda part: replace(part, settled=settled))
+    values = prepared.census.extents[prepared.request.estimand.outcome].values
+    binary = values is not None and set(values.values()) <= {0, 1}
+
+    def completed(part: Rows) -> Rows:
+        events = [own.counted(part).get("events") for own in nuisances.values()]
+        events += [part["y"] == 1] if binary and "y" in part.values else []
+        flags = [{EVENT: own} for own in events if own is not None]
+        return replace(part, settled=settled).having(flags[0] if flags else {})
+
+    rows = prepared.rows.map(completed)
     sample = replace(prepared.sample, settled=settled)
     return replace(prepared, rows=rows, sample=sample, nuisances=nuisances)
 

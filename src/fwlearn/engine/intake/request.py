@@ -12,6 +12,7 @@ from fwlearn.errors import DataError
 from fwlearn.estimands.base import Estimand
 from fwlearn.learners.bridges.solvers import Bridge
 from fwlearn.nuisances.base import Nuisance
+from fwlearn.nuisances.probabilities import Propensity
 from fwlearn.nuisances.user_models import with_user_models
 from fwlearn.series.ladder import MAX_TENSOR_COLUMNS
 from fwlearn.series.smooth import Settings
@@ -36,11 +37,14 @@ class Request:
     weights: str | None
     cluster: str | None
     strata: str | None
+    blocks: str | None
     drop_incomplete: bool
     seed: int
     train_rows: int | None
     titles: Mapping[str, str] = field(default_factory=dict)
     amounts: frozenset[str] = frozenset()  # roles that could have been binary, and hold numbers
+    fits_blocks: bool | None = None  # whether the nuisances are given the block; None: as listed
+    matched: bool = False  # whether the clusters are matched sets, which no fold may split
 
     def __post_init__(self) -> None:
         if self.splitting not in SPLITTINGS:
@@ -62,6 +66,8 @@ class Request:
         if not isinstance(getattr(self.estimand, "bridge", Bridge()), Bridge):
             raise DataError("bridge must be fw.KernelBridge(...) or fw.SieveBridge(...).")
         self._check_roles()
+        if self.blocks is not None:
+            self._check_blocks()
         for nuisance in self.nuisances.values():
             for model in nuisance.models():
                 model.check(self.weights is not None, self.cluster is not None)
@@ -83,16 +89,45 @@ class Request:
             ("weights", self.weights),
             ("cluster", self.cluster),
             ("strata", self.strata),
+            ("blocks", self.blocks),
             ("folds", self.folds),
         ):
             if column == self.estimand.outcome:
                 raise DataError(f"The column {column!r} has two roles: outcome, and {use}.")
 
+    def _check_blocks(self) -> None:
+        if self.propensity is None:
+            raise DataError(
+                f"blocks says how arms were assigned, and {type(self.estimand).__name__} has no "
+                f"propensity of an arm. List {self.blocks!r} among the covariates, or pass it as "
+                "`strata` or `cluster`."
+            )
+        if self.propensity[1].models():
+            raise DataError(
+                "With blocks the chance of treatment is known, so propensity_model must be a "
+                "number, a column or a mapping. Leave it out for each block's own share."
+            )
+        if self.splitting in ("single", "averaged"):
+            raise DataError(
+                f"splitting={self.splitting!r} would break up the blocks. Use 'pooled' or 'none'."
+            )
+
     @cached_property
     def nuisances(self) -> dict[str, Nuisance]:
         declared = self.estimand.nuisances().items()
         recalibrate = Safeguard.RECALIBRATION in self.safeguards
-        return {k: with_user_models(k, n, vars(self.estimand), recalibrate) for k, n in declared}
+        return {
+            name: with_user_models(
+                name, own.in_blocks() if self.blocks else own, vars(self.estimand), recalibrate
+            )
+            for name, own in declared
+        }
+
+    @property
+    def propensity(self) -> tuple[str, Propensity] | None:
+        """The nuisance that is the probability of the assigned arm, with its name."""
+        each = self.nuisances.items()
+        return next(((k, n) for k, n in each if isinstance(n, Propensity)), None)
 
     @cached_property
     def roles(self) -> dict[str, Role]:
@@ -112,6 +147,11 @@ class Request:
         return next((key for key, r in self.roles.items() if r.kind in ("binary", "dose")), None)
 
     @property
+    def arm(self) -> str | None:
+        """The same, unless it is a dose."""
+        return None if self.dose else self.assignment
+
+    @property
     def by(self) -> tuple[str, ...]:
         """A dose is always among them."""
         missing = self.dose is not None and self.dose not in self.asked_by
@@ -124,7 +164,11 @@ class Request:
     @property
     def inputs(self) -> tuple[str, ...]:
         """What the nuisances adjust for."""
-        return tuple(dict.fromkeys([*self.estimand.covariates, *self.modifiers]))
+        names = list(self.estimand.covariates)
+        if self.blocks is not None and self.fits_blocks is not None:
+            names = [name for name in names if name != self.blocks]
+            names += [self.blocks] * self.fits_blocks
+        return tuple(dict.fromkeys([*names, *self.modifiers]))
 
     @property
     def many_modifiers(self) -> bool:
@@ -134,16 +178,18 @@ class Request:
     def labels(self) -> tuple[str, ...]:
         """Columns whose values are only names."""
         arms = [r.names[0] for r in self.roles.values() if r.kind in ("binary", "labels")]
-        return tuple(
-            c for c in (*arms, self.cluster, self.strata, self.folds) if isinstance(c, str)
-        )
+        return (*arms, *self.groupings, *([self.folds] if isinstance(self.folds, str) else []))
+
+    @property
+    def groupings(self) -> tuple[str, ...]:
+        return tuple(c for c in (self.cluster, self.strata, self.blocks) if c is not None)
 
     @property
     def complete(self) -> tuple[str, ...]:
         """Columns that may have no missing value."""
         names = [name for role in self.roles.values() if not role.gaps for name in role.names]
         names += [] if self.many_modifiers else self.by
-        design = self.weights, self.cluster, self.strata, self.folds
+        design = self.weights, *self.groupings, self.folds
         names += [c for c in design if isinstance(c, str)]
         return tuple(dict.fromkeys(names))
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.columns import Columns
-from fwlearn.core.rows import BY, GIVEN_FOLD, POSITION, ROW, STRATUM, Role, Rows
+from fwlearn.core.rows import BLOCK, BY, GIVEN_FOLD, POSITION, ROW, STRATUM, Role, Rows
 from fwlearn.engine.intake.census import FEW_VALUES, Census, Extent, Table, usable
 from fwlearn.engine.intake.coding import Coding, arms_of, recoded
 from fwlearn.engine.intake.ordering import listed_axis
@@ -31,6 +31,7 @@ class Schema:
     axes: tuple[Axis, ...]
     cluster: Axis | None
     strata: Axis | None
+    blocks: Axis | None
     fold: Axis | None
     mean_weight: float
     learned: bool
@@ -42,7 +43,10 @@ class Schema:
 
     @property
     def needs_folds(self) -> bool:
-        return bool(self.request.nuisances) or self.learned or self.request.splitting != "pooled"
+        request = self.request
+        if request.blocks is not None and not self.inputs:
+            return False  # the models are the arms' means, which cannot overfit
+        return bool(request.nuisances) or self.learned or request.splitting != "pooled"
 
     def describe(self, names: tuple[str, ...]) -> Columns:
         return Columns(tuple(self.inputs[name].levels for name in names), names)
@@ -83,8 +87,10 @@ class Schema:
                     as_numbers(column(role.names[0])),
                     Columns(((),), role.names),
                 )
-        if self.strata:
+        if self.strata and not self.blocks:
             values[STRATUM] = self.strata.encode(column(self.strata.name)).astype(np.int32)
+        if self.blocks:
+            values[BLOCK] = self.blocks.encode(column(self.blocks.name)).astype(np.int32)
         if self.fold:
             values[GIVEN_FOLD] = self.fold.encode(column(self.fold.name)).astype(int)
         unit = self.cluster.encode(column(self.cluster.name)) if self.cluster else values[POSITION]
@@ -136,6 +142,9 @@ def build_schema(request: Request, census: Census) -> Schema:
         name: _input(name, extents[name], census.used, name in (*request.by, *lists))
         for name in (*request.inputs, *lists)
     }
+    blocks = listed_axis(request.blocks, extents[request.blocks]) if request.blocks else None
+    if blocks and blocks.name in inputs and blocks.name not in request.by:
+        inputs[blocks.name] = blocks  # a label, even if it is a number
     for key, role in request.roles.items():
         for name in role.names if role.kind == "columns" and not role.shared else ():
             if len(extents[name].values or ()) == 1:
@@ -163,6 +172,7 @@ def build_schema(request: Request, census: Census) -> Schema:
         axes,
         cluster,
         strata,
+        blocks,
         fold,
         census.total_weight / census.used,
         learned,

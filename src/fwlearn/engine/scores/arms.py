@@ -42,4 +42,5 @@ def chunk_of_arm(chunk: ScoredChunk, level: int) -> ScoredChunk:
         first = cast(Array, score.quotient.first)
         return Score(first + (above - first * below) / terms.share, quotient=Quotient(above, below))
 
-    return replace(chunk, y=score.value, score=score, repeats=tuple(map(own, chunk.repeats)))
+    repeats = tuple(map(own, chunk.repeats))
+    return replace(chunk.unblocked(), y=score.value, score=score, repeats=repeats)

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
-from fwlearn.core.rows import Rows
+from fwlearn.core.rows import EVENT, Rows
 from fwlearn.engine.intake.request import Request
 
 Counts = dict[str, dict[str, int]]
@@ -35,3 +36,16 @@ def record_arms(counts: Counts, findings: Findings) -> None:
         if binary:
             shown.setdefault("events", own["_ones"])
         findings.record("counts", arm=arm, **shown)
+
+
+def count_in_groups(rows: Rows, key: str | None, group: Array, groups: int) -> Array:
+    """(groups, arms, 2): the rows with a known outcome, and their events or else NaN. The arms are
+    those of the role `key`, treated first, or everyone."""
+    known = ~np.isnan(rows["y"]) if EVENT in rows.values else np.ones(len(rows), bool)
+    arms = [known & (rows[key] == k) for k in (1, 0)] if key else [known]
+    table = np.full((groups, len(arms), 2), np.nan)
+    for k, member in enumerate(arms):
+        table[:, k, 0] = np.bincount(group, member, groups)
+        if EVENT in rows.values:
+            table[:, k, 1] = np.bincount(group, member & rows[EVENT], groups)
+    return table

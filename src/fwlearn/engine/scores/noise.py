@@ -209,6 +209,7 @@ def _scatter(columns: Columns, overview: Overview) -> Array:
     if sample.score.residual is None:
         return np.zeros(len(sample))
     plug_in = sample.y - own(sample.score.arms, "weight") * sample.score.residual
+    plug_in -= 0 if sample.shift is None else sample.shift
     return pilot_residuals(columns, overview, plug_in) ** 2
 
 

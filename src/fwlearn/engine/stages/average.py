@@ -143,4 +143,5 @@ def _combined(chunk: ScoredChunk, factors: tuple[float, float]) -> ScoredChunk:
     before = own(chunk.score.arms, "weight")
     noise = cast(Noise, chunk.noise).times(own(arms, "weight") / np.where(before, before, 1))
     repeats = tuple(map(summed, chunk.repeats))
+    chunk = chunk if all(factors) else chunk.unblocked()
     return replace(chunk, score=summed(chunk.score), repeats=repeats, noise=noise)

@@ -1,7 +1,9 @@
 """Score every held-out row, judge the first stage, and hand over what the second needs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -16,10 +18,13 @@ from fwlearn.engine.curves.candidates import BASIS
 from fwlearn.engine.intake.prepare import Prepared
 from fwlearn.engine.intake.schema import Schema
 from fwlearn.engine.scores.assess import assess, record_truncation
-from fwlearn.engine.scores.counts import count_arms, record_arms
+from fwlearn.engine.scores.baseline import BaselineSums
+from fwlearn.engine.scores.block_levels import without_block_levels
+from fwlearn.engine.scores.counts import Counts, count_arms, record_arms
 from fwlearn.engine.scores.standardisation import StandardisedMean
 from fwlearn.engine.stages.crossfit import CrossFit, HeldOut
 from fwlearn.results.rows import ScoredPiece
+from fwlearn.store.records import Baseline
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,7 @@ class Scores:
     generated: Generated | None
     sample: ScoredChunk  # the rows by which the first stage was judged, with all of `by`
     judged: Rows  # the same rows, with their covariates and nuisances
+    baseline: Baseline | None = None
 
 
 def score_rows(
@@ -42,12 +48,16 @@ def score_rows(
     schema, strata, local = prepared.schema, prepared.strata, prepared.rows.local
     workers.step("Predicting held-out rows")
     score, request = partial(fitted.score, run=workers.run if local else None), prepared.request
+    baseline = BaselineSums.of(prepared)
     counted = prepared.rows.map(lambda rows: (score(rows), count_arms(rows, request)))
     held_out = counted.map(lambda pair: pair[0])
-    kept = counted.map(
-        lambda pair: (_as_chunk(pair[0], schema, strata), _clipped_counts(pair[0].rows), pair[1])
-    ).keep()
-    used, clipped, counts = kept.total(lambda piece: (len(piece[0]), *piece[1:]))
+
+    def lean(pair: tuple[HeldOut, Counts]) -> tuple[Any, ...]:
+        rows, chunk = pair[0].rows, _as_chunk(pair[0], schema, strata)
+        return chunk, _clipped_counts(rows), pair[1], baseline(rows) if baseline else 0
+
+    kept = counted.map(lean).keep()
+    used, clipped, counts, sums = kept.total(lambda piece: (len(piece[0]), *piece[1:]))
     record_arms(counts, findings)
     judged = (
         held_out.gather()
@@ -66,17 +76,20 @@ def score_rows(
     )
     error_factor, standardised = findings.error_factor, None
     parts = kept.map(lambda pair: replace(pair[0], error_factor=error_factor))
-    parts = parts.whole_clusters().keep() if prepared.request.cluster else parts
+    parts = parts.whole_clusters().keep() if sample.clustered else parts
+    completed: Callable[[ScoredChunk], ScoredChunk] | None = None
     if sample.score.standardisation:
         modifiers = schema.by_columns.only(prepared.request.modifiers)
         standardised = StandardisedMean.of(parts, modifiers, schema.learned)
-        parts = parts.map(standardised.added_to).keep()
+        completed = standardised.added_to
+    elif sample.blocked and not sample.score.quotient:
+        completed = without_block_levels(parts)
+        sample = completed(sample)
+    parts = parts.map(completed).keep() if completed else parts
 
     def piece(part: HeldOut, length: int) -> ScoredPiece:
         chunk = replace(_as_chunk(part, schema, strata), error_factor=error_factor)
-        return ScoredPiece(
-            part.rows, standardised.added_to(chunk) if standardised else chunk, length
-        )
+        return ScoredPiece(part.rows, completed(chunk) if completed else chunk, length)
 
     return Scores(
         parts,
@@ -84,6 +97,7 @@ def score_rows(
         None if schema.learned else standardised,
         sample,
         judged_rows,
+        baseline.table(sums) if baseline else None,
     )
 
 

@@ -1,0 +1,106 @@
+"""Columns within whose levels treatment seems to have been randomised."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.findings import Findings
+from fwlearn.core.parts import Parts
+from fwlearn.core.rows import STRATUM, Rows
+from fwlearn.core.safeguards import Safeguard
+from fwlearn.engine.intake.blocks import LARGE_BLOCK
+from fwlearn.engine.intake.census import Census
+from fwlearn.engine.intake.level_means import Label
+from fwlearn.engine.intake.request import Request
+from fwlearn.errors import AssumptionWarning
+
+CLEAR = 4.0  # a z-score; 17 pairs reach it
+
+
+def _surprises(
+    rows: Parts[Rows], request: Request, level: Callable[[Rows], Array], clusters: bool, known: bool
+) -> pd.DataFrame:
+    """For each level and any cluster in it: its rows, the treated, and sums of powers of the
+    treatment less its chance. That is the `known` one, or else the overall share."""
+    assert request.propensity is not None
+    name, propensity = request.propensity
+    share = np.divide(*rows.total(lambda p: (np.sum(p[propensity.arm] == 1), len(p))))
+
+    def sums(part: Rows) -> pd.DataFrame:
+        treated = part[propensity.arm] == 1
+        surprise = treated - (propensity.given(name, part)[1] if known else share)
+        table = pd.DataFrame({"level": level(part), "unit": part.unit * clusters, "rows": 1})
+        table = table.assign(
+            treated=treated, first=surprise, second=surprise**2, fourth=surprise**4
+        )
+        return table.groupby(["level", "unit"]).sum()
+
+    table = pd.concat(rows.map(sums).gather()).groupby(["level", "unit"]).sum()
+    return (
+        table.assign(second=table["first"] ** 2, fourth=table["first"] ** 4) if clusters else table
+    )
+
+
+def _dispersion(surprises: pd.DataFrame) -> float:
+    """A z-score for the products of two units in a level: above 0 where the shares treated differ,
+    and below where each level has a set number treated."""
+    sums = surprises.groupby("level").sum()
+    variance = 2 * (sums["second"] ** 2 - sums["fourth"]).sum()
+    return float((sums["first"] ** 2 - sums["second"]).sum() / np.sqrt(max(variance, 1e-12)))
+
+
+def warn_if_blocks(rows: Parts[Rows], request: Request, findings: Findings) -> None:
+    """Survey strata change the variance alone."""
+    if request.propensity is None or request.strata in request.inputs:
+        return
+    scores = [
+        _dispersion(_surprises(rows, request, lambda p: p[STRATUM], bool(request.cluster), known))
+        for known in {False, request.propensity[1].is_given}
+    ]
+    if max(np.abs(scores)) > CLEAR:
+        seen = "differs between" if scores[0] > CLEAR else "is more even than chance allows in"
+        findings.warn(
+            AssumptionWarning,
+            f"The share treated {seen} the strata of {request.strata!r}, and `strata` does not "
+            f"adjust for them. If treatment was randomised within them, pass "
+            f"blocks={request.strata!r} (--blocks) instead. If they may confound it, list them "
+            "among the covariates too.",
+        )
+
+
+def with_guessed_blocks(
+    rows: Parts[Rows], request: Request, labels: list[Label], census: Census, findings: Findings
+) -> Request:
+    """In a level with a set number treated, a row's mates give away its arm, so nothing that is
+    learned from them may predict it. With a known chance the levels are blocks. With a fitted one,
+    which may vary within them, small ones are matched sets."""
+    settled = request.blocks or request.strata or request.splitting in ("single", "averaged")
+    if settled or not request.propensity or Safeguard.GUESSED_LABELS not in request.safeguards:
+        return request
+    known, found = request.propensity[1].is_given, {}
+    for label in labels:
+        small = census.used < LARGE_BLOCK * len(label.values)
+        if len(label.columns) > 1 or census.extents[label.name].gaps:
+            continue
+        clusters = request.cluster not in (None, label.name)
+        table = _surprises(rows, request, label.of, clusters, known)
+        if clusters:  # they must have been assigned whole, each within one level
+            nested = table.index.get_level_values("unit").is_unique
+            if not (nested and (table["treated"] % table["rows"] == 0).all()):
+                continue
+            small = len(table) < LARGE_BLOCK * len(label.values)
+        if (known or small) and label.name not in request.by:
+            found[label.name] = _dispersion(table)
+    name = min(found, key=found.__getitem__, default="")
+    if found.get(name, 0) > -CLEAR:
+        return request
+    effect = (
+        f"The levels of {name!r} each have a set number treated, so they were taken as "
+        f"{'blocks of randomisation' if known else 'matched sets, and kept whole as clusters'}."
+    )
+    findings.note(f"{effect} To declare a trial's blocks, pass blocks={name!r} (--blocks).")
+    findings.adjust(f"blocks read from {name}", census.used, effect)
+    return replace(request, blocks=name) if known else replace(request, cluster=name, matched=True)
