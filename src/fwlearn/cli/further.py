@@ -14,10 +14,10 @@ from fwlearn.present.baseline import baselines
 from fwlearn.present.formats import rendered
 from fwlearn.present.policy_text import rule_lines
 from fwlearn.present.text import csv_text, number, with_scale
-from fwlearn.results.rules.value import check_budget
+from fwlearn.results.rules.costs import check_budget
 from fwlearn.results.sensitivity import checked_strength, no_bounds
-from fwlearn.tables import File, read_table
-from fwlearn.tables.axis import labels_of
+from fwlearn.tables import File, column_names, read_table
+from fwlearn.tables.axis import as_numbers, labels_of
 
 FURTHER_OUTPUTS = ("sensitivity.csv", "policy.json", "baseline.csv", "subgroups.csv", "forest.png")
 
@@ -49,7 +49,7 @@ class Questions:
 
     level: float
     strength: dict[str, Any] | None
-    benchmark: list[str] | None
+    benchmark: list[str] | dict[str, list[str]] | None
     policy: dict[str, Any] | None
     rule: Any
     worth: dict[str, Any]
@@ -60,7 +60,10 @@ class Questions:
     @classmethod
     def of(cls, given: dict[str, Any], file: File) -> Self:
         """As much is checked here as can be before the fit, which may be long."""
-        worth = {"cost": _cost(given.get("cost")), "minimize": bool(given.get("minimize"))}
+        worth = {
+            "cost": _cost(given.get("cost"), given, file),
+            "minimize": bool(given.get("minimize")),
+        }
         depth, budget, column = (given.get(name) for name in ("depth", "budget", "value"))
         policy = None
         if given.get("policy") or depth is not None or budget is not None:
@@ -74,7 +77,7 @@ class Questions:
         elif column is None and (given.get("cost") or worth["minimize"]):
             raise DataError("--cost and --minimize are for --policy or --value. Add one.")
         asked = given.get("robustness") or given.get("benchmark")
-        benchmark = names(given.get("benchmark") or [], file) if asked else None
+        benchmark = _benchmark(given.get("benchmark") or [], file) if asked else None
         rule = None if column is None else _rule(file, column)
         subgroups = given.get("subgroups") and names(given["subgroups"], file)
         strength, trial = (
@@ -182,6 +185,18 @@ def _keyed(answers: dict[Any, Any]) -> Any:
     return answers[None] if None in answers else {str(key): one for key, one in answers.items()}
 
 
+def _benchmark(entries: list[str], file: File) -> list[str] | dict[str, list[str]]:
+    columns = (
+        column_names(file) if any("=" in entry for entry in entries) and file.path != "-" else []
+    )
+    grouped = [
+        entry for entry in entries if "=" in entry and not set(names([entry], file)) <= set(columns)
+    ]
+    plain = names([entry for entry in entries if entry not in grouped], file)
+    groups = {name: names([own], file) for name, _, own in (e.partition("=") for e in grouped)}
+    return {name: [name] for name in plain} | groups if groups else plain
+
+
 def _strength(text: str | None) -> dict[str, Any] | None:
     if text is None:
         return None
@@ -194,12 +209,20 @@ def _strength(text: str | None) -> dict[str, Any] | None:
     return strength
 
 
-def _cost(entries: list[str] | None) -> Any:
+def _cost(entries: list[str] | None, given: dict[str, Any], file: File) -> Any:
+    def read(text: str) -> Any:
+        """A column that the fit will not keep is read here."""
+        cost = number_or_text(text)
+        kept = names([*given["covariates"], *(given["by"] or [])], file)
+        if not isinstance(cost, str) or cost in kept:
+            return cost
+        return as_numbers(read_table(file, [cost], amounts=[cost])[cost])
+
     if not entries or (len(entries) == 1 and "=" not in entries[0]):
-        return number_or_text(entries[0]) if entries else 0
+        return read(entries[0]) if entries else 0
     if not all("=" in entry for entry in entries):
-        raise DataError("--cost takes one number, or ARM=NUMBER for each arm.")
-    return {arm: number_or_text(cost) for arm, _, cost in (e.rpartition("=") for e in entries)}
+        raise DataError("--cost takes one number or column, or ARM=COST for each arm.")
+    return {arm: read(cost) for arm, _, cost in (e.rpartition("=") for e in entries)}
 
 
 def _rule(file: File, name: str) -> Array:

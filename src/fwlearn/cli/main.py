@@ -30,7 +30,7 @@ ANALYSES = {
     ),
     "survival": (
         "SurvivalEffect",
-        f"event horizon measure cause censored covariates {ARMS} propensity_model",
+        f"event start horizon measure cause censored covariates {ARMS} population propensity_model",
         "A treatment's effect on a censored time to an event.",
     ),
     "iv": (

@@ -42,14 +42,17 @@ ROLES = {
         _column("outcome", "The outcome."),
         _column("treatment", "The treatment."),
         _column("event", "How follow-up ended, at the time in --outcome."),
-        option("horizon", str, REQUIRED, "The time at which to compare, or several.", "T,T,..."),
+        _column("start", "The date on which follow-up began; --outcome is then a date.", None),
+        option(
+            "horizon", str, REQUIRED, "When to compare, or several: 5, or 26w for dates.", "T,T,..."
+        ),
         option("measure", str, "survival", "survival, restricted_mean, risk or time_lost.", "NAME"),
         option("cause", str, None, "The event that counts, for risk and time_lost.", "LABEL"),
         option(
             "censored",
             list[str],
             None,
-            "The value of --event for none, unless it is 0, false or no. May be repeated.",
+            'The value of --event for none, unless 0, false or no; "" for blank. May be repeated.',
             "LABEL",
         ),
         _column("instrument", "A binary instrument."),
@@ -169,7 +172,7 @@ CONFOUNDING = (
         "STRENGTH",
     ),
     option("robustness", bool, False, "How much hidden confounding would overturn the average."),
-    _columns("benchmark", "Covariates to compare that with. Implies --robustness.", None),
+    _columns("benchmark", "Covariates to compare that with, or NAME=A,B for a group.", None),
 )
 RULES = (
     option("policy", bool, False, "Learn whom to treat, from the --by columns."),
@@ -178,7 +181,7 @@ RULES = (
         "cost",
         list[str],
         None,
-        "Of treating a row, in the outcome's units. May be repeated for each arm.",
+        "Of treating a row, in the outcome's units: a number or a column. One for each arm, or all.",
         "[ARM=]COST",
     ),
     option("budget", float, None, "The largest share of rows that the policy may treat.", "SHARE"),

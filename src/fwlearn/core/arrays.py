@@ -20,6 +20,10 @@ def uniform_hash(keys: Array, seed: int) -> Array:
     return ((state ^ (state >> np.uint64(31))) >> np.uint64(11)) / 2.0**53
 
 
+def complete_rows(x: Array) -> Array:
+    return np.asarray(~np.isnan(x).any(axis=1))
+
+
 def side_by_side(blocks: list[Array]) -> Array:
     """np.hstack, with each column contiguous."""
     return np.concatenate([block.T for block in blocks]).T

@@ -29,6 +29,7 @@ class Arm(Rowwise):
     weight (n,): what would multiply the row's residual if it were one. It has the arm's sign.
 
     finished (n,): where outcomes take time, the members that were followed for all of it.
+    inflation (n,): the factor in `weight` that is for censoring, and that the residual lacks.
     So the arm adds a variance of probability x weight^2 x Var(outcome), member or not.
     """
 
@@ -38,6 +39,7 @@ class Arm(Rowwise):
     probability: Array
     weight: Array
     finished: Array | None = None
+    inflation: Array | float = 1.0
 
 
 @dataclass(frozen=True)
@@ -114,6 +116,7 @@ class Score(Rowwise):
     relevance (n,): an instrument's effect on the treatment, which must not be 0 at any `by`.
     strength (n,): where the average is a ratio, a score for its denominator, up to a factor.
     overlap (n,): how precise the value is, as far as the covariates alone tell, up to a factor.
+    limits: the outcome's range, for rows whose outcomes are all alike and cannot show it.
     """
 
     value: Array
@@ -129,6 +132,7 @@ class Score(Rowwise):
     strength: Array | None = None
     arm_scores: tuple[ArmScore, ...] = ()
     bias_scale: BiasScale | None = None
+    limits: tuple[float, float] | None = None
 
     @classmethod
     def of(
@@ -166,7 +170,7 @@ class Score(Rowwise):
         return self.quotient.numerator, self.quotient.denominator
 
 
-def own(arms: Sequence[Arm], part: Literal["mean", "weight"]) -> Array:
+def own(arms: Sequence[Arm], part: Literal["mean", "weight", "inflation"]) -> Array:
     """That part of the arm which each row is in, and 0 for a row in none."""
     return np.sum([np.where(a.member, a.member * getattr(a, part), 0) for a in arms], axis=0)
 
@@ -177,12 +181,15 @@ class ScoredChunk(Chunk):
 
     repeats: each repeat's own value and terms, NaN where it trained on the row; empty for one.
     fold (n,): in the first repeat.  candidates (n, k): the held-out learned basis, if any.
+    located (n,): where some rows lack a value of `by`, those that do not. The others' x is a
+        stand-in for the noise model, and no curve may be fitted to them.
     """
 
     score: Score
     repeats: tuple[Score, ...]
     fold: Array
     candidates: Array
+    located: Array | None = None
 
     def lean(self) -> Self:
         """With only what smoothing reads, a third of the whole, which Dask may have to spill."""

@@ -27,3 +27,8 @@ class Wording:
     among: str = ""
     method: str = ""
     time: str = ""
+
+    @property
+    def of_no_event(self) -> bool:
+        """Whether each arm's share is one less the risk."""
+        return self.measure.startswith("chance of no ")

@@ -19,6 +19,7 @@ from fwlearn.engine.intake.request import Request
 from fwlearn.engine.pipeline import run
 from fwlearn.errors import DataError
 from fwlearn.estimands.base import Estimand
+from fwlearn.present.over_time import said_once
 from fwlearn.results.fits import Fits
 from fwlearn.series.bases import Basis
 from fwlearn.series.regressor import FWRegressor, as_seed, settings_of
@@ -144,9 +145,11 @@ def fit(
     workers = Workers(n_jobs)
     with workers.showing(progress), single_threaded():
         fits, dependence = run(data, request, workers, call, _versions())
-    for kind, message in dict.fromkeys(pair for own in fits for pair in own._result.warnings):
+    family, doubts = estimand._family(), [pair for own in fits for pair in own._result.warnings]
+    if family is not None and family.trend:
+        doubts = said_once({k: own._result for k, own in zip(family.members, fits, strict=True)})
+    for kind, message in dict.fromkeys(doubts):
         warnings.warn(message, getattr(errors, kind), stacklevel=2)
-    family = estimand._family()
     if family is None:
         return fits[0]
     return Fits(family.varied, dict(zip(family.members, fits, strict=True)), dependence)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fwlearn.core.arrays import Array
+from fwlearn.core.arrays import Array, complete_rows
 from fwlearn.core.findings import Findings
 from fwlearn.core.rows import BY, POSITION
 from fwlearn.core.safeguards import Adjustment, Safeguard
@@ -30,6 +30,7 @@ from fwlearn.engine.support.information import Information, weigh_information
 from fwlearn.inference.dependence import Dependence, Source
 from fwlearn.results.bounding import Bounder
 from fwlearn.results.fit import Fit
+from fwlearn.results.monotone import in_order
 from fwlearn.results.rows import Choice, KeptRows
 from fwlearn.store.records import WIDEST_RATIO, Result, Study
 
@@ -54,14 +55,21 @@ def run(
         )
         for own in list(map(with_nuisances, members))
     ]
-    sources = [own() for _, own in done] if family else [{}]
+    sources = [own() for *_, own in done] if family else [{}]
     dependence = {name: Dependence.of([own[name] for own in sources]) for name in sources[0]}
-    return [fit for fit, _ in done], dependence
+    results = [result for result, *_ in done]
+    if family and family.trend and Safeguard.RANGE in request.safeguards:
+        results = in_order(results, list(family.members), family.trend)
+    fits = [Fit(result, rows) for result, (_, rows, _) in zip(results, done, strict=True)]
+    for fit in fits if not prepared.rows.local else ():  # while the cluster is still there
+        workers.step("Testing")
+        fit._follow_ups()
+    return fits, dependence
 
 
 def _fit(
     prepared: Prepared, fitted: CrossFit, workers: Workers, findings: Findings, study: Study
-) -> tuple[Fit, Callable[[], dict[str, Source]]]:
+) -> tuple[Result, KeptRows, Callable[[], dict[str, Source]]]:
     for comparison in prepared.comparisons:
         comparison.report(findings)
     scores = score_rows(prepared, fitted, workers, findings)
@@ -95,13 +103,8 @@ def _fit(
         baseline=scores.baseline,
         group_counts=_group_counts(prepared, shape.support.grid),
     )
-    fit = Fit(
-        result, _kept_rows(prepared, fitted, scores, information, shape, findings, first_stage)
-    )
-    if not scores.parts.local:  # while the cluster is still there
-        workers.step("Testing")
-        fit._follow_ups()
-    return fit, partial(_sources, marginal | {"average": average}, shape)
+    rows = _kept_rows(prepared, fitted, scores, information, shape, findings, first_stage)
+    return result, rows, partial(_sources, marginal | {"average": average}, shape)
 
 
 def _group_counts(prepared: Prepared, grid: Array) -> Array | None:
@@ -113,7 +116,8 @@ def _group_counts(prepared: Prepared, grid: Array) -> Array | None:
     def group(x: Array) -> Array:
         return np.ravel_multi_index(tuple(x.T.astype(int)), sizes)
 
-    counts = prepared.rows.total(lambda p: count_in_groups(p, key, group(p[BY]), prod(sizes)))
+    rows = prepared.rows.map(lambda part: part.take(complete_rows(part[BY])))
+    counts = rows.total(lambda part: count_in_groups(part, key, group(part[BY]), prod(sizes)))
     return counts[group(grid)]
 
 

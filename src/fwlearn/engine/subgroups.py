@@ -95,7 +95,9 @@ class SubgroupFits:
         group = Grouping.of(axis, order, values(self.sample), distinct[~np.isnan(distinct)])
         labels, count = [*group.labels, MISSING], len(group.labels) + 1
         counts = pieces.total(lambda p: count_in_groups(p.rows, key, group(values(p.rows)), count))
-        parts = pieces.map(lambda p: replace(p.chunk, x=group(values(p.rows))[:, None] * 1.0))
+        parts = pieces.map(
+            lambda p: replace(p.chunk, x=group(values(p.rows))[:, None] * 1.0, located=None)
+        )
         parts = (parts.whole_clusters() if self.sample.clustered else parts).keep()
         rows, units = parts.total(
             lambda c: [np.bincount(_group(c), minlength=count), count_units(c, _group(c), count)]

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from fwlearn.errors import DataError
 from fwlearn.learners.bridges.solvers import Bridge, KernelBridge
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.confounding import Confounding
+from fwlearn.tables import Column
 
 Guess = tuple[Array, Array | None]  # a target, and its precision; None if it has no noise
 UNCONFOUNDED = (
@@ -23,6 +24,13 @@ UNCONFOUNDED = (
     "Overlap: every kind of row could have had each treatment that is compared.",
     "One row's treatment does not change another row's outcome.",
 )
+Population = Literal["all", "treated", "control", "overlap"]
+AMONG = {
+    "all": "",
+    "treated": " among the treated",
+    "control": " among the controls",
+    "overlap": " where the arms overlap",
+}
 RANDOMISED = "{a} was assigned at random, with the stated chances."
 # With more modifiers, it takes a quarter of a fit's time and lowers the error by about 1%, in
 # benchmarks/individual.py.
@@ -33,10 +41,12 @@ _LIST_FIELDS = ("covariates", "treatment_proxies", "outcome_proxies", "shadow")
 
 @dataclass(frozen=True)
 class Family:
-    """`varied` is what differs among the members, such as "arm"."""
+    """`varied` is what differs among the members, such as "arm". `trend` is 1 if an arm's mean
+    cannot fall as that grows, and -1 if it cannot rise."""
 
     varied: str
     members: dict[Any, "Estimand"]
+    trend: int = 0
 
 
 @dataclass(frozen=True)
@@ -86,6 +96,22 @@ class Estimand:
 
     def pseudo_outcome(self, rows: Rows) -> Array:
         raise NotImplementedError(f"{type(self).__name__} must define pseudo_outcome(rows).")
+
+    def _sources(self) -> tuple[str, ...]:
+        """Columns that have no role, and that `_derived` reads."""
+        return ()
+
+    def _derived(self, columns: Mapping[str, Column]) -> dict[str, Column]:
+        """Columns to use in place of those that were read, row for row."""
+        return {}
+
+    def _advice_on_gaps(self, column: str) -> str:
+        """What to do about missing values there, where dropping those rows can bias the answer."""
+        modelled = (
+            "Dropping missing outcomes can bias the answer: CATE(attrition=True) (--attrition) and "
+            "MissingAtRandom (fwlearn missing) model them instead."
+        )
+        return modelled * (column == self.outcome)
 
     def _scored(self, rows: Rows) -> Score:
         return Score(np.asarray(self.pseudo_outcome(rows), float))

@@ -1,7 +1,7 @@
 """The conditional average treatment effect, as a difference or as a ratio."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from scipy.special import logit
@@ -12,10 +12,12 @@ from fwlearn.core.score import Arm, Score, Target
 from fwlearn.core.wording import Wording
 from fwlearn.errors import DataError
 from fwlearn.estimands.base import (
+    AMONG,
     UNCONFOUNDED,
     BuiltIn,
     Family,
     Guesses,
+    Population,
     arm_phrases,
     contrast,
     effect_guesses,
@@ -39,13 +41,6 @@ from fwlearn.nuisances.probabilities import (
 )
 from fwlearn.nuisances.ratio import Ratio
 
-Population = Literal["all", "treated", "control", "overlap"]
-AMONG = {
-    "all": "",
-    "treated": " among the treated",
-    "control": " among the controls",
-    "overlap": " where the arms overlap",
-}
 # For each link: the function, the reciprocal of its derivative, and the outcome's range.
 LINKS: dict[str, tuple[Any, Any, tuple[float, float]]] = {
     "identity": (np.positive, np.ones_like, (-np.inf, np.inf)),

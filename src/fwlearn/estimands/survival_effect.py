@@ -1,24 +1,26 @@
 """A treatment's effect on a time to an event, with censoring and competing risks."""
 
-import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from fwlearn.core.arrays import Array
+from fwlearn.core.columns import refuse_values
 from fwlearn.core.rows import Role, Rows
 from fwlearn.core.score import Score, own
 from fwlearn.core.wording import Wording
 from fwlearn.errors import DataError
 from fwlearn.estimands.base import (
+    AMONG,
     UNCONFOUNDED,
     BuiltIn,
     Estimand,
     Family,
     Guesses,
+    Population,
     arm_phrases,
     as_several,
     contrast,
@@ -27,13 +29,30 @@ from fwlearn.estimands.base import (
     several_arms,
     worded,
 )
+from fwlearn.estimands.follow_up import (
+    BLANK,
+    NO_EVENT,
+    checked_horizon,
+    days_in,
+    is_blank,
+    names_no_event,
+    time_followed,
+    with_blank_level,
+)
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.confounding import Confounding
 from fwlearn.nuisances.hazards import Hazards
 from fwlearn.nuisances.means import own_arm
-from fwlearn.nuisances.probabilities import Propensity, compared_arms, overlap_of
+from fwlearn.nuisances.probabilities import (
+    Propensity,
+    compared_arms,
+    counted_in,
+    overlap_of,
+    tilt_of,
+)
+from fwlearn.nuisances.ratio import Ratio
 from fwlearn.nuisances.timeline import CAUSE, CENSORED, COMPETING, Measure
-from fwlearn.tables import presumed_treated
+from fwlearn.tables import Column, presumed_treated
 from fwlearn.tables.spelling import match_level_or_code, quote_some, spell
 
 UNINFORMATIVE = (
@@ -41,7 +60,6 @@ UNINFORMATIVE = (
     "follow-up would have ended.",
     "Every kind of row has some chance of being followed until the horizon.",
 )
-NO_EVENT = re.compile(r"^(0|false|no|nein|non)\b|\bnot\b|cens|alive|living|surviv|free", re.I)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,14 +67,17 @@ class SurvivalEffect(BuiltIn):
     """The effect of a treatment on a censored time, as a difference at `horizon`, given `by`.
 
     outcome, event: The time at which follow-up ended, and how.
-    horizon: In the units of the time. With a list, `fw.fit` returns `Fits`.
+    start: The date on which it began. `outcome` is then a date too, and times are in days.
+    horizon: In the units of the time or, where that is a duration or a date, a duration. With a
+        list, `fw.fit` returns `Fits`.
     measure: "survival" is the probability of no event by the horizon, and "restricted_mean" the
         time without one until then. "risk" is the probability of `cause` by then, and "time_lost"
         the time between it and the horizon.
     cause: The value of `event` that counts, for "risk" and "time_lost". The other causes compete
         with it. By default every event counts.
     censored: The value, or values, of `event` for no event, unless it is 0/1, booleans or yes/no.
-    treated, control: As for `CATE`.
+        "" names the blanks.
+    population, treated, control: As for `CATE`.
     event_model, censoring_model: Classifiers for the hazards. Each is given the time and then the
         covariates.
     """
@@ -64,7 +85,9 @@ class SurvivalEffect(BuiltIn):
     event: str
     treatment: str
     horizon: Any
+    start: str | None = None
     measure: Measure = "survival"
+    population: Population = "all"
     cause: object = None
     censored: object = None
     treated: object = None
@@ -73,21 +96,17 @@ class SurvivalEffect(BuiltIn):
     censoring_model: Any = None
     propensity_model: Any = None
     _horizons: tuple[float, ...] = field(default=(), init=False, repr=False, compare=False)
+    _in_days: bool = field(default=False, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_choice("measure", self.measure, Measure)
-        horizons = as_several(
-            "horizon", list(self.horizon) if isinstance(self.horizon, range) else self.horizon
-        )
-        for horizon in horizons or [self.horizon]:
-            if isinstance(horizon, bool) or not (
-                isinstance(horizon, Real) and 0 < float(horizon) < np.inf
-            ):
-                raise DataError(
-                    f"horizon must be a time above 0, in the units of {self.outcome!r}, "
-                    f"not {horizon!r}."
-                )
+        require_choice("population", self.population, Population)
+        refuse_values("start", self.start, single=True)
+        listed = isinstance(self.horizon, list | tuple | range | np.ndarray | pd.Index)
+        given = list(self.horizon) if listed else [self.horizon]
+        times = [checked_horizon(horizon, self.outcome) for horizon in given]
+        horizons = as_several("horizon", times) if listed else None
         if self.cause is not None and self.measure not in ("risk", "time_lost"):
             raise DataError(
                 f"measure={self.measure!r} counts every event. For one cause, ask for "
@@ -96,9 +115,14 @@ class SurvivalEffect(BuiltIn):
         treated = several_arms(self.treated, self.control)
         if horizons and treated:
             raise DataError("List several horizons or several treated arms, but not both at once.")
-        object.__setattr__(self, "horizon", horizons or self.horizon)
-        object.__setattr__(self, "treated", treated or self.treated)
-        object.__setattr__(self, "_horizons", horizons or (self.horizon,))
+        for name, value in {
+            "start": None if self.start is None else str(self.start),
+            "horizon": horizons or times[0],
+            "treated": treated or self.treated,
+            "_horizons": tuple(times),
+            "_in_days": any(days_in(horizon) is not None for horizon in given),
+        }.items():
+            object.__setattr__(self, name, value)
 
     def _family(self) -> Family | None:
         if isinstance(self.treated, tuple):
@@ -108,7 +132,7 @@ class SurvivalEffect(BuiltIn):
         members: dict[Any, Estimand] = {h: replace(self, horizon=h) for h in self.horizon}
         for member in members.values():
             object.__setattr__(member, "_horizons", self._horizons)
-        return Family("horizon", members)
+        return Family("horizon", members, -1 if self.measure == "survival" else 1)
 
     def roles(self) -> dict[str, Role]:
         return {
@@ -116,6 +140,30 @@ class SurvivalEffect(BuiltIn):
             "a": Role(self.treatment, "binary", treated=self.treated, control=self.control),
             "event": Role(self.event, "labels", recode=self._statuses),
         }
+
+    def _sources(self) -> tuple[str, ...]:
+        return () if self.start is None else (self.start,)
+
+    @property
+    def _censored_labels(self) -> tuple[object, ...]:
+        return as_several("censored", self.censored) or (self.censored,) * (
+            self.censored is not None
+        )
+
+    def _derived(self, columns: Mapping[str, Column]) -> dict[str, Column]:
+        start = None if self.start is None else columns[self.start]
+        derived = {self.outcome: time_followed(columns[self.outcome], start, self._in_days)}
+        if any(map(is_blank, self._censored_labels)):
+            derived[self.event] = with_blank_level(columns[self.event])
+        return derived
+
+    def _advice_on_gaps(self, column: str) -> str:
+        return {
+            self.event: 'If a blank means censored, say so with censored="" (--censored ""): '
+            "without the censored rows, survival comes out far too low.",
+            self.outcome: "A censored row needs a time too, the last at which it was known to have "
+            "no event. Fill those in: without the censored rows, survival comes out far too low.",
+        }.get(column, "")
 
     def _statuses(self, levels: Sequence[str], codes: Sequence[float]) -> list[int]:
         def position(option: str, label: object) -> int:
@@ -131,8 +179,8 @@ class SurvivalEffect(BuiltIn):
         elif spell(self.censored) == "0" and np.all(np.array(codes) > 0):
             censored = []  # numbered causes, and everyone had one
         else:
-            labels = as_several("censored", self.censored) or [self.censored]
-            censored = [position("censored", label) for label in labels]
+            censored = [position("censored", s) for s in self._censored_labels if not is_blank(s)]
+            censored += [levels.index(BLANK)] if BLANK in levels else []
         cause = None if self.cause is None else position("cause", self.cause)
         if cause in censored:
             raise DataError(f"cause={self.cause!r} is the value of {self.event!r} for censored.")
@@ -142,6 +190,12 @@ class SurvivalEffect(BuiltIn):
         ]
 
     def _plainly_censored(self, levels: Sequence[str], codes: Sequence[float]) -> list[int]:
+        if set(levels) <= {"0", "1", "false", "true", "no", "yes"} and names_no_event(self.event):
+            raise DataError(
+                f"The name {self.event!r} suggests that {levels[-1]} means no event, where an "
+                "event column has it the other way round. Say which value means censored: "
+                "censored=1 (--censored 1) for a flag such as CNSR, or else censored=0."
+            )
         if len(levels) == 1 and codes[0] in (0, 1):
             return [] if codes[0] else [0]
         event = presumed_treated(levels, codes) if len(levels) == 2 else None
@@ -157,43 +211,63 @@ class SurvivalEffect(BuiltIn):
     def nuisances(self) -> dict[str, Nuisance]:
         horizon = max(self.horizon) if isinstance(self.horizon, tuple) else self.horizon
         models = self.event_model, self.censoring_model
-        return {
+        nuisances: dict[str, Nuisance] = {
             "outcome": Hazards(self.measure, horizon, self._horizons, *models),
-            "propensity": Propensity("a", self.propensity_model),
+            "propensity": Propensity("a", self.propensity_model, self.population, True),
         }
+        return nuisances | ({} if self.population == "all" else {"first_estimate": self._ratio})
 
     def _score(self, rows: Rows) -> Score:
+        if self.population == "all":
+            score = self._weighted(rows, 1.0, 1.0)
+        else:
+            score = self._ratio.score("first_estimate", rows)
+        return replace(
+            score,
+            overlap=overlap_of(rows),
+            bias_scale=self._confounding().bias_scale(rows, np.asarray(score.residual) ** 2),
+            limits=(0.0, 1.0 if self.measure in ("survival", "risk") else float(self.horizon)),
+        )
+
+    def _weighted(self, rows: Rows, counted: Array | float, tilt: Array | float) -> Score:
+        """The effect in the rows `counted`, whose mean given the covariates is `tilt`."""
         # The noise that censoring adds moves from the residual to its weight, where it is expected
         # of every such row, and not only seen in the few that were followed.
         arms = tuple(
             replace(
                 arm,
-                weight=arm.weight * rows[f"_inflation_{k}"],
+                weight=arm.weight * tilt * rows[f"_inflation_{k}"],
                 finished=arm.member & rows["_finished"],
+                inflation=rows[f"_inflation_{k}"],
             )
             for k, arm in enumerate(compared_arms(rows, "a", "outcome"))
         )
-        effect, residual = (
-            self._effect(rows),
-            self._residual(rows) / own_arm(rows, "_inflation", "a"),
-        )
+        effect = counted * self._effect(rows)
+        residual = self._residual(rows) / own_arm(rows, "_inflation", "a")
         score = Score(
             effect + own(arms, "weight") * residual,
             effect,
             residual,
             arms,
-            overlap=overlap_of(rows),
             outcome=np.where(rows["a"] >= 0, rows["_so far"], 0),
             target="difference",
-            bias_scale=self._confounding().bias_scale(rows, residual**2),
         )
         return score.with_arm_scores(
-            [arm.mean for arm in arms], [np.abs(arm.weight) for arm in arms]
+            [counted * arm.mean for arm in arms], [np.abs(arm.weight) for arm in arms]
         )
+
+    def _terms(self, rows: Rows) -> tuple[Score, Score]:
+        counted = np.asarray(counted_in(self.population, rows, "a"))
+        tilt = tilt_of(self.population, rows["control_propensity"], rows["propensity"])
+        return self._weighted(rows, counted, tilt), Score(counted)
+
+    @property
+    def _ratio(self) -> Ratio:
+        return Ratio(self._terms, f"{self.population} rows")
 
     def _confounding(self) -> Confounding:
         why = "they need quantiles of an outcome that censoring hides"
-        return Confounding("a", no_odds=why)
+        return Confounding("a", self.population, no_odds=why)
 
     def _is_adverse(self) -> bool:
         return self.measure in ("risk", "time_lost")
@@ -214,7 +288,10 @@ class SurvivalEffect(BuiltIn):
     def _wording(self, rows: Rows) -> Wording:
         labels, event = rows.about["event"].labels[0], rows.title(self.event)
         plain = len(labels) <= COMPETING and labels[CAUSE] in ("1", "true", "yes")
-        event = event if plain else f"{event} ({labels[CAUSE]})"
+        if names_no_event(self.event):
+            event = f"event ({rows.title(self.event)} = {labels[CAUSE]})"
+        elif not plain:
+            event += f" ({labels[CAUSE]})"
         when = f"{rows.title(self.outcome)} = {self.horizon:g}"
         what, link = {
             "survival": (f"chance of no {event}", "at"),
@@ -223,13 +300,14 @@ class SurvivalEffect(BuiltIn):
             "time_lost": (f"mean time lost to {event}", "up to"),
         }[self.measure]
         return Wording(
-            f"effect of {contrast(rows)} on the {what} {link} {when}",
+            f"effect of {contrast(rows)}{AMONG[self.population]} on the {what} {link} {when}",
             f"Effect on the {what}",
             worded(UNCONFOUNDED + UNINFORMATIVE, rows),
             reference=0.0,
             arms=arm_phrases(rows),
             measure=f"{what} {link} {when}",
             percent=self.measure in ("survival", "risk"),
+            among=AMONG[self.population],
             method="augmented inverse probability weighting for treatment and censoring (Robins "
             "and Rotnitzky 1992), with discrete-time hazards",
             time=rows.title(self.outcome),

@@ -1,11 +1,11 @@
 """The hazards of an event and of censoring, and the completed outcome that they give."""
 
-import re
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import CLIPPED, SCARCE, Findings
@@ -19,6 +19,7 @@ from fwlearn.nuisances.timeline import (
     CAUSE,
     CENSORED,
     COMPETING,
+    ROUNDING,
     TURNS,
     Measure,
     Timeline,
@@ -36,10 +37,12 @@ UNADJUSTED_CELLS = 1_000_000  # rows times steps without covariates, so that it 
 # Judgement: a survival curve that has fallen this low has run out, so a horizon up to this many
 # times the longest follow-up changes next to nothing.
 RUN_OUT, OVERSHOOT = 0.03, 1.25
-SINGLE_PRECISION = 2.0**-23
+# A curve that ends at zero is known beyond that, unless one more row followed to its end would have
+# left it above this; judgement.
+EMPTIED = 0.2
 EVENT_KNOTS = (0.125, 0.375, 0.625, 0.875)  # quantiles of the cases' times; a bound on cost
 CENSORING_KNOTS = (0.02, 0.18, 0.34, 0.5, 0.66, 0.82, 0.98)  # it can hang sharply on the entry date
-SOUNDS_CENSORED = re.compile(r"censor|alive|surviv", re.IGNORECASE)
+BY_CHANCE = 1e-4  # a pattern that is less likely than this is no accident
 FEW_FOLLOWED = 10  # judgement: one more event among these moves a survival curve by a tenth
 
 
@@ -62,10 +65,9 @@ class Hazards(Nuisance):
         return [model for model in (self.event_model, self.censoring_model) if model is not None]
 
     def _snapped(self, rows: Rows) -> Rows:
-        """Single precision, as in Stata's floats, turns a time of 0.3 into 0.30000001."""
         time = rows["y"]
         for horizon in self.horizons:
-            time = np.where(np.abs(time - horizon) <= SINGLE_PRECISION * horizon, horizon, time)
+            time = np.where(np.abs(time - horizon) <= ROUNDING * horizon, horizon, time)
         return rows.having({"y": time})
 
     def counted(self, rows: Rows) -> dict[str, Array]:
@@ -74,32 +76,31 @@ class Hazards(Nuisance):
         if len(rows.about["event"].labels[0]) > COMPETING:
             kinds["competing_events"] = (status == COMPETING) & (time <= self.horizon)
         kinds["censored"] = (status == CENSORED) & (time < self.horizon)
-        return kinds | {"followed_to_horizon": ~np.any(list(kinds.values()), axis=0)}
+        kinds["followed_to_horizon"] = ~np.any(list(kinds.values()), axis=0)
+        return kinds | {"at_risk": time >= self.horizon}
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
         rows = self._snapped(rows)
-        events, horizon = self.counted(rows)["events"], f"{self.horizon:g}"
         for level in (0, 1):
-            member, arm = rows["a"] == level, rows.arm("a", level)
-            longest = rows["y"][member].max()
-            if longest < self.horizon and (
-                self.horizon > OVERSHOOT * longest or _left_at_end(rows.take(member)) > RUN_OUT
-            ):
+            own = rows.take(rows["a"] == level)
+            longest, left = own["y"].max(), _left_at_end(own)
+            emptied = not left and _left_at_end(own, spare=1) <= EMPTIED
+            near = self.horizon <= OVERSHOOT * longest and left <= RUN_OUT
+            if longest < self.horizon and not (emptied or near):
                 raise DataError(
-                    f"The horizon {horizon} lies beyond the follow-up of the rows with {arm}, "
-                    f"whose longest {rows.name('y')!r} is {longest:g}. Nothing is known after "
-                    "that: choose an earlier horizon, in the same units."
-                )
-            if not events[member].any():
-                raise DataError(
-                    f"The {member.sum():,} rows with {arm} have no events by the horizon "
-                    f"{horizon}, so their hazard cannot be learned. Choose a later horizon, and "
-                    f"check censored= and cause= against the values of {rows.name('event')!r}."
+                    f"The horizon {self.horizon:g} lies beyond the follow-up of the rows with "
+                    f"{rows.arm('a', level)}, whose longest {rows.name('y')!r} is {longest:g}. "
+                    "Nothing is known after that: choose an earlier horizon, in the same units."
                 )
         compared = rows.values.get(EVERY_ARM, rows["a"]) >= 0
+        time, status = rows["y"][compared], rows["event"][compared]
+        if not np.any(status == CAUSE):
+            raise DataError(
+                f"None of the {len(time):,} rows has the event at any time. Check censored= and "
+                f"cause= against the values of {rows.name('event')!r}."
+            )
         steps = STEPS if rows.x.shape[1] else max(STEPS, UNADJUSTED_CELLS // len(rows))
-        timeline = Timeline.of(rows["y"][compared], rows["event"][compared], self.horizons, steps)
-        return replace(self, timeline=timeline)
+        return replace(self, timeline=Timeline.of(time, status, self.horizons, steps))
 
     def _fit_every_arm(self, timeline: Timeline, train: Rows) -> list[Hazard]:
         arm = train.values.get(EVERY_ARM, train["a"])
@@ -192,6 +193,7 @@ class Hazards(Nuisance):
             "at the least."
         )
         _state_coding(rows, findings)
+        _warn_of_intervals(rows, findings)
         remedy = "Merge levels, or check that the answer holds at an earlier horizon."
         warn_of_tiny_levels(
             rows, "a", self.counted(rows)["censored"], "censoring", remedy, findings
@@ -217,7 +219,16 @@ class Hazards(Nuisance):
             mean_chance_uncensored=rows.mean(rows["uncensored"]),
             least_chance_uncensored=least,
         )
-        if time.max() < self.horizon:
+        if time.max() < self.horizon and not _left_at_end(rows):
+            ended = f"Every row with {arm} that was followed had its event by {time.max():g}."
+            if (spared := _left_at_end(rows, spare=1)) > max(RUN_OUT, 2 / len(rows)):
+                findings.warn(
+                    SmallSampleWarning,
+                    f"{ended} That rests on few rows: one more would have left {spared:.0%}.",
+                )
+            else:
+                findings.note(ended)
+        elif time.max() < self.horizon:
             findings.warn(
                 SmallSampleWarning,
                 f"No row with {arm} is followed beyond {time.max():g}. Only "
@@ -235,10 +246,11 @@ class Hazards(Nuisance):
             )
 
 
-def _left_at_end(rows: Rows) -> float:
-    """Kaplan and Meier's share without an event, where follow-up ends."""
+def _left_at_end(rows: Rows, spare: int = 0) -> float:
+    """Kaplan and Meier's share without an event where follow-up ends, with `spare` more rows that
+    were followed to then."""
     place = np.unique(rows["y"], return_inverse=True)[1]
-    at_risk = np.cumsum(np.bincount(place, rows.weight)[::-1])[::-1]
+    at_risk = np.cumsum(np.bincount(place, rows.weight)[::-1])[::-1] + spare * rows.weight.mean()
     return float(
         np.prod(1 - np.bincount(place, rows.weight * (rows["event"] != CENSORED)) / at_risk)
     )
@@ -249,12 +261,36 @@ def _state_coding(rows: Rows, findings: Findings) -> None:
     coding = [f"{cause} is the event", *(f"{other} competes with it" for other in competing)]
     coding += [f"{censored} is censored" if censored else "no row is censored"]
     stated = f"In {name}, {', '.join(coding)}."
-    backwards = SOUNDS_CENSORED.search(name) and cause in ("1", "true", "yes") and not competing
-    if backwards or (not censored and cause == "1 or 2"):
+    if not censored and cause == "1 or 2":
         findings.warn(
             AssumptionWarning,
-            f"{stated} If {cause.split()[0]} means censored, the answer is wrong: say so with "
-            "censored=.",
+            f"{stated} If 1 means censored, the answer is wrong: say so with censored=.",
         )
     else:
         findings.note(stated)
+
+
+def _warn_of_intervals(rows: Rows, findings: Findings) -> None:
+    """In start-stop data a person's one event is in their last row. Among several people who share
+    a cluster it is in any, and seldom in the one that was followed longest."""
+    if not rows.clustered:
+        return
+    table = pd.DataFrame({"time": rows["y"], "event": rows["event"] != CENSORED})
+    clusters = table.groupby(rows.unit)
+    table = table.assign(
+        size=clusters["time"].transform("size"),
+        last=clusters.cumcount(ascending=False) == 0,
+        longest=clusters["time"].rank(method="min") == clusters["time"].transform("size"),
+    )
+    events = table[table["event"] & (table["size"] > 1)]
+    if (
+        np.log(events["size"]).sum() > -np.log(BY_CHANCE)
+        and events[["last", "longest"]].all().any()
+    ):
+        findings.warn(
+            AssumptionWarning,
+            f"In all {len(events):,} clusters with several rows and an event, it is in the last "
+            "row, as in start-stop data. Each row counts here as a person followed from time zero, "
+            "so survival then comes out too high. Keep one row for each person, with their whole "
+            "time and their treatment at the start.",
+        )

@@ -10,7 +10,7 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.findings import CLIPPED
 from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
-from fwlearn.core.score import Quotient, Score
+from fwlearn.core.score import Quotient, Score, own
 from fwlearn.core.training import Predictor
 from fwlearn.learners.default.model import fit_default
 from fwlearn.nuisances.base import Fitted, Nuisance
@@ -73,13 +73,17 @@ class Ratio(Nuisance):
     def score(self, name: str, rows: Rows) -> Score:
         """t + (N - t D) / E[D | by]. Its residual is that of N, less t times that of D."""
         above, below = self.terms(rows)
-        assert above.outcome is not None
+        assert above.residual is not None
         first, share = rows[name], rows[f"{name}_denominator"]
         explained = 0.0 if below.residual is None else first * below.residual
         arms = [replace(a, mean=a.mean + explained, weight=a.weight / share) for a in above.arms]
         fitted = below.value if below.plug_in is None else below.plug_in
         plug_in = first + (above.plug_in - first * fitted) / share
-        score = Score.of(plug_in, above.outcome, *arms, target=above.target)
+        residual = above.residual - explained * np.any([arm.member for arm in arms], axis=0)
+        value = plug_in + own(arms, "weight") * residual
+        score = Score(
+            value, plug_in, residual, tuple(arms), outcome=above.outcome, target=above.target
+        )
         arm_scores = tuple(
             replace(s, first=rows.values.get(f"_{name} {k}"))
             for k, s in enumerate(above.arm_scores)

@@ -15,6 +15,8 @@ import numpy as np
 from fwlearn.core.arrays import Array
 
 CENSORED, CAUSE, COMPETING = TURNS = 0, 1, 2
+# Times this near are tied. Single precision, as in Stata's floats, turns 0.3 into 0.30000001.
+ROUNDING = 2.0**-23
 Measure = Literal["survival", "restricted_mean", "risk", "time_lost"]
 
 
@@ -42,7 +44,7 @@ class Timeline:
         count = np.bincount(step, minlength=len(ends))
         used = (count > 0) | np.isin(ends, horizons)
         # A mean of equal times must be that time, and no rounding above it.
-        latest = np.where(count > 0, events[np.searchsorted(events, ends, "right") - 1], ends)
+        latest = np.where(count > 0, np.r_[0, events][np.searchsorted(events, ends, "right")], ends)
         total = np.bincount(step, events - latest[step], len(ends))
         return cls(ends[used], (latest + total / np.maximum(count, 1))[used])
 
@@ -53,7 +55,7 @@ class Timeline:
         """Where each row leaves, counting three turns to a step; 3 K if it never does."""
         step = np.where(
             status == CENSORED,
-            np.searchsorted(self.times, time, "right"),
+            np.searchsorted(self.times, time * (1 + ROUNDING), "right"),
             np.searchsorted(self.ends, time),
         )
         return np.minimum(3 * step + status.astype(int), 3 * len(self.ends))
@@ -116,5 +118,6 @@ def look_ahead(
         variance += competing * (values[COMPETING, step] - expected) ** 2
         whole, censored = variance + onward * whole, variance / uncensored[step] + onward * censored
         event_free *= onward
-    inflation = np.sqrt(np.maximum(censored / np.where(whole > 0, whole, 1), 1))
-    return Outlook(expected, expected + changes, inflation, event_free)
+    # Where no event is expected, it is the limit for a slight hazard at every step.
+    ratio = np.divide(censored, whole, out=np.mean(1 / uncensored, axis=0), where=whole > 1e-14)
+    return Outlook(expected, expected + changes, np.sqrt(np.maximum(ratio, 1)), event_free)

@@ -1,6 +1,6 @@
 """Hidden confounding in plain words."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from fwlearn.present.formats import Heading, rendered
 from fwlearn.present.grid import Grid
-from fwlearn.present.text import NO_INFORMATION, cell, number, percent
+from fwlearn.present.text import NO_INFORMATION, cell, listed, number, percent
 from fwlearn.present.view import BoundsView
 from fwlearn.store.records import Benchmark, Fragility, Result
 
@@ -100,9 +100,15 @@ def _like(one: Benchmark, r2: float, response: bool) -> str:
     )
 
 
+def _named(result: Result, columns: Sequence[str]) -> str:
+    first, *others = map(result.title, columns)
+    others = others if len(others) < 5 else [*others[:2], f"{len(others) - 2} more"]
+    return first + f" (with {listed(others)})" * bool(others)
+
+
 def _strongest_sentence(result: Result, one: Benchmark, r2: float, response: bool) -> str:
     return (
-        f"In an additive model the strongest covariate is {result.title(one.columns[0])}, and a "
+        f"In an additive model the strongest covariate is {_named(result, one.columns)}, and a "
         f"hidden one as strong {_like(one, r2, response)}"
     )
 
@@ -117,7 +123,8 @@ def fragility_lines(result: Result, fragility: Fragility) -> list[str]:
 def robustness_text(
     result: Result, values: Mapping[str, Any], level: float, response: bool, named: bool
 ) -> str:
-    """`values` are the fields of a `Robustness`, and `named` that the user chose its benchmark."""
+    """`values` are the fields of a `Robustness`, with each `Benchmark` by name in place of
+    their table. `named` says that the user chose them."""
     lines = [_shares_sentence(result, values["r2"], values["r2_interval"], level, response)]
 
     def factors(name: str) -> str:
@@ -133,11 +140,12 @@ def robustness_text(
             f"Or it would have to change the odds of {event} by a factor of {factors('odds')}."
         )
     if values["e_value"] is not None:
-        lines.append(f"The E-value of the ratio of the arms' means is {factors('e_value')}.")
-    for name, row in values["benchmark"].iterrows():
-        one = Benchmark((name,), row["r2_outcome"], row["r2_treatment"])
+        lines.append(f"The E-value of the risk ratio is {factors('e_value')}.")
+    for name, one in values["benchmark"].items():
+        own = [name, *(column for column in one.columns if column != name)]
+        title = _named(result, own if name in one.columns else [name])
         lines.append(
-            f"A hidden one as strong as {result.title(name)} {_like(one, values['r2'], response)}"
+            f"A hidden one as strong as {title} {_like(one, values['r2'], response)}"
             if named
             else _strongest_sentence(result, one, values["r2"], response)
         )

@@ -100,7 +100,7 @@ class Narrative:
             )
         if wording.percent and "difference" in self.result.marginal:
             difference = self.result.marginal["difference"].at(0.95)
-            sentences += needed_to_treat(difference, wording.measure.startswith("chance of no "))
+            sentences += needed_to_treat(difference, wording.of_no_event)
         if "constant" not in self.view.tests:
             return sentences
         varies, table = self.view.tests["constant"].p_value, self.view.rounded

@@ -13,7 +13,7 @@ from fwlearn.present.canvas import drawn, literal, new_figure
 from fwlearn.present.forest import Forest
 from fwlearn.present.forest_plot import draw_forest
 from fwlearn.present.picture import Picture
-from fwlearn.present.time_plots import draw_arms, draw_difference
+from fwlearn.present.time_plots import draw_arms, draw_at_risk, draw_difference
 from fwlearn.present.view import View
 
 FORESTS: WeakKeyDictionary[Axes, View] = WeakKeyDictionary()  # to redraw if another fit joins
@@ -49,10 +49,13 @@ def _over_time(target: Axes | Figure, labelled: Sequence[tuple[View, str]]) -> A
     few = [views[k] for k in sorted({len(views) // 2 - (len(views) == 2), len(views) - 1})]
     first = Picture(few[0], "", target)
     along = bool(first.result.axes) and first.fits_one_panel
-    target.set_size_inches(6.4, 6.2 + 3.6 * along)
-    arms, difference, *below = target.subplots(2 + along, height_ratios=[1.2, 1, 1.3][: 2 + along])
+    heights = [1.2, 0.24, 1, 1.3][: 3 + along]
+    target.set_size_inches(6.4, 6.8 + 3.6 * along)
+    arms, at_risk, difference, *below = target.subplots(len(heights), height_ratios=heights)
+    at_risk.sharex(arms)
     difference.sharex(arms)
     draw_arms(arms, views)
+    draw_at_risk(at_risk, views)
     draw_difference(difference, views)
     if along:
         _together(below[0], [(view, view.member) for view in few])

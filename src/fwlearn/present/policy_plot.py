@@ -13,6 +13,7 @@ from fwlearn.present.policy_text import (
     arm_words,
     by_lot,
     condition,
+    effect_words,
     rows_words,
     rule_lines,
     value_lines,
@@ -26,7 +27,7 @@ def plot_policy(decision: Decision, target: Any) -> Axes:
             leaves = len(decision.leaves)
             where.set_size_inches(
                 max(6.4, 1.7 * leaves),
-                2.2 + 1.1 * np.ceil(np.log2(leaves or 1)) + 1.8 * bool(decision.curves),
+                2.5 + 1.2 * np.ceil(np.log2(leaves or 1)) + 1.8 * bool(decision.curves),
             )
         ax = where.add_subplot() if isinstance(where, Figure) else where
         ax.set_title(wrapped(value_lines(decision)[0], 84), fontsize="small", loc="left")
@@ -59,7 +60,10 @@ def _tree(
     if not isinstance(tree, Branch):
         place, share = next(leaves)
         given = wrapped(arm_words(decision, tree) + by_lot(decision, tree), 18)
-        text = f"{given}\n{rows_words(share)}"
+        effect = "\n(".join(
+            wrapped(part, 20) for part in effect_words(decision, place).rsplit(" (", 1)
+        )
+        text = f"{given}\n{rows_words(share)}\n{effect}".strip()
         _box(ax, place, -depth, text, COLORS[tree % len(COLORS)])
         return place
     children = [_tree(ax, decision, side, depth + 1, leaves) for side in (tree.yes, tree.no)]
@@ -89,7 +93,7 @@ def _ranking(ax: Axes, decision: Decision) -> Axes:
     ax.stairs(decision.profile, edges, baseline=None, color=COLORS[0], linewidth=2)
     ax.axhline(0, color=GREY, linewidth=0.8, linestyle="--")
     ax.xaxis.set_major_formatter(ticker.PercentFormatter(1, decimals=0))
-    gain = "Predicted gain" + ", net of cost" * any(decision.terms.costs)
+    gain = "Predicted gain" + ", net of cost" * decision.terms.has_costs
     ax.set(xlabel="Rows, from the greatest predicted gain to the least", ylabel=gain, xlim=(0, 1))
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False, fontsize="small")

@@ -6,9 +6,14 @@ import numpy as np
 
 from fwlearn.inference.estimates import Scalar
 from fwlearn.present.formats import Heading, rendered
-from fwlearn.present.text import cell, number, percent, printable
+from fwlearn.present.text import NO_INFORMATION, cell, number, percent, printable
 from fwlearn.store.rules import Branch, Decision, Lottery, Question, Tree
 from fwlearn.tables.axis import as_dates
+
+LEAF_EFFECTS = (
+    "Each leaf's effect is against {}, before costs, with a 95% interval. The same rows chose the "
+    "leaves, so these effects tend to be exaggerated."
+)
 
 
 def arm_words(decision: Decision, arm: int) -> str:
@@ -37,14 +42,26 @@ def by_lot(decision: Decision, arm: int) -> str:
     return f" to a random {percent(rule.share, 0.1)}" if isinstance(rule, Lottery) and arm else ""
 
 
-def _tree_lines(decision: Decision, tree: Tree, shares: Iterator[float]) -> list[str]:
+def effect_words(decision: Decision, leaf: int) -> str:
+    """Empty for a rule that was saved before leaves had their effects."""
+    if not decision.effects:
+        return ""
+    arm, effect = decision.effects[leaf]
+    name = "effect" + f" of {decision.arms[arm]}" * (len(decision.arms) > 2)
+    if np.isinf(effect.std_error):
+        return f"{name}: {NO_INFORMATION}"
+    at = effect.at(0.95)
+    texts = (number(value, 2 * at.std_error) for value in (at.estimate, at.lower, at.upper))
+    return "{} {} ({} to {})".format(name, *texts)
+
+
+def _tree_lines(decision: Decision, tree: Tree, leaves: Iterator[int]) -> list[str]:
     if not isinstance(tree, Branch):
-        return [
-            f"give {arm_words(decision, tree)}{by_lot(decision, tree)}  "
-            f"({rows_words(next(shares))})"
-        ]
+        leaf = next(leaves)
+        about = filter(None, [rows_words(decision.leaves[leaf]), effect_words(decision, leaf)])
+        return [f"give {arm_words(decision, tree)}{by_lot(decision, tree)}  [{'; '.join(about)}]"]
     yes, no = (
-        [f"    {line}" for line in _tree_lines(decision, side, shares)]
+        [f"    {line}" for line in _tree_lines(decision, side, leaves)]
         for side in (tree.yes, tree.no)
     )
     return [f"if {condition(decision, tree.question)}:", *yes, "else:", *no]
@@ -53,7 +70,7 @@ def _tree_lines(decision: Decision, tree: Tree, shares: Iterator[float]) -> list
 def rule_lines(decision: Decision) -> list[str]:
     rule, control = decision.rule, arm_words(decision, 0)
     if isinstance(rule, Branch) or decision.tree:
-        return _tree_lines(decision, decision.tree or 0, iter(decision.leaves))
+        return _tree_lines(decision, decision.tree or 0, iter(range(len(decision.leaves))))
     if isinstance(rule, int):
         return [f"give everyone {arm_words(decision, rule)}"]
     if isinstance(rule, Lottery):
@@ -62,7 +79,7 @@ def rule_lines(decision: Decision) -> list[str]:
             f"{control} to the rest"
         ]
     treated = arm_words(decision, 1) if len(decision.arms) == 2 else "the arm that gains most"
-    gain = f"the predicted gain{', net of cost,' * any(decision.terms.costs)}"
+    gain = f"the predicted gain{', net of cost,' * decision.terms.has_costs}"
     lines = [f"if {gain} is above {cell(rule.gain)}:", f"    give {treated}"]
     if rule.tied * decision.rows > 1 and np.sum(decision.profile == rule.gain) > 1:
         lines += ["else if it is just that:", f"    give {treated} to a random {rule.tied:.0%}"]
@@ -82,7 +99,7 @@ def value_lines(decision: Decision) -> list[str]:
     if terms.budget and decision.best:
         rival = f"giving {best} to a random {rows_words(terms.budget)}"
     units = f"{'a fall' if terms.minimize else 'a rise'} in {decision.outcome} for each row"
-    units += ", net of costs" * any(terms.costs)
+    units += ", net of costs" * terms.has_costs
     if decision.tried:
         return [
             f"Beyond what chance could explain, the data show no gain over {rival}, so that is the "
@@ -97,6 +114,7 @@ def value_lines(decision: Decision) -> list[str]:
         "rule was not learned from.",
         f"Shares of the {decision.rows:,} rows{', by weight' * decision.weighted}: "
         f"{', '.join(shares)}.",
+        *[LEAF_EFFECTS.format(arm_words(decision, 0))] * bool(decision.effects),
     ]
 
 

@@ -20,7 +20,13 @@ from fwlearn.present.diagnostics import shown_tables
 from fwlearn.present.grid import Grid
 from fwlearn.present.methods_paragraph import methods_paragraph, references
 from fwlearn.present.narrative import Narrative
-from fwlearn.present.over_time import is_over_time, latest, quantity_over_time, time_table
+from fwlearn.present.over_time import (
+    doubts_of,
+    is_over_time,
+    latest,
+    quantity_over_time,
+    time_table,
+)
 from fwlearn.present.plot import figure_of
 from fwlearn.present.text import listed
 from fwlearn.present.view import View
@@ -43,6 +49,7 @@ MEANINGS = {
     "ill_posedness": "How much a bridge of each degree magnifies noise. 1 is not at all.",
     "moment_error": "Each bridge's held-out error over what noise would leave. Near 1 is good.",
     "levels_left_out": "Sites, firms or people in which there is nothing to compare.",
+    "missing_by": "The rows that lack a value of `by`, and so are not in the curve.",
     "splits": "How much the answer moves from one random split to another.",
     "sizes": "The weight given to each number of basis functions.",
 }
@@ -109,6 +116,7 @@ def report_html(views: Sequence[View]) -> str:
         views,
         diagnostics=diagnostics,
         baselines=baselines([view.result for view in views]),
+        doubts=doubts_of(views),
         methods=methods,
         references=references(methods),
     )

@@ -6,7 +6,13 @@ from fwlearn.present.baseline import baselines
 from fwlearn.present.formats import Block, Heading, rendered
 from fwlearn.present.methods_paragraph import methods_paragraph, references
 from fwlearn.present.narrative import Narrative
-from fwlearn.present.over_time import is_over_time, latest, quantity_over_time, time_table
+from fwlearn.present.over_time import (
+    doubts_of,
+    is_over_time,
+    latest,
+    quantity_over_time,
+    time_table,
+)
 from fwlearn.present.view import View
 
 
@@ -51,8 +57,8 @@ def _over_time(views: Sequence[View]) -> list[Block | None]:
     blocks += [time_table(views), ["The bands hold over all horizons at once."]]
     for story in stories if last.result.axes else ():
         blocks += [Heading(story.question), story.answer, story.curve, story.ranking]
-    doubts = dict.fromkeys(f"Warning: {line}" for story in stories for line in story.warnings)
-    return [*blocks, Heading(f"At {last.member}"), Narrative(last).method, list(doubts)]
+    doubts = [f"Warning: {line}" for line in doubts_of(views)]
+    return [*blocks, Heading(f"At {last.member}"), Narrative(last).method, doubts]
 
 
 def shared_lines(lists: Sequence[list[str]]) -> list[str]:

@@ -38,7 +38,13 @@ class Bounder(Protocol):
     def benchmarks(self, groups: Sequence[Sequence[str]], names: Sequence[str]) -> list[Benchmark]:
         """For each group of covariates; `names` are all of them."""
 
+    def repeating(self, names: Sequence[str]) -> list[list[str]]:
+        """The covariates, in groups that nearly determine each other."""
+
     def strongest(self, names: Sequence[str]) -> Benchmark | None: ...
+
+    def complement_ratio(self) -> Scalar | None:
+        """The log ratio of one less each arm's mean, if neither mean is 1."""
 
     def rough_weights(self) -> bool:
         """Whether overlap is so poor that ν² comes from the fitted probabilities alone."""

@@ -159,10 +159,11 @@ class Fit:
 
     def robustness(self, level: float = 0.95, benchmark: Any = None) -> Robustness:
         """The strength of hidden confounding at which the average, and its interval, reach no
-        effect. `benchmark` names covariates to compare that with."""
+        effect. `benchmark` names covariates to compare that with, or maps names to groups of them,
+        as in {"region": ["north", "south"]}."""
         bounder = bounder_of(self._result, self._kept("robustness"))
         warn_if_understated(self._result, bounder)
-        return robustness_of(self._result, bounder, level, as_names(benchmark, "benchmark"))
+        return robustness_of(self._result, bounder, level, benchmark)
 
     def policy(
         self,
@@ -173,7 +174,8 @@ class Fit:
     ) -> Policy:
         """Whom to treat: the best tree of this depth in the `by` columns, or for None a ranking.
 
-        cost: Of treating one row, in the outcome's units.
+        cost: Of treating one row, in the outcome's units: a number, the name of a covariate or
+            of a `by` column, or a value for each input row.
         budget: The largest share of rows that may be treated.
         minimize: Whether a lower outcome is better.
         """

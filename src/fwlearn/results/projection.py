@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fwlearn.core.arrays import Array
+from fwlearn.core.arrays import Array, complete_rows
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.columns import Columns
 from fwlearn.core.influence import Generated
@@ -51,12 +51,14 @@ def projection_of(
 
     labels = tuple(known.labels[known.names.index(n)] if n in known.names else () for n in names)
     about = Columns(labels, names)
-    numeric = Numeric.of(values(rows.sample), about)
+    on_curve = set(names) <= set(by) and rows.evidence is not None
+    sample = rows.sample.take(complete_rows(rows.sample[BY]) | (not on_curve))
+    numeric = Numeric.of(values(sample), about)
     if len(numeric.outputs) > MAX_FUNCTIONS:
         if columns is None:
             return {}
         raise DataError(f"The projection has more than {MAX_FUNCTIONS:,} terms. Name fewer.")
-    if set(names) <= set(by) and rows.evidence is not None:
+    if on_curve and rows.evidence is not None:
         named = [by.index(name) for name in names]
         parts = rows.evidence.parts.map(
             lambda c: replace(c, x=numeric(as_given(c.x, axes)[:, named]))
@@ -113,7 +115,7 @@ def _linear_terms(
 def as_given(x: Array, axes: Any) -> Array:
     """The smoother's columns with each grouped number back in place of its level."""
     columns = [
-        np.array(a.numbers)[c.astype(int)] if a.numbers else c
+        np.array([*a.numbers, np.nan])[np.nan_to_num(c, nan=-1).astype(int)] if a.numbers else c
         for a, c in zip(axes, x.T, strict=True)
     ]
     return np.column_stack([x[:, :0], *columns])

@@ -1,13 +1,16 @@
 """How strong hidden confounding must be to overturn the average."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import chain
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
+from fwlearn.core.columns import as_names
 from fwlearn.core.threads import single_threaded
 from fwlearn.errors import DataError
 from fwlearn.inference.estimates import Scalar, check_level
@@ -24,7 +27,7 @@ class Robustness:
     r2, r2_interval: The share of both the outcome's and the treatment's variance.
     odds, odds_interval: The factor on the odds of treatment; None for a censored outcome, and
         infinite if none up to 1,000 is enough.
-    e_value, e_value_interval: For a binary outcome; otherwise None.
+    e_value, e_value_interval: Of the risk ratio, for a binary outcome or a survival; else None.
     benchmark: For each covariate compared: its shares, and the bounds if one like it were hidden.
     """
 
@@ -43,31 +46,44 @@ class Robustness:
     __repr__ = __str__
 
 
-def robustness_of(
-    result: Result, bounder: Bounder, level: float, names: Sequence[str]
-) -> Robustness:
+def robustness_of(result: Result, bounder: Bounder, level: float, benchmark: Any) -> Robustness:
     from fwlearn.present.confounding import robustness_text
 
     check_level(level)
     covariates = result.study.covariates
-    if unknown := [name for name in names if name not in covariates]:
-        raise DataError(
-            f"The benchmark {unknown[0]!r} is not one of the covariates: {quote_some(covariates)}."
-        )
     with single_threaded():
-        groups = [[name] for name in names] + [list(names)] * (len(names) > 1)
-        compared = (
-            bounder.benchmarks(groups, covariates) if names else [bounder.strongest(covariates)]
-        )
-        table = _benchmark_table(result, bounder, [one for one in compared if one], level)
+        if groups := _groups(benchmark, covariates, bounder):
+            found = bounder.benchmarks(list(groups.values()), covariates)
+            compared = dict(zip(groups, found, strict=True))
+        else:
+            strongest = bounder.strongest(covariates)
+            compared = {" + ".join(strongest.columns): strongest} if strongest else {}
+        table = _benchmark_table(result, bounder, compared, level)
         odds = (None, None) if bounder.confounding.no_odds else _odds(result, bounder, level)
         shares = _shares(result, bounder, level)
-    e_value, e_interval = _e_values(result, level)
+        e_value, e_interval = _e_values(result, bounder, level)
     answer = Robustness(shares[0], shares[1], odds[0], odds[1], e_value, e_interval, table)
-    response = bounder.confounding.arm is None
-    return replace(
-        answer, _text=robustness_text(result, vars(answer), level, response, bool(names))
-    )
+    values, response = vars(answer) | {"benchmark": compared}, bounder.confounding.arm is None
+    return replace(answer, _text=robustness_text(result, values, level, response, bool(groups)))
+
+
+def _groups(benchmark: Any, covariates: Sequence[str], bounder: Bounder) -> dict[str, list[str]]:
+    """Each benchmark's name and columns, and with several, all of them together."""
+    if isinstance(benchmark, Mapping):
+        groups = {str(name): list(as_names(own, "benchmark")) for name, own in benchmark.items()}
+    else:
+        groups = {name: [name] for name in as_names(benchmark, "benchmark")}
+    for name, columns in groups.items():
+        for column in set(columns) - set(covariates) if columns else [name]:
+            raise DataError(
+                f"The benchmark {column!r} is not one of the covariates: {quote_some(covariates)}."
+            )
+    if groups and not isinstance(benchmark, Mapping):
+        repeating = bounder.repeating(covariates)
+        groups = {name: next(own for own in repeating if name in own) for name in groups}
+    if len(groups) > 1:
+        groups[" + ".join(groups)] = list(dict.fromkeys(chain(*groups.values())))
+    return groups
 
 
 def fragility_of(result: Result, bounder: Bounder | str) -> Fragility | None:
@@ -135,24 +151,27 @@ def _odds(result: Result, bounder: Bounder, level: float) -> tuple[float, float]
     return reached(0), reached(1)
 
 
-def _e_values(result: Result, level: float) -> tuple[float | None, float | None]:
+def _e_values(result: Result, bounder: Bounder, level: float) -> tuple[float | None, float | None]:
     """VanderWeele and Ding's, of the marginal risk ratio and of its limit nearer to 1."""
-    if not (result.wording.percent and "ratio" in result.marginal):
+    ratio = (
+        bounder.complement_ratio() if result.wording.of_no_event else result.marginal.get("ratio")
+    )
+    if ratio is None or not result.wording.percent:
         return None, None
-    ratio = result.marginal["ratio"]
-    ratios = np.exp([abs(ratio.estimate), max(abs(ratio.estimate) - ratio.margin(level, 1), 0)])
+    margin = ratio.margin(level, -1 if ratio.estimate > 0 else 1)
+    ratios = np.exp([abs(ratio.estimate), max(abs(ratio.estimate) - margin, 0)])
     point, limit = ratios + np.sqrt(ratios * (ratios - 1))
     return float(point), float(limit)
 
 
 def _benchmark_table(
-    result: Result, bounder: Bounder, compared: Sequence[Benchmark], level: float
+    result: Result, bounder: Bounder, compared: Mapping[str, Benchmark], level: float
 ) -> pd.DataFrame:
     rows = {}
-    for one in compared:
+    for name, one in compared.items():
         ends = Sensitivity(result, bounder, Strength(r2=(one.outcome, one.treatment))).average(
             level
         )
-        rows[" + ".join(one.columns)] = [one.outcome, one.treatment, *vars(ends).values()]
+        rows[name] = [one.outcome, one.treatment, *vars(ends).values()]
     columns = ["r2_outcome", "r2_treatment", "least", "most", "lower", "upper"]
     return pd.DataFrame(rows.values(), list(rows), columns, float).rename_axis("covariate")

@@ -122,9 +122,9 @@ ENTRIES = (
         "decision",
         rules.Decision,
         "rule terms arms treatment outcome axes titles curves value tried best shares leaves "
-        "profile rows weighted warnings",
+        "profile rows weighted warnings effects",
     ),
-    _entry("terms", rules.Terms, "costs minimize budget"),
+    _entry("terms", rules.Terms, "costs minimize budget cost_columns"),
     _entry("threshold", rules.Threshold, "gain tied"),
     _entry("lottery", rules.Lottery, "among share"),
     _entry("branch", Branch, "question yes no"),

@@ -59,6 +59,8 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
         "result": {"adjustments": None, "baseline": None, "group_counts": None},
         "study": {"known": [], "size_rule": "", "safeguards": True, "blocks": 0},
         "scalar": {"components": {"type": "array", "shape": [0, 3], "data": ""}, "fieller": None},
+        "decision": {"effects": []},
+        "terms": {"cost_columns": []},
         "joint": {"components": None},
         "curve": {"allows_for_bias": True, "bias_weight": 1.0, "design": _design},
         "member": {"forms": [], "units": _units},

@@ -47,6 +47,14 @@ def tree_arms(tree: Tree, x: Array) -> Array:
     return np.full(len(x), tree)
 
 
+def leaves_of(tree: Tree, x: Array, among: Array | bool = True) -> list[tuple[int, Array]]:
+    """Each leaf's arm and its rows, from left to right."""
+    if not isinstance(tree, Branch):
+        return [(tree, among & np.ones(len(x), bool))]
+    yes = tree.question(x)
+    return leaves_of(tree.yes, x, among & yes) + leaves_of(tree.no, x, among & ~yes)
+
+
 def questions_in(tree: Tree) -> list[Question]:
     if isinstance(tree, Branch):
         return [tree.question, *questions_in(tree.yes), *questions_in(tree.no)]
@@ -55,11 +63,19 @@ def questions_in(tree: Tree) -> list[Question]:
 
 @dataclass(frozen=True)
 class Terms:
-    """What a rule is for. costs: of each treated arm.  budget: the largest share treated."""
+    """What a rule is for. costs: of each treated arm.  budget: the largest share treated.
+
+    cost_columns: where costs vary by row, each arm's column if it has one, the control's first.
+    """
 
     costs: tuple[float, ...]
     minimize: bool
     budget: float | None
+    cost_columns: tuple[str, ...] = ()
+
+    @property
+    def has_costs(self) -> bool:
+        return any(self.costs) or bool(self.cost_columns)
 
     def net(self, effects: Array) -> Array:
         """(treated arms, n): what each effect is worth."""
@@ -88,6 +104,7 @@ class Decision:
     curves: for a `Threshold`, each treated arm's fit.  value: the gain of `rule`.
     tried: the gain of the rule that was learned, if it was not clear and so `rule` is simple.
     best: the best single arm.  shares: of the rows that get each arm.  leaves: in each of a tree's.
+    effects: in each leaf, the arm that it gives or else the best other, and that arm's effect.
     weighted: whether those are shares of the sampling weights.
     profile: for a `Threshold`, the best net gain at each hundredth of the rows.
     """
@@ -105,6 +122,7 @@ class Decision:
     best: int
     shares: tuple[float, ...]
     leaves: tuple[float, ...]
+    effects: tuple[tuple[int, Scalar], ...]
     profile: Array
     rows: int
     weighted: bool

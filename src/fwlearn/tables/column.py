@@ -14,7 +14,8 @@ Kind = Literal["number", "category", "date"]
 class Column:
     """One column as floats, with NaN for a gap.
 
-    A category's values are positions in `levels`. A date's are days since 1970-01-01.
+    A category's values are positions in `levels`. A date's are days since 1970-01-01, and a
+    duration is a number of days.
     `codes` holds the number stored behind each level, where the file has value labels, and
     `amounts` the number that each such level means, or NaN if it means none.
     `blanked` counts the cells that were made gaps, by cause. `title` is the file's variable label.
@@ -28,3 +29,4 @@ class Column:
     amounts: tuple[float, ...] = ()
     blanked: Mapping[str, int] = field(default_factory=dict)
     title: str = ""
+    is_duration: bool = False

@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 from scipy import stats
+from scipy.sparse.csgraph import connected_components
 from scipy.special import expit
 
 from fwlearn.core.arrays import Array, uniform_hash
@@ -23,6 +24,8 @@ from fwlearn.store.records import Benchmark
 
 MOST_ROWS, SCREEN_ROWS = 30_000, 5_000  # bounds on cost, for refitting and for the quick screen
 SCREEN_COLUMNS = 240  # likewise; a wider table loses its curves, then its weakest columns
+REDUNDANT = 0.9  # a partial correlation; beyond it, each of two columns hides four fifths of both
+EXPECTED_TOGETHER = 7  # rows; flags that are independent then never coincide 1 time in 1,000
 FOLDS_OF_REFIT = 3  # judgement: the comparison is paired, so few folds do
 MOST_SPLITS = 4  # of a small table, whose refits are noisy; their rows stay within MOST_ROWS
 
@@ -89,8 +92,10 @@ class Comparison:
 
 
 def _source(column: str, names: Sequence[str]) -> str | None:
-    """Which of `names` it is, or stands in for, as a site's means do for the site."""
-    return next((name for name in names if column == name or column.startswith(f"{name}: ")), None)
+    """Which of `names` it is, or stands in for, as a site's means do for the site. Those of a set
+    of dummies are named after its first and last."""
+    label = column.partition(": ")[0].partition(" to ")[0] if ": " in column else column
+    return next((s for s in names if s in (column, label) or column.startswith(f"{s}: ")), None)
 
 
 def _gains(long: tuple[float, float], short: tuple[float, float]) -> tuple[float, float]:
@@ -118,10 +123,36 @@ def named_benchmarks(
 
 def strongest(comparison: Comparison, names: Sequence[str]) -> Benchmark | None:
     return max(
-        _additive_benchmarks(comparison, [[name] for name in names], names),
+        _additive_benchmarks(comparison, redundant_groups(comparison, names), names),
         key=lambda one: one.outcome * one.treatment / (1 - one.treatment),
         default=None,
     )
+
+
+def redundant_groups(
+    comparison: Comparison, names: Sequence[str], dummies: bool = True
+) -> list[list[str]]:
+    """A covariate that the others nearly determine loses nothing by being left out, so it goes
+    with them. So do `dummies` that exclude each other, each of which is only part of a label."""
+    design, source = _design(comparison, names)
+    links, place = np.zeros((len(names), len(names)), bool), {s: k for k, s in enumerate(names)}
+    design, owner = design[:, np.isin(source, names)], [place[s] for s in source if s in place]
+    if owner:
+        correlation = np.atleast_2d(np.corrcoef(design.T))
+        inverse = inverse_of(correlation + 1e-6 * np.eye(len(owner)))
+        partial_correlation = inverse / np.sqrt(np.outer(np.diag(inverse), np.diag(inverse)))
+        np.logical_or.at(links, np.ix_(owner, owner), np.abs(partial_correlation) > REDUNDANT)
+    x, columns = comparison.train.x, comparison.train.columns.names
+    flags = [j for j, s in enumerate(columns) if s in place and np.isin(x[:, j], (0, 1)).all()]
+    if dummies and flags:
+        together, own = x[:, flags].T @ x[:, flags], [place[columns[j]] for j in flags]
+        expected = np.outer(np.diag(together), np.diag(together)) / len(x)
+        # Many rare dummies are seldom expected together, but then no two of them ever are.
+        unmet = np.sum(expected * (together == 0), axis=1, keepdims=True)
+        apart = (together == 0) & (expected > 0) & (np.minimum(unmet, unmet.T) > EXPECTED_TOGETHER)
+        links[np.ix_(own, own)] |= apart & (apart @ apart | (expected > EXPECTED_TOGETHER))
+    count, group = connected_components(links, directed=False)
+    return [[names[j] for j in np.flatnonzero(group == k).tolist()] for k in range(count)]
 
 
 def _additive_benchmarks(

@@ -15,6 +15,7 @@ from fwlearn.engine.bounds.benchmarks import (
     SCREEN_ROWS,
     Comparison,
     named_benchmarks,
+    redundant_groups,
     strongest,
 )
 from fwlearn.engine.bounds.odds import Spread
@@ -22,7 +23,7 @@ from fwlearn.engine.bounds.shifts import Shift, shift_curve, with_shift
 from fwlearn.engine.bounds.variance import LEAST_WEIGHTS, Reach
 from fwlearn.engine.curves.smoothing import smooth_curve
 from fwlearn.engine.intake.prepare import CurvePlan
-from fwlearn.engine.stages.average import fit_average
+from fwlearn.engine.stages.average import fit_average, marginal_of
 from fwlearn.engine.stages.score import Scores
 from fwlearn.engine.support.information import Information, weigh_information
 from fwlearn.inference.curve import Curve
@@ -110,8 +111,15 @@ class FitBounder:
     def benchmarks(self, groups: Sequence[Sequence[str]], names: Sequence[str]) -> list[Benchmark]:
         return named_benchmarks(self._comparison(MOST_ROWS), groups, names)
 
+    def repeating(self, names: Sequence[str]) -> list[list[str]]:
+        return redundant_groups(self._comparison(SCREEN_ROWS), names, dummies=False)
+
     def strongest(self, names: Sequence[str]) -> Benchmark | None:
         return strongest(self._comparison(SCREEN_ROWS), names)
+
+    def complement_ratio(self) -> Scalar | None:
+        table = marginal_of(self.information, None, self.plan.repeats, Findings())
+        return table["ratio"][0] if table else None
 
     def rough_weights(self) -> bool:
         return bool(self._reach.fitted)

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -48,6 +49,8 @@ class Extent:
 
 @dataclass(frozen=True)
 class Census:
+    """selection: for the arms and any event, the rows with each label that are kept and not."""
+
     rows: int
     used: int
     weightless: int
@@ -59,6 +62,7 @@ class Census:
     notices: tuple[str, ...]
     blanked: dict[str, Counter[str]]
     titles: dict[str, str]
+    selection: dict[str, Counter[tuple[str, bool]]]
 
     def why_missing(self, name: str) -> str:
         """For a message: how many of a column's missing values were codes in the file."""
@@ -96,6 +100,8 @@ def take_census(table: Table, request: Request) -> Census:
                 np.sum((numbers < role.between[0]) | (numbers > role.between[1]))
             )
     weight = kept[request.weights].values if request.weights else np.ones(complete.sum())
+    roles = request.roles.items() if request.drop_incomplete else ()
+    watched = [r.names[0] for key, r in roles if r.kind in ("binary", "labels") or key == "y"]
     return Census(
         rows=len(table),
         used=int(complete.sum()),
@@ -111,6 +117,21 @@ def take_census(table: Table, request: Request) -> Census:
         notices=table.notices,
         blanked={name: Counter(column.blanked) for name, column in table.columns.items()},
         titles={name: c.title for name, c in table.columns.items() if c.title not in ("", name)},
+        selection={
+            name: _kept_by_label(table.columns[name], counted, complete) for name in watched
+        },
+    )
+
+
+def _kept_by_label(column: Column, counted: Array, complete: Array) -> Counter[tuple[str, bool]]:
+    """Nothing for an amount."""
+    known = counted & ~np.isnan(column.values)
+    distinct, place = np.unique(column.values[known], return_inverse=True)
+    if column.kind != "category" and len(distinct) > FEW_VALUES:
+        return Counter()
+    counts = np.bincount(2 * place + complete[known], minlength=2 * len(distinct))
+    return Counter(
+        dict(zip(product(labels_of(column, distinct), (False, True)), counts, strict=True))
     )
 
 
@@ -157,6 +178,7 @@ def merge(censuses: list[Census], request: Request) -> Census:
         tuple(dict.fromkeys(notices)),
         blanked,
         {name: title for s in censuses for name, title in s.titles.items()},
+        {name: sum((s.selection[name] for s in censuses), Counter()) for name in first.selection},
     )
 
 

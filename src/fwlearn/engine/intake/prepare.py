@@ -30,6 +30,7 @@ from fwlearn.engine.intake.ordering import display_order
 from fwlearn.engine.intake.repeated_rows import warn_of_repeats
 from fwlearn.engine.intake.request import Request
 from fwlearn.engine.intake.schema import MAX_LEVELS, Schema, build_schema, with_amounts
+from fwlearn.engine.intake.selection import warn_of_selection
 from fwlearn.engine.intake.sources import open_partitions
 from fwlearn.engine.intake.strata import stratify
 from fwlearn.engine.intake.undeclared_blocks import warn_if_blocks, with_guessed_blocks
@@ -144,6 +145,7 @@ def _encoded(
 def prepare(data: Any, request: Request, findings: Findings) -> Prepared:
     tables = open_partitions(data, request)
     censuses, census, schema, rows = _encoded(tables, request)
+    warn_of_selection(schema, census, findings)
     strata, blocking = None, None
     if schema.strata and schema.blocks:
         findings.note("The blocks set the variance of the effect, so the strata were not used.")

@@ -188,7 +188,9 @@ class Request:
     def complete(self) -> tuple[str, ...]:
         """Columns that may have no missing value."""
         names = [name for role in self.roles.values() if not role.gaps for name in role.names]
-        names += [] if self.many_modifiers else self.by
+        names += self.estimand._sources()
+        # A dose's curve is standardised within `by`, so every row needs its place there.
+        names += self.by if (self.drop_incomplete or self.dose) and not self.many_modifiers else ()
         design = self.weights, *self.groupings, self.folds
         names += [c for c in design if isinstance(c, str)]
         return tuple(dict.fromkeys(names))

@@ -73,7 +73,13 @@ class Schema:
                 )
             return result
 
-        values, about = {POSITION: np.arange(start, start + count), BY: matrix(list(self.axes))}, {}
+        values, about = (
+            {
+                POSITION: np.arange(start, start + count),
+                BY: matrix([replace(axis, gaps=True) for axis in self.axes]),
+            },
+            {},
+        )
         values[ROW] = np.flatnonzero(kept)
         for key, role in request.roles.items():
             if role.kind == "columns":
@@ -189,16 +195,10 @@ def _check_rows(request: Request, census: Census) -> None:
         for name, count in gaps.items()
     )
     if gaps and not request.drop_incomplete:
-        modelled = ""
-        if request.estimand.outcome in gaps:
-            modelled = (
-                " Dropping missing outcomes can bias the answer: CATE(attrition=True) "
-                "(--attrition) and MissingAtRandom (fwlearn missing) model them instead."
-            )
-        raise DataError(
-            f"{listed} in {census.rows:,} rows, where none may be missing. To leave those rows "
-            f"out, pass drop_incomplete=True (--drop-incomplete).{modelled}"
-        )
+        advice = dict.fromkeys(filter(None, map(request.estimand._advice_on_gaps, gaps)))
+        dropping = "To leave those rows out, pass drop_incomplete=True (--drop-incomplete)."
+        where = f"{listed} in {census.rows:,} rows, where none may be missing."
+        raise DataError(" ".join([where, *advice, dropping]))
     if not census.used:
         cause = listed or f"every weight in {request.weights!r} is zero"
         raise DataError(f"None of the {census.rows:,} rows can be used: {cause}.")
@@ -271,16 +271,17 @@ def _axes(
     for name in request.by:
         extent, axis = extents[name], as_learner_input(name)
         count = len(extent.values) if extent.values is not None else np.inf
-        if count == 1:
+        if count <= 1:
             raise DataError(
-                f"The `by` column {name!r} has one value in every row, so there is no curve over "
-                "it. Leave `by` out for the average."
+                f"The `by` column {name!r} has {'one value in' if count else 'no value in'} "
+                f"{'every' if count else 'any'} row, so there is no curve over it. Leave `by` out "
+                "for the average."
             )
         grouped = request.automatic and count <= FEW_VALUES and name != request.dose
         axes.append(listed_axis(name, extent) if grouped else replace(axis, gaps=False))
     groups = np.prod([len(axis.levels) or 1 for axis in axes], dtype=float)
     if groups > MAX_GROUPS:
         if request.automatic and len(axes) > 1:
-            return tuple(replace(as_learner_input(name), gaps=False) for name in request.by), True
+            return tuple(map(as_learner_input, request.by)), True
         raise DataError(f"`by` makes {groups:,.0f} groups; the limit is {MAX_GROUPS}. Merge some.")
     return tuple(axes), False

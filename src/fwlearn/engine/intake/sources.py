@@ -94,6 +94,8 @@ def _type(
         return len(values[0]) > 20 and np.array_equal(*values, equal_nan=True)
 
     refuse_two_roles(request.uses, same)  # a name in another case may have found the same column
+    with _explaining(partition.name, notices):
+        columns |= request.estimand._derived(columns)
     return Table(partition.name or "the table", columns, tuple(notices))
 
 

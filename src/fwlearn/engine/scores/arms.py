@@ -24,7 +24,14 @@ def score_of_arm(score: Score, level: int) -> Score:
     residual, outcome = (np.where(arm.member, v, 0) for v in (score.residual, score.outcome))
     arms, target = (replace(arm, weight=weight),), target_of_arm(score)
     return Score(
-        value, value - weight * residual, residual, arms, terms, outcome=outcome, target=target
+        value,
+        value - weight * residual,
+        residual,
+        arms,
+        terms,
+        outcome=outcome,
+        target=target,
+        limits=score.limits,
     )
 
 

@@ -40,6 +40,8 @@ def outcome_bounds(parts: Parts[ScoredChunk]) -> Bounds:
 
     least, most, at_least, at_most, rows = np.array(parts.map(ends).gather()).T
     heaps = at_least[least == least.min()].sum(), at_most[most == most.max()].sum()
+    if least.min() == most.max() and (limits := parts.first(lambda chunk: chunk.score.limits)):
+        return Bounds(*limits)
     return Bounds.of(least.min(), most.max(), *heaps, rows.sum())
 
 
@@ -139,7 +141,7 @@ class VarianceFunction:
         arm = np.select([a.member > 0 for a in arms], list(range(len(arms))), -1).astype(np.int8)
         return Events(
             arm,
-            weight * shift,
+            weight * shift / np.maximum(own(arms, "inflation"), 1),
             variance * shift * rise,
             variance * shift**2 * (low & high),
             len(arms),
@@ -183,7 +185,7 @@ class NoiseModel:
         )
 
     def added_to(self, chunk: ScoredChunk) -> ScoredChunk:
-        return replace(chunk, noise=self._noise(chunk))
+        return replace(chunk, noise=self._noise(replace(chunk, x=np.nan_to_num(chunk.x))))
 
     def _noise(self, chunk: ScoredChunk) -> Noise:
         arms, function = _arms(chunk), self.variance_function

@@ -87,9 +87,10 @@ def _spread_over_splits(parts: Parts[ScoredChunk], findings: Findings) -> float:
 
 
 def marginal_of(
-    information: Information, average: Average, repeats: int, findings: Findings
+    information: Information, average: Average | None, repeats: int, findings: Findings
 ) -> dict[str, Average]:
-    """The ratios are on the log scale, with the delta method's errors."""
+    """The ratios are on the log scale, with the delta method's errors. Without the `average`, the
+    one ratio is that of the complements, as of the risks from two survivals."""
     score = cast(ScoredChunk, information.overview.sample).score
     if not score.arm_scores:
         return {}
@@ -109,16 +110,20 @@ def marginal_of(
         # A logarithm steadies the variance of few events, but not that of few non-events: as a risk
         # falls from 1 by d, it gains d / n. The components that raise it and lower it alternate.
         variance, _, curvature = linear.components[: None if risks else 0].T
-        slope = np.resize([-1, 1], len(variance)) * curvature
+        slope = np.resize([-1, 1], len(variance)) * curvature * np.sign(on_treated)
         components = np.column_stack([variance, slope, 0 * curvature])
         return Scalar(
             float(estimate), linear.std_error, linear.df, components=components
         ), influence
 
     table = {"treated": summed(0, 1, shown), "control": summed(1, 0, shown)}
+    both = np.array([table[arm][0].estimate for arm in ("control", "treated")])
+    if average is None:
+        if both.max() >= 1:
+            return {}
+        return {"ratio": on_log_scale(np.diff(np.log(1 - both))[0], both[0] - 1, both[1] - 1, True)}
     plain = score.target in ("difference", "other")
     table["difference"] = average if plain else summed(-1, 1, shown.of_target("difference"))
-    both = np.array([table[arm][0].estimate for arm in ("control", "treated")])
     if means.low >= 0 and both.min() > 0:
         table["ratio"] = on_log_scale(np.diff(np.log(both))[0], both[0], both[1], means.high <= 1)
         if means.high <= 1 and both.max() < 1:

@@ -24,7 +24,7 @@ from fwlearn.engine.intake.prepare import CurvePlan, Prepared
 from fwlearn.engine.stages.crossfit import CrossFit
 from fwlearn.engine.support.grid import support_of
 from fwlearn.engine.support.groups import check_groups
-from fwlearn.engine.support.information import Information
+from fwlearn.engine.support.information import Information, located
 from fwlearn.inference.dependence import Source
 from fwlearn.inference.estimates import Scalar
 from fwlearn.inference.shape_tests import Evidence
@@ -78,7 +78,12 @@ def direct_shape(
     smoothed = replace(smoothed, curve=replace(smoothed.curve, low=low, high=high))
     precision = smoothed.curve.members[0].smooth.precision
     check_groups(
-        information.everyone, information.overview, columns, axes, information.unsupported, findings
+        located(information.everyone),
+        information.overview,
+        columns,
+        axes,
+        information.unsupported,
+        findings,
     )
     support = support_of(information.overview, columns, plan.orders, information.fringe)
     if smoothed.splits:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fwlearn.core.arrays import Array, complete_rows
 from fwlearn.core.chunk import Chunk, Strata
 from fwlearn.core.findings import CLIPPED, Findings
 from fwlearn.core.influence import Generated
@@ -15,6 +16,7 @@ from fwlearn.core.rows import BY, FOLDS, STRATUM, Rows
 from fwlearn.core.score import ScoredChunk
 from fwlearn.engine.backends.threads import Workers
 from fwlearn.engine.curves.candidates import BASIS
+from fwlearn.engine.intake.folds import FEW_UNITS
 from fwlearn.engine.intake.prepare import Prepared
 from fwlearn.engine.intake.schema import Schema
 from fwlearn.engine.scores.assess import assess, record_truncation
@@ -23,6 +25,7 @@ from fwlearn.engine.scores.block_levels import without_block_levels
 from fwlearn.engine.scores.counts import Counts, count_arms, record_arms
 from fwlearn.engine.scores.standardisation import StandardisedMean
 from fwlearn.engine.stages.crossfit import CrossFit, HeldOut
+from fwlearn.errors import DataError
 from fwlearn.results.rows import ScoredPiece
 from fwlearn.store.records import Baseline
 
@@ -49,11 +52,12 @@ def score_rows(
     workers.step("Predicting held-out rows")
     score, request = partial(fitted.score, run=workers.run if local else None), prepared.request
     baseline = BaselineSums.of(prepared)
+    as_chunk = partial(_as_chunk, schema=schema, strata=strata, stand_in=_stand_in(prepared))
     counted = prepared.rows.map(lambda rows: (score(rows), count_arms(rows, request)))
     held_out = counted.map(lambda pair: pair[0])
 
     def lean(pair: tuple[HeldOut, Counts]) -> tuple[Any, ...]:
-        rows, chunk = pair[0].rows, _as_chunk(pair[0], schema, strata)
+        rows, chunk = pair[0].rows, as_chunk(pair[0])
         return chunk, _clipped_counts(rows), pair[1], baseline(rows) if baseline else 0
 
     kept = counted.map(lean).keep()
@@ -71,9 +75,7 @@ def score_rows(
 
     kept.threads = workers.count if local else 1
     workers.step("Smoothing")
-    sample = Chunk.join(
-        [replace(_as_chunk(part, schema, strata), x=part.rows[BY]) for part in judged]
-    )
+    sample = Chunk.join([replace(as_chunk(part), x=part.rows[BY]) for part in judged])
     error_factor, standardised = findings.error_factor, None
     parts = kept.map(lambda pair: replace(pair[0], error_factor=error_factor))
     parts = parts.whole_clusters().keep() if sample.clustered else parts
@@ -88,7 +90,7 @@ def score_rows(
     parts = parts.map(completed).keep() if completed else parts
 
     def piece(part: HeldOut, length: int) -> ScoredPiece:
-        chunk = replace(_as_chunk(part, schema, strata), error_factor=error_factor)
+        chunk = replace(as_chunk(part), error_factor=error_factor)
         return ScoredPiece(part.rows, completed(chunk) if completed else chunk, length)
 
     return Scores(
@@ -101,10 +103,29 @@ def score_rows(
     )
 
 
-def _as_chunk(part: HeldOut, schema: Schema, strata: Strata | None) -> ScoredChunk:
-    rows, nothing = part.rows, np.empty((len(part.rows), 0))
+def _stand_in(prepared: Prepared) -> Array | None:
+    """One row's `by`, if any row lacks a value that the curve needs."""
+    names, x = prepared.request.by, prepared.sample[BY]
+    if prepared.schema.learned or not any(prepared.census.extents[name].gaps for name in names):
+        return None
+    if len(complete := x[complete_rows(x)]) < FEW_UNITS:
+        raise DataError(
+            f"Only {len(complete)} rows have a value of {' and '.join(map(repr, names))}, too few "
+            "for a curve."
+        )
+    return complete[np.argsort(complete[:, 0])[len(complete) // 2]]
+
+
+def _as_chunk(
+    part: HeldOut, schema: Schema, strata: Strata | None, stand_in: Array | None
+) -> ScoredChunk:
+    rows, nothing, located = part.rows, np.empty((len(part.rows), 0)), None
+    x = nothing if schema.learned else rows[BY]
+    if stand_in is not None:
+        located = complete_rows(x)
+        x = np.where(located[:, None], x, stand_in)
     return ScoredChunk(
-        nothing if schema.learned else rows[BY],
+        x,
         part.score.value,
         rows.weight,
         rows.unit,
@@ -115,6 +136,7 @@ def _as_chunk(part: HeldOut, schema: Schema, strata: Strata | None) -> ScoredChu
         repeats=part.repeats,
         fold=rows[FOLDS][:, 0],
         candidates=rows.values.get(BASIS, nothing),
+        located=located,
     )
 
 

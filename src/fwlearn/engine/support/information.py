@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from fwlearn.engine.scores.noise import NoiseModel, outcome_bounds
 from fwlearn.engine.scores.ratios import on_their_rows
 from fwlearn.engine.support.relevance import weak_spots
 from fwlearn.engine.support.search import Spot, find_boxes, find_spots
-from fwlearn.errors import OverlapWarning
+from fwlearn.errors import AssumptionWarning, OverlapWarning
 from fwlearn.inference.design import Design
 from fwlearn.present.places import describe_region
 from fwlearn.series.features import Surface
@@ -53,12 +54,12 @@ def weigh_information(
 ) -> Information:
     score = sample.score
     columns = Columns(()) if plan.learned else plan.columns
-    overview = overview_of(parts, columns.levels)
+    overview = overview_of(located(parts), columns.levels)
     cells = Surface((), (), (), columns.categorical, overview.cells)
     spots: list[Spot] = []
     used, weak = findings.safeguards, score.relevance is not None and not findings.unidentified
     if weak and columns.labels and Safeguard.WEAK_IDENTIFICATION in used:
-        spots, factors = weak_spots(parts, columns, overview, cells)
+        spots, factors = weak_spots(located(parts), columns, overview, cells)
         parts = parts.map(
             lambda c: replace(
                 c, error_factor=np.maximum(c.error_factor, factors[cells.cell_of(c.x)])
@@ -75,10 +76,12 @@ def weigh_information(
             )
     if score.quotient and not plan.learned:
         parts = on_their_rows(parts, columns, cells)
-        overview = overview_of(parts, columns.levels)
+        overview = overview_of(located(parts), columns.levels)
     bounds = outcome_bounds(parts)
     noise = NoiseModel.of(columns, overview, bounds, Safeguard.SCORE_INTERVAL in used)
-    parts = parts.map(noise.added_to).keep()
+    everyone = parts.map(noise.added_to).keep()
+    if (parts := located(everyone)) is not everyone:
+        _report_unlocated(everyone, plan, findings)
 
     if plan.learned:
         spots = [replace(spot, left_out=False) for spot in find_boxes(Parts([sample]), sample, [])]
@@ -103,7 +106,7 @@ def weigh_information(
         unsupported, tested = [*unsupported, Region((), (), reason=findings.unidentified)], None
     fringe = tuple(spot.region for spot in spots if not spot.plain)
     return Information(
-        parts,
+        everyone,
         overview,
         fitted or parts,
         tested,
@@ -112,7 +115,29 @@ def weigh_information(
         bounds.of_target(score.target) if Safeguard.RANGE in used else Bounds(),
         bounds,
         noise,
-        Design.of(parts, Safeguard.SMALL_SAMPLE in used),
+        Design.of(everyone, Safeguard.SMALL_SAMPLE in used),
+    )
+
+
+def located(parts: Parts[ScoredChunk]) -> Parts[ScoredChunk]:
+    """The rows that have every value of `by`."""
+    if parts.first(lambda chunk: chunk.located is None):
+        return parts
+    return parts.map(lambda chunk: chunk.take(cast(Array, chunk.located)))
+
+
+def _report_unlocated(parts: Parts[ScoredChunk], plan: CurvePlan, findings: Findings) -> None:
+    rest = parts.map(lambda chunk: chunk.take(~cast(Array, chunk.located)))
+    rows, moment, total = rest.total(lambda c: (len(c), c.weight @ c.y, c.weight.sum()))
+    if not rows:
+        return
+    findings.figure("missing_by", "rows", rows)
+    findings.figure("missing_by", "average", moment / total)
+    findings.warn(
+        AssumptionWarning,
+        f"{rows:,} of {plan.rows:,} rows lack a value of {' or '.join(a.name for a in plan.axes)}. "
+        "They count in the average and in rules, but the curve and its tests are for the other "
+        "rows. To leave them out of everything, pass drop_incomplete=True (--drop-incomplete).",
     )
 
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from fwlearn.core.arrays import Array, jackknife_variance, uniform_hash
+from fwlearn.core.arrays import Array, complete_rows, jackknife_variance, uniform_hash
 from fwlearn.core.columns import Columns
 from fwlearn.core.score import ScoredChunk
 from fwlearn.core.training import Training
@@ -22,40 +22,57 @@ from fwlearn.learners.default.model import fit_default
 from fwlearn.results.curve import values_at
 from fwlearn.results.projection import as_given
 from fwlearn.results.rows import Choice
+from fwlearn.results.rules.costs import Costs
+from fwlearn.results.rules.pruning import Pruner, reached
 from fwlearn.results.rules.questions import Binned
-from fwlearn.results.rules.tree_search import DEEPEST, best_tree, is_searchable, pruned
+from fwlearn.results.rules.tree_search import DEEPEST, MOST_WORK, best_trees, is_searchable
 from fwlearn.results.rules.value import (
     Compared,
     Gains,
     arm_labels,
-    checked_terms,
     choices_of,
     doubt_direction,
 )
 from fwlearn.store.records import Result
-from fwlearn.store.rules import Branch, Decision, Lottery, Terms, Threshold, Tree, tree_arms
+from fwlearn.store.rules import (
+    Branch,
+    Decision,
+    Lottery,
+    Terms,
+    Threshold,
+    Tree,
+    leaves_of,
+    tree_arms,
+)
 
 JUDGED_FOLDS = 5
 EFFECT_CELLS = 500_000  # rows times columns, for a fold's own effect model; a bound on cost
 COMPARED_ROWS = 10_000  # on which the folds' rules are compared; likewise
 UNDERSPENT, RATIONING_STEPS = 0.9, 4  # of a budget, below which a lottery is tried; bounds on cost
+TAIL_STEPS = {1.25: MOST_WORK / 10, 3.0: MOST_WORK, np.inf: MOST_WORK}  # and the work each may take
 LEVEL = 0.95  # the interval that must lie above zero for a rule to be kept
 
 
 def learn_policy(fits: Compared, depth: Any, cost: Any, budget: Any, minimize: Any) -> Decision:
     choices, results = choices_of(fits), tuple(result for result, _ in fits)
     arms, axes = arm_labels(choices), results[0].axes
-    terms = checked_terms(arms, cost, minimize, budget)
+    costs = Costs.of(arms, cost, minimize, budget)
+    terms = costs.terms
+    if depth is None and any(np.ndim(own) for own in costs.varying):
+        raise DataError(
+            "A ranking needs the cost of each new row, so it takes a column's name. Add that "
+            "column to the covariates or to `by`."
+        )
     if not axes:
         raise DataError(
             "A rule is made of the `by` columns, and this fit has none. Refit with by=."
         )
-    learner = RuleLearner(
-        results, choices, Gains.of(fits, [c.sample for c in choices], terms), depth
-    )
+    own_costs = costs.at(fits[0][1], choices[0].positions)
+    gains = Gains.of(fits, [choice.sample for choice in choices], terms, own_costs)
+    learner = RuleLearner(results, choices, gains, depth)
     learner.check_depth()
     doubts = doubt_direction(fits, terms) + [m for result in results for _, m in result.warnings]
-    gains, x, weight = learner.gains, learner.train.x, learner.sample.weight
+    x, weight = learner.train.x, learner.sample.weight
     value, tried, best = learner.judged(), None, gains.best_arm()
     simple: Tree | Lottery = Lottery(best, terms.budget) if best and terms.budget else best
     rule: Tree | Threshold | Lottery = simple
@@ -63,16 +80,20 @@ def learn_policy(fits: Compared, depth: Any, cost: Any, budget: Any, minimize: A
     if not value.estimate > value.margin(LEVEL, -1):
         value, tried = Scalar(0.0, 0.0, np.inf), value
     elif depth is None:
-        predicted = predicted_gains(results, terms, learner.sample.x)
+        predicted = predicted_gains(results, terms, learner.sample.x) - own_costs
         rule = learner.threshold(predicted, weight)
     else:
-        own = predicted_gains(results, terms, learner.sample.x)
-        rule = learner.tree(own, np.ones(len(x), bool))
+        everyone = np.ones(len(x), bool)
+        own = predicted_gains(results, terms, learner.sample.x) - own_costs
+        if not results[0].learned and np.isnan(x).any():  # the curve does not reach those rows
+            own = learner.refitted(everyone)
+        rule = learner.tree(own, everyone)
     tree = rule.among if isinstance(rule, Lottery) else rule
     if isinstance(tree, int) and tried is None:
         rule = simple
         value, tried = Scalar(0.0, 0.0, np.inf), value
     share, profile = weight / weight.sum(), np.empty(0)
+    leaves = leaves_of(tree, x) if isinstance(tree, Branch) else []
     if predicted is not None:
         profile = np.quantile(
             predicted.max(axis=0),
@@ -93,7 +114,8 @@ def learn_policy(fits: Compared, depth: Any, cost: Any, budget: Any, minimize: A
         tried,
         best,
         tuple((assignment_of(rule, x, predicted, len(arms)) @ share).tolist()),
-        tuple(_leaf_shares(tree, x, share)) if isinstance(tree, Branch) else (),
+        tuple(float(share @ rows) for _, rows in leaves),
+        tuple(learner.leaf_effect(*leaf) for leaf in leaves),
         profile,
         len(x),
         results[0].study.weighted,
@@ -102,7 +124,12 @@ def learn_policy(fits: Compared, depth: Any, cost: Any, budget: Any, minimize: A
 
 
 def predicted_gains(results: Sequence[Result], terms: Terms, x: Array) -> Array:
-    return terms.net(np.array([values_at(result, x) for result in results]))
+    """Before any cost that varies. Rows that are not on the curve share their mean effect."""
+    known, effects = complete_rows(x) | bool(results[0].learned), np.empty((len(results), len(x)))
+    for own, result in zip(effects, results, strict=True):
+        own[known] = values_at(result, x[known])
+        own[~known] = result.figures.get("missing_by", {}).get("average", result.average.estimate)
+    return terms.net(effects)
 
 
 def assignment_of(
@@ -126,13 +153,6 @@ def _ties(gain: Array, threshold: float) -> Array:
     return np.abs(gain - threshold) <= 1e-11 * abs(threshold)
 
 
-def _leaf_shares(tree: Tree, x: Array, share: Array) -> list[float]:
-    if not isinstance(tree, Branch):
-        return [float(share.sum())]
-    yes = tree.question(x)
-    return _leaf_shares(tree.yes, x[yes], share[yes]) + _leaf_shares(tree.no, x[~yes], share[~yes])
-
-
 @dataclass(frozen=True)
 class RuleLearner:
     results: Sequence[Result]
@@ -146,7 +166,13 @@ class RuleLearner:
 
     @cached_property
     def binned(self) -> Binned:
-        return Binned.of(self.train.x, self.train.weight, self.train.columns.levels)
+        """With tails as finely cut as the search can afford."""
+        train, budgeted = self.train, self.gains.terms.budget is not None
+        for step, work in TAIL_STEPS.items():
+            binned = Binned.of(train.x, train.weight, train.columns.levels, step)
+            if is_searchable(binned, len(self.results), int(self.depth), budgeted, work):
+                break
+        return binned
 
     @cached_property
     def train(self) -> Training:
@@ -181,7 +207,7 @@ class RuleLearner:
         fold, each = self.sample.fold if reused else self.train.folds(JUDGED_FOLDS), []
         for k in np.unique(fold):
             held = fold == k
-            predicted = self._from_fold(k, ~held) if reused else self._refitted(~held)
+            predicted = self._from_fold(k, ~held) if reused else self.refitted(~held)
             rule = (
                 self.threshold(predicted[:, ~held], weight[~held])
                 if self.depth is None
@@ -204,44 +230,55 @@ class RuleLearner:
     def _from_fold(self, fold: int, rows: Array) -> Array:
         """Every row's net gains, from `rows` alone. The fit's own curve has seen the others too."""
         shapes = [choice.fold_models[fold](self.sample.x).mean(axis=1) for choice in self.choices]
-        predicted = self.gains.terms.net(np.array(shapes))
+        predicted = self.gains.terms.net(np.array(shapes)) - self.gains.own_costs
         missed = (self.gains.net[1:] - predicted)[:, rows]
         return predicted + np.average(missed, axis=1, weights=self.sample.weight[rows])[:, None]
 
-    def _refitted(self, rows: Array) -> Array:
+    def refitted(self, rows: Array) -> Array:
         """The same where the fit has no such models."""
         own = rows & (
             uniform_hash(np.arange(len(rows)), 1) < EFFECT_CELLS / self.sample.x[rows].size
         )
-        train = self.train.take(own)
-        return np.array([fit_default(train, net[own])(self.train.x) for net in self.gains.net[1:]])
+        train, costs = self.train.take(own), self.gains.own_costs
+        return (
+            np.array([fit_default(train, y[own])(self.train.x) for y in self.gains.net[1:] + costs])
+            - costs
+        )
+
+    def leaf_effect(self, arm: int, rows: Array) -> tuple[int, Scalar]:
+        arm = arm or 1 + int(np.argmax(self.gains.net[1:] @ (rows * self.sample.weight)))
+        effect = self.gains.effect(arm, rows)
+        seen = all(np.any(self.gains.arms[k].member[rows]) for k in (0, arm))
+        return arm, effect if seen else replace(effect, std_error=np.inf)
 
     def tree(self, predicted: Array, rows: Array) -> Tree | Lottery:
         """Scores alone are noisy, and predictions alone miss what the model did. So, their mean."""
         x, weight, budget = self.train.x[rows], self.sample.weight[rows], self.gains.terms.budget
         gains, share = (self.gains.net[1:] + predicted)[:, rows] / 2, weight / weight.sum()
-        binned = self.binned.take(rows)
+        binned, shallower = self.binned.take(rows), list[Tree]()
 
         def search(price: float, most: float | None) -> tuple[Tree, float, float]:
-            tree = pruned(best_tree(binned, gains - price, share, int(self.depth), most), x)
-            arm = tree_arms(tree, x)
+            *simpler, tree = best_trees(binned, gains - price, share, int(self.depth), most)
+            tree, arm = reached(tree, x), tree_arms(tree, x)
+            shallower.extend(simpler)
             return tree, share @ (gains[arm - 1, np.arange(len(x))] * (arm > 0)), share @ (arm > 0)
 
         rule: Tree | Lottery
         rule, best, spent = search(0.0, budget and budget * (1 + 1e-12))
-        if budget is None or spent > UNDERSPENT * budget:
-            return rule
         # The best rows may come only in groups that the budget cannot pay for whole. Raising the
         # price to their mean gain leaves ever better ones (Dinkelbach), to share it by lot.
         price = 0.0
-        for _ in range(RATIONING_STEPS):
+        for _ in range(RATIONING_STEPS if budget and spent <= UNDERSPENT * budget else 0):
+            assert budget is not None
             tree, gain, treated = search(price, None)
             if treated <= budget or gain / treated <= price:
                 break
             price = gain / treated
             if price * budget > best:
                 rule, best = Lottery(tree, float(budget / treated)), price * budget
-        return rule
+        if not self.results[0].study.safeguards:
+            return rule
+        return Pruner(self.train.take(rows), self.gains.net[:, rows], budget)(rule, shallower)
 
     def threshold(self, predicted: Array, weight: Array) -> Threshold:
         gain, budget = predicted.max(axis=0), self.gains.terms.budget or 1.0

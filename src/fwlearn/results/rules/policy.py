@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fwlearn.core.arrays import Array
+from fwlearn.core.arrays import Array, complete_rows
 from fwlearn.core.threads import single_threaded
 from fwlearn.errors import DataError, SmallSampleWarning
 from fwlearn.inference.estimates import Estimate
@@ -18,6 +18,7 @@ from fwlearn.results.rules.value import Compared
 from fwlearn.store.atomic import write_files
 from fwlearn.store.document import to_json
 from fwlearn.store.rules import Decision, Threshold, questions_in
+from fwlearn.tables.axis import Axis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,9 +43,10 @@ class Policy:
         """
         decision, rule, predicted = self._decision, self._decision.rule, None
         if isinstance(rule, Threshold):
-            x = read_points(rows, decision.axes)
-            check_points(decision.curves[0], x, (), stacklevel=3)
-            predicted = predicted_gains(decision.curves, decision.terms, x)
+            gaps = "missing_by" in decision.curves[0].figures
+            x = read_points(rows, tuple(replace(a, gaps=a.gaps or gaps) for a in decision.axes))
+            check_points(decision.curves[0], x[complete_rows(x) | (not gaps)], (), stacklevel=3)
+            predicted = predicted_gains(decision.curves, decision.terms, x) - self._costs(rows)
         else:
             x = self._asked(rows)
         probabilities = assignment_of(rule, x, predicted, len(decision.arms))
@@ -88,13 +90,22 @@ class Policy:
     def _as_json(self) -> str:
         return to_json(self._decision)
 
+    def _costs(self, rows: Any) -> Array | float:
+        """(treated arms, n): the part that each row has of its own."""
+        columns = self._decision.terms.cost_columns
+        if not (names := list(dict.fromkeys(filter(None, columns)))):
+            return 0.0
+        values = read_points(rows, tuple(Axis(name, "number") for name in names))
+        costs = np.array([values[:, names.index(c)] if c else 0 * values[:, 0] for c in columns])
+        return costs[1:] - costs[0]
+
     def _asked(self, rows: Any) -> Array:
         """Only the columns that a tree asks about need be there."""
         axes, questions = self._decision.axes, questions_in(self._decision.tree or 0)
         columns = sorted({question.column for question in questions})
         # A number is compared with a threshold, so it may take values that the fit never saw.
         plain = [replace(a, levels=(), numbers=()) if a.numbers else a for a in axes]
-        given = read_points(rows, tuple(plain[j] for j in columns))
+        given = read_points(rows, tuple(replace(plain[j], gaps=True) for j in columns))
         x = np.zeros((len(given), len(axes)))
         x[:, columns] = given
         for question in questions:

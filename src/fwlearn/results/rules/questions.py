@@ -11,7 +11,9 @@ from scipy import sparse
 from fwlearn.core.arrays import Array
 from fwlearn.store.rules import Question
 
-BINS = 32  # a finer cut gains at most a thirty-second of the rows
+BINS = 32  # in the body of a column; a finer cut gains at most a thirty-second of the rows
+# Toward each end the cuts come closer, down to this many rows or this share; a bound on cost.
+TAIL_ROWS, TAIL_SHARE = 10, 1 / 4096
 ALL_SUBSETS = 6  # levels, up to which every subset is tried: 31 of them
 
 
@@ -27,12 +29,13 @@ class Binned:
     incomplete: tuple[bool, ...]
 
     @classmethod
-    def of(cls, x: Array, weight: Array, levels: Sequence[int]) -> Self:
-        """`levels` is 0 for a column that has an order."""
+    def of(cls, x: Array, weight: Array, levels: Sequence[int], step: float = np.inf) -> Self:
+        """`levels` is 0 for a column that has an order. In its tails, each cut has `step` times as
+        many rows beyond it as the next."""
         bins, counts, edges, incomplete = np.empty(x.shape[::-1], np.intp), [], [], []
         for j, values in enumerate(x.T):
             gaps = np.isnan(values)
-            cuts = None if levels[j] else _cuts(values[~gaps], weight[~gaps])
+            cuts = None if levels[j] else _cuts(values[~gaps], weight[~gaps], step)
             count = levels[j] if cuts is None else len(cuts) + 1
             bins[j] = np.where(
                 gaps, count, values if cuts is None else np.searchsorted(cuts, values)
@@ -74,12 +77,18 @@ class Binned:
         return questions, sparse.csr_array(sparse.block_diag(blocks))
 
 
-def _cuts(values: Array, weight: Array) -> Array:
+def _cuts(values: Array, weight: Array, step: float) -> Array:
     """Near the quantiles, and round, so that the rule that is printed is the one searched."""
     distinct, place = np.unique(values, return_inverse=True)
     if len(distinct) <= BINS:
         return np.array([_roundest(a, b) for a, b in zip(distinct, distinct[1:], strict=False)])
     places = (np.arange(1, BINS)[:, None] + [-0.2, 0.2]) / BINS
+    least, first = max(TAIL_ROWS / len(values), TAIL_SHARE), max(1 / (step - 1), 1) / BINS
+    tails = first / step ** np.arange(1, np.log(first / least) / np.log(step) + 1e-9)
+    if len(tails):
+        tails = tails[:, None] * min(step, 2) ** np.array([-0.2, 0.2])
+        body = np.abs(places.mean(axis=1) - 0.5) < 0.5 - first + 1e-9
+        places = np.vstack([tails, places[body], 1 - tails[:, ::-1]])
     mass = np.bincount(place, weight)
     for _ in range(BINS if mass.max() * BINS > mass.sum() else 0):  # a heap needs only one bin
         mass = np.minimum(mass, mass.sum() / BINS)

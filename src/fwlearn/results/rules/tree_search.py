@@ -22,7 +22,9 @@ MOST_PAIRED_BINS = 5_000  # their table takes 200 MB for each arm
 TIE = 1e-9  # of the total absolute gain: a deeper tree must gain more than rounding
 
 
-def is_searchable(binned: Binned, arms: int, depth: int, budgeted: bool) -> bool:
+def is_searchable(
+    binned: Binned, arms: int, depth: int, budgeted: bool, most: float = MOST_WORK
+) -> bool:
     (columns, rows), bins = binned.bins.shape, sum(binned.counts)
     if depth < 2:
         return True
@@ -33,21 +35,26 @@ def is_searchable(binned: Binned, arms: int, depth: int, budgeted: bool) -> bool
     )
     passes, pairs = (arms + budgeted) * rows * columns**2 / 2, (arms + budgeted) * 12 * asked**2
     work = passes + pairs if depth == 2 else asked * (passes + 2 * (pairs + CALL_WORK))
-    return depth <= DEEPEST - budgeted and work <= MOST_WORK and bins <= MOST_PAIRED_BINS
+    return depth <= DEEPEST - budgeted and work <= most and bins <= MOST_PAIRED_BINS
 
 
-def best_tree(
+def best_trees(
     binned: Binned, gains: Array, weight: Array, depth: int, budget: float | None = None
-) -> Tree:
-    """gains (arms, n): of each treated arm over the control.  budget: the most weight treated."""
+) -> list[Tree]:
+    """The best of at most each depth, from 0.
+
+    gains (arms, n): of each treated arm over the control.  budget: the most weight treated.
+    """
     gains = gains * weight
     search = Search(binned, *binned.questions(gains, weight), np.vstack([gains, weight]), budget)
     value, tree = search.leaf(search.terms.sum(axis=1))
+    trees = [tree]
     for levels in range(1, depth + 1 if search.questions else 0):
         more, deeper = search.best(levels)
         if more > value + TIE * np.abs(gains).sum():
             value, tree = more, deeper
-    return tree
+        trees.append(tree)
+    return trees
 
 
 @dataclass(frozen=True)
@@ -104,7 +111,7 @@ class Search:
                     self._stump(choices[k][s], leaves[2 * s][:, k], leaves[2 * s + 1][:, k])
                     for s in (0, 1)
                 ]
-                best = float(values[k]), _joined(self.questions[start + k], *sides)
+                best = float(values[k]), joined(self.questions[start + k], *sides)
         return best
 
     def _under(self, root: int) -> tuple[float, Tree]:
@@ -115,7 +122,7 @@ class Search:
             replace(self, binned=self.binned.take(side), terms=self.terms[:, side]).best(2)
             for side in (answer, ~answer)
         )
-        return first + second, _joined(question, yes, no)
+        return first + second, joined(question, yes, no)
 
     def _pairs(self) -> Array:
         """(k, B, B): the sums in each pair of bins. The weights count only under a budget."""
@@ -161,7 +168,7 @@ class Search:
             int(leaf[:arms, question].argmax() + 1) * on
             for leaf, on in ((yes, treated % 2), (no, treated // 2))
         )
-        return _joined(self.questions[question], *leaves)
+        return joined(self.questions[question], *leaves)
 
 
 def _knapsack(first: Array, second: Array, budget: float) -> tuple[float, int, int]:
@@ -176,15 +183,5 @@ def _knapsack(first: Array, second: Array, budget: float) -> tuple[float, int, i
     return totals.max(), mine[totals.argmax()], partners[totals.argmax()]
 
 
-def _joined(question: Question, yes: Tree, no: Tree) -> Tree:
+def joined(question: Question, yes: Tree, no: Tree) -> Tree:
     return yes if yes == no else Branch(question, yes, no)
-
-
-def pruned(tree: Tree, x: Array) -> Tree:
-    """Without the questions that all of these rows, on reaching them, answer alike."""
-    if not isinstance(tree, Branch):
-        return tree
-    answer = tree.question(x)
-    if answer.all() or not answer.any():
-        return pruned(tree.yes if answer.all() else tree.no, x)
-    return _joined(tree.question, pruned(tree.yes, x[answer]), pruned(tree.no, x[~answer]))

@@ -1,10 +1,9 @@
 """What a treatment rule gains over treating everyone alike."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from numbers import Real
 from typing import Any, Self, cast
 
 import numpy as np
@@ -13,7 +12,6 @@ import pandas as pd
 from fwlearn.core.arrays import Array
 from fwlearn.core.chunk import Chunk, Noise
 from fwlearn.core.parts import Parts
-from fwlearn.core.rows import ROW
 from fwlearn.core.rowwise import combine
 from fwlearn.core.score import Arm, ScoredChunk
 from fwlearn.core.threads import single_threaded
@@ -22,9 +20,9 @@ from fwlearn.inference.design import Design
 from fwlearn.inference.estimates import Scalar
 from fwlearn.inference.linear import mean_of, ratio_of_means
 from fwlearn.results.rows import Choice, KeptRows
+from fwlearn.results.rules.costs import Costs, arm_position, input_rows, one_for_each_row
 from fwlearn.store.records import Result
 from fwlearn.store.rules import Terms
-from fwlearn.tables.spelling import match_level, quote_some, spell
 
 # Judgement: an arm's rows in each stretch of its probability, the most stretches, and the rows'
 # worth of belief that its weights are right as they are.
@@ -37,8 +35,8 @@ def choices_of(fits: Compared) -> list[Choice]:
     if isinstance(rows.choice, str):
         raise DataError(f"This {result.study.estimand} gives no treatment rules: {rows.choice}.")
     choices = [cast(Choice, rows.choice) for _, rows in fits]
-    shared = _in_all([own.positions for own in choices])
-    return [replace(own, sample=own.sample.take(k)) for own, k in zip(choices, shared, strict=True)]
+    each = zip(choices, _in_all([own.positions for own in choices]), strict=True)
+    return [replace(own, sample=own.sample.take(k), positions=own.positions[k]) for own, k in each]
 
 
 def _in_all(positions: Sequence[Array]) -> list[Array | slice]:
@@ -66,53 +64,11 @@ def arm_labels(choices: Sequence[Choice]) -> tuple[Any, ...]:
     return choices[0].arms[0], *(choice.arms[1] for choice in choices)
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and np.isfinite(float(value))
-
-
-def check_budget(budget: Any) -> None:
-    if budget is not None and not (_is_number(budget) and 0 < budget <= 1):
-        raise DataError(
-            "budget is the largest share treated, above 0 and at most 1, such as 0.2: not "
-            f"{budget!r}."
-        )
-
-
-def checked_terms(arms: Sequence[Any], cost: Any, minimize: Any, budget: Any = None) -> Terms:
-    check_budget(budget)
-    if not isinstance(minimize, bool | np.bool_):
-        raise DataError(f"minimize must be True or False, not {minimize!r}.")
-    costs = [0.0, *[cost] * (len(arms) - 1)]
-    if isinstance(cost, Mapping):
-        given = {_position(arms, arm, "cost"): value for arm, value in cost.items()}
-        costs = [given.get(k, 0.0) for k in range(len(arms))]
-    if not all(map(_is_number, costs)):
-        raise DataError(
-            "cost must be a number in the outcome's units, or a mapping from arms to such: "
-            f"{cost!r}."
-        )
-    net = tuple(float(value - costs[0]) for value in costs[1:])
-    return Terms(net, bool(minimize), None if budget in (None, 1) else float(budget))
-
-
-def _position(arms: Sequence[Any], label: Any, where: str) -> int:
-    levels = [spell(arm) for arm in arms]
-    place = match_level(levels, label)
-    if place is None and isinstance(label, Real) and label in (0, 1):  # 0/1 for booleans, and back
-        places = (match_level(levels, same) for same in (bool(label), float(label)))
-        place = next((k for k in places if k is not None), None)
-    if place is None:
-        raise DataError(
-            f"The {where} has the arm {spell(label)!r}, which is not one of those compared: "
-            f"{quote_some(levels)}."
-        )
-    return place
-
-
 @dataclass(frozen=True)
 class Gains:
     """net (arms, n): each arm's held-out score less its cost, with the control's 0 first.
     rows: with the noise of each one's own arm.  arms, residual: as in a `Score`, for all arms.
+    own_costs (treated arms, n): the part of the costs that varies.
     """
 
     rows: Chunk
@@ -122,12 +78,13 @@ class Gains:
     small_sample: bool
     arms: tuple[Arm, ...]
     residual: Array
+    own_costs: Array
 
     @classmethod
-    def of(cls, fits: Compared, chunks: Sequence[ScoredChunk], terms: Terms) -> Self:
+    def of(cls, fits: Compared, chunks: Sequence[ScoredChunk], terms: Terms, costs: Array) -> Self:
         noisy = [c.with_noise(chunk) for c, chunk in zip(choices_of(fits), chunks, strict=True)]
         nothing = np.zeros(len(noisy[0]))
-        net = np.vstack([nothing, terms.net(np.array([chunk.y for chunk in noisy]))])
+        net = np.vstack([nothing, terms.net(np.array([chunk.y for chunk in noisy])) - costs])
         known = all(np.isfinite(result.average.std_error) for result, _ in fits)
         arms = noisy[0].score.arms[0], *(chunk.score.arms[1] for chunk in noisy)
         # Each row's residual and noise come from the comparison that has its arm.
@@ -139,7 +96,7 @@ class Gains:
             noise, events=noise.events and replace(noise.events, arm=arm, arms=len(arms))
         )
         rows = replace(noisy[0].plain(), noise=noise)
-        return cls(rows, net, terms, known, fits[0][1].design.small_sample, arms, residual)
+        return cls(rows, net, terms, known, fits[0][1].design.small_sample, arms, residual, costs)
 
     def best_arm(self) -> int:
         """Taken from these same rows, which can only understate a gain over it."""
@@ -180,11 +137,20 @@ class Gains:
         change = self.change(given)
         if not change.any():
             return Scalar(0.0, 0.0, np.inf)
+        return self._mean(change, np.sum(change * self.net, axis=0), np.ones(len(self.rows)))
+
+    def effect(self, arm: int, among: Array) -> Scalar:
+        """Of one arm against the control in some of the rows, on the outcome's own scale."""
+        change, sign = np.zeros(self.net.shape), -1 if self.terms.minimize else 1
+        change[arm], change[0] = sign * among, -sign * among
+        gross = self.net[arm] + self.own_costs[arm - 1] + self.terms.costs[arm - 1]
+        return self._mean(change, change[arm] * gross, among * 1.0)
+
+    def _mean(self, change: Array, gain: Array, counted: Array) -> Scalar:
         # A row's residual counts as far as the rule changes its probability of its own arm.
         factor = np.sum(change * [np.sign(arm.weight) * arm.member for arm in self.arms], axis=0)
         noise = cast(Noise, self.rows.noise).times(-factor if self.terms.minimize else factor)
-        gain = np.sum(change * self.net, axis=0)
-        rows = replace(self.rows, x=np.ones((len(gain), 1)), y=gain, noise=noise)
+        rows = replace(self.rows, x=counted[:, None], y=gain, noise=noise)
         parts: Parts[Chunk] = Parts([rows.sorted_by_unit()])
         design = Design.of(parts, self.small_sample)
         value = mean_of(*ratio_of_means(parts, design), design)
@@ -192,49 +158,24 @@ class Gains:
 
 
 def value_of_rule(fits: Compared, rule: Any, cost: Any, minimize: bool) -> Scalar:
-    arms, index = arm_labels(choices_of(fits)), fits[0][1].index
-    terms = checked_terms(arms, cost, minimize)
-    doubt_direction(fits, terms)
-    pieces = [
-        rows.pieces.map(lambda p: (p.chunk, p.rows[ROW], p.length)).gather() for _, rows in fits
-    ]
-    starts = np.cumsum([0, *(length for *_, length in pieces[0])])
-    places = [
-        np.concatenate([start + own for start, (_, own, _) in zip(starts, each, strict=False)])
-        for each in pieces
-    ]
-    shared = _in_all(places)
-    used = places[0][shared[0]]
-    codes, labels = pd.factorize(_one_for_each_row(rule, int(starts[-1]), index).iloc[used])
+    arms, kept = arm_labels(choices_of(fits)), fits[0][1]
+    costs = Costs.of(arms, cost, minimize)
+    doubt_direction(fits, costs.terms)
+    each = [input_rows(rows) for _, rows in fits]
+    shared, (positions, places, count) = _in_all([own[0] for own in each]), each[0]
+    given = one_for_each_row(
+        rule, count, kept.index, "rule", "np.where(data.age > 50, 'drug', 'placebo')"
+    )
+    codes, labels = pd.factorize(given.iloc[places[shared[0]]])
     if np.any(codes < 0):
         raise DataError(
             f"The rule gives no arm for {np.sum(codes < 0):,} of the rows that were used."
         )
-    chosen = np.array([_position(arms, label, "rule") for label in labels.tolist()])[codes]
+    chosen = np.array([arm_position(arms, label, "rule") for label in labels.tolist()])[codes]
     chunks = [
-        Chunk.join([c for c, *_ in own]).take(k) for own, k in zip(pieces, shared, strict=True)
+        Chunk.join(rows.pieces.map(lambda piece: piece.chunk).gather()).take(own)
+        for (_, rows), own in zip(fits, shared, strict=True)
     ]
     with single_threaded():
-        return Gains.of(fits, chunks, terms).value(np.eye(len(arms))[:, chosen])
-
-
-def _one_for_each_row(rule: Any, count: int, index: Any) -> pd.Series:
-    if (
-        isinstance(rule, str)
-        or not hasattr(rule, "__len__")
-        or np.ndim(rule) != 1
-        or len(rule) != count
-    ):
-        raise DataError(
-            f"The rule must hold one arm for each of the {count:,} input rows, as in "
-            "np.where(data.age > 50, 'drug', 'placebo')."
-        )
-    if not isinstance(rule, pd.Series):
-        return pd.Series(np.asarray(rule, object))
-    if index is None or rule.index.equals(index):
-        return rule
-    if not (rule.index.is_unique and index.is_unique and index.isin(rule.index).all()):
-        raise DataError(
-            "The rule's index is not the data's. To pair them by position, pass its values."
-        )
-    return rule.loc[index]
+        gains = Gains.of(fits, chunks, costs.terms, costs.at(kept, positions[shared[0]]))
+        return gains.value(np.eye(len(arms))[:, chosen])

@@ -94,7 +94,7 @@ def _times(cells: pa.Array, context: Context) -> Column:
     days = days_from_arrow(cells)
     if pa.types.is_duration(cells.type):
         context.notice("holds durations: read in days.")
-        return Column(context.name, "number", days)
+        return Column(context.name, "number", days, is_duration=True)
     for text in context.use.missing:  # such as 1900-01-01 for a date that is unknown
         with suppress(pa.ArrowInvalid):
             gap = days_from_arrow(pa.array([text]).cast(pa.timestamp("us")))

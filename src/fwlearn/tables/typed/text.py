@@ -53,7 +53,12 @@ def type_text(stored: Stored, context: Context) -> Column:
         return Column(context.name, "date", spellings.spread(read_dates(spellings, context)))
     if is_duration.all() and not use.is_label:
         context.notice("holds durations or times of day: read in days.")
-        return Column(context.name, "number", spellings.spread(read_durations(spellings.texts)))
+        return Column(
+            context.name,
+            "number",
+            spellings.spread(read_durations(spellings.texts)),
+            is_duration=True,
+        )
     if use.is_numeric or ruled:
         raise _stray_error(
             ruled or "number",
