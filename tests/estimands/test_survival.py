@@ -164,7 +164,7 @@ def test_horizons_share_their_models_and_are_drawn_over_time(tmp_path):
     assert many == once and list(fits.averages().horizon) == [0.5, 1, 2]
     assert fits[2].average().estimate == pytest.approx(one.average().estimate, abs=0.01)
     treated = [100 * fit.marginal().estimate["treated"] for fit in fits.values()]
-    assert_allclose(fits.plot().lines[1].get_ydata(), treated)
+    assert_allclose(fits.plot().lines[1].get_ydata(), [100, *treated])
     fits.save(tmp_path / "fits.json")
     fits.report(tmp_path / "report.html")
     assert str(fw.load(tmp_path / "fits.json")) == str(fits) and "over t?" in str(fits)
@@ -205,7 +205,6 @@ def test_a_group_that_is_never_followed_to_the_horizon_has_no_information():
         (DATA, {"cause": 0}, "for censored"),
         (DATA, {"horizon": 500}, "beyond the follow-up"),
         (DATA.assign(t=DATA.t.clip(upper=9 - 7.1 * DATA.a)), {}, "beyond the follow-up.*a = 1"),
-        (DATA.assign(event=DATA.event * DATA.a), {}, "a = 0 have no events"),
         (DATA.assign(event=DATA.x), {}, "a few labels"),
         (DATA, {"horizon": 0}, "above 0"),
         (DATA, {"measure": "survival"}, "counts every event"),

@@ -51,6 +51,7 @@ def typed(data):
         None,
         None,
         None,
+        None,
         False,
         0,
         None,

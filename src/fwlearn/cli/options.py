@@ -181,7 +181,7 @@ RULES = (
         "cost",
         list[str],
         None,
-        "Of treating a row, in the outcome's units: a number or a column. One for each arm, or all.",
+        "Of treating a row, in the outcome's units: a number or a column, for one arm or all.",
         "[ARM=]COST",
     ),
     option("budget", float, None, "The largest share of rows that the policy may treat.", "SHARE"),

@@ -37,7 +37,7 @@ REFUSED = [
     (DATA.assign(u=DATA.u.mask(FIRST < 2, np.inf)), EFFECT, {}, "'u' has 2 infinite"),
     (DATA[:0], EFFECT, {}, "empty"),
     (DATA.assign(y=DATA.y.mask(FIRST < 4)), EFFECT, {}, "'y' has 4 gaps.*drop_incomplete"),
-    (DATA.assign(x=DATA.x.mask(FIRST < 1)), EFFECT, {"by": "x"}, "'x' has 1 gap.*drop_incomplete"),
+    (DATA.assign(a=DATA.a.mask(FIRST < 1)), EFFECT, {}, "'a' has 1 gap.*drop_incomplete"),
     (DATA.assign(y=np.nan), EFFECT, {"drop_incomplete": True}, "None of the 600 rows"),
     (DATA.assign(y=DATA.group), EFFECT, {}, "'y' must hold numbers"),
     (DATA, cate(link="log"), {}, r"'y' is negative in \d+ rows.*log link"),

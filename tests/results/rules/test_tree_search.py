@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fwlearn.results.rules.questions import Binned
-from fwlearn.results.rules.tree_search import best_tree
+from fwlearn.results.rules.tree_search import best_trees
 from fwlearn.store.rules import tree_arms
 
 
@@ -42,7 +42,8 @@ def outcomes(splits, gains, weight, rows, depth):
 def check(seed, arms, depth, share):
     x, gains, weight = problem(seed, 20, arms)
     budget = share and share * weight.sum()
-    chosen = tree_arms(best_tree(Binned.of(x, weight, [0, 0, 3]), gains, weight, depth, budget), x)
+    trees = best_trees(Binned.of(x, weight, [0, 0, 3]), gains, weight, depth, budget)
+    chosen = tree_arms(trees[-1], x)
     front = outcomes(every_split(x), gains, weight, np.ones(20, bool), depth)
     best = max(gain for used, gain in front if used <= (budget or np.inf))
     assert np.vstack([0 * weight, gains])[chosen, np.arange(20)] @ weight == pytest.approx(best)
