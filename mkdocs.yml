@@ -36,6 +36,7 @@ nav:
       - tutorial.md
       - coming-from.md
       - estimands.md
+      - trials.md
       - survival.md
       - reporting.md
       - designs.md

@@ -22,6 +22,17 @@ def trial(rows=600, seed=0, noise=1.0):
     return pd.DataFrame({"x": x, "u": u, "a": a, "y": y, "group": group})
 
 
+def blocked_trial(sizes, treated, seed=0, spread=3.0):
+    """So many `treated` in blocks of these sizes, whose level follows that share. The effect is
+    1 + x."""
+    rng, block = np.random.default_rng(seed), np.repeat(np.arange(len(sizes)), sizes)
+    a = np.concatenate([rng.permutation(n) < k for n, k in zip(sizes, treated, strict=True)])
+    level = spread * (rng.normal(size=len(sizes)) + 3 * np.divide(treated, sizes))
+    x, u = rng.uniform(-1, 1, len(a)), rng.normal(size=len(a))
+    y = level[block] + u + a * (1 + x) + rng.normal(size=len(a))
+    return pd.DataFrame({"x": x, "u": u, "a": a * 1, "y": y, "block": [f"b{k}" for k in block]})
+
+
 def design(name, rows=500, seed=0, **options):
     """The table, the estimand and the study, for one of the benchmark's designs."""
     study = DESIGNS[name](WORLDS["line"], np.random.default_rng(seed), rows)

@@ -1,9 +1,11 @@
 import io
 import json
+from pathlib import Path
 
 import pandas as pd
 import pytest
-from studies import EFFECT, trial
+from numpy.testing import assert_allclose
+from studies import EFFECT, blocked_trial, trial
 from survival import curves_study
 
 import fwlearn as fw
@@ -87,3 +89,14 @@ def test_survival_gives_the_librarys_numbers(run):
     assert [row["estimate"] for row in printed["averages"]] == pytest.approx(
         fits.averages().estimate.tolist()
     )
+
+
+def test_a_trials_outputs_are_the_librarys(run):
+    data = blocked_trial([60] * 4, [20, 30, 30, 40])
+    data.to_csv("t.csv", index=False)
+    code, printed, _ = run(f"{CATE} --blocks block --subgroups block,u --baseline --out o")
+    fit = fw.fit("t.csv", EFFECT, by="x", blocks="block", folds=2)
+    groups = fit.subgroups(["block", "u"])
+    assert not code and str(groups) in printed and Path("o/forest.png").stat().st_size
+    assert_allclose(pd.read_csv("o/subgroups.csv").estimate, groups.table().estimate)
+    assert_allclose(pd.read_csv("o/baseline.csv").treated, fit.baseline().treated)

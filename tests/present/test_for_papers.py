@@ -45,7 +45,9 @@ def test_a_files_variable_labels_are_the_default(tmp_path, write):
 def test_the_summary_leads_with_the_arms_and_counts_them():
     data = DATA.assign(y=(DATA.y > 1).astype(float).mask(DATA.index % 10 == 0))
     text = " ".join(str(fw.fit(data, replace(EFFECT, attrition=True, link="log"), folds=2)).split())
-    assert text.index("with a = 1") < text.index("risk ratio ", 60) < text.index("Marginal risk ratio")
+    assert (
+        text.index("with a = 1") < text.index("risk ratio ", 60) < text.index("Marginal risk ratio")
+    )
     for level, own in data.groupby("a").y:
         assert (
             f"{len(own)} with a = {level} ({own.sum():.0f} events, {own.isna().sum()} outcomes"
@@ -112,11 +114,9 @@ def test_one_thin_groups_band_does_not_flatten_the_rest(by):
     fit = fw.fit(DATA.assign(y=13 + DATA.u + noise), fw.Mean(outcome="y"), by=by)
     ax = fit.plot()
     low, high = ax.get_xlim() if by == "group" else ax.get_ylim()
-    assert (
-        high - low < fit.table().std_error.max()
-        and low < 13 < high
-        and any("run off" in text.get_text() for text in ax.texts)
-    )
+    assert high - low < fit.table().std_error.max() and low < 13 < high
+    arrows = [line for line in ax.lines if line.get_marker() == ">" and len(line.get_xdata())]
+    assert arrows if by == "group" else "run off" in ax.texts[-1].get_text()
 
 
 def test_a_heat_map_of_one_sign_uses_its_whole_scale():

@@ -56,10 +56,9 @@ def test_the_plot_draws_the_table_and_fits_share_axes():
 
 def test_ratios_are_shown_as_ratios():
     fit = fw.fit(DATA.assign(y=DATA.y > 0), replace(EFFECT, link="log"), by="x")
-    shown = float(re.search(r"Geometric mean: ([\d.]+)", str(fit))[1])
-    assert shown == pytest.approx(np.exp(fit.average().estimate), abs=0.01) and "risk ratio" in str(
-        fit
-    )
+    shown = re.findall(r"(?:Marginal risk ratio:|reports, is) ([\d.]+)", " ".join(str(fit).split()))
+    ratios = fit.marginal().estimate["ratio"], np.exp(fit.average().estimate)
+    assert_allclose(list(map(float, shown)), ratios, atol=0.01)
     ax = fit.plot()
     assert ax.get_yscale() == "log"
     assert_allclose(ax.lines[0].get_ydata(), np.exp(fit.table().estimate))

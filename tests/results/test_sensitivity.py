@@ -251,3 +251,21 @@ def test_a_long_tail_does_not_make_a_named_covariate_look_harmless(seed):
     named = fit.robustness(benchmark=["u", "x"]).benchmark.iloc[:, :2]
     assert np.all(named.loc["u"] >= fit.robustness().benchmark.loc["u"].iloc[:2] - 1e-12)
     assert np.all(named.loc["u + x"] >= named.loc["u"]) and named.loc["u"].min() > 0.05
+
+
+def test_redundant_columns_are_one_benchmark():
+    rng, n = np.random.default_rng(0), 3000
+    region, idle = rng.integers(4, size=n), rng.normal(size=n)
+    a = rng.random(n) < expit(region - 1.5 + 0.2 * idle)
+    data = pd.DataFrame({"a": a, "y": region + 0.2 * idle + rng.normal(size=n), "idle": idle})
+    dummies = pd.get_dummies(region, prefix="in", dtype=int)
+    spread = fw.fit(data.join(dummies), replace(ESTIMAND, covariates=["idle", *dummies]), folds=2)
+    whole = fw.fit(
+        data.assign(region=pd.Categorical(region)),
+        replace(ESTIMAND, covariates=["idle", "region"]),
+        folds=2,
+    )
+    named = spread.robustness(benchmark={"region": list(dummies)}).benchmark
+    assert list(named.index) == ["region"]
+    for found in (spread.robustness().benchmark, named):
+        assert_allclose(found.iloc[0, :2], whole.robustness().benchmark.iloc[0, :2], rtol=0.25)

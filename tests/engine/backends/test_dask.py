@@ -10,7 +10,7 @@ import pytest
 from distributed import Client
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
-from studies import EFFECT, GRID, design, holds, trial
+from studies import EFFECT, GRID, blocked_trial, design, holds, trial
 from survival import curves_study
 
 import fwlearn as fw
@@ -154,3 +154,13 @@ def test_a_bad_partition_is_named(on_cluster, folder):
         on_cluster(frame, EFFECT)
     with pytest.raises(fw.DataError, match="'gruop'.*'group'"):
         on_cluster(frame, replace(EFFECT, covariates=["gruop"]))
+
+
+def test_blocks_that_span_partitions(on_cluster):
+    data = blocked_trial([2] * 50 + [50] * 4, [1] * 50 + [10, 20, 30, 40])
+    data = data.sample(frac=1, random_state=0, ignore_index=True)
+    options = {"by": "x", "blocks": "block", "folds": 2}
+    spread = on_cluster(dd.from_pandas(data, 3), EFFECT, **options)
+    assert_same(spread, whole := fw.fit(data, EFFECT, **options))
+    assert_frame_equal(spread.baseline(), whole.baseline())
+    assert_frame_equal(spread.subgroups("u").table(), whole.subgroups("u").table())

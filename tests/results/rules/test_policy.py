@@ -207,3 +207,35 @@ def test_a_rule_that_raises_a_risk_says_so():
     with pytest.warns(fw.AssumptionWarning, match="minimize=True"):
         fit.value(data.a)
     assert "wrong way" not in str(fit.policy(minimize=True))
+
+
+def test_a_tree_cuts_in_a_tail():
+    rng, n = np.random.default_rng(0), 20_000
+    x, a = rng.uniform(0, 100, n), rng.integers(2, size=n)
+    data = {"x": x, "a": a, "y": a * np.where(x > 99, 5, -0.3) + rng.normal(size=n)}
+    policy = fw.fit(data, replace(EFFECT, covariates=[]), by="x", folds=2).policy(depth=1)
+    assert policy.predict(x) @ np.where(x > 99, 5, -0.3) > 0.9 * 5 * np.sum(x > 99)
+
+
+def test_noise_is_pruned_and_each_leaf_has_its_effect():
+    text = str(fw.fit(DATA, ESTIMAND, by=["age", "u"], folds=2).policy())
+    assert text.count("if ") == 1
+    assert_allclose(
+        np.array(re.findall(r"effect[^\d-]*(-?[\d.]+)", text)[:2], float), [-1, 2], atol=0.25
+    )
+
+
+def test_a_cost_for_each_row():
+    data = DATA.assign(price=np.where(DATA.age > 70, 4.0, 0.0))
+    fit = fw.fit(data, replace(ESTIMAND, covariates=["u", "price"]), by="age", folds=2)
+    policy = fit.policy(cost="price")
+    assert list(policy.predict([30, 60, 78])) == ["Placebo", "Drug", "Placebo"]
+    assert near(policy.value(), 2 * 20 / 61)
+    assert fit.policy(cost=data.price).value() == policy.value()
+
+
+def test_a_rule_places_the_rows_that_lack_its_one_column():
+    data = DATA.assign(age=DATA.age.mask(DATA.age > 70))
+    fit = fw.fit(data, ESTIMAND, by="age", folds=2)
+    assert near(fit.average(), 30 / 61 * 2 - 31 / 61)
+    assert list(fit.policy(1).predict([30, 60, np.nan])) == ["Placebo", "Drug", "Drug"]

@@ -1,0 +1,115 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import stats
+from studies import EFFECT, GRID, blocked_trial, holds, near
+
+import fwlearn as fw
+
+UNADJUSTED = replace(EFFECT, covariates=[])
+STRATIFIED = blocked_trial([100] * 4, [20, 40, 60, 80])
+PAIRS = blocked_trial([2] * 60, [1] * 60)
+
+
+def neyman(data):
+    cells = data.groupby(["block", "a"]).y.agg(["mean", "var", "size"]).unstack()
+    share = cells["size"].sum(axis=1) / len(data)
+    variance = share**2 @ (cells["var"] / cells["size"]).sum(axis=1)
+    return share @ (cells["mean"][1] - cells["mean"][0]), np.sqrt(variance)
+
+
+@settings(max_examples=10)
+@given(st.lists(st.tuples(st.integers(3, 20), st.integers(3, 20)), min_size=2, max_size=6))
+def test_without_covariates_it_is_neymans_analysis(arms):
+    data = blocked_trial([sum(pair) for pair in arms], [pair[0] for pair in arms])
+    average = fw.fit(data, UNADJUSTED, blocks="block").average()
+    assert_allclose([average.estimate, average.std_error], neyman(data))
+
+
+def assert_paired(average, means):
+    test = stats.ttest_rel(means[1], means[0])
+    assert_allclose([average.lower, average.upper], test.confidence_interval())
+    assert average.p_value == pytest.approx(test.pvalue)
+
+
+def test_pairs_give_the_paired_t_test():
+    average = fw.fit(PAIRS.sample(frac=1, random_state=0), UNADJUSTED, blocks="block").average()
+    assert_paired(average, PAIRS.pivot(index="block", columns="a", values="y"))
+
+
+def test_pairs_of_clusters_give_that_of_their_means():
+    data = PAIRS.assign(school=PAIRS.index).loc[PAIRS.index.repeat(5)]
+    data["y"] += np.random.default_rng(1).normal(size=len(data))
+    average = fw.fit(data, UNADJUSTED, blocks="block", cluster="school").average()
+    assert_paired(average, data.pivot_table("y", "block", "a"))
+
+
+@pytest.mark.parametrize("covariates", [["u"], ["u", "block"]], ids=str)
+def test_small_blocks_with_unequal_chances_are_unbiased(covariates):
+    data = blocked_trial([5] * 400, [1, 2, 3, 4] * 100)
+    fit = fw.fit(data, replace(EFFECT, covariates=covariates), by="x", blocks="block")
+    assert near(fit.average(), 1) and fit.average().std_error < 0.08
+    assert holds(fit.table(GRID), 1 + GRID)
+
+
+def test_undeclared_blocks_are_found_when_the_chance_is_known():
+    data = blocked_trial([4] * 300, [1, 3] * 150)
+    data["chance"] = data.groupby("block").a.transform("mean")
+    fit = fw.fit(data, replace(EFFECT, covariates=["u", "block"], propensity_model="chance"))
+    assert near(fit.average(), 1) and fit.average().std_error < 0.1
+    assert "blocks read from block" in fit.diagnostics["adjustments"].index
+
+
+def test_strata_whose_shares_differ_point_to_blocks():
+    with pytest.warns(fw.AssumptionWarning, match="blocks='block'"):
+        fw.fit(STRATIFIED, EFFECT, strata="block", folds=2)
+
+
+@pytest.mark.parametrize("labels", [(0, 1), ("placebo", "drug"), (False, True), (2.5, 10.0)])
+@pytest.mark.filterwarnings("error")
+def test_known_chances_take_the_arms_own_labels(labels):
+    control, treated = labels
+    data = blocked_trial([200], [50])
+    chances = {"propensity_model": {control: 0.75, treated: 0.25}}
+    named = replace(EFFECT, treated=treated, control=control, **chances)
+    fit = fw.fit(data.assign(a=np.where(data.a, treated, control)), named, folds=2)
+    plain = fw.fit(data, replace(EFFECT, propensity_model=0.25), folds=2)
+    assert fit.average().estimate == pytest.approx(plain.average().estimate)
+
+
+def test_a_declared_trial_does_not_assume_that_nothing_is_hidden(tmp_path):
+    for options, assumed in (({"blocks": "block"}, False), ({}, True)):
+        fw.fit(STRATIFIED, EFFECT, folds=2, **options).report(tmp_path / "r.html")
+        assert ("No hidden confounding" in (tmp_path / "r.html").read_text()) == assumed
+
+
+def test_the_other_estimands_adjust_for_blocks():
+    data = blocked_trial([500] * 4, [100, 200, 300, 400], spread=0.7).assign(z=lambda d: d.a, e=1)
+    data["y"] -= data.a * (1 + data.x) + data.y.min() - 2  # no effect, and a time
+    roles = {"outcome": "y", "treatment": "a", "covariates": ["u"]}
+    for estimand in (
+        fw.QuantileEffect(**roles),
+        fw.SurvivalEffect(**roles, event="e", horizon=data.y.median()),
+        fw.InstrumentalCATE(**roles, instrument="z"),
+    ):
+        assert near(fw.fit(data, estimand, blocks="block", folds=2).average(), 0)
+        assert not near(fw.fit(data, estimand, folds=2).average(), 0)
+
+
+@pytest.mark.parametrize(
+    ("estimand", "options", "message"),
+    [
+        (fw.Mean(outcome="y"), {}, "has no propensity of an arm"),
+        (EFFECT, {"cluster": "ward"}, "whole clusters were randomised"),
+        (EFFECT, {"blocks": "y"}, "two roles"),
+    ],
+)
+def test_a_design_that_cannot_be_is_refused(estimand, options, message):
+    data = STRATIFIED.assign(ward=pd.Series(range(400)) // 10)
+    with pytest.raises(fw.DataError, match=message):
+        fw.fit(data, estimand, **{"blocks": "block"} | options)
