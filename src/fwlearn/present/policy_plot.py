@@ -59,9 +59,10 @@ def _tree(
     """Returns where, across the picture, it put the root."""
     if not isinstance(tree, Branch):
         place, share = next(leaves)
-        given = wrapped(arm_words(decision, tree) + by_lot(decision, tree), 18)
+        width = max(20, 76 // len(decision.leaves))
+        given = wrapped(arm_words(decision, tree) + by_lot(decision, tree), width - 2)
         effect = "\n(".join(
-            wrapped(part, 20) for part in effect_words(decision, place).rsplit(" (", 1)
+            wrapped(part, width) for part in effect_words(decision, place).rsplit(" (", 1)
         )
         text = f"{given}\n{rows_words(share)}\n{effect}".strip()
         _box(ax, place, -depth, text, COLORS[tree % len(COLORS)])
