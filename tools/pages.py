@@ -67,7 +67,9 @@ def refresh(page: Path, data: Path) -> None:
             if Path(name).exists():
                 picture = Image.open(name).convert("RGB")
                 picture.thumbnail((PICTURE_WIDTH, 10 * PICTURE_WIDTH), Image.Resampling.LANCZOS)
-                picture.quantize(method=Image.Quantize.MAXCOVERAGE).save(ROOT / "docs/images" / name)
+                picture.quantize(method=Image.Quantize.MAXCOVERAGE).save(
+                    ROOT / "docs/images" / name
+                )
 
 
 if __name__ == "__main__":

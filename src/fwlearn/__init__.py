@@ -43,6 +43,7 @@ _HOMES = {
     "MixedBias": "estimands.mixed_bias",
     "KernelBridge": "learners.bridges.solvers",
     "SieveBridge": "learners.bridges.solvers",
+    "DifferenceInDifferences": "estimands.difference_in_differences",
     "Estimand": "estimands.base",
     "Role": "core.rows",
     "Rows": "core.rows",
@@ -56,6 +57,7 @@ if TYPE_CHECKING:
     from fwlearn.engine.fit import fit
     from fwlearn.estimands.base import Estimand
     from fwlearn.estimands.cate import CATE
+    from fwlearn.estimands.difference_in_differences import DifferenceInDifferences
     from fwlearn.estimands.dose_response import DoseResponse
     from fwlearn.estimands.instrumental_cate import InstrumentalCATE
     from fwlearn.estimands.mean import Mean
@@ -80,12 +82,13 @@ if TYPE_CHECKING:
     from fwlearn.tables.file import File
 
 __all__ = [
-    "CATE", "AssumptionWarning", "DataError", "DoseResponse", "Estimand", "ExtrapolationWarning",
-    "FWRegressor", "File", "Fit", "FitWarning", "Fits", "InstrumentalCATE", "KernelBridge", "Mean",
-    "MissingAtRandom", "MixedBias", "OverlapWarning", "Policy", "Probability", "ProximalCATE",
-    "ProximalDoseResponse", "QuantileEffect", "Regression", "Robustness", "Role", "Rows",
-    "Sensitivity", "ShadowVariable", "SieveBridge", "SmallSampleWarning", "Subgroups",
-    "SurvivalEffect", "WeakIdentificationWarning", "bases", "datasets", "fit", "load",
+    "CATE", "AssumptionWarning", "DataError", "DifferenceInDifferences", "DoseResponse", "Estimand",
+    "ExtrapolationWarning", "FWRegressor", "File", "Fit", "FitWarning", "Fits", "InstrumentalCATE",
+    "KernelBridge", "Mean", "MissingAtRandom", "MixedBias", "OverlapWarning", "Policy",
+    "Probability", "ProximalCATE", "ProximalDoseResponse", "QuantileEffect", "Regression",
+    "Robustness", "Role", "Rows", "Sensitivity", "ShadowVariable", "SieveBridge",
+    "SmallSampleWarning", "Subgroups", "SurvivalEffect", "WeakIdentificationWarning", "bases",
+    "datasets", "fit", "load",
 ]  # fmt: skip
 
 

@@ -60,7 +60,7 @@ def analyse(estimand: str, given: dict[str, Any]) -> None:
         fitting["smoother"] = fw.FWRegressor(
             given["basis"], size, random_state=given["random_state"]
         )
-    for name in roles.keys() & {"quantile", "horizon"}:
+    for name in roles.keys() & {"quantile", "horizon", "event_time", "cohort"}:
         roles[name] = _one_or_all([whole_or_number(part) for part in str(roles[name]).split(",")])
     if treated and len(treated) > 1 and estimand not in ("CATE", "SurvivalEffect"):
         raise fw.DataError("Only cate and survival compare several arms. Give --treated once.")

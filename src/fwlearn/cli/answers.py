@@ -15,7 +15,7 @@ from fwlearn.present.grid import Grid
 from fwlearn.present.text import cell, csv_text, with_scale
 from fwlearn.results.curve import contrast_table
 
-OUTPUTS = ("curve.csv", "fit.json", "report.html", "marginal.csv")
+OUTPUTS = ("curve.csv", "fit.json", "report.html", "marginal.csv", "event_study.csv")
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,10 @@ class Answer:
                 else tables[None].rename_axis("quantity")
             )
             contents.append(csv_text(table.reset_index()))
-        return dict(zip(OUTPUTS, contents, strict=False)) | self.further.every_file()
+        files: dict[str, str | bytes] = dict(zip(OUTPUTS, contents, strict=False))
+        if views[0].events is not None:
+            files[OUTPUTS[-1]] = csv_text(self.fit.event_study(self.level))
+        return files | self.further.every_file()
 
 
 def _described(fit: fw.Fit, level: float) -> dict[str, Any]:
@@ -127,6 +130,8 @@ def _described(fit: fw.Fit, level: float) -> dict[str, Any]:
     }
     if result.marginal:
         described["marginal"] = fit.marginal(level).to_dict("index")
+    if result.events:
+        described["event_study"] = fit.event_study(level).to_dict("records")
     if result.learned:
         described["calibration"] = asdict(fit.calibration(level))
         described["targeting"] = fit.targeting(level).to_dict("records")

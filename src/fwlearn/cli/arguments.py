@@ -101,4 +101,4 @@ def number_or_text(text: str, kind: type = float) -> Any:
 
 
 def whole_or_number(text: str) -> Any:
-    return int(text) if text.strip().isdecimal() else number_or_text(text)
+    return int(text) if text.strip().removeprefix("-").isdecimal() else number_or_text(text)

@@ -33,6 +33,11 @@ ANALYSES = {
         f"event start horizon measure cause censored covariates {ARMS} population propensity_model",
         "A treatment's effect on a censored time to an event.",
     ),
+    "did": (
+        "DifferenceInDifferences",
+        "unit time first_treated switch covariates controls anticipation event_time cohort",
+        "A treatment's effect in a panel, by difference-in-differences.",
+    ),
     "iv": (
         "InstrumentalCATE",
         f"covariates instrument encouraged {ARMS} population propensity_model",

@@ -55,6 +55,13 @@ ROLES = {
             'The value of --event for none, unless 0, false or no; "" for blank. May be repeated.',
             "LABEL",
         ),
+        _column("unit", "Who or what is followed over time."),
+        _column("time", "The period: a number or a date."),
+        _column("first_treated", "When the unit's treatment starts; blank or 0 for never.", None),
+        option("controls", str, "not_yet", "The units not_yet treated, or never.", "WHO"),
+        option("anticipation", int, 0, "Periods before the start in which it may already act."),
+        option("event_time", str, None, "Pool only these times since the start.", "K,K,..."),
+        option("cohort", str, None, "Pool only the units with these starts.", "T,T,..."),
         _column("instrument", "A binary instrument."),
         _columns(
             "covariates",
@@ -94,6 +101,7 @@ ROLES = {
         option("bridge", str, "kernel", "kernel, sieve or linear.", "SOLVER"),
     )
 }
+ROLES["switch"] = _column("treatment", "In place of --first-treated: off, and then on.", None)
 
 FITTING = (
     _columns("by", "What the curve is a function of. Without it: the average.", None),

@@ -53,3 +53,7 @@ def quadratic_form(matrix: Array, rows: Array) -> Array:
 def jackknife_variance(each: Array, folds: int) -> Array:
     """Of an estimate, from its values (m, ...) with one of `folds` parts of the rows left out."""
     return (folds - 1) * np.var(each, axis=0)
+
+
+def is_count(values: Array) -> Array:
+    return (values >= 0) & (values == np.floor(values))

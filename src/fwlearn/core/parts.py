@@ -59,8 +59,9 @@ class Parts(Generic[T]):
 
         return self.items[0] if len(self.items) == 1 else pd.concat(self.items, ignore_index=True)
 
-    def whole_clusters(self: "Parts[ChunkT]") -> "Parts[ChunkT]":
-        """The same rows, with each cluster contiguous within one piece."""
+    def whole_clusters(self: "Parts[ChunkT]", in_order_of: int = 0) -> "Parts[ChunkT]":
+        """The same rows, with each cluster contiguous within one piece. Given the number of
+        clusters, the pieces are in their order too."""
         return Parts([Chunk.join(self.items).sorted_by_unit()], self.threads)
 
 

@@ -27,7 +27,8 @@ class Role:
 
     kind: "number"; "binary", which becomes 1 for `treated` and 0 for `control` (and -1 for any
         other arm); "dose", a number that the curve is a function of; "columns", several of any
-        type, as a matrix; or "labels", names that `recode` turns into whole numbers from 0.
+        type, as a matrix; "time", a number or a date; or "labels", names that `recode` turns into
+        whole numbers from 0.
     gaps: Whether a missing value is allowed. It is then NaN.
     between, reason: The allowed range of a number, and why.
     argument: What messages call the role.
@@ -37,7 +38,7 @@ class Role:
     """
 
     column: str | Sequence[str]
-    kind: Literal["number", "binary", "dose", "columns", "labels"] = "number"
+    kind: Literal["number", "binary", "dose", "columns", "labels", "time"] = "number"
     gaps: bool = False
     treated: object = None
     control: object = None

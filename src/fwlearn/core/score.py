@@ -116,7 +116,8 @@ class Score(Rowwise):
     relevance (n,): an instrument's effect on the treatment, which must not be 0 at any `by`.
     strength (n,): where the average is a ratio, a score for its denominator, up to a factor.
     overlap (n,): how precise the value is, as far as the covariates alone tell, up to a factor.
-    limits: the outcome's range, for rows whose outcomes are all alike and cannot show it.
+    limits: the outcome's range, for rows whose outcomes are all alike and cannot show it. If it is
+        the whole line, no heap of outcomes is taken for a bound.
     """
 
     value: Array

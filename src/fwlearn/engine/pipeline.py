@@ -24,6 +24,7 @@ from fwlearn.engine.scores.counts import count_in_groups
 from fwlearn.engine.stages.average import Average, fit_average, marginal_of
 from fwlearn.engine.stages.crossfit import CrossFit, cross_fit
 from fwlearn.engine.stages.curve import Shape, fit_curve
+from fwlearn.engine.stages.event_study import fit_event_study
 from fwlearn.engine.stages.score import Scores, score_rows
 from fwlearn.engine.subgroups import SubgroupFits
 from fwlearn.engine.support.information import Information, weigh_information
@@ -78,7 +79,9 @@ def _fit(
     average = fit_average(information, scores.generated, study.repeats, findings)
     marginal = marginal_of(information, average, study.repeats, findings)
     shape = fit_curve(information, scores.generated, prepared, fitted, average[0], findings)
-    wording = prepared.request.estimand._wording(prepared.sample)
+    wording, events = prepared.request.estimand._wording(prepared.sample), None
+    if prepared.request.panel:
+        events = fit_event_study(scores, information, average[0], findings)
     result = Result(
         study=study,
         wording=wording,
@@ -102,6 +105,7 @@ def _fit(
         adjustments=tuple(findings.adjustments),
         baseline=scores.baseline,
         group_counts=_group_counts(prepared, shape.support.grid),
+        events=events,
     )
     rows = _kept_rows(prepared, fitted, scores, information, shape, findings, first_stage)
     return result, rows, partial(_sources, marginal | {"average": average}, shape)
@@ -201,7 +205,7 @@ def _study(prepared: Prepared, call: str, versions: dict[str, str]) -> Study:
     return Study(
         estimand=type(request.estimand).__name__,
         rows=prepared.used,
-        one_armed=census.used - prepared.used,
+        one_armed=0 if request.panel else census.used - prepared.used,
         strata=len(prepared.strata.units) if prepared.strata and not prepared.blocking else 0,
         blocks=prepared.blocking.count if prepared.blocking else 0,
         dropped=census.rows - census.used - census.weightless,

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, Literal, get_args
+from typing import Any, ClassVar, Literal, get_args
 
 import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.columns import as_names, refuse_values
+from fwlearn.core.panel import PanelQuestion
 from fwlearn.core.rows import Role, Rows, observed
 from fwlearn.core.score import Score
 from fwlearn.core.wording import Wording
@@ -35,7 +36,6 @@ RANDOMISED = "{a} was assigned at random, with the stated chances."
 # With more modifiers, it takes a quarter of a fit's time and lowers the error by about 1%, in
 # benchmarks/individual.py.
 S_LEARNER_COLUMNS = 40
-_NAME_FIELDS = ("outcome", "treatment", "instrument", "event")
 _LIST_FIELDS = ("covariates", "treatment_proxies", "outcome_proxies", "shadow")
 
 
@@ -73,10 +73,12 @@ class Estimand:
 
     outcome: str
     covariates: Sequence[str]
+    _name_fields: ClassVar[tuple[str, ...]] = ("outcome", "treatment", "instrument", "event")
 
     def __post_init__(self) -> None:
-        for name in _NAME_FIELDS:
-            value = getattr(self, name, "")
+        optional = [f.name for f in fields(self) if f.default is None is getattr(self, f.name)]
+        for name in self._name_fields:
+            value = "" if name in optional else getattr(self, name, "")
             refuse_values(name, value, single=True)
             if value is None or isinstance(value, list | set):
                 raise DataError(f"{name} must be the name of one column, not {value!r}.")
@@ -96,6 +98,10 @@ class Estimand:
 
     def pseudo_outcome(self, rows: Rows) -> Array:
         raise NotImplementedError(f"{type(self).__name__} must define pseudo_outcome(rows).")
+
+    def _panel(self) -> PanelQuestion | None:
+        """If the table is a long panel, of which the formula gets one row for each unit."""
+        return None
 
     def _sources(self) -> tuple[str, ...]:
         """Columns that have no role, and that `_derived` reads."""

@@ -27,11 +27,23 @@ def scalars_of(
     ]
 
 
-def ratio_of_means(parts: Parts[Chunk], design: Design) -> tuple[float, Influence]:
+def unit_shares(block: Chunk, shares: Array, design: Design) -> Array | float:
+    """The leverage of each row's unit on a mean in which the rows have these shares."""
+    if block.stratum is not None:
+        return 0.0
+    if not design.small_sample:
+        return 1 / (design.df + 1)
+    return block.runs.repeated(block.runs.sums(shares)) if block.clustered else shares
+
+
+def ratio_of_means(
+    parts: Parts[Chunk], design: Design, counted: bool = False
+) -> tuple[float, Influence]:
     """The weighted mean of y over that of the one column of x, and its influence values.
 
     They are scaled up for each unit's leverage (CR2), or else by n / (n - 1), as strata are. With
-    equal weights both give s / sqrt(n).
+    equal weights both give s / sqrt(n). If x says how far each row is `counted`, as among the
+    treated, a unit's leverage is its share of that.
     """
 
     def sums(block: Chunk) -> Array:
@@ -43,12 +55,8 @@ def ratio_of_means(parts: Parts[Chunk], design: Design) -> tuple[float, Influenc
     estimate = float(numerator / denominator)
 
     def residuals(block: Chunk, _: list[Array]) -> list[Array]:
-        leverage: Array | float = 1 / (design.df + 1)
-        if block.stratum is not None:
-            leverage = 0.0
-        elif design.small_sample:
-            leverage = block.by_unit(block.weight) / total
-            leverage = block.runs.repeated(leverage) if block.clustered else leverage
+        counts = block.x[:, 0] / denominator if counted else 1 / total
+        leverage = unit_shares(block, block.weight * counts, design)
         return [(block.y - estimate * block.x[:, 0]) / np.sqrt(np.maximum(1 - leverage, 1e-9))]
 
     influence = Influence(parts, lambda b: [b.weight[:, None] / denominator], residuals)

@@ -62,6 +62,10 @@ class Nuisance:
     def fit(self, name: str, train: Rows) -> Fitted:
         raise NotImplementedError
 
+    def calibrated(self, pieces: list[tuple[Fitted, Rows]]) -> list[Fitted]:
+        """One split's models, once each has been tried on its held-out rows."""
+        return [model for model, _ in pieces]
+
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         """Judge the held-out predictions, which `rows` now holds."""
 

@@ -6,13 +6,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from fwlearn.core.arrays import Array
+from fwlearn.core.arrays import Array, is_count
 from fwlearn.core.findings import CLIPPED
 from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.score import Quotient, Score, own
 from fwlearn.core.training import Predictor
 from fwlearn.learners.default.model import fit_default
+from fwlearn.learners.families import Link
 from fwlearn.nuisances.base import Fitted, Nuisance
 from fwlearn.nuisances.truncation import NEGLIGIBLE, truncation_level
 
@@ -37,8 +38,10 @@ class Ratio(Nuisance):
         inputs = train.only_modifiers().training()
         overall = float(train.mean(denominator))
         sign, floor = np.copysign(1, overall), NEGLIGIBLE * (np.ptp(denominator) or 1.0)
-        binary = np.all((denominator == 0) | (denominator == 1))
-        below = fit_default(inputs, denominator, "logit" if binary else "identity", trees=False)
+        link: Link = "logit" if denominator.max() <= 1 else "log"
+        below = fit_default(
+            inputs, denominator, link if is_count(denominator).all() else "identity", trees=False
+        )
         if Safeguard.TRUNCATION in train.safeguards:  # a curve in `by` is too stiff to overfit
             floor += truncation_level(sign * below(inputs.x), sign * denominator, train.weight)
 

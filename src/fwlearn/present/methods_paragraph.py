@@ -30,7 +30,8 @@ def methods_paragraph(views: Sequence[View]) -> str:
     if is_over_time(views):
         quantities = f"the {quantity_over_time(views)}, at {len(views)} horizons"
     sentences = [
-        f"We estimated {quantities}, from {study.rows:,} rows{f', by {method}' * bool(method)}, "
+        f"We estimated {quantities}, from {study.rows:,} "
+        f"{'units' if result.events else 'rows'}{f', by {method}' * bool(method)}, "
         f"using fwlearn {study.versions['fwlearn']}, which implements and extends the method of "
         "Yang, Kuchibhotla and Tchetgen Tchetgen (2023)."
     ]

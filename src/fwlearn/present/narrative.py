@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from fwlearn.inference.estimates import Estimate
 from fwlearn.present.confounding import fragility_lines
@@ -13,11 +14,12 @@ from fwlearn.present.view import View, rows_in_other_arms
 from fwlearn.store.records import Result
 
 NULL_WORDS = {
-    "zero": "is {reference} everywhere",
-    "constant": "is the same everywhere",
-    "linear": "is a straight line",
-    "increasing": "never falls",
-    "decreasing": "never rises",
+    "zero": "It is {reference} everywhere",
+    "constant": "It is the same everywhere",
+    "linear": "It is a straight line",
+    "increasing": "It never falls",
+    "decreasing": "It never rises",
+    "parallel": "Trends were parallel before the start",
 }
 SPLITTING_WORDS = {
     "pooled": "{folds} folds, pooled",
@@ -156,7 +158,11 @@ class Narrative:
         """At round values, with a band that holds over the whole curve."""
         if not self.result.axes:
             return None
-        table = self.view.rounded
+        names = ["fifth, by prediction"] if self.result.learned else self.titles
+        value = "ratio" if self.result.wording.ratio else "estimate"
+        return Grid([*names, value, "95% interval", "95% band"], self._rows(self.view.rounded))
+
+    def _rows(self, table: pd.DataFrame) -> list[list[str]]:
         rows, precision = [], self._precision(table["estimate"], table["lower"])
         for row in table.itertuples(index=False):
             *where, estimate, error, lower, upper, band_lower, band_upper = row
@@ -168,16 +174,33 @@ class Narrative:
             rows.append(
                 [*map(cell, where), *([NO_INFORMATION, "", ""] if np.isinf(error) else texts)]
             )
-        names = ["fifth, by prediction"] if self.result.learned else self.titles
-        value = "ratio" if self.result.wording.ratio else "estimate"
-        return Grid([*names, value, "95% interval", "95% band"], rows)
+        return rows
+
+    @property
+    def events(self) -> Grid | None:
+        if self.view.events is None or self.result.events is None:
+            return None
+        table, units = self.view.events, self.result.events.units
+        rows = [[*row, f"{n:,.0f}"] for row, n in zip(self._rows(table), units, strict=True)]
+        return Grid(["event time", "estimate", "95% interval", "95% band", "units"], rows)
+
+    @property
+    def trends(self) -> list[str]:
+        if self.result.events is None:
+            return []
+        if "parallel" not in self.view.tests:
+            return ["No period before the base has information, so parallel trends are untested."]
+        p = self.view.tests["parallel"].p_value
+        if p < 0.05:
+            return [f"Trends were not parallel before the start ({_p(p)}), so doubt this answer."]
+        return [f"There is no clear evidence that trends differed before the start ({_p(p)})."]
 
     @property
     def tests(self) -> Grid:
         reference, rows = "1" if self.result.wording.ratio else "0", []
         varies = self.view.tests.get("constant", self.view.average).p_value
         for null, test in self.view.tests.items():
-            words = "It " + NULL_WORDS[null].format(reference=reference)
+            words = NULL_WORDS[null].format(reference=reference)
             verdict = "rejected" if test.p_value < 0.05 else "not rejected"
             if null == "zero" and test.p_value >= 0.05 > min(self.view.average.p_value, varies):
                 verdict = "borderline"  # it shares its level between two tests, and one rejects
@@ -217,15 +240,16 @@ class Narrative:
     @property
     def method(self) -> list[str]:
         study, figures = self.result.study, self.result.figures
-        rows = f"Rows: {study.rows:,} used"
+        panel = self.result.events is not None
+        rows, of_table = f"{'Units' if panel else 'Rows'}: {study.rows:,} used", " rows" * panel
         lost = sum(record["outcomes_lost"] for record in self.result.tables.get("counts", []))
         rows += f", {lost:,} of them with the outcome missing" * bool(lost)
         rows += f", in {study.clusters:,} clusters" * bool(study.clusters)
         rows += f", in {study.strata:,} strata" * bool(study.strata)
         rows += f", randomised within {study.blocks:,} blocks" * bool(study.blocks)
         rows += f"; {study.one_armed:,} in levels with nothing to compare" * bool(study.one_armed)
-        rows += f"; {study.dropped:,} dropped as incomplete" * bool(study.dropped)
-        rows += f"; {study.weightless:,} with weight zero" * bool(study.weightless)
+        rows += f"; {study.dropped:,}{of_table} dropped as incomplete" * bool(study.dropped)
+        rows += f"; {study.weightless:,}{of_table} with weight zero" * bool(study.weightless)
         lines = [rows + ".", *self._counts()]
         if study.folds:
             splitting = SPLITTING_WORDS[study.splitting].format(folds=study.folds)

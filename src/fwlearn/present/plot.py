@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fwlearn.present.canvas import drawn, literal, new_figure
+from fwlearn.present.event_plot import draw_events
 from fwlearn.present.forest import Forest
 from fwlearn.present.forest_plot import draw_forest
 from fwlearn.present.picture import Picture
@@ -32,6 +33,8 @@ def _drawn_on(target: Axes | Figure, labelled: Sequence[tuple[View, str]]) -> Ax
         target.spines["left"].set_visible(True)
         target.tick_params(reset=True, top=False, right=False)
     view, label = labelled[0]
+    if view.events is not None and not label and isinstance(target, Figure):
+        return _with_events(target, view)
     grouped = view.result.axes and all(axis.levels for axis in view.result.axes)
     alone = len(labelled) == 1 and not label and isinstance(target, Figure)
     if alone and grouped and not view.result.learned:
@@ -39,6 +42,20 @@ def _drawn_on(target: Axes | Figure, labelled: Sequence[tuple[View, str]]) -> Ax
         FORESTS[ax] = view
         return ax
     return _together(target, labelled)
+
+
+def _with_events(figure: Figure, view: View) -> Axes:
+    """The event study beside the curve, or above one that takes several panels."""
+    if not view.result.axes:
+        figure.set_size_inches(6.4, 4.2)
+        return draw_events(figure.add_subplot(), view)
+    beside = Picture(view, "", figure).fits_one_panel
+    first, second = np.ravel(cast(Any, figure.subfigures(*((1, 2) if beside else (2, 1)))))
+    draw_events(first.add_subplot(), view)
+    ax = (picture := Picture(view, "", second)).draw()
+    width, height = picture.size
+    figure.set_size_inches(*((9.6, max(height, 4.2)) if beside else (width, 2 * height)))
+    return ax
 
 
 def _over_time(target: Axes | Figure, labelled: Sequence[tuple[View, str]]) -> Axes:

@@ -49,6 +49,8 @@ MEANINGS = {
     "ill_posedness": "How much a bridge of each degree magnifies noise. 1 is not at all.",
     "moment_error": "Each bridge's held-out error over what noise would leave. Near 1 is good.",
     "levels_left_out": "Sites, firms or people in which there is nothing to compare.",
+    "cells": "Each cohort's effect in each period, and whether the average pools it.",
+    "cells_left_out": "The cohorts and periods that could not be compared.",
     "missing_by": "The rows that lack a value of `by`, and so are not in the curve.",
     "splits": "How much the answer moves from one random split to another.",
     "sizes": "The weight given to each number of basis functions.",

@@ -37,7 +37,8 @@ def _each(views: Sequence[View]) -> list[Block | None]:
         blocks += [
             Heading(story.question),
             story.marginal,
-            story.answer,
+            story.answer + story.trends,
+            story.events,
             story.curve,
             story.ranking,
         ]

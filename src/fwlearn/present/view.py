@@ -46,6 +46,7 @@ class View:
     fragility: Fragility | None = None
     member: str = ""
     horizon: float | None = None
+    events: pd.DataFrame | None = None
 
 
 @dataclass(frozen=True)

@@ -29,6 +29,7 @@ from fwlearn.results.curve import (
     table_at,
 )
 from fwlearn.results.diagnostics import Diagnostics
+from fwlearn.results.event_study import event_table
 from fwlearn.results.hypotheses import tests_of
 from fwlearn.results.importance import importance_of
 from fwlearn.results.marginal import arm_fit, marginal_table
@@ -106,10 +107,16 @@ class Fit:
     def test(self, null: str) -> TestResult:
         """Test that the curve is "zero", "constant", "linear", "increasing" or "decreasing".
 
-        A small p-value is evidence that it is not.
+        A small p-value is evidence that it is not. For a panel, "parallel" tests that the effects
+        before the start are zero.
         """
-        if null not in NULLS:
-            raise DataError(f"null must be one of {', '.join(NULLS)}, not {null!r}.")
+        if null not in (nulls := (*NULLS, "parallel")):
+            raise DataError(f"null must be one of {', '.join(nulls)}, not {null!r}.")
+        if null == "parallel" and null not in self._tests:
+            raise DataError(
+                "Parallel trends can be tested only in a fit of DifferenceInDifferences, with "
+                "information on some period before the base period."
+            )
         if null not in self._tests:
             raise DataError(
                 f"This fit has no test of {null!r}, only of {', '.join(self._tests)}. 'linear' "
@@ -128,6 +135,11 @@ class Fit:
             )
         table = pd.DataFrame([vars(term.at(level)) for term in terms.values()], index=list(terms))
         return table.rename_axis("term")
+
+    def event_study(self, level: float = 0.95) -> pd.DataFrame:
+        """For a panel: the same table by `event_time`, the time since treatment began, without the
+        base period. `attrs["covariance"]` is in the same order."""
+        return event_table(self._result, level)
 
     def subgroups(self, columns: Any = None, level: float = 0.95) -> Subgroups:
         """The answer by each of these covariates in turn, with tests of interaction. The default
@@ -297,9 +309,8 @@ class Fit:
             bands = {k: tables[k].iloc[0, -2:] for k in result.marginal if k in tables}
             marginal = self.marginal(level).join(pd.DataFrame(bands).T)
         average, diagnostics = self.average(level), self.diagnostics
-        return View(
-            result, level, average, marginal, table, rounded, self._tests, ranked, diagnostics
-        )
+        shown = average, marginal, table, rounded, self._tests, ranked, diagnostics
+        return View(result, level, *shown, events=result.events and self.event_study(level))
 
     def _as_json(self) -> str:
         from fwlearn.store.document import Saved, to_json

@@ -4,11 +4,17 @@ from scipy import special
 
 from fwlearn.core.threads import single_threaded
 from fwlearn.inference.shape_tests import TestResult, run_tests
+from fwlearn.results.event_study import parallel_test
 from fwlearn.results.rows import KeptRows
 from fwlearn.store.records import Result
 
 
 def tests_of(result: Result, rows: KeptRows) -> dict[str, TestResult]:
+    before = parallel_test(result.events, result.study.seed) if result.events else {}
+    return _of_curve(result, rows) | before
+
+
+def _of_curve(result: Result, rows: KeptRows) -> dict[str, TestResult]:
     average = TestResult("zero", result.average.t**2, result.average.at(0.95).p_value)
     if not result.axes:
         return {"zero": average}

@@ -45,10 +45,11 @@ ENTRIES = (
         records.Result,
         "study wording axes curve splits average support learned widest "
         "tables figures warnings notes titles marginal histograms adjustments baseline "
-        "group_counts",
+        "group_counts events",
         blind="unsupported",
     ),
     _entry("follow_ups", records.FollowUps, "tests projection importance fragility"),
+    _entry("event_study", records.EventStudy, "times effects covariance units placebo base"),
     _entry("baseline", records.Baseline, "columns levels kinds values"),
     _entry("fragility", records.Fragility, "r2 r2_interval strongest"),
     _entry("benchmark", records.Benchmark, "columns outcome treatment"),

@@ -56,7 +56,7 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
         "solved": {"working": None},
     },
     2: {
-        "result": {"adjustments": None, "baseline": None, "group_counts": None},
+        "result": {"adjustments": None, "baseline": None, "group_counts": None, "events": None},
         "study": {"known": [], "size_rule": "", "safeguards": True, "blocks": 0},
         "scalar": {"components": {"type": "array", "shape": [0, 3], "data": ""}, "fieller": None},
         "decision": {"effects": []},

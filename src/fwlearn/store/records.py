@@ -86,6 +86,26 @@ class Baseline:
 
 
 @dataclass(frozen=True)
+class EventStudy:
+    """A panel's effect at each time since the start.
+
+    units: the treated ones at each.  placebo: whether it lies before the base period.
+    base: the base period's own event time, or several where periods are uneven.
+    """
+
+    times: Array
+    effects: tuple[Scalar, ...]
+    covariance: Array
+    units: Array
+    placebo: tuple[bool, ...]
+    base: tuple[float, ...]
+
+    @property
+    def informed(self) -> Array:
+        return np.isfinite([own.estimate + own.std_error for own in self.effects])
+
+
+@dataclass(frozen=True)
 class Candidate:
     """One learned basis function: the mean of the folds' models, each less its own level."""
 
@@ -160,6 +180,7 @@ class Result:
     adjustments: tuple[Adjustment, ...] | None
     baseline: Baseline | None
     group_counts: Array | None
+    events: EventStudy | None
 
     def title(self, column: str) -> str:
         return self.titles.get(column, column)

@@ -131,7 +131,7 @@ class DaskParts(Parts[T]):
         frames = [task.value for task in self._tasks()]
         return dask.dataframe.from_delayed(frames, meta=frames[0].iloc[:0].compute())
 
-    def whole_clusters(self: "DaskParts[ChunkT]") -> "DaskParts[ChunkT]":
+    def whole_clusters(self: "DaskParts[ChunkT]", in_order_of: int = 0) -> "DaskParts[ChunkT]":
         """By Dask's shuffle, which takes frames: each array of a chunk goes as columns."""
         import dask.dataframe
 
@@ -142,9 +142,12 @@ class DaskParts(Parts[T]):
         table = dask.dataframe.from_delayed(frames, meta=_as_frame(empty, 0), verify_meta=False)
         # The default without a default client is by local disk, which other machines cannot see.
         on_cluster = hasattr(getattr(get_scheduler(), "__self__", None), "scheduler_info")
-        shuffled = table.shuffle(
-            "unit", ignore_index=True, shuffle_method="p2p" if on_cluster else "tasks"
-        )
+        method = "p2p" if on_cluster else "tasks"
+        if in_order_of:
+            edges = np.unique(np.linspace(0, in_order_of, len(frames) + 1).astype(int)).tolist()
+            shuffled = table.set_index("unit", drop=False, divisions=edges, shuffle_method=method)
+        else:
+            shuffled = table.shuffle("unit", ignore_index=True, shuffle_method=method)
         return DaskParts(shuffled.to_delayed()).map(partial(_as_chunk, empty))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from fwlearn.core.arrays import Array, uniform_hash
 from fwlearn.core.findings import Findings
+from fwlearn.core.panel import START, panel_of
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import BLOCK, FOLDS, GIVEN_FOLD, Rows
 from fwlearn.core.runs import distinct
@@ -27,6 +28,8 @@ def groups(
 ) -> dict[str, Array]:
     """The sets of rows that every training fold needs some of; with `only`, of those `levels` of
     that binary role."""
+    if request.panel:  # its cohorts are spread over the folds, but may be of any size
+        return {str(start): rows[START] == start for start in panel_of(rows).starts}
     members: dict[str, Array] = {}
     for key, role in request.roles.items():
         if role.kind == "binary" and only in (None, key):
@@ -117,11 +120,14 @@ def plan_folds(
     units = request.cluster
     if blocking and not blocking.strata and blocking.clusters not in (0, len(clusters)):
         units = request.blocks
-    _check_groups(counts, member, len(clusters), count, units, findings)
+    if not request.panel:
+        _check_groups(counts, member, len(clusters), count, units, findings)
     if units:
         _check_clusters(counts, len(clusters), count * whole, units, request)
 
-    repeats = request.repeats or _enough_splits(schema, sum(c.sizes.sum() for c in counts))
+    periods = len(parts.first(panel_of).periods) if request.panel else 2  # two make one change
+    size = sum(c.sizes.sum() for c in counts) * periods // 2
+    repeats = request.repeats or _enough_splits(schema, size)
     seeds = [int(s) for s in np.random.SeedSequence(request.seed).generate_state(repeats)]
     of_cluster = (
         np.column_stack([_deal_clusters(member, count, s) for s in seeds]) if whole else None
@@ -227,7 +233,9 @@ def training_mask(rows: Rows, repeat: int, fold: int, count: int) -> Array:
 def check_training(
     sample: Rows, request: Request, tasks: list[tuple[int, int]], count: int
 ) -> None:
-    members = groups(sample, request)
+    members = (
+        {"in the panel": np.ones(len(sample), bool)} if request.panel else groups(sample, request)
+    )
     for repeat, fold in tasks:
         train = training_mask(sample, repeat, fold, count)
         for name, member in members.items():

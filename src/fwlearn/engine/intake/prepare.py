@@ -25,8 +25,9 @@ from fwlearn.engine.intake.census import Census, Table, merge, take_census
 from fwlearn.engine.intake.coding import own_values
 from fwlearn.engine.intake.comparisons import Comparison
 from fwlearn.engine.intake.folds import Folding, Split, check_training, plan_folds, splits_of
-from fwlearn.engine.intake.levels import absorb_levels, labels_among
+from fwlearn.engine.intake.levels import Levelled, absorb_levels, labels_among
 from fwlearn.engine.intake.ordering import display_order
+from fwlearn.engine.intake.panels.cells import arrange_panel
 from fwlearn.engine.intake.repeated_rows import warn_of_repeats
 from fwlearn.engine.intake.request import Request
 from fwlearn.engine.intake.schema import MAX_LEVELS, Schema, build_schema, with_amounts
@@ -143,6 +144,8 @@ def _encoded(
 
 
 def prepare(data: Any, request: Request, findings: Findings) -> Prepared:
+    if request.panel and request.strata and not request.cluster:  # units were sampled, not rows
+        request = replace(request, cluster=request.panel.unit)
     tables = open_partitions(data, request)
     censuses, census, schema, rows = _encoded(tables, request)
     warn_of_selection(schema, census, findings)
@@ -152,14 +155,21 @@ def prepare(data: Any, request: Request, findings: Findings) -> Prepared:
     elif schema.strata:
         rows, strata = stratify(tables, rows, schema, findings)
         warn_if_blocks(rows, schema.request, findings)
-    labels = labels_among(rows, schema, census, findings)
-    request = with_guessed_blocks(rows, schema.request, labels, census, findings)
-    if request is not schema.request:
-        censuses, census, schema, rows = _encoded(tables, request, notify=False)
-        request, labels = schema.request, labels_among(rows, schema, census, Findings())
-    levelled = absorb_levels(rows, labels, schema, census, findings)
+    request, index = schema.request, data.index if isinstance(data, pd.DataFrame) else None
+    if request.panel:
+        units = arrange_panel(rows, schema, census, findings)
+        levelled, used = Levelled(units.rows, [], True), units.used
+        lengths, index = units.lengths, units.index
+    else:
+        labels = labels_among(rows, schema, census, findings)
+        request = with_guessed_blocks(rows, request, labels, census, findings)
+        if request is not schema.request:
+            censuses, census, schema, rows = _encoded(tables, request, notify=False)
+            request, labels = schema.request, labels_among(rows, schema, census, Findings())
+        levelled = absorb_levels(rows, labels, schema, census, findings)
+        used = census.used - min((own.left_out for own in levelled.comparisons), default=0)
+        lengths = [s.rows for s in censuses]
     rows = levelled.rows
-    used = census.used - min((own.left_out for own in levelled.comparisons), default=0)
     if schema.blocks:
         rows, blocking = arrange_blocks(rows, request, len(schema.blocks.levels), findings)
         strata = blocking.strata
@@ -176,8 +186,6 @@ def prepare(data: Any, request: Request, findings: Findings) -> Prepared:
         for axis in axes
         if 0 < len(axis.levels) <= MAX_LEVELS
     }
-    index = data.index if isinstance(data, pd.DataFrame) else None
-    lengths = [s.rows for s in censuses]
     return Prepared(
         request,
         census,
@@ -226,7 +234,7 @@ def with_nuisances(prepared: Prepared) -> Prepared:
     if prepared.blocking and propensity:
         declared[propensity[0]] = with_block_chances(*propensity, prepared.rows, prepared.blocking)
     nuisances = {name: own.prepare(name, prepared.sample) for name, own in declared.items()}
-    settled = {name: nuisance.settled() for name, nuisance in nuisances.items()}
+    settled = {**prepared.sample.settled} | {name: own.settled() for name, own in nuisances.items()}
     values = prepared.census.extents[prepared.request.estimand.outcome].values
     binary = values is not None and set(values.values()) <= {0, 1}
 

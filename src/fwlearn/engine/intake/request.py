@@ -6,6 +6,7 @@ from functools import cached_property
 from numbers import Integral
 from typing import Any
 
+from fwlearn.core.panel import PanelQuestion
 from fwlearn.core.rows import Role
 from fwlearn.core.safeguards import Safeguard, Safeguards
 from fwlearn.errors import DataError
@@ -78,7 +79,7 @@ class Request:
         uses = [(name, "a covariate or `by`") for name in self.inputs]
         for key, role in self.roles.items():
             uses += [(name, describe(key, role)) for name in role.names if not role.shared]
-        return uses
+        return [*uses, (self.panel.unit, "unit")] if self.panel else uses
 
     def _check_roles(self) -> None:
         for key, role in self.roles.items():
@@ -182,7 +183,12 @@ class Request:
 
     @property
     def groupings(self) -> tuple[str, ...]:
-        return tuple(c for c in (self.cluster, self.strata, self.blocks) if c is not None)
+        names = self.cluster, self.strata, self.blocks, self.panel.unit if self.panel else None
+        return tuple(name for name in names if name is not None)
+
+    @cached_property
+    def panel(self) -> PanelQuestion | None:
+        return self.estimand._panel()
 
     @property
     def complete(self) -> tuple[str, ...]:
@@ -190,7 +196,8 @@ class Request:
         names = [name for role in self.roles.values() if not role.gaps for name in role.names]
         names += self.estimand._sources()
         # A dose's curve is standardised within `by`, so every row needs its place there.
-        names += self.by if (self.drop_incomplete or self.dose) and not self.many_modifiers else ()
+        located = (self.drop_incomplete and not self.panel) or self.dose
+        names += self.by if located and not self.many_modifiers else ()
         design = self.weights, *self.groupings, self.folds
         names += [c for c in design if isinstance(c, str)]
         return tuple(dict.fromkeys(names))

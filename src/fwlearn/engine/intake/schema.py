@@ -6,6 +6,7 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.columns import Columns
+from fwlearn.core.panel import UNIT
 from fwlearn.core.rows import BLOCK, BY, GIVEN_FOLD, POSITION, ROW, STRATUM, Role, Rows
 from fwlearn.engine.intake.census import FEW_VALUES, Census, Extent, Table, usable
 from fwlearn.engine.intake.coding import Coding, arms_of, recoded
@@ -32,6 +33,7 @@ class Schema:
     cluster: Axis | None
     strata: Axis | None
     blocks: Axis | None
+    units: Axis | None  # of a panel
     fold: Axis | None
     mean_weight: float
     learned: bool
@@ -44,7 +46,7 @@ class Schema:
     @property
     def needs_folds(self) -> bool:
         request = self.request
-        if request.blocks is not None and not self.inputs:
+        if (request.blocks is not None or request.panel) and not self.inputs:
             return False  # the models are the arms' means, which cannot overfit
         return bool(request.nuisances) or self.learned or request.splitting != "pooled"
 
@@ -97,6 +99,8 @@ class Schema:
             values[STRATUM] = self.strata.encode(column(self.strata.name)).astype(np.int32)
         if self.blocks:
             values[BLOCK] = self.blocks.encode(column(self.blocks.name)).astype(np.int32)
+        if self.units:
+            values[UNIT] = self.units.encode(column(self.units.name)).astype(np.uint32)
         if self.fold:
             values[GIVEN_FOLD] = self.fold.encode(column(self.fold.name)).astype(int)
         unit = self.cluster.encode(column(self.cluster.name)) if self.cluster else values[POSITION]
@@ -179,6 +183,7 @@ def build_schema(request: Request, census: Census) -> Schema:
         cluster,
         strata,
         blocks,
+        listed_axis(panel.unit, extents[panel.unit]) if (panel := request.panel) else None,
         fold,
         census.total_weight / census.used,
         learned,
@@ -221,12 +226,13 @@ def _check_rows(request: Request, census: Census) -> None:
 def _check_number(key: str, role: Role, census: Census) -> None:
     name, extent = role.names[0], census.extents[role.names[0]]
     what = f"The {describe(key, role)} {name!r}" if not role.shared else f"The column {name!r}"
-    if extent.kind is None:
+    if extent.kind is None and not (role.kind == "time" and role.gaps):
         raise DataError(f"{what} is missing in all {census.used:,} rows: nothing can be learned.")
     words = [s for s, number in (extent.values or {}).items() if np.isnan(number)]
-    if words or (extent.kind == "date" and role.kind != "dose"):
+    if words or (extent.kind == "date" and role.kind not in ("dose", "time")):
         held = quote_some(words) if words else "dates"
-        raise DataError(f"{what} must hold numbers or yes/no, but holds {held}. Recode it.")
+        wanted = "dates" if role.kind == "time" else "yes/no"
+        raise DataError(f"{what} must hold numbers or {wanted}, but holds {held}. Recode it.")
     if census.out_of_range.get(key):
         low, high = (round(end, 9) for end in role.between)
         wrong = "negative" if (low, high) == (0, np.inf) else f"outside [{low:g}, {high:g}]"

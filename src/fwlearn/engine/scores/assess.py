@@ -12,6 +12,7 @@ from fwlearn.nuisances.user_models import account_for
 # For each nuisance that divides: the name of its truncation, and what a paper calls its values.
 TRUNCATED = {
     "propensity": ("propensity", "propensity scores"),
+    "cohort_odds": ("propensity", "chances of being a control"),
     "response": ("response probability", "probabilities of an observed outcome"),
     "uncensored": ("censoring probability", "probabilities of remaining uncensored"),
     "outcome": ("fitted mean", "mean outcomes"),
@@ -35,9 +36,9 @@ def record_truncation(name: str, count: float, total: int, rows: Rows, findings:
             "smoother model."
         )
     fitted = [rows[key] for key in (name, f"{name}_0", f"{name}_1") if key in rows.values]
-    kept = f", to lie between {np.min(fitted):.2g} and {np.max(fitted):.3g}" * (
-        name != "uncensored"
-    )
+    kept = ""
+    if fitted and name != "uncensored":
+        kept = f", to lie between {np.min(fitted):.2g} and {np.max(fitted):.3g}"
     source = " (van der Laan and colleagues 2025)" if name in TRUNCATED else ""
     source = " (Gruber and colleagues 2022)" if name == "dose_weight" else source
     effect = f"Fitted {values} were truncated in {count:,.0f} of {total:,} rows{kept}{source}."

@@ -40,7 +40,8 @@ def outcome_bounds(parts: Parts[ScoredChunk]) -> Bounds:
 
     least, most, at_least, at_most, rows = np.array(parts.map(ends).gather()).T
     heaps = at_least[least == least.min()].sum(), at_most[most == most.max()].sum()
-    if least.min() == most.max() and (limits := parts.first(lambda chunk: chunk.score.limits)):
+    limits = parts.first(lambda chunk: chunk.score.limits)
+    if limits and (least.min() == most.max() or np.isinf(limits).all()):
         return Bounds(*limits)
     return Bounds.of(least.min(), most.max(), *heaps, rows.sum())
 

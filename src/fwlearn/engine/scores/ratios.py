@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fwlearn.core.arrays import Array
+from fwlearn.core.arrays import Array, is_count
 from fwlearn.core.columns import Columns
 from fwlearn.core.parts import Parts, total_by_block
 from fwlearn.core.score import ScoredChunk
@@ -35,7 +35,7 @@ def on_their_rows(
 
     def sums(block: ScoredChunk) -> Array:
         n, d, first, share = _arrays(block)
-        terms = [1, n, d, first * d, share, (d != 0) & (d != 1)]
+        terms = [1, n, d, first * d, share, ~is_count(d)]
         return np.array(
             [np.bincount(cells.cell_of(block.x), block.weight * t, count) for t in terms]
         )

@@ -34,10 +34,11 @@ def fit_average(
     """A weighted mean of the scores, or a ratio of two. If not `inverted`, the scores are not those
     that the strength is for, and `fieller_factor` stands in for the inverted test."""
     parts, bounds, design = information.everyone, information.bounds, information.design
-    estimate, influence = ratio_of_means(parts.map(_as_ratio), design)
+    score = (sample := cast(ScoredChunk, information.overview.sample)).score
+    counted = score.quotient is not None and score.relevance is None
+    estimate, influence = ratio_of_means(parts.map(_as_ratio), design, counted)
     influence = influence.through(generated)
-    average, sample = mean_of(estimate, influence, design), information.overview.sample
-    score = cast(ScoredChunk, sample).score
+    average = mean_of(estimate, influence, design)
     error = average.std_error
     # A useless instrument still tests the null. Useless proxies do not.
     testable = score.relevance is not None or not findings.unidentified

@@ -19,7 +19,7 @@ from fwlearn.engine.intake.prepare import Prepared
 from fwlearn.errors import DataError
 from fwlearn.estimands.base import Estimand
 from fwlearn.learners.default.model import WIDE
-from fwlearn.nuisances.base import Fitted
+from fwlearn.nuisances.base import Fitted, Nuisance
 from fwlearn.nuisances.truncation import Truncated, pooled_levels
 
 # Each fold copies the table twice. With this many cells in so wide a one, the default learner needs
@@ -157,6 +157,9 @@ def cross_fit(
         models[split][name] = fitted
     for name in first if Safeguard.TRUNCATION in sample.safeguards else ():
         _truncate(name, models, sample)
+    for name in first:
+        if type(nuisances[name]).calibrated is not Nuisance.calibrated:
+            _calibrate(nuisances[name], name, models, sample)
     if later:
         workers.run([partial(fit_later, split) for split in splits])
     if prepared.schema.learned:
@@ -172,3 +175,13 @@ def _truncate(name: str, models: dict[Split, dict[str, Fitted]], sample: Rows) -
         levels = pooled_levels(zip(folds.values(), held, strict=True), sample[FOLDS].shape[1])
         for split, model in folds.items():
             models[split][name] = model.raised_to(levels)
+
+
+def _calibrate(
+    nuisance: Nuisance, name: str, models: dict[Split, dict[str, Fitted]], sample: Rows
+) -> None:
+    for repeat, folds in enumerate(sample[FOLDS].T):
+        splits = [split for split in models if split[0] == repeat]
+        pieces = [(models[split][name], sample.take(folds == split[1])) for split in splits]
+        for split, model in zip(splits, nuisance.calibrated(pieces), strict=True):
+            models[split][name] = model

@@ -1,0 +1,1 @@
+"""A long panel, as one row for each unit."""

@@ -1,0 +1,156 @@
+"""A panel's effects by cell and by time since the start."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special, stats
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.chunk import Chunk, Noise
+from fwlearn.core.findings import Findings
+from fwlearn.core.influence import Influence
+from fwlearn.core.numeric import Numeric
+from fwlearn.core.panel import CONTROL_WEIGHTS, NUMERATORS, Panel, panel_of
+from fwlearn.core.parts import Parts, total_by_block
+from fwlearn.core.rows import Rows
+from fwlearn.core.safeguards import Safeguard
+from fwlearn.engine.stages.score import Scores
+from fwlearn.engine.support.information import Information
+from fwlearn.errors import AssumptionWarning
+from fwlearn.inference.design import Design, covariance
+from fwlearn.inference.estimates import Scalar
+from fwlearn.inference.linear import unit_shares
+from fwlearn.inference.satterthwaite import satterthwaite
+from fwlearn.results.rows import ScoredPiece
+from fwlearn.store.records import EventStudy
+
+CELLS_AT_ONCE = 200  # a bound on cost: only their own variances are wanted
+CLEAR = 0.01  # a p-value, for each of the two conditions of a warning
+
+
+@dataclass(frozen=True, kw_only=True)
+class CellTerms(Chunk):
+    """(n, K) each: a unit's numerator, its count as treated, and its weight as a control."""
+
+    terms: tuple[Array, ...]
+
+
+def fit_event_study(
+    scores: Scores, information: Information, average: Scalar, findings: Findings
+) -> EventStudy:
+    panel, design = panel_of(scores.judged), information.design
+    guarded, correlation = (
+        Safeguard.UNSUPPORTED in findings.safeguards,
+        information.noise.correlation,
+    )
+
+    def terms(piece: ScoredPiece) -> CellTerms:
+        rows, ones = piece.rows, np.ones(len(piece.rows))
+        chunk = replace(piece.chunk.plain(), noise=Noise(ones, ones, correlation))
+        own = rows[NUMERATORS], panel.treated(rows), rows[CONTROL_WEIGHTS]
+        return CellTerms(**chunk.parts(), terms=own)
+
+    parts = scores.pieces.map(terms)
+    parts = (parts.whole_clusters() if scores.sample.clustered else parts).keep()
+    _record_cells(parts, panel, design, guarded, findings)
+    times = np.unique(panel.event_times)
+    sets = panel.event_times == times[:, None]
+    sets = np.array([panel.with_several_controls(own) for own in sets]) if guarded else sets
+    summed = parts.map(
+        lambda c: replace(c, terms=tuple(v @ (sets.T * 1.0) for v in c.terms))
+    ).keep()
+    estimates, influence = _ratios(summed, design)
+    matrix = covariance(influence)
+    shares = [own.share(np.ones((1, 1)))[0] for own in satterthwaite(influence)]
+    lone = [guarded and panel.rests_on_one(own) for own in sets]
+    errors = np.where(lone, np.inf, np.sqrt(np.maximum(np.diag(matrix), 0)))
+    placebo = np.array([cell.period < cell.base for cell in panel.cells])
+    study = EventStudy(
+        times,
+        tuple(
+            map(Scalar, *(v.tolist() for v in (estimates, errors, design.df_at(np.array(shares)))))
+        ),
+        matrix,
+        sets @ panel.counts[:, 0],
+        tuple(bool(placebo[own].all()) for own in sets),
+        tuple(sorted({panel.since(cell.cohort, cell.base) for cell in panel.cells})),
+    )
+    _warn_of_mix(scores.judged, study, average, findings)
+    return study
+
+
+def _ratios(parts: Parts[CellTerms], design: Design) -> tuple[Array, Influence]:
+    """As `ratio_of_means` does for one. The loadings carry each unit's weight in the comparison,
+    which the degrees of freedom need."""
+    above, below = total_by_block(parts, lambda c: [c.weight @ own for own in c.terms[:2]])
+    below = np.where(below, below, np.nan)  # one half of a single split may lack a cohort
+    estimates, below = above / below, np.nan_to_num(below, nan=np.inf)
+
+    def weights(chunk: CellTerms) -> Array:
+        _, treated, control = chunk.terms
+        return np.hypot(treated, control) * np.where(treated > 0, 1, -1)
+
+    def loadings(chunk: CellTerms) -> list[Array]:
+        return np.hsplit(chunk.weight[:, None] * weights(chunk) / below, len(below))
+
+    def residuals(chunk: CellTerms, _: list[Array]) -> list[Array]:
+        (numerator, treated), weight = chunk.terms[:2], weights(chunk)
+        leverage = unit_shares(chunk, chunk.weight[:, None] * treated / below, design)
+        residual = (numerator - np.nan_to_num(estimates) * treated) / np.where(weight, weight, 1)
+        return list((residual / np.sqrt(np.maximum(1 - leverage, 1e-9))).T)
+
+    return estimates, Influence(parts, loadings, residuals)
+
+
+def _record_cells(
+    parts: Parts[CellTerms], panel: Panel, design: Design, guarded: bool, findings: Findings
+) -> None:
+    for first in range(0, len(panel.cells), CELLS_AT_ONCE):
+        some = slice(first, first + CELLS_AT_ONCE)
+        own = parts.map(lambda c, some=some: replace(c, terms=tuple(v[:, some] for v in c.terms)))
+        estimates, influence = _ratios(own, design)
+        errors = np.sqrt(np.maximum(np.diag(covariance(influence)), 0))
+        for k, (estimate, error) in enumerate(zip(estimates, errors, strict=True), first):
+            cell = panel.cells[k]
+            findings.record(
+                "cells",
+                cohort=panel.periods[cell.cohort],
+                time=panel.periods[cell.period],
+                estimate=float(estimate),
+                std_error=np.inf if guarded and panel.rests_on_one(np.array([k])) else float(error),
+                units=int(panel.counts[k, 0]),
+                controls=int(panel.counts[k, 1]),
+                pooled=bool(panel.pooled[k]),
+            )
+
+
+def _warn_of_mix(rows: Rows, study: EventStudy, average: Scalar, findings: Findings) -> None:
+    """If effects change with time since the start, and the mean of that time with `by`."""
+    panel, modifiers = panel_of(rows), rows.only_modifiers()
+    known = np.isin(study.times, panel.event_times[panel.pooled]) & study.informed
+    if known.sum() < 2 or not rows.modifiers:
+        return
+    contrast = np.linalg.pinv(np.vander(study.times[known], 2) * study.units[known, None] ** 0.5)[0]
+    contrast *= study.units[known] ** 0.5
+    growth = contrast @ np.array([own.estimate for own in study.effects])[known]
+    error = np.sqrt(contrast @ study.covariance[np.ix_(known, known)] @ contrast)
+    treated = panel.treated(rows) * panel.pooled * 1.0
+    count = treated.sum(axis=1)
+    since, x = (treated @ panel.event_times)[count > 0] / count[count > 0], modifiers.x[count > 0]
+    x = Numeric.of(x, modifiers.columns)(x)
+    x = np.column_stack([np.ones(len(x)), x, x**2])
+    coef, _, rank, _ = np.linalg.lstsq(x, since, rcond=1e-9)
+    explained, left = np.var(x @ coef), np.var(since - x @ coef)
+    if not 1 < rank < len(x) or abs(growth) < -special.ndtri(CLEAR / 2) * error:
+        return
+    ratio = explained / (rank - 1) / max(left / (len(x) - rank), 1e-300)
+    low, high = np.quantile(x @ coef, [0.05, 0.95])
+    moved = abs(growth) * (high - low)
+    if stats.f.sf(ratio, rank - 1, len(x) - rank) < CLEAR and moved > average.std_error:
+        findings.warn(
+            AssumptionWarning,
+            "The curve may only reflect the mix of cohorts. The effect changes by about "
+            f"{growth:.2g} with each step of event time, and how long units have been treated "
+            f"varies with {', '.join(modifiers.columns.names)}, which alone would move the curve by "
+            f"about {moved:.2g}. Compare like with like, as with event_time=0 (--event-time 0).",
+        )
