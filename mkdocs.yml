@@ -38,6 +38,7 @@ nav:
       - estimands.md
       - trials.md
       - survival.md
+      - panels.md
       - reporting.md
       - designs.md
       - confounding.md

@@ -8,6 +8,9 @@ from worlds import DESIGNS, WORLDS
 import fwlearn as fw
 
 EFFECT = fw.CATE(outcome="y", treatment="a", covariates=["x", "u"])
+DID = fw.DifferenceInDifferences(
+    outcome="y", unit="id", time="year", first_treated="start", covariates=["x"]
+)
 GRID = np.linspace(-0.8, 0.8, 9)
 EVERY_DESIGN = [name for name in DESIGNS if name not in ("poor_overlap", "weak_proxies")]
 
@@ -31,6 +34,21 @@ def blocked_trial(sizes, treated, seed=0, spread=3.0):
     x, u = rng.uniform(-1, 1, len(a)), rng.normal(size=len(a))
     y = level[block] + u + a * (1 + x) + rng.normal(size=len(a))
     return pd.DataFrame({"x": x, "u": u, "a": a * 1, "y": y, "block": [f"b{k}" for k in block]})
+
+
+def panel(units=400, seed=0, starts=(0, 2006, 2004, 2003)):
+    """Units with a high x start later in that list, and rise faster. The effect is 1 + v."""
+    rng = np.random.default_rng(seed)
+    v, x = rng.uniform(-1, 1, units), rng.normal(size=units)
+    place = (len(starts) * expit(0.7 * x + rng.logistic(size=units))).astype(int)
+    own = {"v": v, "x": x, "start": np.array(starts)[place], "w": rng.uniform(1, 3, units)}
+    data = pd.DataFrame(own).rename_axis("id").reset_index()
+    data = data.merge(pd.DataFrame({"year": range(2001, 2007)}), how="cross")
+    effect = (data.start > 0) * (data.year >= data.start) * (1 + data.v)
+    trend = (
+        3 * rng.normal(size=units)[data.id] + np.sin(data.year) + 0.4 * data.x * (data.year - 2003)
+    )
+    return data.assign(y=trend + effect + rng.normal(size=len(data)))
 
 
 def design(name, rows=500, seed=0, **options):

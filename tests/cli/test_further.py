@@ -1,11 +1,12 @@
 import io
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from studies import EFFECT, blocked_trial, trial
+from studies import DID, EFFECT, blocked_trial, panel, trial
 from survival import curves_study
 
 import fwlearn as fw
@@ -100,3 +101,12 @@ def test_a_trials_outputs_are_the_librarys(run):
     assert not code and str(groups) in printed and Path("o/forest.png").stat().st_size
     assert_allclose(pd.read_csv("o/subgroups.csv").estimate, groups.table().estimate)
     assert_allclose(pd.read_csv("o/baseline.csv").treated, fit.baseline().treated)
+
+
+def test_a_panel_from_the_shell(run):
+    panel(200).to_csv("p.csv", index=False)
+    roles = "--outcome y --unit id --time year --first-treated start --covariates x"
+    printed = json.loads(run(f"did p.csv {roles} --event-time 0,1 --folds 2 --json --out o")[1])
+    fit = fw.fit("p.csv", replace(DID, event_time=[0, 1]), folds=2)
+    assert printed["average"] == pytest.approx(vars(fit.average()))
+    assert_allclose(pd.read_csv("o/event_study.csv"), fit.event_study())

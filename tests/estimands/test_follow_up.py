@@ -35,8 +35,10 @@ def assert_as_tidy(data, **changes):
 
 
 def test_names_that_say_no_event():
-    assert all(map(names_no_event, ["CNSR", "is_cens", "event_free", "isAlive", "no_event"]))
-    assert not any(map(names_no_event, ["died", "uncensored", "census", "not_alive", "freeze"]))
+    assert all(map(names_no_event, ["CNSR", "is_cens", "event_free", "isAlive", "noevent", "ltfu"]))
+    assert not any(
+        map(names_no_event, ["died", "uncensored", "census", "not_alive", "freeze", "non_fatal_mi"])
+    )
 
 
 def test_a_censoring_flag_is_refused_until_it_is_explained():
@@ -115,3 +117,19 @@ def test_the_e_value_is_that_of_the_risks():
     risks = 1 - fit.marginal().estimate
     ratio = risks["control"] / risks["treated"]
     assert fit.robustness().e_value == pytest.approx(ratio + np.sqrt(ratio * (ratio - 1)))
+
+
+def test_a_second_code_for_censored_must_be_named_too():
+    blank = DATA.assign(died=DATA.died.mask((DATA.died == 0) & (DATA.x == 1)))
+    flag = DATA.assign(CNSR=(1 - DATA.died) * (1 + DATA.x))
+    for data, event, censored in ((blank, "died", ["", 0]), (flag, "CNSR", [1, 2])):
+        with pytest.raises(fw.DataError, match="would all be events"):
+            fw.fit(data, replace(ALIVE, event=event, censored=censored[0]))
+        assert_as_tidy(data, event=event, censored=censored)
+
+
+def test_a_change_of_the_clocks_takes_no_day():
+    entry = pd.Series(pd.Timestamp("2020-01-01"), DATA.index)
+    dates = {"entry": entry, "exit": entry + pd.to_timedelta(DATA.days, "D")}
+    data = DATA.assign(**{k: v.dt.tz_localize("Europe/London") for k, v in dates.items()})
+    assert_as_tidy(data, outcome="exit", start="entry")

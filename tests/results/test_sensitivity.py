@@ -269,3 +269,12 @@ def test_redundant_columns_are_one_benchmark():
     assert list(named.index) == ["region"]
     for found in (spread.robustness().benchmark, named):
         assert_allclose(found.iloc[0, :2], whole.robustness().benchmark.iloc[0, :2], rtol=0.25)
+
+
+def test_a_number_and_its_bands_are_one_benchmark():
+    data = study(3000).assign(band=lambda d: pd.cut(d.x, [-9, -0.7, 0, 0.7, 9]).astype(str))
+    alone, banded = (
+        fw.fit(data, replace(ESTIMAND, covariates=names), folds=2).robustness().benchmark
+        for names in (["x", "idle"], ["x", "band", "idle"])
+    )
+    assert_allclose(banded.iloc[0, :2], alone.iloc[0, :2], rtol=0.2)

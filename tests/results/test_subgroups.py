@@ -98,3 +98,11 @@ def test_the_number_needed_to_treat(limits, of_no_event, words):
     estimate, lower, upper = limits
     difference = Estimate(estimate, 0.1, lower, upper, 0.5, 100)
     assert words in needed_to_treat(difference, of_no_event)[0]
+
+
+def test_a_ratio_of_two_risks_of_one_is_not_certain():
+    data = DATA[:400].assign(a=lambda d: d.index % 2, sure=lambda d: d.index < 16)
+    estimand = replace(EFFECT, covariates=["sure"], link="log", propensity_model=0.5)
+    row = fw.fit(data.assign(y=data.sure | (data.u > 0)), estimand).subgroups().table().iloc[1]
+    # Miettinen and Nurminen's limits for 8 of 8 in each arm, on the normal scale.
+    assert row.lower < np.log(0.67) < 0 < np.log(1.5) < row.upper < np.log(2)

@@ -102,6 +102,11 @@ def fit(
         "folds": folds,
     }.items():
         refuse_values(argument, name, single=True)
+        if isinstance(name, list):
+            raise DataError(
+                f"{argument} takes one column, not {name!r}. To cross several, make a column that "
+                "joins their labels."
+            )
     if labels is not None and not isinstance(labels, Mapping):
         raise DataError(
             f"labels must map columns to words, as in {{'wt': 'weight (kg)'}}: {labels!r}."

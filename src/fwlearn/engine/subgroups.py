@@ -103,12 +103,15 @@ class SubgroupFits:
             lambda c: [np.bincount(_group(c), minlength=count), count_units(c, _group(c), count)]
         )
         informed = units > 1
+        components = None
         if result.wording.ratio:
-            parts, informed = _log_ratios(parts, informed)
+            parts, informed, components = _log_ratios(parts, informed)
         shown = np.flatnonzero(rows)
         estimates, p_value = self._fit(
             result, Axis(name, "category", tuple(labels)), parts, informed, shown
         )
+        if components is not None and Safeguard.SCORE_INTERVAL in self.plan.safeguards:
+            estimates = replace(estimates, components=components[shown])
         return Subgrouping(
             name, [labels[k] for k in shown], rows[shown], counts[shown], estimates, p_value
         )
@@ -163,9 +166,11 @@ def _group(chunk: ScoredChunk) -> Array:
     return chunk.x[:, 0].astype(int)
 
 
-def _log_ratios(parts: Parts[ScoredChunk], informed: Array) -> tuple[Parts[ScoredChunk], Array]:
+def _log_ratios(
+    parts: Parts[ScoredChunk], informed: Array
+) -> tuple[Parts[ScoredChunk], Array, Array | None]:
     """Scores whose mean in each group is the log of its marginal ratio, by the delta method, and
-    the groups in which that exists."""
+    the groups in which that exists; and for risks, the components of `marginal_of`'s interval."""
     count, odds = len(informed), parts.first(lambda chunk: chunk.score.target == "odds ratio")
 
     def sums(chunk: ScoredChunk) -> Array:
@@ -173,13 +178,18 @@ def _log_ratios(parts: Parts[ScoredChunk], informed: Array) -> tuple[Parts[Score
         terms = [
             chunk.weight * v for v in (1, score.terms[1], *(s.value for s in score.arm_scores))
         ]
+        terms += [
+            (chunk.weight * own.weight * arm.member) ** 2
+            for arm, own in zip(score.arms, score.arm_scores, strict=True)
+        ]
+        terms += [(outcome != 0) & (outcome != 1)]
         terms += [(arm.member > 0) & (outcome > 0) for arm in score.arms]
         terms += [(arm.member > 0) & ((outcome < 1) | (not odds)) for arm in score.arms]
         return np.array([np.bincount(_group(chunk), term, count) for term in terms])
 
     table = parts.total(sums)
     means = table[2:4] / np.where(table[1] > 0, table[1], np.inf)
-    informed = informed & table[4:].all(axis=0) & ((means > 0) & ((means < 1) | (not odds))).all(0)
+    informed = informed & table[7:].all(axis=0) & ((means > 0) & ((means < 1) | (not odds))).all(0)
     means = np.where(informed, means, 0.5)
     logs, slopes = np.log(means / (1 - odds * means)), 1 / (means * (1 - odds * means))
     slopes *= [[-1], [1]] * table[0] / np.where(informed, table[1], 1)
@@ -195,4 +205,13 @@ def _log_ratios(parts: Parts[ScoredChunk], informed: Array) -> tuple[Parts[Score
         score, repeats = of(chunk.score), tuple(map(of, chunk.repeats))
         return replace(chunk, y=score.value, shift=None, score=score, repeats=repeats)
 
-    return parts.map(linearised), informed
+    if odds or table[6].any():
+        return parts.map(linearised), informed, None
+    # One over each arm's effective rows is the variance that its log risk gains as it falls.
+    inverse = table[4:6] / np.where(informed, table[1], 1) ** 2
+    variance = inverse * np.maximum(1 - means, 0) / means
+    return (
+        parts.map(linearised),
+        informed,
+        np.transpose([variance, inverse * [[1], [-1]], 0 * inverse]),
+    )

@@ -16,7 +16,8 @@ from fwlearn.tables.axis import labels_of
 BLANK = "(blank)"
 NO_EVENT = re.compile(r"^(0|false|no|nein|non)\b|\bnot\b|cens|alive|living|surviv|free", re.I)
 _SAYS_NO_EVENT = re.compile(
-    r"cnsr|cens(?!us|e)|alive|living|surviv(?!al\w)|free(?![zd])|(^|_)no[nt]?_"
+    r"cnsr|cens(?!us|e)|alive|living|surviv(?!al\w)|free(?![zd])|^not?_|(^|_)(cen|ltfu)($|_)"
+    r"|(^|_)no[nt]?_?(event|dead|death|died)|lost_?to"
 )
 _SAYS_EVENT = re.compile(r"(un|no[nt]?_?)(cens|alive)|(survival|free)_.*(event|death|died)$")
 _DURATION = re.compile(r"(\d+\.?\d*) ?(h|hours?|d|days?|w|weeks?)", re.I)
@@ -50,6 +51,8 @@ def days_in(horizon: Any) -> float | None:
 def checked_horizon(horizon: Any, time: str) -> float:
     days = days_in(horizon)
     value = horizon if days is None else days
+    if isinstance(value, str) and re.search(r"month|year", value, re.I):
+        raise DataError(f"The horizon {horizon!r} has no fixed length. Give it in days or weeks.")
     if isinstance(value, bool) or not (isinstance(value, Real) and 0 < float(value) < np.inf):
         raise DataError(
             f"horizon must be a time above 0, in the units of {time!r}, or a duration: "
@@ -69,7 +72,12 @@ def time_followed(end: Column, start: Column | None, needs_days: bool) -> Column
                 "each person, with the time since their treatment began."
             )
         title = f"days from {start.title or start.name} to {end.title or end.name}"
-        return replace(end, kind="number", values=end.values - start.values, title=title)
+        days = end.values - start.values
+        # Between two local midnights, a change of the clocks adds an hour or takes one.
+        hours = 24 * np.abs(days - np.round(days))
+        if not np.any((np.abs(hours - 1) > 1e-6) & (hours > 1e-6)):
+            days = np.where(days > 0.5, np.round(days), days)
+        return replace(end, kind="number", values=days, title=title)
     if filled and end.kind == "date":
         raise DataError(
             f"The outcome {end.name!r} holds dates. Name the date on which follow-up began with "

@@ -53,7 +53,7 @@ from fwlearn.nuisances.probabilities import (
 from fwlearn.nuisances.ratio import Ratio
 from fwlearn.nuisances.timeline import CAUSE, CENSORED, COMPETING, Measure
 from fwlearn.tables import Column, presumed_treated
-from fwlearn.tables.spelling import match_level_or_code, quote_some, spell
+from fwlearn.tables.spelling import fold, match_level_or_code, quote_some, spell
 
 UNINFORMATIVE = (
     "Among rows alike in the covariates and {a}, being censored says nothing of when or how "
@@ -103,7 +103,7 @@ class SurvivalEffect(BuiltIn):
         require_choice("measure", self.measure, Measure)
         require_choice("population", self.population, Population)
         refuse_values("start", self.start, single=True)
-        listed = isinstance(self.horizon, list | tuple | range | np.ndarray | pd.Index)
+        listed = isinstance(self.horizon, list | tuple | range | np.ndarray | pd.Index | pd.Series)
         given = list(self.horizon) if listed else [self.horizon]
         times = [checked_horizon(horizon, self.outcome) for horizon in given]
         horizons = as_several("horizon", times) if listed else None
@@ -159,7 +159,8 @@ class SurvivalEffect(BuiltIn):
 
     def _advice_on_gaps(self, column: str) -> str:
         return {
-            self.event: 'If a blank means censored, say so with censored="" (--censored ""): '
+            self.event: 'If a blank means censored, list "" in censored= (--censored ""), as in '
+            'censored="" or censored=[0, ""]: '
             "without the censored rows, survival comes out far too low.",
             self.outcome: "A censored row needs a time too, the last at which it was known to have "
             "no event. Fill those in: without the censored rows, survival comes out far too low.",
@@ -181,6 +182,7 @@ class SurvivalEffect(BuiltIn):
         else:
             censored = [position("censored", s) for s in self._censored_labels if not is_blank(s)]
             censored += [levels.index(BLANK)] if BLANK in levels else []
+            self._refuse_half_named([s for k, s in enumerate(levels) if k not in censored])
         cause = None if self.cause is None else position("cause", self.cause)
         if cause in censored:
             raise DataError(f"cause={self.cause!r} is the value of {self.event!r} for censored.")
@@ -189,12 +191,26 @@ class SurvivalEffect(BuiltIn):
             for k in range(len(levels))
         ]
 
+    def _refuse_half_named(self, events: list[str]) -> None:
+        """Beside blanks, or in a flag such as CNSR, a plain "no" is not one of several events."""
+        doubtful = names_no_event(self.event) or any(map(is_blank, self._censored_labels))
+        noes = [s for s in events if fold(s) in ("0", "false", "no", "n")]
+        if doubtful and noes and len(events) > 1 and self.cause is None:
+            more = [s for s in events if s not in noes] if names_no_event(self.event) else noes
+            raise DataError(
+                f"With censored={self.censored!r}, {quote_some(events)} in {self.event!r} would "
+                "all be events. List every value that means censored, as in "
+                f"censored={[*self._censored_labels, *more]!r} (repeat --censored)."
+            )
+
     def _plainly_censored(self, levels: Sequence[str], codes: Sequence[float]) -> list[int]:
-        if set(levels) <= {"0", "1", "false", "true", "no", "yes"} and names_no_event(self.event):
+        flags = all(s in ("false", "true", "no", "yes") or s.isdigit() for s in levels)
+        if flags and names_no_event(self.event):
             raise DataError(
                 f"The name {self.event!r} suggests that {levels[-1]} means no event, where an "
                 "event column has it the other way round. Say which value means censored: "
-                "censored=1 (--censored 1) for a flag such as CNSR, or else censored=0."
+                "censored=1 (--censored 1) for a flag such as CNSR, with any further codes for "
+                "censoring in a list; or else censored=0."
             )
         if len(levels) == 1 and codes[0] in (0, 1):
             return [] if codes[0] else [0]

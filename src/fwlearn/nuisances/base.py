@@ -38,6 +38,10 @@ class Nuisance:
         block shares."""
         return True
 
+    def learns_small_blocks(self) -> bool:
+        """Whether it can use a block of a few rows. Otherwise it gets the block's chance."""
+        return False
+
     def models(self) -> list[Any]:
         """The user's estimators that it will fit."""
         model = getattr(self, "model", None)

@@ -24,7 +24,7 @@ from fwlearn.nuisances.base import (
 )
 from fwlearn.nuisances.separation import refuse_no_overlap, refuse_separation, refuse_staggered
 from fwlearn.nuisances.truncation import NEGLIGIBLE, Divisor, Truncated
-from fwlearn.tables import match_level
+from fwlearn.tables.spelling import match_level_or_code
 
 OVERLAP_INSTEAD = (
     "Ask for population='overlap' (--population overlap), the effect among rows that could well "
@@ -76,6 +76,9 @@ class Probability(Nuisance):
 
     def by_design(self) -> bool:
         return _is_known(self.model) and self.given is None
+
+    def learns_small_blocks(self) -> bool:
+        return self.given is not None and not _is_known(self.model)  # from each arm's share
 
     def _label(self, rows: Rows) -> str:
         return rows.arm(self.event, 1) if isinstance(self.event, str) else self.label
@@ -218,7 +221,9 @@ class Propensity(Nuisance):
 
     def _of_arm(self, name: str, rows: Rows, level: int) -> Array:
         for k, (key, value) in enumerate(self.model.items()):
-            if match_level(rows.about[self.arm].labels[0], key) == level:
+            labels = rows.about[self.arm].labels[0]
+            codes = [{"false": 0, "no": 0, "true": 1, "yes": 1}.get(s, np.nan) for s in labels]
+            if match_level_or_code(labels, codes, key) == level:
                 return _known(rows, f"_known {name} {k}", value)
         raise DataError(f"propensity_model gives no chance for {rows.arm(self.arm, level)}.")
 

@@ -9,19 +9,21 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.columns import LEVEL_CODE
 from fwlearn.core.findings import Findings
-from fwlearn.core.rows import Rows
+from fwlearn.core.rows import BLOCK, Rows
 from fwlearn.errors import AssumptionWarning
 
 TINY_ROWS = 10  # in the typical row's level; the bias is then a tenth of the effect or more
 CLEAR_Z = 3.0
 
 
-def tiny_levels(rows: Rows, arm: str, values: Array) -> str | None:
+def tiny_levels(rows: Rows, arm: str, values: Array, blocks: bool = False) -> str | None:
     """The first such covariate whose levels clearly differ in `values`, beyond what the arm and
-    lines in the other covariates explain."""
+    lines in the other covariates explain. A trial's `blocks` may count as one."""
     known, codes = ~np.isnan(values) & (rows[arm] >= 0), rows.columns.level_codes
-    for j in codes:
-        level = rows.x[known, j].astype(int)
+    labels = {rows.columns.names[j].removesuffix(LEVEL_CODE): rows.x[:, j] for j in codes}
+    labels |= {BLOCK: rows[BLOCK]} if blocks and BLOCK in rows.values else {}
+    for name, own in labels.items():
+        level = own[known].astype(int)
         if np.median(np.bincount(level)[level]) >= TINY_ROWS:
             continue
         others = np.nan_to_num(np.delete(rows.x[known], codes, axis=1))
@@ -33,16 +35,18 @@ def tiny_levels(rows: Rows, arm: str, values: Array) -> str | None:
         # Products of two rows in a level have mean 0 if the levels are alike.
         products = np.bincount(level, residual) ** 2 - np.bincount(level, residual**2)
         if products.sum() > CLEAR_Z * np.linalg.norm(products):
-            return rows.columns.names[j].removesuffix(LEVEL_CODE)
+            return name
     return None
 
 
 def warn_of_tiny_levels(
     rows: Rows, arm: str, values: Array, what: str, remedy: str, findings: Findings
 ) -> None:
-    if label := tiny_levels(rows, arm, values):
+    # Randomising within blocks protects against everything but censoring.
+    if label := tiny_levels(rows, arm, values, blocks=what == "censoring"):
+        levels = "blocks" if label == BLOCK else f"levels of {label!r}"
         findings.warn(
             AssumptionWarning,
-            f"The levels of {label!r} differ in {what}, and most have under {TINY_ROWS} rows: too "
+            f"The {levels} differ in {what}, and most have under {TINY_ROWS} rows: too "
             f"few to adjust for that in full, so some bias may remain. {remedy}",
         )

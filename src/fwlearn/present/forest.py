@@ -119,6 +119,12 @@ class Forest:
         *counts, estimate, p = self.headers
         headers = [c.split("\n")[0] for c in counts] + [h.replace("\n", " ") for h in (estimate, p)]
         notes = [f"Each arm has its {counts[0].splitlines()[-1]}."] if len(counts) > 1 else []
+        if any(line.estimate == NO_INFORMATION for line in lines):
+            notes.append(
+                "A group with no information lacks an arm"
+                f"{' or, for a ratio, events in one' * self.result.wording.ratio}. The test of "
+                "interaction leaves it out."
+            )
         if (tested := sum(not np.isnan(own.p_interaction) for own in self.sections)) > 1:
             notes.append(
                 f"The {tested} p-values are not adjusted for their number: where nothing differs, "

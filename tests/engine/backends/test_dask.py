@@ -10,7 +10,7 @@ import pytest
 from distributed import Client
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
-from studies import EFFECT, GRID, blocked_trial, design, holds, trial
+from studies import DID, EFFECT, GRID, blocked_trial, design, holds, panel, trial
 from survival import curves_study
 
 import fwlearn as fw
@@ -164,3 +164,14 @@ def test_blocks_that_span_partitions(on_cluster):
     assert_same(spread, whole := fw.fit(data, EFFECT, **options))
     assert_frame_equal(spread.baseline(), whole.baseline())
     assert_frame_equal(spread.subgroups("u").table(), whole.subgroups("u").table())
+
+
+def test_a_panel_whose_units_span_partitions(on_cluster):
+    data = panel(200).assign(state=lambda d: d.id % 40).sort_values("year", ignore_index=True)
+    options = {"by": "v", "cluster": "state", "folds": 2, "repeats": 1}
+    spread, whole = (
+        on_cluster(dd.from_pandas(data, 3), DID, **options),
+        fw.fit(data, DID, **options),
+    )
+    assert_same(spread, whole)
+    assert_frame_equal(spread.event_study(), whole.event_study())

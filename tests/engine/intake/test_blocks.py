@@ -113,3 +113,49 @@ def test_a_design_that_cannot_be_is_refused(estimand, options, message):
     data = STRATIFIED.assign(ward=pd.Series(range(400)) // 10)
     with pytest.raises(fw.DataError, match=message):
         fw.fit(data, estimand, **{"blocks": "block"} | options)
+
+
+def without_effect(sizes, treated):
+    data = blocked_trial(sizes, treated, spread=1)
+    share = data.groupby("block").a.transform("mean")
+    return data.assign(y=data.y - data.a * (1 + data.x), share=share)
+
+
+def test_a_quantile_in_small_blocks_with_unequal_chances():
+    data, estimand = (
+        without_effect([4] * 600, [1, 3] * 300),
+        fw.QuantileEffect(outcome="y", treatment="a", covariates=[]),
+    )
+    assert near(fw.fit(data, estimand, blocks="block", folds=2).average(), 0)
+
+
+def test_loss_may_depend_on_a_small_block():
+    data = without_effect([8] * 400, [2, 6] * 200)
+    lost = np.random.default_rng(0).random(len(data)) < 0.6 * data.a * (data.share > 0.5)
+    estimand = replace(UNADJUSTED, attrition=True)
+    assert near(fw.fit(data.assign(y=data.y.mask(lost)), estimand, blocks="block").average(), 0)
+
+
+def test_censoring_that_depends_on_the_pair_warns():
+    rng, data = np.random.default_rng(0), blocked_trial([2] * 200, [1] * 200)
+    time, lost = rng.exponential(size=400), np.repeat(rng.choice([0.1, 9], 200), 2)
+    estimand = fw.SurvivalEffect(outcome="y", event="e", treatment="a", covariates=[], horizon=1)
+    with pytest.warns(fw.AssumptionWarning, match="The blocks differ in censoring"):
+        fw.fit(data.assign(y=np.minimum(time, lost), e=time < lost), estimand, blocks="block")
+
+
+def test_each_of_several_arms_leaves_out_its_own_incomplete_blocks():
+    data = blocked_trial([3] * 60, [1] * 60, spread=100).assign(a=list("cde") * 60)
+    data, estimand = data.drop([1, 4, 8, 11, 14]), replace(UNADJUSTED, control="c")
+    fits = fw.fit(data, replace(estimand, treated=["d", "e"]), blocks="block")
+    for arm, fit in fits.items():
+        pairs = data.pivot(index="block", columns="a", values="y")
+        gains, sizes = pairs[arm] - pairs["c"], pairs.count(axis=1)
+        expected = np.average(gains.dropna(), weights=sizes[gains.notna()])
+        assert fit.average().estimate == pytest.approx(expected)
+
+
+def test_stating_the_chance_of_complete_pairs_changes_nothing():
+    data, options = PAIRS.assign(w=1.5 + PAIRS.x), {"blocks": "block", "weights": "w"}
+    given = fw.fit(data, replace(UNADJUSTED, propensity_model=0.5), **options).average()
+    assert vars(given) == pytest.approx(vars(fw.fit(data, UNADJUSTED, **options).average()))

@@ -239,3 +239,8 @@ def test_a_rule_places_the_rows_that_lack_its_one_column():
     fit = fw.fit(data, ESTIMAND, by="age", folds=2)
     assert near(fit.average(), 30 / 61 * 2 - 31 / 61)
     assert list(fit.policy(1).predict([30, 60, np.nan])) == ["Placebo", "Drug", "Drug"]
+
+
+def test_a_ranking_uses_the_columns_that_a_row_has():
+    ranking = fw.fit(DATA, ESTIMAND, by=["age", "gappy"], folds=2).policy(depth=None)
+    assert list(ranking.predict({"age": [30, 70], "gappy": [np.nan] * 2})) == ["Placebo", "Drug"]

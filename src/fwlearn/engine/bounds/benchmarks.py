@@ -1,6 +1,6 @@
 """How strong a confounder an observed covariate is, on the scale of shares of variance."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Self
@@ -25,6 +25,7 @@ from fwlearn.store.records import Benchmark
 MOST_ROWS, SCREEN_ROWS = 30_000, 5_000  # bounds on cost, for refitting and for the quick screen
 SCREEN_COLUMNS = 240  # likewise; a wider table loses its curves, then its weakest columns
 REDUNDANT = 0.9  # a partial correlation; beyond it, each of two columns hides four fifths of both
+MOST_BANDS = 20  # values; a column with more is a number
 EXPECTED_TOGETHER = 7  # rows; flags that are independent then never coincide 1 time in 1,000
 FOLDS_OF_REFIT = 3  # judgement: the comparison is paired, so few folds do
 MOST_SPLITS = 4  # of a small table, whose refits are noisy; their rows stay within MOST_ROWS
@@ -151,8 +152,24 @@ def redundant_groups(
         unmet = np.sum(expected * (together == 0), axis=1, keepdims=True)
         apart = (together == 0) & (expected > 0) & (np.minimum(unmet, unmet.T) > EXPECTED_TOGETHER)
         links[np.ix_(own, own)] |= apart & (apart @ apart | (expected > EXPECTED_TOGETHER))
+    screened = set(source) & set(names)
+    for number, band in _bands(x, [j for j, s in enumerate(columns) if s in screened]):
+        links[place[columns[number]], place[columns[band]]] = True
     count, group = connected_components(links, directed=False)
     return [[names[j] for j in np.flatnonzero(group == k).tolist()] for k in range(count)]
+
+
+def _bands(x: Array, among: list[int]) -> Iterator[tuple[int, int]]:
+    """Each number, with any column that was cut from it: along the number, no level comes back."""
+    x = np.nan_to_num(x[:SCREEN_ROWS, among], nan=np.inf)
+    levels = np.array([len(np.unique(own)) for own in x.T], int)
+    rarest = np.array([np.unique(own, return_counts=True)[1].min() for own in x.T])
+    few = np.flatnonzero((levels > 1) & (levels <= MOST_BANDS) & (rarest > 2))
+    for j in np.flatnonzero(levels > MOST_BANDS) if len(few) else ():
+        # Ties are put in an order of their own, since the table may be sorted by a level.
+        ordered = x[np.lexsort((uniform_hash(np.arange(len(x)), 0), x[:, j]))[:, None], few]
+        steps = np.sum(ordered[1:] != ordered[:-1], axis=0)
+        yield from ((among[j], among[k]) for k in few[steps < levels[few]])
 
 
 def _additive_benchmarks(

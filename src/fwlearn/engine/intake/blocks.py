@@ -45,7 +45,8 @@ def with_block_input(request: Request, census: Census) -> Request:
         return request
     large = census.used >= LARGE_BLOCK * len(census.extents[request.blocks].values or ())
     needed = any(nuisance.needs_blocks() for nuisance in request.nuisances.values())
-    return replace(request, fits_blocks=needed and (large or request.blocks in request.inputs))
+    learned = large or any(own.learns_small_blocks() for own in request.nuisances.values())
+    return replace(request, fits_blocks=needed and (learned or request.blocks in request.inputs))
 
 
 def arrange_blocks(
@@ -90,8 +91,17 @@ def arrange_blocks(
     span = int(table["unit"].max()) + 1
     pairs = np.unique(table["block"] * span + table["unit"])
 
+    # Blocks with unlike chances confound a model that is not told of them.
+    people = np.bincount(table["cell"], table["count"], count * width).reshape(count, width)
+    shares = people[:, 1:] / np.maximum(people.sum(axis=1, keepdims=True), 1)
+    told = small and any(nuisance.needs_blocks() for nuisance in request.nuisances.values())
+    varied = np.flatnonzero(np.ptp(shares[people.any(axis=1)], axis=0) * told)
+
     def arranged(part: Rows) -> Rows:
         block, unit = part[BLOCK].astype(np.int64), part.unit
+        for k in varied:
+            inputs = part.training().with_last(f"{request.blocks}: share {k + 1}", shares[block, k])
+            part = replace(part, x=inputs.x, columns=inputs.columns)
         if clustered:
             unit = np.searchsorted(pairs, block * span + unit)
         if whole:
@@ -117,7 +127,7 @@ def with_block_chances(
     name: str, propensity: Propensity, rows: Parts[Rows], blocking: Blocking
 ) -> Propensity:
     """Each arm's weights then add up to its block's, so that the block's level cancels exactly.
-    A chance that was given stays as it is in a block that is a unit."""
+    If some blocks lack an arm, a chance that was given stays as it is in those that are units."""
     count = len(blocking.stratified)
 
     def sums(part: Rows) -> Array:
@@ -128,6 +138,7 @@ def with_block_chances(
     totals = rows.total(sums)
     # An arm that a block lacks is only ever divided into nothing.
     factors = np.maximum(totals[:, 1:] / np.maximum(totals[:, :1], 1e-300), 1e-9)
-    if propensity.is_given:
-        factors[~blocking.stratified | (totals[:, 0] == 0)] = 1
+    factors[totals[:, 0] == 0] = 1
+    if propensity.is_given and not totals[totals[:, 0] > 0].all():
+        factors[~blocking.stratified] = 1
     return replace(propensity, block_factors=factors)

@@ -67,8 +67,7 @@ def absorb_levels(
                 f"{own.counts} have {own.needed}, and so no chance of the other. Leave them out, "
                 "give the chance as propensity_model, or leave the safeguards on."
             )
-    left_out = min(own.left_out for own in comparisons)
-    if left_out:
+    if all(own.left_out for own in comparisons):
         rows = rows.map(lambda part: part.take(np.any([c.kept(part) for c in comparisons], axis=0)))
     if not labels:
         return Levelled(rows, comparisons, whole)
@@ -84,7 +83,7 @@ def absorb_levels(
     tables = [] if designed else level_means(rows, labels, request)
     findings.adjust(
         Safeguard.LEVEL_MEANS,
-        census.used - left_out,
+        rows.total(len),
         f"The levels of {named} entered each fitted mean as random effects"
         + " (where folds left rows of the level to train on)" * (whole and bool(request.cluster))
         + ", and every model through their means of the treatment and the covariates (Arkhangelsky "

@@ -167,7 +167,8 @@ def prepare(data: Any, request: Request, findings: Findings) -> Prepared:
             censuses, census, schema, rows = _encoded(tables, request, notify=False)
             request, labels = schema.request, labels_among(rows, schema, census, Findings())
         levelled = absorb_levels(rows, labels, schema, census, findings)
-        used = census.used - min((own.left_out for own in levelled.comparisons), default=0)
+        lost = any(own.left_out for own in levelled.comparisons)
+        used = levelled.rows.total(len) if lost else census.used
         lengths = [s.rows for s in censuses]
     rows = levelled.rows
     if schema.blocks:

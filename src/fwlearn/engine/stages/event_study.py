@@ -130,8 +130,8 @@ def _warn_of_mix(rows: Rows, study: EventStudy, average: Scalar, findings: Findi
     known = np.isin(study.times, panel.event_times[panel.pooled]) & study.informed
     if known.sum() < 2 or not rows.modifiers:
         return
-    contrast = np.linalg.pinv(np.vander(study.times[known], 2) * study.units[known, None] ** 0.5)[0]
-    contrast *= study.units[known] ** 0.5
+    root = study.units[known] ** 0.5
+    contrast = np.linalg.pinv(np.vander(study.times[known], 2) * root[:, None])[0] * root
     growth = contrast @ np.array([own.estimate for own in study.effects])[known]
     error = np.sqrt(contrast @ study.covariance[np.ix_(known, known)] @ contrast)
     treated = panel.treated(rows) * panel.pooled * 1.0
@@ -151,6 +151,6 @@ def _warn_of_mix(rows: Rows, study: EventStudy, average: Scalar, findings: Findi
             AssumptionWarning,
             "The curve may only reflect the mix of cohorts. The effect changes by about "
             f"{growth:.2g} with each step of event time, and how long units have been treated "
-            f"varies with {', '.join(modifiers.columns.names)}, which alone would move the curve by "
-            f"about {moved:.2g}. Compare like with like, as with event_time=0 (--event-time 0).",
+            f"varies with {', '.join(modifiers.columns.names)}, which alone would move the curve "
+            f"by about {moved:.2g}. Compare like with like, as with event_time=0 (--event-time 0).",
         )

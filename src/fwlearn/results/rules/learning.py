@@ -54,7 +54,10 @@ LEVEL = 0.95  # the interval that must lie above zero for a rule to be kept
 
 
 def learn_policy(fits: Compared, depth: Any, cost: Any, budget: Any, minimize: Any) -> Decision:
-    choices, results = choices_of(fits), tuple(result for result, _ in fits)
+    choices = choices_of(fits)
+    results = tuple(
+        _with_offset(fit[0], own.sample) for fit, own in zip(fits, choices, strict=True)
+    )
     arms, axes = arm_labels(choices), results[0].axes
     costs = Costs.of(arms, cost, minimize, budget)
     terms = costs.terms
@@ -124,12 +127,28 @@ def learn_policy(fits: Compared, depth: Any, cost: Any, budget: Any, minimize: A
 
 
 def predicted_gains(results: Sequence[Result], terms: Terms, x: Array) -> Array:
-    """Before any cost that varies. Rows that are not on the curve share their mean effect."""
-    known, effects = complete_rows(x) | bool(results[0].learned), np.empty((len(results), len(x)))
-    for own, result in zip(effects, results, strict=True):
-        own[known] = values_at(result, x[known])
-        own[~known] = result.figures.get("missing_by", {}).get("average", result.average.estimate)
-    return terms.net(effects)
+    """Before any cost that varies. A row that lacks a value of `by` is put in the middle of that
+    column, and such rows are then moved together to their own mean effect."""
+    known, effects = complete_rows(x) | bool(results[0].learned), []
+    for result in results:
+        figures = result.figures.get("missing_by", {})
+        effects.append(values_at(result, _filled(result, x)) + ~known * figures.get("offset", 0))
+    return terms.net(np.array(effects))
+
+
+def _filled(result: Result, x: Array) -> Array:
+    if result.learned:
+        return x
+    return np.where(np.isnan(x), np.quantile(result.support.grid, 0.5, axis=0, method="lower"), x)
+
+
+def _with_offset(result: Result, sample: ScoredChunk) -> Result:
+    rest = sample.take(~complete_rows(sample.x))
+    if not (figures := result.figures.get("missing_by")) or not len(rest):
+        return result
+    filled = np.average(values_at(result, _filled(result, rest.x)), weights=rest.weight)
+    figures = figures | {"offset": float(figures["average"] - filled)}
+    return replace(result, figures=result.figures | {"missing_by": figures})
 
 
 def assignment_of(
