@@ -2,10 +2,10 @@
 
     python benchmarks/scale.py memory DESIGN ROWS     in this process, such as: cate 1000000
     python benchmarks/scale.py dask ROWS              from Parquet, on two workers of 1.5 GB
-    python benchmarks/scale.py wide|levels|tree|survival
+    python benchmarks/scale.py wide|levels|tree|survival|panel
 
 The `cate` design has 20 covariates. The Dask run writes 170 bytes a row to a temporary folder.
-The last four are tables of other shapes: see their functions. Exits 1 if the band misses the true
+The last five are tables of other shapes: see their functions. Exits 1 if the band misses the true
 curve, or if a shape's own target is missed.
 """
 
@@ -15,6 +15,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -130,7 +131,24 @@ def censored() -> bool:
     return peak_gigabytes() < 2
 
 
-SHAPES = {"wide": wide, "levels": levels, "tree": tree, "survival": censored}
+def panel() -> bool:
+    """25,000 and then 100,000 units over 10 periods, in at most five times the time."""
+    roles = {"unit": "unit", "time": "year", "first_treated": "start"}
+    estimand = fw.DifferenceInDifferences(outcome="y", covariates=["x1", "x2", "x3"], **roles)
+    rng, seconds = np.random.default_rng(0), []
+    for count in (25_000, 100_000):
+        units = pd.DataFrame(rng.normal(size=(count, 4))).add_prefix("x").assign(unit=range(count))
+        pull = np.digitize(0.5 * units.x1 + rng.logistic(size=count), [0, 0.5, 1, 1.8])
+        data = units.assign(start=np.array([0, 9, 7, 5, 3])[pull])
+        data = data.merge(pd.DataFrame({"year": range(1, 11)}), how="cross")
+        effect = data.x0 * (data.start > 0) * (data.year >= data.start)
+        data["y"] = 0.1 * data.x1 * data.year + effect + rng.normal(size=len(data))
+        fit, taken = spent(partial(fw.fit, data, estimand, by="x0"))
+        seconds.append(taken)
+    return holds_the_line(fit) and seconds[1] < 5 * seconds[0]
+
+
+SHAPES = {"wide": wide, "levels": levels, "tree": tree, "survival": censored, "panel": panel}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
