@@ -11,6 +11,9 @@ EFFECT = fw.CATE(outcome="y", treatment="a", covariates=["x", "u"])
 DID = fw.DifferenceInDifferences(
     outcome="y", unit="id", time="year", first_treated="start", covariates=["x"]
 )
+PLANS = fw.LongitudinalEffect(
+    outcome="y", treatment="a1", covariates=["v"], visits=[fw.Visit(["m"], "a2")], attrition=True
+)
 GRID = np.linspace(-0.8, 0.8, 9)
 EVERY_DESIGN = [name for name in DESIGNS if name not in ("poor_overlap", "weak_proxies")]
 
@@ -49,6 +52,21 @@ def panel(units=400, seed=0, starts=(0, 2006, 2004, 2003)):
         3 * rng.normal(size=units)[data.id] + np.sin(data.year) + 0.4 * data.x * (data.year - 2003)
     )
     return data.assign(y=trend + effect + rng.normal(size=len(data)))
+
+
+def cohort_with_visits(rows=1200, seed=0, leaving=True):
+    """The first treatment moves a marker, which drives the second and who leaves. Always against
+    never gains 3 + v, and the mean under never is 2v."""
+    rng = np.random.default_rng(seed)
+    v = rng.uniform(-1, 1, rows)
+    a1 = rng.random(rows) < expit(v)
+    m = v + a1 + rng.normal(size=rows)
+    a2 = rng.random(rows) < expit(0.6 * m + a1 - 0.8)
+    y = v + m + a1 + a2 * (1 + v) + rng.normal(size=rows)
+    data = pd.DataFrame({"v": v, "a1": a1 * 1, "m": m, "a2": a2 * 1.0, "y": y})
+    data.loc[leaving & (rng.random(rows) > expit(2 - v)), ["m", "a2", "y"]] = np.nan
+    data.loc[leaving & (rng.random(rows) > expit(2 - 0.7 * m)), "y"] = np.nan
+    return data
 
 
 def design(name, rows=500, seed=0, **options):

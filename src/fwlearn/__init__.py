@@ -44,6 +44,8 @@ _HOMES = {
     "KernelBridge": "learners.bridges.solvers",
     "SieveBridge": "learners.bridges.solvers",
     "DifferenceInDifferences": "estimands.difference_in_differences",
+    "LongitudinalEffect": "estimands.longitudinal_effect",
+    "Visit": "estimands.visits",
     "Estimand": "estimands.base",
     "Role": "core.rows",
     "Rows": "core.rows",
@@ -60,6 +62,7 @@ if TYPE_CHECKING:
     from fwlearn.estimands.difference_in_differences import DifferenceInDifferences
     from fwlearn.estimands.dose_response import DoseResponse
     from fwlearn.estimands.instrumental_cate import InstrumentalCATE
+    from fwlearn.estimands.longitudinal_effect import LongitudinalEffect
     from fwlearn.estimands.mean import Mean
     from fwlearn.estimands.missing_at_random import MissingAtRandom
     from fwlearn.estimands.mixed_bias import MixedBias
@@ -68,6 +71,7 @@ if TYPE_CHECKING:
     from fwlearn.estimands.quantile_effect import QuantileEffect
     from fwlearn.estimands.shadow_variable import ShadowVariable
     from fwlearn.estimands.survival_effect import SurvivalEffect
+    from fwlearn.estimands.visits import Visit
     from fwlearn.learners.bridges.solvers import KernelBridge, SieveBridge
     from fwlearn.nuisances.means import Regression
     from fwlearn.nuisances.probabilities import Probability
@@ -84,11 +88,11 @@ if TYPE_CHECKING:
 __all__ = [
     "CATE", "AssumptionWarning", "DataError", "DifferenceInDifferences", "DoseResponse", "Estimand",
     "ExtrapolationWarning", "FWRegressor", "File", "Fit", "FitWarning", "Fits", "InstrumentalCATE",
-    "KernelBridge", "Mean", "MissingAtRandom", "MixedBias", "OverlapWarning", "Policy",
-    "Probability", "ProximalCATE", "ProximalDoseResponse", "QuantileEffect", "Regression",
+    "KernelBridge", "LongitudinalEffect", "Mean", "MissingAtRandom", "MixedBias", "OverlapWarning",
+    "Policy", "Probability", "ProximalCATE", "ProximalDoseResponse", "QuantileEffect", "Regression",
     "Robustness", "Role", "Rows", "Sensitivity", "ShadowVariable", "SieveBridge",
-    "SmallSampleWarning", "Subgroups", "SurvivalEffect", "WeakIdentificationWarning", "bases",
-    "datasets", "fit", "load",
+    "SmallSampleWarning", "Subgroups", "SurvivalEffect", "Visit", "WeakIdentificationWarning",
+    "bases", "datasets", "fit", "load",
 ]  # fmt: skip
 
 

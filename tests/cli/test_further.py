@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from studies import DID, EFFECT, blocked_trial, panel, trial
+from studies import DID, EFFECT, PLANS, blocked_trial, cohort_with_visits, panel, trial
 from survival import curves_study
 
 import fwlearn as fw
@@ -110,3 +110,15 @@ def test_a_panel_from_the_shell(run):
     fit = fw.fit("p.csv", replace(DID, event_time=[0, 1]), folds=2)
     assert printed["average"] == pytest.approx(vars(fit.average()))
     assert_allclose(pd.read_csv("o/event_study.csv"), fit.event_study())
+
+
+def test_visits_and_a_target_from_the_shell(run):
+    cohort_with_visits(500).to_csv("c.csv", index=False)
+    roles = "--outcome y --treatment a1 --covariates v --visit m:a2 --attrition --folds 2 --json"
+    printed = json.loads(run(f"longitudinal c.csv {roles} --control 1 --control 0 --treated 1")[1])
+    fit = fw.fit("c.csv", replace(PLANS, treated=1, control=(1, 0)), folds=2)
+    assert printed["average"] == pytest.approx(vars(fit.average()))
+    DATA[DATA.x > -0.5].to_csv("target.csv")
+    printed = json.loads(run(f"{CATE} --target target.csv --json")[1])
+    fit = fw.fit("t.csv", EFFECT, by="x", target="target.csv", folds=2)
+    assert printed["average"] == pytest.approx(vars(fit.average()))

@@ -57,7 +57,8 @@ def typed(data):
         None,
     )
     with dask.config.set(scheduler="synchronous"):
-        columns = [table.columns["x"] for table in open_partitions(data, request).gather()]
+        tables = open_partitions(data, request, request.columns).gather()
+        columns = [table.columns["x"] for table in tables]
     return [
         None if np.isnan(value) else column.levels[int(value)] if column.levels else value
         for column in columns

@@ -47,7 +47,8 @@ NHEFS_LABELS = {"qsmk": "quitting smoking", "wt82_71": "weight gain (kg)", **NHE
 def analyse(estimand: str, given: dict[str, Any]) -> None:
     file = file_of(given)
     roles, fitting = take(given, options.ROLES.values()), take(given, options.FITTING)
-    treated, censored = roles.pop("treated", None), roles.pop("censored", None)
+    lists = {name: roles.pop(name, []) for name in ("treated", "control", "censored")}
+    visits = [_visit(text, file) for text in roles.pop("visit", [])]
     for arguments in (roles, fitting):
         arguments.update({k: names(v, file) for k, v in arguments.items() if isinstance(v, list)})
     fitting["folds"] = number_or_text(fitting["folds"], int)
@@ -62,9 +63,13 @@ def analyse(estimand: str, given: dict[str, Any]) -> None:
         )
     for name in roles.keys() & {"quantile", "horizon", "event_time", "cohort"}:
         roles[name] = _one_or_all([whole_or_number(part) for part in str(roles[name]).split(",")])
-    if treated and len(treated) > 1 and estimand not in ("CATE", "SurvivalEffect"):
-        raise fw.DataError("Only cate and survival compare several arms. Give --treated once.")
-    roles |= {k: _one_or_all(v) for k, v in (("treated", treated), ("censored", censored)) if v}
+    if estimand != "LongitudinalEffect":
+        lists["control"] = lists["control"][-1:]
+        if lists["treated"][1:] and estimand not in ("CATE", "SurvivalEffect"):
+            raise fw.DataError("Only cate and survival compare several arms. Give --treated once.")
+    roles |= {name: _one_or_all(values) for name, values in lists.items() if values}
+    roles |= {"visits": visits} if "visit" in given else {}
+    fitting["target"] = given.get("target")
     check_level(given["level"])
     check_format(given["format"] or "text")
     check_folder(given["out"], EVERY_OUTPUT)
@@ -96,6 +101,11 @@ def analyse(estimand: str, given: dict[str, Any]) -> None:
             deliver(plain.text(None), given["out"], plain.files, EVERY_OUTPUT)
         raise
     deliver(text, given["out"], answer.files, EVERY_OUTPUT)
+
+
+def _visit(text: str, file: fw.File) -> fw.Visit:
+    measured, _, treatment = text.rpartition(":") if ":" in text else (text, "", "")
+    return fw.Visit(names([measured], file), treatment or None)
 
 
 def _one_or_all(values: list[Any]) -> Any:

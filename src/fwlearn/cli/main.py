@@ -38,6 +38,11 @@ ANALYSES = {
         "unit time first_treated switch covariates controls anticipation event_time cohort",
         "A treatment's effect in a panel, by difference-in-differences.",
     ),
+    "longitudinal": (
+        "LongitudinalEffect",
+        f"covariates {ARMS} visit attrition propensity_model",
+        "One plan of treatments against another, over several visits.",
+    ),
     "iv": (
         "InstrumentalCATE",
         f"covariates instrument encouraged {ARMS} population propensity_model",
@@ -57,7 +62,7 @@ ANALYSES = {
     "mean": ("Mean", "", "A mean, with every outcome observed."),
     "missing": (
         "MissingAtRandom",
-        "covariates propensity_model",
+        "covariates visit propensity_model",
         "A mean with outcomes missing at random.",
     ),
     "shadow": (
@@ -110,7 +115,8 @@ _add(
 )
 for _name, (_estimand, _roles, _text) in ANALYSES.items():
     _own = [options.ROLES[role] for role in ("outcome", *_roles.split())]
-    _own += [options.ARM] * (_name in ("cate", "quantile", "survival", "proximal"))
+    _own += [options.ARM] * (_name in ("cate", "quantile", "survival", "proximal", "longitudinal"))
+    _own += [options.TARGET] * (_name in ("cate", "survival"))
     _own += [options.SUBGROUPS] * ("dose" not in _name)
     _own += [options.BASELINE] * (ARMS in _roles)
     _own += options.CONFOUNDING * (_name in ("cate", "survival", "missing"))

@@ -62,6 +62,13 @@ ROLES = {
         option("anticipation", int, 0, "Periods before the start in which it may already act."),
         option("event_time", str, None, "Pool only these times since the start.", "K,K,..."),
         option("cohort", str, None, "Pool only the units with these starts.", "T,T,..."),
+        option(
+            "visit",
+            list[str],
+            None,
+            "A later visit's covariates and, after a colon, any treatment. Repeat it, in order.",
+            "A,B:TREATMENT",
+        ),
         _column("instrument", "A binary instrument."),
         _columns(
             "covariates",
@@ -74,10 +81,16 @@ ROLES = {
             "treated",
             list[str],
             None,
-            "The treated arm, unless it is 1, true or yes. For cate and survival, may be repeated.",
+            "The treated arm, unless it is 1, true or yes. Repeat it for several arms, or a plan.",
             "LABEL",
         ),
-        option("control", str, None, "The control arm, if there are more than two.", "LABEL"),
+        option(
+            "control",
+            list[str],
+            None,
+            "The control arm, of more than two. Repeat it for a plan.",
+            "LABEL",
+        ),
         option(
             "encouraged", str, None, "The instrument's value that encourages treatment.", "LABEL"
         ),
@@ -168,6 +181,7 @@ OUTPUT = (
 )
 ARM = option("arm", str, None, "Give this arm's mean curve: treated or control.", "ARM")
 
+TARGET = option("target", str, None, "Give the effect for the people in this file.", "FILE")
 SUBGROUPS = _columns("subgroups", "The answer by each of these covariates in turn, or all.", None)
 BASELINE = option("baseline", bool, False, "Describe the covariates in each arm.")
 

@@ -50,10 +50,16 @@ class Findings:
     histograms: dict[str, dict[str, Array]] = field(default_factory=dict)
     f_ratio: float = np.inf  # of an instrument or of proxies
     unidentified: str = ""  # why the data bound nothing at all, if so
+    no_average: bool = False  # whether they bound parts of the curve, but not its average
 
     @property
     def error_factor(self) -> float:
         return float(fieller_factor(self.f_ratio))
+
+    def doubts_alone(self) -> "Findings":
+        """For a further estimate from the same scores, with a record of its own."""
+        doubts = {name: getattr(self, name) for name in ("f_ratio", "unidentified", "no_average")}
+        return Findings(self.safeguards, **doubts)
 
     def allow_for_weakness(self, f_ratio: float, what: str, rows: int) -> None:
         """The estimate divides by a strength with this squared t-ratio."""
@@ -81,6 +87,11 @@ class Findings:
         self.histograms.setdefault(probability, {})[among] = np.histogram(
             values, PROBABILITY_BINS, (0, 1)
         )[0]
+
+    def overlap(self, among: str, probabilities: Array, of: str) -> None:
+        quantiles = np.quantile(probabilities, [0, 0.05, 0.5, 0.95, 1])
+        cells = dict(zip(("min", "p05", "median", "p95", "max"), quantiles, strict=True))
+        self.record("overlap", among=among, chance_of=of, rows=len(probabilities), **cells)
 
     def warn(self, kind: type[FitWarning], message: str) -> None:
         self.warnings.append((kind, message))

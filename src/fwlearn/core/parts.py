@@ -39,6 +39,15 @@ class Parts(Generic[T]):
         """Each piece in a tuple with the matching piece of each of `others`."""
         return Parts(list(zip(self.items, *(other.items for other in others), strict=True)))
 
+    def followed_by(self, other: "Parts[Any]") -> "Parts[Any]":
+        if other.local:
+            return Parts([*self.items, *other.items], self.threads)
+        return type(other).of(self.items).followed_by(other)
+
+    @classmethod
+    def of(cls, values: Sequence[Any]) -> "Parts[Any]":
+        return cls(values)
+
     def gather(self) -> list[T]:
         return self.items
 

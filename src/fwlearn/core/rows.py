@@ -17,6 +17,8 @@ FOLDS, GIVEN_FOLD = "_folds", "_given fold"  # (n, repeats), and the user's own 
 STRATUM, BLOCK = "_stratum", "_block"  # of a sample, and of a randomisation
 EVERY_ARM = "_every arm"  # with several treated arms: 0 for control, 1, 2, ... for those, else -1
 EVENT = "_event"  # where the outcome is one: whether it happened
+TARGET = "_target"  # with a target table: whether the row is one of its own
+PLAN = "_plan"  # with several treatments: 1 or 0 for the plan that the row kept to, else -1
 POSITION, ROW = "_position", "_row"  # among all usable rows, and in its own partition
 FittedT = TypeVar("FittedT")
 
@@ -35,6 +37,7 @@ class Role:
     shared: Whether the column may have another role too.
     or_number: Whether a binary role is a number instead, if it holds more than two numbers.
     recode: From the labels, and the number stored behind each or NaN, to a code for each.
+    later: Whether it is measured after the start, so that only a nuisance that `reads` it sees it.
     """
 
     column: str | Sequence[str]
@@ -48,6 +51,7 @@ class Role:
     shared: bool = False
     or_number: bool = False
     recode: Callable[[Sequence[str], Sequence[float]], Sequence[int]] | None = None
+    later: bool = False
 
     @property
     def levels(self) -> tuple[int, ...]:
@@ -153,9 +157,26 @@ class Rows:
             unit=np.concatenate([p.unit for p in pieces]),
         )
 
-    def training(self) -> Training:
-        cluster = self.unit.astype(np.int64) if self.clustered else None
-        return Training(self.x, self.columns, self.weight, cluster, self.seed, self.whole_clusters)
+    def training(self, reads: Sequence[str] = ()) -> Training:
+        """The covariates, and then the columns of the roles that it `reads`."""
+        cluster, x, columns = (
+            self.unit.astype(np.int64) if self.clustered else None,
+            self.x,
+            self.columns,
+        )
+        if reads:
+            x, more = (
+                np.column_stack([x, *(self[key] for key in reads)]),
+                [self.about[k] for k in reads],
+            )
+            labels = (*columns.labels, *(own for about in more for own in about.labels))
+            names = (*columns.names, *(own for about in more for own in about.names))
+            columns = replace(columns, labels=labels, names=names)
+        return Training(x, columns, self.weight, cluster, self.seed, self.whole_clusters)
+
+    def of_study(self) -> Self:
+        """Without the rows of any target table."""
+        return self.take(~self[TARGET]) if TARGET in self.values else self
 
     def only_modifiers(self) -> Self:
         columns = self.columns.only(tuple(self.columns.names[j] for j in self.modifiers))

@@ -23,12 +23,11 @@ from fwlearn.store.records import Result
 
 @dataclass(frozen=True)
 class ArmCurves:
-    """The last three are the first stage's doubts and adjustments, which hold for each arm too."""
+    """The last two are the first stage's doubts and adjustments, which hold for each arm too."""
 
     scores: Scores
     plan: CurvePlan
-    f_ratio: float
-    unidentified: str
+    doubts: Findings
     adjustments: tuple[Adjustment, ...]
 
     def __call__(self, result: Result, rows: KeptRows, level: int) -> Fit:
@@ -41,7 +40,7 @@ class ArmCurves:
             of_arm(self.scores.sample),
             self.scores.judged,
         )
-        findings = Findings(plan.safeguards, f_ratio=self.f_ratio, unidentified=self.unidentified)
+        findings = self.doubts.doubts_alone()
         with single_threaded():
             information = weigh_information(scores.parts, scores.sample, plan, findings)
             average, _ = fit_average(information, None, plan.repeats, findings)

@@ -40,6 +40,7 @@ def fit(
     cluster: str | None = None,
     strata: str | None = None,
     blocks: str | None = None,
+    target: Any = None,
     labels: Mapping[str, str] | None = None,
     drop_incomplete: bool = False,
     train_rows: int | None = None,
@@ -73,6 +74,8 @@ def fit(
     blocks : The name of a column of strata of randomisation, or of matched pairs. The chance of
         treatment is each block's share, unless one is given. With `cluster`, whole clusters were
         randomised.
+    target : A second table, with the covariates and `by`. The answer is then for its rows. Either
+        table may lack the `weights`, `cluster` or `strata`. For `CATE` and `SurvivalEffect`.
     labels : How summaries, plots and reports name each column. A Stata, SPSS or SAS file's own
         variable labels are the default. Frames keep the real names.
     drop_incomplete : Drop and count rows with a missing value where none may be, rather than refuse
@@ -132,24 +135,26 @@ def fit(
     if Safeguard.PRECISION_WEIGHTS not in active:
         settings = replace(settings, reweight=False)
     automatic = isinstance(chosen.basis, str) and chosen.basis == "auto"
+    if target is None and getattr(estimand, "population", "") == "target":
+        raise DataError("population='target' needs the table itself, as target= (--target).")
     request = Request(
-        estimand,
+        estimand if target is None else estimand._for_target(),
         as_names(by, "by"),
         settings,
         automatic,
         active,
         seed=seed,
         titles=titles,
+        has_target=target is not None,
         **options,
     )
     used = {name: title for name, title in titles.items() if name in request.columns}
-    call = _call(
-        data, request, smoother, options | {"labels": used or None, "safeguards": bool(safeguards)}
-    )
+    options |= {"labels": used or None, "safeguards": bool(safeguards)}
+    call = _call(data, target, replace(request, estimand=estimand), smoother, options)
 
     workers = Workers(n_jobs)
     with workers.showing(progress), single_threaded():
-        fits, dependence = run(data, request, workers, call, _versions())
+        fits, dependence = run(data, target, request, workers, call, _versions())
     family, doubts = estimand._family(), [pair for own in fits for pair in own._result.warnings]
     if family is not None and family.trend:
         doubts = said_once({k: own._result for k, own in zip(family.members, fits, strict=True)})
@@ -160,15 +165,19 @@ def fit(
     return Fits(family.varied, dict(zip(family.members, fits, strict=True)), dependence)
 
 
-def _call(data: Any, request: Request, smoother: Any, options: dict[str, Any]) -> str:
-    """Python that makes this fit again. A file's folders may be private, and are left out."""
-    source = "data"
-    if isinstance(data, str | os.PathLike | File):
-        file = data if isinstance(data, File) else File(data)
-        given = [f"{k}={v!r}" for k, v in vars(file).items() if v not in (None, ()) and k != "path"]
-        source = repr(os.path.basename(os.path.normpath(file.path)))
-        source = f"fw.File({source}, {', '.join(given)})" if given else source
-    lines = [source, request.estimand._as_code()]
+def _source(data: Any, name: str) -> str:
+    """A file's folders may be private, and are left out."""
+    if not isinstance(data, str | os.PathLike | File):
+        return name
+    file = data if isinstance(data, File) else File(data)
+    given = [f"{k}={v!r}" for k, v in vars(file).items() if v not in (None, ()) and k != "path"]
+    source = repr(os.path.basename(os.path.normpath(file.path)))
+    return f"fw.File({source}, {', '.join(given)})" if given else source
+
+
+def _call(data: Any, target: Any, request: Request, smoother: Any, options: dict[str, Any]) -> str:
+    """Python that makes this fit again."""
+    lines = [_source(data, "data"), request.estimand._as_code()]
     if request.asked_by:
         lines.append(
             f"by={request.asked_by[0] if len(request.asked_by) == 1 else list(request.asked_by)!r}"
@@ -177,6 +186,7 @@ def _call(data: Any, request: Request, smoother: Any, options: dict[str, Any]) -
         code = " ".join(line.strip() for line in repr(smoother).splitlines())
         family = "fw.bases." * isinstance(smoother.basis, Basis)
         lines.append(f"smoother=fw.{code.replace('basis=', f'basis={family}', 1)}")
+    lines += [] if target is None else [f"target={_source(target, 'target')}"]
     defaults = fit.__kwdefaults__ or {}
     lines += [f"{name}={value!r}" for name, value in options.items() if value != defaults[name]]
     return (

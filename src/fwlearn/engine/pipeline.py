@@ -37,11 +37,11 @@ from fwlearn.store.records import WIDEST_RATIO, Result, Study
 
 
 def run(
-    data: Any, request: Request, workers: Workers, call: str, versions: dict[str, str]
+    data: Any, target: Any, request: Request, workers: Workers, call: str, versions: dict[str, str]
 ) -> tuple[list[Fit], dict[str, Dependence]]:
     """One fit, or one for each member of the estimand's family, and how those are correlated."""
     findings, family = Findings(request.safeguards), request.estimand._family()
-    prepared = prepare(data, request, findings)
+    prepared = prepare(data, target, request, findings)
     members = [prepared]
     if family is not None:
         members = [for_member(prepared, m, k) for k, m in enumerate(family.members.values())]
@@ -149,9 +149,7 @@ def _kept_rows(
 ) -> KeptRows:
     score, roles, arms = scores.sample.score, frozenset(prepared.request.roles), None
     if score.arm_scores and not prepared.schema.learned:
-        arms = ArmCurves(
-            scores, prepared.plan, findings.f_ratio, findings.unidentified, first_stage
-        )
+        arms = ArmCurves(scores, prepared.plan, findings.doubts_alone(), first_stage)
     confounding = prepared.request.estimand._confounding()
     bounder: Bounder | str = "a subclass's own formula may not be a weighted mean of the outcome"
     if isinstance(confounding, str):
@@ -183,6 +181,8 @@ def _choice(
     score, rows = scores.sample.score, prepared.sample
     if score.target != "difference" or "a" not in rows.about:
         return "they need a difference between the mean outcomes of two arms, with link='identity'"
+    if why := prepared.request.estimand._without_rules():
+        return why
     if score.quotient:
         return (
             f"they are for everyone, and this is for the {score.quotient.who}. Use population='all'"
@@ -204,7 +204,7 @@ def _study(prepared: Prepared, call: str, versions: dict[str, str]) -> Study:
     request, census = prepared.request, prepared.census
     return Study(
         estimand=type(request.estimand).__name__,
-        rows=prepared.used,
+        rows=prepared.used - census.in_target,
         one_armed=0 if request.panel else census.used - prepared.used,
         strata=len(prepared.strata.units) if prepared.strata and not prepared.blocking else 0,
         blocks=prepared.blocking.count if prepared.blocking else 0,

@@ -16,6 +16,7 @@ from fwlearn.errors import DataError
 from fwlearn.learners.bridges.solvers import Bridge, KernelBridge
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.confounding import Confounding
+from fwlearn.nuisances.membership import Membership
 from fwlearn.tables import Column
 
 Guess = tuple[Array, Array | None]  # a target, and its precision; None if it has no noise
@@ -25,13 +26,21 @@ UNCONFOUNDED = (
     "Overlap: every kind of row could have had each treatment that is compared.",
     "One row's treatment does not change another row's outcome.",
 )
-Population = Literal["all", "treated", "control", "overlap"]
+Population = Literal["all", "treated", "control", "overlap", "target"]
 AMONG = {
     "all": "",
     "treated": " among the treated",
     "control": " among the controls",
     "overlap": " where the arms overlap",
+    "target": " in the target",
 }
+CARRIED = (
+    "The effect carries over: the covariates include everything that modifies it and differs "
+    "between the study and the target.",
+    "Every kind of row in the target could have been in the study.",
+)
+TO_TARGET = ", carried to the target by its odds against the study (Dahabreh and colleagues 2020)"
+NO_TARGET_BOUNDS = "they are not known for an effect that is carried to a target"
 RANDOMISED = "{a} was assigned at random, with the stated chances."
 # With more modifiers, it takes a quarter of a fit's time and lowers the error by about 1%, in
 # benchmarks/individual.py.
@@ -103,6 +112,10 @@ class Estimand:
         """If the table is a long panel, of which the formula gets one row for each unit."""
         return None
 
+    def _for_target(self) -> "Estimand":
+        """The same question, for the rows of a target table."""
+        raise DataError(f"target= is for CATE and SurvivalEffect, not {type(self).__name__}.")
+
     def _sources(self) -> tuple[str, ...]:
         """Columns that have no role, and that `_derived` reads."""
         return ()
@@ -132,6 +145,10 @@ class Estimand:
     def _confounding(self) -> Confounding | str:
         """How a hidden confounder would bias it, or why no bound on that is known."""
         return "its formula is not known to be a weighted mean of the outcome, as the bounds need"
+
+    def _without_rules(self) -> str:
+        """Why it gives no treatment rules, if it is a difference between two arms all the same."""
+        return ""
 
     def _is_adverse(self) -> bool:
         """Whether the question itself suggests that a lower outcome is better."""
@@ -185,6 +202,17 @@ def require_choice(name: str, value: Any, choices: Any) -> None:
     if value not in get_args(choices):
         allowed = ", ".join(map(repr, get_args(choices)))
         raise DataError(f"{name} must be one of {allowed}, not {value!r}.")
+
+
+def for_target(estimand: Any) -> Estimand:
+    if estimand.population not in ("all", "target"):
+        raise DataError(f"Give target= or population={estimand.population!r}, but not both.")
+    return replace(estimand, population="target")
+
+
+def population_nuisances(population: str, ratio: Nuisance) -> dict[str, Nuisance]:
+    carried: dict[str, Nuisance] = {"study": Membership()} if population == "target" else {}
+    return {} if population == "all" else carried | {"first_estimate": ratio}
 
 
 def as_several(name: str, value: Any) -> tuple[Any, ...] | None:

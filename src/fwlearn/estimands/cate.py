@@ -13,15 +13,21 @@ from fwlearn.core.wording import Wording
 from fwlearn.errors import DataError
 from fwlearn.estimands.base import (
     AMONG,
+    CARRIED,
+    NO_TARGET_BOUNDS,
+    TO_TARGET,
     UNCONFOUNDED,
     BuiltIn,
+    Estimand,
     Family,
     Guesses,
     Population,
     arm_phrases,
     contrast,
     effect_guesses,
+    for_target,
     is_risk,
+    population_nuisances,
     require_choice,
     several_arms,
     worded,
@@ -35,9 +41,8 @@ from fwlearn.nuisances.probabilities import (
     Probability,
     Propensity,
     compared_arms,
-    counted_in,
     overlap_of,
-    tilt_of,
+    population_terms,
 )
 from fwlearn.nuisances.ratio import Ratio
 
@@ -56,7 +61,7 @@ class CATE(BuiltIn):
 
     link: "identity" gives a difference, "log" a log ratio and "logit" a log odds ratio.
     population: "treated" or "control" averages over that arm's rows only, and "overlap" weights
-        each row by e(1 - e), with e its propensity.
+        each row by e(1 - e), with e its propensity. `fw.fit(target=...)` sets it to "target".
     attrition: Missing values in the outcome are loss to follow-up, at random given treatment and
         covariates. `response_model` models the probability of being followed up.
     treated, control: The labels of the two arms, unless these are 0/1, booleans or yes/no.
@@ -83,6 +88,9 @@ class CATE(BuiltIn):
             self, "treated", several_arms(self.treated, self.control) or self.treated
         )
 
+    def _for_target(self) -> Estimand:
+        return for_target(self)
+
     def _family(self) -> Family | None:
         if not isinstance(self.treated, tuple):
             return None
@@ -105,9 +113,7 @@ class CATE(BuiltIn):
         if self.attrition:
             label = f"{self.outcome} observed"
             nuisances["response"] = Probability(observed, self.response_model, "a", label)
-        if self.population != "all":
-            nuisances["first_estimate"] = self._ratio
-        return nuisances
+        return nuisances | population_nuisances(self.population, self._ratio)
 
     def _score(self, rows: Rows) -> Score:
         if self.population != "all":
@@ -138,8 +144,7 @@ class CATE(BuiltIn):
         )
 
     def _terms(self, rows: Rows) -> tuple[Score, Score]:
-        counted = np.asarray(counted_in(self.population, rows, "a"))
-        tilt = tilt_of(self.population, rows["control_propensity"], rows["propensity"])
+        counted, tilt = population_terms(self.population, rows)
         return self._weighted(rows, counted, tilt), Score(counted)
 
     def _confounding(self) -> Confounding | str:
@@ -148,7 +153,9 @@ class CATE(BuiltIn):
                 "the bounds are for differences. Refit with link='identity', whose robustness() "
                 "also gives the risk ratio's E-value"
             )
-        return Confounding("a", self.population)
+        return (
+            NO_TARGET_BOUNDS if self.population == "target" else Confounding("a", self.population)
+        )
 
     def _effect(self, rows: Rows) -> Array:
         link = LINKS[self.link][0]
@@ -182,10 +189,11 @@ class CATE(BuiltIn):
             self.population == "overlap"
         )
         method += ", with weights for loss to follow-up" * self.attrition
+        method += TO_TARGET * (carried := self.population == "target")
         return Wording(
             f"effect of {contrast(rows)} on {outcome}{among}" + f" ({ratio})" * bool(ratio),
             f"{ratio.capitalize()} of {outcome}" if ratio else f"Effect on {outcome}",
-            worded(UNCONFOUNDED + AT_RANDOM * self.attrition, rows),
+            worded(UNCONFOUNDED + AT_RANDOM * self.attrition + CARRIED * carried, rows),
             reference=0.0,
             ratio=bool(ratio),
             average="Geometric mean" if ratio else "Average",

@@ -1,6 +1,8 @@
 """A mean with outcomes missing at random (section 3 of the paper)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -8,16 +10,27 @@ import numpy as np
 from fwlearn.core.rows import Role, Rows, observed
 from fwlearn.core.score import Arm, Score
 from fwlearn.core.wording import Wording
+from fwlearn.errors import DataError
 from fwlearn.estimands.base import BuiltIn, worded
+from fwlearn.estimands.visits import Visit, checked_visits, measured_roles, schedule_of
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.confounding import Confounding
 from fwlearn.nuisances.means import Regression
 from fwlearn.nuisances.probabilities import Response
+from fwlearn.nuisances.visits import Following, SequentialMeans
 
 AT_RANDOM = (
     "Missing at random: among rows alike in the covariates, whether {y} is seen does not depend "
     "on its value.",
     "Every kind of row has some chance that {y} is seen.",
+)
+STAYING_AT_RANDOM = (
+    "Leaving at random: among people alike in all that was measured until then, whether someone "
+    "leaves does not depend on what {y} would have been.",
+    "At each visit, every kind of person has some chance of staying.",
+)
+SEQUENTIAL = (
+    "sequentially doubly robust regression on the history at each visit (Díaz and colleagues 2023)"
 )
 
 
@@ -26,37 +39,60 @@ class MissingAtRandom(BuiltIn):
     """E[outcome | by], where a missing value in the outcome is non-response that the covariates
     explain.
 
-    `propensity_model` models the probability that the outcome is observed.
+    propensity_model: Of the outcome being observed or, with visits, of staying at each.
+    visits: What was measured later, each a `Visit`, in order. It may explain who leaves after it.
     """
 
     outcome_model: Any = None
     propensity_model: Any = None
+    visits: Sequence[Visit] = ()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "visits", checked_visits(self.visits))
+        if any(visit.treatment for visit in self.visits):
+            raise DataError("These visits have treatments, which take LongitudinalEffect.")
+        if self.visits and isinstance(self.propensity_model, str | Real):
+            raise DataError(
+                "Each visit has its own chance of staying: give a classifier or nothing."
+            )
 
     def roles(self) -> dict[str, Role]:
-        return {"y": Role(self.outcome, gaps=True)}
+        return {"y": Role(self.outcome, gaps=True)} | measured_roles(self.visits)
 
     def nuisances(self) -> dict[str, Nuisance]:
         label = f"{self.outcome} observed"
+        if self.visits:
+            schedule = schedule_of(self.visits)
+            return {
+                "following": Following(schedule, (label,), None, self.propensity_model),
+                "outcome": SequentialMeans(schedule, self.outcome_model),
+            }
         return {
             "outcome": Regression("y", model=self.outcome_model),
             "propensity": Response(observed, model=self.propensity_model, label=label),
         }
 
     def _score(self, rows: Rows) -> Score:
+        if self.visits:
+            return schedule_of(self.visits).score(rows, [f"{self.outcome} observed"], "mean")
         mean, probability = rows["outcome"], rows["propensity"]
         responders = Arm(
             f"{self.outcome} observed", observed(rows), mean, probability, 1 / probability
         )
         score = Score.of(mean, rows["y"], responders, target="mean")
         squares = np.asarray(score.residual) ** 2
-        return replace(score, bias_scale=self._confounding().bias_scale(rows, squares))
+        return replace(score, bias_scale=Confounding(None).bias_scale(rows, squares))
 
-    def _confounding(self) -> Confounding:
-        return Confounding(None)
+    def _confounding(self) -> Confounding | str:
+        return "the bounds are for one chance of responding" if self.visits else Confounding(None)
 
     def _wording(self, rows: Rows) -> Wording:
         outcome = rows.title(self.outcome)
         quantity = f"mean of {outcome}, missing values included"
+        if self.visits:
+            assumed = worded(STAYING_AT_RANDOM, rows)
+            return Wording(quantity, f"Mean of {outcome}", assumed, method=SEQUENTIAL)
         return Wording(
             quantity,
             f"Mean of {outcome}",

@@ -15,6 +15,9 @@ from fwlearn.core.wording import Wording
 from fwlearn.errors import DataError
 from fwlearn.estimands.base import (
     AMONG,
+    CARRIED,
+    NO_TARGET_BOUNDS,
+    TO_TARGET,
     UNCONFOUNDED,
     BuiltIn,
     Estimand,
@@ -25,6 +28,8 @@ from fwlearn.estimands.base import (
     as_several,
     contrast,
     effect_guesses,
+    for_target,
+    population_nuisances,
     require_choice,
     several_arms,
     worded,
@@ -46,9 +51,8 @@ from fwlearn.nuisances.means import own_arm
 from fwlearn.nuisances.probabilities import (
     Propensity,
     compared_arms,
-    counted_in,
     overlap_of,
-    tilt_of,
+    population_terms,
 )
 from fwlearn.nuisances.ratio import Ratio
 from fwlearn.nuisances.timeline import CAUSE, CENSORED, COMPETING, Measure
@@ -123,6 +127,9 @@ class SurvivalEffect(BuiltIn):
             "_in_days": any(days_in(horizon) is not None for horizon in given),
         }.items():
             object.__setattr__(self, name, value)
+
+    def _for_target(self) -> Estimand:
+        return for_target(self)
 
     def _family(self) -> Family | None:
         if isinstance(self.treated, tuple):
@@ -231,17 +238,19 @@ class SurvivalEffect(BuiltIn):
             "outcome": Hazards(self.measure, horizon, self._horizons, *models),
             "propensity": Propensity("a", self.propensity_model, self.population, True),
         }
-        return nuisances | ({} if self.population == "all" else {"first_estimate": self._ratio})
+        return nuisances | population_nuisances(self.population, self._ratio)
 
     def _score(self, rows: Rows) -> Score:
         if self.population == "all":
             score = self._weighted(rows, 1.0, 1.0)
         else:
             score = self._ratio.score("first_estimate", rows)
+        if isinstance(confounding := self._confounding(), Confounding):
+            squares = np.asarray(score.residual) ** 2
+            score = replace(score, bias_scale=confounding.bias_scale(rows, squares))
         return replace(
             score,
             overlap=overlap_of(rows),
-            bias_scale=self._confounding().bias_scale(rows, np.asarray(score.residual) ** 2),
             limits=(0.0, 1.0 if self.measure in ("survival", "risk") else float(self.horizon)),
         )
 
@@ -273,15 +282,16 @@ class SurvivalEffect(BuiltIn):
         )
 
     def _terms(self, rows: Rows) -> tuple[Score, Score]:
-        counted = np.asarray(counted_in(self.population, rows, "a"))
-        tilt = tilt_of(self.population, rows["control_propensity"], rows["propensity"])
+        counted, tilt = population_terms(self.population, rows)
         return self._weighted(rows, counted, tilt), Score(counted)
 
     @property
     def _ratio(self) -> Ratio:
         return Ratio(self._terms, f"{self.population} rows")
 
-    def _confounding(self) -> Confounding:
+    def _confounding(self) -> Confounding | str:
+        if self.population == "target":
+            return NO_TARGET_BOUNDS
         why = "they need quantiles of an outcome that censoring hides"
         return Confounding("a", self.population, no_odds=why)
 
@@ -318,13 +328,15 @@ class SurvivalEffect(BuiltIn):
         return Wording(
             f"effect of {contrast(rows)}{AMONG[self.population]} on the {what} {link} {when}",
             f"Effect on the {what}",
-            worded(UNCONFOUNDED + UNINFORMATIVE, rows),
+            worded(UNCONFOUNDED + UNINFORMATIVE + CARRIED * (self.population == "target"), rows),
             reference=0.0,
             arms=arm_phrases(rows),
             measure=f"{what} {link} {when}",
             percent=self.measure in ("survival", "risk"),
             among=AMONG[self.population],
             method="augmented inverse probability weighting for treatment and censoring (Robins "
-            "and Rotnitzky 1992), with discrete-time hazards",
+            "and Rotnitzky 1992), with discrete-time hazards"
+            + TO_TARGET
+            * (self.population == "target"),
             time=rows.title(self.outcome),
         )

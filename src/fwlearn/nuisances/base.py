@@ -1,6 +1,7 @@
 """Nuisance functions as data: an estimand declares them, and the engine fits them."""
 
 from collections.abc import Callable, Mapping
+from graphlib import CycleError, TopologicalSorter
 from typing import Any, ClassVar
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
 from fwlearn.core.rows import Role, Rows
+from fwlearn.errors import DataError
 
 Fitted = Callable[[Rows], Mapping[str, Array]]
 
@@ -19,11 +21,16 @@ class Nuisance:
     """Something learned from training rows. Outputs whose names begin with "_" stay hidden."""
 
     stage: ClassVar[int] = 0  # a later stage sees the predictions of the earlier ones
+    sees_target: ClassVar[bool] = False  # whether it learns from a target table's rows too
     quantile_models: ClassVar[tuple[str, ...]] = ()  # fields whose estimators predict no mean
 
     def roles(self, name: str) -> dict[str, Role]:
         """Any columns that it reads beyond the estimand's."""
         return {}
+
+    def waits_for(self) -> tuple[str, ...]:
+        """The nuisances whose predictions it needs of its own training rows."""
+        return ()
 
     def by_design(self) -> bool:
         """Whether it says that the probability of being treated, or seen, is known."""
@@ -63,6 +70,17 @@ class Nuisance:
         """Kinds of row, such as the censored, whose number in each arm should be reported."""
         return {}
 
+    def marks(self, rows: Rows) -> dict[str, Array]:
+        """Values for the engine to keep with every row."""
+        return {}
+
+    def tally(self, rows: Rows) -> Any:
+        """What `report` needs of one piece of the held-out rows."""
+        return None
+
+    def report(self, tallies: list[Any], rows: Rows, findings: Findings) -> None:
+        """Record what must be counted in all rows. `rows` are some of them."""
+
     def fit(self, name: str, train: Rows) -> Fitted:
         raise NotImplementedError
 
@@ -80,3 +98,19 @@ def least_share(rows: int, share: float) -> float:
     For an even split this is 5 / (sqrt(n) log n) (Gruber et al. 2022), which vanishes with n.
     """
     return share * min(10 / (np.sqrt(max(rows, 3)) * np.log(max(rows, 3))), 0.2)
+
+
+def seen_by(nuisance: Nuisance, rows: Rows) -> Rows:
+    return rows if nuisance.sees_target else rows.of_study()
+
+
+def in_order(nuisances: Mapping[str, Nuisance]) -> list[str]:
+    """By stage, with each after those that it waits for."""
+    waits = {name: own.waits_for() for name, own in nuisances.items()}
+    for name, unknown in ((k, o) for k, own in waits.items() for o in own if o not in nuisances):
+        raise DataError(f"The nuisance {name!r} comes after {unknown!r}, which is not declared.")
+    try:
+        order = list(TopologicalSorter(waits).static_order())
+    except CycleError as error:
+        raise DataError(f"These nuisances wait for each other: {error.args[1]}.") from error
+    return sorted(order, key=lambda name: nuisances[name].stage)

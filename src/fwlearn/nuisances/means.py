@@ -1,6 +1,6 @@
 """Conditional means: of one target, or of a target in each of two arms."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fwlearn.core.arrays import BLOCK_ROWS, Array
+from fwlearn.core.columns import as_names
 from fwlearn.core.findings import CLIPPED, Findings
 from fwlearn.core.rows import BLOCK, EVERY_ARM, Pick, Rows, pick
 from fwlearn.errors import DataError, SmallSampleWarning
@@ -27,22 +28,33 @@ class Regression(Nuisance):
     value.
 
     `target` and `where` are the key of a role, or a function of the rows. `model` is a
-    scikit-learn estimator, or None for the default learner.
+    scikit-learn estimator, or None for the default learner. `reads` are the keys of roles to learn
+    from as well, and `after` those of the nuisances whose predictions `target` or `where` uses.
     """
 
     target: Pick
     where: Pick | None = None
     model: Any = None
+    reads: Sequence[str] = ()
+    after: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        for name in ("reads", "after"):
+            object.__setattr__(self, name, as_names(getattr(self, name), name))
+
+    def waits_for(self) -> tuple[str, ...]:
+        return tuple(self.after)
 
     def _usable(self, rows: Rows) -> Rows:
         wanted = True if self.where is None else pick(rows, self.where) == 1
         return rows.take(wanted & ~np.isnan(pick(rows, self.target)))
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        everyone, train = train.x[:: len(train) // BLOCK_ROWS + 1], self._usable(train)
+        everyone = None if self.reads else train.x[:: len(train) // BLOCK_ROWS + 1]
+        train = self._usable(train)
         y = pick(train, self.target).astype(float)
-        predictor = learn(self.model, train.training(), y, elsewhere=everyone)
-        return lambda rows: {name: predictor(rows.x)}
+        predictor = learn(self.model, train.training(self.reads), y, elsewhere=everyone)
+        return lambda rows: {name: predictor(rows.training(self.reads).x)}
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         rows = self._usable(rows)

@@ -1,6 +1,6 @@
 """Probabilities that divide: propensities and response rates, bounded and checked for overlap."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from numbers import Real
@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from fwlearn.core.arrays import Array
+from fwlearn.core.columns import as_names
 from fwlearn.core.findings import CLIPPED, LEVEL_SHARES, RESTRICT, SCARCE, Findings
-from fwlearn.core.rows import BLOCK, Pick, Role, Rows, observed, pick
+from fwlearn.core.rows import BLOCK, TARGET, Pick, Role, Rows, observed, pick
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.score import Arm
 from fwlearn.core.training import Predictor, Training
@@ -61,12 +62,18 @@ class Probability(Nuisance):
     `event` is the key of a binary role, or a function of the rows. `model` is a scikit-learn
     estimator, a known number, the name of a column of them, or None for the default learner.
     `given` is the key of a binary role to condition on as well, and `label` names the event.
+    `where` picks the rows that it is about, and `reads` are the keys of roles to learn from too.
     """
 
     event: Pick
     model: Any = None
     given: str | None = None
     label: str = "the event"
+    where: Pick | None = None
+    reads: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "reads", as_names(self.reads, "reads"))
 
     def roles(self, name: str) -> dict[str, Role]:
         return _known_roles(f"_known {name}", self.model)
@@ -84,7 +91,11 @@ class Probability(Nuisance):
         return rows.arm(self.event, 1) if isinstance(self.event, str) else self.label
 
     def _relevant(self, rows: Rows) -> Rows:
-        return rows if self.given is None else rows.take(rows[self.given] >= 0)
+        return rows.take(self._among(rows))
+
+    def _among(self, rows: Rows) -> Array:
+        among = np.ones(len(rows), bool) if self.where is None else pick(rows, self.where) == 1
+        return among if self.given is None else among & (rows[self.given] >= 0)
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
         if not _is_known(self.model):
@@ -98,7 +109,7 @@ class Probability(Nuisance):
         return pick(rows, self.event) == 1, rows[self.given].astype(int)
 
     def _inputs(self, name: str, rows: Rows) -> Training:
-        inputs = rows.training()
+        inputs = rows.training(self.reads)
         for k, share in enumerate(np.transpose(rows.values.get(LEVEL_SHARES + name, []))):
             inputs = inputs.with_last(f"level {k + 1}: log odds of {self.label}", share)
         if self.given is None:
@@ -114,14 +125,14 @@ class Probability(Nuisance):
         scarce = least_share(len(train), float(train.mean(event)))
 
         def divisors(rows: Rows) -> list[Divisor]:
-            seen = np.where(rows[self.given] >= 0 if self.given else True, 0, np.nan)
+            seen = np.where(self._among(rows), 0, np.nan)
             return [(predictor(self._inputs(name, rows).x), seen + (pick(rows, self.event) == 1))]
 
         def predict(rows: Rows, levels: Array) -> dict[str, Array]:
             ((raw, seen),) = divisors(rows)
             return {
                 name: np.clip(raw, levels[0], 1),
-                CLIPPED + name: _truncated(rows, raw, levels[0], seen == 1),
+                CLIPPED + name: _truncated(rows, raw, levels[0], seen == 1) & ~np.isnan(seen),
                 SCARCE + name: raw < scarce,
             }
 
@@ -283,7 +294,7 @@ class Propensity(Nuisance):
                 if self.is_given:
                     _check_known(label, self.given(name, rows)[level], member, rows, findings)
             else:
-                _overlap(label, rows[name][member], findings, of=rows.arm(self.arm, 1))
+                findings.overlap(label, rows[name][member], of=rows.arm(self.arm, 1))
             weight = rows.weight * member
             before.append(_share(weight))
             weight = (
@@ -319,6 +330,14 @@ def counted_in(population: str, rows: Rows, arm: str) -> Array | float:
     }
     in_control, in_treated = slopes[population]
     return (rows[arm] == 0) * in_control + (rows[arm] == 1) * in_treated
+
+
+def population_terms(population: str, rows: Rows) -> tuple[Array, Array | float]:
+    """How far each row counts in the population, and the factor on its residual's weight."""
+    if population == "target":
+        return rows[TARGET] * 1.0, (1 - rows["study"]) / rows["study"]
+    tilt = tilt_of(population, rows["control_propensity"], rows["propensity"])
+    return np.asarray(counted_in(population, rows, "a")), tilt
 
 
 def overlap_of(rows: Rows) -> Array:
@@ -370,16 +389,10 @@ def _share(weight: Array) -> Array:
     return weight / weight.sum()
 
 
-def _overlap(label: str, probabilities: Array, findings: Findings, of: str) -> None:
-    quantiles = np.quantile(probabilities, [0, 0.05, 0.5, 0.95, 1])
-    cells = dict(zip(("min", "p05", "median", "p95", "max"), quantiles, strict=True))
-    findings.record("overlap", among=label, chance_of=of, rows=len(probabilities), **cells)
-
-
 def _assess_probability(
     name: str, label: str, rows: Rows, event: Array, findings: Findings
 ) -> None:
-    _overlap(label, rows[name][event], findings, of=label)
+    findings.overlap(label, rows[name][event], of=label)
     findings.held_out_fit(name, event.astype(float), rows[name], rows.weight, rows.unit)
 
 

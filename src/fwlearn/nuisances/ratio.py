@@ -28,6 +28,7 @@ class Ratio(Nuisance):
     terms: Callable[[Rows], tuple[Score, Score]]
     who: str
     stage: ClassVar[int] = 1
+    sees_target: ClassVar[bool] = True
 
     def needs_blocks(self) -> bool:
         return False

@@ -185,6 +185,22 @@ class Narrative:
         return Grid(["event time", "estimate", "95% interval", "95% band", "units"], rows)
 
     @property
+    def visits(self) -> Grid | None:
+        if not (records := self.result.tables.get("visits")):
+            return None
+        names = {
+            "present": "still there",
+            "treated": "on treated plan",
+            "control": "on control plan",
+        }
+        keys = [key for key in names if key in records[0]]
+        rows = [
+            [own["visit"], *(f"{own[key]:,}" for key in keys), f"{own['largest_weight']:,.1f}"]
+            for own in records
+        ]
+        return Grid(["at visit", *(names[key] for key in keys), "largest weight"], rows)
+
+    @property
     def trends(self) -> list[str]:
         if self.result.events is None:
             return []

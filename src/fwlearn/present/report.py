@@ -51,6 +51,7 @@ MEANINGS = {
     "levels_left_out": "Sites, firms or people in which there is nothing to compare.",
     "cells": "Each cohort's effect in each period, and whether the average pools it.",
     "cells_left_out": "The cohorts and periods that could not be compared.",
+    "visits": "Who reaches each visit, who does so by way of each plan, and the largest weight.",
     "missing_by": "The rows that lack a value of `by`, and so are not in the curve.",
     "splits": "How much the answer moves from one random split to another.",
     "sizes": "The weight given to each number of basis functions.",

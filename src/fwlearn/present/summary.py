@@ -41,6 +41,7 @@ def _each(views: Sequence[View]) -> list[Block | None]:
             story.events,
             story.curve,
             story.ranking,
+            story.visits,
         ]
         blocks += [[line for line in story.method if line not in method]]
         blocks += [[f"Warning: {line}" for line in story.warnings if line not in doubts]]

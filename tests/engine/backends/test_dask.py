@@ -10,7 +10,18 @@ import pytest
 from distributed import Client
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
-from studies import DID, EFFECT, GRID, blocked_trial, design, holds, panel, trial
+from studies import (
+    DID,
+    EFFECT,
+    GRID,
+    PLANS,
+    blocked_trial,
+    cohort_with_visits,
+    design,
+    holds,
+    panel,
+    trial,
+)
 from survival import curves_study
 
 import fwlearn as fw
@@ -175,3 +186,19 @@ def test_a_panel_whose_units_span_partitions(on_cluster):
     )
     assert_same(spread, whole)
     assert_frame_equal(spread.event_study(), whole.event_study())
+
+
+def test_visits(on_cluster):
+    data = cohort_with_visits(500)
+    spread, whole = (
+        on_cluster(dd.from_pandas(data, 2), PLANS, folds=2),
+        fw.fit(data, PLANS, folds=2),
+    )
+    assert_frame_equal(spread.marginal(), whole.marginal())
+    assert_frame_equal(spread.diagnostics["visits"], whole.diagnostics["visits"])
+
+
+def test_a_target_on_the_cluster_beside_a_study_in_memory(on_cluster):
+    data, target = trial(300), trial(400, seed=1)[["x", "u"]]
+    spread = on_cluster(data, EFFECT, target=dd.from_pandas(target, 2), folds=2)
+    assert_frame_equal(spread.marginal(), fw.fit(data, EFFECT, target=target, folds=2).marginal())

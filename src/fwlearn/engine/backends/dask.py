@@ -85,6 +85,10 @@ class DaskParts(Parts[T]):
         each = zip(self._tasks(), *(other._tasks() for other in others), strict=True)
         return DaskParts([delayed(_together)(*tasks) for tasks in each])
 
+    def followed_by(self, other: Any) -> "DaskParts[Any]":
+        other = DaskParts.of(other.items) if other.local else other
+        return DaskParts([*self._tasks(), *other._tasks()])
+
     def _tasks(self) -> list[Delayed]:
         functions = [step.function for step in self.steps]
         return [

@@ -25,6 +25,11 @@ class Table:
     name: str
     columns: dict[str, Column]
     notices: tuple[str, ...]
+    is_target: bool = False
+
+    def needs(self, request: Request) -> tuple[str, ...]:
+        """The columns that may have no missing value."""
+        return request.complete_in_target if self.is_target else request.complete
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())).values)
@@ -49,7 +54,8 @@ class Extent:
 
 @dataclass(frozen=True)
 class Census:
-    """selection: for the arms and any event, the rows with each label that are kept and not."""
+    """selection: for the arms and any event, the rows with each label that are kept and not.
+    in_target, target_weight: the part of `used` and of `total_weight` that is a target table's."""
 
     rows: int
     used: int
@@ -63,6 +69,8 @@ class Census:
     blanked: dict[str, Counter[str]]
     titles: dict[str, str]
     selection: dict[str, Counter[tuple[str, bool]]]
+    in_target: int
+    target_weight: float
 
     def why_missing(self, name: str) -> str:
         """For a message: how many of a column's missing values were codes in the file."""
@@ -75,7 +83,7 @@ def usable(table: Table, request: Request) -> tuple[Array, Array]:
     if request.weights is not None:
         counted = table.columns[request.weights].values != 0
     complete = counted.copy()
-    for name in request.complete:
+    for name in table.needs(request):
         complete &= ~np.isnan(table.columns[name].values)
     return counted, complete
 
@@ -110,6 +118,7 @@ def take_census(table: Table, request: Request) -> Census:
         negative_weights=int(np.sum(weight < 0)),
         forbidden_missing={
             name: int(np.sum(counted & np.isnan(table.columns[name].values)))
+            * (name in table.needs(request))
             for name in request.complete
         },
         out_of_range=out_of_range,
@@ -120,6 +129,8 @@ def take_census(table: Table, request: Request) -> Census:
         selection={
             name: _kept_by_label(table.columns[name], counted, complete) for name in watched
         },
+        in_target=int(complete.sum()) * table.is_target,
+        target_weight=float(weight.sum()) * table.is_target,
     )
 
 
@@ -179,6 +190,8 @@ def merge(censuses: list[Census], request: Request) -> Census:
         blanked,
         {name: title for s in censuses for name, title in s.titles.items()},
         {name: sum((s.selection[name] for s in censuses), Counter()) for name in first.selection},
+        sum(s.in_target for s in censuses),
+        sum(s.target_weight for s in censuses),
     )
 
 

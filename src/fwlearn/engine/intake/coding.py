@@ -1,6 +1,6 @@
 """Roles whose values are names, such as the arms, as whole numbers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,7 +12,7 @@ from fwlearn.engine.intake.census import Extent
 from fwlearn.engine.intake.ordering import listed_axis
 from fwlearn.engine.intake.request import MAX_FOLDS
 from fwlearn.errors import DataError
-from fwlearn.tables import presumed_treated
+from fwlearn.tables import Column, presumed_treated
 from fwlearn.tables.axis import Axis
 from fwlearn.tables.spelling import match_level, match_level_or_code, quote_some
 
@@ -28,6 +28,11 @@ class Coding:
     codes: Array
     labels: tuple[str, ...]
 
+    def of(self, column: Column) -> Array:
+        """NaN for a missing value."""
+        places = replace(self.axis, gaps=True).encode(column)
+        return np.r_[self.codes, np.nan][np.nan_to_num(places, nan=-1).astype(int)]
+
     @classmethod
     def of_arms(cls, axis: Axis, codes: Array) -> Self:
         """An arm that is not compared has the code -1, and comes last."""
@@ -41,7 +46,7 @@ def recoded(what: str, role: Role, extent: Extent) -> Coding:
         raise DataError(f"The {what} {name!r} must hold a few labels, not over {MOST_ARMS}.")
     axis = listed_axis(name, extent)
     codes = np.array(role.recode(axis.levels, [extent.values[s] for s in axis.levels]), float)
-    named = [np.array(axis.levels)[codes == code] for code in range(int(codes.max()) + 1)]
+    named = [np.array(axis.levels)[codes == code] for code in range(int(codes.max(initial=0)) + 1)]
     return Coding(axis, codes, tuple(" or ".join(levels) for levels in named))
 
 

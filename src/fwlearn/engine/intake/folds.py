@@ -10,7 +10,7 @@ from fwlearn.core.arrays import Array, uniform_hash
 from fwlearn.core.findings import Findings
 from fwlearn.core.panel import START, panel_of
 from fwlearn.core.parts import Parts
-from fwlearn.core.rows import BLOCK, FOLDS, GIVEN_FOLD, Rows
+from fwlearn.core.rows import BLOCK, FOLDS, GIVEN_FOLD, TARGET, Rows
 from fwlearn.core.runs import distinct
 from fwlearn.engine.intake.blocks import Blocking
 from fwlearn.engine.intake.request import MAX_FOLDS, Request
@@ -32,16 +32,18 @@ def groups(
         return {str(start): rows[START] == start for start in panel_of(rows).starts}
     members: dict[str, Array] = {}
     for key, role in request.roles.items():
-        if role.kind == "binary" and only in (None, key):
+        if role.kind == "binary" and only in (None, key) and not role.later:
             members |= {
                 f"with {rows.arm(key, level)}": rows[key] == level
                 for level in levels or role.levels
             }
     for key, role in request.roles.items():
-        if role.kind == "number" and role.gaps:
+        if role.kind == "number" and role.gaps and not role.later:
             present, label = ~np.isnan(rows[key]), f"{rows.name(key)} observed"
             within = {f"{name} and {label}": m & present for name, m in members.items()}
             members |= within or {f"with {label}": present}
+    if request.has_target:
+        members["in the target"] = rows[TARGET]
     return members or {"in the table": np.ones(len(rows), bool)}
 
 
@@ -127,6 +129,7 @@ def plan_folds(
 
     periods = len(parts.first(panel_of).periods) if request.panel else 2  # two make one change
     size = sum(c.sizes.sum() for c in counts) * periods // 2
+    size -= sum(c.sizes @ c.patterns[:, -1] for c in counts) if request.has_target else 0
     repeats = request.repeats or _enough_splits(schema, size)
     seeds = [int(s) for s in np.random.SeedSequence(request.seed).generate_state(repeats)]
     of_cluster = (

@@ -71,7 +71,9 @@ def _amounts(rows: Rows, request: Request, idle: frozenset[str]) -> Iterator[tup
     if request.assignment and request.dose:
         yield request.dose, rows[request.assignment]
     lists = [
-        (rows[k], rows.about[k]) for k, role in request.roles.items() if role.kind == "columns"
+        (rows[k], rows.about[k])
+        for k, role in request.roles.items()
+        if role.kind == "columns" and not role.later
     ]
     for matrix, about in [*lists, (rows.x, rows.columns)]:
         for values, name, labels in zip(matrix.T, about.names, about.labels, strict=True):

@@ -13,7 +13,7 @@ from fwlearn.core.chunk import Strata
 from fwlearn.core.columns import Columns
 from fwlearn.core.findings import Findings
 from fwlearn.core.parts import Parts
-from fwlearn.core.rows import EVENT, EVERY_ARM, POSITION, Rows
+from fwlearn.core.rows import EVENT, EVERY_ARM, POSITION, TARGET, Rows
 from fwlearn.core.safeguards import Safeguards
 from fwlearn.engine.intake.blocks import (
     Blocking,
@@ -34,9 +34,10 @@ from fwlearn.engine.intake.schema import MAX_LEVELS, Schema, build_schema, with_
 from fwlearn.engine.intake.selection import warn_of_selection
 from fwlearn.engine.intake.sources import open_partitions
 from fwlearn.engine.intake.strata import stratify
+from fwlearn.engine.intake.target import open_both, report_unseen
 from fwlearn.engine.intake.undeclared_blocks import warn_if_blocks, with_guessed_blocks
 from fwlearn.estimands.base import Estimand
-from fwlearn.nuisances.base import Nuisance
+from fwlearn.nuisances.base import Nuisance, seen_by
 from fwlearn.series.features import Constant
 from fwlearn.series.smooth import Settings
 from fwlearn.tables.axis import Axis
@@ -143,10 +144,13 @@ def _encoded(
     return censuses, census, schema, rows
 
 
-def prepare(data: Any, request: Request, findings: Findings) -> Prepared:
+def prepare(data: Any, target: Any, request: Request, findings: Findings) -> Prepared:
     if request.panel and request.strata and not request.cluster:  # units were sampled, not rows
         request = replace(request, cluster=request.panel.unit)
-    tables = open_partitions(data, request)
+    if request.has_target:
+        tables = open_both(data, target, request, findings)
+    else:
+        tables = open_partitions(data, request, request.columns)
     censuses, census, schema, rows = _encoded(tables, request)
     warn_of_selection(schema, census, findings)
     strata, blocking = None, None
@@ -154,12 +158,16 @@ def prepare(data: Any, request: Request, findings: Findings) -> Prepared:
         findings.note("The blocks set the variance of the effect, so the strata were not used.")
     elif schema.strata:
         rows, strata = stratify(tables, rows, schema, findings)
-        warn_if_blocks(rows, schema.request, findings)
+        warn_if_blocks(rows.map(Rows.of_study), schema.request, findings)
     request, index = schema.request, data.index if isinstance(data, pd.DataFrame) else None
     if request.panel:
         units = arrange_panel(rows, schema, census, findings)
         levelled, used = Levelled(units.rows, [], True), units.used
         lengths, index = units.lengths, units.index
+    elif request.has_target:  # its sites are its own, so none is learned as a level
+        report_unseen(rows, schema, findings)
+        levelled, used = Levelled(rows, [], True), census.used
+        lengths, index = [s.rows for s in censuses], None
     else:
         labels = labels_among(rows, schema, census, findings)
         request = with_guessed_blocks(rows, request, labels, census, findings)
@@ -177,9 +185,9 @@ def prepare(data: Any, request: Request, findings: Findings) -> Prepared:
     folding = plan_folds(rows, schema, levelled.whole_clusters, blocking, findings)
     rows = rows.map(folding.assign, folding.offsets)
 
-    sample, train_rows = _training_sample(rows, request, folding.count, used)
+    sample, train_rows = _training_sample(rows, request, folding.count, used, census.in_target)
     splits = splits_of(folding.repeats, folding.count, request.splitting)
-    warn_of_repeats(sample, findings)
+    warn_of_repeats(sample.of_study(), findings)
     check_training(sample, request, splits, folding.count)
     axes = [*schema.inputs.values(), *filter(None, [schema.blocks]), *schema.axes]
     orders = {
@@ -234,7 +242,9 @@ def with_nuisances(prepared: Prepared) -> Prepared:
     declared, propensity = dict(prepared.request.nuisances), prepared.request.propensity
     if prepared.blocking and propensity:
         declared[propensity[0]] = with_block_chances(*propensity, prepared.rows, prepared.blocking)
-    nuisances = {name: own.prepare(name, prepared.sample) for name, own in declared.items()}
+    nuisances = {
+        name: own.prepare(name, seen_by(own, prepared.sample)) for name, own in declared.items()
+    }
     settled = {**prepared.sample.settled} | {name: own.settled() for name, own in nuisances.items()}
     values = prepared.census.extents[prepared.request.estimand.outcome].values
     binary = values is not None and set(values.values()) <= {0, 1}
@@ -243,20 +253,29 @@ def with_nuisances(prepared: Prepared) -> Prepared:
         events = [own.counted(part).get("events") for own in nuisances.values()]
         events += [part["y"] == 1] if binary and "y" in part.values else []
         flags = [{EVENT: own} for own in events if own is not None]
-        return replace(part, settled=settled).having(flags[0] if flags else {})
+        return marked(part).having(flags[0] if flags else {})
 
-    rows = prepared.rows.map(completed)
-    sample = replace(prepared.sample, settled=settled)
+    def marked(part: Rows) -> Rows:
+        marks = {k: v for own in nuisances.values() for k, v in own.marks(part).items()}
+        return replace(part, settled=settled).having(marks)
+
+    rows, sample = prepared.rows.map(completed), marked(prepared.sample)
     return replace(prepared, rows=rows, sample=sample, nuisances=nuisances)
 
 
 def _training_sample(
-    rows: Parts[Rows], request: Request, folds: int, used: int
+    rows: Parts[Rows], request: Request, folds: int, used: int, in_target: int
 ) -> tuple[Rows, int]:
+    """A large target does not crowd out the study: each is drawn from apart, and reweighted."""
     bound = request.train_rows or (used if rows.local else DASK_TRAIN_ROWS)
-    share = bound / (used * (1 - 1 / folds if folds > 1 else 1))
-    if share >= 1:
+    sizes = np.maximum([used - in_target, in_target], 1) * (1 - 1 / folds if folds > 1 else 1)
+    shares, seed = np.minimum(bound / sizes, 1), request.seed + 1
+    if shares.min() == 1:
         return Rows.join(rows.gather()), 0
-    seed = request.seed + 1
-    drawn = rows.map(lambda part: part.take(uniform_hash(part[POSITION], seed) < share))
-    return Rows.join(drawn.gather()), bound
+
+    def drawn(part: Rows) -> Rows:
+        share = shares[part[TARGET].astype(int)] if in_target else shares[0]
+        part = replace(part, weight=part.weight * shares[0] / share) if in_target else part
+        return part.take(uniform_hash(part[POSITION], seed) < share)
+
+    return Rows.join(rows.map(drawn).gather()), bound

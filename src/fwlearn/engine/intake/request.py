@@ -43,6 +43,7 @@ class Request:
     seed: int
     train_rows: int | None
     titles: Mapping[str, str] = field(default_factory=dict)
+    has_target: bool = False
     amounts: frozenset[str] = frozenset()  # roles that could have been binary, and hold numbers
     fits_blocks: bool | None = None  # whether the nuisances are given the block; None: as listed
     matched: bool = False  # whether the clusters are matched sets, which no fold may split
@@ -67,6 +68,11 @@ class Request:
         if not isinstance(getattr(self.estimand, "bridge", Bridge()), Bridge):
             raise DataError("bridge must be fw.KernelBridge(...) or fw.SieveBridge(...).")
         self._check_roles()
+        if self.has_target and (self.blocks is not None or isinstance(self.folds, str)):
+            raise DataError(
+                "A target's rows have no blocks and no folds of their own. Give folds as a count, "
+                "and the blocks' chances as a column in propensity_model."
+            )
         if self.blocks is not None:
             self._check_blocks()
         for nuisance in self.nuisances.values():
@@ -85,6 +91,14 @@ class Request:
         for key, role in self.roles.items():
             if not role.shared and not role.names:
                 raise DataError(f"{describe(key, role)} is empty: name at least one column.")
+            for name in set(role.names) & set(self.inputs) if role.later else ():
+                raise DataError(
+                    f"{name!r} is measured after the start, as {describe(key, role)}, so it cannot "
+                    "be in `by` or among the first covariates. Those come before any treatment."
+                )
+        for name, nuisance in self.nuisances.items():
+            for key in set(getattr(nuisance, "reads", ())) - set(self.roles):
+                raise DataError(f"The nuisance {name!r} reads {key!r}, which is not a role.")
         refuse_two_roles(self.uses, lambda first, second: first == second)
         for use, column in (
             ("weights", self.weights),
@@ -201,6 +215,11 @@ class Request:
         design = self.weights, *self.groupings, self.folds
         names += [c for c in design if isinstance(c, str)]
         return tuple(dict.fromkeys(names))
+
+    @property
+    def complete_in_target(self) -> tuple[str, ...]:
+        shared = (*self.inputs, self.weights, *self.groupings)
+        return tuple(name for name in self.complete if name in shared)
 
     @property
     def columns(self) -> tuple[str, ...]:

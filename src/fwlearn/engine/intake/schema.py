@@ -7,7 +7,7 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.columns import Columns
 from fwlearn.core.panel import UNIT
-from fwlearn.core.rows import BLOCK, BY, GIVEN_FOLD, POSITION, ROW, STRATUM, Role, Rows
+from fwlearn.core.rows import BLOCK, BY, GIVEN_FOLD, POSITION, ROW, STRATUM, TARGET, Role, Rows
 from fwlearn.engine.intake.census import FEW_VALUES, Census, Extent, Table, usable
 from fwlearn.engine.intake.coding import Coding, arms_of, recoded
 from fwlearn.engine.intake.ordering import listed_axis
@@ -35,7 +35,7 @@ class Schema:
     blocks: Axis | None
     units: Axis | None  # of a panel
     fold: Axis | None
-    mean_weight: float
+    mean_weights: tuple[float, float]  # in the study, and in any target
     learned: bool
     titles: dict[str, str]
 
@@ -88,13 +88,19 @@ class Schema:
                 values[key] = matrix([self.inputs[name] for name in role.names])
                 about[key] = self.describe(role.names)
             elif coding := self.codings.get(key):
-                values[key] = coding.codes[coding.axis.encode(column(role.names[0])).astype(int)]
+                values[key] = coding.of(column(role.names[0]))
                 about[key] = Columns((coding.labels,), role.names)
             else:
                 values[key], about[key] = (
                     as_numbers(column(role.names[0])),
                     Columns(((),), role.names),
                 )
+        if request.has_target:
+            values[TARGET] = np.full(count, table.is_target)
+        for key, role in request.roles.items() if table.is_target else ():
+            # In no arm, so nothing reads the rest, which need only be possible values.
+            blank = {"binary": -1.0, "labels": 0.0}.get(role.kind, np.clip(0.01, *role.between))
+            values[key] = np.full(count, blank)
         if self.strata and not self.blocks:
             values[STRATUM] = self.strata.encode(column(self.strata.name)).astype(np.int32)
         if self.blocks:
@@ -106,7 +112,7 @@ class Schema:
         unit = self.cluster.encode(column(self.cluster.name)) if self.cluster else values[POSITION]
         weight = np.broadcast_to(1.0, count)
         if request.weights is not None:
-            weight = column(request.weights).values / self.mean_weight
+            weight = column(request.weights).values / self.mean_weights[table.is_target]
         return Rows(
             values,
             matrix([self.inputs[name] for name in request.inputs]),
@@ -148,15 +154,19 @@ def build_schema(request: Request, census: Census) -> Schema:
         elif role.kind != "columns":
             _check_number(key, role, census)
     lists = [name for r in request.roles.values() if r.kind == "columns" for name in r.names]
+    # Sites are absorbed, without a dummy for each, only within one table of rows.
+    dummied = request.inputs if request.panel or request.has_target else request.by
     inputs = {
-        name: _input(name, extents[name], census.used, name in (*request.by, *lists))
+        name: _input(name, extents[name], census.used, name in (*dummied, *lists))
         for name in (*request.inputs, *lists)
     }
     blocks = listed_axis(request.blocks, extents[request.blocks]) if request.blocks else None
     if blocks and blocks.name in inputs and blocks.name not in request.by:
         inputs[blocks.name] = blocks  # a label, even if it is a number
     for key, role in request.roles.items():
-        for name in role.names if role.kind == "columns" and not role.shared else ():
+        for name in (
+            role.names if role.kind == "columns" and not (role.shared or role.later) else ()
+        ):
             if len(extents[name].values or ()) == 1:
                 raise DataError(
                     f"{name!r} has one value in every row, so it is no use as "
@@ -185,7 +195,10 @@ def build_schema(request: Request, census: Census) -> Schema:
         blocks,
         listed_axis(panel.unit, extents[panel.unit]) if (panel := request.panel) else None,
         fold,
-        census.total_weight / census.used,
+        (
+            (census.total_weight - census.target_weight) / (census.used - census.in_target),
+            census.target_weight / max(census.in_target, 1),
+        ),
         learned,
         titles,
     )
@@ -204,7 +217,7 @@ def _check_rows(request: Request, census: Census) -> None:
         dropping = "To leave those rows out, pass drop_incomplete=True (--drop-incomplete)."
         where = f"{listed} in {census.rows:,} rows, where none may be missing."
         raise DataError(" ".join([where, *advice, dropping]))
-    if not census.used:
+    if census.used == census.in_target:
         cause = listed or f"every weight in {request.weights!r} is zero"
         raise DataError(f"None of the {census.rows:,} rows can be used: {cause}.")
     for name, extent in census.extents.items():

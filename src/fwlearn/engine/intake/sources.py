@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -29,13 +29,13 @@ class Partition:
     notices: tuple[str, ...]
 
 
-def open_partitions(data: Any, request: Request) -> Parts[Table]:
-    parts, names, number_columns = _split(data, request)
-    fetched = parts.map(partial(_fetch, request), names)
+def open_partitions(data: Any, request: Request, columns: Sequence[str]) -> Parts[Table]:
+    parts, names, number_columns = _split(data, columns)
+    fetched = parts.map(partial(_fetch, request, columns), names)
     rulings: dict[str, Ruling] = {}
     notices: list[str] = []
     # What text means can depend on the other partitions, so they compare notes first.
-    doubtful = [name for name in request.columns if name not in number_columns]
+    doubtful = [name for name in columns if name not in number_columns]
     if len(names) > 1 and doubtful:
         surveys = fetched.map(partial(_survey, doubtful)).gather()
         for name in doubtful:
@@ -44,12 +44,12 @@ def open_partitions(data: Any, request: Request) -> Parts[Table]:
     return fetched.map(partial(_type, request, rulings, notices))
 
 
-def _split(data: Any, request: Request) -> tuple[Parts[Any], list[str], frozenset[str]]:
+def _split(data: Any, columns: Sequence[str]) -> tuple[Parts[Any], list[str], frozenset[str]]:
     """The partitions, their names, and the columns that are known to be numbers in all."""
     if type(data).__module__.partition(".")[0] in ("dask", "dask_expr"):
         from fwlearn.engine.backends.dask import from_frame
 
-        parts = from_frame(data, request.columns)
+        parts = from_frame(data, columns)
         numbers = frozenset(str(name) for name, kind in data.dtypes.items() if kind.kind in "iuf")
         return parts, [f"partition {k}" for k in range(len(parts.items))], numbers
     if isinstance(data, str | os.PathLike | File):
@@ -66,13 +66,13 @@ def _split(data: Any, request: Request) -> tuple[Parts[Any], list[str], frozense
     return Parts([data]), [""], frozenset()
 
 
-def _fetch(request: Request, data: Any, name: str) -> Partition:
+def _fetch(request: Request, columns: Sequence[str], data: Any, name: str) -> Partition:
     amounts = [role.names[0] for role in request.roles.values() if role.kind in ("number", "dose")]
     amounts += [request.weights] if request.weights else []
     notices: list[str] = []
     with _explaining(name, notices):
         raw = fetch_table(
-            data, request.columns, request.labels, amounts, notices.append, may_be_empty=bool(name)
+            data, columns, request.labels, amounts, notices.append, may_be_empty=bool(name)
         )
     return Partition(name, raw, tuple(notices))
 
@@ -93,9 +93,11 @@ def _type(
         values = columns[first].values, columns[second].values
         return len(values[0]) > 20 and np.array_equal(*values, equal_nan=True)
 
-    refuse_two_roles(request.uses, same)  # a name in another case may have found the same column
-    with _explaining(partition.name, notices):
-        columns |= request.estimand._derived(columns)
+    # A name in another case may have found the same column.
+    refuse_two_roles([use for use in request.uses if use[0] in columns], same)
+    if all(name in columns for role in request.roles.values() for name in role.names):
+        with _explaining(partition.name, notices):
+            columns |= request.estimand._derived(columns)
     return Table(partition.name or "the table", columns, tuple(notices))
 
 

@@ -7,12 +7,15 @@ from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.engine.intake.prepare import Prepared
 from fwlearn.errors import AssumptionWarning, DataError
+from fwlearn.nuisances.base import seen_by
 from fwlearn.nuisances.user_models import account_for
 
 # For each nuisance that divides: the name of its truncation, and what a paper calls its values.
 TRUNCATED = {
     "propensity": ("propensity", "propensity scores"),
     "cohort_odds": ("propensity", "chances of being a control"),
+    "following": ("visit probability", "probabilities of keeping to a plan at a visit"),
+    "study": ("study probability", "probabilities of being in the study"),
     "response": ("response probability", "probabilities of an observed outcome"),
     "uncensored": ("censoring probability", "probabilities of remaining uncensored"),
     "outcome": ("fitted mean", "mean outcomes"),
@@ -64,6 +67,6 @@ def assess(rows: Rows, prepared: Prepared, findings: Findings) -> None:
         )
     incomplete = [name for name in request.inputs if extents[name].gaps]
     for name, nuisance in prepared.nuisances.items():
-        nuisance.assess(name, rows, findings)
+        nuisance.assess(name, seen_by(nuisance, rows), findings)
         for model in nuisance.models():
             account_for(model, incomplete, prepared.used, findings)

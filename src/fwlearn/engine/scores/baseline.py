@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from fwlearn.core.arrays import Array
-from fwlearn.core.rows import Rows
+from fwlearn.core.rows import PLAN, Rows
 from fwlearn.engine.intake.prepare import Prepared
 from fwlearn.nuisances.probabilities import tilt_of
 from fwlearn.store.records import Baseline
@@ -26,7 +26,7 @@ class BaselineSums:
     @classmethod
     def of(cls, prepared: Prepared) -> Self | None:
         request, orders = prepared.request, prepared.orders
-        if request.propensity is None:
+        if request.propensity is None or PLAN in prepared.sample.values:
             return None
         lows = {name: extent.low for name, extent in prepared.census.extents.items()}
         columns = tuple(

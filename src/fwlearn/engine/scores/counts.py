@@ -4,7 +4,7 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
-from fwlearn.core.rows import EVENT, Rows
+from fwlearn.core.rows import EVENT, PLAN, Rows
 from fwlearn.engine.intake.request import Request
 
 Counts = dict[str, dict[str, int]]
@@ -17,7 +17,7 @@ def count_arms(rows: Rows, request: Request) -> Counts:
         return {}
     arms = {"all": np.ones(len(rows), bool)}
     if key and rows.is_binary(key):
-        arms = {rows.arm(key, level): rows[key] == level for level in (1, 0)}
+        arms = {rows.arm(key, level): rows.values.get(PLAN, rows[key]) == level for level in (1, 0)}
     kinds = {"rows": True, "outcomes_lost": np.isnan(y), "_ones": y == 1, "_zeros": y == 0}
     for nuisance in request.nuisances.values():
         kinds |= nuisance.counted(rows)
@@ -42,7 +42,7 @@ def count_in_groups(rows: Rows, key: str | None, group: Array, groups: int) -> A
     """(groups, arms, 2): the rows with a known outcome, and their events or else NaN. The arms are
     those of the role `key`, treated first, or everyone."""
     known = ~np.isnan(rows["y"]) if EVENT in rows.values else np.ones(len(rows), bool)
-    arms = [known & (rows[key] == k) for k in (1, 0)] if key else [known]
+    arms = [known & (rows.values.get(PLAN, rows[key]) == k) for k in (1, 0)] if key else [known]
     table = np.full((groups, len(arms), 2), np.nan)
     for k, member in enumerate(arms):
         table[:, k, 0] = np.bincount(group, member, groups)

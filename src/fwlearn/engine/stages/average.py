@@ -48,7 +48,11 @@ def fit_average(
         most = findings.f_ratio if score.relevance is None else np.inf
         average = replace(average, fieller=Fieller.of(influence, *strength, most))
     else:
-        error = np.inf if findings.unidentified else error * findings.error_factor
+        error = (
+            np.inf
+            if findings.unidentified or findings.no_average
+            else error * findings.error_factor
+        )
     if repeats > 1:
         error = np.hypot(error, _spread_over_splits(parts, findings) / repeats**0.5)
     if sample.stratum is not None and not score.arms:
@@ -100,7 +104,7 @@ def marginal_of(
 
     def summed(on_control: float, on_treated: float, bounds: Bounds) -> Average:
         parts = information.everyone.map(lambda chunk: _combined(chunk, (on_control, on_treated)))
-        unrecorded = Findings(f_ratio=findings.f_ratio, unidentified=findings.unidentified)
+        unrecorded = findings.doubts_alone()
         own = replace(information, everyone=parts, bounds=bounds)
         return fit_average(own, None, repeats, unrecorded, inverted=False)
 

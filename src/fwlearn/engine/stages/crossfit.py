@@ -19,7 +19,7 @@ from fwlearn.engine.intake.prepare import Prepared
 from fwlearn.errors import DataError
 from fwlearn.estimands.base import Estimand
 from fwlearn.learners.default.model import WIDE
-from fwlearn.nuisances.base import Fitted, Nuisance
+from fwlearn.nuisances.base import Fitted, Nuisance, in_order, seen_by
 from fwlearn.nuisances.truncation import Truncated, pooled_levels
 
 # Each fold copies the table twice. With this many cells in so wide a one, the default learner needs
@@ -133,21 +133,21 @@ def cross_fit(
         )
 
     def fit_first(split: Split, name: str) -> Fitted:
-        return nuisances[name].fit(name, training(split))
+        return nuisances[name].fit(name, seen_by(nuisances[name], training(split)))
 
     def fit_later(split: Split) -> None:
         train, applied = training(split), 0
         for name in later:
             for fitted in list(models[split].values())[applied:]:
                 train, applied = train.having(fitted(train)), applied + 1
-            models[split][name] = nuisances[name].fit(name, train)
+            models[split][name] = nuisances[name].fit(name, seen_by(nuisances[name], train))
 
     if sample.x.shape[1] > WIDE and sample.x.size > CROWDED_CELLS:
         workers = (
             workers if any(n.models() for n in nuisances.values()) else workers.one_at_a_time()
         )
-    first = [name for name, nuisance in nuisances.items() if not nuisance.stage]
-    later = sorted(set(nuisances) - set(first), key=lambda name: (nuisances[name].stage, name))
+    first = [name for name, own in nuisances.items() if not (own.stage or own.waits_for())]
+    later = [name for name in in_order(nuisances) if name not in first]
     pairs = [(split, name) for name in first for split in splits]
     workers.step("Fitting nuisances", len(pairs) + len(splits) * bool(later))
     models: dict[Split, dict[str, Fitted]] = {split: {} for split in splits}
@@ -156,7 +156,7 @@ def cross_fit(
     ):
         models[split][name] = fitted
     for name in first if Safeguard.TRUNCATION in sample.safeguards else ():
-        _truncate(name, models, sample)
+        _truncate(name, models, seen_by(nuisances[name], sample))
     for name in first:
         if type(nuisances[name]).calibrated is not Nuisance.calibrated:
             _calibrate(nuisances[name], name, models, sample)

@@ -51,17 +51,18 @@ def score_rows(
     schema, strata, local = prepared.schema, prepared.strata, prepared.rows.local
     workers.step("Predicting held-out rows")
     score, request = partial(fitted.score, run=workers.run if local else None), prepared.request
-    baseline = BaselineSums.of(prepared)
+    baseline, nuisances = BaselineSums.of(prepared), list(prepared.nuisances.values())
     as_chunk = partial(_as_chunk, schema=schema, strata=strata, stand_in=_stand_in(prepared))
     counted = prepared.rows.map(lambda rows: (score(rows), count_arms(rows, request)))
     held_out = counted.map(lambda pair: pair[0])
 
     def lean(pair: tuple[HeldOut, Counts]) -> tuple[Any, ...]:
         rows, chunk = pair[0].rows, as_chunk(pair[0])
-        return chunk, _clipped_counts(rows), pair[1], baseline(rows) if baseline else 0
+        sums, tallies = baseline(rows) if baseline else 0, [own.tally(rows) for own in nuisances]
+        return chunk, _clipped_counts(rows.of_study()), pair[1], sums, tallies
 
     kept = counted.map(lean).keep()
-    used, clipped, counts, sums = kept.total(lambda piece: (len(piece[0]), *piece[1:]))
+    used, clipped, counts, sums = kept.total(lambda piece: (len(piece[0]), *piece[1:4]))
     record_arms(counts, findings)
     judged = (
         held_out.gather()
@@ -72,6 +73,9 @@ def score_rows(
     for name, count in clipped.items():
         record_truncation(name, count, used, judged_rows, findings)
     assess(judged_rows, prepared, findings)
+    tallies = zip(*kept.map(lambda piece: piece[4]).gather(), strict=True)
+    for nuisance, own in zip(nuisances, tallies, strict=True):
+        nuisance.report(list(own), judged_rows, findings)
 
     kept.threads = workers.count if local else 1
     workers.step("Smoothing")

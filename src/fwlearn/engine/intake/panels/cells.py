@@ -25,7 +25,7 @@ from fwlearn.engine.intake.census import Census
 from fwlearn.engine.intake.folds import FEW_UNITS, FEWEST_ROWS
 from fwlearn.engine.intake.panels.calendar import MOST_PERIODS, Calendar
 from fwlearn.engine.intake.panels.reshape import CHANGES, MOVED, one_row_each, varying_inputs
-from fwlearn.engine.intake.schema import MAX_LEVELS, Schema
+from fwlearn.engine.intake.schema import Schema
 from fwlearn.errors import DataError, SmallSampleWarning
 from fwlearn.tables.axis import Axis
 from fwlearn.tables.spelling import quote_some
@@ -47,8 +47,6 @@ class Units:
 def arrange_panel(long: Parts[Rows], schema: Schema, census: Census, findings: Findings) -> Units:
     request, units = schema.request, cast(Axis, schema.units)
     question, calendar = cast(PanelQuestion, request.panel), _calendar(long, schema, census)
-    for axis in filter(lambda axis: len(axis.levels) > MAX_LEVELS, schema.inputs.values()):
-        raise DataError(f"{axis.name!r} has over {MAX_LEVELS:,} levels. Merge some.")
     rows = one_row_each(long, schema, calendar)
     if not rows.total(lambda part: np.sum(np.sum(~np.isnan(part[OUTCOMES]), axis=1) > 1)):
         raise DataError(

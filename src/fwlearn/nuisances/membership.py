@@ -1,0 +1,47 @@
+"""The chance of being in the study rather than in the target, which carries one to the other."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.findings import SCARCE, Findings
+from fwlearn.core.rows import TARGET, Pick, Rows
+from fwlearn.errors import OverlapWarning
+from fwlearn.nuisances.base import DOUBTFUL_CLIPPED_SHARE, Nuisance
+from fwlearn.nuisances.probabilities import Probability
+
+RESTRICT_TARGET = "Restrict the target to people like those in the study."
+
+
+def _in_study(rows: Rows) -> Array:
+    return ~rows[TARGET]
+
+
+@dataclass(frozen=True)
+class Membership(Probability):
+    event: Pick = _in_study
+    label: str = "a place in the study"
+    sees_target: ClassVar[bool] = True
+
+    def prepare(self, name: str, rows: Rows) -> Nuisance:
+        return self  # a target that lies apart has been reported as that
+
+    def assess(self, name: str, rows: Rows, findings: Findings) -> None:
+        target, chance = rows[TARGET], rows[name]
+        for who, member in (("the study", ~target), ("the target", target)):
+            findings.overlap(who, chance[member], of=self.label)
+            findings.histogram(f"Chance of {self.label}", who, chance[member])
+        findings.held_out_fit(name, ~target * 1.0, chance, rows.weight, rows.unit)
+        wanted, plain = rows.weight * target, rows.weight * ~target
+        weight = plain * (1 - chance) / chance
+        before, after = (own / own.sum() - wanted / wanted.sum() for own in (plain, weight))
+        worst = findings.balance(rows, "study against target", before, after)
+        findings.effective_size(self.label, weight[~target], plain[~target], RESTRICT_TARGET)
+        if (share := wanted @ rows[SCARCE + name] / wanted.sum()) > DOUBTFUL_CLIPPED_SHARE:
+            findings.warn(
+                OverlapWarning,
+                f"Poor overlap: {share:.1%} of the target has hardly any like it in the study, so "
+                "its part of the answer rests on the outcome model alone. "
+                + f"The least balanced covariate is {worst}. " * bool(worst)
+                + RESTRICT_TARGET,
+            )
