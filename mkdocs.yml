@@ -39,6 +39,8 @@ nav:
       - trials.md
       - survival.md
       - panels.md
+      - visits.md
+      - target.md
       - reporting.md
       - designs.md
       - confounding.md

@@ -2,10 +2,10 @@
 
     python benchmarks/scale.py memory DESIGN ROWS     in this process, such as: cate 1000000
     python benchmarks/scale.py dask ROWS              from Parquet, on two workers of 1.5 GB
-    python benchmarks/scale.py wide|levels|tree|survival|panel
+    python benchmarks/scale.py wide|levels|tree|survival|panel|visits
 
 The `cate` design has 20 covariates. The Dask run writes 170 bytes a row to a temporary folder.
-The last five are tables of other shapes: see their functions. Exits 1 if the band misses the true
+The last six are tables of other shapes: see their functions. Exits 1 if the band misses the true
 curve, or if a shape's own target is missed.
 """
 
@@ -22,6 +22,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import survival
+import visits
 from joblib import Parallel, delayed
 from scipy.special import expit
 from worlds import DESIGNS, WORLDS, Study
@@ -148,7 +149,19 @@ def panel() -> bool:
     return holds_the_line(fit) and seconds[1] < 5 * seconds[0]
 
 
-SHAPES = {"wide": wide, "levels": levels, "tree": tree, "survival": censored, "panel": panel}
+def several_visits() -> bool:
+    """20,000 rows with 2, 5 and 10 treatments, the last in at most seven times the first's time."""
+    traits = {"question": "sustained", "marker": "linear", "outcome": "normal", "design": "plain"}
+    seconds = []
+    for count in (2, 5, 10):
+        own = traits | {"visits": count}
+        data = visits.follow(0, own, np.sin, 20_000)
+        seconds.append(spent(partial(visits.fit_study, own, data, None))[1])
+    return seconds[2] < 7 * seconds[0]
+
+
+SHAPES = {"wide": wide, "levels": levels, "tree": tree, "survival": censored}
+SHAPES |= {"panel": panel, "visits": several_visits}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -143,17 +143,23 @@ def report_unseen(rows: Parts[Rows], schema: Schema, findings: Findings) -> None
 
     known = [np.unique(np.concatenate(own)) for own in zip(*rows.map(seen).gather(), strict=True)]
 
-    def unseen(part: Rows) -> tuple[Array, list[Array]]:
-        x, flags = part.x[part[TARGET]], [np.zeros(part[TARGET].sum(), bool)]
-        flags += map(_outside, axes, known, x.T)
+    beside = [schema.learned or axis.name not in schema.request.by for axis in axes]
+
+    def unseen(part: Rows) -> tuple[list[float], list[Array]]:
+        x, own = part.x[part[TARGET]], part.weight[part[TARGET]]
+        flags = np.reshape(list(map(_outside, axes, known, x.T)), x.T.shape).astype(bool)
         anywhere, some = (
-            np.any(flags, axis=0),
-            (np.unique(v[f])[:9] for v, f in zip(x.T, flags[1:], strict=True)),
+            flags.any(axis=0),
+            [np.unique(v[f])[:9] for v, f in zip(x.T, flags, strict=True)],
         )
-        return np.array([anywhere.sum(), part.weight[part[TARGET]] @ anywhere]), list(some)
+        return [
+            np.sum(anywhere),
+            own @ anywhere,
+            own @ flags[np.flatnonzero(beside)].any(axis=0),
+        ], some
 
     totals, examples = zip(*rows.map(unseen).gather(), strict=True)
-    lacking, share = np.sum(totals, axis=0) / [1, weight]
+    lacking, share, share_on_curve = np.sum(totals, axis=0) / [1, weight, weight]
     if not lacking:
         return
     each = zip(axes, known, map(np.concatenate, zip(*examples, strict=True)), strict=True)
@@ -163,8 +169,7 @@ def report_unseen(rows: Parts[Rows], schema: Schema, findings: Findings) -> None
     done = "They are so few that the average counts them by the models' guess."
     if share > DOUBTFUL_CLIPPED_SHARE and Safeguard.UNSUPPORTED in findings.safeguards:
         done, findings.no_average = "So the average has none either.", True
-        culprits = [a.name for a, *own in zip(axes, *examples, strict=True) if sum(map(len, own))]
-        if schema.learned or not set(culprits) <= set(schema.request.by):
+        if share_on_curve > DOUBTFUL_CLIPPED_SHARE:
             findings.unidentified = "the study lacks some of the target's kinds of row"
     elif share > DOUBTFUL_CLIPPED_SHARE:
         done = "The average counts them by the models' guess."
