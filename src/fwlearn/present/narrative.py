@@ -259,6 +259,8 @@ class Narrative:
         panel = self.result.events is not None
         rows, of_table = f"{'Units' if panel else 'Rows'}: {study.rows:,} used", " rows" * panel
         lost = sum(record["outcomes_lost"] for record in self.result.tables.get("counts", []))
+        if visits := self.result.tables.get("visits"):  # with those who kept to neither plan
+            lost = study.rows - visits[-1]["present"]
         rows += f", {lost:,} of them with the outcome missing" * bool(lost)
         rows += f", in {study.clusters:,} clusters" * bool(study.clusters)
         rows += f", in {study.strata:,} strata" * bool(study.strata)
@@ -302,7 +304,9 @@ class Narrative:
                 f"{record['rows']:,} {phrase}" + f" ({', '.join(details)})" * bool(details)
             )
         if others := rows_in_other_arms([self.result]):
-            parts.append(f"{others:,} in other arms")
+            parts.append(
+                f"{others:,} in {'neither' if 'visits' in self.result.tables else 'other arms'}"
+            )
         return [f"Arms: {'; '.join(parts)}."] * bool(parts)
 
     def _basis(self) -> str:

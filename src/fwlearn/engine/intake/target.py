@@ -132,7 +132,7 @@ def report_unseen(rows: Parts[Rows], schema: Schema, findings: Findings) -> None
     count, weight = rows.total(lambda part: (part[TARGET].sum(), part.weight @ part[TARGET]))
     if not count:
         raise DataError("None of the target's rows can be used.")
-    findings.note(f"Target: {count:,} rows, for which the answer is.")
+    findings.note(f"The answer is for the target's {count:,} rows.")
 
     def seen(part: Rows) -> list[Array]:
         """Each column's levels, or its ends, and any NaN."""
@@ -145,7 +145,7 @@ def report_unseen(rows: Parts[Rows], schema: Schema, findings: Findings) -> None
 
     beside = [schema.learned or axis.name not in schema.request.by for axis in axes]
 
-    def unseen(part: Rows) -> tuple[list[float], list[Array]]:
+    def unseen(part: Rows) -> tuple[list[Any], list[Array]]:
         x, own = part.x[part[TARGET]], part.weight[part[TARGET]]
         flags = np.reshape(list(map(_outside, axes, known, x.T)), x.T.shape).astype(bool)
         anywhere, some = (
