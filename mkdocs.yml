@@ -4,9 +4,12 @@ use_directory_urls: false
 theme:
   name: readthedocs
   navigation_depth: 2
+  highlightjs: false  # it would be fetched from the web
 extra_css: [tables.css]
 markdown_extensions:
   - toc: {permalink: true}
+  - pymdownx.highlight: {noclasses: true, pygments_style: friendly}
+  - pymdownx.superfences
 plugins:
   - search
   - mkdocstrings:

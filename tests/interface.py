@@ -13,13 +13,13 @@ import warnings
 from pathlib import Path
 
 import typer.main
-from studies import EFFECT, EVERY_DESIGN, design, trial
+from studies import DID, EFFECT, EVERY_DESIGN, PLANS, cohort_with_visits, design, panel, trial
 
 import fwlearn as fw
 from fwlearn.cli.main import app, main
 
 MANY = ["x", "u", "group", "k"]
-RESULTS = (fw.Fit, fw.Fits, fw.Policy, fw.Sensitivity, fw.Robustness)
+RESULTS = (fw.Fit, fw.Fits, fw.Policy, fw.Sensitivity, fw.Robustness, fw.Subgroups)
 
 
 def _arguments(name, function):
@@ -64,7 +64,17 @@ def _follow_ups(data, curve):
     bounds, robustness = curve.sensitivity(odds=2), curve.robustness(benchmark=["u"])
     three = data.assign(a=data.a * (1 + data.index % 2))
     arms = fw.fit(three, dataclasses.replace(EFFECT, treated=[1, 2], control=0), by="x", folds=2)
+    events, visits = (
+        fw.fit(panel(100), DID, folds=2),
+        fw.fit(cohort_with_visits(300), PLANS, folds=2),
+    )
     answers = {
+        "baseline": curve.baseline(),
+        "Subgroups.table": curve.subgroups("u").table(),
+        "event_study": events.event_study(),
+        "event_study.attrs": events.event_study().attrs,
+        "diagnostics[cells]": events.diagnostics["cells"],
+        "diagnostics[visits]": visits.diagnostics["visits"],
         "marginal": curve.marginal(),
         "marginal.index": curve.marginal().index,
         "contrast": curve.contrast(0.5, 0.0),
@@ -131,7 +141,7 @@ def command_line():
         trial(300).assign(k=lambda table: table.index % 7).to_csv(file, index=False)
         cate = ["cate", file, "--outcome=y", "--treatment=a", "--covariates=u", "--folds=2"]
         yield from _keys(_printed(*cate, "--by", ",".join(MANY)), "cate")
-        asked = ["--sensitivity=odds=2", "--robustness", "--policy"]
+        asked = ["--sensitivity=odds=2", "--robustness", "--policy", "--subgroups=u", "--baseline"]
         yield from _keys(_printed(*cate, "--by=x", *asked, "--out", out), "cate")
         yield from (f"file {path.name}" for path in out.iterdir())
         yield from _keys(_printed("predict", out / "fit.json", file), "predict")

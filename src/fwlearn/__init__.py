@@ -3,6 +3,8 @@
 fit = fw.fit(data, fw.CATE(outcome="y", treatment="a", covariates=["x1", "x2"]), by="age")
 """
 
+import random
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -16,7 +18,7 @@ from fwlearn.errors import (
     WeakIdentificationWarning,
 )
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Imported when first used, so that the command line starts at once.
 _HOMES = {
@@ -96,7 +98,16 @@ __all__ = [
 ]  # fmt: skip
 
 
+def _import_rich() -> None:
+    """It draws from the global random state when it is first imported, here or by scikit-learn."""
+    if "rich.style" not in sys.modules:
+        state = random.getstate()
+        import_module("rich.style")
+        random.setstate(state)
+
+
 def __getattr__(name: str) -> Any:
+    _import_rich()
     if name in ("bases", "datasets"):
         return import_module(f"fwlearn.{name}")
     if name not in _HOMES:

@@ -75,9 +75,9 @@ def test_either_model_may_be_wrong_but_not_both():
     assert not near(average(DummyRegressor(), DummyClassifier()), 1, errors=6)
 
 
-def test_a_covariate_that_changes_is_taken_in_the_base_period():
+def test_a_covariate_that_changes_is_taken_as_last_known_in_the_base_period():
     estimand, data = replace(DID, cohort=2004, outcome_model=LinearRegression()), panel(300)
-    spoilt = data.assign(x=data.x.where(data.year == 2003, data.y))
+    spoilt = data.assign(x=data.x.where(data.year == 2002, data.y.where(data.year != 2003)))
     assert_frame_equal(*(fw.fit(own, estimand, folds=2).event_study() for own in (data, spoilt)))
 
 
@@ -90,6 +90,16 @@ def test_the_layout_changes_nothing():
     for data, estimand in (
         (DATA.sample(frac=1, random_state=0).replace({"start": {0: np.inf}}), DID),
         (dated, DID),
+        (DATA.assign(start=DATA.start.where(TREATED)), DID),
+        (
+            DATA.replace(
+                {
+                    name: {y: 202009 + y % 10 + 88 * (y > 2003) for y in months}
+                    for name in ("year", "start")
+                }
+            ),
+            DID,
+        ),
         (pd.concat([DATA, early]), DID),
         (switch, replace(DID, first_treated=None, treatment="on")),
     ):
@@ -155,10 +165,11 @@ SWITCH = replace(DID, first_treated=None, treatment="on")
         (DATA.assign(id=DATA.index), DID, {}, "No unit of 'id'.*cross-sections"),
         (DATA.assign(on=DATA.year == DATA.start), SWITCH, {}, "'on' switches off, as for id ="),
         (DATA.assign(on=DATA.start), SWITCH, {}, "'on' must be 0/1.*first_treated"),
-        (DATA.assign(start=DATA.start * TREATED), DID, {}, "'start' must be the same"),
+        (DATA.assign(start=DATA.start * ~TREATED), DID, {}, "'start' must be the same"),
         (DATA, DID, {"weights": "year"}, "'year' must be the same"),
         (DATA.assign(m=DATA.v + TREATED), DID, {"by": "m"}, "could have changed.*'m'.*id ="),
-        (DATA.assign(m=DATA.v.where(TREATED)), DID, {"by": "m"}, "'m': for id = .*first known"),
+        (DATA.assign(m=DATA.v.where(TREATED)), DID, {"by": "m"}, "'m': it is first known"),
+        (DATA.assign(x=DATA.x.where(DATA.year == 2006)), DID, {}, "covariate 'x': it is first"),
         (DATA.assign(start=0), DID, {}, "No unit starts treatment"),
         (DATA.assign(start=2004), DID, {}, "No treated unit can be compared"),
         (DATA.assign(year="wave " + DATA.year.astype(str)), DID, {}, "numbers or dates"),
@@ -180,3 +191,28 @@ def test_the_minimum_wage_cells_are_callaway_and_santannas(real_data):
     published = [-0.0145, -0.0764, -0.1404, -0.1069, 0.0010, -0.0413, -0.0288]
     assert_allclose(fit.diagnostics["cells"].query("pooled").estimate, published, atol=1e-4)
     assert fit.average().std_error == pytest.approx(0.0115, abs=2e-4)
+
+
+def test_a_start_that_a_missing_row_hides_is_left_out():
+    hidden = (DATA.id % 2 == 0) & DATA.start.between(2003, 2004)
+    data = DATA.assign(on=TREATED)[~(hidden & (DATA.year == DATA.start))]
+    estimand = replace(SWITCH, covariates=[], anticipation=1)
+    assert_frame_equal(
+        *(fw.fit(own, estimand).event_study() for own in (data, data[~hidden[data.index]]))
+    )
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (
+            DATA.assign(start=DATA.start + 0.1 * (DATA.start > 0)),
+            "between two times.*anticipation=1",
+        ),
+        (DATA.assign(year=DATA.year - 2002, start=(DATA.start - 2002).clip(0)), "If 0 means never"),
+    ],
+    ids=["between", "zero"],
+)
+def test_a_start_that_may_be_misread_warns(data, message):
+    with pytest.warns(fw.AssumptionWarning, match=message):
+        fw.fit(data, PLAIN)

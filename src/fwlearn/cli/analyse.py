@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import fwlearn as fw
@@ -44,7 +45,15 @@ NHEFS_COVARIATES = {
 NHEFS_LABELS = {"qsmk": "quitting smoking", "wt82_71": "weight gain (kg)", **NHEFS_COVARIATES}
 
 
+def _reuse_freed_memory() -> None:
+    """glibc hands freed arrays back to the system, to be faulted in again page by page, until it
+    has seen a larger one freed (see M_MMAP_THRESHOLD in mallopt(3)). That lasts as long as the
+    process, so it is done only where the process is our own."""
+    np.empty(30 * 2**20, np.uint8)
+
+
 def analyse(estimand: str, given: dict[str, Any]) -> None:
+    _reuse_freed_memory()
     file = file_of(given)
     roles, fitting = take(given, options.ROLES.values()), take(given, options.FITTING)
     lists = {name: roles.pop(name, []) for name in ("treated", "control", "censored")}

@@ -57,7 +57,9 @@ ROLES = {
         ),
         _column("unit", "Who or what is followed over time."),
         _column("time", "The period: a number or a date."),
-        _column("first_treated", "When the unit's treatment starts; blank or 0 for never.", None),
+        _column(
+            "first_treated", "When treatment starts. Never is blank, or 0 if no time is 0.", None
+        ),
         option("controls", str, "not_yet", "The units not_yet treated, or never.", "WHO"),
         option("anticipation", int, 0, "Periods before the start in which it may already act."),
         option("event_time", str, None, "Pool only these times since the start.", "K,K,..."),

@@ -20,13 +20,12 @@ def check_folder(folder: str | None, names: Iterable[str]) -> None:
 def show(text: str, end: str = "\n") -> None:
     try:
         print(text, end=end, flush=True)
-    except BrokenPipeError:  # The reader, such as `head`, has seen enough.
-        raise
     except OSError as error:
         # Python would try the buffer again on leaving, and print a second complaint.
         with suppress(OSError), open(os.devnull, "w") as nowhere:
             os.dup2(nowhere.fileno(), sys.stdout.fileno())
-        raise DataError(f"Cannot write to standard output: {error.strerror}.") from error
+        if not isinstance(error, BrokenPipeError):  # a reader such as `head` has seen enough
+            raise DataError(f"Cannot write to standard output: {error.strerror}.") from error
 
 
 def deliver(

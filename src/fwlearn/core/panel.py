@@ -72,7 +72,7 @@ class Panel:
         return np.array([self.since(cell.cohort, cell.period) for cell in self.cells])
 
     def since(self, start: int, period: int) -> float:
-        return round(float(self.clock[period] - self.clock[start]), 9)
+        return round(float(self.clock[period] - self.clock[start]), 6)
 
     def treated(self, rows: Rows) -> Array:
         """(n, cells): whether each unit is in the cell's cohort."""

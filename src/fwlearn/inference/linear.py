@@ -1,5 +1,8 @@
 """Means, and other estimates that are linear in y, while the rows are at hand."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from fwlearn.core.arrays import Array, quadratic_form
@@ -27,13 +30,28 @@ def scalars_of(
     ]
 
 
-def unit_shares(block: Chunk, shares: Array, design: Design) -> Array | float:
-    """The leverage of each row's unit on a mean in which the rows have these shares."""
-    if block.stratum is not None:
-        return 0.0
-    if not design.small_sample:
-        return 1 / (design.df + 1)
-    return block.runs.repeated(block.runs.sums(shares)) if block.clustered else shares
+def variance_kept(
+    parts: Parts[Any], shares: Callable[[Any], Array], design: Design, apart: bool
+) -> Callable[[Any], Array | float]:
+    """What is left of each row's unit's variance, about a mean in which rows have these `shares`.
+
+    With h the unit's share, that is 1 - h. If clusters may lie wholly `apart` from each other, as
+    those that took a treatment may, it is 1 - 2h + the sum of h^2: the same for equal clusters.
+    """
+    apart = apart and design.small_sample and parts.first(lambda chunk: chunk.clustered)
+    squares = apart and total_by_block(parts, lambda b: np.sum(b.by_unit(shares(b)) ** 2, axis=0))
+
+    def kept(block: Chunk) -> Array | float:
+        if block.stratum is not None:
+            return 1.0
+        if not design.small_sample:
+            return design.df / (design.df + 1)
+        own = (
+            block.runs.repeated(block.by_unit(shares(block))) if block.clustered else shares(block)
+        )
+        return np.maximum(1 - 2 * own + squares if apart else 1 - own, 1e-9)
+
+    return kept
 
 
 def ratio_of_means(
@@ -54,10 +72,13 @@ def ratio_of_means(
         raise DataError("The average is a ratio whose denominator is zero: nobody is in its group.")
     estimate = float(numerator / denominator)
 
+    def shares(block: Chunk) -> Array:
+        return block.weight * (block.x[:, 0] / denominator if counted else 1 / total)
+
+    kept = variance_kept(parts, shares, design, apart=counted)
+
     def residuals(block: Chunk, _: list[Array]) -> list[Array]:
-        counts = block.x[:, 0] / denominator if counted else 1 / total
-        leverage = unit_shares(block, block.weight * counts, design)
-        return [(block.y - estimate * block.x[:, 0]) / np.sqrt(np.maximum(1 - leverage, 1e-9))]
+        return [(block.y - estimate * block.x[:, 0]) / np.sqrt(kept(block))]
 
     influence = Influence(parts, lambda b: [b.weight[:, None] / denominator], residuals)
     blocked = parts.first(lambda chunk: chunk.blocked)

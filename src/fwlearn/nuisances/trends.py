@@ -32,7 +32,7 @@ from fwlearn.nuisances.separation import refuse_separation
 from fwlearn.nuisances.truncation import NEGLIGIBLE, truncation_level
 
 FEWEST_MODELLED = 5  # units on a side; one for each of the default folds
-ASSESSED_CELLS = 12  # a bound on cost
+ASSESSED_CELLS, BALANCED_COHORTS = 12, 8  # bounds on cost
 Comparison = tuple[int, int]  # a cohort, and how many of the starts are too early for a control
 
 
@@ -190,8 +190,7 @@ class Trends(Nuisance):
         if not (treated.any() and weight.any()):
             return
         plain = rows.weight * ((rows[CONTROL_WEIGHTS] > 0) @ (panel.pooled * 1.0))
-        before, after = (treated / treated.sum() - own / own.sum() for own in (plain, weight))
-        worst = findings.balance(rows, "treated against controls", before, after)
+        worst = _balance(rows, findings)
         findings.effective_size("a weight as controls", weight[plain > 0], plain[plain > 0])
         _assess_means(rows, findings)
         share = np.mean(rows[f"{SCARCE}cohort_odds"][treated > 0])
@@ -202,6 +201,13 @@ class Trends(Nuisance):
                 "them, so their part of the answer rests on the model of the trend alone. "
                 + f"The least balanced covariate is {worst}. " * bool(worst)
                 + "Restrict the study to units that overlap.",
+            )
+        counts = zip(panel.cells, panel.counts[:, 0], panel.pooled, strict=True)
+        small = {cell.cohort for cell, n, pooled in counts if pooled and n < FEWEST_MODELLED}
+        if rows.x.size and small:
+            findings.note(
+                "Too small for a propensity, so adjusted by the model of the trend alone: cohort "
+                f"{', '.join(str(panel.periods[g]) for g in sorted(small))}."
             )
         if rows.x.size and (few := np.sum(panel.pooled & (panel.counts[:, 1] < FEWEST_MODELLED))):
             findings.warn(
@@ -214,6 +220,28 @@ class Trends(Nuisance):
 
 def _modelled(inputs: Training, count: float, member: Array) -> bool:
     return bool(inputs.x.size and count >= FEWEST_MODELLED and member.sum() >= 2)
+
+
+def _balance(rows: Rows, findings: Findings) -> str:
+    """Of the largest cohorts against their controls, each in its own base period."""
+    panel, pieces = panel_of(rows), []
+    bases = np.array([cell.base for cell in panel.cells])
+    sizes = np.bincount(bases, panel.counts[:, 0] * panel.pooled)
+    for base in np.argsort(-sizes, kind="stable")[: min(np.count_nonzero(sizes), BALANCED_COHORTS)]:
+        cells = panel.pooled & (bases == base)
+        weights = rows[CONTROL_WEIGHTS][:, cells]
+        sides = np.column_stack(
+            [v.sum(axis=1) for v in (panel.treated(rows)[:, cells], weights > 0, weights)]
+        )
+        sides *= rows.weight[:, None]
+        sides[:, 1] *= sides[:, 0].sum() / (sides[:, 1].sum() or 1)
+        x = _inputs(rows, base).x[:, : rows.x.shape[1]]
+        pieces.append(replace(rows, x=x, values={"sides": sides}).take(sides.sum(axis=1) > 0))
+    stacked = Rows.join(pieces)
+    treated, plain, weighted = (stacked["sides"] / np.maximum(stacked["sides"].sum(0), 1e-300)).T
+    return findings.balance(
+        stacked, "treated against controls", treated - plain, treated - weighted
+    )
 
 
 def _assess_means(rows: Rows, findings: Findings) -> None:

@@ -53,6 +53,8 @@ def _with_events(figure: Figure, view: View) -> Axes:
     first, second = np.ravel(cast(Any, figure.subfigures(*((1, 2) if beside else (2, 1)))))
     draw_events(first.add_subplot(), view)
     ax = (picture := Picture(view, "", second)).draw()
+    if beside and picture.numbers and view.result.axes[0].kind != "date":
+        ax.locator_params("x", nbins=5)
     width, height = picture.size
     figure.set_size_inches(*((9.6, max(height, 4.2)) if beside else (width, 2 * height)))
     return ax

@@ -3,11 +3,14 @@
 import base64
 import io
 import os
+import re
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import matplotlib
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -32,6 +35,8 @@ from fwlearn.present.text import listed
 from fwlearn.present.view import View
 from fwlearn.store.atomic import write_files
 
+_DRAWING = threading.Lock()
+_MISSING_GLYPH = ("ignore", re.compile("Glyph .* missing"), UserWarning, None, 0)
 MEANINGS = {
     "counts": "The rows in each arm, the outcomes that are missing, and the events.",
     "follow_up": "How long rows were followed, and their fitted chance of staying uncensored "
@@ -64,16 +69,31 @@ def _templates() -> Environment:
     return Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True)
 
 
+@contextmanager
+def _svg_settings() -> Iterator[None]:
+    """Text stays text, so the browser's fonts draw any script, and equal fits give equal files.
+
+    Only global settings can ask for that. Reports take turns, and put back only what they changed.
+    """
+    wanted: dict[Any, Any] = {"svg.fonttype": "none", "svg.hashsalt": "fwlearn"}
+    with _DRAWING:
+        before = {key: matplotlib.rcParams[key] for key in wanted}
+        matplotlib.rcParams.update(wanted)
+        filters = cast(list[Any], warnings.filters)
+        filters.insert(0, _MISSING_GLYPH)
+        try:
+            yield
+        finally:
+            matplotlib.rcParams.update(before)
+            with suppress(ValueError):
+                filters.remove(_MISSING_GLYPH)
+
+
 def _svg(figure: Figure | None) -> str:
     if figure is None:
         return ""
     buffer = io.BytesIO()
-    # Text stays text, so the browser's fonts draw any script, and equal fits give equal files.
-    with (
-        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "fwlearn"}),
-        warnings.catch_warnings(),
-    ):
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with _svg_settings():
         figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
     return base64.b64encode(buffer.getvalue()).decode()
 

@@ -17,7 +17,9 @@ from fwlearn.store.rules import Decision
 FORMAT = "fwlearn-fit"
 
 
-def _checksum(content: Any) -> str:
+def _checksum(content: Any, version: int) -> str:
+    """The first two versions left their number out. `migrated` notices if it was lowered."""
+    content = content | {"version": version} if version > 2 else content
     canonical = json.dumps(content, sort_keys=True, separators=(",", ":"))
     return hashlib.sha256(canonical.encode()).hexdigest()
 
@@ -33,7 +35,12 @@ class Saved:
 
 def to_json(saved: Saved | Decision) -> str:
     content = {"policy": encode(saved)} if isinstance(saved, Decision) else _fits(saved)
-    document = {"format": FORMAT, "version": VERSION, "sha256": _checksum(content), **content}
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "sha256": _checksum(content, VERSION),
+        **content,
+    }
     return json.dumps(document, allow_nan=False) + "\n"
 
 
@@ -69,16 +76,20 @@ def from_file(path: str | os.PathLike[str]) -> Saved | Decision:
     content = {
         key: item for key, item in document.items() if key not in ("format", "version", "sha256")
     }
-    if type(version) is not int or version < 1 or document.get("sha256") != _checksum(content):
-        raise altered
     try:
+        if (
+            type(version) is not int
+            or version < 1
+            or document["sha256"] != _checksum(content, version)
+        ):
+            raise ValueError("The checksum differs.")
         content = migrated(content, version)
         if "policy" in content and isinstance(decision := decode(content["policy"]), Decision):
             return decision
         pairs = zip(content.get("keys", [None]), content.get("fits", [content]), strict=True)
         fits = {key: (decode(own["result"]), decode(own["follow_ups"])) for key, own in pairs}
         dependence = decode(content["dependence"]) if "dependence" in content else {}
-    except (KeyError, TypeError, ValueError, RecursionError) as error:
+    except Exception as error:  # whatever a record, or LightGBM, makes of a wrong value
         raise altered from error
     if {tuple(map(type, pair)) for pair in fits.values()} != {(Result, FollowUps)}:
         raise altered

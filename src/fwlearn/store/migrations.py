@@ -82,4 +82,6 @@ def _with_keys(value: Any, added: dict[str, dict[str, Any]]) -> Any:
         return value
     record = {key: _with_keys(item, added) for key, item in value.items()}
     new = added.get(value.get("type", ""), {})
+    if record.keys() & new.keys():
+        raise ValueError("It is of a later version than it says.")
     return record | {key: item(record) if callable(item) else item for key, item in new.items()}

@@ -19,6 +19,7 @@ class Column:
     `codes` holds the number stored behind each level, where the file has value labels, and
     `amounts` the number that each such level means, or NaN if it means none.
     `blanked` counts the cells that were made gaps, by cause. `title` is the file's variable label.
+    `order` lists the levels as an ordered factor or categorical declares them.
     """
 
     name: str
@@ -30,3 +31,4 @@ class Column:
     blanked: Mapping[str, int] = field(default_factory=dict)
     title: str = ""
     is_duration: bool = False
+    order: tuple[str, ...] = ()

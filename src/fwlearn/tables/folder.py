@@ -16,6 +16,7 @@ from fwlearn.tables.spelling import quote_some
 ROWS_PER_PIECE = 500_000
 _PARQUET_NAME = re.compile(r".*\.(parquet|parq|pq)", re.IGNORECASE)
 _TEXT_NAME = re.compile(r".*\.(csv|tsv)(\.(gz|bz2|xz))?", re.IGNORECASE)
+_LOGS = {"a Delta": "_delta_log", "a Hudi": ".hoodie", "an Iceberg": "metadata/*.metadata.json"}
 _HIVE_GAP = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -47,7 +48,11 @@ def pieces(data: str | os.PathLike[str] | File) -> list[Piece]:
         path: None for path in paths if _is_parquet(root / path) or _TEXT_NAME.fullmatch(path.name)
     }
     if not tables:
-        raise DataError(f"The folder {given.path} holds no Parquet or CSV files. Check the path.")
+        remedy = "Check the path."
+        if paths:
+            names = quote_some([path.as_posix() for path in paths], 4)
+            remedy = f"It has {names}. If those are CSV or Parquet, end their names in that."
+        raise DataError(f"The folder {given.path} holds no .parquet or .csv files. {remedy}")
     if others := [path.as_posix() for path in paths if path not in tables]:
         logging.getLogger("fwlearn").warning(
             f"Skipped {quote_some(others)} in {given.path}, as neither Parquet nor CSV."
@@ -68,10 +73,23 @@ def _walk(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
         raise DataError(
             f"Cannot list {folder}: {error.strerror}. Check its permissions."
         ) from error
+    _refuse_logged(folder)
     for entry in entries:
         if entry.name.startswith(".") or (entry.name.startswith("_") and "=" not in entry.name):
             continue
         yield from _walk(entry, (*above, real)) if entry.is_dir() else [entry]
+
+
+def _refuse_logged(folder: Path) -> None:
+    """Such a table keeps replaced rows in its files, and only its log says which those are."""
+    while "=" in folder.name:  # one partition of it
+        folder = folder.parent
+    for kind, log in _LOGS.items():
+        if any(folder.glob(log)):
+            raise DataError(
+                f"{folder} is {kind} table, whose files also hold rows that were deleted or "
+                "replaced. Read it with that format's own library, and pass the frame or export it."
+            )
 
 
 def _is_parquet(path: Path) -> bool:

@@ -1,5 +1,6 @@
 """Tasks on this machine's cores, with a progress bar when they take long."""
 
+import multiprocessing
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -9,7 +10,6 @@ from numbers import Integral
 from typing import Any, TypeVar
 
 import joblib
-import numpy as np
 
 from fwlearn.core.threads import single_threaded
 from fwlearn.errors import DataError
@@ -18,19 +18,17 @@ T = TypeVar("T")
 QUIET_SECONDS = 2.0  # a quicker fit needs no bar
 
 
-def _reuse_freed_memory() -> None:
-    """glibc hands freed arrays back to the system, to be faulted in again page by page, until it
-    has seen a larger one freed (see M_MMAP_THRESHOLD in mallopt(3)). This one is never touched."""
-    np.empty(30 * 2**20, np.uint8)
-
-
 class Workers:
     def __init__(self, n_jobs: int | None) -> None:
         if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
             raise DataError(f"n_jobs must be None or a whole number other than 0, not {n_jobs!r}.")
-        self.count = min(joblib.effective_n_jobs(n_jobs or -1), joblib.cpu_count())
+        # A worker of the host's own pool has its siblings on the other cores.
+        cores, asked = (
+            joblib.cpu_count(),
+            n_jobs or (1 if multiprocessing.current_process().daemon else -1),
+        )
+        self.count = min(asked, cores) if asked > 0 else max(cores + 1 + asked, 1)
         self.bar: Any = None
-        _reuse_freed_memory()
 
     def one_at_a_time(self) -> "Workers":
         alone = copy(self)
@@ -47,8 +45,7 @@ class Workers:
         """Threads suffice: the learners and the linear algebra release the interpreter."""
 
         def limited(task: Callable[[], T]) -> T:
-            # OpenMP's limit belongs to the thread. The one for BLAS is global, and already set.
-            with single_threaded("openmp"):
+            with single_threaded():  # again, since OpenMP's and MKL's limits belong to the thread
                 result = task()
             if self.bar is not None:
                 self.bar.advance(self.bar.task_ids[0])

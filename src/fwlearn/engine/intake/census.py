@@ -50,6 +50,7 @@ class Extent:
     high: float
     gaps: int
     infinite: int
+    order: tuple[str, ...] = ()  # of the levels, where the table declares one
 
 
 @dataclass(frozen=True)
@@ -163,7 +164,7 @@ def _extent(column: Column, where: str, limit: int) -> Extent:
         if len(distinct) <= limit:
             listed = dict(zip(labels_of(column, distinct), distinct.tolist(), strict=True))
     kind, gaps = column.kind if len(values) else None, len(column.values) - len(values)
-    return Extent(kind, where, listed, float(low), float(high), gaps, infinite)
+    return Extent(kind, where, listed, float(low), float(high), gaps, infinite, column.order)
 
 
 def merge(censuses: list[Census], request: Request) -> Census:
@@ -218,4 +219,5 @@ def _merge_extents(name: str, extents: list[Extent], is_label: bool) -> Extent:
         max(extent.high for extent in filled),
         sum(extent.gaps for extent in extents),
         sum(extent.infinite for extent in extents),
+        max((extent.order for extent in extents), key=len),
     )

@@ -4,7 +4,6 @@ import re
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from fwlearn.engine.intake.census import Extent
 from fwlearn.tables import match_level
@@ -25,11 +24,10 @@ def listed_axis(name: str, extent: Extent, ordered: bool = True, gaps: bool = Fa
     return Axis(name, extent.kind or "number", tuple(levels), numbers, gaps)
 
 
-def display_order(axis: Axis, extent: Extent, data: Any) -> list[int]:
+def display_order(axis: Axis, extent: Extent) -> list[int]:
     """Each level's place: as an ordered categorical declares, or by the codes behind labels."""
     keys = [(extent.values or {}).get(level, np.nan) for level in axis.levels]
-    dtype = data.dtypes.get(axis.name) if hasattr(data, "loc") else None
-    if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
-        places = {match_level(axis.levels, label): k for k, label in enumerate(dtype.categories)}
+    if extent.order:
+        places = {match_level(axis.levels, label): k for k, label in enumerate(extent.order)}
         keys = [places.get(k, np.nan) for k in range(len(axis.levels))]
     return np.argsort(np.argsort(keys, kind="stable")).tolist()

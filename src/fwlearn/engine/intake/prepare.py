@@ -191,7 +191,7 @@ def prepare(data: Any, target: Any, request: Request, findings: Findings) -> Pre
     check_training(sample, request, splits, folding.count)
     axes = [*schema.inputs.values(), *filter(None, [schema.blocks]), *schema.axes]
     orders = {
-        axis: display_order(axis, census.extents[axis.name], data)
+        axis: display_order(axis, census.extents[axis.name])
         for axis in axes
         if 0 < len(axis.levels) <= MAX_LEVELS
     }

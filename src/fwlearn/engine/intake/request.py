@@ -68,6 +68,8 @@ class Request:
         if not isinstance(getattr(self.estimand, "bridge", Bridge()), Bridge):
             raise DataError("bridge must be fw.KernelBridge(...) or fw.SieveBridge(...).")
         self._check_roles()
+        if self.panel and self.splitting == "single":
+            raise DataError("splitting='single' would halve each cohort. Use 'pooled' or 'none'.")
         if self.has_target and (self.blocks is not None or isinstance(self.folds, str)):
             raise DataError(
                 "A target's rows have no blocks and no folds of their own. Give folds as a count, "
@@ -88,6 +90,11 @@ class Request:
         return [*uses, (self.panel.unit, "unit")] if self.panel else uses
 
     def _check_roles(self) -> None:
+        if self.panel and "start" in self.roles and self.roles["start"].column in self.inputs:
+            raise DataError(
+                "A cohort has no controls with the same start, so that cannot be in `by` or the "
+                "covariates. For one cohort's effect, pass cohort= (--cohort)."
+            )
         for key, role in self.roles.items():
             if not role.shared and not role.names:
                 raise DataError(f"{describe(key, role)} is empty: name at least one column.")

@@ -244,8 +244,10 @@ def _check_number(key: str, role: Role, census: Census) -> None:
     words = [s for s, number in (extent.values or {}).items() if np.isnan(number)]
     if words or (extent.kind == "date" and role.kind not in ("dose", "time")):
         held = quote_some(words) if words else "dates"
-        wanted = "dates" if role.kind == "time" else "yes/no"
-        raise DataError(f"{what} must hold numbers or {wanted}, but holds {held}. Recode it.")
+        wanted, remedy = "yes/no", "Recode it."
+        if role.kind == "time":
+            wanted, remedy = "dates", "Write each period as its first day, such as 2020-04-01."
+        raise DataError(f"{what} must hold numbers or {wanted}, but holds {held}. {remedy}")
     if census.out_of_range.get(key):
         low, high = (round(end, 9) for end in role.between)
         wrong = "negative" if (low, high) == (0, np.inf) else f"outside [{low:g}, {high:g}]"

@@ -3,14 +3,14 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special, stats
+from scipy import stats
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.chunk import Chunk, Noise
 from fwlearn.core.findings import Findings
 from fwlearn.core.influence import Influence
 from fwlearn.core.numeric import Numeric
-from fwlearn.core.panel import CONTROL_WEIGHTS, NUMERATORS, Panel, panel_of
+from fwlearn.core.panel import CONTROL_WEIGHTS, NUMERATORS, START, Panel, panel_of
 from fwlearn.core.parts import Parts, total_by_block
 from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
@@ -19,13 +19,13 @@ from fwlearn.engine.support.information import Information
 from fwlearn.errors import AssumptionWarning
 from fwlearn.inference.design import Design, covariance
 from fwlearn.inference.estimates import Scalar
-from fwlearn.inference.linear import unit_shares
+from fwlearn.inference.linear import variance_kept
 from fwlearn.inference.satterthwaite import satterthwaite
 from fwlearn.results.rows import ScoredPiece
 from fwlearn.store.records import EventStudy
 
 CELLS_AT_ONCE = 200  # a bound on cost: only their own variances are wanted
-CLEAR = 0.01  # a p-value, for each of the two conditions of a warning
+CLEAR = 0.01  # a p-value
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,7 +75,7 @@ def fit_event_study(
         tuple(bool(placebo[own].all()) for own in sets),
         tuple(sorted({panel.since(cell.cohort, cell.base) for cell in panel.cells})),
     )
-    _warn_of_mix(scores.judged, study, average, findings)
+    _warn_of_mix(scores.judged, average, findings)
     return study
 
 
@@ -90,14 +90,18 @@ def _ratios(parts: Parts[CellTerms], design: Design) -> tuple[Array, Influence]:
         _, treated, control = chunk.terms
         return np.hypot(treated, control) * np.where(treated > 0, 1, -1)
 
+    def shares(chunk: CellTerms) -> Array:
+        return chunk.weight[:, None] * chunk.terms[1] / below
+
+    kept = variance_kept(parts, shares, design, apart=True)
+
     def loadings(chunk: CellTerms) -> list[Array]:
         return np.hsplit(chunk.weight[:, None] * weights(chunk) / below, len(below))
 
     def residuals(chunk: CellTerms, _: list[Array]) -> list[Array]:
         (numerator, treated), weight = chunk.terms[:2], weights(chunk)
-        leverage = unit_shares(chunk, chunk.weight[:, None] * treated / below, design)
         residual = (numerator - np.nan_to_num(estimates) * treated) / np.where(weight, weight, 1)
-        return list((residual / np.sqrt(np.maximum(1 - leverage, 1e-9))).T)
+        return list((residual / np.sqrt(kept(chunk))).T)
 
     return estimates, Influence(parts, loadings, residuals)
 
@@ -124,33 +128,33 @@ def _record_cells(
             )
 
 
-def _warn_of_mix(rows: Rows, study: EventStudy, average: Scalar, findings: Findings) -> None:
-    """If effects change with time since the start, and the mean of that time with `by`."""
-    panel, modifiers = panel_of(rows), rows.only_modifiers()
-    known = np.isin(study.times, panel.event_times[panel.pooled]) & study.informed
-    if known.sum() < 2 or not rows.modifiers:
-        return
-    root = study.units[known] ** 0.5
-    contrast = np.linalg.pinv(np.vander(study.times[known], 2) * root[:, None])[0] * root
-    growth = contrast @ np.array([own.estimate for own in study.effects])[known]
-    error = np.sqrt(contrast @ study.covariance[np.ix_(known, known)] @ contrast)
-    treated = panel.treated(rows) * panel.pooled * 1.0
+def _warn_of_mix(rows: Rows, average: Scalar, findings: Findings) -> None:
+    """If cohorts differ in their effects at the same `by`, and that moves a quadratic in `by`."""
+    panel = panel_of(rows)
+    treated = panel.treated(rows) & panel.pooled
     count = treated.sum(axis=1)
-    since, x = (treated @ panel.event_times)[count > 0] / count[count > 0], modifiers.x[count > 0]
-    x = Numeric.of(x, modifiers.columns)(x)
-    x = np.column_stack([np.ones(len(x)), x, x**2])
-    coef, _, rank, _ = np.linalg.lstsq(x, since, rcond=1e-9)
-    explained, left = np.var(x @ coef), np.var(since - x @ coef)
-    if not 1 < rank < len(x) or abs(growth) < -special.ndtri(CLEAR / 2) * error:
+    effect = np.sum(rows[NUMERATORS] * treated, axis=1)[count > 0] / count[count > 0]
+    rows, count = rows.only_modifiers().take(count > 0), count[count > 0]
+    cohorts = rows[START][:, None] == np.unique(rows[START])[1:]
+    if not (cohorts.size and rows.x.size):
         return
-    ratio = explained / (rank - 1) / max(left / (len(x) - rank), 1e-300)
-    low, high = np.quantile(x @ coef, [0.05, 0.95])
-    moved = abs(growth) * (high - low)
-    if stats.f.sf(ratio, rank - 1, len(x) - rank) < CLEAR and moved > average.std_error:
+    x, root = Numeric.of(rows.x, rows.columns)(rows.x), np.sqrt(rows.weight * count)
+    x = np.column_stack([np.ones(len(x)), x, x**2])
+
+    def fitted(design: Array) -> tuple[Array, float, int]:
+        coef, _, rank, _ = np.linalg.lstsq(design * root[:, None], effect * root, rcond=1e-9)
+        return x @ coef[: x.shape[1]], np.sum((root * (effect - design @ coef)) ** 2), int(rank)
+
+    (pooled, before, few), (within, after, many) = fitted(x), fitted(np.hstack([x, cohorts]))
+    if not few < many < len(x):
+        return
+    ratio = (before - after) / (many - few) / max(after / (len(x) - many), 1e-300)
+    moved = np.ptp(np.quantile(pooled - within, [0.05, 0.95]))
+    if stats.f.sf(ratio, many - few, len(x) - many) < CLEAR and moved > 2 * average.std_error:
         findings.warn(
             AssumptionWarning,
-            "The curve may only reflect the mix of cohorts. The effect changes by about "
-            f"{growth:.2g} with each step of event time, and how long units have been treated "
-            f"varies with {', '.join(modifiers.columns.names)}, which alone would move the curve "
-            f"by about {moved:.2g}. Compare like with like, as with event_time=0 (--event-time 0).",
+            "The curve may only reflect the mix of cohorts. They differ in their effects, and "
+            f"their shares vary with {', '.join(rows.columns.names)}, which alone moves the curve "
+            f"by about {moved:.2g}. If effects grow with time, compare like with like by "
+            "event_time= (--event-time). Otherwise take one cohort= at a time.",
         )

@@ -20,12 +20,14 @@ class RawColumn:
 
     `as_displayed` turns stored numbers into the dates, durations or codes that their display
     format makes of them. It runs once missing codes are gone, and may raise ValueError.
+    `refusal` says why the column cannot be used, if so.
     """
 
     cells: Any
     value_labels: Mapping[Any, str] = field(default_factory=dict)
     as_displayed: Callable[[NDArray[np.float64]], Any] | None = None
     title: str = ""
+    refusal: str = ""
 
 
 class Source(ABC):

@@ -16,7 +16,8 @@ from fwlearn.tables.sources.base import reporting_damage
 from fwlearn.tables.sources.zipped import only_table
 
 _CHUNK = 2**24
-_HEAD = 64
+_MOST_LAYERS = 2
+_HEAD = 264  # bytes; a tar archive names itself from the 257th
 # A stream can be read only once, but a caller may ask for its names and then its columns.
 _streams: dict[object, bytes] = {}
 
@@ -97,6 +98,10 @@ def _remember(key: object, stream: Any, title: str) -> None:
 
 def _unpacked(content: Content) -> Content:
     content = _decompressed(content)
+    if content.head[257:263] in (b"ustar\0", b"ustar "):
+        raise DataError(
+            f"{content.title} is a tar archive. Unpack it, and name the table or folder inside."
+        )
     if not content.head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return content
     member = only_table(content.read(), content.title)
@@ -107,21 +112,31 @@ def _unpacked(content: Content) -> Content:
     return replace(inner, catalog=member.catalog, notices=member.notices)
 
 
+def _codec(head: bytes) -> Any:
+    if head.startswith(b"BZh") and head[4:10] == b"1AY&SY":
+        return bz2
+    return (
+        gzip if head.startswith(b"\x1f\x8b") else lzma if head.startswith(b"\xfd7zXZ\0") else None
+    )
+
+
 def _decompressed(content: Content) -> Content:
-    codec: Any
-    if content.head.startswith(b"\x1f\x8b"):
-        codec = gzip
-    elif content.head.startswith(b"BZh") and content.head[4:10] == b"1AY&SY":
-        codec = bz2
-    elif content.head.startswith(b"\xfd7zXZ\0"):
-        codec = lzma
-    else:
-        return content
+    """An rds file is compressed already, and may have been again. The limit is on both together."""
+    size = len(content.read()) if _codec(content.head) else 0
+    for _ in range(_MOST_LAYERS):
+        content = _expanded(content, size) if _codec(content.head) else content
+    if _codec(content.head):
+        raise DataError(f"{content.title} is compressed more than twice over. Unpack it first.")
+    return content
+
+
+def _expanded(content: Content, size: int) -> Content:
+    codec = _codec(content.head)
     packed, expanded = content.read(), io.BytesIO()
     with reporting_damage(content.title, codec.__name__), codec.open(io.BytesIO(packed)) as stream:
         while chunk := stream.read(_CHUNK):
             expanded.write(chunk)
-            check_expansion(expanded.tell(), len(packed), content.title)
+            check_expansion(expanded.tell(), size, content.title)
     data = expanded.getvalue()
     inner_suffix = Path(Path(content.title).stem).suffix.lower()
     return Content(content.title, inner_suffix, data[:_HEAD], data)

@@ -6,6 +6,7 @@ import pyarrow as pa
 from pyarrow import feather
 
 from fwlearn.tables.file import File
+from fwlearn.tables.sources.arrow_columns import arrow_cells
 from fwlearn.tables.sources.base import RawColumn, Source, reporting_damage
 from fwlearn.tables.sources.content import Content
 
@@ -36,4 +37,5 @@ class FeatherSource(Source):
         with reporting_damage(self.title, self.format):
             table = self._read(stored)
             table.validate(full=True)
-        return [RawColumn(table.column(stored.index(at))) for at in positions]
+            columns = dict(zip(stored, map(arrow_cells, table.schema, table.columns), strict=True))
+        return [RawColumn(columns[at]) for at in positions]

@@ -8,6 +8,7 @@ import pandas as pd
 import pyarrow as pa
 
 from fwlearn.errors import DataError
+from fwlearn.tables.sources.arrow_columns import arrow_cells
 from fwlearn.tables.sources.base import RawColumn, Source
 from fwlearn.tables.spelling import quote, spell
 
@@ -16,7 +17,8 @@ def open_frame(data: Any) -> Source:
     if isinstance(data, pd.DataFrame):
         return PandasSource(data)
     if isinstance(data, pa.Table | pa.RecordBatch):
-        return MappingSource(data.schema.names, data.columns, "PyArrow")
+        columns = list(map(arrow_cells, data.schema, data.columns))
+        return MappingSource(data.schema.names, columns, "PyArrow")
     if isinstance(data, Mapping):
         return MappingSource(list(data), list(data.values()), "dict")
     if isinstance(data, np.ndarray) and (fields := data.dtype.names):
@@ -140,7 +142,9 @@ def pandas_cells(series: pd.Series) -> Any:
         # Spelt here because Arrow has no type for mixed or interval categories.
         levels = pa.array([spell(level) for level in dtype.categories], pa.string())
         codes = series.cat.codes.to_numpy()
-        return pa.DictionaryArray.from_arrays(pa.array(codes, mask=codes < 0), levels)
+        return pa.DictionaryArray.from_arrays(
+            pa.array(codes, mask=codes < 0), levels, ordered=bool(dtype.ordered)
+        )
     if isinstance(dtype, pd.PeriodDtype):
         return series.dt.to_timestamp().to_numpy()
     if isinstance(dtype, pd.IntervalDtype):

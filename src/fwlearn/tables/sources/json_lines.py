@@ -1,11 +1,12 @@
 """JSON lines: one object on each line.
 
-Arrow reads them quickly if each key keeps one type. Otherwise they go line by line, which also
-finds the place of an error.
+Arrow reads them quickly if they are flat, and each key keeps one type. Otherwise they go line by
+line, which also finds the place of an error.
 """
 
 import io
 import json
+import re
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import Any
@@ -16,21 +17,41 @@ from pyarrow import json as arrow_json
 
 from fwlearn.errors import DataError
 from fwlearn.tables.file import File
+from fwlearn.tables.limits import MAX_SHEET_CELLS
 from fwlearn.tables.sources.base import RawColumn, Source
 from fwlearn.tables.sources.content import Content
 from fwlearn.tables.sources.encoding import to_utf8
 from fwlearn.tables.spelling import LARGEST_EXACT_INTEGER, quote
+
+_KEY = re.compile(rb'"([^"\n]*)"\s*:')
+_NESTED = re.compile(rb":\s*\{")
+_SCANNED = 2**24  # bytes at a time
 
 
 class JsonLinesSource(Source):
     def __init__(self, content: Content, file: File) -> None:
         super().__init__(content.title, "JSON lines", file)
         self._text, self.encoding = to_utf8(content.read(), file.encoding, self.title, self.notices)
-        self._table = self._read_regular()
+        if re.match(rb"\s*\[", self._text):
+            raise DataError(
+                f"{self.title} is one JSON array, where JSON lines have an object on each line. "
+                'Pass pandas.read_json() of it, or write it with orient="records", lines=True.'
+            )
+        self._rows = sum(1 for _ in self._lines())
+        self._table = self._read_regular() if self._is_plain() else None
         if self._table is None:
             self.set_headers(list({key: None for row in self._objects() for key in row}))
         else:
             self.set_headers(self._table.schema.names)
+
+    def _is_plain(self) -> bool:
+        """Arrow overflows its stack on deep nesting, and gives every key a cell in every row."""
+        if b"[" in self._text or self._text.count(b"{") != self._rows:
+            return False
+        keys: set[bytes] = set()
+        for start in range(0, len(self._text), _SCANNED):
+            keys.update(_KEY.findall(self._text[start : start + _SCANNED]))
+        return len(keys) * self._rows <= len(self._text) and not _NESTED.search(self._text)
 
     def _read_regular(self) -> pa.Table | None:
         try:
@@ -39,7 +60,7 @@ class JsonLinesSource(Source):
             )
         except pa.ArrowException:
             return None
-        return table if table.num_rows == sum(1 for _ in self._lines()) else None
+        return table if table.num_rows == self._rows else None
 
     def _lines(self) -> Iterator[tuple[int, bytes]]:
         return (pair for pair in enumerate(io.BytesIO(self._text), 1) if not pair[1].isspace())
@@ -51,7 +72,12 @@ class JsonLinesSource(Source):
                 row = decoder.decode(line.decode())
                 if not isinstance(row, dict):
                     raise ValueError("it is not an object")
-            except (ValueError, RecursionError) as error:
+            except RecursionError:
+                raise DataError(
+                    f"Line {number} of {self.title} nests objects or arrays deeper than Python's "
+                    "limit, of about a thousand. Write only the flat fields that the analysis uses."
+                ) from None
+            except ValueError as error:
                 raise DataError(
                     f"Cannot read line {number} of {self.title} as JSON lines "
                     f"({getattr(error, 'msg', error)}): {quote(line.decode().strip())}. Each line "
@@ -63,6 +89,11 @@ class JsonLinesSource(Source):
         names = [self.headers[at] for at in positions]
         if self._table is not None and not any(_is_rounded(self._table[name]) for name in names):
             return [RawColumn(self._table[name]) for name in names]
+        if len(names) * self._rows > max(MAX_SHEET_CELLS, len(self._text)):
+            raise DataError(
+                f"The {len(names):,} keys and {self._rows:,} lines of {self.title} make over "
+                f"{MAX_SHEET_CELLS:,} cells, nearly all empty. Give every line the same keys."
+            )
         rows = [[row.get(name) for name in names] for row in self._objects()]
         return [RawColumn([row[at] for row in rows]) for at in range(len(names))]
 

@@ -6,6 +6,7 @@ import pyarrow as pa
 from pyarrow import parquet
 
 from fwlearn.tables.file import File
+from fwlearn.tables.sources.arrow_columns import arrow_cells, period_frequency
 from fwlearn.tables.sources.base import RawColumn, Source, reporting_damage
 from fwlearn.tables.sources.content import Content
 
@@ -19,7 +20,8 @@ class ParquetSource(Source):
             self.number_columns = frozenset(
                 field.name
                 for field in reader.schema_arrow
-                if pa.types.is_integer(field.type) or pa.types.is_floating(field.type)
+                if (pa.types.is_integer(field.type) or pa.types.is_floating(field.type))
+                and not period_frequency(field)
             )
             groups = range(reader.num_row_groups)
             self.group_sizes = [reader.metadata.row_group(group).num_rows for group in groups]
@@ -34,7 +36,7 @@ class ParquetSource(Source):
         with reporting_damage(self.title, self.format), self._open() as reader:
             table = reader.read_row_groups(self._groups, columns=names)
             table.validate(full=True)
-            return [RawColumn(table.column(name)) for name in names]
+            return [RawColumn(arrow_cells(table.field(name), table[name])) for name in names]
 
     def locate(self, row: int) -> str:
         return super().locate(row + sum(self.group_sizes[: self._groups.start]))

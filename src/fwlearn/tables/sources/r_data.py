@@ -4,15 +4,18 @@ The rdata package parses them. Its conversion is not used, since that drops the 
 a number a date or a labelled code, and fails on objects that the analysis never needs.
 """
 
+import re
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from rdata.parser import CharFlags, RObject, RObjectType, parse_data
+from rdata.parser import DEFAULT_ALTREP_MAP, CharFlags, RObject, RObjectType, parse_data
 
 from fwlearn.errors import DataError
 from fwlearn.tables.file import File, option
+from fwlearn.tables.limits import check_expansion
 from fwlearn.tables.names import find_sheet
 from fwlearn.tables.sources.base import RawColumn, Source, reporting_damage
 from fwlearn.tables.sources.content import Content
@@ -20,6 +23,9 @@ from fwlearn.tables.sources.display_formats import DAY, dates_since, durations_i
 from fwlearn.tables.spelling import quote_some
 
 _DIFFTIME_SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": DAY, "weeks": 7 * DAY}
+_TEXT_BYTES = 300  # that rdata takes for one short text
+# R's own codes for environments, packages, pointers and the like.
+_UNREAD_OBJECT = re.compile(r"^(2[2-5]|24\d|25[0-5]) is not a valid RObjectType|not implemented")
 _NUMBERS = (RObjectType.LGL, RObjectType.INT, RObjectType.REAL)
 
 
@@ -28,7 +34,7 @@ class RSource(Source):
         is_workspace = content.head.startswith(b"RD")
         super().__init__(content.title, "RData" if is_workspace else "rds", file)
         with reporting_damage(self.title, self.format):
-            parsed = parse_data(content.read(), extension=None if is_workspace else ".rds")
+            parsed = self._parse(data := content.read(), None if is_workspace else ".rds")
             self._declared = file.encoding
             self.encoding = file.encoding or parsed.extra.encoding or "utf-8"
             objects = dict(self._pairs(parsed.object)) if is_workspace else {"": parsed.object}
@@ -36,7 +42,34 @@ class RSource(Source):
             attributes = self._attributes(frame)
             self._columns = [_resolved(column) for column in frame.value]
             self._rows = _row_count(attributes["row.names"])
+            check_expansion(8 * self._rows, len(data), self.title)
             self.set_headers(self._texts(attributes.get("names")))
+
+    def _parse(self, data: bytes, extension: str | None) -> Any:
+        expanded = 0
+
+        def within_limit(kind: bytes, state: RObject) -> Any:
+            """R stores 1:n as three numbers, and as.character() of it as little more."""
+            nonlocal expanded
+            if kind.startswith(b"compact"):
+                expanded += 8 * abs(int(state.value[0]))
+            elif kind == b"deferred_string":
+                expanded += _TEXT_BYTES * len(state.value[0].value)
+            check_expansion(expanded, len(data), self.title)
+            return DEFAULT_ALTREP_MAP[kind](state)
+
+        constructors = {kind: partial(within_limit, kind) for kind in DEFAULT_ALTREP_MAP}
+        try:
+            return parse_data(data, altrep_constructor_dict=constructors, extension=extension)
+        except (ValueError, KeyError, NotImplementedError, RecursionError) as error:
+            if not (
+                _UNREAD_OBJECT.search(str(error)) or isinstance(error, KeyError | RecursionError)
+            ):
+                raise
+            raise DataError(
+                f"{self.title} holds an object that the rdata package cannot read, such as a "
+                "fitted model or a function. In R, write the data frame alone with saveRDS()."
+            ) from error
 
     def _choose_frame(self, objects: dict[str, RObject], wanted: str | int | None) -> RObject:
         names = [name for name, value in objects.items() if "data.frame" in self._classes(value)]
@@ -62,8 +95,13 @@ class RSource(Source):
     def _column(self, vector: RObject) -> RawColumn:
         attributes, classes = self._attributes(vector), self._classes(vector)
         if vector.info.type not in (*_NUMBERS, RObjectType.STR) or len(vector.value) != self._rows:
-            # A list or a matrix. Typing refuses it, if the analysis uses it.
-            return RawColumn([["an R list or matrix"]] * self._rows)
+            why = "is an R list or matrix. In R, give each of its parts a column of its own."
+            if "Surv" in classes:
+                why = (
+                    'is a Surv object. In R, copy its [, "time"] and [, "status"] into two '
+                    "columns, and name those as the outcome and the event."
+                )
+            return RawColumn(np.broadcast_to(np.nan, self._rows), refusal=why)
         if "integer64" in classes:  # bit64 keeps its integers in the bytes of doubles.
             integers = np.asarray(vector.value, np.float64).view(np.int64)
             return RawColumn(pa.array(integers, mask=integers == np.iinfo(np.int64).min))
@@ -71,7 +109,9 @@ class RSource(Source):
         if "factor" in classes:
             levels = pa.array(self._texts(attributes["levels"]), pa.large_string())
             codes = pa.array(np.nan_to_num(cells - 1).astype(np.int32), mask=~(cells >= 1))
-            return RawColumn(pa.DictionaryArray.from_arrays(codes, levels))
+            return RawColumn(
+                pa.DictionaryArray.from_arrays(codes, levels, ordered="ordered" in classes)
+            )
         if vector.info.type is RObjectType.LGL:
             return RawColumn(pa.array(cells == 1, mask=np.isnan(cells)))
         if "Date" in classes or "POSIXct" in classes:

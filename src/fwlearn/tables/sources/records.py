@@ -3,8 +3,9 @@
 import csv
 import io
 import re
+import threading
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 
 from fwlearn.errors import DataError
@@ -13,15 +14,30 @@ from fwlearn.tables.sources.layout import SAMPLE_ROWS, Row, is_empty
 # In order of preference on a tie: commas are the likeliest to be inside cells.
 _SEPARATORS = "\t;|,"
 _SAMPLE_BYTES = 2**22
+_LIFTING = threading.Lock()
 _DECIMAL_COMMA = re.compile(r"\W*[\d. ]*\d,\d+\W*")
+
+
+def _records(lines: Iterable[str], separator: str, strict: bool = False) -> Iterator[list[str]]:
+    """The default limit would let a long comment in an unused column stop the reading. It belongs
+    to the whole process, so it is lifted for one row at a time."""
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+    while True:
+        with _LIFTING:
+            limit = csv.field_size_limit(2**31 - 1)
+            try:
+                cells = next(reader, None)
+            finally:
+                csv.field_size_limit(limit)
+        if cells is None:
+            return
+        yield cells
 
 
 def split_rows(
     text: bytes, separator: str, title: str | None = None, number: int = 1
 ) -> Iterator[Row]:
     """Rows with the line that each starts on. Given a title, unclosed quotes are errors."""
-    # The default limit would let a long comment in an unused column stop the reading.
-    csv.field_size_limit(max(csv.field_size_limit(), 2**31 - 1))
     consumed: list[str] = []
 
     def lines() -> Iterator[str]:
@@ -29,7 +45,7 @@ def split_rows(
             consumed.append(line.decode("utf-8", "replace"))
             yield consumed[-1]
 
-    for cells in csv.reader(lines(), delimiter=separator, skipinitialspace=True):
+    for cells in _records(lines(), separator):
         if title and (len(consumed) > 1 or any(cell.endswith("\n") for cell in cells[-1:])):
             _check_quotes(consumed, separator, number, title)
         yield Row(number, cells)
@@ -47,7 +63,7 @@ def _check_quotes(lines: list[str], separator: str, number: int, title: str) -> 
     """A stray quote would otherwise swallow the rows after it."""
     unpadded = (re.sub(f'" +(?={re.escape(separator)}|$)', '"', line) for line in lines)
     try:
-        list(csv.reader(unpadded, delimiter=separator, skipinitialspace=True, strict=True))
+        list(_records(unpadded, separator, strict=True))
     except csv.Error:
         raise DataError(
             f"A quote opens in the row on line {number} of {title} and is not closed properly. "

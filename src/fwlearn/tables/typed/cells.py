@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 
 from fwlearn.tables.column import Column
 from fwlearn.tables.sources.base import RawColumn
-from fwlearn.tables.spelling import LARGEST_EXACT_INTEGER
+from fwlearn.tables.spelling import LARGEST_EXACT_INTEGER, spell
 from fwlearn.tables.typed.categories import category
 from fwlearn.tables.typed.context import Context
 from fwlearn.tables.typed.dates import days_from_arrow
@@ -21,6 +22,8 @@ from fwlearn.tables.typed.text import type_text
 
 
 def type_column(raw: RawColumn, context: Context) -> Column:
+    if raw.refusal:
+        raise context.error(raw.refusal)
     column = _type_raw(raw, context)
     # A code that was given for this column and matched nothing is worth knowing of too.
     blanked = {
@@ -28,7 +31,14 @@ def type_column(raw: RawColumn, context: Context) -> Column:
         for cause, count in context.blanked.items()
         if count or context.use.named_in_missing
     }
-    return replace(column, blanked=blanked)
+    return replace(column, blanked=blanked, order=_declared_order(raw.cells))
+
+
+def _declared_order(cells: Any) -> tuple[str, ...]:
+    if not getattr(getattr(cells, "type", None), "ordered", False):
+        return ()
+    chunks = cells.chunks if isinstance(cells, pa.ChunkedArray) else [cells]
+    return tuple(dict.fromkeys(spell(s) for own in chunks for s in own.dictionary.to_pylist()))
 
 
 def _type_raw(raw: RawColumn, context: Context) -> Column:

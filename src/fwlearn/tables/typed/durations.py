@@ -14,12 +14,19 @@ _DURATION = (
 )
 
 
+_WHOLE_DAYS = r"(-?\d+ days?)"
+
+
 def looks_like_duration(texts: pa.Array) -> NDArray[np.bool_]:
-    return matches(texts, _DURATION)
+    """pandas leaves the clock out if all are whole days. Beside "1 year", "30 days" is a label."""
+    clocked = matches(texts, _DURATION)
+    either = clocked | matches(texts, _WHOLE_DAYS)
+    return either if either.all() else clocked
 
 
 def read_durations(texts: pa.Array) -> NDArray[np.float64]:
     """In days."""
+    texts = pc.replace_substring_regex(texts, f"^{_WHOLE_DAYS}$", r"\1 0:00:00")
     parts = pc.extract_regex(texts, f"^{_DURATION}$")
 
     def part(name: str) -> NDArray[np.float64]:

@@ -24,14 +24,21 @@ from fwlearn.core.safeguards import Safeguard
 from fwlearn.engine.intake.census import Census
 from fwlearn.engine.intake.folds import FEW_UNITS, FEWEST_ROWS
 from fwlearn.engine.intake.panels.calendar import MOST_PERIODS, Calendar
-from fwlearn.engine.intake.panels.reshape import CHANGES, MOVED, one_row_each, varying_inputs
+from fwlearn.engine.intake.panels.reshape import (
+    CHANGES,
+    MOVED,
+    UNKNOWN,
+    one_row_each,
+    varying_inputs,
+)
 from fwlearn.engine.intake.schema import Schema
-from fwlearn.errors import DataError, SmallSampleWarning
+from fwlearn.errors import AssumptionWarning, DataError, SmallSampleWarning
 from fwlearn.tables.axis import Axis
 from fwlearn.tables.spelling import quote_some
 
 MOST_CELLS = 2_500  # a bound on cost
 NAMED = 3  # units or cells that a note gives as examples
+BETWEEN = "Starting between two times, so taken to start at the later"
 
 
 @dataclass(frozen=True)
@@ -59,7 +66,8 @@ def arrange_panel(long: Parts[Rows], schema: Schema, census: Census, findings: F
         j for j in np.flatnonzero(changing) if request.inputs[j] in request.estimand.covariates
     ]
     panel = _panel(rows, question, calendar, tuple(map(int, varying)), findings)
-    _state_design(panel, question, [request.inputs[j] for j in varying], findings)
+    _warn_of_zero(long, panel, calendar, findings)
+    _state_design(panel, question, calendar.step, [request.inputs[j] for j in varying], findings)
     _check_by(rows, schema, changing, findings)
 
     def counts(part: Rows) -> Array:
@@ -68,7 +76,8 @@ def arrange_panel(long: Parts[Rows], schema: Schema, census: Census, findings: F
     def narrowed(part: Rows) -> Rows:
         values = {key: own for key, own in part.values.items() if key not in (CHANGES, MOVED)}
         values[HISTORIES] = part[HISTORIES][..., varying]
-        return replace(part, values=values, settled={PANEL: panel}).take(counts(part))
+        x = np.where(part[CHANGES][:, 2] & changing, np.nan, part.x)  # nothing from after the start
+        return replace(part, x=x, values=values, settled={PANEL: panel}).take(counts(part))
 
     _state_units(rows, panel, question, counts, units, findings)
     kept = rows.map(narrowed).keep()
@@ -79,6 +88,8 @@ def arrange_panel(long: Parts[Rows], schema: Schema, census: Census, findings: F
         raise DataError(f"Only {used} units of {units.name!r} can be compared; it takes {least}.")
     _warn_if_few(kept, panel, request.cluster, findings)
     labels = pd.Index(units.display(np.arange(len(units.levels), dtype=float)), name=units.name)
+    if labels.dtype.kind == "f" and np.all(labels % 1 == 0):
+        labels = labels.astype(np.int64)
     lengths = rows.map(len).gather()
     return Units(kept, used, lengths, labels if len(lengths) == 1 else None)
 
@@ -193,8 +204,18 @@ def _state_cells(cells: Sequence[Cell], labels: Sequence[Any], why: str, finding
     return note
 
 
+def _warn_of_zero(long: Parts[Rows], panel: Panel, calendar: Calendar, findings: Findings) -> None:
+    doubtful = 0 in calendar.times and np.inf not in panel.starts
+    if doubtful and long.total(lambda part: np.sum(part.values.get("start", 1) == 0)):
+        findings.warn(
+            AssumptionWarning,
+            "0 is one of the times, so a start of 0 was taken as that time, and no unit as never "
+            "treated. If 0 means never, the answer is wrong: leave those starts blank.",
+        )
+
+
 def _state_design(
-    panel: Panel, question: PanelQuestion, varying: list[str], findings: Findings
+    panel: Panel, question: PanelQuestion, step: str, varying: list[str], findings: Findings
 ) -> None:
     cohorts, lead = {cell.cohort for cell in panel.cells}, question.anticipation
     base = f"{lead + 1} periods" if lead else "the period"
@@ -203,9 +224,11 @@ def _state_design(
         f"{len(cohorts)} cohort{'s' * (len(cohorts) > 1)}. Each change is measured from the base "
         f"period, {base} before the cohort starts. The controls are the units that are "
         f"{'never treated' if question.never_treated else 'not yet treated, or never'}."
+        + f" Event time counts {step}."
+        * bool(step)
     )
     if varying:
-        findings.note(f"Taken in each cohort's base period: {', '.join(varying)}.")
+        findings.note(f"Taken as last known in each cohort's base period: {', '.join(varying)}.")
 
 
 def _check_by(rows: Parts[Rows], schema: Schema, changing: Array, findings: Findings) -> None:
@@ -237,17 +260,27 @@ def _state_units(
         early, idle = part[START] <= question.anticipation, ~counts(part)
         unseen = np.isin(part[START], cohorts) & ~panel.treated(part).any(axis=1)
         return {
-            "Left out, as treated from the start": early,
+            "Left out, as treated from the start": early & (part[START] != UNKNOWN),
+            "Left out, as a missing row hides when they started": part[START] == UNKNOWN,
             "Left out, as they are in no cell": idle & ~early & ~unseen,
             "Not counted as treated, for want of an outcome in the base period or another": unseen,
-            "Starting between two periods, so taken to start in the later": part[MOVED] & ~early,
+            BETWEEN: part[MOVED] & ~early,
         }
 
     found = rows.map(lambda p: {k: p[POSITION][own] for k, own in kinds(p).items()}).gather()
     for kind in found[0]:
         if len(own := np.concatenate([piece[kind] for piece in found])):
             some = ", ".join(units.levels[k] for k in own[:NAMED]) + ", ..." * (len(own) > NAMED)
-            findings.note(f"{kind}: {len(own):,} unit{'s' * (len(own) > 1)} ({some}).")
+            message = f"{kind}: {len(own):,} unit{'s' * (len(own) > 1)} ({some})."
+            if kind == BETWEEN and not question.anticipation:
+                findings.warn(
+                    AssumptionWarning,
+                    f"{message} If a row covers the period that follows its time, their base "
+                    "period is partly treated, which hides the effect. Then pass anticipation=1, "
+                    "or round the starts down.",
+                )
+            else:
+                findings.note(message)
 
 
 def _warn_if_few(rows: Parts[Rows], panel: Panel, cluster: str | None, findings: Findings) -> None:
@@ -265,8 +298,8 @@ def _warn_if_few(rows: Parts[Rows], panel: Panel, cluster: str | None, findings:
         findings.unidentified = f"one side of the comparison is one of the {what}"
         findings.warn(
             SmallSampleWarning,
-            f"No information: there are only {few} {what}. What the treatment did to one cannot be "
-            "told from what else befell it.",
+            f"No information: the {what} number only {few}. What the treatment did to one cannot "
+            "be told from what else befell it.",
         )
     elif few:
         findings.warn(

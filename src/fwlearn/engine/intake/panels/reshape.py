@@ -17,7 +17,10 @@ from fwlearn.tables.axis import Axis
 from fwlearn.tables.spelling import spell
 
 MOVED = "_moved"  # (n,): whether the unit's start lies between two periods
-CHANGES = "_changes"  # (n, 2, p): whether each input changes before the unit's start, and after
+UNKNOWN = -1.0  # as a start: a row is missing before the first that is treated
+# (n, 4, p): whether each input changes before the unit's start; changes after it; is known only
+# after it; and is known on both sides of it.
+CHANGES = "_changes"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,18 +60,21 @@ class Reshaping:
         self._refuse_repeats()
         start, moved = self._start()
         x, outcomes = self._wide(long.x), self._wide(long.y)
-        earliest, when = self._earliest(x)
+        earliest, known = self._earliest(x), ~np.isnan(x)
         affected = np.arange(outcomes.shape[1]) >= start[:, None] - self.question.anticipation
-        differs = (x != earliest[:, None]) & ~np.isnan(x)
-        changes = np.stack([(differs & own[..., None]).any(1) for own in (~affected, affected)], 1)
-        self._refuse_late_by(when, affected, outcomes, empty)
+        (moves_before, moves_after), (before, after) = (
+            [(flags & own[..., None]).any(axis=1) for own in (~affected, affected)]
+            for flags in (known & (x != earliest[:, None]), known)
+        )
+        counts = (~np.isnan(outcomes) & ~affected).any(axis=1, keepdims=True)
+        changes = np.stack([moves_before, moves_after, after & ~before & counts, before & after], 1)
         values = {
             POSITION: self.units.astype(np.int64),
             ROW: np.arange(len(self.units)),
-            BY: self._earliest(self._wide(self.values[BY]))[0],
+            BY: self._earliest(self._wide(self.values[BY])),
             OUTCOMES: outcomes,
             START: start,
-            HISTORIES: x,
+            HISTORIES: _carried_forward(x),
             MOVED: moved,
             CHANGES: changes,
         }
@@ -85,10 +91,9 @@ class Reshaping:
         return table
 
     @staticmethod
-    def _earliest(wide: Array) -> tuple[Array, Array]:
-        """Each unit's first known value of each column, and its period."""
-        when = np.argmax(~np.isnan(wide), axis=1)
-        return np.take_along_axis(wide, when[:, None], axis=1)[:, 0], when
+    def _earliest(wide: Array) -> Array:
+        """Each unit's first known value of each column."""
+        return np.take_along_axis(wide, np.argmax(~np.isnan(wide), axis=1)[:, None], axis=1)[:, 0]
 
     def _name(self, key: str) -> str:
         return self.schema.request.roles[key].names[0]
@@ -131,9 +136,13 @@ class Reshaping:
             self.calendar.times,
         )
         if self._timing == "start":
-            start = self._fixed(self.calendar.never_as_infinite(values), name)
-            moved = (start > times[0]) & (start < times[-1]) & ~np.isin(start, times)
-            return self.calendar.period_of(start), moved
+            values = self.calendar.never_as_infinite(values)
+            least = np.minimum.reduceat(values, self.first)[self.row] if len(values) else values
+            # It may be left blank until it has come.
+            start = self._fixed(
+                np.where(np.isinf(values) & (self.values["time"] < least), least, values), name
+            )
+            return self.calendar.period_of(start), self.calendar.is_between(start)
         if len(odd := np.flatnonzero((values != 0) & (values != 1))):
             raise DataError(
                 f"The treatment {name!r} must be 0/1, booleans or yes/no, but is "
@@ -148,31 +157,36 @@ class Reshaping:
                 f"{self._when(off[0, 1])}. It must stay on once it starts. For the effect of ever "
                 "having been treated, give each unit's first time as first_treated."
             )
-        return start, np.zeros(len(start), bool)
+        seen_off = (
+            np.take_along_axis(on, np.argmax(on == 1, axis=1)[:, None] - 1, axis=1)[:, 0] == 0
+        )
+        unknown = (start > 0) & np.isfinite(start) & ~seen_off
+        return np.where(unknown, UNKNOWN, start), np.zeros(len(start), bool)
 
-    def _refuse_late_by(self, when: Array, affected: Array, outcomes: Array, empty: Rows) -> None:
-        """Among units that were seen before their treatment; the others count in no cell."""
-        seen_before = (~np.isnan(outcomes) & ~affected).any(axis=1)
-        for j in empty.modifiers:
-            late = seen_before & affected[np.arange(len(when)), when[:, j]]
-            for row in np.flatnonzero(late)[:1]:
-                raise DataError(
-                    f"The treatment could have changed the `by` column {empty.columns.names[j]!r}: "
-                    f"for {self._who(row)} it is first known at {self._when(when[row, j])}, once "
-                    "that had begun. If it is fixed, fill it into the earlier rows."
-                )
+
+def _carried_forward(wide: Array) -> Array:
+    """Each period has the last value that was known by then."""
+    for period in range(1, wide.shape[1]):
+        np.copyto(wide[:, period], wide[:, period - 1], where=np.isnan(wide[:, period]))
+    return wide
 
 
 def varying_inputs(rows: Parts[Rows], schema: Schema) -> Array:
-    """Which inputs change within a unit. A `by` that does so only under treatment is refused."""
+    """Which inputs change within a unit. One that may only show the treatment's work is refused."""
     request, units = schema.request, cast(Axis, schema.units)
-    before, after = rows.total(lambda part: part[CHANGES].sum(axis=0))
-    for name in request.modifiers:
-        if after[j := request.inputs.index(name)] and not before[j]:
-            changed = rows.map(lambda p, j=j: p[POSITION][p[CHANGES][:, 1, j]][:1]).gather()
-            raise DataError(
-                f"The treatment could have changed the `by` column {name!r}: it changes only in "
-                f"treated periods, as for {units.name} = {units.levels[np.concatenate(changed)[0]]}"
-                ". Use a column that was fixed before any treatment."
-            )
+    before, after, late, spanning = rows.total(lambda part: part[CHANGES].sum(axis=0))
+    for j, name in enumerate(request.inputs):
+        changes, is_by = before[j] + after[j] > 0, name in request.modifiers
+        if is_by and after[j] and not before[j]:
+            kind, why = 1, "it changes only in treated periods"
+        elif late[j] and ((is_by and changes) or not spanning[j]):
+            kind, why = 2, "it is first known after the start"
+        else:
+            continue
+        some = rows.map(lambda p, at=(kind, j): p[POSITION][p[CHANGES][:, *at]][:1]).gather()
+        raise DataError(
+            f"The treatment could have changed the {'`by` column' if is_by else 'covariate'} "
+            f"{name!r}: {why}, as for {units.name} = {units.levels[np.concatenate(some)[0]]}. Use "
+            "a value from before any treatment. If it is fixed, fill it into the earlier rows."
+        )
     return before + after > 0
