@@ -190,3 +190,15 @@ def test_a_users_nuisance_reads_a_column_and_waits_for_another():
     for waits, message in (("outer", "wait for each other"), ("other", "not declared")):
         with pytest.raises(fw.DataError, match=message):
             fitted(outer="inner", inner=waits)
+
+
+def test_people_who_never_go_on_at_a_visit_are_poor_overlap():
+    data = DATA.assign(a2=DATA.a2 * (DATA.m < 1.5))
+    with pytest.warns(fw.OverlapWarning, match="at visit 1, .* keeping to the treated plan"):
+        fw.fit(data, PLANS, folds=2)
+
+
+def test_being_treated_unmeasured_and_then_leaving_is_believed_if_others_go_unmeasured():
+    data = cohort_with_visits(leaving=False)
+    data = data.assign(m=data.m.mask(data.index % 3 == 0), y=data.y.mask(data.index % 10 == 0))
+    assert fw.fit(data, PLANS, folds=2).diagnostics["visits"].present[0] == len(data)

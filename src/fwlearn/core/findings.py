@@ -16,6 +16,7 @@ from fwlearn.errors import AssumptionWarning, FitWarning, OverlapWarning
 CLIPPED = "_clipped "  # prefix of the hidden outputs that flag rows at a bound
 SCARCE = "_scarce "  # and of those that flag rows with next to no probability of an arm
 LEVEL_SHARES = "_level shares "  # and of a nuisance's own stand-ins for the levels
+CARRYING = "study against target"  # the comparison whose balance matters most, if it is made
 RESTRICT = "Restrict the study to rows that overlap."
 PROBABILITY_BINS = 40  # about what a small plot can show
 FIELLER_F = 1.96**2  # below this, Fieller's 95% interval for a ratio is unbounded

@@ -60,7 +60,7 @@ class Quotient(Rowwise):
     """The terms of a target E[numerator | by] / E[denominator | by].
 
     first, share (n,): first estimates of the target and of E[denominator | by], where known.
-    who: what the denominator counts, such as "treated rows".
+    who: what the denominator counts, such as "treated rows".  apart: whether those are in no arm.
     """
 
     numerator: Array
@@ -68,6 +68,7 @@ class Quotient(Rowwise):
     first: Array | None = None
     share: Array | None = None
     who: str = ""
+    apart: bool = False
 
 
 @dataclass(frozen=True)

@@ -202,6 +202,7 @@ def _choice(
 
 def _study(prepared: Prepared, call: str, versions: dict[str, str]) -> Study:
     request, census = prepared.request, prepared.census
+    later = (n for r in request.roles.values() if r.later and r.kind == "columns" for n in r.names)
     return Study(
         estimand=type(request.estimand).__name__,
         rows=prepared.used - census.in_target,
@@ -217,7 +218,7 @@ def _study(prepared: Prepared, call: str, versions: dict[str, str]) -> Study:
         train_rows=prepared.train_rows,
         seed=request.seed,
         weighted=request.weights is not None,
-        covariates=request.inputs if prepared.nuisances else (),
+        covariates=(*request.inputs, *later) if prepared.nuisances else (),
         learners=tuple(
             dict.fromkeys(
                 type(m.estimator).__name__ for n in prepared.nuisances.values() for m in n.models()

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
+from fwlearn.core.arrays import Array
 from fwlearn.core.columns import as_names, refuse_values
 from fwlearn.core.rows import Role
 from fwlearn.errors import DataError
@@ -13,7 +15,7 @@ from fwlearn.nuisances.visits import Schedule
 from fwlearn.tables import Column
 
 MOST_VISITS = 100  # catches a mistake, such as a row's values given as visits
-FILLED_IN = 3  # rows; judgement: fewer may each have skipped a visit and then left
+BY_CHANCE = 1e-6  # a pattern that is less likely than this is no accident
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ def check_treatments(visits: Sequence[Visit], outcome: str, columns: Mapping[str
     anything = measured = ~np.isnan(columns[outcome].values)
     for k, visit in reversed(list(enumerate(visits, 1))):
         here = np.any([0 * measured, *(~np.isnan(columns[c].values) for c in visit.covariates)], 0)
-        measured = measured | here
+        later, measured = measured, measured | here
         if visit.treatment is not None:
             known = ~np.isnan(columns[visit.treatment].values)
             if len(rows := np.flatnonzero(anything & ~known)):
@@ -79,7 +81,7 @@ def check_treatments(visits: Sequence[Visit], outcome: str, columns: Mapping[str
                     "those who stayed. For those who had left, blank all their later columns."
                 )
             rows = np.flatnonzero(~measured)
-            if visit.covariates and len(rows) >= FILLED_IN and known[rows].mean() > 0.5:
+            if visit.covariates and _is_filled_in(known, here, later):
                 raise DataError(
                     f"The treatment {visit.treatment!r} is recorded in {known[rows].sum():,} rows "
                     f"that had left, with nothing measured at visit {k} or after, such as row "
@@ -87,3 +89,13 @@ def check_treatments(visits: Sequence[Visit], outcome: str, columns: Mapping[str
                 )
             here |= known
         anything = anything | here
+
+
+def _is_filled_in(known: Array, here: Array, later: Array) -> bool:
+    """Someone may have been treated without being measured, and then have left. That is believed
+    if some who stayed went unmeasured too, unless it is far commoner and few have a blank."""
+    table = [[np.sum(known & (later == s) & (here == m)) for m in (0, 1)] for s in (0, 1)]
+    if not table[0][0] or not table[1][0]:
+        return bool(table[0][0])
+    usual = known[~later & ~here].mean() > 0.5
+    return bool(usual and stats.fisher_exact(table, "greater").pvalue < BY_CHANCE)

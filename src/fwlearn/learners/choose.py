@@ -8,6 +8,7 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.training import Predictor, Training
+from fwlearn.errors import DataError
 from fwlearn.learners.default.model import constant, fit_default
 from fwlearn.learners.families import Link
 from fwlearn.learners.level_effects import WithLevels
@@ -21,6 +22,8 @@ def learn(
 ) -> Predictor:
     """The user's model (a `UserModel`), or for None the default learner with these `options`. That
     is logistic if the target is 0 or 1 and no link is given. Either gains the levels' effects."""
+    if not len(y):
+        raise DataError("A nuisance has no training rows. Check what its `where` picks.")
     if y.min() == y.max():
         return constant(float(y[0]))
     binary = np.all((y == 0) | (y == 1))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from fwlearn.core.arrays import Array
-from fwlearn.core.findings import SCARCE, Findings
+from fwlearn.core.findings import CARRYING, SCARCE, Findings
 from fwlearn.core.rows import TARGET, Pick, Rows
 from fwlearn.errors import OverlapWarning
 from fwlearn.nuisances.base import DOUBTFUL_CLIPPED_SHARE, Nuisance
@@ -35,7 +35,7 @@ class Membership(Probability):
         wanted, plain = rows.weight * target, rows.weight * ~target
         weight = plain * (1 - chance) / chance
         before, after = (own / own.sum() - wanted / wanted.sum() for own in (plain, weight))
-        worst = findings.balance(rows, "study against target", before, after)
+        worst = findings.balance(rows, CARRYING, before, after)
         findings.effective_size(self.label, weight[~target], plain[~target], RESTRICT_TARGET)
         if (share := wanted @ rows[SCARCE + name] / wanted.sum()) > DOUBTFUL_CLIPPED_SHARE:
             findings.warn(

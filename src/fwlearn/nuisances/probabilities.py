@@ -99,7 +99,8 @@ class Probability(Nuisance):
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
         if not _is_known(self.model):
-            rows = self._relevant(rows)
+            if not len(rows := self._relevant(rows)):
+                raise DataError(f"The nuisance {name!r} has no rows. Check what its `where` picks.")
             refuse_separation(rows, pick(rows, self.event) == 1, self._label(rows))
         return self
 

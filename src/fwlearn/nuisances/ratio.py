@@ -8,7 +8,7 @@ import numpy as np
 
 from fwlearn.core.arrays import Array, is_count
 from fwlearn.core.findings import CLIPPED
-from fwlearn.core.rows import Rows
+from fwlearn.core.rows import TARGET, Rows
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.score import Quotient, Score, own
 from fwlearn.core.training import Predictor
@@ -95,5 +95,7 @@ class Ratio(Nuisance):
         return replace(
             score,
             arm_scores=arm_scores,
-            quotient=Quotient(above.value, below.value, first, share, self.who),
+            quotient=Quotient(
+                above.value, below.value, first, share, self.who, TARGET in rows.values
+            ),
         )

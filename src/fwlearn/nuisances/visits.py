@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fwlearn.core.arrays import Array
-from fwlearn.core.findings import CLIPPED, Findings
+from fwlearn.core.findings import CLIPPED, SCARCE, Findings
 from fwlearn.core.rows import PLAN, Rows, observed
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.score import Arm, ArmScore, Score, Target
@@ -197,25 +197,34 @@ class Following(Nuisance):
             for step, own in zip(steps, kept, strict=True):
                 chances[..., step] *= own.T
             low = (fitted < levels[:, None]) & (seen == 1)
-            return {CHANCES: chances, CLIPPED + name: low.any(axis=0)}
+            # Among all who had the chance: those with none are never seen to take it.
+            scarce = np.zeros(chances.shape, bool)
+            for step, own, least in zip(steps, fitted.reshape(kept.shape), poor, strict=True):
+                scarce[..., step] |= (own < least).T
+            return {CHANCES: chances, CLIPPED + name: low.any(axis=0), SCARCE + name: scarce}
 
-        steps = [step for step, *_ in self._events(train)]
+        steps, poor = [], []
+        for step, _, among, had in self._events(train):
+            counts = zip(among.sum(axis=1), (among & had).sum(axis=1), strict=True)
+            steps.append(step)
+            poor.append(np.array([[least_share(n, k / max(n, 1))] for n, k in counts]))
         return Truncated(divisors, predict, np.full(len(models) * len(self.labels), NEGLIGIBLE))
 
     def tally(self, rows: Rows) -> tuple[Array, ...]:
-        """By step: who is there, who follows each plan and their largest weight; then by plan, the
-        rows whose weight was truncated, and the ends of the range of its followers' clusters."""
+        """Who is present, follows each plan, has a truncated weight, and has next to no chance;
+        each step's largest weight; and the ends of the range of each plan's followers' clusters."""
         schedule = self.schedule
         (weights, cut), followed = schedule.inverse_weights(rows), schedule.followed(rows)
         units = [rows.unit[own].astype(float) for own in followed[:, -1]]
         ends = np.array([[-own.min(initial=np.inf), own.max(initial=-1)] for own in units])
         counts = schedule.present(rows).sum(axis=1), followed.sum(axis=2), cut.any(axis=1).sum(1)
-        return *counts, weights.max(axis=(0, 2), initial=0), ends
+        scarce = np.sum(rows[f"{SCARCE}following"], axis=0)
+        return *counts, scarce, weights.max(axis=(0, 2), initial=0), ends
 
     def report(self, tallies: list[Any], rows: Rows, findings: Findings) -> None:
         pieces = list(zip(*tallies, strict=True))
-        present, following, cut = (np.sum(own, axis=0) for own in pieces[:3])
-        largest, ends = (np.max(own, axis=0) for own in pieces[3:])
+        present, following, cut, scarce = (np.sum(own, axis=0) for own in pieces[:4])
+        largest, ends = (np.max(own, axis=0) for own in pieces[4:])
         names = ("control", "treated") if len(following) > 1 else ()
         for step in range(1, len(present)):
             findings.record(
@@ -245,12 +254,14 @@ class Following(Nuisance):
                 findings.warn(SmallSampleWarning, message)
             if own.any():
                 findings.effective_size(label, weights[k, own], rows.weight[own], SHORTER)
-            if cut[k] > max(DOUBTFUL_CLIPPED_SHARE * count, 1):
+            share = scarce[k] / np.maximum(following[k, :-1], 1)
+            if share.max() > DOUBTFUL_CLIPPED_SHARE and scarce[k, step := share.argmax()] > 2:
+                plan = f"keeping to the {names[k]} plan" if names else "staying"
                 findings.warn(
                     OverlapWarning,
-                    f"Poor overlap: {cut[k]:,} of the {count:,} rows with {label} had almost no "
-                    f"chance of that, so for their like the answer rests on the outcome models. "
-                    + SHORTER,
+                    f"Poor overlap: at {f'visit {step}' if step else 'the start'}, {share.max():.1%} "
+                    f"of those who got there have almost no chance of {plan}, so their part of the "
+                    f"answer rests on the outcome models alone. {SHORTER}",
                 )
 
 
@@ -272,6 +283,14 @@ class SequentialMeans(Nuisance):
 
     def needs_blocks(self) -> bool:
         return False
+
+    def prepare(self, name: str, rows: Rows) -> Nuisance:
+        if hasattr(getattr(self.model, "estimator", None), "predict_proba"):
+            raise DataError(
+                "With visits, outcome_model must be a regressor even for a binary outcome: before "
+                "the last visit it learns the next one's predictions, which are not 0 or 1."
+            )
+        return self
 
     def fit(self, name: str, train: Rows) -> Fitted:
         schedule, followed = self.schedule, self.schedule.followed(train)

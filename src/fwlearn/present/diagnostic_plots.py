@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fwlearn.core.arrays import Array
+from fwlearn.core.findings import CARRYING
 from fwlearn.errors import DataError
 from fwlearn.present.canvas import COLORS, GREY, literal, new_figure, save_figure, wrapped
 from fwlearn.present.diagnostics import LONGEST_TABLE
@@ -31,10 +32,9 @@ def plot_diagnostics(result: Result, path: str | os.PathLike[str] | None) -> Fig
 
 def diagnostics_figure(result: Result, shown: bool = False, asked: bool = False) -> Figure | None:
     balance = pd.DataFrame(result.tables.get("balance", []))
-    # The first comparison is of the arms, where there are any.
-    balance = (
-        balance[balance["comparison"] == balance["comparison"][0]] if len(balance) else balance
-    )
+    if len(balance):  # The first comparison is of the arms, where there are any.
+        names = list(balance["comparison"])
+        balance = balance[balance["comparison"] == (CARRYING if CARRYING in names else names[0])]
     # A known chance that all rows share has no distribution, and is drawn only for want of more.
     varied = {k: v for k, v in result.histograms.items() if np.count_nonzero(sum(v.values())) > 2}
     histograms = varied if result.study.known and (len(balance) or not asked) else result.histograms

@@ -36,7 +36,9 @@ def methods_paragraph(views: Sequence[View]) -> str:
         "Yang, Kuchibhotla and Tchetgen Tchetgen (2023)."
     ]
     if others := rows_in_other_arms([view.result for view in views]):
-        sentences.append(f"Of these rows, {others:,} were in arms that are not compared.")
+        what = "were in arms that are not compared"
+        what = "kept to neither plan, and count until then" if "visits" in result.tables else what
+        sentences.append(f"Of these rows, {others:,} {what}.")
     if study.covariates:
         names = [result.title(name) for name in study.covariates]
         adjusted = listed(names) if len(names) <= MOST_NAMED else f"{len(names):,} covariates"

@@ -152,8 +152,8 @@ class Fit:
         their standardised difference `before` and `after` weighting."""
         if self._result.baseline is None:
             raise DataError(
-                "This fit has no baseline table. It comes from an estimand with two arms, unless "
-                "the fit was saved by version 0.2.0 or earlier."
+                "This fit has no baseline table. That takes one treatment with two arms, and a "
+                "fit by version 0.3.0 or later."
             )
         return baseline_table(self._result.baseline)
 

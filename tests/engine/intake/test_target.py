@@ -115,3 +115,24 @@ def test_survival_and_several_arms():
 def test_bad_input_is_named(estimand, target, message):
     with pytest.raises(fw.DataError, match=message):
         fw.fit(STUDY, estimand, target=target)
+
+
+def test_a_group_that_the_target_lacks_has_no_information():
+    fit = fw.fit(STUDY, EFFECT, by="group", target=TARGET[TARGET.group != "west"], folds=2)
+    for table in (fit.table(), fit.subgroups("group").table()):
+        assert list(np.isinf(table.std_error)) == [False, False, True]
+
+
+def test_a_small_studys_own_tails_are_no_lack_of_overlap():
+    both = pd.DataFrame(np.random.default_rng(0).lognormal(size=(1100, 8))).add_prefix("c")
+    study = both[:100].assign(a=np.arange(100) % 2, y=STUDY.u)
+    estimand = replace(EFFECT, covariates=list(both))
+    assert near(fw.fit(study, estimand, target=both[100:], folds=2).average(), 0)
+
+
+def test_strata_may_be_a_covariate_too():
+    estimand = replace(EFFECT, covariates=["x", "u", "group"])
+    plain, stratified = (
+        fw.fit(STUDY, estimand, target=TARGET, strata=strata, folds=2) for strata in (None, "group")
+    )
+    assert stratified.average().estimate == pytest.approx(plain.average().estimate)

@@ -25,6 +25,7 @@ from fwlearn.tables.axis import Axis, as_numbers, labels_of, level_numbers
 from fwlearn.tables.spelling import fold, match_level_or_code, quote_some
 
 BEYOND = 0.1  # of the study's range; judgement: a model is not trusted further outside it
+CHANCE_ROWS = 10  # in a study of n, chance leaves over 10 / n beyond an end 1 time in 20,000
 
 
 def open_both(data: Any, target: Any, request: Request, findings: Findings) -> Parts[Table]:
@@ -48,9 +49,11 @@ def open_both(data: Any, target: Any, request: Request, findings: Findings) -> P
             findings.note(
                 f"Only the {'target' if use in lacking else 'study'} has {name!r} ({use})."
             )
-    own = own.map(partial(_with_design, design))
+    own = own.map(partial(_with_design, design, request.inputs))
     extents = merge(own.map(lambda table: take_census(table, request)).gather(), request).extents
-    others = others.map(partial(_like_study, request, extents)).map(partial(_with_design, design))
+    others = others.map(partial(_like_study, request, extents)).map(
+        partial(_with_design, design, request.inputs)
+    )
     return own.followed_by(others)
 
 
@@ -66,8 +69,9 @@ def _has(data: Any, name: str) -> bool:
     return fold(name) in map(fold, _names(data))
 
 
-def _with_design(design: Mapping[str, str], table: Table) -> Table:
-    """The two tables' clusters and strata are told apart, whatever their labels."""
+def _with_design(design: Mapping[str, str], inputs: tuple[str, ...], table: Table) -> Table:
+    """The two tables' clusters and strata are told apart, whatever their labels, unless they are
+    covariates too, whose labels mean the same in both."""
     columns, prefix = dict(table.columns), "target " * table.is_target
     for use, name in design.items():
         if use == "weights":
@@ -78,7 +82,7 @@ def _with_design(design: Mapping[str, str], table: Table) -> Table:
                 codes = np.arange(len(table), dtype=float)
                 levels = [f"row {k + 1} of {table.name}" for k in range(len(table))]
             columns[name] = Column(name, "category", codes, tuple(levels))
-        elif table.is_target:
+        elif table.is_target and name not in inputs:
             own = _as_labels(columns[name])
             columns[name] = replace(own, levels=tuple(prefix + s for s in own.levels), codes=())
     return replace(table, columns=columns)
@@ -128,11 +132,17 @@ def _matched(column: Column, study: Extent) -> Column:
 
 def report_unseen(rows: Parts[Rows], schema: Schema, findings: Findings) -> None:
     """Target rows with a level, a missing value or a range of a covariate that the study lacks."""
-    axes = [schema.inputs[name] for name in schema.request.inputs]
-    count, weight = rows.total(lambda part: (part[TARGET].sum(), part.weight @ part[TARGET]))
+    request, axes = schema.request, [schema.inputs[name] for name in schema.request.inputs]
+    count, weight, studied = rows.total(
+        lambda part: (part[TARGET].sum(), part.weight @ part[TARGET], np.sum(~part[TARGET]))
+    )
     if not count:
         raise DataError("None of the target's rows can be used.")
-    findings.note(f"The answer is for the target's {count:,} rows.")
+    findings.note(
+        f"The answer is for the target's {count:,} rows."
+        + " Clusters, strata and dropped rows are counted over both tables."
+        * bool(request.groupings or request.drop_incomplete)
+    )
 
     def seen(part: Rows) -> list[Array]:
         """Each column's levels, or its ends, and any NaN."""
@@ -145,9 +155,16 @@ def report_unseen(rows: Parts[Rows], schema: Schema, findings: Findings) -> None
 
     beside = [schema.learned or axis.name not in schema.request.by for axis in axes]
 
+    def outside(part: Rows) -> Array:
+        x = part.x[part[TARGET]].T
+        return np.reshape(list(map(_outside, axes, known, x)), x.shape).astype(bool)
+
+    shares = rows.total(lambda part: outside(part) @ part.weight[part[TARGET]]) / weight
+    doubtful = (shares > CHANCE_ROWS / studied) | np.array([bool(a.levels) for a in axes], bool)
+
     def unseen(part: Rows) -> tuple[list[Any], list[Array]]:
         x, own = part.x[part[TARGET]], part.weight[part[TARGET]]
-        flags = np.reshape(list(map(_outside, axes, known, x.T)), x.T.shape).astype(bool)
+        flags = outside(part) & doubtful[:, None]
         anywhere, some = (
             flags.any(axis=0),
             [np.unique(v[f])[:9] for v, f in zip(x.T, flags, strict=True)],
@@ -176,7 +193,7 @@ def report_unseen(rows: Parts[Rows], schema: Schema, findings: Findings) -> None
     findings.warn(
         OverlapWarning,
         f"No information for {lacking:,.0f} of the target's {count:,} rows ({share:.1%}), whose "
-        f"like the study never saw: {places}. {done} Restrict the target, or merge levels.",
+        f"like the study never saw: {places}. {done} Restrict the target, merge levels, or leave that column out.",
     )
 
 

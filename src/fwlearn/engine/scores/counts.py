@@ -17,7 +17,9 @@ def count_arms(rows: Rows, request: Request) -> Counts:
         return {}
     arms = {"all": np.ones(len(rows), bool)}
     if key and rows.is_binary(key):
-        arms = {rows.arm(key, level): rows.values.get(PLAN, rows[key]) == level for level in (1, 0)}
+        arms = {rows.arm(key, level): rows[key] == level for level in (1, 0)}
+    if PLAN in rows.values:
+        arms = {"treated plan": rows[PLAN] == 1, "control plan": rows[PLAN] == 0}
     kinds = {"rows": True, "outcomes_lost": np.isnan(y), "_ones": y == 1, "_zeros": y == 0}
     for nuisance in request.nuisances.values():
         kinds |= nuisance.counted(rows)

@@ -132,15 +132,25 @@ def cross_fit(
             shared=shared.setdefault(split, {}),
         )
 
+    def fitted_to(name: str, train: Rows) -> Fitted:
+        try:
+            return nuisances[name].fit(name, seen_by(nuisances[name], train))
+        except KeyError as error:
+            if (other := next(iter(error.args), None)) not in list(nuisances):
+                raise
+            raise DataError(
+                f"The nuisance {name!r} uses {other!r}: list that in after=."
+            ) from error
+
     def fit_first(split: Split, name: str) -> Fitted:
-        return nuisances[name].fit(name, seen_by(nuisances[name], training(split)))
+        return fitted_to(name, training(split))
 
     def fit_later(split: Split) -> None:
         train, applied = training(split), 0
         for name in later:
             for fitted in list(models[split].values())[applied:]:
                 train, applied = train.having(fitted(train)), applied + 1
-            models[split][name] = nuisances[name].fit(name, seen_by(nuisances[name], train))
+            models[split][name] = fitted_to(name, train)
 
     if sample.x.shape[1] > WIDE and sample.x.size > CROWDED_CELLS:
         workers = (

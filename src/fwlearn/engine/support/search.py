@@ -62,7 +62,8 @@ def _kinds(chunk: ScoredChunk) -> dict[Kind, Array]:
     for arm in score.arms:
         if arm.finished is not None:
             kinds[Kind(f"rows with {arm.label} followed to the end", 1, True)] = arm.finished > 0
-    if score.quotient and score.relevance is not None and chunk.target_weight is not None:
+    apart = score.relevance is not None or (score.quotient and score.quotient.apart)
+    if score.quotient and apart and chunk.target_weight is not None:
         kinds[Kind(score.quotient.who, FEWEST_UNITS, True)] = chunk.target_weight > 0
     if score.outcome is not None and score.target in ("ratio", "odds ratio"):
         sides = {"events": score.outcome > 0, "non-events": score.outcome < 1}
