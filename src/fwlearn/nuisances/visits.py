@@ -16,7 +16,7 @@ from fwlearn.core.rows import PLAN, Rows, observed
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.score import Arm, ArmScore, Score, Target
 from fwlearn.core.training import Training
-from fwlearn.errors import OverlapWarning, SmallSampleWarning
+from fwlearn.errors import DataError, OverlapWarning, SmallSampleWarning
 from fwlearn.learners.choose import learn, learn_arms
 from fwlearn.learners.families import Link
 from fwlearn.nuisances.base import DOUBTFUL_CLIPPED_SHARE, Fitted, Nuisance, least_share
@@ -257,9 +257,10 @@ class Following(Nuisance):
             share = scarce[k] / np.maximum(following[k, :-1], 1)
             if share.max() > DOUBTFUL_CLIPPED_SHARE and scarce[k, step := share.argmax()] > 2:
                 plan = f"keeping to the {names[k]} plan" if names else "staying"
+                when = f"visit {step}" if step else "the start"
                 findings.warn(
                     OverlapWarning,
-                    f"Poor overlap: at {f'visit {step}' if step else 'the start'}, {share.max():.1%} "
+                    f"Poor overlap: at {when}, {share.max():.1%} "
                     f"of those who got there have almost no chance of {plan}, so their part of the "
                     f"answer rests on the outcome models alone. {SHORTER}",
                 )

@@ -193,7 +193,8 @@ def report_unseen(rows: Parts[Rows], schema: Schema, findings: Findings) -> None
     findings.warn(
         OverlapWarning,
         f"No information for {lacking:,.0f} of the target's {count:,} rows ({share:.1%}), whose "
-        f"like the study never saw: {places}. {done} Restrict the target, merge levels, or leave that column out.",
+        f"like the study never saw: {places}. {done} Restrict the target, merge levels, or "
+        "leave that column out.",
     )
 
 
