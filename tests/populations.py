@@ -4,7 +4,7 @@ A case holds every possible row with its probability, the true nuisances, and th
 covariate x has two values and `by` is constant, so the target is an average over x.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -12,9 +12,12 @@ from scipy.special import logit
 from scipy.stats import norm
 
 import fwlearn as fw
+from fwlearn.core import panel as panels
 from fwlearn.core.columns import Columns
 from fwlearn.nuisances.doses import AT_DOSES
 from fwlearn.nuisances.quantile import ABOVE
+from fwlearn.nuisances.trends import FittedTrends
+from fwlearn.nuisances.visits import CHANCES, MEANS
 
 ROLES = {"outcome": "y", "covariates": ["x"]}
 PROXIES = {"treatment_proxies": ["z"], "outcome_proxies": ["w"]}
@@ -31,6 +34,7 @@ class Case:
     target: float
     either: tuple = ()  # two sets of nuisances, of which one right is enough
     swept: object = None  # for doses: the outcome's nuisance, and its index's chance over all rows
+    completed: object = None  # where a nuisance's outputs are more than a table: rows -> rows
 
     def score(self, t, wrong=None):
         rng, tables = np.random.default_rng(0), {}
@@ -53,7 +57,7 @@ class Case:
         rows = fw.Rows(
             values, none, Columns(()), about, (), self.chance, np.arange(count), False, 0, grids
         )
-        return self.estimand._scored(rows)
+        return self.estimand._scored(self.completed(rows) if self.completed else rows)
 
     def bias(self, t, wrong=None):
         score = self.score(t, wrong)
@@ -231,6 +235,53 @@ def shadow():
     return Case(fw.ShadowVariable(**ROLES, shadow="w"), rows, chance, nuisances, P_X[1], either)
 
 
+def two_visits():
+    """Tables are by plan, then x, then the marker. Nobody leaves."""
+    x, a, m, b, y = grid(2, 2, 2, 2, 2)
+    marker, goes_on = MU, np.array([[0.8, 0.5], [0.4, 0.7]])  # by arm and x; by plan and marker
+    late = MU[..., None] * [0.6, 1.2]
+    early = np.sum(late * bernoulli(marker[..., None], [0, 1]), axis=2)
+    chance = P_X[x] * bernoulli(P[x], a) * bernoulli(marker[a, x], m)
+    chance *= bernoulli(goes_on[a, m], a == b) * bernoulli(late[a, x, m] * (0.5 + (a == b) / 2), y)
+    nuisances = {"early": (early.T, x), "late": (late.transpose(1, 2, 0), (x, m))}
+    nuisances |= propensities(P, 1 - P, x) | {"goes_on": (goes_on.T, m)}
+
+    def completed(rows):
+        means = np.stack([rows["early"], rows["late"]], axis=2)
+        chances = np.stack([np.ones((len(x), 2)), rows["goes_on"]], axis=2)
+        rows = replace(rows, settled={"following": np.ones((2, 3))}, safeguards=frozenset())
+        return rows.having({MEANS: means, CHANCES: chances})
+
+    estimand = fw.LongitudinalEffect(**ROLES, treatment="a", visits=[fw.Visit("m", "b")])
+    rows = {"a": a, "visit 1": m * 1.0, "treatment 1": 1.0 + b, "y": y * 1.0}
+    first, second = list(propensities(P, P, x)), ["goes_on"]
+    either = (["early", "late"], first + second, ["early", *second], ["late", *first])
+    return Case(
+        estimand, rows, chance, nuisances, P_X @ (early[1] - early[0]), either, None, completed
+    )
+
+
+def two_periods():
+    x, g, change = grid(2, 2, 2)
+    chance, share = P_X[x] * bernoulli(P[x], g) * bernoulli(MU[g, x], change), P_X @ P
+    target, cell, one = P_X * P @ (MU[1] - MU[0]) / share, panels.Cell(1, 1, 0, 1), np.ones(1)
+    panel = panels.Panel(
+        (0, 1), np.arange(2), (1, np.inf), (), (cell,), np.full((1, 2), 9), None, one > 0
+    )
+
+    def completed(rows):
+        rows = replace(rows, x=np.arange(len(x))[:, None], settled={panels.PANEL: panel})
+        mean, odds = (lambda at, key=key: rows[key][at[:, 0]] for key in ("trend", "cohort"))
+        return rows.having(
+            FittedTrends({0: mean}, {(1, 0): odds}, 0 * one, one, 0 * one, one)(rows)
+        )
+
+    rows = {panels.OUTCOMES: np.c_[0.0 * x, change], panels.START: np.where(g, 1, np.inf)}
+    nuisances = {"trend": (MU[0], x), "cohort": (P, x)} | first_estimates(target, share, x)
+    estimand = fw.DifferenceInDifferences(**ROLES, unit="id", time="t", first_treated="g")
+    return Case(estimand, rows, chance, nuisances, target, (["trend"], ["cohort"]), None, completed)
+
+
 CASES = {
     "mean": mean,
     "missing at random": missing_at_random,
@@ -246,6 +297,8 @@ CASES = {
     "quantile": quantile,
     "survival": survival,
     **{f"iv {who}": lambda who=who: instrumental(who) for who in ("all", "compliers", "treated")},
+    "visits": two_visits,
+    "panel": two_periods,
     "dose": dose,
     "proximal": proximal,
     "proximal dose": proximal_dose,

@@ -52,7 +52,7 @@ def pieces(data: str | os.PathLike[str] | File) -> list[Piece]:
         if paths:
             names = quote_some([path.as_posix() for path in paths], 4)
             remedy = f"It has {names}. If those are CSV or Parquet, end their names in that."
-        raise DataError(f"The folder {given.path} holds no .parquet or .csv files. {remedy}")
+        raise DataError(f"The folder {given.path} holds no Parquet or CSV files. {remedy}")
     if others := [path.as_posix() for path in paths if path not in tables]:
         logging.getLogger("fwlearn").warning(
             f"Skipped {quote_some(others)} in {given.path}, as neither Parquet nor CSV."
