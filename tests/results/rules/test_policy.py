@@ -10,6 +10,10 @@ from studies import EFFECT, near, trial
 from survival import curves_study
 
 import fwlearn as fw
+from fwlearn.core.columns import Columns
+from fwlearn.core.training import Training
+from fwlearn.results.rules.pruning import Pruner
+from fwlearn.store.rules import Branch, Question
 
 ESTIMAND = fw.CATE(
     outcome="y", treatment="arm", treated="Drug", control="Placebo", covariates=["u"]
@@ -223,6 +227,18 @@ def test_noise_is_pruned_and_each_leaf_has_its_effect():
     assert_allclose(
         np.array(re.findall(r"effect[^\d-]*(-?[\d.]+)", text)[:2], float), [-1, 2], atol=0.25
     )
+
+
+def test_a_weak_question_that_the_model_foresees_is_kept():
+    rng, x = np.random.default_rng(0), np.random.default_rng(1).random((2000, 2))
+    gains = np.where(x[:, 0] > 0.5, 1.0, np.where(x[:, 1] > 0.5, 0.5, -1))
+    noise = rng.normal(0, 6, len(x))
+    noise[gains == 0.5] -= noise[gains == 0.5].mean()  # so its t-ratio is 1.9
+    rows = Training(x, Columns(((), ())), np.ones(len(x)), None, 0)
+    first, second = (Question(column, 0.5, (), None) for column in (0, 1))
+    tree, scores = Branch(first, Branch(second, 0, 1), 1), np.array([0 * gains, gains + noise])
+    assert Pruner(rows, scores, 0 * scores, None)(tree, []) == Branch(first, 0, 1)
+    assert Pruner(rows, scores, np.array([0 * gains, gains]), None)(tree, []) == tree
 
 
 def test_a_cost_for_each_row():

@@ -167,7 +167,9 @@ def _enough_splits(schema: Schema, rows: int) -> int:
     """The variance between splits is a share of the sampling variance that falls as 1 / rows."""
     request = schema.request
     random = request.splitting == "pooled" and schema.fold is None and schema.needs_folds
-    return min(-(-STEADY_ROWS // int(rows)), MOST_SPLITS) if random and request.safeguards else 1
+    # A learned basis is refitted in every split, and is costly.
+    count = max(STEADY_ROWS // int(rows), 1) if schema.learned else -(-STEADY_ROWS // int(rows))
+    return min(count, MOST_SPLITS) if random and request.safeguards else 1
 
 
 def _deal_clusters(member: Array, count: int, seed: int) -> Array:

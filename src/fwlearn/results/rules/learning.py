@@ -297,7 +297,8 @@ class RuleLearner:
                 rule, best = Lottery(tree, float(budget / treated)), price * budget
         if not self.results[0].study.safeguards:
             return rule
-        return Pruner(self.train.take(rows), self.gains.net[:, rows], budget)(rule, shallower)
+        net, foreseen = self.gains.net[:, rows], np.vstack([0 * weight, predicted[:, rows]])
+        return Pruner(self.train.take(rows), net, foreseen, budget)(rule, shallower)
 
     def threshold(self, predicted: Array, weight: Array) -> Threshold:
         gain, budget = predicted.max(axis=0), self.gains.terms.budget or 1.0

@@ -12,6 +12,9 @@ from fwlearn.results.rules.tree_search import joined
 from fwlearn.store.rules import Branch, Lottery, Tree, questions_in, tree_arms
 
 LEVEL = 0.05  # of the test that a question gains nothing, shared among the columns
+# The predictions' gain counts this often beside the scores'. They seldom favour a question about
+# noise, and the scores alone miss true ones; set on benchmarks/policy.py.
+PREDICTED = 2.0
 
 
 def reached(tree: Tree, x: Array) -> Tree:
@@ -34,10 +37,12 @@ def _simpler(tree: Tree) -> Iterator[Tree]:
 
 @dataclass(frozen=True)
 class Pruner:
-    """scores (arms, n): each arm's net gain in each of the rows, with the control's 0 first."""
+    """scores (arms, n): each arm's net gain in each of the rows, with the control's 0 first.
+    predicted: the same from the effect models."""
 
     rows: Training
     scores: Array
+    predicted: Array
     budget: float | None
 
     def __call__(self, rule: Tree | Lottery, shallower: Sequence[Tree]) -> Tree | Lottery:
@@ -50,9 +55,11 @@ class Pruner:
             rivals = []
             for option in dict.fromkeys(options):
                 if 0 < len(questions_in(option)) < len(questions_in(tree)):
-                    loss = self.rows.unit_sums(gains - self._gains(rival := self._afforded(option)))
-                    if loss.sum() <= critical * np.linalg.norm(loss - loss.mean()):
-                        rivals.append((loss.sum(), rival))
+                    lost = gains - self._gains(rival := self._afforded(option))
+                    loss, foreseen = self.rows.unit_sums(lost).T
+                    total = loss.sum() + PREDICTED * foreseen.sum()
+                    if total <= critical * np.linalg.norm(loss - loss.mean()):
+                        rivals.append((total, rival))
             if not rivals:
                 return rule
             rule = min(rivals, key=lambda pair: pair[0])[1]
@@ -65,6 +72,7 @@ class Pruner:
         return Lottery(tree, float(self.budget / treated))
 
     def _gains(self, rule: Tree | Lottery) -> Array:
+        """(n, 2): by the scores, and by the predictions."""
         tree, share = (rule.among, rule.share) if isinstance(rule, Lottery) else (rule, 1.0)
-        own = np.take_along_axis(self.scores, tree_arms(tree, self.rows.x)[None], axis=0)
-        return (share * self.rows.weight * own).T
+        given = tree_arms(tree, self.rows.x), np.arange(len(self.rows))
+        return (share * self.rows.weight * [self.scores[given], self.predicted[given]]).T
