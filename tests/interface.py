@@ -1,6 +1,6 @@
 """Everything that a user's program can lean on, as one line for each promise.
 
-`python tests/interface.py > tests/fixtures/interface-VERSION.txt` records a release.
+`PYTHONPATH=benchmarks python tests/interface.py > tests/fixtures/interface-VERSION.txt` records a release.
 """
 
 import contextlib

@@ -139,3 +139,8 @@ def test_what_r_files_cannot_give_is_named(column, rows, message, write, read):
     with pytest.raises(fw.DataError, match=message) as caught:
         read(write(rds(column, rows), "a.rds"), "y")
     assert "corrupt" not in str(caught.value)
+
+
+def test_a_fit_by_a_few_durations_is_asked_in_the_same_words():
+    fit = fw.fit({"wait": ["30 days", "90 days"] * 20, "y": [1, 5] * 20}, MEAN, by="wait")
+    assert fit.predict(["90 days", "30 days"]) == pytest.approx([5, 1])

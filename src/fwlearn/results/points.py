@@ -30,7 +30,8 @@ def read_points(at: Any, axes: tuple[Axis, ...]) -> Array:
     if not axes:
         first = column_names(at)[:1]
         return np.empty((len(read_table(at, first, labels=first)[first[0]].values), 0))
-    columns = read_table(at, names, labels=[axis.name for axis in axes if axis.levels])
+    labels = [axis.name for axis in axes if axis.levels and not axis.numbers]
+    columns = read_table(at, names, labels=labels)
     return np.column_stack([axis.encode(columns[axis.name]) for axis in axes])
 
 
