@@ -1,6 +1,7 @@
 """Everything that a user's program can lean on, as one line for each promise.
 
-`PYTHONPATH=benchmarks python tests/interface.py > tests/fixtures/interface-VERSION.txt` records a release.
+`PYTHONPATH=benchmarks python tests/interface.py > tests/fixtures/interface-VERSION.txt` records a
+release.
 """
 
 import contextlib
