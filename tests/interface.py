@@ -105,7 +105,7 @@ def results():
     yield from _columns("diagnostics[splits]", curve.diagnostics["splits"])
     for name in EVERY_DESIGN:
         data, estimand, _ = design(name, rows=200)
-        fit = fw.fit(data, estimand, folds=2)
+        fit = fw.fit(data, estimand, folds=2, repeats=1)
         yield from _columns(f"{name} nuisances", fit.nuisances)
         for topic, entry in fit.diagnostics.items():
             yield f"column {name} diagnostics {topic}"
@@ -141,6 +141,7 @@ def command_line():
         file, out = Path(folder, "study.csv"), Path(folder, "out")
         trial(300).assign(k=lambda table: table.index % 7).to_csv(file, index=False)
         cate = ["cate", file, "--outcome=y", "--treatment=a", "--covariates=u", "--folds=2"]
+        cate.append("--repeats=1")
         yield from _keys(_printed(*cate, "--by", ",".join(MANY)), "cate")
         asked = ["--sensitivity=odds=2", "--robustness", "--policy", "--subgroups=u", "--baseline"]
         yield from _keys(_printed(*cate, "--by=x", *asked, "--out", out), "cate")
