@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]
 
@@ -22,6 +22,11 @@ def uniform_hash(keys: Array, seed: int) -> Array:
 
 def complete_rows(x: Array) -> Array:
     return np.asarray(~np.isnan(x).any(axis=1))
+
+
+def looked_up(table: ArrayLike, places: Array) -> Array:
+    """The table's entry at each place, and NaN where the place is NaN."""
+    return np.append(table, np.nan)[np.nan_to_num(places, nan=-1).astype(int)]
 
 
 def side_by_side(blocks: list[Array]) -> Array:

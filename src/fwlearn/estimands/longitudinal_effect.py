@@ -24,7 +24,7 @@ from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.confounding import Confounding
 from fwlearn.nuisances.visits import Following, Schedule, SequentialMeans
 from fwlearn.tables import Column, presumed_treated
-from fwlearn.tables.spelling import match_level_or_code, quote_some, spell
+from fwlearn.tables.spelling import TRUTH_NUMBERS, match_level_or_code, quote_some, spell
 
 EXCHANGEABLE = (
     "No hidden confounding at any visit: what was measured until then includes every common cause "
@@ -33,7 +33,7 @@ EXCHANGEABLE = (
     "Overlap: at each visit, every kind of person who has kept to a plan could go on with it.",
     "One row's treatment does not change another row's outcome.",
 )
-_PLAIN = {"0": 0, "false": 0, "no": 0, "1": 1, "true": 1, "yes": 1}
+_PLAIN = {"0": 0, "1": 1} | TRUTH_NUMBERS
 
 
 @dataclass(frozen=True, kw_only=True)

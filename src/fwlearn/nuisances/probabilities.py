@@ -25,7 +25,7 @@ from fwlearn.nuisances.base import (
 )
 from fwlearn.nuisances.separation import refuse_no_overlap, refuse_separation, refuse_staggered
 from fwlearn.nuisances.truncation import NEGLIGIBLE, Divisor, Truncated
-from fwlearn.tables.spelling import match_level_or_code
+from fwlearn.tables.spelling import TRUTH_NUMBERS, match_level_or_code
 
 OVERLAP_INSTEAD = (
     "Ask for population='overlap' (--population overlap), the effect among rows that could well "
@@ -232,9 +232,9 @@ class Propensity(Nuisance):
         return control, treated
 
     def _of_arm(self, name: str, rows: Rows, level: int) -> Array:
+        labels = rows.about[self.arm].labels[0]
+        codes = [TRUTH_NUMBERS.get(label, np.nan) for label in labels]
         for k, (key, value) in enumerate(self.model.items()):
-            labels = rows.about[self.arm].labels[0]
-            codes = [{"false": 0, "no": 0, "true": 1, "yes": 1}.get(s, np.nan) for s in labels]
             if match_level_or_code(labels, codes, key) == level:
                 return _known(rows, f"_known {name} {k}", value)
         raise DataError(f"propensity_model gives no chance for {rows.arm(self.arm, level)}.")

@@ -90,9 +90,9 @@ class Schedule:
     def completed(self, rows: Rows, means: Array, step: int) -> Array:
         """(plans, n): the sequentially doubly robust outcome, given the history at this step."""
         y = np.broadcast_to(np.nan_to_num(rows["y"]), (len(means), 1, len(rows)))
-        path = np.concatenate([means[:, step:], y], axis=1)
         if step == self.steps:
             return y[:, 0]
+        path = np.concatenate([means[:, step:], y], axis=1)
         return path[:, 0] + np.sum(self.inverse_weights(rows, step)[0] * np.diff(path, axis=1), 1)
 
     def score(self, rows: Rows, labels: Sequence[str], target: Target) -> Score:
@@ -177,11 +177,13 @@ class Following(Nuisance):
         return events
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        schedule = self.schedule
-        models = [
-            _for_each_plan(model, schedule.history(train, step), among, had * 1.0, "logit")
-            for step, model, among, had in self._events(train)
-        ]
+        schedule, models, steps, poor = self.schedule, [], [], []
+        for step, model, among, had in self._events(train):
+            history = schedule.history(train, step)
+            models.append(_for_each_plan(model, history, among, had * 1.0, "logit"))
+            counts = zip(among.sum(axis=1), (among & had).sum(axis=1), strict=True)
+            steps.append(step)
+            poor.append(np.array([[least_share(n, k / max(n, 1))] for n, k in counts]))
 
         def divisors(rows: Rows) -> list[Divisor]:
             pairs: list[Divisor] = []
@@ -203,11 +205,6 @@ class Following(Nuisance):
                 scarce[..., step] |= (own < least).T
             return {CHANCES: chances, CLIPPED + name: low.any(axis=0), SCARCE + name: scarce}
 
-        steps, poor = [], []
-        for step, _, among, had in self._events(train):
-            counts = zip(among.sum(axis=1), (among & had).sum(axis=1), strict=True)
-            steps.append(step)
-            poor.append(np.array([[least_share(n, k / max(n, 1))] for n, k in counts]))
         return Truncated(divisors, predict, np.full(len(models) * len(self.labels), NEGLIGIBLE))
 
     def tally(self, rows: Rows) -> tuple[Array, ...]:

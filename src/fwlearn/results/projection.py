@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fwlearn.core.arrays import Array, complete_rows
+from fwlearn.core.arrays import Array, complete_rows, looked_up
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.columns import Columns
 from fwlearn.core.influence import Generated
@@ -114,8 +114,5 @@ def _linear_terms(
 
 def as_given(x: Array, axes: Any) -> Array:
     """The smoother's columns with each grouped number back in place of its level."""
-    columns = [
-        np.array([*a.numbers, np.nan])[np.nan_to_num(c, nan=-1).astype(int)] if a.numbers else c
-        for a, c in zip(axes, x.T, strict=True)
-    ]
+    columns = [looked_up(a.numbers, c) if a.numbers else c for a, c in zip(axes, x.T, strict=True)]
     return np.column_stack([x[:, :0], *columns])

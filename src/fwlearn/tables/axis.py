@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fwlearn.core.arrays import Array
+from fwlearn.core.arrays import Array, looked_up
 from fwlearn.errors import DataError
 from fwlearn.tables import Column, match_level
 from fwlearn.tables.file import option
-from fwlearn.tables.spelling import LARGEST_EXACT_INTEGER, quote_some, spell
+from fwlearn.tables.spelling import LARGEST_EXACT_INTEGER, TRUTH_NUMBERS, quote_some, spell
 
 SECONDS_PER_DAY = 86_400
 
@@ -105,15 +105,14 @@ def level_numbers(column: Column) -> Array:
     """The number that each level stands for: what it spells, 0 or 1 for no or yes, or NaN."""
     if column.amounts:
         return np.array(column.amounts, float)
-    truth = {"no": 0, "false": 0, "yes": 1, "true": 1}
-    spelt = pd.Series([truth.get(level, level) for level in column.levels], dtype=object)
+    spelt = pd.Series([TRUTH_NUMBERS.get(level, level) for level in column.levels], dtype=object)
     return pd.to_numeric(spelt, errors="coerce").to_numpy(float)
 
 
 def as_numbers(column: Column) -> Array:
     if column.kind != "category":
         return column.values
-    return np.r_[level_numbers(column), np.nan][np.nan_to_num(column.values, nan=-1).astype(int)]
+    return looked_up(level_numbers(column), column.values)
 
 
 def name_group(axes: Sequence[Axis], codes: Iterable[float]) -> str:

@@ -13,6 +13,7 @@ PADDING = " \t\r\n\v\f\0\u00a0\u2007\u2009\u200b\u200e\u200f\u202f\u3000\ufeff"
 LARGEST_EXACT_INTEGER = 2**53
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _TRUTH_WORDS = (("false", "no"), ("true", "yes"))
+TRUTH_NUMBERS = {word: number for number, words in enumerate(_TRUTH_WORDS) for word in words}
 
 
 def tidy(text: str) -> str:

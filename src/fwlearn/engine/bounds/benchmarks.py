@@ -162,8 +162,9 @@ def redundant_groups(
 def _bands(x: Array, among: list[int]) -> Iterator[tuple[int, int]]:
     """Each number, with any column that was cut from it: along the number, no level comes back."""
     x = np.nan_to_num(x[:SCREEN_ROWS, among], nan=np.inf)
-    levels = np.array([len(np.unique(own)) for own in x.T], int)
-    rarest = np.array([np.unique(own, return_counts=True)[1].min() for own in x.T])
+    counts = [np.unique(own, return_counts=True)[1] for own in x.T]
+    levels = np.array([len(own) for own in counts], int)
+    rarest = np.array([own.min() for own in counts])
     few = np.flatnonzero((levels > 1) & (levels <= MOST_BANDS) & (rarest > 2))
     for j in np.flatnonzero(levels > MOST_BANDS) if len(few) else ():
         # Ties are put in an order of their own, since the table may be sorted by a level.

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from fwlearn.core.arrays import Array
+from fwlearn.core.arrays import Array, looked_up
 from fwlearn.core.rows import Role
 from fwlearn.engine.intake.census import Extent
 from fwlearn.engine.intake.ordering import listed_axis
@@ -30,8 +30,7 @@ class Coding:
 
     def of(self, column: Column) -> Array:
         """NaN for a missing value."""
-        places = replace(self.axis, gaps=True).encode(column)
-        return np.r_[self.codes, np.nan][np.nan_to_num(places, nan=-1).astype(int)]
+        return looked_up(self.codes, replace(self.axis, gaps=True).encode(column))
 
     @classmethod
     def of_arms(cls, axis: Axis, codes: Array) -> Self:

@@ -1,6 +1,6 @@
 """The arguments of a fit, checked against each other before any data is read."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Integral
@@ -222,6 +222,9 @@ class Request:
         design = self.weights, *self.groupings, self.folds
         names += [c for c in design if isinstance(c, str)]
         return tuple(dict.fromkeys(names))
+
+    def advice_on_gaps(self, columns: Iterable[str]) -> list[str]:
+        return list(dict.fromkeys(filter(None, map(self.estimand._advice_on_gaps, columns))))
 
     @property
     def complete_in_target(self) -> tuple[str, ...]:

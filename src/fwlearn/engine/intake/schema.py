@@ -213,7 +213,7 @@ def _check_rows(request: Request, census: Census) -> None:
         for name, count in gaps.items()
     )
     if gaps and not request.drop_incomplete:
-        advice = dict.fromkeys(filter(None, map(request.estimand._advice_on_gaps, gaps)))
+        advice = request.advice_on_gaps(gaps)
         dropping = "To leave those rows out, pass drop_incomplete=True (--drop-incomplete)."
         where = f"{listed} in {census.rows:,} rows, where none may be missing."
         raise DataError(" ".join([where, *advice, dropping]))

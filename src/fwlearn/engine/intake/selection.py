@@ -14,7 +14,7 @@ CLEAR = 0.005  # a p-value; with three columns to look at, one sound study in 70
 def warn_of_selection(schema: Schema, census: Census, findings: Findings) -> None:
     request = schema.request
     gaps = [name for name, count in census.forbidden_missing.items() if count]
-    advice = list(dict.fromkeys(filter(None, map(request.estimand._advice_on_gaps, gaps))))
+    advice = request.advice_on_gaps(gaps)
     seen = [_uneven(name, counts) for name, counts in census.selection.items()]
     for key, coding in schema.codings.items():
         name = coding.axis.name

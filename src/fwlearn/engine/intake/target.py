@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fwlearn.core.arrays import Array
+from fwlearn.core.arrays import Array, looked_up
 from fwlearn.core.findings import Findings
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import TARGET, Rows
@@ -100,14 +100,11 @@ def _as_labels(column: Column) -> Column:
 
 
 def _like_study(request: Request, extents: Mapping[str, Extent], table: Table) -> Table:
-    blank = np.full(len(table), np.nan)
+    blank, design = np.full(len(table), np.nan), (*request.groupings, request.weights)
     columns = {
-        name: Column(name, "number", blank)
-        for name in request.columns
-        if name not in (*request.groupings, request.weights)
+        name: Column(name, "number", blank) for name in request.columns if name not in design
     }
-    columns |= {name: own for name, own in table.columns.items() if name in request.groupings}
-    columns |= {name: own for name, own in table.columns.items() if name == request.weights}
+    columns |= {name: own for name, own in table.columns.items() if name in design}
     columns |= {name: _matched(table.columns[name], extents[name]) for name in request.inputs}
     name = "the target" if table.name == "the table" else f"{table.name} of the target"
     return Table(name, columns, table.notices, is_target=True)
@@ -125,7 +122,7 @@ def _matched(column: Column, study: Extent) -> Column:
     places = [None if s in known else match_level_or_code(levels, codes, s) for s in column.levels]
     spelt = [s if k is None else levels[k] for s, k in zip(column.levels, places, strict=True)]
     distinct, place = np.unique(np.array(spelt, str), return_inverse=True)
-    values = np.r_[place, np.nan][np.nan_to_num(column.values, nan=-1).astype(int)]
+    values = looked_up(place, column.values)
     numbers = tuple(known.get(s, np.nan) for s in distinct.tolist())
     return Column(column.name, "category", values, tuple(distinct.tolist()), numbers)
 

@@ -87,9 +87,10 @@ def learn_policy(fits: Compared, depth: Any, cost: Any, budget: Any, minimize: A
         rule = learner.threshold(predicted, weight)
     else:
         everyone = np.ones(len(x), bool)
-        own = predicted_gains(results, terms, learner.sample.x) - own_costs
         if not results[0].learned and np.isnan(x).any():  # the curve does not reach those rows
             own = learner.refitted(everyone)
+        else:
+            own = predicted_gains(results, terms, learner.sample.x) - own_costs
         rule = learner.tree(own, everyone)
     tree = rule.among if isinstance(rule, Lottery) else rule
     if isinstance(tree, int) and tried is None:
