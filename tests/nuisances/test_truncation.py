@@ -11,13 +11,13 @@ from fwlearn.nuisances.truncation import truncation_level
 def events(rows, seed=0):
     rng = np.random.default_rng(seed)
     chance = np.where(rng.random(rows) < 0.3, 0.004, rng.uniform(0.2, 0.9, rows))
-    return chance, (rng.random(rows) < chance) * 1.0, np.ones(rows)
+    return chance, (rng.random(rows) < chance) * 1.0, np.ones(rows), np.arange(rows)
 
 
 def test_the_level_is_the_lowest_step_of_the_isotonic_regression():
-    chance, seen, weight = events(20_000)
+    chance, seen, weight, unit = events(20_000)
     steps = IsotonicRegression().fit_transform(chance, seen)
-    assert truncation_level(chance, seen, weight) == pytest.approx(steps.min())
+    assert truncation_level(chance, seen, weight, unit) == pytest.approx(steps.min())
 
 
 def test_the_level_falls_to_the_true_least_chance():
@@ -27,9 +27,9 @@ def test_the_level_falls_to_the_true_least_chance():
 
 @given(st.integers(0, 1000), st.floats(1e-6, 1e6))
 def test_the_level_has_the_units_of_the_values_and_none_of_the_weights(seed, factor):
-    chance, seen, weight = events(300, seed)
-    scaled = truncation_level(factor * chance, factor * seen, weight / factor)
-    assert scaled == pytest.approx(factor * truncation_level(chance, seen, weight))
+    chance, seen, weight, unit = events(300, seed)
+    scaled = truncation_level(factor * chance, factor * seen, weight / factor, unit)
+    assert scaled == pytest.approx(factor * truncation_level(chance, seen, weight, unit))
 
 
 @given(
@@ -44,10 +44,22 @@ def test_a_scattered_value_is_gathered_back(values, uniform):
 def test_a_group_with_three_events_is_not_given_the_next_groups_chance():
     fitted = np.repeat([0.003, 0.5], [1000, 4000])
     seen = np.r_[np.arange(1000) < 3, np.arange(4000) % 2] * 1.0
-    level = truncation_level(fitted, seen, np.ones(5000))
+    level = truncation_level(fitted, seen, np.ones(5000), np.arange(5000))
     assert level == pytest.approx(4 / 1002, rel=0.03)
-    thrice = np.tile([fitted, seen, np.ones(5000)], 3)
-    assert truncation_level(*thrice, repeats=3) == pytest.approx(level)
+    thrice = np.tile([fitted, seen, np.ones(5000), np.arange(5000)], 3)
+    assert truncation_level(*thrice) == pytest.approx(level)
+
+
+@given(st.integers(0, 1000), st.integers(2, 12))
+def test_a_cluster_that_is_assigned_whole_counts_as_one_row(seed, size):
+    clusters = events(300, seed)
+    rows = np.repeat(clusters, size, axis=1)
+    assert truncation_level(*rows) == pytest.approx(truncation_level(*clusters))
+
+
+def test_a_few_large_clusters_of_independent_rows_do_not_raise_the_level():
+    *columns, unit = events(400_000)
+    assert truncation_level(*columns, unit % 4) == pytest.approx(0.004, rel=0.15)
 
 
 def test_a_distant_value_does_not_spread_its_neighbour():

@@ -44,7 +44,9 @@ class Ratio(Nuisance):
             inputs, denominator, link if is_count(denominator).all() else "identity", trees=False
         )
         if Safeguard.TRUNCATION in train.safeguards:  # a curve in `by` is too stiff to overfit
-            floor += truncation_level(sign * below(inputs.x), sign * denominator, train.weight)
+            floor += truncation_level(
+                sign * below(inputs.x), sign * denominator, train.weight, train.unit
+            )
 
         def bounded(x: Array) -> Array:
             return sign * np.maximum(sign * below(x), floor)

@@ -120,7 +120,7 @@ class FittedTrends:
             k, w = own[0][0], weight[index]
             control, chance, residual = (np.concatenate([o[j] for o in own]) for j in (2, 3, 4))
             if Safeguard.TRUNCATION in used:
-                least[k] = max(least[k], truncation_level(chance, control * 1.0, w))
+                least[k] = max(least[k], truncation_level(chance, control * 1.0, w, unit[index]))
             odds = w * control * _odds(chance, least[k])
             factor[k], shift[k], inflation[k] = 1, 0, 1
             if control.any() and not control.all():  # a sample may lack a side

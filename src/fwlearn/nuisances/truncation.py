@@ -38,23 +38,26 @@ class Truncated:
         return replace(self, levels=np.maximum(self.levels, levels))
 
 
-def pooled_levels(folds: Iterable[tuple[Truncated, Rows]], repeats: int) -> Array:
-    """From each fold's model and its held-out rows, which come once in each of the `repeats`."""
-    tables = [[(*own, rows.weight) for own in model.divisors(rows)] for model, rows in folds]
-    each: Array = np.concatenate(tables, axis=2)
-    return np.array([truncation_level(fitted, seen, w, repeats) for fitted, seen, w in each])
+def pooled_levels(folds: Iterable[tuple[Truncated, Rows]]) -> Array:
+    """From each fold's model and its held-out rows, which come once in each repeat."""
+    tables = [[(*own, r.weight, r.unit) for own in model.divisors(r)] for model, r in folds]
+    return np.array([truncation_level(*own) for own in np.concatenate(tables, axis=2)])
 
 
-def truncation_level(fitted: Array, seen: Array, weight: Array, repeats: int = 1) -> float:
+def truncation_level(fitted: Array, seen: Array, weight: Array, unit: Array) -> float:
     """The least mean of `seen` among the rows with the lowest fitted values. Those below the first
     row with anything seen say that nothing is there, and are passed over."""
-    known = ~np.isnan(seen)
-    place, terms = np.unique(fitted[known], return_inverse=True)[1], (weight * seen)[known]
-    mass, total, squares = (np.bincount(place, v) for v in (weight[known], terms, terms**2))
+    fitted, seen, weight, unit = (v[~np.isnan(seen)] for v in (fitted, seen, weight, unit))
+    place, terms = np.unique(fitted, return_inverse=True)[1], weight * seen
+    mass, total, squares = (np.bincount(place, v) for v in (weight, terms, terms**2))
     if not total.sum() > 0:
         return 0.0
     highest, first = HIGHEST_LEVEL * total.sum() / mass.sum(), np.argmax(squares > 0)
-    sums = np.cumsum([mass[first:], total[first:], squares[first:] * repeats], axis=1)
+    # A cluster that was assigned whole is one event, and so are a row's repeats.
+    residual = terms - weight * fitted
+    together = np.bincount(np.unique(unit, return_inverse=True)[1], residual)
+    squares *= max(together @ together / (residual @ residual + 1e-300), 1)
+    sums = np.cumsum([mass[first:], total[first:], squares[first:]], axis=1)
     # Tied rows come in gradually, or one missing event would bring in a whole further group.
     k = np.argmax(_is_clear(sums))
     if k:
