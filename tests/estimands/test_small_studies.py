@@ -18,6 +18,17 @@ def test_the_seed_hardly_moves_a_small_trial(default_splits):
     assert "splits" in fits[0].diagnostics
 
 
+def test_the_seed_hardly_moves_the_weights_of_a_dose_that_belongs_to_a_place():
+    rng = np.random.default_rng(0)
+    place = rng.integers(500, size=3000)
+    wage, rent, dose = rng.normal(size=(3, 500))[:, place]
+    data = pd.DataFrame({"wage": wage, "rent": rent, "a": dose + 0.3 * rng.normal(size=3000)})
+    question = fw.DoseResponse(outcome="y", treatment="a", covariates=["wage", "rent"])
+    data["y"] = rng.normal(size=3000)
+    scores = [fw.fit(data, question, random_state=seed).pseudo_outcomes for seed in range(2)]
+    assert np.corrcoef(scores)[0, 1] > 0.98
+
+
 def test_large_tables_and_your_own_folds_keep_one_split(default_splits):
     assert "splits" not in fw.fit(trial(4000), EFFECT).diagnostics
     data = trial(100).assign(fold=np.arange(100) % 4)

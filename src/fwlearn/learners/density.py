@@ -4,8 +4,9 @@ The ratio is the same on any monotone scale, so doses are replaced by their norm
 location-scale model with a kernel estimate of its residual fits far better than on the raw scale.
 Values that many rows share, such as a dose of zero, get a probability model each.
 
-The default learner stops before its trees here. Where a dose belongs to a place, such as a school,
-trees learn each place's by heart. That predicts well, and leaves weights that are mostly noise.
+The location has smooth curves and products of two lines, and the scale is log-linear (Harvey 1976).
+Where a dose belongs to a place, such as a school, steps and trees learn each place's by heart. That
+predicts well, and leaves weights that change with every split.
 """
 
 from dataclasses import dataclass
@@ -55,14 +56,15 @@ class LocationScale:
     def of(cls, model: Any, train: Training, dose: Array) -> Self:
         to_score = NormalScores.of(dose, train.weight)
         score = to_score(dose)
-        location = learn(model, train, score, trees=False)
+        location = learn(model, train, score, trees=False, smooth=True)
         center = location(train.x)
         if model is not None:  # its training residuals may be far too small
             half = train.folds(2) == 0
             for side in (half, ~half) if 0 < half.sum() < len(half) else ():
                 center[side] = learn(model, train.take(~side), score[~side])(train.x[side])
         size = np.abs(score - center)
-        scale, least = learn(None, train, size, "log", trees=False), max(size.mean() / 3, 1e-3)
+        scale = learn(None, train, size, "log", trees=False, rounds=0)
+        least = max(size.mean() / 3, 1e-3)
         spread = np.maximum(scale(train.x), least)
         density = _kernel_density((score - center) / spread, train.weight)
 

@@ -53,6 +53,7 @@ def fit_additive(
     focus: int,
     precision: Array,
     rounds: int,
+    smooth: bool,
     elsewhere: Array | None = None,
 ) -> tuple[TermSum, Array]:
     """The model, and its score for each row. The first `focus` columns, a treatment, are
@@ -62,7 +63,7 @@ def fit_additive(
     for _ in range(rounds):
         if model.reweight():
             model.refit(passes=1)
-        if not model.grow():
+        if not model.grow(smooth):
             break
         model.refit(passes=1 if family.link == "identity" else 2)
     model.refit(passes=1)
@@ -277,16 +278,17 @@ class Growing:
         by_row = np.einsum("ij,ij,i->j", design, design, residual**2)
         return np.maximum(by_cluster / (by_row + 1e-300), 1)
 
-    def grow(self) -> bool:
+    def grow(self, smooth: bool) -> bool:
         """Add the screened terms that survive an exact test. False if there are none."""
         if self.design.shape[1] > min(MAX_COLUMNS, 0.6 * len(self.y)) + len(self.catalogue.lines):
             return False
         _, residual = self._working()
         variance = (residual**2 + self.noise * self.curvature) / 2
-        parents, rivals = self._parents()
+        parents, rivals = ([()], np.ones(1)) if smooth else self._parents()
         screened = self.catalogue.screen(parents, rivals, residual, variance, self.design.shape[1])
         for parent in [(), (self.focus,)] if self.focus else [()]:
             screened += self.catalogue.pairs(parent, residual, variance)
+        screened = [c for c in screened if not (smooth and isinstance(c.term[-1], Step))]
         present = {_identity(entry.term) for entry in self.entries}
         fresh = {_identity(c.term): c for c in screened if _identity(c.term) not in present}
         standing = Standing(

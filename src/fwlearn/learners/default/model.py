@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -57,26 +58,21 @@ def fit_default(
     focus: int = 0,
     trees: bool = True,
     rounds: int = 8,
+    smooth: bool = False,
     precision: Array | None = None,
     elsewhere: Array | None = None,
 ) -> Learned:
     """Learn E[y | x]. The first `focus` columns are a treatment whose effect must not be lost.
 
     `precision` is 1 / Var(y) for each row, up to a factor, where that is known. `rounds`
-    bounds the searches for further terms. `elsewhere` are other rows whose mean is wanted.
+    bounds the searches for further terms. `smooth` allows only curves and products of two lines.
+    `elsewhere` are other rows whose mean is wanted.
     """
     if y.min() == y.max():
         return constant(float(y[0]))
     if train.x.shape[1] > WIDE:
-        fit = partial(
-            fit_default,
-            y=y,
-            link=link,
-            focus=focus,
-            trees=trees,
-            rounds=rounds,
-            precision=precision,
-        )
+        options: dict[str, Any] = {"trees": trees, "rounds": rounds, "smooth": smooth}
+        fit = partial(fit_default, y=y, link=link, focus=focus, precision=precision, **options)
         return _fit_wide(fit, train, y, focus, precision)
     train = train.without_absorbed()
     precision = np.ones(len(y)) if precision is None else precision / precision.mean()
@@ -87,7 +83,8 @@ def fit_default(
         if y[rows].min() == y[rows].max():  # an event so rare that the sample has none
             rows = np.union1d(rows, np.flatnonzero(y != y[rows[0]]))
     some = train.take(rows) if len(rows) < len(y) else train
-    additive, score = fit_additive(some, y[rows], family, focus, precision[rows], rounds, elsewhere)
+    search = rounds, smooth, elsewhere
+    additive, score = fit_additive(some, y[rows], family, focus, precision[rows], *search)
     if not trees or not train.x.size:
         return Learned(family, additive, None)
     weighted = replace(train, weight=train.weight * precision)
