@@ -80,10 +80,8 @@ class Questions:
         benchmark = _benchmark(given.get("benchmark") or [], file) if asked else None
         rule = None if column is None else _rule(file, column)
         subgroups = given.get("subgroups") and names(given["subgroups"], file)
-        strength, trial = (
-            _strength(given.get("sensitivity")),
-            (subgroups, bool(given.get("baseline"))),
-        )
+        strength = _strength(given.get("sensitivity"))
+        trial = (subgroups, bool(given.get("baseline")))
         return cls(
             given["level"], strength, benchmark, policy, rule, worth, *trial, given["format"]
         )

@@ -159,16 +159,12 @@ class Rows:
 
     def training(self, reads: Sequence[str] = ()) -> Training:
         """The covariates, and then the columns of the roles that it `reads`."""
-        cluster, x, columns = (
-            self.unit.astype(np.int64) if self.clustered else None,
-            self.x,
-            self.columns,
-        )
+        cluster = self.unit.astype(np.int64) if self.clustered else None
+        x = self.x
+        columns = self.columns
         if reads:
-            x, more = (
-                np.column_stack([x, *(self[key] for key in reads)]),
-                [self.about[k] for k in reads],
-            )
+            x = np.column_stack([x, *(self[key] for key in reads)])
+            more = [self.about[k] for k in reads]
             labels = (*columns.labels, *(own for about in more for own in about.labels))
             names = (*columns.names, *(own for about in more for own in about.names))
             columns = replace(columns, labels=labels, names=names)

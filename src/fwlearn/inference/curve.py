@@ -126,10 +126,8 @@ class Member:
                 components += share * np.moveaxis(
                     quadratic_form(self.forms[position], whitened), -1, 0
                 )
-        leverage, whitened = (
-            np.maximum(leverage * smooth.precision(x), unit_share),
-            np.hstack(blocks),
-        )
+        leverage = np.maximum(leverage * smooth.precision(x), unit_share)
+        whitened = np.hstack(blocks)
         estimate, loadings = smooth.predict(x), whitened @ self._root
         return Pointwise(
             estimate, unshrunk, anchor, loadings, leverage, spread, components, whitened

@@ -35,9 +35,7 @@ class Fieller:
 
     def margin(self, plain: Any, critical: Any, side: int) -> Any:
         """From the margin that a known strength would give: the root of d^2 = t^2 V(d)."""
-        room, tilt = (
-            1 - critical**2 / max(self.f_ratio, 1e-300),
-            side * critical**2 * self.covariance,
-        )
+        room = 1 - critical**2 / max(self.f_ratio, 1e-300)
+        tilt = side * critical**2 * self.covariance
         bounded = np.maximum(room, 1e-12)
         return np.where(room > 0, (np.sqrt(tilt**2 + bounded * plain**2) - tilt) / bounded, np.inf)

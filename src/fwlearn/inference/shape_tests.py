@@ -73,10 +73,8 @@ class Probe:
         error = np.linalg.norm(whitened @ self.root, axis=1)
         components = np.moveaxis(quadratic_form(self.forms, whitened), -1, 0)
         distance = -whitened @ np.linalg.lstsq(contrasts, estimate, rcond=1e-9)[0]
-        tested, inverse = (
-            tested_variance(error, components, distance),
-            np.linalg.pinv(whitened, 1e-9),
-        )
+        tested = tested_variance(error, components, distance)
+        inverse = np.linalg.pinv(whitened, 1e-9)
         lost = 1 - np.minimum(tested / np.maximum(error**2, 1e-300), 1) ** 0.25
         root = self.root - (inverse * lost * groups) @ (whitened @ self.root)
         return np.hstack([root, inverse * np.sqrt(np.maximum(tested - error**2, 0))])

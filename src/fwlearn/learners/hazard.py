@@ -109,10 +109,8 @@ def _case_control(
     for own in members:
         cases, ordered = own[kept[own]], passed[own]
         for step in np.unique(passed[cases]):
-            failing, passing = (
-                cases[passed[cases] == step],
-                own[np.searchsorted(ordered, step + 1) :],
-            )
+            failing = cases[passed[cases] == step]
+            passing = own[np.searchsorted(ordered, step + 1) :]
             if len(passing):
                 drawn = rng.choice(passing, min(controls * len(failing), len(passing)), False)
                 rows = np.r_[failing, drawn]

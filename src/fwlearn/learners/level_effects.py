@@ -162,11 +162,9 @@ def _penalty(train: Training, cell: Array, residual: Array, curvature: Array) ->
     if train.cluster is not None and train.whole_clusters:
         width = train.cluster.max() + 1
         pairs, unit = np.unique(cell * width + train.cluster, return_inverse=True)
-        cell, residual, curvature = (
-            pairs // width,
-            np.bincount(unit, residual),
-            np.bincount(unit, curvature),
-        )
+        cell = pairs // width
+        residual = np.bincount(unit, residual)
+        curvature = np.bincount(unit, curvature)
     shared, full = (np.sum(np.bincount(cell, v) ** 2) - v @ v for v in (residual, curvature))
     if not (shared > 0 and full > 1e-9 * (curvature @ curvature)):
         return np.inf

@@ -70,9 +70,7 @@ class Confounding:
                 other = np.full(len(rows), level != (self.population == "treated"))
                 share, own = other * tilt, other * counted
             else:
-                share, own = (
-                    tilt * (1 - probability),
-                    counted * (1 - probability) - tilt * (member - probability),
-                )
+                share = tilt * (1 - probability)
+                own = counted * (1 - probability) - tilt * (member - probability)
             arms.append(Inferred(2.0 * level - 1, share, own))
         return tuple(arms)

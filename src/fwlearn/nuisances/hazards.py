@@ -144,10 +144,8 @@ class Hazards(Nuisance):
 
         def predict(rows: Rows, levels: Array) -> dict[str, Array]:
             rows, least = self._snapped(rows), np.where(rows["a"] == 1, levels[1], levels[0])
-            last, outcome = (
-                timeline.last_turn(rows["y"], rows["event"]),
-                value(rows["y"], rows["event"]),
-            )
+            last = timeline.last_turn(rows["y"], rows["event"])
+            outcome = value(rows["y"], rows["event"])
             scores, outputs = [hazard.scores(rows.x) for hazard in hazards], {"_so far": outcome}
             own = np.ones((3, len(rows)))
             for level, arm in enumerate((0, treated)):

@@ -190,10 +190,8 @@ class ConditionalQuantile(Nuisance):
 
         def predict(rows: Rows, levels: Array) -> dict[str, Array]:
             quantiles, raw = quantile(rows.x), shape(rows.x)
-            density, gathered = (
-                np.maximum(raw, levels) / scale(rows.x) / trough,
-                self._gathered(quantiles),
-            )
+            density = np.maximum(raw, levels) / scale(rows.x) / trough
+            gathered = self._gathered(quantiles)
             return {
                 **{f"quantile_{k}": gathered[:, k] for k in (0, 1)},
                 **{f"density_{k}": density[:, k] for k in (0, 1)},

@@ -60,10 +60,8 @@ class Ratio(Nuisance):
                 inputs, level + (numerator - level * denominator) / share, trees=False
             )
 
-        curve, arm_scores = (
-            first_estimate(above.value),
-            [first_estimate(s.value) for s in above.arm_scores],
-        )
+        curve = first_estimate(above.value)
+        arm_scores = [first_estimate(s.value) for s in above.arm_scores]
 
         def predict(rows: Rows) -> dict[str, Array]:
             x = rows.x[:, rows.modifiers]

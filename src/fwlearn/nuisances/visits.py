@@ -75,10 +75,8 @@ class Schedule:
         chances = np.moveaxis(rows[CHANCES], 0, -1).copy()
         for plan, arm in enumerate(self.first):
             chances[plan, 0] *= rows["propensity" if arm else "control_propensity"]
-        product, followed = (
-            np.cumprod(chances[:, step:], axis=1),
-            self.followed(rows)[:, step + 1 :],
-        )
+        product = np.cumprod(chances[:, step:], axis=1)
+        followed = self.followed(rows)[:, step + 1 :]
         counts, least = rows.settled["following"], np.zeros((*product.shape[:2], 1))
         if Safeguard.TRUNCATION in rows.safeguards:  # the first factor has been truncated already
             for plan, (start, *later) in enumerate(counts[:, step:]):
@@ -294,10 +292,8 @@ class SequentialMeans(Nuisance):
         schedule, followed = self.schedule, self.schedule.followed(train)
         means, models = np.zeros(followed[:, 1:].shape), dict[int, ByPlan]()
         for step in reversed(range(schedule.steps)):
-            inputs, targets = (
-                schedule.history(train, step),
-                schedule.completed(train, means, step + 1),
-            )
+            inputs = schedule.history(train, step)
+            targets = schedule.completed(train, means, step + 1)
             among = followed[:, step + 1]
             link: Link = "logit" if np.isin(targets[among], (0, 1)).all() else "identity"
             models[step] = _for_each_plan(self.model, inputs, among, targets, link)

@@ -35,10 +35,8 @@ class BoundsPicture(Picture):
         super().__init__(
             replace(view, table=shown, result=replace(view.result, wording=wording)), "", target
         )
-        self.table[INNER], self.view = (
-            table[INNER].where(np.isfinite(table["std_error"]), axis=0),
-            view,
-        )
+        self.table[INNER] = table[INNER].where(np.isfinite(table["std_error"]), axis=0)
+        self.view = view
 
     def _layers(self) -> list[Layer]:
         odds, r2 = self.view.odds, self.view.r2

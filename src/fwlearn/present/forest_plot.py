@@ -81,10 +81,8 @@ def _whiskers(ax: Axes, forest: Forest, lines: list[Line], y: np.ndarray) -> Non
     shown = [*shown, *[0.0] * (wording.reference is not None or not len(shown))]
     span = np.array([min(shown), max(shown)]) + (np.ptp(shown) or 1) * np.array([-0.06, 0.06])
     low, high = np.exp(span) if wording.ratio else span
-    groups, (row, overall) = (
-        table.iloc[:-1].clip(low, high),
-        (y[-1], table.iloc[-1].clip(low, high)),
-    )
+    groups = table.iloc[:-1].clip(low, high)
+    row, overall = (y[-1], table.iloc[-1].clip(low, high))
     if "band_lower" in table:
         ax.hlines(groups.index, *groups[outer].T.to_numpy(), color=colour, linewidth=0.7)
     ax.hlines(groups.index, groups["lower"], groups["upper"], color=colour, linewidth=2)

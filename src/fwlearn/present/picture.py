@@ -257,10 +257,8 @@ class Picture:
         names = [wrapped(name or self.result.wording.average, 40) for name in names]
         rows = [tick.get_text() for tick in ax.get_yticklabels()] if drawn else []
         rows += [name for name in names if name not in rows]
-        y, color = (
-            np.array([rows.index(n) for n in names]) + step * drawn,
-            COLORS[drawn % len(COLORS)],
-        )
+        y = np.array([rows.index(n) for n in names]) + step * drawn
+        color = COLORS[drawn % len(COLORS)]
         for prefix, _, width, key in self._layers():
             limits = table[f"{prefix}lower"], table[f"{prefix}upper"]
             ax.hlines(y, *limits, color=color, linewidth=width, label=key, gid=ESTIMATE)

@@ -28,10 +28,8 @@ def summary_of(views: Sequence[View], format: str, methods: bool = True) -> str:
 
 def _each(views: Sequence[View]) -> list[Block | None]:
     stories = [Narrative(view) for view in views]
-    method, doubts = (
-        shared_lines([s.method for s in stories]),
-        shared_lines([s.warnings for s in stories]),
-    )
+    method = shared_lines([s.method for s in stories])
+    doubts = shared_lines([s.warnings for s in stories])
     blocks: list[Block | None] = []
     for story in stories:
         blocks += [

@@ -139,10 +139,8 @@ class Fits(Mapping[Any, Fit]):
         return [replace(view, fragility=fit._fragility) for view, fit in views]
 
     def _views(self, level: float = 0.95) -> list[View]:
-        prefix, shown = (
-            "" if self._varied == "arm" else f"{self._varied} ",
-            [fit._shown() for fit in self.values()],
-        )
+        prefix = "" if self._varied == "arm" else f"{self._varied} "
+        shown = [fit._shown() for fit in self.values()]
         tables = {name: self._together([own[name] for own in shown], level) for name in shown[0]}
         return [
             replace(

@@ -24,10 +24,8 @@ def marginal_table(result: Result, level: float) -> pd.DataFrame:
         at = scalar.at(level)
         rows[name] = [at.estimate, at.std_error, at.lower, at.upper]
         if name.endswith("ratio"):
-            ratio, reach = (
-                np.exp(at.estimate),
-                np.abs(np.subtract([at.lower, at.upper], at.estimate)),
-            )
+            ratio = np.exp(at.estimate)
+            reach = np.abs(np.subtract([at.lower, at.upper], at.estimate))
             below, above = np.exp(np.where(reach > WIDEST_RATIO, np.inf, reach))
             rows[name] = [ratio, ratio * at.std_error, ratio / below, ratio * above]
     return pd.DataFrame(rows, index=["estimate", "std_error", "lower", "upper"]).T

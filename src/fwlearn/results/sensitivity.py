@@ -97,10 +97,8 @@ class Sensitivity:
         (low, high), centre = self._averages, self._result.average
         least, most = min(low.estimate, centre.estimate), max(high.estimate, centre.estimate)
         below, above = low.margin(level, -1), high.margin(level, 1)
-        lower, upper = (
-            centre.bounds.around(least, below, 0)[0],
-            centre.bounds.around(most, 0, above)[1],
-        )
+        lower = centre.bounds.around(least, below, 0)[0]
+        upper = centre.bounds.around(most, 0, above)[1]
         return Range(*map(float, (*centre.bounds.clip([least, most]), lower, upper)))
 
     def table(self, at: Any = None, level: float = 0.95) -> pd.DataFrame:

@@ -30,10 +30,8 @@ _HANKEL = np.add.outer(np.arange(4), np.arange(4))
 
 def cell_edges(rungs: Sequence[Features], precision: Precision, overview: Overview) -> Array | None:
     """The union of the knots, or None where per-cell sums cannot serve."""
-    sample, knots = (
-        overview.sample,
-        [k for rung in rungs if (k := rung.cubic_between()) is not None],
-    )
+    sample = overview.sample
+    knots = [k for rung in rungs if (k := rung.cubic_between()) is not None]
     plain = sample.x.shape[1] == 1 and sample.copies is None
     if not plain or overview.rows < FEWEST_ROWS or len(knots) < len(rungs):
         return None

@@ -108,10 +108,8 @@ class Sizing:
                 scored | wanted,
             )
             errors, noise = _at_best(table)
-            prior, hoped = (
-                TEMPERATURE * noise * decays * sizes,
-                residual + min(rough, noise) * sizes * HOPED_COST,
-            )
+            prior = TEMPERATURE * noise * decays * sizes
+            hoped = residual + min(rough, noise) * sizes * HOPED_COST
             reach = (
                 (errors + prior).min(axis=1, keepdims=True)
                 - np.log(negligible) * TEMPERATURE * noise

@@ -118,10 +118,8 @@ def normal_equations(
     """Surfaces share most of their columns, and then one Gram matrix of them all is cheaper."""
     root_weight = np.sqrt(chunk.weight * weigh(chunk.x))[:, None]
     targets = root_weight * np.column_stack([chunk.y - center, np.ones(len(chunk))])
-    keys, pieces = (
-        [[key for key, _ in r.pieces()] for r in rungs],
-        dict(p for r in rungs for p in r.pieces()),
-    )
+    keys = [[key for key, _ in r.pieces()] for r in rungs]
+    pieces = dict(p for r in rungs for p in r.pieces())
     blocks = {key: columns(chunk.x) * root_weight for key, columns in pieces.items()}
     edges = np.cumsum([0, *(block.shape[1] for block in blocks.values())])
     spans = dict(zip(blocks, map(np.arange, edges[:-1], edges[1:]), strict=True))

@@ -23,10 +23,8 @@ class Workers:
         if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
             raise DataError(f"n_jobs must be None or a whole number other than 0, not {n_jobs!r}.")
         # A worker of the host's own pool has its siblings on the other cores.
-        cores, asked = (
-            joblib.cpu_count(),
-            n_jobs or (1 if multiprocessing.current_process().daemon else -1),
-        )
+        cores = joblib.cpu_count()
+        asked = n_jobs or (1 if multiprocessing.current_process().daemon else -1)
         self.count = min(asked, cores) if asked > 0 else max(cores + 1 + asked, 1)
         self.bar: Any = None
 

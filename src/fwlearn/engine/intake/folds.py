@@ -139,10 +139,8 @@ def plan_folds(
     by_block = blocking and blocking.small and blocking.strata and blocking.count >= count
     # Rows are ranked by their pattern, and within it by their place in the table.
     sizes = np.concatenate([c.sizes for c in counts])
-    order, offsets = (
-        np.lexsort(np.vstack([c.patterns for c in counts]).T),
-        np.empty(len(sizes), int),
-    )
+    order = np.lexsort(np.vstack([c.patterns for c in counts]).T)
+    offsets = np.empty(len(sizes), int)
     offsets[order] = np.cumsum(sizes[order]) - sizes[order]
 
     def assign(rows: Rows, offset: Array) -> Rows:

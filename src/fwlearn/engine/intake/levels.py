@@ -164,10 +164,8 @@ def _extended(
         for name, values in table.items()
     }
     numbered = {label.name + LEVEL_CODE: own for label, own in zip(labels, codes, strict=True)}
-    x, levels = (
-        np.column_stack([rows.x, *added.values(), *numbered.values()]),
-        list(rows.columns.labels),
-    )
+    x = np.column_stack([rows.x, *added.values(), *numbered.values()])
+    levels = list(rows.columns.labels)
     for column in (label.columns[0] for label in labels):
         if len(levels[column]) > MAX_LEVELS:  # too many for a user's model too
             x[:, column], levels[column] = 0, ()

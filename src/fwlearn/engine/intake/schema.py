@@ -75,13 +75,11 @@ class Schema:
                 )
             return result
 
-        values, about = (
-            {
-                POSITION: np.arange(start, start + count),
-                BY: matrix([replace(axis, gaps=True) for axis in self.axes]),
-            },
-            {},
-        )
+        values = {
+            POSITION: np.arange(start, start + count),
+            BY: matrix([replace(axis, gaps=True) for axis in self.axes]),
+        }
+        about = {}
         values[ROW] = np.flatnonzero(kept)
         for key, role in request.roles.items():
             if role.kind == "columns":
@@ -91,10 +89,8 @@ class Schema:
                 values[key] = coding.of(column(role.names[0]))
                 about[key] = Columns((coding.labels,), role.names)
             else:
-                values[key], about[key] = (
-                    as_numbers(column(role.names[0])),
-                    Columns(((),), role.names),
-                )
+                values[key] = as_numbers(column(role.names[0]))
+                about[key] = Columns(((),), role.names)
         if request.has_target:
             values[TARGET] = np.full(count, table.is_target)
         for key, role in request.roles.items() if table.is_target else ():

@@ -162,10 +162,8 @@ def report_unseen(rows: Parts[Rows], schema: Schema, findings: Findings) -> None
     def unseen(part: Rows) -> tuple[list[Any], list[Array]]:
         x, own = part.x[part[TARGET]], part.weight[part[TARGET]]
         flags = outside(part) & doubtful[:, None]
-        anywhere, some = (
-            flags.any(axis=0),
-            [np.unique(v[f])[:9] for v, f in zip(x.T, flags, strict=True)],
-        )
+        anywhere = flags.any(axis=0)
+        some = [np.unique(v[f])[:9] for v, f in zip(x.T, flags, strict=True)]
         return [
             np.sum(anywhere),
             own @ anywhere,

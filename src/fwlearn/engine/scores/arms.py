@@ -17,10 +17,8 @@ def score_of_arm(score: Score, level: int) -> Score:
     if terms is not None:
         assert arm_score.first is not None and terms.share is not None
         value = arm_score.first + (value - arm_score.first * terms.denominator) / terms.share
-        weight, terms = (
-            weight / terms.share,
-            replace(terms, numerator=arm_score.value, first=arm_score.first),
-        )
+        weight = weight / terms.share
+        terms = replace(terms, numerator=arm_score.value, first=arm_score.first)
     residual, outcome = (np.where(arm.member, v, 0) for v in (score.residual, score.outcome))
     arms, target = (replace(arm, weight=weight),), target_of_arm(score)
     return Score(

@@ -39,10 +39,8 @@ def fit_event_study(
     scores: Scores, information: Information, average: Scalar, findings: Findings
 ) -> EventStudy:
     panel, design = panel_of(scores.judged), information.design
-    guarded, correlation = (
-        Safeguard.UNSUPPORTED in findings.safeguards,
-        information.noise.correlation,
-    )
+    guarded = Safeguard.UNSUPPORTED in findings.safeguards
+    correlation = information.noise.correlation
 
     def terms(piece: ScoredPiece) -> CellTerms:
         rows, ones = piece.rows, np.ones(len(piece.rows))

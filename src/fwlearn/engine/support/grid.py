@@ -33,10 +33,8 @@ def support_of(
     stops short of the `fringe`, where by chance an arm has no rows.
     """
     present, numeric = overview.present, columns.numeric
-    x, mass = (
-        present.x,
-        np.ones(len(present)) if present.target_weight is None else present.target_weight,
-    )
+    x = present.x
+    mass = np.ones(len(present)) if present.target_weight is None else present.target_weight
     informed = first_holding(fringe, x) < 0
     grids = []
     for cell in sorted(

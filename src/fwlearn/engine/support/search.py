@@ -131,10 +131,8 @@ def _counted(
     candidates: list[tuple[Region, int]],
     expected: float,
 ) -> list[Spot]:
-    regions, (kinds, sampled) = (
-        [r for r, _ in candidates],
-        zip(*_kinds(sample).items(), strict=True),
-    )
+    regions = [r for r, _ in candidates]
+    kinds, sampled = zip(*_kinds(sample).items(), strict=True)
     groups = [Region(r.grouped, r.codes) if r.ranged else Region((), ()) for r in regions]
 
     def counts(chunk: ScoredChunk) -> Array:
@@ -176,8 +174,6 @@ def _guarded(stretch: Region, x: Array) -> Region:
 
 def _slackened(spot: Spot, slack: Array) -> Spot:
     region = spot.region
-    low, high = (
-        np.add(region.low, slack[list(region.ranged)]),
-        np.subtract(region.high, slack[list(region.ranged)]),
-    )
+    low = np.add(region.low, slack[list(region.ranged)])
+    high = np.subtract(region.high, slack[list(region.ranged)])
     return replace(spot, region=replace(region, low=tuple(low.tolist()), high=tuple(high.tolist())))

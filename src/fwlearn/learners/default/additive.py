@@ -186,10 +186,8 @@ class Growing:
             evaluate = Evaluator(elsewhere)
             contrast = np.concatenate([evaluate(entry.term).mean(axis=0) for entry in entries])
         (self.curvature, residual), light = self._working(), np.where(lines, LIGHT, 1) * penalty
-        gram, moment = (
-            self._gram(self.design, widths),
-            self.design.T @ (self.curvature * self.score + residual),
-        )
+        gram = self._gram(self.design, widths)
+        moment = self.design.T @ (self.curvature * self.score + residual)
         heavier, lighter = (inverse_of(gram + np.diag(own)) for own in (penalty, light))
         apart = (lighter - heavier) @ contrast
         inflation = self._inflation(self.design @ apart[:, None], residual)[0]

@@ -101,10 +101,8 @@ class Catalogue:
 
     def _tables(self) -> tuple[sparse.csr_array, Array]:
         """Which rows lie in each bin (p * BINS, n), and the first waves there (p, BINS, 6)."""
-        sizes, positions = (
-            np.zeros((len(self.binned), BINS), int),
-            np.zeros((len(self.binned), BINS)),
-        )
+        sizes = np.zeros((len(self.binned), BINS), int)
+        positions = np.zeros((len(self.binned), BINS))
         for k, column in enumerate(self.binned):
             bounds = self._bounds[column]
             sizes[k, : len(bounds) - 1] = bounds[1:] - bounds[:-1]
@@ -189,11 +187,9 @@ class Catalogue:
         factors = list(self.lines.values())[kept]
         if not factors:
             return []
-        lines, squares, own = (
-            self._line_values[:, kept],
-            self._line_squares[:, kept],
-            self.evaluate(parent),
-        )
+        lines = self._line_values[:, kept]
+        squares = self._line_squares[:, kept]
+        own = self.evaluate(parent)
         pull, spread = _single(own * score[:, None], own**2 * variance[:, None])
         pulls, spreads = lines * pull, squares * spread
         statistic = _centered_t2(lines, squares, pulls, spreads)

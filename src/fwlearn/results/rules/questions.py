@@ -65,10 +65,8 @@ class Binned:
                     [yes, yes[: len(edges) * incomplete] | (np.arange(count) == count - 1)]
                 )
             for row in yes:
-                plain, gaps = (
-                    np.flatnonzero(row[: count - incomplete]),
-                    bool(row[-1]) if incomplete else None,
-                )
+                plain = np.flatnonzero(row[: count - incomplete])
+                gaps = bool(row[-1]) if incomplete else None
                 if edges is None:
                     questions.append(Question(j, None, tuple(map(float, plain)), gaps))
                 else:

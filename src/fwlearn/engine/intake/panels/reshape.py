@@ -130,11 +130,9 @@ class Reshaping:
         return "start" if "start" in self.values else "on"
 
     def _start(self) -> tuple[Array, Array]:
-        name, values, times = (
-            self._name(self._timing),
-            self.values[self._timing],
-            self.calendar.times,
-        )
+        name = self._name(self._timing)
+        values = self.values[self._timing]
+        times = self.calendar.times
         if self._timing == "start":
             values = self.calendar.never_as_infinite(values)
             least = np.minimum.reduceat(values, self.first)[self.row] if len(values) else values
