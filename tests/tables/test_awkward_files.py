@@ -57,7 +57,7 @@ def test_periods_and_ordered_levels_survive_arrow(frequency, tmp_path, read):
 
 
 def test_whole_days_are_durations_unless_other_units_stand_beside_them(column_file, read):
-    assert read(column_file(["109 days", "1 day", "", "-2 days", "1 days 12:00:00"]), "x") == [
+    assert read(column_file(["109 days", "1\u00a0day", "", "-2 days", "1 days 12:00:00"]), "x") == [
         109,
         1,
         None,

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, ClassVar, Literal, get_args
+from typing import Any, ClassVar, get_args
 
 import numpy as np
 
@@ -16,7 +16,6 @@ from fwlearn.errors import DataError
 from fwlearn.learners.bridges.solvers import Bridge, KernelBridge
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.confounding import Confounding
-from fwlearn.nuisances.membership import Membership
 from fwlearn.tables import Column
 
 Guess = tuple[Array, Array | None]  # a target, and its precision; None if it has no noise
@@ -26,21 +25,6 @@ UNCONFOUNDED = (
     "Overlap: every kind of row could have had each treatment that is compared.",
     "One row's treatment does not change another row's outcome.",
 )
-Population = Literal["all", "treated", "control", "overlap", "target"]
-AMONG = {
-    "all": "",
-    "treated": " among the treated",
-    "control": " among the controls",
-    "overlap": " where the arms overlap",
-    "target": " in the target",
-}
-CARRIED = (
-    "The effect carries over: the covariates include everything that modifies it and differs "
-    "between the study and the target.",
-    "Every kind of row in the target could have been in the study.",
-)
-TO_TARGET = ", carried to the target by its odds against the study (Dahabreh and colleagues 2020)"
-NO_TARGET_BOUNDS = "they are not known for an effect that is carried to a target"
 RANDOMISED = "{a} was assigned at random, with the stated chances."
 # With more modifiers, it takes a quarter of a fit's time and lowers the error by about 1%, in
 # benchmarks/individual.py.
@@ -63,8 +47,8 @@ class Guesses:
     """What to learn a basis for many modifiers from.
 
     models: one is fitted to each, and the last is the least open to confounding.
-    bending: in which to look for bends, if not that last.  arm_outcomes: the two that it is a gap
-    between.
+    bending: in which to look for bends, if not that last.  arm_outcomes: each arm's own, with
+    its weights.
     """
 
     models: dict[str, Guess]
@@ -202,17 +186,6 @@ def require_choice(name: str, value: Any, choices: Any) -> None:
     if value not in get_args(choices):
         allowed = ", ".join(map(repr, get_args(choices)))
         raise DataError(f"{name} must be one of {allowed}, not {value!r}.")
-
-
-def for_target(estimand: Any) -> Estimand:
-    if estimand.population not in ("all", "target"):
-        raise DataError(f"Give target= or population={estimand.population!r}, but not both.")
-    return replace(estimand, population="target")
-
-
-def population_nuisances(population: str, ratio: Nuisance) -> dict[str, Nuisance]:
-    carried: dict[str, Nuisance] = {"study": Membership()} if population == "target" else {}
-    return {} if population == "all" else carried | {"first_estimate": ratio}
 
 
 def as_several(name: str, value: Any) -> tuple[Any, ...] | None:

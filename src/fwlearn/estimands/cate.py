@@ -12,39 +12,33 @@ from fwlearn.core.score import Arm, Score, Target
 from fwlearn.core.wording import Wording
 from fwlearn.errors import DataError
 from fwlearn.estimands.base import (
-    AMONG,
-    CARRIED,
-    NO_TARGET_BOUNDS,
-    TO_TARGET,
     UNCONFOUNDED,
-    BuiltIn,
-    Estimand,
-    Family,
     Guesses,
-    Population,
     arm_phrases,
     contrast,
     effect_guesses,
-    for_target,
     is_risk,
-    population_nuisances,
     require_choice,
     several_arms,
     worded,
 )
 from fwlearn.estimands.missing_at_random import AT_RANDOM
+from fwlearn.estimands.population_effect import (
+    AMONG,
+    CARRIED,
+    NO_TARGET_BOUNDS,
+    TO_TARGET,
+    Population,
+    PopulationEffect,
+)
 from fwlearn.learners.families import Link
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.confounding import Confounding
 from fwlearn.nuisances.means import ArmOutcome, own_arm
 from fwlearn.nuisances.probabilities import (
     Probability,
-    Propensity,
     compared_arms,
-    overlap_of,
-    population_terms,
 )
-from fwlearn.nuisances.ratio import Ratio
 
 # For each link: the function, the reciprocal of its derivative, and the outcome's range.
 LINKS: dict[str, tuple[Any, Any, tuple[float, float]]] = {
@@ -56,7 +50,7 @@ TARGETS: dict[str, Target] = {"identity": "difference", "log": "ratio", "logit":
 
 
 @dataclass(frozen=True, kw_only=True)
-class CATE(BuiltIn):
+class CATE(PopulationEffect):
     """The effect of a treatment on the outcome, given `by`.
 
     link: "identity" gives a difference, "log" a log ratio and "logit" a log odds ratio.
@@ -88,14 +82,6 @@ class CATE(BuiltIn):
             self, "treated", several_arms(self.treated, self.control) or self.treated
         )
 
-    def _for_target(self) -> Estimand:
-        return for_target(self)
-
-    def _family(self) -> Family | None:
-        if not isinstance(self.treated, tuple):
-            return None
-        return Family("arm", {arm: replace(self, treated=arm) for arm in self.treated})
-
     def roles(self) -> dict[str, Role]:
         why = f"the {self.link} link needs that"
         return {
@@ -104,26 +90,14 @@ class CATE(BuiltIn):
         }
 
     def nuisances(self) -> dict[str, Nuisance]:
-        nuisances: dict[str, Nuisance] = {
-            "outcome": ArmOutcome("y", "a", self.outcome_model, self.link),
-            "propensity": Propensity(
-                "a", self.propensity_model, self.population, offers_overlap=True
-            ),
-        }
-        if self.attrition:
-            label = f"{self.outcome} observed"
-            nuisances["response"] = Probability(observed, self.response_model, "a", label)
-        return nuisances | population_nuisances(self.population, self._ratio)
+        outcome = ArmOutcome("y", "a", self.outcome_model, self.link)
+        if not self.attrition:
+            return self._nuisances_with(outcome)
+        response = Probability(observed, self.response_model, "a", f"{self.outcome} observed")
+        return self._nuisances_with(outcome, response=response)
 
     def _score(self, rows: Rows) -> Score:
-        if self.population != "all":
-            score = self._ratio.score("first_estimate", rows)
-        else:
-            score = self._weighted(rows, 1.0, 1.0)
-        if isinstance(confounding := self._confounding(), Confounding):
-            squares = np.asarray(score.residual) ** 2 / (rows["response"] if self.attrition else 1)
-            score = replace(score, bias_scale=confounding.bias_scale(rows, squares))
-        return replace(score, overlap=overlap_of(rows))
+        return self._in_population(rows, rows["response"] if self.attrition else 1.0)
 
     def _arms(self, rows: Rows) -> list[Arm]:
         """Each arm's residual counts on the link's scale, and for those lost to follow-up too."""
@@ -136,16 +110,11 @@ class CATE(BuiltIn):
         return arms
 
     def _weighted(self, rows: Rows, counted: Array | float, tilt: Array | float) -> Score:
-        """The effect in the rows `counted`, whose mean given the covariates is `tilt`."""
         arms = [replace(arm, weight=arm.weight * tilt) for arm in self._arms(rows)]
         score = Score.of(counted * self._effect(rows), rows["y"], *arms, target=TARGETS[self.link])
         return score.with_arm_scores(
             [counted * arm.mean for arm in arms], [tilt / arm.probability for arm in arms]
         )
-
-    def _terms(self, rows: Rows) -> tuple[Score, Score]:
-        counted, tilt = population_terms(self.population, rows)
-        return self._weighted(rows, counted, tilt), Score(counted)
 
     def _confounding(self) -> Confounding | str:
         if self.link != "identity":
@@ -165,10 +134,6 @@ class CATE(BuiltIn):
         mean = own_arm(rows, "outcome", "a")
         residual = np.where(observed(rows), rows["y"] - mean, 0) / LINKS[self.link][1](mean)
         return residual / rows["response"] if self.attrition else residual
-
-    @property
-    def _ratio(self) -> Ratio:
-        return Ratio(self._terms, f"{self.population} rows")
 
     def _guesses(self, rows: Rows) -> Guesses:
         compared = (rows["a"] >= 0) & observed(rows)

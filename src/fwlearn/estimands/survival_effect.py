@@ -14,22 +14,14 @@ from fwlearn.core.score import Score, own
 from fwlearn.core.wording import Wording
 from fwlearn.errors import DataError
 from fwlearn.estimands.base import (
-    AMONG,
-    CARRIED,
-    NO_TARGET_BOUNDS,
-    TO_TARGET,
     UNCONFOUNDED,
-    BuiltIn,
     Estimand,
     Family,
     Guesses,
-    Population,
     arm_phrases,
     as_several,
     contrast,
     effect_guesses,
-    for_target,
-    population_nuisances,
     require_choice,
     several_arms,
     worded,
@@ -44,17 +36,21 @@ from fwlearn.estimands.follow_up import (
     time_followed,
     with_blank_level,
 )
+from fwlearn.estimands.population_effect import (
+    AMONG,
+    CARRIED,
+    NO_TARGET_BOUNDS,
+    TO_TARGET,
+    Population,
+    PopulationEffect,
+)
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.confounding import Confounding
 from fwlearn.nuisances.hazards import Hazards
 from fwlearn.nuisances.means import own_arm
 from fwlearn.nuisances.probabilities import (
-    Propensity,
     compared_arms,
-    overlap_of,
-    population_terms,
 )
-from fwlearn.nuisances.ratio import Ratio
 from fwlearn.nuisances.timeline import CAUSE, CENSORED, COMPETING, Measure
 from fwlearn.tables import Column, presumed_treated
 from fwlearn.tables.spelling import fold, match_level_or_code, quote_some, spell
@@ -67,7 +63,7 @@ UNINFORMATIVE = (
 
 
 @dataclass(frozen=True, kw_only=True)
-class SurvivalEffect(BuiltIn):
+class SurvivalEffect(PopulationEffect):
     """The effect of a treatment on a censored time, as a difference at `horizon`, given `by`.
 
     outcome, event: The time at which follow-up ended, and how.
@@ -128,14 +124,9 @@ class SurvivalEffect(BuiltIn):
         }.items():
             object.__setattr__(self, name, value)
 
-    def _for_target(self) -> Estimand:
-        return for_target(self)
-
     def _family(self) -> Family | None:
-        if isinstance(self.treated, tuple):
-            return Family("arm", {arm: replace(self, treated=arm) for arm in self.treated})
         if not isinstance(self.horizon, tuple):
-            return None
+            return super()._family()
         members: dict[Any, Estimand] = {h: replace(self, horizon=h) for h in self.horizon}
         for member in members.values():
             object.__setattr__(member, "_horizons", self._horizons)
@@ -234,28 +225,13 @@ class SurvivalEffect(BuiltIn):
     def nuisances(self) -> dict[str, Nuisance]:
         horizon = max(self.horizon) if isinstance(self.horizon, tuple) else self.horizon
         models = self.event_model, self.censoring_model
-        nuisances: dict[str, Nuisance] = {
-            "outcome": Hazards(self.measure, horizon, self._horizons, *models),
-            "propensity": Propensity("a", self.propensity_model, self.population, True),
-        }
-        return nuisances | population_nuisances(self.population, self._ratio)
+        return self._nuisances_with(Hazards(self.measure, horizon, self._horizons, *models))
 
     def _score(self, rows: Rows) -> Score:
-        if self.population == "all":
-            score = self._weighted(rows, 1.0, 1.0)
-        else:
-            score = self._ratio.score("first_estimate", rows)
-        if isinstance(confounding := self._confounding(), Confounding):
-            squares = np.asarray(score.residual) ** 2
-            score = replace(score, bias_scale=confounding.bias_scale(rows, squares))
-        return replace(
-            score,
-            overlap=overlap_of(rows),
-            limits=(0.0, 1.0 if self.measure in ("survival", "risk") else float(self.horizon)),
-        )
+        most = 1.0 if self.measure in ("survival", "risk") else float(self.horizon)
+        return replace(self._in_population(rows), limits=(0.0, most))
 
     def _weighted(self, rows: Rows, counted: Array | float, tilt: Array | float) -> Score:
-        """The effect in the rows `counted`, whose mean given the covariates is `tilt`."""
         # The noise that censoring adds moves from the residual to its weight, where it is expected
         # of every such row, and not only seen in the few that were followed.
         arms = tuple(
@@ -280,14 +256,6 @@ class SurvivalEffect(BuiltIn):
         return score.with_arm_scores(
             [counted * arm.mean for arm in arms], [np.abs(arm.weight) for arm in arms]
         )
-
-    def _terms(self, rows: Rows) -> tuple[Score, Score]:
-        counted, tilt = population_terms(self.population, rows)
-        return self._weighted(rows, counted, tilt), Score(counted)
-
-    @property
-    def _ratio(self) -> Ratio:
-        return Ratio(self._terms, f"{self.population} rows")
 
     def _confounding(self) -> Confounding | str:
         if self.population == "target":

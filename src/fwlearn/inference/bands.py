@@ -35,3 +35,9 @@ def largest_ratios(
         ratios = np.abs(block @ normals) if two_sided else block @ normals
         largest = np.maximum(largest, ratios.max(axis=0, initial=-np.inf))
     return largest
+
+
+def family_p_value(beyond: Array, each: Array) -> float:
+    """The share of draws `beyond` what was seen, which counts as one more (Davison and Hinkley
+    1997). It lies between the largest of the tests' own levels and Bonferroni's sum of them."""
+    return float(np.clip((1 + beyond.sum()) / (1 + len(beyond)), each.max(), each.sum()))

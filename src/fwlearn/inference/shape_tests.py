@@ -15,7 +15,7 @@ from fwlearn.core.chunk import Chunk
 from fwlearn.core.columns import Columns
 from fwlearn.core.influence import Generated
 from fwlearn.core.parts import Parts
-from fwlearn.inference.bands import directions_of, in_blocks, largest_ratios
+from fwlearn.inference.bands import directions_of, family_p_value, in_blocks, largest_ratios
 from fwlearn.inference.design import Design, covariance
 from fwlearn.inference.satterthwaite import Satterthwaite, satterthwaite
 from fwlearn.inference.score_interval import component_forms, tested_variance
@@ -139,9 +139,7 @@ def _nested(evidence: Evidence) -> dict[str, TestResult]:
     probes = evidence.probes([builder.surface(*key) for key in keys])
 
     # Points on which the probes and the null curves are compared, with every group among them.
-    points = np.repeat(overview.sample.x[:1], len(overview.cells), axis=0)
-    points[:, columns.categorical] = overview.cells
-    points = np.vstack([overview.sample.x, points])
+    points = np.vstack([overview.sample.x, overview.point_in_each_group(columns)])
     allowed = {"constant": np.ones((len(points), 1))}
     if columns.numeric:
         groups, numbers = builder.surface(1)(points), points[:, columns.numeric]
@@ -175,13 +173,11 @@ def _smallest(
     shares = np.array([(SHARES | CROSSED_SHARES)[key] for key in observed])
     best, nested = np.argmin(p_values / shares), sum(key in SHARES for key in observed)
     levels = np.minimum(p_values[best] * shares / shares[best], 1)
-    if len(observed) == 1 or levels.sum() * DRAWS < 50:  # too small to simulate: Bonferroni's bound
-        return float(statistics[best]), float(levels.sum())
     added = np.r_[np.diff(counts[:nested], prepend=0), counts[nested:]]
     draws = np.random.default_rng(seed).gamma(np.maximum(added, 0) / 2, 2, (DRAWS, len(added)))
     draws[:, :nested] = draws[:, :nested].cumsum(axis=1)
-    beyond = np.mean(np.any(draws >= special.chdtri(counts, levels), axis=1))
-    return float(statistics[best]), float(np.clip(beyond, levels.max(), levels.sum()))
+    beyond = np.any(draws >= special.chdtri(counts, levels), axis=1)
+    return float(statistics[best]), family_p_value(beyond, levels)
 
 
 def _beyond(fit: Solved, points: Array, curves: Array) -> Array:
@@ -252,7 +248,6 @@ def _monotone(evidence: Evidence) -> dict[str, TestResult]:
         ratios = sign * (contrasts @ fit.coef) / noise
         tails = special.stdtr(df, -ratios)
         statistic, tail = float(ratios[tails.argmin()]), tails.min()
-        share = np.mean(largest >= -special.ndtri(tail) - 1e-3)
-        p_value = share if share * DRAWS > 50 else min(len(noise) * tail, 51 / DRAWS)
-        tests[null] = TestResult(null, statistic, float(p_value))
+        p_value = family_p_value(largest >= -special.ndtri(tail) - 1e-3, np.full(len(noise), tail))
+        tests[null] = TestResult(null, statistic, p_value)
     return tests

@@ -2,19 +2,25 @@
 
 from collections.abc import Callable, Mapping
 from graphlib import CycleError, TopologicalSorter
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol, runtime_checkable
 
 import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
 from fwlearn.core.rows import Role, Rows
-from fwlearn.errors import DataError
+from fwlearn.errors import DataError, OverlapWarning
 
 Fitted = Callable[[Rows], Mapping[str, Array]]
 
 
 DOUBTFUL_CLIPPED_SHARE = 0.02  # judgement: fewer rows at a bound barely move an average
+
+
+@runtime_checkable
+class Calibrating(Protocol):
+    def calibrated(self, pieces: list[tuple[Any, Rows]]) -> list[Fitted]:
+        """One split's fitted models, once each has been tried on its held-out rows."""
 
 
 class Nuisance:
@@ -84,10 +90,6 @@ class Nuisance:
     def fit(self, name: str, train: Rows) -> Fitted:
         raise NotImplementedError
 
-    def calibrated(self, pieces: list[tuple[Fitted, Rows]]) -> list[Fitted]:
-        """One split's models, once each has been tried on its held-out rows."""
-        return [model for model, _ in pieces]
-
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         """Judge the held-out predictions, which `rows` now holds."""
 
@@ -114,3 +116,16 @@ def in_order(nuisances: Mapping[str, Nuisance]) -> list[str]:
     except CycleError as error:
         raise DataError(f"These nuisances wait for each other: {error.args[1]}.") from error
     return sorted(order, key=lambda name: nuisances[name].stage)
+
+
+def warn_of_overlap(
+    share: float, lacking: str, worst: str, remedy: str, findings: Findings
+) -> None:
+    """`lacking` says who lacks what, and `worst` names the least balanced covariate, if any."""
+    if share > DOUBTFUL_CLIPPED_SHARE:
+        findings.warn(
+            OverlapWarning,
+            f"Poor overlap: {share:.1%} of {lacking}, so their part of the answer rests on the "
+            f"outcome model alone. {f'The least balanced covariate is {worst}. ' * bool(worst)}"
+            + remedy,
+        )

@@ -193,9 +193,9 @@ class Hazards(Nuisance):
         _state_coding(rows, findings)
         _warn_of_intervals(rows, findings)
         remedy = "Merge levels, or check that the answer holds at an earlier horizon."
-        warn_of_tiny_levels(
-            rows, "a", self.counted(rows)["censored"], "censoring", remedy, findings
-        )
+        # Randomising within blocks protects against everything but censoring.
+        censored = self.counted(rows)["censored"]
+        warn_of_tiny_levels(rows, "a", censored, "censoring", remedy, findings, blocks=True)
         thin = rows.mean(rows[SCARCE + "uncensored"])
         if thin > THIN_SHARE:
             findings.warn(

@@ -6,8 +6,7 @@ from typing import ClassVar
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import CARRYING, SCARCE, Findings
 from fwlearn.core.rows import TARGET, Pick, Rows
-from fwlearn.errors import OverlapWarning
-from fwlearn.nuisances.base import DOUBTFUL_CLIPPED_SHARE, Nuisance
+from fwlearn.nuisances.base import Nuisance, warn_of_overlap
 from fwlearn.nuisances.probabilities import Probability
 
 RESTRICT_TARGET = "Restrict the target to people like those in the study."
@@ -37,11 +36,6 @@ class Membership(Probability):
         before, after = (own / own.sum() - wanted / wanted.sum() for own in (plain, weight))
         worst = findings.balance(rows, CARRYING, before, after)
         findings.effective_size(self.label, weight[~target], plain[~target], RESTRICT_TARGET)
-        if (share := wanted @ rows[SCARCE + name] / wanted.sum()) > DOUBTFUL_CLIPPED_SHARE:
-            findings.warn(
-                OverlapWarning,
-                f"Poor overlap: {share:.1%} of the target has hardly any like it in the study, so "
-                "its part of the answer rests on the outcome model alone. "
-                + f"The least balanced covariate is {worst}. " * bool(worst)
-                + RESTRICT_TARGET,
-            )
+        share = wanted @ rows[SCARCE + name] / wanted.sum()
+        lacking = "the target's rows have hardly any like them in the study"
+        warn_of_overlap(share, lacking, worst, RESTRICT_TARGET, findings)

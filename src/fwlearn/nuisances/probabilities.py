@@ -15,13 +15,13 @@ from fwlearn.core.rows import BLOCK, TARGET, Pick, Role, Rows, observed, pick
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.score import Arm
 from fwlearn.core.training import Predictor, Training
-from fwlearn.errors import AssumptionWarning, DataError, OverlapWarning
+from fwlearn.errors import AssumptionWarning, DataError
 from fwlearn.learners.choose import learn
 from fwlearn.nuisances.base import (
-    DOUBTFUL_CLIPPED_SHARE,
     Fitted,
     Nuisance,
     least_share,
+    warn_of_overlap,
 )
 from fwlearn.nuisances.separation import refuse_no_overlap, refuse_separation, refuse_staggered
 from fwlearn.nuisances.truncation import NEGLIGIBLE, Divisor, Truncated
@@ -151,7 +151,7 @@ class Probability(Nuisance):
             findings.histogram(f"Chance of {label}", who, rows[name][member])
         worst = findings.balance(rows, f"{label} against all", before - everyone, after - everyone)
         findings.effective_size(label, (rows.weight / rows[name])[event], rows.weight[event])
-        _warn_of_overlap(name, label, rows, worst, findings)
+        _warn_if_scarce(name, label, rows, worst, findings)
 
 
 @dataclass(frozen=True)
@@ -306,7 +306,7 @@ class Propensity(Nuisance):
             findings.effective_size(label, weight[member], rows.weight[member], remedy)
         comparison = f"{rows.arm(self.arm, 1)} against {rows.about[self.arm].labels[0][0]}"
         worst = findings.balance(rows, comparison, before[1] - before[0], after[1] - after[0])
-        _warn_of_overlap(name, f"one arm of {rows.name(self.arm)}", rows, worst, findings, remedy)
+        _warn_if_scarce(name, f"one arm of {rows.name(self.arm)}", rows, worst, findings, remedy)
 
 
 def tilt_of(population: str, control: Array, treated: Array) -> Array | float:
@@ -408,15 +408,8 @@ def _check_known(label: str, chance: Array, event: Array, rows: Rows, findings: 
         )
 
 
-def _warn_of_overlap(
+def _warn_if_scarce(
     name: str, label: str, rows: Rows, worst: str, findings: Findings, remedy: str = RESTRICT
 ) -> None:
-    share = np.mean(rows.values.get(SCARCE + name, 0))
-    if share > DOUBTFUL_CLIPPED_SHARE:
-        findings.warn(
-            OverlapWarning,
-            f"Poor overlap: {share:.1%} of rows have almost no chance of {label}, so their "
-            "part of the answer rests on the outcome model alone. "
-            + (f"The least balanced covariate is {worst}. " if worst else "")
-            + remedy,
-        )
+    share = float(np.mean(rows.values.get(SCARCE + name, 0)))
+    warn_of_overlap(share, f"rows have almost no chance of {label}", worst, remedy, findings)

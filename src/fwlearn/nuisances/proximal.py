@@ -194,7 +194,7 @@ class ArmBridges(Nuisance):
 
 @dataclass(frozen=True)
 class DoseBridges(OnDoseGrid):
-    """outcome_bridge and treatment_bridge at the dose received, and the former's sweep."""
+    """outcome_bridge and treatment_bridge at the dose received, and the former at every dose."""
 
     bridge: Bridge = field(default_factory=KernelBridge)
     model: Any = None

@@ -109,8 +109,8 @@ def _trough(standard: Array, kernel: Array, level: float) -> float:
     distance = np.diff(np.quantile(standard, [level - reach, level, level + reach])).max()
     excess = kernel.mean() * distance / reach
     # The distance is a sum of that many spacings, so its cube root is nearly normal.
-    probability = (1 + CLEAR_TROUGH / (3 * np.sqrt(reach * len(standard)))) ** 3
-    return float(excess) if excess > probability else 1.0
+    by_chance = (1 + CLEAR_TROUGH / (3 * np.sqrt(reach * len(standard)))) ** 3
+    return float(excess) if excess > by_chance else 1.0
 
 
 @dataclass(frozen=True)

@@ -40,10 +40,15 @@ def tiny_levels(rows: Rows, arm: str, values: Array, blocks: bool = False) -> st
 
 
 def warn_of_tiny_levels(
-    rows: Rows, arm: str, values: Array, what: str, remedy: str, findings: Findings
+    rows: Rows,
+    arm: str,
+    values: Array,
+    what: str,
+    remedy: str,
+    findings: Findings,
+    blocks: bool = False,
 ) -> None:
-    # Randomising within blocks protects against everything but censoring.
-    if label := tiny_levels(rows, arm, values, blocks=what == "censoring"):
+    if label := tiny_levels(rows, arm, values, blocks):
         levels = "blocks" if label == BLOCK else f"levels of {label!r}"
         findings.warn(
             AssumptionWarning,

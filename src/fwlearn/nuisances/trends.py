@@ -6,7 +6,7 @@ As in Sant'Anna and Zhao (2020), the controls' weights are scaled to add up to t
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 
@@ -24,10 +24,15 @@ from fwlearn.core.panel import (
 from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.training import Predictor, Training
-from fwlearn.errors import OverlapWarning, SmallSampleWarning
+from fwlearn.errors import SmallSampleWarning
 from fwlearn.learners.choose import learn
 from fwlearn.learners.default.model import constant
-from fwlearn.nuisances.base import DOUBTFUL_CLIPPED_SHARE, Fitted, Nuisance, least_share
+from fwlearn.nuisances.base import (
+    Fitted,
+    Nuisance,
+    least_share,
+    warn_of_overlap,
+)
 from fwlearn.nuisances.separation import refuse_separation
 from fwlearn.nuisances.truncation import NEGLIGIBLE, truncation_level
 
@@ -108,8 +113,7 @@ class FittedTrends:
             f"{SCARCE}cohort_odds": scarce,
         }
 
-    def calibrated(self, pieces: list[tuple[Self, Rows]]) -> Self:
-        """From the held-out rows of each fold of one split."""
+    def calibrated(self, pieces: list[tuple[Self, Rows]]) -> list[Fitted]:
         least, factor, shift, inflation = np.tile(self.least, (4, 1))
         weight, unit = (
             np.concatenate([getattr(r, f) for _, r in pieces]) for f in ("weight", "unit")
@@ -128,7 +132,8 @@ class FittedTrends:
                 shares = np.bincount(unit[index], odds) / odds.sum()
                 if Safeguard.SMALL_SAMPLE in used:  # n / (n - 1), for at least two units
                     inflation[k] = (1 - min(shares @ shares, 0.5)) ** -0.5
-        return replace(self, least=least, factor=factor, shift=shift, inflation=inflation)
+        shared = least, factor, shift, inflation
+        return [FittedTrends(own.means, own.chances, *shared) for own, _ in pieces]
 
 
 def _odds(chance: Array, least: float) -> Array:
@@ -178,11 +183,6 @@ class Trends(Nuisance):
         both = sides[0] | sides[1]
         return learn(self.propensity_model, inputs.take(both), sides[0][both] * 1.0)
 
-    def calibrated(self, pieces: list[tuple[Fitted, Rows]]) -> list[Fitted]:
-        each = cast(list[tuple[FittedTrends, Rows]], pieces)
-        shared = each[0][0].calibrated(each)
-        return [replace(shared, means=own.means, chances=own.chances) for own, _ in each]
-
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         panel = panel_of(rows)
         treated = rows.weight * (panel.treated(rows) @ (panel.pooled * 1.0))
@@ -193,15 +193,11 @@ class Trends(Nuisance):
         worst = _balance(rows, findings)
         findings.effective_size("a weight as controls", weight[plain > 0], plain[plain > 0])
         _assess_means(rows, findings)
-        share = np.mean(rows[f"{SCARCE}cohort_odds"][treated > 0])
-        if share > DOUBTFUL_CLIPPED_SHARE:
-            findings.warn(
-                OverlapWarning,
-                f"Poor overlap: {share:.1%} of the treated units have hardly any controls like "
-                "them, so their part of the answer rests on the model of the trend alone. "
-                + f"The least balanced covariate is {worst}. " * bool(worst)
-                + "Restrict the study to units that overlap.",
-            )
+        share = rows[f"{SCARCE}cohort_odds"][treated > 0].mean()
+        lacking = "the treated units have hardly any controls like them"
+        warn_of_overlap(
+            share, lacking, worst, "Restrict the study to units that overlap.", findings
+        )
         counts = zip(panel.cells, panel.counts[:, 0], panel.pooled, strict=True)
         small = {cell.cohort for cell, n, pooled in counts if pooled and n < FEWEST_MODELLED}
         if rows.x.size and small:

@@ -48,10 +48,7 @@ def _grid(result: Result) -> tuple[Grid, str]:
             rows.append(
                 [f"{result.title(str(name))}: missing", *(f"{n:,}" for n in missing), "", ""]
             )
-    counts = result.tables.get("counts", [])
-    names = [a.removeprefix("with ") for a in result.wording.arms[::-1]] or [
-        c["arm"] for c in counts
-    ]
+    counts, names = result.tables.get("counts", []), result.arm_names
     if len(counts) == 2:
         rows.insert(0, ["rows", *(f"{own['rows']:,}" for own in counts), "", ""])
     key = KEY + " Means and shares use the sampling weights." * result.study.weighted

@@ -68,8 +68,7 @@ class Forest:
     def headers(self) -> list[str]:
         """Of the counts, the estimate and the p-value."""
         counts, result = self.sections[0].counts, self.result
-        arms = [record["arm"] for record in result.tables.get("counts", [])]
-        arms = [a.removeprefix("with ") for a in result.wording.arms[::-1]] or arms
+        arms = result.arm_names
         if counts is None or counts.shape[1] == 1:
             arms = [""] * (counts is not None)
         what = "rows" if counts is None or np.isnan(counts).any() else "events / rows"

@@ -7,7 +7,7 @@ from scipy import special
 from fwlearn.core.arrays import Array, symmetric_root
 from fwlearn.core.bounds import Bounds
 from fwlearn.errors import DataError
-from fwlearn.inference.bands import DRAWS, directions_of, largest_ratios
+from fwlearn.inference.bands import directions_of, family_p_value, largest_ratios
 from fwlearn.inference.estimates import Estimates
 from fwlearn.inference.shape_tests import TestResult
 from fwlearn.store.records import EventStudy, Result
@@ -47,7 +47,6 @@ def parallel_test(study: EventStudy, seed: int) -> dict[str, TestResult]:
         return {}
     effects = [study.effects[k] for k in np.flatnonzero(among)]
     p_value, statistic = min((own.at(0.95).p_value, own.t) for own in effects)
-    largest = largest_ratios(_directions(study, among), seed)
-    bound = min(len(effects) * p_value, 1)  # Bonferroni's, for a tail too small to simulate
-    share = np.mean(largest >= -special.ndtri(p_value / 2)) if bound * DRAWS > 50 else bound
-    return {"parallel": TestResult("parallel", statistic, float(np.clip(share, p_value, bound)))}
+    beyond = largest_ratios(_directions(study, among), seed) >= -special.ndtri(p_value / 2)
+    p_value = family_p_value(beyond, np.full(len(effects), p_value))
+    return {"parallel": TestResult("parallel", statistic, p_value)}

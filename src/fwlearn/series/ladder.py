@@ -163,9 +163,7 @@ def _as_it_comes(transformer: Any, columns: Columns, overview: Overview) -> Ladd
     # A sample can miss an extreme or a rare level, which the transformer must have met.
     x = overview.sample.x
     if len(x) < overview.rows and overview.sample.copies is None:
-        rare = np.repeat(x[:1], len(overview.cells), axis=0)
-        rare[:, columns.categorical] = overview.cells
-        x = np.vstack([x, overview.low, overview.high, rare])
+        x = np.vstack([x, overview.low, overview.high, overview.point_in_each_group(columns)])
     table = as_table(x, columns.names, columns.labels)
     y = np.r_[overview.sample.y, np.full(len(x) - len(overview.sample), overview.sample.y.mean())]
     try:

@@ -7,6 +7,7 @@ import numpy as np
 
 from fwlearn.core.arrays import Array, uniform_hash
 from fwlearn.core.chunk import Chunk
+from fwlearn.core.columns import Columns
 from fwlearn.core.parts import Parts
 
 SAMPLE_ROWS = 20_000  # knots and the variance function are learned from this many rows
@@ -96,6 +97,11 @@ class Overview:
         """Whether leverage alone tells the degrees of freedom well enough, which saves a pass."""
         alike = not self.sample.clustered and len(self.cells) == 1
         return alike and self.effective_rows > SAMPLE_ROWS
+
+    def point_in_each_group(self, columns: Columns) -> Array:
+        points = np.repeat(self.sample.x[:1], len(self.cells), axis=0)
+        points[:, columns.categorical] = self.cells
+        return points
 
     def margin(self, column: int) -> Margin:
         present = self.present

@@ -186,6 +186,12 @@ class Result:
         return self.titles.get(column, column)
 
     @property
+    def arm_names(self) -> list[str]:
+        """Treated first, as the counts are."""
+        named = [arm.removeprefix("with ") for arm in self.wording.arms[::-1]]
+        return named or [record["arm"] for record in self.tables.get("counts", [])]
+
+    @property
     def headline(self) -> str:
         """Under a link, the marginal ratio that is reported first, if there is one."""
         name = "odds_ratio" if self.wording.axis.startswith("Odds") else "ratio"

@@ -125,9 +125,9 @@ def _roughness(values: Array, counts: Array, totals: Array, squares: Array) -> f
     noise = (near + WINDOW * pooled) / (df + WINDOW) / counts
     left = (values[2:] - values[1:-1]) / (values[2:] - values[:-2])
     jumps = (means[1:-1] - left * means[:-2] - (1 - left) * means[2:]) ** 2
-    probability = noise[1:-1] + left**2 * noise[:-2] + (1 - left) ** 2 * noise[2:]
+    by_chance = noise[1:-1] + left**2 * noise[:-2] + (1 - left) ** 2 * noise[2:]
     between = np.average((means - totals.sum() / counts.sum()) ** 2 - noise, weights=counts)
-    if np.average(jumps - probability, weights=counts[1:-1]) / 1.5 < LEAST_ROUGH_SHARE * between:
+    if np.average(jumps - by_chance, weights=counts[1:-1]) / 1.5 < LEAST_ROUGH_SHARE * between:
         return 0.0
-    excess = np.minimum(jumps / probability, CAP).mean() - CAPPED_MEAN
+    excess = np.minimum(jumps / by_chance, CAP).mean() - CAPPED_MEAN
     return float(excess / np.sqrt(CAPPED_VARIANCE / len(jumps)))

@@ -30,7 +30,7 @@ class Standardised:
 
 @dataclass(frozen=True)
 class StandardisedMean:
-    """m(a, v) = E[outcome model at dose a | modifiers v], by regressing each row's sweep on v.
+    """m(a, v) = E[outcome model at dose a | modifiers v], by regressing the rows' predictions on v.
 
     Without modifiers that is a plain mean. coef (K, G).  inverse (K, K): of the Gram matrix.
     """

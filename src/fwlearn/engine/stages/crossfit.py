@@ -19,7 +19,7 @@ from fwlearn.engine.intake.prepare import Prepared
 from fwlearn.errors import DataError
 from fwlearn.estimands.base import Estimand
 from fwlearn.learners.default.model import WIDE
-from fwlearn.nuisances.base import Fitted, Nuisance, in_order, seen_by
+from fwlearn.nuisances.base import Calibrating, Fitted, in_order, seen_by
 from fwlearn.nuisances.truncation import Truncated, pooled_levels
 
 # Each fold copies the table twice. With this many cells in so wide a one, the default learner needs
@@ -165,11 +165,11 @@ def cross_fit(
         pairs, workers.run([partial(fit_first, *p) for p in pairs]), strict=True
     ):
         models[split][name] = fitted
-    for name in first if Safeguard.TRUNCATION in sample.safeguards else ():
-        _truncate(name, models, seen_by(nuisances[name], sample))
     for name in first:
-        if type(nuisances[name]).calibrated is not Nuisance.calibrated:
-            _calibrate(nuisances[name], name, models, sample)
+        if Safeguard.TRUNCATION in sample.safeguards:
+            _truncate(name, models, seen_by(nuisances[name], sample))
+        if isinstance(models[splits[0]][name], Calibrating):
+            _calibrate(name, models, sample)
     if later:
         workers.run([partial(fit_later, split) for split in splits])
     if prepared.schema.learned:
@@ -187,11 +187,9 @@ def _truncate(name: str, models: dict[Split, dict[str, Fitted]], sample: Rows) -
             models[split][name] = model.raised_to(levels)
 
 
-def _calibrate(
-    nuisance: Nuisance, name: str, models: dict[Split, dict[str, Fitted]], sample: Rows
-) -> None:
+def _calibrate(name: str, models: dict[Split, dict[str, Any]], sample: Rows) -> None:
     for repeat, folds in enumerate(sample[FOLDS].T):
         splits = [split for split in models if split[0] == repeat]
         pieces = [(models[split][name], sample.take(folds == split[1])) for split in splits]
-        for split, model in zip(splits, nuisance.calibrated(pieces), strict=True):
+        for split, model in zip(splits, pieces[0][0].calibrated(pieces), strict=True):
             models[split][name] = model

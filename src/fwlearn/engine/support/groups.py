@@ -59,8 +59,7 @@ def check_groups(
             f"estimated: {named(units < 2, units)}. Merge groups, or cluster at a finer level."
         )
     # A group with no information has been reported as that.
-    points = np.repeat(overview.sample.x[:1], len(overview.cells), axis=0)
-    points[:, columns.categorical] = overview.cells
+    points = overview.point_in_each_group(columns)
     unsupported = first_holding([r for r in regions if not r.ranged], points) >= 0
     if np.any(small := (units < FEW_UNITS) & ~unsupported):
         what = "clusters" if overview.sample.clustered else "rows"

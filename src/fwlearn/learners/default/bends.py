@@ -111,7 +111,7 @@ def _find(x: Array, columns: Columns, whole: Target) -> "tuple[Bends, Pursuit] |
 
 
 def _from_arms(whole: "Pursuit", arm_outcomes: Sequence["Pursuit | None"]) -> Array:
-    """The sides' hinges that the whole needs, and then its own in what they leave; or none."""
+    """The arms' hinges that the whole needs, and then its own in what they leave; or none."""
     found = [arm.grown() for arm in arm_outcomes if arm]
     offered = whole.useful(np.hstack([np.empty((whole.z.shape[1], 0)), *found]))
     if not offered.size:

@@ -11,7 +11,7 @@ from fwlearn.core.training import Training
 from fwlearn.learners.families import Family
 
 OBJECTIVES = {"identity": "regression", "log": "poisson", "logit": "cross_entropy"}
-FEWEST_ROWS = 100  # judgement: the fifth that is held out could not tell a gain from probability
+FEWEST_ROWS = 100  # judgement: the fifth that is held out could not tell a gain from chance
 REFIT_ROWS = 50_000  # above this, the rows held out for stopping are not worth a second fit
 BINNING_ROWS = 2_000  # to place 63 bins, about 30 rows each; speed only
 MOST_TREES = 600  # a bound on cost; early stopping nearly always comes first

@@ -104,7 +104,7 @@ def _fit_wide(
     clear = 2 * np.log(train.x.shape[1]) + 2  # a squared t-ratio that chance seldom reaches
     scores = relevance(train, y, weight, treatments)
     strong = np.argsort(-np.where(np.isinf(scores), 0, scores))[:PARENTS].tolist()
-    scores[: focus or 1] = np.inf  # a sweep varies column 0
+    scores[: focus or 1] = np.inf  # `at_each` varies column 0
     kept = np.argsort(-scores, kind="stable")[:NARROWED]
     for _ in range(3):
         model = replace(fit(train.only(np.sort(kept))), columns=tuple(np.sort(kept).tolist()))

@@ -9,12 +9,12 @@ from fwlearn.tables.typed.spellings import mask, matches
 
 # Not 7:30, which may be hours or minutes. pandas puts "1 days" first.
 _DURATION = (
-    r"(?:(?P<days>-?\d+) days?,? \+?)?(?P<minus>-?)(?P<hours>\d+):(?P<minutes>[0-5]\d)"
+    r"(?:(?P<days>-?\d+)\pZdays?,?\pZ\+?)?(?P<minus>-?)(?P<hours>\d+):(?P<minutes>[0-5]\d)"
     r":(?P<seconds>[0-5]\d(?:\.\d+)?)"
 )
 
 
-_WHOLE_DAYS = r"(-?\d+ days?)"
+_WHOLE_DAYS = r"(-?\d+\pZdays?)"  # with any kind of space
 
 
 def looks_like_duration(texts: pa.Array) -> NDArray[np.bool_]:
