@@ -1,7 +1,7 @@
 """The noise to expect of each pseudo-outcome, whichever arm its row fell in.
 
-It is the sum over arms of probability x weight^2 x Var(outcome). That variance follows the fitted
-mean as the outcome's bounds suggest, times a smooth function of `by`, times one pooled dispersion.
+It is the sum over arms of probability x weight^2 x Var(outcome), with that variance a smooth
+function of `by`.
 """
 
 from collections.abc import Sequence
@@ -25,11 +25,6 @@ from fwlearn.series.precision import (
     pilot_residuals,
     precision_of,
 )
-
-# A fitted mean counts as no nearer to a bound than this share of the overall mean's distance from
-# it, since a model that has seen few events is too sure of that; set on benchmarks/field.py.
-LEAST_ROOM = 0.1
-FAR_BOUND = 3.0  # in standard deviations; judgement: a farther bound does not shape the noise
 
 
 def outcome_bounds(parts: Parts[ScoredChunk]) -> Bounds:
@@ -60,47 +55,20 @@ def _measured(chunk: ScoredChunk) -> Array:
     return np.any([arm.member for arm in _arms(chunk)], axis=0)
 
 
-@dataclass(frozen=True)
-class OutcomeNoise:
-    """walls: the bounds that squeeze the variance.  typical: the outcome's mean."""
+def _mean_in(arm: Arm, values: Array) -> float:
+    return np.sum(values, where=arm.member > 0) / max(arm.member.sum(), 1)
 
-    walls: Bounds
-    typical: float
-    precision: Precision = Precision()
-    dispersion: float = 1.0
 
-    @classmethod
-    def of(cls, columns: Columns, overview: Overview, bounds: Bounds, residual: Array) -> Self:
-        sample = cast(ScoredChunk, overview.sample)
-        measured, arms = _measured(sample), () if sample.score.residual is None else _arms(sample)
-        rows, y = sample.plain().take(measured), _outcome(sample)[measured]
-        if len(y) < 2 or not np.abs(residual).max() > 1e-9 * y.std() > 0:
-            return cls(Bounds(), 0.0, dispersion=0.0)
-        typical, reach, walls = float(y.mean()), FAR_BOUND * y.std(), Bounds()
-        if arms:
-            both = np.isfinite(bounds.high - bounds.low)
-            walls = Bounds(
-                bounds.low if both or typical - bounds.low < reach else -np.inf,
-                bounds.high if both or bounds.high - typical < reach else np.inf,
-            )
-        model, sparse = cls(walls, typical), is_sparse(y, rows.counts)
-        mean = own(arms, "mean")[measured] if arms else y - residual
-        if not (arms and np.isin(y, (bounds.low, bounds.high)).all()):  # else the mean says it all
-            standard = residual / np.sqrt(model.variance(mean, rows.x))
-            model = replace(
-                model, precision=precision_of(columns, overview, rows, standard, sparse)
-            )
-        shape = model.variance(mean, rows.x)
-        dispersion = residual @ residual / shape.sum() if sparse else np.mean(residual**2 / shape)
-        return replace(model, dispersion=float(dispersion))
-
-    def variance(self, mean: Array, x: Array) -> Array:
-        variance = self.dispersion / self.precision(x)
-        for wall, side in ((self.walls.low, 1), (self.walls.high, -1)):
-            if np.isfinite(wall):
-                room = side * (self.walls.clip(mean) - wall) / abs(self.typical - wall)
-                variance = variance * np.maximum(room, LEAST_ROOM)
-        return variance
+def _outcome_noise(
+    columns: Columns, overview: Overview, residual: Array
+) -> tuple[Precision, float]:
+    """The outcome's variance is the second over the first."""
+    sample = cast(ScoredChunk, overview.sample)
+    rows, y = sample.plain().take(_measured(sample)), _outcome(sample)[_measured(sample)]
+    if len(y) < 2 or not np.abs(residual).max() > 1e-9 * y.std() > 0:
+        return Precision(), 0.0
+    precision = precision_of(columns, overview, rows, residual, is_sparse(y, rows.counts))
+    return precision, float(residual @ residual / np.sum(1 / precision(rows.x)))
 
 
 @dataclass(frozen=True)
@@ -153,11 +121,13 @@ class VarianceFunction:
 class NoiseModel:
     """It gives rows their `noise`, and any of those their precision weights.
 
+    dispersion, outcome_precision: the outcome's variance is the first over the second.
     levels: the mean variance of each arm's own rows.  scatter: what the plug-in value adds.
     """
 
     columns: Columns
-    outcome: OutcomeNoise
+    outcome_precision: Precision
+    dispersion: float
     variance_function: VarianceFunction | None
     levels: Array
     scatter: float
@@ -168,16 +138,16 @@ class NoiseModel:
         sample = cast(ScoredChunk, overview.sample)
         residual = sample.score.residual
         residual = pilot_residuals(columns, overview, sample.y) if residual is None else residual
-        given = columns, overview, bounds, residual[_measured(sample)]
+        squares, residual = residual**2, residual[_measured(sample)]
         scatter = float(np.average(_scatter(columns, overview), weights=sample.weight))
-        function = VarianceFunction.of(*given) if events else None
-        outcome, levels = OutcomeNoise.of(*given), []
-        for arm in _arms(sample):
-            # Where no outcome varies, the weights alone say how many rows count.
-            variance = outcome.variance(arm.mean, sample.x) if outcome.dispersion else 1.0
-            squares = arm.weight**2 * variance * outcome.precision(sample.x)
-            levels.append(np.sum(squares, where=arm.member > 0) / max(arm.member.sum(), 1))
-        model = cls(columns, outcome, function, np.array(levels), scatter)
+        function = VarianceFunction.of(columns, overview, bounds, residual) if events else None
+        precision, dispersion = _outcome_noise(columns, overview, residual)
+        # Between two bounds an arm's mean sets its variance. Otherwise a small arm would show its
+        # own too roughly. Where no outcome varies, the weights alone say how many rows count.
+        bounded = dispersion and np.isfinite(bounds.high - bounds.low)
+        variance = squares * precision(sample.x) if bounded else dispersion or 1.0
+        levels = np.array([_mean_in(arm, arm.weight**2 * variance) for arm in _arms(sample)])
+        model = cls(columns, precision, dispersion, function, levels, scatter)
         if not sample.clustered:
             return model
         residual = pilot_residuals(columns, overview, sample.y)
@@ -190,13 +160,12 @@ class NoiseModel:
 
     def _noise(self, chunk: ScoredChunk) -> Noise:
         arms, function = _arms(chunk), self.variance_function
-        expected = sum(
-            a.probability * a.weight**2 * self.outcome.variance(a.mean, chunk.x) for a in arms
-        )
+        precision = self.outcome_precision(chunk.x)
+        expected = sum(a.probability * a.weight**2 for a in arms) * self.dispersion / precision
         level = np.dot(self.levels, [arm.member for arm in arms])
-        scale = np.sqrt(level / self.outcome.precision(chunk.x) + self.scatter)
+        scale = np.sqrt(level / precision + self.scatter)
         events = function.events(chunk, arms) if function else None
-        return Noise(cast(Array, expected), scale, self.correlation, events)
+        return Noise(expected, scale, self.correlation, events)
 
     def precision(self, overview: Overview) -> Precision:
         rows = cast(ScoredChunk, overview.sample)
