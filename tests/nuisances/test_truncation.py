@@ -47,7 +47,7 @@ def test_a_group_with_three_events_is_not_given_the_next_groups_chance():
     level = truncation_level(fitted, seen, np.ones(5000), np.arange(5000))
     assert level == pytest.approx(4 / 1002, rel=0.03)
     thrice = np.tile([fitted, seen, np.ones(5000), np.arange(5000)], 3)
-    assert truncation_level(*thrice) == pytest.approx(level)
+    assert truncation_level(*thrice, repeats=3) == pytest.approx(level)
 
 
 @given(st.integers(0, 1000), st.integers(2, 12))
@@ -57,9 +57,11 @@ def test_a_cluster_that_is_assigned_whole_counts_as_one_row(seed, size):
     assert truncation_level(*rows) == pytest.approx(truncation_level(*clusters))
 
 
-def test_a_few_large_clusters_of_independent_rows_do_not_raise_the_level():
-    *columns, unit = events(400_000)
-    assert truncation_level(*columns, unit % 4) == pytest.approx(0.004, rel=0.15)
+def test_clusters_that_only_lean_to_an_arm_do_not_raise_the_level():
+    rng, cluster = np.random.default_rng(0), np.arange(20_000) % 10
+    chance = rng.uniform(0.02, 0.6, 20_000)
+    columns = chance, (rng.random(20_000) < chance * (0.5 + cluster / 9)) * 1.0, np.ones(20_000)
+    assert truncation_level(*columns, cluster) == truncation_level(*columns, np.arange(20_000))
 
 
 def test_a_distant_value_does_not_spread_its_neighbour():

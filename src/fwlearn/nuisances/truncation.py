@@ -38,13 +38,16 @@ class Truncated:
         return replace(self, levels=np.maximum(self.levels, levels))
 
 
-def pooled_levels(folds: Iterable[tuple[Truncated, Rows]]) -> Array:
-    """From each fold's model and its held-out rows, which come once in each repeat."""
+def pooled_levels(folds: Iterable[tuple[Truncated, Rows]], repeats: int) -> Array:
+    """From each fold's model and its held-out rows, which come once in each of the `repeats`."""
     tables = [[(*own, r.weight, r.unit) for own in model.divisors(r)] for model, r in folds]
-    return np.array([truncation_level(*own) for own in np.concatenate(tables, axis=2)])
+    each: Array = np.concatenate(tables, axis=2)
+    return np.array([truncation_level(f, seen, w, u, repeats) for f, seen, w, u in each])
 
 
-def truncation_level(fitted: Array, seen: Array, weight: Array, unit: Array) -> float:
+def truncation_level(
+    fitted: Array, seen: Array, weight: Array, unit: Array, repeats: int = 1
+) -> float:
     """The least mean of `seen` among the rows with the lowest fitted values. Those below the first
     row with anything seen say that nothing is there, and are passed over."""
     fitted, seen, weight, unit = (v[~np.isnan(seen)] for v in (fitted, seen, weight, unit))
@@ -53,10 +56,10 @@ def truncation_level(fitted: Array, seen: Array, weight: Array, unit: Array) -> 
     if not total.sum() > 0:
         return 0.0
     highest, first = HIGHEST_LEVEL * total.sum() / mass.sum(), np.argmax(squares > 0)
-    # A cluster that was assigned whole is one event, and so are a row's repeats.
-    residual = terms - weight * fitted
-    together = np.bincount(np.unique(unit, return_inverse=True)[1], residual)
-    squares *= max(together @ together / (residual @ residual + 1e-300), 1)
+    # Where clusters were assigned whole, each is one event, as a row's repeats are.
+    _, example, cluster = np.unique(unit, return_index=True, return_inverse=True)
+    whole, together = np.all(seen == seen[example][cluster]), np.bincount(cluster, terms)
+    squares *= together @ together / squares.sum() if whole else repeats
     sums = np.cumsum([mass[first:], total[first:], squares[first:]], axis=1)
     # Tied rows come in gradually, or one missing event would bring in a whole further group.
     k = np.argmax(_is_clear(sums))

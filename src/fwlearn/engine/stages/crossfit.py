@@ -182,7 +182,7 @@ def _truncate(name: str, models: dict[Split, dict[str, Fitted]], sample: Rows) -
     if folds:
         drawn = uniform_hash(sample[POSITION], 0) < max(LEVEL_ROWS / len(sample), LEVEL_SHARE)
         held = (sample.take(drawn & (sample[FOLDS][:, r] == k)) for r, k in folds)
-        levels = pooled_levels(zip(folds.values(), held, strict=True))
+        levels = pooled_levels(zip(folds.values(), held, strict=True), sample[FOLDS].shape[1])
         for split, model in folds.items():
             models[split][name] = model.raised_to(levels)
 
