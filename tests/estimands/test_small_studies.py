@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, stats
+from sklearn.dummy import DummyRegressor
 from studies import EFFECT, near, trial
 
 import fwlearn as fw
@@ -27,6 +28,15 @@ def test_the_seed_hardly_moves_the_weights_of_a_dose_that_belongs_to_a_place():
     data["y"] = rng.normal(size=3000)
     scores = [fw.fit(data, question, random_state=seed).pseudo_outcomes for seed in range(2)]
     assert np.corrcoef(scores)[0, 1] > 0.98
+
+
+def test_the_weights_of_a_dose_with_an_uneven_spread_make_up_for_a_wrong_outcome_model():
+    x, noise, error = np.random.default_rng(0).normal(size=(3, 3000))
+    dose, far = noise * (0.6 + 0.8 * np.minimum(abs(x), 1.5)), abs(x) > 1
+    data = pd.DataFrame({"x": x, "a": dose, "y": 3 * (far - far.mean()) + error})
+    roles = {"outcome": "y", "treatment": "a", "covariates": ["x"]}
+    fit = fw.fit(data, fw.DoseResponse(**roles, outcome_model=DummyRegressor()))
+    assert fit.predict([0, 1.5]) == pytest.approx([0, 0], abs=0.15)
 
 
 def test_large_tables_and_your_own_folds_keep_one_split(default_splits):

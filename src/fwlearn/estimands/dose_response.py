@@ -29,9 +29,10 @@ class DoseResponse(BuiltIn):
         return {"y": Role(self.outcome), "a": Role(self.treatment, "dose")}
 
     def nuisances(self) -> dict[str, Nuisance]:
+        by_default = self.outcome_model is None and self.treatment_model is None
         return {
             "outcome": DoseRegression(model=self.outcome_model),
-            "dose_weight": DoseWeight(self.treatment_model),
+            "dose_weight": DoseWeight(self.treatment_model, smooth=by_default),
         }
 
     def _score(self, rows: Rows) -> Score:

@@ -4,9 +4,10 @@ The ratio is the same on any monotone scale, so doses are replaced by their norm
 location-scale model with a kernel estimate of its residual fits far better than on the raw scale.
 Values that many rows share, such as a dose of zero, get a probability model each.
 
-The location has smooth curves and products of two lines, and the scale is log-linear (Harvey 1976).
 Where a dose belongs to a place, such as a school, steps and trees learn each place's by heart. That
-predicts well, and leaves weights that change with every split.
+predicts well, and leaves weights that change with every split. So there are no trees. A `smooth`
+model also has only curves and products of two lines in its location, and a log-linear scale (Harvey
+1976). It suits the default outcome model, which finds steps and products for itself.
 """
 
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ from scipy import ndimage, special, stats
 from fwlearn.core.arrays import Array
 from fwlearn.core.training import Predictor, Training
 from fwlearn.learners.choose import learn
+from fwlearn.learners.default.model import ROUNDS
 
 ATOM_SHARE = 0.06  # judgement: a kernel smooths over smaller ties well enough
 RESIDUALS = np.linspace(-12, 12, 961)  # steps of 0.025, far finer than any bandwidth
@@ -53,17 +55,17 @@ class LocationScale:
     marginal_density: Array  # on SCORES
 
     @classmethod
-    def of(cls, model: Any, train: Training, dose: Array) -> Self:
+    def of(cls, model: Any, train: Training, dose: Array, smooth: bool) -> Self:
         to_score = NormalScores.of(dose, train.weight)
         score = to_score(dose)
-        location = learn(model, train, score, trees=False, smooth=True)
+        location = learn(model, train, score, trees=False, smooth=smooth)
         center = location(train.x)
         if model is not None:  # its training residuals may be far too small
             half = train.folds(2) == 0
             for side in (half, ~half) if 0 < half.sum() < len(half) else ():
                 center[side] = learn(model, train.take(~side), score[~side])(train.x[side])
         size = np.abs(score - center)
-        scale = learn(None, train, size, "log", trees=False, rounds=0)
+        scale = learn(None, train, size, "log", trees=False, rounds=0 if smooth else ROUNDS)
         least = max(size.mean() / 3, 1e-3)
         spread = np.maximum(scale(train.x), least)
         density = _kernel_density((score - center) / spread, train.weight)
@@ -102,7 +104,7 @@ class DensityRatio:
     rest: LocationScale | None
 
     @classmethod
-    def of(cls, model: Any, train: Training, dose: Array) -> Self:
+    def of(cls, model: Any, train: Training, dose: Array, smooth: bool) -> Self:
         values, counts = np.unique(dose, return_counts=True)
         common = (counts >= ATOM_SHARE * len(dose)) & (counts >= 10)
         # Where most rows have other doses, several such inside the range are only rounding.
@@ -114,8 +116,8 @@ class DensityRatio:
         members = [(kind == k).astype(float) for k in range(len(atoms) + 1)]
         probabilities = tuple(learn(None, train, member, trees=False) for member in members)
         shares = np.array([np.average(member, weights=train.weight) for member in members])
-        smooth = len(values) - len(atoms) > 2
-        rest = LocationScale.of(model, train.take(others), dose[others]) if smooth else None
+        varied = len(values) - len(atoms) > 2
+        rest = LocationScale.of(model, train.take(others), dose[others], smooth) if varied else None
         return cls(atoms, probabilities, shares, rest)
 
     def __call__(self, dose: Array, x: Array) -> Array:

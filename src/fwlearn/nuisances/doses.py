@@ -83,12 +83,14 @@ class DoseRegression(OnDoseGrid):
         findings.held_out_fit(name, rows["y"], rows[name], rows.weight, rows.unit)
 
 
-def fit_dose_weight(model: Any, train: Rows) -> Callable[[Rows], tuple[Array, Array]]:
+def fit_dose_weight(model: Any, train: Rows, smooth: bool) -> Callable[[Rows], tuple[Array, Array]]:
     """rows -> f(a | modifiers) / f(a | covariates), bounded, and which rows met the bound."""
-    given_all = DensityRatio.of(model, train.training(), train["a"])
+    given_all = DensityRatio.of(model, train.training(), train["a"], smooth)
     given_modifiers = None
     if train.modifiers:
-        given_modifiers = DensityRatio.of(None, train.only_modifiers().training(), train["a"])
+        given_modifiers = DensityRatio.of(
+            None, train.only_modifiers().training(), train["a"], smooth
+        )
     guarded = Safeguard.TRUNCATION in train.safeguards
     most = max(0.5 / least_share(len(train), 1.0), 5) if guarded else 1 / NEGLIGIBLE
 
@@ -103,10 +105,13 @@ def fit_dose_weight(model: Any, train: Rows) -> Callable[[Rows], tuple[Array, Ar
 
 @dataclass(frozen=True)
 class DoseWeight(Nuisance):
+    """smooth: see `learners/density.py`."""
+
     model: Any = None
+    smooth: bool = False
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        weight = fit_dose_weight(self.model, train)
+        weight = fit_dose_weight(self.model, train, self.smooth)
 
         def predict(rows: Rows) -> dict[str, Array]:
             ratio, clipped = weight(rows)

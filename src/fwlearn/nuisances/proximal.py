@@ -208,7 +208,7 @@ class DoseBridges(OnDoseGrid):
         assert grid is not None
         setting = Setting.of(train, self.bridge, self.model, continuous=True)
         h = setting.outcome_bridge(train, self.bridge)
-        dose_weight = fit_dose_weight(self.treatment_model, train)
+        dose_weight = fit_dose_weight(self.treatment_model, train, smooth=not self.models())
         expected = learn(None, train.training(), setting.scaled(train["a"]), trees=False)
 
         def unknown(rows: Rows) -> Arguments:

@@ -18,6 +18,7 @@ from fwlearn.learners.families import Family, Link
 # A table with more columns than the first is narrowed to the second, for memory's sake. Those that
 # its residual then clearly moves with are added, up to the first.
 WIDE, NARROWED = 500, 400
+ROUNDS = 8  # of the search for further terms; a bound on cost
 ADDITIVE_ROWS = 40_000  # the first stage needs no more; the trees see every row
 
 
@@ -57,7 +58,7 @@ def fit_default(
     *,
     focus: int = 0,
     trees: bool = True,
-    rounds: int = 8,
+    rounds: int = ROUNDS,
     smooth: bool = False,
     precision: Array | None = None,
     elsewhere: Array | None = None,
