@@ -68,11 +68,12 @@ def test_copies_within_clusters_do_not_pass_for_evidence():
     assert told < 0.25 < untold
 
 
-def test_the_density_ratio_of_a_log_normal_dose():
+@pytest.mark.parametrize("smooth", [True, False])
+def test_the_density_ratio_of_a_log_normal_dose(smooth):
     score = 0.6 * TRAIN.x[:, 0] + NOISE
     truth = norm.pdf(score, scale=np.hypot(0.6, 1)) / norm.pdf(NOISE)
     dose = np.exp(1.5 * score)
-    found = DensityRatio.of(None, TRAIN, dose)(dose, TRAIN.x)
+    found = DensityRatio.of(None, TRAIN, dose, smooth)(dose, TRAIN.x)
     assert np.median(np.abs(np.log(found / truth))) < 0.07
 
 
