@@ -236,6 +236,8 @@ class Curve:
             for point in map(locate, in_blocks(x[known])):
                 yield directions_of(point.loadings).astype(np.float32)
 
+        # Averaging with a flat curve tilts even a line, and a contrast bears that at both points.
+        weight = self.bias_weight if versus is None else max(self.bias_weight, 1.0)
         nearby, pieces = self.nearby if aware else None, []
         around = nearby and partial(nearby.mean, self._distances(locate, nearby.lattice))
         for block in in_blocks(x):
@@ -248,7 +250,7 @@ class Curve:
                     block
                 )
                 shrinkage = point.unshrunk - point.estimate
-                error = np.sqrt(plain + self.bias_weight * added + shrinkage**2)
+                error = np.sqrt(plain + weight * added + shrinkage**2)
             elif aware:
                 error = np.hypot(error, point.anchor - point.estimate)
             pieces.append((point.estimate, error, point.leverage, point.components))
