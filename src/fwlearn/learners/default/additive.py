@@ -282,8 +282,7 @@ class Growing:
             return False
         _, residual = self._working()
         variance = (residual**2 + self.noise * self.curvature) / 2
-        parents, rivals = self._parents()
-        parents, rivals = (parents[:1], rivals[:1]) if smooth else (parents, rivals)
+        parents, rivals = ([()], np.ones(1)) if smooth else self._parents()
         screened = self.catalogue.screen(parents, rivals, residual, variance, self.design.shape[1])
         for parent in [(), (self.focus,)] if self.focus else [()]:
             screened += self.catalogue.pairs(parent, residual, variance)

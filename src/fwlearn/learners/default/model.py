@@ -84,8 +84,9 @@ def fit_default(
         if y[rows].min() == y[rows].max():  # an event so rare that the sample has none
             rows = np.union1d(rows, np.flatnonzero(y != y[rows[0]]))
     some = train.take(rows) if len(rows) < len(y) else train
-    search = rounds, smooth, elsewhere
-    additive, score = fit_additive(some, y[rows], family, focus, precision[rows], *search)
+    additive, score = fit_additive(
+        some, y[rows], family, focus, precision[rows], rounds, smooth, elsewhere
+    )
     if not trees or not train.x.size:
         return Learned(family, additive, None)
     weighted = replace(train, weight=train.weight * precision)
