@@ -132,6 +132,27 @@ def test_a_contrast_on_a_line_is_its_slope_times_the_distance():
         assert np.isinf(fit.contrast(GRID, 5).std_error).all()
 
 
+def test_a_contrast_on_a_faint_line_covers_where_least_squares_does():
+    """The curve is averaged with a flat one there, which pulls the contrast toward zero."""
+    ours, textbook = [], []
+    for seed in range(150):
+        rng = np.random.default_rng(seed)
+        x = rng.uniform(-1, 1, 300)
+        y = 0.3 * x + rng.normal(size=300)
+        fit, line = fw.fit({"x": x, "y": y}, fw.Mean(outcome="y"), by="x"), stats.linregress(x, y)
+        gap = fit.contrast(0.8, -0.8).iloc[0] / 1.6
+        ours.append((gap.lower <= 0.3 <= gap.upper, gap.std_error))
+        textbook.append((abs(line.slope - 0.3) <= 1.96 * line.stderr, line.stderr))
+    (covered, error), (expected, least) = np.mean(ours, axis=0), np.mean(textbook, axis=0)
+    assert covered >= expected and error < 1.3 * least
+
+
+def test_a_slope_has_the_error_of_a_contrast_between_neighbours():
+    fit = fw.fit(DATA, fw.Mean(outcome="y"), by="x")
+    near = fit.contrast(0.301, 0.299).std_error[0] / 0.002
+    assert near == pytest.approx(fit.derivative([0.3]).std_error[0], rel=0.15)
+
+
 def test_several_arms_share_their_control_and_one_band(tmp_path):
     fits = fw.fit(ARMS, BOTH, by="x", folds=2)
     assert isinstance(fits, fw.Fits) and list(fits) == ["low", "high"]

@@ -25,6 +25,7 @@ from fwlearn.series.smooth import Smooth
 VARIANCES = ("bias-aware", "sandwich", "paper")
 BIAS_ALLOWANCE = 0.8  # of the larger fit's distance; set on benchmarks/accuracy.py
 BIAS_WEIGHTS = {2: 0.5, 4: 1.7}  # at so many functions of a number, and beyond; likewise
+CRITICAL = 1.96  # the normal quantile of a 95% interval
 
 
 def bias_weight(smooth: Smooth, point: Array) -> float:
@@ -144,6 +145,7 @@ class Curve:
     nearby: over what the allowance for bias is averaged; None takes it at each point alone.
     bias_weight: a factor on the variance that is added for smoothing; see `bias_weight`.
     allows_for_bias: if not, the "bias-aware" variance is the plain sandwich.
+    differences_hold_larger_fit: see `estimates`. Only fits saved in formats 1 and 2 lack that.
     """
 
     members: tuple[Member, ...]
@@ -157,6 +159,7 @@ class Curve:
     tilt: Array | None = None
     allows_for_bias: bool = True
     bias_weight: float = 1.0
+    differences_hold_larger_fit: bool = True
 
     def functions(self) -> list[Features]:
         return [f for m in self.members for fit in m.smooth.fits for f in leaves(fit.features)]
@@ -222,7 +225,11 @@ class Curve:
         known: Array | slice = slice(None),
     ) -> Estimates:
         """The curve at x, its slope in a column, or its difference from the one point `versus`.
-        The band is for the points `known`."""
+        The band is for the points `known`.
+
+        Smoothing pulls a curve toward its level. A slope or a contrast has no level whose noise
+        could hide that, so its interval is made to hold the larger fit's.
+        """
         aware = variance == "bias-aware" and self.allows_for_bias
 
         def locate(points: Array, wider: bool = aware) -> Pointwise:
@@ -236,21 +243,21 @@ class Curve:
             for point in map(locate, in_blocks(x[known])):
                 yield directions_of(point.loadings).astype(np.float32)
 
-        # Averaging with a flat curve tilts even a line, and a contrast bears that at both points.
-        weight = self.bias_weight if versus is None else max(self.bias_weight, 1.0)
+        difference = versus is not None or slope_in is not None
         nearby, pieces = self.nearby if aware else None, []
         around = nearby and partial(nearby.mean, self._distances(locate, nearby.lattice))
         for block in in_blocks(x):
             point = locate(block)
             noise = np.linalg.norm(point.loadings, axis=1)
             error = point.equal_variance if variance == "paper" else noise
-            if around:
+            shrinkage = np.abs(point.unshrunk - point.estimate)
+            if around and difference and self.differences_hold_larger_fit:
+                error = noise + (noise * np.sqrt(around(block)) + shrinkage) / CRITICAL
+            elif around:
                 plain = np.sum(locate(block, wider=False).loadings ** 2, axis=1)
-                added = np.maximum(error**2 - plain, 0) + (BIAS_ALLOWANCE * noise) ** 2 * around(
-                    block
-                )
-                shrinkage = point.unshrunk - point.estimate
-                error = np.sqrt(plain + weight * added + shrinkage**2)
+                bias = (BIAS_ALLOWANCE * noise) ** 2 * around(block)
+                added = np.maximum(error**2 - plain, 0) + bias
+                error = np.sqrt(plain + self.bias_weight * added + shrinkage**2)
             elif aware:
                 error = np.hypot(error, point.anchor - point.estimate)
             pieces.append((point.estimate, error, point.leverage, point.components))

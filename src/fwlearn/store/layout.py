@@ -82,7 +82,8 @@ ENTRIES = (
     _entry(
         "curve",
         curve.Curve,
-        "members low high design seed nearby tilt allows_for_bias bias_weight",
+        "members low high design seed nearby tilt allows_for_bias bias_weight "
+        "differences_hold_larger_fit",
         lift="calibration_offset",
         lift_precision="offset_precision",
     ),

@@ -62,7 +62,12 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
         "decision": {"effects": []},
         "terms": {"cost_columns": []},
         "joint": {"components": None},
-        "curve": {"allows_for_bias": True, "bias_weight": 1.0, "design": _design},
+        "curve": {
+            "allows_for_bias": True,
+            "bias_weight": 1.0,
+            "differences_hold_larger_fit": False,
+            "design": _design,
+        },
         "member": {"forms": [], "units": _units},
     },
 }
