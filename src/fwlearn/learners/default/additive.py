@@ -282,7 +282,7 @@ class Growing:
             return False
         _, residual = self._working()
         variance = (residual**2 + self.noise * self.curvature) / 2
-        parents, rivals = ([()], np.ones(1)) if smooth else self._parents()
+        parents, rivals = self._parents(smooth)
         screened = self.catalogue.screen(parents, rivals, residual, variance, self.design.shape[1])
         for parent in [(), (self.focus,)] if self.focus else [()]:
             screened += self.catalogue.pairs(parent, residual, variance)
@@ -305,10 +305,12 @@ class Growing:
             return False
         return self.family.link == "identity" or bool(np.ptp(entry.block @ entry.coef) < 0.2)
 
-    def _parents(self) -> tuple[list[Term], Array]:
+    def _parents(self, smooth: bool) -> tuple[list[Term], Array]:
         """Terms of one column that others may multiply: the constant, the treatment, then the
-        strongest in the model."""
-        catalogue, first = self.catalogue, [()]
+        strongest in the model. A `smooth` model has the constant alone."""
+        if smooth:
+            return [()], np.ones(1)
+        catalogue = self.catalogue
         treatments: list[Term] = []
         if self.focus:
             treatments = [(f,) for f in (self.focus, *catalogue.halves.get(0, ()))]
@@ -321,7 +323,7 @@ class Growing:
                 if sum(f.column > len(self.arms) or not self.focus for f in term) <= 2:
                     strong.setdefault(_identity(term), term)
         rivals = [1] + [len(treatments)] * len(treatments) + [len(strong)] * len(strong)
-        return [*first, *treatments, *strong.values()], np.array(rivals, float)
+        return [(), *treatments, *strong.values()], np.array(rivals, float)
 
     def _as_parents(self, entry: Entry) -> list[Term]:
         *rest, last = entry.term
