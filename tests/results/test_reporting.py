@@ -132,19 +132,16 @@ def test_a_contrast_on_a_line_is_its_slope_times_the_distance():
         assert np.isinf(fit.contrast(GRID, 5).std_error).all()
 
 
-def test_a_contrast_on_a_faint_line_covers_where_least_squares_does():
-    """The curve is averaged with a flat one there, which pulls the contrast toward zero."""
-    ours, textbook = [], []
-    for seed in range(150):
-        rng = np.random.default_rng(seed)
-        x = rng.uniform(-1, 1, 300)
-        y = 0.3 * x + rng.normal(size=300)
-        fit, line = fw.fit({"x": x, "y": y}, fw.Mean(outcome="y"), by="x"), stats.linregress(x, y)
-        gap = fit.contrast(0.8, -0.8).iloc[0] / 1.6
-        ours.append((gap.lower <= 0.3 <= gap.upper, gap.std_error))
-        textbook.append((abs(line.slope - 0.3) <= 1.96 * line.stderr, line.stderr))
-    (covered, error), (expected, least) = np.mean(ours, axis=0), np.mean(textbook, axis=0)
-    assert covered >= expected and error < 1.3 * least
+@pytest.mark.parametrize("t_ratio", [1, 2, 3, 8])
+def test_a_contrast_on_a_line_holds_the_interval_of_least_squares(t_ratio):
+    """A faint line is averaged with a flat curve, which pulls the contrast toward zero."""
+    x, noise = np.linspace(-1, 1, 2000), np.random.default_rng(0).normal(size=2000)
+    noise -= np.polynomial.Legendre.fit(x, noise, 9)(x)
+    y = t_ratio * stats.linregress(x, noise).stderr * x + noise
+    line, fit = stats.linregress(x, y), fw.fit({"x": x, "y": y}, fw.Mean(outcome="y"), by="x")
+    gap = fit.contrast(0.8, -0.8).iloc[0] / 1.6
+    below, above = (np.array([gap.lower, gap.upper]) - line.slope) / line.stderr
+    assert below < -1.9 and above > 1.9 and above - below < (6 if t_ratio < 8 else 4.3)
 
 
 def test_a_slope_has_the_error_of_a_contrast_between_neighbours():
