@@ -99,6 +99,12 @@ def test_pictures_and_reports_go_to_files(fit, tmp_path):
     assert (tmp_path / "r.pdf").read_text().count("<img") == 2
 
 
+def test_a_tick_shows_its_own_percentage(fit):
+    axis = fit.diagnostics.plot().axes[0].yaxis
+    axis.set_ticks([0, 0.025, 0.07])
+    assert [label.get_text() for label in axis.get_ticklabels()] == ["0%", "2.5%", "7%"]
+
+
 def test_the_diagnostic_plots_draw_the_diagnostics(fit):
     chances, balance = fit.diagnostics.plot().axes
     counts = np.histogram(fit.nuisances.propensity[DATA.a == 1], 40, (0, 1))[0]

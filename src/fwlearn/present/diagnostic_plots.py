@@ -7,7 +7,6 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -16,6 +15,7 @@ from fwlearn.core.findings import CARRYING
 from fwlearn.errors import DataError
 from fwlearn.present.canvas import COLORS, GREY, literal, new_figure, save_figure, wrapped
 from fwlearn.present.diagnostics import LONGEST_TABLE
+from fwlearn.present.scales import percent_ticks
 from fwlearn.store.records import Result
 
 BALANCED = 0.1  # the standardised difference that is commonly called balanced
@@ -74,7 +74,7 @@ def _probabilities(ax: Axes, probability: str, counts: Mapping[str, Array]) -> N
     ax.set(
         xlabel=literal(f"{probability}, given the covariates"), ylabel="Share of rows", xlim=(0, 1)
     )
-    ax.yaxis.set_major_formatter(ticker.PercentFormatter(1, decimals=0))
+    percent_ticks(ax.yaxis)
 
 
 def _balance(ax: Axes, table: pd.DataFrame, result: Result) -> None:

@@ -321,7 +321,7 @@ class Narrative:
         likeliest = max(sizes, key=lambda size: sizes[size])
         return (
             f"{label}, averaged over {min(sizes)} to {max(sizes)} terms, "
-            f"with most weight on {_terms(likeliest)}"
+            f"with the most weight ({sizes[likeliest]:.0%}) on {_terms(likeliest)}"
         )
 
 

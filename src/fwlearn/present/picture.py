@@ -14,7 +14,13 @@ from matplotlib.transforms import offset_copy
 from fwlearn.core.arrays import Array
 from fwlearn.errors import DataError
 from fwlearn.present.canvas import COLORS, GREY, literal, wrapped
-from fwlearn.present.scales import colour_scale, date_ticks, ratio_ticks, readable_range
+from fwlearn.present.scales import (
+    colour_scale,
+    date_ticks,
+    percent_ticks,
+    ratio_ticks,
+    readable_range,
+)
 from fwlearn.present.text import NO_INFORMATION, cell
 from fwlearn.present.view import BoundsView, RankingView, View
 from fwlearn.tables.axis import Axis
@@ -338,7 +344,7 @@ class Picture:
         gains, ax = ranking.targeting, panels["targeting"]
         self._curve(ax, gains["share"], gains, "")
         ax.axhline(0, color=GREY, linewidth=0.8, linestyle="--")
-        ax.xaxis.set_major_formatter(ticker.PercentFormatter(1, decimals=0))
+        percent_ticks(ax.xaxis)
         ax.set(
             xlabel="Top share, by prediction",
             ylabel="Gain over the average" + " (log)" * self.result.wording.ratio,
@@ -347,7 +353,7 @@ class Picture:
         panels["columns"].barh(
             [wrapped(self.result.title(name), 24) for name in shares.index], shares, color=COLORS[0]
         )
-        panels["columns"].xaxis.set_major_formatter(ticker.PercentFormatter(1, decimals=0))
+        percent_ticks(panels["columns"].xaxis)
         panels["columns"].set(xlabel="Importance", xlim=(0, None))
         for ax in panels.values():
             ax.spines[["top", "right"]].set_visible(False)

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -18,6 +17,7 @@ from fwlearn.present.policy_text import (
     rule_lines,
     value_lines,
 )
+from fwlearn.present.scales import percent_ticks
 from fwlearn.store.rules import Branch, Decision, Threshold, Tree
 
 
@@ -93,7 +93,7 @@ def _ranking(ax: Axes, decision: Decision) -> Axes:
     )
     ax.stairs(decision.profile, edges, baseline=None, color=COLORS[0], linewidth=2)
     ax.axhline(0, color=GREY, linewidth=0.8, linestyle="--")
-    ax.xaxis.set_major_formatter(ticker.PercentFormatter(1, decimals=0))
+    percent_ticks(ax.xaxis)
     gain = "Predicted gain" + ", net of cost" * decision.terms.has_costs
     ax.set(xlabel="Rows, from the greatest predicted gain to the least", ylabel=gain, xlim=(0, 1))
     ax.spines[["top", "right"]].set_visible(False)

@@ -39,6 +39,11 @@ def ratio_ticks(axis: PlotAxis) -> None:
     axis.set_minor_locator(ticker.NullLocator())
 
 
+def percent_ticks(axis: PlotAxis) -> None:
+    """With the decimals that a tick has, so that 2.5% is not shown as 2%."""
+    axis.set_major_formatter(ticker.FuncFormatter(lambda share, _: f"{100 * share:g}%"))
+
+
 def date_ticks(axis: PlotAxis) -> None:
     locator = AutoDateLocator(minticks=2, maxticks=6)
     axis.set_major_locator(locator)
