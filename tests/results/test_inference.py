@@ -42,6 +42,24 @@ def test_the_derivative_is_the_slope_of_the_estimate_and_covers():
         mean_of(NOISE, smoother=fw.FWRegressor("partition")).derivative()
 
 
+@pytest.mark.parametrize("x", [np.exp(3 * NOISE), np.r_[1e6, X[1:]], np.r_[-1e6, X[1:]]])
+@pytest.mark.parametrize("by", ["x", ["group", "x"]], ids=str)
+def test_a_long_tail_does_not_blur_the_derivative(x, by):
+    y, group = np.sin(6 * stats.rankdata(x) / len(x)) + 0.1 * NOISE[::-1], ["a", "b"] * 1000
+    fit = fw.fit({"x": x, "y": y, "group": group}, fw.Mean(outcome="y"), by=by)
+    at = {"x": np.quantile(x, [0.1, 0.4, 0.5, 0.6]), "group": ["a"] * 4}
+    above, below = (fit.predict(at | {"x": at["x"] + step}) for step in (1e-4, -1e-4))
+    slope = fit.derivative(at)
+    assert_allclose(slope.estimate, (above - below) / 2e-4, rtol=1e-3)
+    assert slope.std_error.between(0, 0.5 * slope.estimate.abs().max(), "neither").all()
+
+
+def test_a_spike_adds_nothing_to_the_slope_beside_it():
+    x = np.r_[0, 100_000, np.full(600, 40_000), np.round(50_000 * (1 + X[602:]))]
+    fit = fw.fit({"x": x, "y": x / 1e4 + (x == 40_000) + NOISE}, fw.Mean(outcome="y"), by="x")
+    assert_allclose(fit.derivative(np.linspace(39_998, 40_002, 401)).estimate, 1e-4, rtol=0.2)
+
+
 def hc3(design, y):
     inverse = np.linalg.inv(design.T @ design)
     coef, leverage = inverse @ design.T @ y, np.sum(design @ inverse * design, axis=1)

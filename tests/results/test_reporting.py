@@ -144,6 +144,13 @@ def test_a_contrast_on_a_line_holds_the_interval_of_least_squares(t_ratio):
     assert below < -1.9 and above > 1.9 and above - below < (6 if t_ratio < 8 else 4.3)
 
 
+def test_a_person_differs_from_themselves_by_exactly_nothing():
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(400, 5)), columns=[*"abcde"])
+    fit = fw.fit(data.assign(y=data.a + data.e), fw.Mean(outcome="y"), by=[*"abcd"], folds=2)
+    errors = fit.contrast(data[:3], data[:1]).std_error
+    assert errors[0] < 1e-9 and (errors[1:] > 0.01).all()
+
+
 def test_a_slope_has_the_error_of_a_contrast_between_neighbours():
     fit = fw.fit(DATA, fw.Mean(outcome="y"), by="x")
     near = fit.contrast(0.301, 0.299).std_error[0] / 0.002

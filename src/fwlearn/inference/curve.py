@@ -18,7 +18,7 @@ from fwlearn.inference.estimates import Estimates
 from fwlearn.inference.nearby import Nearby
 from fwlearn.inference.satterthwaite import Satterthwaite, satterthwaite
 from fwlearn.inference.score_interval import component_forms
-from fwlearn.series.features import Features, Spiked, Surface, leaves
+from fwlearn.series.features import Features, Spiked, Surface, leaves, without_spikes
 from fwlearn.series.precision import Precision
 from fwlearn.series.smooth import Smooth
 
@@ -195,16 +195,37 @@ class Curve:
         )
 
     def slope_at(self, x: Array, column: int, bias_aware: bool) -> Pointwise:
-        step = np.zeros(x.shape[1])
-        step[column] = 1e-5 * (self.high[column] - self.low[column])
+        """By a difference quotient in the first numeric column."""
+        step = np.zeros(x.shape)
+        step[:, column] = 1e-5 * self._resolution(x[:, column], column)
         up, down = x + step, x - step
         inside = ~self.outside(x)  # at an end of the range the difference is one-sided
-        # A spike has no slope, so both steps stay clear of one at the very end.
-        margin = step / 8 * bool(len(self.spikes()))
-        ends = self.low + margin, self.high - margin
-        up[inside], down[inside] = (np.clip(v[inside], *ends) for v in (up, down))
-        above, below = self.at(up, bias_aware), self.at(down, bias_aware)
+        up[inside], down[inside] = (np.clip(v[inside], self.low, self.high) for v in (up, down))
+        smooth = self._without_spikes if len(self.spikes()) else self
+        above, below = smooth.at(up, bias_aware), smooth.at(down, bias_aware)
         return replace(above.less(below, 1 / (up - down)[:, column]), leverage=above.leverage)
+
+    def _resolution(self, values: Array, column: int) -> Array:
+        """Over what distance the curve can bend at each value: that to its second nearest knot.
+        With a long tail it is far less than the range."""
+        resolution = np.full(len(values), self.high[column] - self.low[column])
+        for fit in (fit for member in self.members for fit in member.smooth.fits):
+            curve = leaves(fit.features)[0]
+            knots = getattr(curve.smooth if isinstance(curve, Spiked) else curve, "knots", ())
+            if len(knots) > 2:
+                distances = np.partition(np.abs(values[:, None] - knots), 1)
+                resolution = np.minimum(resolution, distances[:, 1])
+        return resolution
+
+    @cached_property
+    def _without_spikes(self) -> Self:
+        """A spike has no slope, and a step that landed on one would take its jump for one."""
+
+        def levelled(member: Member) -> Member:
+            fits = (replace(f, features=without_spikes(f.features)) for f in member.smooth.fits)
+            return replace(member, smooth=replace(member.smooth, fits=tuple(fits)))
+
+        return replace(self, members=tuple(map(levelled, self.members)))
 
     def _distances(self, locate: Callable[[Array], Pointwise], lattice: Array) -> Array:
         """The larger fit's squared distance from the estimate, over its own variance."""

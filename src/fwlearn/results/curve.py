@@ -129,7 +129,8 @@ def table_at(
     extra += personal * aware
     if versus is not None:
         reference, others = _with_personal(result, versus)
-        extra += aware * others * (inputs != reference).any(axis=1)
+        same = ((x == versus) | (np.isnan(x) & np.isnan(versus))).all(axis=1)
+        extra = np.where(same, 0, extra + aware * others)
         known &= first_holding(result.unsupported, versus) < 0
         extra += np.inf if result.learned and beyond_range(result, versus).any() else 0
     if result.splits and slope_in is None:

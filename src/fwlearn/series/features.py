@@ -1,7 +1,7 @@
 """Fitted sets of basis functions. Each maps x (n, d) to a design (n, J)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, ClassVar
 
@@ -313,3 +313,13 @@ class Transformed(Features):
 
 def leaves(features: Features) -> tuple[Features, ...]:
     return features.main + features.inner if isinstance(features, Surface) else (features,)
+
+
+def without_spikes(features: Features) -> Features:
+    """The same columns, with those of the spikes at zero everywhere."""
+    if isinstance(features, Surface):
+        main, inner = (tuple(map(without_spikes, own)) for own in (features.main, features.inner))
+        return replace(features, main=main, inner=inner)
+    if isinstance(features, Spiked):
+        return replace(features, spikes=np.full(len(features.spikes), np.nan))
+    return features
