@@ -25,8 +25,8 @@ GRADES = ["low", "medium", "high"]
     ],
 )
 def test_a_table_with_a_log_of_deletions_is_refused(log, kind, tmp_path, write):
-    write("y\n1\n", "year=1/part.csv"), write("{}", log)
-    for folder in (tmp_path, tmp_path / "year=1"):
+    write("y\n1\n", "data/year=1/part.csv"), write("{}", log)
+    for folder in (tmp_path, tmp_path / "data", tmp_path / "data" / "year=1"):
         with pytest.raises(fw.DataError, match=f"{kind} table"):
             fw.fit(folder, MEAN)
 
@@ -69,6 +69,13 @@ def test_whole_days_are_durations_unless_other_units_stand_beside_them(column_fi
         "90 days",
         "1 year",
     ]
+
+
+def test_one_odd_cell_does_not_make_categories_of_many_durations(column_file, read):
+    days = [f"{k} days" for k in range(40)]
+    assert read(column_file([*days, "1.5 days"]), "x") == [*range(40), 1.5]
+    with pytest.raises(fw.DataError, match=r"'unknown'.*not a duration"):
+        read(column_file([*days, "unknown"]), "x")
 
 
 @pytest.mark.parametrize("nested", [True, False])

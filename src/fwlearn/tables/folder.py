@@ -43,6 +43,8 @@ def pieces(data: str | os.PathLike[str] | File) -> list[Piece]:
     root = Path(os.path.abspath(os.path.expanduser(given.path)))
     if not os.path.isdir(root):
         return list(_split(Piece(str(given.path), replace(given, path=root))))
+    for above in root.resolve().parents:  # it may be one part of such a table
+        _refuse_logged(above)
     paths = sorted((path.relative_to(root) for path in _walk(root)), key=_natural_order)
     tables = {
         path: None for path in paths if _is_parquet(root / path) or _TEXT_NAME.fullmatch(path.name)
@@ -82,8 +84,6 @@ def _walk(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
 
 def _refuse_logged(folder: Path) -> None:
     """Such a table keeps replaced rows in its files, and only its log says which those are."""
-    while "=" in folder.name:  # one partition of it
-        folder = folder.parent
     for kind, log in _LOGS.items():
         if any(folder.glob(log)):
             raise DataError(

@@ -65,7 +65,9 @@ def open_content(file: File) -> Content:
 
 def _on_disk(path: Path, title: str) -> Content:
     if path.is_dir():
-        raise DataError(f"{title} is a folder (a directory), not a file. Name a file in it.")
+        raise DataError(
+            f"{title} is a folder (a directory). Only a fit reads one whole: name a file in it."
+        )
     suffix = path.suffix.lower()
     if path.is_file():
         with path.open("rb") as stream:

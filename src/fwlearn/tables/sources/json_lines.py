@@ -32,17 +32,23 @@ class JsonLinesSource(Source):
     def __init__(self, content: Content, file: File) -> None:
         super().__init__(content.title, "JSON lines", file)
         self._text, self.encoding = to_utf8(content.read(), file.encoding, self.title, self.notices)
-        if re.match(rb"\s*\[", self._text):
-            raise DataError(
-                f"{self.title} is one JSON array, where JSON lines have an object on each line. "
-                'Pass pandas.read_json() of it, or write it with orient="records", lines=True.'
-            )
         self._rows = sum(1 for _ in self._lines())
+        is_array = re.match(rb"\s*\[", self._text)
+        if is_array or self._is_one_table():
+            raise DataError(
+                f"{self.title} is one JSON {'array' if is_array else 'document'}, where JSON lines "
+                "have an object on each line. Pass pandas.read_json() of it, or write it with "
+                'orient="records", lines=True.'
+            )
         self._table = self._read_regular() if self._is_plain() else None
         if self._table is None:
             self.set_headers(list({key: None for row in self._objects() for key in row}))
         else:
             self.set_headers(self._table.schema.names)
+
+    def _is_one_table(self) -> bool:
+        """As pandas writes by default: a single object, with an object for each column."""
+        return self._rows == 1 and {*map(type, next(self._objects()).values())} == {dict}
 
     def _is_plain(self) -> bool:
         """Arrow overflows its stack on deep nesting, and gives every key a cell in every row."""
