@@ -6,12 +6,15 @@ import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 
 import matplotlib
 import pytest
+from sklearn.linear_model import Ridge
 from studies import EFFECT, trial
 
 import fwlearn as fw
+from fwlearn.learners.supplied.model import UserModel
 
 
 def printed_by(code, **options):
@@ -75,6 +78,16 @@ def test_reports_that_overlap_leave_the_settings_and_filters(tmp_path):
     assert len({path.read_text() for path in tmp_path.iterdir()}) == 1
 
 
+def test_models_whose_own_filters_interleave_leave_the_hosts():
+    model = UserModel(Ridge(), "outcome_model")
+    before, first, second = list(warnings.filters), ExitStack(), ExitStack()
+    for thread in (first, second):  # as two folds do, and the first is also the first to finish
+        thread.enter_context(model.running("failed"))
+        thread.enter_context(warnings.catch_warnings(action="error", category=BytesWarning))
+    first.close(), second.close()
+    assert warnings.filters == before
+
+
 def test_a_long_cell_is_read_and_the_limit_on_cells_stays(tmp_path):
     trial().assign(note=["a\n" * 100_000, *[""] * 599]).to_csv(tmp_path / "a.csv", index=False)
     limit = csv.field_size_limit()
@@ -90,3 +103,10 @@ def test_a_closed_pipe_is_no_fault_and_costs_no_file(tmp_path):
     with subprocess.Popen(command, stdout=subprocess.PIPE, cwd=tmp_path) as process:
         process.stdout.close()
         assert process.wait(120) == 0 and (tmp_path / "o" / "fit.json").exists()
+
+
+@pytest.mark.parametrize("flag", ["--help", "--version"])
+def test_nor_is_a_closed_pipe_a_fault_for_the_help(flag):
+    with subprocess.Popen([sys.executable, "-m", "fwlearn", flag], stdout=subprocess.PIPE) as run:
+        run.stdout.close()
+        assert run.wait(120) == 0

@@ -1,10 +1,11 @@
-"""Limits on the threads that numerical libraries start by themselves."""
+"""What a fit's threads share with the host: numerical libraries' limits, and warning filters."""
 
 import os
 import sys
 import threading
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
@@ -19,6 +20,8 @@ class _Shared:
     lock: threading.Lock = field(default_factory=threading.Lock)
     users: int = 0
     before: dict[str, tuple[Any, int]] = field(default_factory=dict)
+    filter_users: int = 0
+    filters: ExitStack = field(default_factory=ExitStack)
 
 
 _shared = _Shared()
@@ -71,3 +74,20 @@ def single_threaded() -> Iterator[None]:
                 own += _shared.before.values()
                 _shared.before.clear()
             _set(controller, own)
+
+
+@contextmanager
+def keeping_warning_filters() -> Iterator[None]:
+    """Around scikit-learn, whose own `catch_warnings` blocks restore each other's filters when
+    threads overlap. The last of the overlapping callers puts the host's back."""
+    with _shared.lock:
+        if not _shared.filter_users:
+            _shared.filters.enter_context(warnings.catch_warnings())
+        _shared.filter_users += 1
+    try:
+        yield
+    finally:
+        with _shared.lock:
+            _shared.filter_users -= 1
+            if not _shared.filter_users:
+                _shared.filters.close()

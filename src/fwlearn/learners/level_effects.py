@@ -17,6 +17,7 @@ from sklearn.linear_model import RidgeCV
 from fwlearn.core.arrays import BLOCK_ROWS, Array
 from fwlearn.core.numeric import Numeric
 from fwlearn.core.runs import distinct
+from fwlearn.core.threads import keeping_warning_filters
 from fwlearn.core.training import Predictor, Training
 from fwlearn.learners.families import Family, Link, tweedie_weights
 
@@ -143,7 +144,8 @@ def block_effects(train: Training, arm: Array, y: Array, block: Array) -> Array:
     some, shrinkage = slice(None, None, len(y) // BLOCK_ROWS + 1), np.zeros(len(size))
     for _ in range(STEPS):  # generalised least squares, by taking away part of each block's mean
         own = table[some] - ((1 - np.sqrt(1 - shrinkage))[:, None] * means)[block[some]]
-        ridge = RidgeCV(np.logspace(-2, 4, 7)).fit(own[:, 1:], own[:, 0], weight[some])
+        with keeping_warning_filters():
+            ridge = RidgeCV(np.logspace(-2, 4, 7)).fit(own[:, 1:], own[:, 0], weight[some])
         residual = table @ np.r_[1, -ridge.coef_]
         penalty = _penalty(replace(train, cluster=None), block, weight * residual, weight)
         shrinkage = size / (size + penalty)

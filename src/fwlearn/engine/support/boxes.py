@@ -12,6 +12,7 @@ from sklearn.tree import DecisionTreeClassifier
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.chunk import Chunk
+from fwlearn.core.threads import keeping_warning_filters
 from fwlearn.series.regions import Region, members
 
 # Even where the kind is only 60% as common as nearby, a box that should have held this many is
@@ -34,7 +35,8 @@ def empty_boxes(sample: Chunk, member: Array) -> list[Region]:
     model = DecisionTreeClassifier(
         criterion="entropy", min_samples_leaf=least, max_leaf_nodes=MOST_LEAVES, random_state=0
     )
-    tree = model.fit(np.transpose(ranks), member).tree_
+    with keeping_warning_filters():
+        tree = model.fit(np.transpose(ranks), member).tree_
     own, size = np.round(tree.value[:, 0, 1] * tree.n_node_samples), tree.n_node_samples
 
     def sparse(node: int, limits: Limits, around: int) -> Iterator[tuple[bool, Region]]:

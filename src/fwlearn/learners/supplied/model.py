@@ -11,6 +11,7 @@ from sklearn import config_context, get_config
 from sklearn.base import is_classifier
 
 from fwlearn.core.arrays import Array
+from fwlearn.core.threads import keeping_warning_filters
 from fwlearn.core.training import Predictor, Training
 from fwlearn.errors import DataError
 from fwlearn.learners.families import Link
@@ -57,7 +58,7 @@ class UserModel:
     def running(self, failure: str) -> Iterator[None]:
         """Around the user's code, whose errors may be of any class."""
         try:
-            with config_context(**self.config):
+            with config_context(**self.config), keeping_warning_filters():
                 yield
         except DataError:
             raise
