@@ -94,9 +94,7 @@ def _add(name: str, text: str, parameters: Sequence[Parameter], action: str, *fi
 
 def _version(asked: bool) -> None:
     if asked:
-        from fwlearn.cli.output import show
-
-        show(f"fwlearn {fwlearn.__version__}")
+        print(f"fwlearn {fwlearn.__version__}", flush=True)
         raise typer.Exit
 
 
@@ -155,8 +153,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         if stop.code == 130:  # Ctrl-C: a learner in another thread must not hold up the exit
             print("Interrupted.", file=sys.stderr, flush=True)
             os._exit(130)
-        if isinstance(stop.__context__, BrokenPipeError) and "--help" in (arguments or sys.argv):
-            return  # Typer prints the help itself, and takes a closed pipe for a fault
+        only_prints = {"--help", "--version"}.intersection(arguments or sys.argv)
+        if only_prints and isinstance(stop.__context__, BrokenPipeError):
+            return  # Typer takes a closed pipe for a fault
         raise
     except fwlearn.DataError as error:
         _fail(str(error), 2)
