@@ -19,10 +19,12 @@ import fwlearn as fw
 from fwlearn.core.safeguards import EVERY_SAFEGUARD, Safeguard
 from fwlearn.learners.default import model
 
-# The field's studies have no models of the user's, quantiles, integer codes or learned bases.
+# The field's studies have no models of the user's, quantiles, proxies, integer codes or learned
+# bases.
 ELSEWHERE = {
     Safeguard.RECALIBRATION,
     Safeguard.SPARSITY,
+    Safeguard.EXTRAPOLATION,
     Safeguard.GUESSED_LABELS,
     Safeguard.LEARNED_MODELS,
 }

@@ -14,6 +14,7 @@ class Safeguard(StrEnum):
     GUESSED_LABELS = "numbers read as labels"
     ONE_ARMED_LEVELS = "levels left out"
     UNSUPPORTED = "unsupported regions"
+    EXTRAPOLATION = "extrapolation allowance"
     WEAK_IDENTIFICATION = "weak identification"
     PRECISION_WEIGHTS = "precision weights"
     RANGE = "range restriction"

@@ -14,6 +14,10 @@ Target = Literal["mean", "difference", "ratio", "odds ratio", "other"]
 
 
 class Interpolation(Protocol):
+    @property
+    def doses(self) -> Array:
+        """The doses of the grid, in order."""
+
     def weights(self, dose: Array) -> Array:
         """(n, G): what each dose of a grid contributes at these doses."""
 
@@ -78,6 +82,7 @@ class Standardisation(Rowwise):
     values (n, G): each row's fitted outcome at every dose of the grid.
     weight (n,): what makes the rows at a dose stand for all rows.
     modifiers (n, m): the mean is over the rows that share these.
+    from_proxies: whether `values` stand in for a hidden confounder, which may rule doses out.
     """
 
     grid: Interpolation
@@ -85,6 +90,7 @@ class Standardisation(Rowwise):
     dose: Array
     weight: Array
     modifiers: Array
+    from_proxies: bool = False
 
 
 @dataclass(frozen=True)

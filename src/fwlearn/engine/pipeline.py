@@ -75,7 +75,9 @@ def _fit(
         comparison.report(findings)
     scores = score_rows(prepared, fitted, workers, findings)
     first_stage = tuple(findings.adjustments)
-    information = weigh_information(scores.parts, scores.sample, prepared.plan, findings)
+    information = weigh_information(
+        scores.parts, scores.sample, prepared.plan, findings, scores.dose_overlap
+    )
     average = fit_average(information, scores.generated, study.repeats, findings)
     marginal = marginal_of(information, average, study.repeats, findings)
     shape = fit_curve(information, scores.generated, prepared, fitted, average[0], findings)
@@ -106,6 +108,7 @@ def _fit(
         baseline=scores.baseline,
         group_counts=_group_counts(prepared, shape.support.grid),
         events=events,
+        extrapolation=information.dose_overlap.extrapolation if information.dose_overlap else None,
     )
     rows = _kept_rows(prepared, fitted, scores, information, shape, findings, first_stage)
     return result, rows, partial(_sources, marginal | {"average": average}, shape)

@@ -259,3 +259,13 @@ def fitted_by(bridge: Bridge) -> str:
     if isinstance(bridge, KernelBridge):
         return ", fitted by minimax kernel learning (Ghassami and colleagues 2022)"
     return ", fitted by two-stage least squares on a sieve"
+
+
+def fitted_on_proxies(bridge: Bridge) -> str:
+    """Say how the bridges were fitted, and on what scale the proxies entered them."""
+    if bridge._plain:
+        return fitted_by(bridge)
+    return (
+        f"{fitted_by(bridge)}, with each proxy on a scale estimated from its ranks (after Box and "
+        "Cox 1964)"
+    )

@@ -50,9 +50,12 @@ class DoseResponse(BuiltIn):
         )
 
 
-def dose_score(rows: Rows, grid: DoseGrid, fitted: Array, weight: Array) -> Score:
+def dose_score(
+    rows: Rows, grid: DoseGrid, fitted: Array, weight: Array, from_proxies: bool = False
+) -> Score:
     """Everyone's mean fitted outcome at this row's dose, plus its own weighted residual."""
-    everyone = Standardisation(grid, rows[AT_DOSES], rows["a"], weight, rows.x[:, rows.modifiers])
+    modifiers = rows.x[:, rows.modifiers]
+    everyone = Standardisation(grid, rows[AT_DOSES], rows["a"], weight, modifiers, from_proxies)
     ones = np.ones(len(rows))
     return Score.of(
         everyone, rows["y"], Arm(f"any {rows.name('a')}", ones, fitted, ones, weight), target="mean"

@@ -9,7 +9,14 @@ import numpy as np
 from fwlearn.core.rows import Role, Rows
 from fwlearn.core.score import Score
 from fwlearn.core.wording import Wording
-from fwlearn.estimands.base import BuiltIn, arm_phrases, contrast, fitted_by, is_risk, worded
+from fwlearn.estimands.base import (
+    BuiltIn,
+    arm_phrases,
+    contrast,
+    fitted_on_proxies,
+    is_risk,
+    worded,
+)
 from fwlearn.learners.bridges.solvers import Bridge, KernelBridge
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.probabilities import Propensity, compared_arms
@@ -96,5 +103,5 @@ class ProximalCATE(BuiltIn):
             measure=f"{'risk' if risk else 'mean'} of {outcome}",
             percent=risk,
             method="proximal outcome and treatment bridges (Cui and colleagues 2024)"
-            + fitted_by(self.bridge),
+            + fitted_on_proxies(self.bridge),
         )

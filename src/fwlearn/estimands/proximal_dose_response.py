@@ -9,7 +9,7 @@ import numpy as np
 from fwlearn.core.rows import Role, Rows
 from fwlearn.core.score import Score
 from fwlearn.core.wording import Wording
-from fwlearn.estimands.base import BuiltIn, Guesses, fitted_by, worded
+from fwlearn.estimands.base import BuiltIn, Guesses, fitted_on_proxies, worded
 from fwlearn.estimands.dose_response import dose_score, dose_wording
 from fwlearn.estimands.proximal_cate import PROXIMAL, proxy_roles
 from fwlearn.learners.bridges.solvers import Bridge, KernelBridge
@@ -40,7 +40,8 @@ class ProximalDoseResponse(BuiltIn):
 
     def _score(self, rows: Rows) -> Score:
         grid = rows.settled["bridges"]
-        return dose_score(rows, grid, rows["outcome_bridge"], rows["treatment_bridge"])
+        fitted, weight = rows["outcome_bridge"], rows["treatment_bridge"]
+        return dose_score(rows, grid, fitted, weight, from_proxies=True)
 
     def _guesses(self, rows: Rows) -> Guesses:
         correction = (rows["treatment_bridge"] / rows["dose_weight"] - 1) * (
@@ -55,6 +56,6 @@ class ProximalDoseResponse(BuiltIn):
     def _wording(self, rows: Rows) -> Wording:
         method = (
             "proximal bridges (Miao, Geng and Tchetgen Tchetgen 2018) in the dose-response score "
-            f"of Kennedy and colleagues (2017){fitted_by(self.bridge)}"
+            f"of Kennedy and colleagues (2017){fitted_on_proxies(self.bridge)}"
         )
         return dose_wording(rows, worded(PROXIMAL, rows), method)

@@ -8,7 +8,7 @@ import numpy as np
 from fwlearn.core.rows import Role, Rows, observed
 from fwlearn.core.score import Arm, Score
 from fwlearn.core.wording import Wording
-from fwlearn.estimands.base import BuiltIn, fitted_by, worded
+from fwlearn.estimands.base import BuiltIn, fitted_on_proxies, worded
 from fwlearn.learners.bridges.solvers import Bridge, KernelBridge
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.probabilities import Probability
@@ -67,5 +67,5 @@ class ShadowVariable(BuiltIn):
             f"Mean of {outcome}",
             worded(ASSUMPTIONS, rows),
             method="bridge functions of a shadow variable (Li, Miao and Tchetgen Tchetgen 2023)"
-            + fitted_by(self.bridge),
+            + fitted_on_proxies(self.bridge),
         )

@@ -27,6 +27,13 @@ SCORES = np.linspace(-5, 5, 161)  # the normal scores of three million rows
 MIXED_ROWS = 4_000  # enough for the marginal density to about 2%
 
 
+def mid_ranks(column: Array, weight: Array) -> tuple[Array, Array]:
+    """Give the distinct values, and the share of the weight below each plus half that at it."""
+    values, index = np.unique(column, return_inverse=True)
+    mass = np.bincount(index, weight) / weight.sum()
+    return values, np.cumsum(mass) - mass / 2
+
+
 @dataclass(frozen=True)
 class NormalScores:
     doses: Array
@@ -34,9 +41,8 @@ class NormalScores:
 
     @classmethod
     def of(cls, dose: Array, weight: Array) -> Self:
-        doses, index = np.unique(dose, return_inverse=True)
-        mass = np.bincount(index, weight) / weight.sum()
-        scores = special.ndtri(np.cumsum(mass) - mass / 2)
+        doses, ranks = mid_ranks(dose, weight)
+        scores = special.ndtri(ranks)
         keep = np.unique(np.searchsorted(scores, np.linspace(scores[0], scores[-1], 41)[:-1]))
         keep = np.union1d(keep, [len(doses) - 1])
         return cls(doses[keep], scores[keep])

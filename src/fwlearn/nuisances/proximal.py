@@ -7,7 +7,7 @@ partialled proxies, and this part is never penalised.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -16,7 +16,6 @@ from fwlearn.core.findings import CLIPPED, Findings
 from fwlearn.core.numeric import Numeric
 from fwlearn.core.rows import Rows
 from fwlearn.core.training import Predictor
-from fwlearn.errors import WeakIdentificationWarning
 from fwlearn.learners.bridges.moments import Arguments, Equation
 from fwlearn.learners.bridges.solvers import Bridge, KernelBridge
 from fwlearn.learners.bridges.varying import SolvedBridge, solve_bridge
@@ -27,7 +26,9 @@ from fwlearn.nuisances.base import Fitted, Nuisance
 from fwlearn.nuisances.doses import OnDoseGrid, assess_support, fit_dose_weight
 from fwlearn.nuisances.moment_error import assess_moments, moment_outputs
 from fwlearn.nuisances.probabilities import signed_weight
-from fwlearn.nuisances.proxies import Partialled, assess_proxies, modifier_columns
+from fwlearn.nuisances.proxies import Partialled, modifier_columns
+from fwlearn.nuisances.proxy_scale import cubic, on_proxy_scales
+from fwlearn.nuisances.proxy_strength import TREATMENT_RESIDUAL, assess_proxies
 
 BY_TREATMENT_F = 40.0  # the F at which the proxy's product with it counts half; judgement
 PROXY_PRODUCT = "_product of the proxies"
@@ -49,6 +50,7 @@ class Setting:
     outcome: Predictor
     z: Partialled
     w: Partialled
+    treatment: Literal["arm", "dose"]
 
     @classmethod
     def of(cls, train: Rows, bridge: Bridge, model: Any, continuous: bool) -> Self:
@@ -61,7 +63,16 @@ class Setting:
         unaided = plain and model is None
         outcome = constant(0.0) if unaided else learn(model, inputs, train["y"], focus=True)
         z, w = (Partialled.of(train, key, inputs, plain, focus=True) for key in ("z", "w"))
-        return cls(plain, not unaided, Numeric.of(train.x, train.columns), scaled, outcome, z, w)
+        return cls(
+            plain=plain,
+            aided=not unaided,
+            covariates=Numeric.of(train.x, train.columns),
+            scaled=scaled,
+            outcome=outcome,
+            z=z,
+            w=w,
+            treatment="dose" if continuous else "arm",
+        )
 
     def side(self, context: Array, a: Array, proxy: Array, times: Array | None = None) -> Arguments:
         """Linear in the treatment and in the proxy, or in the proxy `times` something.
@@ -74,7 +85,7 @@ class Setting:
         last = context if self.plain else proxy * a[:, None]
         linear = np.column_stack([np.ones(len(proxy)), a, proxy * factor, last * factor])
         optional = () if self.plain else (BY_TREATMENT_F,) * proxy.shape[1]
-        return Arguments(linear, np.column_stack([a, proxy]), context, optional)
+        return Arguments(linear, np.column_stack([a, proxy]), context, optional, self.treatment)
 
     def outcome_bridge(self, train: Rows, bridge: Bridge) -> SolvedBridge:
         """E[Y - h(W, A, X) | Z, A, X] = 0."""
@@ -107,15 +118,28 @@ class Setting:
         x = _inputs(rows, rows["a"] == 1)
         return {PROXY_PRODUCT: (rows["a"] >= 0) * self.z(rows, x)[:, 0] * self.w(rows, x)[:, 0]}
 
-    def hidden(self, rows: Rows, h: SolvedBridge, q: SolvedBridge) -> dict[str, Array]:
+    def hidden(
+        self, rows: Rows, h: SolvedBridge, q: SolvedBridge, treatment_residual: Array
+    ) -> dict[str, Array]:
+        """Give what the diagnostics need. The residual is net of the covariates."""
         x = _inputs(rows, rows["a"])
         return {
+            TREATMENT_RESIDUAL: treatment_residual,
+            **self.w.before_partialling(rows),
             **self.z.for_diagnosis(rows, x),
             **self.w.for_diagnosis(rows, x),
             **({"_start": self.outcome(x)} if self.aided else {}),
             **moment_outputs("outcome_bridge", h, len(rows)),
             **moment_outputs("treatment_bridge", q, len(rows)),
         }
+
+
+def _fit_bridges(solve: Callable[[Rows], Fitted], train: Rows, bridge: Bridge) -> Fitted:
+    """Solve with the proxies on their estimated scales, unless the bridge is the textbook's."""
+    if bridge._plain:
+        return solve(train)
+    treatment = NormalScores.of(train["a"], train.weight)(train["a"])
+    return on_proxy_scales(solve, train, ("z", "w"), cubic(treatment))
 
 
 def _assess(rows: Rows, fitted: Array, findings: Findings) -> None:
@@ -126,16 +150,8 @@ def _assess(rows: Rows, fitted: Array, findings: Findings) -> None:
     groups = {"": rows}
     if rows.is_binary("a"):
         groups = {f" with {rows.arm('a', k)}": rows.take(rows["a"] == k) for k in (0, 1)}
-    assess_proxies(groups, ("z", "w"), findings, "proxies")
+    assess_proxies(groups, ("z", "w"), findings, "proxies", all_rows=rows)
     assess_moments(["outcome_bridge", "treatment_bridge"], rows, findings)
-    counts = [int(np.any(rows[f"_net {key}"], axis=0).sum()) for key in ("z", "w")]
-    if counts[0] < counts[1]:
-        findings.warn(
-            WeakIdentificationWarning,
-            f"The {counts[1]} columns of outcome proxies ({rows.name('w')}) outnumber the "
-            f"{counts[0]} of treatment proxies ({rows.name('z')}), which can then account for at "
-            f"most {counts[0]} hidden confounder(s). If there are more, add treatment proxies.",
-        )
 
 
 @dataclass(frozen=True)
@@ -147,6 +163,9 @@ class ArmBridges(Nuisance):
     stage = 1  # it starts from the propensity
 
     def fit(self, name: str, train: Rows) -> Fitted:
+        return _fit_bridges(self._solve, train, self.bridge)
+
+    def _solve(self, train: Rows) -> Fitted:
         compared = train.take(train["a"] >= 0)
         setting = Setting.of(compared, self.bridge, self.model, continuous=False)
         h, plain = setting.outcome_bridge(compared, self.bridge), setting.plain
@@ -176,11 +195,12 @@ class ArmBridges(Nuisance):
 
         def predict(rows: Rows) -> dict[str, Array]:
             (weight, side), bridges = start(rows), setting.at_each(h, rows, ARMS)
+            treated_share = rows["propensity"] / (rows["propensity"] + rows["control_propensity"])
             return {
                 "outcome_bridge_0": bridges[:, 0],
                 "outcome_bridge_1": bridges[:, 1],
                 "treatment_bridge": np.where(rows["a"] == 1, 1, -1) * weight * q(side),
-                **setting.hidden(rows, h, q),
+                **setting.hidden(rows, h, q, rows["a"] - treated_share),
                 **setting.product(rows),
             }
 
@@ -204,6 +224,9 @@ class DoseBridges(OnDoseGrid):
         return [model for model in (self.model, self.treatment_model) if model is not None]
 
     def fit(self, name: str, train: Rows) -> Fitted:
+        return _fit_bridges(self._solve, train, self.bridge)
+
+    def _solve(self, train: Rows) -> Fitted:
         grid = self.grid
         assert grid is not None
         setting = Setting.of(train, self.bridge, self.model, continuous=True)
@@ -211,20 +234,28 @@ class DoseBridges(OnDoseGrid):
         dose_weight = fit_dose_weight(self.treatment_model, train, smooth=not self.models())
         expected = learn(None, train.training(), setting.scaled(train["a"]), trees=False)
 
+        def surprise(rows: Rows) -> Array:
+            return setting.scaled(rows["a"]) - expected(rows.x)
+
         def unknown(rows: Rows) -> Arguments:
             a, context = rows["a"], setting.covariates(rows.x)
-            surprise = setting.scaled(a) - expected(rows.x)
-            return setting.side(context, a, setting.z(rows, _inputs(rows, a)), surprise)
+            side = setting.side(context, a, setting.z(rows, _inputs(rows, a)), surprise(rows))
+            return side.without_optional()
 
         context = setting.covariates(train.x)
 
         def tests(a: Array) -> Arguments:
-            return setting.side(context, a, setting.w(train, _inputs(train, a)), setting.scaled(a))
+            side = setting.side(context, a, setting.w(train, _inputs(train, a)), setting.scaled(a))
+            return side.without_optional()
 
         # E[q k(W, A, X)] is the mean of k with the doses shuffled, which needs no density.
         elsewhere = [(-np.ones(len(train)) / SHUFFLES, tests(a)) for a in _shuffled_doses(train)]
         weight, zeros = dose_weight(train)[0], np.zeros(len(train))
-        equation = Equation(unknown(train), tests(train["a"]), weight, zeros, elsewhere)
+        # The farthest doses rule the linear conditions, and meeting those exactly would make the
+        # weights noisy at every dose. So they get no emphasis, and no products with the dose.
+        equation = Equation(
+            unknown(train), tests(train["a"]), weight, zeros, elsewhere, linear_emphasis=0.0
+        )
         q = setting.solve(self.bridge, equation, train, partner=h)
 
         def predict(rows: Rows) -> dict[str, Array]:
@@ -235,13 +266,16 @@ class DoseBridges(OnDoseGrid):
                 "treatment_bridge": bridge,
                 "dose_weight": weight,
                 CLIPPED + "dose_weight": clipped,
-                **setting.hidden(rows, h, q),
+                **setting.hidden(rows, h, q, surprise(rows)),
             }
 
         return predict
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         assess_support(rows, rows["dose_weight"], findings)
+        weight = rows.weight * rows["treatment_bridge"]
+        effective_size = weight.sum() ** 2 / (weight @ weight)
+        findings.figure("effective_sample_size", "treatment bridge", effective_size)
         _assess(rows, rows["outcome_bridge"], findings)
 
 

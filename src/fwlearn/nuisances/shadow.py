@@ -14,7 +14,9 @@ from fwlearn.learners.bridges.solvers import Bridge, KernelBridge
 from fwlearn.learners.bridges.varying import solve_bridge
 from fwlearn.nuisances.base import Fitted, Nuisance
 from fwlearn.nuisances.moment_error import assess_moments, moment_outputs
-from fwlearn.nuisances.proxies import Partialled, assess_proxies, modifier_columns
+from fwlearn.nuisances.proxies import Partialled, modifier_columns
+from fwlearn.nuisances.proxy_scale import on_proxy_scales
+from fwlearn.nuisances.proxy_strength import assess_proxies
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,11 @@ class ShadowBridges(Nuisance):
         return self
 
     def fit(self, name: str, train: Rows) -> Fitted:
+        if self.bridge._plain:
+            return self._solve(train)
+        return on_proxy_scales(self._solve, train, ("w",), train["y"][:, None])
+
+    def _solve(self, train: Rows) -> Fitted:
         responders, plain = train.take(observed(train)), self.bridge._plain
         covariates = Numeric.of(train.x, train.columns)
         y, w = (

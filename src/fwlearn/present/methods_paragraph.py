@@ -11,7 +11,7 @@ from fwlearn.store.records import Result
 
 MOST_NAMED = 25  # covariates; a longer list belongs in a table
 SIZE_RULES = {
-    "average": ", averaged over numbers of terms by their leave-one-out error",
+    "average": ", averaged over numbers of terms by their estimated prediction error",
     "loo": ", with the number of terms chosen by leave-one-out cross-validation",
     "split": ", with the number of terms chosen by repeated sample splitting",
 }

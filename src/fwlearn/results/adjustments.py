@@ -62,11 +62,15 @@ def _of_curve(result: Result, curve: Estimates | None) -> Iterator[tuple[Safegua
     grid = result.support.grid
     weights = result.curve.members[0].smooth.precision(grid)
     if weights.max() > NOTICEABLE * weights.min():
-        yield (
-            Safeguard.PRECISION_WEIGHTS,
+        effect = (
             "The regression was weighted by the inverse of the estimated variance, with weights "
-            f"from {_span(weights, '.2g')}.",
+            f"from {_span(weights, '.2g')}"
         )
+        if result.curve.members[0].smooth.offset:
+            effect += ", and benchmarked to the scores' mean (Wang, Fuller and Qu 2008)"
+        yield Safeguard.PRECISION_WEIGHTS, effect + "."
+    if result.extrapolation:  # that allowance has a record of its own
+        curve = table_at(replace(result, extrapolation=None), grid).estimates
     ratios = _ratios(curve.std_error, table_at(result, grid, "sandwich").estimates.std_error)
     if ratios.max() > NOTICEABLE:
         yield (

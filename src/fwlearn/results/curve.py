@@ -139,6 +139,8 @@ def table_at(
             for s in result.splits
         ]
         extra += np.var(curves, axis=0, ddof=1) / len(curves)
+    if result.extrapolation and variance == "bias-aware":
+        extra += result.extrapolation.variance(x, versus, slope_in)
     found = result.curve.estimates(inputs, variance, slope_in, reference, known)
     error = np.where(known, np.sqrt(found.std_error**2 + extra), np.inf)
     if slope_in is not None:

@@ -2,8 +2,8 @@
 
 Every spline of the ladder is a cubic on each cell of the union of the knots. So the sums of
 w u^k, w y u^k and w y^2 within each cell, with u the position in it, give every Gram matrix and
-every residual sum. Leave-one-out then takes the cell's mean leverage for each row's own; rows in
-cells where leverage is not small are still left out exactly.
+every residual sum. A size's risk then takes the cell's mean leverage for each row's own; rows in
+cells where leverage is not small are still scored exactly.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,7 +22,7 @@ from fwlearn.series.solve import Solved
 
 FEWEST_ROWS = 8_000  # below this, the dense pass is about as quick
 BUCKETS = 8_192  # speed only: far more than the cells, so few buckets hold an edge
-SMALL_LEVERAGE = 0.02  # a row's leave-out error is then within about 4% of exact
+SMALL_LEVERAGE = 0.02  # a row's risk is then within about 4% of exact
 _NODES = np.array([0.0, 0.25, 0.75, 1.0])
 _TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True))
 _HANKEL = np.add.outer(np.arange(4), np.arange(4))
@@ -107,7 +107,7 @@ class CellSums:
         products = self.products - shift * plain
         return replace(self, center=float(self.center + shift), products=products, squares=squares)
 
-    def _at_nodes(self, features: Features) -> Array:
+    def _at_nodes(self, features: Callable[[Array], Array]) -> Array:
         points = self.edges[:-1, None] + np.diff(self.edges)[:, None] * _NODES
         return features(points.reshape(-1, 1)).reshape(len(points), 4, -1)
 
@@ -118,21 +118,34 @@ class CellSums:
         moments = flat.T @ np.column_stack([self.products.ravel(), self.powers[:, 0].ravel()])
         return Solved.of(features, self.center, gram, moments)
 
-    def leave_one_out(self, fit: Solved, shrink: bool) -> tuple[Array, Array]:
-        """Each cell's weighted sum of squared errors, and whether its leverage is too large.
+    def risks(self, fit: Solved) -> tuple[Array, Array]:
+        """Give each cell's weighted risk, and whether its leverage is too large to trust that.
 
-        A row's error is (1 - h) e + h (2 - h) y with shrinkage, and e / (1 - h) without.
+        A row with the residual e and the leverage h has the risk e^2 (1 + h) / (1 - h).
         """
         nodes = self._at_nodes(fit.features) @ fit.root
         cubics, mass = _TO_POWERS @ nodes, self.powers[:, 0, 0]
         mean = np.einsum("cij,cij->c", cubics, self.powers @ cubics) / np.where(mass > 0, mass, 1)
-        h = np.minimum(self.typical * mean, SMALL_LEVERAGE)
+        leverage = np.minimum(self.typical * mean, SMALL_LEVERAGE)
         curve = cubics @ fit.coef
-        ey = self.squares - np.einsum("ci,ci->c", curve, self.products)
-        ee = 2 * ey - self.squares + np.einsum("ci,cij,cj->c", curve, self.powers, curve)
-        on_e, on_y = (1 - h, h * (2 - h)) if shrink else (1 / (1 - h), 0 * h)
-        errors = on_e**2 * np.maximum(ee, 0) + 2 * on_e * on_y * ey + on_y**2 * self.squares
-        return errors, self.typical * (nodes**2).sum(axis=2).max(axis=1) > SMALL_LEVERAGE
+        residual_squares = (
+            self.squares
+            - 2 * np.einsum("ci,ci->c", curve, self.products)
+            + np.einsum("ci,cij,cj->c", curve, self.powers, curve)
+        )
+        risks = np.maximum(residual_squares, 0) * (1 + leverage) / (1 - leverage)
+        return risks, self.typical * (nodes**2).sum(axis=2).max(axis=1) > SMALL_LEVERAGE
+
+    def unweighted_sums(self, fit: Solved, precision: Precision) -> Array:
+        """Sum the fit's residuals, and the variances 1 / precision, without precision weights.
+
+        Within a cell, the variance is as good as a cubic, so the weighted sums give both.
+        """
+        variance = self._at_nodes(lambda x: 1 / precision(x))[:, :, 0] @ _TO_POWERS.T
+        curve = _TO_POWERS @ self._at_nodes(fit.features) @ fit.root @ fit.coef[:, None]
+        residuals = self.products - (self.powers @ curve)[:, :, 0]
+        variances = np.einsum("ci,cij,cj->", variance, self.powers, variance)
+        return np.array([np.sum(variance * residuals), variances])
 
     def rows_in(self, chunk: Chunk, cells: Array) -> Chunk:
         x, inside = chunk.x[:, 0], np.zeros(len(chunk), bool)

@@ -12,6 +12,7 @@ from fwlearn.errors import DataError
 from fwlearn.series.bases import Basis, RandomFeatures
 from fwlearn.series.features import Constant, Features, Spiked, Surface, Transformed, as_table
 from fwlearn.series.overview import Margin, Overview
+from fwlearn.series.solve import NO_PARENT
 
 # Every small size, then steps of about 1.3.
 SIZES = (1, 2, 3, 4, 5, 6, 8, 10, 13, 17, 22, 29, 38, 50)
@@ -29,12 +30,16 @@ LEAST_WIDER = 4
 
 @dataclass(frozen=True)
 class Ladder:
-    """The first `choices` rungs may give the estimate. The two `wider[k]` give k's interval."""
+    """The first `choices` rungs may give the estimate. The two `wider[k]` give k's interval.
+
+    parents: for each choice, the largest earlier choice that is no larger in any respect.
+    """
 
     rungs: list[Features]
     choices: int
     wider: list[tuple[int, int]]
     label: str
+    parents: tuple[int, ...] = (NO_PARENT,)
 
 
 class Builder:
@@ -152,7 +157,17 @@ def build_ladder(
         shape = ", shared and for each group"
     if any(map(len, builder.spikes.values())):
         shape += ", with a value of its own where many rows share one"
-    return Ladder([builder.surface(*key) for key in keys], choices, wider, basis.label + shape)
+    rungs = [builder.surface(*key) for key in keys]
+    return Ladder(rungs, choices, wider, basis.label + shape, _parents(keys[:choices]))
+
+
+def _parents(keys: list[tuple[int, int]]) -> tuple[int, ...]:
+    """Find each rung's parent. The keys (size, tensor) come in increasing order."""
+    parents = []
+    for position, (_, tensor) in enumerate(keys):
+        smaller = [k for k in range(position) if keys[k][1] <= tensor]
+        parents.append(smaller[-1] if smaller else NO_PARENT)
+    return tuple(parents)
 
 
 def _above(sizes: tuple[int, ...], size: int) -> int:

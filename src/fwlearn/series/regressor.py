@@ -24,9 +24,12 @@ class FWRegressor(RegressorMixin, BaseEstimator):
     basis : "auto", "natural", "bspline", "polynomial", "fourier", "wavelet", "partition" or
         "random"; an object from `fwlearn.bases`; or a scikit-learn transformer, whose columns
         are used as they come.
-    size : "average" weighs all sizes by their leave-one-out error, "loo" takes the best one, and
-        "split" is the paper's Algorithm 1. A number fixes the functions for each column.
-    center : Shrink toward the weighted mean of y rather than toward zero.
+    size : "average" weighs all sizes by their estimated prediction error, "loo" takes the one with
+        the least leave-one-out error, and "split" is the paper's Algorithm 1. A number fixes the
+        functions for each column.
+    center : Shrink toward the weighted mean of y rather than toward zero. Unless the size is
+        fixed, that is only the smallest size's target, and each other is shrunk toward the size
+        below it.
     shrink : If false, this is least squares.
     reweight : Weight rows by a smooth estimate of 1 / Var(y | x).
     random_state : Seeds the split rule and random features.

@@ -1,4 +1,10 @@
-"""Weigh the sizes of a ladder by their leave-out errors."""
+"""Weigh the sizes of a ladder by their estimated risks.
+
+A size's risk is Mallows's criterion, in the form that allows for uneven noise (Liu and Okui 2013):
+its residual sum of squares, plus twice the noise that it has fitted. It judges a size at the rows
+that were seen. Leave-out errors would instead judge how it extrapolates to the few farthest rows,
+and along a long tail those would outvote all the others.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +17,7 @@ from fwlearn.core.parts import Parts, total_by_block
 from fwlearn.series.cells import FEWEST_ROWS, CellSums
 from fwlearn.series.overview import Overview
 from fwlearn.series.precision import Precision
-from fwlearn.series.solve import Solved, left_out_predictions, whitened_each
+from fwlearn.series.solve import Solved, leave_out, whitened_each
 
 TEMPERATURE = 3.5  # 2 would be Akaike's weights; set on benchmarks/accuracy.py
 # Each further function makes a size exp(-decay) times as likely. The interval's prior is the
@@ -29,65 +35,61 @@ class Sizing:
     parts: Parts[Chunk]
     precision: Precision
     total: float
-    center: bool
-    shrink: bool
-    rule: str
 
     def weights(
         self, fits: Sequence[Solved], overview: Overview, sums: CellSums | None
     ) -> list[Array]:
-        """For the estimate, and for its interval."""
+        """Give each size's share in the estimate, and its share in the interval."""
         sums = None if overview.sample.clustered else sums
         negligible = NEGLIGIBLE_SHARES[len(overview.low) > 1]
-        if sums is None and overview.rows >= FEWEST_ROWS and self.center:
-            errors, noise = self._contenders(fits, negligible)
+        if sums is None and overview.rows >= FEWEST_ROWS:
+            risks, noise = self._contenders(fits, negligible)
         else:
-            errors, noise = _at_best(self._scores(fits, sums))
+            risks, noise = _at_best(self._scores(fits, sums))
         sizes = np.array([fit.size for fit in fits])
-        return [
-            _size_weights(errors, noise, -d * sizes, self.rule, negligible) for d in PRIOR_DECAYS
-        ]
+        return [_size_weights(risks, noise, -decay * sizes, negligible) for decay in PRIOR_DECAYS]
 
     def _scores(self, fits: Sequence[Solved], sums: CellSums | None = None) -> Array:
-        """(sizes, 2): each leave-out sum of squares, and what a useless function adds to it."""
+        """Score each size in a row of three numbers, which `_score` describes."""
 
         def exact(block: Chunk) -> Array:
-            weight, scores = block.weight * self.precision(block.x), []
-            for fit, whitened in zip(fits, whitened_each(fits, block.x), strict=True):
-                prediction, _ = left_out_predictions(
-                    block, fit, whitened, weight, self.total if self.center else None, self.shrink
-                )
-                error = block.y - prediction
-                if block.clustered:
-                    noise = _cluster_noise(
-                        block, fit, whitened * (weight * error)[:, None], self.total
-                    )
-                else:
-                    noise = (weight**2 / block.counts) @ error**2 / self.total
-                scores.append((weight @ error**2, noise))
-            return np.array(scores)
+            weight = block.weight * self.precision(block.x)
+            each = zip(fits, whitened_each(fits, block.x), strict=True)
+            return np.array([self._score(block, weight, fit, whitened) for fit, whitened in each])
 
         if sums is None:
-            table = total_by_block(self.parts, exact)
-        else:
-            errors, large = map(
-                np.array, zip(*(sums.leave_one_out(f, self.shrink) for f in fits), strict=True)
-            )
-            hard = large.sum(axis=0) > 0
-            table = (
-                errors[:, ~hard]
-                @ np.column_stack([np.ones(len(hard)), sums.typical / self.total])[~hard]
-            )
-            if hard.any():
-                table += total_by_block(
-                    self.parts.map(lambda chunk: sums.rows_in(chunk, hard)), exact
-                )
+            return total_by_block(self.parts, exact)
+        risks, large = map(np.array, zip(*map(sums.risks, fits), strict=True))
+        hard = large.sum(axis=0) > 0
+        easy = risks[:, ~hard]
+        noise = easy @ sums.typical[~hard] / self.total
+        table = np.column_stack([easy.sum(axis=1), noise, np.zeros(len(fits))])
+        if hard.any():
+            table += total_by_block(self.parts.map(lambda chunk: sums.rows_in(chunk, hard)), exact)
         return table
 
-    def _contenders(self, fits: Sequence[Solved], negligible: float) -> tuple[Array, float]:
-        """Leaving out costs a pass for each size, so only those with a hope get one.
+    def _score(self, block: Chunk, weight: Array, fit: Solved, whitened: Array) -> list[float]:
+        """Give these rows' part of a size's risk, of the noise that one function fits, and of the
+        number of functions that rest on a single unit, whose noise no residual can show."""
+        residual = block.y - fit.center - whitened @ fit.coef
+        left_out, kept = leave_out(block, whitened, weight, residual[:, None])
+        left_out = left_out[:, 0]
+        risks = weight * residual * (2 * left_out - residual)
+        row_weight = weight / block.counts
+        alone = kept == 0
+        unseen_functions = row_weight[alone] @ np.sum(whitened[alone] ** 2, axis=1)
+        if block.clustered:
+            scores = block.by_unit(whitened * (weight * residual)[:, None])
+            left_out_scores = block.by_unit(whitened * (weight * left_out)[:, None])
+            noise = _cluster_noise(scores, left_out_scores, fit, self.total)
+        else:
+            noise = row_weight @ risks / self.total
+        return [risks.sum(), noise, unseen_functions]
 
-        A size's leave-out error is its residual sum, which is free, plus about twice the noise for
+    def _contenders(self, fits: Sequence[Solved], negligible: float) -> tuple[Array, float]:
+        """Score only the sizes that have a hope, since each costs a pass.
+
+        A size's risk is its residual sum, which is free, plus about twice the noise for
         each function. A size is passed over if its share would be negligible even at a lower cost.
         """
 
@@ -98,8 +100,9 @@ class Sizing:
         whole, weighted = total_by_block(self.parts, squares)
         residual, sizes = np.array([(whole - fit.coef @ fit.coef, fit.size) for fit in fits]).T
         rough = weighted / self.total * max(residual.min(), 0) / (whole or 1)
-        decays = np.array(PRIOR_DECAYS)[:, None] * (self.rule != "loo")
-        table, scored = np.full((len(fits), 2), np.inf), np.zeros(len(fits), bool)
+        decays = np.array(PRIOR_DECAYS)[:, None]
+        table = np.tile([np.inf, 0.0, 0.0], (len(fits), 1))
+        scored = np.zeros(len(fits), bool)
         first = np.argmin(residual + rough * sizes * (2 + TEMPERATURE * decays), axis=1)
         wanted = np.isin(np.arange(len(fits)), [1, *first])
         while wanted.any():
@@ -107,39 +110,45 @@ class Sizing:
                 self._scores([fits[k] for k in np.flatnonzero(wanted).tolist()]),
                 scored | wanted,
             )
-            errors, noise = _at_best(table)
+            risks, noise = _at_best(table)
             prior = TEMPERATURE * noise * decays * sizes
             hoped = residual + min(rough, noise) * sizes * HOPED_COST
             reach = (
-                (errors + prior).min(axis=1, keepdims=True)
+                (risks + prior).min(axis=1, keepdims=True)
                 - np.log(negligible) * TEMPERATURE * noise
                 + 1e-9 * whole
             )
             wanted = ~scored & np.any(hoped + prior <= reach, axis=0)
-        return errors, noise
+        return risks, noise
 
 
 def _at_best(table: Array) -> tuple[Array, float]:
-    best = int(np.argmin(table[:, 0]))
+    """Give each size's whole risk, and the noise that one function fits at the best size."""
+    risks, noises, unseen_functions = table.T
     # The constant alone cannot tell what a further function would cost within clusters.
-    return table[:, 0], float(table[best or 1, 1])
+    noise = float(noises[np.argmin(risks + 2 * noises * unseen_functions) or 1])
+    return risks + 2 * noise * unseen_functions, noise
 
 
-def _cluster_noise(block: Chunk, fit: Solved, scores: Array, total: float) -> float:
-    """The mean variance of the coefficients other than the constant's, which all sizes share."""
-    scores = block.by_unit(scores)
-    beyond_constant = np.sum(scores**2) - np.sum((scores @ fit.ones) ** 2) / total
-    return float(beyond_constant / max(fit.size - 1, 1))
+def _cluster_noise(scores: Array, left_out_scores: Array, fit: Solved, total: float) -> float:
+    """Give the mean variance of the coefficients but the constant's, which all sizes share."""
+    of_constant = (scores @ fit.ones) @ (left_out_scores @ fit.ones) / total
+    return float((np.sum(scores * left_out_scores) - of_constant) / max(fit.size - 1, 1))
 
 
-def _size_weights(
-    errors: Array, noise: float, log_prior: Array, rule: str, negligible: float
-) -> Array:
-    # Sizes within rounding of the best are ties, and the smallest of them wins.
-    excess = np.maximum(errors - errors.min() * (1 + 1e-10), 0)
-    if rule == "loo" or not noise > 0:
-        return np.eye(len(errors))[np.argmin(excess)]
-    evidence = log_prior - excess / (TEMPERATURE * noise)
+def best_alone(errors: Array) -> Array:
+    """Give the best size all the weight. Of sizes that tie within rounding, the smallest wins."""
+    return np.eye(len(errors))[np.argmin(_excess(errors))]
+
+
+def _excess(errors: Array) -> Array:
+    return np.maximum(errors - errors.min() * (1 + 1e-10), 0)
+
+
+def _size_weights(risks: Array, noise: float, log_prior: Array, negligible: float) -> Array:
+    if not noise > 0:
+        return best_alone(risks)
+    evidence = log_prior - _excess(risks) / (TEMPERATURE * noise)
     shares = np.exp(evidence - evidence.max())
     shares[shares < negligible * shares.sum()] = 0
     return shares / shares.sum()

@@ -2,25 +2,32 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from fwlearn.core.arrays import BLOCK_ROWS, Array, symmetrised, uniform_hash
+from fwlearn.core.arrays import BLOCK_ROWS, Array, symmetrised
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.columns import Columns
 from fwlearn.core.parts import Parts, total_by_block
 from fwlearn.series.cells import FEWEST_ROWS, CellSums, cell_edges
 from fwlearn.series.features import Features, Surface
-from fwlearn.series.ladder import Ladder, build_ladder
+from fwlearn.series.ladder import build_ladder
 from fwlearn.series.overview import Overview, overview_of
 from fwlearn.series.precision import Precision, fit_precision
 from fwlearn.series.sizing import Sizing
-from fwlearn.series.solve import Solved, solve, whitened_each
+from fwlearn.series.solve import (
+    NO_PARENT,
+    Solved,
+    predict_each,
+    solve,
+    weighted_center,
+    whitened_each,
+)
+from fwlearn.series.validation import HALVINGS, Validation
 
 SIZE_RULES = ("average", "loo", "split")
 LARGE, ALIKE = 60, 0.85  # functions; interval fits that large and that near in size are merged
-HALVINGS = 5  # K of the paper's Algorithm 1
 
 
 @dataclass(frozen=True)
@@ -32,6 +39,7 @@ class Settings:
     reweight: bool
     seed: int
     spikes: bool = False  # whether a value that many rows share gets a function of its own
+    benchmark: bool = False  # whether the curve must average to the mean of y
 
 
 @dataclass(frozen=True)
@@ -40,6 +48,8 @@ class Smooth:
 
     shares: each fit's weight in the estimate.  chosen: the same sizes, fitted to all rows (they
     differ only under the paper's split rule).  wider: the larger sizes that give the interval.
+    parents: for each fit, the position of the smaller fit that it is shrunk toward, or NO_PARENT.
+    offset: over the precision, it is added to the estimate; see `_agreeing_with_mean`.
     """
 
     fits: tuple[Solved, ...]
@@ -49,16 +59,41 @@ class Smooth:
     precision: Precision
     shrink: bool
     label: str
+    parents: tuple[int, ...]
+    offset: float = 0.0
 
     def predict(self, x: Array) -> Array:
+        needed = self.only(self.with_ancestors(self.shares > 0))
         result = np.zeros(len(x))
         for start in range(0, len(x), BLOCK_ROWS):
             rows = slice(start, start + BLOCK_ROWS)
             weight = self.precision(x[rows])
-            for fit, share in zip(self.fits, self.shares, strict=True):
-                if share:
-                    result[rows] += share * fit.predict(x[rows], weight, self.shrink)
+            each = predict_each(needed.fits, needed.parents, x[rows], weight, self.shrink)
+            for share, prediction in zip(needed.shares, each, strict=True):
+                result[rows] += share * prediction
+            result[rows] += self.offset / weight
         return result
+
+    def with_ancestors(self, marked: Array) -> Array:
+        """Mark also every fit that a marked one is shrunk toward, directly or not."""
+        marked = marked.copy()
+        for position, parent in reversed(list(enumerate(self.parents))):
+            if marked[position] and parent != NO_PARENT:
+                marked[parent] = True
+        return marked
+
+    def only(self, kept: Array) -> Self:
+        """Keep the marked fits. One whose parent goes is then shrunk toward the centre."""
+        positions = np.flatnonzero(kept).tolist()
+        renumbered = {old: new for new, old in enumerate(positions)}
+        return replace(
+            self,
+            fits=tuple(self.fits[k] for k in positions),
+            shares=self.shares[positions],
+            chosen=self.chosen[positions],
+            wider=self.wider[positions],
+            parents=tuple(renumbered.get(self.parents[k], NO_PARENT) for k in positions),
+        )
 
     @property
     def whole(self) -> list[int]:
@@ -101,44 +136,109 @@ def fit_smooth(
         sums = sums.about_mean() if settings.center else sums
         fits, total = [sums.solve(rung) for rung in ladder.rungs], sums.total
 
-    halves: list[Solved] = []
+    # A fit that is shrunk toward the mean misses every far row of a curve that keeps growing.
+    parents = ladder.parents
+    if not (settings.center and settings.shrink):
+        parents = (NO_PARENT,) * ladder.choices
+    validation = Validation(parts, precision, parents, settings.center, settings.shrink)
+    choices = fits[: ladder.choices]
+    halvings: list[tuple[int, list[Solved]]] = []
     if ladder.choices == 1:
         chosen = cautious = np.ones(1)
     elif settings.size == "split":
-        chosen, halves = _split_rule(parts, ladder, precision, settings)
-        cautious = chosen
+        halvings = validation.on_halves(ladder.rungs[: ladder.choices], settings.seed)
+        winners = [winner for winner, _ in halvings]
+        chosen = cautious = np.bincount(winners, minlength=ladder.choices) / HALVINGS
+    elif settings.size == "loo":
+        chosen = cautious = validation.leaving_one_out(choices, total)
     else:
-        sizing = Sizing(parts, precision, total, settings.center, settings.shrink, settings.size)
-        chosen, cautious = sizing.weights(fits[: ladder.choices], overview, sums)
-    count = len(ladder.rungs) + len(halves)
+        chosen, cautious = Sizing(parts, precision, total).weights(choices, overview, sums)
+
+    count = len(ladder.rungs)
     wider = np.bincount(np.ravel(ladder.wider), np.repeat(cautious, 2) / 2, count)
-    chosen = np.pad(chosen, (0, count - len(chosen)))
-    shares = (
-        np.r_[np.zeros(len(ladder.rungs)), np.full(len(halves), 1 / HALVINGS)] if halves else chosen
-    )
+    chosen = np.pad(chosen, (0, count - ladder.choices))
     wider = _merged(wider, chosen, ladder.rungs, overview.sample.x[:1])
-    used = np.flatnonzero(shares + chosen + wider).tolist()
-    solved = dict(enumerate(fits)) | dict(enumerate(halves, len(ladder.rungs)))
-    if late := [k for k in used if k not in solved]:
+    solved = dict(enumerate(fits))
+    if late := [k for k in np.flatnonzero(wider).tolist() if k not in solved]:
         more = solve(parts, [ladder.rungs[k] for k in late], fits[0].center, precision)
         solved |= dict(zip(late, more, strict=True))
-    kept = tuple(solved[k] for k in used)
-    return Smooth(
-        kept, shares[used], chosen[used], wider[used], precision, settings.shrink, ladder.label
+    positions = list(solved)
+    smooth = Smooth(
+        fits=tuple(solved.values()),
+        shares=chosen[positions],
+        chosen=chosen[positions],
+        wider=wider[positions],
+        precision=precision,
+        shrink=settings.shrink,
+        label=ladder.label,
+        parents=parents + (NO_PARENT,) * (len(solved) - ladder.choices),
     )
+    if halvings:
+        smooth = _predicting_from_halves(smooth, halvings)
+    smooth = smooth.only(
+        smooth.with_ancestors(smooth.shares + smooth.chosen > 0) | (smooth.wider > 0)
+    )
+    if settings.benchmark and settings.center and ladder.choices > 1:
+        smooth = _agreeing_with_mean(smooth, parts, sums)
+    return smooth
 
 
-def weighted_center(
-    parts: Parts[Chunk], precision: Precision, center: bool = True
-) -> tuple[float, float]:
-    """What to shrink toward, and the total weight."""
+def refitted(smooth: Smooth, parts: Parts[Chunk], center: bool) -> Smooth:
+    """Fit the same sizes, with the same weights, to other outcomes."""
+    estimate = replace(smooth, shares=smooth.chosen, wider=smooth.chosen)
+    estimate = estimate.only(estimate.with_ancestors(estimate.chosen > 0))
+    mean, _ = weighted_center(parts, smooth.precision, center)
+    fits = solve(parts, [fit.features for fit in estimate.fits], mean, smooth.precision)
+    estimate = replace(estimate, fits=tuple(fits))
+    return _agreeing_with_mean(estimate, parts, None) if smooth.offset else estimate
 
-    def sums(block: Chunk) -> tuple[float, float]:
-        weight = block.weight * precision(block.x)
-        return weight @ block.y, weight.sum()
 
-    moment, total = total_by_block(parts, sums)
-    return float(moment / total) if center and total else 0.0, float(total)
+def _agreeing_with_mean(smooth: Smooth, parts: Parts[Chunk], sums: CellSums | None) -> Smooth:
+    """Benchmark the curve, so that its mean over the rows is the mean of y.
+
+    Precision weights make a small basis follow the quiet rows. What it then misses of the mean is
+    shared among the rows in proportion to their variances, which is the change that weighted least
+    squares minds least (Wang, Fuller and Qu 2008). It vanishes where the noise is even, and as the
+    basis grows.
+    """
+    if not any(heights.any() for heights in smooth.precision.heights):
+        return smooth
+    used = smooth.only(smooth.chosen > 0)
+
+    def unweighted_sums(block: Chunk) -> Array:
+        residual = block.y - used.fits[0].center
+        each = zip(used.chosen, used.fits, whitened_each(used.fits, block.x), strict=True)
+        for share, fit, whitened in each:
+            residual = residual - share * (whitened @ fit.coef)
+        return np.array([residual, 1 / smooth.precision(block.x)]) @ block.weight
+
+    if sums is None:
+        residuals, variances = total_by_block(parts, unweighted_sums)
+    else:
+        residuals, variances = used.chosen @ [
+            sums.unweighted_sums(fit, smooth.precision) for fit in used.fits
+        ]
+    return replace(smooth, offset=float(residuals / variances))
+
+
+def _predicting_from_halves(smooth: Smooth, halvings: Sequence[tuple[int, list[Solved]]]) -> Smooth:
+    """Make the estimate the mean of each halving's winner, as the paper's Algorithm 1 has it."""
+    fits, parents = list(smooth.fits), list(smooth.parents)
+    shares = np.zeros(len(fits))
+    for winner, half_fits in halvings:
+        first = len(fits)
+        fits += half_fits
+        parents += [k if k == NO_PARENT else first + k for k in smooth.parents[: len(half_fits)]]
+        shares = np.r_[shares, np.eye(len(half_fits))[winner] / HALVINGS]
+    added = (0, len(fits) - len(smooth.fits))
+    return replace(
+        smooth,
+        fits=tuple(fits),
+        shares=shares,
+        chosen=np.pad(smooth.chosen, added),
+        wider=np.pad(smooth.wider, added),
+        parents=tuple(parents),
+    )
 
 
 def _merged(wider: Array, chosen: Array, rungs: Sequence[Features], point: Array) -> Array:
@@ -153,44 +253,11 @@ def _merged(wider: Array, chosen: Array, rungs: Sequence[Features], point: Array
     return wider
 
 
-def _split_rule(
-    parts: Parts[Chunk], ladder: Ladder, precision: Precision, settings: Settings
-) -> tuple[Array, list[Solved]]:
-    """The paper's Algorithm 1: fit on a random half, choose on the other, and repeat."""
-    chosen, winners = np.zeros(ladder.choices), []
-    for halving in range(HALVINGS):
-        best, fit = _best_on_other_half(parts, ladder, precision, settings, halving)
-        chosen[best] += 1 / HALVINGS
-        winners.append(fit)
-    return chosen, winners
-
-
-def _best_on_other_half(
-    parts: Parts[Chunk], ladder: Ladder, precision: Precision, settings: Settings, halving: int
-) -> tuple[int, Solved]:
-    def half(chunk: Chunk, first: bool) -> Chunk:
-        # Neighbouring units are paired and parted, so that the halves are equal in size.
-        flip = uniform_hash(chunk.unit // 2, HALVINGS * settings.seed + halving) < 0.5
-        return chunk.take((flip ^ (chunk.unit % 2 == 0)) == first)
-
-    train = parts.map(lambda chunk: half(chunk, True))
-    center, _ = weighted_center(train, precision, settings.center)
-    fits = solve(train, ladder.rungs[: ladder.choices], center, precision)
-
-    def errors(block: Chunk) -> Array:
-        weight = precision(block.x)
-        misses = (block.y - fit.predict(block.x, weight, settings.shrink) for fit in fits)
-        return np.array([(block.weight * weight) @ miss**2 for miss in misses])
-
-    best = int(np.argmin(total_by_block(parts.map(lambda chunk: half(chunk, False)), errors)))
-    return best, fits[best]
-
-
 def with_local_weights(parts: Parts[Chunk], smooth: Smooth) -> Smooth:
     """The formula's extra row must weigh as much as its neighbours. With the overall mean weight
     it would swamp an oversampled group, whose weights are small."""
     # A fit to half of the rows (the split rule) is here summed over all of them.
-    coverage = np.where(smooth.chosen + smooth.wider > 0, 1, 0.5)
+    coverage = np.where(smooth.with_ancestors(smooth.chosen + smooth.wider > 0), 1, 0.5)
 
     def sums(block: Chunk) -> list[Array]:
         weight = block.weight**2 * smooth.precision(block.x)

@@ -26,6 +26,7 @@ REACH_TOLERANCE = 1e-5  # share of a design row that may lie in the null space
 SLIGHT_LEVERAGE, SLIGHTER_LEVERAGE = 0.01, 0.001
 TRIANGULAR_FROM = 32  # functions; smaller roots take no room to speak of
 LAST_LEVERAGE = 1 - 1e-7  # beyond this, the other rows say nothing about a row
+NO_PARENT = -1  # in place of a position, for a fit that is shrunk toward the centre
 
 
 def unweighted(x: Array) -> Array:
@@ -92,11 +93,29 @@ class Solved:
         weighed = whitened if self.local_weight is None else whitened @ self.local_weight
         return whitened, np.where(lost, np.inf, np.einsum("ij,ij->i", weighed, whitened))
 
-    def predict(self, x: Array, weight: Array, shrink: bool) -> Array:
-        """`weight` is that of the extra row that the formula places at x."""
+    def predict(self, x: Array, weight: Array, shrink: bool, toward: Array | None = None) -> Array:
+        """Evaluate least squares at x, or with `shrink` the Forster-Warmuth formula.
+
+        The formula places an extra row at x, with this `weight`. That row's outcome is `toward`,
+        or else the centre.
+        """
         whitened, leverage = self.locate(x)
-        fitted = whitened @ self.coef
-        return self.center + (fitted / (1 + weight * leverage) ** 2 if shrink else fitted)
+        least_squares = self.center + whitened @ self.coef
+        if not shrink:
+            return least_squares
+        target = self.center if toward is None else toward
+        return target + (least_squares - target) / (1 + weight * leverage) ** 2
+
+
+def predict_each(
+    fits: Sequence[Solved], parents: Sequence[int], x: Array, weight: Array, shrink: bool
+) -> list[Array]:
+    """Predict with each fit, shrunk toward its parent: an earlier fit, or NO_PARENT."""
+    predictions: list[Array] = []
+    for fit, parent in zip(fits, parents, strict=True):
+        toward = None if parent == NO_PARENT else predictions[parent]
+        predictions.append(fit.predict(x, weight, shrink, toward))
+    return predictions
 
 
 def whitened_each(fits: Sequence[Solved], x: Array) -> Iterator[Array]:
@@ -139,6 +158,17 @@ def solve(
 ) -> list[Solved]:
     sums = total_by_block(parts, lambda block: normal_equations(block, rungs, center, weigh))
     return [Solved.of(rung, center, *pair) for rung, pair in zip(rungs, sums, strict=True)]
+
+
+def weighted_center(parts: Parts[Chunk], weigh: Weigh, center: bool = True) -> tuple[float, float]:
+    """Give the centre, which is the weighted mean of y or else zero, and the total weight."""
+
+    def sums(block: Chunk) -> tuple[float, float]:
+        weight = block.weight * weigh(block.x)
+        return weight @ block.y, weight.sum()
+
+    moment, total = total_by_block(parts, sums)
+    return float(moment / total) if center and total else 0.0, float(total)
 
 
 def leave_out(
@@ -193,11 +223,18 @@ def _hat_times(whitened: Array, clusters: Runs, values: Array) -> Array:
 
 
 def left_out_predictions(
-    chunk: Chunk, fit: Solved, whitened: Array, weight: Array, total: float | None, shrink: bool
+    chunk: Chunk,
+    fit: Solved,
+    whitened: Array,
+    weight: Array,
+    total: float | None,
+    shrink: bool,
+    toward: Array | None = None,
 ) -> tuple[Array, Array]:
     """Each row's prediction from a refit without its unit, and its least-squares residual there.
 
     `total` is the sum of all weights if the centre is a mean, which is then left out too.
+    `toward` holds the left-out predictions of the fit's parent, if it has one.
     """
     y = chunk.y - fit.center
     residuals = np.column_stack([y - whitened @ fit.coef, 1 - whitened @ fit.ones])
@@ -212,5 +249,8 @@ def left_out_predictions(
         if chunk.clustered:
             shift = chunk.runs.repeated(np.asarray(shift))
     fitted = np.where(kept > 0, y - deleted[:, 0] - shift * (1 - unspanned), 0)
-    prediction = fit.center + shift + (fitted * kept**2 if shrink else fitted)
+    prediction = fit.center + shift + fitted
+    if shrink:
+        target = fit.center + shift if toward is None else toward
+        prediction = target + (prediction - target) * kept**2
     return prediction, np.where(kept > 0, deleted[:, 0], y)

@@ -13,6 +13,7 @@ from fwlearn.inference import curve, shape_tests
 from fwlearn.inference.dependence import Dependence
 from fwlearn.inference.design import Design
 from fwlearn.inference.estimates import Joint, Scalar
+from fwlearn.inference.extrapolation import Extrapolation
 from fwlearn.inference.fieller import Fieller
 from fwlearn.inference.nearby import Nearby
 from fwlearn.inference.satterthwaite import Satterthwaite
@@ -45,7 +46,7 @@ ENTRIES = (
         records.Result,
         "study wording axes curve splits average support learned widest "
         "tables figures warnings notes titles marginal histograms adjustments baseline "
-        "group_counts events",
+        "group_counts events extrapolation",
         blind="unsupported",
     ),
     _entry("follow_ups", records.FollowUps, "tests projection importance fragility"),
@@ -67,6 +68,7 @@ ENTRIES = (
     ),
     _entry("axis", Axis, "name kind levels numbers gaps"),
     _entry("scalar", Scalar, "estimate std_error bounds components fieller", freedom="df"),
+    _entry("extrapolation", Extrapolation, "column doses amounts"),
     _entry("fieller", Fieller, "covariance f_ratio"),
     _entry("adjustment", Adjustment, "name rows effect"),
     _entry("design", Design, "df free small_sample"),
@@ -88,7 +90,9 @@ ENTRIES = (
         lift_precision="offset_precision",
     ),
     _entry("member", curve.Member, "smooth covariance variance units forms"),
-    _entry("smooth", smooth.Smooth, "fits shares chosen wider precision shrink label"),
+    _entry(
+        "smooth", smooth.Smooth, "fits shares chosen wider precision shrink label parents offset"
+    ),
     _entry(
         "solved",
         solve.Solved,

@@ -70,6 +70,10 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
         },
         "member": {"forms": [], "units": _units},
     },
+    3: {
+        "result": {"extrapolation": None},
+        "smooth": {"parents": lambda smooth: [-1] * len(smooth["fits"]), "offset": 0.0},
+    },
 }
 VERSION = max(ADDED) + 1
 

@@ -10,6 +10,7 @@ from fwlearn.core.safeguards import Adjustment
 from fwlearn.core.wording import Wording
 from fwlearn.inference.curve import Curve
 from fwlearn.inference.estimates import Joint, Scalar
+from fwlearn.inference.extrapolation import Extrapolation
 from fwlearn.inference.shape_tests import TestResult
 from fwlearn.learners.default.bends import Bent
 from fwlearn.learners.default.model import Learned
@@ -181,6 +182,7 @@ class Result:
     baseline: Baseline | None
     group_counts: Array | None
     events: EventStudy | None
+    extrapolation: Extrapolation | None
 
     def title(self, column: str) -> str:
         return self.titles.get(column, column)

@@ -21,8 +21,7 @@ from fwlearn.series.bases import Basis
 from fwlearn.series.influence import influence_of
 from fwlearn.series.overview import Overview, overview_of
 from fwlearn.series.precision import Precision
-from fwlearn.series.smooth import Settings, Smooth, fit_smooth, weighted_center, with_local_weights
-from fwlearn.series.solve import solve
+from fwlearn.series.smooth import Settings, Smooth, fit_smooth, refitted, with_local_weights
 
 FEWEST_UNITS = 5  # judgement: four degrees of freedom
 
@@ -98,12 +97,9 @@ def _refit(
 ) -> tuple[Parts[Chunk], Smooth]:
     """The same sizes and weights on one repeat's own pseudo-outcomes."""
 
-    def own(chunk: ScoredChunk) -> Chunk:
+    def with_repeats_scores(chunk: ScoredChunk) -> Chunk:
         y = chunk.repeats[repeat].value
         return replace(chunk.plain(), y=y).take(~np.isnan(y))
 
-    rows, used = parts.map(own), np.flatnonzero(smooth.chosen)
-    center, _ = weighted_center(rows, smooth.precision, settings.center)
-    fits = solve(rows, [smooth.fits[k].features for k in used], center, smooth.precision)
-    shares = smooth.chosen[used]
-    return rows, replace(smooth, fits=tuple(fits), shares=shares, chosen=shares, wider=shares)
+    rows = parts.map(with_repeats_scores)
+    return rows, refitted(smooth, rows, settings.center)

@@ -67,9 +67,8 @@ class CurvePlan:
     @property
     def smoother(self) -> Settings:
         """The settings for a curve on `by` itself."""
-        settings = replace(
-            self.settings, spikes=self.automatic and isinstance(self.settings.size, str)
-        )
+        spikes = self.automatic and isinstance(self.settings.size, str)
+        settings = replace(self.settings, spikes=spikes, benchmark=True)
         return settings if self.axes else replace(settings, basis=Constant())
 
 

@@ -42,7 +42,9 @@ class StandardisedMean:
 
     @classmethod
     def of(cls, parts: Parts[ScoredChunk], columns: Columns, many: bool) -> Self:
-        on_modifiers = parts.map(lambda chunk: replace(chunk, x=_standardisation(chunk).modifiers))
+        on_modifiers = parts.map(
+            lambda chunk: replace(chunk, x=standardisation_of(chunk).modifiers)
+        )
         overview = overview_of(on_modifiers, (0,) * len(columns.labels) if many else columns.levels)
         features: Callable[[Array], Array]
         if many:
@@ -51,16 +53,16 @@ class StandardisedMean:
             features = _fine_enough(columns, overview)
 
         def sums(block: Chunk) -> tuple[Array, Array]:
-            design = features(_standardisation(block).modifiers)
+            design = features(standardisation_of(block).modifiers)
             weighted = design.T * block.weight
-            return weighted @ design, weighted @ _standardisation(block).values
+            return weighted @ design, weighted @ standardisation_of(block).values
 
         gram, moments = total_by_block(parts, sums)
         inverse = np.linalg.pinv(gram, rcond=1e-12, hermitian=True)
         return cls(features, inverse @ moments, inverse, many)
 
     def added_to(self, chunk: ScoredChunk) -> ScoredChunk:
-        term = np.concatenate([self._term(_standardisation(block)) for block in chunk.blocks()])
+        term = np.concatenate([self._term(standardisation_of(block)) for block in chunk.blocks()])
 
         def whole(score: Score) -> Score:
             terms = score.quotient
@@ -77,15 +79,19 @@ class StandardisedMean:
             curves += standardisation.weight[:, None] * (standardisation.values - curves)
         return np.einsum("ij,ij->i", curves, standardisation.grid.weights(standardisation.dose))
 
+    def departures(self, rows: Standardisation) -> Array:
+        """Give each row's predictions (n, G), less the mean of those that share its modifiers."""
+        return rows.values - self.features(rows.modifiers) @ self.coef
+
     def gradient(self, chunk: Chunk) -> Array:
-        standardisation = _standardisation(chunk)
+        standardisation = standardisation_of(chunk)
         return row_products(
             self.features(standardisation.modifiers),
             standardisation.grid.weights(standardisation.dose),
         )
 
     def influence(self, chunk: Chunk) -> Array:
-        standardisation = _standardisation(chunk)
+        standardisation = standardisation_of(chunk)
         design = self.features(standardisation.modifiers)
         pull = design @ self.inverse * chunk.weight[:, None]
         return row_products(pull, standardisation.values - design @ self.coef)
@@ -107,7 +113,7 @@ def _fine_enough(columns: Columns, overview: Overview) -> Features:
         (builder.width(*key), key) for key in keys if builder.width(*key) <= room
     )
     sample = overview.sample
-    standardisation, root = _standardisation(sample), np.sqrt(sample.weight)[:, None]
+    standardisation, root = standardisation_of(sample), np.sqrt(sample.weight)[:, None]
     values = (standardisation.values - standardisation.values.mean(axis=0)) * root
 
     def error(width: int, key: tuple[int, int]) -> float:
@@ -124,6 +130,6 @@ def _fine_enough(columns: Columns, overview: Overview) -> Features:
     return builder.surface(*larger[-1])
 
 
-def _standardisation(chunk: Chunk) -> Standardisation:
+def standardisation_of(chunk: Chunk) -> Standardisation:
     assert isinstance(chunk, ScoredChunk) and chunk.score.standardisation is not None
     return chunk.score.standardisation

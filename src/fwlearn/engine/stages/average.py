@@ -55,6 +55,8 @@ def fit_average(
         )
     if repeats > 1:
         error = np.hypot(error, _spread_over_splits(parts, findings) / repeats**0.5)
+    if information.dose_overlap:
+        error = information.dose_overlap.widened(error, findings)
     if sample.stratum is not None and not score.arms:
         average = replace(average, df=design.df)  # the convention for a survey's mean
     if bounds.clip(estimate) != estimate:

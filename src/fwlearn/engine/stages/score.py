@@ -25,6 +25,7 @@ from fwlearn.engine.scores.block_levels import without_block_levels
 from fwlearn.engine.scores.counts import Counts, count_arms, record_arms
 from fwlearn.engine.scores.standardisation import StandardisedMean
 from fwlearn.engine.stages.crossfit import CrossFit, HeldOut
+from fwlearn.engine.support.doses import DoseOverlap
 from fwlearn.errors import DataError
 from fwlearn.results.rows import ScoredPiece
 from fwlearn.store.records import Baseline
@@ -43,6 +44,7 @@ class Scores:
     sample: ScoredChunk  # the rows by which the first stage was judged, with all of `by`
     judged: Rows  # the same rows, with their covariates and nuisances
     baseline: Baseline | None = None
+    dose_overlap: DoseOverlap | None = None
 
 
 def score_rows(
@@ -84,10 +86,13 @@ def score_rows(
     parts = kept.map(lambda pair: replace(pair[0], error_factor=error_factor))
     parts = parts.whole_clusters().keep() if sample.clustered else parts
     completed: Callable[[ScoredChunk], ScoredChunk] | None = None
+    dose_overlap = None
     if sample.score.standardisation:
         modifiers = schema.by_columns.only(prepared.request.modifiers)
         standardised = StandardisedMean.of(parts, modifiers, schema.learned)
         completed = standardised.added_to
+        if sample.score.standardisation.from_proxies:
+            dose_overlap = DoseOverlap.of(parts, standardised, request.by.index(request.dose))
     elif sample.blocked and not sample.score.quotient:
         completed = without_block_levels(parts)
         sample = completed(sample)
@@ -104,6 +109,7 @@ def score_rows(
         sample,
         judged_rows,
         baseline.table(sums) if baseline else None,
+        dose_overlap,
     )
 
 

@@ -16,6 +16,7 @@ from fwlearn.core.score import Score, ScoredChunk
 from fwlearn.engine.intake.prepare import CurvePlan
 from fwlearn.engine.scores.noise import NoiseModel, outcome_bounds
 from fwlearn.engine.scores.ratios import on_their_rows
+from fwlearn.engine.support.doses import DoseOverlap
 from fwlearn.engine.support.relevance import weak_spots
 from fwlearn.engine.support.search import Spot, find_boxes, find_spots
 from fwlearn.errors import AssumptionWarning, OverlapWarning
@@ -35,6 +36,7 @@ class Information:
     """everyone: all rows, with the weights of the curve.  overview: of those.
     fitted: the rows that the curve is fitted to.  tested: those that its tests may use.
     unsupported: where intervals are unbounded.  fringe: those regions that chance explains.
+    dose_overlap: where the intervals must allow for extrapolation to a dose, how much.
     """
 
     everyone: Parts[ScoredChunk]
@@ -47,10 +49,15 @@ class Information:
     outcome_bounds: Bounds
     noise: NoiseModel
     design: Design
+    dose_overlap: DoseOverlap | None
 
 
 def weigh_information(
-    parts: Parts[ScoredChunk], sample: ScoredChunk, plan: CurvePlan, findings: Findings
+    parts: Parts[ScoredChunk],
+    sample: ScoredChunk,
+    plan: CurvePlan,
+    findings: Findings,
+    dose_overlap: DoseOverlap | None = None,
 ) -> Information:
     score = sample.score
     columns = Columns(()) if plan.learned else plan.columns
@@ -90,12 +97,18 @@ def weigh_information(
         if not (score.arms or isinstance(plan.settings.size, str)):
             # A plain mean with a basis of the user's choosing is a model, and may extrapolate.
             spots = [spot for spot in spots if spot.rows]
+    ruled_out = dose_overlap.ruled_out if dose_overlap else ()
+    spots += ruled_out
     spots.sort(key=lambda spot: (not spot.left_out, not spot.plain, -spot.rows))
     named, spots = spots, spots * (Safeguard.UNSUPPORTED in used)
     gone = [spot.region for spot in spots if spot.left_out]
     guarded = [spot.guarded or spot.region for spot in spots if spot.left_out]
     fitted = _outside(parts, guarded, overview if score.quotient and spots else None)
-    untested = [spot.region for spot in spots if spot.plain and not spot.region.ranged]
+    untested = [
+        spot.region
+        for spot in spots
+        if spot.plain and (not spot.region.ranged or spot in ruled_out)
+    ]
     tested = fitted and _outside(fitted, [] if plan.learned else untested, None)
     _report(named, plan, fitted is not None, score, findings)
 
@@ -116,6 +129,7 @@ def weigh_information(
         bounds,
         noise,
         Design.of(everyone, Safeguard.SMALL_SAMPLE in used),
+        dose_overlap if Safeguard.EXTRAPOLATION in used else None,
     )
 
 

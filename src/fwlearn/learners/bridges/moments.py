@@ -7,8 +7,8 @@ over rows enter, so the cost is linear in them.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import Literal, Self
 
 import numpy as np
 
@@ -29,16 +29,28 @@ class Arguments:
     function of `key` (proxies, treatment) and `context` (covariates), all on unit scale.
 
     The last linear columns are optional: each is shrunk unless it is clearly needed, and
-    `optional` has the F statistic at which it keeps half its effect.
+    `optional` has the F statistic at which it keeps half its effect. `treatment` says what the
+    first column of `key` is, if it is not a proxy.
     """
 
     linear: Array
     key: Array
     context: Array
     optional: tuple[float, ...] = ()
+    treatment: Literal["arm", "dose"] | None = None
+
+    @property
+    def proxies(self) -> Array:
+        return self.key if self.treatment is None else self.key[:, 1:]
+
+    def without_optional(self) -> Self:
+        required = self.linear.shape[1] - len(self.optional)
+        return replace(self, linear=self.linear[:, :required], optional=())
 
     def take(self, rows: Array | slice) -> Self:
-        return type(self)(self.linear[rows], self.key[rows], self.context[rows], self.optional)
+        return replace(
+            self, linear=self.linear[rows], key=self.key[rows], context=self.context[rows]
+        )
 
 
 @dataclass(frozen=True)
@@ -46,6 +58,7 @@ class Equation:
     """E[k(tests) (g1 f(unknown) + g2)] + sum of E[c k(side)] over `elsewhere` = 0, for every k.
 
     `elsewhere` evaluates the test function at other treatments than the one received.
+    `linear_emphasis` is how many times more the linear test functions count.
     """
 
     unknown: Arguments
@@ -53,11 +66,12 @@ class Equation:
     g1: Array
     g2: Array
     elsewhere: Sequence[tuple[Array, Arguments]] = ()
+    linear_emphasis: float = LINEAR_EMPHASIS
 
     def take(self, rows: Array) -> Self:
         elsewhere = [(factor[rows], side.take(rows)) for factor, side in self.elsewhere]
         sides = self.unknown.take(rows), self.tests.take(rows)
-        return type(self)(*sides, self.g1[rows], self.g2[rows], elsewhere)
+        return type(self)(*sides, self.g1[rows], self.g2[rows], elsewhere, self.linear_emphasis)
 
 
 @dataclass(frozen=True)
@@ -137,12 +151,13 @@ def solve_equation(
     # Rows that penalise the optional columns' coefficients, in their original units.
     first = equation.unknown.linear.shape[1] - len(equation.unknown.optional)
     sizes = weight @ (equation.unknown.linear[:, first:] * equation.g1[:, None]) ** 2
-    sizes *= LINEAR_EMPHASIS * (weight @ weight) * np.array(equation.unknown.optional)
+    sizes *= max(equation.linear_emphasis, 1) * (weight @ weight)
+    sizes *= np.array(equation.unknown.optional)
     restraint = np.sqrt(sizes)[:, None] * unknown.whitener[first:]
     restraint = np.pad(restraint, ((0, 0), (0, cross.shape[1] - unknown.linear_size)))
 
     def solver(tuning: Tuning, restraint: Array) -> Callable[[Array, Array], Array]:
-        metric = _metric(gram, tests.linear_size, tuning.tests, LINEAR_EMPHASIS)
+        metric = _metric(gram, tests.linear_size, tuning.tests, equation.linear_emphasis)
         penalty = np.r_[np.zeros(unknown.linear_size), strength * tuning.unknown]
         used = np.isfinite(penalty)
         prior = np.vstack([np.diag(np.sqrt(penalty[used])), restraint[:, used]])

@@ -19,8 +19,13 @@ from fwlearn.learners.bridges.moments import (
     solve_equation,
 )
 
-PENALTIES = (np.inf, 300.0, 100.0, 30.0, 10.0, 3.0, 1.0, 0.3)  # half-decades; each over the rows
-TEST_PENALTY = 10.0  # the middle of PENALTIES; benchmarks/accuracy.py checks it
+# Half-decades, each over the rows. The least suit an outcome with next to no noise.
+PENALTIES = (np.inf, 300.0, 100.0, 30.0, 10.0, 3.0, 1.0, 0.3, 0.1, 0.03, 0.01, 0.003, 0.001)
+TEST_PENALTY = 10.0  # benchmarks/accuracy.py checks it
+# The weights of the kernel's further parts, and the distance in normal scores over which a proxy's
+# slope changes with the dose. All three were set on benchmarks/published.py.
+SQUARES_WEIGHT, BY_DOSE_WEIGHT, DOSE_BANDWIDTH = 0.3, 3.0, 1.4
+LARGEST_SQUARE = 9.0  # a proxy's square stops growing at three standard deviations
 MOST_MONOMIALS = 250  # a bound on cost: the solver is cubic in them
 LARGEST_INPUT = 3.5  # standard deviations, for a sieve's powers: one normal row in 2,000 is beyond
 
@@ -69,20 +74,32 @@ class KernelBridge(Bridge):
 
 
 def kernel(left: Arguments, right: Arguments, bandwidth: float) -> Array:
-    """Half a Gaussian kernel in the key inputs alone, and half its product with one in the rest,
-    so that many covariates cannot drown a proxy."""
+    """Compare two sets of rows by a sum of three kernels.
 
-    def gaussian(a: Array, b: Array) -> Array | float:
-        if not a.shape[1]:
-            return 1.0
-        exponent = a @ b.T
-        exponent -= np.einsum("ij,ij->i", a, a)[:, None] / 2
-        exponent -= np.einsum("ij,ij->i", b, b) / 2
-        exponent /= bandwidth**2 * a.shape[1]
-        return np.exp(exponent, out=exponent)
+    The first allows any smooth function. Half of it ignores the covariates, so that many of them
+    cannot drown a proxy. The second lets the bridge bend along a proxy, also in the tails, where a
+    Gaussian kernel fades. The third is a kernel in the dose times one in the proxies (Mastouri and
+    colleagues 2021), which gives each proxy a slope that varies smoothly with the dose.
+    """
+    values = _gaussian(left.key, right.key, bandwidth)
+    values *= (1 + _gaussian(left.context, right.context, bandwidth)) / 2
+    count = max(left.proxies.shape[1], 1)
+    left_squares, right_squares = (np.minimum(s.proxies**2, LARGEST_SQUARE) for s in (left, right))
+    values += left_squares @ (right_squares.T * SQUARES_WEIGHT / count)
+    if left.treatment == "dose":
+        by_dose = _gaussian(left.key[:, :1], right.key[:, :1], DOSE_BANDWIDTH * bandwidth)
+        by_dose *= BY_DOSE_WEIGHT + left.proxies @ (right.proxies.T * BY_DOSE_WEIGHT / count)
+        values += by_dose
+    return values
 
-    half = np.full((len(left.key), len(right.key)), 0.5)
-    return half * gaussian(left.key, right.key) * (1 + gaussian(left.context, right.context))
+
+def _gaussian(left: Array, right: Array, bandwidth: float) -> Array:
+    """Give the Gaussian kernel, with the bandwidth in units of the root of the column count."""
+    exponent = left @ right.T
+    exponent -= np.einsum("ij,ij->i", left, left)[:, None] / 2
+    exponent -= np.einsum("ij,ij->i", right, right) / 2
+    exponent /= bandwidth**2 * max(left.shape[1], 1)
+    return np.exp(exponent, out=exponent)
 
 
 @dataclass(frozen=True)

@@ -52,7 +52,8 @@ class Variation:
         )
         context = side.context[:, sorted({j for j, _ in self.factors})]
         optional = side.optional + (HALVING_F,) * products.shape[1]
-        return Arguments(np.hstack([side.linear, products]), side.key, context, optional)
+        linear = np.hstack([side.linear, products])
+        return replace(side, linear=linear, context=context, optional=optional)
 
     def of(self, equation: Equation) -> Equation:
         elsewhere = [(factor, self(side)) for factor, side in equation.elsewhere]
