@@ -1,6 +1,6 @@
 """Weigh the sizes of a ladder by their estimated risks.
 
-A size's risk is Mallows's criterion, in the form that allows for uneven noise (Liu and Okui 2013):
+A size's risk is Mallows's criterion, in the form that allows for uneven noise:
 its residual sum of squares, plus twice the noise that it has fitted. It judges a size at the rows
 that were seen. Leave-out errors would instead judge how it extrapolates to the few farthest rows,
 and along a long tail those would outvote all the others.
