@@ -15,6 +15,7 @@ import fwlearn as fw
 from fwlearn.core import panel as panels
 from fwlearn.core.columns import Columns
 from fwlearn.nuisances.doses import AT_DOSES
+from fwlearn.nuisances.proximal import PROXY_PART
 from fwlearn.nuisances.quantile import ABOVE
 from fwlearn.nuisances.trends import FittedTrends
 from fwlearn.nuisances.visits import CHANCES, MEANS
@@ -53,6 +54,7 @@ class Case:
         about |= dict.fromkeys("az", Columns((("0", "1"),), ("arm",)))
         if self.swept:
             values |= {"a": np.zeros(count), AT_DOSES: values[self.swept[0]][:, None]}
+            values[PROXY_PART] = values[AT_DOSES]
         grids = dict.fromkeys(("outcome", "bridges"))
         rows = fw.Rows(
             values, none, Columns(()), about, (), self.chance, np.arange(count), False, 0, grids

@@ -86,3 +86,12 @@ def holds(table, truth, slack=1.0):
 def near(found, truth, errors=3.0):
     assert np.all(np.isfinite(found.estimate + found.std_error)), found
     return abs(found.estimate - truth) <= errors * found.std_error
+
+
+def half_never_treated(rows=3000):
+    """Nobody with g above 0 is treated, and the effect is 1."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(rows, 2)), columns=["g", "x"])
+    data["a"] = 1 * (rng.random(rows) < 0.6 * (data.g < 0))
+    data["y"] = data.a + data.g + 0.5 * data.x + rng.normal(size=rows)
+    return data

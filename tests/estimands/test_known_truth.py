@@ -36,7 +36,9 @@ def test_one_useless_model_does_no_harm(name, wrong):
 @pytest.mark.parametrize(("name", "truth"), [("cate", 0.3), ("missing_at_random", 0.3)])
 def test_two_useless_models_do(name, truth):
     data, estimand, _ = design(name, rows=4000, **WRONG)
-    assert not near(fw.fit(data, estimand).average(), truth, errors=5)
+    assert not near(fw.fit(data, estimand, safeguards=False).average(), truth, errors=5)
+    # The second-order correction adjusts for the covariates' lines all the same.
+    assert near(fw.fit(data, estimand).average(), truth)
 
 
 @pytest.mark.parametrize("wrong", ["outcome_model", "treatment_model"])

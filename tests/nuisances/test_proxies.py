@@ -123,3 +123,24 @@ def test_where_every_dose_is_possible_the_allowance_costs_next_to_nothing():
     fit = fw.fit(study(4000, pull=0.4), DOSE, **QUICK)
     without = fw.Fit(replace(fit._result, extrapolation=None), fit._rows)
     assert (fit.table().std_error / without.table().std_error).mean() < 1.03
+
+
+def test_one_group_s_rows_do_not_vouch_for_another_s_doses():
+    data = priced().assign(randomised=np.arange(3000) % 2 == 0)
+    change = np.random.default_rng(1).uniform(-4.2, 4.2, 3000) - data.dose
+    data[["dose", "y"]] = data[["dose", "y"]].add(change * data.randomised, axis=0)
+    fit = fw.fit(data, DOSE, by=["dose", "randomised"], **QUICK)
+    table = fit.table(pd.DataFrame({"dose": 3.0, "randomised": [False, True]}))
+    assert np.isfinite(table.std_error).tolist() == [False, True]
+
+
+def test_a_strong_measured_covariate_rules_no_dose_out():
+    data = study(1000, pull=0.3).assign(x=np.random.default_rng(1).normal(size=1000))
+    data = data.assign(dose=data.dose + data.x, y=data.y + 4 * data.x)
+    fit = fw.fit(data, replace(DOSE, covariates=["x"]), **QUICK)
+    assert np.isfinite(fit.table().std_error).all()
+
+
+def test_a_second_proxy_that_is_a_flag_is_not_a_second_confounder():
+    data = study(3000).assign(w2=lambda d: d.w2 > 1)
+    assert not fitted_with_warnings(data, replace(EFFECT, outcome_proxies=["w", "w2"]))[1]

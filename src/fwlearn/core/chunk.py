@@ -8,6 +8,7 @@ from typing import Self, TypeVar
 import numpy as np
 
 from fwlearn.core.arrays import BLOCK_ROWS, Array
+from fwlearn.core.correction import Correction
 from fwlearn.core.rowwise import Rowwise
 from fwlearn.core.runs import Runs
 
@@ -76,6 +77,7 @@ class Chunk(Rowwise):
     stratum (n,): each row's position among `strata`, in a stratified sample.
     target_weight (n,): how far the curve is about each row, if not all alike. It places the knots.
     shift (n,): the part of y that takes away its block's level; see `core/blocks.py`.
+    correction: the part of y that the second-order correction estimated from all rows.
     """
 
     x: Array
@@ -90,6 +92,7 @@ class Chunk(Rowwise):
     stratum: Array | None = None
     strata: Strata | None = None
     shift: Array | None = None
+    correction: Correction | None = None
 
     def __len__(self) -> int:
         return len(self.y)

@@ -1,6 +1,7 @@
 """What the columns of a matrix are."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
@@ -18,11 +19,14 @@ class Columns:
     """Their names, if any, and their levels (none for a number).
 
     absorbed: the names of columns of labels that are adjusted for without a dummy for each.
+    spans: by name, the range of most of the study's rows. A model that is learned from one arm
+        must reach that far.
     """
 
     labels: tuple[tuple[str, ...], ...]
     names: tuple[str, ...] = ()
     absorbed: frozenset[str] = frozenset()
+    spans: Mapping[str, tuple[float, float]] = field(default_factory=dict, compare=False)
 
     @property
     def idle(self) -> list[int]:

@@ -43,10 +43,26 @@ class Influence:
         return block.by_unit(values if self.indirect is None else values + self.indirect(block))
 
     def through(self, generated: Generated | None, copies: int = 1) -> Self:
-        """With the error of a generated part of y, which `copies` such fits have in common."""
-        if generated is None:
-            return self
-        slopes = copies * total_by_block(
-            self.parts, lambda block: generated.gradient(block).T @ np.hstack(self.loadings(block))
+        """Add the errors of the parts of y that were estimated from all rows: `generated`, and any
+        correction that the rows carry. `copies` such fits have those parts in common."""
+        influence = self
+        if generated is not None:
+            slopes = copies * self._total(lambda block, by: generated.gradient(block).T @ by)
+            influence = influence.plus(lambda block: generated.influence(block) @ slopes)
+        if self.parts.first(lambda chunk: chunk.correction is not None):
+            gradients = copies * self._total(lambda block, by: block.correction.gradients(by))
+            influence = influence.plus(lambda block: block.correction.influence_on(gradients))
+        return influence
+
+    def plus(self, indirect: Callable[[Any], Array]) -> Self:
+        """Add another way in which each row moves the other rows' y."""
+        earlier = self.indirect
+        if earlier is None:
+            return replace(self, indirect=indirect)
+        return replace(self, indirect=lambda block: earlier(block) + indirect(block))
+
+    def _total(self, sums: Callable[[Any, Array], Array]) -> Array:
+        """Add up a function of each block of rows and of its loadings."""
+        return total_by_block(
+            self.parts, lambda block: sums(block, np.hstack(self.loadings(block)))
         )
-        return replace(self, indirect=lambda block: generated.influence(block) @ slopes)

@@ -8,6 +8,7 @@ class Safeguard(StrEnum):
     """`safeguards=False` turns them all off. benchmarks/safeguards.py measures each by itself."""
 
     TRUNCATION = "truncation"
+    SECOND_ORDER = "second-order correction"
     RECALIBRATION = "recalibration"
     SPARSITY = "quantile sparsity"
     LEVEL_MEANS = "level means"

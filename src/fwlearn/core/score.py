@@ -8,6 +8,7 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.chunk import Chunk
+from fwlearn.core.correction import FittedMeans, Uncorrected
 from fwlearn.core.rowwise import Rowwise
 
 Target = Literal["mean", "difference", "ratio", "odds ratio", "other"]
@@ -35,6 +36,10 @@ class Arm(Rowwise):
     finished (n,): where outcomes take time, the members that were followed for all of it.
     inflation (n,): the factor in `weight` that is for censoring, and that the residual lacks.
     So the arm adds a variance of probability x weight^2 x Var(outcome), member or not.
+
+    expected_member (n,): the plug-in value's derivative in `mean`, over the weight. If the weights
+        are right, `member` has the same mean given the covariates. It is None where they are known
+        to be right, or where no second-order correction is known.
     """
 
     label: str
@@ -44,6 +49,7 @@ class Arm(Rowwise):
     weight: Array
     finished: Array | None = None
     inflation: Array | float = 1.0
+    expected_member: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -82,7 +88,7 @@ class Standardisation(Rowwise):
     values (n, G): each row's fitted outcome at every dose of the grid.
     weight (n,): what makes the rows at a dose stand for all rows.
     modifiers (n, m): the mean is over the rows that share these.
-    from_proxies: whether `values` stand in for a hidden confounder, which may rule doses out.
+    proxy_part (n, G): where proxies stand in for a hidden confounder, what they add to `values`.
     """
 
     grid: Interpolation
@@ -90,7 +96,7 @@ class Standardisation(Rowwise):
     dose: Array
     weight: Array
     modifiers: Array
-    from_proxies: bool = False
+    proxy_part: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -125,6 +131,7 @@ class Score(Rowwise):
     overlap (n,): how precise the value is, as far as the covariates alone tell, up to a factor.
     limits: the outcome's range, for rows whose outcomes are all alike and cannot show it. If it is
         the whole line, no heap of outcomes is taken for a bound.
+    means: the fitted means that the second-order correction may move, if not one for each arm.
     """
 
     value: Array
@@ -141,6 +148,7 @@ class Score(Rowwise):
     arm_scores: tuple[ArmScore, ...] = ()
     bias_scale: BiasScale | None = None
     limits: tuple[float, float] | None = None
+    means: FittedMeans | None = None
 
     @classmethod
     def of(
@@ -191,6 +199,8 @@ class ScoredChunk(Chunk):
     fold (n,): in the first repeat.  candidates (n, k): the held-out learned basis, if any.
     located (n,): where some rows lack a value of `by`, those that do not. The others' x is a
         stand-in for the noise model, and no curve may be fitted to them.
+    uncorrected: what the second-order correction will need, until it has been applied.
+    unmatched (n,): whether the row has next to no chance of an arm that the answer needs.
     """
 
     score: Score
@@ -198,6 +208,15 @@ class ScoredChunk(Chunk):
     fold: Array
     candidates: Array
     located: Array | None = None
+    uncorrected: Uncorrected | None = None
+    unmatched: Array | None = None
+
+    def with_correction_for(self, weights: list[Array]) -> Self:
+        """Prepare any correction for a new y, in which the arms' residuals have these weights."""
+        if self.correction is None:
+            return self
+        before = [arm.weight for arm in self.score.arms]
+        return replace(self, correction=self.correction.reweighted(before, weights))
 
     def lean(self) -> Self:
         """With only what smoothing reads, a third of the whole, which Dask may have to spill."""

@@ -25,6 +25,7 @@ from fwlearn.engine.stages.average import Average, fit_average, marginal_of
 from fwlearn.engine.stages.crossfit import CrossFit, cross_fit
 from fwlearn.engine.stages.curve import Shape, fit_curve
 from fwlearn.engine.stages.event_study import fit_event_study
+from fwlearn.engine.stages.matched import report_matched
 from fwlearn.engine.stages.score import Scores, score_rows
 from fwlearn.engine.subgroups import SubgroupFits
 from fwlearn.engine.support.information import Information, weigh_information
@@ -80,8 +81,11 @@ def _fit(
     )
     average = fit_average(information, scores.generated, study.repeats, findings)
     marginal = marginal_of(information, average, study.repeats, findings)
+    if "difference" in marginal and scores.sample.score.target == "difference":
+        average = marginal["difference"]
     shape = fit_curve(information, scores.generated, prepared, fitted, average[0], findings)
     wording, events = prepared.request.estimand._wording(prepared.sample), None
+    report_matched(information, study.repeats, wording.ratio, findings)
     if prepared.request.panel:
         events = fit_event_study(scores, information, average[0], findings)
     result = Result(

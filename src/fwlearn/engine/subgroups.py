@@ -64,7 +64,11 @@ class SubgroupFits:
         plan = replace(
             prepared.plan, learned=False, automatic=True, separate_folds=0, settings=settings
         )
-        doubts = findings.f_ratio, findings.unidentified
+        unidentified = findings.unidentified
+        if findings.no_average and not unidentified:
+            # A group is an average too, and may hold the rows that the study cannot speak for.
+            unidentified = "the overall average has no information"
+        doubts = findings.f_ratio, unidentified
         sample, orders = prepared.sample, prepared.orders
         return cls(scores.pieces, sample, plan, request.arm, axes, tuple(listed), orders, doubts)
 
@@ -203,6 +207,8 @@ def _log_ratios(
             return Score((logs[1] - logs[0])[group] + np.sum(slopes[:, group] * errors, axis=0))
 
         score, repeats = of(chunk.score), tuple(map(of, chunk.repeats))
+        each = zip(slopes[:, group], chunk.score.arm_scores, strict=True)
+        chunk = chunk.with_correction_for([slope * arm_score.weight for slope, arm_score in each])
         return replace(chunk, y=score.value, shift=None, score=score, repeats=repeats)
 
     if odds or table[6].any():

@@ -1,6 +1,6 @@
 """The conditional average treatment effect, as a difference or as a ratio."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -110,7 +110,7 @@ class CATE(PopulationEffect):
         return arms
 
     def _weighted(self, rows: Rows, counted: Array | float, tilt: Array | float) -> Score:
-        arms = [replace(arm, weight=arm.weight * tilt) for arm in self._arms(rows)]
+        arms = [self._tilted(rows, arm, counted, tilt) for arm in self._arms(rows)]
         score = Score.of(counted * self._effect(rows), rows["y"], *arms, target=TARGETS[self.link])
         return score.with_arm_scores(
             [counted * arm.mean for arm in arms], [tilt / arm.probability for arm in arms]

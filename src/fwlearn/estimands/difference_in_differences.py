@@ -15,7 +15,7 @@ from fwlearn.errors import DataError
 from fwlearn.estimands.base import BuiltIn, Guesses, as_several, require_choice
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.ratio import Ratio
-from fwlearn.nuisances.trends import Trends
+from fwlearn.nuisances.trends import Trends, fitted_trends
 from fwlearn.tables import Column
 
 Controls = Literal["not_yet", "never"]
@@ -107,6 +107,7 @@ class DifferenceInDifferences(BuiltIn):
             Score.of(first, residual, *arms, target="other"),
             quotient=Quotient(above, below, first, share, TREATED),
             limits=(-np.inf, np.inf),
+            means=fitted_trends(rows),
         )
 
     def _guesses(self, rows: Rows) -> Guesses:

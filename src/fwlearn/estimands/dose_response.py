@@ -51,15 +51,16 @@ class DoseResponse(BuiltIn):
 
 
 def dose_score(
-    rows: Rows, grid: DoseGrid, fitted: Array, weight: Array, from_proxies: bool = False
+    rows: Rows, grid: DoseGrid, fitted: Array, weight: Array, proxy_part: Array | None = None
 ) -> Score:
     """Everyone's mean fitted outcome at this row's dose, plus its own weighted residual."""
     modifiers = rows.x[:, rows.modifiers]
-    everyone = Standardisation(grid, rows[AT_DOSES], rows["a"], weight, modifiers, from_proxies)
+    everyone = Standardisation(grid, rows[AT_DOSES], rows["a"], weight, modifiers, proxy_part)
     ones = np.ones(len(rows))
-    return Score.of(
-        everyone, rows["y"], Arm(f"any {rows.name('a')}", ones, fitted, ones, weight), target="mean"
-    )
+    # The plug-in value is a mean over other rows, so it does not move with this row's own mean.
+    expected_member = np.zeros(len(rows)) if proxy_part is None else None
+    arm = Arm(f"any {rows.name('a')}", ones, fitted, ones, weight, expected_member=expected_member)
+    return Score.of(everyone, rows["y"], arm, target="mean")
 
 
 def dose_wording(rows: Rows, assumptions: tuple[str, ...], method: str) -> Wording:

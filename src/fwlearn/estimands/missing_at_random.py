@@ -80,6 +80,8 @@ class MissingAtRandom(BuiltIn):
         responders = Arm(
             f"{self.outcome} observed", observed(rows), mean, probability, 1 / probability
         )
+        if not isinstance(self.propensity_model, str | Real):
+            responders = replace(responders, expected_member=probability)
         score = Score.of(mean, rows["y"], responders, target="mean")
         squares = np.asarray(score.residual) ** 2
         return replace(score, bias_scale=Confounding(None).bias_scale(rows, squares))

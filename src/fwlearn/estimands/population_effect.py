@@ -7,7 +7,7 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.rows import Rows
-from fwlearn.core.score import Score
+from fwlearn.core.score import Arm, Score
 from fwlearn.errors import DataError
 from fwlearn.estimands.base import BuiltIn, Estimand, Family
 from fwlearn.nuisances.base import Nuisance
@@ -15,6 +15,7 @@ from fwlearn.nuisances.confounding import Confounding
 from fwlearn.nuisances.membership import Membership
 from fwlearn.nuisances.probabilities import Propensity, overlap_of, population_terms
 from fwlearn.nuisances.ratio import Ratio
+from fwlearn.nuisances.truncation import NEGLIGIBLE
 
 Population = Literal["all", "treated", "control", "overlap", "target"]
 AMONG = {
@@ -55,7 +56,9 @@ class PopulationEffect(BuiltIn):
         return Family("arm", {arm: replace(self, treated=arm) for arm in self.treated})  # type: ignore[call-arg]
 
     def _nuisances_with(self, outcome: Nuisance, **more: Nuisance) -> dict[str, Nuisance]:
-        propensity = Propensity("a", self.propensity_model, self.population, offers_overlap=True)
+        propensity = Propensity(
+            "a", self.propensity_model, self.population, offers_overlap=self.population != "target"
+        )
         if self.population == "target":
             more["study"] = Membership()
         if self.population != "all":
@@ -72,6 +75,15 @@ class PopulationEffect(BuiltIn):
             squares = np.asarray(score.residual) ** 2 / response
             score = replace(score, bias_scale=confounding.bias_scale(rows, squares))
         return replace(score, overlap=overlap_of(rows))
+
+    def _tilted(self, rows: Rows, arm: Arm, counted: Array | float, tilt: Array | float) -> Arm:
+        """Weight an arm of everyone's effect so that it stands for the population."""
+        has_fitted_weights = "response" in rows.values or "study" in rows.values
+        weights_are_known = rows.settled.get("propensity") and not has_fitted_weights
+        expected = counted * arm.probability / np.maximum(tilt, NEGLIGIBLE)
+        return replace(
+            arm, weight=arm.weight * tilt, expected_member=None if weights_are_known else expected
+        )
 
     def _terms(self, rows: Rows) -> tuple[Score, Score]:
         counted, tilt = population_terms(self.population, rows)

@@ -14,7 +14,7 @@ from fwlearn.estimands.dose_response import dose_score, dose_wording
 from fwlearn.estimands.proximal_cate import PROXIMAL, proxy_roles
 from fwlearn.learners.bridges.solvers import Bridge, KernelBridge
 from fwlearn.nuisances.base import Nuisance
-from fwlearn.nuisances.proximal import DoseBridges
+from fwlearn.nuisances.proximal import PROXY_PART, DoseBridges
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +41,7 @@ class ProximalDoseResponse(BuiltIn):
     def _score(self, rows: Rows) -> Score:
         grid = rows.settled["bridges"]
         fitted, weight = rows["outcome_bridge"], rows["treatment_bridge"]
-        return dose_score(rows, grid, fitted, weight, from_proxies=True)
+        return dose_score(rows, grid, fitted, weight, rows[PROXY_PART])
 
     def _guesses(self, rows: Rows) -> Guesses:
         correction = (rows["treatment_bridge"] / rows["dose_weight"] - 1) * (

@@ -236,7 +236,7 @@ class SurvivalEffect(PopulationEffect):
         # of every such row, and not only seen in the few that were followed.
         arms = tuple(
             replace(
-                arm,
+                self._tilted(rows, arm, counted, tilt),
                 weight=arm.weight * tilt * rows[f"_inflation_{k}"],
                 finished=arm.member & rows["_finished"],
                 inflation=rows[f"_inflation_{k}"],

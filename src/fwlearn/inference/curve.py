@@ -140,7 +140,7 @@ class Curve:
     """The mean of smoothers fitted to separate rows: one, or one for each fold.
 
     calibration_offset: over `offset_precision`, it is added to the curve. Only fits that were saved
-        in format 2 have one.
+        in format 2 have such a precision.
     tilt: slopes that are added too, where something is known of them beforehand.
     nearby: over what the allowance for bias is averaged; None takes it at each point alone.
     bias_weight: a factor on the variance that is added for smoothing; see `bias_weight`.

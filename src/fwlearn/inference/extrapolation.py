@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fwlearn.core.arrays import Array
+from fwlearn.series.features import Surface
 
 
 @dataclass(frozen=True)
@@ -12,28 +13,32 @@ class Extrapolation:
     """How far the curve is moved by predictions outside the range of those at each dose.
 
     column: the dose's position among the `by` columns.
-    amounts (doses, 2): what predictions above that range add, and what those below it take away.
-    Each amount counts as a standard error, since nothing in the data can confirm it.
+    categorical, cells: the `by` columns that make groups, and each group's codes in them.
+    amounts (groups, doses, 2): what predictions above that range add, and what those below it take
+        away. Each amount counts as a standard error, since nothing in the data can confirm it.
     """
 
     column: int
+    categorical: tuple[int, ...]
+    cells: Array
     doses: Array
     amounts: Array
-
-    def at(self, dose: Array) -> Array:
-        return np.column_stack([np.interp(dose, self.doses, side) for side in self.amounts.T])
 
     def variance(self, x: Array, versus: Array | None, slope_in: int | None) -> Array:
         """Give the variance to add to the curve at x, to its difference from the one point
         `versus`, or to its slope in a column."""
-        dose = x[:, self.column]
-        if slope_in is not None and slope_in != self.column:
-            return np.zeros(len(x))
+        amounts, slopes = self._at(x)
         if slope_in is not None:
-            slopes = np.diff(self.amounts, axis=0) / np.diff(self.doses)[:, None]
-            amounts = slopes[np.searchsorted(self.doses[1:-1], dose)]
-        elif versus is None:
-            amounts = self.at(dose)
-        else:
-            amounts = self.at(dose) - self.at(versus[:, self.column])
+            amounts = slopes * (slope_in == self.column)
+        elif versus is not None:
+            amounts = amounts - self._at(versus)[0]
         return np.sum(amounts**2, axis=1)
+
+    def _at(self, x: Array) -> tuple[Array, Array]:
+        """Give the amounts at x, along straight lines between the doses, and their slopes."""
+        group = Surface((), (), (), self.categorical, self.cells).cell_of(x)
+        dose = np.clip(x[:, self.column], self.doses[0], self.doses[-1])
+        step = np.searchsorted(self.doses[1:-1], dose)
+        start, end = self.amounts[group, step], self.amounts[group, step + 1]
+        slopes = (end - start) / np.diff(self.doses)[step, None]
+        return start + slopes * (dose - self.doses[step])[:, None], slopes

@@ -29,13 +29,13 @@ def learn(
     binary = np.all((y == 0) | (y == 1))
     own: Link = link or ("logit" if binary else "identity")
 
-    def fit(inputs: Training) -> Predictor:
+    def fit(inputs: Training, target: Array) -> Predictor:
         if model is None:
-            return fit_default(inputs, y, own, focus=focus, **options)
-        return fit_supplied(model, inputs, y, link)
+            return fit_default(inputs, target, own, focus=focus, **options)
+        return fit_supplied(model, inputs, target, link)
 
     if not train.columns.level_codes:
-        return fit(train)
+        return fit(train, y)
     return WithLevels.of(fit, train, y, own if model is None or model.recalibrates else None, focus)
 
 

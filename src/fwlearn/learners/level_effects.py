@@ -24,6 +24,8 @@ from fwlearn.learners.families import Family, Link, tweedie_weights
 STEPS = 3  # of Newton's method, in turn over the effects; the first is exact for one plain mean
 TOP = 700.0  # the largest logarithm of a double
 EDGE = 1e-6  # how near a fitted mean is taken to lie to a link's edge, at most
+ROWS_PER_TERM = 10  # the usual rule of thumb for a regression
+SWEEPS = 10  # of taking out crossed levels' means in turn
 MOST_ARMS = 50  # a treatment with more values is an amount
 
 
@@ -60,7 +62,7 @@ class WithLevels:
     @classmethod
     def of(
         cls,
-        fit: Callable[[Training], Predictor],
+        fit: Callable[[Training, Array], Predictor],
         train: Training,
         y: Array,
         link: Link | None,
@@ -68,10 +70,11 @@ class WithLevels:
     ) -> Self:
         """With no `link` the target is no mean, and gets no effects."""
         kept = np.delete(np.arange(train.x.shape[1]), train.columns.level_codes)
-        base = fit(train.only(kept))
         if link is None:
-            return cls(base, kept, "identity", ())
+            return cls(fit(train.only(kept), y), kept, "identity", ())
         arms, groupings = distinct(_arm_key(train.x, focus)), []
+        is_amount = len(arms) > MOST_ARMS and link == "identity"
+        base = fit(train.only(kept), y - _unexplained_levels(train, y) if is_amount else y)
         for column in train.columns.level_codes:
             levels = int(train.x[:, column].max()) + 1
             groupings.append(Cells(column, levels, 0, np.zeros(1)))
@@ -102,6 +105,26 @@ class WithLevels:
             x[:, 0] = value
             means[:, k] = self._shifted(x, means[:, k])
         return means
+
+
+def _unexplained_levels(train: Training, y: Array) -> Array:
+    """Give each row's levels' fixed effects, from a regression within them on a cubic in the dose.
+
+    A learner that is given y less these cannot take differences between levels for the dose's
+    effect. The dose is the first column.
+    """
+    dose = (train.x[:, 0] - train.x[:, 0].mean()) / train.x[:, 0].std()
+    covariates = Numeric.of(train.x, train.columns)(train.x)[:, 1 : len(y) // ROWS_PER_TERM]
+    table = np.column_stack([y, dose, dose**2, dose**3, covariates])
+    within = table.copy()
+    levels = [train.x[:, column].astype(int) for column in train.columns.level_codes]
+    for level in levels * (1 if len(levels) == 1 else SWEEPS):
+        sums = np.array([np.bincount(level, train.weight * column) for column in within.T])
+        within -= (sums / np.maximum(np.bincount(level, train.weight), 1e-300)).T[level]
+    root = np.sqrt(train.weight)[:, None]
+    slopes = np.linalg.lstsq(within[:, 1:] * root, within[:, 0] * root[:, 0], rcond=1e-6)[0]
+    effects = (table - within) @ np.r_[1, -slopes]
+    return effects - np.average(effects, weights=train.weight)
 
 
 def _effects(

@@ -150,9 +150,12 @@ def assess_support(rows: Rows, ratio: Array, findings: Findings) -> None:
             poor[k] = poor.pop(k - 1)[0] if joined else dose[inside].min(), dose[inside].max()
     if poor:
         spans = "; ".join(f"{low:.4g} to {high:.4g}" for low, high in poor.values())
+        remedy = "Read it only at the other doses."
+        if list(poor.values()) == [(dose.min(), dose.max())]:
+            remedy = "That is every dose, so trust no more than a straight line: see projection()."
         findings.warn(
             OverlapWarning,
             f"Poor support for {name} from {spans}: many kinds of row almost never get "
-            "these doses, so the curve there rests on the outcome model alone and its interval "
-            "is too narrow. Read it only at the other doses.",
+            "these doses, so the curve there rests on the outcome model, and its interval does "
+            f"not allow for bends that the model misses. {remedy}",
         )

@@ -1,7 +1,7 @@
 """Conditional means: of one target, or of a target in each of two arms."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -16,6 +16,7 @@ from fwlearn.learners.choose import learn, learn_arms
 from fwlearn.learners.families import Link
 from fwlearn.learners.level_effects import block_effects
 from fwlearn.nuisances.base import Fitted, Nuisance
+from fwlearn.nuisances.small_arm import SmallArm, small_arm_of
 from fwlearn.nuisances.tiny_levels import tiny_levels
 from fwlearn.nuisances.truncation import NEGLIGIBLE, Divisor, Truncated
 
@@ -122,7 +123,12 @@ class ArmRegression(Nuisance):
 
 @dataclass(frozen=True)
 class ArmOutcome(ArmRegression):
-    """The same for an outcome whose arms are compared, each of which needs enough events."""
+    """Learn the same for an outcome whose arms are compared, each of which needs enough events.
+
+    small_arm: the arm that the default learner also fits apart, if any.
+    """
+
+    small_arm: int | None = None
 
     def _events(self, rows: Rows, level: int) -> int:
         """Rows of an arm on the rarer side, for an outcome that a ratio can run out of."""
@@ -149,7 +155,15 @@ class ArmOutcome(ArmRegression):
                 "rows each for odds of their own, so an odds ratio within them would be biased. "
                 "Fit with link='identity', and read the marginal odds ratio from marginal()."
             )
+        if self.model is None and self.link == "identity":
+            return replace(self, small_arm=small_arm_of(rows, self.target, self.arm))
         return self
+
+    def fit(self, name: str, train: Rows) -> Fitted:
+        shared = super().fit(name, train)
+        if self.small_arm is None:
+            return shared
+        return SmallArm.of(shared, name, self._usable(train), self.target, self.arm, self.small_arm)
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         super().assess(name, rows, findings)

@@ -32,6 +32,7 @@ from fwlearn.nuisances.proxy_strength import TREATMENT_RESIDUAL, assess_proxies
 
 BY_TREATMENT_F = 40.0  # the F at which the proxy's product with it counts half; judgement
 PROXY_PRODUCT = "_product of the proxies"
+PROXY_PART = "_proxies at doses"  # (n, G): what they add to the outcome bridge at every dose
 SHUFFLES = 3  # the shuffling then adds a third of one draw's variance
 
 
@@ -100,16 +101,20 @@ class Setting:
         modifiers = modifier_columns(train, self.covariates)
         return solve_bridge(bridge, equation, train.training(), modifiers, partner)
 
-    def at_each(self, h: SolvedBridge, rows: Rows, doses: Array) -> Array:
-        """(n, k): the outcome bridge at each of `doses`."""
-        values = self.outcome.at_each(rows.x, doses)
+    def at_each(self, h: SolvedBridge, rows: Rows, doses: Array) -> tuple[Array, Array]:
+        """Give the outcome bridge (n, k) at each of `doses`, and the proxies' part of it."""
+        values, proxy_part = self.outcome.at_each(rows.x, doses), np.zeros((len(rows), len(doses)))
         for start in range(0, len(rows), BLOCK_ROWS):
             index = np.arange(start, min(start + BLOCK_ROWS, len(rows)))
             block = rows.take(index)
             context = self.covariates(block.x)
             for k, proxy in enumerate(self.w.at_each(block, doses)):
-                values[index, k] += h(self.side(context, doses[k : k + 1], proxy))
-        return values
+                solved = h(self.side(context, doses[k : k + 1], proxy))
+                values[index, k] += solved
+                if self.plain:  # its solution holds the covariates' part too
+                    solved = solved - h(self.side(context, doses[k : k + 1], 0 * proxy))
+                proxy_part[index, k] = solved
+        return values, proxy_part
 
     def product(self, rows: Rows) -> dict[str, Array]:
         """With one proxy on each side, the correction divides by the mean of their product."""
@@ -194,7 +199,8 @@ class ArmBridges(Nuisance):
         q = setting.solve(self.bridge, equation, train, partner=h)
 
         def predict(rows: Rows) -> dict[str, Array]:
-            (weight, side), bridges = start(rows), setting.at_each(h, rows, ARMS)
+            weight, side = start(rows)
+            bridges, _ = setting.at_each(h, rows, ARMS)
             treated_share = rows["propensity"] / (rows["propensity"] + rows["control_propensity"])
             return {
                 "outcome_bridge_0": bridges[:, 0],
@@ -261,8 +267,10 @@ class DoseBridges(OnDoseGrid):
         def predict(rows: Rows) -> dict[str, Array]:
             weight, clipped = dose_weight(rows)
             bridge = weight * q(unknown(rows))
+            at_doses, proxy_part = setting.at_each(h, rows, grid.doses)
             return {
-                **grid.outputs("outcome_bridge", setting.at_each(h, rows, grid.doses), rows["a"]),
+                **grid.outputs("outcome_bridge", at_doses, rows["a"]),
+                PROXY_PART: proxy_part,
                 "treatment_bridge": bridge,
                 "dose_weight": weight,
                 CLIPPED + "dose_weight": clipped,

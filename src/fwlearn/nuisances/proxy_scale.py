@@ -22,6 +22,7 @@ from fwlearn.nuisances.base import Fitted
 
 KEPT_VALUES = 2_000  # a bound on memory: neighbouring ones differ by about 0.004 in normal score
 FITTED_ROWS = 10_000  # a bound on cost
+CURVED = 30  # covariates that enter as cubics, and the others as lines; likewise
 ROWS_PER_TERM = 10  # the usual rule of thumb for a regression
 # The transformation is straight between these normal scores. About 2% of rows lie beyond each end.
 KNOTS = np.linspace(-2, 2, 9)
@@ -84,6 +85,7 @@ class ProxyScales:
         some = np.arange(len(rows))[:: len(rows) // FITTED_ROWS + 1]
         rows = cls(normal_scores).applied(rows.take(some))
         covariates = Numeric.of(rows.x, rows.columns)(rows.x)
+        covariates = np.hstack([cubic(covariates[:, :CURVED]), covariates[:, CURVED:]])
         scales = {}
         for (role, j), scale in normal_scores.items():
             others = [_curves(rows, other) for other in roles if other != role]

@@ -25,6 +25,9 @@ WEAK_F = 10.0  # Staiger and Stock's (1997) rule of thumb
 STRENGTH_ROWS = 100_000  # enough for a correlation to within 0.003
 UNRELATED_LEVEL = 0.01  # a proxy is unrelated to the other side unless its p-value is below this
 NEEDED_LEVEL = 0.001  # and a further combination is needed only if its p-value is below this
+# Judgement, as a share of the whole shift: a proxy that is not linear in the one confounder, such
+# as a 0/1 flag, leaves a further combination with less than this.
+MATERIAL_SHIFT = 0.25
 TREATMENT_RESIDUAL = "_treatment residual"  # a hidden output: the treatment less its fitted mean
 
 
@@ -95,7 +98,8 @@ class Strength:
         """Average the correlations as the correction does, over the combinations that it needs.
 
         A combination that the treatment shifts by d, and whose correlation is r, adds (d / r)^2 to
-        the variance. The strongest always counts, and the others if they are clearly shifted.
+        the variance. The strongest always counts, and the others if they are shifted
+        clearly and by enough to matter.
         """
         if len(self.correlations) == 1:
             return float(self.correlations[0])
@@ -106,6 +110,7 @@ class Strength:
         shifts = products.sum(axis=0)
         variances = np.sum(rows.training().unit_sums(products - products.mean(axis=0)) ** 2, axis=0)
         needed = shifts**2 > special.chdtri(1, NEEDED_LEVEL / (len(shifts) - 1)) * variances
+        needed &= np.abs(shifts) > MATERIAL_SHIFT * np.linalg.norm(shifts)
         if not needed[1:].any():
             return float(self.correlations[0])
         needed[0] = True

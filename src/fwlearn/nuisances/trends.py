@@ -6,11 +6,13 @@ As in Sant'Anna and Zhao (2020), the controls' weights are scaled to add up to t
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from fwlearn.core.arrays import Array
+from fwlearn.core.correction import FittedMeans, MeanLayout
 from fwlearn.core.findings import CLIPPED, SCARCE, Findings
 from fwlearn.core.panel import (
     CONTROL_WEIGHTS,
@@ -38,6 +40,7 @@ from fwlearn.nuisances.truncation import NEGLIGIBLE, truncation_level
 
 FEWEST_MODELLED = 5  # units on a side; one for each of the default folds
 ASSESSED_CELLS, BALANCED_COHORTS = 12, 8  # bounds on cost
+INFLATION = "_inflation"  # (n, cells), as in `FittedTrends`
 Comparison = tuple[int, int]  # a cohort, and how many of the starts are too early for a control
 
 
@@ -109,6 +112,7 @@ class FittedTrends:
             "control_weight": weights @ panel.pooled,
             NUMERATORS: numerators,
             CONTROL_WEIGHTS: weights,
+            **({INFLATION: np.broadcast_to(self.inflation, weights.shape)} if rows.x.size else {}),
             f"{CLIPPED}cohort_odds": clipped,
             f"{SCARCE}cohort_odds": scarce,
         }
@@ -134,6 +138,24 @@ class FittedTrends:
                     inflation[k] = (1 - min(shares @ shares, 0.5)) ** -0.5
         shared = least, factor, shift, inflation
         return [FittedTrends(own.means, own.chances, *shared) for own, _ in pieces]
+
+
+def fitted_trends(rows: Rows) -> FittedMeans | None:
+    """Describe each cell's model of the controls' change, or give None without covariates."""
+    if INFLATION not in rows.values:
+        return None
+    panel, weights = panel_of(rows), rows[CONTROL_WEIGHTS]
+    member = weights > 0
+    residual = -rows[NUMERATORS] / np.where(member, weights * rows[INFLATION], np.inf)
+    periods = [cell.base if panel.varying else 0 for cell in panel.cells]
+    bases, input_set = np.unique(periods, return_inverse=True)
+    layout = MeanLayout(
+        inputs=tuple(partial(_inputs, base=int(base)) for base in bases),
+        input_set=input_set,
+        arm=np.zeros(len(periods), int),
+        counted=panel.pooled,
+    )
+    return FittedMeans(member, residual, weights - panel.treated(rows), layout)
 
 
 def _odds(chance: Array, least: float) -> Array:

@@ -6,11 +6,13 @@ treatment may be given, and the person then stays for what comes next or leaves.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from fwlearn.core.arrays import Array
+from fwlearn.core.correction import FittedMeans, MeanLayout
 from fwlearn.core.findings import CLIPPED, SCARCE, Findings
 from fwlearn.core.rows import PLAN, Rows, observed
 from fwlearn.core.safeguards import Safeguard
@@ -97,6 +99,8 @@ class Schedule:
         """Its residual is the last one, of those who followed a plan to the end."""
         means, member = np.moveaxis(rows[MEANS], 0, -1), self.followed(rows)[:, -1]
         values, weights = self.completed(rows, means, 0), self.inverse_weights(rows)[0][:, -1]
+        # The others' chances of going on are unknown, and a weight of 1 stands in for them.
+        weights = np.where(member, weights, 1.0)
         signs = np.array([-1.0, 1.0])[-len(values) :]
         arms = [
             Arm(label, own, mean, own * 1.0, sign * weight)
@@ -107,7 +111,33 @@ class Schedule:
         last = Score.of(np.zeros(len(rows)), rows["y"], *arms, target=target)
         arm_scores = tuple(map(ArmScore, values, weights)) * (len(values) > 1)
         total = signs @ values
-        return replace(last, value=total, plug_in=total - last.value, arm_scores=arm_scores)
+        return replace(
+            last,
+            value=total,
+            plug_in=total - last.value,
+            arm_scores=arm_scores,
+            means=self._fitted_means(rows, means, signs),
+        )
+
+    def _fitted_means(self, rows: Rows, means: Array, signs: Array) -> FittedMeans:
+        """Describe each plan's mean at each step. It counts with the weight of reaching that step,
+        less the weight of following the plan through it."""
+        steps, plans = range(self.steps), len(signs)
+        member = self.followed(rows)[:, 1:]
+        targets = np.stack([self.completed(rows, means, step + 1) for step in steps], axis=1)
+        slope = -signs[:, None, None] * np.diff(self.inverse_weights(rows)[0], axis=1, prepend=1)
+        layout = MeanLayout(
+            inputs=tuple(partial(self.history, step=step) for step in steps),
+            input_set=np.tile(steps, plans),
+            arm=np.repeat(range(plans), self.steps),
+            counted=np.ones(plans * self.steps, bool),
+        )
+        return FittedMeans(
+            member=member.reshape(-1, len(rows)).T,
+            residual=(member * (targets - means)).reshape(-1, len(rows)).T,
+            slope=slope.reshape(-1, len(rows)).T,
+            layout=layout,
+        )
 
 
 def _for_each_plan(

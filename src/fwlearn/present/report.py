@@ -51,6 +51,7 @@ MEANINGS = {
     "share_below_quantile": "This should be close to the quantile that was asked for.",
     "instrument_strength": "How far the instrument moves the treatment. An F below 20 is weak.",
     "proxy_strength": "Partial canonical correlations. The correction divides by the needed one.",
+    "extrapolated": "The share of rows with next to no counterparts, and the average without them.",
     "ill_posedness": "How much a bridge of each degree magnifies noise. 1 is not at all.",
     "moment_error": "Each bridge's held-out error over what noise would leave. Near 1 is good.",
     "levels_left_out": "Sites, firms or people in which there is nothing to compare.",

@@ -68,7 +68,7 @@ ENTRIES = (
     ),
     _entry("axis", Axis, "name kind levels numbers gaps"),
     _entry("scalar", Scalar, "estimate std_error bounds components fieller", freedom="df"),
-    _entry("extrapolation", Extrapolation, "column doses amounts"),
+    _entry("extrapolation", Extrapolation, "column categorical cells doses amounts"),
     _entry("fieller", Fieller, "covariance f_ratio"),
     _entry("adjustment", Adjustment, "name rows effect"),
     _entry("design", Design, "df free small_sample"),

@@ -18,6 +18,7 @@ from studies import (
     blocked_trial,
     cohort_with_visits,
     design,
+    half_never_treated,
     holds,
     panel,
     trial,
@@ -202,3 +203,11 @@ def test_a_target_on_the_cluster_beside_a_study_in_memory(on_cluster):
     data, target = trial(300), trial(400, seed=1)[["x", "u"]]
     spread = on_cluster(data, EFFECT, target=dd.from_pandas(target, 2), folds=2)
     assert_frame_equal(spread.marginal(), fw.fit(data, EFFECT, target=target, folds=2).marginal())
+
+
+def test_the_second_order_correction_equals_memory(on_cluster):
+    data, effect = half_never_treated(1200), fw.CATE(outcome="y", treatment="a", covariates=["g"])
+    with pytest.warns(fw.OverlapWarning):
+        fits = fw.fit(data, effect, by="x"), on_cluster(dd.from_pandas(data, 3), effect, by="x")
+    assert "second-order correction" in fits[1].diagnostics["adjustments"].index
+    assert_same(*fits)

@@ -117,11 +117,28 @@ def useful_candidates(parts: Parts[ScoredChunk]) -> Array:
     return varying[nnls(root[:, :-1], root[:, -1])[0] > 0]
 
 
-def with_slope_prior(curve: Curve, count: int) -> Curve:
+def tested_share(parts: Parts[ScoredChunk], weighted: Parts[ScoredChunk]) -> float:
+    """Give the share of the candidates' variance that lies where the final fit puts its weight."""
+
+    def moments(block: ScoredChunk) -> Array:
+        return block.weight @ block.candidates.mean(axis=1, keepdims=True) ** np.arange(3)
+
+    everywhere, tested = total_by_block(parts, moments), total_by_block(weighted, moments)
+    everywhere, tested = everywhere / everywhere[0], tested / tested[0]
+    around_tested_mean = everywhere[2] - 2 * everywhere[1] * tested[1] + tested[1] ** 2
+    variance = max(tested[2] - tested[1] ** 2, 0)
+    return float(variance / around_tested_mean) if variance < around_tested_mean else 1.0
+
+
+def with_slope_prior(curve: Curve, centre: Array, tested: float) -> Curve:
     """A model that has found something real has a held-out slope near 1, and one that has not, 0.
 
     So the sum of the slopes, which few rows give only roughly, becomes its posterior mean.
+    Pseudo-outcomes show the slope only for the `tested` share of a real model's variance. The rest
+    lies where one arm's outcomes alone support the model, and keeps a slope of 1. The fit turns
+    about the `centre` of the candidates under its weights, where its level is best known.
     """
+    count = len(centre)
     if not count:
         return curve
     point = curve.at(np.vstack([np.eye(count), np.ones(count)]), False).less(
@@ -132,5 +149,7 @@ def with_slope_prior(curve: Curve, count: int) -> Curve:
         return curve
     spread = noise + REAL_SLOPE_SD**2
     evidence = (slope**2 / noise - (slope - 1) ** 2 / spread + np.log(noise / spread)) / 2
-    mean = expit(evidence + np.log(REAL_ODDS)) * (slope + (1 - slope) * noise / spread)
-    return replace(curve, tilt=point.unshrunk[:-1] * (mean / slope - 1))
+    if_real = 1 + tested * (slope - 1) * REAL_SLOPE_SD**2 / spread
+    mean = expit(evidence + np.log(REAL_ODDS)) * if_real
+    tilt = point.unshrunk[:-1] * (mean / slope - 1)
+    return replace(curve, tilt=tilt, calibration_offset=-float(centre @ tilt))

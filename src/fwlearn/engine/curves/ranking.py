@@ -64,7 +64,7 @@ def rank(
     mass = total_by_block(binned, lambda b: np.bincount(b.x[:, 0].astype(int), b.weight, bins))
     points = np.arange(bins, dtype=float)[:, None]
     (fit,) = solve(binned, [Surface((), (), (), (0,), points)], center)
-    whitened, influence = fit.whiten(points), influence_of(binned, [fit])
+    whitened, influence = fit.whiten(points), influence_of(binned, [fit]).through(None)
     loadings = whitened @ symmetric_root(covariance(influence))
     means = center + whitened @ fit.coef
 
@@ -82,9 +82,8 @@ def rank(
     slope, spread = Scalar(0.0, np.inf, df), allowance * loadings
     if np.std(overview.sample.x) > 1e-6 * noise:
         (line,) = solve(rows := weighted.map(scored), [Linear()], center)
-        (slope,) = scalars_of(
-            line.root[1:] @ line.coef, line.root[1:], influence_of(rows, [line]), design
-        )
+        on_line = influence_of(rows, [line]).through(None)
+        (slope,) = scalars_of(line.root[1:] @ line.coef, line.root[1:], on_line, design)
     ranking = Ranking(
         Joint(groups @ means, groups @ loadings, df, components_of(influence, groups @ whitened)),
         shares,

@@ -24,12 +24,14 @@ class Label:
 
     columns: positions in x.  values: the labels that occur, in order.
     nested: whether most of its levels lie within one cluster.
+    guessed: whether it holds numbers that only behave as labels do.
     """
 
     name: str
     columns: tuple[int, ...]
     values: Array
     nested: bool = False
+    guessed: bool = False
 
     @property
     def count(self) -> int:

@@ -57,8 +57,9 @@ def absorb_levels(
     # A known probability already holds within each level, and would not once its share is given.
     designed = any(nuisance.by_design() for nuisance in request.nuisances.values())
     whole = designed or request.matched or not any(label.nested for label in labels)
-    # Groups of `by` keep their rows, and are shown as having no information.
-    droppable = [label for label in labels if label.name not in request.by]
+    # Groups of `by` keep their rows, and are shown as having no information. No row is left out
+    # on a guess.
+    droppable = [label for label in labels if label.name not in request.by and not label.guessed]
     droppable *= Safeguard.ONE_ARMED_LEVELS in request.safeguards
     comparisons = comparisons_of(rows, [*blocks, *droppable], request, designed, census.used)
     if Safeguard.ONE_ARMED_LEVELS not in request.safeguards:
@@ -145,7 +146,9 @@ def labels_among(
         narrow = bool(request.cluster) and share[clusters < FEW_CLUSTERS].sum() > NARROW_SHARE
         if narrow or label.name in numbers or len(share) >= MANY_LEVELS:
             nested = bool(request.cluster) and share[clusters == 1].sum() > NESTED_SHARE
-            labels.append(replace(label, values=share.index.to_numpy(), nested=bool(nested)))
+            is_guess = label.name in numbers and label.name != request.cluster
+            values = share.index.to_numpy()
+            labels.append(replace(label, values=values, nested=bool(nested), guessed=is_guess))
     return labels
 
 

@@ -48,4 +48,6 @@ def chunk_of_arm(chunk: ScoredChunk, level: int) -> ScoredChunk:
         return Score(first + (above - first * below) / terms.share, quotient=Quotient(above, below))
 
     repeats = tuple(map(own, chunk.repeats))
+    weights = [score.arms[0].weight * (k == level) for k in range(len(chunk.score.arms))]
+    chunk = chunk.with_correction_for(weights)
     return replace(chunk.unblocked(), y=score.value, score=score, repeats=repeats)

@@ -60,6 +60,7 @@ def on_their_rows(
                 arms=tuple(replace(a, weight=a.weight * share / exact) for a in score.arms),
                 quotient=replace(score.quotient, first=first, share=exact),
             )
+            chunk = chunk.with_correction_for([arm.weight for arm in score.arms])
             share = exact
         mass = np.abs(share) * total.sum() / np.abs(below).sum()
         target_weight = mass if fractional.any() else d

@@ -79,10 +79,6 @@ class StandardisedMean:
             curves += standardisation.weight[:, None] * (standardisation.values - curves)
         return np.einsum("ij,ij->i", curves, standardisation.grid.weights(standardisation.dose))
 
-    def departures(self, rows: Standardisation) -> Array:
-        """Give each row's predictions (n, G), less the mean of those that share its modifiers."""
-        return rows.values - self.features(rows.modifiers) @ self.coef
-
     def gradient(self, chunk: Chunk) -> Array:
         standardisation = standardisation_of(chunk)
         return row_products(

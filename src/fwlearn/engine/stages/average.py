@@ -131,11 +131,31 @@ def marginal_of(
         return {"ratio": on_log_scale(np.diff(np.log(1 - both))[0], both[0] - 1, both[1] - 1, True)}
     plain = score.target in ("difference", "other")
     table["difference"] = average if plain else summed(-1, 1, shown.of_target("difference"))
+    table["difference"] = _between_arms(table["difference"], both, information, findings)
     if means.low >= 0 and both.min() > 0:
         table["ratio"] = on_log_scale(np.diff(np.log(both))[0], both[0], both[1], means.high <= 1)
         if means.high <= 1 and both.max() < 1:
             table["odds_ratio"] = on_log_scale(np.diff(logit(both))[0], *(both * (1 - both)))
     return table
+
+
+def _between_arms(
+    difference: Average, arm_means: Array, information: Information, findings: Findings
+) -> Average:
+    """Keep the difference equal to one arm's mean less the other's, where either was held within
+    the outcome's range."""
+    scalar, influence = difference
+    bounds, between = information.outcome_bounds, float(arm_means[1] - arm_means[0])
+    held = np.isin(arm_means, [bounds.low, bounds.high]).any()
+    if not held or np.isclose(between, scalar.estimate, rtol=1e-9, atol=1e-12):
+        return difference
+    effect = (
+        "An arm's mean came out beyond the outcome's range and is shown at its edge, which moves "
+        f"the difference from {scalar.estimate:,.5g} to {between:,.5g}."
+    )
+    findings.note(effect)
+    findings.adjust(f"{Safeguard.RANGE} of an arm", information.overview.rows, effect)
+    return replace(scalar, estimate=between), influence
 
 
 def _combined(chunk: ScoredChunk, factors: tuple[float, float]) -> ScoredChunk:
@@ -155,5 +175,6 @@ def _combined(chunk: ScoredChunk, factors: tuple[float, float]) -> ScoredChunk:
     before = own(chunk.score.arms, "weight")
     noise = cast(Noise, chunk.noise).times(own(arms, "weight") / np.where(before, before, 1))
     repeats = tuple(map(summed, chunk.repeats))
+    chunk = chunk.with_correction_for([arm.weight for arm in arms])
     chunk = chunk if all(factors) else chunk.unblocked()
     return replace(chunk, score=summed(chunk.score), repeats=repeats, noise=noise)

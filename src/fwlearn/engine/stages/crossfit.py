@@ -26,6 +26,7 @@ from fwlearn.nuisances.truncation import Truncated, pooled_levels
 # little else, and is quick, so the folds take turns.
 CROWDED_CELLS = 10_000_000
 LEVEL_ROWS, LEVEL_SHARE = 50_000, 0.1  # the larger sets the truncation levels; a bound on cost
+SPAN_ROWS, SPAN_TAIL = 2_000, 0.02  # a column's span is found in so many rows, less each tail
 
 
 def _batches(index: Array) -> list[Array]:
@@ -124,6 +125,8 @@ def cross_fit(
     if prepared.schema.learned:
         nuisances[BASIS] = Candidates(estimand, prepared.schema.by_columns)
 
+    sample = _with_spans(sample)
+
     def training(split: Split) -> Rows:
         seed = int(np.random.SeedSequence([sample.seed, *split]).generate_state(1)[0])
         return replace(
@@ -175,6 +178,20 @@ def cross_fit(
     if prepared.schema.learned:
         drop_unbent(models.values())
     return CrossFit(estimand, models)
+
+
+def _with_spans(sample: Rows) -> Rows:
+    """Tell the learners how far each column reaches in all arms, and in any target."""
+    some = sample.take(uniform_hash(sample[POSITION], 0) < SPAN_ROWS / len(sample))
+    later = [key for key in sample.about if key in some.values and some[key].ndim == 2]
+    inputs = some.training(later)
+    spans = {}
+    for name, values in zip(inputs.columns.names, np.sort(inputs.x.T), strict=False):
+        seen = values[~np.isnan(values)]
+        if len(seen):
+            outliers = int(SPAN_TAIL * len(seen))
+            spans[name] = float(seen[outliers]), float(seen[-1 - outliers])
+    return replace(sample, columns=replace(sample.columns, spans=spans))
 
 
 def _truncate(name: str, models: dict[Split, dict[str, Fitted]], sample: Rows) -> None:

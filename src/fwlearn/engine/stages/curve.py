@@ -13,6 +13,7 @@ from fwlearn.core.score import ScoredChunk
 from fwlearn.engine.curves.candidates import (
     candidates_of,
     spread_of,
+    tested_share,
     useful_candidates,
     with_slope_prior,
 )
@@ -146,7 +147,9 @@ def _learned_shape(
         None,
     )
     if allowed and request.settings.reweight and request.settings.center:
-        smoothed = replace(smoothed, curve=with_slope_prior(smoothed.curve, len(useful)))
+        sums, total = weighted.total(lambda c: (c.weight @ c.candidates[:, useful], c.weight.sum()))
+        curve = with_slope_prior(smoothed.curve, sums / total, tested_share(parts, weighted))
+        smoothed = replace(smoothed, curve=curve)
     ranking, groups = rank(parts, weighted, design, average.df, allowed)
     candidates = candidates_of(fitted.models.values())
     basis = LearnedBasis(

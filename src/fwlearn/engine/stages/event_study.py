@@ -30,7 +30,8 @@ CLEAR = 0.01  # a p-value
 
 @dataclass(frozen=True, kw_only=True)
 class CellTerms(Chunk):
-    """(n, K) each: a unit's numerator, its count as treated, and its weight as a control."""
+    """Hold four terms (n, K): a unit's numerator, its count as treated, its weight as a control,
+    and its influence on the sum of the numerators through the second-order correction."""
 
     terms: tuple[Array, ...]
 
@@ -42,11 +43,20 @@ def fit_event_study(
     guarded = Safeguard.UNSUPPORTED in findings.safeguards
     correlation = information.noise.correlation
 
+    gradients = None
+    if scores.sample.correction is not None:
+        gradients = total_by_block(scores.parts, _gradients_of_cells)
+
     def terms(piece: ScoredPiece) -> CellTerms:
-        rows, ones = piece.rows, np.ones(len(piece.rows))
-        chunk = replace(piece.chunk.plain(), noise=Noise(ones, ones, correlation))
-        own = rows[NUMERATORS], panel.treated(rows), rows[CONTROL_WEIGHTS]
-        return CellTerms(**chunk.parts(), terms=own)
+        rows, ones, correction = piece.rows, np.ones(len(piece.rows)), piece.chunk.correction
+        chunk = replace(piece.chunk.plain(), noise=Noise(ones, ones, correlation), correction=None)
+        numerators, indirect = rows[NUMERATORS], np.zeros(rows[NUMERATORS].shape)
+        if correction is not None and gradients is not None:
+            numerators = numerators.copy()
+            numerators[:, correction.regressions.means] += correction.changes()
+            indirect[:, correction.regressions.means] = correction.influence_on_changes(gradients)
+        by_cell = numerators, panel.treated(rows), rows[CONTROL_WEIGHTS], indirect
+        return CellTerms(**chunk.parts(), terms=by_cell)
 
     parts = scores.pieces.map(terms)
     parts = (parts.whole_clusters() if scores.sample.clustered else parts).keep()
@@ -77,6 +87,11 @@ def fit_event_study(
     return study
 
 
+def _gradients_of_cells(block: Chunk) -> Array:
+    assert block.correction is not None
+    return block.correction.gradients_of_changes(block.weight)
+
+
 def _ratios(parts: Parts[CellTerms], design: Design) -> tuple[Array, Influence]:
     """As `ratio_of_means` does for one. The loadings carry each unit's weight in the comparison,
     which the degrees of freedom need."""
@@ -85,7 +100,7 @@ def _ratios(parts: Parts[CellTerms], design: Design) -> tuple[Array, Influence]:
     estimates, below = above / below, np.nan_to_num(below, nan=np.inf)
 
     def weights(chunk: CellTerms) -> Array:
-        _, treated, control = chunk.terms
+        treated, control = chunk.terms[1:3]
         return np.hypot(treated, control) * np.where(treated > 0, 1, -1)
 
     def shares(chunk: CellTerms) -> Array:
@@ -101,7 +116,7 @@ def _ratios(parts: Parts[CellTerms], design: Design) -> tuple[Array, Influence]:
         residual = (numerator - np.nan_to_num(estimates) * treated) / np.where(weight, weight, 1)
         return list((residual / np.sqrt(kept(chunk))).T)
 
-    return estimates, Influence(parts, loadings, residuals)
+    return estimates, Influence(parts, loadings, residuals, lambda chunk: chunk.terms[3] / below)
 
 
 def _record_cells(

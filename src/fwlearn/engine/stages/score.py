@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from fwlearn.core.arrays import Array, complete_rows
+from fwlearn.core.arrays import Array, complete_rows, uniform_hash
 from fwlearn.core.chunk import Chunk, Strata
-from fwlearn.core.findings import CLIPPED, Findings
+from fwlearn.core.columns import Columns
+from fwlearn.core.findings import CLIPPED, SCARCE, Findings
 from fwlearn.core.influence import Generated
 from fwlearn.core.parts import Parts
-from fwlearn.core.rows import BY, FOLDS, STRATUM, Rows
-from fwlearn.core.score import ScoredChunk
+from fwlearn.core.rows import BY, FOLDS, POSITION, STRATUM, Rows
+from fwlearn.core.safeguards import Safeguard
+from fwlearn.core.score import Score, ScoredChunk
 from fwlearn.engine.backends.threads import Workers
 from fwlearn.engine.curves.candidates import BASIS
 from fwlearn.engine.intake.folds import FEW_UNITS
@@ -23,12 +25,17 @@ from fwlearn.engine.scores.assess import assess, record_truncation
 from fwlearn.engine.scores.baseline import BaselineSums
 from fwlearn.engine.scores.block_levels import without_block_levels
 from fwlearn.engine.scores.counts import Counts, count_arms, record_arms
+from fwlearn.engine.scores.imbalance import Imbalance, is_correctable
+from fwlearn.engine.scores.second_order import SecondOrder
 from fwlearn.engine.scores.standardisation import StandardisedMean
 from fwlearn.engine.stages.crossfit import CrossFit, HeldOut
 from fwlearn.engine.support.doses import DoseOverlap
+from fwlearn.engine.support.lone_levels import warn_of_lone_levels
 from fwlearn.errors import DataError
 from fwlearn.results.rows import ScoredPiece
 from fwlearn.store.records import Baseline
+
+BALANCE_ROWS = 50_000  # in which the weights' balance is judged; a bound on cost
 
 
 @dataclass(frozen=True)
@@ -54,9 +61,21 @@ def score_rows(
     workers.step("Predicting held-out rows")
     score, request = partial(fitted.score, run=workers.run if local else None), prepared.request
     baseline, nuisances = BaselineSums.of(prepared), list(prepared.nuisances.values())
-    as_chunk = partial(_as_chunk, schema=schema, strata=strata, stand_in=_stand_in(prepared))
     counted = prepared.rows.map(lambda rows: (score(rows), count_arms(rows, request)))
     held_out = counted.map(lambda pair: pair[0])
+    judged = (
+        held_out.gather()
+        if local
+        else [fitted.score(prepared.informing(prepared.sample), workers.run)]
+    )
+    judged_rows = Rows.join([part.rows for part in judged])
+    judged_score = Score.join([part.score for part in judged])
+    imbalance = None
+    if Safeguard.SECOND_ORDER in request.safeguards:
+        imbalance = _imbalance(prepared, fitted, judged_rows, judged_score, workers)
+    as_chunk = partial(
+        _as_chunk, schema=schema, strata=strata, stand_in=_stand_in(prepared), imbalance=imbalance
+    )
 
     def lean(pair: tuple[HeldOut, Counts]) -> tuple[Any, ...]:
         rows, chunk = pair[0].rows, as_chunk(pair[0])
@@ -66,15 +85,10 @@ def score_rows(
     kept = counted.map(lean).keep()
     used, clipped, counts, sums = kept.total(lambda piece: (len(piece[0]), *piece[1:4]))
     record_arms(counts, findings)
-    judged = (
-        held_out.gather()
-        if local
-        else [fitted.score(prepared.informing(prepared.sample), workers.run)]
-    )
-    judged_rows = Rows.join([part.rows for part in judged])
     for name, count in clipped.items():
         record_truncation(name, count, used, judged_rows, findings)
     assess(judged_rows, prepared, findings)
+    warn_of_lone_levels(judged_rows, judged_score, findings)
     tallies = zip(*kept.map(lambda piece: piece[4]).gather(), strict=True)
     for nuisance, own in zip(nuisances, tallies, strict=True):
         nuisance.report(list(own), judged_rows, findings)
@@ -85,22 +99,31 @@ def score_rows(
     error_factor, standardised = findings.error_factor, None
     parts = kept.map(lambda pair: replace(pair[0], error_factor=error_factor))
     parts = parts.whole_clusters().keep() if sample.clustered else parts
-    completed: Callable[[ScoredChunk], ScoredChunk] | None = None
+    # Each step needs sums over all rows, and is then applied to any rows that are asked for.
+    steps: list[Callable[[ScoredChunk], ScoredChunk]] = []
+    modifiers = schema.by_columns.only(request.modifiers) if request.dose else Columns(())
     dose_overlap = None
+    if imbalance is not None:
+        second_order = SecondOrder.of(parts, imbalance, modifiers, schema.learned)
+        second_order.record(used, findings)
+        steps.append(second_order.applied_to)
+        parts, sample = parts.map(steps[-1]).keep(), steps[-1](sample)
     if sample.score.standardisation:
-        modifiers = schema.by_columns.only(prepared.request.modifiers)
         standardised = StandardisedMean.of(parts, modifiers, schema.learned)
-        completed = standardised.added_to
-        if sample.score.standardisation.from_proxies:
-            dose_overlap = DoseOverlap.of(parts, standardised, request.by.index(request.dose))
+        if sample.score.standardisation.proxy_part is not None:
+            columns = Columns(()) if schema.learned else schema.by_columns
+            dose_overlap = DoseOverlap.of(parts, columns, request.by.index(request.dose))
+        steps.append(standardised.added_to)
+        parts = parts.map(steps[-1]).keep()
     elif sample.blocked and not sample.score.quotient:
-        completed = without_block_levels(parts)
-        sample = completed(sample)
-    parts = parts.map(completed).keep() if completed else parts
+        steps.append(without_block_levels(parts))
+        parts, sample = parts.map(steps[-1]).keep(), steps[-1](sample)
 
     def piece(part: HeldOut, length: int) -> ScoredPiece:
         chunk = replace(as_chunk(part), error_factor=error_factor)
-        return ScoredPiece(part.rows, completed(chunk) if completed else chunk, length)
+        for step in steps:
+            chunk = step(chunk)
+        return ScoredPiece(part.rows, chunk, length)
 
     return Scores(
         parts,
@@ -111,6 +134,24 @@ def score_rows(
         baseline.table(sums) if baseline else None,
         dose_overlap,
     )
+
+
+def _imbalance(
+    prepared: Prepared, fitted: CrossFit, rows: Rows, score: Score, workers: Workers
+) -> Imbalance | None:
+    """Judge the balance on the same draw of all rows, in memory and on Dask."""
+    if not is_correctable(score):
+        return None
+    share = BALANCE_ROWS / prepared.used
+
+    def drawn(part: Rows) -> Array:
+        return uniform_hash(part[POSITION], 0) < share
+
+    if prepared.train_rows and not prepared.rows.local:
+        some = Rows.join(prepared.rows.map(lambda part: part.take(drawn(part))).gather())
+        held_out = fitted.score(some, workers.run)
+        return Imbalance.of(held_out.rows, held_out.score)
+    return Imbalance.of(rows.take(drawn(rows)), score.take(drawn(rows)))
 
 
 def _stand_in(prepared: Prepared) -> Array | None:
@@ -127,7 +168,11 @@ def _stand_in(prepared: Prepared) -> Array | None:
 
 
 def _as_chunk(
-    part: HeldOut, schema: Schema, strata: Strata | None, stand_in: Array | None
+    part: HeldOut,
+    schema: Schema,
+    strata: Strata | None,
+    stand_in: Array | None,
+    imbalance: Imbalance | None,
 ) -> ScoredChunk:
     rows, nothing, located = part.rows, np.empty((len(part.rows), 0)), None
     x = nothing if schema.learned else rows[BY]
@@ -142,12 +187,24 @@ def _as_chunk(
         rows.clustered,
         stratum=rows.values.get(STRATUM),
         strata=strata,
-        score=part.score,
+        score=replace(part.score, means=None),
         repeats=part.repeats,
         fold=rows[FOLDS][:, 0],
         candidates=rows.values.get(BASIS, nothing),
         located=located,
+        uncorrected=None if imbalance is None else imbalance.uncorrected(rows, part.score),
+        unmatched=_unmatched(part),
     )
+
+
+def _unmatched(part: HeldOut) -> Array | None:
+    """Mark the rows that most splits gave next to no chance of an arm, a response or the study."""
+    keys = [SCARCE + name for name in ("propensity", "response", "study", "cohort_odds")]
+    flags = [part.rows[key] for key in keys if key in part.rows.values]
+    if SCARCE + "following" in part.rows.values:
+        # Only the start counts, since later chances depend on what the treatment did.
+        flags.extend(part.rows[SCARCE + "following"][..., 0].T)
+    return np.max(flags, axis=0) > 0.5 if flags and is_correctable(part.score) else None
 
 
 def _clipped_counts(rows: Rows) -> dict[str, float]:

@@ -8,6 +8,7 @@ over rows enter, so the cost is linear in them.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Literal, Self
 
 import numpy as np
@@ -156,8 +157,12 @@ def solve_equation(
     restraint = np.sqrt(sizes)[:, None] * unknown.whitener[first:]
     restraint = np.pad(restraint, ((0, 0), (0, cross.shape[1] - unknown.linear_size)))
 
+    @cache
+    def metric_for(penalty: tuple[float, ...]) -> Array:
+        return _metric(gram, tests.linear_size, np.array(penalty), equation.linear_emphasis)
+
     def solver(tuning: Tuning, restraint: Array) -> Callable[[Array, Array], Array]:
-        metric = _metric(gram, tests.linear_size, tuning.tests, equation.linear_emphasis)
+        metric = metric_for(tuple(tuning.tests))
         penalty = np.r_[np.zeros(unknown.linear_size), strength * tuning.unknown]
         used = np.isfinite(penalty)
         prior = np.vstack([np.diag(np.sqrt(penalty[used])), restraint[:, used]])

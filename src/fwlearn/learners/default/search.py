@@ -63,15 +63,19 @@ class Catalogue:
         self.halves: dict[int, tuple[Step, Step]] = {}  # of the columns with two values
         self._order: dict[int, Array] = {}
         self._bounds: dict[int, Array] = {}
+        names = train.columns.names
         for column, ranked in enumerate(ranked_columns(self.x)):
-            self._add(column, ranked, bool(train.columns.labels[column]))
+            span = train.columns.spans.get(names[column]) if column < len(names) else None
+            self._add(column, ranked, bool(train.columns.labels[column]), span)
         self.binned = list(self._order)
         self._membership, self._cosines = self._tables()
         lines = self.evaluate.lines(list(self.lines.values()))
         self._line_values = lines.astype(np.float32)  # it only makes a shortlist
         self._line_squares = self._line_values**2
 
-    def _add(self, column: int, ranked: Ranked, categorical: bool) -> None:
+    def _add(
+        self, column: int, ranked: Ranked, categorical: bool, span: tuple[float, float] | None
+    ) -> None:
         ordered, changes, present = ranked.ordered, ranked.changes, len(ranked.order)
         if 0 < present < len(self.x):
             self.gaps[column] = Missing(column)
@@ -83,8 +87,10 @@ class Catalogue:
         if categorical and len(changes) > 1:
             self.levels[column] = Levels(column, ordered[np.r_[0, changes]])
         else:
-            slack = (ordered[-1] - ordered[0]) / 4
-            ends = float(ordered[0] - slack), float(ordered[-1] + slack)
+            # A line goes on as far as it will be needed, and then stops short of any outlier.
+            reached = [ordered[0], ordered[-1], *(span or ())]
+            slack = (max(reached) - min(reached)) / 4
+            ends = float(min(reached) - slack), float(max(reached) + slack)
             self.lines[column] = Line(column, ranked.mean, ranked.spread, *ends)
         if len(changes) == 1 or (categorical and len(changes) >= BINS):
             return

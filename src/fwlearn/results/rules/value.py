@@ -11,6 +11,7 @@ import pandas as pd
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.chunk import Chunk, Noise
+from fwlearn.core.correction import Correction
 from fwlearn.core.parts import Parts
 from fwlearn.core.rowwise import combine
 from fwlearn.core.score import Arm, ScoredChunk
@@ -69,6 +70,7 @@ class Gains:
     """net (arms, n): each arm's held-out score less its cost, with the control's 0 first.
     rows: with the noise of each one's own arm.  arms, residual: as in a `Score`, for all arms.
     own_costs (treated arms, n): the part of the costs that varies.
+    corrections: any second-order correction in each treated arm's scores.
     """
 
     rows: Chunk
@@ -79,6 +81,7 @@ class Gains:
     arms: tuple[Arm, ...]
     residual: Array
     own_costs: Array
+    corrections: tuple[Correction | None, ...]
 
     @classmethod
     def of(cls, fits: Compared, chunks: Sequence[ScoredChunk], terms: Terms, costs: Array) -> Self:
@@ -96,7 +99,17 @@ class Gains:
             noise, events=noise.events and replace(noise.events, arm=arm, arms=len(arms))
         )
         rows = replace(noisy[0].plain(), noise=noise)
-        return cls(rows, net, terms, known, fits[0][1].design.small_sample, arms, residual, costs)
+        return cls(
+            rows=replace(rows, correction=None),
+            net=net,
+            terms=terms,
+            known=known,
+            small_sample=fits[0][1].design.small_sample,
+            arms=arms,
+            residual=residual,
+            own_costs=costs,
+            corrections=tuple(chunk.correction for chunk in noisy),
+        )
 
     def best_arm(self) -> int:
         """Taken from these same rows, which can only understate a gain over it."""
@@ -151,10 +164,27 @@ class Gains:
         factor = np.sum(change * [np.sign(arm.weight) * arm.member for arm in self.arms], axis=0)
         noise = cast(Noise, self.rows.noise).times(-factor if self.terms.minimize else factor)
         rows = replace(self.rows, x=counted[:, None], y=gain, noise=noise)
-        parts: Parts[Chunk] = Parts([rows.sorted_by_unit()])
+        indirect = self._through_corrections(change, counted)
+        parts: Parts[Chunk] = Parts([_GainRows(**rows.parts(), indirect=indirect).sorted_by_unit()])
         design = Design.of(parts, self.small_sample)
-        value = mean_of(*ratio_of_means(parts, design), design)
+        estimate, influence = ratio_of_means(parts, design)
+        value = mean_of(estimate, influence.plus(lambda block: block.indirect), design)
         return value if self.known else replace(value, std_error=np.inf)
+
+    def _through_corrections(self, change: Array, counted: Array) -> Array:
+        """Give each row's influence (n, 1) on the mean gain by way of the corrected models."""
+        weight = self.rows.weight / ((self.rows.weight @ counted) or np.inf)
+        indirect = np.zeros((len(weight), 1))
+        for arm_change, correction in zip(change[1:], self.corrections, strict=True):
+            if correction is not None:
+                gradients = correction.gradients((weight * arm_change)[:, None])
+                indirect += correction.influence_on(gradients)
+        return -indirect if self.terms.minimize else indirect
+
+
+@dataclass(frozen=True, kw_only=True)
+class _GainRows(Chunk):
+    indirect: Array
 
 
 def value_of_rule(fits: Compared, rule: Any, cost: Any, minimize: bool) -> Scalar:

@@ -1,0 +1,159 @@
+"""What the second-order correction needs of a score, and what the intervals need of it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.rows import Rows
+from fwlearn.core.rowwise import Rowwise
+from fwlearn.core.training import Training
+
+
+@dataclass(frozen=True)
+class MeanLayout:
+    """Say what each of a score's J fitted means was learned from, and what it serves.
+
+    inputs: the sets of covariates, such as the history at each visit.
+    input_set (J,): the set that each mean was learned from.
+    arm (J,): the arm of the score that it serves.
+    counted (J,): whether it enters the pseudo-outcome. A placebo cell of a panel does not.
+    """
+
+    inputs: tuple[Callable[[Rows], Training], ...]
+    input_set: Array
+    arm: Array
+    counted: Array
+
+    def only(self, means: Array) -> Self:
+        """Keep these means, and the sets of covariates that they read."""
+        used, input_set = np.unique(self.input_set[means], return_inverse=True)
+        return replace(
+            self,
+            inputs=tuple(self.inputs[k] for k in used),
+            input_set=input_set,
+            arm=self.arm[means],
+            counted=self.counted[means],
+        )
+
+
+@dataclass(frozen=True)
+class FittedMeans(Rowwise):
+    """Describe the fitted means whose residuals a score weights.
+
+    There is one for each arm of an effect, each visit of a plan, or each cell of a panel.
+    member (n, J): whether the row has a residual from that mean.
+    residual (n, J): that residual.
+    slope (n, J): the derivative of the score, or of its numerator, in the mean. If the weights are
+        right, it averages zero given the covariates.
+    tangent (n, J): the mean's derivative in its linear predictor, or None without a link.
+    """
+
+    member: Array
+    residual: Array
+    slope: Array
+    layout: MeanLayout
+    tangent: Array | None = None
+
+    def only(self, means: Array) -> Self:
+        return replace(
+            self,
+            member=self.member[:, means],
+            residual=self.residual[:, means],
+            slope=self.slope[:, means],
+            layout=self.layout.only(means),
+            tangent=None if self.tangent is None else self.tangent[:, means],
+        )
+
+
+@dataclass(frozen=True)
+class Uncorrected(Rowwise):
+    """Hold the means that need the correction, and the terms (n, sets, K) to regress them on."""
+
+    means: FittedMeans
+    terms: Array
+
+    def terms_of(self, mean: int) -> Array:
+        return self.terms[:, self.means.layout.input_set[mean]]
+
+
+@dataclass(frozen=True)
+class Regressions:
+    """Hold the regression of each corrected mean's residuals, which all rows share.
+
+    means (J,): their positions among all of the score's fitted means.
+    coefficients (J, K), inverse_grams (J, K, K): zero for the terms that a mean has no room for.
+    """
+
+    means: Array
+    layout: MeanLayout
+    coefficients: Array
+    inverse_grams: Array
+
+
+@dataclass(frozen=True)
+class Correction(Rowwise):
+    """Describe the part of y that comes from regressing the residuals on some terms.
+
+    terms (n, sets, K): the constant and some covariates.
+    slopes (n, J): how the score, or its numerator, moves with each regression's fitted value.
+    residuals (n, J): each row's weighted residual in that regression, and 0 for other rows.
+    arm_factors (n, arms): how y moves with each arm's part of that score or numerator.
+    standardised (n, K): for a dose, how y also moves with the coefficients through other rows.
+    """
+
+    terms: Array
+    slopes: Array
+    residuals: Array
+    arm_factors: Array
+    regressions: Regressions
+    standardised: Array | None = None
+
+    def _terms_of(self, mean: int) -> Array:
+        return self.terms[:, self.regressions.layout.input_set[mean]]
+
+    def gradients(self, loadings: Array) -> Array:
+        """Give the derivatives (J, K, L) in the coefficients of L sums of y with these loadings."""
+        layout = self.regressions.layout
+        slopes = self.slopes * self.arm_factors[:, layout.arm] * layout.counted
+        gradients = np.array(
+            [(self._terms_of(mean).T * slope) @ loadings for mean, slope in enumerate(slopes.T)]
+        )
+        if self.standardised is not None:
+            gradients += self.standardised.T @ loadings
+        return gradients
+
+    def influence_on(self, gradients: Array) -> Array:
+        """Give each row's influence (n, L), through the coefficients, on those sums."""
+        directions = self.regressions.inverse_grams @ gradients
+        influence = np.zeros((len(self.terms), gradients.shape[2]))
+        for mean, direction in enumerate(directions):
+            influence += self._terms_of(mean) @ direction * self.residuals[:, [mean]]
+        return influence
+
+    def changes(self) -> Array:
+        """Give what each regression adds (n, J) to the score, or to its numerator."""
+        each = enumerate(self.regressions.coefficients)
+        return self.slopes * np.column_stack([self._terms_of(mean) @ coef for mean, coef in each])
+
+    def gradients_of_changes(self, weight: Array) -> Array:
+        """Give the derivatives (J, K) of each weighted sum of `changes` in its own coefficients."""
+        each = enumerate(self.slopes.T)
+        return np.array([(weight * slope) @ self._terms_of(mean) for mean, slope in each])
+
+    def influence_on_changes(self, gradients: Array) -> Array:
+        """Give each row's influence (n, J) on those sums."""
+        directions = np.einsum("jkl,jl->jk", self.regressions.inverse_grams, gradients)
+        each = [self._terms_of(mean) @ direction for mean, direction in enumerate(directions)]
+        return np.column_stack(each) * self.residuals
+
+    def reweighted(self, old_weights: list[Array], new_weights: list[Array]) -> Self:
+        """Describe a y in which each arm's residual has the new weight in place of the old.
+
+        A single pair of weights serves for every arm.
+        """
+        old = np.transpose(old_weights)
+        ratios = np.transpose(new_weights) / np.where(old, old, np.inf)
+        return replace(self, arm_factors=self.arm_factors * ratios)
