@@ -8,11 +8,27 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import expit
+from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
-from sklearn.tree import DecisionTreeClassifier
-from studies import EFFECT, EVERY_DESIGN, design, holds, near, trial
+from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
+from studies import (
+    DID,
+    EFFECT,
+    EVERY_DESIGN,
+    PLANS,
+    blocked_trial,
+    cohort_with_visits,
+    design,
+    holds,
+    near,
+    panel,
+    trial,
+)
 
 import fwlearn as fw
+from fwlearn.engine.curves import ranking
+from fwlearn.results.rules import learning
+from fwlearn.results.rules.value import Gains
 
 PLAIN = replace(EFFECT, outcome_model=LinearRegression(), propensity_model=LogisticRegression())
 LINE = fw.FWRegressor("polynomial", 2, shrink=False)
@@ -64,6 +80,115 @@ def test_every_estimand_has_a_textbook_answer(name):
     assert fit.diagnostics["adjustments"].empty and fit.average().df == 599
     assert_allclose(fit.table().std_error, fit.table(variance="sandwich").std_error)
     assert near(fit.average(), fit.pseudo_outcomes.mean(), errors=1e-6)
+
+
+def shipped_question(name):
+    if name == "panel":
+        return panel(200), DID, None
+    if name == "visits":
+        return cohort_with_visits(400), PLANS, None
+    if name == "survival":
+        rng, data = np.random.default_rng(0), trial(300)
+        data = data.assign(y=rng.exponential(np.exp(data.a)), died=rng.random(300) < 0.7)
+        roles = {"outcome": "y", "event": "died", "treatment": "a", "covariates": ["x", "u"]}
+        return data, fw.SurvivalEffect(**roles, horizon=1), "x"
+    data, estimand, study = design(name, rows=500)
+    return data, estimand, study.by
+
+
+@pytest.mark.filterwarnings("ignore::fwlearn.FitWarning")
+@pytest.mark.parametrize("name", [*EVERY_DESIGN, "panel", "visits", "survival"])
+def test_the_shipped_number_of_splits_agrees_with_one_split(name, default_splits):
+    data, estimand, by = shipped_question(name)
+    shipped, single = (fw.fit(data, estimand, by, folds=2, repeats=count) for count in (None, 1))
+    assert "splits" in shipped.diagnostics
+    assert near(shipped.average(), single.average().estimate, errors=2)
+    assert 0.4 < np.median(shipped.table().std_error / single.table().std_error) < 1.5
+
+
+@pytest.mark.filterwarnings("ignore::fwlearn.FitWarning")
+def test_the_variance_between_splits_is_added_to_that_of_the_scores():
+    noisy = replace(EFFECT, outcome_model=DecisionTreeRegressor(), propensity_model=0.5)
+    fit = fw.fit(trial(200), noisy, "x", repeats=3, smoother=LINE, safeguards=False)
+    between = fit.diagnostics["splits"]["sd_of_average"] ** 2 / 3
+    within = fit.pseudo_outcomes.var(ddof=1) / 200
+    assert between > 1e-3 * within  # so that the next line can tell
+    assert fit.average().std_error ** 2 == pytest.approx(within + between)
+    x, points = trial(200).x.to_numpy(), np.array([-0.5, 0.5])
+    left_out = [
+        np.polyfit(np.delete(x, k), np.delete(fit.pseudo_outcomes, k), 1) for k in range(200)
+    ]
+    lines = np.array([np.polyval(line, points) for line in left_out])
+    jackknife = np.sum((lines - fit.predict(points)) ** 2, axis=0)
+    assert np.all(fit.table(points).std_error ** 2 > 1.005 * jackknife)
+
+
+def test_a_rankings_errors_allow_for_each_fold_training_the_others(monkeypatch):
+    data = trial().assign(
+        **dict(zip("vw", np.random.default_rng(1).normal(size=(2, 600)), strict=True))
+    )
+
+    def errors():
+        fit = fw.fit(data, EFFECT, by=list("xuvw"))
+        table = fit.targeting()
+        return np.r_[fit.calibration().std_error, table.attrs["area"].std_error, table.std_error[0]]
+
+    shipped = errors()
+    monkeypatch.setattr(ranking, "CROSS_FIT_ALLOWANCE", 1.0)
+    assert shipped / errors() == pytest.approx(np.sqrt(2))
+
+
+@pytest.mark.filterwarnings("ignore::fwlearn.FitWarning")
+def test_reweighting_takes_a_wrong_propensitys_bias_out_of_a_rules_gain(monkeypatch):
+    """The chance of treatment is taken to be a half, and is 0.3 or 0.7 on the rule's two sides."""
+    rng, n = np.random.default_rng(0), 6000
+    data = pd.DataFrame({"x": rng.uniform(-1, 1, n)})
+    data["a"] = rng.random(n) < np.where(data.x > 0, 0.7, 0.3)
+    data["y"] = 2 * data.a * np.sign(data.x) + rng.normal(size=n) / 2
+    question = replace(EFFECT, covariates=[], outcome_model=DummyRegressor(), propensity_model=0.5)
+    fit = fw.fit(data, question, by="x")
+    assert fit.policy(depth=1).value().estimate == pytest.approx(1, abs=0.1)
+    assert "weights were made to average 1" in " ".join(str(fit.policy(depth=1)).split())
+    monkeypatch.setattr(Gains, "balanced", lambda gains, cell: gains)
+    assert fit.policy(depth=1).value().estimate != pytest.approx(1, abs=0.3)
+
+
+def test_a_rule_that_changes_from_fold_to_fold_has_a_larger_error(monkeypatch):
+    data = trial().assign(y=np.random.default_rng(5).normal(size=600))
+    fit = fw.fit(data, EFFECT, by=["x", "u"])
+    shipped = fit.policy(depth=None, budget=0.5)._decision
+    monkeypatch.setattr(learning, "jackknife_variance", lambda each, _: 0 * each[0])
+    plain = fit.policy(depth=None, budget=0.5)._decision
+    assert 1.1 < shipped.tried.std_error / plain.tried.std_error < 1.42
+    assert "allowance for learned models" in [step.name for step in shipped.adjustments]
+    assert "Safeguards" not in str(fw.fit(data, EFFECT, by="x", safeguards=False).policy(depth=1))
+
+
+def test_a_blocked_trials_shift_is_on_record_and_can_be_turned_off():
+    data = blocked_trial([4] * 50, [2] * 50)
+    shifted, plain = (
+        fw.fit(data, EFFECT, "x", blocks="block", safeguards=s) for s in (True, False)
+    )
+    assert "block levels" in shifted.diagnostics["adjustments"].index
+    treated, control = plain.nuisances.outcome_1, plain.nuisances.outcome_0
+    residual = np.where(data.a, data.y - treated, control - data.y)
+    assert_allclose(plain.pseudo_outcomes, treated - control + 2 * residual)
+
+
+def test_a_panel_with_few_controls_records_their_inflation():
+    data = panel(40)
+    assert "few controls" in fw.fit(data, DID).diagnostics["adjustments"].index
+    assert fw.fit(data, DID, safeguards=False).diagnostics["adjustments"].empty
+
+
+@pytest.mark.filterwarnings("ignore::fwlearn.FitWarning")
+def test_the_floor_on_a_bounds_weights_is_stated_and_can_be_turned_off():
+    wrong = replace(EFFECT, propensity_model="chance")
+    data = trial().assign(chance=0.2)
+    bounds = fw.fit(data, wrong).sensitivity(r2=0.05)
+    assert "fitted probabilities alone" in " ".join(str(bounds).split())
+    with pytest.raises(fw.DataError, match="below zero"):
+        fw.fit(data, wrong, safeguards=False).sensitivity(r2=0.05)
 
 
 def test_a_propensity_of_zero_is_an_error_without_safeguards():

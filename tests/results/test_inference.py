@@ -125,7 +125,8 @@ def test_diagnostics_against_direct_sums():
     )
     balance = found["balance"].set_index("covariate").loc["u"]
     assert balance.before == pytest.approx(
-        (data.u[treated].mean() - data.u[~treated].mean()) / data.u.std(ddof=0)
+        (data.u[treated].mean() - data.u[~treated].mean())
+        / data.u.groupby(treated).var().mean() ** 0.5
     )
     assert abs(balance.after) < 0.06 < 0.5 < balance.before
     assert found["nuisance_fit"].rmse[0] == pytest.approx(1, abs=0.05)

@@ -105,3 +105,28 @@ def test_the_curve_averages_to_the_average_where_the_noise_is_uneven(rows):
     average = fit.average()
     assert fit.predict(x).mean() == pytest.approx(average.estimate, abs=0.02 * average.std_error)
     assert "benchmarked" in fit.diagnostics["adjustments"].effect["precision weights"]
+
+
+@pytest.mark.filterwarnings("ignore::fwlearn.FitWarning")
+def test_a_long_tailed_dose_does_not_carry_a_small_interaction_to_where_no_row_lies():
+    """In the design of Hirano and Imbens (2004), only small covariates get high doses."""
+    errors = []
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        data = pd.DataFrame(rng.exponential(size=(1000, 2)), columns=["x", "u"])
+        rate = data.x + data.u
+        data["a"] = rng.exponential(1 / rate)
+        data["y"] = data.a + rate * np.exp(-rate * data.a) + rng.normal(size=1000)
+        fit = fw.fit(data, fw.DoseResponse(outcome="y", treatment="a", covariates=["x", "u"]))
+        errors.append(fit.average().estimate - np.mean(data.a + 2 / (1 + data.a) ** 3))
+    assert abs(np.mean(errors)) < 0.1
+
+
+@pytest.mark.filterwarnings("ignore::fwlearn.FitWarning")
+def test_a_long_tailed_dose_keeps_a_true_product_with_a_covariate():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=2000)})
+    data["a"] = np.exp(0.4 * data.x + 0.8 * rng.normal(size=2000))
+    data["y"] = data.a * (1 + data.x) + rng.normal(size=2000)
+    fit = fw.fit(data, fw.DoseResponse(outcome="y", treatment="a", covariates=["x"]))
+    assert fit.predict([1, 3, 6]) == pytest.approx([1, 3, 6], rel=0.1)

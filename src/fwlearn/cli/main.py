@@ -146,9 +146,12 @@ _add(
 def main(arguments: Sequence[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+            # A redirect on Windows would use the local code page, which lacks most letters.
+            encoding = None if stream.isatty() else "utf-8"
+            stream.reconfigure(encoding=encoding, errors="backslashreplace")
     try:
-        app(arguments, prog_name="fwlearn")
+        # A pattern such as "x*" is for columns, and must not be matched against files on Windows.
+        app(arguments, prog_name="fwlearn", windows_expand_args=False)
     except SystemExit as stop:
         if stop.code == 130:  # Ctrl-C: a learner in another thread must not hold up the exit
             print("Interrupted.", file=sys.stderr, flush=True)

@@ -21,6 +21,7 @@ class Events(Rowwise):
 
     Its mean would move by response x d, and its variance by slope x d - curvature x d^2.
     arm (n,): a number below `arms`, or -1 for a row whose outcome does not count.
+    link: "log" or "logit" if y compares the arms on that scale, on which d then lies too.
     """
 
     arm: Array
@@ -28,6 +29,7 @@ class Events(Rowwise):
     slope: Array
     curvature: Array
     arms: int
+    link: str = "identity"
 
 
 @dataclass(frozen=True)
@@ -44,14 +46,43 @@ class Noise(Rowwise):
     events: Events | None = None
 
     def times(self, factor: Array) -> "Noise":
-        """For a y in which each row's residual counts `factor` times as much."""
+        """Give the noise of a sum of the arms' means, where residuals count `factor` times."""
         events = self.events and replace(
             self.events,
             response=self.events.response * factor,
             slope=self.events.slope * factor**2,
             curvature=self.events.curvature * factor**2,
+            link="identity",
         )
         return replace(self, scale=self.scale * np.abs(factor), events=events)
+
+
+@dataclass(frozen=True)
+class ArmShares(Rowwise):
+    """Each row's part in the mean of its arm, which sets how much of its noise its residual shows.
+
+    group (n,): a number for the row's arm and cell.  share (n,): of that group's weight.
+    total_weight (n,): the group's inverse probabilities add up to this times the rows that they
+        stand for. An outcome model with a mean for each arm undoes any excess.
+    in_sample: whether the row helped to fit that mean, or was held out.
+    """
+
+    group: Array
+    share: Array
+    total_weight: Array
+    in_sample: bool
+
+    def leverage(self, unit: Array) -> Array:
+        """Give each row its unit's share of its group."""
+        pair = unit.astype(np.int64) * (self.group.max(initial=0) + 1) + self.group
+        place = np.unique(pair, return_inverse=True)[1]
+        return np.minimum(np.bincount(place, self.share)[place], 1 - 1e-9)
+
+    def variance_kept(self, unit: Array) -> Array:
+        """Give what a squared residual must be divided by for the CR2 variance (Bell and McCaffrey
+        2002), which without clusters is Neyman's."""
+        left = 1 - self.leverage(unit)
+        return self.total_weight**2 * (left if self.in_sample else 1 / left)
 
 
 @dataclass(frozen=True)
@@ -78,6 +109,7 @@ class Chunk(Rowwise):
     target_weight (n,): how far the curve is about each row, if not all alike. It places the knots.
     shift (n,): the part of y that takes away its block's level; see `core/blocks.py`.
     correction: the part of y that the second-order correction estimated from all rows.
+    arm_shares: where few units may make up an arm's mean, what its variance needs.
     """
 
     x: Array
@@ -93,6 +125,7 @@ class Chunk(Rowwise):
     strata: Strata | None = None
     shift: Array | None = None
     correction: Correction | None = None
+    arm_shares: ArmShares | None = None
 
     def __len__(self) -> int:
         return len(self.y)

@@ -21,12 +21,14 @@ class Columns:
     absorbed: the names of columns of labels that are adjusted for without a dummy for each.
     spans: by name, the range of most of the study's rows. A model that is learned from one arm
         must reach that far.
+    saturated: whether the columns make so few cells that each can have a mean of its own.
     """
 
     labels: tuple[tuple[str, ...], ...]
     names: tuple[str, ...] = ()
     absorbed: frozenset[str] = frozenset()
     spans: Mapping[str, tuple[float, float]] = field(default_factory=dict, compare=False)
+    saturated: bool = False
 
     @property
     def idle(self) -> list[int]:

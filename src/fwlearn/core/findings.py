@@ -6,10 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from fwlearn.core.arrays import BLOCK_ROWS, Array
+from fwlearn.core.arrays import Array
 from fwlearn.core.held_out_fit import HeldOutFit
-from fwlearn.core.numeric import Numeric
-from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import EVERY_SAFEGUARD, Adjustment, Safeguard, Safeguards
 from fwlearn.errors import AssumptionWarning, FitWarning, OverlapWarning
 
@@ -141,20 +139,3 @@ class Findings:
                 f"After weighting, the {len(weight):,} rows with {label} count as {size:,.0f}: a "
                 f"few of them carry the answer. {remedy}",
             )
-
-    def balance(self, rows: Rows, label: str, before: Array, after: Array) -> str:
-        """Standardised differences under two signed weightings. Names the least balanced."""
-        numeric = Numeric.of(rows.x, rows.columns, every_level=True)
-        weights, sums = np.array([rows.weight / rows.weight.sum(), before, after]), []
-        step = BLOCK_ROWS // (len(numeric.outputs) // 200 + 1)
-        for start in range(0, len(rows), step):
-            block = slice(start, start + step)
-            x = numeric(rows.x[block])
-            sums.append([weights[0, block] @ x**2, *(weights[:, block] @ x)])
-        square, mean, *moved = np.sum(sums, axis=0)
-        differences = np.array(moved) / np.sqrt(square - mean**2)
-        names = numeric.names(rows.columns)
-        for name, (raw, weighted) in zip(names, differences.T, strict=True):
-            self.record("balance", comparison=label, covariate=name, before=raw, after=weighted)
-        worst = [names[k] for k in np.abs(differences).argmax(axis=1)] if names else []
-        return ", and after weighting ".join(dict.fromkeys(worst))

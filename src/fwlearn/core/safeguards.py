@@ -14,6 +14,7 @@ class Safeguard(StrEnum):
     LEVEL_MEANS = "level means"
     GUESSED_LABELS = "numbers read as labels"
     ONE_ARMED_LEVELS = "levels left out"
+    BLOCK_LEVELS = "block levels"
     UNSUPPORTED = "unsupported regions"
     EXTRAPOLATION = "extrapolation allowance"
     WEAK_IDENTIFICATION = "weak identification"

@@ -83,6 +83,9 @@ def _fit(
     marginal = marginal_of(information, average, study.repeats, findings)
     if "difference" in marginal and scores.sample.score.target == "difference":
         average = marginal["difference"]
+    elif not prepared.sample.x.shape[1] and not prepared.blocking:
+        # With nothing to condition on, the average ratio is the marginal one.
+        average = marginal.get(scores.sample.score.target.replace(" ", "_"), average)
     shape = fit_curve(information, scores.generated, prepared, fitted, average[0], findings)
     wording, events = prepared.request.estimand._wording(prepared.sample), None
     report_matched(information, study.repeats, wording.ratio, findings)
@@ -219,7 +222,9 @@ def _study(prepared: Prepared, call: str, versions: dict[str, str]) -> Study:
         dropped=census.rows - census.used - census.weightless,
         weightless=census.weightless,
         clusters=prepared.blocking.clusters if prepared.blocking else prepared.folding.clusters,
-        folds=prepared.folding.count if prepared.schema.needs_folds else 0,
+        folds=prepared.folding.count
+        if prepared.schema.needs_folds and not prepared.saturated
+        else 0,
         repeats=prepared.folding.repeats,
         splitting=request.splitting,
         train_rows=prepared.train_rows,

@@ -12,7 +12,6 @@ from fwlearn.core.columns import Columns
 from fwlearn.core.findings import Findings
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import Rows
-from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.score import Score, ScoredChunk
 from fwlearn.core.threads import single_threaded
 from fwlearn.engine.intake.census import FEW_VALUES
@@ -36,7 +35,6 @@ from fwlearn.tables.axis import Axis
 from fwlearn.tables.spelling import quote_some
 
 MISSING = "(missing)"
-OF_OUTCOMES = {Safeguard.SCORE_INTERVAL, Safeguard.RANGE}  # a log ratio's scores are none
 
 
 @dataclass(frozen=True)
@@ -106,18 +104,19 @@ class SubgroupFits:
         rows, units = parts.total(
             lambda c: [np.bincount(_group(c), minlength=count), count_units(c, _group(c), count)]
         )
+        # A target's rows are in no arm, and are not among those that were studied.
+        studied = pieces.total(
+            lambda p: np.bincount(group(values(p.rows.of_study())), minlength=count)
+        )
         informed = units > 1
-        components = None
         if result.wording.ratio:
-            parts, informed, components = _log_ratios(parts, informed)
+            parts, informed = _log_ratios(parts, informed)
         shown = np.flatnonzero(rows)
         estimates, p_value = self._fit(
             result, Axis(name, "category", tuple(labels)), parts, informed, shown
         )
-        if components is not None and Safeguard.SCORE_INTERVAL in self.plan.safeguards:
-            estimates = replace(estimates, components=components[shown])
         return Subgrouping(
-            name, [labels[k] for k in shown], rows[shown], counts[shown], estimates, p_value
+            name, [labels[k] for k in shown], studied[shown], counts[shown], estimates, p_value
         )
 
     def _fit(
@@ -134,7 +133,6 @@ class SubgroupFits:
             axes=(axis,),
             columns=Columns((axis.levels,), (axis.name,)),
             orders=[list(range(missing + 1))],
-            safeguards=self.plan.safeguards - (OF_OUTCOMES if result.wording.ratio else set()),
         )
         findings = Findings(plan.safeguards, f_ratio=self.doubts[0], unidentified=self.doubts[1])
         information = weigh_information(
@@ -170,11 +168,9 @@ def _group(chunk: ScoredChunk) -> Array:
     return chunk.x[:, 0].astype(int)
 
 
-def _log_ratios(
-    parts: Parts[ScoredChunk], informed: Array
-) -> tuple[Parts[ScoredChunk], Array, Array | None]:
-    """Scores whose mean in each group is the log of its marginal ratio, by the delta method, and
-    the groups in which that exists; and for risks, the components of `marginal_of`'s interval."""
+def _log_ratios(parts: Parts[ScoredChunk], informed: Array) -> tuple[Parts[ScoredChunk], Array]:
+    """Make scores whose mean in each group is the log of its marginal ratio, by the delta method.
+    Also give the groups in which that exists."""
     count, odds = len(informed), parts.first(lambda chunk: chunk.score.target == "odds ratio")
 
     def sums(chunk: ScoredChunk) -> Array:
@@ -182,42 +178,44 @@ def _log_ratios(
         terms = [
             chunk.weight * v for v in (1, score.terms[1], *(s.value for s in score.arm_scores))
         ]
-        terms += [
-            (chunk.weight * own.weight * arm.member) ** 2
-            for arm, own in zip(score.arms, score.arm_scores, strict=True)
-        ]
-        terms += [(outcome != 0) & (outcome != 1)]
         terms += [(arm.member > 0) & (outcome > 0) for arm in score.arms]
         terms += [(arm.member > 0) & ((outcome < 1) | (not odds)) for arm in score.arms]
         return np.array([np.bincount(_group(chunk), term, count) for term in terms])
 
     table = parts.total(sums)
-    means = table[2:4] / np.where(table[1] > 0, table[1], np.inf)
-    informed = informed & table[7:].all(axis=0) & ((means > 0) & ((means < 1) | (not odds))).all(0)
+    weight, counted, arm_totals, events = table[0], table[1], table[2:4], table[4:]
+    means = arm_totals / np.where(counted > 0, counted, np.inf)
+    in_range = (means > 0) & ((means < 1) | (not odds))
+    informed = informed & events.all(axis=0) & in_range.all(axis=0)
     means = np.where(informed, means, 0.5)
     logs, slopes = np.log(means / (1 - odds * means)), 1 / (means * (1 - odds * means))
-    slopes *= [[-1], [1]] * table[0] / np.where(informed, table[1], 1)
+    slopes *= [[-1], [1]] * weight / np.where(informed, counted, 1)
 
     def linearised(chunk: ScoredChunk) -> ScoredChunk:
         group = _group(chunk)
 
-        def of(score: Score) -> Score:
-            arms = np.array([own.value for own in score.arm_scores])
+        def value_of(score: Score) -> Array:
+            arms = np.array([arm_score.value for arm_score in score.arm_scores])
             errors = arms - means[:, group] * score.terms[1]
-            return Score((logs[1] - logs[0])[group] + np.sum(slopes[:, group] * errors, axis=0))
+            return (logs[1] - logs[0])[group] + np.sum(slopes[:, group] * errors, axis=0)
 
-        score, repeats = of(chunk.score), tuple(map(of, chunk.repeats))
-        each = zip(slopes[:, group], chunk.score.arm_scores, strict=True)
-        chunk = chunk.with_correction_for([slope * arm_score.weight for slope, arm_score in each])
+        before = chunk.score
+        arms = tuple(
+            replace(
+                arm, mean=means[k, group], weight=slopes[k, group] * before.arm_scores[k].weight
+            )
+            for k, arm in enumerate(before.arms)
+        )
+        score = Score(
+            value_of(before),
+            residual=before.residual,
+            arms=arms,
+            outcome=before.outcome,
+            target=before.target,
+            limits=before.limits,
+        )
+        repeats = tuple(Score(value_of(repeat)) for repeat in chunk.repeats)
+        chunk = chunk.with_correction_for([arm.weight for arm in arms])
         return replace(chunk, y=score.value, shift=None, score=score, repeats=repeats)
 
-    if odds or table[6].any():
-        return parts.map(linearised), informed, None
-    # One over each arm's effective rows is the variance that its log risk gains as it falls.
-    inverse = table[4:6] / np.where(informed, table[1], 1) ** 2
-    variance = inverse * np.maximum(1 - means, 0) / means
-    return (
-        parts.map(linearised),
-        informed,
-        np.transpose([variance, inverse * [[1], [-1]], 0 * inverse]),
-    )
+    return parts.map(linearised), informed

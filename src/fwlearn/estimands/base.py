@@ -122,6 +122,10 @@ class Estimand:
     def _wording(self, rows: Rows) -> Wording:
         return Wording(f"{type(self).__name__} of {rows.title(self.outcome)}", type(self).__name__)
 
+    def _link_of_plain_means(self) -> str | None:
+        """Name its link if, without covariates, it only compares two arms' plain means."""
+        return None
+
     def _family(self) -> Family | None:
         """If it lists several arms or quantiles: the single question for each."""
         return None

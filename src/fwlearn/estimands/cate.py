@@ -1,6 +1,7 @@
 """The conditional average treatment effect, as a difference or as a ratio."""
 
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -115,6 +116,11 @@ class CATE(PopulationEffect):
         return score.with_arm_scores(
             [counted * arm.mean for arm in arms], [tilt / arm.probability for arm in arms]
         )
+
+    def _link_of_plain_means(self) -> str | None:
+        has_one_chance = isinstance(self.propensity_model, Real | None)
+        is_plain = type(self) is CATE and self.population == "all" and not self.attrition
+        return self.link if is_plain and has_one_chance and self.outcome_model is None else None
 
     def _confounding(self) -> Confounding | str:
         if self.link != "identity":

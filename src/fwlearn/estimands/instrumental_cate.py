@@ -9,7 +9,7 @@ from fwlearn.core.score import Score
 from fwlearn.core.wording import Wording
 from fwlearn.estimands.base import BuiltIn, contrast, require_choice, worded
 from fwlearn.nuisances.base import Nuisance
-from fwlearn.nuisances.first_stage import FirstStage, moved
+from fwlearn.nuisances.first_stage import UPTAKE, FirstStage, moved
 from fwlearn.nuisances.means import ArmRegression
 from fwlearn.nuisances.probabilities import Propensity, compared_arms
 from fwlearn.nuisances.ratio import Ratio
@@ -70,7 +70,7 @@ class InstrumentalCATE(BuiltIn):
     def nuisances(self) -> dict[str, Nuisance]:
         nuisances: dict[str, Nuisance] = {
             "outcome": ArmRegression("y", "z", self.outcome_model),
-            "uptake": FirstStage("a", "z", self.treatment_model, self.population != "compliers"),
+            UPTAKE: FirstStage("a", "z", self.treatment_model, self.population != "compliers"),
             "propensity": Propensity("z", self.propensity_model),
         }
         return (

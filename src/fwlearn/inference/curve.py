@@ -1,7 +1,7 @@
 """A fitted curve with its uncertainty: intervals, bands and slopes."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Self
 
@@ -17,7 +17,12 @@ from fwlearn.inference.design import Design, covariance
 from fwlearn.inference.estimates import Estimates
 from fwlearn.inference.nearby import Nearby
 from fwlearn.inference.satterthwaite import Satterthwaite, satterthwaite
-from fwlearn.inference.score_interval import component_forms
+from fwlearn.inference.score_interval import (
+    PLAIN_COLUMNS,
+    component_forms,
+    scaled_components,
+    with_link_columns,
+)
 from fwlearn.series.features import Features, Spiked, Surface, leaves, without_spikes
 from fwlearn.series.precision import Precision
 from fwlearn.series.smooth import Smooth
@@ -59,10 +64,11 @@ class Pointwise:
         apart = np.abs(loadings).max(axis=1) > 1e-9 * np.abs(other.loadings).max(axis=1)
         # Close points share their rows, and one event then moves their difference less.
         squares = np.sum(self.whitened**2, axis=1) + np.sum(other.whitened**2, axis=1)
-        own = scale * np.sqrt(
+        factor = scale * np.sqrt(
             np.sum((self.whitened - other.whitened) ** 2, axis=1) / (squares + 1e-300)
         )
-        both = np.hstack(np.broadcast_arrays(self.components, other.components * [1, -1, 1]))
+        subtracted = scaled_components(other.components, -1.0)
+        both = np.hstack(np.broadcast_arrays(self.components, subtracted))
         return Pointwise(
             scale * (self.estimate - other.estimate),
             scale * (self.unshrunk - other.unshrunk),
@@ -70,7 +76,7 @@ class Pointwise:
             loadings * (scale * apart)[:, None],
             np.maximum(self.leverage, other.leverage),
             np.full(len(scale), np.nan),
-            both * own[:, None, None] ** [2, 1, 0],
+            scaled_components(both, factor),
             self.whitened,
         )
 
@@ -79,7 +85,7 @@ class Pointwise:
 class Member:
     """A smoother, and what the intervals need of each of its fits to all rows.
 
-    variance: of y, as the paper's formula needs.  forms: see `component_forms`.
+    variance: of y, as the paper's formula needs.  forms, link_columns: see `component_forms`.
     """
 
     smooth: Smooth
@@ -87,6 +93,7 @@ class Member:
     variance: float
     units: tuple[Satterthwaite, ...]
     forms: tuple[Array, ...]
+    link_columns: Array = field(default_factory=lambda: np.empty((0, 0)))
 
     @classmethod
     def of(cls, smooth: Smooth, influence: Influence, few_units: bool) -> Self:
@@ -98,9 +105,8 @@ class Member:
         rows, total, first, second = total_by_block(influence.parts, moments)
         variance = float(max(second - first**2 / total, 0) / max(rows - 1, 1))
         units = satterthwaite(influence) if few_units else [Satterthwaite()] * len(smooth.whole)
-        member = cls(
-            smooth, covariance(influence), variance, tuple(units), component_forms(influence)
-        )
+        forms, link_columns = component_forms(influence)
+        member = cls(smooth, covariance(influence), variance, tuple(units), forms, link_columns)
         _ = member._root  # now, on one thread: waking several costs more than it saves
         return member
 
@@ -129,6 +135,7 @@ class Member:
                 )
         leverage = np.maximum(leverage * smooth.precision(x), unit_share)
         whitened = np.hstack(blocks)
+        components = with_link_columns(components, self.link_columns)
         estimate, loadings = smooth.predict(x), whitened @ self._root
         return Pointwise(
             estimate, unshrunk, anchor, loadings, leverage, spread, components, whitened
@@ -183,6 +190,9 @@ class Curve:
 
     def at(self, x: Array, bias_aware: bool = True) -> Pointwise:
         each, count = [m.at(x, bias_aware) for m in self.members], len(self.members)
+        # The members have as many times the rows of one, which leaves a link's columns as they are.
+        components = np.mean([p.components for p in each], axis=0)
+        components[..., :PLAIN_COLUMNS] /= count
         return Pointwise(
             np.mean([p.estimate for p in each], axis=0) + self._added(x),
             np.mean([p.unshrunk for p in each], axis=0),
@@ -190,7 +200,7 @@ class Curve:
             np.hstack([p.loadings for p in each]) / count,
             np.mean([p.leverage for p in each], axis=0) / count,
             np.linalg.norm([p.equal_variance for p in each], axis=0) / count,
-            np.mean([p.components for p in each], axis=0) / count,
+            components,
             np.hstack([p.whitened for p in each]),
         )
 

@@ -39,7 +39,7 @@ class Estimates:
     """Several, each an entry of these arrays. An infinite `std_error` means no information.
 
     components: see `score_interval`.  directions: see `bands`; for those with information.
-    widest: a margin beyond which an interval counts as unbounded.
+    widest: a margin beyond which an interval counts as unbounded.  null_t: see `Scalar`.
     """
 
     estimate: Array
@@ -51,6 +51,7 @@ class Estimates:
     seed: int = 0
     widest: float = np.inf
     fieller: Fieller | None = None
+    null_t: float | None = None
 
     @property
     def varied(self) -> bool:
@@ -60,14 +61,19 @@ class Estimates:
     def margins(self, tail: float) -> Array:
         """(2, m): below and above, with this probability beyond each limit."""
         critical = -special.stdtrit(self.df, tail)
-        margins = np.array(
-            [score_margin(self.std_error, self.components, critical, s) for s in (-1, 1)]
-        )
+        margins = np.array([self._margin(critical, side) for side in (-1, 1)])
         if self.fieller:
             margins = np.array(
                 [self.fieller.margin(m, critical, s) for m, s in zip(margins, (-1, 1), strict=True)]
             )
         return np.where(margins > self.widest, np.inf, margins)
+
+    def _margin(self, critical: Array, side: int) -> Array:
+        if self.null_t and side * self.estimate[0] < 0:
+            variance = tested_variance(self.std_error, self.components, -self.estimate)
+            plain_t = np.abs(self.estimate) / np.sqrt(np.maximum(variance, 1e-300))
+            critical = _matched(critical, plain_t, abs(self.null_t))
+        return score_margin(self.std_error, self.components, critical, side)
 
     def tails(self, level: float, band_level: float | None = None) -> tuple[float, float]:
         """Beyond each limit of an interval, and of a band that holds over all the estimates."""
@@ -87,9 +93,25 @@ class Estimates:
         return pd.DataFrame(table)
 
 
+def _matched(critical: Array, plain_t: Array, null_t: float) -> Array:
+    """Bend a critical value so that it reaches `plain_t` just when it would have reached `null_t`.
+
+    The limit then crosses zero when the other test says so. Far from that the change fades.
+    """
+    closeness = np.minimum(critical / null_t, null_t / critical)
+    bent = critical * (plain_t / null_t) ** closeness
+    crossing = plain_t * np.sqrt(critical / null_t)
+    return np.where(critical < null_t, np.minimum(bent, crossing), np.maximum(bent, crossing))
+
+
 @dataclass(frozen=True)
 class Scalar:
-    """One estimate. components (C, 3): see `score_interval`."""
+    """One estimate.
+
+    components (C, 3 or 5): see `score_interval`.
+    null_t: the statistic against zero, where that comes from another estimate. A ratio of two
+        means takes their difference's, so that the two agree on whether there is an effect.
+    """
 
     estimate: float
     std_error: float
@@ -97,17 +119,27 @@ class Scalar:
     bounds: Bounds = Bounds()
     components: Array = field(default_factory=lambda: np.empty((0, 3)))
     fieller: Fieller | None = None
+    null_t: float | None = None
 
     def repeated(self, count: int = 1) -> Estimates:
         each: list[Any] = [self.estimate, self.std_error, self.df, self.components]
         estimate, error, df, components = (np.repeat([v], count, axis=0) for v in each)
         return Estimates(
-            estimate, error, df, components, self.bounds, _one_direction, fieller=self.fieller
+            estimate,
+            error,
+            df,
+            components,
+            self.bounds,
+            _one_direction,
+            fieller=self.fieller,
+            null_t=self.null_t,
         )
 
     @property
     def t(self) -> float:
         """Against zero, with the variance that it would have there."""
+        if self.null_t is not None:
+            return self.null_t
         error, distance = np.array([self.std_error]), np.array([-self.estimate])
         variance = tested_variance(error, self.components[None], distance)[0]
         if self.fieller:

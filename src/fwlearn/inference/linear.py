@@ -1,6 +1,7 @@
 """Means, and other estimates that are linear in y, while the rows are at hand."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,9 @@ from fwlearn.core.chunk import Chunk
 from fwlearn.core.influence import Influence
 from fwlearn.core.parts import Parts, total_by_block
 from fwlearn.errors import DataError
-from fwlearn.inference.design import Design, covariance
+from fwlearn.inference.design import LEAST_DF, Design, covariance
 from fwlearn.inference.estimates import Scalar
-from fwlearn.inference.satterthwaite import Satterthwaite, satterthwaite
+from fwlearn.inference.satterthwaite import Satterthwaite, satterthwaite, welch_df
 from fwlearn.inference.score_interval import components_of
 
 
@@ -78,7 +79,9 @@ def ratio_of_means(
     kept = variance_kept(parts, shares, design, apart=counted)
 
     def residuals(block: Chunk, _: list[Array]) -> list[Array]:
-        return [(block.y - estimate * block.x[:, 0]) / np.sqrt(kept(block))]
+        by_arm = block.arm_shares
+        left = kept(block) if by_arm is None else by_arm.variance_kept(block.unit)
+        return [(block.y - estimate * block.x[:, 0]) / np.sqrt(left)]
 
     influence = Influence(parts, lambda b: [b.weight[:, None] / denominator], residuals)
     blocked = parts.first(lambda chunk: chunk.blocked)
@@ -86,4 +89,7 @@ def ratio_of_means(
 
 
 def mean_of(estimate: float, influence: Influence, design: Design) -> Scalar:
-    return scalars_of(np.array([estimate]), np.ones((1, 1)), influence, design)[0]
+    (mean,) = scalars_of(np.array([estimate]), np.ones((1, 1)), influence, design)
+    if design.small_sample and influence.parts.first(lambda chunk: chunk.arm_shares is not None):
+        return replace(mean, df=float(np.clip(welch_df(influence), LEAST_DF, design.df)))
+    return mean

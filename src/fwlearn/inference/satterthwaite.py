@@ -58,6 +58,25 @@ def satterthwaite(influence: Influence) -> list[Satterthwaite]:
     ]
 
 
+def welch_df(influence: Influence) -> float:
+    """Give the degrees of freedom of a comparison of arms' means, each of which costs one."""
+
+    def sums(block: Chunk) -> Array:
+        assert block.arm_shares is not None
+        scale = 1.0 if block.noise is None else block.noise.scale
+        loadings = influence.loadings(block)[0][:, 0] * scale
+        left = 1 - block.arm_shares.leverage(block.unit)
+        r = _correlation(block)
+        variance, inflated = (
+            (1 - r) * block.by_unit(each**2) + r * block.by_unit(each) ** 2
+            for each in (loadings, loadings / left**0.25)
+        )
+        return np.array([variance.sum(), inflated @ inflated])
+
+    variance, squares = total_by_block(influence.parts, sums)
+    return float(variance**2 / squares) if squares > 0 else np.inf
+
+
 def _correlation(chunk: Chunk) -> float:
     return chunk.noise.correlation if chunk.noise else 0.0
 

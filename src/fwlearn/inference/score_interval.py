@@ -1,18 +1,24 @@
-"""Score intervals, for an outcome whose variance depends on its mean (Wilson 1927; Miettinen and
+"""Score intervals serve an outcome whose variance depends on its mean (Wilson 1927; Miettinen and
 Nurminen 1985).
 
 An arm with no events has no variance at the estimate, but it has one at any value being tested.
 An estimate is a sum of components, one for each arm. When a component moves by d, its variance
 becomes v + s d - q d^2, where s is about what one event adds to the estimate, and q is one over the
 arm's size. The quasi-likelihood that is maximised under the tested value moves each component by t
-times its own new variance, for one Lagrange multiplier t. With D the sum of the moves, the variance
-at the tested value is D / t, and the score statistic is t D. Both D and t D rise with t.
+times its own new variance, for one Lagrange multiplier t. The score statistic is the sum of each
+squared move over its variance. Both it and the sum of the moves rise with t.
 
 `components` (m, C, 3) holds v, s and q for each of m estimates. The rest of an estimate's variance
 is a further component that does not change.
+
+A log ratio or a log odds ratio is no sum of means, but of their logs or logits. Its components have
+two more columns: how far the estimate moves when the arm's log or logit rises by 1, and 1 if it is
+a logit. Then d is the move of the linearised estimate, and the link turns it into the true move.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -22,96 +28,195 @@ from fwlearn.core.influence import Influence
 from fwlearn.core.parts import total_by_block
 
 BISECTIONS = 50  # of a range of e^80, which leaves t exact to 13 digits
+PLAIN_COLUMNS = 3  # v, s and q
+TINY = 1e-300
 
 
 def score_margin(error: Array, components: Array, critical: Array, side: int) -> Array:
-    """How far the limit lies above the estimate if `side` is 1, or below if it is -1."""
+    """Find how far the limit lies above the estimate if `side` is 1, or below if it is -1."""
     if not components.shape[1]:
         return critical * error
-    t = _multiplier(error, components, side, lambda t, moved: t * moved < critical**2)
-    return np.where(np.isfinite(error), critical**2 / t, error)
+    path = _Path.of(error, components, side)
+    multiplier = path.solve(lambda _, statistic: statistic < critical**2)
+    margin = path.at(multiplier)[0] if path.has_link else critical**2 / multiplier
+    return np.where(np.isfinite(error), np.where(path.scale > 0, margin, 0), error)
 
 
 def tested_variance(error: Array, components: Array, distance: Array) -> Array:
-    """The variance if the truth lay `distance` above the estimate."""
+    """Find the variance with which a Wald test equals the score test of a value that lies
+    `distance` above the estimate."""
     if not components.shape[1]:
         return error**2
-    t = _multiplier(error, components, np.sign(distance), lambda _, moved: moved < abs(distance))
-    return np.where(np.isfinite(error) & (distance != 0), abs(distance) / t, error**2)
+    path = _Path.of(error, components, np.sign(distance))
+    multiplier = path.solve(lambda move, _: move < abs(distance))
+    variance = abs(distance) / multiplier
+    if path.has_link:
+        variance = distance**2 / np.maximum(path.at(multiplier)[1], TINY)
+    return np.where(np.isfinite(error) & (distance != 0) & (path.scale > 0), variance, error**2)
 
 
-def _multiplier(
-    error: Array, components: Array, side: Array | int, too_small: Callable[[Array, Array], Array]
-) -> Array:
-    variance, slope, curvature = components.T
-    total, slope = np.where(np.isfinite(error), error, 0) ** 2, side * slope
-    variance = np.maximum(variance, 0)  # a quadratic form can round to just below it
-    variance = variance * np.minimum(total / np.maximum(variance.sum(axis=0), 1e-300), 1)
-    rest, curvature = total - variance.sum(axis=0), np.maximum(curvature, 1e-30)
-    scale = np.sqrt(total) + np.abs(slope).sum(axis=0)
-    low, step = np.exp(-40) / np.where(scale > 0, scale, 1e250), 80.0
-    for _ in range(BISECTIONS):
-        step /= 2
-        t = low * np.exp(step)
+def with_link(components: Array, moves: Array, odds: bool) -> Array:
+    """Add the two columns of a link to plain components. `moves` has one entry for each."""
+    moves = np.broadcast_to(moves, components.shape[:-1])
+    return np.concatenate([components, np.stack([moves, 0 * moves + odds], axis=-1)], axis=-1)
+
+
+def scaled_components(components: Array, factor: Array | float) -> Array:
+    """Give the components of each estimate times its `factor`."""
+    powers = np.array([2, 1, 0, 1, 0])[: components.shape[-1]]
+    return components * np.asarray(factor, float)[..., None, None] ** powers
+
+
+@dataclass(frozen=True)
+class _Path:
+    """The components of m estimates, as the tested values move away to one side. Each is (C, m).
+
+    rest (m,): the variance that no component holds.  scale (m,): about the size of a margin.
+    rise, fall: under a link, a move d multiplies the arm's mean by 1 + rise d, and one less that
+        mean by 1 - fall d. The slope is then that of the variance over those two factors.
+    """
+
+    variance: Array
+    slope: Array
+    curvature: Array
+    rest: Array
+    scale: Array
+    rise: Array | None = None
+    fall: Array | None = None
+
+    @classmethod
+    def of(cls, error: Array, components: Array, side: Array | int) -> Self:
+        variance, slope, curvature = components.T[:PLAIN_COLUMNS]
+        total = np.where(np.isfinite(error), error, 0) ** 2
+        variance = np.maximum(variance, 0)  # a quadratic form can round to just below it
+        variance = variance * np.minimum(total / np.maximum(variance.sum(axis=0), TINY), 1)
+        rest = total - variance.sum(axis=0)
+        scale = np.sqrt(total) + np.abs(slope).sum(axis=0)
+        if components.shape[-1] == PLAIN_COLUMNS:
+            return cls(variance, side * slope, curvature, rest, scale)
+
+        moves, is_logit = components.T[PLAIN_COLUMNS:]
+        moves = np.where(moves != 0, moves, 1)
+        # These are the slope and the curvature for each unit by which the log or logit rises.
+        per_unit, bend = slope * moves, np.maximum(curvature, 0) * moves**2
+        binomial = 2 * bend + np.hypot(per_unit, 2 * bend)
+        risk = is_logit * 2 * bend / np.maximum(per_unit + binomial, TINY)
+        direction = np.where(side < 0, -1, 1) / moves
+        rise, fall = (1 - risk) * direction, risk * direction
+        # Covariates may explain part of an arm's variance, but none of that of further events.
+        explained = np.maximum(np.where(is_logit, binomial, per_unit + bend) - variance, 0)
+        slope = explained * (rise - fall) - (1 - is_logit) * bend * direction
+        variance = np.maximum(variance, 1e-9 * binomial)  # so that no move is a jump
+        return cls(variance, slope, 0 * curvature, rest, scale, rise, fall)
+
+    @property
+    def has_link(self) -> bool:
+        return self.rise is not None
+
+    def at(self, multiplier: Array) -> tuple[Array, Array]:
+        """Give each estimate's move, and its score statistic."""
+        t, curvature = multiplier, np.maximum(self.curvature, 1e-30)
         # The positive root of d = t (v + s d - q d^2), in the form that does not cancel.
-        linear = 1 - t * slope
-        root = np.sqrt(linear**2 + 4 * (t * curvature) * (t * variance)) + np.abs(linear) + 1e-300
-        moves = np.where(linear > 0, 2 * t * variance / root, root / (2 * t * curvature))
-        low = np.where(too_small(t, moves.sum(axis=0) + t * rest), t, low)
-    return np.where(scale > 0, low, np.inf)
+        linear = 1 - t * self.slope
+        root = np.sqrt(linear**2 + 4 * (t * curvature) * (t * self.variance))
+        root += np.abs(linear) + TINY
+        moves = np.where(linear > 0, 2 * t * self.variance / root, root / (2 * t * curvature))
+        if self.rise is None or self.fall is None:
+            move = moves.sum(axis=0) + t * self.rest
+            return move, t * move
+        up, down = np.maximum(self.rise * moves, -1), np.maximum(-self.fall * moves, -1)
+        with np.errstate(divide="ignore"):  # a mean at the edge of its range is infinitely far
+            on_link = (np.log1p(up) - np.log1p(down)) / (self.rise + self.fall)
+            statistic = moves / ((1 + up) * (1 + down))
+        return on_link.sum(axis=0) + t * self.rest, t * (statistic.sum(axis=0) + t * self.rest)
+
+    def solve(self, too_small: Callable[[Array, Array], Array]) -> Array:
+        """Find the largest multiplier whose move and statistic are still `too_small`."""
+        low = np.exp(-40) / np.where(self.scale > 0, self.scale, 1)
+        step = 80.0
+        for _ in range(BISECTIONS):
+            step /= 2
+            multiplier = low * np.exp(step)
+            low = np.where(too_small(*self.at(multiplier)), multiplier, low)
+        return low
 
 
 def _events(chunk: Chunk) -> Events | None:
     return chunk.noise.events if chunk.noise else None
 
 
-def _arms(influence: Influence) -> int:
-    return influence.parts.first(lambda c: events.arms if (events := _events(c)) else 0)
+def _arms_and_link(influence: Influence) -> tuple[int, str]:
+    def of_chunk(chunk: Chunk) -> tuple[int, str]:
+        events = _events(chunk)
+        return (events.arms, events.link) if events else (0, "identity")
+
+    return influence.parts.first(of_chunk)
 
 
 def components_of(influence: Influence, contrasts: Array) -> Array:
-    """For contrasts (m, J) of one fit. Rows that raise one and rows that lower it move apart."""
-    arms = _arms(influence)
+    """Find the components of contrasts (m, J) of one fit's coefficients. The rows of an arm that
+    raise a contrast and those that lower it are two components."""
+    arms, link = _arms_and_link(influence)
     if not arms:
-        return np.empty((len(contrasts), 0, 3))
+        return np.empty((len(contrasts), 0, PLAIN_COLUMNS))
 
     def sums(block: Chunk) -> Array:
         events, loadings = _events(block), influence.loadings(block)
         assert events is not None
-        own, (residual,) = loadings[0] @ contrasts.T, influence.residuals(block, loadings)
-        moved, table = own * events.response[:, None], []
+        on_contrasts = loadings[0] @ contrasts.T
+        (residual,) = influence.residuals(block, loadings)
+        moved = on_contrasts * events.response[:, None]
         terms = np.array([residual**2, events.slope, events.curvature])
+        table = []
         for arm in range(arms):
             for sign in (1, -1):
                 rows = (events.arm == arm)[:, None] & (sign * moved > 0)
-                table.append([np.sum(moved * rows, axis=0), *(terms @ (own**2 * rows))])
+                table.append([np.sum(moved * rows, axis=0), *(terms @ (on_contrasts**2 * rows))])
         return np.array(table).transpose(2, 0, 1)
 
     table = total_by_block(influence.parts, sums)
-    return table[..., 1:] * _per_unit_move(table[..., 0])
+    moves = table[..., 0]
+    components = table[..., 1:] * _per_unit_move(moves)
+    return components if link == "identity" else with_link(components, moves, link == "logit")
 
 
-def component_forms(influence: Influence) -> tuple[Array, ...]:
-    """For each fit (arms, 3, J, J): the quadratic forms that give the components at any point."""
-    arms = _arms(influence)
+def component_forms(influence: Influence) -> tuple[tuple[Array, ...], Array]:
+    """Find what gives a curve's components at any point.
+
+    For each fit there are quadratic forms (arms, 3, J, J). The link's columns (arms, 2) are the
+    same at every point, and empty for a difference.
+    """
+    arms, link = _arms_and_link(influence)
     if not arms:
-        return ()
+        return (), np.empty((0, 0))
 
     def sums(block: Chunk) -> tuple[float, Array, list[Array]]:
-        events, loadings, forms = _events(block), influence.loadings(block), []
+        events, loadings = _events(block), influence.loadings(block)
         assert events is not None
         members = [events.arm == arm for arm in range(arms)]
-        for own, residual in zip(loadings, influence.residuals(block, loadings), strict=True):
+        forms = []
+        for of_fit, residual in zip(loadings, influence.residuals(block, loadings), strict=True):
             terms = np.array([residual**2, events.slope, events.curvature])
-            pieces = ((own[rows], terms[:, rows]) for rows in members)
+            pieces = ((of_fit[rows], terms[:, rows]) for rows in members)
             forms.append(np.array([[(x.T * term) @ x for term in each] for x, each in pieces]))
         return block.weight.sum(), np.array(members) @ (block.weight * events.response), forms
 
     total, moved, forms = total_by_block(influence.parts, sums)
-    return tuple(symmetrised(own) * _per_unit_move(moved / total)[..., None, None] for own in forms)
+    moves = moved / total
+    forms = tuple(symmetrised(form) * _per_unit_move(moves)[..., None, None] for form in forms)
+    if link == "identity":
+        return forms, np.empty((0, 0))
+    return forms, with_link(np.empty((arms, 0)), moves, link == "logit")
+
+
+def with_link_columns(components: Array, link_columns: Array) -> Array:
+    """Join components (m, arms, 3) that came from `component_forms` to their link's columns."""
+    if not link_columns.size:
+        return components
+    return with_link(components, link_columns[:, 0], bool(link_columns[0, 1]))
 
 
 def _per_unit_move(moved: Array) -> Array:
-    """Factors on v, s and q, where a shift of 1 in an arm's mean moves the estimate by `moved`."""
+    """Give the factors on v, s and q, where a shift of 1 in an arm moves the estimate so far."""
     inverse = np.divide(1, moved, out=np.zeros_like(moved), where=moved != 0)
     return np.stack([np.ones_like(moved), inverse, inverse**2], axis=-1)

@@ -18,7 +18,7 @@ from fwlearn.core.parts import Parts
 from fwlearn.inference.bands import directions_of, family_p_value, in_blocks, largest_ratios
 from fwlearn.inference.design import Design, covariance
 from fwlearn.inference.satterthwaite import Satterthwaite, satterthwaite
-from fwlearn.inference.score_interval import component_forms, tested_variance
+from fwlearn.inference.score_interval import component_forms, tested_variance, with_link_columns
 from fwlearn.series.bases import NaturalSpline, Partition
 from fwlearn.series.features import Features, Linear, PartitionFeatures, Surface
 from fwlearn.series.influence import influence_of
@@ -55,6 +55,7 @@ class Probe:
     root: Array
     units: Satterthwaite
     forms: Array | None
+    link_columns: Array
 
     def root_under_null(
         self, contrasts: Array, estimate: Array, points: Array, groups: bool = False
@@ -72,6 +73,7 @@ class Probe:
         whitened = whitened[linalg.qr(whitened.T, mode="r", pivoting=True)[1][: self.fit.size]]
         error = np.linalg.norm(whitened @ self.root, axis=1)
         components = np.moveaxis(quadratic_form(self.forms, whitened), -1, 0)
+        components = with_link_columns(components, self.link_columns)
         distance = -whitened @ np.linalg.lstsq(contrasts, estimate, rcond=1e-9)[0]
         tested = tested_variance(error, components, distance)
         inverse = np.linalg.pinv(whitened, 1e-9)
@@ -108,9 +110,9 @@ class Evidence:
         units = satterthwaite(influence) if counted else [Satterthwaite()] * len(fits)
         edges = np.cumsum([fit.size for fit in fits])[:-1]
         roots = np.split(symmetric_root(covariance(influence)), edges)
-        return list(
-            map(Probe, fits, roots, units, component_forms(influence) or [None] * len(fits))
-        )
+        forms, link_columns = component_forms(influence)
+        each = zip(fits, roots, units, forms or [None] * len(fits), strict=True)
+        return [Probe(*parts, link_columns) for parts in each]
 
 
 def run_tests(evidence: Evidence) -> dict[str, TestResult]:

@@ -9,6 +9,7 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.training import Predictor, Training
 from fwlearn.errors import DataError
+from fwlearn.learners.cell_means import CellMeans
 from fwlearn.learners.default.model import constant, fit_default
 from fwlearn.learners.families import Link
 from fwlearn.learners.level_effects import WithLevels
@@ -26,6 +27,8 @@ def learn(
         raise DataError("A nuisance has no training rows. Check what its `where` picks.")
     if y.min() == y.max():
         return constant(float(y[0]))
+    if model is None and train.columns.saturated:
+        return CellMeans.of(train, y)
     binary = np.all((y == 0) | (y == 1))
     own: Link = link or ("logit" if binary else "identity")
 
@@ -44,7 +47,8 @@ def learn_arms(
 ) -> Callable[[Array], Array]:
     """x -> (n, arms) means in arms 0, 1, ... The default learner pools them; a user's fits each."""
     levels = range(max(int(arm.max()), 1) + 1)
-    if model is None and all(np.ptp(y[arm == level]) > 0 for level in levels):
+    pools = model is None and not train.columns.saturated
+    if pools and all(np.ptp(y[arm == level]) > 0 for level in levels):
         dummies = levels[1:] if len(levels) > 2 else ()
         for level in reversed(dummies):
             train = train.with_first(f"arm {level}", arm == level)

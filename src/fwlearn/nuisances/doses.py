@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from fwlearn.core.arrays import Array
+from fwlearn.core.balance import record_correlations
 from fwlearn.core.findings import CLIPPED, Findings
 from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
@@ -127,14 +128,7 @@ def assess_support(rows: Rows, ratio: Array, findings: Findings) -> None:
     """Within a well-supported stretch of doses the ratio averages one, and no few rows rule it."""
     dose, name, weight = rows["a"], rows.name("a"), rows.weight * ratio
     findings.effective_size(f"any {name}", weight, rows.weight)
-
-    def correlating(w: Array) -> Array:
-        centered = dose - np.average(dose, weights=w)
-        return w * centered / np.sqrt(w.sum() * (w @ centered**2))
-
-    findings.balance(
-        rows, f"correlation with {name}", correlating(rows.weight), correlating(weight)
-    )
+    record_correlations(rows, f"correlation with {name}", dose, (rows.weight, weight), findings)
     edges = np.unique(np.quantile(dose, np.linspace(0, 1, np.clip(len(dose) // 100, 2, 10) + 1)))
     stretch = np.searchsorted(edges[1:-1], dose)
     poor: dict[int, tuple[float, float]] = {}

@@ -18,6 +18,7 @@ from fwlearn.nuisances.probabilities import compared_arms
 from fwlearn.nuisances.tiny_levels import warn_of_tiny_levels
 from fwlearn.nuisances.truncation import NEGLIGIBLE, Divisor, Truncated
 
+UPTAKE = "uptake"  # the name under which an estimand declares it
 WEAK_INSTRUMENT_F = 20  # where Fieller's interval is a quarter wider than the usual one
 
 
@@ -95,15 +96,27 @@ class FirstStage(Nuisance):
                 "moves their treatment, so their first stage was bounded and their effect is not "
                 "identified. population='compliers' does not need it.",
             )
-        self._assess_strength(name, rows, findings)
 
-    def _assess_strength(self, name: str, rows: Rows, findings: Findings) -> None:
-        steps = moved(rows, self.treatment, name).value
-        strength = float(rows.mean(steps))
-        scores = rows.training().unit_sums((rows.weight * (steps - strength))[:, None])
-        f_ratio = (strength * rows.weight.sum()) ** 2 / max(np.sum(scores**2), 1e-12)
+    def tally(self, rows: Rows) -> Array:
+        """Give each cluster's number, its weight, and its weighted score for the first stage."""
+        steps = moved(rows, self.treatment, UPTAKE).value
+        if not rows.clustered:
+            return _sums_of_units(rows.weight, rows.weight * steps)
+        clusters, place = np.unique(rows.unit, return_inverse=True)
+        return np.array([clusters, *(np.bincount(place, rows.weight * v) for v in (1, steps))])
+
+    def report(self, tallies: list[Any], rows: Rows, findings: Findings) -> None:
+        """The strength sets the intervals, so it is measured in all rows."""
+        if rows.clustered:  # a cluster may lie in several pieces
+            clusters, weights, moments = np.hstack(tallies)
+            place = np.unique(clusters, return_inverse=True)[1]
+            tallies = [_sums_of_units(np.bincount(place, weights), np.bincount(place, moments))]
+        total, moment, weight_squares, products, moment_squares, count = np.sum(tallies, axis=0)
+        strength = moment / total
+        variance = moment_squares - 2 * strength * products + strength**2 * weight_squares
+        f_ratio = moment**2 / max(variance, 1e-12)
         if rows.clustered:
-            f_ratio = discounted(f_ratio, rows.effective_units())
+            f_ratio = discounted(f_ratio, total**2 / weight_squares)
         findings.figure("instrument_strength", "first_stage", strength)
         findings.figure("instrument_strength", "f_statistic", f_ratio)
         what = f"the mean of {rows.name(self.treatment)}"
@@ -113,7 +126,7 @@ class FirstStage(Nuisance):
             f"First stage: {rows.arm(self.instrument, 1)} changes {what} by {strength:.3f} "
             f"(F = {f_ratio:,.1f})."
         )
-        findings.allow_for_weakness(f_ratio, "instrument", len(rows))
+        findings.allow_for_weakness(f_ratio, "instrument", len(rows) if rows.clustered else count)
         if f_ratio < WEAK_INSTRUMENT_F:
             findings.warn(
                 WeakIdentificationWarning,
@@ -121,6 +134,12 @@ class FirstStage(Nuisance):
                 f"by only {strength:.3f} (F = {f_ratio:.1f}). The intervals allow for that, but "
                 "the estimate may lean toward the confounded one: report the interval.",
             )
+
+
+def _sums_of_units(weight: Array, moment: Array) -> Array:
+    """Give the sums from which a weighted mean and its variance follow."""
+    products = weight @ weight, weight @ moment, moment @ moment
+    return np.array([weight.sum(), moment.sum(), *products, len(weight)])
 
 
 def moved(rows: Rows, role: str, means: str) -> Score:

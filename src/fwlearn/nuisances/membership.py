@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from fwlearn.core.arrays import Array
+from fwlearn.core.balance import record_differences
 from fwlearn.core.findings import CARRYING, SCARCE, Findings
 from fwlearn.core.rows import TARGET, Pick, Rows
 from fwlearn.nuisances.base import Nuisance, warn_of_overlap
@@ -33,8 +34,7 @@ class Membership(Probability):
         findings.held_out_fit(name, ~target * 1.0, chance, rows.weight, rows.unit)
         wanted, plain = rows.weight * target, rows.weight * ~target
         weight = plain * (1 - chance) / chance
-        before, after = (own / own.sum() - wanted / wanted.sum() for own in (plain, weight))
-        worst = findings.balance(rows, CARRYING, before, after)
+        worst = record_differences(rows, CARRYING, (plain, weight), (wanted, wanted), findings)
         findings.effective_size(self.label, weight[~target], plain[~target], RESTRICT_TARGET)
         share = wanted @ rows[SCARCE + name] / wanted.sum()
         lacking = "the target's rows have hardly any like them in the study"

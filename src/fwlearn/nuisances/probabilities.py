@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from fwlearn.core.arrays import Array
+from fwlearn.core.balance import record_differences
 from fwlearn.core.columns import as_names
 from fwlearn.core.findings import CLIPPED, LEVEL_SHARES, RESTRICT, SCARCE, Findings
 from fwlearn.core.rows import BLOCK, TARGET, Pick, Role, Rows, observed, pick
@@ -84,6 +85,10 @@ class Probability(Nuisance):
     def by_design(self) -> bool:
         return _is_known(self.model) and self.given is None
 
+    def known_chance(self, name: str, rows: Rows) -> Array:
+        """Give the chance that the user stated, for a probability that is known by design."""
+        return _known(rows, f"_known {name}", self.model)
+
     def learns_small_blocks(self) -> bool:
         return self.given is not None and not _is_known(self.model)  # from each arm's share
 
@@ -119,7 +124,7 @@ class Probability(Nuisance):
 
     def fit(self, name: str, train: Rows) -> Fitted:
         if _is_known(self.model):
-            return lambda rows: {name: _known(rows, f"_known {name}", self.model)}
+            return lambda rows: {name: self.known_chance(name, rows)}
         train = self._relevant(train)
         event = (pick(train, self.event) == 1).astype(float)
         predictor = learn(self.model, self._inputs(name, train), event, focus=bool(self.given))
@@ -145,11 +150,11 @@ class Probability(Nuisance):
         _assess_probability(name, label, rows, event, findings)
         if _is_known(self.model):
             _check_known(label, rows[name], event, rows, findings)
-        before, after = (_share(w) for w in (rows.weight * event, rows.weight * event / rows[name]))
-        everyone = _share(rows.weight)
+        members = rows.weight * event, rows.weight * event / rows[name]
+        everyone = rows.weight, rows.weight
         for who, member in ((label, event), ("the rest", ~event)):
             findings.histogram(f"Chance of {label}", who, rows[name][member])
-        worst = findings.balance(rows, f"{label} against all", before - everyone, after - everyone)
+        worst = record_differences(rows, f"{label} against all", members, everyone, findings)
         findings.effective_size(label, (rows.weight / rows[name])[event], rows.weight[event])
         _warn_if_scarce(name, label, rows, worst, findings)
 
@@ -285,7 +290,7 @@ class Propensity(Nuisance):
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         if not self.by_design() and self.population != "overlap":
             refuse_no_overlap(rows, self.arm, rows[f"_untruncated {name}"])
-        before, after = [], []
+        arm_weights = []
         offered = self.offers_overlap and self.population != "overlap"
         remedy = OVERLAP_INSTEAD if offered else RESTRICT
         for level, key in enumerate((f"control_{name}", name)):
@@ -296,16 +301,13 @@ class Propensity(Nuisance):
                     _check_known(label, self.given(name, rows)[level], member, rows, findings)
             else:
                 findings.overlap(label, rows[name][member], of=rows.arm(self.arm, 1))
-            weight = rows.weight * member
-            before.append(_share(weight))
-            weight = (
-                weight * tilt_of(self.population, rows[f"control_{name}"], rows[name]) / rows[key]
-            )
+            tilt = tilt_of(self.population, rows[f"control_{name}"], rows[name])
+            weight = rows.weight * member * tilt / rows[key]
+            arm_weights.append((rows.weight * member, weight))
             findings.histogram(f"Chance of {rows.arm(self.arm, 1)}", label, rows[name][member])
-            after.append(_share(weight))
             findings.effective_size(label, weight[member], rows.weight[member], remedy)
         comparison = f"{rows.arm(self.arm, 1)} against {rows.about[self.arm].labels[0][0]}"
-        worst = findings.balance(rows, comparison, before[1] - before[0], after[1] - after[0])
+        worst = record_differences(rows, comparison, arm_weights[1], arm_weights[0], findings)
         _warn_if_scarce(name, f"one arm of {rows.name(self.arm)}", rows, worst, findings, remedy)
 
 
@@ -384,10 +386,6 @@ class Response(Probability):
                 f"{rows.name('y')!r} has no gaps in {len(rows):,} rows, so nothing is missing and "
                 "this is a plain mean. If a code such as -99 marks non-response, make it a gap.",
             )
-
-
-def _share(weight: Array) -> Array:
-    return weight / weight.sum()
 
 
 def _assess_probability(

@@ -12,8 +12,9 @@ from typing import Any, Self
 import numpy as np
 
 from fwlearn.core.arrays import Array
+from fwlearn.core.balance import record_differences
 from fwlearn.core.correction import FittedMeans, MeanLayout
-from fwlearn.core.findings import CLIPPED, SCARCE, Findings
+from fwlearn.core.findings import CLIPPED, NOTICEABLE, SCARCE, Findings
 from fwlearn.core.panel import (
     CONTROL_WEIGHTS,
     HISTORIES,
@@ -134,8 +135,8 @@ class FittedTrends:
             if control.any() and not control.all():  # a sample may lack a side
                 factor[k], shift[k] = w @ ~control / odds.sum(), odds @ residual / odds.sum()
                 shares = np.bincount(unit[index], odds) / odds.sum()
-                if Safeguard.SMALL_SAMPLE in used:  # n / (n - 1), for at least two units
-                    inflation[k] = (1 - min(shares @ shares, 0.5)) ** -0.5
+                if Safeguard.SMALL_SAMPLE in used:
+                    inflation[k] = _inflation(shares)
         shared = least, factor, shift, inflation
         return [FittedTrends(own.means, own.chances, *shared) for own, _ in pieces]
 
@@ -215,6 +216,8 @@ class Trends(Nuisance):
         worst = _balance(rows, findings)
         findings.effective_size("a weight as controls", weight[plain > 0], plain[plain > 0])
         _assess_means(rows, findings)
+        if Safeguard.SMALL_SAMPLE in rows.safeguards:
+            _record_inflation(rows, findings)
         share = rows[f"{SCARCE}cohort_odds"][treated > 0].mean()
         lacking = "the treated units have hardly any controls like them"
         warn_of_overlap(
@@ -256,10 +259,26 @@ def _balance(rows: Rows, findings: Findings) -> str:
         x = _inputs(rows, base).x[:, : rows.x.shape[1]]
         pieces.append(replace(rows, x=x, values={"sides": sides}).take(sides.sum(axis=1) > 0))
     stacked = Rows.join(pieces)
-    treated, plain, weighted = (stacked["sides"] / np.maximum(stacked["sides"].sum(0), 1e-300)).T
-    return findings.balance(
-        stacked, "treated against controls", treated - plain, treated - weighted
-    )
+    treated, plain, weighted = stacked["sides"].T
+    label = "treated against controls"
+    return record_differences(stacked, label, (treated, treated), (plain, weighted), findings)
+
+
+def _inflation(shares: Array) -> float:
+    """Give the root of n / (n - 1) for controls with these shares, where n is at least 2."""
+    return (1 - min(float(shares @ shares), 0.5)) ** -0.5
+
+
+def _record_inflation(rows: Rows, findings: Findings) -> None:
+    weights = rows.training().unit_sums(rows[CONTROL_WEIGHTS], rows.weight)
+    largest = max((_inflation(each / each.sum()) for each in weights.T if each.any()), default=1)
+    if largest > NOTICEABLE:
+        findings.adjust(
+            "few controls",
+            len(rows),
+            f"The controls' residuals were multiplied by up to {largest:.3g} in the variance, "
+            "because they are measured from their own mean.",
+        )
 
 
 def _assess_means(rows: Rows, findings: Findings) -> None:

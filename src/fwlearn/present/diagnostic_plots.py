@@ -78,6 +78,7 @@ def _probabilities(ax: Axes, probability: str, counts: Mapping[str, Array]) -> N
 
 
 def _balance(ax: Axes, table: pd.DataFrame, result: Result) -> None:
+    table = table[np.isfinite(table["before"])] if np.isfinite(table["before"]).any() else table
     worst = table[["before", "after"]].abs().max(axis=1).nlargest(LONGEST_TABLE).index
     shown = table.loc[worst].sort_values("before", key=abs)
     rows, comparison = np.arange(len(shown)), _titled(table["comparison"].iloc[0], result)

@@ -53,6 +53,8 @@ def methods_paragraph(views: Sequence[View]) -> str:
 def _nuisances(result: Result) -> list[str]:
     study = result.study
     known = ["The propensity score was known by design, and was not estimated."] * bool(study.known)
+    if not study.folds and result.marginal:
+        return [*known, "With nothing else to adjust for, the arms' plain means were compared."]
     if not (study.folds and (study.covariates or result.wording.method)):
         return known
     default = "penalised additive models, with gradient-boosted trees where those improved the fit"
@@ -98,9 +100,10 @@ def _inference(result: Result, fits: int) -> list[str]:
     features += [f"randomisation within {study.blocks:,} blocks"] * bool(study.blocks)
     sentence = "Standard errors are sandwich estimates from the influence function"
     sentence += f", accounting for {listed(features)}" * bool(features)
-    sentence += ", with jackknife residuals for the regression (MacKinnon and White 1985)" * bool(
-        result.axes
-    )
+    if not study.folds and result.marginal:
+        sentence += ", with bias-reduced residuals in each arm (Bell and McCaffrey 2002)"
+    elif result.axes:
+        sentence += ", with jackknife residuals for the regression (MacKinnon and White 1985)"
     sentence += ", and include the variance between splits" * (study.repeats > 1)
     joint = "by Šidák's rule" if result.adjustments is None else "given their estimated correlation"
     over = ["all points"] * bool(result.axes) + [f"all {fits} fits, {joint}"] * (fits > 1)

@@ -124,10 +124,13 @@ def policy_text(decision: Decision) -> str:
         f", treating at most {rows_words(decision.terms.budget)}" if decision.terms.budget else ""
     )
     doubts = [f"Warning: {message}" for message in decision.warnings]
+    steps = " ".join(adjustment.effect for adjustment in decision.adjustments)
     return "\n\n".join(
         [
             rendered([Heading(f"A rule for {decision.treatment}, to {aim}{budget}")], "text"),
             "\n".join(map(printable, rule_lines(decision))),
-            rendered([value_lines(decision), doubts], "text"),
+            rendered(
+                [value_lines(decision), [f"Safeguards: {steps}"] if steps else [], doubts], "text"
+            ),
         ]
     )

@@ -88,7 +88,7 @@ def _of_intervals(result: Result, shown: dict[str, Estimates]) -> Iterator[tuple
             special.stdtrit(own.df[known], TAIL) < NOTICEABLE * special.stdtrit(textbook, TAIL)
         ):
             df.append(f"{_span(own.df[known])} for {name}")
-        wald = replace(own, components=own.components[:, :0]).margins(TAIL)
+        wald = replace(own, components=own.components[:, :0], null_t=None).margins(TAIL)
         if not np.allclose(margins, wald, NOTICEABLE - 1, 0):
             factor = f" ({_span(_ratios(margins, wald), '.2f')} times the Wald margins)"
             scored.append(name + factor * bool(np.all(wald >= 1e-9 * margins)))

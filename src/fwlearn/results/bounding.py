@@ -46,6 +46,9 @@ class Bounder(Protocol):
     def complement_ratio(self) -> Scalar | None:
         """The log ratio of one less each arm's mean, if neither mean is 1."""
 
+    def adjustments(self, x: Array | None) -> list[str]:
+        """Say what the safeguards did to bounds from shares of variance, on any curve at x."""
+
     def rough_weights(self) -> bool:
         """Whether overlap is so poor that ν² comes from the fitted probabilities alone."""
 

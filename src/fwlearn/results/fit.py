@@ -33,6 +33,7 @@ from fwlearn.results.event_study import event_table
 from fwlearn.results.hypotheses import tests_of
 from fwlearn.results.importance import importance_of
 from fwlearn.results.marginal import arm_fit, marginal_table
+from fwlearn.results.points import on_index_of
 from fwlearn.results.projection import projection_of
 from fwlearn.results.robustness import Robustness, fragility_of, robustness_of
 from fwlearn.results.round_points import round_points
@@ -71,7 +72,12 @@ class Fit:
         return predictions(self._result, at)
 
     def table(
-        self, at: Any = None, level: float = 0.95, *, variance: str = "bias-aware"
+        self,
+        at: Any = None,
+        level: float = 0.95,
+        *,
+        variance: str = "bias-aware",
+        index: bool | None = None,
     ) -> pd.DataFrame:
         """The estimate, its interval, and a band that holds jointly over these rows.
 
@@ -80,16 +86,21 @@ class Fit:
         which also assumes that all pseudo-outcomes have the same variance.
         With a learned basis the default interval holds people's own effects, on average over
         people, and "sandwich" gives the one for the best prediction from that basis.
+        `index=True` keeps the index of a pandas `at`. Otherwise the rows are numbered from 0.
         """
-        return curve_table(self._result, at, variance).table(level)
+        return on_index_of(at, curve_table(self._result, at, variance).table(level), index)
 
-    def derivative(self, at: Any = None, level: float = 0.95) -> pd.DataFrame:
+    def derivative(
+        self, at: Any = None, level: float = 0.95, *, index: bool | None = None
+    ) -> pd.DataFrame:
         """The same table for the slope in the first numeric `by` column (per day, for a date)."""
-        return slope_table(self._result, at).table(level)
+        return on_index_of(at, slope_table(self._result, at).table(level), index)
 
-    def contrast(self, at: Any, versus: Any, level: float = 0.95) -> pd.DataFrame:
+    def contrast(
+        self, at: Any, versus: Any, level: float = 0.95, *, index: bool | None = None
+    ) -> pd.DataFrame:
         """The same table for the curve at `at` less the curve at the one point `versus`."""
-        return contrast_table(self._result, at, versus).table(level)
+        return on_index_of(at, contrast_table(self._result, at, versus).table(level), index)
 
     def marginal(self, level: float = 0.95) -> pd.DataFrame:
         """Each arm's overall mean, their difference and, where the outcome allows, their ratio

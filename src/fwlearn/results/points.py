@@ -1,13 +1,15 @@
 """The `at` of predict and table, as the matrix that the fit works with."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from fwlearn.core.arrays import Array
-from fwlearn.errors import DataError
+from fwlearn.errors import DataError, FitWarning
 from fwlearn.tables import File, column_names, match_level, read_table
 from fwlearn.tables.axis import Axis, name_group
 
@@ -33,6 +35,23 @@ def read_points(at: Any, axes: tuple[Axis, ...]) -> Array:
     labels = [axis.name for axis in axes if axis.levels and not axis.numbers]
     columns = read_table(at, names, labels=labels)
     return np.column_stack([axis.encode(columns[axis.name]) for axis in axes])
+
+
+def on_index_of(at: Any, table: pd.DataFrame, index: bool | None) -> pd.DataFrame:
+    """Give the table the index of a pandas `at` if asked to, and warn if it seems to be needed."""
+    if not isinstance(at, pd.DataFrame | pd.Series) or at.index.equals(table.index):
+        return table
+    if index:
+        return table.set_axis(at.index)
+    if index is None:
+        warnings.warn(
+            "This table's index is 0, 1, 2, ..., and that of the rows you gave is not. A column "
+            "assigned from it would land on the wrong rows. Pass index=True to keep their index, "
+            "or index=False to say that you want a new one.",
+            FitWarning,
+            stacklevel=3,
+        )
+    return table
 
 
 def _is_single(value: Any) -> bool:

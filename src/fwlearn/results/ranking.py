@@ -37,7 +37,8 @@ def targeting(result: Result, level: float, minimize: bool) -> pd.DataFrame:
         shares, gains = rest, Joint(turn @ gains.estimates, turn @ gains.loadings, gains.df)
         steps = np.diff(shares, prepend=0)
         error = float(np.linalg.norm(steps @ gains.loadings))
-        area = Scalar(float(steps @ gains.estimates), error, area.df)
+        binned = Scalar(float(steps @ gains.estimates), error, area.df)
+        area = ranking.area_from_lowest or binned
     table = gains.within(Bounds(), result.study.seed).table(level)
     table.insert(0, "share", shares)
     table.attrs["area"] = area.at(level)

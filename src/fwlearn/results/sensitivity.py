@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from numbers import Real
+from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from fwlearn.present.confounding import UNDERSTATED, has_poor_overlap
 from fwlearn.present.view import BoundsView
 from fwlearn.results.bounding import Bounder, Strength
 from fwlearn.results.curve import table_at
-from fwlearn.results.points import read_points
+from fwlearn.results.points import on_index_of, read_points
 from fwlearn.results.ranges import check_points
 from fwlearn.results.round_points import round_points
 from fwlearn.results.rows import KeptRows
@@ -101,9 +102,12 @@ class Sensitivity:
         upper = centre.bounds.around(most, 0, above)[1]
         return Range(*map(float, (*centre.bounds.clip([least, most]), lower, upper)))
 
-    def table(self, at: Any = None, level: float = 0.95) -> pd.DataFrame:
+    def table(
+        self, at: Any = None, level: float = 0.95, *, index: bool | None = None
+    ) -> pd.DataFrame:
         """The bounds along `by`, with an interval, and a band that holds jointly over the rows."""
-        return self._table(at, level).drop(columns=["estimate", "std_error"])
+        table = self._table(at, level).drop(columns=["estimate", "std_error"])
+        return on_index_of(at, table, index)
 
     def plot(
         self, ax: "Axes | str | os.PathLike[str] | None" = None, *, level: float = 0.95
@@ -116,7 +120,11 @@ class Sensitivity:
     def __str__(self) -> str:
         from fwlearn.present.confounding import sensitivity_text
 
-        return sensitivity_text(self._view(0.95, rounded=True))
+        text, result = sensitivity_text(self._view(0.95, rounded=True)), self._result
+        if self._strength.r2 is None or self._idle:
+            return text
+        grid = result.support.grid if result.axes and not result.learned else None
+        return "\n\n".join([text, *map(fill, self._bounder.adjustments(grid))])
 
     __repr__ = __str__
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from fwlearn.core.arrays import Array
 from fwlearn.core.blocks import within_cells
 from fwlearn.core.chunk import Chunk
@@ -14,7 +16,7 @@ def influence_of(
     parts: Parts[Chunk], fits: Sequence[Solved], weigh: Weigh = unweighted
 ) -> Influence:
     """On the whitened coefficients. Each residual is from the fit without the row's unit, so that
-    the sandwich is the jackknife: HC3, or CR3 with clusters."""
+    the sandwich is the jackknife: HC3, or CR3 with clusters. Arms' plain means get CR2."""
 
     def loadings(block: Chunk) -> list[Array]:
         weight = (block.weight * weigh(block.x))[:, None]
@@ -24,6 +26,10 @@ def influence_of(
         weight, each = block.weight * weigh(block.x), []
         for fit, own in zip(fits, loadings, strict=True):
             whitened = own / weight[:, None]
+            if block.arm_shares is not None and block.arm_shares.in_sample:
+                residual = block.y - fit.center - whitened @ fit.coef
+                each.append(residual / np.sqrt(block.arm_shares.variance_kept(block.unit)))
+                continue
             residual = left_out_predictions(block, fit, whitened, weight, None, False)[1]
             if block.stratum is not None:  # the strata's n / (n - 1) is half of the jackknife's
                 residual = (residual + block.y - fit.center - whitened @ fit.coef) / 2

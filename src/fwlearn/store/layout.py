@@ -67,7 +67,7 @@ ENTRIES = (
         "quantity axis assumptions reference ratio average arms measure percent among method time",
     ),
     _entry("axis", Axis, "name kind levels numbers gaps"),
-    _entry("scalar", Scalar, "estimate std_error bounds components fieller", freedom="df"),
+    _entry("scalar", Scalar, "estimate std_error bounds components fieller null_t", freedom="df"),
     _entry("extrapolation", Extrapolation, "column categorical cells doses amounts"),
     _entry("fieller", Fieller, "covariance f_ratio"),
     _entry("adjustment", Adjustment, "name rows effect"),
@@ -89,7 +89,7 @@ ENTRIES = (
         lift="calibration_offset",
         lift_precision="offset_precision",
     ),
-    _entry("member", curve.Member, "smooth covariance variance units forms"),
+    _entry("member", curve.Member, "smooth covariance variance units forms link_columns"),
     _entry(
         "smooth", smooth.Smooth, "fits shares chosen wider precision shrink label parents offset"
     ),
@@ -112,7 +112,7 @@ ENTRIES = (
     _entry("surface", features.Surface, "numeric main inner categorical cells"),
     _entry("learned_basis", records.LearnedBasis, "candidates overlap_weighted ranking spread"),
     _entry("candidate", records.Candidate, "name models levels"),
-    _entry("ranking", records.Ranking, "groups shares targeting area calibration"),
+    _entry("ranking", records.Ranking, "groups shares targeting area calibration area_from_lowest"),
     _entry("model", model.Learned, "family additive trees columns"),
     _entry("bent", Bent, "bends model"),
     _entry("bends", Bends, "columns center scale directions"),
@@ -128,7 +128,7 @@ ENTRIES = (
         "decision",
         rules.Decision,
         "rule terms arms treatment outcome axes titles curves value tried best shares leaves "
-        "profile rows weighted warnings effects",
+        "profile rows weighted warnings effects adjustments",
     ),
     _entry("terms", rules.Terms, "costs minimize budget cost_columns"),
     _entry("threshold", rules.Threshold, "gain tied"),

@@ -72,6 +72,10 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
     },
     3: {
         "result": {"extrapolation": None},
+        "scalar": {"null_t": None},
+        "decision": {"adjustments": []},
+        "ranking": {"area_from_lowest": None},
+        "member": {"link_columns": {"type": "array", "shape": [0, 0], "data": ""}},
         "smooth": {"parents": lambda smooth: [-1] * len(smooth["fits"]), "offset": 0.0},
     },
 }

@@ -128,6 +128,7 @@ class Ranking:
     targeting: Joint
     area: Scalar
     calibration: Scalar
+    area_from_lowest: Scalar | None  # where lower is better; None in formats 1 to 3
 
 
 @dataclass(frozen=True)

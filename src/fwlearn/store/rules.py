@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from fwlearn.core.arrays import Array
+from fwlearn.core.safeguards import Adjustment
 from fwlearn.inference.estimates import Scalar
 from fwlearn.store.records import Result
 from fwlearn.tables.axis import Axis
@@ -107,6 +108,7 @@ class Decision:
     effects: in each leaf, the arm that it gives or else the best other, and that arm's effect.
     weighted: whether those are shares of the sampling weights.
     profile: for a `Threshold`, the best net gain at each hundredth of the rows.
+    adjustments: what the safeguards did in learning the rule and judging it.
     """
 
     rule: Branch | int | Threshold | Lottery
@@ -127,6 +129,7 @@ class Decision:
     rows: int
     weighted: bool
     warnings: tuple[str, ...]
+    adjustments: tuple[Adjustment, ...]
 
     @property
     def tree(self) -> Branch | None:

@@ -211,3 +211,23 @@ def test_the_second_order_correction_equals_memory(on_cluster):
         fits = fw.fit(data, effect, by="x"), on_cluster(dd.from_pandas(data, 3), effect, by="x")
     assert "second-order correction" in fits[1].diagnostics["adjustments"].index
     assert_same(*fits)
+
+
+@pytest.mark.filterwarnings("ignore::fwlearn.FitWarning")
+@pytest.mark.parametrize("cluster", [None, "school"])
+def test_an_instruments_strength_comes_from_all_rows(on_cluster, monkeypatch, cluster):
+    monkeypatch.setattr("fwlearn.engine.stages.score.DASK_TRAIN_ROWS", 600)
+    data, estimand, study = design("instrumental_cate", rows=3000)
+    data = data.assign(school=np.arange(3000) % 200)
+    options = {"by": study.by, "train_rows": 300, "cluster": cluster, "folds": 2}
+    there = on_cluster(dd.from_pandas(data, 3), estimand, **options)
+    assert_same(there, fw.fit(data, estimand, **options))
+
+
+def test_a_cluster_trial_without_covariates_equals_memory(on_cluster):
+    data = trial().assign(school=np.arange(600) % 30, side=lambda rows: rows.x > 0)
+    data["a"] = data.school < 8
+    plain, options = replace(EFFECT, covariates=[]), {"by": "side", "cluster": "school"}
+    assert_same(
+        on_cluster(dd.from_pandas(data, 3), plain, **options), fw.fit(data, plain, **options)
+    )

@@ -9,6 +9,7 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
 from fwlearn.core.parts import Parts
+from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.score import ScoredChunk
 from fwlearn.engine.bounds.benchmarks import (
     MOST_ROWS,
@@ -33,6 +34,15 @@ from fwlearn.results.bounding import Strength, strength_of
 from fwlearn.series.smooth import Smooth
 from fwlearn.store.records import Benchmark
 
+ROUGH_WEIGHTS = (
+    "The mean squared weight was taken from the fitted probabilities alone, because its doubly "
+    "robust estimate was under half of that."
+)
+FLOORED_WEIGHTS = (
+    "In part of the curve, the mean squared weight was raised to half of what the fitted "
+    "probabilities give."
+)
+
 
 @dataclass(frozen=True)
 class FitBounder:
@@ -43,7 +53,7 @@ class FitBounder:
 
     @cached_property
     def _reach(self) -> Reach:
-        return Reach.overall(self.information)
+        return Reach.overall(self.information, Safeguard.TRUNCATION in self.plan.safeguards)
 
     @cached_property
     def _reach_along(self) -> Reach:
@@ -78,7 +88,10 @@ class FitBounder:
 
     def average(self, strength: Strength, direction: int) -> Scalar:
         return fit_average(
-            self._moved(strength, direction, False), None, self.plan.repeats, Findings()
+            self._moved(strength, direction, False),
+            None,
+            self.plan.repeats,
+            Findings(self.plan.safeguards),
         )[0]
 
     def distance(self, strength: Strength, direction: int) -> Callable[[Array], Array]:
@@ -87,9 +100,20 @@ class FitBounder:
             smooth = shift_curve(self._tailed, self.plan, shift)
             return lambda x: np.maximum(smooth.predict(x), 0)
         (robust, fitted), factor = self._reach_curves, strength_of(*strength.r2 or (0, 0))
-        # Halving ν² takes a quarter off the mean of the two terms.
-        floor = (1 + LEAST_WEIGHTS) / 2
-        return lambda x: factor * np.maximum(robust.predict(x), floor * fitted.predict(x)).clip(0)
+        return lambda x: factor * np.maximum(robust.predict(x), self._floor(fitted, x)).clip(0)
+
+    def _floor(self, fitted: Smooth, x: Array) -> Array:
+        """Give the least distance that is believed. Halving ν² takes a quarter off it."""
+        share = (1 + LEAST_WEIGHTS) / 2 if Safeguard.TRUNCATION in self.plan.safeguards else 0
+        return share * fitted.predict(x)
+
+    def adjustments(self, x: Array | None) -> list[str]:
+        if self._reach.fitted:
+            return [ROUGH_WEIGHTS]
+        if x is None or Safeguard.TRUNCATION not in self.plan.safeguards:
+            return []
+        robust, fitted = self._reach_curves
+        return [FLOORED_WEIGHTS] if np.any(robust.predict(x) < self._floor(fitted, x)) else []
 
     def smoothed(self, strength: Strength, direction: int) -> tuple[Curve, tuple[Smooth, ...]]:
         moved, plan = self._moved(strength, direction, True), self.plan
@@ -118,7 +142,9 @@ class FitBounder:
         return strongest(self._comparison(SCREEN_ROWS), names)
 
     def complement_ratio(self) -> Scalar | None:
-        table = marginal_of(self.information, None, self.plan.repeats, Findings())
+        table = marginal_of(
+            self.information, None, self.plan.repeats, Findings(self.plan.safeguards)
+        )
         return table["ratio"][0] if table else None
 
     def rough_weights(self) -> bool:

@@ -16,6 +16,7 @@ from fwlearn.core.parts import total_by_block
 from fwlearn.core.score import ScoredChunk
 from fwlearn.engine.scores.ratios import sampling_weight
 from fwlearn.engine.support.information import Information
+from fwlearn.errors import DataError
 from fwlearn.series.overview import overview_of
 from fwlearn.series.precision import Precision, inverse_mean
 
@@ -38,11 +39,17 @@ class Reach:
     shapes: tuple[Precision, Precision] = (Precision(), Precision())
 
     @classmethod
-    def overall(cls, information: Information) -> Self:
+    def overall(cls, information: Information, floored: bool) -> Self:
         noise, weights, fitted = total_by_block(
             information.everyone, lambda block: np.array(_terms(block)) @ sampling_weight(block)
         )
-        doubtful = weights < LEAST_WEIGHTS * fitted
+        doubtful = floored and weights < LEAST_WEIGHTS * fitted
+        if not (doubtful or weights > 0):
+            raise DataError(
+                "The mean squared weight came out below zero, because the probabilities are too "
+                "rough, so there are no bounds from shares of variance. Refit with the safeguards "
+                "on, or give odds= instead."
+            )
         return cls(float(np.sqrt((fitted if doubtful else weights) / max(noise, 1e-200))), doubtful)
 
     def along(self, information: Information, columns: Columns) -> Self:

@@ -12,6 +12,7 @@ from fwlearn.core.arrays import Array, symmetric_root, uniform_hash
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.parts import Parts, total_by_block
 from fwlearn.core.score import ScoredChunk
+from fwlearn.engine.curves.rate import area_under_targeting
 from fwlearn.inference.bands import directions_of
 from fwlearn.inference.dependence import Source
 from fwlearn.inference.design import Design, covariance
@@ -78,17 +79,24 @@ def rank(
     tops = order >= order[::-1, None]
     shares = (tops @ mass / mass.sum())[tops @ mass > 0]
     gains = averaging(tops) - mass / mass.sum()
-    area = np.diff(shares, prepend=0) @ gains
     slope, spread = Scalar(0.0, np.inf, df), allowance * loadings
     if np.std(overview.sample.x) > 1e-6 * noise:
         (line,) = solve(rows := weighted.map(scored), [Linear()], center)
         on_line = influence_of(rows, [line]).through(None)
         (slope,) = scalars_of(line.root[1:] @ line.coef, line.root[1:], on_line, design)
+
+    def area(sign: int) -> Scalar:
+        """With a sign of -1, lower effects are better and come first."""
+        signed = parts.map(scored).map(lambda c: replace(c, x=sign * c.x))
+        estimate, error = area_under_targeting(signed, overview.rows)
+        return Scalar(sign * estimate, allowance * error, df)
+
     ranking = Ranking(
         Joint(groups @ means, groups @ loadings, df, components_of(influence, groups @ whitened)),
         shares,
         Joint(gains @ means, gains @ spread, df),
-        Scalar(float(area @ means), float(np.linalg.norm(area @ spread)), df),
+        area(1),
         replace(slope, std_error=allowance * slope.std_error),
+        area(-1),
     )
     return ranking, Source([influence], directions_of(ranking.groups.loadings))

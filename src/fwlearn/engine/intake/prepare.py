@@ -8,12 +8,11 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from fwlearn.core.arrays import uniform_hash
 from fwlearn.core.chunk import Strata
 from fwlearn.core.columns import Columns
 from fwlearn.core.findings import Findings
 from fwlearn.core.parts import Parts
-from fwlearn.core.rows import EVENT, EVERY_ARM, POSITION, TARGET, Rows
+from fwlearn.core.rows import EVENT, EVERY_ARM, FOLDS, Rows
 from fwlearn.core.safeguards import Safeguards
 from fwlearn.engine.intake.blocks import (
     Blocking,
@@ -24,12 +23,14 @@ from fwlearn.engine.intake.blocks import (
 from fwlearn.engine.intake.census import Census, Table, merge, take_census
 from fwlearn.engine.intake.coding import own_values
 from fwlearn.engine.intake.comparisons import Comparison
+from fwlearn.engine.intake.draw import Draw
 from fwlearn.engine.intake.folds import Folding, Split, check_training, plan_folds, splits_of
 from fwlearn.engine.intake.levels import Levelled, absorb_levels, labels_among
 from fwlearn.engine.intake.ordering import display_order
 from fwlearn.engine.intake.panels.cells import arrange_panel
 from fwlearn.engine.intake.repeated_rows import warn_of_repeats
 from fwlearn.engine.intake.request import Request
+from fwlearn.engine.intake.saturated import is_saturated
 from fwlearn.engine.intake.schema import MAX_LEVELS, Schema, build_schema, with_amounts
 from fwlearn.engine.intake.selection import warn_of_selection
 from fwlearn.engine.intake.sources import open_partitions
@@ -99,6 +100,11 @@ class Prepared:
     blocking: Blocking | None
     narrowed: bool = False
     nuisances: dict[str, Nuisance] = field(default_factory=dict)
+
+    @property
+    def saturated(self) -> bool:
+        """Say whether the nuisances are the means of a few cells, taken from all rows."""
+        return self.sample.columns.saturated
 
     @property
     def informing(self) -> Callable[[Rows], Rows]:
@@ -185,8 +191,13 @@ def prepare(data: Any, target: Any, request: Request, findings: Findings) -> Pre
     rows = rows.map(folding.assign, folding.offsets)
 
     sample, train_rows = _training_sample(rows, request, folding.count, used, census.in_target)
+    saturated = not train_rows and is_saturated(schema, census, sample)
+    if saturated:
+        folding = replace(folding, repeats=1)
+        rows = rows.map(_with_one_split)
+        sample = replace(_with_one_split(sample), columns=replace(sample.columns, saturated=True))
     splits = splits_of(folding.repeats, folding.count, request.splitting)
-    warn_of_repeats(sample.of_study(), findings)
+    warn_of_repeats(sample.of_study(), None if request.panel else request.assignment, findings)
     check_training(sample, request, splits, folding.count)
     axes = [*schema.inputs.values(), *filter(None, [schema.blocks]), *schema.axes]
     orders = {
@@ -212,6 +223,10 @@ def prepare(data: Any, target: Any, request: Request, findings: Findings) -> Pre
         levelled.comparisons,
         blocking,
     )
+
+
+def _with_one_split(rows: Rows) -> Rows:
+    return rows.having({FOLDS: rows[FOLDS][:, :1]})
 
 
 def for_member(prepared: Prepared, estimand: Estimand, position: int) -> Prepared:
@@ -265,16 +280,10 @@ def with_nuisances(prepared: Prepared) -> Prepared:
 def _training_sample(
     rows: Parts[Rows], request: Request, folds: int, used: int, in_target: int
 ) -> tuple[Rows, int]:
-    """A large target does not crowd out the study: each is drawn from apart, and reweighted."""
+    """Give the rows that nuisances may learn from, and their bound in a fold, or 0 for none."""
     bound = request.train_rows or (used if rows.local else DASK_TRAIN_ROWS)
-    sizes = np.maximum([used - in_target, in_target], 1) * (1 - 1 / folds if folds > 1 else 1)
-    shares, seed = np.minimum(bound / sizes, 1), request.seed + 1
-    if shares.min() == 1:
+    trained_share = 1 - 1 / folds if folds > 1 else 1
+    draw = Draw.of(bound / trained_share, used, in_target, request.seed + 1)
+    if draw.takes_all:
         return Rows.join(rows.gather()), 0
-
-    def drawn(part: Rows) -> Rows:
-        share = shares[part[TARGET].astype(int)] if in_target else shares[0]
-        part = replace(part, weight=part.weight * shares[0] / share) if in_target else part
-        return part.take(uniform_hash(part[POSITION], seed) < share)
-
-    return Rows.join(rows.map(drawn).gather()), bound
+    return draw.gathered(rows), bound

@@ -1,4 +1,5 @@
-"""Rows that repeat more than chance explains, as when a small arm is oversampled."""
+"""Rows that repeat more than chance explains, as when a small arm is oversampled, or when each
+person has a row for each visit."""
 
 import numpy as np
 import pandas as pd
@@ -12,9 +13,63 @@ FEWEST, LEAST_SHARE = 10, 0.01  # repeats, and their share of the rows; judgemen
 RARE_TIES = 1e-3  # an outcome that unlike rows share less often than this is continuous
 TIMES_CHANCE = 20  # judgement: like rows may well tie somewhat more often than unlike ones
 IMPLAUSIBLE = 1e-6  # a probability that no analysis in a lifetime meets
+MANY_VALUES = 15  # judgement: a column with so many is a measurement, whose neighbours are alike
+ALIKE, CLEAR = 0.2, 4.0  # judgement: a correlation that matters, and its z-score
 
 
-def warn_of_repeats(rows: Rows, findings: Findings) -> None:
+def warn_of_repeats(rows: Rows, assignment: str | None, findings: Findings) -> None:
+    """Warn of copied rows, or else of several rows for each person. `assignment` is the role of
+    the arm or dose."""
+    warned = len(findings.warnings)
+    _warn_of_copies(rows, findings)
+    if assignment and not rows.clustered and len(findings.warnings) == warned:
+        _warn_of_visits(rows, assignment, findings)
+
+
+def _warn_of_visits(rows: Rows, assignment: str, findings: Findings) -> None:
+    """Rows with the very same covariates may well share an arm because those confound it. But then
+    so do rows whose covariates are nearly the same. One person's visits agree far more."""
+    arm = rows[assignment]
+    distinct = {j: len(np.unique(rows.x[:, j])) for j in rows.columns.numeric}
+    most = max(distinct.values(), default=0)
+    if not MANY_VALUES <= most < 0.8 * len(rows) or arm.ndim > 1 or not np.ptp(arm) > 0:
+        return
+    finest = max(distinct, key=distinct.__getitem__)
+    rest = _fingerprints([np.delete(rows.x, finest, axis=1)], rows)
+    centred = (arm - arm.mean()) / arm.std()
+    table = pd.DataFrame({"rest": rest, "value": rows.x[:, finest], "arm": centred})
+    table = table.assign(square=centred**2, count=1).groupby(["rest", "value"]).sum().reset_index()
+    repeated = table[table["count"] > 1]
+    if len(repeated) < FEWEST or repeated["count"].sum() < len(rows) / 2:
+        return
+    pairs = repeated["count"] * (repeated["count"] - 1)
+    within = ((repeated["arm"] ** 2 - repeated["square"]) / pairs).to_numpy()
+    between = _products_of_neighbours(table)
+    excess = within.mean() - between.mean()
+    error = np.sqrt(within.var() / len(within) + between.var() / len(between))
+    if excess > max(ALIKE, CLEAR * error):
+        findings.warn(
+            AssumptionWarning,
+            f"The {len(rows):,} rows have only {len(table):,} different sets of covariates, and "
+            f"rows that share one also share {rows.name(assignment)!r} far more often than similar "
+            "rows do. If they are visits of one person, or members of a group that was assigned "
+            "together, they are not independent and the intervals are too narrow. Pass the column "
+            "that names the person or group as `cluster` (--cluster).",
+        )
+
+
+def _products_of_neighbours(patterns: pd.DataFrame) -> Array:
+    """Multiply the mean arms of patterns that are next to each other in the finest column. They
+    match in the other columns too, if enough do."""
+    matching = np.diff(pd.factorize(patterns["rest"])[0]) == 0
+    if matching.mean() < 0.5:
+        patterns = patterns.sort_values("value")
+        matching[:] = True
+    means = (patterns["arm"] / patterns["count"]).to_numpy()
+    return (means[1:] * means[:-1])[matching]
+
+
+def _warn_of_copies(rows: Rows, findings: Findings) -> None:
     """Rows that agree on everything else are common. Rows that then agree on the outcome too,
     as unlike rows do not, are copies."""
     if "y" not in rows.values or rows["y"].ndim > 1:

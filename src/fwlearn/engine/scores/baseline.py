@@ -46,12 +46,12 @@ class BaselineSums:
         member = np.array([rows[self.arm] == k for k in (0, 1)], float)
         after = member * rows.weight * tilt_of(self.population, *chances) / chances
         weights = np.vstack([member, member * rows.weight, after])
-        squared, totals = weights**2, weights.sum(axis=1)
-        lines, squares = [np.empty((5, 6, 0))], squared.sum(axis=1)
+        squared = weights**2
+        lines = [np.empty((5, 6, 0))]
         for axis, order, origin in self.columns:
             values = rows.covariate(axis.name) - origin
-            gaps = np.flatnonzero(np.isnan(values))
-            values[gaps], lost = 0, weights[:, gaps].sum(axis=1)
+            gaps = np.isnan(values)
+            values[gaps] = 0
             if axis.levels:
                 codes = values.astype(int)
                 codes[gaps] = len(order)
@@ -60,9 +60,8 @@ class BaselineSums:
                 )
             else:
                 first, second = (weights @ values)[:, None], (weights @ values**2)[:, None]
-            rest = np.array([totals - lost, squares - squared[:, gaps].sum(axis=1), lost])[
-                ..., None
-            ]
+            # These are sums over the rows with a value, so that an arm with none has exactly 0.
+            rest = np.array([weights @ ~gaps, squared @ ~gaps, weights @ gaps])[..., None]
             lines.append(np.stack(np.broadcast_arrays(rest[0], first, second, *rest[1:])))
         return np.concatenate(lines, axis=2).reshape(5, 3, 2, -1)
 

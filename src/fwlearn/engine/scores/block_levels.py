@@ -10,6 +10,11 @@ from fwlearn.core.blocks import Cells
 from fwlearn.core.parts import Parts
 from fwlearn.core.score import ScoredChunk
 
+BLOCK_SHIFT = (
+    "For curves and subgroups, each score was cleared of its block's level of the outcome, as the "
+    "block's other units show it. That leaves the average as it is."
+)
+
 
 def _correction(chunk: ScoredChunk) -> Array:
     """The part of the score that holds the outcome."""

@@ -48,7 +48,14 @@ def _outcome(chunk: ScoredChunk) -> Array:
 def _arms(chunk: ScoredChunk) -> tuple[Arm, ...]:
     """A pseudo-outcome that they do not describe is its own outcome, in a single arm."""
     ones = np.ones(len(chunk))
-    return (Arm("", ones, ones, ones, ones),) if chunk.score.residual is None else chunk.score.arms
+    if chunk.score.residual is None:
+        return (Arm("", ones, ones, ones, ones),)
+    if chunk.arm_shares is None:
+        return chunk.score.arms
+    excess = chunk.arm_shares.total_weight
+    return tuple(
+        replace(a, weight=a.weight / np.where(a.member, excess, 1)) for a in chunk.score.arms
+    )
 
 
 def _measured(chunk: ScoredChunk) -> Array:
@@ -114,6 +121,7 @@ class VarianceFunction:
             variance * shift * rise,
             variance * shift**2 * (low & high),
             len(arms),
+            {"ratio": "log", "odds ratio": "logit"}.get(chunk.score.target, "identity"),
         )
 
 

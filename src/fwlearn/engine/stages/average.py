@@ -20,6 +20,7 @@ from fwlearn.engine.support.information import Information
 from fwlearn.inference.estimates import Scalar
 from fwlearn.inference.fieller import Fieller
 from fwlearn.inference.linear import mean_of, ratio_of_means
+from fwlearn.inference.score_interval import with_link
 
 Average = tuple[Scalar, Influence]
 
@@ -110,32 +111,41 @@ def marginal_of(
         own = replace(information, everyone=parts, bounds=bounds)
         return fit_average(own, None, repeats, unrecorded, inverted=False)
 
-    def on_log_scale(
-        estimate: float, on_control: float, on_treated: float, risks: bool = False
-    ) -> Average:
-        linear, influence = summed(-1 / on_control, 1 / on_treated, Bounds())
-        # A logarithm steadies the variance of few events, but not that of few non-events: as a risk
-        # falls from 1 by d, it gains d / n. The components that raise it and lower it alternate.
-        variance, _, curvature = linear.components[: None if risks else 0].T
-        slope = np.resize([-1, 1], len(variance)) * curvature * np.sign(on_treated)
-        components = np.column_stack([variance, slope, 0 * curvature])
-        return Scalar(
-            float(estimate), linear.std_error, linear.df, components=components
-        ), influence
+    def on_log_scale(estimate: float, slopes: Array, difference: Scalar, odds: bool) -> Average:
+        """`slopes` are those of the log, or the logit, in each arm's mean."""
+        linear, influence = summed(-slopes[0], slopes[1], Bounds())
+        # Each arm has two components, of which the control's lower the ratio.
+        moves = np.array([-1, -1, 1, 1])[: len(linear.components)]
+        is_tested = Safeguard.SCORE_INTERVAL in findings.safeguards and np.isfinite(
+            linear.std_error
+        )
+        ratio = Scalar(
+            float(estimate),
+            linear.std_error,
+            difference.df,
+            components=with_link(linear.components, moves, odds),
+            null_t=float(np.copysign(difference.t, estimate)) if is_tested else None,
+        )
+        return ratio, influence
 
     table = {"treated": summed(0, 1, shown), "control": summed(1, 0, shown)}
     both = np.array([table[arm][0].estimate for arm in ("control", "treated")])
     if average is None:
         if both.max() >= 1:
             return {}
-        return {"ratio": on_log_scale(np.diff(np.log(1 - both))[0], both[0] - 1, both[1] - 1, True)}
+        difference = summed(-1, 1, shown.of_target("difference"))[0]
+        log_ratio = np.diff(np.log(1 - both))[0]
+        return {"ratio": on_log_scale(log_ratio, 1 / (both - 1), difference, odds=False)}
     plain = score.target in ("difference", "other")
     table["difference"] = average if plain else summed(-1, 1, shown.of_target("difference"))
     table["difference"] = _between_arms(table["difference"], both, information, findings)
+    difference = table["difference"][0]
     if means.low >= 0 and both.min() > 0:
-        table["ratio"] = on_log_scale(np.diff(np.log(both))[0], both[0], both[1], means.high <= 1)
+        table["ratio"] = on_log_scale(np.diff(np.log(both))[0], 1 / both, difference, odds=False)
         if means.high <= 1 and both.max() < 1:
-            table["odds_ratio"] = on_log_scale(np.diff(logit(both))[0], *(both * (1 - both)))
+            slopes = 1 / (both * (1 - both))
+            log_ratio = np.diff(logit(both))[0]
+            table["odds_ratio"] = on_log_scale(log_ratio, slopes, difference, odds=True)
     return table
 
 

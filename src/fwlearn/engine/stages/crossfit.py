@@ -130,7 +130,7 @@ def cross_fit(
     def training(split: Split) -> Rows:
         seed = int(np.random.SeedSequence([sample.seed, *split]).generate_state(1)[0])
         return replace(
-            sample.take(training_mask(sample, *split, count)),
+            sample if prepared.saturated else sample.take(training_mask(sample, *split, count)),
             seed=seed,
             shared=shared.setdefault(split, {}),
         )
@@ -169,7 +169,7 @@ def cross_fit(
     ):
         models[split][name] = fitted
     for name in first:
-        if Safeguard.TRUNCATION in sample.safeguards:
+        if Safeguard.TRUNCATION in sample.safeguards and not prepared.saturated:
             _truncate(name, models, seen_by(nuisances[name], sample))
         if isinstance(models[splits[0]][name], Calibrating):
             _calibrate(name, models, sample)

@@ -63,7 +63,8 @@ def fit_event_study(
     _record_cells(parts, panel, design, guarded, findings)
     times = np.unique(panel.event_times)
     sets = panel.event_times == times[:, None]
-    sets = np.array([panel.with_several_controls(own) for own in sets]) if guarded else sets
+    if guarded:
+        sets = _with_several_controls(panel, sets, findings)
     summed = parts.map(
         lambda c: replace(c, terms=tuple(v @ (sets.T * 1.0) for v in c.terms))
     ).keep()
@@ -85,6 +86,20 @@ def fit_event_study(
     )
     _warn_of_mix(scores.judged, average, findings)
     return study
+
+
+def _with_several_controls(panel: Panel, sets: Array, findings: Findings) -> Array:
+    """Leave the cells with one control out of each event time that has others."""
+    kept = np.array([panel.with_several_controls(cells) for cells in sets])
+    left_out = (sets & ~kept).any(axis=0)
+    if left_out.any():
+        findings.adjust(
+            "cells left out of the event study",
+            panel.counts[left_out, 0].sum(),
+            f"The event study leaves out {left_out.sum():,} cells whose controls are a single "
+            "unit or cluster, and so cannot show their variance.",
+        )
+    return kept
 
 
 def _gradients_of_cells(block: Chunk) -> Array:

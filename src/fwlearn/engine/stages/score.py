@@ -7,23 +7,25 @@ from typing import Any
 
 import numpy as np
 
-from fwlearn.core.arrays import Array, complete_rows, uniform_hash
+from fwlearn.core.arrays import Array, complete_rows
 from fwlearn.core.chunk import Chunk, Strata
 from fwlearn.core.columns import Columns
 from fwlearn.core.findings import CLIPPED, SCARCE, Findings
 from fwlearn.core.influence import Generated
 from fwlearn.core.parts import Parts
-from fwlearn.core.rows import BY, FOLDS, POSITION, STRATUM, Rows
+from fwlearn.core.rows import BY, FOLDS, STRATUM, Rows
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.score import Score, ScoredChunk
 from fwlearn.engine.backends.threads import Workers
 from fwlearn.engine.curves.candidates import BASIS
+from fwlearn.engine.intake.draw import Draw
 from fwlearn.engine.intake.folds import FEW_UNITS
-from fwlearn.engine.intake.prepare import Prepared
+from fwlearn.engine.intake.prepare import DASK_TRAIN_ROWS, Prepared
 from fwlearn.engine.intake.schema import Schema
+from fwlearn.engine.scores.arm_shares import assigned_by_cluster, with_arm_shares
 from fwlearn.engine.scores.assess import assess, record_truncation
 from fwlearn.engine.scores.baseline import BaselineSums
-from fwlearn.engine.scores.block_levels import without_block_levels
+from fwlearn.engine.scores.block_levels import BLOCK_SHIFT, without_block_levels
 from fwlearn.engine.scores.counts import Counts, count_arms, record_arms
 from fwlearn.engine.scores.imbalance import Imbalance, is_correctable
 from fwlearn.engine.scores.second_order import SecondOrder
@@ -63,15 +65,11 @@ def score_rows(
     baseline, nuisances = BaselineSums.of(prepared), list(prepared.nuisances.values())
     counted = prepared.rows.map(lambda rows: (score(rows), count_arms(rows, request)))
     held_out = counted.map(lambda pair: pair[0])
-    judged = (
-        held_out.gather()
-        if local
-        else [fitted.score(prepared.informing(prepared.sample), workers.run)]
-    )
+    judged = held_out.gather() if local else [fitted.score(_rows_to_judge(prepared), workers.run)]
     judged_rows = Rows.join([part.rows for part in judged])
     judged_score = Score.join([part.score for part in judged])
     imbalance = None
-    if Safeguard.SECOND_ORDER in request.safeguards:
+    if Safeguard.SECOND_ORDER in request.safeguards and not prepared.saturated:
         imbalance = _imbalance(prepared, fitted, judged_rows, judged_score, workers)
     as_chunk = partial(
         _as_chunk, schema=schema, strata=strata, stand_in=_stand_in(prepared), imbalance=imbalance
@@ -115,9 +113,18 @@ def score_rows(
             dose_overlap = DoseOverlap.of(parts, columns, request.by.index(request.dose))
         steps.append(standardised.added_to)
         parts = parts.map(steps[-1]).keep()
-    elif sample.blocked and not sample.score.quotient:
+    elif (
+        sample.blocked
+        and not sample.score.quotient
+        and Safeguard.BLOCK_LEVELS in request.safeguards
+    ):
+        findings.adjust(Safeguard.BLOCK_LEVELS, used, BLOCK_SHIFT)
         steps.append(without_block_levels(parts))
         parts, sample = parts.map(steps[-1]).keep(), steps[-1](sample)
+    if prepared.saturated or _is_cluster_trial(prepared, parts, sample):
+        levels = schema.by_columns.levels if prepared.saturated else ()
+        steps.append(with_arm_shares(parts, levels, in_sample=prepared.saturated))
+        parts = parts.map(steps[-1]).keep()
 
     def piece(part: HeldOut, length: int) -> ScoredPiece:
         chunk = replace(as_chunk(part), error_factor=error_factor)
@@ -136,22 +143,36 @@ def score_rows(
     )
 
 
+def _is_cluster_trial(prepared: Prepared, parts: Parts[ScoredChunk], sample: ScoredChunk) -> bool:
+    """Say whether whole clusters make up two arms, whose means the models learned from others."""
+    score = sample.score
+    compares_two_means = score.target != "other" and len(score.arm_scores) == 2
+    is_plain = not score.quotient and sample.stratum is None and prepared.folding.count > 1
+    if Safeguard.SMALL_SAMPLE not in prepared.request.safeguards or not sample.clustered:
+        return False
+    return compares_two_means and is_plain and assigned_by_cluster(parts)
+
+
 def _imbalance(
     prepared: Prepared, fitted: CrossFit, rows: Rows, score: Score, workers: Workers
 ) -> Imbalance | None:
     """Judge the balance on the same draw of all rows, in memory and on Dask."""
     if not is_correctable(score):
         return None
-    share = BALANCE_ROWS / prepared.used
-
-    def drawn(part: Rows) -> Array:
-        return uniform_hash(part[POSITION], 0) < share
-
+    draw = Draw.of(BALANCE_ROWS, prepared.used, prepared.census.in_target, seed=0)
     if prepared.train_rows and not prepared.rows.local:
-        some = Rows.join(prepared.rows.map(lambda part: part.take(drawn(part))).gather())
-        held_out = fitted.score(some, workers.run)
+        held_out = fitted.score(draw.gathered(prepared.rows), workers.run)
         return Imbalance.of(held_out.rows, held_out.score)
-    return Imbalance.of(rows.take(drawn(rows)), score.take(drawn(rows)))
+    return Imbalance.of(draw(rows), score.take(draw.includes(rows)))
+
+
+def _rows_to_judge(prepared: Prepared) -> Rows:
+    """Give the rows of a Dask table by which the first stage is judged. A small `train_rows` saves
+    time in fitting, and must not make the diagnostics rough."""
+    if not 0 < prepared.train_rows < DASK_TRAIN_ROWS:
+        return prepared.informing(prepared.sample)
+    draw = Draw.of(DASK_TRAIN_ROWS, prepared.used, prepared.census.in_target, seed=0)
+    return draw.gathered(prepared.rows)
 
 
 def _stand_in(prepared: Prepared) -> Array | None:

@@ -115,7 +115,9 @@ class Growing:
             yield (focus,), FREE
             if 0 in catalogue.waves:
                 yield (catalogue.waves[0],), OWN
-            yield from (((focus, factor), MODIFYING) for factor in singles[: MAX_LINEAR // 4])
+            # Times a raw dose with a long tail, a small slope would be huge where no row ever lies.
+            modified = catalogue.ranks.get(0, focus)
+            yield from (((modified, factor), MODIFYING) for factor in singles[: MAX_LINEAR // 4])
         for arm in self.arms[1:]:  # the first is what column 0 leaves
             yield (arm,), FREE
             most = MAX_LINEAR // 4 // len(self.arms)

@@ -1,6 +1,7 @@
 """The estimators inside a user's estimator, and a fresh copy of the whole."""
 
 from collections.abc import Iterator
+from copy import deepcopy
 from typing import Any
 
 from sklearn.base import clone
@@ -48,9 +49,15 @@ def library(model: Any) -> str:
 
 def fresh_copy(model: Any, seed: int) -> Any:
     """Unfitted. Seeds left unset are drawn from the fit's, and it keeps to one thread."""
+    originals = {id(member) for member in members(model)}
     model = _unfitted(model)
+    if any(id(member) in originals for member in members(model)):
+        model = deepcopy(model)  # a frozen model is its own clone, and the user's must not change
     for member in members(model):
         given = member.get_params(deep=False)
+        for value in given.values():
+            if hasattr(value, "get_n_splits") and getattr(value, "random_state", 0) is None:
+                value.random_state = seed % 2**31  # cloning has copied this splitter
         defaults: dict[str, Any] = {"random_state": seed % 2**31}
         # In scikit-learn n_jobs=None already means one thread; elsewhere it means every core.
         if library(member) != "sklearn":

@@ -11,7 +11,13 @@ from typing import Any
 import numpy as np
 from sklearn import config_context, get_config
 from sklearn.compose import TransformedTargetRegressor
-from sklearn.ensemble import VotingClassifier, VotingRegressor
+from sklearn.ensemble import (
+    AdaBoostRegressor,
+    BaggingClassifier,
+    BaggingRegressor,
+    VotingClassifier,
+    VotingRegressor,
+)
 from sklearn.metrics import get_scorer
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import get_routing_for_object
@@ -23,6 +29,7 @@ from fwlearn.learners.supplied.members import children, members, predicting_chil
 
 WEIGHT = "sample_weight"
 PASS_ON_EVERY_ROW = (Pipeline, TransformedTargetRegressor, VotingClassifier, VotingRegressor)
+RESAMPLERS = (AdaBoostRegressor, BaggingClassifier, BaggingRegressor)
 
 
 def takes_weights(model: Any) -> bool:
@@ -73,13 +80,17 @@ def _seeing_every_row(model: Any) -> Iterator[Any]:
 
 def _weight_argument(model: Any) -> str | None:
     """The name under which `fit` takes weights without routing, if it does."""
+    if type(model).__name__ == "FrozenEstimator":  # it learns nothing, so it loses nothing
+        return WEIGHT
     inner = {_weight_argument(child) for child in predicting_children(model)}
     if isinstance(model, Pipeline):
         return None if None in inner else f"{model.steps[-1][0]}__{inner.pop()}"
     if hasattr(model, "estimators"):  # a stack or a vote passes on only the plain name
         return WEIGHT if inner <= {WEIGHT} else None
     if has_fit_parameter(model, WEIGHT):
-        return WEIGHT
+        # A wrapper passes weights on under the plain name alone, or else drops them with at most a
+        # warning. Only those that resample the rows by their weights need not pass them on.
+        return WEIGHT if inner <= {WEIGHT} or isinstance(model, RESAMPLERS) else None
     return inner.pop() if len(inner) == 1 else None
 
 

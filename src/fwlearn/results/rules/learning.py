@@ -14,6 +14,8 @@ import numpy as np
 
 from fwlearn.core.arrays import Array, complete_rows, jackknife_variance, uniform_hash
 from fwlearn.core.columns import Columns
+from fwlearn.core.findings import NOTICEABLE
+from fwlearn.core.safeguards import Adjustment, Safeguard
 from fwlearn.core.score import ScoredChunk
 from fwlearn.core.training import Training
 from fwlearn.errors import DataError
@@ -51,6 +53,15 @@ COMPARED_ROWS = 10_000  # on which the folds' rules are compared; likewise
 UNDERSPENT, RATIONING_STEPS = 0.9, 4  # of a budget, below which a lottery is tried; bounds on cost
 TAIL_STEPS = {1.25: MOST_WORK / 10, 3.0: MOST_WORK, np.inf: MOST_WORK}  # and the work each may take
 LEVEL = 0.95  # the interval that must lie above zero for a rule to be kept
+SMOOTHED_SEARCH = (
+    "The tree was found on the mean of each row's score and its predicted gain, and splits that "
+    "chance could explain were pruned."
+)
+REWEIGHTING = "For the gain, each arm's weights were made to average 1 among like rows."
+LEARNED_RULE = (
+    "The gain's standard error was multiplied by {:.2f}, because each fold also shapes the others' "
+    "rules."
+)
 
 
 def learn_policy(fits: Compared, depth: Any, cost: Any, budget: Any, minimize: Any) -> Decision:
@@ -76,7 +87,8 @@ def learn_policy(fits: Compared, depth: Any, cost: Any, budget: Any, minimize: A
     learner.check_depth()
     doubts = doubt_direction(fits, terms) + [m for result in results for _, m in result.warnings]
     x, weight = learner.train.x, learner.sample.weight
-    value, tried, best = learner.judged(), None, gains.best_arm()
+    value, adjustments = learner.judged()
+    tried, best = None, gains.best_arm()
     simple: Tree | Lottery = Lottery(best, terms.budget) if best and terms.budget else best
     rule: Tree | Threshold | Lottery = simple
     predicted = None
@@ -124,6 +136,7 @@ def learn_policy(fits: Compared, depth: Any, cost: Any, budget: Any, minimize: A
         len(x),
         results[0].study.weighted,
         tuple(dict.fromkeys(doubts)),
+        tuple(adjustments),
     )
 
 
@@ -221,7 +234,8 @@ class RuleLearner:
                 "rows instead."
             )
 
-    def judged(self) -> Scalar:
+    def judged(self) -> tuple[Scalar, list[Adjustment]]:
+        """Give the gain on held-out rows, and what the safeguards did to it and to the rule."""
         x, weight, arms = self.train.x, self.sample.weight, len(self.gains.net)
         reused, given = bool(self.choices[0].fold_models), np.zeros(self.gains.net.shape)
         fold, each = self.sample.fold if reused else self.train.folds(JUDGED_FOLDS), []
@@ -237,15 +251,20 @@ class RuleLearner:
             given[:, held] = probabilities[:, held]
             each.append(probabilities[:, :: len(x) // COMPARED_ROWS + 1])
         if not self.results[0].study.safeguards:
-            return self.gains.value(given)
+            return self.gains.value(given), []
         value = self.gains.balanced(given.argmax(axis=0)).value(given)
         # Each fold shapes the others' rules and is judged by them. As far as the rules are noise,
         # every pair of rows then counts twice. The jackknife says how far that is.
         noise = jackknife_variance(np.array(each), len(each)).sum(axis=0).mean()
         whole = np.sum(self.gains.change(given) ** 2, axis=0).mean()
-        return replace(
-            value, std_error=value.std_error * float(1 + min(noise / (whole or 1), 1)) ** 0.5
-        )
+        factor = float(1 + min(noise / (whole or 1), 1)) ** 0.5
+        steps = {"reweighting": REWEIGHTING}
+        if self.depth is not None:
+            steps["smoothed search"] = SMOOTHED_SEARCH
+        if factor > NOTICEABLE:
+            steps[Safeguard.LEARNED_MODELS] = LEARNED_RULE.format(factor)
+        adjustments = [Adjustment(str(name), len(x), effect) for name, effect in steps.items()]
+        return replace(value, std_error=value.std_error * factor), adjustments
 
     def _from_fold(self, fold: int, rows: Array) -> Array:
         """Every row's net gains, from `rows` alone. The fit's own curve has seen the others too."""
@@ -274,7 +293,9 @@ class RuleLearner:
     def tree(self, predicted: Array, rows: Array) -> Tree | Lottery:
         """Scores alone are noisy, and predictions alone miss what the model did. So, their mean."""
         x, weight, budget = self.train.x[rows], self.sample.weight[rows], self.gains.terms.budget
-        gains, share = (self.gains.net[1:] + predicted)[:, rows] / 2, weight / weight.sum()
+        gains, share = self.gains.net[1:, rows], weight / weight.sum()
+        if self.results[0].study.safeguards:
+            gains = (gains + predicted[:, rows]) / 2
         binned, shallower = self.binned.take(rows), list[Tree]()
 
         def search(price: float, most: float | None) -> tuple[Tree, float, float]:

@@ -1,4 +1,4 @@
-"""Durations and times of day that are written as hours, minutes and seconds."""
+"""Durations and times of day that are written as hours, minutes and seconds, or in ISO 8601."""
 
 import numpy as np
 import pyarrow as pa
@@ -13,25 +13,52 @@ _DURATION = (
     r":(?P<seconds>[0-5]\d(?:\.\d+)?)"
 )
 _DAYS_ALONE = r"(-?\d+(?:\.\d+)?\pZdays?)"  # with any kind of space
+_AMOUNT = r"-?\d+(?:\.\d+)?"
+# As in P3DT12H0M0S. Months and years have no fixed length, so a cell with those stays a label.
+_ISO = (
+    rf"(?P<minus>-?)P(?:(?P<weeks>{_AMOUNT})W)?(?:(?P<days>{_AMOUNT})D)?"
+    rf"(?:T(?:(?P<hours>{_AMOUNT})H)?(?:(?P<minutes>{_AMOUNT})M)?(?:(?P<seconds>{_AMOUNT})S)?)?"
+)
+_ISO_SECONDS = {"weeks": 604_800, "days": 86_400, "hours": 3_600, "minutes": 60, "seconds": 1}
 MOST_LABELS = 10  # judgement: more counts of days than this are measurements
 
 
 def looks_like_duration(texts: pa.Array) -> NDArray[np.bool_]:
     """pandas leaves the clock out if all are whole days. Beside "1 year" or "never", a few such as
     "30 days" are labels."""
-    clocked, days = matches(texts, _DURATION), matches(texts, _DAYS_ALONE)
+    is_iso = matches(texts, _ISO)
+    clocked = matches(texts, _DURATION) | (is_iso & matches(texts, ".*T.+"))
+    days = matches(texts, _DAYS_ALONE) | (is_iso & matches(texts, ".*[WD]"))
     return clocked | days if (clocked | days).all() or days.sum() > MOST_LABELS else clocked
 
 
 def read_durations(texts: pa.Array) -> NDArray[np.float64]:
-    """In days."""
+    """Give each one in days."""
+    is_iso = matches(texts, _ISO)
+    days = np.empty(len(texts))
+    days[is_iso] = _read_iso(texts.filter(is_iso))
+    days[~is_iso] = _read_clocked(texts.filter(~is_iso))
+    return days
+
+
+def _number(parts: pa.Array, name: str) -> NDArray[np.float64]:
+    digits = pc.struct_field(parts, name)
+    return pc.replace_substring_regex(digits, "^$", "0").cast(pa.float64()).to_numpy()
+
+
+def _sign(parts: pa.Array) -> NDArray[np.int64]:
+    return np.where(mask(pc.equal(pc.struct_field(parts, "minus"), "-")), -1, 1)
+
+
+def _read_iso(texts: pa.Array) -> NDArray[np.float64]:
+    parts = pc.extract_regex(texts, f"^{_ISO}$")
+    seconds = sum(length * _number(parts, unit) for unit, length in _ISO_SECONDS.items())
+    return _sign(parts) * seconds / 86_400
+
+
+def _read_clocked(texts: pa.Array) -> NDArray[np.float64]:
     texts = pc.replace_substring_regex(texts, f"^{_DAYS_ALONE}$", r"\1 0:00:00")
     parts = pc.extract_regex(texts, f"^{_DURATION}$")
-
-    def part(name: str) -> NDArray[np.float64]:
-        digits = pc.struct_field(parts, name)
-        return pc.replace_substring_regex(digits, "^$", "0").cast(pa.float64()).to_numpy()
-
-    whole, rest = np.divmod(3600 * part("hours") + 60 * part("minutes") + part("seconds"), 86_400)
-    sign = np.where(mask(pc.equal(pc.struct_field(parts, "minus"), "-")), -1, 1)
-    return part("days") + sign * (whole + rest / 86_400)
+    hours, minutes, seconds = (_number(parts, unit) for unit in ("hours", "minutes", "seconds"))
+    whole, rest = np.divmod(3600 * hours + 60 * minutes + seconds, 86_400)
+    return _number(parts, "days") + _sign(parts) * (whole + rest / 86_400)

@@ -1,0 +1,39 @@
+"""Learn one mean for each combination of some columns' values."""
+
+from dataclasses import dataclass
+from math import prod
+from typing import Self
+
+import numpy as np
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.training import Training
+
+
+@dataclass(frozen=True)
+class CellMeans:
+    """It predicts for the rows that it was fitted to, whose `values` in each column it knows."""
+
+    values: tuple[Array, ...]
+    means: Array
+
+    @classmethod
+    def of(cls, train: Training, y: Array) -> Self:
+        values = tuple(np.unique(column) for column in train.x.T)
+        cell, count = _cell_of(train.x, values), prod(map(len, values))
+        weight = np.bincount(cell, train.weight, count)
+        total = np.bincount(cell, train.weight * y, count)
+        return cls(values, total / np.where(weight > 0, weight, np.nan))
+
+    def __call__(self, x: Array) -> Array:
+        return self.means[_cell_of(x, self.values)]
+
+    def at_each(self, rest: Array, first: Array) -> Array:
+        return np.column_stack([self(np.insert(rest, 0, value, axis=1)) for value in first])
+
+
+def _cell_of(x: Array, values: tuple[Array, ...]) -> Array:
+    cell = np.zeros(len(x), int)
+    for column, distinct in zip(x.T, values, strict=True):
+        cell = cell * len(distinct) + np.searchsorted(distinct, column)
+    return cell
