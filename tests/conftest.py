@@ -7,8 +7,8 @@ from hypothesis import settings
 from matplotlib import pyplot
 from threadpoolctl import threadpool_limits
 
-from fwlearn.engine.intake import folds
-from fwlearn.engine.intake.folds import MOST_SPLITS
+from fwlearn.intake import folds
+from fwlearn.intake.folds import MOST_SPLITS
 
 matplotlib.use("Agg")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)

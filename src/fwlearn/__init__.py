@@ -22,13 +22,13 @@ __version__ = "0.3.0"
 
 # Imported when first used, so that the command line starts at once.
 _HOMES = {
-    "fit": "engine.fit",
+    "fit": "fitting",
     "Fit": "results.fit",
     "Fits": "results.fits",
-    "Policy": "results.rules.policy",
-    "Sensitivity": "results.sensitivity",
-    "Robustness": "results.robustness",
-    "Subgroups": "results.subgroups",
+    "Policy": "questions.rules.policy",
+    "Sensitivity": "questions.bounds.sensitivity",
+    "Robustness": "questions.bounds.robustness",
+    "Subgroups": "questions.subgroups.answer",
     "load": "results.loading",
     "File": "tables.file",
     "FWRegressor": "series.regressor",
@@ -58,7 +58,6 @@ _HOMES = {
 if TYPE_CHECKING:
     from fwlearn import bases, datasets
     from fwlearn.core.rows import Role, Rows
-    from fwlearn.engine.fit import fit
     from fwlearn.estimands.base import Estimand
     from fwlearn.estimands.cate import CATE
     from fwlearn.estimands.difference_in_differences import DifferenceInDifferences
@@ -74,16 +73,17 @@ if TYPE_CHECKING:
     from fwlearn.estimands.shadow_variable import ShadowVariable
     from fwlearn.estimands.survival_effect import SurvivalEffect
     from fwlearn.estimands.visits import Visit
+    from fwlearn.fitting import fit
     from fwlearn.learners.bridges.solvers import KernelBridge, SieveBridge
     from fwlearn.nuisances.means import Regression
     from fwlearn.nuisances.probabilities import Probability
+    from fwlearn.questions.bounds.robustness import Robustness
+    from fwlearn.questions.bounds.sensitivity import Sensitivity
+    from fwlearn.questions.rules.policy import Policy
+    from fwlearn.questions.subgroups.answer import Subgroups
     from fwlearn.results.fit import Fit
     from fwlearn.results.fits import Fits
     from fwlearn.results.loading import load
-    from fwlearn.results.robustness import Robustness
-    from fwlearn.results.rules.policy import Policy
-    from fwlearn.results.sensitivity import Sensitivity
-    from fwlearn.results.subgroups import Subgroups
     from fwlearn.series.regressor import FWRegressor
     from fwlearn.tables.file import File
 

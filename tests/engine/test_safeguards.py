@@ -27,8 +27,8 @@ from studies import (
 
 import fwlearn as fw
 from fwlearn.engine.curves import ranking
-from fwlearn.results.rules import learning
-from fwlearn.results.rules.value import Gains
+from fwlearn.questions.rules import learning
+from fwlearn.questions.rules.value import Gains
 
 PLAIN = replace(EFFECT, outcome_model=LinearRegression(), propensity_model=LogisticRegression())
 LINE = fw.FWRegressor("polynomial", 2, shrink=False)

@@ -8,7 +8,7 @@ from scipy import optimize, special, stats
 import fwlearn as fw
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.parts import Parts
-from fwlearn.engine.curves.rate import area_under_targeting
+from fwlearn.inference.rate import area_under_targeting
 
 pytestmark = pytest.mark.filterwarnings("ignore::fwlearn.FitWarning")
 TABLES = [

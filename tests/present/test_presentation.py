@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 from studies import EFFECT, trial
 
 import fwlearn as fw
-from fwlearn.present.text import csv_text, number
+from fwlearn.core.text import number
+from fwlearn.present.text import csv_text
 
 DATA = trial().assign(t=np.random.default_rng(1).random(600), k=np.arange(600) % 6)
 DATA["s"] = DATA.t[::-1].to_numpy()

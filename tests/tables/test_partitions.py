@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import fwlearn as fw
-from fwlearn.engine.intake.request import Request
-from fwlearn.engine.intake.sources import open_partitions
+from fwlearn.intake.request import Request
+from fwlearn.intake.sources import open_partitions
 from fwlearn.series.regressor import settings_of
 
 MANY = [str(k) for k in range(1000, 1500)]

@@ -29,7 +29,7 @@ from fwlearn.cli.output import check_folder, deliver, show
 from fwlearn.inference.estimates import check_level
 from fwlearn.present.formats import check_format
 from fwlearn.present.text import csv_text, printable, with_scale
-from fwlearn.results.marginal import ARM_NAMES
+from fwlearn.questions.arms import ARM_NAMES
 
 EVERY_OUTPUT = OUTPUTS + FURTHER_OUTPUTS
 NHEFS_COVARIATES = {

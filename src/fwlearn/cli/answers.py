@@ -10,10 +10,11 @@ import pandas as pd
 
 import fwlearn as fw
 from fwlearn.cli.further import Further
+from fwlearn.core.text import cell
 from fwlearn.present.formats import Heading, rendered
 from fwlearn.present.grid import Grid
-from fwlearn.present.text import cell, csv_text, with_scale
-from fwlearn.results.curve import contrast_table
+from fwlearn.present.text import csv_text, with_scale
+from fwlearn.questions.curve.tables import contrast_table
 
 OUTPUTS = ("curve.csv", "fit.json", "report.html", "marginal.csv", "event_study.csv")
 

@@ -9,13 +9,14 @@ import pandas as pd
 import fwlearn as fw
 from fwlearn.cli.arguments import names, number_or_text
 from fwlearn.core.arrays import Array
+from fwlearn.core.text import number
 from fwlearn.errors import DataError
 from fwlearn.present.baseline import baselines
 from fwlearn.present.formats import rendered
 from fwlearn.present.policy_text import rule_lines
-from fwlearn.present.text import csv_text, number, with_scale
-from fwlearn.results.rules.costs import check_budget
-from fwlearn.results.sensitivity import checked_strength, no_bounds
+from fwlearn.present.text import csv_text, with_scale
+from fwlearn.questions.bounds.sensitivity import checked_strength, no_bounds
+from fwlearn.questions.rules.costs import check_budget
 from fwlearn.tables import File, column_names, read_table
 from fwlearn.tables.axis import as_numbers, labels_of
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from fwlearn.cli.arguments import file_of
 from fwlearn.cli.output import show
-from fwlearn.present.text import aligned, cell, printable
+from fwlearn.core.text import cell
+from fwlearn.present.text import aligned, printable
 from fwlearn.tables import ColumnDescription, describe
 from fwlearn.tables.axis import as_dates
 from fwlearn.tables.spelling import quote_some

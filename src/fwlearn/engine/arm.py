@@ -9,15 +9,15 @@ from fwlearn.core.findings import Findings
 from fwlearn.core.safeguards import Adjustment
 from fwlearn.core.threads import single_threaded
 from fwlearn.core.wording import Wording
-from fwlearn.engine.intake.prepare import CurvePlan
+from fwlearn.engine.scored import KeptRows
 from fwlearn.engine.scores.arms import chunk_of_arm
 from fwlearn.engine.stages.average import fit_average
 from fwlearn.engine.stages.curve import direct_shape
 from fwlearn.engine.stages.score import Scores
 from fwlearn.engine.support.information import weigh_information
+from fwlearn.intake.prepare import CurvePlan
+from fwlearn.questions.arms import ARM_NAMES
 from fwlearn.results.fit import Fit
-from fwlearn.results.marginal import ARM_NAMES
-from fwlearn.results.rows import KeptRows
 from fwlearn.store.records import Result
 
 

@@ -9,17 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from fwlearn.backends.threads import Workers
 from fwlearn.core.arrays import Array, complete_rows
 from fwlearn.core.findings import Findings
 from fwlearn.core.rows import BY, POSITION
 from fwlearn.core.safeguards import Adjustment, Safeguard
 from fwlearn.engine.arm import ArmCurves
-from fwlearn.engine.backends.threads import Workers
-from fwlearn.engine.bounds.bounder import FitBounder
 from fwlearn.engine.curves.candidates import BASIS, FoldCandidates
-from fwlearn.engine.intake.folds import Split
-from fwlearn.engine.intake.prepare import Prepared, for_member, prepare, with_nuisances
-from fwlearn.engine.intake.request import Request
+from fwlearn.engine.monotone import in_order
+from fwlearn.engine.scored import Choice, KeptRows
 from fwlearn.engine.scores.counts import count_in_groups
 from fwlearn.engine.stages.average import Average, fit_average, marginal_of
 from fwlearn.engine.stages.crossfit import CrossFit, cross_fit
@@ -27,13 +25,15 @@ from fwlearn.engine.stages.curve import Shape, fit_curve
 from fwlearn.engine.stages.event_study import fit_event_study
 from fwlearn.engine.stages.matched import report_matched
 from fwlearn.engine.stages.score import Scores, score_rows
-from fwlearn.engine.subgroups import SubgroupFits
 from fwlearn.engine.support.information import Information, weigh_information
 from fwlearn.inference.dependence import Dependence, Source
-from fwlearn.results.bounding import Bounder
+from fwlearn.intake.folds import Split
+from fwlearn.intake.prepare import Prepared, for_member, prepare, with_nuisances
+from fwlearn.intake.request import Request
+from fwlearn.questions.bounds.bounder import FitBounder
+from fwlearn.questions.bounds.strength import Bounder
+from fwlearn.questions.subgroups.groups import SubgroupFits
 from fwlearn.results.fit import Fit
-from fwlearn.results.monotone import in_order
-from fwlearn.results.rows import Choice, KeptRows
 from fwlearn.store.records import WIDEST_RATIO, Result, Study
 
 

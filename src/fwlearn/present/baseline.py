@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from fwlearn.core.text import cell, number
 from fwlearn.present.grid import Grid
-from fwlearn.present.text import cell, number
 from fwlearn.store.records import Baseline, Result
 from fwlearn.tables.axis import as_dates
 

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from fwlearn.core.text import cell, listed, number
 from fwlearn.present.formats import Heading, rendered
 from fwlearn.present.grid import Grid
-from fwlearn.present.text import NO_INFORMATION, cell, listed, number, percent
+from fwlearn.present.text import NO_INFORMATION, percent
 from fwlearn.present.view import BoundsView
 from fwlearn.store.records import Benchmark, Fragility, Result
 

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from fwlearn.core.arrays import Array
+from fwlearn.core.text import cell, number
 from fwlearn.inference.estimates import Estimate
 from fwlearn.present.formats import Block, Heading
 from fwlearn.present.grid import Grid
-from fwlearn.present.text import NO_INFORMATION, cell, number, p_value
+from fwlearn.present.text import NO_INFORMATION, p_value
 from fwlearn.present.view import View
 from fwlearn.store.records import Result
 

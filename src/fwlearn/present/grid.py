@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from fwlearn.present.text import cell, number
+from fwlearn.core.text import cell, number
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 from importlib.resources import files
 
+from fwlearn.core.text import listed
 from fwlearn.present.over_time import is_over_time, quantity_over_time
-from fwlearn.present.text import listed
 from fwlearn.present.view import View, rows_in_other_arms
 from fwlearn.store.records import Result
 

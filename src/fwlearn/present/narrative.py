@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fwlearn.core.text import cell, listed, number
 from fwlearn.inference.estimates import Estimate
 from fwlearn.present.confounding import fragility_lines
 from fwlearn.present.grid import Grid
 from fwlearn.present.needed_to_treat import needed_to_treat
-from fwlearn.present.text import NO_INFORMATION, cell, listed, number, p_value, percent
+from fwlearn.present.text import NO_INFORMATION, p_value, percent
 from fwlearn.present.view import View, rows_in_other_arms
 from fwlearn.store.records import Result
 

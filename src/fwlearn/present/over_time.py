@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
+from fwlearn.core.text import cell, listed, number
 from fwlearn.present.grid import Grid
-from fwlearn.present.text import cell, listed, number
 from fwlearn.present.view import View, over_time
 from fwlearn.store.records import Result
 

@@ -12,6 +12,7 @@ from matplotlib.legend import Legend
 from matplotlib.transforms import offset_copy
 
 from fwlearn.core.arrays import Array
+from fwlearn.core.text import cell
 from fwlearn.errors import DataError
 from fwlearn.present.canvas import COLORS, GREY, literal, wrapped
 from fwlearn.present.scales import (
@@ -21,7 +22,7 @@ from fwlearn.present.scales import (
     ratio_ticks,
     readable_range,
 )
-from fwlearn.present.text import NO_INFORMATION, cell
+from fwlearn.present.text import NO_INFORMATION
 from fwlearn.present.view import BoundsView, RankingView, View
 from fwlearn.tables.axis import Axis
 

@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fwlearn.core.text import cell, number
 from fwlearn.inference.estimates import Scalar
 from fwlearn.present.formats import Heading, rendered
-from fwlearn.present.text import NO_INFORMATION, cell, number, percent, printable
+from fwlearn.present.text import NO_INFORMATION, percent, printable
 from fwlearn.store.rules import Branch, Decision, Lottery, Question, Tree
 from fwlearn.tables.axis import as_dates
 

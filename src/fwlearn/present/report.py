@@ -16,6 +16,7 @@ import matplotlib
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
+from fwlearn.core.text import listed
 from fwlearn.errors import DataError
 from fwlearn.present.baseline import baselines
 from fwlearn.present.diagnostic_plots import diagnostics_figure
@@ -31,7 +32,6 @@ from fwlearn.present.over_time import (
     time_table,
 )
 from fwlearn.present.plot import figure_of
-from fwlearn.present.text import listed
 from fwlearn.present.view import View
 from fwlearn.store.atomic import write_files
 

@@ -1,1 +1,1 @@
-"""`Fit`, a thin front, and a file for each question that it answers. It fits no nuisance."""
+"""`Fit` and `Fits` are thin fronts, whose methods hand each question to `questions/`."""

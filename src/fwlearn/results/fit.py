@@ -12,14 +12,27 @@ import pandas as pd
 from fwlearn.core.arrays import Array
 from fwlearn.core.columns import as_names
 from fwlearn.core.safeguards import Adjustment
+from fwlearn.engine.scored import KeptRows
 from fwlearn.errors import DataError
 from fwlearn.inference.estimates import Estimate, Scalar
 from fwlearn.inference.shape_tests import NULLS, TestResult
 from fwlearn.present.baseline import baseline_table
 from fwlearn.present.view import RankingView, View
-from fwlearn.results import ranking
-from fwlearn.results.adjustments import adjustments_of
-from fwlearn.results.curve import (
+from fwlearn.questions import ranking
+from fwlearn.questions.adjustments import adjustments_of
+from fwlearn.questions.arms import arm_fit, marginal_table
+from fwlearn.questions.bounds.robustness import Robustness, fragility_of, robustness_of
+from fwlearn.questions.bounds.sensitivity import (
+    Sensitivity,
+    bounder_of,
+    checked_strength,
+    warn_if_understated,
+)
+from fwlearn.questions.curve.hypotheses import tests_of
+from fwlearn.questions.curve.points import on_index_of
+from fwlearn.questions.curve.projection import projection_of
+from fwlearn.questions.curve.round_points import round_points
+from fwlearn.questions.curve.tables import (
     Labelled,
     contrast_table,
     curve_table,
@@ -28,25 +41,12 @@ from fwlearn.results.curve import (
     sorted_effects,
     table_at,
 )
-from fwlearn.results.diagnostics import Diagnostics
-from fwlearn.results.event_study import event_table
-from fwlearn.results.hypotheses import tests_of
-from fwlearn.results.importance import importance_of
-from fwlearn.results.marginal import arm_fit, marginal_table
-from fwlearn.results.points import on_index_of
-from fwlearn.results.projection import projection_of
-from fwlearn.results.robustness import Robustness, fragility_of, robustness_of
-from fwlearn.results.round_points import round_points
-from fwlearn.results.rows import KeptRows
-from fwlearn.results.rules.policy import Policy, policy_of
-from fwlearn.results.rules.value import value_of_rule
-from fwlearn.results.sensitivity import (
-    Sensitivity,
-    bounder_of,
-    checked_strength,
-    warn_if_understated,
-)
-from fwlearn.results.subgroups import Subgroups, subgroups_of
+from fwlearn.questions.diagnostics import Diagnostics
+from fwlearn.questions.event_study import event_table
+from fwlearn.questions.importance import importance_of
+from fwlearn.questions.rules.policy import Policy, policy_of
+from fwlearn.questions.rules.value import value_of_rule
+from fwlearn.questions.subgroups.answer import Subgroups, subgroups_of
 from fwlearn.store.records import FollowUps, Fragility, Result
 
 if TYPE_CHECKING:

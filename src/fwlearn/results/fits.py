@@ -10,10 +10,10 @@ from fwlearn.errors import DataError
 from fwlearn.inference.dependence import Dependence, member_level
 from fwlearn.inference.estimates import Estimate
 from fwlearn.present.view import View
-from fwlearn.results.curve import Labelled, curve_table
+from fwlearn.questions.curve.tables import Labelled, curve_table
+from fwlearn.questions.rules.policy import Policy, policy_of
+from fwlearn.questions.rules.value import Compared, value_of_rule
 from fwlearn.results.fit import Fit, Path
-from fwlearn.results.rules.policy import Policy, policy_of
-from fwlearn.results.rules.value import Compared, value_of_rule
 from fwlearn.store.atomic import write_files
 from fwlearn.store.document import Saved, to_json
 from fwlearn.store.records import Result

@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from fwlearn.questions.rules.policy import Policy
 from fwlearn.results.fit import Fit, Path
 from fwlearn.results.fits import Fits
-from fwlearn.results.rules.policy import Policy
 from fwlearn.store.document import from_file
 from fwlearn.store.rules import Decision
 

@@ -12,12 +12,12 @@ from fwlearn.core.arrays import Array, symmetric_root, uniform_hash
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.parts import Parts, total_by_block
 from fwlearn.core.score import ScoredChunk
-from fwlearn.engine.curves.rate import area_under_targeting
 from fwlearn.inference.bands import directions_of
 from fwlearn.inference.dependence import Source
 from fwlearn.inference.design import Design, covariance
 from fwlearn.inference.estimates import Joint, Scalar
 from fwlearn.inference.linear import scalars_of
+from fwlearn.inference.rate import area_under_targeting
 from fwlearn.inference.score_interval import components_of
 from fwlearn.series.features import Linear, Surface
 from fwlearn.series.influence import influence_of

@@ -11,12 +11,12 @@ from fwlearn.core.influence import Generated, Influence
 from fwlearn.core.parts import Parts
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.score import ScoredChunk
-from fwlearn.engine.intake.prepare import CurvePlan
 from fwlearn.engine.support.groups import group_sizes
 from fwlearn.errors import DataError
 from fwlearn.inference.curve import Curve, Member, bias_weight
 from fwlearn.inference.design import Design
 from fwlearn.inference.nearby import Nearby
+from fwlearn.intake.prepare import CurvePlan
 from fwlearn.series.bases import Basis
 from fwlearn.series.influence import influence_of
 from fwlearn.series.overview import Overview, overview_of

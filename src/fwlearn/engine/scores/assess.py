@@ -5,8 +5,8 @@ import numpy as np
 from fwlearn.core.findings import Findings
 from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
-from fwlearn.engine.intake.prepare import Prepared
 from fwlearn.errors import AssumptionWarning, DataError
+from fwlearn.intake.prepare import Prepared
 from fwlearn.nuisances.base import seen_by
 from fwlearn.nuisances.user_models import account_for
 

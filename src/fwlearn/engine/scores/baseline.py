@@ -7,7 +7,7 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.rows import PLAN, Rows
-from fwlearn.engine.intake.prepare import Prepared
+from fwlearn.intake.prepare import Prepared
 from fwlearn.nuisances.probabilities import tilt_of
 from fwlearn.store.records import Baseline
 from fwlearn.tables.axis import Axis

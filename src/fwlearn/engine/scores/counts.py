@@ -5,7 +5,7 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
 from fwlearn.core.rows import EVENT, PLAN, Rows
-from fwlearn.engine.intake.request import Request
+from fwlearn.intake.request import Request
 
 Counts = dict[str, dict[str, int]]
 

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from fwlearn.backends.threads import Workers
 from fwlearn.core.arrays import BLOCK_ROWS, Array, uniform_hash
 from fwlearn.core.rows import FOLDS, POSITION, Rows
 from fwlearn.core.rowwise import Rowwise, combine
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.score import ArmScore, Quotient, Score
-from fwlearn.engine.backends.threads import Workers
 from fwlearn.engine.curves.candidates import BASIS, Candidates, drop_unbent
-from fwlearn.engine.intake.folds import Split, training_mask
-from fwlearn.engine.intake.prepare import Prepared
 from fwlearn.errors import DataError
 from fwlearn.estimands.base import Estimand
+from fwlearn.intake.folds import Split, training_mask
+from fwlearn.intake.prepare import Prepared
 from fwlearn.learners.default.model import WIDE
 from fwlearn.nuisances.base import Calibrating, Fitted, in_order, seen_by
 from fwlearn.nuisances.truncation import Truncated, pooled_levels

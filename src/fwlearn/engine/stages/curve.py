@@ -19,9 +19,6 @@ from fwlearn.engine.curves.candidates import (
 )
 from fwlearn.engine.curves.ranking import rank
 from fwlearn.engine.curves.smoothing import Smoothed, smooth_curve
-from fwlearn.engine.intake.census import FEW_VALUES
-from fwlearn.engine.intake.folds import FEWEST_ROWS
-from fwlearn.engine.intake.prepare import CurvePlan, Prepared
 from fwlearn.engine.stages.crossfit import CrossFit
 from fwlearn.engine.support.grid import support_of
 from fwlearn.engine.support.groups import check_groups
@@ -29,6 +26,9 @@ from fwlearn.engine.support.information import Information, located
 from fwlearn.inference.dependence import Source
 from fwlearn.inference.estimates import Scalar
 from fwlearn.inference.shape_tests import Evidence
+from fwlearn.intake.census import FEW_VALUES
+from fwlearn.intake.folds import FEWEST_ROWS
+from fwlearn.intake.prepare import CurvePlan, Prepared
 from fwlearn.series.features import Linear
 from fwlearn.series.overview import Overview, overview_of
 from fwlearn.series.smooth import Settings

@@ -14,6 +14,7 @@ from fwlearn.core.panel import CONTROL_WEIGHTS, NUMERATORS, START, Panel, panel_
 from fwlearn.core.parts import Parts, total_by_block
 from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
+from fwlearn.engine.scored import ScoredPiece
 from fwlearn.engine.stages.score import Scores
 from fwlearn.engine.support.information import Information
 from fwlearn.errors import AssumptionWarning
@@ -21,7 +22,6 @@ from fwlearn.inference.design import Design, covariance
 from fwlearn.inference.estimates import Scalar
 from fwlearn.inference.linear import variance_kept
 from fwlearn.inference.satterthwaite import satterthwaite
-from fwlearn.results.rows import ScoredPiece
 from fwlearn.store.records import EventStudy
 
 CELLS_AT_ONCE = 200  # a bound on cost: only their own variances are wanted

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fwlearn.backends.threads import Workers
 from fwlearn.core.arrays import Array, complete_rows
 from fwlearn.core.chunk import Chunk, Strata
 from fwlearn.core.columns import Columns
@@ -16,12 +17,8 @@ from fwlearn.core.parts import Parts
 from fwlearn.core.rows import BY, FOLDS, STRATUM, Rows
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.score import Score, ScoredChunk
-from fwlearn.engine.backends.threads import Workers
 from fwlearn.engine.curves.candidates import BASIS
-from fwlearn.engine.intake.draw import Draw
-from fwlearn.engine.intake.folds import FEW_UNITS
-from fwlearn.engine.intake.prepare import DASK_TRAIN_ROWS, Prepared
-from fwlearn.engine.intake.schema import Schema
+from fwlearn.engine.scored import ScoredPiece
 from fwlearn.engine.scores.arm_shares import assigned_by_cluster, with_arm_shares
 from fwlearn.engine.scores.assess import assess, record_truncation
 from fwlearn.engine.scores.baseline import BaselineSums
@@ -34,7 +31,10 @@ from fwlearn.engine.stages.crossfit import CrossFit, HeldOut
 from fwlearn.engine.support.doses import DoseOverlap
 from fwlearn.engine.support.lone_levels import warn_of_lone_levels
 from fwlearn.errors import DataError
-from fwlearn.results.rows import ScoredPiece
+from fwlearn.intake.draw import Draw
+from fwlearn.intake.folds import FEW_UNITS
+from fwlearn.intake.prepare import DASK_TRAIN_ROWS, Prepared
+from fwlearn.intake.schema import Schema
 from fwlearn.store.records import Baseline
 
 BALANCE_ROWS = 50_000  # in which the weights' balance is judged; a bound on cost

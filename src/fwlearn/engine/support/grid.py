@@ -9,8 +9,8 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.columns import Columns
 from fwlearn.core.score import ScoredChunk
-from fwlearn.engine.intake.census import FEW_VALUES
 from fwlearn.engine.scores.ratios import sampling_weight
+from fwlearn.intake.census import FEW_VALUES
 from fwlearn.series.overview import Overview
 from fwlearn.series.regions import Region, first_holding
 from fwlearn.store.records import Support

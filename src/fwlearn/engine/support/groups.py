@@ -10,8 +10,8 @@ from fwlearn.core.columns import Columns
 from fwlearn.core.findings import Findings
 from fwlearn.core.parts import Parts, total_by_block
 from fwlearn.core.runs import distinct
-from fwlearn.engine.intake.folds import FEW_UNITS
 from fwlearn.errors import DataError, SmallSampleWarning
+from fwlearn.intake.folds import FEW_UNITS
 from fwlearn.series.features import Surface
 from fwlearn.series.overview import Overview
 from fwlearn.series.regions import Region, first_holding

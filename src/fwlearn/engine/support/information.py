@@ -13,7 +13,6 @@ from fwlearn.core.findings import NOTICEABLE, WIDEST, Findings
 from fwlearn.core.parts import Parts
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.score import Score, ScoredChunk
-from fwlearn.engine.intake.prepare import CurvePlan
 from fwlearn.engine.scores.noise import NoiseModel, outcome_bounds
 from fwlearn.engine.scores.ratios import on_their_rows
 from fwlearn.engine.support.doses import DoseOverlap
@@ -21,9 +20,10 @@ from fwlearn.engine.support.relevance import weak_spots
 from fwlearn.engine.support.search import Spot, find_boxes, find_spots
 from fwlearn.errors import AssumptionWarning, OverlapWarning
 from fwlearn.inference.design import Design
-from fwlearn.present.places import describe_region
+from fwlearn.intake.prepare import CurvePlan
 from fwlearn.series.features import Surface
 from fwlearn.series.overview import Overview, overview_of
+from fwlearn.series.places import describe_region
 from fwlearn.series.regions import Region, first_holding
 
 WARNED_SHARE = 0.005  # of the rows; a smaller stretch lies beyond the default grid's 1%

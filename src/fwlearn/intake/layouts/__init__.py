@@ -1,0 +1,1 @@
+"""Each way in which a table becomes units has a file or a folder here."""

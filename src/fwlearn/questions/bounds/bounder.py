@@ -1,0 +1,151 @@
+"""The bounds of one fit. What all strengths share is learned once, when first needed."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.findings import Findings
+from fwlearn.core.parts import Parts
+from fwlearn.core.safeguards import Safeguard
+from fwlearn.core.score import ScoredChunk
+from fwlearn.engine.curves.smoothing import smooth_curve
+from fwlearn.engine.stages.average import fit_average, marginal_of
+from fwlearn.engine.stages.score import Scores
+from fwlearn.engine.support.information import Information, weigh_information
+from fwlearn.inference.curve import Curve
+from fwlearn.inference.estimates import Scalar
+from fwlearn.intake.prepare import CurvePlan
+from fwlearn.nuisances.confounding import Confounding
+from fwlearn.questions.bounds.benchmarks import (
+    MOST_ROWS,
+    SCREEN_ROWS,
+    Comparison,
+    named_benchmarks,
+    redundant_groups,
+    strongest,
+)
+from fwlearn.questions.bounds.odds import Spread
+from fwlearn.questions.bounds.shifts import Shift, shift_curve, with_shift
+from fwlearn.questions.bounds.strength import Strength, strength_of
+from fwlearn.questions.bounds.variance import LEAST_WEIGHTS, Reach
+from fwlearn.series.smooth import Smooth
+from fwlearn.store.records import Benchmark
+
+ROUGH_WEIGHTS = (
+    "The mean squared weight was taken from the fitted probabilities alone, because its doubly "
+    "robust estimate was under half of that."
+)
+FLOORED_WEIGHTS = (
+    "In part of the curve, the mean squared weight was raised to half of what the fitted "
+    "probabilities give."
+)
+
+
+@dataclass(frozen=True)
+class FitBounder:
+    confounding: Confounding
+    scores: Scores
+    information: Information
+    plan: CurvePlan
+
+    @cached_property
+    def _reach(self) -> Reach:
+        return Reach.overall(self.information, Safeguard.TRUNCATION in self.plan.safeguards)
+
+    @cached_property
+    def _reach_along(self) -> Reach:
+        return self._reach.along(self.information, self.plan.columns)
+
+    @cached_property
+    def _reach_curves(self) -> list[Smooth]:
+        reaches = self._reach_along, replace(self._reach_along, fitted=True)
+        return [shift_curve(self.information, self.plan, reach) for reach in reaches]
+
+    @cached_property
+    def _spread(self) -> Spread:
+        scores, bounds = self.scores, self.information.outcome_bounds
+        return Spread.of(self.confounding, scores.judged, scores.sample.score, bounds)
+
+    @cached_property
+    def _tailed(self) -> Information:
+        parts: Parts[ScoredChunk] = self.scores.pieces.map(self._spread.tailed)
+        parts = (parts.whole_clusters() if self.scores.sample.clustered else parts).keep()
+        return weigh_information(
+            parts, self.scores.sample, self.plan, Findings(self.plan.safeguards)
+        )
+
+    def _moved(self, strength: Strength, direction: int, along: bool) -> Information:
+        if strength.odds is not None:
+            information, factor = self._tailed, float(direction)
+            shift: Shift = partial(self._spread.shift, strength.odds, direction)
+        else:
+            information, factor = self.information, direction * strength_of(*strength.r2 or (0, 0))
+            shift = self._reach_along if along else self._reach
+        return with_shift(information, lambda chunk: factor * shift(chunk))
+
+    def average(self, strength: Strength, direction: int) -> Scalar:
+        return fit_average(
+            self._moved(strength, direction, False),
+            None,
+            self.plan.repeats,
+            Findings(self.plan.safeguards),
+        )[0]
+
+    def distance(self, strength: Strength, direction: int) -> Callable[[Array], Array]:
+        if strength.odds is not None:
+            shift = partial(self._spread.shift, strength.odds, direction)
+            smooth = shift_curve(self._tailed, self.plan, shift)
+            return lambda x: np.maximum(smooth.predict(x), 0)
+        (robust, fitted), factor = self._reach_curves, strength_of(*strength.r2 or (0, 0))
+        return lambda x: factor * np.maximum(robust.predict(x), self._floor(fitted, x)).clip(0)
+
+    def _floor(self, fitted: Smooth, x: Array) -> Array:
+        """Give the least distance that is believed. Halving ν² takes a quarter off it."""
+        share = (1 + LEAST_WEIGHTS) / 2 if Safeguard.TRUNCATION in self.plan.safeguards else 0
+        return share * fitted.predict(x)
+
+    def adjustments(self, x: Array | None) -> list[str]:
+        if self._reach.fitted:
+            return [ROUGH_WEIGHTS]
+        if x is None or Safeguard.TRUNCATION not in self.plan.safeguards:
+            return []
+        robust, fitted = self._reach_curves
+        return [FLOORED_WEIGHTS] if np.any(robust.predict(x) < self._floor(fitted, x)) else []
+
+    def smoothed(self, strength: Strength, direction: int) -> tuple[Curve, tuple[Smooth, ...]]:
+        moved, plan = self._moved(strength, direction, True), self.plan
+        fit = smooth_curve(
+            moved.fitted,
+            plan.columns,
+            plan.smoother,
+            plan,
+            moved.design,
+            None,
+            moved.noise.precision,
+        )
+        return replace(fit.curve, low=moved.overview.low, high=moved.overview.high), fit.splits
+
+    def _comparison(self, most: int) -> Comparison:
+        rows, score = self.scores.judged, self.scores.sample.score
+        return Comparison.of(self.confounding, rows, score, most)
+
+    def benchmarks(self, groups: Sequence[Sequence[str]], names: Sequence[str]) -> list[Benchmark]:
+        return named_benchmarks(self._comparison(MOST_ROWS), groups, names)
+
+    def repeating(self, names: Sequence[str]) -> list[list[str]]:
+        return redundant_groups(self._comparison(SCREEN_ROWS), names, dummies=False)
+
+    def strongest(self, names: Sequence[str]) -> Benchmark | None:
+        return strongest(self._comparison(SCREEN_ROWS), names)
+
+    def complement_ratio(self) -> Scalar | None:
+        table = marginal_of(
+            self.information, None, self.plan.repeats, Findings(self.plan.safeguards)
+        )
+        return table["ratio"][0] if table else None
+
+    def rough_weights(self) -> bool:
+        return bool(self._reach.fitted)

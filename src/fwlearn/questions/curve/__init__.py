@@ -1,0 +1,1 @@
+"""These questions ask about the curve itself: its values, slopes, shape and best line."""
