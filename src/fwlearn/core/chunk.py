@@ -54,7 +54,7 @@ class Noise(Rowwise):
             curvature=self.events.curvature * factor**2,
             link="identity",
         )
-        return replace(self, scale=self.scale * np.abs(factor), events=events)
+        return replace(self, scale=self.scale * factor, events=events)
 
 
 @dataclass(frozen=True)

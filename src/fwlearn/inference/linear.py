@@ -14,7 +14,7 @@ from fwlearn.core.parts import Parts, total_by_block
 from fwlearn.errors import DataError
 from fwlearn.inference.design import LEAST_DF, Design, covariance
 from fwlearn.inference.estimates import Scalar
-from fwlearn.inference.satterthwaite import Satterthwaite, satterthwaite, welch_df
+from fwlearn.inference.satterthwaite import satterthwaite, welch_df
 from fwlearn.inference.score_interval import components_of
 
 
@@ -23,12 +23,21 @@ def scalars_of(
 ) -> list[Scalar]:
     """For contrasts (m, J) of one fit's coefficients."""
     errors = np.sqrt(np.maximum(quadratic_form(covariance(influence), contrasts), 0))
-    (units,) = satterthwaite(influence) if design.small_sample else [Satterthwaite()]
-    df, components = design.df_at(units.share(contrasts)), components_of(influence, contrasts)
+    df = np.array([_df(influence, contrast, design) for contrast in contrasts])
+    components = components_of(influence, contrasts)
     return [
         Scalar(float(estimates[k]), float(errors[k]), float(df[k]), components=components[k])
         for k in range(len(contrasts))
     ]
+
+
+def _df(influence: Influence, contrast: Array, design: Design) -> float:
+    if not design.small_sample:
+        return design.df
+    alone = replace(influence, loadings=lambda b: [influence.loadings(b)[0] @ contrast[:, None]])
+    if influence.parts.first(lambda chunk: chunk.arm_shares is not None):
+        return float(np.clip(welch_df(alone), LEAST_DF, design.df))
+    return float(design.df_at(satterthwaite(alone)[0].share(np.ones((1, 1))))[0])
 
 
 def variance_kept(
@@ -89,7 +98,4 @@ def ratio_of_means(
 
 
 def mean_of(estimate: float, influence: Influence, design: Design) -> Scalar:
-    (mean,) = scalars_of(np.array([estimate]), np.ones((1, 1)), influence, design)
-    if design.small_sample and influence.parts.first(lambda chunk: chunk.arm_shares is not None):
-        return replace(mean, df=float(np.clip(welch_df(influence), LEAST_DF, design.df)))
-    return mean
+    return scalars_of(np.array([estimate]), np.ones((1, 1)), influence, design)[0]
