@@ -111,7 +111,8 @@ def differences(old, new, place=""):
             yield from differences(*pair, f"{place}/{position}")
     elif isinstance(old, float) and isinstance(new, float):
         both_missing = math.isnan(old) and math.isnan(new)
-        if not (both_missing or math.isclose(old, new, rel_tol=1e-5, abs_tol=1e-7)):
+        both_certain = min(old, new) > 1e10  # a statistic over a variance that is only rounding
+        if not (both_missing or both_certain or math.isclose(old, new, rel_tol=1e-5, abs_tol=1e-7)):
             yield f"{place}: {old} became {new}"
     elif old != new:
         old, new = str(old), str(new)

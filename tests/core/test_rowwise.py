@@ -6,14 +6,16 @@ from fwlearn.core.score import Arm, Quotient, Score
 
 def score_of(rows):
     values = np.arange(rows, dtype=float)
-    arm = Arm("a = 1", values % 2, values + 1, values + 2, values + 3)
-    return Score(values, arms=(arm, arm), quotient=Quotient(-values, 2 * values))
+    arm = Arm(
+        label="a = 1", member=values % 2, mean=values + 1, probability=values + 2, weight=values + 3
+    )
+    return Score(values, sides=(arm, arm), quotient=Quotient(-values, 2 * values, values, values))
 
 
 def test_taking_and_joining_reach_every_array_and_keep_the_rest():
     whole = score_of(9)
     again = Score.join([whole.take(slice(0, 4)), whole.take(np.arange(4, 9))])
-    assert len(whole.arrays()) == 11
+    assert len(whole.arrays()) == 13
     assert_array_equal(again.arrays(), whole.arrays())
     assert_array_equal(whole.take(slice(0, 4)).arrays(), score_of(4).arrays())
     assert again.arms[1].label == "a = 1" and again.standardisation is None

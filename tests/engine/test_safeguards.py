@@ -157,7 +157,7 @@ def test_a_rule_that_changes_from_fold_to_fold_has_a_larger_error(monkeypatch):
     data = trial().assign(y=np.random.default_rng(5).normal(size=600))
     fit = fw.fit(data, EFFECT, by=["x", "u"])
     shipped = fit.policy(depth=None, budget=0.5)._decision
-    monkeypatch.setattr(learning, "jackknife_variance", lambda each, _: 0 * each[0])
+    monkeypatch.setattr(learning, "learned_rule_factor", lambda *_: 1.0)
     plain = fit.policy(depth=None, budget=0.5)._decision
     assert 1.1 < shipped.tried.std_error / plain.tried.std_error < 1.42
     assert "allowance for learned models" in [step.name for step in shipped.adjustments]

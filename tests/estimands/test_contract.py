@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from populations import CASES, quantile
 
 import fwlearn as fw
-from fwlearn.core.score import own
+from fwlearn.core.score import of_rows_side
 
 
 def check_contract(case):
@@ -27,9 +27,11 @@ def test_the_mean_is_the_target_and_errors_are_second_order(name):
 @pytest.mark.parametrize("name", CASES)
 def test_a_scores_parts_add_up_to_its_value(name):
     score = CASES[name]().score(0.01)
-    if score.arms:
+    if score.sides:
         assert_allclose(
-            score.plug_in + own(score.arms, "weight") * score.residual, score.value, atol=1e-12
+            score.residuals.plug_in + of_rows_side(score.sides, "weight") * score.residuals.values,
+            score.value,
+            atol=1e-12,
         )
     else:
         assert name in ("mean", "mixed bias")

@@ -45,17 +45,6 @@ class Noise(Rowwise):
     correlation: float
     events: Events | None = None
 
-    def times(self, factor: Array) -> "Noise":
-        """Give the noise of a sum of the arms' means, where residuals count `factor` times."""
-        events = self.events and replace(
-            self.events,
-            response=self.events.response * factor,
-            slope=self.events.slope * factor**2,
-            curvature=self.events.curvature * factor**2,
-            link="identity",
-        )
-        return replace(self, scale=self.scale * factor, events=events)
-
 
 @dataclass(frozen=True)
 class ArmShares(Rowwise):

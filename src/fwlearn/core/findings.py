@@ -4,11 +4,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.held_out_fit import HeldOutFit
-from fwlearn.core.safeguards import EVERY_SAFEGUARD, Adjustment, Safeguard, Safeguards
+from fwlearn.core.safeguards import EVERY_SAFEGUARD, Adjustment, Safeguards
 from fwlearn.errors import AssumptionWarning, FitWarning, OverlapWarning
 
 CLIPPED = "_clipped "  # prefix of the hidden outputs that flag rows at a bound
@@ -17,22 +16,8 @@ LEVEL_SHARES = "_level shares "  # and of a nuisance's own stand-ins for the lev
 CARRYING = "study against target"  # the comparison whose balance matters most, if it is made
 RESTRICT = "Restrict the study to rows that overlap."
 PROBABILITY_BINS = 40  # about what a small plot can show
-FIELLER_F = 1.96**2  # below this, Fieller's 95% interval for a ratio is unbounded
-WIDEST = 32.0  # judgement: an interval that Fieller's factor widens this much is taken as unbounded
 NOTICEABLE = 1.005  # a factor on an interval below this changes no digit that is printed
 LEAST_EFFECTIVE_SHARE = 0.1  # judgement: warn when weighting costs nine rows in ten
-
-
-def fieller_factor(f_ratio: Any) -> Any:
-    """The factor by which Fieller's limits for a ratio are divided. With it, a symmetric interval
-    is about as wide as his can be, and like his is unbounded below F = 1.96^2."""
-    return 1 / np.maximum(1 - FIELLER_F / np.maximum(f_ratio, 1e-9), 1 / WIDEST)
-
-
-def discounted(f_ratio: Any, units: Any) -> Any:
-    """A squared t-ratio whose variance came from this many units, on the normal scale."""
-    units = np.maximum(units, 2)
-    return f_ratio * (1 - 1 / units) * FIELLER_F / special.stdtrit(units - 1, 0.975) ** 2
 
 
 @dataclass
@@ -48,29 +33,17 @@ class Findings:
     notes: list[str] = field(default_factory=list)
     histograms: dict[str, dict[str, Array]] = field(default_factory=dict)
     f_ratio: float = np.inf  # of an instrument or of proxies
+    error_factor: float = 1.0  # on each standard error, for that strength
     unidentified: str = ""  # why the data bound nothing at all, if so
     no_average: bool = False  # whether they bound parts of the curve, but not its average
 
-    @property
-    def error_factor(self) -> float:
-        return float(fieller_factor(self.f_ratio))
-
     def doubts_alone(self) -> "Findings":
         """For a further estimate from the same scores, with a record of its own."""
-        doubts = {name: getattr(self, name) for name in ("f_ratio", "unidentified", "no_average")}
+        doubts = {
+            name: getattr(self, name)
+            for name in ("f_ratio", "error_factor", "unidentified", "no_average")
+        }
         return Findings(self.safeguards, **doubts)
-
-    def allow_for_weakness(self, f_ratio: float, what: str, rows: int) -> None:
-        """The estimate divides by a strength with this squared t-ratio."""
-        if Safeguard.WEAK_IDENTIFICATION not in self.safeguards:
-            return
-        self.f_ratio = f_ratio
-        effect = f"Intervals allow for the strength of the {what}, F = {f_ratio:.1f}"
-        if self.error_factor >= WIDEST:
-            self.unidentified = f"the {what} cannot be told from useless"
-            effect = f"Intervals at 95% were left unbounded, because {self.unidentified}"
-        if self.error_factor > NOTICEABLE:
-            self.adjust(Safeguard.WEAK_IDENTIFICATION, rows, f"{effect} (Fieller 1954).")
 
     def adjust(self, name: str, rows: float, effect: str) -> None:
         self.adjustments.append(Adjustment(str(name), round(rows), effect))

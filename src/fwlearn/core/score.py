@@ -1,4 +1,8 @@
-"""What an estimand says of each row: its pseudo-outcome, and the parts that it is made of."""
+"""A score is what an estimand says of each row: its pseudo-outcome, and the parts that make it up.
+
+Later steps read those parts, and never ask which estimand made them. In the shapes below, n is the
+number of rows.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,83 +11,125 @@ from typing import Literal, Protocol, Self
 import numpy as np
 
 from fwlearn.core.arrays import Array
-from fwlearn.core.chunk import Chunk
-from fwlearn.core.correction import FittedMeans, Uncorrected
+from fwlearn.core.correction import FittedMeans
 from fwlearn.core.rowwise import Rowwise
 
 Target = Literal["mean", "difference", "ratio", "odds ratio", "other"]
 
 
 class Interpolation(Protocol):
+    """An interpolation gives a value at any dose from the values on a grid of G doses."""
+
     @property
     def doses(self) -> Array:
-        """The doses of the grid, in order."""
+        """Give the doses of the grid, in order."""
 
     def weights(self, dose: Array) -> Array:
-        """(n, G): what each dose of a grid contributes at these doses."""
+        """Give the weight (n, G) of each dose of the grid in the value at each of these doses."""
 
 
-@dataclass(frozen=True)
-class Arm(Rowwise):
-    """One set of rows whose outcomes inform the score, such as the treated or the responders.
+@dataclass(frozen=True, kw_only=True)
+class Side(Rowwise):
+    """A side is a set of rows whose weighted residuals enter the score, such as a panel's controls.
+
+    It holds all that the noise model and the search for unsupported regions need.
 
     label: for messages, as in "rows with {label}".
-    member (n,): 1 where the row's own outcome was seen in this arm, else 0.
-    mean (n,): the fitted outcome, had it been.
-    probability (n,): of being a member, given the covariates.
-    weight (n,): what would multiply the row's residual if it were one. It has the arm's sign.
-
+    member (n,): 1 for the rows of this side, and 0 for the others.
+    weight (n,): what multiplies a member's residual, with the side's sign.
     finished (n,): where outcomes take time, the members that were followed for all of it.
     inflation (n,): the factor in `weight` that is for censoring, and that the residual lacks.
-    So the arm adds a variance of probability x weight^2 x Var(outcome), member or not.
-
-    expected_member (n,): the plug-in value's derivative in `mean`, over the weight. If the weights
-        are right, `member` has the same mean given the covariates. It is None where they are known
-        to be right, or where no second-order correction is known.
     """
 
     label: str
     member: Array
-    mean: Array
-    probability: Array
     weight: Array
     finished: Array | None = None
     inflation: Array | float = 1.0
-    expected_member: Array | None = None
+
+    @property
+    def expected_squared_weight(self) -> Array:
+        """Give the variance that this side adds to each row's score, over the outcome's."""
+        return self.member * self.weight**2
 
 
 @dataclass(frozen=True)
 class ArmScore(Rowwise):
-    """The score of one arm's own mean, on the outcome's scale, whatever scale compares the arms.
+    """This is the score of one arm's mean on the outcome's scale, whatever compares the arms.
 
     value (n,): the pseudo-outcome, or under a quotient its numerator.
-    weight (n,): on the arm's residual in it.  first (n,): under a quotient, a first estimate.
+    weight (n,): what multiplies the arm's residual in it.
+    first (n,): under a quotient, a first estimate of the arm's mean.
     """
 
     value: Array
-    weight: Array | None = None
+    weight: Array
     first: Array | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Arm(Side):
+    """An arm is a side that any row might have been on, such as the treated or the responders.
+
+    So its `weight` is known for every row, member or not.
+
+    mean (n,): the fitted outcome, had the row been in this arm.
+    probability (n,): of being a member, given the covariates.
+    expected_member (n,): the plug-in value's derivative in `mean`, over the weight. If the weights
+        are right, `member` has the same mean given the covariates. It is None where they are known
+        to be right, or where no second-order correction is known.
+    score: the score of this arm's mean, where two arms are compared.
+    """
+
+    mean: Array
+    probability: Array
+    expected_member: Array | None = None
+    score: ArmScore | None = None
+
+    @property
+    def expected_squared_weight(self) -> Array:
+        return self.probability * self.weight**2
+
+
+@dataclass(frozen=True)
+class Residuals(Rowwise):
+    """These split a score into what the models say and what each row's outcome adds.
+
+    The noise model and the second-order correction read them.
+
+    plug_in (n,): what the fitted models alone say.
+    outcome (n,): the row's outcome, as far as it was seen. It is 0 for a row on no side.
+    values (n,): the outcome less its fitted mean, with the noise of a whole outcome.
+    means: the fitted means that the correction may move, if not simply one for each arm.
+    """
+
+    plug_in: Array
+    outcome: Array
+    values: Array
+    means: FittedMeans | None = None
 
 
 @dataclass(frozen=True)
 class Quotient(Rowwise):
-    """The terms of a target E[numerator | by] / E[denominator | by].
+    """These are the terms of a target of the form E[numerator | by] / E[denominator | by].
 
-    first, share (n,): first estimates of the target and of E[denominator | by], where known.
-    who: what the denominator counts, such as "treated rows".  apart: whether those are in no arm.
+    first (n,): a first estimate of the target.
+    share (n,): a first estimate of E[denominator | by].
+    who: what the denominator counts, such as "treated rows".
+    apart: whether those rows are on no side, as a target table's are.
     """
 
     numerator: Array
     denominator: Array
-    first: Array | None = None
-    share: Array | None = None
+    first: Array
+    share: Array
     who: str = ""
     apart: bool = False
 
 
 @dataclass(frozen=True)
 class Standardisation(Rowwise):
-    """A plug-in value that is a mean over other rows: of `values`, at this row's dose.
+    """This is a plug-in value that is a mean over other rows: that of `values` at this row's dose.
 
     values (n, G): each row's fitted outcome at every dose of the grid.
     weight (n,): what makes the rows at a dose stand for all rows.
@@ -101,13 +147,13 @@ class Standardisation(Rowwise):
 
 @dataclass(frozen=True)
 class BiasScale(Rowwise):
-    """What sets how far a hidden confounder can move the score's mean, or its numerator's.
+    """These set how far a hidden confounder can move the score's mean, or its numerator's.
 
-    noise (n,): has the mean of the outcome's squared residual, σ².
-    weights (n,): has that of the squared weight on it, ν², even if the probabilities are a little
-    wrong.
-    fitted_weights (n,): the same from the fitted probabilities alone, so steadier, and always
-    positive.
+    noise (n,): its mean is that of the outcome's squared residual, σ².
+    weights (n,): its mean is that of the squared weight on the residual, ν², even if the
+        probabilities are a little wrong.
+    fitted_weights (n,): the same from the fitted probabilities alone, which is steadier and always
+        positive.
     """
 
     noise: Array
@@ -115,115 +161,120 @@ class BiasScale(Rowwise):
     fitted_weights: Array
 
 
+@dataclass(frozen=True, kw_only=True)
+class Reliability(Rowwise):
+    """These tell how far a score can be trusted. The safeguards and the bounds read them.
+
+    relevance (n,): an instrument's effect on the treatment, which must not be 0 at any `by`.
+    strength (n,): where the average is a ratio, a score for its denominator, up to a factor.
+    overlap (n,): how precise the value is, as far as the covariates alone tell, up to a factor.
+    bias_scale: for a score that assumes no hidden confounding, how much that matters.
+    limits: the outcome's range, for rows whose outcomes are all alike and cannot show it. If it is
+        the whole line, no common value of the outcome is taken for a bound.
+    """
+
+    relevance: Array | None = None
+    strength: Array | None = None
+    overlap: Array | None = None
+    bias_scale: BiasScale | None = None
+    limits: tuple[float, float] | None = None
+
+
 @dataclass(frozen=True)
 class Score(Rowwise):
     """The pseudo-outcome is `value`, plus the mean of `standardisation` if there is one.
 
-    Only `value` is needed. An estimand that knows more uses `Score.of`, and then:
-    plug_in (n,): what the fitted models alone say.
-    outcome, residual (n,): the latter less its own arm's mean; both 0 for a row in no arm. A
-        censored outcome is given as far as it was seen, and its residual has the whole one's noise.
-    target: what the pseudo-outcome's mean is, in terms of that outcome's means.
-    arm_scores: for a comparison of two arms, the control's and the treated's own means.
-    bias_scale: for a score that assumes no hidden confounding, how much that matters.
-    relevance (n,): an instrument's effect on the treatment, which must not be 0 at any `by`.
-    strength (n,): where the average is a ratio, a score for its denominator, up to a factor.
-    overlap (n,): how precise the value is, as far as the covariates alone tell, up to a factor.
-    limits: the outcome's range, for rows whose outcomes are all alike and cannot show it. If it is
-        the whole line, no heap of outcomes is taken for a bound.
-    means: the fitted means that the second-order correction may move, if not one for each arm.
+    Only `value` is needed. An estimand that knows more builds its score with `Score.of`.
+
+    target: what the pseudo-outcome's mean is, in terms of the outcome's means.
+    sides, residuals: the value is the plug-in value, plus each side's weighted residuals.
+    quotient, standardisation: how the rows are averaged, if not by a plain mean.
     """
 
     value: Array
-    plug_in: Array | None = None
-    residual: Array | None = None
-    arms: tuple[Arm, ...] = ()
+    target: Target = "other"
+    sides: tuple[Side, ...] = ()
+    residuals: Residuals | None = None
     quotient: Quotient | None = None
     standardisation: Standardisation | None = None
-    overlap: Array | None = None
-    outcome: Array | None = None
-    target: Target = "other"
-    relevance: Array | None = None
-    strength: Array | None = None
-    arm_scores: tuple[ArmScore, ...] = ()
-    bias_scale: BiasScale | None = None
-    limits: tuple[float, float] | None = None
-    means: FittedMeans | None = None
+    reliability: Reliability = Reliability()
 
     @classmethod
     def of(
         cls, plug_in: Array | Standardisation, outcome: Array, *arms: Arm, target: Target
     ) -> Self:
-        """The plug-in value, plus each member's weight times its residual."""
-        outcome = np.where(np.any([arm.member for arm in arms], axis=0), outcome, 0)
-        residual, standardisation = outcome - own(arms, "mean"), None
+        """Build the usual score: the plug-in value, plus each member's weighted residual."""
+        standardisation = None
         if isinstance(plug_in, Standardisation):
-            standardisation, plug_in = plug_in, np.zeros(len(outcome))
-        value = plug_in + own(arms, "weight") * residual
-        return cls(
-            value,
-            plug_in,
-            residual,
-            arms,
-            standardisation=standardisation,
-            outcome=outcome,
-            target=target,
-        )
+            standardisation = plug_in
+            plug_in = np.zeros(len(outcome))
+        outcome = np.where(is_on_a_side(arms), outcome, 0)
+        residuals = Residuals(plug_in, outcome, outcome - of_rows_side(arms, "mean"))
+        return replace(cls.of_residuals(residuals, arms, target), standardisation=standardisation)
+
+    @classmethod
+    def of_residuals(cls, residuals: Residuals, sides: Sequence[Side], target: Target) -> Self:
+        """Build a score whose residuals are not simply the outcome less an arm's mean."""
+        value = residuals.plug_in + of_rows_side(sides, "weight") * residuals.values
+        return cls(value, target, tuple(sides), residuals)
 
     def with_arm_scores(self, plug_ins: Sequence[Array], weights: Sequence[Array]) -> Self:
-        """From each arm's own plug-in value, and the weight on its residual there."""
-        arm_scores = (
-            ArmScore(plug_in + np.where(arm.member, weight * self.residual, 0), weight)
-            for arm, plug_in, weight in zip(self.arms, plug_ins, weights, strict=True)
-        )
-        return replace(self, arm_scores=tuple(arm_scores))
+        """Give each arm the score of its mean, from a plug-in value and its residual's weight."""
+        arms = []
+        for arm, plug_in, weight in zip(self.arms, plug_ins, weights, strict=True):
+            value = plug_in + np.where(arm.member, weight * residuals_of(self).values, 0)
+            arms.append(replace(arm, score=ArmScore(value, weight)))
+        return replace(self, sides=tuple(arms))
+
+    @property
+    def arms(self) -> tuple[Arm, ...]:
+        """Give the sides that are arms, the control first."""
+        return tuple(side for side in self.sides if isinstance(side, Arm))
+
+    @property
+    def arm_scores(self) -> tuple[ArmScore, ...]:
+        """Give the scores of the control's and the treated's means, if two arms are compared."""
+        return tuple(arm.score for arm in self.arms if arm.score is not None)
 
     @property
     def terms(self) -> tuple[Array, Array]:
-        """The two means whose ratio is the average."""
+        """Give the numerator and the denominator, the ratio of whose means is the average."""
         if self.quotient is None:
             return self.value, np.ones(len(self.value))
         return self.quotient.numerator, self.quotient.denominator
 
 
-def own(arms: Sequence[Arm], part: Literal["mean", "weight", "inflation"]) -> Array:
-    """That part of the arm which each row is in, and 0 for a row in none."""
-    return np.sum([np.where(a.member, a.member * getattr(a, part), 0) for a in arms], axis=0)
+@dataclass(frozen=True)
+class SplitScore(Rowwise):
+    """This is the score from one split alone, for the variance between splits.
 
+    Each array is NaN for the rows that the split only trained on.
 
-@dataclass(frozen=True, kw_only=True)
-class ScoredChunk(Chunk):
-    """Held-out rows in the second stage. `y` is the whole pseudo-outcome.
-
-    repeats: each repeat's own value and terms, NaN where it trained on the row; empty for one.
-    fold (n,): in the first repeat.  candidates (n, k): the held-out learned basis, if any.
-    located (n,): where some rows lack a value of `by`, those that do not. The others' x is a
-        stand-in for the noise model, and no curve may be fitted to them.
-    uncorrected: what the second-order correction will need, until it has been applied.
-    unmatched (n,): whether the row has next to no chance of an arm that the answer needs.
+    arm_values: where two arms are compared, the `value` of each one's `ArmScore`.
     """
 
-    score: Score
-    repeats: tuple[Score, ...]
-    fold: Array
-    candidates: Array
-    located: Array | None = None
-    uncorrected: Uncorrected | None = None
-    unmatched: Array | None = None
+    value: Array
+    numerator: Array
+    denominator: Array
+    arm_values: tuple[Array, ...] = ()
 
-    def with_correction_for(self, weights: list[Array]) -> Self:
-        """Prepare any correction for a new y, in which the arms' residuals have these weights."""
-        if self.correction is None:
-            return self
-        before = [arm.weight for arm in self.score.arms]
-        return replace(self, correction=self.correction.reweighted(before, weights))
+    def plus(self, in_value: Array, in_numerator: Array) -> Self:
+        """Add the terms that were added to the mean of the splits' scores."""
+        return replace(self, value=self.value + in_value, numerator=self.numerator + in_numerator)
 
-    def lean(self) -> Self:
-        """With only what smoothing reads, a third of the whole, which Dask may have to spill."""
-        score = self.score
-        return replace(
-            self,
-            score=Score(
-                score.value, quotient=score.quotient, standardisation=score.standardisation
-            ),
-        )
+
+def residuals_of(score: Score) -> Residuals:
+    """Give the residuals of a score that is known to have them."""
+    assert score.residuals is not None
+    return score.residuals
+
+
+def is_on_a_side(sides: Sequence[Side]) -> Array:
+    """Mark the rows that have a residual."""
+    return np.asarray(np.any([side.member for side in sides], axis=0))
+
+
+def of_rows_side(sides: Sequence[Side], part: Literal["mean", "weight", "inflation"]) -> Array:
+    """Give each row that part of the side which it is on, or 0 if it is on none."""
+    parts = [np.where(side.member, side.member * getattr(side, part), 0) for side in sides]
+    return np.sum(parts, axis=0)

@@ -43,7 +43,7 @@ class ArmCurves:
         findings = self.doubts.doubts_alone()
         with single_threaded():
             information = weigh_information(scores.parts, scores.sample, plan, findings)
-            average, _ = fit_average(information, None, plan.repeats, findings)
+            average = fit_average(information, None, findings).scalar
             shape = direct_shape(information, None, plan, average, findings)
         # What the comparison lacked, this arm may not.
         kept = [pair for pair in result.warnings if not pair[1].startswith("No information")]

@@ -19,10 +19,11 @@ from fwlearn.engine.curves.candidates import BASIS, FoldCandidates
 from fwlearn.engine.monotone import in_order
 from fwlearn.engine.scored import Choice, KeptRows
 from fwlearn.engine.scores.counts import count_in_groups
-from fwlearn.engine.stages.average import Average, fit_average, marginal_of
+from fwlearn.engine.stages.average import Average, fit_average
 from fwlearn.engine.stages.crossfit import CrossFit, cross_fit
 from fwlearn.engine.stages.curve import Shape, fit_curve
 from fwlearn.engine.stages.event_study import fit_event_study
+from fwlearn.engine.stages.marginal import marginal_of
 from fwlearn.engine.stages.matched import report_matched
 from fwlearn.engine.stages.score import Scores, score_rows
 from fwlearn.engine.support.information import Information, weigh_information
@@ -79,18 +80,18 @@ def _fit(
     information = weigh_information(
         scores.parts, scores.sample, prepared.plan, findings, scores.dose_overlap
     )
-    average = fit_average(information, scores.generated, study.repeats, findings)
-    marginal = marginal_of(information, average, study.repeats, findings)
+    average = fit_average(information, scores.generated, findings)
+    marginal = marginal_of(information, average, findings)
     if "difference" in marginal and scores.sample.score.target == "difference":
         average = marginal["difference"]
     elif not prepared.sample.x.shape[1] and not prepared.blocking:
         # With nothing to condition on, the average ratio is the marginal one.
         average = marginal.get(scores.sample.score.target.replace(" ", "_"), average)
-    shape = fit_curve(information, scores.generated, prepared, fitted, average[0], findings)
+    shape = fit_curve(information, scores.generated, prepared, fitted, average.scalar, findings)
     wording, events = prepared.request.estimand._wording(prepared.sample), None
-    report_matched(information, study.repeats, wording.ratio, findings)
+    report_matched(information, wording.ratio, findings)
     if prepared.request.panel:
-        events = fit_event_study(scores, information, average[0], findings)
+        events = fit_event_study(scores, information, average.scalar, findings)
     result = Result(
         study=study,
         wording=wording,
@@ -98,8 +99,8 @@ def _fit(
         axes=prepared.schema.axes,
         curve=shape.smoothed.curve,
         splits=shape.smoothed.splits,
-        average=average[0],
-        marginal={name: scalar for name, (scalar, _) in marginal.items()},
+        average=average.scalar,
+        marginal={name: mean.scalar for name, mean in marginal.items()},
         support=shape.support,
         learned=shape.basis,
         unsupported=information.unsupported,
@@ -138,7 +139,9 @@ def _group_counts(prepared: Prepared, grid: Array) -> Array | None:
 def _sources(means: dict[str, Average], shape: Shape) -> dict[str, Source]:
     """Of each kind of estimate that a family shows under one band."""
     sources = {
-        k: Source([own], np.ones((1, 1))) for k, (_, own) in means.items() if "ratio" not in k
+        k: Source([mean.linearised], np.ones((1, 1)))
+        for k, mean in means.items()
+        if "ratio" not in k
     }
     curve = shape.smoothed.curve
     points = np.vstack([np.eye(len(curve.low)), curve.low]) if shape.groups else shape.support.grid
@@ -164,7 +167,7 @@ def _kept_rows(
     bounder: Bounder | str = "a subclass's own formula may not be a weighted mean of the outcome"
     if isinstance(confounding, str):
         bounder = confounding
-    elif score.bias_scale is not None:
+    elif score.reliability.bias_scale is not None:
         confounding = replace(
             confounding, by_design=any(n.by_design() for n in prepared.nuisances.values())
         )

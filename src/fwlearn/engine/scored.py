@@ -9,21 +9,12 @@ import pandas as pd
 from fwlearn.core.arrays import Array
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import ROW, Rows
-from fwlearn.core.score import ScoredChunk
+from fwlearn.core.scored_chunk import ScoredChunk, ScoredPiece
 from fwlearn.inference.design import Design
 from fwlearn.inference.estimates import Estimates
 from fwlearn.inference.shape_tests import Evidence
 from fwlearn.questions.bounds.strength import Bounder
 from fwlearn.store.records import Result
-
-
-@dataclass(frozen=True)
-class ScoredPiece:
-    """One partition's scored rows, and how many rows it had before any was left out."""
-
-    rows: Rows
-    chunk: ScoredChunk
-    length: int
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.columns import as_names, refuse_values
 from fwlearn.core.panel import PanelQuestion
 from fwlearn.core.rows import Role, Rows, observed
-from fwlearn.core.score import Score
+from fwlearn.core.score import Arm, Score
 from fwlearn.core.wording import Wording
 from fwlearn.errors import DataError
 from fwlearn.learners.bridges.solvers import Bridge, KernelBridge
@@ -172,10 +172,14 @@ class BuiltIn(Estimand):
             return score
         # A subclass has its own formula, which our residuals do not describe.
         value = np.asarray(self.pseudo_outcome(rows), float)
-        unknown: dict[str, Any] = dict.fromkeys(
-            ("plug_in", "residual", "outcome", "bias_scale", "strength")
+        return replace(
+            score,
+            value=value,
+            target="other",
+            sides=tuple(replace(s, score=None) if isinstance(s, Arm) else s for s in score.sides),
+            residuals=None,
+            reliability=replace(score.reliability, bias_scale=None, strength=None),
         )
-        return replace(score, value=value, target="other", arm_scores=(), **unknown)
 
 
 def _code(value: Any) -> str:

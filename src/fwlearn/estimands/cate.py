@@ -1,6 +1,6 @@
 """The conditional average treatment effect, as a difference or as a ratio."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -107,7 +107,15 @@ class CATE(PopulationEffect):
             label = arm.label + f" and {self.outcome} observed" * self.attrition
             weight = arm.weight / LINKS[self.link][1](arm.mean) / response
             member = arm.member & observed(rows)
-            arms.append(Arm(label, member, arm.mean, arm.probability * response, weight))
+            arms.append(
+                replace(
+                    arm,
+                    label=label,
+                    member=member,
+                    probability=arm.probability * response,
+                    weight=weight,
+                )
+            )
         return arms
 
     def _weighted(self, rows: Rows, counted: Array | float, tilt: Array | float) -> Score:

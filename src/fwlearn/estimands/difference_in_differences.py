@@ -9,7 +9,7 @@ import numpy as np
 
 from fwlearn.core.panel import NUMERATORS, PanelQuestion, panel_of
 from fwlearn.core.rows import Role, Rows
-from fwlearn.core.score import Arm, Quotient, Score
+from fwlearn.core.score import Quotient, Reliability, Residuals, Score, Side
 from fwlearn.core.wording import Wording
 from fwlearn.errors import DataError
 from fwlearn.estimands.base import BuiltIn, Guesses, as_several, require_choice
@@ -93,21 +93,27 @@ class DifferenceInDifferences(BuiltIn):
         }
 
     def _score(self, rows: Rows) -> Score:
-        """A unit is a control in some cells and treated in others. For the model of its noise it
-        counts as treated if it ever is, with one weight and one residual for all its cells."""
-        above, below = (own.value for own in _terms(rows))
-        first, share = rows["first_estimate"], rows["first_estimate_denominator"]
-        weight = np.hypot(below, rows["control_weight"]) * np.where(below > 0, 1, -1)
-        residual = (above - first * below) / np.where(weight, weight, 1)
-        arms = (
-            Arm(label, member, 0 * weight, member * 1.0, weight / share)
-            for label, member in (("no treatment", weight < 0), ("the treatment", weight > 0))
+        """Add up each unit's terms in the pooled cells.
+
+        A unit is a control in some cells and treated in others. For the model of its noise it is on
+        the treated side if it ever is, with one weight and one residual for all its cells.
+        """
+        numerator, treated_cells = (term.value for term in _terms(rows))
+        first = rows["first_estimate"]
+        share = rows["first_estimate_denominator"]
+        sign = np.where(treated_cells > 0, 1, -1)
+        weight = np.hypot(treated_cells, rows["control_weight"]) * sign
+        residual = (numerator - first * treated_cells) / np.where(weight, weight, 1)
+        residual = np.where(weight, residual, 0)
+        sides = (
+            Side(label="no treatment", member=weight < 0, weight=weight / share),
+            Side(label="the treatment", member=weight > 0, weight=weight / share),
         )
+        residuals = Residuals(first, outcome=residual, values=residual, means=fitted_trends(rows))
         return replace(
-            Score.of(first, residual, *arms, target="other"),
-            quotient=Quotient(above, below, first, share, TREATED),
-            limits=(-np.inf, np.inf),
-            means=fitted_trends(rows),
+            Score.of_residuals(residuals, sides, "other"),
+            quotient=Quotient(numerator, treated_cells, first, share, TREATED),
+            reliability=Reliability(limits=(-np.inf, np.inf)),
         )
 
     def _guesses(self, rows: Rows) -> Guesses:

@@ -59,7 +59,14 @@ def dose_score(
     ones = np.ones(len(rows))
     # The plug-in value is a mean over other rows, so it does not move with this row's own mean.
     expected_member = np.zeros(len(rows)) if proxy_part is None else None
-    arm = Arm(f"any {rows.name('a')}", ones, fitted, ones, weight, expected_member=expected_member)
+    arm = Arm(
+        label=f"any {rows.name('a')}",
+        member=ones,
+        mean=fitted,
+        probability=ones,
+        weight=weight,
+        expected_member=expected_member,
+    )
     return Score.of(everyone, rows["y"], arm, target="mean")
 
 

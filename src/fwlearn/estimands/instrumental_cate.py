@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.rows import Role, Rows
-from fwlearn.core.score import Score
+from fwlearn.core.score import Reliability, Score
 from fwlearn.core.wording import Wording
 from fwlearn.estimands.base import BuiltIn, contrast, require_choice, worded
 from fwlearn.nuisances.base import Nuisance
@@ -84,7 +84,8 @@ class InstrumentalCATE(BuiltIn):
             score = self._ratio.score("first_estimate", rows)
         target = score.target if rows.is_binary("a") else "other"  # a slope has no bounds
         first_stage = moved(rows, "a", "uptake").value
-        return replace(score, relevance=first_stage, strength=first_stage, target=target)
+        reliability = Reliability(relevance=first_stage, strength=first_stage)
+        return replace(score, target=target, reliability=reliability)
 
     def _wald(self, rows: Rows, counted: Array | float, probability: Array | float) -> Score:
         """The Wald ratio in the rows `counted`, who have that `probability` given the covariates.

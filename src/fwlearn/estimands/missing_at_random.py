@@ -5,10 +5,8 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
-import numpy as np
-
 from fwlearn.core.rows import Role, Rows, observed
-from fwlearn.core.score import Arm, Score
+from fwlearn.core.score import Arm, Reliability, Score, residuals_of
 from fwlearn.core.wording import Wording
 from fwlearn.errors import DataError
 from fwlearn.estimands.base import BuiltIn, worded
@@ -78,13 +76,18 @@ class MissingAtRandom(BuiltIn):
             return schedule_of(self.visits).score(rows, [f"{self.outcome} observed"], "mean")
         mean, probability = rows["outcome"], rows["propensity"]
         responders = Arm(
-            f"{self.outcome} observed", observed(rows), mean, probability, 1 / probability
+            label=f"{self.outcome} observed",
+            member=observed(rows),
+            mean=mean,
+            probability=probability,
+            weight=1 / probability,
         )
         if not isinstance(self.propensity_model, str | Real):
             responders = replace(responders, expected_member=probability)
         score = Score.of(mean, rows["y"], responders, target="mean")
-        squares = np.asarray(score.residual) ** 2
-        return replace(score, bias_scale=Confounding(None).bias_scale(rows, squares))
+        squares = residuals_of(score).values ** 2
+        bias_scale = Confounding(None).bias_scale(rows, squares)
+        return replace(score, reliability=Reliability(bias_scale=bias_scale))
 
     def _confounding(self) -> Confounding | str:
         return "the bounds are for one chance of responding" if self.visits else Confounding(None)

@@ -7,7 +7,7 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.rows import Rows
-from fwlearn.core.score import Arm, Score
+from fwlearn.core.score import Arm, Reliability, Score, residuals_of
 from fwlearn.errors import DataError
 from fwlearn.estimands.base import BuiltIn, Estimand, Family
 from fwlearn.nuisances.base import Nuisance
@@ -71,10 +71,12 @@ class PopulationEffect(BuiltIn):
             score = self._weighted(rows, 1.0, 1.0)
         else:
             score = self._ratio.score("first_estimate", rows)
+        bias_scale = None
         if isinstance(confounding := self._confounding(), Confounding):
-            squares = np.asarray(score.residual) ** 2 / response
-            score = replace(score, bias_scale=confounding.bias_scale(rows, squares))
-        return replace(score, overlap=overlap_of(rows))
+            squares = residuals_of(score).values ** 2 / response
+            bias_scale = confounding.bias_scale(rows, squares)
+        reliability = Reliability(overlap=overlap_of(rows), bias_scale=bias_scale)
+        return replace(score, reliability=reliability)
 
     def _tilted(self, rows: Rows, arm: Arm, counted: Array | float, tilt: Array | float) -> Arm:
         """Weight an arm of everyone's effect so that it stands for the population."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fwlearn.core.rows import Role, Rows
-from fwlearn.core.score import Score
+from fwlearn.core.score import Reliability, Score
 from fwlearn.core.wording import Wording
 from fwlearn.estimands.base import (
     BuiltIn,
@@ -86,7 +86,7 @@ class ProximalCATE(BuiltIn):
             *arms,
             target="difference",
         )
-        score = replace(score, strength=rows.values.get(PROXY_PRODUCT))
+        score = replace(score, reliability=Reliability(strength=rows.values.get(PROXY_PRODUCT)))
         return score.with_arm_scores([arm.mean for arm in arms], [-arms[0].weight, arms[1].weight])
 
     def _confounding(self) -> str:

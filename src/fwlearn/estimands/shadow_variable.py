@@ -48,11 +48,11 @@ class ShadowVariable(BuiltIn):
         # The weight needs the outcome, so for the others it is what the covariates alone suggest.
         weight = np.where(member, rows["response_weight"], 1 / probability)
         responders = Arm(
-            f"{self.outcome} observed",
-            member,
-            eta,
-            member if self.bridge._plain else probability,
-            weight,
+            label=f"{self.outcome} observed",
+            member=member,
+            mean=eta,
+            probability=member if self.bridge._plain else probability,
+            weight=weight,
         )
         return Score.of(eta, rows["y"], responders, target="mean")
 

@@ -10,7 +10,7 @@ import pandas as pd
 from fwlearn.core.arrays import Array
 from fwlearn.core.columns import refuse_values
 from fwlearn.core.rows import Role, Rows
-from fwlearn.core.score import Score, own
+from fwlearn.core.score import Residuals, Score
 from fwlearn.core.wording import Wording
 from fwlearn.errors import DataError
 from fwlearn.estimands.base import (
@@ -229,7 +229,8 @@ class SurvivalEffect(PopulationEffect):
 
     def _score(self, rows: Rows) -> Score:
         most = 1.0 if self.measure in ("survival", "risk") else float(self.horizon)
-        return replace(self._in_population(rows), limits=(0.0, most))
+        score = self._in_population(rows)
+        return replace(score, reliability=replace(score.reliability, limits=(0.0, most)))
 
     def _weighted(self, rows: Rows, counted: Array | float, tilt: Array | float) -> Score:
         # The noise that censoring adds moves from the residual to its weight, where it is expected
@@ -245,14 +246,8 @@ class SurvivalEffect(PopulationEffect):
         )
         effect = counted * self._effect(rows)
         residual = self._residual(rows) / own_arm(rows, "_inflation", "a")
-        score = Score(
-            effect + own(arms, "weight") * residual,
-            effect,
-            residual,
-            arms,
-            outcome=np.where(rows["a"] >= 0, rows["_so far"], 0),
-            target="difference",
-        )
+        outcome = np.where(rows["a"] >= 0, rows["_so far"], 0)
+        score = Score.of_residuals(Residuals(effect, outcome, residual), arms, "difference")
         return score.with_arm_scores(
             [counted * arm.mean for arm in arms], [np.abs(arm.weight) for arm in arms]
         )

@@ -8,9 +8,8 @@ import numpy as np
 from scipy import linalg
 
 from fwlearn.core.arrays import Array, symmetric_root
-from fwlearn.core.influence import Influence
 from fwlearn.inference.bands import DRAWS, largest_ratios
-from fwlearn.inference.design import covariance, joint_covariance
+from fwlearn.inference.design import HasInfluence, covariance, joint_covariance
 from fwlearn.inference.estimates import Estimates, check_level
 
 MOST_AXES = 200  # of all the fits together; a bound on the size of a saved family
@@ -21,7 +20,7 @@ class Source:
     """One fit's estimates: the influence on their coefficients, and their usual directions (m, D)
     among the standard normals that the symmetric root of each influence's covariance takes."""
 
-    influences: Sequence[Influence]
+    influences: Sequence[HasInfluence]
     directions: Array
 
 

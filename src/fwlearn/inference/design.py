@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
 from fwlearn.core.arrays import BLOCK_ROWS, Array, symmetrised
 from fwlearn.core.chunk import Chunk
-from fwlearn.core.influence import Influence
 from fwlearn.core.parts import Parts, add, total_by_block
 from fwlearn.core.runs import distinct
 
@@ -21,14 +20,16 @@ class Design:
     """df: the units that have rows in the analysis, less one for each of their strata.
     free: the share of units that is left once each stratum's mean has been estimated.
     small_sample: whether each estimate gets degrees of freedom of its own.
+    least_df: the fewest degrees of freedom that any estimate gets.
     """
 
     df: float
     free: float = 1.0
     small_sample: bool = True
+    least_df: float = LEAST_DF
 
     @classmethod
-    def of(cls, parts: Parts[Chunk], small_sample: bool) -> Self:
+    def of(cls, parts: Parts[Any], small_sample: bool) -> Self:
         sampled = _sampled(parts)
         count = 1 if sampled is None else len(sampled)
         units = parts.total(lambda chunk: np.bincount(_strata_of_units(chunk), minlength=count))
@@ -42,10 +43,21 @@ class Design:
     def df_at(self, share: Array) -> Array:
         """Of estimates that rest on 1 / `share` effective units."""
         units = 1 / np.maximum(share * self.small_sample, 1e-12)
-        return np.clip(np.minimum(units - 1, units * self.free), LEAST_DF, self.df)
+        return np.clip(np.minimum(units - 1, units * self.free), self.least_df, self.df)
 
 
-def covariance(influence: Influence) -> Array:
+class HasInfluence(Protocol):
+    """These are any estimates whose influence values can be worked out block by block."""
+
+    @property
+    def parts(self) -> Parts[Any]:
+        """Give the rows."""
+
+    def by_unit(self, block: Chunk) -> Array:
+        """Give the influence values of each independent unit in a block of those rows."""
+
+
+def covariance(influence: HasInfluence) -> Array:
     """The sandwich: the sum of the products of the units' influence values."""
     sampled = _sampled(influence.parts)
 
@@ -55,7 +67,7 @@ def covariance(influence: Influence) -> Array:
     return _centred(total_by_block(influence.parts, sums), sampled)
 
 
-def joint_covariance(terms: Sequence[tuple[Influence, Array, slice]]) -> Array:
+def joint_covariance(terms: Sequence[tuple[HasInfluence, Array, slice]]) -> Array:
     """Of estimates from different fits to one table, which need not all use the same rows.
 
     Each term adds its influence values, times its matrix, to its slice of the estimates.

@@ -1,8 +1,8 @@
 """Estimates with their uncertainty, and the intervals, bands and p-values that follow."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -57,6 +57,18 @@ class Estimates:
     def varied(self) -> bool:
         """Whether a band has more than one estimate to hold."""
         return self.directions is not _one_direction and np.isfinite(self.std_error).sum() > 1
+
+    def with_added_variance(self, variance: Array) -> Self:
+        """Add an independent error to each estimate."""
+        return replace(self, std_error=np.sqrt(self.std_error**2 + variance))
+
+    def known_only(self, known: Array) -> Self:
+        """Take the information from every estimate that is not `known`."""
+        return replace(self, std_error=np.where(known, self.std_error, np.inf))
+
+    def no_wider_than(self, widest: float) -> Self:
+        """Count an interval as unbounded where its margin would exceed `widest`."""
+        return replace(self.known_only(~(2 * self.std_error > widest)), widest=widest)
 
     def margins(self, tail: float) -> Array:
         """(2, m): below and above, with this probability beyond each limit."""
@@ -121,6 +133,18 @@ class Scalar:
     fieller: Fieller | None = None
     null_t: float | None = None
 
+    def unbounded(self) -> Self:
+        """Give the same estimate with no information."""
+        return replace(self, std_error=np.inf)
+
+    def widened(self, factor: float) -> Self:
+        """Multiply the standard error by a factor."""
+        return replace(self, std_error=self.std_error * factor)
+
+    def with_added_error(self, error: float) -> Self:
+        """Add an independent error, of this standard deviation."""
+        return replace(self, std_error=float(np.hypot(self.std_error, error)))
+
     def repeated(self, count: int = 1) -> Estimates:
         each: list[Any] = [self.estimate, self.std_error, self.df, self.components]
         estimate, error, df, components = (np.repeat([v], count, axis=0) for v in each)
@@ -173,6 +197,15 @@ class Joint:
     loadings: Array
     df: float
     components: Array | None = None
+
+    def mapped(self, matrix: Array, factor: float = 1.0) -> "Joint":
+        """Give some linear combinations, with their errors multiplied by `factor`."""
+        return Joint(matrix @ self.estimates, matrix @ (factor * self.loadings), self.df)
+
+    def scalar(self, position: int = 0) -> Scalar:
+        """Give one of the estimates by itself."""
+        error = float(np.linalg.norm(self.loadings[position]))
+        return Scalar(float(self.estimates[position]), error, self.df)
 
     def within(self, bounds: Bounds, seed: int) -> Estimates:
         error, count = np.linalg.norm(self.loadings, axis=1), len(self.estimates)

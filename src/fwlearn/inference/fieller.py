@@ -7,28 +7,15 @@ with the relative error of D, and F is the squared t-ratio of D.
 """
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
-
-from fwlearn.core.influence import Influence
-from fwlearn.inference.design import joint_covariance
 
 
 @dataclass(frozen=True)
 class Fieller:
     covariance: float
     f_ratio: float
-
-    @classmethod
-    def of(cls, estimate: Influence, strength: float, influence: Influence, most: float) -> Self:
-        """`influence` is on the strength, whose F is taken to be no more than `most`."""
-        terms = [(estimate, np.eye(1), slice(0, 1)), (influence, np.eye(1), slice(1, 2))]
-        (_, crossed), (_, variance) = joint_covariance(terms)
-        f_ratio = float(min(strength**2 / max(variance, 1e-12 * strength**2, 1e-300), most))
-        return cls(
-            float(np.sign(strength) * crossed / np.sqrt(variance * f_ratio + 1e-300)), f_ratio
-        )
 
     def added_variance(self, distance: float) -> float:
         return distance * (distance / max(self.f_ratio, 1e-300) - 2 * self.covariance)

@@ -9,14 +9,17 @@ of it is one over their effective number. With S the sum of B W^-1 B, that is u'
 exactly for a mean or a group, and a little less for a point on a curve.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from fwlearn.core.arrays import Array, quadratic_form, symmetric_root, symmetrised
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.influence import Influence
-from fwlearn.core.parts import total_by_block
+from fwlearn.core.parts import Parts, total_by_block
+from fwlearn.inference.design import Design
 
 
 @dataclass(frozen=True)
@@ -58,23 +61,35 @@ def satterthwaite(influence: Influence) -> list[Satterthwaite]:
     ]
 
 
-def welch_df(influence: Influence) -> float:
-    """Give the degrees of freedom of a comparison of arms' means, each of which costs one."""
+def degrees_of_freedom(
+    parts: Parts[Any], loadings_of: Callable[[Any], Array], design: Design
+) -> Array:
+    """Find the degrees of freedom of k single estimates, from their loadings (n, k).
+
+    Where the rows carry their shares of their arms, each arm's mean costs one, as in Welch's test.
+    """
 
     def sums(block: Chunk) -> Array:
-        assert block.arm_shares is not None
-        scale = 1.0 if block.noise is None else block.noise.scale
-        loadings = influence.loadings(block)[0][:, 0] * scale
-        left = 1 - block.arm_shares.leverage(block.unit)
-        r = _correlation(block)
-        variance, inflated = (
-            (1 - r) * block.by_unit(each**2) + r * block.by_unit(each) ** 2
-            for each in (loadings, loadings / left**0.25)
-        )
-        return np.array([variance.sum(), inflated @ inflated])
+        loadings = loadings_of(block)
+        if block.noise is not None:
+            loadings = loadings * block.noise.scale[:, None]
+        variances = inflated = _unit_variances(block, loadings)
+        if block.arm_shares is not None:
+            kept = 1 - block.arm_shares.leverage(block.unit)
+            inflated = _unit_variances(block, loadings / kept[:, None] ** 0.25)
+        return np.array([variances.sum(axis=0), np.sum(inflated**2, axis=0)])
 
-    variance, squares = total_by_block(influence.parts, sums)
-    return float(variance**2 / squares) if squares > 0 else np.inf
+    variance, squares = total_by_block(parts, sums)
+    share = np.divide(np.sqrt(squares), variance, out=0 * variance, where=variance > 0) ** 2
+    if parts.first(lambda chunk: chunk.arm_shares is None):
+        return design.df_at(share)
+    return np.clip(1 / np.maximum(share, 1e-300), design.least_df, design.df)
+
+
+def _unit_variances(block: Chunk, loadings: Array) -> Array:
+    """Give what each unit adds to each estimate's variance under the working model."""
+    r = _correlation(block)
+    return (1 - r) * block.by_unit(loadings**2) + r * block.by_unit(loadings) ** 2
 
 
 def _correlation(chunk: Chunk) -> float:

@@ -18,14 +18,14 @@ a logit. Then d is the move of the linearised estimate, and the link turns it in
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from fwlearn.core.arrays import Array, symmetrised
 from fwlearn.core.chunk import Chunk, Events
 from fwlearn.core.influence import Influence
-from fwlearn.core.parts import total_by_block
+from fwlearn.core.parts import Parts, total_by_block
 
 BISECTIONS = 50  # of a range of e^80, which leaves t exact to 13 digits
 PLAIN_COLUMNS = 3  # v, s and q
@@ -145,38 +145,40 @@ def _events(chunk: Chunk) -> Events | None:
     return chunk.noise.events if chunk.noise else None
 
 
-def _arms_and_link(influence: Influence) -> tuple[int, str]:
+def events_layout(parts: Parts[Any]) -> tuple[int, str]:
+    """Count the arms whose variance depends on their mean, and name the link that compares them."""
+
     def of_chunk(chunk: Chunk) -> tuple[int, str]:
         events = _events(chunk)
         return (events.arms, events.link) if events else (0, "identity")
 
-    return influence.parts.first(of_chunk)
+    return parts.first(of_chunk)
 
 
-def components_of(influence: Influence, contrasts: Array) -> Array:
-    """Find the components of contrasts (m, J) of one fit's coefficients. The rows of an arm that
-    raise a contrast and those that lower it are two components."""
-    arms, link = _arms_and_link(influence)
-    if not arms:
-        return np.empty((len(contrasts), 0, PLAIN_COLUMNS))
+def component_sums(block: Chunk, loadings: Array, influence: Array) -> Array:
+    """Add up, over a block of rows, what the components of m estimates are made from.
 
-    def sums(block: Chunk) -> Array:
-        events, loadings = _events(block), influence.loadings(block)
-        assert events is not None
-        on_contrasts = loadings[0] @ contrasts.T
-        (residual,) = influence.residuals(block, loadings)
-        moved = on_contrasts * events.response[:, None]
-        terms = np.array([residual**2, events.slope, events.curvature])
-        table = []
-        for arm in range(arms):
-            for sign in (1, -1):
-                rows = (events.arm == arm)[:, None] & (sign * moved > 0)
-                table.append([np.sum(moved * rows, axis=0), *(terms @ (on_contrasts**2 * rows))])
-        return np.array(table).transpose(2, 0, 1)
+    The rows' `loadings` and `influence` values are (n, m). The rows of an arm that raise an
+    estimate and those that lower it are two components.
+    """
+    events = _events(block)
+    assert events is not None
+    moved = loadings * events.response[:, None]
+    table = []
+    for arm in range(events.arms):
+        for sign in (1, -1):
+            rows = (events.arm == arm)[:, None] & (sign * moved > 0)
+            squares = loadings**2 * rows
+            variance = np.sum(influence**2 * rows, axis=0)
+            move = np.sum(moved * rows, axis=0)
+            table.append([move, variance, events.slope @ squares, events.curvature @ squares])
+    return np.array(table).transpose(2, 0, 1)
 
-    table = total_by_block(influence.parts, sums)
-    moves = table[..., 0]
-    components = table[..., 1:] * _per_unit_move(moves)
+
+def components_from(sums: Array, link: str) -> Array:
+    """Turn the total of `component_sums` into components."""
+    moves = sums[..., 0]
+    components = sums[..., 1:] * _per_unit_move(moves)
     return components if link == "identity" else with_link(components, moves, link == "logit")
 
 
@@ -186,7 +188,7 @@ def component_forms(influence: Influence) -> tuple[tuple[Array, ...], Array]:
     For each fit there are quadratic forms (arms, 3, J, J). The link's columns (arms, 2) are the
     same at every point, and empty for a difference.
     """
-    arms, link = _arms_and_link(influence)
+    arms, link = events_layout(influence.parts)
     if not arms:
         return (), np.empty((0, 0))
 

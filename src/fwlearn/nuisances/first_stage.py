@@ -6,11 +6,16 @@ from typing import Any
 import numpy as np
 
 from fwlearn.core.arrays import Array
-from fwlearn.core.findings import CLIPPED, Findings, discounted
+from fwlearn.core.findings import CLIPPED, Findings
 from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.score import Score
 from fwlearn.errors import DataError, WeakIdentificationWarning
+from fwlearn.inference.weak_identification import (
+    allow_for_weakness,
+    strength_and_f,
+    strength_sums,
+)
 from fwlearn.learners.choose import learn_arms
 from fwlearn.nuisances.base import DOUBTFUL_CLIPPED_SHARE, Fitted, Nuisance
 from fwlearn.nuisances.means import ArmRegression
@@ -101,7 +106,7 @@ class FirstStage(Nuisance):
         """Give each cluster's number, its weight, and its weighted score for the first stage."""
         steps = moved(rows, self.treatment, UPTAKE).value
         if not rows.clustered:
-            return _sums_of_units(rows.weight, rows.weight * steps)
+            return np.r_[len(rows), strength_sums(rows.weight, rows.weight * steps)]
         clusters, place = np.unique(rows.unit, return_inverse=True)
         return np.array([clusters, *(np.bincount(place, rows.weight * v) for v in (1, steps))])
 
@@ -110,13 +115,10 @@ class FirstStage(Nuisance):
         if rows.clustered:  # a cluster may lie in several pieces
             clusters, weights, moments = np.hstack(tallies)
             place = np.unique(clusters, return_inverse=True)[1]
-            tallies = [_sums_of_units(np.bincount(place, weights), np.bincount(place, moments))]
-        total, moment, weight_squares, products, moment_squares, count = np.sum(tallies, axis=0)
-        strength = moment / total
-        variance = moment_squares - 2 * strength * products + strength**2 * weight_squares
-        f_ratio = moment**2 / max(variance, 1e-12)
-        if rows.clustered:
-            f_ratio = discounted(f_ratio, total**2 / weight_squares)
+            sums = strength_sums(np.bincount(place, weights), np.bincount(place, moments))
+            tallies = [np.r_[len(rows), sums]]
+        totals = np.sum(tallies, axis=0)
+        strength, f_ratio = strength_and_f(totals[1:], few_units=rows.clustered)
         findings.figure("instrument_strength", "first_stage", strength)
         findings.figure("instrument_strength", "f_statistic", f_ratio)
         what = f"the mean of {rows.name(self.treatment)}"
@@ -126,7 +128,7 @@ class FirstStage(Nuisance):
             f"First stage: {rows.arm(self.instrument, 1)} changes {what} by {strength:.3f} "
             f"(F = {f_ratio:,.1f})."
         )
-        findings.allow_for_weakness(f_ratio, "instrument", len(rows) if rows.clustered else count)
+        allow_for_weakness(f_ratio, "instrument", int(totals[0]), findings)
         if f_ratio < WEAK_INSTRUMENT_F:
             findings.warn(
                 WeakIdentificationWarning,
@@ -134,12 +136,6 @@ class FirstStage(Nuisance):
                 f"by only {strength:.3f} (F = {f_ratio:.1f}). The intervals allow for that, but "
                 "the estimate may lean toward the confounded one: report the interval.",
             )
-
-
-def _sums_of_units(weight: Array, moment: Array) -> Array:
-    """Give the sums from which a weighted mean and its variance follow."""
-    products = weight @ weight, weight @ moment, moment @ moment
-    return np.array([weight.sum(), moment.sum(), *products, len(weight)])
 
 
 def moved(rows: Rows, role: str, means: str) -> Score:

@@ -359,11 +359,11 @@ def compared_arms(rows: Rows, role: str, means: str) -> tuple[Arm, Arm]:
     """Control and treated, with the fitted `means` of each, weighted by 1 / propensity."""
     control, treated = (
         Arm(
-            rows.arm(role, k),
-            rows[role] == k,
-            rows[f"{means}_{k}"],
-            probability,
-            sign / probability,
+            label=rows.arm(role, k),
+            member=rows[role] == k,
+            mean=rows[f"{means}_{k}"],
+            probability=probability,
+            weight=sign / probability,
         )
         for k, sign, probability in (
             (0, -1, rows["control_propensity"]),

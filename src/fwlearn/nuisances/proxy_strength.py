@@ -14,10 +14,11 @@ import numpy as np
 from scipy import special
 
 from fwlearn.core.arrays import Array
-from fwlearn.core.findings import Findings, discounted
+from fwlearn.core.findings import Findings
 from fwlearn.core.numeric import Numeric
 from fwlearn.core.rows import Rows
 from fwlearn.errors import WeakIdentificationWarning
+from fwlearn.inference.weak_identification import allow_for_weakness, discounted
 from fwlearn.nuisances.proxies import NET, WHOLE, first_slots
 
 WEAK_CORRELATION = 0.4  # judgement: the correction then magnifies noise 2.5 times
@@ -133,7 +134,7 @@ def assess_proxies(
     strengths = {where: Strength.of(rows, sides) for where, rows in groups.items()}
     weakest = min(strengths.values(), key=lambda strength: strength.f_ratio)
     findings.figures |= weakest.figures
-    findings.allow_for_weakness(weakest.f_ratio, what, sum(map(len, groups.values())))
+    allow_for_weakness(weakest.f_ratio, what, sum(map(len, groups.values())), findings)
 
     needed = {
         where: strength.correlations[0]

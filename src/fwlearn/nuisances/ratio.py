@@ -10,7 +10,7 @@ from fwlearn.core.arrays import Array, is_count
 from fwlearn.core.findings import CLIPPED
 from fwlearn.core.rows import TARGET, Rows
 from fwlearn.core.safeguards import Safeguard
-from fwlearn.core.score import Quotient, Score, own
+from fwlearn.core.score import Quotient, Residuals, Score, is_on_a_side, residuals_of
 from fwlearn.core.training import Predictor
 from fwlearn.learners.default.model import fit_default
 from fwlearn.learners.families import Link
@@ -77,25 +77,30 @@ class Ratio(Nuisance):
     def score(self, name: str, rows: Rows) -> Score:
         """t + (N - t D) / E[D | by]. Its residual is that of N, less t times that of D."""
         above, below = self.terms(rows)
-        assert above.residual is not None
-        first, share = rows[name], rows[f"{name}_denominator"]
-        explained = 0.0 if below.residual is None else first * below.residual
-        arms = [replace(a, mean=a.mean + explained, weight=a.weight / share) for a in above.arms]
-        fitted = below.value if below.plug_in is None else below.plug_in
-        plug_in = first + (above.plug_in - first * fitted) / share
-        residual = above.residual - explained * np.any([arm.member for arm in arms], axis=0)
-        value = plug_in + own(arms, "weight") * residual
-        score = Score(
-            value, plug_in, residual, tuple(arms), outcome=above.outcome, target=above.target
+        first = rows[name]
+        share = rows[f"{name}_denominator"]
+        explained = 0.0 if below.residuals is None else first * below.residuals.values
+        arms = []
+        for level, arm in enumerate(above.arms):
+            arm = replace(arm, mean=arm.mean + explained, weight=arm.weight / share)
+            if arm.score is not None:
+                arm = replace(
+                    arm, score=replace(arm.score, first=rows.values.get(f"_{name} {level}"))
+                )
+            arms.append(arm)
+        of_numerator = residuals_of(above)
+        fitted = below.value if below.residuals is None else below.residuals.plug_in
+        residuals = Residuals(
+            plug_in=first + (of_numerator.plug_in - first * fitted) / share,
+            outcome=of_numerator.outcome,
+            values=of_numerator.values - explained * is_on_a_side(arms),
         )
-        arm_scores = tuple(
-            replace(s, first=rows.values.get(f"_{name} {k}"))
-            for k, s in enumerate(above.arm_scores)
+        quotient = Quotient(
+            numerator=above.value,
+            denominator=below.value,
+            first=first,
+            share=share,
+            who=self.who,
+            apart=TARGET in rows.values,
         )
-        return replace(
-            score,
-            arm_scores=arm_scores,
-            quotient=Quotient(
-                above.value, below.value, first, share, self.who, TARGET in rows.values
-            ),
-        )
+        return replace(Score.of_residuals(residuals, arms, above.target), quotient=quotient)

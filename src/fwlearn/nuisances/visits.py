@@ -16,7 +16,7 @@ from fwlearn.core.correction import FittedMeans, MeanLayout
 from fwlearn.core.findings import CLIPPED, SCARCE, Findings
 from fwlearn.core.rows import PLAN, Rows, observed
 from fwlearn.core.safeguards import Safeguard
-from fwlearn.core.score import Arm, ArmScore, Score, Target
+from fwlearn.core.score import Arm, ArmScore, Score, Target, residuals_of
 from fwlearn.core.training import Training
 from fwlearn.errors import DataError, OverlapWarning, SmallSampleWarning
 from fwlearn.learners.choose import learn, learn_arms
@@ -103,21 +103,23 @@ class Schedule:
         weights = np.where(member, weights, 1.0)
         signs = np.array([-1.0, 1.0])[-len(values) :]
         arms = [
-            Arm(label, own, mean, own * 1.0, sign * weight)
+            Arm(label=label, member=own, mean=mean, probability=own * 1.0, weight=sign * weight)
             for label, own, mean, sign, weight in zip(
                 labels, member, means[:, -1], signs, weights, strict=True
             )
         ]
+        if len(arms) > 1:
+            arms = [
+                replace(arm, score=ArmScore(values[k], weights[k])) for k, arm in enumerate(arms)
+            ]
         last = Score.of(np.zeros(len(rows)), rows["y"], *arms, target=target)
-        arm_scores = tuple(map(ArmScore, values, weights)) * (len(values) > 1)
         total = signs @ values
-        return replace(
-            last,
-            value=total,
+        residuals = replace(
+            residuals_of(last),
             plug_in=total - last.value,
-            arm_scores=arm_scores,
             means=self._fitted_means(rows, means, signs),
         )
+        return replace(last, value=total, residuals=residuals)
 
     def _fitted_means(self, rows: Rows, means: Array, signs: Array) -> FittedMeans:
         """Describe each plan's mean at each step. It counts with the weight of reaching that step,

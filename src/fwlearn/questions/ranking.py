@@ -8,7 +8,7 @@ from scipy import special
 
 from fwlearn.core.bounds import Bounds
 from fwlearn.errors import DataError
-from fwlearn.inference.estimates import Estimate, Joint, Scalar
+from fwlearn.inference.estimates import Estimate
 from fwlearn.store.records import Ranking, Result
 
 
@@ -34,11 +34,9 @@ def targeting(result: Result, level: float, minimize: bool) -> pd.DataFrame:
         rest = np.r_[1 - shares[-2::-1], 1]
         turn = np.zeros((len(rest), len(rest)))
         turn[:-1, :-1] = np.diag(shares[-2::-1] / rest[:-1])[:, ::-1]
-        shares, gains = rest, Joint(turn @ gains.estimates, turn @ gains.loadings, gains.df)
-        steps = np.diff(shares, prepend=0)
-        error = float(np.linalg.norm(steps @ gains.loadings))
-        binned = Scalar(float(steps @ gains.estimates), error, area.df)
-        area = ranking.area_from_lowest or binned
+        shares, gains = rest, gains.mapped(turn)
+        # Fits that were saved without the exact area sum the curve at its points.
+        area = ranking.area_from_lowest or gains.mapped(np.diff(shares, prepend=0)[None]).scalar()
     table = gains.within(Bounds(), result.study.seed).table(level)
     table.insert(0, "share", shares)
     table.attrs["area"] = area.at(level)

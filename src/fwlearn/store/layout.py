@@ -71,7 +71,7 @@ ENTRIES = (
     _entry("extrapolation", Extrapolation, "column categorical cells doses amounts"),
     _entry("fieller", Fieller, "covariance f_ratio"),
     _entry("adjustment", Adjustment, "name rows effect"),
-    _entry("design", Design, "df free small_sample"),
+    _entry("design", Design, "df free small_sample least_df"),
     _entry("satterthwaite", Satterthwaite, "working squares"),
     _entry("dependence", Dependence, "axes correlation"),
     _entry("bounds", Bounds, "low high"),

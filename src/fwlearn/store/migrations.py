@@ -73,6 +73,7 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
     3: {
         "result": {"extrapolation": None},
         "scalar": {"null_t": None},
+        "design": {"least_df": 1.5},
         "decision": {"adjustments": []},
         "ranking": {"area_from_lowest": None},
         "member": {"link_columns": {"type": "array", "shape": [0, 0], "data": ""}},

@@ -12,7 +12,7 @@ from fwlearn.core.arrays import Array, jackknife_variance, symmetric_root, unifo
 from fwlearn.core.columns import Columns
 from fwlearn.core.parts import Parts, total_by_block
 from fwlearn.core.rows import BY, POSITION, Rows
-from fwlearn.core.score import ScoredChunk
+from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.estimands.base import Estimand
 from fwlearn.inference.curve import Curve
 from fwlearn.learners.default.bends import Bent, fit_bent

@@ -11,14 +11,13 @@ import numpy as np
 from fwlearn.core.arrays import Array, symmetric_root, uniform_hash
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.parts import Parts, total_by_block
-from fwlearn.core.score import ScoredChunk
+from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.inference.bands import directions_of
 from fwlearn.inference.dependence import Source
 from fwlearn.inference.design import Design, covariance
 from fwlearn.inference.estimates import Joint, Scalar
-from fwlearn.inference.linear import scalars_of
+from fwlearn.inference.linearised import Linearised
 from fwlearn.inference.rate import area_under_targeting
-from fwlearn.inference.score_interval import components_of
 from fwlearn.series.features import Linear, Surface
 from fwlearn.series.influence import influence_of
 from fwlearn.series.overview import overview_of
@@ -66,8 +65,9 @@ def rank(
     points = np.arange(bins, dtype=float)[:, None]
     (fit,) = solve(binned, [Surface((), (), (), (0,), points)], center)
     whitened, influence = fit.whiten(points), influence_of(binned, [fit]).through(None)
-    loadings = whitened @ symmetric_root(covariance(influence))
     means = center + whitened @ fit.coef
+    in_bins = Linearised.of(fit.coef, influence).transformed(means, whitened)
+    joint = Joint(means, whitened @ symmetric_root(covariance(influence)), df)
 
     def averaging(member: Array) -> Array:
         weights = member * mass
@@ -79,24 +79,24 @@ def rank(
     tops = order >= order[::-1, None]
     shares = (tops @ mass / mass.sum())[tops @ mass > 0]
     gains = averaging(tops) - mass / mass.sum()
-    slope, spread = Scalar(0.0, np.inf, df), allowance * loadings
+    slope = Scalar(0.0, np.inf, df)
     if np.std(overview.sample.x) > 1e-6 * noise:
         (line,) = solve(rows := weighted.map(scored), [Linear()], center)
         on_line = influence_of(rows, [line]).through(None)
-        (slope,) = scalars_of(line.root[1:] @ line.coef, line.root[1:], on_line, design)
+        (slope,) = Linearised.of(line.coef, on_line).mapped(line.root[1:]).scalars(design)
 
     def area(sign: int) -> Scalar:
         """With a sign of -1, lower effects are better and come first."""
         signed = parts.map(scored).map(lambda c: replace(c, x=sign * c.x))
         estimate, error = area_under_targeting(signed, overview.rows)
-        return Scalar(sign * estimate, allowance * error, df)
+        return Scalar(sign * estimate, error, df).widened(allowance)
 
     ranking = Ranking(
-        Joint(groups @ means, groups @ loadings, df, components_of(influence, groups @ whitened)),
-        shares,
-        Joint(gains @ means, gains @ spread, df),
-        area(1),
-        replace(slope, std_error=allowance * slope.std_error),
-        area(-1),
+        groups=replace(joint.mapped(groups), components=in_bins.mapped(groups).components()),
+        shares=shares,
+        targeting=joint.mapped(gains, allowance),
+        area=area(1),
+        calibration=slope.widened(allowance),
+        area_from_lowest=area(-1),
     )
     return ranking, Source([influence], directions_of(ranking.groups.loadings))

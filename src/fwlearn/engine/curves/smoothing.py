@@ -10,7 +10,7 @@ from fwlearn.core.columns import Columns
 from fwlearn.core.influence import Generated, Influence
 from fwlearn.core.parts import Parts
 from fwlearn.core.safeguards import Safeguard
-from fwlearn.core.score import ScoredChunk
+from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.support.groups import group_sizes
 from fwlearn.errors import DataError
 from fwlearn.inference.curve import Curve, Member, bias_weight

@@ -13,7 +13,7 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.chunk import ArmShares
 from fwlearn.core.parts import Parts
-from fwlearn.core.score import ScoredChunk
+from fwlearn.core.scored_chunk import ScoredChunk
 
 KINDS = 3  # of row in a cell: in neither arm, a control, or treated
 

@@ -1,4 +1,4 @@
-"""The score of one arm's own mean."""
+"""Take the score of one arm's mean out of a score that compares two arms."""
 
 from dataclasses import replace
 from typing import cast
@@ -6,48 +6,51 @@ from typing import cast
 import numpy as np
 
 from fwlearn.core.arrays import Array
-from fwlearn.core.score import Quotient, Score, ScoredChunk, Target
+from fwlearn.core.score import Reliability, Residuals, Score, SplitScore, Target, residuals_of
+from fwlearn.core.scored_chunk import ScoredChunk
 
 
 def score_of_arm(score: Score, level: int) -> Score:
-    """The score of one arm's mean."""
-    arm_score, arm, terms = score.arm_scores[level], score.arms[level], score.quotient
-    assert arm_score.weight is not None and score.residual is not None and score.outcome is not None
-    value, weight = arm_score.value, arm_score.weight
-    if terms is not None:
-        assert arm_score.first is not None and terms.share is not None
-        value = arm_score.first + (value - arm_score.first * terms.denominator) / terms.share
-        weight = weight / terms.share
-        terms = replace(terms, numerator=arm_score.value, first=arm_score.first)
-    residual, outcome = (np.where(arm.member, v, 0) for v in (score.residual, score.outcome))
-    arms, target = (replace(arm, weight=weight),), target_of_arm(score)
+    """Give the score of the control's mean for a `level` of 0, and of the treated's for 1."""
+    arm = score.arms[level]
+    arm_score = score.arm_scores[level]
+    value = arm_score.value
+    weight = arm_score.weight
+    quotient = score.quotient
+    if quotient is not None:
+        first = cast(Array, arm_score.first)
+        value = first + (value - first * quotient.denominator) / quotient.share
+        weight = weight / quotient.share
+        quotient = replace(quotient, numerator=arm_score.value, first=first)
+    residual = np.where(arm.member, residuals_of(score).values, 0)
+    outcome = np.where(arm.member, residuals_of(score).outcome, 0)
     return Score(
-        value,
-        value - weight * residual,
-        residual,
-        arms,
-        terms,
-        outcome=outcome,
-        target=target,
-        limits=score.limits,
+        value=value,
+        target=target_of_arm(score),
+        sides=(replace(arm, weight=weight, score=None),),
+        residuals=Residuals(value - weight * residual, outcome, residual),
+        quotient=quotient,
+        reliability=Reliability(limits=score.reliability.limits),
     )
 
 
 def target_of_arm(score: Score) -> Target:
+    """Say what one arm's score estimates: the outcome's mean, if means are compared."""
     return "other" if score.target == "other" else "mean"
 
 
 def chunk_of_arm(chunk: ScoredChunk, level: int) -> ScoredChunk:
-    score, terms = score_of_arm(chunk.score, level), chunk.score.quotient
+    """Give the same rows, with the score of one arm's mean as their pseudo-outcome."""
+    score = score_of_arm(chunk.score, level)
 
-    def own(repeat: Score) -> Score:
-        above, below = repeat.arm_scores[level].value, repeat.terms[1]
-        if terms is None or score.quotient is None:
-            return Score(above, quotient=Quotient(above, below))
-        first = cast(Array, score.quotient.first)
-        return Score(first + (above - first * below) / terms.share, quotient=Quotient(above, below))
+    def in_split(repeat: SplitScore) -> SplitScore:
+        numerator = value = repeat.arm_values[level]
+        if score.quotient is not None:
+            first = score.quotient.first
+            value = first + (numerator - first * repeat.denominator) / score.quotient.share
+        return SplitScore(value, numerator, repeat.denominator)
 
-    repeats = tuple(map(own, chunk.repeats))
+    repeats = tuple(map(in_split, chunk.repeats))
     weights = [score.arms[0].weight * (k == level) for k in range(len(chunk.score.arms))]
     chunk = chunk.with_correction_for(weights)
     return replace(chunk.unblocked(), y=score.value, score=score, repeats=repeats)

@@ -8,7 +8,7 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.blocks import Cells
 from fwlearn.core.parts import Parts
-from fwlearn.core.score import ScoredChunk
+from fwlearn.core.scored_chunk import ScoredChunk
 
 BLOCK_SHIFT = (
     "For curves and subgroups, each score was cleared of its block's level of the outcome, as the "
@@ -18,7 +18,7 @@ BLOCK_SHIFT = (
 
 def _correction(chunk: ScoredChunk) -> Array:
     """The part of the score that holds the outcome."""
-    return chunk.y - (0 if chunk.score.plug_in is None else chunk.score.plug_in)
+    return chunk.y - (0 if chunk.score.residuals is None else chunk.score.residuals.plug_in)
 
 
 def without_block_levels(parts: Parts[ScoredChunk]) -> Callable[[ScoredChunk], ScoredChunk]:

@@ -11,7 +11,7 @@ from fwlearn.core.arrays import Array, row_products, uniform_hash
 from fwlearn.core.correction import FittedMeans, MeanLayout, Uncorrected
 from fwlearn.core.numeric import Numeric
 from fwlearn.core.rows import POSITION, Rows
-from fwlearn.core.score import Arm, Score
+from fwlearn.core.score import Arm, Score, residuals_of
 from fwlearn.core.training import Training
 
 MOST_COVARIATES = 30  # a bound on cost: every row carries these into the second stage
@@ -126,17 +126,20 @@ class Imbalance:
 
 def is_correctable(score: Score) -> bool:
     """Say whether the score is made of residuals with fitted weights, as the correction needs."""
-    if score.residual is None:
+    if score.residuals is None:
         return False
-    return score.means is not None or all(arm.expected_member is not None for arm in score.arms)
+    if score.residuals.means is not None:
+        return True
+    return bool(score.arms) and all(arm.expected_member is not None for arm in score.arms)
 
 
 def fitted_means(score: Score) -> FittedMeans:
     """Give the score's fitted means. Unless it lists them itself, each arm has one."""
-    if score.means is not None:
-        return score.means
+    residuals = residuals_of(score)
+    if residuals.means is not None:
+        return residuals.means
     arms = score.arms
-    scale = np.ones(1) if score.quotient is None else cast(Array, score.quotient.share)
+    scale = np.ones(1) if score.quotient is None else score.quotient.share
     mean = np.column_stack([arm.mean for arm in arms])
     # The correction is linear on the scale of the link.
     tangent = {"ratio": mean, "odds ratio": mean * (1 - mean)}.get(score.target)
@@ -148,7 +151,7 @@ def fitted_means(score: Score) -> FittedMeans:
     )
     return FittedMeans(
         member=np.column_stack([arm.member for arm in arms]),
-        residual=np.column_stack([cast(Array, score.residual) * arm.inflation for arm in arms]),
+        residual=np.column_stack([residuals.values * arm.inflation for arm in arms]),
         slope=np.column_stack([scale * arm.weight * _shortfall(arm) for arm in arms]),
         layout=layout,
         tangent=tangent,

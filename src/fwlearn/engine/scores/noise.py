@@ -15,7 +15,8 @@ from fwlearn.core.bounds import Bounds
 from fwlearn.core.chunk import Chunk, Events, Noise
 from fwlearn.core.columns import Columns
 from fwlearn.core.parts import Parts
-from fwlearn.core.score import Arm, ScoredChunk, own
+from fwlearn.core.score import Side, is_on_a_side, of_rows_side
+from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.scores.ratios import mass_of
 from fwlearn.series.overview import Overview
 from fwlearn.series.precision import (
@@ -35,35 +36,37 @@ def outcome_bounds(parts: Parts[ScoredChunk]) -> Bounds:
 
     least, most, at_least, at_most, rows = np.array(parts.map(ends).gather()).T
     heaps = at_least[least == least.min()].sum(), at_most[most == most.max()].sum()
-    limits = parts.first(lambda chunk: chunk.score.limits)
+    limits = parts.first(lambda chunk: chunk.score.reliability.limits)
     if limits and (least.min() == most.max() or np.isinf(limits).all()):
         return Bounds(*limits)
     return Bounds.of(least.min(), most.max(), *heaps, rows.sum())
 
 
 def _outcome(chunk: ScoredChunk) -> Array:
-    return chunk.y if chunk.score.outcome is None else chunk.score.outcome
+    return chunk.y if chunk.score.residuals is None else chunk.score.residuals.outcome
 
 
-def _arms(chunk: ScoredChunk) -> tuple[Arm, ...]:
-    """A pseudo-outcome that they do not describe is its own outcome, in a single arm."""
-    ones = np.ones(len(chunk))
-    if chunk.score.residual is None:
-        return (Arm("", ones, ones, ones, ones),)
+def _sides(chunk: ScoredChunk) -> tuple[Side, ...]:
+    """Give the sets of rows whose residuals count. A pseudo-outcome that is not split into
+    residuals is taken as its own outcome, on a single side."""
+    if chunk.score.residuals is None:
+        ones = np.ones(len(chunk))
+        return (Side(label="", member=ones, weight=ones),)
     if chunk.arm_shares is None:
-        return chunk.score.arms
+        return chunk.score.sides
     excess = chunk.arm_shares.total_weight
     return tuple(
-        replace(a, weight=a.weight / np.where(a.member, excess, 1)) for a in chunk.score.arms
+        replace(side, weight=side.weight / np.where(side.member, excess, 1))
+        for side in chunk.score.sides
     )
 
 
 def _measured(chunk: ScoredChunk) -> Array:
-    return np.any([arm.member for arm in _arms(chunk)], axis=0)
+    return is_on_a_side(_sides(chunk))
 
 
-def _mean_in(arm: Arm, values: Array) -> float:
-    return np.sum(values, where=arm.member > 0) / max(arm.member.sum(), 1)
+def _mean_in(side: Side, values: Array) -> float:
+    return np.sum(values, where=side.member > 0) / max(side.member.sum(), 1)
 
 
 def _outcome_noise(
@@ -105,23 +108,27 @@ class VarianceFunction:
         expected = np.sum(size / precision(rows.x)) + squares * (len(distances) == 2)
         return cls(bounds, float(squares / expected) if size.any() else 1.0, precision)
 
-    def events(self, chunk: ScoredChunk, arms: Sequence[Arm]) -> Events:
+    def events(self, chunk: ScoredChunk, arms: Sequence[Side]) -> Events:
         """A shift of an arm's mean is the same for every row on the scale of the link."""
         low, high = np.isfinite([self.bounds.low, self.bounds.high])
         rise = (
             self.bounds.low + self.bounds.high - 2 * _outcome(chunk) if low & high else 2 * low - 1
         )
-        mean, weight = own(arms, "mean"), own(arms, "weight")
-        shift = {"ratio": mean, "odds ratio": mean * (1 - mean)}.get(chunk.score.target, 1.0)
+        weight = of_rows_side(arms, "weight")
+        link = {"ratio": "log", "odds ratio": "logit"}.get(chunk.score.target, "identity")
+        shift: Array | float = 1.0
+        if link != "identity":
+            mean = of_rows_side(arms, "mean")
+            shift = mean if link == "log" else mean * (1 - mean)
         variance = weight**2 * self.dispersion / self.precision(chunk.x)
         arm = np.select([a.member > 0 for a in arms], list(range(len(arms))), -1).astype(np.int8)
         return Events(
             arm,
-            weight * shift / np.maximum(own(arms, "inflation"), 1),
+            weight * shift / np.maximum(of_rows_side(arms, "inflation"), 1),
             variance * shift * rise,
             variance * shift**2 * (low & high),
             len(arms),
-            {"ratio": "log", "odds ratio": "logit"}.get(chunk.score.target, "identity"),
+            link,
         )
 
 
@@ -144,8 +151,10 @@ class NoiseModel:
     @classmethod
     def of(cls, columns: Columns, overview: Overview, bounds: Bounds, events: bool) -> Self:
         sample = cast(ScoredChunk, overview.sample)
-        residual = sample.score.residual
-        residual = pilot_residuals(columns, overview, sample.y) if residual is None else residual
+        if sample.score.residuals is None:
+            residual = pilot_residuals(columns, overview, sample.y)
+        else:
+            residual = sample.score.residuals.values
         squares, residual = residual**2, residual[_measured(sample)]
         scatter = float(np.average(_scatter(columns, overview), weights=sample.weight))
         function = VarianceFunction.of(columns, overview, bounds, residual) if events else None
@@ -154,7 +163,7 @@ class NoiseModel:
         # own too roughly. Where no outcome varies, the weights alone say how many rows count.
         bounded = dispersion and np.isfinite(bounds.high - bounds.low)
         variance = squares * precision(sample.x) if bounded else dispersion or 1.0
-        levels = np.array([_mean_in(arm, arm.weight**2 * variance) for arm in _arms(sample)])
+        levels = np.array([_mean_in(arm, arm.weight**2 * variance) for arm in _sides(sample)])
         model = cls(columns, precision, dispersion, function, levels, scatter)
         if not sample.clustered:
             return model
@@ -167,9 +176,9 @@ class NoiseModel:
         return replace(chunk, noise=self._noise(replace(chunk, x=np.nan_to_num(chunk.x))))
 
     def _noise(self, chunk: ScoredChunk) -> Noise:
-        arms, function = _arms(chunk), self.variance_function
+        arms, function = _sides(chunk), self.variance_function
         precision = self.outcome_precision(chunk.x)
-        expected = sum(a.probability * a.weight**2 for a in arms) * self.dispersion / precision
+        expected = sum(a.expected_squared_weight for a in arms) * self.dispersion / precision
         level = np.dot(self.levels, [arm.member for arm in arms])
         scale = np.sqrt(level / precision + self.scatter)
         events = function.events(chunk, arms) if function else None
@@ -186,9 +195,9 @@ class NoiseModel:
 def _scatter(columns: Columns, overview: Overview) -> Array:
     """The squared distance of each sampled row's plug-in value from their curve."""
     sample = cast(ScoredChunk, overview.sample)
-    if sample.score.residual is None:
+    if sample.score.residuals is None:
         return np.zeros(len(sample))
-    plug_in = sample.y - own(sample.score.arms, "weight") * sample.score.residual
+    plug_in = sample.y - of_rows_side(sample.score.sides, "weight") * sample.score.residuals.values
     plug_in -= 0 if sample.shift is None else sample.shift
     return pilot_residuals(columns, overview, plug_in) ** 2
 

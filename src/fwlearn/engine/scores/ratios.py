@@ -12,14 +12,14 @@ import numpy as np
 from fwlearn.core.arrays import Array, is_count
 from fwlearn.core.columns import Columns
 from fwlearn.core.parts import Parts, total_by_block
-from fwlearn.core.score import ScoredChunk
+from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.series.features import Surface
 
 
 def mass_of(chunk: ScoredChunk) -> Array | float:
     """The factor on each row's weight in the curve."""
     quotient = chunk.score.quotient
-    return 1.0 if quotient is None or quotient.share is None else np.abs(quotient.share)
+    return 1.0 if quotient is None else np.abs(quotient.share)
 
 
 def sampling_weight(chunk: ScoredChunk) -> Array:
@@ -47,7 +47,7 @@ def on_their_rows(
     def weighted(chunk: ScoredChunk) -> ScoredChunk:
         (n, d, first, share), score, cell = _arrays(chunk), chunk.score, cells.cell_of(chunk.x)
         assert score.quotient is not None
-        if score.residual is not None:  # a subclass's own formula stays as it is
+        if score.residuals is not None:  # a subclass's own formula stays as it is
             if columns.numeric:
                 first = first + (usable * (above - first_total) / below)[cell]
                 exact = share * (below / share_total)[cell]
@@ -57,10 +57,10 @@ def on_their_rows(
             score = replace(
                 score,
                 value=first + (n - first * d) / exact,
-                arms=tuple(replace(a, weight=a.weight * share / exact) for a in score.arms),
+                sides=tuple(replace(s, weight=s.weight * share / exact) for s in score.sides),
                 quotient=replace(score.quotient, first=first, share=exact),
             )
-            chunk = chunk.with_correction_for([arm.weight for arm in score.arms])
+            chunk = chunk.with_correction_for([side.weight for side in score.sides])
             share = exact
         mass = np.abs(share) * total.sum() / np.abs(below).sum()
         target_weight = mass if fractional.any() else d
@@ -77,5 +77,5 @@ def on_their_rows(
 
 def _arrays(chunk: ScoredChunk) -> tuple[Array, Array, Array, Array]:
     terms = chunk.score.quotient
-    assert terms is not None and terms.first is not None and terms.share is not None
+    assert terms is not None
     return terms.numerator, terms.denominator, terms.first, terms.share

@@ -18,7 +18,8 @@ from fwlearn.core.correction import Correction, Regressions, Uncorrected
 from fwlearn.core.findings import Findings
 from fwlearn.core.parts import Parts, total_by_block
 from fwlearn.core.safeguards import Safeguard
-from fwlearn.core.score import Score, ScoredChunk
+from fwlearn.core.score import Arm, Score, SplitScore, residuals_of
+from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.scores.imbalance import Imbalance
 from fwlearn.engine.scores.standardisation import StandardisedMean, standardisation_of
 
@@ -82,11 +83,11 @@ class SecondOrder:
             terms=rows.terms,
             slopes=shares * tangents * rows.means.slope,
             residuals=weights * (rows.means.residual - fitted) / kept,
-            arm_factors=np.column_stack([1 / cast(Array, scale)] * len(score.arms)),
+            arm_factors=np.column_stack([1 / scale] * len(score.sides)),
             regressions=self.regressions,
         )
         corrected = _with_changed_values(score, correction)
-        if all(arm.expected_member is not None for arm in score.arms):
+        if score.arms and all(arm.expected_member is not None for arm in score.arms):
             corrected = _with_changed_means(corrected, self.regressions.means, shares * fitted)
         if self.term_means is not None:
             change = shares[0] * fitted[:, 0]
@@ -145,28 +146,35 @@ def _with_terms_as_values(chunk: ScoredChunk) -> ScoredChunk:
 def _with_changed_values(score: Score, correction: Correction) -> Score:
     """Add the correction to the score's value, to its numerator, and to each arm's own score."""
     layout = correction.regressions.layout
-    serves = (layout.arm[:, None] == np.arange(len(score.arms))) & layout.counted[:, None]
+    serves = (layout.arm[:, None] == np.arange(len(score.sides))) & layout.counted[:, None]
     in_numerator = correction.changes() @ serves
     in_value = in_numerator * correction.arm_factors
     quotient = score.quotient
     if quotient is not None:
         quotient = replace(quotient, numerator=quotient.numerator + in_numerator.sum(axis=1))
-    arm_scores = []
-    for arm, arm_score, change in zip(score.arms, score.arm_scores, in_value.T, strict=False):
-        factor = cast(Array, arm_score.weight) / np.where(arm.weight, arm.weight, np.inf)
-        arm_scores.append(replace(arm_score, value=arm_score.value + factor * change))
+    sides = []
+    for side, change in zip(score.sides, in_value.T, strict=True):
+        if isinstance(side, Arm) and side.score is not None:
+            factor = side.score.weight / np.where(side.weight, side.weight, np.inf)
+            side = replace(
+                side, score=replace(side.score, value=side.score.value + factor * change)
+            )
+        sides.append(side)
+    residuals = residuals_of(score)
     return replace(
         score,
         value=score.value + in_value.sum(axis=1),
-        plug_in=cast(Array, score.plug_in) + in_value.sum(axis=1),
-        arm_scores=tuple(arm_scores),
+        sides=tuple(sides),
+        residuals=replace(residuals, plug_in=residuals.plug_in + in_value.sum(axis=1)),
         quotient=quotient,
     )
 
 
 def _with_changed_means(score: Score, corrected_arms: Array, changes: Array) -> Score:
     """Move each corrected arm's fitted mean, and so its residuals, without moving the value."""
-    plug_in, residual = cast(Array, score.plug_in), cast(Array, score.residual)
+    residuals = residuals_of(score)
+    plug_in = residuals.plug_in
+    residual = residuals.values
     arms = list(score.arms)
     for position, change in zip(corrected_arms, changes.T, strict=True):
         arm = arms[position]
@@ -176,19 +184,14 @@ def _with_changed_means(score: Score, corrected_arms: Array, changes: Array) -> 
         # A ratio's weights divide by the mean, which must stay the one that they were made from.
         if score.target not in ("ratio", "odds ratio"):
             arms[position] = replace(arm, mean=arm.mean + change)
-    return replace(score, plug_in=plug_in, residual=residual, arms=tuple(arms))
+    residuals = replace(residuals, plug_in=plug_in, values=residual)
+    return replace(score, sides=tuple(arms), residuals=residuals)
 
 
-def _moved_alike(repeat: Score, before: Score, after: Score) -> Score:
+def _moved_alike(repeat: SplitScore, before: Score, after: Score) -> SplitScore:
     """Move one split's score as far as the mean of the splits' scores has moved."""
-    quotient = repeat.quotient
-    if quotient is not None:
-        numerator = quotient.numerator + after.terms[0] - before.terms[0]
-        quotient = replace(quotient, numerator=numerator)
-    each = zip(repeat.arm_scores, before.arm_scores, after.arm_scores, strict=True)
+    arms = zip(repeat.arm_values, before.arm_scores, after.arm_scores, strict=True)
+    moved = repeat.plus(after.value - before.value, after.terms[0] - before.terms[0])
     return replace(
-        repeat,
-        value=repeat.value + after.value - before.value,
-        quotient=quotient,
-        arm_scores=tuple(replace(s, value=s.value + new.value - old.value) for s, old, new in each),
+        moved, arm_values=tuple(value + new.value - old.value for value, old, new in arms)
     )

@@ -11,7 +11,8 @@ from fwlearn.core.chunk import Chunk
 from fwlearn.core.columns import Columns
 from fwlearn.core.numeric import Numeric
 from fwlearn.core.parts import Parts, total_by_block
-from fwlearn.core.score import Score, ScoredChunk, Standardisation
+from fwlearn.core.score import Standardisation
+from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.series.bases import NaturalSpline
 from fwlearn.series.features import Features, Linear
 from fwlearn.series.ladder import MAX_TENSOR_COLUMNS, SIZES, Builder
@@ -63,14 +64,12 @@ class StandardisedMean:
 
     def added_to(self, chunk: ScoredChunk) -> ScoredChunk:
         term = np.concatenate([self._term(standardisation_of(block)) for block in chunk.blocks()])
-
-        def whole(score: Score) -> Score:
-            terms = score.quotient
-            terms = terms and replace(terms, numerator=terms.numerator + term)
-            return replace(score, value=score.value + term, quotient=terms)
-
-        repeats = tuple(map(whole, chunk.repeats))
-        return replace(chunk, y=chunk.y + term, score=whole(chunk.score), repeats=repeats)
+        quotient = chunk.score.quotient
+        if quotient is not None:
+            quotient = replace(quotient, numerator=quotient.numerator + term)
+        score = replace(chunk.score, value=chunk.score.value + term, quotient=quotient)
+        repeats = tuple(repeat.plus(term, term) for repeat in chunk.repeats)
+        return replace(chunk, y=chunk.y + term, score=score, repeats=repeats)
 
     def _term(self, standardisation: Standardisation) -> Array:
         curves = self.features(standardisation.modifiers) @ self.coef

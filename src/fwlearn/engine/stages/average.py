@@ -1,190 +1,122 @@
-"""The marginal quantity, each arm's mean, and the comparisons of the two that people report."""
+"""Estimate the marginal quantity, such as the average treatment effect."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
-from scipy.special import logit
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.bounds import Bounds
-from fwlearn.core.chunk import Noise
+from fwlearn.core.chunk import Chunk
 from fwlearn.core.findings import Findings
-from fwlearn.core.influence import Generated, Influence
-from fwlearn.core.parts import Parts, total_by_block
+from fwlearn.core.influence import Generated
 from fwlearn.core.safeguards import Safeguard
-from fwlearn.core.score import Score, ScoredChunk, own
-from fwlearn.engine.scores.arms import target_of_arm
+from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.scores.ratios import mass_of, sampling_weight
 from fwlearn.engine.support.information import Information
+from fwlearn.errors import DataError
 from fwlearn.inference.estimates import Scalar
-from fwlearn.inference.fieller import Fieller
-from fwlearn.inference.linear import mean_of, ratio_of_means
-from fwlearn.inference.score_interval import with_link
+from fwlearn.inference.linearised import Linearised
+from fwlearn.inference.means import RatioRows, ratios_of_means
+from fwlearn.inference.weak_identification import fieller_of
 
-Average = tuple[Scalar, Influence]
+
+@dataclass(frozen=True)
+class Average:
+    """This is one marginal estimate as it is reported, and its influence values for joint bands."""
+
+    scalar: Scalar
+    linearised: Linearised
 
 
 def fit_average(
-    information: Information,
-    generated: Generated | None,
-    repeats: int,
-    findings: Findings,
-    inverted: bool = True,
+    information: Information, generated: Generated | None, findings: Findings
 ) -> Average:
-    """A weighted mean of the scores, or a ratio of two. If not `inverted`, the scores are not those
-    that the strength is for, and `fieller_factor` stands in for the inverted test."""
-    parts, bounds, design = information.everyone, information.bounds, information.design
-    score = (sample := cast(ScoredChunk, information.overview.sample)).score
-    counted = score.quotient is not None and score.relevance is None
-    estimate, influence = ratio_of_means(parts.map(_as_ratio), design, counted)
-    influence = influence.through(generated)
-    average = mean_of(estimate, influence, design)
-    error = average.std_error
+    """Take the weighted mean of the scores, or the ratio of two such means."""
+    sample = cast(ScoredChunk, information.overview.sample)
+    reliability = sample.score.reliability
+    design = information.design
+    rows = information.everyone.map(ratio_rows)
+    linearised = ratios_of_means(rows, design, counts_rows(sample), generated)
+    if np.isnan(linearised.estimates).any():
+        raise DataError("The average is a ratio whose denominator is zero: nobody is in its group.")
+    if len(linearised.splits):
+        findings.figure("splits", "lowest_average", linearised.splits.min())
+        findings.figure("splits", "highest_average", linearised.splits.max())
+        findings.figure("splits", "sd_of_average", linearised.spread_over_splits()[0])
+
     # A useless instrument still tests the null. Useless proxies do not.
-    testable = score.relevance is not None or not findings.unidentified
-    if inverted and testable and np.isfinite(findings.f_ratio) and score.strength is not None:
-        strength = ratio_of_means(parts.map(_as_strength), design)
+    has_instrument = reliability.relevance is not None
+    is_testable = has_instrument or not findings.unidentified
+    if is_testable and np.isfinite(findings.f_ratio) and reliability.strength is not None:
+        strength = ratios_of_means(information.everyone.map(_strength_rows), design)
         # Proxies are judged in each arm. An instrument's own F keeps the intention-to-treat test.
-        most = findings.f_ratio if score.relevance is None else np.inf
-        average = replace(average, fieller=Fieller.of(influence, *strength, most))
+        largest_f = np.inf if has_instrument else findings.f_ratio
+        (scalar,) = linearised.scalars(design)
+        scalar = replace(scalar, fieller=fieller_of(linearised, strength, largest_f))
     else:
-        error = (
-            np.inf
-            if findings.unidentified or findings.no_average
-            else error * findings.error_factor
-        )
-    if repeats > 1:
-        error = np.hypot(error, _spread_over_splits(parts, findings) / repeats**0.5)
+        (scalar,) = with_allowances(linearised, information, findings)
     if information.dose_overlap:
-        error = information.dose_overlap.widened(error, findings)
-    if sample.stratum is not None and not score.arms:
-        average = replace(average, df=design.df)  # the convention for a survey's mean
-    if bounds.clip(estimate) != estimate:
+        scalar = information.dose_overlap.widened(scalar, findings)
+    if sample.stratum is not None and not sample.score.sides:
+        scalar = replace(scalar, df=design.df)  # the convention for a survey's mean
+
+    if information.bounds.clip(scalar.estimate) != scalar.estimate:
         effect = (
-            f"The average came out at {estimate:.3g}, which the outcome's range does not allow, "
-            "and is shown at the nearest value that it does."
+            f"The average came out at {scalar.estimate:.3g}, which the outcome's range does not "
+            "allow, and is shown at the nearest value that it does."
         )
         findings.note(effect)
         findings.adjust(f"{Safeguard.RANGE} of the average", information.overview.rows, effect)
-    estimate = float(bounds.clip(estimate))
-    return replace(average, estimate=estimate, std_error=float(error), bounds=bounds), influence
+    return Average(held_within(scalar, information.bounds), linearised)
 
 
-def _as_ratio(chunk: ScoredChunk) -> ScoredChunk:
-    """With y the numerator and x the denominator, both on the pseudo-outcome's scale."""
-    (above, below), mass = chunk.score.terms, mass_of(chunk)
-    weight = sampling_weight(chunk) * mass
-    return replace(chunk, x=(below / mass)[:, None], y=above / mass, weight=weight)
+def with_allowances(
+    linearised: Linearised, information: Information, findings: Findings
+) -> list[Scalar]:
+    """Give the estimates' intervals, widened for what the first stage left in doubt."""
+    scalars = linearised.scalars(information.design, findings.error_factor)
+    if findings.unidentified or findings.no_average:
+        return [scalar.unbounded() for scalar in scalars]
+    return scalars
 
 
-def _as_strength(chunk: ScoredChunk) -> ScoredChunk:
-    y = cast(Array, chunk.score.strength)
-    return replace(chunk, x=np.ones((len(y), 1)), y=y, weight=sampling_weight(chunk))
+def held_within(scalar: Scalar, bounds: Bounds) -> Scalar:
+    """Keep an estimate and its limits within the range that the outcome allows."""
+    return replace(scalar, estimate=float(bounds.clip(scalar.estimate)), bounds=bounds)
 
 
-def _spread_over_splits(parts: Parts[ScoredChunk], findings: Findings) -> float:
-    def sums(block: ScoredChunk) -> Array:
-        return np.nan_to_num([own.terms for own in block.repeats]) @ sampling_weight(block)
-
-    each = np.divide(*total_by_block(parts, sums).T)
-    spread = float(np.std(each, ddof=1))
-    for name, value in (("lowest", each.min()), ("highest", each.max()), ("sd_of", spread)):
-        findings.figure("splits", f"{name}_average", value)
-    return spread
+def counts_rows(sample: ScoredChunk) -> bool:
+    """Say whether the average's denominator counts the rows that it is for, such as the treated."""
+    return sample.score.quotient is not None and sample.score.reliability.relevance is None
 
 
-def marginal_of(
-    information: Information, average: Average | None, repeats: int, findings: Findings
-) -> dict[str, Average]:
-    """The ratios are on the log scale, with the delta method's errors. Without the `average`, the
-    one ratio is that of the complements, as of the risks from two survivals."""
-    score = cast(ScoredChunk, information.overview.sample).score
-    if not score.arm_scores:
-        return {}
-    means = information.outcome_bounds.of_target(target_of_arm(score))
-    shown = means if Safeguard.RANGE in findings.safeguards else Bounds()
+def ratio_rows(chunk: ScoredChunk, arm: int | None = None) -> RatioRows:
+    """Give the terms of the average, or of one arm's mean, on the pseudo-outcome's scale."""
+    mass = mass_of(chunk)
+    numerator, denominator = chunk.score.terms
+    splits = [(repeat.numerator, repeat.denominator) for repeat in chunk.repeats]
+    if arm is not None:
+        numerator = chunk.score.arm_scores[arm].value
+        splits = [(repeat.arm_values[arm], repeat.denominator) for repeat in chunk.repeats]
 
-    def summed(on_control: float, on_treated: float, bounds: Bounds) -> Average:
-        parts = information.everyone.map(lambda chunk: _combined(chunk, (on_control, on_treated)))
-        unrecorded = findings.doubts_alone()
-        own = replace(information, everyone=parts, bounds=bounds)
-        return fit_average(own, None, repeats, unrecorded, inverted=False)
+    def scaled(terms: Array) -> Array:
+        return (terms / mass)[:, None]
 
-    def on_log_scale(estimate: float, slopes: Array, difference: Scalar, odds: bool) -> Average:
-        """`slopes` are those of the log, or the logit, in each arm's mean."""
-        linear, influence = summed(-slopes[0], slopes[1], Bounds())
-        # Each arm has two components, of which the control's lower the ratio.
-        moves = np.array([-1, -1, 1, 1])[: len(linear.components)]
-        is_tested = Safeguard.SCORE_INTERVAL in findings.safeguards and np.isfinite(
-            linear.std_error
-        )
-        ratio = Scalar(
-            float(estimate),
-            linear.std_error,
-            difference.df,
-            components=with_link(linear.components, moves, odds),
-            null_t=float(np.copysign(difference.t, estimate)) if is_tested else None,
-        )
-        return ratio, influence
-
-    table = {"treated": summed(0, 1, shown), "control": summed(1, 0, shown)}
-    both = np.array([table[arm][0].estimate for arm in ("control", "treated")])
-    if average is None:
-        if both.max() >= 1:
-            return {}
-        difference = summed(-1, 1, shown.of_target("difference"))[0]
-        log_ratio = np.diff(np.log(1 - both))[0]
-        return {"ratio": on_log_scale(log_ratio, 1 / (both - 1), difference, odds=False)}
-    plain = score.target in ("difference", "other")
-    table["difference"] = average if plain else summed(-1, 1, shown.of_target("difference"))
-    table["difference"] = _between_arms(table["difference"], both, information, findings)
-    difference = table["difference"][0]
-    if means.low >= 0 and both.min() > 0:
-        table["ratio"] = on_log_scale(np.diff(np.log(both))[0], 1 / both, difference, odds=False)
-        if means.high <= 1 and both.max() < 1:
-            slopes = 1 / (both * (1 - both))
-            log_ratio = np.diff(logit(both))[0]
-            table["odds_ratio"] = on_log_scale(log_ratio, slopes, difference, odds=True)
-    return table
-
-
-def _between_arms(
-    difference: Average, arm_means: Array, information: Information, findings: Findings
-) -> Average:
-    """Keep the difference equal to one arm's mean less the other's, where either was held within
-    the outcome's range."""
-    scalar, influence = difference
-    bounds, between = information.outcome_bounds, float(arm_means[1] - arm_means[0])
-    held = np.isin(arm_means, [bounds.low, bounds.high]).any()
-    if not held or np.isclose(between, scalar.estimate, rtol=1e-9, atol=1e-12):
-        return difference
-    effect = (
-        "An arm's mean came out beyond the outcome's range and is shown at its edge, which moves "
-        f"the difference from {scalar.estimate:,.5g} to {between:,.5g}."
+    return RatioRows(
+        **replace(chunk, weight=sampling_weight(chunk) * mass).parts(Chunk),
+        numerators=scaled(numerator),
+        denominators=scaled(denominator),
+        splits=tuple((scaled(above), scaled(below)) for above, below in splits),
+        source=None if chunk.score.standardisation is None else chunk.lean(),
     )
-    findings.note(effect)
-    findings.adjust(f"{Safeguard.RANGE} of an arm", information.overview.rows, effect)
-    return replace(scalar, estimate=between), influence
 
 
-def _combined(chunk: ScoredChunk, factors: tuple[float, float]) -> ScoredChunk:
-    """As much of the score of a sum of the arms' means as its average needs."""
-
-    def summed(score: Score) -> Score:
-        value = factors[0] * score.arm_scores[0].value + factors[1] * score.arm_scores[1].value
-        terms = score.quotient and replace(score.quotient, numerator=value)
-        return replace(score, value=value, quotient=terms)
-
-    arms = [
-        replace(arm, weight=factor * cast(Array, arm_score.weight) / mass_of(chunk))
-        for arm, arm_score, factor in zip(
-            chunk.score.arms, chunk.score.arm_scores, factors, strict=True
-        )
-    ]
-    before = own(chunk.score.arms, "weight")
-    noise = cast(Noise, chunk.noise).times(own(arms, "weight") / np.where(before, before, 1))
-    repeats = tuple(map(summed, chunk.repeats))
-    chunk = chunk.with_correction_for([arm.weight for arm in arms])
-    chunk = chunk if all(factors) else chunk.unblocked()
-    return replace(chunk, score=summed(chunk.score), repeats=repeats, noise=noise)
+def _strength_rows(chunk: ScoredChunk) -> RatioRows:
+    """Give the terms of the mean strength that the average divides by."""
+    strength = cast(Array, chunk.score.reliability.strength)
+    return RatioRows(
+        **replace(chunk, weight=sampling_weight(chunk)).parts(Chunk),
+        numerators=strength[:, None],
+        denominators=np.ones((len(chunk), 1)),
+    )

@@ -12,7 +12,7 @@ from fwlearn.core.arrays import BLOCK_ROWS, Array, uniform_hash
 from fwlearn.core.rows import FOLDS, POSITION, Rows
 from fwlearn.core.rowwise import Rowwise, combine
 from fwlearn.core.safeguards import Safeguard
-from fwlearn.core.score import ArmScore, Quotient, Score
+from fwlearn.core.score import Score, SplitScore
 from fwlearn.engine.curves.candidates import BASIS, Candidates, drop_unbent
 from fwlearn.errors import DataError
 from fwlearn.estimands.base import Estimand
@@ -40,7 +40,7 @@ class HeldOut:
 
     rows: Rows
     score: Score
-    repeats: tuple[Score, ...]
+    repeats: tuple[SplitScore, ...]
 
 
 @dataclass(frozen=True)
@@ -77,23 +77,19 @@ class CrossFit:
                 total[place[index]] += piece
             return (total.T / times[used]).T
 
-        def own(repeat: int) -> Score:
+        def score_in(repeat: int) -> SplitScore:
             table = np.full((3 + len(results[0].score.arm_scores), used.sum()), np.nan)
             for (split, index), result in zip(held, results, strict=True):
                 if split[0] == repeat:
                     arm_scores = (arm_score.value for arm_score in result.score.arm_scores)
                     table[:, place[index]] = result.score.value, *result.score.terms, *arm_scores
-            return Score(
-                table[0],
-                quotient=Quotient(table[1], table[2]),
-                arm_scores=tuple(map(ArmScore, table[3:])),
-            )
+            return SplitScore(table[0], table[1], table[2], tuple(table[3:]))
 
         averaged, repeats = combine(mean, *results), rows[FOLDS].shape[1]
         return HeldOut(
             rows.take(used).having(dict(zip(averaged.names, averaged.values, strict=True))),
             averaged.score,
-            tuple(map(own, range(repeats if repeats > 1 else 0))),
+            tuple(map(score_in, range(repeats if repeats > 1 else 0))),
         )
 
     def _predict(self, rows: Rows, index: Array, models: Mapping[str, Fitted]) -> Predictions:

@@ -9,7 +9,7 @@ from fwlearn.core.columns import Columns
 from fwlearn.core.findings import Findings
 from fwlearn.core.influence import Generated
 from fwlearn.core.safeguards import Safeguard
-from fwlearn.core.score import ScoredChunk
+from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.curves.candidates import (
     candidates_of,
     spread_of,
@@ -26,6 +26,7 @@ from fwlearn.engine.support.information import Information, located
 from fwlearn.inference.dependence import Source
 from fwlearn.inference.estimates import Scalar
 from fwlearn.inference.shape_tests import Evidence
+from fwlearn.inference.spread import spread_over_splits
 from fwlearn.intake.census import FEW_VALUES
 from fwlearn.intake.folds import FEWEST_ROWS
 from fwlearn.intake.prepare import CurvePlan, Prepared
@@ -47,7 +48,11 @@ class Shape:
 
 
 def _overlap(chunk: ScoredChunk) -> Array:
-    return np.ones(len(chunk)) if chunk.score.overlap is None else chunk.score.overlap
+    return (
+        np.ones(len(chunk))
+        if chunk.score.reliability.overlap is None
+        else chunk.score.reliability.overlap
+    )
 
 
 def fit_curve(
@@ -89,7 +94,7 @@ def direct_shape(
     support = support_of(information.overview, columns, plan.orders, information.fringe)
     if smoothed.splits:
         curves = [smooth.predict(support.grid) for smooth in smoothed.splits]
-        findings.figure("splits", "largest_sd_of_curve", np.std(curves, axis=0, ddof=1).max())
+        findings.figure("splits", "largest_sd_of_curve", spread_over_splits(curves).max())
     estimates = smoothed.curve.predict(support.grid)
     if axes and np.any(average.bounds.clip(estimates) != estimates):
         findings.note("Where the curve would leave the outcome's range, it is held at the edge.")

@@ -1,6 +1,9 @@
 """A panel's effects by cell and by time since the start."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
+from operator import itemgetter
+from typing import cast
 
 import numpy as np
 from scipy import stats
@@ -8,32 +11,23 @@ from scipy import stats
 from fwlearn.core.arrays import Array
 from fwlearn.core.chunk import Chunk, Noise
 from fwlearn.core.findings import Findings
-from fwlearn.core.influence import Influence
 from fwlearn.core.numeric import Numeric
 from fwlearn.core.panel import CONTROL_WEIGHTS, NUMERATORS, START, Panel, panel_of
 from fwlearn.core.parts import Parts, total_by_block
 from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
-from fwlearn.engine.scored import ScoredPiece
+from fwlearn.core.scored_chunk import ScoredPiece
 from fwlearn.engine.stages.score import Scores
 from fwlearn.engine.support.information import Information
 from fwlearn.errors import AssumptionWarning
-from fwlearn.inference.design import Design, covariance
+from fwlearn.inference.design import Design
 from fwlearn.inference.estimates import Scalar
-from fwlearn.inference.linear import variance_kept
-from fwlearn.inference.satterthwaite import satterthwaite
+from fwlearn.inference.linearised import Linearised
+from fwlearn.inference.means import RatioRows, ratios_of_means
 from fwlearn.store.records import EventStudy
 
 CELLS_AT_ONCE = 200  # a bound on cost: only their own variances are wanted
 CLEAR = 0.01  # a p-value
-
-
-@dataclass(frozen=True, kw_only=True)
-class CellTerms(Chunk):
-    """Hold four terms (n, K): a unit's numerator, its count as treated, its weight as a control,
-    and its influence on the sum of the numerators through the second-order correction."""
-
-    terms: tuple[Array, ...]
 
 
 def fit_event_study(
@@ -47,7 +41,7 @@ def fit_event_study(
     if scores.sample.correction is not None:
         gradients = total_by_block(scores.parts, _gradients_of_cells)
 
-    def terms(piece: ScoredPiece) -> CellTerms:
+    def terms(piece: ScoredPiece) -> RatioRows:
         rows, ones, correction = piece.rows, np.ones(len(piece.rows)), piece.chunk.correction
         chunk = replace(piece.chunk.plain(), noise=Noise(ones, ones, correlation), correction=None)
         numerators, indirect = rows[NUMERATORS], np.zeros(rows[NUMERATORS].shape)
@@ -55,8 +49,13 @@ def fit_event_study(
             numerators = numerators.copy()
             numerators[:, correction.regressions.means] += correction.changes()
             indirect[:, correction.regressions.means] = correction.influence_on_changes(gradients)
-        by_cell = numerators, panel.treated(rows), rows[CONTROL_WEIGHTS], indirect
-        return CellTerms(**chunk.parts(), terms=by_cell)
+        return RatioRows(
+            **chunk.parts(),
+            numerators=numerators,
+            denominators=panel.treated(rows) * 1.0,
+            noise_factors=rows[CONTROL_WEIGHTS],
+            indirect=indirect,
+        )
 
     parts = scores.pieces.map(terms)
     parts = (parts.whole_clusters() if scores.sample.clustered else parts).keep()
@@ -65,24 +64,19 @@ def fit_event_study(
     sets = panel.event_times == times[:, None]
     if guarded:
         sets = _with_several_controls(panel, sets, findings)
-    summed = parts.map(
-        lambda c: replace(c, terms=tuple(v @ (sets.T * 1.0) for v in c.terms))
-    ).keep()
-    estimates, influence = _ratios(summed, design)
-    matrix = covariance(influence)
-    shares = [own.share(np.ones((1, 1)))[0] for own in satterthwaite(influence)]
-    lone = [guarded and panel.rests_on_one(own) for own in sets]
-    errors = np.where(lone, np.inf, np.sqrt(np.maximum(np.diag(matrix), 0)))
+    effects = _effects(parts, lambda by_cell: by_cell @ (sets.T * 1.0), design)
+    scalars = [
+        scalar.unbounded() if guarded and panel.rests_on_one(cells) else scalar
+        for scalar, cells in zip(effects.scalars(design), sets, strict=True)
+    ]
     placebo = np.array([cell.period < cell.base for cell in panel.cells])
     study = EventStudy(
-        times,
-        tuple(
-            map(Scalar, *(v.tolist() for v in (estimates, errors, design.df_at(np.array(shares)))))
-        ),
-        matrix,
-        sets @ panel.counts[:, 0],
-        tuple(bool(placebo[own].all()) for own in sets),
-        tuple(sorted({panel.since(cell.cohort, cell.base) for cell in panel.cells})),
+        times=times,
+        effects=tuple(scalars),
+        covariance=effects.covariance(),
+        units=sets @ panel.counts[:, 0],
+        placebo=tuple(bool(placebo[cells].all()) for cells in sets),
+        base=tuple(sorted({panel.since(cell.cohort, cell.base) for cell in panel.cells})),
     )
     _warn_of_mix(scores.judged, average, findings)
     return study
@@ -107,42 +101,37 @@ def _gradients_of_cells(block: Chunk) -> Array:
     return block.correction.gradients_of_changes(block.weight)
 
 
-def _ratios(parts: Parts[CellTerms], design: Design) -> tuple[Array, Influence]:
-    """As `ratio_of_means` does for one. The loadings carry each unit's weight in the comparison,
-    which the degrees of freedom need."""
-    above, below = total_by_block(parts, lambda c: [c.weight @ own for own in c.terms[:2]])
-    below = np.where(below, below, np.nan)  # one half of a single split may lack a cohort
-    estimates, below = above / below, np.nan_to_num(below, nan=np.inf)
+def _effects(
+    parts: Parts[RatioRows], pooled: Callable[[Array], Array], design: Design
+) -> Linearised:
+    """Estimate the effects in some sets of cells, whose columns `pooled` picks or adds up.
 
-    def weights(chunk: CellTerms) -> Array:
-        treated, control = chunk.terms[1:3]
-        return np.hypot(treated, control) * np.where(treated > 0, 1, -1)
+    The rows have a column for each cell, and hold their weights as controls in `noise_factors`.
+    """
 
-    def shares(chunk: CellTerms) -> Array:
-        return chunk.weight[:, None] * chunk.terms[1] / below
+    def in_sets(by_cell: RatioRows) -> RatioRows:
+        treated = pooled(by_cell.denominators)
+        as_control = pooled(cast(Array, by_cell.noise_factors))
+        return replace(
+            by_cell,
+            numerators=pooled(by_cell.numerators),
+            denominators=treated,
+            noise_factors=np.hypot(treated, as_control) * np.where(treated > 0, 1, -1),
+            indirect=pooled(cast(Array, by_cell.indirect)),
+        )
 
-    kept = variance_kept(parts, shares, design, apart=True)
-
-    def loadings(chunk: CellTerms) -> list[Array]:
-        return np.hsplit(chunk.weight[:, None] * weights(chunk) / below, len(below))
-
-    def residuals(chunk: CellTerms, _: list[Array]) -> list[Array]:
-        (numerator, treated), weight = chunk.terms[:2], weights(chunk)
-        residual = (numerator - np.nan_to_num(estimates) * treated) / np.where(weight, weight, 1)
-        return list((residual / np.sqrt(kept(chunk))).T)
-
-    return estimates, Influence(parts, loadings, residuals, lambda chunk: chunk.terms[3] / below)
+    return ratios_of_means(parts.map(in_sets).keep(), design, counted=True)
 
 
 def _record_cells(
-    parts: Parts[CellTerms], panel: Panel, design: Design, guarded: bool, findings: Findings
+    parts: Parts[RatioRows], panel: Panel, design: Design, guarded: bool, findings: Findings
 ) -> None:
     for first in range(0, len(panel.cells), CELLS_AT_ONCE):
         some = slice(first, first + CELLS_AT_ONCE)
-        own = parts.map(lambda c, some=some: replace(c, terms=tuple(v[:, some] for v in c.terms)))
-        estimates, influence = _ratios(own, design)
-        errors = np.sqrt(np.maximum(np.diag(covariance(influence)), 0))
-        for k, (estimate, error) in enumerate(zip(estimates, errors, strict=True), first):
+        effects = _effects(parts, itemgetter((slice(None), some)), design)
+        for k, (estimate, error) in enumerate(
+            zip(effects.estimates, effects.std_errors(), strict=True), first
+        ):
             cell = panel.cells[k]
             findings.record(
                 "cells",

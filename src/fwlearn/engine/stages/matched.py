@@ -8,7 +8,7 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
 from fwlearn.core.parts import total_by_block
-from fwlearn.core.score import ScoredChunk
+from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.scores.ratios import sampling_weight
 from fwlearn.engine.stages.average import fit_average
 from fwlearn.engine.support.information import Information
@@ -16,7 +16,7 @@ from fwlearn.engine.support.information import Information
 REPORTED_SHARE = 0.05  # judgement: with fewer rows extrapolated, the two averages barely differ
 
 
-def report_matched(information: Information, repeats: int, ratio: bool, findings: Findings) -> None:
+def report_matched(information: Information, ratio: bool, findings: Findings) -> None:
     """Use the scores as they are: who has a counterpart depends on the covariates alone."""
     if information.everyone.first(lambda chunk: chunk.unmatched is None):
         return
@@ -33,7 +33,7 @@ def report_matched(information: Information, repeats: int, ratio: bool, findings
         lambda chunk: replace(chunk, weight=chunk.weight * ~cast(Array, chunk.unmatched))
     )
     unrecorded = Findings(findings.safeguards)
-    average = fit_average(replace(information, everyone=matched), None, repeats, unrecorded)[0]
+    average = fit_average(replace(information, everyone=matched), None, unrecorded).scalar
     found = average.at(0.95)
     findings.figure("extrapolated", "share", share)
     for part in ("estimate", "std_error", "lower", "upper"):

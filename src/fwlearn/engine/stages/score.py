@@ -16,9 +16,9 @@ from fwlearn.core.influence import Generated
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import BY, FOLDS, STRATUM, Rows
 from fwlearn.core.safeguards import Safeguard
-from fwlearn.core.score import Score, ScoredChunk
+from fwlearn.core.score import Score
+from fwlearn.core.scored_chunk import ScoredChunk, ScoredPiece
 from fwlearn.engine.curves.candidates import BASIS
-from fwlearn.engine.scored import ScoredPiece
 from fwlearn.engine.scores.arm_shares import assigned_by_cluster, with_arm_shares
 from fwlearn.engine.scores.assess import assess, record_truncation
 from fwlearn.engine.scores.baseline import BaselineSums
@@ -208,7 +208,7 @@ def _as_chunk(
         rows.clustered,
         stratum=rows.values.get(STRATUM),
         strata=strata,
-        score=replace(part.score, means=None),
+        score=_without_fitted_means(part.score),
         repeats=part.repeats,
         fold=rows[FOLDS][:, 0],
         candidates=rows.values.get(BASIS, nothing),
@@ -216,6 +216,13 @@ def _as_chunk(
         uncorrected=None if imbalance is None else imbalance.uncorrected(rows, part.score),
         unmatched=_unmatched(part),
     )
+
+
+def _without_fitted_means(score: Score) -> Score:
+    """Drop what only the second-order correction reads, and has copied as far as it needs to."""
+    if score.residuals is None:
+        return score
+    return replace(score, residuals=replace(score.residuals, means=None))
 
 
 def _unmatched(part: HeldOut) -> Array | None:

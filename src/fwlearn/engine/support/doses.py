@@ -15,11 +15,13 @@ from fwlearn.core.columns import Columns
 from fwlearn.core.findings import NOTICEABLE, Findings
 from fwlearn.core.parts import Parts, total_by_block
 from fwlearn.core.safeguards import Safeguard
-from fwlearn.core.score import ScoredChunk, Standardisation
+from fwlearn.core.score import Standardisation
+from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.scores.standardisation import standardisation_of
 from fwlearn.engine.support.boxes import CLEAR_EXPECTED
 from fwlearn.engine.support.groups import count_units
 from fwlearn.engine.support.search import Spot
+from fwlearn.inference.estimates import Scalar
 from fwlearn.inference.extrapolation import Extrapolation
 from fwlearn.series.features import Surface
 from fwlearn.series.overview import overview_of
@@ -93,11 +95,10 @@ class DoseOverlap:
             rows=int(overview.rows),
         )
 
-    def widened(self, std_error: float, findings: Findings) -> float:
+    def widened(self, average: Scalar, findings: Findings) -> Scalar:
         """Add the allowance to the average's standard error, and record it."""
-        widened = float(np.hypot(std_error, self.average_error))
         largest = np.linalg.norm(self.extrapolation.amounts, axis=2).max()
-        if np.hypot(std_error, largest) > NOTICEABLE * std_error:
+        if average.with_added_error(largest).std_error > NOTICEABLE * average.std_error:
             findings.adjust(
                 Safeguard.EXTRAPOLATION,
                 self.unmatched.max() * self.rows,
@@ -106,7 +107,7 @@ class DoseOverlap:
                 "extrapolation adds to the answer was counted as a further standard error, of "
                 f"{self.average_error:.2g} for the average and up to {largest:.2g} for the curve.",
             )
-        return widened
+        return average.with_added_error(self.average_error)
 
 
 def _signed_scores(rows: Standardisation) -> Array:

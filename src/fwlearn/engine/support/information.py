@@ -9,10 +9,11 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.bounds import Bounds
 from fwlearn.core.columns import Columns
-from fwlearn.core.findings import NOTICEABLE, WIDEST, Findings
+from fwlearn.core.findings import NOTICEABLE, Findings
 from fwlearn.core.parts import Parts
 from fwlearn.core.safeguards import Safeguard
-from fwlearn.core.score import Score, ScoredChunk
+from fwlearn.core.score import Score
+from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.scores.noise import NoiseModel, outcome_bounds
 from fwlearn.engine.scores.ratios import on_their_rows
 from fwlearn.engine.support.doses import DoseOverlap
@@ -20,6 +21,7 @@ from fwlearn.engine.support.relevance import weak_spots
 from fwlearn.engine.support.search import Spot, find_boxes, find_spots
 from fwlearn.errors import AssumptionWarning, OverlapWarning
 from fwlearn.inference.design import Design
+from fwlearn.inference.weak_identification import WIDEST
 from fwlearn.intake.prepare import CurvePlan
 from fwlearn.series.features import Surface
 from fwlearn.series.overview import Overview, overview_of
@@ -64,7 +66,10 @@ def weigh_information(
     overview = overview_of(located(parts), columns.levels)
     cells = Surface((), (), (), columns.categorical, overview.cells)
     spots: list[Spot] = []
-    used, weak = findings.safeguards, score.relevance is not None and not findings.unidentified
+    used, weak = (
+        findings.safeguards,
+        score.reliability.relevance is not None and not findings.unidentified,
+    )
     if weak and columns.labels and Safeguard.WEAK_IDENTIFICATION in used:
         spots, factors = weak_spots(located(parts), columns, overview, cells)
         parts = parts.map(
@@ -94,7 +99,7 @@ def weigh_information(
         spots = [replace(spot, left_out=False) for spot in find_boxes(Parts([sample]), sample, [])]
     elif columns.labels:
         spots = find_spots(parts, columns, overview, cells) + spots
-        if not (score.arms or isinstance(plan.settings.size, str)):
+        if not (score.sides or isinstance(plan.settings.size, str)):
             # A plain mean with a basis of the user's choosing is a model, and may extrapolate.
             spots = [spot for spot in spots if spot.rows]
     ruled_out = dose_overlap.ruled_out if dose_overlap else ()

@@ -22,7 +22,7 @@ def warn_of_lone_levels(rows: Rows, score: Score, findings: Findings) -> None:
     if score.quotient is not None and score.quotient.apart:
         counted = counted * _in_a_level_of_the_study(rows, score)
     places, affected = [], np.zeros(len(rows), bool)
-    for arm in score.arms:
+    for arm in score.sides:
         member = arm.member > 0
         for name, level in _levels_without(rows, member):
             if not counted[level].any():
@@ -48,7 +48,7 @@ def warn_of_lone_levels(rows: Rows, score: Score, findings: Findings) -> None:
 def _in_a_level_of_the_study(rows: Rows, score: Score) -> Array:
     """Mark the rows all of whose levels occur in some arm. The others have been reported."""
     known = np.ones(len(rows), bool)
-    for _, level in _levels_without(rows, np.any([arm.member for arm in score.arms], axis=0)):
+    for _, level in _levels_without(rows, np.any([arm.member for arm in score.sides], axis=0)):
         known &= ~level
     return known
 

@@ -7,10 +7,15 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.columns import Columns
-from fwlearn.core.findings import WIDEST, discounted, fieller_factor
 from fwlearn.core.parts import Parts
-from fwlearn.core.score import ScoredChunk
+from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.support.search import Spot
+from fwlearn.inference.weak_identification import (
+    WIDEST,
+    fieller_factor,
+    strength_and_f,
+    strength_sums,
+)
 from fwlearn.series.features import Surface
 from fwlearn.series.overview import Overview
 from fwlearn.series.regions import Region, members
@@ -53,24 +58,15 @@ def _strengths(parts: Parts[ScoredChunk], regions: Sequence[Region]) -> Array:
     """(3, regions): the rows, their mean relevance, and its squared t-ratio."""
 
     def sums(chunk: ScoredChunk) -> Array:
-        assert chunk.score.relevance is not None
-        terms, table = np.column_stack([chunk.weight * chunk.score.relevance, chunk.weight]), []
+        assert chunk.score.reliability.relevance is not None
+        terms, table = (
+            np.column_stack([chunk.weight * chunk.score.reliability.relevance, chunk.weight]),
+            [],
+        )
         for rows in members(regions, chunk.x):
             moved, weight = chunk.plain().take(rows).by_unit(terms[rows]).T
-            table.append(
-                [
-                    len(rows),
-                    moved.sum(),
-                    weight.sum(),
-                    moved @ moved,
-                    moved @ weight,
-                    weight @ weight,
-                ]
-            )
+            table.append([len(rows), *strength_sums(weight, moved)])
         return np.reshape(table, (-1, 6))
 
-    rows, moved, total, squares, crossed, weights = parts.total(sums).T
-    mean = moved / np.maximum(total, 1e-300)
-    variance = squares - 2 * mean * crossed + mean**2 * weights
-    f_ratio = moved**2 / np.maximum(variance, 1e-12 * total**2 + 1e-300)
-    return np.array([rows, mean, discounted(f_ratio, total**2 / np.maximum(weights, 1e-300))])
+    totals = parts.total(sums)
+    return np.array([totals[:, 0], *strength_and_f(totals[:, 1:], few_units=True)])

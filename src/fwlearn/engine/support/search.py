@@ -15,7 +15,7 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.columns import Columns
 from fwlearn.core.parts import Parts
-from fwlearn.core.score import ScoredChunk
+from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.support.boxes import CLEAR_EXPECTED, FEWEST_UNITS, empty_boxes
 from fwlearn.engine.support.groups import count_units
 from fwlearn.series.features import Surface
@@ -57,18 +57,19 @@ def _kinds(chunk: ScoredChunk) -> dict[Kind, Array]:
     score, kinds = chunk.score, {Kind("rows", FEWEST_UNITS, True): np.ones(len(chunk), bool)}
     if score.standardisation is None:
         kinds |= {
-            Kind(f"rows with {a.label}", FEWEST_UNITS, True): a.member > 0 for a in score.arms
+            Kind(f"rows with {a.label}", FEWEST_UNITS, True): a.member > 0 for a in score.sides
         }
-    for arm in score.arms:
+    for arm in score.sides:
         if arm.finished is not None:
             kinds[Kind(f"rows with {arm.label} followed to the end", 1, True)] = arm.finished > 0
-    apart = score.relevance is not None or (score.quotient and score.quotient.apart)
+    apart = score.reliability.relevance is not None or (score.quotient and score.quotient.apart)
     if score.quotient and apart and chunk.target_weight is not None:
         kinds[Kind(score.quotient.who, FEWEST_UNITS, True)] = chunk.target_weight > 0
-    if score.outcome is not None and score.target in ("ratio", "odds ratio"):
-        sides = {"events": score.outcome > 0, "non-events": score.outcome < 1}
+    if score.residuals is not None and score.target in ("ratio", "odds ratio"):
+        outcome = score.residuals.outcome
+        sides = {"events": outcome > 0, "non-events": outcome < 1}
         for side in list(sides)[: 1 + (score.target == "odds ratio")]:
-            for arm in score.arms:
+            for arm in score.sides:
                 kinds[Kind(f"{side} with {arm.label}", 1, False)] = (arm.member > 0) & sides[side]
     return kinds
 

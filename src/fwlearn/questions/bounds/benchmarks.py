@@ -13,7 +13,7 @@ from scipy.special import expit
 from fwlearn.core.arrays import Array, uniform_hash
 from fwlearn.core.numeric import Numeric
 from fwlearn.core.rows import POSITION, Rows
-from fwlearn.core.score import Score, own
+from fwlearn.core.score import Score, of_rows_side, residuals_of
 from fwlearn.core.training import Training
 from fwlearn.learners.choose import learn, learn_arms
 from fwlearn.learners.default.ridge import inverse_of
@@ -46,10 +46,9 @@ class Comparison:
         kept = uniform_hash(rows[POSITION], rows.seed) < most / len(rows)
         rows, score = rows.take(kept), score.take(kept)
         measured = np.any([arm.member > 0 for arm in score.arms], axis=0)
-        y = own(score.arms, "mean") + score.residual
-        y = np.where(
-            np.isclose(y, np.asarray(score.outcome), 0, 1e-9), np.asarray(score.outcome), y
-        )
+        residuals = residuals_of(score)
+        y = of_rows_side(score.arms, "mean") + residuals.values
+        y = np.where(np.isclose(y, residuals.outcome, 0, 1e-9), residuals.outcome, y)
         return cls(confounding, rows.training(), np.array(confounding.assigned(rows)), measured, y)
 
     def weights(self, probabilities: Array) -> float:

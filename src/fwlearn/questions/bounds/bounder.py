@@ -10,9 +10,10 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
 from fwlearn.core.parts import Parts
 from fwlearn.core.safeguards import Safeguard
-from fwlearn.core.score import ScoredChunk
+from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.curves.smoothing import smooth_curve
-from fwlearn.engine.stages.average import fit_average, marginal_of
+from fwlearn.engine.stages.average import fit_average
+from fwlearn.engine.stages.marginal import complement_ratio
 from fwlearn.engine.stages.score import Scores
 from fwlearn.engine.support.information import Information, weigh_information
 from fwlearn.inference.curve import Curve
@@ -87,12 +88,8 @@ class FitBounder:
         return with_shift(information, lambda chunk: factor * shift(chunk))
 
     def average(self, strength: Strength, direction: int) -> Scalar:
-        return fit_average(
-            self._moved(strength, direction, False),
-            None,
-            self.plan.repeats,
-            Findings(self.plan.safeguards),
-        )[0]
+        moved = self._moved(strength, direction, False)
+        return fit_average(moved, None, Findings(self.plan.safeguards)).scalar
 
     def distance(self, strength: Strength, direction: int) -> Callable[[Array], Array]:
         if strength.odds is not None:
@@ -142,10 +139,7 @@ class FitBounder:
         return strongest(self._comparison(SCREEN_ROWS), names)
 
     def complement_ratio(self) -> Scalar | None:
-        table = marginal_of(
-            self.information, None, self.plan.repeats, Findings(self.plan.safeguards)
-        )
-        return table["ratio"][0] if table else None
+        return complement_ratio(self.information, Findings(self.plan.safeguards))
 
     def rough_weights(self) -> bool:
         return bool(self._reach.fitted)

@@ -16,8 +16,8 @@ from fwlearn.core.arrays import Array, uniform_hash
 from fwlearn.core.bounds import Bounds
 from fwlearn.core.rows import POSITION, Rows
 from fwlearn.core.rowwise import Rowwise
-from fwlearn.core.score import Score, ScoredChunk
-from fwlearn.engine.scored import ScoredPiece
+from fwlearn.core.score import Score, residuals_of
+from fwlearn.core.scored_chunk import ScoredChunk, ScoredPiece
 from fwlearn.nuisances.confounding import Confounding, Inferred
 from fwlearn.nuisances.quantile import Sample
 
@@ -56,22 +56,22 @@ class Spread:
 
     @classmethod
     def of(cls, confounding: Confounding, rows: Rows, score: Score, bounds: Bounds) -> Self:
-        assert score.outcome is not None and score.residual is not None
+        residuals = residuals_of(score)
         members = np.array([arm.member > 0 for arm in score.arms])
         measured = members.any(axis=0)
-        if np.isin(score.outcome[measured], (bounds.low, bounds.high)).all():
+        if np.isin(residuals.outcome[measured], (bounds.low, bounds.high)).all():
             return cls(confounding, bounds, True)
         scales = []
         for half in (False, True):
             own = measured & (_half(rows) != half)
             sample = Sample(
-                rows.take(own).training(), members.argmax(axis=0)[own], score.outcome[own]
+                rows.take(own).training(), members.argmax(axis=0)[own], residuals.outcome[own]
             )
-            scales.append(sample.scale_of(score.residual[own]))
+            scales.append(sample.scale_of(residuals.values[own]))
         spread, cuts, shapes = cls(confounding, bounds, False, tuple(scales)), [], []
         for arm, member, scale in zip(score.arms, members, spread._scales(rows).T, strict=False):
             count = int(np.clip(member.sum() // SHAPE_ROWS, 1, MOST_SHAPES))
-            mean, standard = arm.mean[member], (score.residual / scale)[member]
+            mean, standard = arm.mean[member], (residuals.values / scale)[member]
             edges = np.unique(np.quantile(mean, np.arange(1, count) / count, method="lower"))
             cuts.append(edges[edges < mean.max()])
             place, weight = np.searchsorted(cuts[-1], mean), rows.weight[member]
@@ -104,12 +104,12 @@ class Spread:
 
     def shift(self, odds: float, direction: int, chunk: ScoredChunk) -> Array:
         """How far the bound in `direction`, 1 or -1, lies from the estimate, unsigned."""
-        assert isinstance(chunk, TailedChunk) and chunk.score.residual is not None
+        assert isinstance(chunk, TailedChunk)
         total = np.zeros(len(chunk))
         for k, (arm, tail) in enumerate(zip(chunk.score.arms, chunk.tails, strict=True)):
             side = direction * tail.inferred.sign
             cut, expected = self._cut_and_excess(odds, side, k, arm.mean, tail)
-            actual = _excess(side * chunk.score.residual, cut, odds)
+            actual = _excess(side * residuals_of(chunk.score).values, cut, odds)
             total += tail.inferred.counted * expected + tail.weight * (actual - expected)
         return total
 

@@ -10,7 +10,7 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.bounds import Bounds
 from fwlearn.core.parts import Parts, total_by_block
-from fwlearn.core.score import Score, ScoredChunk
+from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.scores.ratios import sampling_weight
 from fwlearn.engine.support.information import Information
 from fwlearn.intake.prepare import CurvePlan
@@ -23,21 +23,18 @@ def shifted(chunk: ScoredChunk, shift: Shift, level: float) -> ScoredChunk:
     """`level` is the shift's average."""
     above = shift(chunk)
     along = pseudo_outcome(chunk, above, level)
-
-    def moved(score: Score) -> Score:
-        terms = score.quotient and replace(
-            score.quotient, numerator=score.quotient.numerator + above
-        )
-        return replace(score, value=score.value + along, quotient=terms)
-
-    repeats = tuple(map(moved, chunk.repeats))
-    return replace(chunk, y=chunk.y + along, score=moved(chunk.score), repeats=repeats)
+    quotient = chunk.score.quotient
+    if quotient is not None:
+        quotient = replace(quotient, numerator=quotient.numerator + above)
+    score = replace(chunk.score, value=chunk.score.value + along, quotient=quotient)
+    repeats = tuple(repeat.plus(along, above) for repeat in chunk.repeats)
+    return replace(chunk, y=chunk.y + along, score=score, repeats=repeats)
 
 
 def pseudo_outcome(chunk: ScoredChunk, above: Array, level: float) -> Array:
     """Under a quotient, the shift is divided as the numerator is."""
     terms = chunk.score.quotient
-    if terms is None or terms.share is None:
+    if terms is None:
         return above
     return level + (above - level * terms.denominator) / terms.share
 

@@ -13,7 +13,7 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.columns import Columns
 from fwlearn.core.parts import total_by_block
-from fwlearn.core.score import ScoredChunk
+from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.scores.ratios import sampling_weight
 from fwlearn.engine.support.information import Information
 from fwlearn.errors import DataError
@@ -71,6 +71,6 @@ class Reach:
 
 
 def _terms(chunk: ScoredChunk) -> tuple[Array, Array, Array]:
-    bias_scale = chunk.score.bias_scale
+    bias_scale = chunk.score.reliability.bias_scale
     assert bias_scale is not None
     return bias_scale.noise, bias_scale.weights, bias_scale.fitted_weights

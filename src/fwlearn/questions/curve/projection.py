@@ -12,12 +12,13 @@ from fwlearn.core.influence import Generated
 from fwlearn.core.numeric import Numeric
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import BY, Rows
+from fwlearn.core.scored_chunk import ScoredPiece
 from fwlearn.core.threads import single_threaded
-from fwlearn.engine.scored import KeptRows, ScoredPiece
+from fwlearn.engine.scored import KeptRows
 from fwlearn.errors import DataError
 from fwlearn.inference.design import Design
 from fwlearn.inference.estimates import Scalar
-from fwlearn.inference.linear import scalars_of
+from fwlearn.inference.linearised import Linearised
 from fwlearn.series.features import Linear
 from fwlearn.series.influence import influence_of
 from fwlearn.series.ladder import MAX_FUNCTIONS
@@ -71,7 +72,7 @@ def projection_of(
 
         def informed(piece: ScoredPiece) -> Chunk:
             chunk, terms = piece.chunk.plain(), piece.chunk.score.quotient
-            share = 1.0 if terms is None or terms.share is None else np.abs(terms.share)
+            share = 1.0 if terms is None else np.abs(terms.share)
             chunk = replace(chunk, x=numeric(values(piece.rows)), weight=chunk.weight * share)
             return chunk.take(first_holding(unsupported, piece.rows[BY]) < 0)
 
@@ -102,9 +103,10 @@ def _linear_terms(
     undo[0, 1:] = -numeric.center / numeric.scale
     rows = undo @ fit.root
     estimates = rows @ fit.coef + np.eye(fit.size)[0] * average.estimate
-    terms = scalars_of(estimates, rows, influence_of(parts, [fit]).through(generated), design)
+    coefficients = Linearised.of(fit.coef, influence_of(parts, [fit]).through(generated))
+    terms = coefficients.transformed(estimates, rows).scalars(design)
     if np.isinf(average.std_error):
-        terms = [replace(term, std_error=np.inf) for term in terms]
+        terms = [term.unbounded() for term in terms]
     scaled = undo / fit.scale
     aliased = np.linalg.norm(scaled @ fit.null, axis=1) > 1e-6 * np.linalg.norm(scaled, axis=1)
     return [

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fwlearn.core.arrays import Array, jackknife_variance
+from fwlearn.core.arrays import Array
 from fwlearn.errors import DataError, FitWarning
 from fwlearn.inference.curve import VARIANCES
 from fwlearn.inference.estimates import Estimates
+from fwlearn.inference.spread import personal_variance, variance_from_splits
 from fwlearn.questions.curve.points import read_points
 from fwlearn.questions.curve.ranges import beyond_range, check_points
 from fwlearn.questions.ranking import ranking_of
@@ -138,22 +139,19 @@ def table_at(
             s.predict(inputs) - (0 if reference is None else s.predict(reference))
             for s in result.splits
         ]
-        extra += np.var(curves, axis=0, ddof=1) / len(curves)
+        extra += variance_from_splits(curves)
     if result.extrapolation and variance == "bias-aware":
         extra += result.extrapolation.variance(x, versus, slope_in)
     found = result.curve.estimates(inputs, variance, slope_in, reference, known)
-    error = np.where(known, np.sqrt(found.std_error**2 + extra), np.inf)
+    found = found.with_added_variance(extra).known_only(known)
     if slope_in is not None:
-        found = replace(found, estimate=np.where(known, found.estimate, np.nan), std_error=error)
+        found = replace(found, estimate=np.where(known, found.estimate, np.nan))
     else:
         estimate, bounds = _values(result, x, inputs), result.average.bounds
         if versus is not None and reference is not None:
             estimate = estimate - _values(result, versus, reference)
             bounds = bounds.of_target("difference")
-        error[2 * error > result.widest] = np.inf
-        found = replace(
-            found, estimate=estimate, std_error=error, bounds=bounds, widest=result.widest
-        )
+        found = replace(found, estimate=estimate, bounds=bounds).no_wider_than(result.widest)
     shown = {axis.name: axis.display(x[:, j]) for j, axis in enumerate(result.axes)}
     return Labelled.of(result, found, "curve", shown)
 
@@ -164,16 +162,12 @@ def _inputs(result: Result, x: Array) -> Array:
 
 
 def _with_personal(result: Result, x: Array) -> tuple[Array, Array | float]:
-    """The same, and the variance that a learned basis's own error adds for each person.
-
-    The folds' models disagree about a person by the jackknife's variance. Five folds give that
-    roughly, and give nothing for a model that was dropped, so it is averaged with `spread`.
-    """
+    """Give what the smoother takes, and the variance that a learned basis adds for each person."""
     if result.learned is None or result.learned.spread is None:
         return _inputs(result, x), 0.0
     each = result.learned.each(x)
-    own = jackknife_variance(np.array([result.curve.predict(m) for m in each]), result.study.folds)
-    return each.mean(axis=0), (own + result.learned.spread) / 2
+    by_fold = np.array([result.curve.predict(basis) for basis in each])
+    return each.mean(axis=0), personal_variance(by_fold, result.study.folds, result.learned.spread)
 
 
 def values_at(result: Result, x: Array) -> Array:

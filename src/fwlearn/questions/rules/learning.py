@@ -12,15 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from fwlearn.core.arrays import Array, complete_rows, jackknife_variance, uniform_hash
+from fwlearn.core.arrays import Array, complete_rows, uniform_hash
 from fwlearn.core.columns import Columns
 from fwlearn.core.findings import NOTICEABLE
 from fwlearn.core.safeguards import Adjustment, Safeguard
-from fwlearn.core.score import ScoredChunk
+from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.core.training import Training
 from fwlearn.engine.scored import Choice
 from fwlearn.errors import DataError
 from fwlearn.inference.estimates import Scalar
+from fwlearn.inference.spread import learned_rule_factor
 from fwlearn.learners.default.model import fit_default
 from fwlearn.questions.curve.projection import as_given
 from fwlearn.questions.curve.tables import values_at
@@ -253,18 +254,14 @@ class RuleLearner:
         if not self.results[0].study.safeguards:
             return self.gains.value(given), []
         value = self.gains.balanced(given.argmax(axis=0)).value(given)
-        # Each fold shapes the others' rules and is judged by them. As far as the rules are noise,
-        # every pair of rows then counts twice. The jackknife says how far that is.
-        noise = jackknife_variance(np.array(each), len(each)).sum(axis=0).mean()
-        whole = np.sum(self.gains.change(given) ** 2, axis=0).mean()
-        factor = float(1 + min(noise / (whole or 1), 1)) ** 0.5
+        factor = learned_rule_factor(np.array(each), self.gains.change(given))
         steps = {"reweighting": REWEIGHTING}
         if self.depth is not None:
             steps["smoothed search"] = SMOOTHED_SEARCH
         if factor > NOTICEABLE:
             steps[Safeguard.LEARNED_MODELS] = LEARNED_RULE.format(factor)
         adjustments = [Adjustment(str(name), len(x), effect) for name, effect in steps.items()]
-        return replace(value, std_error=value.std_error * factor), adjustments
+        return value.widened(factor), adjustments
 
     def _from_fold(self, fold: int, rows: Array) -> Array:
         """Every row's net gains, from `rows` alone. The fit's own curve has seen the others too."""
@@ -288,7 +285,7 @@ class RuleLearner:
         arm = arm or 1 + int(np.argmax(self.gains.net[1:] @ (rows * self.sample.weight)))
         effect = self.gains.effect(arm, rows)
         seen = all(np.any(self.gains.arms[k].member[rows]) for k in (0, arm))
-        return arm, effect if seen else replace(effect, std_error=np.inf)
+        return arm, effect if seen else effect.unbounded()
 
     def tree(self, predicted: Array, rows: Array) -> Tree | Lottery:
         """Scores alone are noisy, and predictions alone miss what the model did. So, their mean."""

@@ -10,17 +10,18 @@ import numpy as np
 import pandas as pd
 
 from fwlearn.core.arrays import Array
-from fwlearn.core.chunk import Chunk, Noise
+from fwlearn.core.chunk import Chunk
 from fwlearn.core.correction import Correction
 from fwlearn.core.parts import Parts
 from fwlearn.core.rowwise import combine
-from fwlearn.core.score import Arm, ScoredChunk
+from fwlearn.core.score import Arm, residuals_of
+from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.core.threads import single_threaded
 from fwlearn.engine.scored import Choice, KeptRows
 from fwlearn.errors import AssumptionWarning, DataError
 from fwlearn.inference.design import Design
 from fwlearn.inference.estimates import Scalar
-from fwlearn.inference.linear import mean_of, ratio_of_means
+from fwlearn.inference.means import RatioRows, ratios_of_means
 from fwlearn.questions.rules.costs import Costs, arm_position, input_rows, one_for_each_row
 from fwlearn.store.records import Result
 from fwlearn.store.rules import Terms
@@ -93,7 +94,7 @@ class Gains:
         # Each row's residual and noise come from the comparison that has its arm.
         arm = np.select([own.member > 0 for own in arms], list(range(len(arms))), -1)
         own = np.maximum(arm - 1, 0), np.arange(len(arm))
-        residual = np.array([chunk.score.residual for chunk in noisy])[own]
+        residual = np.array([residuals_of(chunk.score).values for chunk in noisy])[own]
         noise = combine(lambda *each: np.array(each)[own], *(chunk.noise for chunk in noisy))
         noise = replace(
             noise, events=noise.events and replace(noise.events, arm=arm, arms=len(arms))
@@ -162,29 +163,27 @@ class Gains:
     def _mean(self, change: Array, gain: Array, counted: Array) -> Scalar:
         # A row's residual counts as far as the rule changes its probability of its own arm.
         factor = np.sum(change * [np.sign(arm.weight) * arm.member for arm in self.arms], axis=0)
-        noise = cast(Noise, self.rows.noise).times(-factor if self.terms.minimize else factor)
-        rows = replace(self.rows, x=counted[:, None], y=gain, noise=noise)
-        indirect = self._through_corrections(change, counted)
-        parts: Parts[Chunk] = Parts([_GainRows(**rows.parts(), indirect=indirect).sorted_by_unit()])
+        rows = RatioRows(
+            **self.rows.parts(),
+            numerators=gain[:, None],
+            denominators=counted[:, None],
+            noise_factors=(-factor if self.terms.minimize else factor)[:, None],
+            indirect=self._through_corrections(change),
+        )
+        parts: Parts[RatioRows] = Parts([rows.sorted_by_unit()])
         design = Design.of(parts, self.small_sample)
-        estimate, influence = ratio_of_means(parts, design)
-        value = mean_of(estimate, influence.plus(lambda block: block.indirect), design)
-        return value if self.known else replace(value, std_error=np.inf)
+        (value,) = ratios_of_means(parts, design).scalars(design)
+        return value if self.known else value.unbounded()
 
-    def _through_corrections(self, change: Array, counted: Array) -> Array:
-        """Give each row's influence (n, 1) on the mean gain by way of the corrected models."""
-        weight = self.rows.weight / ((self.rows.weight @ counted) or np.inf)
+    def _through_corrections(self, change: Array) -> Array:
+        """Give each row's influence (n, 1) on the total gain by way of the corrected models."""
+        weight = self.rows.weight
         indirect = np.zeros((len(weight), 1))
         for arm_change, correction in zip(change[1:], self.corrections, strict=True):
             if correction is not None:
                 gradients = correction.gradients((weight * arm_change)[:, None])
                 indirect += correction.influence_on(gradients)
         return -indirect if self.terms.minimize else indirect
-
-
-@dataclass(frozen=True, kw_only=True)
-class _GainRows(Chunk):
-    indirect: Array
 
 
 def value_of_rule(fits: Compared, rule: Any, cost: Any, minimize: bool) -> Scalar:

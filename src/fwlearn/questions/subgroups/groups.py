@@ -1,8 +1,9 @@
 """The answer in the groups of one column at a time, from the scores of a fit."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from operator import methodcaller
-from typing import Self, cast
+from typing import Self
 
 import numpy as np
 
@@ -12,9 +13,10 @@ from fwlearn.core.columns import Columns
 from fwlearn.core.findings import Findings
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import Rows
-from fwlearn.core.score import Score, ScoredChunk
+from fwlearn.core.score import Reliability, Score, SplitScore, residuals_of
+from fwlearn.core.scored_chunk import ScoredChunk, ScoredPiece
 from fwlearn.core.threads import single_threaded
-from fwlearn.engine.scored import ScoredPiece, Subgrouping
+from fwlearn.engine.scored import Subgrouping
 from fwlearn.engine.scores.counts import count_in_groups
 from fwlearn.engine.stages.curve import direct_shape
 from fwlearn.engine.stages.score import Scores
@@ -22,7 +24,9 @@ from fwlearn.engine.support.groups import count_units
 from fwlearn.engine.support.information import weigh_information
 from fwlearn.errors import DataError
 from fwlearn.inference.estimates import Estimates
+from fwlearn.inference.ratios import on_log_scale
 from fwlearn.inference.shape_tests import run_tests
+from fwlearn.inference.weak_identification import fieller_factor
 from fwlearn.intake.census import FEW_VALUES
 from fwlearn.intake.grouping import Grouping
 from fwlearn.intake.levels import MANY_LEVELS
@@ -134,7 +138,12 @@ class SubgroupFits:
             columns=Columns((axis.levels,), (axis.name,)),
             orders=[list(range(missing + 1))],
         )
-        findings = Findings(plan.safeguards, f_ratio=self.doubts[0], unidentified=self.doubts[1])
+        findings = Findings(
+            plan.safeguards,
+            f_ratio=self.doubts[0],
+            error_factor=float(fieller_factor(self.doubts[0])),
+            unidentified=self.doubts[1],
+        )
         information = weigh_information(
             parts, parts.first(lambda c: c.take(slice(1))), plan, findings
         )
@@ -174,7 +183,7 @@ def _log_ratios(parts: Parts[ScoredChunk], informed: Array) -> tuple[Parts[Score
     count, odds = len(informed), parts.first(lambda chunk: chunk.score.target == "odds ratio")
 
     def sums(chunk: ScoredChunk) -> Array:
-        score, outcome = chunk.score, cast(Array, chunk.score.outcome)
+        score, outcome = chunk.score, residuals_of(chunk.score).outcome
         terms = [
             chunk.weight * v for v in (1, score.terms[1], *(s.value for s in score.arm_scores))
         ]
@@ -188,16 +197,19 @@ def _log_ratios(parts: Parts[ScoredChunk], informed: Array) -> tuple[Parts[Score
     in_range = (means > 0) & ((means < 1) | (not odds))
     informed = informed & events.all(axis=0) & in_range.all(axis=0)
     means = np.where(informed, means, 0.5)
-    logs, slopes = np.log(means / (1 - odds * means)), 1 / (means * (1 - odds * means))
+    logs, slopes = on_log_scale(means, odds)
     slopes *= [[-1], [1]] * weight / np.where(informed, counted, 1)
 
     def linearised(chunk: ScoredChunk) -> ScoredChunk:
         group = _group(chunk)
 
-        def value_of(score: Score) -> Array:
-            arms = np.array([arm_score.value for arm_score in score.arm_scores])
-            errors = arms - means[:, group] * score.terms[1]
+        def value_of(arm_values: Sequence[Array], denominator: Array) -> Array:
+            errors = np.array(arm_values) - means[:, group] * denominator
             return (logs[1] - logs[0])[group] + np.sum(slopes[:, group] * errors, axis=0)
+
+        def in_split(repeat: SplitScore) -> SplitScore:
+            value = value_of(repeat.arm_values, repeat.denominator)
+            return SplitScore(value, value, np.ones(len(value)))
 
         before = chunk.score
         arms = tuple(
@@ -207,14 +219,13 @@ def _log_ratios(parts: Parts[ScoredChunk], informed: Array) -> tuple[Parts[Score
             for k, arm in enumerate(before.arms)
         )
         score = Score(
-            value_of(before),
-            residual=before.residual,
-            arms=arms,
-            outcome=before.outcome,
+            value=value_of([arm_score.value for arm_score in before.arm_scores], before.terms[1]),
             target=before.target,
-            limits=before.limits,
+            sides=tuple(replace(arm, score=None) for arm in arms),
+            residuals=before.residuals,
+            reliability=Reliability(limits=before.reliability.limits),
         )
-        repeats = tuple(Score(value_of(repeat)) for repeat in chunk.repeats)
+        repeats = tuple(map(in_split, chunk.repeats))
         chunk = chunk.with_correction_for([arm.weight for arm in arms])
         return replace(chunk, y=score.value, shift=None, score=score, repeats=repeats)
 

@@ -1,0 +1,57 @@
+"""Scored rows are held in these records between the first stage and the second."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.chunk import Chunk
+from fwlearn.core.correction import Uncorrected
+from fwlearn.core.rows import Rows
+from fwlearn.core.score import Score, SplitScore
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScoredChunk(Chunk):
+    """These are held-out rows in the second stage, whose `y` is the whole pseudo-outcome.
+
+    repeats: the score from each split alone. It is empty if there is only one split.
+    fold (n,): each row's fold in the first split.
+    candidates (n, k): the held-out values of a learned basis, if there is one.
+    located (n,): where some rows lack a value of `by`, those that do not. The others' x is a
+        stand-in for the noise model, and no curve may be fitted to them.
+    uncorrected: what the second-order correction will need, until it has been applied.
+    unmatched (n,): whether the row has next to no chance of an arm that the answer needs.
+    """
+
+    score: Score
+    repeats: tuple[SplitScore, ...]
+    fold: Array
+    candidates: Array
+    located: Array | None = None
+    uncorrected: Uncorrected | None = None
+    unmatched: Array | None = None
+
+    def with_correction_for(self, weights: list[Array]) -> Self:
+        """Prepare any correction for a new y, in which the sides' residuals have these weights."""
+        if self.correction is None:
+            return self
+        before = [side.weight for side in self.score.sides]
+        return replace(self, correction=self.correction.reweighted(before, weights))
+
+    def lean(self) -> Self:
+        """Keep only the third of the score that smoothing reads, since Dask may have to spill."""
+        score = self.score
+        kept = Score(score.value, quotient=score.quotient, standardisation=score.standardisation)
+        return replace(self, score=kept)
+
+
+@dataclass(frozen=True)
+class ScoredPiece:
+    """This is one partition's scored rows in their input order, with their covariates.
+
+    length: how many rows the partition had, before any was left out.
+    """
+
+    rows: Rows
+    chunk: ScoredChunk
+    length: int

@@ -1,0 +1,174 @@
+"""Estimates that carry their influence values, so that they can be combined.
+
+Any smooth function of some estimates is, to first order, a linear map of their errors. So the same
+map of each row's influence values gives the function's variance (the delta method). The values are
+worked out only when they are needed, one block of rows at a time, so this works on Dask too.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.chunk import Chunk
+from fwlearn.core.influence import Influence
+from fwlearn.core.parts import Parts, total_by_block
+from fwlearn.inference.design import Design, covariance
+from fwlearn.inference.estimates import Scalar
+from fwlearn.inference.satterthwaite import degrees_of_freedom
+from fwlearn.inference.score_interval import component_sums, components_from, events_layout
+
+
+@dataclass(frozen=True)
+class RowInfluence:
+    """This says how each of n rows moves each of k estimates. Each array is (n, k).
+
+    loadings: the estimates' derivatives in the row's noise, as its noise model describes that.
+    direct: the influence of the row's own residual.
+    indirect: what the row adds by moving other rows' pseudo-outcomes.
+    """
+
+    loadings: Array
+    direct: Array
+    indirect: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Stacked(Chunk):
+    """This holds the same rows once for each of some stacked estimates."""
+
+    members: tuple[Chunk, ...]
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """These are k estimates, with what is needed for their joint sampling distribution.
+
+    parts: the rows, which carry the design and the noise model.
+    influence_in: finds the influence values in any block of those rows.
+    splits (splits, k): the estimates from each split alone, if there were several.
+    on_link: whether the estimates are on the scale of the pseudo-outcome's link. If not, they are
+        sums of the arms' means on the outcome's scale.
+    """
+
+    estimates: Array
+    parts: Parts[Any]
+    influence_in: Callable[[Any], RowInfluence]
+    splits: Array = field(default_factory=lambda: np.empty((0, 0)))
+    on_link: bool = True
+
+    @classmethod
+    def of(
+        cls,
+        estimates: Array,
+        influence: Influence,
+        noise_factors: Callable[[Any], Array | float] | None = None,
+    ) -> Self:
+        """Describe the coefficients of some fits. `noise_factors` says how many times as much
+        each row's residual counts in each of them as in the y that its noise model is for."""
+
+        def influence_in(block: Chunk) -> RowInfluence:
+            of_fits = influence.loadings(block)
+            pairs = zip(of_fits, influence.residuals(block, of_fits), strict=True)
+            direct = np.hstack([loadings * residual[:, None] for loadings, residual in pairs])
+            indirect = 0 * direct if influence.indirect is None else influence.indirect(block)
+            factors = 1.0 if noise_factors is None else noise_factors(block)
+            return RowInfluence(np.hstack(of_fits) * factors, direct, indirect)
+
+        return cls(estimates, influence.parts, influence_in)
+
+    @classmethod
+    def stack(cls, members: Sequence["Linearised"]) -> Self:
+        """Join estimates that come from the same rows. The design is the first member's."""
+        functions = [member.influence_in for member in members]
+
+        def joined(chunks: Sequence[Chunk]) -> _Stacked:
+            return _Stacked(**chunks[0].parts(Chunk), members=tuple(chunks))
+
+        def influence_in(block: _Stacked) -> RowInfluence:
+            pairs = zip(functions, block.members, strict=True)
+            influences = [function(rows) for function, rows in pairs]
+            return RowInfluence(
+                loadings=np.hstack([influence.loadings for influence in influences]),
+                direct=np.hstack([influence.direct for influence in influences]),
+                indirect=np.hstack([influence.indirect for influence in influences]),
+            )
+
+        first, *others = members
+        return cls(
+            estimates=np.concatenate([member.estimates for member in members]),
+            parts=first.parts.zip([member.parts for member in others]).map(joined),
+            influence_in=influence_in,
+            splits=np.hstack([member.splits for member in members]),
+            on_link=first.on_link,
+        )
+
+    def mapped(self, matrix: Array) -> Self:
+        """Give the linear combinations that the rows of a matrix (m, k) describe."""
+        return self.transformed(matrix @ self.estimates, matrix)
+
+    def transformed(self, values: Array, jacobian: Array) -> Self:
+        """Give m smooth functions of the estimates, from their `values` and derivatives (m, k)."""
+        inner = self.influence_in
+
+        def influence_in(block: Chunk) -> RowInfluence:
+            rows = inner(block)
+            return RowInfluence(
+                rows.loadings @ jacobian.T, rows.direct @ jacobian.T, rows.indirect @ jacobian.T
+            )
+
+        splits = self.splits
+        if len(splits):
+            splits = values + (splits - self.estimates) @ jacobian.T
+        return replace(self, estimates=values, influence_in=influence_in, splits=splits)
+
+    def by_unit(self, block: Chunk) -> Array:
+        """Give the influence values of each cluster, or of each row if there are no clusters."""
+        rows = self.influence_in(block)
+        return block.by_unit(rows.direct + rows.indirect)
+
+    def covariance(self) -> Array:
+        """Give the sandwich estimate (k, k) of the sampling covariance."""
+        return covariance(self)
+
+    def std_errors(self) -> Array:
+        """Give the sandwich standard errors, without any variance between splits."""
+        return np.sqrt(np.maximum(np.diag(self.covariance()), 0))
+
+    def spread_over_splits(self) -> Array:
+        """Give each estimate's standard deviation from one split to the next."""
+        return np.std(self.splits, axis=0, ddof=1)
+
+    def components(self) -> Array:
+        """Find what each estimate's score interval needs; see `score_interval`."""
+        sides, link = events_layout(self.parts)
+        if not sides:
+            return np.empty((len(self.estimates), 0, 3))
+        influence_in = self.influence_in
+
+        def sums(block: Chunk) -> Array:
+            rows = influence_in(block)
+            return component_sums(block, rows.loadings, rows.direct)
+
+        table = total_by_block(self.parts, sums)
+        return components_from(table, link if self.on_link else "identity")
+
+    def scalars(self, design: Design, factor: float = 1.0) -> list[Scalar]:
+        """Give each estimate with all that its interval needs.
+
+        The sandwich error is multiplied by `factor`, and the variance between splits is added.
+        """
+        errors = self.std_errors() * factor
+        if len(self.splits):
+            errors = np.hypot(errors, self.spread_over_splits() / len(self.splits) ** 0.5)
+        influence_in = self.influence_in
+        df = np.full(len(errors), design.df)
+        if design.small_sample:
+            df = degrees_of_freedom(self.parts, lambda block: influence_in(block).loadings, design)
+        components = self.components()
+        return [
+            Scalar(float(estimate), float(errors[k]), float(df[k]), components=components[k])
+            for k, estimate in enumerate(self.estimates)
+        ]
