@@ -106,13 +106,18 @@ def _import_rich() -> None:
         random.setstate(state)
 
 
-def __getattr__(name: str) -> Any:
+def _public(name: str) -> Any:
+    """Import a public name when it is first used."""
     _import_rich()
     if name in ("bases", "datasets"):
         return import_module(f"fwlearn.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'fwlearn' has no attribute {name!r}")
     return getattr(import_module(f"fwlearn.{_HOMES[name]}"), name)
+
+
+if not TYPE_CHECKING:  # a checker should still catch a misspelt name
+    __getattr__ = _public
 
 
 def __dir__() -> list[str]:

@@ -4,10 +4,10 @@ import os
 import platform
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import cache
 from importlib.metadata import version
-from typing import Any
+from typing import Any, cast
 
 import fwlearn
 from fwlearn import errors
@@ -18,9 +18,12 @@ from fwlearn.core.threads import single_threaded
 from fwlearn.engine.pipeline import run
 from fwlearn.errors import DataError
 from fwlearn.estimands.base import Estimand
+from fwlearn.intake.layouts.choice import layout_for
 from fwlearn.intake.request import Request
 from fwlearn.present.over_time import said_once
+from fwlearn.results.fit import Fit
 from fwlearn.results.fits import Fits
+from fwlearn.results.returned import FitOrFits
 from fwlearn.series.bases import Basis
 from fwlearn.series.regressor import FWRegressor, as_seed, settings_of
 from fwlearn.tables import File
@@ -47,7 +50,7 @@ def fit(
     random_state: Any = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
-) -> Any:
+) -> FitOrFits:
     """Estimate a curve: cross-fit the estimand's pseudo-outcome, then smooth it over `by`.
 
     Returns a `Fit`, or `Fits` if the estimand lists several arms, quantiles or horizons.
@@ -137,15 +140,16 @@ def fit(
     automatic = isinstance(chosen.basis, str) and chosen.basis == "auto"
     if target is None and getattr(estimand, "population", "") == "target":
         raise DataError("population='target' needs the table itself, as target= (--target).")
+    asked = estimand if target is None else estimand._for_target()
     request = Request(
-        estimand if target is None else estimand._for_target(),
-        as_names(by, "by"),
-        settings,
-        automatic,
-        active,
+        estimand=asked,
+        layout=layout_for(asked, has_target=target is not None),
+        asked_by=as_names(by, "by"),
+        settings=settings,
+        automatic=automatic,
+        safeguards=active,
         seed=seed,
         titles=titles,
-        has_target=target is not None,
         **options,
     )
     used = {name: title for name, title in titles.items() if name in request.columns}
@@ -154,15 +158,23 @@ def fit(
 
     workers = Workers(n_jobs)
     with workers.showing(progress), single_threaded():
-        fits, dependence = run(data, target, request, workers, call, _versions())
-    family, doubts = estimand._family(), [pair for own in fits for pair in own._result.warnings]
+        finished, dependence = run(data, target, request, workers, call, _versions())
+        fits = [Fit(member.result, member.scored) for member in finished]
+        if not finished[0].scored.portable:  # the cluster may be gone when these are asked for
+            workers.step("Testing")
+            for member in fits:
+                member._follow_ups()
+    family = estimand._family()
+    results = [member.result for member in finished]
+    notices = [notice for result in results for notice in result.warnings]
     if family is not None and family.trend:
-        doubts = said_once({k: own._result for k, own in zip(family.members, fits, strict=True)})
-    for kind, message in dict.fromkeys(doubts):
-        warnings.warn(message, getattr(errors, kind), stacklevel=2)
+        notices = said_once(dict(zip(family.members, results, strict=True)))
+    for category, text in dict.fromkeys((notice.category, notice.text) for notice in notices):
+        warnings.warn(text, getattr(errors, category), stacklevel=2)
     if family is None:
-        return fits[0]
-    return Fits(family.varied, dict(zip(family.members, fits, strict=True)), dependence)
+        return cast(FitOrFits, fits[0])
+    members = dict(zip(family.members, fits, strict=True))
+    return cast(FitOrFits, Fits(family.varied, members, dependence))
 
 
 def _source(data: Any, name: str) -> str:
@@ -175,9 +187,31 @@ def _source(data: Any, name: str) -> str:
     return f"fw.File({source}, {', '.join(given)})" if given else source
 
 
+def _estimand_code(estimand: Estimand) -> str:
+    """Write the call that makes this estimand, with the arguments that are not defaults."""
+    arguments = [
+        f"{field.name}={_code(getattr(estimand, field.name))}"
+        for field in fields(estimand)
+        if field.init and _code(getattr(estimand, field.name)) != _code(field.default)
+    ]
+    return f"{_prefix(estimand)}{type(estimand).__name__}({', '.join(arguments)})"
+
+
+def _code(value: Any) -> str:
+    """Write one argument as Python, on one line."""
+    if callable(value) and hasattr(value, "__name__"):
+        return value.__name__
+    text = repr(list(value) if isinstance(value, tuple) else value)
+    return _prefix(value) + " ".join(line.strip() for line in text.splitlines())
+
+
+def _prefix(value: Any) -> str:
+    return "fw." if type(value).__module__.startswith("fwlearn.") else ""
+
+
 def _call(data: Any, target: Any, request: Request, smoother: Any, options: dict[str, Any]) -> str:
     """Python that makes this fit again."""
-    lines = [_source(data, "data"), request.estimand._as_code()]
+    lines = [_source(data, "data"), _estimand_code(request.estimand)]
     if request.asked_by:
         lines.append(
             f"by={request.asked_by[0] if len(request.asked_by) == 1 else list(request.asked_by)!r}"

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import fwlearn as fw
+from fwlearn.intake.layouts.plain import PlainLayout
 from fwlearn.intake.request import Request
 from fwlearn.intake.sources import open_partitions
 from fwlearn.series.regressor import settings_of
@@ -40,21 +41,18 @@ def typed(data):
     """The column x as the engine gets it, partition after partition."""
     settings = settings_of(fw.FWRegressor())
     request = Request(
-        fw.Mean(outcome="y"),
-        ("x",),
-        settings,
-        True,
-        frozenset(),
-        5,
-        1,
-        "pooled",
-        None,
-        None,
-        None,
-        None,
-        False,
-        0,
-        None,
+        estimand=fw.Mean(outcome="y"),
+        layout=PlainLayout(),
+        asked_by=("x",),
+        settings=settings,
+        automatic=True,
+        safeguards=frozenset(),
+        folds=5,
+        repeats=1,
+        splitting="pooled",
+        drop_incomplete=False,
+        seed=0,
+        **dict.fromkeys(["weights", "cluster", "strata", "blocks", "train_rows"]),
     )
     with dask.config.set(scheduler="synchronous"):
         tables = open_partitions(data, request, request.columns).gather()

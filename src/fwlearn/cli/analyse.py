@@ -90,7 +90,9 @@ def analyse(estimand: str, given: dict[str, Any]) -> None:
     if arm is not None and (arm not in ARM_NAMES or question._family()):
         raise fw.DataError("--arm must be treated or control, and takes one comparison at a time.")
 
-    questions, further, fit = Questions.of(given, file), Further(), None
+    questions = Questions.of(given, file)
+    further = Further()
+    fit: Any = None  # a Fit or Fits, once there is one
     questions.check_bounds_for(question)
     try:
         with _cluster(given["workers"], given["scheduler"]):

@@ -127,7 +127,7 @@ def _described(fit: fw.Fit, level: float) -> dict[str, Any]:
             else entry.reset_index(drop=not entry.index.name).to_dict("records")
             for name, entry in fit.diagnostics.items()
         },
-        "warnings": [message for _, message in result.warnings],
+        "warnings": [notice.text for notice in result.warnings],
     }
     if result.marginal:
         described["marginal"] = fit.marginal(level).to_dict("index")

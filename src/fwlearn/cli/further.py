@@ -15,7 +15,8 @@ from fwlearn.present.baseline import baselines
 from fwlearn.present.formats import rendered
 from fwlearn.present.policy_text import rule_lines
 from fwlearn.present.text import csv_text, with_scale
-from fwlearn.questions.bounds.sensitivity import checked_strength, no_bounds
+from fwlearn.questions.bounds.bounder import no_bounds
+from fwlearn.questions.bounds.sensitivity import checked_strength
 from fwlearn.questions.rules.costs import check_budget
 from fwlearn.tables import File, column_names, read_table
 from fwlearn.tables.axis import as_numbers, labels_of
@@ -89,8 +90,9 @@ class Questions:
 
     def check_bounds_for(self, estimand: Any) -> None:
         asked = self.strength or self.benchmark is not None
-        if asked and isinstance(why := estimand._confounding(), str):
-            raise no_bounds(type(estimand).__name__, why)
+        interpretation = estimand._interpretation()
+        if asked and interpretation.confounding is None:
+            raise no_bounds(type(estimand).__name__, interpretation.why_no_bounds)
 
     def answer(self, fit: Any, at: Any, further: Further) -> None:
         """Each answer is added as it comes, so that a later refusal does not cost it."""

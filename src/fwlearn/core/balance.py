@@ -10,6 +10,7 @@ from fwlearn.core.numeric import Numeric
 from fwlearn.core.rows import Rows
 
 Weights = tuple[Array, Array]  # of each row, before and after; 0 for a row outside the set
+CORRELATION = "correlation with "  # starts the key of a dose's comparison in the balance table
 NUMBER, MISSING = -1, -2  # the codes of `Numeric` that are not levels
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.held_out_fit import HeldOutFit
+from fwlearn.core.notices import Code, Notice
 from fwlearn.core.safeguards import EVERY_SAFEGUARD, Adjustment, Safeguards
-from fwlearn.errors import AssumptionWarning, FitWarning, OverlapWarning
 
 CLIPPED = "_clipped "  # prefix of the hidden outputs that flag rows at a bound
 SCARCE = "_scarce "  # and of those that flag rows with next to no probability of an arm
@@ -29,7 +29,7 @@ class Findings:
     adjustments: list[Adjustment] = field(default_factory=list)
     tables: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
     figures: dict[str, dict[str, float]] = field(default_factory=dict)
-    warnings: list[tuple[type[FitWarning], str]] = field(default_factory=list)
+    warnings: list[Notice] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     histograms: dict[str, dict[str, Array]] = field(default_factory=dict)
     f_ratio: float = np.inf  # of an instrument or of proxies
@@ -65,8 +65,8 @@ class Findings:
         cells = dict(zip(("min", "p05", "median", "p95", "max"), quantiles, strict=True))
         self.record("overlap", among=among, chance_of=of, rows=len(probabilities), **cells)
 
-    def warn(self, kind: type[FitWarning], message: str) -> None:
-        self.warnings.append((kind, message))
+    def warn(self, code: Code, message: str, subject: str = "") -> None:
+        self.warnings.append(Notice.of(code, message, subject))
 
     def note(self, message: str) -> None:
         if message not in self.notes:
@@ -94,10 +94,11 @@ class Findings:
         )
         if is_mean and fit.fault:
             self.warn(
-                AssumptionWarning,
+                Code.MISFITTED_MODEL,
                 f"The model of {name!r} {fit.fault}. The answer then rests on the other models "
                 "being right, and may be biased or needlessly noisy. Use a model that is simpler "
                 "or better tuned, or leave it to the default learner.",
+                subject=name,
             )
 
     def effective_size(
@@ -108,7 +109,8 @@ class Findings:
         self.figure("effective_sample_size", label, size)
         if size < LEAST_EFFECTIVE_SHARE * sampling.sum() ** 2 / (sampling @ sampling):
             self.warn(
-                OverlapWarning,
+                Code.FEW_EFFECTIVE_ROWS,
                 f"After weighting, the {len(weight):,} rows with {label} count as {size:,.0f}: a "
                 f"few of them carry the answer. {remedy}",
+                subject=label,
             )

@@ -8,7 +8,7 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.rows import Rows
 
-PANEL, UNIT = "_panel", "_unit"  # the key of the settled `Panel`; each long row's unit
+PANEL = "_panel"  # the key of the settled `Panel`
 OUTCOMES = "_outcomes"  # (n, periods), NaN where unseen
 START = "_start"  # the first treated period, counted from 0; infinite for never
 HISTORIES = "_histories"  # (n, periods, varying): the covariates that change

@@ -1,18 +1,30 @@
-"""The words that go with an estimand's numbers."""
+"""These are the words that go with an estimand's numbers."""
 
 from dataclasses import dataclass
+
+ODDS_RATIO = "odds ratio"
 
 
 @dataclass(frozen=True)
 class Wording:
-    """How results speak of an estimand.
+    """This says how summaries, plots and reports speak of an estimand.
 
-    quantity: a sentence's subject, such as "effect of a on y".  axis: a short label for it.
-    reference: the value that means no effect, if any.  ratio: whether to show exp(curve).
-    average: what `Fit.average` is, if not simply "Average".
-    arms: the control and the treated, as in "with a = 0".  measure: what each arm has, such as
-    "risk of y".  percent: whether that is a share.  among: whom it is for, if not everyone.
-    method: the estimator with its source, for a paper.  time: what a horizon is measured in.
+    quantity: the subject of a sentence, such as "effect of a on y".
+    axis: a short label for it.
+    assumptions: what must hold for the answer to be right, a sentence each.
+    reference: the value that means no effect, if there is one.
+    ratio: whether the curve is a logarithm, and is shown as a ratio.
+    ratio_name: which ratio that is, such as "risk ratio" or `ODDS_RATIO`.
+    average: what `Fit.average` is called.
+    arms: the control and the treated, as in "with a = 0".
+    measure: what each arm has, such as "risk of y".
+    percent: whether that measure is a share.
+    of_no_event: whether that share is one less a risk, as survival is.
+    among: whom the answer is for, if not everyone.
+    method: the estimator with its source, for a paper.
+    units: what the study's size counts.
+    time: what a horizon is measured in, if there is one.
+    timeless_quantity, timeless_measure: the quantity and the measure without their horizon.
     """
 
     quantity: str
@@ -20,15 +32,15 @@ class Wording:
     assumptions: tuple[str, ...] = ()
     reference: float | None = None
     ratio: bool = False
+    ratio_name: str = ""
     average: str = "Average"
     arms: tuple[str, ...] = ()
     measure: str = ""
     percent: bool = False
+    of_no_event: bool = False
     among: str = ""
     method: str = ""
+    units: str = "rows"
     time: str = ""
-
-    @property
-    def of_no_event(self) -> bool:
-        """Whether each arm's share is one less the risk."""
-        return self.measure.startswith("chance of no ")
+    timeless_quantity: str = ""
+    timeless_measure: str = ""

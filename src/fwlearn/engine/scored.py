@@ -1,105 +1,87 @@
-"""What a fit keeps of its rows, for the questions that need them again."""
+"""A fit keeps its scored rows, and every later question is a function of them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import pandas as pd
-
 from fwlearn.core.arrays import Array
+from fwlearn.core.findings import Findings
 from fwlearn.core.parts import Parts
-from fwlearn.core.rows import ROW, Rows
-from fwlearn.core.scored_chunk import ScoredChunk, ScoredPiece
-from fwlearn.inference.design import Design
-from fwlearn.inference.estimates import Estimates
+from fwlearn.core.rows import Rows
+from fwlearn.core.score import Score
+from fwlearn.core.scored_chunk import ScoredPiece
+from fwlearn.engine.stages.score import Scores
+from fwlearn.engine.support.information import Information
+from fwlearn.estimands.hooks import Interpretation
 from fwlearn.inference.shape_tests import Evidence
-from fwlearn.questions.bounds.strength import Bounder
-from fwlearn.store.records import Result
+from fwlearn.intake.prepare import CurvePlan
+from fwlearn.tables.axis import Axis
 
 
-@dataclass(frozen=True)
-class Choice:
-    """What a rule needs of a fit that compares two arms.
+@dataclass(frozen=True, kw_only=True)
+class InputTable:
+    """This is what later questions need to know of the table that was fitted.
 
-    treatment, outcome: their titles.  arms: control and treated, as the data have them.
-    sample: scored rows, with all of `by`, at these `positions`.
-    with_noise: adds the noise to expect of them.
-    fold_models: with a learned basis, the effect models (n, k) that did not see each fold, if every
-        fold has them and holds whole clusters.
-    adverse: whether more of the outcome is most likely worse, as a risk is.
+    sample: a bounded sample of its rows, with their covariates.
+    index: a pandas input's own index, or None.
+    roles: the keys of the rows' values that are columns of the table, and not predictions.
+    arm: the key of the role that says which arm a row is in, if there is one.
+    arm_values: for each label of the treatment, that value as the data have it.
+    covariates: the covariates and the `by` columns, by name.
+    blocks: a trial's blocks, if it has any.
+    orders: for each column with levels, where to show each level.
     """
 
-    treatment: str
-    outcome: str
-    arms: tuple[Any, Any]
-    sample: ScoredChunk
-    positions: Array
-    with_noise: Callable[[ScoredChunk], ScoredChunk]
-    fold_models: tuple[Callable[[Array], Array], ...]
-    adverse: bool
-
-
-@dataclass(frozen=True)
-class Subgrouping:
-    """The answer in each group of one column. counts (groups, arms, 2): their rows with an outcome
-    and their events, treated first.  p_interaction: NaN with under two groups to compare."""
-
-    column: str
-    levels: list[str]
-    rows: Array
-    counts: Array
-    estimates: Estimates
-    p_interaction: float
-
-
-@dataclass(frozen=True)
-class KeptRows:
-    """index: a pandas input's own.  sample: a bounded sample.  roles: what is not a nuisance.
-
-    evidence: the rows that inform the curve; None with a learned basis, or if there are none.
-    only_by: whether the pseudo-outcome's mean is the target given `by`, and given no more.
-    arm_curves: what fits one arm's mean curve, where the estimand compares two.
-    bounder: what bounds the answer under hidden confounding, or why nothing does.
-    choice: what a treatment rule needs, or why there can be none.
-    subgroups: what takes the answer by each of some columns in turn, or why nothing does.
-    """
-
-    pieces: Parts[ScoredPiece]
-    index: Any
     sample: Rows
-    evidence: Evidence | None
+    index: Any
     roles: frozenset[str]
-    only_by: bool
-    design: Design
-    arm_curves: Callable[[Result, "KeptRows", int], Any] | None
-    bounder: Bounder | str
-    choice: Choice | str
-    subgroups: Callable[[Result, tuple[str, ...]], Sequence[Subgrouping]] | str
+    arm: str | None
+    arm_values: dict[str, Any]
+    covariates: dict[str, Axis]
+    blocks: Axis | None
+    orders: dict[Axis, list[int]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scored:
+    """This holds the held-out rows of a fit, with its design and its plan for the curve.
+
+    It holds neither the estimand nor its nuisance models.
+
+    information: the rows again, with their expected noise, and the places that they inform.
+    evidence: the rows that the curve's tests use. It is None with a learned basis, or if no row
+        informs the curve.
+    interpretation: which further questions the estimand allows.
+    by_design: whether the chance of being treated, or seen, was known.
+    first_stage: the adjustments made before smoothing, and what the fit left in doubt. Both hold
+        for any other answer from these scores.
+    fold_models: with a learned basis, the effect models that did not see each fold, if every fold
+        has them and holds whole clusters. Each gives (n, models) predictions.
+    of_one_arm: whether these are the scores of one arm's mean, taken from a comparison of two.
+    """
+
+    scores: Scores
+    information: Information
+    plan: CurvePlan
+    evidence: Evidence | None
+    table: InputTable
+    interpretation: Interpretation
+    by_design: bool
+    first_stage: Findings
+    fold_models: tuple[Callable[[Array], Array], ...]
+    of_one_arm: bool = False
+
+    @property
+    def pieces(self) -> Parts[ScoredPiece]:
+        """Give all the rows in their input order, with their covariates and nuisances."""
+        return self.scores.pieces
+
+    @property
+    def score(self) -> Score:
+        """Give the score of a sample of the rows, which shows what parts every row's score has."""
+        return self.scores.sample.score
 
     @property
     def portable(self) -> bool:
-        """Whether the rows are on this machine, so that they can be pickled with the fit."""
+        """Say whether the rows are on this machine, so that they can be pickled with the fit."""
         return self.pieces.local
-
-    def pseudo_outcomes(self) -> Any:
-        table = self._per_row(lambda piece: {"pseudo_outcome": piece.chunk.y})["pseudo_outcome"]
-        return table.to_numpy(copy=True) if self.portable else table
-
-    def nuisances(self) -> Any:
-        roles = self.roles
-        return self._per_row(
-            lambda piece: {
-                name: values
-                for name, values in piece.rows.values.items()
-                if name not in roles and not name.startswith("_")
-            }
-        )
-
-    def _per_row(self, columns: Callable[[ScoredPiece], dict[str, Array]]) -> Any:
-        index = self.index
-
-        def frame(piece: ScoredPiece) -> pd.DataFrame:
-            table = pd.DataFrame(columns(piece), index=piece.rows[ROW]).reindex(range(piece.length))
-            return table if index is None else table.set_axis(index)
-
-        return self.pieces.map(frame).as_frame()

@@ -8,15 +8,13 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.columns import as_names, refuse_values
-from fwlearn.core.panel import PanelQuestion
 from fwlearn.core.rows import Role, Rows, observed
 from fwlearn.core.score import Arm, Score
 from fwlearn.core.wording import Wording
 from fwlearn.errors import DataError
+from fwlearn.estimands.hooks import DROPPED_OUTCOMES, Interpretation, Reading
 from fwlearn.learners.bridges.solvers import Bridge, KernelBridge
 from fwlearn.nuisances.base import Nuisance
-from fwlearn.nuisances.confounding import Confounding
-from fwlearn.tables import Column
 
 Guess = tuple[Array, Array | None]  # a target, and its precision; None if it has no noise
 UNCONFOUNDED = (
@@ -92,67 +90,40 @@ class Estimand:
     def pseudo_outcome(self, rows: Rows) -> Array:
         raise NotImplementedError(f"{type(self).__name__} must define pseudo_outcome(rows).")
 
-    def _panel(self) -> PanelQuestion | None:
-        """If the table is a long panel, of which the formula gets one row for each unit."""
+    # `fw.fit` asks these two first, to settle which questions to fit.
+
+    def _family(self) -> Family | None:
+        """Split a list of arms, quantiles or horizons into the single question for each."""
         return None
 
     def _for_target(self) -> "Estimand":
-        """The same question, for the rows of a target table."""
+        """Give the same question, for the rows of a target table."""
         raise DataError(f"target= is for CATE and SurvivalEffect, not {type(self).__name__}.")
 
-    def _sources(self) -> tuple[str, ...]:
-        """Columns that have no role, and that `_derived` reads."""
-        return ()
-
-    def _derived(self, columns: Mapping[str, Column]) -> dict[str, Column]:
-        """Columns to use in place of those that were read, row for row."""
-        return {}
-
-    def _advice_on_gaps(self, column: str) -> str:
-        """What to do about missing values there, where dropping those rows can bias the answer."""
-        modelled = (
-            "Dropping missing outcomes can bias the answer: CATE(attrition=True) (--attrition) and "
-            "MissingAtRandom (fwlearn missing) model them instead."
-        )
-        return modelled * (column == self.outcome)
+    # The engine asks these two, for each fold.
 
     def _scored(self, rows: Rows) -> Score:
+        """Give the pseudo-outcome, with whatever is known of its parts."""
         return Score(np.asarray(self.pseudo_outcome(rows), float))
 
-    def _wording(self, rows: Rows) -> Wording:
-        return Wording(f"{type(self).__name__} of {rows.title(self.outcome)}", type(self).__name__)
-
-    def _link_of_plain_means(self) -> str | None:
-        """Name its link if, without covariates, it only compares two arms' plain means."""
-        return None
-
-    def _family(self) -> Family | None:
-        """If it lists several arms or quantiles: the single question for each."""
-        return None
-
-    def _confounding(self) -> Confounding | str:
-        """How a hidden confounder would bias it, or why no bound on that is known."""
-        return "its formula is not known to be a weighted mean of the outcome, as the bounds need"
-
-    def _without_rules(self) -> str:
-        """Why it gives no treatment rules, if it is a difference between two arms all the same."""
-        return ""
-
-    def _is_adverse(self) -> bool:
-        """Whether the question itself suggests that a lower outcome is better."""
-        return False
-
     def _guesses(self, rows: Rows) -> Guesses:
+        """Give the targets from which a basis for many modifiers is learned."""
         return Guesses({"pseudo-outcome": (self.pseudo_outcome(rows), np.ones(len(rows)))})
 
-    def _as_code(self) -> str:
-        shown = [
-            f"{f.name}={_code(getattr(self, f.name))}"
-            for f in fields(self)
-            if f.init and _code(getattr(self, f.name)) != _code(f.default)
-        ]
-        prefix = "fw." if type(self).__module__.startswith("fwlearn.") else ""
-        return f"{prefix}{type(self).__name__}({', '.join(shown)})"
+    # These three are for `intake/`, `present/` and `questions/`, in turn.
+
+    def _reading(self) -> Reading:
+        """Say how the table is to be read."""
+        return Reading(advice_on_gaps={self.outcome: DROPPED_OUTCOMES})
+
+    def _wording(self, rows: Rows) -> Wording:
+        """Say how results speak of the question."""
+        return Wording(f"{type(self).__name__} of {rows.title(self.outcome)}", type(self).__name__)
+
+    def _interpretation(self) -> Interpretation:
+        """Say which further questions the scores can answer."""
+        why = "its formula is not known to be a weighted mean of the outcome, as the bounds need"
+        return Interpretation(why_no_bounds=why)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -180,14 +151,6 @@ class BuiltIn(Estimand):
             residuals=None,
             reliability=replace(score.reliability, bias_scale=None, strength=None),
         )
-
-
-def _code(value: Any) -> str:
-    if callable(value) and hasattr(value, "__name__"):
-        return value.__name__
-    prefix = "fw." if type(value).__module__.startswith("fwlearn.") else ""
-    text = repr(list(value) if isinstance(value, tuple) else value)
-    return prefix + " ".join(line.strip() for line in text.splitlines())
 
 
 def require_choice(name: str, value: Any, choices: Any) -> None:

@@ -10,7 +10,7 @@ from scipy.special import logit
 from fwlearn.core.arrays import Array
 from fwlearn.core.rows import Role, Rows, observed
 from fwlearn.core.score import Arm, Score, Target
-from fwlearn.core.wording import Wording
+from fwlearn.core.wording import ODDS_RATIO, Wording
 from fwlearn.errors import DataError
 from fwlearn.estimands.base import (
     UNCONFOUNDED,
@@ -23,6 +23,7 @@ from fwlearn.estimands.base import (
     several_arms,
     worded,
 )
+from fwlearn.estimands.hooks import Interpretation, Reading
 from fwlearn.estimands.missing_at_random import AT_RANDOM
 from fwlearn.estimands.population_effect import (
     AMONG,
@@ -125,20 +126,23 @@ class CATE(PopulationEffect):
             [counted * arm.mean for arm in arms], [tilt / arm.probability for arm in arms]
         )
 
-    def _link_of_plain_means(self) -> str | None:
+    def _reading(self) -> Reading:
         has_one_chance = isinstance(self.propensity_model, Real | None)
         is_plain = type(self) is CATE and self.population == "all" and not self.attrition
-        return self.link if is_plain and has_one_chance and self.outcome_model is None else None
+        if is_plain and has_one_chance and self.outcome_model is None:
+            return replace(super()._reading(), link_of_plain_means=self.link)
+        return super()._reading()
 
-    def _confounding(self) -> Confounding | str:
+    def _interpretation(self) -> Interpretation:
         if self.link != "identity":
-            return (
+            why = (
                 "the bounds are for differences. Refit with link='identity', whose robustness() "
                 "also gives the risk ratio's E-value"
             )
-        return (
-            NO_TARGET_BOUNDS if self.population == "target" else Confounding("a", self.population)
-        )
+            return Interpretation(why_no_bounds=why)
+        if self.population == "target":
+            return Interpretation(why_no_bounds=NO_TARGET_BOUNDS)
+        return Interpretation(confounding=Confounding("a", self.population))
 
     def _effect(self, rows: Rows) -> Array:
         link = LINKS[self.link][0]
@@ -161,7 +165,7 @@ class CATE(PopulationEffect):
         ratio = {
             "identity": "",
             "log": "risk ratio" if risk else "mean ratio",
-            "logit": "odds ratio",
+            "logit": ODDS_RATIO,
         }[self.link]
         method = "augmented inverse probability weighting (Robins, Rotnitzky and Zhao 1994)"
         method += ", with overlap weights (Li, Morgan and Zaslavsky 2018)" * (
@@ -175,6 +179,7 @@ class CATE(PopulationEffect):
             worded(UNCONFOUNDED + AT_RANDOM * self.attrition + CARRIED * carried, rows),
             reference=0.0,
             ratio=bool(ratio),
+            ratio_name=ratio,
             average="Geometric mean" if ratio else "Average",
             arms=arm_phrases(rows),
             measure=f"{'risk' if risk else 'mean'} of {outcome}",

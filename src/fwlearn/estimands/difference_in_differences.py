@@ -13,6 +13,7 @@ from fwlearn.core.score import Quotient, Reliability, Residuals, Score, Side
 from fwlearn.core.wording import Wording
 from fwlearn.errors import DataError
 from fwlearn.estimands.base import BuiltIn, Guesses, as_several, require_choice
+from fwlearn.estimands.hooks import Interpretation, Reading
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.ratio import Ratio
 from fwlearn.nuisances.trends import Trends, fitted_trends
@@ -69,6 +70,9 @@ class DifferenceInDifferences(BuiltIn):
                 f"Leave {self.unit!r} out of the covariates: differences remove each unit's level."
             )
 
+    def _reading(self) -> Reading:
+        return replace(super()._reading(), layout=self._panel(), derive=self._with_never_blank)
+
     def _panel(self) -> PanelQuestion:
         narrowed = _listed("event_time", self.event_time), _listed("cohort", self.cohort)
         return PanelQuestion(self.unit, self.controls == "never", int(self.anticipation), *narrowed)
@@ -79,7 +83,8 @@ class DifferenceInDifferences(BuiltIn):
             return roles | {"on": Role(str(self.treatment), argument="treatment")}
         return roles | {"start": Role(self.first_treated, "time", True, argument="first_treated")}
 
-    def _derived(self, columns: Mapping[str, Column]) -> dict[str, Column]:
+    def _with_never_blank(self, columns: Mapping[str, Column]) -> dict[str, Column]:
+        """Read an infinite start as a blank one, since both mean never."""
         if self.first_treated is None:
             return {}
         start = columns[self.first_treated]
@@ -120,8 +125,9 @@ class DifferenceInDifferences(BuiltIn):
         share = rows["first_estimate_denominator"]
         return Guesses({"pseudo-outcome": (self.pseudo_outcome(rows), share)})
 
-    def _confounding(self) -> str:
-        return "it rests on parallel trends, which event_study() and test('parallel') examine"
+    def _interpretation(self) -> Interpretation:
+        why = "it rests on parallel trends, which event_study() and test('parallel') examine"
+        return Interpretation(why_no_bounds=why)
 
     def _wording(self, rows: Rows) -> Wording:
         outcome, question = rows.title(self.outcome), self._panel()
@@ -150,6 +156,7 @@ class DifferenceInDifferences(BuiltIn):
                 "One unit's treatment does not change another unit's outcome.",
             ),
             reference=0.0,
+            units="units",
             among=" among the treated",
             method="doubly robust difference-in-differences (Sant'Anna and Zhao 2020; Callaway and "
             f"Sant'Anna 2021) against units {controls}, with changes measured from "

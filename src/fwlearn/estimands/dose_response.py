@@ -10,6 +10,7 @@ from fwlearn.core.rows import Role, Rows
 from fwlearn.core.score import Arm, Score, Standardisation
 from fwlearn.core.wording import Wording
 from fwlearn.estimands.base import UNCONFOUNDED, BuiltIn, Guesses, worded
+from fwlearn.estimands.hooks import Interpretation
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.doses import AT_DOSES, DoseGrid, DoseRegression, DoseWeight
 
@@ -41,8 +42,9 @@ class DoseResponse(BuiltIn):
     def _guesses(self, rows: Rows) -> Guesses:
         return Guesses({"weighted outcome": (rows["y"], np.maximum(rows["dose_weight"], 1e-6))})
 
-    def _confounding(self) -> str:
-        return "the bounds are for two arms, and a dose has a density in place of a chance"
+    def _interpretation(self) -> Interpretation:
+        why = "the bounds are for two arms, and a dose has a density in place of a chance"
+        return Interpretation(why_no_bounds=why)
 
     def _wording(self, rows: Rows) -> Wording:
         return dose_wording(

@@ -8,6 +8,7 @@ from fwlearn.core.rows import Role, Rows
 from fwlearn.core.score import Reliability, Score
 from fwlearn.core.wording import Wording
 from fwlearn.estimands.base import BuiltIn, contrast, require_choice, worded
+from fwlearn.estimands.hooks import Interpretation
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.first_stage import UPTAKE, FirstStage, moved
 from fwlearn.nuisances.means import ArmRegression
@@ -115,8 +116,9 @@ class InstrumentalCATE(BuiltIn):
     def _ratio(self) -> Ratio:
         return Ratio(self._terms, "compliers" if self.population == "compliers" else "treated rows")
 
-    def _confounding(self) -> str:
-        return "it allows hidden confounding already, and rests on its instrument instead"
+    def _interpretation(self) -> Interpretation:
+        why = "it allows hidden confounding already, and rests on its instrument instead"
+        return Interpretation(why_no_bounds=why)
 
     def _wording(self, rows: Rows) -> Wording:
         outcome = rows.title(self.outcome)

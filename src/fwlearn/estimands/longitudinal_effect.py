@@ -12,6 +12,7 @@ from fwlearn.core.wording import Wording
 from fwlearn.errors import DataError
 from fwlearn.estimands.base import BuiltIn, Guesses, worded
 from fwlearn.estimands.cate import CATE
+from fwlearn.estimands.hooks import Interpretation, Reading
 from fwlearn.estimands.missing_at_random import SEQUENTIAL, STAYING_AT_RANDOM
 from fwlearn.estimands.visits import (
     Visit,
@@ -21,7 +22,6 @@ from fwlearn.estimands.visits import (
     schedule_of,
 )
 from fwlearn.nuisances.base import Nuisance
-from fwlearn.nuisances.confounding import Confounding
 from fwlearn.nuisances.visits import Following, Schedule, SequentialMeans
 from fwlearn.tables import Column, presumed_treated
 from fwlearn.tables.spelling import TRUTH_NUMBERS, match_level_or_code, quote_some, spell
@@ -108,13 +108,13 @@ class LongitudinalEffect(BuiltIn):
                 )
         return roles | measured_roles(self.visits)
 
-    def _derived(self, columns: Mapping[str, Column]) -> dict[str, Column]:
+    def _reading(self) -> Reading:
+        advice = "If people left, model that with attrition=True (--attrition)."
+        return Reading(derive=self._check_treatments, advice_on_gaps={self.outcome: advice})
+
+    def _check_treatments(self, columns: Mapping[str, Column]) -> dict[str, Column]:
         check_treatments(self.visits, self.outcome, columns)
         return {}
-
-    def _advice_on_gaps(self, column: str) -> str:
-        advice = "If people left, model that with attrition=True (--attrition)."
-        return advice * (column == self.outcome)
 
     @property
     def _followers(self) -> tuple[str, ...]:
@@ -139,12 +139,13 @@ class LongitudinalEffect(BuiltIn):
             return self._first._score(rows)
         return self._schedule.score(rows, self._followers, "difference")
 
-    def _confounding(self) -> Confounding | str:
-        why = "the bounds are for one treatment with nothing measured after it"
-        return why if self.visits else self._first._confounding()
-
-    def _without_rules(self) -> str:
-        return "they are for one treatment with nothing measured after it" * bool(self.visits)
+    def _interpretation(self) -> Interpretation:
+        if not self.visits:
+            return self._first._interpretation()
+        return Interpretation(
+            why_no_bounds="the bounds are for one treatment with nothing measured after it",
+            why_no_rules="they are for one treatment with nothing measured after it",
+        )
 
     def _guesses(self, rows: Rows) -> Guesses:
         return super()._guesses(rows) if self.visits else self._first._guesses(rows)

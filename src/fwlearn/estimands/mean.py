@@ -7,6 +7,7 @@ from fwlearn.core.rows import Rows
 from fwlearn.core.score import Score
 from fwlearn.core.wording import Wording
 from fwlearn.estimands.base import BuiltIn
+from fwlearn.estimands.hooks import Interpretation
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,8 +19,9 @@ class Mean(BuiltIn):
     def _score(self, rows: Rows) -> Score:
         return Score(rows["y"], target="mean")
 
-    def _confounding(self) -> str:
-        return "it describes what was seen, so nothing can confound it"
+    def _interpretation(self) -> Interpretation:
+        why = "it describes what was seen, so nothing can confound it"
+        return Interpretation(why_no_bounds=why)
 
     def _wording(self, rows: Rows) -> Wording:
         outcome = rows.title(self.outcome)

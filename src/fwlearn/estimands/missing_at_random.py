@@ -10,6 +10,7 @@ from fwlearn.core.score import Arm, Reliability, Score, residuals_of
 from fwlearn.core.wording import Wording
 from fwlearn.errors import DataError
 from fwlearn.estimands.base import BuiltIn, worded
+from fwlearn.estimands.hooks import Interpretation
 from fwlearn.estimands.visits import Visit, checked_visits, measured_roles, schedule_of
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.confounding import Confounding
@@ -89,8 +90,10 @@ class MissingAtRandom(BuiltIn):
         bias_scale = Confounding(None).bias_scale(rows, squares)
         return replace(score, reliability=Reliability(bias_scale=bias_scale))
 
-    def _confounding(self) -> Confounding | str:
-        return "the bounds are for one chance of responding" if self.visits else Confounding(None)
+    def _interpretation(self) -> Interpretation:
+        if self.visits:
+            return Interpretation(why_no_bounds="the bounds are for one chance of responding")
+        return Interpretation(confounding=Confounding(None))
 
     def _wording(self, rows: Rows) -> Wording:
         outcome = rows.title(self.outcome)

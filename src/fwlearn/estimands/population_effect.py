@@ -11,7 +11,6 @@ from fwlearn.core.score import Arm, Reliability, Score, residuals_of
 from fwlearn.errors import DataError
 from fwlearn.estimands.base import BuiltIn, Estimand, Family
 from fwlearn.nuisances.base import Nuisance
-from fwlearn.nuisances.confounding import Confounding
 from fwlearn.nuisances.membership import Membership
 from fwlearn.nuisances.probabilities import Propensity, overlap_of, population_terms
 from fwlearn.nuisances.ratio import Ratio
@@ -72,7 +71,8 @@ class PopulationEffect(BuiltIn):
         else:
             score = self._ratio.score("first_estimate", rows)
         bias_scale = None
-        if isinstance(confounding := self._confounding(), Confounding):
+        confounding = self._interpretation().confounding
+        if confounding is not None:
             squares = residuals_of(score).values ** 2 / response
             bias_scale = confounding.bias_scale(rows, squares)
         reliability = Reliability(overlap=overlap_of(rows), bias_scale=bias_scale)

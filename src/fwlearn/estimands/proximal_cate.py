@@ -17,6 +17,7 @@ from fwlearn.estimands.base import (
     is_risk,
     worded,
 )
+from fwlearn.estimands.hooks import Interpretation
 from fwlearn.learners.bridges.solvers import Bridge, KernelBridge
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.probabilities import Propensity, compared_arms
@@ -89,8 +90,9 @@ class ProximalCATE(BuiltIn):
         score = replace(score, reliability=Reliability(strength=rows.values.get(PROXY_PRODUCT)))
         return score.with_arm_scores([arm.mean for arm in arms], [-arms[0].weight, arms[1].weight])
 
-    def _confounding(self) -> str:
-        return "it allows hidden confounding already, and rests on its proxies instead"
+    def _interpretation(self) -> Interpretation:
+        why = "it allows hidden confounding already, and rests on its proxies instead"
+        return Interpretation(why_no_bounds=why)
 
     def _wording(self, rows: Rows) -> Wording:
         outcome, risk = rows.title(self.outcome), is_risk(rows)

@@ -11,6 +11,7 @@ from fwlearn.core.score import Score
 from fwlearn.core.wording import Wording
 from fwlearn.estimands.base import BuiltIn, Guesses, fitted_on_proxies, worded
 from fwlearn.estimands.dose_response import dose_score, dose_wording
+from fwlearn.estimands.hooks import Interpretation
 from fwlearn.estimands.proximal_cate import PROXIMAL, proxy_roles
 from fwlearn.learners.bridges.solvers import Bridge, KernelBridge
 from fwlearn.nuisances.base import Nuisance
@@ -50,8 +51,9 @@ class ProximalDoseResponse(BuiltIn):
         weight = np.maximum(rows["dose_weight"], 1e-6)
         return Guesses({"weighted outcome": (rows["y"] + correction, weight)})
 
-    def _confounding(self) -> str:
-        return "it allows hidden confounding already, and rests on its proxies instead"
+    def _interpretation(self) -> Interpretation:
+        why = "it allows hidden confounding already, and rests on its proxies instead"
+        return Interpretation(why_no_bounds=why)
 
     def _wording(self, rows: Rows) -> Wording:
         method = (

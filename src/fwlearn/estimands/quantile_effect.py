@@ -19,6 +19,7 @@ from fwlearn.estimands.base import (
     contrast,
     worded,
 )
+from fwlearn.estimands.hooks import Interpretation
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.probabilities import Propensity, compared_arms
 from fwlearn.nuisances.quantile import ABOVE, ConditionalQuantile
@@ -85,8 +86,9 @@ class QuantileEffect(BuiltIn):
             [rows["quantile_0"], rows["quantile_1"]], [np.abs(arm.weight) for arm in arms]
         )
 
-    def _confounding(self) -> str:
-        return "the bounds are for means, and a quantile is not one"
+    def _interpretation(self) -> Interpretation:
+        why = "the bounds are for means, and a quantile is not one"
+        return Interpretation(why_no_bounds=why)
 
     def _wording(self, rows: Rows) -> Wording:
         which = "median" if self.quantile == 0.5 else f"{self.quantile:g} quantile"

@@ -9,6 +9,7 @@ from fwlearn.core.rows import Role, Rows, observed
 from fwlearn.core.score import Arm, Score
 from fwlearn.core.wording import Wording
 from fwlearn.estimands.base import BuiltIn, fitted_on_proxies, worded
+from fwlearn.estimands.hooks import Interpretation
 from fwlearn.learners.bridges.solvers import Bridge, KernelBridge
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.probabilities import Probability
@@ -56,8 +57,9 @@ class ShadowVariable(BuiltIn):
         )
         return Score.of(eta, rows["y"], responders, target="mean")
 
-    def _confounding(self) -> str:
-        return "it lets non-response depend on the outcome, and rests on its shadow instead"
+    def _interpretation(self) -> Interpretation:
+        why = "it lets non-response depend on the outcome, and rests on its shadow instead"
+        return Interpretation(why_no_bounds=why)
 
     def _wording(self, rows: Rows) -> Wording:
         outcome = rows.title(self.outcome)

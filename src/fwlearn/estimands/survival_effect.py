@@ -36,6 +36,7 @@ from fwlearn.estimands.follow_up import (
     time_followed,
     with_blank_level,
 )
+from fwlearn.estimands.hooks import Interpretation, Reading
 from fwlearn.estimands.population_effect import (
     AMONG,
     CARRIED,
@@ -139,8 +140,16 @@ class SurvivalEffect(PopulationEffect):
             "event": Role(self.event, "labels", recode=self._statuses),
         }
 
-    def _sources(self) -> tuple[str, ...]:
-        return () if self.start is None else (self.start,)
+    def _reading(self) -> Reading:
+        advice = {
+            self.event: 'If a blank means censored, list "" in censored= (--censored ""), as in '
+            'censored="" or censored=[0, ""]: '
+            "without the censored rows, survival comes out far too low.",
+            self.outcome: "A censored row needs a time too, the last at which it was known to have "
+            "no event. Fill those in: without the censored rows, survival comes out far too low.",
+        }
+        sources = () if self.start is None else (self.start,)
+        return Reading(sources=sources, derive=self._follow_up, advice_on_gaps=advice)
 
     @property
     def _censored_labels(self) -> tuple[object, ...]:
@@ -148,21 +157,13 @@ class SurvivalEffect(PopulationEffect):
             self.censored is not None
         )
 
-    def _derived(self, columns: Mapping[str, Column]) -> dict[str, Column]:
+    def _follow_up(self, columns: Mapping[str, Column]) -> dict[str, Column]:
+        """Give the time that each row was followed, and its event with any blank as a level."""
         start = None if self.start is None else columns[self.start]
         derived = {self.outcome: time_followed(columns[self.outcome], start, self._in_days)}
         if any(map(is_blank, self._censored_labels)):
             derived[self.event] = with_blank_level(columns[self.event])
         return derived
-
-    def _advice_on_gaps(self, column: str) -> str:
-        return {
-            self.event: 'If a blank means censored, list "" in censored= (--censored ""), as in '
-            'censored="" or censored=[0, ""]: '
-            "without the censored rows, survival comes out far too low.",
-            self.outcome: "A censored row needs a time too, the last at which it was known to have "
-            "no event. Fill those in: without the censored rows, survival comes out far too low.",
-        }.get(column, "")
 
     def _statuses(self, levels: Sequence[str], codes: Sequence[float]) -> list[int]:
         def position(option: str, label: object) -> int:
@@ -252,14 +253,13 @@ class SurvivalEffect(PopulationEffect):
             [counted * arm.mean for arm in arms], [np.abs(arm.weight) for arm in arms]
         )
 
-    def _confounding(self) -> Confounding | str:
+    def _interpretation(self) -> Interpretation:
+        adverse = self.measure in ("risk", "time_lost")
         if self.population == "target":
-            return NO_TARGET_BOUNDS
+            return Interpretation(why_no_bounds=NO_TARGET_BOUNDS, adverse=adverse)
         why = "they need quantiles of an outcome that censoring hides"
-        return Confounding("a", self.population, no_odds=why)
-
-    def _is_adverse(self) -> bool:
-        return self.measure in ("risk", "time_lost")
+        confounding = Confounding("a", self.population, no_odds=why)
+        return Interpretation(confounding=confounding, adverse=adverse)
 
     def _effect(self, rows: Rows) -> Array:
         return rows["outcome_1"] - rows["outcome_0"]
@@ -288,8 +288,9 @@ class SurvivalEffect(PopulationEffect):
             "risk": (f"risk of {event}", "at"),
             "time_lost": (f"mean time lost to {event}", "up to"),
         }[self.measure]
+        effect = f"effect of {contrast(rows)}{AMONG[self.population]} on the {what}"
         return Wording(
-            f"effect of {contrast(rows)}{AMONG[self.population]} on the {what} {link} {when}",
+            f"{effect} {link} {when}",
             f"Effect on the {what}",
             worded(UNCONFOUNDED + UNINFORMATIVE + CARRIED * (self.population == "target"), rows),
             reference=0.0,
@@ -301,5 +302,8 @@ class SurvivalEffect(PopulationEffect):
             "and Rotnitzky 1992), with discrete-time hazards"
             + TO_TARGET
             * (self.population == "target"),
+            of_no_event=self.measure == "survival",
             time=rows.title(self.outcome),
+            timeless_quantity=effect,
+            timeless_measure=what,
         )

@@ -44,8 +44,8 @@ def with_block_input(request: Request, census: Census) -> Request:
     if request.blocks is None:
         return request
     large = census.used >= LARGE_BLOCK * len(census.extents[request.blocks].values or ())
-    needed = any(nuisance.needs_blocks() for nuisance in request.nuisances.values())
-    learned = large or any(own.learns_small_blocks() for own in request.nuisances.values())
+    needed = any(nuisance.traits.needs_blocks for nuisance in request.nuisances.values())
+    learned = large or any(own.traits.learns_small_blocks for own in request.nuisances.values())
     return replace(request, fits_blocks=needed and (learned or request.blocks in request.inputs))
 
 
@@ -94,7 +94,7 @@ def arrange_blocks(
     # Blocks with unlike chances confound a model that is not told of them.
     people = np.bincount(table["cell"], table["count"], count * width).reshape(count, width)
     shares = people[:, 1:] / np.maximum(people.sum(axis=1, keepdims=True), 1)
-    told = small and any(nuisance.needs_blocks() for nuisance in request.nuisances.values())
+    told = small and any(nuisance.traits.needs_blocks for nuisance in request.nuisances.values())
     varied = np.flatnonzero(np.ptp(shares[people.any(axis=1)], axis=0) * told)
 
     def arranged(part: Rows) -> Rows:

@@ -6,10 +6,11 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
+from fwlearn.core.notices import Code
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
-from fwlearn.errors import DataError, OverlapWarning
+from fwlearn.errors import DataError
 from fwlearn.intake.folds import groups
 from fwlearn.intake.level_means import Blocks, Label, events_by_arm
 from fwlearn.intake.request import Request
@@ -54,7 +55,9 @@ class Comparison:
         )
         findings.adjust(Safeguard.ONE_ARMED_LEVELS, self.left_out, message)
         if self.left_out > WARNED_SHARE * self.rows:
-            findings.warn(OverlapWarning, f"{message} Those may differ: report whom it is for.")
+            findings.warn(
+                Code.LEVELS_LEFT_OUT, f"{message} Those may differ: report whom it is for."
+            )
         else:
             findings.note(message)
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from fwlearn.core.arrays import Array, uniform_hash
 from fwlearn.core.findings import Findings
-from fwlearn.core.panel import START, panel_of
+from fwlearn.core.notices import Code
 from fwlearn.core.parts import Parts
-from fwlearn.core.rows import BLOCK, FOLDS, GIVEN_FOLD, TARGET, Rows
+from fwlearn.core.rows import BLOCK, FOLDS, GIVEN_FOLD, Rows
 from fwlearn.core.runs import distinct
-from fwlearn.errors import DataError, SmallSampleWarning
+from fwlearn.errors import DataError
 from fwlearn.intake.blocks import Blocking
 from fwlearn.intake.request import MAX_FOLDS, Request
 from fwlearn.intake.schema import Schema
@@ -28,8 +28,6 @@ def groups(
 ) -> dict[str, Array]:
     """The sets of rows that every training fold needs some of; with `only`, of those `levels` of
     that binary role."""
-    if request.panel:  # its cohorts are spread over the folds, but may be of any size
-        return {str(start): rows[START] == start for start in panel_of(rows).starts}
     members: dict[str, Array] = {}
     for key, role in request.roles.items():
         if role.kind == "binary" and only in (None, key) and not role.later:
@@ -42,14 +40,15 @@ def groups(
             present, label = ~np.isnan(rows[key]), f"{rows.name(key)} observed"
             within = {f"{name} and {label}": m & present for name, m in members.items()}
             members |= within or {f"with {label}": present}
-    if request.has_target:
-        members["in the target"] = rows[TARGET]
     return members or {"in the table": np.ones(len(rows), bool)}
 
 
 def _patterns(rows: Rows, request: Request) -> tuple[Array, Array]:
     """The combinations of groups that occur (P, groups), and which of them each row has."""
-    members, pattern = list(groups(rows, request).values()), np.zeros(len(rows), int)
+    members, pattern = (
+        list(request.layout.fold_groups(rows, request).values()),
+        np.zeros(len(rows), int),
+    )
     for member in members:
         pattern = 2 * pattern + member
         pattern = (np.cumsum(np.bincount(pattern) > 0) - 1)[pattern]
@@ -87,7 +86,7 @@ class FoldCounts:
         clusters = distinct(unit)
         member = [np.bincount(unit, group[pattern[:count]])[clusters] > 0 for group in patterns.T]
         given = distinct(unit * MAX_FOLDS + rows.values.get(GIVEN_FOLD, 0 * unit)[:count])
-        names, sizes = list(groups(rows, request)), np.bincount(pattern)
+        names, sizes = list(request.layout.fold_groups(rows, request)), np.bincount(pattern)
         return cls(names, patterns, sizes, clusters, np.transpose(member), given)
 
 
@@ -104,6 +103,7 @@ def plan_folds(
     parts: Parts[Rows],
     schema: Schema,
     whole_clusters: bool,
+    size: int,
     blocking: Blocking | None,
     findings: Findings,
 ) -> Folding:
@@ -122,14 +122,11 @@ def plan_folds(
     units = request.cluster
     if blocking and not blocking.strata and blocking.clusters not in (0, len(clusters)):
         units = request.blocks
-    if not request.panel:
+    if request.layout.checks_groups:
         _check_groups(counts, member, len(clusters), count, units, findings)
     if units:
         _check_clusters(counts, len(clusters), count * whole, units, request)
 
-    periods = len(parts.first(panel_of).periods) if request.panel else 2  # two make one change
-    size = sum(c.sizes.sum() for c in counts) * periods // 2
-    size -= sum(c.sizes @ c.patterns[:, -1] for c in counts) if request.has_target else 0
     repeats = request.repeats or _enough_splits(schema, size)
     seeds = [int(s) for s in np.random.SeedSequence(request.seed).generate_state(repeats)]
     of_cluster = (
@@ -202,7 +199,7 @@ def _check_groups(
             small.append(f"{size} {what} {name}")
     if small:
         findings.warn(
-            SmallSampleWarning,
+            Code.FEW_UNITS,
             f"There are only {' and '.join(small)}. With so few, the intervals hold only as far as "
             "they are typical, and their outcomes roughly normal.",
         )
@@ -236,9 +233,9 @@ def training_mask(rows: Rows, repeat: int, fold: int, count: int) -> Array:
 def check_training(
     sample: Rows, request: Request, tasks: list[tuple[int, int]], count: int
 ) -> None:
-    members = (
-        {"in the panel": np.ones(len(sample), bool)} if request.panel else groups(sample, request)
-    )
+    members = {"in the table": np.ones(len(sample), bool)}
+    if request.layout.checks_groups:
+        members = request.layout.fold_groups(sample, request)
     for repeat, fold in tasks:
         train = training_mask(sample, repeat, fold, count)
         for name, member in members.items():

@@ -13,6 +13,7 @@ from fwlearn.core.parts import Parts
 from fwlearn.core.rows import BLOCK, Rows
 from fwlearn.intake.folds import groups
 from fwlearn.intake.request import Request
+from fwlearn.nuisances.probabilities import Probability
 
 MOST_MEANS = 40  # covariates whose means are added; a bound on cost
 MOST_DUMMIES = 20  # levels of a covariate that are averaged, at most; likewise
@@ -153,7 +154,11 @@ def level_means(rows: Parts[Rows], labels: list[Label], request: Request) -> lis
 
 def events_by_arm(rows: Rows, request: Request) -> dict[str, tuple[Array, Array]]:
     """For each nuisance that is the probability of an event given the arm."""
-    asked = {name: own.share_by_arm(rows) for name, own in request.nuisances.items()}
+    asked = {
+        name: own.share_by_arm(rows)
+        for name, own in request.nuisances.items()
+        if isinstance(own, Probability)
+    }
     return {name: pair for name, pair in asked.items() if pair}
 
 

@@ -55,7 +55,7 @@ def absorb_levels(
     if not labels and not blocks:
         return Levelled(rows, [], True)
     # A known probability already holds within each level, and would not once its share is given.
-    designed = any(nuisance.by_design() for nuisance in request.nuisances.values())
+    designed = any(nuisance.traits.known for nuisance in request.nuisances.values())
     whole = designed or request.matched or not any(label.nested for label in labels)
     # Groups of `by` keep their rows, and are shown as having no information. No row is left out
     # on a guess.

@@ -8,9 +8,9 @@ import numpy as np
 
 from fwlearn.core.arrays import Array, uniform_hash
 from fwlearn.core.findings import Findings
+from fwlearn.core.notices import Code
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import Rows
-from fwlearn.errors import AssumptionWarning
 from fwlearn.intake.census import Census
 from fwlearn.intake.request import Request
 
@@ -57,11 +57,12 @@ def numbers_that_label(
             labels.append(name)
         elif shared >= WARNED_SHARE:
             findings.warn(
-                AssumptionWarning,
+                Code.NUMBER_LOOKS_LIKE_LABEL,
                 f"{name!r} looks like a label, such as a family's number: rows that share a value "
                 f"({shared:.0%} do) are alike, and neighbouring values are not. It was taken as an "
                 "amount, which does not adjust for it. If it is a label, give it a categorical "
                 "dtype, or --categorical.",
+                subject=name,
             )
     return labels
 

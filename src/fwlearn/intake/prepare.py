@@ -1,6 +1,5 @@
 """Read and check. Nothing is fitted until all of this has passed."""
 
-import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, cast
@@ -19,25 +18,21 @@ from fwlearn.intake.blocks import (
     Blocking,
     arrange_blocks,
     with_block_chances,
-    with_block_input,
 )
-from fwlearn.intake.census import Census, Table, merge, take_census
+from fwlearn.intake.census import Census
 from fwlearn.intake.coding import own_values
 from fwlearn.intake.comparisons import Comparison
 from fwlearn.intake.draw import Draw
+from fwlearn.intake.encoding import Encoded
 from fwlearn.intake.folds import Folding, Split, check_training, plan_folds, splits_of
-from fwlearn.intake.layouts.panel.cells import arrange_panel
-from fwlearn.intake.layouts.target import open_both, report_unseen
-from fwlearn.intake.levels import Levelled, absorb_levels, labels_among
 from fwlearn.intake.ordering import display_order
 from fwlearn.intake.repeated_rows import warn_of_repeats
 from fwlearn.intake.request import Request
 from fwlearn.intake.saturated import is_saturated
-from fwlearn.intake.schema import MAX_LEVELS, Schema, build_schema, with_amounts
+from fwlearn.intake.schema import MAX_LEVELS, Schema
 from fwlearn.intake.selection import warn_of_selection
-from fwlearn.intake.sources import open_partitions
 from fwlearn.intake.strata import stratify
-from fwlearn.intake.undeclared_blocks import warn_if_blocks, with_guessed_blocks
+from fwlearn.intake.undeclared_blocks import warn_if_blocks
 from fwlearn.nuisances.base import Nuisance, seen_by
 from fwlearn.series.features import Constant
 from fwlearn.series.smooth import Settings
@@ -95,6 +90,7 @@ class Prepared:
     index: Any
     strata: Strata | None
     used: int
+    one_armed: int
     arm_values: dict[str, Any]
     comparisons: list[Comparison]
     blocking: Blocking | None
@@ -137,92 +133,80 @@ class Prepared:
         )
 
 
-def _encoded(
-    tables: Parts[Table], request: Request, notify: bool = True
-) -> tuple[list[Census], Census, Schema, Parts[Rows]]:
-    censuses = tables.map(lambda table: take_census(table, request)).gather()
-    census = merge(censuses, request)
-    for notice in census.notices * notify:
-        logging.getLogger("fwlearn").warning(notice)
-    schema = build_schema(with_block_input(with_amounts(request, census), census), census)
-    rows = tables.map(schema.rows, np.cumsum([0] + [s.used for s in censuses[:-1]]).tolist())
-    return censuses, census, schema, rows
-
-
 def prepare(data: Any, target: Any, request: Request, findings: Findings) -> Prepared:
-    if request.panel and request.strata and not request.cluster:  # units were sampled, not rows
-        request = replace(request, cluster=request.panel.unit)
-    if request.has_target:
-        tables = open_both(data, target, request, findings)
-    else:
-        tables = open_partitions(data, request, request.columns)
-    censuses, census, schema, rows = _encoded(tables, request)
-    warn_of_selection(schema, census, findings)
-    strata, blocking = None, None
-    if schema.strata and schema.blocks:
-        findings.note("The blocks set the variance of the effect, so the strata were not used.")
-    elif schema.strata:
-        rows, strata = stratify(tables, rows, schema, findings)
-        warn_if_blocks(rows.map(Rows.of_study), schema.request, findings)
-    request, index = schema.request, data.index if isinstance(data, pd.DataFrame) else None
-    if request.panel:
-        units = arrange_panel(rows, schema, census, findings)
-        levelled, used = Levelled(units.rows, [], True), units.used
-        lengths, index = units.lengths, units.index
-    elif request.has_target:  # its sites are its own, so none is learned as a level
-        report_unseen(rows, schema, findings)
-        levelled, used = Levelled(rows, [], True), census.used
-        lengths, index = [s.rows for s in censuses], None
-    else:
-        labels = labels_among(rows, schema, census, findings)
-        request = with_guessed_blocks(rows, request, labels, census, findings)
-        if request is not schema.request:
-            censuses, census, schema, rows = _encoded(tables, request, notify=False)
-            request, labels = schema.request, labels_among(rows, schema, census, Findings())
-        levelled = absorb_levels(rows, labels, schema, census, findings)
-        lost = any(own.left_out for own in levelled.comparisons)
-        used = levelled.rows.total(len) if lost else census.used
-        lengths = [s.rows for s in censuses]
-    rows = levelled.rows
+    """Read the table, check it, make units of its rows, and deal those into folds."""
+    request = request.layout.settle(request)
+    tables = request.layout.open(data, target, request, findings)
+    encoded = Encoded.of(tables, request, data.index if isinstance(data, pd.DataFrame) else None)
+    warn_of_selection(encoded.schema, encoded.census, findings)
+    encoded, strata = _with_strata(encoded, findings)
+
+    units = request.layout.arrange(encoded, findings)
+    schema = units.encoded.schema
+    census = units.encoded.census
+    request = schema.request
+    rows = units.levelled.rows
+    blocking = None
     if schema.blocks:
         rows, blocking = arrange_blocks(rows, request, len(schema.blocks.levels), findings)
         strata = blocking.strata
-    folding = plan_folds(rows, schema, levelled.whole_clusters, blocking, findings)
+    folding = plan_folds(
+        rows, schema, units.levelled.whole_clusters, units.size, blocking, findings
+    )
     rows = rows.map(folding.assign, folding.offsets)
 
-    sample, train_rows = _training_sample(rows, request, folding.count, used, census.in_target)
-    saturated = not train_rows and is_saturated(schema, census, sample)
-    if saturated:
+    sample, train_rows = _training_sample(
+        rows, request, folding.count, units.used, census.in_target
+    )
+    if not train_rows and is_saturated(schema, census, sample):
         folding = replace(folding, repeats=1)
         rows = rows.map(_with_one_split)
         sample = replace(_with_one_split(sample), columns=replace(sample.columns, saturated=True))
     splits = splits_of(folding.repeats, folding.count, request.splitting)
-    warn_of_repeats(sample.of_study(), None if request.panel else request.assignment, findings)
+    warn_of_repeats(sample.of_study(), request.assignment, findings)
     check_training(sample, request, splits, folding.count)
+    return Prepared(
+        request=request,
+        census=census,
+        lengths=units.lengths,
+        schema=schema,
+        rows=rows,
+        folding=folding,
+        splits=splits,
+        sample=sample,
+        train_rows=train_rows,
+        orders=_display_orders(schema, census),
+        index=units.index,
+        strata=strata,
+        used=units.used,
+        one_armed=units.one_armed,
+        arm_values=own_values(schema.codings["a"].axis, data) if "a" in schema.codings else {},
+        comparisons=units.levelled.comparisons,
+        blocking=blocking,
+    )
+
+
+def _with_strata(encoded: Encoded, findings: Findings) -> tuple[Encoded, Strata | None]:
+    """Count the units in any survey strata, and nest the clusters in them."""
+    schema = encoded.schema
+    if not schema.strata:
+        return encoded, None
+    if schema.blocks:
+        findings.note("The blocks set the variance of the effect, so the strata were not used.")
+        return encoded, None
+    rows, strata = stratify(encoded.tables, encoded.rows, schema, findings)
+    warn_if_blocks(rows.map(Rows.of_study), schema.request, findings)
+    return replace(encoded, rows=rows), strata
+
+
+def _display_orders(schema: Schema, census: Census) -> dict[Axis, list[int]]:
+    """Say where to show each level, for every column that has few enough to show."""
     axes = [*schema.inputs.values(), *filter(None, [schema.blocks]), *schema.axes]
-    orders = {
+    return {
         axis: display_order(axis, census.extents[axis.name])
         for axis in axes
         if 0 < len(axis.levels) <= MAX_LEVELS
     }
-    return Prepared(
-        request,
-        census,
-        lengths,
-        schema,
-        rows,
-        folding,
-        splits,
-        sample,
-        train_rows,
-        orders,
-        index,
-        strata,
-        used,
-        own_values(schema.codings["a"].axis, data) if "a" in schema.codings else {},
-        levelled.comparisons,
-        blocking,
-    )
 
 
 def _with_one_split(rows: Rows) -> Rows:
@@ -245,7 +229,13 @@ def for_member(prepared: Prepared, estimand: Estimand, position: int) -> Prepare
     if several and prepared.comparisons:
         own = prepared.comparisons[position]
         used = own.rows - own.left_out
-        prepared = replace(prepared, comparisons=[own], narrowed=used < prepared.used, used=used)
+        prepared = replace(
+            prepared,
+            comparisons=[own],
+            narrowed=used < prepared.used,
+            used=used,
+            one_armed=prepared.census.used - used,
+        )
     rows, sample = prepared.rows.map(recoded).map(prepared.informing), recoded(prepared.sample)
     request = replace(prepared.request, estimand=estimand)
     return replace(prepared, request=request, rows=rows, sample=sample)
@@ -259,15 +249,17 @@ def with_nuisances(prepared: Prepared) -> Prepared:
     nuisances = {
         name: own.prepare(name, seen_by(own, prepared.sample)) for name, own in declared.items()
     }
-    settled = {**prepared.sample.settled} | {name: own.settled() for name, own in nuisances.items()}
+    settled = {**prepared.sample.settled} | {
+        name: own.traits.settled for name, own in nuisances.items()
+    }
     values = prepared.census.extents[prepared.request.estimand.outcome].values
     binary = values is not None and set(values.values()) <= {0, 1}
 
     def completed(part: Rows) -> Rows:
-        events = [own.counted(part).get("events") for own in nuisances.values()]
-        events += [part["y"] == 1] if binary and "y" in part.values else []
-        flags = [{EVENT: own} for own in events if own is not None]
-        return marked(part).having(flags[0] if flags else {})
+        part = marked(part)
+        if binary and "y" in part.values and EVENT not in part.values:
+            return part.having({EVENT: part["y"] == 1})
+        return part
 
     def marked(part: Rows) -> Rows:
         marks = {k: v for own in nuisances.values() for k, v in own.marks(part).items()}

@@ -6,8 +6,8 @@ import pandas as pd
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
+from fwlearn.core.notices import Code
 from fwlearn.core.rows import Rows
-from fwlearn.errors import AssumptionWarning
 
 FEWEST, LEAST_SHARE = 10, 0.01  # repeats, and their share of the rows; judgement: fewer do no harm
 RARE_TIES = 1e-3  # an outcome that unlike rows share less often than this is continuous
@@ -49,7 +49,7 @@ def _warn_of_visits(rows: Rows, assignment: str, findings: Findings) -> None:
     error = np.sqrt(within.var() / len(within) + between.var() / len(between))
     if excess > max(ALIKE, CLEAR * error):
         findings.warn(
-            AssumptionWarning,
+            Code.ROW_FOR_EACH_VISIT,
             f"The {len(rows):,} rows have only {len(table):,} different sets of covariates, and "
             f"rows that share one also share {rows.name(assignment)!r} far more often than similar "
             "rows do. If they are visits of one person, or members of a group that was assigned "
@@ -98,7 +98,7 @@ def _warn_of_copies(rows: Rows, findings: Findings) -> None:
     )
     if continuous or always:
         findings.warn(
-            AssumptionWarning,
+            Code.COPIED_ROWS,
             f"{repeats:,} of {count:,} rows repeat an earlier row in every column used, far more "
             "than chance explains. Copies count as independent evidence, which makes intervals too "
             "narrow and invents differences. Remove them, and do not oversample an arm; or pass "

@@ -6,11 +6,12 @@ from functools import cached_property
 from numbers import Integral
 from typing import Any
 
-from fwlearn.core.panel import PanelQuestion
 from fwlearn.core.rows import Role
 from fwlearn.core.safeguards import Safeguard, Safeguards
 from fwlearn.errors import DataError
 from fwlearn.estimands.base import Estimand
+from fwlearn.estimands.hooks import Reading
+from fwlearn.intake.layouts.base import Layout
 from fwlearn.learners.bridges.solvers import Bridge
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.probabilities import Propensity
@@ -28,6 +29,7 @@ MAX_REPEATS = 1_000
 @dataclass(frozen=True)
 class Request:
     estimand: Estimand
+    layout: Layout
     asked_by: tuple[str, ...]
     settings: Settings
     automatic: bool  # whether the basis is "auto"
@@ -43,7 +45,6 @@ class Request:
     seed: int
     train_rows: int | None
     titles: Mapping[str, str] = field(default_factory=dict)
-    has_target: bool = False
     amounts: frozenset[str] = frozenset()  # roles that could have been binary, and hold numbers
     fits_blocks: bool | None = None  # whether the nuisances are given the block; None: as listed
     matched: bool = False  # whether the clusters are matched sets, which no fold may split
@@ -67,18 +68,12 @@ class Request:
             )
         if not isinstance(getattr(self.estimand, "bridge", Bridge()), Bridge):
             raise DataError("bridge must be fw.KernelBridge(...) or fw.SieveBridge(...).")
+        self.layout.check(self)
         self._check_roles()
-        if self.panel and self.splitting == "single":
-            raise DataError("splitting='single' would halve each cohort. Use 'pooled' or 'none'.")
-        if self.has_target and (self.blocks is not None or isinstance(self.folds, str)):
-            raise DataError(
-                "A target's rows have no blocks and no folds of their own. Give folds as a count, "
-                "and the blocks' chances as a column in propensity_model."
-            )
         if self.blocks is not None:
             self._check_blocks()
         for nuisance in self.nuisances.values():
-            for model in nuisance.models():
+            for model in nuisance.traits.models:
                 model.check(self.weights is not None, self.cluster is not None)
 
     @property
@@ -87,14 +82,9 @@ class Request:
         uses = [(name, "a covariate or `by`") for name in self.inputs]
         for key, role in self.roles.items():
             uses += [(name, describe(key, role)) for name in role.names if not role.shared]
-        return [*uses, (self.panel.unit, "unit")] if self.panel else uses
+        return uses if self.layout.unit is None else [*uses, (self.layout.unit, "unit")]
 
     def _check_roles(self) -> None:
-        if self.panel and "start" in self.roles and self.roles["start"].column in self.inputs:
-            raise DataError(
-                "A cohort has no controls with the same start, so that cannot be in `by` or the "
-                "covariates. For one cohort's effect, pass cohort= (--cohort)."
-            )
         for key, role in self.roles.items():
             if not role.shared and not role.names:
                 raise DataError(f"{describe(key, role)} is empty: name at least one column.")
@@ -124,7 +114,7 @@ class Request:
                 f"propensity of an arm. List {self.blocks!r} among the covariates, or pass it as "
                 "`strata` or `cluster`."
             )
-        if self.propensity[1].models():
+        if self.propensity[1].traits.models:
             raise DataError(
                 "With blocks the chance of treatment is known, so propensity_model must be a "
                 "number, a column or a mapping. Leave it out for each block's own share."
@@ -140,7 +130,10 @@ class Request:
         recalibrate = Safeguard.RECALIBRATION in self.safeguards
         return {
             name: with_user_models(
-                name, own.in_blocks() if self.blocks else own, vars(self.estimand), recalibrate
+                name,
+                own.in_blocks() if self.blocks and isinstance(own, Propensity) else own,
+                vars(self.estimand),
+                recalibrate,
             )
             for name, own in declared
         }
@@ -204,27 +197,27 @@ class Request:
 
     @property
     def groupings(self) -> tuple[str, ...]:
-        names = self.cluster, self.strata, self.blocks, self.panel.unit if self.panel else None
+        names = self.cluster, self.strata, self.blocks, self.layout.unit
         return tuple(name for name in names if name is not None)
 
     @cached_property
-    def panel(self) -> PanelQuestion | None:
-        return self.estimand._panel()
+    def reading(self) -> Reading:
+        return self.estimand._reading()
 
     @property
     def complete(self) -> tuple[str, ...]:
         """Columns that may have no missing value."""
         names = [name for role in self.roles.values() if not role.gaps for name in role.names]
-        names += self.estimand._sources()
+        names += self.reading.sources
         # A dose's curve is standardised within `by`, so every row needs its place there.
-        located = (self.drop_incomplete and not self.panel) or self.dose
+        located = (self.drop_incomplete and self.layout.unit is None) or self.dose
         names += self.by if located and not self.many_modifiers else ()
         design = self.weights, *self.groupings, self.folds
         names += [c for c in design if isinstance(c, str)]
         return tuple(dict.fromkeys(names))
 
     def advice_on_gaps(self, columns: Iterable[str]) -> list[str]:
-        return list(dict.fromkeys(filter(None, map(self.estimand._advice_on_gaps, columns))))
+        return list(dict.fromkeys(filter(None, map(self.reading.advice_on_gaps.get, columns))))
 
     @property
     def complete_in_target(self) -> tuple[str, ...]:

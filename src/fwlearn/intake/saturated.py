@@ -16,7 +16,7 @@ from fwlearn.intake.schema import Schema
 
 def is_saturated(schema: Schema, census: Census, sample: Rows) -> bool:
     request = schema.request
-    link = request.estimand._link_of_plain_means()
+    link = request.reading.link_of_plain_means
     if link is None:
         return False
     splits_as_usual = request.splitting in ("pooled", "none") and (request.repeats or 1) == 1

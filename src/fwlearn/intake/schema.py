@@ -6,8 +6,17 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.columns import Columns
-from fwlearn.core.panel import UNIT
-from fwlearn.core.rows import BLOCK, BY, GIVEN_FOLD, POSITION, ROW, STRATUM, TARGET, Role, Rows
+from fwlearn.core.rows import (
+    BLOCK,
+    BY,
+    GIVEN_FOLD,
+    POSITION,
+    ROW,
+    STRATUM,
+    UNIT,
+    Role,
+    Rows,
+)
 from fwlearn.errors import DataError
 from fwlearn.intake.census import FEW_VALUES, Census, Extent, Table, usable
 from fwlearn.intake.coding import Coding, arms_of, recoded
@@ -33,7 +42,7 @@ class Schema:
     cluster: Axis | None
     strata: Axis | None
     blocks: Axis | None
-    units: Axis | None  # of a panel
+    units: Axis | None  # of a table with several rows for each
     fold: Axis | None
     mean_weights: tuple[float, float]  # in the study, and in any target
     learned: bool
@@ -46,7 +55,7 @@ class Schema:
     @property
     def needs_folds(self) -> bool:
         request = self.request
-        if (request.blocks is not None or request.panel) and not self.inputs:
+        if (request.blocks is not None or request.layout.has_plain_means) and not self.inputs:
             return False  # the models are the arms' means, which cannot overfit
         return bool(request.nuisances) or self.learned or request.splitting != "pooled"
 
@@ -91,12 +100,7 @@ class Schema:
             else:
                 values[key] = as_numbers(column(role.names[0]))
                 about[key] = Columns(((),), role.names)
-        if request.has_target:
-            values[TARGET] = np.full(count, table.is_target)
-        for key, role in request.roles.items() if table.is_target else ():
-            # In no arm, so nothing reads the rest, which need only be possible values.
-            blank = {"binary": -1.0, "labels": 0.0}.get(role.kind, np.clip(0.01, *role.between))
-            values[key] = np.full(count, blank)
+        values |= request.layout.marks(table, request, count)
         if self.strata and not self.blocks:
             values[STRATUM] = self.strata.encode(column(self.strata.name)).astype(np.int32)
         if self.blocks:
@@ -151,7 +155,7 @@ def build_schema(request: Request, census: Census) -> Schema:
             _check_number(key, role, census)
     lists = [name for r in request.roles.values() if r.kind == "columns" for name in r.names]
     # Sites are absorbed, without a dummy for each, only within one table of rows.
-    dummied = request.inputs if request.panel or request.has_target else request.by
+    dummied = request.by if request.layout.absorbs_sites else request.inputs
     inputs = {
         name: _input(name, extents[name], census.used, name in (*dummied, *lists))
         for name in (*request.inputs, *lists)
@@ -181,6 +185,7 @@ def build_schema(request: Request, census: Census) -> Schema:
             )
         fold = listed_axis(request.folds, extents[request.folds])
     titles = census.titles | {k: v for k, v in request.titles.items() if k in request.columns}
+    unit = request.layout.unit
     return Schema(
         request,
         inputs,
@@ -189,7 +194,7 @@ def build_schema(request: Request, census: Census) -> Schema:
         cluster,
         strata,
         blocks,
-        listed_axis(panel.unit, extents[panel.unit]) if (panel := request.panel) else None,
+        None if unit is None else listed_axis(unit, extents[unit]),
         fold,
         (
             (census.total_weight - census.target_weight) / (census.used - census.in_target),

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 from fwlearn.core.findings import Findings
-from fwlearn.errors import AssumptionWarning
+from fwlearn.core.notices import Code
 from fwlearn.intake.census import FEW_VALUES, Census
 from fwlearn.intake.schema import Schema
 
@@ -23,7 +23,7 @@ def warn_of_selection(schema: Schema, census: Census, findings: Findings) -> Non
     if any(seen):
         message = f"Dropping incomplete rows selects among them: {'; '.join(filter(None, seen))}."
         advice = advice or ["That can bias the answer. Find out why those values are missing."]
-        findings.warn(AssumptionWarning, " ".join([message, *advice]))
+        findings.warn(Code.SELECTIVE_DROPPING, " ".join([message, *advice]))
 
 
 def _uneven(name: str, counts: dict[tuple[str, bool], int]) -> str:

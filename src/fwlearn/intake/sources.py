@@ -95,9 +95,10 @@ def _type(
 
     # A name in another case may have found the same column.
     refuse_two_roles([use for use in request.uses if use[0] in columns], same)
-    if all(name in columns for role in request.roles.values() for name in role.names):
+    has_roles = all(name in columns for role in request.roles.values() for name in role.names)
+    if has_roles and request.reading.derive is not None:
         with _explaining(partition.name, notices):
-            columns |= request.estimand._derived(columns)
+            columns |= request.reading.derive(columns)
     return Table(partition.name or "the table", columns, tuple(notices))
 
 

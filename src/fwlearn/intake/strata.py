@@ -8,9 +8,10 @@ import pandas as pd
 from fwlearn.core.arrays import Array
 from fwlearn.core.chunk import Strata
 from fwlearn.core.findings import Findings
+from fwlearn.core.notices import Code
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import STRATUM, Rows
-from fwlearn.errors import DataError, SmallSampleWarning
+from fwlearn.errors import DataError
 from fwlearn.intake.census import Table
 from fwlearn.intake.schema import Schema
 from fwlearn.tables.axis import labels_of
@@ -62,7 +63,7 @@ def _check(sizes: Array, labels: list[str], name: str, unit: str, findings: Find
         )
     if lone:
         findings.warn(
-            SmallSampleWarning,
+            Code.LONE_STRATA,
             f"{len(lone):,} of the {len(sizes):,} strata of {name!r} ({quote_some(lone)}) have one "
             f"{unit}. Each is measured from the overall mean instead of its own, which errs toward "
             "wide intervals. Merge it with a like stratum, as the survey's documentation advises.",

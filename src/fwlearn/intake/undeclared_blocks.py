@@ -10,10 +10,10 @@ import pandas as pd
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
+from fwlearn.core.notices import Code
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import STRATUM, Rows, observed
 from fwlearn.core.safeguards import Safeguard
-from fwlearn.errors import AssumptionWarning
 from fwlearn.intake.blocks import LARGE_BLOCK
 from fwlearn.intake.census import Census
 from fwlearn.intake.level_means import Label
@@ -48,7 +48,7 @@ class Selection:
             return cls(treated, given if propensity.is_given else None, "treated")
         for name, nuisance in request.nuisances.items():
             if isinstance(nuisance, Response):
-                chance = partial(nuisance.known_chance, name) if nuisance.by_design() else None
+                chance = partial(nuisance.known_chance, name) if nuisance.traits.known else None
                 return cls(observed, chance, "measured")
         return None
 
@@ -95,7 +95,7 @@ def warn_if_blocks(rows: Parts[Rows], request: Request, findings: Findings) -> N
     if max(np.abs(scores)) > CLEAR:
         seen = "differs between" if scores[0] > CLEAR else "is more even than chance allows in"
         findings.warn(
-            AssumptionWarning,
+            Code.STRATA_LOOK_LIKE_BLOCKS,
             f"The share treated {seen} the strata of {request.strata!r}, and `strata` does not "
             f"adjust for them. If treatment was randomised within them, pass "
             f"blocks={request.strata!r} (--blocks) instead. If they may confound it, list them "

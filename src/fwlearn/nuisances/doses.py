@@ -7,14 +7,14 @@ from typing import Any, Self
 import numpy as np
 
 from fwlearn.core.arrays import Array
-from fwlearn.core.balance import record_correlations
+from fwlearn.core.balance import CORRELATION, record_correlations
 from fwlearn.core.findings import CLIPPED, Findings
+from fwlearn.core.notices import Code
 from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
-from fwlearn.errors import OverlapWarning
 from fwlearn.learners.choose import learn
 from fwlearn.learners.density import DensityRatio
-from fwlearn.nuisances.base import Fitted, Nuisance, least_share
+from fwlearn.nuisances.base import Fitted, Nuisance, Traits, least_share
 from fwlearn.nuisances.truncation import NEGLIGIBLE
 from fwlearn.series.overview import Margin
 
@@ -61,11 +61,12 @@ class OnDoseGrid(Nuisance):
 
     grid: DoseGrid | None = None
 
+    @property
+    def traits(self) -> Traits:
+        return replace(super().traits, settled=self.grid)
+
     def prepare(self, name: str, rows: Rows) -> Nuisance:
         return replace(self, grid=DoseGrid.of(rows["a"]))
-
-    def settled(self) -> DoseGrid | None:
-        return self.grid
 
 
 @dataclass(frozen=True)
@@ -128,7 +129,7 @@ def assess_support(rows: Rows, ratio: Array, findings: Findings) -> None:
     """Within a well-supported stretch of doses the ratio averages one, and no few rows rule it."""
     dose, name, weight = rows["a"], rows.name("a"), rows.weight * ratio
     findings.effective_size(f"any {name}", weight, rows.weight)
-    record_correlations(rows, f"correlation with {name}", dose, (rows.weight, weight), findings)
+    record_correlations(rows, CORRELATION + name, dose, (rows.weight, weight), findings)
     edges = np.unique(np.quantile(dose, np.linspace(0, 1, np.clip(len(dose) // 100, 2, 10) + 1)))
     stretch = np.searchsorted(edges[1:-1], dose)
     poor: dict[int, tuple[float, float]] = {}
@@ -148,7 +149,7 @@ def assess_support(rows: Rows, ratio: Array, findings: Findings) -> None:
         if list(poor.values()) == [(dose.min(), dose.max())]:
             remedy = "That is every dose, so trust no more than a straight line: see projection()."
         findings.warn(
-            OverlapWarning,
+            Code.POOR_DOSE_SUPPORT,
             f"Poor support for {name} from {spans}: many kinds of row almost never get "
             "these doses, so the curve there rests on the outcome model, and its interval does "
             f"not allow for bends that the model misses. {remedy}",

@@ -7,10 +7,11 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import CLIPPED, Findings
+from fwlearn.core.notices import Code
 from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.score import Score
-from fwlearn.errors import DataError, WeakIdentificationWarning
+from fwlearn.errors import DataError
 from fwlearn.inference.weak_identification import (
     allow_for_weakness,
     strength_and_f,
@@ -96,7 +97,7 @@ class FirstStage(Nuisance):
             rows, moved(rows, self.treatment, name).value
         ):
             findings.warn(
-                WeakIdentificationWarning,
+                Code.LOCALLY_WEAK_INSTRUMENT,
                 f"Weak instrument for {share:.1%} of rows: {rows.name(self.instrument)} barely "
                 "moves their treatment, so their first stage was bounded and their effect is not "
                 "identified. population='compliers' does not need it.",
@@ -131,7 +132,7 @@ class FirstStage(Nuisance):
         allow_for_weakness(f_ratio, "instrument", int(totals[0]), findings)
         if f_ratio < WEAK_INSTRUMENT_F:
             findings.warn(
-                WeakIdentificationWarning,
+                Code.WEAK_INSTRUMENT,
                 f"Weak instrument: {rows.name(self.instrument)!r} changes {what} "
                 f"by only {strength:.3f} (F = {f_ratio:.1f}). The intervals allow for that, but "
                 "the estimate may lean toward the confounded one: report the interval.",

@@ -9,11 +9,12 @@ import pandas as pd
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import CLIPPED, SCARCE, Findings
-from fwlearn.core.rows import EVERY_ARM, Rows
+from fwlearn.core.notices import Code
+from fwlearn.core.rows import COUNTED, EVENT, EVERY_ARM, Rows
 from fwlearn.core.safeguards import Safeguard
-from fwlearn.errors import AssumptionWarning, DataError, OverlapWarning, SmallSampleWarning
+from fwlearn.errors import DataError
 from fwlearn.learners.hazard import Hazard, fit_hazard
-from fwlearn.nuisances.base import Fitted, Nuisance
+from fwlearn.nuisances.base import Fitted, Nuisance, Traits
 from fwlearn.nuisances.means import own_arm
 from fwlearn.nuisances.timeline import (
     CAUSE,
@@ -61,8 +62,9 @@ class Hazards(Nuisance):
     censoring_model: Any = None
     timeline: Timeline | None = None
 
-    def models(self) -> list[Any]:
-        return [model for model in (self.event_model, self.censoring_model) if model is not None]
+    @property
+    def traits(self) -> Traits:
+        return Traits(models=[self.event_model, self.censoring_model])
 
     def _snapped(self, rows: Rows) -> Rows:
         time = rows["y"]
@@ -70,7 +72,12 @@ class Hazards(Nuisance):
             time = np.where(np.abs(time - horizon) <= ROUNDING * horizon, horizon, time)
         return rows.having({"y": time})
 
-    def counted(self, rows: Rows) -> dict[str, Array]:
+    def marks(self, rows: Rows) -> dict[str, Array]:
+        endings = self._endings(rows)
+        return {EVENT: endings["events"]} | {COUNTED + name: kind for name, kind in endings.items()}
+
+    def _endings(self, rows: Rows) -> dict[str, Array]:
+        """Mark the rows whose follow-up had ended in each way by the horizon."""
         time, status = self._snapped(rows)["y"], rows["event"]
         kinds = {"events": (status == CAUSE) & (time <= self.horizon)}
         if len(rows.about["event"].labels[0]) > COMPETING:
@@ -194,12 +201,12 @@ class Hazards(Nuisance):
         _warn_of_intervals(rows, findings)
         remedy = "Merge levels, or check that the answer holds at an earlier horizon."
         # Randomising within blocks protects against everything but censoring.
-        censored = self.counted(rows)["censored"]
+        censored = self._endings(rows)["censored"]
         warn_of_tiny_levels(rows, "a", censored, "censoring", remedy, findings, blocks=True)
         thin = rows.mean(rows[SCARCE + "uncensored"])
         if thin > THIN_SHARE:
             findings.warn(
-                OverlapWarning,
+                Code.THIN_FOLLOW_UP,
                 f"Thin follow-up: {thin:.1%} of rows have under a {THIN_PROBABILITY:.0%} chance of "
                 f"staying uncensored until {self.horizon:g} (the least is "
                 f"{rows['uncensored'].min():.2g}). Their part of the answer rests on a few rows, "
@@ -221,26 +228,29 @@ class Hazards(Nuisance):
             ended = f"Every row with {arm} that was followed had its event by {time.max():g}."
             if (spared := _left_at_end(rows, spare=1)) > max(RUN_OUT, 2 / len(rows)):
                 findings.warn(
-                    SmallSampleWarning,
+                    Code.CURVE_ENDS_ON_FEW,
                     f"{ended} That rests on few rows: one more would have left {spared:.0%}.",
+                    subject=arm,
                 )
             else:
                 findings.note(ended)
         elif time.max() < self.horizon:
             findings.warn(
-                SmallSampleWarning,
+                Code.FOLLOW_UP_ENDS_EARLY,
                 f"No row with {arm} is followed beyond {time.max():g}. Only "
                 f"{_left_at_end(rows):.1%} had no event by then, and they are taken to have none "
                 f"by {self.horizon:g}.",
+                subject=arm,
             )
         elif (followed := np.sum(time >= self.horizon)) < FEW_FOLLOWED and (
-            lost := np.sum(time < self.horizon) - self.counted(rows)["events"].sum()
+            lost := np.sum(time < self.horizon) - self._endings(rows)["events"].sum()
         ) > followed:
             findings.warn(
-                SmallSampleWarning,
+                Code.FEW_STILL_FOLLOWED,
                 f"Only {followed:,} rows with {arm} are still followed at {self.horizon:g}, and "
                 f"they stand for {lost:,} that were censored, so the intervals are rough. Choose "
                 "an earlier horizon.",
+                subject=arm,
             )
 
 
@@ -261,7 +271,7 @@ def _state_coding(rows: Rows, findings: Findings) -> None:
     stated = f"In {name}, {', '.join(coding)}."
     if not censored and cause == "1 or 2":
         findings.warn(
-            AssumptionWarning,
+            Code.EVENT_MAY_BE_REVERSED,
             f"{stated} If 1 means censored, the answer is wrong: say so with censored=.",
         )
     else:
@@ -286,7 +296,7 @@ def _warn_of_intervals(rows: Rows, findings: Findings) -> None:
         and events[["last", "longest"]].all().any()
     ):
         findings.warn(
-            AssumptionWarning,
+            Code.START_STOP_ROWS,
             f"In all {len(events):,} clusters with several rows and an event, it is in the last "
             "row, as in start-stop data. Each row counts here as a person followed from time zero, "
             "so survival then comes out too high. Keep one row for each person, with their whole "

@@ -10,12 +10,13 @@ import numpy as np
 from fwlearn.core.arrays import BLOCK_ROWS, Array
 from fwlearn.core.columns import as_names
 from fwlearn.core.findings import CLIPPED, Findings
+from fwlearn.core.notices import Code
 from fwlearn.core.rows import BLOCK, EVERY_ARM, Pick, Rows, pick
-from fwlearn.errors import DataError, SmallSampleWarning
+from fwlearn.errors import DataError
 from fwlearn.learners.choose import learn, learn_arms
 from fwlearn.learners.families import Link
 from fwlearn.learners.level_effects import block_effects
-from fwlearn.nuisances.base import Fitted, Nuisance
+from fwlearn.nuisances.base import Fitted, Nuisance, Traits
 from fwlearn.nuisances.small_arm import SmallArm, small_arm_of
 from fwlearn.nuisances.tiny_levels import tiny_levels
 from fwlearn.nuisances.truncation import NEGLIGIBLE, Divisor, Truncated
@@ -43,8 +44,9 @@ class Regression(Nuisance):
         for name in ("reads", "after"):
             object.__setattr__(self, name, as_names(getattr(self, name), name))
 
-    def waits_for(self) -> tuple[str, ...]:
-        return tuple(self.after)
+    @property
+    def traits(self) -> Traits:
+        return Traits(models=[self.model], after=self.after)
 
     def _usable(self, rows: Rows) -> Rows:
         wanted = True if self.where is None else pick(rows, self.where) == 1
@@ -74,11 +76,12 @@ class ArmRegression(Nuisance):
     model: Any = None
     link: Link = "identity"
 
+    @property
+    def traits(self) -> Traits:
+        return Traits(models=[self.model], needs_blocks=self.link != "identity")
+
     def _usable(self, rows: Rows) -> Rows:
         return rows.take((rows[self.arm] >= 0) & ~np.isnan(rows[self.target]))
-
-    def needs_blocks(self) -> bool:
-        return self.link != "identity"
 
     def _fit_every_arm(self, train: Rows) -> Callable[[Array], Array]:
         arm = train.values.get(EVERY_ARM, train[self.arm])
@@ -172,7 +175,7 @@ class ArmOutcome(ArmRegression):
         # A difference has a score interval, which holds with any number of events.
         if self.link != "identity" and events < min(FEW_EVENTS, len(self._seen_in(rows, level))):
             findings.warn(
-                SmallSampleWarning,
+                Code.FEW_EVENTS,
                 f"The ratio rests on {events} events (or non-events) in {outcome!r} among the rows "
                 f"with {rows.arm(self.arm, level)}, so its interval is rough. That of a "
                 "difference (link='identity') is not.",

@@ -1,13 +1,12 @@
 """The chance of being in the study rather than in the target, which carries one to the other."""
 
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.balance import record_differences
 from fwlearn.core.findings import CARRYING, SCARCE, Findings
 from fwlearn.core.rows import TARGET, Pick, Rows
-from fwlearn.nuisances.base import Nuisance, warn_of_overlap
+from fwlearn.nuisances.base import Nuisance, Traits, warn_of_overlap
 from fwlearn.nuisances.probabilities import Probability
 
 RESTRICT_TARGET = "Restrict the target to people like those in the study."
@@ -21,7 +20,10 @@ def _in_study(rows: Rows) -> Array:
 class Membership(Probability):
     event: Pick = _in_study
     label: str = "a place in the study"
-    sees_target: ClassVar[bool] = True
+
+    @property
+    def traits(self) -> Traits:
+        return replace(super().traits, sees_target=True)
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
         return self  # a target that lies apart has been reported as that

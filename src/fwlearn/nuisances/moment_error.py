@@ -6,8 +6,8 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
+from fwlearn.core.notices import Code
 from fwlearn.core.rows import Rows
-from fwlearn.errors import AssumptionWarning
 from fwlearn.learners.bridges.varying import SolvedBridge
 
 # A sound bridge has an error of 1 to 1.7, since fitting adds noise, and one that is nearly sound
@@ -28,9 +28,10 @@ def assess_moments(names: Sequence[str], rows: Rows, findings: Findings) -> None
         findings.figure("moment_error", name, error)
         if error > CLEAR_ERROR and share > MATERIAL_SHARE + CHANCE_SHARE / len(rows):
             findings.warn(
-                AssumptionWarning,
+                Code.UNSOLVED_EQUATION,
                 f"{name} does not solve its equation: its held-out moment error is {error:.1f} "
                 "times what noise would leave. The answer is then biased unless the other bridge "
                 "is right, and its interval does not allow for that. Try a more flexible `bridge`; "
                 "if the error stays, the proxies or inputs may not meet the assumptions.",
+                subject=name,
             )

@@ -7,10 +7,11 @@ import numpy as np
 
 from fwlearn.core.arrays import Array, side_by_side
 from fwlearn.core.findings import CLIPPED, Findings
+from fwlearn.core.notices import Code
 from fwlearn.core.numeric import Numeric
 from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
-from fwlearn.errors import DataError, OverlapWarning
+from fwlearn.errors import DataError
 from fwlearn.learners.bridges.moments import Arguments, Equation
 from fwlearn.learners.bridges.solvers import Bridge
 from fwlearn.learners.bridges.start import Start
@@ -107,10 +108,11 @@ class MomentSolution(Nuisance):
         share = np.mean(rows[CLIPPED + name])
         if share > DOUBTFUL_CLIPPED_SHARE:
             findings.warn(
-                OverlapWarning,
+                Code.POOR_OVERLAP,
                 f"Poor overlap: in {share:.1%} of rows the mean of g1 is almost zero, so {name}, "
                 "which divides by it, was bounded and their part of the answer is extrapolated. "
                 "Restrict the study to rows that overlap.",
+                subject=name,
             )
 
 

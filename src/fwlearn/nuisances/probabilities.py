@@ -12,15 +12,17 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.balance import record_differences
 from fwlearn.core.columns import as_names
 from fwlearn.core.findings import CLIPPED, LEVEL_SHARES, RESTRICT, SCARCE, Findings
+from fwlearn.core.notices import Code
 from fwlearn.core.rows import BLOCK, TARGET, Pick, Role, Rows, observed, pick
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.score import Arm
 from fwlearn.core.training import Predictor, Training
-from fwlearn.errors import AssumptionWarning, DataError
+from fwlearn.errors import DataError
 from fwlearn.learners.choose import learn
 from fwlearn.nuisances.base import (
     Fitted,
     Nuisance,
+    Traits,
     least_share,
     warn_of_overlap,
 )
@@ -76,21 +78,21 @@ class Probability(Nuisance):
     def __post_init__(self) -> None:
         object.__setattr__(self, "reads", as_names(self.reads, "reads"))
 
+    @property
+    def traits(self) -> Traits:
+        return Traits(
+            models=[] if _is_known(self.model) else [self.model],
+            known=_is_known(self.model) and self.given is None,
+            # It learns a small block from the share with the event in each arm.
+            learns_small_blocks=self.given is not None and not _is_known(self.model),
+        )
+
     def roles(self, name: str) -> dict[str, Role]:
         return _known_roles(f"_known {name}", self.model)
-
-    def models(self) -> list[Any]:
-        return [] if _is_known(self.model) else super().models()
-
-    def by_design(self) -> bool:
-        return _is_known(self.model) and self.given is None
 
     def known_chance(self, name: str, rows: Rows) -> Array:
         """Give the chance that the user stated, for a probability that is known by design."""
         return _known(rows, f"_known {name}", self.model)
-
-    def learns_small_blocks(self) -> bool:
-        return self.given is not None and not _is_known(self.model)  # from each arm's share
 
     def _label(self, rows: Rows) -> str:
         return rows.arm(self.event, 1) if isinstance(self.event, str) else self.label
@@ -176,6 +178,15 @@ class Propensity(Nuisance):
     offers_overlap: bool = False  # whether the estimand has that population, for warnings to name
     block_factors: Array | None = field(default=None, repr=False, compare=False)
 
+    @property
+    def traits(self) -> Traits:
+        return Traits(
+            models=[] if self.is_given else [self.model],
+            known=self.by_design(),
+            needs_blocks=False,
+            settled=self.by_design(),
+        )
+
     def roles(self, name: str) -> dict[str, Role]:
         if not isinstance(self.model, Mapping):
             return _known_roles(f"_known {name}", self.model)
@@ -195,15 +206,6 @@ class Propensity(Nuisance):
 
     def in_blocks(self) -> Nuisance:
         return replace(self, block_factors=np.empty((0, 2)))  # until the blocks have been counted
-
-    def needs_blocks(self) -> bool:
-        return False
-
-    def settled(self) -> bool:
-        return self.by_design()
-
-    def models(self) -> list[Any]:
-        return [] if self.is_given else super().models()
 
     def _many(self, rows: Rows) -> bool:
         return len(rows.about[self.arm].labels[0]) > 2
@@ -382,7 +384,7 @@ class Response(Probability):
         super().assess(name, rows, findings)
         if observed(rows).all():
             findings.warn(
-                AssumptionWarning,
+                Code.NOTHING_MISSING,
                 f"{rows.name('y')!r} has no gaps in {len(rows):,} rows, so nothing is missing and "
                 "this is a plain mean. If a code such as -99 marks non-response, make it a gap.",
             )
@@ -400,9 +402,10 @@ def _check_known(label: str, chance: Array, event: Array, rows: Rows, findings: 
     surprise = rows.training().unit_sums((event - chance)[:, None])
     if surprise.sum() ** 2 > 25 * max(np.sum(surprise**2), chance @ (1 - chance)):
         findings.warn(
-            AssumptionWarning,
+            Code.WRONG_KNOWN_CHANCE,
             f"The known chance of {label} averages {chance.mean():.3g}, but {event.mean():.3g} "
             "of the rows have it. A wrong chance biases the answer: check it, or let it be fitted.",
+            subject=label,
         )
 
 

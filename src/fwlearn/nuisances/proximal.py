@@ -6,7 +6,7 @@ partialled proxies, and this part is never penalised.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -22,7 +22,7 @@ from fwlearn.learners.bridges.varying import SolvedBridge, solve_bridge
 from fwlearn.learners.choose import ARMS, learn
 from fwlearn.learners.default.model import constant, fit_default
 from fwlearn.learners.density import NormalScores
-from fwlearn.nuisances.base import Fitted, Nuisance
+from fwlearn.nuisances.base import Fitted, Nuisance, Traits
 from fwlearn.nuisances.doses import OnDoseGrid, assess_support, fit_dose_weight
 from fwlearn.nuisances.moment_error import assess_moments, moment_outputs
 from fwlearn.nuisances.probabilities import signed_weight
@@ -165,7 +165,10 @@ class ArmBridges(Nuisance):
 
     bridge: Bridge = field(default_factory=KernelBridge)
     model: Any = None
-    stage = 1  # it starts from the propensity
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(models=[self.model], stage=1)  # it starts from the propensity
 
     def fit(self, name: str, train: Rows) -> Fitted:
         return _fit_bridges(self._solve, train, self.bridge)
@@ -226,8 +229,9 @@ class DoseBridges(OnDoseGrid):
     model: Any = None
     treatment_model: Any = None
 
-    def models(self) -> list[Any]:
-        return [model for model in (self.model, self.treatment_model) if model is not None]
+    @property
+    def traits(self) -> Traits:
+        return replace(super().traits, models=[self.model, self.treatment_model])
 
     def fit(self, name: str, train: Rows) -> Fitted:
         return _fit_bridges(self._solve, train, self.bridge)
@@ -237,7 +241,7 @@ class DoseBridges(OnDoseGrid):
         assert grid is not None
         setting = Setting.of(train, self.bridge, self.model, continuous=True)
         h = setting.outcome_bridge(train, self.bridge)
-        dose_weight = fit_dose_weight(self.treatment_model, train, smooth=not self.models())
+        dose_weight = fit_dose_weight(self.treatment_model, train, smooth=not self.traits.models)
         expected = learn(None, train.training(), setting.scaled(train["a"]), trees=False)
 
         def surprise(rows: Rows) -> Array:

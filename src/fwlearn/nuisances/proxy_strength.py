@@ -15,9 +15,9 @@ from scipy import special
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
+from fwlearn.core.notices import Code
 from fwlearn.core.numeric import Numeric
 from fwlearn.core.rows import Rows
-from fwlearn.errors import WeakIdentificationWarning
 from fwlearn.inference.weak_identification import allow_for_weakness, discounted
 from fwlearn.nuisances.proxies import NET, WHOLE, first_slots
 
@@ -150,7 +150,7 @@ def assess_proxies(
     for where, strength in strengths.items():
         if strength.unrelated:
             findings.warn(
-                WeakIdentificationWarning,
+                Code.UNRELATED_PROXY,
                 f"Weak {what}{where}: {', '.join(strength.unrelated)} cannot be told from "
                 f"unrelated to its partner once the covariates are known (the strength of {first} "
                 f"with {second} is F = {weakest.f_ratio:.1f}). It says nothing of what is hidden, "
@@ -160,7 +160,7 @@ def assess_proxies(
     strongest = strengths[least_where].correlations[0]
     if needed[least_where] < WEAK_CORRELATION <= strongest:
         findings.warn(
-            WeakIdentificationWarning,
+            Code.TOO_FEW_PROXIES,
             f"Weak {what}{least_where}: the treatment is related to more than one combination of "
             f"{second}, as if there were several hidden confounders, and {first} cannot measure "
             f"them all well (their partial correlation is {needed[least_where]:.2f}). The answer "
@@ -168,7 +168,7 @@ def assess_proxies(
         )
     elif needed[least_where] < WEAK_CORRELATION or weakest.f_ratio < WEAK_F:
         findings.warn(
-            WeakIdentificationWarning,
+            Code.WEAK_PROXIES,
             f"Weak {what}{least_where}: the partial correlation of {first} with {second} is "
             f"{needed[least_where]:.2f} (F = {weakest.f_ratio:.1f}). The correction divides by "
             "it, which widens the intervals and magnifies any fault in the assumptions. Stronger "

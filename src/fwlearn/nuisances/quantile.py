@@ -10,13 +10,14 @@ from scipy import stats
 
 from fwlearn.core.arrays import Array, uniform_hash
 from fwlearn.core.findings import CLIPPED, Findings
+from fwlearn.core.notices import Code
 from fwlearn.core.rows import POSITION, Rows
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.training import Training
-from fwlearn.errors import AssumptionWarning, DataError
+from fwlearn.errors import DataError
 from fwlearn.learners.choose import ARMS, Pooled, learn, learn_arms
 from fwlearn.learners.families import Link
-from fwlearn.nuisances.base import Fitted, Nuisance
+from fwlearn.nuisances.base import Fitted, Nuisance, Traits
 from fwlearn.nuisances.ties import Ties
 from fwlearn.nuisances.tiny_levels import warn_of_tiny_levels
 from fwlearn.nuisances.truncation import NEGLIGIBLE, Divisor, Truncated
@@ -123,10 +124,10 @@ class ConditionalQuantile(Nuisance):
     model: Any = None
     density_model: Any = None
     ties: Ties | None = None
-    quantile_models = ("model",)
 
-    def models(self) -> list[Any]:
-        return [model for model in (self.model, self.density_model) if model is not None]
+    @property
+    def traits(self) -> Traits:
+        return Traits(models=[self.model, self.density_model], quantile_models=[self.model])
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
         distinct = len(np.unique(rows[self.target]))
@@ -230,7 +231,7 @@ class ConditionalQuantile(Nuisance):
             )
         if rows[TROUGH].mean() > DOUBTFUL_TROUGH:
             findings.warn(
-                AssumptionWarning,
+                Code.SPARSE_AT_QUANTILE,
                 f"Few values of {rows.name(self.target)!r} lie near its {self.level:g} quantile, "
                 "which falls between two modes or between ties. A small change in the data moves "
                 f"it far, so the intervals were widened up to {rows[TROUGH].max():.1f} times and "
@@ -244,7 +245,8 @@ class ConditionalQuantile(Nuisance):
             noise = np.sqrt(self.level * (1 - self.level) * (weight @ weight)) / weight.sum()
             if abs(below - self.level) > 0.05 + 4 * noise:
                 findings.warn(
-                    AssumptionWarning,
+                    Code.MISFITTED_QUANTILE,
                     f"{below:.0%} of the rows with {label} lie below their fitted quantile, not "
                     f"{self.level:.0%}. outcome_model must predict that quantile, not the mean.",
+                    subject=label,
                 )

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from fwlearn.core.score import Quotient, Residuals, Score, is_on_a_side, residua
 from fwlearn.core.training import Predictor
 from fwlearn.learners.default.model import fit_default
 from fwlearn.learners.families import Link
-from fwlearn.nuisances.base import Fitted, Nuisance
+from fwlearn.nuisances.base import Fitted, Nuisance, Traits
 from fwlearn.nuisances.truncation import NEGLIGIBLE, truncation_level
 
 
@@ -27,11 +26,10 @@ class Ratio(Nuisance):
 
     terms: Callable[[Rows], tuple[Score, Score]]
     who: str
-    stage: ClassVar[int] = 1
-    sees_target: ClassVar[bool] = True
 
-    def needs_blocks(self) -> bool:
-        return False
+    @property
+    def traits(self) -> Traits:
+        return Traits(stage=1, sees_target=True, needs_blocks=False)
 
     def fit(self, name: str, train: Rows) -> Fitted:
         above, counted = self.terms(train)

@@ -1,6 +1,6 @@
 """The two bridges of a shadow variable W, for an outcome that is missing not at random."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from fwlearn.errors import DataError
 from fwlearn.learners.bridges.moments import Arguments, Equation
 from fwlearn.learners.bridges.solvers import Bridge, KernelBridge
 from fwlearn.learners.bridges.varying import solve_bridge
-from fwlearn.nuisances.base import Fitted, Nuisance
+from fwlearn.nuisances.base import Fitted, Nuisance, Traits
 from fwlearn.nuisances.moment_error import assess_moments, moment_outputs
 from fwlearn.nuisances.proxies import Partialled, modifier_columns
 from fwlearn.nuisances.proxy_scale import on_proxy_scales
@@ -27,7 +27,10 @@ class ShadowBridges(Nuisance):
     """
 
     bridge: Bridge = field(default_factory=KernelBridge)
-    stage = 1  # it starts from the probability of response given the covariates
+
+    @property
+    def traits(self) -> Traits:
+        return replace(super().traits, stage=1)  # it starts from the chance of response
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
         if observed(rows).all():

@@ -9,8 +9,8 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.columns import LEVEL_CODE
 from fwlearn.core.findings import Findings
+from fwlearn.core.notices import Code
 from fwlearn.core.rows import BLOCK, Rows
-from fwlearn.errors import AssumptionWarning
 
 TINY_ROWS = 10  # in the typical row's level; the bias is then a tenth of the effect or more
 CLEAR_Z = 3.0
@@ -51,7 +51,7 @@ def warn_of_tiny_levels(
     if label := tiny_levels(rows, arm, values, blocks):
         levels = "blocks" if label == BLOCK else f"levels of {label!r}"
         findings.warn(
-            AssumptionWarning,
+            Code.TINY_LEVELS,
             f"The {levels} differ in {what}, and most have under {TINY_ROWS} rows: too "
             f"few to adjust for that in full, so some bias may remain. {remedy}",
         )

@@ -15,6 +15,7 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.balance import record_differences
 from fwlearn.core.correction import FittedMeans, MeanLayout
 from fwlearn.core.findings import CLIPPED, NOTICEABLE, SCARCE, Findings
+from fwlearn.core.notices import Code
 from fwlearn.core.panel import (
     CONTROL_WEIGHTS,
     HISTORIES,
@@ -27,12 +28,12 @@ from fwlearn.core.panel import (
 from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.training import Predictor, Training
-from fwlearn.errors import SmallSampleWarning
 from fwlearn.learners.choose import learn
 from fwlearn.learners.default.model import constant
 from fwlearn.nuisances.base import (
     Fitted,
     Nuisance,
+    Traits,
     least_share,
     warn_of_overlap,
 )
@@ -172,8 +173,9 @@ class Trends(Nuisance):
     propensity_model: Any = None
     levels: tuple[float, ...] = ()
 
-    def models(self) -> list[Any]:
-        return [model for model in (self.outcome_model, self.propensity_model) if model is not None]
+    @property
+    def traits(self) -> Traits:
+        return Traits(models=[self.outcome_model, self.propensity_model])
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
         panel, levels = panel_of(rows), []
@@ -232,7 +234,7 @@ class Trends(Nuisance):
             )
         if rows.x.size and (few := np.sum(panel.pooled & (panel.counts[:, 1] < FEWEST_MODELLED))):
             findings.warn(
-                SmallSampleWarning,
+                Code.FEW_CONTROLS,
                 f"{few} of the {panel.pooled.sum()} pooled cells have under {FEWEST_MODELLED} "
                 "controls, too few to adjust for the covariates, so they are not adjusted. "
                 "event_time= and cohort= can leave them out.",

@@ -5,8 +5,8 @@ from copy import copy
 from typing import Any
 
 from fwlearn.core.findings import Findings
+from fwlearn.core.notices import Code
 from fwlearn.core.safeguards import Safeguard
-from fwlearn.errors import AssumptionWarning
 from fwlearn.learners.supplied.model import UserModel
 from fwlearn.nuisances.base import Nuisance
 
@@ -19,12 +19,11 @@ def with_user_models(
     for field, value in vars(nuisance).items():
         if isinstance(value, Nuisance):
             changes[field] = with_user_models(name, value, arguments, recalibrate)
-        elif any(value is model for model in nuisance.models()):
+        elif any(value is model for model in nuisance.traits.models):
             holders = [argument for argument, given in arguments.items() if given is value]
             called = holders[0] if len(holders) == 1 else f"The model of {name!r}"
-            changes[field] = UserModel(
-                value, called, recalibrate and field not in nuisance.quantile_models
-            )
+            predicts_mean = not any(value is model for model in nuisance.traits.quantile_models)
+            changes[field] = UserModel(value, called, recalibrate and predicts_mean)
     adopted = copy(nuisance)
     vars(adopted).update(changes)
     return adopted
@@ -54,9 +53,10 @@ def account_for(model: UserModel, incomplete: Sequence[str], rows: int, findings
         )
     if record.unchecked:
         findings.warn(
-            AssumptionWarning,
+            Code.UNCHECKED_CALIBRATION,
             f"{model} looks miscalibrated on its training rows, and {len(record.unchecked)} of its "
             f"{len(record.gains)} fits could not be repeated on fewer rows to mend that "
             f"({min(record.unchecked)}). Predictions that are not means bias the answer. Use a "
             "simpler model, or the default learner.",
+            subject=str(model),
         )

@@ -14,14 +14,15 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.correction import FittedMeans, MeanLayout
 from fwlearn.core.findings import CLIPPED, SCARCE, Findings
+from fwlearn.core.notices import Code
 from fwlearn.core.rows import PLAN, Rows, observed
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.score import Arm, ArmScore, Score, Target, residuals_of
 from fwlearn.core.training import Training
-from fwlearn.errors import DataError, OverlapWarning, SmallSampleWarning
+from fwlearn.errors import DataError
 from fwlearn.learners.choose import learn, learn_arms
 from fwlearn.learners.families import Link
-from fwlearn.nuisances.base import DOUBTFUL_CLIPPED_SHARE, Fitted, Nuisance, least_share
+from fwlearn.nuisances.base import DOUBTFUL_CLIPPED_SHARE, Fitted, Nuisance, Traits, least_share
 from fwlearn.nuisances.truncation import NEGLIGIBLE, Divisor, Truncated
 
 CHANCES, MEANS = "_chances", "_means"  # (n, plans, steps)
@@ -180,14 +181,12 @@ class Following(Nuisance):
     response_model: Any = None
     counts: Any = None
 
-    def models(self) -> list[Any]:
-        return [model for model in (self.treatment_model, self.response_model) if model is not None]
+    @property
+    def traits(self) -> Traits:
+        return Traits(models=[self.treatment_model, self.response_model], settled=self.counts)
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
         return replace(self, counts=self.schedule.followed(rows).sum(axis=2))
-
-    def settled(self) -> Any:
-        return self.counts
 
     def marks(self, rows: Rows) -> dict[str, Array]:
         if not any(self.schedule.given):
@@ -278,7 +277,7 @@ class Following(Nuisance):
                 continue
             if count < FEW_FOLLOWERS:
                 message = f"There are only {count} rows with {label}, so the intervals are rough."
-                findings.warn(SmallSampleWarning, message)
+                findings.warn(Code.FEW_UNITS, message, subject=label)
             if own.any():
                 findings.effective_size(label, weights[k, own], rows.weight[own], SHORTER)
             share = scarce[k] / np.maximum(following[k, :-1], 1)
@@ -286,17 +285,18 @@ class Following(Nuisance):
                 plan = f"keeping to the {names[k]} plan" if names else "staying"
                 when = f"visit {step}" if step else "the start"
                 findings.warn(
-                    OverlapWarning,
+                    Code.POOR_OVERLAP,
                     f"Poor overlap: at {when}, {share.max():.1%} "
                     f"of those who got there have almost no chance of {plan}, so their part of the "
                     f"answer rests on the outcome models alone. {SHORTER}",
+                    subject=label,
                 )
 
 
 def _report_unfollowed(label: str, count: int, findings: Findings) -> None:
     reason = f"there are {count:,} rows with {label}" + ", all in one cluster" * int(count > 1)
     findings.unidentified = reason
-    findings.warn(OverlapWarning, f"No information: {reason}. {SHORTER}")
+    findings.warn(Code.NO_INFORMATION, f"No information: {reason}. {SHORTER}", subject=label)
 
 
 @dataclass(frozen=True)
@@ -306,11 +306,13 @@ class SequentialMeans(Nuisance):
     schedule: Schedule
     model: Any = None
 
-    def waits_for(self) -> tuple[str, ...]:
-        return ("following", "propensity")[: 1 + bool(self.schedule.first)]
-
-    def needs_blocks(self) -> bool:
-        return False
+    @property
+    def traits(self) -> Traits:
+        return Traits(
+            models=[self.model],
+            after=("following", "propensity") if self.schedule.first else ("following",),
+            needs_blocks=False,
+        )
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
         if hasattr(getattr(self.model, "estimator", None), "predict_proba"):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fwlearn.core.notices import Code
 from fwlearn.core.text import cell, listed, number
 from fwlearn.present.formats import Heading, rendered
 from fwlearn.present.grid import Grid
@@ -21,7 +22,7 @@ UNDERSTATED = (
 
 
 def has_poor_overlap(result: Result) -> bool:
-    return any(message.startswith("Poor overlap") for _, message in result.warnings)
+    return any(notice.has_code(Code.POOR_OVERLAP) for notice in result.warnings)
 
 
 def _assigned(response: bool) -> str:

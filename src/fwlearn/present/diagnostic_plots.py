@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fwlearn.core.arrays import Array
+from fwlearn.core.balance import CORRELATION
 from fwlearn.core.findings import CARRYING
 from fwlearn.errors import DataError
 from fwlearn.present.canvas import COLORS, GREY, literal, new_figure, save_figure, wrapped
@@ -98,7 +99,7 @@ def _balance(ax: Axes, table: pd.DataFrame, result: Result) -> None:
     ax.set_yticks(rows, list(map(literal, titles)), fontsize="small")
     label = (
         comparison
-        if comparison.startswith("correlation")
+        if comparison.startswith(CORRELATION)
         else f"Standardised difference, {comparison}"
     )
     label += f" (the {len(shown)} least balanced of {len(table):,})" * (len(shown) < len(table))

@@ -7,6 +7,7 @@ from importlib.resources import files
 from fwlearn.core.text import listed
 from fwlearn.present.over_time import is_over_time, quantity_over_time
 from fwlearn.present.view import View, rows_in_other_arms
+from fwlearn.series.features import Transformed
 from fwlearn.store.records import Result
 
 MOST_NAMED = 25  # covariates; a longer list belongs in a table
@@ -31,7 +32,7 @@ def methods_paragraph(views: Sequence[View]) -> str:
         quantities = f"the {quantity_over_time(views)}, at {len(views)} horizons"
     sentences = [
         f"We estimated {quantities}, from {study.rows:,} "
-        f"{'units' if result.events else 'rows'}{f', by {method}' * bool(method)}, "
+        f"{result.wording.units}{f', by {method}' * bool(method)}, "
         f"using fwlearn {study.versions['fwlearn']}, which implements and extends the method of "
         "Yang, Kuchibhotla and Tchetgen Tchetgen (2023)."
     ]
@@ -81,7 +82,7 @@ def _curve(result: Result) -> list[str]:
         basis = "cross-fitted predictions"
     elif result.few_values:
         basis = "saturated, with one mean for each value"
-    elif any(not axis.levels for axis in result.axes) and not basis.startswith("the columns"):
+    elif any(not axis.levels for axis in result.axes) and not _has_transformer(result):
         fixed = f", of size {study.size_rule}" * bool(study.size_rule)
         basis += SIZE_RULES.get(study.size_rule, fixed)
     basis = basis.replace("-one-out", "-one-cluster-out") if study.clusters else basis
@@ -90,6 +91,11 @@ def _curve(result: Result) -> list[str]:
         f"Variation with {modifiers} was estimated by a regression of {regressed}, fitted by "
         f"{estimator}{each}. Its basis was {basis}."
     ]
+
+
+def _has_transformer(result: Result) -> bool:
+    """Say whether the basis is the user's own transformer, which has no size to choose."""
+    return any(isinstance(features, Transformed) for features in result.curve.functions())
 
 
 def _inference(result: Result, fits: int) -> list[str]:

@@ -50,7 +50,7 @@ class Narrative:
         self.result: Result = view.result
         self.titles = [self.result.title(axis.name) for axis in self.result.axes]
         self.by = listed(self.titles) if len(self.titles) <= 4 else f"{len(self.titles)} columns"
-        self.warnings = [message for _, message in self.result.warnings]
+        self.warnings = [notice.text for notice in self.result.warnings]
 
     def shown(self, values: np.ndarray | float) -> np.ndarray:
         with np.errstate(over="ignore"):
@@ -88,7 +88,7 @@ class Narrative:
             return [f"{wording.average}: {NO_INFORMATION}. These data set no bound on it."]
         name, first = wording.average, average
         if self.result.headline:
-            name = f"Marginal {wording.axis.split(' of ')[0].lower()}"
+            name = f"Marginal {wording.ratio_name}"
             first = self.result.marginal[self.result.headline].at(0.95)
         sentences = [f"{name}: {self._interval(first)}"]
         if not wording.ratio:
@@ -130,7 +130,7 @@ class Narrative:
         table, wording = self.view.marginal, self.result.wording
         if table is None or np.isinf(self.view.average.std_error):
             return None
-        ratio = "risk ratio" if wording.measure.startswith("risk") else "ratio"
+        ratio = "ratio" if wording.of_no_event else "risk ratio"
         ratio = ratio if wording.percent else "ratio of means"
         names = {
             "control": wording.arms[0],
@@ -257,8 +257,9 @@ class Narrative:
     @property
     def method(self) -> list[str]:
         study, figures = self.result.study, self.result.figures
-        panel = self.result.events is not None
-        rows, of_table = f"{'Units' if panel else 'Rows'}: {study.rows:,} used", " rows" * panel
+        units = self.result.wording.units
+        rows = f"{units.capitalize()}: {study.rows:,} used"
+        of_table = "" if units == "rows" else " rows"
         lost = sum(record["outcomes_lost"] for record in self.result.tables.get("counts", []))
         if visits := self.result.tables.get("visits"):  # with those who kept to neither plan
             lost = study.rows - visits[-1]["present"]

@@ -1,17 +1,16 @@
 """A family of horizons in words: one table, in place of one answer for each."""
 
-import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from fwlearn.core.notices import Notice
 from fwlearn.core.text import cell, listed, number
 from fwlearn.present.grid import Grid
 from fwlearn.present.view import View, over_time
 from fwlearn.store.records import Result
-
-# Numbers, with any plural, but not the label in "a = 1".
-FIGURES = re.compile(r"(?<!= )(?<![\w.])\d[\d,.]*(e[-+]\d+)?( rows?| events?)?")
 
 
 def is_over_time(views: Sequence[View]) -> bool:
@@ -23,10 +22,9 @@ def latest(views: Sequence[View]) -> View:
 
 
 def quantity_over_time(views: Sequence[View]) -> str:
-    """Without the horizon, which is the last thing that a quantity names."""
+    """Name the quantity at all horizons together."""
     wording = views[0].result.wording
-    named = wording.quantity.rpartition(f" {wording.time} = ")[0]
-    return f"{named.removesuffix(' at').removesuffix(' up to')}, over {wording.time}"
+    return f"{wording.timeless_quantity}, over {wording.time}"
 
 
 def time_table(views: Sequence[View]) -> Grid:
@@ -47,25 +45,31 @@ def time_table(views: Sequence[View]) -> Grid:
     return Grid([wording.time, *wording.arms[::-1], difference, "95% interval", "95% band"], rows)
 
 
-def said_once(results: Mapping[Any, Result]) -> list[tuple[str, str]]:
-    """The warnings at each horizon. Of those that differ only in their figures, the latest."""
-    alike: dict[str, dict[Any, tuple[str, str]]] = {}
+def said_once(results: Mapping[Any, Result]) -> list[Notice]:
+    """Give the warnings of all horizons. Of those that differ only in their figures, keep the
+    latest, and name the other horizons."""
+    alike: dict[tuple[str, str, int], dict[Any, Notice]] = {}
     for horizon in sorted(results):
-        for kind, message in results[horizon].warnings:
-            alike.setdefault(FIGURES.sub("0", message), {})[horizon] = kind, message
-    said = []
-    for own in alike.values():
-        *others, last = own
-        kind, message = own[last]
-        if len(set(own.values())) > 1:
+        seen = Counter[tuple[str, str]]()
+        for notice in results[horizon].warnings:
+            topic = notice.code, notice.subject
+            seen[topic] += 1
+            alike.setdefault((*topic, seen[topic]), {})[horizon] = notice
+    notices = []
+    for by_horizon in alike.values():
+        *others, last = by_horizon
+        notice = by_horizon[last]
+        if len(set(by_horizon.values())) > 1:
             earlier = listed([cell(horizon) for horizon in others])
-            message += f" (That is at the horizon {cell(last)}. The like holds at {earlier}.)"
-        said.append((kind, message))
-    return said
+            where = f"(That is at the horizon {cell(last)}. The like holds at {earlier}.)"
+            notice = replace(notice, text=f"{notice.text} {where}")
+        notices.append(notice)
+    return notices
 
 
 def doubts_of(views: Sequence[View]) -> list[str]:
-    pairs = [pair for view in views for pair in view.result.warnings]
+    """Give the text of each of a family's warnings, once."""
+    notices = [notice for view in views for notice in view.result.warnings]
     if is_over_time(views):
-        pairs = said_once({view.horizon: view.result for view in views})
-    return list(dict.fromkeys(message for _, message in pairs))
+        notices = said_once({view.horizon: view.result for view in views})
+    return list(dict.fromkeys(notice.text for notice in notices))

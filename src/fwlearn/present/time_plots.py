@@ -14,7 +14,7 @@ def draw_arms(ax: Axes, views: Sequence[View]) -> Axes:
     wording = views[0].result.wording
     for row, label, colour in zip(("control", "treated"), wording.arms, COLORS, strict=False):
         _line(ax, views, row, colour, " " + literal(label), ("", ""))
-    return _dressed(ax, views, wording.axis.removeprefix("Effect on the "))
+    return _dressed(ax, views, wording.timeless_measure)
 
 
 def draw_at_risk(ax: Axes, views: Sequence[View]) -> None:

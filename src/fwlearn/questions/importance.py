@@ -3,18 +3,18 @@
 import numpy as np
 
 from fwlearn.core.rows import BY
-from fwlearn.engine.scored import KeptRows
+from fwlearn.engine.scored import Scored
 from fwlearn.store.records import Result
 
 SHUFFLED_ROWS = 300  # a column's share is then known to about a tenth of itself
 
 
-def importance_of(result: Result, rows: KeptRows) -> dict[str, float]:
+def importance_of(result: Result, scored: Scored) -> dict[str, float]:
     if result.learned is None:
         return {}
-    rng, weight = np.random.default_rng(result.study.seed), rows.sample.weight
+    rng, weight = np.random.default_rng(result.study.seed), scored.table.sample.weight
     x, others = (
-        rows.sample[BY][rng.choice(len(weight), SHUFFLED_ROWS, p=weight / weight.sum())]
+        scored.table.sample[BY][rng.choice(len(weight), SHUFFLED_ROWS, p=weight / weight.sum())]
         for _ in range(2)
     )
     base, moved = result.curve.predict(result.learned(x)), []

@@ -12,7 +12,7 @@ import pandas as pd
 from fwlearn.core.arrays import Array
 from fwlearn.core.columns import as_names
 from fwlearn.core.safeguards import Adjustment
-from fwlearn.engine.scored import KeptRows
+from fwlearn.engine.scored import Scored
 from fwlearn.errors import DataError
 from fwlearn.inference.estimates import Estimate, Scalar
 from fwlearn.inference.shape_tests import NULLS, TestResult
@@ -20,11 +20,11 @@ from fwlearn.present.baseline import baseline_table
 from fwlearn.present.view import RankingView, View
 from fwlearn.questions import ranking
 from fwlearn.questions.adjustments import adjustments_of
-from fwlearn.questions.arms import arm_fit, marginal_table
+from fwlearn.questions.arms import arm_curve, marginal_table
+from fwlearn.questions.bounds.bounder import Bounder
 from fwlearn.questions.bounds.robustness import Robustness, fragility_of, robustness_of
 from fwlearn.questions.bounds.sensitivity import (
     Sensitivity,
-    bounder_of,
     checked_strength,
     warn_if_understated,
 )
@@ -44,6 +44,7 @@ from fwlearn.questions.curve.tables import (
 from fwlearn.questions.diagnostics import Diagnostics
 from fwlearn.questions.event_study import event_table
 from fwlearn.questions.importance import importance_of
+from fwlearn.questions.per_row import nuisances_of, pseudo_outcomes_of
 from fwlearn.questions.rules.policy import Policy, policy_of
 from fwlearn.questions.rules.value import value_of_rule
 from fwlearn.questions.subgroups.answer import Subgroups, subgroups_of
@@ -63,9 +64,12 @@ class Fit:
     """
 
     def __init__(
-        self, result: Result, rows: KeptRows | None, follow_ups: FollowUps | None = None
+        self, result: Result, rows: Scored | None, follow_ups: FollowUps | None = None
     ) -> None:
-        self._result, self._rows, self._saved = result, rows, follow_ups
+        self._result = result
+        self._rows = rows
+        self._saved = follow_ups
+        self._bounder: Bounder | None = None
 
     def predict(self, at: Any) -> Array:
         """The curve at a table matched by column name or, with one `by`, at a list of values."""
@@ -109,7 +113,7 @@ class Fit:
 
     def arm(self, arm: str) -> "Fit":
         """The mean curve of the "treated" or the "control" arm. No nuisance is refitted."""
-        return arm_fit(self._result, self._kept("An arm's curve"), arm)
+        return Fit(*arm_curve(self._result, self._kept("An arm's curve"), arm))
 
     def average(self, level: float = 0.95) -> Estimate:
         """The marginal quantity, such as the average treatment effect."""
@@ -174,7 +178,7 @@ class Fit:
         odds: The factor by which it may change any row's odds of treatment, such as 2.
         r2: The shares of variance, left in the outcome and in the treatment, that it may explain.
         """
-        bounder = bounder_of(self._result, self._kept("sensitivity"))
+        bounder = self._bounder_for("sensitivity")
         bounds = Sensitivity(self._result, bounder, checked_strength(odds, r2))
         if r2 is not None:
             warn_if_understated(self._result, bounder)
@@ -184,7 +188,7 @@ class Fit:
         """The strength of hidden confounding at which the average, and its interval, reach no
         effect. `benchmark` names covariates to compare that with, or maps names to groups of them,
         as in {"region": ["north", "south"]}."""
-        bounder = bounder_of(self._result, self._kept("robustness"))
+        bounder = self._bounder_for("robustness")
         warn_if_understated(self._result, bounder)
         return robustness_of(self._result, bounder, level, benchmark)
 
@@ -238,12 +242,12 @@ class Fit:
     @cached_property
     def pseudo_outcomes(self) -> Any:
         """One for each input row, in order; NaN for a row that the smoother did not use."""
-        return self._kept("pseudo_outcomes").pseudo_outcomes()
+        return pseudo_outcomes_of(self._kept("pseudo_outcomes"))
 
     @cached_property
     def nuisances(self) -> Any:
         """Each input row's held-out nuisance predictions, in order."""
-        return self._kept("nuisances").nuisances()
+        return nuisances_of(self._kept("nuisances"))
 
     @property
     def diagnostics(self) -> Diagnostics:
@@ -357,12 +361,18 @@ class Fit:
     def _fragility(self) -> Fragility | None:
         if self._saved:
             return self._saved.fragility
-        return fragility_of(self._result, self._kept("").bounder)
+        return fragility_of(self._result, self._kept(""))
 
     def _report_views(self) -> list[View]:
         return [replace(self._view(), fragility=self._fragility)]
 
-    def _kept(self, what: str) -> KeptRows:
+    def _bounder_for(self, question: str) -> Bounder:
+        """Make it once, since it keeps what the bounds at every strength share."""
+        if self._bounder is None:
+            self._bounder = Bounder.of(self._result, self._kept(question))
+        return self._bounder
+
+    def _kept(self, what: str) -> Scored:
         if self._rows is None:
             raise DataError(f"{what} needs the input rows, which a saved fit does not hold. Refit.")
         return self._rows

@@ -11,8 +11,9 @@ from fwlearn.inference.dependence import Dependence, member_level
 from fwlearn.inference.estimates import Estimate
 from fwlearn.present.view import View
 from fwlearn.questions.curve.tables import Labelled, curve_table
+from fwlearn.questions.rules.comparison import Compared
 from fwlearn.questions.rules.policy import Policy, policy_of
-from fwlearn.questions.rules.value import Compared, value_of_rule
+from fwlearn.questions.rules.value import value_of_rule
 from fwlearn.results.fit import Fit, Path
 from fwlearn.store.atomic import write_files
 from fwlearn.store.document import Saved, to_json

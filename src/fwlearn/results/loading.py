@@ -1,18 +1,21 @@
 """Open a saved fit."""
 
-from typing import Any
+from typing import cast
 
 from fwlearn.questions.rules.policy import Policy
 from fwlearn.results.fit import Fit, Path
 from fwlearn.results.fits import Fits
+from fwlearn.results.returned import Loaded
 from fwlearn.store.document import from_file
 from fwlearn.store.rules import Decision
 
 
-def load(path: Path) -> Any:
+def load(path: Path) -> Loaded:
     """Read the `Fit`, `Fits` or `Policy` that `save` or the command line's `--out` wrote."""
     saved = from_file(path)
     if isinstance(saved, Decision):
-        return Policy(saved)
+        return cast(Loaded, Policy(saved))
     fits = {key: Fit(result, None, rest) for key, (result, rest) in saved.fits.items()}
-    return fits[None] if saved.varied is None else Fits(saved.varied, fits, saved.dependence)
+    if saved.varied is None:
+        return cast(Loaded, fits[None])
+    return cast(Loaded, Fits(saved.varied, fits, saved.dependence))

@@ -7,6 +7,7 @@ free to change: after a rename, say here which key the attribute is stored under
 from dataclasses import dataclass
 
 from fwlearn.core.bounds import Bounds
+from fwlearn.core.notices import Notice
 from fwlearn.core.safeguards import Adjustment
 from fwlearn.core.wording import Wording
 from fwlearn.inference import curve, shape_tests
@@ -45,9 +46,10 @@ ENTRIES = (
         "result",
         records.Result,
         "study wording axes curve splits average support learned widest "
-        "tables figures warnings notes titles marginal histograms adjustments baseline "
+        "tables figures notes titles marginal histograms adjustments baseline "
         "group_counts events extrapolation",
         blind="unsupported",
+        notices="warnings",
     ),
     _entry("follow_ups", records.FollowUps, "tests projection importance fragility"),
     _entry("event_study", records.EventStudy, "times effects covariance units placebo base"),
@@ -64,12 +66,14 @@ ENTRIES = (
     _entry(
         "wording",
         Wording,
-        "quantity axis assumptions reference ratio average arms measure percent among method time",
+        "quantity axis assumptions reference ratio average arms measure percent among method time "
+        "ratio_name of_no_event units timeless_quantity timeless_measure",
     ),
     _entry("axis", Axis, "name kind levels numbers gaps"),
     _entry("scalar", Scalar, "estimate std_error bounds components fieller null_t", freedom="df"),
     _entry("extrapolation", Extrapolation, "column categorical cells doses amounts"),
     _entry("fieller", Fieller, "covariance f_ratio"),
+    _entry("notice", Notice, "code category subject text"),
     _entry("adjustment", Adjustment, "name rows effect"),
     _entry("design", Design, "df free small_sample least_df"),
     _entry("satterthwaite", Satterthwaite, "working squares"),

@@ -1,10 +1,13 @@
 """Older saved documents, brought up to today's format. These work on the JSON, not the classes."""
 
+import re
 from typing import Any
 
 from fwlearn.store.codec import decode
 
 _INFINITY, _MINUS_INFINITY = ({"type": "number", "text": text} for text in ("inf", "-inf"))
+# This finds numbers, with any plural, but not the label in "a = 1".
+_FIGURES = re.compile(r"(?<!= )(?<![\w.])\d[\d,.]*(e[-+]\d+)?( rows?| events?)?")
 _EMPTY = {"type": "mapping", "items": []}
 
 
@@ -21,6 +24,41 @@ def _units(member: dict[str, Any]) -> list[dict[str, Any]]:
         for fit, share in zip(smooth["fits"], whole, strict=True)
         if share
     ]
+
+
+def _notices(result: dict[str, Any]) -> list[dict[str, str]]:
+    """Version 3 kept each warning's class and words alone. Its words without their figures stand
+    for its code, but for the two codes that later questions look for."""
+    notices = []
+    for category, text in result["warnings"]:
+        code = _FIGURES.sub("0", text)
+        subject = ""
+        for known in ("Poor overlap", "No information"):
+            if text.startswith(known):
+                code, subject = known.lower(), code
+        notices.append(
+            {"type": "notice", "code": code, "category": category, "subject": subject, "text": text}
+        )
+    return notices
+
+
+def _ratio_name(wording: dict[str, Any]) -> str:
+    return wording["axis"].split(" of ")[0].lower() if wording["ratio"] else ""
+
+
+def _units_counted(wording: dict[str, Any]) -> str:
+    return "units" if "difference-in-differences" in wording["method"] else "rows"
+
+
+def _timeless_quantity(wording: dict[str, Any]) -> str:
+    if not wording["time"]:
+        return ""
+    before_horizon = wording["quantity"].rpartition(f" {wording['time']} = ")[0]
+    return before_horizon.removesuffix(" at").removesuffix(" up to")
+
+
+def _timeless_measure(wording: dict[str, Any]) -> str:
+    return wording["axis"].removeprefix("Effect on the ") if wording["time"] else ""
 
 
 # For each version: the keys that the next one added to each type of record, with the values that
@@ -71,7 +109,14 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
         "member": {"forms": [], "units": _units},
     },
     3: {
-        "result": {"extrapolation": None},
+        "result": {"extrapolation": None, "notices": _notices},
+        "wording": {
+            "ratio_name": _ratio_name,
+            "of_no_event": lambda wording: wording["measure"].startswith("chance of no "),
+            "units": _units_counted,
+            "timeless_quantity": _timeless_quantity,
+            "timeless_measure": _timeless_measure,
+        },
         "scalar": {"null_t": None},
         "design": {"least_df": 1.5},
         "decision": {"adjustments": []},

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from fwlearn.core.arrays import Array
+from fwlearn.core.notices import Notice
 from fwlearn.core.safeguards import Adjustment
-from fwlearn.core.wording import Wording
+from fwlearn.core.wording import ODDS_RATIO, Wording
 from fwlearn.inference.curve import Curve
 from fwlearn.inference.estimates import Joint, Scalar
 from fwlearn.inference.extrapolation import Extrapolation
@@ -177,13 +178,13 @@ class Result:
     tables: dict[str, list[dict[str, Any]]]
     figures: dict[str, dict[str, float]]
     histograms: dict[str, dict[str, Array]]
-    warnings: tuple[tuple[str, str], ...]
+    warnings: tuple[Notice, ...]
     notes: tuple[str, ...]
     adjustments: tuple[Adjustment, ...] | None
     baseline: Baseline | None
     group_counts: Array | None
-    events: EventStudy | None
     extrapolation: Extrapolation | None
+    events: EventStudy | None = None
 
     def title(self, column: str) -> str:
         return self.titles.get(column, column)
@@ -197,7 +198,7 @@ class Result:
     @property
     def headline(self) -> str:
         """Under a link, the marginal ratio that is reported first, if there is one."""
-        name = "odds_ratio" if self.wording.axis.startswith("Odds") else "ratio"
+        name = "odds_ratio" if self.wording.ratio_name == ODDS_RATIO else "ratio"
         return name if self.wording.ratio and name in self.marginal else ""
 
     @property

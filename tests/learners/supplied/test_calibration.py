@@ -125,7 +125,7 @@ def test_a_known_propensity_that_is_the_wrong_way_round_warns():
 def faults(target, predicted, unit=None):
     findings = Findings()
     findings.held_out_fit("m", target, predicted, np.ones(len(target)), unit)
-    return " ".join(message for _, message in findings.warnings), findings.tables["nuisance_fit"][0]
+    return " ".join(notice.text for notice in findings.warnings), findings.tables["nuisance_fit"][0]
 
 
 def test_held_out_faults_are_told_from_chance():

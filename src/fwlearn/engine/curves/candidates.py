@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import ClassVar, cast
+from typing import cast
 
 import numpy as np
 from scipy.optimize import nnls
@@ -17,7 +17,7 @@ from fwlearn.estimands.base import Estimand
 from fwlearn.inference.curve import Curve
 from fwlearn.learners.default.bends import Bent, fit_bent
 from fwlearn.learners.default.model import Learned, fit_default
-from fwlearn.nuisances.base import Fitted, Nuisance
+from fwlearn.nuisances.base import Fitted, Nuisance, Traits
 from fwlearn.series.features import Linear
 from fwlearn.store.records import Candidate
 
@@ -46,7 +46,10 @@ class FoldCandidates:
 class Candidates(Nuisance):
     estimand: Estimand
     columns: Columns
-    stage: ClassVar[int] = 9
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(stage=9)  # after every nuisance of the estimand
 
     def fit(self, name: str, train: Rows) -> FoldCandidates:
         inputs = replace(train.training(), x=train[BY], columns=self.columns)

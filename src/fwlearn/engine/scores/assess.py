@@ -3,9 +3,10 @@
 import numpy as np
 
 from fwlearn.core.findings import Findings
+from fwlearn.core.notices import Code
 from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
-from fwlearn.errors import AssumptionWarning, DataError
+from fwlearn.errors import DataError
 from fwlearn.intake.prepare import Prepared
 from fwlearn.nuisances.base import seen_by
 from fwlearn.nuisances.user_models import account_for
@@ -52,7 +53,7 @@ def assess(rows: Rows, prepared: Prepared, findings: Findings) -> None:
     request, extents = prepared.request, prepared.census.extents
     if len(extents[request.estimand.outcome].values or ()) == 1:
         findings.warn(
-            AssumptionWarning,
+            Code.CONSTANT_OUTCOME,
             f"The outcome {request.estimand.outcome!r} is constant, so the curve is flat. "
             f"Check why all {len(rows):,} rows have the same value.",
         )
@@ -61,12 +62,12 @@ def assess(rows: Rows, prepared: Prepared, findings: Findings) -> None:
     empty = [name for name in request.inputs if extents[name].kind is None]
     if empty:
         findings.warn(
-            AssumptionWarning,
+            Code.EMPTY_COVARIATE,
             f"{', '.join(map(repr, empty))} is missing in every row, so it was not adjusted for, "
             "and whatever it confounds is still in the answer. Check how the table was made.",
         )
     incomplete = [name for name in request.inputs if extents[name].gaps]
     for name, nuisance in prepared.nuisances.items():
         nuisance.assess(name, seen_by(nuisance, rows), findings)
-        for model in nuisance.models():
+        for model in nuisance.traits.models:
             account_for(model, incomplete, prepared.used, findings)

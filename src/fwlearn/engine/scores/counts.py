@@ -4,7 +4,7 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
-from fwlearn.core.rows import EVENT, PLAN, Rows
+from fwlearn.core.rows import COUNTED, EVENT, PLAN, Rows
 from fwlearn.intake.request import Request
 
 Counts = dict[str, dict[str, int]]
@@ -21,8 +21,9 @@ def count_arms(rows: Rows, request: Request) -> Counts:
     if PLAN in rows.values:
         arms = {"treated plan": rows[PLAN] == 1, "control plan": rows[PLAN] == 0}
     kinds = {"rows": True, "outcomes_lost": np.isnan(y), "_ones": y == 1, "_zeros": y == 0}
-    for nuisance in request.nuisances.values():
-        kinds |= nuisance.counted(rows)
+    for name, kind in rows.values.items():
+        if name.startswith(COUNTED):
+            kinds[name.removeprefix(COUNTED)] = kind
     return {
         arm: {name: int(np.sum(member & kind)) for name, kind in kinds.items()}
         for arm, member in arms.items()

@@ -153,9 +153,9 @@ def cross_fit(
 
     if sample.x.shape[1] > WIDE and sample.x.size > CROWDED_CELLS:
         workers = (
-            workers if any(n.models() for n in nuisances.values()) else workers.one_at_a_time()
+            workers if any(n.traits.models for n in nuisances.values()) else workers.one_at_a_time()
         )
-    first = [name for name, own in nuisances.items() if not (own.stage or own.waits_for())]
+    first = [name for name, own in nuisances.items() if not (own.traits.stage or own.traits.after)]
     later = [name for name in in_order(nuisances) if name not in first]
     pairs = [(split, name) for name in first for split in splits]
     workers.step("Fitting nuisances", len(pairs) + len(splits) * bool(later))

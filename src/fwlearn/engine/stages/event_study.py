@@ -11,6 +11,7 @@ from scipy import stats
 from fwlearn.core.arrays import Array
 from fwlearn.core.chunk import Chunk, Noise
 from fwlearn.core.findings import Findings
+from fwlearn.core.notices import Code
 from fwlearn.core.numeric import Numeric
 from fwlearn.core.panel import CONTROL_WEIGHTS, NUMERATORS, START, Panel, panel_of
 from fwlearn.core.parts import Parts, total_by_block
@@ -19,7 +20,6 @@ from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.scored_chunk import ScoredPiece
 from fwlearn.engine.stages.score import Scores
 from fwlearn.engine.support.information import Information
-from fwlearn.errors import AssumptionWarning
 from fwlearn.inference.design import Design
 from fwlearn.inference.estimates import Scalar
 from fwlearn.inference.linearised import Linearised
@@ -169,7 +169,7 @@ def _warn_of_mix(rows: Rows, average: Scalar, findings: Findings) -> None:
     moved = np.ptp(np.quantile(pooled - within, [0.05, 0.95]))
     if stats.f.sf(ratio, many - few, len(x) - many) < CLEAR and moved > 2 * average.std_error:
         findings.warn(
-            AssumptionWarning,
+            Code.MIX_OF_COHORTS,
             "The curve may only reflect the mix of cohorts. They differ in their effects, and "
             f"their shares vary with {', '.join(rows.columns.names)}, which alone moves the curve "
             f"by about {moved:.2g}. If effects grow with time, compare like with like by "

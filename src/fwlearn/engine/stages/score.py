@@ -35,6 +35,7 @@ from fwlearn.intake.draw import Draw
 from fwlearn.intake.folds import FEW_UNITS
 from fwlearn.intake.prepare import DASK_TRAIN_ROWS, Prepared
 from fwlearn.intake.schema import Schema
+from fwlearn.nuisances.base import Tallying
 from fwlearn.store.records import Baseline
 
 BALANCE_ROWS = 50_000  # in which the weights' balance is judged; a bound on cost
@@ -62,7 +63,8 @@ def score_rows(
     schema, strata, local = prepared.schema, prepared.strata, prepared.rows.local
     workers.step("Predicting held-out rows")
     score, request = partial(fitted.score, run=workers.run if local else None), prepared.request
-    baseline, nuisances = BaselineSums.of(prepared), list(prepared.nuisances.values())
+    baseline = BaselineSums.of(prepared)
+    nuisances = [each for each in prepared.nuisances.values() if isinstance(each, Tallying)]
     counted = prepared.rows.map(lambda rows: (score(rows), count_arms(rows, request)))
     held_out = counted.map(lambda pair: pair[0])
     judged = held_out.gather() if local else [fitted.score(_rows_to_judge(prepared), workers.run)]

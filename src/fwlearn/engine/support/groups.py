@@ -8,9 +8,10 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.columns import Columns
 from fwlearn.core.findings import Findings
+from fwlearn.core.notices import Code
 from fwlearn.core.parts import Parts, total_by_block
 from fwlearn.core.runs import distinct
-from fwlearn.errors import DataError, SmallSampleWarning
+from fwlearn.errors import DataError
 from fwlearn.intake.folds import FEW_UNITS
 from fwlearn.series.features import Surface
 from fwlearn.series.overview import Overview
@@ -64,7 +65,7 @@ def check_groups(
     if np.any(small := (units < FEW_UNITS) & ~unsupported):
         what = "clusters" if overview.sample.clustered else "rows"
         findings.warn(
-            SmallSampleWarning,
+            Code.SMALL_GROUPS,
             f"{small.sum()} group(s) have fewer than {FEW_UNITS} {what}: {named(small, units)}. "
             "Their intervals are rough. Merge them.",
         )
@@ -72,7 +73,7 @@ def check_groups(
         absent = [level for k, level in enumerate(axes[j].levels) if k not in codes]
         if absent:
             findings.warn(
-                SmallSampleWarning,
+                Code.ABSENT_GROUPS,
                 f"No row that was smoothed has {axes[j].name} = "
                 f"{', '.join(absent[:5])}, so there is no information there. Its rows lay in "
                 "levels with one arm or, with splitting='single', in the other half.",

@@ -10,6 +10,7 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.bounds import Bounds
 from fwlearn.core.columns import Columns
 from fwlearn.core.findings import NOTICEABLE, Findings
+from fwlearn.core.notices import Code
 from fwlearn.core.parts import Parts
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.score import Score
@@ -19,7 +20,6 @@ from fwlearn.engine.scores.ratios import on_their_rows
 from fwlearn.engine.support.doses import DoseOverlap
 from fwlearn.engine.support.relevance import weak_spots
 from fwlearn.engine.support.search import Spot, find_boxes, find_spots
-from fwlearn.errors import AssumptionWarning, OverlapWarning
 from fwlearn.inference.design import Design
 from fwlearn.inference.weak_identification import WIDEST
 from fwlearn.intake.prepare import CurvePlan
@@ -153,7 +153,7 @@ def _report_unlocated(parts: Parts[ScoredChunk], plan: CurvePlan, findings: Find
     findings.figure("missing_by", "rows", rows)
     findings.figure("missing_by", "average", moment / total)
     findings.warn(
-        AssumptionWarning,
+        Code.MISSING_BY,
         f"{rows:,} of {plan.rows:,} rows lack a value of {' or '.join(a.name for a in plan.axes)}. "
         "They count in the average and in rules, but the curve and its tests are for the other "
         "rows. To leave them out of everything, pass drop_incomplete=True (--drop-incomplete).",
@@ -219,7 +219,7 @@ def _report(
         done = done if acted else "Without safeguards, its intervals do not show that"
         counted = "them" if score.quotient is None else "any of them that it is about"
         findings.warn(
-            OverlapWarning,
+            Code.NO_INFORMATION,
             f"No information for {places(plain)}. {done}. The average still counts {counted}, "
             "largely by the models' guess. Merge groups, or restrict the study to the rest.",
         )

@@ -6,10 +6,10 @@ import numpy as np
 
 from fwlearn.core.arrays import Array, is_count
 from fwlearn.core.findings import Findings
+from fwlearn.core.notices import Code
 from fwlearn.core.rows import Rows
 from fwlearn.core.score import Score
 from fwlearn.engine.support.boxes import CLEAR_EXPECTED
-from fwlearn.errors import OverlapWarning
 
 NAMED = 5  # levels that the warning lists
 
@@ -38,7 +38,7 @@ def warn_of_lone_levels(rows: Rows, score: Score, findings: Findings) -> None:
     if len(places) > NAMED:
         listed += f"; and so on for {len(places) - NAMED:,} more"
     findings.warn(
-        OverlapWarning,
+        Code.LEVELS_WITHOUT_COUNTERPART,
         f"Some levels have no counterpart: {listed}. They are {share:.1%} of the rows that the "
         "answer is for. Their part of it is the outcome model's guess from the other levels, and "
         "the interval does not allow for that. Leave those rows out, or merge levels.",

@@ -10,12 +10,17 @@ import numpy as np
 
 from fwlearn.core.arrays import Array, looked_up
 from fwlearn.core.findings import Findings
+from fwlearn.core.notices import Code
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import TARGET, Rows
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.text import cell
-from fwlearn.errors import DataError, OverlapWarning
+from fwlearn.errors import DataError
 from fwlearn.intake.census import Extent, Table, merge, take_census
+from fwlearn.intake.encoding import Encoded
+from fwlearn.intake.layouts.base import Units
+from fwlearn.intake.layouts.plain import PlainLayout
+from fwlearn.intake.levels import Levelled
 from fwlearn.intake.request import Request
 from fwlearn.intake.schema import Schema
 from fwlearn.intake.sources import open_partitions
@@ -26,6 +31,44 @@ from fwlearn.tables.spelling import fold, match_level_or_code, quote_some
 
 BEYOND = 0.1  # of the study's range; judgement: a model is not trusted further outside it
 CHANCE_ROWS = 10  # in a study of n, chance leaves over 10 / n beyond an end 1 time in 20,000
+
+
+class TargetLayout(PlainLayout):
+    """The answer is for a second table, whose sites are its own, so that none is learned."""
+
+    absorbs_sites = False
+
+    def check(self, request: Request) -> None:
+        if request.blocks is not None or isinstance(request.folds, str):
+            raise DataError(
+                "A target's rows have no blocks and no folds of their own. Give folds as a count, "
+                "and the blocks' chances as a column in propensity_model."
+            )
+
+    def open(self, data: Any, target: Any, request: Request, findings: Findings) -> Parts[Table]:
+        return open_both(data, target, request, findings)
+
+    def marks(self, table: Table, request: Request, count: int) -> dict[str, Array]:
+        marks = {TARGET: np.full(count, table.is_target)}
+        if table.is_target:
+            # These rows are in no arm, so nothing reads the rest, which need only be possible.
+            for key, role in request.roles.items():
+                blank = {"binary": -1.0, "labels": 0.0}.get(role.kind, np.clip(0.01, *role.between))
+                marks[key] = np.full(count, blank)
+        return marks
+
+    def arrange(self, encoded: Encoded, findings: Findings) -> Units:
+        report_unseen(encoded.rows, encoded.schema, findings)
+        return Units(
+            encoded=encoded,
+            levelled=Levelled(encoded.rows, [], True),
+            used=encoded.census.used,
+            size=encoded.census.used - encoded.census.in_target,
+            lengths=encoded.lengths,
+        )
+
+    def fold_groups(self, rows: Rows, request: Request) -> dict[str, Array]:
+        return super().fold_groups(rows, request) | {"in the target": rows[TARGET]}
 
 
 def open_both(data: Any, target: Any, request: Request, findings: Findings) -> Parts[Table]:
@@ -186,7 +229,7 @@ def report_unseen(rows: Parts[Rows], schema: Schema, findings: Findings) -> None
     elif share > DOUBTFUL_CLIPPED_SHARE:
         done = "The average counts them by the models' guess."
     findings.warn(
-        OverlapWarning,
+        Code.NO_INFORMATION,
         f"No information for {lacking:,.0f} of the target's {count:,} rows ({share:.1%}), whose "
         f"like the study never saw: {places}. {done} Restrict the target, merge levels, or "
         "leave that column out.",

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 
@@ -12,14 +13,17 @@ from fwlearn.core.parts import Parts
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.curves.smoothing import smooth_curve
+from fwlearn.engine.scored import Scored
 from fwlearn.engine.stages.average import fit_average
 from fwlearn.engine.stages.marginal import complement_ratio
 from fwlearn.engine.stages.score import Scores
 from fwlearn.engine.support.information import Information, weigh_information
+from fwlearn.errors import DataError
 from fwlearn.inference.curve import Curve
 from fwlearn.inference.estimates import Scalar
 from fwlearn.intake.prepare import CurvePlan
 from fwlearn.nuisances.confounding import Confounding
+from fwlearn.questions.arms import ASK_THE_COMPARISON
 from fwlearn.questions.bounds.benchmarks import (
     MOST_ROWS,
     SCREEN_ROWS,
@@ -33,7 +37,7 @@ from fwlearn.questions.bounds.shifts import Shift, shift_curve, with_shift
 from fwlearn.questions.bounds.strength import Strength, strength_of
 from fwlearn.questions.bounds.variance import LEAST_WEIGHTS, Reach
 from fwlearn.series.smooth import Smooth
-from fwlearn.store.records import Benchmark
+from fwlearn.store.records import Benchmark, Result
 
 ROUGH_WEIGHTS = (
     "The mean squared weight was taken from the fitted probabilities alone, because its doubly "
@@ -45,12 +49,44 @@ FLOORED_WEIGHTS = (
 )
 
 
+def why_no_bounds(scored: Scored) -> str:
+    """Say why a fit has no bounds under hidden confounding, or nothing if it has them."""
+    if scored.of_one_arm:
+        return ASK_THE_COMPARISON
+    if scored.interpretation.confounding is None:
+        return scored.interpretation.why_no_bounds
+    if scored.score.reliability.bias_scale is None:
+        return "a subclass's own formula may not be a weighted mean of the outcome"
+    return ""
+
+
+def no_bounds(estimand: str, why: str) -> DataError:
+    """Make the error for an estimand that has no bounds."""
+    return DataError(
+        f"This {estimand} has no bounds under hidden confounding: {why}. "
+        "They are for CATE differences, MissingAtRandom and SurvivalEffect."
+    )
+
+
 @dataclass(frozen=True)
-class FitBounder:
+class Bounder:
+    """This works out the bounds of one fit. A `direction` is 1 for the upper, and -1 for the
+    lower."""
+
     confounding: Confounding
     scores: Scores
     information: Information
     plan: CurvePlan
+
+    @classmethod
+    def of(cls, result: Result, scored: Scored) -> Self:
+        """Refuse a fit that has no bounds."""
+        confounding = scored.interpretation.confounding
+        why = why_no_bounds(scored)
+        if why or confounding is None:
+            raise no_bounds(result.study.estimand, why)
+        confounding = replace(confounding, by_design=scored.by_design)
+        return cls(confounding, scored.scores, scored.information, scored.plan)
 
     @cached_property
     def _reach(self) -> Reach:
@@ -105,6 +141,7 @@ class FitBounder:
         return share * fitted.predict(x)
 
     def adjustments(self, x: Array | None) -> list[str]:
+        """Say what the safeguards did to bounds from shares of variance, on any curve at x."""
         if self._reach.fitted:
             return [ROUGH_WEIGHTS]
         if x is None or Safeguard.TRUNCATION not in self.plan.safeguards:
@@ -113,6 +150,7 @@ class FitBounder:
         return [FLOORED_WEIGHTS] if np.any(robust.predict(x) < self._floor(fitted, x)) else []
 
     def smoothed(self, strength: Strength, direction: int) -> tuple[Curve, tuple[Smooth, ...]]:
+        """Smooth the bound's pseudo-outcome, and each split's, for the bound's margins."""
         moved, plan = self._moved(strength, direction, True), self.plan
         fit = smooth_curve(
             moved.fitted,
@@ -130,16 +168,20 @@ class FitBounder:
         return Comparison.of(self.confounding, rows, score, most)
 
     def benchmarks(self, groups: Sequence[Sequence[str]], names: Sequence[str]) -> list[Benchmark]:
+        """Measure the strength of each group of covariates. `names` are all the covariates."""
         return named_benchmarks(self._comparison(MOST_ROWS), groups, names)
 
     def repeating(self, names: Sequence[str]) -> list[list[str]]:
+        """Sort the covariates into groups that nearly determine each other."""
         return redundant_groups(self._comparison(SCREEN_ROWS), names, dummies=False)
 
     def strongest(self, names: Sequence[str]) -> Benchmark | None:
         return strongest(self._comparison(SCREEN_ROWS), names)
 
     def complement_ratio(self) -> Scalar | None:
+        """Give the log ratio of one less each arm's mean, if neither mean is 1."""
         return complement_ratio(self.information, Findings(self.plan.safeguards))
 
     def rough_weights(self) -> bool:
+        """Say whether overlap is so poor that ν² comes from the fitted probabilities alone."""
         return bool(self._reach.fitted)

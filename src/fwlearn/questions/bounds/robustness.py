@@ -12,10 +12,12 @@ from scipy.optimize import brentq
 
 from fwlearn.core.columns import as_names
 from fwlearn.core.threads import single_threaded
+from fwlearn.engine.scored import Scored
 from fwlearn.errors import DataError
 from fwlearn.inference.estimates import Scalar, check_level
+from fwlearn.questions.bounds.bounder import Bounder, why_no_bounds
 from fwlearn.questions.bounds.sensitivity import MOST_ODDS, Sensitivity
-from fwlearn.questions.bounds.strength import Bounder, Strength, share_at
+from fwlearn.questions.bounds.strength import Strength, share_at
 from fwlearn.store.records import Benchmark, Fragility, Result
 from fwlearn.tables.spelling import quote_some
 
@@ -86,14 +88,11 @@ def _groups(benchmark: Any, covariates: Sequence[str], bounder: Bounder) -> dict
     return groups
 
 
-def fragility_of(result: Result, bounder: Bounder | str) -> Fragility | None:
-    """For the report of an observational effect."""
-    if (
-        isinstance(bounder, str)
-        or bounder.confounding.by_design
-        or result.wording.reference is None
-    ):
+def fragility_of(result: Result, scored: Scored) -> Fragility | None:
+    """Give the robustness values that the report of an observational effect shows."""
+    if why_no_bounds(scored) or scored.by_design or result.wording.reference is None:
         return None
+    bounder = Bounder.of(result, scored)
     with single_threaded():
         return Fragility(
             *_shares(result, bounder, 0.95), bounder.strongest(result.study.covariates)

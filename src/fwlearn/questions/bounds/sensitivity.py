@@ -14,11 +14,11 @@ import pandas as pd
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.threads import single_threaded
-from fwlearn.engine.scored import KeptRows
 from fwlearn.errors import DataError, OverlapWarning
 from fwlearn.present.confounding import UNDERSTATED, has_poor_overlap
 from fwlearn.present.view import BoundsView
-from fwlearn.questions.bounds.strength import Bounder, Strength
+from fwlearn.questions.bounds.bounder import Bounder
+from fwlearn.questions.bounds.strength import Strength
 from fwlearn.questions.curve.points import on_index_of, read_points
 from fwlearn.questions.curve.ranges import check_points
 from fwlearn.questions.curve.round_points import round_points
@@ -30,19 +30,6 @@ if TYPE_CHECKING:
 
 MOST_ODDS = 1_000.0  # beyond this the bounds rest on the outcome's most extreme thousandth
 DIRECTIONS = (-1, 1)
-
-
-def no_bounds(estimand: str, why: str) -> DataError:
-    return DataError(
-        f"This {estimand} has no bounds under hidden confounding: {why}. "
-        "They are for CATE differences, MissingAtRandom and SurvivalEffect."
-    )
-
-
-def bounder_of(result: Result, rows: KeptRows) -> Bounder:
-    if isinstance(rows.bounder, str):
-        raise no_bounds(result.study.estimand, rows.bounder)
-    return rows.bounder
 
 
 def warn_if_understated(result: Result, bounder: Bounder) -> None:

@@ -14,7 +14,7 @@ from fwlearn.core.parts import Parts
 from fwlearn.core.rows import BY, Rows
 from fwlearn.core.scored_chunk import ScoredPiece
 from fwlearn.core.threads import single_threaded
-from fwlearn.engine.scored import KeptRows
+from fwlearn.engine.scored import Scored
 from fwlearn.errors import DataError
 from fwlearn.inference.design import Design
 from fwlearn.inference.estimates import Scalar
@@ -28,14 +28,16 @@ from fwlearn.store.records import Result
 
 
 def projection_of(
-    result: Result, rows: KeptRows, columns: tuple[str, ...] | None
+    result: Result, scored: Scored, columns: tuple[str, ...] | None
 ) -> dict[str, Scalar]:
-    axes, known = result.axes, rows.sample.columns
+    axes, known = result.axes, scored.table.sample.columns
     by = [axis.name for axis in axes]
     names = tuple(by) if columns is None else columns
+    # Such a pseudo-outcome has the target as its mean given `by`, and given nothing more.
+    only_by = bool(scored.score.standardisation or scored.score.quotient)
     for name in names:
-        if name not in by and (rows.only_by or name not in known.names):
-            allowed = by if rows.only_by else dict.fromkeys([*by, *known.names])
+        if name not in by and (only_by or name not in known.names):
+            allowed = by if only_by else dict.fromkeys([*by, *known.names])
             raise DataError(
                 f"The pseudo-outcome's mean given {name!r} is not the effect there, so there "
                 f"is no projection on it. Choose from: {', '.join(allowed) or 'none'}."
@@ -52,16 +54,16 @@ def projection_of(
 
     labels = tuple(known.labels[known.names.index(n)] if n in known.names else () for n in names)
     about = Columns(labels, names)
-    on_curve = set(names) <= set(by) and rows.evidence is not None
-    sample = rows.sample.take(complete_rows(rows.sample[BY]) | (not on_curve))
+    on_curve = set(names) <= set(by) and scored.evidence is not None
+    sample = scored.table.sample.take(complete_rows(scored.table.sample[BY]) | (not on_curve))
     numeric = Numeric.of(values(sample), about)
     if len(numeric.outputs) > MAX_FUNCTIONS:
         if columns is None:
             return {}
         raise DataError(f"The projection has more than {MAX_FUNCTIONS:,} terms. Name fewer.")
-    if on_curve and rows.evidence is not None:
+    if on_curve and scored.evidence is not None:
         named = [by.index(name) for name in names]
-        parts = rows.evidence.parts.map(
+        parts = scored.evidence.parts.map(
             lambda c: replace(c, x=numeric(as_given(c.x, axes)[:, named]))
         )
     else:
@@ -76,15 +78,15 @@ def projection_of(
             chunk = replace(chunk, x=numeric(values(piece.rows)), weight=chunk.weight * share)
             return chunk.take(first_holding(unsupported, piece.rows[BY]) < 0)
 
-        parts = rows.pieces.map(informed)
-        parts = (parts.whole_clusters() if rows.sample.clustered else parts).keep()
+        parts = scored.pieces.map(informed)
+        parts = (parts.whole_clusters() if scored.table.sample.clustered else parts).keep()
     with single_threaded():
         terms = _linear_terms(
             result.average,
-            rows.evidence.generated if rows.evidence else None,
+            scored.evidence.generated if scored.evidence else None,
             parts,
             numeric,
-            rows.design,
+            scored.information.design,
         )
     labelled = [name + "_" * (name == "intercept") for name in numeric.names(about)]
     return dict(zip(["intercept", *labelled], terms, strict=True))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.rows import POSITION, ROW
-from fwlearn.engine.scored import KeptRows
+from fwlearn.engine.scored import Scored
 from fwlearn.errors import DataError
 from fwlearn.store.rules import Terms
 from fwlearn.tables.spelling import match_level, quote_some, spell
@@ -42,7 +42,7 @@ def arm_position(arms: Sequence[Any], label: Any, where: str) -> int:
     return place
 
 
-def input_rows(rows: KeptRows) -> tuple[Array, Array, int]:
+def input_rows(rows: Scored) -> tuple[Array, Array, int]:
     """The positions of the rows that were used, their places in the input, and its length."""
     pieces = rows.pieces.map(lambda p: (p.rows[POSITION], p.rows[ROW], p.length)).gather()
     positions, places, lengths = zip(*pieces, strict=True)
@@ -95,7 +95,7 @@ class Costs:
         limit = None if budget in (None, 1) else float(budget)
         return cls(Terms(net, bool(minimize), limit, columns), varying)
 
-    def at(self, rows: KeptRows, positions: Array) -> Array:
+    def at(self, rows: Scored, positions: Array) -> Array:
         """(treated arms, n): the part that varies, less the control's, in these rows."""
         costs = np.zeros((len(self.varying), len(positions)))
         for k, own in enumerate(self.varying):
@@ -107,10 +107,12 @@ class Costs:
         return costs[1:] - costs[0]
 
 
-def _each_rows_cost(cost: Any, rows: KeptRows) -> tuple[Array, Array]:
-    (used, places, count), columns = input_rows(rows), rows.sample.columns
+def _each_rows_cost(cost: Any, rows: Scored) -> tuple[Array, Array]:
+    (used, places, count), columns = input_rows(rows), rows.table.sample.columns
     if not isinstance(cost, str):
-        values = one_for_each_row(cost, count, rows.index, "cost", 'data["price"]').iloc[places]
+        values = one_for_each_row(cost, count, rows.table.index, "cost", 'data["price"]').iloc[
+            places
+        ]
         return used, pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
     if cost not in columns.names or columns.labels[columns.names.index(cost)]:
         raise DataError(

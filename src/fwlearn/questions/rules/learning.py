@@ -18,22 +18,20 @@ from fwlearn.core.findings import NOTICEABLE
 from fwlearn.core.safeguards import Adjustment, Safeguard
 from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.core.training import Training
-from fwlearn.engine.scored import Choice
 from fwlearn.errors import DataError
 from fwlearn.inference.estimates import Scalar
 from fwlearn.inference.spread import learned_rule_factor
 from fwlearn.learners.default.model import fit_default
 from fwlearn.questions.curve.projection import as_given
 from fwlearn.questions.curve.tables import values_at
+from fwlearn.questions.rules.comparison import Choice, Compared, choices_of
 from fwlearn.questions.rules.costs import Costs
 from fwlearn.questions.rules.pruning import Pruner, reached
 from fwlearn.questions.rules.questions import Binned
 from fwlearn.questions.rules.tree_search import DEEPEST, MOST_WORK, best_trees, is_searchable
 from fwlearn.questions.rules.value import (
-    Compared,
     Gains,
     arm_labels,
-    choices_of,
     doubt_direction,
 )
 from fwlearn.store.records import Result
@@ -86,7 +84,9 @@ def learn_policy(fits: Compared, depth: Any, cost: Any, budget: Any, minimize: A
     gains = Gains.of(fits, [choice.sample for choice in choices], terms, own_costs)
     learner = RuleLearner(results, choices, gains, depth)
     learner.check_depth()
-    doubts = doubt_direction(fits, terms) + [m for result in results for _, m in result.warnings]
+    doubts = doubt_direction(fits, terms) + [
+        notice.text for result in results for notice in result.warnings
+    ]
     x, weight = learner.train.x, learner.sample.weight
     value, adjustments = learner.judged()
     tried, best = None, gains.best_arm()
@@ -238,7 +238,7 @@ class RuleLearner:
     def judged(self) -> tuple[Scalar, list[Adjustment]]:
         """Give the gain on held-out rows, and what the safeguards did to it and to the rule."""
         x, weight, arms = self.train.x, self.sample.weight, len(self.gains.net)
-        reused, given = bool(self.choices[0].fold_models), np.zeros(self.gains.net.shape)
+        reused, given = bool(self.choices[0].scored.fold_models), np.zeros(self.gains.net.shape)
         fold, each = self.sample.fold if reused else self.train.folds(JUDGED_FOLDS), []
         for k in np.unique(fold):
             held = fold == k
@@ -265,7 +265,9 @@ class RuleLearner:
 
     def _from_fold(self, fold: int, rows: Array) -> Array:
         """Every row's net gains, from `rows` alone. The fit's own curve has seen the others too."""
-        shapes = [choice.fold_models[fold](self.sample.x).mean(axis=1) for choice in self.choices]
+        shapes = [
+            choice.scored.fold_models[fold](self.sample.x).mean(axis=1) for choice in self.choices
+        ]
         predicted = self.gains.terms.net(np.array(shapes)) - self.gains.own_costs
         missed = (self.gains.net[1:] - predicted)[:, rows]
         return predicted + np.average(missed, axis=1, weights=self.sample.weight[rows])[:, None]

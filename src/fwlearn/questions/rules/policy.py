@@ -13,8 +13,8 @@ from fwlearn.errors import DataError, SmallSampleWarning
 from fwlearn.inference.estimates import Estimate
 from fwlearn.questions.curve.points import read_points
 from fwlearn.questions.curve.ranges import check_points
+from fwlearn.questions.rules.comparison import Compared
 from fwlearn.questions.rules.learning import assignment_of, learn_policy, predicted_gains
-from fwlearn.questions.rules.value import Compared
 from fwlearn.store.atomic import write_files
 from fwlearn.store.document import to_json
 from fwlearn.store.rules import Decision, Threshold, questions_in

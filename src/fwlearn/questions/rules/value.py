@@ -3,8 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -17,42 +16,23 @@ from fwlearn.core.rowwise import combine
 from fwlearn.core.score import Arm, residuals_of
 from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.core.threads import single_threaded
-from fwlearn.engine.scored import Choice, KeptRows
 from fwlearn.errors import AssumptionWarning, DataError
 from fwlearn.inference.design import Design
 from fwlearn.inference.estimates import Scalar
 from fwlearn.inference.means import RatioRows, ratios_of_means
+from fwlearn.questions.rules.comparison import Choice, Compared, choices_of, rows_in_all
 from fwlearn.questions.rules.costs import Costs, arm_position, input_rows, one_for_each_row
-from fwlearn.store.records import Result
 from fwlearn.store.rules import Terms
 
 # Judgement: an arm's rows in each stretch of its probability, the most stretches, and the rows'
 # worth of belief that its weights are right as they are.
 STRETCH_MEMBERS, MOST_STRETCHES, PRIOR_ROWS = 40, 5, 20
-Compared = Sequence[tuple[Result, KeptRows]]  # a fit for each treated arm, on the same rows
-
-
-def choices_of(fits: Compared) -> list[Choice]:
-    result, rows = fits[0]
-    if isinstance(rows.choice, str):
-        raise DataError(f"This {result.study.estimand} gives no treatment rules: {rows.choice}.")
-    choices = [cast(Choice, rows.choice) for _, rows in fits]
-    each = zip(choices, _in_all([own.positions for own in choices]), strict=True)
-    return [replace(own, sample=own.sample.take(k), positions=own.positions[k]) for own, k in each]
-
-
-def _in_all(positions: Sequence[Array]) -> list[Array | slice]:
-    """A rule chooses among all the arms, so it uses the rows that every comparison does."""
-    common = reduce(np.intersect1d, positions)
-    if not len(common):
-        raise DataError("No level has all of these arms, so no rule can choose among them.")
-    return [slice(None) if len(own) == len(common) else np.isin(own, common) for own in positions]
 
 
 def doubt_direction(fits: Compared, terms: Terms) -> list[str]:
     """Warns, and gives the words. It cannot refuse, since the event may be a recovery."""
     choice = choices_of(fits)[0]
-    if terms.minimize or not choice.adverse:
+    if terms.minimize or not choice.scored.interpretation.adverse:
         return []
     message = (
         f"This counts a rise in {choice.outcome} as a gain. If the event is a harm, that is the "
@@ -86,7 +66,10 @@ class Gains:
 
     @classmethod
     def of(cls, fits: Compared, chunks: Sequence[ScoredChunk], terms: Terms, costs: Array) -> Self:
-        noisy = [c.with_noise(chunk) for c, chunk in zip(choices_of(fits), chunks, strict=True)]
+        noisy = [
+            scored.information.noise.added_to(chunk)
+            for (_, scored), chunk in zip(fits, chunks, strict=True)
+        ]
         nothing = np.zeros(len(noisy[0]))
         net = np.vstack([nothing, terms.net(np.array([chunk.y for chunk in noisy])) - costs])
         known = all(np.isfinite(result.average.std_error) for result, _ in fits)
@@ -105,7 +88,7 @@ class Gains:
             net=net,
             terms=terms,
             known=known,
-            small_sample=fits[0][1].design.small_sample,
+            small_sample=fits[0][1].information.design.small_sample,
             arms=arms,
             residual=residual,
             own_costs=costs,
@@ -191,9 +174,9 @@ def value_of_rule(fits: Compared, rule: Any, cost: Any, minimize: bool) -> Scala
     costs = Costs.of(arms, cost, minimize)
     doubt_direction(fits, costs.terms)
     each = [input_rows(rows) for _, rows in fits]
-    shared, (positions, places, count) = _in_all([own[0] for own in each]), each[0]
+    shared, (positions, places, count) = rows_in_all([own[0] for own in each]), each[0]
     given = one_for_each_row(
-        rule, count, kept.index, "rule", "np.where(data.age > 50, 'drug', 'placebo')"
+        rule, count, kept.table.index, "rule", "np.where(data.age > 50, 'drug', 'placebo')"
     )
     codes, labels = pd.factorize(given.iloc[places[shared[0]]])
     if np.any(codes < 0):

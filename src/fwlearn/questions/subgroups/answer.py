@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from fwlearn.engine.scored import KeptRows, Subgrouping
+from fwlearn.engine.scored import Scored
 from fwlearn.errors import DataError
 from fwlearn.inference.estimates import check_level
 from fwlearn.present.forest import Forest, Section
 from fwlearn.present.formats import rendered
+from fwlearn.questions.arms import ASK_THE_COMPARISON
+from fwlearn.questions.subgroups.groups import SubgroupFits, Subgrouping
 from fwlearn.store.records import Result
 
 if TYPE_CHECKING:
@@ -73,11 +75,16 @@ class Subgroups:
 
 
 def subgroups_of(
-    result: Result, rows: KeptRows, columns: tuple[str, ...], level: float
+    result: Result, scored: Scored, columns: tuple[str, ...], level: float
 ) -> Subgroups:
     check_level(level)
-    if isinstance(rows.subgroups, str):
-        raise DataError(f"This fit has no subgroups: {rows.subgroups}.")
+    if scored.of_one_arm:
+        raise DataError(f"This fit has no subgroups: {ASK_THE_COMPARISON}.")
+    if scored.score.standardisation:
+        raise DataError(
+            "This fit has no subgroups: a dose has a whole curve in each group. Refit with the "
+            "column in `by`."
+        )
     if result.wording.ratio and not result.headline:
         raise DataError("Subgroups of a ratio need the means of both arms, which this fit lacks.")
-    return Subgroups(result, rows.subgroups(result, columns), level)
+    return Subgroups(result, SubgroupFits(scored)(result, columns), level)

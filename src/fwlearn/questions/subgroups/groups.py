@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from operator import methodcaller
-from typing import Self
 
 import numpy as np
 
@@ -12,25 +11,21 @@ from fwlearn.core.bounds import Bounds
 from fwlearn.core.columns import Columns
 from fwlearn.core.findings import Findings
 from fwlearn.core.parts import Parts
-from fwlearn.core.rows import Rows
 from fwlearn.core.score import Reliability, Score, SplitScore, residuals_of
 from fwlearn.core.scored_chunk import ScoredChunk, ScoredPiece
 from fwlearn.core.threads import single_threaded
-from fwlearn.engine.scored import Subgrouping
+from fwlearn.engine.scored import Scored
 from fwlearn.engine.scores.counts import count_in_groups
 from fwlearn.engine.stages.curve import direct_shape
-from fwlearn.engine.stages.score import Scores
 from fwlearn.engine.support.groups import count_units
 from fwlearn.engine.support.information import weigh_information
 from fwlearn.errors import DataError
 from fwlearn.inference.estimates import Estimates
 from fwlearn.inference.ratios import on_log_scale
 from fwlearn.inference.shape_tests import run_tests
-from fwlearn.inference.weak_identification import fieller_factor
 from fwlearn.intake.census import FEW_VALUES
 from fwlearn.intake.grouping import Grouping
 from fwlearn.intake.levels import MANY_LEVELS
-from fwlearn.intake.prepare import CurvePlan, Prepared
 from fwlearn.intake.schema import MAX_GROUPS
 from fwlearn.questions.curve.tables import table_at
 from fwlearn.series.regressor import FWRegressor, settings_of
@@ -42,37 +37,37 @@ MISSING = "(missing)"
 
 
 @dataclass(frozen=True)
+class Subgrouping:
+    """The answer in each group of one column. counts (groups, arms, 2): their rows with an outcome
+    and their events, treated first.  p_interaction: NaN with under two groups to compare."""
+
+    column: str
+    levels: list[str]
+    rows: Array
+    counts: Array
+    estimates: Estimates
+    p_interaction: float
+
+
+@dataclass(frozen=True)
 class SubgroupFits:
-    """axes: the columns on offer.  inputs: those that are covariates or `by`.
-    orders: where to show each level.  doubts: the first stage's, which hold in each group too."""
+    """This fits the groups of any column to the scores of one fit."""
 
-    pieces: Parts[ScoredPiece]
-    sample: Rows
-    plan: CurvePlan
-    arm: str | None
-    axes: dict[str, Axis]
-    inputs: tuple[str, ...]
-    orders: dict[Axis, list[int]]
-    doubts: tuple[float, str]
+    scored: Scored
 
-    @classmethod
-    def of(cls, prepared: Prepared, scores: Scores, findings: Findings) -> Self | str:
-        request, schema = prepared.request, prepared.schema
-        if request.dose:
-            return "a dose has a whole curve in each group. Refit with the column in `by`"
-        listed = {axis.name: axis for axis in prepared.described}
-        axes = ({schema.blocks.name: schema.blocks} if schema.blocks else {}) | listed
-        settings = settings_of(FWRegressor(random_state=request.seed))
-        plan = replace(
-            prepared.plan, learned=False, automatic=True, separate_folds=0, settings=settings
-        )
-        unidentified = findings.unidentified
-        if findings.no_average and not unidentified:
+    @property
+    def axes(self) -> dict[str, Axis]:
+        """Give the columns on offer, by name."""
+        table = self.scored.table
+        blocks = {table.blocks.name: table.blocks} if table.blocks else {}
+        return blocks | table.covariates
+
+    def _first_stage_findings(self) -> Findings:
+        findings = self.scored.first_stage.doubts_alone()
+        if findings.no_average and not findings.unidentified:
             # A group is an average too, and may hold the rows that the study cannot speak for.
-            unidentified = "the overall average has no information"
-        doubts = findings.f_ratio, unidentified
-        sample, orders = prepared.sample, prepared.orders
-        return cls(scores.pieces, sample, plan, request.arm, axes, tuple(listed), orders, doubts)
+            findings.unidentified = "the overall average has no information"
+        return findings
 
     def __call__(self, result: Result, columns: tuple[str, ...]) -> list[Subgrouping]:
         for name in columns:
@@ -83,28 +78,32 @@ class SubgroupFits:
                 )
             if len(self.axes[name].levels) > MAX_GROUPS:
                 raise DataError(f"{name!r} has over {MAX_GROUPS} levels. Merge some.")
-        names = columns or [n for n in self.inputs if len(self.axes[n].levels) <= MANY_LEVELS]
+        names = columns or [
+            n for n in self.scored.table.covariates if len(self.axes[n].levels) <= MANY_LEVELS
+        ]
         if not names:
             raise DataError(
                 f"Subgroups come from the covariates, and none has {MANY_LEVELS} levels or fewer. "
                 "Name the columns, or refit with them among the covariates."
             )
-        pieces = self.pieces.keep()
+        pieces = self.scored.pieces.keep()
         with single_threaded():
             return [self._by(result, name, pieces) for name in names]
 
     def _by(self, result: Result, name: str, pieces: Parts[ScoredPiece]) -> Subgrouping:
-        key, values = self.arm, methodcaller("covariate", name)
+        key, values = self.scored.table.arm, methodcaller("covariate", name)
         seen = pieces.map(lambda piece: np.unique(values(piece.rows))[: FEW_VALUES + 1]).gather()
         distinct, axis = np.unique(np.concatenate(seen)), self.axes[name]
-        order = self.orders.get(axis, [])
-        group = Grouping.of(axis, order, values(self.sample), distinct[~np.isnan(distinct)])
+        order = self.scored.table.orders.get(axis, [])
+        group = Grouping.of(
+            axis, order, values(self.scored.table.sample), distinct[~np.isnan(distinct)]
+        )
         labels, count = [*group.labels, MISSING], len(group.labels) + 1
         counts = pieces.total(lambda p: count_in_groups(p.rows, key, group(values(p.rows)), count))
         parts = pieces.map(
             lambda p: replace(p.chunk, x=group(values(p.rows))[:, None] * 1.0, located=None)
         )
-        parts = (parts.whole_clusters() if self.sample.clustered else parts).keep()
+        parts = (parts.whole_clusters() if self.scored.table.sample.clustered else parts).keep()
         rows, units = parts.total(
             lambda c: [np.bincount(_group(c), minlength=count), count_units(c, _group(c), count)]
         )
@@ -133,17 +132,16 @@ class SubgroupFits:
         missing = len(axis.levels) - 1
         parts = parts.map(lambda c: c.take(informed[_group(c)])).keep()
         plan = replace(
-            self.plan,
+            self.scored.plan,
+            learned=False,
+            automatic=True,
+            separate_folds=0,
+            settings=settings_of(FWRegressor(random_state=result.study.seed)),
             axes=(axis,),
             columns=Columns((axis.levels,), (axis.name,)),
             orders=[list(range(missing + 1))],
         )
-        findings = Findings(
-            plan.safeguards,
-            f_ratio=self.doubts[0],
-            error_factor=float(fieller_factor(self.doubts[0])),
-            unidentified=self.doubts[1],
-        )
+        findings = self._first_stage_findings()
         information = weigh_information(
             parts, parts.first(lambda c: c.take(slice(1))), plan, findings
         )

@@ -1,7 +1,7 @@
 """Which cohorts can be compared in which periods, and an account of what cannot."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
+from fwlearn.core.notices import Code
 from fwlearn.core.panel import (
     HISTORIES,
     OUTCOMES,
@@ -21,9 +22,11 @@ from fwlearn.core.panel import (
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import BY, POSITION, Rows
 from fwlearn.core.safeguards import Safeguard
-from fwlearn.errors import AssumptionWarning, DataError, SmallSampleWarning
+from fwlearn.errors import DataError
 from fwlearn.intake.census import Census
+from fwlearn.intake.encoding import Encoded
 from fwlearn.intake.folds import FEW_UNITS, FEWEST_ROWS
+from fwlearn.intake.layouts.base import Units
 from fwlearn.intake.layouts.panel.calendar import MOST_PERIODS, Calendar
 from fwlearn.intake.layouts.panel.reshape import (
     CHANGES,
@@ -32,6 +35,7 @@ from fwlearn.intake.layouts.panel.reshape import (
     one_row_each,
     varying_inputs,
 )
+from fwlearn.intake.levels import Levelled
 from fwlearn.intake.schema import Schema
 from fwlearn.tables.axis import Axis
 from fwlearn.tables.spelling import quote_some
@@ -41,19 +45,13 @@ NAMED = 3  # units or cells that a note gives as examples
 BETWEEN = "Starting between two times, so taken to start at the later"
 
 
-@dataclass(frozen=True)
-class Units:
-    """rows: those that count in some cell.  lengths, index: of all units, in each piece."""
-
-    rows: Parts[Rows]
-    used: int
-    lengths: list[int]
-    index: Any
-
-
-def arrange_panel(long: Parts[Rows], schema: Schema, census: Census, findings: Findings) -> Units:
-    request, units = schema.request, cast(Axis, schema.units)
-    question, calendar = cast(PanelQuestion, request.panel), _calendar(long, schema, census)
+def arrange_panel(encoded: Encoded, question: PanelQuestion, findings: Findings) -> Units:
+    """Give one row for each unit that counts in some cell."""
+    long = encoded.rows
+    schema = encoded.schema
+    request = schema.request
+    units = cast(Axis, schema.units)
+    calendar = _calendar(long, schema, encoded.census)
     rows = one_row_each(long, schema, calendar)
     if not rows.total(lambda part: np.sum(np.sum(~np.isnan(part[OUTCOMES]), axis=1) > 1)):
         raise DataError(
@@ -91,7 +89,14 @@ def arrange_panel(long: Parts[Rows], schema: Schema, census: Census, findings: F
     if labels.dtype.kind == "f" and np.all(labels % 1 == 0):
         labels = labels.astype(np.int64)
     lengths = rows.map(len).gather()
-    return Units(kept, used, lengths, labels if len(lengths) == 1 else None)
+    return Units(
+        encoded=encoded,
+        levelled=Levelled(kept, [], True),
+        used=used,
+        size=used * len(panel.periods) // 2,  # two periods make one change
+        lengths=lengths,
+        index=labels if len(lengths) == 1 else None,
+    )
 
 
 def _calendar(long: Parts[Rows], schema: Schema, census: Census) -> Calendar:
@@ -208,7 +213,7 @@ def _warn_of_zero(long: Parts[Rows], panel: Panel, calendar: Calendar, findings:
     doubtful = 0 in calendar.times and np.inf not in panel.starts
     if doubtful and long.total(lambda part: np.sum(part.values.get("start", 1) == 0)):
         findings.warn(
-            AssumptionWarning,
+            Code.START_OF_ZERO,
             "0 is one of the times, so a start of 0 was taken as that time, and no unit as never "
             "treated. If 0 means never, the answer is wrong: leave those starts blank.",
         )
@@ -274,7 +279,7 @@ def _state_units(
             message = f"{kind}: {len(own):,} unit{'s' * (len(own) > 1)} ({some})."
             if kind == BETWEEN and not question.anticipation:
                 findings.warn(
-                    AssumptionWarning,
+                    Code.START_BETWEEN_TIMES,
                     f"{message} If a row covers the period that follows its time, their base "
                     "period is partly treated, which hides the effect. Then pass anticipation=1, "
                     "or round the starts down.",
@@ -297,13 +302,13 @@ def _warn_if_few(rows: Parts[Rows], panel: Panel, cluster: str | None, findings:
     if panel.rests_on_one(panel.pooled) and Safeguard.UNSUPPORTED in findings.safeguards:
         findings.unidentified = f"one side of the comparison is one of the {what}"
         findings.warn(
-            SmallSampleWarning,
+            Code.SINGLE_UNIT,
             f"No information: the {what} number only {few}. What the treatment did to one cannot "
             "be told from what else befell it.",
         )
     elif few:
         findings.warn(
-            SmallSampleWarning,
+            Code.FEW_UNITS,
             f"There are only {few} {what}. With so few, the intervals hold only as far as they "
             "are typical, and their outcomes roughly normal.",
         )

@@ -7,9 +7,9 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.chunk import Chunk
-from fwlearn.core.panel import HISTORIES, OUTCOMES, START, UNIT, PanelQuestion
+from fwlearn.core.panel import HISTORIES, OUTCOMES, START, PanelQuestion
 from fwlearn.core.parts import Parts
-from fwlearn.core.rows import BY, GIVEN_FOLD, POSITION, ROW, STRATUM, Rows
+from fwlearn.core.rows import BY, GIVEN_FOLD, POSITION, ROW, STRATUM, UNIT, Rows
 from fwlearn.errors import DataError
 from fwlearn.intake.layouts.panel.calendar import Calendar
 from fwlearn.intake.schema import Schema
@@ -51,7 +51,7 @@ class Reshaping:
     def __init__(self, long: LongRows, schema: Schema, calendar: Calendar) -> None:
         self.long, self.schema, self.calendar = long, schema, calendar
         self.values = dict(zip(long.keys, long.values, strict=True))
-        self.question = cast(PanelQuestion, schema.request.panel)
+        self.question = cast(PanelQuestion, schema.request.reading.layout)
         self.units, self.first, self.row = np.unique(long.unit, True, True)
         self.period = np.searchsorted(calendar.times, self.values["time"])
 

@@ -1,0 +1,91 @@
+"""A notice is a warning with a code, so that no logic has to read its words."""
+
+from dataclasses import dataclass
+from enum import Enum
+from typing import Self
+
+from fwlearn.errors import (
+    AssumptionWarning,
+    OverlapWarning,
+    SmallSampleWarning,
+    WeakIdentificationWarning,
+)
+
+
+class Code(Enum):
+    """Each kind of warning has a code, which is saved with a fit, and a class that is raised."""
+
+    # Part of the answer has few counterparts, or none.
+    FEW_EFFECTIVE_ROWS = "few effective rows", OverlapWarning
+    LEVELS_LEFT_OUT = "levels left out", OverlapWarning
+    LEVELS_WITHOUT_COUNTERPART = "levels without counterpart", OverlapWarning
+    NO_INFORMATION = "no information", OverlapWarning
+    POOR_DOSE_SUPPORT = "poor dose support", OverlapWarning
+    POOR_OVERLAP = "poor overlap", OverlapWarning
+    THIN_FOLLOW_UP = "thin follow up", OverlapWarning
+
+    # There are too few rows, clusters or events for a sure interval.
+    ABSENT_GROUPS = "absent groups", SmallSampleWarning
+    CURVE_ENDS_ON_FEW = "curve ends on few", SmallSampleWarning
+    FEW_CONTROLS = "few controls", SmallSampleWarning
+    FEW_EVENTS = "few events", SmallSampleWarning
+    FEW_STILL_FOLLOWED = "few still followed", SmallSampleWarning
+    FEW_UNITS = "few units", SmallSampleWarning
+    FOLLOW_UP_ENDS_EARLY = "follow up ends early", SmallSampleWarning
+    LONE_STRATA = "lone strata", SmallSampleWarning
+    SINGLE_UNIT = "single unit", SmallSampleWarning
+    SMALL_GROUPS = "small groups", SmallSampleWarning
+
+    # The answer divides by a strength that is in doubt.
+    LOCALLY_WEAK_INSTRUMENT = "locally weak instrument", WeakIdentificationWarning
+    TOO_FEW_PROXIES = "too few proxies", WeakIdentificationWarning
+    UNRELATED_PROXY = "unrelated proxy", WeakIdentificationWarning
+    WEAK_INSTRUMENT = "weak instrument", WeakIdentificationWarning
+    WEAK_PROXIES = "weak proxies", WeakIdentificationWarning
+
+    # The data contradict the method, or may have been misread.
+    CONSTANT_OUTCOME = "constant outcome", AssumptionWarning
+    COPIED_ROWS = "copied rows", AssumptionWarning
+    EMPTY_COVARIATE = "empty covariate", AssumptionWarning
+    EVENT_MAY_BE_REVERSED = "event may be reversed", AssumptionWarning
+    MISFITTED_MODEL = "misfitted model", AssumptionWarning
+    MISFITTED_QUANTILE = "misfitted quantile", AssumptionWarning
+    MISSING_BY = "missing by", AssumptionWarning
+    MIX_OF_COHORTS = "mix of cohorts", AssumptionWarning
+    NOTHING_MISSING = "nothing missing", AssumptionWarning
+    NUMBER_LOOKS_LIKE_LABEL = "number looks like label", AssumptionWarning
+    ROW_FOR_EACH_VISIT = "row for each visit", AssumptionWarning
+    SELECTIVE_DROPPING = "selective dropping", AssumptionWarning
+    SPARSE_AT_QUANTILE = "sparse at quantile", AssumptionWarning
+    START_BETWEEN_TIMES = "start between times", AssumptionWarning
+    START_OF_ZERO = "start of zero", AssumptionWarning
+    START_STOP_ROWS = "start stop rows", AssumptionWarning
+    STRATA_LOOK_LIKE_BLOCKS = "strata look like blocks", AssumptionWarning
+    TINY_LEVELS = "tiny levels", AssumptionWarning
+    UNCHECKED_CALIBRATION = "unchecked calibration", AssumptionWarning
+    UNSOLVED_EQUATION = "unsolved equation", AssumptionWarning
+    WRONG_KNOWN_CHANCE = "wrong known chance", AssumptionWarning
+
+
+@dataclass(frozen=True)
+class Notice:
+    """This is one warning about a fit.
+
+    code: the saved form of its `Code`.
+    category: the name of the warning class in `fwlearn.errors`.
+    subject: the arm, column or model that it is about, where a fit may have several with one code.
+    text: the message, with its figures.
+    """
+
+    code: str
+    category: str
+    subject: str
+    text: str
+
+    @classmethod
+    def of(cls, code: Code, text: str, subject: str = "") -> Self:
+        name, category = code.value
+        return cls(name, category.__name__, subject, text)
+
+    def has_code(self, *codes: Code) -> bool:
+        return any(self.code == code.value[0] for code in codes)

@@ -1,0 +1,81 @@
+"""A layout says how a table becomes the units that are scored.
+
+General code asks the layout, and never which layout it has. A new one subclasses `PlainLayout`, and
+is listed in `choice.py`.
+"""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.findings import Findings
+from fwlearn.core.parts import Parts
+from fwlearn.core.rows import Rows
+
+if TYPE_CHECKING:
+    from fwlearn.intake.census import Table
+    from fwlearn.intake.encoding import Encoded
+    from fwlearn.intake.levels import Levelled
+    from fwlearn.intake.request import Request
+
+
+@dataclass(frozen=True, kw_only=True)
+class Units:
+    """These are the rows to score, one for each unit.
+
+    encoded: the table that they came from, which a layout may have encoded anew.
+    levelled: the units, with what was done about any sites among the covariates.
+    used: how many there are.
+    one_armed: how many rows were left out for being in a level with one arm.
+    size: how many ordinary rows they are worth, which sets the default number of splits.
+    lengths: how many units each partition had, before any was left out.
+    index: the pandas index of the answers for each unit, if there is one.
+    """
+
+    encoded: "Encoded"
+    levelled: "Levelled"
+    used: int
+    one_armed: int = 0
+    size: int
+    lengths: list[int]
+    index: Any = None
+
+
+class Layout:
+    """Its methods are listed in the order in which a fit calls them.
+
+    unit: the column that names the units, if the table has several rows for each.
+    absorbs_sites: whether a covariate with many levels can be adjusted for without dummies.
+    checks_groups: whether every training fold needs some rows of each of its `fold_groups`.
+    has_plain_means: whether, without covariates, its models are plain means that need no folds.
+    """
+
+    unit: str | None = None
+    absorbs_sites: bool = True
+    checks_groups: bool = True
+    has_plain_means: bool = False
+
+    def check(self, request: "Request") -> None:
+        """Refuse any arguments that this layout cannot serve."""
+
+    def settle(self, request: "Request") -> "Request":
+        """Fill in any part of the design that the layout implies."""
+        return request
+
+    def open(
+        self, data: Any, target: Any, request: "Request", findings: Findings
+    ) -> Parts["Table"]:
+        """Read the columns that the request names, partition by partition."""
+        raise NotImplementedError
+
+    def marks(self, table: "Table", request: "Request", count: int) -> dict[str, Array]:
+        """Give values to keep with the `count` usable rows of one partition."""
+        return {}
+
+    def arrange(self, encoded: "Encoded", findings: Findings) -> Units:
+        """Turn the checked rows into units."""
+        raise NotImplementedError
+
+    def fold_groups(self, rows: Rows, request: "Request") -> dict[str, Array]:
+        """Mark the sets of units that are spread evenly over the folds."""
+        raise NotImplementedError

@@ -1,0 +1,22 @@
+"""Pick the layout that a call asks for. Every layout is listed here."""
+
+from collections.abc import Callable
+from typing import Any
+
+from fwlearn.core.panel import PanelQuestion
+from fwlearn.estimands.base import Estimand
+from fwlearn.intake.layouts.base import Layout
+from fwlearn.intake.layouts.panel.layout import PanelLayout
+from fwlearn.intake.layouts.plain import PlainLayout
+from fwlearn.intake.layouts.target import TargetLayout
+
+# For each type of `Reading.layout`, the class that serves it.
+LAYOUTS: dict[type, Callable[[Any], Layout]] = {PanelQuestion: PanelLayout}
+
+
+def layout_for(estimand: Estimand, has_target: bool) -> Layout:
+    """Give the layout for an estimand's table, and for any target table beside it."""
+    question = estimand._reading().layout
+    if question is not None:
+        return LAYOUTS[type(question)](question)
+    return TargetLayout() if has_target else PlainLayout()

@@ -1,0 +1,47 @@
+"""A panel has a row for each unit and period, and becomes one row for each unit."""
+
+from dataclasses import replace
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.findings import Findings
+from fwlearn.core.panel import START, PanelQuestion, panel_of
+from fwlearn.core.rows import Rows
+from fwlearn.errors import DataError
+from fwlearn.intake.encoding import Encoded
+from fwlearn.intake.layouts.base import Units
+from fwlearn.intake.layouts.panel.cells import arrange_panel
+from fwlearn.intake.layouts.plain import PlainLayout
+from fwlearn.intake.request import Request
+
+
+class PanelLayout(PlainLayout):
+    """Its cohorts are spread over the folds, but may be of any size."""
+
+    absorbs_sites = False
+    checks_groups = False
+    has_plain_means = True
+
+    def __init__(self, question: PanelQuestion) -> None:
+        self.question = question
+        self.unit = question.unit
+
+    def check(self, request: Request) -> None:
+        if "start" in request.roles and request.roles["start"].column in request.inputs:
+            raise DataError(
+                "A cohort has no controls with the same start, so that cannot be in `by` or the "
+                "covariates. For one cohort's effect, pass cohort= (--cohort)."
+            )
+        if request.splitting == "single":
+            raise DataError("splitting='single' would halve each cohort. Use 'pooled' or 'none'.")
+
+    def settle(self, request: Request) -> Request:
+        """Within strata it is the units that were sampled, and not their rows."""
+        if request.strata and not request.cluster:
+            return replace(request, cluster=self.unit)
+        return request
+
+    def arrange(self, encoded: Encoded, findings: Findings) -> Units:
+        return arrange_panel(encoded, self.question, findings)
+
+    def fold_groups(self, rows: Rows, request: Request) -> dict[str, Array]:
+        return {str(start): rows[START] == start for start in panel_of(rows).starts}

@@ -1,0 +1,28 @@
+"""These are the types that `fw.fit` and `fw.load` return.
+
+Which class comes back depends on values, such as whether `treated` is a list, that a type checker
+cannot see. A plain union would make every user narrow it before calling `average()`. So a checker
+is given one class with the members of them all, which can be assigned to any of them.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+from fwlearn.inference.estimates import Estimate
+from fwlearn.questions.rules.policy import Policy
+from fwlearn.results.fit import Fit
+from fwlearn.results.fits import Fits
+
+if TYPE_CHECKING:
+
+    class FitOrFits(Fit, Fits):
+        """This is a `Fit`, or `Fits` if the estimand lists several arms, quantiles or horizons."""
+
+    class Loaded(FitOrFits, Policy):  # type: ignore[misc]
+        """This is the `Fit`, `Fits` or `Policy` that a file held."""
+
+        def value(self, *arguments: Any, **options: Any) -> Estimate:
+            """Give a policy's gain. The same method of a fit needs rows, which no file holds."""
+
+else:
+    FitOrFits = Fit | Fits
+    Loaded = Fit | Fits | Policy
