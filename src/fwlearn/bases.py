@@ -1,4 +1,4 @@
-"""Basis families with options, for `FWRegressor(basis=...)`."""
+"""These families of basis functions take options, and go to `FWRegressor(basis=...)`."""
 
 from fwlearn.series.bases import (
     BSpline,

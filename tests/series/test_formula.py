@@ -13,12 +13,13 @@ from fwlearn.core.chunk import Chunk
 from fwlearn.core.columns import Columns
 from fwlearn.core.parts import Parts
 from fwlearn.inference.design import covariance
-from fwlearn.series import cells
 from fwlearn.series.bases import NaturalSpline
 from fwlearn.series.features import Linear, Transformed
 from fwlearn.series.influence import influence_of
+from fwlearn.series.leave_out import left_out_predictions
 from fwlearn.series.smooth import Settings, fit_smooth
-from fwlearn.series.solve import left_out_predictions, solve
+from fwlearn.series.solve import solve
+from fwlearn.series.tuning import TUNING
 
 seeds = st.integers(0, 10**6)
 
@@ -156,7 +157,7 @@ def test_per_cell_sums_equal_the_dense_pass(monkeypatch, skewed):
         return [fw.FWRegressor(size=size).fit(x[:, None], y).predict(new) for size in sizes]
 
     quick = both()
-    monkeypatch.setattr(cells, "FEWEST_ROWS", np.inf)
+    monkeypatch.setitem(vars(TUNING), "shortcut_rows", np.inf)
     dense = both()
     assert_allclose(quick[0], dense[0], rtol=1e-8, atol=1e-9)
     assert_allclose(quick[1], dense[1], rtol=0.01, atol=2e-3)  # leverage is taken cell by cell

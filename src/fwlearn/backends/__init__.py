@@ -1,1 +1,1 @@
-"""Where tasks run: on threads, or on Dask. They know no statistics."""
+"""The backends run tasks, on threads or on Dask. They know no statistics."""

@@ -1,4 +1,4 @@
-"""Partitions on Dask.
+"""Run the work on each partition of a table as Dask tasks.
 
 Everything is a task with known inputs and nothing is scattered, so whatever a lost worker held is
 simply computed again.
@@ -18,6 +18,7 @@ import pandas as pd
 from dask.base import get_scheduler
 from dask.delayed import Delayed, delayed
 
+from fwlearn.backends.tuning import TUNING
 from fwlearn.core.arrays import Array
 from fwlearn.core.chunk import Chunk, ChunkT
 from fwlearn.core.parts import Parts, add
@@ -28,78 +29,94 @@ from fwlearn.tables.spelling import fold
 
 T = TypeVar("T")
 U = TypeVar("U")
-FAN_IN = 16  # sums added by one task: a thousand partitions take three levels
 
 
-def _opaque(value: Any) -> Delayed:
-    """A node of the graph that Dask neither looks into nor mistakes for a task."""
-    return delayed(Box(value), traverse=False, pure=False)
+def _sealed_node(value: Any) -> Delayed:
+    """Make a value into one node of the task graph."""
+    return delayed(Sealed(value), traverse=False, pure=False)
 
 
-class Box:
+class Sealed:
+    """This wrapper holds a value so that Dask neither looks into it nor mistakes it for a task."""
+
     def __init__(self, value: Any) -> None:
         self.value = value
 
 
 @dataclass(frozen=True)
-class Step:
-    function: Delayed  # one node, however many partitions use it
-    others: Sequence[Sequence[Any]]
+class PendingStep:
+    """A pending step is a function that is still to be applied to every partition.
+
+    function: a single node of the graph, however many partitions use it.
+    arguments: the function's further arguments, each with one entry for each partition.
+    """
+
+    function: Delayed
+    arguments: Sequence[Sequence[Any]]
 
 
-def _run(item: Any, arguments: Box, *functions: Box) -> Any:
-    item = item.value if isinstance(item, Box) else item
-    for function, others in zip(functions, arguments.value, strict=True):
-        item = function.value(item, *others)
-    return Box(item)
+def _run(item: Any, arguments: Sealed, *functions: Sealed) -> Any:
+    """Apply the functions to one partition in turn, each with its further arguments."""
+    if isinstance(item, Sealed):
+        item = item.value
+    for function, step_arguments in zip(functions, arguments.value, strict=True):
+        item = function.value(item, *step_arguments)
+    return Sealed(item)
 
 
-def _together(*boxes: Box) -> Box:
-    return Box(tuple(box.value for box in boxes))
+def _as_tuple(*results: Sealed) -> Sealed:
+    return Sealed(tuple(sealed.value for sealed in results))
 
 
-def _add_all(*boxes: Box) -> Box:
-    total = boxes[0].value
-    for box in boxes[1:]:
-        total = add(total, box.value)
-    return Box(total)
+def _add_all(*results: Sealed) -> Sealed:
+    total = results[0].value
+    for sealed in results[1:]:
+        total = add(total, sealed.value)
+    return Sealed(total)
 
 
 class DaskParts(Parts[T]):
-    """Pending steps run as one task for each partition, so its wide table is never held."""
+    """These parts are partitions that Dask computes when a result is asked for.
+
+    All pending steps run as one task for each partition, so its wide table is never held.
+    """
 
     local = False
 
-    def __init__(self, items: Sequence[Any], steps: Sequence[Step] = ()) -> None:
+    def __init__(self, items: Sequence[Any], steps: Sequence[PendingStep] = ()) -> None:
         super().__init__(items)
         self.steps = steps
 
     @classmethod
     def of(cls, values: Sequence[Any]) -> "DaskParts[Any]":
-        return cls([Box(value) for value in values])
+        """Make one partition of each value."""
+        return cls([Sealed(value) for value in values])
 
     def map(self, function: Callable[..., U], *others: Sequence[Any]) -> "DaskParts[U]":
-        return DaskParts(self.items, [*self.steps, Step(_opaque(function), others)])
+        return DaskParts(self.items, [*self.steps, PendingStep(_sealed_node(function), others)])
 
     def zip(self, others: Sequence[Any]) -> "DaskParts[Any]":
-        each = zip(self._tasks(), *(other._tasks() for other in others), strict=True)
-        return DaskParts([delayed(_together)(*tasks) for tasks in each])
+        by_partition = zip(self._tasks(), *(other._tasks() for other in others), strict=True)
+        return DaskParts([delayed(_as_tuple)(*tasks) for tasks in by_partition])
 
     def followed_by(self, other: Any) -> "DaskParts[Any]":
-        other = DaskParts.of(other.items) if other.local else other
+        if other.local:
+            other = DaskParts.of(other.items)
         return DaskParts([*self._tasks(), *other._tasks()])
 
     def _tasks(self) -> list[Delayed]:
+        """Make one task for each partition, which applies all the pending steps to it."""
         functions = [step.function for step in self.steps]
-        return [
-            delayed(_run)(item, Box([[o[k] for o in s.others] for s in self.steps]), *functions)
-            for k, item in enumerate(self.items)
-        ]
+        tasks = []
+        for partition, item in enumerate(self.items):
+            arguments = [[values[partition] for values in step.arguments] for step in self.steps]
+            tasks.append(delayed(_run)(item, Sealed(arguments), *functions))
+        return tasks
 
     def gather(self) -> list[T]:
         tasks = self._tasks()
         try:
-            return [box.value for box in dask.compute(*tasks)]
+            return [sealed.value for sealed in dask.compute(*tasks)]
         except DataError:
             raise
         except Exception:
@@ -110,42 +127,54 @@ class DaskParts(Parts[T]):
         return DaskParts(self.items[:1], self.steps).map(function).gather()[0]
 
     def _name_unreadable_partition(self) -> None:
-        """A Dask frame loads its partitions in tasks of its own, whose errors do not say which."""
-        for k, item in enumerate(self.items):
+        """Load the partitions one by one, and raise an error that names the first to fail.
+
+        A Dask frame loads its partitions in separate tasks, whose errors do not say which it was.
+        """
+        for partition, item in enumerate(self.items):
             try:
                 if isinstance(item, Delayed):
                     delayed(type)(item).compute()
             except Exception as error:
-                raise DataError(f"Cannot read partition {k}: {error}") from error
+                raise DataError(f"Cannot read partition {partition}: {error}") from error
 
     def keep(self) -> "DaskParts[T]":
+        """Run the pending steps, and hold their results on the workers."""
         return DaskParts(dask.persist(*self._tasks()))
 
     def total(self, function: Callable[[T], Any]) -> Any:
+        """Add up the function's results over the partitions, in a tree of tasks."""
         tasks = self.map(function)._tasks()
         while len(tasks) > 1:
-            tasks = [
-                delayed(_add_all)(*tasks[k : k + FAN_IN]) for k in range(0, len(tasks), FAN_IN)
-            ]
+            starts = range(0, len(tasks), TUNING.fan_in)
+            tasks = [delayed(_add_all)(*tasks[start : start + TUNING.fan_in]) for start in starts]
         return tasks[0].compute().value
 
     def as_frame(self) -> Any:
+        """Join partitions that are pandas frames into one Dask frame."""
         import dask.dataframe
 
         frames = [task.value for task in self._tasks()]
         return dask.dataframe.from_delayed(frames, meta=frames[0].iloc[:0].compute())
 
     def whole_clusters(self: "DaskParts[ChunkT]", in_order_of: int = 0) -> "DaskParts[ChunkT]":
-        """By Dask's shuffle, which takes frames: each array of a chunk goes as columns."""
+        """Move rows between partitions so that each cluster lies whole and contiguous in one.
+
+        If `in_order_of` is not 0, it is the number of units, and the partitions then hold them in
+        order. Dask's shuffle takes frames, so each array of a chunk travels as columns.
+        """
         import dask.dataframe
 
         if len(self.items) == 1:
             return self.map(lambda chunk: chunk.sorted_by_unit())
-        empty = self.map(lambda chunk: chunk.take(np.arange(0)))._tasks()[0].compute().value
-        frames = [task.value for task in self.map(_as_frame, range(len(self.items)))._tasks()]
+        emptied = self.map(lambda chunk: chunk.take(np.arange(0)))
+        empty = emptied._tasks()[0].compute().value
+        framed = self.map(_as_frame, range(len(self.items)))
+        frames = [task.value for task in framed._tasks()]
         table = dask.dataframe.from_delayed(frames, meta=_as_frame(empty, 0), verify_meta=False)
         # The default without a default client is by local disk, which other machines cannot see.
-        on_cluster = hasattr(getattr(get_scheduler(), "__self__", None), "scheduler_info")
+        client = getattr(get_scheduler(), "__self__", None)
+        on_cluster = hasattr(client, "scheduler_info")
         method = "p2p" if on_cluster else "tasks"
         if in_order_of:
             edges = np.unique(np.linspace(0, in_order_of, len(frames) + 1).astype(int)).tolist()
@@ -156,28 +185,38 @@ class DaskParts(Parts[T]):
 
 
 def _as_frame(chunk: Chunk, partition: int) -> pd.DataFrame:
-    columns = [c for a in chunk.arrays() for c in a.reshape(len(a), math.prod(a.shape[1:])).T]
+    """Lay out a chunk's arrays as numbered columns, after each row's unit and original order."""
+    columns: list[Array] = []
+    for array in chunk.arrays():
+        width = math.prod(array.shape[1:])
+        columns.extend(array.reshape(len(array), width).T)
     keys = {"unit": chunk.unit.astype(np.int64), "order": (partition << 40) + np.arange(len(chunk))}
-    return pd.DataFrame(keys | {str(k): column for k, column in enumerate(columns)}, copy=False)
+    numbered = {str(number): column for number, column in enumerate(columns)}
+    return pd.DataFrame(keys | numbered, copy=False)
 
 
 def _as_chunk(empty: ChunkT, frame: pd.DataFrame) -> ChunkT:
-    """A shuffle keeps no order, so each cluster's rows are put back in the table's."""
-    order, names = np.lexsort((frame["order"], frame["unit"])), map(str, itertools.count())
+    """Turn a frame from `_as_frame` back into a chunk with the same fields as `empty`.
 
-    def filled(like: Array) -> Array:
-        table = np.empty((len(order), math.prod(like.shape[1:])), like.dtype)
+    A shuffle keeps no order, so each cluster's rows are put back in the order of the table.
+    """
+    order = np.lexsort((frame["order"], frame["unit"]))
+    # Each array takes the next few column names from this one counter.
+    names = map(str, itertools.count())
+
+    def filled(template: Array) -> Array:
+        table = np.empty((len(order), math.prod(template.shape[1:])), template.dtype)
         for column, name in zip(table.T, names, strict=False):
             column[:] = frame[name].to_numpy()[order]
-        return table.reshape(len(order), *like.shape[1:])
+        return table.reshape(len(order), *template.shape[1:])
 
     return combine(filled, empty)
 
 
-@dask.sizeof.sizeof.register(Box)
-def _size(box: Box) -> int:
-    """Workers spill to disk by what they think they hold."""
-    return _bytes(box.value)
+@dask.sizeof.sizeof.register(Sealed)
+def _size(sealed: Sealed) -> int:
+    """Tell Dask how many bytes a sealed value takes, since workers spill to disk by that."""
+    return _bytes(sealed.value)
 
 
 def _bytes(value: Any) -> int:
@@ -189,8 +228,11 @@ def _bytes(value: Any) -> int:
 
 
 def from_frame(frame: Any, names: Sequence[str]) -> DaskParts[Any]:
+    """Take the partitions of a Dask frame, with only the columns that `names` may mean."""
     if not hasattr(frame, "to_delayed") or not hasattr(frame, "columns"):
         raise DataError(f"data must be a Dask DataFrame, not a {type(frame).__name__}.")
+    # Reading a stand-in with one row refuses an unknown or ambiguous name before any work is done.
     read_table({column: [0.0] for column in frame.columns}, names, say=lambda _: None)
     wanted = set(map(fold, names))
-    return DaskParts(frame[[c for c in frame.columns if fold(str(c)) in wanted]].to_delayed())
+    columns = [column for column in frame.columns if fold(str(column)) in wanted]
+    return DaskParts(frame[columns].to_delayed())

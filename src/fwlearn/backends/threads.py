@@ -1,4 +1,4 @@
-"""Tasks on this machine's cores, with a progress bar when they take long."""
+"""Run tasks on this machine's cores, with a progress bar when they take long."""
 
 import multiprocessing
 import sys
@@ -11,53 +11,75 @@ from typing import Any, TypeVar
 
 import joblib
 
+from fwlearn.backends.tuning import TUNING
 from fwlearn.core.threads import single_threaded
 from fwlearn.errors import DataError
 
 T = TypeVar("T")
-QUIET_SECONDS = 2.0  # a quicker fit needs no bar
 
 
 class Workers:
+    """Workers run a fit's tasks on threads, and report their progress.
+
+    A negative `n_jobs` counts back from the number of cores, so that -1 is all of them.
+
+    count: how many threads run at once.
+    bar: the progress bar, or None if there is none.
+    """
+
     def __init__(self, n_jobs: int | None) -> None:
         if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
             raise DataError(f"n_jobs must be None or a whole number other than 0, not {n_jobs!r}.")
-        # A worker of the host's own pool has its siblings on the other cores.
+        if n_jobs is None:
+            # A worker in the host program's pool has its siblings on the other cores.
+            n_jobs = 1 if multiprocessing.current_process().daemon else -1
         cores = joblib.cpu_count()
-        asked = n_jobs or (1 if multiprocessing.current_process().daemon else -1)
-        self.count = min(asked, cores) if asked > 0 else max(cores + 1 + asked, 1)
+        self.count = min(n_jobs, cores) if n_jobs > 0 else max(cores + 1 + n_jobs, 1)
         self.bar: Any = None
 
     def one_at_a_time(self) -> "Workers":
-        alone = copy(self)
-        alone.count = 1
-        return alone
+        """Return workers that use a single thread, and share this progress bar."""
+        serial = copy(self)
+        serial.count = 1
+        return serial
 
     def step(self, description: str, total: int | None = None) -> None:
+        """Show on the progress bar that a new step begins, which has `total` tasks if known."""
         if self.bar is not None:
             for task in self.bar.task_ids:
                 self.bar.remove_task(task)
             self.bar.add_task(description, total=total)
 
     def run(self, tasks: Sequence[Callable[[], T]]) -> list[T]:
-        """Threads suffice: the learners and the linear algebra release the interpreter."""
+        """Run the tasks, and return their results in order.
 
-        def limited(task: Callable[[], T]) -> T:
-            with single_threaded():  # again, since OpenMP's and MKL's limits belong to the thread
+        Threads suffice, because the learners and the linear algebra release the interpreter.
+        """
+
+        def run_one(task: Callable[[], T]) -> T:
+            # The limit is set again here, since OpenMP's and MKL's limits belong to the thread.
+            with single_threaded():
                 result = task()
             if self.bar is not None:
                 self.bar.advance(self.bar.task_ids[0])
             return result
 
         if self.count == 1 or len(tasks) < 2:
-            return [limited(task) for task in tasks]
+            return [run_one(task) for task in tasks]
         pool = joblib.Parallel(self.count, backend="threading", batch_size=1, pre_dispatch="all")
-        return pool(joblib.delayed(limited)(task) for task in tasks)
+        return pool(joblib.delayed(run_one)(task) for task in tasks)
 
     @contextmanager
     def showing(self, progress: bool | None) -> Iterator[None]:
-        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        if not (watched if progress is None else progress):
+        """Show a progress bar while the block runs.
+
+        With `progress` True it appears at once, and with False never. With None it appears only in
+        a terminal or a notebook, after a short wait, and is cleared at the end.
+        """
+        in_notebook = "ipykernel" in sys.modules
+        is_watched = in_notebook or (sys.stderr is not None and sys.stderr.isatty())
+        wants_bar = is_watched if progress is None else progress
+        if not wants_bar:
             yield
             return
         from rich.console import Console
@@ -66,7 +88,8 @@ class Workers:
         console = Console(stderr=True)
         self.bar = Progress(console=console, transient=progress is None, redirect_stdout=False)
         self.step("Reading")
-        timer = threading.Timer(0 if progress else QUIET_SECONDS, self.bar.start)
+        delay = 0 if progress else TUNING.quiet_seconds
+        timer = threading.Timer(delay, self.bar.start)
         timer.daemon = True
         timer.start()
         try:

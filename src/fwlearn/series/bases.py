@@ -1,4 +1,4 @@
-"""The families of basis functions, with their options. Public as `fwlearn.bases`."""
+"""These are the families of basis functions. Users import them from `fwlearn.bases`."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -7,15 +7,22 @@ import numpy as np
 
 from fwlearn.series import features
 from fwlearn.series.overview import Margin
+from fwlearn.series.tuning import TUNING
 
 
 class Basis:
-    """A family of functions of one number, which gives `size` of them on request."""
+    """A basis is a family of functions of one number, which can be built at any size.
+
+    label: the family's name in a fit's summary.
+    """
 
     label: ClassVar[str]
 
     def _build(self, margin: Margin, size: int) -> features.Features:
-        """Called with 2 <= size <= the number of distinct values."""
+        """Build `size` functions for the column whose distribution is `margin`.
+
+        The size is at least 2, and at most the number of distinct values.
+        """
         raise NotImplementedError
 
 
@@ -26,7 +33,7 @@ def _require_degree(degree: int, least: int) -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class NaturalSpline(Basis):
-    """Cubic splines on quantile knots, linear beyond the data."""
+    """Use cubic splines on quantile knots, which are linear beyond the data."""
 
     label: ClassVar[str] = "natural splines"
 
@@ -36,7 +43,7 @@ class NaturalSpline(Basis):
 
 @dataclass(frozen=True, kw_only=True)
 class BSpline(Basis):
-    """B-splines on quantile knots. Sizes up to `degree` are plain polynomials."""
+    """Use B-splines on quantile knots. Sizes up to `degree` are plain polynomials."""
 
     degree: int = 3
     label: ClassVar[str] = "B-splines"
@@ -51,42 +58,51 @@ class BSpline(Basis):
 
 @dataclass(frozen=True, kw_only=True)
 class Polynomial(Basis):
-    """Polynomials of degree size - 1, orthonormal on the data, so stable at any degree."""
+    """Use polynomials of degree size - 1.
+
+    They are orthonormal on the data, and so are stable at any degree.
+    """
 
     label: ClassVar[str] = "polynomials"
 
     def _build(self, margin: Margin, size: int) -> features.Features:
-        low, high = margin.values[0], margin.values[-1]
-        t = 2 * (margin.values - low) / (high - low) - 1
-        done = np.zeros((size, len(t)))
-        done[0] = np.sqrt(margin.counts / margin.counts.sum())
+        """Run Arnoldi's iteration on the column's values, and keep its recurrence."""
+        low = margin.values[0]
+        high = margin.values[-1]
+        scaled = 2 * (margin.values - low) / (high - low) - 1
+        orthonormal = np.zeros((size, len(scaled)))
+        orthonormal[0] = np.sqrt(margin.counts / margin.counts.sum())
         recurrence = np.zeros((size, size - 1))
         for k in range(1, size):
-            column = t * done[k - 1]
-            for _ in range(2):  # one pass of Gram-Schmidt leaves rounding error behind
-                overlap = done[:k] @ column
-                column -= overlap @ done[:k]
+            column = scaled * orthonormal[k - 1]
+            for _ in range(2):  # One pass of Gram-Schmidt leaves rounding error behind.
+                overlap = orthonormal[:k] @ column
+                column -= overlap @ orthonormal[:k]
                 recurrence[:k, k - 1] += overlap
             recurrence[k, k - 1] = np.linalg.norm(column)
-            done[k] = column / recurrence[k, k - 1]
+            orthonormal[k] = column / recurrence[k, k - 1]
         return features.PolynomialFeatures(float(low), float(high), recurrence)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Fourier(Basis):
-    """A cosine series over the data's range; with `periodic`, sines and cosines that wrap round."""
+    """Use a cosine series over the data's range.
+
+    With `periodic`, use sines and cosines that wrap round from one end to the other.
+    """
 
     periodic: bool = False
     label: ClassVar[str] = "a Fourier series"
 
     def _build(self, margin: Margin, size: int) -> features.Features:
-        low, high = float(margin.values[0]), float(margin.values[-1])
+        low = float(margin.values[0])
+        high = float(margin.values[-1])
         return features.FourierFeatures(low, high, size, self.periodic)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Wavelet(Basis):
-    """The approximation spaces of an orthogonal wavelet, named as in PyWavelets.
+    """Use the approximation spaces of an orthogonal wavelet, named as in PyWavelets.
 
     A wavelet with L filter taps needs L - 1 functions; smaller sizes are polynomials.
     """
@@ -100,18 +116,21 @@ class Wavelet(Basis):
         wavelet = pywt.Wavelet(self.name)
         if not wavelet.orthogonal:
             raise ValueError(f"The wavelet {self.name!r} is not orthogonal; try 'db2' or 'sym4'.")
-        span = wavelet.dec_len - 1
-        if size < span:
+        support_width = wavelet.dec_len - 1
+        if size < support_width:
             return Polynomial()._build(margin, size)
-        if span == 1:  # Haar's steps, which interpolation would blur
+        if support_width == 1:  # Interpolation would blur Haar's steps.
             return Partition(degree=0)._build(margin, size)
-        heights, _, support = wavelet.wavefun(level=7)
-        return features.WaveletFeatures(margin.knots(size - span + 2), support, heights)
+        heights, _, support = wavelet.wavefun(level=TUNING.wavelet_level)
+        return features.WaveletFeatures(margin.knots(size - support_width + 2), support, heights)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Partition(Basis):
-    """A separate polynomial on each quantile cell. The size is rounded down to whole cells."""
+    """Use a separate polynomial between each two neighbouring quantiles.
+
+    The size is rounded down, so that every such cell has a whole polynomial.
+    """
 
     degree: int = 1
     label: ClassVar[str] = "local polynomials"
@@ -121,12 +140,13 @@ class Partition(Basis):
 
     def _build(self, margin: Margin, size: int) -> features.Features:
         degree = min(self.degree, size - 1)
-        return features.PartitionFeatures(margin.knots(size // (degree + 1) + 1), degree)
+        cell_count = size // (degree + 1)
+        return features.PartitionFeatures(margin.knots(cell_count + 1), degree)
 
 
 @dataclass(frozen=True, kw_only=True)
 class RandomFeatures(Basis):
-    """Random cosines of all the columns at once. `bandwidth` is in standard deviations."""
+    """Use random cosines of all the columns at once. `bandwidth` is in standard deviations."""
 
     bandwidth: float = 0.5
     label: ClassVar[str] = "random features"
@@ -136,13 +156,14 @@ class RandomFeatures(Basis):
             raise ValueError(f"bandwidth must be positive, not {self.bandwidth!r}.")
 
     def _draw(self, margins: list[Margin], size: int, seed: int) -> features.Features:
-        center = np.array([np.average(m.values, weights=m.counts) for m in margins])
+        """Draw `size` - 1 cosines of the columns with these margins, after the constant."""
+        center = np.array([np.average(margin.values, weights=margin.counts) for margin in margins])
         variance = [
-            np.average((m.values - c) ** 2, weights=m.counts) or 1.0
-            for m, c in zip(margins, center, strict=True)
+            np.average((margin.values - mean) ** 2, weights=margin.counts) or 1.0
+            for margin, mean in zip(margins, center, strict=True)
         ]
         scale = self.bandwidth * np.sqrt(len(margins) * np.array(variance))
-        # One row of draws for each feature, so that a larger size extends a smaller one.
+        # Each feature takes one row of draws, so that a larger size extends a smaller one.
         frequencies = np.random.default_rng([seed, 0]).normal(size=(size - 1, len(margins)))
         phases = np.random.default_rng([seed, 1]).uniform(0, 2 * np.pi, size - 1)
         return features.CosineFeatures(center, (frequencies / scale).T, phases)

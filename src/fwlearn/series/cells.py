@@ -1,9 +1,10 @@
-"""The whole spline ladder from one pass of per-cell sums.
+"""Fit a whole ladder of splines in one column from a single pass over the rows.
 
-Every spline of the ladder is a cubic on each cell of the union of the knots. So the sums of
-w u^k, w y u^k and w y^2 within each cell, with u the position in it, give every Gram matrix and
-every residual sum. A size's risk then takes the cell's mean leverage for each row's own; rows in
-cells where leverage is not small are still scored exactly.
+The knots of all the splines cut the column into cells, and every spline is a cubic on each cell.
+So the sums of w u^k, w y u^k and w y^2 within each cell, where w is a row's weight and u is its
+position in the cell, give every Gram matrix and every residual sum. A size's risk then takes the
+cell's mean leverage in place of each row's. Rows in cells where leverage is not small are still
+scored exactly.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,54 +20,72 @@ from fwlearn.series.features import Features
 from fwlearn.series.overview import Overview
 from fwlearn.series.precision import Precision
 from fwlearn.series.solve import Solved
+from fwlearn.series.tuning import TUNING
 
-FEWEST_ROWS = 8_000  # below this, the dense pass is about as quick
-BUCKETS = 8_192  # speed only: far more than the cells, so few buckets hold an edge
-SMALL_LEVERAGE = 0.02  # a row's risk is then within about 4% of exact
+# A cubic on a cell is known by its values at these four positions.
 _NODES = np.array([0.0, 0.25, 0.75, 1.0])
-_TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True))
-_HANKEL = np.add.outer(np.arange(4), np.arange(4))
+# This matrix turns those values into the coefficients of 1, u, u^2 and u^3.
+_VALUES_TO_CUBIC = np.linalg.inv(np.vander(_NODES, increasing=True))
+# Entry (j, k) is j + k, the exponent of u^j times u^k.
+_PRODUCT_EXPONENTS = np.add.outer(np.arange(4), np.arange(4))
 
 
 def cell_edges(rungs: Sequence[Features], precision: Precision, overview: Overview) -> Array | None:
-    """The union of the knots, or None where per-cell sums cannot serve."""
+    """Find the edges of the cells, or return None if sums by cell cannot serve for this fit."""
     sample = overview.sample
-    knots = [k for rung in rungs if (k := rung.cubic_between()) is not None]
-    plain = sample.x.shape[1] == 1 and sample.copies is None
-    if not plain or overview.rows < FEWEST_ROWS or len(knots) < len(rungs):
+    if sample.x.shape[1] != 1 or sample.copies is not None:
         return None
-    # Leverage changes fastest in the tails, so they get cells of their own.
-    tails = np.quantile(sample.x, [0.001, 0.005, 0.995, 0.999])
+    if overview.rows < TUNING.shortcut_rows:
+        return None
+    knots_by_rung = []
+    for rung in rungs:
+        knots = rung.cubic_between()
+        if knots is None:
+            return None
+        knots_by_rung.append(knots)
+    # Leverage changes fastest in the tails, so they get further cells.
+    tails = np.quantile(sample.x, TUNING.cell_tail_quantiles)
     edges = np.unique(
-        np.concatenate([overview.low, overview.high, tails, *knots, *precision.knots])
+        np.concatenate([overview.low, overview.high, tails, *knots_by_rung, *precision.knots])
     )
     return edges if len(edges) > 1 else None
 
 
-def _locator(edges: Array) -> Callable[[Array], Array]:
-    """Each value's cell. A table of even buckets settles most; a search does the rest."""
-    inner, scale = edges[1:-1], BUCKETS / (edges[-1] - edges[0])
+def _cell_finder(edges: Array) -> Callable[[Array], Array]:
+    """Build a function that finds each value's cell.
+
+    A table of even buckets settles most values. Those in a bucket with an edge need a search.
+    """
+    inner_edges = edges[1:-1]
+    buckets_per_unit = TUNING.cell_buckets / (edges[-1] - edges[0])
 
     def bucket(x: Array) -> Array:
-        return ((x - edges[0]) * scale).astype(np.intp)
+        return ((x - edges[0]) * buckets_per_unit).astype(np.intp)
 
-    edges_within = np.bincount(bucket(inner), minlength=BUCKETS + 1)
-    table = np.where(edges_within, -1, np.cumsum(edges_within))
+    edges_in_bucket = np.bincount(bucket(inner_edges), minlength=TUNING.cell_buckets + 1)
+    cell_of_bucket = np.where(edges_in_bucket, -1, np.cumsum(edges_in_bucket))
 
-    def locate(x: Array) -> Array:
-        cell = table[bucket(x)]
+    def find_cell(x: Array) -> Array:
+        cell = cell_of_bucket[bucket(x)]
         unsettled = np.flatnonzero(cell < 0)
-        cell[unsettled] = np.searchsorted(inner, x[unsettled])
+        cell[unsettled] = np.searchsorted(inner_edges, x[unsettled])
         return cell
 
-    return locate
+    return find_cell
 
 
 @dataclass(frozen=True)
 class CellSums:
-    """powers (C, 4, 4): sums of w u^(j+k).  products (C, 4): of w y u^k.  squares (C,): of w y^2.
+    """These sums over the rows of each of C cells are enough to fit any piecewise cubic.
 
-    typical (C,): the weight of a typical row, sum w^2 / sum w.
+    A row's weight w includes its precision, and its position u runs from 0 to 1 within its cell.
+
+    edges (C + 1,): the edges of the cells.
+    center: what has been taken from y.
+    powers (C, 4, 4): the sums of w u^(j+k).
+    products (C, 4): the sums of w y u^k.
+    squares (C,): the sums of w y^2.
+    typical_weight (C,): the weight of a typical row, sum w^2 / sum w.
     """
 
     edges: Array
@@ -74,48 +93,66 @@ class CellSums:
     powers: Array
     products: Array
     squares: Array
-    typical: Array
+    typical_weight: Array
 
     @classmethod
     def of(cls, parts: Parts[Chunk], edges: Array, center: float, precision: Precision) -> Self:
-        count, widths, locate = len(edges) - 1, np.diff(edges), _locator(edges)
-        log_weights = precision.unbounded_log(edges[:, None])  # linear within each cell
-        rises = np.diff(log_weights)
+        """Take the sums in one pass over the rows."""
+        cell_count = len(edges) - 1
+        widths = np.diff(edges)
+        find_cell = _cell_finder(edges)
+        # The log precision is linear within each cell, so its values at the edges give it all.
+        log_precision = precision.unbounded_log(edges[:, None])
+        log_rises = np.diff(log_precision)
 
         def sums(block: Chunk) -> Array:
-            x, y = block.x[:, 0], block.y - center
-            cell = locate(x)
+            x = block.x[:, 0]
+            y = block.y - center
+            cell = find_cell(x)
             u = (x - edges[cell]) / widths[cell]
-            terms = [block.weight * precision.from_log(log_weights[cell] + rises[cell] * u)]
+            weight = block.weight * precision.from_log(log_precision[cell] + log_rises[cell] * u)
+            powers = [weight]
             for _ in range(6):
-                terms.append(terms[-1] * u)
-            terms += [*(term * y for term in terms[:4]), terms[0] * y * y, terms[0] ** 2]
-            return np.column_stack([np.bincount(cell, term, count) for term in terms])
+                powers.append(powers[-1] * u)
+            products = [power * y for power in powers[:4]]
+            terms = [*powers, *products, weight * y * y, weight**2]
+            return np.column_stack([np.bincount(cell, term, cell_count) for term in terms])
 
         table = total_by_block(parts, sums)
-        typical = table[:, 12] / np.where(table[:, 0] > 0, table[:, 0], 1)
-        return cls(edges, center, table[:, _HANKEL], table[:, 7:11], table[:, 11], typical)
+        cell_weights = table[:, 0]
+        squared_weights = table[:, 12]
+        return cls(
+            edges=edges,
+            center=center,
+            powers=table[:, _PRODUCT_EXPONENTS],
+            products=table[:, 7:11],
+            squares=table[:, 11],
+            typical_weight=squared_weights / np.where(cell_weights > 0, cell_weights, 1),
+        )
 
     @property
-    def total(self) -> float:
+    def total_weight(self) -> float:
         return float(self.powers[:, 0, 0].sum())
 
     def about_mean(self) -> Self:
-        """The same sums with y measured from its weighted mean."""
-        shift, plain = self.products[:, 0].sum() / self.total, self.powers[:, 0]
-        squares = self.squares - 2 * shift * self.products[:, 0] + shift**2 * plain[:, 0]
-        products = self.products - shift * plain
+        """Return the sums that y would give if it were measured from its weighted mean."""
+        shift = self.products[:, 0].sum() / self.total_weight
+        low_powers = self.powers[:, 0]
+        squares = self.squares - 2 * shift * self.products[:, 0] + shift**2 * low_powers[:, 0]
+        products = self.products - shift * low_powers
         return replace(self, center=float(self.center + shift), products=products, squares=squares)
 
-    def _at_nodes(self, features: Callable[[Array], Array]) -> Array:
+    def _at_nodes(self, functions: Callable[[Array], Array]) -> Array:
+        """Evaluate J functions at the four nodes of every cell, giving an array (C, 4, J)."""
         points = self.edges[:-1, None] + np.diff(self.edges)[:, None] * _NODES
-        return features(points.reshape(-1, 1)).reshape(len(points), 4, -1)
+        return functions(points.reshape(-1, 1)).reshape(len(points), 4, -1)
 
     def solve(self, features: Features) -> Solved:
-        cubics = _TO_POWERS @ self._at_nodes(features)
-        flat = cubics.reshape(-1, cubics.shape[2])
-        gram = flat.T @ (self.powers @ cubics).reshape(flat.shape)
-        moments = flat.T @ np.column_stack([self.products.ravel(), self.powers[:, 0].ravel()])
+        """Fit a basis by least squares. Its functions must be cubics on each cell."""
+        cubics = _VALUES_TO_CUBIC @ self._at_nodes(features)
+        stacked = cubics.reshape(-1, cubics.shape[2])
+        gram = stacked.T @ (self.powers @ cubics).reshape(stacked.shape)
+        moments = stacked.T @ np.column_stack([self.products.ravel(), self.powers[:, 0].ravel()])
         return Solved.of(features, self.center, gram, moments)
 
     def risks(self, fit: Solved) -> tuple[Array, Array]:
@@ -123,10 +160,12 @@ class CellSums:
 
         A row with the residual e and the leverage h has the risk e^2 (1 + h) / (1 - h).
         """
-        nodes = self._at_nodes(fit.features) @ fit.root
-        cubics, mass = _TO_POWERS @ nodes, self.powers[:, 0, 0]
-        mean = np.einsum("cij,cij->c", cubics, self.powers @ cubics) / np.where(mass > 0, mass, 1)
-        leverage = np.minimum(self.typical * mean, SMALL_LEVERAGE)
+        whitened = self._at_nodes(fit.features) @ fit.root
+        cubics = _VALUES_TO_CUBIC @ whitened
+        cell_weights = self.powers[:, 0, 0]
+        total_leverage = np.einsum("cij,cij->c", cubics, self.powers @ cubics)
+        leverage_per_weight = total_leverage / np.where(cell_weights > 0, cell_weights, 1)
+        leverage = np.minimum(self.typical_weight * leverage_per_weight, TUNING.small_leverage)
         curve = cubics @ fit.coef
         residual_squares = (
             self.squares
@@ -134,22 +173,28 @@ class CellSums:
             + np.einsum("ci,cij,cj->c", curve, self.powers, curve)
         )
         risks = np.maximum(residual_squares, 0) * (1 + leverage) / (1 - leverage)
-        return risks, self.typical * (nodes**2).sum(axis=2).max(axis=1) > SMALL_LEVERAGE
+        largest_leverage = self.typical_weight * (whitened**2).sum(axis=2).max(axis=1)
+        return risks, largest_leverage > TUNING.small_leverage
 
     def unweighted_sums(self, fit: Solved, precision: Precision) -> Array:
         """Sum the fit's residuals, and the variances 1 / precision, without precision weights.
 
         Within a cell, the variance is as good as a cubic, so the weighted sums give both.
         """
-        variance = self._at_nodes(lambda x: 1 / precision(x))[:, :, 0] @ _TO_POWERS.T
-        curve = _TO_POWERS @ self._at_nodes(fit.features) @ fit.root @ fit.coef[:, None]
-        residuals = self.products - (self.powers @ curve)[:, :, 0]
-        variances = np.einsum("ci,cij,cj->", variance, self.powers, variance)
-        return np.array([np.sum(variance * residuals), variances])
+        variance = self._at_nodes(lambda x: 1 / precision(x))[:, :, 0] @ _VALUES_TO_CUBIC.T
+        curve = _VALUES_TO_CUBIC @ self._at_nodes(fit.features) @ fit.root @ fit.coef[:, None]
+        residual_products = self.products - (self.powers @ curve)[:, :, 0]
+        residual_sum = np.sum(variance * residual_products)
+        variance_sum = np.einsum("ci,cij,cj->", variance, self.powers, variance)
+        return np.array([residual_sum, variance_sum])
 
-    def rows_in(self, chunk: Chunk, cells: Array) -> Chunk:
-        x, inside = chunk.x[:, 0], np.zeros(len(chunk), bool)
+    def rows_in(self, chunk: Chunk, marked_cells: Array) -> Chunk:
+        """Keep the rows of a chunk that lie in the marked cells."""
+        x = chunk.x[:, 0]
         edges = np.r_[-np.inf, self.edges[1:-1], np.inf]
-        for low, high in edges[np.flatnonzero(np.diff(np.r_[0, cells, 0]))].reshape(-1, 2):
+        # Each run of marked cells is tested as one range.
+        run_ends = np.flatnonzero(np.diff(np.r_[0, marked_cells, 0]))
+        inside = np.zeros(len(chunk), bool)
+        for low, high in edges[run_ends].reshape(-1, 2):
             inside |= (x > low) & (x <= high)
         return chunk.take(np.flatnonzero(inside))

@@ -1,4 +1,7 @@
-"""Fitted sets of basis functions. Each maps x (n, d) to a design (n, J)."""
+"""These sets of basis functions have been fitted to the data's knots and ranges.
+
+Calling one maps the points x (n, d) to a design matrix (n, J), with a column for each function.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,30 +13,43 @@ from scipy import interpolate, sparse
 
 from fwlearn.core.arrays import Array, side_by_side
 from fwlearn.errors import DataError
+from fwlearn.series.tuning import TUNING
 
-Piece = tuple[tuple[Any, ...], Callable[[Array], Array]]  # equal keys give equal columns
+# A piece of a design is a key, and a function that maps x to some neighbouring columns. Pieces
+# with equal keys give equal columns.
+DesignPiece = tuple[tuple[Any, ...], Callable[[Array], Array]]
 
 
 class Features:
-    """The first function is the constant, except for a user's transformer."""
+    """A set of features maps points to the values of its basis functions there.
 
-    extrapolates: ClassVar[bool] = True  # if not, x is held at the edge of the data's range
+    The first function is the constant, except for a user's transformer.
+
+    extrapolates: whether the functions go on beyond the data. If not, x is held at the edge of the
+        data's range.
+    continuous: whether the functions have no jumps.
+    """
+
+    extrapolates: ClassVar[bool] = True
     continuous: ClassVar[bool] = True
 
     def __call__(self, x: Array) -> Array:
         raise NotImplementedError
 
-    def pieces(self) -> tuple["Piece", ...]:
-        """Its columns, in runs that other sets of functions may share."""
-        return (((id(self),), self),)
+    def pieces(self) -> tuple[DesignPiece, ...]:
+        """Split the design into runs of columns that other sets of features may share."""
+        key = (id(self),)
+        return ((key, self),)
 
     def cubic_between(self) -> Array | None:
-        """Points between which every function is a cubic in one column, if there are such."""
+        """Return knots between which every function is a cubic in one column, or else None."""
         return None
 
 
 @dataclass(frozen=True)
 class Constant(Features):
+    """This basis is the constant function alone."""
+
     def __call__(self, x: Array) -> Array:
         return np.ones((len(x), 1))
 
@@ -43,56 +59,75 @@ class Constant(Features):
 
 @dataclass(frozen=True)
 class Linear(Features):
-    """The constant and every column."""
+    """This basis is the constant and every column as it is."""
 
     def __call__(self, x: Array) -> Array:
         return np.column_stack([np.ones(len(x)), x])
 
 
-def _cells(edges: Array, values: Array) -> Array:
-    """How many edges each value has reached. With few, counting beats a search's branches."""
-    if len(edges) > 64:
+def _edges_reached(edges: Array, values: Array) -> Array:
+    """Count the edges that lie at or below each value."""
+    if len(edges) > TUNING.most_counted_edges:
         return np.searchsorted(edges, values, "right")
-    return (values >= edges[:, None]).view(np.uint8).sum(axis=0, dtype=np.uint8).astype(np.intp)
+    # With few edges, comparing with all of them is quicker than a search, which branches.
+    reached = (values >= edges[:, None]).view(np.uint8)
+    return reached.sum(axis=0, dtype=np.uint8).astype(np.intp)
 
 
-def _unit(x: Array, low: Array | float, high: Array | float) -> Array:
+def _to_unit_range(x: Array, low: Array | float, high: Array | float) -> Array:
+    """Rescale x so that `low` becomes 0 and `high` becomes 1."""
     return (x - low) / (high - low)
 
 
 @dataclass(frozen=True)
 class NaturalFeatures(Features):
-    """1, x, and a cardinal natural cubic spline for each inner knot. Linear beyond the ends."""
+    """This basis is 1, x, and a cardinal natural cubic spline for each inner knot.
+
+    Every function is linear beyond the outer knots.
+    """
 
     knots: Array
 
     @cached_property
     def _spline(self) -> interpolate.PPoly:
-        knots = _unit(self.knots, self.knots[0], self.knots[-1])
+        """Build all the functions as one piecewise cubic, with the knots rescaled to [0, 1]."""
+        knots = _to_unit_range(self.knots, self.knots[0], self.knots[-1])
         heights = np.column_stack([np.ones(len(knots)), 2 * knots - 1, np.eye(len(knots))[:, 1:-1]])
         inner = interpolate.CubicSpline(knots, heights, bc_type="natural")
+        # A straight piece is added at each end. Row 2 holds its slope, and row 3 its first height.
         ends = np.zeros((4, 2, len(knots)))
         ends[2] = inner([0, 1], 1)
-        ends[3] = heights[0] - ends[2, 0], heights[-1]
-        pieces = np.concatenate([ends[:, :1], inner.c, ends[:, 1:]], axis=1)
-        return interpolate.PPoly(pieces, np.r_[-1, knots, 2])
+        ends[3, 0] = heights[0] - ends[2, 0]
+        ends[3, 1] = heights[-1]
+        coefficients = np.concatenate([ends[:, :1], inner.c, ends[:, 1:]], axis=1)
+        return interpolate.PPoly(coefficients, np.r_[-1, knots, 2])
 
     def __call__(self, x: Array) -> Array:
-        t, spline = _unit(x[:, 0], self.knots[0], self.knots[-1]), self._spline
-        if len(t) < 1_000:
-            return spline(t)
+        scaled = _to_unit_range(x[:, 0], self.knots[0], self.knots[-1])
+        if len(scaled) < TUNING.sparse_spline_rows:
+            return self._spline(scaled)
         if len(self.knots) == 2:
-            return np.column_stack([np.ones(len(t)), 2 * t - 1])
-        # Each row is four powers times its cell's coefficients. That is quicker at length, and
-        # unlike PPoly it lets other threads run.
-        cell = _cells(spline.x[1:-1], t)
-        u, powers = t - spline.x.take(cell), np.ones((len(t), 4))
-        powers[:, 2], powers[:, 1] = u, u * u
-        powers[:, 0] = powers[:, 1] * u
-        places = np.arange(4 * len(spline.x), dtype=np.int32).reshape(-1, 4).take(cell, 0).ravel()
-        table = spline.c.swapaxes(0, 1).reshape(-1, len(self.knots))
-        starts = np.arange(0, len(places) + 1, 4, dtype=np.int32)
-        return sparse.csr_array((powers.ravel(), places, starts), (len(t), len(table))) @ table
+            return np.column_stack([np.ones(len(scaled)), 2 * scaled - 1])
+        return self._by_sparse_product(scaled)
+
+    def _by_sparse_product(self, scaled: Array) -> Array:
+        """Evaluate each row as four powers times the coefficients of the row's cell.
+
+        For many rows that is quicker than PPoly, and unlike PPoly it lets other threads run.
+        """
+        spline = self._spline
+        cell = _edges_reached(spline.x[1:-1], scaled)
+        offset = scaled - spline.x.take(cell)
+        powers = np.ones((len(scaled), 4))
+        powers[:, 2] = offset
+        powers[:, 1] = offset * offset
+        powers[:, 0] = powers[:, 1] * offset
+        coefficients = spline.c.swapaxes(0, 1).reshape(-1, len(self.knots))
+        columns_by_cell = np.arange(4 * len(spline.x), dtype=np.int32).reshape(-1, 4)
+        columns = columns_by_cell.take(cell, 0).ravel()
+        row_starts = np.arange(0, len(columns) + 1, 4, dtype=np.int32)
+        shape = (len(scaled), len(coefficients))
+        return sparse.csr_array((powers.ravel(), columns, row_starts), shape) @ coefficients
 
     def cubic_between(self) -> Array:
         return self.knots
@@ -100,15 +135,19 @@ class NaturalFeatures(Features):
 
 @dataclass(frozen=True)
 class BSplineFeatures(Features):
+    """This basis is the B-splines on `knots`, with the constant in place of the first."""
+
     knots: Array
     degree: int
 
     def __call__(self, x: Array) -> Array:
-        low, high = self.knots[0], self.knots[-1]
-        knots = np.pad(_unit(self.knots, low, high), self.degree, mode="edge")
+        low = self.knots[0]
+        high = self.knots[-1]
+        knots = np.pad(_to_unit_range(self.knots, low, high), self.degree, mode="edge")
         coefficients = np.eye(len(knots) - self.degree - 1)
         coefficients[:, 0] = 1
-        return interpolate.BSpline(knots, coefficients, self.degree)(_unit(x[:, 0], low, high))
+        splines = interpolate.BSpline(knots, coefficients, self.degree)
+        return splines(_to_unit_range(x[:, 0], low, high))
 
     def cubic_between(self) -> Array | None:
         return self.knots if self.degree <= 3 else None
@@ -116,23 +155,32 @@ class BSplineFeatures(Features):
 
 @dataclass(frozen=True)
 class PolynomialFeatures(Features):
-    """Polynomials orthonormal on the data, replayed from their Arnoldi recurrence."""
+    """This basis is the polynomials that are orthonormal on the data.
+
+    low, high: the range of the data.
+    recurrence (J, J - 1): the upper Hessenberg matrix of Arnoldi's iteration, from which each
+        polynomial is worked out from those before it.
+    """
 
     low: float
     high: float
-    recurrence: Array  # (J, J - 1), upper Hessenberg
+    recurrence: Array
 
     def __call__(self, x: Array) -> Array:
-        t = 2 * _unit(x[:, 0], self.low, self.high) - 1
-        design = np.ones((len(t), len(self.recurrence)), order="F")
+        scaled = 2 * _to_unit_range(x[:, 0], self.low, self.high) - 1
+        design = np.ones((len(scaled), len(self.recurrence)), order="F")
         for k, step in enumerate(self.recurrence.T, start=1):
-            design[:, k] = (t * design[:, k - 1] - design[:, :k] @ step[:k]) / step[k]
+            design[:, k] = (scaled * design[:, k - 1] - design[:, :k] @ step[:k]) / step[k]
         return design
 
 
 @dataclass(frozen=True)
 class FourierFeatures(Features):
-    """Cosines over half periods, which need no match between the two ends, or full periods."""
+    """This basis is a Fourier series on the range from `low` to `high`.
+
+    It has cosines over half periods, which need no match between the two ends. With `periodic`, it
+    has sines and cosines over full periods.
+    """
 
     low: float
     high: float
@@ -141,17 +189,25 @@ class FourierFeatures(Features):
     extrapolates: ClassVar[bool] = False
 
     def __call__(self, x: Array) -> Array:
-        t, k = np.clip(_unit(x, self.low, self.high), 0, 1), np.arange(self.size)
+        scaled = np.clip(_to_unit_range(x, self.low, self.high), 0, 1)
+        k = np.arange(self.size)
         if self.periodic:
-            return np.cos(2 * np.pi * t * ((k + 1) // 2) - np.pi / 2 * (k % 2))
-        return np.cos(np.pi * t * k)
+            return np.cos(2 * np.pi * scaled * ((k + 1) // 2) - np.pi / 2 * (k % 2))
+        return np.cos(np.pi * scaled * k)
 
 
 @dataclass(frozen=True)
 class WaveletFeatures(Features):
-    """Shifts of a scaling function at one resolution: the span of all coarser wavelets."""
+    """This basis is the shifts of a wavelet's scaling function at one resolution.
 
-    knots: Array  # mapped to 0, 1, 2, ..., so that each shift covers as many rows
+    They span all the coarser wavelets.
+
+    knots: the points that are mapped to 0, 1, 2, ..., so that each shift covers as many rows.
+    support: the points at which the scaling function is tabulated.
+    heights: its values there.
+    """
+
+    knots: Array
     support: Array
     heights: Array
     extrapolates: ClassVar[bool] = False
@@ -159,16 +215,16 @@ class WaveletFeatures(Features):
 
     def __call__(self, x: Array) -> Array:
         cells = len(self.knots) - 1
-        t = np.minimum(np.interp(x, self.knots, np.arange(cells + 1)), cells - 1e-9)
+        scaled = np.minimum(np.interp(x, self.knots, np.arange(cells + 1)), cells - 1e-9)
         shifts = np.arange(1 - round(self.support[-1]), cells)
-        design = np.interp(t - shifts, self.support, self.heights, left=0, right=0)
-        design[:, 0] = 1  # the shifts sum to one, so the span is unchanged
+        design = np.interp(scaled - shifts, self.support, self.heights, left=0, right=0)
+        design[:, 0] = 1  # The shifts sum to one, so the span is unchanged.
         return design
 
 
 @dataclass(frozen=True)
 class PartitionFeatures(Features):
-    """A separate polynomial on each cell."""
+    """This basis has a separate polynomial on each cell between two neighbouring knots."""
 
     knots: Array
     degree: int
@@ -176,21 +232,26 @@ class PartitionFeatures(Features):
     continuous: ClassVar[bool] = False
 
     def __call__(self, x: Array) -> Array:
-        t = np.clip(x[:, 0], self.knots[0], self.knots[-1])
-        cell = np.searchsorted(self.knots[1:-1], t)
-        local = 2 * _unit(t, self.knots[cell], self.knots[cell + 1]) - 1
-        design = np.zeros((len(t), len(self.knots) - 1, self.degree + 1))
-        design[np.arange(len(t)), cell] = np.polynomial.legendre.legvander(local, self.degree)
+        values = np.clip(x[:, 0], self.knots[0], self.knots[-1])
+        cell = np.searchsorted(self.knots[1:-1], values)
+        within_cell = 2 * _to_unit_range(values, self.knots[cell], self.knots[cell + 1]) - 1
+        design = np.zeros((len(x), len(self.knots) - 1, self.degree + 1))
+        design[np.arange(len(x)), cell] = np.polynomial.legendre.legvander(within_cell, self.degree)
         design[:, 0, 0] = 1
-        return design.reshape(len(t), design.shape[1] * design.shape[2])
+        return design.reshape(len(x), design.shape[1] * design.shape[2])
 
 
 @dataclass(frozen=True)
 class CosineFeatures(Features):
-    """Random Fourier features of all the columns at once."""
+    """This basis is the constant and random Fourier features of all the columns at once.
+
+    center (d,): the columns' means.
+    frequencies (d, J - 1): each cosine's frequency along each column.
+    phases (J - 1,): each cosine's phase at the centre.
+    """
 
     center: Array
-    frequencies: Array  # (d, J - 1)
+    frequencies: Array
     phases: Array
     extrapolates: ClassVar[bool] = False
 
@@ -201,7 +262,10 @@ class CosineFeatures(Features):
 
 @dataclass(frozen=True)
 class Spiked(Features):
-    """A smooth curve, and a value of its own at each of `spikes`, such as a dose of zero."""
+    """This basis adds to a smooth one an indicator for each of the values `spikes`.
+
+    A spike is a value that many rows share, such as a dose of zero.
+    """
 
     smooth: Features
     spikes: Array
@@ -214,12 +278,16 @@ class Spiked(Features):
 
 @dataclass(frozen=True)
 class Surface(Features):
-    """Group levels, then a curve in each number, then the interactions among all of them.
+    """This basis for several columns has the groups' levels, then a curve in each numeric column,
+    then the interactions among all of them.
 
-    `main` and `inner` hold one set of functions for each column of `numeric`: the first for
-    its own curve, the second (no larger, or none) for the tensor product.
-    `cells` lists the combinations of levels of `categorical`. Any other is out of reach: its
-    row of the design is NaN.
+    numeric: the positions of the numeric columns.
+    main: for each numeric column, the functions of its curve.
+    inner: for each numeric column, its functions in the tensor product. They are no more than those
+        in `main`, and the tuple is empty if there are no interactions.
+    categorical: the positions of the categorical columns.
+    cells: the groups, which are the combinations of levels that occur, one to a row. Any other
+        combination cannot be estimated, and its row of the design is NaN.
     """
 
     numeric: tuple[int, ...]
@@ -229,12 +297,13 @@ class Surface(Features):
     cells: Array
 
     def cell_of(self, x: Array) -> Array:
-        """The position in `cells` of each row, or -1."""
+        """Find the position in `cells` of each row's group, or -1 for a group that is not there."""
         if not self.categorical:
             return np.zeros(len(x), int)
         codes = np.vstack([self.cells, x[:, self.categorical]]).astype(int)
         keys = np.ravel_multi_index(tuple(codes.T), tuple(codes.max(axis=0) + 1))
-        known, wanted = keys[: len(self.cells)], keys[len(self.cells) :]
+        known = keys[: len(self.cells)]
+        wanted = keys[len(self.cells) :]
         position = np.minimum(np.searchsorted(known, wanted), len(known) - 1)
         return np.where(known[position] == wanted, position, -1)
 
@@ -243,39 +312,47 @@ class Surface(Features):
         design[np.isnan(design[:, 0])] = np.nan
         return design
 
-    def pieces(self) -> tuple[Piece, ...]:
-        groups = "groups", self.categorical, self.cells.tobytes()
-        pieces: list[Piece] = [(groups, self._groups)]
-        pieces += [
-            ((id(f), j), partial(_curve, f, j))
-            for f, j in zip(self.main, self.numeric, strict=True)
-        ]
+    def pieces(self) -> tuple[DesignPiece, ...]:
+        groups_key = ("groups", self.categorical, self.cells.tobytes())
+        pieces: list[DesignPiece] = [(groups_key, self._groups)]
+        for features, column in zip(self.main, self.numeric, strict=True):
+            curve_key = (id(features), column)
+            pieces.append((curve_key, partial(_without_constant, features, column)))
         if self.inner:
-            pieces.append(((*groups, self.numeric, *map(id, self.inner)), self._interactions))
+            interactions_key = (*groups_key, self.numeric, *map(id, self.inner))
+            pieces.append((interactions_key, self._interactions))
         return tuple(pieces)
 
     def _groups(self, x: Array) -> Array:
+        """Return the constant, and an indicator for every group but the first.
+
+        The constant is NaN in a row whose group is unknown.
+        """
         cell = self.cell_of(x)
         groups = (np.arange(len(self.cells))[:, None] == cell).astype(float)
         groups[0] = np.where(cell < 0, np.nan, 1)
         return groups.T
 
     def _interactions(self, x: Array) -> Array:
-        """Built with each column contiguous, which is several times quicker."""
-        product, order = self._groups(x).T, np.minimum(np.arange(len(self.cells)), 1)
-        for features, j in zip(self.inner, self.numeric, strict=True):
-            factor = np.ascontiguousarray(features(x[:, [j]]).T)
+        """Return the products of the tensor in which two or more factors are not constant."""
+        # The product is built transposed, so that each function's values are contiguous. That is
+        # several times quicker.
+        product = self._groups(x).T
+        varying_factors = np.minimum(np.arange(len(self.cells)), 1)
+        for features, column in zip(self.inner, self.numeric, strict=True):
+            factor = np.ascontiguousarray(features(x[:, [column]]).T)
             product = (product[:, None] * factor).reshape(len(product) * len(factor), len(x))
-            order = np.add.outer(order, np.arange(len(factor)) > 0).ravel()
-        return product[order > 1].T
+            varying_factors = np.add.outer(varying_factors, np.arange(len(factor)) > 0).ravel()
+        return product[varying_factors > 1].T
 
 
-def _curve(features: Features, column: int, x: Array) -> Array:
+def _without_constant(features: Features, column: int, x: Array) -> Array:
+    """Evaluate the features on one column of x, and leave out their constant."""
     return features(x[:, [column]])[:, 1:]
 
 
 def as_table(x: Array, names: tuple[str, ...], labels: tuple[tuple[str, ...], ...]) -> Any:
-    """x as a user's transformer expects it: with its column names and its levels as text."""
+    """Return x as a user's transformer expects it, with column names and with levels as text."""
     if not names:
         return x
     import pandas as pd
@@ -289,7 +366,13 @@ def as_table(x: Array, names: tuple[str, ...], labels: tuple[tuple[str, ...], ..
 
 @dataclass(frozen=True)
 class Transformed(Features):
-    """The columns of a fitted scikit-learn transformer, as they come or after a constant."""
+    """This basis is the columns of a fitted scikit-learn transformer.
+
+    names: the names of the columns of x, if they have any.
+    labels: each column's levels, which are none for a number.
+    width: how many columns the transformer gives.
+    constant: whether a constant is put before them.
+    """
 
     transformer: Any
     names: tuple[str, ...]
@@ -302,7 +385,9 @@ class Transformed(Features):
             return np.empty((0, self.width + self.constant))
         try:
             design = self.transformer.transform(as_table(x, self.names, self.labels))
-            design = np.asarray(design.toarray() if sparse.issparse(design) else design, float)
+            if sparse.issparse(design):
+                design = design.toarray()
+            design = np.asarray(design, float)
         except ValueError as error:
             raise DataError(f"The basis {self.transformer!r} failed: {error}") from error
         design = design.reshape(len(x), -1)
@@ -312,13 +397,15 @@ class Transformed(Features):
 
 
 def leaves(features: Features) -> tuple[Features, ...]:
+    """List the one-column bases that a surface is made of. Any other basis gives itself."""
     return features.main + features.inner if isinstance(features, Surface) else (features,)
 
 
 def without_spikes(features: Features) -> Features:
-    """The same columns, with those of the spikes at zero everywhere."""
+    """Return features with the same columns, in which the spikes' indicators are always zero."""
     if isinstance(features, Surface):
-        main, inner = (tuple(map(without_spikes, own)) for own in (features.main, features.inner))
+        main = tuple(map(without_spikes, features.main))
+        inner = tuple(map(without_spikes, features.inner))
         return replace(features, main=main, inner=inner)
     if isinstance(features, Spiked):
         return replace(features, spikes=np.full(len(features.spikes), np.nan))

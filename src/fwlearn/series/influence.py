@@ -1,4 +1,4 @@
-"""The influence values of least-squares coefficients."""
+"""Find the influence values of least-squares coefficients."""
 
 from collections.abc import Sequence
 
@@ -9,33 +9,47 @@ from fwlearn.core.blocks import within_cells
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.influence import Influence
 from fwlearn.core.parts import Parts
-from fwlearn.series.solve import Solved, Weigh, left_out_predictions, unweighted, whitened_each
+from fwlearn.series.leave_out import left_out_predictions
+from fwlearn.series.solve import Solved, Weigh, unweighted, whitened_designs
 
 
 def influence_of(
     parts: Parts[Chunk], fits: Sequence[Solved], weigh: Weigh = unweighted
 ) -> Influence:
-    """On the whitened coefficients. Each residual is from the fit without the row's unit, so that
-    the sandwich is the jackknife: HC3, or CR3 with clusters. Arms' plain means get CR2."""
+    """Find the rows' influence on the whitened coefficients of each fit.
+
+    A row's influence is its loadings, which are its weighted, whitened design, times its residual.
+    """
 
     def loadings(block: Chunk) -> list[Array]:
         weight = (block.weight * weigh(block.x))[:, None]
-        return [whitened * weight for whitened in whitened_each(fits, block.x)]
+        return [whitened * weight for whitened in whitened_designs(fits, block.x)]
 
     def residuals(block: Chunk, loadings: list[Array]) -> list[Array]:
-        weight, each = block.weight * weigh(block.x), []
-        for fit, own in zip(fits, loadings, strict=True):
-            whitened = own / weight[:, None]
-            if block.arm_shares is not None and block.arm_shares.in_sample:
-                residual = block.y - fit.center - whitened @ fit.coef
-                each.append(residual / np.sqrt(block.arm_shares.variance_kept(block.unit)))
-                continue
-            residual = left_out_predictions(block, fit, whitened, weight, None, False)[1]
-            if block.stratum is not None:  # the strata's n / (n - 1) is half of the jackknife's
-                residual = (residual + block.y - fit.center - whitened @ fit.coef) / 2
-            each.append(residual * block.error_factor)
-        return each
+        weight = block.weight * weigh(block.x)
+        return [
+            _sandwich_residuals(block, fit, fit_loadings / weight[:, None], weight)
+            for fit, fit_loadings in zip(fits, loadings, strict=True)
+        ]
 
     influence = Influence(parts, loadings, residuals)
     shifted = parts.first(lambda chunk: chunk.shift is not None)
     return within_cells(influence, shifted=True) if shifted else influence
+
+
+def _sandwich_residuals(block: Chunk, fit: Solved, whitened: Array, weight: Array) -> Array:
+    """Return the residuals that go into the sandwich variance of one fit.
+
+    Each is from the fit without the row's unit, so that the sandwich is the jackknife: HC3, or CR3
+    with clusters. The plain means of arms get CR2 instead.
+    """
+    if block.arm_shares is not None and block.arm_shares.in_sample:
+        residual = block.y - fit.center - whitened @ fit.coef
+        return residual / np.sqrt(block.arm_shares.variance_kept(block.unit))
+    _, residual = left_out_predictions(
+        block, fit, whitened, weight, total_weight=None, shrink=False
+    )
+    if block.stratum is not None:
+        # The strata's factor n / (n - 1) already makes half of the jackknife's correction.
+        residual = (residual + block.y - fit.center - whitened @ fit.coef) / 2
+    return residual * block.error_factor

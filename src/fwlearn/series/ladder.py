@@ -1,49 +1,70 @@
-"""The sequence of ever larger bases among which the size rule chooses."""
+"""Build the ladder: the sequence of ever larger bases among which the size rule chooses."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.base import clone
 
+from fwlearn.core.arrays import Array
 from fwlearn.core.columns import Columns
 from fwlearn.errors import DataError
 from fwlearn.series.bases import Basis, RandomFeatures
 from fwlearn.series.features import Constant, Features, Spiked, Surface, Transformed, as_table
 from fwlearn.series.overview import Margin, Overview
 from fwlearn.series.solve import NO_PARENT
+from fwlearn.series.tuning import TUNING
 
-# Every small size, then steps of about 1.3.
-SIZES = (1, 2, 3, 4, 5, 6, 8, 10, 13, 17, 22, 29, 38, 50)
-# The same, cut short because each column has its own.
-SURFACE_SIZES = (1, 2, 3, 4, 5, 6, 8, 10, 13, 17)
-TENSOR_SIZES = (1, 2, 3, 4, 6, 8)  # 8 in each of three numbers is already 512
-MAX_TENSOR_COLUMNS = 3  # a fourth would leave room for only 4 functions of each
-MAX_FUNCTIONS = 2_000  # a Gram matrix of 32 MB
-CHOSEN_FUNCTIONS = 300  # the most that a size rule will consider, beyond one for each group
-# The interval's fit is one rung up, so that it can see a bend that the estimate misses. For a curve
-# in one number it also has at least n^(1/5) functions, the rate at which a smooth curve's detail
-# comes into view, up to this many; set on benchmarks/accuracy.py and benchmarks/field.py.
-LEAST_WIDER = 4
+SIZES = TUNING.curve_sizes
+MAX_TENSOR_COLUMNS = TUNING.max_tensor_columns
+MAX_FUNCTIONS = TUNING.max_functions
 
 
 @dataclass(frozen=True)
 class Ladder:
-    """The first `choices` rungs may give the estimate. The two `wider[k]` give k's interval.
+    """A ladder is a list of bases of growing size, which are called its rungs.
 
-    parents: for each choice, the largest earlier choice that is no larger in any respect.
+    rungs: the bases. The candidates for the estimate come first, and the others serve only for
+        intervals.
+    candidate_count: how many rungs are candidates for the estimate.
+    interval_rungs: for each candidate, the positions of the two rungs that give its interval. They
+        are one step larger, so that they can see a bend that the estimate misses.
+    label: the bases' name in a fit's summary.
+    parents: for each candidate, the position of the largest earlier candidate that is no larger
+        in any respect, or NO_PARENT.
     """
 
     rungs: list[Features]
-    choices: int
-    wider: list[tuple[int, int]]
+    candidate_count: int
+    interval_rungs: list[tuple[int, int]]
     label: str
     parents: tuple[int, ...] = (NO_PARENT,)
 
+    @classmethod
+    def of_one(cls, basis: Features, label: str) -> "Ladder":
+        """Make a ladder whose only rung gives both the estimate and the interval."""
+        return cls(rungs=[basis], candidate_count=1, interval_rungs=[(0, 0)], label=label)
+
+
+class RungSize(NamedTuple):
+    """A rung's size is how many functions it has of each numeric column.
+
+    main: the number in the column's curve.
+    tensor: the number in the interactions. With 1 there are no interactions.
+    """
+
+    main: int
+    tensor: int
+
 
 class Builder:
-    """Builds one family's functions for these columns, at any size."""
+    """A builder makes one family's functions for the given columns, at any size.
+
+    spikes: for each numeric column, the values that get a function of their own.
+    margins: for each numeric column, the distribution of its other values.
+    """
 
     def __init__(
         self,
@@ -53,17 +74,27 @@ class Builder:
         seed: int = 0,
         spikes: bool = False,
     ) -> None:
-        self.basis, self.columns, self.overview, self.seed = basis, columns, overview, seed
-        self.margins = {j: overview.margin(j) for j in columns.numeric}
-        self.spikes = {j: m.spikes() if spikes else np.empty(0) for j, m in self.margins.items()}
-        self.margins = {j: m.without(self.spikes[j]) for j, m in self.margins.items()}
+        self.basis = basis
+        self.columns = columns
+        self.overview = overview
+        self.seed = seed
+        self.spikes: dict[int, Array] = {}
+        self.margins: dict[int, Margin] = {}
+        for column in columns.numeric:
+            margin = overview.margin(column)
+            self.spikes[column] = margin.spikes() if spikes else np.empty(0)
+            self.margins[column] = margin.without(self.spikes[column])
+        # Surfaces that hold the very same curve object can share its columns.
         self.curve = cache(self._curve)
 
     def _curve(self, column: int, size: int) -> Features:
-        smooth, spikes = self._smooth(self.margins[column], size), self.spikes[column]
+        """Build `size` smooth functions of one column, and the indicators of its spikes."""
+        smooth = self._smooth(self.margins[column], size)
+        spikes = self.spikes[column]
         return Spiked(smooth, spikes) if len(spikes) and size > 1 else smooth
 
     def _smooth(self, margin: Margin, size: int) -> Features:
+        """Build `size` smooth functions of a column, or as many as it has distinct values."""
         size = min(size, len(margin.values))
         if size == 1:
             return Constant()
@@ -72,125 +103,231 @@ class Builder:
         return self.basis._build(margin, size)
 
     def surface(self, size: int, tensor: int = 1) -> Features:
-        """`size` functions of each number, and `tensor` of each in their interactions."""
-        numeric, categorical = self.columns.numeric, self.columns.categorical
+        """Build a basis for all the columns.
+
+        Each numeric column gets `size` functions in its curve, and `tensor` in the interactions.
+        """
+        numeric = self.columns.numeric
+        categorical = self.columns.categorical
         if len(numeric) == 1 and not categorical:
             return self.curve(0, size)
         if isinstance(self.basis, RandomFeatures) and numeric and not categorical:
             return self.basis._draw(list(self.margins.values()), size, self.seed)
-        main = tuple(self.curve(j, size) for j in numeric)
-        inner = tuple(self.curve(j, tensor) for j in numeric) if tensor > 1 else ()
-        return Surface(numeric, main, inner, categorical, self.overview.cells)
+        main = tuple(self.curve(column, size) for column in numeric)
+        inner: tuple[Features, ...] = ()
+        if tensor > 1:
+            inner = tuple(self.curve(column, tensor) for column in numeric)
+        return Surface(
+            numeric=numeric,
+            main=main,
+            inner=inner,
+            categorical=categorical,
+            cells=self.overview.cells,
+        )
 
     def width(self, size: int, tensor: int = 1) -> int:
-        """How many functions `surface` gives, at most."""
-        cells, distinct = len(self.overview.cells), [len(m.values) for m in self.margins.values()]
-        if isinstance(self.basis, RandomFeatures) and cells == 1 and len(distinct) > 1:
+        """Count the most functions that `surface` can give for these sizes."""
+        groups = len(self.overview.cells)
+        distinct_counts = [len(margin.values) for margin in self.margins.values()]
+        if isinstance(self.basis, RandomFeatures) and groups == 1 and len(distinct_counts) > 1:
             return size
-        spikes = np.array([len(values) for values in self.spikes.values()])
-        main, inner = (np.minimum(distinct, k) + spikes * (k > 1) for k in (size, tensor))
-        return int(cells * np.prod(inner, dtype=float) + np.sum(main - inner))
+        spike_counts = np.array([len(values) for values in self.spikes.values()])
+
+        def functions_by_column(wanted: int) -> Array:
+            smooth_counts = np.minimum(distinct_counts, wanted)
+            return smooth_counts + spike_counts if wanted > 1 else smooth_counts
+
+        main = functions_by_column(size)
+        inner = functions_by_column(tensor)
+        return int(groups * np.prod(inner, dtype=float) + np.sum(main - inner))
 
 
 def build_ladder(
     basis: Any, size: Any, columns: Columns, overview: Overview, seed: int, spikes: bool
 ) -> Ladder:
+    """Build the bases that a fit will choose among, and those that will give its interval.
+
+    basis: a family of functions, features that are already fitted, or a scikit-learn transformer.
+    size: the name of a size rule, or a fixed number of functions for each column.
+    spikes: whether a value that many rows share gets a function of its own.
+    """
     if isinstance(basis, Features):
-        return Ladder([basis], 1, [(0, 0)], "learned effect models")
+        return Ladder.of_one(basis, "learned effect models")
     if not isinstance(basis, Basis):
-        return _as_it_comes(basis, columns, overview)
+        return _transformer_ladder(basis, columns, overview)
     builder = Builder(basis, columns, overview, seed, spikes)
     if not columns.numeric:
         label = "one value for each group" if columns.categorical else "a constant"
-        return Ladder([builder.surface(1)], 1, [(0, 0)], label)
+        return Ladder.of_one(builder.surface(1), label)
 
-    joint = isinstance(basis, RandomFeatures) and not columns.categorical
-    alone = joint or len(columns.labels) == 1
-    crossed = not alone and len(columns.numeric) <= MAX_TENSOR_COLUMNS
-    sizes = SIZES if alone else SURFACE_SIZES
-    tensors = TENSOR_SIZES if crossed else (1,)
-    if isinstance(size, str):
-        largest = max(6, 1.4 * overview.rows ** (1 / 3)) * (len(columns.labels) if joint else 1)
-        room = min(overview.rows / 4, CHOSEN_FUNCTIONS + len(overview.cells))
-        keys = [
-            (s, t)
-            for s in sizes
-            for t in tensors
-            if t <= s <= largest and (s == 1 or builder.width(s, t) <= room)
-        ]
-    else:
-        keys = [(size, size if crossed else 1)]
-        if builder.width(*keys[0]) > MAX_FUNCTIONS:
-            raise DataError(
-                f"size={size} gives {builder.width(*keys[0]):,} basis functions; the limit is "
-                f"{MAX_FUNCTIONS:,}. Choose a smaller size, or size='average'."
-            )
+    planner = _SizePlanner(builder)
+    candidates = planner.candidates(size)
+    # A size's position is the order in which it was first needed.
+    positions = {candidate: position for position, candidate in enumerate(candidates)}
+    interval_rungs = []
+    for candidate in candidates:
+        first, second = planner.interval_sizes(candidate)
+        positions.setdefault(first, len(positions))
+        positions.setdefault(second, len(positions))
+        interval_rungs.append((positions[first], positions[second]))
+    return Ladder(
+        rungs=[builder.surface(rung.main, rung.tensor) for rung in positions],
+        candidate_count=len(candidates),
+        interval_rungs=interval_rungs,
+        label=planner.label(),
+        parents=_parents(candidates),
+    )
 
-    distinct = max(len(m.values) + len(builder.spikes[j]) for j, m in builder.margins.items())
-    cap = MAX_FUNCTIONS if joint else distinct
-    keys = list(dict.fromkeys((min(s, cap), min(t, cap)) for s, t in keys))
-    choices = len(keys)
-    least = min(int(overview.effective_rows**0.2), LEAST_WIDER) * alone
 
-    def above(key: tuple[int, int], tensor: int) -> int:
-        """The position of the largest step up from `key` for which there is room."""
-        size = key[0]
-        for larger in (_above(sizes, size), max(_above(sizes, size), least)):
-            step = (min(larger, cap), min(tensor, larger, cap))
-            if builder.width(*step) <= min(overview.rows / 2, MAX_FUNCTIONS):
-                key = step
-        if key not in keys:
-            keys.append(key)
-        return keys.index(key)
+class _SizePlanner:
+    """A planner decides which sizes a ladder has, given at least one numeric column.
 
-    # The first interaction multiplies the size, so it comes in by half: the mean of both steps.
-    wider = [
-        (
-            above((s, t), _above(tensors, t) if t > 1 else 1),
-            above((s, t), _above(tensors, t) if crossed else 1),
+    is_joint: whether each function takes all the columns at once, as random features do.
+    is_single_series: whether the basis is one series of functions, and not a sum over columns.
+    has_interactions: whether the ladder includes tensor products.
+    main_sizes, tensor_sizes: the sizes to try in each column's curve, and in the interactions.
+    size_cap: the size beyond which no column can use more functions.
+    least_interval_size: the size that an interval's fit has at least, if there is room for it.
+    """
+
+    def __init__(self, builder: Builder) -> None:
+        columns = builder.columns
+        self.builder = builder
+        self.is_joint = isinstance(builder.basis, RandomFeatures) and not columns.categorical
+        self.is_single_series = self.is_joint or len(columns.labels) == 1
+        self.has_interactions = (
+            not self.is_single_series and len(columns.numeric) <= TUNING.max_tensor_columns
         )
-        for s, t in keys[:choices]
-    ]
+        self.main_sizes = TUNING.curve_sizes if self.is_single_series else TUNING.surface_sizes
+        self.tensor_sizes = TUNING.tensor_sizes if self.has_interactions else (1,)
+        most_distinct = max(
+            len(margin.values) + len(builder.spikes[column])
+            for column, margin in builder.margins.items()
+        )
+        self.size_cap = TUNING.max_functions if self.is_joint else most_distinct
+        self.least_interval_size = 0
+        if self.is_single_series:
+            visible_detail = int(builder.overview.effective_rows**TUNING.interval_size_exponent)
+            self.least_interval_size = min(visible_detail, TUNING.interval_size_floor_cap)
 
-    shape = "" if alone else ", additive and tensor-product" if crossed else ", additive"
-    if crossed and len(columns.numeric) == 1:
-        shape = ", shared and for each group"
-    if any(map(len, builder.spikes.values())):
-        shape += ", with a value of its own where many rows share one"
-    rungs = [builder.surface(*key) for key in keys]
-    return Ladder(rungs, choices, wider, basis.label + shape, _parents(keys[:choices]))
+    def candidates(self, size: str | int) -> list[RungSize]:
+        """List the distinct sizes that may give the estimate, in increasing order."""
+        wanted = self._sizes_for_rule() if isinstance(size, str) else [self._fixed_size(size)]
+        capped = [
+            RungSize(min(main, self.size_cap), min(tensor, self.size_cap))
+            for main, tensor in wanted
+        ]
+        return list(dict.fromkeys(capped))
+
+    def _sizes_for_rule(self) -> list[RungSize]:
+        """List every size for which there are enough rows."""
+        overview = self.builder.overview
+        top_size = max(TUNING.least_top_size, TUNING.size_per_cube_root * overview.rows ** (1 / 3))
+        if self.is_joint:
+            top_size *= len(self.builder.columns.labels)
+        most_functions = min(
+            overview.rows / TUNING.rows_per_estimate_function,
+            TUNING.max_chosen_functions + len(overview.cells),
+        )
+        return [
+            RungSize(main, tensor)
+            for main in self.main_sizes
+            for tensor in self.tensor_sizes
+            if tensor <= main <= top_size
+            and (main == 1 or self.builder.width(main, tensor) <= most_functions)
+        ]
+
+    def _fixed_size(self, size: int) -> RungSize:
+        """Return the size that the user asked for, or refuse it if the basis is too large."""
+        tensor = size if self.has_interactions else 1
+        width = self.builder.width(size, tensor)
+        if width > TUNING.max_functions:
+            raise DataError(
+                f"size={size} gives {width:,} basis functions; the limit is "
+                f"{TUNING.max_functions:,}. Choose a smaller size, or size='average'."
+            )
+        return RungSize(size, tensor)
+
+    def interval_sizes(self, candidate: RungSize) -> tuple[RungSize, RungSize]:
+        """Find the two sizes whose mean gives a candidate's interval.
+
+        They differ only for an additive candidate. The first interaction multiplies the size, so
+        it comes in by half: one of the two has it, and the other stays additive.
+        """
+        next_tensor = _next_size(self.tensor_sizes, candidate.tensor)
+        first = self._step_up(candidate, next_tensor if candidate.tensor > 1 else 1)
+        second = self._step_up(candidate, next_tensor if self.has_interactions else 1)
+        return first, second
+
+    def _step_up(self, candidate: RungSize, tensor: int) -> RungSize:
+        """Find the largest step up from a candidate for which there is room, or else stay there."""
+        most_functions = min(
+            self.builder.overview.rows / TUNING.rows_per_interval_function, TUNING.max_functions
+        )
+        next_main = _next_size(self.main_sizes, candidate.main)
+        for main in (max(next_main, self.least_interval_size), next_main):
+            step = RungSize(min(main, self.size_cap), min(tensor, main, self.size_cap))
+            if self.builder.width(step.main, step.tensor) <= most_functions:
+                return step
+        return candidate
+
+    def label(self) -> str:
+        """Name the ladder's bases, for a fit's summary."""
+        label = self.builder.basis.label
+        if self.has_interactions and len(self.builder.columns.numeric) == 1:
+            label += ", shared and for each group"
+        elif self.has_interactions:
+            label += ", additive and tensor-product"
+        elif not self.is_single_series:
+            label += ", additive"
+        if any(len(values) for values in self.builder.spikes.values()):
+            label += ", with a value of its own where many rows share one"
+        return label
 
 
-def _parents(keys: list[tuple[int, int]]) -> tuple[int, ...]:
-    """Find each rung's parent. The keys (size, tensor) come in increasing order."""
+def _parents(sizes: Sequence[RungSize]) -> tuple[int, ...]:
+    """Find, for each of these increasing sizes, the last earlier one with no larger a tensor."""
     parents = []
-    for position, (_, tensor) in enumerate(keys):
-        smaller = [k for k in range(position) if keys[k][1] <= tensor]
+    for position, size in enumerate(sizes):
+        smaller = [k for k in range(position) if sizes[k].tensor <= size.tensor]
         parents.append(smaller[-1] if smaller else NO_PARENT)
     return tuple(parents)
 
 
-def _above(sizes: tuple[int, ...], size: int) -> int:
-    return next((s for s in sizes if s > size), round(1.3 * size) + 1)
+def _next_size(sizes: tuple[int, ...], size: int) -> int:
+    """Return the first of `sizes` above `size`, or continue their growth if there is none."""
+    beyond_list = round(TUNING.size_growth * size) + 1
+    return next((listed for listed in sizes if listed > size), beyond_list)
 
 
-def _as_it_comes(transformer: Any, columns: Columns, overview: Overview) -> Ladder:
-    # A sample can miss an extreme or a rare level, which the transformer must have met.
-    x = overview.sample.x
-    if len(x) < overview.rows and overview.sample.copies is None:
+def _transformer_ladder(transformer: Any, columns: Columns, overview: Overview) -> Ladder:
+    """Fit a user's scikit-learn transformer, and make its columns the only candidate."""
+    sample = overview.sample
+    x = sample.x
+    if len(x) < overview.rows and sample.copies is None:
+        # A sample can miss an extreme or a rare level, which the transformer must have met.
         x = np.vstack([x, overview.low, overview.high, overview.point_in_each_group(columns)])
     table = as_table(x, columns.names, columns.labels)
-    y = np.r_[overview.sample.y, np.full(len(x) - len(overview.sample), overview.sample.y.mean())]
+    y = np.r_[sample.y, np.full(len(x) - len(sample), sample.y.mean())]
     try:
         fitted = clone(transformer).fit(table, y)
     except ValueError as error:
         raise DataError(f"The basis {transformer!r} could not be fitted: {error}") from error
-    width = Transformed(fitted, columns.names, columns.labels, 0, False)(x[:2]).shape[1]
-    if width > MAX_FUNCTIONS:
-        raise DataError(f"The basis gives {width:,} columns; the limit is {MAX_FUNCTIONS:,}.")
+
+    unmeasured = Transformed(
+        transformer=fitted, names=columns.names, labels=columns.labels, width=0, constant=False
+    )
+    width = unmeasured(x[:2]).shape[1]
+    if width > TUNING.max_functions:
+        raise DataError(
+            f"The basis gives {width:,} columns; the limit is {TUNING.max_functions:,}."
+        )
+    for_estimate = replace(unmeasured, width=width)
     # The interval adds the constant, since the centre is estimated too.
-    rungs: list[Features] = [
-        Transformed(fitted, columns.names, columns.labels, width, constant)
-        for constant in (False, True)
-    ]
-    return Ladder(rungs, 1, [(1, 1)], f"the columns of {type(transformer).__name__}")
+    for_interval = replace(for_estimate, constant=True)
+    return Ladder(
+        rungs=[for_estimate, for_interval],
+        candidate_count=1,
+        interval_rungs=[(1, 1)],
+        label=f"the columns of {type(transformer).__name__}",
+    )

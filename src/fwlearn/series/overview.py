@@ -1,7 +1,7 @@
-"""What the bases need to know about the columns that the curve is a function of."""
+"""Gather what the bases need to know about the columns that the curve is a function of."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -9,59 +9,74 @@ from fwlearn.core.arrays import Array, uniform_hash
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.columns import Columns
 from fwlearn.core.parts import Parts
-
-SAMPLE_ROWS = 20_000  # knots and the variance function are learned from this many rows
-# A spike has this share of the rows, this many, and this multiple of either neighbour's.
-# Judgement: enough to estimate a value of its own, and more than a count's distribution gives.
-SPIKE_SHARE, SPIKE_ROWS, SPIKE_HEIGHT = 0.05, 20, 5
+from fwlearn.series.tuning import TUNING
 
 
 @dataclass(frozen=True)
 class Margin:
-    """The distinct values of one column, in order, and how often each occurs."""
+    """A margin is the distribution of one column.
+
+    values: its distinct values, in order.
+    counts: how often each occurs.
+    """
 
     values: Array
     counts: Array
 
     @classmethod
     def of(cls, x: Array, counts: Array, low: float, high: float) -> Self:
+        """Tally a sample of a column. Its true ends, `low` and `high`, are always included."""
         values, index = np.unique(np.r_[x, low, high], return_inverse=True)
-        return cls(
-            values, np.maximum(np.bincount(index[:-2], counts, len(values)), counts.min(initial=1))
-        )
+        tallies = np.bincount(index[:-2], counts, len(values))
+        return cls(values, np.maximum(tallies, counts.min(initial=1)))
 
     def spikes(self) -> Array:
-        """Values that many rows share, and that stand far above their neighbours. Several of them
-        inside the range are rounding, and get no function of their own."""
+        """Find the values that many rows share, and that stand far above their neighbours.
+
+        Several of them inside the range are a sign of rounding, and those are not returned.
+        """
         padded = np.pad(self.counts, 1)
-        tall = self.counts >= SPIKE_HEIGHT * np.maximum(padded[:-2], padded[2:])
-        common = self.counts >= max(SPIKE_SHARE * self.counts.sum(), SPIKE_ROWS)
-        found = tall & common
-        if found[1:-1].sum() > 1:
-            found[1:-1] = False
-        return self.values[found]
+        tall = self.counts >= TUNING.spike_height * np.maximum(padded[:-2], padded[2:])
+        common = self.counts >= max(TUNING.spike_share * self.counts.sum(), TUNING.spike_rows)
+        is_spike = tall & common
+        if is_spike[1:-1].sum() > 1:
+            is_spike[1:-1] = False
+        return self.values[is_spike]
 
     def without(self, values: Array) -> "Margin":
         kept = ~np.isin(self.values, values)
         return Margin(self.values[kept], self.counts[kept])
 
     def knots(self, count: int) -> Array:
-        """Quantiles from the least value to the greatest, kept apart where values are tied."""
+        """Place knots at even quantiles, from the least value to the greatest.
+
+        The knots are kept apart where many rows are tied.
+        """
         mass = self.counts / self.counts.sum()
         if mass.max() * count > 1:
             # Cap each value's mass so that no two knots land between the same pair of values.
-            heaviest = np.sort(mass)[::-1]
-            rest = np.cumsum(heaviest[::-1])[::-1][:count]
-            mass = np.minimum(mass, np.min(rest / (count - np.arange(len(rest)))))
-        position = np.cumsum(mass) - mass / 2
-        return np.interp(np.linspace(position[0], position[-1], count), position, self.values)
+            # Entry k of `remaining_mass` leaves out the k heaviest values.
+            remaining_mass = np.cumsum(np.sort(mass))[::-1][:count]
+            remaining_knots = count - np.arange(len(remaining_mass))
+            mass = np.minimum(mass, np.min(remaining_mass / remaining_knots))
+        mid_ranks = np.cumsum(mass) - mass / 2
+        return np.interp(np.linspace(mid_ranks[0], mid_ranks[-1], count), mid_ranks, self.values)
 
 
 @dataclass(frozen=True)
 class Overview:
-    """Totals over all rows, and a bounded sample of them.
+    """An overview holds totals over all the rows, and a sample of them of bounded size.
 
-    `rows`, `low`, `high` and the sample `present` are of the rows that the curve is about.
+    The target rows are those that the curve is about. They are all the rows, unless some have a
+    `target_weight` of zero.
+
+    rows: the number of target rows.
+    units: the number of clusters or, without any, of target rows.
+    low, high (d,): each column's least and greatest value among the target rows.
+    sample: a sample of all the rows.
+    present: a sample of the target rows.
+    cells: each combination of the categorical columns' levels that occurs, one to a row.
+    even_units: Kish's effective number of clusters, or 0 without any.
     """
 
     rows: float
@@ -70,96 +85,144 @@ class Overview:
     high: Array
     sample: Chunk
     present: Chunk
-    cells: Array  # each combination of levels that occurs, one to a row
-    even_units: float  # Kish's effective number of clusters; 0 without any
+    cells: Array
+    even_units: float
 
     @property
     def effective_rows(self) -> float:
-        """How many independent, like-weighted normal rows would tell a variance as well. Uneven
-        weights, a small arm and rare events all raise the kurtosis, which for a normal is 3."""
+        """Count the independent, equally weighted normal rows that would tell a variance as well.
+
+        Uneven weights, a small arm and rare events all raise the kurtosis, which for a normal is 3.
+        """
         sample = self.sample
-        terms = (
-            sample.weight / sample.counts * (sample.y - np.average(sample.y, weights=sample.weight))
-        )
-        squares = (terms / (np.abs(terms).max() or 1)) ** 2 + 1e-100
+        mean = np.average(sample.y, weights=sample.weight)
+        deviations = sample.weight / sample.counts * (sample.y - mean)
+        # The scaling prevents overflow, and the tiny addition prevents 0 / 0.
+        squares = (deviations / (np.abs(deviations).max() or 1)) ** 2 + 1e-100
         kurtosis = (
             sample.counts.sum() * (sample.counts @ squares**2) / (sample.counts @ squares) ** 2
         )
         rows = self.rows
         if sample.target_weight is not None:
-            rows /= max(float(np.mean(sample.target_weight > 0)), 1e-9)
+            target_share = float(np.mean(sample.target_weight > 0))
+            rows /= max(target_share, 1e-9)
         if sample.clustered and sample.noise:
-            rows /= 1 + sample.noise.correlation * max(rows / self.units - 1, 0)
+            design_effect = 1 + sample.noise.correlation * max(rows / self.units - 1, 0)
+            rows /= design_effect
         return float(rows * min(3 / kurtosis, 1))
 
     @property
     def plentiful(self) -> bool:
-        """Whether leverage alone tells the degrees of freedom well enough, which saves a pass."""
-        alike = not self.sample.clustered and len(self.cells) == 1
-        return alike and self.effective_rows > SAMPLE_ROWS
+        """Return whether the rows are so many that leverage alone tells the degrees of freedom.
+
+        That saves a pass over them.
+        """
+        if self.sample.clustered or len(self.cells) != 1:
+            return False
+        return self.effective_rows > TUNING.plentiful_rows
 
     def point_in_each_group(self, columns: Columns) -> Array:
+        """Make one point for each row of `cells`, with the numbers of the first sampled row."""
         points = np.repeat(self.sample.x[:1], len(self.cells), axis=0)
         points[:, columns.categorical] = self.cells
         return points
 
     def margin(self, column: int) -> Margin:
-        present = self.present
-        counts = present.counts if present.target_weight is None else present.target_weight
-        return Margin.of(present.x[:, column], counts, self.low[column], self.high[column])
+        """Find one column's distribution among the target rows."""
+        target = self.present
+        counts = target.counts if target.target_weight is None else target.target_weight
+        return Margin.of(target.x[:, column], counts, self.low[column], self.high[column])
+
+
+class _ChunkTotals(NamedTuple):
+    """These totals are one chunk's part of an `Overview`.
+
+    weight_sums (2,): the sum of the clusters' weights, and the sum of their squares.
+    """
+
+    target_rows: float
+    all_rows: float
+    units: float
+    low: Array
+    high: Array
+    cells: Array
+    weight_sums: Array
 
 
 def overview_of(parts: Parts[Chunk], levels: tuple[int, ...]) -> Overview:
-    """`levels` gives each column's number of levels, or 0 for a number."""
+    """Total the rows and sample them.
+
+    `levels` gives each column's number of levels, or 0 for a numeric column.
+    """
     categorical = np.flatnonzero(levels)
-
-    def extent(chunk: Chunk) -> tuple[float, float, float, Array, Array, Array, Array]:
-        present = _present(chunk)
-        rows, all_rows = (len(c) if c.copies is None else c.copies.sum() for c in (present, chunk))
-        sizes = chunk.by_unit(chunk.weight) if chunk.clustered else np.empty(0)
-        return (
-            rows,
-            all_rows,
-            len(chunk.runs.starts) if chunk.clustered else rows,
-            present.x.min(axis=0, initial=np.inf),
-            present.x.max(axis=0, initial=-np.inf),
-            distinct_rows(chunk.x[:, categorical]),
-            np.array([sizes.sum(), sizes @ sizes]),
-        )
-
-    rows, all_rows, units, low, high, cells, sums = zip(*parts.map(extent).gather(), strict=True)
-    sample = present = _sample(parts, sum(all_rows))
-    if sum(rows) < sum(all_rows):
-        present = _sample(parts.map(_present), sum(rows))
-    every_cell = distinct_rows(np.concatenate(cells))
-    ends = np.min(low, 0), np.max(high, 0)
-    total, squares = np.sum(sums, axis=0)
+    by_chunk = parts.map(lambda chunk: _totals_of(chunk, categorical)).gather()
+    target_rows = sum(totals.target_rows for totals in by_chunk)
+    all_rows = sum(totals.all_rows for totals in by_chunk)
+    sample = _sample(parts, all_rows)
+    target_sample = sample
+    if target_rows < all_rows:
+        target_sample = _sample(parts.map(_target_rows), target_rows)
+    total_weight, squared_weights = np.sum([totals.weight_sums for totals in by_chunk], axis=0)
     return Overview(
-        sum(rows), sum(units), *ends, sample, present, every_cell, total**2 / (squares or 1)
+        rows=target_rows,
+        units=sum(totals.units for totals in by_chunk),
+        low=np.min([totals.low for totals in by_chunk], axis=0),
+        high=np.max([totals.high for totals in by_chunk], axis=0),
+        sample=sample,
+        present=target_sample,
+        cells=distinct_rows(np.concatenate([totals.cells for totals in by_chunk])),
+        even_units=total_weight**2 / (squared_weights or 1),
     )
 
 
-def _present(chunk: Chunk) -> Chunk:
+def _totals_of(chunk: Chunk, categorical: Array) -> _ChunkTotals:
+    """Total one chunk, whose categorical columns are at the positions `categorical`."""
+    target = _target_rows(chunk)
+    target_rows = _row_count(target)
+    cluster_weights = chunk.by_unit(chunk.weight) if chunk.clustered else np.empty(0)
+    return _ChunkTotals(
+        target_rows=target_rows,
+        all_rows=_row_count(chunk),
+        units=len(chunk.runs.starts) if chunk.clustered else target_rows,
+        low=target.x.min(axis=0, initial=np.inf),
+        high=target.x.max(axis=0, initial=-np.inf),
+        cells=distinct_rows(chunk.x[:, categorical]),
+        weight_sums=np.array([cluster_weights.sum(), cluster_weights @ cluster_weights]),
+    )
+
+
+def _row_count(chunk: Chunk) -> float:
+    """Count the rows, with all the copies that each stands for."""
+    return len(chunk) if chunk.copies is None else chunk.copies.sum()
+
+
+def _target_rows(chunk: Chunk) -> Chunk:
+    """Keep the rows that the curve is about."""
     return chunk if chunk.target_weight is None else chunk.take(chunk.target_weight > 0)
 
 
-def _sample(parts: Parts[Chunk], rows: float) -> Chunk:
-    share = SAMPLE_ROWS / max(rows, 1)
+def _sample(parts: Parts[Chunk], row_count: float) -> Chunk:
+    """Draw a sample of bounded size, which does not depend on how the rows are partitioned."""
+    share = TUNING.sample_rows / max(row_count, 1)
 
-    def draw(chunk: Chunk) -> Chunk:
+    def draw(block: Chunk) -> Chunk:
         # A row's key is its unit and its place within it, whatever piece it lies in.
-        key = chunk.unit
-        if chunk.clustered:
-            place = np.arange(len(key)) - np.searchsorted(key, key)
-            key = (key.astype(np.int64) << 32) + place
-        probability = share if chunk.copies is None else share * chunk.copies
-        return chunk.take(np.flatnonzero(uniform_hash(key, 0) < probability))
+        key = block.unit
+        if block.clustered:
+            place_in_unit = np.arange(len(key)) - np.searchsorted(key, key)
+            key = (key.astype(np.int64) << 32) + place_in_unit
+        probability = share if block.copies is None else share * block.copies
+        return block.take(np.flatnonzero(uniform_hash(key, 0) < probability))
 
-    drawn = parts if share >= 1 else parts.map(lambda c: Chunk.join([*map(draw, c.blocks())]))
+    def draw_by_block(chunk: Chunk) -> Chunk:
+        return Chunk.join([draw(block) for block in chunk.blocks()])
+
+    drawn = parts if share >= 1 else parts.map(draw_by_block)
     return Chunk.join(drawn.gather()).sorted_by_unit()
 
 
 def distinct_rows(codes: Array) -> Array:
+    """Find the distinct rows of a table of level codes, in order."""
     if not codes.size:
         return codes[:1]
     shape = tuple(codes.max(axis=0).astype(int) + 1)

@@ -1,4 +1,4 @@
-"""Regions of `by` in words."""
+"""Describe a region of the `by` columns in words."""
 
 from collections.abc import Sequence
 
@@ -8,24 +8,43 @@ from fwlearn.core.text import cell
 from fwlearn.series.regions import Region
 from fwlearn.tables.axis import Axis
 
+_LEVELS_NAMED = 5  # A longer list of levels ends in "or ...".
+
 
 def describe_region(region: Region, axes: Sequence[Axis]) -> str:
-    """Such as "age above 48 (0 rows with treat = 1 among 2,102 rows)"."""
-    terms = [
-        f"{axes[j].name} = {axes[j].levels[int(code)]}"
-        for j, code in zip(region.grouped, region.codes, strict=True)
+    """Say where a region is, and what is lacking there.
+
+    An example is "age above 48 (0 rows with treat = 1 among 2,102 rows)".
+    """
+    conditions = [
+        f"{axes[column].name} = {axes[column].levels[int(code)]}"
+        for column, code in zip(region.grouped, region.codes, strict=True)
     ]
-    for j, *ends in zip(region.ranged, region.low, region.high, strict=True):
-        if axes[j].levels:
-            inside = [level for k, level in enumerate(axes[j].levels) if ends[0] < k < ends[1]]
-            terms.append(
-                f"{axes[j].name} = {' or '.join(inside[:5])}{' or ...' * (len(inside) > 5)}"
-            )
-            continue
-        limits = [
-            f"{side} {cell(axes[j].display(np.array([float(f'{end:.12g}')]))[0])}"
-            for side, end in zip(("above", "below"), ends, strict=True)
-            if np.isfinite(end)
-        ]
-        terms += [f"{axes[j].name} {' and '.join(limits)}"] * bool(limits)
-    return f"{', '.join(terms) or 'any row'} ({region.reason})"
+    for column, low, high in zip(region.ranged, region.low, region.high, strict=True):
+        axis = axes[column]
+        if axis.levels:
+            conditions.append(_levels_between(axis, low, high))
+        elif np.isfinite(low) or np.isfinite(high):
+            conditions.append(_numbers_between(axis, low, high))
+    place = ", ".join(conditions) or "any row"
+    return f"{place} ({region.reason})"
+
+
+def _levels_between(axis: Axis, low: float, high: float) -> str:
+    """Name the levels whose codes lie strictly between the ends, as in "grade = 3 or 4"."""
+    inside = [level for code, level in enumerate(axis.levels) if low < code < high]
+    named = " or ".join(inside[:_LEVELS_NAMED])
+    if len(inside) > _LEVELS_NAMED:
+        named += " or ..."
+    return f"{axis.name} = {named}"
+
+
+def _numbers_between(axis: Axis, low: float, high: float) -> str:
+    """Name the finite ends of a range, as in "age above 48 and below 60"."""
+    limits = []
+    for side, end in (("above", low), ("below", high)):
+        if np.isfinite(end):
+            rounded = float(f"{end:.12g}")
+            shown = axis.display(np.array([rounded]))[0]
+            limits.append(f"{side} {cell(shown)}")
+    return f"{axis.name} {' and '.join(limits)}"

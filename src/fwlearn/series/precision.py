@@ -1,7 +1,8 @@
-"""A smooth, bounded estimate of 1 / Var(y | x), to weight the rows by."""
+"""Estimate the precision 1 / Var(y | x), smoothly and within bounds, to weight the rows by."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,60 +15,66 @@ from fwlearn.series.features import Constant, Features
 from fwlearn.series.ladder import Builder
 from fwlearn.series.overview import Margin, Overview
 from fwlearn.series.solve import solve
+from fwlearn.series.tuning import TUNING
 
 # A row's weight lies between these multiples of the typical one. Too little weight costs a few
-# rows; too much lets a few rows rule, so the bounds are not symmetric.
-BOUNDS = (1e-3, 30.0)
-FEWEST_ROWS = 50  # judgement: fewer cannot show a variance function
-GRID = 33  # knots at every 32nd of the rows, which the quarters and halves of HATS fall on
-HATS = (1, 2, 3, 5)  # numbers of knots to average over: flat, a trend, then halves and quarters
-SPARSE_SHARE = 0.2  # judgement: with fewer rows at one end, the noise keeps its shape well enough
-CUSHION = 0.25  # of the mean square; set on benchmarks/field.py
-LEAST = 0.05  # of the mean variance: the least that is believed of a sparse outcome; set likewise
+# rows; too much lets a few rows rule, so the bounds are not symmetric. They are part of the saved
+# format, since a loaded fit's predictions depend on them.
+WEIGHT_BOUNDS = (1e-3, 30.0)
 
 
 @dataclass(frozen=True)
 class Precision:
-    """The log weight is a sum over columns, each piecewise linear through (knots, heights)."""
+    """A precision is a function of x that gives a factor on each row's weight.
+
+    Its logarithm is a sum of one piecewise linear term for each column. With no terms it is 1.
+
+    knots: for each column, the points at which its term bends.
+    heights: for each column, its term's values at those points.
+    level: what is added to the logarithm after bounding, so that the factors average 1.
+    """
 
     knots: tuple[Array, ...] = ()
     heights: tuple[Array, ...] = ()
     level: float = 0.0
 
     def unbounded_log(self, x: Array) -> Array:
+        """Sum the columns' terms at x, before the bounds and the level are applied."""
         total = np.zeros(len(x))
         for column, (knots, heights) in enumerate(zip(self.knots, self.heights, strict=True)):
             total += np.interp(x[:, column], knots, heights)
         return total
 
-    def from_log(self, total: Array) -> Array:
-        return np.exp(np.clip(total, *np.log(BOUNDS)) + self.level)
+    def from_log(self, unbounded_log: Array) -> Array:
+        """Turn sums of the columns' terms into bounded factors."""
+        return np.exp(np.clip(unbounded_log, *np.log(WEIGHT_BOUNDS)) + self.level)
 
     def __call__(self, x: Array) -> Array:
         return self.from_log(self.unbounded_log(x))
 
 
 def fit_precision(columns: Columns, overview: Overview) -> Precision:
-    """From the size of a generous pilot fit's residuals."""
+    """Estimate the precision of y from the residuals of a generous pilot fit to the sample."""
     sample = overview.sample
-    if sample.counts.sum() < FEWEST_ROWS or not columns.numeric:
+    if sample.counts.sum() < TUNING.variance_fewest_rows or not columns.numeric:
         return Precision()
     residual = pilot_residuals(columns, overview, sample.y)
-    if not np.abs(residual).mean() > 1e-9 * np.std(sample.y):
+    has_noise = np.abs(residual).mean() > 1e-9 * np.std(sample.y)
+    if not has_noise:
         return Precision()
     return precision_of(columns, overview, sample, residual, is_sparse(sample.y, sample.counts))
 
 
 def is_sparse(y: Array, counts: Array) -> bool:
-    """Whether many rows sit at one end, as with events, counts and spending."""
-    heap = max(counts @ (y == y.min()), counts @ (y == y.max()))
-    return bool(heap >= SPARSE_SHARE * counts.sum())
+    """Return whether many rows sit at one end of y, as with events, counts and spending."""
+    rows_at_one_end = max(counts @ (y == y.min()), counts @ (y == y.max()))
+    return bool(rows_at_one_end >= TUNING.sparse_share * counts.sum())
 
 
 def precision_of(
     columns: Columns, overview: Overview, rows: Chunk, residual: Array, sparse: bool
 ) -> Precision:
-    """1 / E[residual^2 | x], up to a factor.
+    """Estimate 1 / E[residual^2 | x], up to a factor.
 
     Absolute residuals resist outliers, but follow the standard deviation only where the noise
     keeps its shape. An event of probability p has a mean absolute residual of 2p and a variance of
@@ -77,131 +84,201 @@ def precision_of(
         return inverse_mean(columns, overview, rows, np.abs(residual), power=2)
     squares = residual**2
     # Long runs of zeros would pull the logarithm down without end, so it is fitted with a cushion.
-    cushion = CUSHION * np.average(squares, weights=rows.weight)
-    padded = inverse_mean(columns, overview, rows, squares + cushion, power=1)
+    cushion = TUNING.sparse_cushion * np.average(squares, weights=rows.weight)
+    cushioned = inverse_mean(columns, overview, rows, squares + cushion, power=1)
     heights = [
-        -np.log(np.maximum((1 + CUSHION) * _relative(height, knots, x, rows) - CUSHION, LEAST))
-        for height, knots, x in zip(padded.heights, padded.knots, rows.x.T, strict=False)
+        _without_cushion(column_heights, knots, x, rows.weight)
+        for column_heights, knots, x in zip(
+            cushioned.heights, cushioned.knots, rows.x.T, strict=False
+        )
     ]
-    return _normalised(padded.knots, heights, rows)
+    return _normalised(cushioned.knots, heights, rows)
 
 
-def _relative(height: Array, knots: Array, x: Array, rows: Chunk) -> Array:
-    """One column's variances at its knots, over their mean."""
-    mean = np.average(np.exp(-np.interp(x, knots, height)), weights=rows.weight)
-    return np.exp(-height) / mean
+def _without_cushion(heights: Array, knots: Array, x: Array, weight: Array) -> Array:
+    """Take the cushion back out of one column's log precisions at its knots."""
+    mean_variance = np.average(np.exp(-np.interp(x, knots, heights)), weights=weight)
+    cushioned = np.exp(-heights) / mean_variance
+    relative_variance = (1 + TUNING.sparse_cushion) * cushioned - TUNING.sparse_cushion
+    return -np.log(np.maximum(relative_variance, TUNING.sparse_least_variance))
 
 
 def inverse_mean(
-    columns: Columns, overview: Overview, sample: Chunk, size: Array, power: float
+    columns: Columns, overview: Overview, sample: Chunk, magnitude: Array, power: float
 ) -> Precision:
-    """E[size | x]^-power, from regressions on the ranks of x, averaged by their evidence."""
-    rows, weight = sample.counts.sum(), sample.weight / sample.weight.sum()
-    if rows < FEWEST_ROWS or not columns.labels or not weight @ size > 0:
+    """Estimate E[magnitude | x]^-power, up to a factor, for a magnitude that is never negative.
+
+    Gamma regressions on the ranks of x, from flat to flexible, are averaged by their evidence.
+    """
+    row_count = sample.counts.sum()
+    weight = sample.weight / sample.weight.sum()
+    if row_count < TUNING.variance_fewest_rows or not columns.labels:
         return Precision()
-    size = size / (weight @ size)
+    mean_magnitude = weight @ magnitude
+    if not mean_magnitude > 0:
+        return Precision()
+    magnitude = magnitude / mean_magnitude
     knots = [
-        np.arange(len(labels), dtype=float) if labels else _grid(overview.margin(column))
+        np.arange(len(labels), dtype=float) if labels else _quantile_knots(overview.margin(column))
         for column, labels in enumerate(columns.labels)
     ]
-    shapes, scores = [], []
-    for hats in HATS if columns.numeric else HATS[:2]:
-        tables = [
-            _table(k, hats, bool(labels)) for k, labels in zip(knots, columns.labels, strict=True)
+
+    # With categorical columns alone, every model after the second would repeat it.
+    hat_counts = TUNING.variance_hats if columns.numeric else TUNING.variance_hats[:2]
+    models = []
+    for hat_count in hat_counts:
+        functions = [
+            _functions_at_knots(column_knots, hat_count, categorical=bool(labels))
+            for column_knots, labels in zip(knots, columns.labels, strict=True)
         ]
-        width = 1 + sum(table.shape[1] for table in tables)
-        if width > 1 and width * 20 > rows:
+        width = 1 + sum(table.shape[1] for table in functions)
+        if width > 1 and width * TUNING.variance_rows_per_coefficient > row_count:
             break
-        blocks = [
-            np.interp(sample.x[:, column], knots[column], heights)
-            for column, table in enumerate(tables)
-            for heights in table.T
-        ]
-        coef, deviance, noise = _scored_fit(
-            np.column_stack([np.ones(len(sample)), *blocks]), size, sample
-        )
-        pieces = np.split(coef[1:], np.cumsum([table.shape[1] for table in tables])[:-1])
-        shapes.append([table @ piece for table, piece in zip(tables, pieces, strict=True)])
-        scores.append((deviance, noise, width))
-    deviance, noise, width = np.array(scores).T
-    evidence = -(deviance / max(noise[-1], 1e-12) + 4 * width) / 2
-    share = np.exp(evidence - evidence.max())
+        models.append(_fit_magnitude_model(knots, functions, magnitude, sample))
+
+    shares = _shares_by_evidence(models)
     heights = [
-        -power * np.average(column, axis=0, weights=share) for column in zip(*shapes, strict=True)
+        -power * np.average([model.log_means[column] for model in models], axis=0, weights=shares)
+        for column in range(len(knots))
     ]
     return _normalised(knots, heights, sample)
 
 
+class _MagnitudeModel(NamedTuple):
+    """This is one gamma regression of the magnitudes on the columns.
+
+    log_means: for each column, its term in the log mean at the column's knots.
+    deviance: the model's deviance, up to a constant that all models share.
+    dispersion: the deviance that noise gives each coefficient.
+    width: the number of coefficients.
+    """
+
+    log_means: list[Array]
+    deviance: float
+    dispersion: float
+    width: int
+
+
+def _fit_magnitude_model(
+    knots: Sequence[Array], functions: Sequence[Array], magnitude: Array, sample: Chunk
+) -> _MagnitudeModel:
+    """Regress the magnitudes on each column's functions, given by their heights at its knots."""
+    regressors = [
+        np.interp(sample.x[:, column], knots[column], heights)
+        for column, table in enumerate(functions)
+        for heights in table.T
+    ]
+    design = np.column_stack([np.ones(len(sample)), *regressors])
+    width = design.shape[1]
+    coef, inverse_gram = log_linear(design, magnitude, sample.weight)
+
+    log_mean = _bounded(design @ coef)
+    ratio = magnitude * np.exp(-log_mean)
+    weighted_residual = sample.weight * (ratio - 1) / np.sqrt(sample.counts)
+    scores = sample.by_unit(design * weighted_residual[:, None])
+    column_ends = np.cumsum([table.shape[1] for table in functions])
+    coef_by_column = np.split(coef[1:], column_ends[:-1])
+    return _MagnitudeModel(
+        log_means=[
+            table @ column_coef
+            for table, column_coef in zip(functions, coef_by_column, strict=True)
+        ],
+        deviance=2 * float(sample.weight @ (ratio + log_mean)),
+        dispersion=float(np.sum(inverse_gram * (scores.T @ scores)) / width),
+        width=width,
+    )
+
+
+def _shares_by_evidence(models: Sequence[_MagnitudeModel]) -> Array:
+    """Weigh the models by their penalised deviances, so that the best has the weight 1.
+
+    The last model is the most flexible, so its dispersion scales all the deviances.
+    """
+    deviances = np.array([model.deviance for model in models])
+    widths = np.array([model.width for model in models])
+    dispersion = max(models[-1].dispersion, 1e-12)
+    evidence = -(deviances / dispersion + TUNING.variance_coefficient_penalty * widths) / 2
+    return np.exp(evidence - evidence.max())
+
+
 def _normalised(knots: Sequence[Array], heights: Sequence[Array], sample: Chunk) -> Precision:
+    """Make a precision whose terms average 0 over the sample, and whose factors average 1."""
     weight = sample.weight / sample.weight.sum()
     centered = tuple(
-        height - weight @ np.interp(x, own, height)
-        for height, own, x in zip(heights, knots, sample.x.T, strict=False)
+        column_heights - weight @ np.interp(x, column_knots, column_heights)
+        for column_heights, column_knots, x in zip(heights, knots, sample.x.T, strict=False)
     )
-    raw = Precision(tuple(knots), centered)
-    return Precision(raw.knots, raw.heights, -float(np.log(weight @ raw(sample.x))))
+    unlevelled = Precision(tuple(knots), centered)
+    mean_factor = weight @ unlevelled(sample.x)
+    return replace(unlevelled, level=-float(np.log(mean_factor)))
 
 
-def _pilot(builder: Builder, rows: float) -> Features:
-    crossed = 1 if len(builder.columns.numeric) > 3 else 3
-    for size in (13, 8, 5, 3, 2):
-        if builder.width(size, min(size, crossed)) * 15 <= rows:
-            return builder.surface(size, min(size, crossed))
-    return builder.surface(1) if builder.width(1) * 2 <= rows else Constant()
+def _pilot_basis(builder: Builder, row_count: float) -> Features:
+    """Build the largest of the pilot's bases for which there are enough rows."""
+    is_additive = len(builder.columns.numeric) > TUNING.pilot_max_tensor_columns
+    for size in TUNING.pilot_sizes:
+        tensor = 1 if is_additive else min(size, TUNING.pilot_tensor_size)
+        if builder.width(size, tensor) * TUNING.pilot_rows_per_function <= row_count:
+            return builder.surface(size, tensor)
+    if builder.width(1) * TUNING.pilot_rows_per_group <= row_count:
+        return builder.surface(1)
+    return Constant()
 
 
 def pilot_residuals(columns: Columns, overview: Overview, y: Array) -> Array:
-    """What a generous fit leaves of the sample's y, scaled up for each row's leverage."""
+    """Fit generous splines to y on the sample, and return the residuals, scaled up for leverage."""
     sample = replace(overview.sample.plain(), y=y)
     builder = Builder(NaturalSpline(), columns, overview)
-    pilot = _pilot(builder, min(sample.counts.sum(), overview.rows))
+    basis = _pilot_basis(builder, min(sample.counts.sum(), overview.rows))
     center = float(np.average(y, weights=sample.weight))
-    (fit,) = solve(Parts([sample]), [pilot], center)
+    (fit,) = solve(Parts([sample]), [basis], center)
     whitened = fit.whiten(sample.x)
+    residual = y - center - whitened @ fit.coef
     leverage = sample.weight / sample.counts * np.einsum("ij,ij->i", whitened, whitened)
-    return (y - center - whitened @ fit.coef) / np.sqrt(np.maximum(1 - leverage, 0.1))
+    return residual / np.sqrt(np.maximum(1 - leverage, TUNING.pilot_least_residual_share))
 
 
-def _grid(margin: Margin) -> Array:
-    return margin.knots(min(GRID, len(margin.values)))
+def _quantile_knots(margin: Margin) -> Array:
+    """Place the knots at which a numeric column's term of the precision is stored."""
+    return margin.knots(min(TUNING.variance_knots, len(margin.values)))
 
 
-def _table(knots: Array, hats: int, categorical: bool) -> Array:
-    """The heights at a column's knots of its functions, less the constant."""
-    hats = min(hats, len(knots))
-    if hats <= 1:
+def _functions_at_knots(knots: Array, hat_count: int, categorical: bool) -> Array:
+    """Tabulate one column's regressors, with a row for each knot and a column for each function.
+
+    A numeric column gets hat functions of its rank, and a categorical one gets indicators. The
+    first of either is left out, since the regression has a constant.
+    """
+    hat_count = min(hat_count, len(knots))
+    if hat_count <= 1:
         return np.empty((len(knots), 0))
     if categorical:
         return np.eye(len(knots))[:, 1:]
-    rank = np.linspace(0, hats - 1, len(knots))
-    table = np.maximum(1 - np.abs(rank[:, None] - np.arange(1, hats)), 0)
+    rank = np.linspace(0, hat_count - 1, len(knots))
+    hats = np.maximum(1 - np.abs(rank[:, None] - np.arange(1, hat_count)), 0)
     # Ranks cannot tell how far out in a long tail a row is, and the noise often can.
-    spread = (knots - np.median(knots)) / np.subtract(*np.quantile(knots, [0.75, 0.25]))
-    return np.column_stack([table, np.arcsinh(spread)]) if np.abs(spread).max() > 3.5 else table
+    upper_quartile, lower_quartile = np.quantile(knots, [0.75, 0.25])
+    spread = (knots - np.median(knots)) / (upper_quartile - lower_quartile)
+    if np.abs(spread).max() > TUNING.long_tail_spread:
+        return np.column_stack([hats, np.arcsinh(spread)])
+    return hats
 
 
-def log_linear(design: Array, size: Array, weight: Array) -> tuple[Array, Array]:
-    """Gamma regression of sizes with a mean near 1: coefficients, and the inverse Gram matrix."""
+def log_linear(design: Array, magnitude: Array, weight: Array) -> tuple[Array, Array]:
+    """Fit a gamma regression with a log link to magnitudes whose mean is near 1.
+
+    Return its coefficients, and the inverse of the weighted Gram matrix.
+    """
     weighted = design * weight[:, None]
-    inverse = np.linalg.pinv(design.T @ weighted, rcond=1e-10, hermitian=True)
+    inverse_gram = np.linalg.pinv(design.T @ weighted, rcond=1e-10, hermitian=True)
     coef = np.zeros(design.shape[1])
-    for _ in range(6):
-        step = inverse @ (weighted.T @ (size * np.exp(-_bounded(design @ coef)) - 1))
+    for _ in range(TUNING.gamma_steps):
+        relative_residual = magnitude * np.exp(-_bounded(design @ coef)) - 1
+        step = inverse_gram @ (weighted.T @ relative_residual)
+        # No step may move a row's log mean by more than 1.
         coef += step / max(1, np.abs(design @ step).max())
-    return coef, inverse
+    return coef, inverse_gram
 
 
-def _bounded(log_values: Array) -> Array:
-    return np.clip(log_values, -7, 7)
-
-
-def _scored_fit(design: Array, size: Array, sample: Chunk) -> tuple[Array, float, float]:
-    """Coefficients, deviance, and the deviance that noise gives each coefficient."""
-    coef, inverse = log_linear(design, size, sample.weight)
-    log_mean = _bounded(design @ coef)
-    ratio = size * np.exp(-log_mean)
-    scores = sample.by_unit(
-        design * (sample.weight * (ratio - 1) / np.sqrt(sample.counts))[:, None]
-    )
-    noise = np.sum(inverse * (scores.T @ scores)) / design.shape[1]
-    return coef, 2 * float(sample.weight @ (ratio + log_mean)), float(noise)
+def _bounded(log_means: Array) -> Array:
+    return np.clip(log_means, -TUNING.gamma_log_bound, TUNING.gamma_log_bound)

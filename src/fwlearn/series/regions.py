@@ -1,4 +1,4 @@
-"""Places among the `by` columns about which the data say nothing."""
+"""Regions mark the places among the `by` columns about which the data say nothing."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,11 +11,14 @@ from fwlearn.core.arrays import Array
 
 @dataclass(frozen=True)
 class Region:
-    """The points with `codes` in the columns `grouped`, strictly between `low` and `high` in the
-    columns `ranged`.
+    """A region is a box of points: one level of some columns, and a range of others.
 
-    reason: what is lacking there.  guess: if the curve was fitted without its rows, what the
-    models alone say of them.
+    grouped: the positions of the columns that are held at one level.
+    codes: that level, for each of them.
+    ranged: the positions of the columns that lie within a range.
+    low, high: the ends of each range, which are not part of it.
+    reason: what is lacking there, in words.
+    guess: if the curve was fitted without the region's rows, what the models alone say of them.
     """
 
     grouped: tuple[int, ...]
@@ -28,30 +31,35 @@ class Region:
 
 
 def members(regions: Sequence[Region], x: Array) -> Iterator[Array]:
-    """For each region, the rows of x that lie in it. A group's rows are looked for once."""
+    """Yield, for each region, the positions of the rows of x that lie in it."""
 
-    @cache
-    def group(columns: tuple[int, ...], codes: tuple[float, ...]) -> Array:
+    @cache  # Many regions lie in the same group.
+    def rows_of_group(columns: tuple[int, ...], codes: tuple[float, ...]) -> Array:
         return np.flatnonzero((x[:, columns] == codes).all(axis=1))
 
     for region in regions:
-        rows = group(region.grouped, region.codes)
+        rows = rows_of_group(region.grouped, region.codes)
         for column, low, high in zip(region.ranged, region.low, region.high, strict=True):
             rows = rows[(x[rows, column] > low) & (x[rows, column] < high)]
         yield rows
 
 
 def first_holding(regions: Sequence[Region], x: Array) -> Array:
-    """For each row of x, the position of the first region that holds it, or -1."""
+    """Find, for each row of x, the position of the first region that holds it, or -1."""
     position = np.full(len(x), -1)
     for k, rows in enumerate(members(regions, x)):
-        position[rows[position[rows] < 0]] = k
+        unclaimed = rows[position[rows] < 0]
+        position[unclaimed] = k
     return position
 
 
 def with_guesses(regions: Sequence[Region], x: Array, curve: Array) -> tuple[Array, Array]:
-    """The curve with each region's guess in its place, and which rows got one."""
+    """Replace the curve's values at x by the guess of any region that holds the point.
+
+    Return the new values, and whether each one is a guess.
+    """
     guessed = [region for region in regions if region.guess is not None]
-    place = first_holding(guessed, x)
+    position = first_holding(guessed, x)
+    # The last entry is only there for the position -1 to index.
     guesses = np.array([*(region.guess for region in guessed), 0.0])
-    return np.where(place < 0, curve, guesses[place]), place >= 0
+    return np.where(position < 0, curve, guesses[position]), position >= 0

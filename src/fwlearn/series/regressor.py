@@ -1,4 +1,4 @@
-"""The smoother as a scikit-learn regressor."""
+"""Offer the smoother as a scikit-learn regressor."""
 
 from numbers import Integral
 from typing import Any, Self
@@ -17,7 +17,7 @@ from fwlearn.series.smooth import SIZE_RULES, Settings, fit_smooth
 
 
 class FWRegressor(RegressorMixin, BaseEstimator):
-    """Forster-Warmuth series regression: least squares, shrunk where the data are thin.
+    """Fit a Forster-Warmuth series regression: least squares, shrunk where the data are thin.
 
     Parameters
     ----------
@@ -57,25 +57,31 @@ class FWRegressor(RegressorMixin, BaseEstimator):
         self.random_state = random_state
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Whole-number weights count repeated rows, as elsewhere in scikit-learn.
+        """Fit the regression of y on X.
 
-        Any other weights are relative: their scale does not matter.
+        Whole-number weights count repeated rows, as elsewhere in scikit-learn. Any other weights
+        are relative: their scale does not matter.
         """
         settings = settings_of(self)
         x, target = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
         chunk = _weighted_rows(x, np.asarray(target, float), sample_weight)
-        columns = Columns(((),) * x.shape[1], tuple(getattr(self, "feature_names_in_", ())))
+        no_levels = ((),) * x.shape[1]
+        names = tuple(getattr(self, "feature_names_in_", ()))
+        columns = Columns(no_levels, names)
         self._smooth = fit_smooth(Parts([chunk]), columns, settings)
         self.sizes_ = self._smooth.sizes()
         return self
 
     def predict(self, X: ArrayLike) -> Array:
+        """Evaluate the fitted curve at each row of X."""
         check_is_fitted(self)
-        return self._smooth.predict(validate_data(self, X, dtype=np.float64, reset=False))
+        x = validate_data(self, X, dtype=np.float64, reset=False)
+        return self._smooth.predict(x)
 
 
 def settings_of(smoother: FWRegressor) -> Settings:
-    basis, size = smoother.basis, smoother.size
+    """Check a regressor's parameters, and return them as the smoother's settings."""
+    basis = smoother.basis
     if isinstance(basis, str) and basis in NAMED:
         basis = NAMED[basis]
     elif not isinstance(basis, Basis) and not hasattr(basis, "transform"):
@@ -83,17 +89,27 @@ def settings_of(smoother: FWRegressor) -> Settings:
             f"basis must be one of {', '.join(NAMED)}, an object from fwlearn.bases or a "
             f"scikit-learn transformer, not {basis!r}."
         )
-    counted = isinstance(size, Integral) and not isinstance(size, bool) and size >= 1
-    if not counted and size not in SIZE_RULES:
+    size = smoother.size
+    is_count = isinstance(size, Integral) and not isinstance(size, bool) and size >= 1
+    if not is_count and size not in SIZE_RULES:
         raise ValueError(
             f"size must be one of {', '.join(SIZE_RULES)} or a positive whole number, not {size!r}."
         )
-    flags = bool(smoother.center), bool(smoother.shrink), bool(smoother.reweight)
-    return Settings(basis, size, *flags, as_seed(smoother.random_state))
+    return Settings(
+        basis=basis,
+        size=size,
+        center=bool(smoother.center),
+        shrink=bool(smoother.shrink),
+        reweight=bool(smoother.reweight),
+        seed=as_seed(smoother.random_state),
+    )
 
 
 def as_seed(random_state: Any) -> int:
-    """A whole number as it is; otherwise one drawn from the generator, or fresh for None."""
+    """Turn a `random_state` into a whole-number seed.
+
+    A whole number is kept as it is. A generator draws the seed, and None gives a fresh one.
+    """
     if isinstance(random_state, Integral):
         if random_state < 0:
             raise ValueError(f"random_state must not be negative, and is {random_state}.")
@@ -104,8 +120,9 @@ def as_seed(random_state: Any) -> int:
 
 
 def _weighted_rows(x: Array, y: Array, sample_weight: Any) -> Chunk:
+    """Check the weights, and gather the rows whose weight is positive into a chunk."""
     if sample_weight is None:
-        return Chunk(x, y, np.ones(len(y)), np.arange(len(y)))
+        return Chunk(x=x, y=y, weight=np.ones(len(y)), unit=np.arange(len(y)))
     if np.isscalar(sample_weight):
         sample_weight = np.full(len(y), sample_weight)
     weight = check_array(sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight")
@@ -116,7 +133,10 @@ def _weighted_rows(x: Array, y: Array, sample_weight: Any) -> Chunk:
     if not weight.any():
         raise ValueError("Every sample weight is zero: at least one must be positive.")
     used = weight > 0
-    x, y, weight = x[used], y[used], weight[used]
-    if (weight == np.round(weight)).all() and weight.max() > 1:
-        return Chunk(x, y, weight, np.arange(len(y)), copies=weight)
-    return Chunk(x, y, weight / weight.mean(), np.arange(len(y)))
+    x = x[used]
+    y = y[used]
+    weight = weight[used]
+    counts_copies = (weight == np.round(weight)).all() and weight.max() > 1
+    if counts_copies:
+        return Chunk(x=x, y=y, weight=weight, unit=np.arange(len(y)), copies=weight)
+    return Chunk(x=x, y=y, weight=weight / weight.mean(), unit=np.arange(len(y)))

@@ -14,141 +14,180 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.parts import Parts, total_by_block
-from fwlearn.series.cells import FEWEST_ROWS, CellSums
+from fwlearn.series.cells import CellSums
+from fwlearn.series.leave_out import leave_out
 from fwlearn.series.overview import Overview
 from fwlearn.series.precision import Precision
-from fwlearn.series.solve import Solved, leave_out, whitened_each
-
-TEMPERATURE = 3.5  # 2 would be Akaike's weights; set on benchmarks/accuracy.py
-# Each further function makes a size exp(-decay) times as likely. The interval's prior is the
-# flatter one, since it must allow for features that the estimate does best to smooth over.
-PRIOR_DECAYS = (0.5, 0.25)  # set on benchmarks/accuracy.py
-# For speed and room only: sizes with less weight are not kept. A surface has many more sizes.
-NEGLIGIBLE_SHARES = (0.002, 0.01)
-HOPED_COST = 1.25  # of a function, in units of the noise, where 2 is expected; speed only
+from fwlearn.series.solve import Solved, whitened_designs
+from fwlearn.series.tuning import TUNING
 
 
 @dataclass(frozen=True)
 class Sizing:
-    """`total` is the sum of the rows' weights, with their precision."""
+    """A sizing scores fits of different sizes on the rows that they were fitted to.
+
+    parts: the rows.
+    precision: the factor on each row's weight.
+    total_weight: the sum of the rows' weights, each times its precision.
+    """
 
     parts: Parts[Chunk]
     precision: Precision
-    total: float
+    total_weight: float
 
     def weights(
-        self, fits: Sequence[Solved], overview: Overview, sums: CellSums | None
-    ) -> list[Array]:
+        self, fits: Sequence[Solved], overview: Overview, cell_sums: CellSums | None
+    ) -> tuple[Array, Array]:
         """Give each size's share in the estimate, and its share in the interval."""
-        sums = None if overview.sample.clustered else sums
-        negligible = NEGLIGIBLE_SHARES[len(overview.low) > 1]
-        if sums is None and overview.rows >= FEWEST_ROWS:
-            risks, noise = self._contenders(fits, negligible)
+        if overview.sample.clustered:
+            cell_sums = None  # Sums by cell know nothing of clusters.
+        is_surface = len(overview.low) > 1
+        negligible = (
+            TUNING.negligible_surface_share if is_surface else TUNING.negligible_curve_share
+        )
+        if cell_sums is not None:
+            risks, noise = _risks_and_noise(self._scores_by_cell(fits, cell_sums))
+        elif overview.rows >= TUNING.shortcut_rows:
+            risks, noise = self._risks_of_contenders(fits, negligible)
         else:
-            risks, noise = _at_best(self._scores(fits, sums))
+            risks, noise = _risks_and_noise(self._scores(fits))
         sizes = np.array([fit.size for fit in fits])
-        return [_size_weights(risks, noise, -decay * sizes, negligible) for decay in PRIOR_DECAYS]
+        return (
+            _size_weights(risks, noise, -TUNING.estimate_prior_decay * sizes, negligible),
+            _size_weights(risks, noise, -TUNING.interval_prior_decay * sizes, negligible),
+        )
 
-    def _scores(self, fits: Sequence[Solved], sums: CellSums | None = None) -> Array:
-        """Score each size in a row of three numbers, which `_score` describes."""
+    def _scores(self, fits: Sequence[Solved]) -> Array:
+        """Score each size on every row. A size gets the three numbers that `_score` describes."""
+        return total_by_block(self.parts, lambda block: self._block_scores(block, fits))
 
-        def exact(block: Chunk) -> Array:
-            weight = block.weight * self.precision(block.x)
-            each = zip(fits, whitened_each(fits, block.x), strict=True)
-            return np.array([self._score(block, weight, fit, whitened) for fit, whitened in each])
+    def _scores_by_cell(self, fits: Sequence[Solved], cell_sums: CellSums) -> Array:
+        """Score each size from the sums by cell, and row by row only where leverage is large."""
+        cell_risks, has_large_leverage = zip(*map(cell_sums.risks, fits), strict=True)
+        needs_rows = np.any(has_large_leverage, axis=0)
+        trusted_risks = np.array(cell_risks)[:, ~needs_rows]
+        noise = trusted_risks @ cell_sums.typical_weight[~needs_rows] / self.total_weight
+        scores = np.column_stack([trusted_risks.sum(axis=1), noise, np.zeros(len(fits))])
+        if needs_rows.any():
+            rows = self.parts.map(lambda chunk: cell_sums.rows_in(chunk, needs_rows))
+            scores += total_by_block(rows, lambda block: self._block_scores(block, fits))
+        return scores
 
-        if sums is None:
-            return total_by_block(self.parts, exact)
-        risks, large = map(np.array, zip(*map(sums.risks, fits), strict=True))
-        hard = large.sum(axis=0) > 0
-        easy = risks[:, ~hard]
-        noise = easy @ sums.typical[~hard] / self.total
-        table = np.column_stack([easy.sum(axis=1), noise, np.zeros(len(fits))])
-        if hard.any():
-            table += total_by_block(self.parts.map(lambda chunk: sums.rows_in(chunk, hard)), exact)
-        return table
+    def _block_scores(self, block: Chunk, fits: Sequence[Solved]) -> Array:
+        """Score each size on one block of rows."""
+        weight = block.weight * self.precision(block.x)
+        designs = whitened_designs(fits, block.x)
+        return np.array(
+            [
+                self._score(block, weight, fit, whitened)
+                for fit, whitened in zip(fits, designs, strict=True)
+            ]
+        )
 
     def _score(self, block: Chunk, weight: Array, fit: Solved, whitened: Array) -> list[float]:
-        """Give these rows' part of a size's risk, of the noise that one function fits, and of the
-        number of functions that rest on a single unit, whose noise no residual can show."""
+        """Give one block's part of the three numbers that score a size.
+
+        The first is the size's risk. The second is the noise that one function fits. The third is
+        the number of functions that rest on a single unit, whose noise no residual can show.
+        """
         residual = block.y - fit.center - whitened @ fit.coef
-        left_out, kept = leave_out(block, whitened, weight, residual[:, None])
+        left_out, retention = leave_out(block, whitened, weight, residual[:, None])
         left_out = left_out[:, 0]
         risks = weight * residual * (2 * left_out - residual)
         row_weight = weight / block.counts
-        alone = kept == 0
+        alone = retention == 0
         unseen_functions = row_weight[alone] @ np.sum(whitened[alone] ** 2, axis=1)
         if block.clustered:
-            scores = block.by_unit(whitened * (weight * residual)[:, None])
-            left_out_scores = block.by_unit(whitened * (weight * left_out)[:, None])
-            noise = _cluster_noise(scores, left_out_scores, fit, self.total)
+            influence = block.by_unit(whitened * (weight * residual)[:, None])
+            left_out_influence = block.by_unit(whitened * (weight * left_out)[:, None])
+            noise = _cluster_noise(influence, left_out_influence, fit, self.total_weight)
         else:
-            noise = row_weight @ risks / self.total
+            noise = row_weight @ risks / self.total_weight
         return [risks.sum(), noise, unseen_functions]
 
-    def _contenders(self, fits: Sequence[Solved], negligible: float) -> tuple[Array, float]:
-        """Score only the sizes that have a hope, since each costs a pass.
+    def _risks_of_contenders(
+        self, fits: Sequence[Solved], negligible: float
+    ) -> tuple[Array, float]:
+        """Find the risks and the noise, but score only sizes that could matter.
 
-        A size's risk is its residual sum, which is free, plus about twice the noise for
-        each function. A size is passed over if its share would be negligible even at a lower cost.
+        Each score costs a pass. A size's risk is its residual sum, which is free, plus about twice
+        the noise for each function. A size is passed over, and given an infinite risk, if its
+        share would be negligible even at a lower cost for each function.
         """
+        total_squares, reweighted_squares = self._sums_of_squares(fits[0].center)
+        residual_squares = np.array([total_squares - fit.coef @ fit.coef for fit in fits])
+        sizes = np.array([fit.size for fit in fits])
+        least_squares = max(residual_squares.min(), 0)
+        rough_noise = reweighted_squares / self.total_weight * least_squares / (total_squares or 1)
+        # What depends on the prior has one row for the estimate and one for the interval.
+        decays = np.array([[TUNING.estimate_prior_decay], [TUNING.interval_prior_decay]])
 
-        def squares(block: Chunk) -> Array:
-            weight = block.weight * self.precision(block.x)
-            return np.array([weight, weight**2 / block.counts]) @ (block.y - fits[0].center) ** 2
-
-        whole, weighted = total_by_block(self.parts, squares)
-        residual, sizes = np.array([(whole - fit.coef @ fit.coef, fit.size) for fit in fits]).T
-        rough = weighted / self.total * max(residual.min(), 0) / (whole or 1)
-        decays = np.array(PRIOR_DECAYS)[:, None]
-        table = np.tile([np.inf, 0.0, 0.0], (len(fits), 1))
+        # Start with the likeliest winners, and the second size, which `_risks_and_noise` may need.
+        rough_criteria = residual_squares + rough_noise * sizes * (2 + TUNING.temperature * decays)
+        to_score = np.isin(np.arange(len(fits)), [1, *np.argmin(rough_criteria, axis=1)])
+        scores = np.tile([np.inf, 0.0, 0.0], (len(fits), 1))
         scored = np.zeros(len(fits), bool)
-        first = np.argmin(residual + rough * sizes * (2 + TEMPERATURE * decays), axis=1)
-        wanted = np.isin(np.arange(len(fits)), [1, *first])
-        while wanted.any():
-            table[wanted], scored = (
-                self._scores([fits[k] for k in np.flatnonzero(wanted).tolist()]),
-                scored | wanted,
-            )
-            risks, noise = _at_best(table)
-            prior = TEMPERATURE * noise * decays * sizes
-            hoped = residual + min(rough, noise) * sizes * HOPED_COST
-            reach = (
-                (risks + prior).min(axis=1, keepdims=True)
-                - np.log(negligible) * TEMPERATURE * noise
-                + 1e-9 * whole
-            )
-            wanted = ~scored & np.any(hoped + prior <= reach, axis=0)
+        while to_score.any():
+            scores[to_score] = self._scores([fits[k] for k in np.flatnonzero(to_score).tolist()])
+            scored |= to_score
+            risks, noise = _risks_and_noise(scores)
+            prior_penalty = TUNING.temperature * noise * decays * sizes
+            best = (risks + prior_penalty).min(axis=1, keepdims=True)
+            cutoff = best - np.log(negligible) * TUNING.temperature * noise + 1e-9 * total_squares
+            optimistic_cost = min(rough_noise, noise) * sizes * TUNING.optimistic_function_cost
+            could_matter = residual_squares + optimistic_cost + prior_penalty <= cutoff
+            to_score = ~scored & np.any(could_matter, axis=0)
         return risks, noise
 
+    def _sums_of_squares(self, center: float) -> Array:
+        """Sum (y - center)^2 twice: with the rows' weights, and with their squared weights."""
 
-def _at_best(table: Array) -> tuple[Array, float]:
-    """Give each size's whole risk, and the noise that one function fits at the best size."""
-    risks, noises, unseen_functions = table.T
+        def sums(block: Chunk) -> Array:
+            weight = block.weight * self.precision(block.x)
+            return np.array([weight, weight**2 / block.counts]) @ (block.y - center) ** 2
+
+        return total_by_block(self.parts, sums)
+
+
+def _risks_and_noise(scores: Array) -> tuple[Array, float]:
+    """Turn the sizes' scores into their whole risks, and the noise that one function fits.
+
+    That noise is taken at the best size.
+    """
+    risks, noises, unseen_functions = scores.T
+    best = int(np.argmin(risks + 2 * noises * unseen_functions))
     # The constant alone cannot tell what a further function would cost within clusters.
-    noise = float(noises[np.argmin(risks + 2 * noises * unseen_functions) or 1])
+    noise = float(noises[max(best, 1)])
     return risks + 2 * noise * unseen_functions, noise
 
 
-def _cluster_noise(scores: Array, left_out_scores: Array, fit: Solved, total: float) -> float:
-    """Give the mean variance of the coefficients but the constant's, which all sizes share."""
-    of_constant = (scores @ fit.ones) @ (left_out_scores @ fit.ones) / total
-    return float((np.sum(scores * left_out_scores) - of_constant) / max(fit.size - 1, 1))
+def _cluster_noise(
+    influence: Array, left_out_influence: Array, fit: Solved, total_weight: float
+) -> float:
+    """Estimate the mean variance of the whitened coefficients from the clusters' influence on them.
+
+    The constant's coefficient is left out, since all sizes share it.
+    """
+    total_variance = np.sum(influence * left_out_influence)
+    constant_variance = (influence @ fit.ones) @ (left_out_influence @ fit.ones) / total_weight
+    return float((total_variance - constant_variance) / max(fit.size - 1, 1))
 
 
-def best_alone(errors: Array) -> Array:
+def all_weight_on_best(errors: Array) -> Array:
     """Give the best size all the weight. Of sizes that tie within rounding, the smallest wins."""
     return np.eye(len(errors))[np.argmin(_excess(errors))]
 
 
 def _excess(errors: Array) -> Array:
+    """Find how far each error lies above the least, with 0 for a tie within rounding."""
     return np.maximum(errors - errors.min() * (1 + 1e-10), 0)
 
 
 def _size_weights(risks: Array, noise: float, log_prior: Array, negligible: float) -> Array:
+    """Weigh the sizes exponentially by their risks, and drop the shares under `negligible`."""
     if not noise > 0:
-        return best_alone(risks)
-    evidence = log_prior - _excess(risks) / (TEMPERATURE * noise)
+        return all_weight_on_best(risks)
+    evidence = log_prior - _excess(risks) / (TUNING.temperature * noise)
     shares = np.exp(evidence - evidence.max())
     shares[shares < negligible * shares.sum()] = 0
     return shares / shares.sum()

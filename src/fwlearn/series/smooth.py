@@ -1,4 +1,4 @@
-"""Fit the ladder, weigh its sizes, and predict."""
+"""Fit a ladder of bases, weigh its sizes, and predict with their average."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,9 +10,9 @@ from fwlearn.core.arrays import BLOCK_ROWS, Array, symmetrised
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.columns import Columns
 from fwlearn.core.parts import Parts, total_by_block
-from fwlearn.series.cells import FEWEST_ROWS, CellSums, cell_edges
+from fwlearn.series.cells import CellSums, cell_edges
 from fwlearn.series.features import Features, Surface
-from fwlearn.series.ladder import build_ladder
+from fwlearn.series.ladder import Ladder, build_ladder
 from fwlearn.series.overview import Overview, overview_of
 from fwlearn.series.precision import Precision, fit_precision
 from fwlearn.series.sizing import Sizing
@@ -22,34 +22,52 @@ from fwlearn.series.solve import (
     predict_each,
     solve,
     weighted_center,
-    whitened_each,
+    whitened_designs,
 )
-from fwlearn.series.validation import HALVINGS, Validation
+from fwlearn.series.tuning import TUNING
+from fwlearn.series.validation import Halving, Validation
 
 SIZE_RULES = ("average", "loo", "split")
-LARGE, ALIKE = 60, 0.85  # functions; interval fits that large and that near in size are merged
 
 
 @dataclass(frozen=True)
 class Settings:
-    basis: Any  # a Basis, or a scikit-learn transformer
+    """These settings say how the smoother is to be fitted.
+
+    basis: a `Basis`, features that are already fitted, or a scikit-learn transformer.
+    size: one of SIZE_RULES, or a fixed number of functions for each column.
+    center: whether to measure y from its weighted mean, and not from zero.
+    shrink: whether to predict by the Forster-Warmuth formula, and not by plain least squares.
+    reweight: whether to weight the rows by an estimate of 1 / Var(y | x).
+    seed: the seed of the split rule and of random features.
+    spikes: whether a value that many rows share gets a function of its own.
+    benchmark: whether the curve must average to the mean of y.
+    """
+
+    basis: Any
     size: Any
     center: bool
     shrink: bool
     reweight: bool
     seed: int
-    spikes: bool = False  # whether a value that many rows share gets a function of its own
-    benchmark: bool = False  # whether the curve must average to the mean of y
+    spikes: bool = False
+    benchmark: bool = False
 
 
 @dataclass(frozen=True)
 class Smooth:
-    """A weighted average of solved bases.
+    """A smooth is the fitted curve: a weighted average of least-squares fits of several sizes.
 
-    shares: each fit's weight in the estimate.  chosen: the same sizes, fitted to all rows (they
-    differ only under the paper's split rule).  wider: the larger sizes that give the interval.
-    parents: for each fit, the position of the smaller fit that it is shrunk toward, or NO_PARENT.
-    offset: over the precision, it is added to the estimate; see `_agreeing_with_mean`.
+    fits: the fits. `shares`, `chosen`, `wider` and `parents` have one entry for each.
+    shares: each fit's weight in the estimate.
+    chosen: the weights of the same sizes, on the fits to all rows. They differ from `shares` only
+        under the paper's split rule, which predicts from fits to half of the rows.
+    wider: each fit's weight in the interval, which comes from larger sizes.
+    precision: the factor that was put on each row's weight.
+    shrink: whether predictions use the Forster-Warmuth formula, and not plain least squares.
+    label: the bases' name in a fit's summary.
+    parents: the position of the smaller fit that each is shrunk toward, or NO_PARENT.
+    offset: this number over the precision is added to the estimate; see `_agreeing_with_mean`.
     """
 
     fits: tuple[Solved, ...]
@@ -63,19 +81,20 @@ class Smooth:
     offset: float = 0.0
 
     def predict(self, x: Array) -> Array:
+        """Evaluate the curve at each row of x."""
         needed = self.only(self.with_ancestors(self.shares > 0))
         result = np.zeros(len(x))
         for start in range(0, len(x), BLOCK_ROWS):
             rows = slice(start, start + BLOCK_ROWS)
             weight = self.precision(x[rows])
-            each = predict_each(needed.fits, needed.parents, x[rows], weight, self.shrink)
-            for share, prediction in zip(needed.shares, each, strict=True):
+            predictions = predict_each(needed.fits, needed.parents, x[rows], weight, self.shrink)
+            for share, prediction in zip(needed.shares, predictions, strict=True):
                 result[rows] += share * prediction
             result[rows] += self.offset / weight
         return result
 
     def with_ancestors(self, marked: Array) -> Array:
-        """Mark also every fit that a marked one is shrunk toward, directly or not."""
+        """Extend a mask of fits to every fit that a marked one is shrunk toward, at any remove."""
         marked = marked.copy()
         for position, parent in reversed(list(enumerate(self.parents))):
             if marked[position] and parent != NO_PARENT:
@@ -97,11 +116,11 @@ class Smooth:
 
     @property
     def whole(self) -> list[int]:
-        """The positions of the fits to all rows, from which the intervals come."""
+        """List the positions of the fits to all rows, from which the intervals come."""
         return np.flatnonzero(self.chosen + self.wider).tolist()
 
     def sizes(self) -> dict[int, float]:
-        """The weight on each number of basis functions."""
+        """Return the weight that the estimate gives to each number of basis functions."""
         weights: dict[int, float] = {}
         for fit, share in zip(self.fits, self.chosen, strict=True):
             if share:
@@ -116,71 +135,144 @@ def fit_smooth(
     overview: Overview | None = None,
     precision: Precision | None = None,
 ) -> Smooth:
-    """Clustered rows must come with each cluster whole and contiguous in one piece."""
-    overview = overview or overview_of(parts, columns.levels)
+    """Fit the curve of y on x: solve a ladder of bases, and average them by the size rule.
+
+    The overview and the precision are worked out unless they are given. Clustered rows must come
+    with each cluster whole and contiguous in one piece.
+    """
+    if overview is None:
+        overview = overview_of(parts, columns.levels)
     ladder = build_ladder(
         settings.basis, settings.size, columns, overview, settings.seed, settings.spikes
     )
     if precision is None:
         precision = fit_precision(columns, overview) if settings.reweight else Precision()
-    edges, sums = cell_edges(ladder.rungs, precision, overview), None
-    if edges is None:
-        center, total = weighted_center(parts, precision, settings.center)
-        # Among many rows, the interval's larger fits wait until it is known which are needed.
-        now = ladder.choices if overview.rows >= FEWEST_ROWS else None
-        fits = solve(parts, ladder.rungs[:now], center, precision)
-    else:
-        sums = CellSums.of(
-            parts, edges, float(overview.sample.y.mean()) * settings.center, precision
-        )
-        sums = sums.about_mean() if settings.center else sums
-        fits, total = [sums.solve(rung) for rung in ladder.rungs], sums.total
+    solved = _solve_ladder(parts, ladder, overview, precision, settings.center)
+    choice = _apply_size_rule(parts, ladder, solved, overview, precision, settings)
 
-    # A fit that is shrunk toward the mean misses every far row of a curve that keeps growing.
-    parents = ladder.parents
-    if not (settings.center and settings.shrink):
-        parents = (NO_PARENT,) * ladder.choices
-    validation = Validation(parts, precision, parents, settings.center, settings.shrink)
-    choices = fits[: ladder.choices]
-    halvings: list[tuple[int, list[Solved]]] = []
-    if ladder.choices == 1:
-        chosen = cautious = np.ones(1)
-    elif settings.size == "split":
-        halvings = validation.on_halves(ladder.rungs[: ladder.choices], settings.seed)
-        winners = [winner for winner, _ in halvings]
-        chosen = cautious = np.bincount(winners, minlength=ladder.choices) / HALVINGS
-    elif settings.size == "loo":
-        chosen = cautious = validation.leaving_one_out(choices, total)
-    else:
-        chosen, cautious = Sizing(parts, precision, total).weights(choices, overview, sums)
+    chosen = np.pad(choice.for_estimate, (0, len(ladder.rungs) - ladder.candidate_count))
+    wider = _interval_shares(ladder, choice.for_interval)
+    wider = _merge_similar_surfaces(wider, chosen, ladder.rungs, overview.sample.x[:1])
+    fit_of_rung = dict(enumerate(solved.fits))
+    unsolved = [k for k in np.flatnonzero(wider).tolist() if k not in fit_of_rung]
+    if unsolved:
+        bases = [ladder.rungs[k] for k in unsolved]
+        late_fits = solve(parts, bases, solved.fits[0].center, precision)
+        fit_of_rung.update(zip(unsolved, late_fits, strict=True))
 
-    count = len(ladder.rungs)
-    wider = np.bincount(np.ravel(ladder.wider), np.repeat(cautious, 2) / 2, count)
-    chosen = np.pad(chosen, (0, count - ladder.choices))
-    wider = _merged(wider, chosen, ladder.rungs, overview.sample.x[:1])
-    solved = dict(enumerate(fits))
-    if late := [k for k in np.flatnonzero(wider).tolist() if k not in solved]:
-        more = solve(parts, [ladder.rungs[k] for k in late], fits[0].center, precision)
-        solved |= dict(zip(late, more, strict=True))
-    positions = list(solved)
+    positions = list(fit_of_rung)
+    interval_only_count = len(positions) - ladder.candidate_count
     smooth = Smooth(
-        fits=tuple(solved.values()),
+        fits=tuple(fit_of_rung.values()),
         shares=chosen[positions],
         chosen=chosen[positions],
         wider=wider[positions],
         precision=precision,
         shrink=settings.shrink,
         label=ladder.label,
-        parents=parents + (NO_PARENT,) * (len(solved) - ladder.choices),
+        parents=_parents_in_use(ladder, settings) + (NO_PARENT,) * interval_only_count,
     )
-    if halvings:
-        smooth = _predicting_from_halves(smooth, halvings)
-    smooth = smooth.only(
-        smooth.with_ancestors(smooth.shares + smooth.chosen > 0) | (smooth.wider > 0)
-    )
-    if settings.benchmark and settings.center and ladder.choices > 1:
-        smooth = _agreeing_with_mean(smooth, parts, sums)
+    if choice.halvings:
+        smooth = _predicting_from_halves(smooth, choice.halvings)
+    in_estimate = smooth.with_ancestors(smooth.shares + smooth.chosen > 0)
+    smooth = smooth.only(in_estimate | (smooth.wider > 0))
+    if settings.benchmark and settings.center and ladder.candidate_count > 1:
+        smooth = _agreeing_with_mean(smooth, parts, solved.cell_sums)
     return smooth
+
+
+@dataclass(frozen=True)
+class _SolvedLadder:
+    """This holds the least-squares fits of a ladder's first rungs, which include every candidate.
+
+    total_weight: the sum of the rows' weights, each times its precision.
+    cell_sums: the sums by cell from which the fits came, if they did.
+    """
+
+    fits: list[Solved]
+    total_weight: float
+    cell_sums: CellSums | None = None
+
+
+def _solve_ladder(
+    parts: Parts[Chunk], ladder: Ladder, overview: Overview, precision: Precision, center: bool
+) -> _SolvedLadder:
+    """Fit the rungs of a ladder, from sums by cell where those can serve."""
+    edges = cell_edges(ladder.rungs, precision, overview)
+    if edges is None:
+        mean, total_weight = weighted_center(parts, precision, center)
+        rungs = ladder.rungs
+        if overview.rows >= TUNING.shortcut_rows:
+            # Among many rows, the interval's larger fits wait until it is known which are needed.
+            rungs = rungs[: ladder.candidate_count]
+        return _SolvedLadder(solve(parts, rungs, mean, precision), total_weight)
+    if center:
+        sample_mean = float(overview.sample.y.mean())
+        cell_sums = CellSums.of(parts, edges, sample_mean, precision).about_mean()
+    else:
+        cell_sums = CellSums.of(parts, edges, 0.0, precision)
+    fits = [cell_sums.solve(rung) for rung in ladder.rungs]
+    return _SolvedLadder(fits, cell_sums.total_weight, cell_sums)
+
+
+def _parents_in_use(ladder: Ladder, settings: Settings) -> tuple[int, ...]:
+    """Return what each candidate is shrunk toward under these settings."""
+    # A fit that is shrunk toward the mean misses every far row of a curve that keeps growing.
+    if settings.center and settings.shrink:
+        return ladder.parents
+    return (NO_PARENT,) * ladder.candidate_count
+
+
+@dataclass(frozen=True)
+class _SizeChoice:
+    """This is what a size rule decided about a ladder's candidates.
+
+    for_estimate: each candidate's weight in the estimate.
+    for_interval: the weight that each candidate passes on to its interval's rungs.
+    halvings: under the split rule, the fits to halves of the rows.
+    """
+
+    for_estimate: Array
+    for_interval: Array
+    halvings: Sequence[Halving] = ()
+
+
+def _apply_size_rule(
+    parts: Parts[Chunk],
+    ladder: Ladder,
+    solved: _SolvedLadder,
+    overview: Overview,
+    precision: Precision,
+    settings: Settings,
+) -> _SizeChoice:
+    """Weigh a ladder's candidates by the rule that the settings name."""
+    count = ladder.candidate_count
+    if count == 1:
+        return _SizeChoice(np.ones(1), np.ones(1))
+    validation = Validation(
+        parts=parts,
+        precision=precision,
+        parents=_parents_in_use(ladder, settings),
+        center=settings.center,
+        shrink=settings.shrink,
+    )
+    if settings.size == "split":
+        halvings = validation.on_halves(ladder.rungs[:count], settings.seed)
+        winners = [halving.winner for halving in halvings]
+        shares = np.bincount(winners, minlength=count) / len(halvings)
+        return _SizeChoice(shares, shares, halvings)
+    if settings.size == "loo":
+        shares = validation.leaving_one_out(solved.fits[:count], solved.total_weight)
+        return _SizeChoice(shares, shares)
+    sizing = Sizing(parts, precision, solved.total_weight)
+    for_estimate, for_interval = sizing.weights(solved.fits[:count], overview, solved.cell_sums)
+    return _SizeChoice(for_estimate, for_interval)
+
+
+def _interval_shares(ladder: Ladder, candidate_shares: Array) -> Array:
+    """Find each rung's weight in the interval: a candidate gives half to each of its two rungs."""
+    halves = np.repeat(candidate_shares, 2) / 2
+    return np.bincount(np.ravel(ladder.interval_rungs), halves, len(ladder.rungs))
 
 
 def refitted(smooth: Smooth, parts: Parts[Chunk], center: bool) -> Smooth:
@@ -193,7 +285,7 @@ def refitted(smooth: Smooth, parts: Parts[Chunk], center: bool) -> Smooth:
     return _agreeing_with_mean(estimate, parts, None) if smooth.offset else estimate
 
 
-def _agreeing_with_mean(smooth: Smooth, parts: Parts[Chunk], sums: CellSums | None) -> Smooth:
+def _agreeing_with_mean(smooth: Smooth, parts: Parts[Chunk], cell_sums: CellSums | None) -> Smooth:
     """Benchmark the curve, so that its mean over the rows is the mean of y.
 
     Precision weights make a small basis follow the quiet rows. What it then misses of the mean is
@@ -207,63 +299,86 @@ def _agreeing_with_mean(smooth: Smooth, parts: Parts[Chunk], sums: CellSums | No
 
     def unweighted_sums(block: Chunk) -> Array:
         residual = block.y - used.fits[0].center
-        each = zip(used.chosen, used.fits, whitened_each(used.fits, block.x), strict=True)
-        for share, fit, whitened in each:
+        designs = whitened_designs(used.fits, block.x)
+        for share, fit, whitened in zip(used.chosen, used.fits, designs, strict=True):
             residual = residual - share * (whitened @ fit.coef)
         return np.array([residual, 1 / smooth.precision(block.x)]) @ block.weight
 
-    if sums is None:
-        residuals, variances = total_by_block(parts, unweighted_sums)
+    if cell_sums is None:
+        residual_sum, variance_sum = total_by_block(parts, unweighted_sums)
     else:
-        residuals, variances = used.chosen @ [
-            sums.unweighted_sums(fit, smooth.precision) for fit in used.fits
-        ]
-    return replace(smooth, offset=float(residuals / variances))
+        sums_by_fit = [cell_sums.unweighted_sums(fit, smooth.precision) for fit in used.fits]
+        residual_sum, variance_sum = used.chosen @ sums_by_fit
+    return replace(smooth, offset=float(residual_sum / variance_sum))
 
 
-def _predicting_from_halves(smooth: Smooth, halvings: Sequence[tuple[int, list[Solved]]]) -> Smooth:
+def _predicting_from_halves(smooth: Smooth, halvings: Sequence[Halving]) -> Smooth:
     """Make the estimate the mean of each halving's winner, as the paper's Algorithm 1 has it."""
-    fits, parents = list(smooth.fits), list(smooth.parents)
+    fits = list(smooth.fits)
+    parents = list(smooth.parents)
     shares = np.zeros(len(fits))
-    for winner, half_fits in halvings:
-        first = len(fits)
-        fits += half_fits
-        parents += [k if k == NO_PARENT else first + k for k in smooth.parents[: len(half_fits)]]
-        shares = np.r_[shares, np.eye(len(half_fits))[winner] / HALVINGS]
-    added = (0, len(fits) - len(smooth.fits))
+    for halving in halvings:
+        start = len(fits)
+        count = len(halving.fits)
+        fits += halving.fits
+        for parent in smooth.parents[:count]:
+            parents.append(NO_PARENT if parent == NO_PARENT else start + parent)
+        shares = np.r_[shares, np.eye(count)[halving.winner] / len(halvings)]
+    padding = (0, len(fits) - len(smooth.fits))
     return replace(
         smooth,
         fits=tuple(fits),
         shares=shares,
-        chosen=np.pad(smooth.chosen, added),
-        wider=np.pad(smooth.wider, added),
+        chosen=np.pad(smooth.chosen, padding),
+        wider=np.pad(smooth.wider, padding),
         parents=tuple(parents),
     )
 
 
-def _merged(wider: Array, chosen: Array, rungs: Sequence[Features], point: Array) -> Array:
-    """Large surfaces that differ by a few functions give the same interval, so one serves."""
-    wider, spare = wider.copy(), [k for k in np.flatnonzero(wider).tolist() if not chosen[k]]
-    sizes = {k: rungs[k](point).shape[1] for k in spare if isinstance(rungs[k], Surface)}
-    order = sorted(sizes, key=lambda k: -sizes[k])
-    for k in order:
-        near = (j for j in order if wider[j] and LARGE <= ALIKE * sizes[j] <= sizes[k] < sizes[j])
-        if (larger := next(near, None)) is not None:
-            wider[larger], wider[k] = wider[larger] + wider[k], 0
+def _merge_similar_surfaces(
+    wider: Array, chosen: Array, rungs: Sequence[Features], point: Array
+) -> Array:
+    """Move a large surface's weight in the interval to a slightly larger one, which saves a fit.
+
+    Large surfaces that differ by a few functions give the same interval. Those that are part of
+    the estimate are left alone.
+
+    wider, chosen: each rung's weight in the interval, and in the estimate.
+    point: any one row of x, at which the rungs' functions are counted.
+    """
+    wider = wider.copy()
+    interval_only = [k for k in np.flatnonzero(wider).tolist() if not chosen[k]]
+    sizes = {k: rungs[k](point).shape[1] for k in interval_only if isinstance(rungs[k], Surface)}
+    largest_first = sorted(sizes, key=lambda k: -sizes[k])
+    for smaller in largest_first:
+        for larger in largest_first:
+            least_size = TUNING.merge_size_ratio * sizes[larger]
+            is_near = least_size <= sizes[smaller] < sizes[larger]
+            if wider[larger] and is_near and least_size >= TUNING.merge_from_functions:
+                wider[larger] += wider[smaller]
+                wider[smaller] = 0
+                break
     return wider
 
 
 def with_local_weights(parts: Parts[Chunk], smooth: Smooth) -> Smooth:
-    """The formula's extra row must weigh as much as its neighbours. With the overall mean weight
-    it would swamp an oversampled group, whose weights are small."""
-    # A fit to half of the rows (the split rule) is here summed over all of them.
-    coverage = np.where(smooth.with_ancestors(smooth.chosen + smooth.wider > 0), 1, 0.5)
+    """Make the shrinkage follow the sampling weights, by setting each fit's `local_weight`.
+
+    The Forster-Warmuth formula adds an extra row at x, which must weigh as much as its neighbours.
+    With the overall mean weight it would swamp an oversampled group, whose weights are small.
+    """
 
     def sums(block: Chunk) -> list[Array]:
         weight = block.weight**2 * smooth.precision(block.x)
-        return [(own.T * weight).dot(own) for own in whitened_each(smooth.fits, block.x)]
+        designs = whitened_designs(smooth.fits, block.x)
+        return [(whitened.T * weight).dot(whitened) for whitened in designs]
 
-    each = zip(smooth.fits, total_by_block(parts, sums), coverage, strict=True)
-    return replace(
-        smooth, fits=tuple(replace(f, local_weight=symmetrised(m) * c) for f, m, c in each)
+    grams = total_by_block(parts, sums)
+    # A fit to half of the rows (the split rule) has here been summed over all of them.
+    saw_all_rows = smooth.with_ancestors(smooth.chosen + smooth.wider > 0)
+    row_shares = np.where(saw_all_rows, 1, 0.5)
+    fits = tuple(
+        replace(fit, local_weight=symmetrised(gram) * row_share)
+        for fit, gram, row_share in zip(smooth.fits, grams, row_shares, strict=True)
     )
+    return replace(smooth, fits=fits)

@@ -9,24 +9,42 @@ from fwlearn.core.arrays import Array, uniform_hash
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.parts import Parts, total_by_block
 from fwlearn.series.features import Features
+from fwlearn.series.leave_out import left_out_predictions
 from fwlearn.series.precision import Precision
-from fwlearn.series.sizing import best_alone
+from fwlearn.series.sizing import all_weight_on_best
 from fwlearn.series.solve import (
     NO_PARENT,
     Solved,
-    left_out_predictions,
     predict_each,
     solve,
     weighted_center,
-    whitened_each,
+    whitened_designs,
 )
+from fwlearn.series.tuning import TUNING
 
-HALVINGS = 5  # K of the paper's Algorithm 1
+
+@dataclass(frozen=True)
+class Halving:
+    """A halving fits every size to a random half of the rows, and scores them on the other half.
+
+    winner: the position of the size with the least error.
+    fits: the fit of each size.
+    """
+
+    winner: int
+    fits: list[Solved]
 
 
 @dataclass(frozen=True)
 class Validation:
-    """The rows, and how each size predicts: `parents` says what each is shrunk toward."""
+    """A validation scores the sizes of a ladder on rows that are left out of their fits.
+
+    parts: the rows.
+    precision: the factor on each row's weight.
+    parents: for each size, the position of the size that it is shrunk toward, or NO_PARENT.
+    center: whether the centre is the weighted mean of y, and not zero.
+    shrink: whether predictions use the Forster-Warmuth formula, and not plain least squares.
+    """
 
     parts: Parts[Chunk]
     precision: Precision
@@ -36,43 +54,45 @@ class Validation:
 
     def leaving_one_out(self, fits: Sequence[Solved], total_weight: float) -> Array:
         """Give all the weight to the size with the least leave-one-out sum of squares."""
-        total = total_weight if self.center else None
+        center_weight = total_weight if self.center else None
 
-        def errors(block: Chunk) -> Array:
+        def squared_errors(block: Chunk) -> Array:
             weight = block.weight * self.precision(block.x)
             predictions: list[Array] = []
-            each = zip(fits, self.parents, whitened_each(fits, block.x), strict=True)
-            for fit, parent, whitened in each:
+            designs = whitened_designs(fits, block.x)
+            for fit, parent, whitened in zip(fits, self.parents, designs, strict=True):
                 toward = None if parent == NO_PARENT else predictions[parent]
                 prediction, _ = left_out_predictions(
-                    block, fit, whitened, weight, total, self.shrink, toward
+                    block, fit, whitened, weight, center_weight, self.shrink, toward
                 )
                 predictions.append(prediction)
             return (block.y - np.array(predictions)) ** 2 @ weight
 
-        return best_alone(total_by_block(self.parts, errors))
+        return all_weight_on_best(total_by_block(self.parts, squared_errors))
 
-    def on_halves(self, rungs: Sequence[Features], seed: int) -> list[tuple[int, list[Solved]]]:
-        """Fit on a random half, choose on the other, and repeat: the paper's Algorithm 1.
+    def on_halves(self, rungs: Sequence[Features], seed: int) -> list[Halving]:
+        """Fit on a random half, choose on the other, and repeat: the paper's Algorithm 1."""
+        first_seed = TUNING.halvings * seed
+        return [self._on_half(rungs, first_seed + k) for k in range(TUNING.halvings)]
 
-        Each halving gives the position of its best size, and its fits of every size.
-        """
-        return [self._on_half(rungs, HALVINGS * seed + k) for k in range(HALVINGS)]
+    def _on_half(self, rungs: Sequence[Features], seed: int) -> Halving:
+        """Halve the rows once, fit every size to one half, and find the best on the other."""
 
-    def _on_half(self, rungs: Sequence[Features], seed: int) -> tuple[int, list[Solved]]:
         def half(chunk: Chunk, first: bool) -> Chunk:
             # Neighbouring units are paired and parted, so that the halves are equal in size.
             flip = uniform_hash(chunk.unit // 2, seed) < 0.5
-            return chunk.take((flip ^ (chunk.unit % 2 == 0)) == first)
+            in_first_half = flip ^ (chunk.unit % 2 == 0)
+            return chunk.take(in_first_half == first)
 
-        train = self.parts.map(lambda chunk: half(chunk, True))
-        held_out = self.parts.map(lambda chunk: half(chunk, False))
+        train = self.parts.map(lambda chunk: half(chunk, first=True))
+        held_out = self.parts.map(lambda chunk: half(chunk, first=False))
         center, _ = weighted_center(train, self.precision, self.center)
         fits = solve(train, rungs, center, self.precision)
 
-        def errors(block: Chunk) -> Array:
+        def squared_errors(block: Chunk) -> Array:
             precision = self.precision(block.x)
             predictions = predict_each(fits, self.parents, block.x, precision, self.shrink)
             return (block.y - np.array(predictions)) ** 2 @ (block.weight * precision)
 
-        return int(np.argmin(total_by_block(held_out, errors))), fits
+        winner = int(np.argmin(total_by_block(held_out, squared_errors)))
+        return Halving(winner, fits)
