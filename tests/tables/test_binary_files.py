@@ -11,7 +11,8 @@ import pyreadstat
 import pytest
 
 from fwlearn.errors import DataError
-from fwlearn.tables import limits, read_table
+from fwlearn.tables import read_table
+from fwlearn.tables.tuning import TUNING
 
 FRAME = pd.DataFrame(
     {
@@ -183,7 +184,7 @@ def test_choosing_a_sheet(workbook, read, caplog):
 def test_workbook_limits(workbook, monkeypatch):
     with pytest.raises(DataError, match="50,000,000 cells"):
         read_table(workbook({"Data": [["x"], *[[]] * 5000, {"XFD": 1}]}), ["x"])
-    monkeypatch.setattr(limits, "HARMLESS_BYTES", 0)
-    monkeypatch.setattr(limits, "MAX_EXPANSION", 2)
+    monkeypatch.setitem(vars(TUNING), "harmless_bytes", 0)
+    monkeypatch.setitem(vars(TUNING), "max_expansion", 2)
     with pytest.raises(DataError, match="expand"):
         read_table(workbook({"Data": [["x"], [1]]}), ["x"])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from fwlearn.errors import DataError
-from fwlearn.tables.sources import footer
+from fwlearn.tables.tuning import TUNING
 
 WEIGHTS = np.random.default_rng(0).normal(70, 10, 40).round(1)
 SUM, MEAN, SD = WEIGHTS.sum().round(1), WEIGHTS.mean(), WEIGHTS.std(ddof=1)
@@ -38,7 +38,7 @@ def test_summaries_are_not_people(kind, suffix, ids, save_rows, read, caplog):
 
 @pytest.mark.parametrize("last", [SUM, MEAN])
 def test_a_long_table_is_added_up_too(last, save_rows, read, monkeypatch):
-    monkeypatch.setattr(footer, "_SHORT_TABLE", 0)
+    monkeypatch.setitem(vars(TUNING), "short_table_rows", 0)
     rows = [["y"], *([weight] for weight in WEIGHTS), [last]]
     assert read(save_rows(rows, "csv"), "y") == WEIGHTS.tolist()
 

@@ -5,7 +5,8 @@ import pytest
 from pyarrow import parquet
 
 from fwlearn.errors import DataError
-from fwlearn.tables import File, folder, pieces
+from fwlearn.tables import File, pieces
+from fwlearn.tables.tuning import TUNING
 
 
 def test_pieces_come_in_natural_order_without_bookkeeping_files(tmp_path, write, read, caplog):
@@ -33,7 +34,7 @@ def test_folder_names_give_columns(tmp_path, read):
 
 
 def test_a_large_file_is_split_on_row_groups(tmp_path, monkeypatch, read):
-    monkeypatch.setattr(folder, "ROWS_PER_PIECE", 4)
+    monkeypatch.setitem(vars(TUNING), "rows_per_piece", 4)
     table = pa.table({"x": range(10), "y": ["1"] * 9 + ["oops"]})
     parquet.write_table(table, tmp_path / "a.parquet", row_group_size=2)
     found = pieces(tmp_path)

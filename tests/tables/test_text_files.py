@@ -8,8 +8,9 @@ import sys
 import pytest
 
 from fwlearn.errors import DataError
-from fwlearn.tables import File, column_names, describe, limits, read_table
+from fwlearn.tables import File, column_names, describe, read_table
 from fwlearn.tables.sources import layout
+from fwlearn.tables.tuning import TUNING
 
 CLEAN = "id,dose,town\n1,1.234,Orléans\n2,,Nice\n3,-2.5,Nice\n"
 EXPECTED = [[1.234, None, -2.5], ["Orléans", "Nice", "Nice"]]
@@ -162,7 +163,7 @@ def test_standard_input_can_be_asked_for_twice(monkeypatch, read):
 def test_limits_are_enforced(write, monkeypatch):
     with pytest.raises(DataError, match="limit is 50,000"):
         column_names(write("a," * 50_001 + "\n"))
-    monkeypatch.setattr(limits, "HARMLESS_BYTES", 1000)
+    monkeypatch.setitem(vars(TUNING), "harmless_bytes", 1000)
     with pytest.raises(DataError, match="200 times"):
         column_names(write(gzip.compress(b"x\n" + b"1\n" * 500_000, mtime=0)))
 

@@ -278,8 +278,10 @@ class Spiked(Features):
 
 @dataclass(frozen=True)
 class Surface(Features):
-    """This basis for several columns has the groups' levels, then a curve in each numeric column,
-    then the interactions among all of them.
+    """A surface is a basis for several columns.
+
+    It has the groups' levels, then a curve in each numeric column, then the interactions among all
+    of them.
 
     numeric: the positions of the numeric columns.
     main: for each numeric column, the functions of its curve.

@@ -17,6 +17,7 @@ from fwlearn.series.overview import Margin, Overview
 from fwlearn.series.solve import NO_PARENT
 from fwlearn.series.tuning import TUNING
 
+# Other floors read these values by these names.
 SIZES = TUNING.curve_sizes
 MAX_TENSOR_COLUMNS = TUNING.max_tensor_columns
 MAX_FUNCTIONS = TUNING.max_functions

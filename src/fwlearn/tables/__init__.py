@@ -1,4 +1,4 @@
-"""Files and frames in, typed columns out. It knows no roles and no statistics."""
+"""Read files and frames into typed columns. This floor knows no roles and no statistics."""
 
 from fwlearn.tables.column import Column
 from fwlearn.tables.description import ColumnDescription, Description, describe

@@ -1,4 +1,4 @@
-"""How a column's values become the numbers that were fitted, and back."""
+"""Turn a column's values into the numbers that were fitted, and back."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -18,9 +18,11 @@ SECONDS_PER_DAY = 86_400
 
 @dataclass(frozen=True)
 class Axis:
-    """A number or a date as it is, or, if it has `levels`, as a position among them.
+    """An axis records how a column was coded for a fit, so that new values can be coded alike.
 
-    A number or date with few values has levels too, and `numbers` holds those values.
+    A number or a date is kept as it is. If the axis has `levels`, a value becomes its position
+    among them. A number or date with few values has levels too, and `numbers` holds those values.
+    `gaps` says whether a value may be missing.
     """
 
     name: str
@@ -78,7 +80,10 @@ class Axis:
         return np.array(positions, float)
 
     def _refuse_lost_spelling(self, distinct: Array) -> None:
-        """The codes 250 and 250.0 cannot be told apart once they have been read as numbers."""
+        """Refuse numbers that could mean several levels.
+
+        The codes 250 and 250.0 cannot be told apart once they have been read as numbers.
+        """
         numbers = pd.to_numeric(pd.Series(self.levels, dtype=object), errors="coerce")
         exact = numbers.abs() < LARGEST_EXACT_INTEGER
         alike = numbers[numbers.duplicated(keep=False) & numbers.isin(distinct) & exact]
@@ -90,7 +95,7 @@ class Axis:
             )
 
     def display(self, values: Array) -> Any:
-        """Fitted numbers as the user would write them."""
+        """Turn fitted numbers back into values as the user would write them."""
         if self.levels and not self.numbers:
             natural = _natural(self.levels)
             if np.isnan(values).any():
@@ -102,7 +107,7 @@ class Axis:
 
 
 def level_numbers(column: Column) -> Array:
-    """The number that each level stands for: what it spells, 0 or 1 for no or yes, or NaN."""
+    """Find the number that each level stands for: what it spells, 0 or 1 for no or yes, or NaN."""
     if column.amounts:
         return np.array(column.amounts, float)
     spelt = pd.Series([TRUTH_NUMBERS.get(level, level) for level in column.levels], dtype=object)
@@ -116,7 +121,7 @@ def as_numbers(column: Column) -> Array:
 
 
 def name_group(axes: Sequence[Axis], codes: Iterable[float]) -> str:
-    """`codes` has one entry for each axis that has levels."""
+    """Name a group, as in "sex = f, site = 2". `codes` has an entry for each axis with levels."""
     pairs = zip((axis for axis in axes if axis.levels), codes, strict=True)
     return ", ".join(f"{axis.name} = {axis.levels[int(code)]}" for axis, code in pairs)
 

@@ -1,4 +1,4 @@
-"""The typed column that every file and frame is read into."""
+"""Define the typed column that every file and frame is read into."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -12,7 +12,7 @@ Kind = Literal["number", "category", "date"]
 
 @dataclass(frozen=True)
 class Column:
-    """One column as floats, with NaN for a gap.
+    """A column holds its values as floats, with NaN for a gap.
 
     A category's values are positions in `levels`. A date's are days since 1970-01-01, and a
     duration is a number of days.

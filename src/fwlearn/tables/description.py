@@ -1,4 +1,4 @@
-"""How a table is read, column by column."""
+"""Describe how a table is read, column by column."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +18,7 @@ from fwlearn.tables.uses import uses_of
 
 @dataclass(frozen=True)
 class ColumnDescription:
-    """A column's type and extent or, with `kind` None, the problem that reading it would raise.
+    """This gives a column's type and extent or, with `kind` None, why it cannot be read.
 
     A date's `minimum` and `maximum` are days since 1970-01-01.
     """
@@ -34,7 +34,7 @@ class ColumnDescription:
 
 @dataclass(frozen=True)
 class Description:
-    """What was detected. A field that does not apply to the format is None."""
+    """This says what was detected in a table. A field that does not apply to its format is None."""
 
     format: str
     encoding: str | None

@@ -1,4 +1,4 @@
-"""A path together with the options that settle how it is read."""
+"""A `File` is a path together with the options that settle how it is read."""
 
 import codecs
 import os
@@ -21,7 +21,7 @@ _DATE_ORDERS = {"dmy": "dmy", "mdy": "mdy", "ymd": "ymd", "day": "dmy", "month":
 
 @dataclass(frozen=True)
 class File:
-    """A data file, with options for what cannot be told from its contents.
+    """This names a data file, with options for what cannot be told from its contents.
 
     Parameters
     ----------
@@ -98,7 +98,7 @@ def _several(given: Any) -> Iterable[Any]:
 
 
 def _gap_entries(given: Any) -> Iterator[str | tuple[str, str]]:
-    """A text for every column, or a pair of a column and a text."""
+    """Flatten the option `missing` into texts for every column, and (column, text) pairs."""
     for entry in given.items() if isinstance(given, Mapping) else _several(given):
         if isinstance(entry, Mapping):
             yield from _gap_entries(entry)

@@ -12,8 +12,8 @@ from fwlearn.errors import DataError
 from fwlearn.tables.file import File
 from fwlearn.tables.sources.content import open_content
 from fwlearn.tables.spelling import quote_some
+from fwlearn.tables.tuning import TUNING
 
-ROWS_PER_PIECE = 500_000
 _PARQUET_NAME = re.compile(r".*\.(parquet|parq|pq)", re.IGNORECASE)
 _TEXT_NAME = re.compile(r".*\.(csv|tsv)(\.(gz|bz2|xz))?", re.IGNORECASE)
 _LOGS = {"a Delta": "_delta_log", "a Hudi": ".hoodie", "an Iceberg": "metadata/*.metadata.json"}
@@ -22,9 +22,10 @@ _HIVE_GAP = "__HIVE_DEFAULT_PARTITION__"
 
 @dataclass(frozen=True)
 class Piece:
-    """A file, or some row groups of one, with the values that its folders give.
+    """A piece is a file, or some row groups of one, that a worker can read alone.
 
-    `number_columns` are those that its schema declares to be numbers.
+    keys: the columns and values that its key=value folders give.
+    number_columns: the columns that its schema declares to be numbers.
     """
 
     name: str
@@ -35,7 +36,7 @@ class Piece:
 
 
 def pieces(data: str | os.PathLike[str] | File) -> list[Piece]:
-    """The pieces of a folder of Parquet or CSV files, or of one file, in natural order."""
+    """List the pieces of a folder of Parquet or CSV files, or of one file, in natural order."""
     given = data if isinstance(data, File) else File(data)
     if str(given.path) == "-":
         return [Piece("standard input", given)]
@@ -83,7 +84,10 @@ def _walk(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
 
 
 def _refuse_logged(folder: Path) -> None:
-    """Such a table keeps replaced rows in its files, and only its log says which those are."""
+    """Refuse a folder that is a Delta, Hudi or Iceberg table.
+
+    Such a table keeps replaced rows in its files, and only its log says which those are.
+    """
     for kind, log in _LOGS.items():
         if any(folder.glob(log)):
             raise DataError(
@@ -125,7 +129,7 @@ def _split(whole: Piece) -> Iterator[Piece]:
     sizes, whole = source.group_sizes, replace(whole, number_columns=source.number_columns)
     for group, size in enumerate(sizes):
         # Cut where that leaves the piece nearer to the target.
-        if rows and rows + size / 2 > ROWS_PER_PIECE:
+        if rows and rows + size / 2 > TUNING.rows_per_piece:
             starts.append(group)
             rows = 0
         rows += size

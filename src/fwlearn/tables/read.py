@@ -28,13 +28,13 @@ from fwlearn.tables.uses import uses_of
 
 @dataclass(frozen=True)
 class RawTable:
-    """Named columns that have been fetched and are still to be typed."""
+    """A raw table holds named columns that have been fetched and are still to be typed."""
 
     source: Source
     columns: dict[str, tuple[RawColumn, Use]]
 
     def survey(self, names: Iterable[str], partition: str) -> dict[str, Survey]:
-        """What these columns must tell the other partitions, for all to be typed alike."""
+        """Collect what these columns must tell the other partitions, for all to be typed alike."""
         reading, surveys = Reading(self.source, lambda _: None), {}
         for name in names:
             raw, use = self.columns[name]
@@ -60,7 +60,7 @@ def read_table(
     amounts: Iterable[str] = (),
     say: Callable[[str], None] | None = None,
 ) -> dict[str, Column]:
-    """The columns called `names`, typed, and keyed by the names as given.
+    """Read the columns called `names`, and return them typed and keyed by the names as given.
 
     `data` is a frame, a dict of arrays, a path, a `File` or a `Piece`. It is never modified,
     but a column of floats may share its memory. `labels` names the columns that hold
@@ -115,7 +115,7 @@ def fetch_table(
 
 
 def column_names(data: Any) -> list[str]:
-    """The names of the columns, less unnamed ones. Says nothing of its guesses."""
+    """List the names of the columns that have one. Guesses about the layout are not reported."""
     source = open_source(data)
     if not source.headers and not isinstance(data, Piece):
         raise empty_error(source)
@@ -123,7 +123,7 @@ def column_names(data: Any) -> list[str]:
 
 
 def parse_dates(values: Iterable[Any]) -> NDArray[np.float64]:
-    """Days since 1970-01-01 for ISO strings, dates or timestamps, with NaN for a gap."""
+    """Convert ISO strings, dates or timestamps to days since 1970-01-01, with NaN for a gap."""
     cells = [values] if isinstance(values, str) else list(values)
     if not cells:
         return np.empty(0)

@@ -1,4 +1,4 @@
-"""How values are written as levels, and how a user's label is matched to one."""
+"""Write values as levels, and match a user's label to a level."""
 
 import datetime as dt
 import unicodedata
@@ -21,7 +21,7 @@ def tidy(text: str) -> str:
 
 
 def fold(text: str) -> str:
-    """What is left of a text when case, width and spacing are ignored."""
+    """Simplify a text for comparison, so that case, width and spacing are ignored."""
     return " ".join(tidy(text).translate(_FULL_WIDTH).casefold().split())
 
 
@@ -42,7 +42,7 @@ def spell(value: object) -> str:
 
 
 def quote(text: str) -> str:
-    """A cell or a name, short and printable enough for a message."""
+    """Quote a cell or a name, short and printable enough for a message."""
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
@@ -52,7 +52,7 @@ def quote_some(texts: Sequence[str], most: int = 8) -> str:
 
 
 def match_level(levels: Sequence[str], label: object) -> int | None:
-    """The position of the level that `label` means, or None if there is not exactly one."""
+    """Find the position of the level that `label` means, or None if there is not exactly one."""
     text = spell(label)
     if text in levels:
         return list(levels).index(text)
@@ -80,7 +80,10 @@ def _as_number(text: str) -> Decimal | None:
 
 
 def match_level_or_code(levels: Sequence[str], codes: Sequence[float], label: object) -> int | None:
-    """Failing a level, the one behind which a labelled file stores that number."""
+    """Find the position of the level that `label` means, by its text or else by its code.
+
+    A code is the number that a file with value labels stores behind a level.
+    """
     position, number = match_level(levels, label), _as_number(spell(label))
     if position is not None or number is None:
         return position

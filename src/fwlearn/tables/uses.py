@@ -12,7 +12,7 @@ from fwlearn.tables.typed.context import Use
 
 
 def uses_of(source: Source, say: Callable[[str], None]) -> Callable[[int], Use]:
-    """What the options say of the column at each position."""
+    """Return a function that gives what the file's options say of the column at a position."""
     file = source.file or File("")
     categorical, numeric = (
         {find_column(source, name, say) for name in names}
@@ -30,7 +30,7 @@ def uses_of(source: Source, say: Callable[[str], None]) -> Callable[[int], Use]:
 def _place_of_gap(
     source: Source, entry: str | tuple[str, str], say: Callable[[str], None]
 ) -> tuple[int | None, str]:
-    """The column of an entry of `missing`, or None for all, and its text."""
+    """Split an entry of `missing` into its column's position, or None for all, and its text."""
     if isinstance(entry, tuple):
         return find_column(source, entry[0], say), entry[1]
     name, equals, text = entry.partition("=")

@@ -1,1 +1,1 @@
-"""One module for each kind of input. A source finds cells; `typed` decides what they mean."""
+"""Each kind of input has a module here. A source finds cells; `typed` decides what they mean."""

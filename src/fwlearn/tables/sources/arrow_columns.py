@@ -1,4 +1,4 @@
-"""Arrow columns whose meaning lies in their field, and not in their stored type."""
+"""Read Arrow columns whose meaning lies in their field, and not in their stored type."""
 
 import json
 from typing import Any
@@ -9,7 +9,10 @@ import pyarrow as pa
 
 
 def period_frequency(field: pa.Field) -> str | None:
-    """Of a column of pandas periods. Arrow knows that type only once pandas has registered it."""
+    """Return the frequency of a column of pandas periods, or None for any other column.
+
+    Arrow knows that type only once pandas has registered it.
+    """
     name, details = (
         (field.metadata or {}).get(b"ARROW:extension:" + key) for key in (b"name", b"metadata")
     )
@@ -19,7 +22,7 @@ def period_frequency(field: pa.Field) -> str | None:
 
 
 def arrow_cells(field: pa.Field, cells: Any) -> Any:
-    """With each period as its first moment."""
+    """Return a column's cells, with any pandas period turned into its first moment."""
     if (frequency := period_frequency(field)) is None:
         return cells
     cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells

@@ -1,4 +1,4 @@
-"""What every file format and frame library is reduced to."""
+"""Every file format and frame library is reduced to the `Source` that is defined here."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -16,7 +16,7 @@ from fwlearn.tables.limits import check_columns
 
 @dataclass(frozen=True)
 class RawColumn:
-    """Cells as they were stored: a NumPy array, an Arrow array or a list of Python objects.
+    """A raw column holds cells as they were stored: in a NumPy array, an Arrow array or a list.
 
     `as_displayed` turns stored numbers into the dates, durations or codes that their display
     format makes of them. It runs once missing codes are gone, and may raise ValueError.
@@ -31,7 +31,7 @@ class RawColumn:
 
 
 class Source(ABC):
-    """A table whose column names are known and whose cells are fetched on demand."""
+    """A source is a table whose column names are known and whose cells are fetched on demand."""
 
     encoding: str | None = None
     separator: str | None = None
@@ -52,17 +52,17 @@ class Source(ABC):
 
     @abstractmethod
     def fetch(self, positions: Sequence[int]) -> list[RawColumn]:
-        """The columns at these distinct positions, all of one length."""
+        """Read the columns at these distinct positions. They all have the same length."""
 
     def release(self) -> None:  # noqa: B027
         """Free what only `fetch` needs."""
 
     def locate(self, row: int) -> str:
-        """Where a user finds the row at this position."""
+        """Say in words where a user finds the row at this position."""
         return f"row {row + 1} (counting from 1)"
 
     def sample_columns(self) -> list[list[str]]:
-        """The first cells of every column, where all were written in the same locale."""
+        """Return the first cells of every column, if all were written in the same locale."""
         return []
 
 

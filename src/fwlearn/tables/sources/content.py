@@ -1,4 +1,4 @@
-"""The bytes behind a path or standard input, decompressed."""
+"""Get the bytes behind a path or standard input, and decompress them."""
 
 import bz2
 import gzip
@@ -14,8 +14,8 @@ from fwlearn.tables.file import File
 from fwlearn.tables.limits import check_expansion, check_size
 from fwlearn.tables.sources.base import reporting_damage
 from fwlearn.tables.sources.zipped import only_table
+from fwlearn.tables.tuning import TUNING
 
-_CHUNK = 2**24
 _MOST_LAYERS = 2
 _HEAD = 264  # bytes; a tar archive names itself from the 257th
 # A stream can be read only once, but a caller may ask for its names and then its columns.
@@ -24,7 +24,7 @@ _streams: dict[object, bytes] = {}
 
 @dataclass(frozen=True)
 class Content:
-    """A file on disk, which a library may read in part, or bytes that had to be loaded.
+    """Content is a file on disk, which a library may read in part, or bytes that had to be loaded.
 
     `catalog` is a SAS catalog of value labels that came in the same zip archive.
     """
@@ -92,7 +92,7 @@ def _standard_input() -> Content:
 
 def _remember(key: object, stream: Any, title: str) -> None:
     loaded = io.BytesIO()
-    while chunk := stream.read(_CHUNK):
+    while chunk := stream.read(TUNING.read_bytes):
         loaded.write(chunk)
         check_size(loaded.tell(), title)
     _streams[key] = loaded.getvalue()
@@ -123,7 +123,10 @@ def _codec(head: bytes) -> Any:
 
 
 def _decompressed(content: Content) -> Content:
-    """An rds file is compressed already, and may have been again. The limit is on both together."""
+    """Undo up to two layers of compression, with one limit on their expansion together.
+
+    An rds file is compressed already, and may have been compressed again.
+    """
     size = len(content.read()) if _codec(content.head) else 0
     for _ in range(_MOST_LAYERS):
         content = _expanded(content, size) if _codec(content.head) else content
@@ -136,7 +139,7 @@ def _expanded(content: Content, size: int) -> Content:
     codec = _codec(content.head)
     packed, expanded = content.read(), io.BytesIO()
     with reporting_damage(content.title, codec.__name__), codec.open(io.BytesIO(packed)) as stream:
-        while chunk := stream.read(_CHUNK):
+        while chunk := stream.read(TUNING.read_bytes):
             expanded.write(chunk)
             check_expansion(expanded.tell(), size, content.title)
     data = expanded.getvalue()

@@ -1,4 +1,4 @@
-"""CSV and its relatives.
+"""Read CSV and its relatives.
 
 Arrow reads the regular part of a file quickly. The last rows, and any file that is irregular, go
 row by row, which is slower but knows the line that each row came from.
@@ -22,11 +22,11 @@ from fwlearn.tables.sources.footer import Upper, without_footer
 from fwlearn.tables.sources.layout import Row
 from fwlearn.tables.sources.regular import Block, offset_of, read_regular
 from fwlearn.tables.spelling import quote, tidy
+from fwlearn.tables.tuning import TUNING
 
 _SEPARATOR_LINE = re.compile(rb'"?sep=([\t;|,:])"?[ \t;,]*\n', re.IGNORECASE)
 # Splits nothing, so that a lone column keeps its decimal commas.
 _NO_SEPARATOR = "\x1f"
-_BATCH_ROWS = 10_000  # how many rows are held as Python strings at a time
 
 
 class DelimitedSource(Source):
@@ -111,7 +111,7 @@ class DelimitedSource(Source):
         self._text = b""
 
     def _read(self, positions: Sequence[int]) -> tuple[Block, layout.Body]:
-        """The rows above the tail, and the body that holds the rest."""
+        """Read the rows above the tail, and return them with the body that holds the tail."""
         body, width = layout.Body(self._header, self._footer_rows), len(self.headers)
         block = read_regular(self._text, self._first_line, self._delimiter, width, positions, body)
         if block is not None:
@@ -120,7 +120,7 @@ class DelimitedSource(Source):
         rows = records.split_rows(self._text, self._delimiter, self.title)
         upper = body.above_tail(row for row in rows if row.number >= self._first_line)
         blocks = [self._block([], positions)]
-        while batch := list(islice(upper, _BATCH_ROWS)):
+        while batch := list(islice(upper, TUNING.batch_rows)):
             blocks.append(self._block(batch, positions))
         return Block.join(blocks), body
 
@@ -142,7 +142,10 @@ class DelimitedSource(Source):
         )
 
     def _notice_swallowed_rows(self, rows: list[Row]) -> None:
-        """Two stray quotes, such as ditto marks, make a valid cell of the rows between them."""
+        """Warn once if a quoted cell looks like several rows.
+
+        Two stray quotes, such as ditto marks, make a valid cell of the rows between them.
+        """
         separators = max(1, len(self.headers) - 1)
         if self._has_swallowed_rows:
             return

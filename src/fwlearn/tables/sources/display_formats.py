@@ -1,4 +1,4 @@
-"""What a number in a Stata, SPSS or SAS file is, by the family of its display format."""
+"""Tell what a number in a Stata, SPSS or SAS file means, by the family of its display format."""
 
 import re
 from collections.abc import Callable
@@ -44,7 +44,7 @@ _LEAPS = (
 
 
 def converter(format: str, display: str) -> Converter | None:
-    """For a format that shows a date or a duration, and otherwise None."""
+    """Return the converter for a format that shows a date or a duration, and otherwise None."""
     if format == "dta":
         return _stata(display)
     name = re.sub(r"\d*(\.\d*)?$", "", display.upper())
@@ -61,7 +61,7 @@ def converter(format: str, display: str) -> Converter | None:
 
 
 def zero_padding(format: str, display: str) -> Converter | None:
-    """For a format that shows whole numbers with leading zeros, and otherwise None."""
+    """Return the converter for a format that puts zeros before whole numbers, or else None."""
     pattern = {"dta": r"%0(\d+)\.0f", "sav": r"N(\d+)"}.get(format, r"Z(\d+)(?:\.0?)?")
     padded = re.fullmatch(pattern, display, re.IGNORECASE)
     return partial(_with_zeros, int(padded[1])) if padded else None
@@ -107,7 +107,10 @@ def _ticks(seconds: Numbers, stored: Numbers, kind: pa.DataType) -> pa.Array:
 
 
 def _clock(seconds_per_unit: float, values: Numbers) -> pa.Array:
-    """A format that shows only the time may hide a whole date, which is then far from 1960."""
+    """Read values that are shown as a time of day: as durations, or as dates if they are large.
+
+    A format that shows only the time may hide a whole date, which is then far from 1960.
+    """
     if (np.abs(values) * seconds_per_unit > _YEAR).any():
         return dates_since("1960", seconds_per_unit)(values)
     return durations_in(seconds_per_unit)(values)
@@ -120,7 +123,7 @@ def _without_leap_seconds(values: Numbers) -> pa.Array:
 
 
 def _periods(per_year: int, values: Numbers) -> pa.Array:
-    """The first day of each period. Stata's weeks start anew on 1 January."""
+    """Convert Stata's periods since 1960 to their first days. Weeks start anew on 1 January."""
     # The clip only keeps the arithmetic in range: such a value is refused all the same.
     years, part = np.divmod(np.nan_to_num(values).clip(-1e7, 1e7).astype(np.int64), per_year)
     months, days = (0, 7 * part) if per_year == 52 else (part * 12 // per_year, 0)
@@ -137,7 +140,7 @@ def _business_days(values: Numbers) -> pa.Array:
 
 
 def _with_zeros(width: int, values: Numbers) -> Any:
-    """Codes such as 02134, as a text export would write them."""
+    """Pad whole numbers into codes such as 02134, as a text export would write them."""
     present = values[~np.isnan(values)]
     if not np.isfinite(present).all() or (present % 1).any() or (present < 0).any():
         return values

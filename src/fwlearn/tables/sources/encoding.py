@@ -8,6 +8,7 @@ from itertools import islice
 from fwlearn.errors import DataError
 from fwlearn.tables.file import option
 from fwlearn.tables.spelling import quote
+from fwlearn.tables.tuning import TUNING
 
 # UTF-32 comes first because its little-endian mark begins like that of UTF-16.
 _MARKS = (
@@ -22,20 +23,19 @@ _WINDOWS_1252 = {
     chr(0xDC00 + byte): bytes([byte]).decode("cp1252", "ignore") or chr(byte)
     for byte in range(128, 256)
 }
-_SAMPLE = 8192
 _HIGH_RUN = re.compile(rb"[\x80-\xff]+")
 # The usual code pages for Cyrillic, Greek, Hebrew, Arabic, Thai, Japanese, Chinese and Korean.
 _OTHER_SCRIPTS = "cp1251 cp1253 cp1255 cp1256 cp874 cp932 gb18030 cp950 cp949"
 
 
 def to_utf8(data: bytes, declared: str | None, title: str, notices: list[str]) -> tuple[bytes, str]:
-    """The text as UTF-8, and the name of the encoding that it had."""
+    """Return the text as UTF-8, and the name of the encoding that it had."""
     encoding = declared or _wide_encoding(data)
     if encoding:
         data = _transcode(data, encoding, title)
         if not declared:
             notices.append(f"Read {title} as {encoding.upper()}.")
-    _refuse_binary(data[:_SAMPLE], title)
+    _refuse_binary(data[: TUNING.encoding_sample], title)
     if not encoding and not data.isascii():
         data, encoding = _repair(data, title, notices)
     data = data.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
@@ -49,9 +49,11 @@ def _wide_encoding(data: bytes) -> str | None:
         if data.startswith(mark):
             return encoding
     # Without a mark, UTF-16 shows as a zero in every other byte.
-    even, odd = data[0:_SAMPLE:2], data[1:_SAMPLE:2]
+    even, odd = data[0 : TUNING.encoding_sample : 2], data[1 : TUNING.encoding_sample : 2]
     for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
-        if high.count(0) > 0.6 * len(high) and low.count(0) < 0.05 * len(low):
+        high_is_zero = high.count(0) > TUNING.utf16_high_zero_share * len(high)
+        low_is_filled = low.count(0) < TUNING.utf16_low_zero_share * len(low)
+        if high_is_zero and low_is_filled:
             return encoding
     return None
 
@@ -68,7 +70,9 @@ def _transcode(data: bytes, encoding: str, title: str) -> bytes:
 
 def _refuse_binary(sample: bytes, title: str) -> None:
     controls = len(_CONTROL_BYTES.findall(sample))
-    if controls > 0.02 * len(sample) or sample.count(0) > 0.25 * len(sample):
+    has_many_controls = controls > TUNING.binary_control_share * len(sample)
+    has_many_zeros = sample.count(0) > TUNING.binary_zero_share * len(sample)
+    if has_many_controls or has_many_zeros:
         raise DataError(
             f"Cannot read {title}: it is binary, and corrupt or in no known format. Save it as "
             "CSV, TSV, xlsx, Parquet, Feather, JSON lines, dta, sav, sas7bdat, xpt or rds."
@@ -97,18 +101,18 @@ def _repair(data: bytes, title: str, notices: list[str]) -> tuple[bytes, str]:
 
 
 def _other_script(data: bytes) -> str | None:
-    """The code page of text that is not in Latin letters, whose high bytes come in runs.
+    """Find the code page of text that is not in Latin letters, whose high bytes come in runs.
 
     Latin text is not left to charset-normalizer, which takes short Western tables for cp1250.
     """
-    runs = [match[0] for match in islice(_HIGH_RUN.finditer(data), _SAMPLE)]
+    runs = [match[0] for match in islice(_HIGH_RUN.finditer(data), TUNING.encoding_sample)]
     foreign = [run for run in runs if _UNDECODED.search(run.decode("utf-8", "surrogateescape"))]
     if 2 * sum(len(run) > 1 for run in foreign) <= len(runs):
         return None
     from charset_normalizer import from_bytes
 
     # Only the words: it takes digits and separators for signs of a wrong decoding.
-    cells = islice(re.finditer(rb"[^,;\t\r\n\"]+", data), 100 * _SAMPLE)
+    cells = islice(re.finditer(rb"[^,;\t\r\n\"]+", data), TUNING.script_sample_cells)
     words = dict.fromkeys(cell[0] for cell in cells if not cell[0].isascii())
     for match in from_bytes(b" ".join(words), cp_isolation=_OTHER_SCRIPTS.split()):
         with suppress(UnicodeError):

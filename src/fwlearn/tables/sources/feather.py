@@ -1,4 +1,4 @@
-"""Feather files, which are Arrow's own, and Arrow streams."""
+"""Read Feather files, which are Arrow's native format, and Arrow streams."""
 
 from collections.abc import Sequence
 

@@ -23,18 +23,21 @@ from fwlearn.tables.sources.summaries import (
     named_statistic,
 )
 from fwlearn.tables.spelling import PADDING, fold, quote, spell
+from fwlearn.tables.tuning import TUNING
 
 _NOTE = re.compile(r"(data )?(sources?|notes?|footnotes?|quelle|fuente) ?[:.]|[*†‡]+ ?\w+ ", re.I)
 _HEADING = re.compile(r"(summary|descriptives?)( statistics)?:?|statistics:?", re.IGNORECASE)
-# Bounds on cost. In a longer table, only a row that looks odd is added up.
-_SHORT_TABLE = 5_000
-_CHECKED_COLUMNS = 8
 _USUAL_STATISTICS = ("sum", "mean", "sd")
 
 
 @dataclass(frozen=True)
 class Upper:
-    """The rows above the tail: how many, the first few, and a way to read whole columns."""
+    """This stands for the rows above the tail, which is the last rows of a table.
+
+    rows: how many there are.
+    sample: the first few of them.
+    read: a function that reads whole columns of them.
+    """
 
     rows: int
     sample: Sequence[Row]
@@ -42,7 +45,7 @@ class Upper:
 
 
 def without_footer(tail: list[Row], upper: Upper, source: Source) -> list[Row]:
-    """The last rows of a table that are data."""
+    """Return the last rows of a table without the summaries and notes that end it."""
     declared = source.file.footer_rows if source.file else None
     if declared is not None:
         return tail[: max(0, len(tail) - declared)]
@@ -65,7 +68,10 @@ def without_footer(tail: list[Row], upper: Upper, source: Source) -> list[Row]:
 
 
 def _start_of_notes(tail: list[Row], upper: Upper, source: Source) -> int:
-    """Notes are phrases that call themselves so, or that an empty row sets off from the data."""
+    """Find the position in the tail at which the notes begin, or its length if there are none.
+
+    Notes are phrases that call themselves so, or that an empty row sets off from the data.
+    """
     start = len(tail)
     while len(source.headers) > 1 and start > (upper.rows == 0) and _may_be_note(tail[start - 1]):
         start -= 1
@@ -81,7 +87,10 @@ def _may_be_note(row: Row) -> bool:
 
 
 class _Summaries:
-    """Rows are known by their place in the tail. Those from `end` on are notes."""
+    """This finds where the rows of summaries begin in the tail of a table.
+
+    A row is known by its position in the tail. Those from `end` on are notes.
+    """
 
     def __init__(self, tail: list[Row], end: int, upper: Upper, source: Source) -> None:
         self._rows, self._end, self._upper, self._source = tail, end, upper, source
@@ -118,33 +127,41 @@ class _Summaries:
         above = [cell for cell in self._seen(at, place) if cell]
         is_plain = exactly in ("sum", "mean")
         is_repeated = fold(label) in map(fold, above)
-        if sum(has_number([cell]) for cell in above) > 0.8 * len(above) and statistic != "count":
+        number_count = sum(has_number([cell]) for cell in above)
+        if number_count > TUNING.number_column_share * len(above) and statistic != "count":
             # A word among numbers is no level of its column.
             if is_repeated or not self._only_summaries_after(at):
                 raise self._subtotal(at, label)
             return True
         if is_repeated:
             return False
-        holds_names = len(set(above)) >= 0.9 * len(above)
+        holds_names = len(set(above)) >= TUNING.name_column_share * len(above)
         if is_plain and holds_names and self._only_summaries_after(at):
             return True
         if not holds_names and self._count(place, label) > 1:
             return False
-        own = [[a for a in cell if a.statistic == statistic] for cell in self._agreements(at)]
-        has_digits = any(a.digits > 1 for cell in own for a in cell)
+        # For each number in the row, these are its agreements with the label's statistic.
+        as_labelled = [
+            [a for a in cell if a.statistic == statistic] for cell in self._agreements(at)
+        ]
+        has_digits = any(a.digits > 1 for cell in as_labelled for a in cell)
         if not self._only_summaries_after(at):
-            if is_plain and any(a.is_telling for cell in own for a in cell):
+            if is_plain and any(a.is_telling for cell in as_labelled for a in cell):
                 raise self._subtotal(at, label)
             return False
         is_in_block = bool(exactly) and self._is_left_out_by_next(at, place)
-        if (is_plain and any(own)) or (own and all(own) and (has_digits or is_in_block)):
+        all_agree = bool(as_labelled) and all(as_labelled)
+        if (is_plain and any(as_labelled)) or (all_agree and (has_digits or is_in_block)):
             return True
         if is_plain or is_in_block:
             raise self._doubt(at, f"is headed {quote(label)}, but its numbers are not that")
         return False
 
     def _is_labelled_further_on(self, at: int) -> bool:
-        """As when a total has been given the next identifier."""
+        """Return whether a later cell than the first names a statistic that the row bears out.
+
+        That happens when a total has been given the next identifier.
+        """
         named = {
             named_statistic(cell, alone=True)
             for k, cell in enumerate(self._tail[at])
@@ -155,18 +172,21 @@ class _Summaries:
         return is_borne_out and self._only_summaries_after(at)
 
     def _is_left_out_by_next(self, at: int, place: int) -> bool:
-        """Whether a summary follows that does not count this row, as it would a person, Max."""
+        """Return whether the next row is a summary that does not count this one.
+
+        It would count a row of data, such as that of a person called Max.
+        """
         label = self._tail[at + 1][place] if at + 1 < self._end else ""
         statistic = named_statistic(label, alone=True)
         counted = (a for cell in self._agreements(at + 1) for a in cell) if statistic else ()
         return bool(statistic) and not any(a.statistic == statistic for a in counted)
 
     def _is_bare_summary(self, at: int) -> bool:
-        """A row that only its arithmetic gives away."""
+        """Return whether a row without a label is a summary, by its arithmetic alone."""
         cells = self._tail[at]
         if not self._numbers(at) or any(self._is_level(at, k) for k in range(len(cells))):
             return False
-        if self._upper.rows > _SHORT_TABLE and not self._looks_odd(at):
+        if self._upper.rows > TUNING.short_table_rows and not self._looks_odd(at):
             return False
         is_apart = self._rows[at].is_set_off or self._has_odd_gap(at)
         agreeing: list[Agreement] = []
@@ -199,17 +219,17 @@ class _Summaries:
         return all(map(is_summary, range(at + 1, self._end)))
 
     def _is_like_data(self, at: int, later: int) -> bool:
-        """Whether its first cell is a level of the rows above `at`."""
+        """Return whether the first cell of the row `later` also occurs above the row `at`."""
         first = self._tail[later][0]
         return bool(first) and first in self._seen(at, 0)
 
     def _seen(self, at: int, place: int) -> list[str]:
-        """Those cells above that are at hand."""
+        """List a column's cells above the row `at`, from the first rows and from the tail."""
         return [cells[place] for cells in (*self._sample, *self._tail[:at])]
 
     def _numbers(self, at: int) -> list[int]:
         places = (k for k, cell in enumerate(self._tail[at]) if as_number(cell) is not None)
-        return list(places)[:_CHECKED_COLUMNS]
+        return list(places)[: TUNING.checked_columns]
 
     def _is_level(self, at: int, place: int) -> bool:
         cell = self._tail[at][place]
@@ -227,9 +247,8 @@ class _Summaries:
         for k in self._numbers(at):
             cell, earlier = self._tail[at][k], self._seen(at, k)
             largest = max(abs(as_number(other) or 0) for other in earlier)
-            if abs(as_number(cell) or 0) > 2 * largest or decimals(cell) > max(
-                map(decimals, earlier)
-            ):
+            is_outsize = abs(as_number(cell) or 0) > TUNING.outsize_factor * largest
+            if is_outsize or decimals(cell) > max(map(decimals, earlier)):
                 return True
         return self._rows[at].is_set_off or self._has_odd_gap(at)
 
@@ -237,7 +256,10 @@ class _Summaries:
         return [self._agree(at, k) for k in self._numbers(at) if self._source.headers[k]]
 
     def _agree(self, at: int, place: int, body: int | None = None) -> list[Agreement]:
-        """What the cell is of its column, down to the row `body`, or else to its own."""
+        """List the statistics of its column that the cell in row `at` equals.
+
+        They are taken over the rows above `body`, or by default over those above the cell.
+        """
         self._load([place, *self._numbers(at)])
         cell, rows = self._tail[at][place], self._upper.rows + (at if body is None else body)
         has_commas = any("," in other for other in (cell, *self._seen(at, place)))

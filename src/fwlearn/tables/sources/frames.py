@@ -1,4 +1,4 @@
-"""Tables that are already in memory."""
+"""Read tables that are already in memory."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -1,4 +1,4 @@
-"""JSON lines: one object on each line.
+"""Read JSON lines, which have one object on each line.
 
 Arrow reads them quickly if they are flat, and each key keeps one type. Otherwise they go line by
 line, which also finds the place of an error.
@@ -17,15 +17,14 @@ from pyarrow import json as arrow_json
 
 from fwlearn.errors import DataError
 from fwlearn.tables.file import File
-from fwlearn.tables.limits import MAX_SHEET_CELLS
 from fwlearn.tables.sources.base import RawColumn, Source
 from fwlearn.tables.sources.content import Content
 from fwlearn.tables.sources.encoding import to_utf8
 from fwlearn.tables.spelling import LARGEST_EXACT_INTEGER, quote
+from fwlearn.tables.tuning import TUNING
 
 _KEY = re.compile(rb'"([^"\n]*)"\s*:')
 _NESTED = re.compile(rb":\s*\{")
-_SCANNED = 2**24  # bytes at a time
 
 
 class JsonLinesSource(Source):
@@ -47,16 +46,19 @@ class JsonLinesSource(Source):
             self.set_headers(self._table.schema.names)
 
     def _is_one_table(self) -> bool:
-        """As pandas writes by default: a single object, with an object for each column."""
+        """Return whether the text is a single object of columns, as pandas writes by default."""
         return self._rows == 1 and {*map(type, next(self._objects()).values())} == {dict}
 
     def _is_plain(self) -> bool:
-        """Arrow overflows its stack on deep nesting, and gives every key a cell in every row."""
+        """Return whether the lines are flat and have few enough keys for Arrow to read them.
+
+        Arrow overflows its stack on deep nesting, and gives every key a cell in every row.
+        """
         if b"[" in self._text or self._text.count(b"{") != self._rows:
             return False
         keys: set[bytes] = set()
-        for start in range(0, len(self._text), _SCANNED):
-            keys.update(_KEY.findall(self._text[start : start + _SCANNED]))
+        for start in range(0, len(self._text), TUNING.read_bytes):
+            keys.update(_KEY.findall(self._text[start : start + TUNING.read_bytes]))
         return len(keys) * self._rows <= len(self._text) and not _NESTED.search(self._text)
 
     def _read_regular(self) -> pa.Table | None:
@@ -95,10 +97,11 @@ class JsonLinesSource(Source):
         names = [self.headers[at] for at in positions]
         if self._table is not None and not any(_is_rounded(self._table[name]) for name in names):
             return [RawColumn(self._table[name]) for name in names]
-        if len(names) * self._rows > max(MAX_SHEET_CELLS, len(self._text)):
+        if len(names) * self._rows > max(TUNING.max_sheet_cells, len(self._text)):
             raise DataError(
                 f"The {len(names):,} keys and {self._rows:,} lines of {self.title} make over "
-                f"{MAX_SHEET_CELLS:,} cells, nearly all empty. Give every line the same keys."
+                f"{TUNING.max_sheet_cells:,} cells, nearly all empty. Give every line the same "
+                "keys."
             )
         rows = [[row.get(name) for name in names] for row in self._objects()]
         return [RawColumn([row[at] for row in rows]) for at in range(len(names))]
@@ -108,7 +111,7 @@ class JsonLinesSource(Source):
 
 
 def _is_rounded(cells: pa.ChunkedArray) -> bool:
-    """Arrow makes floats of identifiers that are too long for its integers."""
+    """Return whether Arrow may have made floats of identifiers too long for its integers."""
     is_float = pa.types.is_floating(cells.type)
     return is_float and (pc.max(pc.abs(cells)).as_py() or 0) >= LARGEST_EXACT_INTEGER
 

@@ -9,10 +9,9 @@ from typing import Any, NamedTuple
 from fwlearn.errors import DataError
 from fwlearn.tables.file import option
 from fwlearn.tables.spelling import PADDING, quote, spell
+from fwlearn.tables.tuning import TUNING
 
-SAMPLE_ROWS = 200
 _NUMERIC = re.compile(r"[-+]?[.,]?\d[-+\d.,/:eE ]*")
-TAIL_ROWS = 24  # judgement: more than any block of summaries, with room for the data's last rows
 # Qualtrics puts the questions under the names, and in its CSV files a row of identifiers too.
 _QUALTRICS_ID = re.compile(r"""\{\s*["']ImportId["']""")
 _QUALTRICS_NAMES = {"startdate", "enddate", "responseid", "recordeddate", "ipaddress"}
@@ -33,12 +32,12 @@ def is_empty(cells: Sequence[Any]) -> bool:
 
 
 def is_lone(row: Row) -> bool:
-    """Whether only its first cell is filled, as in a note."""
+    """Return whether only the row's first cell is filled, as in a note."""
     return is_empty(row.cells[1:])
 
 
 def find_header(sample: Sequence[Row], declared: int | None, title: str, notices: list[str]) -> Row:
-    """The row of names, among the first rows that are not empty."""
+    """Find the row of names among the first rows that are not empty."""
     if declared is not None:
         if not sample or sample[0].number != declared:
             raise DataError(
@@ -57,7 +56,7 @@ def find_header(sample: Sequence[Row], declared: int | None, title: str, notices
 
 
 def rows_of_questions(header: Row, below: Sequence[Row], title: str, notices: list[str]) -> int:
-    """How many of the rows below the names still belong to a Qualtrics export's header."""
+    """Count the rows below the names that still belong to a Qualtrics export's header."""
     count = next(
         (at for at, row in enumerate(below[:2], 1) if _QUALTRICS_ID.match(first_text(row.cells))), 0
     )
@@ -112,7 +111,7 @@ def first_text(cells: Sequence[Any]) -> str:
 
 @dataclass
 class Body:
-    """Sorts the rows below a header into spacing, data, and a tail that may hold a footer."""
+    """A body sorts the rows below a header into spacing, data, and a tail with any footer."""
 
     header: Row
     footer_rows: int | None
@@ -122,8 +121,11 @@ class Body:
 
     @property
     def tail_length(self) -> int:
-        """Lone cells do not count towards it, since notes may run to any length."""
-        return TAIL_ROWS + (self.footer_rows or 0)
+        """Return how many rows the tail holds.
+
+        Rows with a lone cell do not count towards it, since notes may run to any length.
+        """
+        return TUNING.tail_rows + (self.footer_rows or 0)
 
     def fills_tail(self, row: Row) -> bool:
         return len(self.header.cells) == 1 or not is_lone(row)
@@ -133,7 +135,7 @@ class Body:
         return is_empty(cells) and not len(self.header.cells) == len(cells) == 1
 
     def is_repeat(self, cells: Sequence[Any]) -> bool:
-        """Files that were joined end to end repeat their header."""
+        """Return whether a row repeats the header, as in files that were joined end to end."""
         return cells == self.header.cells and len(cells) > 1 and not has_number(cells)
 
     def data(self, rows: Iterable[Row]) -> Iterator[Row]:
@@ -149,7 +151,7 @@ class Body:
                 is_set_off = False
 
     def above_tail(self, rows: Iterable[Row]) -> Iterator[Row]:
-        """Once it is used up, `tail` holds the remaining rows."""
+        """Yield the rows of data above the tail. Once all are yielded, `tail` holds the rest."""
         held = 0
         for row in self.data(rows):
             self.tail.append(row)

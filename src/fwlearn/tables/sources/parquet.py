@@ -1,4 +1,4 @@
-"""Parquet files, whole or by row group."""
+"""Read Parquet files, whole or by row group."""
 
 from collections.abc import Sequence
 

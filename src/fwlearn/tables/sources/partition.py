@@ -1,4 +1,4 @@
-"""A file in key=value folders, whose keys are columns too."""
+"""Read a file that lies in key=value folders, whose keys are columns too."""
 
 from collections.abc import Sequence
 

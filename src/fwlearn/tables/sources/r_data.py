@@ -1,4 +1,4 @@
-"""R's rds and RData files.
+"""Read R's rds and RData files.
 
 The rdata package parses them. Its conversion is not used, since that drops the classes that make
 a number a date or a labelled code, and fails on objects that the analysis never needs.
@@ -21,9 +21,9 @@ from fwlearn.tables.sources.base import RawColumn, Source, reporting_damage
 from fwlearn.tables.sources.content import Content
 from fwlearn.tables.sources.display_formats import DAY, dates_since, durations_in
 from fwlearn.tables.spelling import quote_some
+from fwlearn.tables.tuning import TUNING
 
 _DIFFTIME_SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": DAY, "weeks": 7 * DAY}
-_TEXT_BYTES = 300  # that rdata takes for one short text
 # R's own codes for environments, packages, pointers and the like.
 _UNREAD_OBJECT = re.compile(r"^(2[2-5]|24\d|25[0-5]) is not a valid RObjectType|not implemented")
 _NUMBERS = (RObjectType.LGL, RObjectType.INT, RObjectType.REAL)
@@ -49,12 +49,15 @@ class RSource(Source):
         expanded = 0
 
         def within_limit(kind: bytes, state: RObject) -> Any:
-            """R stores 1:n as three numbers, and as.character() of it as little more."""
+            """Expand one of R's compact vectors, unless that would pass the limit on expansion.
+
+            R stores 1:n as three numbers, and as.character() of it as little more.
+            """
             nonlocal expanded
             if kind.startswith(b"compact"):
                 expanded += 8 * abs(int(state.value[0]))
             elif kind == b"deferred_string":
-                expanded += _TEXT_BYTES * len(state.value[0].value)
+                expanded += TUNING.r_text_bytes * len(state.value[0].value)
             check_expansion(expanded, len(data), self.title)
             return DEFAULT_ALTREP_MAP[kind](state)
 
@@ -122,7 +125,7 @@ class RSource(Source):
         return self._labelled(cells, attributes)
 
     def _labelled(self, cells: Any, attributes: dict[str, RObject]) -> RawColumn:
-        """The haven package keeps value labels and SPSS's missing codes as attributes."""
+        """Apply the value labels and SPSS missing codes that haven keeps as attributes."""
         if "na_values" in attributes:
             cells[np.isin(cells, self._values(attributes["na_values"]))] = np.nan
         if "na_range" in attributes:
@@ -184,7 +187,7 @@ def _resolved(value: RObject) -> RObject:
 
 
 def _row_count(row_names: RObject) -> int:
-    """R abbreviates the names 1 to n as NA and n."""
+    """Count a data frame's rows from their names. R abbreviates the names 1 to n as NA and n."""
     names = row_names.value
     is_short = np.ma.is_masked(names) and len(names) == 2
     return abs(int(names[1])) if is_short else len(names)

@@ -9,18 +9,21 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 
 from fwlearn.errors import DataError
-from fwlearn.tables.sources.layout import SAMPLE_ROWS, Row, is_empty
+from fwlearn.tables.sources.layout import Row, is_empty
+from fwlearn.tables.tuning import TUNING
 
 # In order of preference on a tie: commas are the likeliest to be inside cells.
 _SEPARATORS = "\t;|,"
-_SAMPLE_BYTES = 2**22
 _LIFTING = threading.Lock()
 _DECIMAL_COMMA = re.compile(r"\W*[\d. ]*\d,\d+\W*")
 
 
 def _records(lines: Iterable[str], separator: str, strict: bool = False) -> Iterator[list[str]]:
-    """The default limit would let a long comment in an unused column stop the reading. It belongs
-    to the whole process, so it is lifted for one row at a time."""
+    """Yield the cells of each row of delimited text, with no limit on the length of a cell.
+
+    The csv module's default limit would let a long comment in an unused column stop the reading.
+    That limit belongs to the whole process, so it is lifted for one row at a time.
+    """
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
     while True:
         with _LIFTING:
@@ -37,7 +40,7 @@ def _records(lines: Iterable[str], separator: str, strict: bool = False) -> Iter
 def split_rows(
     text: bytes, separator: str, title: str | None = None, number: int = 1
 ) -> Iterator[Row]:
-    """Rows with the line that each starts on. Given a title, unclosed quotes are errors."""
+    """Yield each row with the line that it starts on. Given a title, refuse unclosed quotes."""
     consumed: list[str] = []
 
     def lines() -> Iterator[str]:
@@ -54,13 +57,13 @@ def split_rows(
 
 
 def whole_row(line: bytes, separator: str) -> Row | None:
-    """The row on a line that ends with a line break, or None if a quote is left open."""
+    """Split a line that ends with a line break, or return None if it leaves a quote open."""
     row = next(split_rows(line, separator))
     return None if any(cell.endswith("\n") for cell in row.cells[-1:]) else row
 
 
 def _check_quotes(lines: list[str], separator: str, number: int, title: str) -> None:
-    """A stray quote would otherwise swallow the rows after it."""
+    """Refuse a quote that is not closed properly, since it would swallow the rows after it."""
     unpadded = (re.sub(f'" +(?={re.escape(separator)}|$)', '"', line) for line in lines)
     try:
         list(_records(unpadded, separator, strict=True))
@@ -72,21 +75,21 @@ def _check_quotes(lines: list[str], separator: str, number: int, title: str) -> 
 
 
 def sample_rows(text: bytes, separator: str, from_line: int = 1) -> list[Row]:
-    end = text.find(b"\n", _SAMPLE_BYTES)
+    end = text.find(b"\n", TUNING.sample_bytes)
     rows = split_rows(text if end < 0 else text[:end], separator)
     wanted = (row for row in rows if row.number >= from_line and not is_empty(row.cells))
-    return list(islice(wanted, SAMPLE_ROWS))
+    return list(islice(wanted, TUNING.sample_rows))
 
 
 def usual_width(rows: Sequence[Row]) -> tuple[int, int]:
-    """The commonest number of cells in a row, and how many rows have it."""
+    """Return the commonest number of cells in a row, and how many rows have it."""
     counts = Counter(len(row.cells) for row in rows)
     return max(counts.items(), key=lambda item: (item[1], item[0]), default=(0, 0))
 
 
 def find_separator(text: bytes, from_line: int = 1) -> str | None:
-    """The separator that gives most rows the same width, or None for a single column."""
-    head = text[:_SAMPLE_BYTES]
+    """Find the separator that gives most rows the same width, or None for a single column."""
+    head = text[: TUNING.sample_bytes]
     best, best_score = None, 0
     for separator in _SEPARATORS:
         if separator.encode() not in head:
@@ -100,7 +103,7 @@ def find_separator(text: bytes, from_line: int = 1) -> str | None:
         short_header = split[0] is rows[0] and len(rows[0].cells) != width
         # Commas in a title and in decimals leave the header between them unsplit.
         unsplit = rows.index(split[-1]) - rows.index(split[0]) + 1 - len(split)
-        score = max(1, regular + short_header - 3 * unsplit)
+        score = max(1, regular + short_header - TUNING.unsplit_row_penalty * unsplit)
         if score > best_score:
             best, best_score = separator, score
     return best

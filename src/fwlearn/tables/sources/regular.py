@@ -1,4 +1,4 @@
-"""The quick way through delimited text in which each line is one row."""
+"""Read delimited text quickly with Arrow, when each line is one row."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -13,10 +13,11 @@ from pyarrow import csv as arrow_csv
 
 from fwlearn.tables.sources import records
 from fwlearn.tables.sources.layout import Body
+from fwlearn.tables.tuning import TUNING
 
 
 class Block(NamedTuple):
-    """Some columns of some rows, and the line on which each row starts."""
+    """A block holds some columns of some rows, and the line on which each row starts."""
 
     columns: list[pa.ChunkedArray]
     lines: NDArray[np.int_]
@@ -40,7 +41,10 @@ def offset_of(text: bytes, line: int) -> int:
 def read_regular(
     text: bytes, first_line: int, separator: str, width: int, positions: Sequence[int], body: Body
 ) -> Block | None:
-    """The rows above the tail, which goes to `body`. None if Arrow might misread them."""
+    """Read the rows above the tail, and hand the tail to `body`.
+
+    Return None if Arrow might misread them.
+    """
     start = offset_of(text, first_line)
     end = _start_of_tail(text, start, separator, body)
     if end is None or end == start or _has_padded_quotes(text, start, end, separator):
@@ -71,7 +75,10 @@ def read_regular(
 
 
 def _start_of_tail(text: bytes, start: int, separator: str, body: Body) -> int | None:
-    """None if a line of the tail, or the last one above it, leaves a quote open."""
+    """Find the byte at which the tail starts: the last rows, which may hold a footer.
+
+    Return None if a line of the tail, or the last one above it, leaves a quote open.
+    """
     row_on = cache(lambda line: records.whole_row(line, separator))  # Empty lines are all alike.
     end, held = len(text), 0
     while end > start:
@@ -93,7 +100,7 @@ def _has_padded_quotes(text: bytes, start: int, end: int, separator: str) -> boo
 def _lines_without_data(
     text: bytes, start: int, end: int, separator: str, body: Body
 ) -> Iterator[tuple[int, int]]:
-    """Where lines that look empty, or like the header, begin and stop."""
+    """Yield the first and the end byte of each line that looks empty, or like the header."""
     empty = re.compile(rb'\n(?:[ \t"%b]|\xc2\xa0)*+(?=\n)' % re.escape(separator.encode()))
     for match in empty.finditer(text, start - 1, end):
         yield match.start() + 1, match.end() + 1
@@ -112,7 +119,9 @@ def _parse(
     try:
         return arrow_csv.read_csv(
             pa.BufferReader(pa.py_buffer(text)),
-            arrow_csv.ReadOptions(column_names=names, block_size=2**24, use_threads=False),
+            arrow_csv.ReadOptions(
+                column_names=names, block_size=TUNING.read_bytes, use_threads=False
+            ),
             arrow_csv.ParseOptions(delimiter=separator, newlines_in_values=True),
             arrow_csv.ConvertOptions(
                 include_columns=wanted, column_types=dict.fromkeys(wanted, pa.large_string())

@@ -1,4 +1,4 @@
-"""Stata, SPSS and SAS files, with their value labels and missing codes."""
+"""Read Stata, SPSS and SAS files, with their value labels and missing codes."""
 
 import io
 import subprocess
@@ -112,7 +112,7 @@ class StatisticalSource(Source):
         return columns
 
     def _sas_catalog(self) -> dict[str, Any]:
-        """SAS keeps value labels in a file of their own, beside the data."""
+        """Read the value labels that SAS keeps in a separate file beside the data, if any."""
         if self.format == "sas7bdat" and self._catalog:
             with reporting_damage(self.title, "data with a SAS catalog"):
                 stream = io.BytesIO(self._catalog)

@@ -1,4 +1,4 @@
-"""Whether a cell is the sum, the mean or another summary of the cells above it."""
+"""Tell whether a cell is the sum, the mean or another summary of the cells above it."""
 
 import re
 from contextlib import suppress
@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from fwlearn.tables.spelling import PADDING
+from fwlearn.tables.tuning import TUNING
 
 _WORDS = {
     "sum": r"(?:sub|grand ?)?totals?|sums?|summe|(?:ins)?gesamt|total[et]|totaal|somm[ae]|suma",
@@ -28,14 +29,15 @@ _ALONE = re.compile(rf"(?:{_ANY_WORD})[.:]? *(?:[(\[].*[)\]])?:?", re.IGNORECASE
 _WITHIN = re.compile(rf"(?<![\w/'-])(?:{_ANY_WORD})(?![\w/'-])", re.IGNORECASE)
 _ORNAMENTS = "[ \u00a0\u202f'%$€£¥]"
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-_ROUNDING_SHARE = 1e-3  # judgement: how far a sum may be off because its terms were rounded
-_STALE_SHARE = 0.25  # judgement: how far off a sum may be whose range has missed some rows
-_FEWEST_TERMS = 4  # judgement: fewer add up to the next value by chance
-_TELLING_DIGITS = 6  # judgement: a person's value meets the mean to this many once in 100,000
 
 
 class Agreement(NamedTuple):
-    """`is_telling` if no ordinary member of the column would agree by chance."""
+    """An agreement says that a cell equals a statistic of the cells above it.
+
+    statistic: the name of that statistic.
+    digits: how many significant digits the cell has.
+    is_telling: whether no ordinary member of the column would agree by chance.
+    """
 
     statistic: str
     digits: int
@@ -43,7 +45,7 @@ class Agreement(NamedTuple):
 
 
 def named_statistic(text: str, *, alone: bool) -> str | None:
-    """The statistic that a label such as "Mean (kg)" names or, unless `alone`, mentions."""
+    """Find the statistic that a label such as "Mean (kg)" names or, unless `alone`, mentions."""
     match = _ALONE.fullmatch(text) if alone else _WITHIN.search(text)
     return match.lastgroup if match else None
 
@@ -56,7 +58,7 @@ def as_number(text: str, mark: str = ".") -> float | None:
 
 @lru_cache(4096)
 def decimals(text: str) -> int:
-    """How many digits follow the last point or comma."""
+    """Count the digits that follow the last point or comma."""
     match = re.search(r"[.,](\d+)\D*$", text)
     return len(match[1]) if match else 0
 
@@ -67,7 +69,7 @@ def _plain(text: str, mark: str) -> str:
 
 
 class Amounts:
-    """A column of text as numbers under one decimal mark, with NaN for anything else."""
+    """This reads a column of text as numbers under one decimal mark, with NaN for anything else."""
 
     def __init__(self, cells: pa.Array | pa.ChunkedArray, mark: str) -> None:
         self._cells, self._mark = cells, mark
@@ -87,7 +89,7 @@ class Amounts:
 
     @np.errstate(all="ignore")
     def agreements(self, text: str, rows: int) -> list[Agreement]:
-        """The statistics of the first `rows` cells that `text` gives, to the digits that it has."""
+        """List the statistics of the first `rows` cells that `text` equals, to its digits."""
         if (value := as_number(text, self._mark)) is None:
             return []
         terms = self._values[:rows][np.isfinite(self._values[:rows])]
@@ -99,19 +101,26 @@ class Amounts:
         # One digit, such as the 0 or 1 of an answer, is near enough to almost any mean.
         may_be_rounded = digits > 1 or not terms.min() <= value <= terms.max()
         slack = may_be_rounded * 0.5 * np.power(10.0, -places) + 1e-9 * abs(value)
-        own_places = next((k for k in range(7) if (terms.round(k) == terms).all()), 15)
-        rounding = min(np.sqrt(len(terms)) * 10.0**-own_places, _ROUNDING_SHARE * abs(value))
-        is_finer = np.round(value, own_places) != value or digits >= _TELLING_DIGITS
-        is_new = bool(is_finer and len(terms) >= _FEWEST_TERMS and value not in terms)
+        term_places = next((k for k in range(7) if (terms.round(k) == terms).all()), 15)
+        rounding = min(
+            np.sqrt(len(terms)) * 10.0**-term_places, TUNING.sum_rounding_share * abs(value)
+        )
+        is_finer = np.round(value, term_places) != value or digits >= TUNING.telling_digits
+        is_new = bool(is_finer and len(terms) >= TUNING.fewest_terms and value not in terms)
         is_beyond = bool(
-            abs(value) > 2 * np.abs(terms).max() and np.count_nonzero(terms) >= _FEWEST_TERMS
+            abs(value) > TUNING.outsize_factor * np.abs(terms).max()
+            and np.count_nonzero(terms) >= TUNING.fewest_terms
         )
         matches = [
             Agreement(name, digits, is_new or (is_beyond and name == "sum"))
             for name, exact in _statistics(terms)
             if abs(value - exact) <= slack + (name == "sum") * rounding
         ]
-        if not matches and is_beyond and abs(value - terms.sum()) <= _STALE_SHARE * abs(value):
+        if (
+            not matches
+            and is_beyond
+            and abs(value - terms.sum()) <= TUNING.stale_sum_share * abs(value)
+        ):
             return [Agreement("near sum", digits, False)]
         return matches
 

@@ -1,4 +1,4 @@
-"""Spreadsheets."""
+"""Read spreadsheets."""
 
 import datetime as dt
 import io
@@ -18,6 +18,7 @@ from fwlearn.tables.sources.footer import Upper, without_footer
 from fwlearn.tables.sources.layout import Row
 from fwlearn.tables.sources.xlsx_archive import XlsxArchive
 from fwlearn.tables.spelling import quote, quote_some, spell, tidy
+from fwlearn.tables.tuning import TUNING
 
 
 class WorkbookSource(Source):
@@ -32,7 +33,7 @@ class WorkbookSource(Source):
         self._rows: list[Row] = []
         from_row = file.header_row or 1
         filled = (row for row in rows if row.number >= from_row and not layout.is_empty(row.cells))
-        sample = list(islice(filled, layout.SAMPLE_ROWS))
+        sample = list(islice(filled, TUNING.sample_rows))
         if not sample and file.header_row is None:
             return
         header = layout.find_header(sample, file.header_row, self.title, self.notices)
@@ -51,7 +52,7 @@ class WorkbookSource(Source):
             columns = ([spell(row.cells[at]) for row in upper] for at in positions)
             return [pa.chunked_array([cells], pa.large_string()) for cells in columns]
 
-        above = Upper(len(upper), upper[: layout.SAMPLE_ROWS], texts)
+        above = Upper(len(upper), upper[: TUNING.sample_rows], texts)
         kept = upper + without_footer(list(body.tail), above, self)
         self.notices += body.notices(kept[-1].number if kept else 0, self.title)
         return kept
@@ -91,14 +92,17 @@ class WorkbookSource(Source):
         return f"row {row + 1} (row {self._rows[row].number} of the sheet)"
 
     def sample_columns(self) -> list[list[str]]:
-        rows = [row.cells for row in self._rows[: layout.SAMPLE_ROWS]]
+        rows = [row.cells for row in self._rows[: TUNING.sample_rows]]
         return [
             [cell for cell in cells if isinstance(cell, str)] for cells in zip(*rows, strict=True)
         ]
 
 
 def _cells(cells: list[Any]) -> list[Any]:
-    """Under a format such as h:mm, a duration of a day or more comes as a date early in 1900."""
+    """Turn a column's empty cells into gaps, and restore durations that came as dates.
+
+    Under a format such as h:mm, a duration of a day or more comes as a date early in 1900.
+    """
     dates = [cell for cell in cells if isinstance(cell, dt.date)]
     if dates and all(date.year == 1900 for date in dates):
         cells = [_duration(cell) if isinstance(cell, dt.date) else cell for cell in cells]

@@ -1,7 +1,7 @@
-"""What must be learnt from an xlsx archive because calamine does not tell.
+"""Learn from an xlsx archive what the calamine library does not tell.
 
-It allocates a sheet's whole rectangle, however few cells are filled, it gives
-an error such as #DIV/0! as an empty cell, and it drops the zeros that a format puts before a code.
+Calamine allocates a sheet's whole rectangle, however few cells are filled. It gives an error such
+as #DIV/0! as an empty cell, and it drops the zeros that a format puts before a code.
 """
 
 import io
@@ -10,8 +10,9 @@ import zipfile
 from xml.etree import ElementTree
 
 from fwlearn.errors import DataError
-from fwlearn.tables.limits import MAX_SHEET_CELLS, check_expansion
+from fwlearn.tables.limits import check_expansion
 from fwlearn.tables.spelling import quote
+from fwlearn.tables.tuning import TUNING
 
 _FILLED_CELL = re.compile(rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Z]+)(\d+)["'][^>]*(?<!/)>""")
 _ERROR_CELL = re.compile(
@@ -49,11 +50,11 @@ class XlsxArchive:
             letters.add(match[1])
             last_row = max(last_row, int(match[2]))
         width = max(map(_column_number, letters), default=0)
-        if last_row * width > MAX_SHEET_CELLS:
+        if last_row * width > TUNING.max_sheet_cells:
             raise DataError(
                 f"The sheet {quote(name)} of {self._title} spans {last_row:,} rows and {width:,} "
-                f"columns, and the limit is {MAX_SHEET_CELLS:,} cells. Delete stray cells far "
-                "from the table, or save it as CSV."
+                f"columns, and the limit is {TUNING.max_sheet_cells:,} cells. Delete stray "
+                "cells far from the table, or save it as CSV."
             )
         return self._padded_codes(xml) | {
             (int(row) - 1, _column_number(column) - 1): prefix + text.decode()
@@ -66,7 +67,7 @@ class XlsxArchive:
         }
 
     def _padded_codes(self, xml: bytes) -> dict[tuple[int, int], str]:
-        """Whole numbers under a format such as 00000, which is Excel's own for ZIP codes."""
+        """Restore the zeros of whole numbers under a format such as 00000, as for ZIP codes."""
         if "xl/styles.xml" not in self._archive.namelist():
             return {}
         styles = ElementTree.fromstring(self._archive.read("xl/styles.xml"))

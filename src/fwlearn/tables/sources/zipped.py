@@ -1,4 +1,4 @@
-"""The one table in a zip archive."""
+"""Find the one table in a zip archive."""
 
 import io
 import re
@@ -27,7 +27,7 @@ class Member(NamedTuple):
 
 
 def only_table(packed: bytes, title: str) -> Member | None:
-    """None if the archive is itself a workbook or another office document."""
+    """Extract an archive's one table, or return None if it is a workbook or other office file."""
     with reporting_damage(title, "a zip archive"), zipfile.ZipFile(io.BytesIO(packed)) as archive:
         if {"xl/workbook.xml", "[Content_Types].xml", "mimetype"} & set(archive.namelist()):
             return None

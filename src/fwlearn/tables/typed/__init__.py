@@ -1,1 +1,1 @@
-"""Decide what a column's cells mean. Knows no file format."""
+"""Decide what a column's cells mean. Nothing here knows a file format."""

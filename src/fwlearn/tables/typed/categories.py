@@ -1,4 +1,4 @@
-"""Levels: tidied, merged where one is a slip for another, and sorted."""
+"""Make a column's levels: tidy them, merge those that are slips for another, and sort them."""
 
 from collections import Counter, defaultdict
 from dataclasses import replace
@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 
 from fwlearn.tables.column import Column
 from fwlearn.tables.spelling import fold, quote, quote_some, tidy
+from fwlearn.tables.tuning import TUNING
 from fwlearn.tables.typed.context import Context
 from fwlearn.tables.typed.gaps import BY_OPTION, is_gap_code
 from fwlearn.tables.typed.spellings import Spellings, matches
 
-_RARE_SHARE = 0.25  # judgement
 _WHOLE_FLOAT = r"(-?(?:0|[1-9]\d*))[.,]0"
 
 
@@ -38,7 +38,10 @@ def category(spellings: Spellings, context: Context) -> Column:
 
 
 def given_category(spellings: Spellings, context: Context) -> Column:
-    """Codes, each kept as it is written: 250, 250.0 and 250.00 are three diagnoses."""
+    """Read a column of codes as categories, and keep each code as it is written.
+
+    For example, 250, 250.0 and 250.00 are three diagnoses.
+    """
     if context.use.missing:
         spellings = _without_gap_codes(spellings, context)
     texts = spellings.texts
@@ -58,7 +61,10 @@ def given_category(spellings: Spellings, context: Context) -> Column:
 
 
 def _without_gap_codes(spellings: Spellings, context: Context) -> Spellings:
-    """The code -99 also covers -99.0, as a program that held it as a float wrote it."""
+    """Blank the spellings that write one of the user's codes for a gap as a float.
+
+    The code -99 also covers -99.0, as a program that held it as a float wrote it.
+    """
     is_float = matches(spellings.texts, _WHOLE_FLOAT)
     numbers = pd.to_numeric(spellings.texts.to_pandas().where(is_float), errors="coerce")
     is_gap = is_gap_code(numbers.to_numpy(float, na_value=np.nan), context)
@@ -105,9 +111,13 @@ def _merge_slips(counts: Counter[str], context: Context) -> dict[str, str]:
 
 
 def _is_slip(group: list[str], counts: Counter[str]) -> bool:
-    """Male and male are one level, but case tells apart genotypes (AA, Aa) and identifiers."""
+    """Return whether spellings that differ only in case, spacing or a last point are one level.
+
+    Male and male are one level, but case tells apart genotypes (AA, Aa) and identifiers. The
+    commonest spelling comes first in `group`.
+    """
     total = sum(counts[text] for text in group)
-    is_rare = total - counts[group[0]] <= _RARE_SHARE * total
+    is_rare = total - counts[group[0]] <= TUNING.rare_spelling_share * total
     words = group[0].split()
     if len(group[0]) < 3:
         return group[0].lower() == "no" or (is_rare and len(group) == 2)

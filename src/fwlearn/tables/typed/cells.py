@@ -38,7 +38,8 @@ def _declared_order(cells: Any) -> tuple[str, ...]:
     if not getattr(getattr(cells, "type", None), "ordered", False):
         return ()
     chunks = cells.chunks if isinstance(cells, pa.ChunkedArray) else [cells]
-    return tuple(dict.fromkeys(spell(s) for own in chunks for s in own.dictionary.to_pylist()))
+    levels = (spell(level) for chunk in chunks for level in chunk.dictionary.to_pylist())
+    return tuple(dict.fromkeys(levels))
 
 
 def _type_raw(raw: RawColumn, context: Context) -> Column:
@@ -74,7 +75,7 @@ def type_stored(stored: Stored, context: Context) -> Column:
 
 
 def _levels(stored: Stored, context: Context) -> Column:
-    """Levels that their owner chose: "NA" may be Namibia, and "1" is not a number."""
+    """Keep the levels that the data's owner chose: "NA" may be Namibia, and "1" is no number."""
     cells = without_gap_texts(stored.cells, context)
     return category(Spellings.of(cells, gap_texts(usual=False), stored.counts), context)
 

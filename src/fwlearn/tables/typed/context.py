@@ -1,4 +1,4 @@
-"""What the typing of one column may consult, and how it reports."""
+"""These records hold what the typing of one column may consult, and report what it finds."""
 
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -15,7 +15,7 @@ _NO_OPTIONS = File("")
 
 @dataclass
 class Reading:
-    """One pass over a source: what its columns have in common."""
+    """A reading is one pass over a source, and holds what its columns have in common."""
 
     source: Source
     say: Callable[[str], None]
@@ -26,7 +26,7 @@ class Reading:
 
 @dataclass(frozen=True)
 class Ruling:
-    """What all the partitions of a column showed together, and each must follow.
+    """A ruling is what all the partitions of a column showed together, and each must follow.
 
     `levels` has the spellings that stand for another level.
     """
@@ -39,10 +39,12 @@ class Ruling:
 
 @dataclass(frozen=True)
 class Use:
-    """What the analysis and the file's options say of a column.
+    """A use is what the analysis and the file's options say of a column.
 
-    is_label: its values are only names.  is_amount: its role needs a number.
-    missing: the user's spellings of a gap.  named_in_missing: some were given for it alone.
+    is_label: its values are only names.
+    is_amount: its role needs a number.
+    missing: the user's spellings of a gap.
+    named_in_missing: some of those were given for this column alone.
     """
 
     is_label: bool = False
@@ -83,7 +85,7 @@ class Context:
         return DataError(f"Column {quote(self.name)}{place} {predicate}")
 
     def remedy(self, field: str, for_frames: str) -> str:
-        """A file has options, whereas a frame is corrected by its owner."""
+        """Word the advice in a message: an option to give for a file, or else `for_frames`."""
         return f"give {option(field, self.name)}" if self.source.file else for_frames
 
     def missing_remedy(self, text: str) -> str:

@@ -1,4 +1,4 @@
-"""Dates, as days since 1970-01-01."""
+"""Read dates as days since 1970-01-01."""
 
 import datetime as dt
 import re
@@ -9,12 +9,12 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from fwlearn.tables.file import option
+from fwlearn.tables.tuning import TUNING
 from fwlearn.tables.typed.context import Context
 from fwlearn.tables.typed.spellings import Spellings, matches
 
 _TICKS_PER_DAY = {"s": 86_400, "ms": 86_400 * 10**3, "us": 86_400 * 10**6, "ns": 86_400 * 10**9}
 _EPOCH = dt.datetime(1970, 1, 1)
-_FIRST_TWO_DIGIT_YEAR = 1940
 # Not from `calendar`, whose names follow the locale.
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTH = (
@@ -48,7 +48,7 @@ class _Written(NamedTuple):
 
 
 def days_from_arrow(cells: pa.Array) -> NDArray[np.float64]:
-    """Days in an Arrow date, timestamp or duration. Zoned times count in UTC."""
+    """Convert Arrow dates, timestamps or durations to days. Zoned times count in UTC."""
     if pa.types.is_date(cells.type):
         cells = cells.cast(pa.timestamp("ms"))
     per_day = _TICKS_PER_DAY[cells.type.unit]
@@ -62,10 +62,10 @@ def looks_like_date(texts: pa.Array) -> NDArray[np.bool_]:
 
 
 def read_dates(spellings: Spellings, context: Context) -> NDArray[np.float64]:
-    """The value of each spelling, all of which look like dates."""
+    """Convert each spelling to days since 1970-01-01. All of them must look like dates."""
     for iso in (pa.timestamp("us"), pa.timestamp("us", "UTC")):
         try:
-            spellings.texts[:20].cast(iso)
+            spellings.texts[: TUNING.trial_cells].cast(iso)
             return days_from_arrow(spellings.texts.cast(iso))
         except pa.ArrowInvalid:
             continue
@@ -81,8 +81,8 @@ def read_dates(spellings: Spellings, context: Context) -> NDArray[np.float64]:
         context.notice(f"has dates like {example}: read {_ORDER_NAMES[order]}.")
     if any(len(date.fields[(date.order or order).index("y")]) == 2 for date in written):
         context.notice(
-            f"has two-digit years: read as {_FIRST_TWO_DIGIT_YEAR} to "
-            f"{_FIRST_TWO_DIGIT_YEAR + 99}. Write four digits if that is wrong."
+            f"has two-digit years: read as {TUNING.first_two_digit_year} to "
+            f"{TUNING.first_two_digit_year + 99}. Write four digits if that is wrong."
         )
     if len({date.time[-1] is None for date in written}) > 1:
         context.notice("has times with and without a time zone: read the latter as UTC.")
@@ -130,11 +130,11 @@ def _choose_order(
 
 
 def _days(date: _Written, order: str) -> float:
-    """NaN if there is no such date."""
+    """Convert one written date to days since 1970-01-01, or to NaN if there is no such date."""
     fields = dict(zip(date.order or order, date.fields, strict=True))
     year = int(fields["y"])
     if len(fields["y"]) == 2:
-        year = _FIRST_TWO_DIGIT_YEAR + (year - _FIRST_TWO_DIGIT_YEAR) % 100
+        year = TUNING.first_two_digit_year + (year - TUNING.first_two_digit_year) % 100
     month = (
         int(fields["m"]) if fields["m"].isdigit() else _MONTHS.index(fields["m"][:3].lower()) + 1
     )

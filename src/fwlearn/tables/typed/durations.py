@@ -1,10 +1,11 @@
-"""Durations and times of day that are written as hours, minutes and seconds, or in ISO 8601."""
+"""Read durations and times of day, written as hours, minutes and seconds or in ISO 8601."""
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from fwlearn.tables.tuning import TUNING
 from fwlearn.tables.typed.spellings import mask, matches
 
 # Not 7:30, which may be hours or minutes. pandas puts "1 days" first.
@@ -20,20 +21,23 @@ _ISO = (
     rf"(?:T(?:(?P<hours>{_AMOUNT})H)?(?:(?P<minutes>{_AMOUNT})M)?(?:(?P<seconds>{_AMOUNT})S)?)?"
 )
 _ISO_SECONDS = {"weeks": 604_800, "days": 86_400, "hours": 3_600, "minutes": 60, "seconds": 1}
-MOST_LABELS = 10  # judgement: more counts of days than this are measurements
 
 
 def looks_like_duration(texts: pa.Array) -> NDArray[np.bool_]:
-    """pandas leaves the clock out if all are whole days. Beside "1 year" or "never", a few such as
-    "30 days" are labels."""
+    """Return whether each text is a duration.
+
+    A count of days alone may be one, since pandas leaves the clock out if all are whole days. But
+    beside "1 year" or "never", a few such as "30 days" are labels.
+    """
     is_iso = matches(texts, _ISO)
     clocked = matches(texts, _DURATION) | (is_iso & matches(texts, ".*T.+"))
     days = matches(texts, _DAYS_ALONE) | (is_iso & matches(texts, ".*[WD]"))
-    return clocked | days if (clocked | days).all() or days.sum() > MOST_LABELS else clocked
+    days_are_durations = (clocked | days).all() or days.sum() > TUNING.most_duration_labels
+    return clocked | days if days_are_durations else clocked
 
 
 def read_durations(texts: pa.Array) -> NDArray[np.float64]:
-    """Give each one in days."""
+    """Convert texts that all look like durations to numbers of days."""
     is_iso = matches(texts, _ISO)
     days = np.empty(len(texts))
     days[is_iso] = _read_iso(texts.filter(is_iso))

@@ -1,4 +1,4 @@
-"""The ways in which a gap is written, and the cells that the user's `missing` blanks."""
+"""Recognise the ways of writing a gap, and blank the cells that the option `missing` names."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -30,7 +30,7 @@ def gap_texts(usual: bool = True) -> pa.Array:
 
 
 def without_gap_texts(cells: pa.Array, context: Context) -> pa.Array:
-    """`cells` are text, which may be dictionary-encoded."""
+    """Blank the cells that the option `missing` names, in text that may be dictionary-encoded."""
     if not context.use.missing:
         return cells
     spelt = pa.array(sorted(_in_any_case(context.use.missing)), pa.large_string())
@@ -50,7 +50,10 @@ def gap_codes(context: Context) -> list[float]:
 
 
 def is_gap_code(values: NDArray[np.float64], context: Context) -> NDArray[np.bool_]:
-    """Codes are compared as numbers, so that "-99" also covers -99.0."""
+    """Return whether each value is one of the user's codes for a gap.
+
+    Codes are compared as numbers, so that "-99" also covers -99.0.
+    """
     codes = np.array(gap_codes(context))
     is_gap = np.isin(values, codes)
     with np.errstate(over="ignore"):

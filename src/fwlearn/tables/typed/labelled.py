@@ -1,4 +1,4 @@
-"""Columns with value labels. The labels say what a code means, so they outrank it."""
+"""Type columns that have value labels. The labels say what a code means, so they outrank it."""
 
 import re
 from collections import Counter
@@ -93,7 +93,7 @@ def _blank_non_answers(
 
 
 def _is_quantity(answers: Labels, answered: list[float]) -> bool:
-    """Whether most labels only spell a number, as an age's do."""
+    """Return whether most labels only spell a number, as those of an age do."""
     units = Counter(meanings.unit_after_code(label, code) for code, label in answers.items())
     with_unit = max((count for unit, count in units.items() if unit and count > 2), default=0)
     stated = sum(meanings.stated_number(label, code) is not None for code, label in answers.items())
@@ -127,7 +127,10 @@ def _quantity(values: Values, answers: Labels, context: Context) -> Column:
 
 
 def _is_yes_or_no(answers: Labels, answered: list[float]) -> bool:
-    """Whether codes without a label stand beside a yes or a no whose code would mislead."""
+    """Return whether a partly labelled column must be read by its yes and no labels.
+
+    That is so if codes without a label stand beside a yes or a no whose code would mislead.
+    """
     if meanings.truths(list(answers.values()), list(answers)):
         return True
     said = [meanings.truth(answers.get(code, ""), code) for code in answered]
@@ -139,7 +142,7 @@ def _is_yes_or_no(answers: Labels, answered: list[float]) -> bool:
 
 
 def _annotated(values: Values, answers: Labels, context: Context) -> Column:
-    """A scale of which only some values, such as the ends, have labels."""
+    """Read as numbers a scale of which only some values, such as the ends, have labels."""
     present = _distinct(values)
     labelled = [code for code in present if code in answers]
     if not context.use.is_label:
@@ -154,7 +157,10 @@ def _annotated(values: Values, answers: Labels, context: Context) -> Column:
 
 
 def _outlying(labelled: Sequence[float], codes: Sequence[float], labels: Labels) -> list[float]:
-    """Codes that look like non-answers in a language that is not understood here."""
+    """Find the labelled codes, such as 99, that lie apart from the rest of their scale.
+
+    They look like non-answers whose labels are in a language that is not understood here.
+    """
     reserved = [
         code
         for code in labelled
@@ -183,7 +189,7 @@ def _refuse_outlying(codes: list[float], values: Values, labels: Labels, context
 
 
 def _meant(answers: Labels) -> dict[float, float]:
-    """The number that each code of a labelled scale means. Codes that mean none are left out."""
+    """Map each code of a labelled scale to the number it means, leaving out those with none."""
     outlying = _outlying(list(answers), list(answers), answers)
     codes = sorted(code for code in answers if code not in outlying)
     if said := meanings.truths([answers[code] for code in codes], codes):
@@ -194,7 +200,7 @@ def _meant(answers: Labels) -> dict[float, float]:
 
 
 def _amount(values: Values, answers: Labels, context: Context) -> Column:
-    """A labelled column in a role that needs a number, such as the outcome."""
+    """Read a labelled column as numbers, for a role that needs them, such as the outcome."""
     present, meant = _distinct(values), _meant(answers)
     _refuse_outlying(_outlying(list(answers), list(answers), answers), values, answers, context)
     if not meant and present:
@@ -240,7 +246,7 @@ def _distinct(values: Values) -> list[float]:
 
 
 def _recoded(values: Values, replacements: Any) -> Values:
-    """`replacements` has one for each distinct value, in order. NaN sorts last."""
+    """Replace the k-th smallest distinct value by the k-th replacement. Gaps stay gaps."""
     return np.append(np.array(replacements, float), np.nan)[
         np.searchsorted(_distinct(values), values)
     ]

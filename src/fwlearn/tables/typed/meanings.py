@@ -1,4 +1,4 @@
-"""What the words of a value label say: yes or no, a number, no answer, or the control arm."""
+"""Tell what a value label says: yes or no, a number, no answer, or the control arm."""
 
 import re
 from collections.abc import Sequence
@@ -30,14 +30,17 @@ _CONTROL = re.compile(
 
 
 def _words(label: str, code: float) -> str:
-    """Less the code that some archives put first, as in "2. No" or "(2) No"."""
+    """Fold a label, and drop the code that some archives put first, as in "2. No" or "(2) No"."""
     text = fold(label).replace("\u2019", "'")
-    own = re.escape(spell(code))
-    return re.sub(rf"^[(\[]?0*{own}(?:[)\].:]| ?[-=]| ) *(?=[^\W\d])", "", text)
+    code_pattern = re.escape(spell(code))
+    return re.sub(rf"^[(\[]?0*{code_pattern}(?:[)\].:]| ?[-=]| ) *(?=[^\W\d])", "", text)
 
 
 def truth(label: str, code: float, *, loosely: bool = False) -> int | None:
-    """1 for yes and 0 for no. `loosely` also takes "Yes, once" and "No, never"."""
+    """Return 1 if a label says yes, 0 if it says no, and otherwise None.
+
+    With `loosely`, labels such as "Yes, once" and "No, never" count too.
+    """
     rest = r"(?:[ ,:;(/].*)?" if loosely else r"\.?"
     text = _words(label, code)
     return next(
@@ -46,7 +49,7 @@ def truth(label: str, code: float, *, loosely: bool = False) -> int | None:
 
 
 def truths(labels: Sequence[str], codes: Sequence[float]) -> list[int | None] | None:
-    """Each label's truth, if one says yes and another no."""
+    """Return the `truth` of each label if one says yes and another no, and otherwise None."""
     for loosely in (False, True) if len(labels) == 2 else (False,):
         said = [truth(*pair, loosely=loosely) for pair in zip(labels, codes, strict=True)]
         if {0, 1} <= set(said):
@@ -63,19 +66,19 @@ def is_non_answer(label: str, code: float) -> bool:
 
 
 def stated_number(label: str, code: float) -> float | None:
-    """The number that a label is, as "18" or "18. 18"."""
+    """Return the number that a label spells, as in "18" or "18. 18", or else None."""
     text = re.sub(rf"^{re.escape(spell(code))}\. ", "", fold(label))
     return float(text) if re.fullmatch(r"[-+]?[0-9]+(?:\.[0-9]+)?", text) else None
 
 
 def unit_after_code(label: str, code: float) -> str | None:
-    """The "year" of "18 years", if 18 is the code."""
+    """Return the unit that follows the code in a label, such as "year" for "18 years", or None."""
     match = re.fullmatch(rf"{re.escape(spell(code))} ?([^\W\d].*|%)", fold(label))
     return match[1].replace("s ", " ").removesuffix("s") if match else None
 
 
 def presumed_treated(levels: Sequence[str], codes: Sequence[float]) -> int | None:
-    """Which of two arms is the treated one, if their labels or else their codes say so."""
+    """Find which of two arms is the treated one, if their labels or else their codes say so."""
     if said := truths(levels, codes):
         return said.index(1)
     if sorted(codes) != [0, 1]:

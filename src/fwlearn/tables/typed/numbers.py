@@ -1,4 +1,4 @@
-"""Numbers as people write them: 1,234.5, 1.234,5, $12, 5%, (3)."""
+"""Read numbers as people write them: 1,234.5, 1.234,5, $12, 5%, (3)."""
 
 import numpy as np
 import pyarrow as pa
@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from fwlearn.tables.file import option
 from fwlearn.tables.spelling import PADDING, quote_some
+from fwlearn.tables.tuning import TUNING
 from fwlearn.tables.typed.context import Context, Reading
 from fwlearn.tables.typed.gaps import gap_texts
 from fwlearn.tables.typed.spellings import Spellings, mask, matches
@@ -34,13 +35,13 @@ def _digits_pattern(mark: str) -> str:
 
 
 def plain_numbers(cells: pa.Array, context: Context) -> NDArray[np.float64] | None:
-    """The quick way, for a column of nothing but gaps and numbers like -12.5."""
+    """Quickly read a column of nothing but gaps and numbers like -12.5, or else return None."""
     if context.decimal == ",":
         return None
     gaps = gap_texts()
     try:
         # A failing cast is slow, so try a few cells first.
-        for part in (cells[:20], cells):
+        for part in (cells[: TUNING.trial_cells], cells):
             texts = pc.utf8_trim(part, PADDING)
             texts = pc.if_else(pc.is_in(texts, gaps), pa.scalar(None, texts.type), texts)
             values = texts.cast(pa.float64()).to_numpy(zero_copy_only=False)
@@ -52,16 +53,16 @@ def plain_numbers(cells: pa.Array, context: Context) -> NDArray[np.float64] | No
 
 
 def _only_like_thousands(texts: pa.Array) -> bool:
-    """Whether there are points, and every one could separate thousands, as in 1.234."""
+    """Return whether there are points, and every one could separate thousands, as in 1.234."""
     pointed = texts.filter(pc.match_substring(texts, "."))
     pattern = r"[-+]?[1-9]\d{0,2}\.\d{3}"
     return len(pointed) > 0 and all(
-        matches(part, pattern).all() for part in (pointed[:20], pointed)
+        matches(part, pattern).all() for part in (pointed[: TUNING.trial_cells], pointed)
     )
 
 
 class Numerals:
-    """Texts taken apart into sign, unit and digits, before the decimal mark is known.
+    """Numerals are texts split into sign, unit and digits, before the decimal mark is known.
 
     `stored` marks those that were numbers in the source, which no locale has touched.
     """
@@ -90,7 +91,7 @@ class Numerals:
         return mask(pc.not_equal(self._part(name), ""))
 
     def values(self, spellings: Spellings, context: Context) -> NDArray[np.float64]:
-        """The value of each text, all of which are numbers."""
+        """Return the value of each text. All of them must be numbers."""
         mark = self._decimal_mark(spellings, context)
         self._check_units(spellings, context)
         thousands = f"{_GROUP}|{',' if mark == '.' else '[.]'}"
@@ -134,7 +135,7 @@ class Numerals:
         return self._settle_ambiguity(spellings, context)
 
     def _settle_ambiguity(self, spellings: Spellings, context: Context) -> str:
-        """Every value is like 1.234 or 1,234, so only the rest of the file can tell."""
+        """Choose the decimal mark from the rest of the file, when every value is like 1.234."""
         example = spellings.cite(self._marked, context)
         points_only = not matches(self._digits, ".*,.*").any()
         separator = context.source.separator
@@ -180,7 +181,7 @@ class Numerals:
 
 
 def marks_shown(reading: Reading) -> set[str]:
-    """The decimal marks that some column of the source shows beyond doubt."""
+    """Find the decimal marks that some column of the source shows beyond doubt."""
     if reading.decimal_marks_shown is None:
         columns = reading.source.sample_columns()
         cells = pa.array([cell for column in columns for cell in column], pa.large_string())

@@ -1,4 +1,4 @@
-"""A text column as its distinct spellings, so that each is examined once."""
+"""Reduce a text column to its distinct spellings, so that each is examined once."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,13 @@ from fwlearn.tables.typed.context import Context
 
 @dataclass(frozen=True)
 class Spellings:
-    """`index` gives each row's position in `texts`, or -1 for a gap."""
+    """These are the distinct spellings in a column of text.
+
+    untrimmed: each spelling as it was written.
+    texts: each spelling without the padding around it.
+    counts: how many rows have each.
+    index: each row's position in `texts`, or -1 for a gap.
+    """
 
     untrimmed: pa.Array
     texts: pa.Array
@@ -24,7 +30,7 @@ class Spellings:
     def of(
         cls, cells: pa.Array, gaps: pa.Array, repeats: NDArray[np.intp] | None = None
     ) -> "Spellings":
-        """From text, or text that is dictionary-encoded. Keeps the spellings that occur.
+        """Collect the spellings that occur in text, which may be dictionary-encoded.
 
         `repeats` says for how many rows each cell stands, if not for one.
         """
@@ -37,7 +43,7 @@ class Spellings:
         return cls(untrimmed, texts, counts, index).only((counts > 0) & ~is_gap)
 
     def only(self, chosen: NDArray[np.bool_]) -> "Spellings":
-        """With gaps in place of the other spellings."""
+        """Keep the chosen spellings, and make gaps of the rows that have any other."""
         kept = np.flatnonzero(chosen)
         renumbered = np.full(len(self.texts) + 1, -1)
         renumbered[kept] = np.arange(len(kept))
@@ -45,11 +51,11 @@ class Spellings:
         return Spellings(*texts, self.counts[kept], renumbered[self.index])
 
     def spread(self, values: NDArray[np.float64 | np.bool_]) -> NDArray[np.float64]:
-        """From a value for each spelling to a value for each row."""
+        """Turn a value for each spelling into a value for each row, with NaN for a gap."""
         return np.append(values, np.nan)[self.index]
 
     def first(self, chosen: NDArray[np.bool_]) -> tuple[int, str]:
-        """The first row with one of the chosen spellings, and its text."""
+        """Find the first row with one of the chosen spellings, and return it with its text."""
         row = int(np.argmax(np.append(chosen, False)[self.index]))
         return row, self.texts[self.index[row]].as_py()
 

@@ -1,4 +1,4 @@
-"""The cells of any array or list, brought to one of four forms."""
+"""Bring the cells of any array or list to one of four forms."""
 
 import datetime as dt
 from collections.abc import Sequence
@@ -19,10 +19,12 @@ _SCALARS = (str, bytes, Real, Decimal, np.bool_, np.datetime64, dt.date, pd.Inte
 
 
 class Stored(NamedTuple):
-    """Numbers, times, levels that their owner chose, or text that is still to be understood.
+    """These are a column's cells in one of four forms.
 
-    `cells` is an Arrow array, or for numbers a NumPy one. `numbers` are the spellings of those
-    cells of text that were numbers in the source. `counts` says for how many rows each cell stands.
+    form: numbers, times, levels that their owner chose, or text that is still to be understood.
+    cells: an Arrow array, or for numbers a NumPy one.
+    numbers: the spellings of those cells of text that were numbers in the source.
+    counts: for how many rows each cell stands.
     """
 
     form: Literal["numbers", "times", "levels", "text"]
@@ -102,7 +104,10 @@ def _from_objects(cells: Sequence[Any], context: Context) -> Stored:
 
 
 def _clock_text(span: dt.timedelta | np.timedelta64 | dt.time) -> str | None:
-    """As a text file would have it, so that it may stand beside gaps and strays that are text."""
+    """Write a duration or a time of day as a text file would have it.
+
+    It can then stand beside gaps and stray cells that are text.
+    """
     if isinstance(span, dt.time):
         return span.replace(tzinfo=None).isoformat()
     if pd.isna(span):
@@ -110,7 +115,8 @@ def _clock_text(span: dt.timedelta | np.timedelta64 | dt.time) -> str | None:
     nanoseconds = pd.Timedelta(span).value
     seconds, fraction = divmod(abs(nanoseconds), 10**9)
     clock = f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"
-    return "-" * (nanoseconds < 0) + clock + f".{fraction:09}".rstrip("0").rstrip(".")
+    sign = "-" if nanoseconds < 0 else ""
+    return sign + clock + f".{fraction:09}".rstrip("0").rstrip(".")
 
 
 def _spell_all(cells: Sequence[Any]) -> pa.Array:

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from fwlearn.tables.file import File
 from fwlearn.tables.sources.base import RawColumn, Source
 from fwlearn.tables.spelling import tidy
+from fwlearn.tables.tuning import TUNING
 from fwlearn.tables.typed.cells import type_stored
 from fwlearn.tables.typed.context import Context, Reading, Ruling, Use
 from fwlearn.tables.typed.dates import looks_like_date
@@ -25,12 +26,15 @@ from fwlearn.tables.typed.spellings import Spellings, mask, matches
 from fwlearn.tables.typed.stored import Stored, as_floats, as_levels, as_stored
 from fwlearn.tables.typed.text import LEADING_ZERO
 
-FEW = 200  # a bound on cost: witnesses of one partition that are sent whatever their shape
-
 
 @dataclass(frozen=True)
 class Survey:
-    """One partition's witnesses, the first row of each, and where the first few are found."""
+    """A survey holds the spellings of a column that one partition sends to be typed with the rest.
+
+    witnesses: those spellings.
+    rows: the first row that has each.
+    places: where a user finds the first few of those rows, in words.
+    """
 
     witnesses: Stored
     rows: NDArray[np.intp]
@@ -43,7 +47,7 @@ class Survey:
 
 
 def take_survey(raw: RawColumn, context: Context, partition: str) -> Survey | None:
-    """None if no other partition can change what the cells mean."""
+    """Survey a partition's column, or return None if no other can change what its cells mean."""
     stored = as_stored(raw.cells, context)
     if stored.form == "times" or raw.value_labels or raw.as_displayed or not len(stored.cells):
         return None
@@ -51,7 +55,11 @@ def take_survey(raw: RawColumn, context: Context, partition: str) -> Survey | No
     if stored.form == "numbers":
         values = as_floats(stored.cells)
         rows = np.flatnonzero(~np.isnan(values) & ~is_gap_code(values, context))
-        chosen = rows if is_whole else np.union1d(rows[:FEW], rows[values[rows] != 0][:1])
+        chosen = (
+            rows
+            if is_whole
+            else np.union1d(rows[: TUNING.free_witnesses], rows[values[rows] != 0][:1])
+        )
         cells = as_levels(stored.cells.take(chosen)).cells.cast(pa.large_string())
     else:
         cells = stored.cells.cast(pa.large_string())
@@ -76,7 +84,7 @@ def take_survey(raw: RawColumn, context: Context, partition: str) -> Survey | No
     return Survey(
         Stored(stored.form, texts, texts.filter(pc.is_in(texts, numbers)).to_pylist(), counts),
         first,
-        [source.locate(int(row)) for row in first[:FEW]],
+        [source.locate(int(row)) for row in first[: TUNING.free_witnesses]],
         partition,
         context.use,
         source.file,
@@ -86,12 +94,15 @@ def take_survey(raw: RawColumn, context: Context, partition: str) -> Survey | No
 
 
 def _telling_rows(cells: pa.Array, context: Context) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-    """Of plain numbers: the rows that could matter beside other partitions, and all that count."""
+    """Pick the rows of a column of plain numbers that could matter beside other partitions.
+
+    Return those rows, and all the rows that are not gaps.
+    """
     texts = without_gap_texts(cells, context)
     rows = np.flatnonzero(~mask(pc.is_in(texts, gap_texts())) & mask(texts.is_valid()))
     signs = (LEADING_ZERO, r".*[1-9].*", r".*\.(?:\d{0,2}|\d{4,})", r"\D?0?\..*", r"[^.]*", "-.*")
     telling = [np.flatnonzero(matches(texts, sign))[:1] for sign in signs]
-    return np.union1d(rows[:FEW], np.concatenate(telling)), rows
+    return np.union1d(rows[: TUNING.free_witnesses], np.concatenate(telling)), rows
 
 
 def _is_figure(texts: pa.Array) -> NDArray[np.bool_]:
@@ -99,8 +110,8 @@ def _is_figure(texts: pa.Array) -> NDArray[np.bool_]:
 
 
 def _of_each_shape(texts: pa.Array) -> NDArray[np.intp]:
-    """Every word, and enough numbers and dates to show each mark, unit and order."""
-    if len(texts) <= FEW:
+    """Pick every word, and enough numbers and dates to show each mark, unit and order."""
+    if len(texts) <= TUNING.free_witnesses:
         return np.arange(len(texts))
     # Of a run of digits, only its length and whether it starts with zero, or is zero, can matter.
     shapes = pc.binary_join_element_wise(
@@ -112,11 +123,11 @@ def _of_each_shape(texts: pa.Array) -> NDArray[np.intp]:
     days = pc.replace_substring_regex(texts, r"\d\d?:\d\d[\d:.,]*", "")
     shapes = pc.if_else(pa.array(looks_like_date(texts)), days, shapes)
     first = np.unique(shapes.dictionary_encode().indices.to_numpy(), return_index=True)[1]
-    return np.union1d(np.r_[:FEW, first], np.flatnonzero(~_is_figure(texts)))
+    return np.union1d(np.r_[: TUNING.free_witnesses, first], np.flatnonzero(~_is_figure(texts)))
 
 
 class _Witnesses(Source):
-    """The witnesses of all partitions as one table, whose rows know where they came from."""
+    """This source joins the witnesses of all partitions, and knows where each came from."""
 
     def __init__(self, surveys: Sequence[Survey]) -> None:
         super().__init__("", "partitions", surveys[0].file)
@@ -132,11 +143,15 @@ class _Witnesses(Source):
             if row < len(survey.rows):
                 break
             row -= len(survey.rows)
-        place = survey.places[row] if row < FEW else super().locate(int(survey.rows[row]))
+        if row < TUNING.free_witnesses:
+            place = survey.places[row]
+        else:
+            place = super().locate(int(survey.rows[row]))
         return f"{place} of {survey.partition}"
 
 
 def rule(name: str, surveys: Sequence[Survey], say: Callable[[str], None]) -> Ruling | None:
+    """Type a column's witnesses together, and return what every partition must follow, or None."""
     forms = {survey.witnesses.form for survey in surveys}
     if forms <= {"numbers"}:
         return None

@@ -91,7 +91,10 @@ def _has_leading_zero(cells: pa.Array) -> bool:
 
 
 def _are_codes(spellings: Spellings) -> bool:
-    """02134 and 038.0 are codes. 012.5 beside 113.0 is an amount, padded to a fixed width."""
+    """Return whether numbers with leading zeros are codes, and not amounts.
+
+    02134 and 038.0 are codes. 012.5 beside 113.0 is an amount, padded to a fixed width.
+    """
     texts = spellings.texts
     if not matches(texts, r"\d+(?:\.\d+)?").all():
         return False
