@@ -9,8 +9,10 @@ from numpy.testing import assert_allclose
 import fwlearn as fw
 from fwlearn.core.columns import Columns
 from fwlearn.core.training import Training
-from fwlearn.learners.bridges.moments import LINEAR_EMPHASIS, Arguments, Equation, solve_linear
-from fwlearn.learners.bridges.solvers import TEST_PENALTY, kernel
+from fwlearn.learners.bridges.adversarial import solve_linear
+from fwlearn.learners.bridges.moments import Arguments, Equation
+from fwlearn.learners.bridges.solvers import kernel
+from fwlearn.learners.tuning import TUNING
 
 
 def problem(seed, rows, proxies=1, curve=np.positive):
@@ -40,9 +42,9 @@ def test_all_rows_as_landmarks_give_the_dense_closed_form(seed, penalty):
     # The adversary's best reply to a residual r is worth r' V r, with V as for kernel ridge.
     k_f, k_g = (kernel(side, side, 1.0) for side in (equation.unknown, equation.tests))
     linear, tests, eye = equation.unknown.linear, equation.tests.linear, np.eye(rows)
-    s = np.linalg.inv(eye + k_g / TEST_PENALTY)
+    s = np.linalg.inv(eye + k_g / TUNING.kernel_test_penalty)
     value = eye - s + s @ tests @ np.linalg.solve(tests.T @ s @ tests, tests.T @ s)
-    value += LINEAR_EMPHASIS * tests @ np.linalg.pinv(tests)
+    value += TUNING.linear_emphasis * tests @ np.linalg.pinv(tests)
     # By the representer theorem f = linear b + K c, which solves these stationarity conditions.
     pulled, on_g2 = g1[:, None] * value * g1, g1 * (value @ equation.g2)
     system = np.block(

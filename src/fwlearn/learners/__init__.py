@@ -1,4 +1,5 @@
-"""Arrays in, a predictor out: the default learner, users' estimators and the moment solver.
+"""Learners take arrays and return a predictor.
 
-They know no roles, folds or estimands.
+They are the default learner, users' estimators and the solver of moment equations. They know no
+roles, folds or estimands.
 """

@@ -12,7 +12,13 @@ from fwlearn.core.training import Training
 
 @dataclass(frozen=True)
 class CellMeans:
-    """It predicts for the rows that it was fitted to, whose `values` in each column it knows."""
+    """This saturated model has a mean for each cell, which is one combination of column values.
+
+    It predicts for the rows that it was fitted to, because it knows only their values.
+
+    values: each column's distinct values, in order.
+    means: each cell's weighted mean, or NaN for an empty cell.
+    """
 
     values: tuple[Array, ...]
     means: Array
@@ -20,19 +26,22 @@ class CellMeans:
     @classmethod
     def of(cls, train: Training, y: Array) -> Self:
         values = tuple(np.unique(column) for column in train.x.T)
-        cell, count = _cell_of(train.x, values), prod(map(len, values))
-        weight = np.bincount(cell, train.weight, count)
-        total = np.bincount(cell, train.weight * y, count)
+        cell = _cell_of(train.x, values)
+        cell_count = prod(map(len, values))
+        weight = np.bincount(cell, train.weight, cell_count)
+        total = np.bincount(cell, train.weight * y, cell_count)
         return cls(values, total / np.where(weight > 0, weight, np.nan))
 
     def __call__(self, x: Array) -> Array:
         return self.means[_cell_of(x, self.values)]
 
     def at_each(self, rest: Array, first: Array) -> Array:
+        """Predict (n, k) with column 0 at each value of `first`, and the others at `rest`."""
         return np.column_stack([self(np.insert(rest, 0, value, axis=1)) for value in first])
 
 
 def _cell_of(x: Array, values: tuple[Array, ...]) -> Array:
+    """Number each row's cell, with the last column varying fastest."""
     cell = np.zeros(len(x), int)
     for column, distinct in zip(x.T, values, strict=True):
         cell = cell * len(distinct) + np.searchsorted(distinct, column)

@@ -1,4 +1,4 @@
-"""The user's estimator if there is one, and otherwise the default learner."""
+"""Learn a conditional mean with the user's estimator if there is one, or else with the default."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,56 +12,73 @@ from fwlearn.errors import DataError
 from fwlearn.learners.cell_means import CellMeans
 from fwlearn.learners.default.model import constant, fit_default
 from fwlearn.learners.families import Link
-from fwlearn.learners.level_effects import WithLevels
+from fwlearn.learners.level_effects import WithLevelEffects
 from fwlearn.learners.supplied.model import fit_supplied
 
-ARMS = np.array([0.0, 1.0])
+ARMS = np.array([0.0, 1.0])  # the codes of the control arm and the treated arm
 
 
 def learn(
     model: Any, train: Training, y: Array, link: Link | None = None, focus: int = 0, **options: Any
 ) -> Predictor:
-    """The user's model (a `UserModel`), or for None the default learner with these `options`. That
-    is logistic if the target is 0 or 1 and no link is given. Either gains the levels' effects."""
+    """Learn the mean of y given the columns of `train`.
+
+    If some columns number sites, firms or people, the fit gains an effect for each of those levels.
+
+    model: the user's estimator as a `UserModel`, or None for the default learner.
+    link: if none is given, the default learner is logistic where every y is 0 or 1.
+    focus: how many of the first columns describe a treatment, whose effect must not be lost.
+    options: further arguments of `fit_default`. A user's estimator does not get them.
+    """
     if not len(y):
         raise DataError("A nuisance has no training rows. Check what its `where` picks.")
     if y.min() == y.max():
         return constant(float(y[0]))
     if model is None and train.columns.saturated:
         return CellMeans.of(train, y)
-    binary = np.all((y == 0) | (y == 1))
-    own: Link = link or ("logit" if binary else "identity")
+    is_binary = np.all((y == 0) | (y == 1))
+    natural_link: Link = "logit" if is_binary else "identity"
+    chosen_link = link or natural_link
 
     def fit(inputs: Training, target: Array) -> Predictor:
         if model is None:
-            return fit_default(inputs, target, own, focus=focus, **options)
+            return fit_default(inputs, target, chosen_link, focus=focus, **options)
         return fit_supplied(model, inputs, target, link)
 
     if not train.columns.level_codes:
         return fit(train, y)
-    return WithLevels.of(fit, train, y, own if model is None or model.recalibrates else None, focus)
+    predicts_means = model is None or model.recalibrates
+    effects_link = chosen_link if predicts_means else None
+    return WithLevelEffects.of(fit, train, y, effects_link, focus)
 
 
 def learn_arms(
     model: Any, train: Training, arm: Array, y: Array, link: Link | None = None
 ) -> Callable[[Array], Array]:
-    """x -> (n, arms) means in arms 0, 1, ... The default learner pools them; a user's fits each."""
-    levels = range(max(int(arm.max()), 1) + 1)
-    pools = model is None and not train.columns.saturated
-    if pools and all(np.ptp(y[arm == level]) > 0 for level in levels):
-        dummies = levels[1:] if len(levels) > 2 else ()
-        for level in reversed(dummies):
-            train = train.with_first(f"arm {level}", arm == level)
-        pooled = learn(None, train.with_first("arm", arm > 0), y, link, focus=1 + len(dummies))
-        return Pooled(pooled, len(levels))
-    link = None if link == "identity" else link
-    each = [learn(model, train.take(arm == level), y[arm == level], link) for level in levels]
-    return lambda x: np.column_stack([predictor(x) for predictor in each])
+    """Learn the mean of y in each arm, where the arms are numbered 0, 1, and so on.
+
+    The result maps covariates (n, p) to means (n, arms). The default learner fits one model to all
+    the arms, and a user's estimator is fitted to each arm separately.
+    """
+    arm_count = max(int(arm.max()), 1) + 1
+    levels = range(arm_count)
+    can_pool = model is None and not train.columns.saturated
+    if can_pool and all(np.ptp(y[arm == level]) > 0 for level in levels):
+        return _learn_pooled(train, arm, y, link, arm_count)
+    if link == "identity":
+        link = None
+    predictors = [learn(model, train.take(arm == level), y[arm == level], link) for level in levels]
+    return lambda x: np.column_stack([predictor(x) for predictor in predictors])
 
 
 @dataclass(frozen=True)
 class Pooled:
-    """Its columns: whether a row is treated, a dummy for each treated arm if several, and x."""
+    """One model of all the arms predicts each arm's mean (n, arms) from the covariates.
+
+    predictor: the model. Its columns are whether a row is treated, then a dummy for each treated
+        arm if there are several, and then the covariates.
+    arms: how many arms there are, the control among them.
+    """
 
     predictor: Predictor
     arms: int = 2
@@ -69,7 +86,22 @@ class Pooled:
     def __call__(self, x: Array) -> Array:
         if self.arms == 2:
             return self.predictor.at_each(x, ARMS)
-        codes = [[level > 0, *(np.arange(1, self.arms) == level)] for level in range(self.arms)]
-        return np.column_stack(
-            [self.predictor(np.hstack([np.tile(own, (len(x), 1)), x])) for own in codes]
-        )
+        means = []
+        for level in range(self.arms):
+            dummies = np.arange(1, self.arms) == level
+            arm_columns = np.tile([level > 0, *dummies], (len(x), 1))
+            means.append(self.predictor(np.hstack([arm_columns, x])))
+        return np.column_stack(means)
+
+
+def _learn_pooled(
+    train: Training, arm: Array, y: Array, link: Link | None, arm_count: int
+) -> Pooled:
+    """Fit the default learner to all the arms at once, with the arm in its first columns."""
+    arm_columns = 1
+    if arm_count > 2:
+        for level in reversed(range(1, arm_count)):
+            train = train.with_first(f"arm {level}", arm == level)
+            arm_columns += 1
+    train = train.with_first("arm", arm > 0)
+    return Pooled(learn(None, train, y, link, focus=arm_columns), arm_count)

@@ -1,13 +1,14 @@
-"""The density ratio f(dose) / f(dose | x), for doses that are skewed or have point masses.
+"""Learn the density ratio f(dose) / f(dose | x), for doses that are skewed or have point masses.
 
 The ratio is the same on any monotone scale, so doses are replaced by their normal scores, where a
 location-scale model with a kernel estimate of its residual fits far better than on the raw scale.
-Values that many rows share, such as a dose of zero, get a probability model each.
+Values that many rows share, such as a dose of zero, are called atoms, and get a probability model
+each.
 
-Where a dose belongs to a place, such as a school, steps and trees learn each place's by heart. That
-predicts well, and leaves weights that change with every split. So there are no trees. A `smooth`
-model also has only curves and products of two lines in its location, and a log-linear scale (Harvey
-1976). It suits the default outcome model, which finds steps and products for itself.
+Where a dose belongs to a place, such as a school, steps and trees learn each place's dose by heart.
+That predicts well, and leaves weights that change with every split. So there are no trees. A
+`smooth` model also has only curves and products of two lines in its location, and a log-linear
+scale (Harvey 1976). It suits the default outcome model, which finds steps and products for itself.
 """
 
 from dataclasses import dataclass
@@ -19,12 +20,11 @@ from scipy import ndimage, special, stats
 from fwlearn.core.arrays import Array
 from fwlearn.core.training import Predictor, Training
 from fwlearn.learners.choose import learn
-from fwlearn.learners.default.model import ROUNDS
+from fwlearn.learners.tuning import TUNING
 
-ATOM_SHARE = 0.06  # judgement: a kernel smooths over smaller ties well enough
-RESIDUALS = np.linspace(-12, 12, 961)  # steps of 0.025, far finer than any bandwidth
-SCORES = np.linspace(-5, 5, 161)  # the normal scores of three million rows
-MIXED_ROWS = 4_000  # enough for the marginal density to about 2%
+# Densities are tabulated on these grids.
+RESIDUAL_GRID = np.linspace(-12, 12, 961)  # steps of 0.025, far finer than any bandwidth
+SCORE_GRID = np.linspace(-5, 5, 161)  # it spans the normal scores of three million rows
 
 
 def mid_ranks(column: Array, weight: Array) -> tuple[Array, Array]:
@@ -36,16 +36,24 @@ def mid_ranks(column: Array, weight: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class NormalScores:
+    """This increasing, piecewise linear map makes the doses roughly standard normal.
+
+    doses: the knots of the map.
+    scores: the normal quantile of each knot's mid-rank.
+    """
+
     doses: Array
     scores: Array
 
     @classmethod
     def of(cls, dose: Array, weight: Array) -> Self:
+        """Learn the map, with knots that are evenly spaced in their scores."""
         doses, ranks = mid_ranks(dose, weight)
         scores = special.ndtri(ranks)
-        keep = np.unique(np.searchsorted(scores, np.linspace(scores[0], scores[-1], 41)[:-1]))
-        keep = np.union1d(keep, [len(doses) - 1])
-        return cls(doses[keep], scores[keep])
+        wanted_scores = np.linspace(scores[0], scores[-1], TUNING.normal_score_knots)
+        knots = np.unique(np.searchsorted(scores, wanted_scores[:-1]))
+        knots = np.union1d(knots, [len(doses) - 1])
+        return cls(doses[knots], scores[knots])
 
     def __call__(self, dose: Array) -> Array:
         return np.interp(dose, self.doses, self.scores)
@@ -53,90 +61,161 @@ class NormalScores:
 
 @dataclass(frozen=True)
 class LocationScale:
+    """This models a dose's normal score as location(x) + scale(x) times an independent residual.
+
+    to_score: the map from a dose to its normal score.
+    location: the score's mean given x.
+    scale: the score's mean absolute deviation given x.
+    least_scale: a floor under that scale.
+    residual_density: the density of the standardised residual, on RESIDUAL_GRID.
+    marginal_density: the density of the score over all x, on SCORE_GRID.
+    """
+
     to_score: NormalScores
     location: Predictor
     scale: Predictor
     least_scale: float
-    residual_density: Array  # on RESIDUALS
-    marginal_density: Array  # on SCORES
+    residual_density: Array
+    marginal_density: Array
 
     @classmethod
     def of(cls, model: Any, train: Training, dose: Array, smooth: bool) -> Self:
+        """Fit the model. A user's `model`, if there is one, learns the location alone."""
         to_score = NormalScores.of(dose, train.weight)
         score = to_score(dose)
         location = learn(model, train, score, trees=False, smooth=smooth)
         center = location(train.x)
-        if model is not None:  # its training residuals may be far too small
-            half = train.folds(2) == 0
-            for side in (half, ~half) if 0 < half.sum() < len(half) else ():
-                center[side] = learn(model, train.take(~side), score[~side])(train.x[side])
-        size = np.abs(score - center)
-        scale = learn(None, train, size, "log", trees=False, rounds=0 if smooth else ROUNDS)
-        least = max(size.mean() / 3, 1e-3)
-        spread = np.maximum(scale(train.x), least)
-        density = _kernel_density((score - center) / spread, train.weight)
+        if model is not None:
+            _hold_out_centers(model, train, score, center)
 
-        # The marginal is the mixture of the fitted conditionals, so that their errors cancel.
-        some = np.random.default_rng(train.seed).permutation(len(train))[:MIXED_ROWS]
-        standard = (SCORES[:, None] - center[some]) / spread[some]
-        each = np.interp(standard, RESIDUALS, density) / spread[some]
-        marginal = np.average(each, axis=1, weights=train.weight[some])
-        return cls(to_score, location, scale, least, density, marginal)
+        deviation = np.abs(score - center)
+        rounds = 0 if smooth else TUNING.search_rounds
+        scale = learn(None, train, deviation, "log", trees=False, rounds=rounds)
+        least_scale = max(deviation.mean() / TUNING.dose_scale_divisor, TUNING.least_dose_scale)
+        spread = np.maximum(scale(train.x), least_scale)
+        residual_density = _kernel_density((score - center) / spread, train.weight)
+        return cls(
+            to_score=to_score,
+            location=location,
+            scale=scale,
+            least_scale=least_scale,
+            residual_density=residual_density,
+            marginal_density=_marginal_density(train, center, spread, residual_density),
+        )
 
     def ratio(self, dose: Array, x: Array) -> Array:
-        score, spread = self.to_score(dose), np.maximum(self.scale(x), self.least_scale)
-        own = np.interp((score - self.location(x)) / spread, RESIDUALS, self.residual_density)
-        return np.interp(score, SCORES, self.marginal_density) * spread / own
+        """Give each row's marginal density of its dose over the conditional density."""
+        score = self.to_score(dose)
+        spread = np.maximum(self.scale(x), self.least_scale)
+        residual = (score - self.location(x)) / spread
+        density_of_residual = np.interp(residual, RESIDUAL_GRID, self.residual_density)
+        marginal = np.interp(score, SCORE_GRID, self.marginal_density)
+        return marginal * spread / density_of_residual
+
+
+def _hold_out_centers(model: Any, train: Training, score: Array, center: Array) -> None:
+    """Overwrite `center` with predictions for each half of the rows from the other half.
+
+    The residuals of a user's model on its training rows may be far too small.
+    """
+    first_half = train.folds(2) == 0
+    if first_half.all() or not first_half.any():
+        return
+    for half in (first_half, ~first_half):
+        from_other_half = learn(model, train.take(~half), score[~half])
+        center[half] = from_other_half(train.x[half])
+
+
+def _marginal_density(
+    train: Training, center: Array, spread: Array, residual_density: Array
+) -> Array:
+    """Give the score's density on SCORE_GRID, as a mixture of the fitted conditional densities.
+
+    The errors of the marginal and the conditional densities then cancel in their ratio.
+    """
+    rows = np.random.default_rng(train.seed).permutation(len(train))[: TUNING.mixture_rows]
+    residuals = (SCORE_GRID[:, None] - center[rows]) / spread[rows]
+    conditionals = np.interp(residuals, RESIDUAL_GRID, residual_density) / spread[rows]
+    return np.average(conditionals, axis=1, weights=train.weight[rows])
 
 
 def _kernel_density(values: Array, weight: Array) -> Array:
-    """Binned, and pulled in first so that smoothing leaves the variance as it was."""
-    step, bandwidth = RESIDUALS[1] - RESIDUALS[0], 1.5 * len(values) ** -0.2
+    """Estimate the density of `values` on RESIDUAL_GRID, with a binned Gaussian kernel.
+
+    The values are pulled toward zero first, so that smoothing leaves their variance as it was. A
+    little of a t distribution is mixed in, so that the density is nowhere zero.
+    """
+    low = RESIDUAL_GRID[0]
+    high = RESIDUAL_GRID[-1]
+    step = RESIDUAL_GRID[1] - low
+    bandwidth = TUNING.density_bandwidth * len(values) ** -0.2
     spread = values.std() or 1.0
-    shrink = 1 / np.hypot(1, bandwidth)
-    bins = np.round((np.clip(shrink * values, RESIDUALS[0], RESIDUALS[-1]) - RESIDUALS[0]) / step)
-    counts = np.bincount(bins.astype(int), weight, len(RESIDUALS)) / (weight.sum() * step)
-    smooth = ndimage.gaussian_filter1d(counts, bandwidth * shrink * spread / step, mode="constant")
-    return 0.99 * smooth + 0.01 * stats.t.pdf(RESIDUALS, 3, scale=spread)
+    shrinkage = 1 / np.hypot(1, bandwidth)
+    bins = np.round((np.clip(shrinkage * values, low, high) - low) / step)
+    histogram = np.bincount(bins.astype(int), weight, len(RESIDUAL_GRID)) / (weight.sum() * step)
+    bandwidth_in_bins = bandwidth * shrinkage * spread / step
+    smoothed = ndimage.gaussian_filter1d(histogram, bandwidth_in_bins, mode="constant")
+    heavy_tails = stats.t.pdf(RESIDUAL_GRID, TUNING.heavy_tail_df, scale=spread)
+    return (1 - TUNING.heavy_tail_share) * smoothed + TUNING.heavy_tail_share * heavy_tails
 
 
 @dataclass(frozen=True)
 class DensityRatio:
-    """`probabilities` and `shares` have one entry for each atom, then one for all other doses."""
+    """This gives f(dose) / f(dose | x) for a dose that has atoms, a continuous part, or both.
+
+    The doses fall into classes: one for each atom, and then one for all other doses.
+
+    atoms: the values that many rows share, in order.
+    probabilities: for each class, a model of its probability given x.
+    shares: each class's share of all the rows.
+    continuous: the model of the other doses, or None if they take too few values for one.
+    """
 
     atoms: Array
     probabilities: tuple[Predictor, ...]
     shares: Array
-    rest: LocationScale | None
+    continuous: LocationScale | None
 
     @classmethod
     def of(cls, model: Any, train: Training, dose: Array, smooth: bool) -> Self:
+        """Learn the ratio. A user's `model` serves only for the location of the continuous part."""
         values, counts = np.unique(dose, return_counts=True)
-        common = (counts >= ATOM_SHARE * len(dose)) & (counts >= 10)
-        # Where most rows have other doses, several such inside the range are only rounding.
-        if common[1:-1].sum() > 1 and 2 * counts[common].sum() < len(dose):
-            common[1:-1] = False
-        atoms = values[common]
-        kind = _kind(atoms, dose)
-        others = kind == len(atoms)
-        members = [(kind == k).astype(float) for k in range(len(atoms) + 1)]
-        probabilities = tuple(learn(None, train, member, trees=False) for member in members)
-        shares = np.array([np.average(member, weights=train.weight) for member in members])
-        varied = len(values) - len(atoms) > 2
-        rest = LocationScale.of(model, train.take(others), dose[others], smooth) if varied else None
-        return cls(atoms, probabilities, shares, rest)
+        atoms = values[_is_atom(counts, len(dose))]
+        dose_class = _class_of(atoms, dose)
+        indicators = [(dose_class == k).astype(float) for k in range(len(atoms) + 1)]
+        probabilities = [learn(None, train, indicator, trees=False) for indicator in indicators]
+        shares = [np.average(indicator, weights=train.weight) for indicator in indicators]
+        continuous = None
+        if len(values) - len(atoms) >= TUNING.fewest_continuous_doses:
+            others = dose_class == len(atoms)
+            continuous = LocationScale.of(model, train.take(others), dose[others], smooth)
+        return cls(
+            atoms=atoms,
+            probabilities=tuple(probabilities),
+            shares=np.array(shares),
+            continuous=continuous,
+        )
 
     def __call__(self, dose: Array, x: Array) -> Array:
-        kind = _kind(self.atoms, dose)
-        probabilities = (
-            np.column_stack([probability(x) for probability in self.probabilities]) + 1e-12
-        )
-        own = probabilities[np.arange(len(x)), kind] / probabilities.sum(axis=1)
-        ratio, others = (self.shares[kind] + 1e-12) / own, kind == len(self.atoms)
-        if self.rest is not None:
-            ratio[others] *= self.rest.ratio(dose[others], x[others])
+        dose_class = _class_of(self.atoms, dose)
+        by_class = np.column_stack([probability(x) for probability in self.probabilities]) + 1e-12
+        class_probability = by_class[np.arange(len(x)), dose_class] / by_class.sum(axis=1)
+        ratio = (self.shares[dose_class] + 1e-12) / class_probability
+        if self.continuous is not None:
+            others = dose_class == len(self.atoms)
+            ratio[others] *= self.continuous.ratio(dose[others], x[others])
         return ratio
 
 
-def _kind(atoms: Array, dose: Array) -> Array:
+def _is_atom(counts: Array, rows: int) -> Array:
+    """Return whether each distinct dose is an atom, from their counts in the order of the doses."""
+    common = (counts >= TUNING.atom_share * rows) & (counts >= TUNING.fewest_atom_rows)
+    # Where most rows have other doses, several common values inside the range are only rounding.
+    if common[1:-1].sum() > 1 and 2 * counts[common].sum() < rows:
+        common[1:-1] = False
+    return common
+
+
+def _class_of(atoms: Array, dose: Array) -> Array:
+    """Give each dose's position among the atoms, or the number of atoms if it is not one."""
     return np.where(np.isin(dose, atoms), np.searchsorted(atoms, dose), len(atoms))

@@ -1,4 +1,4 @@
-"""How a target's mean relates to a learner's score."""
+"""A family says how a target's mean relates to a learner's score, which is its linear predictor."""
 
 from dataclasses import dataclass
 from typing import Literal, Self
@@ -7,73 +7,97 @@ import numpy as np
 from scipy.special import expit, logit
 
 from fwlearn.core.arrays import Array
+from fwlearn.learners.tuning import TUNING
 from fwlearn.series.precision import log_linear
 
 Link = Literal["identity", "log", "logit"]
-CLEAR_POWER = 3.0  # the t-ratio from which a variance power other than 1 is believed
-LARGEST_SCORE = 15.0  # a probability of 3e-7, which keeps the Newton weights above zero
+
+# This score is a probability within 3e-7 of 1, which keeps the Newton weights above zero. A saved
+# fit's predictions depend on it, so it is part of the saved format.
+LARGEST_SCORE = 15.0
+LARGEST_EXPONENT = 50  # it keeps the Poisson deviance from overflowing
 
 
 @dataclass(frozen=True)
 class Family:
-    """The link, and the units (shift, scale) in which the target is learned."""
+    """A family is a link, together with the units in which the target is learned.
+
+    link: "identity", "log" or "logit".
+    shift: what is subtracted from the target before it is learned.
+    scale: what the target is then divided by.
+    top: the largest score allowed. Under the log link it lies a little beyond the data. The
+        identity link does not use it.
+    """
 
     link: str
     shift: float
     scale: float
-    top: float  # the largest score under the log link, a little beyond the data
+    top: float
 
     @classmethod
     def of(cls, link: Link, y: Array, weight: Array) -> Self:
+        """Choose units that give y a mean of 1 under the log link, or standardise a plain y."""
         mean = float(np.average(y, weights=weight))
         if link == "logit":
-            return cls(link, 0.0, 1.0, LARGEST_SCORE)
+            return cls(link, shift=0.0, scale=1.0, top=LARGEST_SCORE)
         if link == "log":
-            return cls(link, 0.0, mean, float(np.log(3 * y.max() / mean)))
-        return cls(link, mean, float(np.sqrt(np.average((y - mean) ** 2, weights=weight))), 0.0)
+            top = float(np.log(TUNING.log_link_headroom * y.max() / mean))
+            return cls(link, shift=0.0, scale=mean, top=top)
+        variance = np.average((y - mean) ** 2, weights=weight)
+        return cls(link, shift=mean, scale=float(np.sqrt(variance)), top=0.0)
 
     def standardize(self, y: Array) -> Array:
+        """Put the target in the units in which it is learned."""
         return (y - self.shift) / self.scale
 
     def restore(self, score: Array) -> Array:
+        """Turn scores into means in the target's original units."""
         return self.shift + self.scale * self.mean(score)
 
-    def start(self, mean: float) -> float:
+    def constant_score(self, mean: float) -> float:
+        """Give the score of a model with no covariates, from the standardised target's mean."""
         return float(logit(mean)) if self.link == "logit" else 0.0
 
     def mean(self, score: Array) -> Array:
+        """Turn scores into means in the standardised units, by the inverse of the link."""
         if self.link == "identity":
             return score
         score = np.clip(score, -LARGEST_SCORE, self.top)
         return expit(score) if self.link == "logit" else np.exp(score)
 
     def variance(self, mean: Array) -> Array:
+        """Give the normal, binomial or Poisson variance function at each mean."""
         if self.link == "identity":
             return np.ones(len(mean))
         return mean * (1 - mean) if self.link == "logit" else mean
 
     def loss(self, y: Array, score: Array) -> Array:
-        """Each row's deviance, up to a term in y alone."""
+        """Give each row's deviance, up to a term in y alone."""
         if self.link == "identity":
             return (y - score) ** 2
-        if self.link == "logit":  # np.logaddexp(0, score), which is several times slower
+        if self.link == "logit":
+            # The first two terms are np.logaddexp(0, score), which is several times slower.
             return 2 * (np.maximum(score, 0) + np.log1p(np.exp(-np.abs(score))) - y * score)
-        return 2 * (np.exp(np.minimum(score, 50)) - y * score)
+        return 2 * (np.exp(np.minimum(score, LARGEST_EXPONENT)) - y * score)
 
 
 def tweedie_weights(y: Array, mean: Array, weight: Array) -> Array:
-    """Under the log link, the factor on Poisson's weights for a variance of mean^p, 1 <= p <= 2.
+    """Give the factor on each row's Poisson weight that suits a variance of mean^p, 1 <= p <= 2.
 
-    Without it, rows with a small mean count for next to nothing, however well they show their own.
+    The power p is estimated from the squared Pearson residuals, and stays at 1 unless it is clearly
+    larger. Without this factor, rows with a small mean count for next to nothing under the log
+    link, however well they show what that mean is.
     """
-    squares, log_mean = (y - mean) ** 2 / mean, np.log(mean)
+    squares = (y - mean) ** 2 / mean
+    log_mean = np.log(mean)
     if not (squares.any() and np.ptp(log_mean) > 1e-6):
         return np.ones(len(y))
     design = np.column_stack([np.ones(len(y)), log_mean - np.average(log_mean, weights=weight)])
     squares /= np.average(squares, weights=weight)
     coef, inverse = log_linear(design, squares, weight)
-    error = np.linalg.norm(design @ inverse[1] * weight * (squares * np.exp(-design @ coef) - 1))
-    power = np.clip(coef[1], 0, 1) * max(
-        1 - (CLEAR_POWER * error) ** 2 / (coef[1] ** 2 + 1e-300), 0
-    )
-    return np.exp(-power * design[:, 1])
+    slope = coef[1]  # it estimates p - 1
+    relative_residual = squares * np.exp(-design @ coef) - 1
+    std_error = np.linalg.norm(design @ inverse[1] * weight * relative_residual)
+    shrinkage = max(1 - (TUNING.variance_power_t * std_error) ** 2 / (slope**2 + 1e-300), 0)
+    excess_power = np.clip(slope, 0, 1) * shrinkage
+    return np.exp(-excess_power * design[:, 1])

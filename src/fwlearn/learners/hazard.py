@@ -1,9 +1,10 @@
-"""A discrete hazard in each arm, from any learner of probabilities, with nothing rows by times.
+"""Learn a discrete hazard in each arm, with any learner of probabilities.
 
-At each step the rows that fail are set against a few drawn from those that pass: a nested
-case-control sample, whose log odds differ from the hazard's by a constant for each step and arm.
-The learner sees that sample, and those constants are then solved for, as Breslow's baseline is.
-Without covariates the result is each arm's own share that fails, as in Kaplan and Meier's estimate.
+No table of every row at every time is built. At each step the rows that fail are set against a few
+drawn from those that pass. That is a nested case-control sample, whose log odds differ from the
+hazard's by a constant for each step and arm. The learner sees that sample, and those constants are
+then solved for, as Breslow's baseline is. Without covariates the result is the share of each arm
+that fails, as in Kaplan and Meier's estimate.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,42 +17,47 @@ from scipy.special import logit
 from fwlearn.core.arrays import Array
 from fwlearn.core.training import Training
 from fwlearn.learners.choose import learn, learn_arms
+from fwlearn.learners.tuning import TUNING
 
-MOST_CONTROLS = 6  # for each case; that keeps six sevenths of the information
-MOST_RECORDS = 30_000  # or half the rows if that is more; a bound on cost
-SETTLING_ROWS = 3_000  # about how many of those at risk settle a step's constant; likewise
-LEAST_PROBABILITY = 1e-4  # a forest's 0 or 1 has no log odds
-CERTAIN = 1e12  # the odds of a step that everyone fails
+CERTAIN_ODDS = 1e12  # these stand for the infinite odds of a step that everyone fails
 
 
 @dataclass(frozen=True)
 class Hazard:
-    """probabilities: from time and covariates to (n, arms) probabilities of being a case; None if
-    all alike.
-    knots (P,): times.  blend (K, P): each step from those.  odds (arms, K): the constants.
+    """A hazard is the probability of failing at each of K steps, given the arm and the covariates.
+
+    Its odds are a baseline for each arm and step, times the odds of being a case. The learner is
+    asked for the latter at only P times, the knots, and their logarithm is linear in between.
+
+    probabilities: maps the time and the covariates to probabilities (n, arms) of being a case. It
+        is None if all rows are alike.
+    knots (P,): the times at which the learner is asked.
+    interpolation (K, P): each step's weights on the knots.
+    baseline_odds (arms, K): the baseline.
     """
 
     probabilities: Callable[[Array], Array] | None
     knots: Array
-    blend: Array
-    odds: Array
+    interpolation: Array
+    baseline_odds: Array
 
     def scores(self, x: Array) -> Array:
-        """(arms, P, n): log odds at the knots, up to the constants."""
-        scores = np.zeros((len(self.odds), len(self.knots), len(x)))
-        if self.probabilities is not None:
-            timed = np.column_stack([np.zeros(len(x)), x])
-            for p, time in enumerate(self.knots):
-                timed[:, 0] = time
-                scores[:, p] = logit(
-                    np.clip(self.probabilities(timed), LEAST_PROBABILITY, 1 - LEAST_PROBABILITY)
-                ).T
+        """Give each row's log odds (arms, P, n) at the knots, without the baseline."""
+        scores = np.zeros((len(self.baseline_odds), len(self.knots), len(x)))
+        if self.probabilities is None:
+            return scores
+        least = TUNING.least_case_probability
+        time_and_x = np.column_stack([np.zeros(len(x)), x])
+        for knot, time in enumerate(self.knots):
+            time_and_x[:, 0] = time
+            probabilities = np.clip(self.probabilities(time_and_x), least, 1 - least)
+            scores[:, knot] = logit(probabilities).T
         return scores
 
     def at(self, scores: Array, arm: int, steps: int) -> Array:
-        """(steps, n): the hazard at each of the first steps."""
-        odds = np.exp(self.blend[:steps] @ scores[arm])
-        odds *= self.odds[arm, :steps, None]
+        """Give one arm's hazard (steps, n) at each of the first steps, from the rows' `scores`."""
+        odds = np.exp(self.interpolation[:steps] @ scores[arm])
+        odds *= self.baseline_odds[arm, :steps, None]
         return odds / (1 + odds)
 
 
@@ -65,101 +71,156 @@ def fit_hazard(
     asked: Sequence[float],
     spare_row: bool = False,
 ) -> Hazard:
-    """passed (n,): how many steps each row got through.  failed (n,): whether it failed the next,
-    rather than leaving for another reason.  times (K,): of the steps.  asked: the quantiles of the
-    cases' times at which the learner is asked, with straight lines between.
+    """Learn the hazard in each arm, with the user's `model` or, for None, the default learner.
 
-    `spare_row` counts one more row as passing, so that a survival probability can divide.
+    arm (n,): each row's arm, numbered from 0.
+    passed (n,): how many steps each row got through.
+    failed (n,): whether it failed the next step, rather than leaving for another reason.
+    times (K,): the time of each step.
+    asked: the quantiles of the cases' times that serve as knots.
+    spare_row: whether to count one more row as passing, so that a survival probability is never
+        zero and can divide.
     """
-    rng, members = np.random.default_rng(train.seed), []
+    rng = np.random.default_rng(train.seed)
+    rows_by_arm = []
     for level in range(arm.max() + 1):
-        own = np.flatnonzero(arm == level)
-        members.append(own[np.argsort(passed[own], kind="stable")])
-    hazard = Hazard(None, times[:1], np.ones((len(times), 1)), np.zeros((len(members), len(times))))
-    row, step, case = _case_control(members, passed, failed, rng)
+        rows = np.flatnonzero(arm == level)
+        rows_by_arm.append(rows[np.argsort(passed[rows], kind="stable")])
+    arm_count = len(rows_by_arm)
+
+    hazard = Hazard(
+        probabilities=None,
+        knots=times[:1],
+        interpolation=np.ones((len(times), 1)),
+        baseline_odds=np.zeros((arm_count, len(times))),
+    )
+    row, step, is_case = _case_control_sample(rows_by_arm, passed, failed, rng)
     if train.x.shape[1] and len(row):
-        knots = np.unique(np.quantile(step[case], asked, method="lower"))
-        blend = [np.interp(np.arange(len(times)), knots, unit) for unit in np.eye(len(knots))]
-        # A row can turn up at several steps, and inner folds must keep those together.
-        whole = train.cluster is not None and train.whole_clusters
-        people = (
-            train if whole else replace(train, cluster=np.arange(len(train)), whole_clusters=True)
-        )
-        name = "time" + "_" * max(map(len, train.columns.names)) * ("time" in train.columns.names)
-        records = people.take(row).with_first(name, times[step])
-        probabilities = _learn_probabilities(model, records, arm[row], case * 1.0, len(members))
+        knot_steps = np.unique(np.quantile(step[is_case], asked, method="lower"))
+        records = _records(train, row, times[step])
         hazard = replace(
-            hazard, probabilities=probabilities, knots=times[knots], blend=np.transpose(blend)
+            hazard,
+            probabilities=_learn_probabilities(model, records, arm[row], is_case * 1.0, arm_count),
+            knots=times[knot_steps],
+            interpolation=_interpolation(knot_steps, len(times)),
         )
-    odds = [
-        _constants(hazard, level, train.take(own), passed[own], failed[own], spare_row, rng)
-        for level, own in enumerate(members)
+    baseline_odds = [
+        _baseline_odds(hazard, level, train.take(rows), passed[rows], failed[rows], spare_row, rng)
+        for level, rows in enumerate(rows_by_arm)
     ]
-    return replace(hazard, odds=np.array(odds))
+    return replace(hazard, baseline_odds=np.array(baseline_odds))
 
 
-def _case_control(
-    members: list[Array], passed: Array, failed: Array, rng: np.random.Generator
+def _interpolation(knot_steps: Array, step_count: int) -> Array:
+    """Give the weights (steps, knots) that draw straight lines between values at the knots."""
+    steps = np.arange(step_count)
+    return np.transpose([np.interp(steps, knot_steps, unit) for unit in np.eye(len(knot_steps))])
+
+
+def _records(train: Training, row: Array, time: Array) -> Training:
+    """Lay out the case-control sample for a learner, with each record's time as column 0."""
+    if train.cluster is None or not train.whole_clusters:
+        # A row can turn up at several steps, and inner folds must keep those together.
+        train = replace(train, cluster=np.arange(len(train)), whole_clusters=True)
+    name = "time"
+    if name in train.columns.names:
+        name += "_" * max(map(len, train.columns.names))  # no column's name is this long
+    return train.take(row).with_first(name, time)
+
+
+def _case_control_sample(
+    rows_by_arm: list[Array], passed: Array, failed: Array, rng: np.random.Generator
 ) -> tuple[Array, Array, Array]:
-    """Each record's row, its step, and whether it is a case. `members` are sorted by `passed`."""
-    room, total = max(MOST_RECORDS, len(passed) / 2), max(failed.sum(), 1)
-    controls = int(np.clip(room / total - 1, 1, MOST_CONTROLS))
-    kept = failed & (rng.random(len(failed)) < room / (total * (1 + controls)))
+    """Draw the nested case-control sample, within each arm and step.
+
+    The result is each record's row, its step, and whether it is a case. Each arm's rows must be
+    sorted by `passed`.
+    """
+    most_records = max(TUNING.most_hazard_records, len(passed) * TUNING.hazard_record_share)
+    case_count = max(failed.sum(), 1)
+    controls_per_case = int(np.clip(most_records / case_count - 1, 1, TUNING.most_controls))
+    chance_kept = most_records / (case_count * (1 + controls_per_case))
+    is_kept_case = failed & (rng.random(len(failed)) < chance_kept)
+
     records = [np.empty((3, 0), int)]
-    for own in members:
-        cases, ordered = own[kept[own]], passed[own]
+    for arm_rows in rows_by_arm:
+        cases = arm_rows[is_kept_case[arm_rows]]
+        sorted_passed = passed[arm_rows]
         for step in np.unique(passed[cases]):
             failing = cases[passed[cases] == step]
-            passing = own[np.searchsorted(ordered, step + 1) :]
-            if len(passing):
-                drawn = rng.choice(passing, min(controls * len(failing), len(passing)), False)
-                rows = np.r_[failing, drawn]
-                records.append(
-                    np.array([rows, 0 * rows + step, np.arange(len(rows)) < len(failing)])
-                )
+            passing = arm_rows[np.searchsorted(sorted_passed, step + 1) :]
+            if not len(passing):
+                continue
+            control_count = min(controls_per_case * len(failing), len(passing))
+            rows = np.r_[failing, rng.choice(passing, control_count, replace=False)]
+            is_case = np.arange(len(rows)) < len(failing)
+            records.append(np.array([rows, np.full(len(rows), step), is_case]))
     row, step, case = np.hstack(records)
     return row, step, case == 1
 
 
 def _learn_probabilities(
-    model: Any, records: Training, arm: Array, case: Array, arms: int
+    model: Any, records: Training, arm: Array, case: Array, arm_count: int
 ) -> Callable[[Array], Array]:
-    """An arm with no cases has no hazard, so any other's probabilities will do for it."""
+    """Learn the probability (n, arms) that a record is a case, in each arm.
+
+    An arm with no cases has no hazard, so any other arm's probabilities will do for it.
+    """
     present, position = np.unique(arm, return_inverse=True)
     if len(present) == 1:
-        alone = learn(model, records, case)
-        return lambda x: np.repeat(alone(x)[:, None], arms, axis=1)
-    each = learn_arms(model, records, position, case, "logit")
-    columns = np.minimum(np.searchsorted(present, np.arange(arms)), len(present) - 1)
-    return lambda x: each(x)[:, columns]
+        only_arm = learn(model, records, case)
+        return lambda x: np.repeat(only_arm(x)[:, None], arm_count, axis=1)
+    by_arm = learn_arms(model, records, position, case, "logit")
+    columns = np.minimum(np.searchsorted(present, np.arange(arm_count)), len(present) - 1)
+    return lambda x: by_arm(x)[:, columns]
 
 
-def _constants(
+def _baseline_odds(
     hazard: Hazard,
-    level: int,
+    arm: int,
     train: Training,
     passed: Array,
     failed: Array,
     spare_row: bool,
     rng: np.random.Generator,
 ) -> Array:
-    """(K,): the odds with which one arm's mean hazard at each step is its share that fails."""
-    count = len(hazard.blend)
-    failing = np.bincount(passed, train.weight * failed, count + 1)[:count]
-    passing = np.cumsum(np.bincount(passed, train.weight, count + 1)[::-1])[::-1][1:]
-    share = failing / np.maximum(failing + passing + spare_row * train.weight.mean(), 1e-300)
+    """Find the odds (K,) that make an arm's mean hazard at each step equal its share that fails.
+
+    `train`, `passed` and `failed` hold that arm's rows alone, sorted by `passed`.
+    """
+    step_count = len(hazard.interpolation)
+    failing = np.bincount(passed, train.weight * failed, step_count + 1)[:step_count]
+    leaving = np.bincount(passed, train.weight, step_count + 1)
+    passing = np.cumsum(leaving[::-1])[::-1][1:]
+    spare_weight = train.weight.mean() if spare_row else 0.0
+    failing_share = failing / np.maximum(failing + passing + spare_weight, 1e-300)
+
     # The rows that stay longest are at risk at every step, so they are the likeliest to be kept.
-    keep = np.minimum(SETTLING_ROWS / np.arange(len(train), 0, -1), 1)
-    rows = np.flatnonzero(rng.random(len(train)) < keep)
-    at_risk = (passed + failed)[rows] > np.arange(count)[:, None]
-    weight = at_risk * (train.weight / keep)[rows]
+    chance_kept = np.minimum(TUNING.baseline_rows / np.arange(len(train), 0, -1), 1)
+    rows = np.flatnonzero(rng.random(len(train)) < chance_kept)
+    at_risk = (passed + failed)[rows] > np.arange(step_count)[:, None]
+    weight = at_risk * (train.weight / chance_kept)[rows]
     weight /= np.maximum(weight.sum(axis=1, keepdims=True), 1e-300)
-    relative = np.exp(hazard.blend @ hazard.scores(train.x[rows])[level])
-    odds, open_steps = np.where(share < 1, 0.0, CERTAIN), np.flatnonzero((share > 0) & (share < 1))
-    while len(open_steps):  # Newton's method, which rises steadily on this concave function
-        own, mass = relative[open_steps], weight[open_steps]
-        passes = 1 / (1 + odds[open_steps, None] * own)
-        shortfall = share[open_steps] - np.sum(mass * (1 - passes), axis=1)
-        odds[open_steps] += shortfall / np.sum(mass * own * passes**2, axis=1)
-        open_steps = open_steps[shortfall > 1e-4 * share[open_steps] + 1e-12]
+    relative_odds = np.exp(hazard.interpolation @ hazard.scores(train.x[rows])[arm])
+    return _solve_for_odds(failing_share, relative_odds, weight)
+
+
+def _solve_for_odds(failing_share: Array, relative_odds: Array, weight: Array) -> Array:
+    """Solve at each step for the baseline odds that give a mean hazard of `failing_share`.
+
+    The mean hazard is concave in the odds, so Newton's method rises steadily from zero.
+
+    relative_odds (K, n): each row's odds at each step, without the baseline.
+    weight (K, n): each row's share of the weight at risk at each step.
+    """
+    odds = np.where(failing_share < 1, 0.0, CERTAIN_ODDS)
+    unsolved = np.flatnonzero((failing_share > 0) & (failing_share < 1))
+    while len(unsolved):
+        relative = relative_odds[unsolved]
+        mass = weight[unsolved]
+        chance_of_passing = 1 / (1 + odds[unsolved, None] * relative)
+        shortfall = failing_share[unsolved] - np.sum(mass * (1 - chance_of_passing), axis=1)
+        odds[unsolved] += shortfall / np.sum(mass * relative * chance_of_passing**2, axis=1)
+        tolerance = TUNING.baseline_tolerance * failing_share[unsolved] + 1e-12
+        unsolved = unsolved[shortfall > tolerance]
     return odds

@@ -1,9 +1,9 @@
-"""Each site's, firm's or person's own level of a target, overall and in each arm, on top of any
-fitted mean.
+"""Add an effect for each site, firm or person to any fitted mean, overall and in each arm.
 
-They are random effects, shrunk by as much as their spread against the noise warrants. So a large
-level gets its own mean, as a dummy would give it, at a cost that grows with the rows alone. What
-keeps an answer unbiased in small levels is in `engine/intake/levels.py`.
+Each site, firm or person is called a level. Their effects are random effects, shrunk by as much as
+their spread against the noise warrants. So a large level gets a mean to itself, as a dummy would
+give it, at a cost that grows with the rows alone. What keeps an answer unbiased in small levels is
+in `intake/levels.py`.
 """
 
 from collections.abc import Callable
@@ -20,44 +20,63 @@ from fwlearn.core.runs import distinct
 from fwlearn.core.threads import keeping_warning_filters
 from fwlearn.core.training import Predictor, Training
 from fwlearn.learners.families import Family, Link, tweedie_weights
+from fwlearn.learners.tuning import TUNING
 
-STEPS = 3  # of Newton's method, in turn over the effects; the first is exact for one plain mean
-TOP = 700.0  # the largest logarithm of a double
-EDGE = 1e-6  # how near a fitted mean is taken to lie to a link's edge, at most
-ROWS_PER_TERM = 10  # the usual rule of thumb for a regression
-SWEEPS = 10  # of taking out crossed levels' means in turn
-MOST_ARMS = 50  # a treatment with more values is an amount
+LARGEST_LOG = 700.0  # about the logarithm of the largest double
+EDGE = 1e-6  # a fitted probability is kept this far from 0 and 1, so that it has log odds
+RIDGE_PENALTY_GRID = np.logspace(-2, 4, 7)  # cross-validation chooses among these
 
 
 @dataclass(frozen=True)
-class Cells:
-    """The levels in one column of x, each split by the `arms` that the first columns spell."""
+class LevelCells:
+    """This assigns each row to a cell, which is one arm of one level.
+
+    column: the column of x that numbers the levels.
+    levels: how many levels training saw.
+    arm_columns: how many of the first columns of x say which arm a row is in. With none, each level
+        is a single cell.
+    arms: the keys of the arms that training saw, in order.
+    """
 
     column: int
     levels: int
-    focus: int
+    arm_columns: int
     arms: Array
 
+    @property
+    def count(self) -> int:
+        """Count the cells, with the spare one that comes last."""
+        return self.levels * len(self.arms) + 1
+
     def __call__(self, x: Array) -> Array:
-        """A level or an arm that training never saw gets the one spare cell."""
-        level, key = x[:, self.column].astype(int), _arm_key(x, self.focus)
+        """Number each row's cell. A level or an arm that training never saw gets the spare cell."""
+        level = x[:, self.column].astype(int)
+        key = _arm_key(x, self.arm_columns)
         arm = np.minimum(np.searchsorted(self.arms, key), len(self.arms) - 1)
         known = (level < self.levels) & (self.arms[arm] == key)
-        return np.where(known, level * len(self.arms) + arm, self.levels * len(self.arms))
+        spare_cell = self.count - 1
+        return np.where(known, level * len(self.arms) + arm, spare_cell)
 
 
-def _arm_key(x: Array, focus: int) -> Array:
-    return x[:, :focus] @ np.arange(1, focus + 1)
+def _arm_key(x: Array, arm_columns: int) -> Array:
+    """Combine the first columns of x into one number that tells the arms apart."""
+    return x[:, :arm_columns] @ np.arange(1, arm_columns + 1)
 
 
 @dataclass(frozen=True)
-class WithLevels:
-    """`base` reads the columns `kept`. The effects are shifts on the scale of the link."""
+class WithLevelEffects:
+    """This predictor shifts another one's means by the effects of each row's levels.
+
+    base: the other predictor.
+    base_columns: the columns of x that it reads, which are all but those that number levels.
+    link: the scale on which the effects add.
+    effects: each way of putting rows in cells, paired with the effects of those cells.
+    """
 
     base: Predictor
-    kept: Array
+    base_columns: Array
     link: Link
-    effects: tuple[tuple[Cells, Array], ...]
+    effects: tuple[tuple[LevelCells, Array], ...]
 
     @classmethod
     def of(
@@ -66,40 +85,46 @@ class WithLevels:
         train: Training,
         y: Array,
         link: Link | None,
-        focus: int,
+        arm_columns: int,
     ) -> Self:
-        """With no `link` the target is no mean, and gets no effects."""
-        kept = np.delete(np.arange(train.x.shape[1]), train.columns.level_codes)
+        """Learn the base predictor with `fit`, and then the levels' effects on what it leaves.
+
+        A `link` of None says that the base does not predict a mean, and so gets no effects. The
+        first `arm_columns` columns describe the treatment.
+        """
+        base_columns = np.delete(np.arange(train.x.shape[1]), train.columns.level_codes)
         if link is None:
-            return cls(fit(train.only(kept), y), kept, "identity", ())
-        arms, groupings = distinct(_arm_key(train.x, focus)), []
-        is_amount = len(arms) > MOST_ARMS and link == "identity"
-        base = fit(train.only(kept), y - _unexplained_levels(train, y) if is_amount else y)
-        for column in train.columns.level_codes:
-            levels = int(train.x[:, column].max()) + 1
-            groupings.append(Cells(column, levels, 0, np.zeros(1)))
-            groupings += [Cells(column, levels, focus, arms)] * (1 < len(arms) <= MOST_ARMS)
-        effects = _effects(train, y, _on_link_scale(link, base(train.x[:, kept])), link, groupings)
-        return cls(
-            base,
-            kept,
-            link,
-            tuple(pair for pair in zip(groupings, effects, strict=True) if pair[1].any()),
-        )
+            base = fit(train.only(base_columns), y)
+            return cls(base=base, base_columns=base_columns, link="identity", effects=())
+        arms = distinct(_arm_key(train.x, arm_columns))
+        base_target = y
+        if len(arms) > TUNING.most_arms and link == "identity":  # the treatment is a dose
+            base_target = y - _fixed_effects(train, y)
+        base = fit(train.only(base_columns), base_target)
+        score = _on_link_scale(link, base(train.x[:, base_columns]))
+        groupings = _groupings(train, arm_columns, arms)
+        effects = _random_effects(train, y, score, link, groupings)
+        pairs = zip(groupings, effects, strict=True)
+        nonzero = tuple((grouping, effect) for grouping, effect in pairs if effect.any())
+        return cls(base=base, base_columns=base_columns, link=link, effects=nonzero)
 
     def _shifted(self, x: Array, mean: Array) -> Array:
+        """Add each row's effects to the base predictor's `mean`, on the scale of the link."""
         if not self.effects:
             return mean
-        shift = sum(effect[cells(x)] for cells, effect in self.effects)
+        shift = sum(effect[cell_of(x)] for cell_of, effect in self.effects)
         if self.link == "logit":
             return expit(_on_link_scale("logit", mean) + shift)
-        return mean * np.exp(shift) if self.link == "log" else mean + shift
+        if self.link == "log":
+            return mean * np.exp(shift)
+        return mean + shift
 
     def __call__(self, x: Array) -> Array:
-        return self._shifted(x, self.base(x[:, self.kept]))
+        return self._shifted(x, self.base(x[:, self.base_columns]))
 
     def at_each(self, rest: Array, first: Array) -> Array:
-        means = self.base.at_each(rest[:, self.kept[1:] - 1], first)
+        """Predict (n, k) with column 0 at each value of `first`, and the others at `rest`."""
+        means = self.base.at_each(rest[:, self.base_columns[1:] - 1], first)
         x = np.column_stack([np.zeros(len(rest)), rest])
         for k, value in enumerate(first):
             x[:, 0] = value
@@ -107,92 +132,156 @@ class WithLevels:
         return means
 
 
-def _unexplained_levels(train: Training, y: Array) -> Array:
-    """Give each row's levels' fixed effects, from a regression within them on a cubic in the dose.
+def _groupings(train: Training, arm_columns: int, arms: Array) -> list[LevelCells]:
+    """List the ways to put rows in cells: by each column's levels, and by its levels and arms."""
+    groupings = []
+    for column in train.columns.level_codes:
+        levels = int(train.x[:, column].max()) + 1
+        whole_levels = LevelCells(column=column, levels=levels, arm_columns=0, arms=np.zeros(1))
+        groupings.append(whole_levels)
+        if 1 < len(arms) <= TUNING.most_arms:
+            groupings.append(replace(whole_levels, arm_columns=arm_columns, arms=arms))
+    return groupings
 
-    A learner that is given y less these cannot take differences between levels for the dose's
-    effect. The dose is the first column.
+
+def _fixed_effects(train: Training, y: Array) -> Array:
+    """Give the sum of the fixed effects of each row's levels, centred at zero.
+
+    They come from a regression within levels on the covariates and a cubic in the dose, which is
+    the first column. A learner that is given y less these cannot take differences between levels
+    for the dose's effect.
     """
     dose = (train.x[:, 0] - train.x[:, 0].mean()) / train.x[:, 0].std()
-    covariates = Numeric.of(train.x, train.columns)(train.x)[:, 1 : len(y) // ROWS_PER_TERM]
+    most_terms = len(y) // TUNING.within_rows_per_term
+    covariates = Numeric.of(train.x, train.columns)(train.x)[:, 1:most_terms]
     table = np.column_stack([y, dose, dose**2, dose**3, covariates])
-    within = table.copy()
-    levels = [train.x[:, column].astype(int) for column in train.columns.level_codes]
-    for level in levels * (1 if len(levels) == 1 else SWEEPS):
-        sums = np.array([np.bincount(level, train.weight * column) for column in within.T])
-        within -= (sums / np.maximum(np.bincount(level, train.weight), 1e-300)).T[level]
-    root = np.sqrt(train.weight)[:, None]
-    slopes = np.linalg.lstsq(within[:, 1:] * root, within[:, 0] * root[:, 0], rcond=1e-6)[0]
+    within = _within_levels(train, table)
+    root_weight = np.sqrt(train.weight)
+    design = within[:, 1:] * root_weight[:, None]
+    slopes = np.linalg.lstsq(design, within[:, 0] * root_weight, rcond=1e-6)[0]
     effects = (table - within) @ np.r_[1, -slopes]
     return effects - np.average(effects, weights=train.weight)
 
 
-def _effects(
-    train: Training, y: Array, score: Array, link: Link, groupings: list[Cells]
+def _within_levels(train: Training, table: Array) -> Array:
+    """Take the levels' means out of every column of the table. Crossed levels take turns."""
+    within = table.copy()
+    level_columns = [train.x[:, column].astype(int) for column in train.columns.level_codes]
+    sweeps = 1 if len(level_columns) == 1 else TUNING.crossed_level_sweeps
+    for _ in range(sweeps):
+        for level in level_columns:
+            sums = np.array([np.bincount(level, train.weight * column) for column in within.T])
+            means = sums / np.maximum(np.bincount(level, train.weight), 1e-300)
+            within -= means.T[level]
+    return within
+
+
+def _random_effects(
+    train: Training, y: Array, score: Array, link: Link, groupings: list[LevelCells]
 ) -> list[Array]:
+    """Estimate the shrunken effects of each grouping's cells, on top of the base's `score`.
+
+    Newton's method takes the groupings in turn. Each one's penalty is set at its first turn.
+    """
     # Under the log link the family's bounds on a score assume a mean near 1.
     unit = np.average(y, weights=train.weight) if link == "log" else 1.0
-    family, y, score = Family(link, 0.0, 1.0, TOP), y / unit, score - np.log(unit)
-    weight, cells = train.weight / train.weight.mean(), [own(train.x) for own in groupings]
+    y = y / unit
+    score = score - np.log(unit)
+    family = Family(link, shift=0.0, scale=1.0, top=LARGEST_LOG)
+    weight = train.weight / train.weight.mean()
     if link == "log":
         weight = weight * tweedie_weights(y, family.mean(score), weight)
-    effects, penalties = [np.zeros(own.levels * len(own.arms) + 1) for own in groupings], {}
-    for _ in range(STEPS):
+
+    cells = [grouping(train.x) for grouping in groupings]
+    effects = [np.zeros(grouping.count) for grouping in groupings]
+    penalties: dict[int, float] = {}
+    for _ in range(TUNING.level_steps):
         for k, (cell, effect) in enumerate(zip(cells, effects, strict=True)):
             mean = family.mean(score)
-            residual, curvature = weight * (y - mean), weight * family.variance(mean)
+            residual = weight * (y - mean)
+            curvature = weight * family.variance(mean)
             if k not in penalties:
                 penalties[k] = _penalty(train, cell, residual, curvature)
-            if np.isfinite(penalty := penalties[k]):
-                pull, information = (
-                    np.bincount(cell, v, len(effect)) for v in (residual, curvature)
-                )
-                step = (pull - penalty * effect) / (information + penalty)
-                step = step if link == "identity" else np.clip(step, -1, 1)
-                effect += step
-                score = score + step[cell]
+            penalty = penalties[k]
+            if not np.isfinite(penalty):
+                continue
+            gradient = np.bincount(cell, residual, len(effect))
+            information = np.bincount(cell, curvature, len(effect))
+            step = (gradient - penalty * effect) / (information + penalty)
+            if link != "identity":
+                step = np.clip(step, -TUNING.largest_level_step, TUNING.largest_level_step)
+            effect += step
+            score = score + step[cell]
     return effects
 
 
 def block_effects(train: Training, arm: Array, y: Array, block: Array) -> Array:
-    """Each row's block's effect in a linear mixed model (Henderson's prediction). A learner that
-    is given y less these is not thrown by what the comparison within blocks will cancel."""
-    x = np.column_stack(
-        [Numeric.of(train.x, train.columns)(train.x), arm[:, None] == distinct(arm)]
-    )
-    weight, block = train.weight / train.weight.mean(), np.unique(block, return_inverse=True)[1]
-    size, table = np.bincount(block, weight), np.column_stack([y, x - x.mean(axis=0)])
+    """Give the effect of each row's block in a linear mixed model, by Henderson's prediction.
+
+    A learner that is given y less these is not thrown by what the comparison within blocks will
+    cancel.
+    """
+    arm_dummies = arm[:, None] == distinct(arm)
+    x = np.column_stack([Numeric.of(train.x, train.columns)(train.x), arm_dummies])
+    weight = train.weight / train.weight.mean()
+    block = np.unique(block, return_inverse=True)[1]
+    size = np.bincount(block, weight)
+    table = np.column_stack([y, x - x.mean(axis=0)])
     table[:, 0] -= np.average(y, weights=weight)
-    means = np.transpose([np.bincount(block, weight * v) / size for v in table.T])
-    some, shrinkage = slice(None, None, len(y) // BLOCK_ROWS + 1), np.zeros(len(size))
-    for _ in range(STEPS):  # generalised least squares, by taking away part of each block's mean
-        own = table[some] - ((1 - np.sqrt(1 - shrinkage))[:, None] * means)[block[some]]
+    means = np.transpose([np.bincount(block, weight * column) / size for column in table.T])
+
+    rows = slice(None, None, len(y) // BLOCK_ROWS + 1)
+    shrinkage = np.zeros(len(size))
+    for _ in range(TUNING.level_steps):
+        # Taking away this share of each block's mean gives generalised least squares.
+        share = 1 - np.sqrt(1 - shrinkage)
+        whitened = table[rows] - (share[:, None] * means)[block[rows]]
         with keeping_warning_filters():
-            ridge = RidgeCV(np.logspace(-2, 4, 7)).fit(own[:, 1:], own[:, 0], weight[some])
-        residual = table @ np.r_[1, -ridge.coef_]
+            ridge = RidgeCV(RIDGE_PENALTY_GRID).fit(whitened[:, 1:], whitened[:, 0], weight[rows])
+        to_residual = np.r_[1, -ridge.coef_]
+        residual = table @ to_residual
         penalty = _penalty(replace(train, cluster=None), block, weight * residual, weight)
         shrinkage = size / (size + penalty)
-    return (shrinkage * (means @ np.r_[1, -ridge.coef_]))[block]
+    return (shrinkage * (means @ to_residual))[block]
 
 
 def _on_link_scale(link: str, mean: Array) -> Array:
     if link == "logit":
         return logit(np.clip(mean, EDGE, 1 - EDGE))
-    return np.log(np.maximum(mean, 1e-300)) if link == "log" else mean
+    if link == "log":
+        return np.log(np.maximum(mean, 1e-300))
+    return mean
 
 
 def _penalty(train: Training, cell: Array, residual: Array, curvature: Array) -> float:
-    """The noise over the cells' variance, which products of two units' residuals estimate. What
-    the rows of a cluster share is noise, if the rows to predict lie in other clusters."""
+    """Estimate the ridge penalty on the cells' effects: the noise's variance over the effects'.
+
+    The products of two units' residuals in one cell estimate the effects' variance, and the penalty
+    is infinite if they show none. A unit is a row. But if the rows to predict lie in other
+    clusters, then what the rows of a cluster share is noise, and a unit is a cluster's part of a
+    cell.
+
+    residual (n,): each row's weighted residual.
+    curvature (n,): each row's weight in Newton's method.
+    """
     if train.cluster is not None and train.whole_clusters:
-        width = train.cluster.max() + 1
-        pairs, unit = np.unique(cell * width + train.cluster, return_inverse=True)
-        cell = pairs // width
+        cluster_count = train.cluster.max() + 1
+        pairs, unit = np.unique(cell * cluster_count + train.cluster, return_inverse=True)
+        cell = pairs // cluster_count
         residual = np.bincount(unit, residual)
         curvature = np.bincount(unit, curvature)
-    shared, full = (np.sum(np.bincount(cell, v) ** 2) - v @ v for v in (residual, curvature))
-    if not (shared > 0 and full > 1e-9 * (curvature @ curvature)):
+    residual_products = _products_within_cells(cell, residual)
+    weight_products = _products_within_cells(cell, curvature)
+    weight_squares = curvature @ curvature
+    if not (residual_products > 0 and weight_products > 1e-9 * weight_squares):
         return np.inf
-    spread, squares = shared / full, residual @ residual
-    noise = max(squares - spread * (curvature @ curvature), 1e-3 * squares) / curvature.sum()
-    return float(noise / spread)
+    effect_variance = residual_products / weight_products
+    squares = residual @ residual
+    noise_squares = squares - effect_variance * weight_squares
+    noise = max(noise_squares, TUNING.least_level_noise * squares) / curvature.sum()
+    return float(noise / effect_variance)
+
+
+def _products_within_cells(cell: Array, values: Array) -> float:
+    """Sum the products of the values of every two different units that share a cell."""
+    return np.sum(np.bincount(cell, values) ** 2) - values @ values

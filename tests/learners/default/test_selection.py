@@ -8,10 +8,11 @@ from scipy import stats
 
 from fwlearn.core.columns import Columns
 from fwlearn.core.training import Training
+from fwlearn.learners.default.catalogue import Catalogue
 from fwlearn.learners.default.ranked import ranked_columns
 from fwlearn.learners.default.ridge import PRIOR_SIZES, evidence
-from fwlearn.learners.default.search import Candidate, Catalogue
-from fwlearn.learners.default.selection import Standing, select
+from fwlearn.learners.default.search import CandidateTerm, screen
+from fwlearn.learners.default.selection import CurrentModel, select
 from fwlearn.learners.default.terms import Step
 
 CELLS = st.sampled_from([np.nan, -2.0, 0.0, 1.0, 0.25, 3.0, 70_000.0])
@@ -53,8 +54,8 @@ def catalogue_and_line_fit(x, y, cluster=None):
     design = np.column_stack([np.ones(len(x)), x[:, 0]])
     inverse = np.linalg.inv(design.T @ design)
     residual = y - design @ inverse @ design.T @ y
-    standing = Standing(train, design, inverse, np.ones(len(x)), residual, residual.var())
-    return Catalogue(train), standing
+    model = CurrentModel(train, design, inverse, np.ones(len(x)), residual, residual.var())
+    return Catalogue(train), model
 
 
 def test_a_term_enters_only_for_what_the_model_and_the_terms_before_it_leave():
@@ -62,7 +63,7 @@ def test_a_term_enters_only_for_what_the_model_and_the_terms_before_it_leave():
     x = rng.normal(size=(2000, 4))
     x[:, 2] = x[:, 1] + 0.3 * x[:, 2]
     catalogue, model = catalogue_and_line_fit(x, x[:, 0] + x[:, 1] + rng.normal(size=2000))
-    held, real, shadow, idle = (Candidate((line,), 4) for line in catalogue.lines.values())
+    held, real, shadow, idle = (CandidateTerm((line,), 4) for line in catalogue.lines.values())
     assert list(select([held, shadow, idle], catalogue.evaluate, model)) == [shadow]
     taken = select([held, shadow, real, idle], catalogue.evaluate, model)
     assert list(taken) == [real]
@@ -78,7 +79,7 @@ def test_what_a_few_clusters_share_by_chance_does_not_enter():
     entered = []
     for units in (None, cluster):
         catalogue, model = catalogue_and_line_fit(x, y, units)
-        candidates = [Candidate((line,), 30) for line in catalogue.lines.values()]
+        candidates = [CandidateTerm((line,), 30) for line in catalogue.lines.values()]
         entered.append(select(candidates, catalogue.evaluate, model))
     assert entered[0] and not entered[1]
 
@@ -87,6 +88,6 @@ def test_the_screen_cuts_between_the_two_rows_where_a_step_lies():
     x = np.random.default_rng(0).normal(size=(3000, 1))
     above = x[:, 0] > 0.37
     catalogue, _ = catalogue_and_line_fit(x, above * 1.0)
-    screened = catalogue.screen([()], np.ones(1), above - above.mean(), np.ones(3000), 1)
+    screened = screen(catalogue, [()], np.ones(1), above - above.mean(), np.ones(3000), 1)
     (step,) = (c.term[0] for c in screened if isinstance(c.term[0], Step))
     assert_array_equal(x[:, 0] > step.threshold, above)

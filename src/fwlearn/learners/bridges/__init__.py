@@ -1,1 +1,1 @@
-"""Solvers of conditional moment equations, for proxies and shadow variables."""
+"""These modules solve conditional moment equations, for proxies and shadow variables."""

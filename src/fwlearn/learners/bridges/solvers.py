@@ -1,53 +1,47 @@
-"""The two forms of the bridge solver: kernels, and polynomial sieves."""
+"""A bridge function is built either from kernels or from a polynomial sieve."""
 
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
+from itertools import combinations, combinations_with_replacement
 from numbers import Integral
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 
 from fwlearn.core.arrays import Array, side_by_side
 from fwlearn.core.training import Training
 from fwlearn.errors import DataError
-from fwlearn.learners.bridges.moments import (
-    Arguments,
-    Equation,
-    Solution,
-    Space,
-    Tuning,
+from fwlearn.learners.bridges.adversarial import (
+    EquationSolution,
+    FunctionSpace,
+    Penalties,
     solve_equation,
 )
+from fwlearn.learners.bridges.moments import Arguments, Equation
+from fwlearn.learners.tuning import TUNING
 
-# Half-decades, each over the rows. The least suit an outcome with next to no noise.
-PENALTIES = (np.inf, 300.0, 100.0, 30.0, 10.0, 3.0, 1.0, 0.3, 0.1, 0.03, 0.01, 0.003, 0.001)
-TEST_PENALTY = 10.0  # benchmarks/accuracy.py checks it
-# The weights of the kernel's further parts, and the distance in normal scores over which a proxy's
-# slope changes with the dose. All three were set on benchmarks/published.py.
-SQUARES_WEIGHT, BY_DOSE_WEIGHT, DOSE_BANDWIDTH = 0.3, 3.0, 1.4
-LARGEST_SQUARE = 9.0  # a proxy's square stops growing at three standard deviations
-MOST_MONOMIALS = 250  # a bound on cost: the solver is cubic in them
-LARGEST_INPUT = 3.5  # standard deviations, for a sieve's powers: one normal row in 2,000 is beyond
+Monomial = tuple[int, ...]  # the positions of its factors among the key and then the context
 
 
 class Bridge:
+    """A bridge is a way to solve a conditional moment equation for its unknown function."""
+
     @property
     def _plain(self) -> bool:
-        """Whether it is linear in the raw columns, with no help from the default learner."""
+        """Return whether it is linear in the raw columns, with no help from the default learner."""
         return False
 
-    def _solve(self, equation: Equation, train: Training) -> Solution:
+    def _solve(self, equation: Equation, train: Training) -> EquationSolution:
         raise NotImplementedError
 
 
 @dataclass(frozen=True, kw_only=True)
 class KernelBridge(Bridge):
-    """The adversarial RKHS estimator on Nystrom features, with an unpenalised linear part.
+    """This is the adversarial RKHS estimator on Nystrom features, with an unpenalised linear part.
 
     landmarks: How many rows span the kernel. The cost is rows times landmarks squared.
-    penalty: On the squared RKHS norm, times the number of rows. None chooses it by the held-out
-        projected residual.
-    bandwidth: Of the Gaussian kernel, in units of the typical distance between two rows.
+    penalty: The penalty on the squared RKHS norm, times the number of rows. None chooses it by the
+        held-out projected residual.
+    bandwidth: The Gaussian kernel's bandwidth, in units of the typical distance between two rows.
     """
 
     landmarks: int = 100
@@ -60,17 +54,24 @@ class KernelBridge(Bridge):
         if not self.bandwidth > 0 or not (self.penalty is None or self.penalty > 0):
             raise DataError("A kernel bridge's bandwidth and penalty must be positive.")
 
-    def _solve(self, equation: Equation, train: Training) -> Solution:
+    def _solve(self, equation: Equation, train: Training) -> EquationSolution:
         rng = np.random.default_rng(train.seed)
-        sides, everyone = (equation.unknown, equation.tests), np.arange(len(train))
         # f matters only where g1 is not zero, so its landmarks are drawn from those rows.
-        marks = [rng.permutation(r)[: self.landmarks] for r in (equation.g1.nonzero()[0], everyone)]
-        maps = [Nystrom.of(s.take(m), self.bandwidth) for s, m in zip(sides, marks, strict=True)]
-        unknown, tests = (Space.of(s, train.weight, m) for s, m in zip(sides, maps, strict=True))
-        on_unknown, on_tests = (np.ones(m.root.shape[1]) / len(train) for m in maps)
-        penalties = PENALTIES if self.penalty is None else (self.penalty,)
-        tunings = [Tuning(p * on_unknown, TEST_PENALTY * on_tests) for p in penalties]
-        return solve_equation(equation, train, unknown, tests, tunings)
+        unknown_rows = rng.permutation(equation.g1.nonzero()[0])[: self.landmarks]
+        test_rows = rng.permutation(np.arange(len(train)))[: self.landmarks]
+        unknown_features = Nystrom.of(equation.unknown.take(unknown_rows), self.bandwidth)
+        test_features = Nystrom.of(equation.tests.take(test_rows), self.bandwidth)
+        unknown = FunctionSpace.of(equation.unknown, train.weight, unknown_features)
+        tests = FunctionSpace.of(equation.tests, train.weight, test_features)
+
+        on_unknown = np.ones(unknown_features.size) / len(train)
+        on_tests = np.ones(test_features.size) / len(train)
+        penalties = TUNING.kernel_penalties if self.penalty is None else (self.penalty,)
+        choices = [
+            Penalties(unknown=penalty * on_unknown, tests=TUNING.kernel_test_penalty * on_tests)
+            for penalty in penalties
+        ]
+        return solve_equation(equation, train, unknown, tests, choices)
 
 
 def kernel(left: Arguments, right: Arguments, bandwidth: float) -> Array:
@@ -83,12 +84,17 @@ def kernel(left: Arguments, right: Arguments, bandwidth: float) -> Array:
     """
     values = _gaussian(left.key, right.key, bandwidth)
     values *= (1 + _gaussian(left.context, right.context, bandwidth)) / 2
-    count = max(left.proxies.shape[1], 1)
-    left_squares, right_squares = (np.minimum(s.proxies**2, LARGEST_SQUARE) for s in (left, right))
-    values += left_squares @ (right_squares.T * SQUARES_WEIGHT / count)
+
+    proxy_count = max(left.proxies.shape[1], 1)
+    left_squares = np.minimum(left.proxies**2, TUNING.largest_proxy_square)
+    right_squares = np.minimum(right.proxies**2, TUNING.largest_proxy_square)
+    values += left_squares @ (right_squares.T * TUNING.squares_kernel_weight / proxy_count)
+
     if left.treatment == "dose":
-        by_dose = _gaussian(left.key[:, :1], right.key[:, :1], DOSE_BANDWIDTH * bandwidth)
-        by_dose *= BY_DOSE_WEIGHT + left.proxies @ (right.proxies.T * BY_DOSE_WEIGHT / count)
+        weight = TUNING.dose_kernel_weight
+        dose_bandwidth = TUNING.dose_kernel_bandwidth * bandwidth
+        by_dose = _gaussian(left.key[:, :1], right.key[:, :1], dose_bandwidth)
+        by_dose *= weight + left.proxies @ (right.proxies.T * weight / proxy_count)
         values += by_dose
     return values
 
@@ -104,25 +110,35 @@ def _gaussian(left: Array, right: Array, bandwidth: float) -> Array:
 
 @dataclass(frozen=True)
 class Nystrom:
-    """Features whose inner product is the kernel, exactly so at the landmarks."""
+    """These features have the kernel as their inner product, exactly so at the landmarks.
 
-    marks: Arguments
+    landmarks: the rows that span the features.
+    bandwidth: the kernel's bandwidth.
+    inverse_root (landmarks, features): a root of the inverse of the landmarks' kernel matrix.
+    """
+
+    landmarks: Arguments
     bandwidth: float
-    root: Array
+    inverse_root: Array
 
     @classmethod
-    def of(cls, marks: Arguments, bandwidth: float) -> "Nystrom":
-        values, vectors = np.linalg.eigh(kernel(marks, marks, bandwidth))
+    def of(cls, landmarks: Arguments, bandwidth: float) -> Self:
+        values, vectors = np.linalg.eigh(kernel(landmarks, landmarks, bandwidth))
         kept = values > 1e-11 * values[-1]
-        return cls(marks, bandwidth, vectors[:, kept] / np.sqrt(values[kept]))
+        return cls(landmarks, bandwidth, vectors[:, kept] / np.sqrt(values[kept]))
+
+    @property
+    def size(self) -> int:
+        """Count the features."""
+        return self.inverse_root.shape[1]
 
     def __call__(self, side: Arguments) -> Array:
-        return kernel(side, self.marks, self.bandwidth) @ self.root
+        return kernel(side, self.landmarks, self.bandwidth) @ self.inverse_root
 
 
 @dataclass(frozen=True, kw_only=True)
 class SieveBridge(Bridge):
-    """Sieve two-stage least squares on polynomials.
+    """This is sieve two-stage least squares on polynomials.
 
     degree: 1 is textbook linear two-stage least squares in the raw columns. "auto" chooses from
         1 to 3 by the held-out projected residual.
@@ -138,51 +154,75 @@ class SieveBridge(Bridge):
     def _plain(self) -> bool:
         return self.degree == 1
 
-    def _solve(self, equation: Equation, train: Training) -> Solution:
+    def _solve(self, equation: Equation, train: Training) -> EquationSolution:
         degrees = [1, 2, 3] if self.degree == "auto" else [int(self.degree)]
-        sides = equation.unknown, equation.tests
         # A straight line always meets the linear tests, so squares judge it without steering it.
-        reach = degrees[-1], max(degrees[-1], 2)
-        sieves = [Monomials.of(s, most, len(train)) for s, most in zip(sides, reach, strict=True)]
-        unknown, tests = (Space.of(s, train.weight, m) for s, m in zip(sides, sieves, strict=True))
-        tunings = [Tuning(*(sieve.up_to(degree) for sieve in sieves)) for degree in degrees]
-        return solve_equation(equation, train, unknown, tests, tunings, sieves[1].up_to(reach[1]))
+        test_degree = max(degrees[-1], 2)
+        unknown_sieve = Monomials.of(equation.unknown, degrees[-1], len(train))
+        test_sieve = Monomials.of(equation.tests, test_degree, len(train))
+        unknown = FunctionSpace.of(equation.unknown, train.weight, unknown_sieve)
+        tests = FunctionSpace.of(equation.tests, train.weight, test_sieve)
+        choices = [
+            Penalties(unknown=unknown_sieve.penalties(degree), tests=test_sieve.penalties(degree))
+            for degree in degrees
+        ]
+        judged_by = test_sieve.penalties(test_degree)
+        return solve_equation(equation, train, unknown, tests, choices, judged_by)
 
 
 @dataclass(frozen=True)
 class Monomials:
-    """Products of inputs, each a tuple of their positions in (key, context)."""
+    """These features are products of the columns of a side's key and context."""
 
-    products: tuple[tuple[int, ...], ...]
+    products: tuple[Monomial, ...]
 
     @classmethod
-    def of(cls, side: Arguments, degree: int, rows: int) -> "Monomials":
-        """Every product up to `degree` if there is room. Otherwise the families that mix most
-        covariates go first, which keeps the two sides of an equation alike."""
-        keys, context = side.key.shape[1], side.context.shape[1]
-        room, others = min(MOST_MONOMIALS, rows // 10), range(keys, keys + context)
-        products: list[tuple[int, ...]] = []
+    def of(cls, side: Arguments, degree: int, rows: int) -> Self:
+        """Choose the products up to `degree`, as far as there is room for them with so many rows.
+
+        They are taken or left out in whole families. Those that mix most covariates are the first
+        to be left out, which keeps the two sides of an equation alike.
+        """
         if degree == 1:
             return cls(())
-
-        def of_keys(most: int) -> list[tuple[int, ...]]:
-            each = (combinations_with_replacement(range(keys), k) for k in range(1, most + 1))
-            return [product for family in each for product in family]
-
-        families = [of_keys(degree), [(j,) * k for j in others for k in range(1, degree + 1)]]
-        families.append([(*product, j) for product in of_keys(degree - 1) for j in others])
-        if context <= 12:
-            pairs = [(i, j) for i in others for j in others if i < j]
-            families.append([(*p, *pair) for p in [(), *of_keys(degree - 2)] for pair in pairs])
-        for family in families:
+        room = min(TUNING.most_monomials, rows // TUNING.rows_per_monomial)
+        products: list[Monomial] = []
+        for family in _monomial_families(side.key.shape[1], side.context.shape[1], degree):
             if not products or len(products) + len(family) <= room:
                 products += family
         return cls(tuple(products))
 
-    def up_to(self, degree: int) -> Array:
-        return np.array([0.0 if degree >= max(len(p), 2) else np.inf for p in self.products])
+    def penalties(self, degree: int) -> Array:
+        """Give the penalties that leave the products up to `degree` free, and the others out.
+
+        Degree 1 leaves them all out, so that only the side's linear part remains.
+        """
+        needed_degrees = [max(len(product), 2) for product in self.products]
+        return np.array([0.0 if degree >= needed else np.inf for needed in needed_degrees])
 
     def __call__(self, side: Arguments) -> Array:
-        inputs = np.clip(side_by_side([side.key, side.context]), -LARGEST_INPUT, LARGEST_INPUT)
+        largest = TUNING.largest_bridge_input
+        inputs = np.clip(side_by_side([side.key, side.context]), -largest, largest)
         columns = [inputs[:, product].prod(axis=1, keepdims=True) for product in self.products]
-        return side_by_side([inputs[:, :0], *columns])
+        no_columns = inputs[:, :0]
+        return side_by_side([no_columns, *columns])
+
+
+def _monomial_families(key_count: int, covariate_count: int, degree: int) -> list[list[Monomial]]:
+    """List the families of products up to `degree`, from those that mix fewest covariates on."""
+    covariates = range(key_count, key_count + covariate_count)
+
+    def key_products(highest_degree: int) -> list[Monomial]:
+        products: list[Monomial] = []
+        for length in range(1, highest_degree + 1):
+            products += combinations_with_replacement(range(key_count), length)
+        return products
+
+    powers = [(j,) * power for j in covariates for power in range(1, degree + 1)]
+    with_one = [(*product, j) for product in key_products(degree - 1) for j in covariates]
+    families = [key_products(degree), powers, with_one]
+    if covariate_count <= TUNING.most_paired_covariates:
+        pairs = list(combinations(covariates, 2))
+        multipliers = [(), *key_products(degree - 2)]
+        families.append([(*product, *pair) for product in multipliers for pair in pairs])
+    return families

@@ -1,4 +1,4 @@
-"""Bridges whose slopes vary with the covariates that matter, however many others are idle.
+"""Let a bridge's slopes vary with the covariates that matter, however many others are idle.
 
 A kernel in twenty covariates is nearly flat in each, so it cannot learn that a proxy counts in one
 group and not in another. The linear part is therefore multiplied by each modifier or covariate
@@ -16,55 +16,67 @@ from scipy.special import ndtr
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.training import Training
-from fwlearn.learners.bridges.moments import (
-    Arguments,
-    Equation,
-    Solution,
-    moment_terms,
-    solve_linear,
-)
-from fwlearn.learners.bridges.solvers import LARGEST_INPUT, Bridge
-
-Factor = tuple[
-    int, int
-]  # a column of the context, and 1 for its line or else a count of half-waves
-MOST_WAVES = 4  # judgement: two full periods; the kernel takes what is finer
-MOST_FACTORS, SEARCH_ROWS = 12, 20_000  # bounds on cost
-ROWS_PER_TERM = 25  # judgement: with fewer, a product is mostly noise
-HALVING_F = 10.0  # a product that is weakly identified by the usual rule keeps half its effect
-# Tail bounds on the probability of finding an idle covariate, and an idle modifier. Taking in every
-# modifier unasked cost 6% in error on weak_proxies, in benchmarks/accuracy.py.
-FALSE_COVARIATE, FALSE_MODIFIER = 0.01, 0.05
-# Once one bridge has passed its search, a misfit this small in the other costs under half a
-# standard error. Mending all of them cost 4% in error on weak_proxies.
-SECOND_BRIDGE_SHARE = 0.02
+from fwlearn.learners.bridges.adversarial import EquationSolution, solve_linear
+from fwlearn.learners.bridges.moments import Arguments, Equation, moment_terms
+from fwlearn.learners.bridges.solvers import Bridge
+from fwlearn.learners.tuning import TUNING
 
 
 @dataclass(frozen=True)
-class Variation:
-    factors: tuple[Factor, ...] = ()
+class SlopeFactor:
+    """A slope factor is a function of one covariate that may multiply a bridge's linear part.
+
+    column: the covariate's position in the context.
+    half_waves: 1 for the covariate itself, or else the half periods of a cosine across its range.
+    """
+
+    column: int
+    half_waves: int
+
+    def __call__(self, context: Array) -> Array:
+        values = context[:, self.column]
+        if self.half_waves == 1:
+            return np.clip(values, -TUNING.largest_bridge_input, TUNING.largest_bridge_input)
+        return np.cos(self.half_waves * np.pi * ndtr(values))
+
+
+@dataclass(frozen=True)
+class SlopeVariation:
+    """A variation is the set of factors with which a bridge's slopes vary."""
+
+    factors: tuple[SlopeFactor, ...] = ()
 
     def __call__(self, side: Arguments) -> Arguments:
+        """Add the linear columns times each factor, and keep only those factors' covariates."""
         if not self.factors:
             return side
         products = np.hstack(
-            [side.linear * _values(side.context, f)[:, None] for f in self.factors]
+            [side.linear * factor(side.context)[:, None] for factor in self.factors]
         )
-        context = side.context[:, sorted({j for j, _ in self.factors})]
-        optional = side.optional + (HALVING_F,) * products.shape[1]
-        linear = np.hstack([side.linear, products])
-        return replace(side, linear=linear, context=context, optional=optional)
+        covariates = sorted({factor.column for factor in self.factors})
+        return replace(
+            side,
+            linear=np.hstack([side.linear, products]),
+            context=side.context[:, covariates],
+            optional=side.optional + (TUNING.slope_halving_f,) * products.shape[1],
+        )
 
-    def of(self, equation: Equation) -> Equation:
-        elsewhere = [(factor, self(side)) for factor, side in equation.elsewhere]
-        unknown, tests = self(equation.unknown), self(equation.tests)
-        return replace(equation, unknown=unknown, tests=tests, elsewhere=elsewhere)
+    def applied_to(self, equation: Equation) -> Equation:
+        """Let the slopes vary on every side of the equation."""
+        return replace(
+            equation,
+            unknown=self(equation.unknown),
+            tests=self(equation.tests),
+            elsewhere=[(factor, self(side)) for factor, side in equation.elsewhere],
+        )
 
 
 @dataclass(frozen=True)
 class SolvedBridge:
-    variation: Variation
-    solution: Solution
+    """A solved bridge is a fitted function, with the variation that extends its arguments."""
+
+    variation: SlopeVariation
+    solution: EquationSolution
 
     def __call__(self, side: Arguments) -> Array:
         return self.solution(self.variation(side))
@@ -77,59 +89,83 @@ def solve_bridge(
     modifiers: Sequence[int],
     partner: SolvedBridge | None = None,
 ) -> SolvedBridge:
-    """`modifiers` are columns of the context. What the `partner` bridge varies with, this one does
-    too, so that each can correct the other there."""
-    variation = partner.variation if partner else Variation()
+    """Find what the bridge's slopes vary with, and solve the equation with that variation.
+
+    modifiers: the columns of the context that are effect modifiers. They need less evidence.
+    partner: the estimand's other bridge, if it is solved already. This one varies with whatever
+        that one does, so that each can correct the other there.
+    """
+    variation = partner.variation if partner else SlopeVariation()
     if not bridge._plain:
-        least = SECOND_BRIDGE_SHARE if partner else 0.0
-        variation = _search(variation, equation, train, modifiers, least)
-    return SolvedBridge(variation, bridge._solve(variation.of(equation), train))
-
-
-def _values(context: Array, factor: Factor) -> Array:
-    column, waves = context[:, factor[0]], factor[1]
-    if waves == 1:
-        return np.clip(column, -LARGEST_INPUT, LARGEST_INPUT)
-    return np.cos(waves * np.pi * ndtr(column))
+        least_share = TUNING.second_bridge_share if partner else 0.0
+        variation = _search(variation, equation, train, modifiers, least_share)
+    return SolvedBridge(variation, bridge._solve(variation.applied_to(equation), train))
 
 
 def _search(
-    variation: Variation,
+    variation: SlopeVariation,
     equation: Equation,
     train: Training,
     modifiers: Sequence[int],
-    least: float,
-) -> Variation:
+    least_share: float,
+) -> SlopeVariation:
     """Add, one at a time, the factor with the clearest score test against the linear solution.
-    Its moment must also have a squared correlation of `least`."""
-    room = np.count_nonzero(equation.g1) // (ROWS_PER_TERM * equation.unknown.linear.shape[1]) - 1
+
+    A factor's moment must also have a squared correlation of at least `least_share`.
+    """
+    rows_per_factor = TUNING.rows_per_slope_product * equation.unknown.linear.shape[1]
+    room = np.count_nonzero(equation.g1) // rows_per_factor - 1
     if room <= 0 or not equation.tests.context.shape[1]:
         return variation
-    if len(train) > SEARCH_ROWS:
-        rows = np.random.default_rng(train.seed).choice(len(train), SEARCH_ROWS, replace=False)
-        equation, train = equation.take(rows), train.take(rows)
-    context, weight = equation.tests.context, train.weight / train.weight.sum()
-    factors = [(j, 1) for j in range(context.shape[1])]
-    for j, column in enumerate(context.T):
-        factors += [(j, waves) for waves in range(2, min(len(np.unique(column)), MOST_WAVES + 1))]
-    table = np.column_stack([_values(context, factor) for factor in factors])
-    table = (table - weight @ table) * weight[:, None]
-    asked = np.array([j in modifiers for j, _ in factors])
-    rivals = np.where(asked, asked.sum() / FALSE_MODIFIER, len(factors) / FALSE_COVARIATE)
-    units = train.unit_sums(weight[:, None])[:, 0]
+    if len(train) > TUNING.slope_search_rows:
+        rng = np.random.default_rng(train.seed)
+        rows = rng.choice(len(train), TUNING.slope_search_rows, replace=False)
+        equation = equation.take(rows)
+        train = train.take(rows)
+
+    context = equation.tests.context
+    weight = train.weight / train.weight.sum()
+    factors = _candidate_factors(context)
+    values = np.column_stack([factor(context) for factor in factors])
+    weighted_values = (values - weight @ values) * weight[:, None]
+    unit_weights = train.unit_sums(weight[:, None])[:, 0]
     threshold = np.maximum(
-        2 * np.log(rivals * equation.tests.linear.shape[1]), least / (units @ units)
+        _chance_threshold(factors, modifiers, equation.tests.linear.shape[1]),
+        least_share / (unit_weights @ unit_weights),
     )
-    while len(variation.factors) < min(room, MOST_FACTORS):
-        varied = variation.of(equation)
+    while len(variation.factors) < min(room, TUNING.most_slope_factors):
+        varied = variation.applied_to(equation)
         fitted = solve_linear(varied, train)(varied.unknown)
         margin = np.zeros(len(factors))
         for term in moment_terms(equation, fitted, lambda side: side.linear).T:
-            scores = train.unit_sums(table * term[:, None])
+            scores = train.unit_sums(weighted_values * term[:, None])
             squared_t = scores.sum(axis=0) ** 2 / (np.einsum("ij,ij->j", scores, scores) + 1e-300)
             margin = np.maximum(margin, squared_t - threshold)
-        margin[[factor in variation.factors for factor in factors]] = 0
+        already_taken = [factor in variation.factors for factor in factors]
+        margin[already_taken] = 0
         if not margin.any():
             break
-        variation = Variation((*variation.factors, factors[int(margin.argmax())]))
+        variation = SlopeVariation((*variation.factors, factors[int(margin.argmax())]))
     return variation
+
+
+def _candidate_factors(context: Array) -> list[SlopeFactor]:
+    """List every covariate itself, and then the cosines that each has enough values for."""
+    factors = [SlopeFactor(column, 1) for column in range(context.shape[1])]
+    for column, values in enumerate(context.T):
+        most = min(len(np.unique(values)) - 1, TUNING.most_slope_half_waves)
+        factors += [SlopeFactor(column, half_waves) for half_waves in range(2, most + 1)]
+    return factors
+
+
+def _chance_threshold(
+    factors: list[SlopeFactor], modifiers: Sequence[int], moment_count: int
+) -> Array:
+    """Give the squared t-ratio that each factor must pass, so that an idle one seldom does."""
+    is_modifier = np.array([factor.column in modifiers for factor in factors])
+    inverse_level = np.where(
+        is_modifier,
+        is_modifier.sum() / TUNING.false_modifier_chance,
+        len(factors) / TUNING.false_covariate_chance,
+    )
+    return 2 * np.log(inverse_level * moment_count)

@@ -1,1 +1,1 @@
-"""The default learner: a penalised additive model, then boosted trees."""
+"""The default learner fits a penalised additive model, and then boosted trees."""

@@ -1,4 +1,4 @@
-"""The second stage of the default learner: boosted trees on what the first stage left."""
+"""The second stage of the default learner boosts trees on what the first stage left."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,18 +9,21 @@ import numpy as np
 from fwlearn.core.arrays import BLOCK_ROWS, Array
 from fwlearn.core.training import Training
 from fwlearn.learners.families import Family
+from fwlearn.learners.tuning import TUNING
 
 OBJECTIVES = {"identity": "regression", "log": "poisson", "logit": "cross_entropy"}
-FEWEST_ROWS = 100  # judgement: the fifth that is held out could not tell a gain from chance
-REFIT_ROWS = 50_000  # above this, the rows held out for stopping are not worth a second fit
-BINNING_ROWS = 2_000  # to place 63 bins, about 30 rows each; speed only
-MOST_TREES = 600  # a bound on cost; early stopping nearly always comes first
-PATIENCE = 8  # judgement: trees without a gain before stopping, plus a fifth of those grown
 
 
 @dataclass(frozen=True)
 class Trees:
-    """A LightGBM model, as its text, of the standardised columns and the first stage's score."""
+    """These boosted trees give what to add to the first stage's score.
+
+    They read the rescaled columns of x, and that score.
+
+    center (p,): what is subtracted from each column.
+    scale (p,): what each column is then divided by.
+    text: the LightGBM model, as its text.
+    """
 
     center: Array
     scale: Array
@@ -36,11 +39,14 @@ class Trees:
         return {name: value for name, value in vars(self).items() if name != "_booster"}
 
     def __call__(self, x: Array, score: Array) -> Array:
-        table = _table(x, score, self.center, self.scale)
-        return self._booster.predict(table, raw_score=True, num_threads=1) if len(x) else score
+        if not len(x):
+            return score
+        table = _tree_inputs(x, score, self.center, self.scale)
+        return self._booster.predict(table, raw_score=True, num_threads=1)
 
 
-def _table(x: Array, score: Array, center: Array, scale: Array) -> Array:
+def _tree_inputs(x: Array, score: Array, center: Array, scale: Array) -> Array:
+    """Build the table that the trees read: the rescaled columns of x, and then the score."""
     table = np.empty((len(x), x.shape[1] + 1), np.float32)
     for start in range(0, len(x), BLOCK_ROWS):
         rows = slice(start, start + BLOCK_ROWS)
@@ -49,48 +55,27 @@ def _table(x: Array, score: Array, center: Array, scale: Array) -> Array:
     return table
 
 
-def _mostly_signal(y: Array, family: Family, score: Array, coefficients: int) -> bool:
-    """The score was fitted to these rows, the held-out ones too, so it carries a trace of each
-    one's own y. Trees may split on it only where that trace is a small part of its spread."""
-    mean, share = family.mean(score), coefficients / len(y)
-    noise = np.mean((y - mean) ** 2) / np.mean(family.variance(mean)) ** 2
-    return bool(share < 1 / 3 and score.var() > 30 * noise * share)
-
-
 def fit_trees(
-    train: Training, y: Array, family: Family, score: Array, coefficients: int
+    train: Training, y: Array, family: Family, score: Array, coefficient_count: int
 ) -> Trees | None:
-    """Boost from `score`. None unless the trees clearly help on rows held out from them."""
-    held = train.folds(5) == 0
-    if len(y) < FEWEST_ROWS or held.all() or not y[~held].any():
+    """Boost trees from the first stage's `score`, or return None unless they clearly help.
+
+    Rows held out from the trees decide that, and how many trees to keep. `coefficient_count` is
+    the size of the first stage.
+    """
+    held_out = train.folds(TUNING.stopping_folds) == 0
+    if len(y) < TUNING.fewest_tree_rows or held_out.all() or not y[~held_out].any():
         return None
     import lightgbm
 
-    center, scale = _units(train)
-    table, weight = _table(train.x, score, center, scale), train.weight / train.weight.mean()
-    table[:, -1] *= _mostly_signal(y, family, score, coefficients)
-    settings = {
-        "objective": OBJECTIVES[family.link],
-        "metric": "None",
-        "learning_rate": 0.1,
-        "num_leaves": int(np.clip(len(y) ** 0.5 / 10, 6, 48)),
-        "min_data_in_leaf": int(np.clip(len(y) / 100, 8, 40)),
-        "lambda_l2": 5.0,
-        "max_bin": 63 if len(y) < REFIT_ROWS else 255,
-        "enable_bundle": False,  # looking for columns to merge takes longer than it saves
-        "poisson_max_delta_step": 1e-3,
-        "max_delta_step": 0.0 if family.link == "identity" else 2.0,
-        "force_col_wise": True,
-        "deterministic": True,
-        "num_threads": 1,
-        "seed": train.seed % 2**31,
-        "verbose": -1,
-    }
+    center, scale = _column_units(train)
+    table = _tree_inputs(train.x, score, center, scale)
+    if not _is_mostly_signal(y, family, score, coefficient_count):
+        table[:, -1] = 0
+    weight = train.weight / train.weight.mean()
+    settings = _settings(family.link, len(y), train.seed)
 
-    if len(y) < REFIT_ROWS:
-        settings["bin_construct_sample_cnt"] = max(BINNING_ROWS, len(y) // 5)
-
-    def start(rows: Array, binned_as: Any = None) -> Any:
+    def new_booster(rows: Array, binned_as: Any = None) -> Any:
         data = lightgbm.Dataset(
             table[rows],
             y[rows],
@@ -102,35 +87,100 @@ def fit_trees(
         )
         return lightgbm.Booster(settings, data)
 
-    booster, check, truth = start(~held), table[held], y[held]
+    booster = new_booster(~held_out)
+    tree_count, row_gains = _boost_with_early_stopping(
+        booster, family, table[held_out], y[held_out], weight[held_out], score[held_out]
+    )
+    gains = train.take(held_out).unit_sums(row_gains[:, None])
+    if not tree_count or gains.sum() <= TUNING.tree_gain_t * np.sqrt(len(gains)) * gains.std():
+        return None
 
-    def added(first: int, count: int) -> Array:
-        return booster.predict(check, first, count, raw_score=True, num_threads=1)
+    if len(y) < TUNING.tree_refit_rows:
+        # Bins that were placed from a sample of the rows are as good as new ones would be.
+        bins_are_sampled = len(y) > TUNING.tree_binning_rows
+        binned_as = booster.train_set if bins_are_sampled else None
+        booster = new_booster(np.ones(len(y), bool), binned_as)
+        for _ in range(tree_count):
+            booster.update()
+    return Trees(center, scale, booster.model_to_string(num_iteration=tree_count))
 
-    running, grown, trees = score[held], 0, 0
-    before = best = weight[held] * family.loss(truth, running)
-    while grown < MOST_TREES and grown - trees < PATIENCE + trees // 5:
-        stride = 2 + grown // 8  # asking for predictions costs more than growing a small tree
+
+def _is_mostly_signal(y: Array, family: Family, score: Array, coefficient_count: int) -> bool:
+    """Return whether the first stage's score is safe for the trees to split on.
+
+    The score was fitted to these rows, the held-out ones too, so it carries a trace of each row's
+    y. It is safe only where that trace is a small part of its spread.
+    """
+    mean = family.mean(score)
+    leverage = coefficient_count / len(y)
+    noise = np.mean((y - mean) ** 2) / np.mean(family.variance(mean)) ** 2
+    stands_out = score.var() > TUNING.score_signal_ratio * noise * leverage
+    return bool(leverage < TUNING.most_score_leverage and stands_out)
+
+
+def _settings(link: str, rows: int, seed: int) -> dict[str, Any]:
+    """Choose LightGBM's parameters for this link and this many rows."""
+    is_large = rows >= TUNING.tree_refit_rows
+    leaves = np.clip(rows**0.5 / TUNING.leaf_count_divisor, *TUNING.leaf_count_range)
+    leaf_rows = np.clip(rows / TUNING.leaf_rows_divisor, *TUNING.leaf_rows_range)
+    settings = {
+        "objective": OBJECTIVES[link],
+        "metric": "None",
+        "learning_rate": TUNING.learning_rate,
+        "num_leaves": int(leaves),
+        "min_data_in_leaf": int(leaf_rows),
+        "lambda_l2": TUNING.leaf_penalty,
+        "max_bin": TUNING.large_tree_bins if is_large else TUNING.tree_bins,
+        "enable_bundle": False,  # looking for columns to merge takes longer than it saves
+        "poisson_max_delta_step": TUNING.poisson_damping,
+        "max_delta_step": 0.0 if link == "identity" else TUNING.largest_leaf_step,
+        "force_col_wise": True,
+        "deterministic": True,
+        "num_threads": 1,
+        "seed": seed % 2**31,
+        "verbose": -1,
+    }
+    if not is_large:
+        sampled_rows = rows // TUNING.tree_binning_divisor
+        settings["bin_construct_sample_cnt"] = max(TUNING.tree_binning_rows, sampled_rows)
+    return settings
+
+
+def _boost_with_early_stopping(
+    booster: Any, family: Family, table: Array, y: Array, weight: Array, score: Array
+) -> tuple[int, Array]:
+    """Grow the booster's trees until they stop helping on the held-out rows that are given.
+
+    The result is the best number of trees, and how much they take off each row's weighted loss.
+    """
+    first_loss = weight * family.loss(y, score)
+    best_loss = first_loss
+    best_count = 0
+    grown = 0
+    while grown < TUNING.most_trees:
+        patience = TUNING.tree_patience + best_count // TUNING.tree_patience_divisor
+        if grown - best_count >= patience:
+            break
+        stride = TUNING.tree_stride + grown // TUNING.tree_stride_divisor
+        # An update returns True when it finds nothing left to split.
         if any(booster.update() for _ in range(stride)):
             break
-        running, grown = running + added(grown, stride), grown + stride
-        loss = weight[held] * family.loss(truth, running)
-        if loss.sum() < best.sum():
-            best, trees = loss, grown
-    gains = train.take(held).unit_sums((before - best)[:, None])
-    if not trees or gains.sum() <= np.sqrt(len(gains)) * gains.std():
-        return None
-    if len(y) < REFIT_ROWS:
-        sampled = len(y) > BINNING_ROWS  # so new bins would be no better than those in hand
-        booster = start(np.ones(len(y), bool), booster.train_set if sampled else None)
-        for _ in range(trees):
-            booster.update()
-    return Trees(center, scale, booster.model_to_string(num_iteration=trees))
+        score = score + booster.predict(table, grown, stride, raw_score=True, num_threads=1)
+        grown += stride
+        loss = weight * family.loss(y, score)
+        if loss.sum() < best_loss.sum():
+            best_loss = loss
+            best_count = grown
+    return best_count, first_loss - best_loss
 
 
-def _units(train: Training) -> tuple[Array, Array]:
-    """Each number's least value and range, so that a change of units changes no split."""
-    low, high = np.fmin.reduce(train.x, axis=0), np.fmax.reduce(train.x, axis=0)
-    usable = (np.array(train.columns.levels) == 0) & (high > low)
-    scale = np.where(usable, high - low, 1)
-    return np.where(usable, low - scale, 0), scale
+def _column_units(train: Training) -> tuple[Array, Array]:
+    """Give the center and scale that map each numeric column onto [1, 2].
+
+    A change of a column's units then changes no split. Level codes are left as they are.
+    """
+    low = np.fmin.reduce(train.x, axis=0)
+    high = np.fmax.reduce(train.x, axis=0)
+    is_rescaled = (np.array(train.columns.levels) == 0) & (high > low)
+    scale = np.where(is_rescaled, high - low, 1)
+    return np.where(is_rescaled, low - scale, 0), scale

@@ -1,30 +1,33 @@
-"""The default learner: an additive model, then boosted trees where they help."""
+"""The default learner fits an additive model, and then boosted trees where they help."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.training import Training
-from fwlearn.learners.default.additive import PARENTS, fit_additive
+from fwlearn.learners.default.additive import fit_additive
 from fwlearn.learners.default.boosting import Trees, fit_trees
 from fwlearn.learners.default.narrowing import relevance
 from fwlearn.learners.default.terms import TermSum
 from fwlearn.learners.families import Family, Link
+from fwlearn.learners.tuning import TUNING
 
-# A table with more columns than the first is narrowed to the second, for memory's sake. Those that
-# its residual then clearly moves with are added, up to the first.
-WIDE, NARROWED = 500, 400
-ROUNDS = 8  # of the search for further terms; a bound on cost
-ADDITIVE_ROWS = 40_000  # the first stage needs no more; the trees see every row
+WIDE = TUNING.most_table_columns
 
 
 @dataclass(frozen=True)
 class Learned:
-    """columns: those of x that it reads, if not all. Column 0 stays first if it is a treatment."""
+    """This is a conditional mean that the default learner has fitted.
+
+    family: the link, and the units in which the target was learned.
+    additive: the first stage, which gives a score on the scale of the link.
+    trees: the second stage, which adds to that score, or None if trees did not help.
+    columns: the columns of x that it reads, or () for all. Column 0 stays first if it is a
+        treatment.
+    """
 
     family: Family
     additive: TermSum
@@ -32,12 +35,17 @@ class Learned:
     columns: tuple[int, ...] = ()
 
     def __call__(self, x: Array) -> Array:
-        x = x[:, self.columns] if self.columns else x
+        if self.columns:
+            x = x[:, self.columns]
         score = self.additive(x)
-        return self.family.restore(score + self.trees(x, score) if self.trees else score)
+        if self.trees:
+            score = score + self.trees(x, score)
+        return self.family.restore(score)
 
     def at_each(self, rest: Array, first: Array) -> Array:
-        rest = rest[:, [j - 1 for j in self.columns[1:]]] if self.columns else rest
+        """Predict (n, k) with column 0 at each value of `first`, and the others at `rest`."""
+        if self.columns:
+            rest = rest[:, [j - 1 for j in self.columns[1:]]]
         scores = self.additive.at_each(rest, first)
         if self.trees:
             x = np.column_stack([np.zeros(len(rest)), rest])
@@ -48,7 +56,10 @@ class Learned:
 
 
 def constant(value: float) -> Learned:
-    return Learned(Family("identity", value, 1.0, 0.0), TermSum(((),), (np.zeros(1),)), None)
+    """Make a model that predicts `value` for every row."""
+    family = Family("identity", shift=value, scale=1.0, top=0.0)
+    zero = TermSum(terms=((),), coefs=(np.zeros(1),))
+    return Learned(family, zero, trees=None)
 
 
 def fit_default(
@@ -58,41 +69,66 @@ def fit_default(
     *,
     focus: int = 0,
     trees: bool = True,
-    rounds: int = ROUNDS,
+    rounds: int | None = None,
     smooth: bool = False,
     precision: Array | None = None,
     elsewhere: Array | None = None,
 ) -> Learned:
-    """Learn E[y | x]. The first `focus` columns are a treatment whose effect must not be lost.
+    """Learn E[y | x] with the default learner.
 
-    `precision` is 1 / Var(y) for each row, up to a factor, where that is known. `rounds`
-    bounds the searches for further terms. `smooth` allows only curves and products of two lines.
-    `elsewhere` are other rows whose mean is wanted.
+    focus: how many of the first columns describe a treatment, whose effect must not be lost.
+    trees: whether boosted trees may follow the additive model.
+    rounds: the most searches for further terms. None stands for `TUNING.search_rounds`.
+    smooth: whether to allow only curves and products of two lines.
+    precision (n,): 1 / Var(y) for each row, up to a factor, where that is known.
+    elsewhere: the covariates of other rows whose mean is wanted.
     """
     if y.min() == y.max():
         return constant(float(y[0]))
-    if train.x.shape[1] > WIDE:
-        options: dict[str, Any] = {"trees": trees, "rounds": rounds, "smooth": smooth}
-        fit = partial(fit_default, y=y, link=link, focus=focus, precision=precision, **options)
+    if rounds is None:
+        rounds = TUNING.search_rounds
+    if train.x.shape[1] > TUNING.most_table_columns:
+        fit = partial(
+            fit_default,
+            y=y,
+            link=link,
+            focus=focus,
+            trees=trees,
+            rounds=rounds,
+            smooth=smooth,
+            precision=precision,
+        )
         return _fit_wide(fit, train, y, focus, precision)
+
     train = train.without_absorbed()
     precision = np.ones(len(y)) if precision is None else precision / precision.mean()
     family = Family.of(link, y, train.weight * precision)
-    y, rows = family.standardize(y), np.arange(len(y))
-    if len(y) > ADDITIVE_ROWS:
-        rows = np.sort(np.random.default_rng(train.seed).permutation(rows)[:ADDITIVE_ROWS])
-        if y[rows].min() == y[rows].max():  # an event so rare that the sample has none
-            rows = np.union1d(rows, np.flatnonzero(y != y[rows[0]]))
-    some = train.take(rows) if len(rows) < len(y) else train
+    y = family.standardize(y)
+    rows = _additive_rows(y, train.seed)
+    is_sampled = len(rows) < len(y)
+    sample = train.take(rows) if is_sampled else train
     additive, score = fit_additive(
-        some, y[rows], family, focus, precision[rows], rounds, smooth, elsewhere
+        sample, y[rows], family, focus, precision[rows], rounds, smooth, elsewhere
     )
     if not trees or not train.x.size:
-        return Learned(family, additive, None)
+        return Learned(family, additive, trees=None)
+
+    if is_sampled:
+        score = additive(train.x)
     weighted = replace(train, weight=train.weight * precision)
-    score = score if some is train else additive(train.x)
-    boosted = fit_trees(weighted, y, family, score, sum(map(len, additive.coefs)))
-    return Learned(family, additive, boosted)
+    coefficient_count = sum(map(len, additive.coefs))
+    return Learned(family, additive, fit_trees(weighted, y, family, score, coefficient_count))
+
+
+def _additive_rows(y: Array, seed: int) -> Array:
+    """Choose the rows for the additive stage: all of them, or a random sample of very many."""
+    rows = np.arange(len(y))
+    if len(y) <= TUNING.additive_rows:
+        return rows
+    rows = np.sort(np.random.default_rng(seed).permutation(rows)[: TUNING.additive_rows])
+    if y[rows].min() == y[rows].max():  # an event is so rare that the sample has none
+        rows = np.union1d(rows, np.flatnonzero(y != y[rows[0]]))
+    return rows
 
 
 def _fit_wide(
@@ -102,17 +138,28 @@ def _fit_wide(
     focus: int,
     precision: Array | None,
 ) -> Learned:
-    weight, treatments = train.weight * (1 if precision is None else precision), list(range(focus))
-    clear = 2 * np.log(train.x.shape[1]) + 2  # a squared t-ratio that chance seldom reaches
-    scores = relevance(train, y, weight, treatments)
-    strong = np.argsort(-np.where(np.isinf(scores), 0, scores))[:PARENTS].tolist()
-    scores[: focus or 1] = np.inf  # `at_each` varies column 0
-    kept = np.argsort(-scores, kind="stable")[:NARROWED]
-    for _ in range(3):
-        model = replace(fit(train.only(np.sort(kept))), columns=tuple(np.sort(kept).tolist()))
-        scores = relevance(train, y - model(train.x), weight, treatments + strong)
-        scores[kept] = 0
-        if not scores.max() > clear or len(kept) == WIDE:
+    """Fit a very wide table on its most relevant columns only, for memory's sake.
+
+    Columns that the residual clearly moves with are then added, and the model is fitted again.
+    """
+    weight = train.weight if precision is None else train.weight * precision
+    treatments = list(range(focus))
+    # Chance seldom gives any of the columns a squared t-ratio this large.
+    threshold = 2 * np.log(train.x.shape[1]) + TUNING.narrowing_margin
+
+    squared_t = relevance(train, y, weight, treatments)
+    finite_squared_t = np.where(np.isinf(squared_t), 0, squared_t)
+    strongest = np.argsort(-finite_squared_t)[: TUNING.most_parents].tolist()
+    squared_t[: max(focus, 1)] = np.inf  # `at_each` varies column 0, so it is always kept
+    kept = np.argsort(-squared_t, kind="stable")[: TUNING.narrowed_columns]
+    for _ in range(TUNING.narrowing_rounds):
+        columns = np.sort(kept)
+        model = replace(fit(train.only(columns)), columns=tuple(columns.tolist()))
+        squared_t = relevance(train, y - model(train.x), weight, treatments + strongest)
+        squared_t[kept] = 0
+        if not squared_t.max() > threshold or len(kept) == TUNING.most_table_columns:
             break
-        kept = np.r_[kept, np.argsort(-scores, kind="stable")[: np.sum(scores > clear / 2)]][:WIDE]
+        added_count = np.sum(squared_t > threshold * TUNING.narrowing_added_share)
+        added = np.argsort(-squared_t, kind="stable")[:added_count]
+        kept = np.r_[kept, added][: TUNING.most_table_columns]
     return model

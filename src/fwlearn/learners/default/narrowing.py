@@ -1,4 +1,4 @@
-"""Of a very wide table, the columns that a target moves with. It never copies the whole."""
+"""Find the columns of a very wide table that a target moves with, without copying the table."""
 
 from collections.abc import Sequence
 
@@ -6,36 +6,45 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.training import Training
-
-HANDICAP = 8.0  # in squared t-ratios: about the largest that chance gives the other shapes
-CELLS = 2_000_000  # of the table at a time: 16 MB
+from fwlearn.learners.tuning import TUNING
 
 
 def relevance(train: Training, residual: Array, weight: Array, parents: Sequence[int]) -> Array:
-    """(p,): each column's greatest squared t-ratio with the residual, as a line, a bend or a
-    missing value, alone or times one of the columns `parents`. Labels always count as relevant."""
-    pull = weight * (residual - np.average(residual, weights=weight))
-    others = np.nan_to_num(train.x[:, parents])
-    others -= others.mean(axis=0)
-    pulls = np.array([pull, *(pull * other / (other.std() or 1) for other in others.T)])
-    scores, step = np.zeros(train.x.shape[1]), max(CELLS // len(pull), 1)
-    for start in range(0, len(scores), step):
-        block = train.x[:, start : start + step]
-        gaps = np.isnan(block)
-        line = np.where(gaps, 0, block)
-        line -= line.sum(axis=0) / np.maximum((~gaps).sum(axis=0), 1)
-        line[gaps] = 0
-        line /= np.maximum(np.abs(line).mean(axis=0), 1e-300)
-        for k, shape in enumerate((line, np.abs(line), np.cos(2 * line), gaps * 1.0)):
+    """Give each column's greatest squared t-ratio (p,) with the residual.
+
+    A column is tried as a line, as two kinds of bend and as an indicator of its missing values,
+    each alone and times each of the columns `parents`. A column with more than two levels always
+    counts as relevant, and an absorbed column never does.
+    """
+    weighted_residual = weight * (residual - np.average(residual, weights=weight))
+    parent_values = np.nan_to_num(train.x[:, parents])
+    parent_values -= parent_values.mean(axis=0)
+    products = [weighted_residual * parent / (parent.std() or 1) for parent in parent_values.T]
+    targets = np.array([weighted_residual, *products])
+
+    greatest = np.zeros(train.x.shape[1])
+    batch_size = max(TUNING.narrowing_batch_cells // len(residual), 1)
+    for start in range(0, len(greatest), batch_size):
+        batch = slice(start, start + batch_size)
+        for k, shape in enumerate(_shapes(train.x[:, batch])):
             shape = shape - shape.mean(axis=0)
-            ratios = (pulls @ shape) ** 2 / (
-                pulls**2 @ shape**2 + 1e-12 * np.sum(pulls**2) + 1e-300
-            )
-            # Lines have the first claim, since many weak ones add up, and weak bends are noise.
-            ratios[0 if k else 1 :] -= HANDICAP
-            scores[start : start + step] = np.maximum(
-                scores[start : start + step], ratios.max(axis=0)
-            )
-    scores[np.array(train.columns.levels) > 2] = np.inf
-    scores[train.columns.idle] = 0
-    return scores
+            variance = targets**2 @ shape**2 + 1e-12 * np.sum(targets**2) + 1e-300
+            squared_t = (targets @ shape) ** 2 / variance
+            # Plain lines have the first claim, since many weak ones add up, and weak bends are
+            # noise. They are the first row of the first shape.
+            first_handicapped = 1 if k == 0 else 0
+            squared_t[first_handicapped:] -= TUNING.narrowing_handicap
+            greatest[batch] = np.maximum(greatest[batch], squared_t.max(axis=0))
+    greatest[np.array(train.columns.levels) > 2] = np.inf
+    greatest[train.columns.idle] = 0
+    return greatest
+
+
+def _shapes(columns: Array) -> tuple[Array, Array, Array, Array]:
+    """Give the columns as lines, as V shapes, as waves, and as indicators of missing values."""
+    missing = np.isnan(columns)
+    line = np.where(missing, 0, columns)
+    line -= line.sum(axis=0) / np.maximum((~missing).sum(axis=0), 1)
+    line[missing] = 0
+    line /= np.maximum(np.abs(line).mean(axis=0), 1e-300)
+    return line, np.abs(line), np.cos(2 * line), missing * 1.0

@@ -1,4 +1,4 @@
-"""Each column of a table in sorted order, with its moments."""
+"""Sort each column of a table, and find its moments."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -6,14 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from fwlearn.core.arrays import Array
-
-BATCH_CELLS = 250_000  # many short operations keep threads waiting on each other; 2 MB is plenty
+from fwlearn.learners.tuning import TUNING
 
 
 @dataclass(frozen=True)
-class Ranked:
-    """order: the rows without a missing value, by value.  ordered: their values.  changes: where in
-    that order each new value begins, but for the first."""
+class RankedColumn:
+    """A ranked column holds one column's values in increasing order, without the missing ones.
+
+    order: the rows, by increasing value.
+    ordered: their values.
+    changes: the positions in that order at which a new value begins, not counting position 0.
+    mean: the mean of the values.
+    spread: their standard deviation.
+    skewness: their third standardised moment.
+    """
 
     order: Array
     ordered: Array
@@ -23,35 +29,50 @@ class Ranked:
     skewness: float
 
 
-def ranked_columns(x: Array) -> Iterator[Ranked]:
-    step = max(1, BATCH_CELLS // len(x))
-    for start in range(0, x.shape[1], step):
-        yield from _ranked(np.ascontiguousarray(x[:, start : start + step].T))
+def ranked_columns(x: Array) -> Iterator[RankedColumn]:
+    """Yield each column of x in turn, ranked. The work is done on several columns at once."""
+    batch_size = max(1, TUNING.ranking_batch_cells // len(x))
+    for start in range(0, x.shape[1], batch_size):
+        yield from _rank_batch(np.ascontiguousarray(x[:, start : start + batch_size].T))
 
 
-def _ranked(values: Array) -> Iterator[Ranked]:
-    order = _sorting(values)
-    ordered = values.take(order + values.shape[1] * np.arange(len(values))[:, None])
-    gaps, rises = np.isnan(ordered), ordered[:, 1:] > ordered[:, :-1]
-    present = values.shape[1] - np.count_nonzero(gaps, axis=1)
-    count, scaled = np.maximum(present, 1), np.where(gaps, 0, ordered)
-    mean = scaled.sum(axis=1) / count
+def _rank_batch(values: Array) -> Iterator[RankedColumn]:
+    """Rank a batch of columns, which are given as the rows of `values` (columns, n)."""
+    order = _sorting_order(values)
+    flat_offsets = values.shape[1] * np.arange(len(values))[:, None]
+    ordered = values.take(order + flat_offsets)
+    missing = np.isnan(ordered)
+    rises = ordered[:, 1:] > ordered[:, :-1]
+    present_counts = values.shape[1] - np.count_nonzero(missing, axis=1)
+
+    divisor = np.maximum(present_counts, 1)
+    scaled = np.where(missing, 0, ordered)
+    mean = scaled.sum(axis=1) / divisor
     scaled -= mean[:, None]
-    scaled[gaps] = 0
-    spread = np.sqrt(np.einsum("ij,ij->i", scaled, scaled) / count)
+    scaled[missing] = 0
+    spread = np.sqrt(np.einsum("ij,ij->i", scaled, scaled) / divisor)
     scaled /= np.where(spread > 0, spread, 1)[:, None]
-    skewness = np.einsum("ij,ij,ij->i", scaled, scaled, scaled) / count
-    for j, rows in enumerate(present):
-        moments = float(mean[j]), float(spread[j]), float(skewness[j])
-        yield Ranked(order[j, :rows], ordered[j, :rows], np.flatnonzero(rises[j]) + 1, *moments)
+    skewness = np.einsum("ij,ij,ij->i", scaled, scaled, scaled) / divisor
+    for j, present in enumerate(present_counts):
+        yield RankedColumn(
+            order=order[j, :present],
+            ordered=ordered[j, :present],
+            changes=np.flatnonzero(rises[j]) + 1,
+            mean=float(mean[j]),
+            spread=float(spread[j]),
+            skewness=float(skewness[j]),
+        )
 
 
-def _sorting(values: Array) -> Array:
-    """Small whole numbers, such as codes and counts, sort in linear time. Missing values come
-    last."""
+def _sorting_order(values: Array) -> Array:
+    """Give the order that sorts each row of `values`, with missing values last.
+
+    Small whole numbers, such as codes and counts, sort in linear time.
+    """
     with np.errstate(invalid="ignore"):
-        small = values.astype(np.int16)
-    whole, order = (small == values).all(axis=1), np.empty(values.shape, np.intp)
-    order[whole] = np.argsort(small[whole], kind="stable")
-    order[~whole] = np.argsort(values[~whole])
+        as_integers = values.astype(np.int16)
+    is_whole = (as_integers == values).all(axis=1)
+    order = np.empty(values.shape, np.intp)
+    order[is_whole] = np.argsort(as_integers[is_whole], kind="stable")
+    order[~is_whole] = np.argsort(values[~is_whole])
     return order

@@ -1,4 +1,7 @@
-"""Ridge regression whose groups of columns each get the penalty that the evidence favours."""
+"""Fit a ridge regression in which each group of columns gets the penalty that evidence favours.
+
+The evidence is the marginal likelihood, with a normal prior on each group's coefficients.
+"""
 
 from dataclasses import dataclass
 
@@ -6,15 +9,25 @@ import numpy as np
 from scipy.linalg import lapack
 
 from fwlearn.core.arrays import Array, symmetric_root
+from fwlearn.learners.tuning import TUNING
 
-FREE = 0  # the group that is not penalised
-UPDATES = 3  # judgement: each refit starts from the last one's penalties
-PRIOR_SIZES = np.logspace(-1, 8, 28)[:, None]  # three to a decade, from negligible to flat
+UNPENALISED = 0  # the group whose columns get no penalty
+# The evidence for a block is maximised over these ratios of its information to its penalty. They
+# are three to a decade, from a negligible prior to a flat one.
+PRIOR_SIZES = np.logspace(-1, 8, 28)[:, None]
+LEAST_INFORMATION = 1e-6  # a block with less is already in the model, but for rounding
 
 
 @dataclass(frozen=True)
 class RidgeFit:
-    """inverse: (G + penalty)^-1.  df (P,): each column's share of a degree of freedom."""
+    """This is a ridge regression on P columns, with the penalties that were chosen for it.
+
+    coef (P,): the coefficients.
+    inverse (P, P): the inverse of the Gram matrix with the penalties added to its diagonal.
+    df (P,): each column's share of a degree of freedom.
+    penalty (P,): each column's penalty.
+    noise: the variance of the noise.
+    """
 
     coef: Array
     inverse: Array
@@ -23,15 +36,31 @@ class RidgeFit:
     noise: float
 
 
+@dataclass(frozen=True)
+class TargetSquares:
+    """These sums let a linear ridge regression estimate its noise without seeing the rows.
+
+    total: the weighted sum of the squares of y.
+    rows: how many rows there are.
+    kish_factor: the mean squared sampling weight, where the mean weight is 1.
+    """
+
+    total: float
+    rows: int
+    kish_factor: float
+
+
 def _inverse_root(matrix: Array) -> Array:
-    """R such that R'R is the inverse."""
-    factor, failed = lapack.dpotrf(matrix.T, lower=True)  # symmetric, and this order needs no copy
+    """Give R such that R'R is the inverse of a symmetric matrix, or else its pseudo-inverse."""
+    # The transpose is the same matrix, in the memory order that needs no copy.
+    factor, failed = lapack.dpotrf(matrix.T, lower=True)
     if failed:
         return symmetric_root(np.linalg.pinv(matrix, hermitian=True))
     return lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
 
 
 def inverse_of(matrix: Array) -> Array:
+    """Invert a symmetric matrix, with the pseudo-inverse if it is not positive definite."""
     root = _inverse_root(matrix)
     return root.T @ root
 
@@ -42,50 +71,67 @@ def tune_ridge(
     groups: Array,
     penalty: Array,
     noise: float,
-    inflation: Array,
-    squares: tuple[float, float, float] | None,
+    design_effect: Array,
+    squares: TargetSquares | None,
 ) -> RidgeFit:
-    """MacKay's updates: a group's penalty is noise times its degrees of freedom over its squared
-    length.
+    """Fit a ridge regression, and tune its penalties by MacKay's updates.
 
-    inflation (P,): how much clustering raises the noise that each column meets.
-    squares: (sum of w y^2, rows, mean of w^2) to estimate the noise as well; None to hold it.
+    Each update sets a group's penalty to the noise times its degrees of freedom, over the squared
+    length of its coefficients.
+
+    gram (P, P): X'WX.
+    moment (P,): X'Wy.
+    groups (P,): the number of each column's group.
+    penalty (P,): the penalties to start from.
+    noise: the variance of the noise.
+    design_effect (P,): how much clustering raises the noise that each column meets.
+    squares: what is needed to estimate the noise as well, or None to hold it at `noise`.
     """
-    size, count = np.diag(gram).max(), np.maximum(np.bincount(groups), 1)
-    inflation = np.bincount(groups, inflation) / count
-    for remaining in range(UPDATES, -1, -1):
-        penalty = np.where(groups == FREE, 1e-10 * size, np.clip(penalty, 1e-9 * size, 1e4 * size))
+    scale = np.diag(gram).max()
+    group_sizes = np.maximum(np.bincount(groups), 1)
+    group_design_effect = np.bincount(groups, design_effect) / group_sizes
+    for updates_left in range(TUNING.penalty_updates, -1, -1):
+        bounded = np.clip(penalty, 1e-9 * scale, 1e4 * scale)
+        penalty = np.where(groups == UNPENALISED, 1e-10 * scale, bounded)
         root = _inverse_root(gram + np.diag(penalty))
         coef = root.T @ (root @ moment)
         df = np.maximum(1 - penalty * np.einsum("ij,ij->j", root, root), 1e-12)
         if squares is not None:
-            total, rows, kish = squares
-            left = max(total - 2 * coef @ moment + coef @ gram @ coef, 1e-12 * total)
-            noise = kish * left / max(rows - df.sum(), 1)
-        if remaining:
-            length = np.bincount(groups, coef**2) + 1e-100
-            penalty = (noise * inflation * np.bincount(groups, df) / length)[groups]
-    return RidgeFit(coef, root.T @ root, df, penalty, noise)
+            residual_squares = squares.total - 2 * coef @ moment + coef @ gram @ coef
+            residual_squares = max(residual_squares, 1e-12 * squares.total)
+            noise = squares.kish_factor * residual_squares / max(squares.rows - df.sum(), 1)
+        if updates_left:
+            squared_length = np.bincount(groups, coef**2) + 1e-100
+            group_penalty = noise * group_design_effect * np.bincount(groups, df) / squared_length
+            penalty = group_penalty[groups]
+    return RidgeFit(coef=coef, inverse=root.T @ root, df=df, penalty=penalty, noise=noise)
 
 
-def evidence(information: Array, pull: Array, noises: Array) -> tuple[Array, Array]:
-    """Twice the log Bayes factor for adding each of m blocks of k columns, at each of its levels of
-    noise (m, levels); and the penalty (m,) that attains it at the last.
+def evidence(information: Array, gradient: Array, noises: Array) -> tuple[Array, Array]:
+    """Weigh the evidence for adding each of m blocks of k columns to a model.
 
-    `information` (m, k, k) has the blocks' Gram matrices and `pull` (m, k) their scores, both net
-    of the present model.
+    The first result (m, levels) is twice the log Bayes factor at the block's best penalty, for each
+    of its levels of noise. The second (m,) is that best penalty, for the last level.
+
+    information (m, k, k): the blocks' Gram matrices, net of the present model.
+    gradient (m, k): their columns' products with the weighted residual.
+    noises (m, levels): the variances of the noise at which to judge each block.
     """
-    if pull.shape[1] == 1:  # this has a closed form
+    if gradient.shape[1] == 1:  # a single column has a closed form
         size = information[:, 0, 0]
-        squares = np.maximum(pull**2 / np.maximum(size, 1e-6)[:, None] / noises, 1.1)
-        gains, penalty = squares - 1 - np.log(squares), size / (squares[:, -1] - 1)
+        squared_t = gradient**2 / np.maximum(size, LEAST_INFORMATION)[:, None] / noises
+        squared_t = np.maximum(squared_t, 1.1)  # the best penalty is infinite at 1 and below
+        gains = squared_t - 1 - np.log(squared_t)
+        penalty = size / (squared_t[:, -1] - 1)
     else:
         values, vectors = np.linalg.eigh(information)
-        size, values = values[:, -1], np.maximum(values, 0)[:, None]
-        prior = PRIOR_SIZES / np.maximum(size, 1e-6)[:, None, None]
-        explained = (prior / (1 + prior * values)) @ (
-            vectors.swapaxes(1, 2) @ pull[:, :, None]
-        ) ** 2
-        each = explained / noises[:, None] - np.log1p(prior * values).sum(axis=2, keepdims=True)
-        gains, penalty = each.max(axis=1), size / PRIOR_SIZES[each[:, :, -1].argmax(axis=1), 0]
-    return np.where(size[:, None] > 1e-6, gains, -np.inf), penalty
+        size = values[:, -1]
+        values = np.maximum(values, 0)[:, None]
+        prior = PRIOR_SIZES / np.maximum(size, LEAST_INFORMATION)[:, None, None]
+        rotated_gradient = vectors.swapaxes(1, 2) @ gradient[:, :, None]
+        explained = (prior / (1 + prior * values)) @ rotated_gradient**2
+        complexity = np.log1p(prior * values).sum(axis=2, keepdims=True)
+        gains_by_prior = explained / noises[:, None] - complexity
+        gains = gains_by_prior.max(axis=1)
+        penalty = size / PRIOR_SIZES[gains_by_prior[:, :, -1].argmax(axis=1), 0]
+    return np.where(size[:, None] > LEAST_INFORMATION, gains, -np.inf), penalty

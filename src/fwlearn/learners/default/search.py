@@ -1,297 +1,317 @@
-"""A quick screen of the terms that might explain what the additive learner has left.
+"""Screen quickly for the terms that might explain what the additive learner has left.
 
-Residuals are summed within bins of every column, once for each `parent` term. Those sums score
-every step, curve and level of every column, times every parent, without building any of them.
+A new term is a parent, which is the constant or a term of one design column, times one more factor.
+Residuals are summed within the bins of every column, once for each parent. Those sums give a score
+test of every step, curve and level of every column, times every parent, without building any of
+them. `selection.py` then tests the shortlist exactly.
+
+Throughout, a gradient is a weighted residual times a parent, or a sum of those over some rows. It
+is the numerator of a score test.
 """
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
-from scipy import sparse
-from scipy.special import ndtri
 
 from fwlearn.core.arrays import Array, side_by_side
-from fwlearn.core.runs import distinct
-from fwlearn.core.training import Training
-from fwlearn.learners.default.ranked import Ranked, ranked_columns
-from fwlearn.learners.default.terms import (
-    Evaluator,
-    Factor,
-    Levels,
-    Line,
-    Missing,
-    Shape,
-    Step,
-    Term,
-    Waves,
-)
+from fwlearn.learners.default.catalogue import Catalogue, cut_between
+from fwlearn.learners.default.terms import Factor, Levels, Step, Term
+from fwlearn.learners.tuning import TUNING
 
-BINS = 48  # judgement: eight to each half period of the last wave that is screened
-SKEWED = 1.5  # judgement: beyond this skewness a column's ranks are offered too
-SHORTLIST = 10  # of each kind of term; a bound on the cost of the exact tests
-PAIRED_COLUMNS = 120  # a bound on cost: 7,260 products
-# The wider the model, the more of a curve it holds, and the more the screen understates the rest.
-# So a curve may fall short by this much for each column per row, up to a limit. Both are judgement:
-# with no slack, 0.5% of the accepted curves are lost on the tidy designs, and 6% on ACIC.
-SLACK, MOST_SLACK = 60, 3
+NOT_APPLICABLE = -99  # the statistic of a kind of factor that a column does not have
 
 
 @dataclass(frozen=True)
-class Candidate:
+class CandidateTerm:
+    """A candidate is a term that has passed the screen, and awaits its exact test.
+
+    rivals: how many such terms were looked at. The more there were, the more evidence it needs.
+    """
+
     term: Term
-    rivals: float  # how many such terms were looked at: the more, the more evidence it needs
+    rivals: float
 
 
-def catalogue_of(train: Training) -> "Catalogue":
-    """Several targets on the very same rows share one."""
-    if "_catalogue" not in vars(train):
-        vars(train)["_catalogue"] = Catalogue(train)
-    return vars(train)["_catalogue"]
+def screen(
+    catalogue: Catalogue,
+    parents: list[Term],
+    rivals: Array,
+    residual: Array,
+    variance: Array,
+    model_width: int,
+) -> list[CandidateTerm]:
+    """Shortlist the most promising products of a parent and one more factor.
+
+    rivals (parents,): among how many parents of its kind each one stands.
+    residual (n,): each row's weighted residual.
+    variance (n,): that residual's variance.
+    model_width: how many design columns the model has so far.
+    """
+    values = side_by_side([catalogue.evaluate(parent) for parent in parents])
+    gradients, variances = _in_single_precision(
+        values * residual[:, None], values**2 * variance[:, None]
+    )
+    shortlist = _screen_lines(catalogue, parents, rivals, gradients, variances)
+    if not catalogue.binned:
+        return shortlist
+    binned = BinnedScreen.of(catalogue, parents, rivals, gradients, variances)
+    slack = min(TUNING.most_curve_slack, TUNING.curve_slack * model_width / len(residual))
+    return shortlist + binned.curves(slack) + binned.steps() + binned.levels()
 
 
-class Catalogue:
-    """Each column's factors, and its rows sorted into bins. Constant columns have neither."""
+def _screen_lines(
+    catalogue: Catalogue, parents: list[Term], rivals: Array, gradients: Array, variances: Array
+) -> list[CandidateTerm]:
+    """Shortlist products of a parent and a line, or either half of a column with two values."""
+    if not catalogue.lines:
+        return []
+    columns = list(catalogue.lines)
+    margin = _squared_t(catalogue.line_values, catalogue.line_squares, gradients, variances)
+    margin -= TUNING.screen_rival_cost * np.log(rivals * len(columns))
+    shortlist = []
+    for k, p in _best_products(margin, 0, parents, columns):
+        parent = parents[p]
+        factors: list[Factor] = [catalogue.lines[columns[k]]]
+        if parent:
+            factors += catalogue.halves.get(columns[k], ())
+        for factor in factors:
+            shortlist.append(CandidateTerm((*parent, factor), rivals[p] * len(columns)))
+    return shortlist
 
-    def __init__(self, train: Training) -> None:
-        self.x = np.asfortranarray(train.x)
-        self.evaluate = Evaluator(self.x)
-        self.lines: dict[int, Line] = {}
-        self.waves: dict[int, Waves] = {}
-        self.levels: dict[int, Levels] = {}
-        self.gaps: dict[int, Missing] = {}
-        self.ranks: dict[int, Shape] = {}  # normal scores of the skewed columns
-        self.halves: dict[int, tuple[Step, Step]] = {}  # of the columns with two values
-        self._order: dict[int, Array] = {}
-        self._bounds: dict[int, Array] = {}
-        names = train.columns.names
-        for column, ranked in enumerate(ranked_columns(self.x)):
-            span = train.columns.spans.get(names[column]) if column < len(names) else None
-            self._add(column, ranked, bool(train.columns.labels[column]), span)
-        self.binned = list(self._order)
-        self._membership, self._cosines = self._tables()
-        lines = self.evaluate.lines(list(self.lines.values()))
-        self._line_values = lines.astype(np.float32)  # it only makes a shortlist
-        self._line_squares = self._line_values**2
 
-    def _add(
-        self, column: int, ranked: Ranked, categorical: bool, span: tuple[float, float] | None
-    ) -> None:
-        ordered, changes, present = ranked.ordered, ranked.changes, len(ranked.order)
-        if 0 < present < len(self.x):
-            self.gaps[column] = Missing(column)
-        if not len(changes):
-            return
-        if len(changes) == 1:
-            cut = _between(ordered[0], ordered[-1])
-            self.halves[column] = Step(column, cut, True), Step(column, cut, False)
-        if categorical and len(changes) > 1:
-            self.levels[column] = Levels(column, ordered[np.r_[0, changes]])
-        else:
-            # A line goes on as far as it will be needed, and then stops short of any outlier.
-            reached = [ordered[0], ordered[-1], *(span or ())]
-            slack = (max(reached) - min(reached)) / 4
-            ends = float(min(reached) - slack), float(max(reached) + slack)
-            self.lines[column] = Line(column, ranked.mean, ranked.spread, *ends)
-        if len(changes) == 1 or (categorical and len(changes) >= BINS):
-            return
-        if len(changes) >= BINS:
-            wanted = np.searchsorted(changes, np.arange(1, BINS) * present / BINS)
-            changes = distinct(changes[np.minimum(wanted, len(changes) - 1)])
-        bounds = np.concatenate([[0], changes, [present]])
-        self._order[column], self._bounds[column] = ranked.order, bounds
-        if not categorical:
-            self.waves[column] = waves = _waves(column, ordered, bounds)
-            if abs(ranked.skewness) > SKEWED:
-                scores = ndtri(_mid_ranks(ordered, waves.knots))
-                self.ranks[column] = Shape(column, waves.knots, scores)
+@dataclass(frozen=True)
+class BinnedScreen:
+    """This screens curves, steps and levels from sums within the bins of B columns, for Q parents.
 
-    def _tables(self) -> tuple[sparse.csr_array, Array]:
-        """Which rows lie in each bin (p * BINS, n), and the first waves there (p, BINS, 6)."""
-        sizes = np.zeros((len(self.binned), BINS), int)
-        positions = np.zeros((len(self.binned), BINS))
-        for k, column in enumerate(self.binned):
-            bounds = self._bounds[column]
-            sizes[k, : len(bounds) - 1] = bounds[1:] - bounds[:-1]
-            if column in self.waves:
-                middles = self.x[self._order[column][(bounds[1:] + bounds[:-1]) // 2], column]
-                waves = self.waves[column]
-                positions[k, : len(middles)] = np.interp(middles, waves.knots, waves.positions)
-        cosines = np.cos(np.pi * positions[:, :, None] * np.arange(1, 7))
-        rows = np.concatenate([np.empty(0, int), *self._order.values()])
-        parts = (np.ones(len(rows), np.float32), rows, np.r_[0, np.cumsum(sizes)])
-        return sparse.csr_array(parts, shape=(sizes.size, len(self.x))), cosines
+    In its methods k counts the binned columns, and p the parents.
 
-    def screen(
-        self, parents: list[Term], rivals: Array, score: Array, variance: Array, width: int
-    ) -> list[Candidate]:
-        """The most promising products of a parent and one more factor.
+    catalogue: the columns' factors and bins.
+    parents: the terms that a new factor may multiply.
+    rivals (Q,): for each parent, how many products of its kind there are.
+    is_numeric (B, 1): whether each column holds numbers, and not levels.
+    row_gradients (n, Q): each row's gradient.
+    row_variances (n, Q): its variance.
+    gradients (B, bins, Q): the gradients, summed within bins.
+    net_gradients (B, bins, Q): those sums, net of what the parent alone explains.
+    variances (B, bins, Q): the variances, summed within bins.
+    total_variance (B, 1, Q): their sum over the bins.
+    """
 
-        score (n,): each row's weighted residual.  variance (n,): that residual's variance.
-        rivals: for each parent, among how many of its kind it stands.  width: the model's columns.
+    catalogue: Catalogue
+    parents: list[Term]
+    rivals: Array
+    is_numeric: Array
+    row_gradients: Array
+    row_variances: Array
+    gradients: Array
+    net_gradients: Array
+    variances: Array
+    total_variance: Array
+
+    @classmethod
+    def of(
+        cls,
+        catalogue: Catalogue,
+        parents: list[Term],
+        parent_rivals: Array,
+        row_gradients: Array,
+        row_variances: Array,
+    ) -> Self:
+        """Sum the rows' gradients and variances within the bins."""
+        sums = (catalogue.bin_membership @ np.hstack([row_gradients, row_variances])).astype(float)
+        shape = (len(catalogue.binned), TUNING.screen_bins, len(parents))
+        gradients, variances = (half.reshape(shape) for half in np.hsplit(sums, 2))
+        total_variance = variances.sum(axis=1, keepdims=True) + 1e-300
+        parent_coef = gradients.sum(axis=1, keepdims=True) / total_variance
+        return cls(
+            catalogue=catalogue,
+            parents=parents,
+            rivals=parent_rivals * len(catalogue.binned),
+            is_numeric=np.array([j in catalogue.waves for j in catalogue.binned])[:, None],
+            row_gradients=row_gradients,
+            row_variances=row_variances,
+            gradients=gradients,
+            net_gradients=gradients - variances * parent_coef,
+            variances=variances,
+            total_variance=total_variance,
+        )
+
+    def curves(self, slack: float) -> list[CandidateTerm]:
+        """Shortlist products of a parent and a column's waves, which may fall short by `slack`.
+
+        A column is judged by its first few waves together, as many of them as do best.
         """
-        values = side_by_side([self.evaluate(parent) for parent in parents])
-        pulls, spreads = _single(values * score[:, None], values**2 * variance[:, None])
-        shortlist = self._lines(parents, rivals, pulls, spreads)
-        if not self.binned:
-            return shortlist
-        shape = (len(self.binned), BINS, len(parents))
-        sums = (self._membership @ np.hstack([pulls, spreads])).astype(float)
-        raw_pull, spread = (half.reshape(shape) for half in np.hsplit(sums, 2))
-        total = spread.sum(axis=1, keepdims=True) + 1e-300
-        pull = raw_pull - spread * (raw_pull.sum(axis=1, keepdims=True) / total)
-        numeric = np.array([column in self.waves for column in self.binned])[:, None]
-        rivals = rivals * len(self.binned)
-
-        def best(statistic: Array, least: float) -> list[tuple[int, int]]:
-            return _best(statistic - 1.5 * np.log(rivals), least, parents, self.binned)
-
-        across = self._cosines.swapaxes(1, 2)
-        wave_spread = across**2 @ spread - (across @ spread) ** 2 / total
-        squares = (across @ pull) ** 2 / np.maximum(wave_spread, 1e-4 * total)
-        slack = min(MOST_SLACK, SLACK * width / len(score))
-        for k, p in best(np.where(numeric, np.cumsum(squares - 1.5, axis=1).max(1), -99), -slack):
-            shortlist.append(Candidate((*parents[p], self.waves[self.binned[k]]), rivals[p]))
-
-        below = np.cumsum(spread, axis=1)
-        cuts = np.cumsum(pull, axis=1) ** 2 / np.maximum(below * (1 - below / total), 1e-3 * total)
-        for k, p in best(np.where(numeric, cuts.max(axis=1), -99), 3):
-            column, after = self.binned[k], int(cuts[k, :, p].argmax())
-            by_row, by_bin = (pulls[:, p], spreads[:, p]), (raw_pull[k, :, p], spread[k, :, p])
-            cut = self._refine(column, after, by_row, by_bin)
-            for above in (True, False) if parents[p] else (True,):
-                shortlist.append(Candidate((*parents[p], Step(column, cut, above)), 30 * rivals[p]))
-
-        alone = pull**2 / np.maximum(spread * (1 - spread / total), 1e-3 * total)
-        for k, p in best(np.where(numeric, -99, alone.max(axis=1)), 2):
-            levels = self.levels[self.binned[k]]
-            code = levels.codes[[min(int(alone[k, :, p].argmax()), len(levels.codes) - 1)]]
-            shortlist.append(Candidate((*parents[p], Levels(levels.column, code)), 4 * rivals[p]))
-            if parents[p]:
-                shortlist.append(Candidate((*parents[p], levels), rivals[p]))
-        return shortlist
-
-    def _lines(
-        self, parents: list[Term], rivals: Array, pulls: Array, spreads: Array
-    ) -> list[Candidate]:
-        if not self.lines:
-            return []
-        columns = list(self.lines)
-        statistic = _centered_t2(self._line_values, self._line_squares, pulls, spreads)
-        statistic -= 1.5 * np.log(rivals * len(columns))
+        cosines = self.catalogue.bin_cosines.swapaxes(1, 2)
+        total = self.total_variance
+        variance = cosines**2 @ self.variances - (cosines @ self.variances) ** 2 / total
+        squared_t = (cosines @ self.net_gradients) ** 2 / np.maximum(variance, 1e-4 * total)
+        statistic = np.cumsum(squared_t - TUNING.screen_wave_cost, axis=1).max(axis=1)
         shortlist = []
-        for k, p in _best(statistic, 0, parents, columns):
-            factors: list[Factor] = [self.lines[columns[k]]]
-            if parents[p]:
-                factors += self.halves.get(columns[k], ())
-            shortlist += [Candidate((*parents[p], f), rivals[p] * len(columns)) for f in factors]
+        for k, p in self._best(np.where(self.is_numeric, statistic, NOT_APPLICABLE), -slack):
+            waves = self.catalogue.waves[self.catalogue.binned[k]]
+            shortlist.append(CandidateTerm((*self.parents[p], waves), self.rivals[p]))
         return shortlist
 
-    def pairs(self, parent: Term, score: Array, variance: Array) -> list[Candidate]:
-        """Products of two lines and the parent: these need have no effect apart."""
-        # The parent is the constant or the treatment, whose line comes first.
-        kept = slice(len(parent), len(parent) + PAIRED_COLUMNS)
-        factors = list(self.lines.values())[kept]
-        if not factors:
-            return []
-        lines = self._line_values[:, kept]
-        squares = self._line_squares[:, kept]
-        own = self.evaluate(parent)
-        pull, spread = _single(own * score[:, None], own**2 * variance[:, None])
-        pulls, spreads = lines * pull, squares * spread
-        statistic = _centered_t2(lines, squares, pulls, spreads)
-        rivals = len(factors) * (len(factors) + 1) / 2
-        margin = np.triu(statistic) - 1.5 * np.log(rivals + 1)
-        return [
-            Candidate((*parent, factors[i], factors[j]), rivals)
-            for i, j in _top(margin, 0)
-            if i != j or factors[i].column not in self.halves
-        ]
+    def steps(self) -> list[CandidateTerm]:
+        """Shortlist products of a parent and a step in a numeric column."""
+        total = self.total_variance
+        below = np.cumsum(self.variances, axis=1)
+        variance = np.maximum(below * (1 - below / total), 1e-3 * total)
+        squared_t = np.cumsum(self.net_gradients, axis=1) ** 2 / variance
+        statistic = np.where(self.is_numeric, squared_t.max(axis=1), NOT_APPLICABLE)
+        shortlist = []
+        for k, p in self._best(statistic, TUNING.step_margin):
+            parent = self.parents[p]
+            column = self.catalogue.binned[k]
+            cut = self._best_cut(k, p, int(squared_t[k, :, p].argmax()))
+            rivals = TUNING.step_rivals * self.rivals[p]
+            shortlist.append(CandidateTerm((*parent, Step(column, cut, above=True)), rivals))
+            if parent:  # alone, the other side would add nothing beyond the constant
+                shortlist.append(CandidateTerm((*parent, Step(column, cut, above=False)), rivals))
+        return shortlist
 
-    def trends(self, values: Array) -> Array:
-        """(n, k): smooth functions of the few columns with which `values` clearly moves."""
-        centered = values - values.mean()
-        shortlist: list[tuple[float, Factor]] = []
-        variance = centered.var() + 1e-300
-        if self.binned:
-            sums = self._membership @ centered.astype(np.float32)
-            pull = sums.reshape(-1, 1, BINS) @ self._cosines[:, :, :2]
-            squares = (pull[:, 0] ** 2).sum(axis=1) / (variance * len(values) / 2)
-            shortlist += [
-                (s, self.waves[c])
-                for s, c in zip(squares, self.binned, strict=True)
-                if c in self.waves
-            ]
-        for column in self.halves:
-            line = self.evaluate.factor(self.lines[column])[:, 0]
-            shortlist.append(
-                ((centered @ line) ** 2 / (centered**2 @ line**2 + 1e-300), self.lines[column])
-            )
-        shortlist.sort(key=lambda pair: -pair[0])
-        clear = [f for square, f in shortlist[:4] if square > 20 + 2 * np.log(len(shortlist))]
-        return side_by_side(
-            [np.ones((len(values), 1)), *(self.evaluate.factor(f)[:, :3] for f in clear)]
-        )
+    def levels(self) -> list[CandidateTerm]:
+        """Shortlist products of a parent and a categorical column's clearest level, or all."""
+        total = self.total_variance
+        variance = np.maximum(self.variances * (1 - self.variances / total), 1e-3 * total)
+        squared_t = self.net_gradients**2 / variance
+        statistic = np.where(self.is_numeric, NOT_APPLICABLE, squared_t.max(axis=1))
+        shortlist = []
+        for k, p in self._best(statistic, TUNING.level_margin):
+            parent = self.parents[p]
+            levels = self.catalogue.levels[self.catalogue.binned[k]]
+            clearest = min(int(squared_t[k, :, p].argmax()), len(levels.codes) - 1)
+            one_level = Levels(levels.column, levels.codes[[clearest]])
+            rivals = self.rivals[p]
+            shortlist.append(CandidateTerm((*parent, one_level), TUNING.level_rivals * rivals))
+            if parent:  # alone, all the levels are among the model's first terms
+                shortlist.append(CandidateTerm((*parent, levels), rivals))
+        return shortlist
 
-    def _refine(
-        self, column: int, after: int, by_row: tuple[Array, Array], by_bin: tuple[Array, Array]
-    ) -> float:
-        """The best cut between two rows, near the end of bin `after`, from (pull, spread)."""
-        bounds = self._bounds[column]
-        after = min(after, len(bounds) - 3)
-        near = self._order[column][bounds[after] : bounds[after + 2]]
-        running, below = (
-            bins[:after].sum() + rows[near[:-1]].cumsum(dtype=float)
-            for rows, bins in zip(by_row, by_bin, strict=True)
-        )
-        share, ordered = below / (by_bin[1].sum() + 1e-300), self.x[near, column]
-        gain = (running - share * by_bin[0].sum()) ** 2 / np.maximum(share * (1 - share), 1e-3)
-        last = np.where(ordered[:-1] < ordered[1:], gain, -1).argmax()
-        return _between(ordered[last], ordered[last + 1])
+    def _best(self, statistic: Array, least: float) -> list[tuple[int, int]]:
+        """Pick the best pairs (k, p), whose statistic exceeds their rivals' cost by `least`."""
+        margin = statistic - TUNING.screen_rival_cost * np.log(self.rivals)
+        return _best_products(margin, least, self.parents, self.catalogue.binned)
 
+    def _best_cut(self, k: int, p: int, best_bin: int) -> float:
+        """Find the best threshold between two rows, within `best_bin` and the bin after it."""
+        column = self.catalogue.binned[k]
+        bounds = self.catalogue.bin_bounds[column]
+        first_bin = min(best_bin, len(bounds) - 3)
+        rows = self.catalogue.row_order[column][bounds[first_bin] : bounds[first_bin + 2]]
+        values = self.catalogue.x[rows, column]
+        bin_gradients = self.gradients[k, :, p]
+        bin_variances = self.variances[k, :, p]
 
-def _between(low: float, high: float) -> float:
-    # Not the midpoint, where a new value may lie and rounding would pick its side.
-    return float(low + 0.487 * (high - low))
+        def below_each_cut(by_bin: Array, by_row: Array) -> Array:
+            return by_bin[:first_bin].sum() + by_row[rows[:-1]].cumsum(dtype=float)
+
+        gradient_below = below_each_cut(bin_gradients, self.row_gradients[:, p])
+        variance_below = below_each_cut(bin_variances, self.row_variances[:, p])
+        share = variance_below / (bin_variances.sum() + 1e-300)
+        net_gradient = gradient_below - share * bin_gradients.sum()
+        gain = net_gradient**2 / np.maximum(share * (1 - share), 1e-3)
+        last_below = np.where(values[:-1] < values[1:], gain, -1).argmax()
+        return cut_between(values[last_below], values[last_below + 1])
 
 
-def _mid_ranks(ordered: Array, knots: Array) -> Array:
-    """The share of the values below each knot, with ties counting half."""
-    below, through = np.searchsorted(ordered, knots), np.searchsorted(ordered, knots, "right")
-    return (below + through) / (2 * len(ordered))
+def screen_pairs(
+    catalogue: Catalogue, parent: Term, residual: Array, variance: Array
+) -> list[CandidateTerm]:
+    """Shortlist products of the parent and two lines, neither of which need have an effect alone.
+
+    The parent is the constant or the treatment's line. `residual` and `variance` are as in
+    `screen`.
+    """
+    first = len(parent)  # this passes over the treatment's line, which comes first
+    paired = slice(first, first + TUNING.paired_columns)
+    lines = list(catalogue.lines.values())[paired]
+    if not lines:
+        return []
+    values = catalogue.line_values[:, paired]
+    squares = catalogue.line_squares[:, paired]
+    parent_values = catalogue.evaluate(parent)
+    gradients, variances = _in_single_precision(
+        parent_values * residual[:, None], parent_values**2 * variance[:, None]
+    )
+    squared_t = _squared_t(values, squares, values * gradients, squares * variances)
+    rivals = len(lines) * (len(lines) + 1) / 2
+    margin = np.triu(squared_t) - TUNING.screen_rival_cost * np.log(rivals + 1)
+    shortlist = []
+    for i, j in _largest_entries(margin, 0):
+        if i == j and lines[i].column in catalogue.halves:
+            continue  # the square of a column with two values is only its line again
+        shortlist.append(CandidateTerm((*parent, lines[i], lines[j]), rivals))
+    return shortlist
 
 
-def _waves(column: int, ordered: Array, bounds: Array) -> Waves:
-    tails = (np.array([0.002, 0.005, 0.995, 0.998]) * len(ordered)).astype(int)
-    knots = distinct(ordered[np.concatenate([bounds[:-1], tails, [-1]])])
-    rank = _mid_ranks(ordered, knots)
-    positions = 0.5 * (rank - rank[0]) / (rank[-1] - rank[0])
-    return Waves(column, knots, positions + 0.5 * (knots - knots[0]) / (knots[-1] - knots[0]))
+def trend_design(catalogue: Catalogue, values: Array) -> Array:
+    """Build a design (n, k) from the few columns with which `values` clearly moves.
+
+    It holds the constant, and then a few smooth functions of each such column.
+    """
+    centered = values - values.mean()
+    scored: list[tuple[float, Factor]] = []
+    if catalogue.binned:
+        bin_sums = catalogue.bin_membership @ centered.astype(np.float32)
+        cosines = catalogue.bin_cosines[:, :, : TUNING.screened_trend_waves]
+        gradients = (bin_sums.reshape(-1, 1, TUNING.screen_bins) @ cosines)[:, 0]
+        variance = (centered.var() + 1e-300) * len(values) / 2  # a cosine's mean square is a half
+        statistics = (gradients**2).sum(axis=1) / variance
+        for statistic, column in zip(statistics, catalogue.binned, strict=True):
+            if column in catalogue.waves:
+                scored.append((statistic, catalogue.waves[column]))
+    for column in catalogue.halves:
+        line = catalogue.lines[column]
+        line_values = catalogue.evaluate.factor(line)[:, 0]
+        squared_t = (centered @ line_values) ** 2 / (centered**2 @ line_values**2 + 1e-300)
+        scored.append((squared_t, line))
+
+    scored.sort(key=lambda pair: -pair[0])
+    blocks = [np.ones((len(values), 1))]
+    for statistic, factor in scored[: TUNING.most_trend_columns]:
+        if statistic > TUNING.trend_margin + 2 * np.log(len(scored)):
+            blocks.append(catalogue.evaluate.factor(factor)[:, : TUNING.trend_waves])
+    return side_by_side(blocks)
 
 
-def _single(pulls: Array, spreads: Array) -> tuple[Array, Array]:
-    """In single precision, and in units in which that cannot underflow."""
-    unit = spreads.max() or 1.0
-    return (pulls / np.sqrt(unit)).astype(np.float32), (spreads / unit).astype(np.float32)
+def _in_single_precision(gradients: Array, variances: Array) -> tuple[Array, Array]:
+    """Convert gradients and their variances to single precision, in units that cannot underflow."""
+    unit = variances.max() or 1.0
+    return (gradients / np.sqrt(unit)).astype(np.float32), (variances / unit).astype(np.float32)
 
 
-def _centered_t2(lines: Array, squares: Array, pulls: Array, spreads: Array) -> Array:
-    """(lines, parents): the squared t-ratio of each product, net of the parent alone."""
-    total = spreads.sum(axis=0, dtype=float) + 1e-300
-    mean = lines.T.dot(spreads) / total  # unlike @, dot lets other threads run for a small result
-    spread = squares.T.dot(spreads) - mean**2 * total
-    return (lines.T.dot(pulls) - mean * pulls.sum(axis=0)) ** 2 / np.maximum(spread, 1e-4 * total)
+def _squared_t(lines: Array, squares: Array, gradients: Array, variances: Array) -> Array:
+    """Give the squared t-ratio (lines, parents) of each line times each parent, net of the parent.
+
+    lines (n, lines): the lines' values.
+    squares (n, lines): their squares.
+    gradients (n, parents): each row's gradient.
+    variances (n, parents): its variance.
+    """
+    total = variances.sum(axis=0, dtype=float) + 1e-300
+    mean = lines.T.dot(variances) / total  # unlike @, dot lets other threads run for a small result
+    net_variance = squares.T.dot(variances) - mean**2 * total
+    net_gradient = lines.T.dot(gradients) - mean * gradients.sum(axis=0)
+    return net_gradient**2 / np.maximum(net_variance, 1e-4 * total)
 
 
-def _top(margin: Array, least: float) -> list[tuple[int, int]]:
-    order = np.argsort(-margin, axis=None, kind="stable")[:SHORTLIST]
+def _largest_entries(margin: Array, least: float) -> list[tuple[int, int]]:
+    """Give the (row, column) of a matrix's few largest entries, if they exceed `least`."""
+    order = np.argsort(-margin, axis=None, kind="stable")[: TUNING.shortlist]
     return [divmod(int(k), margin.shape[1]) for k in order if margin.flat[k] > least]
 
 
-def _best(
+def _best_products(
     margin: Array, least: float, parents: list[Term], columns: list[int]
 ) -> list[tuple[int, int]]:
-    """The top (column, parent) pairs, leaving out a column that its parent already holds."""
+    """Give the positions of the best few products in `margin` (columns, parents).
+
+    A column that its parent already holds is left out, by overwriting its margin.
+    """
     position = {column: k for k, column in enumerate(columns)}
     for p, parent in enumerate(parents):
-        margin[[position[f.column] for f in parent if f.column in position], p] = -np.inf
-    return _top(margin, least)
+        held = [position[factor.column] for factor in parent if factor.column in position]
+        margin[held, p] = -np.inf
+    return _largest_entries(margin, least)

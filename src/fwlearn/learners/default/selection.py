@@ -1,5 +1,7 @@
-"""Which of the screened terms enter the additive learner: the exact test of each, net of the model
-and of the terms taken before it."""
+"""Decide which of the screened terms enter the additive learner.
+
+Each gets an exact test, net of the model and of the terms that were taken before it.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,19 +12,25 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.training import Training
 from fwlearn.learners.default.ridge import evidence
-from fwlearn.learners.default.search import Candidate
-from fwlearn.learners.default.terms import Evaluator
+from fwlearn.learners.default.search import CandidateTerm
+from fwlearn.learners.default.terms import TermEvaluator
+from fwlearn.learners.tuning import TUNING
 
-# In twice the log Bayes factor: Akaike's 2, and a flat prior on rivals.
-ENTRY_COST, RIVAL_COST = 2.0, 2.0
+# Each candidate is judged at two variances of the noise, which are these columns of `noises`.
+COMMON_NOISE = 0  # the model's estimate
+ROBUST_NOISE = 1  # the candidate's sandwich estimate, if that is larger
 
 
 @dataclass(frozen=True)
-class Standing:
-    """The model so far. inverse: (G + penalty)^-1 for its design (n, P).
+class CurrentModel:
+    """This describes the additive model so far, against which the candidates are tested.
 
-    curvature, residual (n,): each row's weight in the quadratic approximation, and its weighted
-    residual.
+    train: its training rows.
+    design (n, P): its columns.
+    inverse (P, P): the inverse of its penalised Gram matrix.
+    curvature (n,): each row's weight in the quadratic approximation to the loss.
+    residual (n,): each row's weighted residual.
+    noise: the variance of the noise.
     """
 
     train: Training
@@ -34,17 +42,23 @@ class Standing:
 
 
 def select(
-    candidates: list[Candidate], evaluate: Evaluator, model: Standing
-) -> dict[Candidate, float]:
-    """Those that enter, each with its first penalty. Few do, so single precision finds them, and
-    double precision confirms them."""
-    found = _entering(candidates, evaluate, model, np.float32)
-    return _entering(list(found), evaluate, model, np.float64)
+    candidates: list[CandidateTerm], evaluate: TermEvaluator, model: CurrentModel
+) -> dict[CandidateTerm, float]:
+    """Return the candidates that enter the model, each with its first penalty.
+
+    Few do, so single precision finds them, and double precision confirms them.
+    """
+    likely = _entering(candidates, evaluate, model, np.float32)
+    return _entering(list(likely), evaluate, model, np.float64)
 
 
 @dataclass(frozen=True)
-class Blocks:
-    """Candidates whose columns lie one after another: how many each has, and its cost of entry."""
+class CandidateBlocks:
+    """Each of m candidates is a block of columns, and the blocks lie one after another.
+
+    widths (m,): how many columns each has.
+    costs (m,): the evidence that each needs to enter.
+    """
 
     widths: Array
     costs: Array
@@ -54,90 +68,132 @@ class Blocks:
         return np.cumsum(self.widths) - self.widths
 
     def margins(
-        self, information: Array, pull: Array, noises: Array, among: Array
+        self, information: Array, gradient: Array, noises: Array, among: Array
     ) -> tuple[Array, Array]:
-        """Evidence less cost at each level of noise, and the penalty, of the blocks in `among`."""
-        gains, penalty = np.full(noises.shape, -np.inf), np.empty(len(noises))
+        """Give each block's evidence less its cost (m, 2) at both noises, and its best penalty.
+
+        information: the Gram matrix of all the blocks' columns, net of the model.
+        gradient: each column's product with the weighted residual.
+        among (m,): which blocks to judge. The others get a margin of minus infinity.
+        """
+        gains = np.full(noises.shape, -np.inf)
+        penalty = np.empty(len(noises))
         for width in set(self.widths[among].tolist()):
-            alike = among & (self.widths == width)
-            own = self.starts[alike, None] + np.arange(width)
-            gains[alike], penalty[alike] = evidence(
-                information[own[:, :, None], own[:, None]], pull[own], noises[alike]
+            same_width = among & (self.widths == width)
+            columns = self.starts[same_width, None] + np.arange(width)
+            block_information = information[columns[:, :, None], columns[:, None]]
+            gains[same_width], penalty[same_width] = evidence(
+                block_information, gradient[columns], noises[same_width]
             )
         return gains - self.costs[:, None], penalty
 
 
 def _entering(
-    candidates: list[Candidate], evaluate: Evaluator, model: Standing, precision: type
-) -> dict[Candidate, float]:
+    candidates: list[CandidateTerm], evaluate: TermEvaluator, model: CurrentModel, dtype: type
+) -> dict[CandidateTerm, float]:
+    """Test the candidates in the precision `dtype`, and return those that enter, with penalties."""
     if not candidates:
         return {}
-    root = np.sqrt(model.curvature)
-    new, pull, widths = _weighted_columns(candidates, evaluate, root, model.residual, precision)
-    blocks = Blocks(widths, ENTRY_COST + RIVAL_COST * np.log([c.rivals for c in candidates]))
-    design: Array = np.empty(model.design.shape[::-1], precision)
-    np.multiply(model.design.T, root, out=design, casting="same_kind")
-    crossed = new.dot(design.T).astype(float)
-    explained = crossed @ model.inverse
-    information = new.dot(new.T) - explained @ crossed.T
+    root_curvature = np.sqrt(model.curvature)
+    columns, gradient, widths = _weighted_columns(
+        candidates, evaluate, root_curvature, model.residual, dtype
+    )
+    rivals = [candidate.rivals for candidate in candidates]
+    blocks = CandidateBlocks(widths, TUNING.entry_cost + TUNING.rival_cost * np.log(rivals))
+
+    # Regress the candidates' columns on the model's, to find what they would add.
+    design: Array = np.empty(model.design.shape[::-1], dtype)
+    np.multiply(model.design.T, root_curvature, out=design, casting="same_kind")
+    cross_products = columns.dot(design.T).astype(float)
+    projection = cross_products @ model.inverse
+    information = columns.dot(columns.T) - projection @ cross_products.T
+
     noises = np.full((len(candidates), 2), model.noise)
-    passed = blocks.margins(information, pull, noises, widths > 0)[0][:, 0] > 0
+    margins, _ = blocks.margins(information, gradient, noises, among=widths > 0)
+    passed = margins[:, COMMON_NOISE] > 0
     if not passed.any():
         return {}
-    kept = np.repeat(passed, widths)
-    net = explained[kept].astype(precision).dot(design)
-    net -= new if passed.all() else new[kept]
+
+    # Only those that pass at the common noise need a robust one. The sign of `net` does not matter.
+    passed_columns = np.repeat(passed, widths)
+    net = projection[passed_columns].astype(dtype).dot(design)
+    net -= columns if passed.all() else columns[passed_columns]
     starts = np.cumsum(widths[passed]) - widths[passed]
-    assumed, robust = np.add.reduceat(_score_variances(net, root, model), starts, axis=1)
-    noises[passed, 1] = np.maximum(model.noise, robust / (assumed + 1e-300))
-    taken = _greedily(blocks, information, pull, noises, passed)
+    variances = _gradient_variances(net, root_curvature, model)
+    assumed, robust = np.add.reduceat(variances, starts, axis=1)
+    noises[passed, ROBUST_NOISE] = np.maximum(model.noise, robust / (assumed + 1e-300))
+    taken = _take_greedily(blocks, information, gradient, noises, passed)
     return {candidates[k]: penalty for k, penalty in taken}
 
 
 def _weighted_columns(
-    candidates: list[Candidate], evaluate: Evaluator, root: Array, residual: Array, precision: type
+    candidates: list[CandidateTerm],
+    evaluate: TermEvaluator,
+    root_curvature: Array,
+    residual: Array,
+    dtype: type,
 ) -> tuple[Array, Array, Array]:
-    """Their columns times `root` (k, n), each column's score (k,), and how many each one has."""
+    """Evaluate the candidates' K columns in all, and return three arrays.
+
+    columns (K, n): the columns, each times `root_curvature`.
+    gradient (K,): each column's product with the residual.
+    widths (candidates,): how many columns each candidate has.
+    """
+    # A term is its widest factor times a product of single columns, which many terms share.
     parts = []
     for candidate in candidates:
-        *rest, widest = sorted(candidate.term, key=lambda f: evaluate.factor(f).shape[1])
-        parts.append((tuple(rest), evaluate.factor(widest).T))
+        by_width = sorted(candidate.term, key=lambda factor: evaluate.factor(factor).shape[1])
+        *others, widest = by_width
+        parts.append((tuple(others), evaluate.factor(widest).T))
     widths = np.array([len(block) for _, block in parts])
-    columns, pull = np.empty((widths.sum(), len(root)), precision), np.empty(widths.sum())
+    columns: Array = np.empty((widths.sum(), len(residual)), dtype)
+    gradient = np.empty(widths.sum())
     shared = {}
-    for (narrow, block), stop in zip(parts, np.cumsum(widths), strict=True):
+    for (multiplier, block), stop in zip(parts, np.cumsum(widths), strict=True):
+        if multiplier not in shared:
+            values = evaluate(multiplier)[:, 0]
+            shared[multiplier] = values * root_curvature, values * residual
+        times_root, times_residual = shared[multiplier]
         span = slice(stop - len(block), stop)
-        if narrow not in shared:
-            values = evaluate(narrow)[:, 0]
-            shared[narrow] = values * root, values * residual
-        np.multiply(block, shared[narrow][0], out=columns[span], casting="same_kind")
-        pull[span] = block.dot(shared[narrow][1])
-    return columns, pull, widths
+        np.multiply(block, times_root, out=columns[span], casting="same_kind")
+        gradient[span] = block.dot(times_residual)
+    return columns, gradient, widths
 
 
-def _score_variances(net: Array, root: Array, model: Standing) -> Array:
-    """(2, k), of columns (k, n): as the model assumes them, and by the sandwich."""
+def _gradient_variances(net: Array, root_curvature: Array, model: CurrentModel) -> Array:
+    """Estimate in two ways (2, K) the variance of the gradient of each column in `net` (K, n).
+
+    The first is what the model assumes, per unit of noise. The second is the sandwich estimate.
+    """
     assumed = np.einsum("ij,ij->i", net, net)
-    errors = np.divide(model.residual, root, out=np.zeros(len(root), net.dtype), where=root > 0)
-    sums = model.train.unit_sums(net.T, errors)
-    return np.array([assumed, np.einsum("ij,ij->j", sums, sums)], float)
+    pearson_residual = np.zeros(len(root_curvature), net.dtype)
+    np.divide(model.residual, root_curvature, out=pearson_residual, where=root_curvature > 0)
+    sums = model.train.unit_sums(net.T, pearson_residual)
+    robust = np.einsum("ij,ij->j", sums, sums)
+    return np.array([assumed, robust], float)
 
 
-def _greedily(
-    blocks: Blocks, information: Array, pull: Array, noises: Array, waiting: Array
+def _take_greedily(
+    blocks: CandidateBlocks, information: Array, gradient: Array, noises: Array, waiting: Array
 ) -> Iterator[tuple[int, float]]:
-    """The robust noise decides whether a term enters. It grows with a strong term's own signal, so
-    the common noise decides which enters first."""
+    """Yield the position and penalty of each block that enters, net of those before it.
+
+    The robust noise decides whether a block enters. That noise grows with a strong term's signal,
+    so the common noise decides which enters first.
+    """
     while True:
-        margins, penalty = blocks.margins(information, pull, noises, waiting)
-        waiting = margins[:, 1] > 0
+        margins, penalty = blocks.margins(information, gradient, noises, waiting)
+        waiting = margins[:, ROBUST_NOISE] > 0
         if not waiting.any():
             return
-        best = int(np.where(waiting, margins[:, 0], -np.inf).argmax())
-        waiting[best], width = False, blocks.widths[best]
+        best = int(np.where(waiting, margins[:, COMMON_NOISE], -np.inf).argmax())
+        waiting[best] = False
         yield best, float(penalty[best])
+
+        # Take out of every other column what this block explains.
+        width = blocks.widths[best]
         span = slice(blocks.starts[best], blocks.starts[best] + width)
-        own = information[span, span] + penalty[best] * np.eye(width)
-        through = np.linalg.solve(own, information[span])
-        pull = pull - through.T @ pull[span]
-        information = information - information[:, span] @ through
+        penalised = information[span, span] + penalty[best] * np.eye(width)
+        projection = np.linalg.solve(penalised, information[span])
+        gradient = gradient - projection.T @ gradient[span]
+        information = information - information[:, span] @ projection

@@ -1,4 +1,7 @@
-"""The pieces of the additive learner: factors of one column each, multiplied into terms."""
+"""The additive learner is a sum of terms, and each term is a product of factors.
+
+A factor is a function of one column, such as a line, a step or a set of waves.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,14 +11,17 @@ import numpy as np
 
 from fwlearn.core.arrays import BLOCK_ROWS, Array, side_by_side
 
+# A saved fit's predictions depend on these two, so they are part of the saved format.
 WAVES = 10  # judgement: five full periods; steps and trees take what is finer
-WAVE_SIZES = np.arange(1, WAVES + 1) ** -1.5  # a prior that favours smooth curves
+WAVE_SIZES = np.arange(1, WAVES + 1) ** -1.5  # they act as a prior that favours smooth curves
 
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """Maps a column's values (n,) to (n, k). A missing value gives zeros, unless the factor is
-    about missing values."""
+    """A factor maps the values (n,) of one column of x to one or more columns (n, k) of a design.
+
+    A missing value gives zeros, unless the factor is about missing values.
+    """
 
     column: int
 
@@ -24,19 +30,25 @@ class Factor:
 
     @cached_property
     def key(self) -> tuple:
-        """Equal for factors of one fit that are the same function."""
-        settings = getattr(self, "threshold", 0), getattr(self, "above", 0)
-        return type(self), self.column, *settings, *getattr(self, "codes", ())
+        """Give a key that is equal for factors of one fit that are the same function."""
+        threshold = getattr(self, "threshold", 0)
+        above = getattr(self, "above", 0)
+        codes = getattr(self, "codes", ())
+        return type(self), self.column, threshold, above, *codes
 
 
 def _zero_missing(block: Array, values: Array) -> Array:
-    if (gaps := np.isnan(values)).any():
-        block[gaps] = 0
+    """Set `block` to zero, in place, wherever `values` is missing."""
+    missing = np.isnan(values)
+    if missing.any():
+        block[missing] = 0
     return block
 
 
 @dataclass(frozen=True, eq=False)
 class Line(Factor):
+    """A line is the column clipped to [low, high], less `center`, and divided by `scale`."""
+
     center: float
     scale: float
     low: float
@@ -46,8 +58,14 @@ class Line(Factor):
         return _standardized(values[:, None], self.center, self.scale, self.low, self.high)
 
 
-def _standardized(values: Array, *settings: Array | float) -> Array:
-    center, scale, low, high = settings
+def _standardized(
+    values: Array,
+    center: Array | float,
+    scale: Array | float,
+    low: Array | float,
+    high: Array | float,
+) -> Array:
+    """Clip and standardise the columns (n, k), with zero for a missing value."""
     lines = values.clip(low, high)
     lines -= center
     lines /= scale
@@ -55,24 +73,31 @@ def _standardized(values: Array, *settings: Array | float) -> Array:
 
 
 def _lines_of(x: Array, lines: Sequence[Line]) -> Array:
-    """(n, k): several lines at once, which is quicker than each by itself."""
-    settings = np.array([(f.center, f.scale, f.low, f.high) for f in lines]).reshape(-1, 4).T
-    return _standardized(x[:, [line.column for line in lines]], *settings)
+    """Evaluate several lines at once (n, k), which is quicker than each by itself."""
+    settings = np.array([(line.center, line.scale, line.low, line.high) for line in lines])
+    center, scale, low, high = settings.reshape(-1, 4).T
+    return _standardized(x[:, [line.column for line in lines]], center, scale, low, high)
 
 
 @dataclass(frozen=True, eq=False)
 class Waves(Factor):
-    """Cosines of a position in [0, 1] that lies between the value's rank and the value itself."""
+    """Waves are a basis for smooth curves: the cosines of a value's position in [0, 1].
+
+    knots: values of the column, in order.
+    positions: the position of each knot, which lies between its rank and its rescaled value.
+    """
 
     knots: Array
     positions: Array
 
     def __call__(self, values: Array) -> Array:
         cosine = np.cos(np.pi * np.interp(values, self.knots, self.positions))
-        waves, twice = np.empty((WAVES + 1, len(values))), 2 * cosine
-        waves[0], waves[1] = 1, cosine
-        for k in range(2, WAVES + 1):  # Chebyshev's recurrence
-            np.multiply(twice, waves[k - 1], out=waves[k])
+        twice_cosine = 2 * cosine
+        waves = np.empty((WAVES + 1, len(values)))
+        waves[0] = 1
+        waves[1] = cosine
+        for k in range(2, WAVES + 1):  # Chebyshev's recurrence gives the cosine of k times an angle
+            np.multiply(twice_cosine, waves[k - 1], out=waves[k])
             waves[k] -= waves[k - 2]
         waves[1:] *= WAVE_SIZES[:, None]
         return _zero_missing(waves[1:].T, values)
@@ -80,7 +105,10 @@ class Waves(Factor):
 
 @dataclass(frozen=True, eq=False)
 class Shape(Factor):
-    """A column's fitted curve, so that it can interact as a whole."""
+    """A shape is one fixed curve of a column, with straight lines between `heights` at `knots`.
+
+    It holds a fitted curve, so that the curve can interact as a whole, or a column's normal scores.
+    """
 
     knots: Array
     heights: Array
@@ -91,6 +119,8 @@ class Shape(Factor):
 
 @dataclass(frozen=True, eq=False)
 class Step(Factor):
+    """A step indicates the values above `threshold` or, if `above` is False, those up to it."""
+
     threshold: float
     above: bool
 
@@ -101,6 +131,8 @@ class Step(Factor):
 
 @dataclass(frozen=True, eq=False)
 class Levels(Factor):
+    """This factor has one indicator for each of the levels `codes` of a categorical column."""
+
     codes: Array
 
     def __call__(self, values: Array) -> Array:
@@ -109,84 +141,121 @@ class Levels(Factor):
 
 @dataclass(frozen=True, eq=False)
 class Missing(Factor):
+    """This factor indicates the rows in which the column's value is missing."""
+
     def __call__(self, values: Array) -> Array:
         return np.isnan(values)[:, None].astype(float)
 
 
-Term = tuple[Factor, ...]  # at most one factor has several columns; () is the constant
+# At most one of a term's factors has several columns. The empty term is the constant.
+Term = tuple[Factor, ...]
 
 
-class Evaluator:
-    """Evaluates terms on x, computing each factor once."""
+def term_key(term: Term) -> frozenset:
+    """Give a key that is equal for terms that are the same function, in any order of factors."""
+    keys = [factor.key for factor in term]
+    return frozenset((key, keys.count(key)) for key in keys)
+
+
+class TermEvaluator:
+    """This evaluates terms on the rows of x, and computes each factor only once."""
 
     def __init__(self, x: Array) -> None:
         self.x = x
-        self._done: dict[Factor, Array] = {}
+        self._cache: dict[Factor, Array] = {}
 
     def factor(self, factor: Factor) -> Array:
-        if factor not in self._done:
-            self._done[factor] = factor(self.x[:, factor.column])
-        return self._done[factor]
+        """Give one factor's columns (n, k)."""
+        if factor not in self._cache:
+            self._cache[factor] = factor(self.x[:, factor.column])
+        return self._cache[factor]
 
     def lines(self, lines: list[Line]) -> Array:
-        """(n, k), and each is kept as if it had been asked for by itself."""
+        """Evaluate k lines at once (n, k), and keep each as if it had been asked for by itself."""
         values = np.asfortranarray(_lines_of(self.x, lines))
-        self._done.update(zip(lines, values.T[:, :, None], strict=True))
+        self._cache.update(zip(lines, values.T[:, :, None], strict=True))
         return values
 
     def forget(self, kinds: tuple[type, ...]) -> None:
-        """Free the factors that a search makes afresh each time."""
-        self._done = {f: values for f, values in self._done.items() if not isinstance(f, kinds)}
+        """Free the values of these kinds of factor, which a search makes afresh each time."""
+        self._cache = {
+            factor: values
+            for factor, values in self._cache.items()
+            if not isinstance(factor, kinds)
+        }
 
     def __call__(self, term: Term, lines: Sequence[Line] = ()) -> Array:
-        """With `lines`, a column for the term times each of them."""
+        """Give the term's columns (n, k) or, with `lines`, a column for the term times each."""
         blocks = [self.factor(factor) for factor in term]
         if lines:
             blocks.append(_lines_of(self.x, lines))
-        return reduce(np.multiply, blocks) if blocks else np.ones((len(self.x), 1))
+        if not blocks:
+            return np.ones((len(self.x), 1))
+        return reduce(np.multiply, blocks)
 
 
 @dataclass(frozen=True)
 class TermSum:
+    """This is a fitted additive model, which gives each row a score on the scale of the link.
+
+    terms: the model's terms.
+    coefs: for each term, the coefficients of its columns.
+    """
+
     terms: tuple[Term, ...]
     coefs: tuple[Array, ...]
 
     def _merged(self) -> list[tuple[Term, Sequence[Line], Array]]:
-        """The terms with their coefficients. Those that differ only in a last line become one."""
+        """Merge the terms that differ only in a last line, so that they are evaluated together.
+
+        Each item is a term, the lines that multiply it if any, and the coefficients. A line of
+        column 0 is never merged, because `at_each` varies that column.
+        """
         merged: list[tuple[Term, Sequence[Line], Array]] = []
-        alike: dict[Term, list[tuple[Line, Array]]] = {}
+        lines_by_parent: dict[Term, list[tuple[Line, Array]]] = {}
         for term, coef in zip(self.terms, self.coefs, strict=True):
-            if term and isinstance(term[-1], Line) and term[-1].column and len(coef) == 1:
-                alike.setdefault(term[:-1], []).append((term[-1], coef))
+            last = term[-1] if term else None
+            if isinstance(last, Line) and last.column != 0 and len(coef) == 1:
+                lines_by_parent.setdefault(term[:-1], []).append((last, coef))
             else:
                 merged.append((term, (), coef))
-        for parent, pairs in alike.items():
+        for parent, pairs in lines_by_parent.items():
             lines, coefs = zip(*pairs, strict=True)
             merged.append((parent, lines, np.concatenate(coefs)))
         return merged
 
     def __call__(self, x: Array) -> Array:
-        score, terms = np.zeros(len(x)), self._merged()
+        score = np.zeros(len(x))
+        terms = self._merged()
         for start in range(0, len(x), BLOCK_ROWS):
             rows = slice(start, start + BLOCK_ROWS)
-            evaluate = Evaluator(np.asfortranarray(x[rows]))
+            evaluate = TermEvaluator(np.asfortranarray(x[rows]))
             for term, lines, coef in terms:
                 score[rows] += evaluate(term, lines).dot(coef)
         return score
 
     def at_each(self, rest: Array, first: Array) -> Array:
-        """(n, k): the sum with column 0 at each value of `first`. Other factors are shared."""
-        scores, on_first = np.zeros((len(rest), len(first))), Evaluator(first[:, None])
+        """Give the scores (n, k) with column 0 at each value of `first`, and the others at `rest`.
+
+        Each term is a part in column 0 times a part in the rest, and each part is evaluated once.
+        """
+        scores = np.zeros((len(rest), len(first)))
+        on_first = TermEvaluator(first[:, None])
         terms = self._merged()
         for start in range(0, len(rest), BLOCK_ROWS):
             block = rest[start : start + BLOCK_ROWS]
-            on_rest = Evaluator(side_by_side([np.zeros((len(block), 1)), block]))
-            left, right = [], []
+            on_rest = TermEvaluator(side_by_side([np.zeros((len(block), 1)), block]))
+            rest_parts = []
+            first_parts = []
             for term, lines, coef in terms:
-                fixed = on_rest(tuple(f for f in term if f.column), lines)
-                moving = on_first(tuple(f for f in term if not f.column))
-                wide = moving.shape[1] > 1
-                left.append(fixed if wide else fixed.dot(coef)[:, None])
-                right.append(moving.dot(coef)[:, None] if wide else moving)
-            scores[start : start + BLOCK_ROWS] = side_by_side(left) @ np.hstack(right).T
+                rest_part = on_rest(tuple(factor for factor in term if factor.column != 0), lines)
+                first_part = on_first(tuple(factor for factor in term if factor.column == 0))
+                # The coefficients go to whichever part has several columns.
+                if first_part.shape[1] > 1:
+                    first_part = first_part.dot(coef)[:, None]
+                else:
+                    rest_part = rest_part.dot(coef)[:, None]
+                rest_parts.append(rest_part)
+                first_parts.append(first_part)
+            scores[start : start + BLOCK_ROWS] = side_by_side(rest_parts) @ np.hstack(first_parts).T
         return scores

@@ -1,1 +1,1 @@
-"""A user's scikit-learn estimator: copied, given its inputs, and recalibrated."""
+"""These modules copy a user's scikit-learn estimator, give it its inputs and recalibrate it."""

@@ -1,10 +1,10 @@
-"""Whether a model's predictions are means, and the monotone map that makes them so if not.
+"""Check whether a model's predictions are means, and if not, find a monotone map that mends them.
 
 Class weights, resampling, a transformed target, heavy shrinkage and overfitting all give
 predictions that rank rows well and are not their means. Three steps look for that, and a model
-that passes one is spared the cost of the next:
+that passes one is spared the cost of the next. They judge its predictions for:
 
-1. Its own training rows, which need no further fit.
+1. Its training rows, which need no further fit.
 2. One inner fold, held out from one further fit.
 3. All the inner folds. The map is learned from these predictions.
 
@@ -24,26 +24,22 @@ from fwlearn.core.training import Predictor, Training
 from fwlearn.errors import DataError
 from fwlearn.learners.default.model import constant
 from fwlearn.learners.families import Family, Link
+from fwlearn.learners.tuning import TUNING
 
-INNER_FOLDS = 3  # judgement: with two, models of half the rows overfit far more than the real one
-# The share of the loss that the map must remove; judgement. A probability divides, so less is
-# tolerated.
-MATERIAL_GAIN = {"logit": 0.01, "log": 0.05, "identity": 0.05}
-# t-ratios of that gain. For a calibrated model t is half the root of a chi-squared on the map's
-# two or three terms, so chance passes these about once in 100 times, and once in 6.
-CLEAR_T, SUSPECT_T = 1.7, 1.1
-MEMORISED = 0.01  # a training loss below this share of a constant's says nothing; judgement
-SCREEN_ROWS, SCREEN_EVENTS = 3_000, 200  # chance then gains a tenth of what is material
-MOST_SPARED, LEAST_SPARED_CLUSTERS = 0.1, 40  # judgement: a model barely misses a tenth of its rows
-EDGE = 0.02  # of the mean: how near its bound a prediction counts, so one row cannot decide
+Fitter = Callable[[Training, Array], Predictor]
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """A generalised linear model of the target on the prediction, with no negative slope.
+    """A calibration maps raw predictions to means.
 
-    gain, t_ratio: the share of the loss that it removes, and how clearly.
-    unexplained: the loss without it, over that of a constant.
+    It is a generalised linear model of the target on the prediction, with no negative slope.
+
+    family: its link and units.
+    coef: its coefficients, on the columns of `_design`.
+    gain: the share of the raw predictions' loss that it removes.
+    t_ratio: that gain over its standard error.
+    unexplained: the raw predictions' loss, over that of a constant.
     """
 
     family: Family
@@ -54,154 +50,246 @@ class Calibration:
 
     @classmethod
     def of(cls, raw: Array, y: Array, train: Training, link: Link) -> Self:
+        """Fit the map from the `raw` predictions to y, and measure how much it helps."""
         weight = train.weight / train.weight.sum()
         family = Family.of(link, y, weight)
-        target, terms = family.standardize(y), _terms(family, raw)
-        level = family.start(float(weight @ target))
-        unchanged = np.eye(terms.shape[1])[1]
-        # A prior worth one row keeps the slopes finite when a few events are told apart.
-        prior = np.r_[0, np.full(terms.shape[1] - 1, 0.25 * (link != "identity") / len(y))]
+        target = family.standardize(y)
+        design = _design(family, raw)
+        constant_score = family.constant_score(float(weight @ target))
+        coef = _fit_map(family, design, target, weight, constant_score)
 
-        def objective(coef: Array) -> tuple[float, Array]:
-            score, pull = terms @ coef, prior * (coef - unchanged)
-            slope = 2 * (weight * (family.mean(score) - target)) @ terms + 2 * pull
-            return weight @ family.loss(target, score) + pull @ (coef - unchanged), slope
-
-        bounds = [(None, None)] + [(0, None)] * (terms.shape[1] - 1)
-        start = np.r_[level, np.zeros(terms.shape[1] - 1)]
-        coef = minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds).x
-        before = _deviance(family, target, _bounded(family, terms[:, 1], level))
-        saved = before - _deviance(family, target, terms @ coef)
-        spread = np.linalg.norm(train.unit_sums((weight * (saved - weight @ saved))[:, None]))
-        loss, baseline = weight @ before, weight @ _deviance(family, target, np.full(len(y), level))
-        gain, t_ratio = weight @ saved / (loss + 1e-9), weight @ saved / (spread + 1e-12)
-        return cls(family, coef, gain, t_ratio, loss / baseline)
+        raw_deviance = _deviance(family, target, _bounded(family, design[:, 1], constant_score))
+        saving = raw_deviance - _deviance(family, target, design @ coef)
+        mean_saving = weight @ saving
+        influence = weight * (saving - mean_saving)
+        std_error = np.linalg.norm(train.unit_sums(influence[:, None]))
+        raw_loss = weight @ raw_deviance
+        constant_loss = weight @ _deviance(family, target, np.full(len(y), constant_score))
+        return cls(
+            family=family,
+            coef=coef,
+            gain=mean_saving / (raw_loss + 1e-9),
+            t_ratio=mean_saving / (std_error + 1e-12),
+            unexplained=raw_loss / constant_loss,
+        )
 
     def helps(self, least_t: float) -> bool:
-        return self.gain > MATERIAL_GAIN[self.family.link] and self.t_ratio > least_t
+        """Return whether the gain is large enough to matter, with a t-ratio above `least_t`."""
+        is_probability = self.family.link == "logit"
+        material = TUNING.material_probability_gain if is_probability else TUNING.material_gain
+        return self.gain > material and self.t_ratio > least_t
 
     def __call__(self, raw: Array) -> Array:
-        return self.family.restore(_terms(self.family, raw) @ self.coef)
+        return self.family.restore(_design(self.family, raw) @ self.coef)
 
 
-def _terms(family: Family, raw: Array) -> Array:
-    """The constant, the prediction as a score and, for a probability, the probability itself: a
-    forest's predictions of exactly 0 say less than their log odds would."""
+def _design(family: Family, raw: Array) -> Array:
+    """Build the map's columns: the constant, and then the prediction on the scale of the link.
+
+    A probability also enters as itself, because a forest's predictions of exactly 0 say less than
+    their log odds would.
+    """
     raw = family.standardize(raw)
     if family.link == "logit":
-        terms = [logit(np.clip(raw, 1e-6, 1 - 1e-6)), np.clip(raw, 0, 1)]
+        columns = [logit(np.clip(raw, 1e-6, 1 - 1e-6)), np.clip(raw, 0, 1)]
+    elif family.link == "log":
+        columns = [np.log(np.maximum(raw, TUNING.calibration_edge))]
     else:
-        terms = [np.log(np.maximum(raw, EDGE)) if family.link == "log" else raw]
-    return np.column_stack([np.ones(len(raw)), *terms])
+        columns = [raw]
+    return np.column_stack([np.ones(len(raw)), *columns])
 
 
-def _bounded(family: Family, score: Array, level: float) -> Array:
+def _fit_map(
+    family: Family, design: Array, target: Array, weight: Array, constant_score: float
+) -> Array:
+    """Find the coefficients with the least deviance, among those with no negative slope."""
+    slope_count = design.shape[1] - 1
+    identity_coef = np.eye(design.shape[1])[1]  # these leave the predictions as they are
+    strength = 0.0 if family.link == "identity" else TUNING.calibration_prior / len(target)
+    prior = np.r_[0, np.full(slope_count, strength)]
+
+    def loss_and_gradient(coef: Array) -> tuple[float, Array]:
+        score = design @ coef
+        departure = coef - identity_coef
+        weighted_departure = prior * departure
+        loss = weight @ family.loss(target, score) + weighted_departure @ departure
+        gradient = 2 * (weight * (family.mean(score) - target)) @ design + 2 * weighted_departure
+        return loss, gradient
+
+    bounds = [(None, None)] + [(0, None)] * slope_count
+    start = np.r_[constant_score, np.zeros(slope_count)]
+    return minimize(loss_and_gradient, start, jac=True, method="L-BFGS-B", bounds=bounds).x
+
+
+def _bounded(family: Family, score: Array, constant_score: float) -> Array:
+    """Keep log odds away from the extremes, so that one confident mistake cannot decide."""
     if family.link != "logit":
         return score
-    return np.clip(score, min(level, 0) + np.log(EDGE), max(level, 0) - np.log(EDGE))
+    log_edge = np.log(TUNING.calibration_edge)
+    return np.clip(score, min(constant_score, 0) + log_edge, max(constant_score, 0) - log_edge)
 
 
 def _deviance(family: Family, y: Array, score: Array) -> Array:
-    perfect = family.loss(y, np.log(np.maximum(y, 1e-300))) if family.link == "log" else 0.0
-    return family.loss(y, score) - perfect
+    """Give each row's loss less that of a perfect prediction, which is zero except for Poisson."""
+    perfect_loss: Array | float = 0.0
+    if family.link == "log":
+        perfect_loss = family.loss(y, np.log(np.maximum(y, 1e-300)))
+    return family.loss(y, score) - perfect_loss
 
 
 @dataclass(frozen=True)
 class Recalibrated:
-    """The mean of the inner folds' models, each shifted and mapped. The map would not suit the
-    model of all the rows, which a fixed penalty shrinks less."""
+    """This predicts the mean of the inner folds' models, each shifted and then calibrated.
+
+    The calibration would not suit the model of all the rows, which a fixed penalty shrinks less.
+
+    models: each model, with the shift that is added to its predictions.
+    calibration: the map that they share.
+    """
 
     models: tuple[tuple[Predictor, float], ...]
     calibration: Calibration
 
     def __call__(self, x: Array) -> Array:
-        return np.mean([self.calibration(m(x) + shift) for m, shift in self.models], axis=0)
+        means = [self.calibration(model(x) + shift) for model, shift in self.models]
+        return np.mean(means, axis=0)
 
     def at_each(self, rest: Array, first: Array) -> Array:
-        each = [
-            self.calibration(m.at_each(rest, first).ravel() + shift) for m, shift in self.models
+        """Predict (n, k) with column 0 at each value of `first`, and the others at `rest`."""
+        means = [
+            self.calibration(model.at_each(rest, first).ravel() + shift)
+            for model, shift in self.models
         ]
-        return np.mean(each, axis=0).reshape(len(rest), len(first))
-
-
-Fitter = Callable[[Training, Array], Predictor]
+        return np.mean(means, axis=0).reshape(len(rest), len(first))
 
 
 def fit_calibrated(
-    fit: Fitter, train: Training, y: Array, link: Link | None, unchecked: Callable[[str], None]
+    fit: Fitter,
+    train: Training,
+    y: Array,
+    link: Link | None,
+    report_unchecked: Callable[[str], None],
 ) -> Predictor:
-    """What `fit` gives, or a `Recalibrated` where that is clearly better. `unchecked` is told why,
-    if a model that looks miscalibrated cannot be fitted to any inner fold."""
-    binary = bool(np.all((y == 0) | (y == 1)))
-    check = Check(fit, train, y, "logit" if binary else "log" if link == "log" else "identity")
-    count = int(max(SCREEN_ROWS, SCREEN_EVENTS / min(y.mean(), 1 - y.mean()) if binary else 0))
-    if len(y) >= count / MOST_SPARED and (model := check.on_spared_rows(count)):
-        return model
+    """Return the model that `fit` gives, or a `Recalibrated` one where that is clearly better.
+
+    If a model looks miscalibrated and cannot be fitted to any inner fold, `report_unchecked` is
+    called with the reason.
+    """
+    judging_count = TUNING.calibration_rows
+    map_link: Link = "log" if link == "log" else "identity"
+    if np.all((y == 0) | (y == 1)):
+        map_link = "logit"
+        rarer_share = min(y.mean(), 1 - y.mean())
+        judging_count = int(max(judging_count, TUNING.calibration_events / rarer_share))
+    check = CalibrationCheck(fit=fit, train=train, y=y, link=map_link)
+
+    if len(y) >= judging_count / TUNING.most_spared_share:
+        model = check.on_spared_rows(judging_count)
+        if model is not None:
+            return model
+
     fitted = fit(train, y)
-    some = np.random.default_rng(train.seed).choice(len(y), min(count, len(y)), replace=False)
-    own = check.judge(some, fitted(train.x[some]))
-    if own is None or not (own.helps(CLEAR_T) or own.unexplained < MEMORISED):
+    rng = np.random.default_rng(train.seed)
+    rows = rng.choice(len(y), min(judging_count, len(y)), replace=False)
+    in_sample = check.calibration_on(rows, fitted(train.x[rows]))
+    if in_sample is None:
+        return fitted
+    has_memorised = in_sample.unexplained < TUNING.memorised_share
+    if not (in_sample.helps(TUNING.clear_calibration_t) or has_memorised):
         return fitted
     try:
-        return check.on_inner_folds() or fitted
+        recalibrated = check.on_inner_folds()
     except DataError as error:
-        unchecked(str(error))
+        report_unchecked(str(error))
         return fitted
+    return fitted if recalibrated is None else recalibrated
 
 
 @dataclass(frozen=True)
-class Check:
-    """Ways to see a model's predictions for training rows that it was not fitted to."""
+class CalibrationCheck:
+    """This judges a model by its predictions for training rows that it was not fitted to.
+
+    fit: fits the model to any rows.
+    train: all the training rows.
+    y: their target.
+    link: the link of the calibration.
+    """
 
     fit: Fitter
     train: Training
     y: Array
     link: Link
 
-    def judge(self, rows: Array, raw: Array) -> Calibration | None:
+    def calibration_on(self, rows: Array, raw: Array) -> Calibration | None:
+        """Calibrate the `raw` predictions for these rows, or return None if their y is constant."""
         y = self.y[rows]
-        return Calibration.of(raw, y, self.train.take(rows), self.link) if np.ptp(y) else None
+        if not np.ptp(y):
+            return None
+        return Calibration.of(raw, y, self.train.take(rows), self.link)
 
     def _fitted_to(self, rows: Array) -> Predictor:
         y = self.y[rows]
-        return self.fit(self.train.take(rows), y) if np.ptp(y) else constant(y[0])
+        if not np.ptp(y):
+            return constant(y[0])
+        return self.fit(self.train.take(rows), y)
 
     def on_spared_rows(self, count: int) -> Predictor | None:
-        """One fit, to all but about `count` rows. None if those cannot judge it."""
+        """Fit to all but about `count` rows, and recalibrate on those if that clearly helps.
+
+        The result is None if the spared rows cannot judge the model.
+        """
         spared = self.train.folds(len(self.y) // count) == 0
         cluster = self.train.cluster
-        if cluster is not None and len(np.unique(cluster[spared])) < LEAST_SPARED_CLUSTERS:
+        if cluster is not None and len(np.unique(cluster[spared])) < TUNING.fewest_spared_clusters:
             return None
         model = self._fitted_to(~spared)
         try:
-            verdict = self.judge(spared, model(self.train.x[spared]))
+            calibration = self.calibration_on(spared, model(self.train.x[spared]))
         except DataError:  # such as an encoder that meets a rare level for the first time
             return None
-        return (
-            Recalibrated(((model, 0.0),), verdict) if verdict and verdict.helps(CLEAR_T) else model
-        )
+        if calibration is not None and calibration.helps(TUNING.clear_calibration_t):
+            return Recalibrated(((model, 0.0),), calibration)
+        return model
 
     def on_inner_folds(self) -> Recalibrated | None:
-        """None if it needs no map. Raises if no inner fold can be fitted and predicted."""
-        y, weight, fold = self.y, self.train.weight, self.train.folds(INNER_FOLDS)
-        held_out, failure = np.full(len(y), np.nan), None
+        """Recalibrate on cross-validated predictions, or return None if the model does not need it.
+
+        It raises a DataError if no inner fold can be fitted and predicted.
+        """
+        fold = self.train.folds(TUNING.calibration_folds)
+        if not fold.any():
+            raise DataError("its training rows are a single cluster")
+        predictions = np.full(len(self.y), np.nan)
         models: list[tuple[Predictor, float]] = []
-        for k in np.unique(fold) if fold.any() else ():
-            own, rest, shift = fold == k, fold != k, 0.0
-            if self.link == "identity":  # a steep map would magnify the folds' chance differences
-                shift = np.average(y, weights=weight) - np.average(y[rest], weights=weight[rest])
+        failures = []
+        for k in np.unique(fold):
+            held_out = fold == k
+            shift = self._shift(~held_out)
             try:
-                model = self._fitted_to(rest)
-                held_out[own] = model(self.train.x[own]) + shift
+                model = self._fitted_to(~held_out)
+                predictions[held_out] = model(self.train.x[held_out]) + shift
             except DataError as error:
-                failure = error
+                failures.append(error)
                 continue
-            probe = None if models else self.judge(own, held_out[own])
-            if probe and not probe.helps(SUSPECT_T):
-                return None
+            if not models:  # the first fold alone may clear the model
+                first = self.calibration_on(held_out, predictions[held_out])
+                if first is not None and not first.helps(TUNING.suspect_calibration_t):
+                    return None
             models.append((model, shift))
         if not models:
-            raise failure or DataError("its training rows are a single cluster")
-        predicted = ~np.isnan(held_out)
-        verdict = self.judge(predicted, held_out[predicted])
-        return Recalibrated(tuple(models), verdict) if verdict and verdict.helps(CLEAR_T) else None
+            raise failures[-1]
+        predicted = ~np.isnan(predictions)
+        calibration = self.calibration_on(predicted, predictions[predicted])
+        if calibration is not None and calibration.helps(TUNING.clear_calibration_t):
+            return Recalibrated(tuple(models), calibration)
+        return None
+
+    def _shift(self, rows: Array) -> float:
+        """Give the mean of all the rows less the mean of these, under the identity link only.
+
+        A steep map would otherwise magnify the folds' chance differences.
+        """
+        if self.link != "identity":
+            return 0.0
+        weight = self.train.weight
+        return np.average(self.y, weights=weight) - np.average(self.y[rows], weights=weight[rows])

@@ -1,4 +1,4 @@
-"""The estimators inside a user's estimator, and a fresh copy of the whole."""
+"""Find the estimators inside a user's estimator, and make a fresh copy of the whole."""
 
 from collections.abc import Iterator
 from copy import deepcopy
@@ -7,74 +7,94 @@ from typing import Any
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
+KNOWN_LIBRARIES = ("catboost", "xgboost", "lightgbm", "sklearn")
+
 
 def children(model: Any) -> Iterator[Any]:
-    """The estimators that it holds directly, those of a search's grid among them."""
+    """Yield the estimators that a model holds directly, those in a search's grid among them."""
+    return _estimators_in(model.get_params(deep=False))
 
-    def within(value: Any) -> Iterator[Any]:
-        if isinstance(value, list | tuple | dict):
-            for item in value.values() if isinstance(value, dict) else value:
-                yield from within(item)
-        elif hasattr(value, "get_params") and hasattr(value, "fit") and not isinstance(value, type):
-            yield value
 
-    return within(model.get_params(deep=False))
+def _estimators_in(value: Any) -> Iterator[Any]:
+    """Yield the value if it is an estimator, or the estimators in its lists, tuples and dicts."""
+    if isinstance(value, dict):
+        value = list(value.values())
+    if isinstance(value, list | tuple):
+        for item in value:
+            yield from _estimators_in(item)
+    elif hasattr(value, "get_params") and hasattr(value, "fit") and not isinstance(value, type):
+        yield value
 
 
 def members(model: Any) -> Iterator[Any]:
+    """Yield the model itself, and then every estimator inside it at any depth."""
     yield model
     for child in children(model):
         yield from members(child)
 
 
 def predicting_children(model: Any) -> list[Any]:
-    """Those that predict the target, as against those that prepare the columns."""
+    """List the children that predict the target, as against those that prepare the columns."""
     if isinstance(model, Pipeline):
-        return [model.steps[-1][1]]
-    return [child for child in children(model) if hasattr(child, "predict") or _ends(child)]
+        _, last_step = model.steps[-1]
+        return [last_step]
+    return [child for child in children(model) if hasattr(child, "predict") or _will_predict(child)]
 
 
-def _ends(model: Any) -> bool:
-    """Whether it will predict once fitted: until then a stack hides its `predict`."""
-    return hasattr(type(model), "predict") and all(map(_ends, predicting_children(model)))
+def _will_predict(model: Any) -> bool:
+    """Return whether a model will predict once fitted. Until then a stack hides its `predict`."""
+    return hasattr(type(model), "predict") and all(map(_will_predict, predicting_children(model)))
 
 
 def library(model: Any) -> str:
-    """The package of its class, or of the nearest parent class that is not the user's own."""
-    models = [kind for kind in type(model).__mro__ if hasattr(kind, "fit")] or [type(model)]
-    packages = [kind.__module__.partition(".")[0] for kind in models]
-    known = ("catboost", "xgboost", "lightgbm", "sklearn")
-    return next((package for package in packages if package in known), packages[0])
+    """Name the package that a model comes from. A user's subclass counts as its parent's."""
+    classes = [parent for parent in type(model).__mro__ if hasattr(parent, "fit")]
+    if not classes:
+        classes = [type(model)]
+    packages = [parent.__module__.partition(".")[0] for parent in classes]
+    for package in packages:
+        if package in KNOWN_LIBRARIES:
+            return package
+    return packages[0]
 
 
 def fresh_copy(model: Any, seed: int) -> Any:
-    """Unfitted. Seeds left unset are drawn from the fit's, and it keeps to one thread."""
+    """Make an unfitted copy that keeps to one thread, with `seed` for any seed left unset."""
     originals = {id(member) for member in members(model)}
-    model = _unfitted(model)
-    if any(id(member) in originals for member in members(model)):
-        model = deepcopy(model)  # a frozen model is its own clone, and the user's must not change
-    for member in members(model):
-        given = member.get_params(deep=False)
-        for value in given.values():
-            if hasattr(value, "get_n_splits") and getattr(value, "random_state", 0) is None:
-                value.random_state = seed % 2**31  # cloning has copied this splitter
-        defaults: dict[str, Any] = {"random_state": seed % 2**31}
-        # In scikit-learn n_jobs=None already means one thread; elsewhere it means every core.
-        if library(member) != "sklearn":
-            defaults["n_jobs"] = 1
-        unset = {key: value for key, value in defaults.items() if given.get(key, 0) is None}
-        if library(member) == "catboost":  # it lists only what was set; folds would share its logs
-            quiet = {"thread_count": 1, "allow_writing_files": False}
-            unset |= {key: value for key, value in quiet.items() if key not in given}
-        if unset:
-            member.set_params(**unset)
-    return model
+    copy = _unfitted(model)
+    if any(id(member) in originals for member in members(copy)):
+        copy = deepcopy(copy)  # a frozen model clones to itself, and the user's must not change
+    for member in members(copy):
+        _set_seed_and_threads(member, seed % 2**31)
+    return copy
+
+
+def _set_seed_and_threads(member: Any, seed: int) -> None:
+    """Set one estimator's seeds and its thread count, where the user has left them unset."""
+    given = member.get_params(deep=False)
+    for value in given.values():
+        is_splitter = hasattr(value, "get_n_splits")
+        if is_splitter and getattr(value, "random_state", 0) is None:
+            value.random_state = seed  # cloning has copied this splitter
+    defaults: dict[str, Any] = {"random_state": seed}
+    # In scikit-learn n_jobs=None already means one thread; elsewhere it means every core.
+    if library(member) != "sklearn":
+        defaults["n_jobs"] = 1
+    unset = {key: value for key, value in defaults.items() if key in given and given[key] is None}
+    if library(member) == "catboost":
+        # CatBoost lists only the parameters that were set, and the folds would share its log files.
+        quiet = {"thread_count": 1, "allow_writing_files": False}
+        unset |= {key: value for key, value in quiet.items() if key not in given}
+    if unset:
+        member.set_params(**unset)
 
 
 def _unfitted(value: Any) -> Any:
+    """Clone an estimator or a parameter, or rebuild it from its parts if it cannot be cloned."""
     try:
         return clone(value, safe=False)
     except RuntimeError:  # clone refuses a constructor that copies a list, as CatBoost's does
         if isinstance(value, list | tuple):
             return type(value)(map(_unfitted, value))
-        return type(value)(**{k: _unfitted(v) for k, v in value.get_params(deep=False).items()})
+        parameters = value.get_params(deep=False)
+        return type(value)(**{name: _unfitted(part) for name, part in parameters.items()})

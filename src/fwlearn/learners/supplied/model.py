@@ -1,4 +1,4 @@
-"""A user's scikit-learn estimator as a nuisance learner."""
+"""Use a user's scikit-learn estimator as the learner of a nuisance."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,19 +16,22 @@ from fwlearn.core.training import Predictor, Training
 from fwlearn.errors import DataError
 from fwlearn.learners.families import Link
 from fwlearn.learners.supplied.calibration import Recalibrated, fit_calibrated
-from fwlearn.learners.supplied.layout import Layout, takes_missing
+from fwlearn.learners.supplied.layout import InputLayout
 from fwlearn.learners.supplied.members import fresh_copy
+from fwlearn.learners.supplied.preferences import takes_missing
 from fwlearn.learners.supplied.routing import fit_routed, needs_clusters, takes_weights
-
-MOST_CLASSES = 20  # judgement: a target with more values is an amount
+from fwlearn.learners.tuning import TUNING
 
 
 @dataclass
-class Record:
-    """What the fits of one model had to do. Folds on several threads only ever add to it.
+class RepairRecord:
+    """This records what the fits of one estimator had to mend, so that the user can be told.
+
+    Folds on several threads share it, and only ever add to it.
 
     gains: for each fit, the share of its held-out loss that recalibration removed, or 0.
-    unchecked: why a fit that looked miscalibrated could not be judged on held-out rows.
+    unchecked: for each fit that looked miscalibrated and could not be judged on held-out rows, why.
+    imputed: whether any missing values were filled in for the estimator.
     """
 
     gains: list[float] = field(default_factory=list)
@@ -38,25 +41,31 @@ class Record:
 
 @dataclass(frozen=True, eq=False)
 class UserModel:
-    """An estimator for the length of one call to `fit`.
+    """This holds a user's estimator for the length of one call to `fwlearn.fit`.
 
+    estimator: the user's object. Only copies of it are fitted.
     argument: what messages call it.
-    recalibrates: False for a model of a quantile, and without safeguards.
+    recalibrates: whether its predictions may be recalibrated. That is False for a model of a
+        quantile, and without safeguards.
     config: scikit-learn's settings on the caller's thread, which other threads do not inherit.
+    record: what its fits had to mend.
     """
 
     estimator: Any
     argument: str
     recalibrates: bool = True
     config: dict[str, Any] = field(default_factory=get_config)
-    record: Record = field(default_factory=Record)
+    record: RepairRecord = field(default_factory=RepairRecord)
 
     def __str__(self) -> str:
         return f"{self.argument} ({type(self.estimator).__name__})"
 
     @contextmanager
     def running(self, failure: str) -> Iterator[None]:
-        """Around the user's code, whose errors may be of any class."""
+        """Run the user's code with the user's settings, and turn any error into a DataError.
+
+        `failure` says in the message what went wrong, such as "could not predict".
+        """
         try:
             with config_context(**self.config), keeping_warning_filters():
                 yield
@@ -92,11 +101,19 @@ class UserModel:
 
 
 @dataclass(frozen=True)
-class Supplied:
+class FittedUserModel:
+    """This predicts means with a fitted copy of a user's estimator.
+
+    source: the user's model, of which this is one fit.
+    estimator: the fitted copy.
+    layout: how the covariates are laid out for it.
+    classes: the value that each of a classifier's classes stands for, or None for a regressor.
+    """
+
     source: UserModel
-    model: Any
-    layout: Layout
-    classes: Array | None  # the value that each of a classifier's classes stands for
+    estimator: Any
+    layout: InputLayout
+    classes: Array | None
 
     def __call__(self, x: Array) -> Array:
         if not len(x):
@@ -104,48 +121,49 @@ class Supplied:
         try:
             return self._predict(x, self.layout)
         except DataError:
-            if self.layout.fills or not _has_missing(x, self.layout):
+            if not _filling_may_help(x, self.layout):
                 raise
-        self.source.record.imputed = (
-            True  # it refuses missing values, and its training rows had none
-        )
+        # It refuses missing values, and its training rows had none.
+        self.source.record.imputed = True
         return self._predict(x, self.layout.filling())
 
-    def _predict(self, x: Array, layout: Layout) -> Array:
+    def _predict(self, x: Array, layout: InputLayout) -> Array:
         with self.source.running("could not predict"):
             if self.classes is None:
-                values = np.asarray(self.model.predict(layout(x)), float).reshape(len(x))
+                means = np.asarray(self.estimator.predict(layout(x)), float).reshape(len(x))
             else:
-                values = np.asarray(self.model.predict_proba(layout(x)), float) @ self.classes
-        if not np.isfinite(values).all():
+                means = np.asarray(self.estimator.predict_proba(layout(x)), float) @ self.classes
+        if not np.isfinite(means).all():
             raise DataError(
                 f"{self.source} predicted missing or infinite values for "
-                f"{np.sum(~np.isfinite(values)):,} of {len(x):,} rows."
+                f"{np.sum(~np.isfinite(means)):,} of {len(x):,} rows."
             )
-        return values
+        return means
 
     def at_each(self, rest: Array, first: Array) -> Array:
-        return np.column_stack(
-            [self(np.column_stack([np.full(len(rest), value), rest])) for value in first]
-        )
+        """Predict (n, k) with column 0 at each value of `first`, and the others at `rest`."""
+        means = [self(np.column_stack([np.full(len(rest), value), rest])) for value in first]
+        return np.column_stack(means)
 
 
 def fit_supplied(source: UserModel, train: Training, y: Array, link: Link | None) -> Predictor:
-    """Fit a copy, and recalibrate it if its predictions are clearly not means."""
-    fit, record = partial(_fit, source), source.record
+    """Fit a copy of the estimator, and recalibrate it if its predictions are clearly not means."""
+    fit = partial(_fit_copy, source)
     if source.recalibrates:
-        fitted = fit_calibrated(fit, train, y, link, record.unchecked.append)
+        fitted = fit_calibrated(fit, train, y, link, source.record.unchecked.append)
     else:
         fitted = fit(train, y)
-    record.gains.append(fitted.calibration.gain if isinstance(fitted, Recalibrated) else 0.0)
+    gain = fitted.calibration.gain if isinstance(fitted, Recalibrated) else 0.0
+    source.record.gains.append(gain)
     return fitted
 
 
-def _fit(source: UserModel, train: Training, y: Array) -> Supplied:
+def _fit_copy(source: UserModel, train: Training, y: Array) -> FittedUserModel:
+    """Fit a fresh copy of the estimator, with missing values filled in if it cannot take them."""
     classes = None
     if _classifies(source.estimator):
         classes, y = np.unique(y, return_inverse=True)
-        if len(classes) > MOST_CLASSES:
+        if len(classes) > TUNING.most_classes:
             raise DataError(
                 f"{source} is a classifier, but what it must predict takes {len(classes):,} "
                 "different values. Pass a regressor instead."
@@ -153,27 +171,30 @@ def _fit(source: UserModel, train: Training, y: Array) -> Supplied:
     names = ", ".join(train.columns.names) or "no columns"
     failure = f"could not be fitted to {len(y):,} rows of {names}"
 
-    def attempt(layout: Layout) -> Supplied:
+    def attempt(layout: InputLayout) -> FittedUserModel:
         with source.running(failure):
-            model = fresh_copy(source.estimator, train.seed)
-            fit_routed(model, layout(train.x), y, train)
+            estimator = fresh_copy(source.estimator, train.seed)
+            fit_routed(estimator, layout(train.x), y, train)
         if layout.fills:
             source.record.imputed = True
-        return Supplied(source, model, layout, classes)
+        return FittedUserModel(source=source, estimator=estimator, layout=layout, classes=classes)
 
     with source.running(failure):
-        layout = Layout.of(source.estimator, train, fills=not takes_missing(source.estimator))
+        layout = InputLayout.of(source.estimator, train, fills=not takes_missing(source.estimator))
     try:
         return attempt(layout)
     except DataError:
-        if layout.fills or not _has_missing(train.x, layout):
+        if not _filling_may_help(train.x, layout):
             raise
     # Its parts seemed to take missing values, but one does not: an imputer may cover only some
     # columns.
-    return attempt(Layout.of(source.estimator, train, fills=True))
+    return attempt(InputLayout.of(source.estimator, train, fills=True))
 
 
-def _has_missing(x: Array, layout: Layout) -> bool:
+def _filling_may_help(x: Array, layout: InputLayout) -> bool:
+    """Return whether x has missing numbers that the layout would pass on to the estimator."""
+    if layout.fills:
+        return False
     return bool(np.isnan(x[:, layout.columns.numeric]).any())
 
 

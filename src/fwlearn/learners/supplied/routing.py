@@ -1,4 +1,4 @@
-"""Sampling weights and clusters, delivered to the parts of a user's estimator that need them.
+"""Deliver sampling weights and clusters to the parts of a user's estimator that need them.
 
 Plain arguments of `fit` serve where they can, since every estimator knows them. scikit-learn's
 metadata routing reaches further, but AdaBoost and CatBoost, for two, do not take part in it.
@@ -28,34 +28,44 @@ from fwlearn.core.training import Training
 from fwlearn.learners.supplied.members import children, members, predicting_children
 
 WEIGHT = "sample_weight"
+# These wrappers give their children all the rows, in the same order.
 PASS_ON_EVERY_ROW = (Pipeline, TransformedTargetRegressor, VotingClassifier, VotingRegressor)
+# These wrappers draw rows in proportion to their weights, so their children need no weights.
 RESAMPLERS = (AdaBoostRegressor, BaggingClassifier, BaggingRegressor)
 
 
 def takes_weights(model: Any) -> bool:
+    """Return whether sampling weights can reach every part of the model that predicts."""
     return _weight_argument(model) is not None or _can_route_weights(model)
 
 
 def needs_clusters(model: Any) -> bool:
+    """Return whether any part of the model splits its rows by group."""
     return any(map(_splits_by_group, members(model)))
 
 
 def fit_routed(model: Any, x: Any, y: Array, train: Training) -> None:
-    """Fit `model`, which is changed on the way and so must be a copy."""
+    """Fit the model with the weights and clusters of `train`. It is changed, so pass a copy."""
     groups = np.arange(len(y)) if train.cluster is None else train.cluster
-    for member in _seeing_every_row(model):
-        if _splits_by_group(member) or (train.cluster is not None and _has_own_splitter(member)):
+    for member in _members_seeing_every_row(model):
+        if _splits_by_group(member) or (train.cluster is not None and _has_custom_splitter(member)):
             member.set_params(cv=list(member.cv.split(x, y, groups)))
-    options = {"groups": groups} if needs_clusters(model) else {}
-    routed = bool(options)
+
+    options = {}
+    uses_routing = needs_clusters(model)
+    if uses_routing:
+        options["groups"] = groups
     if train.weight.min() != train.weight.max():
         argument = _weight_argument(model)
-        chosen = get_config()["enable_metadata_routing"] and _can_route_weights(model)
-        routed = routed or chosen or argument is None
-        options[WEIGHT if routed else str(argument)] = train.weight / train.weight.mean()
+        user_wants_routing = get_config()["enable_metadata_routing"] and _can_route_weights(model)
+        if uses_routing or user_wants_routing or argument is None:
+            uses_routing = True
+            argument = WEIGHT
+        options[argument] = train.weight / train.weight.mean()
+
     # The setting belongs to this thread, so the other folds do not see it change.
-    with config_context(enable_metadata_routing=routed):
-        if routed and WEIGHT in options:
+    with config_context(enable_metadata_routing=uses_routing):
+        if uses_routing and WEIGHT in options:
             _request_weights(model)
         model.fit(x, y, **options)
 
@@ -65,54 +75,66 @@ def _splits_by_group(model: Any) -> bool:
     return bool(get_routing_for_object(splitter).consumes("split", ["groups"]))
 
 
-def _has_own_splitter(model: Any) -> bool:
-    """One written by the user, which may read the groups without declaring so."""
+def _has_custom_splitter(model: Any) -> bool:
+    """Return whether the user wrote its splitter, which may read the groups without saying so."""
     splitter = getattr(model, "cv", None)
     return hasattr(splitter, "get_n_splits") and not type(splitter).__module__.startswith("sklearn")
 
 
-def _seeing_every_row(model: Any) -> Iterator[Any]:
-    """The members whose splits can be made in advance."""
+def _members_seeing_every_row(model: Any) -> Iterator[Any]:
+    """Yield the members that are fitted to all the rows, whose splits can be made in advance."""
     yield model
-    for child in children(model) if isinstance(model, PASS_ON_EVERY_ROW) else ():
-        yield from _seeing_every_row(child)
+    if isinstance(model, PASS_ON_EVERY_ROW):
+        for child in children(model):
+            yield from _members_seeing_every_row(child)
 
 
 def _weight_argument(model: Any) -> str | None:
-    """The name under which `fit` takes weights without routing, if it does."""
+    """Name the argument by which the model's `fit` takes weights without routing, if it has one."""
     if type(model).__name__ == "FrozenEstimator":  # it learns nothing, so it loses nothing
         return WEIGHT
-    inner = {_weight_argument(child) for child in predicting_children(model)}
+    child_arguments = {_weight_argument(child) for child in predicting_children(model)}
     if isinstance(model, Pipeline):
-        return None if None in inner else f"{model.steps[-1][0]}__{inner.pop()}"
+        if None in child_arguments:
+            return None
+        last_name, _ = model.steps[-1]
+        return f"{last_name}__{child_arguments.pop()}"
+    children_take_plain_name = child_arguments <= {WEIGHT}
     if hasattr(model, "estimators"):  # a stack or a vote passes on only the plain name
-        return WEIGHT if inner <= {WEIGHT} else None
+        return WEIGHT if children_take_plain_name else None
     if has_fit_parameter(model, WEIGHT):
         # A wrapper passes weights on under the plain name alone, or else drops them with at most a
         # warning. Only those that resample the rows by their weights need not pass them on.
-        return WEIGHT if inner <= {WEIGHT} or isinstance(model, RESAMPLERS) else None
-    return inner.pop() if len(inner) == 1 else None
+        return WEIGHT if children_take_plain_name or isinstance(model, RESAMPLERS) else None
+    return child_arguments.pop() if len(child_arguments) == 1 else None
 
 
 def _can_route_weights(model: Any) -> bool:
+    """Return whether metadata routing can take weights to every part of the model that predicts."""
     if not hasattr(model, "get_metadata_routing") or type(model).__name__.startswith("AdaBoost"):
         return False
-    inner = predicting_children(model)
-    return all(map(_can_route_weights, inner)) if inner else has_fit_parameter(model, WEIGHT)
+    predictors = predicting_children(model)
+    if predictors:
+        return all(map(_can_route_weights, predictors))
+    return has_fit_parameter(model, WEIGHT)
 
 
 def _request_weights(model: Any, predicts: bool = True) -> None:
-    """Predictors and scorers ask for them. Transformers do only if the user has said so."""
+    """Make the model's predictors and scorers ask for routed weights.
+
+    Transformers, for which `predicts` is False, ask only if the user has said so.
+    """
     for method in ("fit", "score"):
-        _request(model, method, predicts)
+        _set_request(model, method, predicts)
     scoring = getattr(model, "scoring", None)
     if isinstance(scoring, str) and hasattr(model, "refit"):
         model.set_params(scoring=get_scorer(scoring))
     for scorer in _scorers(model):
-        _request(scorer, "score", predicts)
-    inner = predicting_children(model)
+        _set_request(scorer, "score", predicts)
+    predictors = predicting_children(model)
     for child in children(model):
-        _request_weights(child, predicts and any(child is other for other in inner))
+        child_predicts = predicts and any(child is predictor for predictor in predictors)
+        _request_weights(child, child_predicts)
 
 
 def _scorers(model: Any) -> list[Any]:
@@ -120,10 +142,16 @@ def _scorers(model: Any) -> list[Any]:
     return list(scoring.values()) if isinstance(scoring, dict) else [scoring]
 
 
-def _request(consumer: Any, method: str, wanted: bool) -> None:
-    if not hasattr(consumer, f"set_{method}_request"):
+def _set_request(consumer: Any, method: str, wanted: bool) -> None:
+    """Say whether one method of an estimator or a scorer wants weights.
+
+    A refusal never overrides what the user has said.
+    """
+    setter = f"set_{method}_request"
+    if not hasattr(consumer, setter):
         return
-    requests = getattr(getattr(get_routing_for_object(consumer), method, None), "requests", {})
+    method_routing = getattr(get_routing_for_object(consumer), method, None)
+    requests = getattr(method_routing, "requests", {})
     if wanted or requests.get(WEIGHT) is None:
         with suppress(TypeError):  # the method takes other metadata, but no weights
-            getattr(consumer, f"set_{method}_request")(**{WEIGHT: wanted})
+            getattr(consumer, setter)(**{WEIGHT: wanted})

@@ -1,0 +1,320 @@
+"""This one solver serves every conditional moment equation, E[g1 f(V) + g2 | V'] = 0.
+
+f is a combination of functions of V, and functions of V' test the equation. With m the mean of the
+test functions times the residual, f minimises m' M m plus a penalty, where M is a weight matrix.
+That is the value of the adversarial game of Ghassami et al. (2022), and it is two-stage least
+squares when nothing is penalised. Only sums over rows enter, so the cost is linear in the rows.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Self
+
+import numpy as np
+
+from fwlearn.core.arrays import BLOCK_ROWS, Array
+from fwlearn.core.training import Training
+from fwlearn.learners.bridges.moments import Arguments, Equation, moment_terms
+from fwlearn.learners.tuning import TUNING
+
+
+@dataclass(frozen=True)
+class FunctionSpace:
+    """This evaluates the basis functions of one side of an equation: linear ones, then flexible.
+
+    whitener: the matrix that makes the side's linear columns orthonormal.
+    flexible: evaluates the other functions, such as kernel features or monomials.
+    """
+
+    whitener: Array
+    flexible: Callable[[Arguments], Array]
+
+    @classmethod
+    def of(cls, side: Arguments, weight: Array, flexible: Callable[[Arguments], Array]) -> Self:
+        values, vectors = np.linalg.eigh(side.linear.T @ (side.linear * weight[:, None]))
+        kept = values > 1e-11 * values[-1]
+        return cls(vectors[:, kept] / np.sqrt(values[kept] / weight.sum()), flexible)
+
+    @property
+    def linear_size(self) -> int:
+        return self.whitener.shape[1]
+
+    def __call__(self, side: Arguments) -> Array:
+        return np.hstack([side.linear @ self.whitener, self.flexible(side)])
+
+
+@dataclass(frozen=True)
+class Penalties:
+    """These are ridge penalties, one on each flexible function. Infinity leaves a function out.
+
+    unknown: the penalties on the functions that make up f.
+    tests: the penalties on the test functions.
+    """
+
+    unknown: Array
+    tests: Array
+
+
+@dataclass(frozen=True)
+class EquationSolution:
+    """A solution is the fitted function f, with two measures of how badly it meets the equation.
+
+    space: the basis functions of f.
+    coef: their coefficients.
+    moment_error: the held-out squared projected residual, over what noise alone would leave.
+    unmet: the excess of that residual over the noise, as a share of the residual's variance.
+    """
+
+    space: FunctionSpace
+    coef: Array
+    moment_error: float = 0.0
+    unmet: float = 0.0
+
+    def __call__(self, side: Arguments) -> Array:
+        linear_coef = self.coef[: self.space.linear_size]
+        flexible_coef = self.coef[self.space.linear_size :]
+        values = side.linear @ (self.space.whitener @ linear_coef)
+        if flexible_coef.any():
+            for start in range(0, len(values), BLOCK_ROWS):
+                rows = slice(start, start + BLOCK_ROWS)
+                values[rows] += self.space.flexible(side.take(rows)) @ flexible_coef
+        return values
+
+
+@dataclass(frozen=True)
+class MomentSums:
+    """These weighted sums over rows are all that the solver needs of the data.
+
+    With coefficients b for f, the moments are `cross @ b + offset`.
+
+    cross (tests, unknowns): the sums of each test function times g1 times each function of f.
+    offset (tests,): the sums of each test function times g2, plus the terms taken elsewhere.
+    gram (tests, tests): the sums of the products of two test functions.
+    """
+
+    cross: Array
+    offset: Array
+    gram: Array
+
+    @classmethod
+    def total(cls, parts: Sequence[Self]) -> Self:
+        return cls(
+            cross=np.sum([part.cross for part in parts], axis=0),
+            offset=np.sum([part.offset for part in parts], axis=0),
+            gram=np.sum([part.gram for part in parts], axis=0),
+        )
+
+
+@dataclass(frozen=True)
+class PenalisedSolver:
+    """This finds the coefficients of f from the sums, at one choice of the penalties.
+
+    weight_root: R such that R'R is the weight matrix on the moments.
+    used: whether each function of f takes part.
+    penalty_rows: the rows that add the penalties to the least-squares problem.
+    is_penalised: whether any flexible function that takes part has a penalty.
+    penalty_unit: the mean of g1 squared, in units of which the penalties are given.
+    """
+
+    weight_root: Array
+    used: Array
+    penalty_rows: Array
+    is_penalised: bool
+    penalty_unit: float
+
+    def __call__(self, cross: Array, offset: Array) -> Array:
+        """Give the coefficients. A matrix of offsets gives a column of them for each column."""
+        # The least-squares form keeps the precision that the normal equations would lose.
+        system = np.vstack([self.weight_root @ cross[:, self.used], self.penalty_rows])
+        zeros = np.zeros((len(self.penalty_rows), *offset.shape[1:]))
+        right_side = np.concatenate([-self.weight_root @ offset, zeros])
+        coef = np.zeros((len(self.used), *offset.shape[1:]))
+        if self.is_penalised:
+            normal = system.T @ system + 1e-10 * self.penalty_unit * np.eye(self.used.sum())
+            coef[self.used] = np.linalg.solve(normal, system.T @ right_side)
+        else:
+            coef[self.used] = np.linalg.lstsq(system, right_side, rcond=1e-8)[0]
+        return coef
+
+
+def solve_linear(equation: Equation, train: Training) -> EquationSolution:
+    """Solve the equation with only the linear functions of either side."""
+
+    def no_functions(side: Arguments) -> Array:
+        return side.key[:, :0]
+
+    unknown = FunctionSpace.of(equation.unknown, train.weight, no_functions)
+    tests = FunctionSpace.of(equation.tests, train.weight, no_functions)
+    return solve_equation(equation, train, unknown, tests, [Penalties(np.empty(0), np.empty(0))])
+
+
+def solve_equation(
+    equation: Equation,
+    train: Training,
+    unknown: FunctionSpace,
+    tests: FunctionSpace,
+    choices: Sequence[Penalties],
+    judged_by: Array | None = None,
+) -> EquationSolution:
+    """Solve with the simplest choice of penalties that no other clearly beats on held-out rows.
+
+    unknown: the functions that make up f.
+    tests: the test functions.
+    choices: the penalties to choose among, from the simplest fit to the most flexible.
+    judged_by: the test functions' penalties in that comparison, if not those of the last choice.
+    """
+    weight = train.weight / train.weight.sum()
+    fold = train.folds(TUNING.bridge_folds)
+    fold_rows = [np.flatnonzero(fold == k) for k in np.unique(fold)]
+    fold_sums = [_sum_over(rows, equation, weight, unknown, tests) for rows in fold_rows]
+    sums = MomentSums.total(fold_sums)
+    penalty_unit = float(weight @ equation.g1**2)
+
+    @cache
+    def weight_root_for(penalty: tuple[float, ...]) -> Array:
+        emphasis = equation.linear_emphasis
+        return _weight_root(sums.gram, tests.linear_size, np.array(penalty), emphasis)
+
+    def solver_for(choice: Penalties, optional_rows: Array) -> PenalisedSolver:
+        penalty = np.r_[np.zeros(unknown.linear_size), penalty_unit * choice.unknown]
+        used = np.isfinite(penalty)
+        return PenalisedSolver(
+            weight_root=weight_root_for(tuple(choice.tests)),
+            used=used,
+            penalty_rows=np.vstack([np.diag(np.sqrt(penalty[used])), optional_rows[:, used]]),
+            is_penalised=bool((penalty[used] > 0).any()),
+            penalty_unit=penalty_unit,
+        )
+
+    # A pilot fit with the simplest choice shows how noisy the moments are.
+    optional_rows = _optional_penalty_rows(equation, weight, unknown, sums.cross.shape[1])
+    simplest = solver_for(choices[0], optional_rows)
+    pilot = simplest(sums.cross, sums.offset)
+    covariance = _moment_covariance(equation, train, EquationSolution(unknown, pilot), tests)
+    if len(optional_rows):
+        optional_rows = _loosened(optional_rows, simplest, sums, pilot, covariance)
+
+    solvers = [solver_for(choice, optional_rows) for choice in choices]
+    if judged_by is None:
+        judged_by = choices[-1].tests
+    judging_root = _weight_root(sums.gram, tests.linear_size, judged_by)
+    fold_shares = [weight[rows].sum() for rows in fold_rows]
+    errors = _held_out_errors(solvers, sums, fold_sums, fold_shares, judging_root)
+
+    noise = np.sum((judging_root @ covariance) * judging_root)
+    noise_per_test = noise / np.sum((judging_root @ sums.gram) * judging_root)
+    near_best = errors <= errors.min() + TUNING.clear_bridge_gain * noise_per_test
+    chosen = int(np.flatnonzero(near_best)[0])
+    coef = solvers[chosen](sums.cross, sums.offset)
+    error = errors[chosen]
+    if noise <= 0 or not error:
+        return EquationSolution(unknown, coef)
+    error_from_noise = len(fold_rows) * noise
+    return EquationSolution(
+        space=unknown,
+        coef=coef,
+        moment_error=float(error / error_from_noise),
+        unmet=float((error - error_from_noise) * (weight @ weight) / noise_per_test),
+    )
+
+
+def _sum_over(
+    rows: Array, equation: Equation, weight: Array, unknown: FunctionSpace, tests: FunctionSpace
+) -> MomentSums:
+    """Add up the solver's sums over these rows, a block at a time."""
+    parts = []
+    for block in np.array_split(rows, len(rows) // BLOCK_ROWS + 1):
+        test_values = tests(equation.tests.take(block))
+        weighted = test_values * weight[block, None]
+        cross = weighted.T @ (unknown(equation.unknown.take(block)) * equation.g1[block, None])
+        offset = weighted.T @ equation.g2[block]
+        for factor, side in equation.elsewhere:
+            offset += (factor[block] * weight[block]) @ tests(side.take(block))
+        parts.append(MomentSums(cross=cross, offset=offset, gram=weighted.T @ test_values))
+    return MomentSums.total(parts)
+
+
+def _optional_penalty_rows(
+    equation: Equation, weight: Array, unknown: FunctionSpace, function_count: int
+) -> Array:
+    """Build the least-squares rows that penalise the coefficients of f's optional columns.
+
+    The result is (optional columns, function_count). Each row acts on one coefficient in that
+    column's original units.
+    """
+    first = equation.unknown.required_size
+    penalties = weight @ (equation.unknown.linear[:, first:] * equation.g1[:, None]) ** 2
+    penalties *= max(equation.linear_emphasis, 1) * (weight @ weight)
+    penalties *= np.array(equation.unknown.optional)
+    on_linear = np.sqrt(penalties)[:, None] * unknown.whitener[first:]
+    return np.pad(on_linear, ((0, 0), (0, function_count - unknown.linear_size)))
+
+
+def _loosened(
+    optional_rows: Array, solver: PenalisedSolver, sums: MomentSums, pilot: Array, covariance: Array
+) -> Array:
+    """Weaken the penalty on each optional column whose `pilot` coefficient is clearly not zero.
+
+    Doubt about a coefficient is no reason to shrink one that the data clearly ask for.
+    """
+    influence = optional_rows @ solver(sums.cross, np.eye(len(sums.offset)))
+    variance = np.sum((influence @ covariance) * influence, axis=1)
+    squared_t = (optional_rows @ pilot) ** 2 / (variance + 1e-300)
+    return optional_rows / np.maximum(squared_t / TUNING.optional_column_squared_t, 1)[:, None]
+
+
+def _held_out_errors(
+    solvers: Sequence[PenalisedSolver],
+    sums: MomentSums,
+    fold_sums: Sequence[MomentSums],
+    fold_shares: Sequence[float],
+    judging_root: Array,
+) -> Array:
+    """Cross-validate each solver by its squared projected residual, summed over the folds.
+
+    With a single fold nothing can be held out, and every error is zero.
+    """
+    errors = np.zeros(len(solvers))
+    if len(fold_sums) == 1:
+        return errors
+    for held_out, share in zip(fold_sums, fold_shares, strict=True):
+        cross = (sums.cross - held_out.cross) / (1 - share)
+        offset = (sums.offset - held_out.offset) / (1 - share)
+        for k, solver in enumerate(solvers):
+            moments = held_out.cross @ solver(cross, offset) + held_out.offset
+            errors[k] += np.sum((judging_root @ moments) ** 2) / share
+    return errors
+
+
+def _weight_root(gram: Array, linear_size: int, penalty: Array, emphasis: float = 0.0) -> Array:
+    """Give R such that R'R is the weight matrix on the moments.
+
+    That matrix is the inverse of the test functions' penalised Gram matrix, plus `emphasis` on the
+    diagonal for the linear functions, which are orthonormal.
+    """
+    penalty = np.r_[np.zeros(linear_size), penalty]
+    used = np.flatnonzero(np.isfinite(penalty))
+    values, vectors = np.linalg.eigh(gram[np.ix_(used, used)] + np.diag(penalty[used]))
+    kept = values > 1e-11 * values[-1]
+    root = np.zeros((kept.sum(), len(gram)))
+    root[:, used] = (vectors[:, kept] / np.sqrt(values[kept])).T
+    if not emphasis:
+        return root
+    return np.vstack([root, np.sqrt(emphasis) * np.eye(linear_size, len(gram))])
+
+
+def _moment_covariance(
+    equation: Equation, train: Training, solution: EquationSolution, tests: FunctionSpace
+) -> Array:
+    """Estimate the covariance that sampling alone gives the moments, from one block of rows."""
+    if train.cluster is None:
+        order = np.random.default_rng(train.seed).permutation(len(train))
+    else:
+        order = np.argsort(train.cluster)
+    rows = order[:BLOCK_ROWS]
+    block = equation.take(rows)
+    sample = train.take(rows)
+    terms = moment_terms(block, solution(block.unknown), tests)
+    scores = sample.unit_sums(terms * sample.weight[:, None])
+    return scores.T @ scores / (sample.weight.sum() * train.weight.sum())

@@ -1,0 +1,166 @@
+"""List the factors that each column offers the additive learner, and sort its rows into bins."""
+
+import numpy as np
+from scipy import sparse
+from scipy.special import ndtri
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.runs import distinct
+from fwlearn.core.training import Training
+from fwlearn.learners.default.ranked import RankedColumn, ranked_columns
+from fwlearn.learners.default.terms import Levels, Line, Missing, Shape, Step, TermEvaluator, Waves
+from fwlearn.learners.tuning import TUNING
+
+# A cut lies this far from one value to the next. It is not the midpoint, where a new value may lie
+# and rounding would pick its side.
+CUT_POSITION = 0.487
+
+
+class Catalogue:
+    """A catalogue holds the factors of each column of a training set, and its rows' bins.
+
+    A constant column has neither. These map a column's position to its factors:
+
+    lines: for a column of numbers, or of two levels.
+    waves: for a column of numbers with more than two values.
+    levels: for a column of more than two levels.
+    missing: for a column that is missing in some rows.
+    normal_scores: for a skewed column of numbers.
+    halves: for a column with two values, the indicators of the higher and of the lower.
+
+    These serve the screen for further terms:
+
+    binned: the positions of the B columns whose rows are sorted into bins.
+    row_order: for each of those columns, its rows by increasing value.
+    bin_bounds: for each of them, where in that order each bin begins, and where the last ends.
+    bin_membership (B * bins, n): which rows lie in each bin.
+    bin_cosines (B, bins, waves): the first few waves, at the middle of each bin.
+    line_values (n, lines): every line, in single precision, which is enough for a shortlist.
+    line_squares (n, lines): their squares.
+    """
+
+    def __init__(self, train: Training) -> None:
+        self.x = np.asfortranarray(train.x)
+        self.evaluate = TermEvaluator(self.x)
+        self.lines: dict[int, Line] = {}
+        self.waves: dict[int, Waves] = {}
+        self.levels: dict[int, Levels] = {}
+        self.missing: dict[int, Missing] = {}
+        self.normal_scores: dict[int, Shape] = {}
+        self.halves: dict[int, tuple[Step, Step]] = {}
+        self.row_order: dict[int, Array] = {}
+        self.bin_bounds: dict[int, Array] = {}
+        names = train.columns.names
+        for column, ranked in enumerate(ranked_columns(self.x)):
+            span = train.columns.spans.get(names[column]) if column < len(names) else None
+            self._add_column(column, ranked, bool(train.columns.labels[column]), span)
+        self.binned = list(self.row_order)
+        self.bin_membership = self._bin_membership()
+        self.bin_cosines = self._bin_cosines()
+        self.line_values = self.evaluate.lines(list(self.lines.values())).astype(np.float32)
+        self.line_squares = self.line_values**2
+
+    def _add_column(
+        self, column: int, ranked: RankedColumn, categorical: bool, span: tuple[float, float] | None
+    ) -> None:
+        """Enter one column's factors and bins. Its line must cover `span`, if there is one."""
+        ordered = ranked.ordered
+        value_count = len(ranked.changes) + 1
+        if 0 < len(ordered) < len(self.x):
+            self.missing[column] = Missing(column)
+        if value_count == 1:
+            return
+        if value_count == 2:
+            cut = cut_between(ordered[0], ordered[-1])
+            self.halves[column] = Step(column, cut, above=True), Step(column, cut, above=False)
+            self.lines[column] = _line(column, ranked, span)
+        elif categorical:
+            self.levels[column] = Levels(column, ordered[np.r_[0, ranked.changes]])
+            if value_count <= TUNING.screen_bins:
+                self._add_bins(column, ranked)
+        else:
+            self.lines[column] = _line(column, ranked, span)
+            self._add_bins(column, ranked)
+            waves = _waves(column, ordered, self.bin_bounds[column])
+            self.waves[column] = waves
+            if abs(ranked.skewness) > TUNING.skewness_for_ranks:
+                scores = ndtri(_mid_ranks(ordered, waves.knots))
+                self.normal_scores[column] = Shape(column, waves.knots, scores)
+
+    def _add_bins(self, column: int, ranked: RankedColumn) -> None:
+        """Give a column a bin for each value or, if it has many, bins of about equal counts."""
+        bins = TUNING.screen_bins
+        row_count = len(ranked.order)
+        starts = ranked.changes
+        if len(starts) >= bins:
+            wanted = np.searchsorted(starts, np.arange(1, bins) * row_count / bins)
+            starts = distinct(starts[np.minimum(wanted, len(starts) - 1)])
+        self.row_order[column] = ranked.order
+        self.bin_bounds[column] = np.concatenate([[0], starts, [row_count]])
+
+    def _bin_membership(self) -> sparse.csr_array:
+        """Build the sparse matrix that sums the rows within every bin of every binned column."""
+        sizes = np.zeros((len(self.binned), TUNING.screen_bins), int)
+        for k, bounds in enumerate(self.bin_bounds.values()):
+            sizes[k, : len(bounds) - 1] = bounds[1:] - bounds[:-1]
+        rows = np.concatenate([np.empty(0, int), *self.row_order.values()])
+        ones = np.ones(len(rows), np.float32)
+        bin_starts = np.r_[0, np.cumsum(sizes)]
+        return sparse.csr_array((ones, rows, bin_starts), shape=(sizes.size, len(self.x)))
+
+    def _bin_cosines(self) -> Array:
+        """Evaluate the first few waves of each binned column at the middle row of each bin."""
+        positions = np.zeros((len(self.binned), TUNING.screen_bins))
+        for k, column in enumerate(self.binned):
+            if column not in self.waves:
+                continue
+            bounds = self.bin_bounds[column]
+            middle_rows = self.row_order[column][(bounds[1:] + bounds[:-1]) // 2]
+            middles = self.x[middle_rows, column]
+            waves = self.waves[column]
+            positions[k, : len(middles)] = np.interp(middles, waves.knots, waves.positions)
+        return np.cos(np.pi * positions[:, :, None] * np.arange(1, TUNING.screened_waves + 1))
+
+
+def catalogue_of(train: Training) -> Catalogue:
+    """Give the training set's catalogue. It is kept there, so that several targets share it."""
+    if "_catalogue" not in vars(train):
+        vars(train)["_catalogue"] = Catalogue(train)
+    return vars(train)["_catalogue"]
+
+
+def cut_between(low: float, high: float) -> float:
+    """Place the threshold of a step between two neighbouring values."""
+    return float(low + CUT_POSITION * (high - low))
+
+
+def _line(column: int, ranked: RankedColumn, span: tuple[float, float] | None) -> Line:
+    """Make a line that goes on as far as it will be needed, and stops short of any outlier."""
+    needed = [ranked.ordered[0], ranked.ordered[-1]]
+    if span is not None:
+        needed += span
+    overhang = (max(needed) - min(needed)) * TUNING.line_overhang
+    return Line(
+        column=column,
+        center=ranked.mean,
+        scale=ranked.spread,
+        low=float(min(needed) - overhang),
+        high=float(max(needed) + overhang),
+    )
+
+
+def _mid_ranks(ordered: Array, knots: Array) -> Array:
+    """Give the share of the sorted values that lie below each knot, with ties counting half."""
+    below = np.searchsorted(ordered, knots)
+    at_or_below = np.searchsorted(ordered, knots, "right")
+    return (below + at_or_below) / (2 * len(ordered))
+
+
+def _waves(column: int, ordered: Array, bin_bounds: Array) -> Waves:
+    """Make a column's waves, with knots where its bins begin, in its tails and at its end."""
+    tails = (np.array(TUNING.tail_knot_quantiles) * len(ordered)).astype(int)
+    knots = distinct(ordered[np.concatenate([bin_bounds[:-1], tails, [-1]])])
+    rank = _mid_ranks(ordered, knots)
+    by_rank = TUNING.wave_rank_share * (rank - rank[0]) / (rank[-1] - rank[0])
+    by_value = (1 - TUNING.wave_rank_share) * (knots - knots[0]) / (knots[-1] - knots[0])
+    return Waves(column, knots, by_rank + by_value)

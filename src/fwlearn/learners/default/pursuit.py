@@ -1,0 +1,181 @@
+"""Find the directions along which a target bends, by projection pursuit with one shape.
+
+That shape is a softened hinge. Each direction starts from a principal axis of the residual's
+curvature (Li 1992), and all are then refined together.
+
+Directions are held as a matrix (1 + columns, k). Each of its columns is one hinge's offset,
+followed by its slopes on the standardised inputs.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from fwlearn.core.arrays import Array, row_products, symmetric_root
+from fwlearn.learners.default.ridge import inverse_of
+from fwlearn.learners.tuning import TUNING
+
+# The hinge turns within about half a standard deviation, by judgement. A saved fit's predictions
+# depend on this, so it is part of the saved format.
+SHARPNESS = 4.0
+
+
+def hinge(t: Array) -> Array:
+    """Give max(t, 0), with its corner rounded."""
+    return (t + np.sqrt(t * t + 4 / SHARPNESS**2)) / 2
+
+
+@dataclass(frozen=True)
+class ProjectionPursuit:
+    """This fits one target with a plane and a few hinges, and searches for their directions.
+
+    inputs (n, 1 + columns): the constant, and then the standardised columns.
+    y (n,): the target, standardised.
+    weight (n,): the rows' weights, with a mean of 1.
+    """
+
+    inputs: Array
+    y: Array
+    weight: Array
+
+    @classmethod
+    def of(cls, inputs: Array, y: Array, weight: Array) -> Self | None:
+        """Set up on the rows that have weight, or return None if they are few or y is constant."""
+        has_weight = weight > 0
+        y = y[has_weight]
+        weight = weight[has_weight]
+        if len(y) < TUNING.fewest_bend_rows or y.min() == y.max():
+            return None
+        weight = weight / weight.mean()
+        centered = y - weight @ y / len(y)
+        standardized = centered / np.sqrt(weight @ centered**2 / len(y))
+        return cls(inputs[has_weight], standardized, weight)
+
+    def strongest_columns(self) -> Array:
+        """Pick the few columns that the target moves with most, as a line or as a square.
+
+        Their positions do not count the constant.
+        """
+        columns = self.inputs[:, 1:]
+        weighted_y = self.weight * self.y
+
+        def association(values: Array) -> Array:
+            return (weighted_y @ values) ** 2 / (np.var(values, axis=0) + 1e-9)
+
+        strength = association(columns) + association(columns * columns)
+        return np.sort(np.argsort(-strength)[: TUNING.most_bend_columns])
+
+    def find_directions(self) -> Array:
+        """Add directions one at a time, for as long as each reduces the loss enough."""
+        directions = self._step_directions()
+        room = TUNING.most_bends
+        if directions.size:
+            room -= 1  # the two hinges of a step count as one bend
+        for _ in range(room):
+            _, residual = self.fit(directions)
+            loss = self.loss(directions)
+            cost = TUNING.bend_cost * self.inputs.shape[1] * self._noise(residual)
+            cost += 1e-6 * len(self.y)
+            trial = np.column_stack([directions, self._next_direction(directions, residual)])
+            if loss - self.loss(trial) < cost / TUNING.bend_refinement_factor:
+                break
+            trial = self._refined(trial)
+            if loss - self.loss(trial) < cost:
+                break
+            directions = trial
+        return directions
+
+    def needed_directions(self, directions: Array) -> Array:
+        """Keep those of another target's directions that this target needs too."""
+        while directions.size:
+            without_one = [np.delete(directions, k, axis=1) for k in range(directions.shape[1])]
+            best = min(without_one, key=self.loss)
+            _, residual = self.fit(directions)
+            if self.loss(best) - self.loss(directions) > TUNING.bend_t**2 * self._noise(residual):
+                break
+            directions = best
+        return directions
+
+    def fit(self, directions: Array) -> tuple[Array, Array]:
+        """Regress the target on the hinges and a plane, and give their heights and the residual."""
+        design = np.hstack([hinge(self.inputs @ directions), self.inputs])
+        coef = self._ridge(design, self.y)
+        return coef[: directions.shape[1]], self.y - design @ coef
+
+    def loss(self, directions: Array) -> float:
+        """Give the weighted sum of the squared residuals that these directions leave."""
+        _, residual = self.fit(directions)
+        return float(self.weight @ residual**2)
+
+    def _ridge(self, design: Array, target: Array) -> Array:
+        """Give the coefficients of a weighted regression with a light ridge penalty."""
+        weighted = design.T * self.weight
+        penalty = TUNING.bend_penalty * np.eye(design.shape[1])
+        return np.linalg.solve(weighted @ design + penalty, weighted @ target)
+
+    def _noise(self, residual: Array) -> float:
+        """Estimate how much one idle parameter takes off the loss."""
+        return float(np.mean((self.weight * residual) ** 2))
+
+    def _step_directions(self) -> Array:
+        """Find two hinges that make a step along the fitted plane's slope, if one is called for.
+
+        A step curves up as much as down, so the axes of curvature never point to it.
+        """
+        plane = self._ridge(self.inputs, self.y)
+        residual = self.y - self.inputs @ plane
+        slopes = self._normalised(np.r_[0, plane[1:]][:, None])[1:]
+        edges = np.array([-TUNING.bend_step_width, TUNING.bend_step_width]) / 2
+        pairs = [
+            np.vstack([place + edges, np.tile(slopes, 2)]) for place in TUNING.bend_step_places
+        ]
+        # The places are compared on the single index, which is quicker.
+        index = np.column_stack([self.inputs[:, 0], self.inputs[:, 1:] @ slopes])
+        on_index = replace(self, inputs=index)
+        best = min(pairs, key=lambda pair: on_index.loss(np.vstack([pair[0], np.ones(2)])))
+
+        parameter_cost = TUNING.bend_cost * self._noise(residual)
+        gain = self.weight @ residual**2 - self.loss(best)
+        if gain < TUNING.bend_step_parameters * parameter_cost + 1e-6 * len(self.y):
+            return np.empty((self.inputs.shape[1], 0))
+        refined = self._refined(best)
+        if self.loss(best) - self.loss(refined) > parameter_cost * best.size:
+            return refined
+        return best
+
+    def _next_direction(self, directions: Array, residual: Array) -> Array:
+        """Choose the better of the axes along which the residual curves most up, and most down."""
+        columns = self.inputs[:, 1:]
+        penalty = TUNING.bend_whitening_penalty * np.eye(columns.shape[1])
+        whitening = symmetric_root(inverse_of(columns.T @ columns / len(columns) + penalty))
+        curvature = whitening @ (columns.T * (self.weight * residual)) @ columns @ whitening
+        axes = whitening @ np.linalg.eigh(curvature)[1]
+        starts = [self._normalised(np.r_[0, axes[:, k]][:, None]) for k in (0, -1)]
+        return min(starts, key=lambda start: self.loss(np.hstack([directions, start])))
+
+    def _normalised(self, directions: Array) -> Array:
+        """Give each direction's index unit spread, and keep its hinge's corner among the rows."""
+        directions = directions / np.maximum(np.std(self.inputs @ directions, axis=0), 1e-9)
+        largest = TUNING.largest_bend_offset
+        directions[0] = np.clip(directions[0], -largest, largest)
+        return directions
+
+    def _refined(self, directions: Array) -> Array:
+        """Improve all the directions together, by the method of Gauss and Newton."""
+        loss = self.loss(directions)
+        for _ in range(TUNING.bend_iterations):
+            heights, residual = self.fit(directions)
+            t = self.inputs @ directions
+            derivatives = heights * (1 + t / np.sqrt(t * t + 4 / SHARPNESS**2)) / 2
+            design = np.hstack([row_products(self.inputs, derivatives), self.inputs])
+            step = self._ridge(design, residual)[: directions.size].reshape(directions.shape)
+            trials = [
+                self._normalised(directions + share * step) for share in TUNING.bend_move_shares
+            ]
+            new_loss, best = min((self.loss(trial), k) for k, trial in enumerate(trials))
+            if new_loss > loss * (1 - TUNING.bend_tolerance / len(t)):
+                return trials[best] if new_loss < loss else directions
+            loss = new_loss
+            directions = trials[best]
+        return directions

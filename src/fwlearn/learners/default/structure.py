@@ -1,0 +1,159 @@
+"""Choose the terms that the additive learner starts with, and those that new terms may multiply."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from fwlearn.core.arrays import Array
+from fwlearn.learners.default.catalogue import Catalogue
+from fwlearn.learners.default.ridge import UNPENALISED
+from fwlearn.learners.default.terms import Factor, Levels, Line, Shape, Term, Waves, term_key
+from fwlearn.learners.tuning import TUNING
+
+# A term is UNPENALISED, or has one of these kinds of penalty.
+MAIN = 1  # the covariates' main effects share one penalty
+MODIFYING = 2  # their products with the treatment share another
+SEPARATE = 3  # the term has a penalty to itself
+
+
+@dataclass(eq=False)
+class ModelTerm:
+    """This holds one term of the additive model, with its present fit.
+
+    term: its factors.
+    penalty_kind: UNPENALISED, MAIN, MODIFYING or SEPARATE.
+    values (n, k): its design columns.
+    penalty: its ridge penalty.
+    coef (k,): its coefficients.
+    strength: its squared t-ratio, roughly.
+    """
+
+    term: Term
+    penalty_kind: int
+    values: Array
+    penalty: float
+    coef: Array
+    strength: float = 0.0
+
+
+@dataclass(frozen=True)
+class TreatmentLines:
+    """These are the factors of the first columns, where those describe a treatment.
+
+    line: the line of column 0, or None if there is no treatment or it is constant.
+    arms: the lines of the dummies that follow it, where there are several treated arms.
+    """
+
+    line: Line | None
+    arms: list[Line]
+
+    @classmethod
+    def of(cls, catalogue: Catalogue, treatment_columns: int) -> Self:
+        line = catalogue.lines.get(0) if treatment_columns else None
+        arms = [catalogue.lines[j] for j in range(1, treatment_columns) if j in catalogue.lines]
+        return cls(line, arms)
+
+
+def first_terms(
+    catalogue: Catalogue, treatment: TreatmentLines, y: Array, weight: Array
+) -> Iterator[tuple[Term, int]]:
+    """Yield the terms that the model starts with, each with its kind of penalty.
+
+    They are the constant, the covariates' main effects, the treatment, and its products with the
+    covariates.
+    """
+    yield (), UNPENALISED
+    factors = _covariate_factors(catalogue, treatment, y, weight)
+    for factor in factors[: TUNING.most_first_lines]:
+        yield (factor,), MAIN
+    for levels in catalogue.levels.values():
+        yield (levels,), SEPARATE
+    if treatment.line is not None:
+        yield (treatment.line,), UNPENALISED
+        if 0 in catalogue.waves:
+            yield (catalogue.waves[0],), SEPARATE
+        # Times a raw dose with a long tail, a small slope would be huge where no row ever lies.
+        dose = catalogue.normal_scores.get(0, treatment.line)
+        for factor in factors[: TUNING.most_first_products]:
+            yield (dose, factor), MODIFYING
+    for arm in treatment.arms[1:]:  # column 0 stands for the first treated arm
+        yield (arm,), UNPENALISED
+        for factor in factors[: TUNING.most_first_products // len(treatment.arms)]:
+            yield (arm, factor), MODIFYING
+
+
+def _covariate_factors(
+    catalogue: Catalogue, treatment: TreatmentLines, y: Array, weight: Array
+) -> list[Factor]:
+    """List the covariates' lines, indicators of missing values and normal scores.
+
+    If there are more than the model starts with, those that y moves with most come first.
+    """
+    factors: list[Factor] = [
+        *catalogue.lines.values(),
+        *catalogue.missing.values(),
+        *catalogue.normal_scores.values(),
+    ]
+    if treatment.line is not None:
+        factors = [factor for factor in factors if factor.column != 0]
+    factors = [factor for factor in factors if factor not in treatment.arms]
+    if len(factors) > TUNING.most_first_lines:
+        centered = weight * (y - y.mean())
+        factors.sort(key=lambda factor: -abs(centered @ catalogue.evaluate.factor(factor)[:, 0]))
+    return factors
+
+
+def choose_parents(
+    catalogue: Catalogue, treatment: TreatmentLines, model_terms: list[ModelTerm]
+) -> tuple[list[Term], Array]:
+    """Choose the parents, which are the terms of one design column that a new factor may multiply.
+
+    They are the constant, the treatment, and then the strongest terms of the model. The second
+    result says for each among how many parents of its kind it stands.
+    """
+    treatments: list[Term] = []
+    if treatment.line is not None:
+        treatments.append((treatment.line,))
+        treatments += [(half,) for half in catalogue.halves.get(0, ())]
+    for arm in treatment.arms:
+        in_arm, _ = catalogue.halves[arm.column]
+        treatments.append((in_arm,))
+
+    first_covariate = 0 if treatment.line is None else len(treatment.arms) + 1
+    strong: dict[frozenset, Term] = {}
+    for fitted in sorted(model_terms, key=lambda fitted: -fitted.strength):
+        if len(strong) >= TUNING.most_parents:
+            break
+        if fitted.penalty_kind != SEPARATE or fitted.strength < TUNING.parent_strength:
+            continue
+        for parent in _as_parents(fitted, catalogue, model_terms):
+            covariate_count = sum(factor.column >= first_covariate for factor in parent)
+            if covariate_count <= TUNING.most_parent_covariates:
+                strong.setdefault(term_key(parent), parent)
+    rivals = [1] + [len(treatments)] * len(treatments) + [len(strong)] * len(strong)
+    return [(), *treatments, *strong.values()], np.array(rivals, float)
+
+
+def _as_parents(
+    fitted: ModelTerm, catalogue: Catalogue, model_terms: list[ModelTerm]
+) -> list[Term]:
+    """Turn a term of the model into the parents that can stand for it, if there are any.
+
+    Waves become their fitted curve, and a column with two values becomes its two indicators.
+    """
+    *others, last = fitted.term
+    if isinstance(last, Waves):
+        heights = last(last.knots) @ fitted.coef
+        line = catalogue.lines[last.column]
+        for sibling in model_terms:
+            if sibling.term == (*others, line):  # the column's line is part of the same curve
+                heights = heights + line(last.knots) @ sibling.coef
+        heights = (heights - heights.mean()) / (heights.std() + 1e-300)
+        return [(*others, Shape(last.column, last.knots, heights))]
+    if isinstance(last, Levels) and len(last.codes) > 1:
+        return []
+    if not others and last.column in catalogue.halves:
+        return [(half,) for half in catalogue.halves[last.column]]
+    return [fitted.term]

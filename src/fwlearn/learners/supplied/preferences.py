@@ -1,0 +1,127 @@
+"""Read from a user's estimator whether it takes missing values, and how it wants categories."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.compose import ColumnTransformer, make_column_selector
+from sklearn.pipeline import Pipeline
+from sklearn.utils import get_tags
+
+from fwlearn.core.columns import Columns
+from fwlearn.learners.supplied.members import library, members, predicting_children
+
+TEXT_TYPES = ("object", "category", "string", "str")
+# This type has strings throughout: CatBoost takes neither a float nor a missing value as a level.
+CATBOOST_TEXT = "catboost"
+BOOLEAN_LABELS = ("false", "true")
+
+
+def takes_missing(model: Any) -> bool:
+    """Return whether the model takes missing values, as far as its parts tell.
+
+    A transformer that may pass missing values on is given the benefit of the doubt.
+    """
+    if isinstance(model, Pipeline):
+        for _, step in model.steps[:-1]:
+            if not hasattr(step, "get_params"):  # the step is "passthrough"
+                continue
+            if any(type(member).__name__.endswith("Imputer") for member in members(step)):
+                return True
+            if not (is_encoder(step) or _is_tagged_for_missing(step)):
+                return False
+    children_decide = (
+        isinstance(model, Pipeline)
+        or not _is_tagged_for_missing(model)
+        or hasattr(model, "estimators")
+    )
+    if children_decide:
+        readers = _children_reading_covariates(model)
+        if readers:
+            return all(map(takes_missing, readers))
+    return _is_tagged_for_missing(model)
+
+
+def _is_tagged_for_missing(model: Any) -> bool:
+    """Return whether an estimator says that it allows missing values. CatBoost does so untagged."""
+    if not hasattr(model, "__sklearn_tags__"):
+        return library(model) == "catboost"
+    tags = get_tags(model)
+    return bool(tags.input_tags.allow_nan or tags.no_validation)
+
+
+def _children_reading_covariates(model: Any) -> list[Any]:
+    """List the predicting children that are given the covariates, as a stack's last is not."""
+    final = getattr(model, "final_estimator", None)
+    return [child for child in predicting_children(model) if child is not final]
+
+
+def is_encoder(model: Any) -> bool:
+    """Return whether an estimator is of a kind that turns categories into numbers."""
+    name = type(model).__name__
+    return isinstance(model, ColumnTransformer) or name.endswith(("Encoder", "TableVectorizer"))
+
+
+def declared_categories(model: Any, columns: Columns) -> list[int]:
+    """List the columns that an estimator declares as categories, by name, position or mask."""
+    given = model.get_params(deep=False)
+    declared = given.get("cat_features", given.get("categorical_features"))
+    if declared is None or isinstance(declared, str):
+        return []
+    declared = np.asarray(declared)
+    if declared.dtype == bool:
+        declared = np.flatnonzero(declared)
+    wanted = declared.tolist()
+    return [j for j, name in enumerate(columns.names) if j in wanted or name in wanted]
+
+
+def category_types(model: Any, columns: Columns) -> dict[int, str]:
+    """Map each column whose levels the model encodes itself to the type in which it wants them."""
+    all_members = list(members(model))
+    # A column of booleans is a number to scikit-learn, which a passthrough step may rely on.
+    text_columns = [j for j in columns.categorical if columns.labels[j] != BOOLEAN_LABELS]
+    if any(map(is_encoder, all_members)):
+        return dict.fromkeys(text_columns, _text_type(all_members))
+    types: dict[int, str] = {}
+    if _reads_categories(model):
+        types = dict.fromkeys(text_columns, "category")
+    for member in all_members:
+        for j in declared_categories(member, columns):
+            if library(member) == "catboost":
+                types[j] = CATBOOST_TEXT
+            else:
+                types.setdefault(j, "category" if columns.labels[j] else "float")
+    return types
+
+
+def _reads_categories(model: Any) -> bool:
+    """Return whether every part that is given the covariates is an XGBoost with categories on."""
+    if isinstance(model, Pipeline) and len(model.steps) > 1:
+        return False
+    readers = _children_reading_covariates(model)
+    if readers:
+        return all(map(_reads_categories, readers))
+    return bool(getattr(model, "enable_categorical", False))
+
+
+def _text_type(all_members: list[Any]) -> str:
+    """Choose the type of text that the model's column selectors look for.
+
+    With any other type they would miss the column.
+    """
+    selectors = [
+        selector
+        for member in all_members
+        if isinstance(member, ColumnTransformer)
+        for *_, selector in member.transformers
+        if isinstance(selector, make_column_selector) and selector.dtype_include is not None
+    ]
+    for text_type in TEXT_TYPES:
+        example = pd.DataFrame({"text": pd.Series(["level"], dtype=text_type)})
+        for selector in selectors:
+            selected = example.select_dtypes(selector.dtype_include, selector.dtype_exclude)
+            if selected.shape[1]:
+                return text_type
+    if any(getattr(member, "enable_categorical", False) for member in all_members):
+        return "category"
+    return "object"
