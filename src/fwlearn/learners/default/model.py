@@ -15,7 +15,7 @@ from fwlearn.learners.default.terms import TermSum
 from fwlearn.learners.families import Family, Link
 from fwlearn.learners.tuning import TUNING
 
-WIDE = TUNING.most_table_columns
+WIDE = TUNING.most_table_columns  # a table with more columns is narrowed
 
 
 @dataclass(frozen=True)
