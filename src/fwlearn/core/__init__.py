@@ -1,4 +1,4 @@
-"""What every floor shares: arrays, columns, rows, scores, pieces of a table, and findings.
+"""This package holds what all others share: arrays, columns, rows, scores and diagnostics.
 
 It knows no learner, smoother or estimand.
 """

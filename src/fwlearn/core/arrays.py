@@ -1,64 +1,77 @@
-"""The array type, and small operations on it that every floor uses."""
+"""This module defines the array type, and small operations on arrays that are used everywhere."""
 
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from fwlearn.core.tuning import TUNING
+
 Array = NDArray[Any]
 
-
-BLOCK_ROWS = 16_384  # dense designs are built this many rows at a time: 39 MB at 300 functions
+BLOCK_ROWS = TUNING.block_rows
 
 
 def uniform_hash(keys: Array, seed: int) -> Array:
-    """A uniform draw for each integer key that depends on nothing else (SplitMix64)."""
+    """Return a uniform draw for each integer key, which depends only on the key and the seed.
+
+    The constants are those of the SplitMix64 generator.
+    """
     state = keys.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     state += np.random.SeedSequence(seed).generate_state(1, np.uint64)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
-    return ((state ^ (state >> np.uint64(31))) >> np.uint64(11)) / 2.0**53
+    state = state ^ (state >> np.uint64(31))
+    top_53_bits = state >> np.uint64(11)
+    return top_53_bits / 2.0**53
 
 
 def complete_rows(x: Array) -> Array:
+    """Mark the rows of a matrix that have no missing value."""
     return np.asarray(~np.isnan(x).any(axis=1))
 
 
 def looked_up(table: ArrayLike, places: Array) -> Array:
-    """The table's entry at each place, and NaN where the place is NaN."""
-    return np.append(table, np.nan)[np.nan_to_num(places, nan=-1).astype(int)]
+    """Return the table's entry at each of these positions, and NaN where the position is NaN."""
+    positions = np.nan_to_num(places, nan=-1).astype(int)
+    return np.append(table, np.nan)[positions]
 
 
 def side_by_side(blocks: list[Array]) -> Array:
-    """np.hstack, with each column contiguous."""
+    """Join matrices as np.hstack does, but with each column contiguous in memory."""
     return np.concatenate([block.T for block in blocks]).T
 
 
 def row_products(left: Array, right: Array) -> Array:
-    """Every column of `left` times every column of `right`."""
+    """Return the product of every column of `left` with every column of `right`."""
     width = left.shape[1] * right.shape[1]
     return (left[:, :, None] * right[:, None, :]).reshape(len(left), width)
 
 
 def symmetrised(matrices: Array) -> Array:
-    """Exactly so, which halves their room in a saved fit."""
+    """Make nearly symmetric matrices exactly so, which halves their room in a saved fit."""
     return (matrices + matrices.swapaxes(-1, -2)) / 2
 
 
 def symmetric_root(matrix: Array) -> Array:
+    """Return the symmetric square root of a matrix, with negative eigenvalues taken as zero."""
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
 
 
 def quadratic_form(matrix: Array, rows: Array) -> Array:
-    """u' M u for each row u. A stack of matrices gives (..., rows)."""
+    """Return u' M u for the matrix M and each row u. A stack of matrices gives (..., rows)."""
     return np.sum(rows @ matrix * rows, axis=-1)
 
 
-def jackknife_variance(each: Array, folds: int) -> Array:
-    """Of an estimate, from its values (m, ...) with one of `folds` parts of the rows left out."""
-    return (folds - 1) * np.var(each, axis=0)
+def jackknife_variance(estimates: Array, folds: int) -> Array:
+    """Return the jackknife variance of an estimate.
+
+    estimates (m, ...): its values, each with one of `folds` parts of the rows left out.
+    """
+    return (folds - 1) * np.var(estimates, axis=0)
 
 
 def is_count(values: Array) -> Array:
+    """Mark the values that are whole numbers and not negative."""
     return (values >= 0) & (values == np.floor(values))

@@ -4,14 +4,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fwlearn.core.arrays import BLOCK_ROWS, Array
+from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
-from fwlearn.core.numeric import Numeric
+from fwlearn.core.numeric import MISSING, NUMBER, Numeric
 from fwlearn.core.rows import Rows
+from fwlearn.core.tuning import TUNING
 
-Weights = tuple[Array, Array]  # of each row, before and after; 0 for a row outside the set
-CORRELATION = "correlation with "  # starts the key of a dose's comparison in the balance table
-NUMBER, MISSING = -1, -2  # the codes of `Numeric` that are not levels
+# Each row's weight before and after weighting. It is 0 for a row outside the set.
+Weights = tuple[Array, Array]
+# This starts the name of a dose's comparison in the balance table.
+CORRELATION = "correlation with "
 
 
 def record_differences(
@@ -23,54 +25,67 @@ def record_differences(
     root of the mean of the two sets' variances before weighting (Austin 2009).
     """
     numeric = Numeric.of(rows.x, rows.columns, every_level=True)
+    # The four weightings are the first set before and after, and then the second likewise.
     weights = np.array([*first, *second])
     sums = np.zeros((4, len(weights), len(numeric.outputs)))
-    for block, x, seen in _blocks(rows, numeric):
+    for block, x, has_value in _blocks(rows, numeric):
         weight = weights[:, block]
-        sums += [weight @ seen, weight @ x, weight @ x**2, weight**2 @ seen]
-    total, moment, square, squared_weight = sums
+        sums += [weight @ has_value, weight @ x, weight @ x**2, weight**2 @ has_value]
+    total_weight, sum_of_values, sum_of_squares, total_squared_weight = sums
     is_number = np.array([code == NUMBER for _, code in numeric.outputs], bool)
-    with np.errstate(divide="ignore", invalid="ignore"):  # a set may have no value at all
-        means = moment / total
-        variances = np.maximum(square / total - means**2, 0)
-        variances /= np.where(is_number, 1 - squared_weight / total**2, 1)
-        differences = (means[:2] - means[2:]) / np.sqrt((variances[0] + variances[2]) / 2)
+    with np.errstate(divide="ignore", invalid="ignore"):  # A set may have no value at all.
+        means = sum_of_values / total_weight
+        variances = np.maximum(sum_of_squares / total_weight - means**2, 0)
+        variances /= np.where(is_number, 1 - total_squared_weight / total_weight**2, 1)
+        pooled_sd = np.sqrt((variances[0] + variances[2]) / 2)
+        differences = (means[:2] - means[2:]) / pooled_sd
     return _record(numeric.names(rows.columns), label, differences, findings)
 
 
 def record_correlations(
     rows: Rows, label: str, dose: Array, weights: Weights, findings: Findings
 ) -> None:
-    """Record each covariate's correlation with a dose, on its spread before weighting."""
+    """Record each covariate's correlation with a dose, before and after weighting.
 
-    def correlating(weight: Array) -> Array:
-        centred = dose - np.average(dose, weights=weight)
-        return weight * centred / np.sqrt(weight.sum() * (weight @ centred**2))
-
+    Both are divided by the covariate's standard deviation before weighting.
+    """
     numeric = Numeric.of(rows.x, rows.columns, every_level=True)
     share = rows.weight / rows.weight.sum()
-    loadings = np.array([share, *map(correlating, weights)])
+    loadings = np.array([share, *(_covariance_loadings(dose, weight) for weight in weights)])
     sums = np.zeros((4, len(numeric.outputs)))
     for block, x, _ in _blocks(rows, numeric):
         sums += [share[block] @ x**2, *(loadings[:, block] @ x)]
-    correlations = sums[2:] / np.sqrt(sums[0] - sums[1] ** 2)
+    mean_square = sums[0]
+    mean = sums[1]
+    covariances = sums[2:]
+    correlations = covariances / np.sqrt(mean_square - mean**2)
     _record(numeric.names(rows.columns), label, correlations, findings)
 
 
+def _covariance_loadings(dose: Array, weight: Array) -> Array:
+    """Return the vector whose product with a column is its covariance with the scaled dose."""
+    centred = dose - np.average(dose, weights=weight)
+    return weight * centred / np.sqrt(weight.sum() * (weight @ centred**2))
+
+
 def _blocks(rows: Rows, numeric: Numeric) -> Iterator[tuple[slice, Array, Array]]:
-    """Yield a few rows at a time: their place, their values, and 1 where they have a value."""
+    """Yield a few rows at a time: their slice, their values, and 1 where they have a value."""
     sources = np.array([column for column, _ in numeric.outputs], int)
-    flags_gaps = np.array([code == MISSING for _, code in numeric.outputs], bool)
-    step = BLOCK_ROWS // (len(sources) // 200 + 1)
+    is_missing_flag = np.array([code == MISSING for _, code in numeric.outputs], bool)
+    step = TUNING.block_rows // (len(sources) // TUNING.balance_block_columns + 1)
     for start in range(0, len(rows), step):
         block = slice(start, start + step)
-        seen = (~np.isnan(rows.x[block])[:, sources] | flags_gaps).astype(float)
-        yield block, numeric(rows.x[block]) * seen, seen
+        is_observed = ~np.isnan(rows.x[block])[:, sources]
+        has_value = (is_observed | is_missing_flag).astype(float)
+        yield block, numeric(rows.x[block]) * has_value, has_value
 
 
-def _record(names: list[str], label: str, values: Array, findings: Findings) -> str:
-    for name, (before, after) in zip(names, values.T, strict=True):
+def _record(names: list[str], label: str, imbalances: Array, findings: Findings) -> str:
+    """Add the imbalances (2, covariates) to the balance table, and name the worst in words."""
+    for name, (before, after) in zip(names, imbalances.T, strict=True):
         findings.record("balance", comparison=label, covariate=name, before=before, after=after)
-    sizes = np.abs(np.nan_to_num(values))
-    worst = [names[k] for k in sizes.argmax(axis=1)] if names else []
+    if not names:
+        return ""
+    sizes = np.abs(np.nan_to_num(imbalances))
+    worst = [names[position] for position in sizes.argmax(axis=1)]
     return ", and after weighting ".join(dict.fromkeys(worst))

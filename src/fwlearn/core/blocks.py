@@ -1,4 +1,4 @@
-"""Scores and influence values in a trial that treated a set number in each block.
+"""Adjust scores and influence values for a trial that treated a set number in each block.
 
 A *cell* is one arm of one block. A block's level of the outcome adds a constant to the scores of
 each cell. The constants cancel from the block's mean, so the variance comes from within the cells
@@ -21,13 +21,20 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.chunk import Chunk, Strata
 from fwlearn.core.influence import Influence
 from fwlearn.core.parts import Parts, total_by_block
+from fwlearn.core.tuning import TUNING
 
-Values = Callable[[Any], Array]  # a chunk -> (n, k)
+# A function that gives k values for each of a chunk's n rows, as an array (n, k).
+Values = Callable[[Any], Array]
 
 
 @dataclass(frozen=True)
 class Cells:
-    """weight (H,): of each cell's rows among the `parts`."""
+    """These are the H cells of a blocked trial, over which means can be taken.
+
+    parts: the rows.
+    strata: the number of units in each cell, and the block that it lies in.
+    weight (H,): the total weight of each cell's rows.
+    """
 
     parts: Parts[Any]
     strata: Strata
@@ -35,87 +42,126 @@ class Cells:
 
     @classmethod
     def of(cls, parts: Parts[Any]) -> Self:
+        """Find the cells of these rows, and add up the weight of each."""
         strata = parts.first(lambda chunk: chunk.strata)
         count = len(strata.units)
-        weight = total_by_block(parts, lambda c: np.bincount(c.stratum, c.weight, count))
-        return cls(parts, strata, np.maximum(weight, 1e-300))
+        weight = total_by_block(
+            parts, lambda chunk: np.bincount(chunk.stratum, chunk.weight, count)
+        )
+        return cls(parts, strata, np.maximum(weight, TUNING.least_cell_weight))
 
     def means(self, values: Values) -> Array:
+        """Return each cell's weighted means (H, k) of the values."""
         count = len(self.weight)
 
         def sums(chunk: Chunk) -> Array:
-            entries = chunk.weight, (chunk.stratum, np.arange(len(chunk)))
-            return sparse.csr_array(entries, (count, len(chunk))) @ values(chunk)
+            positions = (chunk.stratum, np.arange(len(chunk)))
+            summing = sparse.csr_array((chunk.weight, positions), (count, len(chunk)))
+            return summing @ values(chunk)
 
         return total_by_block(self.parts, sums) / self.weight[:, None]
 
     def shift(self, values: Values, unit_means: Values) -> Values:
-        block, means = cast(Array, self.strata.blocks) + 1, self.means(values)
-        share, units = self.weight / np.bincount(block, self.weight)[block], self.strata.units
-        of_block = np.zeros((block.max() + 1, means.shape[1]))
-        np.add.at(of_block, block, share[:, None] * means)
-        own = ((1 - share) * (units > 1) / np.maximum(units - 1, 1))[:, None]
-        shared = of_block[block] - (1 + own) * means
-        return lambda chunk: shared[chunk.stratum] + own[chunk.stratum] * unit_means(chunk)
+        """Return a function that gives each row's shift, by the formula at the top of this file.
+
+        unit_means: gives each row the mean of the values over its unit.
+        """
+        block = cast(Array, self.strata.blocks) + 1  # The numbers of the blocks start at -1.
+        cell_means = self.means(values)
+        share = self.weight / np.bincount(block, self.weight)[block]
+        block_means = np.zeros((block.max() + 1, cell_means.shape[1]))
+        np.add.at(block_means, block, share[:, None] * cell_means)
+        units = self.strata.units
+        unit_factor = ((1 - share) * (units > 1) / np.maximum(units - 1, 1))[:, None]
+        cell_shift = block_means[block] - (1 + unit_factor) * cell_means
+
+        def shift_of(chunk: Chunk) -> Array:
+            return cell_shift[chunk.stratum] + unit_factor[chunk.stratum] * unit_means(chunk)
+
+        return shift_of
 
 
-def _of_unit(chunk: Chunk, values: Array) -> Array:
-    """Each row's unit's sum."""
-    return chunk.runs.repeated(chunk.runs.sums(values)) if chunk.clustered else values
+def _unit_sums(chunk: Chunk, values: Array) -> Array:
+    """Give each row the sum of the values over its unit."""
+    if not chunk.clustered:
+        return values
+    return chunk.runs.repeated(chunk.runs.sums(values))
 
 
 def _unit_means(chunk: Chunk, values: Array) -> Array:
+    """Give each row the weighted mean of the values (n, k) over its unit."""
     weight = chunk.weight[:, None]
-    return _of_unit(chunk, weight * values) / _of_unit(chunk, weight)
+    return _unit_sums(chunk, weight * values) / _unit_sums(chunk, weight)
+
+
+def _share_and_variance(chunk: Chunk, cell_weight: Array) -> tuple[Array, Array]:
+    """Give each row its unit's share of the cell, and the working variance of the unit's mean."""
+    unit_weight = _unit_sums(chunk, chunk.weight)
+    squared_weight = _unit_sums(chunk, chunk.weight**2)
+    correlation = chunk.noise.correlation if chunk.noise else 0.0
+    share = unit_weight / cell_weight[chunk.stratum]
+    variance = correlation + (1 - correlation) * squared_weight / unit_weight**2
+    return share, variance
 
 
 def within_cells(influence: Influence, shifted: bool) -> Influence:
-    """On the scores as they were before any shift, each measured from its cell's mean."""
+    """Return the influence values with each residual measured from the mean of its cell.
+
+    shifted: whether the scores have been shifted. The residuals are then those of the scores as
+        they were before, and the shift acts on the loadings instead.
+    """
     cells = Cells.of(influence.parts)
+    cell_weight = cells.weight
 
-    def unshifted(chunk: Chunk) -> Array:
-        residuals = np.transpose(influence.residuals(chunk, influence.loadings(chunk)))
+    def fit_residuals(chunk: Chunk) -> Array:
+        return np.transpose(influence.residuals(chunk, influence.loadings(chunk)))
+
+    def unshifted_residuals(chunk: Chunk) -> Array:
         shift = cast(Array, chunk.shift) * chunk.error_factor if shifted else np.zeros(1)
-        return residuals - shift[:, None]
+        return fit_residuals(chunk) - shift[:, None]
 
-    weight = cells.weight
+    def share_times_variance(chunk: Chunk) -> Array:
+        share, variance = _share_and_variance(chunk, cell_weight)
+        return (share * variance)[:, None]
 
-    def share_and_variance(chunk: Chunk) -> tuple[Array, Array]:
-        """Of each row's unit: its share of the cell, and the working variance of its mean."""
-        total, squares = (_of_unit(chunk, chunk.weight**power) for power in (1, 2))
-        r = chunk.noise.correlation if chunk.noise else 0.0
-        return total / weight[chunk.stratum], r + (1 - r) * squares / total**2
-
-    means = cells.means(unshifted)
-    of_mean = cells.means(lambda chunk: np.prod(share_and_variance(chunk), axis=0)[:, None])[:, 0]
+    cell_means = cells.means(unshifted_residuals)
+    variance_of_cell_mean = cells.means(share_times_variance)[:, 0]
 
     def residuals(chunk: Chunk, _: list[Array]) -> list[Array]:
-        share, variance = share_and_variance(chunk)
-        kept = 1 - 2 * share + of_mean[chunk.stratum] / variance  # (n - 1) / n for like units
-        own = unshifted(chunk) - means[chunk.stratum]
-        own += _unit_means(chunk, own) * (np.maximum(kept, 1e-12) ** -0.5 - 1)[:, None]
-        if (alone := share > 1 - 1e-9).any():  # measured from the fit, for want of a mate
-            own[alone] = np.transpose(influence.residuals(chunk, influence.loadings(chunk)))[alone]
-        return list(own.T)
+        share, variance = _share_and_variance(chunk, cell_weight)
+        # Centring leaves this share of a unit's variance. It is (n - 1) / n for like units.
+        variance_kept = 1 - 2 * share + variance_of_cell_mean[chunk.stratum] / variance
+        inflation = np.maximum(variance_kept, TUNING.least_variance_kept) ** -0.5
+        centred = unshifted_residuals(chunk) - cell_means[chunk.stratum]
+        centred += _unit_means(chunk, centred) * (inflation - 1)[:, None]
+        # A unit that is alone in its cell has none to compare with, and is measured from the fit.
+        is_alone = share > 1 - TUNING.full_share_tolerance
+        if is_alone.any():
+            centred[is_alone] = fit_residuals(chunk)[is_alone]
+        return list(centred.T)
 
-    centred = influence.parts.map(lambda chunk: replace(chunk, strata=None))
+    without_strata = influence.parts.map(lambda chunk: replace(chunk, strata=None))
     loadings = _through_shift(influence.loadings, cells) if shifted else influence.loadings
-    return Influence(centred, loadings, residuals)
+    return Influence(without_strata, loadings, residuals)
 
 
 def _through_shift(
     loadings: Callable[[Any], list[Array]], cells: Cells
 ) -> Callable[[Any], list[Array]]:
-    """The shift is linear and, under the weights, symmetric, so it acts on loadings alike."""
+    """Turn loadings on the shifted scores into loadings on the scores before the shift.
+
+    The shift is linear and, under the weights, symmetric, so it acts on loadings as on scores.
+    """
 
     def per_weight(chunk: Chunk) -> Array:
         return np.hstack(loadings(chunk)) / chunk.weight[:, None]
 
     shift = cells.shift(per_weight, lambda chunk: _unit_means(chunk, per_weight(chunk)))
 
-    def moved(chunk: Chunk) -> list[Array]:
-        own = loadings(chunk)
-        edges = np.cumsum([each.shape[1] for each in own])[:-1]
-        return np.hsplit(np.hstack(own) + chunk.weight[:, None] * shift(chunk), edges)
+    def shifted_loadings(chunk: Chunk) -> list[Array]:
+        by_fit = loadings(chunk)
+        edges = np.cumsum([matrix.shape[1] for matrix in by_fit])[:-1]
+        joined = np.hstack(by_fit) + chunk.weight[:, None] * shift(chunk)
+        return np.hsplit(joined, edges)
 
-    return moved
+    return shifted_loadings

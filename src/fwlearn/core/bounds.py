@@ -1,4 +1,4 @@
-"""The range that an outcome cannot leave, as far as its values show."""
+"""Find the range that an outcome cannot leave, as far as its values show."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -6,37 +6,62 @@ from typing import Any, Self
 import numpy as np
 
 from fwlearn.core.score import Target
-
-# An extreme value is a floor or a ceiling if this many rows, and this share, sit on it.
-# Judgement: the largest value of an unbounded count is seldom so common.
-HEAP_ROWS, HEAP_SHARE = 5, 0.02
+from fwlearn.core.tuning import TUNING
 
 
 @dataclass(frozen=True)
 class Bounds:
+    """A quantity lies between `low` and `high`, either of which may be infinite."""
+
     low: float = -np.inf
     high: float = np.inf
 
     @classmethod
-    def of(cls, least: float, most: float, at_least: float, at_most: float, rows: float) -> Self:
-        """From the extreme values, and how many of the rows have each."""
-        if least == most:  # no events, or nothing but events
+    def of(
+        cls, least: float, most: float, rows_at_least: float, rows_at_most: float, rows: float
+    ) -> Self:
+        """Infer an outcome's bounds from its extreme values, and how many of the rows have each.
+
+        An extreme value is a bound if it is common, or if the outcome has only two values.
+        Otherwise an outcome that is never negative is bounded by 0, and a share by 1 as well.
+        """
+        if least == most:  # There are no events, or nothing but events.
             return cls(0.0, 1.0) if least in (0, 1) else cls()
-        heap = 0.0 if at_least + at_most == rows else max(HEAP_ROWS, HEAP_SHARE * rows)
-        low = least if at_least >= heap else 0.0 if least >= 0 else -np.inf
-        high = most if at_most >= heap else 1.0 if 0 <= least < most <= 1 else np.inf
+        if rows_at_least + rows_at_most == rows:
+            rows_needed = 0.0
+        else:
+            rows_needed = max(TUNING.bound_fewest_rows, TUNING.bound_least_share * rows)
+
+        low = -np.inf
+        if rows_at_least >= rows_needed:
+            low = least
+        elif least >= 0:
+            low = 0.0
+
+        high = np.inf
+        if rows_at_most >= rows_needed:
+            high = most
+        elif 0 <= least < most <= 1:
+            high = 1.0
         return cls(float(low), float(high))
 
     def of_target(self, target: Target) -> "Bounds":
+        """Return the bounds on a mean of this outcome, or on a difference. Others have none."""
         if target == "difference":
             return Bounds(self.low - self.high, self.high - self.low)
         return self if target == "mean" else Bounds()
 
     def clip(self, values: Any) -> Any:
+        """Move any value that is outside the bounds to the nearer one."""
         return np.clip(values, self.low, self.high)
 
     def around(self, estimate: Any, below: Any, above: Any) -> tuple[Any, Any]:
-        """An interval's limits, from its margins. An infinite limit stays so."""
-        limits = self.clip(estimate) - below, self.clip(estimate) + above
-        lower, upper = (np.where(np.isinf(limit), limit, self.clip(limit)) for limit in limits)
-        return lower, upper
+        """Return an interval's limits within the bounds, from its margins below and above.
+
+        An infinite limit stays so.
+        """
+        centre = self.clip(estimate)
+        return self._clip_finite(centre - below), self._clip_finite(centre + above)
+
+    def _clip_finite(self, limit: Any) -> Any:
+        return np.where(np.isinf(limit), limit, self.clip(limit))

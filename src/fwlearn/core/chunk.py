@@ -1,4 +1,4 @@
-"""Rows as the smoother takes them."""
+"""A chunk holds rows in the form that the smoother takes, with what is known of their noise."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -7,20 +7,26 @@ from typing import Self, TypeVar
 
 import numpy as np
 
-from fwlearn.core.arrays import BLOCK_ROWS, Array
+from fwlearn.core.arrays import Array
 from fwlearn.core.correction import Correction
 from fwlearn.core.rowwise import Rowwise
 from fwlearn.core.runs import Runs
+from fwlearn.core.tuning import TUNING
 
 ChunkT = TypeVar("ChunkT", bound="Chunk")
 
 
 @dataclass(frozen=True)
 class Events(Rowwise):
-    """How each row's y would change if its arm's mean outcome shifted by d.
+    """These say how each row's y would change if its arm's mean outcome shifted by d.
 
-    Its mean would move by response x d, and its variance by slope x d - curvature x d^2.
+    The mean of y would move by response x d, and its variance by slope x d - curvature x d^2.
+
     arm (n,): a number below `arms`, or -1 for a row whose outcome does not count.
+    response (n,): the coefficient of d in the mean.
+    slope (n,): the coefficient of d in the variance.
+    curvature (n,): the coefficient of -d^2 in the variance.
+    arms: the number of arms.
     link: "log" or "logit" if y compares the arms on that scale, on which d then lies too.
     """
 
@@ -34,10 +40,12 @@ class Events(Rowwise):
 
 @dataclass(frozen=True)
 class Noise(Rowwise):
-    """A working model of the noise in each row's y.
+    """This is a working model of the noise in each row's y.
 
-    variance (n,): given the covariates.  scale (n,): the standard deviation given its arm too.
-    correlation: between two rows of a cluster.  events: None unless the outcome heaps at a bound.
+    variance (n,): the variance of y given the covariates.
+    scale (n,): the standard deviation of y given the row's arm too.
+    correlation: the correlation between two rows of a cluster.
+    events: how the variance follows the mean. It is None unless many outcomes sit at a bound.
     """
 
     variance: Array
@@ -48,9 +56,12 @@ class Noise(Rowwise):
 
 @dataclass(frozen=True)
 class ArmShares(Rowwise):
-    """Each row's part in the mean of its arm, which sets how much of its noise its residual shows.
+    """These give each row's part in the mean of its arm.
 
-    group (n,): a number for the row's arm and cell.  share (n,): of that group's weight.
+    That part sets how much of the row's noise its residual shows.
+
+    group (n,): a number for the row's arm and cell.
+    share (n,): the row's share of that group's weight.
     total_weight (n,): the group's inverse probabilities add up to this times the rows that they
         stand for. An outcome model with a mean for each arm undoes any excess.
     in_sample: whether the row helped to fit that mean, or was held out.
@@ -63,23 +74,26 @@ class ArmShares(Rowwise):
 
     def leverage(self, unit: Array) -> Array:
         """Give each row its unit's share of its group."""
-        pair = unit.astype(np.int64) * (self.group.max(initial=0) + 1) + self.group
-        place = np.unique(pair, return_inverse=True)[1]
-        return np.minimum(np.bincount(place, self.share)[place], 1 - 1e-9)
+        unit_and_group = unit.astype(np.int64) * (self.group.max(initial=0) + 1) + self.group
+        _, pair = np.unique(unit_and_group, return_inverse=True)
+        unit_share = np.bincount(pair, self.share)[pair]
+        return np.minimum(unit_share, 1 - TUNING.full_share_tolerance)
 
     def variance_kept(self, unit: Array) -> Array:
         """Give what a squared residual must be divided by for the CR2 variance (Bell and McCaffrey
         2002), which without clusters is Neyman's."""
-        left = 1 - self.leverage(unit)
-        return self.total_weight**2 * (left if self.in_sample else 1 / left)
+        remaining_share = 1 - self.leverage(unit)
+        factor = remaining_share if self.in_sample else 1 / remaining_share
+        return self.total_weight**2 * factor
 
 
 @dataclass(frozen=True)
 class Strata:
-    """units (H,): the clusters, or rows, that were sampled in each stratum.
+    """These describe the H strata of a sample, or of a blocked trial.
 
+    units (H,): the number of clusters, or rows, that were sampled in each stratum.
     blocks (H,): in a trial, whose strata are the arms of its blocks, the block of each. The one
-    stratum whose units are whole blocks has -1.
+        stratum whose units are whole blocks has -1.
     """
 
     units: Array
@@ -88,14 +102,19 @@ class Strata:
 
 @dataclass(frozen=True)
 class Chunk(Rowwise):
-    """Rows for the smoother.
+    """A chunk holds n rows for the smoother, which regresses y on x.
 
-    x (n, d): numbers, or level codes.  y, weight (n,).
+    x (n, d): numbers, or level codes.
+    y (n,): the response.
+    weight (n,): the weight of each row.
     unit (n,): what is independent: the cluster, or else the row's position in the table.
-    copies (n,): how many identical rows each one stands for; `weight` is their total.
-    error_factor: a factor on each row's error, for doubt that the residuals cannot show.
-    stratum (n,): each row's position among `strata`, in a stratified sample.
+    clustered: whether the units are clusters.
+    copies (n,): how many identical rows each one stands for. `weight` is then their total.
+    error_factor: a factor on each row's error, for uncertainty that the residuals cannot show.
+    noise: a working model of the noise in y.
     target_weight (n,): how far the curve is about each row, if not all alike. It places the knots.
+    stratum (n,): each row's position among `strata`, in a stratified sample.
+    strata: the strata of the whole sample.
     shift (n,): the part of y that takes away its block's level; see `core/blocks.py`.
     correction: the part of y that the second-order correction estimated from all rows.
     arm_shares: where few units may make up an arm's mean, what its variance needs.
@@ -121,38 +140,41 @@ class Chunk(Rowwise):
 
     @property
     def counts(self) -> Array:
+        """Return how many of the table's rows each row stands for."""
         return np.ones(len(self)) if self.copies is None else self.copies
 
     @property
     def blocked(self) -> bool:
+        """Return whether the rows come from a trial that was randomised in blocks."""
         return self.strata is not None and self.strata.blocks is not None
 
     def unblocked(self) -> Self:
-        """For one arm's own mean, from which the blocks' levels do not cancel."""
+        """Forget a trial's blocks, whose levels do not cancel from the mean of a single arm."""
         return replace(self, stratum=None, strata=None, shift=None) if self.blocked else self
 
     def sorted_by_unit(self) -> Self:
+        """Return the rows in the order of their units, so that each cluster is contiguous."""
         return self.take(np.argsort(self.unit, kind="stable"))
 
     @cached_property
     def runs(self) -> Runs:
-        """Its units. Needs the rows sorted by unit."""
+        """Return the run of rows that each unit has. The rows must be sorted by unit."""
         return Runs(self.unit)
 
     def by_unit(self, values: Array) -> Array:
-        """Per-row terms summed within each independent unit."""
+        """Add up the rows' values within each independent unit."""
         return self.runs.sums(values) if self.clustered else values
 
     def plain(self) -> "Chunk":
-        """Without whatever a subclass carries along."""
+        """Return the same rows without the fields that a subclass adds."""
         return Chunk(**self.parts(Chunk))
 
     def blocks(self) -> Iterator[Self]:
-        """Slices of bounded size that never split a cluster. An empty chunk gives itself."""
-        if len(self) <= BLOCK_ROWS:
+        """Yield slices of bounded size that never split a cluster. An empty chunk yields itself."""
+        if len(self) <= TUNING.block_rows:
             yield self
             return
-        cuts = np.arange(BLOCK_ROWS, len(self), BLOCK_ROWS)
+        cuts = np.arange(TUNING.block_rows, len(self), TUNING.block_rows)
         if self.clustered:
             cuts = np.unique(np.searchsorted(self.unit, self.unit[cuts]))
             cuts = cuts[cuts > 0]

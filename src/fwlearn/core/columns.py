@@ -1,4 +1,4 @@
-"""What the columns of a matrix are."""
+"""Describe the columns of a matrix, and check the arguments that name columns."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -7,17 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from fwlearn.core.tuning import TUNING
 from fwlearn.errors import DataError
 
-LEVEL_CODE = (
-    ": level"  # ends the name of an absorbed column that numbers the sites, firms or people
-)
+# This ends the name of an absorbed column that numbers the sites, firms or people.
+LEVEL_CODE = ": level"
 
 
 @dataclass(frozen=True)
 class Columns:
-    """Their names, if any, and their levels (none for a number).
+    """This describes the columns of a matrix, each of which holds numbers or the codes of levels.
 
+    labels: the levels of each column. A column of numbers has none.
+    names: the name of each column, if they have names.
     absorbed: the names of columns of labels that are adjusted for without a dummy for each.
     spans: by name, the range of most of the study's rows. A model that is learned from one arm
         must reach that far.
@@ -32,54 +34,77 @@ class Columns:
 
     @property
     def idle(self) -> list[int]:
-        """The positions of the absorbed columns."""
+        """Return the positions of the absorbed columns."""
         return [j for j, name in enumerate(self.names) if name in self.absorbed]
 
     @property
     def level_codes(self) -> list[int]:
+        """Return the positions of the absorbed columns that number the sites, firms or people."""
         return [j for j in self.idle if self.names[j].endswith(LEVEL_CODE)]
 
     def only(self, names: tuple[str, ...]) -> "Columns":
+        """Return the labels and names of these columns alone, in the order given."""
         return Columns(tuple(self.labels[self.names.index(name)] for name in names), names)
 
     @property
     def levels(self) -> tuple[int, ...]:
+        """Return the number of levels of each column, which is 0 for a column of numbers."""
         return tuple(map(len, self.labels))
 
     @property
     def numeric(self) -> tuple[int, ...]:
+        """Return the positions of the columns of numbers."""
         return tuple(j for j, levels in enumerate(self.labels) if not levels)
 
     @property
     def categorical(self) -> tuple[int, ...]:
+        """Return the positions of the columns that have levels."""
         return tuple(j for j, levels in enumerate(self.labels) if levels)
 
 
-def refuse_values(argument: str, given: Any, single: bool = False) -> None:
-    """Other libraries take the arrays themselves, so that mistake gets the right call."""
-    shape = getattr(given, "shape", (len(given),) if isinstance(given, list) else ())
-    if not shape or (hasattr(given, "columns") and not single):  # a frame gives its names
+def refuse_values(argument: str, value: Any, single: bool = False) -> None:
+    """Raise an error if an argument that should name columns holds their values instead.
+
+    Other libraries take the arrays themselves, so the message shows the right call.
+
+    single: whether the argument takes one name, and not a list of them.
+    """
+    shape = getattr(value, "shape", (len(value),) if isinstance(value, list) else ())
+    if not shape:
         return
-    entries = [] if len(shape) > 1 else list(islice(given, 50))
-    is_data = len(shape) > 1 or any(
-        isinstance(v, float | np.floating) or np.ndim(v) for v in entries
-    )
-    repeats = len(entries) > 20 and len(set(map(str, entries))) < len(entries) / 2
-    if is_data or repeats or (single and shape[0] > 20):
+    if hasattr(value, "columns") and not single:  # A frame stands for the names of its columns.
+        return
+    is_too_long = single and shape[0] > TUNING.most_plausible_names
+    if len(shape) > 1 or _looks_like_data(value) or is_too_long:
+        expected = "name of a column" if single else "names of columns"
         raise DataError(
-            f"{argument} takes the name{'s of columns' if not single else ' of a column'}, and was "
+            f"{argument} takes the {expected}, and was "
             f"given {shape[0]:,} rows of values. Put the arrays in one table and name its columns: "
             'fw.fit({"y": y, "a": a, "x1": X[:, 0], "x2": X[:, 1]}, fw.CATE(outcome="y", '
             'treatment="a", covariates=["x1", "x2"]), by="x1").'
         )
 
 
+def _looks_like_data(sequence: Any) -> bool:
+    """Return whether its first entries are floats or arrays, or repeat as names would not."""
+    entries = list(islice(sequence, TUNING.entries_inspected))
+    if any(isinstance(entry, float | np.floating) or np.ndim(entry) for entry in entries):
+        return True
+    if len(entries) <= TUNING.most_plausible_names:
+        return False
+    return len(set(map(str, entries))) < TUNING.least_distinct_share * len(entries)
+
+
 def as_names(columns: Any, argument: str = "columns") -> tuple[str, ...]:
-    """One column's name or several, without repeats."""
+    """Turn one column's name, or several, into a tuple of names without repeats.
+
+    argument: what an error message calls the value.
+    """
     if columns is None:
         return ()
     refuse_values(argument, columns)
     if isinstance(columns, set | frozenset):
         columns = sorted(columns, key=str)
-    single = isinstance(columns, str) or not hasattr(columns, "__iter__")
-    return tuple(dict.fromkeys(map(str, [columns] if single else columns)))
+    if isinstance(columns, str) or not hasattr(columns, "__iter__"):
+        columns = [columns]
+    return tuple(dict.fromkeys(map(str, columns)))

@@ -1,4 +1,9 @@
-"""What the second-order correction needs of a score, and what the intervals need of it."""
+"""These records carry the second-order correction from a score to the intervals.
+
+The correction regresses the residuals of each fitted mean on a few terms, and adds to the score
+what those fitted values would change in it. In the shapes below, n is the number of rows, J the
+number of fitted means and K the number of terms.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -44,10 +49,12 @@ class FittedMeans(Rowwise):
     """Describe the fitted means whose residuals a score weights.
 
     There is one for each arm of an effect, each visit of a plan, or each cell of a panel.
+
     member (n, J): whether the row has a residual from that mean.
     residual (n, J): that residual.
     slope (n, J): the derivative of the score, or of its numerator, in the mean. If the weights are
         right, it averages zero given the covariates.
+    layout: what each mean was learned from, and what it serves.
     tangent (n, J): the mean's derivative in its linear predictor, or None without a link.
     """
 
@@ -58,6 +65,7 @@ class FittedMeans(Rowwise):
     tangent: Array | None = None
 
     def only(self, means: Array) -> Self:
+        """Keep only the means at these positions."""
         return replace(
             self,
             member=self.member[:, means],
@@ -70,12 +78,17 @@ class FittedMeans(Rowwise):
 
 @dataclass(frozen=True)
 class Uncorrected(Rowwise):
-    """Hold the means that need the correction, and the terms (n, sets, K) to regress them on."""
+    """Hold what the correction will need of each row, until it is applied.
+
+    means: the fitted means that need the correction.
+    terms (n, sets, K): for each set of covariates, the terms to regress the residuals on.
+    """
 
     means: FittedMeans
     terms: Array
 
     def terms_of(self, mean: int) -> Array:
+        """Return the terms (n, K) for the mean at this position."""
         return self.terms[:, self.means.layout.input_set[mean]]
 
 
@@ -84,7 +97,9 @@ class Regressions:
     """Hold the regression of each corrected mean's residuals, which all rows share.
 
     means (J,): their positions among all of the score's fitted means.
-    coefficients (J, K), inverse_grams (J, K, K): zero for the terms that a mean has no room for.
+    layout: what each of them was learned from, and what it serves.
+    coefficients (J, K): those of each regression, with 0 for a term that it has no room for.
+    inverse_grams (J, K, K): the inverse of each regression's Gram matrix, with 0 likewise.
     """
 
     means: Array
@@ -101,6 +116,7 @@ class Correction(Rowwise):
     slopes (n, J): how the score, or its numerator, moves with each regression's fitted value.
     residuals (n, J): each row's weighted residual in that regression, and 0 for other rows.
     arm_factors (n, arms): how y moves with each arm's part of that score or numerator.
+    regressions: the fitted regressions, which all rows share.
     standardised (n, K): for a dose, how y also moves with the coefficients through other rows.
     """
 
@@ -112,6 +128,7 @@ class Correction(Rowwise):
     standardised: Array | None = None
 
     def _terms_of(self, mean: int) -> Array:
+        """Return the terms (n, K) for the mean at this position."""
         return self.terms[:, self.regressions.layout.input_set[mean]]
 
     def gradients(self, loadings: Array) -> Array:
@@ -126,7 +143,7 @@ class Correction(Rowwise):
         return gradients
 
     def influence_on(self, gradients: Array) -> Array:
-        """Give each row's influence (n, L), through the coefficients, on those sums."""
+        """Give each row's influence (n, L) on L sums of y, from their `gradients`."""
         directions = self.regressions.inverse_grams @ gradients
         influence = np.zeros((len(self.terms), gradients.shape[2]))
         for mean, direction in enumerate(directions):
@@ -135,19 +152,26 @@ class Correction(Rowwise):
 
     def changes(self) -> Array:
         """Give what each regression adds (n, J) to the score, or to its numerator."""
-        each = enumerate(self.regressions.coefficients)
-        return self.slopes * np.column_stack([self._terms_of(mean) @ coef for mean, coef in each])
+        fitted_values = [
+            self._terms_of(mean) @ coefficients
+            for mean, coefficients in enumerate(self.regressions.coefficients)
+        ]
+        return self.slopes * np.column_stack(fitted_values)
 
     def gradients_of_changes(self, weight: Array) -> Array:
         """Give the derivatives (J, K) of each weighted sum of `changes` in its own coefficients."""
-        each = enumerate(self.slopes.T)
-        return np.array([(weight * slope) @ self._terms_of(mean) for mean, slope in each])
+        gradients = [
+            (weight * slope) @ self._terms_of(mean) for mean, slope in enumerate(self.slopes.T)
+        ]
+        return np.array(gradients)
 
     def influence_on_changes(self, gradients: Array) -> Array:
-        """Give each row's influence (n, J) on those sums."""
+        """Give each row's influence (n, J) on the weighted sums of `changes`."""
         directions = np.einsum("jkl,jl->jk", self.regressions.inverse_grams, gradients)
-        each = [self._terms_of(mean) @ direction for mean, direction in enumerate(directions)]
-        return np.column_stack(each) * self.residuals
+        per_residual = [
+            self._terms_of(mean) @ direction for mean, direction in enumerate(directions)
+        ]
+        return np.column_stack(per_residual) * self.residuals
 
     def reweighted(self, old_weights: list[Array], new_weights: list[Array]) -> Self:
         """Describe a y in which each arm's residual has the new weight in place of the old.
@@ -155,5 +179,6 @@ class Correction(Rowwise):
         A single pair of weights serves for every arm.
         """
         old = np.transpose(old_weights)
+        # Where the old weight is 0, so is the ratio.
         ratios = np.transpose(new_weights) / np.where(old, old, np.inf)
         return replace(self, arm_factors=self.arm_factors * ratios)

@@ -1,4 +1,4 @@
-"""Diagnostics and doubts, as they are collected."""
+"""Collect a fit's diagnostics and warnings as its steps come upon them."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,21 +9,35 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.held_out_fit import HeldOutFit
 from fwlearn.core.notices import Code, Notice
 from fwlearn.core.safeguards import EVERY_SAFEGUARD, Adjustment, Safeguards
+from fwlearn.core.tuning import TUNING
 
-CLIPPED = "_clipped "  # prefix of the hidden outputs that flag rows at a bound
-SCARCE = "_scarce "  # and of those that flag rows with next to no probability of an arm
-LEVEL_SHARES = "_level shares "  # and of a nuisance's own stand-ins for the levels
-CARRYING = "study against target"  # the comparison whose balance matters most, if it is made
+# These start the keys of a nuisance's hidden outputs.
+CLIPPED = "_clipped "  # The output flags the rows whose prediction was held at a bound.
+SCARCE = "_scarce "  # The output flags the rows with next to no probability of an arm.
+LEVEL_SHARES = "_level shares "  # The output holds a nuisance's stand-ins for a column's levels.
+
+# If this comparison is made, its balance is the one that matters most.
+CARRYING = "study against target"
 RESTRICT = "Restrict the study to rows that overlap."
-PROBABILITY_BINS = 40  # about what a small plot can show
-NOTICEABLE = 1.005  # a factor on an interval below this changes no digit that is printed
-LEAST_EFFECTIVE_SHARE = 0.1  # judgement: warn when weighting costs nine rows in ten
+NOTICEABLE = TUNING.noticeable_factor
 
 
 @dataclass
 class Findings:
-    """`tables` hold records, `figures` hold named numbers, `notes` say what was done, and
-    `adjustments` what those of the `safeguards` that acted did."""
+    """Findings hold all that a fit reports besides its estimates.
+
+    safeguards: those that are switched on.
+    adjustments: what each safeguard that acted did.
+    tables: by name, the records of each diagnostic table.
+    figures: by topic, some named numbers.
+    warnings: the warnings, in the order in which they arose.
+    notes: sentences that say what was done.
+    histograms: the counts of each probability's values, for each set of rows.
+    f_ratio: the F statistic for the strength of an instrument, or of proxies.
+    error_factor: the factor on each standard error that allows for that strength.
+    unidentified: why the data bound nothing at all, if so.
+    no_average: whether the data bound parts of the curve, but not its average.
+    """
 
     safeguards: Safeguards = EVERY_SAFEGUARD
     adjustments: list[Adjustment] = field(default_factory=list)
@@ -32,43 +46,53 @@ class Findings:
     warnings: list[Notice] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     histograms: dict[str, dict[str, Array]] = field(default_factory=dict)
-    f_ratio: float = np.inf  # of an instrument or of proxies
-    error_factor: float = 1.0  # on each standard error, for that strength
-    unidentified: str = ""  # why the data bound nothing at all, if so
-    no_average: bool = False  # whether they bound parts of the curve, but not its average
+    f_ratio: float = np.inf
+    error_factor: float = 1.0
+    unidentified: str = ""
+    no_average: bool = False
 
     def doubts_alone(self) -> "Findings":
-        """For a further estimate from the same scores, with a record of its own."""
-        doubts = {
-            name: getattr(self, name)
-            for name in ("f_ratio", "error_factor", "unidentified", "no_average")
-        }
-        return Findings(self.safeguards, **doubts)
+        """Start the findings of a further estimate from the same scores.
+
+        They keep only the safeguards, and what is known of how well the answer is identified.
+        """
+        return Findings(
+            safeguards=self.safeguards,
+            f_ratio=self.f_ratio,
+            error_factor=self.error_factor,
+            unidentified=self.unidentified,
+            no_average=self.no_average,
+        )
 
     def adjust(self, name: str, rows: float, effect: str) -> None:
+        """Record that the safeguard `name` acted on so many rows, with its effect in words."""
         self.adjustments.append(Adjustment(str(name), round(rows), effect))
 
     def record(self, table: str, **cells: Any) -> None:
+        """Add a row with these cells to a diagnostic table."""
         self.tables.setdefault(table, []).append(cells)
 
     def figure(self, topic: str, name: str, value: Any) -> None:
+        """Record a named number under a topic."""
         self.figures.setdefault(topic, {})[name] = float(value)
 
     def histogram(self, probability: str, among: str, values: Array) -> None:
-        """Counts of a probability's values, in even bins from 0 to 1."""
-        self.histograms.setdefault(probability, {})[among] = np.histogram(
-            values, PROBABILITY_BINS, (0, 1)
-        )[0]
+        """Count a probability's values among some rows, in even bins from 0 to 1."""
+        counts, _ = np.histogram(values, TUNING.probability_bins, (0, 1))
+        self.histograms.setdefault(probability, {})[among] = counts
 
     def overlap(self, among: str, probabilities: Array, of: str) -> None:
+        """Record quantiles of the probability `of` an event, `among` some rows."""
         quantiles = np.quantile(probabilities, [0, 0.05, 0.5, 0.95, 1])
         cells = dict(zip(("min", "p05", "median", "p95", "max"), quantiles, strict=True))
         self.record("overlap", among=among, chance_of=of, rows=len(probabilities), **cells)
 
     def warn(self, code: Code, message: str, subject: str = "") -> None:
+        """Record a warning. Its `subject` is the arm, column or model that it is about."""
         self.warnings.append(Notice.of(code, message, subject))
 
     def note(self, message: str) -> None:
+        """Record a sentence on what was done, unless it is there already."""
         if message not in self.notes:
             self.notes.append(message)
 
@@ -81,8 +105,12 @@ class Findings:
         unit: Array | None = None,
         is_mean: bool = True,
     ) -> None:
-        """Record how well it predicts and, if it should be the target's mean, warn where it clearly
-        is not. `unit` is each row's cluster."""
+        """Record how well the model `name` predicts its target on held-out rows.
+
+        unit: each row's cluster.
+        is_mean: whether the model should be the target's mean. If so, a warning is given where it
+            clearly is not.
+        """
         fit = HeldOutFit.of(target, predicted, weight, unit)
         self.record(
             "nuisance_fit",
@@ -104,10 +132,16 @@ class Findings:
     def effective_size(
         self, label: str, weight: Array, sampling: Array, remedy: str = RESTRICT
     ) -> None:
-        """Kish's effective sample size, with a warning if the estimated weights cost most rows."""
+        """Record Kish's effective sample size, and warn if the estimated weights cost most rows.
+
+        weight: each row's full weight.
+        sampling: each row's sampling weight alone, against which the cost is judged.
+        remedy: the advice that ends the warning.
+        """
         size = weight.sum() ** 2 / (weight @ weight)
         self.figure("effective_sample_size", label, size)
-        if size < LEAST_EFFECTIVE_SHARE * sampling.sum() ** 2 / (sampling @ sampling):
+        least_size = TUNING.least_effective_share * sampling.sum() ** 2 / (sampling @ sampling)
+        if size < least_size:
             self.warn(
                 Code.FEW_EFFECTIVE_ROWS,
                 f"After weighting, the {len(weight):,} rows with {label} count as {size:,.0f}: a "

@@ -1,4 +1,4 @@
-"""How well held-out predictions match their target, and whether a shortfall is beyond chance."""
+"""Measure how well held-out predictions match their target, and whether they clearly fail."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -6,19 +6,17 @@ from typing import Self
 import numpy as np
 
 from fwlearn.core.arrays import Array
-
-# Judgement. A model with nothing to learn, such as a trial's propensity, has an R² a little below
-# zero by chance, so a shortfall must be both large and clear.
-SHORTFALL, CLEAR_T = 0.05, 3.0
-CHANCE_SHORTFALL = 40.0  # over the rows: what a dozen idle coefficients cost in an unlucky sample
-WILD_SHORTFALL = 1.0  # a few wild predictions have a small t-ratio, however wild they are
-MISCALIBRATED_SHARE = 0.1  # of the squared error, which a straight line would remove
+from fwlearn.core.tuning import TUNING
 
 
 @dataclass(frozen=True)
 class HeldOutFit:
-    """mean_error: predicted less actual.  slope: of the target on the prediction, ideally 1.
+    """This says how well a model predicts rows that it was not trained on.
 
+    rmse: the root of the mean squared error.
+    r_squared: the share of the target's variance that it explains, which may be negative.
+    mean_error: the mean of the prediction less the target.
+    slope: that of the target on the prediction, which is ideally 1.
     fault: what is clearly wrong with the model, in words, or "".
     """
 
@@ -30,30 +28,98 @@ class HeldOutFit:
 
     @classmethod
     def of(cls, target: Array, predicted: Array, weight: Array, unit: Array | None) -> Self:
+        """Compare predictions with their target. `unit` is each row's cluster, if it has one."""
         weight = weight / weight.sum()
-        centered, moved = target - weight @ target, predicted - weight @ predicted
-        squares, mean_error = (target - predicted) ** 2, weight @ (predicted - target)
-        error, spread, varied = weight @ squares, weight @ centered**2, weight @ moved**2
+        errors = _PredictionErrors.of(target, predicted, weight, unit)
+        rmse = np.sqrt(errors.mean_square)
         if target.min() == target.max():
-            return cls(np.sqrt(error), np.nan, mean_error, np.nan, "")
-        slope = weight @ (centered * moved) / varied if varied > 1e-12 * spread else np.nan
-        r_squared, fault = 1 - error / spread, ""
-        codes = np.arange(len(weight)) if unit is None else np.unique(unit, return_inverse=True)[1]
-        by_row, by_unit = (CHANCE_SHORTFALL * (w @ w) for w in (weight, np.bincount(codes, weight)))
+            return cls(rmse, r_squared=np.nan, mean_error=errors.mean, slope=np.nan, fault="")
 
-        def clearly_beaten_by(rival: Array, margin: float) -> bool:
-            excess = weight @ (squares - rival)
-            terms = np.bincount(codes, weight * (squares - rival - excess))
-            return bool(excess > max(margin, CLEAR_T * np.linalg.norm(terms)))
+        centred_target = target - weight @ target
+        centred_prediction = predicted - weight @ predicted
+        target_variance = weight @ centred_target**2
+        prediction_variance = weight @ centred_prediction**2
+        slope = np.nan
+        if prediction_variance > TUNING.negligible_variance_share * target_variance:
+            slope = weight @ (centred_target * centred_prediction) / prediction_variance
+        r_squared = 1 - errors.mean_square / target_variance
 
-        # A negative slope is no calibration: folds' own means give one to a model of noise.
-        line = (centered - max(np.nan_to_num(slope), 0) * moved) ** 2
-        wild = -r_squared > WILD_SHORTFALL + by_unit
-        if wild or clearly_beaten_by(centered**2, (SHORTFALL + by_row) * spread):
+        if errors.is_worse_than_constant(centred_target, r_squared):
             fault = f"predicts held-out rows worse than a constant does (R² = {r_squared:.2f})"
-        elif clearly_beaten_by(line, (MISCALIBRATED_SHARE + by_row) * max(error, 0.01 * spread)):
-            offset = f"it is off by {mean_error:.3g} on average"
-            moves = f"the truth moves {np.nan_to_num(slope):.2f} times as far as it predicts"
-            larger = offset if 2 * mean_error**2 > error - weight @ line else moves
-            fault = f"is miscalibrated on held-out rows: {larger}"
-        return cls(np.sqrt(error), r_squared, mean_error, slope, fault)
+        else:
+            fault = errors.miscalibration(centred_target, centred_prediction, slope)
+        return cls(rmse, r_squared=r_squared, mean_error=errors.mean, slope=slope, fault=fault)
+
+
+@dataclass(frozen=True)
+class _PredictionErrors:
+    """These are a model's errors on n held-out rows, to be compared with those of simple rivals.
+
+    squares (n,): the squared error in each row.
+    weight (n,): the rows' weights, which add up to 1.
+    unit (n,): each row's cluster, or else its position, numbered from 0.
+    mean: the mean of the prediction less the target.
+    mean_square: the mean of the squared errors.
+    """
+
+    squares: Array
+    weight: Array
+    unit: Array
+    mean: float
+    mean_square: float
+
+    @classmethod
+    def of(cls, target: Array, predicted: Array, weight: Array, unit: Array | None) -> Self:
+        """Find the errors of these predictions, under weights that add up to 1."""
+        squares = (target - predicted) ** 2
+        codes = np.arange(len(weight)) if unit is None else np.unique(unit, return_inverse=True)[1]
+        return cls(
+            squares=squares,
+            weight=weight,
+            unit=codes,
+            mean=weight @ (predicted - target),
+            mean_square=weight @ squares,
+        )
+
+    def is_worse_than_constant(self, centred_target: Array, r_squared: float) -> bool:
+        """Return whether the target's mean predicts better, by more than chance explains."""
+        unit_weight = np.bincount(self.unit, self.weight)
+        if -r_squared > TUNING.wild_shortfall + _chance_shortfall(unit_weight):
+            return True
+        target_variance = self.weight @ centred_target**2
+        margin = (TUNING.large_shortfall + _chance_shortfall(self.weight)) * target_variance
+        return self._is_clearly_beaten_by(centred_target**2, margin)
+
+    def miscalibration(self, centred_target: Array, centred_prediction: Array, slope: float) -> str:
+        """Describe the fault if a straight line through the predictions does clearly better.
+
+        Otherwise return "".
+        """
+        slope = np.nan_to_num(slope)
+        # A negative slope is no calibration: the folds' own means give one to a model of noise.
+        line_squares = (centred_target - max(slope, 0) * centred_prediction) ** 2
+        target_variance = self.weight @ centred_target**2
+        error_scale = max(self.mean_square, TUNING.least_error_share * target_variance)
+        margin = (TUNING.miscalibrated_share + _chance_shortfall(self.weight)) * error_scale
+        if not self._is_clearly_beaten_by(line_squares, margin):
+            return ""
+        # The message names the offset or the slope, whichever accounts for more of the gain.
+        gain = self.mean_square - self.weight @ line_squares
+        if 2 * self.mean**2 > gain:
+            cause = f"it is off by {self.mean:.3g} on average"
+        else:
+            cause = f"the truth moves {slope:.2f} times as far as it predicts"
+        return f"is miscalibrated on held-out rows: {cause}"
+
+    def _is_clearly_beaten_by(self, rival_squares: Array, margin: float) -> bool:
+        """Return whether a rival's mean squared error is lower by the margin, and beyond chance."""
+        differences = self.squares - rival_squares
+        excess = self.weight @ differences
+        influence = np.bincount(self.unit, self.weight * (differences - excess))
+        std_error = np.linalg.norm(influence)
+        return bool(excess > max(margin, TUNING.clear_t_ratio * std_error))
+
+
+def _chance_shortfall(weight: Array) -> float:
+    """Return the loss of R² that chance explains, under weights that add up to 1."""
+    return TUNING.chance_shortfall * (weight @ weight)

@@ -1,4 +1,4 @@
-"""Influence values: how far each row moves some estimates."""
+"""Influence values say how far each row moves some estimates."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -12,22 +12,26 @@ from fwlearn.core.parts import Parts, total_by_block
 
 
 class Generated(Protocol):
-    """A part of y that was itself estimated from all the rows, through some parameters."""
+    """This is a part of y that was itself estimated from all the rows, through P parameters."""
 
     def gradient(self, chunk: Chunk) -> Array:
-        """(n, P): how each row's y moves with the parameters."""
+        """Return the derivatives (n, P) of each row's y in the parameters."""
 
     def influence(self, chunk: Chunk) -> Array:
-        """(n, P): how each row moves the parameters."""
+        """Return each row's influence (n, P) on the parameters."""
 
 
 @dataclass(frozen=True)
 class Influence:
-    """Of the coefficients of one or more fits that are linear in y. The rows carry the design.
+    """This gives the rows' influence on the coefficients of one or more fits that are linear in y.
 
-    loadings: for each fit (n, J), the derivatives of its coefficients in each row's y.
-    residuals: for each fit (n,), given its loadings. An influence value is the product of the two.
-    indirect: (n, sum of J), what a row adds by moving the other rows' y.
+    An influence value is a loading times a residual. Each function takes a block of n rows, and J
+    is the number of coefficients of a fit.
+
+    parts: the rows, which carry the sampling design.
+    loadings: gives for each fit the derivatives (n, J) of its coefficients in each row's y.
+    residuals: gives for each fit its residuals (n,), from the block and those loadings.
+    indirect: gives what each row adds (n, sum of J) by moving the other rows' y.
     """
 
     parts: Parts[Any]
@@ -36,21 +40,35 @@ class Influence:
     indirect: Callable[[Any], Array] | None = None
 
     def by_unit(self, block: Chunk) -> Array:
-        """The influence values of each cluster, or of each row if there are no clusters."""
+        """Return the influence values of each cluster, or of each row if there are no clusters."""
         loadings = self.loadings(block)
-        pairs = zip(loadings, self.residuals(block, loadings), strict=True)
-        values = np.hstack([own * residual[:, None] for own, residual in pairs])
-        return block.by_unit(values if self.indirect is None else values + self.indirect(block))
+        residuals = self.residuals(block, loadings)
+        by_fit = [
+            fit_loadings * fit_residuals[:, None]
+            for fit_loadings, fit_residuals in zip(loadings, residuals, strict=True)
+        ]
+        values = np.hstack(by_fit)
+        if self.indirect is not None:
+            values = values + self.indirect(block)
+        return block.by_unit(values)
 
     def through(self, generated: Generated | None, copies: int = 1) -> Self:
-        """Add the errors of the parts of y that were estimated from all rows: `generated`, and any
-        correction that the rows carry. `copies` such fits have those parts in common."""
+        """Add the errors of the parts of y that were estimated from all rows.
+
+        Those parts are `generated`, and any second-order correction that the rows carry.
+
+        copies: how many such fits have those parts in common.
+        """
         influence = self
         if generated is not None:
-            slopes = copies * self._total(lambda block, by: generated.gradient(block).T @ by)
+            slopes = copies * self._total(
+                lambda block, loadings: generated.gradient(block).T @ loadings
+            )
             influence = influence.plus(lambda block: generated.influence(block) @ slopes)
         if self.parts.first(lambda chunk: chunk.correction is not None):
-            gradients = copies * self._total(lambda block, by: block.correction.gradients(by))
+            gradients = copies * self._total(
+                lambda block, loadings: block.correction.gradients(loadings)
+            )
             influence = influence.plus(lambda block: block.correction.influence_on(gradients))
         return influence
 

@@ -1,4 +1,4 @@
-"""Mixed columns as a plain matrix, for the methods that are linear algebra throughout."""
+"""Encode mixed columns as a plain matrix, for the methods that are linear algebra throughout."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -8,13 +8,21 @@ import numpy as np
 from fwlearn.core.arrays import Array, side_by_side
 from fwlearn.core.columns import Columns
 
+# An output's code is that of a level, or else one of these.
+NUMBER = -1  # The output is the column's number itself.
+MISSING = -2  # The output flags the column's missing values.
+
+INDICATOR_SCALE = 0.5  # This is the largest standard deviation that a 0/1 column can have.
+
 
 @dataclass(frozen=True)
 class Numeric:
-    """Standardised numbers, one-hot levels, and a flag for each column with missing values.
+    """This encodes columns as standardised numbers, indicators of levels, and flags for gaps.
 
-    Each output is (source column, code): a level's code, -1 for the number, -2 for its missing
-    values.
+    outputs: for each column of the result, its source column and its code. The code is that of a
+        level, or `NUMBER`, or `MISSING`.
+    center: what is subtracted from each output.
+    scale: what each output is then divided by.
     """
 
     outputs: tuple[tuple[int, int], ...]
@@ -23,37 +31,71 @@ class Numeric:
 
     @classmethod
     def of(cls, x: Array, columns: Columns, every_level: bool = False) -> Self:
-        outputs, center, scale, idle = [], [], [], columns.idle
-        for j, labels in enumerate(columns.labels):
-            if j in idle:
+        """Learn the encoding from these rows. Absorbed and constant columns get no output.
+
+        every_level: whether a column with more than two levels keeps an indicator for its first.
+        """
+        outputs = []
+        center = []
+        scale = []
+        absorbed = columns.idle
+        for position, labels in enumerate(columns.labels):
+            if position in absorbed:
                 continue
-            whole = np.ascontiguousarray(x[:, j])
-            gaps = np.isnan(whole)
-            values = whole[~gaps]
-            codes = [-2] if 0 < len(values) < len(x) else []
-            if len(values) and values.min() < values.max():
-                present = np.unique(values).astype(int).tolist() if labels else [-1]
-                codes = present[bool(labels) and not (every_level and len(present) > 2) :] + codes
+            column = np.ascontiguousarray(x[:, position])
+            observed = column[~np.isnan(column)]
+            codes = _value_codes(observed, bool(labels), every_level)
+            if 0 < len(observed) < len(column):
+                codes.append(MISSING)
             for code in codes:
-                column = values if code == -1 else gaps if code == -2 else whole == code
-                outputs.append((j, code))
-                center.append(column.mean())
-                scale.append(column.std() if code == -1 else 0.5)
+                outputs.append((position, code))
+                if code == NUMBER:
+                    center.append(observed.mean())
+                    scale.append(observed.std())
+                else:
+                    center.append(_unscaled(column, code).mean())
+                    scale.append(INDICATOR_SCALE)
         return cls(tuple(outputs), np.array(center), np.array(scale))
 
     def __call__(self, x: Array) -> Array:
+        """Return the encoded matrix, in which a missing number stands at its column's mean."""
         blocks = [np.empty((len(x), 0))]
-        for (j, code), center, scale in zip(self.outputs, self.center, self.scale, strict=True):
-            values = x[:, [j]]
-            column = values if code == -1 else np.isnan(values) if code == -2 else values == code
-            blocks.append(np.nan_to_num((column - center) / scale, copy=False))
+        for output, center, scale in zip(self.outputs, self.center, self.scale, strict=True):
+            position, code = output
+            standardised = (_unscaled(x[:, [position]], code) - center) / scale
+            blocks.append(np.nan_to_num(standardised, copy=False))
         return side_by_side(blocks)
 
     def names(self, columns: Columns) -> list[str]:
-        def name(j: int, code: int) -> str:
-            suffix = {-1: "", -2: " is missing"}.get(code)
-            return columns.names[j] + (
-                f" = {columns.labels[j][code]}" if suffix is None else suffix
-            )
+        """Name each output, as in "age", "age is missing" or "sex = female"."""
+        names = []
+        for position, code in self.outputs:
+            name = columns.names[position]
+            if code == MISSING:
+                name += " is missing"
+            elif code != NUMBER:
+                name += f" = {columns.labels[position][code]}"
+            names.append(name)
+        return names
 
-        return [name(*output) for output in self.outputs]
+
+def _value_codes(observed: Array, is_categorical: bool, every_level: bool) -> list[int]:
+    """Return the codes of the outputs that a column's observed values need."""
+    varies = len(observed) > 0 and observed.min() < observed.max()
+    if not varies:
+        return []
+    if not is_categorical:
+        return [NUMBER]
+    levels = np.unique(observed).astype(int).tolist()
+    if every_level and len(levels) > 2:
+        return levels
+    return levels[1:]
+
+
+def _unscaled(column: Array, code: int) -> Array:
+    """Return the output with this code, before it is centred and scaled."""
+    if code == NUMBER:
+        return column
+    if code == MISSING:
+        return np.isnan(column)
+    return column == code

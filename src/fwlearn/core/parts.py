@@ -1,4 +1,4 @@
-"""Rows held in pieces, and the one way that the numerics reach them: map, then add up."""
+"""Hold rows in pieces, which computations reach in one way: map over them, then add up."""
 
 from collections.abc import Callable, Sequence
 from functools import reduce
@@ -6,8 +6,8 @@ from typing import Any, Generic, TypeVar
 
 import joblib
 
-from fwlearn.core.arrays import BLOCK_ROWS
 from fwlearn.core.chunk import Chunk, ChunkT
+from fwlearn.core.tuning import TUNING
 
 T = TypeVar("T", covariant=True)
 U = TypeVar("U")
@@ -18,17 +18,25 @@ def add(first: Any, second: Any) -> Any:
     if isinstance(first, dict):
         return {key: add(value, second[key]) for key, value in first.items()}
     if isinstance(first, list | tuple):
-        return [add(a, b) for a, b in zip(first, second, strict=True)]
+        return [add(left, right) for left, right in zip(first, second, strict=True)]
     return first + second
 
 
 class Parts(Generic[T]):
-    """Pieces of a table on this machine. The Dask backend overrides these few methods."""
+    """These are the pieces of a table, held on this machine.
+
+    The Dask backend overrides these few methods to hold them on others.
+
+    local: whether the pieces are on this machine.
+    items: the pieces.
+    threads: how many threads a sum over one piece may use.
+    """
 
     local = True
 
     def __init__(self, items: Sequence[Any], threads: int = 1) -> None:
-        self.items, self.threads = list(items), threads
+        self.items = list(items)
+        self.threads = threads
 
     def map(self, function: Callable[..., U], *others: Sequence[Any]) -> "Parts[U]":
         """Apply `function` to each piece, with the matching entry of each of `others`."""
@@ -36,23 +44,26 @@ class Parts(Generic[T]):
         return Parts(mapped, self.threads)
 
     def zip(self, others: Sequence["Parts[Any]"]) -> "Parts[Any]":
-        """Each piece in a tuple with the matching piece of each of `others`."""
+        """Put each piece in a tuple with the matching piece of each of `others`."""
         return Parts(list(zip(self.items, *(other.items for other in others), strict=True)))
 
     def followed_by(self, other: "Parts[Any]") -> "Parts[Any]":
+        """Return these pieces and then the other's, all held where the other's are."""
         if other.local:
             return Parts([*self.items, *other.items], self.threads)
         return type(other).of(self.items).followed_by(other)
 
     @classmethod
     def of(cls, values: Sequence[Any]) -> "Parts[Any]":
+        """Make a piece of each of these values."""
         return cls(values)
 
     def gather(self) -> list[T]:
+        """Return the pieces as a list on this machine."""
         return self.items
 
     def first(self, function: Callable[[T], U]) -> U:
-        """Something that all the pieces have in common."""
+        """Apply `function` to the first piece, to learn something that all have in common."""
         return function(self.items[0])
 
     def keep(self) -> "Parts[T]":
@@ -60,28 +71,35 @@ class Parts(Generic[T]):
         return self
 
     def total(self, function: Callable[[T], Any]) -> Any:
+        """Apply `function` to each piece, and add up the results."""
         return reduce(add, self.map(function).gather())
 
     def as_frame(self) -> Any:
-        """Pieces that are pandas frames, as one."""
+        """Join pieces that are pandas frames into one frame."""
         import pandas as pd
 
         return self.items[0] if len(self.items) == 1 else pd.concat(self.items, ignore_index=True)
 
     def whole_clusters(self: "Parts[ChunkT]", in_order_of: int = 0) -> "Parts[ChunkT]":
-        """The same rows, with each cluster contiguous within one piece. Given the number of
-        clusters, the pieces are in their order too."""
+        """Return the same rows, with each cluster contiguous within one piece.
+
+        in_order_of: if this is the number of clusters, the pieces are in the clusters' order too.
+        """
         return Parts([Chunk.join(self.items).sorted_by_unit()], self.threads)
 
 
 def total_by_block(parts: Parts[ChunkT], function: Callable[[ChunkT], Any]) -> Any:
-    """Blocks are added in order, so the sum is the same on any number of threads."""
+    """Apply `function` to each block of rows in every piece, and add up the results.
 
-    def of_chunk(chunk: ChunkT) -> Any:
-        if threads == 1 or len(chunk) < 4 * BLOCK_ROWS:
+    The blocks are added in order, so the sum is the same on any number of threads.
+    """
+    threads = parts.threads
+
+    def total_of_chunk(chunk: ChunkT) -> Any:
+        if threads == 1 or len(chunk) < TUNING.threaded_from_blocks * TUNING.block_rows:
             return reduce(add, map(function, chunk.blocks()))
         pool = joblib.Parallel(threads, backend="threading", batch_size=1, return_as="generator")
-        return reduce(add, pool(map(joblib.delayed(function), chunk.blocks())))
+        tasks = map(joblib.delayed(function), chunk.blocks())
+        return reduce(add, pool(tasks))
 
-    threads = parts.threads
-    return parts.total(of_chunk)
+    return parts.total(total_of_chunk)

@@ -1,4 +1,4 @@
-"""The rows that nuisances are fitted to and that a pseudo-outcome is computed from."""
+"""These are the rows that nuisances are fitted to and that a pseudo-outcome is computed from."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -11,34 +11,43 @@ from fwlearn.core.columns import Columns
 from fwlearn.core.safeguards import EVERY_SAFEGUARD, Safeguards
 from fwlearn.core.training import Training
 
-# What the engine itself keeps with each row, beside the roles and the nuisances' predictions.
-BY = "_by"  # (n, d): the `by` columns, as the smoother takes them
-FOLDS, GIVEN_FOLD = "_folds", "_given fold"  # (n, repeats), and the user's own labels
-STRATUM, BLOCK = "_stratum", "_block"  # of a sample, and of a randomisation
-EVERY_ARM = "_every arm"  # with several treated arms: 0 for control, 1, 2, ... for those, else -1
-COUNTED = "_counted "  # starts the keys of kinds of row whose number in each arm is reported
-UNIT = "_unit"  # in a table with several rows for each unit: which unit the row is of
-EVENT = "_event"  # where the outcome is one: whether it happened
-TARGET = "_target"  # with a target table: whether the row is one of its own
-PLAN = "_plan"  # with several treatments: 1 or 0 for the plan that the row kept to, else -1
-POSITION, ROW = "_position", "_row"  # among all usable rows, and in its own partition
+# The engine keeps these arrays with the rows, beside the roles and the nuisances' predictions.
+BY = "_by"  # It holds the `by` columns (n, d), as the smoother takes them.
+FOLDS = "_folds"  # It holds the row's fold in each split, as (n, repeats).
+GIVEN_FOLD = "_given fold"  # It holds the fold that the user gave the row.
+STRATUM = "_stratum"  # It holds the stratum that the row was sampled in.
+BLOCK = "_block"  # It holds the block that the row was randomised in.
+EVERY_ARM = "_every arm"  # It is 0 for control, 1, 2, ... for several treated arms, and else -1.
+COUNTED = "_counted "  # It starts the keys of kinds of row whose number in each arm is reported.
+UNIT = "_unit"  # In a table with several rows for each unit, it says which unit the row is of.
+EVENT = "_event"  # Where the outcome is an event, it says whether that happened.
+TARGET = "_target"  # With a target table, it says whether the row comes from that table.
+PLAN = "_plan"  # With several treatments, it is 1 or 0 for the plan that was kept to, or else -1.
+POSITION = "_position"  # It holds the row's position among all usable rows.
+ROW = "_row"  # It holds the row's position in its partition.
+
 FittedT = TypeVar("FittedT")
 
 
 @dataclass(frozen=True)
 class Role:
-    """A column that an estimand reads, and what it must hold.
+    """A role names a column that an estimand reads, and says what it must hold.
 
+    column: The name of the column, or several names for the kind "columns".
     kind: "number"; "binary", which becomes 1 for `treated` and 0 for `control` (and -1 for any
         other arm); "dose", a number that the curve is a function of; "columns", several of any
         type, as a matrix; "time", a number or a date; or "labels", names that `recode` turns into
         whole numbers from 0.
     gaps: Whether a missing value is allowed. It is then NaN.
-    between, reason: The allowed range of a number, and why.
+    treated: The label of a binary role's treated arm.
+    control: The label of a binary role's control arm.
+    between: The allowed range of a number.
+    reason: Why that range is needed, for the message about a number outside it.
     argument: What messages call the role.
     shared: Whether the column may have another role too.
     or_number: Whether a binary role is a number instead, if it holds more than two numbers.
-    recode: From the labels, and the number stored behind each or NaN, to a code for each.
+    recode: A function that takes the labels, and the number stored behind each or NaN, and returns
+        a code for each.
     later: Whether it is measured after the start, so that only a nuisance that `reads` it sees it.
     """
 
@@ -57,25 +66,38 @@ class Role:
 
     @property
     def levels(self) -> tuple[int, ...]:
-        """A binary role's codes. Several treated arms count on from 1."""
-        return 1, 0, *range(2, len(self.treated) + 1 if isinstance(self.treated, tuple) else 2)
+        """Return a binary role's codes: 1 for treated, 0 for control, then 2, ... for more arms."""
+        treated_arms = len(self.treated) if isinstance(self.treated, tuple) else 1
+        return 1, 0, *range(2, treated_arms + 1)
 
     @property
     def names(self) -> tuple[str, ...]:
+        """Return the names of the role's columns."""
         return (self.column,) if isinstance(self.column, str) else tuple(self.column)
 
 
 @dataclass(frozen=True)
 class Rows:
-    """`rows[key]` is the array of a role, or of a nuisance's predictions.
+    """These are n rows of a study, with their covariates, roles and predictions.
 
-    x (n, p): the covariates and the modifiers, which `columns` describes.
-    about: each role's names and labels. A binary role's labels are control, treated, the rest,
-        and a recoded one has a label for each code.
-    modifiers: the positions in x of the `by` columns.
-    unit: each row's cluster, or else its position.
-    titles: how words for people name a column.  shared: see `once`.
-    settled: what a nuisance fixed for all folds, such as its grid of doses, under its name.
+    `rows[key]` is the array of a role, or of a nuisance's predictions.
+
+    values: Those arrays, by key.
+    x: The covariates and the modifiers, as a matrix (n, p).
+    columns: The names and labels of the columns of x.
+    about: Each role's names and labels. A binary role's labels are the control, the treated and
+        then any others. A recoded role has a label for each code.
+    modifiers: The positions in x of the `by` columns.
+    weight: Each row's sampling weight.
+    unit: Each row's cluster, or else its position.
+    clustered: Whether the units are clusters.
+    seed: The seed for any random step in fitting.
+    settled: What a nuisance fixed for all folds, such as its grid of doses, under its name.
+    whole_clusters: Whether each cluster lies within one fold.
+    titles: What text for people calls a column, by the column's name.
+    shared: The models of this training fold that several estimands share, as when each of several
+        arms is compared with one control. `once` fills it.
+    safeguards: The safeguards that are switched on.
     """
 
     values: dict[str, Array]
@@ -100,18 +122,20 @@ class Rows:
         return self.values[key]
 
     def covariate(self, name: str) -> Array:
-        """The one that x may lack is the block."""
+        """Return the covariate with this name. The only one that x may lack is a trial's block."""
         names = self.columns.names
         return self.x[:, names.index(name)] if name in names else self[BLOCK]
 
     def name(self, key: str) -> str:
+        """Return the name of a role's column, or its several names with commas between them."""
         return ", ".join(self.about[key].names)
 
     def title(self, column: str) -> str:
+        """Return what text for people calls this column."""
         return self.titles.get(column, column)
 
     def once(self, key: Any, fit: Callable[[], FittedT]) -> FittedT:
-        """Fit, unless another member of the family has, on this training fold."""
+        """Return `fit()`, unless a related estimand has fitted `key` on this training fold."""
         if self.shared is None:
             return fit()
         if key not in self.shared:
@@ -119,20 +143,24 @@ class Rows:
         return self.shared[key]
 
     def is_binary(self, key: str) -> bool:
+        """Return whether a role was read as arms with labels, and not as a number."""
         return bool(self.about[key].labels[0])
 
     def arm(self, key: str, level: int) -> str:
+        """Name one arm of a binary role, as in "qsmk = 1"."""
         return f"{self.name(key)} = {self.about[key].labels[0][level]}"
 
     def mean(self, values: Array) -> Array:
+        """Return the mean of the values under the sampling weights."""
         return self.weight @ values / self.weight.sum()
 
     def effective_units(self) -> float:
-        """Kish's effective number of clusters, or of rows."""
+        """Return Kish's effective number of clusters, or of rows."""
         sizes = self.training().unit_sums(self.weight[:, None])
         return float(sizes.sum() ** 2 / np.sum(sizes**2))
 
     def take(self, rows: Array) -> Self:
+        """Return the rows that a mask or an array of positions picks."""
         index = np.flatnonzero(rows) if rows.dtype == bool else rows
         if rows.dtype == bool and len(index) == len(self):
             return self
@@ -145,49 +173,66 @@ class Rows:
         )
 
     def having(self, more: Mapping[str, Array]) -> Self:
+        """Return the same rows with these arrays added, in place of any with the same keys."""
         return replace(self, values={**self.values, **more})
 
     @staticmethod
     def join(pieces: Sequence["Rows"]) -> "Rows":
+        """Stack pieces of the same table into one."""
         if len(pieces) == 1:
             return pieces[0]
+        keys = pieces[0].values
         return replace(
             pieces[0],
-            values={key: np.concatenate([p[key] for p in pieces]) for key in pieces[0].values},
-            x=np.concatenate([p.x for p in pieces]),
-            weight=np.concatenate([p.weight for p in pieces]),
-            unit=np.concatenate([p.unit for p in pieces]),
+            values={key: np.concatenate([piece[key] for piece in pieces]) for key in keys},
+            x=np.concatenate([piece.x for piece in pieces]),
+            weight=np.concatenate([piece.weight for piece in pieces]),
+            unit=np.concatenate([piece.unit for piece in pieces]),
         )
 
     def training(self, reads: Sequence[str] = ()) -> Training:
-        """The covariates, and then the columns of the roles that it `reads`."""
+        """Return a learner's inputs: the covariates, and then the roles that it `reads`."""
         cluster = self.unit.astype(np.int64) if self.clustered else None
         x = self.x
         columns = self.columns
         if reads:
             x = np.column_stack([x, *(self[key] for key in reads)])
-            more = [self.about[k] for k in reads]
-            labels = (*columns.labels, *(own for about in more for own in about.labels))
-            names = (*columns.names, *(own for about in more for own in about.names))
+            labels = tuple(columns.labels)
+            names = tuple(columns.names)
+            for key in reads:
+                labels += tuple(self.about[key].labels)
+                names += tuple(self.about[key].names)
             columns = replace(columns, labels=labels, names=names)
-        return Training(x, columns, self.weight, cluster, self.seed, self.whole_clusters)
+        return Training(
+            x=x,
+            columns=columns,
+            weight=self.weight,
+            cluster=cluster,
+            seed=self.seed,
+            whole_clusters=self.whole_clusters,
+        )
 
     def of_study(self) -> Self:
-        """Without the rows of any target table."""
+        """Return the study's rows, without those of any target table."""
         return self.take(~self[TARGET]) if TARGET in self.values else self
 
     def only_modifiers(self) -> Self:
-        columns = self.columns.only(tuple(self.columns.names[j] for j in self.modifiers))
+        """Return the same rows with only the `by` columns in x."""
+        names = tuple(self.columns.names[j] for j in self.modifiers)
+        columns = self.columns.only(names)
         positions = tuple(range(len(self.modifiers)))
         return replace(self, x=self.x[:, self.modifiers], columns=columns, modifiers=positions)
 
 
-Pick = str | Callable[[Rows], Array]  # a role's key, or a function of the rows
+# An array is picked from the rows by a role's key, or by a function of the rows.
+Pick = str | Callable[[Rows], Array]
 
 
 def pick(rows: Rows, what: Pick) -> Array:
+    """Return the array that a role's key names, or that a function of the rows gives."""
     return rows[what] if isinstance(what, str) else np.asarray(what(rows))
 
 
 def observed(rows: Rows) -> Array:
+    """Mark the rows whose outcome is not missing."""
     return ~np.isnan(rows["y"])

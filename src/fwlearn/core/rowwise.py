@@ -1,4 +1,4 @@
-"""Frozen records whose arrays all have one entry for each row."""
+"""Slice and join frozen records whose arrays all have one entry for each row."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import fields
@@ -12,30 +12,37 @@ RecordT = TypeVar("RecordT")
 
 
 class Rowwise:
-    """For dataclasses. A field is such an array, such a record, a tuple of those, or a constant."""
+    """A dataclass that inherits from this can be sliced and joined by rows, like one array.
+
+    Each field is an array with an entry for each row, another such record, a tuple of those, or a
+    constant.
+    """
 
     def take(self, rows: Array | slice) -> Self:
+        """Return the record for these rows only."""
         return combine(lambda array: array[rows], self)
 
     @staticmethod
     def join(pieces: Sequence[RecordT]) -> RecordT:
+        """Stack the rows of several records. Any constant is that of the first."""
         if len(pieces) == 1:
             return pieces[0]
         return combine(lambda *arrays: np.concatenate(arrays), *pieces)
 
     def parts(self, kind: type | None = None) -> dict[str, Any]:
-        """Its fields by name, or only those of the base class `kind`."""
+        """Return the fields by name, or only those of the base class `kind`."""
         record: Any = kind or self
         return {field.name: getattr(self, field.name) for field in fields(record)}
 
     def arrays(self) -> list[Array]:
+        """Return every array of the record and of those within it, in the order of the fields."""
         collected: list[Array] = []
         combine(collected.append, self)
         return collected
 
 
 def combine(function: Callable[..., Any], *records: Any) -> Any:
-    """The first record, with each array replaced by `function` of that array from all of them."""
+    """Return the first record, with each array replaced by `function` of that array from all."""
     first = records[0]
     if isinstance(first, np.ndarray):
         return function(*records)
@@ -43,5 +50,7 @@ def combine(function: Callable[..., Any], *records: Any) -> Any:
         return tuple(combine(function, *items) for items in zip(*records, strict=True))
     if not isinstance(first, Rowwise):
         return first
-    values = {name: combine(function, *(vars(r)[name] for r in records)) for name in first.parts()}
+    values = {}
+    for name in first.parts():
+        values[name] = combine(function, *(vars(record)[name] for record in records))
     return type(first)(**values)

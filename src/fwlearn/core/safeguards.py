@@ -1,11 +1,14 @@
-"""The steps between the textbook estimator and the default one, and the record of those taken."""
+"""Safeguards are the steps that lead from the textbook estimator to the default one."""
 
 from dataclasses import dataclass
 from enum import StrEnum
 
 
 class Safeguard(StrEnum):
-    """`safeguards=False` turns them all off. benchmarks/safeguards.py measures each by itself."""
+    """Each safeguard has a name, under which its adjustments are reported.
+
+    `safeguards=False` turns them all off. benchmarks/safeguards.py measures each by itself.
+    """
 
     TRUNCATION = "truncation"
     SECOND_ORDER = "second-order correction"
@@ -32,7 +35,12 @@ EVERY_SAFEGUARD: Safeguards = frozenset(Safeguard)
 
 @dataclass(frozen=True)
 class Adjustment:
-    """What one safeguard did, and to how many rows. `effect` is a sentence fit for a paper."""
+    """An adjustment records what one safeguard did.
+
+    name: the name of the safeguard.
+    rows: how many rows it acted on.
+    effect: what it did, in a sentence fit for a paper.
+    """
 
     name: str
     rows: int

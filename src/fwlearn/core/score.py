@@ -57,9 +57,9 @@ class Side(Rowwise):
 class ArmScore(Rowwise):
     """This is the score of one arm's mean on the outcome's scale, whatever compares the arms.
 
-    value (n,): the pseudo-outcome, or under a quotient its numerator.
+    value (n,): the pseudo-outcome, or under a `Quotient` its numerator.
     weight (n,): what multiplies the arm's residual in it.
-    first (n,): under a quotient, a first estimate of the arm's mean.
+    first (n,): under a `Quotient`, a first estimate of the arm's mean.
     """
 
     value: Array
@@ -88,6 +88,7 @@ class Arm(Side):
 
     @property
     def expected_squared_weight(self) -> Array:
+        """Give the same variance as for any side, averaged over whether the row is a member."""
         return self.probability * self.weight**2
 
 
@@ -113,6 +114,8 @@ class Residuals(Rowwise):
 class Quotient(Rowwise):
     """These are the terms of a target of the form E[numerator | by] / E[denominator | by].
 
+    numerator (n,): the score whose mean is above the line.
+    denominator (n,): the score whose mean is below it.
     first (n,): a first estimate of the target.
     share (n,): a first estimate of E[denominator | by].
     who: what the denominator counts, such as "treated rows".
@@ -131,7 +134,9 @@ class Quotient(Rowwise):
 class Standardisation(Rowwise):
     """This is a plug-in value that is a mean over other rows: that of `values` at this row's dose.
 
+    grid: the G doses at which the outcome was fitted, and how to interpolate between them.
     values (n, G): each row's fitted outcome at every dose of the grid.
+    dose (n,): the dose that the row received.
     weight (n,): what makes the rows at a dose stand for all rows.
     modifiers (n, m): the mean is over the rows that share these.
     proxy_part (n, G): where proxies stand in for a hidden confounder, what they add to `values`.
@@ -186,9 +191,13 @@ class Score(Rowwise):
 
     Only `value` is needed. An estimand that knows more builds its score with `Score.of`.
 
+    value (n,): each row's pseudo-outcome, apart from that mean.
     target: what the pseudo-outcome's mean is, in terms of the outcome's means.
-    sides, residuals: the value is the plug-in value, plus each side's weighted residuals.
-    quotient, standardisation: how the rows are averaged, if not by a plain mean.
+    sides: the sets of rows whose weighted residuals are added to the plug-in value.
+    residuals: the plug-in value and those residuals.
+    quotient: the numerator and the denominator, if the target is a ratio of two means.
+    standardisation: the plug-in value, if it is a mean over other rows.
+    reliability: what is known of how far the score can be trusted.
     """
 
     value: Array
@@ -210,7 +219,8 @@ class Score(Rowwise):
             plug_in = np.zeros(len(outcome))
         outcome = np.where(is_on_a_side(arms), outcome, 0)
         residuals = Residuals(plug_in, outcome, outcome - of_rows_side(arms, "mean"))
-        return replace(cls.of_residuals(residuals, arms, target), standardisation=standardisation)
+        score = cls.of_residuals(residuals, arms, target)
+        return replace(score, standardisation=standardisation)
 
     @classmethod
     def of_residuals(cls, residuals: Residuals, sides: Sequence[Side], target: Target) -> Self:
@@ -250,6 +260,9 @@ class SplitScore(Rowwise):
 
     Each array is NaN for the rows that the split only trained on.
 
+    value (n,): the pseudo-outcome.
+    numerator (n,): the score's numerator, as in `Score.terms`.
+    denominator (n,): the score's denominator, likewise.
     arm_values: where two arms are compared, the `value` of each one's `ArmScore`.
     """
 

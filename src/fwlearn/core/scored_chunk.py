@@ -14,6 +14,7 @@ from fwlearn.core.score import Score, SplitScore
 class ScoredChunk(Chunk):
     """These are held-out rows in the second stage, whose `y` is the whole pseudo-outcome.
 
+    score: the parts of the pseudo-outcome.
     repeats: the score from each split alone. It is empty if there is only one split.
     fold (n,): each row's fold in the first split.
     candidates (n, k): the held-out values of a learned basis, if there is one.
@@ -35,11 +36,14 @@ class ScoredChunk(Chunk):
         """Prepare any correction for a new y, in which the sides' residuals have these weights."""
         if self.correction is None:
             return self
-        before = [side.weight for side in self.score.sides]
-        return replace(self, correction=self.correction.reweighted(before, weights))
+        old_weights = [side.weight for side in self.score.sides]
+        return replace(self, correction=self.correction.reweighted(old_weights, weights))
 
     def lean(self) -> Self:
-        """Keep only the third of the score that smoothing reads, since Dask may have to spill."""
+        """Drop the parts of the score that smoothing does not read.
+
+        That leaves about a third of it, which matters where Dask may have to spill to disk.
+        """
         score = self.score
         kept = Score(score.value, quotient=score.quotient, standardisation=score.standardisation)
         return replace(self, score=kept)
@@ -49,6 +53,8 @@ class ScoredChunk(Chunk):
 class ScoredPiece:
     """This is one partition's scored rows in their input order, with their covariates.
 
+    rows: the covariates, the roles and the nuisances' predictions.
+    chunk: the scores of the same rows.
     length: how many rows the partition had, before any was left out.
     """
 

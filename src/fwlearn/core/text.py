@@ -6,39 +6,50 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-NEGLIGIBLE = 1e-6  # of the last digit shown: only rounding error is so small
+from fwlearn.core.tuning import TUNING
 
 
 def number(value: float, precision: float = 0.0) -> str:
-    """To the second significant digit of `precision`, or else to four of its own.
+    """Write a number to the second significant digit of `precision`, such as its standard error.
 
-    What is not zero is not shown as zero.
+    Without a precision it gets four significant digits. What is not zero is not shown as zero.
     """
     if not np.isfinite(value):
         return str(value)
+    # The last digit shown is the leading digit of this step.
     step = precision / 10 if 0 < precision < np.inf else abs(value) / 1000
     if not step:
         return "0"
     decimals = -int(np.floor(np.log10(step)))
-    if decimals > 9 or abs(value) >= 1e15:
-        digits = int(np.clip(np.log10(abs(value) / step + 1), 1, 12))
+    if decimals > TUNING.most_decimals or abs(value) >= TUNING.exponent_from:
+        digits_needed = np.log10(abs(value) / step + 1)
+        digits = int(np.clip(digits_needed, 1, TUNING.most_mantissa_decimals))
         return f"{value:.{digits}e}"
     decimals = max(decimals, 0)
-    if not round(value, decimals) and abs(value) > NEGLIGIBLE * step:
-        return np.format_float_positional(value, 1 + (not decimals), fractional=False, trim="-")
-    return f"{round(value, decimals) + 0.0:,.{decimals}f}"
+    rounded = round(value, decimals)
+    if not rounded and abs(value) > TUNING.negligible_digit_share * step:
+        significant_digits = 1 if decimals else 2
+        return np.format_float_positional(value, significant_digits, fractional=False, trim="-")
+    return f"{rounded + 0.0:,.{decimals}f}"  # Adding zero turns -0.0 into 0.0.
 
 
 def cell(value: Any) -> str:
+    """Write any value for a table or a message, without trailing zeros or a time of midnight."""
     if isinstance(value, pd.Timestamp | np.datetime64):
         return str(pd.Timestamp(value)).removesuffix(" 00:00:00")
-    if isinstance(value, float | np.floating):
-        whole = float(value).is_integer() and abs(float(value)) < 1e15
-        grouping = "," * (abs(float(value)) >= 10_000)  # not in years
-        text = f"{value:{grouping}.0f}" if whole else number(float(value))
-        return text.rstrip("0").rstrip(".") if "." in text and "e" not in text else text
-    return str(value)
+    if not isinstance(value, float | np.floating):
+        return str(value)
+    size = abs(float(value))
+    if size.is_integer() and size < TUNING.exponent_from:
+        return f"{value:,.0f}" if size >= TUNING.commas_from else f"{value:.0f}"
+    text = number(float(value))
+    if "." in text and "e" not in text:
+        return text.rstrip("0").rstrip(".")
+    return text
 
 
 def listed(names: Sequence[str]) -> str:
-    return " and ".join([", ".join(names[:-1]), names[-1]]) if len(names) > 1 else "".join(names)
+    """Join names as in "a, b and c"."""
+    if len(names) <= 1:
+        return "".join(names)
+    return ", ".join(names[:-1]) + " and " + names[-1]

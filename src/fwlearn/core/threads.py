@@ -1,4 +1,7 @@
-"""What a fit's threads share with the host: numerical libraries' limits, and warning filters."""
+"""Change the settings that a fit shares with the program that calls it, and restore them after.
+
+These are the numerical libraries' limits on threads, and the warning filters.
+"""
 
 import os
 import sys
@@ -15,33 +18,47 @@ from threadpoolctl import ThreadpoolController
 
 @dataclass
 class _Shared:
-    """before: for each library with one limit for the whole process, itself and the host's."""
+    """This is the state that all fits in the process share.
+
+    lock: must be held to read or change the other fields.
+    limit_users: how many callers are now within `single_threaded`.
+    original_limits: for each library that has one limit for the whole process, by its file, the
+        library and the limit that the calling program had set.
+    filter_users: how many callers are now within `keeping_warning_filters`.
+    filters: restores the calling program's warning filters when it is closed.
+    """
 
     lock: threading.Lock = field(default_factory=threading.Lock)
-    users: int = 0
-    before: dict[str, tuple[Any, int]] = field(default_factory=dict)
+    limit_users: int = 0
+    original_limits: dict[str, tuple[Any, int]] = field(default_factory=dict)
     filter_users: int = 0
     filters: ExitStack = field(default_factory=ExitStack)
 
 
 _shared = _Shared()
-if hasattr(os, "register_at_fork"):  # another thread may have held the lock
+# A forked child needs a new lock, because another thread may have held the old one.
+if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: setattr(_shared, "lock", threading.Lock()))
 
 
 @cache
 def _controller(modules: int) -> ThreadpoolController:
-    """Finding the loaded libraries is slow, so it is done again only after new imports."""
+    """Return a controller of the numerical libraries that are loaded.
+
+    Finding them is slow, so it is done again only when the number of imported `modules` changes.
+    """
     return ThreadpoolController()
 
 
 def _is_per_thread(library: Any) -> bool:
+    """Return whether a library's limit holds for one thread, and not for the whole process."""
     if library.internal_api == "mkl":
         return "MKL_Set_Num_Threads_Local" in library.check_symbols
     return "openmp" in (library.user_api, getattr(library, "threading_layer", None))
 
 
-def _set(controller: ThreadpoolController, limits: list[tuple[Any, int]]) -> None:
+def _set_limits(controller: ThreadpoolController, limits: list[tuple[Any, int]]) -> None:
+    """Give each library its number of threads, unless it has that number already."""
     changed = [(library, count) for library, count in limits if library.num_threads != count]
     if changed:
         # Leaving this block lets other threads set limits again, in threadpoolctl 3.8 and later.
@@ -52,34 +69,40 @@ def _set(controller: ThreadpoolController, limits: list[tuple[Any, int]]) -> Non
 
 @contextmanager
 def single_threaded() -> Iterator[None]:
-    """Each task gets one core. That also makes the numbers the same whatever n_jobs is.
+    """Hold the numerical libraries to one thread, so that each task gets one core.
 
-    A limit that the whole process shares is given back by the last of the fits that overlap.
+    That also makes the numbers the same whatever n_jobs is. A limit that the whole process shares
+    is given back by the last of the fits that overlap.
     """
-    controller, own = _controller(len(sys.modules)), []
+    controller = _controller(len(sys.modules))
+    limits_to_restore = []
     with _shared.lock:
         for library in controller.lib_controllers:
             if _is_per_thread(library):
-                own.append((library, library.num_threads))
+                limits_to_restore.append((library, library.num_threads))
             else:
-                _shared.before.setdefault(library.filepath, (library, library.num_threads))
-        _set(controller, [(library, 1) for library in controller.lib_controllers])
-        _shared.users += 1
+                limit = (library, library.num_threads)
+                _shared.original_limits.setdefault(library.filepath, limit)
+        _set_limits(controller, [(library, 1) for library in controller.lib_controllers])
+        _shared.limit_users += 1
     try:
         yield
     finally:
         with _shared.lock:
-            _shared.users -= 1
-            if not _shared.users:
-                own += _shared.before.values()
-                _shared.before.clear()
-            _set(controller, own)
+            _shared.limit_users -= 1
+            if not _shared.limit_users:
+                limits_to_restore += _shared.original_limits.values()
+                _shared.original_limits.clear()
+            _set_limits(controller, limits_to_restore)
 
 
 @contextmanager
 def keeping_warning_filters() -> Iterator[None]:
-    """Around scikit-learn, whose own `catch_warnings` blocks restore each other's filters when
-    threads overlap. The last of the overlapping callers puts the host's back."""
+    """Keep the calling program's warning filters safe while scikit-learn runs.
+
+    Its `catch_warnings` blocks restore each other's filters when threads overlap. Here the last of
+    the overlapping callers puts the original filters back.
+    """
     with _shared.lock:
         if not _shared.filter_users:
             _shared.filters.enter_context(warnings.catch_warnings())

@@ -1,4 +1,4 @@
-"""What a learner is trained on."""
+"""This module says what a learner is trained on, and what it must return."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,47 +10,59 @@ from scipy import sparse
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.columns import Columns
+from fwlearn.core.tuning import TUNING
 
 
 @dataclass(frozen=True)
 class Training:
-    """x (n, p): numbers, or level codes, with NaN for a missing value.  cluster (n,): codes, or
-    None."""
+    """These are the n rows that a learner is trained on, without their target.
+
+    x (n, p): numbers, or level codes, with NaN for a missing value.
+    columns: the names and labels of the columns of x.
+    weight (n,): the weight of each row.
+    cluster (n,): the code of each row's cluster, or None if there are no clusters.
+    seed: the seed for any random step in fitting.
+    whole_clusters: whether the rows to predict lie in other clusters than these.
+    """
 
     x: Array
     columns: Columns
     weight: Array
     cluster: Array | None
     seed: int
-    whole_clusters: bool = True  # whether the rows to predict lie in other clusters than these
+    whole_clusters: bool = True
 
     def __len__(self) -> int:
         return len(self.x)
 
     def take(self, rows: Array) -> Self:
+        """Return the rows that a mask or an array of positions picks."""
         cluster = None if self.cluster is None else self.cluster[rows]
         return replace(self, x=self.x[rows], weight=self.weight[rows], cluster=cluster)
 
     def with_first(self, name: str, values: Array) -> Self:
-        """The same rows with one more number, such as the treatment, as column 0."""
-        labels, names = ((), *self.columns.labels), (name, *self.columns.names)
+        """Return the same rows with one more number, such as the treatment, as column 0."""
+        labels = ((), *self.columns.labels)
+        names = (name, *self.columns.names)
         columns = replace(self.columns, labels=labels, names=names)
         return replace(self, x=np.column_stack([values, self.x]), columns=columns)
 
     def with_last(self, name: str, values: Array) -> Self:
-        labels, names = (*self.columns.labels, ()), (*self.columns.names, name)
+        """Return the same rows with one more number as the last column."""
+        labels = (*self.columns.labels, ())
+        names = (*self.columns.names, name)
         columns = replace(self.columns, labels=labels, names=names)
         return replace(self, x=np.column_stack([self.x, values]), columns=columns)
 
     def only(self, kept: Sequence[int] | Array) -> Self:
-        labels, names = self.columns.labels, self.columns.names
-        labels, names = tuple(labels[j] for j in kept), tuple(names[j] for j in kept if names)
-        return replace(
-            self, x=self.x[:, kept], columns=replace(self.columns, labels=labels, names=names)
-        )
+        """Return the same rows with only the columns at these positions."""
+        labels = tuple(self.columns.labels[j] for j in kept)
+        names = tuple(self.columns.names[j] for j in kept) if self.columns.names else ()
+        columns = replace(self.columns, labels=labels, names=names)
+        return replace(self, x=self.x[:, kept], columns=columns)
 
     def without_absorbed(self) -> Self:
-        """With those columns constant, so that a learner passes over them."""
+        """Make the absorbed columns constant, so that a learner passes over them."""
         if not self.columns.absorbed:
             return self
         x = self.x.copy()
@@ -58,15 +70,21 @@ class Training:
         return replace(self, x=x)
 
     def folds(self, count: int) -> Array:
-        """Inner folds for tuning, with clusters whole if the outer ones keep them so."""
+        """Give each row one of `count` inner folds, for tuning.
+
+        Clusters are kept whole if the outer folds keep them so.
+        """
         unit = np.arange(len(self))
         if self.cluster is not None and self.whole_clusters:
             unit = self._units
-        return np.random.default_rng(self.seed).permutation(unit.max() + 1)[unit] % count
+        shuffled = np.random.default_rng(self.seed).permutation(unit.max() + 1)
+        return shuffled[unit] % count
 
     def unit_sums(self, values: Array, factor: Array | None = None) -> Array:
-        """Per-row terms (n, k), each times its row's `factor`, summed within each cluster, in no
-        particular order."""
+        """Add up the values (n, k) within each cluster, each times its row's `factor`.
+
+        The clusters come in no particular order. Without clusters, each row is its own sum.
+        """
         if self.cluster is None:
             return values if factor is None else (values.T * factor).T
         summing = self._summing
@@ -78,25 +96,35 @@ class Training:
 
     @cached_property
     def _units(self) -> Array:
-        """The clusters, numbered from 0 in their own order."""
+        """Give each row the number of its cluster, counted from 0 in the order of their codes."""
         cluster = np.asarray(self.cluster)
-        codes = cluster.dtype.kind == "i" and cluster.min(initial=0) >= 0
-        if codes and cluster.max(initial=0) < 4 * len(self):
-            return (np.cumsum(np.bincount(cluster) > 0) - 1)[cluster]  # needs no sorting
+        is_countable = cluster.dtype.kind == "i" and cluster.min(initial=0) >= 0
+        if is_countable and cluster.max(initial=0) < TUNING.counted_codes_per_row * len(self):
+            # Small codes can be renumbered without sorting.
+            is_used = np.bincount(cluster) > 0
+            return (np.cumsum(is_used) - 1)[cluster]
         return np.unique(cluster, return_inverse=True)[1]
 
     @cached_property
     def _summing(self) -> sparse.csc_array:
-        """By columns, so that the rows are read in order."""
+        """Return the matrix (clusters, n) that adds up the rows of each cluster.
+
+        It is stored by columns, so that a product reads the rows in order.
+        """
         unit = self._units
-        rows = np.arange(len(unit) + 1, dtype=np.int32)
-        entries = np.ones(len(unit)), unit.astype(np.int32), rows
+        column_starts = np.arange(len(unit) + 1, dtype=np.int32)
+        entries = (np.ones(len(unit)), unit.astype(np.int32), column_starts)
         return sparse.csc_array(entries, shape=(unit.max(initial=-1) + 1, len(unit)))
 
 
 class Predictor(Protocol):
+    """A predictor is a fitted model of a conditional mean."""
+
     def __call__(self, x: Array) -> Array:
-        """The conditional mean at each row."""
+        """Return the conditional mean at each row."""
 
     def at_each(self, rest: Array, first: Array) -> Array:
-        """(n, k): the mean with column 0 set to each value of `first`, and the others to `rest`."""
+        """Return the means (n, k) with column 0 set to each of the k values of `first` in turn.
+
+        rest (n, p - 1): the other columns.
+        """
