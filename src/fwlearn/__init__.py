@@ -1,4 +1,4 @@
-"""Counterfactual regression: curves whose outcome is partly unseen.
+"""fwlearn does counterfactual regression: it estimates curves whose outcome is partly unseen.
 
 fit = fw.fit(data, fw.CATE(outcome="y", treatment="a", covariates=["x1", "x2"]), by="age")
 """
@@ -20,8 +20,9 @@ from fwlearn.errors import (
 
 __version__ = "0.3.0"
 
-# Imported when first used, so that the command line starts at once.
-_HOMES = {
+# This gives the module of each public name. A name is imported when it is first used, so that the
+# command line starts at once.
+_MODULE_OF = {
     "fit": "fitting",
     "Fit": "results.fit",
     "Fits": "results.fits",
@@ -99,7 +100,10 @@ __all__ = [
 
 
 def _import_rich() -> None:
-    """It draws from the global random state when it is first imported, here or by scikit-learn."""
+    """Import the package rich without disturbing the global random state.
+
+    It draws from that state when it is first imported, whether here or by scikit-learn.
+    """
     if "rich.style" not in sys.modules:
         state = random.getstate()
         import_module("rich.style")
@@ -111,14 +115,16 @@ def _public(name: str) -> Any:
     _import_rich()
     if name in ("bases", "datasets"):
         return import_module(f"fwlearn.{name}")
-    if name not in _HOMES:
+    if name not in _MODULE_OF:
         raise AttributeError(f"module 'fwlearn' has no attribute {name!r}")
-    return getattr(import_module(f"fwlearn.{_HOMES[name]}"), name)
+    module = import_module(f"fwlearn.{_MODULE_OF[name]}")
+    return getattr(module, name)
 
 
-if not TYPE_CHECKING:  # a checker should still catch a misspelt name
+if not TYPE_CHECKING:  # A type checker should still catch a misspelt name.
     __getattr__ = _public
 
 
 def __dir__() -> list[str]:
+    """List the public names, including those that have not been imported yet."""
     return [*__all__, "__version__"]

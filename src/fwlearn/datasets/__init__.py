@@ -1,4 +1,4 @@
-"""Data for the demo and the tutorial."""
+"""This package holds the data for the demo and the tutorial."""
 
 from importlib.resources import files
 
@@ -8,7 +8,7 @@ __all__ = ["nhefs"]
 
 
 def nhefs() -> pd.DataFrame:
-    """1,629 smokers of the NHANES I Epidemiologic Follow-up Study, seen in 1971 and 1982.
+    """Return 1,629 smokers of the NHANES I Epidemiologic Follow-up Study, seen in 1971 and 1982.
 
     `qsmk` is 1 for those who quit in between, and `wt82_71` is their weight change in kg (63 are
     missing). Hernán and Robins extracted the data for "Causal Inference: What If". This copy is

@@ -1,5 +1,6 @@
-"""The conditional average treatment effect, as a difference or as a ratio."""
+"""Estimate the conditional average treatment effect, as a difference or as a ratio."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -12,24 +13,16 @@ from fwlearn.core.rows import Role, Rows, observed
 from fwlearn.core.score import Arm, Score, Target
 from fwlearn.core.wording import ODDS_RATIO, Wording
 from fwlearn.errors import DataError
-from fwlearn.estimands.base import (
-    UNCONFOUNDED,
-    Guesses,
-    arm_phrases,
-    contrast,
-    effect_guesses,
-    is_risk,
-    require_choice,
-    several_arms,
-    worded,
-)
+from fwlearn.estimands.arguments import require_choice, several_arms
+from fwlearn.estimands.guesses import Guesses, effect_guesses
 from fwlearn.estimands.hooks import Interpretation, Reading
 from fwlearn.estimands.missing_at_random import AT_RANDOM
+from fwlearn.estimands.phrases import UNCONFOUNDED, arm_phrases, contrast, is_risk, worded
 from fwlearn.estimands.population_effect import (
     AMONG,
-    CARRIED,
     NO_TARGET_BOUNDS,
     TO_TARGET,
+    TRANSPORTABLE,
     Population,
     PopulationEffect,
 )
@@ -37,23 +30,35 @@ from fwlearn.learners.families import Link
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.confounding import Confounding
 from fwlearn.nuisances.means import ArmOutcome, own_arm
-from fwlearn.nuisances.probabilities import (
-    Probability,
-    compared_arms,
-)
+from fwlearn.nuisances.probabilities import Probability, compared_arms
 
-# For each link: the function, the reciprocal of its derivative, and the outcome's range.
-LINKS: dict[str, tuple[Any, Any, tuple[float, float]]] = {
-    "identity": (np.positive, np.ones_like, (-np.inf, np.inf)),
-    "log": (np.log, np.positive, (0, np.inf)),
-    "logit": (logit, lambda mean: mean * (1 - mean), (0, 1)),
+
+@dataclass(frozen=True)
+class EffectScale:
+    """This is the scale on which a link compares the two arms' means.
+
+    link: takes a mean to that scale.
+    mean_slope: gives the reciprocal of the link's derivative at a mean.
+    outcome_range: the range in which the outcome must lie.
+    target: what a difference on that scale is, in terms of the means.
+    """
+
+    link: Callable[[Array], Array]
+    mean_slope: Callable[[Array], Array]
+    outcome_range: tuple[float, float]
+    target: Target
+
+
+SCALES = {
+    "identity": EffectScale(np.positive, np.ones_like, (-np.inf, np.inf), "difference"),
+    "log": EffectScale(np.log, np.positive, (0, np.inf), "ratio"),
+    "logit": EffectScale(logit, lambda mean: mean * (1 - mean), (0, 1), "odds ratio"),
 }
-TARGETS: dict[str, Target] = {"identity": "difference", "log": "ratio", "logit": "odds ratio"}
 
 
 @dataclass(frozen=True, kw_only=True)
 class CATE(PopulationEffect):
-    """The effect of a treatment on the outcome, given `by`.
+    """Estimate the effect of a treatment on the outcome, given `by`.
 
     link: "identity" gives a difference, "log" a log ratio and "logit" a log odds ratio.
     population: "treated" or "control" averages over that arm's rows only, and "overlap" weights
@@ -80,16 +85,22 @@ class CATE(PopulationEffect):
         require_choice("population", self.population, Population)
         if self.response_model is not None and not self.attrition:
             raise DataError("response_model is used only with attrition=True.")
-        object.__setattr__(
-            self, "treated", several_arms(self.treated, self.control) or self.treated
-        )
+        treated = several_arms(self.treated, self.control) or self.treated
+        object.__setattr__(self, "treated", treated)
+
+    @property
+    def _scale(self) -> EffectScale:
+        return SCALES[self.link]
 
     def roles(self) -> dict[str, Role]:
-        why = f"the {self.link} link needs that"
-        return {
-            "y": Role(self.outcome, gaps=self.attrition, between=LINKS[self.link][2], reason=why),
-            "a": Role(self.treatment, "binary", treated=self.treated, control=self.control),
-        }
+        outcome = Role(
+            self.outcome,
+            gaps=self.attrition,
+            between=self._scale.outcome_range,
+            reason=f"the {self.link} link needs that",
+        )
+        treatment = Role(self.treatment, "binary", treated=self.treated, control=self.control)
+        return {"y": outcome, "a": treatment}
 
     def nuisances(self) -> dict[str, Nuisance]:
         outcome = ArmOutcome("y", "a", self.outcome_model, self.link)
@@ -99,37 +110,49 @@ class CATE(PopulationEffect):
         return self._nuisances_with(outcome, response=response)
 
     def _score(self, rows: Rows) -> Score:
-        return self._in_population(rows, rows["response"] if self.attrition else 1.0)
+        return self._in_population(rows, self._response(rows))
+
+    def _response(self, rows: Rows) -> Array | float:
+        """Give each row's probability of being followed up."""
+        return rows["response"] if self.attrition else 1.0
 
     def _arms(self, rows: Rows) -> list[Arm]:
-        """Each arm's residual counts on the link's scale, and for those lost to follow-up too."""
-        arms, response = [], rows["response"] if self.attrition else 1.0
-        for arm in compared_arms(rows, "a", "outcome"):
-            label = arm.label + f" and {self.outcome} observed" * self.attrition
-            weight = arm.weight / LINKS[self.link][1](arm.mean) / response
-            member = arm.member & observed(rows)
-            arms.append(
-                replace(
-                    arm,
-                    label=label,
-                    member=member,
-                    probability=arm.probability * response,
-                    weight=weight,
-                )
-            )
-        return arms
+        """Give the control and the treated arm, as far as their outcomes were observed.
 
-    def _weighted(self, rows: Rows, counted: Array | float, tilt: Array | float) -> Score:
-        arms = [self._tilted(rows, arm, counted, tilt) for arm in self._arms(rows)]
-        score = Score.of(counted * self._effect(rows), rows["y"], *arms, target=TARGETS[self.link])
+        A residual's weight takes it to the link's scale, and makes up for those lost to follow-up.
+        """
+        response = self._response(rows)
+        label_ending = f" and {self.outcome} observed" if self.attrition else ""
+        return [
+            replace(
+                arm,
+                label=arm.label + label_ending,
+                member=arm.member & observed(rows),
+                probability=arm.probability * response,
+                weight=arm.weight / self._scale.mean_slope(arm.mean) / response,
+            )
+            for arm in compared_arms(rows, "a", "outcome")
+        ]
+
+    def _numerator(
+        self, rows: Rows, membership: Array | float, population_weight: Array | float
+    ) -> Score:
+        """Give the fitted effect, plus each arm's residuals weighted by inverse probabilities."""
+        arms = [
+            self._reweighted(rows, arm, membership, population_weight) for arm in self._arms(rows)
+        ]
+        plug_in = membership * self._effect(rows)
+        score = Score.of(plug_in, rows["y"], *arms, target=self._scale.target)
         return score.with_arm_scores(
-            [counted * arm.mean for arm in arms], [tilt / arm.probability for arm in arms]
+            plug_ins=[membership * arm.mean for arm in arms],
+            weights=[population_weight / arm.probability for arm in arms],
         )
 
     def _reading(self) -> Reading:
-        has_one_chance = isinstance(self.propensity_model, Real | None)
+        """Say whether, without covariates, the question only compares two arms' plain means."""
+        has_one_propensity = isinstance(self.propensity_model, Real | None)
         is_plain = type(self) is CATE and self.population == "all" and not self.attrition
-        if is_plain and has_one_chance and self.outcome_model is None:
+        if is_plain and has_one_propensity and self.outcome_model is None:
             return replace(super()._reading(), link_of_plain_means=self.link)
         return super()._reading()
 
@@ -145,45 +168,57 @@ class CATE(PopulationEffect):
         return Interpretation(confounding=Confounding("a", self.population))
 
     def _effect(self, rows: Rows) -> Array:
-        link = LINKS[self.link][0]
+        """Give the difference between the arms' fitted means, on the link's scale."""
+        link = self._scale.link
         return link(rows["outcome_1"]) - link(rows["outcome_0"])
 
-    def _residual(self, rows: Rows) -> Array:
-        mean = own_arm(rows, "outcome", "a")
-        residual = np.where(observed(rows), rows["y"] - mean, 0) / LINKS[self.link][1](mean)
-        return residual / rows["response"] if self.attrition else residual
-
     def _guesses(self, rows: Rows) -> Guesses:
-        compared = (rows["a"] >= 0) & observed(rows)
-        own, precision = (f(own_arm(rows, "outcome", "a")) for f in LINKS[self.link][:2])
+        mean = own_arm(rows, "outcome", "a")
+        mean_slope = self._scale.mean_slope(mean)
+        residual = np.where(observed(rows), rows["y"] - mean, 0) / mean_slope
+        is_compared = (rows["a"] >= 0) & observed(rows)
         return effect_guesses(
-            rows, self._effect(rows), own, self._residual(rows), compared * precision
+            rows,
+            effect=self._effect(rows),
+            fitted_outcome=self._scale.link(mean),
+            residual=residual / self._response(rows),
+            precision=is_compared * mean_slope,
         )
 
     def _wording(self, rows: Rows) -> Wording:
-        risk, outcome, among = is_risk(rows), rows.title(self.outcome), AMONG[self.population]
-        ratio = {
-            "identity": "",
-            "log": "risk ratio" if risk else "mean ratio",
-            "logit": ODDS_RATIO,
-        }[self.link]
+        outcome = rows.title(self.outcome)
+        is_binary = is_risk(rows)
+        measure = "risk" if is_binary else "mean"
+        ratio_name = {"identity": "", "log": f"{measure} ratio", "logit": ODDS_RATIO}[self.link]
+        among = AMONG[self.population]
+        quantity = f"effect of {contrast(rows)} on {outcome}{among}"
+        axis = f"Effect on {outcome}"
+        if ratio_name:
+            quantity += f" ({ratio_name})"
+            axis = f"{ratio_name.capitalize()} of {outcome}"
+
         method = "augmented inverse probability weighting (Robins, Rotnitzky and Zhao 1994)"
-        method += ", with overlap weights (Li, Morgan and Zaslavsky 2018)" * (
-            self.population == "overlap"
-        )
-        method += ", with weights for loss to follow-up" * self.attrition
-        method += TO_TARGET * (carried := self.population == "target")
+        assumptions = list(UNCONFOUNDED)
+        if self.population == "overlap":
+            method += ", with overlap weights (Li, Morgan and Zaslavsky 2018)"
+        if self.attrition:
+            method += ", with weights for loss to follow-up"
+            assumptions += AT_RANDOM
+        if self.population == "target":
+            method += TO_TARGET
+            assumptions += TRANSPORTABLE
+
         return Wording(
-            f"effect of {contrast(rows)} on {outcome}{among}" + f" ({ratio})" * bool(ratio),
-            f"{ratio.capitalize()} of {outcome}" if ratio else f"Effect on {outcome}",
-            worded(UNCONFOUNDED + AT_RANDOM * self.attrition + CARRIED * carried, rows),
+            quantity=quantity,
+            axis=axis,
+            assumptions=worded(assumptions, rows),
             reference=0.0,
-            ratio=bool(ratio),
-            ratio_name=ratio,
-            average="Geometric mean" if ratio else "Average",
+            ratio=bool(ratio_name),
+            ratio_name=ratio_name,
+            average="Geometric mean" if ratio_name else "Average",
             arms=arm_phrases(rows),
-            measure=f"{'risk' if risk else 'mean'} of {outcome}",
-            percent=risk,
+            measure=f"{measure} of {outcome}",
+            percent=is_binary,
             among=among,
             method=method,
         )

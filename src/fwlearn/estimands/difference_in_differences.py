@@ -1,4 +1,7 @@
-"""The effect on the treated in a panel whose units start a treatment at different times."""
+"""Estimate the effect on the treated in a panel whose units start at different times.
+
+`core/panel.py` says what its cohorts and cells are.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -12,7 +15,9 @@ from fwlearn.core.rows import Role, Rows
 from fwlearn.core.score import Quotient, Reliability, Residuals, Score, Side
 from fwlearn.core.wording import Wording
 from fwlearn.errors import DataError
-from fwlearn.estimands.base import BuiltIn, Guesses, as_several, require_choice
+from fwlearn.estimands.arguments import as_several, require_choice
+from fwlearn.estimands.base import BuiltIn
+from fwlearn.estimands.guesses import Guesses
 from fwlearn.estimands.hooks import Interpretation, Reading
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.ratio import Ratio
@@ -25,17 +30,21 @@ TREATED = "treated units"
 
 @dataclass(frozen=True, kw_only=True)
 class DifferenceInDifferences(BuiltIn):
-    """The effect on treated units, in their treated periods, given `by`. The table is a long panel.
+    """Estimate the effect on treated units, in their treated periods, given `by`.
+
+    The table is a long panel, with a row for each unit and time.
 
     unit, time: Together they name each row. Times are numbers or dates.
     first_treated: The time at which the unit's treatment starts. A blank, infinity, or a 0 that is
         not one of the times means never.
-    treatment: In its place, a column that is off and then on for good.
+    treatment: A column that is off and then on for good, to give in place of `first_treated`.
     controls: "not_yet" compares with every unit that is still untreated, and "never" with those
         that stay so.
     anticipation: How many periods before its start the treatment may already act.
-    event_time, cohort: One or several times since the start, or starts, to pool. All by default.
-    outcome_model, propensity_model: For the controls' change, and for being in the cohort.
+    event_time: One or several times since the start, to pool. The default is all of them.
+    cohort: One or several starts, to pool. The default is all of them.
+    outcome_model: A model of the controls' change in the outcome.
+    propensity_model: A model of the probability of being in the cohort.
     """
 
     unit: str
@@ -58,10 +67,11 @@ class DifferenceInDifferences(BuiltIn):
                 "Give one of first_treated (--first-treated), the time at which each unit starts, "
                 "and treatment (--treatment), a column that is off and then on."
             )
-        lead = self.anticipation
-        if isinstance(lead, bool) or not isinstance(lead, Integral) or int(lead) < 0:
-            raise DataError(f"anticipation must be a whole number of periods, not {lead!r}.")
-        if not all(isinstance(time, Real) for time in _listed("event_time", self.event_time) or ()):
+        periods = self.anticipation
+        if isinstance(periods, bool) or not isinstance(periods, Integral) or int(periods) < 0:
+            raise DataError(f"anticipation must be a whole number of periods, not {periods!r}.")
+        event_times = _as_tuple("event_time", self.event_time) or ()
+        if not all(isinstance(time, Real) for time in event_times):
             raise DataError(f"event_time must be a number or several, not {self.event_time!r}.")
         if isinstance(self.propensity_model, str | Real | Mapping):
             raise DataError("Each cohort has its own propensity, so give a classifier or nothing.")
@@ -74,14 +84,22 @@ class DifferenceInDifferences(BuiltIn):
         return replace(super()._reading(), layout=self._panel(), derive=self._with_never_blank)
 
     def _panel(self) -> PanelQuestion:
-        narrowed = _listed("event_time", self.event_time), _listed("cohort", self.cohort)
-        return PanelQuestion(self.unit, self.controls == "never", int(self.anticipation), *narrowed)
+        """Say which comparisons are to be made in the panel."""
+        return PanelQuestion(
+            unit=self.unit,
+            never_treated=self.controls == "never",
+            anticipation=int(self.anticipation),
+            event_times=_as_tuple("event_time", self.event_time),
+            cohorts=_as_tuple("cohort", self.cohort),
+        )
 
     def roles(self) -> dict[str, Role]:
         roles = {"y": Role(self.outcome, gaps=True), "time": Role(self.time, "time")}
         if self.first_treated is None:
-            return roles | {"on": Role(str(self.treatment), argument="treatment")}
-        return roles | {"start": Role(self.first_treated, "time", True, argument="first_treated")}
+            roles["on"] = Role(str(self.treatment), argument="treatment")
+        else:
+            roles["start"] = Role(self.first_treated, "time", gaps=True, argument="first_treated")
+        return roles
 
     def _with_never_blank(self, columns: Mapping[str, Column]) -> dict[str, Column]:
         """Read an infinite start as a blank one, since both mean never."""
@@ -94,7 +112,7 @@ class DifferenceInDifferences(BuiltIn):
     def nuisances(self) -> dict[str, Nuisance]:
         return {
             "trends": Trends(self.outcome_model, self.propensity_model),
-            "first_estimate": Ratio(_terms, TREATED),
+            "first_estimate": Ratio(_ratio_terms, TREATED),
         }
 
     def _score(self, rows: Rows) -> Score:
@@ -103,54 +121,55 @@ class DifferenceInDifferences(BuiltIn):
         A unit is a control in some cells and treated in others. For the model of its noise it is on
         the treated side if it ever is, with one weight and one residual for all its cells.
         """
-        numerator, treated_cells = (term.value for term in _terms(rows))
-        first = rows["first_estimate"]
-        share = rows["first_estimate_denominator"]
+        numerator, treated_cells = (term.value for term in _ratio_terms(rows))
+        first_estimate = rows["first_estimate"]
+        expected_cells = rows["first_estimate_denominator"]
         sign = np.where(treated_cells > 0, 1, -1)
         weight = np.hypot(treated_cells, rows["control_weight"]) * sign
-        residual = (numerator - first * treated_cells) / np.where(weight, weight, 1)
+        # A unit that is in no pooled cell has a weight of 0, and no residual.
+        residual = (numerator - first_estimate * treated_cells) / np.where(weight, weight, 1)
         residual = np.where(weight, residual, 0)
         sides = (
-            Side(label="no treatment", member=weight < 0, weight=weight / share),
-            Side(label="the treatment", member=weight > 0, weight=weight / share),
+            Side(label="no treatment", member=weight < 0, weight=weight / expected_cells),
+            Side(label="the treatment", member=weight > 0, weight=weight / expected_cells),
         )
-        residuals = Residuals(first, outcome=residual, values=residual, means=fitted_trends(rows))
-        return replace(
-            Score.of_residuals(residuals, sides, "other"),
-            quotient=Quotient(numerator, treated_cells, first, share, TREATED),
-            reliability=Reliability(limits=(-np.inf, np.inf)),
+        residuals = Residuals(
+            plug_in=first_estimate, outcome=residual, values=residual, means=fitted_trends(rows)
         )
+        quotient = Quotient(
+            numerator=numerator,
+            denominator=treated_cells,
+            first=first_estimate,
+            share=expected_cells,
+            who=TREATED,
+        )
+        score = Score.of_residuals(residuals, sides, "other")
+        return replace(score, quotient=quotient, reliability=Reliability(limits=(-np.inf, np.inf)))
 
     def _guesses(self, rows: Rows) -> Guesses:
-        share = rows["first_estimate_denominator"]
-        return Guesses({"pseudo-outcome": (self.pseudo_outcome(rows), share)})
+        expected_cells = rows["first_estimate_denominator"]
+        return Guesses({"pseudo-outcome": (self.pseudo_outcome(rows), expected_cells)})
 
     def _interpretation(self) -> Interpretation:
         why = "it rests on parallel trends, which event_study() and test('parallel') examine"
         return Interpretation(why_no_bounds=why)
 
     def _wording(self, rows: Rows) -> Wording:
-        outcome, question = rows.title(self.outcome), self._panel()
-        what = "treatment" if self.treatment is None else rows.title(self.treatment)
-        what = rows.titles.get(self.first_treated or "", what)
-        narrowed = "".join(
-            f" {words} {', '.join(map(str, values))}"
-            for words, values in (
-                ("in cohort", question.cohorts),
-                ("at event time", question.event_times),
-            )
-            if values
-        )
-        controls = "never treated" if question.never_treated else "not yet treated"
-        lead = f", but for the {self.anticipation} period(s) just before" * bool(self.anticipation)
-        given = ", among units with the same covariates" * bool(rows.x.size)
+        outcome = rows.title(self.outcome)
+        controls = "never treated" if self.controls == "never" else "not yet treated"
+        among_alike = ", among units with the same covariates" if rows.x.size else ""
+        exception = ""
+        base_period = "1 period"
+        if self.anticipation:
+            exception = f", but for the {self.anticipation} period(s) just before"
+            base_period = f"{self.anticipation + 1} periods"
         return Wording(
-            f"effect of {what} on {outcome} among the treated{narrowed}",
-            f"Effect on {outcome}",
-            (
+            quantity=self._quantity(rows),
+            axis=f"Effect on {outcome}",
+            assumptions=(
                 f"Parallel trends: without the treatment, each cohort's {outcome} would have "
-                f"changed as much as that of the units {controls}{given}.",
-                f"No anticipation: the treatment has no effect before it starts{lead}.",
+                f"changed as much as that of the units {controls}{among_alike}.",
+                f"No anticipation: the treatment has no effect before it starts{exception}.",
                 "Overlap: every kind of treated unit has controls like it.",
                 "Whether an outcome is missing does not depend on how it changed.",
                 "One unit's treatment does not change another unit's outcome.",
@@ -159,18 +178,37 @@ class DifferenceInDifferences(BuiltIn):
             units="units",
             among=" among the treated",
             method="doubly robust difference-in-differences (Sant'Anna and Zhao 2020; Callaway and "
-            f"Sant'Anna 2021) against units {controls}, with changes measured from "
-            f"{self.anticipation + 1} period{'s' * bool(self.anticipation)} before each cohort's "
-            "start, and each treated unit counted once in each period",
+            f"Sant'Anna 2021) against units {controls}, with changes measured from {base_period} "
+            "before each cohort's start, and each treated unit counted once in each period",
         )
 
+    def _quantity(self, rows: Rows) -> str:
+        """Name the effect, with any cohorts and event times that it is narrowed to."""
+        treatment = "treatment" if self.treatment is None else rows.title(self.treatment)
+        treatment = rows.titles.get(self.first_treated or "", treatment)
+        quantity = f"effect of {treatment} on {rows.title(self.outcome)} among the treated"
+        question = self._panel()
+        if question.cohorts:
+            quantity += " in cohort " + ", ".join(map(str, question.cohorts))
+        if question.event_times:
+            quantity += " at event time " + ", ".join(map(str, question.event_times))
+        return quantity
 
-def _terms(rows: Rows) -> tuple[Score, Score]:
-    pooled = panel_of(rows).pooled * 1.0
-    return Score(rows[NUMERATORS] @ pooled), Score(panel_of(rows).treated(rows) @ pooled)
+
+def _ratio_terms(rows: Rows) -> tuple[Score, Score]:
+    """Give the scores of the numerator and the denominator of the pooled effect.
+
+    They are each unit's total over the pooled cells, and the number of those that it is treated in.
+    """
+    panel = panel_of(rows)
+    is_pooled = panel.pooled.astype(float)
+    return Score(rows[NUMERATORS] @ is_pooled), Score(panel.treated(rows) @ is_pooled)
 
 
-def _listed(name: str, value: Any) -> tuple[Any, ...] | None:
+def _as_tuple(name: str, value: Any) -> tuple[Any, ...] | None:
+    """Return the one or several values of an argument as a tuple, or None if it was not given."""
     if value is None:
         return None
-    return as_several(name, list(value) if isinstance(value, range) else value) or (value,)
+    if isinstance(value, range):
+        value = list(value)
+    return as_several(name, value) or (value,)

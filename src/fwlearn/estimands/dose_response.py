@@ -1,4 +1,4 @@
-"""The mean outcome had everyone received each dose (Kennedy et al. 2017)."""
+"""Estimate the mean outcome had everyone received each dose (Kennedy et al. 2017)."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,17 +9,21 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.rows import Role, Rows
 from fwlearn.core.score import Arm, Score, Standardisation
 from fwlearn.core.wording import Wording
-from fwlearn.estimands.base import UNCONFOUNDED, BuiltIn, Guesses, worded
+from fwlearn.estimands.base import BuiltIn
+from fwlearn.estimands.guesses import Guesses
 from fwlearn.estimands.hooks import Interpretation
+from fwlearn.estimands.phrases import UNCONFOUNDED, worded
+from fwlearn.estimands.tuning import TUNING
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.doses import AT_DOSES, DoseGrid, DoseRegression, DoseWeight
 
 
 @dataclass(frozen=True, kw_only=True)
 class DoseResponse(BuiltIn):
-    """E[outcome had the treatment been a], for a continuous treatment.
+    """Estimate E[outcome had the treatment been a], for each dose a of a continuous treatment.
 
-    `treatment_model` is a regressor for the dose's normal score, the centre of its density.
+    outcome_model: A model of the outcome given the dose and the covariates.
+    treatment_model: A regressor for the dose's normal score, which is the centre of its density.
     """
 
     treatment: str
@@ -30,34 +34,45 @@ class DoseResponse(BuiltIn):
         return {"y": Role(self.outcome), "a": Role(self.treatment, "dose")}
 
     def nuisances(self) -> dict[str, Nuisance]:
-        by_default = self.outcome_model is None and self.treatment_model is None
+        has_default_models = self.outcome_model is None and self.treatment_model is None
         return {
             "outcome": DoseRegression(model=self.outcome_model),
-            "dose_weight": DoseWeight(self.treatment_model, smooth=by_default),
+            "dose_weight": DoseWeight(self.treatment_model, smooth=has_default_models),
         }
 
     def _score(self, rows: Rows) -> Score:
         return dose_score(rows, rows.settled["outcome"], rows["outcome"], rows["dose_weight"])
 
     def _guesses(self, rows: Rows) -> Guesses:
-        return Guesses({"weighted outcome": (rows["y"], np.maximum(rows["dose_weight"], 1e-6))})
+        return dose_guesses(rows, rows["y"])
 
     def _interpretation(self) -> Interpretation:
         why = "the bounds are for two arms, and a dose has a density in place of a chance"
         return Interpretation(why_no_bounds=why)
 
     def _wording(self, rows: Rows) -> Wording:
-        return dose_wording(
-            rows, worded(UNCONFOUNDED, rows), "a doubly robust score (Kennedy and colleagues 2017)"
-        )
+        method = "a doubly robust score (Kennedy and colleagues 2017)"
+        return dose_wording(rows, worded(UNCONFOUNDED, rows), method)
 
 
 def dose_score(
     rows: Rows, grid: DoseGrid, fitted: Array, weight: Array, proxy_part: Array | None = None
 ) -> Score:
-    """Everyone's mean fitted outcome at this row's dose, plus its own weighted residual."""
-    modifiers = rows.x[:, rows.modifiers]
-    everyone = Standardisation(grid, rows[AT_DOSES], rows["a"], weight, modifiers, proxy_part)
+    """Give everyone's mean fitted outcome at each row's dose, plus the row's weighted residual.
+
+    grid: the G doses at which every row's outcome was fitted.
+    fitted (n,): the fitted outcome at the dose that the row received.
+    weight (n,): what makes the rows at a dose stand for all rows.
+    proxy_part (n, G): where proxies stand in for a hidden confounder, what they add to the fit.
+    """
+    plug_in = Standardisation(
+        grid=grid,
+        values=rows[AT_DOSES],
+        dose=rows["a"],
+        weight=weight,
+        modifiers=rows.x[:, rows.modifiers],
+        proxy_part=proxy_part,
+    )
     ones = np.ones(len(rows))
     # The plug-in value is a mean over other rows, so it does not move with this row's own mean.
     expected_member = np.zeros(len(rows)) if proxy_part is None else None
@@ -69,15 +84,23 @@ def dose_score(
         weight=weight,
         expected_member=expected_member,
     )
-    return Score.of(everyone, rows["y"], arm, target="mean")
+    return Score.of(plug_in, rows["y"], arm, target="mean")
+
+
+def dose_guesses(rows: Rows, outcome: Array) -> Guesses:
+    """Guess at a dose-response curve by an outcome, weighted to remove confounding."""
+    weight = np.maximum(rows["dose_weight"], TUNING.least_dose_weight)
+    return Guesses({"weighted outcome": (outcome, weight)})
 
 
 def dose_wording(rows: Rows, assumptions: tuple[str, ...], method: str) -> Wording:
-    outcome, dose = (rows.title(rows.name(key)) for key in "ya")
+    """Say how results speak of a dose-response curve with these assumptions and this method."""
+    outcome = rows.title(rows.name("y"))
+    dose = rows.title(rows.name("a"))
     return Wording(
-        f"mean of {outcome} had everyone received the same {dose}",
-        f"Mean of {outcome}",
-        assumptions,
+        quantity=f"mean of {outcome} had everyone received the same {dose}",
+        axis=f"Mean of {outcome}",
+        assumptions=assumptions,
         average="Average over the doses received",
         method=method,
     )

@@ -1,4 +1,4 @@
-"""Follow-up as clinics record it: dates, durations, blanks, and flags that mean "no event"."""
+"""Read follow-up as clinics record it: dates, durations, blanks, and flags for "no event"."""
 
 import datetime as dt
 import re
@@ -9,35 +9,43 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fwlearn.core.arrays import Array
 from fwlearn.errors import DataError
+from fwlearn.estimands.tuning import TUNING
 from fwlearn.tables import Column
 from fwlearn.tables.axis import labels_of
 
-BLANK = "(blank)"
-NO_EVENT = re.compile(r"^(0|false|no|nein|non)\b|\bnot\b|cens|alive|living|surviv|free", re.I)
-_SAYS_NO_EVENT = re.compile(
+BLANK = "(blank)"  # This is the label of an event column's missing values.
+_NAME_SAYS_NO_EVENT = re.compile(
     r"cnsr|cens(?!us|e)|alive|living|surviv(?!al\w)|free(?![zd])|^not?_|(^|_)(cen|ltfu)($|_)"
     r"|(^|_)no[nt]?_?(event|dead|death|died)|lost_?to"
 )
-_SAYS_EVENT = re.compile(r"(un|no[nt]?_?)(cens|alive)|(survival|free)_.*(event|death|died)$")
+# Names such as uncensored or survival_event match the pattern above, but mean the opposite.
+_NAME_SAYS_EVENT = re.compile(r"(un|no[nt]?_?)(cens|alive)|(survival|free)_.*(event|death|died)$")
 _DURATION = re.compile(r"(\d+\.?\d*) ?(h|hours?|d|days?|w|weeks?)", re.I)
-_DAYS = {"h": 1 / 24, "d": 1, "w": 7}
+_DAYS_IN_UNIT = {"h": 1 / 24, "d": 1, "w": 7}
 
 
 def names_no_event(name: str) -> bool:
-    """Whether a column's name, such as CNSR or event_free, says that its 1 is no event."""
-    words = re.sub(r"[^a-z0-9]+", "_", re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower())
-    return bool(_SAYS_NO_EVENT.search(words)) and not _SAYS_EVENT.search(words)
+    """Return whether a column's name, such as CNSR or event_free, says that its 1 is no event."""
+    split_at_capitals = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name)
+    words = re.sub(r"[^a-z0-9]+", "_", split_at_capitals.lower())
+    return bool(_NAME_SAYS_NO_EVENT.search(words)) and not _NAME_SAYS_EVENT.search(words)
 
 
 def is_blank(label: object) -> bool:
+    """Return whether a label is missing, or is text with nothing but spaces."""
     return not label.strip() if isinstance(label, str) else bool(pd.isna(label))
 
 
 def days_in(horizon: Any) -> float | None:
-    """Of a duration, or of text such as "26 weeks"; None for anything else."""
-    if isinstance(horizon, str) and (match := _DURATION.fullmatch(horizon.strip())):
-        days = float(match[1]) * _DAYS[match[2][0].lower()]
+    """Return the days in a duration, or in text such as "26 weeks". Anything else gives None."""
+    if isinstance(horizon, str):
+        match = _DURATION.fullmatch(horizon.strip())
+        if match is None:
+            return None
+        amount, unit = match.groups()
+        days = float(amount) * _DAYS_IN_UNIT[unit[0].lower()]
     elif isinstance(horizon, dt.timedelta | np.timedelta64):
         unit = np.datetime_data(horizon.dtype)[0] if isinstance(horizon, np.timedelta64) else "D"
         if unit in ("M", "Y", "generic"):
@@ -49,6 +57,10 @@ def days_in(horizon: Any) -> float | None:
 
 
 def checked_horizon(horizon: Any, time: str) -> float:
+    """Return a horizon as a number above 0, in days if it is a duration, or raise an error.
+
+    time: the name of the column of times, for the message.
+    """
     days = days_in(horizon)
     value = horizon if days is None else days
     if isinstance(value, str) and re.search(r"month|year", value, re.I):
@@ -62,28 +74,21 @@ def checked_horizon(horizon: Any, time: str) -> float:
 
 
 def time_followed(end: Column, start: Column | None, needs_days: bool) -> Column:
-    """The time since the start. A column that is wholly missing has no kind to check."""
-    filled = [own for own in (end, start) if own and not np.isnan(own.values).all()]
+    """Return the time for which each row was followed.
+
+    end: that time itself or, if there is a `start`, the date on which follow-up ended.
+    needs_days: whether the horizon is a duration, so that the time's unit must be known.
+    """
     if start is not None:
-        for own in filter(lambda own: own.kind != "date", filled):
-            raise DataError(
-                f"With start=, {start.name!r} and {end.name!r} must hold dates, and {own.name!r} "
-                "does not. Delayed entry and start-stop rows are not supported: give one row for "
-                "each person, with the time since their treatment began."
-            )
-        title = f"days from {start.title or start.name} to {end.title or end.name}"
-        days = end.values - start.values
-        # Between two local midnights, a change of the clocks adds an hour or takes one.
-        hours = 24 * np.abs(days - np.round(days))
-        if not np.any((np.abs(hours - 1) > 1e-6) & (hours > 1e-6)):
-            days = np.where(days > 0.5, np.round(days), days)
-        return replace(end, kind="number", values=days, title=title)
-    if filled and end.kind == "date":
+        return _days_between(start, end)
+    if _is_empty(end):
+        return end
+    if end.kind == "date":
         raise DataError(
             f"The outcome {end.name!r} holds dates. Name the date on which follow-up began with "
             "start= (--start)."
         )
-    if filled and needs_days and not end.is_duration:
+    if needs_days and not end.is_duration:
         raise DataError(
             f"The horizon is a duration, but {end.name!r} holds plain numbers, whose unit is not "
             "known. Give the horizon as a number in that unit."
@@ -91,12 +96,47 @@ def time_followed(end: Column, start: Column | None, needs_days: bool) -> Column
     return end
 
 
+def _is_empty(column: Column) -> bool:
+    """Return whether a column is wholly missing, and so has no kind to check."""
+    return bool(np.isnan(column.values).all())
+
+
+def _days_between(start: Column, end: Column) -> Column:
+    """Return the days from one column of dates to another."""
+    for column in (end, start):
+        if column.kind != "date" and not _is_empty(column):
+            raise DataError(
+                f"With start=, {start.name!r} and {end.name!r} must hold dates, and "
+                f"{column.name!r} does not. Delayed entry and start-stop rows are not supported: "
+                "give one row for each person, with the time since their treatment began."
+            )
+    title = f"days from {start.title or start.name} to {end.title or end.name}"
+    days = _without_clock_changes(end.values - start.values)
+    return replace(end, kind="number", values=days, title=title)
+
+
+def _without_clock_changes(days: Array) -> Array:
+    """Round the times to whole days, if none is off by anything but exactly an hour.
+
+    Between two local midnights, a change of the clocks adds an hour or takes one.
+    """
+    hours_off = 24 * np.abs(days - np.round(days))
+    is_not_whole = hours_off > TUNING.hour_tolerance
+    is_not_one_hour = np.abs(hours_off - 1) > TUNING.hour_tolerance
+    if np.any(is_not_whole & is_not_one_hour):
+        return days
+    # A time that would round to no days at all is left as it is.
+    return np.where(days > 0.5, np.round(days), days)
+
+
 def with_blank_level(event: Column) -> Column:
-    """As labels, with the missing values as one more."""
-    gaps = np.isnan(event.values)
-    distinct, place = np.unique(event.values[~gaps], return_inverse=True)
-    values = np.full(len(gaps), float(len(distinct)))
-    values[~gaps] = place
-    codes = (*(event.codes[int(k)] for k in distinct), np.nan) if event.codes else ()
+    """Return the event column as labels, with its missing values as one more label."""
+    is_missing = np.isnan(event.values)
+    distinct, positions = np.unique(event.values[~is_missing], return_inverse=True)
+    values = np.full(len(is_missing), float(len(distinct)))
+    values[~is_missing] = positions
+    codes: tuple[float, ...] = ()
+    if event.codes:
+        codes = (*(event.codes[int(level)] for level in distinct), np.nan)
     levels = (*labels_of(event, distinct), BLANK)
     return replace(event, kind="category", values=values, levels=levels, codes=codes, amounts=())

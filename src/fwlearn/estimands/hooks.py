@@ -1,4 +1,4 @@
-"""An estimand describes itself in these records, one for each floor that reads it."""
+"""An estimand describes itself in these records, one for each package that reads it."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from fwlearn.nuisances.confounding import Confounding
 from fwlearn.tables import Column
 
+# A derivation takes the table's columns by name, and returns those that it replaces.
 Derivation = Callable[[Mapping[str, Column]], dict[str, Column]]
 DROPPED_OUTCOMES = (
     "Dropping missing outcomes can bias the answer: CATE(attrition=True) (--attrition) and "

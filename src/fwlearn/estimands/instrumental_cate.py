@@ -1,4 +1,4 @@
-"""The Wald effect of a treatment, from a binary instrument."""
+"""Estimate the effect of a treatment by the Wald ratio, from a binary instrument."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -7,8 +7,10 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.rows import Role, Rows
 from fwlearn.core.score import Reliability, Score
 from fwlearn.core.wording import Wording
-from fwlearn.estimands.base import BuiltIn, contrast, require_choice, worded
+from fwlearn.estimands.arguments import require_choice
+from fwlearn.estimands.base import BuiltIn
 from fwlearn.estimands.hooks import Interpretation
+from fwlearn.estimands.phrases import contrast, worded
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.first_stage import UPTAKE, FirstStage, moved
 from fwlearn.nuisances.means import ArmRegression
@@ -16,12 +18,12 @@ from fwlearn.nuisances.probabilities import Propensity, compared_arms
 from fwlearn.nuisances.ratio import Ratio
 
 Population = Literal["all", "compliers", "treated"]
-VALID = (
+VALID_INSTRUMENT = (
     "Among rows alike in the covariates, {z} is as good as randomly assigned.",
     "{z} changes {y} only by changing {a}.",
     "{z} moves {a} for every kind of row.",
 )
-FURTHER = {
+POPULATION_ASSUMPTION = {
     "all": "Nothing hidden changes both the effect of {a} and how strongly {z} moves {a}.",
     "compliers": "Nobody does the opposite of what {z} encourages.",
     "treated": "Among the treated, the effect of {a} is the same at either value of {z}.",
@@ -30,13 +32,16 @@ FURTHER = {
 
 @dataclass(frozen=True, kw_only=True)
 class InstrumentalCATE(BuiltIn):
-    """The effect of a treatment that an instrument moves, for everyone, compliers or the treated.
+    """Estimate the effect of a treatment that an instrument moves, given `by`.
 
     A treatment with more than two numeric values is an amount. The effect is then that of one
     more unit, averaged over the steps that the instrument causes (Angrist and Imbens 1995).
 
-    `propensity_model` models the instrument and `treatment_model` the uptake. `encouraged` is
-    the instrument's label that encourages treatment, unless it is 0/1, boolean or yes/no.
+    population: Whom the effect is for: "all" for everyone, "compliers" or "treated".
+    encouraged: The instrument's label that encourages treatment, unless it is 0/1, boolean or
+        yes/no.
+    treatment_model: A model of the uptake of the treatment.
+    propensity_model: A model of the instrument.
     """
 
     treatment: str
@@ -55,7 +60,8 @@ class InstrumentalCATE(BuiltIn):
 
     def roles(self) -> dict[str, Role]:
         # "The treated" has no meaning for an amount.
-        amount = self.treated is None and self.control is None and self.population != "treated"
+        has_named_arms = self.treated is not None or self.control is not None
+        may_be_amount = not has_named_arms and self.population != "treated"
         return {
             "y": Role(self.outcome),
             "z": Role(self.instrument, "binary", treated=self.encouraged, argument="instrument"),
@@ -64,7 +70,7 @@ class InstrumentalCATE(BuiltIn):
                 "binary",
                 treated=self.treated,
                 control=self.control,
-                or_number=amount,
+                or_number=may_be_amount,
             ),
         }
 
@@ -74,47 +80,55 @@ class InstrumentalCATE(BuiltIn):
             UPTAKE: FirstStage("a", "z", self.treatment_model, self.population != "compliers"),
             "propensity": Propensity("z", self.propensity_model),
         }
-        return (
-            nuisances if self.population == "all" else {**nuisances, "first_estimate": self._ratio}
-        )
+        if self.population != "all":
+            nuisances["first_estimate"] = self._ratio
+        return nuisances
 
     def _score(self, rows: Rows) -> Score:
         if self.population == "all":
-            score = self._wald(rows, 1.0, 1.0)
+            score = self._wald(rows, membership=1.0, population_weight=1.0)
         else:
             score = self._ratio.score("first_estimate", rows)
-        target = score.target if rows.is_binary("a") else "other"  # a slope has no bounds
+        target = score.target if rows.is_binary("a") else "other"  # A slope has no bounds.
         first_stage = moved(rows, "a", "uptake").value
         reliability = Reliability(relevance=first_stage, strength=first_stage)
         return replace(score, target=target, reliability=reliability)
 
-    def _wald(self, rows: Rows, counted: Array | float, probability: Array | float) -> Score:
-        """The Wald ratio in the rows `counted`, who have that `probability` given the covariates.
+    def _wald(
+        self, rows: Rows, membership: Array | float, population_weight: Array | float
+    ) -> Score:
+        """Give the score for the mean of `membership` times the conditional Wald ratio.
 
         Its residual is that of the outcome less the treatment's effect.
+
+        membership: 1 for the rows of the population, and 0 for the others.
+        population_weight: the probability of being one of those, given the covariates.
         """
         wald = (rows["outcome_1"] - rows["outcome_0"]) / rows["first_stage"]
         arms = [
             replace(
                 arm,
-                mean=arm.mean + wald * (rows["a"] - rows[f"uptake_{k}"]),
-                weight=arm.weight * probability / rows["first_stage"],
+                mean=arm.mean + wald * (rows["a"] - rows[f"uptake_{level}"]),
+                weight=arm.weight * population_weight / rows["first_stage"],
             )
-            for k, arm in enumerate(compared_arms(rows, "z", "outcome"))
+            for level, arm in enumerate(compared_arms(rows, "z", "outcome"))
         ]
-        return Score.of(counted * wald, rows["y"], *arms, target="difference")
+        return Score.of(membership * wald, rows["y"], *arms, target="difference")
 
-    def _terms(self, rows: Rows) -> tuple[Score, Score]:
+    def _ratio_terms(self, rows: Rows) -> tuple[Score, Score]:
+        """Give the scores of the numerator and the denominator, for compliers or the treated."""
         if self.population == "compliers":
             return moved(rows, "y", "outcome"), moved(rows, "a", "uptake")
-        treated = (
+        probability_treated = (
             rows["propensity"] * rows["uptake_1"] + rows["control_propensity"] * rows["uptake_0"]
         )
-        return self._wald(rows, rows["a"], treated), Score(rows["a"])
+        return self._wald(rows, rows["a"], probability_treated), Score(rows["a"])
 
     @property
     def _ratio(self) -> Ratio:
-        return Ratio(self._terms, "compliers" if self.population == "compliers" else "treated rows")
+        """Return the nuisance that makes a first estimate of that ratio, given `by`."""
+        population = "compliers" if self.population == "compliers" else "treated rows"
+        return Ratio(self._ratio_terms, population)
 
     def _interpretation(self) -> Interpretation:
         why = "it allows hidden confounding already, and rests on its instrument instead"
@@ -123,19 +137,22 @@ class InstrumentalCATE(BuiltIn):
     def _wording(self, rows: Rows) -> Wording:
         outcome = rows.title(self.outcome)
         among = "" if self.population == "all" else f" among the {self.population}"
-        change = (
-            contrast(rows)
-            if rows.is_binary("a")
-            else f"one more unit of {rows.title(self.treatment)}"
-        )
+        if rows.is_binary("a"):
+            change = contrast(rows)
+        else:
+            change = f"one more unit of {rows.title(self.treatment)}"
+        if self.population == "compliers":
+            method = "a ratio of doubly robust scores (Frölich 2007)"
+        else:
+            method = (
+                "the influence function of the conditional Wald ratio "
+                "(Wang and Tchetgen Tchetgen 2018)"
+            )
+        instrument = rows.title(self.instrument)
         return Wording(
-            f"effect of {change} on {outcome}{among}, with "
-            f"{rows.title(self.instrument)} as instrument",
-            f"Effect on {outcome}",
-            worded((*VALID, FURTHER[self.population]), rows),
+            quantity=f"effect of {change} on {outcome}{among}, with {instrument} as instrument",
+            axis=f"Effect on {outcome}",
+            assumptions=worded((*VALID_INSTRUMENT, POPULATION_ASSUMPTION[self.population]), rows),
             reference=0.0,
-            method="a ratio of doubly robust scores (Frölich 2007)"
-            if self.population == "compliers"
-            else "the influence function of the conditional Wald ratio "
-            "(Wang and Tchetgen Tchetgen 2018)",
+            method=method,
         )

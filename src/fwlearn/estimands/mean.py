@@ -1,4 +1,4 @@
-"""Plain regression: the pseudo-outcome is the outcome."""
+"""Estimate a plain regression, in which the pseudo-outcome is the outcome."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -12,7 +12,7 @@ from fwlearn.estimands.hooks import Interpretation
 
 @dataclass(frozen=True, kw_only=True)
 class Mean(BuiltIn):
-    """E[outcome | by], with every outcome observed."""
+    """Estimate the mean outcome given `by`, E[outcome | by], with every outcome observed."""
 
     covariates: Sequence[str] = field(default=(), init=False, repr=False)
 
@@ -25,5 +25,5 @@ class Mean(BuiltIn):
 
     def _wording(self, rows: Rows) -> Wording:
         outcome = rows.title(self.outcome)
-        describes = "The rows represent the population. The curve describes; it is not an effect."
-        return Wording(f"mean of {outcome}", f"Mean of {outcome}", (describes,))
+        assumption = "The rows represent the population. The curve describes; it is not an effect."
+        return Wording(f"mean of {outcome}", f"Mean of {outcome}", (assumption,))

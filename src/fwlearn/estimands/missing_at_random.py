@@ -1,4 +1,4 @@
-"""A mean with outcomes missing at random (section 3 of the paper)."""
+"""Estimate a mean with outcomes missing at random (section 3 of the paper)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,8 +9,9 @@ from fwlearn.core.rows import Role, Rows, observed
 from fwlearn.core.score import Arm, Reliability, Score, residuals_of
 from fwlearn.core.wording import Wording
 from fwlearn.errors import DataError
-from fwlearn.estimands.base import BuiltIn, worded
+from fwlearn.estimands.base import BuiltIn
 from fwlearn.estimands.hooks import Interpretation
+from fwlearn.estimands.phrases import worded
 from fwlearn.estimands.visits import Visit, checked_visits, measured_roles, schedule_of
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.confounding import Confounding
@@ -35,10 +36,12 @@ SEQUENTIAL = (
 
 @dataclass(frozen=True, kw_only=True)
 class MissingAtRandom(BuiltIn):
-    """E[outcome | by], where a missing value in the outcome is non-response that the covariates
-    explain.
+    """Estimate E[outcome | by], where some outcomes are missing at random.
 
-    propensity_model: Of the outcome being observed or, with visits, of staying at each.
+    A missing value in the outcome is taken for non-response that the covariates explain.
+
+    propensity_model: A model of the probability that the outcome is observed or, with visits, of
+        staying at each.
     visits: What was measured later, each a `Visit`, in order. It may explain who leaves after it.
     """
 
@@ -73,21 +76,25 @@ class MissingAtRandom(BuiltIn):
         }
 
     def _score(self, rows: Rows) -> Score:
+        """Give the fitted mean, plus each responder's residual over its chance of responding."""
+        label = f"{self.outcome} observed"
         if self.visits:
-            return schedule_of(self.visits).score(rows, [f"{self.outcome} observed"], "mean")
-        mean, probability = rows["outcome"], rows["propensity"]
+            return schedule_of(self.visits).score(rows, [label], "mean")
+        mean = rows["outcome"]
+        probability = rows["propensity"]
         responders = Arm(
-            label=f"{self.outcome} observed",
+            label=label,
             member=observed(rows),
             mean=mean,
             probability=probability,
             weight=1 / probability,
         )
-        if not isinstance(self.propensity_model, str | Real):
+        is_known = isinstance(self.propensity_model, str | Real)
+        if not is_known:
             responders = replace(responders, expected_member=probability)
         score = Score.of(mean, rows["y"], responders, target="mean")
-        squares = residuals_of(score).values ** 2
-        bias_scale = Confounding(None).bias_scale(rows, squares)
+        squared_residuals = residuals_of(score).values ** 2
+        bias_scale = Confounding(None).bias_scale(rows, squared_residuals)
         return replace(score, reliability=Reliability(bias_scale=bias_scale))
 
     def _interpretation(self) -> Interpretation:
@@ -99,11 +106,11 @@ class MissingAtRandom(BuiltIn):
         outcome = rows.title(self.outcome)
         quantity = f"mean of {outcome}, missing values included"
         if self.visits:
-            assumed = worded(STAYING_AT_RANDOM, rows)
-            return Wording(quantity, f"Mean of {outcome}", assumed, method=SEQUENTIAL)
+            assumptions = worded(STAYING_AT_RANDOM, rows)
+            return Wording(quantity, f"Mean of {outcome}", assumptions, method=SEQUENTIAL)
         return Wording(
-            quantity,
-            f"Mean of {outcome}",
-            worded(AT_RANDOM, rows),
+            quantity=quantity,
+            axis=f"Mean of {outcome}",
+            assumptions=worded(AT_RANDOM, rows),
             method="augmented inverse probability weighting (Robins, Rotnitzky and Zhao 1994)",
         )

@@ -1,4 +1,4 @@
-"""Any member of the paper's mixed-bias class: q h g1 + q g2 + h g3 + g4."""
+"""Estimate any of the paper's mixed-bias class, whose score is q h g1 + q g2 + h g3 + g4."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,7 +14,8 @@ from fwlearn.core.rows import Role, Rows
 from fwlearn.core.score import Score
 from fwlearn.core.wording import Wording
 from fwlearn.errors import DataError
-from fwlearn.estimands.base import BuiltIn, fitted_by
+from fwlearn.estimands.base import BuiltIn
+from fwlearn.estimands.phrases import fitted_by
 from fwlearn.learners.bridges.solvers import Bridge, KernelBridge
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.moment_solution import MomentSolution
@@ -25,7 +26,7 @@ TERMS = ("g1", "g2", "g3", "g4")
 
 @dataclass(frozen=True, kw_only=True)
 class MixedBias(BuiltIn):
-    """E[q h g1 + q g2 + h g3 + g4 | by], for known g1 to g4.
+    """Estimate E[q h g1 + q g2 + h g3 + g4 | by], for known g1 to g4.
 
     h is a function of `h_inputs` and the covariates, and q of `q_inputs` and the covariates.
     They solve E[g1 h + g2 | q's inputs] = 0 and E[g1 q + g3 | h's inputs] = 0.
@@ -44,32 +45,40 @@ class MixedBias(BuiltIn):
     bridge: Bridge = KernelBridge()
 
     def roles(self) -> dict[str, Role]:
-        named = [g for g in (getattr(self, term) for term in TERMS) if isinstance(g, str)]
-        lists = {"h": self.h_inputs, "q": self.q_inputs, "g": [*as_names(self.columns), *named]}
-        return {
-            "y": Role(self.outcome, gaps=True),
-            **{
-                f"{key} inputs": Role(as_names(names), "columns", gaps=True, shared=True)
-                for key, names in lists.items()
-            },
+        terms = [getattr(self, term) for term in TERMS]
+        named_columns = [term for term in terms if isinstance(term, str)]
+        inputs = {
+            "h inputs": self.h_inputs,
+            "q inputs": self.q_inputs,
+            "g inputs": [*as_names(self.columns), *named_columns],
         }
+        roles = {"y": Role(self.outcome, gaps=True)}
+        for key, names in inputs.items():
+            roles[key] = Role(as_names(names), "columns", gaps=True, shared=True)
+        return roles
 
     def nuisances(self) -> dict[str, Nuisance]:
-        g1, g2, g3, g4 = (partial(self._known, term) for term in TERMS)
+        g1, g2, g3, g4 = (partial(self._term_values, term) for term in TERMS)
         return {
             "h": MomentSolution("h inputs", "q inputs", g1, g2, self.bridge),
             "q": MomentSolution("q inputs", "h inputs", g1, g3, self.bridge, checked=(g4,)),
         }
 
     def _score(self, rows: Rows) -> Score:
-        g1, g2, g3, g4 = (self._known(term, rows) for term in TERMS)
+        g1, g2, g3, g4 = (self._term_values(term, rows) for term in TERMS)
         return Score(rows["q"] * rows["h"] * g1 + rows["q"] * g2 + rows["h"] * g3 + g4)
 
-    def _known(self, term: str, rows: Rows) -> Array:
-        g = getattr(self, term)
+    def _term_values(self, term: str, rows: Rows) -> Array:
+        """Evaluate one of g1 to g4, by its name, to a finite number for each row."""
+        definition = getattr(self, term)
         try:
-            given = g(_frame(rows)) if callable(g) else _frame(rows)[g] if isinstance(g, str) else g
-            values = np.broadcast_to(np.asarray(given, float), len(rows))
+            if callable(definition):
+                result = definition(_frame(rows))
+            elif isinstance(definition, str):
+                result = _frame(rows)[definition]
+            else:
+                result = definition
+            values = np.broadcast_to(np.asarray(result, float), len(rows))
         except KeyError as error:
             raise DataError(f"{term} reads the column {error}: add it to `columns`.") from error
         except (TypeError, ValueError) as error:
@@ -83,16 +92,27 @@ class MixedBias(BuiltIn):
 
     def _wording(self, rows: Rows) -> Wording:
         outcome = rows.title(self.outcome)
-        valid = "g1 to g4 are the terms of an influence function for the quantity of interest."
+        assumption = "g1 to g4 are the terms of an influence function for the quantity of interest."
         method = "a score with the mixed bias property (Rotnitzky, Smucler and Robins 2021)"
         method += fitted_by(self.bridge)
-        return Wording(f"mixed-bias functional of {outcome}", "Estimate", (valid,), method=method)
+        return Wording(
+            quantity=f"mixed-bias functional of {outcome}",
+            axis="Estimate",
+            assumptions=(assumption,),
+            method=method,
+        )
 
 
 def _frame(rows: Rows) -> pd.DataFrame:
+    """Return the rows as the frame that a user's g reads.
+
+    Numbers and yes/no columns come as numbers. Other columns hold their labels, and None for a gap.
+    """
     table = {rows.name("y"): rows["y"]}
-    matrices = [(rows[f"{key} inputs"], rows.about[f"{key} inputs"]) for key in "hqg"]
-    for matrix, about in [(rows.x, rows.columns), *matrices]:
+    matrices = [(rows.x, rows.columns)]
+    for key in ("h inputs", "q inputs", "g inputs"):
+        matrices.append((rows[key], rows.about[key]))
+    for matrix, about in matrices:
         for values, name, labels in zip(matrix.T, about.names, about.labels, strict=True):
             if set(labels) in ({"false", "true"}, {"no", "yes"}) or not labels:
                 table.setdefault(name, values)

@@ -1,4 +1,13 @@
-"""What the effects that can be asked for a population have in common."""
+"""An effect can be averaged over everyone, or over a population such as the treated.
+
+For a population, it is a ratio of two means. Two arrays say which population that is:
+
+- `membership` is how far each row counts in it. For the treated, it is 1 if the row was treated.
+- `population_weight` makes the study's rows stand for it, given their covariates. For the treated,
+  it is the propensity. Within a study, it is the mean of `membership` given the covariates.
+
+For everyone, both are 1.
+"""
 
 from dataclasses import replace
 from typing import Any, Literal
@@ -9,7 +18,7 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.rows import Rows
 from fwlearn.core.score import Arm, Reliability, Score, residuals_of
 from fwlearn.errors import DataError
-from fwlearn.estimands.base import BuiltIn, Estimand, Family
+from fwlearn.estimands.base import BuiltIn, Estimand, EstimandFamily
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.membership import Membership
 from fwlearn.nuisances.probabilities import Propensity, overlap_of, population_terms
@@ -24,7 +33,7 @@ AMONG = {
     "overlap": " where the arms overlap",
     "target": " in the target",
 }
-CARRIED = (
+TRANSPORTABLE = (
     "The effect carries over: the covariates include everything that modifies it and differs "
     "between the study and the target.",
     "Every kind of row in the target could have been in the study.",
@@ -34,14 +43,19 @@ NO_TARGET_BOUNDS = "they are not known for an effect that is carried to a target
 
 
 class PopulationEffect(BuiltIn):
-    """A subclass declares these as its own fields, and gives `_weighted`."""
+    """This is the base of the effects that take a `population`.
+
+    A subclass declares the three attributes below as its fields, and defines `_numerator`.
+    """
 
     population: Population
     treated: object
     propensity_model: Any
 
-    def _weighted(self, rows: Rows, counted: Array | float, tilt: Array | float) -> Score:
-        """The effect in the rows `counted`, whose mean given the covariates is `tilt`."""
+    def _numerator(
+        self, rows: Rows, membership: Array | float, population_weight: Array | float
+    ) -> Score:
+        """Give the score for the mean of `membership` times the effect."""
         raise NotImplementedError
 
     def _for_target(self) -> Estimand:
@@ -49,48 +63,61 @@ class PopulationEffect(BuiltIn):
             raise DataError(f"Give target= or population={self.population!r}, but not both.")
         return replace(self, population="target")  # type: ignore[call-arg]
 
-    def _family(self) -> Family | None:
+    def _family(self) -> EstimandFamily | None:
         if not isinstance(self.treated, tuple):
             return None
-        return Family("arm", {arm: replace(self, treated=arm) for arm in self.treated})  # type: ignore[call-arg]
+        members: dict[Any, Estimand] = {}
+        for arm in self.treated:
+            members[arm] = replace(self, treated=arm)  # type: ignore[call-arg]
+        return EstimandFamily("arm", members)
 
-    def _nuisances_with(self, outcome: Nuisance, **more: Nuisance) -> dict[str, Nuisance]:
+    def _nuisances_with(self, outcome: Nuisance, **further: Nuisance) -> dict[str, Nuisance]:
+        """Return these nuisances, with the propensity and whatever the population needs."""
         propensity = Propensity(
             "a", self.propensity_model, self.population, offers_overlap=self.population != "target"
         )
+        nuisances = {"outcome": outcome, "propensity": propensity, **further}
         if self.population == "target":
-            more["study"] = Membership()
+            nuisances["study"] = Membership()
         if self.population != "all":
-            more["first_estimate"] = self._ratio
-        return {"outcome": outcome, "propensity": propensity, **more}
+            nuisances["first_estimate"] = self._ratio
+        return nuisances
 
     def _in_population(self, rows: Rows, response: Array | float = 1.0) -> Score:
-        """`response` is the probability that a row's outcome is seen."""
+        """Give the score of the effect in the population.
+
+        response: the probability that a row's outcome is seen.
+        """
         if self.population == "all":
-            score = self._weighted(rows, 1.0, 1.0)
+            score = self._numerator(rows, membership=1.0, population_weight=1.0)
         else:
             score = self._ratio.score("first_estimate", rows)
         bias_scale = None
         confounding = self._interpretation().confounding
         if confounding is not None:
-            squares = residuals_of(score).values ** 2 / response
-            bias_scale = confounding.bias_scale(rows, squares)
+            squared_residuals = residuals_of(score).values ** 2 / response
+            bias_scale = confounding.bias_scale(rows, squared_residuals)
         reliability = Reliability(overlap=overlap_of(rows), bias_scale=bias_scale)
         return replace(score, reliability=reliability)
 
-    def _tilted(self, rows: Rows, arm: Arm, counted: Array | float, tilt: Array | float) -> Arm:
+    def _reweighted(
+        self, rows: Rows, arm: Arm, membership: Array | float, population_weight: Array | float
+    ) -> Arm:
         """Weight an arm of everyone's effect so that it stands for the population."""
         has_fitted_weights = "response" in rows.values or "study" in rows.values
         weights_are_known = rows.settled.get("propensity") and not has_fitted_weights
-        expected = counted * arm.probability / np.maximum(tilt, NEGLIGIBLE)
-        return replace(
-            arm, weight=arm.weight * tilt, expected_member=None if weights_are_known else expected
-        )
+        expected_member = None
+        if not weights_are_known:
+            divisor = np.maximum(population_weight, NEGLIGIBLE)
+            expected_member = membership * arm.probability / divisor
+        return replace(arm, weight=arm.weight * population_weight, expected_member=expected_member)
 
-    def _terms(self, rows: Rows) -> tuple[Score, Score]:
-        counted, tilt = population_terms(self.population, rows)
-        return self._weighted(rows, counted, tilt), Score(counted)
+    def _ratio_terms(self, rows: Rows) -> tuple[Score, Score]:
+        """Give the scores of the numerator and the denominator of the effect in the population."""
+        membership, population_weight = population_terms(self.population, rows)
+        return self._numerator(rows, membership, population_weight), Score(membership)
 
     @property
     def _ratio(self) -> Ratio:
-        return Ratio(self._terms, f"{self.population} rows")
+        """Return the nuisance that makes a first estimate of that ratio, given `by`."""
+        return Ratio(self._ratio_terms, f"{self.population} rows")

@@ -1,4 +1,4 @@
-"""A treatment's effect under hidden confounding (section 4.1 of the paper)."""
+"""Estimate a treatment's effect under hidden confounding (section 4.1 of the paper)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,15 +9,16 @@ import numpy as np
 from fwlearn.core.rows import Role, Rows
 from fwlearn.core.score import Reliability, Score
 from fwlearn.core.wording import Wording
-from fwlearn.estimands.base import (
-    BuiltIn,
+from fwlearn.estimands.base import BuiltIn
+from fwlearn.estimands.hooks import Interpretation
+from fwlearn.estimands.phrases import (
+    OVERLAP,
     arm_phrases,
     contrast,
     fitted_on_proxies,
     is_risk,
     worded,
 )
-from fwlearn.estimands.hooks import Interpretation
 from fwlearn.learners.bridges.solvers import Bridge, KernelBridge
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.probabilities import Propensity, compared_arms
@@ -30,13 +31,14 @@ PROXIMAL = (
     "The outcome proxies ({w}) are not affected by {a}, and are related to it only through those "
     "confounders and the covariates.",
     "Both sets of proxies move with every hidden confounder.",
-    "Overlap: every kind of row could have had each treatment that is compared.",
+    OVERLAP,
 )
 
 
 def proxy_roles(
     treatment_proxies: Sequence[str], outcome_proxies: Sequence[str]
 ) -> dict[str, Role]:
+    """Return the roles of the treatment proxies, "z", and of the outcome proxies, "w"."""
     return {
         "z": Role(treatment_proxies, "columns", argument="treatment_proxies"),
         "w": Role(outcome_proxies, "columns", argument="outcome_proxies"),
@@ -45,9 +47,10 @@ def proxy_roles(
 
 @dataclass(frozen=True, kw_only=True)
 class ProximalCATE(BuiltIn):
-    """The effect of a binary treatment given `by`, with proxies for what confounds it unseen.
+    """Estimate the effect of a binary treatment given `by`, with proxies for hidden confounders.
 
-    `outcome_model` and `propensity_model` give the starting points of the two bridges.
+    outcome_model: A model that gives the starting point of the outcome bridge.
+    propensity_model: A model that gives the starting point of the treatment bridge.
     """
 
     treatment: str
@@ -73,37 +76,39 @@ class ProximalCATE(BuiltIn):
         }
 
     def _score(self, rows: Rows) -> Score:
+        """Give the outcome bridge's effect, plus its residual weighted by the treatment bridge."""
         # The treatment bridge is known at the arm received. In the other, 1 / propensity stands in.
-        bridge = rows["treatment_bridge"]
-        arms = [
-            replace(arm, weight=np.where(arm.member, np.sign(arm.weight) * bridge, arm.weight))
-            for arm in compared_arms(rows, "a", "outcome_bridge")
-        ]
-        if self.bridge._plain:  # its weights owe nothing to the propensity
+        treatment_bridge = rows["treatment_bridge"]
+        arms = []
+        for arm in compared_arms(rows, "a", "outcome_bridge"):
+            weight = np.where(arm.member, np.sign(arm.weight) * treatment_bridge, arm.weight)
+            arms.append(replace(arm, weight=weight))
+        if self.bridge._plain:  # A linear bridge's weights owe nothing to the propensity.
             arms = [replace(arm, probability=arm.member) for arm in arms]
-        score = Score.of(
-            rows["outcome_bridge_1"] - rows["outcome_bridge_0"],
-            rows["y"],
-            *arms,
-            target="difference",
-        )
+        effect = rows["outcome_bridge_1"] - rows["outcome_bridge_0"]
+        score = Score.of(effect, rows["y"], *arms, target="difference")
         score = replace(score, reliability=Reliability(strength=rows.values.get(PROXY_PRODUCT)))
-        return score.with_arm_scores([arm.mean for arm in arms], [-arms[0].weight, arms[1].weight])
+        control, treated = arms
+        return score.with_arm_scores(
+            plug_ins=[control.mean, treated.mean], weights=[-control.weight, treated.weight]
+        )
 
     def _interpretation(self) -> Interpretation:
         why = "it allows hidden confounding already, and rests on its proxies instead"
         return Interpretation(why_no_bounds=why)
 
     def _wording(self, rows: Rows) -> Wording:
-        outcome, risk = rows.title(self.outcome), is_risk(rows)
+        outcome = rows.title(self.outcome)
+        is_binary = is_risk(rows)
+        measure = "risk" if is_binary else "mean"
         return Wording(
-            f"effect of {contrast(rows)} on {outcome}, allowing for hidden confounding",
-            f"Effect on {outcome}",
-            worded(PROXIMAL, rows),
+            quantity=f"effect of {contrast(rows)} on {outcome}, allowing for hidden confounding",
+            axis=f"Effect on {outcome}",
+            assumptions=worded(PROXIMAL, rows),
             reference=0.0,
             arms=arm_phrases(rows),
-            measure=f"{'risk' if risk else 'mean'} of {outcome}",
-            percent=risk,
+            measure=f"{measure} of {outcome}",
+            percent=is_binary,
             method="proximal outcome and treatment bridges (Cui and colleagues 2024)"
             + fitted_on_proxies(self.bridge),
         )

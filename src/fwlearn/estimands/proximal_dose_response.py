@@ -1,17 +1,17 @@
-"""A dose-response curve under hidden confounding."""
+"""Estimate a dose-response curve under hidden confounding."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from fwlearn.core.rows import Role, Rows
 from fwlearn.core.score import Score
 from fwlearn.core.wording import Wording
-from fwlearn.estimands.base import BuiltIn, Guesses, fitted_on_proxies, worded
-from fwlearn.estimands.dose_response import dose_score, dose_wording
+from fwlearn.estimands.base import BuiltIn
+from fwlearn.estimands.dose_response import dose_guesses, dose_score, dose_wording
+from fwlearn.estimands.guesses import Guesses
 from fwlearn.estimands.hooks import Interpretation
+from fwlearn.estimands.phrases import fitted_on_proxies, worded
 from fwlearn.estimands.proximal_cate import PROXIMAL, proxy_roles
 from fwlearn.learners.bridges.solvers import Bridge, KernelBridge
 from fwlearn.nuisances.base import Nuisance
@@ -20,9 +20,10 @@ from fwlearn.nuisances.proximal import PROXY_PART, DoseBridges
 
 @dataclass(frozen=True, kw_only=True)
 class ProximalDoseResponse(BuiltIn):
-    """E[outcome had the treatment been a], with proxies for what confounds the dose unseen.
+    """Estimate E[outcome had the treatment been a], with proxies for a dose's hidden confounders.
 
-    `outcome_model` and `treatment_model` give the starting points of the two bridges.
+    outcome_model: A model that gives the starting point of the outcome bridge.
+    treatment_model: A model that gives the starting point of the treatment bridge.
     """
 
     treatment: str
@@ -40,16 +41,19 @@ class ProximalDoseResponse(BuiltIn):
         return {"bridges": DoseBridges(None, self.bridge, self.outcome_model, self.treatment_model)}
 
     def _score(self, rows: Rows) -> Score:
-        grid = rows.settled["bridges"]
-        fitted, weight = rows["outcome_bridge"], rows["treatment_bridge"]
-        return dose_score(rows, grid, fitted, weight, rows[PROXY_PART])
+        return dose_score(
+            rows,
+            grid=rows.settled["bridges"],
+            fitted=rows["outcome_bridge"],
+            weight=rows["treatment_bridge"],
+            proxy_part=rows[PROXY_PART],
+        )
 
     def _guesses(self, rows: Rows) -> Guesses:
-        correction = (rows["treatment_bridge"] / rows["dose_weight"] - 1) * (
-            rows["y"] - rows["outcome_bridge"]
-        )
-        weight = np.maximum(rows["dose_weight"], 1e-6)
-        return Guesses({"weighted outcome": (rows["y"] + correction, weight)})
+        """Correct the outcome for the confounding that the plain weights for a dose leave."""
+        excess_weight = rows["treatment_bridge"] / rows["dose_weight"] - 1
+        residual = rows["y"] - rows["outcome_bridge"]
+        return dose_guesses(rows, rows["y"] + excess_weight * residual)
 
     def _interpretation(self) -> Interpretation:
         why = "it allows hidden confounding already, and rests on its proxies instead"

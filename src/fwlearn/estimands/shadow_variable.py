@@ -1,4 +1,7 @@
-"""A mean with outcomes missing not at random (the paper's supplement, on shadow variables)."""
+"""Estimate a mean with outcomes missing not at random, from a shadow variable.
+
+The paper's supplement describes the method.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,8 +11,9 @@ import numpy as np
 from fwlearn.core.rows import Role, Rows, observed
 from fwlearn.core.score import Arm, Score
 from fwlearn.core.wording import Wording
-from fwlearn.estimands.base import BuiltIn, fitted_on_proxies, worded
+from fwlearn.estimands.base import BuiltIn
 from fwlearn.estimands.hooks import Interpretation
+from fwlearn.estimands.phrases import fitted_on_proxies, worded
 from fwlearn.learners.bridges.solvers import Bridge, KernelBridge
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.probabilities import Probability
@@ -24,9 +28,9 @@ ASSUMPTIONS = (
 
 @dataclass(frozen=True, kw_only=True)
 class ShadowVariable(BuiltIn):
-    """E[outcome | by], where non-response may depend on the unseen outcome itself.
+    """Estimate E[outcome | by], where non-response may depend on the unseen outcome itself.
 
-    `shadow` names one or more fully observed stand-ins for the outcome.
+    shadow: The names of one or more fully observed stand-ins for the outcome.
     """
 
     shadow: str | Sequence[str]
@@ -45,17 +49,20 @@ class ShadowVariable(BuiltIn):
         }
 
     def _score(self, rows: Rows) -> Score:
-        eta, probability, member = rows["outcome_bridge"], rows["response"], observed(rows)
+        """Give the outcome bridge, plus each responder's weighted residual from it."""
+        outcome_bridge = rows["outcome_bridge"]
+        probability = rows["response"]
+        member = observed(rows)
         # The weight needs the outcome, so for the others it is what the covariates alone suggest.
         weight = np.where(member, rows["response_weight"], 1 / probability)
         responders = Arm(
             label=f"{self.outcome} observed",
             member=member,
-            mean=eta,
+            mean=outcome_bridge,
             probability=member if self.bridge._plain else probability,
             weight=weight,
         )
-        return Score.of(eta, rows["y"], responders, target="mean")
+        return Score.of(outcome_bridge, rows["y"], responders, target="mean")
 
     def _interpretation(self) -> Interpretation:
         why = "it lets non-response depend on the outcome, and rests on its shadow instead"
@@ -65,9 +72,9 @@ class ShadowVariable(BuiltIn):
         outcome = rows.title(self.outcome)
         quantity = f"mean of {outcome}, with values missing not at random"
         return Wording(
-            quantity,
-            f"Mean of {outcome}",
-            worded(ASSUMPTIONS, rows),
+            quantity=quantity,
+            axis=f"Mean of {outcome}",
+            assumptions=worded(ASSUMPTIONS, rows),
             method="bridge functions of a shadow variable (Li, Miao and Tchetgen Tchetgen 2023)"
             + fitted_on_proxies(self.bridge),
         )

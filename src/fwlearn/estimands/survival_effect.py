@@ -1,6 +1,6 @@
-"""A treatment's effect on a time to an event, with censoring and competing risks."""
+"""Estimate a treatment's effect on a time to an event, with censoring and competing risks."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,35 +13,24 @@ from fwlearn.core.rows import Role, Rows
 from fwlearn.core.score import Residuals, Score
 from fwlearn.core.wording import Wording
 from fwlearn.errors import DataError
-from fwlearn.estimands.base import (
-    UNCONFOUNDED,
-    Estimand,
-    Family,
-    Guesses,
-    arm_phrases,
-    as_several,
-    contrast,
-    effect_guesses,
-    require_choice,
-    several_arms,
-    worded,
-)
+from fwlearn.estimands.arguments import as_several, require_choice, several_arms
+from fwlearn.estimands.base import Estimand, EstimandFamily
+from fwlearn.estimands.event_codes import EventCoding
 from fwlearn.estimands.follow_up import (
-    BLANK,
-    NO_EVENT,
     checked_horizon,
     days_in,
-    is_blank,
     names_no_event,
     time_followed,
     with_blank_level,
 )
+from fwlearn.estimands.guesses import Guesses, effect_guesses
 from fwlearn.estimands.hooks import Interpretation, Reading
+from fwlearn.estimands.phrases import UNCONFOUNDED, arm_phrases, contrast, worded
 from fwlearn.estimands.population_effect import (
     AMONG,
-    CARRIED,
     NO_TARGET_BOUNDS,
     TO_TARGET,
+    TRANSPORTABLE,
     Population,
     PopulationEffect,
 )
@@ -49,12 +38,9 @@ from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.confounding import Confounding
 from fwlearn.nuisances.hazards import Hazards
 from fwlearn.nuisances.means import own_arm
-from fwlearn.nuisances.probabilities import (
-    compared_arms,
-)
-from fwlearn.nuisances.timeline import CAUSE, CENSORED, COMPETING, Measure
-from fwlearn.tables import Column, presumed_treated
-from fwlearn.tables.spelling import fold, match_level_or_code, quote_some, spell
+from fwlearn.nuisances.probabilities import compared_arms
+from fwlearn.nuisances.timeline import CAUSE, COMPETING, Measure
+from fwlearn.tables import Column
 
 UNINFORMATIVE = (
     "Among rows alike in the covariates and {a}, being censored says nothing of when or how "
@@ -65,12 +51,13 @@ UNINFORMATIVE = (
 
 @dataclass(frozen=True, kw_only=True)
 class SurvivalEffect(PopulationEffect):
-    """The effect of a treatment on a censored time, as a difference at `horizon`, given `by`.
+    """Estimate a treatment's effect on a censored time, as a difference at `horizon`, given `by`.
 
-    outcome, event: The time at which follow-up ended, and how.
+    outcome: The time at which follow-up ended.
+    event: How follow-up ended.
     start: The date on which it began. `outcome` is then a date too, and times are in days.
-    horizon: In the units of the time or, where that is a duration or a date, a duration. With a
-        list, `fw.fit` returns `Fits`.
+    horizon: The time at which the arms are compared. It is in the units of the time or, where that
+        is a duration or a date, a duration. With a list, `fw.fit` returns `Fits`.
     measure: "survival" is the probability of no event by the horizon, and "restricted_mean" the
         time without one until then. "risk" is the probability of `cause` by then, and "time_lost"
         the time between it and the horizon.
@@ -78,7 +65,7 @@ class SurvivalEffect(PopulationEffect):
         with it. By default every event counts.
     censored: The value, or values, of `event` for no event, unless it is 0/1, booleans or yes/no.
         "" names the blanks.
-    population, treated, control: As for `CATE`.
+    population, treated, control: These are as for `CATE`.
     event_model, censoring_model: Classifiers for the hazards. Each is given the time and then the
         covariates.
     """
@@ -96,7 +83,9 @@ class SurvivalEffect(PopulationEffect):
     event_model: Any = None
     censoring_model: Any = None
     propensity_model: Any = None
+    # These are all the horizons that were asked for, so that their fits can share the hazards.
     _horizons: tuple[float, ...] = field(default=(), init=False, repr=False, compare=False)
+    # This says whether any horizon was given as a duration.
     _in_days: bool = field(default=False, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -104,10 +93,10 @@ class SurvivalEffect(PopulationEffect):
         require_choice("measure", self.measure, Measure)
         require_choice("population", self.population, Population)
         refuse_values("start", self.start, single=True)
-        listed = isinstance(self.horizon, list | tuple | range | np.ndarray | pd.Index | pd.Series)
-        given = list(self.horizon) if listed else [self.horizon]
-        times = [checked_horizon(horizon, self.outcome) for horizon in given]
-        horizons = as_several("horizon", times) if listed else None
+        is_list = isinstance(self.horizon, list | tuple | range | np.ndarray | pd.Index | pd.Series)
+        as_written = list(self.horizon) if is_list else [self.horizon]
+        times = [checked_horizon(horizon, self.outcome) for horizon in as_written]
+        horizons = as_several("horizon", times) if is_list else None
         if self.cause is not None and self.measure not in ("risk", "time_lost"):
             raise DataError(
                 f"measure={self.measure!r} counts every event. For one cause, ask for "
@@ -116,28 +105,32 @@ class SurvivalEffect(PopulationEffect):
         treated = several_arms(self.treated, self.control)
         if horizons and treated:
             raise DataError("List several horizons or several treated arms, but not both at once.")
-        for name, value in {
-            "start": None if self.start is None else str(self.start),
-            "horizon": horizons or times[0],
-            "treated": treated or self.treated,
-            "_horizons": tuple(times),
-            "_in_days": any(days_in(horizon) is not None for horizon in given),
-        }.items():
-            object.__setattr__(self, name, value)
+        in_days = any(days_in(horizon) is not None for horizon in as_written)
+        object.__setattr__(self, "start", None if self.start is None else str(self.start))
+        object.__setattr__(self, "horizon", horizons or times[0])
+        object.__setattr__(self, "treated", treated or self.treated)
+        object.__setattr__(self, "_horizons", tuple(times))
+        object.__setattr__(self, "_in_days", in_days)
 
-    def _family(self) -> Family | None:
+    def _family(self) -> EstimandFamily | None:
         if not isinstance(self.horizon, tuple):
             return super()._family()
-        members: dict[Any, Estimand] = {h: replace(self, horizon=h) for h in self.horizon}
-        for member in members.values():
+        members: dict[Any, Estimand] = {}
+        for horizon in self.horizon:
+            member = replace(self, horizon=horizon)
             object.__setattr__(member, "_horizons", self._horizons)
-        return Family("horizon", members, -1 if self.measure == "survival" else 1)
+            members[horizon] = member
+        return EstimandFamily("horizon", members, trend=-1 if self.measure == "survival" else 1)
+
+    @property
+    def _event_coding(self) -> EventCoding:
+        return EventCoding(column=self.event, censored=self.censored, cause=self.cause)
 
     def roles(self) -> dict[str, Role]:
         return {
             "y": Role(self.outcome, between=(0, np.inf), reason="it is a time since the start"),
             "a": Role(self.treatment, "binary", treated=self.treated, control=self.control),
-            "event": Role(self.event, "labels", recode=self._statuses),
+            "event": Role(self.event, "labels", recode=self._event_coding.statuses),
         }
 
     def _reading(self) -> Reading:
@@ -151,106 +144,56 @@ class SurvivalEffect(PopulationEffect):
         sources = () if self.start is None else (self.start,)
         return Reading(sources=sources, derive=self._follow_up, advice_on_gaps=advice)
 
-    @property
-    def _censored_labels(self) -> tuple[object, ...]:
-        return as_several("censored", self.censored) or (self.censored,) * (
-            self.censored is not None
-        )
-
     def _follow_up(self, columns: Mapping[str, Column]) -> dict[str, Column]:
         """Give the time that each row was followed, and its event with any blank as a level."""
         start = None if self.start is None else columns[self.start]
         derived = {self.outcome: time_followed(columns[self.outcome], start, self._in_days)}
-        if any(map(is_blank, self._censored_labels)):
+        if self._event_coding.blank_is_censored:
             derived[self.event] = with_blank_level(columns[self.event])
         return derived
 
-    def _statuses(self, levels: Sequence[str], codes: Sequence[float]) -> list[int]:
-        def position(option: str, label: object) -> int:
-            if (place := match_level_or_code(levels, codes, label)) is None:
-                raise DataError(
-                    f"{option}={label!r} is not a value of {self.event!r}, which has "
-                    f"{quote_some(levels)}."
-                )
-            return place
-
-        if self.censored is None:
-            censored = self._plainly_censored(levels, codes)
-        elif spell(self.censored) == "0" and np.all(np.array(codes) > 0):
-            censored = []  # numbered causes, and everyone had one
-        else:
-            censored = [position("censored", s) for s in self._censored_labels if not is_blank(s)]
-            censored += [levels.index(BLANK)] if BLANK in levels else []
-            self._refuse_half_named([s for k, s in enumerate(levels) if k not in censored])
-        cause = None if self.cause is None else position("cause", self.cause)
-        if cause in censored:
-            raise DataError(f"cause={self.cause!r} is the value of {self.event!r} for censored.")
-        return [
-            CENSORED if k in censored else CAUSE if cause in (None, k) else COMPETING
-            for k in range(len(levels))
-        ]
-
-    def _refuse_half_named(self, events: list[str]) -> None:
-        """Beside blanks, or in a flag such as CNSR, a plain "no" is not one of several events."""
-        doubtful = names_no_event(self.event) or any(map(is_blank, self._censored_labels))
-        noes = [s for s in events if fold(s) in ("0", "false", "no", "n")]
-        if doubtful and noes and len(events) > 1 and self.cause is None:
-            more = [s for s in events if s not in noes] if names_no_event(self.event) else noes
-            raise DataError(
-                f"With censored={self.censored!r}, {quote_some(events)} in {self.event!r} would "
-                "all be events. List every value that means censored, as in "
-                f"censored={[*self._censored_labels, *more]!r} (repeat --censored)."
-            )
-
-    def _plainly_censored(self, levels: Sequence[str], codes: Sequence[float]) -> list[int]:
-        flags = all(s in ("false", "true", "no", "yes") or s.isdigit() for s in levels)
-        if flags and names_no_event(self.event):
-            raise DataError(
-                f"The name {self.event!r} suggests that {levels[-1]} means no event, where an "
-                "event column has it the other way round. Say which value means censored: "
-                "censored=1 (--censored 1) for a flag such as CNSR, with any further codes for "
-                "censoring in a list; or else censored=0."
-            )
-        if len(levels) == 1 and codes[0] in (0, 1):
-            return [] if codes[0] else [0]
-        event = presumed_treated(levels, codes) if len(levels) == 2 else None
-        # Value labels outrank the codes 0 and 1, so they must agree with them.
-        if event is None or [bool(NO_EVENT.search(s)) for s in levels] != [event == 1, event == 0]:
-            raise DataError(
-                f"The event {self.event!r} has the values {quote_some(levels)}, and which of them "
-                "means censored is never guessed. Name it with censored= (--censored). In R's "
-                "coding of 1 and 2, it is 1."
-            )
-        return [1 - event]
-
     def nuisances(self) -> dict[str, Nuisance]:
         horizon = max(self.horizon) if isinstance(self.horizon, tuple) else self.horizon
-        models = self.event_model, self.censoring_model
-        return self._nuisances_with(Hazards(self.measure, horizon, self._horizons, *models))
+        hazards = Hazards(
+            self.measure, horizon, self._horizons, self.event_model, self.censoring_model
+        )
+        return self._nuisances_with(hazards)
 
     def _score(self, rows: Rows) -> Score:
-        most = 1.0 if self.measure in ("survival", "risk") else float(self.horizon)
+        upper_limit = 1.0 if self.measure in ("survival", "risk") else float(self.horizon)
         score = self._in_population(rows)
-        return replace(score, reliability=replace(score.reliability, limits=(0.0, most)))
+        reliability = replace(score.reliability, limits=(0.0, upper_limit))
+        return replace(score, reliability=reliability)
 
-    def _weighted(self, rows: Rows, counted: Array | float, tilt: Array | float) -> Score:
-        # The noise that censoring adds moves from the residual to its weight, where it is expected
-        # of every such row, and not only seen in the few that were followed.
-        arms = tuple(
-            replace(
-                self._tilted(rows, arm, counted, tilt),
-                weight=arm.weight * tilt * rows[f"_inflation_{k}"],
+    def _numerator(
+        self, rows: Rows, membership: Array | float, population_weight: Array | float
+    ) -> Score:
+        """Give the fitted effect, plus each arm's residuals weighted by inverse probabilities.
+
+        The noise that censoring adds moves from the residual to its weight, as a factor called the
+        inflation. There it is expected of every such row, and not only seen in the few that were
+        followed.
+        """
+        arms = []
+        for level, arm in enumerate(compared_arms(rows, "a", "outcome")):
+            reweighted = self._reweighted(rows, arm, membership, population_weight)
+            inflation = rows[f"_inflation_{level}"]
+            inflated = replace(
+                reweighted,
+                weight=reweighted.weight * inflation,
                 finished=arm.member & rows["_finished"],
-                inflation=rows[f"_inflation_{k}"],
+                inflation=inflation,
             )
-            for k, arm in enumerate(compared_arms(rows, "a", "outcome"))
+            arms.append(inflated)
+        residuals = Residuals(
+            plug_in=membership * self._effect(rows),
+            outcome=np.where(rows["a"] >= 0, rows["_so far"], 0),
+            values=self._residual(rows) / own_arm(rows, "_inflation", "a"),
         )
-        effect = counted * self._effect(rows)
-        residual = self._residual(rows) / own_arm(rows, "_inflation", "a")
-        outcome = np.where(rows["a"] >= 0, rows["_so far"], 0)
-        score = Score.of_residuals(Residuals(effect, outcome, residual), arms, "difference")
+        score = Score.of_residuals(residuals, arms, "difference")
         return score.with_arm_scores(
-            [counted * arm.mean for arm in arms], [np.abs(arm.weight) for arm in arms]
+            plug_ins=[membership * arm.mean for arm in arms],
+            weights=[np.abs(arm.weight) for arm in arms],
         )
 
     def _interpretation(self) -> Interpretation:
@@ -262,48 +205,69 @@ class SurvivalEffect(PopulationEffect):
         return Interpretation(confounding=confounding, adverse=adverse)
 
     def _effect(self, rows: Rows) -> Array:
+        """Give the difference between the arms' fitted values of the measure."""
         return rows["outcome_1"] - rows["outcome_0"]
 
     def _residual(self, rows: Rows) -> Array:
-        return np.where(
-            rows["a"] >= 0, rows["completed_outcome"] - own_arm(rows, "outcome", "a"), 0
-        )
+        """Give the outcome, completed for censoring, less its fitted mean. Other arms get 0."""
+        residual = rows["completed_outcome"] - own_arm(rows, "outcome", "a")
+        return np.where(rows["a"] >= 0, residual, 0)
 
     def _guesses(self, rows: Rows) -> Guesses:
-        precision = (rows["a"] >= 0) / own_arm(rows, "_inflation", "a") ** 2
-        own = own_arm(rows, "outcome", "a")
-        return effect_guesses(rows, self._effect(rows), own, self._residual(rows), precision)
+        is_compared = rows["a"] >= 0
+        return effect_guesses(
+            rows,
+            effect=self._effect(rows),
+            fitted_outcome=own_arm(rows, "outcome", "a"),
+            residual=self._residual(rows),
+            precision=is_compared / own_arm(rows, "_inflation", "a") ** 2,
+        )
+
+    def _event_in_words(self, rows: Rows) -> str:
+        """Name the event, with the label of its cause unless the column's title says it all."""
+        labels = rows.about["event"].labels[0]
+        title = rows.title(self.event)
+        if names_no_event(self.event):
+            return f"event ({title} = {labels[CAUSE]})"
+        has_competing_causes = len(labels) > COMPETING
+        if has_competing_causes or labels[CAUSE] not in ("1", "true", "yes"):
+            return f"{title} ({labels[CAUSE]})"
+        return title
 
     def _wording(self, rows: Rows) -> Wording:
-        labels, event = rows.about["event"].labels[0], rows.title(self.event)
-        plain = len(labels) <= COMPETING and labels[CAUSE] in ("1", "true", "yes")
-        if names_no_event(self.event):
-            event = f"event ({rows.title(self.event)} = {labels[CAUSE]})"
-        elif not plain:
-            event += f" ({labels[CAUSE]})"
-        when = f"{rows.title(self.outcome)} = {self.horizon:g}"
-        what, link = {
+        event = self._event_in_words(rows)
+        measure, preposition = {
             "survival": (f"chance of no {event}", "at"),
             "restricted_mean": (f"mean time without {event}", "up to"),
             "risk": (f"risk of {event}", "at"),
             "time_lost": (f"mean time lost to {event}", "up to"),
         }[self.measure]
-        effect = f"effect of {contrast(rows)}{AMONG[self.population]} on the {what}"
+        time = rows.title(self.outcome)
+        at_horizon = f"{preposition} {time} = {self.horizon:g}"
+        among = AMONG[self.population]
+        effect = f"effect of {contrast(rows)}{among} on the {measure}"
+
+        method = (
+            "augmented inverse probability weighting for treatment and censoring (Robins "
+            "and Rotnitzky 1992), with discrete-time hazards"
+        )
+        assumptions = [*UNCONFOUNDED, *UNINFORMATIVE]
+        if self.population == "target":
+            method += TO_TARGET
+            assumptions += TRANSPORTABLE
+
         return Wording(
-            f"{effect} {link} {when}",
-            f"Effect on the {what}",
-            worded(UNCONFOUNDED + UNINFORMATIVE + CARRIED * (self.population == "target"), rows),
+            quantity=f"{effect} {at_horizon}",
+            axis=f"Effect on the {measure}",
+            assumptions=worded(assumptions, rows),
             reference=0.0,
             arms=arm_phrases(rows),
-            measure=f"{what} {link} {when}",
+            measure=f"{measure} {at_horizon}",
             percent=self.measure in ("survival", "risk"),
-            among=AMONG[self.population],
-            method="augmented inverse probability weighting for treatment and censoring (Robins "
-            "and Rotnitzky 1992), with discrete-time hazards"
-            + TO_TARGET
-            * (self.population == "target"),
+            among=among,
+            method=method,
             of_no_event=self.measure == "survival",
-            time=rows.title(self.outcome),
+            time=time,
             timeless_quantity=effect,
-            timeless_measure=what,
+            timeless_measure=measure,
         )

@@ -1,4 +1,4 @@
-"""Later visits, as an estimand declares them."""
+"""Declare the visits that follow the start of a study, and check what was recorded at them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,16 +11,18 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.columns import as_names, refuse_values
 from fwlearn.core.rows import Role
 from fwlearn.errors import DataError
+from fwlearn.estimands.tuning import TUNING
 from fwlearn.nuisances.visits import Schedule
 from fwlearn.tables import Column
-
-MOST_VISITS = 100  # catches a mistake, such as a row's values given as visits
-BY_CHANCE = 1e-6  # a pattern that is less likely than this is no accident
 
 
 @dataclass(frozen=True)
 class Visit:
-    """What is measured at a visit after the start, and the `treatment` that is then given there."""
+    """A visit after the start of the study has some measurements, and perhaps a treatment.
+
+    covariates: The columns that are measured at the visit.
+    treatment: The column of the treatment that is then given there.
+    """
 
     covariates: Sequence[str] = ()
     treatment: str | None = None
@@ -34,68 +36,103 @@ class Visit:
             raise DataError("A Visit needs some covariates, or a treatment.")
 
     def __repr__(self) -> str:
-        treatment = f", treatment={self.treatment!r}" * (self.treatment is not None)
+        treatment = "" if self.treatment is None else f", treatment={self.treatment!r}"
         return f"fw.Visit(covariates={list(self.covariates)!r}{treatment})"
 
 
 def checked_visits(visits: Any) -> tuple[Visit, ...]:
+    """Return one visit or a list of them as a tuple, or raise an error if it is anything else."""
     listed = tuple(visits) if isinstance(visits, list | tuple) else (visits,)
-    if len(listed) > MOST_VISITS or not all(isinstance(visit, Visit) for visit in listed):
+    if len(listed) > TUNING.most_visits or not all(isinstance(visit, Visit) for visit in listed):
         raise DataError(
-            f"visits must list up to {MOST_VISITS} of fw.Visit(covariates=[...]), in order of time."
+            f"visits must list up to {TUNING.most_visits} of fw.Visit(covariates=[...]), in order "
+            "of time."
         )
     return listed
 
 
-def schedule_of(visits: Sequence[Visit], first: tuple[int, ...] = ()) -> Schedule:
-    numbered = list(enumerate(visits, 1))
-    return Schedule(
-        tuple(f"visit {k}" if visit.covariates else None for k, visit in numbered),
-        tuple(f"treatment {k}" if visit.treatment else None for k, visit in numbered),
-        first,
-    )
+def schedule_of(visits: Sequence[Visit], first_arms: tuple[int, ...] = ()) -> Schedule:
+    """Return the keys under which the nuisances find each visit's covariates and treatment.
+
+    first_arms: the arm of the first treatment that each plan gives, if there are plans.
+    """
+    covariate_keys = []
+    treatment_keys = []
+    for number, visit in enumerate(visits, 1):
+        covariate_keys.append(f"visit {number}" if visit.covariates else None)
+        treatment_keys.append(f"treatment {number}" if visit.treatment else None)
+    return Schedule(tuple(covariate_keys), tuple(treatment_keys), first_arms)
 
 
 def measured_roles(visits: Sequence[Visit]) -> dict[str, Role]:
+    """Return a role for the covariates of each visit that has some."""
     return {
-        f"visit {k}": Role(
-            visit.covariates, "columns", gaps=True, argument=f"a covariate of visit {k}", later=True
+        f"visit {number}": Role(
+            visit.covariates,
+            "columns",
+            gaps=True,
+            argument=f"a covariate of visit {number}",
+            later=True,
         )
-        for k, visit in enumerate(visits, 1)
+        for number, visit in enumerate(visits, 1)
         if visit.covariates
     }
 
 
 def check_treatments(visits: Sequence[Visit], outcome: str, columns: Mapping[str, Column]) -> None:
-    """Each must be known for those who are seen after it, and blank for those who had left."""
-    anything = measured = ~np.isnan(columns[outcome].values)
-    for k, visit in reversed(list(enumerate(visits, 1))):
-        here = np.any([0 * measured, *(~np.isnan(columns[c].values) for c in visit.covariates)], 0)
-        later, measured = measured, measured | here
+    """Check that each treatment is known for those seen after it, and blank for those who had left.
+
+    The visits are taken from the last to the first. A person is *measured* where they have a
+    covariate or the outcome, and *recorded* where they have one of those or a treatment.
+    """
+    measured_later = ~np.isnan(columns[outcome].values)
+    recorded_later = measured_later
+    for number, visit in reversed(list(enumerate(visits, 1))):
+        measured_now = np.zeros(len(measured_later), bool)
+        for name in visit.covariates:
+            measured_now |= ~np.isnan(columns[name].values)
+        recorded_now = measured_now
         if visit.treatment is not None:
-            known = ~np.isnan(columns[visit.treatment].values)
-            if len(rows := np.flatnonzero(anything & ~known)):
+            has_treatment = ~np.isnan(columns[visit.treatment].values)
+            lacking = np.flatnonzero(recorded_later & ~has_treatment)
+            if len(lacking):
                 raise DataError(
-                    f"The treatment {visit.treatment!r} is missing in {len(rows):,} rows that have "
-                    f"something recorded after it, such as row {rows[0] + 1:,}. Fill it in for "
-                    "those who stayed. For those who had left, blank all their later columns."
+                    f"The treatment {visit.treatment!r} is missing in {len(lacking):,} rows that "
+                    f"have something recorded after it, such as row {lacking[0] + 1:,}. Fill it in "
+                    "for those who stayed. For those who had left, blank all their later columns."
                 )
-            rows = np.flatnonzero(~measured)
-            if visit.covariates and _is_filled_in(known, here, later):
+            if visit.covariates and _is_filled_in(has_treatment, measured_now, measured_later):
+                surplus = np.flatnonzero(has_treatment & ~measured_now & ~measured_later)
                 raise DataError(
-                    f"The treatment {visit.treatment!r} is recorded in {known[rows].sum():,} rows "
-                    f"that had left, with nothing measured at visit {k} or after, such as row "
-                    f"{rows[known[rows]][0] + 1:,}. Leave it blank once someone has left."
+                    f"The treatment {visit.treatment!r} is recorded in {len(surplus):,} rows "
+                    f"that had left, with nothing measured at visit {number} or after, such as row "
+                    f"{surplus[0] + 1:,}. Leave it blank once someone has left."
                 )
-            here |= known
-        anything = anything | here
+            recorded_now = measured_now | has_treatment
+        measured_later = measured_later | measured_now
+        recorded_later = recorded_later | recorded_now
 
 
-def _is_filled_in(known: Array, here: Array, later: Array) -> bool:
-    """Someone may have been treated without being measured, and then have left. That is believed
-    if some who stayed went unmeasured too, unless it is far commoner and few have a blank."""
-    table = [[np.sum(known & (later == s) & (here == m)) for m in (0, 1)] for s in (0, 1)]
-    if not table[0][0] or not table[1][0]:
-        return bool(table[0][0])
-    usual = known[~later & ~here].mean() > 0.5
-    return bool(usual and stats.fisher_exact(table, "greater").pvalue < BY_CHANCE)
+def _is_filled_in(has_treatment: Array, measured_now: Array, measured_later: Array) -> bool:
+    """Return whether a visit's treatment seems to have been filled in for people who had left.
+
+    Someone may have been treated without being measured, and then have left. That is believed if
+    some who stayed went unmeasured too, unless it is far commoner among those who left and few of
+    those have a blank.
+    """
+    left = has_treatment & ~measured_later
+    stayed = has_treatment & measured_later
+    left_unmeasured = np.sum(left & ~measured_now)
+    stayed_unmeasured = np.sum(stayed & ~measured_now)
+    if not left_unmeasured:
+        return False
+    if not stayed_unmeasured:
+        return True
+    share_with_treatment = has_treatment[~measured_later & ~measured_now].mean()
+    if share_with_treatment <= TUNING.filled_in_share:
+        return False
+    counts = [
+        [left_unmeasured, np.sum(left & measured_now)],
+        [stayed_unmeasured, np.sum(stayed & measured_now)],
+    ]
+    return bool(stats.fisher_exact(counts, "greater").pvalue < TUNING.filled_in_p_value)

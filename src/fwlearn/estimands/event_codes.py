@@ -1,0 +1,140 @@
+"""Work out which values of an event column mean censored, the cause of interest, or another cause.
+
+Clinics code these in opposite ways, so a doubtful column is refused and never guessed at.
+"""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fwlearn.errors import DataError
+from fwlearn.estimands.arguments import as_several
+from fwlearn.estimands.follow_up import BLANK, is_blank, names_no_event
+from fwlearn.nuisances.timeline import CAUSE, CENSORED, COMPETING
+from fwlearn.tables import presumed_treated
+from fwlearn.tables.spelling import fold, match_level_or_code, quote_some, spell
+
+_LABEL_SAYS_NO_EVENT = re.compile(
+    r"^(0|false|no|nein|non)\b|\bnot\b|cens|alive|living|surviv|free", re.I
+)
+
+
+@dataclass(frozen=True)
+class EventCoding:
+    """This is what the user said about the event column of a `SurvivalEffect`.
+
+    column: the name of the column.
+    censored: the value or values that mean no event, or None if they were not named.
+    cause: the value that means the event of interest, or None if every event counts.
+
+    In the methods, `levels` are the column's labels, and `codes` the numbers stored behind them.
+    """
+
+    column: str
+    censored: object
+    cause: object
+
+    @property
+    def censored_labels(self) -> tuple[object, ...]:
+        """Return the values that were named as censored."""
+        if self.censored is None:
+            return ()
+        return as_several("censored", self.censored) or (self.censored,)
+
+    @property
+    def blank_is_censored(self) -> bool:
+        """Return whether a blank was named as censored."""
+        return any(map(is_blank, self.censored_labels))
+
+    def statuses(self, levels: Sequence[str], codes: Sequence[float]) -> list[int]:
+        """Return `CENSORED`, `CAUSE` or `COMPETING` for each level of the column."""
+        censored = self._censored_positions(levels, codes)
+        cause = None
+        if self.cause is not None:
+            cause = self._position("cause", self.cause, levels, codes)
+        if cause in censored:
+            raise DataError(f"cause={self.cause!r} is the value of {self.column!r} for censored.")
+        statuses = []
+        for position in range(len(levels)):
+            if position in censored:
+                statuses.append(CENSORED)
+            elif cause is None or position == cause:
+                statuses.append(CAUSE)
+            else:
+                statuses.append(COMPETING)
+        return statuses
+
+    def _position(
+        self, argument: str, label: object, levels: Sequence[str], codes: Sequence[float]
+    ) -> int:
+        """Return the position of the level that an argument names, or raise an error."""
+        position = match_level_or_code(levels, codes, label)
+        if position is None:
+            raise DataError(
+                f"{argument}={label!r} is not a value of {self.column!r}, which has "
+                f"{quote_some(levels)}."
+            )
+        return position
+
+    def _censored_positions(self, levels: Sequence[str], codes: Sequence[float]) -> list[int]:
+        """Return the positions of the levels that mean censored."""
+        if self.censored is None:
+            return self._evidently_censored(levels, codes)
+        if spell(self.censored) == "0" and np.all(np.array(codes) > 0):
+            return []  # The causes are numbered, and everyone had one.
+        censored = [
+            self._position("censored", label, levels, codes)
+            for label in self.censored_labels
+            if not is_blank(label)
+        ]
+        if BLANK in levels:
+            censored.append(levels.index(BLANK))
+        events = [level for position, level in enumerate(levels) if position not in censored]
+        self._refuse_incomplete_list(events)
+        return censored
+
+    def _refuse_incomplete_list(self, events: list[str]) -> None:
+        """Raise an error if `censored` seems to leave out a value that means censored.
+
+        Beside blanks, or in a flag such as CNSR, a plain "no" is not one of several events.
+        """
+        is_censoring_flag = names_no_event(self.column)
+        is_doubtful = is_censoring_flag or self.blank_is_censored
+        negatives = [label for label in events if fold(label) in ("0", "false", "no", "n")]
+        if is_doubtful and negatives and len(events) > 1 and self.cause is None:
+            if is_censoring_flag:
+                left_out = [label for label in events if label not in negatives]
+            else:
+                left_out = negatives
+            raise DataError(
+                f"With censored={self.censored!r}, {quote_some(events)} in {self.column!r} would "
+                "all be events. List every value that means censored, as in "
+                f"censored={[*self.censored_labels, *left_out]!r} (repeat --censored)."
+            )
+
+    def _evidently_censored(self, levels: Sequence[str], codes: Sequence[float]) -> list[int]:
+        """Return the position of the censored level where none was named, if it is beyond doubt."""
+        is_flag = all(
+            level in ("false", "true", "no", "yes") or level.isdigit() for level in levels
+        )
+        if is_flag and names_no_event(self.column):
+            raise DataError(
+                f"The name {self.column!r} suggests that {levels[-1]} means no event, where an "
+                "event column has it the other way round. Say which value means censored: "
+                "censored=1 (--censored 1) for a flag such as CNSR, with any further codes for "
+                "censoring in a list; or else censored=0."
+            )
+        if len(levels) == 1 and codes[0] in (0, 1):
+            return [] if codes[0] else [0]
+        event = presumed_treated(levels, codes) if len(levels) == 2 else None
+        # Value labels outrank the codes 0 and 1, so they must agree with them.
+        says_no_event = [bool(_LABEL_SAYS_NO_EVENT.search(level)) for level in levels]
+        if event is None or says_no_event != [event == 1, event == 0]:
+            raise DataError(
+                f"The event {self.column!r} has the values {quote_some(levels)}, and which of them "
+                "means censored is never guessed. Name it with censored= (--censored). In R's "
+                "coding of 1 and 2, it is 1."
+            )
+        return [1 - event]

@@ -1,0 +1,79 @@
+"""These are the sentences and phrases that several estimands use to describe themselves.
+
+In an assumption, a role's key in braces, such as {a} or {y}, stands for the title of its column.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fwlearn.core.rows import Rows, observed
+from fwlearn.learners.bridges.solvers import Bridge, KernelBridge
+
+NO_HIDDEN_CONFOUNDING = (
+    "No hidden confounding: the covariates include every common cause of {a} and {y}."
+)
+OVERLAP = "Overlap: every kind of row could have had each treatment that is compared."
+NO_INTERFERENCE = "One row's treatment does not change another row's outcome."
+UNCONFOUNDED = (NO_HIDDEN_CONFOUNDING, "No covariate is affected by {a}.", OVERLAP, NO_INTERFERENCE)
+RANDOMISED = "{a} was assigned at random, with the stated chances."
+
+
+def worded(assumptions: Sequence[str], rows: Rows) -> tuple[str, ...]:
+    """Return the assumptions with the titles of the columns filled in.
+
+    Where the propensity is known, randomisation replaces the two assumptions that it ensures.
+    """
+    titles = {key: ", ".join(map(rows.title, about.names)) for key, about in rows.about.items()}
+    is_randomised = rows.settled.get("propensity") is True
+    if is_randomised and NO_HIDDEN_CONFOUNDING in assumptions:
+        ensured = (NO_HIDDEN_CONFOUNDING, OVERLAP)
+        remaining = [sentence for sentence in assumptions if sentence not in ensured]
+        assumptions = [RANDOMISED, *remaining]
+    return tuple(sentence.format(**titles) for sentence in assumptions)
+
+
+def _title_names_the_treated(rows: Rows) -> bool:
+    """Return whether the treatment's title, such as "quitting smoking", says who is treated."""
+    is_yes_or_no = rows.about["a"].labels[0] in (("0", "1"), ("false", "true"), ("no", "yes"))
+    return is_yes_or_no and rows.name("a") in rows.titles
+
+
+def contrast(rows: Rows) -> str:
+    """Return the comparison in words, such as "qsmk (1 against 0)"."""
+    control, treated = rows.about["a"].labels[0][:2]
+    title = rows.title(rows.name("a"))
+    if _title_names_the_treated(rows):
+        return title
+    return f"{title} ({treated} against {control})"
+
+
+def arm_phrases(rows: Rows) -> tuple[str, ...]:
+    """Return a phrase for the control arm and one for the treated, such as "with qsmk = 1"."""
+    title = rows.title(rows.name("a"))
+    if _title_names_the_treated(rows):
+        return f"without {title}", f"with {title}"
+    return tuple(f"with {title} = {label}" for label in rows.about["a"].labels[0][:2])
+
+
+def is_risk(rows: Rows) -> bool:
+    """Return whether every observed outcome is 0 or 1, so that its mean is called a risk."""
+    outcomes = rows["y"][observed(rows)]
+    return bool(np.isin(outcomes, (0, 1)).all())
+
+
+def fitted_by(bridge: Bridge) -> str:
+    """Say how the bridge functions were fitted, in a clause for the end of a method."""
+    if isinstance(bridge, KernelBridge):
+        return ", fitted by minimax kernel learning (Ghassami and colleagues 2022)"
+    return ", fitted by two-stage least squares on a sieve"
+
+
+def fitted_on_proxies(bridge: Bridge) -> str:
+    """Say how the bridges were fitted, and on what scale the proxies entered them."""
+    if bridge._plain:
+        return fitted_by(bridge)
+    return (
+        f"{fitted_by(bridge)}, with each proxy on a scale estimated from its ranks (after Box and "
+        "Cox 1964)"
+    )

@@ -1,0 +1,78 @@
+"""Match the values of a later treatment to the two plans that a `LongitudinalEffect` compares.
+
+Plan 0 is the control and plan 1 the treated. Each gives a label for every treatment, and None
+stands for a label that needs no naming, such as 0 or 1. A column's `levels` are its labels, and
+its `codes` are the numbers stored behind them.
+"""
+
+from collections.abc import Sequence
+
+from fwlearn.errors import DataError
+from fwlearn.tables import presumed_treated
+from fwlearn.tables.spelling import TRUTH_NUMBERS, match_level_or_code, quote_some, spell
+
+PLAN_NAMES = ("control", "treated")
+_NUMBER_OF_LABEL = {"0": 0, "1": 1} | TRUTH_NUMBERS
+
+
+def is_same_label(first: object, second: object) -> bool:
+    """Return whether two plans name the same value. Two unnamed labels are different values."""
+    return first is not None and spell(first) == spell(second)
+
+
+def plan_bits(
+    name: str, labels: Sequence[object], levels: Sequence[str], codes: Sequence[float]
+) -> list[int]:
+    """Return a code for each level of a treatment, in which bit k is set if plan k gives it.
+
+    name: the name of the treatment's column.
+    labels: what each of the two plans gives for this treatment.
+    """
+    numbers = [_NUMBER_OF_LABEL.get(level, code) for level, code in zip(levels, codes, strict=True)]
+    positions = [
+        None if label is None else match_level_or_code(levels, numbers, label) for label in labels
+    ]
+    if len(levels) < 2:
+        # Such a column may lack a plan's value, and then nobody follows that plan.
+        for plan, label in enumerate(labels):
+            if label is None and numbers == [plan]:
+                positions[plan] = 0
+    else:
+        _require_named_levels(name, labels, positions, levels)
+        if len(levels) == 2:
+            positions = _with_unnamed_filled_in(positions, levels, codes)
+        if None in positions:
+            raise DataError(
+                f"The treatment {name!r} has the values {quote_some(levels)}. Name each plan's "
+                "with treated= and control= (--treated, --control)."
+            )
+    bits = [0] * len(levels)
+    for plan, position in enumerate(positions):
+        if position is not None:
+            bits[position] += 1 << plan
+    return bits
+
+
+def _require_named_levels(
+    name: str, labels: Sequence[object], positions: Sequence[int | None], levels: Sequence[str]
+) -> None:
+    """Raise an error if a plan names a value that the treatment's column does not have."""
+    for plan, label, position in zip(PLAN_NAMES, labels, positions, strict=True):
+        if label is not None and position is None:
+            raise DataError(
+                f"{plan} gives {name!r} the value {label!r}, but it has only {quote_some(levels)}."
+            )
+
+
+def _with_unnamed_filled_in(
+    positions: Sequence[int | None], levels: Sequence[str], codes: Sequence[float]
+) -> list[int | None]:
+    """Give a plan that names neither of two levels the one that the other plan does not give."""
+    control, treated = positions
+    if control is None and treated is None:
+        treated = presumed_treated(levels, codes)
+    if control is None and treated is not None:
+        control = 1 - treated
+    elif treated is None and control is not None:
+        treated = 1 - control
+    return [control, treated]
