@@ -1,1 +1,1 @@
-"""Influence values and a design in; covariance, degrees of freedom, intervals and tests out."""
+"""This package turns influence values and a sampling design into intervals, bands and tests."""

@@ -1,4 +1,9 @@
-"""Simultaneous inference, from the simulated distribution of the largest t-ratio."""
+"""Bands and joint tests come from the simulated distribution of the largest t-ratio.
+
+The errors of m estimates are written as `loadings` (m, D) times D independent standard normals.
+Scaling each row of the loadings to length 1 gives the estimates' `directions`, which turn the same
+normals into t-ratios.
+"""
 
 from collections.abc import Iterable
 from itertools import chain
@@ -6,38 +11,58 @@ from itertools import chain
 import numpy as np
 
 from fwlearn.core.arrays import Array
-
-DRAWS = 10_000  # a band's critical value is then simulated to within about 1%
-POINTS_AT_ONCE = 500  # a bound on memory
+from fwlearn.inference.tuning import TUNING
 
 
 def in_blocks(rows: Array) -> list[Array]:
-    return np.array_split(rows, len(rows) // POINTS_AT_ONCE + 1)
+    """Split the rows of an array into blocks that are small enough to work on at once."""
+    return np.array_split(rows, len(rows) // TUNING.points_at_once + 1)
 
 
 def directions_of(loadings: Array) -> Array:
-    """Each row scaled to length 1, unless it is zero."""
+    """Scale each row of the loadings to length 1. A row of zeros stays as it is."""
     length = np.linalg.norm(loadings, axis=1, keepdims=True)
     return loadings / np.where(length > 0, length, 1)
 
 
 def largest_ratios(
-    directions: Iterable[Array], normals: Array | int, two_sided: bool = True, draws: int = DRAWS
+    directions: Iterable[Array],
+    normals: Array | int,
+    two_sided: bool = True,
+    draws: int | None = None,
 ) -> Array:
-    """In each draw. `directions` are blocks (m, D), which turn standard normals into t-ratios.
-    `normals` are those (D, draws), or a seed for them."""
-    first = next(blocks := iter(directions))
+    """Simulate the t-ratios of some estimates, and return the largest in each draw.
+
+    directions: the estimates' directions, in blocks of shape (m, D).
+    normals: standard normals (D, draws), or a seed from which to draw them.
+    two_sided: whether to take the t-ratios' absolute values.
+    draws: how many draws to make from a seed. None stands for `TUNING.band_draws`.
+    """
+    blocks = iter(directions)
+    first_block = next(blocks)
     if not isinstance(normals, np.ndarray):
-        shape = first.shape[1], draws
-        normals = np.random.default_rng(normals).standard_normal(shape, first.dtype)
-    largest, normals = np.full(normals.shape[1], -np.inf), normals.astype(first.dtype, copy=False)
-    for block in chain([first], blocks):
-        ratios = np.abs(block @ normals) if two_sided else block @ normals
+        if draws is None:
+            draws = TUNING.band_draws
+        rng = np.random.default_rng(normals)
+        normals = rng.standard_normal((first_block.shape[1], draws), first_block.dtype)
+    normals = normals.astype(first_block.dtype, copy=False)
+
+    largest = np.full(normals.shape[1], -np.inf)
+    for block in chain([first_block], blocks):
+        ratios = block @ normals
+        if two_sided:
+            ratios = np.abs(ratios)
         largest = np.maximum(largest, ratios.max(axis=0, initial=-np.inf))
     return largest
 
 
-def family_p_value(beyond: Array, each: Array) -> float:
-    """The share of draws `beyond` what was seen, which counts as one more (Davison and Hinkley
-    1997). It lies between the largest of the tests' own levels and Bonferroni's sum of them."""
-    return float(np.clip((1 + beyond.sum()) / (1 + len(beyond)), each.max(), each.sum()))
+def family_p_value(as_extreme: Array, levels: Array) -> float:
+    """Return the p-value of a family of tests, from simulated draws under the null hypothesis.
+
+    as_extreme: for each draw, whether it is at least as extreme as the data. The data count as one
+        more such draw (Davison and Hinkley 1997).
+    levels: each single test's level at the observed threshold. The result is kept between the
+        largest of these and their sum, which is Bonferroni's bound.
+    """
+    simulated = (1 + as_extreme.sum()) / (1 + len(as_extreme))
+    return float(np.clip(simulated, levels.max(), levels.sum()))

@@ -1,158 +1,71 @@
-"""A fitted curve with its uncertainty: intervals, bands and slopes."""
+"""A fitted curve gives its values, slopes and contrasts, each with its uncertainty.
+
+"Smoothing bias" in docs/methods.md explains the standard errors.
+"""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from fwlearn.core.arrays import Array, quadratic_form, symmetric_root
+from fwlearn.core.arrays import Array
 from fwlearn.core.bounds import Bounds
-from fwlearn.core.chunk import Chunk
-from fwlearn.core.influence import Influence
-from fwlearn.core.parts import total_by_block
 from fwlearn.inference.bands import directions_of, in_blocks
-from fwlearn.inference.design import Design, covariance
+from fwlearn.inference.design import Design
 from fwlearn.inference.estimates import Estimates
+from fwlearn.inference.member import Member
 from fwlearn.inference.nearby import Nearby
-from fwlearn.inference.satterthwaite import Satterthwaite, satterthwaite
-from fwlearn.inference.score_interval import (
-    PLAIN_COLUMNS,
-    component_forms,
-    scaled_components,
-    with_link_columns,
-)
+from fwlearn.inference.pointwise import Pointwise
+from fwlearn.inference.score_interval import PLAIN_COLUMNS
+from fwlearn.inference.tolerances import RANGE_SLACK
+from fwlearn.inference.tuning import TUNING
 from fwlearn.series.features import Features, Spiked, Surface, leaves, without_spikes
 from fwlearn.series.precision import Precision
 from fwlearn.series.smooth import Smooth
 
 VARIANCES = ("bias-aware", "sandwich", "paper")
-BIAS_ALLOWANCE = 0.8  # of the larger fit's distance; set on benchmarks/accuracy.py
-BIAS_WEIGHTS = {2: 0.5, 4: 1.7}  # at so many functions of a number, and beyond; likewise
-CRITICAL = 1.96  # the normal quantile of a 95% interval
 
 
 def bias_weight(smooth: Smooth, point: Array) -> float:
-    """Where the data ask for a line, little is smoothed away. Where they ask for several bends,
-    there may be a corner or a peak that even the larger fit rounds off."""
-    curves = [fit.features for fit in smooth.fits]
-    sizes = [
-        (f.main[0](point[:, f.numeric[:1]]) if isinstance(f, Surface) else f(point)).shape[1]
-        for f in curves
-    ]
-    return float(np.interp(smooth.chosen @ sizes, [*BIAS_WEIGHTS], [*BIAS_WEIGHTS.values()]))
+    """Return the factor on the variance that is added for smoothing, from the curve's complexity.
 
-
-@dataclass(frozen=True)
-class Pointwise:
-    """One smoother at m points. `loadings` (m, D) turn standard normals into its errors."""
-
-    estimate: Array
-    unshrunk: Array  # least squares at the estimate's own sizes
-    anchor: Array  # the least-squares fit whose variance `loadings` gives
-    loadings: Array
-    leverage: Array  # one over the number of rows, or clusters, that inform the point
-    equal_variance: Array  # the paper's standard error
-    components: Array  # see `score_interval`
-    whitened: Array  # the point's row of the design
-
-    def less(self, other: "Pointwise", scale: Array | float = 1.0) -> "Pointwise":
-        """`scale` times its difference from another, with the fewer degrees of freedom."""
-        # At the other point itself only rounding is left, which must not count as a direction.
-        loadings, scale = self.loadings - other.loadings, scale * np.ones(len(self.estimate))
-        apart = np.abs(loadings).max(axis=1) > 1e-9 * np.abs(other.loadings).max(axis=1)
-        # Close points share their rows, and one event then moves their difference less.
-        squares = np.sum(self.whitened**2, axis=1) + np.sum(other.whitened**2, axis=1)
-        factor = scale * np.sqrt(
-            np.sum((self.whitened - other.whitened) ** 2, axis=1) / (squares + 1e-300)
-        )
-        subtracted = scaled_components(other.components, -1.0)
-        both = np.hstack(np.broadcast_arrays(self.components, subtracted))
-        return Pointwise(
-            scale * (self.estimate - other.estimate),
-            scale * (self.unshrunk - other.unshrunk),
-            scale * (self.anchor - other.anchor),
-            loadings * (scale * apart)[:, None],
-            np.maximum(self.leverage, other.leverage),
-            np.full(len(scale), np.nan),
-            scaled_components(both, factor),
-            self.whitened,
-        )
-
-
-@dataclass(frozen=True)
-class Member:
-    """A smoother, and what the intervals need of each of its fits to all rows.
-
-    variance: of y, as the paper's formula needs.  forms, link_columns: see `component_forms`.
+    Where the data ask for a line, little is smoothed away. Where they ask for several bends, there
+    may be a corner or a peak that even the larger fit rounds off. `point` is any one row of x, at
+    which the functions of the first numeric column are counted.
     """
-
-    smooth: Smooth
-    covariance: Array
-    variance: float
-    units: tuple[Satterthwaite, ...]
-    forms: tuple[Array, ...]
-    link_columns: Array = field(default_factory=lambda: np.empty((0, 0)))
-
-    @classmethod
-    def of(cls, smooth: Smooth, influence: Influence, few_units: bool) -> Self:
-        def moments(block: Chunk) -> Array:
-            y, weight = block.y - smooth.fits[0].center, block.weight * smooth.precision(block.x)
-            y = y * block.error_factor
-            return np.array([len(y), weight.sum(), weight @ y, weight @ y**2])
-
-        rows, total, first, second = total_by_block(influence.parts, moments)
-        variance = float(max(second - first**2 / total, 0) / max(rows - 1, 1))
-        units = satterthwaite(influence) if few_units else [Satterthwaite()] * len(smooth.whole)
-        forms, link_columns = component_forms(influence)
-        member = cls(smooth, covariance(influence), variance, tuple(units), forms, link_columns)
-        _ = member._root  # now, on one thread: waking several costs more than it saves
-        return member
-
-    @cached_property
-    def _root(self) -> Array:
-        return symmetric_root(self.covariance)
-
-    def at(self, x: Array, bias_aware: bool) -> Pointwise:
-        smooth, blocks = self.smooth, []
-        unshrunk, anchor, leverage, unit_share, spread = np.zeros((5, len(x)))
-        components = np.zeros((len(x), len(self.forms[0]) if self.forms else 0, 3))
-        for position, k in enumerate(smooth.whole):
-            fit, share = smooth.fits[k], (smooth.wider if bias_aware else smooth.chosen)[k]
-            whitened, reach = fit.locate(x)
-            blocks.append(share * whitened)
-            fitted = fit.center + whitened @ fit.coef
-            unshrunk += smooth.chosen[k] * fitted
-            if share:
-                anchor += share * fitted
-                leverage += share * reach
-                unit_share += share * self.units[position].share(whitened)
-                spread += share * np.sqrt(self.variance * np.where(np.isinf(reach), 0, reach))
-            if share and self.forms:
-                components += share * np.moveaxis(
-                    quadratic_form(self.forms[position], whitened), -1, 0
-                )
-        leverage = np.maximum(leverage * smooth.precision(x), unit_share)
-        whitened = np.hstack(blocks)
-        components = with_link_columns(components, self.link_columns)
-        estimate, loadings = smooth.predict(x), whitened @ self._root
-        return Pointwise(
-            estimate, unshrunk, anchor, loadings, leverage, spread, components, whitened
-        )
+    sizes = []
+    for fit in smooth.fits:
+        features = fit.features
+        if isinstance(features, Surface):
+            design = features.main[0](point[:, features.numeric[:1]])
+        else:
+            design = features(point)
+        sizes.append(design.shape[1])
+    mean_size = smooth.chosen @ sizes
+    return float(np.interp(mean_size, TUNING.bias_weight_sizes, TUNING.bias_weights))
 
 
 @dataclass(frozen=True)
 class Curve:
-    """The mean of smoothers fitted to separate rows: one, or one for each fold.
+    """A curve is the mean of smoothers that were fitted to separate rows.
 
-    calibration_offset: over `offset_precision`, it is added to the curve. Only fits that were saved
-        in format 2 have such a precision.
-    tilt: slopes that are added too, where something is known of them beforehand.
-    nearby: over what the allowance for bias is averaged; None takes it at each point alone.
-    bias_weight: a factor on the variance that is added for smoothing; see `bias_weight`.
-    allows_for_bias: if not, the "bias-aware" variance is the plain sandwich.
-    differences_hold_larger_fit: see `estimates`. Only fits saved in formats 1 and 2 lack that.
+    members: the smoothers. There is one for all rows, or one for each fold.
+    low: the least value of each column in the data.
+    high: the greatest value of each column in the data.
+    design: the sampling design, which sets the degrees of freedom.
+    seed: the seed from which bands are simulated.
+    nearby: the neighbourhoods over which the allowance for bias is averaged. With None, the
+        allowance is taken at each point alone.
+    calibration_offset: a number that is divided by `offset_precision` and added to the curve.
+    offset_precision: that divisor. It is 1, except in fits that were saved in format 2.
+    tilt: a slope in each column that is added too, where something is known of them beforehand.
+    allows_for_bias: whether to allow for smoothing bias. If not, the "bias-aware" variance is the
+        plain sandwich.
+    bias_weight: the factor on the variance that is added for smoothing; see `bias_weight`.
+    differences_hold_larger_fit: whether the interval of a slope or a contrast contains that of the
+        larger fit; see `estimates`. It is false only in fits that were saved in formats 1 and 2.
     """
 
     members: tuple[Member, ...]
@@ -169,83 +82,106 @@ class Curve:
     differences_hold_larger_fit: bool = True
 
     def functions(self) -> list[Features]:
-        return [f for m in self.members for fit in m.smooth.fits for f in leaves(fit.features)]
+        """List the bases of all the fits, with each surface taken apart into its columns' bases."""
+        return [basis for features in self._features() for basis in leaves(features)]
+
+    def _features(self) -> list[Features]:
+        """List the features of every fit of every member."""
+        return [fit.features for member in self.members for fit in member.smooth.fits]
 
     def spikes(self) -> Array:
-        """The values that have a function of their own."""
-        return np.unique([v for f in self.functions() if isinstance(f, Spiked) for v in f.spikes])
+        """Return the values that so many rows share that each has a basis function to itself."""
+        spiked = [basis for basis in self.functions() if isinstance(basis, Spiked)]
+        return np.unique([value for basis in spiked for value in basis.spikes])
 
     def outside(self, x: Array) -> Array:
-        slack = 1e-9 * (self.high - self.low)
-        return ((x < self.low - slack) | (x > self.high + slack)).any(axis=1)
+        """Mark each row of x that lies outside the data's range in any column."""
+        slack = RANGE_SLACK * (self.high - self.low)
+        is_beyond = (x < self.low - slack) | (x > self.high + slack)
+        return is_beyond.any(axis=1)
 
     def predict(self, x: Array) -> Array:
-        each = [member.smooth.predict(x) for member in self.members]
-        return np.mean(each, axis=0) + self._added(x)
+        """Evaluate the curve at each row of x."""
+        predictions = [member.smooth.predict(x) for member in self.members]
+        return np.mean(predictions, axis=0) + self._calibration(x)
 
-    def _added(self, x: Array) -> Array:
-        return self.calibration_offset / self.offset_precision(x) + (
-            0 if self.tilt is None else x @ self.tilt
-        )
+    def _calibration(self, x: Array) -> Array:
+        """Return the offset and the slopes that are added to the members' mean at each row of x."""
+        offset = self.calibration_offset / self.offset_precision(x)
+        linear_term = 0 if self.tilt is None else x @ self.tilt
+        return offset + linear_term
 
     def at(self, x: Array, bias_aware: bool = True) -> Pointwise:
-        each, count = [m.at(x, bias_aware) for m in self.members], len(self.members)
-        # The members have as many times the rows of one, which leaves a link's columns as they are.
-        components = np.mean([p.components for p in each], axis=0)
+        """Evaluate the curve and its errors at each row of x. The members are independent."""
+        count = len(self.members)
+        by_member = [member.at(x, bias_aware) for member in self.members]
+        # Together they have `count` times the rows of one. A link's columns do not depend on that.
+        components = np.mean([values.components for values in by_member], axis=0)
         components[..., :PLAIN_COLUMNS] /= count
+        mean_estimate = np.mean([values.estimate for values in by_member], axis=0)
+        paper_errors = [values.paper_error for values in by_member]
         return Pointwise(
-            np.mean([p.estimate for p in each], axis=0) + self._added(x),
-            np.mean([p.unshrunk for p in each], axis=0),
-            np.mean([p.anchor for p in each], axis=0),
-            np.hstack([p.loadings for p in each]) / count,
-            np.mean([p.leverage for p in each], axis=0) / count,
-            np.linalg.norm([p.equal_variance for p in each], axis=0) / count,
-            components,
-            np.hstack([p.whitened for p in each]),
+            estimate=mean_estimate + self._calibration(x),
+            unshrunk=np.mean([values.unshrunk for values in by_member], axis=0),
+            interval_fit=np.mean([values.interval_fit for values in by_member], axis=0),
+            loadings=np.hstack([values.loadings for values in by_member]) / count,
+            leverage=np.mean([values.leverage for values in by_member], axis=0) / count,
+            paper_error=np.linalg.norm(paper_errors, axis=0) / count,
+            components=components,
+            whitened=np.hstack([values.whitened for values in by_member]),
         )
 
     def slope_at(self, x: Array, column: int, bias_aware: bool) -> Pointwise:
-        """By a difference quotient in the first numeric column."""
-        step = np.zeros(x.shape)
-        step[:, column] = 1e-5 * self._resolution(x[:, column], column)
-        up, down = x + step, x - step
-        inside = ~self.outside(x)  # at an end of the range the difference is one-sided
-        up[inside], down[inside] = (np.clip(v[inside], self.low, self.high) for v in (up, down))
-        smooth = self._without_spikes if len(self.spikes()) else self
-        above, below = smooth.at(up, bias_aware), smooth.at(down, bias_aware)
-        return replace(above.less(below, 1 / (up - down)[:, column]), leverage=above.leverage)
+        """Evaluate the slope and its errors at each row of x, by a difference quotient.
 
-    def _resolution(self, values: Array, column: int) -> Array:
-        """Over what distance the curve can bend at each value: that to its second nearest knot.
-        With a long tail it is far less than the range."""
-        resolution = np.full(len(values), self.high[column] - self.low[column])
-        for fit in (fit for member in self.members for fit in member.smooth.fits):
-            curve = leaves(fit.features)[0]
-            knots = getattr(curve.smooth if isinstance(curve, Spiked) else curve, "knots", ())
+        `column` must be the position of the first numeric column.
+        """
+        step = np.zeros(x.shape)
+        step[:, column] = TUNING.slope_step * self._bending_distance(x[:, column], column)
+        upper_x = x + step
+        lower_x = x - step
+        # At an end of the range the difference is one-sided.
+        inside = ~self.outside(x)
+        upper_x[inside] = np.clip(upper_x[inside], self.low, self.high)
+        lower_x[inside] = np.clip(lower_x[inside], self.low, self.high)
+
+        curve = self._without_spikes if len(self.spikes()) else self
+        above = curve.at(upper_x, bias_aware)
+        below = curve.at(lower_x, bias_aware)
+        width = (upper_x - lower_x)[:, column]
+        return replace(above.less(below, 1 / width), leverage=above.leverage)
+
+    def _bending_distance(self, values: Array, column: int) -> Array:
+        """Return the distance over which the curve can bend, at each value of a column.
+
+        That is the distance to the second nearest knot. With a long tail it is far less than the
+        column's range, which serves where there are no knots.
+        """
+        shortest = np.full(len(values), self.high[column] - self.low[column])
+        for features in self._features():
+            basis = leaves(features)[0]
+            if isinstance(basis, Spiked):
+                basis = basis.smooth
+            knots = getattr(basis, "knots", ())
             if len(knots) > 2:
-                distances = np.partition(np.abs(values[:, None] - knots), 1)
-                resolution = np.minimum(resolution, distances[:, 1])
-        return resolution
+                distances = np.abs(values[:, None] - knots)
+                second_nearest = np.partition(distances, 1)[:, 1]
+                shortest = np.minimum(shortest, second_nearest)
+        return shortest
 
     @cached_property
     def _without_spikes(self) -> Self:
-        """A spike has no slope, and a step that landed on one would take its jump for one."""
+        """Return the same curve without its spikes.
 
-        def levelled(member: Member) -> Member:
-            fits = (replace(f, features=without_spikes(f.features)) for f in member.smooth.fits)
-            return replace(member, smooth=replace(member.smooth, fits=tuple(fits)))
-
-        return replace(self, members=tuple(map(levelled, self.members)))
-
-    def _distances(self, locate: Callable[[Array], Pointwise], lattice: Array) -> Array:
-        """The larger fit's squared distance from the estimate, over its own variance."""
-        distances = []
-        for point in map(locate, in_blocks(lattice)):
-            variance = np.sum(point.loadings**2, axis=1)
-            usable = (variance > 0) & np.isfinite(point.leverage)
-            squares = usable * (point.anchor - point.unshrunk) ** 2
-            distances.append(squares / np.where(usable, variance, 1))
-        return np.concatenate(distances)
+        A spike has no slope, and a step that landed on one would mistake its jump for a slope.
+        """
+        members = []
+        for member in self.members:
+            fits = tuple(
+                replace(fit, features=without_spikes(fit.features)) for fit in member.smooth.fits
+            )
+            members.append(replace(member, smooth=replace(member.smooth, fits=fits)))
+        return replace(self, members=tuple(members))
 
     def estimates(
         self,
@@ -255,49 +191,108 @@ class Curve:
         versus: Array | None = None,
         known: Array | slice = slice(None),
     ) -> Estimates:
-        """The curve at x, its slope in a column, or its difference from the one point `versus`.
-        The band is for the points `known`.
+        """Estimate the curve, its slope or a contrast at each row of x, with standard errors.
+
+        variance: one of VARIANCES.
+        slope_in: the column in which to take the slope, if a slope is wanted.
+        versus: the one point whose value is subtracted, if a contrast is wanted.
+        known: the rows of x over which a band is to hold.
 
         Smoothing pulls a curve toward its level. A slope or a contrast has no level whose noise
         could hide that, so its interval is made to hold the larger fit's.
         """
-        aware = variance == "bias-aware" and self.allows_for_bias
+        bias_aware = variance == "bias-aware" and self.allows_for_bias
+        is_difference = versus is not None or slope_in is not None
 
-        def locate(points: Array, wider: bool = aware) -> Pointwise:
+        def evaluate(points: Array, larger_fit: bool = bias_aware) -> Pointwise:
             if versus is not None:
-                return self.at(points, wider).less(self.at(versus, wider))
-            if slope_in is None:
-                return self.at(points, wider)
-            return self.slope_at(points, slope_in, wider)
+                return self.at(points, larger_fit).less(self.at(versus, larger_fit))
+            if slope_in is not None:
+                return self.slope_at(points, slope_in, larger_fit)
+            return self.at(points, larger_fit)
+
+        nearby = self.nearby if bias_aware else None
+        squared_gaps = np.empty(0) if nearby is None else _squared_gaps(evaluate, nearby.lattice)
+
+        def std_errors(points: Array, values: Pointwise) -> Array:
+            if variance == "paper":
+                return values.paper_error
+            noise = np.linalg.norm(values.loadings, axis=1)
+            if not bias_aware:
+                return noise
+            if nearby is None:
+                return np.hypot(noise, values.interval_fit - values.estimate)
+            squared_gap = nearby.mean(squared_gaps, points)
+            if is_difference and self.differences_hold_larger_fit:
+                return self._error_holding_larger_fit(values, noise, squared_gap)
+            plain_variance = np.sum(evaluate(points, larger_fit=False).loadings ** 2, axis=1)
+            return self._error_with_bias(values, noise, squared_gap, plain_variance)
 
         def directions() -> Iterator[Array]:
-            for point in map(locate, in_blocks(x[known])):
-                yield directions_of(point.loadings).astype(np.float32)
+            for points in in_blocks(x[known]):
+                yield directions_of(evaluate(points).loadings).astype(np.float32)
 
-        difference = versus is not None or slope_in is not None
-        nearby, pieces = self.nearby if aware else None, []
-        around = nearby and partial(nearby.mean, self._distances(locate, nearby.lattice))
-        for block in in_blocks(x):
-            point = locate(block)
-            noise = np.linalg.norm(point.loadings, axis=1)
-            error = point.equal_variance if variance == "paper" else noise
-            shrinkage = np.abs(point.unshrunk - point.estimate)
-            if around and difference and self.differences_hold_larger_fit:
-                error = noise + (noise * np.sqrt(around(block)) + shrinkage) / CRITICAL
-            elif around:
-                plain = np.sum(locate(block, wider=False).loadings ** 2, axis=1)
-                bias = (BIAS_ALLOWANCE * noise) ** 2 * around(block)
-                added = np.maximum(error**2 - plain, 0) + bias
-                error = np.sqrt(plain + self.bias_weight * added + shrinkage**2)
-            elif aware:
-                error = np.hypot(error, point.anchor - point.estimate)
-            pieces.append((point.estimate, error, point.leverage, point.components))
-        estimate, error, leverage, components = map(np.concatenate, zip(*pieces, strict=True))
+        blocks = []
+        for points in in_blocks(x):
+            values = evaluate(points)
+            errors = std_errors(points, values)
+            blocks.append((values.estimate, errors, values.leverage, values.components))
+        estimate, std_error, leverage, components = map(np.concatenate, zip(*blocks, strict=True))
 
-        unknown, df = np.isinf(leverage), self.design.df_at(np.minimum(leverage, 1))
-        if not all(features.extrapolates for features in self.functions()):
+        unknown = np.isinf(leverage)
+        if not all(basis.extrapolates for basis in self.functions()):
             unknown |= self.outside(x)
+        df = self.design.df_at(np.minimum(leverage, 1))
         if variance == "paper":
-            df, components = np.full(len(x), np.inf), components[:, :0]
-        error = np.where(unknown, np.inf, error)
-        return Estimates(estimate, error, df, components, Bounds(), directions, self.seed)
+            # The paper's interval is a plain normal one.
+            df = np.full(len(x), np.inf)
+            components = components[:, :0]
+        return Estimates(
+            estimate=estimate,
+            std_error=np.where(unknown, np.inf, std_error),
+            df=df,
+            components=components,
+            bounds=Bounds(),
+            directions=directions,
+            seed=self.seed,
+        )
+
+    def _error_with_bias(
+        self, values: Pointwise, noise: Array, squared_gap: Array, plain_variance: Array
+    ) -> Array:
+        """Return the standard error of the curve's values, with an allowance for smoothing bias.
+
+        noise: the larger fit's standard error.
+        squared_gap: the mean of `_squared_gaps` around each point.
+        plain_variance: the sandwich variance at the sizes that the estimate uses.
+        """
+        shrinkage = np.abs(values.unshrunk - values.estimate)
+        squared_bias = (TUNING.bias_allowance * noise) ** 2 * squared_gap
+        added_variance = np.maximum(noise**2 - plain_variance, 0) + squared_bias
+        return np.sqrt(plain_variance + self.bias_weight * added_variance + shrinkage**2)
+
+    def _error_holding_larger_fit(
+        self, values: Pointwise, noise: Array, squared_gap: Array
+    ) -> Array:
+        """Return a standard error so large that the 95% interval holds the larger fit's.
+
+        The arguments are as in `_error_with_bias`.
+        """
+        shrinkage = np.abs(values.unshrunk - values.estimate)
+        distance_to_larger_fit = noise * np.sqrt(squared_gap) + shrinkage
+        return noise + distance_to_larger_fit / TUNING.difference_critical_value
+
+
+def _squared_gaps(evaluate: Callable[[Array], Pointwise], lattice: Array) -> Array:
+    """Return the larger fit's squared distance from the unshrunk estimate at each lattice point.
+
+    It is divided by the larger fit's variance, and is zero where the data say nothing.
+    """
+    gaps = []
+    for points in in_blocks(lattice):
+        values = evaluate(points)
+        variance = np.sum(values.loadings**2, axis=1)
+        usable = (variance > 0) & np.isfinite(values.leverage)
+        squares = usable * (values.interval_fit - values.unshrunk) ** 2
+        gaps.append(squares / np.where(usable, variance, 1))
+    return np.concatenate(gaps)

@@ -1,4 +1,4 @@
-"""The correlation between fits to the same rows, for a band that holds over them all."""
+"""A band that holds over several fits to the same rows needs the correlation between them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,17 +8,22 @@ import numpy as np
 from scipy import linalg
 
 from fwlearn.core.arrays import Array, symmetric_root
-from fwlearn.inference.bands import DRAWS, largest_ratios
+from fwlearn.inference.bands import largest_ratios
 from fwlearn.inference.design import HasInfluence, covariance, joint_covariance
 from fwlearn.inference.estimates import Estimates, check_level
-
-MOST_AXES = 200  # of all the fits together; a bound on the size of a saved family
+from fwlearn.inference.tolerances import COVARIANCE_ROOT_RANK, NEGLIGIBLE_AXIS
+from fwlearn.inference.tuning import TUNING
 
 
 @dataclass(frozen=True)
 class Source:
-    """One fit's estimates: the influence on their coefficients, and their usual directions (m, D)
-    among the standard normals that the symmetric root of each influence's covariance takes."""
+    """This says where the errors of one fit's estimates come from.
+
+    influences: the influence of the rows on each set of coefficients behind the estimates. A set's
+        errors are the symmetric root of its covariance times some standard normals.
+    directions (m, D): the directions (see `bands`) of the estimates that are usually shown, among
+        the normals of all those sets.
+    """
 
     influences: Sequence[HasInfluence]
     directions: Array
@@ -26,33 +31,51 @@ class Source:
 
 @dataclass(frozen=True)
 class Dependence:
-    """axes: for each fit (D, K), the principal axes of its directions.  correlation: of the errors
-    along all those axes. Errors along any other axis count as independent, which widens a band."""
+    """This holds the correlation between the errors of several fits.
+
+    axes: for each fit, the K principal axes (D, K) of its directions.
+    correlation: the correlation of the errors along all those axes. Errors along any other axis
+        count as independent, which widens a band.
+    """
 
     axes: tuple[Array, ...]
     correlation: Array
 
     @classmethod
     def of(cls, sources: Sequence[Source]) -> Self:
-        axes, terms, stop = [], [], 0
+        """Estimate the correlation between the fits from their influence values."""
+        most_axes = TUNING.most_family_axes // len(sources) + 1
+        all_axes = []
+        terms = []
+        first_column = 0
         for source in sources:
-            own = linalg.orth(source.directions.T, 1e-3)[:, : MOST_AXES // len(sources) + 1]
-            place, start = slice(stop, stop := stop + own.shape[1]), 0
+            axes = linalg.orth(source.directions.T, NEGLIGIBLE_AXIS)[:, :most_axes]
+            all_axes.append(axes)
+            columns = slice(first_column, first_column + axes.shape[1])
+            first_column = columns.stop
+            first_row = 0
             for influence in source.influences:
                 root = symmetric_root(covariance(influence))
-                rows = own[start : (start := start + len(root))]
-                terms.append((influence, np.linalg.pinv(root, 1e-7, True) @ rows, place))
-            axes.append(own)
-        return cls(tuple(axes), joint_covariance(terms))
+                inverse_root = np.linalg.pinv(root, COVARIANCE_ROOT_RANK, hermitian=True)
+                rows = slice(first_row, first_row + len(root))
+                first_row = rows.stop
+                terms.append((influence, inverse_root @ axes[rows], columns))
+        return cls(tuple(all_axes), joint_covariance(terms))
 
-    def largest(self, members: Sequence[Estimates]) -> Array:
-        """(fits, draws): each fit's largest t-ratio, drawn jointly."""
-        rng, largest = np.random.default_rng(members[0].seed), []
-        shared = symmetric_root(self.correlation) @ rng.normal(size=(len(self.correlation), DRAWS))
+    def largest_ratios(self, members: Sequence[Estimates]) -> Array:
+        """Simulate all the fits together, and return each one's largest t-ratio (fits, draws)."""
+        draws = TUNING.band_draws
+        rng = np.random.default_rng(members[0].seed)
+        independent = rng.normal(size=(len(self.correlation), draws))
+        correlated = symmetric_root(self.correlation) @ independent
         edges = np.cumsum([axes.shape[1] for axes in self.axes])[:-1]
-        for member, axes, own in zip(members, self.axes, np.split(shared, edges), strict=True):
-            normals = rng.normal(size=(len(axes), DRAWS))
-            normals += axes @ (own - axes.T @ normals)
+        by_fit = np.split(correlated, edges)
+
+        largest = []
+        for member, axes, along_axes in zip(members, self.axes, by_fit, strict=True):
+            normals = rng.normal(size=(len(axes), draws))
+            # Along the principal axes, the correlated draws take the place of the independent ones.
+            normals += axes @ (along_axes - axes.T @ normals)
             largest.append(largest_ratios(member.directions(), normals))
         return np.array(largest)
 
@@ -60,13 +83,18 @@ class Dependence:
 def member_level(
     members: Sequence[Estimates], dependence: Dependence | None, level: float
 ) -> float:
-    """The level of each member's own band at which they all hold at once with probability `level`.
+    """Return the level that each fit's band needs, if all are to hold with probability `level`.
 
     It is never above Šidák's, which holds for any correlation and serves where that is unknown.
     """
     check_level(level)
-    sidak = level ** (1 / len(members))
+    sidak_level = level ** (1 / len(members))
     if dependence is None:
-        return sidak
-    ranks = [np.searchsorted(np.sort(own), own) / DRAWS for own in dependence.largest(members)]
-    return float(np.clip(np.quantile(np.max(ranks, axis=0), level), level, sidak))
+        return sidak_level
+    # A draw's rank among its fit's draws is the least level at which that fit's band holds in it.
+    ranks = [
+        np.searchsorted(np.sort(largest), largest) / len(largest)
+        for largest in dependence.largest_ratios(members)
+    ]
+    simulated_level = np.quantile(np.max(ranks, axis=0), level)
+    return float(np.clip(simulated_level, level, sidak_level))

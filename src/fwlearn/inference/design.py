@@ -1,7 +1,10 @@
-"""The sampling design: which rows are independent, and the covariance that follows."""
+"""The sampling design says which rows are independent, and so gives the sandwich covariance.
+
+A unit is what was sampled independently: a cluster, or a row if there are no clusters.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any, Protocol, Self
 
@@ -11,39 +14,48 @@ from fwlearn.core.arrays import BLOCK_ROWS, Array, symmetrised
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.parts import Parts, add, total_by_block
 from fwlearn.core.runs import distinct
-
-LEAST_DF = 1.5  # t is then 6; with 1 it is 13, which says no more
+from fwlearn.inference.tolerances import LEAST_LEVERAGE
+from fwlearn.inference.tuning import TUNING
 
 
 @dataclass(frozen=True)
 class Design:
-    """df: the units that have rows in the analysis, less one for each of their strata.
-    free: the share of units that is left once each stratum's mean has been estimated.
-    small_sample: whether each estimate gets degrees of freedom of its own.
+    """A design holds what the sample's units and strata imply for degrees of freedom.
+
+    df: the number of units that have rows in the analysis, less one for each of their strata.
+    free: the share of the units that is left once each stratum's mean has been estimated.
+    small_sample: whether degrees of freedom are worked out for each estimate separately.
     least_df: the fewest degrees of freedom that any estimate gets.
     """
 
     df: float
     free: float = 1.0
     small_sample: bool = True
-    least_df: float = LEAST_DF
+    least_df: float = field(default_factory=lambda: TUNING.least_df)
 
     @classmethod
     def of(cls, parts: Parts[Any], small_sample: bool) -> Self:
-        sampled = _sampled(parts)
-        count = 1 if sampled is None else len(sampled)
-        units = parts.total(lambda chunk: np.bincount(_strata_of_units(chunk), minlength=count))
-        df = float(max(units.sum() - np.count_nonzero(units), 1))
+        """Count the units in each stratum of these rows, and work out the degrees of freedom."""
+        sampled = _sampled_units(parts)
+        strata_count = 1 if sampled is None else len(sampled)
+
+        def count_units(chunk: Chunk) -> Array:
+            return np.bincount(_strata_of_units(chunk), minlength=strata_count)
+
+        units = parts.total(count_units)
         if sampled is None or not small_sample:
-            return cls(df, 1.0, small_sample)
-        # The same for whole strata. A stratum that is only partly in a subpopulation costs less.
+            df = float(max(units.sum() - np.count_nonzero(units), 1))
+            return cls(df=df, free=1.0, small_sample=small_sample)
+        # A whole stratum costs one here too. One that is only partly in a subpopulation costs less.
         df = float(max(units @ (1 - 1 / np.maximum(sampled, 1)), 1))
-        return cls(df, df / units.sum())
+        return cls(df=df, free=df / units.sum())
 
     def df_at(self, share: Array) -> Array:
-        """Of estimates that rest on 1 / `share` effective units."""
-        units = 1 / np.maximum(share * self.small_sample, 1e-12)
-        return np.clip(np.minimum(units - 1, units * self.free), self.least_df, self.df)
+        """Return the degrees of freedom of estimates that rest on 1 / `share` effective units."""
+        # Without `small_sample` the share becomes zero, so every estimate gets the design's `df`.
+        units = 1 / np.maximum(share * self.small_sample, LEAST_LEVERAGE)
+        df = np.minimum(units - 1, units * self.free)
+        return np.clip(df, self.least_df, self.df)
 
 
 class HasInfluence(Protocol):
@@ -51,75 +63,102 @@ class HasInfluence(Protocol):
 
     @property
     def parts(self) -> Parts[Any]:
-        """Give the rows."""
+        """Return the rows."""
 
     def by_unit(self, block: Chunk) -> Array:
-        """Give the influence values of each independent unit in a block of those rows."""
+        """Return the influence values of each independent unit in a block of those rows."""
 
 
 def covariance(influence: HasInfluence) -> Array:
-    """The sandwich: the sum of the products of the units' influence values."""
-    sampled = _sampled(influence.parts)
+    """Return the sandwich covariance: the sum of the products of the units' influence values."""
+    sampled = _sampled_units(influence.parts)
 
     def sums(block: Chunk) -> tuple[Array, Array | float]:
-        return _products(influence.by_unit(block), _strata_of_units(block), sampled)
+        return _products_and_totals(influence.by_unit(block), _strata_of_units(block), sampled)
 
-    return _centred(total_by_block(influence.parts, sums), sampled)
+    return _centred_in_strata(total_by_block(influence.parts, sums), sampled)
 
 
 def joint_covariance(terms: Sequence[tuple[HasInfluence, Array, slice]]) -> Array:
-    """Of estimates from different fits to one table, which need not all use the same rows.
+    """Return the sandwich covariance of estimates that come from different fits to one table.
 
-    Each term adds its influence values, times its matrix, to its slice of the estimates.
+    The fits need not all use the same rows. Each term is an influence, a matrix and a slice: the
+    influence values times the matrix are added to that slice of the estimates.
     """
-    sampled, width = _sampled(terms[0][0].parts), max(place.stop for *_, place in terms)
+    first_parts, *other_parts = (influence.parts for influence, _, _ in terms)
+    sampled = _sampled_units(first_parts)
+    estimate_count = max(columns.stop for _, _, columns in terms)
 
-    def sums(chunks: Sequence[Chunk], units: Array) -> tuple[Array, Array | float]:
-        values, stratum = np.zeros((len(units), width)), np.zeros(len(units), int)
-        for chunk, (influence, matrix, place) in zip(chunks, terms, strict=True):
-            if len(units) and len(own := chunk.take(_within(chunk.unit, units))):
-                rows = np.searchsorted(units, own.unit[own.runs.starts])
-                values[rows, place] += influence.by_unit(own) @ matrix
-                stratum[rows] = _strata_of_units(own)
-        return _products(values, stratum, sampled)
+    def sums_over_units(chunks: Sequence[Chunk], units: Array) -> tuple[Array, Array | float]:
+        values = np.zeros((len(units), estimate_count))
+        stratum = np.zeros(len(units), int)
+        for chunk, (influence, matrix, columns) in zip(chunks, terms, strict=True):
+            if not len(units):
+                continue
+            block = chunk.take(_rows_of_units(chunk.unit, units))
+            if not len(block):
+                continue
+            positions = np.searchsorted(units, block.unit[block.runs.starts])
+            values[positions, columns] += influence.by_unit(block) @ matrix
+            stratum[positions] = _strata_of_units(block)
+        return _products_and_totals(values, stratum, sampled)
 
-    def of_piece(chunks: Sequence[Chunk]) -> Any:
+    def sums_over_piece(chunks: Sequence[Chunk]) -> Any:
         units = distinct(np.concatenate([chunk.unit for chunk in chunks]))
-        blocks = np.array_split(units, max(map(len, chunks)) // BLOCK_ROWS + 1)
-        return reduce(add, (sums(chunks, block) for block in blocks))
+        block_count = max(map(len, chunks)) // BLOCK_ROWS + 1
+        blocks = np.array_split(units, block_count)
+        return reduce(add, (sums_over_units(chunks, block) for block in blocks))
 
-    first, *others = (influence.parts for influence, *_ in terms)
-    return _centred(first.zip(others).total(of_piece), sampled)
-
-
-def _within(ordered: Array, units: Array) -> slice:
-    return slice(np.searchsorted(ordered, units[0]), np.searchsorted(ordered, units[-1], "right"))
+    sums = first_parts.zip(other_parts).total(sums_over_piece)
+    return _centred_in_strata(sums, sampled)
 
 
-def _sampled(parts: Parts[Chunk]) -> Array | None:
-    """The units sampled in each stratum, whether or not any of their rows is used."""
-    sizes = parts.first(lambda chunk: chunk.strata)
-    return None if sizes is None else sizes.units
+def _rows_of_units(unit_of_row: Array, units: Array) -> slice:
+    """Find the rows from the first of `units` to the last. Both arrays must be sorted."""
+    start = np.searchsorted(unit_of_row, units[0])
+    stop = np.searchsorted(unit_of_row, units[-1], "right")
+    return slice(start, stop)
+
+
+def _sampled_units(parts: Parts[Chunk]) -> Array | None:
+    """Return the number of units that were sampled in each stratum, or None without strata.
+
+    A unit counts whether or not any of its rows is used.
+    """
+    strata = parts.first(lambda chunk: chunk.strata)
+    return None if strata is None else strata.units
 
 
 def _strata_of_units(chunk: Chunk) -> Array:
+    """Return the stratum of each unit in a chunk, which is 0 if there are no strata."""
     stratum = np.zeros(len(chunk), int) if chunk.stratum is None else chunk.stratum
     return stratum[chunk.runs.starts] if chunk.clustered else stratum
 
 
-def _products(values: Array, stratum: Array, sampled: Array | None) -> tuple[Array, Array | float]:
-    """Two sums over units that add across pieces of the table."""
+def _products_and_totals(
+    values: Array, stratum: Array, sampled: Array | None
+) -> tuple[Array, Array | float]:
+    """Sum the products of the units' influence values, and the values themselves in each stratum.
+
+    In a stratum of n units the products are multiplied by n / (n - 1). Both sums can be added
+    across pieces of the table.
+    """
     if sampled is None:
         return values.T @ values, 0.0
     totals = np.zeros((len(sampled), values.shape[1]))
     np.add.at(totals, stratum, values)
-    return (values.T * (sampled / np.maximum(sampled - 1, 1))[stratum]) @ values, totals
+    inflation = sampled / np.maximum(sampled - 1, 1)
+    return (values.T * inflation[stratum]) @ values, totals
 
 
-def _centred(sums: Sequence[Array], sampled: Array | None) -> Array:
-    """In each stratum, n / (n - 1) times the products about its mean: sampling with replacement.
-    A stratum with one unit is measured from the overall mean, which is zero."""
+def _centred_in_strata(sums: Sequence[Array], sampled: Array | None) -> Array:
+    """Turn the total of `_products_and_totals` into the covariance for sampling with replacement.
+
+    A stratum of n units gives n / (n - 1) times the products about its mean. A stratum with one
+    unit is measured from the overall mean, which is zero.
+    """
     products, totals = sums
     if sampled is not None:
-        products = products - (totals.T * (sampled > 1) / np.maximum(sampled - 1, 1)) @ totals
+        scaled_totals = totals.T * (sampled > 1) / np.maximum(sampled - 1, 1)
+        products = products - scaled_totals @ totals
     return symmetrised(products)

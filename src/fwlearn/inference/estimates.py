@@ -1,8 +1,11 @@
-"""Estimates with their uncertainty, and the intervals, bands and p-values that follow."""
+"""These records hold estimates with their uncertainty, and give intervals, bands and p-values.
+
+A margin is the distance from an estimate to one limit of its interval.
+"""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -13,13 +16,21 @@ from fwlearn.core.bounds import Bounds
 from fwlearn.errors import DataError
 from fwlearn.inference.bands import directions_of, largest_ratios
 from fwlearn.inference.fieller import Fieller
-from fwlearn.inference.score_interval import score_margin, tested_variance
+from fwlearn.inference.score_interval import PLAIN_COLUMNS, score_margin, tested_variance
+from fwlearn.inference.tolerances import TINY
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """One number with its interval. `p_value` is two-sided, against zero, unless stated. `df` is
-    the degrees of freedom of the t distribution behind both."""
+    """An estimate is one number with its interval and its test.
+
+    estimate: the number.
+    std_error: its standard error.
+    lower: the lower limit of its interval.
+    upper: the upper limit of its interval.
+    p_value: the two-sided p-value against zero, unless another test is stated.
+    df: the degrees of freedom of the t distribution behind the interval and the p-value.
+    """
 
     estimate: float
     std_error: float
@@ -30,16 +41,25 @@ class Estimate:
 
 
 def check_level(level: float) -> None:
+    """Raise a DataError unless the confidence level is a number between 0 and 1."""
     if not isinstance(level, float | np.floating) or not 0 < level < 1:
         raise DataError(f"level must lie between 0 and 1, such as 0.95, not at {level!r}.")
 
 
 @dataclass(frozen=True)
 class Estimates:
-    """Several, each an entry of these arrays. An infinite `std_error` means no information.
+    """These are m estimates, from which intervals and a band can be had at any level.
 
-    components: see `score_interval`.  directions: see `bands`; for those with information.
-    widest: a margin beyond which an interval counts as unbounded.  null_t: see `Scalar`.
+    estimate (m,): the estimates.
+    std_error (m,): their standard errors. An infinite one means that there is no information.
+    df (m,): their degrees of freedom.
+    components: what their score intervals need; see `score_interval`.
+    bounds: the range that the estimates and their limits are held within.
+    directions: a function that gives the directions (see `bands`) of those with information.
+    seed: the seed from which the band is simulated.
+    widest: the margin beyond which an interval counts as unbounded.
+    fieller: what the interval needs if the estimate divides by an uncertain strength.
+    null_t: the t statistic against zero, if that comes from another estimate; see `Scalar`.
     """
 
     estimate: Array
@@ -54,87 +74,110 @@ class Estimates:
     null_t: float | None = None
 
     @property
-    def varied(self) -> bool:
-        """Whether a band has more than one estimate to hold."""
+    def needs_band(self) -> bool:
+        """Say whether a band has more than one distinct estimate to hold."""
         return self.directions is not _one_direction and np.isfinite(self.std_error).sum() > 1
 
     def with_added_variance(self, variance: Array) -> Self:
-        """Add an independent error to each estimate."""
+        """Add an independent error, of this variance, to each estimate."""
         return replace(self, std_error=np.sqrt(self.std_error**2 + variance))
 
     def known_only(self, known: Array) -> Self:
-        """Take the information from every estimate that is not `known`."""
+        """Give an infinite standard error to every estimate that is not marked as `known`."""
         return replace(self, std_error=np.where(known, self.std_error, np.inf))
 
     def no_wider_than(self, widest: float) -> Self:
         """Count an interval as unbounded where its margin would exceed `widest`."""
-        return replace(self.known_only(~(2 * self.std_error > widest)), widest=widest)
+        too_wide = 2 * self.std_error > widest
+        return replace(self.known_only(~too_wide), widest=widest)
 
     def margins(self, tail: float) -> Array:
-        """(2, m): below and above, with this probability beyond each limit."""
+        """Return the margins (2, m) below and above, with probability `tail` beyond each limit."""
         critical = -special.stdtrit(self.df, tail)
         margins = np.array([self._margin(critical, side) for side in (-1, 1)])
-        if self.fieller:
-            margins = np.array(
-                [self.fieller.margin(m, critical, s) for m, s in zip(margins, (-1, 1), strict=True)]
-            )
         return np.where(margins > self.widest, np.inf, margins)
 
     def _margin(self, critical: Array, side: int) -> Array:
+        """Return the margins above the estimates if `side` is 1, or below them if it is -1."""
+        score_critical = critical
+        # The limit on the side of zero must agree with the test that `null_t` comes from.
         if self.null_t and side * self.estimate[0] < 0:
             variance = tested_variance(self.std_error, self.components, -self.estimate)
-            plain_t = np.abs(self.estimate) / np.sqrt(np.maximum(variance, 1e-300))
-            critical = _matched(critical, plain_t, abs(self.null_t))
-        return score_margin(self.std_error, self.components, critical, side)
+            score_t = np.abs(self.estimate) / np.sqrt(np.maximum(variance, TINY))
+            score_critical = _critical_matching_test(critical, score_t, abs(self.null_t))
+        margin = score_margin(self.std_error, self.components, score_critical, side)
+        if self.fieller:
+            margin = self.fieller.margin(margin, critical, side)
+        return margin
 
     def tails(self, level: float, band_level: float | None = None) -> tuple[float, float]:
-        """Beyond each limit of an interval, and of a band that holds over all the estimates."""
+        """Return the probability beyond each limit of an interval, and beyond each limit of a band.
+
+        The band holds over all the estimates with probability `band_level`, or else `level`.
+        """
         check_level(level)
         band_level = band_level or level
-        band = (1 - band_level) / 2
-        if self.varied:
+        band_tail = (1 - band_level) / 2
+        if self.needs_band:
             largest = largest_ratios(self.directions(), self.seed)
-            band = min(band, special.ndtr(-np.quantile(largest, band_level)))
-        return (1 - level) / 2, band
+            critical = np.quantile(largest, band_level)
+            band_tail = min(band_tail, special.ndtr(-critical))
+        return (1 - level) / 2, band_tail
 
     def table(self, level: float, band_level: float | None = None) -> pd.DataFrame:
-        table = {"estimate": self.bounds.clip(self.estimate), "std_error": self.std_error}
-        for prefix, tail in zip(("", "band_"), self.tails(level, band_level), strict=True):
-            limits = self.bounds.around(self.estimate, *self.margins(tail))
-            table |= dict(zip((f"{prefix}lower", f"{prefix}upper"), limits, strict=True))
-        return pd.DataFrame(table)
+        """Tabulate each estimate with its standard error, its interval and its band."""
+        interval_tail, band_tail = self.tails(level, band_level)
+        lower, upper = self.bounds.around(self.estimate, *self.margins(interval_tail))
+        band_lower, band_upper = self.bounds.around(self.estimate, *self.margins(band_tail))
+        return pd.DataFrame(
+            {
+                "estimate": self.bounds.clip(self.estimate),
+                "std_error": self.std_error,
+                "lower": lower,
+                "upper": upper,
+                "band_lower": band_lower,
+                "band_upper": band_upper,
+            }
+        )
 
 
-def _matched(critical: Array, plain_t: Array, null_t: float) -> Array:
-    """Bend a critical value so that it reaches `plain_t` just when it would have reached `null_t`.
+def _critical_matching_test(critical: Array, score_t: Array, null_t: float) -> Array:
+    """Adjust a critical value so that the limit crosses zero just when another test rejects.
 
-    The limit then crosses zero when the other test says so. Far from that the change fades.
+    `score_t` is the estimate's t statistic against zero, and `null_t` is the other test's. The
+    result equals `score_t` when `critical` equals `null_t`. Far from there the adjustment fades.
     """
     closeness = np.minimum(critical / null_t, null_t / critical)
-    bent = critical * (plain_t / null_t) ** closeness
-    crossing = plain_t * np.sqrt(critical / null_t)
-    return np.where(critical < null_t, np.minimum(bent, crossing), np.maximum(bent, crossing))
+    adjusted = critical * (score_t / null_t) ** closeness
+    # This lies on the same side of `score_t` as `critical` does of `null_t`, as the result must.
+    bound = score_t * np.sqrt(critical / null_t)
+    return np.where(critical < null_t, np.minimum(adjusted, bound), np.maximum(adjusted, bound))
 
 
 @dataclass(frozen=True)
 class Scalar:
-    """One estimate.
+    """A scalar is one estimate, from which an interval can be had at any level.
 
-    components (C, 3 or 5): see `score_interval`.
-    null_t: the statistic against zero, where that comes from another estimate. A ratio of two
-        means takes their difference's, so that the two agree on whether there is an effect.
+    estimate: the estimate.
+    std_error: its standard error. An infinite one means that there is no information.
+    df: its degrees of freedom.
+    bounds: the range that its limits are held within.
+    components (C, 3 or 5): what its score interval needs; see `score_interval`.
+    fieller: what its interval needs if it divides by an uncertain strength.
+    null_t: the t statistic against zero, if that comes from another estimate. A ratio of two means
+        takes that of their difference, so that the two agree on whether there is an effect.
     """
 
     estimate: float
     std_error: float
     df: float
     bounds: Bounds = Bounds()
-    components: Array = field(default_factory=lambda: np.empty((0, 3)))
+    components: Array = field(default_factory=lambda: np.empty((0, PLAIN_COLUMNS)))
     fieller: Fieller | None = None
     null_t: float | None = None
 
     def unbounded(self) -> Self:
-        """Give the same estimate with no information."""
+        """Return the same estimate with an infinite standard error."""
         return replace(self, std_error=np.inf)
 
     def widened(self, factor: float) -> Self:
@@ -146,26 +189,26 @@ class Scalar:
         return replace(self, std_error=float(np.hypot(self.std_error, error)))
 
     def repeated(self, count: int = 1) -> Estimates:
-        each: list[Any] = [self.estimate, self.std_error, self.df, self.components]
-        estimate, error, df, components = (np.repeat([v], count, axis=0) for v in each)
+        """Return `count` copies of this estimate. Their band is the same as their interval."""
         return Estimates(
-            estimate,
-            error,
-            df,
-            components,
-            self.bounds,
-            _one_direction,
+            estimate=np.repeat([self.estimate], count),
+            std_error=np.repeat([self.std_error], count),
+            df=np.repeat([self.df], count),
+            components=np.repeat([self.components], count, axis=0),
+            bounds=self.bounds,
+            directions=_one_direction,
             fieller=self.fieller,
             null_t=self.null_t,
         )
 
     @property
     def t(self) -> float:
-        """Against zero, with the variance that it would have there."""
+        """Return the t statistic against zero, with the variance that holds if zero is true."""
         if self.null_t is not None:
             return self.null_t
-        error, distance = np.array([self.std_error]), np.array([-self.estimate])
-        variance = tested_variance(error, self.components[None], distance)[0]
+        std_error = np.array([self.std_error])
+        distance_to_zero = np.array([-self.estimate])
+        variance = tested_variance(std_error, self.components[None], distance_to_zero)[0]
         if self.fieller:
             variance += self.fieller.added_variance(-self.estimate)
         if variance <= 0:
@@ -173,25 +216,42 @@ class Scalar:
         return float(self.estimate / np.sqrt(variance))
 
     def margin(self, level: float, side: int) -> float:
-        """Of the upper limit if `side` is 1, and of the lower if it is -1."""
-        check_level(level)
-        return float(self.repeated().margins((1 - level) / 2)[int(side > 0), 0])
+        """Return the margin above the estimate if `side` is 1, or below it if `side` is -1."""
+        below, above = self._margins(level)
+        return float(above if side > 0 else below)
 
     def at(self, level: float) -> Estimate:
+        """Return the estimate with its interval at this confidence level, and its p-value."""
+        lower, upper = self.bounds.around(self.estimate, *self._margins(level))
+        return Estimate(
+            estimate=self.estimate,
+            std_error=self.std_error,
+            lower=float(lower),
+            upper=float(upper),
+            p_value=float(2 * special.stdtr(self.df, -abs(self.t))),
+            df=float(self.df),
+        )
+
+    def _margins(self, level: float) -> Array:
+        """Return the margins below and above the estimate, at this confidence level."""
         check_level(level)
-        margins = self.repeated().margins((1 - level) / 2)[:, 0]
-        lower, upper = map(float, self.bounds.around(self.estimate, *margins))
-        p_value = float(2 * special.stdtr(self.df, -abs(self.t)))
-        return Estimate(self.estimate, self.std_error, lower, upper, p_value, float(self.df))
+        return self.repeated().margins((1 - level) / 2)[:, 0]
 
 
 def _one_direction() -> list[Array]:
+    """Return the directions of a single estimate, whose t-ratio is one standard normal."""
     return [np.ones((1, 1))]
 
 
 @dataclass(frozen=True)
 class Joint:
-    """Several estimates, and a square root (m, D) of their covariance."""
+    """These are m estimates with their joint covariance.
+
+    estimates (m,): the estimates.
+    loadings (m, D): a square root of their covariance.
+    df: the degrees of freedom that they all have.
+    components: what their score intervals need, if they have any; see `score_interval`.
+    """
 
     estimates: Array
     loadings: Array
@@ -199,16 +259,32 @@ class Joint:
     components: Array | None = None
 
     def mapped(self, matrix: Array, factor: float = 1.0) -> "Joint":
-        """Give some linear combinations, with their errors multiplied by `factor`."""
-        return Joint(matrix @ self.estimates, matrix @ (factor * self.loadings), self.df)
+        """Return the linear combinations in a matrix's rows, with their errors times `factor`."""
+        return replace(
+            self,
+            estimates=matrix @ self.estimates,
+            loadings=matrix @ (factor * self.loadings),
+            components=None,
+        )
 
     def scalar(self, position: int = 0) -> Scalar:
-        """Give one of the estimates by itself."""
-        error = float(np.linalg.norm(self.loadings[position]))
-        return Scalar(float(self.estimates[position]), error, self.df)
+        """Return one of the estimates by itself."""
+        std_error = float(np.linalg.norm(self.loadings[position]))
+        return Scalar(float(self.estimates[position]), std_error, self.df)
 
     def within(self, bounds: Bounds, seed: int) -> Estimates:
-        error, count = np.linalg.norm(self.loadings, axis=1), len(self.estimates)
-        components = np.empty((count, 0, 3)) if self.components is None else self.components
-        df, directions = np.full(count, self.df), [directions_of(self.loadings)]
-        return Estimates(self.estimates, error, df, components, bounds, lambda: directions, seed)
+        """Prepare the estimates for a table whose limits are held within `bounds`."""
+        count = len(self.estimates)
+        components = self.components
+        if components is None:
+            components = np.empty((count, 0, PLAIN_COLUMNS))
+        directions = [directions_of(self.loadings)]
+        return Estimates(
+            estimate=self.estimates,
+            std_error=np.linalg.norm(self.loadings, axis=1),
+            df=np.full(count, self.df),
+            components=components,
+            bounds=bounds,
+            directions=lambda: directions,
+            seed=seed,
+        )

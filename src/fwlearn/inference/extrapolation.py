@@ -1,19 +1,21 @@
-"""An allowance for the part of a dose curve that no row at that dose bears out."""
+"""Intervals allow for the part of a dose curve that no row at that dose bears out."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from fwlearn.core.arrays import Array
-from fwlearn.series.features import Surface
+from fwlearn.inference.nearby import group_of
 
 
 @dataclass(frozen=True)
 class Extrapolation:
-    """How far the curve is moved by predictions outside the range of those at each dose.
+    """This says how far a dose curve is moved by predictions outside the range seen at each dose.
 
     column: the dose's position among the `by` columns.
-    categorical, cells: the `by` columns that make groups, and each group's codes in them.
+    categorical: the positions of the `by` columns that make groups.
+    cells: each group's codes in those columns.
+    doses: the doses at which the amounts were measured, in rising order.
     amounts (groups, doses, 2): what predictions above that range add, and what those below it take
         away. Each amount counts as a standard error, since nothing in the data can confirm it.
     """
@@ -25,20 +27,26 @@ class Extrapolation:
     amounts: Array
 
     def variance(self, x: Array, versus: Array | None, slope_in: int | None) -> Array:
-        """Give the variance to add to the curve at x, to its difference from the one point
-        `versus`, or to its slope in a column."""
-        amounts, slopes = self._at(x)
+        """Return the variance to add at each row of x.
+
+        It is for the slope in the column `slope_in` if that is given, for the difference from the
+        one point `versus` if that is given, and otherwise for the curve itself.
+        """
+        amounts, slopes = self._interpolate(x)
         if slope_in is not None:
-            amounts = slopes * (slope_in == self.column)
+            amounts = slopes if slope_in == self.column else np.zeros_like(slopes)
         elif versus is not None:
-            amounts = amounts - self._at(versus)[0]
+            reference_amounts, _ = self._interpolate(versus)
+            amounts = amounts - reference_amounts
         return np.sum(amounts**2, axis=1)
 
-    def _at(self, x: Array) -> tuple[Array, Array]:
-        """Give the amounts at x, along straight lines between the doses, and their slopes."""
-        group = Surface((), (), (), self.categorical, self.cells).cell_of(x)
+    def _interpolate(self, x: Array) -> tuple[Array, Array]:
+        """Return the amounts at x, along straight lines between the doses, and their slopes."""
+        group = group_of(x, self.categorical, self.cells)
         dose = np.clip(x[:, self.column], self.doses[0], self.doses[-1])
-        step = np.searchsorted(self.doses[1:-1], dose)
-        start, end = self.amounts[group, step], self.amounts[group, step + 1]
-        slopes = (end - start) / np.diff(self.doses)[step, None]
-        return start + slopes * (dose - self.doses[step])[:, None], slopes
+        segment = np.searchsorted(self.doses[1:-1], dose)
+        at_start = self.amounts[group, segment]
+        at_end = self.amounts[group, segment + 1]
+        slopes = (at_end - at_start) / np.diff(self.doses)[segment, None]
+        past_start = dose - self.doses[segment]
+        return at_start + slopes * past_start[:, None], slopes

@@ -1,4 +1,4 @@
-"""Estimates that carry their influence values, so that they can be combined.
+"""These estimates carry their influence values, so that they can be combined.
 
 Any smooth function of some estimates is, to first order, a linear map of their errors. So the same
 map of each row's influence values gives the function's variance (the delta method). The values are
@@ -18,7 +18,12 @@ from fwlearn.core.parts import Parts, total_by_block
 from fwlearn.inference.design import Design, covariance
 from fwlearn.inference.estimates import Scalar
 from fwlearn.inference.satterthwaite import degrees_of_freedom
-from fwlearn.inference.score_interval import component_sums, components_from, events_layout
+from fwlearn.inference.score_interval import (
+    PLAIN_COLUMNS,
+    component_sums,
+    components_from,
+    events_layout,
+)
 
 
 @dataclass(frozen=True)
@@ -26,7 +31,7 @@ class RowInfluence:
     """This says how each of n rows moves each of k estimates. Each array is (n, k).
 
     loadings: the estimates' derivatives in the row's noise, as its noise model describes that.
-    direct: the influence of the row's own residual.
+    direct: the influence of the row's residual.
     indirect: what the row adds by moving other rows' pseudo-outcomes.
     """
 
@@ -37,7 +42,10 @@ class RowInfluence:
 
 @dataclass(frozen=True, kw_only=True)
 class _Stacked(Chunk):
-    """This holds the same rows once for each of some stacked estimates."""
+    """This holds the same rows once for each of some stacked estimates.
+
+    members: the rows as each of those estimates reads them.
+    """
 
     members: tuple[Chunk, ...]
 
@@ -46,8 +54,9 @@ class _Stacked(Chunk):
 class Linearised:
     """These are k estimates, with what is needed for their joint sampling distribution.
 
+    estimates (k,): the estimates.
     parts: the rows, which carry the design and the noise model.
-    influence_in: finds the influence values in any block of those rows.
+    influence_in: the function that finds the influence values in any block of those rows.
     splits (splits, k): the estimates from each split alone, if there were several.
     on_link: whether the estimates are on the scale of the pseudo-outcome's link. If not, they are
         sums of the arms' means on the outcome's scale.
@@ -66,16 +75,20 @@ class Linearised:
         influence: Influence,
         noise_factors: Callable[[Any], Array | float] | None = None,
     ) -> Self:
-        """Describe the coefficients of some fits. `noise_factors` says how many times as much
-        each row's residual counts in each of them as in the y that its noise model is for."""
+        """Attach their influence values to the coefficients of some fits.
+
+        For a block of rows, `noise_factors` says how many times as much each row's residual counts
+        in each estimate as in the y that its noise model describes. The default is 1.
+        """
 
         def influence_in(block: Chunk) -> RowInfluence:
-            of_fits = influence.loadings(block)
-            pairs = zip(of_fits, influence.residuals(block, of_fits), strict=True)
+            loadings_by_fit = influence.loadings(block)
+            residuals_by_fit = influence.residuals(block, loadings_by_fit)
+            pairs = zip(loadings_by_fit, residuals_by_fit, strict=True)
             direct = np.hstack([loadings * residual[:, None] for loadings, residual in pairs])
             indirect = 0 * direct if influence.indirect is None else influence.indirect(block)
             factors = 1.0 if noise_factors is None else noise_factors(block)
-            return RowInfluence(np.hstack(of_fits) * factors, direct, indirect)
+            return RowInfluence(np.hstack(loadings_by_fit) * factors, direct, indirect)
 
         return cls(estimates, influence.parts, influence_in)
 
@@ -97,26 +110,33 @@ class Linearised:
             )
 
         first, *others = members
+        zipped_parts = first.parts.zip([member.parts for member in others])
         return cls(
             estimates=np.concatenate([member.estimates for member in members]),
-            parts=first.parts.zip([member.parts for member in others]).map(joined),
+            parts=zipped_parts.map(joined),
             influence_in=influence_in,
             splits=np.hstack([member.splits for member in members]),
             on_link=first.on_link,
         )
 
     def mapped(self, matrix: Array) -> Self:
-        """Give the linear combinations that the rows of a matrix (m, k) describe."""
+        """Return the linear combinations that the rows of a matrix (m, k) describe."""
         return self.transformed(matrix @ self.estimates, matrix)
 
     def transformed(self, values: Array, jacobian: Array) -> Self:
-        """Give m smooth functions of the estimates, from their `values` and derivatives (m, k)."""
-        inner = self.influence_in
+        """Apply the delta method, and return m smooth functions of the estimates.
+
+        values (m,): the functions' values at the estimates.
+        jacobian (m, k): their derivatives there.
+        """
+        original_influence_in = self.influence_in
 
         def influence_in(block: Chunk) -> RowInfluence:
-            rows = inner(block)
+            rows = original_influence_in(block)
             return RowInfluence(
-                rows.loadings @ jacobian.T, rows.direct @ jacobian.T, rows.indirect @ jacobian.T
+                loadings=rows.loadings @ jacobian.T,
+                direct=rows.direct @ jacobian.T,
+                indirect=rows.indirect @ jacobian.T,
             )
 
         splits = self.splits
@@ -125,50 +145,56 @@ class Linearised:
         return replace(self, estimates=values, influence_in=influence_in, splits=splits)
 
     def by_unit(self, block: Chunk) -> Array:
-        """Give the influence values of each cluster, or of each row if there are no clusters."""
+        """Return the influence values of each cluster, or of each row if there are no clusters."""
         rows = self.influence_in(block)
         return block.by_unit(rows.direct + rows.indirect)
 
     def covariance(self) -> Array:
-        """Give the sandwich estimate (k, k) of the sampling covariance."""
+        """Return the sandwich estimate (k, k) of the sampling covariance."""
         return covariance(self)
 
     def std_errors(self) -> Array:
-        """Give the sandwich standard errors, without any variance between splits."""
+        """Return the sandwich standard errors, without any variance between splits."""
         return np.sqrt(np.maximum(np.diag(self.covariance()), 0))
 
     def spread_over_splits(self) -> Array:
-        """Give each estimate's standard deviation from one split to the next."""
+        """Return each estimate's standard deviation from one split to the next."""
         return np.std(self.splits, axis=0, ddof=1)
 
     def components(self) -> Array:
         """Find what each estimate's score interval needs; see `score_interval`."""
-        sides, link = events_layout(self.parts)
-        if not sides:
-            return np.empty((len(self.estimates), 0, 3))
+        arm_count, link = events_layout(self.parts)
+        if not arm_count:
+            return np.empty((len(self.estimates), 0, PLAIN_COLUMNS))
         influence_in = self.influence_in
 
         def sums(block: Chunk) -> Array:
             rows = influence_in(block)
             return component_sums(block, rows.loadings, rows.direct)
 
-        table = total_by_block(self.parts, sums)
-        return components_from(table, link if self.on_link else "identity")
+        totals = total_by_block(self.parts, sums)
+        return components_from(totals, link if self.on_link else "identity")
 
     def scalars(self, design: Design, factor: float = 1.0) -> list[Scalar]:
-        """Give each estimate with all that its interval needs.
+        """Return each estimate with all that its interval needs.
 
         The sandwich error is multiplied by `factor`, and the variance between splits is added.
         """
         errors = self.std_errors() * factor
         if len(self.splits):
-            errors = np.hypot(errors, self.spread_over_splits() / len(self.splits) ** 0.5)
+            error_from_splits = self.spread_over_splits() / len(self.splits) ** 0.5
+            errors = np.hypot(errors, error_from_splits)
         influence_in = self.influence_in
         df = np.full(len(errors), design.df)
         if design.small_sample:
             df = degrees_of_freedom(self.parts, lambda block: influence_in(block).loadings, design)
         components = self.components()
         return [
-            Scalar(float(estimate), float(errors[k]), float(df[k]), components=components[k])
-            for k, estimate in enumerate(self.estimates)
+            Scalar(
+                estimate=float(estimate),
+                std_error=float(errors[position]),
+                df=float(df[position]),
+                components=components[position],
+            )
+            for position, estimate in enumerate(self.estimates)
         ]

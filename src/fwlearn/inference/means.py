@@ -13,13 +13,15 @@ from fwlearn.core.influence import Generated, Influence
 from fwlearn.core.parts import Parts, total_by_block
 from fwlearn.inference.design import Design
 from fwlearn.inference.linearised import Linearised
+from fwlearn.inference.tolerances import LEAST_VARIANCE_KEPT
 
 
 @dataclass(frozen=True, kw_only=True)
 class RatioRows(Chunk):
     """These are rows with their terms in k ratios of weighted means.
 
-    numerators, denominators (n, k): for a plain mean, the denominators are 1.
+    numerators (n, k): each row's term in each numerator.
+    denominators (n, k): its term in each denominator, which is 1 for a plain mean.
     noise_factors (n, k): how many times as much the row's residual counts in each numerator as in
         the y that its noise model describes.
     indirect (n, k): the row's influence on the weighted sum of the numerators by way of other rows,
@@ -38,14 +40,19 @@ class RatioRows(Chunk):
 
 @dataclass(frozen=True)
 class _FromSource:
-    """This asks a generated part of the numerators about the rows that they were made from."""
+    """This adapts a `Generated` part of the numerators to `RatioRows`, by handing it their source.
+
+    generated: the part of the numerators that was itself estimated from all rows.
+    """
 
     generated: Generated
 
     def gradient(self, chunk: Any) -> Array:
+        """Return how each row's numerator moves with the estimated parameters."""
         return self.generated.gradient(chunk.source)
 
     def influence(self, chunk: Any) -> Array:
+        """Return how each row moves the estimated parameters."""
         return self.generated.influence(chunk.source)
 
 
@@ -64,24 +71,21 @@ def ratios_of_means(
         leverage is then its share of them.
     generated: any part of the numerators that was itself estimated from all rows.
     """
-
-    def sums(block: RatioRows) -> tuple[float, Array]:
-        totals = [[block.weight @ block.numerators, block.weight @ block.denominators]]
-        for split in block.splits:
-            totals.append([block.weight @ np.nan_to_num(terms) for terms in split])
-        return block.weight.sum(), np.array(totals)
-
-    total_weight, totals = total_by_block(parts, sums)
-    ratios = totals[:, 0] / np.where(totals[:, 1], totals[:, 1], np.nan)
+    total_weight, totals = total_by_block(parts, _weighted_sums)
+    numerator_totals = totals[:, 0]
+    denominator_totals = totals[:, 1]
+    ratios = numerator_totals / np.where(denominator_totals, denominator_totals, np.nan)
     estimates = ratios[0]
+    split_estimates = ratios[1:]
+    # A ratio whose denominator is zero gets influence values of zero.
     centres = np.nan_to_num(estimates)
-    denominators = np.where(totals[0, 1], totals[0, 1], np.inf)
+    denominators = np.where(denominator_totals[0], denominator_totals[0], np.inf)
 
     def leverages(block: RatioRows) -> Array:
         shares = block.denominators / denominators if counted else 1 / total_weight
         return block.weight[:, None] * shares
 
-    variance_kept = _variance_kept(parts, leverages, design, apart=counted)
+    variance_kept = _variance_kept(parts, leverages, design, disjoint=counted)
 
     def loadings(block: RatioRows) -> list[Array]:
         return np.hsplit(block.weight[:, None] / denominators, len(denominators))
@@ -93,36 +97,52 @@ def ratios_of_means(
     influence = Influence(parts, loadings, residuals)
     if parts.first(lambda chunk: chunk.blocked):
         influence = within_cells(influence, shifted=False)
-    influence = influence.through(None if generated is None else _FromSource(generated))
+    from_source = None if generated is None else _FromSource(generated)
+    influence = influence.through(from_source)
     if parts.first(lambda chunk: chunk.indirect is not None):
         influence = influence.plus(lambda block: block.indirect / denominators)
     linearised = Linearised.of(estimates, influence, lambda block: block.noise_factors)
-    return replace(linearised, splits=ratios[1:])
+    return replace(linearised, splits=split_estimates)
+
+
+def _weighted_sums(block: RatioRows) -> tuple[float, Array]:
+    """Return a block's total weight, and the weighted sums of its numerators and denominators.
+
+    The sums are (1 + splits, 2, k): first for all splits together, and then for each alone.
+    """
+    totals = [[block.weight @ block.numerators, block.weight @ block.denominators]]
+    for split in block.splits:
+        totals.append([block.weight @ np.nan_to_num(terms) for terms in split])
+    return block.weight.sum(), np.array(totals)
 
 
 def _variance_kept(
-    parts: Parts[RatioRows], leverages: Callable[[RatioRows], Array], design: Design, apart: bool
+    parts: Parts[RatioRows], leverages: Callable[[RatioRows], Array], design: Design, disjoint: bool
 ) -> Callable[[RatioRows], Array | float]:
     """Make the function that says what share of its unit's variance each residual still shows.
 
-    With h the unit's leverage, that is 1 - h. If clusters may lie wholly `apart` from each other,
-    as those that took a treatment may, it is 1 - 2h + the sum of h^2: the same for equal clusters.
+    With h the unit's leverage, that is 1 - h. If clusters may be `disjoint`, lying wholly apart
+    from each other as those that took a treatment may, it is 1 - 2h + the sum of h^2. The two are
+    the same for equal clusters.
     """
-    apart = apart and design.small_sample and parts.first(lambda chunk: chunk.clustered)
-    squares = 0.0
-    if apart:
-        squares = total_by_block(parts, lambda b: np.sum(b.by_unit(leverages(b)) ** 2, axis=0))
+
+    def squared_leverages(block: RatioRows) -> Array:
+        return np.sum(block.by_unit(leverages(block)) ** 2, axis=0)
+
+    disjoint = disjoint and design.small_sample and parts.first(lambda chunk: chunk.clustered)
+    sum_of_squares = total_by_block(parts, squared_leverages) if disjoint else 0.0
 
     def variance_kept(block: RatioRows) -> Array | float:
         if block.arm_shares is not None:
             return block.arm_shares.variance_kept(block.unit)[:, None]
         if block.stratum is not None:
-            return 1.0
+            return 1.0  # The covariance itself applies n / (n - 1) in each stratum.
         if not design.small_sample:
             return design.df / (design.df + 1)
         leverage = leverages(block)
         if block.clustered:
             leverage = block.runs.repeated(block.by_unit(leverage))
-        return np.maximum(1 - 2 * leverage + squares if apart else 1 - leverage, 1e-9)
+        share = 1 - 2 * leverage + sum_of_squares if disjoint else 1 - leverage
+        return np.maximum(share, LEAST_VARIANCE_KEPT)
 
     return variance_kept

@@ -1,4 +1,4 @@
-"""Averages over the neighbourhood of a point, so that an allowance for bias has no bulges."""
+"""The allowance for bias is averaged over each point's neighbourhood, so that it has no bulges."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,16 +9,25 @@ import numpy as np
 
 from fwlearn.core.arrays import Array, row_products
 from fwlearn.core.columns import Columns
+from fwlearn.inference.tuning import TUNING
 from fwlearn.series.features import Surface
 from fwlearn.series.overview import Overview
 
-POINTS = {1: 33, 2: 9, 3: 5}  # along each number, by how many there are; a bound on cost
-BANDWIDTH = 0.12  # as a share of the rows; set on benchmarks/accuracy.py
+
+def group_of(x: Array, categorical: tuple[int, ...], cells: Array) -> Array:
+    """Return the position among `cells` of each row's codes in the `categorical` columns."""
+    return Surface((), (), (), categorical, cells).cell_of(x)
 
 
 @dataclass(frozen=True)
 class Nearby:
-    """A lattice in each group, on the quantiles `knots` of the `numeric` columns."""
+    """This holds a lattice of points in each group, and averages values on it around any point.
+
+    numeric: the positions of the numeric columns.
+    knots: for each of those, the quantiles at which the lattice lies.
+    categorical: the positions of the columns that make groups.
+    cells: each group's codes in those columns.
+    """
 
     numeric: tuple[int, ...]
     knots: tuple[Array, ...]
@@ -27,26 +36,37 @@ class Nearby:
 
     @classmethod
     def of(cls, columns: Columns, overview: Overview) -> Self | None:
-        if len(columns.numeric) not in POINTS:
+        """Lay a lattice over the data, or return None with no numeric column or too many."""
+        if not 1 <= len(columns.numeric) <= len(TUNING.lattice_points):
             return None
-        margins = map(overview.margin, columns.numeric)
-        knots = tuple(m.knots(min(POINTS[len(columns.numeric)], len(m.values))) for m in margins)
-        return cls(columns.numeric, knots, columns.categorical, overview.cells)
+        point_count = TUNING.lattice_points[len(columns.numeric) - 1]
+        knots = []
+        for column in columns.numeric:
+            margin = overview.margin(column)
+            knots.append(margin.knots(min(point_count, len(margin.values))))
+        return cls(columns.numeric, tuple(knots), columns.categorical, overview.cells)
 
     @cached_property
     def lattice(self) -> Array:
-        numbers = np.array(list(product(*self.knots)))
-        points = np.empty((len(self.cells), len(numbers), len(self.numeric + self.categorical)))
-        points[:, :, self.numeric], points[:, :, self.categorical] = numbers, self.cells[:, None]
-        return points.reshape(-1, points.shape[2])
+        """Return the points as rows of x: every combination of the knots, group after group."""
+        combinations = np.array(list(product(*self.knots)))
+        column_count = len(self.numeric) + len(self.categorical)
+        points = np.empty((len(self.cells), len(combinations), column_count))
+        points[:, :, self.numeric] = combinations
+        points[:, :, self.categorical] = self.cells[:, None]
+        return points.reshape(-1, column_count)
 
     def mean(self, values: Array, x: Array) -> Array:
-        """Of `values` on the lattice, around each x and within its group."""
+        """Average `values`, one for each lattice point, around each row of x and within its group.
+
+        The kernel is Gaussian in each column's ranks, which run from 0 to 1.
+        """
         kernel = np.ones((len(x), 1))
         for column, knots in zip(self.numeric, self.knots, strict=True):
-            ranks = np.linspace(0, 1, len(knots))
-            apart = np.interp(x[:, [column]], knots, ranks) - ranks
-            kernel = row_products(kernel, np.exp(-((apart / BANDWIDTH) ** 2) / 2))
-        cell = Surface((), (), (), self.categorical, self.cells).cell_of(x)
-        own = values.reshape(len(self.cells), -1)[cell]
-        return np.sum(kernel * own, axis=1) / kernel.sum(axis=1)
+            knot_ranks = np.linspace(0, 1, len(knots))
+            ranks = np.interp(x[:, [column]], knots, knot_ranks)
+            distances = (ranks - knot_ranks) / TUNING.nearby_bandwidth
+            kernel = row_products(kernel, np.exp(-(distances**2) / 2))
+        values_by_group = values.reshape(len(self.cells), -1)
+        values_in_group = values_by_group[group_of(x, self.categorical, self.cells)]
+        return np.sum(kernel * values_in_group, axis=1) / kernel.sum(axis=1)

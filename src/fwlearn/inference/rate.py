@@ -15,15 +15,18 @@ from fwlearn.core.chunk import Chunk
 from fwlearn.core.influence import Influence
 from fwlearn.core.parts import Parts, total_by_block
 from fwlearn.inference.design import covariance
+from fwlearn.inference.tuning import TUNING
 
-RANKED_ROWS = 1_000_000  # a bound on cost: a larger table takes its ranks from a draw of these
+# This seeds the draw of the rows from which a large table takes its ranks.
+_DRAW_SEED = 2
 
 
 @dataclass(frozen=True)
 class Ranks:
-    """Hold two terms for each distinct priority, lowest first.
+    """This says how a row enters the area, for each distinct priority.
 
-    weights: on the score of a row with that priority.
+    priorities: the distinct priorities, lowest first.
+    weights: the weight on the score of a row with that priority.
     displacement: how the area changes because the row pushes those below it down the ranking.
     """
 
@@ -33,54 +36,74 @@ class Ranks:
 
     @classmethod
     def of(cls, priority: Array, score: Array, weight: Array) -> Self:
+        """Rank some rows, given each one's priority, score and sampling weight."""
         order = np.argsort(priority, kind="stable")
         priorities, tie = np.unique(priority[order], return_inverse=True)
-        share = weight[order] / weight.sum()
-        tied_share = np.bincount(tie, share)
+        row_share = weight[order] / weight.sum()
+        tie_share = np.bincount(tie, row_share)
 
-        def tied_means(values: Array) -> Array:
-            return np.bincount(tie, share * values) / tied_share
+        def mean_in_ties(values: Array, shares: Array) -> Array:
+            return np.bincount(tie, shares * values) / tie_share
 
-        centred = tied_means(score[order] - share @ score[order])[tie]
-        share = (tied_share / np.bincount(tie))[tie]  # so that the order of tied rows cannot matter
-        as_high = np.cumsum(share[::-1])[::-1]
-        steps = share / as_high
-        weights = tied_means(np.cumsum(steps)) - 1
-        return cls(priorities, weights, -tied_means(np.cumsum(steps * centred)))
+        centred_score = score[order] - row_share @ score[order]
+        tied_score = mean_in_ties(centred_score, row_share)[tie]
+        # Tied rows get equal shares, so that their order cannot matter.
+        even_share = (tie_share / np.bincount(tie))[tie]
+        share_as_high = np.cumsum(even_share[::-1])[::-1]
+        steps = even_share / share_as_high
+        return cls(
+            priorities=priorities,
+            weights=mean_in_ties(np.cumsum(steps), even_share) - 1,
+            displacement=-mean_in_ties(np.cumsum(steps * tied_score), even_share),
+        )
 
     def at(self, priority: Array) -> tuple[Array, Array]:
-        place = np.minimum(np.searchsorted(self.priorities, priority), len(self.priorities) - 1)
-        return self.weights[place], self.displacement[place]
+        """Look up the weight and the displacement of rows with these priorities."""
+        position = np.searchsorted(self.priorities, priority)
+        position = np.minimum(position, len(self.priorities) - 1)
+        return self.weights[position], self.displacement[position]
 
 
 def area_under_targeting(parts: Parts[Chunk], rows: float) -> tuple[float, float]:
-    """Give the area and its standard error. The one column of x is each row's priority."""
+    """Return the area and its standard error.
 
-    def drawn(chunk: Chunk) -> Array:
-        kept = uniform_hash(chunk.unit, 2) < RANKED_ROWS / rows
-        return np.array([chunk.x[kept, 0], chunk.y[kept], chunk.weight[kept]])
-
-    ranks = Ranks.of(*np.hstack(parts.map(drawn).gather()))
+    The one column of x is each row's priority, and y is its score. `rows` is the number of rows.
+    """
+    ranks = _ranks_of(parts, rows)
 
     def sums(block: Chunk) -> Array:
         weights, displacement = ranks.at(block.x[:, 0])
         terms = [np.ones(len(block)), block.y, weights, weights * block.y, displacement]
         return np.array(terms) @ block.weight
 
-    total, *totals = total_by_block(parts, sums)
-    mean_score, mean_weight, product, mean_displacement = np.array(totals) / total
-    area = product - mean_weight * mean_score
+    total_weight, *totals = total_by_block(parts, sums)
+    mean_score, mean_weight, mean_product, mean_displacement = np.array(totals) / total_weight
+    area = mean_product - mean_weight * mean_score
 
     def loadings(block: Chunk) -> list[Array]:
-        weights = ranks.at(block.x[:, 0])[0] - mean_weight
-        return [(block.weight * weights / total)[:, None]]
-
-    def through_ranks(block: Chunk) -> Array:
-        displacement = ranks.at(block.x[:, 0])[1] - mean_displacement
-        return (block.weight * (displacement - area) / total)[:, None]
+        weights, _ = ranks.at(block.x[:, 0])
+        return [(block.weight * (weights - mean_weight) / total_weight)[:, None]]
 
     def residuals(block: Chunk, _: list[Array]) -> list[Array]:
         return [(block.y - mean_score) * block.error_factor]
 
-    influence = Influence(parts, loadings, residuals, through_ranks).through(None)
-    return float(area), float(np.sqrt(max(covariance(influence)[0, 0], 0)))
+    def influence_through_ranks(block: Chunk) -> Array:
+        _, displacement = ranks.at(block.x[:, 0])
+        centred = displacement - mean_displacement
+        return (block.weight * (centred - area) / total_weight)[:, None]
+
+    influence = Influence(parts, loadings, residuals, influence_through_ranks).through(None)
+    variance = max(covariance(influence)[0, 0], 0)
+    return float(area), float(np.sqrt(variance))
+
+
+def _ranks_of(parts: Parts[Chunk], row_count: float) -> Ranks:
+    """Rank all the rows or, in a large table, those of a random draw of the units."""
+    drawn_share = TUNING.most_ranked_rows / row_count
+
+    def draw(chunk: Chunk) -> Array:
+        is_drawn = uniform_hash(chunk.unit, _DRAW_SEED) < drawn_share
+        return np.array([chunk.x[is_drawn, 0], chunk.y[is_drawn], chunk.weight[is_drawn]])
+
+    priority, score, weight = np.hstack(parts.map(draw).gather())
+    return Ranks.of(priority, score, weight)

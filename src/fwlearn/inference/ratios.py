@@ -10,17 +10,19 @@ from fwlearn.inference.score_interval import with_link
 
 
 def on_log_scale(means: Array, odds: bool) -> tuple[Array, Array]:
-    """Give the logarithms of some means, or of their odds, and the derivatives of those."""
-    complements = 1 - odds * means
-    return np.log(means / complements), 1 / (means * complements)
+    """Return the logarithms of some means, or of their `odds`, and the derivatives of those."""
+    divisors = 1 - means if odds else 1.0
+    return np.log(means / divisors), 1 / (means * divisors)
 
 
 def log_ratio(linearised: Scalar, difference: Scalar, odds: bool, matched: bool) -> Scalar:
-    """Give a log ratio, whose error came from the delta method, the score interval of its link.
+    """Prepare the score interval of a log ratio or, with `odds`, of a log odds ratio.
 
-    It takes the degrees of freedom of the arms' `difference`, and if `matched` its test too.
+    linearised: the log ratio, with its standard error from the delta method.
+    difference: the difference of the same arms, whose degrees of freedom the ratio takes.
+    matched: whether the ratio takes the difference's test against zero too.
     """
-    # Each arm has two components, of which the control's lower the ratio.
+    # Each arm has two components. The control's come first, and lower the ratio.
     moves = np.array([-1, -1, 1, 1])[: len(linearised.components)]
     null_t = None
     if matched and np.isfinite(linearised.std_error):

@@ -1,8 +1,11 @@
-"""Each estimate's effective number of units (Satterthwaite 1946; Bell and McCaffrey 2002).
+"""Count each estimate's effective number of units (Satterthwaite 1946; Bell and McCaffrey 2002).
 
-Under a working model, unit g adds a matrix B to the covariance of a fit's coefficients: (1 - r)
-times the sum of its rows' squared loadings, plus r times their squared sum, where each loading is
-scaled by the row's expected noise and r is the correlation within clusters.
+A unit is a cluster, or a row if there are no clusters. A row's loadings are the derivatives of a
+fit's coefficients in its y, and here they are scaled by the row's expected noise.
+
+Under a working model, each unit adds a matrix B to the covariance of the coefficients: (1 - r)
+times the sum of its rows' squared loadings, plus r times their squared sum, where r is the
+correlation within clusters.
 
 A contrast u has the variance u' W u, with W the sum of the B. The sum of the units' squared shares
 of it is one over their effective number. With S the sum of B W^-1 B, that is u' S u / u' W u:
@@ -20,51 +23,65 @@ from fwlearn.core.chunk import Chunk
 from fwlearn.core.influence import Influence
 from fwlearn.core.parts import Parts, total_by_block
 from fwlearn.inference.design import Design
+from fwlearn.inference.tolerances import TINY, WORKING_COVARIANCE_RANK
 
 
 @dataclass(frozen=True)
 class Satterthwaite:
-    """working: W, or None for the identity.  squares: S, or None where units are plentiful."""
+    """This holds the two matrices that give the effective units of any contrast in one fit.
+
+    working: W, the working covariance of the coefficients, or None for the identity.
+    squares: S, or None where units are so plentiful that they were not counted.
+    """
 
     working: Array | None = None
     squares: Array | None = None
 
     def share(self, contrasts: Array) -> Array:
-        """One over the effective number of units that inform each contrast."""
+        """Return one over the effective number of units that inform each row of `contrasts`."""
         if self.squares is None:
             return np.zeros(len(contrasts))
         working = np.eye(len(self.squares)) if self.working is None else self.working
-        return quadratic_form(self.squares, contrasts) / (
-            quadratic_form(working, contrasts) + 1e-300
-        )
+        variance = quadratic_form(working, contrasts)
+        return quadratic_form(self.squares, contrasts) / (variance + TINY)
 
 
 def satterthwaite(influence: Influence) -> list[Satterthwaite]:
-    """One for each fit."""
+    """Work out W and S for each of the fits that an influence describes."""
 
-    def scaled(block: Chunk) -> list[Array]:
+    def scaled_loadings(block: Chunk) -> list[Array]:
         scale = 1.0 if block.noise is None else block.noise.scale[:, None]
         return [loadings * scale for loadings in influence.loadings(block)]
 
-    working = total_by_block(influence.parts, lambda b: [_working(b, own) for own in scaled(b)])
-    roots = [symmetric_root(np.linalg.pinv(matrix, 1e-12, True)) for matrix in working]
+    def working_sums(block: Chunk) -> list[Array]:
+        return [_working_covariance(block, loadings) for loadings in scaled_loadings(block)]
 
-    def sums(block: Chunk) -> list[Array]:
-        clusters = list(block.runs.by_size()) if block.clustered else []
-        pairs = zip(scaled(block), roots, strict=True)
-        return [_squares(block, clusters, own @ root) for own, root in pairs]
-
-    each = zip(working, roots, total_by_block(influence.parts, sums), strict=True)
-    return [
-        Satterthwaite(symmetrised(own), symmetrised(own @ root @ squares @ root @ own))
-        for own, root, squares in each
+    covariances = total_by_block(influence.parts, working_sums)
+    inverse_roots = [
+        symmetric_root(np.linalg.pinv(working, WORKING_COVARIANCE_RANK, hermitian=True))
+        for working in covariances
     ]
+
+    # In coordinates in which W is the identity, S is just the sum of the squares of the B.
+    def whitened_sums(block: Chunk) -> list[Array]:
+        clusters_by_size = list(block.runs.by_size()) if block.clustered else []
+        return [
+            _sum_of_squared_covariances(block, clusters_by_size, loadings @ root)
+            for loadings, root in zip(scaled_loadings(block), inverse_roots, strict=True)
+        ]
+
+    whitened_squares = total_by_block(influence.parts, whitened_sums)
+    results = []
+    for working, root, whitened in zip(covariances, inverse_roots, whitened_squares, strict=True):
+        squares = working @ root @ whitened @ root @ working
+        results.append(Satterthwaite(symmetrised(working), symmetrised(squares)))
+    return results
 
 
 def degrees_of_freedom(
     parts: Parts[Any], loadings_of: Callable[[Any], Array], design: Design
 ) -> Array:
-    """Find the degrees of freedom of k single estimates, from their loadings (n, k).
+    """Find the degrees of freedom of k single estimates, from each block's loadings (n, k).
 
     Where the rows carry their shares of their arms, each arm's mean costs one, as in Welch's test.
     """
@@ -73,54 +90,81 @@ def degrees_of_freedom(
         loadings = loadings_of(block)
         if block.noise is not None:
             loadings = loadings * block.noise.scale[:, None]
-        variances = inflated = _unit_variances(block, loadings)
+        variances = _unit_variances(block, loadings)
+        inflated = variances
         if block.arm_shares is not None:
-            kept = 1 - block.arm_shares.leverage(block.unit)
-            inflated = _unit_variances(block, loadings / kept[:, None] ** 0.25)
+            # The fourth root divides each squared variance by one less the unit's leverage.
+            residual_share = 1 - block.arm_shares.leverage(block.unit)
+            inflated = _unit_variances(block, loadings / residual_share[:, None] ** 0.25)
         return np.array([variances.sum(axis=0), np.sum(inflated**2, axis=0)])
 
     variance, squares = total_by_block(parts, sums)
     share = np.divide(np.sqrt(squares), variance, out=0 * variance, where=variance > 0) ** 2
     if parts.first(lambda chunk: chunk.arm_shares is None):
         return design.df_at(share)
-    return np.clip(1 / np.maximum(share, 1e-300), design.least_df, design.df)
+    return np.clip(1 / np.maximum(share, TINY), design.least_df, design.df)
 
 
 def _unit_variances(block: Chunk, loadings: Array) -> Array:
-    """Give what each unit adds to each estimate's variance under the working model."""
-    r = _correlation(block)
+    """Return what each unit adds to each estimate's variance under the working model."""
+    r = _cluster_correlation(block)
     return (1 - r) * block.by_unit(loadings**2) + r * block.by_unit(loadings) ** 2
 
 
-def _correlation(chunk: Chunk) -> float:
+def _cluster_correlation(chunk: Chunk) -> float:
+    """Return r, the working model's correlation between two rows of a cluster."""
     return chunk.noise.correlation if chunk.noise else 0.0
 
 
-def _working(chunk: Chunk, loadings: Array) -> Array:
-    apart, r = loadings.T.dot(loadings), _correlation(chunk)
+def _working_covariance(chunk: Chunk, loadings: Array) -> Array:
+    """Return the sum of B over the units of a chunk."""
+    r = _cluster_correlation(chunk)
+    if_independent = loadings.T.dot(loadings)
     if not r:
-        return apart
-    together = chunk.by_unit(loadings)
-    return (1 - r) * apart + r * together.T.dot(together)
+        return if_independent
+    cluster_sums = chunk.by_unit(loadings)
+    return (1 - r) * if_independent + r * cluster_sums.T.dot(cluster_sums)
 
 
-def _squares(chunk: Chunk, clusters: list[Array], loadings: Array) -> Array:
-    """The sum of the units' squared B. `clusters` has the rows of the clusters of each size."""
+def _sum_of_squared_covariances(
+    chunk: Chunk, clusters_by_size: list[Array], loadings: Array
+) -> Array:
+    """Return the sum of B B over the units of a chunk.
 
-    def rank_one(rows: Array) -> Array:
-        return (rows.T * np.einsum("ij,ij->i", rows, rows)).dot(rows)
-
+    For each size of cluster, `clusters_by_size` has the rows (clusters, size) of all that have it.
+    """
     if not chunk.clustered:
-        return rank_one(loadings)
-    apart, r = np.zeros((loadings.shape[1], loadings.shape[1])), _correlation(chunk)
-    for rows in clusters:
-        own = loadings.take(rows, axis=0)
-        across, small = own.swapaxes(1, 2), own.shape[1] <= len(apart)
-        twice = (own @ across) @ own if small else own @ (across @ own)
-        apart += own.reshape(-1, len(apart)).T.dot(twice.reshape(-1, len(apart)))
+        return _sum_of_squared_outer_products(loadings)
+    if_independent = _sum_of_squared_grams(clusters_by_size, loadings)
+    r = _cluster_correlation(chunk)
     if not r:
-        return apart
-    sums = chunk.runs.sums(loadings)
-    along = np.einsum("ij,ij->i", loadings, chunk.runs.repeated(sums))
-    mixed = chunk.runs.sums(loadings, along).T.dot(sums)
-    return (1 - r) ** 2 * apart + r * (1 - r) * (mixed + mixed.T) + r**2 * rank_one(sums)
+        return if_independent
+
+    # B has two terms, so its square has the square of each, and their products.
+    cluster_sums = chunk.runs.sums(loadings)
+    along_sum = np.einsum("ij,ij->i", loadings, chunk.runs.repeated(cluster_sums))
+    cross = chunk.runs.sums(loadings, along_sum).T.dot(cluster_sums)
+    if_identical = _sum_of_squared_outer_products(cluster_sums)
+    return (1 - r) ** 2 * if_independent + r * (1 - r) * (cross + cross.T) + r**2 * if_identical
+
+
+def _sum_of_squared_outer_products(rows: Array) -> Array:
+    """Return the sum of (u u')^2 over the rows u."""
+    squared_lengths = np.einsum("ij,ij->i", rows, rows)
+    return (rows.T * squared_lengths).dot(rows)
+
+
+def _sum_of_squared_grams(clusters_by_size: list[Array], loadings: Array) -> Array:
+    """Return the sum of (L' L)^2 over the clusters, where L holds the loadings of one's rows."""
+    width = loadings.shape[1]
+    total = np.zeros((width, width))
+    for rows in clusters_by_size:
+        stacked = loadings.take(rows, axis=0)
+        transposed = stacked.swapaxes(1, 2)
+        # Both orders give L L' L. The one with the smaller matrix in the middle is quicker.
+        if stacked.shape[1] <= width:
+            triple = (stacked @ transposed) @ stacked
+        else:
+            triple = stacked @ (transposed @ stacked)
+        total += stacked.reshape(-1, width).T.dot(triple.reshape(-1, width))
+    return total

@@ -1,15 +1,16 @@
-"""Score intervals serve an outcome whose variance depends on its mean (Wilson 1927; Miettinen and
-Nurminen 1985).
+"""Score intervals serve an outcome whose variance depends on its mean.
 
-An arm with no events has no variance at the estimate, but it has one at any value being tested.
+They follow Wilson (1927), and Miettinen and Nurminen (1985). An arm with no events has no variance
+at the estimate, but it has one at any value being tested.
+
 An estimate is a sum of components, one for each arm. When a component moves by d, its variance
 becomes v + s d - q d^2, where s is about what one event adds to the estimate, and q is one over the
 arm's size. The quasi-likelihood that is maximised under the tested value moves each component by t
-times its own new variance, for one Lagrange multiplier t. The score statistic is the sum of each
+times its new variance, for one Lagrange multiplier t. The score statistic is the sum of each
 squared move over its variance. Both it and the sum of the moves rise with t.
 
-`components` (m, C, 3) holds v, s and q for each of m estimates. The rest of an estimate's variance
-is a further component that does not change.
+`components` (m, C, 3) holds v, s and q for each of the C components of m estimates. What is left of
+an estimate's variance is a further component that does not change.
 
 A log ratio or a log odds ratio is no sum of means, but of their logs or logits. Its components have
 two more columns: how far the estimate moves when the arm's log or logit rises by 1, and 1 if it is
@@ -26,122 +27,187 @@ from fwlearn.core.arrays import Array, symmetrised
 from fwlearn.core.chunk import Chunk, Events
 from fwlearn.core.influence import Influence
 from fwlearn.core.parts import Parts, total_by_block
+from fwlearn.inference.tolerances import (
+    BISECTIONS,
+    LEAST_BINOMIAL_SHARE,
+    LEAST_CURVATURE,
+    LOG_MULTIPLIER_RANGE,
+    TINY,
+)
 
-BISECTIONS = 50  # of a range of e^80, which leaves t exact to 13 digits
-PLAIN_COLUMNS = 3  # v, s and q
-TINY = 1e-300
+# Without a link, a component has the three columns v, s and q.
+PLAIN_COLUMNS = 3
 
 
 def score_margin(error: Array, components: Array, critical: Array, side: int) -> Array:
-    """Find how far the limit lies above the estimate if `side` is 1, or below if it is -1."""
+    """Find how far the limit lies above each estimate if `side` is 1, or below if it is -1.
+
+    `error` holds the standard errors. With no components, the margin is Wald's.
+    """
     if not components.shape[1]:
         return critical * error
-    path = _Path.of(error, components, side)
+    path = _ScorePath.of(error, components, side)
     multiplier = path.solve(lambda _, statistic: statistic < critical**2)
-    margin = path.at(multiplier)[0] if path.has_link else critical**2 / multiplier
-    return np.where(np.isfinite(error), np.where(path.scale > 0, margin, 0), error)
+    if path.has_link:
+        margin, _ = path.at(multiplier)
+    else:
+        # Without a link, the statistic is the multiplier times the move.
+        margin = critical**2 / multiplier
+    margin = np.where(path.scale > 0, margin, 0)
+    return np.where(np.isfinite(error), margin, error)
 
 
 def tested_variance(error: Array, components: Array, distance: Array) -> Array:
-    """Find the variance with which a Wald test equals the score test of a value that lies
-    `distance` above the estimate."""
+    """Find the variance with which a Wald test equals the score test.
+
+    The tested value lies `distance` above each estimate, and `error` holds the standard errors.
+    """
     if not components.shape[1]:
         return error**2
-    path = _Path.of(error, components, np.sign(distance))
+    path = _ScorePath.of(error, components, np.sign(distance))
     multiplier = path.solve(lambda move, _: move < abs(distance))
-    variance = abs(distance) / multiplier
     if path.has_link:
-        variance = distance**2 / np.maximum(path.at(multiplier)[1], TINY)
-    return np.where(np.isfinite(error) & (distance != 0) & (path.scale > 0), variance, error**2)
+        _, statistic = path.at(multiplier)
+        variance = distance**2 / np.maximum(statistic, TINY)
+    else:
+        variance = abs(distance) / multiplier
+    can_move = np.isfinite(error) & (distance != 0) & (path.scale > 0)
+    return np.where(can_move, variance, error**2)
 
 
 def with_link(components: Array, moves: Array, odds: bool) -> Array:
-    """Add the two columns of a link to plain components. `moves` has one entry for each."""
+    """Add the two columns of a link to plain components.
+
+    moves: for each component, how far the estimate moves when its arm's log or logit rises by 1.
+    odds: whether the link is the logit.
+    """
     moves = np.broadcast_to(moves, components.shape[:-1])
-    return np.concatenate([components, np.stack([moves, 0 * moves + odds], axis=-1)], axis=-1)
+    is_logit = 0 * moves + odds
+    return np.concatenate([components, np.stack([moves, is_logit], axis=-1)], axis=-1)
 
 
 def scaled_components(components: Array, factor: Array | float) -> Array:
-    """Give the components of each estimate times its `factor`."""
+    """Return the components that each estimate has once it is multiplied by its `factor`."""
+    # The columns v, s and q, and then the link's two, grow with these powers of the factor.
     powers = np.array([2, 1, 0, 1, 0])[: components.shape[-1]]
     return components * np.asarray(factor, float)[..., None, None] ** powers
 
 
 @dataclass(frozen=True)
-class _Path:
-    """The components of m estimates, as the tested values move away to one side. Each is (C, m).
+class _ScorePath:
+    """This follows the components of m estimates as the tested values move away to one side.
 
-    rest (m,): the variance that no component holds.  scale (m,): about the size of a margin.
-    rise, fall: under a link, a move d multiplies the arm's mean by 1 + rise d, and one less that
-        mean by 1 - fall d. The slope is then that of the variance over those two factors.
+    variance (C, m): v, each component's variance at the estimate.
+    slope (C, m): s, signed so that a positive move is toward the tested side. Under a link it is
+        the slope of the variance divided by the two factors below.
+    curvature (C, m): q.
+    fixed_variance (m,): the variance that no component holds.
+    scale (m,): about the size of a margin.
+    rise (C, m): under a link, a move d multiplies the arm's mean by 1 + rise d.
+    fall (C, m): under a link, a move d multiplies one less the arm's mean by 1 - fall d.
     """
 
     variance: Array
     slope: Array
     curvature: Array
-    rest: Array
+    fixed_variance: Array
     scale: Array
     rise: Array | None = None
     fall: Array | None = None
 
     @classmethod
     def of(cls, error: Array, components: Array, side: Array | int) -> Self:
+        """Start from estimates with these standard errors, upward where `side` is 1."""
         variance, slope, curvature = components.T[:PLAIN_COLUMNS]
-        total = np.where(np.isfinite(error), error, 0) ** 2
-        variance = np.maximum(variance, 0)  # a quadratic form can round to just below it
-        variance = variance * np.minimum(total / np.maximum(variance.sum(axis=0), TINY), 1)
-        rest = total - variance.sum(axis=0)
-        scale = np.sqrt(total) + np.abs(slope).sum(axis=0)
+        total_variance = np.where(np.isfinite(error), error, 0) ** 2
+        # A quadratic form can round to just below zero.
+        variance = np.maximum(variance, 0)
+        # The components together may not hold more than the estimate's whole variance.
+        shrinkage = np.minimum(total_variance / np.maximum(variance.sum(axis=0), TINY), 1)
+        variance = variance * shrinkage
+        fixed_variance = total_variance - variance.sum(axis=0)
+        scale = np.sqrt(total_variance) + np.abs(slope).sum(axis=0)
         if components.shape[-1] == PLAIN_COLUMNS:
-            return cls(variance, side * slope, curvature, rest, scale)
+            return cls(variance, side * slope, curvature, fixed_variance, scale)
 
         moves, is_logit = components.T[PLAIN_COLUMNS:]
         moves = np.where(moves != 0, moves, 1)
         # These are the slope and the curvature for each unit by which the log or logit rises.
-        per_unit, bend = slope * moves, np.maximum(curvature, 0) * moves**2
-        binomial = 2 * bend + np.hypot(per_unit, 2 * bend)
-        risk = is_logit * 2 * bend / np.maximum(per_unit + binomial, TINY)
+        link_slope = slope * moves
+        link_curvature = np.maximum(curvature, 0) * moves**2
+        # They imply the arm's binomial variance and, under a logit, its risk.
+        binomial_variance = 2 * link_curvature + np.hypot(link_slope, 2 * link_curvature)
+        risk = is_logit * 2 * link_curvature / np.maximum(link_slope + binomial_variance, TINY)
         direction = np.where(side < 0, -1, 1) / moves
-        rise, fall = (1 - risk) * direction, risk * direction
+        rise = (1 - risk) * direction
+        fall = risk * direction
         # Covariates may explain part of an arm's variance, but none of that of further events.
-        explained = np.maximum(np.where(is_logit, binomial, per_unit + bend) - variance, 0)
-        slope = explained * (rise - fall) - (1 - is_logit) * bend * direction
-        variance = np.maximum(variance, 1e-9 * binomial)  # so that no move is a jump
-        return cls(variance, slope, 0 * curvature, rest, scale, rise, fall)
+        unadjusted_variance = np.where(is_logit, binomial_variance, link_slope + link_curvature)
+        explained = np.maximum(unadjusted_variance - variance, 0)
+        return cls(
+            variance=np.maximum(variance, LEAST_BINOMIAL_SHARE * binomial_variance),
+            slope=explained * (rise - fall) - (1 - is_logit) * link_curvature * direction,
+            curvature=0 * curvature,
+            fixed_variance=fixed_variance,
+            scale=scale,
+            rise=rise,
+            fall=fall,
+        )
 
     @property
     def has_link(self) -> bool:
+        """Say whether the estimates are on the scale of a log or a logit."""
         return self.rise is not None
 
     def at(self, multiplier: Array) -> tuple[Array, Array]:
-        """Give each estimate's move, and its score statistic."""
-        t, curvature = multiplier, np.maximum(self.curvature, 1e-30)
-        # The positive root of d = t (v + s d - q d^2), in the form that does not cancel.
-        linear = 1 - t * self.slope
-        root = np.sqrt(linear**2 + 4 * (t * curvature) * (t * self.variance))
-        root += np.abs(linear) + TINY
-        moves = np.where(linear > 0, 2 * t * self.variance / root, root / (2 * t * curvature))
+        """Return each estimate's move and its score statistic, at these Lagrange multipliers."""
+        moves = self._component_moves(multiplier)
+        fixed_move = multiplier * self.fixed_variance
         if self.rise is None or self.fall is None:
-            move = moves.sum(axis=0) + t * self.rest
-            return move, t * move
-        up, down = np.maximum(self.rise * moves, -1), np.maximum(-self.fall * moves, -1)
-        with np.errstate(divide="ignore"):  # a mean at the edge of its range is infinitely far
-            on_link = (np.log1p(up) - np.log1p(down)) / (self.rise + self.fall)
-            statistic = moves / ((1 + up) * (1 + down))
-        return on_link.sum(axis=0) + t * self.rest, t * (statistic.sum(axis=0) + t * self.rest)
+            move = moves.sum(axis=0) + fixed_move
+            return move, multiplier * move
+
+        # These are the relative changes in each arm's mean, and in one less that mean.
+        mean_change = np.maximum(self.rise * moves, -1)
+        complement_change = np.maximum(-self.fall * moves, -1)
+        # A mean at the edge of its range is infinitely far away.
+        with np.errstate(divide="ignore"):
+            link_change = np.log1p(mean_change) - np.log1p(complement_change)
+            true_moves = link_change / (self.rise + self.fall)
+            terms = moves / ((1 + mean_change) * (1 + complement_change))
+        move = true_moves.sum(axis=0) + fixed_move
+        return move, multiplier * (terms.sum(axis=0) + fixed_move)
+
+    def _component_moves(self, t: Array) -> Array:
+        """Return each component's move d, the positive root of d = t (v + s d - q d^2).
+
+        Of the two formulas for a quadratic's root, each is used where it does not cancel.
+        """
+        curvature = np.maximum(self.curvature, LEAST_CURVATURE)
+        linear = 1 - t * self.slope
+        discriminant = linear**2 + 4 * (t * curvature) * (t * self.variance)
+        stable_sum = np.sqrt(discriminant) + (np.abs(linear) + TINY)
+        return np.where(
+            linear > 0, 2 * t * self.variance / stable_sum, stable_sum / (2 * t * curvature)
+        )
 
     def solve(self, too_small: Callable[[Array, Array], Array]) -> Array:
-        """Find the largest multiplier whose move and statistic are still `too_small`."""
-        low = np.exp(-40) / np.where(self.scale > 0, self.scale, 1)
-        step = 80.0
+        """Find the largest multiplier whose move and statistic are still `too_small`.
+
+        The search is a bisection of the multiplier's logarithm.
+        """
+        low = np.exp(-LOG_MULTIPLIER_RANGE) / np.where(self.scale > 0, self.scale, 1)
+        log_step = 2 * LOG_MULTIPLIER_RANGE
         for _ in range(BISECTIONS):
-            step /= 2
-            multiplier = low * np.exp(step)
-            low = np.where(too_small(*self.at(multiplier)), multiplier, low)
+            log_step /= 2
+            multiplier = low * np.exp(log_step)
+            move, statistic = self.at(multiplier)
+            low = np.where(too_small(move, statistic), multiplier, low)
         return low
 
 
 def _events(chunk: Chunk) -> Events | None:
+    """Return the model of how each row's variance depends on its arm's mean, if there is one."""
     return chunk.noise.events if chunk.noise else None
 
 
@@ -159,66 +225,84 @@ def component_sums(block: Chunk, loadings: Array, influence: Array) -> Array:
     """Add up, over a block of rows, what the components of m estimates are made from.
 
     The rows' `loadings` and `influence` values are (n, m). The rows of an arm that raise an
-    estimate and those that lower it are two components.
+    estimate and those that lower it are two components. The result (m, C, 4) holds how far a shift
+    of 1 in the arm moves the estimate, and then v, s and q for such a shift.
     """
     events = _events(block)
     assert events is not None
-    moved = loadings * events.response[:, None]
-    table = []
+    row_moves = loadings * events.response[:, None]
+    sums = []
     for arm in range(events.arms):
         for sign in (1, -1):
-            rows = (events.arm == arm)[:, None] & (sign * moved > 0)
-            squares = loadings**2 * rows
-            variance = np.sum(influence**2 * rows, axis=0)
-            move = np.sum(moved * rows, axis=0)
-            table.append([move, variance, events.slope @ squares, events.curvature @ squares])
-    return np.array(table).transpose(2, 0, 1)
+            in_component = (events.arm == arm)[:, None] & (sign * row_moves > 0)
+            squared_loadings = loadings**2 * in_component
+            move = np.sum(row_moves * in_component, axis=0)
+            variance = np.sum(influence**2 * in_component, axis=0)
+            slope = events.slope @ squared_loadings
+            curvature = events.curvature @ squared_loadings
+            sums.append([move, variance, slope, curvature])
+    return np.array(sums).transpose(2, 0, 1)
 
 
 def components_from(sums: Array, link: str) -> Array:
     """Turn the total of `component_sums` into components."""
     moves = sums[..., 0]
     components = sums[..., 1:] * _per_unit_move(moves)
-    return components if link == "identity" else with_link(components, moves, link == "logit")
+    if link == "identity":
+        return components
+    return with_link(components, moves, link == "logit")
 
 
 def component_forms(influence: Influence) -> tuple[tuple[Array, ...], Array]:
-    """Find what gives a curve's components at any point.
+    """Find the matrices that give a curve's components at any point, and its link's columns.
 
-    For each fit there are quadratic forms (arms, 3, J, J). The link's columns (arms, 2) are the
-    same at every point, and empty for a difference.
+    Each fit of J functions gets matrices (arms, 3, J, J), whose quadratic forms in a point's
+    whitened design are v, s and q. The link's columns (arms, 2) are the same at every point, and
+    are empty for a difference.
     """
-    arms, link = events_layout(influence.parts)
-    if not arms:
+    arm_count, link = events_layout(influence.parts)
+    if not arm_count:
         return (), np.empty((0, 0))
 
     def sums(block: Chunk) -> tuple[float, Array, list[Array]]:
-        events, loadings = _events(block), influence.loadings(block)
+        events = _events(block)
         assert events is not None
-        members = [events.arm == arm for arm in range(arms)]
-        forms = []
-        for of_fit, residual in zip(loadings, influence.residuals(block, loadings), strict=True):
+        arm_masks = [events.arm == arm for arm in range(arm_count)]
+        all_loadings = influence.loadings(block)
+        all_residuals = influence.residuals(block, all_loadings)
+        forms: list[Array] = []
+        for loadings, residual in zip(all_loadings, all_residuals, strict=True):
             terms = np.array([residual**2, events.slope, events.curvature])
-            pieces = ((of_fit[rows], terms[:, rows]) for rows in members)
-            forms.append(np.array([[(x.T * term) @ x for term in each] for x, each in pieces]))
-        return block.weight.sum(), np.array(members) @ (block.weight * events.response), forms
+            by_arm = [_weighted_grams(loadings[in_arm], terms[:, in_arm]) for in_arm in arm_masks]
+            forms.append(np.array(by_arm))
+        weighted_moves = np.array(arm_masks) @ (block.weight * events.response)
+        return block.weight.sum(), weighted_moves, forms
 
-    total, moved, forms = total_by_block(influence.parts, sums)
-    moves = moved / total
-    forms = tuple(symmetrised(form) * _per_unit_move(moves)[..., None, None] for form in forms)
+    total_weight, weighted_moves, forms = total_by_block(influence.parts, sums)
+    moves = weighted_moves / total_weight
+    factors = _per_unit_move(moves)[..., None, None]
+    forms = tuple(symmetrised(form) * factors for form in forms)
     if link == "identity":
         return forms, np.empty((0, 0))
-    return forms, with_link(np.empty((arms, 0)), moves, link == "logit")
+    return forms, with_link(np.empty((arm_count, 0)), moves, link == "logit")
+
+
+def _weighted_grams(loadings: Array, row_weights: Array) -> list[Array]:
+    """Return L' diag(w) L, where L is the loadings, for each row w of `row_weights`."""
+    return [(loadings.T * weights) @ loadings for weights in row_weights]
 
 
 def with_link_columns(components: Array, link_columns: Array) -> Array:
     """Join components (m, arms, 3) that came from `component_forms` to their link's columns."""
     if not link_columns.size:
         return components
-    return with_link(components, link_columns[:, 0], bool(link_columns[0, 1]))
+    return with_link(components, moves=link_columns[:, 0], odds=bool(link_columns[0, 1]))
 
 
-def _per_unit_move(moved: Array) -> Array:
-    """Give the factors on v, s and q, where a shift of 1 in an arm moves the estimate so far."""
-    inverse = np.divide(1, moved, out=np.zeros_like(moved), where=moved != 0)
-    return np.stack([np.ones_like(moved), inverse, inverse**2], axis=-1)
+def _per_unit_move(moves: Array) -> Array:
+    """Return the factors that put v, s and q in terms of the estimate's move, not the arm's shift.
+
+    `moves` says how far the estimate moves when each arm shifts by 1.
+    """
+    inverse = np.divide(1, moves, out=np.zeros_like(moves), where=moves != 0)
+    return np.stack([np.ones_like(moves), inverse, inverse**2], axis=-1)

@@ -14,68 +14,84 @@ from fwlearn.core.findings import NOTICEABLE, Findings
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.inference.fieller import Fieller
 from fwlearn.inference.linearised import Linearised
+from fwlearn.inference.tolerances import LEAST_F, LEAST_STRENGTH_VARIANCE, TINY
+from fwlearn.inference.tuning import TUNING
 
-FIELLER_F = 1.96**2  # below this, Fieller's 95% interval for a ratio is unbounded
-WIDEST = 32.0  # judgement: an interval that Fieller's factor widens this much is taken as unbounded
+# Below this F, Fieller's 95% interval for a ratio is unbounded.
+FIELLER_F = 1.96**2
+WIDEST = TUNING.largest_fieller_factor
 
 
 def strength_sums(weight: Array, moment: Array) -> Array:
-    """Give the sums that `strength_and_f` needs, from each unit's weight and weighted score.
+    """Return the sums that `strength_and_f` needs, which can be added across pieces of a table.
 
-    They can be added across pieces of a table.
+    `weight` holds each unit's weight, and `moment` holds its weighted score.
     """
-    products = weight @ weight, weight @ moment, moment @ moment
-    return np.array([weight.sum(), moment.sum(), *products])
+    return np.array([weight.sum(), moment.sum(), weight @ weight, weight @ moment, moment @ moment])
 
 
 def strength_and_f(sums: Array, few_units: bool) -> tuple[Any, Any]:
-    """Give a weighted mean and its F, from `strength_sums` along the last axis.
+    """Return a weighted mean and its F, from `strength_sums` along the last axis of `sums`.
 
     With `few_units`, F is discounted for the degrees of freedom of its variance.
     """
-    total, moment, weight_squares, products, moment_squares = sums.T
-    mean = moment / np.maximum(total, 1e-300)
+    total_weight, total_moment, weight_squares, products, moment_squares = sums.T
+    mean = total_moment / np.maximum(total_weight, TINY)
     variance = moment_squares - 2 * mean * products + mean**2 * weight_squares
-    f_ratio = moment**2 / np.maximum(variance, 1e-12 * weight_squares + 1e-300)
+    least_variance = LEAST_STRENGTH_VARIANCE * weight_squares + TINY
+    f_ratio = total_moment**2 / np.maximum(variance, least_variance)
     if few_units:
-        f_ratio = discounted(f_ratio, total**2 / np.maximum(weight_squares, 1e-300))
+        effective_units = total_weight**2 / np.maximum(weight_squares, TINY)
+        f_ratio = discounted(f_ratio, effective_units)
     return mean, f_ratio
 
 
 def discounted(f_ratio: Any, units: Any) -> Any:
     """Put an F whose variance came from this many units on the scale of a known variance."""
     units = np.maximum(units, 2)
-    return f_ratio * (1 - 1 / units) * FIELLER_F / special.stdtrit(units - 1, 0.975) ** 2
+    critical_t = special.stdtrit(units - 1, 0.975)
+    return f_ratio * (1 - 1 / units) * FIELLER_F / critical_t**2
 
 
 def fieller_factor(f_ratio: Any) -> Any:
-    """Give the factor that makes a symmetric interval about as wide as Fieller's can be.
+    """Return the factor that makes a symmetric interval about as wide as Fieller's can be.
 
-    Like his, the interval is then unbounded below F = 1.96^2.
+    Below F = 1.96^2, where his interval is unbounded, it is `TUNING.largest_fieller_factor`, which
+    stands for unbounded too.
     """
-    return 1 / np.maximum(1 - FIELLER_F / np.maximum(f_ratio, 1e-9), 1 / WIDEST)
+    inverse_factor = 1 - FIELLER_F / np.maximum(f_ratio, LEAST_F)
+    return 1 / np.maximum(inverse_factor, 1 / TUNING.largest_fieller_factor)
 
 
-def allow_for_weakness(f_ratio: float, what: str, rows: int, findings: Findings) -> None:
-    """Record that the estimate divides by a strength with this F, so that intervals allow for
-    it."""
+def allow_for_weakness(f_ratio: float, subject: str, rows: int, findings: Findings) -> None:
+    """Record that the estimate divides by a strength with this F, so that intervals allow for it.
+
+    `subject` names what has that strength, such as "instrument". `rows` counts the rows affected.
+    """
     if Safeguard.WEAK_IDENTIFICATION not in findings.safeguards:
         return
     findings.f_ratio = f_ratio
     findings.error_factor = float(fieller_factor(f_ratio))
-    effect = f"Intervals allow for the strength of the {what}, F = {f_ratio:.1f}"
-    if findings.error_factor >= WIDEST:
-        findings.unidentified = f"the {what} cannot be told from useless"
+    effect = f"Intervals allow for the strength of the {subject}, F = {f_ratio:.1f}"
+    if findings.error_factor >= TUNING.largest_fieller_factor:
+        findings.unidentified = f"the {subject} cannot be told from useless"
         effect = f"Intervals at 95% were left unbounded, because {findings.unidentified}"
     if findings.error_factor > NOTICEABLE:
         findings.adjust(Safeguard.WEAK_IDENTIFICATION, rows, f"{effect} (Fieller 1954).")
 
 
-def fieller_of(estimate: Linearised, denominator: Linearised, most: float) -> Fieller:
-    """Find what inverting the test of one estimate needs. F is taken to be at most `most`."""
+def fieller_of(estimate: Linearised, denominator: Linearised, largest_f: float) -> Fieller:
+    """Find what Fieller's interval needs, for one estimate that divides by `denominator`.
+
+    The denominator's F is taken to be at most `largest_f`.
+    """
     (strength,) = denominator.estimates
-    both = [replace(term, splits=np.empty((0, 1))) for term in (estimate, denominator)]
-    (_, crossed), (_, variance) = Linearised.stack(both).covariance()
-    f_ratio = float(min(strength**2 / max(variance, 1e-12 * strength**2, 1e-300), most))
-    relative = np.sign(strength) * crossed / np.sqrt(variance * f_ratio + 1e-300)
-    return Fieller(float(relative), f_ratio)
+    # The two need not have the same splits, and their covariance does not depend on those.
+    without_splits = [replace(term, splits=np.empty((0, 1))) for term in (estimate, denominator)]
+    joint_covariance = Linearised.stack(without_splits).covariance()
+    covariance = joint_covariance[0, 1]
+    variance = joint_covariance[1, 1]
+    bounded_variance = max(variance, LEAST_STRENGTH_VARIANCE * strength**2, TINY)
+    f_ratio = float(min(strength**2 / bounded_variance, largest_f))
+    relative_covariance = np.sign(strength) * covariance / np.sqrt(variance * f_ratio + TINY)
+    return Fieller(float(relative_covariance), f_ratio)

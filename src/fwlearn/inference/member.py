@@ -1,0 +1,123 @@
+"""A curve is the mean of one or more members, each of which is a smoother with its errors."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from fwlearn.core.arrays import Array, quadratic_form, symmetric_root
+from fwlearn.core.chunk import Chunk
+from fwlearn.core.influence import Influence
+from fwlearn.core.parts import total_by_block
+from fwlearn.inference.design import covariance
+from fwlearn.inference.pointwise import Pointwise
+from fwlearn.inference.satterthwaite import Satterthwaite, satterthwaite
+from fwlearn.inference.score_interval import PLAIN_COLUMNS, component_forms, with_link_columns
+from fwlearn.series.smooth import Smooth
+
+
+@dataclass(frozen=True)
+class Member:
+    """A member is one smoother, with what intervals need to know about its fits to all rows.
+
+    smooth: the smoother. Its fits to all rows are those that `smooth.whole` lists.
+    covariance: the sandwich covariance of the coefficients of all those fits, side by side.
+    variance: the variance of y, which the paper's formula for the standard error needs.
+    units: for each of those fits, what gives a point's effective number of independent units.
+    forms: for each of those fits, what gives a point's score interval; see `component_forms`.
+        It is empty if the outcome's variance does not depend on its mean.
+    link_columns: what a score interval needs under a log or logit link; see `component_forms`.
+    """
+
+    smooth: Smooth
+    covariance: Array
+    variance: float
+    units: tuple[Satterthwaite, ...]
+    forms: tuple[Array, ...]
+    link_columns: Array = field(default_factory=lambda: np.empty((0, 0)))
+
+    @classmethod
+    def of(cls, smooth: Smooth, influence: Influence, few_units: bool) -> Self:
+        """Work out a smoother's errors from the influence of the rows on its coefficients.
+
+        Satterthwaite's degrees of freedom are prepared only if there are `few_units`.
+        """
+        variance = _variance_of_y(smooth, influence)
+        units = satterthwaite(influence) if few_units else [Satterthwaite()] * len(smooth.whole)
+        forms, link_columns = component_forms(influence)
+        member = cls(
+            smooth=smooth,
+            covariance=covariance(influence),
+            variance=variance,
+            units=tuple(units),
+            forms=forms,
+            link_columns=link_columns,
+        )
+        # The root is cached now, on one thread, because waking several costs more than it saves.
+        _ = member._covariance_root
+        return member
+
+    @cached_property
+    def _covariance_root(self) -> Array:
+        return symmetric_root(self.covariance)
+
+    def at(self, x: Array, bias_aware: bool) -> Pointwise:
+        """Evaluate the smoother and its errors at each row of x.
+
+        With `bias_aware` the errors are those of the larger fits, and otherwise those of the sizes
+        that the estimate uses.
+        """
+        smooth = self.smooth
+        shares = smooth.wider if bias_aware else smooth.chosen
+        arm_count = len(self.forms[0]) if self.forms else 0
+
+        unshrunk = np.zeros(len(x))
+        interval_fit = np.zeros(len(x))
+        row_leverage = np.zeros(len(x))
+        unit_leverage = np.zeros(len(x))
+        paper_error = np.zeros(len(x))
+        components = np.zeros((len(x), arm_count, PLAIN_COLUMNS))
+        designs = []
+        for position, fit_index in enumerate(smooth.whole):
+            fit = smooth.fits[fit_index]
+            share = shares[fit_index]
+            design, leverage = fit.locate(x)
+            designs.append(share * design)
+            fitted = fit.center + design @ fit.coef
+            unshrunk += smooth.chosen[fit_index] * fitted
+            if not share:
+                continue
+            interval_fit += share * fitted
+            row_leverage += share * leverage
+            unit_leverage += share * self.units[position].share(design)
+            finite_leverage = np.where(np.isinf(leverage), 0, leverage)
+            paper_error += share * np.sqrt(self.variance * finite_leverage)
+            if self.forms:
+                fit_components = quadratic_form(self.forms[position], design)
+                components += share * np.moveaxis(fit_components, -1, 0)
+
+        whitened = np.hstack(designs)
+        return Pointwise(
+            estimate=smooth.predict(x),
+            unshrunk=unshrunk,
+            interval_fit=interval_fit,
+            loadings=whitened @ self._covariance_root,
+            leverage=np.maximum(row_leverage * smooth.precision(x), unit_leverage),
+            paper_error=paper_error,
+            components=with_link_columns(components, self.link_columns),
+            whitened=whitened,
+        )
+
+
+def _variance_of_y(smooth: Smooth, influence: Influence) -> float:
+    """Return the variance of y about its mean, under the weights that the smoother gave it."""
+
+    def moments(block: Chunk) -> Array:
+        y = (block.y - smooth.fits[0].center) * block.error_factor
+        weight = block.weight * smooth.precision(block.x)
+        return np.array([len(y), weight.sum(), weight @ y, weight @ y**2])
+
+    row_count, total_weight, sum_of_y, sum_of_squares = total_by_block(influence.parts, moments)
+    centred_squares = max(sum_of_squares - sum_of_y**2 / total_weight, 0)
+    return float(centred_squares / max(row_count - 1, 1))

@@ -1,0 +1,100 @@
+"""Test whether a curve in one numeric column is increasing, and whether it is decreasing.
+
+The column is cut into bins, and the means of stretches of bins, of several lengths, are compared
+within each group. The means of a monotone curve are in order however rough it is. A flat curve is
+the least favourable null, so the largest t-ratio is compared with its distribution there.
+"""
+
+import numpy as np
+from scipy import special
+
+from fwlearn.core.arrays import Array
+from fwlearn.inference.bands import directions_of, family_p_value, in_blocks, largest_ratios
+from fwlearn.inference.probes import Evidence
+from fwlearn.inference.tolerances import ROUNDING_NOISE, T_RATIO_TIE, TINY
+from fwlearn.inference.tuning import TUNING
+from fwlearn.series.bases import Partition
+from fwlearn.series.features import PartitionFeatures, Surface
+from fwlearn.series.ladder import Builder
+from fwlearn.series.solve import Solved
+
+
+def monotone_tests(evidence: Evidence) -> dict[str, tuple[float, float]]:
+    """Return the statistic and the p-value of "increasing" and of "decreasing".
+
+    The result is empty if there are too many bins, or no two that can be compared.
+    """
+    bins = _bins_of(evidence)
+    if bins is None:
+        return {}
+    columns = evidence.columns
+    cells = evidence.overview.cells
+    bin_means = Surface(columns.numeric, (bins,), (bins,), columns.categorical, cells)
+    (probe,) = evidence.probes([bin_means])
+    points = _midpoints(bins, evidence)
+    contrasts = _rises_between_stretches(probe.fit, points, len(cells))
+    if not len(contrasts):
+        return {}
+
+    rises = contrasts @ probe.fit.coef
+    loadings = contrasts @ probe.root_under_null(contrasts, rises, points)
+    rounding = ROUNDING_NOISE * abs(probe.fit.center) + TINY
+    std_errors = np.maximum(np.linalg.norm(loadings, axis=1), rounding)
+    df = evidence.design.df_at(probe.units.share(contrasts))
+    directions = in_blocks(directions_of(loadings).astype(np.float32))
+    simulated = largest_ratios(directions, evidence.seed, two_sided=False, draws=TUNING.test_draws)
+
+    outcomes = {}
+    # A fall is evidence against "increasing", and a rise against "decreasing".
+    for null, sign in (("increasing", -1), ("decreasing", 1)):
+        t_ratios = sign * rises / std_errors
+        p_values = special.stdtr(df, -t_ratios)
+        least_p_value = p_values.min()
+        # The draws are normal, so the strongest t-ratio is put on that scale.
+        normal_ratio = -special.ndtri(least_p_value)
+        as_extreme = simulated >= normal_ratio - T_RATIO_TIE
+        p_value = family_p_value(as_extreme, np.full(len(contrasts), least_p_value))
+        outcomes[null] = float(t_ratios[p_values.argmin()]), p_value
+    return outcomes
+
+
+def _bins_of(evidence: Evidence) -> PartitionFeatures | None:
+    """Cut the numeric column into bins, or return None if it cannot be cut or there is no room."""
+    overview = evidence.overview
+    group_count = len(overview.cells)
+    affordable = min(overview.rows / TUNING.rows_per_bin, evidence.units / TUNING.units_per_bin)
+    bin_count = int(np.clip(affordable // group_count, *TUNING.bin_count_range))
+    builder = Builder(Partition(degree=0), evidence.columns, overview)
+    bins = builder.curve(evidence.columns.numeric[0], bin_count)
+    if not isinstance(bins, PartitionFeatures) or group_count * bin_count > TUNING.most_bins:
+        return None
+    return bins
+
+
+def _midpoints(bins: PartitionFeatures, evidence: Evidence) -> Array:
+    """Return the middle of every bin as a row of x, group after group."""
+    columns = evidence.columns
+    cells = evidence.overview.cells
+    middles = (bins.knots[1:] + bins.knots[:-1]) / 2
+    points = np.empty((len(cells) * len(middles), len(columns.labels)))
+    points[:, columns.categorical] = np.repeat(cells, len(middles), axis=0)
+    points[:, columns.numeric[0]] = np.tile(middles, len(cells))
+    return points
+
+
+def _rises_between_stretches(fit: Solved, midpoints: Array, group_count: int) -> Array:
+    """List the contrasts (q, J) that give the rise from one stretch of bins to a later one.
+
+    The two stretches have the same length, lie in the same group, and do not overlap.
+    """
+    design, leverage = fit.locate(midpoints)
+    contrasts: list[Array] = []
+    for bins in np.arange(len(midpoints)).reshape(group_count, -1):
+        usable_bins = bins[leverage[bins] < TUNING.most_bin_leverage]
+        bin_means = design[usable_bins]
+        for length in TUNING.stretch_lengths:
+            starts = range(len(bin_means) - length + 1)
+            stretches = [bin_means[start : start + length].mean(axis=0) for start in starts]
+            for start, earlier in enumerate(stretches):
+                contrasts.extend(later - earlier for later in stretches[start + length :])
+    return np.array(contrasts)

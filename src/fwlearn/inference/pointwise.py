@@ -1,0 +1,64 @@
+"""A curve's values at some points come with everything that their intervals need."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fwlearn.core.arrays import Array
+from fwlearn.inference.score_interval import scaled_components
+from fwlearn.inference.tolerances import SAME_POINT, TINY
+
+
+@dataclass(frozen=True)
+class Pointwise:
+    """This holds a smoother's values at m points, and what is known of their errors.
+
+    estimate (m,): the curve.
+    unshrunk (m,): plain least squares, with the same sizes of basis as the estimate.
+    interval_fit (m,): the least-squares fit whose errors `loadings` describes. For a bias-aware
+        interval it has larger bases than the estimate.
+    loadings (m, D): the matrix that turns D independent standard normals into those errors.
+    leverage (m,): one over the number of rows, or of clusters, that inform each point.
+    paper_error (m,): the paper's standard error, which gives every row the same variance.
+    components: what score intervals need; see `score_interval`.
+    whitened (m, J): each point's row of the whitened design.
+    """
+
+    estimate: Array
+    unshrunk: Array
+    interval_fit: Array
+    loadings: Array
+    leverage: Array
+    paper_error: Array
+    components: Array
+    whitened: Array
+
+    def less(self, other: "Pointwise", scale: Array | float = 1.0) -> "Pointwise":
+        """Subtract the values at other points, or at one other point, and multiply by `scale`.
+
+        Each difference gets the degrees of freedom of whichever of its two points has fewer.
+        """
+        scale = scale * np.ones(len(self.estimate))
+
+        # At the other point itself only rounding is left, which must not count as a direction.
+        loadings = self.loadings - other.loadings
+        rounding = SAME_POINT * np.abs(other.loadings).max(axis=1)
+        is_distinct = np.abs(loadings).max(axis=1) > rounding
+
+        # Close points share their rows, and one event then moves their difference less.
+        squared_lengths = np.sum(self.whitened**2, axis=1) + np.sum(other.whitened**2, axis=1)
+        squared_distance = np.sum((self.whitened - other.whitened) ** 2, axis=1)
+        component_factor = scale * np.sqrt(squared_distance / (squared_lengths + TINY))
+        negated = scaled_components(other.components, -1.0)
+        components = np.hstack(np.broadcast_arrays(self.components, negated))
+
+        return Pointwise(
+            estimate=scale * (self.estimate - other.estimate),
+            unshrunk=scale * (self.unshrunk - other.unshrunk),
+            interval_fit=scale * (self.interval_fit - other.interval_fit),
+            loadings=loadings * (scale * is_distinct)[:, None],
+            leverage=np.maximum(self.leverage, other.leverage),
+            paper_error=np.full(len(scale), np.nan),
+            components=scaled_components(components, component_factor),
+            whitened=self.whitened,
+        )

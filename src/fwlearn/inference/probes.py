@@ -1,0 +1,144 @@
+"""A probe is a least-squares fit of fixed size, in which a curve's shape is tested."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from fwlearn.core.arrays import Array, quadratic_form, symmetric_root
+from fwlearn.core.chunk import Chunk
+from fwlearn.core.columns import Columns
+from fwlearn.core.influence import Generated
+from fwlearn.core.parts import Parts
+from fwlearn.inference.design import Design, covariance
+from fwlearn.inference.satterthwaite import Satterthwaite, satterthwaite
+from fwlearn.inference.score_interval import component_forms, tested_variance, with_link_columns
+from fwlearn.inference.tolerances import PROBE_RANK, TINY
+from fwlearn.inference.tuning import TUNING
+from fwlearn.series.features import Features
+from fwlearn.series.influence import influence_of
+from fwlearn.series.overview import Overview
+from fwlearn.series.solve import Solved, Weigh, solve
+
+
+@dataclass(frozen=True)
+class Probe:
+    """A probe is a fit of fixed size, with what tests need to know about its errors.
+
+    fit: the least-squares fit, with J coefficients.
+    root (J, D): a square root of the coefficients' covariance.
+    units: what gives a contrast's effective number of independent units.
+    forms: what a score test needs, or None if the variance does not depend on the mean; see
+        `component_forms`.
+    link_columns: what a score test needs under a log or logit link; see `component_forms`.
+    """
+
+    fit: Solved
+    root: Array
+    units: Satterthwaite
+    forms: Array | None
+    link_columns: Array
+
+    def root_under_null(
+        self, contrasts: Array, estimate: Array, points: Array, groups: bool = False
+    ) -> Array:
+        """Return a root of the covariance that holds if some contrasts are zero, for a score test.
+
+        contrasts (q, J): the contrasts of the coefficients.
+        estimate (q,): their estimated values.
+        points: rows of x that cover the data.
+        groups: whether the fit consists of the means of groups.
+
+        The coefficients amount to the curve's values at J well-spread points. Each value gets the
+        variance that its score interval would have at the null curve, where that is the larger.
+        Where it is the smaller, one event would reject, so a curve's value keeps its estimated
+        variance. A group's mean then gets the geometric mean of the two, which is near a
+        likelihood-ratio test; for a curve's values that rejects too often.
+        """
+        if self.forms is None:
+            return self.root
+        design = self.fit.whiten(points)
+        # Pivoting puts the points that differ most from each other first.
+        _, pivots = linalg.qr(design.T, mode="r", pivoting=True)
+        design = design[pivots[: self.fit.size]]
+
+        loadings = design @ self.root
+        error = np.linalg.norm(loadings, axis=1)
+        components = np.moveaxis(quadratic_form(self.forms, design), -1, 0)
+        components = with_link_columns(components, self.link_columns)
+        departure = np.linalg.lstsq(contrasts, estimate, rcond=PROBE_RANK)[0]
+        distance_to_null = -design @ departure
+        null_variance = tested_variance(error, components, distance_to_null)
+
+        values_to_coefficients = np.linalg.pinv(design, PROBE_RANK)
+        variance_ratio = np.minimum(null_variance / np.maximum(error**2, TINY), 1)
+        # The geometric mean of two variances multiplies an error by the fourth root of their ratio.
+        error_removed = 1 - variance_ratio**0.25
+        reduced_root = self.root - (values_to_coefficients * error_removed * groups) @ loadings
+        error_added = np.sqrt(np.maximum(null_variance - error**2, 0))
+        return np.hstack([reduced_root, values_to_coefficients * error_added])
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """This holds the rows of a curve, and all else that is needed to fit probes to them.
+
+    parts: the rows.
+    columns: which columns of x are numeric, and which make groups.
+    overview: a summary and a sample of the rows.
+    design: the sampling design.
+    weigh: the function of x that gave a factor on each row's weight in the curve.
+    generated: any part of y that was itself estimated from all rows.
+    seed: the seed from which p-values are simulated.
+    spikes: whether a value that many rows share gets a basis function to itself.
+    """
+
+    parts: Parts[Chunk]
+    columns: Columns
+    overview: Overview
+    design: Design
+    weigh: Weigh
+    generated: Generated | None
+    seed: int
+    spikes: bool
+
+    @property
+    def units(self) -> float:
+        """Return the number of independent units, but at most the degrees of freedom plus one."""
+        return min(self.overview.units, self.design.df + 1)
+
+    def probes(self, bases: Sequence[Features]) -> list[Probe]:
+        """Fit a probe in each of these bases."""
+        sample = self.overview.sample
+        center = float(np.average(sample.y, weights=sample.weight))
+        fits = solve(self.parts, bases, center, self.weigh)
+        influence = influence_of(self.parts, fits, self.weigh).through(self.generated)
+
+        if self.design.small_sample and not self._has_plentiful_units:
+            units = satterthwaite(influence)
+        else:
+            units = [Satterthwaite()] * len(fits)
+        edges = np.cumsum([fit.size for fit in fits])[:-1]
+        roots = np.split(symmetric_root(covariance(influence)), edges)
+        forms, link_columns = component_forms(influence)
+        return [
+            Probe(
+                fit=fit,
+                root=roots[position],
+                units=units[position],
+                forms=forms[position] if forms else None,
+                link_columns=link_columns,
+            )
+            for position, fit in enumerate(fits)
+        ]
+
+    @property
+    def _has_plentiful_units(self) -> bool:
+        """Say whether there are so many units that degrees of freedom need not be counted."""
+        overview = self.overview
+        if overview.plentiful:
+            return True
+        # With several groups, any one of them may still have few clusters.
+        clusters = overview.even_units if len(overview.cells) == 1 else 0
+        return min(clusters, overview.effective_rows) > TUNING.plentiful_clusters

@@ -1,0 +1,172 @@
+"""Test whether a curve is constant, and whether it is linear.
+
+Each hypothesis gets a Wald test in each of several probes. Every probe has a share of the level,
+and the one whose p-value is smallest beside its share decides.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, special
+
+from fwlearn.core.arrays import Array, row_products
+from fwlearn.core.columns import Columns
+from fwlearn.inference.bands import family_p_value
+from fwlearn.inference.probes import Evidence, Probe
+from fwlearn.inference.tolerances import (
+    CONTRAST_RANK,
+    LEAST_RELATIVE_ERROR,
+    NULL_CURVE_ERROR,
+    PROBE_RANK,
+    ROUNDING_NOISE,
+    TINY,
+)
+from fwlearn.inference.tuning import TUNING
+from fwlearn.series.bases import NaturalSpline
+from fwlearn.series.features import Linear
+from fwlearn.series.ladder import Builder
+from fwlearn.series.solve import Solved
+from fwlearn.series.tuning import TUNING as SERIES_TUNING
+
+# A probe's size is the number of functions of each column, and how many of them enter interactions.
+ProbeSize = tuple[int, int]
+
+
+@dataclass(frozen=True)
+class _WaldTest:
+    """This is the result of a Wald test in one probe.
+
+    statistic: the Wald statistic.
+    p_value: its p-value, as if no other probe had been tried.
+    contrast_count: the number of contrasts that were tested.
+    """
+
+    statistic: float
+    p_value: float
+    contrast_count: int
+
+
+def wald_tests(evidence: Evidence) -> dict[str, tuple[float, float]]:
+    """Return the statistic and the p-value of "constant" and of "linear", where they apply."""
+    columns = evidence.columns
+    overview = evidence.overview
+    builder = Builder(NaturalSpline(), columns, overview, spikes=evidence.spikes)
+    sizes = _probe_sizes(builder, evidence)
+    probes = evidence.probes([builder.surface(*size) for size in sizes])
+    # The probes and the null curves are compared at these points, which include every group.
+    points = np.vstack([overview.sample.x, overview.point_in_each_group(columns)])
+
+    outcomes = {}
+    for null, null_curves in _null_curves(builder, columns, points).items():
+        tests = {}
+        for size, probe in zip(sizes, probes, strict=True):
+            contrasts = _departures_from(null_curves, probe.fit, points)
+            if contrasts.size:
+                tests[size] = _wald_test(contrasts, probe, points, evidence)
+        if tests:
+            outcomes[null] = _combine_probes(tests, evidence.seed)
+    return outcomes
+
+
+def _has_interactions(columns: Columns) -> bool:
+    """Say whether a numeric column may interact with another column."""
+    return 0 < len(columns.numeric) <= SERIES_TUNING.max_tensor_columns and len(columns.labels) > 1
+
+
+def _probe_sizes(builder: Builder, evidence: Evidence) -> list[ProbeSize]:
+    """Choose the sizes of the probes, with the additive ones first and in rising order."""
+    # A column with few values gives the same basis at several sizes, of which the first is kept.
+    size_by_width: dict[int, ProbeSize] = {}
+    for size in TUNING.additive_probe_shares:
+        size_by_width.setdefault(builder.width(*size), size)
+    sizes = list(size_by_width.values())
+    if _has_interactions(evidence.columns):
+        sizes.extend(TUNING.crossed_probe_shares)
+
+    chosen = sizes[: TUNING.probes_always_used]
+    for size in sizes[TUNING.probes_always_used :]:
+        if builder.width(*size) * TUNING.units_per_probe_function <= evidence.units:
+            chosen.append(size)
+    return chosen
+
+
+def _null_curves(builder: Builder, columns: Columns, points: Array) -> dict[str, Array]:
+    """Return, for each hypothesis, a basis at the points for the curves that it allows."""
+    curves = {"constant": np.ones((len(points), 1))}
+    if columns.numeric:
+        groups = builder.surface(1)(points)
+        numbers = points[:, columns.numeric]
+        standardised = (numbers - numbers.mean(axis=0)) / np.maximum(numbers.std(axis=0), TINY)
+        lines = Linear()(standardised)
+        if _has_interactions(columns):
+            curves["linear"] = row_products(groups, lines)
+        else:
+            curves["linear"] = np.hstack([groups, lines])
+    return curves
+
+
+def _departures_from(null_curves: Array, fit: Solved, points: Array) -> Array:
+    """Find the contrasts (q, J) of a fit's whitened coefficients that vanish on every null curve.
+
+    There are none if the fit is too small to represent those curves.
+    """
+    design = fit.whiten(points)
+    null_coefficients = np.linalg.lstsq(design, null_curves, rcond=PROBE_RANK)[0]
+    if not np.allclose(design @ null_coefficients, null_curves, atol=NULL_CURVE_ERROR):
+        return np.empty((0, fit.size))
+    lengths = np.maximum(np.linalg.norm(null_coefficients, axis=0), TINY)
+    # Directions that the data never saw cannot be tested either.
+    untested = np.hstack([null_coefficients / lengths, fit.null])
+    if not untested.size:
+        return np.eye(fit.size)
+    return linalg.null_space(untested.T, rcond=CONTRAST_RANK).T
+
+
+def _wald_test(contrasts: Array, probe: Probe, points: Array, evidence: Evidence) -> _WaldTest:
+    """Test that some contrasts of a probe are zero. The p-value is Hotelling's, for few units."""
+    fit = probe.fit
+    estimate = contrasts @ fit.coef
+    root = probe.root_under_null(contrasts, estimate, points, groups=not evidence.columns.numeric)
+    axes, std_errors, _ = np.linalg.svd(contrasts @ root, full_matrices=False)
+
+    # Without noise, whatever exceeds rounding error is certain, and anything less is nothing.
+    rounding = ROUNDING_NOISE * abs(fit.center) * np.linalg.norm(fit.ones) + TINY
+    least_error = max(LEAST_RELATIVE_ERROR * std_errors[0], rounding)
+    with np.errstate(over="ignore"):
+        t_ratios = axes.T @ estimate / np.maximum(std_errors, least_error)
+        statistic = float(np.sum(t_ratios**2))
+
+    numerator_df = len(std_errors)
+    residual_df = max(evidence.units - numerator_df, 1)
+    f_ratio = statistic * residual_df / (numerator_df * max(evidence.units - 1, 1))
+    contrast_df = evidence.design.df_at(probe.units.share(contrasts).mean())
+    denominator_df = min(residual_df, contrast_df * (numerator_df + 1) / 2)
+    p_value = float(special.fdtrc(numerator_df, denominator_df, f_ratio))
+    return _WaldTest(statistic=statistic, p_value=p_value, contrast_count=len(contrasts))
+
+
+def _combine_probes(tests: dict[ProbeSize, _WaldTest], seed: int) -> tuple[float, float]:
+    """Return the statistic of the probe that decides, and its p-value among all the probes.
+
+    This is Westfall and Young's weighted min-p. The additive probes are as good as nested, so each
+    adds independent chi-squares to the last. Those with interactions are taken as independent,
+    which errs toward larger p-values.
+    """
+    share_by_size = TUNING.additive_probe_shares | TUNING.crossed_probe_shares
+    shares = np.array([share_by_size[size] for size in tests])
+    p_values = np.array([test.p_value for test in tests.values()])
+    statistics = np.array([test.statistic for test in tests.values()])
+    df = np.array([test.contrast_count for test in tests.values()], float)
+
+    deciding = np.argmin(p_values / shares)
+    # At these p-values, each probe would tie with the one that decides.
+    levels = np.minimum(p_values[deciding] * shares / shares[deciding], 1)
+
+    nested_count = sum(size in TUNING.additive_probe_shares for size in tests)
+    added_df = np.r_[np.diff(df[:nested_count], prepend=0), df[nested_count:]]
+    # A chi-square is drawn as a gamma, which allows zero degrees of freedom.
+    rng = np.random.default_rng(seed)
+    chi_squares = rng.gamma(np.maximum(added_df, 0) / 2, 2, (TUNING.test_draws, len(added_df)))
+    chi_squares[:, :nested_count] = chi_squares[:, :nested_count].cumsum(axis=1)
+    as_extreme = np.any(chi_squares >= special.chdtri(df, levels), axis=1)
+    return float(statistics[deciding]), family_p_value(as_extreme, levels)
