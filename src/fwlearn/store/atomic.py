@@ -1,4 +1,4 @@
-"""Files that appear whole or not at all."""
+"""Write files so that each appears whole or not at all."""
 
 import os
 import shutil
@@ -13,17 +13,21 @@ from fwlearn.errors import DataError
 
 
 def write_files(contents: Mapping[str | os.PathLike[str], str | bytes]) -> None:
-    """Write every file beside its target first, and only then move them into place."""
+    """Write each text, or each run of bytes, to its path.
+
+    Every file is first written as a draft beside its target, and only then are they moved into
+    place. So a failure while writing leaves the old files as they were.
+    """
     drafts: dict[Path, Path] = {}
     try:
         for path, content in contents.items():
             data = content.encode() if isinstance(content, str) else content
-            given = Path(path).expanduser()
-            with _reporting(given):
-                if _is_stream(given):  # Such as /dev/stdout, which must not be replaced.
-                    given.write_bytes(data)
+            requested = Path(path).expanduser()
+            with _reporting(requested):
+                if _is_stream(requested):  # A stream must be written to, and not replaced.
+                    requested.write_bytes(data)
                     continue
-                target = given.resolve()
+                target = requested.resolve()
                 drafts[target] = _draft_in(target.parent)
                 with _open_like(drafts[target], target) as file:
                     file.write(data)
@@ -34,12 +38,14 @@ def write_files(contents: Mapping[str | os.PathLike[str], str | bytes]) -> None:
                 draft.replace(target)
     finally:
         for draft in drafts.values():
-            if os.path.lexists(draft):
-                draft.unlink()
+            _remove_if_present(draft)
 
 
 def check_writable(paths: Iterable[Path]) -> None:
-    """Fail now where writing would fail later. Folders that are still to be made are not made."""
+    """Raise a DataError now if writing to any of these paths would fail later.
+
+    Folders that are still to be made are not made.
+    """
     for path in paths:
         with _reporting(path):
             target = path.expanduser().resolve()
@@ -51,25 +57,32 @@ def check_writable(paths: Iterable[Path]) -> None:
             if not folder.is_dir():
                 raise DataError(f"Cannot write {path}: {folder} is a file, not a folder.")
             # Permission bits do not show a read-only or full disk, so try it.
-            probe = _draft_in(folder)
+            draft = _draft_in(folder)
             try:
-                probe.write_bytes(b"\n")
+                draft.write_bytes(b"\n")
             finally:
-                if os.path.lexists(probe):
-                    probe.unlink()
+                _remove_if_present(draft)
 
 
 def _draft_in(folder: Path) -> Path:
+    """Make up a name for a hidden temporary file in a folder."""
     return folder / f".{uuid.uuid4().hex}.tmp"
 
 
+def _remove_if_present(draft: Path) -> None:
+    """Delete a draft, unless it was never made or has been moved into place."""
+    if os.path.lexists(draft):
+        draft.unlink()
+
+
 def _is_stream(path: Path) -> bool:
+    """Say whether a path is a device or a pipe, such as /dev/stdout."""
     return path.is_char_device() or path.is_fifo()
 
 
 @contextmanager
 def _open_like(draft: Path, target: Path) -> Iterator[BinaryIO]:
-    """A new file that at no moment is open to more readers than the one that it will replace."""
+    """Create and open a draft, which is never open to more readers than the file it replaces."""
     replaces = target.is_file()
     mode = 0o600 if replaces else 0o666
     with open(draft, "xb", opener=lambda path, flags: os.open(path, flags, mode)) as file:
@@ -79,20 +92,24 @@ def _open_like(draft: Path, target: Path) -> Iterator[BinaryIO]:
 
 
 def _copy_access(source: Path, draft: Path) -> None:
-    old = source.stat()
+    """Give a draft the owner, the group and the permissions of another file, as far as allowed."""
+    original = source.stat()
     if hasattr(os, "chown"):
-        for owner in (-1, old.st_uid):  # Only root may give a file away.
+        # Only root may give a file away, so the group is first set without the owner.
+        for owner in (-1, original.st_uid):
             with suppress(OSError):
-                os.chown(draft, owner, old.st_gid)
+                os.chown(draft, owner, original.st_gid)
     # Some network drives have no modes to set. The draft then stays private.
     with suppress(OSError):
         shutil.copystat(source, draft)
-        if draft.stat().st_gid != old.st_gid:
-            draft.chmod(stat.S_IMODE(old.st_mode) & ~stat.S_IRWXG)
+        # Another group must not get the access that the original's group had.
+        if draft.stat().st_gid != original.st_gid:
+            draft.chmod(stat.S_IMODE(original.st_mode) & ~stat.S_IRWXG)
 
 
 @contextmanager
 def _reporting(path: Path) -> Iterator[None]:
+    """Turn any error of the operating system into a DataError that names the path."""
     try:
         yield
     except OSError as error:

@@ -1,4 +1,4 @@
-"""Records to JSON values and back. Nothing is built but what `layout` lists."""
+"""Turn records into JSON values and back. No class is ever built unless `layout` lists it."""
 
 import base64
 import math
@@ -10,21 +10,27 @@ from fwlearn.core.arrays import Array
 from fwlearn.errors import DataError
 from fwlearn.series.features import Transformed
 from fwlearn.store.layout import BY_CLASS, BY_TAG
+from fwlearn.store.tuning import TUNING
 
-TRIANGLE_FROM = 8  # rows; a smaller matrix takes no room to speak of
+# Arrays are stored as little-endian 64-bit floats.
+_FLOAT = "<f8"
+# Format 2 stored a correlation as a little-endian 16-bit integer, in which this number means 1.
+_SHORT_INTEGER = "<i2"
+_FULL_CORRELATION = 32_767
 
 
 def encode(value: Any) -> Any:
+    """Turn a record, or anything that a record holds, into values that JSON can hold."""
     if entry := BY_CLASS.get(type(value)):
-        entries = {key: encode(getattr(value, name)) for key, name in entry.keys.items()}
-        return {"type": entry.tag, **entries}
+        fields = {key: encode(getattr(value, attribute)) for key, attribute in entry.keys.items()}
+        return {"type": entry.tag, **fields}
     if isinstance(value, Transformed):
         raise DataError(
             f"This fit uses your own transformer ({type(value.transformer).__name__}), which is "
             "code and cannot be stored as data. Refit with a built-in basis, or pickle the fit."
         )
     if isinstance(value, np.ndarray):
-        return _array(value.astype("<f8"))
+        return _encode_array(value.astype(_FLOAT))
     if isinstance(value, dict):
         return {"type": "mapping", "items": [[key, encode(item)] for key, item in value.items()]}
     if isinstance(value, list | tuple):
@@ -36,57 +42,75 @@ def encode(value: Any) -> Any:
     return value
 
 
-def _text(values: Array) -> str:
-    return base64.b64encode(values.tobytes()).decode()
+def _encode_array(values: Array) -> dict[str, Any]:
+    """Encode an array.
 
-
-def _numbers(text: str, kind: str = "<f8") -> Array:
-    return np.frombuffer(base64.b64decode(text), kind).copy()
-
-
-def _array(values: Array) -> dict[str, Any]:
-    """A triangular matrix, or a stack of symmetric ones, is stored by its upper triangle."""
-    size = values.shape[-1] if values.ndim > 1 and values.shape[-1] == values.shape[-2] else 0
-    if size >= TRIANGLE_FROM:
-        data = _text(values[..., *np.triu_indices(size)])
+    A triangular matrix, or a stack of symmetric ones, is stored by its upper triangle.
+    """
+    is_square = values.ndim > 1 and values.shape[-1] == values.shape[-2]
+    if is_square and values.shape[-1] >= TUNING.least_triangle_size:
+        size = values.shape[-1]
+        triangle = _to_base64(values[..., *np.triu_indices(size)])
         if values.ndim == 2 and not np.tril(values, -1).any():
-            return {"type": "triangle", "size": size, "data": data}
+            return {"type": "triangle", "size": size, "data": triangle}
         if np.array_equal(values, values.swapaxes(-1, -2)):
-            return {"type": "symmetric", "shape": values.shape, "data": data}
-    return {"type": "array", "shape": values.shape, "data": _text(values)}
-
-
-def _upper(data: Array, shape: list[int], above: int = 0) -> Array:
-    """Matrices with this data on and above the diagonal, or with `above` only above it."""
-    size = shape[-1] - above
-    if 2 * len(data) != math.prod(shape[:-2]) * size * (size + 1):
-        raise ValueError("The triangle's size and data disagree.")
-    matrix = np.zeros(shape)
-    matrix[..., *np.triu_indices(shape[-1], above)] = data.reshape(*shape[:-2], -1)
-    return matrix
+            return {"type": "symmetric", "shape": values.shape, "data": triangle}
+    return {"type": "array", "shape": values.shape, "data": _to_base64(values)}
 
 
 def decode(value: Any) -> Any:
+    """Rebuild what `encode` was given, except that every list comes back as a tuple."""
     if isinstance(value, list):
         return tuple(map(decode, value))
     if not isinstance(value, dict):
         return value
     match value["type"]:
         case "array":
-            return _numbers(value["data"]).reshape(value["shape"])
+            return _from_base64(value["data"]).reshape(value["shape"])
         case "triangle":
-            return _upper(_numbers(value["data"]), [value["size"]] * 2)
+            return _upper_triangular(_from_base64(value["data"]), [value["size"], value["size"]])
         case "symmetric":
-            matrix = _upper(_numbers(value["data"]), value["shape"])
-            return matrix + np.triu(matrix, 1).swapaxes(-1, -2)
-        case "correlations":  # written by format version 2 only
-            diagonal = _numbers(value["diagonal"])
-            matrix = _upper(_numbers(value["data"], "<i2") / 32_767, [len(diagonal)] * 2, 1)
-            matrix *= np.outer(np.sqrt(diagonal), np.sqrt(diagonal))
-            return matrix + matrix.T + np.diag(diagonal)
+            upper = _upper_triangular(_from_base64(value["data"]), value["shape"])
+            return upper + np.triu(upper, 1).swapaxes(-1, -2)
+        case "correlations":
+            return _decode_correlations(value)
         case "mapping":
             return {key: decode(item) for key, item in value["items"]}
         case "number":
             return float(value["text"])
     entry = BY_TAG[value["type"]]
-    return entry.record(**{name: decode(value[key]) for key, name in entry.keys.items()})
+    fields = {attribute: decode(value[key]) for key, attribute in entry.keys.items()}
+    return entry.record(**fields)
+
+
+def _decode_correlations(value: dict[str, Any]) -> Array:
+    """Rebuild a covariance from its diagonal and its correlations, as only format 2 stored it."""
+    variances = _from_base64(value["diagonal"])
+    correlations = _from_base64(value["data"], _SHORT_INTEGER) / _FULL_CORRELATION
+    upper = _upper_triangular(correlations, [len(variances), len(variances)], first_diagonal=1)
+    upper *= np.outer(np.sqrt(variances), np.sqrt(variances))
+    return upper + upper.T + np.diag(variances)
+
+
+def _upper_triangular(data: Array, shape: list[int], first_diagonal: int = 0) -> Array:
+    """Build a matrix, or a stack of them, with `data` in the upper triangle and zeros elsewhere.
+
+    The triangle includes the diagonal if `first_diagonal` is 0, and starts above it if that is 1.
+    """
+    stack_shape = shape[:-2]
+    side = shape[-1] - first_diagonal
+    if 2 * len(data) != math.prod(stack_shape) * side * (side + 1):
+        raise ValueError("The triangle's size and data disagree.")
+    matrix = np.zeros(shape)
+    matrix[..., *np.triu_indices(shape[-1], first_diagonal)] = data.reshape(*stack_shape, -1)
+    return matrix
+
+
+def _to_base64(values: Array) -> str:
+    """Write an array's bytes, in row order, as base64 text."""
+    return base64.b64encode(values.tobytes()).decode()
+
+
+def _from_base64(text: str, dtype: str = _FLOAT) -> Array:
+    """Read a flat array from base64 text."""
+    return np.frombuffer(base64.b64decode(text), dtype).copy()

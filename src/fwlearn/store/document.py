@@ -1,4 +1,7 @@
-"""The saved file, which docs/saved-fits.md specifies: JSON with a version and a checksum."""
+"""A saved file is JSON with a version and a checksum. docs/saved-fits.md specifies it.
+
+The header is the file's format, version and checksum. Its content is everything else.
+"""
 
 import hashlib
 import json
@@ -15,18 +18,17 @@ from fwlearn.store.records import FollowUps, Result
 from fwlearn.store.rules import Decision
 
 FORMAT = "fwlearn-fit"
-
-
-def _checksum(content: Any, version: int) -> str:
-    """The first two versions left their number out. `migrated` notices if it was lowered."""
-    content = content | {"version": version} if version > 2 else content
-    canonical = json.dumps(content, sort_keys=True, separators=(",", ":"))
-    return hashlib.sha256(canonical.encode()).hexdigest()
+_HEADER_KEYS = ("format", "version", "sha256")
 
 
 @dataclass(frozen=True)
 class Saved:
-    """One fit under the key None, or a family's fits, in which `varied` differs."""
+    """This is what a file holds for one fit, or for a family of fits.
+
+    fits: each fit's records, under its arm, quantile or horizon. A single fit has the key None.
+    varied: what differs among a family's fits, such as "arm". It is None for a single fit.
+    dependence: the correlation between a family's fits, for each kind of estimate.
+    """
 
     fits: dict[Any, tuple[Result, FollowUps]]
     varied: str | None = None
@@ -34,7 +36,8 @@ class Saved:
 
 
 def to_json(saved: Saved | Decision) -> str:
-    content = {"policy": encode(saved)} if isinstance(saved, Decision) else _fits(saved)
+    """Return the text of the file for a fit, a family of fits, or a policy."""
+    content = {"policy": encode(saved)} if isinstance(saved, Decision) else _encode_fits(saved)
     document = {
         "format": FORMAT,
         "version": VERSION,
@@ -44,20 +47,46 @@ def to_json(saved: Saved | Decision) -> str:
     return json.dumps(document, allow_nan=False) + "\n"
 
 
-def _fits(saved: Saved) -> dict[str, Any]:
+def _encode_fits(saved: Saved) -> dict[str, Any]:
+    """Return the content of the file for a fit or a family of fits."""
     fits = [
-        {"result": encode(result), "follow_ups": encode(rest)}
-        for result, rest in saved.fits.values()
+        {"result": encode(result), "follow_ups": encode(follow_ups)}
+        for result, follow_ups in saved.fits.values()
     ]
-    content: dict[str, Any] = fits[0]
-    if saved.varied is not None:
-        keys = [key if isinstance(key, int | float) else str(key) for key in saved.fits]
-        content = {"varied": saved.varied, "keys": keys, "fits": fits}
-        content["dependence"] = encode(saved.dependence)
-    return content
+    if saved.varied is None:
+        return fits[0]
+    return {
+        "varied": saved.varied,
+        "keys": [key if isinstance(key, int | float) else str(key) for key in saved.fits],
+        "fits": fits,
+        "dependence": encode(saved.dependence),
+    }
+
+
+def _checksum(content: Any, version: int) -> str:
+    """Return the SHA-256 digest of a file's content and, from format 3 on, of its version.
+
+    Formats 1 and 2 left the version out, but `migrated` notices if it was lowered.
+    """
+    if version > 2:
+        content = content | {"version": version}
+    canonical = json.dumps(content, sort_keys=True, separators=(",", ":"))
+    return hashlib.sha256(canonical.encode()).hexdigest()
 
 
 def from_file(path: str | os.PathLike[str]) -> Saved | Decision:
+    """Read a saved file of any format so far, or raise a DataError that says what is wrong."""
+    document = _read_document(path)
+    try:
+        return _decode_content(_current_content(document))
+    # A record, or LightGBM, may raise anything when it is given a wrong value.
+    except Exception as error:
+        message = f"{path} was altered or damaged after it was saved. Use the original."
+        raise DataError(message) from error
+
+
+def _read_document(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Parse a file, and check that it is a saved fit that is not from a newer release."""
     try:
         document = json.loads(Path(path).expanduser().read_bytes())
     except OSError as error:
@@ -72,25 +101,35 @@ def from_file(path: str | os.PathLike[str]) -> Saved | Decision:
             f"{path} has format version {version}, from a newer fwlearn; this one reads up to "
             f"version {VERSION}. Upgrade fwlearn."
         )
-    altered = DataError(f"{path} was altered or damaged after it was saved. Use the original.")
-    content = {
-        key: item for key, item in document.items() if key not in ("format", "version", "sha256")
-    }
-    try:
-        if (
-            type(version) is not int
-            or version < 1
-            or document["sha256"] != _checksum(content, version)
-        ):
-            raise ValueError("The checksum differs.")
-        content = migrated(content, version)
-        if "policy" in content and isinstance(decision := decode(content["policy"]), Decision):
+    return document
+
+
+def _current_content(document: dict[str, Any]) -> Any:
+    """Verify a document's checksum, and return its content in today's format."""
+    version = document.get("version")
+    content = {key: item for key, item in document.items() if key not in _HEADER_KEYS}
+    has_version = type(version) is int and version >= 1
+    if not has_version or document["sha256"] != _checksum(content, document["version"]):
+        raise ValueError("The checksum differs.")
+    return migrated(content, document["version"])
+
+
+def _decode_content(content: dict[str, Any]) -> Saved | Decision:
+    """Build the records of a policy, a fit or a family from content in today's format."""
+    if "policy" in content:
+        decision = decode(content["policy"])
+        if isinstance(decision, Decision):
             return decision
-        pairs = zip(content.get("keys", [None]), content.get("fits", [content]), strict=True)
-        fits = {key: (decode(own["result"]), decode(own["follow_ups"])) for key, own in pairs}
-        dependence = decode(content["dependence"]) if "dependence" in content else {}
-    except Exception as error:  # whatever a record, or LightGBM, makes of a wrong value
-        raise altered from error
-    if {tuple(map(type, pair)) for pair in fits.values()} != {(Result, FollowUps)}:
-        raise altered
+
+    # A single fit has its records at the top of the file.
+    keys = content.get("keys", [None])
+    encoded_fits = content.get("fits", [content])
+    fits = {
+        key: (decode(fit["result"]), decode(fit["follow_ups"]))
+        for key, fit in zip(keys, encoded_fits, strict=True)
+    }
+    types = {(type(result), type(follow_ups)) for result, follow_ups in fits.values()}
+    if types != {(Result, FollowUps)}:
+        raise ValueError("The file holds no fit, or records of another kind.")
+    dependence = decode(content["dependence"]) if "dependence" in content else {}
     return Saved(fits, content.get("varied"), dependence)

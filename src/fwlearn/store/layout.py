@@ -1,4 +1,4 @@
-"""The saved format's tags and keys, and which class and attribute holds each today.
+"""This table says under which tag and keys each record is saved.
 
 The quoted words are the format, and change only with a new version. Classes and attributes are
 free to change: after a rename, say here which key the attribute is stored under.
@@ -30,7 +30,12 @@ from fwlearn.tables.axis import Axis
 
 @dataclass(frozen=True)
 class Entry:
-    """`keys` maps each key in the file to the attribute that holds it."""
+    """An entry says how one class of record is saved.
+
+    tag: the record's "type" in the file.
+    record: the class.
+    keys: for each key in the file, the attribute that holds its value.
+    """
 
     tag: str
     record: type
@@ -38,7 +43,13 @@ class Entry:
 
 
 def _entry(tag: str, record: type, same_name: str, **renamed: str) -> Entry:
-    return Entry(tag, record, {key: key for key in same_name.split()} | renamed)
+    """Describe how a class of record is saved.
+
+    `same_name` lists, with spaces between them, the keys whose attributes have the same name. Each
+    further argument is written `key="attribute"`.
+    """
+    keys = {key: key for key in same_name.split()}
+    return Entry(tag, record, keys | renamed)
 
 
 ENTRIES = (

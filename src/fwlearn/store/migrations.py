@@ -1,41 +1,51 @@
-"""Older saved documents, brought up to today's format. These work on the JSON, not the classes."""
+"""Bring the content of an older saved file up to today's format.
+
+The functions here work on the JSON, and not on the classes, which may have changed since.
+"""
 
 import re
 from typing import Any
 
 from fwlearn.store.codec import decode
 
-_INFINITY, _MINUS_INFINITY = ({"type": "number", "text": text} for text in ("inf", "-inf"))
+_INFINITY = {"type": "number", "text": "inf"}
+_MINUS_INFINITY = {"type": "number", "text": "-inf"}
 # This finds numbers, with any plural, but not the label in "a = 1".
 _FIGURES = re.compile(r"(?<!= )(?<![\w.])\d[\d,.]*(e[-+]\d+)?( rows?| events?)?")
 _EMPTY = {"type": "mapping", "items": []}
 
 
 def _design(curve: dict[str, Any]) -> dict[str, Any]:
+    """Return the design that format 2 implied, which knew only the curve's number of units."""
     return {"type": "design", "df": max(curve["units"] - 1, 1), "free": 1.0, "small_sample": True}
 
 
 def _units(member: dict[str, Any]) -> list[dict[str, Any]]:
-    """Version 2 kept these with each of the smoother's fits."""
+    """Collect Satterthwaite's matrices, which format 2 kept with each of the smoother's fits."""
     smooth = member["smooth"]
-    whole = decode(smooth["chosen"]) + decode(smooth["wider"])
+    # Only the fits to all rows have a share in the estimate's sizes or in the interval's.
+    shares = decode(smooth["chosen"]) + decode(smooth["wider"])
     return [
         {"type": "satterthwaite", "working": fit["working"], "squares": fit["crowding"]}
-        for fit, share in zip(smooth["fits"], whole, strict=True)
+        for fit, share in zip(smooth["fits"], shares, strict=True)
         if share
     ]
 
 
 def _notices(result: dict[str, Any]) -> list[dict[str, str]]:
-    """Version 3 kept each warning's class and words alone. Its words without their figures stand
-    for its code, but for the two codes that later questions look for."""
+    """Turn the warnings of format 3, which had only a class and a text, into notices with codes.
+
+    A text without its figures stands for its code. The exceptions are the two codes that later
+    questions look for, which are told from how the text begins.
+    """
     notices = []
     for category, text in result["warnings"]:
         code = _FIGURES.sub("0", text)
         subject = ""
-        for known in ("Poor overlap", "No information"):
-            if text.startswith(known):
-                code, subject = known.lower(), code
+        for opening in ("Poor overlap", "No information"):
+            if text.startswith(opening):
+                subject = code
+                code = opening.lower()
         notices.append(
             {"type": "notice", "code": code, "category": category, "subject": subject, "text": text}
         )
@@ -43,14 +53,19 @@ def _notices(result: dict[str, Any]) -> list[dict[str, str]]:
 
 
 def _ratio_name(wording: dict[str, Any]) -> str:
-    return wording["axis"].split(" of ")[0].lower() if wording["ratio"] else ""
+    """Read a ratio's name from the axis label, as "risk ratio" from "Risk ratio of y"."""
+    if not wording["ratio"]:
+        return ""
+    return wording["axis"].split(" of ")[0].lower()
 
 
 def _units_counted(wording: dict[str, Any]) -> str:
+    """Say what the study's size counts, which is units in a panel and otherwise rows."""
     return "units" if "difference-in-differences" in wording["method"] else "rows"
 
 
 def _timeless_quantity(wording: dict[str, Any]) -> str:
+    """Return the quantity's name without its horizon, or nothing if it has no horizon."""
     if not wording["time"]:
         return ""
     before_horizon = wording["quantity"].rpartition(f" {wording['time']} = ")[0]
@@ -58,11 +73,13 @@ def _timeless_quantity(wording: dict[str, Any]) -> str:
 
 
 def _timeless_measure(wording: dict[str, Any]) -> str:
+    """Read the measure without its horizon from the axis label, if there is a horizon."""
     return wording["axis"].removeprefix("Effect on the ") if wording["time"] else ""
 
 
-# For each version: the keys that the next one added to each type of record, with the values that
-# make it give the numbers that it gave, or the functions of the record that give those.
+# For each version, this lists the keys that the next version added to each type of record. Each
+# key has the value with which an old file gives the numbers that it always gave, or a function that
+# works that value out from the record.
 ADDED: dict[int, dict[str, dict[str, Any]]] = {
     1: {
         "result": {
@@ -129,18 +146,26 @@ VERSION = max(ADDED) + 1
 
 
 def migrated(content: Any, version: int) -> Any:
-    for older in range(version, VERSION):
-        content = _with_keys(content, ADDED[older])
+    """Return the content of a file of this format version as today's format would have it."""
+    for older_version in range(version, VERSION):
+        content = _with_keys(content, ADDED[older_version])
     return content
 
 
 def _with_keys(value: Any, added: dict[str, dict[str, Any]]) -> Any:
+    """Add the keys that are new in the next version to every record within a JSON value.
+
+    `added` is one version's entry in ADDED. A record that already has such a key is refused.
+    """
     if isinstance(value, list):
         return [_with_keys(item, added) for item in value]
     if not isinstance(value, dict):
         return value
     record = {key: _with_keys(item, added) for key, item in value.items()}
-    new = added.get(value.get("type", ""), {})
-    if record.keys() & new.keys():
+    defaults = added.get(value.get("type", ""), {})
+    if record.keys() & defaults.keys():
         raise ValueError("It is of a later version than it says.")
-    return record | {key: item(record) if callable(item) else item for key, item in new.items()}
+    new_values = {
+        key: default(record) if callable(default) else default for key, default in defaults.items()
+    }
+    return record | new_values

@@ -1,4 +1,4 @@
-"""Everything that a fit knows once its rows are gone. These records are what is saved."""
+"""These records hold all that a fit knows once its rows are gone. They are what is saved."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -13,19 +13,25 @@ from fwlearn.inference.curve import Curve
 from fwlearn.inference.estimates import Joint, Scalar
 from fwlearn.inference.extrapolation import Extrapolation
 from fwlearn.inference.shape_tests import TestResult
+from fwlearn.inference.tuning import TUNING
 from fwlearn.learners.default.bends import Bent
 from fwlearn.learners.default.model import Learned
 from fwlearn.series.regions import Region
 from fwlearn.series.smooth import Smooth
 from fwlearn.tables.axis import Axis
 
-# Judgement: a ratio that is not known to within a thousandfold is not known.
-WIDEST_RATIO = float(np.log(1000))
+WIDEST_RATIO = TUNING.widest_log_ratio
 
 
 @dataclass(frozen=True)
 class Range:
-    """The least and the most that a quantity could be, and an interval around both."""
+    """A range holds the bounds on a quantity that the data cannot pin down, and an interval.
+
+    least: the least that the quantity could be.
+    most: the most that it could be.
+    lower: the lower limit of an interval around both.
+    upper: the upper limit of that interval.
+    """
 
     least: float
     most: float
@@ -35,8 +41,30 @@ class Range:
 
 @dataclass(frozen=True)
 class Study:
-    """How the fit was made. `clusters`, `strata`, `blocks` and `train_rows` are 0 where there are
-    none. `one_armed` counts the rows left out for being in a level with one arm."""
+    """A study records how a fit was made, for its summary and its methods paragraph.
+
+    estimand: the name of the estimand's class.
+    rows: the number of rows that were used.
+    dropped: the number of rows that were left out, apart from those of weight zero.
+    weightless: the number of rows of weight zero.
+    one_armed: the number of rows that were left out for being in a level with only one arm.
+    clusters: the number of clusters, or 0 if there are none.
+    strata: the number of sampling strata, or 0 if there are none.
+    blocks: the number of a trial's blocks, or 0 if there are none.
+    folds: the number of cross-fitting folds, or 0 if none were needed.
+    repeats: the number of times that the rows were split into folds.
+    splitting: the `splitting` option, such as "pooled".
+    train_rows: about how many rows each fold's nuisances were trained on, or 0 with no such bound.
+    seed: the random seed.
+    weighted: whether the rows had sampling weights.
+    covariates: the columns that the nuisance models could use.
+    learners: the class names of any models that the user supplied.
+    known: the nuisances that the design gives, and that therefore were not estimated.
+    size_rule: how the smoother's size was chosen, or that size if it was fixed.
+    safeguards: whether the safeguards were on.
+    call: the text of the call that made the fit.
+    versions: the version of each package that was used.
+    """
 
     estimand: str
     rows: int
@@ -53,8 +81,8 @@ class Study:
     seed: int
     weighted: bool
     covariates: tuple[str, ...]
-    learners: tuple[str, ...]  # the user's own
-    known: tuple[str, ...]  # the nuisances that the design gives
+    learners: tuple[str, ...]
+    known: tuple[str, ...]
     size_rule: str
     safeguards: bool
     call: str
@@ -63,9 +91,13 @@ class Study:
 
 @dataclass(frozen=True)
 class Support:
-    """The default grid (m, d), and a histogram of each numeric axis (empty for the others).
+    """The support says where the data lie in the `by` columns.
 
-    With a learned basis there is neither, and `edges` holds each column's range.
+    grid (m, d): the points at which the curve is shown by default.
+    edges: for each column, the edges of its histogram. They are empty unless it is numeric.
+    counts: for each column, the heights of that histogram.
+
+    With a learned basis there is no grid and no histogram, and `edges` holds each column's range.
     """
 
     grid: Array
@@ -75,10 +107,14 @@ class Support:
 
 @dataclass(frozen=True)
 class Baseline:
-    """A line for each number and for each level. kinds: "number", "date" or "share".
+    """A baseline table compares the arms, with a line for each numeric covariate and each level.
 
-    values (lines, 10): for control and treated in turn the mean, the standard deviation and the
-    missing values; the standardised difference before and after weighting; and each arm's rows.
+    columns: each line's covariate.
+    levels: each line's level, if its covariate has levels.
+    kinds: whether each line shows a "number", a "date" or a "share".
+    values (lines, 10): five pairs of figures. They are the mean, the standard deviation and the
+        missing values, each for control and then treated; the standardised difference before and
+        after weighting; and the rows of control and of treated.
     """
 
     columns: tuple[str, ...]
@@ -89,10 +125,14 @@ class Baseline:
 
 @dataclass(frozen=True)
 class EventStudy:
-    """A panel's effect at each time since the start.
+    """An event study holds a panel's effect at each time since treatment began.
 
-    units: the treated ones at each.  placebo: whether it lies before the base period.
-    base: the base period's own event time, or several where periods are uneven.
+    times: those event times.
+    effects: the effect at each.
+    covariance: the effects' covariance matrix.
+    units: the number of treated units at each time.
+    placebo: whether each time lies before the base period.
+    base: the event time of the base period, or several such times where periods are uneven.
     """
 
     times: Array
@@ -104,38 +144,58 @@ class EventStudy:
 
     @property
     def informed(self) -> Array:
-        return np.isfinite([own.estimate + own.std_error for own in self.effects])
+        """Mark the times whose effect has a finite estimate and standard error."""
+        return np.isfinite([effect.estimate + effect.std_error for effect in self.effects])
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """One learned basis function: the mean of the folds' models, each less its own level."""
+    """A candidate is one learned basis function: the mean of the folds' models, each centred.
+
+    name: the name of the kind of model.
+    models: each fold's model.
+    levels: what is subtracted from each model's predictions to centre them.
+    """
 
     name: str
     models: tuple[Learned | Bent, ...]
     levels: Array
 
     def each(self, x: Array) -> Array:
-        """(models, n)."""
+        """Return each model's centred predictions (models, n) at the rows of x."""
         return np.array([model(x) for model in self.models]) - self.levels[:, None]
 
 
 @dataclass(frozen=True)
 class Ranking:
-    """How well held-out effects follow the learned ranking."""
+    """A ranking says how well the held-out effects follow the order that was learned for them.
+
+    groups: the mean effect in each group of rows, from the lowest predicted to the highest.
+    shares: the share of rows that is treated at each point of the targeting curve.
+    targeting: at each share, how far the mean effect in the top rows exceeds the average.
+    area: the area under that curve, which is the rank-weighted average effect.
+    calibration: the slope of the held-out effects on the predicted ones.
+    area_from_lowest: the area where lower effects are better. It is None in formats 1 to 3.
+    """
 
     groups: Joint
-    shares: Array  # of rows treated, at each point of the targeting curve
+    shares: Array
     targeting: Joint
     area: Scalar
     calibration: Scalar
-    area_from_lowest: Scalar | None  # where lower is better; None in formats 1 to 3
+    area_from_lowest: Scalar | None
 
 
 @dataclass(frozen=True)
 class LearnedBasis:
-    """spread: the mean over people of the jackknife variance of the plain mean of all candidates,
-    kept or not; None without several folds."""
+    """A learned basis turns many `by` columns into a few predictions, which the smoother combines.
+
+    candidates: the basis functions that were kept.
+    overlap_weighted: whether the scores were weighted by the overlap of the arms.
+    ranking: how well the basis ranks held-out effects.
+    spread: the jackknife variance of the plain mean of all candidates, kept or not, averaged over
+        people. It is None without several folds.
+    """
 
     candidates: tuple[Candidate, ...]
     overlap_weighted: bool
@@ -143,24 +203,43 @@ class LearnedBasis:
     spread: float | None
 
     def each(self, x: Array) -> Array:
-        """(models, n, candidates)."""
+        """Evaluate the basis (models, n, candidates) at x, with each fold's models separately."""
         if not self.candidates:
             return np.empty((1, len(x), 0))
         return np.stack([candidate.each(x) for candidate in self.candidates], axis=2)
 
     def __call__(self, x: Array) -> Array:
+        """Evaluate the basis (n, candidates) at the rows of x."""
         return self.each(x).mean(axis=0)
 
 
 @dataclass(frozen=True)
 class Result:
-    """`splits` holds the smoother refitted to each repeat's own pseudo-outcomes.
+    """A result holds all that a finished fit needs for its tables, summaries and plots.
 
-    unsupported: where the data say nothing.  widest: a margin beyond which an interval is
-    unbounded.
-    The average's `bounds` hold for the curve too.  marginal: its ratios are on the log scale.
-    adjustments: those that the other fields do not show; None from before they were recorded.
+    study: how the fit was made.
+    wording: the words that go with the estimand's numbers.
+    titles: the label that the user gave to each column, where there is one.
+    axes: the `by` columns.
+    curve: the fitted curve.
+    splits: the smoother refitted to the pseudo-outcomes of each repeat alone, if there are several.
+    average: the marginal quantity. Its `bounds` hold for the curve too.
+    marginal: each arm's mean, and their comparisons. The ratios among them are on the log scale.
+    support: where the data lie in the `by` columns.
+    learned: the learned basis, if there is one.
+    unsupported: the regions in which the data say nothing.
+    widest: the margin beyond which an interval of the curve counts as unbounded.
+    tables: the diagnostic tables by name, each as a list of rows.
+    figures: the diagnostic numbers, by topic and then by name.
+    histograms: the counts of each fitted probability in bins, for each group of rows.
+    warnings: the warnings that were raised.
+    notes: the remarks that are shown in a summary, and are not raised.
+    adjustments: what the safeguards did, where the other fields do not show it. It is None in a
+        fit that was saved before they were recorded.
+    baseline: the covariates in each arm, if there are two arms.
     group_counts (grid, arms, 2): where `by` makes groups, their rows and events, treated first.
+    extrapolation: a dose curve's allowance for extrapolation, if it has one.
+    events: a panel's event study.
     """
 
     study: Study
@@ -187,31 +266,40 @@ class Result:
     events: EventStudy | None = None
 
     def title(self, column: str) -> str:
+        """Return a column's label, or its name if it has none."""
         return self.titles.get(column, column)
 
     @property
     def arm_names(self) -> list[str]:
-        """Treated first, as the counts are."""
-        named = [arm.removeprefix("with ") for arm in self.wording.arms[::-1]]
-        return named or [record["arm"] for record in self.tables.get("counts", [])]
+        """List the arms' names with the treated first, which is the order of the counts."""
+        if self.wording.arms:
+            return [arm.removeprefix("with ") for arm in reversed(self.wording.arms)]
+        return [record["arm"] for record in self.tables.get("counts", [])]
 
     @property
     def headline(self) -> str:
-        """Under a link, the marginal ratio that is reported first, if there is one."""
+        """Name the marginal ratio that is reported first under a link, or return "" if none is."""
         name = "odds_ratio" if self.wording.ratio_name == ODDS_RATIO else "ratio"
         return name if self.wording.ratio and name in self.marginal else ""
 
     @property
     def few_values(self) -> bool:
-        """Whether the one number has a mean at each of its values, with nothing known between."""
-        if self.learned or [axis.levels for axis in self.axes] != [()]:
+        """Say whether `by` is one number with a mean at each value, and nothing known between."""
+        is_one_number = len(self.axes) == 1 and not self.axes[0].levels
+        if self.learned or not is_one_number:
             return False
-        return list(self.curve.members[0].smooth.sizes()) == [len(self.support.grid)]
+        basis_sizes = list(self.curve.members[0].smooth.sizes())
+        return basis_sizes == [len(self.support.grid)]
 
 
 @dataclass(frozen=True)
 class Benchmark:
-    """The shares of variance that a hidden confounder as strong as these covariates would have."""
+    """A benchmark gives the strength of a hidden confounder that is as strong as some covariates.
+
+    columns: those covariates.
+    outcome: the share of the outcome's remaining variance that such a confounder would explain.
+    treatment: the same share for the treatment.
+    """
 
     columns: tuple[str, ...]
     outcome: float
@@ -220,7 +308,12 @@ class Benchmark:
 
 @dataclass(frozen=True)
 class Fragility:
-    """The robustness value of the average and of its 95% interval, and what to compare it with."""
+    """This says how strong a hidden confounder must be to overturn the average.
+
+    r2: the robustness value, which is the share of variance at which the average reaches no effect.
+    r2_interval: the share at which its 95% interval does.
+    strongest: the strongest benchmark among the covariates, to compare those with.
+    """
 
     r2: float
     r2_interval: float
@@ -229,7 +322,13 @@ class Fragility:
 
 @dataclass(frozen=True)
 class FollowUps:
-    """Answers that need the rows again: computed when first asked for, or before saving."""
+    """These answers need the rows again, so they are computed when first asked for, or on saving.
+
+    tests: the test of each hypothesis about the curve.
+    projection: each term of the best linear approximation in the `by` columns.
+    importance: with a learned basis, each column's share of how much shuffling moves predictions.
+    fragility: the robustness to hidden confounding, where that applies.
+    """
 
     tests: dict[str, TestResult]
     projection: dict[str, Scalar]

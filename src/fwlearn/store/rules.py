@@ -1,4 +1,4 @@
-"""A treatment rule, and all that is known of it once the rows are gone."""
+"""These records hold a treatment rule, and all that is known of it once the rows are gone."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,9 +14,12 @@ from fwlearn.tables.axis import Axis
 
 @dataclass(frozen=True)
 class Question:
-    """Whether a column is at most `threshold` or, if that is None, one of `codes`.
+    """A question asks whether a column is at most a threshold, or whether it is one of some levels.
 
-    gaps: the answer for a missing value; None if the column had none.
+    column: the column's position in x.
+    threshold: the threshold, or None if the question is about levels.
+    codes: the codes of the levels for which the answer is yes.
+    gaps: the answer for a missing value, or None if the column had none.
     """
 
     column: int
@@ -25,6 +28,7 @@ class Question:
     gaps: bool | None
 
     def __call__(self, x: Array) -> Array:
+        """Answer the question for each row of x."""
         values = x[:, self.column]
         answer = np.isin(values, self.codes) if self.threshold is None else values <= self.threshold
         return np.where(np.isnan(values), bool(self.gaps), answer)
@@ -32,7 +36,12 @@ class Question:
 
 @dataclass(frozen=True)
 class Branch:
-    """A leaf is an arm's number, with 0 for the control."""
+    """A branch is a node of a decision tree. A leaf is an arm's number, with 0 for the control.
+
+    question: what is asked of each row.
+    yes: the branch or the leaf to which a row goes if the answer is yes.
+    no: the one to which it goes otherwise.
+    """
 
     question: Question
     yes: "Branch | int"
@@ -43,20 +52,25 @@ Tree = Branch | int
 
 
 def tree_arms(tree: Tree, x: Array) -> Array:
+    """Return the arm that a tree gives to each row of x."""
     if isinstance(tree, Branch):
         return np.where(tree.question(x), tree_arms(tree.yes, x), tree_arms(tree.no, x))
     return np.full(len(x), tree)
 
 
 def leaves_of(tree: Tree, x: Array, among: Array | bool = True) -> list[tuple[int, Array]]:
-    """Each leaf's arm and its rows, from left to right."""
+    """List each leaf's arm and the mask of its rows, from left to right.
+
+    Only the rows that `among` marks are counted.
+    """
     if not isinstance(tree, Branch):
         return [(tree, among & np.ones(len(x), bool))]
-    yes = tree.question(x)
-    return leaves_of(tree.yes, x, among & yes) + leaves_of(tree.no, x, among & ~yes)
+    is_yes = tree.question(x)
+    return leaves_of(tree.yes, x, among & is_yes) + leaves_of(tree.no, x, among & ~is_yes)
 
 
 def questions_in(tree: Tree) -> list[Question]:
+    """List a tree's questions, each before those that follow from it."""
     if isinstance(tree, Branch):
         return [tree.question, *questions_in(tree.yes), *questions_in(tree.no)]
     return []
@@ -64,8 +78,11 @@ def questions_in(tree: Tree) -> list[Question]:
 
 @dataclass(frozen=True)
 class Terms:
-    """What a rule is for. costs: of each treated arm.  budget: the largest share treated.
+    """The terms say what a rule is to achieve, and at what cost.
 
+    costs: the cost of each treated arm.
+    minimize: whether a lower outcome is better.
+    budget: the largest share of rows that may be treated, if there is a limit.
     cost_columns: where costs vary by row, each arm's column if it has one, the control's first.
     """
 
@@ -76,16 +93,22 @@ class Terms:
 
     @property
     def has_costs(self) -> bool:
+        """Say whether any arm has a cost."""
         return any(self.costs) or bool(self.cost_columns)
 
     def net(self, effects: Array) -> Array:
-        """(treated arms, n): what each effect is worth."""
-        return (-effects if self.minimize else effects) - np.array(self.costs)[:, None]
+        """Turn effects (treated arms, n) into gains, net of each arm's fixed cost."""
+        benefits = -effects if self.minimize else effects
+        return benefits - np.array(self.costs)[:, None]
 
 
 @dataclass(frozen=True)
 class Threshold:
-    """Treat where the best net gain exceeds `gain`, and a share `tied` where it equals it."""
+    """A threshold rule treats the rows whose best net gain is large enough.
+
+    gain: the net gain above which every row is treated.
+    tied: the share that is treated of the rows whose net gain equals it.
+    """
 
     gain: float
     tied: float
@@ -93,7 +116,11 @@ class Threshold:
 
 @dataclass(frozen=True)
 class Lottery:
-    """Of the rows that `among` would treat, a random share."""
+    """A lottery treats a random share of the rows that another rule would treat.
+
+    among: that rule, which is a tree or a single arm.
+    share: the share of its rows that is treated.
+    """
 
     among: Branch | int
     share: float
@@ -101,13 +128,26 @@ class Lottery:
 
 @dataclass(frozen=True)
 class Decision:
-    """arms: the control's label and then the others', as the data have them.
-    curves: for a `Threshold`, each treated arm's fit.  value: the gain of `rule`.
-    tried: the gain of the rule that was learned, if it was not clear and so `rule` is simple.
-    best: the best single arm.  shares: of the rows that get each arm.  leaves: in each of a tree's.
-    effects: in each leaf, the arm that it gives or else the best other, and that arm's effect.
-    weighted: whether those are shares of the sampling weights.
-    profile: for a `Threshold`, the best net gain at each hundredth of the rows.
+    """A decision is a treatment rule, with its value and all that is needed to show and apply it.
+
+    rule: the rule. A number gives that arm to everyone.
+    terms: what the rule is to achieve, and at what cost.
+    arms: the control's label and then the others', as the data have them.
+    treatment: the name of the treatment column.
+    outcome: the name of the outcome column.
+    axes: the columns that the rule may use.
+    titles: the label that the user gave to each column, where there is one.
+    curves: for a `Threshold`, each treated arm's fit.
+    value: what `rule` gains over the best single arm.
+    tried: the gain of the rule that was learned, if that was not clear and so `rule` is simple.
+    best: the number of the best single arm.
+    shares: the share of the rows that gets each arm.
+    leaves: for a tree, the share of the rows in each leaf.
+    effects: for each leaf, the arm that it gives or else the best other, and that arm's effect.
+    profile: for a `Threshold`, the best net gain at each hundredth of the rows, highest first.
+    rows: the number of rows that the rule was learned from.
+    weighted: whether the shares are of the sampling weights, and not of the rows.
+    warnings: the texts of the warnings that bear on the rule.
     adjustments: what the safeguards did in learning the rule and judging it.
     """
 
@@ -133,5 +173,6 @@ class Decision:
 
     @property
     def tree(self) -> Branch | None:
+        """Return the rule's tree, or the tree that its lottery draws from, if it has either."""
         rule = self.rule.among if isinstance(self.rule, Lottery) else self.rule
         return rule if isinstance(rule, Branch) else None
