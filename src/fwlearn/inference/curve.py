@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -13,6 +13,7 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.bounds import Bounds
 from fwlearn.inference.bands import directions_of, in_blocks
+from fwlearn.inference.constants import IntervalConstants
 from fwlearn.inference.design import Design
 from fwlearn.inference.estimates import Estimates
 from fwlearn.inference.member import Member
@@ -66,6 +67,7 @@ class Curve:
     bias_weight: the factor on the variance that is added for smoothing; see `bias_weight`.
     differences_hold_larger_fit: whether the interval of a slope or a contrast contains that of the
         larger fit; see `estimates`. It is false only in fits that were saved in formats 1 and 2.
+    constants: the tuning values that its intervals need, as they were when it was made.
     """
 
     members: tuple[Member, ...]
@@ -80,6 +82,7 @@ class Curve:
     allows_for_bias: bool = True
     bias_weight: float = 1.0
     differences_hold_larger_fit: bool = True
+    constants: IntervalConstants = field(default_factory=IntervalConstants.current)
 
     def functions(self) -> list[Features]:
         """List the bases of all the fits, with each surface taken apart into its columns' bases."""
@@ -137,7 +140,7 @@ class Curve:
         `column` must be the position of the first numeric column.
         """
         step = np.zeros(x.shape)
-        step[:, column] = TUNING.slope_step * self._bending_distance(x[:, column], column)
+        step[:, column] = self.constants.slope_step * self._bending_distance(x[:, column], column)
         upper_x = x + step
         lower_x = x - step
         # At an end of the range the difference is one-sided.
@@ -222,7 +225,7 @@ class Curve:
                 return noise
             if nearby is None:
                 return np.hypot(noise, values.interval_fit - values.estimate)
-            squared_gap = nearby.mean(squared_gaps, points)
+            squared_gap = nearby.mean(squared_gaps, points, self.constants.nearby_bandwidth)
             if is_difference and self.differences_hold_larger_fit:
                 return self._error_holding_larger_fit(values, noise, squared_gap)
             plain_variance = np.sum(evaluate(points, larger_fit=False).loadings ** 2, axis=1)
@@ -255,6 +258,7 @@ class Curve:
             bounds=Bounds(),
             directions=directions,
             seed=self.seed,
+            band_draws=self.constants.band_draws,
         )
 
     def _error_with_bias(
@@ -267,7 +271,7 @@ class Curve:
         plain_variance: the sandwich variance at the sizes that the estimate uses.
         """
         shrinkage = np.abs(values.unshrunk - values.estimate)
-        squared_bias = (TUNING.bias_allowance * noise) ** 2 * squared_gap
+        squared_bias = (self.constants.bias_allowance * noise) ** 2 * squared_gap
         added_variance = np.maximum(noise**2 - plain_variance, 0) + squared_bias
         return np.sqrt(plain_variance + self.bias_weight * added_variance + shrinkage**2)
 
@@ -280,7 +284,7 @@ class Curve:
         """
         shrinkage = np.abs(values.unshrunk - values.estimate)
         distance_to_larger_fit = noise * np.sqrt(squared_gap) + shrinkage
-        return noise + distance_to_larger_fit / TUNING.difference_critical_value
+        return noise + distance_to_larger_fit / self.constants.difference_critical_value
 
 
 def _squared_gaps(evaluate: Callable[[Array], Pointwise], lattice: Array) -> Array:

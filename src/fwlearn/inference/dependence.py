@@ -1,7 +1,7 @@
 """A band that holds over several fits to the same rows needs the correlation between them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -36,10 +36,12 @@ class Dependence:
     axes: for each fit, the K principal axes (D, K) of its directions.
     correlation: the correlation of the errors along all those axes. Errors along any other axis
         count as independent, which widens a band.
+    band_draws: the number of draws from which the band's level is simulated.
     """
 
     axes: tuple[Array, ...]
     correlation: Array
+    band_draws: int = field(default_factory=lambda: TUNING.band_draws)
 
     @classmethod
     def of(cls, sources: Sequence[Source]) -> Self:
@@ -64,16 +66,15 @@ class Dependence:
 
     def largest_ratios(self, members: Sequence[Estimates]) -> Array:
         """Simulate all the fits together, and return each one's largest t-ratio (fits, draws)."""
-        draws = TUNING.band_draws
         rng = np.random.default_rng(members[0].seed)
-        independent = rng.normal(size=(len(self.correlation), draws))
+        independent = rng.normal(size=(len(self.correlation), self.band_draws))
         correlated = symmetric_root(self.correlation) @ independent
         edges = np.cumsum([axes.shape[1] for axes in self.axes])[:-1]
         by_fit = np.split(correlated, edges)
 
         largest = []
         for member, axes, along_axes in zip(members, self.axes, by_fit, strict=True):
-            normals = rng.normal(size=(len(axes), draws))
+            normals = rng.normal(size=(len(axes), self.band_draws))
             # Along the principal axes, the correlated draws take the place of the independent ones.
             normals += axes @ (along_axes - axes.T @ normals)
             largest.append(largest_ratios(member.directions(), normals))

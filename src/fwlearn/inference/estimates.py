@@ -18,6 +18,7 @@ from fwlearn.inference.bands import directions_of, largest_ratios
 from fwlearn.inference.fieller import Fieller
 from fwlearn.inference.score_interval import PLAIN_COLUMNS, score_margin, tested_variance
 from fwlearn.inference.tolerances import TINY
+from fwlearn.inference.tuning import TUNING
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,7 @@ class Estimates:
     widest: the margin beyond which an interval counts as unbounded.
     fieller: what the interval needs if the estimate divides by an uncertain strength.
     null_t: the t statistic against zero, if that comes from another estimate; see `Scalar`.
+    band_draws: the number of draws from which the band is simulated.
     """
 
     estimate: Array
@@ -72,6 +74,7 @@ class Estimates:
     widest: float = np.inf
     fieller: Fieller | None = None
     null_t: float | None = None
+    band_draws: int = field(default_factory=lambda: TUNING.band_draws)
 
     @property
     def needs_band(self) -> bool:
@@ -119,7 +122,7 @@ class Estimates:
         band_level = band_level or level
         band_tail = (1 - band_level) / 2
         if self.needs_band:
-            largest = largest_ratios(self.directions(), self.seed)
+            largest = largest_ratios(self.directions(), self.seed, draws=self.band_draws)
             critical = np.quantile(largest, band_level)
             band_tail = min(band_tail, special.ndtr(-critical))
         return (1 - level) / 2, band_tail
@@ -251,12 +254,14 @@ class Joint:
     loadings (m, D): a square root of their covariance.
     df: the degrees of freedom that they all have.
     components: what their score intervals need, if they have any; see `score_interval`.
+    band_draws: the number of draws from which their band is simulated.
     """
 
     estimates: Array
     loadings: Array
     df: float
     components: Array | None = None
+    band_draws: int = field(default_factory=lambda: TUNING.band_draws)
 
     def mapped(self, matrix: Array, factor: float = 1.0) -> "Joint":
         """Return the linear combinations in a matrix's rows, with their errors times `factor`."""
@@ -287,4 +292,5 @@ class Joint:
             bounds=bounds,
             directions=lambda: directions,
             seed=seed,
+            band_draws=self.band_draws,
         )

@@ -56,16 +56,17 @@ class Nearby:
         points[:, :, self.categorical] = self.cells[:, None]
         return points.reshape(-1, column_count)
 
-    def mean(self, values: Array, x: Array) -> Array:
+    def mean(self, values: Array, x: Array, bandwidth: float) -> Array:
         """Average `values`, one for each lattice point, around each row of x and within its group.
 
-        The kernel is Gaussian in each column's ranks, which run from 0 to 1.
+        The kernel is Gaussian in each column's ranks, which run from 0 to 1. Its standard deviation
+        is the `bandwidth`.
         """
         kernel = np.ones((len(x), 1))
         for column, knots in zip(self.numeric, self.knots, strict=True):
             knot_ranks = np.linspace(0, 1, len(knots))
             ranks = np.interp(x[:, [column]], knots, knot_ranks)
-            distances = (ranks - knot_ranks) / TUNING.nearby_bandwidth
+            distances = (ranks - knot_ranks) / bandwidth
             kernel = row_products(kernel, np.exp(-(distances**2) / 2))
         values_by_group = values.reshape(len(self.cells), -1)
         values_in_group = values_by_group[group_of(x, self.categorical, self.cells)]

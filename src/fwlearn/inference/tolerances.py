@@ -1,6 +1,7 @@
 """These tolerances keep rounding error and division by zero out of intervals and tests.
 
-They are not tuning values: each lies far from any quantity that matters.
+They are not tuning values: each lies far from any quantity that matters. A loaded fit reads
+those for curves, score intervals and degrees of freedom, so those are part of the saved format.
 """
 
 # This is added to a denominator, or is its floor, where it could be exactly zero.

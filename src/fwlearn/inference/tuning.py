@@ -1,4 +1,8 @@
-"""These values tune intervals, bands and tests. Each says what it does, and where it came from."""
+"""These values tune intervals, bands and tests. Each says what it does, and where it came from.
+
+A fit copies whichever of them it will need later into its saved records, most into
+`IntervalConstants`. So a change here affects new fits only.
+"""
 
 from dataclasses import dataclass, field
 

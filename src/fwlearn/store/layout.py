@@ -11,6 +11,7 @@ from fwlearn.core.notices import Notice
 from fwlearn.core.safeguards import Adjustment
 from fwlearn.core.wording import Wording
 from fwlearn.inference import curve, shape_tests
+from fwlearn.inference.constants import IntervalConstants
 from fwlearn.inference.dependence import Dependence
 from fwlearn.inference.design import Design
 from fwlearn.inference.estimates import Joint, Scalar
@@ -88,21 +89,27 @@ ENTRIES = (
     _entry("adjustment", Adjustment, "name rows effect"),
     _entry("design", Design, "df free small_sample least_df"),
     _entry("satterthwaite", Satterthwaite, "working squares"),
-    _entry("dependence", Dependence, "axes correlation"),
+    _entry("dependence", Dependence, "axes correlation band_draws"),
     _entry("bounds", Bounds, "low high"),
     _entry("region", Region, "grouped codes ranged low high reason guess"),
     _entry("nearby", Nearby, "numeric knots categorical cells"),
     _entry("spiked", features.Spiked, "smooth spikes"),
-    _entry("joint", Joint, "estimates loadings components", freedom="df"),
+    _entry("joint", Joint, "estimates loadings components band_draws", freedom="df"),
     _entry("support", records.Support, "grid edges counts"),
     _entry("test", shape_tests.TestResult, "null statistic p_value"),
     _entry(
         "curve",
         curve.Curve,
         "members low high design seed nearby tilt allows_for_bias bias_weight "
-        "differences_hold_larger_fit",
+        "differences_hold_larger_fit constants",
         lift="calibration_offset",
         lift_precision="offset_precision",
+    ),
+    _entry(
+        "interval_constants",
+        IntervalConstants,
+        "bias_allowance difference_critical_value nearby_bandwidth slope_step band_draws "
+        "widest_log_ratio",
     ),
     _entry("member", curve.Member, "smooth covariance variance units forms link_columns"),
     _entry(

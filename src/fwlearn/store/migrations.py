@@ -135,7 +135,21 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
             "timeless_measure": _timeless_measure,
         },
         "scalar": {"null_t": None},
+        # These tuning values are written out, because they must not follow a later retuning.
         "design": {"least_df": 1.5},
+        "curve": {
+            "constants": {
+                "type": "interval_constants",
+                "bias_allowance": 0.8,
+                "difference_critical_value": 1.96,
+                "nearby_bandwidth": 0.12,
+                "slope_step": 1e-5,
+                "band_draws": 10_000,
+                "widest_log_ratio": 6.907755278982137,  # This is the logarithm of 1,000.
+            },
+        },
+        "joint": {"band_draws": 10_000},
+        "dependence": {"band_draws": 10_000},
         "decision": {"adjustments": []},
         "ranking": {"area_from_lowest": None},
         "member": {"link_columns": {"type": "array", "shape": [0, 0], "data": ""}},

@@ -1,0 +1,34 @@
+"""A curve keeps the tuning values that its intervals need, so that retuning changes no old fit."""
+
+from dataclasses import dataclass, fields
+from typing import Self
+
+from fwlearn.inference.tuning import TUNING
+
+
+@dataclass(frozen=True)
+class IntervalConstants:
+    """These are the tuning values that were in force when a curve was made. They are saved with it.
+
+    Each is a copy of the field of `InferenceTuning` that has the same name, and is explained there.
+    Code that a loaded fit can reach must read them from here, and never from `TUNING`.
+
+    bias_allowance: the share of the distance to a larger fit that is taken to be bias.
+    difference_critical_value: what the bias of a slope or a contrast is divided by.
+    nearby_bandwidth: the width of the kernel over which the allowance for bias is averaged.
+    slope_step: the relative step of the difference quotient that gives a slope.
+    band_draws: the number of draws from which a band is simulated.
+    widest_log_ratio: the margin beyond which a limit of a log ratio counts as unbounded.
+    """
+
+    bias_allowance: float
+    difference_critical_value: float
+    nearby_bandwidth: float
+    slope_step: float
+    band_draws: int
+    widest_log_ratio: float
+
+    @classmethod
+    def current(cls) -> Self:
+        """Copy the values that `TUNING` has now."""
+        return cls(**{field.name: getattr(TUNING, field.name) for field in fields(cls)})
