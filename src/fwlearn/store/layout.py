@@ -1,4 +1,4 @@
-"""The saved format's tags and keys, and which class and attribute holds each today.
+"""This table says under which tag and keys each record is saved.
 
 The quoted words are the format, and change only with a new version. Classes and attributes are
 free to change: after a rename, say here which key the attribute is stored under.
@@ -11,6 +11,7 @@ from fwlearn.core.notices import Notice
 from fwlearn.core.safeguards import Adjustment
 from fwlearn.core.wording import Wording
 from fwlearn.inference import curve, shape_tests
+from fwlearn.inference.constants import IntervalConstants
 from fwlearn.inference.dependence import Dependence
 from fwlearn.inference.design import Design
 from fwlearn.inference.estimates import Joint, Scalar
@@ -30,7 +31,12 @@ from fwlearn.tables.axis import Axis
 
 @dataclass(frozen=True)
 class Entry:
-    """`keys` maps each key in the file to the attribute that holds it."""
+    """An entry says how one class of record is saved.
+
+    tag: the record's "type" in the file.
+    record: the class.
+    keys: for each key in the file, the attribute that holds its value.
+    """
 
     tag: str
     record: type
@@ -38,7 +44,13 @@ class Entry:
 
 
 def _entry(tag: str, record: type, same_name: str, **renamed: str) -> Entry:
-    return Entry(tag, record, {key: key for key in same_name.split()} | renamed)
+    """Describe how a class of record is saved.
+
+    `same_name` lists, with spaces between them, the keys whose attributes have the same name. Each
+    further argument is written `key="attribute"`.
+    """
+    keys = {key: key for key in same_name.split()}
+    return Entry(tag, record, keys | renamed)
 
 
 ENTRIES = (
@@ -77,21 +89,27 @@ ENTRIES = (
     _entry("adjustment", Adjustment, "name rows effect"),
     _entry("design", Design, "df free small_sample least_df"),
     _entry("satterthwaite", Satterthwaite, "working squares"),
-    _entry("dependence", Dependence, "axes correlation"),
+    _entry("dependence", Dependence, "axes correlation band_draws"),
     _entry("bounds", Bounds, "low high"),
     _entry("region", Region, "grouped codes ranged low high reason guess"),
     _entry("nearby", Nearby, "numeric knots categorical cells"),
     _entry("spiked", features.Spiked, "smooth spikes"),
-    _entry("joint", Joint, "estimates loadings components", freedom="df"),
+    _entry("joint", Joint, "estimates loadings components band_draws", freedom="df"),
     _entry("support", records.Support, "grid edges counts"),
     _entry("test", shape_tests.TestResult, "null statistic p_value"),
     _entry(
         "curve",
         curve.Curve,
         "members low high design seed nearby tilt allows_for_bias bias_weight "
-        "differences_hold_larger_fit",
+        "differences_hold_larger_fit constants",
         lift="calibration_offset",
         lift_precision="offset_precision",
+    ),
+    _entry(
+        "interval_constants",
+        IntervalConstants,
+        "bias_allowance difference_critical_value nearby_bandwidth slope_step band_draws "
+        "widest_log_ratio",
     ),
     _entry("member", curve.Member, "smooth covariance variance units forms link_columns"),
     _entry(
