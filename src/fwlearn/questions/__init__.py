@@ -1,4 +1,5 @@
 """Each question that a fit answers has a file or a folder here.
 
-A question is a function of the saved `Result`, and of the `Scored` rows if it needs them again.
+A question is a function of the `Result`, which is all that a saved fit holds. If it needs the rows
+again it also takes `Scored`, which holds each row's held-out pseudo-outcome, or "score".
 """

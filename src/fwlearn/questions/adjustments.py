@@ -1,5 +1,8 @@
-"""The safeguards that acted: those that the engine recorded, and those that act as intervals are
-worked out, measured on the average and on the default table."""
+"""List the safeguards that acted on a fit, with what each one did.
+
+The engine records those that act while fitting. The others act only as intervals are worked out, so
+their effect is measured here, on the average and on the default table.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -15,98 +18,155 @@ from fwlearn.inference.estimates import Estimates
 from fwlearn.questions.curve.tables import sorted_effects, table_at
 from fwlearn.store.records import Result
 
+# Effects are measured on the usual 95% interval, which has this probability beyond each limit.
 TAIL = 0.025
+# An unadjusted error below this share of the adjusted one is zero but for rounding.
+NEGLIGIBLE_SHARE = 1e-9
 
 
 def adjustments_of(result: Result) -> list[Adjustment]:
-    shown = {"the average": result.average.repeated()}
-    shown |= {
-        f"the {k} arm": result.marginal[k].repeated()
-        for k in ("treated", "control")
-        if result.marginal
-    }
-    if result.learned:
-        shown["the sorted effects"] = sorted_effects(result).estimates
-    elif result.axes:
-        shown["the curve"] = table_at(result, result.support.grid).estimates
-    found = [*_of_curve(result, shown.get("the curve")), *_of_intervals(result, shown)]
-    measured = (Adjustment(str(name), result.study.rows, effect) for name, effect in found)
+    """Return the adjustments that the engine recorded, and then those that act on intervals."""
+    reported = _reported_estimates(result)
+    effects: list[tuple[str, str]] = [*_effects_of_learned_basis(result)]
+    if "the curve" in reported:
+        effects.extend(_effects_on_curve(result, reported["the curve"]))
+    effects.extend(_effects_on_intervals(result, reported))
+    measured = [Adjustment(str(name), result.study.rows, effect) for name, effect in effects]
     return [*(result.adjustments or ()), *measured]
 
 
-def _span(values: Array, form: str = ",.0f") -> str:
-    return " to ".join(dict.fromkeys(format(end, form) for end in (values.min(), values.max())))
+def _reported_estimates(result: Result) -> dict[str, Estimates]:
+    """Collect the estimates that a summary shows, under the words that name them in a sentence."""
+    reported = {"the average": result.average.repeated()}
+    if result.marginal:
+        for arm in ("treated", "control"):
+            reported[f"the {arm} arm"] = result.marginal[arm].repeated()
+    if result.learned:
+        reported["the sorted effects"] = sorted_effects(result).estimates
+    elif result.axes:
+        reported["the curve"] = table_at(result, result.support.grid).estimates
+    return reported
 
 
-def _ratios(adjusted: Array, plain: Array) -> Array:
-    usable = np.isfinite(adjusted) & np.isfinite(plain) & (plain > 1e-9 * adjusted)
-    return np.r_[adjusted[usable] / plain[usable], [1.0] * (not usable.any())]
-
-
-def _of_curve(result: Result, curve: Estimates | None) -> Iterator[tuple[Safeguard, str]]:
-    if result.learned and result.learned.overlap_weighted and result.marginal:
-        yield Safeguard.PRECISION_WEIGHTS, "Scores were weighted by the overlap of the arms."
-    if result.learned and result.study.safeguards:
-        steps = ["The total slope on the learned models was shrunk by a spike-and-slab prior"]
-        steps = (
-            steps * (result.curve.tilt is not None)
-            + [
-                "Individual intervals include the variance between the folds' models",
-                "The errors of the calibration slope and the targeting curve were multiplied by "
-                "1.41, because each fold also trains the others",
-            ][result.learned.spread is None :]
-        )
-        yield Safeguard.LEARNED_MODELS, ". ".join(steps) + "."
-    if curve is None:
+def _effects_of_learned_basis(result: Result) -> Iterator[tuple[Safeguard, str]]:
+    """Yield each safeguard that acted on a learned basis, with a sentence about it."""
+    if not result.learned:
         return
+    if result.learned.overlap_weighted and result.marginal:
+        yield Safeguard.PRECISION_WEIGHTS, "Scores were weighted by the overlap of the arms."
+    if not result.study.safeguards:
+        return
+    steps = []
+    if result.curve.tilt is not None:
+        steps.append("The total slope on the learned models was shrunk by a spike-and-slab prior")
+    if result.learned.spread is not None:
+        steps.append("Individual intervals include the variance between the folds' models")
+    steps.append(
+        "The errors of the calibration slope and the targeting curve were multiplied by "
+        "1.41, because each fold also trains the others"
+    )
+    yield Safeguard.LEARNED_MODELS, ". ".join(steps) + "."
+
+
+def _effects_on_curve(result: Result, curve: Estimates) -> Iterator[tuple[Safeguard, str]]:
+    """Yield each safeguard that acted on the `curve` at the default grid, with a sentence."""
     grid = result.support.grid
-    weights = result.curve.members[0].smooth.precision(grid)
+    smooth = result.curve.members[0].smooth
+    weights = smooth.precision(grid)
     if weights.max() > NOTICEABLE * weights.min():
         effect = (
             "The regression was weighted by the inverse of the estimated variance, with weights "
-            f"from {_span(weights, '.2g')}"
+            f"from {_range_text(weights, '.2g')}"
         )
-        if result.curve.members[0].smooth.offset:
+        if smooth.offset:
             effect += ", and benchmarked to the scores' mean (Wang, Fuller and Qu 2008)"
         yield Safeguard.PRECISION_WEIGHTS, effect + "."
-    if result.extrapolation:  # that allowance has a record of its own
+
+    if result.extrapolation:
+        # The allowance for extrapolation is recorded separately, so it is left out here.
         curve = table_at(replace(result, extrapolation=None), grid).estimates
-    ratios = _ratios(curve.std_error, table_at(result, grid, "sandwich").estimates.std_error)
+    sandwich = table_at(result, grid, "sandwich").estimates
+    ratios = _usable_ratios(curve.std_error, sandwich.std_error)
     if ratios.max() > NOTICEABLE:
         yield (
             Safeguard.SMOOTHING_BIAS,
-            f"To allow for smoothing bias, standard errors are {_span(ratios, '.2f')} times the "
-            "sandwich estimate.",
+            f"To allow for smoothing bias, standard errors are {_range_text(ratios, '.2f')} times "
+            "the sandwich estimate.",
         )
 
 
-def _of_intervals(result: Result, shown: dict[str, Estimates]) -> Iterator[tuple[str, str]]:
-    textbook, df, scored, held, lost = result.curve.design.df, [], [], [], []
-    for name, own in shown.items():
-        known, margins = np.isfinite(own.std_error), own.margins(TAIL)
-        if np.any(
-            special.stdtrit(own.df[known], TAIL) < NOTICEABLE * special.stdtrit(textbook, TAIL)
-        ):
-            df.append(f"{_span(own.df[known])} for {name}")
-        wald = replace(own, components=own.components[:, :0], null_t=None).margins(TAIL)
-        if not np.allclose(margins, wald, NOTICEABLE - 1, 0):
-            factor = f" ({_span(_ratios(margins, wald), '.2f')} times the Wald margins)"
-            scored.append(name + factor * bool(np.all(wald >= 1e-9 * margins)))
-        limits = own.estimate + margins * [[-1], [1]]
-        held += [name] * bool(np.any((own.bounds.clip(limits) != limits) & np.isfinite(limits)))
-        lost += [name] * bool(np.isinf(margins[:, known]).any())
-    if df:
+def _effects_on_intervals(
+    result: Result, reported: dict[str, Estimates]
+) -> Iterator[tuple[str, str]]:
+    """Yield each safeguard that moved the limits of the reported estimates, with a sentence."""
+    textbook_df = result.curve.design.df
+    with_fewer_df = []
+    with_score_limits = []
+    clipped = []
+    any_unbounded = False
+    for name, estimates in reported.items():
+        known = np.isfinite(estimates.std_error)
+        margins = estimates.margins(TAIL)
+        if _widens_intervals(estimates.df[known], textbook_df):
+            with_fewer_df.append(f"{_range_text(estimates.df[known])} for {name}")
+        wald_margins = _wald_margins(estimates)
+        if not np.allclose(margins, wald_margins, rtol=NOTICEABLE - 1, atol=0):
+            with_score_limits.append(name + _comparison_with_wald(margins, wald_margins))
+        limits = estimates.estimate + margins * [[-1], [1]]
+        if np.any((estimates.bounds.clip(limits) != limits) & np.isfinite(limits)):
+            clipped.append(name)
+        if np.isinf(margins[:, known]).any():
+            any_unbounded = True
+
+    if with_fewer_df:
         yield (
             Safeguard.SMALL_SAMPLE,
             "Intervals use Satterthwaite degrees of freedom (Bell and McCaffrey 2002), in place of "
-            f"{textbook:,.0f}: {listed(df)}.",
+            f"{textbook_df:,.0f}: {listed(with_fewer_df)}.",
         )
-    if scored:
+    if with_score_limits:
         yield (
             Safeguard.SCORE_INTERVAL,
-            f"Limits invert a score test (Miettinen and Nurminen 1985) for {listed(scored)}.",
+            "Limits invert a score test (Miettinen and Nurminen 1985) for "
+            f"{listed(with_score_limits)}.",
         )
-    if held:
-        yield Safeguard.RANGE, f"Limits for {listed(held)} were held within the outcome's range."
-    if lost and np.isfinite(result.widest):
+    if clipped:
+        yield Safeguard.RANGE, f"Limits for {listed(clipped)} were held within the outcome's range."
+    if any_unbounded and np.isfinite(result.widest):
         yield "unbounded ratios", "Limits beyond a thousand times the ratio are shown as unbounded."
+
+
+def _widens_intervals(df: Array, textbook_df: float) -> bool:
+    """Say whether any of these degrees of freedom gives a noticeably larger critical value."""
+    # Both quantiles are of the lower tail, and so are negative.
+    return bool(np.any(special.stdtrit(df, TAIL) < NOTICEABLE * special.stdtrit(textbook_df, TAIL)))
+
+
+def _wald_margins(estimates: Estimates) -> Array:
+    """Return the margins (2, m) that the estimates would have without the score interval."""
+    wald = replace(estimates, components=estimates.components[:, :0], null_t=None)
+    return wald.margins(TAIL)
+
+
+def _comparison_with_wald(margins: Array, wald_margins: Array) -> str:
+    """Write how many times the Wald margins these are, or nothing if a Wald margin is zero."""
+    if not np.all(wald_margins >= NEGLIGIBLE_SHARE * margins):
+        return ""
+    ratios = _usable_ratios(margins, wald_margins)
+    return f" ({_range_text(ratios, '.2f')} times the Wald margins)"
+
+
+def _usable_ratios(adjusted: Array, unadjusted: Array) -> Array:
+    """Return the finite ratios of adjusted to unadjusted values, or a single 1 if there is none."""
+    finite = np.isfinite(adjusted) & np.isfinite(unadjusted)
+    usable = finite & (unadjusted > NEGLIGIBLE_SHARE * adjusted)
+    if not usable.any():
+        return np.ones(1)
+    return adjusted[usable] / unadjusted[usable]
+
+
+def _range_text(values: Array, number_format: str = ",.0f") -> str:
+    """Write the values' range as "3 to 8", or as one number if both ends look the same."""
+    least = format(values.min(), number_format)
+    most = format(values.max(), number_format)
+    return least if least == most else f"{least} to {most}"

@@ -1,4 +1,4 @@
-"""The arms' overall means, compared on the scales that people report."""
+"""Answer questions about the two arms of a comparison: their overall means, and their curves."""
 
 from dataclasses import replace
 from functools import partial
@@ -16,6 +16,7 @@ from fwlearn.engine.stages.curve import direct_shape
 from fwlearn.engine.stages.score import Scores
 from fwlearn.engine.support.information import weigh_information
 from fwlearn.errors import DataError
+from fwlearn.inference.estimates import Estimate
 from fwlearn.store.records import WIDEST_RATIO, Result
 
 ARM_NAMES = ("control", "treated")
@@ -24,6 +25,7 @@ TWO_ARMS = "CATE, SurvivalEffect, QuantileEffect and ProximalCATE"
 
 
 def marginal_table(result: Result, level: float) -> pd.DataFrame:
+    """Tabulate each arm's overall mean and their contrasts, on the scales that people report."""
     if not result.marginal:
         raise DataError(
             f"This fit has no means of two arms. They come from {TWO_ARMS}, unless a subclass "
@@ -31,18 +33,31 @@ def marginal_table(result: Result, level: float) -> pd.DataFrame:
         )
     rows = {}
     for name, scalar in result.marginal.items():
-        at = scalar.at(level)
-        rows[name] = [at.estimate, at.std_error, at.lower, at.upper]
+        interval = scalar.at(level)
         if name.endswith("ratio"):
-            ratio = np.exp(at.estimate)
-            reach = np.abs(np.subtract([at.lower, at.upper], at.estimate))
-            below, above = np.exp(np.where(reach > WIDEST_RATIO, np.inf, reach))
-            rows[name] = [ratio, ratio * at.std_error, ratio / below, ratio * above]
+            rows[name] = _exponentiated(interval)
+        else:
+            rows[name] = [interval.estimate, interval.std_error, interval.lower, interval.upper]
     return pd.DataFrame(rows, index=["estimate", "std_error", "lower", "upper"]).T
 
 
+def _exponentiated(log_ratio: Estimate) -> list[float]:
+    """Return a ratio with its standard error and its two limits, from those of its logarithm.
+
+    The error comes from the delta method. A limit too far from the ratio is shown as unbounded.
+    """
+    ratio = np.exp(log_ratio.estimate)
+    margins = np.abs(np.subtract([log_ratio.lower, log_ratio.upper], log_ratio.estimate))
+    margins = np.where(margins > WIDEST_RATIO, np.inf, margins)
+    factor_below, factor_above = np.exp(margins)
+    return [ratio, ratio * log_ratio.std_error, ratio / factor_below, ratio * factor_above]
+
+
 def arm_curve(result: Result, scored: Scored, arm: str) -> tuple[Result, Scored]:
-    """Fit one arm's mean curve to the scores of the fit that compared the arms."""
+    """Fit one arm's mean curve to the scores of the fit that compared the arms.
+
+    Return the result and the scored rows of the new fit. No nuisance is refitted.
+    """
     if arm not in ARM_NAMES:
         raise DataError(f"arm must be 'treated' or 'control', not {arm!r}.")
     if not scored.score.arm_scores or scored.plan.learned:
@@ -50,25 +65,29 @@ def arm_curve(result: Result, scored: Scored, arm: str) -> tuple[Result, Scored]
             f"An arm's own curve comes from {TWO_ARMS}, with up to three `by` columns: a learned "
             "basis is learned for the effect alone."
         )
-    level = ARM_NAMES.index(arm)
-    scores = _scores_of_arm(scored.scores, level)
+    arm_index = ARM_NAMES.index(arm)
+    scores = _scores_of_arm(scored.scores, arm_index)
     findings = scored.first_stage.doubts_alone()
     with single_threaded():
         information = weigh_information(scores.parts, scores.sample, scored.plan, findings)
         average = fit_average(information, None, findings).scalar
         shape = direct_shape(information, None, scored.plan, average, findings)
-    # What the comparison lacked, this arm may not.
+
+    # One arm may have information where the comparison of both had none.
     inherited = [notice for notice in result.warnings if not notice.has_code(Code.NO_INFORMATION)]
-    counts = result.group_counts
-    of_arm = replace(
+    group_counts = result.group_counts
+    if group_counts is not None:
+        # The counts list the treated first.
+        group_counts = group_counts[:, [1 - arm_index]]
+    arm_result = replace(
         result,
         study=replace(result.study, call=f'{result.study.call}.arm("{arm}")'),
-        wording=_wording_of_arm(result.wording, level),
+        wording=_wording_of_arm(result.wording, arm_index),
         curve=shape.smoothed.curve,
         splits=shape.smoothed.splits,
         average=average,
         marginal={},
-        group_counts=None if counts is None else counts[:, [1 - level]],
+        group_counts=group_counts,
         support=shape.support,
         unsupported=information.unsupported,
         widest=np.inf,
@@ -77,27 +96,30 @@ def arm_curve(result: Result, scored: Scored, arm: str) -> tuple[Result, Scored]
         warnings=tuple(dict.fromkeys([*inherited, *findings.warnings])),
         notes=tuple(dict.fromkeys([*result.notes, *findings.notes])),
     )
-    return of_arm, replace(
+    arm_scored = replace(
         scored, scores=scores, information=information, evidence=shape.evidence, of_one_arm=True
     )
+    return arm_result, arm_scored
 
 
-def _scores_of_arm(compared: Scores, level: int) -> Scores:
-    of_arm = partial(chunk_of_arm, level=level)
+def _scores_of_arm(comparison: Scores, arm_index: int) -> Scores:
+    """Take the scores of one arm's mean from those of a comparison. The control's index is 0."""
+    of_arm = partial(chunk_of_arm, level=arm_index)
     return Scores(
-        parts=compared.parts.map(of_arm),
-        pieces=compared.pieces.map(lambda piece: replace(piece, chunk=of_arm(piece.chunk))),
+        parts=comparison.parts.map(of_arm),
+        pieces=comparison.pieces.map(lambda piece: replace(piece, chunk=of_arm(piece.chunk))),
         generated=None,
-        sample=of_arm(compared.sample),
-        judged=compared.judged,
+        sample=of_arm(comparison.sample),
+        judged=comparison.judged,
     )
 
 
-def _wording_of_arm(compared: Wording, level: int) -> Wording:
-    measure = compared.measure
+def _wording_of_arm(comparison: Wording, arm_index: int) -> Wording:
+    """Make the words that describe one arm's mean, from those that describe the comparison."""
+    measure = comparison.measure
     return Wording(
-        quantity=f"{measure} {compared.arms[level]}{compared.among}",
+        quantity=f"{measure} {comparison.arms[arm_index]}{comparison.among}",
         axis=measure[0].upper() + measure[1:],
-        assumptions=compared.assumptions,
-        method=compared.method,
+        assumptions=comparison.assumptions,
+        method=comparison.method,
     )

@@ -1,4 +1,4 @@
-"""A fit's diagnostics, by name."""
+"""Collect a fit's diagnostics under their names."""
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,8 +14,11 @@ from fwlearn.store.records import Result
 
 
 class Diagnostics(Mapping[str, Any]):
-    """Tables are pandas frames and the rest are dicts of numbers. Which there are depends on the
-    estimand; `print` shows them all."""
+    """This maps the name of each of a fit's diagnostics to its figures.
+
+    Tables are pandas frames, and the others are dicts of numbers. Which there are depends on the
+    estimand. `print` shows them all.
+    """
 
     def __init__(self, result: Result, adjustments: Sequence[Adjustment]) -> None:
         self._result = result
@@ -37,23 +40,30 @@ class Diagnostics(Mapping[str, Any]):
         return len(self._entries)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
-        """Draw each arm's propensities and the covariates' balance. Returns the Matplotlib figure,
-        and saves it if given a file's name."""
+        """Draw each arm's propensities and the covariates' balance.
+
+        It returns the Matplotlib figure, and saves it if given a file's name.
+        """
         from fwlearn.present.diagnostic_plots import plot_diagnostics
 
         return plot_diagnostics(self._result, path)
 
     def __repr__(self) -> str:
-        listed = self["adjustments"]["effect"].items()
-        sections = ["\n".join(["adjustments", *(f"{name}: {effect}" for name, effect in listed)])]
+        effects = self["adjustments"]["effect"]
+        adjustment_lines = [f"{name}: {effect}" for name, effect in effects.items()]
+        sections = ["\n".join(["adjustments", *adjustment_lines])]
         for name, table in shown_tables(self).items():
-            sections.append(f"{name}\n{table.to_string(index=False, float_format='{:.4g}'.format)}")
-        return "\n".join(map(printable, "\n\n".join(sections).split("\n")))
+            body = table.to_string(index=False, float_format="{:.4g}".format)
+            sections.append(f"{name}\n{body}")
+        lines = "\n\n".join(sections).split("\n")
+        return "\n".join(printable(line) for line in lines)
 
 
 def chosen_sizes(result: Result) -> dict[int, float]:
-    sizes: dict[int, float] = {}
-    for member in result.curve.members:
+    """Return the share of the estimate that comes from each size of basis, the smallest first."""
+    members = result.curve.members
+    shares: dict[int, float] = {}
+    for member in members:
         for size, share in member.smooth.sizes().items():
-            sizes[size] = sizes.get(size, 0.0) + share / len(result.curve.members)
-    return dict(sorted(sizes.items()))
+            shares[size] = shares.get(size, 0.0) + share / len(members)
+    return dict(sorted(shares.items()))

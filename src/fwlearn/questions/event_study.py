@@ -1,4 +1,4 @@
-"""The effect by time since the start, and the test of the periods before it."""
+"""Tabulate a panel's effect by the time since treatment began, and test the periods before it."""
 
 import numpy as np
 import pandas as pd
@@ -14,39 +14,63 @@ from fwlearn.store.records import EventStudy, Result
 
 
 class Covariance(np.ndarray):
-    """pandas compares the attrs of frames that it joins, and needs one answer."""
+    """This is a matrix that can be kept in a frame's `attrs`.
+
+    pandas compares the `attrs` of frames that it joins, and needs one answer. A plain array's
+    comparison gives one for each entry.
+    """
 
     def __bool__(self) -> bool:
         return bool(np.asarray(self).all())
 
 
-def _directions(study: EventStudy, among: Array) -> list[Array]:
-    return [directions_of(symmetric_root(study.covariance[np.ix_(among, among)]))]
-
-
 def event_table(result: Result, level: float) -> pd.DataFrame:
-    if (study := result.events) is None:
+    """Tabulate the effect at each event time, with the effects' covariance in `attrs`."""
+    study = result.events
+    if study is None:
         raise DataError("Only a fit of DifferenceInDifferences has an event study.")
-    known = study.informed
-    estimate, error, df = np.transpose([[s.estimate, s.std_error, s.df] for s in study.effects])
-    given = estimate, error, df, np.empty((len(df), 0, 3)), Bounds()
-    table = Estimates(*given, lambda: _directions(study, known), result.study.seed).table(level)
-    whole = np.all(study.times % 1 == 0)
-    table.insert(0, "event_time", study.times.astype(int if whole else float))
-    matrix = np.where(np.outer(known, known), study.covariance, np.nan)
-    matrix[~known, ~known] = np.inf
-    table.attrs["covariance"] = matrix.view(Covariance)
+    informed = study.informed
+    figures = [[effect.estimate, effect.std_error, effect.df] for effect in study.effects]
+    estimate, std_error, df = np.transpose(figures)
+    estimates = Estimates(
+        estimate=estimate,
+        std_error=std_error,
+        df=df,
+        components=np.empty((len(df), 0, 3)),
+        bounds=Bounds(),
+        directions=lambda: _directions(study, informed),
+        seed=result.study.seed,
+    )
+    table = estimates.table(level)
+    times_are_integers = np.all(study.times % 1 == 0)
+    table.insert(0, "event_time", study.times.astype(int if times_are_integers else float))
+
+    # An effect with no information has an infinite variance, and unknown covariances.
+    covariance = np.where(np.outer(informed, informed), study.covariance, np.nan)
+    covariance[~informed, ~informed] = np.inf
+    table.attrs["covariance"] = covariance.view(Covariance)
     return table
 
 
 def parallel_test(study: EventStudy, seed: int) -> dict[str, TestResult]:
-    """The largest t-ratio before the base period, as in a band. Unlike a Wald test it needs no
-    inverse, so it holds with more periods than clusters."""
-    among = study.informed & study.placebo
-    if not among.any():
+    """Test that all effects before the base period are zero, by their largest t-ratio.
+
+    That is how a band is made too. Unlike a Wald test it needs no inverse, so it holds with more
+    periods than clusters. The result is empty if no such period has information.
+    """
+    tested = study.informed & study.placebo
+    if not tested.any():
         return {}
-    effects = [study.effects[k] for k in np.flatnonzero(among)]
-    p_value, statistic = min((own.at(0.95).p_value, own.t) for own in effects)
-    beyond = largest_ratios(_directions(study, among), seed) >= -special.ndtri(p_value / 2)
-    p_value = family_p_value(beyond, np.full(len(effects), p_value))
+    effects = [study.effects[k] for k in np.flatnonzero(tested)]
+    least_p_value, statistic = min((effect.at(0.95).p_value, effect.t) for effect in effects)
+    # The simulated ratios are normal, so the p-value is turned into a normal quantile.
+    observed = -special.ndtri(least_p_value / 2)
+    simulated = largest_ratios(_directions(study, tested), seed)
+    p_value = family_p_value(simulated >= observed, np.full(len(effects), least_p_value))
     return {"parallel": TestResult("parallel", statistic, p_value)}
+
+
+def _directions(study: EventStudy, chosen: Array) -> list[Array]:
+    """Return the matrix that turns standard normals into the `chosen` effects' t-ratios."""
+    covariance = study.covariance[np.ix_(chosen, chosen)]
+    return [directions_of(symmetric_root(covariance))]

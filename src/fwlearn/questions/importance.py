@@ -1,26 +1,37 @@
-"""Which columns a learned basis leans on."""
+"""Measure how much the predictions from a learned basis depend on each column."""
 
 import numpy as np
 
 from fwlearn.core.rows import BY
 from fwlearn.engine.scored import Scored
+from fwlearn.questions.tuning import TUNING
 from fwlearn.store.records import Result
-
-SHUFFLED_ROWS = 300  # a column's share is then known to about a tenth of itself
 
 
 def importance_of(result: Result, scored: Scored) -> dict[str, float]:
+    """Return each `by` column's share of how much shuffling moves the predictions.
+
+    To shuffle a column, its values in some random rows are replaced by those of other random rows.
+    The move is the mean squared change in prediction. Without a learned basis the result is empty.
+    """
     if result.learned is None:
         return {}
-    rng, weight = np.random.default_rng(result.study.seed), scored.table.sample.weight
-    x, others = (
-        scored.table.sample[BY][rng.choice(len(weight), SHUFFLED_ROWS, p=weight / weight.sum())]
-        for _ in range(2)
-    )
-    base, moved = result.curve.predict(result.learned(x)), []
-    for columns in np.array_split(np.arange(x.shape[1]), x.shape[1] // 64 + 1):
-        swapped = np.where(columns[:, None, None] == np.arange(x.shape[1]), others, x)
-        changed = result.curve.predict(result.learned(swapped.reshape(-1, x.shape[1])))
-        moved.extend(np.mean((changed.reshape(len(columns), -1) - base) ** 2, axis=1))
-    shares = np.array(moved) / (sum(moved) or 1)
-    return {axis.name: float(s) for axis, s in zip(result.axes, shares, strict=True)}
+    rng = np.random.default_rng(result.study.seed)
+    sample = scored.table.sample
+    chances = sample.weight / sample.weight.sum()
+    x = sample[BY][rng.choice(len(chances), TUNING.shuffled_rows, p=chances)]
+    donors = sample[BY][rng.choice(len(chances), TUNING.shuffled_rows, p=chances)]
+    unshuffled = result.curve.predict(result.learned(x))
+
+    column_count = x.shape[1]
+    all_columns = np.arange(column_count)
+    batch_count = column_count // TUNING.shuffled_columns_at_once + 1
+    mean_squared_changes = []
+    for batch in np.array_split(all_columns, batch_count):
+        # This holds one copy of x for each column of the batch, with that column replaced.
+        copies = np.where(batch[:, None, None] == all_columns, donors, x)
+        shuffled = result.curve.predict(result.learned(copies.reshape(-1, column_count)))
+        changes = shuffled.reshape(len(batch), -1) - unshuffled
+        mean_squared_changes.extend(np.mean(changes**2, axis=1))
+    shares = np.array(mean_squared_changes) / (sum(mean_squared_changes) or 1)
+    return {axis.name: float(share) for axis, share in zip(result.axes, shares, strict=True)}

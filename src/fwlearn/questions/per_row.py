@@ -12,8 +12,12 @@ from fwlearn.engine.scored import Scored
 
 
 def pseudo_outcomes_of(scored: Scored) -> Any:
-    """Give an array, or on Dask a lazy series. A row that was not used has NaN."""
-    column = _per_row(scored, lambda piece: {"pseudo_outcome": piece.chunk.y})["pseudo_outcome"]
+    """Give each input row's pseudo-outcome, as an array or on Dask as a lazy series.
+
+    A row that was not used has NaN.
+    """
+    frame = _per_row(scored, lambda piece: {"pseudo_outcome": piece.chunk.y})
+    column = frame["pseudo_outcome"]
     return column.to_numpy(copy=True) if scored.portable else column
 
 
@@ -32,10 +36,12 @@ def nuisances_of(scored: Scored) -> Any:
 
 
 def _per_row(scored: Scored, columns_of: Callable[[ScoredPiece], dict[str, Array]]) -> Any:
+    """Make a frame with a row for each input row, from the columns of the rows that were used."""
     index = scored.table.index
 
     def frame(piece: ScoredPiece) -> pd.DataFrame:
-        table = pd.DataFrame(columns_of(piece), index=piece.rows[ROW]).reindex(range(piece.length))
+        used_rows = pd.DataFrame(columns_of(piece), index=piece.rows[ROW])
+        table = used_rows.reindex(range(piece.length))
         return table if index is None else table.set_axis(index)
 
     return scored.pieces.map(frame).as_frame()

@@ -1,4 +1,4 @@
-"""How well a learned basis ranks held-out effects."""
+"""Judge how well the predictions from a learned basis rank the held-out effects."""
 
 from dataclasses import replace
 
@@ -6,13 +6,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from fwlearn.core.arrays import Array
 from fwlearn.core.bounds import Bounds
 from fwlearn.errors import DataError
-from fwlearn.inference.estimates import Estimate
+from fwlearn.inference.estimates import Estimate, Joint, Scalar
 from fwlearn.store.records import Ranking, Result
 
 
 def ranking_of(result: Result) -> Ranking:
+    """Return what a fit knows of its ranking, or refuse a fit that has no learned basis."""
     if result.learned is None:
         raise DataError(
             "This is for fits with a learned basis, which take four or more `by` columns. "
@@ -22,22 +24,49 @@ def ranking_of(result: Result) -> Ranking:
 
 
 def calibration(result: Result, level: float) -> Estimate:
+    """Return the slope of held-out effects on predicted ones, with a one-sided p-value."""
     slope = ranking_of(result).calibration
-    return replace(slope.at(level), p_value=float(special.stdtr(slope.df, -slope.t)))
+    return replace(slope.at(level), p_value=one_sided_p_value(slope))
+
+
+def one_sided_p_value(slope: Scalar) -> float:
+    """Return the p-value against a slope of zero, where only a positive slope is evidence."""
+    return float(special.stdtr(slope.df, -slope.t))
 
 
 def targeting(result: Result, level: float, minimize: bool) -> pd.DataFrame:
+    """Tabulate how far the mean effect in each top share of the rows exceeds the average.
+
+    The area under that curve is in `attrs`. With `minimize`, the lowest effects rank first.
+    """
     ranking = ranking_of(result)
-    shares, gains, area = ranking.shares, ranking.targeting, ranking.area
     if minimize:
-        # What the top share has above the average, the rest have below it.
-        rest = np.r_[1 - shares[-2::-1], 1]
-        turn = np.zeros((len(rest), len(rest)))
-        turn[:-1, :-1] = np.diag(shares[-2::-1] / rest[:-1])[:, ::-1]
-        shares, gains = rest, gains.mapped(turn)
-        # Fits that were saved without the exact area sum the curve at its points.
-        area = ranking.area_from_lowest or gains.mapped(np.diff(shares, prepend=0)[None]).scalar()
+        shares, gains = _targeting_from_lowest(ranking)
+        area = ranking.area_from_lowest or _summed_area(shares, gains)
+    else:
+        shares = ranking.shares
+        gains = ranking.targeting
+        area = ranking.area
     table = gains.within(Bounds(), result.study.seed).table(level)
     table.insert(0, "share", shares)
     table.attrs["area"] = area.at(level)
     return table
+
+
+def _targeting_from_lowest(ranking: Ranking) -> tuple[Array, Joint]:
+    """Return the shares and the gains of the targeting curve that takes the lowest effects first.
+
+    If the top share s is above the average by g, the other rows are below it by g s / (1 - s). So
+    the new curve is a linear map of the old. Its last point is for all rows, and is zero.
+    """
+    top_shares = ranking.shares[-2::-1]
+    bottom_shares = np.r_[1 - top_shares, 1]
+    reversal = np.zeros((len(bottom_shares), len(bottom_shares)))
+    reversal[:-1, :-1] = np.diag(top_shares / bottom_shares[:-1])[:, ::-1]
+    return bottom_shares, ranking.targeting.mapped(reversal)
+
+
+def _summed_area(shares: Array, gains: Joint) -> Scalar:
+    """Sum a targeting curve at its points, for a fit that was saved without the exact area."""
+    widths = np.diff(shares, prepend=0)
+    return gains.mapped(widths[None]).scalar()

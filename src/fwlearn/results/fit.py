@@ -1,4 +1,4 @@
-"""The result of `fw.fit`."""
+"""This holds `Fit`, which is what `fw.fit` returns for one curve."""
 
 import os
 from collections.abc import Mapping
@@ -33,7 +33,7 @@ from fwlearn.questions.curve.points import on_index_of
 from fwlearn.questions.curve.projection import projection_of
 from fwlearn.questions.curve.round_points import round_points
 from fwlearn.questions.curve.tables import (
-    Labelled,
+    LabelledEstimates,
     contrast_table,
     curve_table,
     predictions,
@@ -57,22 +57,27 @@ Path = str | os.PathLike[str]
 
 
 class Fit:
-    """A fitted curve, with its intervals, tests and diagnostics. `print` it for a summary.
+    """A fit holds an estimated curve, with its intervals, tests and diagnostics.
 
-    Under the log and logit links every number here is on the log scale; only `marginal`, the
-    summary, the plot and the report show ratios.
+    `print` it for a summary. Under the log and logit links every number here is on the log scale.
+    Only `marginal`, the summary, the plot and the report show ratios.
     """
 
     def __init__(
         self, result: Result, rows: Scored | None, follow_ups: FollowUps | None = None
     ) -> None:
         self._result = result
+        # A fit that was loaded has no rows. It has the saved answers that needed them instead.
         self._rows = rows
         self._saved = follow_ups
         self._bounder: Bounder | None = None
 
     def predict(self, at: Any) -> Array:
-        """The curve at a table matched by column name or, with one `by`, at a list of values."""
+        """Return the curve's value at each row of `at`.
+
+        `at` is a table, whose columns are matched by name. With one `by`, it may be a list of
+        values.
+        """
         return predictions(self._result, at)
 
     def table(
@@ -83,40 +88,52 @@ class Fit:
         variance: str = "bias-aware",
         index: bool | None = None,
     ) -> pd.DataFrame:
-        """The estimate, its interval, and a band that holds jointly over these rows.
+        """Tabulate the estimate, its interval, and a band that holds jointly over these rows.
 
-        `at` defaults to a grid over the data, or with a learned basis to `sorted_effects()`.
-        `variance` may be "sandwich", which is HC3 or CR3 alone, or "paper",
-        which also assumes that all pseudo-outcomes have the same variance.
-        With a learned basis the default interval holds people's own effects, on average over
-        people, and "sandwich" gives the one for the best prediction from that basis.
-        `index=True` keeps the index of a pandas `at`. Otherwise the rows are numbered from 0.
+        at: The points, as in `predict`. The default is a grid over the data, or with a learned
+            basis the table of `sorted_effects()`.
+        level: The confidence level of the interval and of the band.
+        variance: Besides the default, this may be "sandwich", which is HC3 or CR3 alone, or
+            "paper", which also assumes that all pseudo-outcomes have the same variance. With a
+            learned basis the default interval holds people's own effects, on average over people,
+            and "sandwich" gives the one for the best prediction from that basis.
+        index: True keeps the index of a pandas `at`. Otherwise the rows are numbered from 0.
         """
-        return on_index_of(at, curve_table(self._result, at, variance).table(level), index)
+        table = curve_table(self._result, at, variance).table(level)
+        return on_index_of(at, table, index)
 
     def derivative(
         self, at: Any = None, level: float = 0.95, *, index: bool | None = None
     ) -> pd.DataFrame:
-        """The same table for the slope in the first numeric `by` column (per day, for a date)."""
-        return on_index_of(at, slope_table(self._result, at).table(level), index)
+        """Tabulate the curve's slope in the first numeric `by` column, as `table` does its value.
+
+        For a date, the slope is per day.
+        """
+        table = slope_table(self._result, at).table(level)
+        return on_index_of(at, table, index)
 
     def contrast(
         self, at: Any, versus: Any, level: float = 0.95, *, index: bool | None = None
     ) -> pd.DataFrame:
-        """The same table for the curve at `at` less the curve at the one point `versus`."""
-        return on_index_of(at, contrast_table(self._result, at, versus).table(level), index)
+        """Tabulate the curve at `at` less the curve at the one point `versus`, as `table` does."""
+        table = contrast_table(self._result, at, versus).table(level)
+        return on_index_of(at, table, index)
 
     def marginal(self, level: float = 0.95) -> pd.DataFrame:
-        """Each arm's overall mean, their difference and, where the outcome allows, their ratio
-        and odds ratio. These are ratios, not their logarithms, whatever the link."""
+        """Tabulate each arm's overall mean, and the difference between them.
+
+        Where the outcome allows, it also has their ratio and their odds ratio. These are ratios,
+        not their logarithms, whatever the link.
+        """
         return marginal_table(self._result, level)
 
     def arm(self, arm: str) -> "Fit":
-        """The mean curve of the "treated" or the "control" arm. No nuisance is refitted."""
-        return Fit(*arm_curve(self._result, self._kept("An arm's curve"), arm))
+        """Fit the mean curve of the "treated" or the "control" arm. No nuisance is refitted."""
+        result, rows = arm_curve(self._result, self._rows_for("An arm's curve"), arm)
+        return Fit(result, rows)
 
     def average(self, level: float = 0.95) -> Estimate:
-        """The marginal quantity, such as the average treatment effect."""
+        """Return the marginal quantity, such as the average treatment effect."""
         return self._result.average.at(level)
 
     def test(self, null: str) -> TestResult:
@@ -125,7 +142,8 @@ class Fit:
         A small p-value is evidence that it is not. For a panel, "parallel" tests that the effects
         before the start are zero.
         """
-        if null not in (nulls := (*NULLS, "parallel")):
+        nulls = (*NULLS, "parallel")
+        if null not in nulls:
             raise DataError(f"null must be one of {', '.join(nulls)}, not {null!r}.")
         if null == "parallel" and null not in self._tests:
             raise DataError(
@@ -141,30 +159,40 @@ class Fit:
         return self._tests[null]
 
     def projection(self, columns: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """The best linear approximation in these covariates (default: `by`), one row a term."""
+        """Tabulate the best linear approximation of the curve, with a row for each term.
+
+        `columns` names the covariates that it is linear in. The default is `by`.
+        """
         if columns is None:
             terms = self._projection
         else:
-            terms = projection_of(
-                self._result, self._kept("A projection on other columns"), as_names(columns)
-            )
-        table = pd.DataFrame([vars(term.at(level)) for term in terms.values()], index=list(terms))
-        return table.rename_axis("term")
+            rows = self._rows_for("A projection on other columns")
+            terms = projection_of(self._result, rows, as_names(columns))
+        records = [vars(term.at(level)) for term in terms.values()]
+        return pd.DataFrame(records, index=list(terms)).rename_axis("term")
 
     def event_study(self, level: float = 0.95) -> pd.DataFrame:
-        """For a panel: the same table by `event_time`, the time since treatment began, without the
-        base period. `attrs["covariance"]` is in the same order."""
+        """Tabulate a panel's effect by `event_time`, the time since treatment began.
+
+        It has the estimate, interval and band of `table`, and no row for the base period.
+        `attrs["covariance"]` is in the same order as the rows.
+        """
         return event_table(self._result, level)
 
     def subgroups(self, columns: Any = None, level: float = 0.95) -> Subgroups:
-        """The answer by each of these covariates in turn, with tests of interaction. The default
-        is all that have at most 20 levels. A number is cut in three, unless it is whole and has
-        at most 10 values."""
-        return subgroups_of(self._result, self._kept("subgroups"), as_names(columns), level)
+        """Estimate the answer by each of these covariates in turn, with tests of interaction.
+
+        The default is all that have at most 20 levels. A number is cut in three, unless it is whole
+        and has at most 10 values.
+        """
+        return subgroups_of(self._result, self._rows_for("subgroups"), as_names(columns), level)
 
     def baseline(self) -> pd.DataFrame:
-        """A paper's first table: each covariate's mean, or each level's share, in both arms, and
-        their standardised difference `before` and `after` weighting."""
+        """Make a paper's first table, which describes the covariates in both arms.
+
+        It has each covariate's mean, or each level's share, and the arms' standardised difference
+        `before` and `after` weighting.
+        """
         if self._result.baseline is None:
             raise DataError(
                 "This fit has no baseline table. That takes one treatment with two arms, and a "
@@ -173,7 +201,7 @@ class Fit:
         return baseline_table(self._result.baseline)
 
     def sensitivity(self, odds: float | None = None, r2: Any = None) -> Sensitivity:
-        """Bounds on the answer if a confounder of the stated strength were hidden. Give one of:
+        """Bound the answer if a confounder of the stated strength were hidden. Give one of:
 
         odds: The factor by which it may change any row's odds of treatment, such as 2.
         r2: The shares of variance, left in the outcome and in the treatment, that it may explain.
@@ -185,9 +213,11 @@ class Fit:
         return bounds
 
     def robustness(self, level: float = 0.95, benchmark: Any = None) -> Robustness:
-        """The strength of hidden confounding at which the average, and its interval, reach no
-        effect. `benchmark` names covariates to compare that with, or maps names to groups of them,
-        as in {"region": ["north", "south"]}."""
+        """Find how strong hidden confounding must be to take the average to no effect.
+
+        It gives the same for the average's interval. `benchmark` names covariates to compare those
+        strengths with, or maps names to groups of them, as in {"region": ["north", "south"]}.
+        """
         bounder = self._bounder_for("robustness")
         warn_if_understated(self._result, bounder)
         return robustness_of(self._result, bounder, level, benchmark)
@@ -199,63 +229,89 @@ class Fit:
         budget: float | None = None,
         minimize: bool = False,
     ) -> Policy:
-        """Whom to treat: the best tree of this depth in the `by` columns, or for None a ranking.
+        """Learn whom to treat, as a rule in the `by` columns.
 
-        cost: Of treating one row, in the outcome's units: a number, the name of a covariate or
-            of a `by` column, or a value for each input row.
+        depth: The rule is the best tree of this depth, or for None a ranking.
+        cost: What treating one row costs, in the outcome's units. It is a number, the name of a
+            covariate or of a `by` column, or a value for each input row.
         budget: The largest share of rows that may be treated.
         minimize: Whether a lower outcome is better.
         """
-        return policy_of([(self._result, self._kept("policy"))], depth, cost, budget, minimize)
+        fits = [(self._result, self._rows_for("policy"))]
+        return policy_of(fits, depth, cost, budget, minimize)
 
     def value(
         self, rule: Any, level: float = 0.95, *, cost: Any = 0, minimize: bool = False
     ) -> Estimate:
-        """What your own rule gains over the best single arm. `rule` is an arm for each input row,
-        and must not have been chosen by looking at these rows' outcomes."""
-        return value_of_rule([(self._result, self._kept("value"))], rule, cost, minimize).at(level)
+        """Estimate what your own rule gains over the best single arm.
+
+        `rule` is an arm for each input row, and must not have been chosen by looking at these rows'
+        outcomes. `cost` and `minimize` are as in `policy`.
+        """
+        fits = [(self._result, self._rows_for("value"))]
+        return value_of_rule(fits, rule, cost, minimize).at(level)
 
     def sorted_effects(self, level: float = 0.95) -> pd.DataFrame:
-        """With a learned basis: the mean effect in each fifth of rows, lowest predicted first."""
+        """Tabulate the mean effect in each fifth of the rows, with the lowest predicted first.
+
+        This needs a learned basis.
+        """
         return sorted_effects(self._result).table(level)
 
     def calibration(self, level: float = 0.95) -> Estimate:
-        """With a learned basis: the slope of held-out effects on predicted ones.
+        """Return the slope of held-out effects on predicted ones. This needs a learned basis.
 
-        1 is calibrated. The p-value is one-sided, against predictions that say nothing.
+        A slope of 1 means that the predictions are calibrated. The p-value is one-sided, against
+        predictions that say nothing.
         """
         return ranking.calibration(self._result, level)
 
     def targeting(self, level: float = 0.95, *, minimize: bool = False) -> pd.DataFrame:
-        """With a learned basis: how far the mean effect in the top `share` of rows exceeds the
-        average. `attrs["area"]` is the area under that curve, the rank-weighted effect (RATE).
+        """Tabulate how far the mean effect in the top `share` of rows exceeds the average.
+
+        This needs a learned basis. `attrs["area"]` is the area under that curve, the rank-weighted
+        effect (RATE).
 
         With `minimize`, the top rows are those with the lowest effects, and a gain is a fall.
         """
         return ranking.targeting(self._result, level, minimize)
 
     def importance(self) -> pd.Series:
-        """With a learned basis: each column's share of how much shuffling moves the predictions."""
+        """Return each column's share of how much shuffling moves the predictions.
+
+        This needs a learned basis.
+        """
+        # This refuses a fit that has no learned basis.
         ranking.ranking_of(self._result)
         return pd.Series(self._importance, name="importance").sort_values(ascending=False)
 
     @cached_property
     def pseudo_outcomes(self) -> Any:
-        """One for each input row, in order; NaN for a row that the smoother did not use."""
-        return pseudo_outcomes_of(self._kept("pseudo_outcomes"))
+        """Give each input row's pseudo-outcome, in order.
+
+        It is NaN for a row that the smoother did not use.
+        """
+        return pseudo_outcomes_of(self._rows_for("pseudo_outcomes"))
 
     @cached_property
     def nuisances(self) -> Any:
-        """Each input row's held-out nuisance predictions, in order."""
-        return nuisances_of(self._kept("nuisances"))
+        """Give each input row's held-out nuisance predictions, in order."""
+        return nuisances_of(self._rows_for("nuisances"))
 
     @property
     def diagnostics(self) -> Diagnostics:
-        """The safeguards that acted, overlap, balance, nuisance fit, basis sizes and strength."""
+        """Give the checks on the fit, by name.
+
+        They cover the safeguards that acted, overlap, balance, nuisance fit, basis sizes and
+        strength.
+        """
         return Diagnostics(self._result, self._adjustments)
 
     def summary(self, format: str = "text") -> str:
-        """As "text", "markdown" or "latex", ending with a methods paragraph for a paper."""
+        """Write a summary as "text", "markdown" or "latex".
+
+        It ends with a methods paragraph for a paper.
+        """
         from fwlearn.present.summary import summary_of
 
         return summary_of([self._view()], format)
@@ -296,83 +352,128 @@ class Fit:
         return notebook_html([self._view()])
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle the rows if they are on this machine, and otherwise the answers that need them."""
         if self._rows is not None and self._rows.portable:
             return Fit, (self._result, self._rows, self._saved)
         return Fit, (self._result, None, self._follow_ups())
 
-    def _shown(self) -> dict[str, Labelled]:
-        """What a summary shows under each band."""
+    def _summary_estimates(self) -> dict[str, LabelledEstimates]:
+        """Collect the sets of estimates that a summary shows, each of which has one band.
+
+        "table" is the default table, and "rounded" has round values of `by`. The others are the
+        arms' overall means and their difference.
+        """
         result = self._result
-        shown = {"table": curve_table(result, None, "bias-aware")}
+        estimates = {"table": curve_table(result, None, "bias-aware")}
         if not result.learned and any(not axis.levels for axis in result.axes):
-            # With the grid, so that the band holds over the whole curve and not these rows alone.
-            shown["rounded"] = table_at(
-                result, np.vstack([result.support.grid, round_points(result)])
-            )
-        means = (name for name in result.marginal if "ratio" not in name)
-        return shown | {k: Labelled.of(result, result.marginal[k].repeated(), k) for k in means}
+            # The grid is included so that the band holds over the whole curve.
+            x = np.vstack([result.support.grid, round_points(result)])
+            estimates["rounded"] = table_at(result, x)
+        for name, scalar in result.marginal.items():
+            if "ratio" not in name:
+                estimates[name] = LabelledEstimates.of(result, scalar.repeated(), name)
+        return estimates
 
     def _view(self, level: float = 0.95, tables: Mapping[str, pd.DataFrame] | None = None) -> View:
-        """A family gives the `tables` of `_shown`, with its own bands."""
-        result, ranked, marginal = self._result, None, None
-        tables = tables or {name: own.table(level) for name, own in self._shown().items()}
+        """Collect the answers that summaries, plots and reports are made from.
+
+        `Fits` passes the `tables` of `_summary_estimates`, with bands that hold over all its fits.
+        """
+        result = self._result
+        if not tables:
+            tables = {name: rows.table(level) for name, rows in self._summary_estimates().items()}
         table = tables["table"]
-        rounded = tables["rounded"][len(table) :] if "rounded" in tables else table
+        rounded = table
+        if "rounded" in tables:
+            # The grid's rows come first, and were only there for the band.
+            rounded = tables["rounded"][len(table) :]
+        ranking_view = None
         if result.learned:
-            ranked = RankingView(self.calibration(level), self.targeting(level), self.importance())
+            ranking_view = RankingView(
+                calibration=self.calibration(level),
+                targeting=self.targeting(level),
+                importance=self.importance(),
+            )
+        marginal = None
         if result.marginal:
-            bands = {k: tables[k].iloc[0, -2:] for k in result.marginal if k in tables}
+            # The band's limits are a table's last two columns.
+            bands = {name: tables[name].iloc[0, -2:] for name in result.marginal if name in tables}
             marginal = self.marginal(level).join(pd.DataFrame(bands).T)
-        average, diagnostics = self.average(level), self.diagnostics
-        shown = average, marginal, table, rounded, self._tests, ranked, diagnostics
-        return View(result, level, *shown, events=result.events and self.event_study(level))
+        return View(
+            result=result,
+            level=level,
+            average=self.average(level),
+            marginal=marginal,
+            table=table,
+            rounded=rounded,
+            diagnostics=self.diagnostics,
+            tests=self._tests,
+            ranking=ranking_view,
+            events=self.event_study(level) if result.events else None,
+        )
+
+    def _report_views(self) -> list[View]:
+        """Collect what a report shows, which includes the robustness values."""
+        return [replace(self._view(), fragility=self._fragility)]
 
     def _as_json(self) -> str:
+        """Return the text that `save` writes."""
         from fwlearn.store.document import Saved, to_json
 
         return to_json(Saved({None: (self._result, self._follow_ups())}))
 
     def _follow_ups(self) -> FollowUps:
-        return FollowUps(self._tests, self._projection, self._importance, self._fragility)
+        """Work out, and remember, the answers that need the rows and that a saved fit keeps."""
+        return FollowUps(
+            tests=self._tests,
+            projection=self._projection,
+            importance=self._importance,
+            fragility=self._fragility,
+        )
 
     @cached_property
     def _adjustments(self) -> list[Adjustment]:
+        """List the safeguards that acted."""
         return adjustments_of(self._result)
 
     @cached_property
     def _tests(self) -> dict[str, TestResult]:
-        return self._saved.tests if self._saved else tests_of(self._result, self._kept(""))
+        """Give every test that this fit allows, by the name of its null hypothesis."""
+        if self._saved:
+            return self._saved.tests
+        return tests_of(self._result, self._rows_for(""))
 
     @cached_property
     def _projection(self) -> dict[str, Scalar]:
-        return (
-            self._saved.projection
-            if self._saved
-            else projection_of(self._result, self._kept(""), None)
-        )
+        """Give the terms of the best linear approximation in the `by` columns."""
+        if self._saved:
+            return self._saved.projection
+        return projection_of(self._result, self._rows_for(""), None)
 
     @cached_property
     def _importance(self) -> dict[str, float]:
-        return (
-            self._saved.importance if self._saved else importance_of(self._result, self._kept(""))
-        )
+        """Give each column's importance, or nothing without a learned basis."""
+        if self._saved:
+            return self._saved.importance
+        return importance_of(self._result, self._rows_for(""))
 
     @cached_property
     def _fragility(self) -> Fragility | None:
+        """Give the robustness values that a report shows, if this fit has any."""
         if self._saved:
             return self._saved.fragility
-        return fragility_of(self._result, self._kept(""))
-
-    def _report_views(self) -> list[View]:
-        return [replace(self._view(), fragility=self._fragility)]
+        return fragility_of(self._result, self._rows_for(""))
 
     def _bounder_for(self, question: str) -> Bounder:
-        """Make it once, since it keeps what the bounds at every strength share."""
+        """Return the fit's bounder, which is made once since it keeps what all strengths share."""
         if self._bounder is None:
-            self._bounder = Bounder.of(self._result, self._kept(question))
+            self._bounder = Bounder.of(self._result, self._rows_for(question))
         return self._bounder
 
-    def _kept(self, what: str) -> Scored:
+    def _rows_for(self, question: str) -> Scored:
+        """Return the scored rows, or refuse the named `question` if the fit no longer has them."""
         if self._rows is None:
-            raise DataError(f"{what} needs the input rows, which a saved fit does not hold. Refit.")
+            raise DataError(
+                f"{question} needs the input rows, which a saved fit does not hold. Refit."
+            )
         return self._rows

@@ -1,4 +1,4 @@
-"""The result of `fw.fit` for an estimand that lists several arms, quantiles or horizons."""
+"""This holds `Fits`, which `fw.fit` returns for several arms, quantiles or horizons."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -10,8 +10,8 @@ from fwlearn.errors import DataError
 from fwlearn.inference.dependence import Dependence, member_level
 from fwlearn.inference.estimates import Estimate
 from fwlearn.present.view import View
-from fwlearn.questions.curve.tables import Labelled, curve_table
-from fwlearn.questions.rules.comparison import Compared
+from fwlearn.questions.curve.tables import LabelledEstimates, curve_table
+from fwlearn.questions.rules.comparison import ArmFits
 from fwlearn.questions.rules.policy import Policy, policy_of
 from fwlearn.questions.rules.value import value_of_rule
 from fwlearn.results.fit import Fit, Path
@@ -24,12 +24,19 @@ if TYPE_CHECKING:
 
 
 class Fits(Mapping[Any, Fit]):
-    """Each arm, quantile or horizon, and its `Fit`. They share their rows, folds and nuisances."""
+    """This maps each arm, quantile or horizon to its `Fit`.
+
+    The fits share their rows, folds and nuisances.
+    """
 
     def __init__(
         self, varied: str, fits: Mapping[Any, Fit], dependence: dict[str, Dependence]
     ) -> None:
-        self._varied, self._fits, self._dependence = varied, dict(fits), dependence
+        # This says what the keys are: "arm", "quantile" or "horizon".
+        self._varied = varied
+        self._fits = dict(fits)
+        # For each kind of table, this says how the fits' estimates are correlated.
+        self._dependence = dependence
 
     def __getitem__(self, key: Any) -> Fit:
         return self._fits[key]
@@ -40,26 +47,30 @@ class Fits(Mapping[Any, Fit]):
     def __len__(self) -> int:
         return len(self._fits)
 
-    if not TYPE_CHECKING:  # which should still catch a wrong name
+    # This is hidden from type checkers, so that they still catch a wrong name.
+    if not TYPE_CHECKING:
 
         def __getattr__(self, name):
+            """Refuse an unknown name, with a hint if it is one that a single fit has."""
             hint = ""
             if not name.startswith("_") and hasattr(Fit, name):
                 hint = f" Ask one {self._varied}'s fit: fits[{next(iter(self))!r}].{name}"
             raise AttributeError(f"Fits has no {name!r}.{hint}")
 
     def table(self, at: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """Every fit's table, with a column that names it, and a band that holds over them all."""
+        """Stack the fits' tables, with a column that names each and a band that holds over all."""
         return self._stacked(lambda result: curve_table(result, at, "bias-aware"), level)
 
     def averages(self, level: float = 0.95) -> pd.DataFrame:
-        """Every fit's `average`, with a band that holds over them all."""
-        table = self._stacked(
-            lambda own: Labelled.of(own, own.average.repeated(), "average"), level
-        )
-        each = pd.DataFrame([vars(fit.average(level)) for fit in self.values()])
-        table.insert(5, "p_value", each["p_value"])
-        return table.assign(df=each["df"])
+        """Tabulate every fit's `average`, with a band that holds over them all."""
+
+        def average_of(result: Result) -> LabelledEstimates:
+            return LabelledEstimates.of(result, result.average.repeated(), "average")
+
+        table = self._stacked(average_of, level)
+        averages = pd.DataFrame([vars(fit.average(level)) for fit in self.values()])
+        table.insert(table.columns.get_loc("upper") + 1, "p_value", averages["p_value"])
+        return table.assign(df=averages["df"])
 
     def policy(
         self,
@@ -68,17 +79,23 @@ class Fits(Mapping[Any, Fit]):
         budget: float | None = None,
         minimize: bool = False,
     ) -> Policy:
-        """As `Fit.policy`, among all the arms. `cost` may map each arm to its own."""
-        return policy_of(self._arms("policy"), depth, cost, budget, minimize)
+        """Learn a rule that chooses among all the arms, as `Fit.policy` does between two.
+
+        `cost` may map each arm to its own cost.
+        """
+        return policy_of(self._arm_fits("policy"), depth, cost, budget, minimize)
 
     def value(
         self, rule: Any, level: float = 0.95, *, cost: Any = 0, minimize: bool = False
     ) -> Estimate:
-        """As `Fit.value`, among all the arms."""
-        return value_of_rule(self._arms("value"), rule, cost, minimize).at(level)
+        """Estimate what your own rule gains, as `Fit.value` does, but among all the arms."""
+        return value_of_rule(self._arm_fits("value"), rule, cost, minimize).at(level)
 
     def summary(self, format: str = "text") -> str:
-        """As "text", "markdown" or "latex", ending with a methods paragraph for a paper."""
+        """Write a summary as "text", "markdown" or "latex".
+
+        It ends with a methods paragraph for a paper.
+        """
         from fwlearn.present.summary import summary_of
 
         return summary_of(self._views(), format)
@@ -115,39 +132,54 @@ class Fits(Mapping[Any, Fit]):
         return notebook_html(self._views())
 
     def _as_json(self) -> str:
+        """Return the text that `save` writes."""
         fits = {key: (fit._result, fit._follow_ups()) for key, fit in self.items()}
         return to_json(Saved(fits, self._varied, self._dependence))
 
-    def _arms(self, what: str) -> Compared:
+    def _arm_fits(self, question: str) -> ArmFits:
+        """Return each arm's result and rows, or refuse the `question` if the keys are not arms."""
         if self._varied != "arm":
-            raise DataError(f"{what} chooses among arms. Ask the fit of one {self._varied}.")
-        return [(fit._result, fit._kept(what)) for fit in self.values()]
+            raise DataError(f"{question} chooses among arms. Ask the fit of one {self._varied}.")
+        return [(fit._result, fit._rows_for(question)) for fit in self.values()]
 
-    def _together(self, members: Sequence[Labelled], level: float) -> list[pd.DataFrame]:
-        """Each member's table, with bands that hold over them all."""
+    def _with_joint_band(
+        self, members: Sequence[LabelledEstimates], level: float
+    ) -> list[pd.DataFrame]:
+        """Make a table of each fit's estimates, with bands that hold over them all at once."""
         dependence = self._dependence.get(members[0].kind)
-        band_level = member_level([own.estimates for own in members], dependence, level)
-        return [own.table(level, band_level) for own in members]
+        band_level = member_level([member.estimates for member in members], dependence, level)
+        return [member.table(level, band_level) for member in members]
 
-    def _stacked(self, rows: Callable[[Result], Labelled], level: float) -> pd.DataFrame:
-        tables = self._together([rows(fit._result) for fit in self.values()], level)
-        for key, own in zip(self, tables, strict=True):
-            own.insert(0, self._varied + "_" * (self._varied in own), key)
+    def _stacked(
+        self, estimates_of: Callable[[Result], LabelledEstimates], level: float
+    ) -> pd.DataFrame:
+        """Put some estimates from each fit in one table, whose first column names the fit."""
+        members = [estimates_of(fit._result) for fit in self.values()]
+        tables = self._with_joint_band(members, level)
+        for key, table in zip(self, tables, strict=True):
+            # A `by` column may itself be called "arm".
+            name = f"{self._varied}_" if self._varied in table else self._varied
+            table.insert(0, name, key)
         return pd.concat(tables, ignore_index=True)
 
     def _report_views(self) -> list[View]:
+        """Collect what a report shows of each fit, which includes its robustness values."""
         views = zip(self._views(), self.values(), strict=True)
         return [replace(view, fragility=fit._fragility) for view, fit in views]
 
     def _views(self, level: float = 0.95) -> list[View]:
+        """Collect each fit's answers for summaries and plots, with bands that hold over all."""
+        estimates_by_fit = [fit._summary_estimates() for fit in self.values()]
+        tables_by_name = {}
+        for name in estimates_by_fit[0]:
+            members = [estimates[name] for estimates in estimates_by_fit]
+            tables_by_name[name] = self._with_joint_band(members, level)
+
         prefix = "" if self._varied == "arm" else f"{self._varied} "
-        shown = [fit._shown() for fit in self.values()]
-        tables = {name: self._together([own[name] for own in shown], level) for name in shown[0]}
-        return [
-            replace(
-                fit._view(level, {name: each[k] for name, each in tables.items()}),
-                member=f"{prefix}{key}",
-                horizon=key if self._varied == "horizon" else None,
-            )
-            for k, (key, fit) in enumerate(self.items())
-        ]
+        views = []
+        for position, (key, fit) in enumerate(self.items()):
+            tables = {name: by_fit[position] for name, by_fit in tables_by_name.items()}
+            horizon = key if self._varied == "horizon" else None
+            view = fit._view(level, tables)
+            views.append(replace(view, member=f"{prefix}{key}", horizon=horizon))
+        return views

@@ -15,7 +15,7 @@ def load(path: Path) -> Loaded:
     saved = from_file(path)
     if isinstance(saved, Decision):
         return cast(Loaded, Policy(saved))
-    fits = {key: Fit(result, None, rest) for key, (result, rest) in saved.fits.items()}
+    fits = {key: Fit(result, None, follow_ups) for key, (result, follow_ups) in saved.fits.items()}
     if saved.varied is None:
         return cast(Loaded, fits[None])
     return cast(Loaded, Fits(saved.varied, fits, saved.dependence))

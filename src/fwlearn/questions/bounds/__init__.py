@@ -1,1 +1,1 @@
-"""Bounds under hidden confounding, from the scores of a finished fit."""
+"""These questions bound the answer under hidden confounding, from the scores of a fit."""

@@ -1,254 +1,220 @@
-"""How strong a confounder an observed covariate is, on the scale of shares of variance."""
+"""Measure how strong a confounder an observed covariate is, in shares of variance.
 
-from collections.abc import Iterator, Sequence
+The outcome and the arm are modelled with the covariate and without it. Leaving it out raises the
+outcome's squared residuals, and lowers the squared weights. Those two changes give the shares.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Self
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import stats
-from scipy.sparse.csgraph import connected_components
 from scipy.special import expit
 
-from fwlearn.core.arrays import Array, uniform_hash
-from fwlearn.core.numeric import Numeric
-from fwlearn.core.rows import POSITION, Rows
-from fwlearn.core.score import Score, of_rows_side, residuals_of
+from fwlearn.core.arrays import Array
 from fwlearn.core.training import Training
 from fwlearn.learners.choose import learn, learn_arms
 from fwlearn.learners.default.ridge import inverse_of
 from fwlearn.learners.families import LARGEST_SCORE, Family, Link
-from fwlearn.nuisances.base import least_share
-from fwlearn.nuisances.confounding import Confounding
+from fwlearn.questions.bounds.benchmark_rows import BenchmarkRows, covariate_behind
+from fwlearn.questions.bounds.redundancy import redundant_groups
+from fwlearn.questions.tuning import TUNING
 from fwlearn.store.records import Benchmark
 
-MOST_ROWS, SCREEN_ROWS = 30_000, 5_000  # bounds on cost, for refitting and for the quick screen
-SCREEN_COLUMNS = 240  # likewise; a wider table loses its curves, then its weakest columns
-REDUNDANT = 0.9  # a partial correlation; beyond it, each of two columns hides four fifths of both
-MOST_BANDS = 20  # values; a column with more is a number
-EXPECTED_TOGETHER = 7  # rows; flags that are independent then never coincide 1 time in 1,000
-FOLDS_OF_REFIT = 3  # judgement: the comparison is paired, so few folds do
-MOST_SPLITS = 4  # of a small table, whose refits are noisy; their rows stay within MOST_ROWS
 
+class _ModelSquares(NamedTuple):
+    """These two figures sum up the models of the outcome and of the arm on some covariates.
 
-@dataclass(frozen=True)
-class Comparison:
-    """Some rows, with the outcome of those `measured`, and each one's place among the arms."""
+    residuals: the weighted sum of the outcome's squared residuals, which is σ² up to a factor.
+    weights: the mean of the squared weight on the residual, ν².
+    """
 
-    confounding: Confounding
-    train: Training
-    assigned: Array
-    measured: Array
-    y: Array
-
-    @classmethod
-    def of(cls, confounding: Confounding, rows: Rows, score: Score, most: int) -> Self:
-        kept = uniform_hash(rows[POSITION], rows.seed) < most / len(rows)
-        rows, score = rows.take(kept), score.take(kept)
-        measured = np.any([arm.member > 0 for arm in score.arms], axis=0)
-        residuals = residuals_of(score)
-        y = of_rows_side(score.arms, "mean") + residuals.values
-        y = np.where(np.isclose(y, residuals.outcome, 0, 1e-9), residuals.outcome, y)
-        return cls(confounding, rows.training(), np.array(confounding.assigned(rows)), measured, y)
-
-    def weights(self, probabilities: Array) -> float:
-        """ν², with these probabilities (arms, n) of being assigned."""
-        shares = self.assigned @ self.train.weight / self.train.weight.sum()
-        least = [[least_share(len(self.train), share)] for share in shares]
-        probabilities = np.maximum(probabilities, least)
-        tilt = self.confounding.tilt(list(probabilities)) * np.ones(len(self.train))
-        mean = partial(np.average, weights=self.train.weight)
-        return float(mean(tilt**2 * np.sum(1 / probabilities, axis=0)) / mean(tilt) ** 2)
-
-    def refitted(self, without: Sequence[str]) -> tuple[float, float]:
-        """σ² and ν², cross-fitted with the default learner, and these columns held constant."""
-        x = self.train.x.copy()
-        x[:, [_source(name, without) is not None for name in self.train.columns.names]] = 0
-        splits = range(int(np.clip(MOST_ROWS // len(x), 1, MOST_SPLITS)))
-        trains = [replace(self.train, x=x, seed=self.train.seed + split) for split in splits]
-        noise, weights = np.mean([self._cross_fitted(train) for train in trains], axis=0)
-        return noise, weights
-
-    def _cross_fitted(self, train: Training) -> tuple[float, float]:
-        x, fold, arm = train.x, train.folds(FOLDS_OF_REFIT), self.assigned.argmax(axis=0)
-        fitted, probabilities = np.zeros(len(x)), np.zeros(self.assigned.shape)
-        for k in range(FOLDS_OF_REFIT):
-            held, known = fold == k, (fold != k) & self.measured
-            if len(self.assigned) > 1:
-                means = learn_arms(None, train.take(known), arm[known], self.y[known])(x[held])
-                fitted[held] = np.choose(arm[held], means.T)
-            else:
-                fitted[held] = learn(None, train.take(known), self.y[known])(x[held])
-            for level, member in enumerate(self.assigned):
-                if level and self.assigned.any(axis=0).all():
-                    probabilities[level, held] = 1 - probabilities[0, held]
-                else:
-                    probabilities[level, held] = learn(
-                        None, train.take(~held), member[~held] * 1.0
-                    )(x[held])
-        return float(train.weight @ (self.measured * (self.y - fitted) ** 2)), self.weights(
-            probabilities
-        )
-
-
-def _source(column: str, names: Sequence[str]) -> str | None:
-    """Which of `names` it is, or stands in for, as a site's means do for the site. Those of a set
-    of dummies are named after its first and last."""
-    label = column.partition(": ")[0].partition(" to ")[0] if ": " in column else column
-    return next((s for s in names if s in (column, label) or column.startswith(f"{s}: ")), None)
-
-
-def _gains(long: tuple[float, float], short: tuple[float, float]) -> tuple[float, float]:
-    outcome = short[0] / long[0] - 1 if long[0] > 0 else 0.0
-    return float(np.clip(outcome, 0, 1)), float(max(1 - short[1] / long[1], 0))
+    residuals: float
+    weights: float
 
 
 def named_benchmarks(
-    comparison: Comparison, groups: Sequence[Sequence[str]], names: Sequence[str]
+    rows: BenchmarkRows, groups: Sequence[Sequence[str]], covariates: Sequence[str]
 ) -> list[Benchmark]:
-    """Each share is the largest that any model finds in the group, or in a part of it.
+    """Measure the strength of each group of covariates, both by refitting and additively.
 
-    An additive model misses interactions, and a refit's own noise can hide a real share. Either
+    Each share is the largest that either model finds in the group, or in another group that is part
+    of it. An additive model misses interactions, and a refit's noise can hide a real share. Either
     would make a covariate look harmless, which is the error to avoid.
     """
-    long = comparison.refitted(())
-    found = [Benchmark(tuple(g), *_gains(long, comparison.refitted(g))) for g in groups]
-    found += _additive_benchmarks(comparison, groups, names)
-    parts = [[one for one in found if set(one.columns) <= set(group)] for group in groups]
-    return [
-        Benchmark(tuple(group), max(p.outcome for p in own), max(p.treatment for p in own))
-        for group, own in zip(groups, parts, strict=True)
-    ]
-
-
-def strongest(comparison: Comparison, names: Sequence[str]) -> Benchmark | None:
-    return max(
-        _additive_benchmarks(comparison, redundant_groups(comparison, names), names),
-        key=lambda one: one.outcome * one.treatment / (1 - one.treatment),
-        default=None,
-    )
-
-
-def redundant_groups(
-    comparison: Comparison, names: Sequence[str], dummies: bool = True
-) -> list[list[str]]:
-    """A covariate that the others nearly determine loses nothing by being left out, so it goes
-    with them. So do `dummies` that exclude each other, each of which is only part of a label."""
-    design, source = _design(comparison, names)
-    links, place = np.zeros((len(names), len(names)), bool), {s: k for k, s in enumerate(names)}
-    design, owner = design[:, np.isin(source, names)], [place[s] for s in source if s in place]
-    if owner:
-        correlation = np.atleast_2d(np.corrcoef(design.T))
-        inverse = inverse_of(correlation + 1e-6 * np.eye(len(owner)))
-        partial_correlation = inverse / np.sqrt(np.outer(np.diag(inverse), np.diag(inverse)))
-        np.logical_or.at(links, np.ix_(owner, owner), np.abs(partial_correlation) > REDUNDANT)
-    x, columns = comparison.train.x, comparison.train.columns.names
-    flags = [j for j, s in enumerate(columns) if s in place and np.isin(x[:, j], (0, 1)).all()]
-    if dummies and flags:
-        together, own = x[:, flags].T @ x[:, flags], [place[columns[j]] for j in flags]
-        expected = np.outer(np.diag(together), np.diag(together)) / len(x)
-        # Many rare dummies are seldom expected together, but then no two of them ever are.
-        unmet = np.sum(expected * (together == 0), axis=1, keepdims=True)
-        apart = (together == 0) & (expected > 0) & (np.minimum(unmet, unmet.T) > EXPECTED_TOGETHER)
-        links[np.ix_(own, own)] |= apart & (apart @ apart | (expected > EXPECTED_TOGETHER))
-    screened = set(source) & set(names)
-    for number, band in _bands(x, [j for j, s in enumerate(columns) if s in screened]):
-        links[place[columns[number]], place[columns[band]]] = True
-    count, group = connected_components(links, directed=False)
-    return [[names[j] for j in np.flatnonzero(group == k).tolist()] for k in range(count)]
-
-
-def _bands(x: Array, among: list[int]) -> Iterator[tuple[int, int]]:
-    """Each number, with any column that was cut from it: along the number, no level comes back."""
-    x = np.nan_to_num(x[:SCREEN_ROWS, among], nan=np.inf)
-    counts = [np.unique(own, return_counts=True)[1] for own in x.T]
-    levels = np.array([len(own) for own in counts], int)
-    rarest = np.array([own.min() for own in counts])
-    few = np.flatnonzero((levels > 1) & (levels <= MOST_BANDS) & (rarest > 2))
-    for j in np.flatnonzero(levels > MOST_BANDS) if len(few) else ():
-        # Ties are put in an order of their own, since the table may be sorted by a level.
-        ordered = x[np.lexsort((uniform_hash(np.arange(len(x)), 0), x[:, j]))[:, None], few]
-        steps = np.sum(ordered[1:] != ordered[:-1], axis=0)
-        yield from ((among[j], among[k]) for k in few[steps < levels[few]])
-
-
-def _additive_benchmarks(
-    comparison: Comparison, groups: Sequence[Sequence[str]], names: Sequence[str]
-) -> list[Benchmark]:
-    """Leaving covariates out of an additive model needs no refitting."""
-    train, measured, assigned = comparison.train, comparison.measured, comparison.assigned
-    design, source = _design(comparison, names)
-    if not len(source) or measured.sum() < 2 * design.shape[1] or not assigned.any(axis=1).all():
-        return []
-    weight = train.weight / train.weight.mean()
-    with_arms = np.column_stack([design, assigned.T])[measured]
-    outcome = Additive.of(with_arms, comparison.y[measured], weight[measured], "identity")
-    with_constant = np.column_stack([design, np.ones(len(design))])
-    arms = [Additive.of(with_constant, member * 1.0, weight, "logit") for member in assigned]
-    squares = weight[measured] @ (comparison.y[measured] - outcome.score) ** 2
-    long = squares, comparison.weights(expit([arm.score for arm in arms]))
+    full = _refit(rows, left_out=())
+    measured = [_benchmark(group, full, _refit(rows, left_out=group)) for group in groups]
+    measured += _additive_benchmarks(rows, groups, covariates)
     benchmarks = []
     for group in groups:
-        block = np.flatnonzero(np.isin(source, group))
-        if not len(block):
-            continue
-        lost = (
-            weight[measured] @ outcome.part_of(block) ** 2 - squares * len(block) / measured.sum()
-        )
-        probabilities = expit([arm.score - arm.part_of(block) for arm in arms])
-        benchmarks.append(
-            Benchmark(
-                tuple(group), *_gains(long, (squares + lost, comparison.weights(probabilities)))
-            )
-        )
+        parts = [part for part in measured if set(part.columns) <= set(group)]
+        outcome_share = max(part.outcome for part in parts)
+        treatment_share = max(part.treatment for part in parts)
+        benchmarks.append(Benchmark(tuple(group), outcome_share, treatment_share))
     return benchmarks
 
 
-def _design(comparison: Comparison, names: Sequence[str]) -> tuple[Array, Array]:
-    """Dummies, and for a number a line and two waves of its rank; and each one's covariate."""
-    train = comparison.train
-    numeric = Numeric.of(train.x, train.columns)
-    design, columns = numeric(train.x), np.array([j for j, _ in numeric.outputs], int)
-    room = min(SCREEN_COLUMNS, comparison.measured.sum() // 10)
-    curved = [k for k, v in enumerate(design.T[:room]) if len(np.unique(v[:200])) > 4]
-    if curved and design.shape[1] + 2 * len(curved) <= room:
-        rank = np.pi * stats.rankdata(design[:, curved], axis=0) / len(design)
-        design = np.hstack([design, np.cos(rank), np.cos(2 * rank)])
-        columns = np.r_[columns, columns[curved], columns[curved]]
-    targets = np.array([comparison.y * comparison.measured, comparison.assigned[-1]])
-    moves = np.abs((targets - targets.mean(axis=1, keepdims=True)) @ design).prod(axis=0)
-    kept = np.sort(np.argsort(-moves, kind="stable")[:room])
-    known, labels = set(names), train.columns.names
-    sources = [
-        labels[j] if labels[j] in known else _source(labels[j], names) for j in columns[kept]
+def strongest_benchmark(rows: BenchmarkRows, covariates: Sequence[str]) -> Benchmark | None:
+    """Find the covariate, or group of redundant ones, that confounds most in additive models."""
+
+    def squared_bias_factor(benchmark: Benchmark) -> float:
+        return benchmark.outcome * benchmark.treatment / (1 - benchmark.treatment)
+
+    benchmarks = _additive_benchmarks(rows, redundant_groups(rows, covariates), covariates)
+    return max(benchmarks, key=squared_bias_factor, default=None)
+
+
+def _benchmark(group: Sequence[str], full: _ModelSquares, reduced: _ModelSquares) -> Benchmark:
+    """Find a group's shares of variance, from the `full` models and those `reduced` by it."""
+    outcome_share = reduced.residuals / full.residuals - 1 if full.residuals > 0 else 0.0
+    treatment_share = 1 - reduced.weights / full.weights
+    return Benchmark(
+        columns=tuple(group),
+        outcome=float(np.clip(outcome_share, 0, 1)),
+        treatment=float(max(treatment_share, 0)),
+    )
+
+
+def _refit(rows: BenchmarkRows, left_out: Sequence[str]) -> _ModelSquares:
+    """Cross-fit both models with the default learner, with some covariates held constant."""
+    train = rows.train
+    is_left_out = [covariate_behind(name, left_out) is not None for name in train.columns.names]
+    x = train.x.copy()
+    x[:, is_left_out] = 0
+    split_count = int(np.clip(TUNING.refit_rows // len(x), 1, TUNING.most_refit_splits))
+    by_split = [
+        _cross_fit(rows, replace(train, x=x, seed=train.seed + split))
+        for split in range(split_count)
     ]
-    return design[:, kept], np.array(sources)
+    return _ModelSquares(*np.mean(by_split, axis=0))
+
+
+def _cross_fit(rows: BenchmarkRows, train: Training) -> _ModelSquares:
+    """Cross-fit both models once, on the covariates and with the seed that `train` has."""
+    fold = train.folds(TUNING.refit_folds)
+    fitted = np.zeros(len(train))
+    probabilities = np.zeros(rows.assigned.shape)
+    for k in range(TUNING.refit_folds):
+        held_out = fold == k
+        fitted[held_out] = _held_out_means(rows, train, held_out)
+        probabilities[:, held_out] = _held_out_probabilities(rows, train, held_out)
+    squared_residuals = rows.measured * (rows.y - fitted) ** 2
+    return _ModelSquares(
+        residuals=float(train.weight @ squared_residuals),
+        weights=rows.mean_squared_weight(probabilities),
+    )
+
+
+def _held_out_means(rows: BenchmarkRows, train: Training, held_out: Array) -> Array:
+    """Predict each held-out row's outcome in the arm that it is in, from the other rows."""
+    used = ~held_out & rows.measured
+    if len(rows.assigned) == 1:
+        model = learn(None, train.take(used), rows.y[used])
+        return model(train.x[held_out])
+    arm = rows.assigned.argmax(axis=0)
+    model_of_arms = learn_arms(None, train.take(used), arm[used], rows.y[used])
+    means = model_of_arms(train.x[held_out])
+    return np.choose(arm[held_out], means.T)
+
+
+def _held_out_probabilities(rows: BenchmarkRows, train: Training, held_out: Array) -> Array:
+    """Predict each held-out row's chance of each arm (arms, rows), from the other rows."""
+    all_have_an_arm = rows.assigned.any(axis=0).all()
+    probabilities: list[Array] = []
+    for arm, member in enumerate(rows.assigned):
+        if arm > 0 and all_have_an_arm:
+            probabilities.append(1 - probabilities[0])
+        else:
+            model = learn(None, train.take(~held_out), member[~held_out].astype(float))
+            probabilities.append(model(train.x[held_out]))
+    return np.array(probabilities)
+
+
+def _additive_benchmarks(
+    rows: BenchmarkRows, groups: Sequence[Sequence[str]], covariates: Sequence[str]
+) -> list[Benchmark]:
+    """Measure each group's strength in additive models, where leaving it out needs no refitting.
+
+    A group with no column in the design is skipped, and so are all if there are too few rows.
+    """
+    design, sources = rows.additive_design(covariates)
+    measured = rows.measured
+    has_enough_rows = measured.sum() >= TUNING.fewest_rows_per_screen_column * design.shape[1]
+    has_every_arm = rows.assigned.any(axis=1).all()
+    if not (len(sources) and has_enough_rows and has_every_arm):
+        return []
+
+    weight = rows.train.weight / rows.train.weight.mean()
+    with_arms = np.column_stack([design, rows.assigned.T])[measured]
+    outcome_model = _ScreeningModel.of(with_arms, rows.y[measured], weight[measured], "identity")
+    with_constant = np.column_stack([design, np.ones(len(design))])
+    arm_models = [
+        _ScreeningModel.of(with_constant, member.astype(float), weight, "logit")
+        for member in rows.assigned
+    ]
+    probabilities = expit([model.linear_predictor for model in arm_models])
+    full = _ModelSquares(
+        residuals=weight[measured] @ (rows.y[measured] - outcome_model.linear_predictor) ** 2,
+        weights=rows.mean_squared_weight(probabilities),
+    )
+
+    benchmarks = []
+    for group in groups:
+        columns = np.flatnonzero(np.isin(sources, group))
+        if not len(columns):
+            continue
+        explained = weight[measured] @ outcome_model.contribution_of(columns) ** 2
+        # So many columns of pure noise would explain this much.
+        by_chance = full.residuals * len(columns) / measured.sum()
+        log_odds = [model.linear_predictor - model.contribution_of(columns) for model in arm_models]
+        reduced = _ModelSquares(
+            residuals=full.residuals + (explained - by_chance),
+            weights=rows.mean_squared_weight(expit(log_odds)),
+        )
+        benchmarks.append(_benchmark(group, full, reduced))
+    return benchmarks
 
 
 @dataclass(frozen=True)
-class Additive:
-    """A lightly penalised generalised linear model. inverse: of its information."""
+class _ScreeningModel:
+    """This is a lightly penalised linear or logistic regression on p columns.
+
+    design (n, p): the rows that it was fitted to.
+    coef (p,): the coefficients.
+    inverse_information (p, p): the inverse of the penalised information matrix.
+    """
 
     design: Array
     coef: Array
-    inverse: Array
+    inverse_information: Array
 
     @classmethod
     def of(cls, design: Array, y: Array, weight: Array, link: Link) -> Self:
-        family, coef = Family(link, 0.0, 1.0, LARGEST_SCORE), np.zeros(design.shape[1])
-        penalty = 1e-6 if link == "identity" else 1.0
-        for _ in range(1 if link == "identity" else 6):
+        """Fit the model by Newton's method, of which a linear model needs one step."""
+        is_linear = link == "identity"
+        penalty = TUNING.screen_linear_penalty if is_linear else TUNING.screen_logistic_penalty
+        steps = 1 if is_linear else TUNING.screen_newton_steps
+        family = Family(link, 0.0, 1.0, LARGEST_SCORE)
+        coef = np.zeros(design.shape[1])
+        for _ in range(steps):
             mean = family.mean(design @ coef)
             scaled = design * np.sqrt(weight * family.variance(mean))[:, None]
-            inverse = inverse_of(scaled.T @ scaled + penalty * np.eye(len(coef)))
-            coef += inverse @ (design.T @ (weight * (y - mean)) - penalty * coef)
-        return cls(design, coef, inverse)
+            inverse_information = inverse_of(scaled.T @ scaled + penalty * np.eye(len(coef)))
+            gradient = design.T @ (weight * (y - mean)) - penalty * coef
+            coef += inverse_information @ gradient
+        return cls(design, coef, inverse_information)
 
     @cached_property
-    def score(self) -> Array:
+    def linear_predictor(self) -> Array:
+        """Give each row's fitted value on the scale of the link."""
         return self.design @ self.coef
 
-    def part_of(self, block: Array) -> Array:
-        """What the score loses without these columns, once the others make up what they can."""
-        pull = np.linalg.solve(self.inverse[np.ix_(block, block)], self.coef[block])
-        return self.design @ (self.inverse[:, block] @ pull)
+    def contribution_of(self, columns: Array) -> Array:
+        """Return what the linear predictor loses without these columns.
+
+        The other columns first make up as much of it as they can.
+        """
+        inverse = self.inverse_information
+        multipliers = np.linalg.solve(inverse[np.ix_(columns, columns)], self.coef[columns])
+        return self.design @ (inverse[:, columns] @ multipliers)

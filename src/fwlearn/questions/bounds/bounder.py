@@ -1,4 +1,4 @@
-"""The bounds of one fit. What all strengths share is learned once, when first needed."""
+"""Work out the bounds of one fit. What all strengths share is learned once, when first needed."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -24,18 +24,14 @@ from fwlearn.inference.estimates import Scalar
 from fwlearn.intake.prepare import CurvePlan
 from fwlearn.nuisances.confounding import Confounding
 from fwlearn.questions.arms import ASK_THE_COMPARISON
-from fwlearn.questions.bounds.benchmarks import (
-    MOST_ROWS,
-    SCREEN_ROWS,
-    Comparison,
-    named_benchmarks,
-    redundant_groups,
-    strongest,
-)
-from fwlearn.questions.bounds.odds import Spread
+from fwlearn.questions.bounds.benchmark_rows import BenchmarkRows
+from fwlearn.questions.bounds.benchmarks import named_benchmarks, strongest_benchmark
+from fwlearn.questions.bounds.odds import ResidualModel
+from fwlearn.questions.bounds.redundancy import redundant_groups
 from fwlearn.questions.bounds.shifts import Shift, shift_curve, with_shift
-from fwlearn.questions.bounds.strength import Strength, strength_of
-from fwlearn.questions.bounds.variance import LEAST_WEIGHTS, Reach
+from fwlearn.questions.bounds.strength import ConfounderStrength
+from fwlearn.questions.bounds.variance import VarianceShift
+from fwlearn.questions.tuning import TUNING
 from fwlearn.series.smooth import Smooth
 from fwlearn.store.records import Benchmark, Result
 
@@ -70,8 +66,16 @@ def no_bounds(estimand: str, why: str) -> DataError:
 
 @dataclass(frozen=True)
 class Bounder:
-    """This works out the bounds of one fit. A `direction` is 1 for the upper, and -1 for the
-    lower."""
+    """A bounder works out the bounds of one fit, at any strength of hidden confounding.
+
+    In its methods, a `direction` is 1 for the upper bound and -1 for the lower. ν² is the mean of
+    the squared weight on the residual; see `variance`.
+
+    confounding: whose outcomes the estimand infers from others'.
+    scores: the fit's held-out scores.
+    information: the same rows with their expected noise, and the places that they inform.
+    plan: how the fit's curve was smoothed.
+    """
 
     confounding: Confounding
     scores: Scores
@@ -80,108 +84,147 @@ class Bounder:
 
     @classmethod
     def of(cls, result: Result, scored: Scored) -> Self:
-        """Refuse a fit that has no bounds."""
+        """Make the bounder of a fit, or refuse a fit that has no bounds."""
         confounding = scored.interpretation.confounding
         why = why_no_bounds(scored)
         if why or confounding is None:
             raise no_bounds(result.study.estimand, why)
-        confounding = replace(confounding, by_design=scored.by_design)
-        return cls(confounding, scored.scores, scored.information, scored.plan)
-
-    @cached_property
-    def _reach(self) -> Reach:
-        return Reach.overall(self.information, Safeguard.TRUNCATION in self.plan.safeguards)
-
-    @cached_property
-    def _reach_along(self) -> Reach:
-        return self._reach.along(self.information, self.plan.columns)
-
-    @cached_property
-    def _reach_curves(self) -> list[Smooth]:
-        reaches = self._reach_along, replace(self._reach_along, fitted=True)
-        return [shift_curve(self.information, self.plan, reach) for reach in reaches]
-
-    @cached_property
-    def _spread(self) -> Spread:
-        scores, bounds = self.scores, self.information.outcome_bounds
-        return Spread.of(self.confounding, scores.judged, scores.sample.score, bounds)
-
-    @cached_property
-    def _tailed(self) -> Information:
-        parts: Parts[ScoredChunk] = self.scores.pieces.map(self._spread.tailed)
-        parts = (parts.whole_clusters() if self.scores.sample.clustered else parts).keep()
-        return weigh_information(
-            parts, self.scores.sample, self.plan, Findings(self.plan.safeguards)
+        return cls(
+            confounding=replace(confounding, by_design=scored.by_design),
+            scores=scored.scores,
+            information=scored.information,
+            plan=scored.plan,
         )
 
-    def _moved(self, strength: Strength, direction: int, along: bool) -> Information:
-        if strength.odds is not None:
-            information, factor = self._tailed, float(direction)
-            shift: Shift = partial(self._spread.shift, strength.odds, direction)
-        else:
-            information, factor = self.information, direction * strength_of(*strength.r2 or (0, 0))
-            shift = self._reach_along if along else self._reach
-        return with_shift(information, lambda chunk: factor * shift(chunk))
+    def average(self, strength: ConfounderStrength, direction: int) -> Scalar:
+        """Estimate one bound on the average."""
+        rows = self._shifted_rows(strength, direction, for_curve=False)
+        return fit_average(rows, None, Findings(self.plan.safeguards)).scalar
 
-    def average(self, strength: Strength, direction: int) -> Scalar:
-        moved = self._moved(strength, direction, False)
-        return fit_average(moved, None, Findings(self.plan.safeguards)).scalar
-
-    def distance(self, strength: Strength, direction: int) -> Callable[[Array], Array]:
+    def distance(self, strength: ConfounderStrength, direction: int) -> Callable[[Array], Array]:
+        """Make the function of `by` that gives the distance from the curve to one bound."""
         if strength.odds is not None:
-            shift = partial(self._spread.shift, strength.odds, direction)
-            smooth = shift_curve(self._tailed, self.plan, shift)
+            shift = partial(self._residual_model.shift, strength.odds, direction)
+            smooth = shift_curve(self._rows_with_odds_terms, self.plan, shift)
             return lambda x: np.maximum(smooth.predict(x), 0)
-        (robust, fitted), factor = self._reach_curves, strength_of(*strength.r2 or (0, 0))
-        return lambda x: factor * np.maximum(robust.predict(x), self._floor(fitted, x)).clip(0)
+        robust, fitted = self._variance_shift_curves
 
-    def _floor(self, fitted: Smooth, x: Array) -> Array:
-        """Give the least distance that is believed. Halving ν² takes a quarter off it."""
-        share = (1 + LEAST_WEIGHTS) / 2 if Safeguard.TRUNCATION in self.plan.safeguards else 0
-        return share * fitted.predict(x)
+        def distance_at(x: Array) -> Array:
+            floored = np.maximum(robust.predict(x), self._least_distance(fitted, x))
+            return strength.bias_factor * floored.clip(0)
+
+        return distance_at
+
+    def smoothed(
+        self, strength: ConfounderStrength, direction: int
+    ) -> tuple[Curve, tuple[Smooth, ...]]:
+        """Smooth one bound's pseudo-outcome, and each split's, to get that bound's margins."""
+        rows = self._shifted_rows(strength, direction, for_curve=True)
+        plan = self.plan
+        fit = smooth_curve(
+            rows.fitted, plan.columns, plan.smoother, plan, rows.design, None, rows.noise.precision
+        )
+        curve = replace(fit.curve, low=rows.overview.low, high=rows.overview.high)
+        return curve, fit.splits
 
     def adjustments(self, x: Array | None) -> list[str]:
-        """Say what the safeguards did to bounds from shares of variance, on any curve at x."""
-        if self._reach.fitted:
+        """Say what the safeguards did to bounds from shares of variance.
+
+        x holds the points at which the curve is shown, or is None if there is no curve.
+        """
+        if self.has_rough_weights():
             return [ROUGH_WEIGHTS]
-        if x is None or Safeguard.TRUNCATION not in self.plan.safeguards:
+        if x is None or not self._safeguards_weights:
             return []
-        robust, fitted = self._reach_curves
-        return [FLOORED_WEIGHTS] if np.any(robust.predict(x) < self._floor(fitted, x)) else []
+        robust, fitted = self._variance_shift_curves
+        was_floored = np.any(robust.predict(x) < self._least_distance(fitted, x))
+        return [FLOORED_WEIGHTS] if was_floored else []
 
-    def smoothed(self, strength: Strength, direction: int) -> tuple[Curve, tuple[Smooth, ...]]:
-        """Smooth the bound's pseudo-outcome, and each split's, for the bound's margins."""
-        moved, plan = self._moved(strength, direction, True), self.plan
-        fit = smooth_curve(
-            moved.fitted,
-            plan.columns,
-            plan.smoother,
-            plan,
-            moved.design,
-            None,
-            moved.noise.precision,
-        )
-        return replace(fit.curve, low=moved.overview.low, high=moved.overview.high), fit.splits
+    def has_rough_weights(self) -> bool:
+        """Say whether overlap is so poor that ν² comes from the fitted probabilities alone."""
+        return bool(self._overall_variance_shift.uses_fitted_weights)
 
-    def _comparison(self, most: int) -> Comparison:
-        rows, score = self.scores.judged, self.scores.sample.score
-        return Comparison.of(self.confounding, rows, score, most)
+    def benchmarks(
+        self, groups: Sequence[Sequence[str]], covariates: Sequence[str]
+    ) -> list[Benchmark]:
+        """Measure how strong a confounder each of these groups of the covariates is."""
+        return named_benchmarks(self._benchmark_rows(TUNING.refit_rows), groups, covariates)
 
-    def benchmarks(self, groups: Sequence[Sequence[str]], names: Sequence[str]) -> list[Benchmark]:
-        """Measure the strength of each group of covariates. `names` are all the covariates."""
-        return named_benchmarks(self._comparison(MOST_ROWS), groups, names)
-
-    def repeating(self, names: Sequence[str]) -> list[list[str]]:
+    def redundant_groups(self, covariates: Sequence[str]) -> list[list[str]]:
         """Sort the covariates into groups that nearly determine each other."""
-        return redundant_groups(self._comparison(SCREEN_ROWS), names, dummies=False)
+        rows = self._benchmark_rows(TUNING.screen_rows)
+        return redundant_groups(rows, covariates, join_dummies=False)
 
-    def strongest(self, names: Sequence[str]) -> Benchmark | None:
-        return strongest(self._comparison(SCREEN_ROWS), names)
+    def strongest(self, covariates: Sequence[str]) -> Benchmark | None:
+        """Find the covariate that is the strongest confounder, if any can be measured."""
+        return strongest_benchmark(self._benchmark_rows(TUNING.screen_rows), covariates)
 
     def complement_ratio(self) -> Scalar | None:
         """Give the log ratio of one less each arm's mean, if neither mean is 1."""
         return complement_ratio(self.information, Findings(self.plan.safeguards))
 
-    def rough_weights(self) -> bool:
-        """Say whether overlap is so poor that ν² comes from the fitted probabilities alone."""
-        return bool(self._reach.fitted)
+    def _shifted_rows(
+        self, strength: ConfounderStrength, direction: int, for_curve: bool
+    ) -> Information:
+        """Return the rows with scores that estimate one bound, on the curve or on the average."""
+        shift: Shift
+        if strength.odds is not None:
+            information = self._rows_with_odds_terms
+            factor = float(direction)
+            shift = partial(self._residual_model.shift, strength.odds, direction)
+        else:
+            information = self.information
+            factor = direction * strength.bias_factor
+            shift = self._varying_variance_shift if for_curve else self._overall_variance_shift
+        return with_shift(information, lambda chunk: factor * shift(chunk))
+
+    def _least_distance(self, fitted: Smooth, x: Array) -> Array:
+        """Give the least distance that is believed, from the one that the `fitted` ν² gives.
+
+        Half of the distance comes from ν², so halving ν² takes a quarter off it.
+        """
+        share = (1 + TUNING.least_squared_weight_share) / 2 if self._safeguards_weights else 0
+        return share * fitted.predict(x)
+
+    def _benchmark_rows(self, most_rows: int) -> BenchmarkRows:
+        """Draw about `most_rows` rows at most, on which to measure the covariates' strength."""
+        score = self.scores.sample.score
+        return BenchmarkRows.of(self.confounding, self.scores.judged, score, most_rows)
+
+    @property
+    def _safeguards_weights(self) -> bool:
+        """Say whether an estimate of ν² that is too small to believe may be replaced."""
+        return Safeguard.TRUNCATION in self.plan.safeguards
+
+    @cached_property
+    def _overall_variance_shift(self) -> VarianceShift:
+        """Learn the shift for bounds on the average from shares of variance."""
+        return VarianceShift.overall(self.information, self._safeguards_weights)
+
+    @cached_property
+    def _varying_variance_shift(self) -> VarianceShift:
+        """Learn the shift for bounds on the curve from shares of variance."""
+        return self._overall_variance_shift.along(self.information, self.plan.columns)
+
+    @cached_property
+    def _variance_shift_curves(self) -> list[Smooth]:
+        """Smooth that shift twice: as it is, and with ν² from the fitted probabilities alone."""
+        robust = self._varying_variance_shift
+        fitted = replace(robust, uses_fitted_weights=True)
+        return [shift_curve(self.information, self.plan, shift) for shift in (robust, fitted)]
+
+    @cached_property
+    def _residual_model(self) -> ResidualModel:
+        """Learn the distribution of the outcome's residuals, for bounds on the odds."""
+        scores = self.scores
+        bounds = self.information.outcome_bounds
+        return ResidualModel.of(self.confounding, scores.judged, scores.sample.score, bounds)
+
+    @cached_property
+    def _rows_with_odds_terms(self) -> Information:
+        """Give the rows again, with what bounds on the odds need to know of each."""
+        parts: Parts[ScoredChunk] = self.scores.pieces.map(self._residual_model.with_odds_terms)
+        if self.scores.sample.clustered:
+            parts = parts.whole_clusters()
+        findings = Findings(self.plan.safeguards)
+        return weigh_information(parts.keep(), self.scores.sample, self.plan, findings)

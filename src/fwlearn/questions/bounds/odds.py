@@ -1,9 +1,13 @@
-"""Sharp bounds when the odds of treatment are off by at most a factor (Tan; Dorn, Guo and Kallus).
+"""Find sharp bounds when the odds of treatment are off by at most a factor.
 
-With t = odds / (1 + odds), the mean of an arm's outcome among rows not in it is at most the mean of
-R = Y / odds + (1 - 1 / odds) (q + (Y - q)+ / (1 - t)), for q the t-quantile. Any other q gives a
-wider bound, and never a narrower one. So q comes from one model of the outcome's location, scale
-and shape, which serves every strength with no refitting.
+The model is Tan's, and the estimator is that of Dorn, Guo and Kallus. Let Y be the outcome, and
+t = odds / (1 + odds). The mean of an arm's outcome among rows not in it is at most the mean of
+
+    R = Y / odds + (1 - 1 / odds) (q + (Y - q)+ / (1 - t)),
+
+where q is the t-quantile of Y in that arm. Any other q gives a wider bound, and never a narrower
+one. So q comes from one model of the outcome's location, scale and shape, which serves every
+strength with no refitting. Below, R - Y is called the excess.
 """
 
 from collections.abc import Callable
@@ -20,14 +24,18 @@ from fwlearn.core.score import Score, residuals_of
 from fwlearn.core.scored_chunk import ScoredChunk, ScoredPiece
 from fwlearn.nuisances.confounding import Confounding, Inferred
 from fwlearn.nuisances.quantile import Sample
-
-SHAPE_ROWS, MOST_SHAPES = 400, 8  # rows alike in their fitted mean share a shape; judgement
-QUANTILES = 2_000  # kept of each shape; a bound on what is sent to workers
+from fwlearn.questions.tuning import TUNING
 
 
 @dataclass(frozen=True)
-class Tail(Rowwise):
-    """One arm, for each row. weight: on its own residual, if a member.  shape: which it has."""
+class ArmOddsTerms(Rowwise):
+    """These are what each of n rows needs for one arm's part in a bound, at any strength.
+
+    inferred: the arm's sign, and how far the row stands for people who are not in the arm.
+    weight (n,): the weight on the row's observed excess. It is 0 for a row in another arm.
+    scale (n,): the fitted scale of the residual in this arm.
+    shape (n,): which of the arm's distributions of standardised residuals the row has.
+    """
 
     inferred: Inferred
     weight: Array
@@ -36,110 +44,152 @@ class Tail(Rowwise):
 
 
 @dataclass(frozen=True, kw_only=True)
-class TailedChunk(ScoredChunk):
-    tails: tuple[Tail, ...]
+class OddsChunk(ScoredChunk):
+    """These are scored rows, with each arm's terms for the bounds on the odds."""
+
+    odds_terms: tuple[ArmOddsTerms, ...]
 
 
 @dataclass(frozen=True)
-class Spread:
-    """scales: of the residual, learned on each half of the rows.  cuts: of each arm's fitted mean.
-    shapes: for each arm (cuts + 1, QUANTILES), the means of equal slices of standardised residuals.
-    two_values: whether the outcome has only two. Then its mean says everything.
+class ResidualModel:
+    """This models the outcome's distribution around its fitted mean, in each arm.
+
+    A residual is a scale, which depends on the covariates, times a standardised residual. The
+    latter's distribution is called a shape, and rows with like fitted means share one.
+
+    confounding: whose outcomes the estimand infers from others'.
+    bounds: the outcome's range.
+    is_binary: whether the outcome has only two values. Its mean then says everything, and the
+        fields below are empty.
+    scale_models: for each half of the rows, a model of the scale that was learned on the other.
+    mean_cuts: for each arm, the fitted means at which one shape gives way to the next.
+    shapes: for each arm, a matrix with a row for each shape. The row holds the means of equal
+        slices of the sorted standardised residuals.
     """
 
     confounding: Confounding
     bounds: Bounds
-    two_values: bool
-    scales: tuple[Callable[[Array], Array], ...] = ()
-    cuts: tuple[Array, ...] = ()
+    is_binary: bool
+    scale_models: tuple[Callable[[Array], Array], ...] = ()
+    mean_cuts: tuple[Array, ...] = ()
     shapes: tuple[Array, ...] = ()
 
     @classmethod
     def of(cls, confounding: Confounding, rows: Rows, score: Score, bounds: Bounds) -> Self:
+        """Learn the model from some rows and their score."""
         residuals = residuals_of(score)
         members = np.array([arm.member > 0 for arm in score.arms])
         measured = members.any(axis=0)
         if np.isin(residuals.outcome[measured], (bounds.low, bounds.high)).all():
-            return cls(confounding, bounds, True)
-        scales = []
+            return cls(confounding, bounds, is_binary=True)
+
+        arm_of_row = members.argmax(axis=0)
+        scale_models = []
         for half in (False, True):
-            own = measured & (_half(rows) != half)
-            sample = Sample(
-                rows.take(own).training(), members.argmax(axis=0)[own], residuals.outcome[own]
-            )
-            scales.append(sample.scale_of(residuals.values[own]))
-        spread, cuts, shapes = cls(confounding, bounds, False, tuple(scales)), [], []
-        for arm, member, scale in zip(score.arms, members, spread._scales(rows).T, strict=False):
-            count = int(np.clip(member.sum() // SHAPE_ROWS, 1, MOST_SHAPES))
-            mean, standard = arm.mean[member], (residuals.values / scale)[member]
-            edges = np.unique(np.quantile(mean, np.arange(1, count) / count, method="lower"))
-            cuts.append(edges[edges < mean.max()])
-            place, weight = np.searchsorted(cuts[-1], mean), rows.weight[member]
-            shapes.append(
-                np.array(
-                    [
-                        _slices(standard[place == k], weight[place == k])
-                        for k in range(len(cuts[-1]) + 1)
-                    ]
-                )
-            )
-        return replace(spread, cuts=tuple(cuts), shapes=tuple(shapes))
+            used = measured & (_random_half(rows) != half)
+            sample = Sample(rows.take(used).training(), arm_of_row[used], residuals.outcome[used])
+            scale_models.append(sample.scale_of(residuals.values[used]))
+        model = cls(confounding, bounds, is_binary=False, scale_models=tuple(scale_models))
+
+        mean_cuts = []
+        shapes = []
+        for arm, member, scale in zip(score.arms, members, model._scales(rows).T, strict=False):
+            standardised = (residuals.values / scale)[member]
+            cuts, of_arm = _learn_shapes(arm.mean[member], standardised, rows.weight[member])
+            mean_cuts.append(cuts)
+            shapes.append(of_arm)
+        return replace(model, mean_cuts=tuple(mean_cuts), shapes=tuple(shapes))
 
     def _scales(self, rows: Rows) -> Array:
+        """Predict each row's scale in each arm (n, 2), with the model that did not see the row."""
         scales = np.ones((len(rows), 2))
-        for half, model in enumerate(self.scales):
-            own = _half(rows) == half
-            scales[own] = model(rows.x[own])
+        for half, model in enumerate(self.scale_models):
+            in_half = _random_half(rows) == half
+            scales[in_half] = model(rows.x[in_half])
         return scales
 
-    def tailed(self, piece: ScoredPiece) -> TailedChunk:
-        rows, arms, tails = piece.rows, piece.chunk.score.arms, []
-        for k, (inferred, scale) in enumerate(
-            zip(self.confounding.inferred(rows), self._scales(rows).T, strict=False)
-        ):
-            shape = np.searchsorted(self.cuts[k] if self.cuts else [], arms[k].mean)
-            weight = np.where(arms[k].member > 0, inferred.share / arms[k].probability, 0)
-            tails.append(Tail(inferred, weight, scale, shape))
-        return TailedChunk(**piece.chunk.parts(), tails=tuple(tails))
+    def with_odds_terms(self, piece: ScoredPiece) -> OddsChunk:
+        """Return a piece's scored rows, with all that `shift` needs to know of them."""
+        scales = self._scales(piece.rows)
+        terms = []
+        for k, inferred in enumerate(self.confounding.inferred(piece.rows)):
+            arm = piece.chunk.score.arms[k]
+            cuts = self.mean_cuts[k] if self.mean_cuts else np.empty(0)
+            arm_terms = ArmOddsTerms(
+                inferred=inferred,
+                weight=np.where(arm.member > 0, inferred.share / arm.probability, 0),
+                scale=scales[:, k],
+                shape=np.searchsorted(cuts, arm.mean),
+            )
+            terms.append(arm_terms)
+        return OddsChunk(**piece.chunk.parts(), odds_terms=tuple(terms))
 
     def shift(self, odds: float, direction: int, chunk: ScoredChunk) -> Array:
-        """How far the bound in `direction`, 1 or -1, lies from the estimate, unsigned."""
-        assert isinstance(chunk, TailedChunk)
+        """Return each row's doubly robust score for the distance from the estimate to a bound.
+
+        `direction` is 1 for the upper bound, and -1 for the lower. The distance has no sign.
+        """
+        assert isinstance(chunk, OddsChunk)
+        residuals = residuals_of(chunk.score).values
         total = np.zeros(len(chunk))
-        for k, (arm, tail) in enumerate(zip(chunk.score.arms, chunk.tails, strict=True)):
-            side = direction * tail.inferred.sign
-            cut, expected = self._cut_and_excess(odds, side, k, arm.mean, tail)
-            actual = _excess(side * residuals_of(chunk.score).values, cut, odds)
-            total += tail.inferred.counted * expected + tail.weight * (actual - expected)
+        for k, (arm, terms) in enumerate(zip(chunk.score.arms, chunk.odds_terms, strict=True)):
+            # A lower bound on a mean is an upper bound on that of the negated outcome.
+            sign = direction * terms.inferred.sign
+            quantile, expected = self._quantile_and_excess(odds, sign, k, arm.mean, terms)
+            observed = _excess(sign * residuals, quantile, odds)
+            total += terms.inferred.counted * expected + terms.weight * (observed - expected)
         return total
 
-    def _cut_and_excess(
-        self, odds: float, side: float, k: int, mean: Array, tail: Tail
+    def _quantile_and_excess(
+        self, odds: float, sign: float, arm: int, mean: Array, terms: ArmOddsTerms
     ) -> tuple[Array, Array]:
-        """For the residual times `side`: its t-quantile, and the mean of R less that of Y."""
-        below, above = np.sort(side * (np.array([[self.bounds.low], [self.bounds.high]]) - mean), 0)
-        if self.two_values:
-            probability = np.clip(below / (below - above), 0, 1)
-            cut = np.asarray(np.where(probability > 1 / (1 + odds), above, below))
-            return cut, probability * _excess(above, cut, odds) + (1 - probability) * _excess(
-                below, cut, odds
-            )
-        slices = np.sort(side * self.shapes[k], axis=1)
-        cuts = slices[:, [min(int(QUANTILES * odds / (1 + odds)), QUANTILES - 1)]]
-        cut, expected = cuts[tail.shape, 0], _excess(slices, cuts, odds).mean(axis=1)[tail.shape]
-        return np.clip(tail.scale * cut, below, above), tail.scale * expected
+        """Return, for each row's residual times `sign`, its t-quantile and its expected excess."""
+        outcome_range = np.array([[self.bounds.low], [self.bounds.high]])
+        least, most = np.sort(sign * (outcome_range - mean), axis=0)
+        if self.is_binary:
+            chance_of_most = np.clip(least / (least - most), 0, 1)
+            quantile = np.asarray(np.where(chance_of_most > 1 / (1 + odds), most, least))
+            from_most = chance_of_most * _excess(most, quantile, odds)
+            from_least = (1 - chance_of_most) * _excess(least, quantile, odds)
+            return quantile, from_most + from_least
+
+        slices = np.sort(sign * self.shapes[arm], axis=1)
+        slice_count = slices.shape[1]
+        position = min(int(slice_count * odds / (1 + odds)), slice_count - 1)
+        shape_quantiles = slices[:, [position]]
+        shape_excesses = _excess(slices, shape_quantiles, odds).mean(axis=1)
+        quantile = np.clip(terms.scale * shape_quantiles[terms.shape, 0], least, most)
+        return quantile, terms.scale * shape_excesses[terms.shape]
 
 
-def _excess(residual: Array, cut: Array, odds: float) -> Array:
-    """R - Y, which is a multiple of the quantile's check loss."""
-    return np.where(residual > cut, odds - 1, 1 / odds - 1) * (residual - cut)
+def _excess(residual: Array, quantile: Array, odds: float) -> Array:
+    """Return R - Y, which is a multiple of the quantile's check loss."""
+    return np.where(residual > quantile, odds - 1, 1 / odds - 1) * (residual - quantile)
 
 
-def _half(rows: Rows) -> Array:
+def _random_half(rows: Rows) -> Array:
+    """Mark a random half of the rows. A row is in the same half in whatever piece it comes."""
     return uniform_hash(rows[POSITION], rows.seed) < 0.5
 
 
-def _slices(values: Array, weight: Array) -> Array:
+def _learn_shapes(mean: Array, standardised: Array, weight: Array) -> tuple[Array, Array]:
+    """Group one arm's rows by their fitted mean, and return the cuts and each group's shape."""
+    count = len(mean) // TUNING.rows_per_residual_shape
+    count = int(np.clip(count, 1, TUNING.most_residual_shapes))
+    cuts = np.unique(np.quantile(mean, np.arange(1, count) / count, method="lower"))
+    cuts = cuts[cuts < mean.max()]
+    group = np.searchsorted(cuts, mean)
+    shapes = [
+        _slice_means(standardised[group == k], weight[group == k]) for k in range(len(cuts) + 1)
+    ]
+    return cuts, np.array(shapes)
+
+
+def _slice_means(values: Array, weight: Array) -> Array:
+    """Sort the values, cut them into slices of equal weight, and return each slice's mean."""
     order = np.argsort(values)
-    share, total = (np.r_[0, np.cumsum(v[order])] / weight.sum() for v in (weight, weight * values))
-    return np.diff(np.interp(np.linspace(0, 1, QUANTILES + 1), share, total)) * QUANTILES
+    cumulative_share = np.r_[0, np.cumsum(weight[order])] / weight.sum()
+    cumulative_total = np.r_[0, np.cumsum((weight * values)[order])] / weight.sum()
+    edges = np.linspace(0, 1, TUNING.residual_slices + 1)
+    total_at_edges = np.interp(edges, cumulative_share, cumulative_total)
+    return np.diff(total_at_edges) * TUNING.residual_slices

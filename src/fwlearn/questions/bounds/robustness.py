@@ -1,9 +1,9 @@
-"""How strong hidden confounding must be to overturn the average."""
+"""Find how strong hidden confounding must be to overturn the average."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from itertools import chain
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -16,21 +16,34 @@ from fwlearn.engine.scored import Scored
 from fwlearn.errors import DataError
 from fwlearn.inference.estimates import Scalar, check_level
 from fwlearn.questions.bounds.bounder import Bounder, why_no_bounds
-from fwlearn.questions.bounds.sensitivity import MOST_ODDS, Sensitivity
-from fwlearn.questions.bounds.strength import Strength, share_at
+from fwlearn.questions.bounds.sensitivity import Sensitivity
+from fwlearn.questions.bounds.strength import ConfounderStrength, equal_share_for
+from fwlearn.questions.tuning import TUNING
 from fwlearn.store.records import Benchmark, Fragility, Result
 from fwlearn.tables.spelling import quote_some
+
+# A bias below this share of the average is only rounding.
+NEGLIGIBLE_BIAS = 1e-12
+# A root's bracket is widened by this share, so that rounding cannot put the root outside it.
+BRACKET_TOLERANCE = 1e-9
+# The logarithm of the odds that overturn an answer is found to within this.
+LOG_ODDS_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True, repr=False)
 class Robustness:
-    """The strength at which the bound on the average, and on its interval, reaches no effect.
+    """This holds the strength of hidden confounding at which the average reaches no effect.
+
+    Of each pair, the first is for the bound on the average, and the second for that on its
+    interval.
 
     r2, r2_interval: The share of both the outcome's and the treatment's variance.
-    odds, odds_interval: The factor on the odds of treatment; None for a censored outcome, and
+    odds, odds_interval: The factor on the odds of treatment. It is None for a censored outcome, and
         infinite if none up to 1,000 is enough.
-    e_value, e_value_interval: Of the risk ratio, for a binary outcome or a survival; else None.
-    benchmark: For each covariate compared: its shares, and the bounds if one like it were hidden.
+    e_value, e_value_interval: The E-value of the risk ratio, for a binary outcome or a survival.
+        Otherwise it is None.
+    benchmark: A row for each covariate that was compared, with its shares of variance and the
+        bounds if one like it were hidden.
     """
 
     r2: float
@@ -49,43 +62,34 @@ class Robustness:
 
 
 def robustness_of(result: Result, bounder: Bounder, level: float, benchmark: Any) -> Robustness:
+    """Find the robustness values, and compare them with the covariates that `benchmark` names.
+
+    If it names none, the comparison is with the strongest covariate.
+    """
     from fwlearn.present.confounding import robustness_text
 
     check_level(level)
     covariates = result.study.covariates
     with single_threaded():
-        if groups := _groups(benchmark, covariates, bounder):
-            found = bounder.benchmarks(list(groups.values()), covariates)
-            compared = dict(zip(groups, found, strict=True))
-        else:
-            strongest = bounder.strongest(covariates)
-            compared = {" + ".join(strongest.columns): strongest} if strongest else {}
-        table = _benchmark_table(result, bounder, compared, level)
-        odds = (None, None) if bounder.confounding.no_odds else _odds(result, bounder, level)
-        shares = _shares(result, bounder, level)
-        e_value, e_interval = _e_values(result, bounder, level)
-    answer = Robustness(shares[0], shares[1], odds[0], odds[1], e_value, e_interval, table)
-    values, response = vars(answer) | {"benchmark": compared}, bounder.confounding.arm is None
-    return replace(answer, _text=robustness_text(result, values, level, response, bool(groups)))
-
-
-def _groups(benchmark: Any, covariates: Sequence[str], bounder: Bounder) -> dict[str, list[str]]:
-    """Each benchmark's name and columns, and with several, all of them together."""
-    if isinstance(benchmark, Mapping):
-        groups = {str(name): list(as_names(own, "benchmark")) for name, own in benchmark.items()}
-    else:
-        groups = {name: [name] for name in as_names(benchmark, "benchmark")}
-    for name, columns in groups.items():
-        for column in set(columns) - set(covariates) if columns else [name]:
-            raise DataError(
-                f"The benchmark {column!r} is not one of the covariates: {quote_some(covariates)}."
-            )
-    if groups and not isinstance(benchmark, Mapping):
-        repeating = bounder.repeating(covariates)
-        groups = {name: next(own for own in repeating if name in own) for name in groups}
-    if len(groups) > 1:
-        groups[" + ".join(groups)] = list(dict.fromkeys(chain(*groups.values())))
-    return groups
+        groups = _benchmark_groups(benchmark, covariates, bounder)
+        benchmarks = _measured_benchmarks(groups, covariates, bounder)
+        table = _benchmark_table(result, bounder, benchmarks, level)
+        odds, odds_interval = _overturning_odds(result, bounder, level)
+        r2, r2_interval = _overturning_shares(result, bounder, level)
+        e_value, e_value_interval = _e_values(result, bounder, level)
+    answer = Robustness(
+        r2=r2,
+        r2_interval=r2_interval,
+        odds=odds,
+        odds_interval=odds_interval,
+        e_value=e_value,
+        e_value_interval=e_value_interval,
+        benchmark=table,
+    )
+    values = vars(answer) | {"benchmark": benchmarks}
+    confounds_response = bounder.confounding.arm is None
+    text = robustness_text(result, values, level, confounds_response, bool(groups))
+    return replace(answer, _text=text)
 
 
 def fragility_of(result: Result, scored: Scored) -> Fragility | None:
@@ -94,83 +98,162 @@ def fragility_of(result: Result, scored: Scored) -> Fragility | None:
         return None
     bounder = Bounder.of(result, scored)
     with single_threaded():
-        return Fragility(
-            *_shares(result, bounder, 0.95), bounder.strongest(result.study.covariates)
-        )
+        r2, r2_interval = _overturning_shares(result, bounder, 0.95)
+        return Fragility(r2, r2_interval, bounder.strongest(result.study.covariates))
 
 
-def _toward_zero(result: Result) -> int:
-    return -1 if result.average.estimate > 0 else 1
+def _benchmark_groups(
+    benchmark: Any, covariates: Sequence[str], bounder: Bounder
+) -> dict[str, list[str]]:
+    """Return the columns of each benchmark that the user asked for, by its name.
 
-
-def _shares(result: Result, bounder: Bounder, level: float) -> tuple[float, float]:
-    """The bound is linear in the strength and its variance quadratic, so three points tell all."""
-    average, side = result.average, _toward_zero(result)
-    gap = abs(average.estimate)
-
-    def bound(strength: float) -> Scalar:
-        return bounder.average(Strength(r2=(share_at(strength),) * 2), side)
-
-    unit = bound(1.0)
-    reach = abs(unit.estimate - average.estimate)
-    if not (reach > 1e-12 * gap > 0):
-        return (1.0, 1.0) if gap else (0.0, 0.0)
-    whole = gap / reach
-    if average.margin(level, side) >= gap:
-        return share_at(whole), 0.0
-    squares = [scalar.margin(level, side) ** 2 for scalar in (average, unit, bound(0.5))]
-    square = np.polynomial.Polynomial.fit([0, 1, 0.5], squares, 2)
-    part = brentq(lambda s: gap - s * reach - max(square(s), 0) ** 0.5, 0, whole * (1 + 1e-9))
-    return share_at(whole), share_at(part)
-
-
-def _odds(result: Result, bounder: Bounder, level: float) -> tuple[float, float]:
-    side = _toward_zero(result)
-
-    @cache
-    def bound(log_odds: float) -> Scalar:
-        return (
-            bounder.average(Strength(odds=np.exp(log_odds)), side) if log_odds else result.average
-        )
-
-    def reached(margins: int) -> float:
-        def left(log_odds: float) -> float:
-            return -side * bound(log_odds).estimate - (
-                bound(log_odds).margin(level, side) if margins else 0
+    A covariate that is named alone is joined by those that nearly determine it. With several
+    benchmarks, a last one holds them all.
+    """
+    if isinstance(benchmark, Mapping):
+        groups = {
+            str(name): list(as_names(columns, "benchmark")) for name, columns in benchmark.items()
+        }
+    else:
+        groups = {name: [name] for name in as_names(benchmark, "benchmark")}
+    for name, columns in groups.items():
+        # An empty group is reported under its name.
+        unknown = list(set(columns) - set(covariates)) if columns else [name]
+        if unknown:
+            raise DataError(
+                f"The benchmark {unknown[0]!r} is not one of the covariates: "
+                f"{quote_some(covariates)}."
             )
-
-        if not left(0.0) > 0:
-            return 1.0
-        steps = [0.0, *np.log(MOST_ODDS) / 2.0 ** np.arange(5, -1, -1)]
-        for low, high in zip(steps, steps[1:], strict=False):
-            if left(high) <= 0:
-                return float(np.exp(brentq(left, low, high, xtol=1e-5)))
-        return np.inf
-
-    return reached(0), reached(1)
+    if groups and not isinstance(benchmark, Mapping):
+        redundant = bounder.redundant_groups(covariates)
+        groups = {name: next(group for group in redundant if name in group) for name in groups}
+    if len(groups) > 1:
+        all_columns = list(dict.fromkeys(chain(*groups.values())))
+        groups[" + ".join(groups)] = all_columns
+    return groups
 
 
-def _e_values(result: Result, bounder: Bounder, level: float) -> tuple[float | None, float | None]:
-    """VanderWeele and Ding's, of the marginal risk ratio and of its limit nearer to 1."""
-    ratio = (
-        bounder.complement_ratio() if result.wording.of_no_event else result.marginal.get("ratio")
-    )
-    if ratio is None or not result.wording.percent:
-        return None, None
-    margin = ratio.margin(level, -1 if ratio.estimate > 0 else 1)
-    ratios = np.exp([abs(ratio.estimate), max(abs(ratio.estimate) - margin, 0)])
-    point, limit = ratios + np.sqrt(ratios * (ratios - 1))
-    return float(point), float(limit)
+def _measured_benchmarks(
+    groups: Mapping[str, list[str]], covariates: Sequence[str], bounder: Bounder
+) -> dict[str, Benchmark]:
+    """Measure the strength of each named group or, if there is none, of the strongest covariate."""
+    if groups:
+        benchmarks = bounder.benchmarks(list(groups.values()), covariates)
+        return dict(zip(groups, benchmarks, strict=True))
+    strongest = bounder.strongest(covariates)
+    return {" + ".join(strongest.columns): strongest} if strongest else {}
 
 
 def _benchmark_table(
-    result: Result, bounder: Bounder, compared: Mapping[str, Benchmark], level: float
+    result: Result, bounder: Bounder, benchmarks: Mapping[str, Benchmark], level: float
 ) -> pd.DataFrame:
+    """Tabulate each benchmark's shares of variance, and the average's bounds at that strength."""
     rows = {}
-    for name, one in compared.items():
-        ends = Sensitivity(result, bounder, Strength(r2=(one.outcome, one.treatment))).average(
-            level
-        )
-        rows[name] = [one.outcome, one.treatment, *vars(ends).values()]
+    for name, benchmark in benchmarks.items():
+        shares = (benchmark.outcome, benchmark.treatment)
+        bounds = Sensitivity(result, bounder, ConfounderStrength(r2=shares)).average(level)
+        rows[name] = [*shares, bounds.least, bounds.most, bounds.lower, bounds.upper]
     columns = ["r2_outcome", "r2_treatment", "least", "most", "lower", "upper"]
-    return pd.DataFrame(rows.values(), list(rows), columns, float).rename_axis("covariate")
+    table = pd.DataFrame(rows.values(), index=list(rows), columns=columns, dtype=float)
+    return table.rename_axis("covariate")
+
+
+def _direction_toward_zero(result: Result) -> int:
+    """Return the direction of the bound that can reach zero: -1 for the lower, 1 for the upper."""
+    return -1 if result.average.estimate > 0 else 1
+
+
+def _overturning_shares(result: Result, bounder: Bounder, level: float) -> tuple[float, float]:
+    """Return the shares of variance at which the bound, and then its interval, reaches zero.
+
+    The bound is linear in the bias factor, and its variance is quadratic. So the bounds at three
+    factors tell those at every other.
+    """
+    average = result.average
+    direction = _direction_toward_zero(result)
+    distance_to_zero = abs(average.estimate)
+
+    def bound_at(bias_factor: float) -> Scalar:
+        share = equal_share_for(bias_factor)
+        return bounder.average(ConfounderStrength(r2=(share, share)), direction)
+
+    bound_at_one = bound_at(1.0)
+    bias_at_one = abs(bound_at_one.estimate - average.estimate)
+    if not distance_to_zero:
+        return 0.0, 0.0
+    if not bias_at_one > NEGLIGIBLE_BIAS * distance_to_zero > 0:
+        return 1.0, 1.0
+    factor_for_estimate = distance_to_zero / bias_at_one
+    if average.margin(level, direction) >= distance_to_zero:
+        return equal_share_for(factor_for_estimate), 0.0
+
+    bounds = (average, bound_at_one, bound_at(0.5))
+    squared_margins = [bound.margin(level, direction) ** 2 for bound in bounds]
+    squared_margin_at = np.polynomial.Polynomial.fit([0, 1, 0.5], squared_margins, 2)
+
+    def limit_distance(bias_factor: float) -> float:
+        margin = max(squared_margin_at(bias_factor), 0) ** 0.5
+        return distance_to_zero - bias_factor * bias_at_one - margin
+
+    factor_for_interval = brentq(limit_distance, 0, factor_for_estimate * (1 + BRACKET_TOLERANCE))
+    return equal_share_for(factor_for_estimate), equal_share_for(factor_for_interval)
+
+
+def _overturning_odds(
+    result: Result, bounder: Bounder, level: float
+) -> tuple[float | None, float | None]:
+    """Return the factors on the odds at which the bound, and then its interval, reaches zero.
+
+    Both are None for an estimand that has no bounds on the odds.
+    """
+    if bounder.confounding.no_odds:
+        return None, None
+    direction = _direction_toward_zero(result)
+
+    @cache
+    def bound_at(log_odds: float) -> Scalar:
+        if not log_odds:
+            return result.average
+        return bounder.average(ConfounderStrength(odds=np.exp(log_odds)), direction)
+
+    def bound_distance(log_odds: float) -> float:
+        return -direction * bound_at(log_odds).estimate
+
+    def limit_distance(log_odds: float) -> float:
+        return bound_distance(log_odds) - bound_at(log_odds).margin(level, direction)
+
+    return _odds_at_zero(bound_distance), _odds_at_zero(limit_distance)
+
+
+def _odds_at_zero(distance: Callable[[float], float]) -> float:
+    """Find the odds at which a `distance` from zero, given the log odds, is used up.
+
+    The result is infinite if the largest odds that are allowed are not enough.
+    """
+    if not distance(0.0) > 0:
+        return 1.0
+    halvings = np.arange(TUNING.odds_brackets)[::-1]
+    edges = [0.0, *(np.log(TUNING.most_odds) / 2.0**halvings)]
+    for low, high in pairwise(edges):
+        if distance(high) <= 0:
+            return float(np.exp(brentq(distance, low, high, xtol=LOG_ODDS_TOLERANCE)))
+    return np.inf
+
+
+def _e_values(result: Result, bounder: Bounder, level: float) -> tuple[float | None, float | None]:
+    """Return the E-values of the marginal risk ratio and of its limit nearer to 1.
+
+    They are VanderWeele and Ding's. Both are None if the outcome is no risk.
+    """
+    if result.wording.of_no_event:
+        log_ratio = bounder.complement_ratio()
+    else:
+        log_ratio = result.marginal.get("ratio")
+    if log_ratio is None or not result.wording.percent:
+        return None, None
+    margin = log_ratio.margin(level, -1 if log_ratio.estimate > 0 else 1)
+    # A ratio below 1 has the E-value of its inverse.
+    size = abs(log_ratio.estimate)
+    ratios = np.exp([size, max(size - margin, 0)])
+    of_estimate, of_limit = ratios + np.sqrt(ratios * (ratios - 1))
+    return float(of_estimate), float(of_limit)

@@ -1,9 +1,9 @@
-"""Bounds on the answer under hidden confounding of a stated strength."""
+"""Bound the answer under hidden confounding of a stated strength."""
 
 import os
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from textwrap import fill
@@ -18,82 +18,110 @@ from fwlearn.errors import DataError, OverlapWarning
 from fwlearn.present.confounding import UNDERSTATED, has_poor_overlap
 from fwlearn.present.view import BoundsView
 from fwlearn.questions.bounds.bounder import Bounder
-from fwlearn.questions.bounds.strength import Strength
+from fwlearn.questions.bounds.strength import ConfounderStrength
 from fwlearn.questions.curve.points import on_index_of, read_points
 from fwlearn.questions.curve.ranges import check_points
 from fwlearn.questions.curve.round_points import round_points
 from fwlearn.questions.curve.tables import table_at
+from fwlearn.questions.tuning import TUNING
 from fwlearn.store.records import Range, Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MOST_ODDS = 1_000.0  # beyond this the bounds rest on the outcome's most extreme thousandth
+# These are the directions of the lower bound and of the upper.
 DIRECTIONS = (-1, 1)
+LIMIT_COLUMNS = ["lower", "upper", "band_lower", "band_upper"]
+BOUND_COLUMNS = ["least", "most", *LIMIT_COLUMNS]
 
 
 def warn_if_understated(result: Result, bounder: Bounder) -> None:
-    if has_poor_overlap(result) or bounder.rough_weights():
+    """Warn if overlap is so poor that bounds from shares of variance may be too narrow."""
+    if has_poor_overlap(result) or bounder.has_rough_weights():
         warnings.warn(UNDERSTATED, OverlapWarning, stacklevel=3)
 
 
-def checked_strength(odds: Any, r2: Any) -> Strength:
-    def within(value: Any, low: float, high: float) -> bool:
-        return (
-            isinstance(value, Real) and not isinstance(value, bool) and low <= float(value) <= high
-        )
-
+def checked_strength(odds: Any, r2: Any) -> ConfounderStrength:
+    """Return the strength that the user stated, or refuse it. One `r2` stands for both shares."""
     if (odds is None) == (r2 is None):
         raise DataError("Give one strength: odds=2, say, or r2=(0.03, 0.03).")
     if r2 is None:
-        if not within(odds, 1, MOST_ODDS):
+        if not _is_number_within(odds, 1, TUNING.most_odds):
             raise DataError(
-                f"odds must be a number from 1 (no confounding) to {MOST_ODDS:,.0f}, not {odds!r}."
+                f"odds must be a number from 1 (no confounding) to {TUNING.most_odds:,.0f}, "
+                f"not {odds!r}."
             )
-        return Strength(odds=float(odds))
+        return ConfounderStrength(odds=float(odds))
     shares = list(r2) if isinstance(r2, list | tuple | np.ndarray) else [r2, r2]
-    if len(shares) != 2 or not all(within(share, 0, 1) for share in shares) or shares[1] == 1:
+    are_two_shares = len(shares) == 2 and all(_is_number_within(share, 0, 1) for share in shares)
+    if not are_two_shares or shares[1] == 1:
         raise DataError(
             "r2 must be two shares of variance, the outcome's and the treatment's, from 0 to 1 and "
             f"the second below 1, such as (0.03, 0.03). It is {r2!r}."
         )
-    return Strength(r2=(float(shares[0]), float(shares[1])))
+    return ConfounderStrength(r2=(float(shares[0]), float(shares[1])))
+
+
+def _is_number_within(value: Any, low: float, high: float) -> bool:
+    """Say whether this is a number from `low` to `high`. True and False are not numbers here."""
+    return isinstance(value, Real) and not isinstance(value, bool) and low <= float(value) <= high
+
+
+@dataclass(frozen=True)
+class _CurveBound:
+    """This is the lower or the upper bound on a curve.
+
+    distance: gives the bound's distance from the curve, at any values of `by`.
+    result: a fit of the bound's pseudo-outcome, which gives its margins.
+    """
+
+    distance: Callable[[Array], Array]
+    result: Result
 
 
 class Sensitivity:
-    """The least and the most that the answer could be, under hidden confounding of one strength.
+    """This gives the least and the most that the answer could be, under hidden confounding.
 
-    `lower` and `upper` add the sampling error of those two. With no confounding they are the fit's.
+    It is for one strength of confounding. `lower` and `upper` add the sampling error of those two
+    bounds. With no confounding they are the limits of the fit's interval.
     """
 
-    def __init__(self, result: Result, bounder: Bounder, strength: Strength) -> None:
+    def __init__(self, result: Result, bounder: Bounder, strength: ConfounderStrength) -> None:
         if strength.odds is not None and bounder.confounding.no_odds:
             raise DataError(
                 f"This {result.study.estimand} has no bounds on the odds: "
                 f"{bounder.confounding.no_odds}. Give r2=(outcome, treatment) instead."
             )
-        self._result, self._bounder, self._strength = result, bounder, strength
-        self._idle = strength.odds == 1 or 0 in (strength.r2 or ())
-        with single_threaded():  # now, while a cluster is still there
-            self._averages = [
-                result.average if self._idle else bounder.average(strength, side)
-                for side in DIRECTIONS
+        self._result = result
+        self._bounder = bounder
+        self._strength = strength
+        # These are worked out now, while a Dask cluster is still there.
+        with single_threaded():
+            self._average_bounds = [
+                result.average if strength.is_harmless else bounder.average(strength, direction)
+                for direction in DIRECTIONS
             ]
 
     def average(self, level: float = 0.95) -> Range:
-        """The bounds on the marginal quantity: `.least`, `.most`, `.lower` and `.upper`."""
-        (low, high), centre = self._averages, self._result.average
-        least, most = min(low.estimate, centre.estimate), max(high.estimate, centre.estimate)
-        below, above = low.margin(level, -1), high.margin(level, 1)
-        lower = centre.bounds.around(least, below, 0)[0]
-        upper = centre.bounds.around(most, 0, above)[1]
-        return Range(*map(float, (*centre.bounds.clip([least, most]), lower, upper)))
+        """Return the bounds on the marginal quantity: `.least`, `.most`, `.lower` and `.upper`."""
+        lower_bound, upper_bound = self._average_bounds
+        average = self._result.average
+        least = min(lower_bound.estimate, average.estimate)
+        most = max(upper_bound.estimate, average.estimate)
+        possible = average.bounds
+        lower, _ = possible.around(least, lower_bound.margin(level, -1), 0)
+        _, upper = possible.around(most, 0, upper_bound.margin(level, 1))
+        least, most = possible.clip([least, most])
+        return Range(least=float(least), most=float(most), lower=float(lower), upper=float(upper))
 
     def table(
         self, at: Any = None, level: float = 0.95, *, index: bool | None = None
     ) -> pd.DataFrame:
-        """The bounds along `by`, with an interval, and a band that holds jointly over the rows."""
-        table = self._table(at, level).drop(columns=["estimate", "std_error"])
+        """Tabulate the bounds along `by`, with an interval and a band.
+
+        The band holds jointly over the rows. `at` and `index` are as in `Fit.table`.
+        """
+        table = self._checked_table(at, level).drop(columns=["estimate", "std_error"])
         return on_index_of(at, table, index)
 
     def plot(
@@ -107,92 +135,129 @@ class Sensitivity:
     def __str__(self) -> str:
         from fwlearn.present.confounding import sensitivity_text
 
-        text, result = sensitivity_text(self._view(0.95, rounded=True)), self._result
-        if self._strength.r2 is None or self._idle:
+        text = sensitivity_text(self._view(0.95, rounded=True))
+        if self._strength.r2 is None or self._strength.is_harmless:
             return text
+        result = self._result
         grid = result.support.grid if result.axes and not result.learned else None
-        return "\n\n".join([text, *map(fill, self._bounder.adjustments(grid))])
+        notes = [fill(note) for note in self._bounder.adjustments(grid)]
+        return "\n\n".join([text, *notes])
 
     __repr__ = __str__
 
     def _view(self, level: float, rounded: bool = False) -> BoundsView:
-        """A learned basis has bounds on its average alone."""
-        result, strength = self._result, self._strength
-        result = replace(result, axes=(), learned=None) if result.learned else result
-        x, skipped = result.support.grid, 0
-        if rounded and any(not axis.levels for axis in result.axes):
-            # With the grid, so that the band holds over the whole curve and not these rows alone.
-            x, skipped = np.vstack([x, round_points(result)]), len(x)
-        table = self._along(x, level)[skipped:] if result.axes else self._overall(1, level)
+        """Collect what a plot shows or, if `rounded`, what is printed at round values of `by`."""
+        result = self._result
+        if result.learned:
+            # A learned basis has bounds on its average alone.
+            result = replace(result, axes=(), learned=None)
+        grid = result.support.grid
+        if not result.axes:
+            table = self._table_of_average(1, level)
+        elif rounded and any(not axis.levels for axis in result.axes):
+            # The grid is included so that the band holds over the whole curve, and then dropped.
+            x = np.vstack([grid, round_points(result)])
+            table = self._table_at(x, level)[len(grid) :]
+        else:
+            table = self._table_at(grid, level)
         if not rounded:
-            table[["inner_lower", "inner_upper"]] = self._halved(
-                result, x, table["estimate"].to_numpy()
-            )
-        response = self._bounder.confounding.arm is None
+            curve = table["estimate"].to_numpy()
+            table[["inner_lower", "inner_upper"]] = self._bounds_at_half_strength(result, curve)
         return BoundsView(
-            result, level, strength.odds, strength.r2, response, self.average(level), table
+            result=result,
+            level=level,
+            odds=self._strength.odds,
+            r2=self._strength.r2,
+            response=self._bounder.confounding.arm is None,
+            average=self.average(level),
+            table=table,
         )
 
-    def _halved(self, result: Result, x: Array, estimate: Array) -> Array:
-        odds, r2 = self._strength.odds, self._strength.r2
-        half = Strength(odds and odds**0.5, r2 and (r2[0] / 2, r2[1] / 2))
+    def _bounds_at_half_strength(self, result: Result, curve: Array) -> Array:
+        """Return both bounds (n, 2) at half the strength, around the `curve` on the grid."""
+        half = self._strength.halved()
+        bounds = []
         with single_threaded():
-            ends = [
-                estimate + side * self._bounder.distance(half, side)(x)
-                if result.axes
-                else [self._bounder.average(half, side).estimate]
-                for side in DIRECTIONS
-            ]
-        return result.average.bounds.clip(np.transpose(ends))
+            for direction in DIRECTIONS:
+                if result.axes:
+                    distance = self._bounder.distance(half, direction)
+                    bounds.append(curve + direction * distance(result.support.grid))
+                else:
+                    bounds.append(np.array([self._bounder.average(half, direction).estimate]))
+        return result.average.bounds.clip(np.transpose(bounds))
 
-    def _table(self, at: Any, level: float) -> pd.DataFrame:
+    def _checked_table(self, at: Any, level: float) -> pd.DataFrame:
+        """Read and check the user's points, and tabulate the estimate and its bounds there."""
         result = self._result
         if result.learned:
             raise DataError(
                 "Bounds along `by` take up to three columns. With a learned basis, see average()."
             )
         if not result.axes:
-            return self._overall(1 if at is None else len(read_points(at, ())), level)
-        x = result.support.grid if at is None else read_points(at, result.axes)
-        check_points(result, x[: 0 if at is None else None], result.unsupported, stacklevel=4)
-        return self._along(x, level)
+            count = 1 if at is None else len(read_points(at, ()))
+            return self._table_of_average(count, level)
+        if at is None:
+            return self._table_at(result.support.grid, level)
+        x = read_points(at, result.axes)
+        check_points(result, x, result.unsupported, stacklevel=4)
+        return self._table_at(x, level)
 
-    def _overall(self, count: int, level: float) -> pd.DataFrame:
-        centre, ends = self._result.average, self.average(level)
-        row = {"estimate": centre.estimate, "std_error": centre.std_error, **vars(ends)}
-        return pd.DataFrame([row | {"band_lower": ends.lower, "band_upper": ends.upper}] * count)
+    def _table_of_average(self, count: int, level: float) -> pd.DataFrame:
+        """Make a table of `count` equal rows, each with the average and its bounds."""
+        average = self._result.average
+        bounds = self.average(level)
+        row = {
+            "estimate": average.estimate,
+            "std_error": average.std_error,
+            **vars(bounds),
+            "band_lower": bounds.lower,
+            "band_upper": bounds.upper,
+        }
+        return pd.DataFrame([row] * count)
 
     @cached_property
-    def _sides(self) -> list[tuple[Callable[[Array], Array], Result]]:
-        """For each bound: its distance from the estimate, and a fit that gives its margins."""
-        if self._idle:
-            return [(lambda x: np.zeros(len(x)), self._result)] * 2
-        sides = []
+    def _curve_bounds(self) -> list[_CurveBound]:
+        """Fit the lower bound on the curve, and then the upper."""
+        if self._strength.is_harmless:
+            return [_CurveBound(lambda x: np.zeros(len(x)), self._result)] * 2
+        bounds = []
         with single_threaded():
-            for side in DIRECTIONS:
-                curve, splits = self._bounder.smoothed(self._strength, side)
-                own = replace(self._result, curve=curve, splits=splits)
-                sides.append((self._bounder.distance(self._strength, side), own))
-        return sides
+            for direction in DIRECTIONS:
+                curve, splits = self._bounder.smoothed(self._strength, direction)
+                distance = self._bounder.distance(self._strength, direction)
+                bound_result = replace(self._result, curve=curve, splits=splits)
+                bounds.append(_CurveBound(distance, bound_result))
+        return bounds
 
-    def _along(self, x: Array, level: float) -> pd.DataFrame:
-        """The estimate's own smoothing bias is in each bound, so no margin is below its own."""
-        result, bounds = self._result, self._result.average.bounds
-        table, ends = table_at(result, x).table(level), {}
-        estimate, own = table["estimate"].to_numpy(), _margins(result, x, level)
-        names = ("least", "lower"), ("most", "upper")
-        for k, (side, (distance, fit), (end, limit)) in enumerate(
-            zip(DIRECTIONS, self._sides, names, strict=True)
-        ):
-            ends[end] = bounds.clip(estimate + side * distance(x))
-            margins = np.maximum(own, _margins(fit, x, level))[:, k]
-            ends[limit], ends[f"band_{limit}"] = bounds.around(ends[end], margins, margins)[k]
-        order = ["least", "most", "lower", "upper", "band_lower", "band_upper"]
-        shown = table.iloc[:, :-4].rename(columns=lambda name: name + "_" * (name in order))
-        return pd.concat([shown, pd.DataFrame(ends)[order]], axis=1)
+    def _table_at(self, x: Array, level: float) -> pd.DataFrame:
+        """Tabulate the curve and its bounds at the values x of `by`."""
+        result = self._result
+        possible = result.average.bounds
+        table = table_at(result, x).table(level)
+        curve = table["estimate"].to_numpy()
+        curve_margins = _margins(result, x, level)
+
+        columns = {}
+        for side, (bound_name, limit_name) in enumerate([("least", "lower"), ("most", "upper")]):
+            bound = self._curve_bounds[side]
+            values = possible.clip(curve + DIRECTIONS[side] * bound.distance(x))
+            # The curve's smoothing bias is in each bound too, so no margin is below the curve's.
+            margins = np.maximum(curve_margins, _margins(bound.result, x, level))[:, side]
+            limit, band_limit = possible.around(values, margins, margins)[side]
+            columns[bound_name] = values
+            columns[limit_name] = limit
+            columns[f"band_{limit_name}"] = band_limit
+
+        # The curve's limits give way to the bounds'. A `by` column may be called "least" or "most".
+        leading = table.iloc[:, : -len(LIMIT_COLUMNS)]
+        leading = leading.rename(columns=lambda name: f"{name}_" if name in BOUND_COLUMNS else name)
+        return pd.concat([leading, pd.DataFrame(columns)[BOUND_COLUMNS]], axis=1)
 
 
 def _margins(result: Result, x: Array, level: float) -> Array:
-    """(2, 2, m): of the interval and of the band, below and above."""
+    """Return a curve's margins at the points x, with the shape (2, 2, points).
+
+    The first index chooses the interval or the band, and the second chooses below or above.
+    """
     estimates = table_at(result, x).estimates
     return np.array([estimates.margins(tail) for tail in estimates.tails(level)])

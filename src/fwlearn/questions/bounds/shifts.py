@@ -9,6 +9,7 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.bounds import Bounds
+from fwlearn.core.chunk import Chunk
 from fwlearn.core.parts import Parts, total_by_block
 from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.scores.ratios import sampling_weight
@@ -16,50 +17,73 @@ from fwlearn.engine.support.information import Information
 from fwlearn.intake.prepare import CurvePlan
 from fwlearn.series.smooth import Smooth, fit_smooth
 
-Shift = Callable[[ScoredChunk], Array]  # what each row adds to the numerator of the average
-
-
-def shifted(chunk: ScoredChunk, shift: Shift, level: float) -> ScoredChunk:
-    """`level` is the shift's average."""
-    above = shift(chunk)
-    along = pseudo_outcome(chunk, above, level)
-    quotient = chunk.score.quotient
-    if quotient is not None:
-        quotient = replace(quotient, numerator=quotient.numerator + above)
-    score = replace(chunk.score, value=chunk.score.value + along, quotient=quotient)
-    repeats = tuple(repeat.plus(along, above) for repeat in chunk.repeats)
-    return replace(chunk, y=chunk.y + along, score=score, repeats=repeats)
-
-
-def pseudo_outcome(chunk: ScoredChunk, above: Array, level: float) -> Array:
-    """Under a quotient, the shift is divided as the numerator is."""
-    terms = chunk.score.quotient
-    if terms is None:
-        return above
-    return level + (above - level * terms.denominator) / terms.share
-
-
-def mean_of(parts: Parts[ScoredChunk], shift: Shift) -> float:
-    def sums(block: ScoredChunk) -> Array:
-        return np.array([shift(block), block.score.terms[1]]) @ sampling_weight(block)
-
-    return float(np.divide(*total_by_block(parts, sums)))
+# Such a function gives what each row adds to the numerator of the average.
+Shift = Callable[[ScoredChunk], Array]
 
 
 def with_shift(information: Information, shift: Shift) -> Information:
-    """The noise model and the places with no information stay the estimate's."""
-    divided = cast(ScoredChunk, information.overview.sample).score.quotient is not None
-    move = partial(
-        shifted, shift=shift, level=mean_of(information.everyone, shift) if divided else 0.0
+    """Add a shift to every row's score, so that the rows estimate a bound.
+
+    The noise model and the places with no information stay those of the estimate.
+    """
+    sample = cast(ScoredChunk, information.overview.sample)
+    average_shift = 0.0
+    if sample.score.quotient is not None:
+        average_shift = _average_of(shift, information.everyone)
+    add_shift = partial(_shifted_chunk, shift=shift, average_shift=average_shift)
+    return replace(
+        information,
+        everyone=information.everyone.map(add_shift),
+        fitted=information.fitted.map(add_shift),
+        bounds=Bounds(),
     )
-    everyone, fitted = information.everyone.map(move), information.fitted.map(move)
-    return replace(information, everyone=everyone, fitted=fitted, bounds=Bounds())
 
 
 def shift_curve(information: Information, plan: CurvePlan, shift: Shift) -> Smooth:
-    """By itself, a shift is far less noisy than the estimate, so its own shape can be seen."""
-    level = mean_of(information.everyone, shift)
-    parts = information.fitted.map(
-        lambda c: replace(c.plain(), y=pseudo_outcome(c, shift(c), level), noise=None)
-    )
+    """Smooth a shift by itself along `by`.
+
+    It is far less noisy than the estimate, so its shape can be seen this way.
+    """
+    average_shift = _average_of(shift, information.everyone)
+
+    def with_shift_as_y(chunk: ScoredChunk) -> Chunk:
+        y = _as_pseudo_outcome(chunk, shift(chunk), average_shift)
+        return replace(chunk.plain(), y=y, noise=None)
+
+    parts = information.fitted.map(with_shift_as_y)
     return fit_smooth(parts.keep(), plan.columns, plan.smoother)
+
+
+def _shifted_chunk(chunk: ScoredChunk, shift: Shift, average_shift: float) -> ScoredChunk:
+    """Add a shift to these rows' scores, and to their scores from each split."""
+    in_numerator = shift(chunk)
+    in_value = _as_pseudo_outcome(chunk, in_numerator, average_shift)
+    quotient = chunk.score.quotient
+    if quotient is not None:
+        quotient = replace(quotient, numerator=quotient.numerator + in_numerator)
+    score = replace(chunk.score, value=chunk.score.value + in_value, quotient=quotient)
+    repeats = tuple(repeat.plus(in_value, in_numerator) for repeat in chunk.repeats)
+    return replace(chunk, y=chunk.y + in_value, score=score, repeats=repeats)
+
+
+def _as_pseudo_outcome(chunk: ScoredChunk, in_numerator: Array, average_shift: float) -> Array:
+    """Turn what a shift adds to the numerator into what it adds to the pseudo-outcome.
+
+    They differ only where the target is a quotient of two means, as an effect among the treated is.
+    The shift's quotient is then linearised around its average.
+    """
+    quotient = chunk.score.quotient
+    if quotient is None:
+        return in_numerator
+    return average_shift + (in_numerator - average_shift * quotient.denominator) / quotient.share
+
+
+def _average_of(shift: Shift, parts: Parts[ScoredChunk]) -> float:
+    """Return how far a shift moves the average: its weighted sum over the denominator's."""
+
+    def sums(block: ScoredChunk) -> Array:
+        _, denominator = block.score.terms
+        return np.array([shift(block), denominator]) @ sampling_weight(block)
+
+    shift_total, denominator_total = total_by_block(parts, sums)
+    return float(np.divide(shift_total, denominator_total))

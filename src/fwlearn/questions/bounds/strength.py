@@ -1,22 +1,43 @@
 """A strength says how much a hidden confounder may do."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 
 @dataclass(frozen=True)
-class Strength:
-    """One of the two: a factor on the odds, or shares of the outcome's and treatment's variance."""
+class ConfounderStrength:
+    """This is a hidden confounder's strength, on exactly one of two scales.
+
+    odds: the factor by which it may change any row's odds of treatment.
+    r2: the shares of variance that it may explain, of the outcome and of the treatment.
+    """
 
     odds: float | None = None
     r2: tuple[float, float] | None = None
 
+    @property
+    def is_harmless(self) -> bool:
+        """Say whether such a confounder can cause no bias at all."""
+        return self.odds == 1 or 0 in (self.r2 or ())
 
-def strength_of(outcome: float, treatment: float) -> float:
-    return float(np.sqrt(outcome * treatment / (1 - treatment)))
+    @property
+    def bias_factor(self) -> float:
+        """Give the factor on σ ν in the largest bias from these shares; see `variance`."""
+        assert self.r2 is not None
+        outcome_share, treatment_share = self.r2
+        return float(np.sqrt(outcome_share * treatment_share / (1 - treatment_share)))
+
+    def halved(self) -> Self:
+        """Give half this strength, which is half the log odds or half of each share."""
+        odds = None if self.odds is None else self.odds**0.5
+        r2 = None if self.r2 is None else (self.r2[0] / 2, self.r2[1] / 2)
+        return type(self)(odds, r2)
 
 
-def share_at(strength: float) -> float:
-    """The one share, of both outcome and treatment, that has this strength."""
-    return float(2 / (1 + np.sqrt(1 + 4 / strength**2))) if strength else 0.0
+def equal_share_for(bias_factor: float) -> float:
+    """Return the one share of variance, of both outcome and treatment, with this `bias_factor`."""
+    if not bias_factor:
+        return 0.0
+    return float(2 / (1 + np.sqrt(1 + 4 / bias_factor**2)))

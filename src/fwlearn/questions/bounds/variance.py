@@ -1,8 +1,11 @@
-"""Bounds from shares of variance explained (Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis).
+"""Find bounds from the shares of variance that a hidden confounder explains.
 
-The bias is at most a strength times σ ν. For any k, σ ν is at most (k σ² + ν² / k) / 2, with
-equality at k = ν / σ. That is a mean of row terms, and an error in k only widens it, in the
-second order.
+The method is that of Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis. Let σ² be the mean of the
+outcome's squared residual, and ν² that of the squared weight on the residual. The bias is at most
+σ ν times a factor that depends on the two shares alone.
+
+For any k, σ ν is at most (k σ² + ν² / k) / 2, with equality at k = ν / σ. That is a mean of row
+terms, and an error in k only widens it, in the second order.
 """
 
 from dataclasses import dataclass, replace
@@ -17,60 +20,82 @@ from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.scores.ratios import sampling_weight
 from fwlearn.engine.support.information import Information
 from fwlearn.errors import DataError
+from fwlearn.questions.tuning import TUNING
 from fwlearn.series.overview import overview_of
 from fwlearn.series.precision import Precision, inverse_mean
 
-# Squared weights are noisy where overlap is poor, and can even average below zero. Judgement: an
-# estimate of ν² under this share of the fitted probabilities' own is noise, and those are used
-# instead.
-LEAST_WEIGHTS = 0.5
+# This keeps k finite for an outcome that is predicted exactly.
+LEAST_SQUARED_RESIDUAL = 1e-200
 
 
 @dataclass(frozen=True)
-class Reach:
-    """The shift for a strength of 1. k is `ratio`, times a function of `by` if there are `shapes`.
+class VarianceShift:
+    """This gives each row's score for σ ν, which is the largest bias at a bias factor of 1.
 
-    fitted: whether ν² comes from the fitted probabilities alone.
-    shapes: one over σ², and one over ν², along `by`.
+    ratio: the constant factor in k.
+    uses_fitted_weights: whether ν² comes from the fitted probabilities alone, in place of its
+        doubly robust estimate.
+    inverse_sigma2: 1 / σ² as a function of `by`, up to a factor. By default it is constant.
+    inverse_nu2: the same for 1 / ν².
     """
 
     ratio: float
-    fitted: bool
-    shapes: tuple[Precision, Precision] = (Precision(), Precision())
+    uses_fitted_weights: bool
+    inverse_sigma2: Precision = Precision()
+    inverse_nu2: Precision = Precision()
 
     @classmethod
-    def overall(cls, information: Information, floored: bool) -> Self:
-        noise, weights, fitted = total_by_block(
-            information.everyone, lambda block: np.array(_terms(block)) @ sampling_weight(block)
+    def overall(cls, information: Information, safeguarded: bool) -> Self:
+        """Estimate one k for all rows, which suits the bounds on the average.
+
+        If `safeguarded`, a doubly robust ν² that is too small to believe is not used.
+        """
+        sigma2, robust_nu2, fitted_nu2 = total_by_block(
+            information.everyone, lambda block: np.array(_row_terms(block)) @ sampling_weight(block)
         )
-        doubtful = floored and weights < LEAST_WEIGHTS * fitted
-        if not (doubtful or weights > 0):
+        too_small = safeguarded and robust_nu2 < TUNING.least_squared_weight_share * fitted_nu2
+        if not (too_small or robust_nu2 > 0):
             raise DataError(
                 "The mean squared weight came out below zero, because the probabilities are too "
                 "rough, so there are no bounds from shares of variance. Refit with the safeguards "
                 "on, or give odds= instead."
             )
-        return cls(float(np.sqrt((fitted if doubtful else weights) / max(noise, 1e-200))), doubtful)
+        nu2 = fitted_nu2 if too_small else robust_nu2
+        return cls(ratio=_best_ratio(sigma2, nu2), uses_fitted_weights=too_small)
 
     def along(self, information: Information, columns: Columns) -> Self:
+        """Let k vary with the `by` columns, which suits the bounds on the curve."""
         overview = overview_of(information.fitted, columns.levels)
         sample = cast(ScoredChunk, overview.sample)
-        noise, _, fitted = _terms(sample)
+        sigma2, _, fitted_nu2 = _row_terms(sample)
         rows = replace(sample.plain(), weight=sampling_weight(sample))
-        shapes = [inverse_mean(columns, overview, rows, size, power=1) for size in (noise, fitted)]
-        levels = [
-            rows.weight @ (v * s(rows.x)) for v, s in zip((noise, fitted), shapes, strict=True)
-        ]
-        ratio = float(np.sqrt(levels[1] / max(levels[0], 1e-200)))
-        return replace(self, ratio=ratio, shapes=(shapes[0], shapes[1]))
+        inverse_sigma2 = inverse_mean(columns, overview, rows, sigma2, power=1)
+        inverse_nu2 = inverse_mean(columns, overview, rows, fitted_nu2, power=1)
+        # Those two functions are known only up to a factor, which these totals supply.
+        sigma2_level = rows.weight @ (sigma2 * inverse_sigma2(rows.x))
+        nu2_level = rows.weight @ (fitted_nu2 * inverse_nu2(rows.x))
+        return replace(
+            self,
+            ratio=_best_ratio(sigma2_level, nu2_level),
+            inverse_sigma2=inverse_sigma2,
+            inverse_nu2=inverse_nu2,
+        )
 
     def __call__(self, chunk: ScoredChunk) -> Array:
-        noise, weights, fitted = _terms(chunk)
-        k = self.ratio * np.sqrt(self.shapes[0](chunk.x) / self.shapes[1](chunk.x))
-        return (k * noise + (fitted if self.fitted else weights) / k) / 2
+        """Return each row's term of (k σ² + ν² / k) / 2."""
+        sigma2, robust_nu2, fitted_nu2 = _row_terms(chunk)
+        nu2 = fitted_nu2 if self.uses_fitted_weights else robust_nu2
+        k = self.ratio * np.sqrt(self.inverse_sigma2(chunk.x) / self.inverse_nu2(chunk.x))
+        return (k * sigma2 + nu2 / k) / 2
 
 
-def _terms(chunk: ScoredChunk) -> tuple[Array, Array, Array]:
+def _best_ratio(sigma2: float, nu2: float) -> float:
+    """Return ν / σ, which is the k that makes the bound narrowest."""
+    return float(np.sqrt(nu2 / max(sigma2, LEAST_SQUARED_RESIDUAL)))
+
+
+def _row_terms(chunk: ScoredChunk) -> tuple[Array, Array, Array]:
+    """Return each row's terms of σ², of the doubly robust ν², and of the fitted ν²."""
     bias_scale = chunk.score.reliability.bias_scale
     assert bias_scale is not None
     return bias_scale.noise, bias_scale.weights, bias_scale.fitted_weights

@@ -1,35 +1,39 @@
-"""Tests of the curve's shape, or with a learned basis of its level and its ranking."""
-
-from scipy import special
+"""Test the curve's shape or, with a learned basis, its level and its ranking."""
 
 from fwlearn.core.threads import single_threaded
 from fwlearn.engine.scored import Scored
 from fwlearn.inference.shape_tests import TestResult, run_tests
 from fwlearn.questions.event_study import parallel_test
+from fwlearn.questions.ranking import one_sided_p_value
 from fwlearn.store.records import Result
 
 
 def tests_of(result: Result, scored: Scored) -> dict[str, TestResult]:
-    before = parallel_test(result.events, result.study.seed) if result.events else {}
-    return _of_curve(result, scored) | before
+    """Return every test that this fit allows, by the name of its null hypothesis."""
+    of_trends = parallel_test(result.events, result.study.seed) if result.events else {}
+    return _tests_of_curve(result, scored) | of_trends
 
 
-def _of_curve(result: Result, scored: Scored) -> dict[str, TestResult]:
-    average = TestResult("zero", result.average.t**2, result.average.at(0.95).p_value)
+def _tests_of_curve(result: Result, scored: Scored) -> dict[str, TestResult]:
+    """Return the test that the curve is zero everywhere, and then the tests of its shape."""
+    of_average = TestResult("zero", result.average.t**2, result.average.at(0.95).p_value)
     if not result.axes:
-        return {"zero": average}
+        return {"zero": of_average}
+    of_shape = _tests_of_shape(result, scored)
+    # A curve is zero if its average is, and it is constant. The two tests share the level (Šidák).
+    of_constant = of_shape.get("constant", of_average)
+    stronger = min(of_average, of_constant, key=lambda test: test.p_value)
+    p_value = stronger.p_value * (2 - stronger.p_value)
+    return {"zero": TestResult("zero", stronger.statistic, p_value)} | of_shape
+
+
+def _tests_of_shape(result: Result, scored: Scored) -> dict[str, TestResult]:
+    """Return the tests that the curve is constant, linear or monotone, as far as they apply."""
     if result.learned:
+        # If the effect were constant, held-out effects would not rise with predicted ones.
         slope = result.learned.ranking.calibration
-        tests = {
-            "constant": TestResult("constant", slope.t, float(special.stdtr(slope.df, -slope.t)))
-        }
-    elif scored.evidence is None:
-        tests = {"constant": TestResult("constant", 0.0, 1.0)}
-    else:
-        with single_threaded():
-            tests = run_tests(scored.evidence)
-    # A curve is zero if its average is, and it is constant. The two share the level (Šidák).
-    stronger = min(average, tests.get("constant", average), key=lambda test: test.p_value)
-    return {
-        "zero": TestResult("zero", stronger.statistic, stronger.p_value * (2 - stronger.p_value))
-    } | tests
+        return {"constant": TestResult("constant", slope.t, one_sided_p_value(slope))}
+    if scored.evidence is None:
+        return {"constant": TestResult("constant", 0.0, 1.0)}
+    with single_threaded():
+        return run_tests(scored.evidence)

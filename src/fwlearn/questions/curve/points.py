@@ -1,4 +1,4 @@
-"""The `at` of predict and table, as the matrix that the fit works with."""
+"""Turn the `at` of `predict` and `table` into the matrix of points that a fit works with."""
 
 import os
 import warnings
@@ -8,20 +8,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fwlearn.core.arrays import Array
+from fwlearn.core.arrays import Array, looked_up
 from fwlearn.errors import DataError, FitWarning
 from fwlearn.tables import File, column_names, match_level, read_table
 from fwlearn.tables.axis import Axis, name_group
 
 
 def read_points(at: Any, axes: tuple[Axis, ...]) -> Array:
+    """Return the points as a matrix with a column for each axis, and with levels as their codes.
+
+    `at` is a table, a file, a dict of columns or, with one axis, a value or a list of values. With
+    no axes, only the number of points is read.
+    """
     names = [axis.name for axis in axes]
     if isinstance(at, np.ndarray) and at.dtype.names:
         at = {name: at[name] for name in at.dtype.names}
     if isinstance(at, Mapping):
-        lengths = [len(values) for values in at.values() if not _is_single(values)]
-        count = max(lengths, default=1)
-        at = {name: [v] * count if _is_single(v) else v for name, v in at.items()}
+        at = _with_single_values_repeated(at)
     elif not _is_table(at, axes):
         values = _as_list(at)
         if not axes or not len(values):
@@ -30,11 +33,80 @@ def read_points(at: Any, axes: tuple[Axis, ...]) -> Array:
             raise DataError(f"`at` must be a table or a dict with the columns {', '.join(names)}.")
         at = {names[0]: values}
     if not axes:
-        first = column_names(at)[:1]
-        return np.empty((len(read_table(at, first, labels=first)[first[0]].values), 0))
+        return np.empty((_row_count(at), 0))
     labels = [axis.name for axis in axes if axis.levels and not axis.numbers]
     columns = read_table(at, names, labels=labels)
     return np.column_stack([axis.encode(columns[axis.name]) for axis in axes])
+
+
+def _is_table(at: Any, axes: tuple[Axis, ...]) -> bool:
+    """Say whether `at` is a table or a file that holds one, and not just values."""
+    if isinstance(at, str) and len(axes) == 1:
+        # One string is a file's name or a single value, such as "north" or "2024-01-31".
+        has_suffix = os.path.splitext(at)[1][1:].isalpha()
+        is_level = match_level(axes[0].levels, at) is not None
+        return not is_level and (at == "-" or os.path.exists(at) or has_suffix)
+    is_frame = hasattr(type(at), "columns") or hasattr(type(at), "column_names")
+    return is_frame or isinstance(at, str | os.PathLike | File)
+
+
+def _is_single(value: Any) -> bool:
+    """Say whether this is one value, and not a sequence of them."""
+    return isinstance(value, str) or not hasattr(value, "__len__")
+
+
+def _with_single_values_repeated(columns: Mapping[Any, Any]) -> dict[Any, Any]:
+    """Repeat each column that is one value, to the length of the longest column."""
+    lengths = [len(values) for values in columns.values() if not _is_single(values)]
+    count = max(lengths, default=1)
+    return {
+        name: [values] * count if _is_single(values) else values for name, values in columns.items()
+    }
+
+
+def _as_list(at: Any) -> Any:
+    """Turn one value, a list of them, or a one-column matrix into a flat sequence."""
+    if isinstance(at, np.ndarray):
+        return at.reshape(-1) if at.ndim == 0 or at.shape[1:] == (1,) else at
+    if isinstance(at, str) or not hasattr(at, "__iter__"):
+        return [at]
+    items = at.to_pylist() if hasattr(at, "to_pylist") else list(at)
+    return [
+        item[0] if isinstance(item, list | tuple) and len(item) == 1 else item for item in items
+    ]
+
+
+def _row_count(table: Any) -> int:
+    """Count a table's rows, by reading its first column alone."""
+    names = column_names(table)[:1]
+    columns = read_table(table, names, labels=names)
+    return len(columns[names[0]].values)
+
+
+def with_numbers_restored(x: Array, axes: tuple[Axis, ...]) -> Array:
+    """Return the points with each number that the fit took as a group in place of its code."""
+    columns = [
+        looked_up(axis.numbers, column) if axis.numbers else column
+        for axis, column in zip(axes, x.T, strict=True)
+    ]
+    # The empty slice keeps the number of rows where there are no axes.
+    return np.column_stack([x[:, :0], *columns])
+
+
+def refuse_unseen_groups(x: Array, axes: tuple[Axis, ...], grid: Array) -> None:
+    """Refuse a point with a combination of levels that no fitted row had.
+
+    Each level may be known, and their combination not. The `grid` has every one that occurred.
+    """
+    grouped = [j for j, axis in enumerate(axes) if axis.levels]
+    if not grouped:
+        return
+    seen = set(map(tuple, grid[:, grouped]))
+    for codes in map(tuple, np.unique(x[:, grouped], axis=0)):
+        if codes not in seen:
+            raise DataError(
+                f"No fitted row had {name_group(axes, codes)}, so there is no estimate for it."
+            )
 
 
 def on_index_of(at: Any, table: pd.DataFrame, index: bool | None) -> pd.DataFrame:
@@ -52,40 +124,3 @@ def on_index_of(at: Any, table: pd.DataFrame, index: bool | None) -> pd.DataFram
             stacklevel=3,
         )
     return table
-
-
-def _is_single(value: Any) -> bool:
-    return isinstance(value, str) or not hasattr(value, "__len__")
-
-
-def _as_list(at: Any) -> Any:
-    """One value, a list of them, or a one-column matrix, as a flat sequence."""
-    if isinstance(at, np.ndarray):
-        return at.reshape(-1) if at.ndim == 0 or at.shape[1:] == (1,) else at
-    if isinstance(at, str) or not hasattr(at, "__iter__"):
-        return [at]
-    values = at.to_pylist() if hasattr(at, "to_pylist") else list(at)
-    return [v[0] if isinstance(v, list | tuple) and len(v) == 1 else v for v in values]
-
-
-def refuse_unseen_groups(x: Array, axes: tuple[Axis, ...], grid: Array) -> None:
-    """Each level may be known and their combination not. The grid has every one that occurred."""
-    grouped = [j for j, axis in enumerate(axes) if axis.levels]
-    if not grouped:
-        return
-    known = set(map(tuple, grid[:, grouped]))
-    for codes in map(tuple, np.unique(x[:, grouped], axis=0)):
-        if codes not in known:
-            raise DataError(
-                f"No fitted row had {name_group(axes, codes)}, so there is no estimate for it."
-            )
-
-
-def _is_table(at: Any, axes: tuple[Axis, ...]) -> bool:
-    if isinstance(at, str) and len(axes) == 1:
-        # One string is a file's name or a single value, such as "north" or "2024-01-31".
-        has_suffix = os.path.splitext(at)[1][1:].isalpha()
-        is_level = match_level(axes[0].levels, at) is not None
-        return not is_level and (at == "-" or os.path.exists(at) or has_suffix)
-    framed = hasattr(type(at), "columns") or hasattr(type(at), "column_names")
-    return framed or isinstance(at, str | os.PathLike | File)

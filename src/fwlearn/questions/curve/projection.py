@@ -1,11 +1,11 @@
-"""The best linear approximation of the curve."""
+"""Find the best linear approximation of the curve, in the `by` columns or in other covariates."""
 
-from dataclasses import replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fwlearn.core.arrays import Array, complete_rows, looked_up
+from fwlearn.core.arrays import Array, complete_rows
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.columns import Columns
 from fwlearn.core.influence import Generated
@@ -19,104 +19,175 @@ from fwlearn.errors import DataError
 from fwlearn.inference.design import Design
 from fwlearn.inference.estimates import Scalar
 from fwlearn.inference.linearised import Linearised
+from fwlearn.inference.shape_tests import Evidence
+from fwlearn.questions.curve.points import with_numbers_restored
 from fwlearn.series.features import Linear
 from fwlearn.series.influence import influence_of
 from fwlearn.series.ladder import MAX_FUNCTIONS
-from fwlearn.series.regions import first_holding
+from fwlearn.series.regions import Region, first_holding
 from fwlearn.series.solve import solve
 from fwlearn.store.records import Result
+from fwlearn.tables.axis import Axis
+
+# A coefficient is aliased with others if more than this share of it lies in the design's null
+# space.
+ALIASING_TOLERANCE = 1e-6
 
 
 def projection_of(
     result: Result, scored: Scored, columns: tuple[str, ...] | None
 ) -> dict[str, Scalar]:
-    axes, known = result.axes, scored.table.sample.columns
-    by = [axis.name for axis in axes]
-    names = tuple(by) if columns is None else columns
-    # Such a pseudo-outcome has the target as its mean given `by`, and given nothing more.
-    only_by = bool(scored.score.standardisation or scored.score.quotient)
+    """Regress the pseudo-outcome on these columns, and return each coefficient by its term's name.
+
+    With `columns` None they are the `by` columns, and too many terms give an empty result in place
+    of an error.
+    """
+    by = tuple(axis.name for axis in result.axes)
+    names = by if columns is None else columns
+    _check_columns(names, by, scored)
+    regressors = _ProjectedColumns(names, by, scored.table.sample.columns)
+    description = regressors.description()
+
+    # A projection on `by` alone uses the same rows as the tests of the curve.
+    evidence = scored.evidence if set(names) <= set(by) else None
+    sample = scored.table.sample
+    sample = sample.take(complete_rows(sample[BY]) | (evidence is None))
+    encoder = Numeric.of(regressors.values(sample), description)
+    if len(encoder.outputs) > MAX_FUNCTIONS:
+        if columns is None:
+            return {}
+        raise DataError(f"The projection has more than {MAX_FUNCTIONS:,} terms. Name fewer.")
+
+    if evidence is not None:
+        parts = _rows_of_curve(evidence, result.axes, [by.index(name) for name in names], encoder)
+    else:
+        parts = _rows_of_average(result, scored, regressors, encoder)
+    generated = scored.evidence.generated if scored.evidence else None
+    with single_threaded():
+        terms = _linear_terms(result.average, generated, parts, encoder, scored.information.design)
+    # A column may itself be called "intercept".
+    labels = [f"{name}_" if name == "intercept" else name for name in encoder.names(description)]
+    return dict(zip(["intercept", *labels], terms, strict=True))
+
+
+def _check_columns(names: Sequence[str], by: Sequence[str], scored: Scored) -> None:
+    """Refuse a column given which the pseudo-outcome's mean is not the target."""
+    allowed = list(by)
+    # A standardised score or a quotient has the target as its mean given `by`, and nothing more.
+    if not (scored.score.standardisation or scored.score.quotient):
+        allowed = list(dict.fromkeys([*by, *scored.table.sample.columns.names]))
     for name in names:
-        if name not in by and (only_by or name not in known.names):
-            allowed = by if only_by else dict.fromkeys([*by, *known.names])
+        if name not in allowed:
             raise DataError(
                 f"The pseudo-outcome's mean given {name!r} is not the effect there, so there "
                 f"is no projection on it. Choose from: {', '.join(allowed) or 'none'}."
             )
 
-    def values(piece: Rows) -> Array:
-        table = np.empty((len(piece), len(names)))
-        for k, name in enumerate(names):
-            inside = name in known.names
-            table[:, k] = (
-                piece.x[:, known.names.index(name)] if inside else piece[BY][:, by.index(name)]
-            )
-        return table
 
-    labels = tuple(known.labels[known.names.index(n)] if n in known.names else () for n in names)
-    about = Columns(labels, names)
-    on_curve = set(names) <= set(by) and scored.evidence is not None
-    sample = scored.table.sample.take(complete_rows(scored.table.sample[BY]) | (not on_curve))
-    numeric = Numeric.of(values(sample), about)
-    if len(numeric.outputs) > MAX_FUNCTIONS:
-        if columns is None:
-            return {}
-        raise DataError(f"The projection has more than {MAX_FUNCTIONS:,} terms. Name fewer.")
-    if on_curve and scored.evidence is not None:
-        named = [by.index(name) for name in names]
-        parts = scored.evidence.parts.map(
-            lambda c: replace(c, x=numeric(as_given(c.x, axes)[:, named]))
+@dataclass(frozen=True)
+class _ProjectedColumns:
+    """This finds the columns of a projection, among the covariates or else among `by`.
+
+    names: the columns to project on.
+    by: the names of the `by` columns.
+    covariates: the names and the levels of the covariates.
+    """
+
+    names: tuple[str, ...]
+    by: tuple[str, ...]
+    covariates: Columns
+
+    def description(self) -> Columns:
+        """Return the columns' names and levels. One that is only in `by` counts as a number."""
+        known = self.covariates
+        labels = tuple(
+            known.labels[known.names.index(name)] if name in known.names else ()
+            for name in self.names
         )
-    else:
-        unsupported = [
-            r for r in result.unsupported if result.learned or r.guess is not None or not r.ranged
+        return Columns(labels, self.names)
+
+    def values(self, rows: Rows) -> Array:
+        """Return the columns' values in these rows, as a matrix."""
+        matrix = np.empty((len(rows), len(self.names)))
+        for k, name in enumerate(self.names):
+            if name in self.covariates.names:
+                matrix[:, k] = rows.x[:, self.covariates.names.index(name)]
+            else:
+                matrix[:, k] = rows[BY][:, self.by.index(name)]
+        return matrix
+
+
+def _rows_of_curve(
+    evidence: Evidence, axes: tuple[Axis, ...], positions: list[int], encoder: Numeric
+) -> Parts[Chunk]:
+    """Return the rows that the curve's tests use, with the `by` columns at `positions` as x."""
+
+    def with_regressors(chunk: Chunk) -> Chunk:
+        values = with_numbers_restored(chunk.x, axes)[:, positions]
+        return replace(chunk, x=encoder(values))
+
+    return evidence.parts.map(with_regressors)
+
+
+def _rows_of_average(
+    result: Result, scored: Scored, regressors: _ProjectedColumns, encoder: Numeric
+) -> Parts[Chunk]:
+    """Return the rows that have information, weighted to the estimand's population.
+
+    Their x holds the regressors. If even the average has no information, no row is left out.
+    """
+    left_out: list[Region] = []
+    if np.isfinite(result.average.std_error):
+        left_out = [
+            region
+            for region in result.unsupported
+            if result.learned or region.guess is not None or not region.ranged
         ]
-        unsupported = unsupported if np.isfinite(result.average.std_error) else []
 
-        def informed(piece: ScoredPiece) -> Chunk:
-            chunk, terms = piece.chunk.plain(), piece.chunk.score.quotient
-            share = 1.0 if terms is None else np.abs(terms.share)
-            chunk = replace(chunk, x=numeric(values(piece.rows)), weight=chunk.weight * share)
-            return chunk.take(first_holding(unsupported, piece.rows[BY]) < 0)
+    def with_regressors(piece: ScoredPiece) -> Chunk:
+        chunk = piece.chunk.plain()
+        quotient = piece.chunk.score.quotient
+        population_share = 1.0 if quotient is None else np.abs(quotient.share)
+        x = encoder(regressors.values(piece.rows))
+        chunk = replace(chunk, x=x, weight=chunk.weight * population_share)
+        return chunk.take(first_holding(left_out, piece.rows[BY]) < 0)
 
-        parts = scored.pieces.map(informed)
-        parts = (parts.whole_clusters() if scored.table.sample.clustered else parts).keep()
-    with single_threaded():
-        terms = _linear_terms(
-            result.average,
-            scored.evidence.generated if scored.evidence else None,
-            parts,
-            numeric,
-            scored.information.design,
-        )
-    labelled = [name + "_" * (name == "intercept") for name in numeric.names(about)]
-    return dict(zip(["intercept", *labelled], terms, strict=True))
+    parts = scored.pieces.map(with_regressors)
+    if scored.table.sample.clustered:
+        parts = parts.whole_clusters()
+    return parts.keep()
 
 
 def _linear_terms(
     average: Scalar,
     generated: Generated | None,
     parts: Parts[Chunk],
-    numeric: Numeric,
+    encoder: Numeric,
     design: Design,
 ) -> list[Scalar]:
-    """Least squares in the estimand's population, put back into the columns' own units."""
+    """Fit least squares, and return the intercept and the slopes in the columns' original units.
+
+    The `encoder` standardised the columns, and the fit is of y less the `average`, so both are
+    undone. `generated` is any part of the pseudo-outcome that was itself estimated from all rows.
+    A coefficient that the data cannot tell apart from others is NaN.
+    """
     (fit,) = solve(parts, [Linear()], average.estimate)
-    undo = np.diag(np.r_[1, 1 / numeric.scale])
-    undo[0, 1:] = -numeric.center / numeric.scale
-    rows = undo @ fit.root
-    estimates = rows @ fit.coef + np.eye(fit.size)[0] * average.estimate
-    coefficients = Linearised.of(fit.coef, influence_of(parts, [fit]).through(generated))
-    terms = coefficients.transformed(estimates, rows).scalars(design)
+    unstandardise = np.diag(np.r_[1, 1 / encoder.scale])
+    unstandardise[0, 1:] = -encoder.center / encoder.scale
+    jacobian = unstandardise @ fit.root
+    is_intercept = np.eye(fit.size)[0]
+    estimates = jacobian @ fit.coef + is_intercept * average.estimate
+
+    influence = influence_of(parts, [fit]).through(generated)
+    coefficients = Linearised.of(fit.coef, influence).transformed(estimates, jacobian)
+    terms = coefficients.scalars(design)
     if np.isinf(average.std_error):
         terms = [term.unbounded() for term in terms]
-    scaled = undo / fit.scale
-    aliased = np.linalg.norm(scaled @ fit.null, axis=1) > 1e-6 * np.linalg.norm(scaled, axis=1)
+
+    contrasts = unstandardise / fit.scale
+    in_null_space = np.linalg.norm(contrasts @ fit.null, axis=1)
+    aliased = in_null_space > ALIASING_TOLERANCE * np.linalg.norm(contrasts, axis=1)
     return [
-        Scalar(np.nan, np.nan, t.df) if lost else t for t, lost in zip(terms, aliased, strict=True)
+        Scalar(np.nan, np.nan, term.df) if is_aliased else term
+        for term, is_aliased in zip(terms, aliased, strict=True)
     ]
-
-
-def as_given(x: Array, axes: Any) -> Array:
-    """The smoother's columns with each grouped number back in place of its level."""
-    columns = [looked_up(a.numbers, c) if a.numbers else c for a, c in zip(axes, x.T, strict=True)]
-    return np.column_stack([x[:, :0], *columns])

@@ -1,4 +1,4 @@
-"""Points that lie beyond the data, or where the data say nothing."""
+"""Find the points that lie beyond the data, or where the data say nothing, and warn of them."""
 
 import warnings
 from collections.abc import Sequence
@@ -9,49 +9,70 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.text import cell
 from fwlearn.errors import ExtrapolationWarning
 from fwlearn.questions.curve.points import refuse_unseen_groups
+from fwlearn.questions.tuning import TUNING
 from fwlearn.series.places import describe_region
 from fwlearn.series.regions import Region, first_holding
 from fwlearn.store.records import Result
 
+# A value may be outside by this share of the range through rounding alone.
+RANGE_TOLERANCE = 1e-9
 
-def _ends(result: Result) -> Array:
+
+def beyond_range(result: Result, x: Array) -> Array:
+    """Mark each value of the points x that lies outside the data's range in its column."""
+    low, high = _data_range(result)
+    if result.learned:
+        has_levels = [bool(axis.levels) for axis in result.axes]
+        slack = np.where(has_levels, np.inf, (high - low) * TUNING.learned_range_slack)
+    else:
+        slack = RANGE_TOLERANCE * (high - low)
+    return (x < low - slack) | (x > high + slack)
+
+
+def check_points(result: Result, x: Array, unsupported: Sequence[Region], stacklevel: int) -> None:
+    """Refuse a group that was never seen, and warn of points out of range or in `unsupported`.
+
+    `stacklevel` counts the calls from here up to the user's code, as in `warnings.warn`.
+    """
+    if not result.learned:
+        refuse_unseen_groups(x, result.axes, result.support.grid)
+    messages = []
+    beyond = beyond_range(result, x)
+    if beyond.any():
+        messages.append(_out_of_range_message(result, beyond))
+
+    within_range = x[~beyond.any(axis=1)]
+    regions = first_holding(unsupported, within_range)
+    regions = regions[regions >= 0]
+    if len(regions):
+        named = np.unique(regions)[: TUNING.most_named_places]
+        places = "; ".join(describe_region(unsupported[k], result.axes) for k in named)
+        messages.append(
+            f"No information for {len(regions):,} of {len(x):,} points: {places}. Their "
+            "intervals are unbounded, and their estimates are only the models' guess."
+        )
+    for message in messages:
+        warnings.warn(message, ExtrapolationWarning, stacklevel=stacklevel)
+
+
+def _data_range(result: Result) -> Array:
+    """Return the least and the greatest fitted value of each `by` column, as two rows."""
     if result.learned:
         return np.array(result.support.edges).T
     return np.array([result.curve.low, result.curve.high])
 
 
-def beyond_range(result: Result, x: Array) -> Array:
-    """(n, d): which values lie outside the data's range."""
-    low, high = _ends(result)
-    slack = 1e-9 * (high - low)
-    if result.learned:
-        # Among many columns a new row is often a little outside in one, and that is no harm.
-        slack = np.where([bool(axis.levels) for axis in result.axes], np.inf, (high - low) / 4)
-    return (x < low - slack) | (x > high + slack)
-
-
-def check_points(result: Result, x: Array, unsupported: Sequence[Region], stacklevel: int) -> None:
-    """Refuse a group that was never seen, and warn of points out of range or in `unsupported`."""
-    if not result.learned:
-        refuse_unseen_groups(x, result.axes, result.support.grid)
-    beyond, ends, messages = beyond_range(result, x), _ends(result), []
-    if beyond.any():
-        ranges = [
-            "{} from {} to {}".format(axis.name, *map(cell, axis.display(ends[:, j])))
-            for j, axis in enumerate(result.axes)
-            if beyond[:, j].any() and np.isfinite(ends[:, j]).all()
-        ]
-        messages.append(
-            f"{beyond.any(axis=1).sum():,} of {len(x):,} points lie outside the data's range "
-            f"({'; '.join(ranges[:5])}). Nothing is known there, and the estimate only falls "
-            "back on what was seen. Stay within the range."
-        )
-    places = first_holding(unsupported, x[~beyond.any(axis=1)])
-    if len(places := places[places >= 0]):
-        named = (describe_region(unsupported[k], result.axes) for k in np.unique(places)[:5])
-        messages.append(
-            f"No information for {len(places):,} of {len(x):,} points: {'; '.join(named)}. Their "
-            "intervals are unbounded, and their estimates are only the models' guess."
-        )
-    for message in messages:
-        warnings.warn(message, ExtrapolationWarning, stacklevel=stacklevel)
+def _out_of_range_message(result: Result, beyond: Array) -> str:
+    """Write the warning about the values that `beyond_range` marked."""
+    ends = _data_range(result)
+    ranges = []
+    for j, axis in enumerate(result.axes):
+        if beyond[:, j].any() and np.isfinite(ends[:, j]).all():
+            low, high = axis.display(ends[:, j])
+            ranges.append(f"{axis.name} from {cell(low)} to {cell(high)}")
+    named = "; ".join(ranges[: TUNING.most_named_places])
+    return (
+        f"{beyond.any(axis=1).sum():,} of {len(beyond):,} points lie outside the data's range "
+        f"({named}). Nothing is known there, and the estimate only falls "
+        "back on what was seen. Stay within the range."
+    )

@@ -1,51 +1,92 @@
-"""Round values of `by`, for tables that people read."""
+"""Choose round values of `by`, for tables that people read."""
 
+import math
 from itertools import product
 
 import numpy as np
 
 from fwlearn.core.arrays import Array
+from fwlearn.questions.tuning import TUNING
 from fwlearn.store.records import Result
-
-STEPS = (1, 2, 2.5, 5, 10)
-# Values of each number, by how many numbers there are, alone and with groups: about a screenful.
-MOST_VALUES = {1: (9, 5), 2: (4, 3), 3: (3, 2)}
 
 
 def round_points(result: Result) -> Array:
-    """In each group, within its stretch of the default grid."""
-    grid, axes = result.support.grid, result.axes
-    numeric = [j for j, axis in enumerate(axes) if not axis.levels]
-    if len(numeric) not in MOST_VALUES:
-        return grid[:: len(grid) // 36 + 1] if numeric else grid
-    grouped = [j for j, axis in enumerate(axes) if axis.levels]
-    most, pieces = MOST_VALUES[len(numeric)][bool(grouped)], []
+    """Return a few points with round values in each group, within its part of the default grid."""
+    grid = result.support.grid
+    numeric = [j for j, axis in enumerate(result.axes) if not axis.levels]
+    grouped = [j for j, axis in enumerate(result.axes) if axis.levels]
+    if not numeric:
+        return grid
+    most_values = TUNING.most_round_values_in_groups if grouped else TUNING.most_round_values
+    if len(numeric) > len(most_values):
+        stride = len(grid) // TUNING.most_printed_points + 1
+        return grid[::stride]
+
+    most = most_values[len(numeric) - 1]
+    points = []
     for codes in dict.fromkeys(map(tuple, grid[:, grouped])):
-        own = grid[(grid[:, grouped] == codes).all(axis=1)]
-        lines = [_round_values(np.unique(own[:, j]), most, axes[j].kind == "date") for j in numeric]
-        if len(numeric) == 1:
-            lines = [np.union1d(lines[0], np.intersect1d(own[:, numeric], result.curve.spikes()))]
-        numbers = np.array(list(product(*lines)))
-        pieces.append(np.repeat(own[:1], len(numbers), axis=0))
-        pieces[-1][:, numeric] = numbers
-    return np.vstack(pieces)
+        in_group = (grid[:, grouped] == codes).all(axis=1)
+        points.append(_points_in_group(result, grid[in_group], numeric, most))
+    return np.vstack(points)
 
 
-def _round_values(values: Array, most: int, dates: bool) -> Array:
+def _points_in_group(result: Result, group_grid: Array, numeric: list[int], most: int) -> Array:
+    """Cross up to `most` round values of each `numeric` column, within one group's grid."""
+    values_by_column = [
+        _round_values(np.unique(group_grid[:, j]), most, result.axes[j].kind == "date")
+        for j in numeric
+    ]
+    if len(numeric) == 1:
+        # A value that many rows share is fitted by itself, so it is always shown.
+        spikes = np.intersect1d(group_grid[:, numeric], result.curve.spikes())
+        values_by_column = [np.union1d(values_by_column[0], spikes)]
+    combinations = np.array(list(product(*values_by_column)))
+    points = np.repeat(group_grid[:1], len(combinations), axis=0)
+    points[:, numeric] = combinations
+    return points
+
+
+def _round_values(values: Array, most: int, are_dates: bool) -> Array:
+    """Choose at most `most` round values within the range of these sorted, distinct ones."""
     if len(values) <= most:
         return values
-    if dates:
-        days = values[[0, -1]].astype("datetime64[D]")
-        for unit in "YM":
-            starts = np.arange(*(days.astype(f"datetime64[{unit}]") + 1)).astype("datetime64[D]")
-            if len(starts) >= min(most, 4):
-                return starts.astype(float)[:: -(-len(starts) // most)]
-        return values[:: -(-len(values) // most)]
-    low, high = values[0], values[-1]
-    power, whole = int(np.floor(np.log10((high - low) / most))), np.all(values == np.round(values))
-    for step in (s * 10.0**p for p in (power, power + 1) for s in STEPS):
+    if are_dates:
+        return _round_dates(values, most)
+    return _round_numbers(values, most)
+
+
+def _round_dates(days: Array, most: int) -> Array:
+    """Choose the starts of years, or else of months, or else some of the days themselves."""
+    ends = days[[0, -1]].astype("datetime64[D]")
+    for unit in ("Y", "M"):
+        first, past_last = ends.astype(f"datetime64[{unit}]") + 1
+        starts = np.arange(first, past_last).astype("datetime64[D]")
+        if len(starts) >= min(most, TUNING.fewest_round_dates):
+            return _thinned(starts.astype(float), most)
+    return _thinned(days, most)
+
+
+def _thinned(values: Array, most: int) -> Array:
+    """Keep evenly spaced values, and at most `most` of them."""
+    stride = math.ceil(len(values) / most)
+    return values[::stride]
+
+
+def _round_numbers(values: Array, most: int) -> Array:
+    """Choose the multiples of the finest round step that has at most `most` within the range.
+
+    Whole numbers get a whole step. If under two multiples are left, the range's ends are given.
+    """
+    low = values[0]
+    high = values[-1]
+    power = int(np.floor(np.log10((high - low) / most)))
+    are_integers = np.all(values == np.round(values))
+    for exponent, leading_digits in product((power, power + 1), TUNING.round_steps):
+        step = leading_digits * 10.0**exponent
         multiples = np.arange(np.ceil(low / step), np.floor(high / step) + 1)
-        if len(multiples) <= most and (step % 1 == 0 or not whole):
+        if len(multiples) <= most and (step % 1 == 0 or not are_integers):
             break
+    if len(multiples) <= 1:
+        return values[[0, -1]]
     # Adding zero turns a minus zero into a plain one.
-    return np.round(multiples * step, 1 - power) + 0.0 if len(multiples) > 1 else values[[0, -1]]
+    return np.round(multiples * step, 1 - power) + 0.0

@@ -1,8 +1,8 @@
-"""The curve at chosen points: its value, its table and its slope."""
+"""Give the curve at chosen points: its values, its slopes and its contrasts, with intervals."""
 
 import warnings
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -20,8 +20,15 @@ from fwlearn.store.records import Result
 
 
 @dataclass(frozen=True)
-class Labelled:
-    """The rows of a table, at any level. `kind` names their `Dependence` in a family."""
+class LabelledEstimates:
+    """These are the rows of a table, before a confidence level is chosen.
+
+    labels: the columns that say what each row is, such as the values of `by`.
+    estimates: each row's estimate, with its uncertainty.
+    kind: what is estimated, such as "curve" or "average". A family of fits keeps the `Dependence`
+        between its members under this name.
+    scale: "log" if the estimates are the logarithms of ratios, and otherwise "identity".
+    """
 
     labels: pd.DataFrame
     estimates: Estimates
@@ -29,73 +36,86 @@ class Labelled:
     scale: str
 
     @classmethod
-    def of(cls, result: Result, estimates: Estimates, kind: str, labels: Any = None) -> "Labelled":
-        return cls(
-            pd.DataFrame(labels), estimates, kind, "log" if result.wording.ratio else "identity"
-        )
+    def of(cls, result: Result, estimates: Estimates, kind: str, labels: Any = None) -> Self:
+        """Label some estimates of a fit, whose link decides the scale."""
+        scale = "log" if result.wording.ratio else "identity"
+        return cls(labels=pd.DataFrame(labels), estimates=estimates, kind=kind, scale=scale)
 
     def table(self, level: float, band_level: float | None = None) -> pd.DataFrame:
+        """Make the table, with intervals at `level` and a band at `band_level` or else the same."""
         table = self.estimates.table(level, band_level)
-        if len(self.labels.columns):  # a `by` column may itself be called "estimate" or "lower"
-            labels = self.labels.rename(columns=lambda name: name + "_" * (name in table))
+        if len(self.labels.columns):
+            # A `by` column may itself be called "estimate" or "lower".
+            labels = self.labels.rename(columns=lambda name: f"{name}_" if name in table else name)
             table = pd.concat([labels, table], axis=1)
         table.attrs["scale"] = self.scale
         return table
 
 
-def sorted_effects(result: Result) -> Labelled:
+def sorted_effects(result: Result) -> LabelledEstimates:
+    """Return the mean effect in each group of rows, from the lowest predicted to the highest."""
     groups = ranking_of(result).groups.within(result.average.bounds, result.study.seed)
-    return Labelled.of(result, groups, "sorted effects", {"group": 1 + np.arange(len(groups.df))})
+    numbers = 1 + np.arange(len(groups.df))
+    return LabelledEstimates.of(result, groups, "sorted effects", {"group": numbers})
 
 
 def predictions(result: Result, at: Any) -> Array:
+    """Return the curve's values at the user's points, and warn of any that are only guesses."""
     x = read_points(at, result.axes)
     if not result.axes:
         return np.full(len(x), result.average.estimate)
     # Just past an arm's last row the curve is still a fair prediction, though it has no interval.
-    plain = [r for r in result.unsupported if r.guess is not None or not r.ranged]
-    check_points(result, x, plain, stacklevel=4)
+    warned_regions = [
+        region for region in result.unsupported if region.guess is not None or not region.ranged
+    ]
+    check_points(result, x, warned_regions, stacklevel=4)
     return values_at(result, x)
 
 
-def curve_table(result: Result, at: Any, variance: str) -> Labelled:
+def curve_table(result: Result, at: Any, variance: str) -> LabelledEstimates:
+    """Estimate the curve at the user's points, or give the default table if `at` is None."""
+    _check_variance(result, variance)
+    if not result.axes:
+        count = 1 if at is None else len(read_points(at, ()))
+        return LabelledEstimates.of(result, result.average.repeated(count), "average")
+    if result.learned:
+        if at is None:
+            return sorted_effects(result)
+        covers_individuals = result.learned.spread is not None and result.curve.allows_for_bias
+        if variance == "bias-aware" and not covers_individuals:
+            warnings.warn(
+                "These intervals are for the best prediction from the learned basis, and often "
+                "miss a person's own effect. For those, refit with several folds and the "
+                "safeguards on.",
+                FitWarning,
+                stacklevel=3,
+            )
+    return _checked_table(result, at, variance)
+
+
+def _check_variance(result: Result, variance: str) -> None:
+    """Refuse a kind of variance that is unknown, or that would ignore the study's design."""
     if variance not in VARIANCES:
         raise DataError(f"variance must be one of {', '.join(VARIANCES)}, not {variance!r}.")
-    if variance == "paper" and (
-        result.study.clusters or result.study.strata or result.study.blocks
-    ):
+    study = result.study
+    if variance == "paper" and (study.clusters or study.strata or study.blocks):
         raise DataError(
             "The paper's variance ignores clusters, strata and blocks. Use variance='sandwich'."
         )
-    if not result.axes:
-        count = 1 if at is None else len(read_points(at, ()))
-        return Labelled.of(result, result.average.repeated(count), "average")
-    if at is None and result.learned:
-        return sorted_effects(result)
-    if (
-        result.learned
-        and variance == "bias-aware"
-        and (result.learned.spread is None or not result.curve.allows_for_bias)
-    ):
-        warnings.warn(
-            "These intervals are for the best prediction from the learned basis, and often miss a "
-            "person's own effect. For those, refit with several folds and the safeguards on.",
-            FitWarning,
-            stacklevel=3,
-        )
-    return _table(result, at, variance, None)
 
 
-def slope_table(result: Result, at: Any) -> Labelled:
+def slope_table(result: Result, at: Any) -> LabelledEstimates:
+    """Estimate the curve's slope in its first numeric column, at the user's points."""
     numeric = [j for j, axis in enumerate(result.axes) if not axis.levels]
     if result.learned or not numeric:
         raise DataError("A slope needs a smooth curve in a numeric `by`, and this is not one.")
     if not all(features.continuous for features in result.curve.functions()):
         raise DataError("Partition and wavelet bases jump, so they have no slope. Use splines.")
-    return _table(result, at, "bias-aware", numeric[0])
+    return _checked_table(result, at, "bias-aware", slope_in=numeric[0])
 
 
-def contrast_table(result: Result, at: Any, versus: Any) -> Labelled:
+def contrast_table(result: Result, at: Any, versus: Any) -> LabelledEstimates:
+    """Estimate the curve at the user's points, less the curve at the one point `versus`."""
     if not result.axes or (at is None and result.learned):
         raise DataError(
             "A contrast compares points of a curve: fit with `by`, and name the points."
@@ -103,16 +123,52 @@ def contrast_table(result: Result, at: Any, versus: Any) -> Labelled:
     reference = read_points(versus, result.axes)
     if len(reference) != 1:
         raise DataError(f"versus must be one point, and has {len(reference):,}.")
-    return _table(result, at, "bias-aware", None, reference)
+    return _checked_table(result, at, "bias-aware", versus=reference)
 
 
-def _table(
-    result: Result, at: Any, variance: str, slope_in: int | None, versus: Array | None = None
-) -> Labelled:
-    x = result.support.grid if at is None else read_points(at, result.axes)
-    asked = np.vstack([x[: 0 if at is None else None], x[:0] if versus is None else versus])
-    check_points(result, asked, result.unsupported, stacklevel=5)
+def _checked_table(
+    result: Result, at: Any, variance: str, slope_in: int | None = None, versus: Array | None = None
+) -> LabelledEstimates:
+    """Read the points, warn of any that the data cannot speak for, and estimate the curve there.
+
+    Only points that the user named are checked, and not the default grid.
+    """
+    if at is None:
+        x = result.support.grid
+        named_points = x[:0]
+    else:
+        x = read_points(at, result.axes)
+        named_points = x
+    if versus is not None:
+        named_points = np.vstack([named_points, versus])
+    check_points(result, named_points, result.unsupported, stacklevel=5)
     return table_at(result, x, variance, slope_in, versus)
+
+
+@dataclass(frozen=True)
+class _CurvePoints:
+    """These are n points at which the curve is wanted.
+
+    x (n, d): their values of `by`.
+    inputs: what the smoother takes there. That is x itself, or the values of a learned basis.
+    model_variance (n,): what the error of a learned basis adds to the variance of each person's
+        effect. It is 0 where there is no such basis, or no estimate of its error.
+    """
+
+    x: Array
+    inputs: Array
+    model_variance: Array | float
+
+    @classmethod
+    def of(cls, result: Result, x: Array) -> Self:
+        """Evaluate any learned basis at these values of `by`."""
+        learned = result.learned
+        if learned is None or learned.spread is None:
+            return cls(x, _smoother_inputs(result, x), 0.0)
+        bases_by_fold = learned.each(x)
+        curves_by_fold = np.array([result.curve.predict(basis) for basis in bases_by_fold])
+        model_variance = personal_variance(curves_by_fold, result.study.folds, learned.spread)
+        return cls(x, bases_by_fold.mean(axis=0), model_variance)
 
 
 def table_at(
@@ -121,60 +177,100 @@ def table_at(
     variance: str = "bias-aware",
     slope_in: int | None = None,
     versus: Array | None = None,
-) -> Labelled:
-    """At these values of `by`, with no warning about them."""
-    (inputs, personal), reference = _with_personal(result, x), None
-    known = first_holding(result.unsupported, x) < 0
-    extra = np.where(beyond_range(result, x).any(axis=1) & bool(result.learned), np.inf, 0)
-    aware = variance == "bias-aware" and result.curve.allows_for_bias
-    extra += personal * aware
+) -> LabelledEstimates:
+    """Estimate the curve at the values x (n, d) of `by`, with no warning about them.
+
+    variance: one of `VARIANCES`.
+    slope_in: a column's position, to estimate the slope in it and not the curve's value.
+    versus (1, d): a point whose value is to be subtracted from each of the others.
+    """
+    points = _CurvePoints.of(result, x)
+    informed = first_holding(result.unsupported, x) < 0
+    reference = None
     if versus is not None:
-        reference, others = _with_personal(result, versus)
-        same = ((x == versus) | (np.isnan(x) & np.isnan(versus))).all(axis=1)
-        extra = np.where(same, 0, extra + aware * others)
-        known &= first_holding(result.unsupported, versus) < 0
-        extra += np.inf if result.learned and beyond_range(result, versus).any() else 0
-    if result.splits and slope_in is None:
-        curves = [
-            s.predict(inputs) - (0 if reference is None else s.predict(reference))
-            for s in result.splits
-        ]
-        extra += variance_from_splits(curves)
-    if result.extrapolation and variance == "bias-aware":
-        extra += result.extrapolation.variance(x, versus, slope_in)
-    found = result.curve.estimates(inputs, variance, slope_in, reference, known)
-    found = found.with_added_variance(extra).known_only(known)
+        reference = _CurvePoints.of(result, versus)
+        informed &= first_holding(result.unsupported, versus) < 0
+
+    added_variance = _variance_beyond_smoother(result, points, reference, variance, slope_in)
+    reference_inputs = None if reference is None else reference.inputs
+    estimates = result.curve.estimates(
+        points.inputs, variance, slope_in, reference_inputs, informed
+    )
+    estimates = estimates.with_added_variance(added_variance).known_only(informed)
+
     if slope_in is not None:
-        found = replace(found, estimate=np.where(known, found.estimate, np.nan))
+        estimates = replace(estimates, estimate=np.where(informed, estimates.estimate, np.nan))
     else:
-        estimate, bounds = _values(result, x, inputs), result.average.bounds
-        if versus is not None and reference is not None:
-            estimate = estimate - _values(result, versus, reference)
+        values = _reported_values(result, x, points.inputs)
+        bounds = result.average.bounds
+        if reference is not None:
+            values = values - _reported_values(result, reference.x, reference.inputs)
             bounds = bounds.of_target("difference")
-        found = replace(found, estimate=estimate, bounds=bounds).no_wider_than(result.widest)
-    shown = {axis.name: axis.display(x[:, j]) for j, axis in enumerate(result.axes)}
-    return Labelled.of(result, found, "curve", shown)
+        estimates = replace(estimates, estimate=values, bounds=bounds)
+        estimates = estimates.no_wider_than(result.widest)
+    labels = {axis.name: axis.display(x[:, j]) for j, axis in enumerate(result.axes)}
+    return LabelledEstimates.of(result, estimates, "curve", labels)
 
 
-def _inputs(result: Result, x: Array) -> Array:
-    """What the smoother takes at these values of `by`."""
-    return result.learned(x) if result.learned else x
+def _variance_beyond_smoother(
+    result: Result,
+    points: _CurvePoints,
+    reference: _CurvePoints | None,
+    variance: str,
+    slope_in: int | None,
+) -> Array:
+    """Sum, at each point, the variances that the smoother's standard error leaves out.
+
+    They come from a learned basis, from the random splits, and from extrapolating to a dose.
+    """
+    total = _variance_of_learned_basis(result, points, reference, variance)
+    if result.splits and slope_in is None:
+        curves = [split.predict(points.inputs) for split in result.splits]
+        if reference is not None:
+            pairs = zip(curves, result.splits, strict=True)
+            curves = [curve - split.predict(reference.inputs) for curve, split in pairs]
+        total += variance_from_splits(curves)
+    if result.extrapolation and variance == "bias-aware":
+        versus = None if reference is None else reference.x
+        total += result.extrapolation.variance(points.x, versus, slope_in)
+    return total
 
 
-def _with_personal(result: Result, x: Array) -> tuple[Array, Array | float]:
-    """Give what the smoother takes, and the variance that a learned basis adds for each person."""
-    if result.learned is None or result.learned.spread is None:
-        return _inputs(result, x), 0.0
-    each = result.learned.each(x)
-    by_fold = np.array([result.curve.predict(basis) for basis in each])
-    return each.mean(axis=0), personal_variance(by_fold, result.study.folds, result.learned.spread)
+def _variance_of_learned_basis(
+    result: Result, points: _CurvePoints, reference: _CurvePoints | None, variance: str
+) -> Array:
+    """Return what a learned basis adds to each point's variance, which is infinite out of range."""
+    if not result.learned:
+        return np.zeros(len(points.x))
+    total = np.where(beyond_range(result, points.x).any(axis=1), np.inf, 0)
+    counts_model_error = variance == "bias-aware" and result.curve.allows_for_bias
+    if counts_model_error:
+        total += points.model_variance
+    if reference is None:
+        return total
+
+    if counts_model_error:
+        total += reference.model_variance
+    # A point's contrast with itself is exactly zero, whatever the models' error.
+    both_missing = np.isnan(points.x) & np.isnan(reference.x)
+    is_reference = ((points.x == reference.x) | both_missing).all(axis=1)
+    total = np.where(is_reference, 0, total)
+    if beyond_range(result, reference.x).any():
+        total += np.inf
+    return total
 
 
 def values_at(result: Result, x: Array) -> Array:
-    """The curve at these values of `by`, without a word about them."""
-    return _values(result, x, _inputs(result, x))
+    """Return the curve's values at the values x (n, d) of `by`, with no warning about them."""
+    return _reported_values(result, x, _smoother_inputs(result, x))
 
 
-def _values(result: Result, x: Array, inputs: Array) -> Array:
-    curve = with_guesses(result.unsupported, x, result.curve.predict(inputs))[0]
-    return result.average.bounds.clip(curve)
+def _smoother_inputs(result: Result, x: Array) -> Array:
+    """Return what the smoother takes at these values of `by`: a learned basis, or x itself."""
+    return result.learned(x) if result.learned else x
+
+
+def _reported_values(result: Result, x: Array, inputs: Array) -> Array:
+    """Return the smoother's values, or the models' guess where it has no rows, within bounds."""
+    values, _ = with_guesses(result.unsupported, x, result.curve.predict(inputs))
+    return result.average.bounds.clip(values)

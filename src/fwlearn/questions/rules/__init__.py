@@ -1,1 +1,1 @@
-"""Treatment rules: the search for one, and its value."""
+"""These questions are about treatment rules: the search for one, and what it gains."""

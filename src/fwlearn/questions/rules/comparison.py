@@ -15,17 +15,20 @@ from fwlearn.errors import DataError
 from fwlearn.questions.arms import ASK_THE_COMPARISON
 from fwlearn.store.records import Result
 
-Compared = Sequence[tuple[Result, Scored]]  # a fit for each treated arm, on the same rows
+# This holds a fit for each treated arm, as its result and its rows. All come from one table.
+ArmFits = Sequence[tuple[Result, Scored]]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Choice:
-    """This is the choice between one treated arm and the control.
+class ArmComparison:
+    """This is what a rule needs from the fit that compares one treated arm with the control.
 
-    treatment, outcome: their titles.
-    arms: the control and the treated, as the data have them.
-    sample: scored rows, with all of `by`.
+    treatment: the treatment's title.
+    outcome: the outcome's title.
+    arms: the labels of the control and of the treated arm, as the data have them.
+    sample: a bounded sample of the scored rows, with all of `by`.
     positions: where those rows are among all usable rows.
+    scored: all the rows of the fit.
     """
 
     treatment: str
@@ -37,18 +40,17 @@ class Choice:
 
     @classmethod
     def of(cls, result: Result, scored: Scored) -> Self:
-        """Refuse a fit that gives no rules."""
-        if why := _why_no_rules(scored):
+        """Describe one fit's comparison, or refuse a fit that gives no rules."""
+        why = _why_no_rules(scored)
+        if why:
             raise DataError(f"This {result.study.estimand} gives no treatment rules: {why}.")
         rows = scored.table.sample
-        control, treated = (
-            scored.table.arm_values[label] for label in rows.about["a"].labels[0][:2]
-        )
+        control, treated = rows.about["a"].labels[0][:2]
         wording = result.wording
         return cls(
             treatment=rows.title(rows.name("a")),
             outcome=f"the {wording.measure}" if wording.time else rows.title(rows.name("y")),
-            arms=(control, treated),
+            arms=(scored.table.arm_values[control], scored.table.arm_values[treated]),
             sample=scored.scores.sample,
             positions=scored.scores.judged[POSITION],
             scored=scored,
@@ -56,6 +58,7 @@ class Choice:
 
 
 def _why_no_rules(scored: Scored) -> str:
+    """Say why a fit gives no treatment rules, or nothing if it gives them."""
     score = scored.score
     if scored.of_one_arm:
         return ASK_THE_COMPARISON
@@ -69,21 +72,30 @@ def _why_no_rules(scored: Scored) -> str:
     return ""
 
 
-def choices_of(fits: Compared) -> list[Choice]:
-    """Give the choice that each fit offers, on the rows that all of the fits use."""
-    choices = [Choice.of(result, scored) for result, scored in fits]
-    shared = rows_in_all([choice.positions for choice in choices])
+def comparisons_of(fits: ArmFits) -> list[ArmComparison]:
+    """Give each fit's comparison, on the rows that all of the fits use."""
+    comparisons = [ArmComparison.of(result, scored) for result, scored in fits]
+    shared = rows_in_all([comparison.positions for comparison in comparisons])
     return [
-        replace(choice, sample=choice.sample.take(rows), positions=choice.positions[rows])
-        for choice, rows in zip(choices, shared, strict=True)
+        replace(
+            comparison, sample=comparison.sample.take(rows), positions=comparison.positions[rows]
+        )
+        for comparison, rows in zip(comparisons, shared, strict=True)
     ]
 
 
 def rows_in_all(positions: Sequence[Array]) -> list[Array | slice]:
-    """Pick, for each comparison, the rows that every comparison uses."""
+    """Pick, from the positions of each comparison's rows, those that every comparison uses."""
     common = reduce(np.intersect1d, positions)
     if not len(common):
         raise DataError("No level has all of these arms, so no rule can choose among them.")
     return [
         slice(None) if len(used) == len(common) else np.isin(used, common) for used in positions
     ]
+
+
+def arm_labels(comparisons: Sequence[ArmComparison]) -> tuple[Any, ...]:
+    """Return the control's label, and then each treated arm's."""
+    control = comparisons[0].arms[0]
+    treated = [comparison.arms[1] for comparison in comparisons]
+    return control, *treated

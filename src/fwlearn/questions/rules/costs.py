@@ -1,4 +1,4 @@
-"""What treating costs: the same for every row, or each row's own."""
+"""Read what treating costs, which is the same for every row or varies from row to row."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,18 +9,14 @@ import numpy as np
 import pandas as pd
 
 from fwlearn.core.arrays import Array
-from fwlearn.core.rows import POSITION, ROW
 from fwlearn.engine.scored import Scored
 from fwlearn.errors import DataError
+from fwlearn.questions.rules.arguments import arm_position, one_for_each_row, used_rows_of
 from fwlearn.store.rules import Terms
-from fwlearn.tables.spelling import match_level, quote_some, spell
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and np.isfinite(float(value))
 
 
 def check_budget(budget: Any) -> None:
+    """Refuse a budget that is neither None nor a share of the rows."""
     if budget is not None and not (_is_number(budget) and 0 < budget <= 1):
         raise DataError(
             "budget is the largest share treated, above 0 and at most 1, such as 0.2: not "
@@ -28,96 +24,91 @@ def check_budget(budget: Any) -> None:
         )
 
 
-def arm_position(arms: Sequence[Any], label: Any, where: str) -> int:
-    levels = [spell(arm) for arm in arms]
-    place = match_level(levels, label)
-    if place is None and isinstance(label, Real) and label in (0, 1):  # 0/1 for booleans, and back
-        places = (match_level(levels, same) for same in (bool(label), float(label)))
-        place = next((k for k in places if k is not None), None)
-    if place is None:
-        raise DataError(
-            f"The {where} has the arm {spell(label)!r}, which is not one of those compared: "
-            f"{quote_some(levels)}."
-        )
-    return place
-
-
-def input_rows(rows: Scored) -> tuple[Array, Array, int]:
-    """The positions of the rows that were used, their places in the input, and its length."""
-    pieces = rows.pieces.map(lambda p: (p.rows[POSITION], p.rows[ROW], p.length)).gather()
-    positions, places, lengths = zip(*pieces, strict=True)
-    starts = np.cumsum([0, *lengths])
-    return np.concatenate(positions), np.concatenate(list(map(np.add, places, starts))), starts[-1]
-
-
-def one_for_each_row(values: Any, count: int, index: Any, what: str, example: str) -> pd.Series:
-    if isinstance(values, str) or np.ndim(values) != 1 or len(values) != count:
-        raise DataError(
-            f"The {what} must hold one value for each of the {count:,} input rows, as in {example}."
-        )
-    if not isinstance(values, pd.Series):
-        return pd.Series(np.asarray(values, object))
-    if index is None or values.index.equals(index):
-        return values
-    if not (values.index.is_unique and index.is_unique and index.isin(values.index).all()):
-        raise DataError(
-            f"The {what}'s index is not the data's. To pair them by position, pass its values."
-        )
-    return values.loc[index]
+def _is_number(value: Any) -> bool:
+    """Say whether this is a finite number. True and False are not numbers here."""
+    return isinstance(value, Real) and not isinstance(value, bool) and np.isfinite(float(value))
 
 
 @dataclass(frozen=True)
 class Costs:
-    """varying: for each arm, a column's name or each input row's cost, or None."""
+    """These are the costs of all the arms, and the other terms on which a rule is judged.
+
+    terms: the fixed costs, the budget, and whether a lower outcome is better.
+    varying: for each arm, with the control first, a column's name or each input row's cost. It is
+        None for an arm whose cost is fixed.
+    """
 
     terms: Terms
     varying: tuple[Any, ...]
 
     @classmethod
     def of(cls, arms: Sequence[Any], cost: Any, minimize: Any, budget: Any = None) -> Self:
+        """Check the user's arguments, and sort each arm's cost into fixed or varying."""
         check_budget(budget)
         if not isinstance(minimize, bool | np.bool_):
             raise DataError(f"minimize must be True or False, not {minimize!r}.")
-        costs = [0.0, *[cost] * (len(arms) - 1)]
-        if isinstance(cost, Mapping):
-            given = {arm_position(arms, arm, "cost"): value for arm, value in cost.items()}
-            costs = [given.get(k, 0.0) for k in range(len(arms))]
-        varying = tuple(c if isinstance(c, str) or np.ndim(c) else None for c in costs)
-        fixed = [c if own is None else 0.0 for c, own in zip(costs, varying, strict=True)]
+        arm_costs = _cost_of_each_arm(arms, cost)
+        varying = tuple(value if _varies_by_row(value) else None for value in arm_costs)
+        fixed = [0.0 if _varies_by_row(value) else value for value in arm_costs]
         if not all(map(_is_number, fixed)):
             raise DataError(
                 "cost must be a number in the outcome's units, a column of them, or a mapping from "
                 f"arms to such: {cost!r}."
             )
-        net = tuple(float(value - fixed[0]) for value in fixed[1:])
-        columns = tuple(own if isinstance(own, str) else "" for own in varying)
-        columns *= any(own is not None for own in varying)
-        limit = None if budget in (None, 1) else float(budget)
-        return cls(Terms(net, bool(minimize), limit, columns), varying)
+        cost_columns: tuple[str, ...] = ()
+        if any(value is not None for value in varying):
+            cost_columns = tuple(value if isinstance(value, str) else "" for value in varying)
+        terms = Terms(
+            costs=tuple(float(value - fixed[0]) for value in fixed[1:]),
+            minimize=bool(minimize),
+            budget=None if budget in (None, 1) else float(budget),
+            cost_columns=cost_columns,
+        )
+        return cls(terms, varying)
 
-    def at(self, rows: Scored, positions: Array) -> Array:
-        """(treated arms, n): the part that varies, less the control's, in these rows."""
+    def varying_at(self, scored: Scored, positions: Array) -> Array:
+        """Return each treated arm's varying cost less the control's, in the rows at `positions`.
+
+        The result has the shape (treated arms, rows).
+        """
         costs = np.zeros((len(self.varying), len(positions)))
-        for k, own in enumerate(self.varying):
-            if own is not None:
-                used, values = _each_rows_cost(own, rows)
-                costs[k] = values[np.searchsorted(used, positions)]
-        if lacking := np.sum(~np.isfinite(costs).all(axis=0)):
+        for arm, cost in enumerate(self.varying):
+            if cost is not None:
+                used_positions, values = _cost_of_each_row(cost, scored)
+                costs[arm] = values[np.searchsorted(used_positions, positions)]
+        lacking = np.sum(~np.isfinite(costs).all(axis=0))
+        if lacking:
             raise DataError(f"The cost is missing, or no number, in {lacking:,} of the rows used.")
         return costs[1:] - costs[0]
 
 
-def _each_rows_cost(cost: Any, rows: Scored) -> tuple[Array, Array]:
-    (used, places, count), columns = input_rows(rows), rows.table.sample.columns
+def _cost_of_each_arm(arms: Sequence[Any], cost: Any) -> list[Any]:
+    """List each arm's cost, with the control's first. A single cost is for every treated arm."""
+    if not isinstance(cost, Mapping):
+        return [0.0] + [cost] * (len(arms) - 1)
+    by_position = {arm_position(arms, arm, "cost"): value for arm, value in cost.items()}
+    return [by_position.get(position, 0.0) for position in range(len(arms))]
+
+
+def _varies_by_row(cost: Any) -> bool:
+    """Say whether a cost is a column's name or a sequence of values, and not one number."""
+    return isinstance(cost, str) or np.ndim(cost) > 0
+
+
+def _cost_of_each_row(cost: Any, scored: Scored) -> tuple[Array, Array]:
+    """Return the positions of the rows that were used, and a varying cost's value in each."""
+    used = used_rows_of(scored)
     if not isinstance(cost, str):
-        values = one_for_each_row(cost, count, rows.table.index, "cost", 'data["price"]').iloc[
-            places
-        ]
-        return used, pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
+        index = scored.table.index
+        series = one_for_each_row(cost, used.input_length, index, "cost", 'data["price"]')
+        numbers = pd.to_numeric(series.iloc[used.input_positions], errors="coerce")
+        return used.positions, numbers.to_numpy(float, na_value=np.nan)
+    columns = scored.table.sample.columns
     if cost not in columns.names or columns.labels[columns.names.index(cost)]:
         raise DataError(
             f"cost={cost!r} is no column of numbers among the covariates or `by`, which are all "
             f"that a fit keeps. Add it to `by`, so that the rule can ask about it, or pass its "
             f"values, as in cost=data[{cost!r}]."
         )
-    return used, np.concatenate(rows.pieces.map(lambda p: p.rows.covariate(cost)).gather())
+    by_piece = scored.pieces.map(lambda piece: piece.rows.covariate(cost)).gather()
+    return used.positions, np.concatenate(by_piece)

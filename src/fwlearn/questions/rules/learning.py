@@ -1,18 +1,18 @@
 """Learn a treatment rule, and judge it on rows that it was not learned from.
 
-Each fold of the rows is judged by the rule learned from the rest, so the value is that of the way
-of learning. The rule that is returned is then learned from all of them.
+Each fold of the rows is judged by the rule learned from the other folds, so the value is that of
+the way of learning. The rule that is returned is then learned from all the rows.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fwlearn.core.arrays import Array, complete_rows, uniform_hash
+from fwlearn.core.arrays import Array, uniform_hash
 from fwlearn.core.columns import Columns
 from fwlearn.core.findings import NOTICEABLE
 from fwlearn.core.safeguards import Adjustment, Safeguard
@@ -22,36 +22,24 @@ from fwlearn.errors import DataError
 from fwlearn.inference.estimates import Scalar
 from fwlearn.inference.spread import learned_rule_factor
 from fwlearn.learners.default.model import fit_default
-from fwlearn.questions.curve.projection import as_given
-from fwlearn.questions.curve.tables import values_at
-from fwlearn.questions.rules.comparison import Choice, Compared, choices_of
+from fwlearn.questions.curve.points import with_numbers_restored
+from fwlearn.questions.rules.assignment import (
+    BUDGET_TOLERANCE,
+    assignment_of,
+    is_tied,
+    predicted_gains,
+    with_offset_for_gaps,
+)
+from fwlearn.questions.rules.comparison import ArmComparison, ArmFits, arm_labels, comparisons_of
 from fwlearn.questions.rules.costs import Costs
-from fwlearn.questions.rules.pruning import Pruner, reached
+from fwlearn.questions.rules.pruning import Pruner, without_needless_questions
 from fwlearn.questions.rules.questions import Binned
-from fwlearn.questions.rules.tree_search import DEEPEST, MOST_WORK, best_trees, is_searchable
-from fwlearn.questions.rules.value import (
-    Gains,
-    arm_labels,
-    doubt_direction,
-)
+from fwlearn.questions.rules.tree_search import best_trees, is_searchable
+from fwlearn.questions.rules.value import Gains, no_gain, warn_if_maximising_harm
+from fwlearn.questions.tuning import TUNING
 from fwlearn.store.records import Result
-from fwlearn.store.rules import (
-    Branch,
-    Decision,
-    Lottery,
-    Terms,
-    Threshold,
-    Tree,
-    leaves_of,
-    tree_arms,
-)
+from fwlearn.store.rules import Branch, Decision, Lottery, Threshold, Tree, leaves_of, tree_arms
 
-JUDGED_FOLDS = 5
-EFFECT_CELLS = 500_000  # rows times columns, for a fold's own effect model; a bound on cost
-COMPARED_ROWS = 10_000  # on which the folds' rules are compared; likewise
-UNDERSPENT, RATIONING_STEPS = 0.9, 4  # of a budget, below which a lottery is tried; bounds on cost
-TAIL_STEPS = {1.25: MOST_WORK / 10, 3.0: MOST_WORK, np.inf: MOST_WORK}  # and the work each may take
-LEVEL = 0.95  # the interval that must lie above zero for a rule to be kept
 SMOOTHED_SEARCH = (
     "The tree was found on the mean of each row's score and its predicted gain, and splits that "
     "chance could explain were pruned."
@@ -63,271 +51,371 @@ LEARNED_RULE = (
 )
 
 
-def learn_policy(fits: Compared, depth: Any, cost: Any, budget: Any, minimize: Any) -> Decision:
-    choices = choices_of(fits)
+def learn_policy(fits: ArmFits, depth: Any, cost: Any, budget: Any, minimize: Any) -> Decision:
+    """Learn a tree of this depth, or a ranking if `depth` is None, and estimate its gain.
+
+    The other arguments are the user's, as in `Fit.policy`. If the gain is not clear, the rule that
+    is returned treats everyone alike.
+    """
+    comparisons = comparisons_of(fits)
     results = tuple(
-        _with_offset(fit[0], own.sample) for fit, own in zip(fits, choices, strict=True)
+        with_offset_for_gaps(result, comparison.sample)
+        for (result, _), comparison in zip(fits, comparisons, strict=True)
     )
-    arms, axes = arm_labels(choices), results[0].axes
-    costs = Costs.of(arms, cost, minimize, budget)
-    terms = costs.terms
-    if depth is None and any(np.ndim(own) for own in costs.varying):
+    costs = Costs.of(arm_labels(comparisons), cost, minimize, budget)
+    if depth is None and any(np.ndim(varying) for varying in costs.varying):
         raise DataError(
             "A ranking needs the cost of each new row, so it takes a column's name. Add that "
             "column to the covariates or to `by`."
         )
-    if not axes:
+    if not results[0].axes:
         raise DataError(
             "A rule is made of the `by` columns, and this fit has none. Refit with by=."
         )
-    own_costs = costs.at(fits[0][1], choices[0].positions)
-    gains = Gains.of(fits, [choice.sample for choice in choices], terms, own_costs)
-    learner = RuleLearner(results, choices, gains, depth)
+    varying_costs = costs.varying_at(comparisons[0].scored, comparisons[0].positions)
+    samples = [comparison.sample for comparison in comparisons]
+    gains = Gains.of(fits, samples, costs.terms, varying_costs)
+    learner = RuleLearner(results, comparisons, gains, depth)
     learner.check_depth()
-    doubts = doubt_direction(fits, terms) + [
-        notice.text for result in results for notice in result.warnings
-    ]
-    x, weight = learner.train.x, learner.sample.weight
-    value, adjustments = learner.judged()
-    tried, best = None, gains.best_arm()
-    simple: Tree | Lottery = Lottery(best, terms.budget) if best and terms.budget else best
-    rule: Tree | Threshold | Lottery = simple
+
+    warning_texts = warn_if_maximising_harm(fits, costs.terms)
+    warning_texts += [notice.text for result in results for notice in result.warnings]
+    return _decide(learner, warning_texts)
+
+
+def _decide(learner: "RuleLearner", warning_texts: Sequence[str]) -> Decision:
+    """Choose between the learned rule and the simple one, and record all that is known of it."""
+    value, adjustments = learner.cross_validated_value()
+    rule: Tree | Threshold | Lottery | None = None
+    if value.estimate > value.margin(TUNING.rule_level, -1):
+        rule = learner.rule_from_all_rows()
+    rejected_value = None
+    if rule is None:
+        rejected_value = value
+        value = no_gain()
+        rule = learner.simple_rule()
+
+    x = learner.train.x
+    weight = learner.sample.weight
+    share = weight / weight.sum()
     predicted = None
-    if not value.estimate > value.margin(LEVEL, -1):
-        value, tried = Scalar(0.0, 0.0, np.inf), value
-    elif depth is None:
-        predicted = predicted_gains(results, terms, learner.sample.x) - own_costs
-        rule = learner.threshold(predicted, weight)
-    else:
-        everyone = np.ones(len(x), bool)
-        if not results[0].learned and np.isnan(x).any():  # the curve does not reach those rows
-            own = learner.refitted(everyone)
-        else:
-            own = predicted_gains(results, terms, learner.sample.x) - own_costs
-        rule = learner.tree(own, everyone)
+    curves: tuple[Result, ...] = ()
+    profile = np.empty(0)
+    if isinstance(rule, Threshold):
+        predicted = learner.curve_gains
+        curves = learner.results
+        profile = _gain_profile(predicted, weight)
     tree = rule.among if isinstance(rule, Lottery) else rule
-    if isinstance(tree, int) and tried is None:
-        rule = simple
-        value, tried = Scalar(0.0, 0.0, np.inf), value
-    share, profile = weight / weight.sum(), np.empty(0)
     leaves = leaves_of(tree, x) if isinstance(tree, Branch) else []
-    if predicted is not None:
-        profile = np.quantile(
-            predicted.max(axis=0),
-            np.linspace(0.995, 0.005, 100),
-            weights=weight,
-            method="inverted_cdf",
-        )
+    arms = arm_labels(learner.comparisons)
+    arm_shares = assignment_of(rule, x, predicted, len(arms)) @ share
+    first_result = learner.results[0]
     return Decision(
-        rule,
-        terms,
-        arms,
-        choices[0].treatment,
-        choices[0].outcome,
-        axes,
-        results[0].titles,
-        () if predicted is None else results,
-        value,
-        tried,
-        best,
-        tuple((assignment_of(rule, x, predicted, len(arms)) @ share).tolist()),
-        tuple(float(share @ rows) for _, rows in leaves),
-        tuple(learner.leaf_effect(*leaf) for leaf in leaves),
-        profile,
-        len(x),
-        results[0].study.weighted,
-        tuple(dict.fromkeys(doubts)),
-        tuple(adjustments),
+        rule=rule,
+        terms=learner.gains.terms,
+        arms=arms,
+        treatment=learner.comparisons[0].treatment,
+        outcome=learner.comparisons[0].outcome,
+        axes=first_result.axes,
+        titles=first_result.titles,
+        curves=curves,
+        value=value,
+        tried=rejected_value,
+        best=learner.gains.best_arm(),
+        shares=tuple(arm_shares.tolist()),
+        leaves=tuple(float(share @ rows) for _, rows in leaves),
+        effects=tuple(learner.leaf_effect(arm, rows) for arm, rows in leaves),
+        profile=profile,
+        rows=len(x),
+        weighted=first_result.study.weighted,
+        warnings=tuple(dict.fromkeys(warning_texts)),
+        adjustments=tuple(adjustments),
     )
 
 
-def predicted_gains(results: Sequence[Result], terms: Terms, x: Array) -> Array:
-    """Before any cost that varies. A row that lacks a value of `by` is put in the middle of that
-    column, and such rows are then moved together to their own mean effect."""
-    known, effects = complete_rows(x) | bool(results[0].learned), []
-    for result in results:
-        figures = result.figures.get("missing_by", {})
-        effects.append(values_at(result, _filled(result, x)) + ~known * figures.get("offset", 0))
-    return terms.net(np.array(effects))
+def _gain_profile(predicted: Array, weight: Array) -> Array:
+    """Return the best predicted gain in the middle of each hundredth of the rows, highest first."""
+    middles = np.linspace(0.995, 0.005, 100)
+    return np.quantile(predicted.max(axis=0), middles, weights=weight, method="inverted_cdf")
 
 
-def _filled(result: Result, x: Array) -> Array:
-    if result.learned:
-        return x
-    return np.where(np.isnan(x), np.quantile(result.support.grid, 0.5, axis=0, method="lower"), x)
+class _SearchedTree(NamedTuple):
+    """This is the tree that one search found.
 
+    tree: the tree itself.
+    gain: its mean gain over all the rows that were searched.
+    treated_share: the share of those rows that it treats.
+    """
 
-def _with_offset(result: Result, sample: ScoredChunk) -> Result:
-    rest = sample.take(~complete_rows(sample.x))
-    if not (figures := result.figures.get("missing_by")) or not len(rest):
-        return result
-    filled = np.average(values_at(result, _filled(result, rest.x)), weights=rest.weight)
-    figures = figures | {"offset": float(figures["average"] - filled)}
-    return replace(result, figures=result.figures | {"missing_by": figures})
-
-
-def assignment_of(
-    rule: Tree | Threshold | Lottery, x: Array, predicted: Array | None, arms: int
-) -> Array:
-    """(arms, n): each row's probability of each arm. A `Threshold` needs the `predicted` net
-    gains."""
-    if isinstance(rule, Lottery):
-        arm, probability = tree_arms(rule.among, x), np.full(len(x), rule.share)
-    elif isinstance(rule, Threshold):
-        assert predicted is not None
-        arm, gain = predicted.argmax(axis=0) + 1, predicted.max(axis=0)
-        probability = np.where(_ties(gain, rule.gain), rule.tied, gain > rule.gain)
-    else:
-        arm, probability = tree_arms(rule, x), np.ones(len(x))
-    return np.eye(arms)[:, arm] * probability + np.eye(arms)[:, :1] * (1 - probability)
-
-
-def _ties(gain: Array, threshold: float) -> Array:
-    """Equal rows can differ by rounding from one batch to the next."""
-    return np.abs(gain - threshold) <= 1e-11 * abs(threshold)
+    tree: Tree
+    gain: float
+    treated_share: float
 
 
 @dataclass(frozen=True)
 class RuleLearner:
-    results: Sequence[Result]
-    choices: Sequence[Choice]
+    """A rule learner learns rules of one kind from any part of n sampled rows.
+
+    In its methods, `rows` marks the part to learn from, and `predicted` (treated arms, n) holds the
+    net gains that effect models predict for all n rows.
+
+    results: each treated arm's fit.
+    comparisons: each treated arm's comparison with the control, on the same rows.
+    gains: those rows' held-out scores, net of costs.
+    depth: a tree's greatest depth, or None for a ranking.
+    """
+
+    results: tuple[Result, ...]
+    comparisons: Sequence[ArmComparison]
     gains: Gains
     depth: Any
 
     @property
     def sample(self) -> ScoredChunk:
-        return self.choices[0].sample
+        """Give the rows, with their `by` columns as the fit coded them."""
+        return self.comparisons[0].sample
+
+    @property
+    def budget(self) -> float | None:
+        """Give the largest share of the rows that may be treated, if there is one."""
+        return self.gains.terms.budget
+
+    @property
+    def safeguarded(self) -> bool:
+        """Say whether the fit had its safeguards on, in which case the rule has them too."""
+        return self.results[0].study.safeguards
+
+    @cached_property
+    def train(self) -> Training:
+        """Give the rows as a rule sees them, where a number is a number even if it had groups."""
+        sample = self.sample
+        result = self.results[0]
+        return Training(
+            x=with_numbers_restored(sample.x, result.axes),
+            columns=Columns(tuple(() if axis.numbers else axis.levels for axis in result.axes)),
+            weight=sample.weight,
+            cluster=sample.unit.astype(np.int64) if sample.clustered else None,
+            seed=result.study.seed,
+        )
 
     @cached_property
     def binned(self) -> Binned:
-        """With tails as finely cut as the search can afford."""
-        train, budgeted = self.train, self.gains.terms.budget is not None
-        for step, work in TAIL_STEPS.items():
-            binned = Binned.of(train.x, train.weight, train.columns.levels, step)
-            if is_searchable(binned, len(self.results), int(self.depth), budgeted, work):
+        """Cut the columns into bins, with the tails as finely cut as the search can afford."""
+        train = self.train
+        budgeted = self.budget is not None
+        for tail_step, work_share in TUNING.tail_steps:
+            binned = Binned.of(train.x, train.weight, train.columns.levels, tail_step)
+            if is_searchable(binned, len(self.results), int(self.depth), budgeted, work_share):
                 break
         return binned
 
     @cached_property
-    def train(self) -> Training:
-        """With each number that the fit took as groups back in place of its level."""
-        sample, result = self.sample, self.results[0]
-        columns = Columns(tuple(() if axis.numbers else axis.levels for axis in result.axes))
-        cluster = sample.unit.astype(np.int64) if sample.clustered else None
-        return Training(
-            as_given(sample.x, result.axes), columns, sample.weight, cluster, result.study.seed
-        )
+    def curve_gains(self) -> Array:
+        """Predict every row's net gains from the fitted curves, which have seen all the rows."""
+        before_varying_costs = predicted_gains(self.results, self.gains.terms, self.sample.x)
+        return before_varying_costs - self.gains.varying_costs
 
     def check_depth(self) -> None:
-        depth, budgeted = self.depth, self.gains.terms.budget is not None
+        """Refuse a depth that is no whole number, or that is too great to search exactly."""
+        depth = self.depth
         if depth is None:
             return
         if isinstance(depth, bool) or not isinstance(depth, Integral) or int(depth) < 1:
             raise DataError(
                 f"depth must be a whole number from 1, or None for a ranking: {depth!r}."
             )
-        searchable = partial(is_searchable, self.binned, len(self.results), budgeted=budgeted)
-        if not searchable(min(int(depth), DEEPEST + 1)):
+        budgeted = self.budget is not None
+        searchable_depths = [
+            levels
+            for levels in range(1, TUNING.deepest_tree + 1)
+            if is_searchable(self.binned, len(self.results), levels, budgeted)
+        ]
+        if int(depth) not in searchable_depths:
+            under_budget = " under a budget" if budgeted else ""
             raise DataError(
                 f"A tree of depth {depth} cannot be searched exactly on {len(self.sample):,} rows "
-                f"of {self.sample.x.shape[1]:,} column(s){' under a budget' * budgeted}. The most "
-                f"here is {max(filter(searchable, range(1, DEEPEST + 1)))}; depth=None ranks the "
-                "rows instead."
+                f"of {self.sample.x.shape[1]:,} column(s){under_budget}. The most "
+                f"here is {max(searchable_depths)}; depth=None ranks the rows instead."
             )
 
-    def judged(self) -> tuple[Scalar, list[Adjustment]]:
+    def cross_validated_value(self) -> tuple[Scalar, list[Adjustment]]:
         """Give the gain on held-out rows, and what the safeguards did to it and to the rule."""
-        x, weight, arms = self.train.x, self.sample.weight, len(self.gains.net)
-        reused, given = bool(self.choices[0].scored.fold_models), np.zeros(self.gains.net.shape)
-        fold, each = self.sample.fold if reused else self.train.folds(JUDGED_FOLDS), []
-        for k in np.unique(fold):
-            held = fold == k
-            predicted = self._from_fold(k, ~held) if reused else self.refitted(~held)
-            rule = (
-                self.threshold(predicted[:, ~held], weight[~held])
-                if self.depth is None
-                else self.tree(predicted, ~held)
-            )
-            probabilities = assignment_of(rule, x, predicted, arms)
-            given[:, held] = probabilities[:, held]
-            each.append(probabilities[:, :: len(x) // COMPARED_ROWS + 1])
-        if not self.results[0].study.safeguards:
-            return self.gains.value(given), []
-        value = self.gains.balanced(given.argmax(axis=0)).value(given)
-        factor = learned_rule_factor(np.array(each), self.gains.change(given))
-        steps = {"reweighting": REWEIGHTING}
+        assignment, assignments_by_fold = self._held_out_assignment()
+        if not self.safeguarded:
+            return self.gains.value(assignment), []
+        value = self.gains.balanced(assignment.argmax(axis=0)).value(assignment)
+        factor = learned_rule_factor(assignments_by_fold, self.gains.change(assignment))
+
+        effects = {"reweighting": REWEIGHTING}
         if self.depth is not None:
-            steps["smoothed search"] = SMOOTHED_SEARCH
+            effects["smoothed search"] = SMOOTHED_SEARCH
         if factor > NOTICEABLE:
-            steps[Safeguard.LEARNED_MODELS] = LEARNED_RULE.format(factor)
-        adjustments = [Adjustment(str(name), len(x), effect) for name, effect in steps.items()]
+            effects[Safeguard.LEARNED_MODELS] = LEARNED_RULE.format(factor)
+        row_count = len(self.sample)
+        adjustments = [Adjustment(str(name), row_count, text) for name, text in effects.items()]
         return value.widened(factor), adjustments
 
-    def _from_fold(self, fold: int, rows: Array) -> Array:
-        """Every row's net gains, from `rows` alone. The fit's own curve has seen the others too."""
-        shapes = [
-            choice.scored.fold_models[fold](self.sample.x).mean(axis=1) for choice in self.choices
-        ]
-        predicted = self.gains.terms.net(np.array(shapes)) - self.gains.own_costs
-        missed = (self.gains.net[1:] - predicted)[:, rows]
-        return predicted + np.average(missed, axis=1, weights=self.sample.weight[rows])[:, None]
+    def _held_out_assignment(self) -> tuple[Array, Array]:
+        """Give each row its probabilities (arms, n) by the rule that was learned without its fold.
 
-    def refitted(self, rows: Array) -> Array:
-        """The same where the fit has no such models."""
-        own = rows & (
-            uniform_hash(np.arange(len(rows)), 1) < EFFECT_CELLS / self.sample.x[rows].size
-        )
-        train, costs = self.train.take(own), self.gains.own_costs
-        return (
-            np.array([fit_default(train, y[own])(self.train.x) for y in self.gains.net[1:] + costs])
-            - costs
-        )
+        Also return what every fold's rule gives to the same m rows, as (folds, arms, m), which
+        shows how far the rules disagree.
+        """
+        x = self.train.x
+        has_fold_models = bool(self.comparisons[0].scored.fold_models)
+        fold = self.sample.fold if has_fold_models else self.train.folds(TUNING.rule_folds)
+        stride = len(x) // TUNING.rule_comparison_rows + 1
+        assignment = np.zeros(self.gains.net.shape)
+        by_fold = []
+        for k in np.unique(fold):
+            held_out = fold == k
+            if has_fold_models:
+                predicted = self._gains_from_fold_models(k, ~held_out)
+            else:
+                predicted = self._gains_from_new_models(~held_out)
+            rule: Tree | Threshold | Lottery
+            if self.depth is None:
+                rule = self._threshold(predicted[:, ~held_out], self.sample.weight[~held_out])
+            else:
+                rule = self._tree(predicted, ~held_out)
+            probabilities = assignment_of(rule, x, predicted, len(self.gains.net))
+            assignment[:, held_out] = probabilities[:, held_out]
+            by_fold.append(probabilities[:, ::stride])
+        return assignment, np.array(by_fold)
+
+    def rule_from_all_rows(self) -> Branch | Threshold | Lottery | None:
+        """Learn the rule from all the rows, or return None if it is a tree that asks nothing."""
+        if self.depth is None:
+            return self._threshold(self.curve_gains, self.sample.weight)
+        all_rows = np.ones(len(self.sample), bool)
+        if not self.results[0].learned and np.isnan(self.train.x).any():
+            # The curve says nothing of the rows that lack a value of `by`.
+            predicted = self._gains_from_new_models(all_rows)
+        else:
+            predicted = self.curve_gains
+        rule = self._tree(predicted, all_rows)
+        if isinstance(rule, Lottery):
+            return rule if isinstance(rule.among, Branch) else None
+        return rule if isinstance(rule, Branch) else None
+
+    def simple_rule(self) -> int | Lottery:
+        """Return the rule that gives the best single arm to all, or to a budget's random share."""
+        best_arm = self.gains.best_arm()
+        if best_arm and self.budget:
+            return Lottery(best_arm, self.budget)
+        return best_arm
 
     def leaf_effect(self, arm: int, rows: Array) -> tuple[int, Scalar]:
-        arm = arm or 1 + int(np.argmax(self.gains.net[1:] @ (rows * self.sample.weight)))
+        """Return a leaf's treated arm, and that arm's effect among the leaf's rows.
+
+        A leaf that gives the control is shown with its best treated arm.
+        """
+        if arm == 0:
+            total_gains = self.gains.net[1:] @ (rows * self.sample.weight)
+            arm = 1 + int(np.argmax(total_gains))
         effect = self.gains.effect(arm, rows)
-        seen = all(np.any(self.gains.arms[k].member[rows]) for k in (0, arm))
-        return arm, effect if seen else effect.unbounded()
+        has_both_arms = all(np.any(self.gains.arms[k].member[rows]) for k in (0, arm))
+        return arm, effect if has_both_arms else effect.unbounded()
 
-    def tree(self, predicted: Array, rows: Array) -> Tree | Lottery:
-        """Scores alone are noisy, and predictions alone miss what the model did. So, their mean."""
-        x, weight, budget = self.train.x[rows], self.sample.weight[rows], self.gains.terms.budget
-        gains, share = self.gains.net[1:, rows], weight / weight.sum()
-        if self.results[0].study.safeguards:
-            gains = (gains + predicted[:, rows]) / 2
-        binned, shallower = self.binned.take(rows), list[Tree]()
+    def _gains_from_fold_models(self, fold: int, rows: Array) -> Array:
+        """Predict every row's net gains with the fit's effect models that did not see this fold.
 
-        def search(price: float, most: float | None) -> tuple[Tree, float, float]:
-            *simpler, tree = best_trees(binned, gains - price, share, int(self.depth), most)
-            tree, arm = reached(tree, x), tree_arms(tree, x)
-            shallower.extend(simpler)
-            return tree, share @ (gains[arm - 1, np.arange(len(x))] * (arm > 0)), share @ (arm > 0)
+        Their level is set on `rows`, the other folds. The fitted curve cannot serve, since it has
+        seen this fold too.
+        """
+        effects = [
+            comparison.scored.fold_models[fold](self.sample.x).mean(axis=1)
+            for comparison in self.comparisons
+        ]
+        predicted = self.gains.terms.net(np.array(effects)) - self.gains.varying_costs
+        errors = (self.gains.net[1:] - predicted)[:, rows]
+        mean_errors = np.average(errors, axis=1, weights=self.sample.weight[rows])
+        return predicted + mean_errors[:, None]
 
-        rule: Tree | Lottery
-        rule, best, spent = search(0.0, budget and budget * (1 + 1e-12))
-        # The best rows may come only in groups that the budget cannot pay for whole. Raising the
-        # price to their mean gain leaves ever better ones (Dinkelbach), to share it by lot.
-        price = 0.0
-        for _ in range(RATIONING_STEPS if budget and spent <= UNDERSPENT * budget else 0):
-            assert budget is not None
-            tree, gain, treated = search(price, None)
-            if treated <= budget or gain / treated <= price:
-                break
-            price = gain / treated
-            if price * budget > best:
-                rule, best = Lottery(tree, float(budget / treated)), price * budget
-        if not self.results[0].study.safeguards:
+    def _gains_from_new_models(self, rows: Array) -> Array:
+        """Predict every row's net gains with effect models that are fitted to `rows` alone."""
+        affordable_share = TUNING.effect_model_cells / self.sample.x[rows].size
+        used = rows & (uniform_hash(np.arange(len(rows)), 1) < affordable_share)
+        train = self.train.take(used)
+        # The costs that vary are known, so they are left out of what the models must learn.
+        costs = self.gains.varying_costs
+        models = [fit_default(train, scores[used]) for scores in self.gains.net[1:] + costs]
+        return np.array([model(self.train.x) for model in models]) - costs
+
+    def _tree(self, predicted: Array, rows: Array) -> Tree | Lottery:
+        """Learn a tree from some of the rows, and with the safeguards on prune it."""
+        scores = self.gains.net[1:, rows]
+        if not self.safeguarded:
+            rule, _ = self._unpruned_tree(scores, rows)
             return rule
-        net, foreseen = self.gains.net[:, rows], np.vstack([0 * weight, predicted[:, rows]])
-        return Pruner(self.train.take(rows), net, foreseen, budget)(rule, shallower)
+        # Scores alone are noisy, and predictions alone miss whatever the model missed.
+        rule, shallower = self._unpruned_tree((scores + predicted[:, rows]) / 2, rows)
+        train = self.train.take(rows)
+        pruner = Pruner(
+            rows=train,
+            scores=self.gains.net[:, rows],
+            predicted=np.vstack([np.zeros(len(train)), predicted[:, rows]]),
+            budget=self.budget,
+        )
+        return pruner(rule, shallower)
 
-    def threshold(self, predicted: Array, weight: Array) -> Threshold:
-        gain, budget = predicted.max(axis=0), self.gains.terms.budget or 1.0
+    def _unpruned_tree(self, gains: Array, rows: Array) -> tuple[Tree | Lottery, list[Tree]]:
+        """Find the tree, or the lottery within one, with the most gain that keeps to the budget.
+
+        `gains` has a column for each of the marked rows. Also return the best shallower trees that
+        the searches met, for pruning to consider.
+        """
+        x = self.train.x[rows]
+        weight = self.sample.weight[rows]
         share = weight / weight.sum()
-        if share @ (gain > 0) <= budget * (1 + 1e-12):
+        binned = self.binned.take(rows)
+        shallower: list[Tree] = []
+
+        def search(price: float, most_treated: float | None) -> _SearchedTree:
+            """Find the best tree if each treatment cost a further `price`."""
+            trees = best_trees(binned, gains - price, share, int(self.depth), most_treated)
+            shallower.extend(trees[:-1])
+            arm = tree_arms(trees[-1], x)
+            row_gains = gains[arm - 1, np.arange(len(x))] * (arm > 0)
+            tree = without_needless_questions(trees[-1], x)
+            return _SearchedTree(tree, share @ row_gains, share @ (arm > 0))
+
+        budget = self.budget
+        if budget is None:
+            return search(0.0, None).tree, shallower
+        within_budget = search(0.0, budget * (1 + BUDGET_TOLERANCE))
+        if within_budget.treated_share > TUNING.underspent_share * budget:
+            return within_budget.tree, shallower
+
+        # The best rows may come only in groups that the budget cannot pay for whole. Raising the
+        # price to their mean gain leaves ever better ones (Dinkelbach), to share the budget by lot.
+        rule: Tree | Lottery = within_budget.tree
+        best_gain = within_budget.gain
+        price = 0.0
+        for _ in range(TUNING.lottery_searches):
+            tree, gain, treated_share = search(price, None)
+            if treated_share <= budget or gain / treated_share <= price:
+                break
+            price = gain / treated_share
+            lottery_gain = price * budget
+            if lottery_gain > best_gain:
+                rule = Lottery(tree, float(budget / treated_share))
+                best_gain = lottery_gain
+        return rule, shallower
+
+    def _threshold(self, predicted: Array, weight: Array) -> Threshold:
+        """Find the predicted gain above which to treat, among rows with these gains and weights.
+
+        It is zero unless the budget runs out first. The rows that are tied at it share what is
+        left of the budget.
+        """
+        gain = predicted.max(axis=0)
+        budget = self.budget or 1.0
+        share = weight / weight.sum()
+        if share @ (gain > 0) <= budget * (1 + BUDGET_TOLERANCE):
             return Threshold(0.0, 0.0)
         cut = float(np.quantile(gain, 1 - budget, weights=weight, method="inverted_cdf"))
-        tied = _ties(gain, cut)
-        return Threshold(
-            cut, float(np.clip((budget - share @ (~tied & (gain > cut))) / (share @ tied), 0, 1))
-        )
+        tied = is_tied(gain, cut)
+        unspent = budget - share @ (~tied & (gain > cut))
+        chance_if_tied = float(np.clip(unspent / (share @ tied), 0, 1))
+        return Threshold(cut, chance_if_tied)

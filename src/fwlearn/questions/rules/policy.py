@@ -1,4 +1,4 @@
-"""Whom to treat."""
+"""This holds `Policy`, the rule for whom to treat that `Fit.policy` returns."""
 
 import os
 import warnings
@@ -13,8 +13,10 @@ from fwlearn.errors import DataError, SmallSampleWarning
 from fwlearn.inference.estimates import Estimate
 from fwlearn.questions.curve.points import read_points
 from fwlearn.questions.curve.ranges import check_points
-from fwlearn.questions.rules.comparison import Compared
-from fwlearn.questions.rules.learning import assignment_of, learn_policy, predicted_gains
+from fwlearn.questions.rules.assignment import assignment_of, predicted_gains
+from fwlearn.questions.rules.comparison import ArmFits
+from fwlearn.questions.rules.learning import learn_policy
+from fwlearn.questions.tuning import TUNING
 from fwlearn.store.atomic import write_files
 from fwlearn.store.document import to_json
 from fwlearn.store.rules import Decision, Threshold, questions_in
@@ -23,51 +25,51 @@ from fwlearn.tables.axis import Axis
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# A sum of probabilities that is this close below a whole number of rows counts as that number.
+COUNT_TOLERANCE = 1e-6
 
-def policy_of(fits: Compared, depth: Any, cost: Any, budget: Any, minimize: Any) -> "Policy":
+
+def policy_of(fits: ArmFits, depth: Any, cost: Any, budget: Any, minimize: Any) -> "Policy":
+    """Learn a rule that chooses among the arms of these fits. See `Fit.policy`."""
     with single_threaded():
         return Policy(learn_policy(fits, depth, cost, budget, minimize))
 
 
 class Policy:
-    """A treatment rule in the `by` columns, from `Fit.policy`. `print` it for if-then lines."""
+    """A policy is a treatment rule in the `by` columns, from `Fit.policy`.
+
+    `print` it for if-then lines.
+    """
 
     def __init__(self, decision: Decision) -> None:
         self._decision = decision
 
     def predict(self, rows: Any, random_state: Any = 0) -> Array:
-        """The arm for each row of a table, as the data's own labels.
+        """Return the arm for each row of a table, as the data's own labels.
 
-        Where a budget ends among tied rows, a lottery among those given picks the share, so
-        give them all at once.
+        Where a budget ends among tied rows, a lottery among the rows that you give picks the share
+        to treat. So give them all at once.
         """
-        decision, rule, predicted = self._decision, self._decision.rule, None
-        if isinstance(rule, Threshold):
-            gaps = "missing_by" in decision.curves[0].figures
-            x = read_points(rows, tuple(replace(a, gaps=a.gaps or gaps) for a in decision.axes))
-            check_points(decision.curves[0], x[complete_rows(x) | (not gaps)], (), stacklevel=3)
-            predicted = predicted_gains(decision.curves, decision.terms, x) - self._costs(rows)
+        decision = self._decision
+        if isinstance(decision.rule, Threshold):
+            x, predicted = self._points_and_gains(rows)
         else:
-            x = self._asked(rows)
-        probabilities = assignment_of(rule, x, predicted, len(decision.arms))
-        arm, probability = probabilities[1:].argmax(axis=0) + 1, probabilities[1:].max(axis=0)
-        tied = np.flatnonzero((probability > 0) & (probability < 1))
-        due = probability[tied].sum()
-        winners = np.random.default_rng(random_state).permutation(tied)[: int(due + 1e-6)]
-        if due - len(winners) > 0.1 * np.sum(probability):
-            warnings.warn(
-                f"The rule treats a random share of {len(tied):,} of these rows, which comes to "
-                f"{due:.2g}, and was rounded down to keep the budget. Give all the rows at once.",
-                SmallSampleWarning,
-                stacklevel=2,
-            )
-        probability[winners] = 1
-        mixed = len(set(map(type, decision.arms))) > 1
-        return np.array(decision.arms, object if mixed else None)[arm * (probability == 1)]
+            x = self._points_for_tree(rows)
+            predicted = None
+        probabilities = assignment_of(decision.rule, x, predicted, len(decision.arms))
+        treated_arm = probabilities[1:].argmax(axis=0) + 1
+        is_treated = _draw_treated(probabilities[1:].max(axis=0), random_state)
+        # NumPy would turn labels of several types into one type.
+        has_mixed_types = len(set(map(type, decision.arms))) > 1
+        labels = np.array(decision.arms, object if has_mixed_types else None)
+        return labels[np.where(is_treated, treated_arm, 0)]
 
     def value(self, level: float = 0.95) -> Estimate:
-        """Its gain for each row over the best single arm, or with a budget over spending that at
-        random, net of costs. It is judged on rows that the rule was not learned from."""
+        """Return the rule's gain for each row over the best single arm, net of costs.
+
+        With a budget, the gain is over spending that budget at random. It is judged on rows that
+        the rule was not learned from.
+        """
         return self._decision.value.at(level)
 
     def plot(self, ax: "Axes | str | os.PathLike[str] | None" = None) -> "Axes":
@@ -88,30 +90,77 @@ class Policy:
     __repr__ = __str__
 
     def _as_json(self) -> str:
+        """Return the text that `save` writes."""
         return to_json(self._decision)
 
-    def _costs(self, rows: Any) -> Array | float:
-        """(treated arms, n): the part that each row has of its own."""
+    def _points_and_gains(self, rows: Any) -> tuple[Array, Array]:
+        """Read the rows' `by` columns, and predict the net gains (treated arms, n) to rank by."""
+        decision = self._decision
+        result = decision.curves[0]
+        allows_gaps = "missing_by" in result.figures
+        axes = tuple(replace(axis, gaps=axis.gaps or allows_gaps) for axis in decision.axes)
+        x = read_points(rows, axes)
+        checked = x[complete_rows(x)] if allows_gaps else x
+        check_points(result, checked, (), stacklevel=4)
+        gains = predicted_gains(decision.curves, decision.terms, x)
+        return x, gains - self._varying_costs(rows)
+
+    def _varying_costs(self, rows: Any) -> Array | float:
+        """Read each treated arm's cost (treated arms, n) from its column, less the control's."""
         columns = self._decision.terms.cost_columns
-        if not (names := list(dict.fromkeys(filter(None, columns)))):
+        names = list(dict.fromkeys(column for column in columns if column))
+        if not names:
             return 0.0
         values = read_points(rows, tuple(Axis(name, "number") for name in names))
-        costs = np.array([values[:, names.index(c)] if c else 0 * values[:, 0] for c in columns])
+        no_cost = 0 * values[:, 0]
+        costs = np.array(
+            [values[:, names.index(column)] if column else no_cost for column in columns]
+        )
         return costs[1:] - costs[0]
 
-    def _asked(self, rows: Any) -> Array:
-        """Only the columns that a tree asks about need be there."""
-        axes, questions = self._decision.axes, questions_in(self._decision.tree or 0)
+    def _points_for_tree(self, rows: Any) -> Array:
+        """Read the `by` columns that the tree asks about. The others need not be there."""
+        axes = self._decision.axes
+        questions = questions_in(self._decision.tree or 0)
         columns = sorted({question.column for question in questions})
-        # A number is compared with a threshold, so it may take values that the fit never saw.
-        plain = [replace(a, levels=(), numbers=()) if a.numbers else a for a in axes]
-        given = read_points(rows, tuple(replace(plain[j], gaps=True) for j in columns))
-        x = np.zeros((len(given), len(axes)))
-        x[:, columns] = given
+        values = read_points(rows, tuple(_axis_for_questions(axes[j]) for j in columns))
+        x = np.zeros((len(values), len(axes)))
+        x[:, columns] = values
         for question in questions:
-            if question.gaps is None and (gaps := np.isnan(x[:, question.column]).sum()):
+            gap_count = np.isnan(x[:, question.column]).sum()
+            if question.gaps is None and gap_count:
                 raise DataError(
-                    f"{axes[question.column].name!r} has {gaps:,} gaps. It had none when the rule "
-                    "was learned, so the rule does not say what to do with them."
+                    f"{axes[question.column].name!r} has {gap_count:,} gaps. It had none when the "
+                    "rule was learned, so the rule does not say what to do with them."
                 )
         return x
+
+
+def _axis_for_questions(axis: Axis) -> Axis:
+    """Return an axis that reads a column as a tree needs it, with any missing values kept."""
+    if axis.numbers:
+        # A number is compared with a threshold, so it may take values that the fit never saw.
+        axis = replace(axis, levels=(), numbers=())
+    return replace(axis, gaps=True)
+
+
+def _draw_treated(chance: Array, random_state: Any) -> Array:
+    """Mark the rows to treat, given each one's `chance` of it.
+
+    Among the rows that are in doubt, a lottery picks as many as their chances sum to. That number
+    is rounded down, so the budget is always kept.
+    """
+    in_doubt = np.flatnonzero((chance > 0) & (chance < 1))
+    due = chance[in_doubt].sum()
+    shuffled = np.random.default_rng(random_state).permutation(in_doubt)
+    winners = shuffled[: int(due + COUNT_TOLERANCE)]
+    if due - len(winners) > TUNING.warned_lottery_loss * np.sum(chance):
+        warnings.warn(
+            f"The rule treats a random share of {len(in_doubt):,} of these rows, which comes to "
+            f"{due:.2g}, and was rounded down to keep the budget. Give all the rows at once.",
+            SmallSampleWarning,
+            stacklevel=3,
+        )
+    is_treated = chance == 1
+    is_treated[winners] = True
+    return is_treated

@@ -8,37 +8,47 @@ from scipy import special
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.training import Training
+from fwlearn.questions.rules.assignment import BUDGET_TOLERANCE
 from fwlearn.questions.rules.tree_search import joined
+from fwlearn.questions.tuning import TUNING
 from fwlearn.store.rules import Branch, Lottery, Tree, questions_in, tree_arms
 
-LEVEL = 0.05  # of the test that a question gains nothing, shared among the columns
-# The predictions' gain counts this often beside the scores'. They seldom favour a question about
-# noise, and the scores alone miss true ones; set on benchmarks/policy.py.
-PREDICTED = 2.0
 
-
-def reached(tree: Tree, x: Array) -> Tree:
-    """Without the questions that all of these rows, on reaching them, answer alike."""
+def without_needless_questions(tree: Tree, x: Array) -> Tree:
+    """Drop each question that all the rows of x that reach it answer alike."""
     if not isinstance(tree, Branch):
         return tree
-    answer = tree.question(x)
-    if answer.all() or not answer.any():
-        return reached(tree.yes if answer.all() else tree.no, x)
-    return joined(tree.question, reached(tree.yes, x[answer]), reached(tree.no, x[~answer]))
+    answers = tree.question(x)
+    if answers.all():
+        return without_needless_questions(tree.yes, x)
+    if not answers.any():
+        return without_needless_questions(tree.no, x)
+    if_yes = without_needless_questions(tree.yes, x[answers])
+    if_no = without_needless_questions(tree.no, x[~answers])
+    return joined(tree.question, if_yes, if_no)
 
 
-def _simpler(tree: Tree) -> Iterator[Tree]:
-    """With one question replaced by one of its two sides."""
-    if isinstance(tree, Branch):
-        yield from (tree.yes, tree.no)
-        yield from (joined(tree.question, side, tree.no) for side in _simpler(tree.yes))
-        yield from (joined(tree.question, tree.yes, side) for side in _simpler(tree.no))
+def _simpler_trees(tree: Tree) -> Iterator[Tree]:
+    """Yield each tree that has one of this tree's questions replaced by one of its two sides."""
+    if not isinstance(tree, Branch):
+        return
+    yield tree.yes
+    yield tree.no
+    for simpler in _simpler_trees(tree.yes):
+        yield joined(tree.question, simpler, tree.no)
+    for simpler in _simpler_trees(tree.no):
+        yield joined(tree.question, tree.yes, simpler)
 
 
 @dataclass(frozen=True)
 class Pruner:
-    """scores (arms, n): each arm's net gain in each of the rows, with the control's 0 first.
-    predicted: the same from the effect models."""
+    """A pruner simplifies a rule, on the n rows that it was learned from.
+
+    rows: their `by` columns, weights and clusters.
+    scores (arms, n): each arm's net gain by the held-out scores, with the control's 0 first.
+    predicted (arms, n): the same by the effect models.
+    budget: the largest share of the rows that may be treated, if there is one.
+    """
 
     rows: Training
     scores: Array
@@ -46,33 +56,58 @@ class Pruner:
     budget: float | None
 
     def __call__(self, rule: Tree | Lottery, shallower: Sequence[Tree]) -> Tree | Lottery:
-        """Again and again, the best of the simpler trees that are not clearly worse. The last
-        question stays: whether any rule gains is judged on other rows."""
-        critical = -special.ndtri(LEVEL / 2 / self.rows.x.shape[1])
+        """Replace the rule, again and again, by the best simpler one that is not clearly worse.
+
+        The `shallower` trees are candidates too. The last question always stays, since whether any
+        rule gains at all is judged on other rows.
+        """
         while True:
-            tree, gains = rule.among if isinstance(rule, Lottery) else rule, self._gains(rule)
-            options = (reached(own, self.rows.x) for own in (*_simpler(tree), *shallower))
-            rivals = []
-            for option in dict.fromkeys(options):
-                if 0 < len(questions_in(option)) < len(questions_in(tree)):
-                    lost = gains - self._gains(rival := self._afforded(option))
-                    loss, foreseen = self.rows.unit_sums(lost).T
-                    total = loss.sum() + PREDICTED * foreseen.sum()
-                    if total <= critical * np.linalg.norm(loss - loss.mean()):
-                        rivals.append((total, rival))
-            if not rivals:
+            simpler = self._best_simpler_rule(rule, shallower)
+            if simpler is None:
                 return rule
-            rule = min(rivals, key=lambda pair: pair[0])[1]
+            rule = simpler
 
-    def _afforded(self, tree: Tree) -> Tree | Lottery:
-        """A lottery keeps to a budget as well as a question about noise does, and says so."""
-        treated = np.average(tree_arms(tree, self.rows.x) > 0, weights=self.rows.weight)
-        if self.budget is None or treated <= self.budget * (1 + 1e-12):
+    def _best_simpler_rule(
+        self, rule: Tree | Lottery, shallower: Sequence[Tree]
+    ) -> Tree | Lottery | None:
+        """Find the rule with fewer questions that loses least, if any does not clearly lose."""
+        # The level is shared among the columns, any of which a question might have been about.
+        critical = -special.ndtri(TUNING.pruning_level / 2 / self.rows.x.shape[1])
+        tree = rule.among if isinstance(rule, Lottery) else rule
+        gains = self._row_gains(rule)
+        candidates = dict.fromkeys(
+            without_needless_questions(candidate, self.rows.x)
+            for candidate in (*_simpler_trees(tree), *shallower)
+        )
+        acceptable = []
+        for candidate in candidates:
+            if not 0 < len(questions_in(candidate)) < len(questions_in(tree)):
+                continue
+            simpler = self._within_budget(candidate)
+            by_scores, by_predictions = self.rows.unit_sums(gains - self._row_gains(simpler)).T
+            loss = by_scores.sum() + TUNING.pruning_prediction_weight * by_predictions.sum()
+            std_error = np.linalg.norm(by_scores - by_scores.mean())
+            if loss <= critical * std_error:
+                acceptable.append((loss, simpler))
+        if not acceptable:
+            return None
+        _, best = min(acceptable, key=lambda loss_and_rule: loss_and_rule[0])
+        return best
+
+    def _within_budget(self, tree: Tree) -> Tree | Lottery:
+        """Return the tree or, if it treats too many rows, a lottery among them.
+
+        A lottery keeps to a budget as well as a question about noise does, and is honest about it.
+        """
+        treated_share = np.average(tree_arms(tree, self.rows.x) > 0, weights=self.rows.weight)
+        if self.budget is None or treated_share <= self.budget * (1 + BUDGET_TOLERANCE):
             return tree
-        return Lottery(tree, float(self.budget / treated))
+        return Lottery(tree, float(self.budget / treated_share))
 
-    def _gains(self, rule: Tree | Lottery) -> Array:
-        """(n, 2): by the scores, and by the predictions."""
-        tree, share = (rule.among, rule.share) if isinstance(rule, Lottery) else (rule, 1.0)
-        given = tree_arms(tree, self.rows.x), np.arange(len(self.rows))
-        return (share * self.rows.weight * [self.scores[given], self.predicted[given]]).T
+    def _row_gains(self, rule: Tree | Lottery) -> Array:
+        """Return each row's weighted gain (n, 2) under a rule, by the scores and by the models."""
+        tree = rule.among if isinstance(rule, Lottery) else rule
+        chance = rule.share if isinstance(rule, Lottery) else 1.0
+        assigned = (tree_arms(tree, self.rows.x), np.arange(len(self.rows)))
+        gains = np.array([self.scores[assigned], self.predicted[assigned]])
+        return (chance * self.rows.weight * gains).T

@@ -1,26 +1,33 @@
-"""Every question that a tree may ask of the columns, on a few dozen bins of each."""
+"""List every yes-or-no question that a tree may ask, on a few dozen bins of each column."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations
+from itertools import combinations, pairwise
 from typing import Self
 
 import numpy as np
 from scipy import sparse
 
 from fwlearn.core.arrays import Array
+from fwlearn.questions.tuning import TUNING
 from fwlearn.store.rules import Question
 
-BINS = 32  # in the body of a column; a finer cut gains at most a thirty-second of the rows
-# Toward each end the cuts come closer, down to this many rows or this share; a bound on cost.
-TAIL_ROWS, TAIL_SHARE = 10, 1 / 4096
-ALL_SUBSETS = 6  # levels, up to which every subset is tried: 31 of them
+# This stands in for zero in a divisor or in a logarithm.
+TINY = 1e-300
+# A value within this of a limit counts as being at it.
+ROUNDING_TOLERANCE = 1e-9
+# No floating-point number has a significant digit beyond this decimal place.
+MOST_DECIMALS = 330
 
 
 @dataclass(frozen=True)
 class Binned:
-    """bins (p, n): each row's, with missing values in the last.  counts: of bins in each column.
-    edges: each ordered column's thresholds; None for one whose levels have no order.
+    """These are n rows of p columns, with each value replaced by the number of its bin.
+
+    bins (p, n): each row's bin in each column. Missing values have a last bin to themselves.
+    counts: how many bins each column has.
+    edges: for each column, the thresholds between its bins, or None if its levels have no order.
+    incomplete: whether each column has missing values.
     """
 
     bins: Array
@@ -29,90 +36,172 @@ class Binned:
     incomplete: tuple[bool, ...]
 
     @classmethod
-    def of(cls, x: Array, weight: Array, levels: Sequence[int], step: float = np.inf) -> Self:
-        """`levels` is 0 for a column that has an order. In its tails, each cut has `step` times as
-        many rows beyond it as the next."""
-        bins, counts, edges, incomplete = np.empty(x.shape[::-1], np.intp), [], [], []
+    def of(cls, x: Array, weight: Array, levels: Sequence[int], tail_step: float = np.inf) -> Self:
+        """Cut each column of x (n, p) into bins.
+
+        levels: how many levels each column has, or 0 for a column that has an order.
+        tail_step: in a column's tails, each cut has this many times as many rows beyond it as the
+            next. If it is infinite, the tails are cut no more finely than the body.
+        """
+        bins = np.empty(x.shape[::-1], np.intp)
+        counts = []
+        edges = []
+        incomplete = []
         for j, values in enumerate(x.T):
-            gaps = np.isnan(values)
-            cuts = None if levels[j] else _cuts(values[~gaps], weight[~gaps], step)
-            count = levels[j] if cuts is None else len(cuts) + 1
-            bins[j] = np.where(
-                gaps, count, values if cuts is None else np.searchsorted(cuts, values)
-            )
-            counts.append(count + int(gaps.any()))
+            missing = np.isnan(values)
+            if levels[j]:
+                cuts = None
+                count = levels[j]
+                codes = values
+            else:
+                cuts = _cuts(values[~missing], weight[~missing], tail_step)
+                count = len(cuts) + 1
+                codes = np.searchsorted(cuts, values)
+            bins[j] = np.where(missing, count, codes)
+            counts.append(count + int(missing.any()))
             edges.append(cuts)
-            incomplete.append(bool(gaps.any()))
+            incomplete.append(bool(missing.any()))
         return cls(bins, tuple(counts), tuple(edges), tuple(incomplete))
 
     def take(self, rows: Array) -> Self:
+        """Keep some of the rows, with the same bins."""
         return replace(self, bins=self.bins[:, rows])
 
     def questions(self, gains: Array, weight: Array) -> tuple[list[Question], sparse.csr_array]:
-        """Them, and which bins of all columns answer yes to each. gains (arms, n) are weighted."""
-        questions, blocks = [], []
-        for j, (count, edges, incomplete) in enumerate(
-            zip(self.counts, self.edges, self.incomplete, strict=True)
-        ):
+        """Return the questions, and a 0/1 matrix of the bins that answer yes to each.
+
+        The matrix has a row for each question, and a column for each bin of each column in turn.
+        `gains` (treated arms, n) are already multiplied by the `weight`.
+        """
+        questions = []
+        blocks = []
+        for column, edges in enumerate(self.edges):
             if edges is None:
-                total = np.maximum(np.bincount(self.bins[j], weight, count), 1e-300)
-                yes = _subsets(
-                    np.array([np.bincount(self.bins[j], g, count) / total for g in gains])
-                )
+                answers = _subsets_of_levels(self._mean_gains(column, gains, weight))
             else:
-                yes = np.tri(len(edges) + incomplete, count, dtype=bool)
-                yes = np.vstack(
-                    [yes, yes[: len(edges) * incomplete] | (np.arange(count) == count - 1)]
-                )
-            for row in yes:
-                plain = np.flatnonzero(row[: count - incomplete])
-                gaps = bool(row[-1]) if incomplete else None
-                if edges is None:
-                    questions.append(Question(j, None, tuple(map(float, plain)), gaps))
-                else:
-                    questions.append(Question(j, float(np.r_[edges, np.inf][plain[-1]]), (), gaps))
-            blocks.append(sparse.csr_array(yes * 1.0))
+                answers = _threshold_answers(len(edges), self.incomplete[column])
+            questions += [self._question(column, yes_bins) for yes_bins in answers]
+            blocks.append(sparse.csr_array(answers.astype(float)))
         return questions, sparse.csr_array(sparse.block_diag(blocks))
 
+    def _mean_gains(self, column: int, gains: Array, weight: Array) -> Array:
+        """Return each treated arm's mean gain in each bin of a column, as (treated arms, bins)."""
+        bins = self.bins[column]
+        count = self.counts[column]
+        bin_weights = np.maximum(np.bincount(bins, weight, count), TINY)
+        return np.array([np.bincount(bins, of_arm, count) / bin_weights for of_arm in gains])
 
-def _cuts(values: Array, weight: Array, step: float) -> Array:
-    """Near the quantiles, and round, so that the rule that is printed is the one searched."""
-    distinct, place = np.unique(values, return_inverse=True)
-    if len(distinct) <= BINS:
-        return np.array([_roundest(a, b) for a, b in zip(distinct, distinct[1:], strict=False)])
-    places = (np.arange(1, BINS)[:, None] + [-0.2, 0.2]) / BINS
-    least, first = max(TAIL_ROWS / len(values), TAIL_SHARE), max(1 / (step - 1), 1) / BINS
-    tails = first / step ** np.arange(1, np.log(first / least) / np.log(step) + 1e-9)
-    if len(tails):
-        tails = tails[:, None] * min(step, 2) ** np.array([-0.2, 0.2])
-        body = np.abs(places.mean(axis=1) - 0.5) < 0.5 - first + 1e-9
-        places = np.vstack([tails, places[body], 1 - tails[:, ::-1]])
-    mass = np.bincount(place, weight)
-    for _ in range(BINS if mass.max() * BINS > mass.sum() else 0):  # a heap needs only one bin
-        mass = np.minimum(mass, mass.sum() / BINS)
-    low, high = np.quantile(distinct, places, weights=mass, method="inverted_cdf").T
-    beyond = np.r_[distinct, distinct[-1]][np.searchsorted(distinct, high, "right")]
-    cuts = np.unique([_roundest(a, b) for a, b in zip(low, beyond, strict=True)])
+    def _question(self, column: int, yes_bins: Array) -> Question:
+        """Make the question about a column to which just the marked bins answer yes."""
+        answer_if_missing = None
+        if self.incomplete[column]:
+            answer_if_missing = bool(yes_bins[-1])
+            yes_bins = yes_bins[:-1]
+        codes = np.flatnonzero(yes_bins)
+        edges = self.edges[column]
+        if edges is None:
+            return Question(column, None, tuple(map(float, codes)), answer_if_missing)
+        upper_ends = np.r_[edges, np.inf]
+        return Question(column, float(upper_ends[codes[-1]]), (), answer_if_missing)
+
+
+def _threshold_answers(cut_count: int, incomplete: bool) -> Array:
+    """Mark the bins that answer yes to each question "is it at most this?", as (questions, bins).
+
+    With missing values, each cut is asked twice: they answer no, and then yes. One more question
+    parts them from all the other values.
+    """
+    if not incomplete:
+        return np.tri(cut_count, cut_count + 1, dtype=bool)
+    missing_says_no = np.tri(cut_count + 1, cut_count + 2, dtype=bool)
+    missing_says_yes = missing_says_no[:cut_count].copy()
+    missing_says_yes[:, -1] = True
+    return np.vstack([missing_says_no, missing_says_yes])
+
+
+def _subsets_of_levels(mean_gains: Array) -> Array:
+    """Mark the levels in each subset that is worth asking about, as (questions, levels).
+
+    With few levels, that is every way to part them in two. Otherwise it is each level alone and,
+    for any two arms, the levels at which the difference of their `mean_gains` is lowest.
+    """
+    count = mean_gains.shape[1]
+    if count <= TUNING.most_levels_for_all_subsets:
+        # The binary digits of each number mark one subset.
+        numbers = np.arange(1, 2 ** (count - 1))
+        return (numbers[:, None] >> np.arange(count)) % 2 == 1
+    sizes = np.unique(np.linspace(2, count - 2, TUNING.bins).astype(int))
+    subsets = [np.eye(count, dtype=bool)]
+    # The control's gain is 0.
+    for first, second in combinations([0, *mean_gains], 2):
+        ranks = np.argsort(np.argsort(first - second))
+        subsets.append(ranks < sizes[:, None])
+    return np.vstack(subsets)
+
+
+def _cuts(values: Array, weight: Array, tail_step: float) -> Array:
+    """Choose the thresholds for a column of numbers, near its quantiles.
+
+    They are round numbers, so that the rule that is printed is the very one that was searched.
+    """
+    distinct, codes = np.unique(values, return_inverse=True)
+    if len(distinct) <= TUNING.bins:
+        return np.array([_roundest(low, high) for low, high in pairwise(distinct)])
+    windows = _quantile_windows(len(values), tail_step)
+    mass = _capped_at_one_bin(np.bincount(codes, weight))
+    lows, highs = np.quantile(distinct, windows, weights=mass, method="inverted_cdf").T
+    # Any cut below the next larger value parts the rows as the window's upper end does.
+    next_values = np.r_[distinct, distinct[-1]][np.searchsorted(distinct, highs, "right")]
+    cuts = np.unique([_roundest(low, high) for low, high in zip(lows, next_values, strict=True)])
     return cuts[cuts < distinct[-1]]
 
 
+def _quantile_windows(row_count: int, tail_step: float) -> Array:
+    """Return, for each cut, the least and the greatest share of the rows that may lie below it.
+
+    In the body of the column the cuts are evenly spaced. In each tail, the share beyond a cut falls
+    by the factor `tail_step` from one to the next.
+    """
+    leeway = np.array([-TUNING.cut_leeway, TUNING.cut_leeway])
+    even = (np.arange(1, TUNING.bins)[:, None] + leeway) / TUNING.bins
+
+    least_share = max(TUNING.tail_rows / row_count, TUNING.tail_share)
+    # A tail begins where its steps become finer than the even ones.
+    tail_start = max(1 / (tail_step - 1), 1) / TUNING.bins
+    step_count = np.log(tail_start / least_share) / np.log(tail_step)
+    tail_shares = tail_start / tail_step ** np.arange(1, step_count + ROUNDING_TOLERANCE)
+    if not len(tail_shares):
+        return even
+    # A tail's leeway is a factor, which grows no further once the shares halve at each step.
+    lower_tail = tail_shares[:, None] * min(tail_step, 2) ** leeway
+    upper_tail = 1 - lower_tail[:, ::-1]
+    in_body = np.abs(even.mean(axis=1) - 0.5) < 0.5 - tail_start + ROUNDING_TOLERANCE
+    return np.vstack([lower_tail, even[in_body], upper_tail])
+
+
+def _capped_at_one_bin(mass: Array) -> Array:
+    """Cap each distinct value's weight at about one bin's share of the total.
+
+    A value that many rows share needs only one bin, which leaves more for the other values.
+    """
+    if mass.max() * TUNING.bins > mass.sum():
+        # Each cap lowers the total, and with it the next cap.
+        for _ in range(TUNING.bins):
+            mass = np.minimum(mass, mass.sum() / TUNING.bins)
+    return mass
+
+
 def _roundest(low: float, high: float) -> float:
-    """The number with the fewest digits that is at least `low` and below `high`."""
+    """Return the number with the fewest digits that is at least `low` and below `high`."""
     if low.is_integer() and high.is_integer() and high - low < 2:
         return float(low)
-    for digits in range(-int(np.log10(max(abs(low), abs(high), 1e-300))) - 1, 330 * (high > low)):
-        if low <= (number := round(float(low + high) / 2, digits)) < high:
+    if not high > low:
+        return float(low)
+    middle = float(low + high) / 2
+    fewest_decimals = -int(np.log10(max(abs(low), abs(high), TINY))) - 1
+    for decimals in range(fewest_decimals, MOST_DECIMALS):
+        number = round(middle, decimals)
+        if low <= number < high:
+            # Adding zero turns a minus zero into a plain one.
             return number + 0.0
     return float(low)
-
-
-def _subsets(means: Array) -> Array:
-    """Of the levels: all if few, or else each alone, and the runs in order of any two arms' gap."""
-    count = means.shape[1]
-    if count <= ALL_SUBSETS:
-        return (np.arange(1, 2 ** (count - 1))[:, None] >> np.arange(count)) % 2 == 1
-    gaps = [first - second for first, second in combinations([0, *means], 2)]
-    sizes = np.unique(np.linspace(2, count - 2, BINS).astype(int))[:, None]
-    return np.vstack(
-        [np.eye(count, dtype=bool), *(np.argsort(np.argsort(g)) < sizes for g in gaps)]
-    )

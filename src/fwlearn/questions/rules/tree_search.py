@@ -1,187 +1,309 @@
-"""The shallow tree with the greatest total gain, found exactly.
+"""Find exactly the shallow tree with the greatest total gain.
 
-The sums of the gains in every pair of bins give those in all four leaves of every two questions,
-so two levels cost one pass over the rows for each pair of columns. A third tries every root.
+The sums of the gains in every pair of bins give those in all four leaves of every two questions.
+So two levels cost one pass over the rows for each pair of columns. A third level tries every root.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from fwlearn.core.arrays import Array
 from fwlearn.questions.rules.questions import Binned
+from fwlearn.questions.tuning import TUNING
 from fwlearn.store.rules import Branch, Question, Tree
 
-DEEPEST = 3  # judgement: eight leaves are as many as a reader can follow
-MOST_WORK = 4e9  # additions in one search, which is about ten seconds
-CALL_WORK = 3e5  # the overhead of a search of two levels, in additions
-MOST_PAIRED_BINS = 5_000  # their table takes 200 MB for each arm
-TIE = 1e-9  # of the total absolute gain: a deeper tree must gain more than rounding
+# A deeper tree must gain more than this share of the total absolute gain, which is only rounding.
+GAIN_TOLERANCE = 1e-9
 
 
 def is_searchable(
-    binned: Binned, arms: int, depth: int, budgeted: bool, most: float = MOST_WORK
+    binned: Binned, treated_arms: int, depth: int, budgeted: bool, work_share: float = 1.0
 ) -> bool:
-    (columns, rows), bins = binned.bins.shape, sum(binned.counts)
+    """Say whether an exact search to this depth fits in memory, and in a share of the time allowed.
+
+    A budget allows one level less, and needs the weights to be summed beside each arm's gains.
+    """
     if depth < 2:
         return True
-    asked = bins + sum(
-        count
+    column_count, row_count = binned.bins.shape
+    bin_count = sum(binned.counts)
+    deepest = TUNING.deepest_tree - 1 if budgeted else TUNING.deepest_tree
+    if depth > deepest or bin_count > TUNING.most_paired_bins:
+        return False
+
+    # A column with missing values has two questions for each bin.
+    question_count = sum(
+        2 * count if incomplete else count
         for count, incomplete in zip(binned.counts, binned.incomplete, strict=True)
-        if incomplete
     )
-    passes, pairs = (arms + budgeted) * rows * columns**2 / 2, (arms + budgeted) * 12 * asked**2
-    work = passes + pairs if depth == 2 else asked * (passes + 2 * (pairs + CALL_WORK))
-    return depth <= DEEPEST - budgeted and work <= most and bins <= MOST_PAIRED_BINS
+    term_count = treated_arms + 1 if budgeted else treated_arms
+    work_on_rows = term_count * row_count * column_count**2 / 2
+    work_on_pairs = term_count * TUNING.work_per_question_pair * question_count**2
+    if depth == 2:
+        work = work_on_rows + work_on_pairs
+    else:
+        # Every root needs a search of two levels on each of its sides.
+        work = question_count * (work_on_rows + 2 * (work_on_pairs + TUNING.search_overhead))
+    return work <= work_share * TUNING.most_search_work
 
 
 def best_trees(
     binned: Binned, gains: Array, weight: Array, depth: int, budget: float | None = None
 ) -> list[Tree]:
-    """The best of at most each depth, from 0.
+    """Return the best tree of at most each depth, from 0 up to `depth`.
 
-    gains (arms, n): of each treated arm over the control.  budget: the most weight treated.
+    gains (treated arms, n): what each row gains from each treated arm, over the control.
+    budget: the greatest total weight of the rows that may be treated.
     """
-    gains = gains * weight
-    search = Search(binned, *binned.questions(gains, weight), np.vstack([gains, weight]), budget)
-    value, tree = search.leaf(search.terms.sum(axis=1))
-    trees = [tree]
-    for levels in range(1, depth + 1 if search.questions else 0):
-        more, deeper = search.best(levels)
-        if more > value + TIE * np.abs(gains).sum():
-            value, tree = more, deeper
-        trees.append(tree)
+    weighted_gains = gains * weight
+    questions, yes_bins = binned.questions(weighted_gains, weight)
+    search = _TreeSearch(
+        binned=binned,
+        questions=questions,
+        yes_bins=yes_bins,
+        terms=np.vstack([weighted_gains, weight]),
+        budget=budget,
+    )
+    best = search.best_leaf()
+    trees = [best.tree]
+    if not questions:
+        return trees
+    tolerance = GAIN_TOLERANCE * np.abs(weighted_gains).sum()
+    for levels in range(1, depth + 1):
+        deeper = search.best(levels)
+        if deeper.gain > best.gain + tolerance:
+            best = deeper
+        trees.append(best.tree)
     return trees
 
 
+def joined(question: Question, yes: Tree, no: Tree) -> Tree:
+    """Join two trees under a question, which is not asked if they are the same."""
+    return yes if yes == no else Branch(question, yes, no)
+
+
+class _ValuedTree(NamedTuple):
+    """This is a tree, with its total gain over giving every row the control."""
+
+    gain: float
+    tree: Tree
+
+
+class _LeafSums(NamedTuple):
+    """These are the sums of the terms in the two leaves that each of Q questions would make.
+
+    Each array is (terms, Q), or (terms, roots, Q) for the rows on one side of each of some roots.
+    """
+
+    yes: Array
+    no: Array
+
+    def of_root(self, root: int) -> "_LeafSums":
+        """Keep the sums under one of the roots."""
+        return _LeafSums(self.yes[:, root], self.no[:, root])
+
+
 @dataclass(frozen=True)
-class Search:
-    """yes (S, B): the bins that answer yes to each question.  terms (arms + 1, n): the weighted
-    gains, and then the weights."""
+class _TreeSearch:
+    """This searches the trees that can be made of Q questions, for n rows.
+
+    A stump is a tree with one question. Each question gives four stumps, which treat neither leaf,
+    the yes leaf, the no leaf, and both. All 4 Q are numbered: first the Q that treat neither leaf,
+    and so on in that order. A leaf that is treated gets its best treated arm.
+
+    binned: the rows' bins.
+    questions: the questions that may be asked.
+    yes_bins (Q, bins): 1 for the bins, of all columns, that answer yes to each question.
+    terms (treated arms + 1, n): what is summed in each leaf. That is each treated arm's weighted
+        gain, and last the weight.
+    budget: the greatest total weight that may be treated, if there is one.
+    """
 
     binned: Binned
     questions: list[Question]
-    yes: sparse.csr_array
+    yes_bins: sparse.csr_array
     terms: Array
     budget: float | None
 
     @cached_property
     def starts(self) -> Array:
+        """Give the position of each column's first bin among all bins, and last their number."""
         return np.cumsum([0, *self.binned.counts])
 
-    def leaf(self, sums: Array) -> tuple[float, Tree]:
-        affordable = self.budget is None or sums[-1] <= self.budget
-        values = np.r_[0, sums[:-1] * affordable]
-        return float(values.max()), int(values.argmax())
+    def best_leaf(self) -> _ValuedTree:
+        """Find the best arm to give to every row, which is the control if no other is afforded."""
+        totals = self.terms.sum(axis=1)
+        affordable = self.budget is None or totals[-1] <= self.budget
+        gains = np.r_[0, totals[:-1] * affordable]
+        return _ValuedTree(float(gains.max()), int(gains.argmax()))
 
-    def best(self, depth: int) -> tuple[float, Tree]:
-        if depth > 2:
-            return max(map(self._under, range(len(self.questions))), key=lambda pair: pair[0])
-        total, counts = self.terms.sum(axis=1), self.binned.counts
-        in_bins = [
-            [np.bincount(b, t, n) for b, n in zip(self.binned.bins, counts, strict=True)]
-            for t in self.terms
-        ]
-        sums = (self.yes @ np.array([np.concatenate(own) for own in in_bins]).T).T
+    def best(self, depth: int) -> _ValuedTree:
+        """Find the best tree of depth 1, 2 or 3."""
         if depth == 1:
-            options = self._options(sums, total[:, None] - sums)
-            choice = int(
-                np.where(options[1] <= (self.budget or np.inf), options[0], -np.inf).argmax()
+            return self._best_stump()
+        if depth == 2:
+            return self._best_of_two_levels()
+        candidates = map(self._best_of_three_levels, range(len(self.questions)))
+        return max(candidates, key=lambda candidate: candidate.gain)
+
+    def _best_stump(self) -> _ValuedTree:
+        """Find the best tree with one question that keeps to the budget."""
+        totals = self.terms.sum(axis=1)
+        yes_sums = self._yes_sums()
+        leaves = _LeafSums(yes_sums, totals[:, None] - yes_sums)
+        gains, weights = _stump_totals(leaves)
+        affordable = weights <= (self.budget or np.inf)
+        best = int(np.where(affordable, gains, -np.inf).argmax())
+        return _ValuedTree(float(gains[best]), self._stump(best, leaves))
+
+    def _best_of_two_levels(self) -> _ValuedTree:
+        """Find the best root with a stump on each side, judging a batch of roots at a time."""
+        pair_sums = self._pair_sums()
+        term_count = len(pair_sums)
+        totals = self.terms.sum(axis=1)[:term_count, None, None]
+        yes_sums = self._yes_sums()[:term_count]
+        best = _ValuedTree(-np.inf, 0)
+        for start in range(0, len(self.questions), TUNING.roots_at_once):
+            roots = slice(start, start + TUNING.roots_at_once)
+            # These sum the rows that answer yes to the root, to the second question, and to both.
+            root_yes = yes_sums[:, roots, None]
+            second_yes = yes_sums[:, None]
+            both_yes = np.array(
+                [(self.yes_bins @ (self.yes_bins[roots] @ table).T).T for table in pair_sums]
             )
-            return float(options[0, choice]), self._stump(choice, sums, total[:, None] - sums)
-        pairs = self._pairs()
-        best: tuple[float, Tree] = -np.inf, 0
-        for start in range(0, len(self.questions), 64):
-            roots = slice(start, start + 64)
-            both = np.array([(self.yes @ (self.yes[roots] @ table).T).T for table in pairs])
-            own, other = sums[: len(pairs), roots, None], sums[: len(pairs), None]
-            leaves = (
-                both,
-                own - both,
-                other - both,
-                total[: len(pairs), None, None] - own - other + both,
-            )
-            values, choices = self._paired(leaves)
-            if values.max() > best[0]:
-                k = int(values.argmax())
-                sides = [
-                    self._stump(choices[k][s], leaves[2 * s][:, k], leaves[2 * s + 1][:, k])
-                    for s in (0, 1)
-                ]
-                best = float(values[k]), joined(self.questions[start + k], *sides)
+            yes_side = _LeafSums(both_yes, root_yes - both_yes)
+            no_side = _LeafSums(second_yes - both_yes, totals - root_yes - second_yes + both_yes)
+            if self.budget is None:
+                gains, stumps = _best_stumps_apart(yes_side, no_side)
+            else:
+                gains, stumps = _best_stumps_within(self.budget, yes_side, no_side)
+            if gains.max() > best.gain:
+                root = int(gains.argmax())
+                if_yes = self._stump(stumps[root, 0], yes_side.of_root(root))
+                if_no = self._stump(stumps[root, 1], no_side.of_root(root))
+                tree = joined(self.questions[start + root], if_yes, if_no)
+                best = _ValuedTree(float(gains[root]), tree)
         return best
 
-    def _under(self, root: int) -> tuple[float, Tree]:
+    def _best_of_three_levels(self, root: int) -> _ValuedTree:
+        """Find the best tree with this question at its root, and two levels on each side."""
         question = self.questions[root]
-        answers = self.yes[[root]].toarray()[0, self.starts[question.column] :] > 0
-        answer = answers[self.binned.bins[question.column]]
-        (first, yes), (second, no) = (
-            replace(self, binned=self.binned.take(side), terms=self.terms[:, side]).best(2)
-            for side in (answer, ~answer)
-        )
-        return first + second, joined(question, yes, no)
+        first_bin = self.starts[question.column]
+        answer_of_bin = self.yes_bins[[root]].toarray()[0, first_bin:] > 0
+        answers = answer_of_bin[self.binned.bins[question.column]]
+        if_yes = self._among(answers).best(2)
+        if_no = self._among(~answers).best(2)
+        return _ValuedTree(if_yes.gain + if_no.gain, joined(question, if_yes.tree, if_no.tree))
 
-    def _pairs(self) -> Array:
-        """(k, B, B): the sums in each pair of bins. The weights count only under a budget."""
-        terms, starts = self.terms[: None if self.budget else -1], self.starts
-        bins, counts = self.binned.bins, self.binned.counts
-        pairs = np.zeros((len(terms), starts[-1], starts[-1]))
+    def _among(self, rows: Array) -> "_TreeSearch":
+        """Make the same search on some of the rows."""
+        return replace(self, binned=self.binned.take(rows), terms=self.terms[:, rows])
+
+    def _yes_sums(self) -> Array:
+        """Sum each term over the rows that answer yes to each question, as (terms, Q)."""
+        columns = list(zip(self.binned.bins, self.binned.counts, strict=True))
+        bin_sums = [
+            np.concatenate([np.bincount(bins, term, count) for bins, count in columns])
+            for term in self.terms
+        ]
+        return (self.yes_bins @ np.array(bin_sums).T).T
+
+    def _pair_sums(self) -> Array:
+        """Sum each term over the rows in each pair of bins, as (terms, bins, bins).
+
+        The weights are summed only under a budget.
+        """
+        terms = self.terms if self.budget else self.terms[:-1]
+        starts = self.starts
+        bins = self.binned.bins
+        counts = self.binned.counts
+        pair_sums = np.zeros((len(terms), starts[-1], starts[-1]))
         for j, k in combinations_with_replacement(range(len(counts)), 2):
             cell = bins[j] * counts[k] + bins[k]
-            down, across = slice(*starts[j : j + 2]), slice(*starts[k : k + 2])
-            for table, term in zip(pairs, terms, strict=True):
-                table[down, across] = np.bincount(cell, term, counts[j] * counts[k]).reshape(
-                    counts[j], -1
-                )
+            down = slice(starts[j], starts[j + 1])
+            across = slice(starts[k], starts[k + 1])
+            for table, term in zip(pair_sums, terms, strict=True):
+                cell_sums = np.bincount(cell, term, counts[j] * counts[k])
+                table[down, across] = cell_sums.reshape(counts[j], -1)
                 table[across, down] = table[down, across].T
-        return pairs
+        return pair_sums
 
-    def _options(self, yes: Array, no: Array) -> Array:
-        """(2, ..., 4 S): the gain and the weight of treating neither leaf, yes, no, and both."""
-        yes, no = (np.array([leaf[:-1].max(axis=0), leaf[-1]]) for leaf in (yes, no))
-        return np.concatenate([0 * yes, yes, no, yes + no], axis=-1)
+    def _stump(self, number: int, leaves: _LeafSums) -> Tree:
+        """Build the stump that has this number, from the sums (terms, Q) in its rows' leaves."""
+        treated_leaves, question = divmod(int(number), len(self.questions))
+        treats_no, treats_yes = divmod(treated_leaves, 2)
+        treated_arms = len(self.terms) - 1
 
-    def _paired(self, leaves: tuple[Array, ...]) -> tuple[Array, Array]:
-        """For each root: the best total of its two sides, and the option that each side takes."""
-        if self.budget is None:
-            gains = [leaf.max(axis=0) for leaf in leaves]
-            values, choices = np.zeros(len(gains[0])), []
-            for yes, no in (gains[:2], gains[2:]):
-                side = np.maximum(yes, 0) + np.maximum(no, 0)
-                at = np.arange(len(side)), side.argmax(axis=1)
-                values += side[at]
-                choices.append(at[1] + side.shape[1] * ((yes[at] > 0) + 2 * (no[at] > 0)))
-            return values, np.transpose(choices)
-        firsts, seconds = (self._options(*side).swapaxes(0, 1) for side in (leaves[:2], leaves[2:]))
-        each = np.array(
-            [_knapsack(a, b, self.budget) for a, b in zip(firsts, seconds, strict=True)]
-        )
-        return each[:, 0], each[:, 1:].astype(int)
+        def best_arm(sums: Array) -> int:
+            return 1 + int(sums[:treated_arms, question].argmax())
 
-    def _stump(self, option: int, yes: Array, no: Array) -> Tree:
-        treated, question = divmod(int(option), len(self.questions))
-        arms = len(self.terms) - 1
-        leaves = (
-            int(leaf[:arms, question].argmax() + 1) * on
-            for leaf, on in ((yes, treated % 2), (no, treated // 2))
-        )
-        return joined(self.questions[question], *leaves)
+        if_yes = best_arm(leaves.yes) if treats_yes else 0
+        if_no = best_arm(leaves.no) if treats_no else 0
+        return joined(self.questions[question], if_yes, if_no)
 
 
-def _knapsack(first: Array, second: Array, budget: float) -> tuple[float, int, int]:
-    """One option (gain, weight) of each, with the most gain within the budget."""
-    mine, theirs = (
-        np.r_[0, np.flatnonzero((side[0] > 0) & (side[1] <= budget))] for side in (first, second)
-    )
-    theirs = theirs[np.argsort(second[1, theirs], kind="stable")]
-    theirs = theirs[second[0, theirs] >= np.maximum.accumulate(second[0, theirs])]
-    partners = theirs[np.searchsorted(second[1, theirs], budget - first[1, mine], "right") - 1]
-    totals = first[0, mine] + second[0, partners]
-    return totals.max(), mine[totals.argmax()], partners[totals.argmax()]
+def _stump_totals(leaves: _LeafSums) -> Array:
+    """Return every stump's gain and the weight that it treats, as (2, ..., 4 Q)."""
+    yes = np.array([leaves.yes[:-1].max(axis=0), leaves.yes[-1]])
+    no = np.array([leaves.no[:-1].max(axis=0), leaves.no[-1]])
+    return np.concatenate([0 * yes, yes, no, yes + no], axis=-1)
 
 
-def joined(question: Question, yes: Tree, no: Tree) -> Tree:
-    return yes if yes == no else Branch(question, yes, no)
+def _best_stumps_apart(yes_side: _LeafSums, no_side: _LeafSums) -> tuple[Array, Array]:
+    """Choose the best stump for each side of each root, where no budget ties the two together.
+
+    Return each root's total gain, and the numbers (roots, 2) of its two stumps.
+    """
+    _, root_count, question_count = yes_side.yes.shape
+    totals = np.zeros(root_count)
+    stumps = []
+    for side in (yes_side, no_side):
+        yes_gains = side.yes.max(axis=0)
+        no_gains = side.no.max(axis=0)
+        gains = np.maximum(yes_gains, 0) + np.maximum(no_gains, 0)
+        questions = gains.argmax(axis=1)
+        best = (np.arange(root_count), questions)
+        totals += gains[best]
+        treated_leaves = (yes_gains[best] > 0) + 2 * (no_gains[best] > 0)
+        stumps.append(questions + question_count * treated_leaves)
+    return totals, np.transpose(stumps)
+
+
+def _best_stumps_within(
+    budget: float, yes_side: _LeafSums, no_side: _LeafSums
+) -> tuple[Array, Array]:
+    """Choose for each root the best pair of stumps that together keep to the budget.
+
+    Return each root's total gain, and the numbers (roots, 2) of its two stumps.
+    """
+    yes_totals = _stump_totals(yes_side).swapaxes(0, 1)
+    no_totals = _stump_totals(no_side).swapaxes(0, 1)
+    pairs = zip(yes_totals, no_totals, strict=True)
+    best = np.array([_best_pair(first, second, budget) for first, second in pairs])
+    return best[:, 0], best[:, 1:].astype(int)
+
+
+def _best_pair(first: Array, second: Array, budget: float) -> tuple[float, int, int]:
+    """Choose one option from each of two sets, for the most gain within the budget.
+
+    Each set is (2, options), with the gains and then the weights. Its option 0 treats no one.
+    Return the total gain, and the positions of the two options.
+    """
+    first_gains, first_weights = first
+    second_gains, second_weights = second
+    firsts = np.r_[0, np.flatnonzero((first_gains > 0) & (first_weights <= budget))]
+    seconds = np.r_[0, np.flatnonzero((second_gains > 0) & (second_weights <= budget))]
+    # Keep the second options that gain as much as every lighter one. The heaviest of them that can
+    # be afforded is then the best.
+    seconds = seconds[np.argsort(second_weights[seconds], kind="stable")]
+    seconds = seconds[second_gains[seconds] >= np.maximum.accumulate(second_gains[seconds])]
+    unspent = budget - first_weights[firsts]
+    partners = seconds[np.searchsorted(second_weights[seconds], unspent, "right") - 1]
+    totals = first_gains[firsts] + second_gains[partners]
+    best = totals.argmax()
+    return totals[best], firsts[best], partners[best]

@@ -1,4 +1,4 @@
-"""What a treatment rule gains over treating everyone alike."""
+"""Estimate what a treatment rule gains over treating everyone alike."""
 
 import warnings
 from collections.abc import Sequence
@@ -20,143 +20,176 @@ from fwlearn.errors import AssumptionWarning, DataError
 from fwlearn.inference.design import Design
 from fwlearn.inference.estimates import Scalar
 from fwlearn.inference.means import RatioRows, ratios_of_means
-from fwlearn.questions.rules.comparison import Choice, Compared, choices_of, rows_in_all
-from fwlearn.questions.rules.costs import Costs, arm_position, input_rows, one_for_each_row
+from fwlearn.questions.rules.arguments import arm_position, one_for_each_row, used_rows_of
+from fwlearn.questions.rules.comparison import ArmFits, arm_labels, comparisons_of, rows_in_all
+from fwlearn.questions.rules.costs import Costs
+from fwlearn.questions.tuning import TUNING
 from fwlearn.store.rules import Terms
 
-# Judgement: an arm's rows in each stretch of its probability, the most stretches, and the rows'
-# worth of belief that its weights are right as they are.
-STRETCH_MEMBERS, MOST_STRETCHES, PRIOR_ROWS = 40, 5, 20
 
+def warn_if_maximising_harm(fits: ArmFits, terms: Terms) -> list[str]:
+    """Warn if a rule seeks more of an event that may be a harm, and return any such warning's text.
 
-def doubt_direction(fits: Compared, terms: Terms) -> list[str]:
-    """Warns, and gives the words. It cannot refuse, since the event may be a recovery."""
-    choice = choices_of(fits)[0]
-    if terms.minimize or not choice.scored.interpretation.adverse:
+    That cannot be refused, since the event may be a recovery.
+    """
+    comparison = comparisons_of(fits)[0]
+    if terms.minimize or not comparison.scored.interpretation.adverse:
         return []
     message = (
-        f"This counts a rise in {choice.outcome} as a gain. If the event is a harm, that is the "
-        "wrong way round: pass minimize=True (--minimize)."
+        f"This counts a rise in {comparison.outcome} as a gain. If the event is a harm, that is "
+        "the wrong way round: pass minimize=True (--minimize)."
     )
     warnings.warn(message, AssumptionWarning, stacklevel=2)
     return [message]
 
 
-def arm_labels(choices: Sequence[Choice]) -> tuple[Any, ...]:
-    return choices[0].arms[0], *(choice.arms[1] for choice in choices)
+def no_gain() -> Scalar:
+    """Return the gain of the simple rule over itself, which is exactly zero."""
+    return Scalar(0.0, 0.0, np.inf)
 
 
 @dataclass(frozen=True)
 class Gains:
-    """net (arms, n): each arm's held-out score less its cost, with the control's 0 first.
-    rows: with the noise of each one's own arm.  arms, residual: as in a `Score`, for all arms.
-    own_costs (treated arms, n): the part of the costs that varies.
+    """These are the held-out scores of what each of n rows gains from each arm.
+
+    They give the value of any rule, which is its gain over the simple rule. That gives everyone the
+    best single arm or, under a budget, gives it to a random share of the rows.
+
+    rows: the rows' weights and design, with the noise model of the arm that each is in.
+    net (arms, n): each arm's score less its cost, with the control's 0 first.
+    terms: the fixed costs, the budget, and whether a lower outcome is better.
+    informed: whether every arm's average effect has information.
+    small_sample: whether the corrections for small samples are on.
+    arms: each arm's members, probabilities and weights, with the control first.
+    residual (n,): each row's outcome less its fitted mean.
+    varying_costs (treated arms, n): the part of the costs that varies by row.
     corrections: any second-order correction in each treated arm's scores.
     """
 
     rows: Chunk
     net: Array
     terms: Terms
-    known: bool
+    informed: bool
     small_sample: bool
     arms: tuple[Arm, ...]
     residual: Array
-    own_costs: Array
+    varying_costs: Array
     corrections: tuple[Correction | None, ...]
 
     @classmethod
-    def of(cls, fits: Compared, chunks: Sequence[ScoredChunk], terms: Terms, costs: Array) -> Self:
-        noisy = [
+    def of(
+        cls, fits: ArmFits, chunks: Sequence[ScoredChunk], terms: Terms, varying_costs: Array
+    ) -> Self:
+        """Combine the comparisons. `chunks` holds the same rows once for each, with its scores."""
+        chunks = [
             scored.information.noise.added_to(chunk)
             for (_, scored), chunk in zip(fits, chunks, strict=True)
         ]
-        nothing = np.zeros(len(noisy[0]))
-        net = np.vstack([nothing, terms.net(np.array([chunk.y for chunk in noisy])) - costs])
-        known = all(np.isfinite(result.average.std_error) for result, _ in fits)
-        arms = noisy[0].score.arms[0], *(chunk.score.arms[1] for chunk in noisy)
+        effects = np.array([chunk.y for chunk in chunks])
+        net = np.vstack([np.zeros(len(chunks[0])), terms.net(effects) - varying_costs])
+        arms = (chunks[0].score.arms[0], *(chunk.score.arms[1] for chunk in chunks))
+        arm_of_row = np.select([arm.member > 0 for arm in arms], list(range(len(arms))), -1)
+
         # Each row's residual and noise come from the comparison that has its arm.
-        arm = np.select([own.member > 0 for own in arms], list(range(len(arms))), -1)
-        own = np.maximum(arm - 1, 0), np.arange(len(arm))
-        residual = np.array([residuals_of(chunk.score).values for chunk in noisy])[own]
-        noise = combine(lambda *each: np.array(each)[own], *(chunk.noise for chunk in noisy))
-        noise = replace(
-            noise, events=noise.events and replace(noise.events, arm=arm, arms=len(arms))
-        )
-        rows = replace(noisy[0].plain(), noise=noise)
+        comparison_of_row = np.maximum(arm_of_row - 1, 0)
+
+        def from_rows_comparison(*by_comparison: Array) -> Array:
+            return np.array(by_comparison)[comparison_of_row, np.arange(len(arm_of_row))]
+
+        residual = from_rows_comparison(*(residuals_of(chunk.score).values for chunk in chunks))
+        noise = combine(from_rows_comparison, *(chunk.noise for chunk in chunks))
+        if noise.events:
+            noise = replace(noise, events=replace(noise.events, arm=arm_of_row, arms=len(arms)))
+        _, first_scored = fits[0]
         return cls(
-            rows=replace(rows, correction=None),
+            rows=replace(chunks[0].plain(), noise=noise, correction=None),
             net=net,
             terms=terms,
-            known=known,
-            small_sample=fits[0][1].information.design.small_sample,
+            informed=all(np.isfinite(result.average.std_error) for result, _ in fits),
+            small_sample=first_scored.information.design.small_sample,
             arms=arms,
             residual=residual,
-            own_costs=costs,
-            corrections=tuple(chunk.correction for chunk in noisy),
+            varying_costs=varying_costs,
+            corrections=tuple(chunk.correction for chunk in chunks),
         )
 
+    @property
+    def _sign(self) -> int:
+        """Give the gain from one more unit of the outcome, which is -1 if lower is better."""
+        return -1 if self.terms.minimize else 1
+
     def best_arm(self) -> int:
-        """Taken from these same rows, which can only understate a gain over it."""
+        """Return the arm that would be best if everyone got the same.
+
+        It is chosen on these same rows, which can only understate a rule's gain over it.
+        """
         return int((self.net @ self.rows.weight).argmax())
 
     def balanced(self, cell: Array) -> Self:
-        """With each arm's weights made to average 1 in each cell and stretch of its probability.
+        """Make each arm's weights average 1 in strata of its probability, within each `cell`.
 
         A learned rule splits the rows just where the models' errors change sign, so that errors
         which cancel in an average do not cancel in its value. This halved that bias in
         benchmarks/policy.py.
         """
-        weight, changes = self.rows.weight / self.rows.weight.mean(), []
+        weight = self.rows.weight / self.rows.weight.mean()
+        score_changes = []
         for arm in self.arms:
-            change = np.zeros(len(weight))
-            for rows in (np.flatnonzero(cell == k) for k in np.unique(cell)):
-                count = int(np.clip(np.sum(arm.member[rows]) // STRETCH_MEMBERS, 1, MOST_STRETCHES))
-                edges = np.quantile(arm.probability[rows], np.arange(1, count) / count)
-                place = np.searchsorted(edges, arm.probability[rows])
-                expected, actual = (
-                    np.bincount(place, (weight * v)[rows]) + PRIOR_ROWS
-                    for v in (1, arm.member / arm.probability)
-                )
-                change[rows] = (expected / actual - 1)[place]
-            changes.append(change * arm.member * arm.weight * self.residual)
-        added = (np.array(changes[1:]) + changes[0]) * (-1 if self.terms.minimize else 1)
-        return replace(self, net=self.net + np.vstack([0 * weight, added]))
+            relative_change = np.zeros(len(weight))
+            for code in np.unique(cell):
+                rows = np.flatnonzero(cell == code)
+                relative_change[rows] = _normalising_factors(arm, weight, rows) - 1
+            score_changes.append(relative_change * arm.member * arm.weight * self.residual)
+        # Every effect holds the control's weighted residuals, whose weights are negative.
+        added = (np.array(score_changes[1:]) + score_changes[0]) * self._sign
+        return replace(self, net=self.net + np.vstack([np.zeros(len(weight)), added]))
 
-    def change(self, given: Array) -> Array:
-        """given (arms, n): each row's probability of each arm. Less those under the simple rule."""
-        change, share = given.copy(), self.terms.budget or 1.0
-        change[self.best_arm()] -= share
-        change[0] -= 1 - share
+    def change(self, assignment: Array) -> Array:
+        """Return each row's probability of each arm (arms, n), less that under the simple rule."""
+        treated_share = self.terms.budget or 1.0
+        change = assignment.copy()
+        change[self.best_arm()] -= treated_share
+        change[0] -= 1 - treated_share
         return change
 
-    def value(self, given: Array) -> Scalar:
-        """`given` must have been decided without each row's own outcome."""
-        change = self.change(given)
+    def value(self, assignment: Array) -> Scalar:
+        """Estimate the mean gain of an assignment (arms, n) over the simple rule.
+
+        Each row's probabilities must have been decided without that row's outcome.
+        """
+        change = self.change(assignment)
         if not change.any():
-            return Scalar(0.0, 0.0, np.inf)
-        return self._mean(change, np.sum(change * self.net, axis=0), np.ones(len(self.rows)))
+            return no_gain()
+        row_gains = np.sum(change * self.net, axis=0)
+        return self._mean(change, row_gains, np.ones(len(self.rows)))
 
     def effect(self, arm: int, among: Array) -> Scalar:
-        """Of one arm against the control in some of the rows, on the outcome's own scale."""
-        change, sign = np.zeros(self.net.shape), -1 if self.terms.minimize else 1
-        change[arm], change[0] = sign * among, -sign * among
-        gross = self.net[arm] + self.own_costs[arm - 1] + self.terms.costs[arm - 1]
-        return self._mean(change, change[arm] * gross, among * 1.0)
+        """Estimate an arm's effect among the marked rows, on the outcome's scale, before costs."""
+        change = np.zeros(self.net.shape)
+        change[arm] = self._sign * among
+        change[0] = -self._sign * among
+        gross = self.net[arm] + self.varying_costs[arm - 1] + self.terms.costs[arm - 1]
+        return self._mean(change, change[arm] * gross, among.astype(float))
 
-    def _mean(self, change: Array, gain: Array, counted: Array) -> Scalar:
-        # A row's residual counts as far as the rule changes its probability of its own arm.
-        factor = np.sum(change * [np.sign(arm.weight) * arm.member for arm in self.arms], axis=0)
+    def _mean(self, change: Array, row_gains: Array, counted: Array) -> Scalar:
+        """Estimate the mean of `row_gains` over the rows that are `counted`.
+
+        `change` (arms, n) says how much of each arm's net gain is in each row's gain.
+        """
+        # A row's residual counts as far as the rule changes its probability of the arm it is in.
+        signed_members = [np.sign(arm.weight) * arm.member for arm in self.arms]
+        noise_factors = self._sign * np.sum(change * signed_members, axis=0)
         rows = RatioRows(
             **self.rows.parts(),
-            numerators=gain[:, None],
+            numerators=row_gains[:, None],
             denominators=counted[:, None],
-            noise_factors=(-factor if self.terms.minimize else factor)[:, None],
+            noise_factors=noise_factors[:, None],
             indirect=self._through_corrections(change),
         )
         parts: Parts[RatioRows] = Parts([rows.sorted_by_unit()])
         design = Design.of(parts, self.small_sample)
-        (value,) = ratios_of_means(parts, design).scalars(design)
-        return value if self.known else value.unbounded()
+        (mean,) = ratios_of_means(parts, design).scalars(design)
+        return mean if self.informed else mean.unbounded()
 
     def _through_corrections(self, change: Array) -> Array:
         """Give each row's influence (n, 1) on the total gain by way of the corrected models."""
@@ -166,28 +199,57 @@ class Gains:
             if correction is not None:
                 gradients = correction.gradients((weight * arm_change)[:, None])
                 indirect += correction.influence_on(gradients)
-        return -indirect if self.terms.minimize else indirect
+        return self._sign * indirect
 
 
-def value_of_rule(fits: Compared, rule: Any, cost: Any, minimize: bool) -> Scalar:
-    arms, kept = arm_labels(choices_of(fits)), fits[0][1]
+def _normalising_factors(arm: Arm, weight: Array, rows: Array) -> Array:
+    """Return, for each of some rows, the factor that makes an arm's weights average 1 around it.
+
+    The rows are cut into strata of their probability of the arm. A prior shrinks each stratum's
+    factor toward 1.
+    """
+    probability = arm.probability[rows]
+    member = arm.member[rows]
+    count = int(np.clip(np.sum(member) // TUNING.members_per_stratum, 1, TUNING.most_strata))
+    edges = np.quantile(probability, np.arange(1, count) / count)
+    stratum = np.searchsorted(edges, probability)
+    expected = np.bincount(stratum, weight[rows])
+    actual = np.bincount(stratum, weight[rows] * (member / probability))
+    prior = TUNING.normalising_prior_rows
+    return ((expected + prior) / (actual + prior))[stratum]
+
+
+def value_of_rule(fits: ArmFits, rule: Any, cost: Any, minimize: bool) -> Scalar:
+    """Estimate the gain of the user's `rule`, which holds an arm's label for each input row."""
+    arms = arm_labels(comparisons_of(fits))
     costs = Costs.of(arms, cost, minimize)
-    doubt_direction(fits, costs.terms)
-    each = [input_rows(rows) for _, rows in fits]
-    shared, (positions, places, count) = rows_in_all([own[0] for own in each]), each[0]
-    given = one_for_each_row(
-        rule, count, kept.table.index, "rule", "np.where(data.age > 50, 'drug', 'placebo')"
-    )
-    codes, labels = pd.factorize(given.iloc[places[shared[0]]])
+    warn_if_maximising_harm(fits, costs.terms)
+
+    used_by_fit = [used_rows_of(scored) for _, scored in fits]
+    shared_by_fit = rows_in_all([used.positions for used in used_by_fit])
+    # Any of the fits can say where the shared rows are, so the first does.
+    _, first_scored = fits[0]
+    used = used_by_fit[0]
+    shared = shared_by_fit[0]
+    example = "np.where(data.age > 50, 'drug', 'placebo')"
+    labels = one_for_each_row(rule, used.input_length, first_scored.table.index, "rule", example)
+    assignment = _assignment_from_labels(labels.iloc[used.input_positions[shared]], arms)
+
+    chunks = []
+    for (_, scored), rows in zip(fits, shared_by_fit, strict=True):
+        all_rows = Chunk.join(scored.pieces.map(lambda piece: piece.chunk).gather())
+        chunks.append(all_rows.take(rows))
+    with single_threaded():
+        varying_costs = costs.varying_at(first_scored, used.positions[shared])
+        return Gains.of(fits, chunks, costs.terms, varying_costs).value(assignment)
+
+
+def _assignment_from_labels(labels: pd.Series, arms: Sequence[Any]) -> Array:
+    """Turn an arm's label for each of n rows into probabilities (arms, n) that are 0 or 1."""
+    codes, distinct = pd.factorize(labels)
     if np.any(codes < 0):
         raise DataError(
             f"The rule gives no arm for {np.sum(codes < 0):,} of the rows that were used."
         )
-    chosen = np.array([arm_position(arms, label, "rule") for label in labels.tolist()])[codes]
-    chunks = [
-        Chunk.join(rows.pieces.map(lambda piece: piece.chunk).gather()).take(own)
-        for (_, rows), own in zip(fits, shared, strict=True)
-    ]
-    with single_threaded():
-        gains = Gains.of(fits, chunks, costs.terms, costs.at(kept, positions[shared[0]]))
-        return gains.value(np.eye(len(arms))[:, chosen])
+    positions = np.array([arm_position(arms, label, "rule") for label in distinct.tolist()])
+    return np.eye(len(arms))[:, positions[codes]]

@@ -1,4 +1,4 @@
-"""The result of `Fit.subgroups`."""
+"""This holds `Subgroups`, which is what `Fit.subgroups` returns."""
 
 import os
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ from fwlearn.inference.estimates import check_level
 from fwlearn.present.forest import Forest, Section
 from fwlearn.present.formats import rendered
 from fwlearn.questions.arms import ASK_THE_COMPARISON
-from fwlearn.questions.subgroups.groups import SubgroupFits, Subgrouping
+from fwlearn.questions.subgroups.groups import Subgrouping, fit_subgroups
 from fwlearn.store.records import Result
 
 if TYPE_CHECKING:
@@ -21,29 +21,35 @@ if TYPE_CHECKING:
 
 
 class Subgroups:
-    """The answer in the groups of each column in turn, with a test that they are alike.
+    """This holds the answer in the groups of each column in turn, with a test that they are alike.
 
     Under the log and logit links each group has its marginal ratio. `table` gives its logarithm.
     """
 
     def __init__(self, result: Result, columns: Sequence[Subgrouping], level: float) -> None:
-        self._result, self._columns, self._level = result, columns, level
+        self._result = result
+        self._columns = columns
+        self._level = level
 
     def table(self) -> pd.DataFrame:
-        """A row for each group. One with no information has no estimate and an infinite error."""
-        tables = [
-            pd.DataFrame({"column": own.column, "level": own.levels, "rows": own.rows})
-            .join(self._limits(own))
-            .assign(p_interaction=own.p_interaction)
-            for own in self._columns
-        ]
+        """Return a table with a row for each group.
+
+        A group with no information has no estimate, and an infinite standard error.
+        """
+        tables = []
+        for groups in self._columns:
+            labels = {"column": groups.column, "level": groups.levels, "rows": groups.rows}
+            of_column = pd.DataFrame(labels).join(self._intervals(groups))
+            tables.append(of_column.assign(p_interaction=groups.p_interaction))
         table = pd.concat(tables, ignore_index=True)
         table.attrs["scale"] = "log" if self._result.wording.ratio else "identity"
         return table
 
     def summary(self, format: str = "text") -> str:
-        """The forest plot's columns as "text", "markdown" or "latex"."""
-        return rendered(self._forest().blocks("  " if format == "text" else "\u00a0" * 3), format)
+        """Write the forest plot's columns as "text", "markdown" or "latex"."""
+        # Markdown and LaTeX would drop ordinary spaces at the start of a cell.
+        indent = "  " if format == "text" else "\u00a0" * 3
+        return rendered(self._forest().blocks(indent), format)
 
     def plot(self, path: "str | os.PathLike[str] | None" = None) -> "Axes":
         """Draw the forest plot, and save it if given a file's name."""
@@ -57,18 +63,33 @@ class Subgroups:
 
     __repr__ = __str__
 
-    def _limits(self, own: Subgrouping) -> pd.DataFrame:
-        found = own.estimates
-        margins = found.margins((1 - self._level) / 2)
-        lower, upper = found.bounds.around(np.nan_to_num(found.estimate), *margins)
-        columns = {"estimate": found.estimate, "std_error": found.std_error}
-        return pd.DataFrame(columns | {"lower": lower, "upper": upper})
+    def _intervals(self, groups: Subgrouping) -> pd.DataFrame:
+        """Tabulate the estimate, the standard error and the limits in each group of one column."""
+        estimates = groups.estimates
+        below, above = estimates.margins((1 - self._level) / 2)
+        # A group with no estimate still gets limits, which are the ends of the possible range.
+        lower, upper = estimates.bounds.around(np.nan_to_num(estimates.estimate), below, above)
+        return pd.DataFrame(
+            {
+                "estimate": estimates.estimate,
+                "std_error": estimates.std_error,
+                "lower": lower,
+                "upper": upper,
+            }
+        )
 
     def _forest(self) -> Forest:
+        """Collect what the forest plot shows: a section for each column, and the overall answer."""
         result = self._result
         sections = [
-            Section(result.title(c.column), c.levels, self._limits(c), c.counts, c.p_interaction)
-            for c in self._columns
+            Section(
+                title=result.title(groups.column),
+                labels=groups.levels,
+                table=self._intervals(groups),
+                counts=groups.counts,
+                p_interaction=groups.p_interaction,
+            )
+            for groups in self._columns
         ]
         overall = result.marginal.get(result.headline, result.average)
         return Forest(result, self._level, sections, overall.at(self._level))
@@ -77,6 +98,7 @@ class Subgroups:
 def subgroups_of(
     result: Result, scored: Scored, columns: tuple[str, ...], level: float
 ) -> Subgroups:
+    """Estimate the answer in the groups of these columns, or refuse a fit that has no subgroups."""
     check_level(level)
     if scored.of_one_arm:
         raise DataError(f"This fit has no subgroups: {ASK_THE_COMPARISON}.")
@@ -87,4 +109,4 @@ def subgroups_of(
         )
     if result.wording.ratio and not result.headline:
         raise DataError("Subgroups of a ratio need the means of both arms, which this fit lacks.")
-    return Subgroups(result, SubgroupFits(scored)(result, columns), level)
+    return Subgroups(result, fit_subgroups(result, scored, columns), level)

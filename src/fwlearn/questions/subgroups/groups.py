@@ -1,8 +1,6 @@
-"""The answer in the groups of one column at a time, from the scores of a fit."""
+"""Estimate the answer in the groups of one column at a time, from the scores of a fit."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from operator import methodcaller
 
 import numpy as np
 
@@ -11,23 +9,24 @@ from fwlearn.core.bounds import Bounds
 from fwlearn.core.columns import Columns
 from fwlearn.core.findings import Findings
 from fwlearn.core.parts import Parts
-from fwlearn.core.score import Reliability, Score, SplitScore, residuals_of
+from fwlearn.core.rows import Rows
 from fwlearn.core.scored_chunk import ScoredChunk, ScoredPiece
 from fwlearn.core.threads import single_threaded
-from fwlearn.engine.scored import Scored
+from fwlearn.engine.scored import InputTable, Scored
 from fwlearn.engine.scores.counts import count_in_groups
 from fwlearn.engine.stages.curve import direct_shape
 from fwlearn.engine.support.groups import count_units
 from fwlearn.engine.support.information import weigh_information
 from fwlearn.errors import DataError
 from fwlearn.inference.estimates import Estimates
-from fwlearn.inference.ratios import on_log_scale
 from fwlearn.inference.shape_tests import run_tests
 from fwlearn.intake.census import FEW_VALUES
 from fwlearn.intake.grouping import Grouping
 from fwlearn.intake.levels import MANY_LEVELS
+from fwlearn.intake.prepare import CurvePlan
 from fwlearn.intake.schema import MAX_GROUPS
 from fwlearn.questions.curve.tables import table_at
+from fwlearn.questions.subgroups.log_ratios import group_codes, log_ratio_scores
 from fwlearn.series.regressor import FWRegressor, settings_of
 from fwlearn.store.records import Result
 from fwlearn.tables.axis import Axis
@@ -38,8 +37,15 @@ MISSING = "(missing)"
 
 @dataclass(frozen=True)
 class Subgrouping:
-    """The answer in each group of one column. counts (groups, arms, 2): their rows with an outcome
-    and their events, treated first.  p_interaction: NaN with under two groups to compare."""
+    """A subgrouping holds the answer in each group of one column.
+
+    column: the column's name.
+    levels: each group's label.
+    rows: how many of the study's rows each group has.
+    counts (groups, arms, 2): the rows with an outcome, and their events, with the treated first.
+    estimates: the answer in each group.
+    p_interaction: the p-value against all groups being alike. It is NaN with under two to compare.
+    """
 
     column: str
     levels: list[str]
@@ -49,182 +55,168 @@ class Subgrouping:
     p_interaction: float
 
 
-@dataclass(frozen=True)
-class SubgroupFits:
-    """This fits the groups of any column to the scores of one fit."""
+def fit_subgroups(result: Result, scored: Scored, columns: tuple[str, ...]) -> list[Subgrouping]:
+    """Fit the groups of each of these columns or, if none is named, of each suitable covariate."""
+    axes = _chosen_axes(scored.table, columns)
+    pieces = scored.pieces.keep()
+    with single_threaded():
+        return [_fit_column(result, scored, pieces, name, axis) for name, axis in axes]
 
-    scored: Scored
 
-    @property
-    def axes(self) -> dict[str, Axis]:
-        """Give the columns on offer, by name."""
-        table = self.scored.table
-        blocks = {table.blocks.name: table.blocks} if table.blocks else {}
-        return blocks | table.covariates
-
-    def _first_stage_findings(self) -> Findings:
-        findings = self.scored.first_stage.doubts_alone()
-        if findings.no_average and not findings.unidentified:
-            # A group is an average too, and may hold the rows that the study cannot speak for.
-            findings.unidentified = "the overall average has no information"
-        return findings
-
-    def __call__(self, result: Result, columns: tuple[str, ...]) -> list[Subgrouping]:
-        for name in columns:
-            if name not in self.axes:
-                raise DataError(
-                    f"{name!r} was not adjusted for, so the fit does not know its groups. Add it "
-                    f"to the covariates, or choose from: {quote_some(list(self.axes)) or 'none'}."
-                )
-            if len(self.axes[name].levels) > MAX_GROUPS:
-                raise DataError(f"{name!r} has over {MAX_GROUPS} levels. Merge some.")
-        names = columns or [
-            n for n in self.scored.table.covariates if len(self.axes[n].levels) <= MANY_LEVELS
-        ]
-        if not names:
+def _chosen_axes(table: InputTable, columns: tuple[str, ...]) -> list[tuple[str, Axis]]:
+    """Return the name and the axis of each column to use, or refuse one that has no groups."""
+    blocks = {table.blocks.name: table.blocks} if table.blocks else {}
+    axes = blocks | table.covariates
+    for name in columns:
+        if name not in axes:
             raise DataError(
-                f"Subgroups come from the covariates, and none has {MANY_LEVELS} levels or fewer. "
-                "Name the columns, or refit with them among the covariates."
+                f"{name!r} was not adjusted for, so the fit does not know its groups. Add it "
+                f"to the covariates, or choose from: {quote_some(list(axes)) or 'none'}."
             )
-        pieces = self.scored.pieces.keep()
-        with single_threaded():
-            return [self._by(result, name, pieces) for name in names]
+        if len(axes[name].levels) > MAX_GROUPS:
+            raise DataError(f"{name!r} has over {MAX_GROUPS} levels. Merge some.")
+    names = columns or [name for name in table.covariates if len(axes[name].levels) <= MANY_LEVELS]
+    if not names:
+        raise DataError(
+            f"Subgroups come from the covariates, and none has {MANY_LEVELS} levels or fewer. "
+            "Name the columns, or refit with them among the covariates."
+        )
+    return [(name, axes[name]) for name in names]
 
-    def _by(self, result: Result, name: str, pieces: Parts[ScoredPiece]) -> Subgrouping:
-        key, values = self.scored.table.arm, methodcaller("covariate", name)
-        seen = pieces.map(lambda piece: np.unique(values(piece.rows))[: FEW_VALUES + 1]).gather()
-        distinct, axis = np.unique(np.concatenate(seen)), self.axes[name]
-        order = self.scored.table.orders.get(axis, [])
-        group = Grouping.of(
-            axis, order, values(self.scored.table.sample), distinct[~np.isnan(distinct)]
-        )
-        labels, count = [*group.labels, MISSING], len(group.labels) + 1
-        counts = pieces.total(lambda p: count_in_groups(p.rows, key, group(values(p.rows)), count))
-        parts = pieces.map(
-            lambda p: replace(p.chunk, x=group(values(p.rows))[:, None] * 1.0, located=None)
-        )
-        parts = (parts.whole_clusters() if self.scored.table.sample.clustered else parts).keep()
-        rows, units = parts.total(
-            lambda c: [np.bincount(_group(c), minlength=count), count_units(c, _group(c), count)]
-        )
+
+def _fit_column(
+    result: Result, scored: Scored, pieces: Parts[ScoredPiece], name: str, axis: Axis
+) -> Subgrouping:
+    """Count the rows and estimate the answer in each group of one column.
+
+    The rows that lack a value form a last group. A group with no rows is not shown.
+    """
+    grouping = _grouping_of(scored.table, pieces, name, axis)
+    labels = [*grouping.labels, MISSING]
+    group_count = len(labels)
+    arm_role = scored.table.arm
+
+    def group_of(rows: Rows) -> Array:
+        return grouping(rows.covariate(name))
+
+    def count_outcomes(piece: ScoredPiece) -> Array:
+        return count_in_groups(piece.rows, arm_role, group_of(piece.rows), group_count)
+
+    def with_group_as_x(piece: ScoredPiece) -> ScoredChunk:
+        return replace(piece.chunk, x=group_of(piece.rows)[:, None].astype(float), located=None)
+
+    def count_rows_and_units(chunk: ScoredChunk) -> list[Array]:
+        group = group_codes(chunk)
+        return [np.bincount(group, minlength=group_count), count_units(chunk, group, group_count)]
+
+    def count_study_rows(piece: ScoredPiece) -> Array:
         # A target's rows are in no arm, and are not among those that were studied.
-        studied = pieces.total(
-            lambda p: np.bincount(group(values(p.rows.of_study())), minlength=count)
-        )
-        informed = units > 1
-        if result.wording.ratio:
-            parts, informed = _log_ratios(parts, informed)
-        shown = np.flatnonzero(rows)
-        estimates, p_value = self._fit(
-            result, Axis(name, "category", tuple(labels)), parts, informed, shown
-        )
-        return Subgrouping(
-            name, [labels[k] for k in shown], studied[shown], counts[shown], estimates, p_value
-        )
+        return np.bincount(group_of(piece.rows.of_study()), minlength=group_count)
 
-    def _fit(
-        self, result: Result, axis: Axis, parts: Parts[ScoredChunk], informed: Array, shown: Array
-    ) -> tuple[Estimates, float]:
-        """As `by` would fit these groups. A missing value is no level to test."""
-        if not informed.any():
-            nothing = replace(result.average, estimate=np.nan, std_error=np.inf)
-            return nothing.repeated(len(shown)), np.nan
-        missing = len(axis.levels) - 1
-        parts = parts.map(lambda c: c.take(informed[_group(c)])).keep()
-        plan = replace(
-            self.scored.plan,
-            learned=False,
-            automatic=True,
-            separate_folds=0,
-            settings=settings_of(FWRegressor(random_state=result.study.seed)),
-            axes=(axis,),
-            columns=Columns((axis.levels,), (axis.name,)),
-            orders=[list(range(missing + 1))],
-        )
-        findings = self._first_stage_findings()
-        information = weigh_information(
-            parts, parts.first(lambda c: c.take(slice(1))), plan, findings
-        )
-        if information.tested is not None and informed[missing]:
-            tested = information.tested.map(lambda c: c.take(_group(c) != missing))
-            information = replace(information, tested=tested if tested.total(len) else None)
-        shape = direct_shape(information, None, plan, result.average, findings)
-        own = replace(
-            result,
-            axes=(axis,),
-            learned=None,
-            curve=shape.smoothed.curve,
-            splits=shape.smoothed.splits,
-            unsupported=information.unsupported,
-            average=replace(
-                result.average, bounds=Bounds() if result.wording.ratio else result.average.bounds
-            ),
-        )
-        found = table_at(own, shown[:, None] * 1.0).estimates
-        known = informed[shown] & np.isfinite(found.std_error)
-        found = replace(
-            found,
-            estimate=np.where(known, found.estimate, np.nan),
-            std_error=np.where(known, found.std_error, np.inf),
-        )
-        test = run_tests(shape.evidence).get("constant") if shape.evidence else None
-        return found, test.p_value if test else np.nan
+    outcome_counts = pieces.total(count_outcomes)
+    parts = pieces.map(with_group_as_x)
+    if scored.table.sample.clustered:
+        parts = parts.whole_clusters()
+    parts = parts.keep()
+    row_counts, unit_counts = parts.total(count_rows_and_units)
+    study_row_counts = pieces.total(count_study_rows)
+
+    # A variance takes at least two independent units.
+    informed = unit_counts > 1
+    if result.wording.ratio:
+        parts, informed = log_ratio_scores(parts, informed)
+    shown = np.flatnonzero(row_counts)
+    group_axis = Axis(name, "category", tuple(labels))
+    estimates, p_interaction = _fit_groups(result, scored, group_axis, parts, informed, shown)
+    return Subgrouping(
+        column=name,
+        levels=[labels[k] for k in shown],
+        rows=study_row_counts[shown],
+        counts=outcome_counts[shown],
+        estimates=estimates,
+        p_interaction=p_interaction,
+    )
 
 
-def _group(chunk: ScoredChunk) -> Array:
-    return chunk.x[:, 0].astype(int)
+def _grouping_of(table: InputTable, pieces: Parts[ScoredPiece], name: str, axis: Axis) -> Grouping:
+    """Decide a column's groups: its levels, its few values, or its thirds."""
+
+    def some_distinct_values(piece: ScoredPiece) -> Array:
+        # One more than FEW_VALUES is enough to tell that there are not just a few.
+        return np.unique(piece.rows.covariate(name))[: FEW_VALUES + 1]
+
+    distinct = np.unique(np.concatenate(pieces.map(some_distinct_values).gather()))
+    order = table.orders.get(axis, [])
+    return Grouping.of(axis, order, table.sample.covariate(name), distinct[~np.isnan(distinct)])
 
 
-def _log_ratios(parts: Parts[ScoredChunk], informed: Array) -> tuple[Parts[ScoredChunk], Array]:
-    """Make scores whose mean in each group is the log of its marginal ratio, by the delta method.
-    Also give the groups in which that exists."""
-    count, odds = len(informed), parts.first(lambda chunk: chunk.score.target == "odds ratio")
+def _fit_groups(
+    result: Result,
+    scored: Scored,
+    axis: Axis,
+    parts: Parts[ScoredChunk],
+    informed: Array,
+    shown: Array,
+) -> tuple[Estimates, float]:
+    """Fit the groups as `by` would, and return their estimates and the p-value of interaction.
 
-    def sums(chunk: ScoredChunk) -> Array:
-        score, outcome = chunk.score, residuals_of(chunk.score).outcome
-        terms = [
-            chunk.weight * v for v in (1, score.terms[1], *(s.value for s in score.arm_scores))
-        ]
-        terms += [(arm.member > 0) & (outcome > 0) for arm in score.arms]
-        terms += [(arm.member > 0) & ((outcome < 1) | (not odds)) for arm in score.arms]
-        return np.array([np.bincount(_group(chunk), term, count) for term in terms])
+    axis: has a level for each group, and last the one for missing values.
+    parts: the scored rows, with each one's group as its x.
+    informed: whether each group has enough information to be fitted.
+    shown: the positions of the groups whose estimates are wanted.
+    """
+    if not informed.any():
+        unknown = replace(result.average, estimate=np.nan, std_error=np.inf).repeated(len(shown))
+        return unknown, np.nan
+    parts = parts.map(lambda chunk: chunk.take(informed[group_codes(chunk)])).keep()
+    plan = _plan_for_groups(scored.plan, axis, result.study.seed)
+    findings = _inherited_findings(scored)
+    first_row = parts.first(lambda chunk: chunk.take(slice(1)))
+    information = weigh_information(parts, first_row, plan, findings)
 
-    table = parts.total(sums)
-    weight, counted, arm_totals, events = table[0], table[1], table[2:4], table[4:]
-    means = arm_totals / np.where(counted > 0, counted, np.inf)
-    in_range = (means > 0) & ((means < 1) | (not odds))
-    informed = informed & events.all(axis=0) & in_range.all(axis=0)
-    means = np.where(informed, means, 0.5)
-    logs, slopes = on_log_scale(means, odds)
-    slopes *= [[-1], [1]] * weight / np.where(informed, counted, 1)
+    # Being missing is no level of the column, so that group is left out of the test.
+    missing = len(axis.levels) - 1
+    if information.tested is not None and informed[missing]:
+        tested = information.tested.map(lambda chunk: chunk.take(group_codes(chunk) != missing))
+        information = replace(information, tested=tested if tested.total(len) else None)
+    shape = direct_shape(information, None, plan, result.average, findings)
 
-    def linearised(chunk: ScoredChunk) -> ScoredChunk:
-        group = _group(chunk)
+    bounds = Bounds() if result.wording.ratio else result.average.bounds
+    by_group = replace(
+        result,
+        axes=(axis,),
+        learned=None,
+        curve=shape.smoothed.curve,
+        splits=shape.smoothed.splits,
+        unsupported=information.unsupported,
+        average=replace(result.average, bounds=bounds),
+    )
+    estimates = table_at(by_group, shown[:, None].astype(float)).estimates
+    known = informed[shown] & np.isfinite(estimates.std_error)
+    estimates = replace(estimates, estimate=np.where(known, estimates.estimate, np.nan))
+    test = run_tests(shape.evidence).get("constant") if shape.evidence else None
+    p_interaction = test.p_value if test else np.nan
+    return estimates.known_only(known), p_interaction
 
-        def value_of(arm_values: Sequence[Array], denominator: Array) -> Array:
-            errors = np.array(arm_values) - means[:, group] * denominator
-            return (logs[1] - logs[0])[group] + np.sum(slopes[:, group] * errors, axis=0)
 
-        def in_split(repeat: SplitScore) -> SplitScore:
-            value = value_of(repeat.arm_values, repeat.denominator)
-            return SplitScore(value, value, np.ones(len(value)))
+def _plan_for_groups(plan: CurvePlan, axis: Axis, seed: int) -> CurvePlan:
+    """Change a fit's plan into that of the default smoother on one column of groups."""
+    return replace(
+        plan,
+        learned=False,
+        automatic=True,
+        separate_folds=0,
+        settings=settings_of(FWRegressor(random_state=seed)),
+        axes=(axis,),
+        columns=Columns((axis.levels,), (axis.name,)),
+        orders=[list(range(len(axis.levels)))],
+    )
 
-        before = chunk.score
-        arms = tuple(
-            replace(
-                arm, mean=means[k, group], weight=slopes[k, group] * before.arm_scores[k].weight
-            )
-            for k, arm in enumerate(before.arms)
-        )
-        score = Score(
-            value=value_of([arm_score.value for arm_score in before.arm_scores], before.terms[1]),
-            target=before.target,
-            sides=tuple(replace(arm, score=None) for arm in arms),
-            residuals=before.residuals,
-            reliability=Reliability(limits=before.reliability.limits),
-        )
-        repeats = tuple(map(in_split, chunk.repeats))
-        chunk = chunk.with_correction_for([arm.weight for arm in arms])
-        return replace(chunk, y=score.value, shift=None, score=score, repeats=repeats)
 
-    return parts.map(linearised), informed
+def _inherited_findings(scored: Scored) -> Findings:
+    """Return what the fit left in doubt, which holds for its subgroups too."""
+    findings = scored.first_stage.doubts_alone()
+    if findings.no_average and not findings.unidentified:
+        # A group is an average too, and may hold the rows that the study cannot speak for.
+        findings.unidentified = "the overall average has no information"
+    return findings

@@ -1,0 +1,123 @@
+"""Hold the sample of rows on which a covariate's strength as a confounder is measured."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import stats
+
+from fwlearn.core.arrays import Array, uniform_hash
+from fwlearn.core.numeric import Numeric
+from fwlearn.core.rows import POSITION, Rows
+from fwlearn.core.score import Score, of_rows_side, residuals_of
+from fwlearn.core.training import Training
+from fwlearn.nuisances.base import least_share
+from fwlearn.nuisances.confounding import Confounding
+from fwlearn.questions.tuning import TUNING
+
+# A fitted mean plus its residual gives the outcome back to within this much rounding.
+OUTCOME_TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True)
+class BenchmarkRows:
+    """These are n rows, with what is needed to model their outcome and their arm again.
+
+    confounding: whose outcomes the estimand infers from others'.
+    train: the rows' covariates, weights and clusters.
+    assigned (arms, n): whether each row is in each arm.
+    measured (n,): whether the row's outcome was seen.
+    y (n,): the outcome of the rows that were measured, as its fitted mean plus its residual.
+    """
+
+    confounding: Confounding
+    train: Training
+    assigned: Array
+    measured: Array
+    y: Array
+
+    @classmethod
+    def of(cls, confounding: Confounding, rows: Rows, score: Score, most_rows: int) -> Self:
+        """Draw about `most_rows` of these rows at random, or take all if there are no more."""
+        drawn = uniform_hash(rows[POSITION], rows.seed) < most_rows / len(rows)
+        rows = rows.take(drawn)
+        score = score.take(drawn)
+        residuals = residuals_of(score)
+        y = of_rows_side(score.arms, "mean") + residuals.values
+        # Undoing the rounding lets the learners see that a 0/1 outcome is one.
+        is_outcome = np.isclose(y, residuals.outcome, rtol=0, atol=OUTCOME_TOLERANCE)
+        return cls(
+            confounding=confounding,
+            train=rows.training(),
+            assigned=np.array(confounding.assigned(rows)),
+            measured=np.any([arm.member > 0 for arm in score.arms], axis=0),
+            y=np.where(is_outcome, residuals.outcome, y),
+        )
+
+    def mean_squared_weight(self, probabilities: Array) -> float:
+        """Return the mean squared weight, ν², if these (arms, n) are the chances of each arm."""
+        weight = self.train.weight
+        arm_shares = self.assigned @ weight / weight.sum()
+        floors = [[least_share(len(self.train), share)] for share in arm_shares]
+        probabilities = np.maximum(probabilities, floors)
+        # This is how much each row counts in the estimand's population.
+        population_weight = self.confounding.tilt(list(probabilities)) * np.ones(len(self.train))
+        squared_weights = population_weight**2 * np.sum(1 / probabilities, axis=0)
+        normaliser = np.average(population_weight, weights=weight) ** 2
+        return float(np.average(squared_weights, weights=weight) / normaliser)
+
+    def additive_design(self, covariates: Sequence[str]) -> tuple[Array, Array]:
+        """Return the design of an additive model, and the covariate behind each of its columns.
+
+        Levels become dummies. A number gets a line and, if there is room, two cosines of its rank.
+        If there are still too many columns, the strongest are kept.
+        """
+        encoder = Numeric.of(self.train.x, self.train.columns)
+        design = encoder(self.train.x)
+        origins = np.array([column for column, _ in encoder.outputs], int)
+        room = min(TUNING.screen_columns, self.measured.sum() // TUNING.rows_per_screen_column)
+
+        curved = [k for k, values in enumerate(design.T[:room]) if _has_many_values(values)]
+        if curved and design.shape[1] + 2 * len(curved) <= room:
+            angles = np.pi * stats.rankdata(design[:, curved], axis=0) / len(design)
+            design = np.hstack([design, np.cos(angles), np.cos(2 * angles)])
+            origins = np.r_[origins, origins[curved], origins[curved]]
+
+        kept = self._strongest_columns(design, room)
+        exact_names = set(covariates)
+        names = [self.train.columns.names[column] for column in origins[kept]]
+        sources = [
+            name if name in exact_names else covariate_behind(name, covariates) for name in names
+        ]
+        return design[:, kept], np.array(sources)
+
+    def _strongest_columns(self, design: Array, count: int) -> Array:
+        """Find the columns whose covariances with outcome and arm have the largest product."""
+        targets = np.array([self.y * self.measured, self.assigned[-1]])
+        centred = targets - targets.mean(axis=1, keepdims=True)
+        strengths = np.abs(centred @ design).prod(axis=0)
+        strongest_first = np.argsort(-strengths, kind="stable")
+        return np.sort(strongest_first[:count])
+
+
+def _has_many_values(column: Array) -> bool:
+    """Say whether a column has enough distinct values to be given a curve."""
+    distinct = np.unique(column[: TUNING.rows_to_count_values])
+    return len(distinct) > TUNING.most_uncurved_values
+
+
+def covariate_behind(column: str, covariates: Sequence[str]) -> str | None:
+    """Return which of these covariates a model's column is, or stands in for, if any.
+
+    A site's means stand in for the site, and are named "site: ...". Those of a set of dummies are
+    named "first to last: ...", and count as the first dummy.
+    """
+    stem = column
+    if ": " in column:
+        prefix = column.partition(": ")[0]
+        stem = prefix.partition(" to ")[0]
+    for name in covariates:
+        if name in (column, stem) or column.startswith(f"{name}: "):
+            return name
+    return None

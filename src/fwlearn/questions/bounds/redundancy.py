@@ -1,0 +1,102 @@
+"""Find the covariates that must be left out together for their strength to show.
+
+A covariate that others nearly determine loses nothing by being left out alone, and so would look
+harmless however strong it is.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from fwlearn.core.arrays import Array, uniform_hash
+from fwlearn.learners.default.ridge import inverse_of
+from fwlearn.questions.bounds.benchmark_rows import BenchmarkRows
+from fwlearn.questions.tuning import TUNING
+
+# This much is added to the diagonal of a correlation matrix, so that it can always be inverted.
+CORRELATION_RIDGE = 1e-6
+
+
+def redundant_groups(
+    rows: BenchmarkRows, covariates: Sequence[str], join_dummies: bool = True
+) -> list[list[str]]:
+    """Sort the covariates into groups that nearly determine each other. Most are alone in theirs.
+
+    Two are linked if they have a high partial correlation, or if one was cut from the other into
+    bands. With `join_dummies`, so are 0/1 columns that exclude each other, since each of those is
+    only part of a label.
+    """
+    position_of = {name: k for k, name in enumerate(covariates)}
+    linked = np.zeros((len(covariates), len(covariates)), bool)
+
+    design, sources = rows.additive_design(covariates)
+    positions = [position_of[source] for source in sources if source in position_of]
+    if positions:
+        correlations = _partial_correlations(design[:, np.isin(sources, covariates)])
+        too_close = np.abs(correlations) > TUNING.redundant_correlation
+        # A covariate may have several columns, and a link between any two of them counts.
+        np.logical_or.at(linked, np.ix_(positions, positions), too_close)
+
+    x = rows.train.x
+    names = rows.train.columns.names
+    binary = [
+        j for j, name in enumerate(names) if name in position_of and np.isin(x[:, j], (0, 1)).all()
+    ]
+    if join_dummies and binary:
+        positions = [position_of[names[j]] for j in binary]
+        linked[np.ix_(positions, positions)] |= _dummies_of_one_label(x[:, binary])
+
+    in_design = set(sources) & set(covariates)
+    screened = [j for j, name in enumerate(names) if name in in_design]
+    for number, banded in _numbers_with_bands(x, screened):
+        linked[position_of[names[number]], position_of[names[banded]]] = True
+
+    group_count, group = connected_components(linked, directed=False)
+    return [
+        [covariates[j] for j in np.flatnonzero(group == k).tolist()] for k in range(group_count)
+    ]
+
+
+def _partial_correlations(design: Array) -> Array:
+    """Return the correlation of each pair of columns given all the others, up to its sign."""
+    correlation = np.atleast_2d(np.corrcoef(design.T))
+    precision = inverse_of(correlation + CORRELATION_RIDGE * np.eye(design.shape[1]))
+    return precision / np.sqrt(np.outer(np.diag(precision), np.diag(precision)))
+
+
+def _dummies_of_one_label(indicators: Array) -> Array:
+    """Mark each pair of these 0/1 columns that are never both 1, where chance cannot explain it."""
+    together = indicators.T @ indicators
+    expected = np.outer(np.diag(together), np.diag(together)) / len(indicators)
+    never_together = together == 0
+    least_expected = TUNING.least_expected_overlap
+    # Many rare dummies are seldom expected together, but then no two of them ever are. So each
+    # column's expected overlap is summed over all the columns that it never meets.
+    unmet = np.sum(expected * never_together, axis=1, keepdims=True)
+    exclusive = never_together & (expected > 0) & (np.minimum(unmet, unmet.T) > least_expected)
+    both_exclude_a_third = exclusive @ exclusive
+    return exclusive & (both_exclude_a_third | (expected > least_expected))
+
+
+def _numbers_with_bands(x: Array, columns: list[int]) -> Iterator[tuple[int, int]]:
+    """Yield each pair of these columns in which the second was cut from the first, a number.
+
+    That shows when the rows are sorted by the number: no value of the second column comes back.
+    """
+    x = np.nan_to_num(x[: TUNING.screen_rows, columns], nan=np.inf)
+    rows_per_value = [np.unique(values, return_counts=True)[1] for values in x.T]
+    value_counts = np.array([len(counts) for counts in rows_per_value], int)
+    rarest = np.array([counts.min() for counts in rows_per_value])
+    has_few_values = (value_counts > 1) & (value_counts <= TUNING.most_bands)
+    candidates = np.flatnonzero(has_few_values & (rarest >= TUNING.fewest_rows_per_band))
+    if not len(candidates):
+        return
+    # Ties are put in a random order, since the table may be sorted by a level.
+    tie_breaker = uniform_hash(np.arange(len(x)), 0)
+    for number in np.flatnonzero(value_counts > TUNING.most_bands):
+        order = np.lexsort((tie_breaker, x[:, number]))
+        ordered = x[order[:, None], candidates]
+        changes = np.sum(ordered[1:] != ordered[:-1], axis=0)
+        for banded in candidates[changes < value_counts[candidates]]:
+            yield columns[number], columns[banded]

@@ -1,0 +1,79 @@
+"""Match what a user gives for a rule, or for its costs, to the arms and the rows of a fit."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.rows import POSITION, ROW
+from fwlearn.core.scored_chunk import ScoredPiece
+from fwlearn.engine.scored import Scored
+from fwlearn.errors import DataError
+from fwlearn.tables.spelling import match_level, quote_some, spell
+
+
+def arm_position(arms: Sequence[Any], label: Any, argument: str) -> int:
+    """Find the arm with this label, or refuse the `argument` in which the label was given."""
+    levels = [spell(arm) for arm in arms]
+    spellings = [label]
+    if isinstance(label, Real) and label in (0, 1):
+        # 0 and 1 may stand for False and True, and the other way round.
+        spellings += [bool(label), float(label)]
+    for spelling in spellings:
+        position = match_level(levels, spelling)
+        if position is not None:
+            return position
+    raise DataError(
+        f"The {argument} has the arm {spell(label)!r}, which is not one of those compared: "
+        f"{quote_some(levels)}."
+    )
+
+
+class UsedRows(NamedTuple):
+    """This says where the rows that a fit used came from.
+
+    positions: where each is among all usable rows.
+    input_positions: where each is in the input table.
+    input_length: how many rows the input table has.
+    """
+
+    positions: Array
+    input_positions: Array
+    input_length: int
+
+
+def used_rows_of(scored: Scored) -> UsedRows:
+    """Locate all the rows that a fit used, in the table's order."""
+
+    def locate(piece: ScoredPiece) -> tuple[Array, Array, int]:
+        return piece.rows[POSITION], piece.rows[ROW], piece.length
+
+    positions, places_in_piece, lengths = zip(*scored.pieces.map(locate).gather(), strict=True)
+    starts = np.cumsum([0, *lengths])
+    in_input = [places + start for places, start in zip(places_in_piece, starts[:-1], strict=True)]
+    return UsedRows(np.concatenate(positions), np.concatenate(in_input), starts[-1])
+
+
+def one_for_each_row(values: Any, count: int, index: Any, argument: str, example: str) -> pd.Series:
+    """Return one value for each of the `count` input rows, in their order, or refuse the values.
+
+    A pandas series is matched to the data's `index`, if they have one. `argument` and `example`
+    are for the messages.
+    """
+    if isinstance(values, str) or np.ndim(values) != 1 or len(values) != count:
+        raise DataError(
+            f"The {argument} must hold one value for each of the {count:,} input rows, as in "
+            f"{example}."
+        )
+    if not isinstance(values, pd.Series):
+        return pd.Series(np.asarray(values, object))
+    if index is None or values.index.equals(index):
+        return values
+    if not (values.index.is_unique and index.is_unique and index.isin(values.index).all()):
+        raise DataError(
+            f"The {argument}'s index is not the data's. To pair them by position, pass its values."
+        )
+    return values.loc[index]

@@ -1,0 +1,83 @@
+"""Apply a rule to some rows, and predict the gains by which a ranking orders them.
+
+A rule is a tree, a lottery among the rows that a tree treats, or a threshold on the predicted gain.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from fwlearn.core.arrays import Array, complete_rows
+from fwlearn.core.scored_chunk import ScoredChunk
+from fwlearn.questions.curve.tables import values_at
+from fwlearn.store.records import Result
+from fwlearn.store.rules import Lottery, Terms, Threshold, Tree, tree_arms
+
+# A share treated may exceed the budget by this fraction of it, which is only rounding.
+BUDGET_TOLERANCE = 1e-12
+# Gains that differ by this fraction are tied. Equal rows can differ by rounding between batches.
+TIE_TOLERANCE = 1e-11
+
+
+def assignment_of(
+    rule: Tree | Threshold | Lottery, x: Array, predicted: Array | None, arm_count: int
+) -> Array:
+    """Return each row's probability of each arm under a rule, as (arms, n).
+
+    A `Threshold` needs the `predicted` net gains (treated arms, n). The other rules read x.
+    """
+    if isinstance(rule, Lottery):
+        arm = tree_arms(rule.among, x)
+        probability = np.full(len(x), rule.share)
+    elif isinstance(rule, Threshold):
+        assert predicted is not None
+        arm = predicted.argmax(axis=0) + 1
+        gain = predicted.max(axis=0)
+        probability = np.where(is_tied(gain, rule.gain), rule.tied, gain > rule.gain)
+    else:
+        arm = tree_arms(rule, x)
+        probability = np.ones(len(x))
+    # A row gets its arm with that probability, and otherwise the control.
+    indicators = np.eye(arm_count)
+    return indicators[:, arm] * probability + indicators[:, :1] * (1 - probability)
+
+
+def is_tied(gain: Array, threshold: float) -> Array:
+    """Mark the gains that equal the threshold, but for rounding."""
+    return np.abs(gain - threshold) <= TIE_TOLERANCE * abs(threshold)
+
+
+def predicted_gains(results: Sequence[Result], terms: Terms, x: Array) -> Array:
+    """Predict each treated arm's gain (treated arms, n), net of its fixed cost alone.
+
+    A row that lacks a value of `by` is put in the middle of that column. Such rows are then all
+    moved by one offset, which makes their mean effect right. A learned basis needs neither step.
+    """
+    is_complete = complete_rows(x) | bool(results[0].learned)
+    effects = []
+    for result in results:
+        offset = result.figures.get("missing_by", {}).get("offset", 0)
+        curve = values_at(result, _with_gaps_filled(result, x))
+        effects.append(curve + ~is_complete * offset)
+    return terms.net(np.array(effects))
+
+
+def with_offset_for_gaps(result: Result, sample: ScoredChunk) -> Result:
+    """Record in the result the offset that `predicted_gains` gives rows that lack a `by`."""
+    incomplete = sample.take(~complete_rows(sample.x))
+    figures = result.figures.get("missing_by")
+    if not figures or not len(incomplete):
+        return result
+    curve = values_at(result, _with_gaps_filled(result, incomplete.x))
+    offset = float(figures["average"] - np.average(curve, weights=incomplete.weight))
+    figures = figures | {"offset": offset}
+    return replace(result, figures=result.figures | {"missing_by": figures})
+
+
+def _with_gaps_filled(result: Result, x: Array) -> Array:
+    """Replace each missing value by the default grid's median, unless the basis was learned."""
+    if result.learned:
+        return x
+    medians = np.quantile(result.support.grid, 0.5, axis=0, method="lower")
+    return np.where(np.isnan(x), medians, x)

@@ -1,0 +1,116 @@
+"""Make scores whose mean in each group is the logarithm of that group's marginal ratio.
+
+The marginal ratio compares the two arms' means in the group, or their odds. Its logarithm is
+linearised around those means (the delta method), so it can be averaged like any other score.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.parts import Parts
+from fwlearn.core.score import Reliability, Score, SplitScore, residuals_of
+from fwlearn.core.scored_chunk import ScoredChunk
+from fwlearn.inference.ratios import on_log_scale
+
+# A group with no ratio gets this mean in both arms, only so that every logarithm is finite.
+PLACEHOLDER_MEAN = 0.5
+
+
+def group_codes(chunk: ScoredChunk) -> Array:
+    """Return each row's group, from a chunk whose only column holds it."""
+    return chunk.x[:, 0].astype(int)
+
+
+def log_ratio_scores(
+    parts: Parts[ScoredChunk], informed: Array
+) -> tuple[Parts[ScoredChunk], Array]:
+    """Return the rows with their new scores, and which of the `informed` groups have a ratio.
+
+    A ratio needs an event and a positive mean in each arm. An odds ratio also needs a row without
+    the event, and a mean below 1.
+    """
+    group_count = len(informed)
+    of_odds = parts.first(lambda chunk: chunk.score.target == "odds ratio")
+    sums = parts.total(lambda chunk: _sums_by_group(chunk, group_count, of_odds))
+    total_weights = sums[0]
+    denominators = sums[1]
+    arm_totals = sums[2:4]
+    outcome_counts = sums[4:]
+
+    means = arm_totals / np.where(denominators > 0, denominators, np.inf)
+    in_range = means > 0
+    if of_odds:
+        in_range &= means < 1
+    has_ratio = informed & outcome_counts.all(axis=0) & in_range.all(axis=0)
+    means = np.where(has_ratio, means, PLACEHOLDER_MEAN)
+    log_means, slopes = on_log_scale(means, of_odds)
+    # The control's mean lowers the ratio. Dividing by the denominator's mean turns an error in a
+    # numerator into one in the arm's mean.
+    signs = np.array([[-1], [1]])
+    slopes *= signs * total_weights / np.where(has_ratio, denominators, 1)
+    expansion = _LogRatioExpansion(means, log_means[1] - log_means[0], slopes)
+    return parts.map(expansion.rescored), has_ratio
+
+
+def _sums_by_group(chunk: ScoredChunk, group_count: int, of_odds: bool) -> Array:
+    """Sum eight terms in each group, and return them as the rows of a matrix.
+
+    The first two are the weights and the weighted denominators. Three pairs follow, each for the
+    control and the treated: the weighted scores, the rows with an event, and the rows without one.
+    A plain ratio needs no rows without an event, so there the last pair counts all the arm's rows.
+    """
+    score = chunk.score
+    outcome = residuals_of(score).outcome
+    _, denominator = score.terms
+    members = [arm.member > 0 for arm in score.arms]
+    terms = [chunk.weight, chunk.weight * denominator]
+    terms += [chunk.weight * arm_score.value for arm_score in score.arm_scores]
+    terms += [member & (outcome > 0) for member in members]
+    terms += [member & (outcome < 1) if of_odds else member for member in members]
+    return np.array([np.bincount(group_codes(chunk), term, group_count) for term in terms])
+
+
+@dataclass(frozen=True)
+class _LogRatioExpansion:
+    """This is the first-order expansion of each group's log ratio around its arms' means.
+
+    means (2, groups): the control's mean, and the treated's.
+    log_ratios (groups,): the log ratio at those means.
+    slopes (2, groups): the log ratio's derivative in the mean score of each arm.
+    """
+
+    means: Array
+    log_ratios: Array
+    slopes: Array
+
+    def rescored(self, chunk: ScoredChunk) -> ScoredChunk:
+        """Replace the rows' scores, and those from each split, by scores of the log ratio."""
+        group = group_codes(chunk)
+        original = chunk.score
+        arms = []
+        for k, arm in enumerate(original.arms):
+            weight = self.slopes[k, group] * original.arm_scores[k].weight
+            arms.append(replace(arm, mean=self.means[k, group], weight=weight, score=None))
+        arm_values = [arm_score.value for arm_score in original.arm_scores]
+        _, denominator = original.terms
+        score = Score(
+            value=self._values(group, arm_values, denominator),
+            target=original.target,
+            sides=tuple(arms),
+            residuals=original.residuals,
+            reliability=Reliability(limits=original.reliability.limits),
+        )
+        repeats = []
+        for split in chunk.repeats:
+            values = self._values(group, split.arm_values, split.denominator)
+            repeats.append(SplitScore(values, values, np.ones(len(values))))
+        chunk = chunk.with_correction_for([arm.weight for arm in arms])
+        return replace(chunk, y=score.value, shift=None, score=score, repeats=tuple(repeats))
+
+    def _values(self, group: Array, arm_values: Sequence[Array], denominator: Array) -> Array:
+        """Return each row's score of the log ratio, from its scores of the two arms' means."""
+        errors = np.array(arm_values) - self.means[:, group] * denominator
+        return self.log_ratios[group] + np.sum(self.slopes[:, group] * errors, axis=0)
