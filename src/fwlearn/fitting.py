@@ -1,9 +1,9 @@
-"""`fw.fit`: check the request, run the engine, and say what deserves doubt."""
+"""This holds `fw.fit`, which checks the call, runs the engine, and warns of what is in doubt."""
 
 import os
 import platform
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from functools import cache
 from importlib.metadata import version
@@ -26,6 +26,7 @@ from fwlearn.results.fits import Fits
 from fwlearn.results.returned import FitOrFits
 from fwlearn.series.bases import Basis
 from fwlearn.series.regressor import FWRegressor, as_seed, settings_of
+from fwlearn.store.records import Result
 from fwlearn.tables import File
 
 
@@ -82,156 +83,204 @@ def fit(
     labels : How summaries, plots and reports name each column. A Stata, SPSS or SAS file's own
         variable labels are the default. Frames keep the real names.
     drop_incomplete : Drop and count rows with a missing value where none may be, rather than refuse
-    them.
+        them.
     train_rows : Train each fold's nuisances on about this many rows at most. The default is all
         of them in memory, and 200,000 on Dask.
-    random_state : Drives folds, unseeded learners and bands.
+    random_state : The seed that drives folds, unseeded learners and bands.
     n_jobs : How many cores to use. The default is all, and the numbers do not depend on it.
     progress : Whether to show a bar. The default is on a terminal or notebook, for long fits.
     """
-    if not isinstance(estimand, Estimand):
-        refuse_values("estimand", estimand, single=True)
-        raise DataError(f"estimand must be one such as fw.CATE(...), not {estimand!r}.")
-    if smoother is not None and not isinstance(smoother, FWRegressor):
-        raise DataError(f"smoother must be an fw.FWRegressor, not {smoother!r}.")
+    _check_estimand_and_smoother(estimand, smoother)
     try:
         seed = as_seed(random_state)
-        chosen = smoother or FWRegressor(random_state=seed)
-        settings = settings_of(chosen)
+        regressor = smoother or FWRegressor(random_state=seed)
+        settings = settings_of(regressor)
     except (TypeError, ValueError) as error:
         raise DataError(str(error)) from error
-    for argument, name in {
-        "weights": weights,
-        "cluster": cluster,
-        "strata": strata,
-        "blocks": blocks,
-        "folds": folds,
-    }.items():
-        refuse_values(argument, name, single=True)
-        if isinstance(name, list):
-            raise DataError(
-                f"{argument} takes one column, not {name!r}. To cross several, make a column that "
-                "joins their labels."
-            )
-    if labels is not None and not isinstance(labels, Mapping):
-        raise DataError(
-            f"labels must map columns to words, as in {{'wt': 'weight (kg)'}}: {labels!r}."
-        )
-    titles = {str(name): str(title) for name, title in (labels or {}).items() if title}
-    weights, cluster, strata, blocks = (
-        None if c is None else str(c) for c in (weights, cluster, strata, blocks)
+    _check_single_columns(
+        weights=weights, cluster=cluster, strata=strata, blocks=blocks, folds=folds
     )
+    titles = _titles_from(labels)
+    if safeguards not in (True, False):
+        raise DataError(f"safeguards must be True or False, not {safeguards!r}.")
+    active_safeguards = EVERY_SAFEGUARD if safeguards else frozenset()
+    if Safeguard.PRECISION_WEIGHTS not in active_safeguards:
+        settings = replace(settings, reweight=False)
+    if target is None and getattr(estimand, "population", "") == "target":
+        raise DataError("population='target' needs the table itself, as target= (--target).")
+
+    # These go into the request, and then into the record of the call, in this order.
     options: dict[str, Any] = {
         "folds": folds,
         "repeats": repeats,
         "splitting": splitting,
-        "weights": weights,
-        "cluster": cluster,
-        "strata": strata,
-        "blocks": blocks,
+        "weights": _column_name(weights),
+        "cluster": _column_name(cluster),
+        "strata": _column_name(strata),
+        "blocks": _column_name(blocks),
         "drop_incomplete": drop_incomplete,
         "train_rows": train_rows,
     }
-    if safeguards not in (True, False):
-        raise DataError(f"safeguards must be True or False, not {safeguards!r}.")
-    active = EVERY_SAFEGUARD if safeguards else frozenset()
-    if Safeguard.PRECISION_WEIGHTS not in active:
-        settings = replace(settings, reweight=False)
-    automatic = isinstance(chosen.basis, str) and chosen.basis == "auto"
-    if target is None and getattr(estimand, "population", "") == "target":
-        raise DataError("population='target' needs the table itself, as target= (--target).")
-    asked = estimand if target is None else estimand._for_target()
+    fitted_estimand = estimand if target is None else estimand._for_target()
     request = Request(
-        estimand=asked,
-        layout=layout_for(asked, has_target=target is not None),
+        estimand=fitted_estimand,
+        layout=layout_for(fitted_estimand, has_target=target is not None),
         asked_by=as_names(by, "by"),
         settings=settings,
-        automatic=automatic,
-        safeguards=active,
+        automatic=isinstance(regressor.basis, str) and regressor.basis == "auto",
+        safeguards=active_safeguards,
         seed=seed,
         titles=titles,
         **options,
     )
-    used = {name: title for name, title in titles.items() if name in request.columns}
-    options |= {"labels": used or None, "safeguards": bool(safeguards)}
-    call = _call(data, target, replace(request, estimand=estimand), smoother, options)
+    used_titles = {name: title for name, title in titles.items() if name in request.columns}
+    options |= {"labels": used_titles or None, "safeguards": bool(safeguards)}
+    call = _call_code(data, target, replace(request, estimand=estimand), smoother, options)
 
     workers = Workers(n_jobs)
     with workers.showing(progress), single_threaded():
         finished, dependence = run(data, target, request, workers, call, _versions())
         fits = [Fit(member.result, member.scored) for member in finished]
-        if not finished[0].scored.portable:  # the cluster may be gone when these are asked for
+        if not finished[0].scored.portable:
+            # The rows are on a Dask cluster, which may be gone when these answers are asked for.
             workers.step("Testing")
             for member in fits:
                 member._follow_ups()
+    _issue_warnings(estimand, [member.result for member in finished])
+
     family = estimand._family()
-    results = [member.result for member in finished]
-    notices = [notice for result in results for notice in result.warnings]
-    if family is not None and family.trend:
-        notices = said_once(dict(zip(family.members, results, strict=True)))
-    for category, text in dict.fromkeys((notice.category, notice.text) for notice in notices):
-        warnings.warn(text, getattr(errors, category), stacklevel=2)
     if family is None:
         return cast(FitOrFits, fits[0])
     members = dict(zip(family.members, fits, strict=True))
     return cast(FitOrFits, Fits(family.varied, members, dependence))
 
 
-def _source(data: Any, name: str) -> str:
-    """A file's folders may be private, and are left out."""
-    if not isinstance(data, str | os.PathLike | File):
-        return name
-    file = data if isinstance(data, File) else File(data)
-    given = [f"{k}={v!r}" for k, v in vars(file).items() if v not in (None, ()) and k != "path"]
-    source = repr(os.path.basename(os.path.normpath(file.path)))
-    return f"fw.File({source}, {', '.join(given)})" if given else source
+def _check_estimand_and_smoother(estimand: Any, smoother: Any) -> None:
+    """Refuse an estimand or a smoother of the wrong type."""
+    if not isinstance(estimand, Estimand):
+        refuse_values("estimand", estimand, single=True)
+        raise DataError(f"estimand must be one such as fw.CATE(...), not {estimand!r}.")
+    if smoother is not None and not isinstance(smoother, FWRegressor):
+        raise DataError(f"smoother must be an fw.FWRegressor, not {smoother!r}.")
+
+
+def _check_single_columns(**arguments: Any) -> None:
+    """Refuse any of these arguments that holds a column's values, or the names of several."""
+    for argument, name in arguments.items():
+        refuse_values(argument, name, single=True)
+        if isinstance(name, list):
+            raise DataError(
+                f"{argument} takes one column, not {name!r}. To cross several, make a column that "
+                "joins their labels."
+            )
+
+
+def _column_name(name: Any) -> str | None:
+    """Return a column's name as text, since a frame's columns may be named by numbers."""
+    return None if name is None else str(name)
+
+
+def _titles_from(labels: Any) -> dict[str, str]:
+    """Return the title of each column that the user's `labels` give one, or refuse them."""
+    if labels is None:
+        return {}
+    if not isinstance(labels, Mapping):
+        raise DataError(
+            f"labels must map columns to words, as in {{'wt': 'weight (kg)'}}: {labels!r}."
+        )
+    return {str(name): str(title) for name, title in labels.items() if title}
+
+
+def _issue_warnings(estimand: Estimand, results: Sequence[Result]) -> None:
+    """Issue each distinct warning of these results once, at the line that called `fit`."""
+    family = estimand._family()
+    if family is not None and family.trend:
+        notices = said_once(dict(zip(family.members, results, strict=True)))
+    else:
+        notices = [notice for result in results for notice in result.warnings]
+    distinct = dict.fromkeys((notice.category, notice.text) for notice in notices)
+    for category, text in distinct:
+        warnings.warn(text, getattr(errors, category), stacklevel=3)
+
+
+def _call_code(
+    data: Any, target: Any, request: Request, smoother: FWRegressor | None, options: dict[str, Any]
+) -> str:
+    """Write the Python that makes this fit again, without the options that have their defaults."""
+    arguments = [_table_code(data, "data"), _estimand_code(request.estimand)]
+    if request.asked_by:
+        by = request.asked_by[0] if len(request.asked_by) == 1 else list(request.asked_by)
+        arguments.append(f"by={by!r}")
+    if smoother is not None:
+        arguments.append(f"smoother={_smoother_code(smoother)}")
+    if target is not None:
+        arguments.append(f"target={_table_code(target, 'target')}")
+    defaults = fit.__kwdefaults__ or {}
+    arguments += [f"{name}={value!r}" for name, value in options.items() if value != defaults[name]]
+    arguments.append(f"random_state={request.seed}")
+    lines = "".join(f"    {argument},\n" for argument in arguments)
+    return f"fw.fit(\n{lines})"
+
+
+def _table_code(table: Any, variable: str) -> str:
+    """Write a table as its file's name or, if it is in memory, as the name of a `variable`.
+
+    A file's folders may be private, and are left out.
+    """
+    if not isinstance(table, str | os.PathLike | File):
+        return variable
+    file = table if isinstance(table, File) else File(table)
+    file_name = repr(os.path.basename(os.path.normpath(file.path)))
+    options = [
+        f"{name}={value!r}"
+        for name, value in vars(file).items()
+        if value not in (None, ()) and name != "path"
+    ]
+    return f"fw.File({file_name}, {', '.join(options)})" if options else file_name
 
 
 def _estimand_code(estimand: Estimand) -> str:
     """Write the call that makes this estimand, with the arguments that are not defaults."""
-    arguments = [
-        f"{field.name}={_code(getattr(estimand, field.name))}"
-        for field in fields(estimand)
-        if field.init and _code(getattr(estimand, field.name)) != _code(field.default)
-    ]
-    return f"{_prefix(estimand)}{type(estimand).__name__}({', '.join(arguments)})"
+    arguments = []
+    for field in fields(estimand):
+        if not field.init:
+            continue
+        code = _argument_code(getattr(estimand, field.name))
+        if code != _argument_code(field.default):
+            arguments.append(f"{field.name}={code}")
+    return f"{_package_prefix(estimand)}{type(estimand).__name__}({', '.join(arguments)})"
 
 
-def _code(value: Any) -> str:
-    """Write one argument as Python, on one line."""
+def _smoother_code(smoother: FWRegressor) -> str:
+    """Write the call that makes this smoother, on one line."""
+    code = _on_one_line(repr(smoother))
+    if isinstance(smoother.basis, Basis):
+        code = code.replace("basis=", "basis=fw.bases.", 1)
+    return f"fw.{code}"
+
+
+def _argument_code(value: Any) -> str:
+    """Write one argument of an estimand as Python, on one line."""
     if callable(value) and hasattr(value, "__name__"):
         return value.__name__
-    text = repr(list(value) if isinstance(value, tuple) else value)
-    return _prefix(value) + " ".join(line.strip() for line in text.splitlines())
+    code = repr(list(value) if isinstance(value, tuple) else value)
+    return _package_prefix(value) + _on_one_line(code)
 
 
-def _prefix(value: Any) -> str:
+def _on_one_line(code: str) -> str:
+    """Join the lines of some code, without their indentation."""
+    return " ".join(line.strip() for line in code.splitlines())
+
+
+def _package_prefix(value: Any) -> str:
+    """Return "fw." for an object of one of this package's classes, and otherwise nothing."""
     return "fw." if type(value).__module__.startswith("fwlearn.") else ""
-
-
-def _call(data: Any, target: Any, request: Request, smoother: Any, options: dict[str, Any]) -> str:
-    """Python that makes this fit again."""
-    lines = [_source(data, "data"), _estimand_code(request.estimand)]
-    if request.asked_by:
-        lines.append(
-            f"by={request.asked_by[0] if len(request.asked_by) == 1 else list(request.asked_by)!r}"
-        )
-    if smoother is not None:
-        code = " ".join(line.strip() for line in repr(smoother).splitlines())
-        family = "fw.bases." * isinstance(smoother.basis, Basis)
-        lines.append(f"smoother=fw.{code.replace('basis=', f'basis={family}', 1)}")
-    lines += [] if target is None else [f"target={_source(target, 'target')}"]
-    defaults = fit.__kwdefaults__ or {}
-    lines += [f"{name}={value!r}" for name, value in options.items() if value != defaults[name]]
-    return (
-        "fw.fit(\n"
-        + "".join(f"    {line},\n" for line in [*lines, f"random_state={request.seed}"])
-        + ")"
-    )
 
 
 @cache
 def _versions() -> dict[str, str]:
-    libraries = ("numpy", "scipy", "scikit-learn", "lightgbm", "pandas")
-    own = {"fwlearn": fwlearn.__version__, "python": platform.python_version()}
-    return own | {name: version(name) for name in libraries}
+    """Return the versions of this package, of Python and of the libraries behind the numbers."""
+    versions = {"fwlearn": fwlearn.__version__, "python": platform.python_version()}
+    for library in ("numpy", "scipy", "scikit-learn", "lightgbm", "pandas"):
+        versions[library] = version(library)
+    return versions
