@@ -108,3 +108,19 @@ def test_retuning_changes_no_table_of_an_older_format(tmp_path, monkeypatch, ver
     assert expected
     retune_everything(monkeypatch)
     assert_same(tables(), expected)
+
+
+def test_retuning_changes_no_saved_event_study(tmp_path, monkeypatch):
+    cases = json.loads(gzip.decompress((FIXTURES / "format-4.json.gz").read_bytes()))
+    (tmp_path / "fit.json").write_text(cases["panel"]["saved"])
+    expected = fw.load(tmp_path / "fit.json").event_study()
+    retune_everything(monkeypatch)
+    assert_same([fw.load(tmp_path / "fit.json").event_study()], [expected])
+
+
+def test_a_marginal_ratio_keeps_the_widest_margin_of_its_fit(monkeypatch):
+    data = trial(400)
+    with monkeypatch.context() as retuned:
+        retuned.setitem(vars(TUNING), "widest_log_ratio", 1e-3)
+        fit = fw.fit(data.assign(y=(data.y > 0) * 1), EFFECT, folds=2)
+    assert fit.marginal().loc["ratio", "upper"] == np.inf

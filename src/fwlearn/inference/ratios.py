@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fwlearn.core.arrays import Array
-from fwlearn.inference.estimates import Scalar
+from fwlearn.inference.estimates import Estimate, Scalar
 from fwlearn.inference.score_interval import with_link
 
 
@@ -29,3 +29,16 @@ def log_ratio(linearised: Scalar, difference: Scalar, odds: bool, matched: bool)
         null_t = float(np.copysign(difference.t, linearised.estimate))
     components = with_link(linearised.components, moves, odds)
     return replace(linearised, df=difference.df, components=components, null_t=null_t)
+
+
+def exponentiated(logarithm: Estimate, widest: float) -> list[float]:
+    """Return a ratio with its standard error and its two limits, from those of its logarithm.
+
+    The error comes from the delta method. A limit whose logarithm lies more than `widest` from the
+    ratio's is shown as unbounded.
+    """
+    ratio = np.exp(logarithm.estimate)
+    margins = np.abs(np.subtract([logarithm.lower, logarithm.upper], logarithm.estimate))
+    margins = np.where(margins > widest, np.inf, margins)
+    factor_below, factor_above = np.exp(margins)
+    return [ratio, ratio * logarithm.std_error, ratio / factor_below, ratio * factor_above]

@@ -16,8 +16,8 @@ from fwlearn.engine.stages.curve import direct_shape
 from fwlearn.engine.stages.score import Scores
 from fwlearn.engine.support.information import weigh_information
 from fwlearn.errors import DataError
-from fwlearn.inference.estimates import Estimate
-from fwlearn.store.records import WIDEST_RATIO, Result
+from fwlearn.inference.ratios import exponentiated
+from fwlearn.store.records import Result
 
 ARM_NAMES = ("control", "treated")
 ASK_THE_COMPARISON = "they are for the comparison of the arms, so ask the fit that this came from"
@@ -35,22 +35,10 @@ def marginal_table(result: Result, level: float) -> pd.DataFrame:
     for name, scalar in result.marginal.items():
         interval = scalar.at(level)
         if name.endswith("ratio"):
-            rows[name] = _exponentiated(interval)
+            rows[name] = exponentiated(interval, result.curve.constants.widest_log_ratio)
         else:
             rows[name] = [interval.estimate, interval.std_error, interval.lower, interval.upper]
     return pd.DataFrame(rows, index=["estimate", "std_error", "lower", "upper"]).T
-
-
-def _exponentiated(log_ratio: Estimate) -> list[float]:
-    """Return a ratio with its standard error and its two limits, from those of its logarithm.
-
-    The error comes from the delta method. A limit too far from the ratio is shown as unbounded.
-    """
-    ratio = np.exp(log_ratio.estimate)
-    margins = np.abs(np.subtract([log_ratio.lower, log_ratio.upper], log_ratio.estimate))
-    margins = np.where(margins > WIDEST_RATIO, np.inf, margins)
-    factor_below, factor_above = np.exp(margins)
-    return [ratio, ratio * log_ratio.std_error, ratio / factor_below, ratio * factor_above]
 
 
 def arm_curve(result: Result, scored: Scored, arm: str) -> tuple[Result, Scored]:

@@ -40,6 +40,7 @@ def event_table(result: Result, level: float) -> pd.DataFrame:
         bounds=Bounds(),
         directions=lambda: _directions(study, informed),
         seed=result.study.seed,
+        band_draws=result.curve.constants.band_draws,
     )
     table = estimates.table(level)
     times_are_integers = np.all(study.times % 1 == 0)

@@ -39,7 +39,7 @@ def warn_if_maximising_harm(fits: ArmFits, terms: Terms) -> list[str]:
         f"This counts a rise in {comparison.outcome} as a gain. If the event is a harm, that is "
         "the wrong way round: pass minimize=True (--minimize)."
     )
-    warnings.warn(message, AssumptionWarning, stacklevel=2)
+    warnings.warn(message, AssumptionWarning, stacklevel=4)
     return [message]
 
 
