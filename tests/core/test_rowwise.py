@@ -24,10 +24,18 @@ def test_taking_and_joining_reach_every_array_and_keep_the_rest():
 def test_only_members_have_a_residual():
     ones, outcome = np.ones(3), np.array([5.0, 7.0, np.nan])
     control = Arm(
-        label="control", member=np.array([1, 0, 0]), mean=ones, probability=ones / 2, weight=-2 * ones
+        label="control",
+        member=np.array([1, 0, 0]),
+        mean=ones,
+        probability=ones / 2,
+        weight=-2 * ones,
     )
     treated = Arm(
-        label="treated", member=np.array([0, 1, 0]), mean=3 * ones, probability=ones / 4, weight=4 * ones
+        label="treated",
+        member=np.array([0, 1, 0]),
+        mean=3 * ones,
+        probability=ones / 4,
+        weight=4 * ones,
     )
     score = Score.of(2 * ones, outcome, control, treated, target="difference")
     assert_array_equal([score.residuals.values, score.value], [[4, 4, 0], [-6, 18, 2]])
