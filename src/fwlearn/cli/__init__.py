@@ -1,4 +1,4 @@
-"""The command line. It imports nothing heavy until a command runs."""
+"""This package is the command line. It imports nothing heavy until a command runs."""
 
 from fwlearn.cli.main import main
 

@@ -1,4 +1,7 @@
-"""The commands that fit, and the one that predicts."""
+"""Run the commands that fit, and the one that predicts.
+
+Each takes `parsed`, which maps the name of each of the command's options to its value.
+"""
 
 import io
 import logging
@@ -12,20 +15,12 @@ import numpy as np
 import pandas as pd
 
 import fwlearn as fw
-from fwlearn.cli import options
-from fwlearn.cli.answers import OUTPUTS, Answer, as_json
-from fwlearn.cli.arguments import (
-    chances,
-    file_of,
-    labels_of_columns,
-    names,
-    number_or_text,
-    points,
-    take,
-    whole_or_number,
-)
-from fwlearn.cli.further import FURTHER_OUTPUTS, Further, Questions
-from fwlearn.cli.output import check_folder, deliver, show
+from fwlearn.cli.answers import OUTPUTS, CommandOutput, as_json
+from fwlearn.cli.arguments import file_of, labels_of_columns, points
+from fwlearn.cli.fit_arguments import estimand_and_fit_arguments
+from fwlearn.cli.further import FURTHER_OUTPUTS, FurtherAnswers, FurtherQuestions
+from fwlearn.cli.output import check_folder, print_and_save, show
+from fwlearn.cli.tuning import TUNING
 from fwlearn.inference.estimates import check_level
 from fwlearn.present.formats import check_format
 from fwlearn.present.text import csv_text, printable, with_scale
@@ -45,149 +40,129 @@ NHEFS_COVARIATES = {
 NHEFS_LABELS = {"qsmk": "quitting smoking", "wt82_71": "weight gain (kg)", **NHEFS_COVARIATES}
 
 
-def _reuse_freed_memory() -> None:
-    """glibc hands freed arrays back to the system, to be faulted in again page by page, until it
-    has seen a larger one freed (see M_MMAP_THRESHOLD in mallopt(3)). That lasts as long as the
-    process, so it is done only where the process is our own."""
-    np.empty(30 * 2**20, np.uint8)
-
-
-def analyse(estimand: str, given: dict[str, Any]) -> None:
+def analyse(estimand_name: str, parsed: dict[str, Any]) -> None:
+    """Fit the estimand whose class has this name, and print and save the answer."""
     _reuse_freed_memory()
-    file = file_of(given)
-    roles, fitting = take(given, options.ROLES.values()), take(given, options.FITTING)
-    lists = {name: roles.pop(name, []) for name in ("treated", "control", "censored")}
-    visits = [_visit(text, file) for text in roles.pop("visit", [])]
-    for arguments in (roles, fitting):
-        arguments.update({k: names(v, file) for k, v in arguments.items() if isinstance(v, list)})
-    fitting["folds"] = number_or_text(fitting["folds"], int)
-    if "propensity_model" in roles:
-        roles["propensity_model"] = chances(roles["propensity_model"])
-    if "bridge" in roles:
-        roles["bridge"] = _bridge(roles["bridge"])
-    if (given["basis"], given["size"]) != ("auto", "average"):
-        size = number_or_text(given["size"], int)
-        fitting["smoother"] = fw.FWRegressor(
-            given["basis"], size, random_state=given["random_state"]
-        )
-    for name in roles.keys() & {"quantile", "horizon", "event_time", "cohort"}:
-        roles[name] = _one_or_all([whole_or_number(part) for part in str(roles[name]).split(",")])
-    if estimand != "LongitudinalEffect":
-        lists["control"] = lists["control"][-1:]
-        if lists["treated"][1:] and estimand not in ("CATE", "SurvivalEffect"):
-            raise fw.DataError("Only cate and survival compare several arms. Give --treated once.")
-    roles |= {name: _one_or_all(values) for name, values in lists.items() if values}
-    roles |= {"visits": visits} if "visit" in given else {}
-    fitting["target"] = given.get("target")
-    check_level(given["level"])
-    check_format(given["format"] or "text")
-    check_folder(given["out"], EVERY_OUTPUT)
-    by = fitting.get("by", [])
-    by = list(dict.fromkeys([roles["treatment"], *by])) if "Dose" in estimand else by
-    at, versus = (points(given[name], by, f"--{name}") for name in ("at", "contrast"))
-    labels, arm = labels_of_columns(given["labels"] or []), given.get("arm")
-    question = getattr(fw, estimand)(**roles)
-    if arm is not None and (arm not in ARM_NAMES or question._family()):
-        raise fw.DataError("--arm must be treated or control, and takes one comparison at a time.")
+    level = parsed["level"]
+    folder = parsed["out"]
 
-    questions = Questions.of(given, file)
-    further = Further()
+    # Check as much as possible before the fit, which may be long.
+    file = file_of(parsed)
+    estimand_arguments, fit_arguments = estimand_and_fit_arguments(estimand_name, parsed, file)
+    check_level(level)
+    check_format(parsed["format"] or "text")
+    check_folder(folder, EVERY_OUTPUT)
+    by = fit_arguments.get("by", [])
+    if "Dose" in estimand_name:  # The curve is always a function of the dose.
+        by = list(dict.fromkeys([estimand_arguments["treatment"], *by]))
+    at = points(parsed["at"], by, "--at")
+    versus = points(parsed["contrast"], by, "--contrast")
+    labels = labels_of_columns(parsed["labels"] or [])
+    estimand = getattr(fw, estimand_name)(**estimand_arguments)
+    arm = parsed.get("arm")
+    if arm is not None and (arm not in ARM_NAMES or estimand._family()):
+        raise fw.DataError("--arm must be treated or control, and takes one comparison at a time.")
+    questions = FurtherQuestions.of(parsed, file)
+    questions.check_bounds_for(estimand)
+
+    further = FurtherAnswers()
     fit: Any = None  # a Fit or Fits, once there is one
-    questions.check_bounds_for(question)
     try:
-        with _cluster(given["workers"], given["scheduler"]):
-            with _warnings_as_notices(given["json_"]):
-                fit = fw.fit(file, question, labels=labels, **fitting)
+        with _dask_cluster(parsed["workers"], parsed["scheduler"]):
+            with _plain_warnings(with_fit_warnings=parsed["json_"]):
+                fit = fw.fit(file, estimand, labels=labels, **fit_arguments)
                 if arm is not None:
                     fit = fit.arm(arm)
-                    fit._follow_ups()  # while the cluster is still there
-            with _warnings_as_notices(True):
+                    fit._follow_ups()  # These need the rows, so the cluster must still be there.
+            with _plain_warnings(with_fit_warnings=True):
                 questions.answer(fit, at, further)
-        answer = Answer(fit, given["level"], at, versus, further)
-        with _warnings_as_notices(True):
-            text = answer.json() if given["json_"] else answer.text(given["format"])
+        output = CommandOutput(fit, level=level, at=at, versus=versus, further=further)
+        with _plain_warnings(with_fit_warnings=True):
+            text = output.json() if parsed["json_"] else output.text(parsed["format"])
     except fw.DataError:
-        if fit is not None:  # a bad point or question must not cost the fit
-            plain = Answer(fit, given["level"], further=further)
-            deliver(plain.text(None), given["out"], plain.files, EVERY_OUTPUT)
+        if fit is not None:  # A bad point or question must not cost the fit.
+            fallback = CommandOutput(fit, level=level, further=further)
+            print_and_save(fallback.text(None), folder, fallback.files, EVERY_OUTPUT)
         raise
-    deliver(text, given["out"], answer.files, EVERY_OUTPUT)
+    print_and_save(text, folder, output.files, EVERY_OUTPUT)
 
 
-def _visit(text: str, file: fw.File) -> fw.Visit:
-    measured, _, treatment = text.rpartition(":") if ":" in text else (text, "", "")
-    return fw.Visit(names([measured], file), treatment or None)
-
-
-def _one_or_all(values: list[Any]) -> Any:
-    return values if len(values) > 1 else values[0]
-
-
-def demo(given: dict[str, Any]) -> None:
+def demo(parsed: dict[str, Any]) -> None:
+    """Fit the effect of quitting smoking on weight, by age, in the bundled NHEFS data."""
     from fwlearn.present.plot import figure_of
 
-    check_folder(given["out"], (*OUTPUTS, "curve.png"))
+    check_folder(parsed["out"], (*OUTPUTS, "curve.png"))
     estimand = fw.CATE(
         outcome="wt82_71", treatment="qsmk", covariates=list(NHEFS_COVARIATES), attrition=True
     )
-    with _warnings_as_notices(False):
+    with _plain_warnings(with_fit_warnings=False):
         fit = fw.fit(fw.datasets.nhefs(), estimand, by="age", labels=NHEFS_LABELS)
     picture = io.BytesIO()
     figure_of([fit._view()]).savefig(picture, format="png", dpi=150)
-    deliver(
+    print_and_save(
         f"NHEFS: 1,629 smokers, followed from 1971 to 1982.\n\n{fit}\n",
-        given["out"],
-        lambda: {**Answer(fit).files(), "curve.png": picture.getvalue()},
+        parsed["out"],
+        lambda: {**CommandOutput(fit).files(), "curve.png": picture.getvalue()},
     )
 
 
-def predict(given: dict[str, Any]) -> None:
-    saved, file = fw.load(given["fit"]), file_of(given)
+def predict(parsed: dict[str, Any]) -> None:
+    """Print a saved fit's curve, or a saved policy's arm, at each row of a file."""
+    saved = fw.load(parsed["fit"])
+    file = file_of(parsed)
     is_policy = isinstance(saved, fw.Policy)
-    with _warnings_as_notices(True):
-        table = (
-            pd.DataFrame({"arm": saved.predict(file)})
-            if is_policy
-            else saved.table(file, given["level"])
-        )
-    if given["json_"] and is_policy:
+    with _plain_warnings(with_fit_warnings=True):
+        if is_policy:
+            table = pd.DataFrame({"arm": saved.predict(file)})
+        else:
+            table = saved.table(file, parsed["level"])
+    if parsed["json_"] and is_policy:
         show(as_json(table.to_dict("list")))
-    elif given["json_"]:
+    elif parsed["json_"]:
         show(as_json({"scale": table.attrs["scale"], "curve": table.to_dict("records")}))
     else:
         text = csv_text(with_scale(table))
-        show("\n".join(map(printable, text.split("\n"))) if sys.stdout.isatty() else text, end="")
+        if sys.stdout.isatty():
+            text = "\n".join(map(printable, text.split("\n")))
+        show(text, end="")
 
 
-def _bridge(name: str) -> Any:
-    bridges = {
-        "kernel": fw.KernelBridge(),
-        "sieve": fw.SieveBridge(),
-        "linear": fw.SieveBridge(degree=1),
-    }
-    if name not in bridges:
-        raise fw.DataError(f"--bridge must be one of {', '.join(bridges)}, not {name!r}.")
-    return bridges[name]
+def _reuse_freed_memory() -> None:
+    """Make glibc keep the memory of freed arrays, by allocating and freeing a large one.
+
+    Until it has seen a larger one freed, glibc hands each freed array back to the system, to be
+    faulted in again page by page (see M_MMAP_THRESHOLD in mallopt(3)). The change lasts as long as
+    the process, so it is made only here, where the process is ours.
+    """
+    np.empty(TUNING.reused_array_bytes, np.uint8)
 
 
 @contextmanager
-def _warnings_as_notices(say_doubts: bool) -> Iterator[None]:
-    """Without Python's file and line. A summary lists a fit's own warnings, so they are said here
-    only when there is none."""
+def _plain_warnings(with_fit_warnings: bool) -> Iterator[None]:
+    """Catch warnings, and then print each one once, without Python's file and line.
+
+    with_fit_warnings: whether to print a `FitWarning` too. A summary lists the fit's warnings, so
+        they are wanted here only when no summary will show them.
+    """
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", fw.FitWarning)
         yield
-    shown = [w for w in caught if say_doubts or not issubclass(w.category, fw.FitWarning)]
-    for message in dict.fromkeys(str(w.message) for w in shown):
+    messages = [
+        str(warning.message)
+        for warning in caught
+        if with_fit_warnings or not issubclass(warning.category, fw.FitWarning)
+    ]
+    for message in dict.fromkeys(messages):
         print(f"Warning: {printable(message)}", file=sys.stderr)
 
 
 @contextmanager
-def _cluster(workers: int | None, scheduler: str | None) -> Iterator[None]:
+def _dask_cluster(workers: int | None, scheduler: str | None) -> Iterator[None]:
+    """Start local Dask workers or connect to a scheduler, if either was asked for."""
     if workers is None and scheduler is None:
         yield
         return
-    if (workers is not None and scheduler is not None) or (workers is not None and workers < 1):
+    if workers is not None and (scheduler is not None or workers < 1):
         raise fw.DataError("Give either --scheduler, or --workers with a count of at least 1.")
     try:
         from distributed import Client
@@ -195,15 +170,17 @@ def _cluster(workers: int | None, scheduler: str | None) -> Iterator[None]:
         raise fw.DataError(
             'Dask is not installed. In a clone of fwlearn: pip install ".[dask]"'
         ) from error
-    local = {
-        "n_workers": workers,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "silence_logs": logging.CRITICAL,
-    }
     try:
-        client = Client(scheduler, timeout=10) if scheduler else Client(**local)
+        if scheduler:
+            client = Client(scheduler, timeout=TUNING.scheduler_timeout)
+        else:
+            client = Client(
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=None,
+                silence_logs=logging.CRITICAL,
+            )
     except (OSError, ValueError) as error:
         raise fw.DataError(f"Cannot reach the Dask scheduler {scheduler or ''}: {error}") from error
     with client:

@@ -1,4 +1,4 @@
-"""A fit, or a family of fits, as what the commands print and write."""
+"""Turn a fit, or a family of fits, into what the commands print and write."""
 
 import json
 import math
@@ -9,103 +9,122 @@ from typing import Any
 import pandas as pd
 
 import fwlearn as fw
-from fwlearn.cli.further import Further
+from fwlearn.cli.further import FurtherAnswers
 from fwlearn.core.text import cell
 from fwlearn.present.formats import Heading, rendered
-from fwlearn.present.grid import Grid
 from fwlearn.present.text import csv_text, with_scale
+from fwlearn.present.text_table import TextTable
+from fwlearn.present.view import by_columns
 from fwlearn.questions.curve.tables import contrast_table
 
 OUTPUTS = ("curve.csv", "fit.json", "report.html", "marginal.csv", "event_study.csv")
 
 
 @dataclass(frozen=True)
-class Answer:
-    """`at` and `versus` choose the table's points, and make it a contrast."""
+class CommandOutput:
+    """A command's output is its fit and any further answers, as text, as JSON or as files.
+
+    fit: a `Fit` or a `Fits`.
+    level: the confidence level of the tables.
+    at: the points of the table, or None for the default grid.
+    versus: a point at which the curve is subtracted, which makes the table a contrast, or None.
+    further: the answers to any further questions.
+    """
 
     fit: Any
     level: float = 0.95
     at: Any = None
     versus: Any = None
-    further: Further = field(default_factory=Further)
+    further: FurtherAnswers = field(default_factory=FurtherAnswers)
 
     @property
-    def several(self) -> bool:
+    def is_family(self) -> bool:
         return isinstance(self.fit, fw.Fits)
 
     @cached_property
     def table(self) -> pd.DataFrame:
+        """Tabulate the curve, or its contrast, at the points that were asked for."""
         if self.versus is None:
             return self.fit.table(self.at, self.level)
-        if self.several:
+        if self.is_family:
             return self.fit._stacked(
                 lambda result: contrast_table(result, self.at, self.versus), self.level
             )
         return self.fit.contrast(self.at, self.versus, self.level)
 
     def text(self, format: str | None) -> str:
-        fence = {"markdown": "```\n{}\n```", "latex": "\\begin{{verbatim}}\n{}\n\\end{{verbatim}}"}
-        further = (
-            fence.get(format or "", "{}").format(text.replace("\\end{", "\\end {"))
-            for text in self.further.texts
-        )
-        return "\n\n".join([self._fit_text(format), *self.further.tables, *further])
+        """Write everything for a reader. With no format, there is no methods paragraph."""
+        parts = [str(self.fit) if format is None else self.fit.summary(format)]
+        if self.at is not None or self.versus is not None:
+            parts.append(self._points_text(format or "text"))
+        parts += self.further.tables
+        parts += [_verbatim(text, format) for text in self.further.texts]
+        return "\n\n".join(parts)
 
-    def _fit_text(self, format: str | None) -> str:
-        summary = str(self.fit) if format is None else self.fit.summary(format)
-        if self.at is None and self.versus is None:
-            return summary
-        title = "At the points asked for" + ", less the curve at the contrast's" * (
-            self.versus is not None
-        )
-        title += f", with {self.level:.0%} limits" + ", on the log scale" * (
-            self.table.attrs["scale"] == "log"
-        )
-        return (
-            summary
-            + "\n\n"
-            + rendered(
-                [Heading(title), Grid.of(self.table, list(self.table)[:-6])], format or "text"
-            )
-        )
+    def _points_text(self, format: str) -> str:
+        """Write the table of the points that were asked for, under a heading."""
+        title = "At the points asked for"
+        if self.versus is not None:
+            title += ", less the curve at the contrast's"
+        title += f", with {self.level:.0%} limits"
+        if self.table.attrs["scale"] == "log":
+            title += ", on the log scale"
+        table = TextTable.of(self.table, exact=by_columns(self.table))
+        return rendered([Heading(title), table], format)
 
     def json(self) -> str:
-        curve = {"contrast" if self.versus is not None else "curve": self.table.to_dict("records")}
-        curve |= self.further.json
-        if not self.several:
-            return as_json(_described(self.fit, self.level) | curve)
+        """Write everything as one JSON object."""
+        table_name = "curve" if self.versus is None else "contrast"
+        asked_for = {table_name: self.table.to_dict("records"), **self.further.json}
+        if not self.is_family:
+            return as_json(_describe_fit(self.fit, self.level) | asked_for)
         return as_json(
             {
                 "varied": self.fit._varied,
                 "averages": self.fit.averages(self.level).to_dict("records"),
-                **curve,
-                "fits": {str(key): _described(fit, self.level) for key, fit in self.fit.items()},
+                **asked_for,
+                "fits": {str(key): _describe_fit(fit, self.level) for key, fit in self.fit.items()},
             }
         )
 
     def files(self) -> dict[str, str | bytes]:
+        """Return the contents of each file that --out writes, under its name."""
         from fwlearn.present.report import report_html
 
-        fits = dict(self.fit) if self.several else {None: self.fit}
         views = self.fit._report_views()
-        contents = [csv_text(with_scale(self.table)), self.fit._as_json(), report_html(views)]
+        files: dict[str, str | bytes] = {
+            "curve.csv": csv_text(with_scale(self.table)),
+            "fit.json": self.fit._as_json(),
+            "report.html": report_html(views),
+        }
         if views[0].marginal is not None:
-            tables = {key: fit.marginal(self.level) for key, fit in fits.items()}
-            table = (
-                pd.concat(tables, names=[self.fit._varied, "quantity"])
-                if self.several
-                else tables[None].rename_axis("quantity")
-            )
-            contents.append(csv_text(table.reset_index()))
-        files: dict[str, str | bytes] = dict(zip(OUTPUTS, contents, strict=False))
+            files["marginal.csv"] = csv_text(self._marginal_table().reset_index())
         if views[0].events is not None:
-            files[OUTPUTS[-1]] = csv_text(self.fit.event_study(self.level))
+            files["event_study.csv"] = csv_text(self.fit.event_study(self.level))
         return files | self.further.every_file()
 
+    def _marginal_table(self) -> pd.DataFrame:
+        """Tabulate the arms' means and their contrasts, for the fit or for each in the family."""
+        if not self.is_family:
+            return self.fit.marginal(self.level).rename_axis("quantity")
+        tables = {key: fit.marginal(self.level) for key, fit in self.fit.items()}
+        return pd.concat(tables, names=[self.fit._varied, "quantity"])
 
-def _described(fit: fw.Fit, level: float) -> dict[str, Any]:
+
+def _verbatim(text: str, format: str | None) -> str:
+    """Mark plain text so that Markdown or LaTeX shows it as it is."""
+    text = text.replace("\\end{", "\\end {")  # A label must not end LaTeX's verbatim block.
+    if format == "markdown":
+        return f"```\n{text}\n```"
+    if format == "latex":
+        return f"\\begin{{verbatim}}\n{text}\n\\end{{verbatim}}"
+    return text
+
+
+def _describe_fit(fit: fw.Fit, level: float) -> dict[str, Any]:
+    """Gather one fit's answers and diagnostics, as dictionaries and lists for JSON."""
     result = fit._result
-    described = {
+    description = {
         "estimand": result.study.estimand,
         "quantity": result.wording.quantity,
         "scale": "log" if result.wording.ratio else "identity",
@@ -114,40 +133,47 @@ def _described(fit: fw.Fit, level: float) -> dict[str, Any]:
         "average": asdict(fit.average(level)),
         "curve": fit.table(level=level).to_dict("records"),
         "tests": {
-            null: {"statistic": t.statistic, "p_value": t.p_value} for null, t in fit._tests.items()
+            null: {"statistic": test.statistic, "p_value": test.p_value}
+            for null, test in fit._tests.items()
         },
         "rows": {
             "used": result.study.rows,
             "dropped": result.study.dropped,
             "weight_zero": result.study.weightless,
         },
-        "diagnostics": {
-            name: entry
-            if isinstance(entry, dict)
-            else entry.reset_index(drop=not entry.index.name).to_dict("records")
-            for name, entry in fit.diagnostics.items()
-        },
+        "diagnostics": {name: _as_records(entry) for name, entry in fit.diagnostics.items()},
         "warnings": [notice.text for notice in result.warnings],
     }
     if result.marginal:
-        described["marginal"] = fit.marginal(level).to_dict("index")
+        description["marginal"] = fit.marginal(level).to_dict("index")
     if result.events:
-        described["event_study"] = fit.event_study(level).to_dict("records")
+        description["event_study"] = fit.event_study(level).to_dict("records")
     if result.learned:
-        described["calibration"] = asdict(fit.calibration(level))
-        described["targeting"] = fit.targeting(level).to_dict("records")
-        described["importance"] = fit.importance().to_dict()
-    return described
+        description["calibration"] = asdict(fit.calibration(level))
+        description["targeting"] = fit.targeting(level).to_dict("records")
+        description["importance"] = fit.importance().to_dict()
+    return description
+
+
+def _as_records(entry: Any) -> Any:
+    """Turn a table of diagnostics into a list of rows, with its index if that has a name."""
+    if isinstance(entry, dict):
+        return entry
+    table = entry.reset_index(drop=not entry.index.name)
+    return table.to_dict("records")
 
 
 def as_json(content: Any) -> str:
-    def plain(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: plain(item) for key, item in value.items()}
-        if isinstance(value, list):
-            return [plain(item) for item in value]
-        if value is pd.NaT or (isinstance(value, float) and not math.isfinite(value)):
-            return None
-        return cell(value) if isinstance(value, pd.Timestamp) else value
+    """Write dictionaries and lists as strict JSON."""
+    return json.dumps(_json_safe(content), indent=1, allow_nan=False)
 
-    return json.dumps(plain(content), indent=1, allow_nan=False)
+
+def _json_safe(value: Any) -> Any:
+    """Replace what JSON cannot hold: dates become text, and gaps and infinities become None."""
+    if isinstance(value, dict):
+        return {key: _json_safe(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_json_safe(item) for item in value]
+    if value is pd.NaT or (isinstance(value, float) and not math.isfinite(value)):
+        return None
+    return cell(value) if isinstance(value, pd.Timestamp) else value

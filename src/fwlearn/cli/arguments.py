@@ -1,4 +1,7 @@
-"""Command-line strings as the library's arguments."""
+"""Read the strings of a command line as the values that the library takes.
+
+Throughout, `parsed` maps the name of each of a command's options to its value.
+"""
 
 from collections.abc import Iterable
 from contextlib import suppress
@@ -12,45 +15,76 @@ from fwlearn.cli import options
 from fwlearn.errors import DataError
 from fwlearn.tables import File, column_names
 
-
-def take(given: dict[str, Any], parameters: Iterable[Parameter]) -> dict[str, Any]:
-    return {p.name: given[p.name] for p in parameters if given.get(p.name) is not None}
+WILDCARDS = "*?["
 
 
-def file_of(given: dict[str, Any]) -> File:
-    reading = take(given, options.READING)
-    for field in reading.keys() & {"categorical", "numeric"}:
-        reading[field] = names(reading[field], None)
-    return File(given["file"], **reading)
+def values_of(parsed: dict[str, Any], parameters: Iterable[Parameter]) -> dict[str, Any]:
+    """Return the values of these options by name, leaving out those that have none."""
+    names = [parameter.name for parameter in parameters]
+    return {name: parsed[name] for name in names if parsed.get(name) is not None}
 
 
-def names(values: list[str], file: File | None) -> list[str]:
-    """Split at commas, read @files and expand patterns, unless the whole is a column's name."""
+def file_of(parsed: dict[str, Any]) -> File:
+    """Return the command's data file, with the options that say how to read it."""
+    reading = values_of(parsed, options.READING)
+    for name in ("categorical", "numeric"):
+        if name in reading:
+            reading[name] = expand_columns(reading[name], None)
+    return File(parsed["file"], **reading)
+
+
+def expand_columns(values: list[str], file: File | None) -> list[str]:
+    """Return the columns that an option's values name.
+
+    Each value is split at commas, each @FILE is read, and each pattern is matched against the
+    file's columns. Text that is itself a column's name is left as it is.
+    """
     columns: list[str] = []
-    if file is not None and any(", " in value or set("*?[@") & set(value) for value in values):
+    if file is not None and any(map(_needs_column_names, values)):
         # If this fails, reading the data will give the reason.
         with suppress(DataError):
             columns = column_names(file)
-    parts = [part.strip() for v in values for part in ([v] if v in columns else v.split(","))]
-    listed = [name for part in parts for name in ([part] if part in columns else _from_file(part))]
-    return [name for pattern in listed if pattern for name in _matching(pattern, columns)]
+
+    parts = []
+    for value in values:
+        parts += [value] if value in columns else value.split(",")
+    patterns = []
+    for part in map(str.strip, parts):
+        if part.startswith("@") and part not in columns:
+            patterns += _read_column_list(part[1:])
+        else:
+            patterns.append(part)
+    names = []
+    for pattern in patterns:
+        if pattern:
+            names += _matching_columns(pattern, columns)
+    return names
 
 
-def _from_file(part: str) -> list[str]:
-    """One name or pattern to a line."""
-    if not part.startswith("@"):
-        return [part]
+def _needs_column_names(value: str) -> bool:
+    """Say whether the meaning of a value depends on which columns the file has."""
+    return ", " in value or "@" in value or _has_wildcard(value)
+
+
+def _has_wildcard(text: str) -> bool:
+    return any(wildcard in text for wildcard in WILDCARDS)
+
+
+def _read_column_list(path: str) -> list[str]:
+    """Read a file that has one name or pattern to a line."""
     try:
-        lines = Path(part[1:]).expanduser().read_text(encoding="utf-8-sig").splitlines()
+        text = Path(path).expanduser().read_text(encoding="utf-8-sig")
     except (OSError, UnicodeDecodeError) as error:
-        raise DataError(f"Cannot read the list of columns {part[1:]}: {error}") from error
-    if not any(line.strip() for line in lines):
-        raise DataError(f"The list of columns {part[1:]} is empty.")
-    return [line.strip() for line in lines]
+        raise DataError(f"Cannot read the list of columns {path}: {error}") from error
+    lines = [line.strip() for line in text.splitlines()]
+    if not any(lines):
+        raise DataError(f"The list of columns {path} is empty.")
+    return lines
 
 
-def _matching(pattern: str, columns: list[str]) -> list[str]:
-    if pattern in columns or not columns or not set("*?[") & set(pattern):
+def _matching_columns(pattern: str, columns: list[str]) -> list[str]:
+    """Return the columns that match a pattern. A plain name is returned without a check."""
+    if pattern in columns or not columns or not _has_wildcard(pattern):
         return [pattern]
     matches = [name for name in columns if fnmatchcase(name, pattern)]
     if not matches:
@@ -59,46 +93,65 @@ def _matching(pattern: str, columns: list[str]) -> list[str]:
 
 
 def labels_of_columns(pairs: list[str]) -> dict[str, str]:
-    if odd := [pair for pair in pairs if "=" not in pair]:
-        raise DataError(f"--labels takes COLUMN=TEXT, such as 'wt=weight (kg)', not {odd[0]!r}.")
+    """Read the values of --labels, each of which is COLUMN=TEXT."""
+    for pair in pairs:
+        if "=" not in pair:
+            raise DataError(f"--labels takes COLUMN=TEXT, such as 'wt=weight (kg)', not {pair!r}.")
     return dict(pair.split("=", 1) for pair in pairs)
 
 
-def chances(text: str) -> Any:
-    """One number or column, or one for each arm."""
+def known_probabilities(text: str) -> Any:
+    """Read --propensity-model, which is one number or column, or ARM=P,ARM=P for each arm."""
     pairs = [part.rpartition("=") for part in text.split(",")]
     if len(pairs) < 2 or not all(arm for arm, _, _ in pairs):
         return number_or_text(text)
-    return {arm.strip(): number_or_text(chance.strip()) for arm, _, chance in pairs}
+    return {arm.strip(): number_or_text(probability.strip()) for arm, _, probability in pairs}
 
 
 def points(values: list[str] | None, by: list[str], flag: str) -> Any:
-    """Every combination of the values given for each `by` column, or a file of points."""
+    """Read the points of --at or --contrast, whichever `flag` names.
+
+    Return None if there are none, and a `File` for @FILE. Otherwise return a list for each `by`
+    column, which together hold every combination of the values given.
+    """
     if not values:
         return None
     if values[0].startswith("@"):
         return File(values[0][1:])
-    axes: dict[str, list[str]] = {}
+    by_column: dict[str, list[str]] = {}
     for value in values:
-        name = next((name for name in by if value.startswith(f"{name}=")), None)
-        if name is None and len(by) != 1:
-            needed = " ".join(f"{flag} {name}=..." for name in by) or "--by"
-            raise DataError(
-                f"{flag} {value!r} does not say which column it is for. It needs {needed}."
-            )
-        own = value if name is None else value[len(name) + 1 :]
-        axes.setdefault(name or by[0], []).extend(part.strip() for part in own.split(","))
-    if lacking := [name for name in by if name not in axes]:
-        raise DataError(f"{flag} needs a value of {lacking[0]!r} too: add {flag} {lacking[0]}=...")
-    return dict(zip(axes, map(list, zip(*product(*axes.values()), strict=True)), strict=True))
+        name, text = _column_and_values(value, by, flag)
+        by_column.setdefault(name, []).extend(part.strip() for part in text.split(","))
+    for name in by:
+        if name not in by_column:
+            raise DataError(f"{flag} needs a value of {name!r} too: add {flag} {name}=...")
+    combinations = list(product(*by_column.values()))
+    return {
+        name: [combination[position] for combination in combinations]
+        for position, name in enumerate(by_column)
+    }
+
+
+def _column_and_values(value: str, by: list[str], flag: str) -> tuple[str, str]:
+    """Split "age=30,45" into its column and its values. An only `by` column need not be named."""
+    for name in by:
+        if value.startswith(f"{name}="):
+            return name, value.removeprefix(f"{name}=")
+    if len(by) == 1:
+        return by[0], value
+    needed = " ".join(f"{flag} {name}=..." for name in by) or "--by"
+    raise DataError(f"{flag} {value!r} does not say which column it is for. It needs {needed}.")
 
 
 def number_or_text(text: str, kind: type = float) -> Any:
+    """Read a text as a number of this kind, or return it unchanged if it is not one."""
     try:
         return kind(text)
     except ValueError:
         return text
 
 
-def whole_or_number(text: str) -> Any:
-    return int(text) if text.strip().removeprefix("-").isdecimal() else number_or_text(text)
+def integer_number_or_text(text: str) -> Any:
+    """Read a text as an integer if it is one, or else as a float, or return it unchanged."""
+    digits = text.strip().removeprefix("-")
+    return int(text) if digits.isdecimal() else number_or_text(text)

@@ -1,4 +1,8 @@
-"""The questions that need the rows again: subgroups, hidden confounding, and whom to treat."""
+"""Answer the questions that need the rows again: subgroups, hidden confounding, and whom to treat.
+
+Here `fit` is a `Fit` or a family of them. Answers are gathered under each member's key in the
+family, and a lone fit's key is None.
+"""
 
 from dataclasses import asdict, dataclass, field
 from typing import Any, Self
@@ -7,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 import fwlearn as fw
-from fwlearn.cli.arguments import names, number_or_text
+from fwlearn.cli.arguments import expand_columns, number_or_text
 from fwlearn.core.arrays import Array
 from fwlearn.core.text import number
 from fwlearn.errors import DataError
-from fwlearn.present.baseline import baselines
+from fwlearn.present.baseline import captioned_baselines
 from fwlearn.present.formats import rendered
 from fwlearn.present.policy_text import rule_lines
 from fwlearn.present.text import csv_text, with_scale
@@ -25,208 +29,301 @@ FURTHER_OUTPUTS = ("sensitivity.csv", "policy.json", "baseline.csv", "subgroups.
 
 
 @dataclass
-class Further:
-    """Their answers, for each kind of output."""
+class FurtherAnswers:
+    """This record gathers the answers to the further questions, for each kind of output.
 
-    tables: list[str] = field(default_factory=list)  # already in the format that was asked for
+    tables: text that is already in the format that was asked for.
+    texts: plain text.
+    json: the entries to add to the JSON output.
+    files: each file's contents, under its name.
+    forests: the subgroups of each forest plot, under its file's name. They are drawn only if they
+        are to be saved.
+    """
+
+    tables: list[str] = field(default_factory=list)
     texts: list[str] = field(default_factory=list)
     json: dict[str, Any] = field(default_factory=dict)
     files: dict[str, str | bytes] = field(default_factory=dict)
-    pictures: dict[str, Any] = field(default_factory=dict)  # drawn only if they are to be saved
+    forests: dict[str, Any] = field(default_factory=dict)
+
+    def add_tables(self, name: str, tables: dict[Any, pd.DataFrame], fit: Any) -> None:
+        """Add each member's table to the JSON output, and to a CSV file of this name."""
+        records = {key: table.to_dict("records") for key, table in tables.items()}
+        self.json[name] = _json_by_member(records)
+        self.files[f"{name}.csv"] = csv_text(_stacked(tables, fit))
 
     def every_file(self) -> dict[str, str | bytes]:
+        """Draw the forest plots, and return them with the other files."""
         from fwlearn.present.canvas import as_bytes, new_figure
         from fwlearn.present.forest_plot import draw_forest
 
         files = dict(self.files)
-        for name, subgroups in self.pictures.items():
-            draw_forest(figure := new_figure(shown=False), subgroups._forest())
+        for name, subgroups in self.forests.items():
+            figure = new_figure(shown=False)
+            draw_forest(figure, subgroups._forest())
             files[name] = as_bytes(figure, "png")
         return files
 
 
 @dataclass(frozen=True)
-class Questions:
-    """strength, policy: the arguments of `sensitivity` and of `policy`, if they were asked for."""
+class FurtherQuestions:
+    """This record holds what a command asks of its fit. A question that is not asked is None.
+
+    level: the confidence level.
+    strength: the arguments of `Fit.sensitivity`.
+    benchmark: the covariates for `Fit.robustness` to compare with, which may be an empty list.
+    policy: the depth and the budget for `Fit.policy`.
+    rule: the arm that the user's rule gives each row, for `Fit.value`.
+    objective: the arguments `cost` and `minimize`, which `Fit.policy` and `Fit.value` share.
+    subgroups: the columns for `Fit.subgroups`, or ["all"].
+    baseline: whether to describe the covariates in each arm.
+    format: the value of --format.
+    """
 
     level: float
     strength: dict[str, Any] | None
     benchmark: list[str] | dict[str, list[str]] | None
     policy: dict[str, Any] | None
     rule: Any
-    worth: dict[str, Any]
+    objective: dict[str, Any]
     subgroups: list[str] | None
     baseline: bool
     format: str | None
 
     @classmethod
-    def of(cls, given: dict[str, Any], file: File) -> Self:
-        """As much is checked here as can be before the fit, which may be long."""
-        worth = {
-            "cost": _cost(given.get("cost"), given, file),
-            "minimize": bool(given.get("minimize")),
-        }
-        depth, budget, column = (given.get(name) for name in ("depth", "budget", "value"))
-        policy = None
-        if given.get("policy") or depth is not None or budget is not None:
-            levels = (
-                None
-                if str(depth).lower() == "none" and depth
-                else number_or_text(depth or "2", int)
-            )
-            policy = {"depth": levels, "budget": budget}
-            check_budget(budget)
-        elif column is None and (given.get("cost") or worth["minimize"]):
+    def of(cls, parsed: dict[str, Any], file: File) -> Self:
+        """Read the questions from a command's options, and check what can be before the fit."""
+        objective = {"cost": _read_costs(parsed, file), "minimize": bool(parsed.get("minimize"))}
+        policy = _read_policy(parsed)
+        rule_column = parsed.get("value")
+        has_objective = parsed.get("cost") or parsed.get("minimize")
+        if has_objective and policy is None and rule_column is None:
             raise DataError("--cost and --minimize are for --policy or --value. Add one.")
-        asked = given.get("robustness") or given.get("benchmark")
-        benchmark = _benchmark(given.get("benchmark") or [], file) if asked else None
-        rule = None if column is None else _rule(file, column)
-        subgroups = given.get("subgroups") and names(given["subgroups"], file)
-        strength = _strength(given.get("sensitivity"))
-        trial = (subgroups, bool(given.get("baseline")))
+        benchmark = None
+        if parsed.get("robustness") or parsed.get("benchmark"):
+            benchmark = _read_benchmark(parsed.get("benchmark") or [], file)
+        rule = None if rule_column is None else _read_rule(file, rule_column)
+        subgroups = parsed.get("subgroups")
+        if subgroups:
+            subgroups = expand_columns(subgroups, file)
         return cls(
-            given["level"], strength, benchmark, policy, rule, worth, *trial, given["format"]
+            level=parsed["level"],
+            strength=_read_strength(parsed.get("sensitivity")),
+            benchmark=benchmark,
+            policy=policy,
+            rule=rule,
+            objective=objective,
+            subgroups=subgroups,
+            baseline=bool(parsed.get("baseline")),
+            format=parsed["format"],
         )
 
     def check_bounds_for(self, estimand: Any) -> None:
-        asked = self.strength or self.benchmark is not None
+        """Refuse a question about hidden confounding if the estimand has no bounds for it."""
+        needs_bounds = self.strength or self.benchmark is not None
         interpretation = estimand._interpretation()
-        if asked and interpretation.confounding is None:
+        if needs_bounds and interpretation.confounding is None:
             raise no_bounds(type(estimand).__name__, interpretation.why_no_bounds)
 
-    def answer(self, fit: Any, at: Any, further: Further) -> None:
-        """Each answer is added as it comes, so that a later refusal does not cost it."""
+    def answer(self, fit: Any, at: Any, answers: FurtherAnswers) -> None:
+        """Add each answer to `answers` as it comes, so that a later refusal does not cost it.
+
+        at: the points at which to bound the curve, or None for the default grid.
+        """
         if self.baseline:
-            self._baseline(fit, further)
+            self._add_baseline(fit, answers)
         if self.subgroups is not None:
-            self._subgroups(fit, further)
+            self._add_subgroups(fit, answers)
         if self.strength:
-            self._sensitivity(fit, at, further)
+            self._add_sensitivity(fit, at, answers)
         if self.benchmark is not None:
-            each = {
-                key: own.robustness(self.level, self.benchmark)
-                for key, own in _members(fit).items()
-            }
-            further.texts += map(str, each.values())
-            further.json["robustness"] = _keyed(
-                {
-                    key: {k: v for k, v in vars(one).items() if not k.startswith("_")}
-                    | {"benchmark": one.benchmark.reset_index().to_dict("records")}
-                    for key, one in each.items()
-                }
-            )
+            self._add_robustness(fit, answers)
         if self.policy:
-            policy = fit.policy(**self.policy, **self.worth)
-            further.texts.append(str(policy))
-            further.files["policy.json"] = policy._as_json()
-            further.json["policy"] = {
-                "rule": rule_lines(policy._decision),
-                "value": asdict(policy.value(self.level)),
-            }
+            self._add_policy(fit, answers)
         if self.rule is not None:
-            value = fit.value(self.rule, self.level, **self.worth)
-            shown = [number(v, value.std_error) for v in (value.estimate, value.lower, value.upper)]
-            further.texts.append(
-                f"Your rule's gain over the best single arm: {shown[0]} ({100 * self.level:g}% "
-                f"interval {shown[1]} to {shown[2]})."
-            )
-            further.json["value"] = asdict(value)
+            self._add_value(fit, answers)
 
-    def _baseline(self, fit: Any, further: Further) -> None:
+    def _add_baseline(self, fit: Any, answers: FurtherAnswers) -> None:
+        """Describe the covariates in each arm."""
         members = _members(fit)
-        if self.format is None:  # otherwise the summary has it
-            for grid, key in baselines([own._result for own in members.values()]):
-                further.tables.append(rendered([grid, [key]], "text"))
-        _add_tables("baseline", {k: own.baseline() for k, own in members.items()}, fit, further)
+        if self.format is None:  # Otherwise the summary has this table.
+            results = [member._result for member in members.values()]
+            for table, caption in captioned_baselines(results):
+                answers.tables.append(rendered([table, [caption]], "text"))
+        tables = {key: member.baseline() for key, member in members.items()}
+        answers.add_tables("baseline", tables, fit)
 
-    def _subgroups(self, fit: Any, further: Further) -> None:
-        each = {}
-        for key, own in _members(fit).items():
-            every = self.subgroups == ["all"] and "all" not in own._result.study.covariates
-            each[key] = own.subgroups(None if every else self.subgroups, self.level)
-            further.tables.append(each[key].summary(self.format or "text"))
-        _add_tables(
-            "subgroups", {k: with_scale(one.table()) for k, one in each.items()}, fit, further
-        )
-        further.pictures = {
-            "forest.png" if key is None else f"forest-{k + 1}.png": one
-            for k, (key, one) in enumerate(each.items())
+    def _add_subgroups(self, fit: Any, answers: FurtherAnswers) -> None:
+        """Estimate the answer in the subgroups of each column that was named."""
+        by_member = {}
+        for key, member in _members(fit).items():
+            columns = self.subgroups
+            if columns == ["all"] and "all" not in member._result.study.covariates:
+                columns = None
+            by_member[key] = member.subgroups(columns, self.level)
+            answers.tables.append(by_member[key].summary(self.format or "text"))
+        tables = {key: with_scale(subgroups.table()) for key, subgroups in by_member.items()}
+        answers.add_tables("subgroups", tables, fit)
+        for position, (key, subgroups) in enumerate(by_member.items(), start=1):
+            name = "forest.png" if key is None else f"forest-{position}.png"
+            answers.forests[name] = subgroups
+
+    def _add_sensitivity(self, fit: Any, at: Any, answers: FurtherAnswers) -> None:
+        """Bound the average and the curve under hidden confounding of the given strength."""
+        assert self.strength is not None
+        descriptions = {}
+        tables = {}
+        for key, member in _members(fit).items():
+            bounds = member.sensitivity(**self.strength)
+            answers.texts.append(str(bounds))
+            average = asdict(bounds.average(self.level))
+            if member._result.learned:
+                tables[key] = pd.DataFrame([average])
+            else:
+                tables[key] = bounds.table(at, self.level)
+            descriptions[key] = {"average": average, "curve": tables[key].to_dict("records")}
+        answers.json["sensitivity"] = _json_by_member(descriptions)
+        answers.files["sensitivity.csv"] = csv_text(_stacked(tables, fit))
+
+    def _add_robustness(self, fit: Any, answers: FurtherAnswers) -> None:
+        """Find how much hidden confounding would overturn the average."""
+        by_member = {
+            key: member.robustness(self.level, self.benchmark)
+            for key, member in _members(fit).items()
+        }
+        descriptions = {}
+        for key, robustness in by_member.items():
+            answers.texts.append(str(robustness))
+            fields = vars(robustness)
+            public = {name: value for name, value in fields.items() if not name.startswith("_")}
+            public["benchmark"] = robustness.benchmark.reset_index().to_dict("records")
+            descriptions[key] = public
+        answers.json["robustness"] = _json_by_member(descriptions)
+
+    def _add_policy(self, fit: Any, answers: FurtherAnswers) -> None:
+        """Learn whom to treat."""
+        assert self.policy is not None
+        policy = fit.policy(**self.policy, **self.objective)
+        answers.texts.append(str(policy))
+        answers.files["policy.json"] = policy._as_json()
+        answers.json["policy"] = {
+            "rule": rule_lines(policy._decision),
+            "value": asdict(policy.value(self.level)),
         }
 
-    def _sensitivity(self, fit: Any, at: Any, further: Further) -> None:
-        described, tables = {}, {}
-        for key, own in _members(fit).items():
-            bounds = own.sensitivity(**self.strength or {})
-            further.texts.append(str(bounds))
-            average = asdict(bounds.average(self.level))
-            tables[key] = (
-                pd.DataFrame([average]) if own._result.learned else bounds.table(at, self.level)
-            )
-            described[key] = {"average": average, "curve": tables[key].to_dict("records")}
-        further.json["sensitivity"] = _keyed(described)
-        further.files["sensitivity.csv"] = csv_text(_stacked(tables, fit))
-
-
-def _stacked(tables: dict[Any, pd.DataFrame], fit: Any) -> pd.DataFrame:
-    if None in tables:
-        return tables[None]
-    return pd.concat(tables, names=[fit._varied]).reset_index(0, allow_duplicates=True)
-
-
-def _add_tables(name: str, tables: dict[Any, pd.DataFrame], fit: Any, further: Further) -> None:
-    further.json[name] = _keyed({key: own.to_dict("records") for key, own in tables.items()})
-    further.files[f"{name}.csv"] = csv_text(_stacked(tables, fit))
+    def _add_value(self, fit: Any, answers: FurtherAnswers) -> None:
+        """Estimate what the user's rule gains over the best single arm."""
+        value = fit.value(self.rule, self.level, **self.objective)
+        estimate = number(value.estimate, value.std_error)
+        lower = number(value.lower, value.std_error)
+        upper = number(value.upper, value.std_error)
+        answers.texts.append(
+            f"Your rule's gain over the best single arm: {estimate} ({100 * self.level:g}% "
+            f"interval {lower} to {upper})."
+        )
+        answers.json["value"] = asdict(value)
 
 
 def _members(fit: Any) -> dict[Any, Any]:
+    """Return a family's fits under their keys, or a lone fit under None."""
     return dict(fit) if isinstance(fit, fw.Fits) else {None: fit}
 
 
-def _keyed(answers: dict[Any, Any]) -> Any:
-    return answers[None] if None in answers else {str(key): one for key, one in answers.items()}
+def _stacked(tables: dict[Any, pd.DataFrame], fit: Any) -> pd.DataFrame:
+    """Stack the members' tables, with a column of their keys. A lone fit's table stays as it is."""
+    if None in tables:
+        return tables[None]
+    stacked = pd.concat(tables, names=[fit._varied])
+    return stacked.reset_index(0, allow_duplicates=True)
 
 
-def _benchmark(entries: list[str], file: File) -> list[str] | dict[str, list[str]]:
-    columns = (
-        column_names(file) if any("=" in entry for entry in entries) and file.path != "-" else []
-    )
-    grouped = [
-        entry for entry in entries if "=" in entry and not set(names([entry], file)) <= set(columns)
-    ]
-    plain = names([entry for entry in entries if entry not in grouped], file)
-    groups = {name: names([own], file) for name, _, own in (e.partition("=") for e in grouped)}
-    return {name: [name] for name in plain} | groups if groups else plain
+def _json_by_member(answers: dict[Any, Any]) -> Any:
+    """Return the members' answers with their keys as text, or a lone fit's answer by itself."""
+    if None in answers:
+        return answers[None]
+    return {str(key): answer for key, answer in answers.items()}
 
 
-def _strength(text: str | None) -> dict[str, Any] | None:
+def _read_policy(parsed: dict[str, Any]) -> dict[str, Any] | None:
+    """Read --depth and --budget, either of which asks for a policy just as --policy does."""
+    depth = parsed.get("depth")
+    budget = parsed.get("budget")
+    if not parsed.get("policy") and depth is None and budget is None:
+        return None
+    check_budget(budget)
+    if depth and depth.lower() == "none":
+        return {"depth": None, "budget": budget}
+    return {"depth": number_or_text(depth or "2", int), "budget": budget}
+
+
+def _read_benchmark(entries: list[str], file: File) -> list[str] | dict[str, list[str]]:
+    """Read --benchmark as a list of columns or, if any entry is NAME=A,B, as named groups."""
+    # A column's name may have an equals sign too, and only the file can tell.
+    columns = []
+    if any("=" in entry for entry in entries) and file.path != "-":
+        columns = column_names(file)
+    group_entries = []
+    column_entries = []
+    for entry in entries:
+        if "=" in entry and not set(expand_columns([entry], file)) <= set(columns):
+            group_entries.append(entry)
+        else:
+            column_entries.append(entry)
+
+    single_columns = expand_columns(column_entries, file)
+    if not group_entries:
+        return single_columns
+    groups = {name: [name] for name in single_columns}
+    for entry in group_entries:
+        name, _, members = entry.partition("=")
+        groups[name] = expand_columns([members], file)
+    return groups
+
+
+def _read_strength(text: str | None) -> dict[str, Any] | None:
+    """Read --sensitivity, such as odds=2 or r2=0.03,0.03, as the arguments `odds` and `r2`."""
     if text is None:
         return None
     name, _, values = text.partition("=")
     if name not in ("odds", "r2"):
         raise DataError(f"--sensitivity takes odds=2, say, or r2=0.03,0.03, not {text!r}.")
     numbers = [number_or_text(value) for value in values.split(",")]
-    strength = {"odds": None, "r2": None} | {name: numbers if len(numbers) > 1 else numbers[0]}
+    strength: dict[str, Any] = {"odds": None, "r2": None}
+    strength[name] = numbers if len(numbers) > 1 else numbers[0]
     checked_strength(**strength)
     return strength
 
 
-def _cost(entries: list[str] | None, given: dict[str, Any], file: File) -> Any:
-    def read(text: str) -> Any:
-        """A column that the fit will not keep is read here."""
-        cost = number_or_text(text)
-        kept = names([*given["covariates"], *(given["by"] or [])], file)
-        if not isinstance(cost, str) or cost in kept:
-            return cost
-        return as_numbers(read_table(file, [cost], amounts=[cost])[cost])
-
-    if not entries or (len(entries) == 1 and "=" not in entries[0]):
-        return read(entries[0]) if entries else 0
+def _read_costs(parsed: dict[str, Any], file: File) -> Any:
+    """Read --cost, which is one cost for all arms, or ARM=COST for each arm."""
+    entries = parsed.get("cost")
+    if not entries:
+        return 0
+    if len(entries) == 1 and "=" not in entries[0]:
+        return _read_cost(entries[0], parsed, file)
     if not all("=" in entry for entry in entries):
         raise DataError("--cost takes one number or column, or ARM=COST for each arm.")
-    return {arm: read(cost) for arm, _, cost in (e.rpartition("=") for e in entries)}
+    costs = {}
+    for entry in entries:
+        arm, _, cost = entry.rpartition("=")
+        costs[arm] = _read_cost(cost, parsed, file)
+    return costs
 
 
-def _rule(file: File, name: str) -> Array:
+def _read_cost(text: str, parsed: dict[str, Any], file: File) -> Any:
+    """Read one cost: a number, the name of a column that the fit keeps, or another's values."""
+    cost = number_or_text(text)
+    kept_columns = expand_columns([*parsed["covariates"], *(parsed["by"] or [])], file)
+    if not isinstance(cost, str) or cost in kept_columns:
+        return cost
+    column = read_table(file, [cost], amounts=[cost])[cost]
+    return as_numbers(column)
+
+
+def _read_rule(file: File, name: str) -> Array:
+    """Read the label of each row's arm from the column of --value, with None for a gap."""
     column = read_table(file, [name], labels=[name])[name]
-    distinct, place = np.unique(column.values, return_inverse=True)
-    return np.array([*labels_of(column, distinct[~np.isnan(distinct)]), None], object)[place]
+    codes, positions = np.unique(column.values, return_inverse=True)
+    labels = labels_of(column, codes[~np.isnan(codes)])
+    # A gap sorts after every code, so its position is that of the None.
+    return np.array([*labels, None], object)[positions]

@@ -1,4 +1,4 @@
-"""`fwlearn inspect`."""
+"""Run `fwlearn inspect`, which shows how a file and each of its columns is read."""
 
 import json
 import math
@@ -10,24 +10,37 @@ import numpy as np
 
 from fwlearn.cli.arguments import file_of
 from fwlearn.cli.output import show
+from fwlearn.cli.tuning import TUNING
 from fwlearn.core.text import cell
 from fwlearn.present.text import aligned, printable
-from fwlearn.tables import ColumnDescription, describe
+from fwlearn.tables import ColumnDescription, Description, describe
 from fwlearn.tables.axis import as_dates
 from fwlearn.tables.spelling import quote_some
 
 
-def inspect(given: dict[str, Any]) -> None:
-    description = describe(file_of(given))
+def inspect(parsed: dict[str, Any]) -> None:
+    """Describe the file that the command's options name, as text or as JSON."""
+    description = describe(file_of(parsed))
     for notice in description.notices:
         print(printable(notice), file=sys.stderr)
-    if given["json_"]:
-        content = asdict(description)
-        for column in content["columns"]:
-            ends = {end: column[end] for end in ("minimum", "maximum")}
-            column |= {k: str(v) for k, v in ends.items() if v is not None and math.isinf(v)}
-        show(json.dumps(content, indent=1))
-        return
+    if parsed["json_"]:
+        _show_json(description)
+    else:
+        _show_text(description)
+
+
+def _show_json(description: Description) -> None:
+    """Print the description as JSON. An infinity is written as text, since JSON has none."""
+    content = asdict(description)
+    for column in content["columns"]:
+        for end in ("minimum", "maximum"):
+            if column[end] is not None and math.isinf(column[end]):
+                column[end] = str(column[end])
+    show(json.dumps(content, indent=1))
+
+
+def _show_text(description: Description) -> None:
+    """Print the file's layout, and then a table with a line for each column."""
     layout = {
         "Format": description.format,
         "Encoding": description.encoding,
@@ -40,15 +53,19 @@ def inspect(given: dict[str, Any]) -> None:
     for name, value in layout.items():
         if value is not None:
             show(printable(f"{name}: {value}"))
-    rows = [
-        [c.name, c.kind or "unreadable", f"{c.gaps:,}", _contents(c)] for c in description.columns
-    ]
-    show("\n" + aligned([["column", "type", "gaps", "values"], *rows], left=True))
+    rows = [["column", "type", "gaps", "values"]]
+    for column in description.columns:
+        kind = column.kind or "unreadable"
+        rows.append([column.name, kind, f"{column.gaps:,}", _values_text(column)])
+    show("\n" + aligned(rows, left=True))
 
 
-def _contents(column: ColumnDescription) -> str:
-    if column.problem or column.kind == "category":
-        return column.problem or f"{len(column.levels):,} levels: {quote_some(column.levels, 4)}"
+def _values_text(column: ColumnDescription) -> str:
+    """Say what a column holds: its levels, its range, or why it cannot be read."""
+    if column.problem:
+        return column.problem
+    if column.kind == "category":
+        return f"{len(column.levels):,} levels: {quote_some(column.levels, TUNING.levels_shown)}"
     if column.minimum is None:
         return "none"
     ends = np.array([column.minimum, column.maximum])

@@ -1,4 +1,4 @@
-"""The commands, and the one place where failures become messages."""
+"""Declare the commands, and turn every failure into a message and an exit code."""
 
 import errno
 import os
@@ -6,69 +6,95 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 from inspect import Parameter, Signature
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import typer
 
 import fwlearn
 from fwlearn.cli import options
 
-NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+DISK_FULL_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+EXIT_FAULT = 1
+EXIT_REFUSED = 2
+EXIT_INTERRUPTED = 130
+
+
+class AnalysisCommand(NamedTuple):
+    """An analysis command fits one kind of estimand.
+
+    estimand: the name of the estimand's class.
+    roles: its options besides the outcome, as keys of `options.ROLES` with spaces between them.
+    help: its line of help.
+    """
+
+    estimand: str
+    roles: str
+    help: str
+
+
 ARMS = "treatment treated control"
 PROXIES = "treatment_proxies outcome_proxies bridge"
-# For each command: its estimand, its options besides the outcome, and its line of help.
 ANALYSES = {
-    "cate": (
-        "CATE",
-        f"covariates {ARMS} link population attrition propensity_model",
-        "A treatment's effect, as a difference or a ratio.",
+    "cate": AnalysisCommand(
+        estimand="CATE",
+        roles=f"covariates {ARMS} link population attrition propensity_model",
+        help="A treatment's effect, as a difference or a ratio.",
     ),
-    "quantile": (
-        "QuantileEffect",
-        f"covariates {ARMS} quantile propensity_model",
-        "A treatment's effect on a quantile.",
+    "quantile": AnalysisCommand(
+        estimand="QuantileEffect",
+        roles=f"covariates {ARMS} quantile propensity_model",
+        help="A treatment's effect on a quantile.",
     ),
-    "survival": (
-        "SurvivalEffect",
-        f"event start horizon measure cause censored covariates {ARMS} population propensity_model",
-        "A treatment's effect on a censored time to an event.",
+    "survival": AnalysisCommand(
+        estimand="SurvivalEffect",
+        roles=f"event start horizon measure cause censored covariates {ARMS} population "
+        "propensity_model",
+        help="A treatment's effect on a censored time to an event.",
     ),
-    "did": (
-        "DifferenceInDifferences",
-        "unit time first_treated switch covariates controls anticipation event_time cohort",
-        "A treatment's effect in a panel, by difference-in-differences.",
+    "did": AnalysisCommand(
+        estimand="DifferenceInDifferences",
+        roles="unit time first_treated switch covariates controls anticipation event_time cohort",
+        help="A treatment's effect in a panel, by difference-in-differences.",
     ),
-    "longitudinal": (
-        "LongitudinalEffect",
-        f"covariates {ARMS} visit attrition propensity_model",
-        "One plan of treatments against another, over several visits.",
+    "longitudinal": AnalysisCommand(
+        estimand="LongitudinalEffect",
+        roles=f"covariates {ARMS} visit attrition propensity_model",
+        help="One plan of treatments against another, over several visits.",
     ),
-    "iv": (
-        "InstrumentalCATE",
-        f"covariates instrument encouraged {ARMS} population propensity_model",
-        "A treatment's effect, from an instrument.",
+    "iv": AnalysisCommand(
+        estimand="InstrumentalCATE",
+        roles=f"covariates instrument encouraged {ARMS} population propensity_model",
+        help="A treatment's effect, from an instrument.",
     ),
-    "proximal": (
-        "ProximalCATE",
-        f"covariates {ARMS} {PROXIES} propensity_model",
-        "A treatment's effect under hidden confounding.",
+    "proximal": AnalysisCommand(
+        estimand="ProximalCATE",
+        roles=f"covariates {ARMS} {PROXIES} propensity_model",
+        help="A treatment's effect under hidden confounding.",
     ),
-    "dose": ("DoseResponse", "covariates treatment", "A dose-response curve."),
-    "proximal-dose": (
-        "ProximalDoseResponse",
-        f"covariates treatment {PROXIES}",
-        "A dose-response curve under hidden confounding.",
+    "dose": AnalysisCommand(
+        estimand="DoseResponse",
+        roles="covariates treatment",
+        help="A dose-response curve.",
     ),
-    "mean": ("Mean", "", "A mean, with every outcome observed."),
-    "missing": (
-        "MissingAtRandom",
-        "covariates visit propensity_model",
-        "A mean with outcomes missing at random.",
+    "proximal-dose": AnalysisCommand(
+        estimand="ProximalDoseResponse",
+        roles=f"covariates treatment {PROXIES}",
+        help="A dose-response curve under hidden confounding.",
     ),
-    "shadow": (
-        "ShadowVariable",
-        "covariates shadow bridge",
-        "A mean with outcomes missing not at random.",
+    "mean": AnalysisCommand(
+        estimand="Mean",
+        roles="",
+        help="A mean, with every outcome observed.",
+    ),
+    "missing": AnalysisCommand(
+        estimand="MissingAtRandom",
+        roles="covariates visit propensity_model",
+        help="A mean with outcomes missing at random.",
+    ),
+    "shadow": AnalysisCommand(
+        estimand="ShadowVariable",
+        roles="covariates shadow bridge",
+        help="A mean with outcomes missing not at random.",
     ),
 }
 
@@ -82,48 +108,81 @@ app = typer.Typer(
 )
 
 
-def _add(name: str, text: str, parameters: Sequence[Parameter], action: str, *fixed: Any) -> None:
-    def command(**given: Any) -> None:
-        module, _, function = action.partition(".")
-        getattr(import_module(f"fwlearn.cli.{module}"), function)(*fixed, given)
+def _add_command(
+    name: str, help_text: str, parameters: Sequence[Parameter], action: str, *leading: Any
+) -> None:
+    """Add a command to the app.
 
+    parameters: its arguments and options.
+    action: the function that runs it, as "module.function" in this package. The module is imported
+        only when the command runs, so that --help is quick.
+    leading: what that function takes before the dictionary of the options' values.
+    """
+
+    def command(**parsed: Any) -> None:
+        module_name, _, function_name = action.partition(".")
+        module = import_module(f"fwlearn.cli.{module_name}")
+        run = getattr(module, function_name)
+        run(*leading, parsed)
+
+    # Typer reads a command's options from its signature.
     command.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
-    command.__annotations__ = {p.name: p.annotation for p in parameters}
-    app.command(name, help=text)(command)
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    app.command(name, help=help_text)(command)
 
 
-def _version(asked: bool) -> None:
+def _analysis_parameters(name: str, analysis: AnalysisCommand) -> list[Parameter]:
+    """List an analysis command's argument and options, in the order of its help."""
+    parameters = [options.FILE]
+    parameters += [options.ROLES[role] for role in ("outcome", *analysis.roles.split())]
+    if name in ("cate", "quantile", "survival", "proximal", "longitudinal"):
+        parameters.append(options.ARM)
+    if name in ("cate", "survival"):
+        parameters.append(options.TARGET)
+    if "dose" not in name:
+        parameters.append(options.SUBGROUPS)
+    if ARMS in analysis.roles:
+        parameters.append(options.BASELINE)
+    if name in ("cate", "survival", "missing"):
+        parameters += options.CONFOUNDING
+    if name in ("cate", "survival", "iv", "proximal"):
+        parameters += options.RULES
+    shared = options.FITTING + options.SMOOTHING + options.OUTPUT + options.DASK + options.READING
+    return [*parameters, *shared]
+
+
+def _show_version(asked: bool) -> None:
+    """Print the version and stop, if --version was given."""
     if asked:
         print(f"fwlearn {fwlearn.__version__}", flush=True)
         raise typer.Exit
 
 
+# This declares the options that come before any command.
 @app.callback()
-def _top(
+def _global_options(
     version: Annotated[
-        bool, typer.Option("--version", callback=_version, help="Show the version.")
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
     ] = False,
 ) -> None:
     pass
 
 
-_add(
+_add_command(
     "demo",
     "A worked example on bundled data: smoking and weight.",
     [options.option("out", str, "fwlearn-demo", "Where to write the picture and report.", "DIR")],
     "analyse.demo",
 )
-for _name, (_estimand, _roles, _text) in ANALYSES.items():
-    _own = [options.ROLES[role] for role in ("outcome", *_roles.split())]
-    _own += [options.ARM] * (_name in ("cate", "quantile", "survival", "proximal", "longitudinal"))
-    _own += [options.TARGET] * (_name in ("cate", "survival"))
-    _own += [options.SUBGROUPS] * ("dose" not in _name)
-    _own += [options.BASELINE] * (ARMS in _roles)
-    _own += options.CONFOUNDING * (_name in ("cate", "survival", "missing"))
-    _own += options.RULES * (_name in ("cate", "survival", "iv", "proximal"))
-    _shared = options.FITTING + options.SMOOTHING + options.OUTPUT + options.DASK + options.READING
-    _add(_name, _text, [options.FILE, *_own, *_shared], "analyse.analyse", _estimand)
-_add(
+for _name, _analysis in ANALYSES.items():
+    _add_command(
+        _name,
+        _analysis.help,
+        _analysis_parameters(_name, _analysis),
+        "analyse.analyse",
+        _analysis.estimand,
+    )
+_add_command(
     "predict",
     "A saved fit, or policy, at the rows of a file, as CSV.",
     [
@@ -135,7 +194,7 @@ _add(
     ],
     "analyse.predict",
 )
-_add(
+_add_command(
     "inspect",
     "How a file and each of its columns is read.",
     [options.argument("file", "A data file."), options.JSON, *options.READING],
@@ -144,36 +203,47 @@ _add(
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command line on these arguments, or else on those of the process."""
+    _set_output_encoding()
+    try:
+        # A pattern such as "x*" is for columns, and must not be matched against files on Windows.
+        app(arguments, prog_name="fwlearn", windows_expand_args=False)
+    except SystemExit as stop:
+        if stop.code == EXIT_INTERRUPTED:
+            # After Ctrl-C, a learner in another thread must not hold up the exit.
+            print("Interrupted.", file=sys.stderr, flush=True)
+            os._exit(EXIT_INTERRUPTED)
+        only_prints = {"--help", "--version"}.intersection(arguments or sys.argv)
+        if only_prints and isinstance(stop.__context__, BrokenPipeError):
+            return  # Typer takes a closed pipe for a fault.
+        raise
+    except fwlearn.DataError as error:
+        _fail(str(error), EXIT_REFUSED)
+    except MemoryError:
+        _fail("Out of memory. Try --train-rows, or a folder of files with --workers.", EXIT_REFUSED)
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno in DISK_FULL_ERRORS:
+            # The disk can fill at any step, as when a temporary file is written.
+            _fail(
+                f"Cannot write {error.filename or 'to the disk'}: {error.strerror}.", EXIT_REFUSED
+            )
+        if os.environ.get("FWLEARN_TRACEBACK"):
+            raise
+        hint = "This is a fault in fwlearn. Set FWLEARN_TRACEBACK=1 for the details to report."
+        _fail(f"{type(error).__name__}: {error}. {hint}", EXIT_FAULT)
+
+
+def _set_output_encoding() -> None:
+    """Write redirected output as UTF-8, and escape any character that cannot be written."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             # A redirect on Windows would use the local code page, which lacks most letters.
             encoding = None if stream.isatty() else "utf-8"
             stream.reconfigure(encoding=encoding, errors="backslashreplace")
-    try:
-        # A pattern such as "x*" is for columns, and must not be matched against files on Windows.
-        app(arguments, prog_name="fwlearn", windows_expand_args=False)
-    except SystemExit as stop:
-        if stop.code == 130:  # Ctrl-C: a learner in another thread must not hold up the exit
-            print("Interrupted.", file=sys.stderr, flush=True)
-            os._exit(130)
-        only_prints = {"--help", "--version"}.intersection(arguments or sys.argv)
-        if only_prints and isinstance(stop.__context__, BrokenPipeError):
-            return  # Typer takes a closed pipe for a fault
-        raise
-    except fwlearn.DataError as error:
-        _fail(str(error), 2)
-    except MemoryError:
-        _fail("Out of memory. Try --train-rows, or a folder of files with --workers.", 2)
-    except Exception as error:
-        if isinstance(error, OSError) and error.errno in NO_ROOM:  # as for a temporary file
-            _fail(f"Cannot write {error.filename or 'to the disk'}: {error.strerror}.", 2)
-        if os.environ.get("FWLEARN_TRACEBACK"):
-            raise
-        hint = "This is a fault in fwlearn. Set FWLEARN_TRACEBACK=1 for the details to report."
-        _fail(f"{type(error).__name__}: {error}. {hint}", 1)
 
 
 def _fail(message: str, code: int) -> None:
+    """Print an error's message, and exit with this code."""
     from fwlearn.present.text import printable
 
     print(f"Error: {printable(message)}", file=sys.stderr)

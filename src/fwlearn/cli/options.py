@@ -1,4 +1,4 @@
-"""Every option, once. Commands are put together from these."""
+"""Declare every option once. The commands in `main` are put together from these."""
 
 from inspect import Parameter
 from typing import Annotated, Any
@@ -8,37 +8,52 @@ import typer
 REQUIRED = Parameter.empty
 
 
-def option(name: str, kind: Any, default: Any, text: str, metavar: str | None = None) -> Parameter:
-    flag = "--" + name.strip("_").replace("_", "-")
+def option(
+    name: str, kind: Any, default: Any, help_text: str, metavar: str | None = None
+) -> Parameter:
+    """Declare an option, as a parameter of a command's function that Typer can read.
+
+    name: its name in Python, from which its flag is made: `header_row` gives --header-row.
+    kind: the type of its value. An option whose type is a list may be repeated.
+    default: its value if it is not given, or REQUIRED.
+    metavar: what stands for its value in the help.
+    """
+    dashed_name = name.strip("_").replace("_", "-")
+    flag = f"--{dashed_name}"
     if kind is bool and default is not False:
-        flag += f"/--no-{flag[2:]}"
-    info = typer.Option(flag, help=text, metavar=metavar, show_default=bool(default))
-    optional = kind | None if default is None else kind
+        flag += f"/--no-{dashed_name}"
+    if default is None:
+        kind = kind | None
+    info = typer.Option(flag, help=help_text, metavar=metavar, show_default=bool(default))
     return Parameter(
-        name, Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[optional, info]
+        name, Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[kind, info]
     )
 
 
-def argument(name: str, text: str) -> Parameter:
-    info = typer.Argument(help=text, metavar=name.upper())
+def argument(name: str, help_text: str) -> Parameter:
+    """Declare a positional argument, which is required and is a text."""
+    info = typer.Argument(help=help_text, metavar=name.upper())
     return Parameter(name, Parameter.KEYWORD_ONLY, annotation=Annotated[str, info])
 
 
-def _column(name: str, text: str, default: Any = REQUIRED) -> Parameter:
-    return option(name, str, default, text, "COLUMN")
+def _column(name: str, help_text: str, default: Any = REQUIRED) -> Parameter:
+    """Declare an option that names one column."""
+    return option(name, str, default, help_text, "COLUMN")
 
 
-def _columns(name: str, text: str, default: Any = REQUIRED) -> Parameter:
-    return option(name, list[str], default, text, "A,B,...")
+def _columns(name: str, help_text: str, default: Any = REQUIRED) -> Parameter:
+    """Declare an option that names any number of columns."""
+    return option(name, list[str], default, help_text, "A,B,...")
 
 
 FILE = argument("file", "A data file, a folder of Parquet or CSV files, or - for standard input.")
 JSON = option("json_", bool, False, "Print JSON instead of text.")
 LEVEL = option("level", float, 0.95, "Confidence level of the JSON and CSV output.")
 
+# These options become the estimand's arguments.
 ROLES = {
-    p.name: p
-    for p in (
+    parameter.name: parameter
+    for parameter in (
         _column("outcome", "The outcome."),
         _column("treatment", "The treatment."),
         _column("event", "How follow-up ended, at the time in --outcome."),
@@ -116,8 +131,10 @@ ROLES = {
         option("bridge", str, "kernel", "kernel, sieve or linear.", "SOLVER"),
     )
 }
+# A panel's --treatment is optional and has other help, so it is kept under another key.
 ROLES["switch"] = _column("treatment", "In place of --first-treated: off, and then on.", None)
 
+# These options become the arguments of `fw.fit`.
 FITTING = (
     _columns("by", "What the curve is a function of. Without it: the average.", None),
     _column("weights", "Sampling weights.", None),
@@ -135,6 +152,7 @@ FITTING = (
     option("progress", bool, None, "Show a progress bar; by default, on long fits."),
 )
 
+# These options choose the smoother.
 SMOOTHING = (
     option(
         "basis",
@@ -146,6 +164,7 @@ SMOOTHING = (
     option("size", str, "average", "average, loo, split, or a number of functions.", "RULE"),
 )
 
+# These options say what is printed and saved.
 OUTPUT = (
     option(
         "out",
@@ -187,6 +206,7 @@ TARGET = option("target", str, None, "Give the effect for the people in this fil
 SUBGROUPS = _columns("subgroups", "The answer by each of these covariates in turn, or all.", None)
 BASELINE = option("baseline", bool, False, "Describe the covariates in each arm.")
 
+# These options ask about hidden confounding.
 CONFOUNDING = (
     option(
         "sensitivity",
@@ -198,6 +218,7 @@ CONFOUNDING = (
     option("robustness", bool, False, "How much hidden confounding would overturn the average."),
     _columns("benchmark", "Covariates to compare that with, or NAME=A,B for a group.", None),
 )
+# These options ask whom to treat.
 RULES = (
     option("policy", bool, False, "Learn whom to treat, from the --by columns."),
     option("depth", str, None, "Of the policy's tree, 2 by default; none for a ranking.", "N"),
@@ -212,11 +233,13 @@ RULES = (
     option("minimize", bool, False, "A lower outcome is better."),
     _column("value", "Judge your own rule, whose arm for each row is in this column.", None),
 )
+# These options say where the fit runs.
 DASK = (
     option("workers", int, None, "Run on this many local Dask workers."),
     option("scheduler", str, None, "Run on the Dask scheduler at this address.", "ADDRESS"),
 )
 
+# These options become the arguments of `fw.File`.
 READING = (
     option("encoding", str, None, "The file's text encoding, such as cp1250.", "NAME"),
     option("separator", str, None, "The character between cells, or tab.", "CHAR"),

@@ -1,4 +1,4 @@
-"""Where an answer goes: standard output, and the folder of --out."""
+"""Send an answer to standard output, and to the folder that --out names."""
 
 import os
 import sys
@@ -12,40 +12,43 @@ from fwlearn.store.atomic import check_writable, write_files
 
 
 def check_folder(folder: str | None, names: Iterable[str]) -> None:
-    """Before the fit, which may be long."""
+    """Check that these files could be written in the folder, before a fit that may be long."""
     if folder:
         check_writable(Path(folder, name) for name in names)
 
 
 def show(text: str, end: str = "\n") -> None:
+    """Print a text. A closed pipe is no error, but any other failure to write is."""
     try:
         print(text, end=end, flush=True)
     except OSError as error:
         # Python would try the buffer again on leaving, and print a second complaint.
-        with suppress(OSError), open(os.devnull, "w") as nowhere:
-            os.dup2(nowhere.fileno(), sys.stdout.fileno())
-        if not isinstance(error, BrokenPipeError):  # a reader such as `head` has seen enough
+        with suppress(OSError), open(os.devnull, "w") as null_device:
+            os.dup2(null_device.fileno(), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError):  # A reader such as `head` has seen enough.
             raise DataError(f"Cannot write to standard output: {error.strerror}.") from error
 
 
-def deliver(
+def print_and_save(
     text: str,
     folder: str | None,
-    files: Callable[[], Mapping[str, str | bytes]],
-    possible: Iterable[str] = (),
+    make_files: Callable[[], Mapping[str, str | bytes]],
+    possible_names: Iterable[str] = (),
 ) -> None:
     """Print the answer and save it, so that either survives the failure of the other.
 
-    possible: the files that some run might write, which could be taken for this one's.
+    make_files: returns each file's contents under its name. It is called only if there is a folder.
+    possible_names: the files that some run might write, which could be taken for this one's.
     """
     try:
         show(text)
     finally:
         if folder:
-            _write(folder, files(), possible)
+            _save(folder, make_files(), possible_names)
 
 
-def _write(folder: str, files: Mapping[str, str | bytes], possible: Iterable[str]) -> None:
+def _save(folder: str, files: Mapping[str, str | bytes], possible_names: Iterable[str]) -> None:
+    """Write the files in the folder, and warn of any that an earlier run left there."""
     path = Path(folder).expanduser()
     try:
         path.mkdir(parents=True, exist_ok=True)
@@ -53,7 +56,8 @@ def _write(folder: str, files: Mapping[str, str | bytes], possible: Iterable[str
         raise DataError(f"Cannot make the folder {folder}: {error.strerror}.") from error
     write_files({path / name: content for name, content in files.items()})
     print("Wrote " + ", ".join(printable(str(path / name)) for name in files), file=sys.stderr)
-    if stale := [name for name in possible if name not in files and (path / name).exists()]:
+    stale = [name for name in possible_names if name not in files and (path / name).exists()]
+    if stale:
         print(
             f"Warning: left from an earlier run, and not of this fit: {', '.join(stale)}.",
             file=sys.stderr,

@@ -1,1 +1,1 @@
-"""Words, plots and reports, from plain records. It never imports `Fit`."""
+"""This package makes words, plots and reports from plain records. It never imports `Fit`."""

@@ -1,4 +1,4 @@
-"""A paper's first table."""
+"""Make the table of baseline characteristics, which is usually a paper's first table."""
 
 from collections.abc import Sequence
 
@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from fwlearn.core.text import cell, number
-from fwlearn.present.grid import Grid
+from fwlearn.present.text_table import TextTable
+from fwlearn.present.tuning import TUNING
 from fwlearn.store.records import Baseline, Result
 from fwlearn.tables.axis import as_dates
 
@@ -14,57 +15,89 @@ COLUMNS = [
     "control", "treated", "control_sd", "treated_sd", "control_missing", "treated_missing",
     "before", "after", "control_rows", "treated_rows",
 ]  # fmt: skip
-MOST_LINES = 100  # two printed pages
-KEY = (
+ARMS = ("treated", "control")
+CAPTION = (
     "Mean (standard deviation), or rows (share), among the rows with a value. Differences are "
     "standardised, treated less control."
 )
 
 
 def baseline_table(baseline: Baseline) -> pd.DataFrame:
+    """Return the characteristics as numbers, with a row for each numeric column and each level."""
     table = pd.DataFrame({"column": baseline.columns, "level": baseline.levels})
     table[COLUMNS] = baseline.values
-    return table.astype({name: int for name in COLUMNS if name.endswith(("missing", "rows"))})
+    counts = [name for name in COLUMNS if name.endswith(("missing", "rows"))]
+    return table.astype(dict.fromkeys(counts, int))
 
 
-def baselines(results: Sequence[Result]) -> list[tuple[Grid, str]]:
-    """Each different table of these fits, with its key."""
-    grids = [_grid(result) for result in results if result.baseline and result.baseline.columns]
-    return [own for k, own in enumerate(grids) if own not in grids[:k]]
+def captioned_baselines(results: Sequence[Result]) -> list[tuple[TextTable, str]]:
+    """Return each fit's table as text, with its caption. Fits with the same table share one."""
+    distinct = []
+    for result in results:
+        if result.baseline and result.baseline.columns:
+            captioned = _captioned_table(result, result.baseline)
+            if captioned not in distinct:
+                distinct.append(captioned)
+    return distinct
 
 
-def _grid(result: Result) -> tuple[Grid, str]:
-    assert result.baseline is not None
-    table, rows, arms = baseline_table(result.baseline), [], ("treated", "control")
-    shown = table.assign(kind=result.baseline.kinds)[:MOST_LINES]
-    for name, lines in shown.groupby("column", sort=False):
-        for _, line in lines.iterrows():
-            label = result.title(str(name)) + f": {line['level']}" * (line["kind"] == "share")
-            differences = [
-                "" if np.isnan(v) else f"{round(v, 2) + 0:.2f}" for v in line[["before", "after"]]
-            ]
-            rows.append([label, *(_described(line, arm) for arm in arms), *differences])
-        if any(missing := [line[f"{arm}_missing"] for arm in arms]):
-            rows.append(
-                [f"{result.title(str(name))}: missing", *(f"{n:,}" for n in missing), "", ""]
-            )
-    counts, names = result.tables.get("counts", []), result.arm_names
+def _captioned_table(result: Result, baseline: Baseline) -> tuple[TextTable, str]:
+    """Write one fit's table as text, and its caption."""
+    table = baseline_table(baseline).assign(kind=baseline.kinds)
+    shown = table[: TUNING.max_baseline_lines]
+
+    rows = []
+    counts = result.tables.get("counts", [])
     if len(counts) == 2:
-        rows.insert(0, ["rows", *(f"{own['rows']:,}" for own in counts), "", ""])
-    key = KEY + " Means and shares use the sampling weights." * result.study.weighted
-    key += f" baseline() has {len(table) - len(shown):,} more lines." * (len(table) > len(shown))
-    return Grid(
-        ["", *(names if len(names) == 2 else arms), "difference", "after weighting"], rows
-    ), key
+        rows.append(["rows", *(f"{record['rows']:,}" for record in counts), "", ""])
+    for name, lines in shown.groupby("column", sort=False):
+        rows += _covariate_rows(result.title(str(name)), lines)
+
+    arm_names = result.arm_names if len(result.arm_names) == 2 else ARMS
+    headers = ["", *arm_names, "difference", "after weighting"]
+
+    caption = CAPTION
+    if result.study.weighted:
+        caption += " Means and shares use the sampling weights."
+    if len(table) > len(shown):
+        caption += f" baseline() has {len(table) - len(shown):,} more lines."
+    return TextTable(headers, rows), caption
 
 
-def _described(line: pd.Series, arm: str) -> str:
-    mean, spread = line[arm], line[f"{arm}_sd"]
+def _covariate_rows(title: str, lines: pd.DataFrame) -> list[list[str]]:
+    """Write one covariate's lines, and then a count of its missing values if it has any."""
+    rows = []
+    for _, line in lines.iterrows():
+        label = f"{title}: {line['level']}" if line["kind"] == "share" else title
+        descriptions = [_describe_arm(line, arm) for arm in ARMS]
+        differences = [_difference_text(line[when]) for when in ("before", "after")]
+        rows.append([label, *descriptions, *differences])
+    last_line = lines.iloc[-1]
+    missing = [last_line[f"{arm}_missing"] for arm in ARMS]
+    if any(missing):
+        rows.append([f"{title}: missing", *(f"{count:,}" for count in missing), "", ""])
+    return rows
+
+
+def _difference_text(difference: float) -> str:
+    """Write a standardised difference to two decimals."""
+    if np.isnan(difference):
+        return ""
+    return f"{round(difference, 2) + 0:.2f}"  # Adding zero turns -0.00 into 0.00.
+
+
+def _describe_arm(line: pd.Series, arm: str) -> str:
+    """Write one arm's cell, as "mean (standard deviation)" or as "rows (share)"."""
+    mean = line[arm]
     if np.isnan(mean):
         return ""
     if line["kind"] == "share":
-        return f"{line[f'{arm}_rows']:,} ({mean:.1%})"
+        rows = line[f"{arm}_rows"]
+        return f"{rows:,} ({mean:.1%})"
+    # Both arms are rounded alike.
     precision = np.nan_to_num(max(line["control_sd"], line["treated_sd"])) / 4
+    deviation = number(line[f"{arm}_sd"], precision)
     if line["kind"] == "date":
-        return f"{cell(as_dates(np.round(mean)))} ({number(spread, precision)} days)"
-    return f"{number(mean, precision)} ({number(spread, precision)})"
+        date = as_dates(np.round(mean))
+        return f"{cell(date)} ({deviation} days)"
+    return f"{number(mean, precision)} ({deviation})"

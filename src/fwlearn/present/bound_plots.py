@@ -1,4 +1,4 @@
-"""The curve inside its bounds under hidden confounding."""
+"""Draw the curve inside its bounds under hidden confounding."""
 
 from dataclasses import replace
 from typing import Any
@@ -7,47 +7,61 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from fwlearn.present.canvas import drawn
-from fwlearn.present.picture import Layer, Picture
+from fwlearn.present.picture import IntervalLayer, Picture
+from fwlearn.present.plot import draw_picture
 from fwlearn.present.view import BoundsView
 
-INNER = ["inner_lower", "inner_upper"]
+# These columns hold the bounds at half the strength.
+INNER_BOUNDS = ["inner_lower", "inner_upper"]
 
 
 def plot_bounds(view: BoundsView, target: Any) -> Axes:
-    return drawn(lambda where: BoundsPicture(view, where).draw(), target)
+    """Draw the bounds on an Axes, in a named file, or in a new figure if `target` is None."""
+    return drawn(lambda canvas: draw_picture(BoundsPicture(view, canvas)), target)
 
 
 class BoundsPicture(Picture):
-    """The bounds stand where a fit's interval does. A surface shows the one nearer to no effect."""
+    """A bounds picture is a fit's picture in which the bounds take the place of the interval."""
 
     def __init__(self, view: BoundsView, target: Any) -> None:
-        table, wording = view.table, view.result.wording
-        shown = table.drop(columns=["lower", "upper", *INNER]).rename(
-            columns={"least": "lower", "most": "upper"}
-        )
-        if sum(not axis.levels for axis in view.result.axes) > 1:
-            signed = wording.reference is not None
-            shown["estimate"] = (
-                np.clip(0, table["least"], table["most"]) if signed else table["least"]
-            )
-            bound = "the bound nearer to no effect" if signed else "lower bound"
-            wording = replace(wording, axis=f"{wording.axis}: {bound}")
-        super().__init__(
-            replace(view, table=shown, result=replace(view.result, wording=wording)), "", target
-        )
-        self.table[INNER] = table[INNER].where(np.isfinite(table["std_error"]), axis=0)
+        super().__init__(_with_bounds_as_interval(view), "", target)
+        has_information = np.isfinite(view.table["std_error"])
+        self.table[INNER_BOUNDS] = view.table[INNER_BOUNDS].where(has_information, axis=0)
         self.view = view
 
-    def _layers(self) -> list[Layer]:
-        odds, r2 = self.view.odds, self.view.r2
-        half, whole = (
-            f"odds off by {odds**share:.3g}"
-            if r2 is None and odds
-            else "R² of {:.3g}% and {:.3g}%".format(*100 * share * np.array(r2))
-            for share in (0.5, 1)
-        )
+    def layers(self) -> list[IntervalLayer]:
+        """List the joint band, the bounds, and the bounds at half the strength."""
+        band_label = f"{100 * self.level:g}% joint band around the bounds"
         return [
-            Layer("band_", 0.1, 1, f"{100 * self.level:g}% joint band around the bounds"),
-            Layer("", 0.2, 3, whole),
-            Layer("inner_", 0.3, 5, half),
+            IntervalLayer(prefix="band_", alpha=0.1, width=1, label=band_label),
+            IntervalLayer(prefix="", alpha=0.2, width=3, label=self._strength_label(1)),
+            IntervalLayer(prefix="inner_", alpha=0.3, width=5, label=self._strength_label(0.5)),
         ]
+
+    def _strength_label(self, share: float) -> str:
+        """Describe this share of the confounder's strength, for the legend."""
+        if self.view.r2 is None and self.view.odds:
+            return f"odds off by {self.view.odds**share:.3g}"
+        outcome, treatment = 100 * share * np.array(self.view.r2)
+        return f"R² of {outcome:.3g}% and {treatment:.3g}%"
+
+
+def _with_bounds_as_interval(view: BoundsView) -> BoundsView:
+    """Give the view's table the columns of a fit's table, with the bounds as lower and upper.
+
+    A surface can show only one number at each point. It shows the bound nearer to no effect, or
+    the lower bound if no value means no effect.
+    """
+    table = view.table.drop(columns=["lower", "upper", *INNER_BOUNDS])
+    table = table.rename(columns={"least": "lower", "most": "upper"})
+    wording = view.result.wording
+    numeric_count = sum(not axis.levels for axis in view.result.axes)
+    if numeric_count > 1:
+        if wording.reference is None:
+            table["estimate"] = view.table["least"]
+            bound = "lower bound"
+        else:
+            table["estimate"] = np.clip(0, view.table["least"], view.table["most"])
+            bound = "the bound nearer to no effect"
+        wording = replace(wording, axis=f"{wording.axis}: {bound}")
+    return replace(view, table=table, result=replace(view.result, wording=wording))

@@ -1,7 +1,11 @@
-"""Hidden confounding in plain words."""
+"""Say in plain words what hidden confounding could do to a fit's answer.
+
+Throughout, `response` says that the confounder acts on being observed, not on being treated. The
+robustness value is the share of variance that it must explain, in both the outcome and the weights,
+to move the average to no effect.
+"""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,8 +13,9 @@ import numpy as np
 from fwlearn.core.notices import Code
 from fwlearn.core.text import cell, listed, number
 from fwlearn.present.formats import Heading, rendered
-from fwlearn.present.grid import Grid
-from fwlearn.present.text import NO_INFORMATION, percent
+from fwlearn.present.text import NO_INFORMATION, SUMMARY_LEVEL, percent
+from fwlearn.present.text_table import TextTable
+from fwlearn.present.tuning import TUNING
 from fwlearn.present.view import BoundsView
 from fwlearn.store.records import Benchmark, Fragility, Result
 
@@ -22,134 +27,190 @@ UNDERSTATED = (
 
 
 def has_poor_overlap(result: Result) -> bool:
+    """Say whether the fit warned of poor overlap."""
     return any(notice.has_code(Code.POOR_OVERLAP) for notice in result.warnings)
 
 
-def _assigned(response: bool) -> str:
-    return "the response weights" if response else "the treatment weights"
+def sensitivity_text(view: BoundsView) -> str:
+    """Describe the bounds on the average and on the curve, at one strength of confounding."""
+    result = view.result
+    std_error = result.average.std_error
+    bounds = _range_text(view.average.least, view.average.most, std_error)
+    interval = _range_text(view.average.lower, view.average.upper, std_error)
+    estimate = number(result.average.estimate, std_error)
+    question = Heading(f"How far could hidden confounding move the {result.wording.quantity}?")
+    lines = [
+        f"Suppose that a hidden confounder {_strength_words(view)}.",
+        f"The average is then from {bounds} (95% interval {interval}). With none it is {estimate}.",
+    ]
+    return rendered([question, lines, _bounds_table(view)], "text")
 
 
-def _share(value: float) -> str:
-    if value < 0.0001:
-        return "under 0.01%"
-    return percent(value, max(value, 0.001) if value < 0.01 else 0.01)
-
-
-def strength_words(view: BoundsView) -> str:
+def _strength_words(view: BoundsView) -> str:
+    """Say how strong the confounder is supposed to be, as the end of a sentence about it."""
     if view.r2 is None:
-        event = "responding" if view.response else "treatment"
+        event = _confounded_event(view.response)
         return f"changes the odds of {event} by a factor of at most {view.odds:g}"
     return (
         f"explains at most {100 * view.r2[0]:.3g}% of the variance left in the outcome, and "
-        f"{100 * view.r2[1]:.3g}% of that in {_assigned(view.response)}"
+        f"{100 * view.r2[1]:.3g}% of that in {_confounded_weights(view.response)}"
     )
 
 
-def _between(low: float, high: float, precision: float) -> str:
-    known = np.isfinite(high - low)
-    return f"{number(low, precision)} to {number(high, precision)}" if known else "unbounded"
-
-
-def sensitivity_text(view: BoundsView) -> str:
-    result, ends, table = view.result, view.average, view.table
-    span = partial(_between, precision=result.average.std_error)
-    lines = [
-        f"Suppose that a hidden confounder {strength_words(view)}.",
-        f"The average is then from {span(ends.least, ends.most)} (95% interval "
-        f"{span(ends.lower, ends.upper)}). With none it is "
-        f"{number(result.average.estimate, result.average.std_error)}.",
-    ]
-    rows, count = [], len(result.axes)
-    for values in table.itertuples(index=False) if count else ():
-        estimate, error, *limits = values[count:]
-        texts = [_between(limits[k], limits[k + 1], error) for k in (0, 2, 4)]
-        texts = (
-            [NO_INFORMATION, "", "", ""] if np.isinf(error) else [number(estimate, error), *texts]
-        )
-        rows.append([*map(cell, values[:count]), *texts])
-    titles = [result.title(axis.name) for axis in result.axes]
-    grid = Grid([*titles, "estimate", "bounds", "95% interval", "95% band"], rows)
-    question = Heading(f"How far could hidden confounding move the {result.wording.quantity}?")
-    return rendered([question, lines, grid if rows else None], "text")
-
-
-def _shares_sentence(
-    result: Result, r2: float, interval: float, level: float, response: bool
-) -> str:
-    nothing = "no effect" if result.wording.reference is not None else "0"
-    limit = f"The {100 * level:g}% interval"
-    limit += f" would reach it at {_share(interval)}." if interval else " includes that already."
-    return (
-        f"To move the average to {nothing}, a hidden confounder would have to explain {_share(r2)} "
-        f"of the variance left in both the outcome and {_assigned(response)} (the robustness "
-        f"value). {limit}"
-    ) + f" {UNDERSTATED}" * has_poor_overlap(result)
-
-
-def _like(one: Benchmark, r2: float, response: bool) -> str:
-    """These shares are rough, so a strength of half what it takes is called close."""
-    strength = one.outcome * one.treatment * (1 - r2) / (1 - one.treatment)
-    verdict = (
-        "could"
-        if strength >= r2**2
-        else "could nearly"
-        if 4 * strength >= r2**2
-        else "is too weak to"
-    )
-    return (
-        f"would explain {_share(one.outcome)} for the outcome and {_share(one.treatment)} for "
-        f"{_assigned(response)}. That {verdict} account for the whole estimate."
-    )
-
-
-def _named(result: Result, columns: Sequence[str]) -> str:
-    first, *others = map(result.title, columns)
-    others = others if len(others) < 5 else [*others[:2], f"{len(others) - 2} more"]
-    return first + f" (with {listed(others)})" * bool(others)
-
-
-def _strongest_sentence(result: Result, one: Benchmark, r2: float, response: bool) -> str:
-    return (
-        f"In an additive model the strongest covariate is {_named(result, one.columns)}, and a "
-        f"hidden one as strong {_like(one, r2, response)}"
-    )
+def _bounds_table(view: BoundsView) -> TextTable | None:
+    """Tabulate the bounds at each point of the curve, if the fit has a curve."""
+    titles = [view.result.title(axis.name) for axis in view.result.axes]
+    if not titles or view.table.empty:
+        return None
+    rows = []
+    for values in view.table.itertuples(index=False):
+        point = values[: len(titles)]
+        estimate, std_error, *limits = values[len(titles) :]
+        if np.isinf(std_error):
+            texts = [NO_INFORMATION, "", "", ""]
+        else:
+            # The limits come in pairs: the bounds, their interval and their band.
+            ranges = [_range_text(limits[k], limits[k + 1], std_error) for k in (0, 2, 4)]
+            texts = [number(estimate, std_error), *ranges]
+        rows.append([*map(cell, point), *texts])
+    return TextTable([*titles, "estimate", "bounds", "95% interval", "95% band"], rows)
 
 
 def fragility_lines(result: Result, fragility: Fragility) -> list[str]:
-    lines = [_shares_sentence(result, fragility.r2, fragility.r2_interval, 0.95, False)]
+    """Give a report's sentences on the robustness value and on the strongest covariate."""
+    lines = [
+        _robustness_value_sentence(
+            result, fragility.r2, fragility.r2_interval, level=SUMMARY_LEVEL, response=False
+        )
+    ]
     if fragility.strongest:
-        lines.append(_strongest_sentence(result, fragility.strongest, fragility.r2, False))
+        lines.append(_strongest_sentence(result, fragility.strongest, fragility.r2, response=False))
     return lines
 
 
 def robustness_text(
     result: Result, values: Mapping[str, Any], level: float, response: bool, named: bool
 ) -> str:
-    """`values` are the fields of a `Robustness`, with each `Benchmark` by name in place of
-    their table. `named` says that the user chose them."""
-    lines = [_shares_sentence(result, values["r2"], values["r2_interval"], level, response)]
+    """Say how much hidden confounding would overturn the average.
 
-    def factors(name: str) -> str:
-        point, limit = (
-            f"{v:.2f}" if np.isfinite(v) else "over 1,000"
-            for v in (values[name], values[f"{name}_interval"])
-        )
-        return point + f" ({limit} for the interval)" * (values[f"{name}_interval"] > 1)
-
+    values: the fields of a `Robustness`, except that "benchmark" maps names to `Benchmark`s.
+    named: whether the user chose the benchmarks. Otherwise there is only the strongest covariate.
+    """
+    r2 = values["r2"]
+    lines = [_robustness_value_sentence(result, r2, values["r2_interval"], level, response)]
     if values["odds"] is not None:
-        event = "responding" if response else "treatment"
-        lines.append(
-            f"Or it would have to change the odds of {event} by a factor of {factors('odds')}."
-        )
+        event = _confounded_event(response)
+        factors = _factors_text(values["odds"], values["odds_interval"])
+        lines.append(f"Or it would have to change the odds of {event} by a factor of {factors}.")
     if values["e_value"] is not None:
-        lines.append(f"The E-value of the risk ratio is {factors('e_value')}.")
-    for name, one in values["benchmark"].items():
-        own = [name, *(column for column in one.columns if column != name)]
-        title = _named(result, own if name in one.columns else [name])
-        lines.append(
-            f"A hidden one as strong as {title} {_like(one, values['r2'], response)}"
-            if named
-            else _strongest_sentence(result, one, values["r2"], response)
-        )
+        factors = _factors_text(values["e_value"], values["e_value_interval"])
+        lines.append(f"The E-value of the risk ratio is {factors}.")
+    for name, benchmark in values["benchmark"].items():
+        if named:
+            lines.append(_benchmark_sentence(result, name, benchmark, r2, response))
+        else:
+            lines.append(_strongest_sentence(result, benchmark, r2, response))
     question = f"How much hidden confounding would overturn the {result.wording.quantity}?"
     return rendered([Heading(question), lines], "text")
+
+
+def _robustness_value_sentence(
+    result: Result, r2: float, r2_interval: float, level: float, response: bool
+) -> str:
+    """State the robustness value of the average, `r2`, and that of its interval."""
+    null = "no effect" if result.wording.reference is not None else "0"
+    text = (
+        f"To move the average to {null}, a hidden confounder would have to explain "
+        f"{_share_text(r2)} of the variance left in both the outcome and "
+        f"{_confounded_weights(response)} (the robustness value). The {100 * level:g}% interval"
+    )
+    if r2_interval:
+        text += f" would reach it at {_share_text(r2_interval)}."
+    else:
+        text += " includes that already."
+    if has_poor_overlap(result):
+        text += f" {UNDERSTATED}"
+    return text
+
+
+def _strongest_sentence(result: Result, benchmark: Benchmark, r2: float, response: bool) -> str:
+    """Compare the strongest covariate with the robustness value `r2`."""
+    return (
+        f"In an additive model the strongest covariate is "
+        f"{_columns_text(result, benchmark.columns)}, and a hidden one as strong "
+        f"{_benchmark_verdict(benchmark, r2, response)}"
+    )
+
+
+def _benchmark_sentence(
+    result: Result, name: str, benchmark: Benchmark, r2: float, response: bool
+) -> str:
+    """Compare a benchmark that the user named with the robustness value `r2`."""
+    columns = [name]
+    if name in benchmark.columns:  # Otherwise it is the user's name for the whole group.
+        columns += [column for column in benchmark.columns if column != name]
+    verdict = _benchmark_verdict(benchmark, r2, response)
+    return f"A hidden one as strong as {_columns_text(result, columns)} {verdict}"
+
+
+def _benchmark_verdict(benchmark: Benchmark, r2: float, response: bool) -> str:
+    """Say what a confounder as strong as the benchmark would explain, and if that is enough."""
+    squared_strength = (
+        benchmark.outcome * benchmark.treatment * (1 - r2) / (1 - benchmark.treatment)
+    )
+    if squared_strength >= r2**2:
+        verdict = "could"
+    elif squared_strength / TUNING.nearly_strong_enough**2 >= r2**2:
+        verdict = "could nearly"
+    else:
+        verdict = "is too weak to"
+    return (
+        f"would explain {_share_text(benchmark.outcome)} for the outcome and "
+        f"{_share_text(benchmark.treatment)} for {_confounded_weights(response)}. "
+        f"That {verdict} account for the whole estimate."
+    )
+
+
+def _columns_text(result: Result, columns: Sequence[str]) -> str:
+    """Name a group of columns by its first, with the others in brackets."""
+    first, *others = map(result.title, columns)
+    if not others:
+        return first
+    if len(others) > TUNING.max_named_companions:
+        others = [*others[:2], f"{len(others) - 2} more"]
+    return f"{first} (with {listed(others)})"
+
+
+def _confounded_event(response: bool) -> str:
+    return "responding" if response else "treatment"
+
+
+def _confounded_weights(response: bool) -> str:
+    return "the response weights" if response else "the treatment weights"
+
+
+def _share_text(share: float) -> str:
+    """Write a share of variance as a percentage, with a second decimal if it is under 1%."""
+    if share < 0.0001:
+        return "under 0.01%"
+    precision = max(share, 0.001) if share < 0.01 else 0.01
+    return percent(share, precision)
+
+
+def _range_text(low: float, high: float, precision: float) -> str:
+    """Write a range as "low to high", or as "unbounded"."""
+    if not np.isfinite(high - low):
+        return "unbounded"
+    return f"{number(low, precision)} to {number(high, precision)}"
+
+
+def _factors_text(for_estimate: float, for_interval: float) -> str:
+    """Write the factor that overturns the estimate, and the interval's if that is above 1."""
+    text = _factor_text(for_estimate)
+    if for_interval > 1:
+        text += f" ({_factor_text(for_interval)} for the interval)"
+    return text
+
+
+def _factor_text(factor: float) -> str:
+    return f"{factor:.2f}" if np.isfinite(factor) else "over 1,000"

@@ -1,4 +1,4 @@
-"""Pictures of the first stage: each arm's propensities, and the covariates' balance."""
+"""Draw the diagnostics of the nuisances: each arm's propensities, and the covariates' balance."""
 
 import os
 import re
@@ -14,15 +14,26 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.balance import CORRELATION
 from fwlearn.core.findings import CARRYING
 from fwlearn.errors import DataError
-from fwlearn.present.canvas import COLORS, GREY, literal, new_figure, save_figure, wrapped
-from fwlearn.present.diagnostics import LONGEST_TABLE
+from fwlearn.present.canvas import (
+    COLORS,
+    FIGURE_WIDTH,
+    GREY,
+    hide_top_and_right,
+    legend_above,
+    literal,
+    new_figure,
+    save_figure,
+    wrapped,
+)
+from fwlearn.present.diagnostics import least_balanced
 from fwlearn.present.scales import percent_ticks
+from fwlearn.present.text import upper_first
+from fwlearn.present.tuning import TUNING
 from fwlearn.store.records import Result
-
-BALANCED = 0.1  # the standardised difference that is commonly called balanced
 
 
 def plot_diagnostics(result: Result, path: str | os.PathLike[str] | None) -> Figure:
+    """Draw the diagnostics for the user, and save the figure if a path is given."""
     figure = diagnostics_figure(result, shown=path is None, asked=True)
     if figure is None:
         raise DataError("This fit has no propensities or weights to draw.")
@@ -32,58 +43,89 @@ def plot_diagnostics(result: Result, path: str | os.PathLike[str] | None) -> Fig
 
 
 def diagnostics_figure(result: Result, shown: bool = False, asked: bool = False) -> Figure | None:
-    balance = pd.DataFrame(result.tables.get("balance", []))
-    if len(balance):  # The first comparison is of the arms, where there are any.
-        names = list(balance["comparison"])
-        balance = balance[balance["comparison"] == (CARRYING if CARRYING in names else names[0])]
-    # A known chance that all rows share has no distribution, and is drawn only for want of more.
-    varied = {k: v for k, v in result.histograms.items() if np.count_nonzero(sum(v.values())) > 2}
-    histograms = varied if result.study.known and (len(balance) or not asked) else result.histograms
+    """Draw a panel for each fitted probability and one for balance, or return None if neither is.
+
+    shown: whether the figure is for the screen.
+    asked: whether the user asked for this figure, and so would rather have a dull one than none.
+    """
+    balance = _main_comparison(result)
+    has_balance = len(balance) > 0
+    histograms = result.histograms
+    if result.study.known and (has_balance or not asked):
+        # A known chance that all rows share has no distribution to show.
+        histograms = {name: counts for name, counts in histograms.items() if _varies(counts)}
+
     heights = [2.3] * len(histograms)
-    heights += [1.1 + 0.22 * min(len(balance), LONGEST_TABLE)] * bool(len(balance))
+    if has_balance:
+        heights.append(1.1 + 0.22 * min(len(balance), TUNING.max_balance_rows))
     if not heights:
         return None
     figure = new_figure(shown)
-    figure.set_size_inches(6.4, sum(heights))
-    parts = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
-    panels = [part.add_subplot() for part in parts]
+    figure.set_size_inches(FIGURE_WIDTH, sum(heights))
+    subfigures = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
+    panels = [subfigure.add_subplot() for subfigure in subfigures]
+
     for ax, (probability, counts) in zip(panels, histograms.items(), strict=False):
-        _probabilities(
-            ax, _titled(probability, result), {_titled(k, result): v for k, v in counts.items()}
-        )
-    if len(balance):
-        _balance(panels[-1], balance, result)
+        titled_counts = {_with_title(group, result): bins for group, bins in counts.items()}
+        _draw_histograms(ax, _with_title(probability, result), titled_counts)
+    if has_balance:
+        _draw_balance(panels[-1], balance, result)
     for ax in panels:
-        ax.spines[["top", "right"]].set_visible(False)
-        ax.legend(frameon=False, fontsize="small", ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
+        hide_top_and_right(ax)
+        legend_above(ax)
     return figure
 
 
-def _titled(text: str, result: Result) -> str:
-    """With the column that it speaks of, as in "qsmk = 1" or "y observed", under its label."""
-    names = "|".join(map(re.escape, result.titles)) or "(?!)"
+def _main_comparison(result: Result) -> pd.DataFrame:
+    """Return the rows of the balance table that are drawn.
+
+    They compare the study with its target population, if it has one. Otherwise they are the first
+    comparison, which is of the arms where there are any.
+    """
+    balance = pd.DataFrame(result.tables.get("balance", []))
+    if not len(balance):
+        return balance
+    comparisons = list(balance["comparison"])
+    chosen = CARRYING if CARRYING in comparisons else comparisons[0]
+    return balance[balance["comparison"] == chosen]
+
+
+def _varies(counts: Mapping[str, Array]) -> bool:
+    """Say whether a probability differs among the rows, given each group's histogram of it."""
+    filled_bins = np.count_nonzero(sum(counts.values()))
+    return bool(filled_bins > TUNING.max_bins_of_constant)
+
+
+def _with_title(text: str, result: Result) -> str:
+    """Replace the column's name in a phrase like "qsmk = 1" or "y observed" by the user's label."""
+    names = "|".join(map(re.escape, result.titles)) or "(?!)"  # The last matches nothing.
     pattern = rf"(^|(?<=Chance of )|(?<=correlation with ))({names})(?= = | observed| is missing|$)"
     return re.sub(pattern, lambda match: result.title(match[2]), text, count=1)
 
 
-def _probabilities(ax: Axes, probability: str, counts: Mapping[str, Array]) -> None:
-    for colour, (among, own) in zip(COLORS, counts.items(), strict=False):
-        shares, edges = own / max(own.sum(), 1), np.linspace(0, 1, len(own) + 1)
-        label = literal(f"{among} ({own.sum():,.0f} rows)")
+def _draw_histograms(ax: Axes, probability: str, counts: Mapping[str, Array]) -> None:
+    """Draw the histogram of one probability in each group, from its counts in equal bins."""
+    for colour, (group, bins) in zip(COLORS, counts.items(), strict=False):
+        shares = bins / max(bins.sum(), 1)
+        edges = np.linspace(0, 1, len(bins) + 1)
+        label = literal(f"{group} ({bins.sum():,.0f} rows)")
         ax.stairs(shares, edges, color=colour, fill=True, alpha=0.2)
         ax.stairs(shares, edges, color=colour, linewidth=1.5, label=f" {label}")
-    ax.set(
-        xlabel=literal(f"{probability}, given the covariates"), ylabel="Share of rows", xlim=(0, 1)
-    )
+    xlabel = literal(f"{probability}, given the covariates")
+    ax.set(xlabel=xlabel, ylabel="Share of rows", xlim=(0, 1))
     percent_ticks(ax.yaxis)
 
 
-def _balance(ax: Axes, table: pd.DataFrame, result: Result) -> None:
-    table = table[np.isfinite(table["before"])] if np.isfinite(table["before"]).any() else table
-    worst = table[["before", "after"]].abs().max(axis=1).nlargest(LONGEST_TABLE).index
-    shown = table.loc[worst].sort_values("before", key=abs)
-    rows, comparison = np.arange(len(shown)), _titled(table["comparison"].iloc[0], result)
-    ax.axvspan(-BALANCED, BALANCED, color="#eeeeee", linewidth=0)
+def _draw_balance(ax: Axes, table: pd.DataFrame, result: Result) -> None:
+    """Draw the least balanced covariates' differences, before and after weighting."""
+    is_finite = np.isfinite(table["before"])
+    if is_finite.any():
+        table = table[is_finite]
+    shown = table.loc[least_balanced(table)].sort_values("before", key=abs)
+    rows = np.arange(len(shown))
+
+    balanced = TUNING.balanced_difference
+    ax.axvspan(-balanced, balanced, color="#eeeeee", linewidth=0)
     ax.axvline(0, color=GREY, linewidth=0.8)
     ax.hlines(rows, shown["before"], shown["after"], color="#bbbbbb", linewidth=1)
     ax.plot(
@@ -95,12 +137,14 @@ def _balance(ax: Axes, table: pd.DataFrame, result: Result) -> None:
         label="before weighting",
     )
     ax.plot(shown["after"], rows, "o", color=COLORS[0], label="after")
-    titles = [textwrap.shorten(_titled(n, result), 40, placeholder="…") for n in shown["covariate"]]
-    ax.set_yticks(rows, list(map(literal, titles)), fontsize="small")
-    label = (
-        comparison
-        if comparison.startswith(CORRELATION)
-        else f"Standardised difference, {comparison}"
-    )
-    label += f" (the {len(shown)} least balanced of {len(table):,})" * (len(shown) < len(table))
-    ax.set(xlabel=wrapped(label[0].upper() + label[1:], 56), ylim=(-0.7, len(shown) - 0.3))
+
+    titles = [_with_title(name, result) for name in shown["covariate"]]
+    tick_labels = [literal(textwrap.shorten(title, 40, placeholder="…")) for title in titles]
+    ax.set_yticks(rows, tick_labels, fontsize="small")
+
+    label = _with_title(table["comparison"].iloc[0], result)
+    if not label.startswith(CORRELATION):
+        label = f"Standardised difference, {label}"
+    if len(shown) < len(table):
+        label += f" (the {len(shown)} least balanced of {len(table):,})"
+    ax.set(xlabel=wrapped(upper_first(label), 56), ylim=(-0.7, len(shown) - 0.3))

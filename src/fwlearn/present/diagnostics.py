@@ -1,15 +1,18 @@
-"""Diagnostics as tables to show."""
+"""Turn a fit's diagnostics into tables to show."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
-LONGEST_TABLE = 15  # rows that fit on a screen beside the rest
+from fwlearn.present.tuning import TUNING
 
 
 def shown_tables(diagnostics: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
-    """Every entry but the adjustments as a table, with only the least balanced covariates."""
+    """Return every entry but the adjustments as a table, under its title.
+
+    A long balance table keeps only the least balanced covariates, and its title says so.
+    """
     tables = {}
     for name, entry in diagnostics.items():
         if name == "adjustments":
@@ -19,9 +22,15 @@ def shown_tables(diagnostics: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
             entry = pd.DataFrame(entry.items(), columns=headers)
         elif name == "balance":
             entry = entry.sort_values("before", key=abs, ascending=False)
-            if len(entry) > LONGEST_TABLE:
-                worst = entry[["before", "after"]].abs().max(axis=1).nlargest(LONGEST_TABLE)
-                name += f" (the {LONGEST_TABLE} least balanced of {len(entry)})"
-                entry = entry[entry.index.isin(worst.index)]
+            if len(entry) > TUNING.max_balance_rows:
+                name += f" (the {TUNING.max_balance_rows} least balanced of {len(entry)})"
+                entry = entry[entry.index.isin(least_balanced(entry))]
         tables[name] = entry
     return tables
+
+
+def least_balanced(balance: pd.DataFrame) -> pd.Index:
+    """Return the index of the rows with the largest differences, before or after weighting."""
+    differences = balance[["before", "after"]].abs()
+    imbalance = differences.max(axis=1)
+    return imbalance.nlargest(TUNING.max_balance_rows).index

@@ -1,4 +1,4 @@
-"""Groups as a journal lists them: rows and events in each arm, estimates, and interactions."""
+"""List subgroups as a journal does: each arm's rows and events, estimates, and interactions."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,18 +10,23 @@ import pandas as pd
 from fwlearn.core.arrays import Array
 from fwlearn.core.text import cell, number
 from fwlearn.inference.estimates import Estimate
-from fwlearn.present.formats import Block, Heading
-from fwlearn.present.grid import Grid
+from fwlearn.present.formats import Heading, TextBlock
 from fwlearn.present.text import NO_INFORMATION, p_value
-from fwlearn.present.view import View
+from fwlearn.present.text_table import TextTable
+from fwlearn.present.view import VALUE_COLUMNS, View
 from fwlearn.store.records import Result
-
-LIMITS = ["estimate", "lower", "upper"]
 
 
 @dataclass(frozen=True)
 class Section:
-    """One heading's groups. counts (groups, arms, 2): their rows and events, if known."""
+    """A section holds the groups that are listed under one heading, such as a covariate's levels.
+
+    title: the heading.
+    labels: each group's name.
+    table: each group's estimate, standard error and limits.
+    counts (groups, arms, 2): the rows and the events in each arm of each group, if known.
+    p_interaction: the p-value of the test that the groups are alike, or NaN if there is no test.
+    """
 
     title: str
     labels: Sequence[str]
@@ -31,8 +36,16 @@ class Section:
 
 
 @dataclass(frozen=True)
-class Line:
-    """A heading has no `limits`. They are on the scale shown, and NaN for no information."""
+class ForestLine:
+    """A line of a forest is a section's heading, a group, or the overall estimate.
+
+    label: what the line is called.
+    counts: the text of each arm's counts.
+    estimate: the text of the estimate and its interval.
+    p_value: the text of a heading's p-value for interaction.
+    limits: the estimate and its limits on the scale shown, which are NaN for no information. A
+        heading has None.
+    """
 
     label: str
     counts: list[str]
@@ -40,9 +53,22 @@ class Line:
     p_value: str
     limits: pd.Series | None = None
 
+    @property
+    def is_heading(self) -> bool:
+        return self.limits is None
+
 
 @dataclass(frozen=True)
 class Forest:
+    """A forest holds the contents of a forest plot, which can also be written as a table.
+
+    result: the fit whose groups these are.
+    level: the confidence level of the intervals.
+    sections: the groups, under their headings.
+    overall: the estimate for all rows, which comes last.
+    overall_label: what that estimate is called.
+    """
+
     result: Result
     level: float
     sections: Sequence[Section]
@@ -51,91 +77,143 @@ class Forest:
 
     @classmethod
     def of(cls, view: View) -> Self:
-        """For the groups of `by`."""
-        result, test = view.result, view.tests.get("constant")
-        labels = [", ".join(map(cell, row)) for row in view.table.iloc[:, :-6].to_numpy(object)]
-        title = ", ".join(result.title(axis.name) for axis in result.axes)
-        p = test.p_value if test and np.isfinite(view.table["std_error"]).sum() > 1 else np.nan
-        section = Section(title, labels, view.table.iloc[:, -6:], result.group_counts, p)
+        """Make the forest of a fit whose `by` columns are all categories."""
+        result = view.result
+        groups = view.table.iloc[:, : -len(VALUE_COLUMNS)]
+        values = view.table.iloc[:, -len(VALUE_COLUMNS) :]
+        test = view.tests.get("constant")
+        informed_groups = np.isfinite(view.table["std_error"]).sum()
+        section = Section(
+            title=", ".join(result.title(axis.name) for axis in result.axes),
+            labels=[", ".join(map(cell, row)) for row in groups.to_numpy(object)],
+            table=values,
+            counts=result.group_counts,
+            p_interaction=test.p_value if test and informed_groups > 1 else np.nan,
+        )
         return cls(
-            result,
-            view.level,
-            [section],
-            view.average,
-            "Geometric mean" if result.wording.ratio else "Overall",
+            result=result,
+            level=view.level,
+            sections=[section],
+            overall=view.average,
+            overall_label="Geometric mean" if result.wording.ratio else "Overall",
         )
 
     @property
     def headers(self) -> list[str]:
-        """Of the counts, the estimate and the p-value."""
-        counts, result = self.sections[0].counts, self.result
-        arms = result.arm_names
-        if counts is None or counts.shape[1] == 1:
-            arms = [""] * (counts is not None)
-        what = "rows" if counts is None or np.isnan(counts).any() else "events / rows"
-        compared = result.wording.reference is not None
+        """Return the titles of the columns: each arm's counts, the estimate and the p-value."""
+        wording = self.result.wording
+        estimate = "ratio" if wording.ratio else "estimate"
+        tested = "a difference" if wording.reference is None else "interaction"
         return [
-            *(f"{arm}\n{what}".strip() for arm in arms),
-            f"{'ratio' if result.wording.ratio else 'estimate'}\n({100 * self.level:g}% interval)",
-            "p for\ninteraction" if compared else "p for\na difference",
+            *self._count_headers(),
+            f"{estimate}\n({100 * self.level:g}% interval)",
+            f"p for\n{tested}",
         ]
 
-    def lines(self) -> list[Line]:
-        overall, lines = pd.DataFrame([vars(self.overall)]), []
-        shown = [self._shown(table) for table in (*(s.table for s in self.sections), overall)]
-        reach = pd.concat([table["estimate"] - table["lower"] for table in shown])
-        precision = reach[np.isfinite(reach) & (reach > 0)].median()
+    def _count_headers(self) -> list[str]:
+        """Return a title for each arm's column of counts, with the arm's name on its first line."""
+        counts = self.sections[0].counts
+        if counts is None:
+            return []
+        counted = "rows" if np.isnan(counts).any() else "events / rows"
+        if counts.shape[1] == 1:
+            return [counted]
+        return [f"{arm}\n{counted}".strip() for arm in self.result.arm_names]
 
-        def line(label: str, limits: pd.Series, counts: Array | None) -> Line:
-            texts = [number(value, precision) for value in limits[LIMITS]]
-            span = "{} to {}".format(*texts[1:]) if np.isfinite(limits["upper"]) else "unbounded"
-            estimate = NO_INFORMATION if np.isnan(limits["estimate"]) else f"{texts[0]} ({span})"
-            return Line(label, _counted(counts), estimate, "", limits)
+    def lines(self) -> list[ForestLine]:
+        """Return each section's heading and groups, and then the overall estimate."""
+        tables = [self._on_shown_scale(section.table) for section in self.sections]
+        overall = self._on_shown_scale(pd.DataFrame([vars(self.overall)]))
+        # Every line is rounded alike, to suit the typical margin of error.
+        margins = pd.concat([table["estimate"] - table["lower"] for table in (*tables, overall)])
+        precision = margins[np.isfinite(margins) & (margins > 0)].median()
 
-        blank = [""] * (len(self.headers) - 2)
-        for section, table in zip(self.sections, shown, strict=False):
-            p = "" if np.isnan(section.p_interaction) else p_value(section.p_interaction)
-            lines.append(Line(section.title, blank, "", p))
-            for k, label in enumerate(section.labels):
-                counts = None if section.counts is None else section.counts[k]
-                lines.append(line(label, table.iloc[k], counts))
+        lines = []
+        no_counts = [""] * len(self._count_headers())
+        for section, table in zip(self.sections, tables, strict=True):
+            p_text = "" if np.isnan(section.p_interaction) else p_value(section.p_interaction)
+            lines.append(ForestLine(section.title, no_counts, estimate="", p_value=p_text))
+            for group, label in enumerate(section.labels):
+                counts = None if section.counts is None else section.counts[group]
+                lines.append(_estimate_line(label, table.iloc[group], counts, precision))
+
         counts = self.sections[0].counts
         totals = None if counts is None else counts.sum(axis=0)
-        return [*lines, line(self.overall_label, shown[-1].iloc[0], totals)]
+        lines.append(_estimate_line(self.overall_label, overall.iloc[0], totals, precision))
+        return lines
 
-    def _shown(self, table: pd.DataFrame) -> pd.DataFrame:
+    def _on_shown_scale(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Turn log ratios into ratios, and blank the rows that have no information."""
         table = table.mask(np.isinf(table["std_error"]), axis=0)
         with np.errstate(over="ignore"):
             return np.exp(table) if self.result.wording.ratio else table
 
-    def blocks(self, indent: str) -> list[Block]:
+    def blocks(self, indent: str) -> list[TextBlock]:
+        """Write the forest as a heading, a table and notes. `indent` goes before each group."""
         *lines, overall = self.lines()
-        labels = [indent * (line.limits is not None) + line.label for line in lines]
+        labels = [line.label if line.is_heading else indent + line.label for line in lines]
         labels.append(overall.label)
+        width = max(map(len, labels))
         rows = [
-            [label.ljust(max(map(len, labels))), *line.counts, line.estimate, line.p_value]
+            [label.ljust(width), *line.counts, line.estimate, line.p_value]
             for label, line in zip(labels, [*lines, overall], strict=True)
         ]
-        *counts, estimate, p = self.headers
-        headers = [c.split("\n")[0] for c in counts] + [h.replace("\n", " ") for h in (estimate, p)]
-        notes = [f"Each arm has its {counts[0].splitlines()[-1]}."] if len(counts) > 1 else []
-        if any(line.estimate == NO_INFORMATION for line in lines):
-            notes.append(
-                "A group with no information lacks an arm"
-                f"{' or, for a ratio, events in one' * self.result.wording.ratio}. The test of "
-                "interaction leaves it out."
-            )
-        if (tested := sum(not np.isnan(own.p_interaction) for own in self.sections)) > 1:
-            notes.append(
-                f"The {tested} p-values are not adjusted for their number: where nothing differs, "
-                "1 in 20 is below 0.05."
-            )
+        # A table's header has one line, so what the arms' columns count goes in a note.
+        *count_headers, estimate_header, p_header = self.headers
+        headers = [
+            "",
+            *(header.split("\n")[0] for header in count_headers),
+            estimate_header.replace("\n", " "),
+            p_header.replace("\n", " "),
+        ]
         heading = Heading(f"What is the {self.result.wording.quantity}, in each subgroup?")
-        return [heading, Grid(["", *headers], rows), notes]
+        return [heading, TextTable(headers, rows), self._notes(lines)]
+
+    def _notes(self, lines: list[ForestLine]) -> list[str]:
+        """Write the notes that go under a table of these lines."""
+        notes = []
+        count_headers = self._count_headers()
+        if len(count_headers) > 1:
+            counted = count_headers[0].splitlines()[-1]
+            notes.append(f"Each arm has its {counted}.")
+        if any(line.estimate == NO_INFORMATION for line in lines):
+            lacking = "an arm"
+            if self.result.wording.ratio:
+                lacking += " or, for a ratio, events in one"
+            notes.append(
+                f"A group with no information lacks {lacking}. The test of interaction leaves it "
+                "out."
+            )
+        test_count = sum(not np.isnan(section.p_interaction) for section in self.sections)
+        if test_count > 1:
+            notes.append(
+                f"The {test_count} p-values are not adjusted for their number: where nothing "
+                "differs, 1 in 20 is below 0.05."
+            )
+        return notes
 
 
-def _counted(counts: Array | None) -> list[str]:
+def _estimate_line(
+    label: str, limits: pd.Series, counts: Array | None, precision: float
+) -> ForestLine:
+    """Make the line of one group, or of all rows. `counts` (arms, 2) holds rows and events."""
+    if np.isnan(limits["estimate"]):
+        estimate = NO_INFORMATION
+    else:
+        interval = "unbounded"
+        if np.isfinite(limits["upper"]):
+            lower = number(limits["lower"], precision)
+            upper = number(limits["upper"], precision)
+            interval = f"{lower} to {upper}"
+        estimate = f"{number(limits['estimate'], precision)} ({interval})"
+    return ForestLine(label, _count_texts(counts), estimate=estimate, p_value="", limits=limits)
+
+
+def _count_texts(counts: Array | None) -> list[str]:
+    """Write each arm's counts as "events / rows", or as rows alone if events are not counted."""
+    if counts is None:
+        return []
     return [
-        f"{events:,.0f} / " * (not np.isnan(events)) + f"{rows:,.0f}"
-        for rows, events in ([] if counts is None else counts)
+        f"{rows:,.0f}" if np.isnan(events) else f"{events:,.0f} / {rows:,.0f}"
+        for rows, events in counts
     ]

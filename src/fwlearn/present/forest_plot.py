@@ -1,4 +1,4 @@
-"""The forest plot that journals print."""
+"""Draw the forest plot that journals print."""
 
 from typing import Any
 
@@ -9,103 +9,180 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 
+from fwlearn.core.arrays import Array
+from fwlearn.core.wording import Wording
 from fwlearn.errors import DataError
 from fwlearn.present.canvas import COLORS, GREY, wrapped
-from fwlearn.present.forest import Forest, Line
+from fwlearn.present.forest import Forest, ForestLine
 from fwlearn.present.scales import ratio_ticks, readable_range
+from fwlearn.present.tuning import TUNING
 
-FONT, GAP, INDENT, LINE = 9, 14, 9, 15  # points
-WHISKERS = 2.8  # inches
-MOST_LINES = 1_200  # of text; a taller picture is more than Matplotlib can draw
+# These sizes are in points.
+FONT_SIZE = 9
+COLUMN_GAP = 14
+GROUP_INDENT = 9
+LINE_HEIGHT = 15
+
+POINTS_PER_INCH = 72
+AXES_WIDTH = 2.8  # inches, without the columns of text on either side
+LEFT = 0  # the left edge, as a fraction of the Axes
+RIGHT = 1
+FIRST_UNSURE_CHARACTER = 0x500  # The font may lack characters from this code point on.
 
 
 def draw_forest(target: Axes | Figure, forest: Forest) -> Axes:
-    lines, (*counted, estimate, p) = forest.lines(), forest.headers
+    """Draw the intervals, with labels and counts on their left and numbers on their right."""
+    lines = forest.lines()
     labels = [wrapped(line.label, 34) for line in lines]
     heights = np.array([1 + 0.75 * label.count("\n") for label in labels])
-    if heights.sum() > MOST_LINES:
+    if heights.sum() > TUNING.max_forest_lines:
         raise DataError(f"{len(lines):,} groups are too many to draw. Name fewer columns.")
-    bold = np.array([line.limits is None for line in lines[:-1]] + [True])
-    y = np.cumsum(heights + 0.35 * bold) - heights / 2
+    # The headings and the overall estimate are bold, and have some space above them.
+    is_bold = np.array([line.is_heading for line in lines[:-1]] + [True])
+    positions = np.cumsum(heights + 0.35 * is_bold) - heights / 2
     ax = target if isinstance(target, Axes) else target.add_subplot()
 
-    def column(header: str, texts: list[str], side: int, start: float) -> float:
-        """Aligned on its right, and `start` points from that side of the axes. Gives its end."""
-        header = "\n".join(wrapped(part, 20) for part in header.split("\n"))
-        end = start + GAP + max(_width(header, True), *map(_width, texts))
-        place: dict[str, Any] = {"textcoords": "offset points", "ha": "right", "fontsize": FONT}
-        offset = end if side else -start - GAP
-        ax.annotate(header, (side, 1), (offset, 3), "axes fraction", weight="bold", **place)
-        for row, text in zip(y, texts, strict=True):
-            if text:
-                where = ("axes fraction", "data")
-                ax.annotate(text, (side, row), (offset, 0), where, va="center_baseline", **place)
-        return end
+    *count_headers, estimate_header, p_header = forest.headers
+    left_width = 0.0
+    for arm in reversed(range(len(count_headers))):
+        counts = [line.counts[arm] for line in lines]
+        left_width = _draw_column(ax, count_headers[arm], counts, positions, LEFT, left_width)
+    estimates = [line.estimate for line in lines]
+    right_width = _draw_column(ax, estimate_header, estimates, positions, RIGHT, 0)
+    p_values = [line.p_value for line in lines]
+    right_width = _draw_column(ax, p_header, p_values, positions, RIGHT, right_width)
+    left_width = _draw_labels(ax, labels, is_bold, positions, left_width)
 
-    left = 0.0
-    for k in reversed(range(len(counted))):
-        left = column(counted[k], [line.counts[k] for line in lines], 0, left)
-    right = column(estimate, [line.estimate for line in lines], 1, 0)
-    right = column(p, [line.p_value for line in lines], 1, right)
-    left += GAP + max(_width(t, b) + INDENT * (not b) for t, b in zip(labels, bold, strict=True))
-    ax.set_yticks(y, labels, ha="left", va="center", fontsize=FONT)
-    for tick, heading in zip(ax.yaxis.get_major_ticks(), bold, strict=False):
-        tick.set_pad(left - INDENT * (not heading))
-        tick.label1.set_fontweight("bold" if heading else "normal")
-    ax.set_ylim(y[-1] + 0.8, 0)
-    _whiskers(ax, forest, lines, y)
+    ax.set_ylim(positions[-1] + 0.8, 0)
+    _draw_intervals(ax, forest, lines, positions)
     if isinstance(target, Figure):
-        target.set_size_inches(WHISKERS + (left + right) / 72, 1.4 + y[-1] * LINE / 72)
+        width = AXES_WIDTH + (left_width + right_width) / POINTS_PER_INCH
+        height = 1.4 + positions[-1] * LINE_HEIGHT / POINTS_PER_INCH
+        target.set_size_inches(width, height)
     return ax
 
 
-def _width(text: str, bold: bool = False) -> float:
-    """In points, of its longest line. A character that the font may lack counts as a wide one."""
-    font = FontProperties(size=FONT, weight="bold" if bold else "normal")
-    plain = "".join(c if ord(c) < 0x500 else "M" for c in text).split("\n")
-    return max(text_to_path.get_text_width_height_descent(s, font, False)[0] for s in plain)
+def _draw_column(
+    ax: Axes, header: str, texts: list[str], positions: Array, side: int, start: float
+) -> float:
+    """Draw a column of text beside the Axes, aligned on its right.
+
+    It starts `start` points out from that side of the Axes. Return how far out it ends.
+    """
+    header = "\n".join(wrapped(part, 20) for part in header.split("\n"))
+    width = max(_text_width(header, bold=True), *map(_text_width, texts))
+    end = start + COLUMN_GAP + width
+    offset = end if side == RIGHT else -start - COLUMN_GAP
+    style: dict[str, Any] = {"textcoords": "offset points", "ha": "right", "fontsize": FONT_SIZE}
+    ax.annotate(header, (side, 1), (offset, 3), "axes fraction", weight="bold", **style)
+    coordinates = ("axes fraction", "data")
+    for position, text in zip(positions, texts, strict=True):
+        if text:
+            ax.annotate(
+                text, (side, position), (offset, 0), coordinates, va="center_baseline", **style
+            )
+    return end
 
 
-def _whiskers(ax: Axes, forest: Forest, lines: list[Line], y: np.ndarray) -> None:
-    """An interval that runs off the axis ends in an arrow."""
-    wording, colour = forest.result.wording, COLORS[0]
-    table = pd.DataFrame(
-        {row: line.limits for row, line in zip(y, lines, strict=True) if line.limits is not None}
-    ).T
-    outer = ["band_lower", "band_upper"] if "band_lower" in table else ["lower", "upper"]
-    ends = table[outer].fillna(table[["lower", "upper"]].set_axis(outer, axis=1))
-    with np.errstate(divide="ignore"):
-        values = np.column_stack([table["estimate"], ends]).T
-        values = np.log(values) if wording.ratio else values
-    shown = readable_range(*values) or values[np.isfinite(values)]
-    shown = [*shown, *[0.0] * (wording.reference is not None or not len(shown))]
-    span = np.array([min(shown), max(shown)]) + (np.ptp(shown) or 1) * np.array([-0.06, 0.06])
-    low, high = np.exp(span) if wording.ratio else span
+def _draw_labels(
+    ax: Axes, labels: list[str], is_bold: Array, positions: Array, start: float
+) -> float:
+    """Draw the lines' labels `start` points left of the Axes, and return how far out they end."""
+    indents = [0 if bold else GROUP_INDENT for bold in is_bold]
+    width = max(
+        _text_width(label, bold) + indent
+        for label, bold, indent in zip(labels, is_bold, indents, strict=True)
+    )
+    end = start + (COLUMN_GAP + width)
+    ax.set_yticks(positions, labels, ha="left", va="center", fontsize=FONT_SIZE)
+    for tick, bold, indent in zip(ax.yaxis.get_major_ticks(), is_bold, indents, strict=False):
+        tick.set_pad(end - indent)
+        tick.label1.set_fontweight("bold" if bold else "normal")
+    return end
+
+
+def _text_width(text: str, bold: bool = False) -> float:
+    """Measure a text's longest line, in points. A character that the font may lack is wide."""
+    font = FontProperties(size=FONT_SIZE, weight="bold" if bold else "normal")
+    measurable = "".join(
+        character if ord(character) < FIRST_UNSURE_CHARACTER else "M" for character in text
+    )
+    return max(
+        text_to_path.get_text_width_height_descent(line, font, False)[0]
+        for line in measurable.split("\n")
+    )
+
+
+def _draw_intervals(ax: Axes, forest: Forest, lines: list[ForestLine], positions: Array) -> None:
+    """Draw each group's estimate and interval, and a diamond for the overall estimate."""
+    limits_by_position = {
+        position: line.limits
+        for position, line in zip(positions, lines, strict=True)
+        if not line.is_heading
+    }
+    table = pd.DataFrame(limits_by_position).T
+    has_band = "band_lower" in table
+    # A line's outermost limits are its band if it has one, and otherwise its interval.
+    outer_columns = ["band_lower", "band_upper"] if has_band else ["lower", "upper"]
+    intervals = table[["lower", "upper"]].set_axis(outer_columns, axis=1)
+    outermost = table[outer_columns].fillna(intervals)
+    low, high = _axis_limits(table["estimate"], outermost, forest.result.wording)
+
+    colour = COLORS[0]
     groups = table.iloc[:-1].clip(low, high)
-    row, overall = (y[-1], table.iloc[-1].clip(low, high))
-    if "band_lower" in table:
-        ax.hlines(groups.index, *groups[outer].T.to_numpy(), color=colour, linewidth=0.7)
+    if has_band:
+        band_lower, band_upper = groups[outer_columns].T.to_numpy()
+        ax.hlines(groups.index, band_lower, band_upper, color=colour, linewidth=0.7)
     ax.hlines(groups.index, groups["lower"], groups["upper"], color=colour, linewidth=2)
-    inside = table["estimate"].iloc[:-1].where(table["estimate"].between(low, high))
-    ax.plot(inside, groups.index, "s", color=colour, markersize=5.5)
-    for end, marker, beyond in (
-        (low, "<", ends[outer[0]] < low),
-        (high, ">", ends[outer[1]] > high),
-    ):
-        rows = table.index[beyond]
-        ax.plot([end] * len(rows), rows, marker, color=colour, markersize=4, clip_on=False)
-    corners = overall[["lower", "estimate", "upper", "estimate"]]
-    ax.fill(corners, row + np.array([0, 0.35, 0, -0.35]), color="black", linewidth=0.5)
+    is_on_axis = table["estimate"].between(low, high)
+    estimates = table["estimate"].iloc[:-1].where(is_on_axis)
+    ax.plot(estimates, groups.index, "s", color=colour, markersize=5.5)
+    _draw_arrows(ax, "<", low, table.index[outermost.iloc[:, 0] < low])
+    _draw_arrows(ax, ">", high, table.index[outermost.iloc[:, 1] > high])
+
+    overall = table.iloc[-1].clip(low, high)
+    corners_across = overall[["lower", "estimate", "upper", "estimate"]]
+    corners_down = positions[-1] + np.array([0, 0.35, 0, -0.35])
+    ax.fill(corners_across, corners_down, color="black", linewidth=0.5)
     ax.axvline(overall["estimate"], color=GREY, linewidth=0.7, linestyle=":", zorder=1)
+    _finish_axis(ax, forest, has_band, low, high)
+
+
+def _axis_limits(estimate: pd.Series, outermost: pd.DataFrame, wording: Wording) -> Array:
+    """Choose the two ends of the axis, which show no effect but may cut the widest intervals."""
+    values = np.column_stack([estimate, outermost]).T
+    if wording.ratio:
+        with np.errstate(divide="ignore"):
+            values = np.log(values)
+    shown = list(readable_range(*values) or values[np.isfinite(values)])
+    if wording.reference is not None or not shown:
+        shown.append(0.0)
+    padding = (np.ptp(shown) or 1) * np.array([-0.06, 0.06])
+    limits = np.array([min(shown), max(shown)]) + padding
+    return np.exp(limits) if wording.ratio else limits
+
+
+def _draw_arrows(ax: Axes, marker: str, edge: float, positions: pd.Index) -> None:
+    """Put an arrow at one edge of the axis on each line whose interval runs off it."""
+    edges = [edge] * len(positions)
+    ax.plot(edges, positions, marker, color=COLORS[0], markersize=4, clip_on=False)
+
+
+def _finish_axis(ax: Axes, forest: Forest, has_band: bool, low: float, high: float) -> None:
+    """Give the axis its line of no effect, its scale, its label and its limits."""
+    wording = forest.result.wording
     if wording.reference is not None:
-        ax.axvline(1 if wording.ratio else wording.reference, color=GREY, linewidth=0.9, zorder=1)
+        no_effect = 1 if wording.ratio else wording.reference
+        ax.axvline(no_effect, color=GREY, linewidth=0.9, zorder=1)
     if wording.ratio:
         ax.set_xscale("log")
         ratio_ticks(ax.xaxis)
     else:
         ax.locator_params("x", nbins=5)
-    key = f"\nThin lines: {100 * forest.level:g}% joint band" * ("band_lower" in table)
-    ax.set_xlabel(wrapped(wording.axis, 44) + key, fontsize=FONT)
+    label = wrapped(wording.axis, 44)
+    if has_band:
+        label += f"\nThin lines: {100 * forest.level:g}% joint band"
+    ax.set_xlabel(label, fontsize=FONT_SIZE)
     ax.set_xlim(low, high)
-    ax.tick_params(left=False, labelsize=FONT)
+    ax.tick_params(left=False, labelsize=FONT_SIZE)
     ax.spines[["left", "top", "right"]].set_visible(False)

@@ -1,4 +1,7 @@
-"""Paragraphs and small tables as text, Markdown or LaTeX, in which users' text stays text."""
+"""Lay out paragraphs and small tables as text, Markdown or LaTeX.
+
+A user's labels are escaped, so that they are never read as markup.
+"""
 
 import html
 import re
@@ -7,12 +10,13 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from fwlearn.errors import DataError
-from fwlearn.present.grid import Grid
 from fwlearn.present.text import aligned, printable
+from fwlearn.present.text_table import TextTable
+from fwlearn.present.tuning import TUNING
 
-WIDTH = 100
-_MARKDOWN = re.compile(r"[\\`*_\[\]|#~$]|^[-+=]|(?<=^\d)[.)]")
-_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
+_MARKDOWN_MARKUP = re.compile(r"[\\`*_\[\]|#~$]|^[-+=]|(?<=^\d)[.)]")
+_MINUS_SIGN = re.compile(r"(?<![^ (])-(?=\d)")
+_LATEX_ESCAPES = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
@@ -27,60 +31,92 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
 
 @dataclass(frozen=True)
 class Heading:
+    """A heading is the title of the blocks that follow it."""
+
     text: str
 
 
-Block = Heading | Grid | list[str]  # the last is a paragraph of lines
+# A list of strings is a paragraph, with one string to a line.
+TextBlock = Heading | TextTable | list[str]
 
 
-def _text(block: Block) -> str:
-    if isinstance(block, Grid):
+def _as_text(block: TextBlock) -> str:
+    """Lay out one block as plain text."""
+    if isinstance(block, TextTable):
         return aligned([block.headers, *block.rows])
-    wrapper = textwrap.TextWrapper(WIDTH, "", "  ", break_long_words=False, break_on_hyphens=False)
+    wrapper = textwrap.TextWrapper(
+        width=TUNING.text_width,
+        subsequent_indent="  ",
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
     lines = [block.text] if isinstance(block, Heading) else block
     return "\n".join(wrapper.fill(printable(line)) for line in lines)
 
 
-def _markdown(block: Block) -> str:
-    def escaped(text: str) -> str:
-        return html.escape(_MARKDOWN.sub(r"\\\g<0>", printable(text)), quote=False)
-
+def _as_markdown(block: TextBlock) -> str:
+    """Lay out one block as Markdown."""
     if isinstance(block, Heading):
-        return f"### {escaped(block.text)}"
-    if isinstance(block, Grid):
-        rule = [":--", *["--:"] * (len(block.headers) - 1)]
-        # A cell is not a line, so a leading minus there is only a minus.
-        header, *rows = (
-            [escaped(f" {text}")[1:] for text in row] for row in (block.headers, *block.rows)
-        )
-        return "\n".join(f"| {' | '.join(row)} |" for row in (header, rule, *rows))
-    return "\n".join(map(escaped, block))
+        return f"### {_escape_markdown(block.text)}"
+    if isinstance(block, TextTable):
+        header = [_markdown_cell(text) for text in block.headers]
+        alignments = [":--"] + ["--:"] * (len(header) - 1)
+        rows = [[_markdown_cell(text) for text in row] for row in block.rows]
+        return "\n".join(f"| {' | '.join(row)} |" for row in (header, alignments, *rows))
+    return "\n".join(map(_escape_markdown, block))
 
 
-def _latex(block: Block) -> str:
-    def escaped(text: str) -> str:
-        plain = "".join(_LATEX.get(character, character) for character in printable(text))
-        return re.sub(r"(?<![^ (])-(?=\d)", "$-$", plain)
+def _escape_markdown(line: str) -> str:
+    """Escape whatever Markdown or HTML would read as markup in a line."""
+    escaped = _MARKDOWN_MARKUP.sub(r"\\\g<0>", printable(line))
+    return html.escape(escaped, quote=False)
 
+
+def _markdown_cell(text: str) -> str:
+    """Escape a table's cell. It does not start a line, so a leading minus is only a minus."""
+    return _escape_markdown(f" {text}")[1:]
+
+
+def _as_latex(block: TextBlock) -> str:
+    """Lay out one block as LaTeX."""
     if isinstance(block, Heading):
-        return f"\\paragraph{{{escaped(block.text)}}}\\mbox{{}}"
-    if isinstance(block, Grid):
-        header, *rows = (
-            " & ".join(map(escaped, row)) + r" \\" for row in (block.headers, *block.rows)
-        )
-        begin = f"\\begin{{tabular}}{{l{'r' * (len(block.headers) - 1)}}}"
-        return "\n".join([begin, r"\hline", header, r"\hline", *rows, r"\hline", r"\end{tabular}"])
-    return "\n".join(map(escaped, block))
+        return f"\\paragraph{{{_escape_latex(block.text)}}}\\mbox{{}}"
+    if isinstance(block, TextTable):
+        alignments = "l" + "r" * (len(block.headers) - 1)
+        lines = [
+            f"\\begin{{tabular}}{{{alignments}}}",
+            r"\hline",
+            _latex_row(block.headers),
+            r"\hline",
+            *map(_latex_row, block.rows),
+            r"\hline",
+            r"\end{tabular}",
+        ]
+        return "\n".join(lines)
+    return "\n".join(map(_escape_latex, block))
 
 
-FORMATS = {"text": _text, "markdown": _markdown, "latex": _latex}
+def _escape_latex(text: str) -> str:
+    """Escape LaTeX's special characters, and give negative numbers a true minus sign."""
+    escaped = "".join(_LATEX_ESCAPES.get(character, character) for character in printable(text))
+    return _MINUS_SIGN.sub("$-$", escaped)
+
+
+def _latex_row(cells: list[str]) -> str:
+    return " & ".join(map(_escape_latex, cells)) + r" \\"
+
+
+FORMATS = {"text": _as_text, "markdown": _as_markdown, "latex": _as_latex}
 
 
 def check_format(format: str) -> None:
+    """Refuse a format that is not known."""
     if format not in FORMATS:
         raise DataError(f"format must be one of {', '.join(FORMATS)}, not {format!r}.")
 
 
-def rendered(blocks: Iterable[Block | None], format: str) -> str:
+def rendered(blocks: Iterable[TextBlock | None], format: str) -> str:
+    """Lay out the blocks in this format, with blank lines between. Empty blocks are skipped."""
     check_format(format)
-    return "\n\n".join(FORMATS[format](block) for block in blocks if block)
+    lay_out = FORMATS[format]
+    return "\n\n".join(lay_out(block) for block in blocks if block)

@@ -1,16 +1,17 @@
-"""How a fit was made, in words that a paper can use."""
+"""Say how a fit was made, in words that a paper can use."""
 
 import re
 from collections.abc import Sequence
 from importlib.resources import files
+from typing import NamedTuple
 
 from fwlearn.core.text import listed
 from fwlearn.present.over_time import is_over_time, quantity_over_time
+from fwlearn.present.tuning import TUNING
 from fwlearn.present.view import View, rows_in_other_arms
 from fwlearn.series.features import Transformed
 from fwlearn.store.records import Result
 
-MOST_NAMED = 25  # covariates; a longer list belongs in a table
 SIZE_RULES = {
     "average": ", averaged over numbers of terms by their estimated prediction error",
     "loo": ", with the number of terms chosen by leave-one-out cross-validation",
@@ -22,75 +23,137 @@ SPLITTINGS = {
     "single": ", on one random half of the rows, with the other half kept for the estimate",
     "none": ", on the same rows as the estimate",
 }
+DEFAULT_LEARNERS = (
+    "penalised additive models, with gradient-boosted trees where those improved the fit"
+)
+
+
+class _SafeguardUse(NamedTuple):
+    """A use records what one safeguard did in one fit.
+
+    rows: how many rows it acted on.
+    effect: a sentence that says what it did.
+    member: the fit's name in its family.
+    """
+
+    rows: int
+    effect: str
+    member: str
 
 
 def methods_paragraph(views: Sequence[View]) -> str:
+    """Write the methods paragraph of one fit, or of a family of fits."""
     result = views[0].result
-    study, method = result.study, result.wording.method
-    quantities = listed([f"the {view.result.wording.quantity}" for view in views])
-    if is_over_time(views):
-        quantities = f"the {quantity_over_time(views)}, at {len(views)} horizons"
-    sentences = [
-        f"We estimated {quantities}, from {study.rows:,} "
-        f"{result.wording.units}{f', by {method}' * bool(method)}, "
-        f"using fwlearn {study.versions['fwlearn']}, which implements and extends the method of "
-        "Yang, Kuchibhotla and Tchetgen Tchetgen (2023)."
-    ]
-    if others := rows_in_other_arms([view.result for view in views]):
-        what = "were in arms that are not compared"
-        what = "kept to neither plan, and count until then" if "visits" in result.tables else what
-        sentences.append(f"Of these rows, {others:,} {what}.")
+    study = result.study
+    sentences = _estimand_sentences(views)
     if study.covariates:
-        names = [result.title(name) for name in study.covariates]
-        adjusted = listed(names) if len(names) <= MOST_NAMED else f"{len(names):,} covariates"
-        sentences.append(f"We adjusted for {adjusted}.")
-    curve = _curve(result) if result.axes else []
-    sentences += [*_nuisances(result), *curve, *_inference(result, len(views)), *_safeguards(views)]
+        sentences.append(f"We adjusted for {_covariates_text(result, study.covariates)}.")
+    sentences += _nuisance_sentences(result)
+    if result.axes:
+        sentences += _curve_sentences(result)
+    sentences.append(_standard_error_sentence(result))
+    sentences += _band_sentences(result, len(views))
+    sentences += _safeguard_sentences(views)
     if study.dropped:
         sentences.append(f"We left out {study.dropped:,} incomplete rows.")
-    return " ".join([*sentences, f"The random seed was {study.seed}."])
+    sentences.append(f"The random seed was {study.seed}.")
+    return " ".join(sentences)
 
 
-def _nuisances(result: Result) -> list[str]:
+def _estimand_sentences(views: Sequence[View]) -> list[str]:
+    """Say what was estimated, from which rows, and by what method."""
+    result = views[0].result
+    if is_over_time(views):
+        quantities = f"the {quantity_over_time(views)}, at {len(views)} horizons"
+    else:
+        quantities = listed([f"the {view.result.wording.quantity}" for view in views])
+    by_method = f", by {result.wording.method}" if result.wording.method else ""
+    sentences = [
+        f"We estimated {quantities}, from {result.study.rows:,} {result.wording.units}{by_method}, "
+        f"using fwlearn {result.study.versions['fwlearn']}, which implements and extends the "
+        "method of Yang, Kuchibhotla and Tchetgen Tchetgen (2023)."
+    ]
+    other_rows = rows_in_other_arms([view.result for view in views])
+    if other_rows:
+        if "visits" in result.tables:
+            reason = "kept to neither plan, and count until then"
+        else:
+            reason = "were in arms that are not compared"
+        sentences.append(f"Of these rows, {other_rows:,} {reason}.")
+    return sentences
+
+
+def _covariates_text(result: Result, columns: Sequence[str]) -> str:
+    """Name these columns, or count them if they are too many to name."""
+    if len(columns) > TUNING.max_named_covariates:
+        return f"{len(columns):,} covariates"
+    return listed([result.title(column) for column in columns])
+
+
+def _compares_plain_means(result: Result) -> bool:
+    """Say whether the fit compares the arms' means without having fitted any nuisance."""
+    return not result.study.folds and bool(result.marginal)
+
+
+def _nuisance_sentences(result: Result) -> list[str]:
+    """Say which nuisance functions were known, and how the others were estimated."""
     study = result.study
-    known = ["The propensity score was known by design, and was not estimated."] * bool(study.known)
-    if not study.folds and result.marginal:
-        return [*known, "With nothing else to adjust for, the arms' plain means were compared."]
-    if not (study.folds and (study.covariates or result.wording.method)):
-        return known
-    default = "penalised additive models, with gradient-boosted trees where those improved the fit"
-    learners = (
-        f"{listed(study.learners)}, and any others by {default}" if study.learners else default
-    )
+    sentences = []
+    if study.known:
+        sentences.append("The propensity score was known by design, and was not estimated.")
+    if _compares_plain_means(result):
+        sentences.append("With nothing else to adjust for, the arms' plain means were compared.")
+        return sentences
+    if not study.folds or not (study.covariates or result.wording.method):
+        return sentences
+
+    learners = DEFAULT_LEARNERS
+    if study.learners:
+        learners = f"{listed(study.learners)}, and any others by {DEFAULT_LEARNERS}"
     splitting = SPLITTINGS[study.splitting].format(folds=study.folds)
-    splitting += f", repeated {study.repeats} times" * (study.repeats > 1)
-    splitting += f", each on about {study.train_rows:,} rows" * bool(study.train_rows)
-    other = "The other nuisance" if known else "Nuisance"
-    return [*known, f"{other} functions were estimated by {learners}{splitting}."]
+    if study.repeats > 1:
+        splitting += f", repeated {study.repeats} times"
+    if study.train_rows:
+        splitting += f", each on about {study.train_rows:,} rows"
+    subject = "The other nuisance functions" if study.known else "Nuisance functions"
+    sentences.append(f"{subject} were estimated by {learners}{splitting}.")
+    return sentences
 
 
-def _curve(result: Result) -> list[str]:
-    smooth, study = result.curve.members[0].smooth, result.study
-    by = [result.title(axis.name) for axis in result.axes]
-    modifiers = listed(by) if len(by) <= MOST_NAMED else f"{len(by):,} covariates"
-    estimator = "the estimator of Forster and Warmuth (2002)" if smooth.shrink else "least squares"
+def _curve_sentences(result: Result) -> list[str]:
+    """Say how the curve was fitted, and in which basis."""
+    modifiers = _covariates_text(result, [axis.name for axis in result.axes])
     regressed = "the outcome"
     if result.wording.method:
         regressed = "the estimated scores, as in the DR-learner (Kennedy 2023)"
-    basis = smooth.label
+    estimator = "least squares"
+    if result.curve.members[0].smooth.shrink:
+        estimator = "the estimator of Forster and Warmuth (2002)"
+    if len(result.curve.members) > 1:
+        estimator += ", in each fold, and averaged"
+    return [
+        f"Variation with {modifiers} was estimated by a regression of {regressed}, fitted by "
+        f"{estimator}.",
+        f"Its basis was {_basis_text(result)}.",
+    ]
+
+
+def _basis_text(result: Result) -> str:
+    """Name the curve's basis, and say how its size was chosen."""
+    study = result.study
+    basis = result.curve.members[0].smooth.label
     if result.learned:
         basis = "cross-fitted predictions"
     elif result.few_values:
         basis = "saturated, with one mean for each value"
     elif any(not axis.levels for axis in result.axes) and not _has_transformer(result):
-        fixed = f", of size {study.size_rule}" * bool(study.size_rule)
-        basis += SIZE_RULES.get(study.size_rule, fixed)
-    basis = basis.replace("-one-out", "-one-cluster-out") if study.clusters else basis
-    each = ", in each fold, and averaged" * (len(result.curve.members) > 1)
-    return [
-        f"Variation with {modifiers} was estimated by a regression of {regressed}, fitted by "
-        f"{estimator}{each}. Its basis was {basis}."
-    ]
+        if study.size_rule in SIZE_RULES:
+            basis += SIZE_RULES[study.size_rule]
+        elif study.size_rule:
+            basis += f", of size {study.size_rule}"
+    if study.clusters:
+        basis = basis.replace("-one-out", "-one-cluster-out")
+    return basis
 
 
 def _has_transformer(result: Result) -> bool:
@@ -98,51 +161,85 @@ def _has_transformer(result: Result) -> bool:
     return any(isinstance(features, Transformed) for features in result.curve.functions())
 
 
-def _inference(result: Result, fits: int) -> list[str]:
+def _standard_error_sentence(result: Result) -> str:
+    """Say how the standard errors were computed, and which parts of the design they allow for."""
     study = result.study
-    features = ["sampling weights"] * study.weighted
-    features += [f"{study.clusters:,} clusters"] * bool(study.clusters)
-    features += [f"{study.strata:,} strata"] * bool(study.strata)
-    features += [f"randomisation within {study.blocks:,} blocks"] * bool(study.blocks)
+    design = []
+    if study.weighted:
+        design.append("sampling weights")
+    if study.clusters:
+        design.append(f"{study.clusters:,} clusters")
+    if study.strata:
+        design.append(f"{study.strata:,} strata")
+    if study.blocks:
+        design.append(f"randomisation within {study.blocks:,} blocks")
+
     sentence = "Standard errors are sandwich estimates from the influence function"
-    sentence += f", accounting for {listed(features)}" * bool(features)
-    if not study.folds and result.marginal:
+    if design:
+        sentence += f", accounting for {listed(design)}"
+    if _compares_plain_means(result):
         sentence += ", with bias-reduced residuals in each arm (Bell and McCaffrey 2002)"
     elif result.axes:
         sentence += ", with jackknife residuals for the regression (MacKinnon and White 1985)"
-    sentence += ", and include the variance between splits" * (study.repeats > 1)
-    joint = "by Šidák's rule" if result.adjustments is None else "given their estimated correlation"
-    over = ["all points"] * bool(result.axes) + [f"all {fits} fits, {joint}"] * (fits > 1)
-    bands = [f"Confidence intervals are pointwise, and bands are simultaneous over {listed(over)}."]
-    return [f"{sentence}.", *bands * bool(over)]
+    if study.repeats > 1:
+        sentence += ", and include the variance between splits"
+    return f"{sentence}."
 
 
-def _safeguards(views: Sequence[View]) -> list[str]:
-    """Each one once, with the figures of the fit in which it acted on the most rows."""
+def _band_sentences(result: Result, fit_count: int) -> list[str]:
+    """Say what the bands hold over, if there is more than one estimate."""
+    covered = []
+    if result.axes:
+        covered.append("all points")
+    if fit_count > 1:
+        # The versions that kept no record of adjustments used Šidák's rule.
+        if result.adjustments is None:
+            covered.append(f"all {fit_count} fits, by Šidák's rule")
+        else:
+            covered.append(f"all {fit_count} fits, given their estimated correlation")
+    if not covered:
+        return []
+    return [
+        f"Confidence intervals are pointwise, and bands are simultaneous over {listed(covered)}."
+    ]
+
+
+def _safeguard_sentences(views: Sequence[View]) -> list[str]:
+    """Describe each safeguard once, with the figures of the fit where it acted on the most rows."""
     result = views[0].result
-    acted: dict[str, list[tuple[int, str, str]]] = {}
     if not result.study.safeguards:
         return [
             "No truncation or other safeguard was applied, and intervals use the t "
             f"distribution with {result.curve.design.df:,.0f} degrees of freedom."
         ]
+    uses_by_safeguard: dict[str, list[_SafeguardUse]] = {}
     for view in views:
         for name, (rows, effect) in view.diagnostics["adjustments"].iterrows():
-            acted.setdefault(name, []).append((rows, effect, view.member))
+            uses_by_safeguard.setdefault(name, []).append(_SafeguardUse(rows, effect, view.member))
+
     sentences = []
-    for each in acted.values():
-        _, effect, member = max(each, key=lambda own: own[0])
-        shared = [own[1] for own in each] == [effect] * len(views)
-        sentences.append(effect if shared else f"{effect[:-1]} (figures for {member}).")
+    for uses in uses_by_safeguard.values():
+        largest = max(uses, key=lambda use: use.rows)
+        in_every_fit = len(uses) == len(views)
+        if in_every_fit and all(use.effect == largest.effect for use in uses):
+            sentences.append(largest.effect)
+        else:
+            without_full_stop = largest.effect[:-1]
+            sentences.append(f"{without_full_stop} (figures for {largest.member}).")
     if result.adjustments is None:
         sentences.append("This version kept no record of its other safeguards, such as truncation.")
     return sentences
 
 
 def references(paragraph: str) -> list[str]:
-    """Those whose first author and year the paragraph cites."""
-    sources = files("fwlearn.present").joinpath("references.txt").read_text("utf-8").splitlines()
-    cited = r"\b{}\b[^.;()]{{0,40}}\(?{}"
-    return [
-        s for s in sources if re.search(cited.format(s.split()[0], s.split("(")[1][:4]), paragraph)
-    ]
+    """Return the full reference of each source that the paragraph cites."""
+    bibliography = files("fwlearn.present").joinpath("references.txt")
+    sources = bibliography.read_text("utf-8").splitlines()
+    return [source for source in sources if _is_cited(source, paragraph)]
+
+
+def _is_cited(source: str, paragraph: str) -> bool:
+    """Say whether the paragraph has the source's first author, soon followed by its year."""
+    author = source.split()[0]
+    year = source.split("(")[1][:4]
+    return bool(re.search(rf"\b{author}\b[^.;()]{{0,40}}\(?{year}", paragraph))

@@ -1,4 +1,4 @@
-"""A fit in words and small tables. The summary and the report both read this."""
+"""Describe a fit in sentences and small tables, for both the summary and the report."""
 
 from typing import Any
 
@@ -8,10 +8,18 @@ import pandas as pd
 from fwlearn.core.text import cell, listed, number
 from fwlearn.inference.estimates import Estimate
 from fwlearn.present.confounding import fragility_lines
-from fwlearn.present.grid import Grid
 from fwlearn.present.needed_to_treat import needed_to_treat
-from fwlearn.present.text import NO_INFORMATION, p_value, percent
-from fwlearn.present.view import View, rows_in_other_arms
+from fwlearn.present.text import (
+    NO_INFORMATION,
+    SMALLEST_P_VALUE,
+    SUMMARY_LEVEL,
+    TEST_LEVEL,
+    p_value,
+    percent,
+)
+from fwlearn.present.text_table import TextTable
+from fwlearn.present.tuning import TUNING
+from fwlearn.present.view import View, by_columns, rows_in_other_arms
 from fwlearn.store.records import Result
 
 NULL_WORDS = {
@@ -28,11 +36,16 @@ SPLITTING_WORDS = {
     "single": "nuisances from one half of the rows and the curve from the other",
     "none": "none, so flexible nuisance models may bias the answer",
 }
-COUNTED = {
+ARM_COUNT_WORDS = {
     "competing_events": "competing events",
     "censored": "censored",
     "followed_to_horizon": "followed to the horizon",
     "outcomes_lost": "outcomes missing",
+}
+VISIT_COUNT_WORDS = {
+    "present": "still there",
+    "treated": "on treated plan",
+    "control": "on control plan",
 }
 PERSONAL_COVERAGE = (
     "The intervals of table(rows) hold people's own {what}s, on average over people. For any one "
@@ -45,297 +58,419 @@ PROJECTED_COVERAGE = (
 
 
 class Narrative:
+    """A narrative describes one fit. Each property is one part, and is empty if it does not apply.
+
+    titles: the label of each `by` column.
+    by: those columns as a phrase.
+    warnings: the text of the fit's warnings.
+    """
+
     def __init__(self, view: View) -> None:
         self.view = view
         self.result: Result = view.result
         self.titles = [self.result.title(axis.name) for axis in self.result.axes]
-        self.by = listed(self.titles) if len(self.titles) <= 4 else f"{len(self.titles)} columns"
+        if len(self.titles) <= TUNING.max_named_by_columns:
+            self.by = listed(self.titles)
+        else:
+            self.by = f"{len(self.titles)} columns"
         self.warnings = [notice.text for notice in self.result.warnings]
 
-    def shown(self, values: np.ndarray | float) -> np.ndarray:
+    # Writing numbers
+
+    def _on_shown_scale(self, values: np.ndarray | float) -> np.ndarray:
+        """Turn log ratios into ratios, and leave other values as they are."""
         with np.errstate(over="ignore"):
             return np.exp(values) if self.result.wording.ratio else np.asarray(values)
 
+    def _precision(self, estimate: Any, lower: Any) -> float:
+        """Return about one standard error on the scale shown, or a table's typical one."""
+        margins = np.atleast_1d(self._on_shown_scale(estimate) - self._on_shown_scale(lower))
+        margins = margins[np.isfinite(lower) & (margins > 0)]
+        return float(np.median(margins) / 2) if len(margins) else 0.0
+
+    def _value_text(self, value: float, precision: float) -> str:
+        """Write one value on the scale shown."""
+        return number(float(self._on_shown_scale(value)), precision)
+
+    def _limits_text(self, lower: float, upper: float, precision: float) -> str:
+        """Write an interval as "lower to upper", or as "unbounded" if it is uselessly wide."""
+        width = upper - lower
+        if width > 2 * self.result.widest or np.isinf(width):
+            return "unbounded"
+        return f"{self._value_text(lower, precision)} to {self._value_text(upper, precision)}"
+
+    def _with_interval(self, scalar: Estimate) -> str:
+        """Write an estimate, followed by its interval in brackets."""
+        precision = self._precision(scalar.estimate, scalar.lower)
+        point = self._value_text(scalar.estimate, precision)
+        limits = self._limits_text(scalar.lower, scalar.upper, precision)
+        return f"{point} (95% interval {limits})"
+
+    # The question and its answer
+
     @property
     def question(self) -> str:
+        """Ask the question that the fit answers."""
         quantity = self.result.wording.quantity
-        return f"What is the {quantity}{f', by {self.by}' if self.by else ''}?"
-
-    def _precision(self, estimate: Any, lower: Any) -> float:
-        """About one standard error, in the units shown; for a table, its typical one."""
-        reach = np.atleast_1d(self.shown(estimate) - self.shown(lower))
-        reach = reach[np.isfinite(lower) & (reach > 0)]
-        return float(np.median(reach) / 2) if len(reach) else 0.0
-
-    def _span(self, estimate: float, lower: float, upper: float, precision: float = 0) -> list[str]:
-        precision = precision or self._precision(estimate, lower)
-        return [number(float(v), precision) for v in self.shown(np.array([estimate, lower, upper]))]
-
-    def _limits(self, lower: float, upper: float, precision: float) -> str:
-        if upper - lower > 2 * self.result.widest or np.isinf(upper - lower):
-            return "unbounded"
-        return "{1} to {2}".format(*self._span(lower, lower, upper, precision))
-
-    def _interval(self, scalar: Estimate) -> str:
-        precision = self._precision(scalar.estimate, scalar.lower)
-        point = number(float(self.shown(scalar.estimate)), precision)
-        return f"{point} (95% interval {self._limits(scalar.lower, scalar.upper, precision)})"
+        if self.by:
+            return f"What is the {quantity}, by {self.by}?"
+        return f"What is the {quantity}?"
 
     @property
     def answer(self) -> list[str]:
-        wording, average = self.result.wording, self.view.average
-        if np.isinf(average.std_error):
+        """State the average, and whether the curve varies."""
+        wording = self.result.wording
+        if np.isinf(self.view.average.std_error):
             return [f"{wording.average}: {NO_INFORMATION}. These data set no bound on it."]
-        name, first = wording.average, average
-        if self.result.headline:
-            name = f"Marginal {wording.ratio_name}"
-            first = self.result.marginal[self.result.headline].at(0.95)
-        sentences = [f"{name}: {self._interval(first)}"]
-        if not wording.ratio:
-            sentences[0] += f", standard error {number(average.std_error, average.std_error)}"
-        if wording.reference is not None:
-            sentences[0] += f", {_p(first.p_value)}"
-        sentences[0] += "."
+        sentences = [self._headline_sentence()]
         if self.result.headline:
             sentences.append(
                 "The geometric mean of the ratios given the covariates, which average() reports, "
-                f"is {self._interval(average)}."
+                f"is {self._with_interval(self.view.average)}."
             )
         if wording.percent and "difference" in self.result.marginal:
-            difference = self.result.marginal["difference"].at(0.95)
+            difference = self.result.marginal["difference"].at(SUMMARY_LEVEL)
             sentences += needed_to_treat(difference, wording.of_no_event)
-        if "constant" not in self.view.tests:
-            return sentences
-        varies, table = self.view.tests["constant"].p_value, self.view.rounded
+        if "constant" in self.view.tests:
+            sentences.append(self._variation_sentence())
+        return sentences
+
+    def _headline_sentence(self) -> str:
+        """State the main estimate: the marginal ratio if there is one, or else the average."""
+        wording = self.result.wording
+        average = self.view.average
+        if self.result.headline:
+            name = f"Marginal {wording.ratio_name}"
+            headline = self.result.marginal[self.result.headline].at(SUMMARY_LEVEL)
+        else:
+            name = wording.average
+            headline = average
+        sentence = f"{name}: {self._with_interval(headline)}"
+        if not wording.ratio:
+            sentence += f", standard error {number(average.std_error, average.std_error)}"
+        if wording.reference is not None:
+            sentence += f", {_p_phrase(headline.p_value)}"
+        return f"{sentence}."
+
+    def _variation_sentence(self) -> str:
+        """Say whether the curve varies and, if it does, where it is lowest and highest."""
+        p_constant = self.view.tests["constant"].p_value
+        table = self.view.rounded
         table = table[np.isfinite(table["std_error"])]
         if len(table) < 2:
-            return [*sentences, f"There is {NO_INFORMATION} on how it varies with {self.by}."]
-        if varies >= 0.05:
-            return [
-                *sentences,
-                f"There is no clear evidence that it varies with {self.by} ({_p(varies)}).",
-            ]
-        ends = []
-        for position in (table["estimate"].argmin(), table["estimate"].argmax()):
-            row = table.iloc[[position]]
-            values = (cell(row.iloc[0, j]) for j in range(len(table.columns) - 6))
-            where = "at " + ", ".join(map(" ".join, zip(self.titles, values, strict=False)))
-            where = f"in predicted fifth {position + 1}" if self.result.learned else where
-            ends.append(f"{self._span(*row.iloc[0][['estimate', 'lower', 'upper']])[0]} {where}")
-        spread = f"from {ends[0]} to {ends[1]}"
-        return [*sentences, f"It varies with {self.by} ({_p(varies)}), {spread}."]
+            return f"There is {NO_INFORMATION} on how it varies with {self.by}."
+        p_phrase = _p_phrase(p_constant)
+        if p_constant >= TEST_LEVEL:
+            return f"There is no clear evidence that it varies with {self.by} ({p_phrase})."
+        lowest = self._estimate_at(table, table["estimate"].argmin())
+        highest = self._estimate_at(table, table["estimate"].argmax())
+        return f"It varies with {self.by} ({p_phrase}), from {lowest} to {highest}."
+
+    def _estimate_at(self, table: pd.DataFrame, position: int) -> str:
+        """Write the estimate in one row of the table with its point, as in "2.5 at age 40"."""
+        estimate = table["estimate"].iloc[position]
+        precision = self._precision(estimate, table["lower"].iloc[position])
+        text = self._value_text(estimate, precision)
+        if self.result.learned:
+            return f"{text} in predicted fifth {position + 1}"
+        values = [table.iloc[position, column] for column in range(len(by_columns(table)))]
+        point = [
+            f"{title} {cell(value)}" for title, value in zip(self.titles, values, strict=False)
+        ]
+        return f"{text} at {', '.join(point)}"
+
+    # Tables
 
     @property
-    def marginal(self) -> Grid | None:
-        table, wording = self.view.marginal, self.result.wording
+    def marginal(self) -> TextTable | None:
+        """Tabulate each arm's mean, and the contrasts between the arms."""
+        table = self.view.marginal
         if table is None or np.isinf(self.view.average.std_error):
             return None
-        ratio = "ratio" if wording.of_no_event else "risk ratio"
-        ratio = ratio if wording.percent else "ratio of means"
-        names = {
+        wording = self.result.wording
+        labels = self._marginal_labels()
+        rows = []
+        for name, (estimate, std_error, lower, upper) in table.iloc[:, :4].iterrows():
+            write = percent if wording.percent and "ratio" not in name else number
+            point = write(estimate, std_error)
+            limits = "unbounded"
+            if np.isfinite(upper):
+                limits = f"{write(lower, std_error)} to {write(upper, std_error)}"
+            if name == "difference" and wording.percent:
+                point = point.replace("%", "")
+                limits = limits.replace("%", "")
+            rows.append([labels.get(name, name), point, limits])
+        return TextTable([wording.measure + wording.among, "estimate", "95% interval"], rows)
+
+    def _marginal_labels(self) -> dict[str, str]:
+        """Return what each row of the marginal table is called."""
+        wording = self.result.wording
+        if not wording.percent:
+            ratio = "ratio of means"
+        elif wording.of_no_event:
+            ratio = "ratio"
+        else:
+            ratio = "risk ratio"
+        return {
             "control": wording.arms[0],
             "treated": wording.arms[1],
+            "difference": "difference, in points" if wording.percent else "difference",
             "ratio": ratio,
             "odds_ratio": "odds ratio",
         }
-        rows = []
-        for name, (estimate, error, lower, upper) in table.iloc[:, :4].iterrows():
-            show = percent if wording.percent and "ratio" not in name else number
-            limits = (
-                f"{show(lower, error)} to {show(upper, error)}"
-                if np.isfinite(upper)
-                else "unbounded"
-            )
-            rows.append([names.get(name, name), show(estimate, error), limits])
-            if name == "difference" and wording.percent:
-                rows[-1] = [
-                    "difference, in points",
-                    *(text.replace("%", "") for text in rows[-1][1:]),
-                ]
-        return Grid([wording.measure + wording.among, "estimate", "95% interval"], rows)
 
     @property
-    def curve(self) -> Grid | None:
-        """At round values, with a band that holds over the whole curve."""
+    def curve(self) -> TextTable | None:
+        """Tabulate the curve at round values, with a band that holds over the whole curve."""
         if not self.result.axes:
             return None
-        names = ["fifth, by prediction"] if self.result.learned else self.titles
-        value = "ratio" if self.result.wording.ratio else "estimate"
-        return Grid([*names, value, "95% interval", "95% band"], self._rows(self.view.rounded))
+        point_headers = ["fifth, by prediction"] if self.result.learned else self.titles
+        value_header = "ratio" if self.result.wording.ratio else "estimate"
+        headers = [*point_headers, value_header, "95% interval", "95% band"]
+        return TextTable(headers, self._estimate_rows(self.view.rounded))
 
-    def _rows(self, table: pd.DataFrame) -> list[list[str]]:
-        rows, precision = [], self._precision(table["estimate"], table["lower"])
+    def _estimate_rows(self, table: pd.DataFrame) -> list[list[str]]:
+        """Write each row of a curve's table as its point, estimate, interval and band."""
+        precision = self._precision(table["estimate"], table["lower"])
+        rows = []
         for row in table.itertuples(index=False):
-            *where, estimate, error, lower, upper, band_lower, band_upper = row
-            texts = [
-                number(float(self.shown(estimate)), precision),
-                self._limits(lower, upper, precision),
-                self._limits(band_lower, band_upper, precision),
-            ]
-            rows.append(
-                [*map(cell, where), *([NO_INFORMATION, "", ""] if np.isinf(error) else texts)]
-            )
+            *point, estimate, std_error, lower, upper, band_lower, band_upper = row
+            if np.isinf(std_error):
+                texts = [NO_INFORMATION, "", ""]
+            else:
+                texts = [
+                    self._value_text(estimate, precision),
+                    self._limits_text(lower, upper, precision),
+                    self._limits_text(band_lower, band_upper, precision),
+                ]
+            rows.append([*map(cell, point), *texts])
         return rows
 
     @property
-    def events(self) -> Grid | None:
+    def events(self) -> TextTable | None:
+        """Tabulate a panel's effect, and its treated units, at each time since the start."""
         if self.view.events is None or self.result.events is None:
             return None
-        table, units = self.view.events, self.result.events.units
-        rows = [[*row, f"{n:,.0f}"] for row, n in zip(self._rows(table), units, strict=True)]
-        return Grid(["event time", "estimate", "95% interval", "95% band", "units"], rows)
+        rows = self._estimate_rows(self.view.events)
+        for row, units in zip(rows, self.result.events.units, strict=True):
+            row.append(f"{units:,.0f}")
+        return TextTable(["event time", "estimate", "95% interval", "95% band", "units"], rows)
 
     @property
-    def visits(self) -> Grid | None:
-        if not (records := self.result.tables.get("visits")):
+    def visits(self) -> TextTable | None:
+        """Tabulate who reaches each visit, who is on each plan, and the largest weight."""
+        records = self.result.tables.get("visits")
+        if not records:
             return None
-        names = {
-            "present": "still there",
-            "treated": "on treated plan",
-            "control": "on control plan",
-        }
-        keys = [key for key in names if key in records[0]]
-        rows = [
-            [own["visit"], *(f"{own[key]:,}" for key in keys), f"{own['largest_weight']:,.1f}"]
-            for own in records
-        ]
-        return Grid(["at visit", *(names[key] for key in keys), "largest weight"], rows)
+        keys = [key for key in VISIT_COUNT_WORDS if key in records[0]]
+        rows = []
+        for record in records:
+            counts = [f"{record[key]:,}" for key in keys]
+            rows.append([record["visit"], *counts, f"{record['largest_weight']:,.1f}"])
+        headers = ["at visit", *(VISIT_COUNT_WORDS[key] for key in keys), "largest weight"]
+        return TextTable(headers, rows)
+
+    # Tests and checks
 
     @property
     def trends(self) -> list[str]:
+        """Say whether a panel's trends were parallel before treatment began."""
         if self.result.events is None:
             return []
         if "parallel" not in self.view.tests:
             return ["No period before the base has information, so parallel trends are untested."]
-        p = self.view.tests["parallel"].p_value
-        if p < 0.05:
-            return [f"Trends were not parallel before the start ({_p(p)}), so doubt this answer."]
-        return [f"There is no clear evidence that trends differed before the start ({_p(p)})."]
+        p_parallel = self.view.tests["parallel"].p_value
+        p_phrase = _p_phrase(p_parallel)
+        if p_parallel < TEST_LEVEL:
+            return [
+                f"Trends were not parallel before the start ({p_phrase}), so doubt this answer."
+            ]
+        return [f"There is no clear evidence that trends differed before the start ({p_phrase})."]
 
     @property
-    def tests(self) -> Grid:
-        reference, rows = "1" if self.result.wording.ratio else "0", []
-        varies = self.view.tests.get("constant", self.view.average).p_value
+    def tests(self) -> TextTable:
+        """Tabulate each null hypothesis with its p-value and its verdict."""
+        reference = "1" if self.result.wording.ratio else "0"
+        # The test of zero shares its level between these two, so one may reject when it does not.
+        p_average = self.view.average.p_value
+        p_constant = self.view.tests.get("constant", self.view.average).p_value
+        one_part_rejects = min(p_average, p_constant) < TEST_LEVEL
+        rows = []
         for null, test in self.view.tests.items():
-            words = NULL_WORDS[null].format(reference=reference)
-            verdict = "rejected" if test.p_value < 0.05 else "not rejected"
-            if null == "zero" and test.p_value >= 0.05 > min(self.view.average.p_value, varies):
-                verdict = "borderline"  # it shares its level between two tests, and one rejects
-            rows.append([words, p_value(test.p_value), verdict])
-        return Grid(["hypothesis", "p-value", "at the 5% level"], rows)
+            if test.p_value < TEST_LEVEL:
+                verdict = "rejected"
+            elif null == "zero" and test.p_value >= TEST_LEVEL and one_part_rejects:
+                verdict = "borderline"
+            else:
+                verdict = "not rejected"
+            hypothesis = NULL_WORDS[null].format(reference=reference)
+            rows.append([hypothesis, p_value(test.p_value), verdict])
+        return TextTable(["hypothesis", "p-value", "at the 5% level"], rows)
 
     @property
     def confounding(self) -> list[str]:
-        return fragility_lines(self.result, self.view.fragility) if self.view.fragility else []
+        """Say how much hidden confounding would overturn the average."""
+        if not self.view.fragility:
+            return []
+        return fragility_lines(self.result, self.view.fragility)
 
     @property
     def ranking(self) -> list[str]:
+        """Say how well a learned basis ranks the rows, and what its intervals cover."""
         ranking = self.view.ranking
-        if not (self.result.learned and ranking):
+        learned = self.result.learned
+        if not (learned and ranking):
             return []
-        slope, area = ranking.calibration, ranking.targeting.attrs["area"]
-        what = "mean" if self.result.wording.reference is None else "effect"
-        matter = [
-            f"{self.result.title(str(name))} {share:.0%}"
-            for name, share in ranking.importance[:5].items()
-            if share >= 0.005
-        ]
+        area = ranking.targeting.attrs["area"]
         lines = [
-            "Calibration slope (1 is ideal): {} (95% interval {} to {}).".format(*_plain(slope)),
-            "Area under the targeting curve: {} (95% interval {} to {}).".format(*_plain(area)),
-            *[f"Columns that matter most: {', '.join(matter)}."] * (slope.p_value < 0.05),
-            (
-                PERSONAL_COVERAGE
-                if self.result.learned.spread is not None and self.result.curve.allows_for_bias
-                else PROJECTED_COVERAGE
-            ).format(what=what),
+            f"Calibration slope (1 is ideal): {_unscaled_text(ranking.calibration)}.",
+            f"Area under the targeting curve: {_unscaled_text(area)}.",
         ]
-        if self.result.learned.overlap_weighted and what == "effect":
-            lines[-1] += " The fit gives most weight to rows where the arms overlap."
-        return lines
+        if ranking.calibration.p_value < TEST_LEVEL:
+            important = [
+                f"{self.result.title(str(name))} {share:.0%}"
+                for name, share in ranking.importance[: TUNING.important_columns_named].items()
+                if share >= TUNING.min_named_importance
+            ]
+            lines.append(f"Columns that matter most: {', '.join(important)}.")
+
+        quantity = "mean" if self.result.wording.reference is None else "effect"
+        if learned.spread is not None and self.result.curve.allows_for_bias:
+            coverage = PERSONAL_COVERAGE.format(what=quantity)
+        else:
+            coverage = PROJECTED_COVERAGE.format(what=quantity)
+        if learned.overlap_weighted and quantity == "effect":
+            coverage += " The fit gives most weight to rows where the arms overlap."
+        return [*lines, coverage]
+
+    # How the fit was made
 
     @property
     def method(self) -> list[str]:
-        study, figures = self.result.study, self.result.figures
-        units = self.result.wording.units
-        rows = f"{units.capitalize()}: {study.rows:,} used"
-        of_table = "" if units == "rows" else " rows"
-        lost = sum(record["outcomes_lost"] for record in self.result.tables.get("counts", []))
-        if visits := self.result.tables.get("visits"):  # with those who kept to neither plan
-            lost = study.rows - visits[-1]["present"]
-        rows += f", {lost:,} of them with the outcome missing" * bool(lost)
-        rows += f", in {study.clusters:,} clusters" * bool(study.clusters)
-        rows += f", in {study.strata:,} strata" * bool(study.strata)
-        rows += f", randomised within {study.blocks:,} blocks" * bool(study.blocks)
-        rows += f"; {study.one_armed:,} in levels with nothing to compare" * bool(study.one_armed)
-        rows += f"; {study.dropped:,}{of_table} dropped as incomplete" * bool(study.dropped)
-        rows += f"; {study.weightless:,}{of_table} with weight zero" * bool(study.weightless)
-        lines = [rows + ".", *self._counts()]
-        if study.folds:
-            splitting = SPLITTING_WORDS[study.splitting].format(folds=study.folds)
-            lines.append(
-                f"Splitting: {splitting}{f', {study.repeats} times' * (study.repeats > 1)}."
-            )
-        if study.train_rows and study.folds:
-            lines.append(
-                f"Nuisances were trained on a sample of about {study.train_rows:,} rows a fold."
-            )
-        if "splits" in figures:
-            low, high = (figures["splits"][f"{end}_average"] for end in ("lowest", "highest"))
-            if high - low > 1e-3 * self.result.average.std_error:
-                ends = self._span((low + high) / 2, low, high)[1:]
-                lines.append("Across the splits the average ran from {} to {}.".format(*ends))
+        """Describe the rows, the splitting, the basis and the safeguards, a line each."""
+        lines = [self._rows_line(), *self._arm_lines(), *self._splitting_lines()]
         if self.result.axes:
-            lines.append(f"Basis: {self._basis()}.")
-        if len(acted := self.view.diagnostics["adjustments"].index):
-            lines.append(f"Safeguards that acted: {'; '.join(acted)}.")
-        lines += ["Safeguards: off, so this is the textbook estimator."] * (not study.safeguards)
+            lines.append(f"Basis: {self._basis_text()}.")
+        safeguards = self.view.diagnostics["adjustments"].index
+        if len(safeguards):
+            lines.append(f"Safeguards that acted: {'; '.join(safeguards)}.")
+        if not self.result.study.safeguards:
+            lines.append("Safeguards: off, so this is the textbook estimator.")
         return [*lines, *self.result.notes]
 
-    def _counts(self) -> list[str]:
-        parts, records = [], self.result.tables.get("counts", [])
-        phrases = self.result.wording.arms[::-1] or [f"with {record['arm']}" for record in records]
-        for record, phrase in zip(records, phrases, strict=False):
-            details = [f"{record['events']:,} events"] if "events" in record else []
-            details += [
-                f"{record[key]:,} {words}" for key, words in COUNTED.items() if record.get(key)
-            ]
-            if record["arm"] == "all":
-                return [f"There are {record['events']:,} events."] if "events" in record else []
-            parts.append(
-                f"{record['rows']:,} {phrase}" + f" ({', '.join(details)})" * bool(details)
-            )
-        if others := rows_in_other_arms([self.result]):
-            parts.append(
-                f"{others:,} in {'neither' if 'visits' in self.result.tables else 'other arms'}"
-            )
-        return [f"Arms: {'; '.join(parts)}."] * bool(parts)
+    def _rows_line(self) -> str:
+        """Count the rows that were used, their groupings, and the rows that were left out."""
+        study = self.result.study
+        units = self.result.wording.units
+        line = f"{units.capitalize()}: {study.rows:,} used"
+        missing_outcomes = self._missing_outcomes()
+        if missing_outcomes:
+            line += f", {missing_outcomes:,} of them with the outcome missing"
+        if study.clusters:
+            line += f", in {study.clusters:,} clusters"
+        if study.strata:
+            line += f", in {study.strata:,} strata"
+        if study.blocks:
+            line += f", randomised within {study.blocks:,} blocks"
+        if study.one_armed:
+            line += f"; {study.one_armed:,} in levels with nothing to compare"
+        # The last two count the table's rows, even where the study's units are something else.
+        noun = "" if units == "rows" else " rows"
+        if study.dropped:
+            line += f"; {study.dropped:,}{noun} dropped as incomplete"
+        if study.weightless:
+            line += f"; {study.weightless:,}{noun} with weight zero"
+        return f"{line}."
 
-    def _basis(self) -> str:
+    def _missing_outcomes(self) -> int:
+        """Count the rows that were used although their outcome is missing."""
+        visits = self.result.tables.get("visits")
+        if visits:  # The arms' counts would miss those who kept to neither plan.
+            return self.result.study.rows - visits[-1]["present"]
+        return sum(record["outcomes_lost"] for record in self.result.tables.get("counts", []))
+
+    def _arm_lines(self) -> list[str]:
+        """Count each arm's rows and events, in one line if there is anything to count."""
+        records = self.result.tables.get("counts", [])
+        phrases = self.result.wording.arms[::-1] or [f"with {record['arm']}" for record in records]
+        parts = []
+        for record, phrase in zip(records, phrases, strict=False):
+            if record["arm"] == "all":  # The estimand has no arms.
+                return [f"There are {record['events']:,} events."] if "events" in record else []
+            parts.append(_arm_text(record, phrase))
+        other_rows = rows_in_other_arms([self.result])
+        if other_rows:
+            others = "neither" if "visits" in self.result.tables else "other arms"
+            parts.append(f"{other_rows:,} in {others}")
+        return [f"Arms: {'; '.join(parts)}."] if parts else []
+
+    def _splitting_lines(self) -> list[str]:
+        """Say how the rows were split, and how far the average moved from split to split."""
+        study = self.result.study
+        lines = []
+        if study.folds:
+            splitting = SPLITTING_WORDS[study.splitting].format(folds=study.folds)
+            if study.repeats > 1:
+                splitting += f", {study.repeats} times"
+            lines.append(f"Splitting: {splitting}.")
+            if study.train_rows:
+                lines.append(
+                    f"Nuisances were trained on a sample of about {study.train_rows:,} rows a fold."
+                )
+        if "splits" in self.result.figures:
+            low = self.result.figures["splits"]["lowest_average"]
+            high = self.result.figures["splits"]["highest_average"]
+            if high - low > TUNING.min_split_spread * self.result.average.std_error:
+                precision = self._precision((low + high) / 2, low)
+                lowest = self._value_text(low, precision)
+                highest = self._value_text(high, precision)
+                lines.append(f"Across the splits the average ran from {lowest} to {highest}.")
+        return lines
+
+    def _basis_text(self) -> str:
+        """Name the curve's basis, with its size or the sizes that were averaged."""
         if self.result.learned:
             names = ", ".join(candidate.name for candidate in self.result.learned.candidates)
             return f"learned and cross-fitted ({names or 'no candidate beat a constant'})"
-        label, sizes = self.result.curve.members[0].smooth.label, self.view.diagnostics["sizes"]
+        label = self.result.curve.members[0].smooth.label
+        weights = self.view.diagnostics["sizes"]
         if all(axis.levels for axis in self.result.axes):
             return label
-        if len(sizes) == 1:
-            return f"{label} ({_terms(next(iter(sizes)))})"
-        likeliest = max(sizes, key=lambda size: sizes[size])
+        likeliest = max(weights, key=lambda size: weights[size])
+        if len(weights) == 1:
+            return f"{label} ({_terms_text(likeliest)})"
         return (
-            f"{label}, averaged over {min(sizes)} to {max(sizes)} terms, "
-            f"with the most weight ({sizes[likeliest]:.0%}) on {_terms(likeliest)}"
+            f"{label}, averaged over {min(weights)} to {max(weights)} terms, "
+            f"with the most weight ({weights[likeliest]:.0%}) on {_terms_text(likeliest)}"
         )
 
 
-def _terms(count: int) -> str:
+def _arm_text(record: dict[str, Any], phrase: str) -> str:
+    """Write one arm's counts, as in "403 with a = 1 (91 events, 12 censored)"."""
+    details = []
+    if "events" in record:
+        details.append(f"{record['events']:,} events")
+    for key, words in ARM_COUNT_WORDS.items():
+        if record.get(key):
+            details.append(f"{record[key]:,} {words}")
+    text = f"{record['rows']:,} {phrase}"
+    if details:
+        text += f" ({', '.join(details)})"
+    return text
+
+
+def _terms_text(count: int) -> str:
     return "a flat curve" if count == 1 else f"{count} terms"
 
 
-def _plain(scalar: Estimate) -> list[str]:
-    return [
-        number(value, scalar.std_error) for value in (scalar.estimate, scalar.lower, scalar.upper)
-    ]
+def _unscaled_text(scalar: Estimate) -> str:
+    """Write an estimate that is never shown as a ratio, followed by its interval."""
+    estimate = number(scalar.estimate, scalar.std_error)
+    lower = number(scalar.lower, scalar.std_error)
+    upper = number(scalar.upper, scalar.std_error)
+    return f"{estimate} (95% interval {lower} to {upper})"
 
 
-def _p(value: float) -> str:
-    return f"p {p_value(value)}" if value < 0.001 else f"p = {p_value(value)}"
+def _p_phrase(value: float) -> str:
+    """Write a p-value for a sentence, as "p = 0.032" or "p < 0.001"."""
+    return f"p {p_value(value)}" if value < SMALLEST_P_VALUE else f"p = {p_value(value)}"

@@ -1,30 +1,48 @@
-"""The number needed to treat: one over a difference in risks."""
+"""State the number needed to treat, which is one over a difference in risks."""
 
 import math
 
 from fwlearn.inference.estimates import Estimate
 
-NIL = 1e-12  # a smaller difference is rounding error
+NEGLIGIBLE_DIFFERENCE = 1e-12  # A smaller difference in risks is rounding error.
+COUNT_TOLERANCE = 1e-9  # A count that is this little above a whole number is not rounded up.
 
 
 def needed_to_treat(difference: Estimate, of_no_event: bool) -> list[str]:
-    """An interval for the difference that holds zero turns into two rays, which meet at infinity
-    (Altman 1998). Whether an event is good is not known, so it says "fewer" and "more"."""
+    """Return a sentence on the number needed to treat, or none if its interval is unbounded.
+
+    If the difference's interval holds zero, the number's interval is two rays that meet at infinity
+    (Altman 1998). Whether an event is good is not known, so the sentence says "fewer" and "more".
+
+    of_no_event: whether the difference is in the chance of no event, as it is for survival.
+    """
     if not math.isfinite(difference.upper - difference.lower):
         return []
     sign = -1 if of_no_event else 1
     estimate = sign * difference.estimate
-    near, far = sorted((sign * difference.lower, sign * difference.upper), reverse=estimate > 0)
+    # The strong end is the limit that lies furthest in the estimate's direction.
+    limits = (sign * difference.lower, sign * difference.upper)
+    strong_end, weak_end = sorted(limits, reverse=estimate > 0)
 
-    def count(risk: float) -> str:
-        return f"{math.ceil(1 / abs(risk) - 1e-9):,}" if abs(risk) > NIL else "infinite"
+    if strong_end * weak_end < 0 and abs(weak_end) > NEGLIGIBLE_DIFFERENCE:
+        interval = f"from {_for_one(strong_end)}, through no effect, to {_for_one(weak_end)}"
+    else:
+        interval = f"{_count(strong_end)} to {_count(weak_end)}"
+    if abs(estimate) > NEGLIGIBLE_DIFFERENCE:
+        point = f"{_for_one(estimate)} event"
+    else:
+        point = _count(estimate)
+    return [f"Number needed to treat: {point} (95% interval {interval})."]
 
-    def side(risk: float) -> str:
-        return "more" if risk > 0 else "fewer"
 
-    span = f"{count(near)} to {count(far)}"
-    if near * far < 0 and abs(far) > NIL:
-        ends = (f"{count(end)} for one {side(end)}" for end in (near, far))
-        span = "from {}, through no effect, to {}".format(*ends)
-    point = count(estimate) + f" for one {side(estimate)} event" * (abs(estimate) > NIL)
-    return [f"Number needed to treat: {point} (95% interval {span})."]
+def _count(risk_difference: float) -> str:
+    """Write the number needed to treat, rounded up."""
+    if abs(risk_difference) > NEGLIGIBLE_DIFFERENCE:
+        return f"{math.ceil(1 / abs(risk_difference) - COUNT_TOLERANCE):,}"
+    return "infinite"
+
+
+def _for_one(risk_difference: float) -> str:
+    """Write the number with its direction, as in "12 for one fewer"."""
+    direction = "more" if risk_difference > 0 else "fewer"
+    return f"{_count(risk_difference)} for one {direction}"

@@ -1,4 +1,4 @@
-"""A family of horizons in words: one table, in place of one answer for each."""
+"""Describe a family of fits at several horizons with one table, in place of an answer for each."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -8,16 +8,18 @@ from typing import Any
 
 from fwlearn.core.notices import Notice
 from fwlearn.core.text import cell, listed, number
-from fwlearn.present.grid import Grid
-from fwlearn.present.view import View, over_time
+from fwlearn.present.text_table import TextTable
+from fwlearn.present.view import View, marginal_by_horizon
 from fwlearn.store.records import Result
 
 
 def is_over_time(views: Sequence[View]) -> bool:
+    """Say whether these fits compare the same two arms at several horizons."""
     return len(views) > 1 and views[0].horizon is not None and views[0].marginal is not None
 
 
 def latest(views: Sequence[View]) -> View:
+    """Return the view with the latest horizon."""
     return max(views, key=lambda view: view.horizon or 0)
 
 
@@ -27,49 +29,57 @@ def quantity_over_time(views: Sequence[View]) -> str:
     return f"{wording.timeless_quantity}, over {wording.time}"
 
 
-def time_table(views: Sequence[View]) -> Grid:
-    wording, rows = views[0].result.wording, []
-    control, treated, apart = (
-        over_time(views, row) for row in ("control", "treated", "difference")
-    )
-    scale, unit = (100, "%") if wording.percent else (1, "")
-    for horizon, own in apart.iterrows():
-        show = partial(number, precision=scale * own["std_error"])
-        means = [show(scale * arm.loc[horizon, "estimate"]) + unit for arm in (treated, control)]
-        limits = [
-            " to ".join(show(scale * own[prefix + end]) for end in ("lower", "upper"))
-            for prefix in ("", "band_")
-        ]
-        rows.append([cell(horizon), *means, show(scale * own["estimate"]), *limits])
-    difference = "difference" + ", in points" * wording.percent
-    return Grid([wording.time, *wording.arms[::-1], difference, "95% interval", "95% band"], rows)
+def time_table(views: Sequence[View]) -> TextTable:
+    """Tabulate each arm's mean and their difference, with a row for each horizon."""
+    wording = views[0].result.wording
+    scale = 100 if wording.percent else 1
+    unit = "%" if wording.percent else ""
+    arms = [marginal_by_horizon(views, arm) for arm in ("treated", "control")]
+    rows = []
+    for horizon, difference in marginal_by_horizon(views, "difference").iterrows():
+        difference = scale * difference
+        write = partial(number, precision=difference["std_error"])
+        means = [write(scale * arm.loc[horizon, "estimate"]) + unit for arm in arms]
+        interval = f"{write(difference['lower'])} to {write(difference['upper'])}"
+        band = f"{write(difference['band_lower'])} to {write(difference['band_upper'])}"
+        rows.append([cell(horizon), *means, write(difference["estimate"]), interval, band])
+    difference_header = "difference, in points" if wording.percent else "difference"
+    headers = [wording.time, *wording.arms[::-1], difference_header, "95% interval", "95% band"]
+    return TextTable(headers, rows)
 
 
 def said_once(results: Mapping[Any, Result]) -> list[Notice]:
-    """Give the warnings of all horizons. Of those that differ only in their figures, keep the
-    latest, and name the other horizons."""
+    """Merge the warnings of the fits at all horizons, which are the keys of `results`.
+
+    Of warnings that differ only in their figures, keep the latest, and name the other horizons.
+    """
+    # Warnings are alike if they have the same code and subject. If a fit has several such, the
+    # first is matched with the other horizons' first, and so on.
     alike: dict[tuple[str, str, int], dict[Any, Notice]] = {}
     for horizon in sorted(results):
-        seen = Counter[tuple[str, str]]()
+        occurrences = Counter[tuple[str, str]]()
         for notice in results[horizon].warnings:
-            topic = notice.code, notice.subject
-            seen[topic] += 1
-            alike.setdefault((*topic, seen[topic]), {})[horizon] = notice
+            topic = (notice.code, notice.subject)
+            occurrences[topic] += 1
+            by_horizon = alike.setdefault((*topic, occurrences[topic]), {})
+            by_horizon[horizon] = notice
+
     notices = []
     for by_horizon in alike.values():
-        *others, last = by_horizon
-        notice = by_horizon[last]
+        *earlier_horizons, last_horizon = by_horizon
+        notice = by_horizon[last_horizon]
         if len(set(by_horizon.values())) > 1:
-            earlier = listed([cell(horizon) for horizon in others])
-            where = f"(That is at the horizon {cell(last)}. The like holds at {earlier}.)"
-            notice = replace(notice, text=f"{notice.text} {where}")
+            earlier = listed([cell(horizon) for horizon in earlier_horizons])
+            note = f"(That is at the horizon {cell(last_horizon)}. The like holds at {earlier}.)"
+            notice = replace(notice, text=f"{notice.text} {note}")
         notices.append(notice)
     return notices
 
 
-def doubts_of(views: Sequence[View]) -> list[str]:
+def distinct_warnings(views: Sequence[View]) -> list[str]:
     """Give the text of each of a family's warnings, once."""
-    notices = [notice for view in views for notice in view.result.warnings]
     if is_over_time(views):
         notices = said_once({view.horizon: view.result for view in views})
+    else:
+        notices = [notice for view in views for notice in view.result.warnings]
     return list(dict.fromkeys(notice.text for notice in notices))

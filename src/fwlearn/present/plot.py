@@ -1,4 +1,4 @@
-"""Figures of one fit or several, and where they go."""
+"""Choose the kind of plot that suits one fit or several, and arrange its figure."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -9,100 +9,155 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from fwlearn.present.canvas import drawn, literal, new_figure
+from fwlearn.present.canvas import FIGURE_WIDTH, PANEL_HEIGHT, drawn, literal, new_figure
+from fwlearn.present.curve_plots import draw_curves, draw_slices
 from fwlearn.present.event_plot import draw_events
 from fwlearn.present.forest import Forest
 from fwlearn.present.forest_plot import draw_forest
 from fwlearn.present.picture import Picture
+from fwlearn.present.point_plots import draw_groups, draw_learned
+from fwlearn.present.surface_plot import draw_surfaces
 from fwlearn.present.time_plots import draw_arms, draw_at_risk, draw_difference
+from fwlearn.present.tuning import TUNING
 from fwlearn.present.view import View
 
-FORESTS: WeakKeyDictionary[Axes, View] = WeakKeyDictionary()  # to redraw if another fit joins
+# This holds the fit in each forest plot, so that it can be drawn again if another fit joins it.
+_FOREST_ON_AXES: WeakKeyDictionary[Axes, View] = WeakKeyDictionary()
 
 
 def plot(labelled: Sequence[tuple[View, str]], target: Any) -> Axes:
-    return drawn(partial(_drawn_on, labelled=labelled), target)
+    """Draw some fits, and return the main Axes.
+
+    labelled: each fit's view, with its name in the legend.
+    target: an Axes to draw on, the name of a file to save in, or None for a new figure.
+    """
+    return drawn(partial(_draw_fits, labelled=labelled), target)
 
 
-def _drawn_on(target: Axes | Figure, labelled: Sequence[tuple[View, str]]) -> Axes:
-    if len(labelled) > 1 and labelled[0][0].horizon is not None:
-        return _over_time(target, labelled)
-    if isinstance(target, Axes) and target in FORESTS:  # its columns have room for one fit
-        labelled = [(FORESTS.pop(target), ""), *labelled]
+def figure_of(views: Sequence[View]) -> Figure:
+    """Draw some fits in a new figure that is only to be saved."""
+    figure = new_figure(shown=False)
+    _draw_fits(figure, [(view, view.member) for view in views])
+    return figure
+
+
+def draw_picture(picture: Picture) -> Axes:
+    """Draw one fit in the way that suits its `by` columns, and return the main Axes."""
+    if picture.ranking:
+        return draw_learned(picture, picture.ranking)
+    if not picture.numeric:
+        return draw_groups(picture)
+    if len(picture.numeric) == 1:
+        return draw_curves(picture)
+    if len(picture.numeric) <= TUNING.max_surface_columns:
+        return draw_surfaces(picture)
+    return draw_slices(picture)
+
+
+def _draw_fits(target: Axes | Figure, labelled: Sequence[tuple[View, str]]) -> Axes:
+    """Draw the fits over time, with an event study, as a forest plot, or as plain pictures."""
+    first_view, _ = labelled[0]
+    if len(labelled) > 1 and first_view.horizon is not None:
+        return _draw_over_time(target, [view for view, _ in labelled])
+    if isinstance(target, Axes) and target in _FOREST_ON_AXES:
+        # A forest plot's columns have room for only one fit, so start again without them.
+        labelled = [(_FOREST_ON_AXES.pop(target), ""), *labelled]
         target.clear()
         target.spines["left"].set_visible(True)
         target.tick_params(reset=True, top=False, right=False)
+
+    # A label means that other fits may join this one, so it then gets a plain picture.
     view, label = labelled[0]
-    if view.events is not None and not label and isinstance(target, Figure):
-        return _with_events(target, view)
-    grouped = view.result.axes and all(axis.levels for axis in view.result.axes)
-    alone = len(labelled) == 1 and not label and isinstance(target, Figure)
-    if alone and grouped and not view.result.learned:
-        ax = draw_forest(target, Forest.of(view))
-        FORESTS[ax] = view
-        return ax
-    return _together(target, labelled)
+    if isinstance(target, Figure) and not label:
+        if view.events is not None:
+            return _draw_with_events(target, view)
+        only_groups = view.result.axes and all(axis.levels for axis in view.result.axes)
+        if len(labelled) == 1 and only_groups and not view.result.learned:
+            ax = draw_forest(target, Forest.of(view))
+            _FOREST_ON_AXES[ax] = view
+            return ax
+    return _draw_together(target, labelled)
 
 
-def _with_events(figure: Figure, view: View) -> Axes:
-    """The event study beside the curve, or above one that takes several panels."""
+def _draw_with_events(figure: Figure, view: View) -> Axes:
+    """Draw the event study beside the curve, or above a curve that takes several panels."""
     if not view.result.axes:
-        figure.set_size_inches(6.4, 4.2)
+        figure.set_size_inches(FIGURE_WIDTH, PANEL_HEIGHT)
         return draw_events(figure.add_subplot(), view)
-    beside = Picture(view, "", figure).fits_one_panel
-    first, second = np.ravel(cast(Any, figure.subfigures(*((1, 2) if beside else (2, 1)))))
-    draw_events(first.add_subplot(), view)
-    ax = (picture := Picture(view, "", second)).draw()
-    if beside and picture.numbers and view.result.axes[0].kind != "date":
-        ax.locator_params("x", nbins=5)
+    side_by_side = Picture(view, "", figure).fits_one_panel
+    subfigures = figure.subfigures(1, 2) if side_by_side else figure.subfigures(2, 1)
+    events_part, curve_part = np.ravel(cast(Any, subfigures))
+    draw_events(events_part.add_subplot(), view)
+    picture = Picture(view, "", curve_part)
+    ax = draw_picture(picture)
     width, height = picture.size
-    figure.set_size_inches(*((9.6, max(height, 4.2)) if beside else (width, 2 * height)))
+    if side_by_side:
+        if picture.numeric and view.result.axes[0].kind != "date":
+            ax.locator_params("x", nbins=5)
+        figure.set_size_inches(9.6, max(height, PANEL_HEIGHT))
+    else:
+        figure.set_size_inches(width, 2 * height)
     return ax
 
 
-def _over_time(target: Axes | Figure, labelled: Sequence[tuple[View, str]]) -> Axes:
-    """Everyone's curves over time and, below them, the effect along `by` at a few horizons."""
-    views = sorted((view for view, _ in labelled), key=lambda view: view.horizon or 0)
+def _draw_over_time(target: Axes | Figure, views: Sequence[View]) -> Axes:
+    """Draw the arms and their difference over time, and below them the curve at a few horizons.
+
+    A single Axes has room only for the difference.
+    """
+    views = sorted(views, key=lambda view: view.horizon or 0)
     if isinstance(target, Axes):
         return draw_difference(target, views)
-    few = [views[k] for k in sorted({len(views) // 2 - (len(views) == 2), len(views) - 1})]
-    first = Picture(few[0], "", target)
-    along = bool(first.result.axes) and first.fits_one_panel
-    heights = [1.2, 0.24, 1, 1.3][: 3 + along]
-    target.set_size_inches(6.4, 6.8 + 3.6 * along)
-    arms, at_risk, difference, *below = target.subplots(len(heights), height_ratios=heights)
+    middle = 0 if len(views) == 2 else len(views) // 2
+    chosen = [views[middle], views[-1]]
+    picture = Picture(chosen[0], "", target)
+    shows_curves = bool(picture.result.axes) and picture.fits_one_panel
+
+    height_ratios = [1.2, 0.24, 1]
+    height = 6.8
+    if shows_curves:
+        height_ratios.append(1.3)
+        height += 3.6
+    target.set_size_inches(FIGURE_WIDTH, height)
+    panels = target.subplots(len(height_ratios), height_ratios=height_ratios)
+    arms, at_risk, difference = panels[:3]
     at_risk.sharex(arms)
     difference.sharex(arms)
     draw_arms(arms, views)
     draw_at_risk(at_risk, views)
     draw_difference(difference, views)
-    if along:
-        _together(below[0], [(view, view.member) for view in few])
+    if shows_curves:
+        _draw_together(panels[3], [(view, view.member) for view in chosen])
     return arms
 
 
-def _together(target: Axes | Figure, labelled: Sequence[tuple[View, str]]) -> Axes:
-    """Fits that each take one panel share it. Others go one below the other."""
-    first = Picture(*labelled[0], target)
-    if len(labelled) == 1 or first.fits_one_panel or isinstance(target, Axes):
-        if len(labelled) > 1 and isinstance(target, Figure):
-            rows = 0 if first.numbers else len(first.table) * len(labelled)
-            (target,) = first._panels(1, height=1.7 + 0.22 * rows if rows else 4.4)
-        axes = [Picture(view, label, target, len(labelled)).draw() for view, label in labelled]
-        return axes[0]
-    axes = []
-    for (view, label), part in zip(
-        labelled, np.ravel(cast(Any, target.subfigures(len(labelled)))), strict=True
-    ):
-        picture = Picture(view, "", part)
-        axes.append(picture.draw())
-        note = part.get_suptitle()
-        part.suptitle(literal(label) + f". {note}" * bool(note))
-    target.set_size_inches(picture.size[0], picture.size[1] * len(labelled))
+def _draw_together(target: Axes | Figure, labelled: Sequence[tuple[View, str]]) -> Axes:
+    """Draw fits in one panel if each takes only one, and otherwise one below the other."""
+    fit_count = len(labelled)
+    first_view, first_label = labelled[0]
+    first = Picture(first_view, first_label, target)
+    if fit_count > 1 and not isinstance(target, Axes):
+        if not first.fits_one_panel:
+            return _draw_stacked(target, labelled)
+        rows = 0 if first.numeric else len(first.table) * fit_count
+        height = 1.7 + 0.22 * rows if rows else 4.4
+        (target,) = first.make_panels(1, height)
+    axes = [draw_picture(Picture(view, label, target, fit_count)) for view, label in labelled]
     return axes[0]
 
 
-def figure_of(views: Sequence[View]) -> Figure:
-    figure = new_figure(shown=False)
-    _drawn_on(figure, [(view, view.member) for view in views])
-    return figure
+def _draw_stacked(figure: Figure, labelled: Sequence[tuple[View, str]]) -> Axes:
+    """Draw the fits one below the other, each under its label."""
+    subfigures = np.ravel(cast(Any, figure.subfigures(len(labelled))))
+    axes = []
+    for (view, label), subfigure in zip(labelled, subfigures, strict=True):
+        picture = Picture(view, "", subfigure)
+        axes.append(draw_picture(picture))
+        title = literal(label)
+        note = subfigure.get_suptitle()
+        if note:
+            title += f". {note}"
+        subfigure.suptitle(title)
+    width, height = picture.size
+    figure.set_size_inches(width, height * len(labelled))
+    return axes[0]

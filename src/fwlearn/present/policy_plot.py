@@ -1,18 +1,27 @@
-"""A treatment rule as a picture: its tree, or its ranking with the cut."""
+"""Draw a treatment rule, as its tree or as its ranking of the rows with the cut."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from fwlearn.present.canvas import COLORS, GREY, drawn, wrapped
+from fwlearn.present.canvas import (
+    COLORS,
+    FIGURE_WIDTH,
+    GREY,
+    drawn,
+    hide_top_and_right,
+    nth_colour,
+    wrapped,
+)
 from fwlearn.present.policy_text import (
     arm_words,
-    by_lot,
-    condition,
+    condition_words,
     effect_words,
+    lottery_words,
     rows_words,
     rule_lines,
     value_lines,
@@ -22,80 +31,100 @@ from fwlearn.store.rules import Branch, Decision, Threshold, Tree
 
 
 def plot_policy(decision: Decision, target: Any) -> Axes:
-    def draw(where: Axes | Figure) -> Axes:
-        if isinstance(where, Figure):
-            leaves = len(decision.leaves)
-            where.set_size_inches(
-                max(6.4, 1.7 * leaves),
-                2.5 + 1.2 * np.ceil(np.log2(leaves or 1)) + 1.8 * bool(decision.curves),
-            )
-        ax = where.add_subplot() if isinstance(where, Figure) else where
-        ax.set_title(wrapped(value_lines(decision)[0], 84), fontsize="small", loc="left")
-        if isinstance(decision.rule, Threshold):
-            return _ranking(ax, decision)
-        if decision.tree:
-            _tree(ax, decision, decision.tree, 0, iter(enumerate(decision.leaves)))
-        else:
-            _box(
-                ax, 0, 0, wrapped(rule_lines(decision)[0], 40), COLORS[decision.best % len(COLORS)]
-            )
-        ax.set(xlim=(-0.6, max(len(decision.leaves), 1) - 0.4))
-        ax.margins(y=0.25)
-        ax.set_axis_off()
-        return ax
-
-    return drawn(draw, target)
+    """Draw the rule on an Axes, in a named file, or in a new figure if `target` is None."""
+    return drawn(partial(_draw_policy, decision=decision), target)
 
 
-def _box(ax: Axes, x: float, y: float, text: str, colour: str) -> None:
+def _draw_policy(target: Axes | Figure, decision: Decision) -> Axes:
+    """Draw the rule under a title that gives its gain."""
+    if isinstance(target, Figure):
+        target.set_size_inches(*_figure_size(decision))
+        ax = target.add_subplot()
+    else:
+        ax = target
+    ax.set_title(wrapped(value_lines(decision)[0], 84), fontsize="small", loc="left")
+    if isinstance(decision.rule, Threshold):
+        return _draw_ranking(ax, decision)
+    if decision.tree:
+        leaves = iter(range(len(decision.leaves)))
+        _draw_tree(ax, decision, decision.tree, depth=0, leaves=leaves)
+    else:
+        _draw_box(ax, 0, 0, wrapped(rule_lines(decision)[0], 40), nth_colour(decision.best))
+    ax.set(xlim=(-0.6, max(len(decision.leaves), 1) - 0.4))
+    ax.margins(y=0.25)
+    ax.set_axis_off()
+    return ax
+
+
+def _figure_size(decision: Decision) -> tuple[float, float]:
+    """Return the width and the height that the rule needs, in inches."""
+    leaf_count = len(decision.leaves)
+    depth = np.ceil(np.log2(leaf_count or 1))
+    height = 2.5 + 1.2 * depth
+    if decision.curves:
+        height += 1.8
+    return max(FIGURE_WIDTH, 1.7 * leaf_count), height
+
+
+def _draw_box(ax: Axes, x: float, y: float, text: str, colour: str) -> None:
+    """Draw a text in a coloured frame."""
     frame = {"boxstyle": "round,pad=0.4", "facecolor": "white", "edgecolor": colour, "linewidth": 2}
     ax.text(x, y, text, ha="center", va="center", fontsize="small", bbox=frame)
-    ax.plot(x, y, alpha=0)
+    ax.plot(x, y, alpha=0)  # The axes make room for a point, but not for text.
 
 
-def _tree(
-    ax: Axes, decision: Decision, tree: Tree, depth: int, leaves: Iterator[tuple[int, float]]
+def _draw_tree(
+    ax: Axes, decision: Decision, tree: Tree, depth: int, leaves: Iterator[int]
 ) -> float:
-    """Returns where, across the picture, it put the root."""
+    """Draw a tree whose root is at this depth, and return the root's horizontal position.
+
+    leaves: the numbers of the leaves that are still to be drawn, from left to right.
+    """
     if not isinstance(tree, Branch):
-        place, share = next(leaves)
-        width = max(20, 76 // len(decision.leaves))
-        given = wrapped(arm_words(decision, tree) + by_lot(decision, tree), width - 2)
-        effect = "\n(".join(
-            wrapped(part, width) for part in effect_words(decision, place).rsplit(" (", 1)
-        )
-        text = f"{given}\n{rows_words(share)}\n{effect}".strip()
-        _box(ax, place, -depth, text, COLORS[tree % len(COLORS)])
-        return place
-    children = [_tree(ax, decision, side, depth + 1, leaves) for side in (tree.yes, tree.no)]
+        leaf = next(leaves)
+        _draw_box(ax, leaf, -depth, _leaf_text(decision, leaf, arm=tree), nth_colour(tree))
+        return leaf
+    children = [_draw_tree(ax, decision, side, depth + 1, leaves) for side in (tree.yes, tree.no)]
     middle = float(np.mean(children))
     for child, answer in zip(children, ("yes", "no"), strict=True):
         ax.plot([middle, child], [-depth, -depth - 1], color=GREY, linewidth=1)
         ax.text(
-            (middle + child) / 2, -depth - 0.5, answer, color=GREY, fontsize="small", ha="center",
-            va="center", backgroundcolor="white",
-        )  # fmt: skip
-    _box(
-        ax, middle, -depth, wrapped(condition(decision, tree.question).replace("<=", "≤"), 26), GREY
-    )
+            (middle + child) / 2,
+            -depth - 0.5,
+            answer,
+            color=GREY,
+            fontsize="small",
+            ha="center",
+            va="center",
+            backgroundcolor="white",
+        )
+    condition = condition_words(decision, tree.question).replace("<=", "≤")
+    _draw_box(ax, middle, -depth, wrapped(condition, 26), GREY)
     return middle
 
 
-def _ranking(ax: Axes, decision: Decision) -> Axes:
-    edges, treated = np.linspace(0, 1, len(decision.profile) + 1), 1 - decision.shares[0]
-    ax.axvspan(
-        0,
-        treated,
-        color=COLORS[1],
-        alpha=0.12,
-        linewidth=0,
-        label=f"treated: {rows_words(treated)}",
-    )
+def _leaf_text(decision: Decision, leaf: int, arm: int) -> str:
+    """Write a leaf's arm, its share of the rows, and its effect, on lines that fit its box."""
+    width = max(20, 76 // len(decision.leaves))
+    treatment = wrapped(arm_words(decision, arm) + lottery_words(decision, arm), width - 2)
+    share = rows_words(decision.leaves[leaf])
+    # The effect's interval, which is in brackets, starts a new line.
+    effect_parts = effect_words(decision, leaf).rsplit(" (", 1)
+    effect = "\n(".join(wrapped(part, width) for part in effect_parts)
+    return f"{treatment}\n{share}\n{effect}".strip()
+
+
+def _draw_ranking(ax: Axes, decision: Decision) -> Axes:
+    """Draw the rows' predicted gains from the greatest down, and shade those that are treated."""
+    treated_share = 1 - decision.shares[0]
+    label = f"treated: {rows_words(treated_share)}"
+    ax.axvspan(0, treated_share, color=COLORS[1], alpha=0.12, linewidth=0, label=label)
+    edges = np.linspace(0, 1, len(decision.profile) + 1)
     ax.stairs(decision.profile, edges, baseline=None, color=COLORS[0], linewidth=2)
     ax.axhline(0, color=GREY, linewidth=0.8, linestyle="--")
     percent_ticks(ax.xaxis)
-    gain = "Predicted gain" + ", net of cost" * decision.terms.has_costs
-    ax.set(xlabel="Rows, from the greatest predicted gain to the least", ylabel=gain, xlim=(0, 1))
-    ax.spines[["top", "right"]].set_visible(False)
+    ylabel = "Predicted gain, net of cost" if decision.terms.has_costs else "Predicted gain"
+    ax.set(xlabel="Rows, from the greatest predicted gain to the least", ylabel=ylabel, xlim=(0, 1))
+    hide_top_and_right(ax)
     ax.legend(frameon=False, fontsize="small")
     return ax

@@ -1,4 +1,4 @@
-"""A treatment rule as if-then lines."""
+"""Write a treatment rule as if-then lines, and say what it gains."""
 
 from collections.abc import Iterator
 
@@ -7,8 +7,8 @@ import numpy as np
 from fwlearn.core.text import cell, number
 from fwlearn.inference.estimates import Scalar
 from fwlearn.present.formats import Heading, rendered
-from fwlearn.present.text import NO_INFORMATION, percent, printable
-from fwlearn.store.rules import Branch, Decision, Lottery, Question, Tree
+from fwlearn.present.text import NO_INFORMATION, SUMMARY_LEVEL, percent, printable
+from fwlearn.store.rules import Branch, Decision, Lottery, Question, Threshold, Tree
 from fwlearn.tables.axis import as_dates
 
 LEAF_EFFECTS = (
@@ -17,121 +17,155 @@ LEAF_EFFECTS = (
 )
 
 
+def policy_text(decision: Decision) -> str:
+    """Write a rule's aim, the rule itself, its gain, its safeguards and its warnings."""
+    direction = "lower" if decision.terms.minimize else "raise"
+    title = f"A rule for {decision.treatment}, to {direction} {decision.outcome}"
+    if decision.terms.budget:
+        title += f", treating at most {rows_words(decision.terms.budget)}"
+    effects = " ".join(adjustment.effect for adjustment in decision.adjustments)
+    safeguards = [f"Safeguards: {effects}"] if effects else []
+    warnings = [f"Warning: {message}" for message in decision.warnings]
+    parts = [
+        rendered([Heading(title)], "text"),
+        "\n".join(map(printable, rule_lines(decision))),  # Wrapping would spoil the indentation.
+        rendered([value_lines(decision), safeguards, warnings], "text"),
+    ]
+    return "\n\n".join(parts)
+
+
+def rule_lines(decision: Decision) -> list[str]:
+    """Write the rule as indented if-then lines."""
+    rule = decision.rule
+    if isinstance(rule, Branch) or decision.tree:
+        leaves = iter(range(len(decision.leaves)))
+        return _tree_lines(decision, decision.tree or 0, leaves)
+    if isinstance(rule, int):
+        return [f"give everyone {arm_words(decision, rule)}"]
+    if isinstance(rule, Lottery):
+        return [
+            f"give {arm_words(decision, decision.best)} to a random {rows_words(rule.share)}, and "
+            f"{arm_words(decision, 0)} to the rest"
+        ]
+    return _threshold_lines(decision, rule)
+
+
+def _tree_lines(decision: Decision, tree: Tree, leaves: Iterator[int]) -> list[str]:
+    """Write a tree. `leaves` gives the numbers of the leaves that are still to be written."""
+    if not isinstance(tree, Branch):
+        leaf = next(leaves)
+        details = rows_words(decision.leaves[leaf])
+        effect = effect_words(decision, leaf)
+        if effect:
+            details += f"; {effect}"
+        return [f"give {arm_words(decision, tree)}{lottery_words(decision, tree)}  [{details}]"]
+    if_yes = [f"    {line}" for line in _tree_lines(decision, tree.yes, leaves)]
+    if_no = [f"    {line}" for line in _tree_lines(decision, tree.no, leaves)]
+    return [f"if {condition_words(decision, tree.question)}:", *if_yes, "else:", *if_no]
+
+
+def _threshold_lines(decision: Decision, rule: Threshold) -> list[str]:
+    """Write a rule that treats the rows whose predicted gain is above a threshold."""
+    treated = arm_words(decision, 1) if len(decision.arms) == 2 else "the arm that gains most"
+    gain = "the predicted gain, net of cost," if decision.terms.has_costs else "the predicted gain"
+    lines = [f"if {gain} is above {cell(rule.gain)}:", f"    give {treated}"]
+    # A tie at the threshold is worth a mention only if many rows share it.
+    if rule.tied * decision.rows > 1 and np.sum(decision.profile == rule.gain) > 1:
+        lines += ["else if it is just that:", f"    give {treated} to a random {rule.tied:.0%}"]
+    return [*lines, "else:", f"    give {arm_words(decision, 0)}"]
+
+
+def value_lines(decision: Decision) -> list[str]:
+    """Say what the rule gains over the best rule that ignores the covariates, and who gets what."""
+    terms = decision.terms
+    best_arm = arm_words(decision, decision.best)
+    if terms.budget and decision.best:
+        comparator = f"giving {best_arm} to a random {rows_words(terms.budget)}"
+    else:
+        comparator = f"giving everyone {best_arm}"
+    change = "a fall" if terms.minimize else "a rise"
+    units = f"{change} in {decision.outcome} for each row"
+    if terms.has_costs:
+        units += ", net of costs"
+    if decision.tried:
+        return [
+            f"Beyond what chance could explain, the data show no gain over {comparator}, so that "
+            "is the rule. On rows that it was not learned from, the best rule found gained "
+            f"{_gain_words(decision.tried)}, as {units}."
+        ]
+
+    shares = [
+        f"{arm} {percent(share, 0.1)}"
+        for arm, share in zip(decision.arms, decision.shares, strict=True)
+    ]
+    by_weight = ", by weight" if decision.weighted else ""
+    lines = [
+        f"Gain over {comparator}: {_gain_words(decision.value)}, as {units}. It is judged on rows "
+        "that the rule was not learned from.",
+        f"Shares of the {decision.rows:,} rows{by_weight}: {', '.join(shares)}.",
+    ]
+    if decision.effects:
+        lines.append(LEAF_EFFECTS.format(arm_words(decision, 0)))
+    return lines
+
+
 def arm_words(decision: Decision, arm: int) -> str:
+    """Name an arm, as in "drug = 1". Arm 0 is the control."""
     return f"{decision.treatment} = {decision.arms[arm]}"
 
 
-def condition(decision: Decision, question: Question) -> str:
+def condition_words(decision: Decision, question: Question) -> str:
+    """Write the condition under which a branch answers yes, as in "age <= 40"."""
     axis = decision.axes[question.column]
     name = decision.titles.get(axis.name, axis.name)
     if question.threshold == np.inf:
         return f"{name} is not missing"
     if question.threshold is None:
         levels = [axis.levels[int(code)] for code in question.codes]
-        return f"{name} is {' or '.join(levels + ['missing'] * bool(question.gaps))}"
-    limit = np.format_float_positional(question.threshold, trim="-")
-    limit = cell(as_dates(np.array([question.threshold]))[0]) if axis.kind == "date" else limit
-    return f"{name} <= {limit}" + " or is missing" * bool(question.gaps)
+        if question.gaps:
+            levels.append("missing")
+        return f"{name} is {' or '.join(levels)}"
+    if axis.kind == "date":
+        (date,) = as_dates(np.array([question.threshold]))
+        limit = cell(date)
+    else:
+        limit = np.format_float_positional(question.threshold, trim="-")
+    if question.gaps:
+        return f"{name} <= {limit} or is missing"
+    return f"{name} <= {limit}"
 
 
 def rows_words(share: float) -> str:
-    return f"{percent(share, 0.1 if share >= 0.1 else 0.01)} of rows"
+    """Write a share as in "25% of rows", with a decimal if it is under 10%."""
+    precision = 0.1 if share >= 0.1 else 0.01
+    return f"{percent(share, precision)} of rows"
 
 
-def by_lot(decision: Decision, arm: int) -> str:
-    rule = decision.rule
-    return f" to a random {percent(rule.share, 0.1)}" if isinstance(rule, Lottery) and arm else ""
+def lottery_words(decision: Decision, arm: int) -> str:
+    """Return words like " to a random 40%" if this arm is given by lot, and otherwise none."""
+    if isinstance(decision.rule, Lottery) and arm:
+        return f" to a random {percent(decision.rule.share, 0.1)}"
+    return ""
 
 
 def effect_words(decision: Decision, leaf: int) -> str:
-    """Empty for a rule that was saved before leaves had their effects."""
+    """Write a leaf's effect and interval, or nothing for a rule saved before leaves had effects."""
     if not decision.effects:
         return ""
-    arm, effect = decision.effects[leaf]
-    name = "effect" + f" of {decision.arms[arm]}" * (len(decision.arms) > 2)
-    if np.isinf(effect.std_error):
+    arm, scalar = decision.effects[leaf]
+    name = f"effect of {decision.arms[arm]}" if len(decision.arms) > 2 else "effect"
+    if np.isinf(scalar.std_error):
         return f"{name}: {NO_INFORMATION}"
-    at = effect.at(0.95)
-    texts = (number(value, 2 * at.std_error) for value in (at.estimate, at.lower, at.upper))
-    return "{} {} ({} to {})".format(name, *texts)
+    effect = scalar.at(SUMMARY_LEVEL)
+    precision = 2 * effect.std_error
+    interval = f"{number(effect.lower, precision)} to {number(effect.upper, precision)}"
+    return f"{name} {number(effect.estimate, precision)} ({interval})"
 
 
-def _tree_lines(decision: Decision, tree: Tree, leaves: Iterator[int]) -> list[str]:
-    if not isinstance(tree, Branch):
-        leaf = next(leaves)
-        about = filter(None, [rows_words(decision.leaves[leaf]), effect_words(decision, leaf)])
-        return [f"give {arm_words(decision, tree)}{by_lot(decision, tree)}  [{'; '.join(about)}]"]
-    yes, no = (
-        [f"    {line}" for line in _tree_lines(decision, side, leaves)]
-        for side in (tree.yes, tree.no)
-    )
-    return [f"if {condition(decision, tree.question)}:", *yes, "else:", *no]
-
-
-def rule_lines(decision: Decision) -> list[str]:
-    rule, control = decision.rule, arm_words(decision, 0)
-    if isinstance(rule, Branch) or decision.tree:
-        return _tree_lines(decision, decision.tree or 0, iter(range(len(decision.leaves))))
-    if isinstance(rule, int):
-        return [f"give everyone {arm_words(decision, rule)}"]
-    if isinstance(rule, Lottery):
-        return [
-            f"give {arm_words(decision, decision.best)} to a random {rows_words(rule.share)}, and "
-            f"{control} to the rest"
-        ]
-    treated = arm_words(decision, 1) if len(decision.arms) == 2 else "the arm that gains most"
-    gain = f"the predicted gain{', net of cost,' * decision.terms.has_costs}"
-    lines = [f"if {gain} is above {cell(rule.gain)}:", f"    give {treated}"]
-    if rule.tied * decision.rows > 1 and np.sum(decision.profile == rule.gain) > 1:
-        lines += ["else if it is just that:", f"    give {treated} to a random {rule.tied:.0%}"]
-    return [*lines, "else:", f"    give {control}"]
-
-
-def _gain(value: Scalar) -> str:
-    at = value.at(0.95)
-    estimate, lower, upper = (number(v, at.std_error) for v in (at.estimate, at.lower, at.upper))
-    limits = f"{lower} to {upper}" if np.isfinite(at.upper) else "unbounded"
-    return f"{estimate} (95% interval {limits})"
-
-
-def value_lines(decision: Decision) -> list[str]:
-    terms, best = decision.terms, arm_words(decision, decision.best)
-    rival = f"giving everyone {best}"
-    if terms.budget and decision.best:
-        rival = f"giving {best} to a random {rows_words(terms.budget)}"
-    units = f"{'a fall' if terms.minimize else 'a rise'} in {decision.outcome} for each row"
-    units += ", net of costs" * terms.has_costs
-    if decision.tried:
-        return [
-            f"Beyond what chance could explain, the data show no gain over {rival}, so that is the "
-            "rule. On rows that it was not learned from, the best rule found gained "
-            f"{_gain(decision.tried)}, as {units}."
-        ]
-    shares = [
-        f"{arm} {percent(s, 0.1)}" for arm, s in zip(decision.arms, decision.shares, strict=True)
-    ]
-    return [
-        f"Gain over {rival}: {_gain(decision.value)}, as {units}. It is judged on rows that the "
-        "rule was not learned from.",
-        f"Shares of the {decision.rows:,} rows{', by weight' * decision.weighted}: "
-        f"{', '.join(shares)}.",
-        *[LEAF_EFFECTS.format(arm_words(decision, 0))] * bool(decision.effects),
-    ]
-
-
-def policy_text(decision: Decision) -> str:
-    aim = f"{'lower' if decision.terms.minimize else 'raise'} {decision.outcome}"
-    budget = (
-        f", treating at most {rows_words(decision.terms.budget)}" if decision.terms.budget else ""
-    )
-    doubts = [f"Warning: {message}" for message in decision.warnings]
-    steps = " ".join(adjustment.effect for adjustment in decision.adjustments)
-    return "\n\n".join(
-        [
-            rendered([Heading(f"A rule for {decision.treatment}, to {aim}{budget}")], "text"),
-            "\n".join(map(printable, rule_lines(decision))),
-            rendered(
-                [value_lines(decision), [f"Safeguards: {steps}"] if steps else [], doubts], "text"
-            ),
-        ]
-    )
+def _gain_words(value: Scalar) -> str:
+    """Write a rule's gain, followed by its interval in brackets."""
+    gain = value.at(SUMMARY_LEVEL)
+    interval = "unbounded"
+    if np.isfinite(gain.upper):
+        interval = f"{number(gain.lower, gain.std_error)} to {number(gain.upper, gain.std_error)}"
+    return f"{number(gain.estimate, gain.std_error)} (95% interval {interval})"

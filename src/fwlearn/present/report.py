@@ -1,4 +1,4 @@
-"""The HTML report, and its short form for notebooks."""
+"""Write the HTML report, and its short form for notebooks."""
 
 import base64
 import io
@@ -18,26 +18,28 @@ from matplotlib.figure import Figure
 
 from fwlearn.core.text import listed
 from fwlearn.errors import DataError
-from fwlearn.present.baseline import baselines
+from fwlearn.present.baseline import captioned_baselines
 from fwlearn.present.diagnostic_plots import diagnostics_figure
 from fwlearn.present.diagnostics import shown_tables
-from fwlearn.present.grid import Grid
 from fwlearn.present.methods_paragraph import methods_paragraph, references
 from fwlearn.present.narrative import Narrative
 from fwlearn.present.over_time import (
-    doubts_of,
+    distinct_warnings,
     is_over_time,
     latest,
     quantity_over_time,
     time_table,
 )
 from fwlearn.present.plot import figure_of
+from fwlearn.present.text_table import TextTable
 from fwlearn.present.view import View
 from fwlearn.store.atomic import write_files
 
-_DRAWING = threading.Lock()
-_MISSING_GLYPH = ("ignore", re.compile("Glyph .* missing"), UserWarning, None, 0)
-MEANINGS = {
+_SVG_SETTINGS_LOCK = threading.Lock()
+_IGNORE_MISSING_GLYPHS = ("ignore", re.compile("Glyph .* missing"), UserWarning, None, 0)
+
+# The report explains each table of diagnostics with one of these captions.
+CAPTIONS = {
     "counts": "The rows in each arm, the outcomes that are missing, and the events.",
     "follow_up": "How long rows were followed, and their fitted chance of staying uncensored "
     "until the horizon. A chance near 0 is trouble.",
@@ -64,90 +66,10 @@ MEANINGS = {
 }
 
 
-@cache
-def _templates() -> Environment:
-    loader = PackageLoader("fwlearn.present")
-    return Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-
-
-@contextmanager
-def _svg_settings() -> Iterator[None]:
-    """Text stays text, so the browser's fonts draw any script, and equal fits give equal files.
-
-    Only global settings can ask for that. Reports take turns, and put back only what they changed.
-    """
-    wanted: dict[Any, Any] = {"svg.fonttype": "none", "svg.hashsalt": "fwlearn"}
-    with _DRAWING:
-        before = {key: matplotlib.rcParams[key] for key in wanted}
-        matplotlib.rcParams.update(wanted)
-        filters = cast(list[Any], warnings.filters)
-        filters.insert(0, _MISSING_GLYPH)
-        try:
-            yield
-        finally:
-            matplotlib.rcParams.update(before)
-            with suppress(ValueError):
-                filters.remove(_MISSING_GLYPH)
-
-
-def _svg(figure: Figure | None) -> str:
-    if figure is None:
-        return ""
-    buffer = io.BytesIO()
-    with _svg_settings():
-        figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
-    return base64.b64encode(buffer.getvalue()).decode()
-
-
-def _render(template: str, views: Sequence[View], **more: Any) -> str:
-    try:
-        picture, no_picture = _svg(figure_of(views)), ""
-    except DataError as error:
-        picture, no_picture = "", str(error)
-    stories = [Narrative(view) for view in views]
-    title = (
-        stories[0].question
-        if len(views) == 1
-        else f"Effects for {listed([view.member for view in views])}"
-    )
-    more["time_table"] = time_table(views) if is_over_time(views) else None
-    if more["time_table"]:
-        title = f"What is the {quantity_over_time(views)}?"
-    page = _templates().get_template(template)
-    return page.render(stories=stories, title=title, picture=picture, no_picture=no_picture, **more)
-
-
-def _diagnostics(view: View) -> dict[str, Any]:
-    tables = [
-        (name.replace("_", " ").capitalize(), MEANINGS.get(name.split()[0], ""), Grid.of(table))
-        for name, table in shown_tables(view.diagnostics).items()
-    ]
-    acted = view.diagnostics["adjustments"].reset_index()
-    adjustments = Grid.of(acted) if len(acted) else None
-    return {
-        "picture": _svg(diagnostics_figure(view.result)),
-        "tables": tables,
-        "adjustments": adjustments,
-    }
-
-
-def report_html(views: Sequence[View]) -> str:
-    methods = methods_paragraph(views)
-    judged = [latest(views)] if is_over_time(views) else views
-    diagnostics = [(Narrative(view), _diagnostics(view)) for view in judged]
-    return _render(
-        "report.html",
-        views,
-        diagnostics=diagnostics,
-        baselines=baselines([view.result for view in views]),
-        doubts=doubts_of(views),
-        methods=methods,
-        references=references(methods),
-    )
-
-
 def write_report(path: str | os.PathLike[str], views: Sequence[View]) -> None:
-    if (suffix := Path(path).suffix.lower()) not in ("", ".html", ".htm"):
+    """Write the report to a file, with a warning if its name promises another format."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in ("", ".html", ".htm"):
         warnings.warn(
             f"The report is HTML, though {os.path.basename(path)} ends in {suffix}. Name it .html, "
             "and print it from a browser for a PDF; summary() gives Markdown and LaTeX.",
@@ -156,5 +78,104 @@ def write_report(path: str | os.PathLike[str], views: Sequence[View]) -> None:
     write_files({path: report_html(views)})
 
 
+def report_html(views: Sequence[View]) -> str:
+    """Return the report of one fit, or of a family of fits, as a self-contained page."""
+    methods = methods_paragraph(views)
+    diagnosed = [latest(views)] if is_over_time(views) else views
+    return _fill_template(
+        "report.html",
+        views,
+        diagnostics=[(Narrative(view), _diagnostics_section(view)) for view in diagnosed],
+        baselines=captioned_baselines([view.result for view in views]),
+        warnings=distinct_warnings(views),
+        methods=methods,
+        references=references(methods),
+    )
+
+
 def notebook_html(views: Sequence[View]) -> str:
-    return _render("notebook.html", views)
+    """Return the short form of the report, which a notebook shows for a fit."""
+    return _fill_template("notebook.html", views)
+
+
+def _fill_template(template: str, views: Sequence[View], **variables: Any) -> str:
+    """Fill a template with the fits' title, picture and narratives, and any other variables."""
+    picture = ""
+    why_no_picture = ""
+    try:
+        picture = _encoded_svg(figure_of(views))
+    except DataError as error:
+        why_no_picture = str(error)
+
+    narratives = [Narrative(view) for view in views]
+    table_over_time = None
+    if is_over_time(views):
+        table_over_time = time_table(views)
+        title = f"What is the {quantity_over_time(views)}?"
+    elif len(views) == 1:
+        title = narratives[0].question
+    else:
+        title = f"Effects for {listed([view.member for view in views])}"
+
+    page = _templates().get_template(template)
+    return page.render(
+        narratives=narratives,
+        title=title,
+        picture=picture,
+        why_no_picture=why_no_picture,
+        time_table=table_over_time,
+        **variables,
+    )
+
+
+def _diagnostics_section(view: View) -> dict[str, Any]:
+    """Gather a fit's diagnostic picture, its captioned tables, and the safeguards that acted."""
+    tables = []
+    for name, table in shown_tables(view.diagnostics).items():
+        title = name.replace("_", " ").capitalize()
+        entry = name.split()[0]  # A note may follow the entry's name.
+        tables.append((title, CAPTIONS.get(entry, ""), TextTable.of(table)))
+    adjustments = view.diagnostics["adjustments"].reset_index()
+    return {
+        "picture": _encoded_svg(diagnostics_figure(view.result)),
+        "tables": tables,
+        "adjustments": TextTable.of(adjustments) if len(adjustments) else None,
+    }
+
+
+@cache
+def _templates() -> Environment:
+    """Load the templates, which escape every value that is put into them."""
+    loader = PackageLoader("fwlearn.present")
+    return Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+
+
+def _encoded_svg(figure: Figure | None) -> str:
+    """Return a figure as SVG in base 64, to embed in a page. No figure gives an empty text."""
+    if figure is None:
+        return ""
+    buffer = io.BytesIO()
+    with _svg_settings():
+        figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
+    return base64.b64encode(buffer.getvalue()).decode()
+
+
+@contextmanager
+def _svg_settings() -> Iterator[None]:
+    """Have Matplotlib keep text as text in an SVG, and give equal files for equal fits.
+
+    The browser's fonts then draw the text, in any script. Only global settings can ask for this, so
+    reports take turns, and put back only what they changed.
+    """
+    settings: dict[Any, Any] = {"svg.fonttype": "none", "svg.hashsalt": "fwlearn"}
+    with _SVG_SETTINGS_LOCK:
+        previous = {key: matplotlib.rcParams[key] for key in settings}
+        matplotlib.rcParams.update(settings)
+        filters = cast(list[Any], warnings.filters)
+        filters.insert(0, _IGNORE_MISSING_GLYPHS)
+        try:
+            yield
+        finally:
+            matplotlib.rcParams.update(previous)
+            with suppress(ValueError):
+                filters.remove(_IGNORE_MISSING_GLYPHS)

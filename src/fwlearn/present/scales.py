@@ -1,4 +1,4 @@
-"""Ticks, limits and colours that keep the typical estimate readable."""
+"""Choose ticks, limits and colours that keep the typical estimate readable."""
 
 from typing import Any
 
@@ -9,64 +9,70 @@ from matplotlib.colors import CenteredNorm, Normalize
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from fwlearn.core.arrays import Array
-
-REACH = 2.0  # typical band widths that an axis allows any one band; judgement
-WILD = 6.0  # an estimate whose band is this many times the typical one does not set the axis
-WORTH_CUTTING = 1.5  # times as much detail that cutting must bring; judgement
-MINOR_SIDE = 0.15  # of the range; with less beyond no effect, a diverging scale wastes its colours
+from fwlearn.present.tuning import TUNING
 
 
 class RatioLocator(ticker.Locator):
-    """Round ticks on a log axis, however narrow its range."""
+    """This locator puts ticks at round values on a log axis, however narrow its range."""
 
     def __call__(self) -> Any:
         assert self.axis is not None
         low, high = sorted(self.axis.get_view_interval())
-        if high < 4 * low:
-            return [
-                t
-                for t in ticker.MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(low, high)
-                if t > 0
-            ]
-        return ticker.LogLocator(subs=(1, 2, 5) if high < 500 * low else (1,)).tick_values(
-            low, high
-        )
+        if high < TUNING.narrow_ratio_range * low:
+            even_ticks = ticker.MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(low, high)
+            return [tick for tick in even_ticks if tick > 0]
+        multiples = (1, 2, 5) if high < TUNING.wide_ratio_range * low else (1,)
+        return ticker.LogLocator(subs=multiples).tick_values(low, high)
 
 
 def ratio_ticks(axis: PlotAxis) -> None:
+    """Label a log axis with round ratios, written as plain numbers."""
     axis.set_major_locator(RatioLocator())
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     axis.set_minor_locator(ticker.NullLocator())
 
 
 def percent_ticks(axis: PlotAxis) -> None:
-    """With the decimals that a tick has, so that 2.5% is not shown as 2%."""
+    """Label shares as percentages. Each keeps its decimals, so that 2.5% is not shown as 2%."""
     axis.set_major_formatter(ticker.FuncFormatter(lambda share, _: f"{100 * share:g}%"))
 
 
 def date_ticks(axis: PlotAxis) -> None:
+    """Label an axis with a few dates, written briefly so that they do not collide."""
     locator = AutoDateLocator(minticks=2, maxticks=6)
     axis.set_major_locator(locator)
     axis.set_major_formatter(ConciseDateFormatter(locator))
 
 
 def readable_range(estimate: Array, lower: Array, upper: Array) -> tuple[float, float] | None:
-    """What to show if a few wide bands would otherwise flatten the rest. None shows everything."""
-    known = np.isfinite(estimate + lower + upper)
-    estimate, lower, upper = estimate[known], lower[known], upper[known]
+    """Return the range to show if a few wide bands would flatten the rest, and otherwise None."""
+    is_finite = np.isfinite(estimate + lower + upper)
+    estimate = estimate[is_finite]
+    lower = lower[is_finite]
+    upper = upper[is_finite]
     if len(estimate) < 2:
         return None
-    typical = np.quantile(upper - lower, 0.5, method="lower")
-    calm, reach = upper - lower <= WILD * typical, REACH * typical / 2
-    low = np.maximum(lower, estimate - reach)[calm].min()
-    high = np.minimum(upper, estimate + reach)[calm].max()
-    return (low, high) if 0 < WORTH_CUTTING * (high - low) < upper.max() - lower.min() else None
+    widths = upper - lower
+    typical_width = np.quantile(widths, 0.5, method="lower")
+    sets_axis = widths <= TUNING.outlying_band_width * typical_width
+    max_margin = TUNING.max_band_width * typical_width / 2
+    low = np.maximum(lower, estimate - max_margin)[sets_axis].min()
+    high = np.minimum(upper, estimate + max_margin)[sets_axis].max()
+    full_range = upper.max() - lower.min()
+    if 0 < TUNING.min_gain_from_cutting * (high - low) < full_range:
+        return low, high
+    return None
 
 
 def colour_scale(values: Array, signed: bool) -> tuple[Normalize, str]:
-    """Diverging only where an effect really takes both signs."""
+    """Choose a surface's range of colours, and the name of its colour map.
+
+    signed: whether zero means no effect. Even then, the colours diverge from zero only if the
+        effect really takes both signs.
+    """
     values = values[np.isfinite(values)]
-    low, high = (values.min(), values.max()) if len(values) else (0.0, 1.0)
-    if signed and min(-low, high) > MINOR_SIDE * (high - low):
+    low = values.min() if len(values) else 0.0
+    high = values.max() if len(values) else 1.0
+    if signed and min(-low, high) > TUNING.min_minor_side * (high - low):
         return CenteredNorm(0, max(-low, high)), "RdBu_r"
     return Normalize(low, high), "viridis"

@@ -1,13 +1,13 @@
-"""The summary of one fit, or of a family of them."""
+"""Write the summary of one fit, or of a family of fits."""
 
 from collections.abc import Sequence
 
-from fwlearn.present.baseline import baselines
-from fwlearn.present.formats import Block, Heading, rendered
+from fwlearn.present.baseline import captioned_baselines
+from fwlearn.present.formats import Heading, TextBlock, rendered
 from fwlearn.present.methods_paragraph import methods_paragraph, references
 from fwlearn.present.narrative import Narrative
 from fwlearn.present.over_time import (
-    doubts_of,
+    distinct_warnings,
     is_over_time,
     latest,
     quantity_over_time,
@@ -17,49 +17,70 @@ from fwlearn.present.view import View
 
 
 def summary_of(views: Sequence[View], format: str, methods: bool = True) -> str:
-    blocks = _over_time(views) if is_over_time(views) else _each(views)
+    """Write the summary as "text", "markdown" or "latex".
+
+    methods: whether to end with what a paper needs, which is the baseline characteristics, the
+        methods paragraph and its references.
+    """
+    blocks = _blocks_over_time(views) if is_over_time(views) else _blocks_for_each_fit(views)
     if methods:
-        for grid, key in baselines([view.result for view in views]):
-            blocks += [Heading("Baseline characteristics"), grid, [key]]
+        for table, caption in captioned_baselines([view.result for view in views]):
+            blocks += [Heading("Baseline characteristics"), table, [caption]]
         paragraph = methods_paragraph(views)
-        blocks += [Heading("Methods"), [paragraph], *([source] for source in references(paragraph))]
+        blocks += [Heading("Methods"), [paragraph]]
+        blocks += [[source] for source in references(paragraph)]
     return rendered(blocks, format)
 
 
-def _each(views: Sequence[View]) -> list[Block | None]:
-    stories = [Narrative(view) for view in views]
-    method = shared_lines([s.method for s in stories])
-    doubts = shared_lines([s.warnings for s in stories])
-    blocks: list[Block | None] = []
-    for story in stories:
+def _blocks_for_each_fit(views: Sequence[View]) -> list[TextBlock | None]:
+    """Describe each fit in turn. What holds for all of them is said once, at the end."""
+    narratives = [Narrative(view) for view in views]
+    shared_method = _shared_lines([narrative.method for narrative in narratives])
+    shared_warnings = _shared_lines([narrative.warnings for narrative in narratives])
+    blocks: list[TextBlock | None] = []
+    for narrative in narratives:
         blocks += [
-            Heading(story.question),
-            story.marginal,
-            story.answer + story.trends,
-            story.events,
-            story.curve,
-            story.ranking,
-            story.visits,
+            Heading(narrative.question),
+            narrative.marginal,
+            narrative.answer + narrative.trends,
+            narrative.events,
+            narrative.curve,
+            narrative.ranking,
+            narrative.visits,
+            [line for line in narrative.method if line not in shared_method],
+            _as_warnings([line for line in narrative.warnings if line not in shared_warnings]),
         ]
-        blocks += [[line for line in story.method if line not in method]]
-        blocks += [[f"Warning: {line}" for line in story.warnings if line not in doubts]]
-    if len(stories) > 1:
-        blocks += [
-            Heading("For all of these fits"),
-            ["The bands hold over all of them at once."] * bool(views[0].result.axes),
-        ]
-    return [*blocks, method, [f"Warning: {line}" for line in doubts]]
+    if len(narratives) > 1:
+        blocks.append(Heading("For all of these fits"))
+        if views[0].result.axes:
+            blocks.append(["The bands hold over all of them at once."])
+    return [*blocks, shared_method, _as_warnings(shared_warnings)]
 
 
-def _over_time(views: Sequence[View]) -> list[Block | None]:
-    stories, last = [Narrative(view) for view in views], latest(views)
-    blocks: list[Block | None] = [Heading(f"What is the {quantity_over_time(views)}?")]
-    blocks += [time_table(views), ["The bands hold over all horizons at once."]]
-    for story in stories if last.result.axes else ():
-        blocks += [Heading(story.question), story.answer, story.curve, story.ranking]
-    doubts = [f"Warning: {line}" for line in doubts_of(views)]
-    return [*blocks, Heading(f"At {last.member}"), Narrative(last).method, doubts]
+def _blocks_over_time(views: Sequence[View]) -> list[TextBlock | None]:
+    """Describe fits at several horizons: one table, any curves, and the last horizon's method."""
+    last = latest(views)
+    blocks: list[TextBlock | None] = [
+        Heading(f"What is the {quantity_over_time(views)}?"),
+        time_table(views),
+        ["The bands hold over all horizons at once."],
+    ]
+    if last.result.axes:
+        for narrative in map(Narrative, views):
+            blocks += [
+                Heading(narrative.question),
+                narrative.answer,
+                narrative.curve,
+                narrative.ranking,
+            ]
+    warnings = _as_warnings(distinct_warnings(views))
+    return [*blocks, Heading(f"At {last.member}"), Narrative(last).method, warnings]
 
 
-def shared_lines(lists: Sequence[list[str]]) -> list[str]:
-    return [line for line in lists[0] if all(line in other for other in lists)]
+def _as_warnings(lines: list[str]) -> list[str]:
+    return [f"Warning: {line}" for line in lines]
+
+
+def _shared_lines(paragraphs: Sequence[list[str]]) -> list[str]:
+    """Return the lines that are in every one of these paragraphs."""
+    return [line for line in paragraphs[0] if all(line in other for other in paragraphs)]

@@ -1,4 +1,4 @@
-"""Numbers and users' labels as text that is safe to show."""
+"""Write numbers and users' labels as text that is safe to show."""
 
 from typing import Any
 
@@ -10,49 +10,73 @@ from fwlearn.core.text import number
 NO_INFORMATION = "no information"
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
+# Sentences spell these out as "95%", "5%" and "< 0.001", so they cannot be changed here alone.
+SUMMARY_LEVEL = 0.95
+TEST_LEVEL = 0.05
+SMALLEST_P_VALUE = 0.001
+
 
 def printable(text: str) -> str:
-    """With control characters spelt out, so that a label cannot steer a terminal."""
-    return "".join(c if c.isprintable() or c == "\u00a0" else repr(c)[1:-1] for c in text)
+    """Spell out the control characters in a text, so that a label cannot steer a terminal."""
+    return "".join(map(_printable_character, text))
+
+
+def _printable_character(character: str) -> str:
+    """Return the character itself, or its escape sequence if it cannot be printed."""
+    if character.isprintable() or character == "\u00a0":  # a space that does not break
+        return character
+    return repr(character)[1:-1]
+
+
+def upper_first(text: str) -> str:
+    """Make the first letter a capital, and leave the others as they are."""
+    return text[0].upper() + text[1:]
 
 
 def percent(share: float, precision: float = 0.0) -> str:
+    """Write a share as a percentage, to the second significant digit of `precision`."""
     return number(100 * share, 100 * precision) + "%"
 
 
 def p_value(value: float) -> str:
-    return "< 0.001" if value < 0.001 else f"{value:.3f}"
+    """Write a p-value to three decimals, or as "< 0.001"."""
+    return "< 0.001" if value < SMALLEST_P_VALUE else f"{value:.3f}"
 
 
 def aligned(rows: list[list[str]], left: bool = False) -> str:
-    lines = [[printable(text) for text in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    """Lay rows of text out in columns, which are aligned on the right unless `left` is set."""
+    safe_rows = [[printable(text) for text in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*safe_rows, strict=True)]
     pad = str.ljust if left else str.rjust
-    return "\n".join(
-        "   ".join(pad(text, width) for text, width in zip(row, widths, strict=True)).rstrip()
-        for row in lines
-    )
+    lines = []
+    for row in safe_rows:
+        padded = [pad(text, width) for text, width in zip(row, widths, strict=True)]
+        lines.append("   ".join(padded).rstrip())
+    return "\n".join(lines)
 
 
 def csv_text(table: pd.DataFrame) -> str:
-    """CSV in which a spreadsheet finds no formula: text that starts like one gains a quote."""
-
-    def inert(value: Any) -> Any:
-        risky = isinstance(value, str) and value.lstrip(" ").startswith(FORMULA_STARTS)
-        return f"'{value}" if risky else value
-
+    """Write a table as CSV in which a spreadsheet finds no formula."""
     safe = table.copy()
     for name in table.select_dtypes(exclude=["number", "datetime", "bool"]):
-        safe[name] = table[name].map(inert)
-    return safe.rename(columns=inert).to_csv(index=False, lineterminator="\n")
+        safe[name] = table[name].map(_without_formula)
+    safe = safe.rename(columns=_without_formula)
+    return safe.to_csv(index=False, lineterminator="\n")
+
+
+def _without_formula(value: Any) -> Any:
+    """Put a quote before text that starts like a spreadsheet's formula."""
+    if isinstance(value, str) and value.lstrip(" ").startswith(FORMULA_STARTS):
+        return f"'{value}"
+    return value
 
 
 def with_scale(table: pd.DataFrame) -> pd.DataFrame:
-    """For export: a table of log ratios says so, and has the ratios too."""
+    """Prepare a table for export. One of log ratios gains a column that says so, and the ratios."""
     if table.attrs.get("scale") != "log":
         return table
     with np.errstate(over="ignore"):
-        ratios = np.exp(table[["estimate", "lower", "upper"]]).set_axis(
-            ["ratio", "ratio_lower", "ratio_upper"], axis=1
-        )
-    return pd.concat([table, pd.Series("log", table.index, name="scale"), ratios], axis=1)
+        ratios = np.exp(table[["estimate", "lower", "upper"]])
+    ratios = ratios.set_axis(["ratio", "ratio_lower", "ratio_upper"], axis=1)
+    scale = pd.Series("log", table.index, name="scale")
+    return pd.concat([table, scale, ratios], axis=1)

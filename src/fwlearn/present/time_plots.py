@@ -1,67 +1,102 @@
-"""The arms' adjusted curves over a list of horizons, and their difference."""
+"""Draw the arms' adjusted curves over a list of horizons, and their difference."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
-from fwlearn.present.canvas import COLORS, GREY, literal, wrapped
-from fwlearn.present.view import View, over_time
+from fwlearn.present.canvas import COLORS, GREY, hide_top_and_right, legend_above, literal, wrapped
+from fwlearn.present.text import upper_first
+from fwlearn.present.tuning import TUNING
+from fwlearn.present.view import View, marginal_by_horizon
 
 
 def draw_arms(ax: Axes, views: Sequence[View]) -> Axes:
+    """Draw each arm's mean over time, with its interval."""
     wording = views[0].result.wording
-    for row, label, colour in zip(("control", "treated"), wording.arms, COLORS, strict=False):
-        _line(ax, views, row, colour, " " + literal(label), ("", ""))
-    return _dressed(ax, views, wording.timeless_measure)
-
-
-def draw_at_risk(ax: Axes, views: Sequence[View]) -> None:
-    """The rows of each arm that are still followed, at time zero and at horizons that fit."""
-    ax.set_axis_off()
-    counts = [view.result.tables.get("counts", []) for view in views]
-    if not all(own and "at_risk" in own[0] for own in counts):  # as in fits saved by 0.2.0
-        return
-    times, shown = [view.horizon or 0 for view in views], {0.0: [own["rows"] for own in counts[0]]}
-    room = times[-1] * (len(f"{max(shown[0]):,}") + 2) / 60
-    for time, own in zip(times[::-1], counts[::-1], strict=True):
-        if all(abs(time - other) > room for other in shown):
-            shown[time] = [arm["at_risk"] for arm in own]
-    style: dict[str, Any] = {"fontsize": "small", "va": "center"}
-    ax.set_ylim(2.5, -0.5)
-    ax.text(0, 0, "Number at risk", transform=ax.get_yaxis_transform(), weight="bold", **style)
-    for time, numbers in shown.items():
-        for row, count in zip((2, 1), numbers, strict=True):  # treated first, as the counts are
-            ax.text(time, row, f"{count:,}", color=COLORS[row - 1], ha="center", **style)
+    for arm, label, colour in zip(("control", "treated"), wording.arms, COLORS, strict=False):
+        table = _from_time_zero(views, arm)
+        _draw_line(ax, table, colour, label=" " + literal(label), interval_label="")
+    return _finish_axes(ax, views, wording.timeless_measure)
 
 
 def draw_difference(ax: Axes, views: Sequence[View]) -> Axes:
+    """Draw the difference between the arms over time, with its interval and its band."""
     level = f"{100 * views[0].level:g}%"
-    _line(ax, views, "difference", COLORS[2], "", (f"{level} joint band", f"{level} interval"))
+    table = _from_time_zero(views, "difference")
+    ax.fill_between(
+        table.index,
+        table["band_lower"],
+        table["band_upper"],
+        color=COLORS[2],
+        alpha=0.12,
+        linewidth=0,
+        label=f"{level} joint band",
+    )
+    _draw_line(ax, table, COLORS[2], label="", interval_label=f"{level} interval")
     ax.axhline(0, color=GREY, linewidth=0.8, linestyle="--", zorder=1)
-    return _dressed(ax, views, "difference" + ", in points" * views[0].result.wording.percent)
+    quantity = "difference, in points" if views[0].result.wording.percent else "difference"
+    return _finish_axes(ax, views, quantity)
 
 
-def _line(
-    ax: Axes, views: Sequence[View], row: str, colour: str, label: str, keys: tuple[str, str]
-) -> None:
-    """A band is drawn if it has a key."""
-    table = over_time(views, row).replace([np.inf, -np.inf], np.nan)
+def draw_at_risk(ax: Axes, views: Sequence[View]) -> None:
+    """Write how many rows of each arm are still followed, at time zero and at the horizons."""
+    ax.set_axis_off()
+    counts = [view.result.tables.get("counts", []) for view in views]
+    if not all(arms and "at_risk" in arms[0] for arms in counts):
+        return  # Fits that were saved by version 0.2.0 lack these numbers.
+
+    # Work back from the last horizon, and skip any whose number would touch another.
+    horizons = [view.horizon or 0 for view in views]
+    at_start = [arm["rows"] for arm in counts[0]]
+    characters = len(f"{max(at_start):,}") + 2
+    min_spacing = horizons[-1] * characters / TUNING.characters_along_time_axis
+    at_risk = {0.0: at_start}
+    for horizon, arms in zip(horizons[::-1], counts[::-1], strict=True):
+        if all(abs(horizon - time) > min_spacing for time in at_risk):
+            at_risk[horizon] = [arm["at_risk"] for arm in arms]
+
+    style: dict[str, Any] = {"fontsize": "small", "va": "center"}
+    ax.set_ylim(2.5, -0.5)
+    ax.text(0, 0, "Number at risk", transform=ax.get_yaxis_transform(), weight="bold", **style)
+    for time, (treated, control) in at_risk.items():
+        ax.text(time, 2, f"{treated:,}", color=COLORS[1], ha="center", **style)
+        ax.text(time, 1, f"{control:,}", color=COLORS[0], ha="center", **style)
+
+
+def _from_time_zero(views: Sequence[View], quantity: str) -> pd.DataFrame:
+    """Tabulate a marginal quantity by horizon in the units shown, with a row for time zero."""
     wording = views[0].result.wording
-    table.loc[0] = float(wording.of_no_event and row != "difference")
-    table = table.sort_index() * (100 if wording.percent else 1)
-    for prefix, alpha, key in zip(("band_", ""), (0.12, 0.2), keys, strict=True):
-        if key or not prefix:
-            limits = table[f"{prefix}lower"], table[f"{prefix}upper"]
-            ax.fill_between(table.index, *limits, color=colour, alpha=alpha, linewidth=0, label=key)
+    table = marginal_by_horizon(views, quantity).replace([np.inf, -np.inf], np.nan)
+    # Survival starts at 1. Risks, times and differences start at 0.
+    starts_at_one = wording.of_no_event and quantity != "difference"
+    table.loc[0] = 1.0 if starts_at_one else 0.0
+    scale = 100 if wording.percent else 1
+    return table.sort_index() * scale
+
+
+def _draw_line(ax: Axes, table: pd.DataFrame, colour: str, label: str, interval_label: str) -> None:
+    """Draw the estimates over time, inside their shaded interval."""
+    ax.fill_between(
+        table.index,
+        table["lower"],
+        table["upper"],
+        color=colour,
+        alpha=0.2,
+        linewidth=0,
+        label=interval_label,
+    )
     ax.plot(table["estimate"], "o-", color=colour, linewidth=2, markersize=3, label=label)
 
 
-def _dressed(ax: Axes, views: Sequence[View], quantity: str) -> Axes:
+def _finish_axes(ax: Axes, views: Sequence[View], quantity: str) -> Axes:
+    """Label a panel of this quantity over time, and add its legend."""
     wording = views[0].result.wording
-    quantity += " (%)" * (wording.percent and "points" not in quantity)
-    ax.set(xlabel=wrapped(wording.time), ylabel=wrapped(quantity[0].upper() + quantity[1:], 32))
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.legend(frameon=False, fontsize="small", ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
+    if wording.percent and "points" not in quantity:
+        quantity += " (%)"
+    ax.set(xlabel=wrapped(wording.time), ylabel=wrapped(upper_first(quantity), 32))
+    hide_top_and_right(ax)
+    legend_above(ax)
     return ax

@@ -1,4 +1,4 @@
-"""A fit's answers as plain records: all that words and pictures are made from."""
+"""Hold a fit's answers as plain records, from which all words and pictures are made."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,17 +10,37 @@ from fwlearn.inference.estimates import Estimate
 from fwlearn.inference.shape_tests import TestResult
 from fwlearn.store.records import Fragility, Range, Result
 
+# A curve's table has its `by` columns, and then these.
+VALUE_COLUMNS = ("estimate", "std_error", "lower", "upper", "band_lower", "band_upper")
+
+
+def by_columns(table: pd.DataFrame) -> list[str]:
+    """Return the names of the columns that say where each row of a curve's table is."""
+    return list(table.columns[: -len(VALUE_COLUMNS)])
+
 
 def rows_in_other_arms(results: Sequence[Result]) -> int:
-    """The rows in none of the arms that these fits compare."""
-    if len(results) > 1 and any(fit.study.one_armed for fit in results):
-        return 0  # each comparison then has rows of its own, which its counts give
-    arms = {one["arm"]: one["rows"] for fit in results for one in fit.tables.get("counts", [])}
-    return results[0].study.rows - sum(arms.values()) if arms else 0
+    """Count the rows that are in none of the arms that these fits compare."""
+    if len(results) > 1 and any(result.study.one_armed for result in results):
+        return 0  # Each comparison then has different rows, which its counts give.
+    rows_by_arm = {}
+    for result in results:
+        for record in result.tables.get("counts", []):
+            rows_by_arm[record["arm"]] = record["rows"]
+    if not rows_by_arm:
+        return 0
+    return results[0].study.rows - sum(rows_by_arm.values())
 
 
 @dataclass(frozen=True)
 class RankingView:
+    """A ranking view holds the measures of how well a learned basis ranks the rows.
+
+    calibration: the slope of held-out effects on the predictions, where 1 is ideal.
+    targeting: the gain over the average in each top share of the rows.
+    importance: each column's share of the importance, largest first.
+    """
+
     calibration: Estimate
     targeting: pd.DataFrame
     importance: pd.Series
@@ -28,10 +48,21 @@ class RankingView:
 
 @dataclass(frozen=True)
 class View:
-    """`table` is the default one, `rounded` has round values of `by`, and all are at `level`.
+    """A view holds everything that is shown of one fit.
 
-    member: in a family of fits, what sets this one apart, such as "quantile 0.25".
-    horizon: its own, where that is what sets it apart.  marginal: has a band too.
+    result: what the fit saves.
+    level: the confidence level of every interval and band here.
+    average: the average of the curve.
+    marginal: each arm's mean and their contrasts, with bands, if the estimand has arms.
+    table: the curve on its default grid.
+    rounded: the curve at round values of `by`.
+    tests: the test of each null hypothesis about the curve.
+    ranking: how well the basis ranks the rows, if it was learned.
+    diagnostics: the entries of `Fit.diagnostics`.
+    fragility: how much hidden confounding would overturn the average, for a report.
+    member: what sets this fit apart in a family of fits, such as "quantile 0.25".
+    horizon: the fit's horizon, if that is what sets it apart.
+    events: the event study, for a panel.
     """
 
     result: Result
@@ -51,9 +82,15 @@ class View:
 
 @dataclass(frozen=True)
 class BoundsView:
-    """One of `odds` and `r2` is the strength.  response: whether being seen is what is confounded.
+    """A bounds view holds everything that is shown of a fit's bounds under hidden confounding.
 
-    table: the `by` columns, the fit's estimate and error, and then the bounds.
+    result: what the fit saves.
+    level: the confidence level of the intervals and bands.
+    odds: the most that the confounder multiplies the odds by, if `r2` is not given.
+    r2: the shares of variance that it explains in the outcome and in the weights, or None.
+    response: whether it confounds being observed, rather than being treated.
+    average: the bounds on the average.
+    table: the `by` columns, the fit's estimate and standard error, and then the bounds.
     """
 
     result: Result
@@ -65,7 +102,9 @@ class BoundsView:
     table: pd.DataFrame
 
 
-def over_time(views: Sequence[View], row: str) -> pd.DataFrame:
-    """That row of each view's `marginal`, by horizon."""
-    rows = {view.horizon: view.marginal.loc[row] for view in views if view.marginal is not None}
+def marginal_by_horizon(views: Sequence[View], quantity: str) -> pd.DataFrame:
+    """Tabulate one marginal quantity, such as "difference", with a row for each view's horizon."""
+    rows = {
+        view.horizon: view.marginal.loc[quantity] for view in views if view.marginal is not None
+    }
     return pd.DataFrame(rows).T.sort_index()

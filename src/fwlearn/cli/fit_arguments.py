@@ -1,0 +1,99 @@
+"""Turn a command's options into the arguments of its estimand and of `fw.fit`."""
+
+from typing import Any
+
+import fwlearn as fw
+from fwlearn.cli import options
+from fwlearn.cli.arguments import (
+    expand_columns,
+    integer_number_or_text,
+    known_probabilities,
+    number_or_text,
+    values_of,
+)
+
+# These options may be repeated, and hold values of a column rather than names of columns.
+LABEL_OPTIONS = ("treated", "control", "censored")
+# These options hold one number, or several with commas between them.
+NUMBER_OPTIONS = ("quantile", "horizon", "event_time", "cohort")
+
+
+def estimand_and_fit_arguments(
+    estimand_name: str, parsed: dict[str, Any], file: fw.File
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the keyword arguments of the estimand, and those of `fw.fit`.
+
+    parsed: the value of each of the command's options.
+    file: the data, against whose columns any patterns are matched.
+    """
+    roles = values_of(parsed, options.ROLES.values())
+    fitting = values_of(parsed, options.FITTING)
+    labels = {name: roles.pop(name, []) for name in LABEL_OPTIONS}
+    visits = [_visit(text, file) for text in roles.pop("visit", [])]
+
+    # Every list that remains is a list of columns.
+    roles = _with_columns_expanded(roles, file)
+    fitting = _with_columns_expanded(fitting, file)
+
+    if "propensity_model" in roles:
+        roles["propensity_model"] = known_probabilities(roles["propensity_model"])
+    if "bridge" in roles:
+        roles["bridge"] = _bridge(roles["bridge"])
+
+    fitting["folds"] = number_or_text(fitting["folds"], int)
+    if parsed["basis"] != "auto" or parsed["size"] != "average":
+        size = number_or_text(parsed["size"], int)
+        seed = parsed["random_state"]
+        fitting["smoother"] = fw.FWRegressor(parsed["basis"], size, random_state=seed)
+    fitting["target"] = parsed.get("target")
+
+    for name in NUMBER_OPTIONS:
+        if name in roles:
+            parts = str(roles[name]).split(",")
+            roles[name] = _one_or_all([integer_number_or_text(part) for part in parts])
+    roles |= _label_arguments(estimand_name, labels)
+    if "visit" in parsed:
+        roles["visits"] = visits
+    return roles, fitting
+
+
+def _with_columns_expanded(arguments: dict[str, Any], file: fw.File) -> dict[str, Any]:
+    """Replace each list among the arguments by the columns that it names."""
+    return {
+        name: expand_columns(value, file) if isinstance(value, list) else value
+        for name, value in arguments.items()
+    }
+
+
+def _label_arguments(estimand_name: str, labels: dict[str, list[str]]) -> dict[str, Any]:
+    """Turn the values of --treated, --control and --censored into the estimand's arguments."""
+    if estimand_name != "LongitudinalEffect":  # There, the repeats spell out a plan.
+        labels = labels | {"control": labels["control"][-1:]}
+        if len(labels["treated"]) > 1 and estimand_name not in ("CATE", "SurvivalEffect"):
+            raise fw.DataError("Only cate and survival compare several arms. Give --treated once.")
+    return {name: _one_or_all(values) for name, values in labels.items() if values}
+
+
+def _visit(text: str, file: fw.File) -> fw.Visit:
+    """Read a visit from "A,B" or "A,B:TREATMENT", where A and B are its covariates."""
+    if ":" not in text:
+        return fw.Visit(expand_columns([text], file), None)
+    covariates, _, treatment = text.rpartition(":")
+    return fw.Visit(expand_columns([covariates], file), treatment or None)
+
+
+def _bridge(name: str) -> Any:
+    """Return the solver that --bridge names."""
+    bridges = {
+        "kernel": fw.KernelBridge(),
+        "sieve": fw.SieveBridge(),
+        "linear": fw.SieveBridge(degree=1),
+    }
+    if name not in bridges:
+        raise fw.DataError(f"--bridge must be one of {', '.join(bridges)}, not {name!r}.")
+    return bridges[name]
+
+
+def _one_or_all(values: list[Any]) -> Any:
+    """Return a list of several values as it is, and a single value without its list."""
+    return values if len(values) > 1 else values[0]

@@ -1,0 +1,154 @@
+"""Draw a fit as curves with their intervals and bands."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.transforms import offset_copy
+
+from fwlearn.core.arrays import Array
+from fwlearn.present.canvas import GREY, literal, nth_colour, wrapped
+from fwlearn.present.picture import ESTIMATE_ID, Picture, estimates_drawn
+from fwlearn.present.scales import date_ticks
+from fwlearn.present.text import NO_INFORMATION
+from fwlearn.present.tuning import TUNING
+from fwlearn.store.records import Result
+from fwlearn.tables.axis import Axis
+
+
+def draw_curves(picture: Picture) -> Axes:
+    """Draw a fit in one numeric column, with a curve for each group."""
+    (name,) = picture.numeric
+    groups = picture.split_by(picture.categorical)
+    if len(groups) > TUNING.max_curves_in_panel and not isinstance(picture.target, Axes):
+        panels = picture.make_panels(len(groups))
+        for ax, (title, table) in zip(panels, groups, strict=True):
+            ax.set_title(wrapped(title, 34), fontsize="medium")
+            draw_curve(picture, ax, table[name], table, picture.label)
+            _mark_gaps(ax, table[name], table["estimate"])
+    else:
+        panels = picture.make_panels(1)
+        (ax,) = panels
+        if not estimates_drawn(ax):
+            _draw_histogram(ax, picture.result, picture.columns[name])
+        for title, table in groups:
+            label = ", ".join(text for text in (picture.label, title) if text)
+            draw_curve(picture, ax, table[name], table, label)
+            if len(groups) == 1:
+                _mark_gaps(ax, table[name], table["estimate"])
+
+    for ax in panels:
+        picture.finish_value_axis(ax, "y")
+        ax.set_xlabel(wrapped(picture.title(name)))
+        ax.margins(x=0.08 if picture.few_values else 0.0, y=0.14)
+        if picture.columns[name].kind == "date":
+            date_ticks(ax.xaxis)
+    picture.cut_widest_bands(panels[0], "y")
+    picture.add_legend(panels[0])
+    return panels[0]
+
+
+def draw_slices(picture: Picture) -> Axes:
+    """Draw an additive fit along each numeric column in turn, with the others at their medians."""
+    panels = picture.make_panels(len(picture.numeric))
+    for title, table in picture.split_by(picture.categorical):
+        # The table holds one slice after another, all of the same length.
+        slices = np.split(np.arange(len(table)), len(panels))
+        for ax, name, rows in zip(panels, picture.numeric, slices, strict=True):
+            draw_curve(picture, ax, table[name].iloc[rows], table.iloc[rows], title)
+            ax.set_xlabel(wrapped(picture.title(name), 36))
+    for ax in panels:
+        picture.finish_value_axis(ax, "y")
+    picture.add_legend(panels[0])
+    return panels[0]
+
+
+def draw_curve(picture: Picture, ax: Axes, x: Any, table: pd.DataFrame, label: str) -> None:
+    """Draw the table's estimates against `x`, inside their shaded intervals, in the next colour."""
+    colour = nth_colour(estimates_drawn(ax))
+    is_spike = np.zeros(len(x), bool)
+    if np.asarray(x).dtype.kind == "f":
+        is_spike = np.isin(x, picture.spikes)
+    is_spike |= picture.few_values
+    if is_spike.any():
+        _draw_spikes(picture, ax, x[is_spike], table[is_spike], colour)
+        table = table.mask(pd.Series(is_spike, table.index), axis=0)
+    for layer in picture.layers():
+        lower, upper = layer.limits(table)
+        ax.fill_between(
+            x,
+            lower,
+            upper,
+            color=colour,
+            alpha=layer.alpha,
+            linewidth=0,
+            label=layer.label,
+            gid=ESTIMATE_ID,
+        )
+    # Without the space, Matplotlib would hide a label that starts with an underscore.
+    label = " " + literal(label)
+    ax.plot(x, table["estimate"], color=colour, linewidth=2, label=label, gid=ESTIMATE_ID)
+
+
+def _draw_spikes(picture: Picture, ax: Axes, x: Any, table: pd.DataFrame, colour: str) -> None:
+    """Draw the estimates that stand apart from the curve, as dots with vertical intervals."""
+    # Each curve's spikes are shifted a little, so that those of several stand side by side.
+    shifted = offset_copy(ax.transData, ax.figure.figure, x=5 * estimates_drawn(ax), units="points")
+    style: dict[str, Any] = {"color": colour, "clip_on": False, "transform": shifted}
+    for layer in picture.layers():
+        lower, upper = layer.limits(table)
+        # If there is no curve between the spikes, the legend shows these lines as the intervals.
+        for_legend: Any = {"label": layer.label, "gid": ESTIMATE_ID} if picture.few_values else {}
+        ax.vlines(x, lower, upper, linewidth=layer.width, **style, **for_legend)
+    ax.plot(x, table["estimate"], "o", **style)
+
+    # Matplotlib does not make room for shifted artists by itself.
+    band_ends = []
+    for value, lower, upper in zip(x, table["band_lower"], table["band_upper"], strict=True):
+        band_ends += [(value, end) for end in (lower, upper) if np.isfinite(end)]
+    ax.update_datalim(band_ends)
+
+
+def _draw_histogram(ax: Axes, result: Result, axis: Axis) -> None:
+    """Show where the rows are, with a histogram of one `by` column along the bottom edge."""
+    column = result.axes.index(axis)
+    counts = result.support.counts[column]
+    grid = result.support.grid[:, column]
+    heights = 0.08 * counts / (counts.max() or 1)
+    edges = np.clip(result.support.edges[column], grid.min(), grid.max())
+    ax.fill_between(
+        axis.display(edges),
+        np.r_[heights, 0],
+        step="post",
+        color="#c8c8c8",
+        linewidth=0,
+        transform=ax.get_xaxis_transform(),
+        zorder=0,
+    )
+
+
+def _mark_gaps(ax: Axes, x: pd.Series, estimate: pd.Series) -> None:
+    """Shade and label each stretch of `x` in which the curve has no estimate."""
+    for start, stop in _true_runs(estimate.isna().to_numpy()):
+        left = x.iloc[max(start - 1, 0)]
+        right = x.iloc[min(stop, len(x) - 1)]
+        ax.axvspan(left, right, color="#f2f2f2", linewidth=0, zorder=-1)
+        ax.text(
+            left + (right - left) / 2,  # Dates cannot be added to each other.
+            0.75,
+            NO_INFORMATION,
+            color=GREY,
+            style="italic",
+            fontsize="small",
+            rotation=90,
+            ha="center",
+            va="center",
+            transform=ax.get_xaxis_transform(),
+        )
+
+
+def _true_runs(flags: Array) -> Array:
+    """Return where each run of true values starts and where the next false one is, as (runs, 2)."""
+    changes = np.diff(np.r_[0, flags, 0])
+    return np.flatnonzero(changes).reshape(-1, 2)

@@ -1,0 +1,107 @@
+"""Draw a fit as a list of points with intervals: its groups, or a learned basis's fifths."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from fwlearn.present.canvas import COLORS, GREY, hide_top_and_right, literal, nth_colour, wrapped
+from fwlearn.present.curve_plots import draw_curve
+from fwlearn.present.picture import ESTIMATE_ID, Picture, estimates_drawn
+from fwlearn.present.scales import percent_ticks
+from fwlearn.present.text import NO_INFORMATION
+from fwlearn.present.tuning import TUNING
+from fwlearn.present.view import RankingView
+
+
+def draw_groups(picture: Picture) -> Axes:
+    """Draw a fit that has no numeric column, with a line for each group or for the average."""
+    (ax,) = picture.make_panels(1, height=1.5 + 0.32 * len(picture.table))
+    names = [name for name, _ in picture.split_by(picture.categorical)]
+    return _draw_points(picture, ax, names)
+
+
+def draw_learned(picture: Picture, ranking: RankingView) -> Axes:
+    """Draw a learned basis's estimate in each fifth of the rows, ranked by their predictions.
+
+    Given a whole figure, also draw the targeting curve and the columns' importance.
+    """
+    names = [f"Fifth {fifth}" for fifth in picture.table["group"]]
+    names[0] = "Lowest predicted fifth"
+    names[-1] = "Highest predicted fifth"
+    if isinstance(picture.target, Axes):
+        return _draw_points(picture, picture.target, names)
+    picture.resize(7.2, 6)
+    panels = picture.target.subplot_mosaic([["groups", "groups"], ["targeting", "columns"]])
+    _draw_targeting(picture, panels["targeting"], ranking.targeting)
+    _draw_importance(picture, panels["columns"], ranking.importance)
+    for ax in panels.values():
+        hide_top_and_right(ax)
+    return _draw_points(picture, panels["groups"], names)
+
+
+def _draw_targeting(picture: Picture, ax: Axes, gains: pd.DataFrame) -> None:
+    """Draw the gain over the average in each top share of the rows."""
+    draw_curve(picture, ax, gains["share"], gains, "")
+    ax.axhline(0, color=GREY, linewidth=0.8, linestyle="--")
+    percent_ticks(ax.xaxis)
+    ylabel = "Gain over the average"
+    if picture.result.wording.ratio:
+        ylabel += " (log)"
+    ax.set(xlabel="Top share, by prediction", ylabel=ylabel)
+
+
+def _draw_importance(picture: Picture, ax: Axes, importance: pd.Series) -> None:
+    """Draw a bar for each of the most important columns, with the longest on top."""
+    shares = importance[: TUNING.important_columns_drawn][::-1]
+    labels = [wrapped(picture.result.title(name), 24) for name in shares.index]
+    ax.barh(labels, shares, color=COLORS[0])
+    percent_ticks(ax.xaxis)
+    ax.set(xlabel="Importance", xlim=(0, None))
+
+
+def _draw_points(picture: Picture, ax: Axes, names: list[str]) -> Axes:
+    """Draw each row of the picture's table as a dot with horizontal intervals, beside its name.
+
+    Rows are matched by name with those of earlier fits on the Axes, so that the fits line up.
+    """
+    table = picture.table
+    earlier_fits = estimates_drawn(ax)
+    names = [wrapped(name or picture.result.wording.average, 40) for name in names]
+    row_labels = [tick.get_text() for tick in ax.get_yticklabels()] if earlier_fits else []
+    row_labels += [name for name in names if name not in row_labels]
+    # Each fit sits a little below the one before it.
+    offset = min(0.2, 0.7 / picture.fit_count) * earlier_fits
+    positions = np.array([row_labels.index(name) for name in names]) + offset
+
+    colour = nth_colour(earlier_fits)
+    for layer in picture.layers():
+        lower, upper = layer.limits(table)
+        ax.hlines(
+            positions,
+            lower,
+            upper,
+            color=colour,
+            linewidth=layer.width,
+            label=layer.label,
+            gid=ESTIMATE_ID,
+        )
+    label = " " + literal(picture.label)
+    ax.plot(table["estimate"], positions, "o", color=colour, label=label, gid=ESTIMATE_ID)
+    for position in positions[table["estimate"].isna()]:
+        ax.text(
+            0.02,
+            position,
+            NO_INFORMATION,
+            color=GREY,
+            style="italic",
+            transform=ax.get_yaxis_transform(),
+            va="center",
+            fontsize="small",
+        )
+
+    ax.set_yticks(range(len(row_labels)), row_labels)
+    ax.set_ylim(len(row_labels) - 0.4 + offset, -0.6)
+    picture.finish_value_axis(ax, "x")
+    picture.cut_widest_bands(ax, "x")
+    picture.add_legend(ax)
+    return ax
