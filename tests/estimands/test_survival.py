@@ -14,7 +14,7 @@ from studies import holds, near
 from survival import curves_study, measure_of
 
 import fwlearn as fw
-from fwlearn.nuisances.timeline import TURNS, look_ahead, outcome_of
+from fwlearn.nuisances.timeline import TURNS, complete_outcome, outcome_of
 
 MEASURES = ("survival", "restricted_mean", "risk", "time_lost")
 RISK = fw.SurvivalEffect(
@@ -89,7 +89,7 @@ def test_the_completed_outcome_has_the_right_mean_if_either_model_is_right(seed,
         wide = np.repeat(
             np.array([events[1], events[2], np.cumprod(1 - censoring[0])])[..., None], 10, 2
         )
-        return look_ahead(values, wide[:2], wide[2], last, outcome)
+        return complete_outcome(values, wide[:2], wide[2], last, outcome)
 
     uncensored = chances(true * [[0], [1], [1]])
     target = uncensored @ outcome

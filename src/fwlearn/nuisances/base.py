@@ -1,4 +1,4 @@
-"""Nuisance functions as data: an estimand declares them, and the engine fits them."""
+"""Define the interface of a nuisance function, which an estimand declares and the engine fits."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,17 +12,21 @@ from fwlearn.core.findings import Findings
 from fwlearn.core.notices import Code
 from fwlearn.core.rows import Role, Rows
 from fwlearn.errors import DataError
+from fwlearn.nuisances.tuning import TUNING
 
+# A fitted nuisance maps rows to its predictions for them, each under its name.
 Fitted = Callable[[Rows], Mapping[str, Array]]
 
-
-DOUBTFUL_CLIPPED_SHARE = 0.02  # judgement: fewer rows at a bound barely move an average
+# Other floors read this value by this name.
+DOUBTFUL_CLIPPED_SHARE = TUNING.doubtful_clipped_share
 
 
 @runtime_checkable
 class Calibrating(Protocol):
+    """A fitted nuisance is also this if it adjusts itself after seeing the held-out rows."""
+
     def calibrated(self, pieces: list[tuple[Any, Rows]]) -> list[Fitted]:
-        """One split's fitted models, once each has been tried on its held-out rows."""
+        """Return the adjusted models of one split, from each fold's model and its held-out rows."""
 
 
 @runtime_checkable
@@ -30,7 +34,7 @@ class Tallying(Protocol):
     """A nuisance is also this if it reports something that must be counted in every row."""
 
     def tally(self, rows: Rows) -> Any:
-        """Give what `report` needs of one piece of the held-out rows."""
+        """Return what `report` needs to know of one piece of the held-out rows."""
 
     def report(self, tallies: list[Any], rows: Rows, findings: Findings) -> None:
         """Record what the tallies of all pieces show. `rows` are some of the held-out rows."""
@@ -40,7 +44,8 @@ class Tallying(Protocol):
 class Traits:
     """These are the facts about a nuisance by which `intake/` and the engine plan their work.
 
-    models: the user's estimators that it will fit. None stands for the default learner.
+    models: the user's estimators that it will fit. None stands for the default learner, and is
+        dropped from the list.
     quantile_models: those of them that predict a quantile, and not a mean.
     known: whether it is the chance of being treated, or seen, and the design gives that.
     stage: a nuisance of a later stage sees the predictions of the earlier ones.
@@ -50,7 +55,7 @@ class Traits:
         error that a whole block shares.
     learns_small_blocks: whether it can use a block of a few rows. Otherwise it gets the block's
         chance of treatment.
-    settled: what `prepare` settled for all folds, if the estimand's formula needs it too.
+    settled: what `prepare` fixed for all folds, if the estimand's formula needs it too.
     """
 
     models: Sequence[Any] = ()
@@ -64,19 +69,20 @@ class Traits:
     settled: Any = None
 
     def __post_init__(self) -> None:
-        given = tuple(model for model in self.models if model is not None)
-        object.__setattr__(self, "models", given)
+        user_models = tuple(model for model in self.models if model is not None)
+        object.__setattr__(self, "models", user_models)
 
 
 class Nuisance:
     """A nuisance is a function that is learned from training rows, such as a propensity.
 
-    Its methods are listed in the order in which a fit calls them, and only `fit` is required.
+    Its methods are listed in the order in which a fit calls them, and only `fit` is required. In
+    each, `name` is the name under which the estimand declared the nuisance.
     """
 
     @property
     def traits(self) -> Traits:
-        """Describe it to those who plan the fit."""
+        """Return the facts about it that are needed to plan the fit."""
         return Traits(models=[getattr(self, "model", None)])
 
     def roles(self, name: str) -> dict[str, Role]:
@@ -84,55 +90,71 @@ class Nuisance:
         return {}
 
     def prepare(self, name: str, rows: Rows) -> "Nuisance":
-        """Check the design, and settle what every fold must share. It learns from no outcome."""
+        """Check the design, and fix what every fold must share. It learns from no outcome."""
         return self
 
     def marks(self, rows: Rows) -> dict[str, Array]:
-        """Give values to keep with every row. Those whose keys begin with `COUNTED` mark kinds of
-        row, such as the censored, whose number in each arm is reported."""
+        """Return any values to keep with every row.
+
+        Those whose keys begin with `COUNTED` mark kinds of row, such as the censored, whose number
+        in each arm is reported.
+        """
         return {}
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        """Learn from one training fold. Outputs whose names begin with "_" stay hidden."""
+        """Learn from one training fold. Users do not see outputs whose names begin with "_"."""
         raise NotImplementedError
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
-        """Judge the held-out predictions, which `rows` now holds."""
+        """Record diagnostics and warnings about the held-out predictions, which `rows` holds."""
 
 
 def least_share(rows: int, share: float) -> float:
-    """Below this, a probability whose average is `share` counts as poor overlap.
+    """Return the level below which a probability counts as poor overlap.
 
-    For an even split this is 5 / (sqrt(n) log n) (Gruber et al. 2022), which vanishes with n.
+    `rows` is the sample size n, and `share` is the probability's average. For an even split the
+    level is 5 / (sqrt(n) log n) (Gruber et al. 2022), which vanishes as n grows.
     """
-    return share * min(10 / (np.sqrt(max(rows, 3)) * np.log(max(rows, 3))), 0.2)
+    n = max(rows, 3)  # This keeps the logarithm above 1.
+    relative_level = TUNING.overlap_threshold_factor / (np.sqrt(n) * np.log(n))
+    return share * min(relative_level, TUNING.max_overlap_threshold)
 
 
 def seen_by(nuisance: Nuisance, rows: Rows) -> Rows:
+    """Return the rows that the nuisance may use: a target table's are left out unless it asks."""
     return rows if nuisance.traits.sees_target else rows.of_study()
 
 
 def in_order(nuisances: Mapping[str, Nuisance]) -> list[str]:
-    """By stage, with each after those that it waits for."""
-    waits = {name: own.traits.after for name, own in nuisances.items()}
-    for name, unknown in ((k, o) for k, own in waits.items() for o in own if o not in nuisances):
-        raise DataError(f"The nuisance {name!r} comes after {unknown!r}, which is not declared.")
+    """Return the names in the order of fitting: by stage, and each after those that it needs."""
+    prerequisites = {name: nuisance.traits.after for name, nuisance in nuisances.items()}
+    for name, earlier_names in prerequisites.items():
+        for earlier in earlier_names:
+            if earlier not in nuisances:
+                raise DataError(
+                    f"The nuisance {name!r} comes after {earlier!r}, which is not declared."
+                )
     try:
-        order = list(TopologicalSorter(waits).static_order())
+        order = list(TopologicalSorter(prerequisites).static_order())
     except CycleError as error:
         raise DataError(f"These nuisances wait for each other: {error.args[1]}.") from error
     return sorted(order, key=lambda name: nuisances[name].traits.stage)
 
 
 def warn_of_overlap(
-    share: float, lacking: str, worst: str, remedy: str, findings: Findings
+    share: float, lacking: str, least_balanced: str, remedy: str, findings: Findings
 ) -> None:
-    """`lacking` says who lacks what, and `worst` names the least balanced covariate, if any."""
-    if share > DOUBTFUL_CLIPPED_SHARE:
-        findings.warn(
-            Code.POOR_OVERLAP,
+    """Warn if the share of rows that lack overlap is large enough to matter.
+
+    lacking: words that say who lacks what, as in "rows have almost no chance of a = 1".
+    least_balanced: the name of the least balanced covariate, or "" if there is none.
+    remedy: a sentence of advice.
+    """
+    if share > TUNING.doubtful_clipped_share:
+        message = (
             f"Poor overlap: {share:.1%} of {lacking}, so their part of the answer rests on the "
-            f"outcome model alone. {f'The least balanced covariate is {worst}. ' * bool(worst)}"
-            + remedy,
-            subject=lacking,
+            "outcome model alone. "
         )
+        if least_balanced:
+            message += f"The least balanced covariate is {least_balanced}. "
+        findings.warn(Code.POOR_OVERLAP, message + remedy, subject=lacking)

@@ -1,4 +1,8 @@
-"""Whose outcomes an estimand infers from others', which is where a hidden confounder gets in."""
+"""Describe where a hidden confounder could bias an estimand that assumes there is none.
+
+It can do so wherever some rows' outcomes are inferred from those of others. The sensitivity
+analyses read these descriptions.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,16 +13,17 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.rows import Rows, observed
 from fwlearn.core.rowwise import Rowwise
 from fwlearn.core.score import BiasScale
-from fwlearn.nuisances.probabilities import counted_in, tilt_of
+from fwlearn.nuisances.probabilities import population_weight_score, tilt_of
 
 
 @dataclass(frozen=True)
 class Inferred(Rowwise):
-    """One arm's part in a bound on the odds.
+    """This says how much of one arm's mean is inferred and not seen, for bounds on the odds.
 
-    sign: with which the arm's mean counts.
+    sign: the sign with which the arm's mean enters the estimand.
     share (n,): how much of the target population, at these covariates, is not in the arm.
-    counted (n,): the same from the row's own assignment, with errors of second order.
+    counted (n,): an estimate of `share` that uses the row's actual assignment, so that errors in
+        the probabilities affect its mean only at second order.
     """
 
     sign: float
@@ -28,9 +33,14 @@ class Inferred(Rowwise):
 
 @dataclass(frozen=True)
 class Confounding:
-    """How an estimand that assumes none is open to it. It holds no model and no rows.
+    """This describes the assignment that an estimand takes to be unconfounded.
 
-    arm: the role that is assigned; None if that is whether the outcome is seen.
+    It holds no model and no rows. Its lists have an entry for each arm, the control first. With
+    missing outcomes the only arm is that of the rows whose outcome is seen.
+
+    arm: the role that is assigned, or None if what is assigned is whether the outcome is seen.
+    population: whom the estimand is about, such as "all" or "treated".
+    by_design: whether the probabilities of assignment are known.
     no_odds: why there are no bounds on the odds, if there are none.
     """
 
@@ -40,37 +50,59 @@ class Confounding:
     no_odds: str = ""
 
     def assigned(self, rows: Rows) -> list[Array]:
-        return [observed(rows)] if self.arm is None else [rows[self.arm] == k for k in (0, 1)]
+        """Mark the rows that are in each arm."""
+        if self.arm is None:
+            return [observed(rows)]
+        return [rows[self.arm] == level for level in (0, 1)]
 
     def probabilities(self, rows: Rows) -> list[Array]:
-        return [rows[key] for key in ("control_propensity", "propensity")[self.arm is None :]]
+        """Return every row's probability of each arm."""
+        if self.arm is None:
+            return [rows["propensity"]]
+        return [rows["control_propensity"], rows["propensity"]]
 
     def tilt(self, probabilities: Sequence[Array]) -> Array | float:
+        """Return the weight in the population of rows with these probabilities of the arms."""
         return 1.0 if self.arm is None else tilt_of(self.population, *probabilities)
 
-    def counted(self, rows: Rows) -> Array | float:
-        return 1.0 if self.arm is None else counted_in(self.population, rows, self.arm)
+    def _population_weight_score(self, rows: Rows) -> Array | float:
+        """Return the estimate of that weight which uses each row's actual assignment."""
+        if self.arm is None:
+            return 1.0
+        return population_weight_score(self.population, rows, self.arm)
 
     def bias_scale(self, rows: Rows, squared_residual: Array) -> BiasScale:
+        """Return the terms that set how far a confounder of a given strength moves the estimate."""
         probabilities = self.probabilities(rows)
-        tilt, assigned = self.tilt(probabilities), self.assigned(rows)
-        expected = tilt * np.sum(np.reciprocal(probabilities), axis=0)
-        own = tilt * np.sum(np.divide(assigned, probabilities), axis=0)
+        population_weight = self.tilt(probabilities)
+        assigned = self.assigned(rows)
+        summed_weight = population_weight * np.sum(np.reciprocal(probabilities), axis=0)
+        received_weight = population_weight * np.sum(np.divide(assigned, probabilities), axis=0)
         return BiasScale(
-            squared_residual, 2 * self.counted(rows) * expected - own**2, tilt * expected
+            noise=squared_residual,
+            weights=2 * self._population_weight_score(rows) * summed_weight - received_weight**2,
+            fitted_weights=population_weight * summed_weight,
         )
 
     def inferred(self, rows: Rows) -> tuple[Inferred, ...]:
-        probabilities, assigned = self.probabilities(rows), self.assigned(rows)
-        tilt, counted, arms = self.tilt(probabilities), self.counted(rows), []
-        for level, (probability, member) in enumerate(
-            zip(probabilities, assigned, strict=True), self.arm is None
+        """Return, for each arm, the part of the population whose outcome in it is inferred."""
+        probabilities = self.probabilities(rows)
+        population_weight = self.tilt(probabilities)
+        weight_score = self._population_weight_score(rows)
+        levels = (1,) if self.arm is None else (0, 1)
+        arms = []
+        for level, probability, member in zip(
+            levels, probabilities, self.assigned(rows), strict=True
         ):
             if self.population in ("treated", "control"):
-                other = np.full(len(rows), level != (self.population == "treated"))
-                share, own = other * tilt, other * counted
+                # Such a population is all seen in its arm, and all inferred in the other.
+                population_level = 1 if self.population == "treated" else 0
+                is_inferred = np.full(len(rows), level != population_level)
+                share = is_inferred * population_weight
+                share_score = is_inferred * weight_score
             else:
-                share = tilt * (1 - probability)
-                own = counted * (1 - probability) - tilt * (member - probability)
-            arms.append(Inferred(2.0 * level - 1, share, own))
+                share = population_weight * (1 - probability)
+                correction = population_weight * (member - probability)
+                share_score = weight_score * (1 - probability) - correction
+            arms.append(Inferred(sign=2.0 * level - 1, share=share, counted=share_score))
         return tuple(arms)

@@ -1,4 +1,4 @@
-"""The nuisances of a dose-response curve: the outcome on a grid of doses, and the dose's weight."""
+"""Learn the nuisances of a dose-response curve: the outcome at each dose, and the dose's weight."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -15,49 +15,67 @@ from fwlearn.core.safeguards import Safeguard
 from fwlearn.learners.choose import learn
 from fwlearn.learners.density import DensityRatio
 from fwlearn.nuisances.base import Fitted, Nuisance, Traits, least_share
-from fwlearn.nuisances.truncation import NEGLIGIBLE
+from fwlearn.nuisances.tuning import TUNING
 from fwlearn.series.overview import Margin
 
-GRID_DOSES = 20  # a bound on cost: each is one more prediction for every row
-AT_DOSES = "_at doses"  # (n, G): each row's predicted outcome at every dose of the grid
+# This output (n, G) holds each row's predicted outcome at all G doses of the grid.
+AT_DOSES = "_at doses"
 
 
 @dataclass(frozen=True)
 class DoseGrid:
-    """Doses spaced between evenly and by rank, and straight lines through them.
+    """A grid holds the doses at which outcomes are predicted, and interpolates between them.
 
-    A smoother interpolant would overshoot where the outcome jumps, as it may at a dose of zero.
+    The interpolation is linear. A smoother one would overshoot where the outcome jumps, as it may
+    at a dose of zero.
+
+    doses (G,): the doses, in order.
     """
 
     doses: Array
 
     @classmethod
     def of(cls, dose: Array) -> Self:
-        margin = Margin(*np.unique(dose, return_counts=True))
-        if len(margin.values) <= GRID_DOSES:
-            return cls(margin.values)
-        spikes = margin.spikes()
-        values, counts = (rest := margin.without(spikes)).values, rest.counts
-        rank = np.cumsum(counts) - counts / 2
-        position = 3 * (rank - rank[0]) / np.ptp(rank) + (values - values[0]) / np.ptp(values)
-        # A spike and its two neighbours, so that a jump there reaches no other dose.
-        beside = np.searchsorted(margin.values, spikes)[:, None] + np.arange(-1, 2)
-        spread = np.interp(np.linspace(0, 4, GRID_DOSES), position, values)
-        return cls(np.union1d(spread, margin.values[np.clip(beside, 0, len(margin.values) - 1)]))
+        """Choose a grid for these doses, spaced partly by rank and partly by value."""
+        distribution = Margin(*np.unique(dose, return_counts=True))
+        distinct = distribution.values
+        if len(distinct) <= TUNING.grid_doses:
+            return cls(distinct)
+        point_masses = distribution.spikes()
+        continuous_part = distribution.without(point_masses)
+        values = continuous_part.values
+        rank = np.cumsum(continuous_part.counts) - continuous_part.counts / 2
+        by_rank = TUNING.grid_rank_weight * (rank - rank[0]) / np.ptp(rank)
+        by_value = (values - values[0]) / np.ptp(values)
+        positions = np.linspace(0, TUNING.grid_rank_weight + 1, TUNING.grid_doses)
+        spaced = np.interp(positions, by_rank + by_value, values)
+        # A point mass comes with its two neighbours, so that a jump there reaches no other dose.
+        around_masses = np.searchsorted(distinct, point_masses)[:, None] + np.arange(-1, 2)
+        around_masses = np.clip(around_masses, 0, len(distinct) - 1)
+        return cls(np.union1d(spaced, distinct[around_masses]))
 
     def weights(self, dose: Array) -> Array:
-        """(n, G): what each dose of the grid contributes at these doses."""
-        place = np.interp(dose, self.doses, np.arange(len(self.doses)))
-        return np.maximum(1 - np.abs(place[:, None] - np.arange(len(self.doses))), 0)
+        """Return the weight (n, G) of each dose of the grid in the value at each of these doses."""
+        grid_positions = np.arange(len(self.doses))
+        position = np.interp(dose, self.doses, grid_positions)
+        return np.maximum(1 - np.abs(position[:, None] - grid_positions), 0)
 
     def outputs(self, name: str, at_doses: Array, dose: Array) -> dict[str, Array]:
-        """The interpolant itself is the model, so a coarse grid cannot cost double robustness."""
-        return {name: np.einsum("ij,ij->i", at_doses, self.weights(dose)), AT_DOSES: at_doses}
+        """Return the predictions (n, G) on the grid, and as `name` those at the doses received.
+
+        The latter are interpolated. So the interpolant itself is the model, and a coarse grid
+        cannot cost double robustness.
+        """
+        at_dose_received = np.einsum("ij,ij->i", at_doses, self.weights(dose))
+        return {name: at_dose_received, AT_DOSES: at_doses}
 
 
 @dataclass(frozen=True)
 class OnDoseGrid(Nuisance):
-    """A nuisance that predicts each row at every dose of a grid."""
+    """This is the base of the nuisances that predict each row at every dose of a grid.
+
+    grid: the grid, which `prepare` chooses for all folds.
+    """
 
     grid: DoseGrid | None = None
 
@@ -71,13 +89,17 @@ class OnDoseGrid(Nuisance):
 
 @dataclass(frozen=True)
 class DoseRegression(OnDoseGrid):
-    """E[y | dose a, covariates]."""
+    """This nuisance is the outcome's mean given the dose and the covariates.
+
+    model: the user's estimator, or None for the default learner.
+    """
 
     model: Any = None
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        grid, inputs = self.grid, train.training().with_first(train.name("a"), train["a"])
+        grid = self.grid
         assert grid is not None
+        inputs = train.training().with_first(train.name("a"), train["a"])
         predictor = learn(self.model, inputs, train["y"], focus=True)
         return lambda rows: grid.outputs(name, predictor.at_each(rows.x, grid.doses), rows["a"])
 
@@ -86,37 +108,47 @@ class DoseRegression(OnDoseGrid):
 
 
 def fit_dose_weight(model: Any, train: Rows, smooth: bool) -> Callable[[Rows], tuple[Array, Array]]:
-    """rows -> f(a | modifiers) / f(a | covariates), bounded, and which rows met the bound."""
-    given_all = DensityRatio.of(model, train.training(), train["a"], smooth)
-    given_modifiers = None
+    """Learn the ratio of densities f(dose | modifiers) / f(dose | covariates).
+
+    The result maps rows to their capped ratios, and to a flag for those that the cap changed.
+    `learners/density.py` explains `smooth`.
+    """
+    covariate_ratio = DensityRatio.of(model, train.training(), train["a"], smooth)
+    modifier_ratio = None
     if train.modifiers:
-        given_modifiers = DensityRatio.of(
-            None, train.only_modifiers().training(), train["a"], smooth
-        )
-    guarded = Safeguard.TRUNCATION in train.safeguards
-    most = max(0.5 / least_share(len(train), 1.0), 5) if guarded else 1 / NEGLIGIBLE
+        modifiers = train.only_modifiers().training()
+        modifier_ratio = DensityRatio.of(None, modifiers, train["a"], smooth)
+    if Safeguard.TRUNCATION in train.safeguards:
+        cap = TUNING.dose_weight_cap_factor / least_share(len(train), 1.0)
+        cap = max(cap, TUNING.min_dose_weight_cap)
+    else:
+        cap = 1 / TUNING.negligible
 
     def predict(rows: Rows) -> tuple[Array, Array]:
-        ratio = given_all(rows["a"], rows.x)
-        if given_modifiers is not None:
-            ratio /= given_modifiers(rows["a"], rows.x[:, rows.modifiers])
-        return np.minimum(ratio, most), ratio > most
+        ratio = covariate_ratio(rows["a"], rows.x)
+        if modifier_ratio is not None:
+            ratio /= modifier_ratio(rows["a"], rows.x[:, rows.modifiers])
+        return np.minimum(ratio, cap), ratio > cap
 
     return predict
 
 
 @dataclass(frozen=True)
 class DoseWeight(Nuisance):
-    """smooth: see `learners/density.py`."""
+    """This nuisance is the weight that makes the rows at a dose stand for all rows.
+
+    model: the user's estimator of the dose, or None for the default learner.
+    smooth: whether to keep the dose's model simple, as `learners/density.py` explains.
+    """
 
     model: Any = None
     smooth: bool = False
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        weight = fit_dose_weight(self.model, train, self.smooth)
+        dose_weight = fit_dose_weight(self.model, train, self.smooth)
 
         def predict(rows: Rows) -> dict[str, Array]:
-            ratio, clipped = weight(rows)
+            ratio, clipped = dose_weight(rows)
             return {name: ratio, CLIPPED + name: clipped}
 
         return predict
@@ -126,31 +158,57 @@ class DoseWeight(Nuisance):
 
 
 def assess_support(rows: Rows, ratio: Array, findings: Findings) -> None:
-    """Within a well-supported stretch of doses the ratio averages one, and no few rows rule it."""
-    dose, name, weight = rows["a"], rows.name("a"), rows.weight * ratio
+    """Record how well the dose weights, `ratio`, balance the rows, and warn of poor support."""
+    dose = rows["a"]
+    name = rows.name("a")
+    weight = rows.weight * ratio
     findings.effective_size(f"any {name}", weight, rows.weight)
     record_correlations(rows, CORRELATION + name, dose, (rows.weight, weight), findings)
-    edges = np.unique(np.quantile(dose, np.linspace(0, 1, np.clip(len(dose) // 100, 2, 10) + 1)))
-    stretch = np.searchsorted(edges[1:-1], dose)
-    poor: dict[int, tuple[float, float]] = {}
-    for k in np.unique(stretch):
-        inside = stretch == k
-        mean = np.average(ratio[inside], weights=rows.weight[inside])
-        share = ratio[inside].mean() ** 2 / np.mean(ratio[inside] ** 2)
-        span = f"{dose[inside].min():.4g} to {dose[inside].max():.4g}"
-        cells = {"rows": int(inside.sum()), "mean_weight": mean, "effective_share": share}
-        findings.record("overlap", among=f"{name} {span}", **cells)
-        if mean < 0.6 or share < 0.15:
-            joined = k - 1 in poor  # with the stretch before
-            poor[k] = poor.pop(k - 1)[0] if joined else dose[inside].min(), dose[inside].max()
-    if poor:
-        spans = "; ".join(f"{low:.4g} to {high:.4g}" for low, high in poor.values())
-        remedy = "Read it only at the other doses."
-        if list(poor.values()) == [(dose.min(), dose.max())]:
-            remedy = "That is every dose, so trust no more than a straight line: see projection()."
-        findings.warn(
-            Code.POOR_DOSE_SUPPORT,
-            f"Poor support for {name} from {spans}: many kinds of row almost never get "
-            "these doses, so the curve there rests on the outcome model, and its interval does "
-            f"not allow for bends that the model misses. {remedy}",
+    poor_ranges = _assess_dose_ranges(rows, ratio, findings)
+    if not poor_ranges:
+        return
+    spans = "; ".join(f"{low:.4g} to {high:.4g}" for low, high in poor_ranges)
+    remedy = "Read it only at the other doses."
+    if poor_ranges == [(dose.min(), dose.max())]:
+        remedy = "That is every dose, so trust no more than a straight line: see projection()."
+    findings.warn(
+        Code.POOR_DOSE_SUPPORT,
+        f"Poor support for {name} from {spans}: many kinds of row almost never get "
+        "these doses, so the curve there rests on the outcome model, and its interval does "
+        f"not allow for bends that the model misses. {remedy}",
+    )
+
+
+def _assess_dose_ranges(rows: Rows, ratio: Array, findings: Findings) -> list[tuple[float, float]]:
+    """Record the weights in each range of doses, and return the ends of the poorly supported ones.
+
+    In a well supported range the weights average one, and no few rows dominate them. Poor ranges
+    that are next to each other are returned as one.
+    """
+    dose = rows["a"]
+    name = rows.name("a")
+    range_count = len(dose) // TUNING.rows_per_dose_range
+    range_count = np.clip(range_count, TUNING.min_dose_ranges, TUNING.max_dose_ranges)
+    edges = np.unique(np.quantile(dose, np.linspace(0, 1, range_count + 1)))
+    range_of_row = np.searchsorted(edges[1:-1], dose)
+    poor_ranges: dict[int, tuple[float, float]] = {}
+    for position in np.unique(range_of_row):
+        inside = range_of_row == position
+        low = dose[inside].min()
+        high = dose[inside].max()
+        mean_weight = np.average(ratio[inside], weights=rows.weight[inside])
+        effective_share = ratio[inside].mean() ** 2 / np.mean(ratio[inside] ** 2)
+        findings.record(
+            "overlap",
+            among=f"{name} {low:.4g} to {high:.4g}",
+            rows=int(inside.sum()),
+            mean_weight=mean_weight,
+            effective_share=effective_share,
         )
+        is_light = mean_weight < TUNING.poor_mean_dose_weight
+        is_uneven = effective_share < TUNING.poor_effective_share
+        if is_light or is_uneven:
+            if position - 1 in poor_ranges:
+                low, _ = poor_ranges.pop(position - 1)
+            poor_ranges[position] = (low, high)
+    return list(poor_ranges.values())

@@ -1,4 +1,4 @@
-"""How far an instrument moves the treatment."""
+"""Learn the first stage, which is how far a binary instrument moves the treatment."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -18,22 +18,28 @@ from fwlearn.inference.weak_identification import (
     strength_sums,
 )
 from fwlearn.learners.choose import learn_arms
-from fwlearn.nuisances.base import DOUBTFUL_CLIPPED_SHARE, Fitted, Nuisance
+from fwlearn.nuisances.base import Fitted, Nuisance
 from fwlearn.nuisances.means import ArmRegression
 from fwlearn.nuisances.probabilities import compared_arms
 from fwlearn.nuisances.tiny_levels import warn_of_tiny_levels
-from fwlearn.nuisances.truncation import NEGLIGIBLE, Divisor, Truncated
+from fwlearn.nuisances.truncation import Divisor, Truncated
+from fwlearn.nuisances.tuning import TUNING
 
-UPTAKE = "uptake"  # the name under which an estimand declares it
-WEAK_INSTRUMENT_F = 20  # where Fieller's interval is a quarter wider than the usual one
+UPTAKE = "uptake"  # An estimand must declare the first stage under this name.
 
 
 @dataclass(frozen=True)
 class FirstStage(Nuisance):
-    """Uptake at each value of the instrument, as `name`_0 and `name`_1.
+    """This nuisance is the uptake: the treatment's mean at each value of the instrument.
 
-    If it `divides`, their difference is given as first_stage, and kept away from zero by moving
-    the second, so that the three stay consistent.
+    Its outputs are `name`_0 and `name`_1.
+
+    treatment: the key of the treatment's role.
+    instrument: the key of the instrument's role.
+    model: the user's estimator, or None for the default learner.
+    divides: whether the estimand divides by the difference of the two means. If so, that is a third
+        output, "first_stage". It is kept away from zero by moving `name`_1, so that the three stay
+        consistent.
     """
 
     treatment: str
@@ -46,6 +52,7 @@ class FirstStage(Nuisance):
         return ArmRegression(self.treatment, self.instrument, self.model)
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
+        """Refuse a treatment with more than two arms."""
         arms = len(rows.about[self.treatment].labels[0])
         if arms > 2:
             raise DataError(
@@ -56,46 +63,49 @@ class FirstStage(Nuisance):
         return self
 
     def fit(self, name: str, train: Rows) -> Fitted:
+        """Learn the uptake, and if its difference divides, keep that away from zero."""
         if not self.divides:
             return self._uptake.fit(name, train)
+        instrument = train[self.instrument]
+        treatment = train[self.treatment]
         # The difference is what divides, so the default learner models it on that scale.
-        arm, taken = train[self.instrument], train[self.treatment]
-        uptake = learn_arms(self.model, train.training(), arm, taken, "identity")
-        sign, invited = np.copysign(1, train.mean(np.diff(uptake(train.x))[:, 0])), train.mean(arm)
+        uptake = learn_arms(self.model, train.training(), instrument, treatment, "identity")
+        mean_difference = train.mean(np.diff(uptake(train.x))[:, 0])
+        sign = np.copysign(1, mean_difference)
+        share_encouraged = train.mean(instrument)
         bounded = train.is_binary(self.treatment) and Safeguard.TRUNCATION in train.safeguards
-        ends = (0, 1) if bounded else (-np.inf, np.inf)
+        limits = (0, 1) if bounded else (-np.inf, np.inf)
 
         def divisors(rows: Rows) -> list[Divisor]:
-            low, high = np.clip(uptake(rows.x), *ends).T
-            weight = np.where(rows[self.instrument] == 1, 1 / invited, -1 / (1 - invited))
-            return [
-                (sign * (high - low), sign * weight * (rows[self.treatment] - (low + high) / 2))
-            ]
+            uptake_0, uptake_1 = np.clip(uptake(rows.x), *limits).T
+            encouraged = rows[self.instrument] == 1
+            weight = np.where(encouraged, 1 / share_encouraged, -1 / (1 - share_encouraged))
+            centred_treatment = rows[self.treatment] - (uptake_0 + uptake_1) / 2
+            return [(sign * (uptake_1 - uptake_0), sign * weight * centred_treatment)]
 
         def predict(rows: Rows, levels: Array) -> dict[str, Array]:
-            low, high = np.clip(uptake(rows.x), *ends).T
-            weak = np.abs(high - low) < levels[0]
-            difference = np.where(weak, sign * levels[0], high - low)
+            uptake_0, uptake_1 = np.clip(uptake(rows.x), *limits).T
+            is_weak = np.abs(uptake_1 - uptake_0) < levels[0]
+            difference = np.where(is_weak, sign * levels[0], uptake_1 - uptake_0)
             return {
-                f"{name}_0": low,
-                f"{name}_1": low + difference,
+                f"{name}_0": uptake_0,
+                f"{name}_1": uptake_0 + difference,
                 "first_stage": difference,
-                CLIPPED + "first_stage": weak,
+                CLIPPED + "first_stage": is_weak,
             }
 
-        return Truncated(divisors, predict, np.array([NEGLIGIBLE * (np.ptp(taken) or 1.0)]))
+        least_level = TUNING.negligible * (np.ptp(treatment) or 1.0)
+        return Truncated(divisors, predict, np.array([least_level]))
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
+        """Record the uptake's fit, and warn if the instrument is weak for some of the rows."""
         self._uptake.assess(name, rows, findings)
-        share = np.mean(rows.values.get(CLIPPED + "first_stage", 0))
         if self.divides:
             remedy = "population='compliers' needs no first stage for each level."
-            warn_of_tiny_levels(
-                rows, self.instrument, rows[self.treatment], "uptake", remedy, findings
-            )
-        if share > DOUBTFUL_CLIPPED_SHARE and _is_unmoved(
-            rows, moved(rows, self.treatment, name).value
-        ):
+            treatment = rows[self.treatment]
+            warn_of_tiny_levels(rows, self.instrument, treatment, "uptake", remedy, findings)
+        share = np.mean(rows.values.get(CLIPPED + "first_stage", 0))
+        if share > TUNING.doubtful_clipped_share and self._is_weak_where_truncated(name, rows):
             findings.warn(
                 Code.LOCALLY_WEAK_INSTRUMENT,
                 f"Weak instrument for {share:.1%} of rows: {rows.name(self.instrument)} barely "
@@ -103,50 +113,61 @@ class FirstStage(Nuisance):
                 "identified. population='compliers' does not need it.",
             )
 
+    def _is_weak_where_truncated(self, name: str, rows: Rows) -> bool:
+        """Say whether the instrument is weak among the rows whose first stage was truncated."""
+        scores = moved(rows, self.treatment, name).value
+        scores = scores[rows[CLIPPED + "first_stage"] > 0]
+        return bool(scores.mean() ** 2 * len(scores) < TUNING.weak_instrument_f * scores.var())
+
     def tally(self, rows: Rows) -> Array:
-        """Give each cluster's number, its weight, and its weighted score for the first stage."""
-        steps = moved(rows, self.treatment, UPTAKE).value
+        """Return the sums that measure the instrument's strength in one piece of the rows.
+
+        Without clusters, they are the number of rows and then `strength_sums`. With clusters they
+        are three rows: each cluster's number, its weight, and its weighted first-stage score.
+        """
+        scores = moved(rows, self.treatment, UPTAKE).value
+        weighted_scores = rows.weight * scores
         if not rows.clustered:
-            return np.r_[len(rows), strength_sums(rows.weight, rows.weight * steps)]
-        clusters, place = np.unique(rows.unit, return_inverse=True)
-        return np.array([clusters, *(np.bincount(place, rows.weight * v) for v in (1, steps))])
+            return np.r_[len(rows), strength_sums(rows.weight, weighted_scores)]
+        clusters, cluster_of_row = np.unique(rows.unit, return_inverse=True)
+        cluster_weights = np.bincount(cluster_of_row, rows.weight)
+        cluster_scores = np.bincount(cluster_of_row, weighted_scores)
+        return np.array([clusters, cluster_weights, cluster_scores])
 
     def report(self, tallies: list[Any], rows: Rows, findings: Findings) -> None:
-        """The strength sets the intervals, so it is measured in all rows."""
-        if rows.clustered:  # a cluster may lie in several pieces
-            clusters, weights, moments = np.hstack(tallies)
-            place = np.unique(clusters, return_inverse=True)[1]
-            sums = strength_sums(np.bincount(place, weights), np.bincount(place, moments))
+        """Record the instrument's strength. It sets the intervals, so all rows measure it."""
+        if rows.clustered:
+            # A cluster may lie in several pieces.
+            clusters, weights, scores = np.hstack(tallies)
+            _, position = np.unique(clusters, return_inverse=True)
+            sums = strength_sums(np.bincount(position, weights), np.bincount(position, scores))
             tallies = [np.r_[len(rows), sums]]
         totals = np.sum(tallies, axis=0)
+        row_count = int(totals[0])
         strength, f_ratio = strength_and_f(totals[1:], few_units=rows.clustered)
         findings.figure("instrument_strength", "first_stage", strength)
         findings.figure("instrument_strength", "f_statistic", f_ratio)
-        what = f"the mean of {rows.name(self.treatment)}"
+        quantity = f"the mean of {rows.name(self.treatment)}"
         if rows.is_binary(self.treatment):
-            what = f"the chance of {rows.arm(self.treatment, 1)}"
+            quantity = f"the chance of {rows.arm(self.treatment, 1)}"
         findings.note(
-            f"First stage: {rows.arm(self.instrument, 1)} changes {what} by {strength:.3f} "
+            f"First stage: {rows.arm(self.instrument, 1)} changes {quantity} by {strength:.3f} "
             f"(F = {f_ratio:,.1f})."
         )
-        allow_for_weakness(f_ratio, "instrument", int(totals[0]), findings)
-        if f_ratio < WEAK_INSTRUMENT_F:
+        allow_for_weakness(f_ratio, "instrument", row_count, findings)
+        if f_ratio < TUNING.weak_instrument_f:
             findings.warn(
                 Code.WEAK_INSTRUMENT,
-                f"Weak instrument: {rows.name(self.instrument)!r} changes {what} "
+                f"Weak instrument: {rows.name(self.instrument)!r} changes {quantity} "
                 f"by only {strength:.3f} (F = {f_ratio:.1f}). The intervals allow for that, but "
                 "the estimate may lean toward the confounded one: report the interval.",
             )
 
 
 def moved(rows: Rows, role: str, means: str) -> Score:
-    """The doubly robust effect of the instrument, z, on a role with these fitted `means`."""
+    """Return the doubly robust score for the effect of the instrument, "z", on a role.
+
+    `means` names the nuisance that holds the role's mean at each value of the instrument.
+    """
     effect = rows[f"{means}_1"] - rows[f"{means}_0"]
     return Score.of(effect, rows[role], *compared_arms(rows, "z", means), target="difference")
-
-
-def _is_unmoved(rows: Rows, steps: Array) -> bool:
-    """Whether the instrument's effect is in doubt among the rows whose first stage was
-    truncated."""
-    steps = steps[rows[CLIPPED + "first_stage"] > 0]
-    return bool(steps.mean() ** 2 * len(steps) < WEAK_INSTRUMENT_F * steps.var())

@@ -1,4 +1,4 @@
-"""Conditional means: of one target, or of a target in each of two arms."""
+"""Learn conditional means: that of one target, or that of a target in each of two arms."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -19,19 +19,22 @@ from fwlearn.learners.level_effects import block_effects
 from fwlearn.nuisances.base import Fitted, Nuisance, Traits
 from fwlearn.nuisances.small_arm import SmallArm, small_arm_of
 from fwlearn.nuisances.tiny_levels import tiny_levels
-from fwlearn.nuisances.truncation import NEGLIGIBLE, Divisor, Truncated
-
-FEW_EVENTS = 5  # the usual least count for a chi-squared test
+from fwlearn.nuisances.truncation import Divisor, Truncated
+from fwlearn.nuisances.tuning import TUNING
 
 
 @dataclass(frozen=True)
 class Regression(Nuisance):
-    """E[target | covariates], learned from the rows that `where` picks and that have no missing
-    value.
+    """A regression is the mean of a target given the covariates, E[target | covariates].
 
-    `target` and `where` are the key of a role, or a function of the rows. `model` is a
-    scikit-learn estimator, or None for the default learner. `reads` are the keys of roles to learn
-    from as well, and `after` those of the nuisances whose predictions `target` or `where` uses.
+    It is learned from the rows that `where` picks and whose target is not missing.
+
+    Attributes:
+        target: The key of a role, or a function of the rows.
+        where: The key of a binary role, a function of the rows, or None for all rows.
+        model: A scikit-learn estimator, or None for the default learner.
+        reads: The keys of roles to learn from, as well as the covariates.
+        after: The names of the nuisances whose predictions `target` or `where` uses.
     """
 
     target: Pick
@@ -49,14 +52,17 @@ class Regression(Nuisance):
         return Traits(models=[self.model], after=self.after)
 
     def _usable(self, rows: Rows) -> Rows:
+        """Keep the rows that `where` picks and that have a target."""
         wanted = True if self.where is None else pick(rows, self.where) == 1
         return rows.take(wanted & ~np.isnan(pick(rows, self.target)))
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        everyone = None if self.reads else train.x[:: len(train) // BLOCK_ROWS + 1]
+        # The model will predict for all rows, so the learner is shown a sample of their covariates.
+        stride = len(train) // BLOCK_ROWS + 1
+        x_to_predict = None if self.reads else train.x[::stride]
         train = self._usable(train)
         y = pick(train, self.target).astype(float)
-        predictor = learn(self.model, train.training(self.reads), y, elsewhere=everyone)
+        predictor = learn(self.model, train.training(self.reads), y, elsewhere=x_to_predict)
         return lambda rows: {name: predictor(rows.training(self.reads).x)}
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
@@ -66,9 +72,15 @@ class Regression(Nuisance):
 
 @dataclass(frozen=True)
 class ArmRegression(Nuisance):
-    """E[target | arm, covariates], as `name`_0 and `name`_1.
+    """This nuisance is a target's mean given the covariates, in each of two arms.
 
-    Under the log and logit links the means divide, so they are kept off the edge of their range.
+    Its outputs are `name`_0 for the control arm, and `name`_1 for the treated arm.
+
+    target: the key of the target's role.
+    arm: the key of the role that says which arm a row is in.
+    model: the user's estimator, or None for the default learner.
+    link: the scale on which the arms are compared. Under the log and logit links the means divide,
+        so they are kept off the edges of their range.
     """
 
     target: str
@@ -80,100 +92,136 @@ class ArmRegression(Nuisance):
     def traits(self) -> Traits:
         return Traits(models=[self.model], needs_blocks=self.link != "identity")
 
-    def _usable(self, rows: Rows) -> Rows:
-        return rows.take((rows[self.arm] >= 0) & ~np.isnan(rows[self.target]))
+    def _is_usable(self, rows: Rows) -> Array:
+        """Mark the rows that are in one of the two arms and have a target."""
+        return (rows[self.arm] >= 0) & ~np.isnan(rows[self.target])
 
     def _fit_every_arm(self, train: Rows) -> Callable[[Array], Array]:
+        """Learn the means (n, arms) of all the study's arms, which its comparisons then share."""
         arm = train.values.get(EVERY_ARM, train[self.arm])
         usable = (arm >= 0) & ~np.isnan(train[self.target])
-        train, arm = train.take(usable), arm[usable].astype(int)
+        train = train.take(usable)
+        arm = arm[usable].astype(int)
         y = train[self.target]
-        binary = np.all((y == 0) | (y == 1))
-        if BLOCK in train.values and self.link == "identity" and not binary and train.x.size:
+        is_binary = np.all((y == 0) | (y == 1))
+        if BLOCK in train.values and self.link == "identity" and not is_binary and train.x.size:
             y = y - block_effects(train.training(), arm, y, train[BLOCK])
-        return learn_arms(self.model, train.training(), arm, y, "logit" if binary else self.link)
+        return learn_arms(self.model, train.training(), arm, y, "logit" if is_binary else self.link)
 
     def fit(self, name: str, train: Rows) -> Fitted:
+        """Learn the two means, and under a log or logit link keep them safe to divide by."""
         means = train.once(name, partial(self._fit_every_arm, train))
-        train, names = self._usable(train), (f"{name}_0", f"{name}_1")
-        pair = [0, int(train.values.get(EVERY_ARM, train[self.arm]).max())]
+        train = train.take(self._is_usable(train))
+        names = (f"{name}_0", f"{name}_1")
+        treated_arm = int(train.values.get(EVERY_ARM, train[self.arm]).max())
+        compared = [0, treated_arm]
         if self.link == "identity":
-            return lambda rows: dict(zip(names, means(rows.x).T[pair], strict=True))
+            return lambda rows: dict(zip(names, means(rows.x).T[compared], strict=True))
 
+        # Each arm's mean divides. Under the logit link, so does 1 less that mean.
         def divisors(rows: Rows) -> list[Divisor]:
-            fitted = means(rows.x).T[pair]
+            fitted = means(rows.x).T[compared]
             seen = np.where(rows[self.arm] == [[0], [1]], rows[self.target], np.nan)
-            return [*zip(fitted, seen, strict=True), *zip(1 - fitted, 1 - seen, strict=True)][
-                :count
-            ]
+            pairs = list(zip(fitted, seen, strict=True))
+            if self.link == "logit":
+                pairs += zip(1 - fitted, 1 - seen, strict=True)
+            return pairs
 
         def predict(rows: Rows, levels: Array) -> dict[str, Array]:
-            raw = means(rows.x)[:, pair]
-            kept = np.clip(raw, levels[:2], 1 - levels[2:] if self.link == "logit" else np.inf)
-            return dict(zip(names, kept.T, strict=True)) | {
-                CLIPPED + name: (raw != kept).any(axis=1)
-            }
+            fitted = means(rows.x)[:, compared]
+            upper = 1 - levels[2:] if self.link == "logit" else np.inf
+            truncated = np.clip(fitted, levels[:2], upper)
+            outputs = dict(zip(names, truncated.T, strict=True))
+            outputs[CLIPPED + name] = (fitted != truncated).any(axis=1)
+            return outputs
 
-        count, mean = 4 if self.link == "logit" else 2, float(train.mean(train[self.target]))
-        return Truncated(divisors, predict, np.full(count, NEGLIGIBLE * (mean or 1.0)))
+        divisor_count = 4 if self.link == "logit" else 2
+        overall_mean = float(train.mean(train[self.target]))
+        least_level = TUNING.negligible * (overall_mean or 1.0)
+        return Truncated(divisors, predict, np.full(divisor_count, least_level))
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
-        usable = (rows[self.arm] >= 0) & ~np.isnan(rows[self.target])
+        usable = self._is_usable(rows)
+        target = rows[self.target][usable]
         predicted = own_arm(rows, name, self.arm)[usable]
-        target, weight = rows[self.target][usable], rows.weight[usable]
-        findings.held_out_fit(name, target, predicted, weight, rows.unit[usable])
+        findings.held_out_fit(name, target, predicted, rows.weight[usable], rows.unit[usable])
 
 
 @dataclass(frozen=True)
 class ArmOutcome(ArmRegression):
-    """Learn the same for an outcome whose arms are compared, each of which needs enough events.
+    """This nuisance is the outcome's mean in two arms, with the checks that comparing them needs.
 
-    small_arm: the arm that the default learner also fits apart, if any.
+    small_arm: the code of an arm that the default learner also fits apart, or None. `prepare` sets
+        it, and `small_arm.py` says why.
     """
 
     small_arm: int | None = None
 
-    def _events(self, rows: Rows, level: int) -> int:
-        """Rows of an arm on the rarer side, for an outcome that a ratio can run out of."""
-        y = self._seen_in(rows, level)
-        binary = self.link == "logit" or (self.link == "identity" and np.isin(y, (0, 1)).all())
-        if binary:
-            return int(min(np.sum(y > 0), np.sum(y < 1)))
-        return int(np.sum(y > 0)) if self.link == "log" else len(y)
+    def _outcomes_in(self, rows: Rows, level: int) -> Array:
+        """Return the outcomes that were seen in one arm."""
+        y = rows[self.target]
+        return y[(rows[self.arm] == level) & ~np.isnan(y)]
 
-    def _seen_in(self, rows: Rows, level: int) -> Array:
-        return rows[self.target][(rows[self.arm] == level) & ~np.isnan(rows[self.target])]
+    def _count_events(self, rows: Rows, level: int) -> int:
+        """Count the rows of one arm on which a ratio rests.
+
+        For a binary outcome they are the events or the non-events, whichever are fewer. Under the
+        log link they are the positive outcomes. Otherwise all rows count.
+        """
+        y = self._outcomes_in(rows, level)
+        if self.link == "log":
+            return int(np.sum(y > 0))
+        if self.link == "logit" or np.isin(y, (0, 1)).all():
+            return int(min(np.sum(y > 0), np.sum(y < 1)))
+        return len(y)
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
-        for level in (0, 1) if self.link != "identity" else ():
-            if self._events(rows, level) < 2:
-                raise DataError(
-                    f"{rows.name(self.target)!r} has {self._events(rows, level)} events (or "
-                    f"non-events) among the rows with {rows.arm(self.arm, level)}, too few for a "
-                    "ratio. Use link='identity'."
-                )
-        if self.link == "logit" and (label := tiny_levels(rows, self.arm, rows[self.target])):
-            raise DataError(
-                f"The levels of {label!r} differ in {rows.name(self.target)!r}, and have too few "
-                "rows each for odds of their own, so an odds ratio within them would be biased. "
-                "Fit with link='identity', and read the marginal odds ratio from marginal()."
-            )
+        """Refuse a ratio that the rows cannot support, and find any small arm."""
+        if self.link != "identity":
+            self._refuse_too_few_events(rows)
+        if self.link == "logit":
+            self._refuse_tiny_levels(rows)
         if self.model is None and self.link == "identity":
             return replace(self, small_arm=small_arm_of(rows, self.target, self.arm))
         return self
+
+    def _refuse_too_few_events(self, rows: Rows) -> None:
+        """Stop if an arm has too few events for a ratio."""
+        for level in (0, 1):
+            events = self._count_events(rows, level)
+            if events < TUNING.min_ratio_events:
+                raise DataError(
+                    f"{rows.name(self.target)!r} has {events} events (or "
+                    f"non-events) among the rows with {rows.arm(self.arm, level)}, too few for a "
+                    "ratio. Use link='identity'."
+                )
+
+    def _refuse_tiny_levels(self, rows: Rows) -> None:
+        """Stop if a covariate's levels matter, and are too small for a conditional odds ratio."""
+        covariate = tiny_levels(rows, self.arm, rows[self.target])
+        if covariate:
+            raise DataError(
+                f"The levels of {covariate!r} differ in {rows.name(self.target)!r}, and have too "
+                "few rows each for odds of their own, so an odds ratio within them would be "
+                "biased. Fit with link='identity', and read the marginal odds ratio from "
+                "marginal()."
+            )
 
     def fit(self, name: str, train: Rows) -> Fitted:
         shared = super().fit(name, train)
         if self.small_arm is None:
             return shared
-        return SmallArm.of(shared, name, self._usable(train), self.target, self.arm, self.small_arm)
+        train = train.take(self._is_usable(train))
+        return SmallArm.of(shared, name, train, self.target, self.arm, self.small_arm)
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
+        """Record the fit, and warn if a ratio rests on few events."""
         super().assess(name, rows, findings)
+        if self.link == "identity":
+            return  # A difference has a score interval, which holds with any number of events.
         outcome = rows.name(self.target)
-        events, level = min((self._events(rows, level), level) for level in (0, 1))
-        # A difference has a score interval, which holds with any number of events.
-        if self.link != "identity" and events < min(FEW_EVENTS, len(self._seen_in(rows, level))):
+        events, level = min((self._count_events(rows, level), level) for level in (0, 1))
+        if events < min(TUNING.few_events, len(self._outcomes_in(rows, level))):
             findings.warn(
                 Code.FEW_EVENTS,
                 f"The ratio rests on {events} events (or non-events) in {outcome!r} among the rows "
@@ -183,5 +231,5 @@ class ArmOutcome(ArmRegression):
 
 
 def own_arm(rows: Rows, name: str, arm: str) -> Array:
-    """Of `name`_0 and `name`_1, the one for the arm that each row is in."""
+    """Return `name`_1 for the treated rows and `name`_0 for the others. `arm` is the role's key."""
     return np.where(rows[arm] == 1, rows[f"{name}_1"], rows[f"{name}_0"])

@@ -1,4 +1,4 @@
-"""The chance of being in the study rather than in the target, which carries one to the other."""
+"""Learn the chance of being in the study, which carries its effect over to a target population."""
 
 from dataclasses import dataclass, replace
 
@@ -18,6 +18,8 @@ def _in_study(rows: Rows) -> Array:
 
 @dataclass(frozen=True)
 class Membership(Probability):
+    """This nuisance is the probability that a row is from the study and not the target table."""
+
     event: Pick = _in_study
     label: str = "a place in the study"
 
@@ -26,18 +28,28 @@ class Membership(Probability):
         return replace(super().traits, sees_target=True)
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
-        return self  # a target that lies apart has been reported as that
+        """Skip the check for separation, since a target that lies apart is reported earlier."""
+        return self
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
-        target, chance = rows[TARGET], rows[name]
-        for who, member in (("the study", ~target), ("the target", target)):
-            findings.overlap(who, chance[member], of=self.label)
-            findings.histogram(f"Chance of {self.label}", who, chance[member])
-        findings.held_out_fit(name, ~target * 1.0, chance, rows.weight, rows.unit)
-        wanted, plain = rows.weight * target, rows.weight * ~target
-        weight = plain * (1 - chance) / chance
-        worst = record_differences(rows, CARRYING, (plain, weight), (wanted, wanted), findings)
-        findings.effective_size(self.label, weight[~target], plain[~target], RESTRICT_TARGET)
-        share = wanted @ rows[SCARCE + name] / wanted.sum()
+        """Record how well the reweighted study resembles the target, and warn of poor overlap."""
+        in_target = rows[TARGET]
+        in_study = ~in_target
+        chance = rows[name]
+        for group, member in (("the study", in_study), ("the target", in_target)):
+            findings.overlap(group, chance[member], of=self.label)
+            findings.histogram(f"Chance of {self.label}", group, chance[member])
+        findings.held_out_fit(name, in_study * 1.0, chance, rows.weight, rows.unit)
+
+        target_weight = rows.weight * in_target
+        study_weight = rows.weight * in_study
+        odds_weight = study_weight * (1 - chance) / chance
+        least_balanced = record_differences(
+            rows, CARRYING, (study_weight, odds_weight), (target_weight, target_weight), findings
+        )
+        findings.effective_size(
+            self.label, odds_weight[in_study], study_weight[in_study], RESTRICT_TARGET
+        )
+        share = target_weight @ rows[SCARCE + name] / target_weight.sum()
         lacking = "the target's rows have hardly any like them in the study"
-        warn_of_overlap(share, lacking, worst, RESTRICT_TARGET, findings)
+        warn_of_overlap(share, lacking, least_balanced, RESTRICT_TARGET, findings)

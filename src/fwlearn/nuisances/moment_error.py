@@ -1,4 +1,4 @@
-"""Whether a bridge solves its equation on rows that it was not fitted to."""
+"""Check whether a bridge function solves its moment equation on rows that it was not fitted to."""
 
 from collections.abc import Sequence
 
@@ -9,24 +9,29 @@ from fwlearn.core.findings import Findings
 from fwlearn.core.notices import Code
 from fwlearn.core.rows import Rows
 from fwlearn.learners.bridges.varying import SolvedBridge
-
-# A sound bridge has an error of 1 to 1.7, since fitting adds noise, and one that is nearly sound
-# passes any fixed error once the rows are many. So the unmet share must be large too, and beyond
-# what chance leaves in few rows. Set on benchmarks/accuracy.py's designs, at 100 to 15,000 rows.
-CLEAR_ERROR, MATERIAL_SHARE, CHANCE_SHARE = 2.0, 0.06, 100.0
+from fwlearn.nuisances.tuning import TUNING
 
 
-def moment_outputs(name: str, solved: SolvedBridge | None, count: int) -> dict[str, Array]:
-    """Hidden outputs that carry one fold's errors to `assess_moments`."""
-    error, share = (solved.solution.moment_error, solved.solution.unmet) if solved else (0.0, 0.0)
-    return {f"_moment {name}": np.full(count, error), f"_unmet {name}": np.full(count, share)}
+def moment_outputs(name: str, solved: SolvedBridge | None, row_count: int) -> dict[str, Array]:
+    """Return the hidden outputs that carry one fold's errors to `assess_moments`.
+
+    They are the same in every row, and zero if there was no equation to solve.
+    """
+    error = solved.solution.moment_error if solved else 0.0
+    unmet_share = solved.solution.unmet if solved else 0.0
+    return {
+        f"_moment {name}": np.full(row_count, error),
+        f"_unmet {name}": np.full(row_count, unmet_share),
+    }
 
 
 def assess_moments(names: Sequence[str], rows: Rows, findings: Findings) -> None:
+    """Record each named bridge's moment error, and warn if it is both clear and large."""
     for name in names:
-        error, share = rows[f"_moment {name}"].mean(), rows[f"_unmet {name}"].mean()
+        error = rows[f"_moment {name}"].mean()
+        unmet_share = rows[f"_unmet {name}"].mean()
         findings.figure("moment_error", name, error)
-        if error > CLEAR_ERROR and share > MATERIAL_SHARE + CHANCE_SHARE / len(rows):
+        if error > TUNING.clear_moment_error and unmet_share > _tolerated_share(len(rows)):
             findings.warn(
                 Code.UNSOLVED_EQUATION,
                 f"{name} does not solve its equation: its held-out moment error is {error:.1f} "
@@ -35,3 +40,8 @@ def assess_moments(names: Sequence[str], rows: Rows, findings: Findings) -> None
                 "if the error stays, the proxies or inputs may not meet the assumptions.",
                 subject=name,
             )
+
+
+def _tolerated_share(row_count: int) -> float:
+    """Return the share of an equation that may be unmet. Chance leaves more of it in few rows."""
+    return TUNING.material_unmet_share + TUNING.chance_unmet_rows / row_count

@@ -1,4 +1,4 @@
-"""A nuisance given only by its conditional moment equation."""
+"""Learn a nuisance that is defined only by a conditional moment equation."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -16,28 +16,37 @@ from fwlearn.learners.bridges.moments import Arguments, Equation
 from fwlearn.learners.bridges.solvers import Bridge
 from fwlearn.learners.bridges.start import Start
 from fwlearn.learners.bridges.varying import solve_bridge
-from fwlearn.nuisances.base import DOUBTFUL_CLIPPED_SHARE, Fitted, Nuisance, least_share
+from fwlearn.nuisances.base import Fitted, Nuisance, least_share
 from fwlearn.nuisances.moment_error import assess_moments, moment_outputs
-from fwlearn.nuisances.proxies import MOST_PROXY_COLUMNS, Partialled, modifier_columns
-from fwlearn.nuisances.truncation import NEGLIGIBLE
+from fwlearn.nuisances.proxies import Partialled, modifier_columns
+from fwlearn.nuisances.tuning import TUNING
 
 
 @dataclass(frozen=True)
 class MomentSolution(Nuisance):
-    """f(inputs, covariates) with E[g1 f + g2 | given, covariates] = 0. Both are keys of roles.
+    """This nuisance is the f(inputs, covariates) for which E[g1 f + g2 | instruments, x] = 0.
 
-    It starts from the default learner's solution in the covariates, and the solver finds what the
-    inputs add. `checked` are further known terms, tried on the rows before anything is fitted.
+    Here x is the covariates. The fit starts from the default learner's solution in x alone, and the
+    solver finds what the inputs add.
+
+    inputs: the key of the role that holds f's further arguments.
+    instruments: the key of the role that the equation conditions on.
+    g1: a function that returns each row's multiplier of f.
+    g2: a function that returns each row's added term.
+    bridge: the solver.
+    checked: further functions of the rows that the estimand will call. They are tried before
+        anything is fitted, so that a mistake in one is found early.
     """
 
     inputs: str
-    given: str
+    instruments: str
     g1: Callable[[Rows], Array]
     g2: Callable[[Rows], Array]
     bridge: Bridge
     checked: tuple[Callable[[Rows], Array], ...] = ()
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
+        """Try each of the user's functions, and stop if the equation does not involve f."""
         if not self.g1(rows).any():
             raise DataError(f"g1 is zero in all {len(rows):,} rows, so {name} is not identified.")
         for term in (self.g2, *self.checked):
@@ -45,68 +54,86 @@ class MomentSolution(Nuisance):
         return self
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        g1, g2 = self.g1(train), self.g2(train)
+        """Solve the equation, with f written as a starting value plus a scaled correction."""
+        g1 = self.g1(train)
+        g2 = self.g2(train)
         if not g1.any():
             raise DataError(f"g1 is zero in a whole training fold, so {name} is not identified.")
-        known, start = self._with_shared_inputs(train), None
-        if not self.bridge._plain:
-            least, guarded = least_share(len(train), 1.0), Safeguard.TRUNCATION in train.safeguards
-            start = Start.of(known.training(), g1, g2, least if guarded else NEGLIGIBLE)
-        covariates = Numeric.of(known.x, known.columns)
+        train = self._with_shared_columns_as_covariates(train)
+        start = self._learn_start(train, g1, g2)
+        covariates = Numeric.of(train.x, train.columns)
 
-        def side_of(role: str, relevant: Array) -> Callable[[Rows], Arguments]:
-            keys = _keys(known.take(relevant) if start else known, role, partial=bool(start))
+        def arguments_from(role: str, relevant: Array) -> Callable[[Rows], Arguments]:
+            if start:
+                role_columns = _scaled_columns(train.take(relevant), role, partial_out=True)
+            else:
+                role_columns = _scaled_columns(train, role, partial_out=False)
 
-            def side(rows: Rows) -> Arguments:
-                key, context = keys(rows), covariates(rows.x)
-                linear = [np.ones(len(rows)), key, *([] if start else [context])]
+            def arguments(rows: Rows) -> Arguments:
+                key = role_columns(rows)
+                context = covariates(rows.x)
+                linear = [np.ones(len(rows)), key]
+                if not start:  # Nothing else accounts for the covariates.
+                    linear.append(context)
                 return Arguments(np.column_stack(linear), key, context)
 
-            return side
+            return arguments
 
-        def begin(rows: Rows) -> tuple[Array, Array, Array]:
-            nothing = np.zeros(len(rows))
-            return start(rows.x) if start else (nothing, nothing + 1, nothing > 0)
-
-        unknown, tests = side_of(self.inputs, g1 != 0), side_of(self.given, (g1 != 0) | (g2 != 0))
-        first, scale, _ = begin(known)
-        equation = Equation(unknown(known), tests(known), g1 * scale, g1 * first + g2)
-        modifiers = modifier_columns(known, covariates)
-        solved = solve_bridge(self.bridge, equation, known.training(), modifiers)
+        unknown = arguments_from(self.inputs, g1 != 0)
+        tests = arguments_from(self.instruments, (g1 != 0) | (g2 != 0))
+        initial, scale, _ = _starting_values(start, train)
+        equation = Equation(unknown(train), tests(train), g1 * scale, g1 * initial + g2)
+        modifiers = modifier_columns(train, covariates)
+        correction = solve_bridge(self.bridge, equation, train.training(), modifiers)
 
         def predict(rows: Rows) -> dict[str, Array]:
-            rows = self._with_shared_inputs(rows)
-            first, scale, bounded = begin(rows)
+            rows = self._with_shared_columns_as_covariates(rows)
+            initial, scale, clipped = _starting_values(start, rows)
             return {
-                name: first + scale * solved(unknown(rows)),
-                CLIPPED + name: bounded,
-                **moment_outputs(name, solved, len(rows)),
+                name: initial + scale * correction(unknown(rows)),
+                CLIPPED + name: clipped,
+                **moment_outputs(name, correction, len(rows)),
             }
 
         return predict
 
-    def _with_shared_inputs(self, rows: Rows) -> Rows:
-        """A column on both sides of the equation is a covariate, so it moves among them."""
-        ours, theirs = rows.about[self.inputs], rows.about[self.given]
-        shared = tuple(name for name in ours.names if name in theirs.names)
+    def _learn_start(self, train: Rows, g1: Array, g2: Array) -> Start | None:
+        """Learn the solution in the covariates alone, if there is one and the solver wants it."""
+        if self.bridge._plain:
+            return None
+        floor = TUNING.negligible
+        if Safeguard.TRUNCATION in train.safeguards:
+            floor = least_share(len(train), 1.0)
+        return Start.of(train.training(), g1, g2, floor)
+
+    def _with_shared_columns_as_covariates(self, rows: Rows) -> Rows:
+        """Move any column that is both an input and an instrument to the covariates."""
+        inputs = rows.about[self.inputs]
+        instruments = rows.about[self.instruments]
+        shared = tuple(name for name in inputs.names if name in instruments.names)
         if not shared:
             return rows
-        moved = rows[self.inputs][:, [ours.names.index(name) for name in shared]]
-        labels, names = rows.columns.labels + ours.only(shared).labels, rows.columns.names + shared
-        columns = replace(rows.columns, labels=labels, names=names)
-        about, values = dict(rows.about), dict(rows.values)
-        for role in (self.inputs, self.given):
+        shared_values = rows[self.inputs][:, [inputs.names.index(name) for name in shared]]
+        x = side_by_side([rows.x, shared_values])
+        columns = replace(
+            rows.columns,
+            labels=rows.columns.labels + inputs.only(shared).labels,
+            names=rows.columns.names + shared,
+        )
+        about = dict(rows.about)
+        values = dict(rows.values)
+        for role in (self.inputs, self.instruments):
             names = about[role].names
-            kept = [j for j, name in enumerate(names) if name not in shared]
-            about[role] = about[role].only(tuple(names[j] for j in kept))
+            kept = [position for position, name in enumerate(names) if name not in shared]
+            about[role] = about[role].only(tuple(names[position] for position in kept))
             values[role] = values[role][:, kept]
-        x = side_by_side([rows.x, moved])
         return replace(rows, x=x, columns=columns, about=about, values=values)
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
+        """Check that the equation is solved, and warn if the mean of g1 is often near zero."""
         assess_moments([name], rows, findings)
         share = np.mean(rows[CLIPPED + name])
-        if share > DOUBTFUL_CLIPPED_SHARE:
+        if share > TUNING.doubtful_clipped_share:
             findings.warn(
                 Code.POOR_OVERLAP,
                 f"Poor overlap: in {share:.1%} of rows the mean of g1 is almost zero, so {name}, "
@@ -116,10 +143,20 @@ class MomentSolution(Nuisance):
             )
 
 
-def _keys(train: Rows, role: str, partial: bool) -> Callable[[Rows], Array]:
-    """The role's columns on unit scale and, if there are few enough, net of the covariates."""
+def _starting_values(start: Start | None, rows: Rows) -> tuple[Array, Array, Array]:
+    """Return each row's starting value, the scale of its correction, and whether it was bounded."""
+    if start:
+        return start(rows.x)
+    return np.zeros(len(rows)), np.ones(len(rows)), np.zeros(len(rows), bool)
+
+
+def _scaled_columns(train: Rows, role: str, partial_out: bool) -> Callable[[Rows], Array]:
+    """Return a function that gives a role's columns on unit scale.
+
+    With `partial_out`, they are net of the covariates, if there are few enough to model each.
+    """
     numeric = Numeric.of(train[role], train.about[role])
-    if partial and 0 < len(numeric.outputs) <= MOST_PROXY_COLUMNS:
-        net = Partialled.of(train, role, train.training(), plain=False, focus=False)
-        return lambda rows: net(rows, rows.x)
+    if partial_out and 0 < len(numeric.outputs) <= TUNING.max_proxy_columns:
+        partialled = Partialled.of(train, role, train.training(), plain=False, focus=False)
+        return lambda rows: partialled(rows, rows.x)
     return lambda rows: numeric(rows[role])

@@ -1,9 +1,11 @@
-"""Probabilities that divide: propensities and response rates, bounded and checked for overlap."""
+"""Learn the probabilities that a score divides by, such as propensities and response rates.
+
+Each is kept away from zero, and checked for overlap.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -19,15 +21,11 @@ from fwlearn.core.score import Arm
 from fwlearn.core.training import Predictor, Training
 from fwlearn.errors import DataError
 from fwlearn.learners.choose import learn
-from fwlearn.nuisances.base import (
-    Fitted,
-    Nuisance,
-    Traits,
-    least_share,
-    warn_of_overlap,
-)
+from fwlearn.nuisances.base import Fitted, Nuisance, Traits, least_share, warn_of_overlap
+from fwlearn.nuisances.known_chances import check_known_chance, is_known, known_roles, known_values
 from fwlearn.nuisances.separation import refuse_no_overlap, refuse_separation, refuse_staggered
-from fwlearn.nuisances.truncation import NEGLIGIBLE, Divisor, Truncated
+from fwlearn.nuisances.truncation import Divisor, Truncated
+from fwlearn.nuisances.tuning import TUNING
 from fwlearn.tables.spelling import TRUTH_NUMBERS, match_level_or_code
 
 OVERLAP_INSTEAD = (
@@ -36,36 +34,19 @@ OVERLAP_INSTEAD = (
 )
 
 
-def _is_known(model: Any) -> bool:
-    return isinstance(model, str | Real)
-
-
-def _known_roles(key: str, model: Any) -> dict[str, Role]:
-    if isinstance(model, Real) and not 0 < float(model) <= 1:
-        raise DataError(f"A known probability must lie above 0 and at most 1, not at {model}.")
-    if not isinstance(model, str):
-        return {}
-    reason = "it is a known probability, and is divided by"
-    return {key: Role(model, between=(1e-300, 1), reason=reason, shared=True)}
-
-
-def _known(rows: Rows, key: str, model: Any) -> Array:
-    return rows[key] if isinstance(model, str) else np.full(len(rows), float(model))
-
-
-def _truncated(rows: Rows, fitted: Array, low: Array, member: Array) -> Array:
-    """Without safeguards, a probability of 0 harms only the rows that are divided by it."""
-    return fitted < np.where(member | (Safeguard.TRUNCATION in rows.safeguards), low, 0)
-
-
 @dataclass(frozen=True)
 class Probability(Nuisance):
-    """P(event | covariates), kept away from 0 so that it can divide.
+    """A probability is P(event | covariates), kept away from 0 so that it can divide.
 
-    `event` is the key of a binary role, or a function of the rows. `model` is a scikit-learn
-    estimator, a known number, the name of a column of them, or None for the default learner.
-    `given` is the key of a binary role to condition on as well, and `label` names the event.
-    `where` picks the rows that it is about, and `reads` are the keys of roles to learn from too.
+    Attributes:
+        event: The key of a binary role, or a function of the rows.
+        model: A scikit-learn estimator, a known number, the name of a column of known numbers, or
+            None for the default learner.
+        given: The key of a binary role to condition on as well.
+        label: What messages call the event.
+        where: The key of a binary role, or a function of the rows, that picks the rows which the
+            probability is about.
+        reads: The keys of roles to learn from, as well as the covariates.
     """
 
     event: Pick
@@ -81,101 +62,143 @@ class Probability(Nuisance):
     @property
     def traits(self) -> Traits:
         return Traits(
-            models=[] if _is_known(self.model) else [self.model],
-            known=_is_known(self.model) and self.given is None,
+            models=[] if is_known(self.model) else [self.model],
+            known=is_known(self.model) and self.given is None,
             # It learns a small block from the share with the event in each arm.
-            learns_small_blocks=self.given is not None and not _is_known(self.model),
+            learns_small_blocks=self.given is not None and not is_known(self.model),
         )
 
     def roles(self, name: str) -> dict[str, Role]:
-        return _known_roles(f"_known {name}", self.model)
+        return known_roles(f"_known {name}", self.model)
 
     def known_chance(self, name: str, rows: Rows) -> Array:
-        """Give the chance that the user stated, for a probability that is known by design."""
-        return _known(rows, f"_known {name}", self.model)
+        """Return the chance that the user stated, for a probability that is known by design."""
+        return known_values(rows, f"_known {name}", self.model)
 
     def _label(self, rows: Rows) -> str:
+        """Return the words for the event in messages."""
         return rows.arm(self.event, 1) if isinstance(self.event, str) else self.label
 
-    def _relevant(self, rows: Rows) -> Rows:
-        return rows.take(self._among(rows))
+    def _has_event(self, rows: Rows) -> Array:
+        return pick(rows, self.event) == 1
 
-    def _among(self, rows: Rows) -> Array:
-        among = np.ones(len(rows), bool) if self.where is None else pick(rows, self.where) == 1
-        return among if self.given is None else among & (rows[self.given] >= 0)
+    def _is_relevant(self, rows: Rows) -> Array:
+        """Mark the rows that the probability is about."""
+        picked = np.ones(len(rows), bool) if self.where is None else pick(rows, self.where) == 1
+        if self.given is None:
+            return picked
+        return picked & (rows[self.given] >= 0)
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
-        if not _is_known(self.model):
-            if not len(rows := self._relevant(rows)):
-                raise DataError(f"The nuisance {name!r} has no rows. Check what its `where` picks.")
-            refuse_separation(rows, pick(rows, self.event) == 1, self._label(rows))
+        """Stop if there are no rows to learn from, or if one covariate decides the event."""
+        if is_known(self.model):
+            return self
+        rows = rows.take(self._is_relevant(rows))
+        if not len(rows):
+            raise DataError(f"The nuisance {name!r} has no rows. Check what its `where` picks.")
+        refuse_separation(rows, self._has_event(rows), self._label(rows))
         return self
 
     def share_by_arm(self, rows: Rows) -> tuple[Array, Array] | None:
-        if self.given is None or _is_known(self.model):
+        """Return each row's event and arm, or None unless the probability is learned given an arm.
+
+        `intake/` computes from them the event's share in each arm of a covariate's levels.
+        """
+        if self.given is None or is_known(self.model):
             return None
-        return pick(rows, self.event) == 1, rows[self.given].astype(int)
+        return self._has_event(rows), rows[self.given].astype(int)
 
     def _inputs(self, name: str, rows: Rows) -> Training:
+        """Return the model's inputs: any arm, the covariates, and any log odds of their levels."""
         inputs = rows.training(self.reads)
-        for k, share in enumerate(np.transpose(rows.values.get(LEVEL_SHARES + name, []))):
-            inputs = inputs.with_last(f"level {k + 1}: log odds of {self.label}", share)
+        level_log_odds = np.transpose(rows.values.get(LEVEL_SHARES + name, []))
+        for number, column in enumerate(level_log_odds, 1):
+            inputs = inputs.with_last(f"level {number}: log odds of {self.label}", column)
         if self.given is None:
             return inputs
         return inputs.with_first(rows.name(self.given), rows[self.given] == 1)
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        if _is_known(self.model):
+        """Learn the probability, unless it is known, and keep it away from zero."""
+        if is_known(self.model):
             return lambda rows: {name: self.known_chance(name, rows)}
-        train = self._relevant(train)
-        event = (pick(train, self.event) == 1).astype(float)
+        train = train.take(self._is_relevant(train))
+        event = self._has_event(train).astype(float)
         predictor = learn(self.model, self._inputs(name, train), event, focus=bool(self.given))
-        scarce = least_share(len(train), float(train.mean(event)))
+        overlap_threshold = least_share(len(train), float(train.mean(event)))
 
         def divisors(rows: Rows) -> list[Divisor]:
-            seen = np.where(self._among(rows), 0, np.nan)
-            return [(predictor(self._inputs(name, rows).x), seen + (pick(rows, self.event) == 1))]
+            seen = np.where(self._is_relevant(rows), self._has_event(rows), np.nan)
+            return [(predictor(self._inputs(name, rows).x), seen)]
 
         def predict(rows: Rows, levels: Array) -> dict[str, Array]:
-            ((raw, seen),) = divisors(rows)
+            fitted, seen = divisors(rows)[0]
+            clipped = _is_truncated(rows, fitted, levels[0], seen == 1)
             return {
-                name: np.clip(raw, levels[0], 1),
-                CLIPPED + name: _truncated(rows, raw, levels[0], seen == 1) & ~np.isnan(seen),
-                SCARCE + name: raw < scarce,
+                name: np.clip(fitted, levels[0], 1),
+                CLIPPED + name: clipped & ~np.isnan(seen),
+                SCARCE + name: fitted < overlap_threshold,
             }
 
-        return Truncated(divisors, predict, np.array([NEGLIGIBLE]))
+        return Truncated(divisors, predict, np.array([TUNING.negligible]))
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
-        rows = self._relevant(rows)
-        event, label = pick(rows, self.event) == 1, self._label(rows)
-        _assess_probability(name, label, rows, event, findings)
-        if _is_known(self.model):
-            _check_known(label, rows[name], event, rows, findings)
-        members = rows.weight * event, rows.weight * event / rows[name]
-        everyone = rows.weight, rows.weight
-        for who, member in ((label, event), ("the rest", ~event)):
-            findings.histogram(f"Chance of {label}", who, rows[name][member])
-        worst = record_differences(rows, f"{label} against all", members, everyone, findings)
-        findings.effective_size(label, (rows.weight / rows[name])[event], rows.weight[event])
-        _warn_if_scarce(name, label, rows, worst, findings)
+        """Record the fit, and how well the weighted rows with the event stand for all rows."""
+        rows = rows.take(self._is_relevant(rows))
+        event = self._has_event(rows)
+        label = self._label(rows)
+        chance = rows[name]
+        _record_range_and_fit(name, label, rows, event, findings)
+        if is_known(self.model):
+            check_known_chance(label, chance, event, rows, findings)
+        for group, member in ((label, event), ("the rest", ~event)):
+            findings.histogram(f"Chance of {label}", group, chance[member])
+        # Each pair holds the weights before and after dividing by the probability.
+        with_event = (rows.weight * event, rows.weight * event / chance)
+        everyone = (rows.weight, rows.weight)
+        comparison = f"{label} against all"
+        least_balanced = record_differences(rows, comparison, with_event, everyone, findings)
+        findings.effective_size(label, (rows.weight / chance)[event], rows.weight[event])
+        _warn_of_small_chances(name, label, rows, least_balanced, findings)
+
+
+@dataclass(frozen=True)
+class Response(Probability):
+    """This nuisance is the probability that the outcome is seen.
+
+    It serves estimands whose whole point is the missing outcomes, so it warns if there are none.
+    """
+
+    def assess(self, name: str, rows: Rows, findings: Findings) -> None:
+        super().assess(name, rows, findings)
+        if observed(rows).all():
+            findings.warn(
+                Code.NOTHING_MISSING,
+                f"{rows.name('y')!r} has no gaps in {len(rows):,} rows, so nothing is missing and "
+                "this is a plain mean. If a code such as -99 marks non-response, make it a gap.",
+            )
 
 
 @dataclass(frozen=True)
 class Propensity(Nuisance):
-    """The probability of the treated arm, as `name`, and of the control arm, as control_`name`.
+    """This nuisance is the probability of each of the two compared arms, given the covariates.
 
-    With more than two arms a known `model` is one number for both, or a mapping from each arm's
-    label to its number or column. `population` says whom the weights are to stand for.
+    Its outputs are `name` for the treated arm, and control_`name` for the control arm. They add up
+    to less than 1 if there are further arms.
 
-    `block_factors` (blocks, 2) scale the control's and the treated's chance in each block of a
-    trial. Where no chance is given, they are the chances.
+    arm: the key of the role that says which arm a row is in.
+    model: as for `Probability`. With more than two arms, a known probability is one number for both
+        of those compared, or a mapping from each arm's label to its number or column.
+    population: whom the weighted arms are to stand for.
+    offers_overlap: whether the estimand has the population "overlap", so that warnings may name it.
+    block_factors (blocks, 2): what multiplies the control's and the treated's chance in each block
+        of a trial. Where no chance is stated, these are the chances.
     """
 
     arm: str
     model: Any = None
     population: str = "all"
-    offers_overlap: bool = False  # whether the estimand has that population, for warnings to name
+    offers_overlap: bool = False
     block_factors: Array | None = field(default=None, repr=False, compare=False)
 
     @property
@@ -188,40 +211,48 @@ class Propensity(Nuisance):
         )
 
     def roles(self, name: str) -> dict[str, Role]:
+        """Name any columns of known probabilities."""
         if not isinstance(self.model, Mapping):
-            return _known_roles(f"_known {name}", self.model)
-        if not all(map(_is_known, self.model.values())):
+            return known_roles(f"_known {name}", self.model)
+        if not all(map(is_known, self.model.values())):
             raise DataError(
                 "A mapping as propensity_model must give each arm a number or a column."
             )
-        each = [_known_roles(f"_known {name} {k}", v) for k, v in enumerate(self.model.values())]
-        return {key: role for roles in each for key, role in roles.items()}
+        roles: dict[str, Role] = {}
+        for position, chance in enumerate(self.model.values()):
+            roles |= known_roles(f"_known {name} {position}", chance)
+        return roles
 
     def by_design(self) -> bool:
+        """Say whether the chances are known, from the user or from a trial's blocks."""
         return self.is_given or self.block_factors is not None
 
     @property
     def is_given(self) -> bool:
-        return _is_known(self.model) or isinstance(self.model, Mapping)
+        """Say whether the user stated the chances."""
+        return is_known(self.model) or isinstance(self.model, Mapping)
 
     def in_blocks(self) -> Nuisance:
-        return replace(self, block_factors=np.empty((0, 2)))  # until the blocks have been counted
+        """Mark the chances as set by blocks. The factors are empty until those are counted."""
+        return replace(self, block_factors=np.empty((0, 2)))
 
-    def _many(self, rows: Rows) -> bool:
+    def _has_further_arms(self, rows: Rows) -> bool:
         return len(rows.about[self.arm].labels[0]) > 2
 
-    def _known_probabilities(self, name: str, rows: Rows) -> Array:
+    def _design_chances(self, name: str, rows: Rows) -> Array:
+        """Return the chances (2, n) of control and of treatment that the design gives."""
         factors = 1 if self.block_factors is None else self.block_factors[rows[BLOCK]].T
         return np.array(self.given(name, rows)) * factors
 
     def given(self, name: str, rows: Rows) -> tuple[Array, Array]:
-        """The chances of control and of treatment that the user gave, or else 1 for both."""
+        """Return the chances of control and of treatment that the user stated, or 1 for both."""
         if not self.is_given:
             return np.ones(len(rows)), np.ones(len(rows))
         if isinstance(self.model, Mapping):
-            control, treated = (self._of_arm(name, rows, level) for level in (0, 1))
-        elif not self._many(rows):
-            treated = _known(rows, f"_known {name}", self.model)
+            control = self._chance_from_mapping(name, rows, 0)
+            treated = self._chance_from_mapping(name, rows, 1)
+        elif not self._has_further_arms(rows):
+            treated = known_values(rows, f"_known {name}", self.model)
             control = 1 - treated
         elif isinstance(self.model, str):
             raise DataError(
@@ -229,8 +260,10 @@ class Propensity(Nuisance):
                 "chances. Pass propensity_model={label: column, ...} for the two arms."
             )
         else:
-            control = treated = _known(rows, "", self.model)
-        impossible = int(np.sum((control <= 0) | (control + treated > 1 + 1e-6)))
+            treated = np.full(len(rows), float(self.model))
+            control = treated
+        exceeds_one = control + treated > 1 + TUNING.probability_sum_tolerance
+        impossible = int(np.sum((control <= 0) | exceeds_one))
         if impossible:
             raise DataError(
                 f"In {impossible:,} rows the known propensity {self.model!r} leaves no chance of "
@@ -238,179 +271,202 @@ class Propensity(Nuisance):
             )
         return control, treated
 
-    def _of_arm(self, name: str, rows: Rows, level: int) -> Array:
+    def _chance_from_mapping(self, name: str, rows: Rows, level: int) -> Array:
+        """Return the chance that the user's mapping states for the arm with this code."""
         labels = rows.about[self.arm].labels[0]
         codes = [TRUTH_NUMBERS.get(label, np.nan) for label in labels]
-        for k, (key, value) in enumerate(self.model.items()):
-            if match_level_or_code(labels, codes, key) == level:
-                return _known(rows, f"_known {name} {k}", value)
+        for position, (label, chance) in enumerate(self.model.items()):
+            if match_level_or_code(labels, codes, label) == level:
+                return known_values(rows, f"_known {name} {position}", chance)
         raise DataError(f"propensity_model gives no chance for {rows.arm(self.arm, level)}.")
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
+        """Stop if the stated chances are impossible, or if the covariates decide the arm."""
         if self.by_design():
-            self.given(name, rows)
+            self.given(name, rows)  # It is called for its checks.
         else:
             compared = rows.take(rows[self.arm] >= 0)
             refuse_separation(compared, compared[self.arm] == 1, rows.arm(self.arm, 1))
             refuse_staggered(compared, self.arm)
         return self
 
+    def _learn_arm(self, name: str, train: Rows, level: int) -> Predictor:
+        """Learn one arm's probability, unless another comparison has done so on this fold."""
+        member = (train[self.arm] == level).astype(float)
+        fit = partial(learn, self.model, train.training(), member)
+        return train.once((name, train.arm(self.arm, level)), fit)
+
     def fit(self, name: str, train: Rows) -> Fitted:
+        """Learn both probabilities, unless they are known, and truncate those that divide."""
         names = (f"control_{name}", name)
         if self.by_design():
-            return lambda rows: dict(zip(names, self._known_probabilities(name, rows), strict=True))
+            return lambda rows: dict(zip(names, self._design_chances(name, rows), strict=True))
         members = [(train[self.arm] == level).astype(float) for level in (0, 1)]
-        scarce = np.array([[least_share(len(train), float(train.mean(own)))] for own in members])
-        # The population's own arms divide only to be multiplied back.
+        shares = [float(train.mean(member)) for member in members]
+        overlap_thresholds = np.array([[least_share(len(train), share)] for share in shares])
+        # A probability that is part of the population's weight cancels, so it does not divide.
         divides = np.array(
-            [self.population not in (own, "overlap") for own in ("control", "treated")]
+            [self.population not in (arm, "overlap") for arm in ("control", "treated")]
         )
-
-        def probability(level: int) -> Predictor:
-            fit = partial(learn, self.model, train.training(), members[level])
-            return train.once((name, train.arm(self.arm, level)), fit)
-
-        treated, control = probability(1), probability(0) if self._many(train) else None
+        treated_model = self._learn_arm(name, train, 1)
+        control_model = self._learn_arm(name, train, 0) if self._has_further_arms(train) else None
 
         def divisors(rows: Rows) -> list[Divisor]:
-            p1 = treated(rows.x)
-            p0 = 1 - p1 if control is None else control(rows.x)
-            return [(p0, rows[self.arm] == 0), (p1, rows[self.arm] == 1)]
+            treated = treated_model(rows.x)
+            control = 1 - treated if control_model is None else control_model(rows.x)
+            return [(control, rows[self.arm] == 0), (treated, rows[self.arm] == 1)]
 
         def predict(rows: Rows, levels: Array) -> dict[str, Array]:
-            raw, member = np.swapaxes(divisors(rows), 0, 1)
-            low = np.where(divides, levels, NEGLIGIBLE)[:, None]
+            fitted, member = np.swapaxes(divisors(rows), 0, 1)
+            lower = np.where(divides, levels, TUNING.negligible)[:, None]
+            upper = 1 - lower[::-1]  # Each arm leaves room for the other.
+            control, treated = np.clip(fitted, lower, upper)
+            clipped = _is_truncated(rows, fitted, lower, member == 1)
+            lacks_overlap = fitted < overlap_thresholds
             return {
-                **dict(zip(names[::-1], np.clip(raw, low, 1 - low[::-1])[::-1], strict=True)),
-                CLIPPED + name: _truncated(rows, raw, low, member == 1)[divides].any(axis=0),
-                SCARCE + name: (raw < scarce)[divides].any(axis=0),
-                f"_untruncated {name}": raw.T,
+                name: treated,
+                f"control_{name}": control,
+                CLIPPED + name: clipped[divides].any(axis=0),
+                SCARCE + name: lacks_overlap[divides].any(axis=0),
+                f"_untruncated {name}": fitted.T,
             }
 
-        return Truncated(divisors, predict, np.full(2, NEGLIGIBLE))
+        return Truncated(divisors, predict, np.full(2, TUNING.negligible))
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
+        """Record each arm's overlap and their balance, and stop if there is no overlap at all."""
         if not self.by_design() and self.population != "overlap":
             refuse_no_overlap(rows, self.arm, rows[f"_untruncated {name}"])
-        arm_weights = []
-        offered = self.offers_overlap and self.population != "overlap"
-        remedy = OVERLAP_INSTEAD if offered else RESTRICT
-        for level, key in enumerate((f"control_{name}", name)):
-            member, label = rows[self.arm] == level, rows.arm(self.arm, level)
-            if level or self._many(rows):
-                _assess_probability(key, label, rows, member, findings)
-                if self.is_given:
-                    _check_known(label, self.given(name, rows)[level], member, rows, findings)
-            else:
-                findings.overlap(label, rows[name][member], of=rows.arm(self.arm, 1))
-            tilt = tilt_of(self.population, rows[f"control_{name}"], rows[name])
-            weight = rows.weight * member * tilt / rows[key]
-            arm_weights.append((rows.weight * member, weight))
-            findings.histogram(f"Chance of {rows.arm(self.arm, 1)}", label, rows[name][member])
-            findings.effective_size(label, weight[member], rows.weight[member], remedy)
-        comparison = f"{rows.arm(self.arm, 1)} against {rows.about[self.arm].labels[0][0]}"
-        worst = record_differences(rows, comparison, arm_weights[1], arm_weights[0], findings)
-        _warn_if_scarce(name, f"one arm of {rows.name(self.arm)}", rows, worst, findings, remedy)
+        suggests_overlap = self.offers_overlap and self.population != "overlap"
+        remedy = OVERLAP_INSTEAD if suggests_overlap else RESTRICT
+        control = self._assess_arm(name, rows, 0, remedy, findings)
+        treated = self._assess_arm(name, rows, 1, remedy, findings)
+        control_label = rows.about[self.arm].labels[0][0]
+        comparison = f"{rows.arm(self.arm, 1)} against {control_label}"
+        least_balanced = record_differences(rows, comparison, treated, control, findings)
+        label = f"one arm of {rows.name(self.arm)}"
+        _warn_of_small_chances(name, label, rows, least_balanced, findings, remedy)
+
+    def _assess_arm(
+        self, name: str, rows: Rows, level: int, remedy: str, findings: Findings
+    ) -> tuple[Array, Array]:
+        """Record one arm's diagnostics, and return its weights before and after reweighting."""
+        key = name if level else f"control_{name}"
+        member = rows[self.arm] == level
+        label = rows.arm(self.arm, level)
+        treated_label = rows.arm(self.arm, 1)
+        if level or self._has_further_arms(rows):
+            _record_range_and_fit(key, label, rows, member, findings)
+            if self.is_given:
+                check_known_chance(label, self.given(name, rows)[level], member, rows, findings)
+        else:
+            # With only two arms, the control's probability has no model of its own to assess.
+            findings.overlap(label, rows[name][member], of=treated_label)
+        population_weight = tilt_of(self.population, rows[f"control_{name}"], rows[name])
+        weight = rows.weight * member * population_weight / rows[key]
+        findings.histogram(f"Chance of {treated_label}", label, rows[name][member])
+        findings.effective_size(label, weight[member], rows.weight[member], remedy)
+        return rows.weight * member, weight
 
 
 def tilt_of(population: str, control: Array, treated: Array) -> Array | float:
-    """How much a row with these probabilities counts in a population."""
-    tilts = {
-        "treated": treated,
-        "control": control,
-        "overlap": control * treated / (control + treated),
-    }
-    return tilts.get(population, 1.0)
+    """Return the weight in a population of rows with these chances of control and of treatment."""
+    if population == "treated":
+        return treated
+    if population == "control":
+        return control
+    if population == "overlap":
+        return control * treated / (control + treated)
+    return 1.0
 
 
-def counted_in(population: str, rows: Rows, arm: str) -> Array | float:
-    """Each row counts by the tilt's slope in its own arm's probability, whose mean is the tilt."""
+def population_weight_score(population: str, rows: Rows, arm: str) -> Array | float:
+    """Estimate each row's weight in the population from the arm that it is actually in.
+
+    The estimate is the weight's derivative in that arm's probability. Its mean given the covariates
+    is the weight. For the treated population it is simply 1 for the treated and 0 for the others.
+    """
     if population == "all":
         return 1.0
-    p1, p0 = rows["propensity"], rows["control_propensity"]
-    slopes: dict[str, tuple[Any, Any]] = {
+    treated = rows["propensity"]
+    control = rows["control_propensity"]
+    total = treated + control
+    derivatives: dict[str, tuple[Any, Any]] = {
         "treated": (0.0, 1.0),
         "control": (1.0, 0.0),
-        "overlap": ((p1 / (p1 + p0)) ** 2, (p0 / (p1 + p0)) ** 2),
+        "overlap": ((treated / total) ** 2, (control / total) ** 2),
     }
-    in_control, in_treated = slopes[population]
-    return (rows[arm] == 0) * in_control + (rows[arm] == 1) * in_treated
+    if_control, if_treated = derivatives[population]
+    return (rows[arm] == 0) * if_control + (rows[arm] == 1) * if_treated
 
 
 def population_terms(population: str, rows: Rows) -> tuple[Array, Array | float]:
-    """How far each row counts in the population, and the factor on its residual's weight."""
+    """Return how far each row counts in the population, and the factor on its residual's weight."""
     if population == "target":
-        return rows[TARGET] * 1.0, (1 - rows["study"]) / rows["study"]
-    tilt = tilt_of(population, rows["control_propensity"], rows["propensity"])
-    return np.asarray(counted_in(population, rows, "a")), tilt
+        target_odds = (1 - rows["study"]) / rows["study"]
+        return rows[TARGET] * 1.0, target_odds
+    population_weight = tilt_of(population, rows["control_propensity"], rows["propensity"])
+    return np.asarray(population_weight_score(population, rows, "a")), population_weight
 
 
 def overlap_of(rows: Rows) -> Array:
-    """How precisely each row's effect can be known, as far as its probabilities tell."""
-    return tilt_of("overlap", rows["control_propensity"], rows["propensity"]) + np.full(
-        len(rows), 1e-9
-    )
+    """Return the overlap weights, which say how precisely each row's effect can be known."""
+    overlap_weight = tilt_of("overlap", rows["control_propensity"], rows["propensity"])
+    return overlap_weight + np.full(len(rows), TUNING.overlap_floor)
 
 
 def signed_weight(rows: Rows, name: str, arm: str) -> Array:
-    """1 / P(arm | covariates): positive for the treated, negative for controls, else 0."""
+    """Return 1 / P(arm | covariates) for the treated, its negative for controls, and else 0."""
     return (rows[arm] == 1) / rows[name] - (rows[arm] == 0) / rows[f"control_{name}"]
 
 
 def compared_arms(rows: Rows, role: str, means: str) -> tuple[Arm, Arm]:
-    """Control and treated, with the fitted `means` of each, weighted by 1 / propensity."""
-    control, treated = (
-        Arm(
-            label=rows.arm(role, k),
-            member=rows[role] == k,
-            mean=rows[f"{means}_{k}"],
+    """Return the control and the treated arm of a score, each weighted by 1 over its propensity.
+
+    `role` is the key of the role that holds the arm, and `means` names the arms' fitted means.
+    """
+
+    def arm(level: int, sign: int, probability: Array) -> Arm:
+        return Arm(
+            label=rows.arm(role, level),
+            member=rows[role] == level,
+            mean=rows[f"{means}_{level}"],
             probability=probability,
             weight=sign / probability,
         )
-        for k, sign, probability in (
-            (0, -1, rows["control_propensity"]),
-            (1, 1, rows["propensity"]),
-        )
-    )
+
+    control = arm(level=0, sign=-1, probability=rows["control_propensity"])
+    treated = arm(level=1, sign=1, probability=rows["propensity"])
     return control, treated
 
 
-@dataclass(frozen=True)
-class Response(Probability):
-    """The probability that the outcome is seen, where its missing values are the point of the
-    question."""
+def _is_truncated(rows: Rows, fitted: Array, level: Array, member: Array) -> Array:
+    """Mark the rows to report as truncated, because their probability is below the level.
 
-    def assess(self, name: str, rows: Rows, findings: Findings) -> None:
-        super().assess(name, rows, findings)
-        if observed(rows).all():
-            findings.warn(
-                Code.NOTHING_MISSING,
-                f"{rows.name('y')!r} has no gaps in {len(rows):,} rows, so nothing is missing and "
-                "this is a plain mean. If a code such as -99 marks non-response, make it a gap.",
-            )
+    Without safeguards only members count, since a probability of 0 harms only the rows that are
+    divided by it.
+    """
+    matters = member | (Safeguard.TRUNCATION in rows.safeguards)
+    return fitted < np.where(matters, level, 0)
 
 
-def _assess_probability(
+def _record_range_and_fit(
     name: str, label: str, rows: Rows, event: Array, findings: Findings
 ) -> None:
+    """Record the probability's range among the rows with the event, and how well it predicts."""
     findings.overlap(label, rows[name][event], of=label)
     findings.held_out_fit(name, event.astype(float), rows[name], rows.weight, rows.unit)
 
 
-def _check_known(label: str, chance: Array, event: Array, rows: Rows, findings: Findings) -> None:
-    """Clusters that each meet the chance exactly vary less than rows would, and set no standard."""
-    surprise = rows.training().unit_sums((event - chance)[:, None])
-    if surprise.sum() ** 2 > 25 * max(np.sum(surprise**2), chance @ (1 - chance)):
-        findings.warn(
-            Code.WRONG_KNOWN_CHANCE,
-            f"The known chance of {label} averages {chance.mean():.3g}, but {event.mean():.3g} "
-            "of the rows have it. A wrong chance biases the answer: check it, or let it be fitted.",
-            subject=label,
-        )
-
-
-def _warn_if_scarce(
-    name: str, label: str, rows: Rows, worst: str, findings: Findings, remedy: str = RESTRICT
+def _warn_of_small_chances(
+    name: str,
+    label: str,
+    rows: Rows,
+    least_balanced: str,
+    findings: Findings,
+    remedy: str = RESTRICT,
 ) -> None:
+    """Warn if many rows have almost no chance of the event that `label` names."""
     share = float(np.mean(rows.values.get(SCARCE + name, 0)))
-    warn_of_overlap(share, f"rows have almost no chance of {label}", worst, remedy, findings)
+    lacking = f"rows have almost no chance of {label}"
+    warn_of_overlap(share, lacking, least_balanced, remedy, findings)

@@ -1,4 +1,4 @@
-"""Proxies with the covariates partialled out."""
+"""Partial the covariates out of proxies, which are noisy measurements of something hidden."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -13,17 +13,26 @@ from fwlearn.core.training import Predictor, Training
 from fwlearn.errors import DataError
 from fwlearn.learners.choose import learn
 from fwlearn.learners.default.model import constant
+from fwlearn.nuisances.tuning import TUNING
 
-MOST_PROXY_COLUMNS = 50  # a bound on cost: each has a model of its own
-NET, WHOLE = "_net ", "_whole "  # prefixes of a role's hidden outputs, partialled and not
+# These begin the names of the hidden outputs that hold a role's proxies for the diagnostics.
+PARTIALLED = "_net "
+UNPARTIALLED = "_whole "
+
+MISSING_FLAG = -2  # This is the code in `Numeric.outputs` of a flag for missing values.
 
 
 @dataclass(frozen=True)
 class Partialled:
-    """Columns less their fitted means given the inputs, on unit scale.
+    """This gives a role's columns less their fitted means given some inputs, on unit scale.
 
-    The solver then has only the hidden part left to explain, and penalising its flexible part
-    cannot restore the confounding that the covariates account for.
+    A bridge's solver then has only the hidden part left to explain, and penalising its flexible
+    part cannot restore the confounding that the covariates account for.
+
+    key: the key of the role.
+    numeric: what turns the role's columns into k standardised numbers.
+    means: the fitted mean of each of those numbers.
+    scale (k,): the standard deviation of each one's residuals.
     """
 
     key: str
@@ -33,62 +42,89 @@ class Partialled:
 
     @classmethod
     def of(cls, rows: Rows, key: str, inputs: Training, plain: bool, focus: bool) -> Self:
-        raw = rows[key].reshape(len(rows), -1)
-        numeric = Numeric.of(raw, rows.about[key])
-        if not 0 < len(numeric.outputs) <= MOST_PROXY_COLUMNS:
+        """Learn the mean of each of the role's columns, given the inputs.
+
+        plain: whether to partial out nothing, as the textbook's linear bridge needs.
+        focus: whether the first input is a treatment, whose effect must not be lost.
+        """
+        table = rows[key].reshape(len(rows), -1)
+        numeric = Numeric.of(table, rows.about[key])
+        if not 0 < len(numeric.outputs) <= TUNING.max_proxy_columns:
             raise DataError(
                 f"{rows.name(key)} gives {len(numeric.outputs)} varying columns in a training "
-                f"fold, and a bridge needs from 1 to {MOST_PROXY_COLUMNS}."
+                f"fold, and a bridge needs from 1 to {TUNING.max_proxy_columns}."
             )
-        values = numeric(raw)
-        means = tuple(
-            constant(0.0)
-            if plain
-            else learn(None, inputs, column, "identity", focus, trees=False, rounds=2)
-            for column in values.T
-        )
-        left = values - np.column_stack([mean(inputs.x) for mean in means])
-        return cls(key, numeric, means, np.maximum(left.std(axis=0), 1e-3))
+
+        def learn_mean(column: Array) -> Predictor:
+            if plain:
+                return constant(0.0)
+            rounds = TUNING.proxy_search_rounds
+            return learn(None, inputs, column, "identity", focus, trees=False, rounds=rounds)
+
+        values = numeric(table)
+        means = tuple(learn_mean(column) for column in values.T)
+        residuals = values - np.column_stack([mean(inputs.x) for mean in means])
+        scale = np.maximum(residuals.std(axis=0), TUNING.min_proxy_scale)
+        return cls(key=key, numeric=numeric, means=means, scale=scale)
 
     def values(self, rows: Rows) -> Array:
-        return self.numeric(rows[self.key].reshape(len(rows), len(rows.about[self.key].names)))
+        """Return the role's columns as standardised numbers (n, k), with nothing partialled out."""
+        return self.numeric(role_table(rows, self.key))
 
     def __call__(self, rows: Rows, x: Array) -> Array:
-        return (self.values(rows) - np.column_stack([mean(x) for mean in self.means])) / self.scale
+        """Return the scaled residuals (n, k), where `x` holds the rows' inputs."""
+        fitted = np.column_stack([mean(x) for mean in self.means])
+        return (self.values(rows) - fitted) / self.scale
 
-    def for_diagnosis(self, rows: Rows, x: Array) -> dict[str, Array]:
-        return {NET + self.key: self._in_slots(rows, self(rows, x))}
+    def at_each(self, rows: Rows, doses: Array) -> list[Array]:
+        """Return the scaled residuals with each of `doses` in place of the treatment received."""
+        values = self.values(rows)
+        means = [mean.at_each(rows.x, doses) for mean in self.means]
+        residuals = []
+        for position in range(len(doses)):
+            fitted = np.column_stack([mean[:, position] for mean in means])
+            residuals.append((values - fitted) / self.scale)
+        return residuals
 
-    def before_partialling(self, rows: Rows) -> dict[str, Array]:
-        return {WHOLE + self.key: self._in_slots(rows, self.values(rows) / self.scale)}
+    def partialled_output(self, rows: Rows, x: Array) -> dict[str, Array]:
+        """Return the hidden output that carries the scaled residuals to the diagnostics."""
+        return {PARTIALLED + self.key: self._in_slots(rows, self(rows, x))}
+
+    def unpartialled_output(self, rows: Rows) -> dict[str, Array]:
+        """Return the hidden output that carries the proxies themselves, on the same scale."""
+        return {UNPARTIALLED + self.key: self._in_slots(rows, self.values(rows) / self.scale)}
 
     def _in_slots(self, rows: Rows, values: Array) -> Array:
+        """Put the k columns in the layout that `first_slots` describes, with zeros elsewhere."""
         starts = first_slots(rows.about[self.key])
-        slots = [
-            starts[j] + (0 if code == -2 else max(code, 0) + 1) for j, code in self.numeric.outputs
-        ]
+        slots = []
+        for proxy, code in self.numeric.outputs:
+            offset = 0 if code == MISSING_FLAG else max(code, 0) + 1
+            slots.append(starts[proxy] + offset)
         table = np.zeros((len(rows), starts[-1]))
         table[:, slots] = values
         return table
 
-    def at_each(self, rows: Rows, doses: Array) -> list[Array]:
-        """The same at each of `doses` in place of the treatment received."""
-        values, means = self.values(rows), [mean.at_each(rows.x, doses) for mean in self.means]
-        return [
-            (values - np.column_stack([mean[:, k] for mean in means])) / self.scale
-            for k in range(len(doses))
-        ]
+
+def role_table(rows: Rows, role: str) -> Array:
+    """Return a role's values with two dimensions, even if it has only one column."""
+    return rows[role].reshape(len(rows), len(rows.about[role].names))
 
 
 def first_slots(proxies: Columns) -> Array:
-    """Say where each proxy starts in the tables for diagnosis, and where the last one ends.
+    """Return the column at which each proxy starts in the diagnostics' tables, and then the width.
 
-    A number has two slots, and a category one more than its levels, so that folds agree on the
-    layout even when one lacks a rare level.
+    A proxy's first slot is for its flag of missing values. A number then has one more slot, and a
+    category one for each level. So folds agree on the layout even when one lacks a rare level.
     """
-    return np.cumsum([0, *(max(levels, 1) + 1 for levels in proxies.levels)])
+    widths = [max(level_count, 1) + 1 for level_count in proxies.levels]
+    return np.cumsum([0, *widths])
 
 
 def modifier_columns(rows: Rows, covariates: Numeric) -> list[int]:
-    """Which of the covariates' outputs come from the `by` columns."""
-    return [k for k, (source, _) in enumerate(covariates.outputs) if source in rows.modifiers]
+    """Return the positions, among the covariates' outputs, of those from the `by` columns."""
+    return [
+        position
+        for position, (source, _) in enumerate(covariates.outputs)
+        if source in rows.modifiers
+    ]

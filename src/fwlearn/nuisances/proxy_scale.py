@@ -1,4 +1,4 @@
-"""The scale on which a proxy enters the bridges, which depends on its ranks alone.
+"""Estimate the scale on which a proxy enters the bridges, which depends on its ranks alone.
 
 A proxy says the same in dollars as in log dollars, but a bridge is easiest to learn on the scale
 where the proxy is a signal plus even noise. That scale is estimated by a linear transformation
@@ -19,90 +19,92 @@ from fwlearn.core.numeric import Numeric
 from fwlearn.core.rows import Rows
 from fwlearn.learners.density import mid_ranks
 from fwlearn.nuisances.base import Fitted
-
-KEPT_VALUES = 2_000  # a bound on memory: neighbouring ones differ by about 0.004 in normal score
-FITTED_ROWS = 10_000  # a bound on cost
-CURVED = 30  # covariates that enter as cubics, and the others as lines; likewise
-ROWS_PER_TERM = 10  # the usual rule of thumb for a regression
-# The transformation is straight between these normal scores. About 2% of rows lie beyond each end.
-KNOTS = np.linspace(-2, 2, 9)
-SWEEPS = 200  # of coordinate ascent, on ten slopes
+from fwlearn.nuisances.proxies import role_table
+from fwlearn.nuisances.tuning import TUNING
 
 
 def on_proxy_scales(
-    fit: Callable[[Rows], Fitted], train: Rows, roles: Sequence[str], known: Array
+    fit: Callable[[Rows], Fitted], train: Rows, roles: Sequence[str], related: Array
 ) -> Fitted:
     """Fit and predict with the proxies of these `roles` on their estimated scales.
 
-    `known` (n, k) holds what else they may be related to, beside the covariates and each other.
+    `related` (n, k) holds what else they may be related to, beside the covariates and each other.
     """
-    scales = ProxyScales.of(train, roles, known)
+    scales = ProxyScales.of(train, roles, related)
     fitted = fit(scales.applied(train))
     return lambda rows: fitted(scales.applied(rows))
 
 
 @dataclass(frozen=True)
 class RankScale:
-    """An increasing step function, with a height at each of `values` and in each gap."""
+    """A rank scale is an increasing step function, with a height at each value and in each gap.
+
+    values (m,): the values of the proxy, in order.
+    heights (2 m + 1,): the height below the first value, at it, between it and the next, and so on.
+    """
 
     values: Array
     heights: Array
 
     @classmethod
     def normal_scores(cls, column: Array, weight: Array) -> Self:
+        """Return the scale that maps a column's values to their weighted normal scores."""
         seen = ~np.isnan(column)
         values, ranks = mid_ranks(column[seen], weight[seen])
         scores = special.ndtri(ranks)
-        if len(values) > KEPT_VALUES:
-            wanted = np.linspace(scores[0], scores[-1], KEPT_VALUES)
-            kept = np.unique(np.round(np.interp(wanted, scores, np.arange(len(scores))))).astype(
-                int
-            )
-            values, scores = values[kept], scores[kept]
+        if len(values) > TUNING.scale_values:
+            wanted_scores = np.linspace(scores[0], scores[-1], TUNING.scale_values)
+            positions = np.interp(wanted_scores, scores, np.arange(len(scores)))
+            kept = np.unique(np.round(positions)).astype(int)
+            values = values[kept]
+            scores = scores[kept]
         places = np.arange(2 * len(values) + 1)
         return cls(values, np.interp(places, places[1::2], scores))
 
     def __call__(self, column: Array) -> Array:
-        below = np.searchsorted(self.values, column, "left")
-        up_to = np.searchsorted(self.values, column, "right")
-        return np.where(np.isnan(column), np.nan, self.heights[below + up_to])
+        """Put a column on the scale. Missing values stay missing."""
+        count_below = np.searchsorted(self.values, column, "left")
+        count_up_to = np.searchsorted(self.values, column, "right")
+        return np.where(np.isnan(column), np.nan, self.heights[count_below + count_up_to])
 
 
 @dataclass(frozen=True)
 class ProxyScales:
-    """The scale of each proxy that is a number, under its role and its column in that role."""
+    """This holds the scale of each proxy that is a number.
+
+    scales: each scale, under the proxy's role and its position in that role.
+    """
 
     scales: dict[tuple[str, int], RankScale]
 
     @classmethod
-    def of(cls, rows: Rows, roles: Sequence[str], known: Array) -> Self:
+    def of(cls, rows: Rows, roles: Sequence[str], related: Array) -> Self:
+        """Estimate each proxy's scale, given `related`, the other roles and the covariates."""
         normal_scores = {}
         for role in roles:
-            for j in rows.about[role].numeric:
-                column = _table(rows, role)[:, j]
+            for position in rows.about[role].numeric:
+                column = role_table(rows, role)[:, position]
                 if _takes_three_values(column):
-                    normal_scores[role, j] = RankScale.normal_scores(column, rows.weight)
-        some = np.arange(len(rows))[:: len(rows) // FITTED_ROWS + 1]
-        rows = cls(normal_scores).applied(rows.take(some))
-        covariates = Numeric.of(rows.x, rows.columns)(rows.x)
-        covariates = np.hstack([cubic(covariates[:, :CURVED]), covariates[:, CURVED:]])
+                    normal_scores[role, position] = RankScale.normal_scores(column, rows.weight)
+
+        stride = len(rows) // TUNING.scale_rows + 1
+        sampled = np.arange(len(rows))[::stride]
+        rows = cls(normal_scores).applied(rows.take(sampled))
+        covariates = _covariate_terms(rows)
         scales = {}
-        for (role, j), scale in normal_scores.items():
-            others = [_curves(rows, other) for other in roles if other != role]
-            predictors = np.hstack([known[some], *others, covariates])
-            score = _table(rows, role)[:, j]
-            scales[role, j] = _transformed(scale, score, predictors, rows.weight)
+        for (role, position), scale in normal_scores.items():
+            other_proxies = [_cubic_terms(rows, other) for other in roles if other != role]
+            predictors = np.hstack([related[sampled], *other_proxies, covariates])
+            score = role_table(rows, role)[:, position]
+            scales[role, position] = _transformed(scale, score, predictors, rows.weight)
         return cls(scales)
 
     def applied(self, rows: Rows) -> Rows:
-        tables = {role: _table(rows, role).astype(float) for role, _ in self.scales}
-        for (role, j), scale in self.scales.items():
-            tables[role][:, j] = scale(tables[role][:, j])
+        """Return the rows with each proxy on its scale."""
+        tables = {role: role_table(rows, role).astype(float) for role, _ in self.scales}
+        for (role, position), scale in self.scales.items():
+            tables[role][:, position] = scale(tables[role][:, position])
         return rows.having(tables)
-
-
-def _table(rows: Rows, role: str) -> Array:
-    return rows[role].reshape(len(rows), len(rows.about[role].names))
 
 
 def _takes_three_values(column: Array) -> bool:
@@ -111,45 +113,74 @@ def _takes_three_values(column: Array) -> bool:
     return bool(len(seen) and np.any((seen > seen.min()) & (seen < seen.max())))
 
 
-def _curves(rows: Rows, role: str) -> Array:
-    """Give a cubic in each of a role's columns."""
-    table = _table(rows, role)
-    return cubic(Numeric.of(table, rows.about[role])(table))
-
-
 def cubic(columns: Array) -> Array:
+    """Return the columns, then their squares, and then their cubes."""
     return np.column_stack([columns, columns**2, columns**3])
 
 
+def _cubic_terms(rows: Rows, role: str) -> Array:
+    """Return the terms of a cubic in each of a role's standardised columns."""
+    table = role_table(rows, role)
+    numeric = Numeric.of(table, rows.about[role])
+    return cubic(numeric(table))
+
+
+def _covariate_terms(rows: Rows) -> Array:
+    """Return the terms of a cubic in each of the first covariates, and of a line in any others."""
+    numeric = Numeric.of(rows.x, rows.columns)
+    covariates = numeric(rows.x)
+    cubic_count = TUNING.scale_cubic_covariates
+    return np.hstack([cubic(covariates[:, :cubic_count]), covariates[:, cubic_count:]])
+
+
 def _transformed(scale: RankScale, score: Array, predictors: Array, weight: Array) -> RankScale:
-    """Bend normal scores so that their regression on `predictors` has the most normal residuals."""
-    seen = ~np.isnan(score) & complete_rows(predictors)
-    if seen.sum() < ROWS_PER_TERM * len(KNOTS):
+    """Bend normal scores so that their regression on `predictors` has the most normal residuals.
+
+    `scale` gives the normal scores, and `score` (n,) holds those of the rows. The transformation is
+    piecewise linear. Where it cannot be estimated, `scale` is returned as it is.
+    """
+    knots = np.array(TUNING.scale_knots)
+    usable = ~np.isnan(score) & complete_rows(predictors)
+    if usable.sum() < TUNING.scale_rows_per_term * len(knots):
         return scale
-    score, weight = score[seen], weight[seen] / weight[seen].sum()
-    inner = KNOTS[(score.min() < KNOTS) & (score.max() > KNOTS)]
-    edges = np.r_[-np.inf, inner, np.inf]
-    root = np.sqrt(weight)[:, None]
-    design = np.column_stack([np.ones(len(score)), predictors[seen]])
-    design = root * design[:, : len(score) // ROWS_PER_TERM]
-    ramps = root * np.clip(score[:, None], edges[:-1], edges[1:])
-    residuals = ramps - design @ np.linalg.lstsq(design, ramps, rcond=1e-10)[0]
-    squares = residuals.T @ residuals
-    if np.linalg.eigvalsh(squares)[0] < 1e-10:
-        return scale  # the proxy has too few values, or the predictors fix it
-    # Interpolation spreads a heap of tied values over the stretches on both sides of it.
-    scores, ranks = mid_ranks(score, weight)
-    shares = np.diff(np.r_[0, np.interp(inner, scores, ranks), 1])
-    slopes = _likeliest_slopes(squares, shares)
-    heights = np.clip(scale.heights[:, None], edges[:-1], edges[1:]) @ slopes
-    return RankScale(scale.values, heights)
+    score = score[usable]
+    weight = weight[usable] / weight[usable].sum()
+    knots = knots[(score.min() < knots) & (score.max() > knots)]
+
+    root_weight = np.sqrt(weight)[:, None]
+    design = np.column_stack([np.ones(len(score)), predictors[usable]])
+    design = root_weight * design[:, : len(score) // TUNING.scale_rows_per_term]
+    ramps = root_weight * _ramps(score, knots)
+    coefficients = np.linalg.lstsq(design, ramps, rcond=TUNING.scale_rank_tolerance)[0]
+    residuals = ramps - design @ coefficients
+    covariance = residuals.T @ residuals
+    if np.linalg.eigvalsh(covariance)[0] < TUNING.scale_rank_tolerance:
+        return scale  # The proxy has too few values, or the predictors fix it.
+
+    # Interpolation spreads the rows of a tied value over the segments on both sides of it.
+    distinct_scores, ranks = mid_ranks(score, weight)
+    share_below_knots = np.interp(knots, distinct_scores, ranks)
+    shares = np.diff(np.r_[0, share_below_knots, 1])
+    slopes = _likeliest_slopes(covariance, shares)
+    return RankScale(scale.values, _ramps(scale.heights, knots) @ slopes)
 
 
-def _likeliest_slopes(squares: Array, shares: Array) -> Array:
-    """Maximise the concave log likelihood, shares . log(slopes) - slopes' squares slopes / 2."""
+def _ramps(score: Array, knots: Array) -> Array:
+    """Return a column for each segment between knots, which rises there and is flat elsewhere."""
+    edges = np.r_[-np.inf, knots, np.inf]
+    return np.clip(score[:, None], edges[:-1], edges[1:])
+
+
+def _likeliest_slopes(covariance: Array, shares: Array) -> Array:
+    """Return the segments' slopes b that maximise the concave log likelihood, s'log(b) - b'Cb / 2.
+
+    C is the covariance of the ramps' residuals, and s holds each segment's share of the rows. With
+    the other slopes held fixed, the best value of one is the positive root of a quadratic.
+    """
     slopes = np.ones(len(shares))
-    for _ in range(SWEEPS):
-        for k, diagonal in enumerate(np.diag(squares)):
-            rest = squares[k] @ slopes - diagonal * slopes[k]
-            slopes[k] = (np.sqrt(rest**2 + 4 * diagonal * shares[k]) - rest) / (2 * diagonal)
+    for _ in range(TUNING.scale_sweeps):
+        for segment, variance in enumerate(np.diag(covariance)):
+            cross_term = covariance[segment] @ slopes - variance * slopes[segment]
+            discriminant = cross_term**2 + 4 * variance * shares[segment]
+            slopes[segment] = (np.sqrt(discriminant) - cross_term) / (2 * variance)
     return slopes

@@ -1,4 +1,4 @@
-"""A conditional quantile in each arm, and the outcome's density there."""
+"""Learn a conditional quantile of the outcome in each arm, and the outcome's density there."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -20,103 +20,169 @@ from fwlearn.learners.families import Link
 from fwlearn.nuisances.base import Fitted, Nuisance, Traits
 from fwlearn.nuisances.ties import Ties
 from fwlearn.nuisances.tiny_levels import warn_of_tiny_levels
-from fwlearn.nuisances.truncation import NEGLIGIBLE, Divisor, Truncated
+from fwlearn.nuisances.truncation import Divisor, Truncated
+from fwlearn.nuisances.tuning import TUNING
 
-ByArm = Callable[[Array], Array]  # x -> (n, 2)
-TROUGH, ABOVE = "_trough", "_above its quantile"
-CLEAR_TROUGH = 3.5  # a z-score that chance reaches in one fold of a thousand
-DOUBTFUL_TROUGH = 1.3  # judgement: a lesser widening needs no warning
-NEWTON_STEPS = 3  # a bound on cost; a step that gains nothing ends them sooner
+# Such a model maps covariates (n, p) to a prediction (n, 2) for each arm.
+ByArm = Callable[[Array], Array]
 
+# This hidden output says whether the row's outcome is above its arm's fitted quantile.
+ABOVE = "_above its quantile"
+# This one is the larger of the factors by which the two arms' densities were lowered.
+DENSITY_REDUCTION = "_trough"
 
-def _quantile(values: Array, level: float, weight: Array) -> float:
-    return float(np.quantile(values, level, weights=weight, method="inverted_cdf"))
+NORMAL_IQR = 1.35  # This is the interquartile range of the standard normal distribution.
 
 
 @dataclass(frozen=True)
 class Sample:
-    """The training rows of the two arms."""
+    """A sample holds the training rows of two arms, and fits models to them.
+
+    train: the covariates and the weights.
+    arm (n,): each row's arm, 0 or 1.
+    y (n,): the outcome.
+    """
 
     train: Training
     arm: Array
     y: Array
 
-    def own(self, by_arm: ByArm) -> Array:
-        return by_arm(self.train.x)[np.arange(len(self.y)), self.arm.astype(int)]
+    def fitted(self, model: ByArm) -> Array:
+        """Return the model's prediction for each row in the arm that it is in."""
+        return model(self.train.x)[np.arange(len(self.y)), self.arm.astype(int)]
 
     def learn(self, target: Array, link: Link, trees: bool) -> ByArm:
+        """Learn the target's mean in both arms, with one model of the default learner."""
         inputs = self.train.with_first("arm", self.arm)
         return Pooled(learn(None, inputs, target, link, focus=True, trees=trees))
 
     def scale_of(self, residual: Array) -> ByArm:
-        """E[|residual| | arm, x], with outliers tamed and kept above zero."""
+        """Learn the mean absolute residual, with outliers capped, and keep it above zero."""
         size = np.abs(residual)
-        size = np.minimum(size, 2 * np.quantile(size, 0.99) or np.inf)
-        return partial(
-            _at_least, self.learn(size, "log", trees=False), 0.02 * size.mean() or 1e-150
-        )
+        cap = TUNING.residual_cap_factor * np.quantile(size, TUNING.residual_cap_quantile)
+        size = np.minimum(size, cap or np.inf)
+        model = self.learn(size, "log", trees=False)
+        floor = TUNING.min_scale_share * size.mean()
+        return partial(_predict_at_least, model, floor or TUNING.min_scale)
 
     def in_each_arm(self, statistic: Callable[[Array], float]) -> Array:
+        """Return a statistic for each arm. It is a function of the mask of the arm's rows."""
         return np.array([statistic(self.arm == level) for level in ARMS])
 
-    def kernel(self, standard: Array) -> Array:
-        """Each row's contribution to the density at zero of these standardised residuals."""
-        return stats.norm.pdf(standard, scale=_bandwidth(standard))
 
-
-def _bandwidth(standard: Array) -> float:
-    spread = min(standard.std(), stats.iqr(standard) / 1.35) or standard.std() or 1.0
-    return 1.2 * spread * len(standard) ** -0.2
-
-
-def _at_least(model: ByArm, floor: float, x: Array) -> Array:
+def _predict_at_least(model: ByArm, floor: float, x: Array) -> Array:
     return np.maximum(model(x), floor)
 
 
-def _default_quantile(sample: Sample, level: float) -> ByArm:
-    """A location-scale model, then Newton steps on the check loss for what that misses."""
-    y, weight = sample.y, sample.train.weight
-    low, high = np.quantile(y, [min(0.02, level / 2), max(0.98, (1 + level) / 2)])
-    tamed = np.clip(y, low - (high - low) / 4, high + (high - low) / 4)
-    center = sample.learn(tamed, "identity", trees=True)
-    scale = sample.scale_of(tamed - sample.own(center))
-    standard = (y - sample.own(center)) / sample.own(scale)
-    offset = sample.in_each_arm(lambda rows: _quantile(standard[rows], level, weight[rows]))
-    arm = sample.arm.astype(int)
-    standard, steps = standard - offset[arm], []
+def _bandwidth(standardised: Array) -> float:
+    """Return a rule-of-thumb bandwidth for the density of these standardised residuals."""
+    robust_spread = min(standardised.std(), stats.iqr(standardised) / NORMAL_IQR)
+    spread = robust_spread or standardised.std() or 1.0
+    return TUNING.bandwidth_factor * spread * len(standardised) ** -0.2
 
-    def loss(residual: Array) -> float:
+
+def _kernel_at_zero(standardised: Array) -> Array:
+    """Return each row's contribution to the density at zero of these standardised residuals."""
+    return stats.norm.pdf(standardised, scale=_bandwidth(standardised))
+
+
+def _weighted_quantile(values: Array, level: float, weight: Array) -> float:
+    return float(np.quantile(values, level, weights=weight, method="inverted_cdf"))
+
+
+def _winsorised(y: Array, level: float) -> Array:
+    """Pull in the outliers of y, and leave alone the values around its quantile at this level."""
+    low_level = min(TUNING.outcome_tail_share, level / 2)
+    high_level = max(1 - TUNING.outcome_tail_share, (1 + level) / 2)
+    low, high = np.quantile(y, [low_level, high_level])
+    margin = (high - low) * TUNING.outcome_range_margin
+    return np.clip(y, low - margin, high + margin)
+
+
+def _default_quantile(sample: Sample, level: float) -> ByArm:
+    """Learn the quantile by a location-scale model, and then correct it by Newton steps."""
+    weight = sample.train.weight
+    winsorised = _winsorised(sample.y, level)
+    location = sample.learn(winsorised, "identity", trees=True)
+    scale = sample.scale_of(winsorised - sample.fitted(location))
+    standardised = (sample.y - sample.fitted(location)) / sample.fitted(scale)
+    offset = sample.in_each_arm(
+        lambda member: _weighted_quantile(standardised[member], level, weight[member])
+    )
+    steps = _newton_steps(sample, standardised - offset[sample.arm.astype(int)], level)
+
+    def predict(x: Array) -> Array:
+        correction = sum(step(x) for step in steps)
+        return location(x) + scale(x) * (offset + correction)
+
+    return predict
+
+
+def _newton_steps(sample: Sample, standardised: Array, level: float) -> list[ByArm]:
+    """Return the corrections, in standard units, that lower these residuals' check loss."""
+    weight = sample.train.weight
+
+    def check_loss(residual: Array) -> float:
         return float(weight @ (residual * (level - (residual < 0))))
 
-    for _ in range(NEWTON_STEPS):
-        density = np.average(sample.kernel(standard), weights=weight)
-        step = sample.learn((level - (standard <= 0)) / density, "identity", trees=False)
-        moved = standard - sample.own(step)
+    steps = []
+    for _ in range(TUNING.newton_steps):
+        density = np.average(_kernel_at_zero(standardised), weights=weight)
+        working_response = (level - (standardised <= 0)) / density
+        step = sample.learn(working_response, "identity", trees=False)
+        after_step = standardised - sample.fitted(step)
         # A step must gain more than fitting noise would.
-        if loss(standard) - loss(moved) < 8 * level * (1 - level) / density * weight.mean():
+        least_gain = TUNING.newton_gain_factor * level * (1 - level) / density * weight.mean()
+        if check_loss(standardised) - check_loss(after_step) < least_gain:
             break
-        standard = moved
+        standardised = after_step
         steps.append(step)
-    return lambda x: center(x) + scale(x) * (offset + sum(step(x) for step in steps))
+    return steps
 
 
-def _trough(standard: Array, kernel: Array, level: float) -> float:
-    """By how much the kernel overstates the density, if it clearly does, as between two modes.
+def _density_overstatement(standardised: Array, kernel: Array, level: float) -> float:
+    """Return the factor by which the kernel overstates the density, or 1 unless it clearly does.
 
-    What matters is how far the quantile moves when its level moves by its own sampling error
-    (Woodruff 1952). The farther side counts, since the interval is symmetric.
+    It may do so between two modes. What matters is how far the quantile moves when its level moves
+    by its sampling error (Woodruff 1952). The farther side counts, since the interval is symmetric.
     """
-    reach = min(2 * np.sqrt(level * (1 - level) / len(standard)), level, 1 - level)
-    distance = np.diff(np.quantile(standard, [level - reach, level, level + reach])).max()
-    excess = kernel.mean() * distance / reach
-    # The distance is a sum of that many spacings, so its cube root is nearly normal.
-    by_chance = (1 + CLEAR_TROUGH / (3 * np.sqrt(reach * len(standard)))) ** 3
-    return float(excess) if excess > by_chance else 1.0
+    row_count = len(standardised)
+    level_error = np.sqrt(level * (1 - level) / row_count)
+    level_shift = min(TUNING.quantile_move_errors * level_error, level, 1 - level)
+    quantiles = np.quantile(standardised, [level - level_shift, level, level + level_shift])
+    distance = np.diff(quantiles).max()
+    overstatement = kernel.mean() * distance / level_shift
+    # The distance is a sum of this many spacings, so its cube root is nearly normal.
+    spacings = level_shift * row_count
+    by_chance = (1 + TUNING.clear_trough_z / (3 * np.sqrt(spacings))) ** 3
+    return float(overstatement) if overstatement > by_chance else 1.0
+
+
+def _tie_steepness(ties: Ties, quantile: Array, error: Array) -> float:
+    """Return how many times as far the outcome's quantiles move as the jittered ones do.
+
+    The jittered quantiles are moved by a few standard errors, `error`, in each direction. Near the
+    edge of a tie's interval, that moves the outcome's quantile all the way to the next value.
+    """
+    errors = TUNING.quantile_move_errors
+    unmoved = ties.gathered(quantile)
+    moves = [np.abs(ties.gathered(quantile + errors * sign * error) - unmoved) for sign in (1, -1)]
+    return float(np.mean(moves, axis=1).max() / (errors * error.mean()))
 
 
 @dataclass(frozen=True)
 class ConditionalQuantile(Nuisance):
-    """quantile_0, quantile_1, density_0 and density_1 of the role `target`."""
+    """This nuisance is a quantile given the covariates in each arm, with the density there.
+
+    Its outputs are quantile_0, quantile_1, density_0 and density_1.
+
+    target: the key of the outcome's role.
+    arm: the key of the role that says which arm a row is in.
+    level: the quantile's level, such as 0.5 for the median.
+    model: the user's estimator of the quantile, or None for the default learner.
+    density_model: the same for the density.
+    ties: the outcome's ties, which `prepare` finds. It is None without the safeguard for sparsity.
+    """
 
     target: str
     arm: str
@@ -130,123 +196,171 @@ class ConditionalQuantile(Nuisance):
         return Traits(models=[self.model, self.density_model], quantile_models=[self.model])
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
+        """Refuse an outcome with at most two values, and find the ties of any other."""
         distinct = len(np.unique(rows[self.target]))
         if distinct <= 2:
             raise DataError(
                 f"{rows.name(self.target)!r} takes only {distinct} value(s), so it is all ties and "
                 "has no density at any quantile. Use CATE."
             )
-        guarded = Safeguard.SPARSITY in rows.safeguards
-        return replace(self, ties=Ties.of(rows[self.target])) if guarded else self
+        if Safeguard.SPARSITY in rows.safeguards:
+            return replace(self, ties=Ties.of(rows[self.target]))
+        return self
 
-    def _scattered(self, rows: Rows) -> Array:
+    def _jittered_outcome(self, rows: Rows) -> Array:
+        """Return the outcome with its ties jittered. A row gets the same jitter in every fold."""
         y = rows[self.target]
         return self.ties.scattered(y, uniform_hash(rows[POSITION], 0)) if self.ties else y
 
-    def _gathered(self, quantile: Array) -> Array:
-        return self.ties.gathered(quantile) if self.ties else quantile
-
-    def _steepness(self, quantile: Array, error: Array) -> float:
-        """How many times as far the outcome's quantiles move as the scattered ones, when those move
-        by two errors. Near the edge of a tie's stretch, that is a whole step."""
-        middle = self._gathered(quantile)
-        moves = [np.abs(self._gathered(quantile + 2 * side * error) - middle) for side in (1, -1)]
-        return float(np.mean(moves, axis=1).max() / (2 * error.mean()))
+    def _at_arm_received(self, rows: Rows, by_arm: Array) -> Array:
+        """Take from predictions (n, 2) the one for the arm that each row is in."""
+        return np.where(rows[self.arm] == 1, by_arm[:, 1], by_arm[:, 0])
 
     def fit(self, name: str, train: Rows) -> Fitted:
+        """Learn the quantile, the scale of its residuals, and their density at zero."""
         train = train.take(train[self.arm] >= 0)
-        sample = Sample(train.training(), train[self.arm], self._scattered(train))
+        sample = Sample(train.training(), train[self.arm], self._jittered_outcome(train))
         if self.model is None:
             quantile = _default_quantile(sample, self.level)
-            residual = sample.y - sample.own(quantile)
+            residual = sample.y - sample.fitted(quantile)
         else:
             quantile = learn_arms(self.model, sample.train, sample.arm, sample.y)
             residual = self._held_out_residuals(sample, quantile)
 
         scale = sample.scale_of(residual)
-        standard = residual / sample.own(scale)
-        kernel, bandwidth = sample.kernel(standard), _bandwidth(standard)
-        trough = sample.in_each_arm(lambda rows: _trough(standard[rows], kernel[rows], self.level))
+        standardised = residual / sample.fitted(scale)
+        kernel = _kernel_at_zero(standardised)
+        bandwidth = _bandwidth(standardised)
+        reduction = np.ones(2)
         if self.ties:
-            spread = np.sqrt(self.level * (1 - self.level)) * sample.own(scale) / train.mean(kernel)
-            fitted = sample.own(quantile)
-            steps = sample.in_each_arm(
-                lambda k: self._steepness(fitted[k], spread[k] / k.sum() ** 0.5)
-            )
-            trough = np.maximum(trough, np.where(steps > 1.01, steps, 1))
-        else:
-            trough = np.ones(2)
+            for_troughs = self._reduction_for_troughs(sample, standardised, kernel)
+            for_ties = self._reduction_for_ties(sample, quantile, scale, train.mean(kernel))
+            reduction = np.maximum(for_troughs, for_ties)
         if self.density_model is None:
-            shape = sample.learn(kernel, "log", trees=False)
+            standard_density = sample.learn(kernel, "log", trees=False)
         else:
-            shape = learn_arms(self.density_model, sample.train, sample.arm, kernel)
-
-        def own(rows: Rows, by_arm: Array) -> Array:
-            return np.where(rows[self.arm] == 1, by_arm[:, 1], by_arm[:, 0])
+            standard_density = learn_arms(self.density_model, sample.train, sample.arm, kernel)
 
         def divisors(rows: Rows) -> list[Divisor]:
-            residual = self._scattered(rows) - own(rows, quantile(rows.x))
-            seen = stats.norm.pdf(residual / own(rows, scale(rows.x)), scale=bandwidth)
-            return [(own(rows, shape(rows.x)), np.where(rows[self.arm] >= 0, seen, np.nan))]
+            received = partial(self._at_arm_received, rows)
+            residual = self._jittered_outcome(rows) - received(quantile(rows.x))
+            kernel = stats.norm.pdf(residual / received(scale(rows.x)), scale=bandwidth)
+            seen = np.where(rows[self.arm] >= 0, kernel, np.nan)
+            return [(received(standard_density(rows.x)), seen)]
 
         def predict(rows: Rows, levels: Array) -> dict[str, Array]:
-            quantiles, raw = quantile(rows.x), shape(rows.x)
-            density = np.maximum(raw, levels) / scale(rows.x) / trough
-            gathered = self._gathered(quantiles)
+            jittered = quantile(rows.x)
+            quantiles = self.ties.gathered(jittered) if self.ties else jittered
+            untruncated = standard_density(rows.x)
+            density = np.maximum(untruncated, levels) / scale(rows.x) / reduction
             return {
-                **{f"quantile_{k}": gathered[:, k] for k in (0, 1)},
-                **{f"density_{k}": density[:, k] for k in (0, 1)},
-                ABOVE: self._scattered(rows) > own(rows, quantiles),
-                TROUGH: np.full(len(rows), trough.max()),
-                CLIPPED + "density": raw.min(axis=1) < levels,
+                "quantile_0": quantiles[:, 0],
+                "quantile_1": quantiles[:, 1],
+                "density_0": density[:, 0],
+                "density_1": density[:, 1],
+                ABOVE: self._jittered_outcome(rows) > self._at_arm_received(rows, jittered),
+                DENSITY_REDUCTION: np.full(len(rows), reduction.max()),
+                CLIPPED + "density": untruncated.min(axis=1) < levels,
             }
 
-        return Truncated(divisors, predict, np.array([NEGLIGIBLE]))
+        return Truncated(divisors, predict, np.array([TUNING.negligible]))
+
+    def _reduction_for_troughs(self, sample: Sample, standardised: Array, kernel: Array) -> Array:
+        """Return the factor by which to lower each arm's density, where the kernel is too high."""
+        return sample.in_each_arm(
+            lambda member: _density_overstatement(standardised[member], kernel[member], self.level)
+        )
+
+    def _reduction_for_ties(
+        self, sample: Sample, quantile: ByArm, scale: ByArm, mean_density: Array
+    ) -> Array:
+        """Return the factor by which to lower each arm's density, where ties make quantiles jump.
+
+        `mean_density` is the density at zero of the standardised residuals.
+        """
+        ties = self.ties
+        assert ties is not None
+        row_error = np.sqrt(self.level * (1 - self.level)) * sample.fitted(scale) / mean_density
+        fitted = sample.fitted(quantile)
+
+        def steepness_among(member: Array) -> float:
+            standard_error = row_error[member] / member.sum() ** 0.5
+            return _tie_steepness(ties, fitted[member], standard_error)
+
+        steepness = sample.in_each_arm(steepness_among)
+        return np.where(steepness > TUNING.min_tie_steepness, steepness, 1)
 
     def _held_out_residuals(self, sample: Sample, quantile: ByArm) -> Array:
-        """A flexible model's own training residuals crowd at zero and overstate the density."""
-        half, residual = sample.train.folds(2) == 0, sample.y - sample.own(quantile)
-        for side in (half, ~half):
-            if all(np.sum(sample.arm[~side] == level) > 10 for level in ARMS):
-                other = sample.train.take(~side), sample.arm[~side], sample.y[~side]
-                residual[side] = (sample.y - sample.own(learn_arms(self.model, *other)))[side]
+        """Return the residuals of the user's model, from refitting it on each half of the rows.
+
+        A flexible model's training residuals crowd at zero, and would overstate the density. They
+        are used only where the other half has too few rows for a refit.
+        """
+        in_first_half = sample.train.folds(2) == 0
+        residual = sample.y - sample.fitted(quantile)
+        for held_out in (in_first_half, ~in_first_half):
+            kept = ~held_out
+            arm_sizes = [np.sum(sample.arm[kept] == level) for level in ARMS]
+            if min(arm_sizes) > TUNING.min_refit_arm_rows:
+                inputs = sample.train.take(kept)
+                refitted = learn_arms(self.model, inputs, sample.arm[kept], sample.y[kept])
+                residual[held_out] = (sample.y - sample.fitted(refitted))[held_out]
         return residual
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
-        y, remedy = rows[self.target], "Merge levels, or estimate a mean."
-        warn_of_tiny_levels(rows, self.arm, y, repr(rows.name(self.target)), remedy, findings)
-        if tied := int(np.sum(self._scattered(rows) != y)):
+        """Report what the safeguards did, and check each arm's share below its quantile."""
+        outcome = repr(rows.name(self.target))
+        remedy = "Merge levels, or estimate a mean."
+        warn_of_tiny_levels(rows, self.arm, rows[self.target], outcome, remedy, findings)
+        self._report_jitter(rows, findings)
+        self._report_lowered_density(rows, findings)
+        for arm in (0, 1):
+            self._check_share_below(rows, arm, findings)
+
+    def _report_jitter(self, rows: Rows, findings: Findings) -> None:
+        """Record how many outcomes were jittered, if any."""
+        tied = int(np.sum(self._jittered_outcome(rows) != rows[self.target]))
+        if tied:
             effect = (
                 f"The {tied:,} tied outcomes were jittered, and each fitted quantile was mapped "
                 "back to the value that it stands for (Machado and Santos Silva 2005)."
             )
             findings.adjust(f"{Safeguard.SPARSITY}: ties", tied, effect)
-        if widened := int(np.sum(rows[TROUGH] > 1)):
+
+    def _report_lowered_density(self, rows: Rows, findings: Findings) -> None:
+        """Record any lowering of the density, and warn if it widens the intervals much."""
+        reduction = rows[DENSITY_REDUCTION]
+        lowered = int(np.sum(reduction > 1))
+        if lowered:
             findings.adjust(
                 Safeguard.SPARSITY,
-                widened,
-                f"For {widened:,} rows the outcome's density was lowered up to "
-                f"{rows[TROUGH].max():.1f} times, to agree with the spacing of its quantiles "
+                lowered,
+                f"For {lowered:,} rows the outcome's density was lowered up to "
+                f"{reduction.max():.1f} times, to agree with the spacing of its quantiles "
                 "(Woodruff 1952).",
             )
-        if rows[TROUGH].mean() > DOUBTFUL_TROUGH:
+        if reduction.mean() > TUNING.doubtful_density_reduction:
             findings.warn(
                 Code.SPARSE_AT_QUANTILE,
                 f"Few values of {rows.name(self.target)!r} lie near its {self.level:g} quantile, "
                 "which falls between two modes or between ties. A small change in the data moves "
-                f"it far, so the intervals were widened up to {rows[TROUGH].max():.1f} times and "
+                f"it far, so the intervals were widened up to {reduction.max():.1f} times and "
                 "are rough. A quantile within one mode, or a mean, is far better determined.",
             )
-        for level in (0, 1):
-            member, label = rows[self.arm] == level, rows.arm(self.arm, level)
-            weight = rows.weight[member]
-            below = 1 - np.average(rows[ABOVE][member], weights=weight)
-            findings.figure("share_below_quantile", label, below)
-            noise = np.sqrt(self.level * (1 - self.level) * (weight @ weight)) / weight.sum()
-            if abs(below - self.level) > 0.05 + 4 * noise:
-                findings.warn(
-                    Code.MISFITTED_QUANTILE,
-                    f"{below:.0%} of the rows with {label} lie below their fitted quantile, not "
-                    f"{self.level:.0%}. outcome_model must predict that quantile, not the mean.",
-                    subject=label,
-                )
+
+    def _check_share_below(self, rows: Rows, arm: int, findings: Findings) -> None:
+        """Record the share of an arm below its fitted quantile, and warn if it misses the level."""
+        member = rows[self.arm] == arm
+        label = rows.arm(self.arm, arm)
+        weight = rows.weight[member]
+        below = 1 - np.average(rows[ABOVE][member], weights=weight)
+        findings.figure("share_below_quantile", label, below)
+        standard_error = np.sqrt(self.level * (1 - self.level) * (weight @ weight)) / weight.sum()
+        allowed = TUNING.quantile_misfit_margin + TUNING.quantile_misfit_z * standard_error
+        if abs(below - self.level) > allowed:
+            findings.warn(
+                Code.MISFITTED_QUANTILE,
+                f"{below:.0%} of the rows with {label} lie below their fitted quantile, not "
+                f"{self.level:.0%}. outcome_model must predict that quantile, not the mean.",
+                subject=label,
+            )

@@ -1,4 +1,9 @@
-"""First estimates for a curve of the form E[N | by] / E[D | by]."""
+"""Make first estimates for a curve of the form t = E[N | by] / E[D | by].
+
+N and D are scores: a numerator and a denominator for each row. The effect among the treated is one
+such curve, where D marks the treated. With first estimates of t and of E[D | by], the two scores
+combine into one pseudo-outcome whose mean is the curve.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,14 +19,18 @@ from fwlearn.core.training import Predictor
 from fwlearn.learners.default.model import fit_default
 from fwlearn.learners.families import Link
 from fwlearn.nuisances.base import Fitted, Nuisance, Traits
-from fwlearn.nuisances.truncation import NEGLIGIBLE, truncation_level
+from fwlearn.nuisances.truncation import truncation_level
+from fwlearn.nuisances.tuning import TUNING
 
 
 @dataclass(frozen=True)
 class Ratio(Nuisance):
-    """The curve t as `name`, and E[D | by] as `name`_denominator.
+    """This nuisance is a first estimate of the curve t, and of its denominator E[D | by].
 
-    `terms` gives the scores N and D, and `who` says what D counts.
+    Its outputs are `name` and `name`_denominator.
+
+    terms: a function that returns the scores N and D of some rows.
+    who: words for what D counts, such as "treated rows".
     """
 
     terms: Callable[[Rows], tuple[Score, Score]]
@@ -32,73 +41,87 @@ class Ratio(Nuisance):
         return Traits(stage=1, sees_target=True, needs_blocks=False)
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        above, counted = self.terms(train)
-        denominator = counted.value
+        """Learn the denominator, then the curve, and then the curve of each arm's mean."""
+        numerator_score, denominator_score = self.terms(train)
+        denominator = denominator_score.value
         inputs = train.only_modifiers().training()
-        overall = float(train.mean(denominator))
-        sign, floor = np.copysign(1, overall), NEGLIGIBLE * (np.ptp(denominator) or 1.0)
-        link: Link = "logit" if denominator.max() <= 1 else "log"
-        below = fit_default(
-            inputs, denominator, link if is_count(denominator).all() else "identity", trees=False
-        )
-        if Safeguard.TRUNCATION in train.safeguards:  # a curve in `by` is too stiff to overfit
-            floor += truncation_level(
-                sign * below(inputs.x), sign * denominator, train.weight, train.unit
-            )
+        overall_denominator = float(train.mean(denominator))
+        sign = np.copysign(1, overall_denominator)
+        denominator_model = fit_default(inputs, denominator, _link_for(denominator), trees=False)
+        floor = TUNING.negligible * (np.ptp(denominator) or 1.0)
+        if Safeguard.TRUNCATION in train.safeguards:
+            # The training rows can set the level, since a curve in `by` is too stiff to overfit.
+            fitted = sign * denominator_model(inputs.x)
+            floor += truncation_level(fitted, sign * denominator, train.weight, train.unit)
 
-        def bounded(x: Array) -> Array:
-            return sign * np.maximum(sign * below(x), floor)
+        def truncated_denominator(x: Array) -> Array:
+            return sign * np.maximum(sign * denominator_model(x), floor)
 
-        share = bounded(inputs.x)
-        inputs = replace(inputs, weight=inputs.weight * np.abs(share))
+        fitted_denominator = truncated_denominator(inputs.x)
+        weighted_inputs = replace(inputs, weight=inputs.weight * np.abs(fitted_denominator))
 
-        def first_estimate(numerator: Array) -> Predictor:
-            level = train.mean(numerator) / (sign * max(abs(overall), floor))
-            return fit_default(
-                inputs, level + (numerator - level * denominator) / share, trees=False
-            )
+        def learn_curve(numerator: Array) -> Predictor:
+            overall_ratio = train.mean(numerator) / (sign * max(abs(overall_denominator), floor))
+            residual = numerator - overall_ratio * denominator
+            pseudo_outcome = overall_ratio + residual / fitted_denominator
+            return fit_default(weighted_inputs, pseudo_outcome, trees=False)
 
-        curve = first_estimate(above.value)
-        arm_scores = [first_estimate(s.value) for s in above.arm_scores]
+        curve = learn_curve(numerator_score.value)
+        arm_curves = [learn_curve(score.value) for score in numerator_score.arm_scores]
 
         def predict(rows: Rows) -> dict[str, Array]:
             x = rows.x[:, rows.modifiers]
-            return {
-                name: curve(x),
-                **{f"_{name} {k}": arm_score(x) for k, arm_score in enumerate(arm_scores)},
-                f"{name}_denominator": bounded(x),
-                f"{CLIPPED}{name}_denominator": sign * below(x) < floor,
-            }
+            outputs = {name: curve(x)}
+            for level, arm_curve in enumerate(arm_curves):
+                outputs[f"_{name} {level}"] = arm_curve(x)
+            outputs[f"{name}_denominator"] = truncated_denominator(x)
+            outputs[f"{CLIPPED}{name}_denominator"] = sign * denominator_model(x) < floor
+            return outputs
 
         return predict
 
     def score(self, name: str, rows: Rows) -> Score:
-        """t + (N - t D) / E[D | by]. Its residual is that of N, less t times that of D."""
-        above, below = self.terms(rows)
-        first = rows[name]
-        share = rows[f"{name}_denominator"]
-        explained = 0.0 if below.residuals is None else first * below.residuals.values
+        """Return the score t + (N - t D) / E[D | by], where t is the first estimate.
+
+        Its residual is that of N, less t times that of D.
+        """
+        numerator, denominator = self.terms(rows)
+        first_estimate = rows[name]
+        fitted_denominator = rows[f"{name}_denominator"]
+        explained: Array | float = 0.0  # This is the part of N's residual that D's accounts for.
+        denominator_plug_in = denominator.value
+        if denominator.residuals is not None:
+            explained = first_estimate * denominator.residuals.values
+            denominator_plug_in = denominator.residuals.plug_in
+
         arms = []
-        for level, arm in enumerate(above.arms):
-            arm = replace(arm, mean=arm.mean + explained, weight=arm.weight / share)
+        for level, arm in enumerate(numerator.arms):
+            arm = replace(arm, mean=arm.mean + explained, weight=arm.weight / fitted_denominator)
             if arm.score is not None:
-                arm = replace(
-                    arm, score=replace(arm.score, first=rows.values.get(f"_{name} {level}"))
-                )
+                arm_estimate = rows.values.get(f"_{name} {level}")
+                arm = replace(arm, score=replace(arm.score, first=arm_estimate))
             arms.append(arm)
-        of_numerator = residuals_of(above)
-        fitted = below.value if below.residuals is None else below.residuals.plug_in
+
+        numerator_residuals = residuals_of(numerator)
+        plug_in_error = numerator_residuals.plug_in - first_estimate * denominator_plug_in
         residuals = Residuals(
-            plug_in=first + (of_numerator.plug_in - first * fitted) / share,
-            outcome=of_numerator.outcome,
-            values=of_numerator.values - explained * is_on_a_side(arms),
+            plug_in=first_estimate + plug_in_error / fitted_denominator,
+            outcome=numerator_residuals.outcome,
+            values=numerator_residuals.values - explained * is_on_a_side(arms),
         )
         quotient = Quotient(
-            numerator=above.value,
-            denominator=below.value,
-            first=first,
-            share=share,
+            numerator=numerator.value,
+            denominator=denominator.value,
+            first=first_estimate,
+            share=fitted_denominator,
             who=self.who,
             apart=TARGET in rows.values,
         )
-        return replace(Score.of_residuals(residuals, arms, above.target), quotient=quotient)
+        return replace(Score.of_residuals(residuals, arms, numerator.target), quotient=quotient)
+
+
+def _link_for(denominator: Array) -> Link:
+    """Choose the logit link for an indicator, the log link for a count, and otherwise none."""
+    if not is_count(denominator).all():
+        return "identity"
+    return "logit" if denominator.max() <= 1 else "log"

@@ -1,4 +1,4 @@
-"""Covariates that tell the arms apart perfectly, so that nothing can be compared."""
+"""Stop a fit whose covariates tell the arms apart perfectly, so that nothing can be compared."""
 
 from typing import Any
 
@@ -9,11 +9,9 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.columns import LEVEL_CODE
 from fwlearn.core.rows import Rows
 from fwlearn.errors import DataError
+from fwlearn.nuisances.tuning import TUNING
 
-# An arm has no counterparts if under this share of its rows have a tenth of the other's usual
-# probability; judgement.
-LEAST_OVERLAP = 0.1
-PANEL = (
+PANEL_ADVICE = (
     "If units start treatment at different times and stay on it, use DifferenceInDifferences, "
     "which compares their changes."
 )
@@ -21,15 +19,20 @@ PANEL = (
 
 def refuse_separation(rows: Rows, event: Array, label: str) -> None:
     """Stop if one covariate tells who has the event, beyond what chance could arrange."""
-    count, total = int(event.sum()), len(event)
-    if not _beyond_chance(rows, count, total):
+    count = int(event.sum())
+    total = len(event)
+    if not _is_beyond_chance(rows, count, total):
         return
-    # Most columns overlap within the first few rows of each side, which spares the full look.
-    first = [rows.x[np.flatnonzero(side)[:200]] for side in (event, ~event)]
-    for j, (name, labels) in enumerate(zip(rows.columns.names, rows.columns.labels, strict=True)):
-        if not _apart(first[0][:, j], first[1][:, j], bool(labels)):
+    # Most columns overlap within the first few rows of each side, which spares a full look.
+    first_with = rows.x[np.flatnonzero(event)[: TUNING.separation_screen_rows]]
+    first_without = rows.x[np.flatnonzero(~event)[: TUNING.separation_screen_rows]]
+    covariates = zip(rows.columns.names, rows.columns.labels, strict=True)
+    for column, (name, levels) in enumerate(covariates):
+        categorical = bool(levels)
+        if not _are_separated(first_with[:, column], first_without[:, column], categorical):
             continue
-        if _apart(rows.x[event, j], rows.x[~event, j], bool(labels)) and len(labels) * 4 <= total:
+        separates = _are_separated(rows.x[event, column], rows.x[~event, column], categorical)
+        if separates and len(levels) * TUNING.separation_rows_per_level <= total:
             raise DataError(
                 f"The covariate {name!r} separates the {count:,} rows with {label} from the other "
                 f"{total - count:,} perfectly, so there is no overlap and nothing to compare. If "
@@ -37,58 +40,89 @@ def refuse_separation(rows: Rows, event: Array, label: str) -> None:
             )
 
 
-def _beyond_chance(rows: Rows, count: Any, total: Any) -> bool:
-    """Whether `count` of `total` rows, in each of some groups, have too many orders for any
-    column to put them all last by chance."""
-    log_orders = np.sum(-betaln(total - count + 1, count + 1) - np.log(total + 1))
-    return bool(log_orders > np.log(1e4 * (1 + rows.x.shape[1])))
+def _are_separated(first: Array, second: Array, categorical: bool) -> bool:
+    """Say whether two sets of a covariate's values have no level, or no range, in common.
 
-
-def refuse_staggered(rows: Rows, arm: str) -> None:
-    """Stop if within every level of one covariate, another tells who is treated, as the year does
-    within each unit of a staggered panel."""
-    columns, treated = rows.columns, rows[arm] == 1
-    for unit in [*columns.level_codes, *(j for j in columns.categorical if j not in columns.idle)]:
-        level = np.nan_to_num(rows.x[:, unit] + 1).astype(int)
-        count, total = np.bincount(level, treated), np.bincount(level)
-        mixed = (count > 0) & (count < total)
-        if mixed.sum() < 2 or not _beyond_chance(rows, count[mixed], total[mixed]):
-            continue
-        # Most columns overlap within the first such level, which spares the full look.
-        first = [rows.x[(level == mixed.argmax()) & side] for side in (treated, ~treated)]
-        for sign in (1, -1):
-            for j in np.flatnonzero((sign * first[0]).min(0) > (sign * first[1]).max(0)):
-                start, values = np.full(len(total), np.inf), sign * rows.x[:, j]
-                np.fmin.at(start, level[treated], values[treated])
-                if np.all(values[~treated] < start[level[~treated]]):
-                    raise DataError(
-                        f"Within every level of {columns.names[unit].removesuffix(LEVEL_CODE)!r}, "
-                        f"{columns.names[j]!r} separates the rows with {rows.arm(arm, 1)} from the "
-                        f"rest, so there is no overlap anywhere. {PANEL}"
-                    )
-
-
-def refuse_no_overlap(rows: Rows, arm: str, probabilities: Array) -> None:
-    """`probabilities` (n, 2) are held out, of the control and the treated arm."""
-    members = [rows[arm] == level for level in (0, 1)]
-    shared = [
-        np.mean(probabilities[members[1 - k], k] > LEAST_OVERLAP * members[k].mean())
-        for k in (0, 1)
-    ]
-    if max(shared) < LEAST_OVERLAP:
-        raise DataError(
-            f"The covariates together all but decide {rows.name(arm)!r}: only {shared[0]:.0%} of "
-            f"the treated and {shared[1]:.0%} of the controls could well have been in the other "
-            "arm. With no overlap anywhere, any answer would be a model's guess. Leave out what "
-            f"only records the treatment, or restrict the study to rows that overlap. {PANEL}"
-        )
-
-
-def _apart(first: Array, second: Array, categorical: bool) -> bool:
-    gaps = np.isnan(first), np.isnan(second)
-    if gaps[0].any() and gaps[1].any():
+    A missing value in each set counts as something in common.
+    """
+    first_missing = np.isnan(first)
+    second_missing = np.isnan(second)
+    if first_missing.any() and second_missing.any():
         return False
-    first, second = first[~gaps[0]], second[~gaps[1]]
+    first = first[~first_missing]
+    second = second[~second_missing]
     if categorical or not len(first) or not len(second):
         return not np.isin(first, second).any()
     return bool(first.max() < second.min() or second.max() < first.min())
+
+
+def _is_beyond_chance(rows: Rows, count: Any, total: Any) -> bool:
+    """Say whether chance is very unlikely to rank `count` rows of `total` last in any covariate.
+
+    With arrays, which have an entry for each of some groups, that must happen in every group.
+    """
+    # This is the logarithm of the binomial coefficient, total choose count.
+    log_arrangements = np.sum(-betaln(total - count + 1, count + 1) - np.log(total + 1))
+    covariate_count = rows.x.shape[1]
+    return bool(log_arrangements > np.log(TUNING.separation_odds * (1 + covariate_count)))
+
+
+def refuse_staggered(rows: Rows, arm: str) -> None:
+    """Stop if, within every level of one covariate, another tells who is treated.
+
+    The year does so within each unit of a panel in which treatment is staggered.
+    """
+    columns = rows.columns
+    treated = rows[arm] == 1
+    categories = [column for column in columns.categorical if column not in columns.idle]
+    for grouping in [*columns.level_codes, *categories]:
+        level = np.nan_to_num(rows.x[:, grouping] + 1).astype(int)  # Missing values get level 0.
+        separating = _column_separating_within(rows, level, treated)
+        if separating is not None:
+            grouping_name = columns.names[grouping].removesuffix(LEVEL_CODE)
+            raise DataError(
+                f"Within every level of {grouping_name!r}, "
+                f"{columns.names[separating]!r} separates the rows with {rows.arm(arm, 1)} from "
+                f"the rest, so there is no overlap anywhere. {PANEL_ADVICE}"
+            )
+
+
+def _column_separating_within(rows: Rows, level: Array, treated: Array) -> int | None:
+    """Return the position of a covariate that separates the treated within every level, if any."""
+    count = np.bincount(level, treated)
+    total = np.bincount(level)
+    has_both = (count > 0) & (count < total)
+    if has_both.sum() < 2 or not _is_beyond_chance(rows, count[has_both], total[has_both]):
+        return None
+    # Most columns overlap within the first level that has both arms, which spares a full look.
+    in_first_level = level == has_both.argmax()
+    first_treated = rows.x[in_first_level & treated]
+    first_untreated = rows.x[in_first_level & ~treated]
+    for sign in (1, -1):
+        is_candidate = (sign * first_treated).min(axis=0) > (sign * first_untreated).max(axis=0)
+        for column in np.flatnonzero(is_candidate):
+            values = sign * rows.x[:, column]
+            least_treated = np.full(len(total), np.inf)
+            np.fmin.at(least_treated, level[treated], values[treated])
+            if np.all(values[~treated] < least_treated[level[~treated]]):
+                return int(column)
+    return None
+
+
+def refuse_no_overlap(rows: Rows, arm: str, probabilities: Array) -> None:
+    """Stop if hardly any row of either arm could well have been in the other.
+
+    `probabilities` (n, 2) are the held-out probabilities of the control and the treated arm.
+    """
+    control = rows[arm] == 0
+    treated = rows[arm] == 1
+    treated_overlap = np.mean(probabilities[treated, 0] > TUNING.min_overlap * control.mean())
+    control_overlap = np.mean(probabilities[control, 1] > TUNING.min_overlap * treated.mean())
+    if max(treated_overlap, control_overlap) < TUNING.min_overlap:
+        raise DataError(
+            f"The covariates together all but decide {rows.name(arm)!r}: only "
+            f"{treated_overlap:.0%} of the treated and {control_overlap:.0%} of the controls could "
+            "well have been in the other arm. With no overlap anywhere, any answer would be a "
+            "model's guess. Leave out what only records the treatment, or restrict the study to "
+            f"rows that overlap. {PANEL_ADVICE}"
+        )

@@ -1,4 +1,8 @@
-"""The two bridges of a shadow variable W, for an outcome that is missing not at random."""
+"""Learn the two bridges of a shadow variable, for an outcome that is missing not at random.
+
+Y is the outcome, X the covariates, and R is 1 where Y is seen. The shadow variable W is related to
+Y, and says nothing more about R once Y and X are known.
+"""
 
 from dataclasses import dataclass, field, replace
 
@@ -21,18 +25,23 @@ from fwlearn.nuisances.proxy_strength import assess_proxies
 
 @dataclass(frozen=True)
 class ShadowBridges(Nuisance):
-    """outcome_bridge, eta(W, X), and response_weight, 1 / P(observed | Y, X) where Y is seen.
+    """This nuisance is the two bridges that correct for non-response with a shadow variable.
 
-    Both start from what missing at random would give, and the solver finds what W adds.
+    Its output outcome_bridge is the function eta(W, X) whose mean given Y and X is Y. Its output
+    response_weight is 1 / P(R = 1 | Y, X) where Y is seen, and otherwise 0. Both start from what
+    missing at random would give, and the solver finds what W adds.
+
+    bridge: the solver.
     """
 
     bridge: Bridge = field(default_factory=KernelBridge)
 
     @property
     def traits(self) -> Traits:
-        return replace(super().traits, stage=1)  # it starts from the chance of response
+        return replace(super().traits, stage=1)  # It starts from the chance of response.
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
+        """Stop if no outcome is missing."""
         if observed(rows).all():
             raise DataError(
                 f"{rows.name('y')!r} has no gaps in {len(rows):,} rows: nothing is missing, so "
@@ -42,53 +51,77 @@ class ShadowBridges(Nuisance):
         return self
 
     def fit(self, name: str, train: Rows) -> Fitted:
+        """Solve with the shadow on its estimated scale, unless the bridge is the textbook's."""
         if self.bridge._plain:
             return self._solve(train)
         return on_proxy_scales(self._solve, train, ("w",), train["y"][:, None])
 
-    def _solve(self, train: Rows) -> Fitted:
-        responders, plain = train.take(observed(train)), self.bridge._plain
-        covariates = Numeric.of(train.x, train.columns)
-        y, w = (
-            Partialled.of(responders, k, responders.training(), plain, focus=False)
-            for k in ("y", "w")
-        )
+    def _starting_odds(self, rows: Rows) -> Array:
+        """Return the responders' odds of non-response before any correction, and 0 for others."""
+        odds = 1.0 if self.bridge._plain else 1 / rows["response"] - 1
+        return observed(rows) * odds
 
-        def side(rows: Rows, proxy: Partialled) -> Arguments:
-            key, context = proxy(rows, rows.x), covariates(rows.x)
-            linear = [np.ones(len(rows)), key, *([context] if plain else [])]
+    def _solve(self, train: Rows) -> Fitted:
+        """Solve for the outcome bridge, and then for the multiplier of the starting odds."""
+        plain = self.bridge._plain
+        responders = train.take(observed(train))
+        covariates = Numeric.of(train.x, train.columns)
+        modifiers = modifier_columns(train, covariates)
+        outcome = Partialled.of(responders, "y", responders.training(), plain, focus=False)
+        shadow = Partialled.of(responders, "w", responders.training(), plain, focus=False)
+
+        def arguments(rows: Rows, variable: Partialled) -> Arguments:
+            key = variable(rows, rows.x)
+            context = covariates(rows.x)
+            linear = [np.ones(len(rows)), key]
+            if plain:  # The covariates have not been partialled out.
+                linear.append(context)
             return Arguments(np.column_stack(linear), key, context)
 
-        def odds(rows: Rows) -> Array:
-            return observed(rows) * (1.0 if plain else 1 / rows["response"] - 1)
-
-        # E[eta(W, X) - Y | Y, X, observed] = 0, in the units of the partialled outcome.
-        outcome = side(responders, y)
+        # This says E[eta(W, X) - Y | Y, X, R = 1] = 0, in the units of the partialled outcome.
+        outcome_tests = arguments(responders, outcome)
         equation = Equation(
-            side(responders, w), outcome, np.ones(len(responders)), -outcome.key[:, 0]
+            arguments(responders, shadow),
+            outcome_tests,
+            g1=np.ones(len(responders)),
+            g2=-outcome_tests.key[:, 0],
         )
-        modifiers, tilt = modifier_columns(train, covariates), None
         eta = solve_bridge(self.bridge, equation, responders.training(), modifiers)
-        # E[R (1 / e(Y, X) - 1) - (1 - R) | W, X] = 0.
-        equation = Equation(side(train, y), side(train, w), odds(train), observed(train) - 1.0)
+
+        # This says E[R odds(Y, X) - (1 - R) | W, X] = 0, for the odds of non-response.
+        equation = Equation(
+            arguments(train, outcome),
+            arguments(train, shadow),
+            g1=self._starting_odds(train),
+            g2=observed(train) - 1.0,
+        )
+        multiplier = None
         if equation.g1.any():
-            tilt = solve_bridge(self.bridge, equation, train.training(), modifiers, partner=eta)
+            multiplier = solve_bridge(
+                self.bridge, equation, train.training(), modifiers, partner=eta
+            )
 
         def predict(rows: Rows) -> dict[str, Array]:
-            standard = y.means[0](rows.x) + y.scale[0] * eta(side(rows, w))
-            extra = odds(rows) * tilt(side(rows, y)) if tilt else 0.0
+            # The bridge goes back from the partialled outcome's units to the outcome's.
+            residual = outcome.scale[0] * eta(arguments(rows, shadow))
+            standardised = outcome.means[0](rows.x) + residual
+            outcome_bridge = outcome.numeric.center[0] + outcome.numeric.scale[0] * standardised
+            odds: Array | float = 0.0
+            if multiplier:
+                odds = self._starting_odds(rows) * multiplier(arguments(rows, outcome))
             return {
-                "outcome_bridge": y.numeric.center[0] + y.numeric.scale[0] * standard,
-                "response_weight": observed(rows) + extra,
-                **y.for_diagnosis(rows, rows.x),
-                **w.for_diagnosis(rows, rows.x),
+                "outcome_bridge": outcome_bridge,
+                "response_weight": observed(rows) + odds,
+                **outcome.partialled_output(rows, rows.x),
+                **shadow.partialled_output(rows, rows.x),
                 **moment_outputs("outcome_bridge", eta, len(rows)),
-                **moment_outputs("response_weight", tilt, len(rows)),
+                **moment_outputs("response_weight", multiplier, len(rows)),
             }
 
         return predict
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
+        """Record the bridge's fit, the shadow's strength, and how well the equations are solved."""
         responders = rows.take(observed(rows))
         findings.held_out_fit(
             "outcome_bridge",

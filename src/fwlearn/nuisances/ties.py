@@ -1,8 +1,8 @@
-"""An outcome with ties, spread out so that it has a density (Machado and Santos Silva 2005).
+"""Jitter an outcome that has ties, so that it has a density (Machado and Santos Silva 2005).
 
-Each tied value owns the stretch of the line that is nearest to it, and its rows are scattered
-evenly there, though no further to one side than its neighbour lies to the other. A quantile of the
-outcome is the owner of that quantile of the scattered values.
+Each tied value gets the interval of the line that is nearest to it. Its rows are scattered evenly
+there, though no further to one side than its neighbour lies to the other. A quantile of the
+jittered outcome is then mapped back to the value in whose interval it falls.
 """
 
 from dataclasses import dataclass
@@ -11,46 +11,65 @@ from typing import Self
 import numpy as np
 
 from fwlearn.core.arrays import Array
+from fwlearn.nuisances.tuning import TUNING
 
 
 @dataclass(frozen=True)
 class Ties:
-    """values (m,): those that are tied, in order.  low, high (m,): the ends of their stretches.
-    reach (m,): how far from each its rows may be scattered.
+    """This holds the m tied values of an outcome, and the interval of each.
+
+    values (m,): the tied values, in order.
+    low (m,): the lower end of each one's interval.
+    high (m,): the upper end.
+    max_jitter (m,): how far from each value its rows may be scattered.
     """
 
     values: Array
     low: Array
     high: Array
-    reach: Array
+    max_jitter: Array
 
     @classmethod
     def of(cls, y: Array) -> Self:
+        """Find the tied values of an outcome, and their intervals."""
         values, counts = np.unique(y, return_counts=True)
-        middles, below = (values[1:] + values[:-1]) / 2, np.cumsum(counts) / len(y)
-        # A heap at an end, such as no spending, reaches out as far as the next as many rows reach
-        # in.
-        inner = np.searchsorted(below, [min(2 * below[0], 0.99), max(2 * below[-2] - 1, 0.01)])
-        reach = np.maximum(np.abs(values[inner] - values[[0, -1]]), np.diff(values)[[0, -1]])
-        edges = np.r_[middles[0] - reach[0], middles, middles[-1] + reach[1]]
+        midpoints = (values[1:] + values[:-1]) / 2
+        spacings = np.diff(values)
+        cumulative_share = np.cumsum(counts) / len(y)
+        # A point mass at an end, such as no spending, has no neighbour beyond it. Its interval goes
+        # as far outward as one must go inward to pass as many rows again.
+        inward_shares = [
+            min(2 * cumulative_share[0], 1 - TUNING.tie_extreme_share),
+            max(2 * cumulative_share[-2] - 1, TUNING.tie_extreme_share),
+        ]
+        inward_values = values[np.searchsorted(cumulative_share, inward_shares)]
+        end_widths = np.maximum(np.abs(inward_values - values[[0, -1]]), spacings[[0, -1]])
+        edges = np.r_[midpoints[0] - end_widths[0], midpoints, midpoints[-1] + end_widths[1]]
+        # Without this limit, one distant value would set the noise in its neighbour's quantile.
+        max_jitter = np.r_[np.inf, np.minimum(spacings[1:], spacings[:-1]), np.inf]
         tied = counts > 1
-        # Or one distant value would set the noise in its neighbour's quantile.
-        near = np.r_[np.inf, np.minimum(np.diff(values)[1:], np.diff(values)[:-1]), np.inf]
-        return cls(values[tied], edges[:-1][tied], edges[1:][tied], near[tied])
+        return cls(
+            values=values[tied],
+            low=edges[:-1][tied],
+            high=edges[1:][tied],
+            max_jitter=max_jitter[tied],
+        )
 
     def scattered(self, y: Array, uniform: Array) -> Array:
+        """Jitter the tied outcomes. `uniform` holds a number from 0 to 1 for each row."""
         if not len(self.values):
             return y
-        k = np.minimum(np.searchsorted(self.values, y), len(self.values) - 1)
+        tie = np.minimum(np.searchsorted(self.values, y), len(self.values) - 1)
         low, high = np.clip(
-            [self.low, self.high], self.values - self.reach, self.values + self.reach
+            [self.low, self.high], self.values - self.max_jitter, self.values + self.max_jitter
         )
-        return np.where(self.values[k] == y, low[k] + uniform * (high - low)[k], y)
+        jittered = low[tie] + uniform * (high - low)[tie]
+        return np.where(self.values[tie] == y, jittered, y)
 
     def gathered(self, quantile: Array) -> Array:
+        """Map each quantile that lies in a tied value's interval back to that value."""
         if not len(self.values):
             return quantile
-        k = np.minimum(np.searchsorted(self.high, quantile), len(self.values) - 1)
-        return np.where(
-            (self.low[k] <= quantile) & (quantile <= self.high[k]), self.values[k], quantile
-        )
+        tie = np.minimum(np.searchsorted(self.high, quantile), len(self.values) - 1)
+        is_inside = (self.low[tie] <= quantile) & (quantile <= self.high[tie])
+        return np.where(is_inside, self.values[tie], quantile)

@@ -1,9 +1,14 @@
-"""Follow-up as a few dozen steps, and a censored outcome completed along them.
+"""Cut follow-up into a few dozen steps, and complete a censored outcome along them.
 
-Each step has three turns: being censored before it, having the event in it, and having a competing
-one. A step holds one time or, where there are many, a short stretch. A censored row gets through it
-if it was followed to its events' mean time, as in an actuarial life table, so the error of a
-stretch is of second order. Events come before censoring at a tie.
+In each step a row has three turns at which to leave, in this order: it may be censored before the
+step, have the event in it, or have a competing event in it. A row's status, which is CENSORED,
+CAUSE or COMPETING, is also the number of its turn.
+
+A step holds one time or, where there are many, a short stretch. A censored row gets through a step
+if it was followed to the mean time of the step's events, as in an actuarial life table, so the
+error of a stretch is of second order. Events come before censoring at a tie.
+
+In the shapes below, K is the number of steps.
 """
 
 from collections.abc import Sequence
@@ -13,71 +18,104 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from fwlearn.core.arrays import Array
+from fwlearn.nuisances.tuning import TUNING
 
-CENSORED, CAUSE, COMPETING = TURNS = 0, 1, 2
-# Times this near are tied. Single precision, as in Stata's floats, turns 0.3 into 0.30000001.
-ROUNDING = 2.0**-23
+CENSORED = 0
+CAUSE = 1  # This is the event of interest.
+COMPETING = 2
+TURNS = (CENSORED, CAUSE, COMPETING)
+TURNS_PER_STEP = len(TURNS)
+
 Measure = Literal["survival", "restricted_mean", "risk", "time_lost"]
 
 
 @dataclass(frozen=True)
 class Timeline:
-    """ends (K,): each step's last time.  times (K,): its typical one. Each horizon is a step."""
+    """A timeline is the list of steps into which follow-up is cut. Each horizon is a step.
+
+    ends (K,): each step's last time.
+    times (K,): the mean time of each step's events, or its end if it has none.
+    """
 
     ends: Array
     times: Array
 
     @classmethod
     def of(cls, time: Array, status: Array, horizons: Sequence[float], steps: int) -> Self:
-        events = np.sort(time[(status != CENSORED) & (time <= max(horizons))])
-        ends = np.unique(events)
+        """Cut follow-up at each event's time, or into about `steps` steps if there are more."""
+        event_times = np.sort(time[(status != CENSORED) & (time <= max(horizons))])
+        ends = np.unique(event_times)
         if len(ends) > steps:
-            # Evenly in the events and in the hazard of leaving, so that neither crowds a step.
-            left = len(time) - np.searchsorted(np.sort(time), ends, "right")
-            leaving = np.log((len(time) + 30) / (left + 30))
-            place = np.searchsorted(events, ends, "right") / len(events) + leaving / leaving[-1]
-            last = np.searchsorted(place, np.linspace(0, 2, steps + 1)[1:-1])
-            heaps = last[np.diff(place, prepend=0)[last] > 2 / steps]  # get a step to themselves
-            ends = ends[np.r_[last, np.maximum(heaps - 1, 0)]]
+            ends = _choose_ends(ends, event_times, time, steps)
+        # An end just before each horizon gives the horizon a step to itself.
         ends = np.unique(np.r_[ends, horizons, np.nextafter(horizons, 0)])
-        step = np.searchsorted(ends, events)
-        count = np.bincount(step, minlength=len(ends))
-        used = (count > 0) | np.isin(ends, horizons)
-        # A mean of equal times must be that time, and no rounding above it.
-        latest = np.where(count > 0, np.r_[0, events][np.searchsorted(events, ends, "right")], ends)
-        total = np.bincount(step, events - latest[step], len(ends))
-        return cls(ends[used], (latest + total / np.maximum(count, 1))[used])
+        step_of_event = np.searchsorted(ends, event_times)
+        event_count = np.bincount(step_of_event, minlength=len(ends))
+        # Times are measured from each step's latest, so that a mean of equal times is exactly that
+        # time, with no rounding above it.
+        latest_event = np.r_[0, event_times][np.searchsorted(event_times, ends, "right")]
+        latest = np.where(event_count > 0, latest_event, ends)
+        offset_sums = np.bincount(step_of_event, event_times - latest[step_of_event], len(ends))
+        mean_times = latest + offset_sums / np.maximum(event_count, 1)
+        used = (event_count > 0) | np.isin(ends, horizons)
+        return cls(ends=ends[used], times=mean_times[used])
 
     def steps_to(self, horizon: float) -> int:
+        """Count the steps that end by the horizon."""
         return int(np.searchsorted(self.ends, horizon, "right"))
 
     def last_turn(self, time: Array, status: Array) -> Array:
-        """Where each row leaves, counting three turns to a step; 3 K if it never does."""
-        step = np.where(
-            status == CENSORED,
-            np.searchsorted(self.times, time * (1 + ROUNDING), "right"),
-            np.searchsorted(self.ends, time),
-        )
-        return np.minimum(3 * step + status.astype(int), 3 * len(self.ends))
+        """Return the turn at which each row leaves: 3 step + status, or 3 K if it never does."""
+        if_censored = np.searchsorted(self.times, time * (1 + TUNING.time_tolerance), "right")
+        if_event = np.searchsorted(self.ends, time)
+        step = np.where(status == CENSORED, if_censored, if_event)
+        turn = TURNS_PER_STEP * step + status.astype(int)
+        return np.minimum(turn, TURNS_PER_STEP * len(self.ends))
+
+
+def _choose_ends(candidates: Array, event_times: Array, time: Array, steps: int) -> Array:
+    """Choose about `steps` of the distinct event times, `candidates`, as the ends of steps.
+
+    They are spaced evenly in the share of events plus the share of the cumulative hazard of
+    leaving, so that neither crowds into one step.
+    """
+    remaining = len(time) - np.searchsorted(np.sort(time), candidates, "right")
+    extra_rows = TUNING.timeline_extra_rows
+    leaving_hazard = np.log((len(time) + extra_rows) / (remaining + extra_rows))
+    event_share = np.searchsorted(event_times, candidates, "right") / len(event_times)
+    progress = event_share + leaving_hazard / leaving_hazard[-1]  # It runs from 0 to 2.
+    chosen = np.searchsorted(progress, np.linspace(0, 2, steps + 1)[1:-1])
+    # A time that makes more than a step's progress gets a step to itself.
+    progress_at_chosen = np.diff(progress, prepend=0)[chosen]
+    crowded = chosen[progress_at_chosen > 2 / steps]
+    return candidates[np.r_[chosen, np.maximum(crowded - 1, 0)]]
 
 
 def outcome_of(measure: Measure, horizon: float, time: Any, turn: Any) -> Any:
-    """The measure for a row with this event at this time. CENSORED stands for no event."""
+    """Return the outcome, whose mean is the measure, of a row that leaves at this time and turn.
+
+    CENSORED stands for having no event at all.
+    """
     happened = (turn != CENSORED) & (time <= horizon)
     if measure == "survival":
         return 1.0 - happened
     if measure == "restricted_mean":
         return np.where(happened, time, horizon)
-    return (happened & (turn == CAUSE)) * (1.0 if measure == "risk" else horizon - time)
+    had_cause = happened & (turn == CAUSE)
+    if measure == "risk":
+        return had_cause * 1.0
+    return had_cause * (horizon - time)
 
 
 @dataclass(frozen=True)
-class Outlook:
-    """One arm's view of each row.
+class CompletedOutcome:
+    """This holds what one arm's hazards say of each row's outcome.
 
-    mean: of the outcome.  completed: its own outcome, were it in this arm, with the same mean as
-    if nobody were censored.  inflation: the completed outcome's standard deviation over the whole
-    one's.  event_free: its probability of no event by the horizon.
+    mean (n,): the outcome's mean given the covariates.
+    completed (n,): the row's outcome, were it in this arm, completed so that it has the same mean
+        as if nobody were censored.
+    inflation (n,): the completed outcome's standard deviation, over that of an uncensored one.
+    event_free (n,): the probability of no event by the horizon.
     """
 
     mean: Array
@@ -86,38 +124,66 @@ class Outlook:
     event_free: Array
 
 
-def look_ahead(
+def complete_outcome(
     values: Array,
     hazards: tuple[Array, Array],
     uncensored: Array,
     last_turn: Array,
     outcome: Array,
-) -> Outlook:
-    """values (3, K): the outcome with no event at all, and with either event in each step.
-    hazards, uncensored (K, n): of the cause, of a competing event given none of the cause, and the
-    probability of being followed into each step.  outcome (n,): a row's own, if it had an event.
+) -> CompletedOutcome:
+    """Complete each row's censored outcome, doubly robustly, by working back from the horizon.
 
-    With Q the outcome expected on entering a step, the outcome is its mean plus each step's change
-    in Q. A change is seen only in rows still followed, so it is divided by that chance. The sum is
-    right if the changes have mean zero (the event model) or if the probabilities are (the censoring
-    one).
+    Let Q be the outcome that is expected on entering a step. The outcome is then its mean plus each
+    step's change in Q. A change is seen only in rows that are still followed, so it is divided by
+    the chance of that. The sum has the right mean if the changes have mean zero (the event model is
+    right), or if the chances are right (the censoring model is).
+
+    values (3, K): the outcome with no event at all, and with either kind of event in each step.
+    hazards: two arrays (K, n). They are the hazard of the cause, and that of a competing event
+        given none of the cause.
+    uncensored (K, n): the probability of being followed into each step.
+    last_turn (n,): the turn at which each row left.
+    outcome (n,): the row's outcome, if it had an event.
     """
-    rows = len(last_turn)
-    expected, event_free = np.full(rows, values[CENSORED, 0]), np.ones(rows)
-    changes, whole, censored = np.zeros((3, rows))
+    cause_hazard, competing_hazard = hazards
+    row_count = len(last_turn)
+    expected = np.full(row_count, values[CENSORED, 0])
+    event_free = np.ones(row_count)
+    weighted_changes = np.zeros(row_count)
+    uncensored_variance = np.zeros(row_count)
+    completed_variance = np.zeros(row_count)
     for step in reversed(range(len(uncensored))):
-        cause, after = hazards[0][step], expected
-        competing = (1 - cause) * hazards[1][step]
-        onward = 1 - cause - competing
-        expected = (
-            cause * values[CAUSE, step] + competing * values[COMPETING, step] + onward * after
-        )
-        change = np.where(last_turn < 3 * (step + 1), outcome, after) - expected
-        changes += change * (last_turn > 3 * step) / uncensored[step]
-        variance = cause * (values[CAUSE, step] - expected) ** 2 + onward * (after - expected) ** 2
-        variance += competing * (values[COMPETING, step] - expected) ** 2
-        whole, censored = variance + onward * whole, variance / uncensored[step] + onward * censored
-        event_free *= onward
-    # Where no event is expected, it is the limit for a slight hazard at every step.
-    ratio = np.divide(censored, whole, out=np.mean(1 / uncensored, axis=0), where=whole > 1e-14)
-    return Outlook(expected, expected + changes, np.sqrt(np.maximum(ratio, 1)), event_free)
+        # These are the probabilities of the step's three results, and the outcome after each.
+        cause = cause_hazard[step]
+        competing = (1 - cause) * competing_hazard[step]
+        no_event = 1 - cause - competing
+        if_cause = values[CAUSE, step]
+        if_competing = values[COMPETING, step]
+        if_no_event = expected
+        expected = cause * if_cause + competing * if_competing + no_event * if_no_event
+
+        was_followed = last_turn > TURNS_PER_STEP * step
+        has_left = last_turn < TURNS_PER_STEP * (step + 1)
+        change = np.where(has_left, outcome, if_no_event) - expected
+        weighted_changes += change * was_followed / uncensored[step]
+
+        step_variance = cause * (if_cause - expected) ** 2
+        step_variance += no_event * (if_no_event - expected) ** 2
+        step_variance += competing * (if_competing - expected) ** 2
+        uncensored_variance = step_variance + no_event * uncensored_variance
+        completed_variance = step_variance / uncensored[step] + no_event * completed_variance
+        event_free *= no_event
+
+    # Where no event is expected, the ratio is its limit for a slight hazard at every step.
+    variance_ratio = np.divide(
+        completed_variance,
+        uncensored_variance,
+        out=np.mean(1 / uncensored, axis=0),
+        where=uncensored_variance > TUNING.min_outcome_variance,
+    )
+    return CompletedOutcome(
+        mean=expected,
+        completed=expected + weighted_changes,
+        inflation=np.sqrt(np.maximum(variance_ratio, 1)),
+        event_free=event_free,
+    )

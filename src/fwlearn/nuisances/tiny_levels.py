@@ -1,7 +1,8 @@
-"""Levels that matter, and are too small for a model of their own.
+"""Find a covariate whose levels matter, and have too few rows each to be modelled.
 
-Means and differences need none. A conditional odds ratio, quantile, Wald ratio or hazard does, and
-its bias does not shrink as further such levels are added (Neyman and Scott's problem).
+Means and differences need no model of each level. A conditional odds ratio, quantile, Wald ratio or
+hazard does, and its bias does not shrink as further such levels are added (Neyman and Scott's
+problem).
 """
 
 import numpy as np
@@ -11,47 +12,62 @@ from fwlearn.core.columns import LEVEL_CODE
 from fwlearn.core.findings import Findings
 from fwlearn.core.notices import Code
 from fwlearn.core.rows import BLOCK, Rows
-
-TINY_ROWS = 10  # in the typical row's level; the bias is then a tenth of the effect or more
-CLEAR_Z = 3.0
+from fwlearn.nuisances.tuning import TUNING
 
 
 def tiny_levels(rows: Rows, arm: str, values: Array, blocks: bool = False) -> str | None:
-    """The first such covariate whose levels clearly differ in `values`, beyond what the arm and
-    lines in the other covariates explain. A trial's `blocks` may count as one."""
-    known, codes = ~np.isnan(values) & (rows[arm] >= 0), rows.columns.level_codes
-    labels = {rows.columns.names[j].removesuffix(LEVEL_CODE): rows.x[:, j] for j in codes}
-    labels |= {BLOCK: rows[BLOCK]} if blocks and BLOCK in rows.values else {}
-    for name, own in labels.items():
-        level = own[known].astype(int)
-        if np.median(np.bincount(level)[level]) >= TINY_ROWS:
+    """Name the first covariate whose levels are tiny and clearly differ in `values`, if any.
+
+    They must differ beyond what a linear regression on the arm and the other covariates explains.
+    With `blocks`, a trial's blocks count as such a covariate.
+    """
+    usable = ~np.isnan(values) & (rows[arm] >= 0)
+    groupings = {
+        rows.columns.names[column].removesuffix(LEVEL_CODE): rows.x[:, column]
+        for column in rows.columns.level_codes
+    }
+    if blocks and BLOCK in rows.values:
+        groupings[BLOCK] = rows[BLOCK]
+    for name, codes in groupings.items():
+        level = codes[usable].astype(int)
+        level_size_of_row = np.bincount(level)[level]
+        if np.median(level_size_of_row) >= TUNING.tiny_level_rows:
             continue
-        others = np.nan_to_num(np.delete(rows.x[known], codes, axis=1))
-        design = np.column_stack([rows[arm][known], others])
-        design = design[:, np.ptp(design, axis=0) > 0]
-        design, residual = design - design.mean(axis=0), values[known] - values[known].mean()
-        design /= design.std(axis=0)
-        residual = residual - design @ np.linalg.lstsq(design, residual, rcond=1e-9)[0]
-        # Products of two rows in a level have mean 0 if the levels are alike.
+        residual = _linear_residuals(rows, arm, values, usable)
+        # The product of two residuals in one level has mean 0 if the levels are alike.
         products = np.bincount(level, residual) ** 2 - np.bincount(level, residual**2)
-        if products.sum() > CLEAR_Z * np.linalg.norm(products):
+        if products.sum() > TUNING.tiny_level_z * np.linalg.norm(products):
             return name
     return None
+
+
+def _linear_residuals(rows: Rows, arm: str, values: Array, usable: Array) -> Array:
+    """Return the usable values' residuals on the arm and the covariates, less any level codes."""
+    covariates = np.delete(rows.x[usable], rows.columns.level_codes, axis=1)
+    design = np.column_stack([rows[arm][usable], np.nan_to_num(covariates)])
+    design = design[:, np.ptp(design, axis=0) > 0]
+    design = design - design.mean(axis=0)
+    design /= design.std(axis=0)
+    centred = values[usable] - values[usable].mean()
+    coefficients = np.linalg.lstsq(design, centred, rcond=TUNING.tiny_level_rcond)[0]
+    return centred - design @ coefficients
 
 
 def warn_of_tiny_levels(
     rows: Rows,
     arm: str,
     values: Array,
-    what: str,
+    quantity: str,
     remedy: str,
     findings: Findings,
     blocks: bool = False,
 ) -> None:
-    if label := tiny_levels(rows, arm, values, blocks):
-        levels = "blocks" if label == BLOCK else f"levels of {label!r}"
+    """Warn if `tiny_levels` finds a covariate. `quantity` names `values` in the message."""
+    covariate = tiny_levels(rows, arm, values, blocks)
+    if covariate:
+        levels = "blocks" if covariate == BLOCK else f"levels of {covariate!r}"
         findings.warn(
             Code.TINY_LEVELS,
-            f"The {levels} differ in {what}, and most have under {TINY_ROWS} rows: too "
-            f"few to adjust for that in full, so some bias may remain. {remedy}",
+            f"The {levels} differ in {quantity}, and most have under {TUNING.tiny_level_rows} "
+            f"rows: too few to adjust for that in full, so some bias may remain. {remedy}",
         )

@@ -1,298 +1,331 @@
-"""In each cell of a panel: the controls' change given the covariates, and the cohort's odds.
+"""Learn the nuisances of difference in differences, in each cell of a panel.
 
-A cell's numerator is (G - C x odds) (change - mean), where G marks the cohort and C its controls.
+A cohort is the units that start treatment in one period. A cell compares a cohort's change in the
+outcome, from a base period to another, with the change among controls. Its nuisances are the trend,
+which is the controls' mean change given the covariates, and the odds of being in the cohort.
+
+A cell's numerator is (G - C x odds) (change - trend), where G marks the cohort and C its controls.
 As in Sant'Anna and Zhao (2020), the controls' weights are scaled to add up to the cohort's.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from fwlearn.core.arrays import Array
-from fwlearn.core.balance import record_differences
 from fwlearn.core.correction import FittedMeans, MeanLayout
-from fwlearn.core.findings import CLIPPED, NOTICEABLE, SCARCE, Findings
-from fwlearn.core.notices import Code
-from fwlearn.core.panel import (
-    CONTROL_WEIGHTS,
-    HISTORIES,
-    NUMERATORS,
-    START,
-    Cell,
-    Panel,
-    panel_of,
-)
+from fwlearn.core.findings import CLIPPED, SCARCE, Findings
+from fwlearn.core.panel import CONTROL_WEIGHTS, NUMERATORS, START, Cell, Panel, panel_of
 from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.training import Predictor, Training
 from fwlearn.learners.choose import learn
 from fwlearn.learners.default.model import constant
-from fwlearn.nuisances.base import (
-    Fitted,
-    Nuisance,
-    Traits,
-    least_share,
-    warn_of_overlap,
-)
+from fwlearn.nuisances.base import Fitted, Nuisance, Traits, least_share, warn_of_overlap
+from fwlearn.nuisances.panel_inputs import base_period_inputs, cells_with_inputs
 from fwlearn.nuisances.separation import refuse_separation
-from fwlearn.nuisances.truncation import NEGLIGIBLE, truncation_level
+from fwlearn.nuisances.trend_checks import (
+    record_cohort_balance,
+    record_inflation,
+    record_trend_fit,
+    report_unmodelled_cells,
+    small_sample_inflation,
+)
+from fwlearn.nuisances.truncation import truncation_level
+from fwlearn.nuisances.tuning import TUNING
 
-FEWEST_MODELLED = 5  # units on a side; one for each of the default folds
-ASSESSED_CELLS, BALANCED_COHORTS = 12, 8  # bounds on cost
-INFLATION = "_inflation"  # (n, cells), as in `FittedTrends`
-Comparison = tuple[int, int]  # a cohort, and how many of the starts are too early for a control
+# This hidden output (n, cells) holds `FittedTrends.inflation` in every row.
+INFLATION = "_inflation"
 
-
-def _inputs(rows: Rows, base: int) -> Training:
-    """The covariates in the base period. A `by` column keeps its first value as well."""
-    inputs, varying = rows.training(), list(panel_of(rows).varying)
-    if not varying:
-        return inputs
-    extra = [j for j in varying if j in rows.modifiers]
-    inputs = inputs.only([*range(rows.x.shape[1]), *extra])
-    inputs.x[:, varying] = rows[HISTORIES][:, base]
-    names = (*rows.columns.names, *(f"first {rows.columns.names[j]}" for j in extra))
-    return replace(inputs, columns=replace(inputs.columns, names=names))
+# This pair is a cohort, and the number of other cohorts that start too early to be its controls.
+PropensityKey = tuple[int, int]
 
 
-def _comparison(panel: Panel, cell: Cell) -> Comparison:
-    """Cells with the same cohort and controls share their propensity."""
-    return cell.cohort, sum(g <= cell.untreated_until and g != cell.cohort for g in panel.starts)
+def _propensity_key(panel: Panel, cell: Cell) -> PropensityKey:
+    """Return a key that is the same for cells with the same cohort and controls.
+
+    Such cells share their propensity.
+    """
+    too_early = [start <= cell.untreated_until and start != cell.cohort for start in panel.starts]
+    return cell.cohort, sum(too_early)
 
 
-def _by_cohort(rows: Rows) -> Iterator[tuple[int, Cell, Training]]:
-    """The cells, each cohort's latest first, with their inputs."""
-    base = -1
-    for k, cell in reversed(list(enumerate(panel_of(rows).cells))):
-        if cell.base != base:
-            base, inputs = cell.base, _inputs(rows, cell.base)
-        yield k, cell, inputs
+class CellPredictions(NamedTuple):
+    """These are the models' predictions, before calibration, for the m units in one cell.
+
+    position: the cell's position in the panel.
+    rows (m,): the positions of its units among the rows.
+    is_control (m,): whether each is a control, and not in the cohort.
+    control_chance (m,): its fitted probability of being a control.
+    residual (m,): its change in the outcome, less the fitted trend.
+    """
+
+    position: int
+    rows: Array
+    is_control: Array
+    control_chance: Array
+    residual: Array
+
+    @classmethod
+    def join(cls, folds: Sequence[Self], first_rows: Array) -> Self:
+        """Join one cell's predictions from several folds, whose rows start at these positions."""
+        rows = [fold.rows + first for fold, first in zip(folds, first_rows, strict=True)]
+        return cls(
+            position=folds[0].position,
+            rows=np.concatenate(rows),
+            is_control=np.concatenate([fold.is_control for fold in folds]),
+            control_chance=np.concatenate([fold.control_chance for fold in folds]),
+            residual=np.concatenate([fold.residual for fold in folds]),
+        )
+
+    def cohort_odds(self, truncation: float) -> Array:
+        """Return the odds of being in the cohort, with the chance of control truncated below."""
+        chance = np.clip(self.control_chance, truncation, 1 - TUNING.negligible)
+        return (1 - chance) / chance
 
 
 @dataclass(frozen=True)
 class FittedTrends:
-    """least, factor, shift, inflation (cells,): the lowest chance of being a control that is
-    believed; and what scales the odds, centres the controls' residuals, and makes up for that."""
+    """This holds one fold's models for every cell, and the calibration that all folds share.
 
-    means: dict[int, Predictor]
-    chances: dict[Comparison, Predictor]
-    least: Array
-    factor: Array
-    shift: Array
+    trends: the model of the controls' change, under each cell's position.
+    propensities: the models of being in the cohort, and not among its controls.
+    truncation (cells,): the lowest chance of being a control that is believed.
+    odds_factor (cells,): what scales the controls' odds to add up to the cohort's weight.
+    residual_mean (cells,): the controls' weighted mean residual, which is subtracted.
+    inflation (cells,): what multiplies their residuals, to make up for that centring.
+    """
+
+    trends: dict[int, Predictor]
+    propensities: dict[PropensityKey, Predictor]
+    truncation: Array
+    odds_factor: Array
+    residual_mean: Array
     inflation: Array
 
-    def raw(self, rows: Rows) -> Iterator[tuple[int, Array, Array, Array, Array]]:
-        """Each cell's number and rows; and their being controls, chance of that, and residual."""
-        panel, last = panel_of(rows), None
-        for k, cell, inputs in _by_cohort(rows):
-            if (key := _comparison(panel, cell)) != last:
-                last, chance = key, np.ones(len(rows))
-                if (seen := np.any(cell.sides(rows), axis=0)).any():
-                    chance[seen] = 1 - self.chances[key](inputs.x[seen])
+    def _predict_cells(self, rows: Rows) -> Iterator[CellPredictions]:
+        """Yield the predictions for each cell in turn."""
+        panel = panel_of(rows)
+        last_key = None
+        for position, cell, inputs in cells_with_inputs(rows):
+            key = _propensity_key(panel, cell)
+            if key != last_key:
+                last_key = key
+                control_chance = np.ones(len(rows))
+                compared = np.any(cell.sides(rows), axis=0)
+                if compared.any():
+                    control_chance[compared] = 1 - self.propensities[key](inputs.x[compared])
             treated, control = cell.members(rows)
             index = np.flatnonzero(treated | control)
-            mean = self.means[k](inputs.x[index]) if len(index) else 0
-            yield k, index, control[index], chance[index], cell.change(rows)[index] - mean
+            trend = self.trends[position](inputs.x[index]) if len(index) else 0
+            yield CellPredictions(
+                position=position,
+                rows=index,
+                is_control=control[index],
+                control_chance=control_chance[index],
+                residual=cell.change(rows)[index] - trend,
+            )
 
     def __call__(self, rows: Rows) -> dict[str, Array]:
+        """Return each unit's numerator and its weight as a control, in every cell."""
         panel = panel_of(rows)
-        numerators, weights = np.zeros((2, len(rows), len(panel.cells)))
-        clipped, scarce = np.zeros((2, len(rows)), bool)
-        for k, index, control, chance, residual in self.raw(rows):
-            weights[index, k] = odds = control * self.factor[k] * _odds(chance, self.least[k])
-            sign = np.where(control, -odds * self.inflation[k], 1)
-            numerators[index, k] = sign * (residual - self.shift[k])
-            clipped[index] |= control & (chance < self.least[k])
-            total = panel.counts[k].sum()
-            scarce[index] |= panel.pooled[k] & (
-                chance < least_share(total, panel.counts[k, 1] / total)
-            )
-        return {
+        numerators = np.zeros((len(rows), len(panel.cells)))
+        weights = np.zeros((len(rows), len(panel.cells)))
+        clipped = np.zeros(len(rows), bool)
+        lacks_overlap = np.zeros(len(rows), bool)
+        for cell in self._predict_cells(rows):
+            position = cell.position
+            truncation = self.truncation[position]
+            weight = cell.is_control * self.odds_factor[position] * cell.cohort_odds(truncation)
+            weights[cell.rows, position] = weight
+            signed_weight = np.where(cell.is_control, -weight * self.inflation[position], 1)
+            centred_residual = cell.residual - self.residual_mean[position]
+            numerators[cell.rows, position] = signed_weight * centred_residual
+
+            clipped[cell.rows] |= cell.is_control & (cell.control_chance < truncation)
+            unit_count = panel.counts[position].sum()
+            threshold = least_share(unit_count, panel.counts[position, 1] / unit_count)
+            lacks_overlap[cell.rows] |= panel.pooled[position] & (cell.control_chance < threshold)
+
+        outputs = {
             "control_weight": weights @ panel.pooled,
             NUMERATORS: numerators,
             CONTROL_WEIGHTS: weights,
-            **({INFLATION: np.broadcast_to(self.inflation, weights.shape)} if rows.x.size else {}),
-            f"{CLIPPED}cohort_odds": clipped,
-            f"{SCARCE}cohort_odds": scarce,
         }
+        if rows.x.size:
+            outputs[INFLATION] = np.broadcast_to(self.inflation, weights.shape)
+        outputs[f"{CLIPPED}cohort_odds"] = clipped
+        outputs[f"{SCARCE}cohort_odds"] = lacks_overlap
+        return outputs
 
     def calibrated(self, pieces: list[tuple[Self, Rows]]) -> list[Fitted]:
-        least, factor, shift, inflation = np.tile(self.least, (4, 1))
-        weight, unit = (
-            np.concatenate([getattr(r, f) for _, r in pieces]) for f in ("weight", "unit")
-        )
-        starts, used = np.cumsum([0, *(len(r) for _, r in pieces)]), pieces[0][1].safeguards
-        for own in zip(*(model.raw(rows) for model, rows in pieces), strict=True):
-            index = np.concatenate([o[1] + start for o, start in zip(own, starts, strict=False)])
-            k, w = own[0][0], weight[index]
-            control, chance, residual = (np.concatenate([o[j] for o in own]) for j in (2, 3, 4))
-            if Safeguard.TRUNCATION in used:
-                least[k] = max(least[k], truncation_level(chance, control * 1.0, w, unit[index]))
-            odds = w * control * _odds(chance, least[k])
-            factor[k], shift[k], inflation[k] = 1, 0, 1
-            if control.any() and not control.all():  # a sample may lack a side
-                factor[k], shift[k] = w @ ~control / odds.sum(), odds @ residual / odds.sum()
-                shares = np.bincount(unit[index], odds) / odds.sum()
-                if Safeguard.SMALL_SAMPLE in used:
-                    inflation[k] = _inflation(shares)
-        shared = least, factor, shift, inflation
-        return [FittedTrends(own.means, own.chances, *shared) for own, _ in pieces]
+        """Give every fold's model the same calibration of each cell, from all held-out rows."""
+        held_out = [rows for _, rows in pieces]
+        all_weights = np.concatenate([rows.weight for rows in held_out])
+        all_units = np.concatenate([rows.unit for rows in held_out])
+        first_rows = np.cumsum([0, *(len(rows) for rows in held_out[:-1])])
+        safeguards = held_out[0].safeguards
+
+        truncation = self.truncation.copy()
+        odds_factor = np.ones(len(truncation))
+        residual_mean = np.zeros(len(truncation))
+        inflation = np.ones(len(truncation))
+        predictions = [model._predict_cells(rows) for model, rows in pieces]
+        for by_fold in zip(*predictions, strict=True):
+            cell = CellPredictions.join(by_fold, first_rows)
+            position = cell.position
+            weight = all_weights[cell.rows]
+            unit = all_units[cell.rows]
+            if Safeguard.TRUNCATION in safeguards:
+                level = truncation_level(cell.control_chance, cell.is_control * 1.0, weight, unit)
+                truncation[position] = max(truncation[position], level)
+            if cell.is_control.all() or not cell.is_control.any():
+                continue  # A sample of the units may lack the cohort or its controls.
+            odds = weight * cell.is_control * cell.cohort_odds(truncation[position])
+            odds_factor[position] = weight @ ~cell.is_control / odds.sum()
+            residual_mean[position] = odds @ cell.residual / odds.sum()
+            if Safeguard.SMALL_SAMPLE in safeguards:
+                inflation[position] = small_sample_inflation(np.bincount(unit, odds) / odds.sum())
+        return [
+            replace(
+                model,
+                truncation=truncation,
+                odds_factor=odds_factor,
+                residual_mean=residual_mean,
+                inflation=inflation,
+            )
+            for model, _ in pieces
+        ]
 
 
 def fitted_trends(rows: Rows) -> FittedMeans | None:
-    """Describe each cell's model of the controls' change, or give None without covariates."""
+    """Describe each cell's trend for the second-order correction, if there are covariates."""
     if INFLATION not in rows.values:
         return None
-    panel, weights = panel_of(rows), rows[CONTROL_WEIGHTS]
-    member = weights > 0
-    residual = -rows[NUMERATORS] / np.where(member, weights * rows[INFLATION], np.inf)
-    periods = [cell.base if panel.varying else 0 for cell in panel.cells]
-    bases, input_set = np.unique(periods, return_inverse=True)
+    panel = panel_of(rows)
+    weights = rows[CONTROL_WEIGHTS]
+    is_control = weights > 0
+    # Dividing by infinity gives the other units a residual of zero.
+    residual = -rows[NUMERATORS] / np.where(is_control, weights * rows[INFLATION], np.inf)
+    input_periods = [cell.base if panel.varying else 0 for cell in panel.cells]
+    bases, input_set = np.unique(input_periods, return_inverse=True)
     layout = MeanLayout(
-        inputs=tuple(partial(_inputs, base=int(base)) for base in bases),
+        inputs=tuple(partial(base_period_inputs, base=int(base)) for base in bases),
         input_set=input_set,
-        arm=np.zeros(len(periods), int),
+        arm=np.zeros(len(panel.cells), int),
         counted=panel.pooled,
     )
-    return FittedMeans(member, residual, weights - panel.treated(rows), layout)
-
-
-def _odds(chance: Array, least: float) -> Array:
-    chance = np.clip(chance, least, 1 - NEGLIGIBLE)
-    return (1 - chance) / chance
+    slope = weights - panel.treated(rows)
+    return FittedMeans(member=is_control, residual=residual, slope=slope, layout=layout)
 
 
 @dataclass(frozen=True)
 class Trends(Nuisance):
-    """levels (cells,): the controls' mean change, for a fold that has too few of them."""
+    """This nuisance is the trend and the cohort's odds, in every cell of a panel.
+
+    outcome_model: the user's estimator of the trend, or None for the default learner.
+    propensity_model: the same for the probability of being in the cohort.
+    mean_changes: the controls' mean change in each cell, which `prepare` finds. It serves as the
+        trend where there are no covariates, or where a fold has too few controls.
+    """
 
     outcome_model: Any = None
     propensity_model: Any = None
-    levels: tuple[float, ...] = ()
+    mean_changes: tuple[float, ...] = ()
 
     @property
     def traits(self) -> Traits:
         return Traits(models=[self.outcome_model, self.propensity_model])
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
-        panel, levels = panel_of(rows), []
+        """Find the controls' mean changes, and stop if one covariate decides who is treated."""
+        panel = panel_of(rows)
+        mean_changes = []
         for cell in panel.cells:
-            weight = rows.weight * cell.members(rows)[1]
-            levels.append(float(weight @ np.nan_to_num(cell.change(rows)) / (weight.sum() or 1)))
-        refuse_separation(rows, rows[START] < len(panel.periods), "a start of treatment")
-        return replace(self, levels=tuple(levels))
+            _, control = cell.members(rows)
+            weight = rows.weight * control
+            total_change = weight @ np.nan_to_num(cell.change(rows))
+            mean_changes.append(float(total_change / (weight.sum() or 1)))
+        ever_treated = rows[START] < len(panel.periods)
+        refuse_separation(rows, ever_treated, "a start of treatment")
+        return replace(self, mean_changes=tuple(mean_changes))
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        panel, trees = panel_of(train), dict[int, bool]()
-        means: dict[int, Predictor] = {}
-        chances: dict[Comparison, Predictor] = {}
-        for k, cell, inputs in _by_cohort(train):
-            if (key := _comparison(panel, cell)) not in chances:
-                chances[key] = self._chance(inputs, cell.sides(train), panel.counts[k])
-            control, means[k] = cell.members(train)[1], constant(self.levels[k])
-            if _modelled(inputs, panel.counts[k, 1], control):
-                # Trees cost most of a fit. The cohort's longest change says whether they help.
-                change, helped = cell.change(train)[control], trees.get(cell.cohort, True)
-                own = inputs.take(control)
-                means[k] = learn(self.outcome_model, own, change, "identity", trees=helped)
-                trees.setdefault(cell.cohort, getattr(means[k], "trees", None) is not None)
-        ones = np.ones(len(panel.cells))
-        return FittedTrends(means, chances, NEGLIGIBLE * ones, ones, 0 * ones, ones)
+        """Learn each cell's trend and propensity, and leave them uncalibrated for now."""
+        panel = panel_of(train)
+        trends: dict[int, Predictor] = {}
+        propensities: dict[PropensityKey, Predictor] = {}
+        # Trees cost most of a fit. A cohort's longest change, which comes first, says if they help.
+        trees_help: dict[int, bool] = {}
+        for position, cell, inputs in cells_with_inputs(train):
+            counts = panel.counts[position]
+            key = _propensity_key(panel, cell)
+            if key not in propensities:
+                propensities[key] = self._learn_propensity(inputs, cell.sides(train), counts)
+            _, control = cell.members(train)
+            if not _can_model(inputs, counts[1], control):
+                trends[position] = constant(self.mean_changes[position])
+                continue
+            change = cell.change(train)[control]
+            trees = trees_help.get(cell.cohort, True)
+            trend = learn(self.outcome_model, inputs.take(control), change, "identity", trees=trees)
+            trees_help.setdefault(cell.cohort, getattr(trend, "trees", None) is not None)
+            trends[position] = trend
+        cell_count = len(panel.cells)
+        return FittedTrends(
+            trends=trends,
+            propensities=propensities,
+            truncation=np.full(cell_count, TUNING.negligible),
+            odds_factor=np.ones(cell_count),
+            residual_mean=np.zeros(cell_count),
+            inflation=np.ones(cell_count),
+        )
 
-    def _chance(self, inputs: Training, sides: tuple[Array, Array], counts: Array) -> Predictor:
-        if not all(_modelled(inputs, count, own) for count, own in zip(counts, sides, strict=True)):
+    def _learn_propensity(
+        self, inputs: Training, sides: tuple[Array, Array], counts: Array
+    ) -> Predictor:
+        """Learn the probability of being in the cohort, or use its share if either side is small.
+
+        `sides` marks the cohort and its controls in this fold. `counts` has their numbers in all.
+        """
+        treated, control = sides
+        if not (_can_model(inputs, counts[0], treated) and _can_model(inputs, counts[1], control)):
             return constant(counts[0] / counts.sum())
-        both = sides[0] | sides[1]
-        return learn(self.propensity_model, inputs.take(both), sides[0][both] * 1.0)
+        compared = treated | control
+        return learn(self.propensity_model, inputs.take(compared), treated[compared] * 1.0)
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
+        """Record the balance and the fit, and warn of poor overlap or too few controls."""
         panel = panel_of(rows)
-        treated = rows.weight * (panel.treated(rows) @ (panel.pooled * 1.0))
-        weight = rows.weight * rows["control_weight"]
-        if not (treated.any() and weight.any()):
+        pooled = panel.pooled * 1.0
+        treated_weight = rows.weight * (panel.treated(rows) @ pooled)
+        odds_weight = rows.weight * rows["control_weight"]
+        if not (treated_weight.any() and odds_weight.any()):
             return
-        plain = rows.weight * ((rows[CONTROL_WEIGHTS] > 0) @ (panel.pooled * 1.0))
-        worst = _balance(rows, findings)
-        findings.effective_size("a weight as controls", weight[plain > 0], plain[plain > 0])
-        _assess_means(rows, findings)
+        control_weight = rows.weight * ((rows[CONTROL_WEIGHTS] > 0) @ pooled)
+        control = control_weight > 0
+        least_balanced = record_cohort_balance(rows, findings)
+        label = "a weight as controls"
+        findings.effective_size(label, odds_weight[control], control_weight[control])
+        record_trend_fit(rows, findings)
         if Safeguard.SMALL_SAMPLE in rows.safeguards:
-            _record_inflation(rows, findings)
-        share = rows[f"{SCARCE}cohort_odds"][treated > 0].mean()
+            record_inflation(rows, findings)
+        share = rows[f"{SCARCE}cohort_odds"][treated_weight > 0].mean()
         lacking = "the treated units have hardly any controls like them"
-        warn_of_overlap(
-            share, lacking, worst, "Restrict the study to units that overlap.", findings
-        )
-        counts = zip(panel.cells, panel.counts[:, 0], panel.pooled, strict=True)
-        small = {cell.cohort for cell, n, pooled in counts if pooled and n < FEWEST_MODELLED}
-        if rows.x.size and small:
-            findings.note(
-                "Too small for a propensity, so adjusted by the model of the trend alone: cohort "
-                f"{', '.join(str(panel.periods[g]) for g in sorted(small))}."
-            )
-        if rows.x.size and (few := np.sum(panel.pooled & (panel.counts[:, 1] < FEWEST_MODELLED))):
-            findings.warn(
-                Code.FEW_CONTROLS,
-                f"{few} of the {panel.pooled.sum()} pooled cells have under {FEWEST_MODELLED} "
-                "controls, too few to adjust for the covariates, so they are not adjusted. "
-                "event_time= and cohort= can leave them out.",
-            )
+        remedy = "Restrict the study to units that overlap."
+        warn_of_overlap(share, lacking, least_balanced, remedy, findings)
+        if rows.x.size:
+            report_unmodelled_cells(rows, findings)
 
 
-def _modelled(inputs: Training, count: float, member: Array) -> bool:
-    return bool(inputs.x.size and count >= FEWEST_MODELLED and member.sum() >= 2)
+def _can_model(inputs: Training, count: float, member: Array) -> bool:
+    """Say whether there are covariates, and enough units on one side of a cell to model them.
 
-
-def _balance(rows: Rows, findings: Findings) -> str:
-    """Of the largest cohorts against their controls, each in its own base period."""
-    panel, pieces = panel_of(rows), []
-    bases = np.array([cell.base for cell in panel.cells])
-    sizes = np.bincount(bases, panel.counts[:, 0] * panel.pooled)
-    for base in np.argsort(-sizes, kind="stable")[: min(np.count_nonzero(sizes), BALANCED_COHORTS)]:
-        cells = panel.pooled & (bases == base)
-        weights = rows[CONTROL_WEIGHTS][:, cells]
-        sides = np.column_stack(
-            [v.sum(axis=1) for v in (panel.treated(rows)[:, cells], weights > 0, weights)]
-        )
-        sides *= rows.weight[:, None]
-        sides[:, 1] *= sides[:, 0].sum() / (sides[:, 1].sum() or 1)
-        x = _inputs(rows, base).x[:, : rows.x.shape[1]]
-        pieces.append(replace(rows, x=x, values={"sides": sides}).take(sides.sum(axis=1) > 0))
-    stacked = Rows.join(pieces)
-    treated, plain, weighted = stacked["sides"].T
-    label = "treated against controls"
-    return record_differences(stacked, label, (treated, treated), (plain, weighted), findings)
-
-
-def _inflation(shares: Array) -> float:
-    """Give the root of n / (n - 1) for controls with these shares, where n is at least 2."""
-    return (1 - min(float(shares @ shares), 0.5)) ** -0.5
-
-
-def _record_inflation(rows: Rows, findings: Findings) -> None:
-    weights = rows.training().unit_sums(rows[CONTROL_WEIGHTS], rows.weight)
-    largest = max((_inflation(each / each.sum()) for each in weights.T if each.any()), default=1)
-    if largest > NOTICEABLE:
-        findings.adjust(
-            "few controls",
-            len(rows),
-            f"The controls' residuals were multiplied by up to {largest:.3g} in the variance, "
-            "because they are measured from their own mean.",
-        )
-
-
-def _assess_means(rows: Rows, findings: Findings) -> None:
-    """On the controls of some pooled cells, each measured from its own mean."""
-    panel, stacked = panel_of(rows), []
-    pooled = np.flatnonzero(panel.pooled)
-    for k in pooled[:: len(pooled) // ASSESSED_CELLS + 1]:
-        if (own := rows[CONTROL_WEIGHTS][:, k] > 0).any():
-            change, weight = panel.cells[k].change(rows)[own], rows.weight[own]
-            fitted = change + rows[NUMERATORS][own, k] / rows[CONTROL_WEIGHTS][own, k]
-            centred = (v - np.average(v, weights=weight) for v in (change, fitted))
-            stacked.append((*centred, weight, rows.unit[own]))
-    if stacked and rows.x.size:
-        change, fitted, weight, unit = map(np.concatenate, zip(*stacked, strict=True))
-        findings.held_out_fit("trend", change, fitted, weight, unit)
+    `count` is the side's number of units in the whole study, and `member` marks those in the fold.
+    """
+    enough_in_study = count >= TUNING.min_modelled_units
+    enough_in_fold = member.sum() >= TUNING.min_training_units
+    return bool(inputs.x.size and enough_in_study and enough_in_fold)

@@ -1,4 +1,4 @@
-"""Fitted values that divide, and the level below which they are not believed.
+"""Choose the level below which a fitted value that divides is not believed.
 
 One rule serves probabilities, first stages, densities and means under a link. Held-out rows are
 sorted by their fitted value, and the level is the lowest value of the isotonic regression of what
@@ -14,18 +14,24 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.rows import Rows
+from fwlearn.nuisances.tuning import TUNING
 
-# Of a divisor's mean: the level without safeguards, where to reach it is an error.
-NEGLIGIBLE = 1e-12
-LEAST_T = 2.0  # the lowest rows must have a mean this many errors above 0: four events
-HIGHEST_LEVEL = 0.5  # of the mean, so that a model with nothing to learn is left alone
+# Other floors read this value by this name.
+NEGLIGIBLE = TUNING.negligible
 
-Divisor = tuple[Array, Array]  # its fitted values, and what they are the mean of (NaN if unseen)
+# A divisor is a pair: fitted values, and the observations whose mean they estimate (NaN if unseen).
+Divisor = tuple[Array, Array]
 
 
 @dataclass(frozen=True)
 class Truncated:
-    """A fitted nuisance whose `predict` keeps each of its `divisors` above its level."""
+    """This is a fitted nuisance that keeps each of its divisors above a level.
+
+    divisors: a function that returns each divisor of some rows, before truncation.
+    predict: a function that returns the nuisance's outputs, from the rows and the levels.
+    levels: the level of each divisor. They start negligible, and the engine raises them once the
+        held-out rows of all folds have been seen.
+    """
 
     divisors: Callable[[Rows], list[Divisor]]
     predict: Callable[[Rows, Array], Mapping[str, Array]]
@@ -35,40 +41,92 @@ class Truncated:
         return self.predict(rows, self.levels)
 
     def raised_to(self, levels: Array) -> Self:
+        """Return the same nuisance, with levels that are at least these."""
         return replace(self, levels=np.maximum(self.levels, levels))
 
 
 def pooled_levels(folds: Iterable[tuple[Truncated, Rows]], repeats: int) -> Array:
-    """From each fold's model and its held-out rows, which come once in each of the `repeats`."""
-    tables = [[(*own, r.weight, r.unit) for own in model.divisors(r)] for model, r in folds]
-    each: Array = np.concatenate(tables, axis=2)
-    return np.array([truncation_level(f, seen, w, u, repeats) for f, seen, w, u in each])
+    """Return one truncation level for each divisor, from every fold's model and held-out rows.
+
+    Each row is held out once in each of the `repeats` of the split.
+    """
+    by_fold = [
+        [(fitted, seen, rows.weight, rows.unit) for fitted, seen in model.divisors(rows)]
+        for model, rows in folds
+    ]
+    pooled: Array = np.concatenate(by_fold, axis=2)  # Its shape is (divisors, 4, rows).
+    levels = [
+        truncation_level(fitted, seen, weight, unit, repeats)
+        for fitted, seen, weight, unit in pooled
+    ]
+    return np.array(levels)
 
 
 def truncation_level(
     fitted: Array, seen: Array, weight: Array, unit: Array, repeats: int = 1
 ) -> float:
-    """The least mean of `seen` among the rows with the lowest fitted values. Those below the first
-    row with anything seen say that nothing is there, and are passed over."""
-    fitted, seen, weight, unit = (v[~np.isnan(seen)] for v in (fitted, seen, weight, unit))
-    place, terms = np.unique(fitted, return_inverse=True)[1], weight * seen
-    mass, total, squares = (np.bincount(place, v) for v in (weight, terms, terms**2))
-    if not total.sum() > 0:
+    """Return the least mean of `seen` over the sets of rows with the lowest fitted values.
+
+    A set counts only if its mean is clearly above zero. Rows below the first at which anything was
+    seen say only that nothing is there, and are passed over.
+
+    fitted (n,): the fitted values.
+    seen (n,): the observations whose mean they estimate, or NaN.
+    weight (n,): the rows' sampling weights.
+    unit (n,): each row's cluster, or else its position.
+    repeats: how many times each row appears.
+    """
+    usable = ~np.isnan(seen)
+    fitted = fitted[usable]
+    seen = seen[usable]
+    weight = weight[usable]
+    unit = unit[usable]
+
+    # These sums have an entry for each distinct fitted value, from the lowest up.
+    _, rank = np.unique(fitted, return_inverse=True)
+    weighted_seen = weight * seen
+    weights = np.bincount(rank, weight)
+    totals = np.bincount(rank, weighted_seen)
+    squares = np.bincount(rank, weighted_seen**2)
+    if not totals.sum() > 0:
         return 0.0
-    highest, first = HIGHEST_LEVEL * total.sum() / mass.sum(), np.argmax(squares > 0)
+    highest_level = TUNING.max_truncation_level * totals.sum() / weights.sum()
+    first = np.argmax(squares > 0)
+
     # Where clusters were assigned whole, each is one event, as a row's repeats are.
-    _, example, cluster = np.unique(unit, return_index=True, return_inverse=True)
-    whole, together = np.all(seen == seen[example][cluster]), np.bincount(cluster, terms)
-    squares *= together @ together / squares.sum() if whole else repeats
-    sums = np.cumsum([mass[first:], total[first:], squares[first:]], axis=1)
-    # Tied rows come in gradually, or one missing event would bring in a whole further group.
-    k = np.argmax(_is_clear(sums))
-    if k:
-        parts = np.outer(sums[:, k] - sums[:, k - 1], np.geomspace(1e-6, 1, 200))
-        sums = np.hstack([sums[:, [k - 1]] + parts, sums])
-    clear = _is_clear(sums)
-    return float(np.min(sums[1, clear] / sums[0, clear], initial=highest))
+    _, first_row, cluster = np.unique(unit, return_index=True, return_inverse=True)
+    if np.all(seen == seen[first_row][cluster]):
+        cluster_totals = np.bincount(cluster, weighted_seen)
+        squares *= cluster_totals @ cluster_totals / squares.sum()
+    else:
+        squares *= repeats
+
+    sums = np.cumsum([weights[first:], totals[first:], squares[first:]], axis=1)
+    sums = _with_partial_group(sums)
+    is_clear = _is_clearly_positive(sums)
+    means = sums[1, is_clear] / sums[0, is_clear]
+    return float(np.min(means, initial=highest_level))
 
 
-def _is_clear(sums: Array) -> Array:
-    return sums[1] > (LEAST_T - 1e-9) * np.sqrt(sums[2])
+def _with_partial_group(sums: Array) -> Array:
+    """Add the sums that take in only a fraction of the tied rows that first make the mean clear.
+
+    Otherwise one missing event would bring in a whole further group of rows.
+    """
+    first_clear = np.argmax(_is_clearly_positive(sums))
+    if not first_clear:
+        return sums
+    group = sums[:, first_clear] - sums[:, first_clear - 1]
+    fractions = np.geomspace(TUNING.min_tied_group_fraction, 1, TUNING.tied_group_fractions)
+    partial_sums = sums[:, [first_clear - 1]] + np.outer(group, fractions)
+    return np.hstack([partial_sums, sums])
+
+
+def _is_clearly_positive(sums: Array) -> Array:
+    """Mark the sets of rows whose total is enough standard errors above zero.
+
+    `sums` (3, sets) holds each set's weight, its weighted total, and its sum of squares.
+    """
+    _, total, squares = sums
+    least_t_ratio = TUNING.truncation_t_ratio - TUNING.truncation_t_tolerance
+    return total > least_t_ratio * np.sqrt(squares)

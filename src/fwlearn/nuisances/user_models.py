@@ -1,4 +1,4 @@
-"""Users' estimators in a nuisance: taken in before the fit, and accounted for after it."""
+"""Wrap a user's estimators before the fit, and report afterwards what was done to them."""
 
 from collections.abc import Sequence
 from copy import copy
@@ -14,24 +14,31 @@ from fwlearn.nuisances.base import Nuisance
 def with_user_models(
     name: str, nuisance: Nuisance, arguments: dict[str, Any], recalibrate: bool
 ) -> Nuisance:
-    """The nuisance, with each estimator in a `UserModel`. `arguments` are the estimand's."""
+    """Return a copy of the nuisance in which each estimator is wrapped in a `UserModel`.
+
+    arguments: the estimand's arguments, so that messages can name the one that held an estimator.
+    recalibrate: whether an estimator of a mean may be recalibrated.
+    """
     changes: dict[str, Any] = {}
     for field, value in vars(nuisance).items():
         if isinstance(value, Nuisance):
             changes[field] = with_user_models(name, value, arguments, recalibrate)
         elif any(value is model for model in nuisance.traits.models):
-            holders = [argument for argument, given in arguments.items() if given is value]
-            called = holders[0] if len(holders) == 1 else f"The model of {name!r}"
+            holders = [argument for argument, passed in arguments.items() if passed is value]
+            label = holders[0] if len(holders) == 1 else f"The model of {name!r}"
             predicts_mean = not any(value is model for model in nuisance.traits.quantile_models)
-            changes[field] = UserModel(value, called, recalibrate and predicts_mean)
-    adopted = copy(nuisance)
-    vars(adopted).update(changes)
-    return adopted
+            changes[field] = UserModel(value, label, recalibrate and predicts_mean)
+    wrapped = copy(nuisance)
+    vars(wrapped).update(changes)
+    return wrapped
 
 
 def account_for(model: UserModel, incomplete: Sequence[str], rows: int, findings: Findings) -> None:
-    """Say what was done to the model and its inputs. `incomplete` are the covariates with missing
-    values."""
+    """Report any imputation of the model's inputs, and any recalibration of its predictions.
+
+    incomplete: the names of the covariates that have missing values.
+    rows: the number of rows in the study.
+    """
     record = model.record
     if incomplete and record.imputed:
         findings.note(
@@ -39,18 +46,16 @@ def account_for(model: UserModel, incomplete: Sequence[str], rows: int, findings
             f"{', '.join(incomplete)} were filled with the training median and flagged in a column "
             "of their own."
         )
-    if gains := [gain for gain in record.gains if gain]:
+    gains = [gain for gain in record.gains if gain]
+    if gains:
         effect = (
             f"{model} was recalibrated on its training rows in {len(gains)} of its "
             f"{len(record.gains)} fits, because its predictions were not means, as happens with "
             f"class weights or overfitting. That cut its loss by up to {max(gains):.0%}."
         )
         findings.note(effect)
-        findings.adjust(
-            f"{Safeguard.RECALIBRATION} of {model.argument}",
-            rows * len(gains) / len(record.gains),
-            effect,
-        )
+        affected_rows = rows * len(gains) / len(record.gains)
+        findings.adjust(f"{Safeguard.RECALIBRATION} of {model.argument}", affected_rows, effect)
     if record.unchecked:
         findings.warn(
             Code.UNCHECKED_CALIBRATION,

@@ -1,20 +1,23 @@
-"""Several visits: the chance of keeping to a plan at each, and the outcome's mean if one does.
+"""Learn the nuisances of a study with several visits.
 
-Step 0 is the start, and each later step a visit. At a step some covariates are measured, a
+They are the chance of keeping to a plan at each visit, and the outcome's mean if one does. A plan
+says which treatment to give each time. Two plans are compared, the control first. A study with no
+treatment has one plan, which is to stay in it.
+
+Step 0 is the start, and each later step is a visit. At a step some covariates are measured, a
 treatment may be given, and the person then stays for what comes next or leaves.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.correction import FittedMeans, MeanLayout
 from fwlearn.core.findings import CLIPPED, SCARCE, Findings
-from fwlearn.core.notices import Code
 from fwlearn.core.rows import PLAN, Rows, observed
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.score import Arm, ArmScore, Score, Target, residuals_of
@@ -22,118 +25,166 @@ from fwlearn.core.training import Training
 from fwlearn.errors import DataError
 from fwlearn.learners.choose import learn, learn_arms
 from fwlearn.learners.families import Link
-from fwlearn.nuisances.base import DOUBTFUL_CLIPPED_SHARE, Fitted, Nuisance, Traits, least_share
-from fwlearn.nuisances.truncation import NEGLIGIBLE, Divisor, Truncated
+from fwlearn.nuisances.base import Fitted, Nuisance, Traits, least_share
+from fwlearn.nuisances.truncation import Divisor, Truncated
+from fwlearn.nuisances.tuning import TUNING
+from fwlearn.nuisances.visit_report import VisitTally, assess_plan, record_visits
 
-CHANCES, MEANS = "_chances", "_means"  # (n, plans, steps)
-FEW_FOLLOWERS = 10  # a standard error is then itself uncertain by a quarter
-SHORTER = "Ask about an earlier outcome, or a plan that more people follow."
-ByPlan = Callable[[Array], Array]  # x -> (plans, n)
+# This hidden output (n, plans, steps) is the chance of getting through each step on each plan.
+CHANCES = "_chances"
+# This one (n, plans, steps) is the outcome's mean under each plan, given the history at each step.
+MEANS = "_means"
+
+# Such a model maps covariates (n, p) to a prediction (plans, n) for each plan.
+ByPlan = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """measured, given: for each visit, the keys of its covariates and of its treatment, or None.
-    A treatment's code has bit k set if it is what plan k gives.
-    first: each plan's arm of the role "a"; empty with no treatment, which is one plan.
+    """A schedule says what is recorded at each visit, and works out who followed each plan.
+
+    covariate_keys: for each visit, the key of the role that holds its covariates, or None.
+    given: for each visit, the key of the role that holds its treatment, or None. A treatment's code
+        has bit k set if it is the one that plan k gives.
+    first: each plan's first treatment, as an arm of the role "a". It is empty with no treatment.
     """
 
-    measured: tuple[str | None, ...]
+    covariate_keys: tuple[str | None, ...]
     given: tuple[str | None, ...]
     first: tuple[int, ...] = ()
 
     @property
     def steps(self) -> int:
-        return len(self.measured) + 1
+        """Count the steps, which are the start and the visits."""
+        return len(self.covariate_keys) + 1
 
     def history(self, rows: Rows, step: int) -> Training:
-        """Earlier treatments are left out, since all who follow a plan had the same."""
-        return rows.training([key for key in self.measured[:step] if key])
+        """Return the covariates that have been measured by this step.
+
+        Earlier treatments are left out, since all who follow a plan had the same.
+        """
+        return rows.training([key for key in self.covariate_keys[:step] if key])
 
     def present(self, rows: Rows) -> Array:
-        """(steps + 1, n): at each step, and for the outcome. Anything recorded later shows it."""
-        seen = [np.ones(len(rows), bool)]
-        for keys in zip(self.measured, self.given, strict=True):
+        """Mark who is still in the study (steps + 1, n), at each step and then for the outcome.
+
+        Anything that is recorded then or later shows that a person is.
+        """
+        has_record = [np.ones(len(rows), bool)]
+        for keys in zip(self.covariate_keys, self.given, strict=True):
             columns = np.column_stack([rows[key] for key in keys if key])
-            seen.append(~np.isnan(columns).all(axis=1))
-        return np.logical_or.accumulate([*seen, observed(rows)][::-1])[::-1]
+            has_record.append(~np.isnan(columns).all(axis=1))
+        has_record.append(observed(rows))
+        return np.logical_or.accumulate(has_record[::-1])[::-1]
 
     def agrees(self, rows: Rows) -> Array:
-        """(plans, steps, n): whether the step's treatment is the plan's."""
-        table = np.ones((len(self.first) or 1, self.steps, len(rows)), bool)
+        """Mark where (plans, steps, n) the step's treatment is the plan's, or there is none."""
+        plan_count = len(self.first) or 1
+        agrees = np.ones((plan_count, self.steps, len(rows)), bool)
         for plan, arm in enumerate(self.first):
-            table[plan, 0] = rows["a"] == arm
+            agrees[plan, 0] = rows["a"] == arm
             for step, key in enumerate(self.given, 1):
-                table[plan, step] = key is None or np.nan_to_num(rows[key]).astype(int) >> plan & 1
-        return table
+                if key is not None:
+                    code = np.nan_to_num(rows[key]).astype(int)
+                    agrees[plan, step] = (code >> plan) & 1
+        return agrees
 
     def followed(self, rows: Rows) -> Array:
-        """(plans, steps + 1, n): who reaches each step, and the outcome, by way of the plan."""
-        kept = np.logical_and.accumulate(self.agrees(rows), axis=1) & self.present(rows)[1:]
-        return np.concatenate([np.ones_like(kept[:, :1]), kept], axis=1)
+        """Mark who reaches (plans, steps + 1, n) each step and the outcome by way of each plan."""
+        agreed_so_far = np.logical_and.accumulate(self.agrees(rows), axis=1)
+        got_through = agreed_so_far & self.present(rows)[1:]
+        at_start = np.ones_like(got_through[:, :1])
+        return np.concatenate([at_start, got_through], axis=1)
 
     def inverse_weights(self, rows: Rows, step: int = 0) -> tuple[Array, Array]:
-        """(plans, steps - step, n): one over the chance of following the plan from this step
-        through each later one, or 0 for those who did not; and whether that was truncated."""
+        """Return the cumulative weights from this step on, and whether each was truncated.
+
+        A weight is 1 over the chance of following the plan from this step through a later one, or 0
+        for a row that did not. Both arrays have the shape (plans, steps - step, n).
+        """
         chances = np.moveaxis(rows[CHANCES], 0, -1).copy()
         for plan, arm in enumerate(self.first):
             chances[plan, 0] *= rows["propensity" if arm else "control_propensity"]
-        product = np.cumprod(chances[:, step:], axis=1)
+        cumulative = np.cumprod(chances[:, step:], axis=1)
         followed = self.followed(rows)[:, step + 1 :]
-        counts, least = rows.settled["following"], np.zeros((*product.shape[:2], 1))
-        if Safeguard.TRUNCATION in rows.safeguards:  # the first factor has been truncated already
-            for plan, (start, *later) in enumerate(counts[:, step:]):
-                least[plan, 1:, 0] = [least_share(start, n / max(start, 1)) for n in later[1:]]
-        return followed / np.maximum(product, np.maximum(least, 1e-300)), followed & (
-            product < least
-        )
+        levels = np.zeros((*cumulative.shape[:2], 1))
+        if Safeguard.TRUNCATION in rows.safeguards:
+            follower_counts = rows.settled["following"]
+            for plan, counts in enumerate(follower_counts[:, step:]):
+                at_step = counts[0]
+                # The first chance has been truncated already, so only products get a level.
+                shares = counts[2:] / max(at_step, 1)
+                levels[plan, 1:, 0] = [least_share(at_step, share) for share in shares]
+        floor = np.maximum(levels, TUNING.min_denominator)
+        weights = followed / np.maximum(cumulative, floor)
+        truncated = followed & (cumulative < levels)
+        return weights, truncated
 
     def completed(self, rows: Rows, means: Array, step: int) -> Array:
-        """(plans, n): the sequentially doubly robust outcome, given the history at this step."""
+        """Return each plan's sequentially doubly robust outcome (plans, n), from this step on.
+
+        It is the fitted mean at this step, plus each later change in that mean times its cumulative
+        weight. `means` (plans, steps, n) are the fitted means, of which earlier steps are not read.
+        """
         y = np.broadcast_to(np.nan_to_num(rows["y"]), (len(means), 1, len(rows)))
         if step == self.steps:
             return y[:, 0]
-        path = np.concatenate([means[:, step:], y], axis=1)
-        return path[:, 0] + np.sum(self.inverse_weights(rows, step)[0] * np.diff(path, axis=1), 1)
+        means_then_outcome = np.concatenate([means[:, step:], y], axis=1)
+        changes = np.diff(means_then_outcome, axis=1)
+        weights, _ = self.inverse_weights(rows, step)
+        return means_then_outcome[:, 0] + np.sum(weights * changes, axis=1)
 
     def score(self, rows: Rows, labels: Sequence[str], target: Target) -> Score:
-        """Its residual is the last one, of those who followed a plan to the end."""
-        means, member = np.moveaxis(rows[MEANS], 0, -1), self.followed(rows)[:, -1]
-        values, weights = self.completed(rows, means, 0), self.inverse_weights(rows)[0][:, -1]
+        """Return the score for the mean under the one plan, or for the difference between two.
+
+        Its residual is that of the last step, among those who followed a plan to the end. `labels`
+        holds the words for each plan's followers.
+        """
+        means = np.moveaxis(rows[MEANS], 0, -1)
+        member = self.followed(rows)[:, -1]
+        completed = self.completed(rows, means, 0)
+        cumulative_weights, _ = self.inverse_weights(rows)
         # The others' chances of going on are unknown, and a weight of 1 stands in for them.
-        weights = np.where(member, weights, 1.0)
-        signs = np.array([-1.0, 1.0])[-len(values) :]
+        weights = np.where(member, cumulative_weights[:, -1], 1.0)
+        compares_plans = len(completed) > 1
+        signs = np.array([-1.0, 1.0] if compares_plans else [1.0])
         arms = [
-            Arm(label=label, member=own, mean=mean, probability=own * 1.0, weight=sign * weight)
-            for label, own, mean, sign, weight in zip(
-                labels, member, means[:, -1], signs, weights, strict=True
+            Arm(
+                label=label,
+                member=member[plan],
+                mean=means[plan, -1],
+                probability=member[plan] * 1.0,
+                weight=signs[plan] * weights[plan],
+                score=ArmScore(completed[plan], weights[plan]) if compares_plans else None,
             )
+            for plan, label in enumerate(labels)
         ]
-        if len(arms) > 1:
-            arms = [
-                replace(arm, score=ArmScore(values[k], weights[k])) for k, arm in enumerate(arms)
-            ]
-        last = Score.of(np.zeros(len(rows)), rows["y"], *arms, target=target)
-        total = signs @ values
+        last_step = Score.of(np.zeros(len(rows)), rows["y"], *arms, target=target)
+        value = signs @ completed
         residuals = replace(
-            residuals_of(last),
-            plug_in=total - last.value,
+            residuals_of(last_step),
+            plug_in=value - last_step.value,
             means=self._fitted_means(rows, means, signs),
         )
-        return replace(last, value=total, residuals=residuals)
+        return replace(last_step, value=value, residuals=residuals)
 
     def _fitted_means(self, rows: Rows, means: Array, signs: Array) -> FittedMeans:
-        """Describe each plan's mean at each step. It counts with the weight of reaching that step,
-        less the weight of following the plan through it."""
-        steps, plans = range(self.steps), len(signs)
+        """Describe each plan's mean at each step, for the second-order correction.
+
+        A mean counts in the score with the weight of reaching its step, less the weight of
+        following the plan through that step.
+        """
+        steps = range(self.steps)
+        plan_count = len(signs)
         member = self.followed(rows)[:, 1:]
         targets = np.stack([self.completed(rows, means, step + 1) for step in steps], axis=1)
-        slope = -signs[:, None, None] * np.diff(self.inverse_weights(rows)[0], axis=1, prepend=1)
+        weights, _ = self.inverse_weights(rows)
+        slope = -signs[:, None, None] * np.diff(weights, axis=1, prepend=1)
         layout = MeanLayout(
             inputs=tuple(partial(self.history, step=step) for step in steps),
-            input_set=np.tile(steps, plans),
-            arm=np.repeat(range(plans), self.steps),
-            counted=np.ones(plans * self.steps, bool),
+            input_set=np.tile(steps, plan_count),
+            arm=np.repeat(range(plan_count), self.steps),
+            counted=np.ones(plan_count * self.steps, bool),
         )
         return FittedMeans(
             member=member.reshape(-1, len(rows)).T,
@@ -143,36 +194,78 @@ class Schedule:
         )
 
 
-def _for_each_plan(
-    model: Any, inputs: Training, among: Array, targets: Array, link: Link | None
+def _learn_for_each_plan(
+    model: Any, inputs: Training, member: Array, targets: Array, link: Link | None
 ) -> ByPlan:
-    """E[target | history] among each plan's rows. A plan with hardly any gets the overall mean."""
-    if len(among) == 2 and among.sum(axis=1).min() > 1 and not among.all(axis=0).any():
-        rows = among[0] | among[1]
-        y = np.where(among[1], targets[1], targets[0])[rows]
-        both = learn_arms(model, inputs.take(rows), among[1, rows].astype(int), y, link)
-        return lambda x: both(x).T
-    overall = float(targets[among].mean()) if among.any() else 0.5
-    each = [
-        learn(model, inputs.take(own), y[own], link) if own.sum() > 1 else None
-        for own, y in zip(among, targets, strict=True)
-    ]
-    return lambda x: np.array([np.full(len(x), overall) if f is None else f(x) for f in each])
+    """Learn the mean of each plan's targets among its members, given the inputs.
+
+    `member` and `targets` have the shape (plans, n). Two plans with no member in common are learned
+    as two arms. A plan with hardly any members gets the overall mean.
+    """
+    has_two_usable_plans = len(member) == 2 and member.sum(axis=1).min() > 1
+    if has_two_usable_plans and not member.all(axis=0).any():
+        in_either = member[0] | member[1]
+        arm = member[1, in_either].astype(int)
+        y = np.where(member[1], targets[1], targets[0])[in_either]
+        by_arm = learn_arms(model, inputs.take(in_either), arm, y, link)
+        return lambda x: by_arm(x).T
+
+    overall_mean = float(targets[member].mean()) if member.any() else TUNING.unknown_mean
+
+    def learn_plan(in_plan: Array, y: Array) -> Callable[[Array], Array]:
+        if in_plan.sum() > 1:
+            return learn(model, inputs.take(in_plan), y[in_plan], link)
+        return lambda x: np.full(len(x), overall_mean)
+
+    predictors = [learn_plan(in_plan, y) for in_plan, y in zip(member, targets, strict=True)]
+    return lambda x: np.array([predictor(x) for predictor in predictors])
 
 
-def _predicted(model: ByPlan, x: Array, among: Array, elsewhere: float) -> Array:
-    table, rows = np.full(among.shape, elsewhere), among.any(axis=0)
-    if rows.any():
-        table[:, rows] = model(x[rows])
-    return np.where(among, table, elsewhere)
+def _predict_for_members(model: ByPlan, x: Array, member: Array, otherwise: float) -> Array:
+    """Return each plan's predictions (plans, n) for its members, and `otherwise` for other rows."""
+    predictions = np.full(member.shape, otherwise)
+    in_any = member.any(axis=0)
+    if in_any.any():
+        predictions[:, in_any] = model(x[in_any])
+    return np.where(member, predictions, otherwise)
+
+
+class Transition(NamedTuple):
+    """A transition is one thing that a follower must do at a step: take the treatment, or stay.
+
+    step: the step at which it happens.
+    model: the user's estimator of its probability, or None for the default learner.
+    at_risk (plans, n): the rows that have kept to each plan until then.
+    succeeded (plans, n): the rows that did it. Only the entries of those at risk are read.
+    """
+
+    step: int
+    model: Any
+    at_risk: Array
+    succeeded: Array
+
+    def overlap_thresholds(self) -> Array:
+        """Return for each plan (plans, 1) the probability below which overlap is poor."""
+        trials = self.at_risk.sum(axis=1)
+        successes = (self.at_risk & self.succeeded).sum(axis=1)
+        shares = successes / np.maximum(trials, 1)
+        thresholds = [
+            least_share(count, share) for count, share in zip(trials, shares, strict=True)
+        ]
+        return np.array(thresholds)[:, None]
 
 
 @dataclass(frozen=True)
 class Following(Nuisance):
-    """At each step, the chance of the plan's treatment, and then of staying. That of the first
-    treatment is the nuisance "propensity".
+    """This nuisance is the chance, at each step, of taking the plan's treatment and then staying.
 
-    labels: each plan's followers, for messages.  counts (plans, steps + 1): of `followed`.
+    The chance of the first treatment is not part of it. That is the nuisance "propensity".
+
+    schedule: what is recorded at each visit.
+    labels: the words for each plan's followers, in messages.
+    treatment_model: the user's estimator of a treatment, or None for the default learner.
+    response_model: the same for staying.
+    counts (plans, steps + 1): the number of followers at each step, which `prepare` finds.
     """
 
     schedule: Schedule
@@ -189,119 +282,108 @@ class Following(Nuisance):
         return replace(self, counts=self.schedule.followed(rows).sum(axis=2))
 
     def marks(self, rows: Rows) -> dict[str, Array]:
+        """Give each row the plan that it kept to while present, or -1 for both or neither."""
         if not any(self.schedule.given):
             return {}
-        kept = np.all(self.schedule.agrees(rows) | ~self.schedule.present(rows)[:-1], axis=1)
-        return {PLAN: np.where(kept[0] == kept[1], -1, kept[1])}
+        has_left = ~self.schedule.present(rows)[:-1]
+        kept_to_control, kept_to_treated = np.all(self.schedule.agrees(rows) | has_left, axis=1)
+        return {PLAN: np.where(kept_to_control == kept_to_treated, -1, kept_to_treated)}
 
-    def _events(self, rows: Rows) -> list[tuple[int, Any, Array, Array]]:
-        """For each chance: its step and model, whom it is about (plans, n), and who had it."""
-        schedule, events = self.schedule, []
-        followed, agrees = schedule.followed(rows), schedule.agrees(rows)
-        for step, key in enumerate((None, *schedule.given)):
-            if key:
-                events.append((step, self.treatment_model, followed[:, step], agrees[:, step]))
-            among = followed[:, step] & agrees[:, step]
-            events.append((step, self.response_model, among, followed[:, step + 1]))
-        return events
+    def _transitions(self, rows: Rows) -> list[Transition]:
+        """List the transitions whose probabilities are learned, in order of time."""
+        followed = self.schedule.followed(rows)
+        agrees = self.schedule.agrees(rows)
+        transitions = []
+        for step, treatment_key in enumerate((None, *self.schedule.given)):
+            reached = followed[:, step]
+            if treatment_key:
+                transitions.append(Transition(step, self.treatment_model, reached, agrees[:, step]))
+            complied = reached & agrees[:, step]
+            stayed = followed[:, step + 1]
+            transitions.append(Transition(step, self.response_model, complied, stayed))
+        return transitions
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        schedule, models, steps, poor = self.schedule, [], [], []
-        for step, model, among, had in self._events(train):
-            history = schedule.history(train, step)
-            models.append(_for_each_plan(model, history, among, had * 1.0, "logit"))
-            counts = zip(among.sum(axis=1), (among & had).sum(axis=1), strict=True)
-            steps.append(step)
-            poor.append(np.array([[least_share(n, k / max(n, 1))] for n, k in counts]))
+        """Learn each transition's probability under each plan, and keep it away from zero."""
+        schedule = self.schedule
+        models = []
+        steps = []
+        overlap_thresholds = []
+        for transition in self._transitions(train):
+            history = schedule.history(train, transition.step)
+            succeeded = transition.succeeded * 1.0
+            model = _learn_for_each_plan(
+                transition.model, history, transition.at_risk, succeeded, "logit"
+            )
+            models.append(model)
+            steps.append(transition.step)
+            overlap_thresholds.append(transition.overlap_thresholds())
 
+        # There is a divisor for each plan within each transition.
         def divisors(rows: Rows) -> list[Divisor]:
             pairs: list[Divisor] = []
-            for model, (step, _, among, had) in zip(models, self._events(rows), strict=True):
-                fitted = _predicted(model, schedule.history(rows, step).x, among, 1.0)
-                pairs += zip(fitted, np.where(among, had, np.nan), strict=True)
+            for model, transition in zip(models, self._transitions(rows), strict=True):
+                history = schedule.history(rows, transition.step)
+                fitted = _predict_for_members(model, history.x, transition.at_risk, 1.0)
+                seen = np.where(transition.at_risk, transition.succeeded, np.nan)
+                pairs += zip(fitted, seen, strict=True)
             return pairs
 
         def predict(rows: Rows, levels: Array) -> dict[str, Array]:
             fitted, seen = np.swapaxes(divisors(rows), 0, 1)
-            kept = np.clip(fitted, levels[:, None], 1).reshape(len(models), -1, len(rows))
-            chances = np.ones((len(rows), kept.shape[1], schedule.steps))
-            for step, own in zip(steps, kept, strict=True):
-                chances[..., step] *= own.T
-            low = (fitted < levels[:, None]) & (seen == 1)
-            # Among all who had the chance: those with none are never seen to take it.
-            scarce = np.zeros(chances.shape, bool)
-            for step, own, least in zip(steps, fitted.reshape(kept.shape), poor, strict=True):
-                scarce[..., step] |= (own < least).T
-            return {CHANCES: chances, CLIPPED + name: low.any(axis=0), SCARCE + name: scarce}
+            clipped = (fitted < levels[:, None]) & (seen == 1)
+            by_transition = (len(models), len(self.labels), len(rows))
+            truncated = np.clip(fitted, levels[:, None], 1).reshape(by_transition)
+            untruncated = fitted.reshape(by_transition)
+            chances = np.ones((len(rows), len(self.labels), schedule.steps))
+            lacks_overlap = np.zeros(chances.shape, bool)
+            for position, step in enumerate(steps):
+                chances[..., step] *= truncated[position].T
+                # All rows at risk count, since those with no chance are never seen to succeed.
+                lacks_overlap[..., step] |= (untruncated[position] < overlap_thresholds[position]).T
+            return {
+                CHANCES: chances,
+                CLIPPED + name: clipped.any(axis=0),
+                SCARCE + name: lacks_overlap,
+            }
 
-        return Truncated(divisors, predict, np.full(len(models) * len(self.labels), NEGLIGIBLE))
+        divisor_count = len(models) * len(self.labels)
+        return Truncated(divisors, predict, np.full(divisor_count, TUNING.negligible))
 
-    def tally(self, rows: Rows) -> tuple[Array, ...]:
-        """Who is present, follows each plan, has a truncated weight, and has next to no chance;
-        each step's largest weight; and the ends of the range of each plan's followers' clusters."""
-        schedule = self.schedule
-        (weights, cut), followed = schedule.inverse_weights(rows), schedule.followed(rows)
-        units = [rows.unit[own].astype(float) for own in followed[:, -1]]
-        ends = np.array([[-own.min(initial=np.inf), own.max(initial=-1)] for own in units])
-        counts = schedule.present(rows).sum(axis=1), followed.sum(axis=2), cut.any(axis=1).sum(1)
-        scarce = np.sum(rows[f"{SCARCE}following"], axis=0)
-        return *counts, scarce, weights.max(axis=(0, 2), initial=0), ends
+    def tally(self, rows: Rows) -> VisitTally:
+        """Count what happened at each step to one piece of the rows."""
+        weights, truncated = self.schedule.inverse_weights(rows)
+        followed = self.schedule.followed(rows)
+        units_by_plan = [rows.unit[finished].astype(float) for finished in followed[:, -1]]
+        return VisitTally(
+            present=self.schedule.present(rows).sum(axis=1),
+            following=followed.sum(axis=2),
+            truncated=truncated.any(axis=1).sum(axis=1),
+            lacking_overlap=np.sum(rows[f"{SCARCE}following"], axis=0),
+            largest_weight=weights.max(axis=(0, 2), initial=0),
+            least_unit=np.array([units.min(initial=np.inf) for units in units_by_plan]),
+            greatest_unit=np.array([units.max(initial=-1) for units in units_by_plan]),
+        )
 
     def report(self, tallies: list[Any], rows: Rows, findings: Findings) -> None:
-        pieces = list(zip(*tallies, strict=True))
-        present, following, cut, scarce = (np.sum(own, axis=0) for own in pieces[:4])
-        largest, ends = (np.max(own, axis=0) for own in pieces[4:])
-        names = ("control", "treated") if len(following) > 1 else ()
-        for step in range(1, len(present)):
-            findings.record(
-                "visits",
-                visit=str(step) if step < len(present) - 1 else "outcome",
-                present=int(present[step]),
-                **{
-                    name: int(n)
-                    for name, n in zip(names[::-1], following[::-1, step], strict=False)
-                },
-                largest_weight=float(largest[step - 1]),
-            )
-        if cut.any():
-            effect = (
-                f"The product of the chances over visits was truncated in {cut.sum():,} rows "
-                "(Gruber and colleagues 2022)."
-            )
-            findings.adjust(f"cumulative weight {Safeguard.TRUNCATION}", cut.sum(), effect)
-        weights = self.schedule.inverse_weights(rows)[0][:, -1] * rows.weight
-        for k, label in enumerate(self.labels):
-            count, own = following[k, -1], weights[k] > 0
-            if ends[k].sum() <= 0:
-                _report_unfollowed(label, count, findings)
-                continue
-            if count < FEW_FOLLOWERS:
-                message = f"There are only {count} rows with {label}, so the intervals are rough."
-                findings.warn(Code.FEW_UNITS, message, subject=label)
-            if own.any():
-                findings.effective_size(label, weights[k, own], rows.weight[own], SHORTER)
-            share = scarce[k] / np.maximum(following[k, :-1], 1)
-            if share.max() > DOUBTFUL_CLIPPED_SHARE and scarce[k, step := share.argmax()] > 2:
-                plan = f"keeping to the {names[k]} plan" if names else "staying"
-                when = f"visit {step}" if step else "the start"
-                findings.warn(
-                    Code.POOR_OVERLAP,
-                    f"Poor overlap: at {when}, {share.max():.1%} "
-                    f"of those who got there have almost no chance of {plan}, so their part of the "
-                    f"answer rests on the outcome models alone. {SHORTER}",
-                    subject=label,
-                )
-
-
-def _report_unfollowed(label: str, count: int, findings: Findings) -> None:
-    reason = f"there are {count:,} rows with {label}" + ", all in one cluster" * int(count > 1)
-    findings.unidentified = reason
-    findings.warn(Code.NO_INFORMATION, f"No information: {reason}. {SHORTER}", subject=label)
+        """Record the table of visits, and assess each plan's followers."""
+        tally = VisitTally.total(tallies)
+        record_visits(tally, findings)
+        cumulative_weights, _ = self.schedule.inverse_weights(rows)
+        final_weights = cumulative_weights[:, -1] * rows.weight
+        for plan, label in enumerate(self.labels):
+            assess_plan(tally, plan, label, final_weights[plan], rows.weight, findings)
 
 
 @dataclass(frozen=True)
 class SequentialMeans(Nuisance):
-    """From the last step back: the mean of the completed outcome, given the history."""
+    """This nuisance is the outcome's mean under each plan, given the history at each step.
+
+    The means at the start are its outputs `name`_0 and `name`_1, or `name` if there is one plan.
+
+    schedule: what is recorded at each visit.
+    model: the user's regressor, or None for the default learner.
+    """
 
     schedule: Schedule
     model: Any = None
@@ -315,7 +397,9 @@ class SequentialMeans(Nuisance):
         )
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
-        if hasattr(getattr(self.model, "estimator", None), "predict_proba"):
+        """Refuse a classifier."""
+        estimator = getattr(self.model, "estimator", None)
+        if hasattr(estimator, "predict_proba"):
             raise DataError(
                 "With visits, outcome_model must be a regressor even for a binary outcome: before "
                 "the last visit it learns the next one's predictions, which are not 0 or 1."
@@ -323,29 +407,36 @@ class SequentialMeans(Nuisance):
         return self
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        schedule, followed = self.schedule, self.schedule.followed(train)
-        means, models = np.zeros(followed[:, 1:].shape), dict[int, ByPlan]()
+        """Work back from the last step, regressing the next one's completed outcome on history."""
+        schedule = self.schedule
+        followed = schedule.followed(train)
+        means = np.zeros(followed[:, 1:].shape)
+        models: dict[int, ByPlan] = {}
         for step in reversed(range(schedule.steps)):
-            inputs = schedule.history(train, step)
+            history = schedule.history(train, step)
             targets = schedule.completed(train, means, step + 1)
-            among = followed[:, step + 1]
-            link: Link = "logit" if np.isin(targets[among], (0, 1)).all() else "identity"
-            models[step] = _for_each_plan(self.model, inputs, among, targets, link)
-            means[:, step] = _predicted(models[step], inputs.x, followed[:, step], 0.0)
+            got_through = followed[:, step + 1]
+            link: Link = "logit" if np.isin(targets[got_through], (0, 1)).all() else "identity"
+            models[step] = _learn_for_each_plan(self.model, history, got_through, targets, link)
+            means[:, step] = _predict_for_members(models[step], history.x, followed[:, step], 0.0)
 
         def predict(rows: Rows) -> dict[str, Array]:
             reached = schedule.followed(rows)
-            each = [
-                _predicted(models[step], schedule.history(rows, step).x, reached[:, step], 0.0)
-                for step in range(schedule.steps)
-            ]
-            shown = (f"{name}_0", f"{name}_1") if schedule.first else (name,)
-            return {MEANS: np.transpose(each), **dict(zip(shown, each[0], strict=True))}
+            by_step = []
+            for step in range(schedule.steps):
+                history = schedule.history(rows, step)
+                by_step.append(_predict_for_members(models[step], history.x, reached[:, step], 0.0))
+            names = (f"{name}_0", f"{name}_1") if schedule.first else (name,)
+            at_start = dict(zip(names, by_step[0], strict=True))
+            return {MEANS: np.transpose(by_step), **at_start}
 
         return predict
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
+        """Record how well the last step's model predicts the outcomes of the plans' followers."""
         member = self.schedule.followed(rows)[:, -1].T
-        if (own := member.any(axis=1)).sum() > 1:
+        finished = member.any(axis=1)
+        if finished.sum() > 1:
             fitted = rows[MEANS][..., -1][member]
-            findings.held_out_fit(name, rows["y"][own], fitted, rows.weight[own], rows.unit[own])
+            y = rows["y"][finished]
+            findings.held_out_fit(name, y, fitted, rows.weight[finished], rows.unit[finished])

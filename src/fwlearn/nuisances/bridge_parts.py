@@ -1,0 +1,182 @@
+"""Fit what both bridges of proximal inference are built from, and solve the outcome bridge.
+
+`proximal.py` explains the bridges and their notation.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from fwlearn.core.arrays import BLOCK_ROWS, Array
+from fwlearn.core.numeric import Numeric
+from fwlearn.core.rows import Rows
+from fwlearn.core.training import Predictor
+from fwlearn.learners.bridges.moments import Arguments, Equation
+from fwlearn.learners.bridges.solvers import Bridge
+from fwlearn.learners.bridges.varying import SolvedBridge, solve_bridge
+from fwlearn.learners.choose import learn
+from fwlearn.learners.default.model import constant
+from fwlearn.learners.density import NormalScores
+from fwlearn.nuisances.moment_error import moment_outputs
+from fwlearn.nuisances.proxies import Partialled, modifier_columns
+from fwlearn.nuisances.proxy_strength import TREATMENT_RESIDUAL
+from fwlearn.nuisances.tuning import TUNING
+
+# This hidden output is the prediction of the regression from which the outcome bridge starts.
+STARTING_OUTCOME = "_start"
+
+
+def treatment_and_covariates(rows: Rows, treatment: Array) -> Array:
+    """Return the inputs of the outcome's and the proxies' regressions, at this treatment."""
+    return np.column_stack([treatment, rows.x])
+
+
+@dataclass(frozen=True)
+class BridgeParts:
+    """This holds the regressions and scalings that both bridges are built from.
+
+    plain: whether the bridges are the textbook's, which are linear in the raw columns.
+    learned_outcome: whether `outcome` was learned. Otherwise it is zero.
+    covariates: what puts the covariates on unit scale.
+    scale_treatment: what puts a treatment on unit scale.
+    outcome: the regression E[Y | A, X], from which the outcome bridge starts.
+    treatment_proxies: Z, with the treatment and the covariates partialled out.
+    outcome_proxies: W, likewise.
+    treatment_kind: whether the treatment is an arm or a dose.
+    """
+
+    plain: bool
+    learned_outcome: bool
+    covariates: Numeric
+    scale_treatment: Callable[[Array], Array]
+    outcome: Predictor
+    treatment_proxies: Partialled
+    outcome_proxies: Partialled
+    treatment_kind: Literal["arm", "dose"]
+
+    @classmethod
+    def of(cls, train: Rows, bridge: Bridge, model: Any, continuous: bool) -> Self:
+        """Fit the regressions. `model` is the user's estimator of the outcome, or None."""
+        plain = bridge._plain
+        treatment = train["a"]
+        inputs = train.training().with_first(train.name("a"), treatment)
+        if continuous and not plain:
+            scale_treatment: Callable[[Array], Array] = NormalScores.of(treatment, train.weight)
+        else:
+            scale_treatment = _standardiser(treatment)
+        learns_outcome = not plain or model is not None
+        outcome = learn(model, inputs, train["y"], focus=True) if learns_outcome else constant(0.0)
+        treatment_proxies = Partialled.of(train, "z", inputs, plain, focus=True)
+        outcome_proxies = Partialled.of(train, "w", inputs, plain, focus=True)
+        return cls(
+            plain=plain,
+            learned_outcome=learns_outcome,
+            covariates=Numeric.of(train.x, train.columns),
+            scale_treatment=scale_treatment,
+            outcome=outcome,
+            treatment_proxies=treatment_proxies,
+            outcome_proxies=outcome_proxies,
+            treatment_kind="dose" if continuous else "arm",
+        )
+
+    def arguments(
+        self, context: Array, treatment: Array, proxies: Array, multiplier: Array | None = None
+    ) -> Arguments:
+        """Return the arguments of the functions on one side of a bridge's equation.
+
+        Their linear part holds a constant, the treatment and the proxies. For a plain bridge it
+        then holds the covariates, and otherwise the proxies' products with the treatment. Those
+        products let what is hidden modify the effect. They are optional, because with weak proxies
+        a slope for each arm swings from split to split.
+
+        context: the covariates, on unit scale.
+        treatment: each row's treatment, or one value for all.
+        proxies (n, k): the partialled proxies.
+        multiplier (n,): if given, it multiplies the linear columns that follow the treatment.
+        """
+        row_count, proxy_count = proxies.shape
+        treatment = np.broadcast_to(self.scale_treatment(treatment), row_count)
+        factor = 1.0 if multiplier is None else multiplier[:, None]
+        optional: tuple[float, ...] = ()
+        if self.plain:
+            further = context
+        else:
+            further = proxies * treatment[:, None]
+            optional = (TUNING.treatment_product_f,) * proxy_count
+        linear = [np.ones(row_count), treatment, proxies * factor, further * factor]
+        return Arguments(
+            linear=np.column_stack(linear),
+            key=np.column_stack([treatment, proxies]),
+            context=context,
+            optional=optional,
+            treatment=self.treatment_kind,
+        )
+
+    def solve(
+        self, bridge: Bridge, equation: Equation, train: Rows, partner: SolvedBridge | None = None
+    ) -> SolvedBridge:
+        """Solve one bridge's equation. `partner` is the other bridge, if that is solved already."""
+        modifiers = modifier_columns(train, self.covariates)
+        return solve_bridge(bridge, equation, train.training(), modifiers, partner)
+
+    def solve_outcome_bridge(self, train: Rows, bridge: Bridge) -> SolvedBridge:
+        """Solve E[Y - h(W, A, X) | Z, A, X] = 0 for what h adds to the starting regression."""
+        x = treatment_and_covariates(train, train["a"])
+        context = self.covariates(train.x)
+        equation = Equation(
+            self.arguments(context, train["a"], self.outcome_proxies(train, x)),
+            self.arguments(context, train["a"], self.treatment_proxies(train, x)),
+            g1=np.ones(len(train)),
+            g2=self.outcome(x) - train["y"],
+        )
+        return self.solve(bridge, equation, train)
+
+    def outcome_bridge_at(
+        self, solved: SolvedBridge, rows: Rows, doses: Array
+    ) -> tuple[Array, Array]:
+        """Return the outcome bridge (n, doses) at each of `doses`, and the proxies' part of it."""
+        values = self.outcome.at_each(rows.x, doses)
+        proxy_part = np.zeros((len(rows), len(doses)))
+        for start in range(0, len(rows), BLOCK_ROWS):
+            index = np.arange(start, min(start + BLOCK_ROWS, len(rows)))
+            block = rows.take(index)
+            context = self.covariates(block.x)
+            for position, proxies in enumerate(self.outcome_proxies.at_each(block, doses)):
+                dose = doses[position : position + 1]
+                addition = solved(self.arguments(context, dose, proxies))
+                values[index, position] += addition
+                if self.plain:  # Its solution holds the covariates' part too.
+                    addition = addition - solved(self.arguments(context, dose, 0 * proxies))
+                proxy_part[index, position] = addition
+        return values, proxy_part
+
+    def diagnostic_outputs(
+        self,
+        rows: Rows,
+        outcome_bridge: SolvedBridge,
+        treatment_bridge: SolvedBridge,
+        treatment_residual: Array,
+    ) -> dict[str, Array]:
+        """Return the hidden outputs that the diagnostics read.
+
+        `treatment_residual` is the treatment less its mean given the covariates.
+        """
+        x = treatment_and_covariates(rows, rows["a"])
+        outputs = {TREATMENT_RESIDUAL: treatment_residual}
+        outputs |= self.outcome_proxies.unpartialled_output(rows)
+        outputs |= self.treatment_proxies.partialled_output(rows, x)
+        outputs |= self.outcome_proxies.partialled_output(rows, x)
+        if self.learned_outcome:
+            outputs[STARTING_OUTCOME] = self.outcome(x)
+        outputs |= moment_outputs("outcome_bridge", outcome_bridge, len(rows))
+        outputs |= moment_outputs("treatment_bridge", treatment_bridge, len(rows))
+        return outputs
+
+
+def _standardiser(sample: Array) -> Callable[[Array], Array]:
+    """Return the linear map that gives the sample a mean of 0 and a standard deviation of 1."""
+    center = sample.mean()
+    spread = sample.std()
+    return lambda values: (values - center) / spread

@@ -1,0 +1,171 @@
+"""Check and describe the follow-up of a survival study: how long it lasts, and how it is coded.
+
+The role "y" is each row's time, and the role "event" is its status at that time.
+"""
+
+import numpy as np
+import pandas as pd
+
+from fwlearn.core.findings import SCARCE, Findings
+from fwlearn.core.notices import Code
+from fwlearn.core.rows import Rows
+from fwlearn.errors import DataError
+from fwlearn.nuisances.timeline import CAUSE, CENSORED
+from fwlearn.nuisances.tuning import TUNING
+
+
+def refuse_late_horizon(rows: Rows, level: int, horizon: float) -> None:
+    """Stop if one arm's follow-up ends before the horizon, unless its survival curve has run out.
+
+    `rows` are those of the arm whose code is `level`.
+    """
+    longest = rows["y"].max()
+    survival = _final_survival(rows)
+    ends_at_zero = not survival and _final_survival(rows, extra_rows=1) <= TUNING.emptied_survival
+    ends_near_horizon = horizon <= TUNING.horizon_overshoot * longest
+    has_run_out = ends_near_horizon and survival <= TUNING.run_out_survival
+    if longest < horizon and not (ends_at_zero or has_run_out):
+        raise DataError(
+            f"The horizon {horizon:g} lies beyond the follow-up of the rows with "
+            f"{rows.arm('a', level)}, whose longest {rows.name('y')!r} is {longest:g}. "
+            "Nothing is known after that: choose an earlier horizon, in the same units."
+        )
+
+
+def _final_survival(rows: Rows, extra_rows: int = 0) -> float:
+    """Return the Kaplan-Meier estimate of the share with no event when follow-up ends.
+
+    It is computed as if `extra_rows` more rows had been followed to then without an event.
+    """
+    _, time_rank = np.unique(rows["y"], return_inverse=True)
+    leaving = np.bincount(time_rank, rows.weight)
+    at_risk = np.cumsum(leaving[::-1])[::-1] + extra_rows * rows.weight.mean()
+    events = np.bincount(time_rank, rows.weight * (rows["event"] != CENSORED))
+    return float(np.prod(1 - events / at_risk))
+
+
+def assess_arm_follow_up(rows: Rows, level: int, horizon: float, findings: Findings) -> None:
+    """Record one arm's follow-up, and warn if few or none of its rows reach the horizon.
+
+    `rows` are those of the arm whose code is `level`.
+    """
+    arm = rows.arm("a", level)
+    time = rows["y"]
+    findings.record(
+        "follow_up",
+        arm=arm,
+        median_time=np.median(time),
+        longest_time=time.max(),
+        mean_chance_uncensored=rows.mean(rows["uncensored"]),
+        least_chance_uncensored=rows["uncensored"].min(),
+    )
+    if time.max() < horizon:
+        _report_early_end(rows, arm, horizon, findings)
+        return
+    followed = np.sum(time >= horizon)
+    events = np.sum((rows["event"] == CAUSE) & (time <= horizon))
+    lost = np.sum(time < horizon) - events
+    if followed < TUNING.few_followed and lost > followed:
+        findings.warn(
+            Code.FEW_STILL_FOLLOWED,
+            f"Only {followed:,} rows with {arm} are still followed at {horizon:g}, and "
+            f"they stand for {lost:,} that were censored, so the intervals are rough. Choose "
+            "an earlier horizon.",
+            subject=arm,
+        )
+
+
+def _report_early_end(rows: Rows, arm: str, horizon: float, findings: Findings) -> None:
+    """Say what is assumed of an arm whose follow-up ends before the horizon."""
+    longest = rows["y"].max()
+    survival = _final_survival(rows)
+    if survival:
+        findings.warn(
+            Code.FOLLOW_UP_ENDS_EARLY,
+            f"No row with {arm} is followed beyond {longest:g}. Only "
+            f"{survival:.1%} had no event by then, and they are taken to have none "
+            f"by {horizon:g}.",
+            subject=arm,
+        )
+        return
+    statement = f"Every row with {arm} that was followed had its event by {longest:g}."
+    with_one_more = _final_survival(rows, extra_rows=1)
+    if with_one_more > max(TUNING.run_out_survival, TUNING.few_rows_left / len(rows)):
+        findings.warn(
+            Code.CURVE_ENDS_ON_FEW,
+            f"{statement} That rests on few rows: one more would have left {with_one_more:.0%}.",
+            subject=arm,
+        )
+    else:
+        findings.note(statement)
+
+
+def note_follow_up(rows: Rows, horizon: float, findings: Findings) -> None:
+    """Note the length of follow-up, and the chance of staying uncensored until the horizon."""
+    findings.note(
+        f"Follow-up: {rows.name('y')} has a median of {np.median(rows['y']):.4g} and reaches "
+        f"{rows['y'].max():.4g}. The chance of staying uncensored until {horizon:g} is "
+        f"{rows.mean(rows['uncensored']):.2g} on average, and {rows['uncensored'].min():.2g} "
+        "at the least."
+    )
+
+
+def warn_of_thin_follow_up(rows: Rows, horizon: float, findings: Findings) -> None:
+    """Warn if many rows have little chance of staying uncensored until the horizon."""
+    share = rows.mean(rows[SCARCE + "uncensored"])
+    if share > TUNING.thin_follow_up_share:
+        findings.warn(
+            Code.THIN_FOLLOW_UP,
+            f"Thin follow-up: {share:.1%} of rows have under a "
+            f"{TUNING.thin_follow_up_probability:.0%} chance of "
+            f"staying uncensored until {horizon:g} (the least is "
+            f"{rows['uncensored'].min():.2g}). Their part of the answer rests on a few rows, "
+            "or none, and on the event model's guess, for which the average's interval does "
+            "not allow. Choose an earlier horizon.",
+        )
+
+
+def note_event_coding(rows: Rows, findings: Findings) -> None:
+    """Say which values of the event column mean what, and warn if they may have been misread."""
+    censored, cause, *competing = rows.about["event"].labels[0]
+    meanings = [f"{cause} is the event"]
+    meanings += [f"{other} competes with it" for other in competing]
+    meanings.append(f"{censored} is censored" if censored else "no row is censored")
+    statement = f"In {rows.name('event')}, {', '.join(meanings)}."
+    if not censored and cause == "1 or 2":
+        findings.warn(
+            Code.EVENT_MAY_BE_REVERSED,
+            f"{statement} If 1 means censored, the answer is wrong: say so with censored=.",
+        )
+    else:
+        findings.note(statement)
+
+
+def warn_of_start_stop_rows(rows: Rows, findings: Findings) -> None:
+    """Warn if each cluster looks like one person's intervals of time, and not like several people.
+
+    In start-stop data a person's one event is in their last row. Among several people who share a
+    cluster it is in any row, and seldom in the one that was followed longest.
+    """
+    if not rows.clustered:
+        return
+    table = pd.DataFrame({"time": rows["y"], "event": rows["event"] != CENSORED})
+    clusters = table.groupby(rows.unit)
+    cluster_size = clusters["time"].transform("size")
+    table = table.assign(
+        size=cluster_size,
+        last=clusters.cumcount(ascending=False) == 0,
+        longest=clusters["time"].rank(method="min") == cluster_size,
+    )
+    events = table[table["event"] & (table["size"] > 1)]
+    is_always_at_end = events["last"].all() or events["longest"].all()
+    # By chance, an event is in a given row of its cluster with probability 1 / size.
+    log_p_value = -np.log(events["size"]).sum()
+    if is_always_at_end and log_p_value < np.log(TUNING.start_stop_p_value):
+        findings.warn(
+            Code.START_STOP_ROWS,
+            f"In all {len(events):,} clusters with several rows and an event, it is in the last "
+            "row, as in start-stop data. Each row counts here as a person followed from time zero, "
+            "so survival then comes out too high. Keep one row for each person, with their whole "
+            "time and their treatment at the start.",
+        )

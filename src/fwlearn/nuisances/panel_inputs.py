@@ -1,0 +1,35 @@
+"""Give the models of a panel's cells their inputs, which are the covariates in the base period."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from fwlearn.core.panel import HISTORIES, Cell, panel_of
+from fwlearn.core.rows import Rows
+from fwlearn.core.training import Training
+
+
+def base_period_inputs(rows: Rows, base: int) -> Training:
+    """Return the covariates as they were in the period `base`.
+
+    A `by` column that changes over time keeps its first value as well, in a further column.
+    """
+    inputs = rows.training()
+    varying = list(panel_of(rows).varying)
+    if not varying:
+        return inputs
+    varying_modifiers = [column for column in varying if column in rows.modifiers]
+    inputs = inputs.only([*range(rows.x.shape[1]), *varying_modifiers])
+    inputs.x[:, varying] = rows[HISTORIES][:, base]
+    further_names = [f"first {rows.columns.names[column]}" for column in varying_modifiers]
+    names = (*rows.columns.names, *further_names)
+    return replace(inputs, columns=replace(inputs.columns, names=names))
+
+
+def cells_with_inputs(rows: Rows) -> Iterator[tuple[int, Cell, Training]]:
+    """Yield each cell's position, the cell and its inputs, with each cohort's latest cell first."""
+    base = -1
+    for position, cell in reversed(list(enumerate(panel_of(rows).cells))):
+        if cell.base != base:
+            base = cell.base
+            inputs = base_period_inputs(rows, base)
+        yield position, cell, inputs

@@ -1,0 +1,129 @@
+"""Assess the nuisances of a panel: the controls' balance, their number, and their fitted trends.
+
+`trends.py` explains the terms. The pooled cells are those that enter the average and the curve.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.balance import record_differences
+from fwlearn.core.findings import NOTICEABLE, Findings
+from fwlearn.core.notices import Code
+from fwlearn.core.panel import CONTROL_WEIGHTS, NUMERATORS, panel_of
+from fwlearn.core.rows import Rows
+from fwlearn.nuisances.panel_inputs import base_period_inputs
+from fwlearn.nuisances.tuning import TUNING
+
+
+def record_cohort_balance(rows: Rows, findings: Findings) -> str:
+    """Record the largest cohorts' balance with their controls, and name the worst covariate.
+
+    Each cohort is compared with its controls in its base period.
+    """
+    panel = panel_of(rows)
+    bases = np.array([cell.base for cell in panel.cells])
+    treated_by_base = np.bincount(bases, panel.counts[:, 0] * panel.pooled)
+    base_count = min(np.count_nonzero(treated_by_base), TUNING.balanced_cohorts)
+    pieces = []
+    for base in np.argsort(-treated_by_base, kind="stable")[:base_count]:
+        weights = _balance_weights(rows, cells=panel.pooled & (bases == base))
+        x = base_period_inputs(rows, base).x[:, : rows.x.shape[1]]
+        in_base_period = replace(rows, x=x, values={"sides": weights})
+        pieces.append(in_base_period.take(weights.sum(axis=1) > 0))
+    stacked = Rows.join(pieces)
+    treated, controls_before, controls_after = stacked["sides"].T
+    controls = (controls_before, controls_after)
+    label = "treated against controls"
+    return record_differences(stacked, label, (treated, treated), controls, findings)
+
+
+def _balance_weights(rows: Rows, cells: Array) -> Array:
+    """Return each unit's weights (n, 3) over these cells, for a table of balance.
+
+    They are its weight as treated, as a control before weighting by the odds, and as a control
+    after that. The second is scaled to the same total as the first.
+    """
+    control_weights = rows[CONTROL_WEIGHTS][:, cells]
+    as_treated = panel_of(rows).treated(rows)[:, cells].sum(axis=1)
+    as_control = (control_weights > 0).sum(axis=1)
+    weights = np.column_stack([as_treated, as_control, control_weights.sum(axis=1)])
+    weights *= rows.weight[:, None]
+    weights[:, 1] *= weights[:, 0].sum() / (weights[:, 1].sum() or 1)
+    return weights
+
+
+def record_trend_fit(rows: Rows, findings: Findings) -> None:
+    """Record how well the trend's models predict the controls' changes in some pooled cells.
+
+    Changes and predictions are measured from their means in each cell.
+    """
+    panel = panel_of(rows)
+    pooled = np.flatnonzero(panel.pooled)
+    stride = len(pooled) // TUNING.assessed_cells + 1
+    by_cell = []
+    for position in pooled[::stride]:
+        control = rows[CONTROL_WEIGHTS][:, position] > 0
+        if not control.any():
+            continue
+        weight = rows.weight[control]
+        change = panel.cells[position].change(rows)[control]
+        # A control's numerator is minus its weight times its residual.
+        residual = -rows[NUMERATORS][control, position] / rows[CONTROL_WEIGHTS][control, position]
+        fitted = change - residual
+        centred_change = change - np.average(change, weights=weight)
+        centred_fitted = fitted - np.average(fitted, weights=weight)
+        by_cell.append((centred_change, centred_fitted, weight, rows.unit[control]))
+    if by_cell and rows.x.size:
+        change, fitted, weight, unit = map(np.concatenate, zip(*by_cell, strict=True))
+        findings.held_out_fit("trend", change, fitted, weight, unit)
+
+
+def small_sample_inflation(shares: Array) -> float:
+    """Return sqrt(m / (m - 1)), where m is the effective number of controls and at least 2.
+
+    `shares` holds each control's share of their total weight.
+    """
+    concentration = min(float(shares @ shares), TUNING.max_control_concentration)
+    return (1 - concentration) ** -0.5
+
+
+def record_inflation(rows: Rows, findings: Findings) -> None:
+    """Record the largest factor by which a cell's residuals were inflated, if it is noticeable."""
+    unit_weights = rows.training().unit_sums(rows[CONTROL_WEIGHTS], rows.weight)
+    factors = [
+        small_sample_inflation(weights / weights.sum())
+        for weights in unit_weights.T
+        if weights.any()
+    ]
+    largest = max(factors, default=1)
+    if largest > NOTICEABLE:
+        findings.adjust(
+            "few controls",
+            len(rows),
+            f"The controls' residuals were multiplied by up to {largest:.3g} in the variance, "
+            "because they are measured from their own mean.",
+        )
+
+
+def report_unmodelled_cells(rows: Rows, findings: Findings) -> None:
+    """Report the cohorts that are too small for a propensity, and cells with too few controls."""
+    panel = panel_of(rows)
+    too_few = panel.counts < TUNING.min_modelled_units
+    few_treated = np.flatnonzero(panel.pooled & too_few[:, 0])
+    small_cohorts = sorted({panel.cells[position].cohort for position in few_treated})
+    if small_cohorts:
+        findings.note(
+            "Too small for a propensity, so adjusted by the model of the trend alone: cohort "
+            f"{', '.join(str(panel.periods[cohort]) for cohort in small_cohorts)}."
+        )
+    unadjusted = np.sum(panel.pooled & too_few[:, 1])
+    if unadjusted:
+        findings.warn(
+            Code.FEW_CONTROLS,
+            f"{unadjusted} of the {panel.pooled.sum()} pooled cells have under "
+            f"{TUNING.min_modelled_units} "
+            "controls, too few to adjust for the covariates, so they are not adjusted. "
+            "event_time= and cohort= can leave them out.",
+        )
