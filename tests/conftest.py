@@ -7,8 +7,7 @@ from hypothesis import settings
 from matplotlib import pyplot
 from threadpoolctl import threadpool_limits
 
-from fwlearn.intake import folds
-from fwlearn.intake.folds import MOST_SPLITS
+from fwlearn.intake.tuning import TUNING, IntakeTuning
 
 matplotlib.use("Agg")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)
@@ -25,13 +24,13 @@ def one_thread():
 @pytest.fixture(autouse=True, scope="session")
 def one_split():
     """Most tests are not about the seed, and would take several times as long with the default."""
-    with patch.object(folds, "MOST_SPLITS", 1):
+    with patch.dict(vars(TUNING), most_splits=1):
         yield
 
 
 @pytest.fixture
 def default_splits(monkeypatch):
-    monkeypatch.setattr(folds, "MOST_SPLITS", MOST_SPLITS)
+    monkeypatch.setitem(vars(TUNING), "most_splits", IntakeTuning.most_splits)
 
 
 @pytest.fixture(scope="session")

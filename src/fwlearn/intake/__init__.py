@@ -1,1 +1,4 @@
-"""The request, the census of columns, roles and folds. Nothing here fits a model."""
+"""This package turns a user's table into checked rows and folds. Nothing here fits a model.
+
+`prepare.py` runs the steps in order, and is the place to start reading.
+"""

@@ -1,8 +1,11 @@
-"""Randomisation within blocks: what is independent, and each block's chance of treatment.
+"""Find the independent units and the chances of treatment in a trial randomised within blocks.
 
 A block with at least two units in each arm shows its own variance, so its arms are strata. One
 with a single unit in an arm, such as a pair, cannot. It is then itself a unit, and the variance
 comes from how such blocks differ (Pashley and Miratrix 2021).
+
+A cell is one arm of one block. Each block has a cell for each compared arm, and a last one for the
+arms that are not compared.
 """
 
 from dataclasses import dataclass, replace
@@ -18,18 +21,24 @@ from fwlearn.core.rows import BLOCK, STRATUM, Rows
 from fwlearn.errors import DataError
 from fwlearn.intake.census import Census
 from fwlearn.intake.request import Request
+from fwlearn.intake.tuning import TUNING
 from fwlearn.nuisances.probabilities import Propensity
 
-LARGE_BLOCK = 10  # rows, on average, from which a model can learn a block's own level; judgement
-MOST_BLOCKS = 20_000  # beyond it every block is a unit; a bound on cost
+# These two floors only prevent a division by zero.
+LEAST_BLOCK_WEIGHT = 1e-300
+LEAST_BLOCK_FACTOR = 1e-9
 
 
 @dataclass(frozen=True)
 class Blocking:
-    """count: the blocks in use.  clusters: likewise, of those that were declared.
+    """A blocking says how the blocks of a randomisation enter the variance and the folds.
 
-    stratified (all blocks,): whether a block's arms are strata.  small: whether folds keep blocks
-    whole, because a held-out row's mates would give away its arm.
+    count: the number of blocks that have usable rows.
+    clusters: the number of clusters that have usable rows, or 0 if none were declared.
+    stratified: for every block, whether its arms are strata.
+    strata: the sizes of those strata, or None if there are none.
+    small: whether the blocks are so small that folds keep them whole, because the other rows of a
+        block would give away the arm of a held-out row.
     """
 
     count: int
@@ -40,82 +49,131 @@ class Blocking:
 
 
 def with_block_input(request: Request, census: Census) -> Request:
-    """Settle whether the nuisances are given the block."""
+    """Return the request, having settled whether the nuisances get the block as a covariate."""
     if request.blocks is None:
         return request
-    large = census.used >= LARGE_BLOCK * len(census.extents[request.blocks].values or ())
-    needed = any(nuisance.traits.needs_blocks for nuisance in request.nuisances.values())
-    learned = large or any(own.traits.learns_small_blocks for own in request.nuisances.values())
-    return replace(request, fits_blocks=needed and (learned or request.blocks in request.inputs))
+    block_count = len(census.extents[request.blocks].values or ())
+    are_large = census.used >= TUNING.large_block_rows * block_count
+    learns_small_blocks = any(
+        nuisance.traits.learns_small_blocks for nuisance in request.nuisances.values()
+    )
+    is_usable = are_large or learns_small_blocks or request.blocks in request.inputs
+    return replace(request, fits_blocks=_needs_blocks(request) and is_usable)
+
+
+def _needs_blocks(request: Request) -> bool:
+    """Say whether any nuisance would be confounded if it were not told of the blocks."""
+    return any(nuisance.traits.needs_blocks for nuisance in request.nuisances.values())
+
+
+@dataclass(frozen=True)
+class _BlockCells:
+    """This numbers the cells, block by block.
+
+    arm_key: the key of the role that holds the arm.
+    block_count: the number of blocks, with or without usable rows.
+    per_block: the number of cells in each block.
+    """
+
+    arm_key: str
+    block_count: int
+    per_block: int
+
+    def of(self, rows: Rows) -> Array:
+        """Return each row's cell. An arm that is not compared has the code -1, so it falls last."""
+        arm = rows[self.arm_key].astype(int) % self.per_block
+        return rows[BLOCK].astype(np.int64) * self.per_block + arm
+
+    def totals(self, cell: pd.Series, amount: pd.Series | None) -> Array:
+        """Add up `amount` in each cell, or count if it is None. The shape is (blocks, cells)."""
+        totals = np.bincount(cell, amount, self.block_count * self.per_block)
+        return totals.reshape(self.block_count, self.per_block)
 
 
 def arrange_blocks(
-    rows: Parts[Rows], request: Request, count: int, findings: Findings
+    rows: Parts[Rows], request: Request, block_count: int, findings: Findings
 ) -> tuple[Parts[Rows], Blocking]:
-    """The rows with their independent units and their strata, among `count` blocks."""
+    """Give each row its independent unit and its stratum, and return the rows and the blocking."""
     assert request.propensity is not None
-    propensity, clustered = request.propensity[1], request.cluster is not None
-    key, width = propensity.arm, len(request.roles[propensity.arm].levels) + 1
+    _, propensity = request.propensity
+    clustered = request.cluster is not None
+    cells = _BlockCells(propensity.arm, block_count, len(request.roles[propensity.arm].levels) + 1)
+    tally = _tally_cells(rows, cells, clustered)
+    blocks_in_use = tally["block"].nunique()
+    small = tally["count"].sum() < TUNING.large_block_rows * blocks_in_use
 
-    def cell(part: Rows) -> Array:
-        return part[BLOCK].astype(np.int64) * width + part[key].astype(int) % width
-
-    def tally(part: Rows) -> pd.Series:
-        return pd.DataFrame({"cell": cell(part), "unit": part.unit * clustered}).value_counts()
-
-    table = pd.concat(rows.map(tally).gather()).groupby(["cell", "unit"]).sum().reset_index()
-    table = table.assign(block=table["cell"] // width, unit=table["unit"].astype(np.int64))
-    blocks = table["block"].nunique()
-    small = table["count"].sum() < LARGE_BLOCK * blocks
-    if clustered and table.duplicated(["block", "unit"]).any():
-        _require_blocks_in_clusters(table, request)
-        return rows, Blocking(blocks, table["unit"].nunique(), np.zeros(count, bool), None, small)
-    if clustered and table["unit"].duplicated().any():
+    if clustered and tally.duplicated(["block", "unit"]).any():
+        # A cluster has rows in several arms of a block, so the clusters stay the units.
+        _require_blocks_in_clusters(tally, request)
+        return rows, Blocking(
+            count=blocks_in_use,
+            clusters=tally["unit"].nunique(),
+            stratified=np.zeros(block_count, bool),
+            strata=None,
+            small=small,
+        )
+    if clustered and tally["unit"].duplicated().any():
         findings.note(
             f"Labels of {request.cluster!r} recur in several blocks, and were taken as different "
             "clusters there."
         )
-    units = np.bincount(table["cell"], None if clustered else table["count"], count * width)
-    listed = units.reshape(count, width)[:, :-1]  # the last is of arms that are not compared
-    enough = listed > 1 if propensity.is_given else listed != 1
-    stratified = enough.all(axis=1) & (listed[:, 0] > 0) & (blocks <= MOST_BLOCKS)
-    whole = np.count_nonzero(listed.any(axis=1) & ~stratified)
-    if not stratified.any() and whole < 2:
-        raise DataError(
-            f"{request.blocks!r} has one block, with a single {'cluster' if clustered else 'row'} "
-            "in an arm, so no variance can be estimated."
-        )
-    cells = np.flatnonzero(np.repeat(stratified, width) * units)
-    sizes, owners = np.r_[units[cells], whole], np.r_[cells // width, -1]
-    strata = Strata(sizes[: len(cells) + bool(whole)], owners[: len(cells) + bool(whole)])
-    span = int(table["unit"].max()) + 1
-    pairs = np.unique(table["block"] * span + table["unit"])
 
-    # Blocks with unlike chances confound a model that is not told of them.
-    people = np.bincount(table["cell"], table["count"], count * width).reshape(count, width)
-    shares = people[:, 1:] / np.maximum(people.sum(axis=1, keepdims=True), 1)
-    told = small and any(nuisance.traits.needs_blocks for nuisance in request.nuisances.values())
-    varied = np.flatnonzero(np.ptp(shares[people.any(axis=1)], axis=0) * told)
+    units_in_cell = cells.totals(tally["cell"], None if clustered else tally["count"])
+    stratified, unit_block_count = _stratified_blocks(units_in_cell, blocks_in_use, request)
+    stratum_cells = np.flatnonzero(stratified[:, None] * units_in_cell)
+    label_count = int(tally["unit"].max()) + 1
+    block_and_cluster = np.unique(tally["block"] * label_count + tally["unit"])
+    arm_shares = {}
+    if small and _needs_blocks(request):
+        arm_shares = _varying_arm_shares(tally, cells, request)
 
-    def arranged(part: Rows) -> Rows:
-        block, unit = part[BLOCK].astype(np.int64), part.unit
-        for k in varied:
-            inputs = part.training().with_last(f"{request.blocks}: share {k + 1}", shares[block, k])
+    def arrange(part: Rows) -> Rows:
+        block = part[BLOCK].astype(np.int64)
+        for name, share in arm_shares.items():
+            inputs = part.training().with_last(name, share[block])
             part = replace(part, x=inputs.x, columns=inputs.columns)
+        unit = part.unit
         if clustered:
-            unit = np.searchsorted(pairs, block * span + unit)
-        if whole:
-            unit = np.where(stratified[block], unit + count, block)
-        part = replace(part, unit=unit.astype(part.unit.dtype), clustered=bool(clustered or whole))
-        stratum = np.where(stratified[block], np.searchsorted(cells, cell(part)), len(cells))
-        return part.having({STRATUM: stratum.astype(np.int32)}) if len(cells) else part
+            unit = np.searchsorted(block_and_cluster, block * label_count + unit)
+        if unit_block_count:
+            # The blocks that are units keep their numbers, and the other units come after them.
+            unit = np.where(stratified[block], unit + block_count, block)
+        has_clusters = bool(clustered or unit_block_count)
+        part = replace(part, unit=unit.astype(part.unit.dtype), clustered=has_clusters)
+        if not len(stratum_cells):
+            return part
+        cell_stratum = np.searchsorted(stratum_cells, cells.of(part))
+        stratum = np.where(stratified[block], cell_stratum, len(stratum_cells))
+        return part.having({STRATUM: stratum.astype(np.int32)})
 
-    kept = strata if len(cells) else None
-    return rows.map(arranged), Blocking(blocks, len(pairs) * clustered, stratified, kept, small)
+    return rows.map(arrange), Blocking(
+        count=blocks_in_use,
+        clusters=len(block_and_cluster) if clustered else 0,
+        stratified=stratified,
+        strata=_strata_of_cells(units_in_cell, stratum_cells, unit_block_count),
+        small=small,
+    )
 
 
-def _require_blocks_in_clusters(table: pd.DataFrame, request: Request) -> None:
-    if table.groupby("block")["unit"].nunique().max() > 1:
+def _tally_cells(rows: Parts[Rows], cells: _BlockCells, clustered: bool) -> pd.DataFrame:
+    """Count the rows of each cluster in each cell.
+
+    The columns are "cell", "unit", "count" and "block". The unit is the cluster, or 0 throughout if
+    there are no clusters.
+    """
+
+    def tally_partition(part: Rows) -> pd.Series:
+        return pd.DataFrame({"cell": cells.of(part), "unit": part.unit * clustered}).value_counts()
+
+    tallies = pd.concat(rows.map(tally_partition).gather())
+    tally = tallies.groupby(["cell", "unit"]).sum().reset_index()
+    return tally.assign(block=tally["cell"] // cells.per_block, unit=tally["unit"].astype(np.int64))
+
+
+def _require_blocks_in_clusters(tally: pd.DataFrame, request: Request) -> None:
+    """Raise an error unless each block lies within one cluster."""
+    clusters_in_block = tally.groupby("block")["unit"].nunique()
+    if clusters_in_block.max() > 1:
         raise DataError(
             f"With blocks, whole clusters were randomised, but some clusters of "
             f"{request.cluster!r} have rows in more than one arm of a block. If rows were "
@@ -123,22 +181,89 @@ def _require_blocks_in_clusters(table: pd.DataFrame, request: Request) -> None:
         )
 
 
+def _stratified_blocks(
+    units_in_cell: Array, blocks_in_use: int, request: Request
+) -> tuple[Array, int]:
+    """Return a mask of the blocks whose arms are strata, and the number that are units instead.
+
+    `units_in_cell` has the shape (blocks, cells).
+    """
+    assert request.propensity is not None
+    _, propensity = request.propensity
+    units_in_arm = units_in_cell[:, :-1]
+    shows_variance = units_in_arm > 1 if propensity.is_given else units_in_arm != 1
+    has_controls = units_in_arm[:, 0] > 0
+    is_affordable = blocks_in_use <= TUNING.max_stratified_blocks
+    stratified = shows_variance.all(axis=1) & has_controls & is_affordable
+    unit_block_count = int(np.count_nonzero(units_in_arm.any(axis=1) & ~stratified))
+    if not stratified.any() and unit_block_count < 2:
+        unit_noun = "row" if request.cluster is None else "cluster"
+        raise DataError(
+            f"{request.blocks!r} has one block, with a single {unit_noun} in an arm, so no "
+            "variance can be estimated."
+        )
+    return stratified, unit_block_count
+
+
+def _strata_of_cells(
+    units_in_cell: Array, stratum_cells: Array, unit_block_count: int
+) -> Strata | None:
+    """Return a stratum for each of `stratum_cells`, and one more for any blocks that are units."""
+    if not len(stratum_cells):
+        return None
+    sizes = units_in_cell.ravel()[stratum_cells]
+    blocks = stratum_cells // units_in_cell.shape[1]
+    if unit_block_count:
+        sizes = np.append(sizes, unit_block_count)
+        blocks = np.append(blocks, -1)
+    return Strata(sizes, blocks)
+
+
+def _varying_arm_shares(
+    tally: pd.DataFrame, cells: _BlockCells, request: Request
+) -> dict[str, Array]:
+    """Return each block's share of rows in an arm, for the arms whose share differs by block.
+
+    Blocks with unlike chances confound a model that is not told of them. So these shares become
+    covariates, under the names that are the keys. The control's share follows from the others.
+    """
+    rows_in_cell = cells.totals(tally["cell"], tally["count"])
+    shares = rows_in_cell[:, 1:] / np.maximum(rows_in_cell.sum(axis=1, keepdims=True), 1)
+    in_use = rows_in_cell.any(axis=1)
+    varying = np.flatnonzero(np.ptp(shares[in_use], axis=0))
+    return {f"{request.blocks}: share {arm + 1}": shares[:, arm] for arm in varying}
+
+
 def with_block_chances(
     name: str, propensity: Propensity, rows: Parts[Rows], blocking: Blocking
 ) -> Propensity:
-    """Each arm's weights then add up to its block's, so that the block's level cancels exactly.
-    If some blocks lack an arm, a chance that was given stays as it is in those that are units."""
-    count = len(blocking.stratified)
+    """Return the propensity, rescaled in each block to match the arms that the block really has.
 
-    def sums(part: Rows) -> Array:
-        given = enumerate(propensity.given(name, part))
-        terms = [1, *((part[propensity.arm] == level) / chance for level, chance in given)]
-        return np.transpose([np.bincount(part[BLOCK], part.weight * v, count) for v in terms])
+    Each arm's inverse-probability weights then add up to its block's weight, so that the block's
+    level cancels exactly. If some blocks lack an arm, a chance that the user gave stays as it is in
+    the blocks that are units.
+    """
+    block_count = len(blocking.stratified)
 
-    totals = rows.total(sums)
-    # An arm that a block lacks is only ever divided into nothing.
-    factors = np.maximum(totals[:, 1:] / np.maximum(totals[:, :1], 1e-300), 1e-9)
-    factors[totals[:, 0] == 0] = 1
-    if propensity.is_given and not totals[totals[:, 0] > 0].all():
+    def sum_weights(part: Rows) -> Array:
+        """Add up each block's weights, then each arm's inverse-probability weights in it."""
+        multipliers: list[Array | int] = [1]
+        for arm, chance in enumerate(propensity.given(name, part)):
+            multipliers.append((part[propensity.arm] == arm) / chance)
+        sums = [
+            np.bincount(part[BLOCK], part.weight * multiplier, block_count)
+            for multiplier in multipliers
+        ]
+        return np.transpose(sums)
+
+    totals = rows.total(sum_weights)
+    block_weight = totals[:, 0]
+    arm_weights = totals[:, 1:]
+    factors = arm_weights / np.maximum(block_weight[:, None], LEAST_BLOCK_WEIGHT)
+    # Where a block lacks an arm, the factor only ever divides a zero.
+    factors = np.maximum(factors, LEAST_BLOCK_FACTOR)
+    factors[block_weight == 0] = 1
+    some_lack_an_arm = not arm_weights[block_weight > 0].all()
+    if propensity.is_given and some_lack_an_arm:
         factors[~blocking.stratified] = 1
     return replace(propensity, block_factors=factors)

@@ -1,4 +1,7 @@
-"""The first pass: which rows are usable, and what each column holds in them."""
+"""The census is the first pass over a table. It finds the usable rows, and what each column holds.
+
+A table may come in several partitions. Each gets a census, and these are then merged.
+"""
 
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -9,54 +12,88 @@ import pandas as pd
 
 from fwlearn.core.arrays import Array
 from fwlearn.errors import DataError
-from fwlearn.intake.request import MAX_FOLDS, Request
+from fwlearn.intake.request import Request
+from fwlearn.intake.tuning import TUNING
 from fwlearn.tables import Column
 from fwlearn.tables.axis import as_numbers, labels_of, level_numbers
 from fwlearn.tables.typed.gaps import blanked_notice, count_blanked
 
-FEW_VALUES = 10  # a number with no more values than this is shown as groups
-LARGEST = 1e100  # its square, summed over any table, still fits in a double
+# Other floors read this value by this name.
+FEW_VALUES = TUNING.few_values
+
+# A larger number counts as infinite. Its square, summed over any table, still fits in a double.
+LARGEST_NUMBER = 1e100
 
 
 @dataclass(frozen=True)
 class Table:
-    """One partition's columns, and what was guessed in reading them."""
+    """A table holds the columns of one partition, as they were read.
+
+    name: what messages call the partition.
+    columns: the columns, by name.
+    notices: sentences that say what was guessed in reading them.
+    is_target: whether it is part of a target table, and not of the study.
+    """
 
     name: str
     columns: dict[str, Column]
     notices: tuple[str, ...]
     is_target: bool = False
 
-    def needs(self, request: Request) -> tuple[str, ...]:
-        """The columns that may have no missing value."""
-        return request.complete_in_target if self.is_target else request.complete
+    def complete_columns(self, request: Request) -> tuple[str, ...]:
+        """Return the columns that may have no missing value in this partition."""
+        return request.complete_columns_in_target if self.is_target else request.complete_columns
 
     def __len__(self) -> int:
-        return len(next(iter(self.columns.values())).values)
+        first_column = next(iter(self.columns.values()))
+        return len(first_column.values)
 
 
 @dataclass(frozen=True)
-class Extent:
-    """A column among the usable rows.
+class ColumnSummary:
+    """A column summary says what one column holds in the usable rows.
 
-    values: each distinct value's label and number or stored code, in order of appearance; None if
-    there are more than were worth listing.  kind: None if the column is all missing values.
+    kind: "number", "date" or "category", or None if all its values are missing.
+    partition: the name of a partition in which it has that kind.
+    values: for each distinct value's label, its number or stored code, in order of appearance. It
+        is None if there are more than were worth listing.
+    low: the least value.
+    high: the greatest value.
+    gaps: how many values are missing.
+    infinite: how many values are infinite, or beyond LARGEST_NUMBER.
+    order: the levels in order, if the table declares one.
     """
 
     kind: str | None
-    where: str
+    partition: str
     values: dict[str, float] | None
     low: float
     high: float
     gaps: int
     infinite: int
-    order: tuple[str, ...] = ()  # of the levels, where the table declares one
+    order: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class Census:
-    """selection: for the arms and any event, the rows with each label that are kept and not.
-    in_target, target_weight: the part of `used` and of `total_weight` that is a target table's."""
+    """A census counts the rows of a table or of one partition, and summarises its columns.
+
+    rows: how many rows there are, usable or not.
+    used: how many are usable, in that they are complete and their weight is not zero.
+    weightless: how many have a weight of zero.
+    total_weight: the sum of the usable rows' weights.
+    negative_weights: how many usable rows have a negative weight.
+    forbidden_missing: for each column that may have no missing value, how many it has.
+    out_of_range: for each numeric role, how many values are outside its allowed range.
+    extents: a summary of each column.
+    notices: sentences that say what was guessed in reading the table.
+    blanked: for each column, the codes that were read as missing values, and how often.
+    titles: for each column that has one, the title that the file gives it.
+    kept_by_label: for the arms and any event, the number of rows under each pair of a label and
+        whether the row is kept. It is empty unless incomplete rows are dropped.
+    in_target: how many of the usable rows are in a target table.
+    target_weight: the sum of those rows' weights.
+    """
 
     rows: int
     used: int
@@ -65,109 +102,172 @@ class Census:
     negative_weights: int
     forbidden_missing: dict[str, int]
     out_of_range: dict[str, int]
-    extents: dict[str, Extent]
+    extents: dict[str, ColumnSummary]
     notices: tuple[str, ...]
     blanked: dict[str, Counter[str]]
     titles: dict[str, str]
-    selection: dict[str, Counter[tuple[str, bool]]]
+    kept_by_label: dict[str, Counter[tuple[str, bool]]]
     in_target: int
     target_weight: float
 
     def why_missing(self, name: str) -> str:
-        """For a message: how many of a column's missing values were codes in the file."""
-        return f" ({count_blanked(self.blanked[name])})" if self.blanked[name].total() else ""
+        """Return a clause on how many of a column's missing values were codes in the file."""
+        if not self.blanked[name].total():
+            return ""
+        return f" ({count_blanked(self.blanked[name])})"
 
 
-def usable(table: Table, request: Request) -> tuple[Array, Array]:
-    """Which rows count at all (their weight is not zero), and which of those are complete."""
-    counted = np.ones(len(table), bool)
+def usable_rows(table: Table, request: Request) -> tuple[Array, Array]:
+    """Return two masks: the rows whose weight is not zero, and those of them that are complete."""
+    has_weight = np.ones(len(table), bool)
     if request.weights is not None:
-        counted = table.columns[request.weights].values != 0
-    complete = counted.copy()
-    for name in table.needs(request):
-        complete &= ~np.isnan(table.columns[name].values)
-    return counted, complete
+        has_weight = table.columns[request.weights].values != 0
+    usable = has_weight.copy()
+    for name in table.complete_columns(request):
+        usable &= ~np.isnan(table.columns[name].values)
+    return has_weight, usable
 
 
 def take_census(table: Table, request: Request) -> Census:
-    counted, complete = usable(table, request)
-    kept = {
-        name: column if complete.all() else replace(column, values=column.values[complete])
-        for name, column in table.columns.items()
-    }
-    limits = dict.fromkeys(
-        [*request.by, *(name for r in request.roles.values() for name in r.names)], 100
-    )
-    limits |= dict.fromkeys(request.labels, MAX_FOLDS)
-    limits |= dict.fromkeys(request.groupings, len(table))
-    out_of_range = {}
-    for key, role in request.roles.items():
-        if role.kind == "number":
-            column = kept[role.names[0]]
-            numbers = as_numbers(column)
-            out_of_range[key] = int(
-                np.sum((numbers < role.between[0]) | (numbers > role.between[1]))
-            )
-    weight = kept[request.weights].values if request.weights else np.ones(complete.sum())
-    roles = request.roles.items() if request.drop_incomplete else ()
-    watched = [r.names[0] for key, r in roles if r.kind in ("binary", "labels") or key == "y"]
+    """Count the rows of one partition, and summarise its columns."""
+    has_weight, usable = usable_rows(table, request)
+    used = int(usable.sum())
+    columns = table.columns
+    if not usable.all():
+        columns = {
+            name: replace(column, values=column.values[usable]) for name, column in columns.items()
+        }
+    weight = columns[request.weights].values if request.weights else np.ones(used)
+    total_weight = float(weight.sum())
+    limits = _listing_limits(table, request)
     return Census(
         rows=len(table),
-        used=int(complete.sum()),
-        weightless=int(np.sum(~counted)),
-        total_weight=float(weight.sum()),
+        used=used,
+        weightless=int(np.sum(~has_weight)),
+        total_weight=total_weight,
         negative_weights=int(np.sum(weight < 0)),
-        forbidden_missing={
-            name: int(np.sum(counted & np.isnan(table.columns[name].values)))
-            * (name in table.needs(request))
-            for name in request.complete
+        forbidden_missing=_count_forbidden_missing(table, request, has_weight),
+        out_of_range=_count_out_of_range(columns, request),
+        extents={
+            name: _summarise(column, table.name, limits.get(name, 0))
+            for name, column in columns.items()
         },
-        out_of_range=out_of_range,
-        extents={name: _extent(c, table.name, limits.get(name, 0)) for name, c in kept.items()},
         notices=table.notices,
         blanked={name: Counter(column.blanked) for name, column in table.columns.items()},
-        titles={name: c.title for name, c in table.columns.items() if c.title not in ("", name)},
-        selection={
-            name: _kept_by_label(table.columns[name], counted, complete) for name in watched
+        titles={
+            name: column.title
+            for name, column in table.columns.items()
+            if column.title not in ("", name)
         },
-        in_target=int(complete.sum()) * table.is_target,
-        target_weight=float(weight.sum()) * table.is_target,
+        kept_by_label={
+            name: _count_kept_by_label(table.columns[name], has_weight, usable)
+            for name in _columns_watched_for_selection(request)
+        },
+        in_target=used if table.is_target else 0,
+        target_weight=total_weight if table.is_target else 0.0,
     )
 
 
-def _kept_by_label(column: Column, counted: Array, complete: Array) -> Counter[tuple[str, bool]]:
-    """Nothing for an amount."""
-    known = counted & ~np.isnan(column.values)
-    distinct, place = np.unique(column.values[known], return_inverse=True)
-    if column.kind != "category" and len(distinct) > FEW_VALUES:
+def _listing_limits(table: Table, request: Request) -> dict[str, int]:
+    """Return how many distinct values are worth listing, for each column where any are."""
+    limits = dict.fromkeys([*request.by, *request.role_columns], TUNING.listed_values)
+    limits |= dict.fromkeys(request.label_columns, TUNING.max_folds)
+    limits |= dict.fromkeys(request.groupings, len(table))
+    return limits
+
+
+def _count_forbidden_missing(table: Table, request: Request, has_weight: Array) -> dict[str, int]:
+    """Count the missing values of each column that may have none, among rows with a weight."""
+    counts = dict.fromkeys(request.complete_columns, 0)
+    for name in table.complete_columns(request):
+        counts[name] = int(np.sum(has_weight & np.isnan(table.columns[name].values)))
+    return counts
+
+
+def _count_out_of_range(columns: dict[str, Column], request: Request) -> dict[str, int]:
+    """Count the values of each numeric role that are outside its allowed range."""
+    counts = {}
+    for key, role in request.roles.items():
+        if role.kind == "number":
+            numbers = as_numbers(columns[role.names[0]])
+            low, high = role.between
+            counts[key] = int(np.sum((numbers < low) | (numbers > high)))
+    return counts
+
+
+def _columns_watched_for_selection(request: Request) -> list[str]:
+    """Return the columns of arms, events and outcomes, by which dropped rows may be selected."""
+    if not request.drop_incomplete:
+        return []
+    return [
+        role.names[0]
+        for key, role in request.roles.items()
+        if role.kind in ("binary", "labels") or key == "y"
+    ]
+
+
+def _count_kept_by_label(
+    column: Column, has_weight: Array, usable: Array
+) -> Counter[tuple[str, bool]]:
+    """Count the rows with each label that are dropped and kept. A measurement gets no counts."""
+    known = has_weight & ~np.isnan(column.values)
+    distinct, value_index = np.unique(column.values[known], return_inverse=True)
+    if column.kind != "category" and len(distinct) > TUNING.few_values:
         return Counter()
-    counts = np.bincount(2 * place + complete[known], minlength=2 * len(distinct))
-    return Counter(
-        dict(zip(product(labels_of(column, distinct), (False, True)), counts, strict=True))
-    )
+    counts = np.bincount(2 * value_index + usable[known], minlength=2 * len(distinct))
+    label_and_kept = product(labels_of(column, distinct), (False, True))
+    return Counter(dict(zip(label_and_kept, counts, strict=True)))
 
 
-def _extent(column: Column, where: str, limit: int) -> Extent:
+def _summarise(column: Column, partition: str, limit: int) -> ColumnSummary:
+    """Summarise one column. A numeric column's values are listed if there are at most `limit`."""
     values = np.ascontiguousarray(column.values)
-    low, high = values.min(initial=np.inf), values.max(initial=-np.inf)
+    low = values.min(initial=np.inf)
     if np.isnan(low):
         values = values[~np.isnan(values)]
-        low, high = values.min(initial=np.inf), values.max(initial=-np.inf)
-    infinite = int(np.sum(np.abs(values) > LARGEST)) if max(-low, high) > LARGEST else 0
-    listed: dict[str, float] | None = None
+        low = values.min(initial=np.inf)
+    high = values.max(initial=-np.inf)
+    infinite = 0
+    if max(-low, high) > LARGEST_NUMBER:
+        infinite = int(np.sum(np.abs(values) > LARGEST_NUMBER))
+
+    listed = None
     if column.kind == "category":
-        codes = pd.unique(values)
-        numbers = np.array(column.codes or level_numbers(column))[codes.astype(int)]
-        listed = dict(zip(labels_of(column, codes), numbers.tolist(), strict=True))
-    elif not infinite and len(pd.unique(values[: 3 * limit + 1])) <= limit:
-        distinct = pd.unique(values)
-        if len(distinct) <= limit:
-            listed = dict(zip(labels_of(column, distinct), distinct.tolist(), strict=True))
-    kind, gaps = column.kind if len(values) else None, len(column.values) - len(values)
-    return Extent(kind, where, listed, float(low), float(high), gaps, infinite, column.order)
+        listed = _list_levels(column, values)
+    elif not infinite:
+        listed = _list_numbers(column, values, limit)
+    return ColumnSummary(
+        kind=column.kind if len(values) else None,
+        partition=partition,
+        values=listed,
+        low=float(low),
+        high=float(high),
+        gaps=len(column.values) - len(values),
+        infinite=infinite,
+        order=column.order,
+    )
 
 
-def merge(censuses: list[Census], request: Request) -> Census:
+def _list_levels(column: Column, values: Array) -> dict[str, float]:
+    """Return the number or stored code behind each level that occurs, or NaN if it has none."""
+    level_index = pd.unique(values)
+    numbers = np.array(column.codes or level_numbers(column))[level_index.astype(int)]
+    return dict(zip(labels_of(column, level_index), numbers.tolist(), strict=True))
+
+
+def _list_numbers(column: Column, values: Array, limit: int) -> dict[str, float] | None:
+    """Return each distinct number under its label, or None if there are more than `limit`."""
+    first_rows = values[: TUNING.probe_rows_per_value * limit + 1]
+    if len(pd.unique(first_rows)) > limit:
+        return None
+    distinct = pd.unique(values)
+    if len(distinct) > limit:
+        return None
+    return dict(zip(labels_of(column, distinct), distinct.tolist(), strict=True))
+
+
+def merge_censuses(censuses: list[Census], request: Request) -> Census:
+    """Combine the partitions' censuses into one for the whole table."""
     first = censuses[0]
     blanked: dict[str, Counter[str]] = {name: Counter() for name in first.blanked}
     for census in censuses:
@@ -175,49 +275,60 @@ def merge(censuses: list[Census], request: Request) -> Census:
             blanked[name].update(causes)
     notices = [notice for census in censuses for notice in census.notices]
     notices += [blanked_notice(name, causes) for name, causes in blanked.items() if causes]
+    summaries = {}
+    for name in first.extents:
+        by_partition = [census.extents[name] for census in censuses]
+        summaries[name] = _merge_summaries(name, by_partition, name in request.label_columns)
     return Census(
-        sum(s.rows for s in censuses),
-        sum(s.used for s in censuses),
-        sum(s.weightless for s in censuses),
-        sum(s.total_weight for s in censuses),
-        sum(s.negative_weights for s in censuses),
-        {k: sum(s.forbidden_missing[k] for s in censuses) for k in first.forbidden_missing},
-        {k: sum(s.out_of_range[k] for s in censuses) for k in first.out_of_range},
-        {
-            name: _merge_extents(name, [s.extents[name] for s in censuses], name in request.labels)
-            for name in first.extents
+        rows=sum(census.rows for census in censuses),
+        used=sum(census.used for census in censuses),
+        weightless=sum(census.weightless for census in censuses),
+        total_weight=sum(census.total_weight for census in censuses),
+        negative_weights=sum(census.negative_weights for census in censuses),
+        forbidden_missing={
+            name: sum(census.forbidden_missing[name] for census in censuses)
+            for name in first.forbidden_missing
         },
-        tuple(dict.fromkeys(notices)),
-        blanked,
-        {name: title for s in censuses for name, title in s.titles.items()},
-        {name: sum((s.selection[name] for s in censuses), Counter()) for name in first.selection},
-        sum(s.in_target for s in censuses),
-        sum(s.target_weight for s in censuses),
+        out_of_range={
+            key: sum(census.out_of_range[key] for census in censuses) for key in first.out_of_range
+        },
+        extents=summaries,
+        notices=tuple(dict.fromkeys(notices)),
+        blanked=blanked,
+        titles={name: title for census in censuses for name, title in census.titles.items()},
+        kept_by_label={
+            name: sum((census.kept_by_label[name] for census in censuses), Counter())
+            for name in first.kept_by_label
+        },
+        in_target=sum(census.in_target for census in censuses),
+        target_weight=sum(census.target_weight for census in censuses),
     )
 
 
-def _merge_extents(name: str, extents: list[Extent], is_label: bool) -> Extent:
-    filled = [extent for extent in extents if extent.kind] or extents[:1]
-    kind = filled[0].kind
-    odd = next((extent for extent in filled if extent.kind != kind), None)
-    if odd and not is_label:
+def _merge_summaries(name: str, summaries: list[ColumnSummary], is_label: bool) -> ColumnSummary:
+    """Combine one column's summaries. Only a column of labels may differ in kind between them."""
+    nonempty = [summary for summary in summaries if summary.kind] or summaries[:1]
+    first = nonempty[0]
+    of_other_kind = [summary for summary in nonempty if summary.kind != first.kind]
+    if of_other_kind and not is_label:
+        other = of_other_kind[0]
         raise DataError(
-            f"{name!r} is a {odd.kind} in {odd.where} but a {kind} in {filled[0].where}. Give it "
-            "one type in every partition."
+            f"{name!r} is a {other.kind} in {other.partition} but a {first.kind} in "
+            f"{first.partition}. Give it one type in every partition."
         )
     values: dict[str, float] | None = {}
-    for extent in filled:
-        if values is None or extent.values is None:
+    for summary in nonempty:
+        if values is None or summary.values is None:
             values = None
         else:
-            values.update(extent.values)
-    return Extent(
-        "category" if odd else kind,
-        filled[0].where,
-        values,
-        min(extent.low for extent in filled),
-        max(extent.high for extent in filled),
-        sum(extent.gaps for extent in extents),
-        sum(extent.infinite for extent in extents),
-        max((extent.order for extent in extents), key=len),
+            values.update(summary.values)
+    return ColumnSummary(
+        kind="category" if of_other_kind else first.kind,
+        partition=first.partition,
+        values=values,
+        low=min(summary.low for summary in nonempty),
+        high=max(summary.high for summary in nonempty),
+        gaps=sum(summary.gaps for summary in summaries),
+        infinite=sum(summary.infinite for summary in summaries),
+        order=max((summary.order for summary in summaries), key=len),
     )

@@ -1,4 +1,4 @@
-"""Roles whose values are names, such as the arms, as whole numbers."""
+"""Give whole-number codes to the roles whose values are names, such as the arms of a treatment."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -9,110 +9,183 @@ import pandas as pd
 from fwlearn.core.arrays import Array, looked_up
 from fwlearn.core.rows import Role
 from fwlearn.errors import DataError
-from fwlearn.intake.census import Extent
+from fwlearn.intake.census import ColumnSummary
 from fwlearn.intake.ordering import listed_axis
-from fwlearn.intake.request import MAX_FOLDS
+from fwlearn.intake.tuning import TUNING
 from fwlearn.tables import Column, presumed_treated
 from fwlearn.tables.axis import Axis
 from fwlearn.tables.spelling import match_level, match_level_or_code, quote_some
 
 FOR_AMOUNTS = "for an amount use DoseResponse or, with an instrument, population='compliers'"
-MOST_ARMS = 50  # judgement: a treatment with more values is a dose
+
+# These are the codes of the arms. Any further treated arms count on from 2.
+CONTROL = 0.0
+TREATED = 1.0
+NOT_COMPARED = -1.0
 
 
 @dataclass(frozen=True)
 class Coding:
-    """`codes` has one for each level of the axis, and `labels` names the codes in order."""
+    """A coding maps the labels in one column to whole numbers.
+
+    axis: the column's levels.
+    codes: the code of each level.
+    labels: the name of each code, in the order of the codes.
+    """
 
     axis: Axis
     codes: Array
     labels: tuple[str, ...]
 
-    def of(self, column: Column) -> Array:
-        """NaN for a missing value."""
-        return looked_up(self.codes, replace(self.axis, gaps=True).encode(column))
+    def encode(self, column: Column) -> Array:
+        """Return each row's code, or NaN where its value is missing."""
+        level_index = replace(self.axis, gaps=True).encode(column)
+        return looked_up(self.codes, level_index)
 
     @classmethod
     def of_arms(cls, axis: Axis, codes: Array) -> Self:
-        """An arm that is not compared has the code -1, and comes last."""
+        """Make the coding of a treatment. The label of an arm that is not compared comes last."""
         order = np.argsort(np.where(codes < 0, np.inf, codes), kind="stable")
-        return cls(axis, codes, tuple(axis.levels[k] for k in order))
+        return cls(axis, codes, tuple(axis.levels[level] for level in order))
 
 
-def recoded(what: str, role: Role, extent: Extent) -> Coding:
+def code_labels(role_name: str, role: Role, summary: ColumnSummary) -> Coding:
+    """Code a column of labels by the rule that its role gives. Several labels may share a code."""
     name = role.names[0]
-    if extent.values is None or len(extent.values) > MOST_ARMS or role.recode is None:
-        raise DataError(f"The {what} {name!r} must hold a few labels, not over {MOST_ARMS}.")
-    axis = listed_axis(name, extent)
-    codes = np.array(role.recode(axis.levels, [extent.values[s] for s in axis.levels]), float)
-    named = [np.array(axis.levels)[codes == code] for code in range(int(codes.max(initial=0)) + 1)]
-    return Coding(axis, codes, tuple(" or ".join(levels) for levels in named))
-
-
-def arms_of(what: str, role: Role, extent: Extent) -> Coding:
-    name, instrument = role.names[0], role.argument == "instrument"
-    count = None if extent.values is None else len(extent.values)
-    if count is None or count > (2 if instrument else MOST_ARMS):
-        hint = "Recode it as two groups" + ("." if instrument else f", or {FOR_AMOUNTS}.")
-        many = f"{count:,}" if count else f"more than {MAX_FOLDS:,}"
-        raise DataError(f"The {what} {name!r} is not binary: it has {many} values. {hint}")
-    axis = listed_axis(name, extent)
-    levels = quote_some(axis.levels)
-    if count < 2:
-        raise DataError(f"The {what} {name!r} has 1 value, {levels}: there is nothing to compare.")
-
-    def find(option: str, label: object) -> int | None:
-        if label is None:
-            return None
-        position = match_level_or_code(axis.levels, [numbers[s] for s in axis.levels], label)
-        if position is None:
-            raise DataError(f"{option}={label!r} is not a value of {name!r}, which has {levels}.")
-        return position
-
-    option, numbers = "encouraged" if instrument else "treated", extent.values or {}
-    if isinstance(role.treated, tuple):
-        named = [find("control", role.control), *(find(option, arm) for arm in role.treated)]
-        if len(set(named)) < len(named):
-            raise DataError(f"treated and control name an arm of {name!r} twice.")
-        return Coding.of_arms(
-            axis, np.array([named.index(k) if k in named else -1.0 for k in range(count)], float)
-        )
-    treated, control = find(option, role.treated), find("control", role.control)
-    if count > 2 and (treated is None or control is None):
+    if summary.values is None or len(summary.values) > TUNING.max_arms or role.recode is None:
         raise DataError(
-            f"The {what} {name!r} is not binary: it has {count} values, {levels}. Name the two to "
-            f"compare with treated= and control= (--treated, --control), or {FOR_AMOUNTS}."
+            f"The {role_name} {name!r} must hold a few labels, not over {TUNING.max_arms}."
         )
-    if treated is None and control is None:
-        treated = presumed_treated(axis.levels, [numbers[level] for level in axis.levels])
-        if treated is None:
-            raise DataError(
-                f"The {what} {name!r} has the values {levels}, and the direction is never guessed. "
-                f"Name one with {option}= (--{option})."
-            )
-    if treated == control:
-        raise DataError(f"treated and control both name {role.treated!r} of {name!r}.")
-    codes = np.full(count, -1.0 if count > 2 else 0.0 if control is None else 1.0)
-    for position, code in ((treated, 1), (control, 0)):
-        if position is not None:
-            codes[position] = code
+    axis = listed_axis(name, summary)
+    numbers = [summary.values[level] for level in axis.levels]
+    codes = np.array(role.recode(axis.levels, numbers), float)
+    levels = np.array(axis.levels)
+    code_count = int(codes.max(initial=0)) + 1
+    labels = tuple(" or ".join(levels[codes == code]) for code in range(code_count))
+    return Coding(axis, codes, labels)
+
+
+def code_arms(role_name: str, role: Role, summary: ColumnSummary) -> Coding:
+    """Code a treatment or an instrument as 0 for control, 1 for treated and -1 for other arms."""
+    axis = _axis_of_arms(role_name, role, summary)
+    stored = summary.values or {}
+    numbers = [stored[level] for level in axis.levels]
+    if isinstance(role.treated, tuple):
+        codes = _codes_of_several_arms(role.treated, role, axis, numbers)
+    else:
+        codes = _codes_of_two_arms(role_name, role, axis, numbers)
     return Coding.of_arms(axis, codes)
 
 
-def own_values(axis: Axis, data: Any) -> dict[str, Any]:
-    """Each level as a plain value. A frame in memory has its own spelling of yes and no."""
-    shown = axis.display(np.arange(len(axis.levels), dtype=float))
-    values = (
-        [int(v) if float(v).is_integer() else float(v) for v in shown]
-        if axis.kind == "number"
-        else shown
-    )
-    own = dict(zip(axis.levels, axis.levels if axis.kind == "date" else values, strict=True))
+def _axis_of_arms(role_name: str, role: Role, summary: ColumnSummary) -> Axis:
+    """List a treatment's values as the levels of an axis, and refuse too many or too few."""
+    name = role.names[0]
+    is_instrument = role.argument == "instrument"
+    most_arms = 2 if is_instrument else TUNING.max_arms
+    if summary.values is None or len(summary.values) > most_arms:
+        count = f"{len(summary.values):,}" if summary.values else f"more than {TUNING.max_folds:,}"
+        alternative = "" if is_instrument else f", or {FOR_AMOUNTS}"
+        raise DataError(
+            f"The {role_name} {name!r} is not binary: it has {count} values. Recode it as two "
+            f"groups{alternative}."
+        )
+    axis = listed_axis(name, summary)
+    if len(axis.levels) < 2:
+        raise DataError(
+            f"The {role_name} {name!r} has 1 value, {quote_some(axis.levels)}: there is nothing "
+            "to compare."
+        )
+    return axis
+
+
+def _treated_option(role: Role) -> str:
+    """Return the name of the argument by which the user names the treated arm."""
+    return "encouraged" if role.argument == "instrument" else "treated"
+
+
+def _find_arm(option: str, label: object, axis: Axis, numbers: list[float]) -> int | None:
+    """Return the position of the level that the user gave as `option`, or None if none was given.
+
+    `numbers` holds the number or stored code behind each level, by which it may be named too.
+    """
+    if label is None:
+        return None
+    position = match_level_or_code(axis.levels, numbers, label)
+    if position is None:
+        raise DataError(
+            f"{option}={label!r} is not a value of {axis.name!r}, which has "
+            f"{quote_some(axis.levels)}."
+        )
+    return position
+
+
+def _codes_of_several_arms(
+    treated_arms: tuple[object, ...], role: Role, axis: Axis, numbers: list[float]
+) -> Array:
+    """Return each level's code, when the user listed several treated arms."""
+    positions = [_find_arm("control", role.control, axis, numbers)]
+    positions += [_find_arm(_treated_option(role), arm, axis, numbers) for arm in treated_arms]
+    if len(set(positions)) < len(positions):
+        raise DataError(f"treated and control name an arm of {axis.name!r} twice.")
+    codes = np.full(len(axis.levels), NOT_COMPARED)
+    for code, position in enumerate(positions):
+        if position is not None:
+            codes[position] = code
+    return codes
+
+
+def _codes_of_two_arms(role_name: str, role: Role, axis: Axis, numbers: list[float]) -> Array:
+    """Return each level's code, when one treated arm is compared with the control."""
+    option = _treated_option(role)
+    count = len(axis.levels)
+    treated = _find_arm(option, role.treated, axis, numbers)
+    control = _find_arm("control", role.control, axis, numbers)
+    if count > 2 and (treated is None or control is None):
+        raise DataError(
+            f"The {role_name} {axis.name!r} is not binary: it has {count} values, "
+            f"{quote_some(axis.levels)}. Name the two to compare with treated= and control= "
+            f"(--treated, --control), or {FOR_AMOUNTS}."
+        )
+    if treated is None and control is None:
+        treated = presumed_treated(axis.levels, numbers)
+        if treated is None:
+            raise DataError(
+                f"The {role_name} {axis.name!r} has the values {quote_some(axis.levels)}, and the "
+                f"direction is never guessed. Name one with {option}= (--{option})."
+            )
+    if treated == control:
+        raise DataError(f"treated and control both name {role.treated!r} of {axis.name!r}.")
+
+    if count > 2:
+        code_of_unnamed = NOT_COMPARED
+    elif control is None:
+        code_of_unnamed = CONTROL
+    else:
+        code_of_unnamed = TREATED
+    codes = np.full(count, code_of_unnamed)
+    if treated is not None:
+        codes[treated] = TREATED
+    if control is not None:
+        codes[control] = CONTROL
+    return codes
+
+
+def values_as_in_data(axis: Axis, data: Any) -> dict[str, Any]:
+    """Return the plain Python value that stands for each of the axis's levels in the user's data.
+
+    A frame in memory is consulted, because it may spell yes and no in another way than the axis.
+    """
+    values: Any = axis.display(np.arange(len(axis.levels), dtype=float))
+    if axis.kind == "number":
+        values = [int(value) if float(value).is_integer() else float(value) for value in values]
+    elif axis.kind == "date":
+        values = axis.levels
+    value_of_level = dict(zip(axis.levels, values, strict=True))
     if isinstance(data, pd.DataFrame) and axis.kind == "category" and axis.name in data:
         for value in data[axis.name].dropna().unique().tolist():
-            if (
-                isinstance(value, str | int | float)
-                and (k := match_level(axis.levels, value)) is not None
-            ):
-                own[axis.levels[k]] = value
-    return own
+            if not isinstance(value, str | int | float):
+                continue
+            position = match_level(axis.levels, value)
+            if position is not None:
+                value_of_level[axis.levels[position]] = value
+    return value_of_level

@@ -1,6 +1,7 @@
-"""The levels that each comparison of arms can use. One that lacks an arm has nothing to compare."""
+"""Find the sites or blocks that a comparison of two arms cannot use, because they lack an arm."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -11,50 +12,74 @@ from fwlearn.core.parts import Parts
 from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.errors import DataError
-from fwlearn.intake.folds import groups
-from fwlearn.intake.level_means import Blocks, Label, events_by_arm
+from fwlearn.intake.fold_groups import required_groups
+from fwlearn.intake.level_means import events_by_arm
 from fwlearn.intake.request import Request
-
-WARNED_SHARE = 0.05  # of the rows left out, from which a note becomes a warning; judgement
-MOST_ROUNDS = 10  # leaving out one column's levels can leave another's with one arm
+from fwlearn.intake.sites import BlockFactor, SiteFactor
+from fwlearn.intake.tuning import TUNING
 
 
 @dataclass(frozen=True)
-class Comparison:
-    """lacking: for each label, which of its levels are left out.  needed: what those lack."""
+class LevelsLeftOut:
+    """This records the levels that the comparison of one treated arm with control leaves out.
 
-    labels: list[Label]
-    lacking: list[Array]
-    left_out: int
-    rows: int
-    needed: str
+    factors: the sites and blocks that were examined.
+    masks: for each factor, a mask of its levels that are left out.
+    rows_left_out: the number of rows in those levels.
+    all_rows: the number of rows before any was left out.
+    defect: what those levels have, in words, such as "no observed outcome".
+    """
 
-    def kept(self, rows: Rows) -> Array:
-        each = zip(self.labels, self.lacking, strict=True)
-        return ~np.any(
-            [np.zeros(len(rows)), *(own[label.codes(rows)] for label, own in each)], axis=0
-        )
+    factors: list[SiteFactor]
+    masks: list[Array]
+    rows_left_out: int
+    all_rows: int
+    defect: str
+
+    def keeps(self, rows: Rows) -> Array:
+        """Return a mask of the rows that the comparison uses."""
+        is_left_out = np.zeros(len(rows), bool)
+        for factor, mask in zip(self.factors, self.masks, strict=True):
+            is_left_out |= mask[factor.codes(rows)]
+        return ~is_left_out
+
+    def kept_rows(self, rows: Rows) -> Rows:
+        """Return the rows that the comparison uses."""
+        return rows.take(self.keeps(rows))
+
+    def with_more(self, position: int, mask: Array, level_sizes: Array) -> "LevelsLeftOut":
+        """Return the record with further levels left out, of the factor at `position`.
+
+        `level_sizes` counts each level's rows that were still kept.
+        """
+        masks = list(self.masks)
+        masks[position] = masks[position] | mask
+        rows_left_out = self.rows_left_out + int(level_sizes[mask].sum())
+        return replace(self, masks=masks, rows_left_out=rows_left_out)
 
     @property
-    def counts(self) -> str:
+    def in_words(self) -> str:
+        """Return a phrase that counts the levels, such as "3 of the 40 levels of 'site'"."""
         return " and ".join(
-            f"{own.sum():,} of the {len(label.values):,} levels of {label.name!r}"
-            for label, own in zip(self.labels, self.lacking, strict=True)
-            if own.any()
+            f"{mask.sum():,} of the {len(factor.values):,} levels of {factor.name!r}"
+            for factor, mask in zip(self.factors, self.masks, strict=True)
+            if mask.any()
         )
 
     def report(self, findings: Findings) -> None:
-        if not self.left_out:
+        """Say what was left out, in a note or, if it is much, in a warning."""
+        if not self.rows_left_out:
             return
-        for label, own in zip(self.labels, self.lacking, strict=True):
-            findings.figure("levels_left_out", label.name, own.sum())
+        for factor, mask in zip(self.factors, self.masks, strict=True):
+            findings.figure("levels_left_out", factor.name, mask.sum())
+        share = self.rows_left_out / self.all_rows
         message = (
-            f"{self.counts} have {self.needed}, and so say nothing once the level is adjusted for. "
-            f"Their {self.left_out:,} rows ({self.left_out / self.rows:.1%}) are left out: the "
-            "answer is for the other levels."
+            f"{self.in_words} have {self.defect}, and so say nothing once the level is adjusted "
+            f"for. Their {self.rows_left_out:,} rows ({share:.1%}) are left out: the answer is for "
+            "the other levels."
         )
-        findings.adjust(Safeguard.ONE_ARMED_LEVELS, self.left_out, message)
-        if self.left_out > WARNED_SHARE * self.rows:
+        findings.adjust(Safeguard.ONE_ARMED_LEVELS, self.rows_left_out, message)
+        if self.rows_left_out > TUNING.left_out_warning_share * self.all_rows:
             findings.warn(
                 Code.LEVELS_LEFT_OUT, f"{message} Those may differ: report whom it is for."
             )
@@ -62,66 +87,135 @@ class Comparison:
             findings.note(message)
 
 
-def comparisons_of(
-    rows: Parts[Rows], labels: list[Label], request: Request, designed: bool, used: int
-) -> list[Comparison]:
-    """One for each treated arm. With known probabilities, a level may lack an arm."""
-    key, needed = request.assignment, "no observed outcome"
-    role = request.roles[key] if key else None
-    treated = [level for level in role.levels if level] if role and role.kind == "binary" else [1]
-    armless = not designed or any(isinstance(label, Blocks) for label in labels)
-    if role and armless:
-        needed = f"only one value of {role.names[0]!r}"
-        needed = f"no rows of one of the two arms of {role.names[0]!r}" if treated[1:] else needed
-    if role and any(own.gaps and own.kind == "number" for own in request.roles.values()):
-        needed = f"{needed}, or " * armless + "an arm with no observed outcome"
+def find_levels_left_out(
+    rows: Parts[Rows],
+    factors: list[SiteFactor],
+    request: Request,
+    chances_known: bool,
+    row_count: int,
+) -> list[LevelsLeftOut]:
+    """Return, for each treated arm, the levels that its comparison with control must leave out.
+
+    chances_known: whether the design gives the probabilities. A site may then lack an arm.
+    row_count: the number of `rows`.
+    """
+    role = request.roles[request.assignment] if request.assignment else None
+    treated_arms = [1]
+    if role and role.kind == "binary":
+        treated_arms = [arm for arm in role.levels if arm != 0]
+    needs_both_arms = not chances_known or any(
+        isinstance(factor, BlockFactor) for factor in factors
+    )
+    none_left_out = LevelsLeftOut(
+        factors=factors,
+        masks=[np.zeros(factor.code_count, bool) for factor in factors],
+        rows_left_out=0,
+        all_rows=row_count,
+        defect=_describe_defect(request, needs_both_arms, len(treated_arms)),
+    )
     comparisons = []
-    for arm in treated:
-        own = Comparison(labels, [np.zeros(label.count, bool) for label in labels], 0, used, needed)
-        for _ in range(MOST_ROUNDS if len(labels) > 1 else len(labels)):
-            before = own.left_out
-            for k, label in enumerate(labels):
-                left = rows.map(lambda p, own=own: p.take(own.kept(p))) if own.left_out else rows
-                sizes, lacks = _lacking(left, label, request, arm, designed)
-                lacking = [*own.lacking[:k], own.lacking[k] | lacks, *own.lacking[k + 1 :]]
-                own = replace(own, lacking=lacking, left_out=own.left_out + int(sizes[lacks].sum()))
-            if own.left_out == before:
-                break
-        if own.left_out == used:
+    for arm in treated_arms:
+        left_out = _leave_out_levels(rows, none_left_out, request, arm, chances_known)
+        if left_out.rows_left_out == row_count:
             raise DataError(
-                f"{own.counts} have {needed}, so that column separates the rows perfectly and "
-                "there is nothing to compare within it. If whole sites were assigned, leave it "
-                "out of the covariates and `blocks`, and pass it as `cluster`."
+                f"{left_out.in_words} have {left_out.defect}, so that column separates the rows "
+                "perfectly and there is nothing to compare within it. If whole sites were "
+                "assigned, leave it out of the covariates and `blocks`, and pass it as `cluster`."
             )
-        comparisons.append(own)
+        comparisons.append(left_out)
     return comparisons
 
 
-def _lacking(
-    rows: Parts[Rows], label: Label, request: Request, treated: int, designed: bool
+def _describe_defect(request: Request, needs_both_arms: bool, treated_arm_count: int) -> str:
+    """Return the words for what is wrong with a level that is left out."""
+    if not request.assignment:
+        return "no observed outcome"
+    treatment = request.roles[request.assignment].names[0]
+    defects = []
+    if needs_both_arms and treated_arm_count > 1:
+        defects.append(f"no rows of one of the two arms of {treatment!r}")
+    elif needs_both_arms:
+        defects.append(f"only one value of {treatment!r}")
+    if any(role.gaps and role.kind == "number" for role in request.roles.values()):
+        defects.append("an arm with no observed outcome")
+    return ", or ".join(defects) or "no observed outcome"
+
+
+def _leave_out_levels(
+    rows: Parts[Rows], left_out: LevelsLeftOut, request: Request, arm: int, chances_known: bool
+) -> LevelsLeftOut:
+    """Add to `left_out` every level that the comparison of `arm` with control cannot use.
+
+    Leaving out one factor's levels can leave another's with one arm, so it may take several rounds.
+    """
+    factors = left_out.factors
+    rounds = TUNING.max_leaving_out_rounds if len(factors) > 1 else 1
+    for _ in range(rounds):
+        rows_before = left_out.rows_left_out
+        for position, factor in enumerate(factors):
+            kept = rows.map(left_out.kept_rows) if left_out.rows_left_out else rows
+            sizes, unusable = _unusable_levels(kept, factor, request, arm, chances_known)
+            left_out = left_out.with_more(position, unusable, sizes)
+        if left_out.rows_left_out == rows_before:
+            break
+    return left_out
+
+
+def _unusable_levels(
+    rows: Parts[Rows], factor: SiteFactor, request: Request, arm: int, chances_known: bool
 ) -> tuple[Array, Array]:
-    """Each level's rows, and whether it lacks an arm, a second dose or an observed outcome."""
+    """Return each level's size, and whether it lacks an arm, an outcome or a second dose."""
+
+    def count_requirements(part: Rows) -> tuple[Array, Array]:
+        """Count the rows that raise each requirement, and that meet it, in each level."""
+        count = partial(np.bincount, factor.codes(part), minlength=factor.code_count)
+        requirements = _requirements(part, factor, request, arm, chances_known)
+        raising = np.array([count(raises) for raises, _ in requirements])
+        meeting = np.array([count(meets) for _, meets in requirements])
+        return raising, meeting
+
+    raising, meeting = rows.total(count_requirements)
+    unusable = ((raising > 0) & (meeting == 0)).any(axis=0)
+    if request.assignment and request.dose:
+        unusable |= _has_one_dose(rows, factor, request.assignment)
+    # Every row raises the first requirement.
+    return raising[0], unusable
+
+
+def _requirements(
+    part: Rows, factor: SiteFactor, request: Request, treated_arm: int, chances_known: bool
+) -> list[tuple[Array, Array]]:
+    """List what a level must have, as pairs of masks.
+
+    A level with any row of the first mask must have a row of the second. The first pair is of all
+    the rows, so that it counts them.
+    """
     key = request.assignment
+    arms = (0, treated_arm)
+    everyone = np.ones(len(part), bool)
+    requirements = [(everyone, everyone)]
+    if isinstance(factor, BlockFactor):
+        requirements += [(everyone, part[str(key)] == arm) for arm in arms]
+    elif chances_known:
+        # An arm may be absent, but one that is present must have some observed outcomes.
+        for event, row_arm in events_by_arm(part, request).values():
+            requirements += [(row_arm == arm, (row_arm == arm) & event) for arm in arms]
+    else:
+        groups = required_groups(part, request, only_role=key, arms=arms)
+        requirements += [(everyone, in_group) for in_group in groups.values()]
+    return requirements
 
-    def tallies(part: Rows) -> tuple[Array, Array, Array]:
-        """The rows that ask for each kind of row, those of that kind, and the doses' extremes."""
-        codes, everyone = label.codes(part), np.ones(len(part), bool)
-        pairs = [(everyone, everyone)]
-        if isinstance(label, Blocks):
-            pairs += [(everyone, part[str(key)] == k) for k in (0, treated)]
-        elif designed:
-            for event, arm in events_by_arm(part, request).values():
-                pairs += [(arm == k, (arm == k) & event) for k in (0, treated)]
-        else:
-            pairs += [(everyone, own) for own in groups(part, request, key, (0, treated)).values()]
-        ends = np.full((2, label.count), -np.inf)
-        for end, sign in zip(ends, (1, -1), strict=True) if key and request.dose else ():
-            np.maximum.at(end, codes, sign * part[str(key)])
-        asking, found = np.swapaxes(
-            [[np.bincount(codes, v, label.count) for v in p] for p in pairs], 0, 1
-        )
-        return asking, found, ends
 
-    asking, found, ends = map(np.array, zip(*rows.map(tallies).gather(), strict=True))
-    asking, (most, minus_least) = asking.sum(axis=0), ends.max(axis=0)
-    return asking[0], ((asking > 0) & (found.sum(axis=0) == 0)).any(axis=0) | (most == -minus_least)
+def _has_one_dose(rows: Parts[Rows], factor: SiteFactor, dose_key: str) -> Array:
+    """Return a mask of the levels whose rows all have the same dose."""
+
+    def dose_range(part: Rows) -> tuple[Array, Array]:
+        codes = factor.codes(part)
+        least = np.full(factor.code_count, np.inf)
+        greatest = np.full(factor.code_count, -np.inf)
+        np.minimum.at(least, codes, part[dose_key])
+        np.maximum.at(greatest, codes, part[dose_key])
+        return least, greatest
+
+    least, greatest = zip(*rows.map(dose_range).gather(), strict=True)
+    return np.min(least, axis=0) == np.max(greatest, axis=0)

@@ -1,4 +1,4 @@
-"""Draw a bounded number of rows, the same ones however the table is partitioned."""
+"""Draw a bounded number of rows, which are the same however the table is partitioned."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -12,35 +12,50 @@ from fwlearn.core.rows import POSITION, TARGET, Rows
 
 @dataclass(frozen=True)
 class Draw:
-    """The study and any target are drawn from apart, so that neither crowds out the other.
+    """A draw is a random subsample, in which a row's position alone decides whether it is taken.
 
-    shares: the chance that a row of the study is drawn, and that a row of the target is.
+    The study and any target table are sampled separately, so that neither crowds out the other.
+
+    probabilities: the probability that a row of the study is drawn, and that one of the target is.
+    seed: the seed of the draw.
     """
 
-    shares: Array
+    probabilities: Array
     seed: int
 
     @classmethod
     def of(cls, bound: float, rows: int, in_target: int, seed: int) -> Self:
+        """Plan to draw about `bound` rows of the study, and as many of any target table.
+
+        rows: the number of rows in both tables together.
+        in_target: how many of those are in the target.
+        """
         sizes = np.maximum([rows - in_target, in_target], 1)
         return cls(np.minimum(bound / sizes, 1), seed)
 
     @property
     def takes_all(self) -> bool:
-        return bool(self.shares.min() == 1)
+        """Say whether every row is drawn."""
+        return bool(self.probabilities.min() == 1)
 
     def includes(self, rows: Rows) -> Array:
-        return uniform_hash(rows[POSITION], self.seed) < self._chance(rows)
+        """Return a mask of the rows that are drawn."""
+        return uniform_hash(rows[POSITION], self.seed) < self._probability(rows)
 
     def __call__(self, rows: Rows) -> Rows:
-        """Give the rows that are drawn, with the target's weighted to keep their share."""
+        """Return the rows that are drawn, with the target's reweighted to keep their share."""
         drawn = rows.take(self.includes(rows))
         if TARGET not in rows.values:
             return drawn
-        return replace(drawn, weight=drawn.weight * self.shares[0] / self._chance(drawn))
+        weight = drawn.weight * self.probabilities[0] / self._probability(drawn)
+        return replace(drawn, weight=weight)
 
     def gathered(self, parts: Parts[Rows]) -> Rows:
+        """Draw from every partition, and return the drawn rows in one piece."""
         return Rows.join(parts.map(self).gather())
 
-    def _chance(self, rows: Rows) -> Array:
-        return self.shares[rows[TARGET].astype(int) if TARGET in rows.values else 0]
+    def _probability(self, rows: Rows) -> Array:
+        """Return each row's probability of being drawn, or a single one if there is no target."""
+        if TARGET not in rows.values:
+            return self.probabilities[0]
+        return self.probabilities[rows[TARGET].astype(int)]

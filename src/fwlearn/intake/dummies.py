@@ -1,4 +1,4 @@
-"""Columns of 0 and 1 that together spell out one column of labels."""
+"""Find columns of 0 and 1 that are the dummies of a single column of labels."""
 
 import numpy as np
 from scipy import sparse
@@ -8,38 +8,56 @@ from fwlearn.core.parts import Parts
 from fwlearn.core.rows import Rows
 from fwlearn.intake.census import Census
 from fwlearn.intake.schema import Schema
-
-LEAST_COVER = 0.3  # of the rows; judgement: rare flags that merely never coincide cover less
+from fwlearn.intake.tuning import TUNING
 
 
 def dummy_sets(
     rows: Parts[Rows], schema: Schema, census: Census, fewest: int
 ) -> list[tuple[int, ...]]:
-    """The positions in x of each set of at least `fewest` that exclude each other."""
+    """Return each set of at least `fewest` columns of 0 and 1, no two of which are 1 together.
 
-    def may_be_dummy(name: str) -> bool:
-        extent, levels = census.extents[name], schema.inputs[name].levels
-        two = len(levels) == 2 if levels else (extent.low, extent.high) == (0, 1)
-        return two and not extent.gaps and name not in schema.request.by
-
-    columns = np.flatnonzero([may_be_dummy(name) for name in schema.request.inputs])
+    A set is given as the columns' positions in x.
+    """
+    columns = np.flatnonzero(
+        [_may_be_dummy(name, schema, census) for name in schema.request.inputs]
+    )
     if len(columns) < fewest:
         return []
 
-    def sums(part: Rows) -> tuple[Array, Array]:
+    def cross_products_and_totals(part: Rows) -> tuple[Array, Array]:
         x = sparse.csc_array(part.x[:, columns])
         return (x.T @ x).toarray(), x.sum(axis=0)
 
-    together, totals = rows.total(sums)
-    left, sets = np.flatnonzero(np.diag(together) == totals).tolist(), []  # x^2 = x for 0 and 1
-    while left:
-        own: list[int] = []
-        for k in left:
-            if not together[k, own].any():
-                own.append(k)
-        if len(own) >= fewest and totals[own].sum() >= LEAST_COVER * census.used:
-            sets.append(tuple(columns[own].tolist()))
+    cross_products, totals = rows.total(cross_products_and_totals)
+    # Only 0 and 1 equal their squares, so this leaves out a column with values between them.
+    remaining = np.flatnonzero(np.diag(cross_products) == totals).tolist()
+    sets = []
+    while remaining:
+        exclusive = _mutually_exclusive(remaining, cross_products)
+        covers_enough = totals[exclusive].sum() >= TUNING.least_dummy_cover * census.used
+        if len(exclusive) >= fewest and covers_enough:
+            sets.append(tuple(columns[exclusive].tolist()))
+            remaining = [column for column in remaining if column not in exclusive]
         else:
-            own = own[:1]
-        left = [k for k in left if k not in own]
+            remaining = remaining[1:]
     return sets
+
+
+def _may_be_dummy(name: str, schema: Schema, census: Census) -> bool:
+    """Say whether a covariate is complete, and has two levels or runs from 0 to 1."""
+    summary = census.extents[name]
+    if summary.gaps or name in schema.request.by:
+        return False
+    levels = schema.inputs[name].levels
+    if levels:
+        return len(levels) == 2
+    return summary.low == 0 and summary.high == 1
+
+
+def _mutually_exclusive(candidates: list[int], cross_products: Array) -> list[int]:
+    """Return the first candidate, and each later one that never coincides with those taken."""
+    taken: list[int] = []
+    for candidate in candidates:
+        if not cross_products[candidate, taken].any():
+            taken.append(candidate)
+    return taken

@@ -1,4 +1,4 @@
-"""Count what each column holds, refuse bad ones, and turn the rest into numbers."""
+"""Count what each column holds, refuse the bad ones, and turn the others into numbers."""
 
 import logging
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ import numpy as np
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import Rows
 from fwlearn.intake.blocks import with_block_input
-from fwlearn.intake.census import Census, Table, merge, take_census
+from fwlearn.intake.census import Census, Table, merge_censuses, take_census
 from fwlearn.intake.request import Request
 from fwlearn.intake.schema import Schema, build_schema, with_amounts
 
@@ -19,8 +19,11 @@ class Encoded:
     """This is a table as numbers, before any layout has made units of its rows.
 
     tables: the columns as they were read.
-    lengths: the rows in each partition, usable or not.
-    index: a pandas input's own index, or None.
+    census: the counts of its rows, and the summaries of its columns.
+    schema: how each column was encoded.
+    rows: the usable rows, as numbers.
+    lengths: the number of rows in each partition, usable or not.
+    index: the index of a pandas input, or None.
     """
 
     tables: Parts[Table]
@@ -32,19 +35,25 @@ class Encoded:
 
     @classmethod
     def of(cls, tables: Parts[Table], request: Request, index: Any, notify: bool = True) -> Self:
-        """With `notify`, log how any doubtful text was read, before anything is refused."""
+        """Check and encode the partitions of a table.
+
+        With `notify`, it logs how any doubtful text was read, before anything is refused.
+        """
         censuses = tables.map(lambda table: take_census(table, request)).gather()
-        census = merge(censuses, request)
+        census = merge_censuses(censuses, request)
         if notify:
             for notice in census.notices:
                 logging.getLogger("fwlearn").warning(notice)
-        schema = build_schema(with_block_input(with_amounts(request, census), census), census)
-        starts = np.cumsum([0] + [part.used for part in censuses[:-1]]).tolist()
+        request = with_amounts(request, census)
+        request = with_block_input(request, census)
+        schema = build_schema(request, census)
+        used_by_partition = [partition.used for partition in censuses]
+        starts = np.cumsum([0, *used_by_partition[:-1]]).tolist()
         return cls(
             tables=tables,
             census=census,
             schema=schema,
-            rows=tables.map(schema.rows, starts),
-            lengths=[part.rows for part in censuses],
+            rows=tables.map(schema.encode, starts),
+            lengths=[partition.rows for partition in censuses],
             index=index,
         )

@@ -1,5 +1,8 @@
-"""Folds that are stratified, keep clusters whole, and depend on the rows but not on how the
-table is partitioned, nor on any outcome's value."""
+"""Assign the rows to folds for cross-fitting.
+
+The folds are stratified by arm, and keep clusters whole. They depend on the rows, but not on how
+the table is partitioned, nor on any outcome's value.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,90 +11,36 @@ import numpy as np
 
 from fwlearn.core.arrays import Array, uniform_hash
 from fwlearn.core.findings import Findings
-from fwlearn.core.notices import Code
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import BLOCK, FOLDS, GIVEN_FOLD, Rows
-from fwlearn.core.runs import distinct
 from fwlearn.errors import DataError
 from fwlearn.intake.blocks import Blocking
-from fwlearn.intake.request import MAX_FOLDS, Request
+from fwlearn.intake.fold_checks import check_clusters_fit_folds, check_group_sizes
+from fwlearn.intake.fold_groups import GroupCounts, group_patterns, merge_cluster_groups
+from fwlearn.intake.request import Request
 from fwlearn.intake.schema import Schema
+from fwlearn.intake.tuning import TUNING
 
-Split = tuple[int, int]  # (repeat, fold)
-STEADY_ROWS, MOST_SPLITS = 4_000, 8  # set on benchmarks/trials.py
-FEW_UNITS = 10  # rows or clusters; a standard error is then itself uncertain by a quarter
-FEWEST_ROWS = 5  # one for each of the default folds
+# A split is a repeat, and the fold that is held out in it.
+Split = tuple[int, int]
 
-
-def groups(
-    rows: Rows, request: Request, only: str | None = None, levels: tuple[int, ...] = ()
-) -> dict[str, Array]:
-    """The sets of rows that every training fold needs some of; with `only`, of those `levels` of
-    that binary role."""
-    members: dict[str, Array] = {}
-    for key, role in request.roles.items():
-        if role.kind == "binary" and only in (None, key) and not role.later:
-            members |= {
-                f"with {rows.arm(key, level)}": rows[key] == level
-                for level in levels or role.levels
-            }
-    for key, role in request.roles.items():
-        if role.kind == "number" and role.gaps and not role.later:
-            present, label = ~np.isnan(rows[key]), f"{rows.name(key)} observed"
-            within = {f"{name} and {label}": m & present for name, m in members.items()}
-            members |= within or {f"with {label}": present}
-    return members or {"in the table": np.ones(len(rows), bool)}
-
-
-def _patterns(rows: Rows, request: Request) -> tuple[Array, Array]:
-    """The combinations of groups that occur (P, groups), and which of them each row has."""
-    members, pattern = (
-        list(request.layout.fold_groups(rows, request).values()),
-        np.zeros(len(rows), int),
-    )
-    for member in members:
-        pattern = 2 * pattern + member
-        pattern = (np.cumsum(np.bincount(pattern) > 0) - 1)[pattern]
-    example = np.zeros(pattern.max(initial=-1) + 1, int)
-    example[pattern] = np.arange(len(rows))
-    return np.column_stack([member[example] for member in members]), pattern
-
-
-def deal(rank: Array, count: int, seed: int) -> Array:
-    """Each run of `count` ranks takes the folds in an order of its own."""
-    blocks, index = np.unique(rank // count, return_inverse=True)
-    draws = uniform_hash(blocks[:, None] * count + np.arange(count), seed)
-    return np.argsort(draws, axis=1)[index, rank % count].astype(np.int16)
-
-
-@dataclass(frozen=True)
-class FoldCounts:
-    """One partition's groups, their `_patterns`, and the rows with each.
-
-    clusters: the codes of those present.  member (clusters, groups): which groups each has rows of.
-    given: the distinct pairs of a cluster and a given fold, as one number each.
-    """
-
-    names: list[str]
-    patterns: Array
-    sizes: Array
-    clusters: Array
-    member: Array
-    given: Array
-
-    @classmethod
-    def of(cls, rows: Rows, request: Request) -> "FoldCounts":
-        (patterns, pattern), count = _patterns(rows, request), len(rows) * rows.clustered
-        unit = rows.unit[:count].astype(np.int64)
-        clusters = distinct(unit)
-        member = [np.bincount(unit, group[pattern[:count]])[clusters] > 0 for group in patterns.T]
-        given = distinct(unit * MAX_FOLDS + rows.values.get(GIVEN_FOLD, 0 * unit)[:count])
-        names, sizes = list(request.layout.fold_groups(rows, request)), np.bincount(pattern)
-        return cls(names, patterns, sizes, clusters, np.transpose(member), given)
+# Other floors read these values by these names.
+FEW_UNITS = TUNING.few_units
+FEWEST_ROWS = TUNING.fewest_rows
 
 
 @dataclass(frozen=True)
 class Folding:
+    """A folding is the plan by which every partition assigns its rows to folds.
+
+    count: the number of folds. It is 1 if the rows are not split.
+    repeats: how many times the folds are drawn.
+    clusters: the number of clusters, or 0 if the rows are not clustered.
+    assign: takes a partition and its entry of `offsets`, and returns it with its rows' folds.
+    offsets: for each partition, the rank in the whole table of its first row with each pattern of
+        groups. See `fold_groups.py`.
+    """
+
     count: int
     repeats: int
     clusters: int
@@ -103,144 +52,160 @@ def plan_folds(
     parts: Parts[Rows],
     schema: Schema,
     whole_clusters: bool,
-    size: int,
+    sample_size: int,
     blocking: Blocking | None,
     findings: Findings,
 ) -> Folding:
-    """Clusters are split only if they hold whole sites, whose levels could not else be learned."""
+    """Check that the rows are enough for their folds, and plan how to assign them.
+
+    whole_clusters: whether each cluster must lie in one fold. Clusters are split only if they hold
+        whole sites, whose levels could not be learned otherwise.
+    sample_size: how many ordinary rows the units are worth. It sets the default number of repeats.
+    """
+    request = schema.request
+    fold_count = _count_folds(schema)
+    counts = parts.map(lambda rows: GroupCounts.of(rows, request)).gather()
+    cluster_count, cluster_groups = merge_cluster_groups(counts)
+    assigns_clusters = cluster_count > 0 and whole_clusters and fold_count > 1
+
+    cluster_column = request.cluster
+    if blocking and not blocking.strata and blocking.clusters not in (0, cluster_count):
+        # The independent units are the blocks, and not the clusters that were declared.
+        cluster_column = request.blocks
+    if request.layout.checks_groups:
+        check_group_sizes(counts, cluster_groups, fold_count, cluster_column, findings)
+    if cluster_column and assigns_clusters:
+        check_clusters_fit_folds(counts, cluster_count, fold_count, cluster_column, request)
+
+    repeats = request.repeats or _default_repeats(schema, sample_size)
+    seeds = [int(seed) for seed in np.random.SeedSequence(request.seed).generate_state(repeats)]
+    folds_of_cluster = None
+    if assigns_clusters:
+        folds_of_cluster = np.column_stack(
+            [_folds_of_clusters(cluster_groups, fold_count, seed) for seed in seeds]
+        )
+    # Without strata, every block lies within a cluster, so assigning the clusters keeps it whole.
+    assigns_blocks = bool(
+        blocking and blocking.small and blocking.strata and blocking.count >= fold_count
+    )
+
+    def folds_by_rank(rank: Array) -> Array:
+        return np.column_stack([_folds_of_ranks(rank, fold_count, seed) for seed in seeds])
+
+    def assign(rows: Rows, offsets: Array) -> Rows:
+        if GIVEN_FOLD in rows.values and fold_count > 1:
+            folds = rows[GIVEN_FOLD][:, None]
+        elif assigns_blocks:
+            folds = folds_by_rank(rows[BLOCK])
+        elif folds_of_cluster is not None:
+            folds = folds_of_cluster[rows.unit]
+        else:
+            folds = folds_by_rank(_rank_rows(rows, request, offsets))
+        return rows.having({FOLDS: folds})
+
+    return Folding(
+        count=fold_count,
+        repeats=repeats,
+        clusters=cluster_count,
+        assign=assign,
+        offsets=_rank_offsets(counts),
+    )
+
+
+def _count_folds(schema: Schema) -> int:
+    """Return the number of folds, which is 1 if the rows are not to be split."""
     request = schema.request
     count = len(schema.fold.levels) if schema.fold else int(request.folds)
     if request.splitting == "single" and schema.fold and count != 2:
         raise DataError(f"splitting='single' needs two fold labels; {request.folds!r} has {count}.")
-    count = {"single": 2, "none": 1}.get(request.splitting, count) if schema.needs_folds else 1
-    counts = parts.map(lambda rows: FoldCounts.of(rows, request)).gather()
-    clusters = distinct(np.concatenate([c.clusters for c in counts]))
-    member = np.zeros((clusters.max(initial=-1) + 1, len(counts[0].names)), bool)
-    for own in counts:
-        member[own.clusters] |= own.member
-    whole = bool(len(clusters)) and whole_clusters and count > 1
-    units = request.cluster
-    if blocking and not blocking.strata and blocking.clusters not in (0, len(clusters)):
-        units = request.blocks
-    if request.layout.checks_groups:
-        _check_groups(counts, member, len(clusters), count, units, findings)
-    if units:
-        _check_clusters(counts, len(clusters), count * whole, units, request)
+    if not schema.needs_folds or request.splitting == "none":
+        return 1
+    return 2 if request.splitting == "single" else count
 
-    repeats = request.repeats or _enough_splits(schema, size)
-    seeds = [int(s) for s in np.random.SeedSequence(request.seed).generate_state(repeats)]
-    of_cluster = (
-        np.column_stack([_deal_clusters(member, count, s) for s in seeds]) if whole else None
-    )
-    # Without strata, every block lies within a unit, and the units are dealt.
-    by_block = blocking and blocking.small and blocking.strata and blocking.count >= count
-    # Rows are ranked by their pattern, and within it by their place in the table.
-    sizes = np.concatenate([c.sizes for c in counts])
-    order = np.lexsort(np.vstack([c.patterns for c in counts]).T)
+
+def _default_repeats(schema: Schema, sample_size: int) -> int:
+    """Return how many times to draw the folds, so that the answer hardly depends on the seed.
+
+    The variance between draws is a share of the sampling variance that falls as 1 / rows.
+    """
+    request = schema.request
+    folds_are_random = request.splitting == "pooled" and schema.fold is None and schema.needs_folds
+    if not folds_are_random or not request.safeguards:
+        return 1
+    repeats, remainder = divmod(TUNING.steady_rows, int(sample_size))
+    # The number is rounded up, except that a learned basis is costly to refit in every split.
+    if remainder and not schema.learned:
+        repeats += 1
+    return min(max(repeats, 1), TUNING.most_splits)
+
+
+def _rank_offsets(counts: list[GroupCounts]) -> list[Array]:
+    """Return, for each partition, the rank of its first row with each pattern of groups.
+
+    Rows are ranked by their pattern, and within it by their place in the table.
+    """
+    sizes = np.concatenate([partition.pattern_sizes for partition in counts])
+    patterns = np.vstack([partition.patterns for partition in counts])
+    order = np.lexsort(patterns.T)
     offsets = np.empty(len(sizes), int)
     offsets[order] = np.cumsum(sizes[order]) - sizes[order]
-
-    def assign(rows: Rows, offset: Array) -> Rows:
-        if GIVEN_FOLD in rows.values and count > 1:
-            return rows.having({FOLDS: rows[GIVEN_FOLD][:, None]})
-        if by_block:
-            return rows.having(
-                {FOLDS: np.column_stack([deal(rows[BLOCK], count, s) for s in seeds])}
-            )
-        if of_cluster is not None:
-            return rows.having({FOLDS: of_cluster[rows.unit]})
-        pattern, rank = _patterns(rows, request)[1], np.empty(len(rows), int)
-        for k, start in enumerate(offset):
-            rank[pattern == k] = start + np.arange(np.sum(pattern == k))
-        return rows.having({FOLDS: np.column_stack([deal(rank, count, seed) for seed in seeds])})
-
-    edges = np.cumsum([len(c.sizes) for c in counts])[:-1]
-    return Folding(count, repeats, len(clusters), assign, np.split(offsets, edges))
+    partition_ends = np.cumsum([len(partition.pattern_sizes) for partition in counts])
+    return np.split(offsets, partition_ends[:-1])
 
 
-def _enough_splits(schema: Schema, rows: int) -> int:
-    """The variance between splits is a share of the sampling variance that falls as 1 / rows."""
-    request = schema.request
-    random = request.splitting == "pooled" and schema.fold is None and schema.needs_folds
-    # A learned basis is refitted in every split, and is costly.
-    count = max(STEADY_ROWS // int(rows), 1) if schema.learned else -(-STEADY_ROWS // int(rows))
-    return min(count, MOST_SPLITS) if random and request.safeguards else 1
+def _rank_rows(rows: Rows, request: Request, offsets: Array) -> Array:
+    """Return the ranks of one partition's rows in the whole table. See `_rank_offsets`."""
+    _, pattern = group_patterns(rows, request)
+    rank = np.empty(len(rows), int)
+    for number, offset in enumerate(offsets):
+        has_pattern = pattern == number
+        rank[has_pattern] = offset + np.arange(np.sum(has_pattern))
+    return rank
 
 
-def _deal_clusters(member: Array, count: int, seed: int) -> Array:
-    order = np.lexsort((uniform_hash(np.arange(len(member)), seed), *member.T))
-    return (np.argsort(order) % count).astype(np.int16)
+def _folds_of_ranks(rank: Array, fold_count: int, seed: int) -> Array:
+    """Return a fold for each rank. Each run of `fold_count` ranks gets the folds, shuffled."""
+    runs, run_index = np.unique(rank // fold_count, return_inverse=True)
+    draws = uniform_hash(runs[:, None] * fold_count + np.arange(fold_count), seed)
+    shuffled_folds = np.argsort(draws, axis=1)
+    return shuffled_folds[run_index, rank % fold_count].astype(np.int16)
 
 
-def _check_groups(
-    counts: list[FoldCounts],
-    member: Array,
-    clusters: int,
-    folds: int,
-    cluster: str | None,
-    findings: Findings,
-) -> None:
-    sizes, least = sum(c.sizes @ c.patterns for c in counts), max(folds, FEWEST_ROWS)
-    small = []
-    for name, rows, units in zip(counts[0].names, np.array(sizes), member.sum(axis=0), strict=True):
-        if rows < least:
-            raise DataError(
-                f"There are only {rows} rows {name}{f', too few for {folds} folds' * (folds > 1)}: "
-                f"at least {least} are needed. Use more data"
-                f"{' or fewer folds' * int(rows >= FEWEST_ROWS)}."
-            )
-        if cluster and units < 2:
-            raise DataError(
-                f"All {rows:,} rows {name} lie in 1 cluster of {cluster!r}, so what sets them "
-                "apart cannot be told from what sets that cluster apart. It takes several."
-            )
-        size, what = (units, f"clusters of {cluster!r}") if cluster else (rows, "rows")
-        if size < FEW_UNITS:
-            small.append(f"{size} {what} {name}")
-    if small:
-        findings.warn(
-            Code.FEW_UNITS,
-            f"There are only {' and '.join(small)}. With so few, the intervals hold only as far as "
-            "they are typical, and their outcomes roughly normal.",
-        )
+def _folds_of_clusters(cluster_groups: Array, fold_count: int, seed: int) -> Array:
+    """Return a fold for each cluster. Those with the same groups are spread evenly, at random."""
+    draws = uniform_hash(np.arange(len(cluster_groups)), seed)
+    order = np.lexsort((draws, *cluster_groups.T))
+    rank = np.argsort(order)
+    return (rank % fold_count).astype(np.int16)
 
 
-def _check_clusters(
-    counts: list[FoldCounts], clusters: int, folds: int, cluster: str, request: Request
-) -> None:
-    """`folds` is 0 if clusters need not be whole in them."""
-    if clusters < folds:
-        raise DataError(
-            f"{cluster!r} has {clusters} clusters, too few for {folds} folds. Use fewer."
-        )
-    if folds and len(distinct(np.concatenate([c.given for c in counts]))) > clusters:
-        raise DataError(
-            f"The fold column {request.folds!r} splits clusters of {cluster!r}, which would "
-            "let related rows train each other's nuisances. Give each cluster one fold."
-        )
+def splits_of(repeats: int, fold_count: int, splitting: str) -> list[Split]:
+    """List every pair of a repeat and a held-out fold.
 
-
-def splits_of(repeats: int, count: int, splitting: str) -> list[Split]:
-    """With a single split the nuisances learn from the first half, and only the second is used."""
-    folds = [1] if splitting == "single" else range(count)
+    With splitting="single", the nuisances learn from the first half, and only the second is scored.
+    """
+    folds = [1] if splitting == "single" else range(fold_count)
     return [(repeat, fold) for repeat in range(repeats) for fold in folds]
 
 
 def training_mask(rows: Rows, repeat: int, fold: int, count: int) -> Array:
-    return rows[FOLDS][:, repeat] != fold if count > 1 else np.ones(len(rows), bool)
+    """Return a mask of the rows outside one of the `count` folds. With one fold, it takes all."""
+    if count > 1:
+        return rows[FOLDS][:, repeat] != fold
+    return np.ones(len(rows), bool)
 
 
-def check_training(
-    sample: Rows, request: Request, tasks: list[tuple[int, int]], count: int
-) -> None:
-    members = {"in the table": np.ones(len(sample), bool)}
+def check_training(sample: Rows, request: Request, splits: list[Split], fold_count: int) -> None:
+    """Raise an error if holding out a fold leaves fewer than two rows of a group to train on."""
+    groups = {"in the table": np.ones(len(sample), bool)}
     if request.layout.checks_groups:
-        members = request.layout.fold_groups(sample, request)
-    for repeat, fold in tasks:
-        train = training_mask(sample, repeat, fold, count)
-        for name, member in members.items():
-            if np.sum(train & member) < 2:
+        groups = request.layout.fold_groups(sample, request)
+    for repeat, fold in splits:
+        in_training = training_mask(sample, repeat, fold, fold_count)
+        for name, in_group in groups.items():
+            count = np.sum(in_training & in_group)
+            if count < 2:
                 raise DataError(
-                    f"Without fold {fold + 1}, {np.sum(train & member)} rows {name} are left to "
-                    "train on. Use folds that each have some, or a larger train_rows."
+                    f"Without fold {fold + 1}, {count} rows {name} are left to train on. Use folds "
+                    "that each have some, or a larger train_rows."
                 )

@@ -1,4 +1,4 @@
-"""A column as a few groups: its levels, its few values, or its thirds."""
+"""Divide a column into a few groups: its levels, its few values, or its thirds."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -6,53 +6,80 @@ from typing import Self
 import numpy as np
 
 from fwlearn.core.arrays import Array
-from fwlearn.intake.census import FEW_VALUES
+from fwlearn.intake.tuning import TUNING
 from fwlearn.tables import Column
 from fwlearn.tables.axis import Axis, labels_of
+
+# A double holds about this many significant digits.
+DOUBLE_DIGITS = 16
 
 
 @dataclass(frozen=True)
 class Grouping:
-    """cuts: each group's greatest value, but the last's.  places: where each group is shown."""
+    """A grouping assigns each value of a column to a group. Call it with the values.
+
+    labels: the groups' names, in the order in which they are shown.
+    cuts: the greatest value in each group but the last, in increasing order.
+    display_positions: where each group is shown, with the groups in the order of the cuts.
+    """
 
     labels: list[str]
     cuts: Array
-    places: Array
+    display_positions: Array
 
     @classmethod
     def of(cls, axis: Axis, order: list[int], sample: Array, distinct: Array) -> Self:
-        """`distinct` holds the column's values, or more than FEW_VALUES of them."""
+        """Choose the groups for one column.
 
-        def spelt(values: Array) -> list[str]:
-            return labels_of(
-                Column(axis.name, "date" if axis.kind == "date" else "number", values), values
-            )
-
+        order: the position at which each level is shown, if the column has levels.
+        sample: its values in a sample of the rows, from which any thirds are found.
+        distinct: all its distinct values in order, or at least more than `TUNING.few_values`.
+        """
         if axis.levels:
-            labels = [axis.levels[k] for k in np.argsort(order)]
+            labels = [axis.levels[level] for level in np.argsort(order)]
             return cls(labels, np.arange(len(order) - 1), np.array(order))
-        if len(distinct) <= (FEW_VALUES if np.all(distinct % 1 == 0) else 3):  # codes, most likely
-            return cls(spelt(distinct), distinct[:-1], np.arange(max(len(distinct), 1)))
-        sample = sample[~np.isnan(sample)]
-        values = np.union1d(sample, distinct)
-        thirds = np.quantile(sample if len(sample) else values, [1 / 3, 2 / 3], method="lower")
-        ranks = np.unique(np.minimum(np.searchsorted(values, thirds), len(values) - 2))
-        cuts = np.array([_roundest(values[k], values[k + 1]) for k in ranks])
-        ends = spelt(cuts)
-        middle = [f"over {ends[0]}, up to {ends[-1]}"] * (len(ends) - 1)
-        return cls(
-            [f"up to {ends[0]}", *middle, f"over {ends[-1]}"], cuts, np.arange(len(cuts) + 1)
-        )
+
+        # A few whole numbers are most likely codes.
+        are_integers = np.all(distinct % 1 == 0)
+        most_groups = TUNING.few_values if are_integers else TUNING.few_fractional_values
+        if len(distinct) <= most_groups:
+            return cls(_spell(axis, distinct), distinct[:-1], np.arange(max(len(distinct), 1)))
+
+        cuts = _cuts_at_thirds(sample, distinct)
+        cut_labels = _spell(axis, cuts)
+        labels = [f"up to {cut_labels[0]}"]
+        if len(cuts) > 1:
+            labels.append(f"over {cut_labels[0]}, up to {cut_labels[-1]}")
+        labels.append(f"over {cut_labels[-1]}")
+        return cls(labels, cuts, np.arange(len(cuts) + 1))
 
     def __call__(self, values: Array) -> Array:
-        """Missing values come after the last group."""
-        group = self.places[np.searchsorted(self.cuts, values)]
+        """Return each value's group. Missing values make one more group, after the last."""
+        group = self.display_positions[np.searchsorted(self.cuts, values)]
         return np.where(np.isnan(values), len(self.labels), group)
 
 
-def _roundest(low: float, high: float) -> float:
-    """The shortest number that parts the same rows as `low` does."""
+def _spell(axis: Axis, values: Array) -> list[str]:
+    """Write values of the axis's column as text."""
+    column = Column(axis.name, "date" if axis.kind == "date" else "number", values)
+    return labels_of(column, values)
+
+
+def _cuts_at_thirds(sample: Array, distinct: Array) -> Array:
+    """Return the two round numbers that cut a column into thirds, or one if they coincide."""
+    sample = sample[~np.isnan(sample)]
+    values = np.union1d(sample, distinct)
+    thirds = np.quantile(sample if len(sample) else values, [1 / 3, 2 / 3], method="lower")
+    # No cut is at the greatest value, which would leave the last group empty.
+    ranks = np.unique(np.minimum(np.searchsorted(values, thirds), len(values) - 2))
+    return np.array([_roundest_cut(values[rank], values[rank + 1]) for rank in ranks])
+
+
+def _roundest_cut(low: float, high: float) -> float:
+    """Return the shortest number that separates two neighbouring values, as `low` itself does."""
     if low.is_integer():
         return low
-    shorter = (float(f"{(low + high) / 2:.{digits}g}") for digits in range(1, 17))
-    return min([low, *(v for v in shorter if low <= v < high)], key=lambda v: len(repr(float(v))))
+    middle = (low + high) / 2
+    rounded = [float(f"{middle:.{digits}g}") for digits in range(1, DOUBLE_DIGITS + 1)]
+    candidates = [low, *(cut for cut in rounded if low <= cut < high)]
+    return min(candidates, key=lambda cut: len(repr(float(cut))))

@@ -1,204 +1,235 @@
-"""The means within each site, firm or person that stand in for its label."""
+"""Compute the means within each site, firm or person that stand in for its label.
+
+`levels.py` says why they can.
+"""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 from scipy.special import logit
 
 from fwlearn.core.arrays import Array
-from fwlearn.core.columns import LEVEL_CODE
 from fwlearn.core.parts import Parts
-from fwlearn.core.rows import BLOCK, Rows
-from fwlearn.intake.folds import groups
+from fwlearn.core.rows import Rows
+from fwlearn.intake.fold_groups import required_groups
 from fwlearn.intake.request import Request
+from fwlearn.intake.sites import SiteFactor
+from fwlearn.intake.tuning import TUNING
 from fwlearn.nuisances.probabilities import Probability
 
-MOST_MEANS = 40  # covariates whose means are added; a bound on cost
-MOST_DUMMIES = 20  # levels of a covariate that are averaged, at most; likewise
+# Variation within levels below this share of the sum of squares is rounding error.
+ROUNDING_SHARE = 1e-12
+# This floor on a product of sums of squares only prevents a division by zero.
+LEAST_PRODUCT = 1e-300
 
 
-@dataclass(frozen=True)
-class Label:
-    """One column of labels, or several that are its dummies.
+def level_means(
+    rows: Parts[Rows], factors: list[SiteFactor], request: Request
+) -> list[dict[str, Array]]:
+    """Return, for each factor, the new covariates by name. Each has an entry for every level.
 
-    columns: positions in x.  values: the labels that occur, in order.
-    nested: whether most of its levels lie within one cluster.
-    guessed: whether it holds numbers that only behave as labels do.
+    They are the log of the level's size, the log odds of its arms, and its means of those
+    covariates that vary within levels.
     """
-
-    name: str
-    columns: tuple[int, ...]
-    values: Array
-    nested: bool = False
-    guessed: bool = False
-
-    @property
-    def count(self) -> int:
-        """With one more for the missing values."""
-        return len(self.values) + 1
-
-    def of(self, rows: Rows) -> Array:
-        return rows.x[:, self.columns] @ np.arange(1, len(self.columns) + 1)
-
-    def codes(self, rows: Rows) -> Array:
-        if self.name + LEVEL_CODE in rows.columns.absorbed:  # its own column may be blank by now
-            return rows.x[:, rows.columns.names.index(self.name + LEVEL_CODE)].astype(int)
-        return np.searchsorted(self.values, self.of(rows))
-
-
-class Blocks(Label):
-    """The blocks of a randomisation, which need not be among the covariates."""
-
-    def codes(self, rows: Rows) -> Array:
-        return rows[BLOCK]
-
-
-def _shares(rows: Rows, request: Request) -> dict[str, Array]:
-    """Who is in which arm, and who is observed. Nothing that the assignment causes is here."""
-    key, shares = request.assignment, {}
-    if key and request.dose is None:
-        many = len(rows.about[key].labels[0]) > 2
-        shares = {
-            rows.arm(key, level): rows[key] == level
-            for level in request.roles[key].levels[: None if many else 1]
-        }
-    elif key is None:
-        shares = groups(rows, request)
-    return {f"log odds of {name.removeprefix('with ')}": member for name, member in shares.items()}
-
-
-def _amounts(rows: Rows, request: Request, idle: frozenset[str]) -> Iterator[tuple[str, Array]]:
-    """A dose, any proxies, and then the covariates, with a dummy for each level."""
-    if request.assignment and request.dose:
-        yield request.dose, rows[request.assignment]
-    lists = [
-        (rows[k], rows.about[k])
-        for k, role in request.roles.items()
-        if role.kind == "columns" and not role.later
-    ]
-    for matrix, about in [*lists, (rows.x, rows.columns)]:
-        for values, name, labels in zip(matrix.T, about.names, about.labels, strict=True):
-            if name not in idle and not labels:
-                yield name, values
-            elif name not in idle:
-                yield from (
-                    (f"{name} = {s}", values == k) for k, s in enumerate(labels[:MOST_DUMMIES]) if k
-                )
-
-
-def _worth_averaging(rows: Parts[Rows], request: Request, idle: frozenset[str]) -> set[str] | None:
-    """With many covariates, those that move most with the assignment; None for all."""
-    if len(request.inputs) <= MOST_MEANS:
-        return None
-
-    def sums(part: Rows) -> dict[str, Array]:
-        a = (
-            part[request.assignment]
-            if request.assignment
-            else next(iter(_shares(part, request).values())) * 1.0
-        )
-        table = {}
-        for name, values in _amounts(part, request, idle):
-            terms = np.array([np.ones(len(part)), a, values])[:, ~np.isnan(values)]
-            table[name] = terms @ terms.T
-        return table
-
-    def strength(gram: Array) -> float:
-        centered = gram[1:, 1:] - np.outer(gram[0, 1:], gram[0, 1:]) / max(gram[0, 0], 1)
-        return centered[0, 1] ** 2 / max(centered[0, 0] * centered[1, 1], 1e-300)
-
-    grams = rows.total(sums)
-    proxies = [n for role in request.roles.values() if role.kind == "columns" for n in role.names]
-    return {*proxies, *sorted(grams, key=lambda name: -strength(grams[name]))[:MOST_MEANS]}
-
-
-def level_means(rows: Parts[Rows], labels: list[Label], request: Request) -> list[dict[str, Array]]:
-    """For each label, the new columns by name, with an entry for each level."""
-    idle = frozenset(request.inputs[j] for label in labels for j in label.columns)
-    chosen = _worth_averaging(rows, request, idle)
-
-    def sums(part: Rows, label: Label) -> tuple[Array, dict[str, Array], dict[str, Array]]:
-        codes = label.codes(part)
-
-        def totals(values: Array) -> Array:
-            """Of the values, of their weights, and of their squares."""
-            known, plain = ~np.isnan(values), np.nan_to_num(values * 1.0)
-            return np.array(
-                [np.bincount(codes, part.weight * v, label.count) for v in (plain, known, plain**2)]
-            )
-
-        amounts = _amounts(part, request, idle)
-        return (
-            np.bincount(codes, minlength=label.count),
-            {name: totals(member) for name, member in _shares(part, request).items()},
-            {f"mean {n}": totals(v) for n, v in amounts if chosen is None or n in chosen},
-        )
-
+    site_columns = frozenset(
+        request.inputs[column] for factor in factors for column in factor.columns
+    )
+    chosen = _worth_averaging(rows, request, site_columns)
     tables = []
-    for label in labels:
-        size, shares, amounts = rows.total(partial(sums, label=label))
-        columns = {"log rows": np.log(np.maximum(size, 1))}
-        for name, (total, weight, squares) in (shares | amounts).items():
-            mean = total / np.where(weight > 0, weight, np.nan)
-            if name in shares:
-                columns[name] = _log_odds(mean, size)
-            elif np.nansum(squares - total * mean) > 1e-12 * squares.sum():  # it varies within
+    for factor in factors:
+        sum_partition = partial(_sums_by_level, factor, request, site_columns, chosen)
+        sizes, indicator_sums, amount_sums = rows.total(sum_partition)
+        columns = {"log rows": np.log(np.maximum(sizes, 1))}
+        for name, (total, weight, _) in indicator_sums.items():
+            columns[name] = _log_odds(_mean(total, weight), sizes)
+        for name, (total, weight, squares) in amount_sums.items():
+            mean = _mean(total, weight)
+            squares_within = np.nansum(squares - total * mean)
+            if squares_within > ROUNDING_SHARE * squares.sum():
                 columns[name] = mean
         tables.append(
-            {f"{label.name}: {name}": _steadied(values) for name, values in columns.items()}
+            {f"{factor.name}: {name}": _rounded(values) for name, values in columns.items()}
         )
     return tables
 
 
-def events_by_arm(rows: Rows, request: Request) -> dict[str, tuple[Array, Array]]:
-    """For each nuisance that is the probability of an event given the arm."""
-    asked = {
-        name: own.share_by_arm(rows)
-        for name, own in request.nuisances.items()
-        if isinstance(own, Probability)
+def _sums_by_level(
+    factor: SiteFactor,
+    request: Request,
+    site_columns: frozenset[str],
+    chosen: set[str] | None,
+    part: Rows,
+) -> tuple[Array, dict[str, Array], dict[str, Array]]:
+    """Return one partition's rows in each level, and its sums of the indicators and the amounts.
+
+    Each array of sums has the shape (3, levels). It holds the weighted sum of the known values, the
+    sum of their weights, and the weighted sum of their squares.
+    """
+    codes = factor.codes(part)
+
+    def weighted_sums(values: Array) -> Array:
+        known = ~np.isnan(values)
+        filled = np.nan_to_num(values * 1.0)
+        terms = (filled, known, filled**2)
+        return np.array(
+            [np.bincount(codes, part.weight * term, factor.code_count) for term in terms]
+        )
+
+    sizes = np.bincount(codes, minlength=factor.code_count)
+    indicator_sums = {
+        name: weighted_sums(indicator)
+        for name, indicator in _assignment_indicators(part, request).items()
     }
-    return {name: pair for name, pair in asked.items() if pair}
+    amount_sums = {
+        f"mean {name}": weighted_sums(values)
+        for name, values in _amounts(part, request, site_columns)
+        if chosen is None or name in chosen
+    }
+    return sizes, indicator_sums, amount_sums
+
+
+def _assignment_indicators(rows: Rows, request: Request) -> dict[str, Array]:
+    """Return indicators of the arms or, if nothing is assigned, of whose outcome is observed.
+
+    Each is under the name of the covariate that it will give. Nothing that the assignment causes is
+    among them, and a dose has none.
+    """
+    key = request.assignment
+    indicators = {}
+    if key is None:
+        indicators = required_groups(rows, request)
+    elif request.dose is None:
+        arms = request.roles[key].levels
+        if len(rows.about[key].labels[0]) <= 2:
+            # Of two arms, the treated one's share says everything.
+            arms = arms[:1]
+        indicators = {rows.arm(key, arm): rows[key] == arm for arm in arms}
+    return {
+        f"log odds of {name.removeprefix('with ')}": indicator
+        for name, indicator in indicators.items()
+    }
+
+
+def _amounts(
+    rows: Rows, request: Request, site_columns: frozenset[str]
+) -> Iterator[tuple[str, Array]]:
+    """Yield the name and values of what may be averaged: a dose, any proxies, then the covariates.
+
+    A categorical column gives a dummy for each level but its first.
+    """
+    if request.assignment and request.dose:
+        yield request.dose, rows[request.assignment]
+    matrices = [
+        (rows[key], rows.about[key])
+        for key, role in request.roles.items()
+        if role.kind == "columns" and not role.later
+    ]
+    matrices.append((rows.x, rows.columns))
+    for matrix, columns in matrices:
+        for values, name, levels in zip(matrix.T, columns.names, columns.labels, strict=True):
+            if name in site_columns:
+                continue
+            if not levels:
+                yield name, values
+            for code in range(1, min(len(levels), TUNING.max_averaged_dummies)):
+                yield f"{name} = {levels[code]}", values == code
+
+
+def _worth_averaging(
+    rows: Parts[Rows], request: Request, site_columns: frozenset[str]
+) -> set[str] | None:
+    """Return the names of the amounts to average, or None if there are few enough to take all.
+
+    They are any proxies, and the amounts that are most correlated with the assignment.
+    """
+    if len(request.inputs) <= TUNING.max_averaged_covariates:
+        return None
+
+    def gram_matrices(part: Rows) -> dict[str, Array]:
+        """Return, for each amount, the cross products of a constant, the assignment and it."""
+        if request.assignment:
+            assignment = part[request.assignment]
+        else:
+            first_indicator = next(iter(_assignment_indicators(part, request).values()))
+            assignment = first_indicator * 1.0
+        grams = {}
+        for name, values in _amounts(part, request, site_columns):
+            terms = np.array([np.ones(len(part)), assignment, values])[:, ~np.isnan(values)]
+            grams[name] = terms @ terms.T
+        return grams
+
+    grams = rows.total(gram_matrices)
+    strongest_first = sorted(grams, key=lambda name: -_squared_correlation(grams[name]))
+    return {*request.listed_columns, *strongest_first[: TUNING.max_averaged_covariates]}
+
+
+def _squared_correlation(gram: Array) -> float:
+    """Return two variables' squared correlation, from the cross products of a constant and them."""
+    count = gram[0, 0]
+    totals = gram[0, 1:]
+    centered = gram[1:, 1:] - np.outer(totals, totals) / max(count, 1)
+    return centered[0, 1] ** 2 / max(centered[0, 0] * centered[1, 1], LEAST_PRODUCT)
+
+
+def events_by_arm(rows: Rows, request: Request) -> dict[str, tuple[Array, Array]]:
+    """Return each row's event and arm, for each nuisance that is an event's probability by arm."""
+    events = {}
+    for name, nuisance in request.nuisances.items():
+        if isinstance(nuisance, Probability):
+            event_and_arm = nuisance.share_by_arm(rows)
+            if event_and_arm:
+                events[name] = event_and_arm
+    return events
 
 
 def log_odds_by_arm(
-    rows: Parts[Rows], labels: list[Label], request: Request
+    rows: Parts[Rows], factors: list[SiteFactor], request: Request
 ) -> dict[str, list[Array]]:
-    """For each such nuisance and each label (arms, levels): the stand-in that it alone may read,
-    since the arm causes the event. The last arm is for rows in none of those compared."""
-    arms = max(len(role.levels) for role in request.roles.values()) + 1
+    """Return the log odds of an event in each arm of each level, for the nuisances that model one.
 
-    def sums(part: Rows) -> dict[str, list[Array]]:
+    Under a nuisance's name there is an (arms, levels) array for each factor. The last arm is for
+    rows in none of those compared. Only that nuisance may read them, since the arm causes the
+    event.
+    """
+    arm_count = max(len(role.levels) for role in request.roles.values()) + 1
+
+    def sum_cells(part: Rows, factor: SiteFactor, event: Array, arm: Array) -> Array:
+        """Return the events' weight, all the weight, and the rows, as (3, arms, levels)."""
+        cell = arm % arm_count * factor.code_count + factor.codes(part)
+        cell_count = arm_count * factor.code_count
+        event_weight = np.bincount(cell, part.weight * event, cell_count)
+        weight = np.bincount(cell, part.weight, cell_count)
+        size = np.bincount(cell, minlength=cell_count)
+        return np.array([event_weight, weight, size]).reshape(3, arm_count, -1)
+
+    def sum_partition(part: Rows) -> dict[str, list[Array]]:
         return {
-            name: [
-                np.array(
-                    [
-                        np.bincount(
-                            arm % arms * label.count + label.codes(part), v, arms * label.count
-                        )
-                        for v in (part.weight * event, part.weight, None)
-                    ]
-                ).reshape(3, arms, -1)
-                for label in labels
-            ]
+            name: [sum_cells(part, factor, event, arm) for factor in factors]
             for name, (event, arm) in events_by_arm(part, request).items()
         }
 
-    return {
-        name: [
-            _steadied(_log_odds(seen / np.where(n, weight, np.nan), n)) for seen, weight, n in own
-        ]
-        for name, own in rows.total(sums).items()
-    }
+    log_odds: dict[str, list[Array]] = {}
+    for name, sums_by_factor in rows.total(sum_partition).items():
+        log_odds[name] = []
+        for event_weight, weight, size in sums_by_factor:
+            share = event_weight / np.where(size, weight, np.nan)
+            log_odds[name].append(_rounded(_log_odds(share, size)))
+    return log_odds
+
+
+def _mean(total: Array, weight: Array) -> Array:
+    """Divide weighted totals by their weights, and give NaN where there is no weight."""
+    return total / np.where(weight > 0, weight, np.nan)
 
 
 def _log_odds(share: Array, size: Array) -> Array:
-    """With half a row more on the other side, where there is none."""
-    edge = 0.5 / (np.maximum(size, 1) + 1)
-    return logit(np.where((share > 0) & (share < 1), share, np.clip(share, edge, 1 - edge)))
+    """Return the log odds of shares of `size` rows. Half a row is added against a 0 or a 1."""
+    half_row = 0.5 / (np.maximum(size, 1) + 1)
+    is_inside = (share > 0) & (share < 1)
+    return logit(np.where(is_inside, share, np.clip(share, half_row, 1 - half_row)))
 
 
-def _steadied(values: Array) -> Array:
-    """In single precision, so that equal means stay equal in whatever order they were summed."""
+def _rounded(values: Array) -> Array:
+    """Round to single precision, so that equal means stay equal in whatever order of summing."""
     return values.astype(np.float32).astype(float)

@@ -1,16 +1,16 @@
 """Adjust for sites, firms or people without a dummy for each (Arkhangelsky and Imbens 2024).
 
-A small level's own coefficient never settles, and shrinking it leaves confounding behind. But given
+A small level's coefficient never settles, and shrinking it leaves confounding behind. But given
 the level's share treated and its means of the covariates, which level a row is in says nothing more
-about its treatment. Those few columns stand in for the label. A level with one arm has nobody to
-compare with, so its rows are left out. Time and memory grow with the rows alone.
+about its treatment. Those few columns stand in for the label, which is then said to be absorbed. A
+level with one arm has nobody to compare with, so its rows are left out. Time and memory grow with
+the rows alone.
 """
 
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.columns import LEVEL_CODE, Columns
@@ -20,162 +20,209 @@ from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.errors import DataError
 from fwlearn.intake.census import Census
-from fwlearn.intake.comparisons import Comparison, comparisons_of
-from fwlearn.intake.dummies import dummy_sets
-from fwlearn.intake.level_means import (
-    Blocks,
-    Label,
-    events_by_arm,
-    level_means,
-    log_odds_by_arm,
-)
-from fwlearn.intake.number_labels import numbers_that_label
+from fwlearn.intake.comparisons import LevelsLeftOut, find_levels_left_out
+from fwlearn.intake.level_means import events_by_arm, level_means, log_odds_by_arm
 from fwlearn.intake.request import Request
-from fwlearn.intake.schema import MAX_LEVELS, Schema
+from fwlearn.intake.schema import Schema
+from fwlearn.intake.sites import BlockFactor, SiteFactor
+from fwlearn.intake.tuning import TUNING
 
-MANY_LEVELS = 20  # judgement: fewer are learned well enough as dummies
-FEW_CLUSTERS = 4  # a level in fewer lies wholly in one of five folds at least 4% of the time
-NARROW_SHARE = 0.1  # of the rows in such levels, from which that matters; judgement
-NESTED_SHARE = 0.5  # of the rows in levels that lie in one cluster, from which folds split clusters
+# Other floors read this value by this name.
+MANY_LEVELS = TUNING.many_levels
 
 
 @dataclass(frozen=True)
-class Levelled:
+class SiteAdjusted:
+    """These are the rows after any sites among the covariates have been adjusted for.
+
+    rows: the rows that some comparison can use, with the columns that stand in for the sites.
+    comparisons: for each treated arm, the levels that it leaves out. It is empty if no levels were
+        examined.
+    whole_clusters: whether each cluster must lie in one fold.
+    """
+
     rows: Parts[Rows]
-    comparisons: list[Comparison]
+    comparisons: list[LevelsLeftOut]
     whole_clusters: bool
+
+    @classmethod
+    def without_sites(cls, rows: Parts[Rows]) -> "SiteAdjusted":
+        """Wrap rows that have no sites to adjust for."""
+        return cls(rows=rows, comparisons=[], whole_clusters=True)
 
 
 def absorb_levels(
-    rows: Parts[Rows], labels: list[Label], schema: Schema, census: Census, findings: Findings
-) -> Levelled:
-    request, blocks = schema.request, []
-    if schema.blocks and request.propensity and not request.propensity[1].is_given:
-        blocks = [Blocks(schema.blocks.name, (), np.arange(len(schema.blocks.levels)))]
-    if not labels and not blocks:
-        return Levelled(rows, [], True)
-    # A known probability already holds within each level, and would not once its share is given.
-    designed = any(nuisance.traits.known for nuisance in request.nuisances.values())
-    whole = designed or request.matched or not any(label.nested for label in labels)
-    # Groups of `by` keep their rows, and are shown as having no information. No row is left out
-    # on a guess.
-    droppable = [label for label in labels if label.name not in request.by and not label.guessed]
-    droppable *= Safeguard.ONE_ARMED_LEVELS in request.safeguards
-    comparisons = comparisons_of(rows, [*blocks, *droppable], request, designed, census.used)
-    if Safeguard.ONE_ARMED_LEVELS not in request.safeguards:
-        for own in filter(lambda own: own.left_out, comparisons):
-            raise DataError(
-                f"{own.counts} have {own.needed}, and so no chance of the other. Leave them out, "
-                "give the chance as propensity_model, or leave the safeguards on."
-            )
-    if all(own.left_out for own in comparisons):
-        rows = rows.map(lambda part: part.take(np.any([c.kept(part) for c in comparisons], axis=0)))
-    if not labels:
-        return Levelled(rows, comparisons, whole)
-    named = ", ".join(repr(label.name) for label in labels)
-    findings.note(f"Adjusted for the levels of {named} as fixed effects.")
-    if Safeguard.LEVEL_MEANS not in request.safeguards:
-        if many := [label.name for label in labels if len(label.values) > MAX_LEVELS]:
-            raise DataError(
-                f"{many[0]!r} has over {MAX_LEVELS:,} levels, too many for a dummy each, which is "
-                "what safeguards=False needs. Leave the safeguards on, or merge levels."
-            )
-        return Levelled(rows.map(partial(replace, whole_clusters=whole)), comparisons, whole)
-    tables = [] if designed else level_means(rows, labels, request)
-    findings.adjust(
-        Safeguard.LEVEL_MEANS,
-        rows.total(len),
-        f"The levels of {named} entered each fitted mean as random effects"
-        + " (where folds left rows of the level to train on)" * (whole and bool(request.cluster))
-        + ", and every model through their means of the treatment and the covariates (Arkhangelsky "
-        "and Imbens 2024)" * bool(tables) + ".",
-    )
-    # A formula of the user's own may need the dummies.
-    general = any(role.kind == "columns" and role.shared for role in request.roles.values())
-    absorbed = frozenset(
-        request.inputs[j]
-        for label in labels
-        if label.count > (MAX_LEVELS if general else MANY_LEVELS) and label.name not in request.by
-        for j in label.columns
-        if len(label.columns) > 1 or schema.inputs[label.name].levels  # a number stays one too
-    )
-    extended = partial(
-        _extended, labels, tables, log_odds_by_arm(rows, labels, request), absorbed, request
-    )
-    return Levelled(
-        rows.map(lambda part: replace(extended(part), whole_clusters=whole)), comparisons, whole
-    )
-
-
-def labels_among(
-    rows: Parts[Rows], schema: Schema, census: Census, findings: Findings
-) -> list[Label]:
-    """The covariates that are sites, firms or people."""
+    rows: Parts[Rows],
+    factors: list[SiteFactor],
+    schema: Schema,
+    census: Census,
+    findings: Findings,
+) -> SiteAdjusted:
+    """Leave out the sites and blocks that lack an arm, and add the stand-ins for the sites."""
     request = schema.request
-    if not request.nuisances:
+    blocks = _blocks_that_need_both_arms(schema)
+    if not factors and not blocks:
+        return SiteAdjusted.without_sites(rows)
+    chances_known = any(nuisance.traits.known for nuisance in request.nuisances.values())
+    any_nested = any(factor.nested for factor in factors)
+    whole_clusters = chances_known or request.matched or not any_nested
+
+    examined = [*blocks, *_droppable(factors, request)]
+    comparisons = find_levels_left_out(rows, examined, request, chances_known, census.used)
+    rows = _without_unusable_levels(rows, comparisons, request)
+    if factors:
+        findings.note(f"Adjusted for the levels of {_quoted_names(factors)} as fixed effects.")
+        if Safeguard.LEVEL_MEANS in request.safeguards:
+            rows = _with_stand_ins(rows, factors, schema, chances_known, whole_clusters, findings)
+        else:
+            _require_room_for_dummies(factors)
+        rows = rows.map(partial(replace, whole_clusters=whole_clusters))
+    return SiteAdjusted(rows, comparisons, whole_clusters)
+
+
+def _blocks_that_need_both_arms(schema: Schema) -> list[SiteFactor]:
+    """Return the blocks as a factor, if each one's chance of treatment is taken from its rows."""
+    if not schema.blocks or not schema.request.propensity:
         return []
-    guessing = Safeguard.GUESSED_LABELS in request.safeguards
-    guessed = numbers_that_label(rows, request, census, findings) if guessing else []
-    numbers = [n for n in guessed if not schema.inputs[n].levels]
-    for name in (name for name in numbers if name != request.cluster):
-        effect = (
-            f"{name!r} holds whole numbers, but neighbouring values are unalike, so it was taken "
-            "as a label as well."
+    _, propensity = schema.request.propensity
+    if propensity.is_given:
+        return []
+    return [BlockFactor(schema.blocks.name, (), np.arange(len(schema.blocks.levels)))]
+
+
+def _droppable(factors: list[SiteFactor], request: Request) -> list[SiteFactor]:
+    """Return the factors whose levels may be left out for lacking an arm.
+
+    Groups of `by` keep their rows, and are shown as having no information. No row is left out on a
+    guess.
+    """
+    if Safeguard.ONE_ARMED_LEVELS not in request.safeguards:
+        return []
+    return [factor for factor in factors if factor.name not in request.by and not factor.guessed]
+
+
+def _without_unusable_levels(
+    rows: Parts[Rows], comparisons: list[LevelsLeftOut], request: Request
+) -> Parts[Rows]:
+    """Drop the rows that no comparison can use. If that safeguard is off, raise an error."""
+    for comparison in comparisons:
+        if comparison.rows_left_out and Safeguard.ONE_ARMED_LEVELS not in request.safeguards:
+            raise DataError(
+                f"{comparison.in_words} have {comparison.defect}, and so no chance of the other. "
+                "Leave them out, give the chance as propensity_model, or leave the safeguards on."
+            )
+    if not all(comparison.rows_left_out for comparison in comparisons):
+        return rows
+
+    def rows_that_any_keeps(part: Rows) -> Rows:
+        return part.take(np.any([comparison.keeps(part) for comparison in comparisons], axis=0))
+
+    return rows.map(rows_that_any_keeps)
+
+
+def _quoted_names(factors: list[SiteFactor]) -> str:
+    """List the factors' names for a message."""
+    return ", ".join(repr(factor.name) for factor in factors)
+
+
+def _require_room_for_dummies(factors: list[SiteFactor]) -> None:
+    """Raise an error if a factor has too many levels for a dummy each."""
+    for factor in factors:
+        if len(factor.values) > TUNING.max_levels:
+            raise DataError(
+                f"{factor.name!r} has over {TUNING.max_levels:,} levels, too many for a dummy "
+                "each, which is what safeguards=False needs. Leave the safeguards on, or merge "
+                "levels."
+            )
+
+
+def _with_stand_ins(
+    rows: Parts[Rows],
+    factors: list[SiteFactor],
+    schema: Schema,
+    chances_known: bool,
+    whole_clusters: bool,
+    findings: Findings,
+) -> Parts[Rows]:
+    """Add the columns that stand in for the sites, and record that this was done."""
+    request = schema.request
+    # A known probability already holds within each level, and would not once its share is given.
+    means = [] if chances_known else level_means(rows, factors, request)
+    effect = f"The levels of {_quoted_names(factors)} entered each fitted mean as random effects"
+    if whole_clusters and request.cluster:
+        effect += " (where folds left rows of the level to train on)"
+    if means:
+        effect += (
+            ", and every model through their means of the treatment and the covariates "
+            "(Arkhangelsky and Imbens 2024)"
         )
-        findings.note(f"{effect} To say so, give it a categorical dtype, or --categorical.")
-        findings.adjust(f"{Safeguard.GUESSED_LABELS}: {name}", census.used, effect)
-    least = 2 if request.cluster else MANY_LEVELS
-    names = [n for n in request.inputs if n in numbers or len(schema.inputs[n].levels) >= least]
-    candidates = [Label(name, (request.inputs.index(name),), np.empty(0)) for name in names]
-    for own in dummy_sets(rows, schema, census, max(least - 1, 2)):
-        name = f"{request.inputs[own[0]]} to {request.inputs[own[-1]]}"
-        candidates.append(Label(name, own, np.empty(0)))
-    if not candidates:
-        return []
+    findings.adjust(Safeguard.LEVEL_MEANS, rows.total(len), f"{effect}.")
 
-    def pairs(part: Rows) -> list[pd.Series]:
-        unit = part.unit * part.clustered
-        return [
-            pd.DataFrame({"level": c.of(part), "unit": unit}).value_counts() for c in candidates
-        ]
-
-    labels = []
-    for label, *pieces in zip(candidates, *rows.map(pairs).gather(), strict=True):
-        levels = pd.concat(pieces).groupby(["level", "unit"]).sum().groupby("level")
-        share, clusters = levels.sum() / census.used, levels.size()
-        narrow = bool(request.cluster) and share[clusters < FEW_CLUSTERS].sum() > NARROW_SHARE
-        if narrow or label.name in numbers or len(share) >= MANY_LEVELS:
-            nested = bool(request.cluster) and share[clusters == 1].sum() > NESTED_SHARE
-            is_guess = label.name in numbers and label.name != request.cluster
-            values = share.index.to_numpy()
-            labels.append(replace(label, values=values, nested=bool(nested), guessed=is_guess))
-    return labels
+    absorbed = _absorbed_columns(factors, schema)
+    event_log_odds = log_odds_by_arm(rows, factors, request)
+    return rows.map(partial(_add_stand_ins, factors, means, event_log_odds, absorbed, request))
 
 
-def _extended(
-    labels: list[Label],
-    tables: list[dict[str, Array]],
-    shares: dict[str, list[Array]],
+def _absorbed_columns(factors: list[SiteFactor], schema: Schema) -> frozenset[str]:
+    """Return the names of the columns that the learners will no longer turn into dummies."""
+    request = schema.request
+    # A formula that the user wrote may need the dummies.
+    has_user_formula = any(
+        role.kind == "columns" and role.shared for role in request.roles.values()
+    )
+    most_dummies = TUNING.max_levels if has_user_formula else TUNING.many_levels
+    absorbed: set[str] = set()
+    for factor in factors:
+        if factor.code_count <= most_dummies or factor.name in request.by:
+            continue
+        # A number that is taken as a label stays a number too.
+        is_number = len(factor.columns) == 1 and not schema.inputs[factor.name].levels
+        if not is_number:
+            absorbed.update(request.inputs[column] for column in factor.columns)
+    return frozenset(absorbed)
+
+
+def _add_stand_ins(
+    factors: list[SiteFactor],
+    means: list[dict[str, Array]],
+    event_log_odds: dict[str, list[Array]],
     absorbed: frozenset[str],
     request: Request,
     rows: Rows,
 ) -> Rows:
-    codes = [label.codes(rows) for label in labels]
-    added = {
-        name: values[own]
-        for table, own in zip(tables, codes, strict=False)
-        for name, values in table.items()
+    """Add to one partition's x the means of each row's levels, and then the levels' codes.
+
+    means: the result of `level_means`, or an empty list if none are to be added.
+    event_log_odds: the result of `log_odds_by_arm`. These are kept beside x, since each is for one
+        nuisance only.
+    absorbed: the names of the columns that need no dummies.
+    """
+    codes = [factor.codes(rows) for factor in factors]
+    mean_columns = {
+        name: by_level[factor_codes]
+        for factor_means, factor_codes in zip(means, codes, strict=False)
+        for name, by_level in factor_means.items()
     }
-    numbered = {label.name + LEVEL_CODE: own for label, own in zip(labels, codes, strict=True)}
-    x = np.column_stack([rows.x, *added.values(), *numbered.values()])
+    code_columns = {
+        factor.name + LEVEL_CODE: factor_codes
+        for factor, factor_codes in zip(factors, codes, strict=True)
+    }
+    x = np.column_stack([rows.x, *mean_columns.values(), *code_columns.values()])
+    names = (*rows.columns.names, *mean_columns, *code_columns)
     levels = list(rows.columns.labels)
-    for column in (label.columns[0] for label in labels):
-        if len(levels[column]) > MAX_LEVELS:  # too many for a user's model too
-            x[:, column], levels[column] = 0, ()
-    names = (*rows.columns.names, *added, *numbered)
-    columns = Columns((*levels, *[()] * (len(names) - len(levels))), names, absorbed | {*numbered})
-    own_shares = {}
+    levels += [()] * (len(names) - len(levels))
+    for factor in factors:
+        column = factor.columns[0]
+        if len(levels[column]) > TUNING.max_levels:
+            # That is too many dummies for a user's model too, so the column is blanked.
+            x[:, column] = 0
+            levels[column] = ()
+    columns = Columns(tuple(levels), names, absorbed | set(code_columns))
+
+    log_odds_of_rows = {}
     for name, (_, arm) in events_by_arm(rows, request).items():
-        each = zip(shares[name], codes, strict=True)
-        own_shares[LEVEL_SHARES + name] = np.column_stack([table[arm, own] for table, own in each])
-    return replace(rows, x=x, columns=columns).having(own_shares)
+        tables_and_codes = zip(event_log_odds[name], codes, strict=True)
+        log_odds_of_rows[LEVEL_SHARES + name] = np.column_stack(
+            [table[arm, factor_codes] for table, factor_codes in tables_and_codes]
+        )
+    return replace(rows, x=x, columns=columns).having(log_odds_of_rows)

@@ -1,8 +1,12 @@
-"""Whole numbers that work as labels, such as site codes.
+"""Find columns of whole numbers that work as labels, such as site codes.
 
 With an amount, neighbouring values behave alike. With a label they do not: the share treated, or
-the mean outcome, jumps from each value to the next by more than chance allows.
+the mean outcome, jumps from each value to the next by more than chance allows. Such a column is
+called rough.
 """
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,53 +17,77 @@ from fwlearn.core.parts import Parts
 from fwlearn.core.rows import Rows
 from fwlearn.intake.census import Census
 from fwlearn.intake.request import Request
+from fwlearn.intake.tuning import TUNING
 
-FEWEST_VALUES = 12  # the default learner's curves and steps can follow fewer by themselves
-MOST_TALLIED = 200_000  # values; beyond that a random share of them is enough to tell
-# A squared jump counts as at most 4 of its variances, so that a few real steps do not make a
-# label. Capped so, it has this mean and, with its correlation with its neighbours, this variance.
-CAP, CAPPED_MEAN, CAPPED_VARIANCE = 4.0, 0.92, 2.3
-# z-scores. A column confounds only if both the assignment and the outcome are rough in it, so one
-# alone must be blatant: digit preference makes the heart rates of the RHC study reach 4.9.
-BLATANT, CLEAR, SUGGESTIVE, HINTED = 8.0, 4.5, 2.5, 1.5
-# Judgement: with fewer of the rows sharing their value, taking it as a label would leave out too
-# many on a guess, so the user is asked instead. With under a tenth it cannot be told.
-TAKEN_SHARE, WARNED_SHARE = 0.8, 0.1
-LEAST_WITHIN = 0.02  # of the assignment's variance; with less within values, none can be compared
-WINDOW = 11  # values over which the noise is pooled, since it may change along an amount
-LEAST_ROUGH_SHARE = 0.2  # of the variance between values; judgement: less is a curve's detail
+# A mean's distance from the midpoint of two others has 1 + 1/4 + 1/4 times the variance of each.
+JUMP_VARIANCE_RATIO = 1.5
+
+
+class _ValueSums(NamedTuple):
+    """These sums describe the known values of one variable, in each entry of a tally.
+
+    count_known: how many there are.
+    total: their sum.
+    squares: the sum of their squares.
+    """
+
+    count_known: Array
+    total: Array
+    squares: Array
+
+
+@dataclass(frozen=True)
+class _ValueTally:
+    """A tally has an entry for each pair of a value of the column and a cluster.
+
+    value: each entry's value of the column.
+    cluster: each entry's cluster, or 0 throughout if there are no clusters.
+    assignment: the sums of the arm or dose in each entry.
+    outcome: the sums of the outcome in each entry.
+    """
+
+    value: Array
+    cluster: Array
+    assignment: _ValueSums
+    outcome: _ValueSums
 
 
 def numbers_that_label(
     rows: Parts[Rows], request: Request, census: Census, findings: Findings
 ) -> list[str]:
-    shares = {}
-    for name in request.inputs:
-        extent = census.extents[name]
-        span = extent.high - extent.low + 1
-        whole = extent.kind == "number" and extent.low.is_integer() and extent.high.is_integer()
-        if whole and span >= FEWEST_VALUES and name != request.cluster:
-            shares[name] = MOST_TALLIED / min(span, census.used)
+    """Return the covariates whose numbers are labels, and warn of those that only may be.
+
+    The cluster's column is always a label.
+    """
     labels = [name for name in request.inputs if name == request.cluster]
-    centre = np.nan_to_num(census.extents[request.estimand.outcome].low, posinf=0)
+    sampling_rates = _candidates(request, census)
+    if not sampling_rates:
+        return labels
+    least_outcome = np.nan_to_num(census.extents[request.estimand.outcome].low, posinf=0)
 
-    def tallies(part: Rows) -> dict[str, Array | None]:
-        y = part["y"] if "y" in part.values else np.zeros(len(part))
-        assigned = part[request.assignment] if request.assignment else np.isnan(y) * 1.0
-        targets, unit = np.array([assigned, y - centre]), part.unit * part.clustered
-        columns = {name: part.x[:, request.inputs.index(name)] for name in shares}
-        return {name: _tally(x, unit, targets, shares[name]) for name, x in columns.items()}
+    def tally_candidates(part: Rows) -> dict[str, _ValueTally | None]:
+        outcome = part["y"] if "y" in part.values else np.zeros(len(part))
+        # Without arms or a dose, what matters is whose outcome is missing.
+        assignment = part[request.assignment] if request.assignment else np.isnan(outcome) * 1.0
+        shifted_outcome = outcome - least_outcome
+        cluster = part.unit * part.clustered
+        tallies = {}
+        for name, rate in sampling_rates.items():
+            values = part.x[:, request.inputs.index(name)]
+            tallies[name] = _tally_values(values, cluster, assignment, shifted_outcome, rate)
+        return tallies
 
-    pieces = rows.map(tallies).gather() if shares else []
-    for name in shares:
-        shared = _rough_share([piece[name] for piece in pieces], bool(request.cluster))
-        if shared >= TAKEN_SHARE:
+    partitions = rows.map(tally_candidates).gather()
+    for name in sampling_rates:
+        tallies = [partition[name] for partition in partitions]
+        share = _share_in_common_if_rough(tallies, bool(request.cluster))
+        if share >= TUNING.label_taken_share:
             labels.append(name)
-        elif shared >= WARNED_SHARE:
+        elif share >= TUNING.label_warned_share:
             findings.warn(
                 Code.NUMBER_LOOKS_LIKE_LABEL,
                 f"{name!r} looks like a label, such as a family's number: rows that share a value "
-                f"({shared:.0%} do) are alike, and neighbouring values are not. It was taken as an "
+                f"({share:.0%} do) are alike, and neighbouring values are not. It was taken as an "
                 "amount, which does not adjust for it. If it is a label, give it a categorical "
                 "dtype, or --categorical.",
                 subject=name,
@@ -67,68 +95,167 @@ def numbers_that_label(
     return labels
 
 
-def _tally(x: Array, unit: Array, targets: Array, share: float) -> Array | None:
-    """(8, m): a value, a cluster, and for each target its count, sum and sum of squares there."""
-    kept = ~np.isnan(x)
-    if np.any(x[kept] != np.round(x[kept])):
+def _candidates(request: Request, census: Census) -> dict[str, float]:
+    """Return the covariates that may be labels, each with the share of its values to examine.
+
+    A share of 1 or more means all of them.
+    """
+    sampling_rates = {}
+    for name in request.inputs:
+        summary = census.extents[name]
+        if summary.kind != "number" or name == request.cluster:
+            continue
+        has_integer_ends = summary.low.is_integer() and summary.high.is_integer()
+        span = summary.high - summary.low + 1
+        if has_integer_ends and span >= TUNING.label_fewest_values:
+            sampling_rates[name] = TUNING.label_tallied_values / min(span, census.used)
+    return sampling_rates
+
+
+def _tally_values(
+    values: Array, cluster: Array, assignment: Array, outcome: Array, sampling_rate: float
+) -> _ValueTally | None:
+    """Tally one column in one partition, or return None if it holds a fraction."""
+    kept = ~np.isnan(values)
+    if np.any(values[kept] != np.round(values[kept])):
         return None
-    if share < 1:
-        kept &= uniform_hash(np.nan_to_num(x).astype(np.int64), 0) < share
-    known = ~np.isnan(targets[:, kept])
-    plain = np.where(known, targets[:, kept], 0)
-    terms = [term for k in (0, 1) for term in (known[k], plain[k], plain[k] ** 2)]
-    return _summed(np.array([x[kept], unit[kept], *terms]))
+    if sampling_rate < 1:
+        kept &= uniform_hash(np.nan_to_num(values).astype(np.int64), 0) < sampling_rate
+    by_row = _ValueTally(
+        value=values[kept],
+        cluster=cluster[kept],
+        assignment=_sums_of_each_row(assignment[kept]),
+        outcome=_sums_of_each_row(outcome[kept]),
+    )
+    return _merge_entries([by_row])
 
 
-def _summed(table: Array) -> Array:
-    """One column for each pair of a value and a cluster, in order."""
-    values, place = np.unique(table[0], return_inverse=True)
-    width = int(table[1].max(initial=0)) + 1
-    pairs, place = np.unique(place * width + table[1].astype(np.int64), return_inverse=True)
-    sums = (np.bincount(place, term, len(pairs)) for term in table[2:])
-    return np.array([values[pairs // width], pairs % width, *sums])
+def _sums_of_each_row(variable: Array) -> _ValueSums:
+    """Return sums in which each row is an entry by itself."""
+    known = ~np.isnan(variable)
+    filled = np.where(known, variable, 0)
+    return _ValueSums(count_known=known, total=filled, squares=filled**2)
 
 
-def _rough_share(tallies: list[Array | None], clustered: bool) -> float:
-    """If the column is rough, the share of the units that have their value in common; else 0."""
-    if any(tally is None for tally in tallies):
+def _merge_entries(tallies: list[_ValueTally]) -> _ValueTally:
+    """Add up the entries that have the same value and cluster, and sort them by value."""
+    value = np.concatenate([tally.value for tally in tallies])
+    cluster = np.concatenate([tally.cluster for tally in tallies]).astype(np.int64)
+    distinct_values, value_index = np.unique(value, return_inverse=True)
+    cluster_count = int(cluster.max(initial=0)) + 1
+    pairs, entry = np.unique(value_index * cluster_count + cluster, return_inverse=True)
+
+    def add_up(sums: list[_ValueSums]) -> _ValueSums:
+        fields = [np.concatenate(pieces) for pieces in zip(*sums, strict=True)]
+        return _ValueSums(*(np.bincount(entry, field, len(pairs)) for field in fields))
+
+    return _ValueTally(
+        value=distinct_values[pairs // cluster_count],
+        cluster=pairs % cluster_count,
+        assignment=add_up([tally.assignment for tally in tallies]),
+        outcome=add_up([tally.outcome for tally in tallies]),
+    )
+
+
+def _share_in_common_if_rough(tallies: list[_ValueTally | None], clustered: bool) -> float:
+    """Return the share of the units whose value another has too, or 0 if the column is not rough.
+
+    `tallies` has one entry for each partition. Any None means that the column holds a fraction.
+    """
+    of_integers = [tally for tally in tallies if tally is not None]
+    if len(of_integers) < len(tallies):
         return 0.0
-    table = _summed(np.hstack([tally for tally in tallies if tally is not None]))
-    assigned_whole = np.allclose(table[4] * table[2], table[3] ** 2)
-    if clustered and (assigned_whole or table.shape[1] > 2 * len(np.unique(table[0]))):
-        # Where a value spans clusters, or they were assigned whole, each counts once, by its mean.
-        for first in (2, 5):
-            mean = table[first + 1] / np.maximum(table[first], 1)
-            table[first : first + 3] = table[first] > 0, mean, mean**2
-    table[1] = 0
-    table = _summed(table)
-    values, sums = table[0], table[2:]
-    within = np.sum(sums[2] - sums[1] ** 2 / np.maximum(sums[0], 1))
-    total = sums[2].sum() - sums[1].sum() ** 2 / max(sums[0].sum(), 1)
-    if within < LEAST_WITHIN * total:  # a trait of units that were assigned whole
+    tally = _merge_entries(of_integers)
+    if clustered and _counts_by_cluster(tally):
+        tally = replace(
+            tally,
+            assignment=_as_one_observation(tally.assignment),
+            outcome=_as_one_observation(tally.outcome),
+        )
+    by_value = _merge_entries([replace(tally, cluster=np.zeros_like(tally.cluster))])
+    if not _varies_within_values(by_value.assignment):
+        # The column is a trait of units that were assigned whole.
         return 0.0
-    low, high = sorted([_roughness(values, *sums[:3]), _roughness(values, *sums[3:])])
-    rough = high > BLATANT or (high > CLEAR and low > HINTED) or low > SUGGESTIVE
-    return float(rough * sums[0, sums[0] > 1].sum() / max(sums[0].sum(), 1))
+    if not _is_rough(by_value):
+        return 0.0
+    units = by_value.assignment.count_known
+    return float(units[units > 1].sum() / max(units.sum(), 1))
 
 
-def _roughness(values: Array, counts: Array, totals: Array, squares: Array) -> float:
-    """A z-score for how far each value's mean lies from the line through its neighbours'."""
-    values, counts, totals, squares = (v[counts > 0] for v in (values, counts, totals, squares))
-    if len(values) < FEWEST_VALUES or counts.max() < 2:
+def _counts_by_cluster(tally: _ValueTally) -> bool:
+    """Say whether each cluster should count once: if values span several, or each has one arm."""
+    count, total, squares = tally.assignment
+    assigned_by_cluster = np.allclose(squares * count, total**2)
+    value_count = len(np.unique(tally.value))
+    return assigned_by_cluster or len(tally.value) > TUNING.label_clusters_per_value * value_count
+
+
+def _as_one_observation(sums: _ValueSums) -> _ValueSums:
+    """Return sums in which each entry is a single observation, which is its mean."""
+    mean = sums.total / np.maximum(sums.count_known, 1)
+    return _ValueSums(count_known=sums.count_known > 0, total=mean, squares=mean**2)
+
+
+def _varies_within_values(sums: _ValueSums) -> bool:
+    """Say whether enough of a variable's variance lies within the column's values."""
+    count, total, squares = sums
+    within = np.sum(squares - total**2 / np.maximum(count, 1))
+    overall = squares.sum() - total.sum() ** 2 / max(count.sum(), 1)
+    return not within < TUNING.label_least_within_share * overall
+
+
+def _is_rough(by_value: _ValueTally) -> bool:
+    """Say whether the assignment and the outcome jump between values too much for an amount."""
+    assignment_z = _roughness_z(by_value.value, by_value.assignment)
+    outcome_z = _roughness_z(by_value.value, by_value.outcome)
+    smaller_z, larger_z = sorted([assignment_z, outcome_z])
+    larger_bound, smaller_bound = TUNING.roughness_z_pair
+    return (
+        larger_z > TUNING.roughness_z_alone
+        or (larger_z > larger_bound and smaller_z > smaller_bound)
+        or smaller_z > TUNING.roughness_z_both
+    )
+
+
+def _roughness_z(values: Array, sums: _ValueSums) -> float:
+    """Return a z-score for how far each value's mean lies from the line through its neighbours'.
+
+    It is 0 if that cannot be told, or if the jumps are small beside the differences between values.
+    """
+    observed = sums.count_known > 0
+    values = values[observed]
+    counts, totals, squares = (field[observed] for field in sums)
+    if len(values) < TUNING.label_fewest_values or counts.max() < 2:
         return 0.0
     means = totals / counts
-    within = np.maximum(squares - totals * means, 0)
-    pooled = within.sum() / (counts - 1).sum()
-    if not pooled > 0:
+    squares_within = np.maximum(squares - totals * means, 0)
+    pooled_variance = squares_within.sum() / (counts - 1).sum()
+    if not pooled_variance > 0:
         return 0.0
-    near, df = (np.convolve(v, np.ones(WINDOW), "same") for v in (within, counts - 1))
-    noise = (near + WINDOW * pooled) / (df + WINDOW) / counts
-    left = (values[2:] - values[1:-1]) / (values[2:] - values[:-2])
-    jumps = (means[1:-1] - left * means[:-2] - (1 - left) * means[2:]) ** 2
-    by_chance = noise[1:-1] + left**2 * noise[:-2] + (1 - left) ** 2 * noise[2:]
-    between = np.average((means - totals.sum() / counts.sum()) ** 2 - noise, weights=counts)
-    if np.average(jumps - by_chance, weights=counts[1:-1]) / 1.5 < LEAST_ROUGH_SHARE * between:
+    mean_variance = _local_variance(squares_within, counts, pooled_variance) / counts
+
+    left_weight = (values[2:] - values[1:-1]) / (values[2:] - values[:-2])
+    right_weight = 1 - left_weight
+    squared_jumps = (means[1:-1] - left_weight * means[:-2] - right_weight * means[2:]) ** 2
+    jump_variance = (
+        mean_variance[1:-1]
+        + left_weight**2 * mean_variance[:-2]
+        + right_weight**2 * mean_variance[2:]
+    )
+
+    grand_mean = totals.sum() / counts.sum()
+    variance_between = np.average((means - grand_mean) ** 2 - mean_variance, weights=counts)
+    excess_of_jumps = np.average(squared_jumps - jump_variance, weights=counts[1:-1])
+    if excess_of_jumps / JUMP_VARIANCE_RATIO < TUNING.least_rough_share * variance_between:
         return 0.0
-    excess = np.minimum(jumps / by_chance, CAP).mean() - CAPPED_MEAN
-    return float(excess / np.sqrt(CAPPED_VARIANCE / len(jumps)))
+    capped_jumps = np.minimum(squared_jumps / jump_variance, TUNING.jump_cap)
+    excess = capped_jumps.mean() - TUNING.capped_jump_mean
+    return float(excess / np.sqrt(TUNING.capped_jump_variance / len(capped_jumps)))
+
+
+def _local_variance(squares_within: Array, counts: Array, pooled_variance: float) -> Array:
+    """Return the variance within values near each value, shrunk toward the pooled variance."""
+    width = TUNING.noise_window
+    nearby_squares = np.convolve(squares_within, np.ones(width), "same")
+    nearby_df = np.convolve(counts - 1, np.ones(width), "same")
+    return (nearby_squares + width * pooled_variance) / (nearby_df + width)

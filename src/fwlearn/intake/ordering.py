@@ -1,33 +1,54 @@
-"""The order of a column's levels."""
+"""Put a column's levels in order."""
 
 import re
 from typing import Any
 
 import numpy as np
 
-from fwlearn.intake.census import Extent
+from fwlearn.intake.census import ColumnSummary
 from fwlearn.tables import match_level
 from fwlearn.tables.axis import Axis
 
 
-def _natural_order(label: str) -> list[Any]:
-    return [int(run) if k % 2 else run for k, run in enumerate(re.split(r"([0-9]{1,30})", label))]
+def _natural_sort_key(label: str) -> list[Any]:
+    """Return a key that compares runs of digits as numbers, so "site 2" precedes "site 10"."""
+    runs = re.split(r"([0-9]{1,30})", label)
+    # The runs alternate between other text and digits.
+    return [int(run) if position % 2 else run for position, run in enumerate(runs)]
 
 
-def listed_axis(name: str, extent: Extent, ordered: bool = True, gaps: bool = False) -> Axis:
-    """An axis with a level for each value."""
-    values, numeric = extent.values or {}, extent.kind != "category"
+def listed_axis(
+    name: str, summary: ColumnSummary, ordered: bool = True, gaps: bool = False
+) -> Axis:
+    """Return an axis that has a level for each of the column's values, even if they are numbers.
+
+    ordered: whether to sort the levels. Otherwise they are in order of appearance.
+    gaps: whether the axis accepts a missing value.
+    """
+    values = summary.values or {}
+    is_numeric = summary.kind != "category"
     levels = list(values)
-    if ordered:
-        levels.sort(key=(lambda s: values[s]) if numeric else lambda s: (_natural_order(s), s))
-    numbers = tuple(values[level] for level in levels) if numeric else ()
-    return Axis(name, extent.kind or "number", tuple(levels), numbers, gaps)
+    if ordered and is_numeric:
+        levels.sort(key=lambda level: values[level])
+    elif ordered:
+        levels.sort(key=lambda level: (_natural_sort_key(level), level))
+    numbers = tuple(values[level] for level in levels) if is_numeric else ()
+    return Axis(name, summary.kind or "number", tuple(levels), numbers, gaps)
 
 
-def display_order(axis: Axis, extent: Extent) -> list[int]:
-    """Each level's place: as an ordered categorical declares, or by the codes behind labels."""
-    keys = [(extent.values or {}).get(level, np.nan) for level in axis.levels]
-    if extent.order:
-        places = {match_level(axis.levels, label): k for k, label in enumerate(extent.order)}
-        keys = [places.get(k, np.nan) for k in range(len(axis.levels))]
-    return np.argsort(np.argsort(keys, kind="stable")).tolist()
+def display_order(axis: Axis, summary: ColumnSummary) -> list[int]:
+    """Return the position at which each of the axis's levels is shown.
+
+    The order is the one that an ordered categorical declares, or else that of the codes behind the
+    labels.
+    """
+    if summary.order:
+        declared = {
+            match_level(axis.levels, label): position
+            for position, label in enumerate(summary.order)
+        }
+        sort_keys = [declared.get(level, np.nan) for level in range(len(axis.levels))]
+    else:
+        codes = summary.values or {}
+        sort_keys = [codes.get(level, np.nan) for level in axis.levels]
+    return np.argsort(np.argsort(sort_keys, kind="stable")).tolist()

@@ -1,7 +1,8 @@
-"""Read and check. Nothing is fitted until all of this has passed."""
+"""Read a table, check it, and assign its rows to folds. Nothing is fitted until all this passes."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -14,14 +15,10 @@ from fwlearn.core.parts import Parts
 from fwlearn.core.rows import EVENT, EVERY_ARM, FOLDS, Rows
 from fwlearn.core.safeguards import Safeguards
 from fwlearn.estimands.base import Estimand
-from fwlearn.intake.blocks import (
-    Blocking,
-    arrange_blocks,
-    with_block_chances,
-)
+from fwlearn.intake.blocks import Blocking, arrange_blocks, with_block_chances
 from fwlearn.intake.census import Census
-from fwlearn.intake.coding import own_values
-from fwlearn.intake.comparisons import Comparison
+from fwlearn.intake.coding import CONTROL, NOT_COMPARED, TREATED, values_as_in_data
+from fwlearn.intake.comparisons import LevelsLeftOut
 from fwlearn.intake.draw import Draw
 from fwlearn.intake.encoding import Encoded
 from fwlearn.intake.folds import Folding, Split, check_training, plan_folds, splits_of
@@ -29,23 +26,35 @@ from fwlearn.intake.ordering import display_order
 from fwlearn.intake.repeated_rows import warn_of_repeats
 from fwlearn.intake.request import Request
 from fwlearn.intake.saturated import is_saturated
-from fwlearn.intake.schema import MAX_LEVELS, Schema
+from fwlearn.intake.schema import Schema
 from fwlearn.intake.selection import warn_of_selection
 from fwlearn.intake.strata import stratify
-from fwlearn.intake.undeclared_blocks import warn_if_blocks
+from fwlearn.intake.tuning import TUNING
+from fwlearn.intake.undeclared_blocks import warn_if_strata_are_blocks
 from fwlearn.nuisances.base import Nuisance, seen_by
 from fwlearn.series.features import Constant
 from fwlearn.series.smooth import Settings
 from fwlearn.tables.axis import Axis
 
-DASK_TRAIN_ROWS = 200_000  # about 1 GB on the client, in benchmarks/scale.py
+# Other floors read this value by this name.
+DASK_TRAIN_ROWS = TUNING.dask_train_rows
 
 
 @dataclass(frozen=True)
 class CurvePlan:
-    """All that the second stage needs to know of the request. It holds no estimand and no rows.
+    """A curve plan is all that the fit of the curve needs to know. It has no estimand and no rows.
 
-    automatic: whether the basis is "auto".  separate_folds: how many get a smoother each, or 0.
+    axes: the encodings of the `by` columns.
+    columns: their names and levels.
+    learned: whether the curve's basis is learned from the data.
+    settings: the options of the smoother, as the user gave them.
+    automatic: whether the basis is "auto".
+    orders: for each `by` column with levels, the position at which each level is shown.
+    separate_folds: how many folds get a smoother each, or 0 if one smoother serves them all.
+    repeats: how many times the folds were drawn.
+    weighted: whether the rows have sampling weights.
+    rows: the number of rows that are used.
+    safeguards: the safeguards that are switched on.
     """
 
     axes: tuple[Axis, ...]
@@ -62,19 +71,36 @@ class CurvePlan:
 
     @property
     def smoother(self) -> Settings:
-        """The settings for a curve on `by` itself."""
-        spikes = self.automatic and isinstance(self.settings.size, str)
-        settings = replace(self.settings, spikes=spikes, benchmark=True)
+        """Return the smoother's settings for a curve in the `by` columns themselves."""
+        size_is_chosen = isinstance(self.settings.size, str)
+        settings = replace(self.settings, spikes=self.automatic and size_is_chosen, benchmark=True)
         return settings if self.axes else replace(settings, basis=Constant())
 
 
 @dataclass(frozen=True)
 class Prepared:
-    """sample: the rows that nuisances may learn from.  train_rows: its bound, or 0 if it is all.
+    """This is a table that is ready to be fitted: it is checked, encoded and in folds.
 
-    orders: for each column with levels, where to show each.  index: a pandas input's own.
-    arm_values: the treatment's labels, as the data have them.
-    comparisons: the levels that each treated arm can use; once narrowed to one, only its own.
+    request: the request, with whatever the data settled.
+    census: the counts of the table's rows, and the summaries of its columns.
+    lengths: how many units each partition had, before any was left out.
+    schema: how each column was encoded.
+    rows: the units to score, with their folds.
+    folding: how the folds were assigned.
+    splits: every pair of a repeat and a held-out fold.
+    sample: the rows that nuisances may learn from, in one piece.
+    train_rows: the bound on the sample's rows in a training fold, or 0 if it has all the rows.
+    orders: for each column with levels, the position at which each level is shown.
+    index: the pandas index of the answers for each unit, if there is one.
+    strata: the sizes of the survey's or the blocks' strata, if there are any.
+    used: the number of units that are used.
+    one_armed: how many rows were left out for being in a level with one arm.
+    arm_values: for each of the treatment's labels, its value as the data have it.
+    comparisons: the levels that each treated arm leaves out. After `for_member` it holds only that
+        member's.
+    blocking: how the blocks of a randomisation are used, if there are any.
+    narrowed: whether this member's comparison uses fewer rows than the shared models learn from.
+    nuisances: the nuisances by name, once `with_nuisances` has prepared them.
     """
 
     request: Request
@@ -92,7 +118,7 @@ class Prepared:
     used: int
     one_armed: int
     arm_values: dict[str, Any]
-    comparisons: list[Comparison]
+    comparisons: list[LevelsLeftOut]
     blocking: Blocking | None
     narrowed: bool = False
     nuisances: dict[str, Nuisance] = field(default_factory=dict)
@@ -104,40 +130,49 @@ class Prepared:
 
     @property
     def informing(self) -> Callable[[Rows], Rows]:
-        """Several arms share their models, which learn from every level that any of them uses."""
-        own = self.comparisons[0] if self.narrowed else None
-        return lambda rows: rows.take(own.kept(rows)) if own else rows
+        """Return a function that keeps only the rows that this member's comparison uses.
+
+        Several arms share their models, which learn from every level that any of them uses.
+        """
+        if self.narrowed:
+            return self.comparisons[0].kept_rows
+        return lambda rows: rows
 
     @property
     def described(self) -> list[Axis]:
-        """The covariates and `by`, with the block if it was listed among them."""
-        request, schema = self.request, self.schema
-        names = dict.fromkeys([*request.estimand.covariates, *request.modifiers])
-        return [schema.inputs.get(name) or cast(Axis, schema.blocks) for name in names]
+        """Return the axes of the covariates and modifiers, with the block if it was among them."""
+        names = dict.fromkeys([*self.request.estimand.covariates, *self.request.modifiers])
+        return [self.schema.inputs.get(name) or cast(Axis, self.schema.blocks) for name in names]
 
     @property
     def plan(self) -> CurvePlan:
-        request, schema = self.request, self.schema
+        """Return what the fit of the curve needs to know."""
+        request = self.request
+        schema = self.schema
         return CurvePlan(
-            schema.axes,
-            schema.by_columns,
-            schema.learned,
-            request.settings,
-            request.automatic,
-            [self.orders[axis] for axis in schema.axes if axis in self.orders],
-            self.folding.count if request.splitting == "averaged" else 0,
-            self.folding.repeats,
-            request.weights is not None,
-            self.used,
-            request.safeguards,
+            axes=schema.axes,
+            columns=schema.by_columns,
+            learned=schema.learned,
+            settings=request.settings,
+            automatic=request.automatic,
+            orders=[self.orders[axis] for axis in schema.axes if axis in self.orders],
+            separate_folds=self.folding.count if request.splitting == "averaged" else 0,
+            repeats=self.folding.repeats,
+            weighted=request.weights is not None,
+            rows=self.used,
+            safeguards=request.safeguards,
         )
 
 
 def prepare(data: Any, target: Any, request: Request, findings: Findings) -> Prepared:
-    """Read the table, check it, make units of its rows, and deal those into folds."""
+    """Read the table, check it, make units of its rows, and assign those to folds.
+
+    `target` is a second table that the answer is for, or None. Notes and warnings go to `findings`.
+    """
     request = request.layout.settle(request)
     tables = request.layout.open(data, target, request, findings)
-    encoded = Encoded.of(tables, request, data.index if isinstance(data, pd.DataFrame) else None)
+    index = data.index if isinstance(data, pd.DataFrame) else None
+    encoded = Encoded.of(tables, request, index)
     warn_of_selection(encoded.schema, encoded.census, findings)
     encoded, strata = _with_strata(encoded, findings)
 
@@ -145,13 +180,13 @@ def prepare(data: Any, target: Any, request: Request, findings: Findings) -> Pre
     schema = units.encoded.schema
     census = units.encoded.census
     request = schema.request
-    rows = units.levelled.rows
+    rows = units.adjusted.rows
     blocking = None
     if schema.blocks:
         rows, blocking = arrange_blocks(rows, request, len(schema.blocks.levels), findings)
         strata = blocking.strata
     folding = plan_folds(
-        rows, schema, units.levelled.whole_clusters, units.size, blocking, findings
+        rows, schema, units.adjusted.whole_clusters, units.size, blocking, findings
     )
     rows = rows.map(folding.assign, folding.offsets)
 
@@ -159,12 +194,17 @@ def prepare(data: Any, target: Any, request: Request, findings: Findings) -> Pre
         rows, request, folding.count, units.used, census.in_target
     )
     if not train_rows and is_saturated(schema, census, sample):
+        # The cells' means use all the rows, so redrawing the folds would change nothing.
         folding = replace(folding, repeats=1)
-        rows = rows.map(_with_one_split)
-        sample = replace(_with_one_split(sample), columns=replace(sample.columns, saturated=True))
+        rows = rows.map(_with_one_repeat)
+        sample = replace(_with_one_repeat(sample), columns=replace(sample.columns, saturated=True))
     splits = splits_of(folding.repeats, folding.count, request.splitting)
     warn_of_repeats(sample.of_study(), request.assignment, findings)
     check_training(sample, request, splits, folding.count)
+
+    arm_values = {}
+    if "a" in schema.codings:
+        arm_values = values_as_in_data(schema.codings["a"].axis, data)
     return Prepared(
         request=request,
         census=census,
@@ -180,8 +220,8 @@ def prepare(data: Any, target: Any, request: Request, findings: Findings) -> Pre
         strata=strata,
         used=units.used,
         one_armed=units.one_armed,
-        arm_values=own_values(schema.codings["a"].axis, data) if "a" in schema.codings else {},
-        comparisons=units.levelled.comparisons,
+        arm_values=arm_values,
+        comparisons=units.adjusted.comparisons,
         blocking=blocking,
     )
 
@@ -195,87 +235,119 @@ def _with_strata(encoded: Encoded, findings: Findings) -> tuple[Encoded, Strata 
         findings.note("The blocks set the variance of the effect, so the strata were not used.")
         return encoded, None
     rows, strata = stratify(encoded.tables, encoded.rows, schema, findings)
-    warn_if_blocks(rows.map(Rows.of_study), schema.request, findings)
+    warn_if_strata_are_blocks(rows.map(Rows.of_study), schema.request, findings)
     return replace(encoded, rows=rows), strata
+
+
+def _training_sample(
+    rows: Parts[Rows], request: Request, fold_count: int, used: int, in_target: int
+) -> tuple[Rows, int]:
+    """Return the rows that nuisances may learn from, and the bound on them in a training fold.
+
+    The bound is 0 if all the rows are taken. Of the `used` rows, `in_target` are a target table's.
+    """
+    default_bound = used if rows.local else TUNING.dask_train_rows
+    bound = request.train_rows or default_bound
+    training_share = 1 - 1 / fold_count if fold_count > 1 else 1
+    draw = Draw.of(bound / training_share, used, in_target, request.seed + 1)
+    if draw.takes_all:
+        return Rows.join(rows.gather()), 0
+    return draw.gathered(rows), bound
+
+
+def _with_one_repeat(rows: Rows) -> Rows:
+    """Keep only the first draw of the folds."""
+    return rows.having({FOLDS: rows[FOLDS][:, :1]})
 
 
 def _display_orders(schema: Schema, census: Census) -> dict[Axis, list[int]]:
     """Say where to show each level, for every column that has few enough to show."""
-    axes = [*schema.inputs.values(), *filter(None, [schema.blocks]), *schema.axes]
+    axes = list(schema.inputs.values())
+    if schema.blocks:
+        axes.append(schema.blocks)
+    axes += schema.axes
     return {
         axis: display_order(axis, census.extents[axis.name])
         for axis in axes
-        if 0 < len(axis.levels) <= MAX_LEVELS
+        if 0 < len(axis.levels) <= TUNING.max_levels
     }
-
-
-def _with_one_split(rows: Rows) -> Rows:
-    return rows.having({FOLDS: rows[FOLDS][:, :1]})
 
 
 def for_member(prepared: Prepared, estimand: Estimand, position: int) -> Prepared:
-    """The same rows and folds, for one of the arms or quantiles that the request lists."""
+    """Return the same rows and folds for one member of a request that lists several.
+
+    The members are the treated arms, or the quantiles for example. `estimand` is the member's, and
+    `position` is its place in the list.
+    """
     key = prepared.request.assignment
-    several = key is not None and isinstance(prepared.request.roles[key].treated, tuple)
+    if key is not None and isinstance(prepared.request.roles[key].treated, tuple):
+        if prepared.comparisons:
+            prepared = _with_one_comparison(prepared, position)
+        recode = partial(_as_two_arms, key, position)
+        rows = prepared.rows.map(recode).map(prepared.informing)
+        prepared = replace(prepared, rows=rows, sample=recode(prepared.sample))
+    return replace(prepared, request=replace(prepared.request, estimand=estimand))
 
-    def recoded(rows: Rows) -> Rows:
-        if key is None or not several:
-            return rows
-        arm, (control, *others) = rows[key], rows.about[key].labels[0]
-        about = replace(rows.about[key], labels=((control, others.pop(position), *others),))
-        pair = np.select([arm == 0, arm == position + 1], [0.0, 1.0], -1.0)
-        return replace(rows, about={**rows.about, key: about}).having({key: pair, EVERY_ARM: arm})
 
-    if several and prepared.comparisons:
-        own = prepared.comparisons[position]
-        used = own.rows - own.left_out
-        prepared = replace(
-            prepared,
-            comparisons=[own],
-            narrowed=used < prepared.used,
-            used=used,
-            one_armed=prepared.census.used - used,
-        )
-    rows, sample = prepared.rows.map(recoded).map(prepared.informing), recoded(prepared.sample)
-    request = replace(prepared.request, estimand=estimand)
-    return replace(prepared, request=request, rows=rows, sample=sample)
+def _with_one_comparison(prepared: Prepared, position: int) -> Prepared:
+    """Keep only one treated arm's comparison, and count the rows that it uses."""
+    comparison = prepared.comparisons[position]
+    used = comparison.all_rows - comparison.rows_left_out
+    return replace(
+        prepared,
+        comparisons=[comparison],
+        narrowed=used < prepared.used,
+        used=used,
+        one_armed=prepared.census.used - used,
+    )
+
+
+def _as_two_arms(key: str, position: int, rows: Rows) -> Rows:
+    """Recode the role `key` so that only the treated arm at `position` is compared with control.
+
+    The former codes are kept under EVERY_ARM.
+    """
+    every_arm = rows[key]
+    control_label, *other_labels = rows.about[key].labels[0]
+    treated_label = other_labels.pop(position)
+    labels = (control_label, treated_label, *other_labels)
+    about = {**rows.about, key: replace(rows.about[key], labels=(labels,))}
+    arm = np.select([every_arm == 0, every_arm == position + 1], [CONTROL, TREATED], NOT_COMPARED)
+    return replace(rows, about=about).having({key: arm, EVERY_ARM: every_arm})
 
 
 def with_nuisances(prepared: Prepared) -> Prepared:
-    """Each nuisance checks the design, and settles what every fold must share."""
-    declared, propensity = dict(prepared.request.nuisances), prepared.request.propensity
-    if prepared.blocking and propensity:
-        declared[propensity[0]] = with_block_chances(*propensity, prepared.rows, prepared.blocking)
+    """Let each nuisance check the design, and settle what every fold must share."""
+    request = prepared.request
+    declared = dict(request.nuisances)
+    if prepared.blocking and request.propensity:
+        name, propensity = request.propensity
+        declared[name] = with_block_chances(name, propensity, prepared.rows, prepared.blocking)
     nuisances = {
-        name: own.prepare(name, seen_by(own, prepared.sample)) for name, own in declared.items()
+        name: nuisance.prepare(name, seen_by(nuisance, prepared.sample))
+        for name, nuisance in declared.items()
     }
-    settled = {**prepared.sample.settled} | {
-        name: own.traits.settled for name, own in nuisances.items()
-    }
-    values = prepared.census.extents[prepared.request.estimand.outcome].values
-    binary = values is not None and set(values.values()) <= {0, 1}
+    settled = dict(prepared.sample.settled)
+    settled |= {name: nuisance.traits.settled for name, nuisance in nuisances.items()}
+    outcomes = prepared.census.extents[request.estimand.outcome].values
+    outcome_is_binary = outcomes is not None and set(outcomes.values()) <= {0, 1}
 
-    def completed(part: Rows) -> Rows:
-        part = marked(part)
-        if binary and "y" in part.values and EVENT not in part.values:
+    def with_marks(part: Rows) -> Rows:
+        """Attach what the nuisances settled, and the values that they keep with each row."""
+        marks = {}
+        for nuisance in nuisances.values():
+            marks.update(nuisance.marks(part))
+        return replace(part, settled=settled).having(marks)
+
+    def with_marks_and_events(part: Rows) -> Rows:
+        part = with_marks(part)
+        if outcome_is_binary and "y" in part.values and EVENT not in part.values:
             return part.having({EVENT: part["y"] == 1})
         return part
 
-    def marked(part: Rows) -> Rows:
-        marks = {k: v for own in nuisances.values() for k, v in own.marks(part).items()}
-        return replace(part, settled=settled).having(marks)
-
-    rows, sample = prepared.rows.map(completed), marked(prepared.sample)
-    return replace(prepared, rows=rows, sample=sample, nuisances=nuisances)
-
-
-def _training_sample(
-    rows: Parts[Rows], request: Request, folds: int, used: int, in_target: int
-) -> tuple[Rows, int]:
-    """Give the rows that nuisances may learn from, and their bound in a fold, or 0 for none."""
-    bound = request.train_rows or (used if rows.local else DASK_TRAIN_ROWS)
-    trained_share = 1 - 1 / folds if folds > 1 else 1
-    draw = Draw.of(bound / trained_share, used, in_target, request.seed + 1)
-    if draw.takes_all:
-        return Rows.join(rows.gather()), 0
-    return draw.gathered(rows), bound
+    return replace(
+        prepared,
+        rows=prepared.rows.map(with_marks_and_events),
+        sample=with_marks(prepared.sample),
+        nuisances=nuisances,
+    )

@@ -1,5 +1,7 @@
-"""Rows that repeat more than chance explains, as when a small arm is oversampled, or when each
-person has a row for each visit."""
+"""Warn of rows that repeat more than chance explains.
+
+That happens when a small arm is oversampled, or when each person has a row for each visit.
+"""
 
 import numpy as np
 import pandas as pd
@@ -8,49 +10,109 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
 from fwlearn.core.notices import Code
 from fwlearn.core.rows import Rows
+from fwlearn.intake.tuning import TUNING
 
-FEWEST, LEAST_SHARE = 10, 0.01  # repeats, and their share of the rows; judgement: fewer do no harm
-RARE_TIES = 1e-3  # an outcome that unlike rows share less often than this is continuous
-TIMES_CHANCE = 20  # judgement: like rows may well tie somewhat more often than unlike ones
-IMPLAUSIBLE = 1e-6  # a probability that no analysis in a lifetime meets
-MANY_VALUES = 15  # judgement: a column with so many is a measurement, whose neighbours are alike
-ALIKE, CLEAR = 0.2, 4.0  # judgement: a correlation that matters, and its z-score
+# This prime mixes the columns' hashes, so that their order matters.
+HASH_MULTIPLIER = np.uint64(1_000_003)
 
 
 def warn_of_repeats(rows: Rows, assignment: str | None, findings: Findings) -> None:
-    """Warn of copied rows, or else of several rows for each person. `assignment` is the role of
-    the arm or dose."""
-    warned = len(findings.warnings)
+    """Warn of copied rows, or else of several rows for each person.
+
+    `assignment` is the key of the role that holds the arm or dose, if there is one.
+    """
+    warnings_before = len(findings.warnings)
     _warn_of_copies(rows, findings)
-    if assignment and not rows.clustered and len(findings.warnings) == warned:
+    has_copies = len(findings.warnings) > warnings_before
+    if assignment and not rows.clustered and not has_copies:
         _warn_of_visits(rows, assignment, findings)
 
 
+def _warn_of_copies(rows: Rows, findings: Findings) -> None:
+    """Warn if some rows seem to be copies of others.
+
+    Rows are alike if they agree on everything but the outcome, and that is common. They are copies
+    if they agree on the outcome too, as unlike rows do not.
+    """
+    if "y" not in rows.values or rows["y"].ndim > 1:
+        return
+    rows = rows.take(~np.isnan(rows["y"]))
+    if len(np.unique(rows["y"])) > len(rows) - TUNING.fewest_repeats:
+        # Hardly any outcomes tie. This is the usual case, and it is quick to see.
+        return
+    other_roles = [rows[key] for key in rows.about if key != "y"]
+    pattern = _hash_rows([rows.x, *other_roles])
+    table = pd.DataFrame({"pattern": pattern, "y": rows["y"]})
+    if rows.clustered:
+        # Copies within a cluster are allowed for.
+        table = table[~table.assign(unit=rows.unit).duplicated()]
+    repeats = int(table.duplicated().sum())
+    if repeats < max(TUNING.fewest_repeats, TUNING.least_repeat_share * len(table)):
+        return
+    if _ties_exceed_chance(table, repeats):
+        findings.warn(
+            Code.COPIED_ROWS,
+            f"{repeats:,} of {len(table):,} rows repeat an earlier row in every column used, far "
+            "more than chance explains. Copies count as independent evidence, which makes "
+            "intervals too narrow and invents differences. Remove them, and do not oversample an "
+            "arm; or pass what they share as `cluster`.",
+        )
+
+
+def _ties_exceed_chance(table: pd.DataFrame, repeats: int) -> bool:
+    """Say whether like rows share their outcome far more often than unlike rows do.
+
+    table: each row's outcome "y", and a hash of its other columns as "pattern".
+    repeats: how many rows equal an earlier one in both.
+    """
+    like_pairs = _count_equal_pairs(table[["pattern"]])
+    tied_pairs = _count_equal_pairs(table[["y"]])
+    like_tied_pairs = _count_equal_pairs(table[["pattern", "y"]])
+    unlike_pairs = len(table) * (len(table) - 1) / 2 - like_pairs
+    if not unlike_pairs:
+        return False
+    # Many ties at one value, such as zero, are no sign of copying.
+    distinct_repeats = len(table[table.duplicated()].drop_duplicates())
+    if distinct_repeats < TUNING.fewest_repeats:
+        return False
+
+    tie_probability = (tied_pairs - like_tied_pairs + 1) / (unlike_pairs + 1)
+    is_continuous = tie_probability < TUNING.rare_tie_probability
+    if is_continuous and like_tied_pairs > TUNING.ties_over_chance * tie_probability * like_pairs:
+        return True
+    # A discrete outcome shows copies only if like rows always tie, which is implausible by chance.
+    log_probability = repeats * np.log(tie_probability)
+    is_implausible = log_probability < np.log(TUNING.implausible_probability)
+    return like_tied_pairs == like_pairs and bool(is_implausible)
+
+
 def _warn_of_visits(rows: Rows, assignment: str, findings: Findings) -> None:
-    """Rows with the very same covariates may well share an arm because those confound it. But then
-    so do rows whose covariates are nearly the same. One person's visits agree far more."""
+    """Warn if rows with the very same covariates seem to be visits of one person.
+
+    Such rows may well share an arm because the covariates confound it. But then so do rows whose
+    covariates are nearly the same. One person's visits agree far more.
+    """
     arm = rows[assignment]
-    distinct = {j: len(np.unique(rows.x[:, j])) for j in rows.columns.numeric}
-    most = max(distinct.values(), default=0)
-    if not MANY_VALUES <= most < 0.8 * len(rows) or arm.ndim > 1 or not np.ptp(arm) > 0:
+    finest_column = _finest_measurement(rows)
+    if finest_column is None or arm.ndim > 1 or not np.ptp(arm) > 0:
         return
-    finest = max(distinct, key=distinct.__getitem__)
-    rest = _fingerprints([np.delete(rows.x, finest, axis=1)], rows)
-    centred = (arm - arm.mean()) / arm.std()
-    table = pd.DataFrame({"rest": rest, "value": rows.x[:, finest], "arm": centred})
-    table = table.assign(square=centred**2, count=1).groupby(["rest", "value"]).sum().reset_index()
-    repeated = table[table["count"] > 1]
-    if len(repeated) < FEWEST or repeated["count"].sum() < len(rows) / 2:
+    patterns = _sum_by_covariates(rows, arm, finest_column)
+    repeated = patterns[patterns["count"] > 1]
+    if len(repeated) < TUNING.fewest_repeats:
         return
-    pairs = repeated["count"] * (repeated["count"] - 1)
-    within = ((repeated["arm"] ** 2 - repeated["square"]) / pairs).to_numpy()
-    between = _products_of_neighbours(table)
+    if repeated["count"].sum() < TUNING.visit_repeated_share * len(rows):
+        return
+
+    # The arm is standardised, so the mean product of two rows' arms is their correlation.
+    pair_count = repeated["count"] * (repeated["count"] - 1)
+    within = ((repeated["arm"] ** 2 - repeated["square"]) / pair_count).to_numpy()
+    between = _products_of_neighbours(patterns)
     excess = within.mean() - between.mean()
-    error = np.sqrt(within.var() / len(within) + between.var() / len(between))
-    if excess > max(ALIKE, CLEAR * error):
+    std_error = np.sqrt(within.var() / len(within) + between.var() / len(between))
+    if excess > max(TUNING.visit_correlation, TUNING.visit_z * std_error):
         findings.warn(
             Code.ROW_FOR_EACH_VISIT,
-            f"The {len(rows):,} rows have only {len(table):,} different sets of covariates, and "
+            f"The {len(rows):,} rows have only {len(patterns):,} different sets of covariates, and "
             f"rows that share one also share {rows.name(assignment)!r} far more often than similar "
             "rows do. If they are visits of one person, or members of a group that was assigned "
             "together, they are not independent and the intervals are too narrow. Pass the column "
@@ -58,62 +120,65 @@ def _warn_of_visits(rows: Rows, assignment: str, findings: Findings) -> None:
         )
 
 
+def _finest_measurement(rows: Rows) -> int | None:
+    """Return the position in x of the numeric covariate that has the most distinct values.
+
+    It is None if that has too few to be a measurement, or too many for the rows to be visits.
+    """
+    value_counts = {column: len(np.unique(rows.x[:, column])) for column in rows.columns.numeric}
+    most_values = max(value_counts.values(), default=0)
+    if not TUNING.measurement_values <= most_values < TUNING.visit_distinct_share * len(rows):
+        return None
+    return max(value_counts, key=lambda column: value_counts[column])
+
+
+def _sum_by_covariates(rows: Rows, arm: Array, finest_column: int) -> pd.DataFrame:
+    """Return a table with a row for each distinct set of covariates, and these columns:
+
+    others: a hash of all the covariates but the finest. The table is sorted by it.
+    value: the finest covariate. The table is sorted by it next.
+    arm: the sum of the standardised arm.
+    square: the sum of its squares.
+    count: the number of rows.
+    """
+    standardised = (arm - arm.mean()) / arm.std()
+    table = pd.DataFrame(
+        {
+            "others": _hash_rows([np.delete(rows.x, finest_column, axis=1)]),
+            "value": rows.x[:, finest_column],
+            "arm": standardised,
+            "square": standardised**2,
+            "count": 1,
+        }
+    )
+    return table.groupby(["others", "value"]).sum().reset_index()
+
+
 def _products_of_neighbours(patterns: pd.DataFrame) -> Array:
-    """Multiply the mean arms of patterns that are next to each other in the finest column. They
-    match in the other columns too, if enough do."""
-    matching = np.diff(pd.factorize(patterns["rest"])[0]) == 0
-    if matching.mean() < 0.5:
+    """Multiply the mean arms of sets of covariates that are neighbours in the finest covariate.
+
+    Neighbours must match in the other covariates too, provided that enough of them do.
+    """
+    others, _ = pd.factorize(patterns["others"])
+    matches_next = np.diff(others) == 0
+    if matches_next.mean() < TUNING.visit_matching_share:
         patterns = patterns.sort_values("value")
-        matching[:] = True
+        matches_next[:] = True
     means = (patterns["arm"] / patterns["count"]).to_numpy()
-    return (means[1:] * means[:-1])[matching]
+    return (means[1:] * means[:-1])[matches_next]
 
 
-def _warn_of_copies(rows: Rows, findings: Findings) -> None:
-    """Rows that agree on everything else are common. Rows that then agree on the outcome too,
-    as unlike rows do not, are copies."""
-    if "y" not in rows.values or rows["y"].ndim > 1:
-        return
-    rows = rows.take(~np.isnan(rows["y"]))
-    if len(np.unique(rows["y"])) > len(rows) - FEWEST:  # the quick and usual case
-        return
-    others = [rows[key] for key in rows.about if key != "y"]
-    table = pd.DataFrame({"pattern": _fingerprints([rows.x, *others], rows), "y": rows["y"]})
-    if rows.clustered:  # copies within a cluster are allowed for
-        table = table[~table.assign(unit=rows.unit).duplicated()]
-    count, repeats = len(table), int(table.duplicated().sum())
-    if repeats < max(FEWEST, LEAST_SHARE * count):
-        return
-    alike, tied, both = (_pairs(table[names]) for names in (["pattern"], ["y"], ["pattern", "y"]))
-    unlike = count * (count - 1) / 2 - alike
-    if not unlike:
-        return
-    probability = (tied - both + 1) / (unlike + 1)
-    kinds = len(table[table.duplicated()].drop_duplicates())  # one heap of ties is no copying
-    continuous = (
-        probability < RARE_TIES and both > TIMES_CHANCE * probability * alike and kinds >= FEWEST
-    )
-    always = (
-        both == alike and repeats * np.log(probability) < np.log(IMPLAUSIBLE) and kinds >= FEWEST
-    )
-    if continuous or always:
-        findings.warn(
-            Code.COPIED_ROWS,
-            f"{repeats:,} of {count:,} rows repeat an earlier row in every column used, far more "
-            "than chance explains. Copies count as independent evidence, which makes intervals too "
-            "narrow and invents differences. Remove them, and do not oversample an arm; or pass "
-            "what they share as `cluster`.",
-        )
+def _hash_rows(arrays: list[Array]) -> Array:
+    """Return a hash of each row of these vectors and matrices, taken side by side."""
+    hashes = np.zeros(len(arrays[0]), np.uint64)
+    for array in arrays:
+        columns = array.T if array.ndim > 1 else [array]
+        for column in columns:
+            hashes = hashes * HASH_MULTIPLIER + pd.util.hash_array(np.ascontiguousarray(column))
+    return hashes
 
 
-def _fingerprints(matrices: list[Array], rows: Rows) -> Array:
-    total = np.zeros(len(rows), np.uint64)
-    for matrix in matrices:
-        for column in matrix.T if matrix.ndim > 1 else [matrix]:
-            total = total * np.uint64(1_000_003) + pd.util.hash_array(np.ascontiguousarray(column))
-    return total
-
-
-def _pairs(table: pd.DataFrame) -> float:
+def _count_equal_pairs(table: pd.DataFrame) -> float:
+    """Count the pairs of rows that agree in every column."""
     counts = table.value_counts().to_numpy(float)
     return float(counts @ (counts - 1) / 2)

@@ -1,4 +1,4 @@
-"""The arguments of a fit, checked against each other before any data is read."""
+"""A request holds the arguments of a fit, and checks them before any data are read."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -12,6 +12,7 @@ from fwlearn.errors import DataError
 from fwlearn.estimands.base import Estimand
 from fwlearn.estimands.hooks import Reading
 from fwlearn.intake.layouts.base import Layout
+from fwlearn.intake.tuning import TUNING
 from fwlearn.learners.bridges.solvers import Bridge
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.probabilities import Propensity
@@ -21,18 +22,40 @@ from fwlearn.series.smooth import Settings
 from fwlearn.tables.spelling import fold
 
 SPLITTINGS = ("pooled", "averaged", "single", "none")
-MAX_COVARIATES = 5_000  # these three only catch mistakes, such as a count given for a name
-MAX_FOLDS = 1_000
-MAX_REPEATS = 1_000
 
 
 @dataclass(frozen=True)
 class Request:
+    """A request is what the user asked of a fit. Making one checks that the arguments agree.
+
+    estimand: the quantity to estimate.
+    layout: how the table's rows become the units that are scored.
+    asked_by: the `by` columns, as the user listed them.
+    settings: the options of the smoother that fits the curve.
+    automatic: whether the basis is "auto".
+    safeguards: the safeguards that are switched on.
+    folds: the number of folds, or the name of a column that gives each row's fold.
+    repeats: how many times the folds are drawn, or None to let the sample size decide.
+    splitting: how the folds are used. It is one of SPLITTINGS.
+    weights: the column of sampling weights, if any.
+    cluster: the column that names groups of dependent rows, if any.
+    strata: the column of survey strata, if any.
+    blocks: the column of blocks within which treatment was randomised, if any.
+    drop_incomplete: whether to leave out a row that lacks a required value, and not refuse it.
+    seed: the seed of every random draw.
+    train_rows: the most rows that a nuisance may learn from, or None for the default.
+    titles: for each column that has one, the title to show in place of its name.
+    amounts: the keys of the roles that could have been binary, and turned out to hold numbers.
+    fits_blocks: whether the nuisances are given the block. With None, they are given it only if it
+        is listed among the covariates.
+    matched: whether the clusters are matched sets, which no fold may split.
+    """
+
     estimand: Estimand
     layout: Layout
     asked_by: tuple[str, ...]
     settings: Settings
-    automatic: bool  # whether the basis is "auto"
+    automatic: bool
     safeguards: Safeguards
     folds: int | str
     repeats: int | None
@@ -45,76 +68,87 @@ class Request:
     seed: int
     train_rows: int | None
     titles: Mapping[str, str] = field(default_factory=dict)
-    amounts: frozenset[str] = frozenset()  # roles that could have been binary, and hold numbers
-    fits_blocks: bool | None = None  # whether the nuisances are given the block; None: as listed
-    matched: bool = False  # whether the clusters are matched sets, which no fold may split
+    amounts: frozenset[str] = frozenset()
+    fits_blocks: bool | None = None
+    matched: bool = False
 
     def __post_init__(self) -> None:
-        if self.splitting not in SPLITTINGS:
-            raise DataError(
-                f"splitting must be one of {', '.join(SPLITTINGS)}: {self.splitting!r}."
-            )
-        if self.repeats is not None:
-            require_count("repeats", self.repeats, 1, MAX_REPEATS)
-        if not isinstance(self.folds, str):
-            require_count("folds", self.folds, 2, MAX_FOLDS)
-        if self.train_rows is not None:
-            require_count("train_rows", self.train_rows, 100, 10**12)
-        if (self.repeats or 1) > 1 and (isinstance(self.folds, str) or self.splitting == "none"):
-            raise DataError("repeats redraws the folds, so it needs random ones: give a count.")
-        if len(self.inputs) > MAX_COVARIATES:
-            raise DataError(
-                f"There are {len(self.inputs):,} covariates; the limit is {MAX_COVARIATES:,}."
-            )
-        if not isinstance(getattr(self.estimand, "bridge", Bridge()), Bridge):
-            raise DataError("bridge must be fw.KernelBridge(...) or fw.SieveBridge(...).")
+        self._check_options()
         self.layout.check(self)
         self._check_roles()
+        self._check_outcome_is_not_in_design()
         if self.blocks is not None:
             self._check_blocks()
         for nuisance in self.nuisances.values():
             for model in nuisance.traits.models:
                 model.check(self.weights is not None, self.cluster is not None)
 
-    @property
-    def uses(self) -> list[tuple[str, str]]:
-        """Each column that may have only one role, and that role."""
-        uses = [(name, "a covariate or `by`") for name in self.inputs]
-        for key, role in self.roles.items():
-            uses += [(name, describe(key, role)) for name in role.names if not role.shared]
-        return uses if self.layout.unit is None else [*uses, (self.layout.unit, "unit")]
+    def _check_options(self) -> None:
+        """Refuse an option that has the wrong type, or is out of range."""
+        if self.splitting not in SPLITTINGS:
+            raise DataError(
+                f"splitting must be one of {', '.join(SPLITTINGS)}: {self.splitting!r}."
+            )
+        if self.repeats is not None:
+            require_count("repeats", self.repeats, 1, TUNING.max_repeats)
+        if not isinstance(self.folds, str):
+            require_count("folds", self.folds, 2, TUNING.max_folds)
+        if self.train_rows is not None:
+            require_count(
+                "train_rows", self.train_rows, TUNING.least_train_rows, TUNING.max_train_rows
+            )
+        folds_are_fixed = isinstance(self.folds, str) or self.splitting == "none"
+        if (self.repeats or 1) > 1 and folds_are_fixed:
+            raise DataError("repeats redraws the folds, so it needs random ones: give a count.")
+        if len(self.inputs) > TUNING.max_covariates:
+            raise DataError(
+                f"There are {len(self.inputs):,} covariates; the limit is "
+                f"{TUNING.max_covariates:,}."
+            )
+        if not isinstance(getattr(self.estimand, "bridge", Bridge()), Bridge):
+            raise DataError("bridge must be fw.KernelBridge(...) or fw.SieveBridge(...).")
 
     def _check_roles(self) -> None:
+        """Refuse a role with no column, and a column with roles that cannot go together."""
         for key, role in self.roles.items():
             if not role.shared and not role.names:
-                raise DataError(f"{describe(key, role)} is empty: name at least one column.")
-            for name in set(role.names) & set(self.inputs) if role.later else ():
+                raise DataError(f"{role_name(key, role)} is empty: name at least one column.")
+            if not role.later:
+                continue
+            for name in set(role.names) & set(self.inputs):
                 raise DataError(
-                    f"{name!r} is measured after the start, as {describe(key, role)}, so it cannot "
-                    "be in `by` or among the first covariates. Those come before any treatment."
+                    f"{name!r} is measured after the start, as {role_name(key, role)}, so it "
+                    "cannot be in `by` or among the first covariates. Those come before any "
+                    "treatment."
                 )
         for name, nuisance in self.nuisances.items():
             for key in set(getattr(nuisance, "reads", ())) - set(self.roles):
                 raise DataError(f"The nuisance {name!r} reads {key!r}, which is not a role.")
-        refuse_two_roles(self.uses, lambda first, second: first == second)
-        for use, column in (
-            ("weights", self.weights),
-            ("cluster", self.cluster),
-            ("strata", self.strata),
-            ("blocks", self.blocks),
-            ("folds", self.folds),
-        ):
+        refuse_two_roles(self.exclusive_uses, lambda first, second: first == second)
+
+    def _check_outcome_is_not_in_design(self) -> None:
+        """Refuse the outcome as the weights, clusters, strata, blocks or folds."""
+        design = {
+            "weights": self.weights,
+            "cluster": self.cluster,
+            "strata": self.strata,
+            "blocks": self.blocks,
+            "folds": self.folds,
+        }
+        for use, column in design.items():
             if column == self.estimand.outcome:
                 raise DataError(f"The column {column!r} has two roles: outcome, and {use}.")
 
     def _check_blocks(self) -> None:
+        """Refuse an estimand or an option that does not fit a randomisation within blocks."""
         if self.propensity is None:
             raise DataError(
                 f"blocks says how arms were assigned, and {type(self.estimand).__name__} has no "
                 f"propensity of an arm. List {self.blocks!r} among the covariates, or pass it as "
                 "`strata` or `cluster`."
             )
-        if self.propensity[1].traits.models:
+        _, propensity = self.propensity
+        if propensity.traits.models:
             raise DataError(
                 "With blocks the chance of treatment is known, so propensity_model must be a "
                 "number, a column or a mapping. Leave it out for each block's own share."
@@ -124,132 +158,186 @@ class Request:
                 f"splitting={self.splitting!r} would break up the blocks. Use 'pooled' or 'none'."
             )
 
+    @property
+    def exclusive_uses(self) -> list[tuple[str, str]]:
+        """Return each column that may have only one role, paired with the name of that role."""
+        uses = [(name, "a covariate or `by`") for name in self.inputs]
+        for key, role in self.roles.items():
+            if not role.shared:
+                uses += [(name, role_name(key, role)) for name in role.names]
+        if self.layout.unit is not None:
+            uses.append((self.layout.unit, "unit"))
+        return uses
+
     @cached_property
     def nuisances(self) -> dict[str, Nuisance]:
-        declared = self.estimand.nuisances().items()
+        """Return the estimand's nuisances by name, with any models that the user gave for them."""
         recalibrate = Safeguard.RECALIBRATION in self.safeguards
-        return {
-            name: with_user_models(
-                name,
-                own.in_blocks() if self.blocks and isinstance(own, Propensity) else own,
-                vars(self.estimand),
-                recalibrate,
-            )
-            for name, own in declared
-        }
+        nuisances = {}
+        for name, nuisance in self.estimand.nuisances().items():
+            if self.blocks and isinstance(nuisance, Propensity):
+                nuisance = nuisance.in_blocks()
+            nuisances[name] = with_user_models(name, nuisance, vars(self.estimand), recalibrate)
+        return nuisances
 
     @property
     def propensity(self) -> tuple[str, Propensity] | None:
-        """The nuisance that is the probability of the assigned arm, with its name."""
-        each = self.nuisances.items()
-        return next(((k, n) for k, n in each if isinstance(n, Propensity)), None)
+        """Return the name and the nuisance of the probability of the assigned arm, if any."""
+        for name, nuisance in self.nuisances.items():
+            if isinstance(nuisance, Propensity):
+                return name, nuisance
+        return None
 
     @cached_property
     def roles(self) -> dict[str, Role]:
+        """Return the roles of the columns that the estimand and its nuisances read, by key."""
         roles = dict(self.estimand.roles())
         for name, nuisance in self.nuisances.items():
             roles |= nuisance.roles(name)
-        roles |= {key: replace(roles[key], kind="number") for key in self.amounts}
+        for key in self.amounts:
+            roles[key] = replace(roles[key], kind="number")
         return roles
+
+    def columns_of_kind(self, *kinds: str) -> list[str]:
+        """Return the column of each role that is of one of these kinds, which have one column."""
+        return [role.names[0] for role in self.roles.values() if role.kind in kinds]
+
+    @property
+    def listed_columns(self) -> list[str]:
+        """Return the names of the columns in the roles that list several, such as the proxies."""
+        roles = [role for role in self.roles.values() if role.kind == "columns"]
+        return [name for role in roles for name in role.names]
+
+    @property
+    def role_columns(self) -> list[str]:
+        """Return the names of the columns in every role."""
+        return [name for role in self.roles.values() for name in role.names]
 
     @property
     def dose(self) -> str | None:
-        return next((r.names[0] for r in self.roles.values() if r.kind == "dose"), None)
+        """Return the name of the column that holds the dose, if the treatment is one."""
+        doses = self.columns_of_kind("dose")
+        return doses[0] if doses else None
 
     @property
     def assignment(self) -> str | None:
-        """The role that is taken to be as good as random: the first arm or dose."""
-        return next((key for key, r in self.roles.items() if r.kind in ("binary", "dose")), None)
+        """Return the key of the role that is taken to be as good as random.
+
+        That is the first arm or dose, or None if the estimand has neither.
+        """
+        for key, role in self.roles.items():
+            if role.kind in ("binary", "dose"):
+                return key
+        return None
 
     @property
     def arm(self) -> str | None:
-        """The same, unless it is a dose."""
+        """Return the key of the role that holds the assigned arm, or None if there are no arms."""
         return None if self.dose else self.assignment
 
     @property
     def by(self) -> tuple[str, ...]:
-        """A dose is always among them."""
-        missing = self.dose is not None and self.dose not in self.asked_by
-        return (str(self.dose), *self.asked_by) if missing else self.asked_by
+        """Return the columns that the curve is a function of. A dose is always among them."""
+        dose = self.dose
+        if dose is None or dose in self.asked_by:
+            return self.asked_by
+        return (str(dose), *self.asked_by)
 
     @property
     def modifiers(self) -> tuple[str, ...]:
+        """Return the effect modifiers, which are the `by` columns other than a dose."""
         return tuple(name for name in self.by if name != self.dose)
 
     @property
     def inputs(self) -> tuple[str, ...]:
-        """What the nuisances adjust for."""
-        names = list(self.estimand.covariates)
+        """Return the columns that the nuisances adjust for: the covariates, then the modifiers."""
+        covariates = list(self.estimand.covariates)
         if self.blocks is not None and self.fits_blocks is not None:
-            names = [name for name in names if name != self.blocks]
-            names += [self.blocks] * self.fits_blocks
-        return tuple(dict.fromkeys([*names, *self.modifiers]))
+            covariates = [name for name in covariates if name != self.blocks]
+            if self.fits_blocks:
+                covariates.append(self.blocks)
+        return tuple(dict.fromkeys([*covariates, *self.modifiers]))
 
     @property
     def many_modifiers(self) -> bool:
+        """Say whether `by` has so many columns that the basis will be learned from the data."""
         return self.automatic and len(self.by) > MAX_TENSOR_COLUMNS
 
     @property
-    def labels(self) -> tuple[str, ...]:
-        """Columns whose values are only names."""
-        arms = [r.names[0] for r in self.roles.values() if r.kind in ("binary", "labels")]
-        return (*arms, *self.groupings, *([self.folds] if isinstance(self.folds, str) else []))
+    def label_columns(self) -> tuple[str, ...]:
+        """Return the columns whose values are only names, even if they are written as numbers."""
+        names = [*self.columns_of_kind("binary", "labels"), *self.groupings]
+        if isinstance(self.folds, str):
+            names.append(self.folds)
+        return tuple(names)
 
     @property
     def groupings(self) -> tuple[str, ...]:
-        names = self.cluster, self.strata, self.blocks, self.layout.unit
+        """Return the columns that name the clusters, strata, blocks and a panel's units."""
+        names = (self.cluster, self.strata, self.blocks, self.layout.unit)
         return tuple(name for name in names if name is not None)
 
     @cached_property
     def reading(self) -> Reading:
+        """Return what the estimand says about reading the table, beyond its roles."""
         return self.estimand._reading()
 
     @property
-    def complete(self) -> tuple[str, ...]:
-        """Columns that may have no missing value."""
+    def complete_columns(self) -> tuple[str, ...]:
+        """Return the columns that may have no missing value."""
         names = [name for role in self.roles.values() if not role.gaps for name in role.names]
         names += self.reading.sources
+        drops_rows = self.drop_incomplete and self.layout.unit is None
         # A dose's curve is standardised within `by`, so every row needs its place there.
-        located = (self.drop_incomplete and self.layout.unit is None) or self.dose
-        names += self.by if located and not self.many_modifiers else ()
-        design = self.weights, *self.groupings, self.folds
-        names += [c for c in design if isinstance(c, str)]
+        if (drops_rows or self.dose) and not self.many_modifiers:
+            names += self.by
+        design = (self.weights, *self.groupings, self.folds)
+        names += [name for name in design if isinstance(name, str)]
         return tuple(dict.fromkeys(names))
 
-    def advice_on_gaps(self, columns: Iterable[str]) -> list[str]:
-        return list(dict.fromkeys(filter(None, map(self.reading.advice_on_gaps.get, columns))))
-
     @property
-    def complete_in_target(self) -> tuple[str, ...]:
-        shared = (*self.inputs, self.weights, *self.groupings)
-        return tuple(name for name in self.complete if name in shared)
+    def complete_columns_in_target(self) -> tuple[str, ...]:
+        """Return the columns that may have no missing value in a target table."""
+        in_both_tables = (*self.inputs, self.weights, *self.groupings)
+        return tuple(name for name in self.complete_columns if name in in_both_tables)
+
+    def advice_on_gaps(self, columns: Iterable[str]) -> list[str]:
+        """Return the estimand's advice on missing values in these columns, without repeats."""
+        advice = [self.reading.advice_on_gaps.get(name) for name in columns]
+        return list(dict.fromkeys(sentence for sentence in advice if sentence))
 
     @property
     def columns(self) -> tuple[str, ...]:
-        of_roles = [name for role in self.roles.values() for name in role.names]
-        return tuple(dict.fromkeys([*of_roles, *self.inputs, *self.complete]))
+        """Return every column that the fit reads."""
+        return tuple(dict.fromkeys([*self.role_columns, *self.inputs, *self.complete_columns]))
 
 
-def describe(key: str, role: Role) -> str:
+def role_name(key: str, role: Role) -> str:
+    """Return what messages call the role with this key, such as "outcome"."""
     return role.argument or {"y": "outcome", "a": "treatment"}.get(key, key)
 
 
-def refuse_two_roles(uses: list[tuple[str, str]], same: Callable[[str, str], bool]) -> None:
-    """`same` says whether two names, equal but for case and spacing, are one column."""
-    earlier: dict[str, list[tuple[str, str]]] = {}
+def refuse_two_roles(
+    uses: list[tuple[str, str]], are_one_column: Callable[[str, str], bool]
+) -> None:
+    """Raise an error if one column has two different roles.
+
+    uses: pairs of a column's name and the name of its role.
+    are_one_column: says whether two names, equal but for case and spacing, mean the same column.
+    """
+    uses_by_plain_name: dict[str, list[tuple[str, str]]] = {}
     for name, use in uses:
-        for other, other_use in earlier.setdefault(fold(name), []):
-            if other_use != use and same(name, other):
+        earlier_uses = uses_by_plain_name.setdefault(fold(name), [])
+        for earlier_name, earlier_use in earlier_uses:
+            if earlier_use != use and are_one_column(name, earlier_name):
                 raise DataError(
-                    f"The column {name!r} has two roles: {other_use}, and {use}. Give it one."
+                    f"The column {name!r} has two roles: {earlier_use}, and {use}. Give it one."
                 )
-        earlier[fold(name)].append((name, use))
+        earlier_uses.append((name, use))
 
 
 def require_count(name: str, value: Any, least: int, most: int) -> None:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Integral)
-        or not least <= int(value) <= most
-    ):
+    """Raise an error unless the option `name` is a whole number from `least` to `most`."""
+    is_integer = isinstance(value, Integral) and not isinstance(value, bool)
+    if not is_integer or not least <= int(value) <= most:
         raise DataError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")

@@ -10,11 +10,12 @@ import numpy as np
 
 from fwlearn.core.rows import EVERY_ARM, Rows
 from fwlearn.intake.census import Census
-from fwlearn.intake.folds import FEWEST_ROWS
 from fwlearn.intake.schema import Schema
+from fwlearn.intake.tuning import TUNING
 
 
 def is_saturated(schema: Schema, census: Census, sample: Rows) -> bool:
+    """Say whether the only inputs are groups of `by`, each with enough rows for the arms' means."""
     request = schema.request
     link = request.reading.link_of_plain_means
     if link is None:
@@ -22,28 +23,37 @@ def is_saturated(schema: Schema, census: Census, sample: Rows) -> bool:
     splits_as_usual = request.splitting in ("pooled", "none") and (request.repeats or 1) == 1
     if not splits_as_usual or schema.strata or schema.blocks or schema.learned:
         return False
-    columns = sample.columns
-    if set(columns.names) - set(request.by) or schema.by_columns.numeric or columns.absorbed:
+    other_inputs = set(sample.columns.names) - set(request.by)
+    if other_inputs or schema.by_columns.numeric or sample.columns.absorbed:
         return False
-    if any(census.extents[name].gaps for name in request.by) or prod(
-        schema.by_columns.levels
-    ) > len(sample):
+    if any(census.extents[name].gaps for name in request.by):
+        return False
+    if prod(schema.by_columns.levels) > len(sample):
         return False
     return _fills_every_cell(sample, link)
 
 
 def _fills_every_cell(sample: Rows, link: str) -> bool:
-    """Say whether each arm of each cell has the rows, units and events for a mean and its error."""
+    """Say whether each arm of each cell has the rows, units and events for a mean and its error.
+
+    A cell is one combination of the `by` columns' levels, and a group is one arm of one cell.
+    """
     arm = sample.values.get(EVERY_ARM, sample["a"]).astype(int)
-    cell = np.unique(sample.x, axis=0, return_inverse=True)[1].ravel()
-    arms = arm.max() + 1
-    count = arms * (cell.max() + 1)
+    _, cell = np.unique(sample.x, axis=0, return_inverse=True)
+    cell = cell.ravel()
+    arm_count = arm.max() + 1
+    cell_count = cell.max() + 1
+    group_count = arm_count * cell_count
+
     compared = arm >= 0
-    group, y = (arms * cell + arm)[compared], sample["y"][compared]
-    pairs = np.unique(sample.unit[compared].astype(np.int64) * count + group)
-    units = np.bincount(pairs % count, minlength=count)
-    rows = np.bincount(group, minlength=count)
-    has_events = link == "identity" or np.bincount(group, y > 0, count).all()
-    has_non_events = link != "logit" or np.bincount(group, y < 1, count).all()
-    has_rows = count == arms or rows.min() >= FEWEST_ROWS
-    return bool(units.min() > 1 and has_rows and has_events and has_non_events)
+    group = (arm_count * cell + arm)[compared]
+    outcome = sample["y"][compared]
+    unit_and_group = np.unique(sample.unit[compared].astype(np.int64) * group_count + group)
+    units_in_group = np.bincount(unit_and_group % group_count, minlength=group_count)
+    rows_in_group = np.bincount(group, minlength=group_count)
+
+    has_units = units_in_group.min() > 1
+    has_rows = cell_count == 1 or rows_in_group.min() >= TUNING.fewest_rows
+    has_events = link == "identity" or np.bincount(group, outcome > 0, group_count).all()
+    has_non_events = link != "logit" or np.bincount(group, outcome < 1, group_count).all()
+    return bool(has_units and has_rows and has_events and has_non_events)

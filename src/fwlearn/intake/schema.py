@@ -1,4 +1,4 @@
-"""From the census: refuse bad columns, and settle how each good one becomes numbers."""
+"""A schema says how each column becomes numbers. It is settled from the census."""
 
 from dataclasses import dataclass, replace
 
@@ -6,34 +6,82 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.columns import Columns
-from fwlearn.core.rows import (
-    BLOCK,
-    BY,
-    GIVEN_FOLD,
-    POSITION,
-    ROW,
-    STRATUM,
-    UNIT,
-    Role,
-    Rows,
-)
+from fwlearn.core.rows import BLOCK, BY, GIVEN_FOLD, POSITION, ROW, STRATUM, UNIT, Rows
 from fwlearn.errors import DataError
-from fwlearn.intake.census import FEW_VALUES, Census, Extent, Table, usable
-from fwlearn.intake.coding import Coding, arms_of, recoded
+from fwlearn.intake.census import Census, ColumnSummary, Table, usable_rows
+from fwlearn.intake.coding import Coding, code_arms, code_labels
+from fwlearn.intake.column_checks import (
+    check_level_count,
+    check_listed_columns_vary,
+    check_numeric_role,
+    check_rows,
+)
 from fwlearn.intake.ordering import listed_axis
-from fwlearn.intake.request import MAX_FOLDS, Request, describe
+from fwlearn.intake.request import Request, role_name
+from fwlearn.intake.tuning import TUNING
 from fwlearn.tables import Column
 from fwlearn.tables.axis import Axis, as_numbers
-from fwlearn.tables.spelling import quote_some
 
-MAX_LEVELS = 1_000  # of a column that needs a dummy for each; a bound on cost
-LONE_SHARE = 0.9  # labels for each row; judgement: beyond it, hardly any label has two rows
-MAX_GROUPS = 500  # a bound on cost: the covariance is quadratic in them
+# Other floors read this value by this name.
+MAX_GROUPS = TUNING.max_groups
+
+
+class _UsableColumns:
+    """This reads the columns of one partition, in its usable rows only.
+
+    usable: a mask of those rows.
+    count: how many there are.
+    """
+
+    def __init__(self, table: Table, request: Request) -> None:
+        self.table = table
+        _, self.usable = usable_rows(table, request)
+        self.count = int(self.usable.sum())
+
+    def column(self, name: str) -> Column:
+        """Return the named column, without its unusable rows."""
+        column = self.table.columns[name]
+        if self.count == len(self.usable):
+            return column
+        return replace(column, values=column.values[self.usable])
+
+    def codes(self, axis: Axis) -> Array:
+        """Return each row's position among the axis's levels."""
+        return axis.encode(self.column(axis.name))
+
+    def numbers(self, axis: Axis) -> Array:
+        """Return the axis's column as numbers, which are codes if it has levels."""
+        return self.codes(axis) if axis.levels else as_numbers(self.column(axis.name))
+
+    def matrix(self, axes: list[Axis]) -> Array:
+        """Return a matrix with a column for each axis."""
+        matrix = np.empty((self.count, len(axes)))
+        # It is filled a few columns at a time, so that there is no second copy.
+        for start in range(0, len(axes), TUNING.columns_at_a_time):
+            batch = slice(start, start + TUNING.columns_at_a_time)
+            matrix[:, batch] = np.transpose([self.numbers(axis) for axis in axes[batch]])
+        return matrix
 
 
 @dataclass(frozen=True)
 class Schema:
-    """`axes` encode the `by` columns for the smoother, and `inputs` any column for a learner."""
+    """A schema holds the encoding of every column, so that all partitions are encoded alike.
+
+    An `Axis` is the encoding of one column: its name, its kind and any levels.
+
+    request: the request that it serves.
+    inputs: by name, the encoding of each column that a learner may be given.
+    codings: by key, the codes of each role whose values are names.
+    axes: the encodings of the `by` columns, as the smoother takes them.
+    cluster: the clusters' labels, if any.
+    strata: the survey strata's labels, if any.
+    blocks: the labels of the blocks of a randomisation, if any.
+    units: the units' labels, if the table has several rows for each.
+    fold: the folds' labels, if the user gave a column of them.
+    mean_weights: the mean sampling weight in the study, and in any target table.
+    learned: whether the curve's basis is learned from the data, because `by` is too large.
+    titles: for each column that has one, the title to show in place of its name.
+    """
 
     request: Request
     inputs: dict[str, Axis]
@@ -42,268 +90,233 @@ class Schema:
     cluster: Axis | None
     strata: Axis | None
     blocks: Axis | None
-    units: Axis | None  # of a table with several rows for each
+    units: Axis | None
     fold: Axis | None
-    mean_weights: tuple[float, float]  # in the study, and in any target
+    mean_weights: tuple[float, float]
     learned: bool
     titles: dict[str, str]
 
     @property
     def by_columns(self) -> Columns:
+        """Return the names and levels of the `by` columns."""
         return Columns(tuple(axis.levels for axis in self.axes), self.request.by)
 
     @property
     def needs_folds(self) -> bool:
+        """Say whether the rows must be split, because something is learned that could overfit."""
         request = self.request
         if (request.blocks is not None or request.layout.has_plain_means) and not self.inputs:
-            return False  # the models are the arms' means, which cannot overfit
+            # The models are the arms' means, which cannot overfit.
+            return False
         return bool(request.nuisances) or self.learned or request.splitting != "pooled"
 
-    def describe(self, names: tuple[str, ...]) -> Columns:
+    def input_columns(self, names: tuple[str, ...]) -> Columns:
+        """Return the names and levels of these columns, as a learner takes them."""
         return Columns(tuple(self.inputs[name].levels for name in names), names)
 
-    def rows(self, table: Table, start: int) -> Rows:
-        """The usable rows, of which `start` came before this partition."""
-        request, (_, kept) = self.request, usable(table, self.request)
-        count = int(kept.sum())
+    def encode(self, table: Table, start: int) -> Rows:
+        """Turn the usable rows of one partition into numbers.
 
-        def column(name: str) -> Column:
-            whole = table.columns[name]
-            return whole if count == len(kept) else replace(whole, values=whole.values[kept])
-
-        def encoded(axis: Axis) -> Array:
-            return axis.encode(column(axis.name)) if axis.levels else as_numbers(column(axis.name))
-
-        def matrix(axes: list[Axis]) -> Array:
-            result = np.empty((count, len(axes)))
-            for start in range(
-                0, len(axes), 64
-            ):  # a few at a time, so that there is no second copy
-                result[:, start : start + 64] = np.transpose(
-                    list(map(encoded, axes[start : start + 64]))
-                )
-            return result
-
+        `start` is the number of usable rows in the partitions before this one.
+        """
+        request = self.request
+        columns = _UsableColumns(table, request)
+        stop = start + columns.count
         values = {
-            POSITION: np.arange(start, start + count),
-            BY: matrix([replace(axis, gaps=True) for axis in self.axes]),
+            POSITION: np.arange(start, stop),
+            BY: columns.matrix([replace(axis, gaps=True) for axis in self.axes]),
+            ROW: np.flatnonzero(columns.usable),
         }
-        about = {}
-        values[ROW] = np.flatnonzero(kept)
-        for key, role in request.roles.items():
-            if role.kind == "columns":
-                values[key] = matrix([self.inputs[name] for name in role.names])
-                about[key] = self.describe(role.names)
-            elif coding := self.codings.get(key):
-                values[key] = coding.of(column(role.names[0]))
-                about[key] = Columns((coding.labels,), role.names)
-            else:
-                values[key] = as_numbers(column(role.names[0]))
-                about[key] = Columns(((),), role.names)
-        values |= request.layout.marks(table, request, count)
-        if self.strata and not self.blocks:
-            values[STRATUM] = self.strata.encode(column(self.strata.name)).astype(np.int32)
-        if self.blocks:
-            values[BLOCK] = self.blocks.encode(column(self.blocks.name)).astype(np.int32)
-        if self.units:
-            values[UNIT] = self.units.encode(column(self.units.name)).astype(np.uint32)
-        if self.fold:
-            values[GIVEN_FOLD] = self.fold.encode(column(self.fold.name)).astype(int)
-        unit = self.cluster.encode(column(self.cluster.name)) if self.cluster else values[POSITION]
-        weight = np.broadcast_to(1.0, count)
+        role_values, role_columns = self._encode_roles(columns)
+        values |= role_values
+        values |= request.layout.marks(table, request, columns.count)
+        values |= self._encode_design(columns)
+
+        unit = columns.codes(self.cluster) if self.cluster else values[POSITION]
+        weight = np.broadcast_to(1.0, columns.count)
         if request.weights is not None:
-            weight = column(request.weights).values / self.mean_weights[table.is_target]
+            weight = columns.column(request.weights).values / self.mean_weights[table.is_target]
         return Rows(
-            values,
-            matrix([self.inputs[name] for name in request.inputs]),
-            self.describe(request.inputs),
-            about,
-            tuple(request.inputs.index(name) for name in request.modifiers),
-            weight,
-            unit.astype(np.uint32 if start + count < 2**32 else np.int64),
-            self.cluster is not None,
-            request.seed,
+            values=values,
+            x=columns.matrix([self.inputs[name] for name in request.inputs]),
+            columns=self.input_columns(request.inputs),
+            about=role_columns,
+            modifiers=tuple(request.inputs.index(name) for name in request.modifiers),
+            weight=weight,
+            unit=unit.astype(np.uint32 if stop < 2**32 else np.int64),
+            clustered=self.cluster is not None,
+            seed=request.seed,
             titles=self.titles,
             safeguards=request.safeguards,
         )
 
+    def _encode_roles(self, columns: _UsableColumns) -> tuple[dict[str, Array], dict[str, Columns]]:
+        """Return each role's numbers, and the names and levels of its columns, both by key."""
+        values = {}
+        descriptions = {}
+        for key, role in self.request.roles.items():
+            if role.kind == "columns":
+                values[key] = columns.matrix([self.inputs[name] for name in role.names])
+                descriptions[key] = self.input_columns(role.names)
+            elif key in self.codings:
+                coding = self.codings[key]
+                values[key] = coding.encode(columns.column(role.names[0]))
+                descriptions[key] = Columns((coding.labels,), role.names)
+            else:
+                values[key] = as_numbers(columns.column(role.names[0]))
+                descriptions[key] = Columns(((),), role.names)
+        return values, descriptions
+
+    def _encode_design(self, columns: _UsableColumns) -> dict[str, Array]:
+        """Return each row's stratum, block, unit and fold, for those that the table gives."""
+        values = {}
+        if self.blocks:
+            values[BLOCK] = columns.codes(self.blocks).astype(np.int32)
+        elif self.strata:
+            values[STRATUM] = columns.codes(self.strata).astype(np.int32)
+        if self.units:
+            values[UNIT] = columns.codes(self.units).astype(np.uint32)
+        if self.fold:
+            values[GIVEN_FOLD] = columns.codes(self.fold).astype(int)
+        return values
+
 
 def with_amounts(request: Request, census: Census) -> Request:
-    """Settle which of the roles that may be binary or a number is which."""
-
-    def is_amount(extent: Extent) -> bool:
-        if extent.values is None:
-            return extent.kind == "number"
-        return len(extent.values) > 2 and not np.isnan(list(extent.values.values())).any()
-
-    roles, extents = request.roles.items(), census.extents
+    """Return the request, having settled which roles that may be binary hold amounts instead."""
     amounts = frozenset(
-        k for k, role in roles if role.or_number and is_amount(extents[role.names[0]])
+        key
+        for key, role in request.roles.items()
+        if role.or_number and _is_amount(census.extents[role.names[0]])
     )
     return replace(request, amounts=amounts) if amounts else request
 
 
+def _is_amount(summary: ColumnSummary) -> bool:
+    """Say whether a column has more than two values, all of which are numbers."""
+    if summary.values is None:
+        return summary.kind == "number"
+    numbers = list(summary.values.values())
+    return len(numbers) > 2 and not np.isnan(numbers).any()
+
+
 def build_schema(request: Request, census: Census) -> Schema:
-    _check_rows(request, census)
-    extents, codings = census.extents, {}
+    """Refuse any column that cannot serve the request, and settle how the others are encoded."""
+    check_rows(request, census)
+    codings = _code_roles(request, census)
+    inputs = _input_axes(request, census)
+    blocks = _axis_if_named(request.blocks, census)
+    if blocks and blocks.name in inputs and blocks.name not in request.by:
+        # A block is a label, even if it is written as a number.
+        inputs[blocks.name] = blocks
+    check_listed_columns_vary(request, census)
+    axes, learned = _by_axes(request, inputs, census)
+
+    study_weight = census.total_weight - census.target_weight
+    study_rows = census.used - census.in_target
+    user_titles = {name: title for name, title in request.titles.items() if name in request.columns}
+    return Schema(
+        request=request,
+        inputs=inputs,
+        codings=codings,
+        axes=axes,
+        cluster=_axis_if_named(request.cluster, census, ordered=False),
+        strata=_axis_if_named(request.strata, census, ordered=False),
+        blocks=blocks,
+        units=_axis_if_named(request.layout.unit, census),
+        fold=_fold_axis(request, census),
+        mean_weights=(study_weight / study_rows, census.target_weight / max(census.in_target, 1)),
+        learned=learned,
+        titles=census.titles | user_titles,
+    )
+
+
+def _code_roles(request: Request, census: Census) -> dict[str, Coding]:
+    """Check each role that has one column, and return the codings of those that hold names."""
+    codings = {}
     for key, role in request.roles.items():
         if role.kind == "binary":
-            codings[key] = arms_of(describe(key, role), role, extents[role.names[0]])
+            codings[key] = code_arms(role_name(key, role), role, census.extents[role.names[0]])
         elif role.kind == "labels":
-            codings[key] = recoded(describe(key, role), role, extents[role.names[0]])
+            codings[key] = code_labels(role_name(key, role), role, census.extents[role.names[0]])
         elif role.kind != "columns":
-            _check_number(key, role, census)
-    lists = [name for r in request.roles.values() if r.kind == "columns" for name in r.names]
-    # Sites are absorbed, without a dummy for each, only within one table of rows.
-    dummied = request.by if request.layout.absorbs_sites else request.inputs
-    inputs = {
-        name: _input(name, extents[name], census.used, name in (*dummied, *lists))
-        for name in (*request.inputs, *lists)
-    }
-    blocks = listed_axis(request.blocks, extents[request.blocks]) if request.blocks else None
-    if blocks and blocks.name in inputs and blocks.name not in request.by:
-        inputs[blocks.name] = blocks  # a label, even if it is a number
-    for key, role in request.roles.items():
-        for name in (
-            role.names if role.kind == "columns" and not (role.shared or role.later) else ()
-        ):
-            if len(extents[name].values or ()) == 1:
-                raise DataError(
-                    f"{name!r} has one value in every row, so it is no use as "
-                    f"{describe(key, role)}."
-                )
-    axes, learned = _axes(request, inputs, extents)
-    fold = None
-    cluster, strata = (
-        None if name is None else listed_axis(name, extents[name], ordered=False)
-        for name in (request.cluster, request.strata)
-    )
-    if isinstance(request.folds, str):
-        if not 2 <= len(extents[request.folds].values or ()) <= MAX_FOLDS:
-            raise DataError(
-                f"The fold column {request.folds!r} needs from 2 to {MAX_FOLDS:,} labels."
-            )
-        fold = listed_axis(request.folds, extents[request.folds])
-    titles = census.titles | {k: v for k, v in request.titles.items() if k in request.columns}
-    unit = request.layout.unit
-    return Schema(
-        request,
-        inputs,
-        codings,
-        axes,
-        cluster,
-        strata,
-        blocks,
-        None if unit is None else listed_axis(unit, extents[unit]),
-        fold,
-        (
-            (census.total_weight - census.target_weight) / (census.used - census.in_target),
-            census.target_weight / max(census.in_target, 1),
-        ),
-        learned,
-        titles,
-    )
+            check_numeric_role(key, role, census)
+    return codings
 
 
-def _check_rows(request: Request, census: Census) -> None:
-    if not census.rows:
-        raise DataError("The table is empty: it has 0 rows.")
-    gaps = {name: count for name, count in census.forbidden_missing.items() if count}
-    listed = "; ".join(
-        f"{name!r} has {count:,} gap{'s' * (count > 1)}{census.why_missing(name)}"
-        for name, count in gaps.items()
-    )
-    if gaps and not request.drop_incomplete:
-        advice = request.advice_on_gaps(gaps)
-        dropping = "To leave those rows out, pass drop_incomplete=True (--drop-incomplete)."
-        where = f"{listed} in {census.rows:,} rows, where none may be missing."
-        raise DataError(" ".join([where, *advice, dropping]))
-    if census.used == census.in_target:
-        cause = listed or f"every weight in {request.weights!r} is zero"
-        raise DataError(f"None of the {census.rows:,} rows can be used: {cause}.")
-    for name, extent in census.extents.items():
-        if extent.infinite:
-            raise DataError(
-                f"{name!r} has {extent.infinite:,} infinite value{'s' * (extent.infinite > 1)} (or "
-                "beyond 1e100), with which no mean exists. Correct them, or make them gaps."
-            )
-    if request.weights is not None:
-        if census.extents[request.weights].kind != "number":
-            raise DataError(f"The weights {request.weights!r} must be numbers.")
-        if census.negative_weights:
-            raise DataError(
-                f"The weights {request.weights!r} are negative in {census.negative_weights:,} "
-                "rows. A sampling weight is the number of people that a row stands for."
-            )
+def _input_axes(request: Request, census: Census) -> dict[str, Axis]:
+    """Return the encoding of each column that a learner may be given, by name."""
+    in_roles = request.listed_columns
+    # Sites can be adjusted for without a dummy for each, but only within one table of rows.
+    with_dummies = request.by if request.layout.absorbs_sites else request.inputs
+    axes = {}
+    for name in (*request.inputs, *in_roles):
+        summary = census.extents[name]
+        if summary.kind == "category":
+            needs_dummies = name in with_dummies or name in in_roles
+            check_level_count(name, summary, census.used, needs_dummies)
+            axes[name] = listed_axis(name, summary, gaps=True)
+        else:
+            axes[name] = Axis(name, summary.kind or "number", gaps=True)
+    return axes
 
 
-def _check_number(key: str, role: Role, census: Census) -> None:
-    name, extent = role.names[0], census.extents[role.names[0]]
-    what = f"The {describe(key, role)} {name!r}" if not role.shared else f"The column {name!r}"
-    if extent.kind is None and not (role.kind == "time" and role.gaps):
-        raise DataError(f"{what} is missing in all {census.used:,} rows: nothing can be learned.")
-    words = [s for s, number in (extent.values or {}).items() if np.isnan(number)]
-    if words or (extent.kind == "date" and role.kind not in ("dose", "time")):
-        held = quote_some(words) if words else "dates"
-        wanted, remedy = "yes/no", "Recode it."
-        if role.kind == "time":
-            wanted, remedy = "dates", "Write each period as its first day, such as 2020-04-01."
-        raise DataError(f"{what} must hold numbers or {wanted}, but holds {held}. {remedy}")
-    if census.out_of_range.get(key):
-        low, high = (round(end, 9) for end in role.between)
-        wrong = "negative" if (low, high) == (0, np.inf) else f"outside [{low:g}, {high:g}]"
-        if 0 < role.between[0] < 1e-9:
-            wrong = f"outside (0, {high:g}]"
+def _axis_if_named(name: str | None, census: Census, ordered: bool = True) -> Axis | None:
+    """Return an axis with a level for each of a column's values, or None if no column is named."""
+    if name is None:
+        return None
+    return listed_axis(name, census.extents[name], ordered=ordered)
+
+
+def _fold_axis(request: Request, census: Census) -> Axis | None:
+    """Return the labels of the user's folds, or None if the folds are to be drawn at random."""
+    if not isinstance(request.folds, str):
+        return None
+    summary = census.extents[request.folds]
+    if not 2 <= len(summary.values or ()) <= TUNING.max_folds:
         raise DataError(
-            f"{what} is {wrong} in {census.out_of_range[key]:,} rows, and must not be: "
-            f"{role.reason or 'the estimand needs that'}."
+            f"The fold column {request.folds!r} needs from 2 to {TUNING.max_folds:,} labels."
         )
-    if role.kind == "dose" and extent.values is not None and len(extent.values) <= 2:
-        raise DataError(
-            f"The dose {name!r} takes only {len(extent.values)} value(s), "
-            f"{quote_some(sorted(extent.values))}, so there is no curve. For two values use CATE."
-        )
+    return listed_axis(request.folds, summary)
 
 
-def _input(name: str, extent: Extent, rows: int, needs_dummies: bool) -> Axis:
-    if extent.kind != "category":
-        return Axis(name, extent.kind or "number", gaps=True)
-    count = len(extent.values or ())
-    if count > max(20, (rows - extent.gaps) * (0.5 if needs_dummies else LONE_SHARE)):
-        raise DataError(
-            f"{name!r} has {count:,} different labels in {rows:,} rows, so it looks like an "
-            "identifier, which cannot be adjusted for. Leave it out; if it marks related rows, "
-            "pass it as `cluster`."
-        )
-    if count > MAX_LEVELS and needs_dummies:
-        raise DataError(f"{name!r} has {count:,} levels; the limit is {MAX_LEVELS:,}. Merge some.")
-    return listed_axis(name, extent, gaps=True)
-
-
-def _axes(
-    request: Request, inputs: dict[str, Axis], extents: dict[str, Extent]
+def _by_axes(
+    request: Request, inputs: dict[str, Axis], census: Census
 ) -> tuple[tuple[Axis, ...], bool]:
-    def as_learner_input(name: str) -> Axis:
-        kind = "date" if extents[name].kind == "date" else "number"
-        return inputs[name] if name != request.dose else Axis(name, kind)
+    """Return the encodings of the `by` columns, and whether the curve's basis must be learned.
 
-    if request.many_modifiers:
-        return tuple(map(as_learner_input, request.by)), True
-    axes = []
+    A learned basis takes the columns as any learner does.
+    """
+    learner_axes = []
     for name in request.by:
-        extent, axis = extents[name], as_learner_input(name)
-        count = len(extent.values) if extent.values is not None else np.inf
-        if count <= 1:
-            raise DataError(
-                f"The `by` column {name!r} has {'one value in' if count else 'no value in'} "
-                f"{'every' if count else 'any'} row, so there is no curve over it. Leave `by` out "
-                "for the average."
-            )
-        grouped = request.automatic and count <= FEW_VALUES and name != request.dose
-        axes.append(listed_axis(name, extent) if grouped else replace(axis, gaps=False))
-    groups = np.prod([len(axis.levels) or 1 for axis in axes], dtype=float)
-    if groups > MAX_GROUPS:
-        if request.automatic and len(axes) > 1:
-            return tuple(map(as_learner_input, request.by)), True
-        raise DataError(f"`by` makes {groups:,.0f} groups; the limit is {MAX_GROUPS}. Merge some.")
-    return tuple(axes), False
+        if name == request.dose:
+            kind = "date" if census.extents[name].kind == "date" else "number"
+            learner_axes.append(Axis(name, kind))
+        else:
+            learner_axes.append(inputs[name])
+    if request.many_modifiers:
+        return tuple(learner_axes), True
+
+    axes = [_smoother_axis(axis, census.extents[axis.name], request) for axis in learner_axes]
+    group_count = np.prod([len(axis.levels) or 1 for axis in axes], dtype=float)
+    if group_count <= TUNING.max_groups:
+        return tuple(axes), False
+    if request.automatic and len(axes) > 1:
+        return tuple(learner_axes), True
+    raise DataError(
+        f"`by` makes {group_count:,.0f} groups; the limit is {TUNING.max_groups}. Merge some."
+    )
+
+
+def _smoother_axis(learner_axis: Axis, summary: ColumnSummary, request: Request) -> Axis:
+    """Return one `by` column's encoding for the smoother. One with few values becomes groups."""
+    name = learner_axis.name
+    count = np.inf if summary.values is None else len(summary.values)
+    if count <= 1:
+        content = "one value in every row" if count else "no value in any row"
+        raise DataError(
+            f"The `by` column {name!r} has {content}, so there is no curve over it. Leave `by` out "
+            "for the average."
+        )
+    if request.automatic and count <= TUNING.few_values and name != request.dose:
+        return listed_axis(name, summary)
+    return replace(learner_axis, gaps=False)

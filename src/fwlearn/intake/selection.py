@@ -1,43 +1,58 @@
-"""Whether the rows that were dropped as incomplete differ from the rest in their arm or event."""
+"""Warn if the rows that were dropped as incomplete differ from the others in their arm or event."""
 
 import numpy as np
 from scipy import stats
 
 from fwlearn.core.findings import Findings
 from fwlearn.core.notices import Code
-from fwlearn.intake.census import FEW_VALUES, Census
+from fwlearn.intake.census import Census
 from fwlearn.intake.schema import Schema
+from fwlearn.intake.tuning import TUNING
 
-CLEAR = 0.005  # a p-value; with three columns to look at, one sound study in 70 is then warned
+GENERAL_ADVICE = "That can bias the answer. Find out why those values are missing."
 
 
 def warn_of_selection(schema: Schema, census: Census, findings: Findings) -> None:
+    """Warn if dropping incomplete rows removed more of one arm, or one outcome, than of another."""
     request = schema.request
-    gaps = [name for name, count in census.forbidden_missing.items() if count]
-    advice = request.advice_on_gaps(gaps)
-    seen = [_uneven(name, counts) for name, counts in census.selection.items()]
+    with_gaps = [name for name, count in census.forbidden_missing.items() if count]
+    evidence = []
+    for name, counts in census.kept_by_label.items():
+        clause = _describe_uneven_dropping(name, counts)
+        if clause:
+            evidence.append(clause)
     for key, coding in schema.codings.items():
         name = coding.axis.name
-        if request.roles[key].kind == "labels" and name in gaps and not coding.labels[0]:
-            seen.append(f"every row that is left has {name} = {' or '.join(coding.axis.levels)}")
-    if any(seen):
-        message = f"Dropping incomplete rows selects among them: {'; '.join(filter(None, seen))}."
-        advice = advice or ["That can bias the answer. Find out why those values are missing."]
+        # An empty first label means that no row with the code 0 is left.
+        if request.roles[key].kind == "labels" and name in with_gaps and not coding.labels[0]:
+            levels = " or ".join(coding.axis.levels)
+            evidence.append(f"every row that is left has {name} = {levels}")
+    if evidence:
+        message = f"Dropping incomplete rows selects among them: {'; '.join(evidence)}."
+        advice = request.advice_on_gaps(with_gaps) or [GENERAL_ADVICE]
         findings.warn(Code.SELECTIVE_DROPPING, " ".join([message, *advice]))
 
 
-def _uneven(name: str, counts: dict[tuple[str, bool], int]) -> str:
+def _describe_uneven_dropping(name: str, counts: dict[tuple[str, bool], int]) -> str:
+    """Return a clause on how the share dropped differs by label, or "" if chance explains it.
+
+    `counts` gives the number of rows under each pair of a label and whether the row was kept.
+    """
     labels = sorted({label for label, _ in counts})
-    table = np.array([[counts.get((s, kept), 0) for kept in (False, True)] for s in labels])
-    if not 1 < len(labels) <= FEW_VALUES or not table.any(axis=0).all():
+    if not 1 < len(labels) <= TUNING.few_values:
         return ""
-    shares = table[:, 0] / table.sum(axis=1)
-    # Each label against the rest, by Fisher's test, since few rows may have been dropped.
-    p_value = min(stats.fisher_exact([row, table.sum(axis=0) - row]).pvalue for row in table)
-    if p_value * (len(labels) - 1) >= CLEAR:
+    table = np.array([[counts.get((label, kept), 0) for kept in (False, True)] for label in labels])
+    totals = table.sum(axis=0)
+    if not totals.all():
         return ""
-    most, least = shares.argmax(), shares.argmin()
+    # Each label is tested against the others by Fisher's test, since few rows may be dropped.
+    p_value = min(stats.fisher_exact([row, totals - row]).pvalue for row in table)
+    if p_value * (len(labels) - 1) >= TUNING.selective_dropping_p_value:
+        return ""
+    share_dropped = table[:, 0] / table.sum(axis=1)
+    most = share_dropped.argmax()
+    least = share_dropped.argmin()
     return (
-        f"{shares[most]:.0%} of those with {name} = {labels[most]} were dropped, and "
-        f"{shares[least]:.0%} of those with {labels[least]}"
+        f"{share_dropped[most]:.0%} of those with {name} = {labels[most]} were dropped, and "
+        f"{share_dropped[least]:.0%} of those with {labels[least]}"
     )

@@ -1,4 +1,4 @@
-"""Any `data` as partitions: one in memory, or many on Dask."""
+"""Read any `data` as partitions of typed columns: one in memory, or many in files or on Dask."""
 
 import os
 import sys
@@ -14,6 +14,7 @@ from fwlearn.core.parts import Parts
 from fwlearn.errors import DataError
 from fwlearn.intake.census import Table
 from fwlearn.intake.request import Request, refuse_two_roles
+from fwlearn.intake.tuning import TUNING
 from fwlearn.tables import File, pieces
 from fwlearn.tables.read import RawTable, fetch_table
 from fwlearn.tables.typed.context import Ruling
@@ -21,8 +22,13 @@ from fwlearn.tables.typed.survey import Survey, rule
 
 
 @dataclass(frozen=True)
-class Partition:
-    """`name` is empty if it is the whole table."""
+class UntypedPartition:
+    """An untyped partition has been read, but its text is not yet numbers, dates or labels.
+
+    name: what messages call it. It is empty if the partition is the whole table.
+    raw: its columns, as the file or the frame has them.
+    notices: sentences that say what was guessed in reading it.
+    """
 
     name: str
     raw: RawTable
@@ -30,89 +36,115 @@ class Partition:
 
 
 def open_partitions(data: Any, request: Request, columns: Sequence[str]) -> Parts[Table]:
-    parts, names, number_columns = _split(data, columns)
-    fetched = parts.map(partial(_fetch, request, columns), names)
+    """Read the named columns of `data`, so that the same text means the same in each partition."""
+    sources, names, number_columns = _split_into_partitions(data, columns)
+    untyped = sources.map(partial(_read_partition, request, columns), names)
     rulings: dict[str, Ruling] = {}
     notices: list[str] = []
-    # What text means can depend on the other partitions, so they compare notes first.
-    doubtful = [name for name in columns if name not in number_columns]
-    if len(names) > 1 and doubtful:
-        surveys = fetched.map(partial(_survey, doubtful)).gather()
-        for name in doubtful:
-            if ruling := rule(name, [s[name] for s in surveys if name in s], notices.append):
+    # What text means can depend on the other partitions, so they are compared first.
+    text_columns = [name for name in columns if name not in number_columns]
+    if len(names) > 1 and text_columns:
+        surveys = untyped.map(partial(_survey_text, text_columns)).gather()
+        for name in text_columns:
+            column_surveys = [survey[name] for survey in surveys if name in survey]
+            ruling = rule(name, column_surveys, notices.append)
+            if ruling:
                 rulings[name] = ruling
-    return fetched.map(partial(_type, request, rulings, notices))
+    return untyped.map(partial(_type_columns, request, rulings, notices))
 
 
-def _split(data: Any, columns: Sequence[str]) -> tuple[Parts[Any], list[str], frozenset[str]]:
-    """The partitions, their names, and the columns that are known to be numbers in all."""
-    if type(data).__module__.partition(".")[0] in ("dask", "dask_expr"):
+def _split_into_partitions(
+    data: Any, columns: Sequence[str]
+) -> tuple[Parts[Any], list[str], frozenset[str]]:
+    """Return the unread partitions, their names, and the columns known to be numbers in all."""
+    package = type(data).__module__.partition(".")[0]
+    if package in ("dask", "dask_expr"):
         from fwlearn.backends.dask import from_frame
 
         parts = from_frame(data, columns)
-        numbers = frozenset(str(name) for name, kind in data.dtypes.items() if kind.kind in "iuf")
-        return parts, [f"partition {k}" for k in range(len(parts.items))], numbers
+        names = [f"partition {number}" for number in range(len(parts.items))]
+        numeric = frozenset(str(name) for name, dtype in data.dtypes.items() if dtype.kind in "iuf")
+        return parts, names, numeric
     if isinstance(data, str | os.PathLike | File):
         path = os.path.expanduser(data.path if isinstance(data, File) else data)
-        if os.path.isdir(path) or (_has_client() and path != "-"):
+        if os.path.isdir(path) or (_has_dask_client() and path != "-"):
             files = pieces(data)
             names = [piece.name for piece in files]
-            numbers = frozenset.intersection(*(piece.number_columns for piece in files))
-            if not _has_client():
-                return Parts(files), names, numbers
+            numeric = frozenset.intersection(*(piece.number_columns for piece in files))
+            if not _has_dask_client():
+                return Parts(files), names, numeric
             from fwlearn.backends.dask import DaskParts
 
-            return DaskParts.of(files), names, numbers
+            return DaskParts.of(files), names, numeric
     return Parts([data]), [""], frozenset()
 
 
-def _fetch(request: Request, columns: Sequence[str], data: Any, name: str) -> Partition:
-    amounts = [role.names[0] for role in request.roles.values() if role.kind in ("number", "dose")]
-    amounts += [request.weights] if request.weights else []
+def _read_partition(
+    request: Request, columns: Sequence[str], data: Any, name: str
+) -> UntypedPartition:
+    """Read the named columns of one partition. It may be empty, unless it is the whole table."""
+    amounts = request.columns_of_kind("number", "dose")
+    if request.weights:
+        amounts.append(request.weights)
     notices: list[str] = []
-    with _explaining(name, notices):
+    with _explaining_errors(name, notices):
         raw = fetch_table(
-            data, columns, request.labels, amounts, notices.append, may_be_empty=bool(name)
+            data, columns, request.label_columns, amounts, notices.append, may_be_empty=bool(name)
         )
-    return Partition(name, raw, tuple(notices))
+    return UntypedPartition(name, raw, tuple(notices))
 
 
-def _survey(names: list[str], partition: Partition) -> dict[str, Survey]:
-    with _explaining(partition.name, list(partition.notices)):
+def _survey_text(names: list[str], partition: UntypedPartition) -> dict[str, Survey]:
+    """Return what one partition shows about how the text in each of these columns is written."""
+    with _explaining_errors(partition.name, list(partition.notices)):
         return partition.raw.survey(names, partition.name)
 
 
-def _type(
-    request: Request, rulings: Mapping[str, Ruling], shared: list[str], partition: Partition
+def _type_columns(
+    request: Request,
+    rulings: Mapping[str, Ruling],
+    shared_notices: list[str],
+    partition: UntypedPartition,
 ) -> Table:
-    notices = [*partition.notices, *shared]
-    with _explaining(partition.name, notices):
+    """Turn one partition's text into numbers, dates and labels, and add any derived columns.
+
+    rulings: for each column, how all the partitions agreed to read it.
+    shared_notices: what was guessed in reaching those rulings.
+    """
+    notices = [*partition.notices, *shared_notices]
+    with _explaining_errors(partition.name, notices):
         columns = partition.raw.typed(notices.append, rulings)
 
-    def same(first: str, second: str) -> bool:
-        values = columns[first].values, columns[second].values
-        return len(values[0]) > 20 and np.array_equal(*values, equal_nan=True)
+    def are_one_column(first: str, second: str) -> bool:
+        values = columns[first].values
+        if len(values) <= TUNING.coincidence_rows:
+            return False
+        return np.array_equal(values, columns[second].values, equal_nan=True)
 
-    # A name in another case may have found the same column.
-    refuse_two_roles([use for use in request.uses if use[0] in columns], same)
-    has_roles = all(name in columns for role in request.roles.values() for name in role.names)
-    if has_roles and request.reading.derive is not None:
-        with _explaining(partition.name, notices):
+    # Two names that differ only in case may have found the same column.
+    uses = [(name, use) for name, use in request.exclusive_uses if name in columns]
+    refuse_two_roles(uses, are_one_column)
+    has_every_role = all(name in columns for name in request.role_columns)
+    if has_every_role and request.reading.derive is not None:
+        with _explaining_errors(partition.name, notices):
             columns |= request.reading.derive(columns)
     return Table(partition.name or "the table", columns, tuple(notices))
 
 
 @contextmanager
-def _explaining(name: str, notices: list[str]) -> Iterator[None]:
-    """Add to an error its partition, and the guesses that may well explain it."""
+def _explaining_errors(name: str, notices: list[str]) -> Iterator[None]:
+    """Add to any error the name of its partition, and the guesses that may well explain it."""
     try:
         yield
     except DataError as error:
-        where = f"In {name}: " if name and name not in str(error) else ""
-        raise DataError(" ".join([where + str(error), *dict.fromkeys(notices)])) from error
+        message = str(error)
+        if name and name not in message:
+            message = f"In {name}: {message}"
+        raise DataError(" ".join([message, *dict.fromkeys(notices)])) from error
 
 
-def _has_client() -> bool:
+def _has_dask_client() -> bool:
+    """Say whether a Dask client is running, without importing Dask."""
     if "distributed" not in sys.modules:
         return False
     try:

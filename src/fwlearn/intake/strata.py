@@ -1,4 +1,4 @@
-"""Survey strata: which clusters each one has, counted before any row is left out."""
+"""Count the clusters that a survey sampled in each stratum, before any row is left out."""
 
 from dataclasses import replace
 
@@ -21,50 +21,71 @@ from fwlearn.tables.spelling import quote_some
 def stratify(
     tables: Parts[Table], rows: Parts[Rows], schema: Schema, findings: Findings
 ) -> tuple[Parts[Rows], Strata]:
-    """With a cluster label that recurs in several strata told apart, as surveys intend."""
-    strata, cluster = schema.strata, schema.cluster
+    """Return the rows with their clusters nested in the strata, and the size of each stratum.
+
+    A size counts the sampled clusters, or the rows if there are no clusters. It is taken from
+    `tables`, so it includes the rows that are not used.
+    """
+    strata = schema.strata
+    cluster = schema.cluster
     assert strata is not None
     names = [axis.name for axis in (strata, cluster) if axis]
-    sampled = pd.concat(tables.map(lambda table: _sampled(table, names)).gather())
-    sampled = sampled.groupby(level=list(range(len(names)))).sum()
-    per_stratum = sampled.groupby(level=0).size() if cluster else sampled
-    # Strata none of whose rows is used come last.
-    order = [*strata.levels, *per_stratum.index.difference(strata.levels)]
-    sizes = per_stratum.reindex(order).to_numpy(float)
-    _check(sizes, order, strata.name, "cluster" if cluster else "row", findings)
-    if cluster is None:
-        return rows, Strata(sizes)
-
-    width = len(cluster.levels)
-
-    def pair(part: Rows) -> Array:
-        return part[STRATUM].astype(np.int64) * width + part.unit
-
-    pairs = np.unique(np.concatenate(rows.map(lambda part: np.unique(pair(part))).gather()))
-    nested = rows.map(lambda p: replace(p, unit=np.searchsorted(pairs, pair(p)).astype(np.uint32)))
-    return nested, Strata(sizes)
+    partition_counts = tables.map(lambda table: _count_combinations(table, names)).gather()
+    row_counts = pd.concat(partition_counts).groupby(level=list(range(len(names)))).sum()
+    units_by_stratum = row_counts.groupby(level=0).size() if cluster else row_counts
+    # A stratum comes last if none of its rows is used.
+    labels = [*strata.levels, *units_by_stratum.index.difference(strata.levels)]
+    sizes = units_by_stratum.reindex(labels).to_numpy(float)
+    _check_lone_units(sizes, labels, strata.name, "cluster" if cluster else "row", findings)
+    if cluster is not None:
+        rows = _nest_clusters(rows, len(cluster.levels))
+    return rows, Strata(sizes)
 
 
-def _sampled(table: Table, names: list[str]) -> pd.Series:
-    """The rows with each combination of labels."""
+def _count_combinations(table: Table, names: list[str]) -> pd.Series:
+    """Count the rows that have each combination of the named columns' labels."""
     columns = [table.columns[name] for name in names]
     values = np.column_stack([column.values for column in columns])
-    distinct, counts = np.unique(values[~np.isnan(values).any(axis=1)], axis=0, return_counts=True)
-    labels = [labels_of(column, own) for column, own in zip(columns, distinct.T, strict=True)]
+    complete = ~np.isnan(values).any(axis=1)
+    combinations, counts = np.unique(values[complete], axis=0, return_counts=True)
+    labels = [
+        labels_of(column, codes) for column, codes in zip(columns, combinations.T, strict=True)
+    ]
     return pd.Series(counts, pd.MultiIndex.from_arrays(labels))
 
 
-def _check(sizes: Array, labels: list[str], name: str, unit: str, findings: Findings) -> None:
+def _nest_clusters(rows: Parts[Rows], label_count: int) -> Parts[Rows]:
+    """Renumber the clusters so that a label in two strata means two clusters, as surveys intend."""
+
+    def stratum_and_cluster(part: Rows) -> Array:
+        return part[STRATUM].astype(np.int64) * label_count + part.unit
+
+    pairs_by_partition = rows.map(lambda part: np.unique(stratum_and_cluster(part))).gather()
+    pairs = np.unique(np.concatenate(pairs_by_partition))
+
+    def renumber(part: Rows) -> Rows:
+        unit = np.searchsorted(pairs, stratum_and_cluster(part))
+        return replace(part, unit=unit.astype(np.uint32))
+
+    return rows.map(renumber)
+
+
+def _check_lone_units(
+    sizes: Array, labels: list[str], name: str, unit_noun: str, findings: Findings
+) -> None:
+    """Warn of strata that have a single cluster or row, and refuse the table if all of them do."""
     lone = [label for label, size in zip(labels, sizes, strict=True) if size == 1]
     if len(lone) == len(sizes):
         raise DataError(
-            f"Each of the {len(sizes):,} strata of {name!r} has one {unit}, so no variance can be "
-            "estimated within them. If that column marks the clusters, pass it as `cluster` alone."
+            f"Each of the {len(sizes):,} strata of {name!r} has one {unit_noun}, so no variance "
+            "can be estimated within them. If that column marks the clusters, pass it as `cluster` "
+            "alone."
         )
     if lone:
         findings.warn(
             Code.LONE_STRATA,
             f"{len(lone):,} of the {len(sizes):,} strata of {name!r} ({quote_some(lone)}) have one "
-            f"{unit}. Each is measured from the overall mean instead of its own, which errs toward "
-            "wide intervals. Merge it with a like stratum, as the survey's documentation advises.",
+            f"{unit_noun}. Each is measured from the overall mean instead of its own, which errs "
+            "toward wide intervals. Merge it with a like stratum, as the survey's documentation "
+            "advises.",
         )

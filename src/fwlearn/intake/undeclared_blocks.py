@@ -1,4 +1,4 @@
-"""Columns within whose levels treatment seems to have been randomised."""
+"""Find columns within whose levels treatment seems to have been randomised."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,20 +14,23 @@ from fwlearn.core.notices import Code
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import STRATUM, Rows, observed
 from fwlearn.core.safeguards import Safeguard
-from fwlearn.intake.blocks import LARGE_BLOCK
 from fwlearn.intake.census import Census
-from fwlearn.intake.level_means import Label
 from fwlearn.intake.request import Request
+from fwlearn.intake.sites import SiteFactor
+from fwlearn.intake.tuning import TUNING
 from fwlearn.nuisances.probabilities import Response
 
-CLEAR = 4.0  # a z-score; 17 pairs reach it
+# This floor on a variance only prevents a division by zero.
+LEAST_VARIANCE = 1e-12
 
 
 @dataclass(frozen=True)
 class Selection:
-    """Say which rows were picked: for treatment, or else to have their outcome measured.
+    """A selection says which rows were picked: for treatment, or to have their outcome measured.
 
-    chance: the known probability of that, if the user gave one.  verb: "treated" or "measured".
+    picked: returns a mask of the rows that were picked.
+    chance: returns the probability of being picked, if the user gave one.
+    verb: "treated" or "measured", for messages.
     """
 
     picked: Callable[[Rows], Array]
@@ -36,16 +39,17 @@ class Selection:
 
     @classmethod
     def of(cls, request: Request) -> Self | None:
+        """Return the selection that the request's nuisances model, or None if they model none."""
         if request.propensity:
             name, propensity = request.propensity
 
-            def treated(rows: Rows) -> Array:
+            def is_treated(rows: Rows) -> Array:
                 return rows[propensity.arm] == 1
 
-            def given(rows: Rows) -> Array:
+            def chance_of_treatment(rows: Rows) -> Array:
                 return propensity.given(name, rows)[1]
 
-            return cls(treated, given if propensity.is_given else None, "treated")
+            return cls(is_treated, chance_of_treatment if propensity.is_given else None, "treated")
         for name, nuisance in request.nuisances.items():
             if isinstance(nuisance, Response):
                 chance = partial(nuisance.known_chance, name) if nuisance.traits.known else None
@@ -53,50 +57,84 @@ class Selection:
         return None
 
 
-def _surprises(
-    rows: Parts[Rows], selection: Selection, level: Callable[[Rows], Array], clusters: bool
+def _residual_sums(
+    rows: Parts[Rows], selection: Selection, level_of: Callable[[Rows], Array], by_cluster: bool
 ) -> pd.DataFrame:
-    """For each level and any cluster in it, count its rows and those picked, and add up powers of
-    being picked less its chance. That is the known one, or else the overall share."""
-    share = np.divide(*rows.total(lambda part: (np.sum(selection.picked(part)), len(part))))
+    """Add up the residuals of the selection in each level, and in each cluster if `by_cluster`.
 
-    def sums(part: Rows) -> pd.DataFrame:
-        treated = selection.picked(part)
-        surprise = treated - (selection.chance(part) if selection.chance else share)
-        table = pd.DataFrame({"level": level(part), "unit": part.unit * clusters, "rows": 1})
-        table = table.assign(
-            treated=treated, first=surprise, second=surprise**2, fourth=surprise**4
+    A row's residual is 1 if it was picked and otherwise 0, less its chance. That is the known
+    chance, or else the overall share. The table is indexed by "level" and "unit", and has these
+    columns:
+
+    rows: the number of rows.
+    picked: how many of them were picked.
+    residual: the sum of the residuals.
+    squared: the sum of their squares, or the square of their sum for a cluster.
+    fourth_power: the same, of fourth powers.
+    """
+    picked_count, row_count = rows.total(lambda part: (np.sum(selection.picked(part)), len(part)))
+    overall_share = np.divide(picked_count, row_count)
+
+    def sum_partition(part: Rows) -> pd.DataFrame:
+        picked = selection.picked(part)
+        chance = selection.chance(part) if selection.chance else overall_share
+        residual = picked - chance
+        table = pd.DataFrame(
+            {
+                "level": level_of(part),
+                "unit": part.unit * by_cluster,
+                "rows": 1,
+                "picked": picked,
+                "residual": residual,
+                "squared": residual**2,
+                "fourth_power": residual**4,
+            }
         )
         return table.groupby(["level", "unit"]).sum()
 
-    table = pd.concat(rows.map(sums).gather()).groupby(["level", "unit"]).sum()
-    return (
-        table.assign(second=table["first"] ** 2, fourth=table["first"] ** 4) if clusters else table
-    )
+    sums = pd.concat(rows.map(sum_partition).gather()).groupby(["level", "unit"]).sum()
+    if by_cluster:
+        return sums.assign(squared=sums["residual"] ** 2, fourth_power=sums["residual"] ** 4)
+    return sums
 
 
-def _dispersion(surprises: pd.DataFrame) -> float:
-    """A z-score for the products of two units in a level: above 0 where the shares treated differ,
-    and below where each level has a set number treated."""
-    sums = surprises.groupby("level").sum()
-    variance = 2 * (sums["second"] ** 2 - sums["fourth"]).sum()
-    return float((sums["first"] ** 2 - sums["second"]).sum() / np.sqrt(max(variance, 1e-12)))
+def _dispersion_z(residual_sums: pd.DataFrame) -> float:
+    """Return a z-score for the products of the residuals of two units in the same level.
+
+    It is above 0 if the levels' shares treated differ, and below 0 if each level has a set number
+    treated.
+    """
+    sums = residual_sums.groupby("level").sum()
+    products = (sums["residual"] ** 2 - sums["squared"]).sum()
+    variance = 2 * (sums["squared"] ** 2 - sums["fourth_power"]).sum()
+    return float(products / np.sqrt(max(variance, LEAST_VARIANCE)))
 
 
-def warn_if_blocks(rows: Parts[Rows], request: Request, findings: Findings) -> None:
-    """Survey strata change the variance alone."""
+def warn_if_strata_are_blocks(rows: Parts[Rows], request: Request, findings: Findings) -> None:
+    """Warn if the share treated is too even or too uneven across the survey strata for chance.
+
+    Strata change only the variance, so they cannot serve as blocks or adjust for confounding.
+    """
     if request.propensity is None or request.strata in request.inputs:
         return
     selection = cast(Selection, Selection.of(request))
-    scores = [
-        _dispersion(_surprises(rows, each, lambda p: p[STRATUM], bool(request.cluster)))
-        for each in dict.fromkeys([replace(selection, chance=None), selection])
-    ]
-    if max(np.abs(scores)) > CLEAR:
-        seen = "differs between" if scores[0] > CLEAR else "is more even than chance allows in"
+
+    def dispersion_z(selection: Selection) -> float:
+        sums = _residual_sums(rows, selection, lambda part: part[STRATUM], bool(request.cluster))
+        return _dispersion_z(sums)
+
+    z_about_overall_share = dispersion_z(replace(selection, chance=None))
+    z_scores = [z_about_overall_share]
+    if selection.chance is not None:
+        z_scores.append(dispersion_z(selection))
+    if max(np.abs(z_scores)) > TUNING.undeclared_blocks_z:
+        if z_about_overall_share > TUNING.undeclared_blocks_z:
+            pattern = "differs between"
+        else:
+            pattern = "is more even than chance allows in"
         findings.warn(
             Code.STRATA_LOOK_LIKE_BLOCKS,
-            f"The share treated {seen} the strata of {request.strata!r}, and `strata` does not "
+            f"The share treated {pattern} the strata of {request.strata!r}, and `strata` does not "
             f"adjust for them. If treatment was randomised within them, pass "
             f"blocks={request.strata!r} (--blocks) instead. If they may confound it, list them "
             "among the covariates too.",
@@ -104,46 +142,79 @@ def warn_if_blocks(rows: Parts[Rows], request: Request, findings: Findings) -> N
 
 
 def with_guessed_blocks(
-    rows: Parts[Rows], request: Request, labels: list[Label], census: Census, findings: Findings
+    rows: Parts[Rows],
+    request: Request,
+    factors: list[SiteFactor],
+    census: Census,
+    findings: Findings,
 ) -> Request:
-    """In a level with a set number treated, a row's mates give away its arm, so nothing that is
-    learned from them may predict it. With a known chance the levels are blocks. With a fitted one,
-    which may vary within them, small ones are matched sets. So are those in which a set number
-    had their outcome measured."""
-    settled = request.blocks or request.strata or request.splitting in ("single", "averaged")
+    """Return the request, with a factor as its blocks or matched sets if the rows show it is one.
+
+    In a level with a set number treated, the other rows give away a row's arm, so nothing that is
+    learned from them may predict it. With a known chance, such levels are blocks. With a fitted
+    chance, which may vary within them, small ones are matched sets. So are those in which a set
+    number had their outcome measured. If no factor is such, the very same request is returned.
+    """
+    design_is_fixed = (
+        request.blocks or request.strata or request.splitting in ("single", "averaged")
+    )
     selection = Selection.of(request)
-    if settled or selection is None or Safeguard.GUESSED_LABELS not in request.safeguards:
+    if design_is_fixed or selection is None or Safeguard.GUESSED_LABELS not in request.safeguards:
         return request
     are_blocks = bool(request.propensity and selection.chance)
-    found = {}
-    for label in labels:
-        small = census.used < LARGE_BLOCK * len(label.values)
-        if len(label.columns) > 1 or census.extents[label.name].gaps:
-            continue
-        clusters = request.cluster not in (None, label.name)
-        table = _surprises(rows, selection, label.of, clusters)
-        if clusters:  # they must have been assigned whole, each within one level
-            nested = table.index.get_level_values("unit").is_unique
-            if not (nested and (table["treated"] % table["rows"] == 0).all()):
-                continue
-            small = len(table) < LARGE_BLOCK * len(label.values)
-        if (are_blocks or small) and label.name not in request.by:
-            found[label.name] = _dispersion(table)
-    name = min(found, key=found.__getitem__, default="")
-    if found.get(name, 0) > -CLEAR:
+    z_scores = {}
+    for factor in factors:
+        z_score = _factor_dispersion_z(rows, factor, selection, request, census, are_blocks)
+        if z_score is not None:
+            z_scores[factor.name] = z_score
+    if not z_scores:
         return request
-    taken_as = (
-        "blocks of randomisation" if are_blocks else "matched sets, and kept whole as clusters"
-    )
+    name = min(z_scores, key=lambda name: z_scores[name])
+    if z_scores[name] > -TUNING.undeclared_blocks_z:
+        return request
+
+    if are_blocks:
+        taken_as = "blocks of randomisation"
+    else:
+        taken_as = "matched sets, and kept whole as clusters"
     effect = (
         f"The levels of {name!r} each have a set number {selection.verb}, so they were taken as "
         f"{taken_as}."
     )
-    advice = f" To declare a trial's blocks, pass blocks={name!r} (--blocks)."
-    findings.note(effect + advice if request.propensity else effect)
+    note = effect
+    if request.propensity:
+        note += f" To declare a trial's blocks, pass blocks={name!r} (--blocks)."
+    findings.note(note)
     findings.adjust(f"blocks read from {name}", census.used, effect)
-    return (
-        replace(request, blocks=name)
-        if are_blocks
-        else replace(request, cluster=name, matched=True)
-    )
+    if are_blocks:
+        return replace(request, blocks=name)
+    return replace(request, cluster=name, matched=True)
+
+
+def _factor_dispersion_z(
+    rows: Parts[Rows],
+    factor: SiteFactor,
+    selection: Selection,
+    request: Request,
+    census: Census,
+    are_blocks: bool,
+) -> float | None:
+    """Return a factor's `_dispersion_z`, or None if its levels cannot be blocks or matched sets.
+
+    `are_blocks` says which of the two is sought. Only small levels can be matched sets.
+    """
+    if len(factor.columns) > 1 or census.extents[factor.name].gaps:
+        return None
+    by_cluster = request.cluster not in (None, factor.name)
+    sums = _residual_sums(rows, selection, factor.row_values, by_cluster)
+    unit_count = census.used
+    if by_cluster:
+        each_in_one_level = sums.index.get_level_values("unit").is_unique
+        each_in_one_arm = (sums["picked"] % sums["rows"] == 0).all()
+        if not (each_in_one_level and each_in_one_arm):
+            return None
+        unit_count = len(sums)
+    are_small = unit_count < TUNING.large_block_rows * len(factor.values)
+    if factor.name in request.by or not (are_blocks or are_small):
+        return None
+    return _dispersion_z(sums)

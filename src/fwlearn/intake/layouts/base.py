@@ -15,7 +15,7 @@ from fwlearn.core.rows import Rows
 if TYPE_CHECKING:
     from fwlearn.intake.census import Table
     from fwlearn.intake.encoding import Encoded
-    from fwlearn.intake.levels import Levelled
+    from fwlearn.intake.levels import SiteAdjusted
     from fwlearn.intake.request import Request
 
 
@@ -24,8 +24,8 @@ class Units:
     """These are the rows to score, one for each unit.
 
     encoded: the table that they came from, which a layout may have encoded anew.
-    levelled: the units, with what was done about any sites among the covariates.
-    used: how many there are.
+    adjusted: the units, with what was done about any sites among the covariates.
+    used: how many units there are.
     one_armed: how many rows were left out for being in a level with one arm.
     size: how many ordinary rows they are worth, which sets the default number of splits.
     lengths: how many units each partition had, before any was left out.
@@ -33,7 +33,7 @@ class Units:
     """
 
     encoded: "Encoded"
-    levelled: "Levelled"
+    adjusted: "SiteAdjusted"
     used: int
     one_armed: int = 0
     size: int
@@ -42,7 +42,9 @@ class Units:
 
 
 class Layout:
-    """Its methods are listed in the order in which a fit calls them.
+    """A layout is one way in which a table's rows become units, such as a panel's.
+
+    Its methods are listed in the order in which a fit calls them.
 
     unit: the column that names the units, if the table has several rows for each.
     absorbs_sites: whether a covariate with many levels can be adjusted for without dummies.
@@ -69,7 +71,7 @@ class Layout:
         raise NotImplementedError
 
     def marks(self, table: "Table", request: "Request", count: int) -> dict[str, Array]:
-        """Give values to keep with the `count` usable rows of one partition."""
+        """Return any further values to keep with the `count` usable rows of one partition."""
         return {}
 
     def arrange(self, encoded: "Encoded", findings: Findings) -> Units:
@@ -77,5 +79,5 @@ class Layout:
         raise NotImplementedError
 
     def fold_groups(self, rows: Rows, request: "Request") -> dict[str, Array]:
-        """Mark the sets of units that are spread evenly over the folds."""
+        """Return a mask for each group of units that is spread evenly over the folds, by name."""
         raise NotImplementedError

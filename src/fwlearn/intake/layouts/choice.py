@@ -8,14 +8,14 @@ from fwlearn.estimands.base import Estimand
 from fwlearn.intake.layouts.base import Layout
 from fwlearn.intake.layouts.panel.layout import PanelLayout
 from fwlearn.intake.layouts.plain import PlainLayout
-from fwlearn.intake.layouts.target import TargetLayout
+from fwlearn.intake.layouts.target.layout import TargetLayout
 
-# For each type of `Reading.layout`, the class that serves it.
+# This gives the class that serves each type of `Reading.layout`.
 LAYOUTS: dict[type, Callable[[Any], Layout]] = {PanelQuestion: PanelLayout}
 
 
 def layout_for(estimand: Estimand, has_target: bool) -> Layout:
-    """Give the layout for an estimand's table, and for any target table beside it."""
+    """Return the layout for an estimand's table, and for any target table beside it."""
     question = estimand._reading().layout
     if question is not None:
         return LAYOUTS[type(question)](question)

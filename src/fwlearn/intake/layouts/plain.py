@@ -8,35 +8,38 @@ from fwlearn.core.parts import Parts
 from fwlearn.core.rows import Rows
 from fwlearn.intake.census import Table
 from fwlearn.intake.encoding import Encoded
-from fwlearn.intake.folds import groups
+from fwlearn.intake.fold_groups import required_groups
 from fwlearn.intake.layouts.base import Layout, Units
-from fwlearn.intake.levels import absorb_levels, labels_among
+from fwlearn.intake.levels import absorb_levels
 from fwlearn.intake.request import Request
+from fwlearn.intake.sites import find_site_factors
 from fwlearn.intake.sources import open_partitions
 from fwlearn.intake.undeclared_blocks import with_guessed_blocks
 
 
 class PlainLayout(Layout):
-    """Other layouts subclass this one, and change what differs."""
+    """This layout takes each row as a unit. Other layouts subclass it, and change what differs."""
 
     def open(self, data: Any, target: Any, request: Request, findings: Findings) -> Parts[Table]:
+        """Read the columns that the request names from the one table."""
         return open_partitions(data, request, request.columns)
 
     def arrange(self, encoded: Encoded, findings: Findings) -> Units:
         """Find any blocks and sites among the covariates, and adjust for them."""
         request = encoded.schema.request
-        labels = labels_among(encoded.rows, encoded.schema, encoded.census, findings)
-        guessed = with_guessed_blocks(encoded.rows, request, labels, encoded.census, findings)
-        if guessed is not request:
-            encoded = Encoded.of(encoded.tables, guessed, encoded.index, notify=False)
-            labels = labels_among(encoded.rows, encoded.schema, encoded.census, Findings())
-        levelled = absorb_levels(encoded.rows, labels, encoded.schema, encoded.census, findings)
+        factors = find_site_factors(encoded.rows, encoded.schema, encoded.census, findings)
+        revised = with_guessed_blocks(encoded.rows, request, factors, encoded.census, findings)
+        if revised is not request:
+            # The design has changed, so both steps are repeated, without repeating their notes.
+            encoded = Encoded.of(encoded.tables, revised, encoded.index, notify=False)
+            factors = find_site_factors(encoded.rows, encoded.schema, encoded.census, Findings())
+        adjusted = absorb_levels(encoded.rows, factors, encoded.schema, encoded.census, findings)
         used = encoded.census.used
-        if any(comparison.left_out for comparison in levelled.comparisons):
-            used = levelled.rows.total(len)
+        if any(comparison.rows_left_out for comparison in adjusted.comparisons):
+            used = adjusted.rows.total(len)
         return Units(
             encoded=encoded,
-            levelled=levelled,
+            adjusted=adjusted,
             used=used,
             one_armed=encoded.census.used - used,
             size=used,
@@ -45,4 +48,5 @@ class PlainLayout(Layout):
         )
 
     def fold_groups(self, rows: Rows, request: Request) -> dict[str, Array]:
-        return groups(rows, request)
+        """Return masks of the arms, and of the rows in each whose outcome is observed."""
+        return required_groups(rows, request)

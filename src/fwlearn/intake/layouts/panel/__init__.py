@@ -1,1 +1,1 @@
-"""A long panel, as one row for each unit."""
+"""This layout turns a panel, which has a row for each unit and period, into a row per unit."""

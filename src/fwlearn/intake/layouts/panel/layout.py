@@ -9,13 +9,17 @@ from fwlearn.core.rows import Rows
 from fwlearn.errors import DataError
 from fwlearn.intake.encoding import Encoded
 from fwlearn.intake.layouts.base import Units
-from fwlearn.intake.layouts.panel.cells import arrange_panel
+from fwlearn.intake.layouts.panel.arrange import arrange_panel
 from fwlearn.intake.layouts.plain import PlainLayout
 from fwlearn.intake.request import Request
 
 
 class PanelLayout(PlainLayout):
-    """Its cohorts are spread over the folds, but may be of any size."""
+    """This layout makes one row of all the periods of each unit.
+
+    A cohort is the units that start treatment in the same period. The cohorts are spread over the
+    folds, but may be of any size.
+    """
 
     absorbs_sites = False
     checks_groups = False
@@ -26,6 +30,7 @@ class PanelLayout(PlainLayout):
         self.unit = question.unit
 
     def check(self, request: Request) -> None:
+        """Refuse the start of treatment as a covariate, and a single split."""
         if "start" in request.roles and request.roles["start"].column in request.inputs:
             raise DataError(
                 "A cohort has no controls with the same start, so that cannot be in `by` or the "
@@ -35,13 +40,15 @@ class PanelLayout(PlainLayout):
             raise DataError("splitting='single' would halve each cohort. Use 'pooled' or 'none'.")
 
     def settle(self, request: Request) -> Request:
-        """Within strata it is the units that were sampled, and not their rows."""
+        """Take the units as the clusters within any strata, since they were sampled whole."""
         if request.strata and not request.cluster:
             return replace(request, cluster=self.unit)
         return request
 
     def arrange(self, encoded: Encoded, findings: Findings) -> Units:
+        """Return one row for each unit that some comparison uses."""
         return arrange_panel(encoded, self.question, findings)
 
     def fold_groups(self, rows: Rows, request: Request) -> dict[str, Array]:
+        """Return a mask for each start of treatment, with never among them."""
         return {str(start): rows[START] == start for start in panel_of(rows).starts}

@@ -1,6 +1,11 @@
-"""Turn long rows into one for each unit, and refuse a table that is no such panel."""
+"""Turn a panel's long rows into one row for each unit, and refuse a table that is no panel.
+
+A long array has an entry for each row of the table. A wide one has the shape (units, periods, ...),
+with NaN where a unit has no row.
+"""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -16,175 +21,276 @@ from fwlearn.intake.schema import Schema
 from fwlearn.tables.axis import Axis
 from fwlearn.tables.spelling import spell
 
-MOVED = "_moved"  # (n,): whether the unit's start lies between two periods
-UNKNOWN = -1.0  # as a start: a row is missing before the first that is treated
-# (n, 4, p): whether each input changes before the unit's start; changes after it; is known only
-# after it; and is known on both sides of it.
-CHANGES = "_changes"
+# This stands for a start that is not known, because the row before the first treated is missing.
+UNKNOWN_START = -1.0
+
+# Under this key, a mask says whose start lies between two periods.
+STARTS_BETWEEN = "_moved"
+
+# Under this key, a (units, 4, inputs) mask says how each input behaves around the unit's start.
+INPUT_TIMING = "_changes"
+# These are the four positions on its second axis.
+CHANGES_BEFORE = 0
+CHANGES_AFTER = 1
+KNOWN_ONLY_AFTER = 2
+KNOWN_BEFORE_AND_AFTER = 3
 
 
 @dataclass(frozen=True, kw_only=True)
 class LongRows(Chunk):
-    """Rows in the form that can be brought together by unit."""
+    """These are a panel's rows as a `Chunk`, so that each unit's can be brought into one partition.
+
+    The chunk's `unit` is the panel's unit.
+
+    keys: the keys of the rows' values.
+    values: the array under each of those keys.
+    cluster: each row's cluster.
+    """
 
     keys: tuple[str, ...]
     values: tuple[Array, ...]
     cluster: Array
 
 
-def one_row_each(rows: Parts[Rows], schema: Schema, calendar: Calendar) -> Parts[Rows]:
-    """In the order of the units' labels, however the table was partitioned."""
+def one_row_per_unit(rows: Parts[Rows], schema: Schema, calendar: Calendar) -> Parts[Rows]:
+    """Return a row for each unit, in the order of their labels, however the table was split."""
+    units = cast(Axis, schema.units)
+    template = rows.first(lambda part: part.take(np.arange(0)))
+    by_unit = rows.map(_as_long_rows).whole_clusters(in_order_of=len(units.levels))
+    return by_unit.map(lambda long: Reshaping(long, schema, calendar).unit_rows(template)).keep()
 
-    def packed(part: Rows) -> LongRows:
-        keys, values = zip(*part.values.items(), strict=True)
-        given = part.x, part["y"], part.weight, part[UNIT]
-        return LongRows(*given, keys=keys, values=values, cluster=part.unit)
 
-    units, empty = cast(Axis, schema.units), rows.first(lambda part: part.take(np.arange(0)))
-    together = rows.map(packed).whole_clusters(in_order_of=len(units.levels))
-    return together.map(lambda long: Reshaping(long, schema, calendar).rows(empty)).keep()
+def _as_long_rows(part: Rows) -> LongRows:
+    """Repack one partition so that it can be regrouped by unit."""
+    return LongRows(
+        x=part.x,
+        y=part["y"],
+        weight=part.weight,
+        unit=part[UNIT],
+        keys=tuple(part.values),
+        values=tuple(part.values.values()),
+        cluster=part.unit,
+    )
 
 
 class Reshaping:
-    """Of whole units, sorted."""
+    """A reshaping turns one partition from long to wide. It must hold whole units, sorted.
+
+    values: the long arrays, by key.
+    units: the codes of the partition's units.
+    first_row: the first row of each unit.
+    unit_of_row: each row's position among `units`.
+    period_of_row: each row's period.
+    """
 
     def __init__(self, long: LongRows, schema: Schema, calendar: Calendar) -> None:
-        self.long, self.schema, self.calendar = long, schema, calendar
-        self.values = dict(zip(long.keys, long.values, strict=True))
+        self.long = long
+        self.schema = schema
+        self.calendar = calendar
         self.question = cast(PanelQuestion, schema.request.reading.layout)
-        self.units, self.first, self.row = np.unique(long.unit, True, True)
-        self.period = np.searchsorted(calendar.times, self.values["time"])
-
-    def rows(self, empty: Rows) -> Rows:
-        request, long = self.schema.request, self.long
-        self._refuse_repeats()
-        start, moved = self._start()
-        x, outcomes = self._wide(long.x), self._wide(long.y)
-        earliest, known = self._earliest(x), ~np.isnan(x)
-        affected = np.arange(outcomes.shape[1]) >= start[:, None] - self.question.anticipation
-        (moves_before, moves_after), (before, after) = (
-            [(flags & own[..., None]).any(axis=1) for own in (~affected, affected)]
-            for flags in (known & (x != earliest[:, None]), known)
+        self.values = dict(zip(long.keys, long.values, strict=True))
+        self.units, self.first_row, self.unit_of_row = np.unique(
+            long.unit, return_index=True, return_inverse=True
         )
-        counts = (~np.isnan(outcomes) & ~affected).any(axis=1, keepdims=True)
-        changes = np.stack([moves_before, moves_after, after & ~before & counts, before & after], 1)
+        self.period_of_row = np.searchsorted(calendar.times, self.values["time"])
+
+    def unit_rows(self, template: Rows) -> Rows:
+        """Return a row for each unit. `template` has no rows, and describes the columns."""
+        request = self.schema.request
+        self._refuse_repeated_rows()
+        if "start" in self.values:
+            start, starts_between = self._start_from_times()
+        else:
+            start = self._start_from_indicator()
+            starts_between = np.zeros(len(start), bool)
+        inputs = self._wide(self.long.x)
+        outcomes = self._wide(self.long.y)
+        first_inputs = _first_known(inputs)
+        input_timing = self._input_timing(inputs, first_inputs, outcomes, start)
+        _carry_forward(inputs)
         values = {
             POSITION: self.units.astype(np.int64),
             ROW: np.arange(len(self.units)),
-            BY: self._earliest(self._wide(self.values[BY])),
+            BY: _first_known(self._wide(self.values[BY])),
             OUTCOMES: outcomes,
             START: start,
-            HISTORIES: _carried_forward(x),
-            MOVED: moved,
-            CHANGES: changes,
+            HISTORIES: inputs,
+            STARTS_BETWEEN: starts_between,
+            INPUT_TIMING: input_timing,
         }
         for key, name in ((STRATUM, request.strata), (GIVEN_FOLD, request.folds)):
             if key in self.values:
-                values[key] = self._fixed(self.values[key], name)
-        unit = self._fixed(long.cluster, request.cluster) if empty.clustered else self.units
-        weight = self._fixed(long.weight, request.weights)
-        return replace(empty, values=values, x=earliest, weight=weight, unit=unit)
+                values[key] = self._constant_within_units(self.values[key], name)
+        independent_unit = self.units
+        if template.clustered:
+            independent_unit = self._constant_within_units(self.long.cluster, request.cluster)
+        weight = self._constant_within_units(self.long.weight, request.weights)
+        return replace(
+            template, values=values, x=first_inputs, weight=weight, unit=independent_unit
+        )
 
     def _wide(self, values: Array) -> Array:
-        table = np.full((len(self.units), len(self.calendar.times), *values.shape[1:]), np.nan)
-        table[self.row, self.period] = values
-        return table
+        """Turn a long array into a wide one."""
+        wide = np.full((len(self.units), len(self.calendar.times), *values.shape[1:]), np.nan)
+        wide[self.unit_of_row, self.period_of_row] = values
+        return wide
 
-    @staticmethod
-    def _earliest(wide: Array) -> Array:
-        """Each unit's first known value of each column."""
-        return np.take_along_axis(wide, np.argmax(~np.isnan(wide), axis=1)[:, None], axis=1)[:, 0]
+    def _input_timing(
+        self, inputs: Array, first_inputs: Array, outcomes: Array, start: Array
+    ) -> Array:
+        """Return the mask that is kept under INPUT_TIMING. Anticipation counts as being after."""
+        periods = np.arange(len(self.calendar.times))
+        is_after = periods >= start[:, None] - self.question.anticipation
+        is_before = ~is_after
+        known = ~np.isnan(inputs)
+        changed = known & (inputs != first_inputs[:, None])
 
-    def _name(self, key: str) -> str:
+        def in_any_period(mask: Array, chosen_periods: Array) -> Array:
+            return np.asarray((mask & chosen_periods[..., None]).any(axis=1))
+
+        known_before = in_any_period(known, is_before)
+        known_after = in_any_period(known, is_after)
+        has_outcome_before = (~np.isnan(outcomes) & is_before).any(axis=1, keepdims=True)
+        timing = np.empty((len(self.units), 4, inputs.shape[2]), bool)
+        timing[:, CHANGES_BEFORE] = in_any_period(changed, is_before)
+        timing[:, CHANGES_AFTER] = in_any_period(changed, is_after)
+        timing[:, KNOWN_ONLY_AFTER] = known_after & ~known_before & has_outcome_before
+        timing[:, KNOWN_BEFORE_AND_AFTER] = known_before & known_after
+        return timing
+
+    def _column_name(self, key: str) -> str:
+        """Return the name of the column that has this role."""
         return self.schema.request.roles[key].names[0]
 
-    def _who(self, row: int) -> str:
-        return f"{self.question.unit} = {cast(Axis, self.schema.units).levels[self.units[row]]}"
+    def _describe_unit(self, unit: int) -> str:
+        """Return a phrase such as "state = Ohio" for a position among `units`."""
+        labels = cast(Axis, self.schema.units).levels
+        return f"{self.question.unit} = {labels[self.units[unit]]}"
 
-    def _when(self, period: int) -> str:
-        return f"{self._name('time')} = {self.calendar.label(self.calendar.times[period])}"
+    def _describe_period(self, period: int) -> str:
+        """Return a phrase such as "year = 2004" for a period."""
+        return f"{self._column_name('time')} = {self.calendar.label(self.calendar.times[period])}"
 
-    def _refuse_repeats(self) -> None:
-        place = self.row * len(self.calendar.times) + self.period
-        if (counts := np.bincount(place, minlength=1)).max() > 1:
-            row, period = divmod(int(counts.argmax()), len(self.calendar.times))
+    def _refuse_repeated_rows(self) -> None:
+        """Raise an error if a unit has two rows in one period."""
+        period_count = len(self.calendar.times)
+        counts = np.bincount(self.unit_of_row * period_count + self.period_of_row, minlength=1)
+        if counts.max() > 1:
+            unit, period = divmod(int(counts.argmax()), period_count)
             raise DataError(
-                f"{self.question.unit!r} and {self._name('time')!r} must name each row once, but "
-                f"{counts.max():,} rows have {self._who(row)} and {self._when(period)}. Remove any "
-                "copies. If these are different people in each period (repeated cross-sections), "
-                "average them within each unit and period first."
+                f"{self.question.unit!r} and {self._column_name('time')!r} must name each row "
+                f"once, but {counts.max():,} rows have {self._describe_unit(unit)} and "
+                f"{self._describe_period(period)}. Remove any copies. If these are different "
+                "people in each period (repeated cross-sections), average them within each unit "
+                "and period first."
             )
 
-    def _fixed(self, values: Array, name: object) -> Array:
-        own = values[self.first]
-        if len(odd := np.flatnonzero(values != own[self.row])):
+    def _constant_within_units(self, values: Array, name: object) -> Array:
+        """Return each unit's value of the column `name`, and refuse a unit that has several."""
+        unit_values = values[self.first_row]
+        differing_rows = np.flatnonzero(values != unit_values[self.unit_of_row])
+        if len(differing_rows):
+            unit = self.unit_of_row[differing_rows[0]]
+            treatment_column = self._column_name("start" if "start" in self.values else "on")
+            suggestion = "" if name == treatment_column else ", such as its first"
             raise DataError(
                 f"{name!r} must be the same in all of a unit's rows, but it changes for "
-                f"{self._who(self.row[odd[0]])}. Give each unit one value"
-                f"{', such as its first' * (name != self._name(self._timing))}."
+                f"{self._describe_unit(unit)}. Give each unit one value{suggestion}."
             )
-        return own
+        return unit_values
 
-    @property
-    def _timing(self) -> str:
-        return "start" if "start" in self.values else "on"
+    def _start_from_times(self) -> tuple[Array, Array]:
+        """Return each unit's first treated period, from a column of the times of starting.
 
-    def _start(self) -> tuple[Array, Array]:
-        name = self._name(self._timing)
-        values = self.values[self._timing]
-        times = self.calendar.times
-        if self._timing == "start":
-            values = self.calendar.never_as_infinite(values)
-            least = np.minimum.reduceat(values, self.first)[self.row] if len(values) else values
-            # It may be left blank until it has come.
-            start = self._fixed(
-                np.where(np.isinf(values) & (self.values["time"] < least), least, values), name
-            )
-            return self.calendar.period_of(start), self.calendar.is_between(start)
-        if len(odd := np.flatnonzero((values != 0) & (values != 1))):
+        The second result is a mask of the units whose time lies between two periods.
+        """
+        times = self.calendar.never_as_infinite(self.values["start"])
+        if len(times):
+            # A unit's start may be left blank until it has come.
+            earliest = np.minimum.reduceat(times, self.first_row)[self.unit_of_row]
+            is_blank_before_start = np.isinf(times) & (self.values["time"] < earliest)
+            times = np.where(is_blank_before_start, earliest, times)
+        unit_times = self._constant_within_units(times, self._column_name("start"))
+        return self.calendar.period_of(unit_times), self.calendar.is_between(unit_times)
+
+    def _start_from_indicator(self) -> Array:
+        """Return each unit's first treated period, from a column that is 1 while it is treated."""
+        name = self._column_name("on")
+        values = self.values["on"]
+        not_binary = np.flatnonzero((values != 0) & (values != 1))
+        if len(not_binary):
+            row = not_binary[0]
             raise DataError(
                 f"The treatment {name!r} must be 0/1, booleans or yes/no, but is "
-                f"{spell(float(values[odd[0]]))} for {self._who(self.row[odd[0]])}. If it holds "
-                "the time at which treatment starts, pass it as first_treated (--first-treated)."
+                f"{spell(float(values[row]))} for {self._describe_unit(self.unit_of_row[row])}. If "
+                "it holds the time at which treatment starts, pass it as first_treated "
+                "(--first-treated)."
             )
-        on = self._wide(values)
-        start = np.where((on == 1).any(axis=1), np.argmax(on == 1, axis=1), np.inf)
-        if len(off := np.argwhere((on == 0) & (np.arange(len(times)) > start[:, None]))):
+        indicator = self._wide(values)
+        is_treated = indicator == 1
+        is_untreated = indicator == 0
+        first_treated = np.argmax(is_treated, axis=1)
+        start = np.where(is_treated.any(axis=1), first_treated, np.inf)
+
+        periods = np.arange(len(self.calendar.times))
+        switched_off = np.argwhere(is_untreated & (periods > start[:, None]))
+        if len(switched_off):
+            unit, period = switched_off[0]
             raise DataError(
-                f"The treatment {name!r} switches off, as for {self._who(off[0, 0])} at "
-                f"{self._when(off[0, 1])}. It must stay on once it starts. For the effect of ever "
-                "having been treated, give each unit's first time as first_treated."
+                f"The treatment {name!r} switches off, as for {self._describe_unit(unit)} at "
+                f"{self._describe_period(period)}. It must stay on once it starts. For the effect "
+                "of ever having been treated, give each unit's first time as first_treated."
             )
-        seen_off = (
-            np.take_along_axis(on, np.argmax(on == 1, axis=1)[:, None] - 1, axis=1)[:, 0] == 0
-        )
-        unknown = (start > 0) & np.isfinite(start) & ~seen_off
-        return np.where(unknown, UNKNOWN, start), np.zeros(len(start), bool)
+        untreated_just_before = is_untreated[np.arange(len(start)), first_treated - 1]
+        is_unknown = (start > 0) & np.isfinite(start) & ~untreated_just_before
+        return np.where(is_unknown, UNKNOWN_START, start)
 
 
-def _carried_forward(wide: Array) -> Array:
-    """Each period has the last value that was known by then."""
+def _first_known(wide: Array) -> Array:
+    """Return each unit's first known value of each column."""
+    first_period = np.argmax(~np.isnan(wide), axis=1)
+    return np.take_along_axis(wide, first_period[:, None], axis=1)[:, 0]
+
+
+def _carry_forward(wide: Array) -> None:
+    """Fill each missing value, in place, with the last one that was known by then."""
     for period in range(1, wide.shape[1]):
         np.copyto(wide[:, period], wide[:, period - 1], where=np.isnan(wide[:, period]))
-    return wide
 
 
-def varying_inputs(rows: Parts[Rows], schema: Schema) -> Array:
-    """Which inputs change within a unit. One that may only show the treatment's work is refused."""
-    request, units = schema.request, cast(Axis, schema.units)
-    before, after, late, spanning = rows.total(lambda part: part[CHANGES].sum(axis=0))
-    for j, name in enumerate(request.inputs):
-        changes, is_by = before[j] + after[j] > 0, name in request.modifiers
-        if is_by and after[j] and not before[j]:
-            kind, why = 1, "it changes only in treated periods"
-        elif late[j] and ((is_by and changes) or not spanning[j]):
-            kind, why = 2, "it is first known after the start"
+def changing_inputs(rows: Parts[Rows], schema: Schema) -> Array:
+    """Return a mask of the inputs that change within a unit.
+
+    An input is refused if its changes may only show the effect of the treatment.
+    """
+    request = schema.request
+    units = cast(Axis, schema.units)
+    unit_counts = rows.total(lambda part: part[INPUT_TIMING].sum(axis=0))
+    changes = unit_counts[CHANGES_BEFORE] + unit_counts[CHANGES_AFTER] > 0
+    for column, name in enumerate(request.inputs):
+        counts = unit_counts[:, column]
+        is_modifier = name in request.modifiers
+        needs_earlier_value = (is_modifier and changes[column]) or not counts[
+            KNOWN_BEFORE_AND_AFTER
+        ]
+        if is_modifier and counts[CHANGES_AFTER] and not counts[CHANGES_BEFORE]:
+            timing = CHANGES_AFTER
+            reason = "it changes only in treated periods"
+        elif counts[KNOWN_ONLY_AFTER] and needs_earlier_value:
+            timing = KNOWN_ONLY_AFTER
+            reason = "it is first known after the start"
         else:
             continue
-        some = rows.map(lambda p, at=(kind, j): p[POSITION][p[CHANGES][:, *at]][:1]).gather()
+        examples = np.concatenate(rows.map(partial(_first_unit_with, timing, column)).gather())
+        noun = "`by` column" if is_modifier else "covariate"
         raise DataError(
-            f"The treatment could have changed the {'`by` column' if is_by else 'covariate'} "
-            f"{name!r}: {why}, as for {units.name} = {units.levels[np.concatenate(some)[0]]}. Use "
-            "a value from before any treatment. If it is fixed, fill it into the earlier rows."
+            f"The treatment could have changed the {noun} {name!r}: {reason}, as for {units.name} "
+            f"= {units.levels[examples[0]]}. Use a value from before any treatment. If it is "
+            "fixed, fill it into the earlier rows."
         )
-    return before + after > 0
+    return changes
+
+
+def _first_unit_with(timing: int, column: int, part: Rows) -> Array:
+    """Return an array with the first unit, if any, whose input at `column` has this timing."""
+    return part[POSITION][part[INPUT_TIMING][:, timing, column]][:1]

@@ -1,0 +1,134 @@
+"""Refuse a table whose census shows that its rows or columns cannot serve the request."""
+
+import numpy as np
+
+from fwlearn.core.rows import Role
+from fwlearn.errors import DataError
+from fwlearn.intake.census import Census, ColumnSummary
+from fwlearn.intake.request import Request, role_name
+from fwlearn.intake.tuning import TUNING
+from fwlearn.tables.spelling import quote_some
+
+# Messages round the ends of an allowed range to this many decimals.
+RANGE_DECIMALS = 9
+# A positive lower end below this only serves to exclude zero itself.
+NEARLY_ZERO = 1e-9
+
+
+def check_rows(request: Request, census: Census) -> None:
+    """Refuse a table with no usable rows, forbidden gaps, infinite values or bad weights."""
+    if not census.rows:
+        raise DataError("The table is empty: it has 0 rows.")
+    _check_gaps(request, census)
+    for name, summary in census.extents.items():
+        if summary.infinite:
+            noun = "values" if summary.infinite > 1 else "value"
+            raise DataError(
+                f"{name!r} has {summary.infinite:,} infinite {noun} (or beyond 1e100), with which "
+                "no mean exists. Correct them, or make them gaps."
+            )
+    if request.weights is not None:
+        if census.extents[request.weights].kind != "number":
+            raise DataError(f"The weights {request.weights!r} must be numbers.")
+        if census.negative_weights:
+            raise DataError(
+                f"The weights {request.weights!r} are negative in {census.negative_weights:,} "
+                "rows. A sampling weight is the number of people that a row stands for."
+            )
+
+
+def _check_gaps(request: Request, census: Census) -> None:
+    """Refuse forbidden missing values, unless their rows may be dropped and others are left."""
+    gaps = {name: count for name, count in census.forbidden_missing.items() if count}
+    clauses = []
+    for name, count in gaps.items():
+        noun = "gaps" if count > 1 else "gap"
+        clauses.append(f"{name!r} has {count:,} {noun}{census.why_missing(name)}")
+    list_of_gaps = "; ".join(clauses)
+    if gaps and not request.drop_incomplete:
+        sentences = [
+            f"{list_of_gaps} in {census.rows:,} rows, where none may be missing.",
+            *request.advice_on_gaps(gaps),
+            "To leave those rows out, pass drop_incomplete=True (--drop-incomplete).",
+        ]
+        raise DataError(" ".join(sentences))
+    if census.used == census.in_target:
+        cause = list_of_gaps or f"every weight in {request.weights!r} is zero"
+        raise DataError(f"None of the {census.rows:,} rows can be used: {cause}.")
+
+
+def check_numeric_role(key: str, role: Role, census: Census) -> None:
+    """Refuse a number, a dose or a time whose column does not hold what the role needs."""
+    name = role.names[0]
+    summary = census.extents[name]
+    subject = f"The column {name!r}" if role.shared else f"The {role_name(key, role)} {name!r}"
+    may_be_empty = role.kind == "time" and role.gaps
+    if summary.kind is None and not may_be_empty:
+        raise DataError(
+            f"{subject} is missing in all {census.used:,} rows: nothing can be learned."
+        )
+    _check_holds_numbers(subject, role, summary)
+    if census.out_of_range.get(key):
+        raise DataError(
+            f"{subject} is {_outside_range(role)} in {census.out_of_range[key]:,} rows, and must "
+            f"not be: {role.reason or 'the estimand needs that'}."
+        )
+    if role.kind == "dose" and summary.values is not None and len(summary.values) <= 2:
+        raise DataError(
+            f"The dose {name!r} takes only {len(summary.values)} value(s), "
+            f"{quote_some(sorted(summary.values))}, so there is no curve. For two values use CATE."
+        )
+
+
+def _check_holds_numbers(subject: str, role: Role, summary: ColumnSummary) -> None:
+    """Refuse words in a numeric role, and dates unless it is a dose or a time."""
+    words = [label for label, number in (summary.values or {}).items() if np.isnan(number)]
+    has_forbidden_dates = summary.kind == "date" and role.kind not in ("dose", "time")
+    if not words and not has_forbidden_dates:
+        return
+    content = quote_some(words) if words else "dates"
+    if role.kind == "time":
+        raise DataError(
+            f"{subject} must hold numbers or dates, but holds {content}. Write each period as its "
+            "first day, such as 2020-04-01."
+        )
+    raise DataError(f"{subject} must hold numbers or yes/no, but holds {content}. Recode it.")
+
+
+def _outside_range(role: Role) -> str:
+    """Return the words for a value that is outside the role's range, such as "negative"."""
+    low, high = (round(end, RANGE_DECIMALS) for end in role.between)
+    if 0 < role.between[0] < NEARLY_ZERO:
+        return f"outside (0, {high:g}]"
+    if (low, high) == (0, np.inf):
+        return "negative"
+    return f"outside [{low:g}, {high:g}]"
+
+
+def check_level_count(name: str, summary: ColumnSummary, rows: int, needs_dummies: bool) -> None:
+    """Refuse a categorical covariate that is an identifier, or that needs too many dummies."""
+    count = len(summary.values or ())
+    share = TUNING.identifier_share_with_dummies if needs_dummies else TUNING.identifier_share
+    if count > max(TUNING.identifier_labels, (rows - summary.gaps) * share):
+        raise DataError(
+            f"{name!r} has {count:,} different labels in {rows:,} rows, so it looks like an "
+            "identifier, which cannot be adjusted for. Leave it out; if it marks related rows, "
+            "pass it as `cluster`."
+        )
+    if count > TUNING.max_levels and needs_dummies:
+        raise DataError(
+            f"{name!r} has {count:,} levels; the limit is {TUNING.max_levels:,}. Merge some."
+        )
+
+
+def check_listed_columns_vary(request: Request, census: Census) -> None:
+    """Refuse a constant column in a role that lists several, such as the proxies."""
+    for key, role in request.roles.items():
+        if role.kind != "columns" or role.shared or role.later:
+            continue
+        for name in role.names:
+            if len(census.extents[name].values or ()) == 1:
+                raise DataError(
+                    f"{name!r} has one value in every row, so it is no use as "
+                    f"{role_name(key, role)}."
+                )

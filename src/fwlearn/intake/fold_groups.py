@@ -1,0 +1,110 @@
+"""Find and count the groups of rows, such as the arms, that are spread evenly over the folds.
+
+A row may be in several groups. Its pattern is the combination of groups that it is in.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.rows import GIVEN_FOLD, Rows
+from fwlearn.core.runs import distinct
+from fwlearn.intake.request import Request
+from fwlearn.intake.tuning import TUNING
+
+
+def required_groups(
+    rows: Rows, request: Request, only_role: str | None = None, arms: tuple[int, ...] = ()
+) -> dict[str, Array]:
+    """Return a mask for each group of rows that a model needs some of to be trained.
+
+    The groups are the arms, and within each arm the rows whose outcome is observed. The keys are
+    phrases for messages, such as "with treated = 1".
+
+    only_role: the key of the one binary role to consider, or None for all of them.
+    arms: the codes of the arms to consider. By default they all are.
+    """
+    groups: dict[str, Array] = {}
+    for key, role in request.roles.items():
+        if role.kind == "binary" and only_role in (None, key) and not role.later:
+            for arm in arms or role.levels:
+                groups[f"with {rows.arm(key, arm)}"] = rows[key] == arm
+    for key, role in request.roles.items():
+        if role.kind == "number" and role.gaps and not role.later:
+            observed = ~np.isnan(rows[key])
+            phrase = f"{rows.name(key)} observed"
+            if groups:
+                groups |= {f"{name} and {phrase}": mask & observed for name, mask in groups.items()}
+            else:
+                groups[f"with {phrase}"] = observed
+    return groups or {"in the table": np.ones(len(rows), bool)}
+
+
+def group_patterns(rows: Rows, request: Request) -> tuple[Array, Array]:
+    """Return the patterns that occur, as a (patterns, groups) mask, and each row's pattern."""
+    masks = list(request.layout.fold_groups(rows, request).values())
+    pattern = np.zeros(len(rows), int)
+    for mask in masks:
+        pattern = 2 * pattern + mask
+        # The patterns that occur are renumbered from 0, so that the numbers stay small.
+        new_number = np.cumsum(np.bincount(pattern) > 0) - 1
+        pattern = new_number[pattern]
+    example_row = np.zeros(pattern.max(initial=-1) + 1, int)
+    example_row[pattern] = np.arange(len(rows))
+    return np.column_stack([mask[example_row] for mask in masks]), pattern
+
+
+@dataclass(frozen=True)
+class GroupCounts:
+    """These counts say how one partition's rows and clusters fall into the groups.
+
+    names: the groups' names.
+    patterns (patterns, groups): which groups make up each pattern that occurs.
+    pattern_sizes: the number of rows with each pattern.
+    clusters: the codes of the clusters that are present. It is empty if rows are not clustered.
+    cluster_groups (clusters, groups): whether each cluster has rows in each group.
+    cluster_folds: the distinct pairs of a cluster and a fold that the user gave, each pair written
+        as one number.
+    """
+
+    names: list[str]
+    patterns: Array
+    pattern_sizes: Array
+    clusters: Array
+    cluster_groups: Array
+    cluster_folds: Array
+
+    @classmethod
+    def of(cls, rows: Rows, request: Request) -> Self:
+        """Count one partition."""
+        patterns, pattern = group_patterns(rows, request)
+        clustered_rows = slice(len(rows) if rows.clustered else 0)
+        cluster = rows.unit[clustered_rows].astype(np.int64)
+        clusters = distinct(cluster)
+        has_rows = []
+        for pattern_in_group in patterns.T:
+            row_in_group = pattern_in_group[pattern[clustered_rows]]
+            has_rows.append(np.bincount(cluster, row_in_group)[clusters] > 0)
+        fold = rows[GIVEN_FOLD][clustered_rows] if GIVEN_FOLD in rows.values else 0
+        return cls(
+            names=list(request.layout.fold_groups(rows, request)),
+            patterns=patterns,
+            pattern_sizes=np.bincount(pattern),
+            clusters=clusters,
+            cluster_groups=np.transpose(has_rows),
+            cluster_folds=distinct(cluster * TUNING.max_folds + fold),
+        )
+
+
+def merge_cluster_groups(counts: list[GroupCounts]) -> tuple[int, Array]:
+    """Return the number of clusters in all the partitions, and the groups that each has rows in.
+
+    The second result is a mask with a row for each cluster's code, and a column for each group.
+    """
+    clusters = distinct(np.concatenate([partition.clusters for partition in counts]))
+    cluster_groups = np.zeros((clusters.max(initial=-1) + 1, len(counts[0].names)), bool)
+    for partition in counts:
+        cluster_groups[partition.clusters] |= partition.cluster_groups
+    return len(clusters), cluster_groups

@@ -1,0 +1,172 @@
+"""Run the steps that turn a panel's checked rows into the units that are scored."""
+
+from dataclasses import replace
+from functools import partial
+from typing import cast
+
+import numpy as np
+import pandas as pd
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.findings import Findings
+from fwlearn.core.panel import HISTORIES, OUTCOMES, PANEL, Panel, PanelQuestion
+from fwlearn.core.parts import Parts
+from fwlearn.core.rows import BY, Rows
+from fwlearn.errors import DataError
+from fwlearn.intake.encoding import Encoded
+from fwlearn.intake.layouts.base import Units
+from fwlearn.intake.layouts.panel.calendar import Calendar
+from fwlearn.intake.layouts.panel.cells import build_panel
+from fwlearn.intake.layouts.panel.notes import (
+    is_in_some_cell,
+    note_design,
+    note_unusual_units,
+    warn_of_few_units,
+    warn_of_start_of_zero,
+)
+from fwlearn.intake.layouts.panel.reshape import (
+    INPUT_TIMING,
+    KNOWN_ONLY_AFTER,
+    STARTS_BETWEEN,
+    changing_inputs,
+    one_row_per_unit,
+)
+from fwlearn.intake.levels import SiteAdjusted
+from fwlearn.intake.schema import Schema
+from fwlearn.intake.tuning import TUNING
+from fwlearn.tables.axis import Axis
+
+
+def arrange_panel(encoded: Encoded, question: PanelQuestion, findings: Findings) -> Units:
+    """Return one row for each unit that is treated, or is a control, in some cell of the panel."""
+    schema = encoded.schema
+    request = schema.request
+    unit_axis = cast(Axis, schema.units)
+    calendar = _read_calendar(encoded)
+    rows = one_row_per_unit(encoded.rows, schema, calendar)
+    _refuse_cross_sections(rows, unit_axis)
+
+    changing = changing_inputs(rows, schema)
+    varying = tuple(
+        column
+        for column, name in enumerate(request.inputs)
+        if changing[column] and name in request.estimand.covariates
+    )
+    panel = build_panel(rows, question, calendar, varying, findings)
+    warn_of_start_of_zero(encoded.rows, panel, calendar, findings)
+    note_design(panel, question, calendar, [request.inputs[column] for column in varying], findings)
+    _check_changing_modifiers(rows, schema, changing, findings)
+    note_unusual_units(rows, panel, question, unit_axis, findings)
+
+    kept = rows.map(partial(_units_to_score, panel, changing)).keep()
+    used = kept.total(len)
+    _require_enough_units(used, schema, unit_axis)
+    warn_of_few_units(kept, panel, request.cluster, findings)
+    lengths = rows.map(len).gather()
+    return Units(
+        encoded=encoded,
+        adjusted=SiteAdjusted.without_sites(kept),
+        used=used,
+        # Two periods make one change, which is worth one ordinary row.
+        size=used * len(panel.periods) // 2,
+        lengths=lengths,
+        index=_unit_index(unit_axis) if len(lengths) == 1 else None,
+    )
+
+
+def _read_calendar(encoded: Encoded) -> Calendar:
+    """Return the calendar of the times that occur, and refuse starts of another type than those."""
+    roles = encoded.schema.request.roles
+    summaries = encoded.census.extents
+    time_column = roles["time"].names[0]
+    dated = summaries[time_column].kind == "date"
+    if "start" in roles:
+        start_column = roles["start"].names[0]
+        start_kind = summaries[start_column].kind
+        if start_kind and (start_kind == "date") != dated:
+            raise DataError(
+                f"{start_column!r} and {time_column!r} must both hold numbers, or both dates."
+            )
+    # One time more than the limit is enough to show that there are too many.
+    most_times = TUNING.max_periods + 1
+    times = encoded.rows.map(lambda part: np.unique(part["time"])[:most_times]).gather()
+    return Calendar.of(time_column, np.unique(np.concatenate(times)), dated)
+
+
+def _refuse_cross_sections(rows: Parts[Rows], unit_axis: Axis) -> None:
+    """Raise an error unless some unit has an outcome in two periods."""
+
+    def count_followed_units(part: Rows) -> int:
+        outcome_count = np.sum(~np.isnan(part[OUTCOMES]), axis=1)
+        return np.sum(outcome_count > 1)
+
+    if not rows.total(count_followed_units):
+        raise DataError(
+            f"No unit of {unit_axis.name!r} has an outcome in two periods: {unit_axis.name} = "
+            f"{unit_axis.levels[0]}, for one, has not. Repeated cross-sections are not supported. "
+            "Average them within each place and period, and pass the place as the unit."
+        )
+
+
+def _check_changing_modifiers(
+    rows: Parts[Rows], schema: Schema, changing: Array, findings: Findings
+) -> None:
+    """Note each `by` column that changes over time, and refuse one whose first values all agree.
+
+    `changing` is a mask of the inputs that change within a unit.
+    """
+    request = schema.request
+    for position, name in enumerate(request.by):
+        if not changing[request.inputs.index(name)]:
+            continue
+        first_values = np.concatenate(rows.map(partial(_two_least_values, position)).gather())
+        if np.isfinite(np.unique(first_values)).sum() < 2:
+            raise DataError(
+                f"The `by` column {name!r} changes over time, and all units start with the same "
+                "value of it. For the effect over time, see event_study()."
+            )
+        findings.note(
+            f"{name} changes over time, so the curve is in each unit's first value of it, from "
+            "before any treatment."
+        )
+
+
+def _two_least_values(position: int, part: Rows) -> Array:
+    """Return up to two distinct values of the `by` column at `position`."""
+    return np.unique(part[BY][:, position])[:2]
+
+
+def _units_to_score(panel: Panel, changing: Array, part: Rows) -> Rows:
+    """Keep one partition's units that are in some cell, with only what their scores need."""
+    values = {
+        key: array
+        for key, array in part.values.items()
+        if key not in (INPUT_TIMING, STARTS_BETWEEN)
+    }
+    values[HISTORIES] = part[HISTORIES][..., list(panel.varying)]
+    # A value from after the start may show the treatment's effect, unless the input never changes.
+    may_be_affected = part[INPUT_TIMING][:, KNOWN_ONLY_AFTER] & changing
+    x = np.where(may_be_affected, np.nan, part.x)
+    units = replace(part, x=x, values=values, settled={PANEL: panel})
+    return units.take(is_in_some_cell(panel, part))
+
+
+def _require_enough_units(used: int, schema: Schema, unit_axis: Axis) -> None:
+    """Raise an error if too few units can be compared, or fewer than there are folds."""
+    request = schema.request
+    least = TUNING.fewest_rows
+    if schema.needs_folds and request.splitting != "none" and isinstance(request.folds, int):
+        least = max(least, request.folds)
+    if used < least:
+        raise DataError(
+            f"Only {used} units of {unit_axis.name!r} can be compared; it takes {least}."
+        )
+
+
+def _unit_index(unit_axis: Axis) -> pd.Index:
+    """Return the units' labels as a pandas index, in which whole numbers are integers."""
+    labels = unit_axis.display(np.arange(len(unit_axis.levels), dtype=float))
+    index = pd.Index(labels, name=unit_axis.name)
+    if index.dtype.kind == "f" and np.all(index % 1 == 0):
+        return index.astype(np.int64)
+    return index

@@ -1,0 +1,191 @@
+"""Tell the user how a panel was read, what was left out of it, and what is doubtful in it."""
+
+from collections.abc import Sequence
+from functools import partial
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.findings import Findings
+from fwlearn.core.notices import Code
+from fwlearn.core.panel import START, Cell, Panel, PanelQuestion
+from fwlearn.core.parts import Parts
+from fwlearn.core.rows import POSITION, Rows
+from fwlearn.core.safeguards import Safeguard
+from fwlearn.intake.layouts.panel.calendar import Calendar
+from fwlearn.intake.layouts.panel.reshape import STARTS_BETWEEN, UNKNOWN_START
+from fwlearn.intake.tuning import TUNING
+from fwlearn.tables.axis import Axis
+
+BETWEEN_TIMES = "Starting between two times, so taken to start at the later"
+
+
+def is_in_some_cell(panel: Panel, rows: Rows) -> Array:
+    """Return a mask of the units that are treated or are controls in at least one cell."""
+    return np.any([cell.members(rows).any(axis=0) for cell in panel.cells], axis=0)
+
+
+def note_cells_left_out(
+    cells: Sequence[Cell], labels: Sequence[Any], reason: str, findings: Findings
+) -> str:
+    """Record that these cells are left out, and return the note that says so, or "" for no cells.
+
+    labels: each period as the user would write it.
+    reason: words that follow "they", such as "have no controls".
+    """
+    if not cells:
+        return ""
+    periods_of_cohort: dict[int, list[int]] = {}
+    for cell in cells:
+        periods_of_cohort.setdefault(cell.cohort, []).append(cell.period)
+        findings.record(
+            "cells_left_out", cohort=labels[cell.cohort], time=labels[cell.period], they=reason
+        )
+    clauses = [
+        f"cohort {labels[cohort]} in {_describe_periods(periods, labels)}"
+        for cohort, periods in periods_of_cohort.items()
+    ]
+    if len(clauses) > TUNING.named_cohorts:
+        clauses = [*clauses[: TUNING.named_cohorts], "and those in diagnostics['cells_left_out']"]
+    note = f"Left out, as they {reason}: {'; '.join(clauses)}."
+    findings.note(note)
+    return note
+
+
+def _describe_periods(periods: list[int], labels: Sequence[Any]) -> str:
+    """Return a phrase that lists periods by their runs, such as "2001 to 2003 and 2007"."""
+    run_starts = np.flatnonzero(np.diff(periods) > 1) + 1
+    phrases = []
+    for run in np.split(periods, run_starts):
+        first = str(labels[run[0]])
+        last = str(labels[run[-1]])
+        phrases.append(first if first == last else f"{first} to {last}")
+    return " and ".join(phrases)
+
+
+def warn_of_start_of_zero(
+    long_rows: Parts[Rows], panel: Panel, calendar: Calendar, findings: Findings
+) -> None:
+    """Warn if a start of 0 was taken as a time, though it may have meant never."""
+    if 0 not in calendar.times or np.inf in panel.starts:
+        return
+
+    def count_zero_starts(part: Rows) -> int:
+        return np.sum(part["start"] == 0) if "start" in part.values else 0
+
+    if long_rows.total(count_zero_starts):
+        findings.warn(
+            Code.START_OF_ZERO,
+            "0 is one of the times, so a start of 0 was taken as that time, and no unit as never "
+            "treated. If 0 means never, the answer is wrong: leave those starts blank.",
+        )
+
+
+def note_design(
+    panel: Panel,
+    question: PanelQuestion,
+    calendar: Calendar,
+    varying_names: list[str],
+    findings: Findings,
+) -> None:
+    """Note the periods, the cohorts and the controls, and any covariates that change over time."""
+    cohort_count = len({cell.cohort for cell in panel.cells})
+    cohort_noun = "cohorts" if cohort_count > 1 else "cohort"
+    base = f"{question.anticipation + 1} periods" if question.anticipation else "the period"
+    controls = "never treated" if question.never_treated else "not yet treated, or never"
+    note = (
+        f"Panel: {len(panel.periods)} periods, {panel.periods[0]} to {panel.periods[-1]}, and "
+        f"{cohort_count} {cohort_noun}. Each change is measured from the base period, {base} "
+        f"before the cohort starts. The controls are the units that are {controls}."
+    )
+    if calendar.event_time_unit:
+        note += f" Event time counts {calendar.event_time_unit}."
+    findings.note(note)
+    if varying_names:
+        findings.note(
+            f"Taken as last known in each cohort's base period: {', '.join(varying_names)}."
+        )
+
+
+def note_unusual_units(
+    rows: Parts[Rows], panel: Panel, question: PanelQuestion, units: Axis, findings: Findings
+) -> None:
+    """Count the units that were left out or whose start was moved, and name a few of each kind."""
+    partitions = rows.map(partial(_unusual_units, panel, question)).gather()
+    for kind in partitions[0]:
+        codes = np.concatenate([partition[kind] for partition in partitions])
+        if not len(codes):
+            continue
+        examples = [units.levels[code] for code in codes[: TUNING.named_units]]
+        if len(codes) > TUNING.named_units:
+            examples.append("...")
+        noun = "units" if len(codes) > 1 else "unit"
+        message = f"{kind}: {len(codes):,} {noun} ({', '.join(examples)})."
+        if kind == BETWEEN_TIMES and not question.anticipation:
+            findings.warn(
+                Code.START_BETWEEN_TIMES,
+                f"{message} If a row covers the period that follows its time, their base period is "
+                "partly treated, which hides the effect. Then pass anticipation=1, or round the "
+                "starts down.",
+            )
+        else:
+            findings.note(message)
+
+
+def _unusual_units(panel: Panel, question: PanelQuestion, part: Rows) -> dict[str, Array]:
+    """Return the codes of one partition's unusual units, under the words for each kind."""
+    start = part[START]
+    is_unknown = start == UNKNOWN_START
+    has_no_base = start <= question.anticipation
+    is_in_cohort = np.isin(start, [cell.cohort for cell in panel.cells])
+    lacks_outcomes = is_in_cohort & ~panel.treated(part).any(axis=1)
+    is_in_no_cell = ~is_in_some_cell(panel, part)
+    masks = {
+        "Left out, as treated from the start": has_no_base & ~is_unknown,
+        "Left out, as a missing row hides when they started": is_unknown,
+        "Left out, as they are in no cell": is_in_no_cell & ~has_no_base & ~lacks_outcomes,
+        "Not counted as treated, for want of an outcome in the base period or another": (
+            lacks_outcomes
+        ),
+        BETWEEN_TIMES: part[STARTS_BETWEEN] & ~has_no_base,
+    }
+    return {kind: part[POSITION][mask] for kind, mask in masks.items()}
+
+
+def warn_of_few_units(
+    rows: Parts[Rows], panel: Panel, cluster: str | None, findings: Findings
+) -> None:
+    """Warn if the average rests on few treated units or controls, or on few clusters of them.
+
+    With only one on either side, a safeguard declares the effect unidentified.
+    """
+
+    def first_clusters(part: Rows) -> list[Array]:
+        """Return enough of the treated clusters, and of the controls, to tell if they are few."""
+        members = [cell.members(part) for cell in compress(panel.cells, panel.pooled)]
+        sides = np.any(members, axis=0)
+        return [np.unique(part.unit[on_side])[: TUNING.few_units] for on_side in sides]
+
+    partitions = rows.map(first_clusters).gather()
+    small_sides = []
+    for side, name in enumerate(("treated", "control")):
+        clusters = np.unique(np.concatenate([partition[side] for partition in partitions]))
+        if len(clusters) < TUNING.few_units:
+            small_sides.append(f"{len(clusters)} {name}")
+    counts = " and ".join(small_sides)
+    noun = f"clusters of {cluster!r}" if cluster else "units"
+    if panel.rests_on_one(panel.pooled) and Safeguard.UNSUPPORTED in findings.safeguards:
+        findings.unidentified = f"one side of the comparison is one of the {noun}"
+        findings.warn(
+            Code.SINGLE_UNIT,
+            f"No information: the {noun} number only {counts}. What the treatment did to one "
+            "cannot be told from what else befell it.",
+        )
+    elif small_sides:
+        findings.warn(
+            Code.FEW_UNITS,
+            f"There are only {counts} {noun}. With so few, the intervals hold only as far as they "
+            "are typical, and their outcomes roughly normal.",
+        )

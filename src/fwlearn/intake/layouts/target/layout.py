@@ -1,0 +1,79 @@
+"""In the target layout, a second table is stacked beneath the study, as rows that are in no arm."""
+
+from typing import Any
+
+import numpy as np
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.findings import Findings
+from fwlearn.core.parts import Parts
+from fwlearn.core.rows import TARGET, Role, Rows
+from fwlearn.errors import DataError
+from fwlearn.intake.census import Table
+from fwlearn.intake.coding import NOT_COMPARED
+from fwlearn.intake.encoding import Encoded
+from fwlearn.intake.layouts.base import Units
+from fwlearn.intake.layouts.plain import PlainLayout
+from fwlearn.intake.layouts.target.stacking import open_study_and_target
+from fwlearn.intake.layouts.target.unseen import report_unseen
+from fwlearn.intake.levels import SiteAdjusted
+from fwlearn.intake.request import Request
+
+# This fills a numeric role in the target's rows. Any number in the role's range would do.
+PLACEHOLDER_NUMBER = 0.01
+
+
+class TargetLayout(PlainLayout):
+    """This layout gives the answer for a second table, which has covariates but no outcomes.
+
+    That table's sites are not the study's, so no site's level is learned.
+    """
+
+    absorbs_sites = False
+
+    def check(self, request: Request) -> None:
+        """Refuse blocks and a column of folds, which a target's rows cannot have."""
+        if request.blocks is not None or isinstance(request.folds, str):
+            raise DataError(
+                "A target's rows have no blocks and no folds of their own. Give folds as a count, "
+                "and the blocks' chances as a column in propensity_model."
+            )
+
+    def open(self, data: Any, target: Any, request: Request, findings: Findings) -> Parts[Table]:
+        """Read the study's partitions, and then the target's."""
+        return open_study_and_target(data, target, request, findings)
+
+    def marks(self, table: Table, request: Request, count: int) -> dict[str, Array]:
+        """Mark which rows are the target's, and fill their roles with placeholders."""
+        marks = {TARGET: np.full(count, table.is_target)}
+        if table.is_target:
+            for key, role in request.roles.items():
+                marks[key] = np.full(count, _placeholder(role))
+        return marks
+
+    def arrange(self, encoded: Encoded, findings: Findings) -> Units:
+        """Take each row of both tables as a unit, and warn of target rows unlike the study's."""
+        report_unseen(encoded.rows, encoded.schema, findings)
+        return Units(
+            encoded=encoded,
+            adjusted=SiteAdjusted.without_sites(encoded.rows),
+            used=encoded.census.used,
+            size=encoded.census.used - encoded.census.in_target,
+            lengths=encoded.lengths,
+        )
+
+    def fold_groups(self, rows: Rows, request: Request) -> dict[str, Array]:
+        """Return masks of the study's groups, and of the target's rows."""
+        return super().fold_groups(rows, request) | {"in the target": rows[TARGET]}
+
+
+def _placeholder(role: Role) -> float:
+    """Return the value that a role has in the target's rows.
+
+    Those rows are in no arm, so nothing reads their other roles, which need only be possible.
+    """
+    if role.kind == "binary":
+        return NOT_COMPARED
+    if role.kind == "labels":
+        return 0.0
+    return np.clip(PLACEHOLDER_NUMBER, *role.between)

@@ -1,0 +1,148 @@
+"""Find the covariates whose levels are sites, firms or people. "Site" stands for any of these."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.columns import LEVEL_CODE
+from fwlearn.core.findings import Findings
+from fwlearn.core.parts import Parts
+from fwlearn.core.rows import BLOCK, Rows
+from fwlearn.core.safeguards import Safeguard
+from fwlearn.intake.census import Census
+from fwlearn.intake.dummies import dummy_sets
+from fwlearn.intake.number_labels import numbers_that_label
+from fwlearn.intake.schema import Schema
+from fwlearn.intake.tuning import TUNING
+
+
+@dataclass(frozen=True)
+class SiteFactor:
+    """A site factor is a covariate whose levels are sites. It is one column, or a set of dummies.
+
+    name: what messages call it.
+    columns: its columns' positions in x.
+    values: the numbers that stand for the levels that occur, in order.
+    nested: whether most rows are in levels that lie within one cluster.
+    guessed: whether it holds numbers that only behave as labels do.
+    """
+
+    name: str
+    columns: tuple[int, ...]
+    values: Array
+    nested: bool = False
+    guessed: bool = False
+
+    @property
+    def code_count(self) -> int:
+        """Return the number of codes: one for each level, and a last one for missing values."""
+        return len(self.values) + 1
+
+    def row_values(self, rows: Rows) -> Array:
+        """Return the number that stands for each row's level. Dummies count from 1."""
+        return rows.x[:, self.columns] @ np.arange(1, len(self.columns) + 1)
+
+    def codes(self, rows: Rows) -> Array:
+        """Return the position of each row's level among `values`."""
+        code_column = self.name + LEVEL_CODE
+        # Once the factor is absorbed, its original column may have been blanked.
+        if code_column in rows.columns.absorbed:
+            return rows.x[:, rows.columns.names.index(code_column)].astype(int)
+        return np.searchsorted(self.values, self.row_values(rows))
+
+
+class BlockFactor(SiteFactor):
+    """Its levels are the blocks of a randomisation, which need not be among the covariates."""
+
+    def codes(self, rows: Rows) -> Array:
+        """Return each row's block."""
+        return rows[BLOCK]
+
+
+def find_site_factors(
+    rows: Parts[Rows], schema: Schema, census: Census, findings: Findings
+) -> list[SiteFactor]:
+    """Return the covariates that are to be adjusted for as sites.
+
+    Those are the ones that have many levels, or numbers that are labels, or levels that lie in too
+    few clusters to be in every fold.
+    """
+    request = schema.request
+    if not request.nuisances:
+        return []
+    numeric_labels = _numeric_labels(rows, schema, census, findings)
+    candidates = _candidate_factors(rows, schema, census, numeric_labels)
+    if not candidates:
+        return []
+
+    def count_by_level_and_cluster(part: Rows) -> list[pd.Series]:
+        cluster = part.unit * part.clustered
+        return [
+            pd.DataFrame({"level": factor.row_values(part), "unit": cluster}).value_counts()
+            for factor in candidates
+        ]
+
+    partitions = rows.map(count_by_level_and_cluster).gather()
+    clustered = bool(request.cluster)
+    factors = []
+    for position, factor in enumerate(candidates):
+        counts = pd.concat([partition[position] for partition in partitions])
+        by_level = counts.groupby(["level", "unit"]).sum().groupby("level")
+        share_of_rows = by_level.sum() / census.used
+        cluster_count = by_level.size()
+        narrow_share = share_of_rows[cluster_count < TUNING.few_clusters].sum()
+        nested_share = share_of_rows[cluster_count == 1].sum()
+
+        is_narrow = clustered and narrow_share > TUNING.narrow_level_share
+        is_numeric = factor.name in numeric_labels
+        if is_narrow or is_numeric or len(share_of_rows) >= TUNING.many_levels:
+            factors.append(
+                replace(
+                    factor,
+                    values=share_of_rows.index.to_numpy(),
+                    nested=bool(clustered and nested_share > TUNING.nested_level_share),
+                    guessed=is_numeric and factor.name != request.cluster,
+                )
+            )
+    return factors
+
+
+def _numeric_labels(
+    rows: Parts[Rows], schema: Schema, census: Census, findings: Findings
+) -> list[str]:
+    """Return the numeric covariates that are taken as labels too, and note each such guess."""
+    request = schema.request
+    if Safeguard.GUESSED_LABELS not in request.safeguards:
+        return []
+    labels = numbers_that_label(rows, request, census, findings)
+    names = [name for name in labels if not schema.inputs[name].levels]
+    for name in names:
+        if name == request.cluster:
+            continue
+        effect = (
+            f"{name!r} holds whole numbers, but neighbouring values are unalike, so it was taken "
+            "as a label as well."
+        )
+        findings.note(f"{effect} To say so, give it a categorical dtype, or --categorical.")
+        findings.adjust(f"{Safeguard.GUESSED_LABELS}: {name}", census.used, effect)
+    return names
+
+
+def _candidate_factors(
+    rows: Parts[Rows], schema: Schema, census: Census, numeric_labels: list[str]
+) -> list[SiteFactor]:
+    """Return the columns and the sets of dummies that may be sites. Their values are left empty."""
+    inputs = schema.request.inputs
+    # With clusters, a factor of any size may have levels that lie in too few of them.
+    fewest_levels = 2 if schema.request.cluster else TUNING.many_levels
+    candidates = [
+        SiteFactor(name, (position,), np.empty(0))
+        for position, name in enumerate(inputs)
+        if name in numeric_labels or len(schema.inputs[name].levels) >= fewest_levels
+    ]
+    for columns in dummy_sets(rows, schema, census, fewest=max(fewest_levels - 1, 2)):
+        name = f"{inputs[columns[0]]} to {inputs[columns[-1]]}"
+        candidates.append(SiteFactor(name, columns, np.empty(0)))
+    return candidates
