@@ -118,7 +118,7 @@ def _benchmark_groups(
         groups = {name: [name] for name in as_names(benchmark, "benchmark")}
     for name, columns in groups.items():
         # An empty group is reported under its name.
-        unknown = list(set(columns) - set(covariates)) if columns else [name]
+        unknown = [c for c in columns if c not in covariates] if columns else [name]
         if unknown:
             raise DataError(
                 f"The benchmark {unknown[0]!r} is not one of the covariates: "
