@@ -26,7 +26,7 @@ from studies import (
 )
 
 import fwlearn as fw
-from fwlearn.engine.curves import ranking
+from fwlearn.engine.tuning import TUNING
 from fwlearn.questions.rules import learning
 from fwlearn.questions.rules.value import Gains
 
@@ -134,7 +134,7 @@ def test_a_rankings_errors_allow_for_each_fold_training_the_others(monkeypatch):
         return np.r_[fit.calibration().std_error, table.attrs["area"].std_error, table.std_error[0]]
 
     shipped = errors()
-    monkeypatch.setattr(ranking, "CROSS_FIT_ALLOWANCE", 1.0)
+    monkeypatch.setitem(vars(TUNING), "cross_fit_allowance", 1.0)
     assert shipped / errors() == pytest.approx(np.sqrt(2))
 
 

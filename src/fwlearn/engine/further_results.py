@@ -1,4 +1,4 @@
-"""Give the results that only some layouts have. Each such layout is listed here."""
+"""Compute the results that only some layouts have, such as a panel's event study."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,13 +12,13 @@ from fwlearn.intake.layouts.base import Layout
 from fwlearn.intake.layouts.panel.layout import PanelLayout
 
 Stage = Callable[[Scores, Information, Scalar, Findings], Any]
-# For each layout: the fields of `Result` that it fills, and the stage that gives each.
+# Each such layout lists the fields of `Result` that it fills, and the stage that gives each.
 STAGES: dict[type[Layout], dict[str, Stage]] = {PanelLayout: {"events": fit_event_study}}
 
 
 def further_results(
     layout: Layout, scores: Scores, information: Information, average: Scalar, findings: Findings
 ) -> dict[str, Any]:
-    """Run the layout's own stages, and give their answers under the names of `Result`'s fields."""
+    """Run this layout's stages, and return their answers under the names of `Result`'s fields."""
     stages = STAGES.get(type(layout), {})
     return {name: stage(scores, information, average, findings) for name, stage in stages.items()}

@@ -1,4 +1,7 @@
-"""Survival cannot rise, though estimates at neighbouring horizons can."""
+"""Make a family's estimates monotone in time.
+
+Survival cannot rise, for example, though separate estimates at neighbouring horizons can.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,45 +11,60 @@ from scipy.special import logit
 from sklearn.isotonic import isotonic_regression
 
 from fwlearn.core.safeguards import Adjustment
+from fwlearn.engine.tuning import TUNING
 from fwlearn.store.records import Result
 
-VISIBLE = 0.01  # of a standard error; a smaller move changes no digit that is printed
+ROUNDING = 1e-12  # A relative change below this is only rounding error.
 
 
-def in_order(results: Sequence[Result], times: Sequence[float], trend: int) -> list[Result]:
-    """With each arm's means replaced by their isotonic regression on time, which can only bring
-    them nearer to a monotone truth. Standard errors stay as they are."""
+def made_monotone(results: Sequence[Result], times: Sequence[float], trend: int) -> list[Result]:
+    """Replace each arm's means by their isotonic regression on time.
+
+    That can only bring them nearer to a monotone truth. The standard errors stay as they are.
+    There is one result for each of the `times`. `trend` is positive if the means must rise, and
+    negative if they must fall.
+    """
     if not all(result.marginal for result in results):
         return list(results)
-    means = np.array(
-        [[r.marginal[arm].estimate for r in results] for arm in ("control", "treated")]
-    )
     order = np.argsort(times)
-    means[:, order] = [isotonic_regression(own[order], increasing=trend > 0) for own in means]
-    return [_moved(result, *pair) for result, pair in zip(results, means.T.tolist(), strict=True)]
+
+    def monotone_means(arm: str) -> list[float]:
+        means = np.array([result.marginal[arm].estimate for result in results])
+        means[order] = isotonic_regression(means[order], increasing=trend > 0)
+        return means.tolist()
+
+    controls = monotone_means("control")
+    treated = monotone_means("treated")
+    return [
+        _with_arm_means(result, control_mean, treated_mean)
+        for result, control_mean, treated_mean in zip(results, controls, treated, strict=True)
+    ]
 
 
-def _moved(result: Result, control: float, treated: float) -> Result:
-    estimates, marginal = {"control": control, "treated": treated}, result.marginal
-    move = max(abs(marginal[arm].estimate - mean) for arm, mean in estimates.items())
-    if move < 1e-12 * max(control, treated) or not move:
+def _with_arm_means(result: Result, control: float, treated: float) -> Result:
+    """Give a result these means of its arms, with the difference and the ratios that follow."""
+    estimates = {"control": control, "treated": treated}
+    move = max(abs(result.marginal[arm].estimate - mean) for arm, mean in estimates.items())
+    if move < ROUNDING * max(control, treated) or not move:
         return result
+
     with np.errstate(divide="ignore", invalid="ignore"):
         estimates["difference"] = treated - control
         estimates["ratio"] = float(np.log(treated) - np.log(control))
         estimates["odds_ratio"] = float(logit(treated) - logit(control))
     marginal = {
         name: replace(scalar, estimate=estimates[name])
-        for name, scalar in marginal.items()
+        for name, scalar in result.marginal.items()
         if np.isfinite(estimates[name])
     }
-    effect = (
-        "The arms' means were put in order over time by isotonic regression, and moved by up to "
-        f"{move:.2g}."
-    )
-    acted = [Adjustment("monotone curves", result.study.rows, effect)]
-    acted *= move > VISIBLE * result.average.std_error
-    adjustments = (*(result.adjustments or ()), *acted)
+
+    adjustments = list(result.adjustments or ())
+    if move > TUNING.visible_move * result.average.std_error:
+        effect = (
+            "The arms' means were put in order over time by isotonic regression, and moved by up "
+            f"to {move:.2g}."
+        )
+        adjustments.append(Adjustment("monotone curves", result.study.rows, effect))
     return replace(
-        result, marginal=marginal, average=marginal["difference"], adjustments=adjustments
+        result, marginal=marginal, average=marginal["difference"], adjustments=tuple(adjustments)
     )

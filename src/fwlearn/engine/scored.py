@@ -48,13 +48,16 @@ class Scored:
 
     It holds neither the estimand nor its nuisance models.
 
-    information: the rows again, with their expected noise, and the places that they inform.
+    scores: the held-out rows with their pseudo-outcomes.
+    information: the rows again, with their expected noise and the regions that they do not support.
+    plan: the `by` columns, and how the curve is smoothed over them.
     evidence: the rows that the curve's tests use. It is None with a learned basis, or if no row
         informs the curve.
+    table: what is known of the table that was fitted.
     interpretation: which further questions the estimand allows.
     by_design: whether the chance of being treated, or seen, was known.
-    first_stage: the adjustments made before smoothing, and what the fit left in doubt. Both hold
-        for any other answer from these scores.
+    first_stage: the adjustments made before smoothing, and how weakly the estimand is identified.
+        Both hold for any other answer from these scores.
     fold_models: with a learned basis, the effect models that did not see each fold, if every fold
         has them and holds whole clusters. Each gives (n, models) predictions.
     of_one_arm: whether these are the scores of one arm's mean, taken from a comparison of two.
@@ -73,12 +76,12 @@ class Scored:
 
     @property
     def pieces(self) -> Parts[ScoredPiece]:
-        """Give all the rows in their input order, with their covariates and nuisances."""
+        """Return all the rows in their input order, with their covariates and nuisances."""
         return self.scores.pieces
 
     @property
     def score(self) -> Score:
-        """Give the score of a sample of the rows, which shows what parts every row's score has."""
+        """Return the score of a sample of rows, which shows what parts every row's score has."""
         return self.scores.sample.score
 
     @property

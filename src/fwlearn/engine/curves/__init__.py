@@ -1,1 +1,1 @@
-"""The parts of the curve stage."""
+"""These modules smooth the scores into a curve, and learn a basis for many modifiers."""

@@ -1,7 +1,8 @@
-"""How well a learned ranking sorts held-out effects: groups, targeting and calibration.
+"""Judge how well a learned ranking sorts the held-out effects.
 
-The ranking is the plain mean of the candidates, fixed in advance, because weights chosen on the
-held-out rows would flatter it.
+There are three measures: the effects in sorted groups, the targeting curve, and the calibration
+slope. The ranking is the plain mean of the candidates, fixed in advance, because weights chosen on
+the held-out rows would flatter it.
 """
 
 from dataclasses import replace
@@ -12,91 +13,150 @@ from fwlearn.core.arrays import Array, symmetric_root, uniform_hash
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.parts import Parts, total_by_block
 from fwlearn.core.scored_chunk import ScoredChunk
+from fwlearn.engine.support.groups import group_indicators
+from fwlearn.engine.tuning import TUNING
 from fwlearn.inference.bands import directions_of
 from fwlearn.inference.dependence import Source
 from fwlearn.inference.design import Design, covariance
 from fwlearn.inference.estimates import Joint, Scalar
 from fwlearn.inference.linearised import Linearised
 from fwlearn.inference.rate import area_under_targeting
-from fwlearn.series.features import Linear, Surface
+from fwlearn.series.features import Linear
 from fwlearn.series.influence import influence_of
 from fwlearn.series.overview import overview_of
 from fwlearn.series.solve import solve
 from fwlearn.store.records import Ranking
 
-GROUPS = 5  # fifths, as in Chernozhukov, Demirer, Duflo and Fernández-Val's sorted effects
-# Each fold both trains the others' rankings and is judged by them. Where nothing modifies the
-# effect, every pair of rows therefore counts twice, which doubles the variance of a contrast.
-CROSS_FIT_ALLOWANCE = np.sqrt(2)
+# Both of these are shares of the scores' standard deviation.
+TIE_BREAK = 1e-7  # Predictions are moved by up to this much, at random, to break their ties.
+CONSTANT_TOLERANCE = 1e-6  # Predictions that vary less than this have no calibration slope.
 
 
-def rank(
+def judge_ranking(
     parts: Parts[ScoredChunk],
     weighted: Parts[ScoredChunk],
     design: Design,
     df: float,
-    allowed: bool,
+    allows_for_learning: bool,
 ) -> tuple[Ranking, Source]:
-    """`weighted` is the same rows with the weights of the final fit. Gives the groups' source
-    too."""
-    allowance = CROSS_FIT_ALLOWANCE if allowed else 1.0
+    """Return the measures of the ranking, and the influence values of the sorted groups' effects.
 
-    def scored(chunk: ScoredChunk) -> Chunk:
-        return replace(chunk.plain(), x=chunk.candidates.mean(axis=1, keepdims=True))
+    parts: the rows, with their sampling weights.
+    weighted: the same rows, with the weights of the final fit.
+    df: the degrees of freedom of the average.
+    allows_for_learning: whether to widen the errors, since each fold trained the others' rankings.
+    """
+    allowance = TUNING.cross_fit_allowance if allows_for_learning else 1.0
+    ranked = parts.map(_with_prediction_as_x)
+    overview = overview_of(ranked, (0,))
+    sample = overview.sample
+    mean_score = float(np.average(sample.y, weights=sample.weight))
+    score_sd = float(np.std(sample.y))
 
-    overview = overview_of(parts.map(scored), (0,))
-    center = float(np.average(overview.sample.y, weights=overview.sample.weight))
-    noise = float(np.std(overview.sample.y))
-    bins = GROUPS * int(np.clip(overview.rows // 150, 1, 4))
-
-    def untied(chunk: Chunk) -> Array:
-        return chunk.x[:, 0] + 1e-7 * (noise or 1.0) * uniform_hash(chunk.unit, 1)
-
-    cuts = np.quantile(
-        untied(overview.sample),
-        np.arange(1, bins) / bins,
-        weights=overview.sample.weight,
-        method="inverted_cdf",
+    # Every sorted group, and every point of the targeting curve, is a set of these bins.
+    steps = overview.rows // TUNING.ranking_rows_per_step
+    bin_count = TUNING.sorted_groups * int(np.clip(steps, 1, TUNING.ranking_max_bins_per_group))
+    binned = _in_bins(ranked, sample, bin_count, score_sd)
+    bin_weights = total_by_block(
+        binned, lambda block: np.bincount(block.x[:, 0].astype(int), block.weight, bin_count)
     )
-    binned = parts.map(scored).map(
-        lambda chunk: replace(chunk, x=np.searchsorted(cuts, untied(chunk))[:, None].astype(float))
+    bin_codes = np.arange(bin_count, dtype=float)[:, None]
+    (fit,) = solve(binned, [group_indicators((0,), bin_codes)], mean_score)
+    jacobian = fit.whiten(bin_codes)
+    influence = influence_of(binned, [fit]).through(None)
+    means = mean_score + jacobian @ fit.coef
+    linearised_means = Linearised.of(fit.coef, influence).transformed(means, jacobian)
+    joint_means = Joint(means, jacobian @ symmetric_root(covariance(influence)), df)
+
+    to_groups = _sorted_group_weights(bin_weights)
+    groups = replace(
+        joint_means.mapped(to_groups), components=linearised_means.mapped(to_groups).components()
     )
-    mass = total_by_block(binned, lambda b: np.bincount(b.x[:, 0].astype(int), b.weight, bins))
-    points = np.arange(bins, dtype=float)[:, None]
-    (fit,) = solve(binned, [Surface((), (), (), (0,), points)], center)
-    whitened, influence = fit.whiten(points), influence_of(binned, [fit]).through(None)
-    means = center + whitened @ fit.coef
-    in_bins = Linearised.of(fit.coef, influence).transformed(means, whitened)
-    joint = Joint(means, whitened @ symmetric_root(covariance(influence)), df)
-
-    def averaging(member: Array) -> Array:
-        weights = member * mass
-        weights = weights[weights.any(axis=1)]
-        return weights / weights.sum(axis=1, keepdims=True)
-
-    order = np.arange(bins)
-    groups = averaging(order * GROUPS // bins == np.arange(GROUPS)[:, None])
-    tops = order >= order[::-1, None]
-    shares = (tops @ mass / mass.sum())[tops @ mass > 0]
-    gains = averaging(tops) - mass / mass.sum()
+    shares, to_gains = _targeting_weights(bin_weights)
     slope = Scalar(0.0, np.inf, df)
-    if np.std(overview.sample.x) > 1e-6 * noise:
-        (line,) = solve(rows := weighted.map(scored), [Linear()], center)
-        on_line = influence_of(rows, [line]).through(None)
-        (slope,) = Linearised.of(line.coef, on_line).mapped(line.root[1:]).scalars(design)
-
-    def area(sign: int) -> Scalar:
-        """With a sign of -1, lower effects are better and come first."""
-        signed = parts.map(scored).map(lambda c: replace(c, x=sign * c.x))
-        estimate, error = area_under_targeting(signed, overview.rows)
-        return Scalar(sign * estimate, error, df).widened(allowance)
+    if np.std(sample.x) > CONSTANT_TOLERANCE * score_sd:
+        slope = _calibration_slope(weighted.map(_with_prediction_as_x), mean_score, design)
 
     ranking = Ranking(
-        groups=replace(joint.mapped(groups), components=in_bins.mapped(groups).components()),
+        groups=groups,
         shares=shares,
-        targeting=joint.mapped(gains, allowance),
-        area=area(1),
+        targeting=joint_means.mapped(to_gains, allowance),
+        area=_area(ranked, overview.rows, df, sign=1).widened(allowance),
         calibration=slope.widened(allowance),
-        area_from_lowest=area(-1),
+        area_from_lowest=_area(ranked, overview.rows, df, sign=-1).widened(allowance),
     )
-    return ranking, Source([influence], directions_of(ranking.groups.loadings))
+    return ranking, Source([influence], directions_of(groups.loadings))
+
+
+def _with_prediction_as_x(chunk: ScoredChunk) -> Chunk:
+    """Make each row's only x its predicted effect, which is the plain mean of the candidates."""
+    return replace(chunk.plain(), x=chunk.candidates.mean(axis=1, keepdims=True))
+
+
+def _in_bins(ranked: Parts[Chunk], sample: Chunk, bin_count: int, score_sd: float) -> Parts[Chunk]:
+    """Replace each row's prediction by the number of its bin. The bins have about equal weight."""
+    jitter = TIE_BREAK * (score_sd or 1.0)
+
+    def without_ties(chunk: Chunk) -> Array:
+        return chunk.x[:, 0] + jitter * uniform_hash(chunk.unit, 1)
+
+    edges = np.quantile(
+        without_ties(sample),
+        np.arange(1, bin_count) / bin_count,
+        weights=sample.weight,
+        method="inverted_cdf",
+    )
+
+    def binned(chunk: Chunk) -> Chunk:
+        bins = np.searchsorted(edges, without_ties(chunk))
+        return replace(chunk, x=bins[:, None].astype(float))
+
+    return ranked.map(binned)
+
+
+def _sorted_group_weights(bin_weights: Array) -> Array:
+    """Return the matrix (groups, bins) that takes the bins' means to the sorted groups' means."""
+    bin_count = len(bin_weights)
+    group_of_bin = np.arange(bin_count) * TUNING.sorted_groups // bin_count
+    in_group = group_of_bin == np.arange(TUNING.sorted_groups)[:, None]
+    return _averaging_weights(in_group, bin_weights)
+
+
+def _targeting_weights(bin_weights: Array) -> tuple[Array, Array]:
+    """Describe the targeting curve, which treats the top bin, then the top two, and so on.
+
+    Return the share of the rows that is treated at each point, and the matrix (points, bins) that
+    takes the bins' means to the mean among those rows less the overall mean.
+    """
+    bins = np.arange(len(bin_weights))
+    is_treated = bins >= bins[::-1, None]
+    treated_weight = is_treated @ bin_weights
+    total_weight = bin_weights.sum()
+    shares = treated_weight[treated_weight > 0] / total_weight
+    return shares, _averaging_weights(is_treated, bin_weights) - bin_weights / total_weight
+
+
+def _averaging_weights(in_set: Array, bin_weights: Array) -> Array:
+    """Return the weight of each bin in the mean of each set of bins. Empty sets are dropped."""
+    weights = in_set * bin_weights
+    weights = weights[weights.any(axis=1)]
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def _calibration_slope(ranked: Parts[Chunk], mean_score: float, design: Design) -> Scalar:
+    """Estimate the least-squares slope of the scores on the predictions."""
+    (line,) = solve(ranked, [Linear()], mean_score)
+    influence = influence_of(ranked, [line]).through(None)
+    coefficients = Linearised.of(line.coef, influence)
+    (slope,) = coefficients.mapped(line.root[1:]).scalars(design)
+    return slope
+
+
+def _area(ranked: Parts[Chunk], row_count: float, df: float, sign: int) -> Scalar:
+    """Estimate the area under the targeting curve.
+
+    With a `sign` of -1, lower effects are better and come first.
+    """
+    signed = ranked.map(lambda chunk: replace(chunk, x=sign * chunk.x))
+    estimate, std_error = area_under_targeting(signed, row_count)
+    return Scalar(sign * estimate, std_error, df)

@@ -1,4 +1,4 @@
-"""From pseudo-outcomes to the curve."""
+"""Smooth the pseudo-outcomes into a curve that carries what its intervals need."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,7 +11,8 @@ from fwlearn.core.influence import Generated, Influence
 from fwlearn.core.parts import Parts
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.scored_chunk import ScoredChunk
-from fwlearn.engine.support.groups import group_sizes
+from fwlearn.engine.support.groups import UNITS_FOR_A_VARIANCE, units_in_groups
+from fwlearn.engine.tuning import TUNING
 from fwlearn.errors import DataError
 from fwlearn.inference.curve import Curve, Member, bias_weight
 from fwlearn.inference.design import Design
@@ -23,16 +24,23 @@ from fwlearn.series.overview import Overview, overview_of
 from fwlearn.series.precision import Precision
 from fwlearn.series.smooth import Settings, Smooth, fit_smooth, refitted, with_local_weights
 
-FEWEST_UNITS = 5  # judgement: four degrees of freedom
-
 
 @dataclass(frozen=True)
 class Smoothed:
+    """This is the outcome of smoothing some scores.
+
+    curve: the curve, which is the mean of its members. There is one member, or one for each fold.
+    parts: the rows that were smoothed, with no more of their scores than a curve needs.
+    overview: the overview of those rows.
+    splits: the curve refitted to each repeat's scores. It is empty if there is only one repeat.
+    influences: the rows' influence on each member's coefficients.
+    """
+
     curve: Curve
-    parts: Parts[ScoredChunk]  # the rows again, with no more than a curve needs
+    parts: Parts[ScoredChunk]
     overview: Overview
     splits: tuple[Smooth, ...]
-    influences: list[Influence]  # on each member's coefficients
+    influences: list[Influence]
 
 
 def smooth_curve(
@@ -42,64 +50,96 @@ def smooth_curve(
     plan: CurvePlan,
     design: Design,
     generated: Generated | None,
-    weigher: Callable[[Overview], Precision] | None = None,
+    find_precision: Callable[[Overview], Precision] | None = None,
 ) -> Smoothed:
-    """One smoother, or the mean of one for each fold."""
+    """Fit one smoother to all the rows or, if the plan says so, average one for each fold.
+
+    columns: what the rows' x holds.
+    generated: any part of the scores that was estimated from all rows, whose error counts too.
+    find_precision: what gives the precision weights of some rows. It is None for a learned basis,
+        whose allowance for bias is also not averaged over nearby points.
+    """
     overview = overview_of(parts, columns.levels)
-    precision = weigher(overview) if weigher and settings.reweight else Precision()
+    precision = Precision()
+    if find_precision and settings.reweight:
+        precision = find_precision(overview)
     parts = parts.map(ScoredChunk.lean).keep()
-    weighted = plan.weighted or overview.sample.target_weight is not None
+    is_weighted = plan.weighted or overview.sample.target_weight is not None
+    is_small_sample = design.small_sample and not overview.plentiful
 
-    def designed(rows: Parts[Chunk], smooth: Smooth) -> Smooth:
-        return with_local_weights(rows, smooth) if weighted else smooth
-
-    members, influences, count = [], [], max(plan.separate_folds, 1)
-    for fold in range(count):
-        own, within = parts, overview
+    members = []
+    influences = []
+    member_count = max(plan.separate_folds, 1)
+    for fold in range(member_count):
+        rows = parts
+        overview_of_rows = overview
         if plan.separate_folds:
-            own = parts.map(lambda chunk, fold=fold: chunk.take(chunk.fold == fold))
-            within = overview_of(own, columns.levels)
-            _check_fold(own, within, overview, columns, fold)
-        smooth = designed(own, fit_smooth(own, columns, settings, within, precision))
-        fits = [smooth.fits[k] for k in smooth.whole]
-        influences.append(influence_of(own, fits, precision).through(generated, count))
-        members.append(
-            Member.of(smooth, influences[-1], design.small_sample and not overview.plentiful)
+            rows = _rows_of_fold(parts, fold)
+            overview_of_rows = overview_of(rows, columns.levels)
+            _check_fold(rows, overview_of_rows, overview, columns, fold)
+        smooth = fit_smooth(rows, columns, settings, overview_of_rows, precision)
+        if is_weighted:
+            smooth = with_local_weights(rows, smooth)
+        fits = [smooth.fits[position] for position in smooth.whole]
+        influence = influence_of(rows, fits, precision).through(generated, member_count)
+        influences.append(influence)
+        members.append(Member.of(smooth, influence, is_small_sample))
+
+    splits: tuple[Smooth, ...] = ()
+    if plan.repeats > 1:
+        splits = tuple(
+            _refit_to_repeat(parts, members[0].smooth, settings, repeat, is_weighted)
+            for repeat in range(plan.repeats)
         )
-    repeats = range(plan.repeats if plan.repeats > 1 else 0)
-    splits = tuple(
-        designed(*_refit(parts, members[0].smooth, settings, repeat)) for repeat in repeats
+
+    curve = Curve(
+        members=tuple(members),
+        low=overview.low,
+        high=overview.high,
+        design=design,
+        seed=settings.seed,
+        nearby=Nearby.of(columns, overview) if find_precision else None,
+        allows_for_bias=Safeguard.SMOOTHING_BIAS in plan.safeguards,
     )
-    nearby = Nearby.of(columns, overview) if weigher else None
-    curve = Curve(tuple(members), overview.low, overview.high, design, settings.seed, nearby)
-    curve = replace(curve, allows_for_bias=Safeguard.SMOOTHING_BIAS in plan.safeguards)
-    if nearby and settings.size == "average" and isinstance(settings.basis, Basis):
+    if curve.nearby and settings.size == "average" and isinstance(settings.basis, Basis):
         weights = [bias_weight(member.smooth, overview.sample.x[:1]) for member in members]
         curve = replace(curve, bias_weight=float(np.mean(weights)))
-    return Smoothed(curve, parts, overview, splits, influences)
+    return Smoothed(
+        curve=curve, parts=parts, overview=overview, splits=splits, influences=influences
+    )
+
+
+def _rows_of_fold(parts: Parts[ScoredChunk], fold: int) -> Parts[ScoredChunk]:
+    """Select the rows that one fold holds out."""
+    return parts.map(lambda chunk: chunk.take(chunk.fold == fold))
 
 
 def _check_fold(
-    own: Parts[Chunk], within: Overview, overview: Overview, columns: Columns, fold: int
+    rows: Parts[Chunk], of_fold: Overview, of_all: Overview, columns: Columns, fold: int
 ) -> None:
-    """A smoother of its own needs enough in the fold to estimate a variance, in every group."""
-    if within.units < FEWEST_UNITS or group_sizes(own, overview, columns)[1].min() < 2:
-        what = "clusters" if overview.sample.clustered else "rows"
+    """Refuse a fold whose rows are too few for a variance, overall or in any group of the study."""
+    fewest = TUNING.fewest_units_per_fold
+    if (
+        of_fold.units < fewest
+        or units_in_groups(rows, of_all, columns).min() < UNITS_FOR_A_VARIANCE
+    ):
+        units = "clusters" if of_all.sample.clustered else "rows"
         raise DataError(
             f"splitting='averaged' fits a curve to each fold, but fold {fold + 1} has too few "
-            f"{what} ({within.units:,.0f}): it needs {FEWEST_UNITS}, and 2 in every group. Use "
-            "fewer folds, or splitting='pooled'."
+            f"{units} ({of_fold.units:,.0f}): it needs {fewest}, and {UNITS_FOR_A_VARIANCE} in "
+            "every group. Use fewer folds, or splitting='pooled'."
         )
 
 
-def _refit(
-    parts: Parts[ScoredChunk], smooth: Smooth, settings: Settings, repeat: int
-) -> tuple[Parts[Chunk], Smooth]:
-    """The same sizes and weights on one repeat's own pseudo-outcomes."""
+def _refit_to_repeat(
+    parts: Parts[ScoredChunk], smooth: Smooth, settings: Settings, repeat: int, is_weighted: bool
+) -> Smooth:
+    """Refit a smoother to the pseudo-outcomes of one repeat, with the same sizes and weights."""
 
     def with_repeats_scores(chunk: ScoredChunk) -> Chunk:
         y = chunk.repeats[repeat].value
         return replace(chunk.plain(), y=y).take(~np.isnan(y))
 
     rows = parts.map(with_repeats_scores)
-    return rows, refitted(smooth, rows, settings.center)
+    smooth = refitted(smooth, rows, settings.center)
+    return with_local_weights(rows, smooth) if is_weighted else smooth

@@ -1,1 +1,1 @@
-"""What is done to held-out scores before they are averaged or smoothed."""
+"""These modules describe and adjust the held-out scores before they are averaged or smoothed."""

@@ -15,49 +15,69 @@ from fwlearn.core.chunk import ArmShares
 from fwlearn.core.parts import Parts
 from fwlearn.core.scored_chunk import ScoredChunk
 
-KINDS = 3  # of row in a cell: in neither arm, a control, or treated
+ARM_CODES = 3  # A row is in neither arm, or a control, or treated.
 
 
-def _kind(chunk: ScoredChunk) -> Array:
+def _arm_code(chunk: ScoredChunk) -> Array:
+    """Return 0 for a row in neither arm, 1 for a control, and 2 for a treated row."""
     control, treated = chunk.score.arms
     return (control.member > 0) + 2 * (treated.member > 0)
 
 
 def assigned_by_cluster(parts: Parts[ScoredChunk]) -> bool:
-    """Say whether every cluster lies wholly in one arm."""
+    """Say whether every cluster lies wholly in one arm. The rows must be sorted by cluster."""
 
-    def mixed_rows(chunk: ScoredChunk) -> int:
-        kind = _kind(chunk)
-        return int(np.count_nonzero((np.diff(chunk.unit) == 0) & (np.diff(kind) != 0)))
+    def changes_within_clusters(chunk: ScoredChunk) -> int:
+        same_cluster = np.diff(chunk.unit) == 0
+        other_arm = np.diff(_arm_code(chunk)) != 0
+        return int(np.count_nonzero(same_cluster & other_arm))
 
-    return not parts.total(mixed_rows)
+    return not parts.total(changes_within_clusters)
 
 
-def with_arm_shares(
-    parts: Parts[ScoredChunk], levels: tuple[int, ...], in_sample: bool
+def arm_share_step(
+    parts: Parts[ScoredChunk], level_counts: tuple[int, ...], in_sample: bool
 ) -> Callable[[ScoredChunk], ScoredChunk]:
-    """Make the step that gives any rows their shares. `levels` counts those of each `by` column
-    within which the means were taken."""
-    count = KINDS * prod(levels)
+    """Make the function that gives any of these rows their shares of their arm's mean.
 
-    def group_of(chunk: ScoredChunk) -> Array:
-        cell = np.ravel_multi_index(tuple(chunk.x.T.astype(int)), levels) if levels else 0
-        return KINDS * cell + _kind(chunk)
+    A cell here is one arm of one group.
 
-    def sums(chunk: ScoredChunk) -> Array:
-        inverse = sum((arm.member > 0) / arm.probability for arm in chunk.score.arms)
-        group = group_of(chunk)
-        return np.array([np.bincount(group, chunk.weight * v, count) for v in (1, inverse)])
+    level_counts: the number of levels of each `by` column within which the means were taken.
+    in_sample: whether the rows helped to fit those means, or were held out.
+    """
+    cell_count = ARM_CODES * prod(level_counts)
 
-    weight, inverse = parts.total(sums)
-    of_cell = np.repeat(weight.reshape(-1, KINDS).sum(axis=1), KINDS)
-    in_an_arm = inverse > 0
-    total_weight = np.divide(inverse, of_cell, out=np.ones(count), where=in_an_arm)
-    whole = np.where(in_an_arm, weight, of_cell)
+    def cell_of(chunk: ScoredChunk) -> Array:
+        if not level_counts:
+            return _arm_code(chunk)
+        group = np.ravel_multi_index(tuple(chunk.x.T.astype(int)), level_counts)
+        return ARM_CODES * group + _arm_code(chunk)
 
-    def step(chunk: ScoredChunk) -> ScoredChunk:
-        group = group_of(chunk)
-        shares = ArmShares(group, chunk.weight / whole[group], total_weight[group], in_sample)
+    def sums(chunk: ScoredChunk) -> tuple[Array, Array]:
+        inverse_probability = sum((arm.member > 0) / arm.probability for arm in chunk.score.arms)
+        cell = cell_of(chunk)
+        return (
+            np.bincount(cell, chunk.weight, cell_count),
+            np.bincount(cell, chunk.weight * inverse_probability, cell_count),
+        )
+
+    cell_weight, inverse_probability_weight = parts.total(sums)
+    group_weight = np.repeat(cell_weight.reshape(-1, ARM_CODES).sum(axis=1), ARM_CODES)
+    is_an_arm = inverse_probability_weight > 0
+    # This is 1 if an arm's inverse probabilities add up to exactly the group that it stands for.
+    total_weight = np.divide(
+        inverse_probability_weight, group_weight, out=np.ones(cell_count), where=is_an_arm
+    )
+    weight_in_mean = np.where(is_an_arm, cell_weight, group_weight)
+
+    def with_shares(chunk: ScoredChunk) -> ScoredChunk:
+        cell = cell_of(chunk)
+        shares = ArmShares(
+            group=cell,
+            share=chunk.weight / weight_in_mean[cell],
+            total_weight=total_weight[cell],
+            in_sample=in_sample,
+        )
         return replace(chunk, arm_shares=shares)
 
-    return step
+    return with_shares

@@ -11,13 +11,14 @@ from fwlearn.core.scored_chunk import ScoredChunk
 
 
 def score_of_arm(score: Score, level: int) -> Score:
-    """Give the score of the control's mean for a `level` of 0, and of the treated's for 1."""
+    """Return the score of the control's mean for a `level` of 0, and of the treated's for 1."""
     arm = score.arms[level]
     arm_score = score.arm_scores[level]
     value = arm_score.value
     weight = arm_score.weight
     quotient = score.quotient
     if quotient is not None:
+        # The arm's score is a numerator, so it takes the form that `ratios.py` describes.
         first = cast(Array, arm_score.first)
         value = first + (value - first * quotient.denominator) / quotient.share
         weight = weight / quotient.share
@@ -40,17 +41,20 @@ def target_of_arm(score: Score) -> Target:
 
 
 def chunk_of_arm(chunk: ScoredChunk, level: int) -> ScoredChunk:
-    """Give the same rows, with the score of one arm's mean as their pseudo-outcome."""
+    """Return the same rows, with the score of one arm's mean as their pseudo-outcome."""
     score = score_of_arm(chunk.score, level)
 
-    def in_split(repeat: SplitScore) -> SplitScore:
-        numerator = value = repeat.arm_values[level]
+    def in_repeat(repeat: SplitScore) -> SplitScore:
+        numerator = repeat.arm_values[level]
+        value = numerator
         if score.quotient is not None:
             first = score.quotient.first
             value = first + (numerator - first * repeat.denominator) / score.quotient.share
         return SplitScore(value, numerator, repeat.denominator)
 
-    repeats = tuple(map(in_split, chunk.repeats))
-    weights = [score.arms[0].weight * (k == level) for k in range(len(chunk.score.arms))]
+    repeats = tuple(map(in_repeat, chunk.repeats))
+    # The other arm's residuals no longer count, and so neither does their correction.
+    weight = score.arms[0].weight
+    weights = [weight * (arm == level) for arm in range(len(chunk.score.arms))]
     chunk = chunk.with_correction_for(weights)
     return replace(chunk.unblocked(), y=score.value, score=score, repeats=repeats)

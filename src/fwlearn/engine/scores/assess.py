@@ -11,7 +11,7 @@ from fwlearn.intake.prepare import Prepared
 from fwlearn.nuisances.base import seen_by
 from fwlearn.nuisances.user_models import account_for
 
-# For each nuisance that divides: the name of its truncation, and what a paper calls its values.
+# Each nuisance that divides has a name for its truncation, and a paper's words for its values.
 TRUNCATED = {
     "propensity": ("propensity", "propensity scores"),
     "cohort_odds": ("propensity", "chances of being a control"),
@@ -28,30 +28,41 @@ TRUNCATED = {
 
 
 def record_truncation(name: str, count: float, total: int, rows: Rows, findings: Findings) -> None:
-    """`count` of all rows had this nuisance truncated. `rows` are some of them."""
+    """Record that a nuisance was truncated in `count` of the `total` rows.
+
+    `rows` are a sample of all rows, and show the range that was kept. Without the safeguard of
+    truncation, a value that needed it is an error.
+    """
     findings.figure("share_clipped", name, count / total)
     if not count:
         return
-    title, values = TRUNCATED.get(name, (name, f"values of {name}"))
+    title, description = TRUNCATED.get(name, (name, f"values of {name}"))
     if Safeguard.TRUNCATION not in findings.safeguards:
         raise DataError(
-            f"In {count:,.0f} rows the fitted {values} are at or beyond the edge of their range, "
-            "and the textbook estimator divides by them. Leave the safeguards on, or use a "
+            f"In {count:,.0f} rows the fitted {description} are at or beyond the edge of their "
+            "range, and the textbook estimator divides by them. Leave the safeguards on, or use a "
             "smoother model."
         )
     fitted = [rows[key] for key in (name, f"{name}_0", f"{name}_1") if key in rows.values]
-    kept = ""
+    effect = f"Fitted {description} were truncated in {count:,.0f} of {total:,} rows"
     if fitted and name != "uncensored":
-        kept = f", to lie between {np.min(fitted):.2g} and {np.max(fitted):.3g}"
-    source = " (van der Laan and colleagues 2025)" if name in TRUNCATED else ""
-    source = " (Gruber and colleagues 2022)" if name == "dose_weight" else source
-    effect = f"Fitted {values} were truncated in {count:,.0f} of {total:,} rows{kept}{source}."
-    findings.adjust(f"{title} {Safeguard.TRUNCATION}", count, effect)
+        effect += f", to lie between {np.min(fitted):.2g} and {np.max(fitted):.3g}"
+    if name == "dose_weight":
+        effect += " (Gruber and colleagues 2022)"
+    elif name in TRUNCATED:
+        effect += " (van der Laan and colleagues 2025)"
+    findings.adjust(f"{title} {Safeguard.TRUNCATION}", count, f"{effect}.")
 
 
 def assess(rows: Rows, prepared: Prepared, findings: Findings) -> None:
-    request, extents = prepared.request, prepared.census.extents
-    if len(extents[request.estimand.outcome].values or ()) == 1:
+    """Record the first stage's diagnostics, and warn of faults in the table or in the models.
+
+    `rows` carry the held-out predictions, by which each nuisance judges itself.
+    """
+    request = prepared.request
+    extents = prepared.census.extents
+    outcome_values = extents[request.estimand.outcome].values or ()
+    if len(outcome_values) == 1:
         findings.warn(
             Code.CONSTANT_OUTCOME,
             f"The outcome {request.estimand.outcome!r} is constant, so the curve is flat. "

@@ -1,7 +1,10 @@
-"""The covariates in each arm, as a paper's first table has them."""
+"""Describe the covariates in each arm, as a paper's first table has them.
+
+The table has a line for each numeric covariate, and for each level of a categorical one.
+"""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -12,72 +15,142 @@ from fwlearn.nuisances.probabilities import tilt_of
 from fwlearn.store.records import Baseline
 from fwlearn.tables.axis import Axis
 
+SUM_COUNT = 5  # `BaselineSums.__call__` lists the sums.
+ARM_COUNT = 2
+WEIGHTING_COUNT = 3
+# The weightings are none, the sampling weights, and those times the inverse-probability weights.
+UNWEIGHTED = 0
+SAMPLING = 1
+
+
+class BaselineColumn(NamedTuple):
+    """This is one covariate of the table.
+
+    axis: its name, its kind and any levels.
+    line_codes: the code of the level on each of its lines. A number has one line.
+    origin: what a number is measured from, so that its square keeps its digits.
+    """
+
+    axis: Axis
+    line_codes: Array
+    origin: float
+
 
 @dataclass(frozen=True)
 class BaselineSums:
-    """columns: each one's axis, the order of any levels, and what a number is measured from, so
-    that its square keeps its digits."""
+    """This takes the sums that the table needs from any rows, and makes the table from their total.
+
+    arm: the key of the role that gives each row's arm.
+    propensity: the name of the nuisance that gives the probability of treatment.
+    population: whom the weights should make each arm resemble, such as "treated".
+    columns: the covariates.
+    """
 
     arm: str
     propensity: str
     population: str
-    columns: tuple[tuple[Axis, Array, float], ...]
+    columns: tuple[BaselineColumn, ...]
 
     @classmethod
     def of(cls, prepared: Prepared) -> Self | None:
-        request, orders = prepared.request, prepared.orders
-        if request.propensity is None or PLAN in prepared.sample.values:
+        """Plan the table, or return None if the study has no single treatment with two arms."""
+        if prepared.request.propensity is None or PLAN in prepared.sample.values:
             return None
-        lows = {name: extent.low for name, extent in prepared.census.extents.items()}
-        columns = tuple(
-            (axis, np.argsort(orders[axis]), 0.0)
-            if axis.levels
-            else (axis, np.zeros(1, int), float(np.nan_to_num(lows[axis.name], posinf=0)))
-            for axis in prepared.described
-            if axis in orders or not axis.levels
+        columns = []
+        for axis in prepared.described:
+            if not axis.levels:
+                least = prepared.census.extents[axis.name].low
+                origin = float(np.nan_to_num(least, posinf=0))
+                columns.append(BaselineColumn(axis, np.zeros(1, int), origin))
+            elif axis in prepared.orders:
+                columns.append(BaselineColumn(axis, np.argsort(prepared.orders[axis]), 0.0))
+        name, propensity = prepared.request.propensity
+        return cls(
+            arm=propensity.arm,
+            propensity=name,
+            population=propensity.population,
+            columns=tuple(columns),
         )
-        name, propensity = request.propensity
-        return cls(propensity.arm, name, propensity.population, columns)
 
     def __call__(self, rows: Rows) -> Array:
-        """(5, 3, 2, lines): sums of 1, the value and its square over the rows that have it, under
-        each weighting and in each arm; then of the squared weight; then the missing values."""
-        chances = rows[f"control_{self.propensity}"], rows[self.propensity]
-        member = np.array([rows[self.arm] == k for k in (0, 1)], float)
-        after = member * rows.weight * tilt_of(self.population, *chances) / chances
-        weights = np.vstack([member, member * rows.weight, after])
-        squared = weights**2
-        lines = [np.empty((5, 6, 0))]
-        for axis, order, origin in self.columns:
-            values = rows.covariate(axis.name) - origin
-            gaps = np.isnan(values)
-            values[gaps] = 0
-            if axis.levels:
-                codes = values.astype(int)
-                codes[gaps] = len(order)
-                first = second = np.array(
-                    [np.bincount(codes, w, len(order))[order] for w in weights]
-                )
-            else:
-                first, second = (weights @ values)[:, None], (weights @ values**2)[:, None]
-            # These are sums over the rows with a value, so that an arm with none has exactly 0.
-            rest = np.array([weights @ ~gaps, squared @ ~gaps, weights @ gaps])[..., None]
-            lines.append(np.stack(np.broadcast_arrays(rest[0], first, second, *rest[1:])))
-        return np.concatenate(lines, axis=2).reshape(5, 3, 2, -1)
+        """Return these rows' sums, as (sums, weightings, arms, lines).
+
+        The first four are over the rows that have a value. They add up the weight, the weighted
+        value, the weighted square of the value, and the squared weight. The fifth adds up the
+        weight of the rows that have no value.
+        """
+        probabilities = (rows[f"control_{self.propensity}"], rows[self.propensity])
+        in_arm = np.array([rows[self.arm] == level for level in (0, 1)], float)
+        sampling = in_arm * rows.weight
+        balancing = sampling * tilt_of(self.population, *probabilities) / probabilities
+        weights = np.vstack([in_arm, sampling, balancing])
+        squared_weights = weights**2
+
+        sums = [np.empty((SUM_COUNT, len(weights), 0))]
+        for column in self.columns:
+            sums.append(_sums_of_column(rows, column, weights, squared_weights))
+        return np.concatenate(sums, axis=2).reshape(SUM_COUNT, WEIGHTING_COUNT, ARM_COUNT, -1)
 
     def table(self, sums: Array) -> Baseline:
-        lines = [
-            (axis.name, *((axis.levels[k], "share") if axis.levels else ("", axis.kind)), origin)
-            for axis, order, origin in self.columns
-            for k in order
-        ]
-        names, levels, kinds, origins = zip(*lines, strict=True) if lines else [()] * 4
-        shares, (total, first, second, squares, lost) = np.isin(kinds, "share"), sums
+        """Make the table from the sums over all the rows."""
+        names = []
+        levels = []
+        kinds = []
+        origins = []
+        for axis, line_codes, origin in self.columns:
+            for code in line_codes:
+                names.append(axis.name)
+                levels.append(axis.levels[code] if axis.levels else "")
+                kinds.append("share" if axis.levels else axis.kind)
+                origins.append(origin)
+        is_share = np.array([kind == "share" for kind in kinds], bool)
+
+        weight, total, total_square, squared_weight, missing = sums
         with np.errstate(divide="ignore", invalid="ignore"):
-            means = first / total
-            variance = np.maximum(second[1] / total[1] - means[1] ** 2, 0)
-            variance /= np.where(shares, 1, 1 - squares[1] / total[1] ** 2)
-            differences = (means[1:, 1] - means[1:, 0]) / np.sqrt(variance.mean(axis=0))
-        counts = np.where(shares, first[0], total[0])
-        values = np.vstack([means[1] + origins, np.sqrt(variance), lost[0], differences, counts])
-        return Baseline(names, levels, kinds, values.T)
+            means = total / weight
+            mean_squares = total_square[SAMPLING] / weight[SAMPLING]
+            variances = np.maximum(mean_squares - means[SAMPLING] ** 2, 0)
+            # A number has its unbiased variance, and a share p keeps p (1 - p).
+            bessel_factor = 1 - squared_weight[SAMPLING] / weight[SAMPLING] ** 2
+            variances /= np.where(is_share, 1, bessel_factor)
+            # The arms are compared before and after balancing, on the same scale.
+            differences = means[SAMPLING:, 1] - means[SAMPLING:, 0]
+            standardised_differences = differences / np.sqrt(variances.mean(axis=0))
+        row_counts = np.where(is_share, total[UNWEIGHTED], weight[UNWEIGHTED])
+        values = np.vstack(
+            [
+                means[SAMPLING] + origins,
+                np.sqrt(variances),
+                missing[UNWEIGHTED],
+                standardised_differences,
+                row_counts,
+            ]
+        )
+        return Baseline(
+            columns=tuple(names), levels=tuple(levels), kinds=tuple(kinds), values=values.T
+        )
+
+
+def _sums_of_column(
+    rows: Rows, column: BaselineColumn, weights: Array, squared_weights: Array
+) -> Array:
+    """Return one covariate's sums, as (sums, k, lines), under each of k sets of weights (k, n)."""
+    values = rows.covariate(column.axis.name) - column.origin
+    is_missing = np.isnan(values)
+    values[is_missing] = 0
+    if column.axis.levels:
+        level_count = len(column.line_codes)
+        codes = values.astype(int)
+        codes[is_missing] = level_count  # No line has this code.
+        total = np.array(
+            [np.bincount(codes, weight, level_count)[column.line_codes] for weight in weights]
+        )
+        total_square = total  # An indicator is its own square.
+    else:
+        total = (weights @ values)[:, None]
+        total_square = (weights @ values**2)[:, None]
+    # These are sums over the rows with a value, so that an arm with none has exactly 0.
+    weight = (weights @ ~is_missing)[:, None]
+    squared_weight = (squared_weights @ ~is_missing)[:, None]
+    missing = (weights @ is_missing)[:, None]
+    return np.stack(np.broadcast_arrays(weight, total, total_square, squared_weight, missing))

@@ -1,4 +1,7 @@
-"""Take the blocks' levels of the outcome out of the scores that are smoothed."""
+"""Take the blocks' levels of the outcome out of the scores that are smoothed.
+
+In a trial with blocks, those levels cancel from the average, but would add noise to a curve.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,30 +17,53 @@ BLOCK_SHIFT = (
     "For curves and subgroups, each score was cleared of its block's level of the outcome, as the "
     "block's other units show it. That leaves the average as it is."
 )
+TINY = 1e-300  # A divisor is at least this, so that it is never zero.
 
 
-def _correction(chunk: ScoredChunk) -> Array:
-    """The part of the score that holds the outcome."""
-    return chunk.y - (0 if chunk.score.residuals is None else chunk.score.residuals.plug_in)
+def block_level_step(parts: Parts[ScoredChunk]) -> Callable[[ScoredChunk], ScoredChunk]:
+    """Make the function that takes their block's level out of the y of any of these rows.
 
-
-def without_block_levels(parts: Parts[ScoredChunk]) -> Callable[[ScoredChunk], ScoredChunk]:
-    """For any of these rows, whether or not their clusters are whole. The score stays as it was."""
-    table = None
+    Their clusters need not be whole. Their `score` stays as it was.
+    """
+    cluster_means = None
     if parts.first(lambda chunk: chunk.clustered):
-        count = 1 + max(parts.map(lambda chunk: int(chunk.unit.max(initial=0))).gather())
-        total, weight = parts.total(
-            lambda c: [np.bincount(c.unit, c.weight * v, count) for v in (_correction(c), 1)]
-        )
-        table = total / np.maximum(weight, 1e-300)
-    shift_of = Cells.of(parts).shift(
-        lambda chunk: _correction(chunk)[:, None],
-        lambda chunk: (_correction(chunk) if table is None else table[chunk.unit])[:, None],
-    )
+        cluster_means = _cluster_means(parts)
+
+    def row_values(chunk: ScoredChunk) -> Array:
+        return _outcome_part(chunk)[:, None]
+
+    def unit_means(chunk: ScoredChunk) -> Array:
+        if cluster_means is None:
+            return row_values(chunk)
+        return cluster_means[chunk.unit][:, None]
+
+    shift_of = Cells.of(parts).shift(row_values, unit_means)
 
     def shifted(chunk: ScoredChunk) -> ScoredChunk:
         shift = shift_of(chunk)[:, 0]
-        repeats = tuple(replace(own, value=own.value + shift) for own in chunk.repeats)
+        repeats = tuple(replace(repeat, value=repeat.value + shift) for repeat in chunk.repeats)
         return replace(chunk, y=chunk.y + shift, shift=shift, repeats=repeats)
 
     return shifted
+
+
+def _outcome_part(chunk: ScoredChunk) -> Array:
+    """Return the part of each score that holds the outcome, which is all but the plug-in value."""
+    if chunk.score.residuals is None:
+        return chunk.y
+    return chunk.y - chunk.score.residuals.plug_in
+
+
+def _cluster_means(parts: Parts[ScoredChunk]) -> Array:
+    """Return each cluster's weighted mean of the part of the score that holds the outcome."""
+    last_clusters = parts.map(lambda chunk: int(chunk.unit.max(initial=0))).gather()
+    cluster_count = 1 + max(last_clusters)
+
+    def sums(chunk: ScoredChunk) -> tuple[Array, Array]:
+        return (
+            np.bincount(chunk.unit, chunk.weight * _outcome_part(chunk), cluster_count),
+            np.bincount(chunk.unit, chunk.weight, cluster_count),
+        )
+
+    totals, weights = parts.total(sums)
+    return totals / np.maximum(weights, TINY)

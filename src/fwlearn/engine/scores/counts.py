@@ -1,4 +1,4 @@
-"""The rows, events and lost outcomes in each arm, as a paper's first table has them."""
+"""Count the rows, events and lost outcomes in each arm, as a paper's first table has them."""
 
 import numpy as np
 
@@ -7,48 +7,63 @@ from fwlearn.core.findings import Findings
 from fwlearn.core.rows import COUNTED, EVENT, PLAN, Rows
 from fwlearn.intake.request import Request
 
+# For each arm, this holds the number of rows of each kind. Kinds that start with "_" are not shown.
 Counts = dict[str, dict[str, int]]
 
 
 def count_arms(rows: Rows, request: Request) -> Counts:
-    """For each arm, how many rows it has of each kind."""
-    key, y = request.assignment, rows.values.get("y")
+    """Count each arm's rows of each kind. Nothing is counted unless there is a single outcome."""
+    assignment = request.assignment
+    y = rows.values.get("y")
     if y is None or y.ndim > 1:
         return {}
     arms = {"all": np.ones(len(rows), bool)}
-    if key and rows.is_binary(key):
-        arms = {rows.arm(key, level): rows[key] == level for level in (1, 0)}
+    if assignment and rows.is_binary(assignment):
+        arms = {rows.arm(assignment, level): rows[assignment] == level for level in (1, 0)}
     if PLAN in rows.values:
         arms = {"treated plan": rows[PLAN] == 1, "control plan": rows[PLAN] == 0}
+
     kinds = {"rows": True, "outcomes_lost": np.isnan(y), "_ones": y == 1, "_zeros": y == 0}
-    for name, kind in rows.values.items():
-        if name.startswith(COUNTED):
-            kinds[name.removeprefix(COUNTED)] = kind
+    for key, is_of_kind in rows.values.items():
+        if key.startswith(COUNTED):
+            kinds[key.removeprefix(COUNTED)] = is_of_kind
     return {
-        arm: {name: int(np.sum(member & kind)) for name, kind in kinds.items()}
-        for arm, member in arms.items()
+        arm: {kind: int(np.sum(in_arm & is_of_kind)) for kind, is_of_kind in kinds.items()}
+        for arm, in_arm in arms.items()
     }
 
 
 def record_arms(counts: Counts, findings: Findings) -> None:
-    binary = all(
-        c["rows"] == c["outcomes_lost"] + c["_ones"] + c["_zeros"] for c in counts.values()
+    """Add each arm's counts to the findings. If the outcome is binary, its ones are the events."""
+    is_binary = all(
+        in_arm["rows"] == in_arm["outcomes_lost"] + in_arm["_ones"] + in_arm["_zeros"]
+        for in_arm in counts.values()
     )
-    for arm, own in counts.items():
-        shown = {name: count for name, count in own.items() if not name.startswith("_")}
-        if binary:
-            shown.setdefault("events", own["_ones"])
+    for arm, in_arm in counts.items():
+        shown = {kind: count for kind, count in in_arm.items() if not kind.startswith("_")}
+        if is_binary:
+            shown.setdefault("events", in_arm["_ones"])
         findings.record("counts", arm=arm, **shown)
 
 
-def count_in_groups(rows: Rows, key: str | None, group: Array, groups: int) -> Array:
-    """(groups, arms, 2): the rows with a known outcome, and their events or else NaN. The arms are
-    those of the role `key`, treated first, or everyone."""
-    known = ~np.isnan(rows["y"]) if EVENT in rows.values else np.ones(len(rows), bool)
-    arms = [known & (rows.values.get(PLAN, rows[key]) == k) for k in (1, 0)] if key else [known]
-    table = np.full((groups, len(arms), 2), np.nan)
-    for k, member in enumerate(arms):
-        table[:, k, 0] = np.bincount(group, member, groups)
-        if EVENT in rows.values:
-            table[:, k, 1] = np.bincount(group, member & rows[EVENT], groups)
+def count_in_groups(rows: Rows, arm_key: str | None, group: Array, group_count: int) -> Array:
+    """Count the rows with a known outcome, and their events, in each arm of each group.
+
+    arm_key: the role that gives each row's arm. With None, all the rows make one arm.
+    group (n,): the number of each row's group.
+
+    The result is (groups, arms, 2), with the treated first. The events are NaN if the outcome is
+    not an event.
+    """
+    has_events = EVENT in rows.values
+    is_known = ~np.isnan(rows["y"]) if has_events else np.ones(len(rows), bool)
+    arms = [is_known]
+    if arm_key:
+        arm_of_row = rows.values.get(PLAN, rows[arm_key])
+        arms = [is_known & (arm_of_row == level) for level in (1, 0)]
+    table = np.full((group_count, len(arms), 2), np.nan)
+    for position, in_arm in enumerate(arms):
+        table[:, position, 0] = np.bincount(group, in_arm, group_count)
+        if has_events:
+            table[:, position, 1] = np.bincount(group, in_arm & rows[EVENT], group_count)
     return table

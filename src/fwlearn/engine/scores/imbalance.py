@@ -1,4 +1,8 @@
-"""Judge whether the weights leave the covariates unbalanced, and so need the correction."""
+"""Judge whether the weights leave the covariates unbalanced, and so need the correction.
+
+`second_order.py` makes the correction. A score has J fitted means, which are its outcome models:
+one for each arm, each visit of a plan, or each cell of a panel. Each is judged by itself.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -13,18 +17,24 @@ from fwlearn.core.numeric import Numeric
 from fwlearn.core.rows import POSITION, Rows
 from fwlearn.core.score import Arm, Score, residuals_of
 from fwlearn.core.training import Training
+from fwlearn.engine.tuning import TUNING
 
-MOST_COVARIATES = 30  # a bound on cost: every row carries these into the second stage
-UNITS_PER_TERM = 5  # judgement: the fewest residuals for each term of their regression
-MOST_CELLS = 5_000_000  # from which the covariates are chosen; a bound on cost
-CHANCE_LEVEL = 0.06  # at most this share of sound studies is corrected at all
+DOSE_TERM = 1  # If there is a dose, this is its position among the terms, after the constant.
+LEAST_SD = 1e-9  # A covariate's standard deviation counts as at least this, so that it can divide.
+RANK_TOLERANCE = 1e-10  # A singular value below this share of the largest counts as zero.
+# A direction holds only rounding if its variance is below the first of these times the largest.
+# The largest counts as at least the second times the mean squared sampling weight.
+VARIANCE_TOLERANCE = 1e-9
+LEAST_VARIANCE_SCALE = 1e-6
 
 
 @dataclass(frozen=True)
-class Terms:
-    """Build the regressors of the correction: the constant, any dose, and some covariates.
+class CorrectionTerms:
+    """These are the regressors of the correction: the constant, any dose, and some covariates.
 
-    dose: the centre and the scale of the dose, which is then the second term.
+    inputs: what takes the outcome model's covariates from some rows.
+    covariates: what turns those into the standardised columns that were chosen.
+    dose: the mean and the standard deviation of the dose, if there is one.
     """
 
     inputs: Callable[[Rows], Training]
@@ -32,94 +42,126 @@ class Terms:
     dose: tuple[float, float] | None
 
     @classmethod
-    def of(cls, rows: Rows, means: FittedMeans, dose: Array | None, room: int) -> Self:
-        """Put first the covariates that most tell who has a residual, or which dose a row gets,
-        and keep as many as there is room for. Outcomes play no part in that choice."""
+    def of(cls, rows: Rows, means: FittedMeans, dose: Array | None, most_covariates: int) -> Self:
+        """Choose the terms for some fitted means that all read the same covariates.
+
+        The covariates that most tell who has a residual, or which dose a row gets, come first.
+        Outcomes play no part in that choice.
+        """
         (inputs,) = means.layout.inputs
         training = inputs(rows)
         at_risk = (means.member > 0) | (means.slope != 0)
         numeric = Numeric.of(training.x[at_risk.any(axis=1)], training.columns)
-        cells = len(rows) * max(len(numeric.outputs), 1)
-        some = uniform_hash(rows[POSITION], 1) < MOST_CELLS / cells
+
         assigned = means.member * 1.0 if dose is None else dose[:, None]
-        usual = np.sum(assigned * at_risk, axis=0) / np.maximum(at_risk.sum(axis=0), 1)
-        x = numeric(training.x[some])
-        spread = np.maximum(x.std(axis=0), 1e-9)
-        closeness = np.abs(((assigned - usual) * at_risk)[some].T @ x / spread).max(axis=0)
-        kept = np.argsort(-closeness, kind="stable")[:room]
+        mean_assigned = np.sum(assigned * at_risk, axis=0) / np.maximum(at_risk.sum(axis=0), 1)
+        deviations = (assigned - mean_assigned) * at_risk
+        cell_count = len(rows) * max(len(numeric.outputs), 1)
+        is_drawn = uniform_hash(rows[POSITION], 1) < TUNING.correction_choice_cells / cell_count
+        x = numeric(training.x[is_drawn])
+        sd = np.maximum(x.std(axis=0), LEAST_SD)
+        association = np.abs(deviations[is_drawn].T @ x / sd).max(axis=0)
+
+        kept = np.argsort(-association, kind="stable")[:most_covariates]
         covariates = replace(
             numeric,
-            outputs=tuple(numeric.outputs[k] for k in kept),
+            outputs=tuple(numeric.outputs[position] for position in kept),
             center=numeric.center[kept],
             scale=numeric.scale[kept],
         )
-        dose_scale = None if dose is None else (float(dose.mean()), float(dose.std() or 1))
-        return cls(inputs, covariates, dose_scale)
+        dose_moments = None
+        if dose is not None:
+            dose_moments = (float(dose.mean()), float(dose.std() or 1))
+        return cls(inputs, covariates, dose_moments)
 
     @property
-    def leading(self) -> int:
+    def leading_count(self) -> int:
         """Count the terms that come before the covariates."""
         return 1 if self.dose is None else 2
 
     def __call__(self, rows: Rows) -> Array:
-        dose = [] if self.dose is None else [(rows["a"] - self.dose[0]) / self.dose[1]]
-        return np.column_stack([np.ones(len(rows)), *dose, self.covariates(self.inputs(rows).x)])
+        """Return the terms of these rows, as (n, terms)."""
+        columns = [np.ones(len(rows))]
+        if self.dose is not None:
+            mean, sd = self.dose
+            columns.append((rows["a"] - mean) / sd)
+        columns.append(self.covariates(self.inputs(rows).x))
+        return np.column_stack(columns)
 
 
 @dataclass(frozen=True)
 class Imbalance:
-    """Name the fitted means that need the correction.
+    """An imbalance names the fitted means that need the correction, and says how much of it.
 
-    means (J,): their positions.  shares (J,): how much of its correction each gets, up to 1.
-    terms: for each set of covariates that they read.  widths (J,): how many terms each takes.
+    means (J,): their positions among all of the score's fitted means.
+    shares (J,): how much of its correction each gets, up to 1.
+    terms: the regressors, for each set of covariates that those means read.
+    term_counts (J,): how many of the terms each takes, from the first on.
     """
 
     means: Array
     shares: Array
-    terms: tuple[Terms, ...]
-    widths: Array
+    terms: tuple[CorrectionTerms, ...]
+    term_counts: Array
 
     @classmethod
     def of(cls, rows: Rows, score: Score) -> Self | None:
-        """Give None unless some mean needs the correction."""
+        """Test each fitted mean's balance, and return None unless one needs the correction."""
         means = fitted_means(score)
         dose = None if score.standardisation is None else score.standardisation.dose
-        units = np.array([len(np.unique(rows.unit[member > 0])) for member in means.member.T])
-        rooms = np.minimum(units // UNITS_PER_TERM, MOST_COVARIATES)
-        level = CHANCE_LEVEL / max(len(units), 2)
-        shares, widths, terms = np.zeros(len(units)), np.zeros(len(units), int), []
+        unit_counts = np.array([len(np.unique(rows.unit[member > 0])) for member in means.member.T])
+        most_covariates = np.minimum(
+            unit_counts // TUNING.correction_units_per_covariate, TUNING.correction_max_covariates
+        )
+        mean_count = len(unit_counts)
+        # The level is divided among the means. A single one gets what each of two arms would.
+        level = TUNING.imbalance_test_level / max(mean_count, 2)
+
+        shares = np.zeros(mean_count)
+        term_counts = np.zeros(mean_count, int)
+        terms_by_set = []
         for input_set in range(len(means.layout.inputs)):
-            readers = np.flatnonzero(means.layout.input_set == input_set)
-            terms.append(Terms.of(rows, means.only(readers), dose, rooms[readers].max()))
-            values = terms[-1](rows)
-            widths[readers] = np.minimum(terms[-1].leading + rooms[readers], values.shape[1])
-            for mean in readers[units[readers] > 1]:
+            in_set = np.flatnonzero(means.layout.input_set == input_set)
+            allowed = most_covariates[in_set]
+            terms = CorrectionTerms.of(rows, means.only(in_set), dose, allowed.max())
+            terms_by_set.append(terms)
+            values = terms(rows)
+            term_counts[in_set] = np.minimum(terms.leading_count + allowed, values.shape[1])
+            for mean in in_set[unit_counts[in_set] > 1]:
                 if dose is None:
-                    parts = (
-                        values[:, : widths[mean]] * (rows.weight * means.slope[:, mean])[:, None]
-                    )
-                    shares[mean] = _share(rows, parts, level)
+                    weighted_slope = rows.weight * means.slope[:, mean]
+                    imbalances = values[:, : term_counts[mean]] * weighted_slope[:, None]
+                    shares[mean] = _share_to_correct(rows, imbalances, level)
                 elif rows.columns.level_codes:
                     # Each level's mean dose is a term, so the whole correction takes the slope
                     # within levels. That is what fixed effects promise, so it waits for no test.
                     shares[mean] = 1
                 else:
-                    shares[mean] = _share(rows, _dose_gaps(rows, score.arms[0], values), level)
-        needy = np.flatnonzero(shares)
-        if not len(needy):
+                    imbalances = _dose_imbalances(rows, score.arms[0], values)
+                    shares[mean] = _share_to_correct(rows, imbalances, level)
+
+        unbalanced = np.flatnonzero(shares)
+        if not len(unbalanced):
             return None
-        used = tuple(terms[k] for k in np.unique(means.layout.input_set[needy]))
-        return cls(needy, shares[needy], used, widths[needy])
+        used_sets = np.unique(means.layout.input_set[unbalanced])
+        return cls(
+            means=unbalanced,
+            shares=shares[unbalanced],
+            terms=tuple(terms_by_set[input_set] for input_set in used_sets),
+            term_counts=term_counts[unbalanced],
+        )
 
     @property
     def dose(self) -> tuple[float, float] | None:
+        """Return the mean and the standard deviation of the dose, if there is one."""
         return self.terms[0].dose
 
     def uncorrected(self, rows: Rows, score: Score) -> Uncorrected:
-        """Collect what the correction will need of these rows."""
-        table = np.zeros((len(rows), len(self.terms), self.widths.max()))
+        """Collect the residuals and the terms of these rows, which the correction will need."""
+        most_terms = self.term_counts.max()
+        table = np.zeros((len(rows), len(self.terms), most_terms))
         for input_set, terms in enumerate(self.terms):
-            values = terms(rows)[:, : self.widths.max()]
+            values = terms(rows)[:, :most_terms]
             table[:, input_set, : values.shape[1]] = values
         return Uncorrected(fitted_means(score).only(self.means), table)
 
@@ -134,7 +176,7 @@ def is_correctable(score: Score) -> bool:
 
 
 def fitted_means(score: Score) -> FittedMeans:
-    """Give the score's fitted means. Unless it lists them itself, each arm has one."""
+    """Return the score's fitted means. Unless it lists them itself, each arm has one."""
     residuals = residuals_of(score)
     if residuals.means is not None:
         return residuals.means
@@ -152,44 +194,57 @@ def fitted_means(score: Score) -> FittedMeans:
     return FittedMeans(
         member=np.column_stack([arm.member for arm in arms]),
         residual=np.column_stack([residuals.values * arm.inflation for arm in arms]),
-        slope=np.column_stack([scale * arm.weight * _shortfall(arm) for arm in arms]),
+        slope=np.column_stack([scale * arm.weight * _membership_shortfall(arm) for arm in arms]),
         layout=layout,
         tangent=tangent,
     )
 
 
-def _shortfall(arm: Arm) -> Array:
-    """Give what the row lacks of its expected membership, net of any weight for censoring."""
+def _membership_shortfall(arm: Arm) -> Array:
+    """Return each row's expected less its actual membership, net of any weight for censoring."""
     return (cast(Array, arm.expected_member) - arm.member) / arm.inflation
 
 
-def _dose_gaps(rows: Rows, arm: Arm, values: Array) -> Array:
-    """Give each row's part (n, k) of sums that are zero on average if a dose's weights are right.
+def _dose_imbalances(rows: Rows, arm: Arm, terms: Array) -> Array:
+    """Return each row's part (n, k) of sums that are zero on average if a dose's weights are right.
 
-    They should make the dose unrelated to the covariates, among rows with like modifiers.
+    The weights should make the dose unrelated to the covariates, among rows with like modifiers.
+    So each weighted term is compared with its mean given the modifiers, both overall and along the
+    part of the dose that the modifiers do not explain.
     """
+    constant = terms[:, 0]
+    dose = terms[:, DOSE_TERM]
     modifiers = rows.only_modifiers()
-    given = np.column_stack([values[:, 0], Numeric.of(modifiers.x, modifiers.columns)(modifiers.x)])
-    root = np.sqrt(rows.weight)[:, None]
-    standardised = given @ np.linalg.lstsq(given * root, values * root, rcond=1e-10)[0]
-    loadings = np.column_stack([values[:, 0], values[:, 1] - standardised[:, 1]])
-    standardised[:, 1] = values[:, 1]
-    gaps = standardised - arm.weight[:, None] * values
-    return row_products(loadings, gaps) * rows.weight[:, None]
+    modifier_values = Numeric.of(modifiers.x, modifiers.columns)(modifiers.x)
+    design = np.column_stack([constant, modifier_values])
+    root_weight = np.sqrt(rows.weight)[:, None]
+    coef = np.linalg.lstsq(design * root_weight, terms * root_weight, rcond=RANK_TOLERANCE)[0]
+    expected = design @ coef
+    directions = np.column_stack([constant, dose - expected[:, DOSE_TERM]])
+    # The covariates are averaged over other rows, but each row keeps its dose.
+    expected[:, DOSE_TERM] = dose
+    differences = expected - arm.weight[:, None] * terms
+    return row_products(directions, differences) * rows.weight[:, None]
 
 
-def _share(rows: Rows, parts: Array, level: float) -> float:
-    """Shrink as James and Stein do: 1 less the ratio of what chance gives Hotelling's statistic to
-    its value. So nothing happens where the weights are sound."""
-    parts = rows.training().unit_sums(parts)
-    units = len(parts)
-    values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(parts.T)))
-    # Below this, a direction holds only rounding, as where every weight is exactly right.
-    varying = values > 1e-9 * max(values[-1], 1e-6 * np.mean(rows.weight**2))
-    count = int(varying.sum())
-    if not 0 < count < units:
+def _share_to_correct(rows: Rows, imbalances: Array, level: float) -> float:
+    """Return how much of the correction to make, from each row's part (n, k) of the imbalance.
+
+    It shrinks as James and Stein do. The share is 1 - c / T^2, where T^2 is Hotelling's statistic
+    of the mean imbalance, and c is its critical value at this `level`. It is never negative, so
+    nothing happens where the weights are sound.
+    """
+    by_unit = rows.training().unit_sums(imbalances)
+    units = len(by_unit)
+    variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(by_unit.T)))
+    # A direction may hold only rounding, as where every weight is exactly right.
+    scale = max(variances[-1], LEAST_VARIANCE_SCALE * np.mean(rows.weight**2))
+    varying = variances > VARIANCE_TOLERANCE * scale
+    rank = int(varying.sum())
+    if not 0 < rank < units:
         return 0.0
-    statistic = units * np.sum((parts.mean(axis=0) @ vectors[:, varying]) ** 2 / values[varying])
-    quantile = special.fdtri(count, units - count, 1 - level)
-    by_chance = quantile * count * (units - 1) / (units - count)
-    return float(1 - by_chance / statistic) if statistic > by_chance else 0.0
+    means = by_unit.mean(axis=0) @ directions[:, varying]
+    statistic = units * np.sum(means**2 / variances[varying])
+    f_quantile = special.fdtri(rank, units - rank, 1 - level)
+    critical_value = f_quantile * rank * (units - 1) / (units - rank)
+    return float(1 - critical_value / statistic) if statistic > critical_value else 0.0

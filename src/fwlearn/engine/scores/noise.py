@@ -1,7 +1,8 @@
-"""The noise to expect of each pseudo-outcome, whichever arm its row fell in.
+"""Model the noise to expect of each pseudo-outcome, whichever arm its row fell in.
 
 It is the sum over arms of probability x weight^2 x Var(outcome), with that variance a smooth
-function of `by`.
+function of `by`. This working model gives the precision weights, the degrees of freedom, and the
+shape of an interval for few events.
 """
 
 from collections.abc import Sequence
@@ -17,7 +18,7 @@ from fwlearn.core.columns import Columns
 from fwlearn.core.parts import Parts
 from fwlearn.core.score import Side, is_on_a_side, of_rows_side
 from fwlearn.core.scored_chunk import ScoredChunk
-from fwlearn.engine.scores.ratios import mass_of
+from fwlearn.engine.scores.ratios import weight_factor
 from fwlearn.series.overview import Overview
 from fwlearn.series.precision import (
     Precision,
@@ -27,65 +28,42 @@ from fwlearn.series.precision import (
     precision_of,
 )
 
+ROUNDING = 1e-9  # A quantity below this share of its natural scale is only rounding error.
+TINY = 1e-300  # A divisor is at least this, so that it is never zero.
+
 
 def outcome_bounds(parts: Parts[ScoredChunk]) -> Bounds:
-    def ends(chunk: ScoredChunk) -> tuple[float, float, int, int, int]:
-        y = _outcome(chunk)[_measured(chunk)]
-        least, most = y.min(initial=np.inf), y.max(initial=-np.inf)
+    """Find the range that the outcome can take, from its extremes and how many rows share them."""
+
+    def extremes(chunk: ScoredChunk) -> tuple[float, float, int, int, int]:
+        y = _outcome(chunk)[_has_residual(chunk)]
+        least = y.min(initial=np.inf)
+        most = y.max(initial=-np.inf)
         return least, most, np.sum(y == least), np.sum(y == most), len(y)
 
-    least, most, at_least, at_most, rows = np.array(parts.map(ends).gather()).T
-    heaps = at_least[least == least.min()].sum(), at_most[most == most.max()].sum()
+    # Each of these has an entry for every piece of the table.
+    minima, maxima, at_minimum, at_maximum, row_counts = np.array(parts.map(extremes).gather()).T
+    least = minima.min()
+    most = maxima.max()
     limits = parts.first(lambda chunk: chunk.score.reliability.limits)
-    if limits and (least.min() == most.max() or np.isinf(limits).all()):
+    if limits and (least == most or np.isinf(limits).all()):
         return Bounds(*limits)
-    return Bounds.of(least.min(), most.max(), *heaps, rows.sum())
-
-
-def _outcome(chunk: ScoredChunk) -> Array:
-    return chunk.y if chunk.score.residuals is None else chunk.score.residuals.outcome
-
-
-def _sides(chunk: ScoredChunk) -> tuple[Side, ...]:
-    """Give the sets of rows whose residuals count. A pseudo-outcome that is not split into
-    residuals is taken as its own outcome, on a single side."""
-    if chunk.score.residuals is None:
-        ones = np.ones(len(chunk))
-        return (Side(label="", member=ones, weight=ones),)
-    if chunk.arm_shares is None:
-        return chunk.score.sides
-    excess = chunk.arm_shares.total_weight
-    return tuple(
-        replace(side, weight=side.weight / np.where(side.member, excess, 1))
-        for side in chunk.score.sides
-    )
-
-
-def _measured(chunk: ScoredChunk) -> Array:
-    return is_on_a_side(_sides(chunk))
-
-
-def _mean_in(side: Side, values: Array) -> float:
-    return np.sum(values, where=side.member > 0) / max(side.member.sum(), 1)
-
-
-def _outcome_noise(
-    columns: Columns, overview: Overview, residual: Array
-) -> tuple[Precision, float]:
-    """The outcome's variance is the second over the first."""
-    sample = cast(ScoredChunk, overview.sample)
-    rows, y = sample.plain().take(_measured(sample)), _outcome(sample)[_measured(sample)]
-    if len(y) < 2 or not np.abs(residual).max() > 1e-9 * y.std() > 0:
-        return Precision(), 0.0
-    precision = precision_of(columns, overview, rows, residual, is_sparse(y, rows.counts))
-    return precision, float(residual @ residual / np.sum(1 / precision(rows.x)))
+    rows_at_least = at_minimum[minima == least].sum()
+    rows_at_most = at_maximum[maxima == most].sum()
+    return Bounds.of(least, most, rows_at_least, rows_at_most, row_counts.sum())
 
 
 @dataclass(frozen=True)
 class VarianceFunction:
-    """The outcome's variance as `dispersion` times the product of its mean's distances from the
-    bounds: binomial between two, and Poisson beside one. There the dispersion is the size of an
-    event, which may vary with `by` as one over `precision`."""
+    """A variance function says how the variance of a bounded outcome depends on its mean.
+
+    The variance is the dispersion times the product of the mean's distances from the bounds. That
+    is the binomial form between two bounds, and the Poisson form beside one.
+
+    bounds: the outcome's range.
+    dispersion: the factor on that product. Beside one bound, it is the size of an event.
+    precision: what the dispersion is divided by, since the size of an event may vary with `by`.
+    """
 
     bounds: Bounds
     dispersion: float
@@ -95,116 +73,234 @@ class VarianceFunction:
     def of(
         cls, columns: Columns, overview: Overview, bounds: Bounds, residual: Array
     ) -> Self | None:
-        """None unless some outcomes lie at a bound."""
-        sample = cast(ScoredChunk, overview.sample)
-        rows, y = sample.plain().take(_measured(sample)), _outcome(sample)[_measured(sample)]
-        distances = np.abs([y - end for end in (bounds.low, bounds.high) if np.isfinite(end)])
+        """Estimate the dispersion, or return None unless some outcomes lie at a bound.
+
+        `residual` is for those rows of the overview's sample that have one.
+        """
+        rows, y = _rows_with_outcomes(overview)
+        finite_bounds = [bound for bound in (bounds.low, bounds.high) if np.isfinite(bound)]
+        distances = np.abs([y - bound for bound in finite_bounds])
         if distances.all():
             return None
-        size, squares, precision = distances.prod(axis=0), residual @ residual, Precision()
-        if len(distances) == 1 and size.any():
+        size = distances.prod(axis=0)
+        if not size.any():  # Every outcome is at a bound, as a binary one is.
+            return cls(bounds, 1.0, Precision())
+
+        precision = Precision()
+        if len(finite_bounds) == 1:
             events = replace(rows, weight=rows.weight * size).take(size > 0)
             precision = inverse_mean(columns, overview, events, size[size > 0], power=1)
-        expected = np.sum(size / precision(rows.x)) + squares * (len(distances) == 2)
-        return cls(bounds, float(squares / expected) if size.any() else 1.0, precision)
+        residual_squares = residual @ residual
+        expected_squares = np.sum(size / precision(rows.x))
+        if len(finite_bounds) == 2:
+            # The product at the mean exceeds the mean of the outcomes' products by their variance.
+            expected_squares = expected_squares + residual_squares
+        return cls(bounds, float(residual_squares / expected_squares), precision)
 
-    def events(self, chunk: ScoredChunk, arms: Sequence[Side]) -> Events:
-        """A shift of an arm's mean is the same for every row on the scale of the link."""
-        low, high = np.isfinite([self.bounds.low, self.bounds.high])
-        rise = (
-            self.bounds.low + self.bounds.high - 2 * _outcome(chunk) if low & high else 2 * low - 1
-        )
-        weight = of_rows_side(arms, "weight")
+    def events(self, chunk: ScoredChunk, sides: Sequence[Side]) -> Events:
+        """Say how each score's mean and variance would change if its arm's mean outcome shifted.
+
+        The shift is the same for every row on the scale of the link.
+        """
+        has_low, has_high = np.isfinite([self.bounds.low, self.bounds.high])
+        has_both = has_low & has_high
+        # This is the derivative, in the mean, of the product of the distances from the bounds.
+        rise: Array | int
+        if has_both:
+            rise = self.bounds.low + self.bounds.high - 2 * _outcome(chunk)
+        else:
+            rise = 1 if has_low else -1
+
         link = {"ratio": "log", "odds ratio": "logit"}.get(chunk.score.target, "identity")
-        shift: Array | float = 1.0
+        # This is the derivative of the mean in its value on the scale of the link.
+        tangent: Array | float = 1.0
         if link != "identity":
-            mean = of_rows_side(arms, "mean")
-            shift = mean if link == "log" else mean * (1 - mean)
-        variance = weight**2 * self.dispersion / self.precision(chunk.x)
-        arm = np.select([a.member > 0 for a in arms], list(range(len(arms))), -1).astype(np.int8)
+            mean = of_rows_side(sides, "mean")
+            tangent = mean if link == "log" else mean * (1 - mean)
+
+        weight = of_rows_side(sides, "weight")
+        variance_factor = weight**2 * self.dispersion / self.precision(chunk.x)
+        is_member = [side.member > 0 for side in sides]
+        side_of_row = np.select(is_member, list(range(len(sides))), -1)
         return Events(
-            arm,
-            weight * shift / np.maximum(of_rows_side(arms, "inflation"), 1),
-            variance * shift * rise,
-            variance * shift**2 * (low & high),
-            len(arms),
-            link,
+            arm=side_of_row.astype(np.int8),
+            response=weight * tangent / np.maximum(of_rows_side(sides, "inflation"), 1),
+            slope=variance_factor * tangent * rise,
+            curvature=variance_factor * tangent**2 * has_both,
+            arms=len(sides),
+            link=link,
         )
 
 
 @dataclass(frozen=True)
 class NoiseModel:
-    """It gives rows their `noise`, and any of those their precision weights.
+    """A noise model gives rows their `noise`, and gives any such rows their precision weights.
 
-    dispersion, outcome_precision: the outcome's variance is the first over the second.
-    levels: the mean variance of each arm's own rows.  scatter: what the plug-in value adds.
+    columns: what the rows' x holds.
+    outcome_precision: the function of x by which `dispersion` is divided.
+    dispersion: the outcome's variance, where `outcome_precision` is 1.
+    variance_function: how that variance depends on the mean, if some outcomes lie at a bound.
+    side_variances: for each arm or other side, the mean variance of its rows' weighted residuals.
+    plug_in_variance: the variance that the plug-in value adds.
+    correlation: that of two rows of a cluster.
     """
 
     columns: Columns
     outcome_precision: Precision
     dispersion: float
     variance_function: VarianceFunction | None
-    levels: Array
-    scatter: float
+    side_variances: Array
+    plug_in_variance: float
     correlation: float = 0.0
 
     @classmethod
-    def of(cls, columns: Columns, overview: Overview, bounds: Bounds, events: bool) -> Self:
+    def of(cls, columns: Columns, overview: Overview, bounds: Bounds, models_events: bool) -> Self:
+        """Fit the model to the overview's sample of the rows.
+
+        `bounds` is the outcome's range, and `models_events` asks for a variance function.
+        """
         sample = cast(ScoredChunk, overview.sample)
         if sample.score.residuals is None:
-            residual = pilot_residuals(columns, overview, sample.y)
+            every_residual = pilot_residuals(columns, overview, sample.y)
         else:
-            residual = sample.score.residuals.values
-        squares, residual = residual**2, residual[_measured(sample)]
-        scatter = float(np.average(_scatter(columns, overview), weights=sample.weight))
-        function = VarianceFunction.of(columns, overview, bounds, residual) if events else None
-        precision, dispersion = _outcome_noise(columns, overview, residual)
-        # Between two bounds an arm's mean sets its variance. Otherwise a small arm would show its
-        # own too roughly. Where no outcome varies, the weights alone say how many rows count.
-        bounded = dispersion and np.isfinite(bounds.high - bounds.low)
-        variance = squares * precision(sample.x) if bounded else dispersion or 1.0
-        levels = np.array([_mean_in(arm, arm.weight**2 * variance) for arm in _sides(sample)])
-        model = cls(columns, precision, dispersion, function, levels, scatter)
+            every_residual = sample.score.residuals.values
+        residual = every_residual[_has_residual(sample)]
+        plug_in_squares = _plug_in_squares(columns, overview)
+        variance_function = None
+        if models_events:
+            variance_function = VarianceFunction.of(columns, overview, bounds, residual)
+        precision, dispersion = _outcome_variance(columns, overview, residual)
+
+        variance: Array | float
+        if not dispersion:
+            # Where no outcome varies, the weights alone say how many rows count.
+            variance = 1.0
+        elif np.isfinite(bounds.high - bounds.low):
+            # Between two bounds an arm's mean sets its variance, so each arm's residuals show it.
+            variance = every_residual**2 * precision(sample.x)
+        else:
+            # The arms share one variance, since a small arm would show its variance too roughly.
+            variance = dispersion
+        side_variances = [_mean_in(side, side.weight**2 * variance) for side in _sides(sample)]
+
+        model = cls(
+            columns=columns,
+            outcome_precision=precision,
+            dispersion=dispersion,
+            variance_function=variance_function,
+            side_variances=np.array(side_variances),
+            plug_in_variance=float(np.average(plug_in_squares, weights=sample.weight)),
+        )
         if not sample.clustered:
             return model
-        residual = pilot_residuals(columns, overview, sample.y)
-        return replace(
-            model, correlation=_correlation(sample, residual, model._noise(sample).scale)
-        )
+        score_residual = pilot_residuals(columns, overview, sample.y)
+        correlation = _correlation_in_clusters(sample, score_residual, model._noise(sample).scale)
+        return replace(model, correlation=correlation)
 
     def added_to(self, chunk: ScoredChunk) -> ScoredChunk:
-        return replace(chunk, noise=self._noise(replace(chunk, x=np.nan_to_num(chunk.x))))
+        """Return the rows with their `noise`. A missing value of x is taken as 0."""
+        filled = replace(chunk, x=np.nan_to_num(chunk.x))
+        return replace(chunk, noise=self._noise(filled))
 
     def _noise(self, chunk: ScoredChunk) -> Noise:
-        arms, function = _sides(chunk), self.variance_function
+        """Work out each row's noise, both given its covariates alone and given its arm too."""
+        sides = _sides(chunk)
         precision = self.outcome_precision(chunk.x)
-        expected = sum(a.expected_squared_weight for a in arms) * self.dispersion / precision
-        level = np.dot(self.levels, [arm.member for arm in arms])
-        scale = np.sqrt(level / precision + self.scatter)
-        events = function.events(chunk, arms) if function else None
-        return Noise(expected, scale, self.correlation, events)
+        expected_squared_weight = sum(side.expected_squared_weight for side in sides)
+        side_variance = np.dot(self.side_variances, [side.member for side in sides])
+        return Noise(
+            variance=expected_squared_weight * self.dispersion / precision,
+            scale=np.sqrt(side_variance / precision + self.plug_in_variance),
+            correlation=self.correlation,
+            events=self.variance_function.events(chunk, sides) if self.variance_function else None,
+        )
 
     def precision(self, overview: Overview) -> Precision:
+        """Return the curve's precision weights, which are one over a smooth of the rows' variances.
+
+        They are all 1 unless `by` has a numeric column, and the overview's rows have their `noise`.
+        """
         rows = cast(ScoredChunk, overview.sample)
         if not self.columns.numeric or rows.noise is None:
             return Precision()
-        variance = (rows.noise.variance + _scatter(self.columns, overview)) * mass_of(rows)
-        return inverse_mean(self.columns, overview, rows, variance, power=1)
+        variance = rows.noise.variance + _plug_in_squares(self.columns, overview)
+        return inverse_mean(self.columns, overview, rows, variance * weight_factor(rows), power=1)
 
 
-def _scatter(columns: Columns, overview: Overview) -> Array:
-    """The squared distance of each sampled row's plug-in value from their curve."""
+def _outcome(chunk: ScoredChunk) -> Array:
+    """Return each row's outcome, or its pseudo-outcome if that is not split into residuals."""
+    return chunk.y if chunk.score.residuals is None else chunk.score.residuals.outcome
+
+
+def _sides(chunk: ScoredChunk) -> tuple[Side, ...]:
+    """Return the sets of rows whose residuals count, such as the arms, with their weights.
+
+    A pseudo-outcome that is not split into residuals is taken as the outcome, on a single side.
+    """
+    if chunk.score.residuals is None:
+        ones = np.ones(len(chunk))
+        return (Side(label="", member=ones, weight=ones),)
+    if chunk.arm_shares is None:
+        return chunk.score.sides
+    # An outcome model with a mean for each arm undoes any excess in the arm's total weight.
+    excess = chunk.arm_shares.total_weight
+    return tuple(
+        replace(side, weight=side.weight / np.where(side.member, excess, 1))
+        for side in chunk.score.sides
+    )
+
+
+def _has_residual(chunk: ScoredChunk) -> Array:
+    """Mark the rows whose outcome was measured, and counts in the score."""
+    return is_on_a_side(_sides(chunk))
+
+
+def _rows_with_outcomes(overview: Overview) -> tuple[Chunk, Array]:
+    """Return the rows of the overview's sample that have a residual, and their outcomes."""
+    sample = cast(ScoredChunk, overview.sample)
+    has_residual = _has_residual(sample)
+    return sample.plain().take(has_residual), _outcome(sample)[has_residual]
+
+
+def _mean_in(side: Side, values: Array) -> float:
+    """Return the mean of the values among a side's members, or 0 if it has none."""
+    return np.sum(values, where=side.member > 0) / max(side.member.sum(), 1)
+
+
+def _outcome_variance(
+    columns: Columns, overview: Overview, residual: Array
+) -> tuple[Precision, float]:
+    """Estimate the outcome's variance at x as dispersion / precision(x).
+
+    Return the precision and the dispersion, which is 0 if the outcome shows no noise.
+    """
+    rows, y = _rows_with_outcomes(overview)
+    shows_noise = len(y) >= 2 and np.abs(residual).max() > ROUNDING * y.std() > 0
+    if not shows_noise:
+        return Precision(), 0.0
+    precision = precision_of(columns, overview, rows, residual, is_sparse(y, rows.counts))
+    return precision, float(residual @ residual / np.sum(1 / precision(rows.x)))
+
+
+def _plug_in_squares(columns: Columns, overview: Overview) -> Array:
+    """Return the squared distance of each sampled row's plug-in value from a curve through them."""
     sample = cast(ScoredChunk, overview.sample)
     if sample.score.residuals is None:
         return np.zeros(len(sample))
     plug_in = sample.y - of_rows_side(sample.score.sides, "weight") * sample.score.residuals.values
-    plug_in -= 0 if sample.shift is None else sample.shift
+    if sample.shift is not None:
+        plug_in -= sample.shift
     return pilot_residuals(columns, overview, plug_in) ** 2
 
 
-def _correlation(sample: Chunk, residual: Array, scale: Array) -> float:
-    """Products of two rows of a cluster, over what they would be if the two moved as one."""
-    pair = np.column_stack([residual, scale]) * sample.weight[:, None]
-    alone = np.sum(pair**2, axis=0)
-    actual, full = (np.sum(sample.by_unit(pair) ** 2, axis=0) - alone) / np.maximum(alone, 1e-300)
-    return float(np.clip(actual / full, 0, 1)) if full > 1e-9 else 0.0
+def _correlation_in_clusters(sample: Chunk, residual: Array, scale: Array) -> float:
+    """Estimate the correlation of two rows of a cluster, between 0 and 1.
+
+    It is the sum of the products of their residuals, over what that would be if the two moved as
+    one. `scale` is each row's standard deviation.
+    """
+    weighted = np.column_stack([residual, scale]) * sample.weight[:, None]
+    row_squares = np.sum(weighted**2, axis=0)
+    cluster_squares = np.sum(sample.by_unit(weighted) ** 2, axis=0)
+    observed, if_perfect = (cluster_squares - row_squares) / np.maximum(row_squares, TINY)
+    return float(np.clip(observed / if_perfect, 0, 1)) if if_perfect > ROUNDING else 0.0

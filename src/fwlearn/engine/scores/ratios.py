@@ -1,81 +1,137 @@
-"""A target E[N | by] / E[D | by] belongs to the rows that D counts.
+"""Weight the scores of a target E[N | by] / E[D | by], which belongs to the rows that D counts.
 
-Its pseudo-outcome is t + (N - t D) / d, for first estimates t and d. Weighted by d, least squares
-solves sum b (N - t D + d (t - curve)) = 0, in which nothing is divided by d any more: a step of
-Newton's method from t toward the solution of sum b (N - curve x D) = 0.
+Its pseudo-outcome is t + (N - t D) / d, where t is a first estimate of the target, and d one of
+E[D | by]. Weighted by d, least squares on a basis b solves sum b (N - t D + d (t - curve)) = 0, in
+which nothing is divided by d any more. That is a step of Newton's method from t toward the solution
+of sum b (N - curve x D) = 0.
+
+A score's `Quotient` calls t `first`, and d `share`.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from fwlearn.core.arrays import Array, is_count
 from fwlearn.core.columns import Columns
 from fwlearn.core.parts import Parts, total_by_block
+from fwlearn.core.score import Quotient, Score
 from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.series.features import Surface
 
 
-def mass_of(chunk: ScoredChunk) -> Array | float:
-    """The factor on each row's weight in the curve."""
+class _GroupTotals(NamedTuple):
+    """These are weighted sums over the rows of each group.
+
+    weight: the sum of 1.
+    numerator: the sum of N.
+    denominator: the sum of D. In a group that is not usable, it is the sum of d.
+    fitted_numerator: the sum of t D.
+    share: the sum of d.
+    is_usable: whether the sums of D and of d have the same sign, and neither is zero.
+    """
+
+    weight: Array
+    numerator: Array
+    denominator: Array
+    fitted_numerator: Array
+    share: Array
+    is_usable: Array
+
+
+def weight_factor(chunk: ScoredChunk) -> Array | float:
+    """Return the factor on each row's weight in the curve: |d| for a ratio, and otherwise 1."""
     quotient = chunk.score.quotient
     return 1.0 if quotient is None else np.abs(quotient.share)
 
 
 def sampling_weight(chunk: ScoredChunk) -> Array:
-    """Up to a factor, whether or not `on_their_rows` has been applied."""
-    return chunk.weight if chunk.target_weight is None else chunk.weight / mass_of(chunk)
+    """Return the rows' sampling weights up to a factor, even after `weighted_by_denominator`."""
+    return chunk.weight if chunk.target_weight is None else chunk.weight / weight_factor(chunk)
 
 
-def on_their_rows(
-    parts: Parts[ScoredChunk], columns: Columns, cells: Surface
+def weighted_by_denominator(
+    parts: Parts[ScoredChunk], columns: Columns, groups: Surface
 ) -> Parts[ScoredChunk]:
-    """With t and d made exact in each group, and the rows weighted by d."""
-    count = len(cells.cells)
+    """Make t and d exact in each group, and then weight the rows by d."""
+    group_count = len(groups.cells)
 
     def sums(block: ScoredChunk) -> Array:
-        n, d, first, share = _arrays(block)
-        terms = [1, n, d, first * d, share, ~is_count(d)]
-        return np.array(
-            [np.bincount(cells.cell_of(block.x), block.weight * t, count) for t in terms]
-        )
+        quotient = _quotient_of(block.score)
+        group = groups.cell_of(block.x)
+        terms = [
+            1,
+            quotient.numerator,
+            quotient.denominator,
+            quotient.first * quotient.denominator,
+            quotient.share,
+            ~is_count(quotient.denominator),
+        ]
+        return np.array([np.bincount(group, block.weight * term, group_count) for term in terms])
 
-    total, above, below, first_total, share_total, fractional = total_by_block(parts, sums)
-    usable = below * share_total > 0
-    below = np.where(usable, below, share_total)
+    weight, numerator, denominator, fitted_numerator, share, not_counts = total_by_block(
+        parts, sums
+    )
+    is_usable = denominator * share > 0
+    totals = _GroupTotals(
+        weight=weight,
+        numerator=numerator,
+        denominator=np.where(is_usable, denominator, share),
+        fitted_numerator=fitted_numerator,
+        share=share,
+        is_usable=is_usable,
+    )
+    denominator_counts_rows = not not_counts.any()
 
     def weighted(chunk: ScoredChunk) -> ScoredChunk:
-        (n, d, first, share), score, cell = _arrays(chunk), chunk.score, cells.cell_of(chunk.x)
-        assert score.quotient is not None
-        if score.residuals is not None:  # a subclass's own formula stays as it is
-            if columns.numeric:
-                first = first + (usable * (above - first_total) / below)[cell]
-                exact = share * (below / share_total)[cell]
-            else:
-                first = np.where(usable[cell], (above / below)[cell], first)
-                exact = (below / total)[cell]
-            score = replace(
-                score,
-                value=first + (n - first * d) / exact,
-                sides=tuple(replace(s, weight=s.weight * share / exact) for s in score.sides),
-                quotient=replace(score.quotient, first=first, share=exact),
-            )
+        score = chunk.score
+        # A score without residuals has a subclass's formula, which stays as it is.
+        if score.residuals is not None:
+            group = groups.cell_of(chunk.x)
+            score = _exact_in_groups(score, totals, group, has_curve=bool(columns.numeric))
             chunk = chunk.with_correction_for([side.weight for side in score.sides])
-            share = exact
-        mass = np.abs(share) * total.sum() / np.abs(below).sum()
-        target_weight = mass if fractional.any() else d
+        quotient = _quotient_of(score)
+        # The factor is scaled so that the total weight stays about the same.
+        factor = np.abs(quotient.share) * totals.weight.sum() / np.abs(totals.denominator).sum()
         return replace(
             chunk,
             y=score.value,
-            weight=chunk.weight * mass,
-            target_weight=target_weight,
+            weight=chunk.weight * factor,
+            target_weight=quotient.denominator if denominator_counts_rows else factor,
             score=score,
         )
 
     return parts.map(weighted)
 
 
-def _arrays(chunk: ScoredChunk) -> tuple[Array, Array, Array, Array]:
-    terms = chunk.score.quotient
-    assert terms is not None
-    return terms.numerator, terms.denominator, terms.first, terms.share
+def _exact_in_groups(score: Score, totals: _GroupTotals, group: Array, has_curve: bool) -> Score:
+    """Remake the score from a t and a d that agree with each group's sums of N and of D.
+
+    If they vary along a curve within the groups, t is shifted and d is scaled. Otherwise they are
+    replaced by the group's ratio, and by its mean of D. `group` (n,) is each row's group.
+    """
+    quotient = _quotient_of(score)
+    if has_curve:
+        shift = totals.is_usable * (totals.numerator - totals.fitted_numerator) / totals.denominator
+        scale = totals.denominator / totals.share
+        first = quotient.first + shift[group]
+        share = quotient.share * scale[group]
+    else:
+        ratio = totals.numerator / totals.denominator
+        mean_denominator = totals.denominator / totals.weight
+        first = np.where(totals.is_usable[group], ratio[group], quotient.first)
+        share = mean_denominator[group]
+    sides = [replace(side, weight=side.weight * quotient.share / share) for side in score.sides]
+    return replace(
+        score,
+        value=first + (quotient.numerator - first * quotient.denominator) / share,
+        sides=tuple(sides),
+        quotient=replace(quotient, first=first, share=share),
+    )
+
+
+def _quotient_of(score: Score) -> Quotient:
+    """Return the terms of a score that is known to be a ratio."""
+    assert score.quotient is not None
+    return score.quotient

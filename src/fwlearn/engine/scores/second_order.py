@@ -1,10 +1,12 @@
-"""The second-order correction (Robins, Li, Tchetgen Tchetgen and van der Vaart 2008).
+"""Make the second-order correction (Robins, Li, Tchetgen Tchetgen and van der Vaart 2008).
 
 Where a weight is truncated, or an arm has no rows, a score is the outcome model's guess. It has no
 scatter, so an interval made from the scores is narrowest where the data say least. Each outcome
 model's held-out residuals are therefore regressed on the covariates, the fit is added to the model,
 and its influence values enter every interval. In full, that balances those covariates exactly, and
 the error is never below that of least squares on them.
+
+In the shapes below, J is the number of outcome models that are corrected, and K that of the terms.
 """
 
 from dataclasses import dataclass, replace
@@ -20,16 +22,19 @@ from fwlearn.core.parts import Parts, total_by_block
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.score import Arm, Score, SplitScore, residuals_of
 from fwlearn.core.scored_chunk import ScoredChunk
-from fwlearn.engine.scores.imbalance import Imbalance
+from fwlearn.engine.scores.imbalance import DOSE_TERM, Imbalance
 from fwlearn.engine.scores.standardisation import StandardisedMean, standardisation_of
+from fwlearn.engine.tuning import TUNING
 
-LEAST_KEPT = 0.1  # one less a row's leverage counts as at least this, so that it can divide
+RANK_TOLERANCE = 1e-9  # An eigenvalue below this share of the largest counts as zero.
 
 
 @dataclass(frozen=True)
 class SecondOrder:
-    """Hold the fitted correction, and apply it to any scored rows.
+    """This holds the fitted correction, and applies it to any scored rows.
 
+    imbalance: which outcome models are corrected, and by what share of their regression.
+    regressions: the regressions of their residuals on the terms.
     term_means: for a dose, the mean of the terms among the rows that share their modifiers.
     """
 
@@ -39,23 +44,21 @@ class SecondOrder:
 
     @classmethod
     def of(
-        cls, parts: Parts[ScoredChunk], imbalance: Imbalance, modifiers: Columns, many: bool
+        cls,
+        parts: Parts[ScoredChunk],
+        imbalance: Imbalance,
+        modifiers: Columns,
+        many_modifiers: bool,
     ) -> Self:
-        """Fit it. The last two arguments describe a dose's modifiers, as for `StandardisedMean`."""
+        """Regress the residuals of all the rows on their terms.
 
-        def sums(block: ScoredChunk) -> tuple[Array, Array]:
-            rows = _uncorrected(block)
-            weights = block.weight[:, None] * rows.means.member
-            curvatures, pulls = weights * _tangents(rows), weights * rows.means.residual
-            terms = [rows.terms_of(mean) for mean in range(weights.shape[1])]
-            grams = [(x.T * curvatures[:, mean]) @ x for mean, x in enumerate(terms)]
-            moments = [pulls[:, mean] @ x for mean, x in enumerate(terms)]
-            return np.array(grams), np.array(moments)
-
-        grams, moments = total_by_block(parts, sums)
-        taken = np.arange(moments.shape[1]) < imbalance.widths[:, None]
-        grams = grams * taken[:, :, None] * taken[:, None, :]
-        inverse_grams = np.linalg.pinv(grams, rcond=1e-9, hermitian=True)
+        The last two arguments describe a dose's modifiers, as for `StandardisedMean.of`.
+        """
+        grams, moments = total_by_block(parts, _normal_equations)
+        # A model with few residuals takes only the first terms.
+        is_taken = np.arange(moments.shape[1]) < imbalance.term_counts[:, None]
+        grams = grams * is_taken[:, :, None] * is_taken[:, None, :]
+        inverse_grams = np.linalg.pinv(grams, rcond=RANK_TOLERANCE, hermitian=True)
         regressions = Regressions(
             means=imbalance.means,
             layout=parts.first(lambda chunk: _uncorrected(chunk).means.layout),
@@ -64,28 +67,29 @@ class SecondOrder:
         )
         term_means = None
         if imbalance.dose is not None:
-            term_means = StandardisedMean.of(parts.map(_with_terms_as_values), modifiers, many)
+            with_terms = parts.map(_with_terms_as_values)
+            term_means = StandardisedMean.of(with_terms, modifiers, many_modifiers)
         return cls(imbalance, regressions, term_means)
 
     def applied_to(self, chunk: ScoredChunk) -> ScoredChunk:
-        """Give the scores that the corrected outcome models would have given."""
-        rows, score, shares = _uncorrected(chunk), chunk.score, self.imbalance.shares
-        weights, tangents = chunk.weight[:, None] * rows.means.member, _tangents(rows)
-        fitted, leverage = np.zeros((2, *weights.shape))
-        for mean, inverse_gram in enumerate(self.regressions.inverse_grams):
-            terms = rows.terms_of(mean)
-            fitted[:, mean] = terms @ self.regressions.coefficients[mean]
-            leverage[:, mean] = np.sum(terms @ inverse_gram * terms, axis=1)
-        fitted *= tangents
-        kept = np.maximum(1 - leverage * weights * tangents, LEAST_KEPT)
+        """Return the rows with the scores that the corrected outcome models would have given."""
+        rows = _uncorrected(chunk)
+        score = chunk.score
+        shares = self.imbalance.shares
+        weights = chunk.weight[:, None] * rows.means.member
+        tangents = _tangents(rows)
+        fitted, leverage = self._fitted_and_leverage(rows, weights)
+        # Dividing by this gives the residual of a regression that left the row out.
+        residual_share = np.maximum(1 - leverage, TUNING.correction_least_residual_share)
         scale = np.ones(len(chunk)) if score.quotient is None else score.quotient.share
         correction = Correction(
             terms=rows.terms,
             slopes=shares * tangents * rows.means.slope,
-            residuals=weights * (rows.means.residual - fitted) / kept,
+            residuals=weights * (rows.means.residual - fitted) / residual_share,
             arm_factors=np.column_stack([1 / scale] * len(score.sides)),
             regressions=self.regressions,
         )
+
         corrected = _with_changed_values(score, correction)
         if score.arms and all(arm.expected_member is not None for arm in score.arms):
             corrected = _with_changed_means(corrected, self.regressions.means, shares * fitted)
@@ -101,77 +105,122 @@ class SecondOrder:
             uncorrected=None,
         )
 
+    def _fitted_and_leverage(self, rows: Uncorrected, weights: Array) -> tuple[Array, Array]:
+        """Return each row's fitted residual in each regression, and its leverage there.
+
+        Both are (n, J), as are the rows' `weights` in the regressions.
+        """
+        on_link = np.zeros(weights.shape)
+        unweighted_leverage = np.zeros(weights.shape)
+        for mean, inverse_gram in enumerate(self.regressions.inverse_grams):
+            terms = rows.terms_of(mean)
+            on_link[:, mean] = terms @ self.regressions.coefficients[mean]
+            unweighted_leverage[:, mean] = np.sum(terms @ inverse_gram * terms, axis=1)
+        tangents = _tangents(rows)
+        return on_link * tangents, unweighted_leverage * weights * tangents
+
     def _at_every_dose(
         self, score: Score, correction: Correction, change: Array
     ) -> tuple[Score, Correction]:
-        """Carry the correction from each row's own dose to every dose of the grid."""
-        rows, means, dose = score.standardisation, self.term_means, self.imbalance.dose
-        assert rows is not None and means is not None and dose is not None
-        share, terms = self.imbalance.shares[0], correction.terms[:, 0]
-        slope = share * self.regressions.coefficients[0, 1] / dose[1]
+        """Carry the correction from the dose that each row received to every dose of the grid.
+
+        `change` (n,) is what it adds to the outcome model at the dose received.
+        """
+        rows = score.standardisation
+        term_means = self.term_means
+        assert rows is not None and term_means is not None and self.imbalance.dose is not None
+        _, dose_sd = self.imbalance.dose
+        share = self.imbalance.shares[0]
+        slope = share * self.regressions.coefficients[0, DOSE_TERM] / dose_sd
         values = rows.values + change[:, None] + slope * (rows.grid.doses - rows.dose[:, None])
-        standardised = means.features(rows.modifiers) @ means.coef
-        if means.linear:
-            standardised += rows.weight[:, None] * (terms - standardised)
-        standardised[:, 1] = terms[:, 1]
+
+        # The covariates' terms are standardised as the outcome model is, but a row keeps its dose.
+        terms = correction.terms[:, 0]
+        standardised_terms = term_means.mean_given_modifiers(rows, terms)
+        standardised_terms[:, DOSE_TERM] = terms[:, DOSE_TERM]
         return (
             replace(score, standardisation=replace(rows, values=values)),
-            replace(correction, standardised=share * standardised),
+            replace(correction, standardised=share * standardised_terms),
         )
 
-    def record(self, rows: int, findings: Findings) -> None:
+    def record(self, row_count: int, findings: Findings) -> None:
+        """Record in the findings that the correction was made, and how much of it."""
         findings.adjust(
             Safeguard.SECOND_ORDER,
-            rows,
+            row_count,
             "Weights alone do not balance the covariates, so the outcome model's residuals were "
-            f"regressed on {self.imbalance.widths.max()} terms, up to "
+            f"regressed on {self.imbalance.term_counts.max()} terms, up to "
             f"{self.imbalance.shares.max():.0%} of that fit was added to the model, and its error "
             "was counted in the intervals: a second-order correction (Robins and colleagues 2008).",
         )
 
 
 def _uncorrected(chunk: ScoredChunk) -> Uncorrected:
+    """Return the residuals and the terms of rows that are still to be corrected."""
     return cast(Uncorrected, chunk.uncorrected)
 
 
 def _tangents(rows: Uncorrected) -> Array | float:
+    """Return each fitted mean's derivative in its linear predictor, which without a link is 1."""
     return 1.0 if rows.means.tangent is None else rows.means.tangent
 
 
+def _normal_equations(block: ScoredChunk) -> tuple[Array, Array]:
+    """Return these rows' part of each regression's Gram matrix (J, K, K) and right side (J, K)."""
+    rows = _uncorrected(block)
+    weights = block.weight[:, None] * rows.means.member
+    working_weights = weights * _tangents(rows)
+    weighted_residuals = weights * rows.means.residual
+    grams = []
+    moments = []
+    for mean in range(weights.shape[1]):
+        terms = rows.terms_of(mean)
+        grams.append((terms.T * working_weights[:, mean]) @ terms)
+        moments.append(weighted_residuals[:, mean] @ terms)
+    return np.array(grams), np.array(moments)
+
+
 def _with_terms_as_values(chunk: ScoredChunk) -> ScoredChunk:
+    """Put the terms in place of the outcome model's values, so that they are standardised too."""
     rows = replace(standardisation_of(chunk), values=_uncorrected(chunk).terms_of(0))
     return replace(chunk, score=replace(chunk.score, standardisation=rows))
 
 
 def _with_changed_values(score: Score, correction: Correction) -> Score:
-    """Add the correction to the score's value, to its numerator, and to each arm's own score."""
+    """Add the correction to the score's value, to its numerator, and to each arm's score."""
     layout = correction.regressions.layout
-    serves = (layout.arm[:, None] == np.arange(len(score.sides))) & layout.counted[:, None]
-    in_numerator = correction.changes() @ serves
-    in_value = in_numerator * correction.arm_factors
+    serves_side = (layout.arm[:, None] == np.arange(len(score.sides))) & layout.counted[:, None]
+    # These two have a column for each side.
+    numerator_changes = correction.changes() @ serves_side
+    value_changes = numerator_changes * correction.arm_factors
+
     quotient = score.quotient
     if quotient is not None:
-        quotient = replace(quotient, numerator=quotient.numerator + in_numerator.sum(axis=1))
+        quotient = replace(quotient, numerator=quotient.numerator + numerator_changes.sum(axis=1))
     sides = []
-    for side, change in zip(score.sides, in_value.T, strict=True):
+    for side, change in zip(score.sides, value_changes.T, strict=True):
         if isinstance(side, Arm) and side.score is not None:
+            # A residual has one weight in the comparison, and another in its arm's mean.
             factor = side.score.weight / np.where(side.weight, side.weight, np.inf)
-            side = replace(
-                side, score=replace(side.score, value=side.score.value + factor * change)
-            )
+            arm_score = replace(side.score, value=side.score.value + factor * change)
+            side = replace(side, score=arm_score)
         sides.append(side)
     residuals = residuals_of(score)
+    total_change = value_changes.sum(axis=1)
     return replace(
         score,
-        value=score.value + in_value.sum(axis=1),
+        value=score.value + total_change,
         sides=tuple(sides),
-        residuals=replace(residuals, plug_in=residuals.plug_in + in_value.sum(axis=1)),
+        residuals=replace(residuals, plug_in=residuals.plug_in + total_change),
         quotient=quotient,
     )
 
 
 def _with_changed_means(score: Score, corrected_arms: Array, changes: Array) -> Score:
-    """Move each corrected arm's fitted mean, and so its residuals, without moving the value."""
+    """Move each corrected arm's fitted mean, and so its residuals, without moving the value.
+
+    `corrected_arms` (J,) are the arms' positions, and `changes` (n, J) are added to their means.
+    """
     residuals = residuals_of(score)
     plug_in = residuals.plug_in
     residual = residuals.values
@@ -189,9 +238,10 @@ def _with_changed_means(score: Score, corrected_arms: Array, changes: Array) -> 
 
 
 def _moved_alike(repeat: SplitScore, before: Score, after: Score) -> SplitScore:
-    """Move one split's score as far as the mean of the splits' scores has moved."""
+    """Move one repeat's score as far as the mean of the repeats' scores has moved."""
+    numerator_before, _ = before.terms
+    numerator_after, _ = after.terms
+    moved = repeat.plus(after.value - before.value, numerator_after - numerator_before)
     arms = zip(repeat.arm_values, before.arm_scores, after.arm_scores, strict=True)
-    moved = repeat.plus(after.value - before.value, after.terms[0] - before.terms[0])
-    return replace(
-        moved, arm_values=tuple(value + new.value - old.value for value, old, new in arms)
-    )
+    arm_values = tuple(value + new.value - old.value for value, old, new in arms)
+    return replace(moved, arm_values=arm_values)

@@ -1,4 +1,8 @@
-"""A plug-in value that is a mean over all rows, which no row can work out alone."""
+"""Standardise a dose's outcome model, which is to average its predictions over the rows.
+
+That average is the plug-in value of a dose's score, and no row can work it out alone. In the
+shapes below, G is the number of doses in the grid, and K that of the functions of the modifiers.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -13,16 +17,20 @@ from fwlearn.core.numeric import Numeric
 from fwlearn.core.parts import Parts, total_by_block
 from fwlearn.core.score import Standardisation
 from fwlearn.core.scored_chunk import ScoredChunk
+from fwlearn.engine.tuning import TUNING
 from fwlearn.series.bases import NaturalSpline
 from fwlearn.series.features import Features, Linear
-from fwlearn.series.ladder import MAX_TENSOR_COLUMNS, SIZES, Builder
+from fwlearn.series.ladder import MAX_TENSOR_COLUMNS, SIZES, Builder, RungSize
 from fwlearn.series.overview import Overview, overview_of
 
-MOST_FUNCTIONS = 100  # a bound on cost: each has a coefficient for every dose of the grid
+RANK_TOLERANCE = 1e-12  # An eigenvalue below this share of the largest counts as zero.
+LEAST_RESIDUAL_SHARE = 1e-3  # 1 - functions / rows counts as at least this, so that it can divide.
 
 
 @dataclass(frozen=True)
-class Standardised:
+class LinearInModifiers:
+    """This basis has the constant, and each modifier as standardised numbers."""
+
     numeric: Numeric
 
     def __call__(self, x: Array) -> Array:
@@ -31,39 +39,56 @@ class Standardised:
 
 @dataclass(frozen=True)
 class StandardisedMean:
-    """m(a, v) = E[outcome model at dose a | modifiers v], by regressing the rows' predictions on v.
+    """This estimates m(a, v), the mean of the outcome model at dose a among rows with modifiers v.
 
-    Without modifiers that is a plain mean. coef (K, G).  inverse (K, K): of the Gram matrix.
+    It regresses the rows' predictions at each dose on v. Without modifiers that is a plain mean.
+
+    features: the functions of the modifiers.
+    coef (K, G): their coefficients at each dose.
+    inverse_gram (K, K): the inverse of their Gram matrix.
+    is_linear: whether the modifiers are so many that m is only linear in them.
     """
 
     features: Callable[[Array], Array]
     coef: Array
-    inverse: Array
-    linear: bool
+    inverse_gram: Array
+    is_linear: bool
 
     @classmethod
-    def of(cls, parts: Parts[ScoredChunk], columns: Columns, many: bool) -> Self:
+    def of(cls, parts: Parts[ScoredChunk], modifiers: Columns, many_modifiers: bool) -> Self:
+        """Fit m to all the rows. It is a spline, or with `many_modifiers` a linear function."""
         on_modifiers = parts.map(
             lambda chunk: replace(chunk, x=standardisation_of(chunk).modifiers)
         )
-        overview = overview_of(on_modifiers, (0,) * len(columns.labels) if many else columns.levels)
         features: Callable[[Array], Array]
-        if many:
-            features = Standardised(Numeric.of(overview.sample.x, columns))
+        if many_modifiers:
+            # Every column is taken as a number, since there would be too many groups to list.
+            overview = overview_of(on_modifiers, (0,) * len(modifiers.labels))
+            features = LinearInModifiers(Numeric.of(overview.sample.x, modifiers))
         else:
-            features = _fine_enough(columns, overview)
+            overview = overview_of(on_modifiers, modifiers.levels)
+            features = _undersmoothed_spline(modifiers, overview)
 
-        def sums(block: Chunk) -> tuple[Array, Array]:
-            design = features(standardisation_of(block).modifiers)
+        def normal_equations(block: Chunk) -> tuple[Array, Array]:
+            rows = standardisation_of(block)
+            design = features(rows.modifiers)
             weighted = design.T * block.weight
-            return weighted @ design, weighted @ standardisation_of(block).values
+            return weighted @ design, weighted @ rows.values
 
-        gram, moments = total_by_block(parts, sums)
-        inverse = np.linalg.pinv(gram, rcond=1e-12, hermitian=True)
-        return cls(features, inverse @ moments, inverse, many)
+        gram, moments = total_by_block(parts, normal_equations)
+        inverse_gram = np.linalg.pinv(gram, rcond=RANK_TOLERANCE, hermitian=True)
+        return cls(
+            features=features,
+            coef=inverse_gram @ moments,
+            inverse_gram=inverse_gram,
+            is_linear=many_modifiers,
+        )
 
     def added_to(self, chunk: ScoredChunk) -> ScoredChunk:
-        term = np.concatenate([self._term(standardisation_of(block)) for block in chunk.blocks()])
+        """Add m, at each row's dose and modifiers, to its score."""
+        term = np.concatenate(
+            [self._at_dose_received(standardisation_of(block)) for block in chunk.blocks()]
+        )
         quotient = chunk.score.quotient
         if quotient is not None:
             quotient = replace(quotient, numerator=quotient.numerator + term)
@@ -71,60 +96,87 @@ class StandardisedMean:
         repeats = tuple(repeat.plus(term, term) for repeat in chunk.repeats)
         return replace(chunk, y=chunk.y + term, score=score, repeats=repeats)
 
-    def _term(self, standardisation: Standardisation) -> Array:
-        curves = self.features(standardisation.modifiers) @ self.coef
-        if self.linear:
-            # Among many modifiers m is only linear, and the weights correct what it misses.
-            curves += standardisation.weight[:, None] * (standardisation.values - curves)
-        return np.einsum("ij,ij->i", curves, standardisation.grid.weights(standardisation.dose))
+    def mean_given_modifiers(self, rows: Standardisation, values: Array) -> Array:
+        """Return the fitted means (n, G) at these rows' modifiers.
+
+        `values` (n, G) are what these rows have of the quantity that was regressed.
+        """
+        means = self.features(rows.modifiers) @ self.coef
+        if self.is_linear:
+            # The weighted residuals correct what a linear function misses.
+            means += rows.weight[:, None] * (values - means)
+        return means
+
+    def _at_dose_received(self, rows: Standardisation) -> Array:
+        """Return m at each row's modifiers, interpolated to the dose that it received."""
+        at_each_dose = self.mean_given_modifiers(rows, rows.values)
+        return np.einsum("ij,ij->i", at_each_dose, rows.grid.weights(rows.dose))
 
     def gradient(self, chunk: Chunk) -> Array:
-        standardisation = standardisation_of(chunk)
-        return row_products(
-            self.features(standardisation.modifiers),
-            standardisation.grid.weights(standardisation.dose),
-        )
+        """Return the derivatives (n, K G) of each row's score in the coefficients."""
+        rows = standardisation_of(chunk)
+        return row_products(self.features(rows.modifiers), rows.grid.weights(rows.dose))
 
     def influence(self, chunk: Chunk) -> Array:
-        standardisation = standardisation_of(chunk)
-        design = self.features(standardisation.modifiers)
-        pull = design @ self.inverse * chunk.weight[:, None]
-        return row_products(pull, standardisation.values - design @ self.coef)
+        """Return each row's influence (n, K G) on the coefficients."""
+        rows = standardisation_of(chunk)
+        design = self.features(rows.modifiers)
+        loadings = design @ self.inverse_gram * chunk.weight[:, None]
+        residuals = rows.values - design @ self.coef
+        return row_products(loadings, residuals)
 
 
-def _fine_enough(columns: Columns, overview: Overview) -> Features:
-    """A spline in the modifiers that is larger than generalised cross-validation asks for.
+def _undersmoothed_spline(modifiers: Columns, overview: Overview) -> Features:
+    """Build a spline in the modifiers that is larger than generalised cross-validation asks for.
 
     What it smooths away is lost from the curve, and no interval could see that. Its noise costs
     little, because the curve smooths it again.
     """
-    builder = Builder(NaturalSpline(), columns, overview, spikes=True)
-    if not columns.numeric:
+    builder = Builder(NaturalSpline(), modifiers, overview, spikes=True)
+    if not modifiers.numeric:
         return builder.surface(1)
-    crossed = len(columns.numeric) <= MAX_TENSOR_COLUMNS and len(columns.labels) > 1
-    keys = {(s, min(s, t)) for s in SIZES[1:] for t in ((1, 2, 4, s) if crossed else (1,))}
-    room = max(min(overview.rows / 10, MOST_FUNCTIONS + len(overview.cells)), builder.width(2))
-    keys_by_width = sorted(
-        (builder.width(*key), key) for key in keys if builder.width(*key) <= room
-    )
-    sample = overview.sample
-    standardisation, root = standardisation_of(sample), np.sqrt(sample.weight)[:, None]
-    values = (standardisation.values - standardisation.values.mean(axis=0)) * root
+    sizes = _possible_sizes(builder, modifiers, overview)
+    rows = standardisation_of(overview.sample)
+    root_weight = np.sqrt(overview.sample.weight)[:, None]
+    values = (rows.values - rows.values.mean(axis=0)) * root_weight
 
-    def error(width: int, key: tuple[int, int]) -> float:
-        design = builder.surface(*key)(standardisation.modifiers) * root
-        coef = np.linalg.lstsq(design.T @ design, design.T @ values, rcond=1e-12)[0]
-        return np.sum((values - design @ coef) ** 2) / max(1 - width / len(values), 1e-3) ** 2
+    def cross_validation_error(size: RungSize) -> float:
+        design = builder.surface(*size)(rows.modifiers) * root_weight
+        coef = np.linalg.lstsq(design.T @ design, design.T @ values, rcond=RANK_TOLERANCE)[0]
+        residual_share = max(1 - builder.width(*size) / len(values), LEAST_RESIDUAL_SHARE)
+        return np.sum((values - design @ coef) ** 2) / residual_share**2
 
-    size, tensor = min(keys_by_width, key=lambda pair: error(*pair))[1]
-    larger = [
-        key
-        for _, key in keys_by_width
-        if size <= key[0] <= 1.5 * size + 2 and tensor <= key[1] <= tensor + 2
+    best = min(sizes, key=cross_validation_error)
+    extra = TUNING.standardisation_extra_functions
+    largest_main = TUNING.standardisation_size_growth * best.main + extra
+    largest_tensor = best.tensor + extra
+    somewhat_larger = [
+        size
+        for size in sizes
+        if best.main <= size.main <= largest_main and best.tensor <= size.tensor <= largest_tensor
     ]
-    return builder.surface(*larger[-1])
+    return builder.surface(*somewhat_larger[-1])
+
+
+def _possible_sizes(builder: Builder, modifiers: Columns, overview: Overview) -> list[RungSize]:
+    """List the sizes of spline for which there are enough rows, from the fewest functions up."""
+    has_interactions = len(modifiers.numeric) <= MAX_TENSOR_COLUMNS and len(modifiers.labels) > 1
+    sizes = set()
+    for main in SIZES[1:]:
+        tensors = (*TUNING.standardisation_tensor_sizes, main) if has_interactions else (1,)
+        sizes |= {RungSize(main, min(main, tensor)) for tensor in tensors}
+
+    most_functions = min(
+        overview.rows / TUNING.standardisation_rows_per_function,
+        TUNING.standardisation_max_functions + len(overview.cells),
+    )
+    # A straight line in each modifier is always allowed.
+    most_functions = max(most_functions, builder.width(2))
+    possible = [size for size in sizes if builder.width(*size) <= most_functions]
+    return sorted(possible, key=lambda size: (builder.width(*size), size))
 
 
 def standardisation_of(chunk: Chunk) -> Standardisation:
+    """Return the predictions at every dose, from rows that are known to have them."""
     assert isinstance(chunk, ScoredChunk) and chunk.score.standardisation is not None
     return chunk.score.standardisation

@@ -1,1 +1,1 @@
-"""The steps that `pipeline` names. They reach rows only through `Parts`."""
+"""These are the steps that `pipeline` runs. They reach the rows only through `Parts`."""

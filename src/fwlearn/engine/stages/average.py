@@ -12,7 +12,7 @@ from fwlearn.core.findings import Findings
 from fwlearn.core.influence import Generated
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.scored_chunk import ScoredChunk
-from fwlearn.engine.scores.ratios import mass_of, sampling_weight
+from fwlearn.engine.scores.ratios import sampling_weight, weight_factor
 from fwlearn.engine.support.information import Information
 from fwlearn.errors import DataError
 from fwlearn.inference.estimates import Scalar
@@ -23,7 +23,11 @@ from fwlearn.inference.weak_identification import fieller_of
 
 @dataclass(frozen=True)
 class Average:
-    """This is one marginal estimate as it is reported, and its influence values for joint bands."""
+    """An average is one marginal estimate, such as the average effect or one arm's mean.
+
+    scalar: the estimate with its interval, as it is reported.
+    linearised: its influence values, for joint bands.
+    """
 
     scalar: Scalar
     linearised: Linearised
@@ -32,12 +36,13 @@ class Average:
 def fit_average(
     information: Information, generated: Generated | None, findings: Findings
 ) -> Average:
-    """Take the weighted mean of the scores, or the ratio of two such means."""
+    """Take the weighted mean of the scores, or the ratio of two such means.
+
+    `generated` is any part of the scores that was estimated from all rows, whose error counts too.
+    """
     sample = cast(ScoredChunk, information.overview.sample)
-    reliability = sample.score.reliability
-    design = information.design
     rows = information.everyone.map(ratio_rows)
-    linearised = ratios_of_means(rows, design, counts_rows(sample), generated)
+    linearised = ratios_of_means(rows, information.design, counts_rows(sample), generated)
     if np.isnan(linearised.estimates).any():
         raise DataError("The average is a ratio whose denominator is zero: nobody is in its group.")
     if len(linearised.splits):
@@ -45,21 +50,12 @@ def fit_average(
         findings.figure("splits", "highest_average", linearised.splits.max())
         findings.figure("splits", "sd_of_average", linearised.spread_over_splits()[0])
 
-    # A useless instrument still tests the null. Useless proxies do not.
-    has_instrument = reliability.relevance is not None
-    is_testable = has_instrument or not findings.unidentified
-    if is_testable and np.isfinite(findings.f_ratio) and reliability.strength is not None:
-        strength = ratios_of_means(information.everyone.map(_strength_rows), design)
-        # Proxies are judged in each arm. An instrument's own F keeps the intention-to-treat test.
-        largest_f = np.inf if has_instrument else findings.f_ratio
-        (scalar,) = linearised.scalars(design)
-        scalar = replace(scalar, fieller=fieller_of(linearised, strength, largest_f))
-    else:
-        (scalar,) = with_allowances(linearised, information, findings)
+    scalar = _with_interval(linearised, information, findings)
     if information.dose_overlap:
         scalar = information.dose_overlap.widened(scalar, findings)
     if sample.stratum is not None and not sample.score.sides:
-        scalar = replace(scalar, df=design.df)  # the convention for a survey's mean
+        # By convention, a survey's mean has the design's degrees of freedom.
+        scalar = replace(scalar, df=information.design.df)
 
     if information.bounds.clip(scalar.estimate) != scalar.estimate:
         effect = (
@@ -71,10 +67,32 @@ def fit_average(
     return Average(held_within(scalar, information.bounds), linearised)
 
 
+def _with_interval(linearised: Linearised, information: Information, findings: Findings) -> Scalar:
+    """Give the average its interval, which is Fieller's if it divides by an estimated strength."""
+    reliability = cast(ScoredChunk, information.overview.sample).score.reliability
+    # A useless instrument still tests the null. Useless proxies do not.
+    has_instrument = reliability.relevance is not None
+    is_testable = has_instrument or not findings.unidentified
+    divides_by_strength = np.isfinite(findings.f_ratio) and reliability.strength is not None
+    if not (is_testable and divides_by_strength):
+        (scalar,) = with_allowances(linearised, information, findings)
+        return scalar
+
+    strength = ratios_of_means(information.everyone.map(_strength_rows), information.design)
+    # Proxies are judged in each arm. An instrument's F is not capped, which keeps the
+    # intention-to-treat test.
+    largest_f = np.inf if has_instrument else findings.f_ratio
+    (scalar,) = linearised.scalars(information.design)
+    return replace(scalar, fieller=fieller_of(linearised, strength, largest_f))
+
+
 def with_allowances(
     linearised: Linearised, information: Information, findings: Findings
 ) -> list[Scalar]:
-    """Give the estimates' intervals, widened for what the first stage left in doubt."""
+    """Return the estimates with their intervals, widened for weak instruments or proxies.
+
+    The intervals are unbounded if the first stage found that the data do not identify an average.
+    """
     scalars = linearised.scalars(information.design, findings.error_factor)
     if findings.unidentified or findings.no_average:
         return [scalar.unbounded() for scalar in scalars]
@@ -92,28 +110,35 @@ def counts_rows(sample: ScoredChunk) -> bool:
 
 
 def ratio_rows(chunk: ScoredChunk, arm: int | None = None) -> RatioRows:
-    """Give the terms of the average, or of one arm's mean, on the pseudo-outcome's scale."""
-    mass = mass_of(chunk)
+    """Return each row's numerator and denominator in the average, or in one arm's mean.
+
+    Both are put on the pseudo-outcome's scale, which the noise model describes. The rows' weights
+    make up for that. `arm` is 0 for the control, and 1 for the treated.
+    """
+    factor = weight_factor(chunk)
     numerator, denominator = chunk.score.terms
-    splits = [(repeat.numerator, repeat.denominator) for repeat in chunk.repeats]
+    repeats = [(repeat.numerator, repeat.denominator) for repeat in chunk.repeats]
     if arm is not None:
         numerator = chunk.score.arm_scores[arm].value
-        splits = [(repeat.arm_values[arm], repeat.denominator) for repeat in chunk.repeats]
+        repeats = [(repeat.arm_values[arm], repeat.denominator) for repeat in chunk.repeats]
 
     def scaled(terms: Array) -> Array:
-        return (terms / mass)[:, None]
+        return (terms / factor)[:, None]
 
+    reweighted = replace(chunk, weight=sampling_weight(chunk) * factor)
     return RatioRows(
-        **replace(chunk, weight=sampling_weight(chunk) * mass).parts(Chunk),
+        **reweighted.parts(Chunk),
         numerators=scaled(numerator),
         denominators=scaled(denominator),
-        splits=tuple((scaled(above), scaled(below)) for above, below in splits),
+        splits=tuple(
+            (scaled(numerators), scaled(denominators)) for numerators, denominators in repeats
+        ),
         source=None if chunk.score.standardisation is None else chunk.lean(),
     )
 
 
 def _strength_rows(chunk: ScoredChunk) -> RatioRows:
-    """Give the terms of the mean strength that the average divides by."""
+    """Return each row's term in the strength of the instrument or the proxies, which is a mean."""
     strength = cast(Array, chunk.score.reliability.strength)
     return RatioRows(
         **replace(chunk, weight=sampling_weight(chunk)).parts(Chunk),

@@ -14,29 +14,27 @@ from fwlearn.core.rowwise import Rowwise, combine
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.score import Score, SplitScore
 from fwlearn.engine.curves.candidates import BASIS, Candidates, drop_unbent
+from fwlearn.engine.tuning import TUNING
 from fwlearn.errors import DataError
 from fwlearn.estimands.base import Estimand
 from fwlearn.intake.folds import Split, training_mask
 from fwlearn.intake.prepare import Prepared
 from fwlearn.learners.default.model import WIDE
-from fwlearn.nuisances.base import Calibrating, Fitted, in_order, seen_by
+from fwlearn.nuisances.base import Calibrating, Fitted, Nuisance, in_order, seen_by
 from fwlearn.nuisances.truncation import Truncated, pooled_levels
 
-# Each fold copies the table twice. With this many cells in so wide a one, the default learner needs
-# little else, and is quick, so the folds take turns.
-CROWDED_CELLS = 10_000_000
-LEVEL_ROWS, LEVEL_SHARE = 50_000, 0.1  # the larger sets the truncation levels; a bound on cost
-SPAN_ROWS, SPAN_TAIL = 2_000, 0.02  # a column's span is found in so many rows, less each tail
-
-
-def _batches(index: Array) -> list[Array]:
-    """Small enough to keep every core busy to the end."""
-    return np.array_split(index, len(index) // (2 * BLOCK_ROWS) + 1)
+# These are, for each split, the models that the members of a family have in common.
+SharedModels = dict[Split, dict[Any, Any]]
 
 
 @dataclass(frozen=True)
 class HeldOut:
-    """Rows with their nuisances' predictions, their score, and with repeats each one's own."""
+    """These are rows that were scored by models that did not see them.
+
+    rows: the rows, with their nuisances' predictions averaged over the repeats.
+    score: their score, averaged likewise.
+    repeats: the score from each repeat alone. It is empty if there is only one.
+    """
 
     rows: Rows
     score: Score
@@ -45,7 +43,12 @@ class HeldOut:
 
 @dataclass(frozen=True)
 class Predictions(Rowwise):
-    """What one split's models make of its held-out rows."""
+    """These are what one split's models predict for some of its held-out rows.
+
+    names: the names of the nuisances' predictions.
+    values: the predictions, in the same order.
+    score: the score that follows from them.
+    """
 
     names: tuple[str, ...]
     values: tuple[Array, ...]
@@ -54,56 +57,81 @@ class Predictions(Rowwise):
 
 @dataclass(frozen=True)
 class CrossFit:
-    """For each split, the fitted nuisances in the order in which they must be applied."""
+    """A cross-fit holds the fitted nuisances of every split, and scores held-out rows with them.
+
+    estimand: what gives the score's formula.
+    models: for each split, the fitted nuisances in the order in which they must be applied.
+    """
 
     estimand: Estimand
     models: dict[Split, dict[str, Fitted]]
 
     def score(self, rows: Rows, run: Callable[[Sequence[Any]], list[Any]] | None = None) -> HeldOut:
-        """The held-out rows, with their nuisances and scores averaged over repeats."""
-        held = [
-            (split, index)
-            for split in self.models
-            for index in _batches(np.flatnonzero(rows[FOLDS][:, split[0]] == split[1]))
+        """Score each row by the models that did not see it, and average over the repeats.
+
+        A row that no split holds out is dropped. `run` carries out a list of tasks in parallel.
+        """
+        batches = self._batches(rows)
+        tasks = [
+            partial(self._predict, rows, index, self.models[split]) for split, index in batches
         ]
-        tasks = [partial(self._predict, rows, index, self.models[split]) for split, index in held]
-        results = run(tasks) if run else [task() for task in tasks]
-        times = np.bincount(np.concatenate([index for _, index in held]), minlength=len(rows))
-        used, place = times > 0, np.cumsum(times > 0) - 1
+        predictions = run(tasks) if run else [task() for task in tasks]
 
-        def mean(*pieces: Array) -> Array:
-            total = np.zeros((used.sum(), *pieces[0].shape[1:]))
-            for (_, index), piece in zip(held, pieces, strict=True):
-                total[place[index]] += piece
-            return (total.T / times[used]).T
+        every_index = np.concatenate([index for _, index in batches])
+        times_held_out = np.bincount(every_index, minlength=len(rows))
+        is_scored = times_held_out > 0
+        scored_count = is_scored.sum()
+        place_among_scored = np.cumsum(is_scored) - 1
 
-        def score_in(repeat: int) -> SplitScore:
-            table = np.full((3 + len(results[0].score.arm_scores), used.sum()), np.nan)
-            for (split, index), result in zip(held, results, strict=True):
-                if split[0] == repeat:
-                    arm_scores = (arm_score.value for arm_score in result.score.arm_scores)
-                    table[:, place[index]] = result.score.value, *result.score.terms, *arm_scores
-            return SplitScore(table[0], table[1], table[2], tuple(table[3:]))
+        def mean_over_repeats(*by_batch: Array) -> Array:
+            total = np.zeros((scored_count, *by_batch[0].shape[1:]))
+            for (_, index), values in zip(batches, by_batch, strict=True):
+                total[place_among_scored[index]] += values
+            return (total.T / times_held_out[is_scored]).T
 
-        averaged, repeats = combine(mean, *results), rows[FOLDS].shape[1]
-        return HeldOut(
-            rows.take(used).having(dict(zip(averaged.names, averaged.values, strict=True))),
-            averaged.score,
-            tuple(map(score_in, range(repeats if repeats > 1 else 0))),
-        )
+        def score_in(wanted_repeat: int) -> SplitScore:
+            # The table's lines are the value, its numerator and denominator, and each arm's value.
+            table = np.full((3 + len(predictions[0].score.arm_scores), scored_count), np.nan)
+            for ((repeat, _), index), predicted in zip(batches, predictions, strict=True):
+                if repeat == wanted_repeat:
+                    score = predicted.score
+                    arm_values = [arm_score.value for arm_score in score.arm_scores]
+                    table[:, place_among_scored[index]] = [score.value, *score.terms, *arm_values]
+            value, numerator, denominator, *of_arms = table
+            return SplitScore(value, numerator, denominator, tuple(of_arms))
+
+        averaged = combine(mean_over_repeats, *predictions)
+        nuisances = dict(zip(averaged.names, averaged.values, strict=True))
+        repeat_count = rows[FOLDS].shape[1]
+        repeats: tuple[SplitScore, ...] = ()
+        if repeat_count > 1:
+            repeats = tuple(score_in(repeat) for repeat in range(repeat_count))
+        return HeldOut(rows.take(is_scored).having(nuisances), averaged.score, repeats)
+
+    def _batches(self, rows: Rows) -> list[tuple[Split, Array]]:
+        """Cut each split's held-out rows into batches, and return their splits and positions."""
+        batch_rows = TUNING.blocks_per_batch * BLOCK_ROWS
+        batches = []
+        for split in self.models:
+            repeat, fold = split
+            held_out = np.flatnonzero(rows[FOLDS][:, repeat] == fold)
+            for index in np.array_split(held_out, len(held_out) // batch_rows + 1):
+                batches.append((split, index))
+        return batches
 
     def _predict(self, rows: Rows, index: Array, models: Mapping[str, Fitted]) -> Predictions:
+        """Apply one split's models to the rows at `index`, and check the score that results."""
         rows = rows.take(index)
         outputs: dict[str, Array] = {}
-        for fitted in models.values():
-            outputs |= fitted(rows.having(outputs))
+        for model in models.values():
+            outputs |= model(rows.having(outputs))
         score = self.estimand._scored(rows.having(outputs))
         if score.value.shape != (len(rows),):
             raise DataError(
                 f"pseudo_outcome gave shape {score.value.shape} for {len(rows):,} rows."
             )
         if not np.isfinite(score.value).all():
-            broken = [k for k, v in outputs.items() if not np.isfinite(v).all()]
+            broken = [name for name, values in outputs.items() if not np.isfinite(values).all()]
             cause = f", because the model of {broken[0]!r} predicted such values" if broken else ""
             raise DataError(
                 f"{np.sum(~np.isfinite(score.value)):,} pseudo-outcomes are missing or "
@@ -112,97 +140,165 @@ class CrossFit:
         return Predictions(tuple(outputs), tuple(outputs.values()), score)
 
 
-def cross_fit(
-    prepared: Prepared, workers: Workers, shared: dict[Split, dict[Any, Any]]
-) -> CrossFit:
-    """`shared` keeps, for each split, the models that a family's members have in common."""
-    estimand, nuisances = prepared.request.estimand, dict(prepared.nuisances)
-    sample, splits, count = prepared.sample, prepared.splits, prepared.folding.count
-    if prepared.schema.learned:
-        nuisances[BASIS] = Candidates(estimand, prepared.schema.by_columns)
+@dataclass(frozen=True)
+class _FoldTrainer:
+    """A fold trainer fits nuisances to the training rows of any split.
 
-    sample = _with_spans(sample)
+    nuisances: the nuisances, by name.
+    sample: the rows from which each split's training rows are taken.
+    fold_count: how many folds a repeat has.
+    uses_all_rows: whether the models are plain means. Those cannot overfit, so no row is held out.
+    shared: the models that earlier members of a family have fitted.
+    """
 
-    def training(split: Split) -> Rows:
-        seed = int(np.random.SeedSequence([sample.seed, *split]).generate_state(1)[0])
-        return replace(
-            sample if prepared.saturated else sample.take(training_mask(sample, *split, count)),
-            seed=seed,
-            shared=shared.setdefault(split, {}),
-        )
+    nuisances: Mapping[str, Nuisance]
+    sample: Rows
+    fold_count: int
+    uses_all_rows: bool
+    shared: SharedModels
 
-    def fitted_to(name: str, train: Rows) -> Fitted:
+    def fit_independent(self, split: Split, name: str) -> Fitted:
+        """Fit a nuisance that needs no other's predictions."""
+        return self._fit(name, self._training_rows(split))
+
+    def fit_dependent(self, split: Split, names: Sequence[str], models: dict[str, Fitted]) -> None:
+        """Fit these nuisances in turn, and add each to the split's `models`.
+
+        Each one sees the predictions of all the models before it.
+        """
+        train = self._training_rows(split)
+        applied_count = 0
+        for name in names:
+            for model in list(models.values())[applied_count:]:
+                train = train.having(model(train))
+                applied_count += 1
+            models[name] = self._fit(name, train)
+
+    def _training_rows(self, split: Split) -> Rows:
+        """Return a split's training rows, with a seed that is particular to the split."""
+        train = self.sample
+        if not self.uses_all_rows:
+            train = train.take(training_mask(train, *split, self.fold_count))
+        seeds = np.random.SeedSequence([self.sample.seed, *split])
+        seed = int(seeds.generate_state(1)[0])
+        return replace(train, seed=seed, shared=self.shared.setdefault(split, {}))
+
+    def _fit(self, name: str, train: Rows) -> Fitted:
+        """Fit one nuisance, and explain the failure if it reads another that it did not declare."""
+        nuisance = self.nuisances[name]
         try:
-            return nuisances[name].fit(name, seen_by(nuisances[name], train))
+            return nuisance.fit(name, seen_by(nuisance, train))
         except KeyError as error:
-            if (other := next(iter(error.args), None)) not in list(nuisances):
+            missing_key = error.args[0] if error.args else None
+            if missing_key not in list(self.nuisances):
                 raise
             raise DataError(
-                f"The nuisance {name!r} uses {other!r}: list that in after=."
+                f"The nuisance {name!r} uses {missing_key!r}: list that in after=."
             ) from error
 
-    def fit_first(split: Split, name: str) -> Fitted:
-        return fitted_to(name, training(split))
 
-    def fit_later(split: Split) -> None:
-        train, applied = training(split), 0
-        for name in later:
-            for fitted in list(models[split].values())[applied:]:
-                train, applied = train.having(fitted(train)), applied + 1
-            models[split][name] = fitted_to(name, train)
+def cross_fit(prepared: Prepared, workers: Workers, shared: SharedModels) -> CrossFit:
+    """Fit every nuisance to the training rows of every split.
 
-    if sample.x.shape[1] > WIDE and sample.x.size > CROWDED_CELLS:
-        workers = (
-            workers if any(n.traits.models for n in nuisances.values()) else workers.one_at_a_time()
-        )
-    first = [name for name, own in nuisances.items() if not (own.traits.stage or own.traits.after)]
-    later = [name for name in in_order(nuisances) if name not in first]
-    pairs = [(split, name) for name in first for split in splits]
-    workers.step("Fitting nuisances", len(pairs) + len(splits) * bool(later))
+    Those that need no other come first, and are truncated and calibrated across the folds. The
+    others then see their predictions. `shared` keeps the models that a family's members have in
+    common, and is added to.
+    """
+    estimand = prepared.request.estimand
+    splits = prepared.splits
+    nuisances = dict(prepared.nuisances)
+    if prepared.schema.learned:
+        nuisances[BASIS] = Candidates(estimand, prepared.schema.by_columns)
+    sample = _with_spans(prepared.sample)
+    trainer = _FoldTrainer(
+        nuisances=nuisances,
+        sample=sample,
+        fold_count=prepared.folding.count,
+        uses_all_rows=prepared.saturated,
+        shared=shared,
+    )
+    if _folds_take_turns(sample, nuisances):
+        workers = workers.one_at_a_time()
+
+    independent = [
+        name
+        for name, nuisance in nuisances.items()
+        if not (nuisance.traits.stage or nuisance.traits.after)
+    ]
+    dependent = [name for name in in_order(nuisances) if name not in independent]
+    jobs = [(split, name) for name in independent for split in splits]
+    task_count = len(jobs) + len(splits) if dependent else len(jobs)
+    workers.step("Fitting nuisances", task_count)
+
     models: dict[Split, dict[str, Fitted]] = {split: {} for split in splits}
-    for (split, name), fitted in zip(
-        pairs, workers.run([partial(fit_first, *p) for p in pairs]), strict=True
-    ):
-        models[split][name] = fitted
-    for name in first:
+    fitted = workers.run([partial(trainer.fit_independent, split, name) for split, name in jobs])
+    for (split, name), model in zip(jobs, fitted, strict=True):
+        models[split][name] = model
+    for name in independent:
         if Safeguard.TRUNCATION in sample.safeguards and not prepared.saturated:
             _truncate(name, models, seen_by(nuisances[name], sample))
         if isinstance(models[splits[0]][name], Calibrating):
             _calibrate(name, models, sample)
-    if later:
-        workers.run([partial(fit_later, split) for split in splits])
+    if dependent:
+        workers.run(
+            [partial(trainer.fit_dependent, split, dependent, models[split]) for split in splits]
+        )
     if prepared.schema.learned:
         drop_unbent(models.values())
     return CrossFit(estimand, models)
 
 
+def _folds_take_turns(sample: Rows, nuisances: Mapping[str, Nuisance]) -> bool:
+    """Say whether to save memory by fitting one fold at a time.
+
+    That is for a large, wide table and the default learner, which is quick on such a table.
+    """
+    is_crowded = sample.x.shape[1] > WIDE and sample.x.size > TUNING.crowded_cells
+    return is_crowded and not any(nuisance.traits.models for nuisance in nuisances.values())
+
+
 def _with_spans(sample: Rows) -> Rows:
-    """Tell the learners how far each column reaches in all arms, and in any target."""
-    some = sample.take(uniform_hash(sample[POSITION], 0) < SPAN_ROWS / len(sample))
-    later = [key for key in sample.about if key in some.values and some[key].ndim == 2]
-    inputs = some.training(later)
+    """Tell the learners the range of each column over all arms and any target, less outliers."""
+    drawn = sample.take(uniform_hash(sample[POSITION], 0) < TUNING.span_rows / len(sample))
+    matrix_roles = [key for key in sample.about if key in drawn.values and drawn[key].ndim == 2]
+    inputs = drawn.training(matrix_roles)
     spans = {}
     for name, values in zip(inputs.columns.names, np.sort(inputs.x.T), strict=False):
-        seen = values[~np.isnan(values)]
-        if len(seen):
-            outliers = int(SPAN_TAIL * len(seen))
-            spans[name] = float(seen[outliers]), float(seen[-1 - outliers])
+        observed = values[~np.isnan(values)]
+        if len(observed):
+            outliers = int(TUNING.span_tail * len(observed))
+            spans[name] = (float(observed[outliers]), float(observed[-1 - outliers]))
     return replace(sample, columns=replace(sample.columns, spans=spans))
 
 
 def _truncate(name: str, models: dict[Split, dict[str, Fitted]], sample: Rows) -> None:
-    folds = {split: own for split in models if isinstance(own := models[split][name], Truncated)}
-    if folds:
-        drawn = uniform_hash(sample[POSITION], 0) < max(LEVEL_ROWS / len(sample), LEVEL_SHARE)
-        held = (sample.take(drawn & (sample[FOLDS][:, r] == k)) for r, k in folds)
-        levels = pooled_levels(zip(folds.values(), held, strict=True), sample[FOLDS].shape[1])
-        for split, model in folds.items():
-            models[split][name] = model.raised_to(levels)
+    """Give every split's model of one nuisance the same truncation levels, if it is truncated.
+
+    The levels are found from the held-out predictions of all the splits together.
+    """
+    truncated = {}
+    for split, of_split in models.items():
+        model = of_split[name]
+        if isinstance(model, Truncated):
+            truncated[split] = model
+    if not truncated:
+        return
+    share = max(TUNING.truncation_rows / len(sample), TUNING.truncation_share)
+    is_drawn = uniform_hash(sample[POSITION], 0) < share
+    folds = sample[FOLDS]
+    held_out = (sample.take(is_drawn & (folds[:, repeat] == fold)) for repeat, fold in truncated)
+    levels = pooled_levels(zip(truncated.values(), held_out, strict=True), folds.shape[1])
+    for split, model in truncated.items():
+        models[split][name] = model.raised_to(levels)
 
 
 def _calibrate(name: str, models: dict[Split, dict[str, Any]], sample: Rows) -> None:
-    for repeat, folds in enumerate(sample[FOLDS].T):
+    """Recalibrate the models of one nuisance on their held-out rows, one repeat at a time."""
+    for repeat, fold_of_row in enumerate(sample[FOLDS].T):
         splits = [split for split in models if split[0] == repeat]
-        pieces = [(models[split][name], sample.take(folds == split[1])) for split in splits]
-        for split, model in zip(splits, pieces[0][0].calibrated(pieces), strict=True):
+        with_held_out = [
+            (models[repeat, fold][name], sample.take(fold_of_row == fold)) for _, fold in splits
+        ]
+        first_model = models[splits[0]][name]
+        for split, model in zip(splits, first_model.calibrated(with_held_out), strict=True):
             models[split][name] = model

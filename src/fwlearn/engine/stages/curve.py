@@ -1,4 +1,4 @@
-"""The two kinds of curve: on a basis of `by` itself, and on a learned one."""
+"""Fit the curve, either on a basis of the `by` columns themselves or on a learned basis."""
 
 from dataclasses import dataclass, replace
 
@@ -8,21 +8,17 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.columns import Columns
 from fwlearn.core.findings import Findings
 from fwlearn.core.influence import Generated
+from fwlearn.core.parts import Parts
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.scored_chunk import ScoredChunk
-from fwlearn.engine.curves.candidates import (
-    candidates_of,
-    spread_of,
-    tested_share,
-    useful_candidates,
-    with_slope_prior,
-)
-from fwlearn.engine.curves.ranking import rank
+from fwlearn.engine.curves.candidates import candidates_of, fold_disagreement, useful_candidates
+from fwlearn.engine.curves.ranking import judge_ranking
+from fwlearn.engine.curves.slope_prior import tested_share, with_slope_prior
 from fwlearn.engine.curves.smoothing import Smoothed, smooth_curve
 from fwlearn.engine.stages.crossfit import CrossFit
 from fwlearn.engine.support.grid import support_of
 from fwlearn.engine.support.groups import check_groups
-from fwlearn.engine.support.information import Information, located
+from fwlearn.engine.support.information import Information, with_complete_by
 from fwlearn.inference.dependence import Source
 from fwlearn.inference.estimates import Scalar
 from fwlearn.inference.shape_tests import Evidence
@@ -37,34 +33,34 @@ from fwlearn.store.records import LearnedBasis, Support
 
 
 @dataclass(frozen=True)
-class Shape:
-    """`evidence` is None where nothing can be tested."""
+class FittedCurve:
+    """A fitted curve holds the smoothed scores, with what is needed to show and to test them.
+
+    smoothed: the curve itself.
+    support: the default grid, and histograms of where the rows lie.
+    evidence: the rows that the curve's tests use, or None where nothing can be tested.
+    learned_basis: the effect models that serve as the basis, if it was learned.
+    sorted_effects: with a learned basis, the influence values of the sorted groups' effects.
+    """
 
     smoothed: Smoothed
     support: Support
     evidence: Evidence | None
-    basis: LearnedBasis | None = None
-    groups: Source | None = None  # of the sorted effects
-
-
-def _overlap(chunk: ScoredChunk) -> Array:
-    return (
-        np.ones(len(chunk))
-        if chunk.score.reliability.overlap is None
-        else chunk.score.reliability.overlap
-    )
+    learned_basis: LearnedBasis | None = None
+    sorted_effects: Source | None = None
 
 
 def fit_curve(
     information: Information,
     generated: Generated | None,
     prepared: Prepared,
-    fitted: CrossFit,
+    nuisances: CrossFit,
     average: Scalar,
     findings: Findings,
-) -> Shape:
+) -> FittedCurve:
+    """Fit whichever of the two kinds of curve the study has."""
     if prepared.schema.learned:
-        return _learned_shape(information, prepared, fitted, average, findings)
+        return _fit_learned_curve(information, prepared, nuisances, average)
     return direct_shape(information, generated, prepared.plan, average, findings)
 
 
@@ -74,95 +70,157 @@ def direct_shape(
     plan: CurvePlan,
     average: Scalar,
     findings: Findings,
-) -> Shape:
-    axes, columns = plan.axes, plan.columns
-    settings, parts = _saturated(plan, information.overview) or plan.smoother, information.fitted
+) -> FittedCurve:
+    """Smooth the scores on a basis of the `by` columns themselves, and check the result.
+
+    `generated` is any part of the scores that was estimated from all rows. Of the `average`, only
+    the range that it may take is read.
+    """
+    overview = information.overview
+    settings = _plain_mean_settings(plan, overview) or plan.smoother
     smoothed = smooth_curve(
-        parts, columns, settings, plan, information.design, generated, information.noise.precision
+        information.fitted,
+        plan.columns,
+        settings,
+        plan,
+        information.design,
+        generated,
+        information.noise.precision,
     )
-    low, high = information.overview.low, information.overview.high
-    smoothed = replace(smoothed, curve=replace(smoothed.curve, low=low, high=high))
-    precision = smoothed.curve.members[0].smooth.precision
+    # The curve's range is that of all the rows, including any that it was fitted without.
+    curve = replace(smoothed.curve, low=overview.low, high=overview.high)
+    smoothed = replace(smoothed, curve=curve)
     check_groups(
-        located(information.everyone),
-        information.overview,
-        columns,
-        axes,
-        information.unsupported,
-        findings,
+        parts=with_complete_by(information.everyone),
+        overview=overview,
+        columns=plan.columns,
+        axes=plan.axes,
+        unsupported=information.unsupported,
+        findings=findings,
     )
-    support = support_of(information.overview, columns, plan.orders, information.fringe)
+
+    support = support_of(overview, plan.columns, plan.orders, information.empty_by_chance)
     if smoothed.splits:
         curves = [smooth.predict(support.grid) for smooth in smoothed.splits]
         findings.figure("splits", "largest_sd_of_curve", spread_over_splits(curves).max())
-    estimates = smoothed.curve.predict(support.grid)
-    if axes and np.any(average.bounds.clip(estimates) != estimates):
+    estimates = curve.predict(support.grid)
+    if plan.axes and np.any(average.bounds.clip(estimates) != estimates):
         findings.note("Where the curve would leave the outcome's range, it is held at the edge.")
 
-    tested, evidence = information.tested, None
-    if tested is not None:
-        overview = smoothed.overview if tested is parts else overview_of(tested, columns.levels)
-        rows = smoothed.parts if tested is parts else tested.map(ScoredChunk.lean).keep()
-        evidence = Evidence(
-            rows,
-            columns,
-            overview,
-            information.design,
-            precision,
-            generated,
-            settings.seed,
-            plan.smoother.spikes,
-        )
-    return Shape(smoothed, support, evidence)
+    evidence = _evidence_for_tests(information, smoothed, generated, plan)
+    return FittedCurve(smoothed, support, evidence)
 
 
-def _saturated(plan: CurvePlan, overview: Overview) -> Settings | None:
-    """Groups, and a few doses with some rows each, get their plain means."""
+def _evidence_for_tests(
+    information: Information, smoothed: Smoothed, generated: Generated | None, plan: CurvePlan
+) -> Evidence | None:
+    """Collect the rows that the curve's tests may use, or return None if there are none."""
+    tested = information.tested
+    if tested is None:
+        return None
+    if tested is information.fitted:
+        overview = smoothed.overview
+        rows = smoothed.parts
+    else:
+        overview = overview_of(tested, plan.columns.levels)
+        rows = tested.map(ScoredChunk.lean).keep()
+    return Evidence(
+        parts=rows,
+        columns=plan.columns,
+        overview=overview,
+        design=information.design,
+        weigh=smoothed.curve.members[0].smooth.precision,
+        generated=generated,
+        seed=plan.smoother.seed,
+        spikes=plan.smoother.spikes,
+    )
+
+
+def _plain_mean_settings(plan: CurvePlan, overview: Overview) -> Settings | None:
+    """Return settings that give each value of `by` its plain mean, or None if it is to be smoothed.
+
+    Plain means are for groups, and for one number with a few values that each have some rows.
+    They never replace a smoother that the user chose.
+    """
     if not (plan.automatic and plan.settings.size == "average" and plan.axes):
         return None
     plain = replace(plan.smoother, shrink=False, reweight=False, spikes=False)
     if not plan.columns.numeric:
         return plain
     counts = overview.margin(0).counts
-    few = len(plan.axes) == 1 and len(counts) <= FEW_VALUES and counts.min() >= FEWEST_ROWS
-    return replace(plain, size=len(counts)) if few else None
+    has_few_values = len(counts) <= FEW_VALUES and counts.min() >= FEWEST_ROWS
+    if len(plan.axes) == 1 and has_few_values:
+        return replace(plain, size=len(counts))
+    return None
 
 
-def _learned_shape(
-    information: Information,
-    prepared: Prepared,
-    fitted: CrossFit,
-    average: Scalar,
-    findings: Findings,
-) -> Shape:
-    request, parts, design = prepared.request, information.everyone, information.design
-    weighted, allowed = parts, Safeguard.LEARNED_MODELS in request.safeguards
+def _fit_learned_curve(
+    information: Information, prepared: Prepared, nuisances: CrossFit, average: Scalar
+) -> FittedCurve:
+    """Regress the scores on the held-out predictions of the effect models, and judge their ranking.
+
+    Only the degrees of freedom of the `average` are read.
+    """
+    request = prepared.request
+    settings = request.settings
+    parts = information.everyone
+    allows_for_learning = Safeguard.LEARNED_MODELS in request.safeguards
     # Weights that depend on anything but `by` would change the target.
-    overlap = set(request.inputs) <= set(request.by) and request.settings.reweight
-    if overlap:
-        scale, total = parts.total(lambda c: (c.weight @ _overlap(c), c.weight.sum()))
-        weighted = parts.map(lambda c: replace(c, weight=c.weight * _overlap(c) * total / scale))
+    is_overlap_weighted = set(request.inputs) <= set(request.by) and settings.reweight
+    weighted = _weighted_by_overlap(parts) if is_overlap_weighted else parts
+
     useful = useful_candidates(weighted)
     smoothed = smooth_curve(
         weighted.map(lambda chunk: replace(chunk, x=chunk.candidates[:, useful])),
         Columns(((),) * len(useful)),
-        replace(request.settings, basis=Linear(), reweight=False),
+        replace(settings, basis=Linear(), reweight=False),
         prepared.plan,
-        design,
+        information.design,
         None,
     )
-    if allowed and request.settings.reweight and request.settings.center:
-        sums, total = weighted.total(lambda c: (c.weight @ c.candidates[:, useful], c.weight.sum()))
-        curve = with_slope_prior(smoothed.curve, sums / total, tested_share(parts, weighted))
+    if allows_for_learning and settings.reweight and settings.center:
+        sums, total_weight = weighted.total(
+            lambda chunk: (chunk.weight @ chunk.candidates[:, useful], chunk.weight.sum())
+        )
+        curve = with_slope_prior(smoothed.curve, sums / total_weight, tested_share(parts, weighted))
         smoothed = replace(smoothed, curve=curve)
-    ranking, groups = rank(parts, weighted, design, average.df, allowed)
-    candidates = candidates_of(fitted.models.values())
+
+    ranking, sorted_effects = judge_ranking(
+        parts, weighted, information.design, average.df, allows_for_learning
+    )
+    candidates = candidates_of(nuisances.models.values())
     basis = LearnedBasis(
-        tuple(candidates[k] for k in useful),
-        overlap,
-        ranking,
-        spread_of(fitted.models.values(), prepared.sample, prepared.folding.count),
+        candidates=tuple(candidates[position] for position in useful),
+        overlap_weighted=is_overlap_weighted,
+        ranking=ranking,
+        spread=fold_disagreement(
+            nuisances.models.values(), prepared.sample, prepared.folding.count
+        ),
     )
     extents = [prepared.census.extents[name] for name in request.by]
     ranges = tuple(np.array([extent.low, extent.high]) for extent in extents)
-    return Shape(smoothed, Support(np.empty((0, len(ranges))), ranges, ()), None, basis, groups)
+    return FittedCurve(
+        smoothed=smoothed,
+        support=Support(grid=np.empty((0, len(ranges))), edges=ranges, counts=()),
+        evidence=None,
+        learned_basis=basis,
+        sorted_effects=sorted_effects,
+    )
+
+
+def _weighted_by_overlap(parts: Parts[ScoredChunk]) -> Parts[ScoredChunk]:
+    """Multiply each row's weight by its overlap, and keep the total weight as it is."""
+    total_overlap, total_weight = parts.total(
+        lambda chunk: (chunk.weight @ _overlap(chunk), chunk.weight.sum())
+    )
+
+    def weighted(chunk: ScoredChunk) -> ScoredChunk:
+        return replace(chunk, weight=chunk.weight * _overlap(chunk) * total_weight / total_overlap)
+
+    return parts.map(weighted)
+
+
+def _overlap(chunk: ScoredChunk) -> Array:
+    """Return each score's precision as far as the covariates tell it, or 1 if they do not."""
+    overlap = chunk.score.reliability.overlap
+    return np.ones(len(chunk)) if overlap is None else overlap

@@ -14,7 +14,7 @@ from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.score import of_rows_side
 from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.scores.arms import target_of_arm
-from fwlearn.engine.scores.ratios import mass_of
+from fwlearn.engine.scores.ratios import weight_factor
 from fwlearn.engine.stages.average import (
     Average,
     counts_rows,
@@ -28,7 +28,10 @@ from fwlearn.inference.linearised import Linearised
 from fwlearn.inference.means import RatioRows, ratios_of_means
 from fwlearn.inference.ratios import log_ratio, on_log_scale
 
-CONTRAST = np.array([[-1.0, 1.0]])  # the treated less the control
+CONTRAST = np.array([[-1.0, 1.0]])  # This takes the control's value from the treated's.
+# Two values of the difference that agree within these tolerances differ only by rounding.
+RELATIVE_ROUNDING = 1e-9
+ABSOLUTE_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -38,22 +41,25 @@ class ArmMeans:
     reported: each mean by itself.
     compared: the two together. In a trial with blocks, the blocks' levels cancel from a comparison
         but not from one mean, so the two fields have different variances.
-    possible: the range of an arm's mean.
-    shown: the same, or no bounds without that safeguard.
+    possible_range: the values that an arm's mean can take.
+    enforced_range: the same, or the whole line without the safeguard that restricts the range.
+    information: the rows that the means were taken from.
+    findings: the fit's findings, which say how far the intervals must be widened.
     """
 
     reported: tuple[Average, ...]
     compared: Linearised
-    possible: Bounds
-    shown: Bounds
+    possible_range: Bounds
+    enforced_range: Bounds
     information: Information
     findings: Findings
 
     @classmethod
     def of(cls, information: Information, findings: Findings) -> Self:
+        """Estimate both arms' means from the scores of a comparison."""
         sample = cast(ScoredChunk, information.overview.sample)
-        possible = information.outcome_bounds.of_target(target_of_arm(sample.score))
-        shown = possible if Safeguard.RANGE in findings.safeguards else Bounds()
+        possible_range = information.outcome_bounds.of_target(target_of_arm(sample.score))
+        enforced_range = possible_range if Safeguard.RANGE in findings.safeguards else Bounds()
 
         def means_in(parts: Parts[ScoredChunk]) -> list[Linearised]:
             arms = [parts.map(partial(_rows_of_arm, level=level)) for level in (0, 1)]
@@ -64,19 +70,28 @@ class ArmMeans:
         reported = []
         for mean in alone:
             (scalar,) = with_allowances(mean, information, findings)
-            reported.append(Average(held_within(scalar, shown), mean))
-        compared = Linearised.stack(means_in(information.everyone) if sample.blocked else alone)
-        return cls(tuple(reported), compared, possible, shown, information, findings)
+            reported.append(Average(held_within(scalar, enforced_range), mean))
+        together = means_in(information.everyone) if sample.blocked else alone
+        return cls(
+            reported=tuple(reported),
+            compared=Linearised.stack(together),
+            possible_range=possible_range,
+            enforced_range=enforced_range,
+            information=information,
+            findings=findings,
+        )
 
     @property
     def estimates(self) -> Array:
+        """Return the two means as they are reported, the control's first."""
         return np.array([mean.scalar.estimate for mean in self.reported])
 
     def difference(self) -> Average:
         """Give the treated's mean less the control's."""
         linearised = self.compared.mapped(CONTRAST)
         (scalar,) = with_allowances(linearised, self.information, self.findings)
-        return Average(held_within(scalar, self.shown.of_target("difference")), linearised)
+        bounds = self.enforced_range.of_target("difference")
+        return Average(held_within(scalar, bounds), linearised)
 
     def log_ratio(
         self, difference: Scalar, odds: bool = False, complements: bool = False
@@ -84,13 +99,17 @@ class ArmMeans:
         """Give the log of the means' ratio, or of their odds ratio.
 
         With `complements`, it is the ratio of one less each, as of the risks from two survivals.
+        Its test of no effect is made to agree with that of the means' `difference`.
         """
-        logs, slopes = on_log_scale(1 - self.estimates if complements else self.estimates, odds)
-        jacobian = CONTRAST * (-slopes if complements else slopes)
+        means = 1 - self.estimates if complements else self.estimates
+        logs, slopes = on_log_scale(means, odds)
+        if complements:
+            slopes = -slopes
+        jacobian = CONTRAST * slopes
         linearised = self.compared.transformed(CONTRAST @ logs, jacobian)
         (scalar,) = with_allowances(linearised, self.information, self.findings)
-        matched = Safeguard.SCORE_INTERVAL in self.findings.safeguards
-        return Average(log_ratio(scalar, difference, odds, matched), linearised)
+        matches_difference = Safeguard.SCORE_INTERVAL in self.findings.safeguards
+        return Average(log_ratio(scalar, difference, odds, matches_difference), linearised)
 
 
 def marginal_of(
@@ -107,13 +126,13 @@ def marginal_of(
     control, treated = means.reported
     is_difference = score.target in ("difference", "other")
     difference = average if is_difference else means.difference()
-    difference = _between_arms(difference, means.estimates, information, findings)
-    table = {"treated": treated, "control": control, "difference": difference}
-    if means.possible.low >= 0 and means.estimates.min() > 0:
-        table["ratio"] = means.log_ratio(difference.scalar)
-        if means.possible.high <= 1 and means.estimates.max() < 1:
-            table["odds_ratio"] = means.log_ratio(difference.scalar, odds=True)
-    return table
+    difference = _consistent_with_arms(difference, means.estimates, information, findings)
+    marginal = {"treated": treated, "control": control, "difference": difference}
+    if means.possible_range.low >= 0 and means.estimates.min() > 0:
+        marginal["ratio"] = means.log_ratio(difference.scalar)
+        if means.possible_range.high <= 1 and means.estimates.max() < 1:
+            marginal["odds_ratio"] = means.log_ratio(difference.scalar, odds=True)
+    return marginal
 
 
 def complement_ratio(information: Information, findings: Findings) -> Scalar | None:
@@ -125,31 +144,35 @@ def complement_ratio(information: Information, findings: Findings) -> Scalar | N
 
 
 def _rows_of_arm(chunk: ScoredChunk, level: int) -> RatioRows:
-    """Give the terms of one arm's mean. Only that arm's residuals count in them."""
+    """Return each row's terms in one arm's mean. Only that arm's residuals count in them."""
     arms = chunk.score.arms
-    weight = chunk.score.arm_scores[level].weight / mass_of(chunk)
-    in_comparison = of_rows_side(arms, "weight")
-    in_mean = np.where(arms[level].member, weight, 0)
-    factors = in_mean / np.where(in_comparison, in_comparison, 1)
+    weight = chunk.score.arm_scores[level].weight / weight_factor(chunk)
+    # The noise model describes the comparison, in which a residual has another weight.
+    weight_in_comparison = of_rows_side(arms, "weight")
+    weight_in_mean = np.where(arms[level].member, weight, 0)
+    noise_factors = weight_in_mean / np.where(weight_in_comparison, weight_in_comparison, 1)
     chunk = chunk.with_correction_for([weight * (k == level) for k in range(len(arms))])
-    return replace(ratio_rows(chunk, level), noise_factors=factors[:, None])
+    return replace(ratio_rows(chunk, level), noise_factors=noise_factors[:, None])
 
 
-def _between_arms(
+def _consistent_with_arms(
     difference: Average, arm_means: Array, information: Information, findings: Findings
 ) -> Average:
-    """Keep the difference equal to one arm's mean less the other's, where either was held within
-    the outcome's range."""
+    """Keep the difference equal to the treated's mean less the control's.
+
+    They can disagree if an arm's mean was moved to the edge of the outcome's range.
+    """
     scalar = difference.scalar
     bounds = information.outcome_bounds
-    between = float(arm_means[1] - arm_means[0])
+    implied = float(arm_means[1] - arm_means[0])
     was_held = np.isin(arm_means, [bounds.low, bounds.high]).any()
-    if not was_held or np.isclose(between, scalar.estimate, rtol=1e-9, atol=1e-12):
+    agrees = np.isclose(implied, scalar.estimate, rtol=RELATIVE_ROUNDING, atol=ABSOLUTE_ROUNDING)
+    if not was_held or agrees:
         return difference
     effect = (
         "An arm's mean came out beyond the outcome's range and is shown at its edge, which moves "
-        f"the difference from {scalar.estimate:,.5g} to {between:,.5g}."
+        f"the difference from {scalar.estimate:,.5g} to {implied:,.5g}."
     )
     findings.note(effect)
     findings.adjust(f"{Safeguard.RANGE} of an arm", information.overview.rows, effect)
-    return replace(difference, scalar=replace(scalar, estimate=between))
+    return replace(difference, scalar=replace(scalar, estimate=implied))

@@ -1,4 +1,8 @@
-"""Say how much of the average is extrapolated, and what it is among the other rows."""
+"""Say how much of the average is extrapolated, and what it is among the other rows.
+
+A row is unmatched, and its part of the average extrapolated, if it has next to no counterparts in
+an arm that the answer needs.
+"""
 
 from dataclasses import replace
 from typing import cast
@@ -12,34 +16,32 @@ from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.scores.ratios import sampling_weight
 from fwlearn.engine.stages.average import fit_average
 from fwlearn.engine.support.information import Information
-
-REPORTED_SHARE = 0.05  # judgement: with fewer rows extrapolated, the two averages barely differ
+from fwlearn.engine.tuning import TUNING
 
 
 def report_matched(information: Information, ratio: bool, findings: Findings) -> None:
-    """Use the scores as they are: who has a counterpart depends on the covariates alone."""
+    """Record the share of unmatched rows, and the average among the others, if both are many.
+
+    The scores serve as they are, because who has a counterpart depends on the covariates alone.
+    `ratio` says that they are on the log scale.
+    """
     if information.everyone.first(lambda chunk: chunk.unmatched is None):
         return
-
-    def sums(block: ScoredChunk) -> Array:
-        counted = sampling_weight(block) * block.score.terms[1]
-        return np.array([counted @ cast(Array, block.unmatched), counted.sum()])
-
-    share = float(np.divide(*total_by_block(information.everyone, sums)))
-    if not REPORTED_SHARE <= share <= 1 - REPORTED_SHARE:
+    unmatched_weight, total_weight = total_by_block(information.everyone, _unmatched_and_total)
+    share = float(np.divide(unmatched_weight, total_weight))
+    least_share = TUNING.reported_extrapolated_share
+    if not least_share <= share <= 1 - least_share:
         return
-    # The others keep their place with no weight, since they still inform any correction.
-    matched = information.everyone.map(
-        lambda chunk: replace(chunk, weight=chunk.weight * ~cast(Array, chunk.unmatched))
-    )
+
+    matched = replace(information, everyone=information.everyone.map(_without_unmatched))
     unrecorded = Findings(findings.safeguards)
-    average = fit_average(replace(information, everyone=matched), None, unrecorded).scalar
-    found = average.at(0.95)
+    average = fit_average(matched, None, unrecorded).scalar.at(0.95)
     findings.figure("extrapolated", "share", share)
     for part in ("estimate", "std_error", "lower", "upper"):
-        findings.figure("extrapolated", f"{part}_without", getattr(found, part))
-    values = np.array([found.estimate, found.lower, found.upper])
-    estimate, lower, upper = _alike(np.exp(values) if ratio else values)
+        findings.figure("extrapolated", f"{part}_without", getattr(average, part))
+
+    values = np.array([average.estimate, average.lower, average.upper])
+    estimate, lower, upper = _with_same_decimals(np.exp(values) if ratio else values)
     name = "geometric mean" if ratio else "average"
     findings.note(
         f"For {share:.0%} of the rows that it is for, the average is extrapolated, since they have "
@@ -48,8 +50,24 @@ def report_matched(information: Information, ratio: bool, findings: Findings) ->
     )
 
 
-def _alike(values: Array) -> list[str]:
+def _unmatched_and_total(block: ScoredChunk) -> Array:
+    """Add up the weight in the average of the unmatched rows, and that of all the rows."""
+    _, denominator = block.score.terms
+    weight = sampling_weight(block) * denominator
+    return np.array([weight @ cast(Array, block.unmatched), weight.sum()])
+
+
+def _without_unmatched(chunk: ScoredChunk) -> ScoredChunk:
+    """Give the unmatched rows no weight. They keep their place, as they inform any correction."""
+    return replace(chunk, weight=chunk.weight * ~cast(Array, chunk.unmatched))
+
+
+def _with_same_decimals(values: Array) -> list[str]:
     """Write an estimate and its limits with the decimals that show two digits of the margin."""
-    margin = (values[2] - values[1]) / 2
-    decimals = max(1 - int(np.floor(np.log10(margin))), 0) if 0 < margin < np.inf else 3
+    _, lower, upper = values
+    margin = (upper - lower) / 2
+    decimals = 3
+    if 0 < margin < np.inf:
+        leading_place = int(np.floor(np.log10(margin)))
+        decimals = max(1 - leading_place, 0)
     return [f"{value:,.{decimals}f}" for value in values]

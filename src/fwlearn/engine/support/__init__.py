@@ -1,1 +1,1 @@
-"""Where the data inform the answer."""
+"""These modules find where the data inform the answer, and where they do not."""

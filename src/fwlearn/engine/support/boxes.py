@@ -1,4 +1,4 @@
-"""Stretches of one column, and boxes in several, that have next to no rows of one kind.
+"""Find stretches of one column, and boxes in several, that have next to no rows of one kind.
 
 A decision tree looks for them. A box that should have held m such rows is empty with probability
 exp(-m), and each edge beyond its first was chosen among as many places as the kind has rows. As for
@@ -6,6 +6,7 @@ a scan statistic, m must pay for that search.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from sklearn.tree import DecisionTreeClassifier
@@ -13,53 +14,117 @@ from sklearn.tree import DecisionTreeClassifier
 from fwlearn.core.arrays import Array
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.threads import keeping_warning_filters
+from fwlearn.engine.tuning import TUNING
 from fwlearn.series.regions import Region, members
 
-# Even where the kind is only 60% as common as nearby, a box that should have held this many is
-# empty once in a hundred. Beside a clear one, half as many will do, to follow a slanted edge.
-CLEAR_EXPECTED = 8
-FEWEST_UNITS = 2  # of a kind in a group or a box: one gives no variance
-LOCAL_ROWS = 30  # of the kind, which give its share around a box to within a fifth
-MOST_LEAVES, MOST_CELLS = 48, 2_000_000  # bounds on cost, the second on rows times columns
-Limits = dict[int, tuple[float, float]]
+Limits = dict[int, tuple[float, float]]  # These are a box's two ends in each column that cuts it.
+ROOT_NODE = 0
 
 
-def empty_boxes(sample: Chunk, member: Array) -> list[Region]:
-    rows = slice(None, None, sample.x.size // MOST_CELLS + 1)
-    x, unit, member = sample.x[rows], sample.unit[rows], member[rows]
-    if member.sum() < CLEAR_EXPECTED or member.all():
+class _SparseBox(NamedTuple):
+    """This is a box with next to no rows of the kind.
+
+    region: where it lies.
+    is_clear: whether chance does not explain it, even after allowing for the search.
+    """
+
+    region: Region
+    is_clear: bool
+
+
+def empty_boxes(sample: Chunk, is_of_kind: Array) -> list[Region]:
+    """Return the boxes of x that clearly lack the rows marked by `is_of_kind`.
+
+    If one of them is cut in several columns, its true edge may be slanted. Smaller empty boxes are
+    then returned too, so as to follow that edge.
+    """
+    stride = sample.x.size // TUNING.box_tree_cells + 1
+    is_of_kind = is_of_kind[::stride]
+    if is_of_kind.sum() < TUNING.clear_expected_count or is_of_kind.all():
         return []
-    # By rank, since the tree works in single precision. A missing value ranks last.
-    values, ranks = zip(*(np.unique(column, return_inverse=True) for column in x.T), strict=True)
-    least = int(np.ceil(CLEAR_EXPECTED / 2 / member.mean()))
-    model = DecisionTreeClassifier(
-        criterion="entropy", min_samples_leaf=least, max_leaf_nodes=MOST_LEAVES, random_state=0
-    )
-    with keeping_warning_filters():
-        tree = model.fit(np.transpose(ranks), member).tree_
-    own, size = np.round(tree.value[:, 0, 1] * tree.n_node_samples), tree.n_node_samples
+    tree = _BoxTree(sample.x[::stride], sample.unit[::stride], is_of_kind)
+    boxes = list(tree.sparse_boxes(ROOT_NODE, limits={}, neighbourhood=ROOT_NODE))
+    may_be_slanted = any(box.is_clear and len(box.region.ranged) > 1 for box in boxes)
+    return [box.region for box in boxes if box.is_clear or may_be_slanted]
 
-    def sparse(node: int, limits: Limits, around: int) -> Iterator[tuple[bool, Region]]:
-        around = node if own[node] >= LOCAL_ROWS else around
-        if own[node] < FEWEST_UNITS:
-            lows, highs = zip(*limits.values(), strict=True)
-            box = Region((), (), tuple(limits), lows, highs)
-            share = min(member.mean(), own[around] / (size[around] - size[node]))
-            expected = share * len(np.unique(unit[next(members([box], x))]))
-            surprise = expected - own[node] * np.log1p(expected)
-            search = (np.isfinite(box.low + box.high).sum() - 1) * np.log(member.sum())
-            clear = surprise >= CLEAR_EXPECTED + search + len(limits) * np.log(x.shape[1])
-            if clear or (not own[node] and expected >= CLEAR_EXPECTED / 2):
-                yield clear, box
+
+class _BoxTree:
+    """This decision tree tells the rows of one kind from the others. Each of its nodes is a box.
+
+    x (n, d), unit (n,), is_of_kind (n,): the rows that it was fitted to.
+    least_expected: the fewest units of the kind that any box of interest should have held.
+    distinct_values: each column's values in order. The tree's thresholds are positions in them.
+    tree: scikit-learn's arrays of the nodes.
+    row_counts: the number of rows in each node.
+    kind_counts: the number of them that are of the kind.
+    """
+
+    def __init__(self, x: Array, unit: Array, is_of_kind: Array) -> None:
+        self.x = x
+        self.unit = unit
+        self.is_of_kind = is_of_kind
+        self.least_expected = TUNING.clear_expected_count * TUNING.slanted_edge_share
+        # The tree gets ranks, since it works in single precision. A missing value ranks last.
+        ranked = [np.unique(column, return_inverse=True) for column in x.T]
+        self.distinct_values = [values for values, _ in ranked]
+        ranks = np.transpose([of_column for _, of_column in ranked])
+        model = DecisionTreeClassifier(
+            criterion="entropy",
+            min_samples_leaf=int(np.ceil(self.least_expected / is_of_kind.mean())),
+            max_leaf_nodes=TUNING.box_tree_leaves,
+            random_state=0,
+        )
+        with keeping_warning_filters():
+            self.tree = model.fit(ranks, is_of_kind).tree_
+        self.row_counts = self.tree.n_node_samples
+        self.kind_counts = np.round(self.tree.value[:, 0, 1] * self.row_counts)
+
+    def sparse_boxes(self, node: int, limits: Limits, neighbourhood: int) -> Iterator[_SparseBox]:
+        """Yield the largest sparse boxes within a node, whose box has these `limits`.
+
+        `neighbourhood` is the nearest node above it with enough of the kind to show their share.
+        """
+        if self.kind_counts[node] >= TUNING.local_share_rows:
+            neighbourhood = node
+        if self.kind_counts[node] < TUNING.fewest_units_of_a_kind:
+            box = self._if_sparse(node, limits, neighbourhood)
+            if box is not None:
+                yield box
                 return
-        if tree.children_left[node] >= 0:
-            column, last = int(tree.feature[node]), int(tree.threshold[node])
-            below, above = values[column][last : last + 2]
-            cut = np.inf if np.isnan(above) else float(below + (above - below) / 2)
-            low, high = limits.get(column, (-np.inf, np.inf))
-            yield from sparse(tree.children_left[node], limits | {column: (low, cut)}, around)
-            yield from sparse(tree.children_right[node], limits | {column: (cut, high)}, around)
+        left = self.tree.children_left[node]
+        right = self.tree.children_right[node]
+        if left < 0:  # The node is a leaf.
+            return
+        column, cut = self._cut(node)
+        low, high = limits.get(column, (-np.inf, np.inf))
+        yield from self.sparse_boxes(left, limits | {column: (low, cut)}, neighbourhood)
+        yield from self.sparse_boxes(right, limits | {column: (cut, high)}, neighbourhood)
 
-    found = list(sparse(0, {}, 0))
-    slanted = any(clear and len(box.ranged) > 1 for clear, box in found)
-    return [box for clear, box in found if clear or slanted]
+    def _if_sparse(self, node: int, limits: Limits, neighbourhood: int) -> _SparseBox | None:
+        """Return a node's box if it has far fewer of the kind than it should, or else None."""
+        lows, highs = zip(*limits.values(), strict=True)
+        region = Region(grouped=(), codes=(), ranged=tuple(limits), low=lows, high=highs)
+        rows_around = self.row_counts[neighbourhood] - self.row_counts[node]
+        share = min(self.is_of_kind.mean(), self.kind_counts[neighbourhood] / rows_around)
+        (inside,) = members([region], self.x)
+        expected = share * len(np.unique(self.unit[inside]))
+        observed = self.kind_counts[node]
+
+        # This is minus the log of the Poisson probability of so few, for a count of 0 or 1.
+        evidence = expected - observed * np.log1p(expected)
+        edge_count = np.isfinite([*lows, *highs]).sum()
+        cost_of_edges = (edge_count - 1) * np.log(self.is_of_kind.sum())
+        cost_of_columns = len(limits) * np.log(self.x.shape[1])
+        is_clear = evidence >= TUNING.clear_expected_count + cost_of_edges + cost_of_columns
+        if is_clear or (observed == 0 and expected >= self.least_expected):
+            return _SparseBox(region, is_clear)
+        return None
+
+    def _cut(self, node: int) -> tuple[int, float]:
+        """Return the column that a node is split on, and a value halfway across the split."""
+        column = int(self.tree.feature[node])
+        last_rank_below = int(self.tree.threshold[node])
+        below, above = self.distinct_values[column][last_rank_below : last_rank_below + 2]
+        if np.isnan(above):
+            return column, np.inf
+        return column, float(below + (above - below) / 2)

@@ -3,6 +3,8 @@
 A dose curve averages every row's outcome bridge at each dose. What a row's proxies add to that
 bridge is borne out only if it lies within the range of the rows that got about that dose: this is
 overlap in a prognostic score (Hansen 2008). No weight given the covariates could show it.
+
+In the shapes below, G is the number of doses in the grid.
 """
 
 from dataclasses import dataclass, replace
@@ -18,60 +20,55 @@ from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.score import Standardisation
 from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.scores.standardisation import standardisation_of
-from fwlearn.engine.support.boxes import CLEAR_EXPECTED
-from fwlearn.engine.support.groups import count_units
-from fwlearn.engine.support.search import Spot
+from fwlearn.engine.support.gaps import SupportGap
+from fwlearn.engine.support.groups import count_units, group_indicators
+from fwlearn.engine.tuning import TUNING
 from fwlearn.inference.estimates import Scalar
 from fwlearn.inference.extrapolation import Extrapolation
 from fwlearn.series.features import Surface
 from fwlearn.series.overview import overview_of
 from fwlearn.series.regions import Region
 
-# Judgement: with this share of the rows extrapolated, the curve is the model's and not the data's.
-RULED_OUT_SHARE = 0.25
-
 
 @dataclass(frozen=True)
 class DoseOverlap:
-    """What the rows near each dose of the grid leave to extrapolation, in each group of `by`.
+    """This says how far the curve rests on extrapolation, at each dose and in each group of `by`.
 
-    unmatched (groups, doses): the share of the group's rows that have no counterpart there.
+    extrapolation: how far the extrapolated predictions move the curve.
+    unmatched (groups, G): the share of the group's rows that have no counterpart at that dose.
     ruled_out: the stretches of doses about which the data say nothing.
     average_error: the allowance for the average over the doses received, as a standard error.
+    rows: the number of rows in the study.
     """
 
     extrapolation: Extrapolation
     unmatched: Array
-    ruled_out: tuple[Spot, ...]
+    ruled_out: tuple[SupportGap, ...]
     average_error: float
     rows: int
 
     @classmethod
     def of(cls, parts: Parts[ScoredChunk], columns: Columns, dose_column: int) -> Self:
-        """`columns` describes the rows' x, and `dose_column` is a position among `by`."""
+        """Compare every row, at each dose, with the rows of its group that got about that dose.
+
+        `columns` describes the rows' x, and `dose_column` is the dose's position among `by`.
+        """
         overview = overview_of(parts, columns.levels)
-        groups = Surface((), (), (), columns.categorical, overview.cells)
-        count, sample = len(overview.cells), standardisation_of(overview.sample)
-        doses, sample_group = sample.grid.doses, groups.cell_of(overview.sample.x)
-        units = parts.total(lambda chunk: count_units(chunk, groups.cell_of(chunk.x), count))
-        # A window narrows as the units grow in number, and yet holds ever more of them.
-        window_shares = units ** (-1 / 3)
+        groups = group_indicators(columns.categorical, overview.cells)
+        group_count = len(overview.cells)
+        sample = standardisation_of(overview.sample)
+        doses = sample.grid.doses
+        units = parts.total(lambda chunk: count_units(chunk, groups.cell_of(chunk.x), group_count))
+
+        window_shares = units**TUNING.dose_window_exponent
+        group_in_sample = groups.cell_of(overview.sample.x)
         windows = [
-            _windows(sample.dose[sample_group == k], doses, window_shares[k]) for k in range(count)
+            _windows(sample.dose[group_in_sample == group], doses, share)
+            for group, share in enumerate(window_shares)
         ]
-        ranges = _ranges(parts, groups, np.array(windows))
+        ranges = _ranges_in_windows(parts, groups, np.array(windows))
 
-        def sums(block: ScoredChunk) -> Array:
-            rows, group = standardisation_of(block), groups.cell_of(block.x)
-            beyond = np.maximum(_signed_scores(rows) - ranges[group], 0)
-            outside = (beyond > 0).any(axis=1)
-            received = rows.grid.weights(rows.dose)
-            terms = np.concatenate([beyond[:, :, 0], outside, received[:, None]], axis=1)
-            table = np.zeros((count, *terms.shape[1:]))
-            np.add.at(table, group, terms * block.weight[:, None, None])
-            return table
-
-        above, below, *outside, received = total_by_block(parts, sums).swapaxes(0, 1)
+        above, below, *outside, received = _totals_beyond(parts, groups, ranges)
         group_weights = received.sum(axis=1, keepdims=True)
         amounts = np.stack([above, below], axis=2) / group_weights[:, :, None]
         unmatched = np.max(outside, axis=0) / group_weights
@@ -79,24 +76,31 @@ class DoseOverlap:
 
         # Chance alone leaves a large share outside the range of a few units, at some of the doses.
         expected = unmatched * (window_shares * units)[:, None]
-        clear = expected >= CLEAR_EXPECTED + np.log(2 * unmatched.size)
-        regions = [
-            replace(stretch, grouped=columns.categorical, codes=tuple(codes))
-            for codes, shares, beyond_chance in zip(overview.cells, unmatched, clear, strict=True)
-            for stretch in _stretches(dose_column, doses, shares * beyond_chance)
-        ]
+        is_clear = expected >= TUNING.clear_expected_count + np.log(2 * unmatched.size)
+        clearly_unmatched = unmatched * is_clear
+        ruled_out = []
+        for codes, shares in zip(overview.cells, clearly_unmatched, strict=True):
+            group_region = Region(columns.categorical, tuple(codes))
+            for stretch in _ruled_out_stretches(group_region, dose_column, doses, shares):
+                ruled_out.append(_as_gap(parts, stretch))
+
+        extrapolation = Extrapolation(
+            column=dose_column,
+            categorical=columns.categorical,
+            cells=overview.cells,
+            doses=doses,
+            amounts=amounts,
+        )
         return cls(
-            extrapolation=Extrapolation(
-                dose_column, columns.categorical, overview.cells, doses, amounts
-            ),
+            extrapolation=extrapolation,
             unmatched=unmatched,
-            ruled_out=tuple(_counted(parts, region) for region in regions),
+            ruled_out=tuple(ruled_out),
             average_error=float(np.linalg.norm(average_amounts)),
             rows=int(overview.rows),
         )
 
     def widened(self, average: Scalar, findings: Findings) -> Scalar:
-        """Add the allowance to the average's standard error, and record it."""
+        """Add the allowance to the average's standard error, and record it if it can be noticed."""
         largest = np.linalg.norm(self.extrapolation.amounts, axis=2).max()
         if average.with_added_error(largest).std_error > NOTICEABLE * average.std_error:
             findings.adjust(
@@ -110,20 +114,25 @@ class DoseOverlap:
         return average.with_added_error(self.average_error)
 
 
-def _signed_scores(rows: Standardisation) -> Array:
-    """Give (n, signs, scores, G): two scores, and the same negated, so that maxima give ranges.
+def _signed_prognostic_scores(rows: Standardisation) -> Array:
+    """Return two prognostic scores of each row, and the same negated, as (n, signs, scores, G).
 
-    The first score is the proxies' part at each dose. The second is its mean over the doses, which
-    tells the rows apart even at a dose where the bridge has learned no slope.
+    With both signs, maxima give both ends of a range. The first score is the proxies' part at each
+    dose. The second is its mean over the doses, which tells the rows apart even at a dose where the
+    bridge has learned no slope.
     """
-    part = cast(Array, rows.proxy_part)
-    scores = np.stack(np.broadcast_arrays(part, part.mean(axis=1, keepdims=True)), axis=1)
+    at_each_dose = cast(Array, rows.proxy_part)
+    mean_over_doses = at_each_dose.mean(axis=1, keepdims=True)
+    scores = np.stack(np.broadcast_arrays(at_each_dose, mean_over_doses), axis=1)
     return np.stack([scores, -scores], axis=1)
 
 
 def _windows(received: Array, doses: Array, share: float) -> Array:
-    """Give the first and the last dose of the `share` of the rows that are nearest each dose."""
-    if not len(received):  # a group so small that the sample missed it
+    """Find the window around each dose of the grid that holds this `share` of the doses received.
+
+    The result (2, G) has each window's first and last dose.
+    """
+    if not len(received):  # The group is so small that the sample missed it.
         return np.repeat([[-np.inf], [np.inf]], len(doses), axis=1)
     ordered = np.sort(received)
     count = int(np.ceil(share * len(ordered)))
@@ -132,40 +141,81 @@ def _windows(received: Array, doses: Array, share: float) -> Array:
     return np.array([ordered[start], ordered[start + count - 1]])
 
 
-def _ranges(parts: Parts[ScoredChunk], groups: Surface, windows: Array) -> Array:
-    """Give each group's largest signed scores, among its rows in the window of each dose."""
+def _ranges_in_windows(parts: Parts[ScoredChunk], groups: Surface, windows: Array) -> Array:
+    """Find each group's largest signed prognostic scores, among its rows in each dose's window.
+
+    `windows` is (groups, 2, G), and the result is (groups, signs, scores, G).
+    """
+    group_count, _, dose_count = windows.shape
 
     def of_piece(chunk: ScoredChunk) -> Array:
-        largest = np.full((len(windows), 2, 2, windows.shape[2]), -np.inf)
+        largest = np.full((group_count, 2, 2, dose_count), -np.inf)
         for block in chunk.blocks():
-            rows, group = standardisation_of(block), groups.cell_of(block.x)
+            rows = standardisation_of(block)
+            group = groups.cell_of(block.x)
             first, last = windows[group].swapaxes(0, 1)
-            near = (rows.dose[:, None] >= first) & (rows.dose[:, None] <= last)
-            scores = np.where(near[:, None, None], _signed_scores(rows), -np.inf)
+            in_window = (rows.dose[:, None] >= first) & (rows.dose[:, None] <= last)
+            scores = np.where(in_window[:, None, None], _signed_prognostic_scores(rows), -np.inf)
             np.maximum.at(largest, group, scores)
         return largest
 
     return np.max(parts.map(of_piece).gather(), axis=0)
 
 
-def _stretches(column: int, doses: Array, unmatched: Array) -> list[Region]:
-    """Join neighbouring doses that are ruled out. A stretch ends halfway to the next dose."""
-    edges = np.r_[-np.inf, (doses[:-1] + doses[1:]) / 2, np.inf].tolist()
-    changes = np.flatnonzero(np.diff(np.r_[0, unmatched > RULED_OUT_SHARE, 0]))
+def _totals_beyond(parts: Parts[ScoredChunk], groups: Surface, ranges: Array) -> Array:
+    """Add up what lies beyond the ranges of the prognostic scores, and return (5, groups, G).
+
+    The first two totals are of how far the proxies' part lies above its range, and below it. The
+    next two are of the rows outside the range of each score. The last is of the rows that received
+    each dose. All are weighted.
+    """
+
+    def sums(block: ScoredChunk) -> Array:
+        rows = standardisation_of(block)
+        group = groups.cell_of(block.x)
+        excess = np.maximum(_signed_prognostic_scores(rows) - ranges[group], 0)
+        is_outside = (excess > 0).any(axis=1)
+        received = rows.grid.weights(rows.dose)
+        terms = np.concatenate([excess[:, :, 0], is_outside, received[:, None]], axis=1)
+        table = np.zeros((len(ranges), *terms.shape[1:]))
+        np.add.at(table, group, terms * block.weight[:, None, None])
+        return table
+
+    return total_by_block(parts, sums).swapaxes(0, 1)
+
+
+def _ruled_out_stretches(
+    group: Region, column: int, doses: Array, unmatched: Array
+) -> list[Region]:
+    """Join a group's neighbouring doses that are ruled out, given its `unmatched` share at each.
+
+    A stretch ends halfway to the next dose.
+    """
+    midpoints = (doses[:-1] + doses[1:]) / 2
+    edges = np.r_[-np.inf, midpoints, np.inf].tolist()
+    is_ruled_out = unmatched > TUNING.dose_ruled_out_share
+    starts_and_stops = np.flatnonzero(np.diff(np.r_[0, is_ruled_out, 0]))
     stretches = []
-    for start, stop in changes.reshape(-1, 2):
+    for start, stop in starts_and_stops.reshape(-1, 2):
         share = unmatched[start:stop].max()
         reason = f"up to {share:.0%} of the rows have proxies unlike those of any row at such doses"
-        stretches.append(Region((), (), (column,), (edges[start],), (edges[stop],), reason))
+        stretches.append(
+            replace(
+                group, ranged=(column,), low=(edges[start],), high=(edges[stop],), reason=reason
+            )
+        )
     return stretches
 
 
-def _counted(parts: Parts[ScoredChunk], region: Region) -> Spot:
-    """The rows stay in the curve, whose value there is then the bridge's best guess."""
+def _as_gap(parts: Parts[ScoredChunk], stretch: Region) -> SupportGap:
+    """Count the rows in a stretch of doses that is ruled out, and record it as a gap.
+
+    The rows stay in the curve, whose value there is then the bridge's best guess.
+    """
 
     def count(chunk: ScoredChunk) -> int:
         dose = standardisation_of(chunk).dose
-        in_group = (chunk.x[:, region.grouped] == region.codes).all(axis=1)
-        return int(np.sum(in_group & (dose > region.low[0]) & (dose < region.high[0])))
+        in_group = (chunk.x[:, stretch.grouped] == stretch.codes).all(axis=1)
+        return int(np.sum(in_group & (dose > stretch.low[0]) & (dose < stretch.high[0])))
 
-    return Spot(region, parts.total(count), plain=True, left_out=False)
+    return SupportGap(region=stretch, rows=parts.total(count), is_clear=True, is_left_out=False)

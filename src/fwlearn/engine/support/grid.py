@@ -1,4 +1,4 @@
-"""Where the data are: the default grid, and histograms for plots."""
+"""Describe where the data lie, by the default grid of points and by histograms for plots."""
 
 from collections.abc import Sequence
 from itertools import product
@@ -10,91 +10,129 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.columns import Columns
 from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.scores.ratios import sampling_weight
+from fwlearn.engine.tuning import TUNING
 from fwlearn.intake.census import FEW_VALUES
 from fwlearn.series.overview import Overview
 from fwlearn.series.regions import Region, first_holding
 from fwlearn.store.records import Support
 
-POINTS = {1: (50,), 2: (15, 15), 3: (10, 10, 3)}  # along each number, by how many there are
-BARS = 40  # about what a plot's width can show
-
-
-def _span(values: Array, tail: float, mass: Array) -> tuple[float, float]:
-    low, high = np.quantile(values, [tail, 1 - tail], weights=mass, method="inverted_cdf")
-    return (low, high) if low < high else (values.min(), values.max())
-
 
 def support_of(
-    overview: Overview, columns: Columns, orders: Sequence[Sequence[int]], fringe: Sequence[Region]
+    overview: Overview,
+    columns: Columns,
+    orders: Sequence[Sequence[int]],
+    empty_by_chance: Sequence[Region],
 ) -> Support:
-    """Each group's grid spans the middle 98% of its own rows (95% with several numbers).
+    """Build the default grid, and a histogram of each numeric column.
 
-    `orders` gives, for each column with levels, the place at which to show each level. The grid
-    stops short of the `fringe`, where by chance an arm has no rows.
+    Each group's grid spans the middle 98% of its rows, or 95% with several numeric columns.
+
+    orders: for each column with levels, the place at which to show each level.
+    empty_by_chance: the regions where by chance an arm has no rows. The grid stops short of them.
     """
-    present, numeric = overview.present, columns.numeric
-    x = present.x
-    mass = np.ones(len(present)) if present.target_weight is None else present.target_weight
-    informed = first_holding(fringe, x) < 0
+    rows = overview.present
+    x = rows.x
+    target_weight = np.ones(len(rows)) if rows.target_weight is None else rows.target_weight
+    is_supported = first_holding(empty_by_chance, x) < 0
+
+    def place_shown(codes: Array) -> list[int]:
+        return [order[int(code)] for order, code in zip(orders, codes, strict=True)]
+
     grids = []
-    for cell in sorted(
-        overview.cells, key=lambda c: [o[int(k)] for o, k in zip(orders, c, strict=True)]
-    ):
-        rows = (x[:, columns.categorical] == cell).all(axis=1)
-        rows = rows if rows.any() else ~rows
-        own, inner = x[rows], x[rows & informed] if np.any(rows & informed) else x[rows]
-        if len(numeric) in POINTS:
-            tail = 0.01 if len(numeric) == 1 else 0.025
-            spans = [
-                np.clip(_span(own[:, j], tail, mass[rows]), inner[:, j].min(), inner[:, j].max())
-                for j in numeric
-            ]
-            lines = [
-                _line(span, count, own[:, j], overview.margin(j).spikes())
-                for j, span, count in zip(numeric, spans, POINTS[len(numeric)], strict=True)
-            ]
-            numbers = np.array(list(product(*lines)))
-        else:  # one column at a time, with the others at their medians
-            numbers = np.repeat(
-                np.median(own[:, numeric], axis=0)[None], max(10 * len(numeric), 1), 0
-            )
-            for k, j in enumerate(numeric):
-                numbers[10 * k : 10 * k + 10, k] = np.linspace(
-                    *_span(own[:, j], 0.025, mass[rows]), 10
-                )
-        grid = np.empty((len(numbers), x.shape[1]))
-        grid[:, numeric], grid[:, columns.categorical] = numbers, cell
-        grids.append(grid)
-    grid, edges, counts = np.vstack(grids), [], []
-    heights = sampling_weight(cast(ScoredChunk, present)) * mass
-    for j in range(x.shape[1]):
-        bars, ends = np.empty(0), np.empty(0)
-        if j in numeric:
-            ends = _bar_edges(x[:, j], grid[:, j].min(), grid[:, j].max())
-            bars = np.histogram(x[:, j], ends, weights=heights)[0]
-        edges.append(ends)
-        counts.append(bars)
+    for codes in sorted(overview.cells, key=place_shown):
+        in_group = (x[:, columns.categorical] == codes).all(axis=1)
+        if not in_group.any():  # The sample missed the group, so all the rows stand in for it.
+            in_group = np.ones(len(x), bool)
+        weight = target_weight[in_group]
+        if 1 <= len(columns.numeric) <= len(TUNING.grid_points):
+            points = _crossed_points(x[in_group], weight, is_supported[in_group], columns, overview)
+        else:
+            points = _profile_points(x[in_group], weight, columns)
+        of_group = np.empty((len(points), x.shape[1]))
+        of_group[:, columns.numeric] = points
+        of_group[:, columns.categorical] = codes
+        grids.append(of_group)
+    grid = np.vstack(grids)
+
+    histogram_weight = sampling_weight(cast(ScoredChunk, rows)) * target_weight
+    edges = [np.empty(0) for _ in range(x.shape[1])]
+    counts = [np.empty(0) for _ in range(x.shape[1])]
+    for column in columns.numeric:
+        edges[column] = _bar_edges(x[:, column], grid[:, column].min(), grid[:, column].max())
+        counts[column], _ = np.histogram(x[:, column], edges[column], weights=histogram_weight)
     return Support(grid, tuple(edges), tuple(counts))
 
 
-def _line(span: Array, count: int, values: Array, spikes: Array) -> Array:
-    """A few values are shown as they are, whole numbers stay whole, and no spike is missed."""
-    (low, high), distinct = span, np.unique(values)
-    if 2 < len(distinct) <= min(count, FEW_VALUES * 2, len(values) / 5):
-        return (
-            distinct[(distinct >= low) & (distinct <= high)]
-            if len(distinct) > FEW_VALUES
-            else distinct
-        )
-    line = np.linspace(low, high, count)
-    line = np.round(line) if np.all(distinct == np.round(distinct)) else line
-    return np.union1d(line, spikes[(spikes >= low) & (spikes <= high)])
+def _crossed_points(
+    x: Array, weight: Array, is_supported: Array, columns: Columns, overview: Overview
+) -> Array:
+    """Return every combination of some points along each numeric column, for one group's rows."""
+    numeric = columns.numeric
+    tail = TUNING.grid_curve_tail if len(numeric) == 1 else TUNING.grid_surface_tail
+    point_counts = TUNING.grid_points[len(numeric) - 1]
+    supported = x[is_supported] if is_supported.any() else x
+    lines = []
+    for column, count in zip(numeric, point_counts, strict=True):
+        middle = _middle_range(x[:, column], tail, weight)
+        low, high = np.clip(middle, supported[:, column].min(), supported[:, column].max())
+        spikes = overview.margin(column).spikes()
+        lines.append(_points_along(x[:, column], low, high, count, spikes))
+    return np.array(list(product(*lines)))
+
+
+def _profile_points(x: Array, weight: Array, columns: Columns) -> Array:
+    """Return points that vary one numeric column at a time, with the others at their medians.
+
+    With no numeric column there is a single point, which has no coordinates.
+    """
+    count = TUNING.grid_profile_points
+    medians = np.median(x[:, columns.numeric], axis=0)
+    points = np.repeat(medians[None], max(count * len(columns.numeric), 1), axis=0)
+    for position, column in enumerate(columns.numeric):
+        low, high = _middle_range(x[:, column], TUNING.grid_surface_tail, weight)
+        start = count * position
+        points[start : start + count, position] = np.linspace(low, high, count)
+    return points
+
+
+def _middle_range(values: Array, tail: float, weight: Array) -> tuple[float, float]:
+    """Return the range of the values without each `tail`, or the full range if that is a point."""
+    low, high = np.quantile(values, [tail, 1 - tail], weights=weight, method="inverted_cdf")
+    return (low, high) if low < high else (values.min(), values.max())
+
+
+def _points_along(values: Array, low: float, high: float, count: int, spikes: Array) -> Array:
+    """Choose about `count` points of one column, from `low` to `high`.
+
+    A few values are shown as they are, and whole numbers stay whole. No spike is missed, which is
+    a value that many rows share.
+    """
+    distinct = np.unique(values)
+    most_distinct = min(
+        count, FEW_VALUES * TUNING.grid_discrete_multiple, len(values) / TUNING.grid_rows_per_value
+    )
+    if 2 < len(distinct) <= most_distinct:
+        if len(distinct) <= FEW_VALUES:
+            return distinct
+        return distinct[(distinct >= low) & (distinct <= high)]
+    points = np.linspace(low, high, count)
+    if _are_integers(distinct):
+        points = np.round(points)
+    return np.union1d(points, spikes[(spikes >= low) & (spikes <= high)])
 
 
 def _bar_edges(values: Array, low: float, high: float) -> Array:
+    """Return the edges of a histogram's bars, from `low` to `high`."""
     if low == high:
         return np.array([low - 0.5, high + 0.5])
-    if np.all(values == np.round(values)):  # bars of unequal numbers of integers look ragged
-        width = np.ceil((high - low + 1) / (1.5 * BARS))
+    if _are_integers(values):
+        # Bars that held unequal numbers of integers would look ragged.
+        most_bars = TUNING.histogram_integer_multiple * TUNING.histogram_bars
+        width = np.ceil((high - low + 1) / most_bars)
         return np.arange(low - 0.5, high + width, width)
-    return np.linspace(low, high, BARS + 1)
+    return np.linspace(low, high, TUNING.histogram_bars + 1)
+
+
+def _are_integers(values: Array) -> bool:
+    """Say whether every value is a whole number."""
+    return bool(np.all(values == np.round(values)))

@@ -1,4 +1,4 @@
-"""Whether the groups of a categorical `by` are large enough."""
+"""Count the units in the groups of a categorical `by`, and check that they are enough."""
 
 from collections.abc import Sequence
 
@@ -11,6 +11,7 @@ from fwlearn.core.findings import Findings
 from fwlearn.core.notices import Code
 from fwlearn.core.parts import Parts, total_by_block
 from fwlearn.core.runs import distinct
+from fwlearn.engine.tuning import TUNING
 from fwlearn.errors import DataError
 from fwlearn.intake.folds import FEW_UNITS
 from fwlearn.series.features import Surface
@@ -18,24 +19,40 @@ from fwlearn.series.overview import Overview
 from fwlearn.series.regions import Region, first_holding
 from fwlearn.tables.axis import Axis, name_group
 
+UNITS_FOR_A_VARIANCE = 2
 
-def count_units(chunk: Chunk, cell: Array, cells: int, among: Array | slice = slice(None)) -> Array:
-    """The clusters, or else the rows, in each cell."""
+
+def group_indicators(categorical: tuple[int, ...], codes: Array) -> Surface:
+    """Build the basis with one indicator for each group. Its `cell_of` finds each row's group.
+
+    `categorical` holds the positions of the columns that make the groups, and `codes` has a row
+    with each group's levels in them.
+    """
+    return Surface(numeric=(), main=(), inner=(), categorical=categorical, cells=codes)
+
+
+def count_units(
+    chunk: Chunk, group: Array, group_count: int, among: Array | slice = slice(None)
+) -> Array:
+    """Count the clusters, or else the rows, in each group.
+
+    `group` (n,) is the number of each row's group, and `among` selects the rows that count.
+    """
     if not chunk.clustered:
-        return np.bincount(cell[among], minlength=cells)
-    pairs = distinct((chunk.unit.astype(np.int64) * cells + cell)[among])
-    return np.bincount(pairs % cells, minlength=cells)
+        return np.bincount(group[among], minlength=group_count)
+    # One number stands for each pair of a cluster and a group.
+    pair_of_row = chunk.unit.astype(np.int64) * group_count + group
+    pairs = distinct(pair_of_row[among])
+    return np.bincount(pairs % group_count, minlength=group_count)
 
 
-def group_sizes(parts: Parts[Chunk], overview: Overview, columns: Columns) -> Array:
-    """(2, groups): the rows, and the independent units, in each of `overview.cells`."""
-    cells, count = Surface((), (), (), columns.categorical, overview.cells), len(overview.cells)
-
-    def sizes(block: Chunk) -> Array:
-        cell = cells.cell_of(block.x)
-        return np.array([np.bincount(cell, minlength=count), count_units(block, cell, count)])
-
-    return total_by_block(parts, sizes)
+def units_in_groups(parts: Parts[Chunk], overview: Overview, columns: Columns) -> Array:
+    """Count the clusters, or else the rows, that `parts` has in each of the overview's groups."""
+    groups = group_indicators(columns.categorical, overview.cells)
+    group_count = len(overview.cells)
+    return total_by_block(
+        parts, lambda block: count_units(block, groups.cell_of(block.x), group_count)
+    )
 
 
 def check_groups(
@@ -43,38 +60,48 @@ def check_groups(
     overview: Overview,
     columns: Columns,
     axes: tuple[Axis, ...],
-    regions: Sequence[Region],
+    unsupported: Sequence[Region],
     findings: Findings,
 ) -> None:
+    """Refuse a group that lies in a single cluster, and warn of small groups and absent levels."""
     if not columns.categorical:
         return
-    units = group_sizes(parts, overview, columns)[1]
+    units = units_in_groups(parts, overview, columns)
 
-    def named(small: Array, sizes: Array) -> str:
-        first = np.flatnonzero(small)[:5]
-        return "; ".join(f"{name_group(axes, overview.cells[k])} ({sizes[k]})" for k in first)
+    def listed(is_listed: Array) -> str:
+        first = np.flatnonzero(is_listed)[: TUNING.listed_in_message]
+        return "; ".join(f"{name_group(axes, overview.cells[k])} ({units[k]})" for k in first)
 
-    if overview.sample.clustered and units.min() < 2:
+    has_no_variance = units < UNITS_FOR_A_VARIANCE
+    if overview.sample.clustered and has_no_variance.any():
         raise DataError(
-            f"{np.sum(units < 2)} group(s) lie in a single cluster, so their variance cannot be "
-            f"estimated: {named(units < 2, units)}. Merge groups, or cluster at a finer level."
+            f"{has_no_variance.sum()} group(s) lie in a single cluster, so their variance cannot "
+            f"be estimated: {listed(has_no_variance)}. Merge groups, or cluster at a finer level."
         )
+
     # A group with no information has been reported as that.
-    points = overview.point_in_each_group(columns)
-    unsupported = first_holding([r for r in regions if not r.ranged], points) >= 0
-    if np.any(small := (units < FEW_UNITS) & ~unsupported):
-        what = "clusters" if overview.sample.clustered else "rows"
+    entire_groups = [region for region in unsupported if not region.ranged]
+    is_unsupported = first_holding(entire_groups, overview.point_in_each_group(columns)) >= 0
+    is_small = (units < FEW_UNITS) & ~is_unsupported
+    if is_small.any():
+        noun = "clusters" if overview.sample.clustered else "rows"
         findings.warn(
             Code.SMALL_GROUPS,
-            f"{small.sum()} group(s) have fewer than {FEW_UNITS} {what}: {named(small, units)}. "
+            f"{is_small.sum()} group(s) have fewer than {FEW_UNITS} {noun}: {listed(is_small)}. "
             "Their intervals are rough. Merge them.",
         )
-    for codes, j in zip(overview.cells.T, columns.categorical, strict=True):
-        absent = [level for k, level in enumerate(axes[j].levels) if k not in codes]
-        if absent:
-            findings.warn(
-                Code.ABSENT_GROUPS,
-                f"No row that was smoothed has {axes[j].name} = "
-                f"{', '.join(absent[:5])}, so there is no information there. Its rows lay in "
-                "levels with one arm or, with splitting='single', in the other half.",
-            )
+    for codes, column in zip(overview.cells.T, columns.categorical, strict=True):
+        _warn_of_absent_levels(axes[column], codes, findings)
+
+
+def _warn_of_absent_levels(axis: Axis, present_codes: Array, findings: Findings) -> None:
+    """Warn if some levels of a `by` column occur in no row that was smoothed."""
+    absent = [level for code, level in enumerate(axis.levels) if code not in present_codes]
+    if absent:
+        listed = ", ".join(absent[: TUNING.listed_in_message])
+        findings.warn(
+            Code.ABSENT_GROUPS,
+            f"No row that was smoothed has {axis.name} = {listed}, so there is no information "
+            "there. Its rows lay in levels with one arm or, with splitting='single', in the other "
+            "half.",
+        )

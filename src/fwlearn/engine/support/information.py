@@ -1,4 +1,7 @@
-"""What the rows can tell: the noise to expect of each, and the places that none informs."""
+"""Work out what the rows can tell: the noise to expect of each, and the regions that none informs.
+
+Every average and every curve starts from the `Information` that is made here.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,32 +16,38 @@ from fwlearn.core.findings import NOTICEABLE, Findings
 from fwlearn.core.notices import Code
 from fwlearn.core.parts import Parts
 from fwlearn.core.safeguards import Safeguard
-from fwlearn.core.score import Score
 from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.scores.noise import NoiseModel, outcome_bounds
-from fwlearn.engine.scores.ratios import on_their_rows
+from fwlearn.engine.scores.ratios import weighted_by_denominator
 from fwlearn.engine.support.doses import DoseOverlap
-from fwlearn.engine.support.relevance import weak_spots
-from fwlearn.engine.support.search import Spot, find_boxes, find_spots
+from fwlearn.engine.support.gaps import EVERYWHERE, SupportGap, report_gaps
+from fwlearn.engine.support.groups import group_indicators
+from fwlearn.engine.support.relevance import weak_instrument_gaps
+from fwlearn.engine.support.search import find_boxes, find_gaps
+from fwlearn.engine.tuning import TUNING
 from fwlearn.inference.design import Design
 from fwlearn.inference.weak_identification import WIDEST
 from fwlearn.intake.prepare import CurvePlan
 from fwlearn.series.features import Surface
 from fwlearn.series.overview import Overview, overview_of
-from fwlearn.series.places import describe_region
 from fwlearn.series.regions import Region, first_holding
-
-WARNED_SHARE = 0.005  # of the rows; a smaller stretch lies beyond the default grid's 1%
-FEWEST_KEPT = 5  # rows; with fewer informed ones the curve is fitted to all, and unbounded there
-NAMED = 5  # places that a warning lists
 
 
 @dataclass(frozen=True)
 class Information:
-    """everyone: all rows, with the weights of the curve.  overview: of those.
-    fitted: the rows that the curve is fitted to.  tested: those that its tests may use.
-    unsupported: where intervals are unbounded.  fringe: those regions that chance explains.
-    dose_overlap: where the intervals must allow for extrapolation to a dose, how much.
+    """This holds the scored rows, ready to be averaged and smoothed, and says where they inform.
+
+    everyone: all the rows, with their noise and with the weights of the curve.
+    overview: the overview of those that have every value of `by`.
+    fitted: the rows that the curve is fitted to.
+    tested: the rows that its tests may use, or None if there are too few.
+    unsupported: the regions in which intervals are unbounded.
+    empty_by_chance: those of the regions that chance explains, such as just past the last row.
+    bounds: the range within which the estimates are kept.
+    outcome_bounds: the range of the outcome.
+    noise: the model that gave the rows their noise.
+    design: the sampling design, from which the degrees of freedom come.
+    dose_overlap: how far the intervals must allow for extrapolation to a dose, if at all.
     """
 
     everyone: Parts[ScoredChunk]
@@ -46,7 +55,7 @@ class Information:
     fitted: Parts[ScoredChunk]
     tested: Parts[ScoredChunk] | None
     unsupported: tuple[Region, ...]
-    fringe: tuple[Region, ...]
+    empty_by_chance: tuple[Region, ...]
     bounds: Bounds
     outcome_bounds: Bounds
     noise: NoiseModel
@@ -61,165 +70,199 @@ def weigh_information(
     findings: Findings,
     dose_overlap: DoseOverlap | None = None,
 ) -> Information:
+    """Give the rows their weights and their noise, and find the regions that they do not support.
+
+    `sample` holds some of the rows, with all of `by` even if the basis is learned.
+    """
     score = sample.score
+    safeguards = findings.safeguards
     columns = Columns(()) if plan.learned else plan.columns
-    overview = overview_of(located(parts), columns.levels)
-    cells = Surface((), (), (), columns.categorical, overview.cells)
-    spots: list[Spot] = []
-    used, weak = (
-        findings.safeguards,
-        score.reliability.relevance is not None and not findings.unidentified,
-    )
-    if weak and columns.labels and Safeguard.WEAK_IDENTIFICATION in used:
-        spots, factors = weak_spots(located(parts), columns, overview, cells)
-        parts = parts.map(
-            lambda c: replace(
-                c, error_factor=np.maximum(c.error_factor, factors[cells.cell_of(c.x)])
-            )
+    overview = overview_of(with_complete_by(parts), columns.levels)
+    groups = group_indicators(columns.categorical, overview.cells)
+
+    # The rows get their weights and their noise.
+    weak_gaps: list[SupportGap] = []
+    has_instrument = score.reliability.relevance is not None and not findings.unidentified
+    if has_instrument and columns.labels and Safeguard.WEAK_IDENTIFICATION in safeguards:
+        weak_gaps, factors = weak_instrument_gaps(
+            with_complete_by(parts), columns, overview, groups
         )
-        if (
-            largest := factors[factors < WIDEST].max(initial=1)
-        ) > NOTICEABLE * findings.error_factor:
-            findings.adjust(
-                f"{Safeguard.WEAK_IDENTIFICATION} by group",
-                plan.rows,
-                f"Each group's standard errors were multiplied by up to {largest:.3g} for the "
-                "strength of the instrument in that group (Fieller 1954).",
-            )
+        parts = _with_error_factors(parts, groups, factors)
+        _record_error_factors(factors, plan, findings)
     if score.quotient and not plan.learned:
-        parts = on_their_rows(parts, columns, cells)
-        overview = overview_of(located(parts), columns.levels)
+        parts = weighted_by_denominator(parts, columns, groups)
+        overview = overview_of(with_complete_by(parts), columns.levels)
     bounds = outcome_bounds(parts)
-    noise = NoiseModel.of(columns, overview, bounds, Safeguard.SCORE_INTERVAL in used)
+    noise = NoiseModel.of(columns, overview, bounds, Safeguard.SCORE_INTERVAL in safeguards)
     everyone = parts.map(noise.added_to).keep()
-    if (parts := located(everyone)) is not everyone:
-        _report_unlocated(everyone, plan, findings)
+    complete = with_complete_by(everyone)
+    if complete is not everyone:
+        _report_missing_by(everyone, plan, findings)
 
-    if plan.learned:
-        spots = [replace(spot, left_out=False) for spot in find_boxes(Parts([sample]), sample, [])]
-    elif columns.labels:
-        spots = find_spots(parts, columns, overview, cells) + spots
-        if not (score.sides or isinstance(plan.settings.size, str)):
-            # A plain mean with a basis of the user's choosing is a model, and may extrapolate.
-            spots = [spot for spot in spots if spot.rows]
-    ruled_out = dose_overlap.ruled_out if dose_overlap else ()
-    spots += ruled_out
-    spots.sort(key=lambda spot: (not spot.left_out, not spot.plain, -spot.rows))
-    named, spots = spots, spots * (Safeguard.UNSUPPORTED in used)
-    gone = [spot.region for spot in spots if spot.left_out]
-    guarded = [spot.guarded or spot.region for spot in spots if spot.left_out]
-    fitted = _outside(parts, guarded, overview if score.quotient and spots else None)
-    untested = [
-        spot.region
-        for spot in spots
-        if spot.plain and (not spot.region.ranged or spot in ruled_out)
-    ]
-    tested = fitted and _outside(fitted, [] if plan.learned else untested, None)
-    _report(named, plan, fitted is not None, score, findings)
+    # The gaps are found and reported even without the safeguard that acts on them.
+    all_gaps = _gaps_in_by(complete, sample, plan, overview, groups, weak_gaps)
+    ruled_out_doses = dose_overlap.ruled_out if dose_overlap else ()
+    all_gaps += ruled_out_doses
+    all_gaps.sort(key=lambda gap: (not gap.is_left_out, not gap.is_clear, -gap.rows))
+    gaps = all_gaps if Safeguard.UNSUPPORTED in safeguards else []
 
-    unsupported = [spot.region for spot in spots]
-    if fitted is not None:
-        unsupported[: len(gone)] = _with_guesses(parts, gone)
+    left_out = [gap.buffered or gap.region for gap in gaps if gap.is_left_out]
+    # A ratio's curve is for the rows that its denominator counts, so it keeps to their range.
+    within = overview if score.quotient and gaps else None
+    supported = _rows_outside(complete, left_out, within)
+    tested = supported
+    if supported is not None and not plan.learned:
+        tested = _rows_outside(supported, _untested_regions(gaps, ruled_out_doses), None)
+    report_gaps(all_gaps, plan, supported is not None, score, findings)
+
+    unsupported = [gap.region for gap in gaps]
+    if supported is not None:
+        # The gaps whose rows were left out come first.
+        unsupported[: len(left_out)] = _with_guesses(complete, unsupported[: len(left_out)])
     if findings.unidentified:
-        unsupported, tested = [*unsupported, Region((), (), reason=findings.unidentified)], None
-    fringe = tuple(spot.region for spot in spots if not spot.plain)
+        unsupported.append(replace(EVERYWHERE, reason=findings.unidentified))
+        tested = None
     return Information(
-        everyone,
-        overview,
-        fitted or parts,
-        tested,
-        tuple(unsupported),
-        fringe,
-        bounds.of_target(score.target) if Safeguard.RANGE in used else Bounds(),
-        bounds,
-        noise,
-        Design.of(everyone, Safeguard.SMALL_SAMPLE in used),
-        dose_overlap if Safeguard.EXTRAPOLATION in used else None,
+        everyone=everyone,
+        overview=overview,
+        fitted=complete if supported is None else supported,
+        tested=tested,
+        unsupported=tuple(unsupported),
+        empty_by_chance=tuple(gap.region for gap in gaps if not gap.is_clear),
+        bounds=bounds.of_target(score.target) if Safeguard.RANGE in safeguards else Bounds(),
+        outcome_bounds=bounds,
+        noise=noise,
+        design=Design.of(everyone, Safeguard.SMALL_SAMPLE in safeguards),
+        dose_overlap=dose_overlap if Safeguard.EXTRAPOLATION in safeguards else None,
     )
 
 
-def located(parts: Parts[ScoredChunk]) -> Parts[ScoredChunk]:
-    """The rows that have every value of `by`."""
+def with_complete_by(parts: Parts[ScoredChunk]) -> Parts[ScoredChunk]:
+    """Select the rows that have every value of `by`. If none lacks one, return `parts` itself."""
     if parts.first(lambda chunk: chunk.located is None):
         return parts
     return parts.map(lambda chunk: chunk.take(cast(Array, chunk.located)))
 
 
-def _report_unlocated(parts: Parts[ScoredChunk], plan: CurvePlan, findings: Findings) -> None:
-    rest = parts.map(lambda chunk: chunk.take(~cast(Array, chunk.located)))
-    rows, moment, total = rest.total(lambda c: (len(c), c.weight @ c.y, c.weight.sum()))
+def _with_error_factors(
+    parts: Parts[ScoredChunk], groups: Surface, factors: Array
+) -> Parts[ScoredChunk]:
+    """Raise the factor on each row's error to that of its group, where that is larger."""
+
+    def raised(chunk: ScoredChunk) -> ScoredChunk:
+        of_group = factors[groups.cell_of(chunk.x)]
+        return replace(chunk, error_factor=np.maximum(chunk.error_factor, of_group))
+
+    return parts.map(raised)
+
+
+def _record_error_factors(factors: Array, plan: CurvePlan, findings: Findings) -> None:
+    """Record the groups' Fieller factors, if one that is bounded exceeds the overall factor."""
+    largest = factors[factors < WIDEST].max(initial=1)
+    if largest > NOTICEABLE * findings.error_factor:
+        findings.adjust(
+            f"{Safeguard.WEAK_IDENTIFICATION} by group",
+            plan.rows,
+            f"Each group's standard errors were multiplied by up to {largest:.3g} for the "
+            "strength of the instrument in that group (Fieller 1954).",
+        )
+
+
+def _report_missing_by(parts: Parts[ScoredChunk], plan: CurvePlan, findings: Findings) -> None:
+    """Warn of the rows that lack a value of `by`, and record their number and their average."""
+    incomplete = parts.map(lambda chunk: chunk.take(~cast(Array, chunk.located)))
+    rows, total_score, total_weight = incomplete.total(
+        lambda chunk: (len(chunk), chunk.weight @ chunk.y, chunk.weight.sum())
+    )
     if not rows:
         return
     findings.figure("missing_by", "rows", rows)
-    findings.figure("missing_by", "average", moment / total)
+    findings.figure("missing_by", "average", total_score / total_weight)
+    names = " or ".join(axis.name for axis in plan.axes)
     findings.warn(
         Code.MISSING_BY,
-        f"{rows:,} of {plan.rows:,} rows lack a value of {' or '.join(a.name for a in plan.axes)}. "
+        f"{rows:,} of {plan.rows:,} rows lack a value of {names}. "
         "They count in the average and in rules, but the curve and its tests are for the other "
         "rows. To leave them out of everything, pass drop_incomplete=True (--drop-incomplete).",
     )
 
 
-def _outside(
+def _gaps_in_by(
+    parts: Parts[ScoredChunk],
+    sample: ScoredChunk,
+    plan: CurvePlan,
+    overview: Overview,
+    groups: Surface,
+    weak_gaps: list[SupportGap],
+) -> list[SupportGap]:
+    """List the regions that lack a kind of row, and then those where an instrument is weak."""
+    if plan.learned:
+        # Only the sample has all of `by`. A learned basis keeps the rows of its gaps.
+        boxes = find_boxes(Parts([sample]), sample, known=[])
+        return [replace(gap, is_left_out=False) for gap in boxes]
+    if not plan.columns.labels:
+        return []
+    gaps = find_gaps(parts, plan.columns, overview, groups) + weak_gaps
+    has_fixed_size = not isinstance(plan.settings.size, str)
+    if has_fixed_size and not sample.score.sides:
+        # A plain mean with a basis of the user's choosing is a model, and may extrapolate.
+        return [gap for gap in gaps if gap.rows]
+    return gaps
+
+
+def _untested_regions(
+    gaps: Sequence[SupportGap], ruled_out_doses: Sequence[SupportGap]
+) -> list[Region]:
+    """List the regions that the tests leave out: unsupported groups, and doses ruled out."""
+    return [
+        gap.region
+        for gap in gaps
+        if gap.is_clear and (not gap.region.ranged or gap in ruled_out_doses)
+    ]
+
+
+def _rows_outside(
     parts: Parts[ScoredChunk], regions: Sequence[Region], within: Overview | None
 ) -> Parts[ScoredChunk] | None:
-    """The rows in none of the regions and in the range of `within`, if there are enough."""
+    """Select the rows that lie in none of the regions, or return None if they are too few.
+
+    If `within` is given, they must also lie in its range. With nothing to leave out, the result is
+    `parts` itself.
+    """
     if not regions and within is None:
         return parts
 
-    def informed(chunk: ScoredChunk) -> ScoredChunk:
-        kept = first_holding(regions, chunk.x) < 0
+    def outside(chunk: ScoredChunk) -> ScoredChunk:
+        is_kept = first_holding(regions, chunk.x) < 0
         if within is not None:
-            kept &= ((chunk.x >= within.low) & (chunk.x <= within.high)).all(axis=1)
-        return chunk if kept.all() else chunk.take(kept)
+            is_kept &= ((chunk.x >= within.low) & (chunk.x <= within.high)).all(axis=1)
+        return chunk if is_kept.all() else chunk.take(is_kept)
 
-    kept = parts.map(informed)
-    rows = kept.total(
-        lambda c: len(c) if c.target_weight is None else np.count_nonzero(c.target_weight)
-    )
-    return kept if rows >= FEWEST_KEPT else None
+    kept = parts.map(outside)
+    return kept if kept.total(_count_target_rows) >= TUNING.fewest_supported_rows else None
+
+
+def _count_target_rows(chunk: ScoredChunk) -> int:
+    """Count the rows that the curve is about."""
+    if chunk.target_weight is None:
+        return len(chunk)
+    return int(np.count_nonzero(chunk.target_weight))
 
 
 def _with_guesses(parts: Parts[ScoredChunk], regions: Sequence[Region]) -> list[Region]:
-    """Each region's guess is what the average takes its rows to be."""
+    """Give each region the mean score of its rows, which is what the average takes them to be."""
     if not regions:
         return []
 
     def sums(chunk: ScoredChunk) -> Array:
-        place, count = first_holding(regions, chunk.x) + 1, len(regions) + 1
-        return np.array([np.bincount(place, chunk.weight * v, count)[1:] for v in (chunk.y, 1)])
+        # The first bin takes the rows that lie in no region, and is dropped.
+        bin_of_row = first_holding(regions, chunk.x) + 1
+        bin_count = len(regions) + 1
+        scores = np.bincount(bin_of_row, chunk.weight * chunk.y, bin_count)
+        weights = np.bincount(bin_of_row, chunk.weight, bin_count)
+        return np.column_stack([scores, weights])[1:]
 
     return [
-        replace(region, guess=float(moment / total) if total else None)
-        for region, (moment, total) in zip(regions, parts.total(sums).T, strict=True)
+        replace(region, guess=float(total_score / total_weight) if total_weight else None)
+        for region, (total_score, total_weight) in zip(regions, parts.total(sums), strict=True)
     ]
-
-
-def _report(
-    spots: Sequence[Spot], plan: CurvePlan, rest_fitted: bool, score: Score, findings: Findings
-) -> None:
-    # A stretch that is empty in all groups together need not be named again in each.
-    pooled = {s.region.ranged for s in spots if s.plain and not s.region.grouped}
-    spots = [s for s in spots if s.rows and not (s.region.grouped and s.region.ranged in pooled)]
-    acted, done = Safeguard.UNSUPPORTED in findings.safeguards, "Intervals there are unbounded"
-    if rest_fitted and any(spot.left_out for spot in spots):
-        beside = " (with those beside them)" * any(spot.guarded for spot in spots if spot.left_out)
-        done += f", and those rows{beside} are left out of the rest of the curve and its tests"
-
-    def places(named: Sequence[Spot]) -> str:
-        first = "; ".join(describe_region(spot.region, plan.axes) for spot in named[:NAMED])
-        return first + f"; and {len(named) - NAMED:,} more" * (len(named) > NAMED)
-
-    if spots and acted:
-        effect = f"The data do not support an estimate for {places(spots)}. {done}."
-        findings.adjust(Safeguard.UNSUPPORTED, min(sum(s.rows for s in spots), plan.rows), effect)
-    if plain := [
-        s for s in spots if s.plain and (not s.region.ranged or s.rows >= WARNED_SHARE * plan.rows)
-    ]:
-        done = done if acted else "Without safeguards, its intervals do not show that"
-        counted = "them" if score.quotient is None else "any of them that it is about"
-        findings.warn(
-            Code.NO_INFORMATION,
-            f"No information for {places(plain)}. {done}. The average still counts {counted}, "
-            "largely by the models' guess. Merge groups, or restrict the study to the rest.",
-        )

@@ -9,34 +9,37 @@ from fwlearn.core.findings import Findings
 from fwlearn.core.notices import Code
 from fwlearn.core.rows import Rows
 from fwlearn.core.score import Score
-from fwlearn.engine.support.boxes import CLEAR_EXPECTED
-
-NAMED = 5  # levels that the warning lists
+from fwlearn.engine.tuning import TUNING
 
 
 def warn_of_lone_levels(rows: Rows, score: Score, findings: Findings) -> None:
-    """Warn where the answer counts rows of a level that chance cannot have left without an arm."""
-    counted = score.terms[1]
-    if not is_count(counted).all():
-        return  # such a population, like that of overlap, all but leaves those levels out
+    """Warn if the answer is partly for a level that lacks an arm, and chance cannot explain it."""
+    _, denominator = score.terms
+    if not is_count(denominator).all():
+        return  # Such a population, like that of overlap, all but leaves those levels out.
+    in_population = denominator
     if score.quotient is not None and score.quotient.apart:
-        counted = counted * _in_a_level_of_the_study(rows, score)
-    places, affected = [], np.zeros(len(rows), bool)
-    for arm in score.sides:
-        member = arm.member > 0
-        for name, level in _levels_without(rows, member):
-            if not counted[level].any():
+        in_population = denominator * _in_levels_of_the_study(rows, score)
+
+    descriptions = []
+    is_affected = np.zeros(len(rows), bool)
+    for side in score.sides:
+        is_member = side.member > 0
+        for name, in_level in _levels_without(rows, is_member):
+            if not in_population[in_level].any():
                 continue
-            expected = len(np.unique(rows.unit[level])) * member.mean()
-            if expected >= CLEAR_EXPECTED:
-                places.append(f"{name} has no rows with {arm.label}")
-                affected |= level
-    if not places:
+            expected = len(np.unique(rows.unit[in_level])) * is_member.mean()
+            if expected >= TUNING.clear_expected_count:
+                descriptions.append(f"{name} has no rows with {side.label}")
+                is_affected |= in_level
+    if not descriptions:
         return
-    share = rows.mean(counted * affected) / rows.mean(score.terms[1])
-    listed = "; ".join(places[:NAMED])
-    if len(places) > NAMED:
-        listed += f"; and so on for {len(places) - NAMED:,} more"
+
+    share = rows.mean(in_population * is_affected) / rows.mean(denominator)
+    most = TUNING.listed_in_message
+    listed = "; ".join(descriptions[:most])
+    if len(descriptions) > most:
+        listed += f"; and so on for {len(descriptions) - most:,} more"
     findings.warn(
         Code.LEVELS_WITHOUT_COUNTERPART,
         f"Some levels have no counterpart: {listed}. They are {share:.1%} of the rows that the "
@@ -45,22 +48,28 @@ def warn_of_lone_levels(rows: Rows, score: Score, findings: Findings) -> None:
     )
 
 
-def _in_a_level_of_the_study(rows: Rows, score: Score) -> Array:
+def _in_levels_of_the_study(rows: Rows, score: Score) -> Array:
     """Mark the rows all of whose levels occur in some arm. The others have been reported."""
-    known = np.ones(len(rows), bool)
-    for _, level in _levels_without(rows, np.any([arm.member for arm in score.sides], axis=0)):
-        known &= ~level
-    return known
+    in_some_arm = np.any([side.member for side in score.sides], axis=0)
+    has_studied_levels = np.ones(len(rows), bool)
+    for _, in_level in _levels_without(rows, in_some_arm):
+        has_studied_levels &= ~in_level
+    return has_studied_levels
 
 
-def _levels_without(rows: Rows, member: Array) -> Iterator[tuple[str, Array]]:
-    """Give the name and the rows of each level that has no member. A `by` column is left to the
-    search for places with no information, and a site to the rule for fixed effects."""
+def _levels_without(rows: Rows, is_member: Array) -> Iterator[tuple[str, Array]]:
+    """Yield the name and the rows of each covariate's level that has no member.
+
+    A `by` column is left to the search for unsupported regions, and a site to the rule for fixed
+    effects.
+    """
     columns = rows.columns
-    for j in sorted(set(columns.categorical) - {*rows.modifiers, *columns.idle}):
-        codes = np.nan_to_num(rows.x[:, j], nan=-1).astype(int) + 1
-        count = len(columns.labels[j]) + 1
-        lacking = np.bincount(codes, member, count) == 0
-        for code in np.flatnonzero(lacking & (np.bincount(codes, minlength=count) > 0)):
-            label = columns.labels[j][code - 1] if code else "(missing)"
-            yield f"{columns.names[j]} = {label}", codes == code
+    checked_elsewhere = {*rows.modifiers, *columns.idle}
+    for column in sorted(set(columns.categorical) - checked_elsewhere):
+        # A missing value is a level too, with the code 0.
+        labels = ["(missing)", *columns.labels[column]]
+        codes = np.nan_to_num(rows.x[:, column], nan=-1).astype(int) + 1
+        has_rows = np.bincount(codes, minlength=len(labels)) > 0
+        has_no_member = np.bincount(codes, is_member, len(labels)) == 0
+        for code in np.flatnonzero(has_rows & has_no_member):
+            yield f"{columns.names[column]} = {labels[code]}", codes == code

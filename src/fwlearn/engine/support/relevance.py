@@ -1,4 +1,4 @@
-"""How strongly an instrument moves the treatment in each group and stretch of `by`."""
+"""Measure how strongly an instrument moves the treatment in each group and stretch of `by`."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,7 +9,8 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.columns import Columns
 from fwlearn.core.parts import Parts
 from fwlearn.core.scored_chunk import ScoredChunk
-from fwlearn.engine.support.search import Spot
+from fwlearn.engine.support.gaps import EVERYWHERE, SupportGap
+from fwlearn.engine.tuning import TUNING
 from fwlearn.inference.weak_identification import (
     WIDEST,
     fieller_factor,
@@ -20,53 +21,77 @@ from fwlearn.series.features import Surface
 from fwlearn.series.overview import Overview
 from fwlearn.series.regions import Region, members
 
-STRETCH_F, MOST_STRETCHES = 30, 10  # at an F of 30, one stretch in 5,000 looks weak by chance
+SUMS_PER_REGION = 6  # They are the number of rows, and the five of `strength_sums`.
 
 
-def weak_spots(
-    parts: Parts[ScoredChunk], columns: Columns, overview: Overview, cells: Surface
-) -> tuple[list[Spot], Array]:
-    """Where it cannot be told from useless, and each group's own Fieller factor."""
-    groups = [Region(columns.categorical, tuple(codes)) for codes in cells.cells]
-    overall, *f_ratios = _strengths(parts, [Region((), ()), *groups])[2]
-    regions = groups * bool(columns.categorical)
-    for group, f_ratio in [(Region((), ()), overall), *zip(regions, f_ratios, strict=False)]:
-        (rows,) = members([group], overview.sample.x)
-        count = int(min(f_ratio / STRETCH_F, MOST_STRETCHES))
-        for column in columns.numeric if count > 1 and len(rows) else ():
-            edges = np.quantile(
-                overview.sample.x[rows, column], np.arange(1, count) / count, method="lower"
-            )
-            edges = np.nextafter(np.unique(edges), np.inf)
-            regions += [
-                replace(group, ranged=(column,), low=(float(low),), high=(float(high),))
-                for low, high in zip(
-                    np.r_[-np.inf, np.nextafter(edges, -np.inf)], np.r_[edges, np.inf], strict=True
-                )
-            ]
-    spots = []
-    for region, (rows, strength, f_ratio) in zip(
-        regions, _strengths(parts, regions).T, strict=True
-    ):
+def weak_instrument_gaps(
+    parts: Parts[ScoredChunk], columns: Columns, overview: Overview, groups: Surface
+) -> tuple[list[SupportGap], Array]:
+    """Find the groups and stretches in which the instrument cannot be told from a useless one.
+
+    Also return each group's Fieller factor, by which its standard errors should be multiplied.
+    """
+    group_regions = [Region(columns.categorical, tuple(codes)) for codes in groups.cells]
+    _, _, f_ratios = _strengths(parts, [EVERYWHERE, *group_regions])
+    overall_f = f_ratios[0]
+    group_f_ratios = f_ratios[1:]
+
+    x = overview.sample.x
+    regions = _stretches(EVERYWHERE, overall_f, x, columns)
+    if columns.categorical:
+        regions = group_regions + regions
+        for group, f_ratio in zip(group_regions, group_f_ratios, strict=True):
+            regions += _stretches(group, f_ratio, x, columns)
+
+    gaps = []
+    strengths = _strengths(parts, regions).T
+    for region, (rows, strength, f_ratio) in zip(regions, strengths, strict=True):
         if rows and fieller_factor(f_ratio) >= WIDEST:
             reason = f"a first stage of {strength:.2f} (F = {f_ratio:.1f}) among {rows:,.0f} rows"
-            spots.append(Spot(replace(region, reason=reason), int(rows), True, True))
-    return spots, fieller_factor(np.array(f_ratios))
+            region = replace(region, reason=reason)
+            gaps.append(SupportGap(region=region, rows=int(rows), is_clear=True, is_left_out=True))
+    return gaps, fieller_factor(group_f_ratios)
+
+
+def _stretches(group: Region, f_ratio: float, x: Array, columns: Columns) -> list[Region]:
+    """Cut a group along each numeric column, into as many stretches as its F can bear.
+
+    The stretches hold about equal numbers of the sampled rows `x`.
+    """
+    (rows,) = members([group], x)
+    count = int(min(f_ratio / TUNING.instrument_f_per_stretch, TUNING.instrument_max_stretches))
+    if count < 2 or not len(rows):
+        return []
+    stretches = []
+    for column in columns.numeric:
+        quantiles = np.quantile(x[rows, column], np.arange(1, count) / count, method="lower")
+        # A region excludes its ends, so each stretch ends just above its last value.
+        just_above = np.nextafter(np.unique(quantiles), np.inf)
+        lows = np.r_[-np.inf, np.nextafter(just_above, -np.inf)]
+        highs = np.r_[just_above, np.inf]
+        for low, high in zip(lows.tolist(), highs.tolist(), strict=True):
+            stretches.append(replace(group, ranged=(column,), low=(low,), high=(high,)))
+    return stretches
 
 
 def _strengths(parts: Parts[ScoredChunk], regions: Sequence[Region]) -> Array:
-    """(3, regions): the rows, their mean relevance, and its squared t-ratio."""
+    """Measure the instrument in each region, and return (3, regions).
+
+    The lines hold the number of rows, the instrument's mean effect on the treatment, and that
+    effect's F, which is its squared t-ratio.
+    """
 
     def sums(chunk: ScoredChunk) -> Array:
-        assert chunk.score.reliability.relevance is not None
-        terms, table = (
-            np.column_stack([chunk.weight * chunk.score.reliability.relevance, chunk.weight]),
-            [],
-        )
+        relevance = chunk.score.reliability.relevance
+        assert relevance is not None
+        terms = np.column_stack([chunk.weight * relevance, chunk.weight])
+        table = []
         for rows in members(regions, chunk.x):
-            moved, weight = chunk.plain().take(rows).by_unit(terms[rows]).T
-            table.append([len(rows), *strength_sums(weight, moved)])
-        return np.reshape(table, (-1, 6))
+            in_region = chunk.plain().take(rows)
+            unit_relevance, unit_weight = in_region.by_unit(terms[rows]).T
+            table.append([len(rows), *strength_sums(unit_weight, unit_relevance)])
+        return np.reshape(table, (-1, SUMS_PER_REGION))
 
     totals = parts.total(sums)
-    return np.array([totals[:, 0], *strength_and_f(totals[:, 1:], few_units=True)])
+    strength, f_ratio = strength_and_f(totals[:, 1:], few_units=True)
+    return np.array([totals[:, 0], strength, f_ratio])

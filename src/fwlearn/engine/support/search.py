@@ -1,14 +1,14 @@
-"""Find where an arm has no rows, or a ratio no events.
+"""Find the regions of `by` where an arm has no rows, or a ratio no events.
 
 There the pseudo-outcomes are the models' guesses. They barely scatter, so nothing computed from
-them can tell that they are unfounded: it has to be counted.
+them can tell that they are unfounded. The rows have to be counted.
 """
 
 import re
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -16,165 +16,265 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.columns import Columns
 from fwlearn.core.parts import Parts
 from fwlearn.core.scored_chunk import ScoredChunk
-from fwlearn.engine.support.boxes import CLEAR_EXPECTED, FEWEST_UNITS, empty_boxes
+from fwlearn.engine.support.boxes import empty_boxes
+from fwlearn.engine.support.gaps import EVERYWHERE, SupportGap
 from fwlearn.engine.support.groups import count_units
+from fwlearn.engine.tuning import TUNING
 from fwlearn.series.features import Surface
 from fwlearn.series.overview import Overview
 from fwlearn.series.regions import Region, first_holding, members
 
-# Beyond an end that chance explains, this share of the range still counts as inside, so that a
-# round number just past the last row gets its interval.
-SLACK = 0.01
-# The next row lies beyond its training rows only if all of these share its fold: 1 time in 125.
-GUARD_ROWS, GUARDED_FROM = 3, 60
+ANY_ROW = 0  # This is the position of the first kind of row, which every row is of.
 
 
 @dataclass(frozen=True)
-class Kind:
-    """Rows that every point needs. Without `rows_go`, their lack is itself an outcome, and
-    leaving out the rows around would select on it."""
+class NeededKind:
+    """This is a kind of row that an estimate needs at every point, such as the treated.
+
+    name: what messages call such rows.
+    fewest: how many units of the kind a group needs.
+    drops_rows: whether the curve does without the rows of a region that lacks the kind. It must
+        not if the lack is itself an outcome, because that would select on the outcome.
+    """
 
     name: str
     fewest: int
-    rows_go: bool
+    drops_rows: bool
 
 
-@dataclass(frozen=True)
-class Spot:
-    """`plain` says that chance does not explain it, or that it is a whole group.
+class _SuspectRegion(NamedTuple):
+    """This is a region that seems to lack a kind of row, before all the rows have been counted.
 
-    `left_out` says that the curve does without its rows, and without those of `guarded`.
+    region: where it lies.
+    kind: the position of that kind among those that the score needs.
     """
 
     region: Region
-    rows: int
-    plain: bool
-    left_out: bool
-    guarded: Region | None = None
+    kind: int
 
 
-def _kinds(chunk: ScoredChunk) -> dict[Kind, Array]:
-    score, kinds = chunk.score, {Kind("rows", FEWEST_UNITS, True): np.ones(len(chunk), bool)}
+def find_gaps(
+    parts: Parts[ScoredChunk], columns: Columns, overview: Overview, groups: Surface
+) -> list[SupportGap]:
+    """Find every region that lacks a kind of row.
+
+    It may be an entire group, the stretch beyond the kind's range of a column, or a box within.
+    """
+    sample = cast(ScoredChunk, overview.sample)
+    suspects = _short_groups_and_ends(parts, sample, columns, groups)
+    gaps = _count_gaps(parts, sample, suspects, TUNING.clear_expected_count)
+    if columns.numeric:
+        gaps += find_boxes(parts, sample, gaps)
+    slack = TUNING.range_slack * (overview.high - overview.low)
+    return [gap if gap.is_clear else _narrowed(gap, slack) for gap in gaps]
+
+
+def find_boxes(
+    parts: Parts[ScoredChunk], sample: ScoredChunk, known: list[SupportGap]
+) -> list[SupportGap]:
+    """Find the boxes that lack a kind of row, outside the clear gaps that are known already."""
+    clear_regions = [gap.region for gap in known if gap.is_clear]
+    outside = sample.take(first_holding(clear_regions, sample.x) < 0)
+    suspects = [
+        _SuspectRegion(box, kind)
+        for kind, is_of_kind in enumerate(_memberships(outside))
+        for box in empty_boxes(outside, is_of_kind)
+    ]
+    if not suspects:
+        return []
+    # The search has ruled out chance already.
+    return _count_gaps(parts, sample, suspects, clear_count=0)
+
+
+def _needed_kinds(chunk: ScoredChunk) -> dict[NeededKind, Array]:
+    """List the kinds of row that this score needs, and mark the rows of each."""
+    score = chunk.score
+    fewest = TUNING.fewest_units_of_a_kind
+    kinds = {NeededKind("rows", fewest, drops_rows=True): np.ones(len(chunk), bool)}
     if score.standardisation is None:
-        kinds |= {
-            Kind(f"rows with {a.label}", FEWEST_UNITS, True): a.member > 0 for a in score.sides
-        }
-    for arm in score.sides:
-        if arm.finished is not None:
-            kinds[Kind(f"rows with {arm.label} followed to the end", 1, True)] = arm.finished > 0
-    apart = score.reliability.relevance is not None or (score.quotient and score.quotient.apart)
-    if score.quotient and apart and chunk.target_weight is not None:
-        kinds[Kind(score.quotient.who, FEWEST_UNITS, True)] = chunk.target_weight > 0
+        for side in score.sides:
+            kinds[NeededKind(f"rows with {side.label}", fewest, drops_rows=True)] = side.member > 0
+    for side in score.sides:
+        if side.finished is not None:
+            name = f"rows with {side.label} followed to the end"
+            kinds[NeededKind(name, 1, drops_rows=True)] = side.finished > 0
+
+    # The rows that a ratio is about need counting if they are not an arm, as compliers are not.
+    quotient = score.quotient
+    if quotient and chunk.target_weight is not None:
+        has_instrument = score.reliability.relevance is not None
+        if has_instrument or quotient.apart:
+            kinds[NeededKind(quotient.who, fewest, drops_rows=True)] = chunk.target_weight > 0
+
     if score.residuals is not None and score.target in ("ratio", "odds ratio"):
-        outcome = score.residuals.outcome
-        sides = {"events": outcome > 0, "non-events": outcome < 1}
-        for side in list(sides)[: 1 + (score.target == "odds ratio")]:
-            for arm in score.sides:
-                kinds[Kind(f"{side} with {arm.label}", 1, False)] = (arm.member > 0) & sides[side]
+        outcomes = {"events": score.residuals.outcome > 0}
+        if score.target == "odds ratio":
+            outcomes["non-events"] = score.residuals.outcome < 1
+        for outcome, has_outcome in outcomes.items():
+            for side in score.sides:
+                kind = NeededKind(f"{outcome} with {side.label}", 1, drops_rows=False)
+                kinds[kind] = (side.member > 0) & has_outcome
     return kinds
 
 
-def _members(chunk: ScoredChunk) -> Array:
-    return np.array(list(_kinds(chunk).values()))
+def _memberships(chunk: ScoredChunk) -> Array:
+    """Mark the rows of each needed kind, as (kinds, n)."""
+    return np.array(list(_needed_kinds(chunk).values()))
 
 
-def find_spots(
-    parts: Parts[ScoredChunk], columns: Columns, overview: Overview, cells: Surface
-) -> list[Spot]:
-    """Groups that lack a kind of row, whatever lies beyond its range, and empty boxes within."""
-    sample = cast(ScoredChunk, overview.sample)
-    kinds, grouped = list(_kinds(sample)), columns.categorical
-    units, ends = map(
-        np.array, zip(*parts.map(partial(_extents, columns, cells)).gather(), strict=True)
-    )
-    short, ends = units.sum(axis=0) < [[kind.fewest] for kind in kinds], ends.max(axis=0)
-    candidates, ranges = [], [(Region((), ()), ends.max(axis=1))]
-    for c, codes in enumerate(cells.cells if grouped else ()):
-        if short[:, c].any():
-            candidates.append((Region(grouped, tuple(codes)), int(short[:, c].argmax())))
-        else:
-            ranges.append((Region(grouped, tuple(codes)), ends[:, c]))
-    for (group, own), k, (j, column) in product(
-        ranges, range(len(kinds)), enumerate(columns.numeric)
-    ):
-        least, most = (own[k, j] * [-1, 1]).tolist()
-        for low, high in [(-np.inf, least), (most, np.inf)] * (least <= most):
-            candidates.append((replace(group, ranged=(column,), low=(low,), high=(high,)), k))
-    spots = _counted(parts, sample, candidates, CLEAR_EXPECTED)
-    spots += find_boxes(parts, sample, spots) if columns.numeric else []
-    slack = SLACK * (overview.high - overview.low)
-    return [spot if spot.plain else _slackened(spot, slack) for spot in spots]
+def _short_groups_and_ends(
+    parts: Parts[ScoredChunk], sample: ScoredChunk, columns: Columns, groups: Surface
+) -> list[_SuspectRegion]:
+    """List the groups with too few units of a kind, and the stretches beyond each kind's range.
+
+    The ranges are taken over all the rows, and within each of the other groups.
+    """
+    by_piece = parts.map(partial(_units_and_extremes, columns, groups)).gather()
+    units = np.sum([of_piece for of_piece, _ in by_piece], axis=0)
+    extremes = np.max([of_piece for _, of_piece in by_piece], axis=0)
+    fewest = np.array([kind.fewest for kind in _needed_kinds(sample)])
+    is_short = units < fewest[:, None]
+
+    short_groups = []
+    ends = _beyond_ranges(EVERYWHERE, extremes.max(axis=1), columns)
+    if columns.categorical:
+        for position, codes in enumerate(groups.cells):
+            group = Region(columns.categorical, tuple(codes))
+            short_kinds = np.flatnonzero(is_short[:, position])
+            if len(short_kinds):
+                short_groups.append(_SuspectRegion(group, int(short_kinds[0])))
+            else:
+                ends += _beyond_ranges(group, extremes[:, position], columns)
+    return short_groups + ends
 
 
-def _extents(columns: Columns, cells: Surface, chunk: ScoredChunk) -> tuple[Array, Array]:
-    """For each kind and group: its units, and for each number minus its least and its greatest."""
-    cell, members, count = cells.cell_of(chunk.x), _members(chunk), len(cells.cells)
-    ends = np.full((len(members), count, len(columns.numeric), 2), -np.inf)
-    for (k, member), (j, column), end in product(
-        enumerate(members), enumerate(columns.numeric), (0, 1)
-    ):
-        np.maximum.at(ends[k, :, j, end], cell[member], (2 * end - 1) * chunk.x[member, column])
-    return np.array([count_units(chunk, cell, count, member) for member in members]), ends
+def _units_and_extremes(
+    columns: Columns, groups: Surface, chunk: ScoredChunk
+) -> tuple[Array, Array]:
+    """Count the units of each kind in each group, and find their range in each numeric column.
+
+    The counts are (kinds, groups), and the extremes are (kinds, groups, columns, 2). They hold
+    minus the least value and then the greatest, so that a maximum joins those of several pieces.
+    """
+    group = groups.cell_of(chunk.x)
+    group_count = len(groups.cells)
+    memberships = _memberships(chunk)
+    extremes = np.full((len(memberships), group_count, len(columns.numeric), 2), -np.inf)
+    for kind, is_of_kind in enumerate(memberships):
+        for position, column in enumerate(columns.numeric):
+            values = chunk.x[is_of_kind, column]
+            np.maximum.at(extremes[kind, :, position, 0], group[is_of_kind], -values)
+            np.maximum.at(extremes[kind, :, position, 1], group[is_of_kind], values)
+    units = [count_units(chunk, group, group_count, is_of_kind) for is_of_kind in memberships]
+    return np.array(units), extremes
 
 
-def find_boxes(parts: Parts[ScoredChunk], sample: ScoredChunk, known: list[Spot]) -> list[Spot]:
-    """Among the rows that lie in no place that is known already."""
-    rest = sample.take(first_holding([spot.region for spot in known if spot.plain], sample.x) < 0)
-    candidates = [
-        (box, k) for k, own in enumerate(_members(rest)) for box in empty_boxes(rest, own)
-    ]
-    return _counted(parts, sample, candidates, 0) if candidates else []
+def _beyond_ranges(group: Region, extremes: Array, columns: Columns) -> list[_SuspectRegion]:
+    """List the stretches of a group that lie below and above each kind's range of each column.
+
+    `extremes` (kinds, columns, 2) are the group's, as `_units_and_extremes` gives them.
+    """
+    stretches = []
+    for kind, (position, column) in product(range(len(extremes)), enumerate(columns.numeric)):
+        minus_least, most = extremes[kind, position].tolist()
+        least = -minus_least
+        if least <= most:  # Otherwise there is no row of the kind.
+            for low, high in [(-np.inf, least), (most, np.inf)]:
+                stretch = replace(group, ranged=(column,), low=(low,), high=(high,))
+                stretches.append(_SuspectRegion(stretch, kind))
+    return stretches
 
 
-def _counted(
+def _count_gaps(
     parts: Parts[ScoredChunk],
     sample: ScoredChunk,
-    candidates: list[tuple[Region, int]],
-    expected: float,
-) -> list[Spot]:
-    regions = [r for r, _ in candidates]
-    kinds, sampled = zip(*_kinds(sample).items(), strict=True)
-    groups = [Region(r.grouped, r.codes) if r.ranged else Region((), ()) for r in regions]
+    suspects: list[_SuspectRegion],
+    clear_count: float,
+) -> list[SupportGap]:
+    """Count all the rows in each suspect region, and decide what is to be done about it.
 
-    def counts(chunk: ScoredChunk) -> Array:
-        member, table = _members(chunk), np.zeros((len(candidates), 4))
-        inside = zip(members(regions, chunk.x), members(groups, chunk.x), candidates, strict=True)
-        for line, (rows, around, (_, k)) in zip(table, inside, strict=True):
-            line[:] = len(rows), member[k, rows].sum(), len(around), member[k, around].sum()
-        return table
+    A stretch is clear if it should have held `clear_count` rows of the kind, going by their share
+    in the group around it.
+    """
+    kinds = list(_needed_kinds(sample))
+    in_sample = _memberships(sample)
+    counts = parts.total(partial(_rows_inside_and_around, suspects))
 
-    spots = []
-    for (region, k), (rows, own, around, own_around) in zip(
-        candidates, parts.total(counts), strict=True
-    ):
-        plain = not region.ranged or rows * own_around >= expected * around
-        reason = f"{own:,.0f} {kinds[k].name}" + f" among {rows:,.0f} rows" * bool(k and rows)
-        reason += ", all in one cluster" * bool(own >= kinds[k].fewest and not region.ranged)
-        reason = re.sub(r"(?<![\d,])1 (row|event)s", r"1 \1", reason)
-        left_out = plain and kinds[k].rows_go
-        divides = left_out and k and len(region.ranged) == 1 and not sample.score.quotient
-        guarded = _guarded(region, sample.x[sampled[k]]) if divides else None
-        spots.append(
-            Spot(replace(region, reason=reason), int(rows), bool(plain), left_out, guarded)
+    gaps = []
+    for (region, position), of_suspect in zip(suspects, counts, strict=True):
+        rows, of_kind, rows_around, of_kind_around = of_suspect
+        kind = kinds[position]
+        is_clear = not region.ranged or bool(rows * of_kind_around >= clear_count * rows_around)
+        is_left_out = is_clear and kind.drops_rows
+        # Beside a stretch that lacks an arm, the scores divide by that arm's tiny probability.
+        lacks_arm_in_stretch = position != ANY_ROW and len(region.ranged) == 1
+        buffered = None
+        if is_left_out and lacks_arm_in_stretch and not sample.score.quotient:
+            buffered = _buffered(region, sample.x[in_sample[position]])
+
+        reason = f"{of_kind:,.0f} {kind.name}"
+        if position != ANY_ROW and rows:
+            reason += f" among {rows:,.0f} rows"
+        if of_kind >= kind.fewest and not region.ranged:
+            reason += ", all in one cluster"
+        gap = SupportGap(
+            region=replace(region, reason=_with_singulars(reason)),
+            rows=int(rows),
+            is_clear=is_clear,
+            is_left_out=is_left_out,
+            buffered=buffered,
         )
-    return spots
+        gaps.append(gap)
+    return gaps
 
 
-def _guarded(stretch: Region, x: Array) -> Region:
-    """The stretch, widened past the nearest rows x of the arm that it lacks, if there are plenty.
-    Held out, those lie where their training rows had none, so they get enormous weights."""
+def _rows_inside_and_around(suspects: list[_SuspectRegion], chunk: ScoredChunk) -> Array:
+    """Count the rows in each suspect region, and those of its kind, and then the same around it.
+
+    What lies around a stretch is its group, and around a group all the rows. The result is
+    (suspects, 4).
+    """
+    regions = [suspect.region for suspect in suspects]
+    surroundings = [
+        Region(region.grouped, region.codes) if region.ranged else EVERYWHERE for region in regions
+    ]
+    memberships = _memberships(chunk)
+    counts = np.zeros((len(suspects), 4))
+    each = zip(suspects, members(regions, chunk.x), members(surroundings, chunk.x), strict=True)
+    for position, (suspect, inside, around) in enumerate(each):
+        is_of_kind = memberships[suspect.kind]
+        counts[position, :2] = [len(inside), is_of_kind[inside].sum()]
+        counts[position, 2:] = [len(around), is_of_kind[around].sum()]
+    return counts
+
+
+def _with_singulars(text: str) -> str:
+    """Turn "1 rows" into "1 row", and "1 events" into "1 event"."""
+    return re.sub(r"(?<![\d,])1 (row|event)s", r"1 \1", text)
+
+
+def _buffered(stretch: Region, x: Array) -> Region:
+    """Widen a stretch past the nearest rows of the arm that it lacks, if that arm has plenty.
+
+    Held out, those rows lie where their training rows had none, so they get enormous weights.
+    `x` holds the arm's rows.
+    """
     group = Region(stretch.grouped, stretch.codes)
-    values = np.sort(x[first_holding([group], x) == 0, stretch.ranged[0]])
-    below, above = values[values <= stretch.low[0]], values[values >= stretch.high[0]]
-    return replace(
-        stretch,
-        low=(below[-GUARD_ROWS - 1],) if len(below) > GUARDED_FROM else stretch.low,
-        high=(above[GUARD_ROWS],) if len(above) > GUARDED_FROM else stretch.high,
-    )
+    in_group = first_holding([group], x) == 0
+    values = np.sort(x[in_group, stretch.ranged[0]])
+    below = values[values <= stretch.low[0]]
+    above = values[values >= stretch.high[0]]
+    if len(below) > TUNING.buffer_from_rows:
+        stretch = replace(stretch, low=(below[-TUNING.buffer_rows - 1],))
+    if len(above) > TUNING.buffer_from_rows:
+        stretch = replace(stretch, high=(above[TUNING.buffer_rows],))
+    return stretch
 
 
-def _slackened(spot: Spot, slack: Array) -> Spot:
-    region = spot.region
-    low = np.add(region.low, slack[list(region.ranged)])
-    high = np.subtract(region.high, slack[list(region.ranged)])
-    return replace(spot, region=replace(region, low=tuple(low.tolist()), high=tuple(high.tolist())))
+def _narrowed(gap: SupportGap, slack: Array) -> SupportGap:
+    """Move each end of a gap inward by the `slack` (d,) of its column."""
+    region = gap.region
+    slack_of_ranges = slack[list(region.ranged)]
+    low = np.add(region.low, slack_of_ranges)
+    high = np.subtract(region.high, slack_of_ranges)
+    return replace(gap, region=replace(region, low=tuple(low.tolist()), high=tuple(high.tolist())))

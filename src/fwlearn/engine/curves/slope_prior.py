@@ -1,0 +1,83 @@
+"""Steady the slopes of a curve on a learned basis, by what is known of them beforehand.
+
+An effect model that has found something real has a held-out slope near 1. One that has not has a
+slope of 0.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import expit
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.parts import Parts, total_by_block
+from fwlearn.core.scored_chunk import ScoredChunk
+from fwlearn.engine.tuning import TUNING
+from fwlearn.inference.curve import Curve
+
+
+def tested_share(parts: Parts[ScoredChunk], weighted: Parts[ScoredChunk]) -> float:
+    """Return the share of the candidates' variance that lies where the final fit puts its weight.
+
+    `parts` have the sampling weights, and `weighted` are the same rows with those of the final fit.
+    """
+    mean, mean_square = _moments_of_prediction(parts)
+    tested_mean, tested_mean_square = _moments_of_prediction(weighted)
+    around_tested_mean = mean_square - 2 * mean * tested_mean + tested_mean**2
+    tested_variance = max(tested_mean_square - tested_mean**2, 0)
+    if tested_variance < around_tested_mean:
+        return float(tested_variance / around_tested_mean)
+    return 1.0
+
+
+def _moments_of_prediction(parts: Parts[ScoredChunk]) -> Array:
+    """Return the weighted mean and mean square, over the rows, of the candidates' plain mean."""
+
+    def sums_of_powers(block: ScoredChunk) -> Array:
+        prediction = block.candidates.mean(axis=1, keepdims=True)
+        return block.weight @ prediction ** np.arange(3)
+
+    sums = total_by_block(parts, sums_of_powers)
+    return sums[1:] / sums[0]
+
+
+def with_slope_prior(curve: Curve, centre: Array, share_tested: float) -> Curve:
+    """Replace the sum of the curve's slopes, which few rows give roughly, by its posterior mean.
+
+    The pseudo-outcomes show the slope only for `share_tested` of a real model's variance. The
+    remainder lies where one arm's outcomes alone support the model, and keeps a slope of 1.
+
+    The fit turns about `centre`, the mean of the candidates under its weights, because its level is
+    best known there.
+    """
+    count = len(centre)
+    if not count:
+        return curve
+    # The rise to each unit vector is one slope, and the rise to all ones is their sum.
+    points = np.vstack([np.eye(count), np.ones(count)])
+    origin = np.zeros((1, count))
+    rises = curve.at(points, bias_aware=False).less(curve.at(origin, bias_aware=False))
+    slopes = rises.unshrunk[:-1]
+    total_slope = rises.unshrunk[-1]
+    variance = rises.loadings[-1] @ rises.loadings[-1]
+    if not (total_slope > 0 and variance > 0):
+        return curve
+
+    posterior_mean = _posterior_mean(total_slope, variance, share_tested)
+    changes = slopes * (posterior_mean / total_slope - 1)
+    return replace(curve, tilt=changes, calibration_offset=-float(centre @ changes))
+
+
+def _posterior_mean(slope: float, variance: float, share_tested: float) -> float:
+    """Return the posterior mean of a slope, from its estimate and that estimate's variance.
+
+    The prior is a mixture of a normal distribution about 1 and a point at 0.
+    """
+    prior_variance = TUNING.real_slope_sd**2
+    variance_if_real = variance + prior_variance
+    misfit_if_null = slope**2 / variance
+    misfit_if_real = (slope - 1) ** 2 / variance_if_real
+    log_bayes_factor = (misfit_if_null - misfit_if_real + np.log(variance / variance_if_real)) / 2
+    chance_of_real = expit(log_bayes_factor + np.log(TUNING.real_effect_odds))
+    mean_if_real = 1 + share_tested * (slope - 1) * prior_variance / variance_if_real
+    return chance_of_real * mean_if_real

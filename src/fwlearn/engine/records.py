@@ -1,0 +1,97 @@
+"""Build the records that a fit keeps of its table and of how it was made."""
+
+from collections.abc import Callable
+from math import prod
+
+import numpy as np
+
+from fwlearn.core.arrays import Array, complete_rows
+from fwlearn.core.rows import BY, Rows
+from fwlearn.engine.curves.candidates import BASIS, FoldCandidates
+from fwlearn.engine.scored import InputTable
+from fwlearn.engine.scores.counts import count_in_groups
+from fwlearn.engine.stages.crossfit import CrossFit
+from fwlearn.intake.prepare import Prepared
+from fwlearn.store.records import Study
+
+
+def study_of(prepared: Prepared, call: str, versions: dict[str, str]) -> Study:
+    """Record how the fit is made, for its summary and its methods paragraph."""
+    request = prepared.request
+    census = prepared.census
+    blocking = prepared.blocking
+    later_roles = [role for role in request.roles.values() if role.later and role.kind == "columns"]
+    later_covariates = [name for role in later_roles for name in role.names]
+    traits = {name: nuisance.traits for name, nuisance in prepared.nuisances.items()}
+    models = [model for of_nuisance in traits.values() for model in of_nuisance.models]
+    has_folds = prepared.schema.needs_folds and not prepared.saturated
+    return Study(
+        estimand=type(request.estimand).__name__,
+        rows=prepared.used - census.in_target,
+        one_armed=prepared.one_armed,
+        strata=len(prepared.strata.units) if prepared.strata and not blocking else 0,
+        blocks=blocking.count if blocking else 0,
+        dropped=census.rows - census.used - census.weightless,
+        weightless=census.weightless,
+        clusters=blocking.clusters if blocking else prepared.folding.clusters,
+        folds=prepared.folding.count if has_folds else 0,
+        repeats=prepared.folding.repeats,
+        splitting=request.splitting,
+        train_rows=prepared.train_rows,
+        seed=request.seed,
+        weighted=request.weights is not None,
+        covariates=(*request.inputs, *later_covariates) if prepared.nuisances else (),
+        learners=tuple(dict.fromkeys(type(model.estimator).__name__ for model in models)),
+        known=tuple(name for name, of_nuisance in traits.items() if of_nuisance.known),
+        size_rule=str(request.settings.size),
+        safeguards=bool(request.safeguards),
+        call=call,
+        versions=versions,
+    )
+
+
+def input_table_of(prepared: Prepared) -> InputTable:
+    """Record what later questions need to know of the table that was fitted."""
+    return InputTable(
+        sample=prepared.sample,
+        index=prepared.index,
+        roles=frozenset(prepared.request.roles),
+        arm=prepared.request.arm,
+        arm_values=prepared.arm_values,
+        covariates={axis.name: axis for axis in prepared.described},
+        blocks=prepared.schema.blocks,
+        orders=prepared.orders,
+    )
+
+
+def group_counts_of(prepared: Prepared, grid: Array) -> Array | None:
+    """Count the rows and the events in each arm, for the group at each point of the grid.
+
+    The result is (points, arms, 2). It is None unless every `by` column is categorical.
+    """
+    axes = prepared.schema.axes
+    if prepared.schema.learned or not axes or not all(axis.levels for axis in axes):
+        return None
+    arm = prepared.request.arm
+    level_counts = [len(axis.levels) for axis in axes]
+
+    def group_of(x: Array) -> Array:
+        return np.ravel_multi_index(tuple(x.T.astype(int)), level_counts)
+
+    def counts_in(piece: Rows) -> Array:
+        rows = piece.take(complete_rows(piece[BY]))
+        return count_in_groups(rows, arm, group_of(rows[BY]), prod(level_counts))
+
+    counts = prepared.rows.total(counts_in)
+    return counts[group_of(grid)]
+
+
+def fold_models_of(prepared: Prepared, nuisances: CrossFit) -> tuple[Callable[[Array], Array], ...]:
+    """Return the effect models of each fold of the first repeat, if they never saw that fold.
+
+    That takes a learned basis, several folds, and clusters that each lie in one fold.
+    """
+    folds = [models.get(BASIS) for (repeat, _), models in nuisances.models.items() if repeat == 0]
+    if len(folds) < 2 or not prepared.sample.whole_clusters:
+        return ()
+    return tuple(fold.at for fold in folds if isinstance(fold, FoldCandidates))

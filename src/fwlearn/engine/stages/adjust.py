@@ -1,0 +1,111 @@
+"""Make the adjustments to the scores that no row can work out alone.
+
+Each one first takes sums over all the rows. It then becomes a step, which is a function that can
+be applied to any rows that are asked for.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from fwlearn.core.columns import Columns
+from fwlearn.core.findings import Findings
+from fwlearn.core.parts import Parts
+from fwlearn.core.safeguards import Safeguard
+from fwlearn.core.scored_chunk import ScoredChunk
+from fwlearn.engine.scores.arm_shares import arm_share_step, assigned_by_cluster
+from fwlearn.engine.scores.block_levels import BLOCK_SHIFT, block_level_step
+from fwlearn.engine.scores.imbalance import Imbalance
+from fwlearn.engine.scores.second_order import SecondOrder
+from fwlearn.engine.scores.standardisation import StandardisedMean
+from fwlearn.engine.support.doses import DoseOverlap
+from fwlearn.intake.prepare import Prepared
+
+ScoreStep = Callable[[ScoredChunk], ScoredChunk]
+
+
+@dataclass(frozen=True)
+class AdjustedScores:
+    """These are the scored rows after their adjustments, with the steps that made those.
+
+    parts: all the rows, after every step.
+    sample: a sample of the rows, after any second-order correction and any removal of block levels.
+    steps: the steps in order, to be applied to the same rows in any other arrangement.
+    standardised_mean: for a dose, the mean of the outcome model that was added to each score.
+    dose_overlap: for a dose with proxies, how far that mean rests on extrapolation.
+    """
+
+    parts: Parts[ScoredChunk]
+    sample: ScoredChunk
+    steps: tuple[ScoreStep, ...]
+    standardised_mean: StandardisedMean | None
+    dose_overlap: DoseOverlap | None
+
+
+def adjust_scores(
+    prepared: Prepared,
+    parts: Parts[ScoredChunk],
+    sample: ScoredChunk,
+    imbalance: Imbalance | None,
+    row_count: int,
+    findings: Findings,
+) -> AdjustedScores:
+    """Apply whichever of the adjustments this study needs.
+
+    In order, they are the second-order correction, the standardisation of a dose or else the
+    removal of block levels, and each row's share of its arm's mean.
+    """
+    request = prepared.request
+    schema = prepared.schema
+    modifiers = schema.by_columns.only(request.modifiers) if request.dose else Columns(())
+    steps: list[ScoreStep] = []
+
+    if imbalance is not None:
+        second_order = SecondOrder.of(parts, imbalance, modifiers, schema.learned)
+        second_order.record(row_count, findings)
+        steps.append(second_order.applied_to)
+        parts = parts.map(second_order.applied_to).keep()
+        sample = second_order.applied_to(sample)
+
+    standardised_mean = None
+    dose_overlap = None
+    has_block_levels = sample.blocked and not sample.score.quotient
+    if sample.score.standardisation:
+        standardised_mean = StandardisedMean.of(parts, modifiers, schema.learned)
+        if sample.score.standardisation.proxy_part is not None:
+            columns = Columns(()) if schema.learned else schema.by_columns
+            dose_overlap = DoseOverlap.of(parts, columns, request.by.index(request.dose))
+        steps.append(standardised_mean.added_to)
+        parts = parts.map(standardised_mean.added_to).keep()
+    elif has_block_levels and Safeguard.BLOCK_LEVELS in request.safeguards:
+        findings.adjust(Safeguard.BLOCK_LEVELS, row_count, BLOCK_SHIFT)
+        without_block_levels = block_level_step(parts)
+        steps.append(without_block_levels)
+        parts = parts.map(without_block_levels).keep()
+        sample = without_block_levels(sample)
+
+    if prepared.saturated or _is_cluster_trial(prepared, parts, sample):
+        level_counts = schema.by_columns.levels if prepared.saturated else ()
+        with_arm_shares = arm_share_step(parts, level_counts, in_sample=prepared.saturated)
+        steps.append(with_arm_shares)
+        parts = parts.map(with_arm_shares).keep()
+
+    return AdjustedScores(
+        parts=parts,
+        sample=sample,
+        steps=tuple(steps),
+        standardised_mean=standardised_mean,
+        dose_overlap=dose_overlap,
+    )
+
+
+def _is_cluster_trial(prepared: Prepared, parts: Parts[ScoredChunk], sample: ScoredChunk) -> bool:
+    """Say whether two arms are made up of whole clusters, which were scored out of sample."""
+    if Safeguard.SMALL_SAMPLE not in prepared.request.safeguards or not sample.clustered:
+        return False
+    score = sample.score
+    compares_two_means = score.target != "other" and len(score.arm_scores) == 2
+    is_plain_average = not score.quotient and sample.stratum is None
+    is_cross_fitted = prepared.folding.count > 1
+    if not (compares_two_means and is_plain_average and is_cross_fitted):
+        return False
+    return assigned_by_cluster(parts)

@@ -1,0 +1,84 @@
+"""Warn when a panel's curve may only reflect which cohorts lie at each value of `by`."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.findings import Findings
+from fwlearn.core.notices import Code
+from fwlearn.core.numeric import Numeric
+from fwlearn.core.panel import NUMERATORS, START, panel_of
+from fwlearn.core.rows import Rows
+from fwlearn.engine.tuning import TUNING
+from fwlearn.inference.estimates import Scalar
+
+RANK_TOLERANCE = 1e-9  # A singular value below this share of the largest counts as zero.
+TINY = 1e-300  # A divisor is at least this, so that it is never zero.
+
+
+class _QuadraticFit(NamedTuple):
+    """This is a least-squares fit of the units' effects on a quadratic, and any further terms.
+
+    curve (n,): the quadratic's part of each unit's fitted value.
+    residual_squares: the weighted sum of the squared residuals.
+    rank: the number of independent terms.
+    """
+
+    curve: Array
+    residual_squares: float
+    rank: int
+
+
+def warn_of_cohort_mix(rows: Rows, average: Scalar, findings: Findings) -> None:
+    """Warn if the cohorts differ in their effects at the same `by`, and that moves the curve.
+
+    Each treated unit's mean effect is regressed on a quadratic in `by`, with and without a level
+    for each cohort. The levels must pass an F test, and must move the quadratic by much more than
+    the standard error of the `average`.
+    """
+    panel = panel_of(rows)
+    in_cell = panel.treated(rows) & panel.pooled
+    cell_counts = in_cell.sum(axis=1)
+    total_effects = np.sum(rows[NUMERATORS] * in_cell, axis=1)
+    is_treated = cell_counts > 0
+    cell_counts = cell_counts[is_treated]
+    effects = total_effects[is_treated] / cell_counts
+    treated = rows.only_modifiers().take(is_treated)
+    in_later_cohort = treated[START][:, None] == np.unique(treated[START])[1:]
+    if not (in_later_cohort.size and treated.x.size):
+        return
+
+    x = Numeric.of(treated.x, treated.columns)(treated.x)
+    quadratic = np.column_stack([np.ones(len(x)), x, x**2])
+    root_weight = np.sqrt(treated.weight * cell_counts)
+
+    def fit(design: Array) -> _QuadraticFit:
+        coef, _, rank, _ = np.linalg.lstsq(
+            design * root_weight[:, None], effects * root_weight, rcond=RANK_TOLERANCE
+        )
+        residuals = root_weight * (effects - design @ coef)
+        curve = quadratic @ coef[: quadratic.shape[1]]
+        return _QuadraticFit(curve, np.sum(residuals**2), int(rank))
+
+    pooled = fit(quadratic)
+    within_cohorts = fit(np.hstack([quadratic, in_later_cohort]))
+    cohort_df = within_cohorts.rank - pooled.rank
+    residual_df = len(x) - within_cohorts.rank
+    if cohort_df <= 0 or residual_df <= 0:
+        return
+
+    explained = (pooled.residual_squares - within_cohorts.residual_squares) / cohort_df
+    f_ratio = explained / max(within_cohorts.residual_squares / residual_df, TINY)
+    cohorts_differ = stats.f.sf(f_ratio, cohort_df, residual_df) < TUNING.cohort_mix_p_value
+    move = np.ptp(np.quantile(pooled.curve - within_cohorts.curve, TUNING.cohort_mix_quantiles))
+    if cohorts_differ and move > TUNING.cohort_mix_standard_errors * average.std_error:
+        names = ", ".join(treated.columns.names)
+        findings.warn(
+            Code.MIX_OF_COHORTS,
+            "The curve may only reflect the mix of cohorts. They differ in their effects, and "
+            f"their shares vary with {names}, which alone moves the curve "
+            f"by about {move:.2g}. If effects grow with time, compare like with like by "
+            "event_time= (--event-time). Otherwise take one cohort= at a time.",
+        )

@@ -1,0 +1,103 @@
+"""A gap is a region of `by` that the data do not support. This module records and reports them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from fwlearn.core.findings import Findings
+from fwlearn.core.notices import Code
+from fwlearn.core.safeguards import Safeguard
+from fwlearn.core.score import Score
+from fwlearn.engine.tuning import TUNING
+from fwlearn.intake.prepare import CurvePlan
+from fwlearn.series.places import describe_region
+from fwlearn.series.regions import Region
+
+EVERYWHERE = Region((), ())  # This region holds every point.
+
+
+@dataclass(frozen=True, kw_only=True)
+class SupportGap:
+    """A gap is a region that lacks something which an estimate needs, such as the rows of an arm.
+
+    region: where it lies, with the reason in words.
+    rows: how many rows lie in it.
+    is_clear: whether it is an entire group, or else more than chance explains.
+    is_left_out: whether the curve is fitted without its rows.
+    buffered: a somewhat wider region whose rows are left out in its place, if there is one.
+    """
+
+    region: Region
+    rows: int
+    is_clear: bool
+    is_left_out: bool
+    buffered: Region | None = None
+
+
+def report_gaps(
+    gaps: Sequence[SupportGap],
+    plan: CurvePlan,
+    has_supported_rows: bool,
+    score: Score,
+    findings: Findings,
+) -> None:
+    """Record what was done about the gaps that hold rows, and warn of the clear, large ones.
+
+    `has_supported_rows` says that enough rows lay outside the gaps to fit the curve to them alone.
+    """
+    gaps = _worth_naming(gaps)
+    if not gaps:
+        return
+    if Safeguard.UNSUPPORTED in findings.safeguards:
+        action = _action_taken(gaps, has_supported_rows)
+        effect = f"The data do not support an estimate for {_listed(gaps, plan)}. {action}."
+        affected_rows = min(sum(gap.rows for gap in gaps), plan.rows)
+        findings.adjust(Safeguard.UNSUPPORTED, affected_rows, effect)
+    else:
+        action = "Without safeguards, its intervals do not show that"
+
+    fewest_rows = TUNING.warned_stretch_share * plan.rows
+    serious = [
+        gap for gap in gaps if gap.is_clear and (not gap.region.ranged or gap.rows >= fewest_rows)
+    ]
+    if serious:
+        counted = "them" if score.quotient is None else "any of them that it is about"
+        findings.warn(
+            Code.NO_INFORMATION,
+            f"No information for {_listed(serious, plan)}. {action}. The average still counts "
+            f"{counted}, largely by the models' guess. Merge groups, or restrict the study to the "
+            "rest.",
+        )
+
+
+def _worth_naming(gaps: Sequence[SupportGap]) -> list[SupportGap]:
+    """Select the gaps that hold rows, and that repeat no other.
+
+    A stretch that is empty in all groups together need not be named again in each.
+    """
+    in_all_groups = {gap.region.ranged for gap in gaps if gap.is_clear and not gap.region.grouped}
+
+    def repeats_another(gap: SupportGap) -> bool:
+        return bool(gap.region.grouped) and gap.region.ranged in in_all_groups
+
+    return [gap for gap in gaps if gap.rows and not repeats_another(gap)]
+
+
+def _action_taken(gaps: Sequence[SupportGap], has_supported_rows: bool) -> str:
+    """Say in words what the safeguard did about these gaps."""
+    action = "Intervals there are unbounded"
+    left_out = [gap for gap in gaps if gap.is_left_out]
+    if has_supported_rows and left_out:
+        action += ", and those rows"
+        if any(gap.buffered for gap in left_out):
+            action += " (with those beside them)"
+        action += " are left out of the rest of the curve and its tests"
+    return action
+
+
+def _listed(gaps: Sequence[SupportGap], plan: CurvePlan) -> str:
+    """Describe the first few gaps, and count any others."""
+    most = TUNING.listed_in_message
+    text = "; ".join(describe_region(gap.region, plan.axes) for gap in gaps[:most])
+    if len(gaps) > most:
+        text += f"; and {len(gaps) - most:,} more"
+    return text

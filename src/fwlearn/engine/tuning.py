@@ -1,0 +1,229 @@
+"""These values tune the engine. Each says what it does, and where it came from."""
+
+from dataclasses import dataclass
+from math import sqrt
+
+
+@dataclass(frozen=True)
+class EngineTuning:
+    # Cross-fitting
+    crowded_cells: int = 10_000_000
+    """The folds of a wide table with more cells than this are fitted one at a time. Each fold
+    copies the table twice, while the default learner needs little else there, and is quick. It is
+    a bound on memory."""
+
+    truncation_rows: int = 50_000
+    """The truncation levels are found from about this many rows, or from `truncation_share` of
+    them if that is more. It is a bound on cost."""
+
+    truncation_share: float = 0.1
+    """The truncation levels are found from at least this share of the rows. It is a bound on
+    cost."""
+
+    span_rows: int = 2_000
+    """The range that the learners are told for each column is found from about this many rows. It
+    is a bound on cost."""
+
+    span_tail: float = 0.02
+    """That range leaves out this share of the values at each end, as outliers (judgement)."""
+
+    blocks_per_batch: int = 2
+    """Held-out rows are predicted in batches of at most this many blocks of `BLOCK_ROWS`. It is for
+    speed only: such batches are small enough to keep every core busy to the end."""
+
+    # The second-order correction
+    balance_rows: int = 50_000
+    """The balance that the weights give is judged on about this many rows. It is a bound on
+    cost."""
+
+    imbalance_test_level: float = 0.06
+    """At most this share of the studies whose weights are sound get any correction (judgement)."""
+
+    correction_max_covariates: int = 30
+    """The residuals are regressed on at most this many covariates. It is a bound on cost: every
+    row carries them into the second stage."""
+
+    correction_units_per_covariate: int = 5
+    """That regression needs this many units with a residual for each covariate (judgement)."""
+
+    correction_choice_cells: int = 5_000_000
+    """Its covariates are chosen from about this many cells of the table. It is a bound on cost."""
+
+    correction_least_residual_share: float = 0.1
+    """When one of its residuals is scaled up, 1 - leverage counts as at least this, so that it can
+    divide (judgement)."""
+
+    # Standardising a dose's outcome model over the rows that share their modifiers
+    standardisation_max_functions: int = 100
+    """The spline in the modifiers has at most this many functions, beyond one for each group. It
+    is a bound on cost: each has a coefficient for every dose of the grid."""
+
+    standardisation_rows_per_function: int = 10
+    """That spline needs this many rows for each function (judgement)."""
+
+    standardisation_tensor_sizes: tuple[int, ...] = (1, 2, 4)
+    """Its interactions are tried with these numbers of functions of each column, and with as many
+    as the column's curve has (judgement)."""
+
+    standardisation_size_growth: float = 1.5
+    """Its curves may have this multiple of the functions that cross-validation asks for, and
+    `standardisation_extra_functions` more (judgement)."""
+
+    standardisation_extra_functions: int = 2
+    """Its curves and its interactions may each have this many further functions of each column
+    (judgement)."""
+
+    # Regions that the data do not support
+    fewest_units_of_a_kind: int = 2
+    """A group or a box needs this many units of each kind, such as each arm, because one gives no
+    variance."""
+
+    clear_expected_count: int = 8
+    """Chance does not explain an empty region that should have held this many units. Even where
+    such units are only 60% as common as nearby, it is empty once in a hundred."""
+
+    slanted_edge_share: float = 0.5
+    """Beside a box in several columns that is clearly empty, this share of `clear_expected_count`
+    is enough. That lets further boxes follow a slanted edge (judgement)."""
+
+    local_share_rows: int = 30
+    """The share of a kind of row around a box is taken from a neighbourhood with this many of
+    them, which gives it to within a fifth."""
+
+    box_tree_leaves: int = 48
+    """The tree that looks for empty boxes has at most this many leaves. It is a bound on cost."""
+
+    box_tree_cells: int = 2_000_000
+    """That tree is fitted to at most about this many rows times columns. It is a bound on cost."""
+
+    range_slack: float = 0.01
+    """Beyond an end of the data that chance explains, this share of the range still counts as
+    inside. A round number just past the last row then gets its interval (judgement)."""
+
+    buffer_rows: int = 3
+    """Beside a stretch that lacks an arm, the curve also does without this many of that arm's
+    rows. The next one lies beyond its training rows only if all of these share its fold, which
+    with five folds is 1 time in 125."""
+
+    buffer_from_rows: int = 60
+    """Those rows are given up only if the arm has more than this many on that side (judgement)."""
+
+    fewest_supported_rows: int = 5
+    """With fewer rows than this outside the unsupported regions, the curve is fitted to all rows.
+    Its intervals in those regions are still unbounded (judgement)."""
+
+    instrument_f_per_stretch: int = 30
+    """An instrument is judged in stretches of `by` that should each have an F of this size. One
+    such stretch in 5,000 looks weak by chance."""
+
+    instrument_max_stretches: int = 10
+    """A column is cut into at most this many such stretches (judgement)."""
+
+    dose_window_exponent: float = -1 / 3
+    """With proxies, the window around a dose holds the share n^exponent of the n units. It narrows
+    as the units grow in number, and yet holds ever more of them (judgement)."""
+
+    dose_ruled_out_share: float = 0.25
+    """A dose is ruled out if more than this share of the rows are extrapolated to it. The curve
+    there is then the model's and not the data's (judgement)."""
+
+    # Smoothing
+    fewest_units_per_fold: int = 5
+    """A fold that gets a smoother to itself needs this many units, which gives four degrees of
+    freedom (judgement)."""
+
+    # The default grid and its histograms
+    grid_points: tuple[tuple[int, ...], ...] = ((50,), (15, 15), (10, 10, 3))
+    """With one, two and three numeric columns, the grid has these numbers of points along each
+    (judgement)."""
+
+    grid_profile_points: int = 10
+    """With more numeric columns, each is varied alone over this many points (judgement)."""
+
+    grid_curve_tail: float = 0.01
+    """A grid in one numeric column leaves out this share of the rows at each end (judgement)."""
+
+    grid_surface_tail: float = 0.025
+    """A grid in several leaves out this share of the rows at each end of each (judgement)."""
+
+    grid_discrete_multiple: int = 2
+    """A column is shown at its observed values if they number at most this multiple of
+    `FEW_VALUES` (judgement)."""
+
+    grid_rows_per_value: int = 5
+    """Such a column must also have this many rows for each value, on average (judgement)."""
+
+    histogram_bars: int = 40
+    """A histogram has this many bars, which is about what a plot's width can show."""
+
+    histogram_integer_multiple: float = 1.5
+    """A histogram of whole numbers has at most this multiple of `histogram_bars` (judgement)."""
+
+    # A learned basis, for many modifiers
+    noiseless_search_rounds: int = 3
+    """An effect model whose target has no noise searches for further terms only this many times.
+    Such a target would reward them without end (judgement)."""
+
+    fold_disagreement_rows: int = 500
+    """The disagreement of the folds' models is averaged over about this many rows. It is a bound
+    on cost."""
+
+    real_effect_odds: float = 3.0
+    """These are the prior odds that the effect models have found something real. They were set on
+    benchmarks/individual.py and benchmarks/survival.py."""
+
+    real_slope_sd: float = 0.3
+    """If they have, their held-out slope has this prior standard deviation about 1. It was set on
+    benchmarks/individual.py and benchmarks/survival.py."""
+
+    sorted_groups: int = 5
+    """The ranked rows are reported in this many groups: fifths, as in the sorted effects of
+    Chernozhukov, Demirer, Duflo and Fernández-Val."""
+
+    ranking_rows_per_step: int = 150
+    """Each sorted group is cut into one bin of the targeting curve for every so many rows of the
+    study (judgement)."""
+
+    ranking_max_bins_per_group: int = 4
+    """Each sorted group is cut into at most this many bins (judgement)."""
+
+    cross_fit_allowance: float = sqrt(2)
+    """A ranking's standard errors are multiplied by this. Each fold both trains the others'
+    rankings and is judged by them. Where nothing modifies the effect, every pair of rows therefore
+    counts twice, which doubles the variance of a contrast."""
+
+    # Panels
+    panel_cells_at_once: int = 200
+    """A panel's cells are estimated this many at a time. It is a bound on cost, and loses nothing,
+    because the covariances between cells are not wanted."""
+
+    cohort_mix_p_value: float = 0.01
+    """Cohorts clearly differ in their effects if the F test's p-value is below this (judgement)."""
+
+    cohort_mix_quantiles: tuple[float, float] = (0.05, 0.95)
+    """How far the mix of cohorts moves the curve is measured between these quantiles over the
+    units (judgement)."""
+
+    cohort_mix_standard_errors: int = 2
+    """That movement brings a warning if it exceeds this many of the average's standard errors
+    (judgement)."""
+
+    # What is reported
+    listed_in_message: int = 5
+    """A message lists at most this many regions, groups or levels (judgement)."""
+
+    warned_stretch_share: float = 0.005
+    """An unsupported stretch brings a warning if it has this share of the rows. A smaller one lies
+    beyond the default grid, which leaves out 1% at each end."""
+
+    reported_extrapolated_share: float = 0.05
+    """The average among the rows with counterparts is reported if at least this share of the rows
+    lack them, and this share have them. With fewer extrapolated, the two averages barely differ
+    (judgement)."""
+
+    visible_move: float = 0.01
+    """Putting means in order over time is recorded if it moves one by more than this many standard
+    errors. A smaller move changes no digit that is printed."""
+
+
+TUNING = EngineTuning()
