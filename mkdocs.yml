@@ -41,6 +41,7 @@ nav:
       - estimands.md
       - trials.md
       - survival.md
+      - slopes.md
       - panels.md
       - visits.md
       - target.md

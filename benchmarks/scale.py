@@ -2,10 +2,10 @@
 
     python benchmarks/scale.py memory DESIGN ROWS     in this process, such as: cate 1000000
     python benchmarks/scale.py dask ROWS              from Parquet, on two workers of 1.5 GB
-    python benchmarks/scale.py wide|levels|tree|survival|panel|visits
+    python benchmarks/scale.py wide|levels|slope|tree|survival|panel|visits
 
 The `cate` design has 20 covariates. The Dask run writes 170 bytes a row to a temporary folder.
-The last six are tables of other shapes: see their functions. Exits 1 if the band misses the true
+The last seven are tables of other shapes: see their functions. Exits 1 if the band misses the true
 curve, or if a shape's own target is missed.
 """
 
@@ -115,6 +115,18 @@ def levels() -> bool:
     return holds_the_line(spent(lambda: fw.fit(data, estimand, by="x0", cluster="firm"))[0])
 
 
+def slope() -> bool:
+    """A slope within 100,000 firms of four rows, crossed with 50 periods."""
+    firm = np.arange(400_000) // 4
+    period = np.random.default_rng(2).integers(50, size=len(firm))
+    level = np.random.default_rng(1).normal(size=100_000)[firm] + np.sin(period)
+    data, effect = normal_study(len(firm), 5, level)
+    data = data.assign(firm=pd.Categorical(firm), period=pd.Categorical(period))
+    covariates = [*effect.covariates, "firm", "period"]
+    estimand = fw.PartialEffect(outcome="y", treatment="a", covariates=covariates)
+    return holds_the_line(spent(lambda: fw.fit(data, estimand, by="x0", cluster="firm"))[0])
+
+
 def tree() -> bool:
     """A rule of depth 2 from 100,000 rows by 30 columns, in under 10 s after the fit."""
     data, estimand = normal_study(100_000, 30)
@@ -161,7 +173,7 @@ def several_visits() -> bool:
 
 
 SHAPES = {"wide": wide, "levels": levels, "tree": tree, "survival": censored}
-SHAPES |= {"panel": panel, "visits": several_visits}
+SHAPES |= {"panel": panel, "visits": several_visits, "slope": slope}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -14,7 +14,10 @@ from scipy.stats import norm
 import fwlearn as fw
 from fwlearn.core import panel as panels
 from fwlearn.core.columns import Columns
+from fwlearn.core.fixed_effects import LEVELS, LevelSets
+from fwlearn.nuisances import absorption
 from fwlearn.nuisances.doses import AT_DOSES
+from fwlearn.nuisances.partialling import UNUSUAL
 from fwlearn.nuisances.proximal import PROXY_PART
 from fwlearn.nuisances.quantile import ABOVE
 from fwlearn.nuisances.trends import FittedTrends
@@ -284,7 +287,30 @@ def two_periods():
     return Case(estimand, rows, chance, nuisances, target, (["trend"], ["cohort"]), None, completed)
 
 
+def slope():
+    x, a, y = grid(2, 2, 2)
+    chance = P_X[x] * bernoulli(P[x], a) * bernoulli(MU[a, x], y)
+    variance = P_X * P * (1 - P)
+    target = np.average(MU[1] - MU[0], weights=variance)
+    nuisances = {"outcome": (P * MU[1] + (1 - P) * MU[0], x), "treatment": (P, x)}
+    nuisances |= first_estimates(target, variance.sum(), x)
+
+    def completed(rows):
+        residual = rows["a"] - rows["treatment"]
+        terms = {
+            absorption.INSTRUMENT_RESIDUAL: residual,
+            absorption.NUMERATOR: residual * (rows["y"] - rows["outcome"]),
+            absorption.DENOMINATOR: residual**2,
+            UNUSUAL: np.ones((len(rows), 2)),
+        }
+        return replace(rows.having(terms), settled={LEVELS: LevelSets((), (), has_sites=False)})
+
+    estimand = fw.PartialEffect(**ROLES, treatment="a")
+    return Case(estimand, {"a": a, "y": y}, chance, nuisances, target, completed=completed)
+
+
 CASES = {
+    "slope": slope,
     "mean": mean,
     "missing at random": missing_at_random,
     "mixed bias": mixed_bias,

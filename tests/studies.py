@@ -95,3 +95,18 @@ def half_never_treated(rows=3000):
     data["a"] = 1 * (rng.random(rows) < 0.6 * (data.g < 0))
     data["y"] = data.a + data.g + 0.5 * data.x + rng.normal(size=rows)
     return data
+
+
+def shop_prices(shops, months, slope=lambda v: v - 1, hidden=0.0):
+    """Give a panel in which the shop, the month and x confound the price a. z and judge move it."""
+    rng = np.random.default_rng(0)
+    rows = shops * months
+    shop, month = np.divmod(np.arange(rows), months)
+    judge = rng.integers(4, size=rows)
+    x, z, confounder, price_noise, noise = rng.normal(size=(5, rows))
+    v = rng.uniform(-1, 1, rows)
+    level = 0.5 * (rng.normal(size=shops)[shop] + rng.normal(size=months)[month])
+    a = x + level + z + 0.3 * judge + hidden * confounder + price_noise
+    y = slope(v) * a + x + 2 * level + 2 * hidden * confounder + noise
+    data = pd.DataFrame({"shop": shop, "month": month, "judge": judge}, dtype="category")
+    return data.assign(x=x, z=z, v=v, a=a, y=y, w=rng.uniform(0.5, 2, rows))

@@ -40,6 +40,7 @@ _MODULE_OF = {
     "QuantileEffect": "estimands.quantile_effect",
     "SurvivalEffect": "estimands.survival_effect",
     "InstrumentalCATE": "estimands.instrumental_cate",
+    "PartialEffect": "estimands.partial_effect",
     "ProximalCATE": "estimands.proximal_cate",
     "DoseResponse": "estimands.dose_response",
     "ProximalDoseResponse": "estimands.proximal_dose_response",
@@ -68,6 +69,7 @@ if TYPE_CHECKING:
     from fwlearn.estimands.mean import Mean
     from fwlearn.estimands.missing_at_random import MissingAtRandom
     from fwlearn.estimands.mixed_bias import MixedBias
+    from fwlearn.estimands.partial_effect import PartialEffect
     from fwlearn.estimands.proximal_cate import ProximalCATE
     from fwlearn.estimands.proximal_dose_response import ProximalDoseResponse
     from fwlearn.estimands.quantile_effect import QuantileEffect
@@ -92,9 +94,10 @@ __all__ = [
     "CATE", "AssumptionWarning", "DataError", "DifferenceInDifferences", "DoseResponse", "Estimand",
     "ExtrapolationWarning", "FWRegressor", "File", "Fit", "FitWarning", "Fits", "InstrumentalCATE",
     "KernelBridge", "LongitudinalEffect", "Mean", "MissingAtRandom", "MixedBias", "OverlapWarning",
-    "Policy", "Probability", "ProximalCATE", "ProximalDoseResponse", "QuantileEffect", "Regression",
-    "Robustness", "Role", "Rows", "Sensitivity", "ShadowVariable", "SieveBridge",
-    "SmallSampleWarning", "Subgroups", "SurvivalEffect", "Visit", "WeakIdentificationWarning",
+    "PartialEffect", "Policy", "Probability", "ProximalCATE", "ProximalDoseResponse",
+    "QuantileEffect", "Regression", "Robustness", "Role", "Rows", "Sensitivity", "ShadowVariable",
+    "SieveBridge", "SmallSampleWarning", "Subgroups", "SurvivalEffect", "Visit",
+    "WeakIdentificationWarning",
     "bases", "datasets", "fit", "load",
 ]  # fmt: skip
 

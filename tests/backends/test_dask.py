@@ -21,6 +21,7 @@ from studies import (
     half_never_treated,
     holds,
     panel,
+    shop_prices,
     trial,
 )
 from survival import curves_study
@@ -230,4 +231,16 @@ def test_a_cluster_trial_without_covariates_equals_memory(on_cluster):
     plain, options = replace(EFFECT, covariates=[]), {"by": "side", "cluster": "school"}
     assert_same(
         on_cluster(dd.from_pandas(data, 3), plain, **options), fw.fit(data, plain, **options)
+    )
+
+
+@pytest.mark.parametrize("options", [{"weights": "w"}, {"train_rows": 150}], ids=str)
+def test_a_slope_within_shops_that_span_partitions_equals_memory(on_cluster, options):
+    data = shop_prices(80, 6).sample(frac=1, random_state=0, ignore_index=True)
+    slope = fw.PartialEffect(
+        outcome="y", treatment="a", covariates=["x", "shop", "month"], instruments=["z"]
+    )
+    options = {"by": "v", "folds": 2, **options}
+    assert_same(
+        on_cluster(dd.from_pandas(data, 3), slope, **options), fw.fit(data, slope, **options)
     )

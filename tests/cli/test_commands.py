@@ -11,7 +11,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from studies import EFFECT, design, trial
+from studies import EFFECT, design, shop_prices, trial
 
 import fwlearn as fw
 from fwlearn.cli import main
@@ -61,6 +61,18 @@ def test_each_command_gives_the_librarys_numbers(run, command, name):
     fit, printed = fw.fit(data, estimand, by=study.by, folds=2), json.loads(out)
     assert code == 0 and printed["average"] == pytest.approx(vars(fit.average()))
     assert_allclose(pd.DataFrame(printed["curve"]), fit.table())
+
+
+def test_slope_gives_the_librarys_numbers(run):
+    data = shop_prices(40, 5)
+    data.to_csv("d.csv", index=False)
+    options = "--outcome y --treatment a --covariates x,shop --instruments z,judge --folds 2"
+    code, out, _ = run("slope", "d.csv", *options.split(), "--categorical", "shop,judge", "--json")
+    slope = fw.PartialEffect(
+        outcome="y", treatment="a", covariates=["x", "shop"], instruments=["z", "judge"]
+    )
+    expected = fw.fit(fw.File("d.csv", categorical=["shop", "judge"]), slope, folds=2).average()
+    assert code == 0 and json.loads(out)["average"] == pytest.approx(vars(expected))
 
 
 def test_options_reach_the_fit(run):

@@ -66,6 +66,11 @@ ANALYSES = {
         roles=f"covariates instrument encouraged {ARMS} population propensity_model",
         help="A treatment's effect, from an instrument.",
     ),
+    "slope": AnalysisCommand(
+        estimand="PartialEffect",
+        roles="covariates treatment instruments",
+        help="The effect of one more unit, with any fixed effects or instruments.",
+    ),
     "proximal": AnalysisCommand(
         estimand="ProximalCATE",
         roles=f"covariates {ARMS} {PROXIES} propensity_model",
@@ -143,7 +148,7 @@ def _analysis_parameters(name: str, analysis: AnalysisCommand) -> list[Parameter
         parameters.append(options.SUBGROUPS)
     if ARMS in analysis.roles:
         parameters.append(options.BASELINE)
-    if name in ("cate", "survival", "missing"):
+    if name in ("cate", "survival", "missing", "slope"):
         parameters += options.CONFOUNDING
     if name in ("cate", "survival", "iv", "proximal"):
         parameters += options.RULES

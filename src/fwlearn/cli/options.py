@@ -91,6 +91,7 @@ ROLES = {
             "covariates",
             'What to adjust for: names, patterns such as base_*, or @FILE; "" for nothing.',
         ),
+        _columns("instruments", "What moves the treatment, and nothing else.", None),
         _columns("shadow", "Fully observed stand-ins for the outcome."),
         _columns("treatment_proxies", "Proxies of the confounder that do not affect the outcome."),
         _columns("outcome_proxies", "Proxies of the confounder that treatment does not affect."),

@@ -19,6 +19,7 @@ class Code(Enum):
     FEW_EFFECTIVE_ROWS = "few effective rows", OverlapWarning
     LEVELS_LEFT_OUT = "levels left out", OverlapWarning
     LEVELS_WITHOUT_COUNTERPART = "levels without counterpart", OverlapWarning
+    LITTLE_VARIANCE_LEFT = "little variance left", OverlapWarning
     NO_INFORMATION = "no information", OverlapWarning
     POOR_DOSE_SUPPORT = "poor dose support", OverlapWarning
     POOR_OVERLAP = "poor overlap", OverlapWarning
@@ -48,6 +49,7 @@ class Code(Enum):
     COPIED_ROWS = "copied rows", AssumptionWarning
     EMPTY_COVARIATE = "empty covariate", AssumptionWarning
     EVENT_MAY_BE_REVERSED = "event may be reversed", AssumptionWarning
+    FLATTENED_CURVE = "flattened curve", AssumptionWarning
     MISFITTED_MODEL = "misfitted model", AssumptionWarning
     MISFITTED_QUANTILE = "misfitted quantile", AssumptionWarning
     MISSING_BY = "missing by", AssumptionWarning

@@ -18,6 +18,7 @@ class Safeguard(StrEnum):
     GUESSED_LABELS = "numbers read as labels"
     ONE_ARMED_LEVELS = "levels left out"
     BLOCK_LEVELS = "block levels"
+    SEPARATE_SLOPES = "slopes kept apart"
     UNSUPPORTED = "unsupported regions"
     EXTRAPOLATION = "extrapolation allowance"
     WEAK_IDENTIFICATION = "weak identification"

@@ -39,6 +39,8 @@ class Side(Rowwise):
     weight (n,): what multiplies a member's residual, with the side's sign.
     finished (n,): where outcomes take time, the members that were followed for all of it.
     inflation (n,): the factor in `weight` that is for censoring, and that the residual lacks.
+    is_uneven: whether the members' weights differ so much that each one's noise must be taken from
+        its weight, and not from the side's mean.
     """
 
     label: str
@@ -46,6 +48,7 @@ class Side(Rowwise):
     weight: Array
     finished: Array | None = None
     inflation: Array | float = 1.0
+    is_uneven: bool = False
 
     @property
     def expected_squared_weight(self) -> Array:
@@ -166,6 +169,18 @@ class BiasScale(Rowwise):
     fitted_weights: Array
 
 
+@dataclass(frozen=True)
+class NeededRows(Rowwise):
+    """These are rows of a kind without which a region of `by` has no information.
+
+    name: what messages call them, such as "rows with a change of price".
+    member (n,): whether each row is of the kind.
+    """
+
+    name: str
+    member: Array
+
+
 @dataclass(frozen=True, kw_only=True)
 class Reliability(Rowwise):
     """These tell how far a score can be trusted. The safeguards and the bounds read them.
@@ -176,6 +191,7 @@ class Reliability(Rowwise):
     bias_scale: for a score that assumes no hidden confounding, how much that matters.
     limits: the outcome's range, for rows whose outcomes are all alike and cannot show it. If it is
         the whole line, no common value of the outcome is taken for a bound.
+    needed: any kinds of row that every part of the curve needs, besides those of the sides.
     """
 
     relevance: Array | None = None
@@ -183,6 +199,7 @@ class Reliability(Rowwise):
     overlap: Array | None = None
     bias_scale: BiasScale | None = None
     limits: tuple[float, float] | None = None
+    needed: tuple[NeededRows, ...] = ()
 
 
 @dataclass(frozen=True)

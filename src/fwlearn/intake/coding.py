@@ -16,7 +16,11 @@ from fwlearn.tables import Column, presumed_treated
 from fwlearn.tables.axis import Axis
 from fwlearn.tables.spelling import match_level, match_level_or_code, quote_some
 
-FOR_AMOUNTS = "for an amount use DoseResponse or, with an instrument, population='compliers'"
+FOR_AMOUNTS = (
+    "for an amount use PartialEffect (fwlearn slope), which gives the effect of one more unit, or "
+    "DoseResponse or, with an instrument, population='compliers'"
+)
+FOR_NUMERIC_INSTRUMENTS = "use PartialEffect (fwlearn slope), which takes any instruments"
 
 # These are the codes of the arms. Any further treated arms count on from 2.
 CONTROL = 0.0
@@ -84,10 +88,10 @@ def _axis_of_arms(role_name: str, role: Role, summary: ColumnSummary) -> Axis:
     most_arms = 2 if is_instrument else TUNING.max_arms
     if summary.values is None or len(summary.values) > most_arms:
         count = f"{len(summary.values):,}" if summary.values else f"more than {TUNING.max_folds:,}"
-        alternative = "" if is_instrument else f", or {FOR_AMOUNTS}"
+        alternative = FOR_NUMERIC_INSTRUMENTS if is_instrument else FOR_AMOUNTS
         raise DataError(
             f"The {role_name} {name!r} is not binary: it has {count} values. Recode it as two "
-            f"groups{alternative}."
+            f"groups, or {alternative}."
         )
     axis = listed_axis(name, summary)
     if len(axis.levels) < 2:

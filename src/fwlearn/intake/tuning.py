@@ -282,5 +282,10 @@ class IntakeTuning:
     named_cohorts: int = 6
     """A note on cells that were left out names this many cohorts (judgement)."""
 
+    # Exact fixed effects
+    clustered_level_rows: int = 50
+    """With fewer rows than this in the mean level, a slope's errors are clustered by level. From
+    here on, taking the rows as independent changes an error by about 1%."""
+
 
 TUNING = IntakeTuning()

@@ -625,5 +625,24 @@ class LearnerTuning:
     """Under the logit or log link, this prior keeps the map's slopes finite when a few events are
     told apart. It is worth one row. It is a judgement."""
 
+    # Exact fixed effects
+    fixed_effect_tolerance: float = 1e-11
+    """Conjugate gradients stop when the levels' means of the residuals are this small, against the
+    column's root mean square. It is a tolerance."""
+
+    most_fixed_effect_steps: int = 20_000
+    """They give up after this many steps. It is a bound on cost: a panel needs about ten."""
+
+    most_within_columns: int = 500
+    """The linear regression that starts the backfitting has at most this many columns. It is a
+    bound on cost."""
+
+    backfitting_share: float = 0.15
+    """Backfitting stops once the effects hold under this share of a curved mean. A slope's bias
+    goes with the square of that share (judgement)."""
+
+    most_backfitting_rounds: int = 3
+    """It stops after this many rounds in any case, which is enough for levels of two rows."""
+
 
 TUNING = LearnerTuning()

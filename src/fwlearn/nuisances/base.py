@@ -10,6 +10,7 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
 from fwlearn.core.notices import Code
+from fwlearn.core.parts import Parts
 from fwlearn.core.rows import Role, Rows
 from fwlearn.errors import DataError
 from fwlearn.nuisances.tuning import TUNING
@@ -27,6 +28,14 @@ class Calibrating(Protocol):
 
     def calibrated(self, pieces: list[tuple[Any, Rows]]) -> list[Fitted]:
         """Return the adjusted models of one split, from each fold's model and its held-out rows."""
+
+
+@runtime_checkable
+class Pooling(Protocol):
+    """A fitted nuisance is also this if it is finished from all folds' models and all the rows."""
+
+    def pooled(self, models: Mapping[int, Any], repeat: int, parts: Parts[Rows]) -> Fitted:
+        """Return the one model that serves every fold of a repeat, from each fold's model."""
 
 
 @runtime_checkable

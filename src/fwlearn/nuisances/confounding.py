@@ -42,12 +42,15 @@ class Confounding:
     population: whom the estimand is about, such as "all" or "treated".
     by_design: whether the probabilities of assignment are known.
     no_odds: why there are no bounds on the odds, if there are none.
+    is_amount: whether what is assigned is an amount, which has a slope and no arms. None of the
+        methods applies then.
     """
 
     arm: str | None
     population: str = "all"
     by_design: bool = False
     no_odds: str = ""
+    is_amount: bool = False
 
     def assigned(self, rows: Rows) -> list[Array]:
         """Mark the rows that are in each arm."""

@@ -170,7 +170,8 @@ def assess_support(rows: Rows, ratio: Array, findings: Findings) -> None:
     spans = "; ".join(f"{low:.4g} to {high:.4g}" for low, high in poor_ranges)
     remedy = "Read it only at the other doses."
     if poor_ranges == [(dose.min(), dose.max())]:
-        remedy = "That is every dose, so trust no more than a straight line: see projection()."
+        remedy = "That is every dose, so trust no more than a straight line."
+    remedy += " PartialEffect (fwlearn slope) gives a slope that needs little room in the dose."
     findings.warn(
         Code.POOR_DOSE_SUPPORT,
         f"Poor support for {name} from {spans}: many kinds of row almost never get "

@@ -404,5 +404,33 @@ class NuisanceTuning:
     min_largest_eigenvalue: float = 1e-3
     """The largest counts as at least this, so that columns of pure rounding error are dropped."""
 
+    # Slopes
+    least_variance_left: float = 1e-9
+    """With a smaller share of the treatment's variance left after adjustment, what is left is
+    rounding, and there is no slope."""
+
+    little_variance_left: float = 0.01
+    """Below this share, the fit warns that the covariates nearly fix the treatment (judgement)."""
+
+    most_cell_columns: int = 3
+    """With more `by` columns the basis is learned, and the rows are not divided into cells."""
+
+    most_cell_values: int = 10
+    """A numeric `by` column with at most this many values has a cell for each (judgement)."""
+
+    most_cell_bins: int = 8
+    """Any other is cut into at most this many bins. They then hold 98% of a line's variance."""
+
+    rows_in_binned_level: int = 50
+    """A set of levels is crossed with bins only if this many rows are left in the mean part. That
+    widens an interval by about 1%."""
+
+    rows_in_grouped_level: int = 10
+    """It is crossed with groups if this many are left. Groups may differ far more than neighbouring
+    bins do, so they are worth more (judgement)."""
+
+    noticeable_flattening: float = 0.1
+    """The fit warns if levels of two rows flatten the curve by more than this share (judgement)."""
+
 
 TUNING = NuisanceTuning()

@@ -208,6 +208,8 @@ class NoiseModel:
         precision = self.outcome_precision(chunk.x)
         expected_squared_weight = sum(side.expected_squared_weight for side in sides)
         side_variance = np.dot(self.side_variances, [side.member for side in sides])
+        if any(side.is_uneven for side in sides):
+            side_variance = expected_squared_weight * (self.dispersion or 1.0)
         return Noise(
             variance=expected_squared_weight * self.dispersion / precision,
             scale=np.sqrt(side_variance / precision + self.plug_in_variance),

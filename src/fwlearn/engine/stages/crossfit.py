@@ -9,6 +9,7 @@ import numpy as np
 
 from fwlearn.backends.threads import Workers
 from fwlearn.core.arrays import BLOCK_ROWS, Array, uniform_hash
+from fwlearn.core.parts import Parts
 from fwlearn.core.rows import FOLDS, POSITION, Rows
 from fwlearn.core.rowwise import Rowwise, combine
 from fwlearn.core.safeguards import Safeguard
@@ -20,7 +21,7 @@ from fwlearn.estimands.base import Estimand
 from fwlearn.intake.folds import Split, training_mask
 from fwlearn.intake.prepare import Prepared
 from fwlearn.learners.default.model import WIDE
-from fwlearn.nuisances.base import Calibrating, Fitted, Nuisance, in_order, seen_by
+from fwlearn.nuisances.base import Calibrating, Fitted, Nuisance, Pooling, in_order, seen_by
 from fwlearn.nuisances.truncation import Truncated, pooled_levels
 
 # These are, for each split, the models that the members of a family have in common.
@@ -239,6 +240,8 @@ def cross_fit(prepared: Prepared, workers: Workers, shared: SharedModels) -> Cro
             _truncate(name, models, seen_by(nuisances[name], sample))
         if isinstance(models[splits[0]][name], Calibrating):
             _calibrate(name, models, sample)
+        if isinstance(models[splits[0]][name], Pooling):
+            _pool(name, models, prepared.rows)
     if dependent:
         workers.run(
             [partial(trainer.fit_dependent, split, dependent, models[split]) for split in splits]
@@ -302,3 +305,13 @@ def _calibrate(name: str, models: dict[Split, dict[str, Any]], sample: Rows) -> 
         first_model = models[splits[0]][name]
         for split, model in zip(splits, first_model.calibrated(with_held_out), strict=True):
             models[split][name] = model
+
+
+def _pool(name: str, models: dict[Split, dict[str, Any]], parts: Parts[Rows]) -> None:
+    """Replace the folds' models of one nuisance by the model that pools them, in each repeat."""
+    for repeat in sorted({repeat for repeat, _ in models}):
+        by_fold = {split[1]: models[split][name] for split in models if split[0] == repeat}
+        first_model = next(iter(by_fold.values()))
+        pooled = first_model.pooled(by_fold, repeat, parts)
+        for fold in by_fold:
+            models[repeat, fold][name] = pooled

@@ -99,6 +99,9 @@ def _needed_kinds(chunk: ScoredChunk) -> dict[NeededKind, Array]:
             name = f"rows with {side.label} followed to the end"
             kinds[NeededKind(name, 1, drops_rows=True)] = side.finished > 0
 
+    for needed in score.reliability.needed:
+        kinds[NeededKind(needed.name, fewest, drops_rows=True)] = needed.member > 0
+
     # The rows that a ratio is about need counting if they are not an arm, as compliers are not.
     quotient = score.quotient
     if quotient and chunk.target_weight is not None:

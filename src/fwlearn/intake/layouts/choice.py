@@ -3,15 +3,20 @@
 from collections.abc import Callable
 from typing import Any
 
+from fwlearn.core.fixed_effects import WithinLevels
 from fwlearn.core.panel import PanelQuestion
 from fwlearn.estimands.base import Estimand
 from fwlearn.intake.layouts.base import Layout
 from fwlearn.intake.layouts.panel.layout import PanelLayout
 from fwlearn.intake.layouts.plain import PlainLayout
 from fwlearn.intake.layouts.target.layout import TargetLayout
+from fwlearn.intake.layouts.within import WithinLayout
 
 # This gives the class that serves each type of `Reading.layout`.
-LAYOUTS: dict[type, Callable[[Any], Layout]] = {PanelQuestion: PanelLayout}
+LAYOUTS: dict[type, Callable[[Any], Layout]] = {
+    PanelQuestion: PanelLayout,
+    WithinLevels: WithinLayout,
+}
 
 
 def layout_for(estimand: Estimand, has_target: bool) -> Layout:

@@ -74,6 +74,11 @@ class UserModel:
         except Exception as error:
             raise DataError(f"{self} {failure}: {type(error).__name__}: {error}") from error
 
+    @property
+    def classifies(self) -> bool:
+        """Say whether the estimator is a classifier, whose target must take a few values."""
+        return _classifies(self.estimator)
+
     def check(self, weighted: bool, clustered: bool) -> None:
         """Refuse, before anything is fitted, a model that cannot do the job."""
         model = self.estimator

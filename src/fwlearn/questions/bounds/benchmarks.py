@@ -14,11 +14,13 @@ from scipy.special import expit
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.training import Training
+from fwlearn.errors import DataError
 from fwlearn.learners.choose import learn, learn_arms
 from fwlearn.learners.default.ridge import inverse_of
 from fwlearn.learners.families import LARGEST_SCORE, Family, Link
 from fwlearn.questions.bounds.benchmark_rows import BenchmarkRows, covariate_behind
 from fwlearn.questions.bounds.redundancy import redundant_groups
+from fwlearn.questions.bounds.slope_benchmarks import SlopeRows, slope_benchmarks
 from fwlearn.questions.tuning import TUNING
 from fwlearn.store.records import Benchmark
 
@@ -43,6 +45,13 @@ def named_benchmarks(
     of it. An additive model misses interactions, and a refit's noise can hide a real share. Either
     would make a covariate look harmless, which is the error to avoid.
     """
+    if isinstance(rows, SlopeRows):
+        benchmarks = slope_benchmarks(rows, groups, covariates)
+        if not benchmarks:
+            raise DataError(
+                "Too few rows are left within the fixed effects to measure a benchmark."
+            )
+        return benchmarks
     full = _refit(rows, left_out=())
     measured = [_benchmark(group, full, _refit(rows, left_out=group)) for group in groups]
     measured += _additive_benchmarks(rows, groups, covariates)
@@ -61,7 +70,11 @@ def strongest_benchmark(rows: BenchmarkRows, covariates: Sequence[str]) -> Bench
     def squared_bias_factor(benchmark: Benchmark) -> float:
         return benchmark.outcome * benchmark.treatment / (1 - benchmark.treatment)
 
-    benchmarks = _additive_benchmarks(rows, redundant_groups(rows, covariates), covariates)
+    groups = redundant_groups(rows, covariates)
+    if isinstance(rows, SlopeRows):
+        benchmarks = slope_benchmarks(rows, groups, covariates)
+    else:
+        benchmarks = _additive_benchmarks(rows, groups, covariates)
     return max(benchmarks, key=squared_bias_factor, default=None)
 
 

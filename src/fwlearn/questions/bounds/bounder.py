@@ -29,6 +29,7 @@ from fwlearn.questions.bounds.benchmarks import named_benchmarks, strongest_benc
 from fwlearn.questions.bounds.odds import ResidualModel
 from fwlearn.questions.bounds.redundancy import redundant_groups
 from fwlearn.questions.bounds.shifts import Shift, shift_curve, with_shift
+from fwlearn.questions.bounds.slope_benchmarks import SlopeRows
 from fwlearn.questions.bounds.strength import ConfounderStrength
 from fwlearn.questions.bounds.variance import VarianceShift
 from fwlearn.questions.tuning import TUNING
@@ -60,7 +61,7 @@ def no_bounds(estimand: str, why: str) -> DataError:
     """Make the error for an estimand that has no bounds."""
     return DataError(
         f"This {estimand} has no bounds under hidden confounding: {why}. "
-        "They are for CATE differences, MissingAtRandom and SurvivalEffect."
+        "They are for CATE differences, MissingAtRandom, SurvivalEffect and PartialEffect."
     )
 
 
@@ -188,6 +189,8 @@ class Bounder:
 
     def _benchmark_rows(self, most_rows: int) -> BenchmarkRows:
         """Draw about `most_rows` rows at most, on which to measure the covariates' strength."""
+        if self.confounding.is_amount:
+            return SlopeRows.drawn_from(self.confounding, self.scores.judged, most_rows)
         score = self.scores.sample.score
         return BenchmarkRows.of(self.confounding, self.scores.judged, score, most_rows)
 

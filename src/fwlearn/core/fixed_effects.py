@@ -1,0 +1,33 @@
+"""These records describe the fixed effects that a slope is taken within."""
+
+from dataclasses import dataclass
+
+from fwlearn.core.rows import Rows
+
+# Under this key, `Rows.values` holds each row's level in each set (n, sets), and `Rows.settled`
+# holds the `LevelSets`.
+LEVELS = "_levels"
+
+
+@dataclass(frozen=True)
+class WithinLevels:
+    """An estimand gives this as its layout, to have every categorical covariate removed exactly."""
+
+
+@dataclass(frozen=True)
+class LevelSets:
+    """Each categorical covariate is one set of levels, and each level has a fixed effect.
+
+    names: the sets' names, the one with the most levels first.
+    counts: how many codes each set has. The last code is for a missing value.
+    has_sites: whether some set has so many levels that the learners are not given it.
+    """
+
+    names: tuple[str, ...]
+    counts: tuple[int, ...]
+    has_sites: bool
+
+
+def level_sets_of(rows: Rows) -> LevelSets:
+    """Return the sets of levels that the layout found in these rows."""
+    return rows.settled[LEVELS]

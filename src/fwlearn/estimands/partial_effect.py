@@ -1,0 +1,171 @@
+"""This estimand is the effect of one more unit of a treatment, with or without instruments."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fwlearn.core.columns import as_names
+from fwlearn.core.fixed_effects import WithinLevels, level_sets_of
+from fwlearn.core.rows import Role, Rows
+from fwlearn.core.safeguards import Safeguard
+from fwlearn.core.score import BiasScale, NeededRows, Quotient, Reliability, Residuals, Score, Side
+from fwlearn.core.wording import Wording
+from fwlearn.estimands.base import BuiltIn
+from fwlearn.estimands.guesses import Guesses
+from fwlearn.estimands.hooks import Interpretation, Reading
+from fwlearn.estimands.phrases import NO_HIDDEN_CONFOUNDING, NO_INTERFERENCE, worded
+from fwlearn.nuisances.absorption import (
+    DENOMINATOR,
+    INSTRUMENT_RESIDUAL,
+    MOVES_IN_LEVEL,
+    NUMERATOR,
+)
+from fwlearn.nuisances.base import Nuisance
+from fwlearn.nuisances.confounding import Confounding
+from fwlearn.nuisances.partialling import UNUSUAL, Partialling
+from fwlearn.nuisances.ratio import Ratio
+
+UNAFFECTED = "No covariate is affected by {a}."
+VALID_INSTRUMENTS = (
+    "Among rows alike in the covariates, the values of {z} are as good as randomly assigned.",
+    "They change {y} only by changing {a}.",
+    "No row's {a} moves against the first stage.",
+)
+STRICT_EXOGENEITY = (
+    "Each fixed effect is the same in all its rows, and adds to the rest. No row's {y} affects the "
+    "{a} of another row of its level, and no row's {a} affects the {y} of another."
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PartialEffect(BuiltIn):
+    """This is the effect of one more unit of a numeric or 0/1 treatment, given `by`.
+
+    It is the slope of the outcome on the part of the treatment that the covariates do not explain.
+    So the rows whose treatment varies most count most. With the logarithms of both, it is an
+    elasticity. Every categorical covariate is removed exactly, as a set of fixed effects.
+
+    treatment: The name of a column of numbers, such as a price or a dose.
+    instruments: Any columns, of numbers or categories, that move the treatment and affect the
+        outcome in no other way. The slope is then on the part of the treatment that they explain.
+    outcome_model: A scikit-learn estimator of the outcome's mean given the covariates.
+    treatment_model: The same for the treatment's mean, with and without any instruments.
+    """
+
+    treatment: str
+    instruments: Sequence[str] = ()
+    outcome_model: Any = None
+    treatment_model: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "instruments", as_names(self.instruments, "instruments"))
+
+    def roles(self) -> dict[str, Role]:
+        roles = {"y": Role(self.outcome), "a": Role(self.treatment)}
+        if self.instruments:
+            roles["z"] = Role(self.instruments, "columns", argument="instruments")
+        return roles
+
+    def nuisances(self) -> dict[str, Nuisance]:
+        return {
+            "residuals": Partialling(self.outcome_model, self.treatment_model),
+            "first_estimate": Ratio(_terms, "rows with a first stage"),
+        }
+
+    def _score(self, rows: Rows) -> Score:
+        """Give t + (N - t D) / E[D | by], where t is a first estimate of the slope."""
+        quotient = Quotient(
+            numerator=rows[NUMERATOR],
+            denominator=rows[DENOMINATOR],
+            first=rows["first_estimate"],
+            share=rows["first_estimate_denominator"],
+            who="rows with a first stage",
+        )
+        slope = quotient.first
+        value = slope + (quotient.numerator - slope * quotient.denominator) / quotient.share
+
+        treatment_residual = rows["a"] - rows["treatment"]
+        residual = rows["y"] - rows["outcome"] - slope * treatment_residual
+        weight = rows[INSTRUMENT_RESIDUAL] / quotient.share
+        side = Side(
+            label=f"a value of {self.treatment}",
+            member=np.ones(len(rows)),
+            weight=weight,
+            is_uneven=True,
+        )
+        bias_scale = BiasScale(
+            noise=residual**2, weights=quotient.denominator, fitted_weights=treatment_residual**2
+        )
+        first_stage = quotient.denominator if self.instruments else None
+        return Score(
+            value=value,
+            sides=(side,),
+            residuals=Residuals(value - weight * residual, outcome=rows["y"], values=residual),
+            quotient=quotient,
+            reliability=Reliability(
+                relevance=first_stage,
+                strength=first_stage,
+                overlap=np.abs(quotient.share),
+                bias_scale=None if self.instruments else bias_scale,
+                limits=(-np.inf, np.inf),
+                needed=self._varying_rows(rows),
+            ),
+        )
+
+    def _varying_rows(self, rows: Rows) -> tuple[NeededRows, ...]:
+        """Mark the rows that show the treatment to vary. Where it is fixed, it has no slope."""
+        differs_from_first, differs_from_second = rows[UNUSUAL].T
+        needed = [
+            NeededRows(f"rows with other than the usual {self.treatment}", differs_from_first),
+            NeededRows(f"rows with a second value of {self.treatment}", differs_from_second),
+        ]
+        level_sets = level_sets_of(rows)
+        if level_sets.has_sites:
+            name = f"rows whose {self.treatment} changes within their {level_sets.names[0]}"
+            needed.append(NeededRows(name, rows[MOVES_IN_LEVEL]))
+        return tuple(needed)
+
+    def _guesses(self, rows: Rows) -> Guesses:
+        precision = np.abs(rows["first_estimate_denominator"])
+        return Guesses({"R-learner": (self.pseudo_outcome(rows), precision)})
+
+    def _reading(self) -> Reading:
+        return Reading(layout=WithinLevels())
+
+    def _interpretation(self) -> Interpretation:
+        if self.instruments:
+            why = "it allows hidden confounding already, and rests on its instruments instead"
+            return Interpretation(why_no_bounds=why)
+        no_odds = "an amount has no odds"
+        return Interpretation(confounding=Confounding("a", no_odds=no_odds, is_amount=True))
+
+    def _wording(self, rows: Rows) -> Wording:
+        outcome = rows.title(self.outcome)
+        treatment = rows.title(self.treatment)
+        quantity = f"effect of one more unit of {treatment} on {outcome}"
+        assumptions = [NO_HIDDEN_CONFOUNDING, UNAFFECTED, NO_INTERFERENCE]
+        method = "partialling out (Robinson 1988; Chernozhukov and colleagues 2018)"
+        if self.instruments:
+            titles = ", ".join(map(rows.title, self.instruments))
+            noun = "instruments" if len(self.instruments) > 1 else "instrument"
+            quantity += f", with {titles} as {noun}"
+            assumptions = [*VALID_INSTRUMENTS, UNAFFECTED]
+        if self.instruments and Safeguard.WEAK_IDENTIFICATION in rows.safeguards:
+            method += ", with an interval for the average that inverts a test (Fieller 1954)"
+        if level_sets_of(rows).has_sites:
+            assumptions.append(STRICT_EXOGENEITY)
+        return Wording(
+            quantity=quantity,
+            axis=f"Change in {outcome} per unit of {treatment}",
+            assumptions=worded(assumptions, rows),
+            reference=0.0,
+            method=method,
+        )
+
+
+def _terms(rows: Rows) -> tuple[Score, Score]:
+    """Return the scores N and D, the ratio of whose means is the slope."""
+    return Score(rows[NUMERATOR]), Score(rows[DENOMINATOR])

@@ -1,0 +1,117 @@
+"""In this layout each row is a unit, and carries its level of every categorical covariate."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from fwlearn.core.findings import Findings
+from fwlearn.core.fixed_effects import LEVELS, LevelSets, WithinLevels
+from fwlearn.core.rows import Rows
+from fwlearn.errors import DataError
+from fwlearn.intake.encoding import Encoded
+from fwlearn.intake.layouts.base import Units
+from fwlearn.intake.layouts.plain import PlainLayout
+from fwlearn.intake.levels import SiteAdjusted
+from fwlearn.intake.schema import Schema
+from fwlearn.intake.sites import SiteFactor, find_site_factors
+from fwlearn.intake.tuning import TUNING
+
+
+class WithinLayout(PlainLayout):
+    """This layout prepares for fixed effects that are removed exactly, and not learned."""
+
+    def __init__(self, question: WithinLevels) -> None:
+        self.question = question
+
+    def arrange(self, encoded: Encoded, findings: Findings) -> Units:
+        """Number every row's levels, hide the sites from the learners, and settle the clusters."""
+        schema = encoded.schema
+        used = encoded.census.used
+        sites = find_site_factors(encoded.rows, schema, encoded.census, findings)
+        factors = _with_other_categories(sites, schema)
+        hidden = _hidden_columns(sites, schema)
+        level_sets = LevelSets(
+            names=tuple(factor.name for factor in factors),
+            counts=tuple(factor.code_count for factor in factors),
+            has_sites=bool(hidden) or any(_is_many(site) for site in sites),
+        )
+        rows = encoded.rows.map(partial(_with_levels, factors, level_sets, hidden))
+
+        whole_clusters = True
+        if factors and _needs_clusters(factors[0], schema, used):
+            rows = rows.map(_clustered_by_first_set)
+            whole_clusters = schema.fold is None  # The user's folds may divide a level.
+            findings.note(
+                f"The errors are clustered by {factors[0].name!r}, because removing a small "
+                "level's effect ties its rows together. Pass `cluster` to choose otherwise."
+            )
+        return Units(
+            encoded=encoded,
+            adjusted=SiteAdjusted(rows=rows, comparisons=[], whole_clusters=whole_clusters),
+            used=used,
+            size=used,
+            lengths=encoded.lengths,
+            index=encoded.index,
+        )
+
+
+def _is_many(factor: SiteFactor) -> bool:
+    """Say whether a factor has too many levels to be learned well as dummies."""
+    return len(factor.values) >= TUNING.many_levels
+
+
+def _with_other_categories(sites: list[SiteFactor], schema: Schema) -> list[SiteFactor]:
+    """Add the other categorical inputs to the sites, and put those with most levels first."""
+    site_names = {site.name for site in sites}
+    factors = list(sites)
+    for position, name in enumerate(schema.request.inputs):
+        level_count = len(schema.inputs[name].levels)
+        if level_count > 1 and name not in site_names:
+            factors.append(SiteFactor(name, (position,), np.arange(level_count)))
+    return sorted(factors, key=lambda factor: -factor.code_count)
+
+
+def _hidden_columns(sites: list[SiteFactor], schema: Schema) -> frozenset[str]:
+    """Name the columns that no learner needs, since their fixed effects are removed instead."""
+    request = schema.request
+    hidden: set[str] = set()
+    for site in sites:
+        # A number that is taken as a label stays a number too.
+        is_number = len(site.columns) == 1 and not schema.inputs[site.name].levels
+        if _is_many(site) and not is_number and site.name not in request.by:
+            hidden.update(request.inputs[column] for column in site.columns)
+    return frozenset(hidden)
+
+
+def _with_levels(
+    factors: list[SiteFactor], level_sets: LevelSets, hidden: frozenset[str], rows: Rows
+) -> Rows:
+    """Give one partition's rows their levels."""
+    levels = np.empty((len(rows), len(factors)), np.int32)
+    for position, factor in enumerate(factors):
+        levels[:, position] = factor.codes(rows)
+    columns = replace(rows.columns, absorbed=hidden)
+    settled = {**rows.settled, LEVELS: level_sets}
+    return replace(rows, columns=columns, settled=settled).having({LEVELS: levels})
+
+
+def _needs_clusters(finest: SiteFactor, schema: Schema, row_count: int) -> bool:
+    """Say whether the levels are so small that their rows must not be taken as independent.
+
+    A robust error for independent rows is then inconsistent (Stock and Watson 2008).
+    """
+    is_small = row_count < TUNING.clustered_level_rows * len(finest.values)
+    if schema.request.cluster or not (is_small and _is_many(finest)):
+        return False
+    if schema.strata:
+        raise DataError(
+            f"The levels of {finest.name!r} are small, so removing their effects ties their rows "
+            f"together. With strata, name the sampling units too, as in cluster={finest.name!r}."
+        )
+    return True
+
+
+def _clustered_by_first_set(rows: Rows) -> Rows:
+    """Take each level of the first set as a cluster."""
+    return replace(rows, unit=rows[LEVELS][:, 0].astype(rows.unit.dtype), clustered=True)

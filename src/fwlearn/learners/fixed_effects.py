@@ -1,0 +1,90 @@
+"""Fit fixed effects by least squares, for any number of crossed sets and unbalanced rows.
+
+The normal equations need only sums over the rows, so they can be gathered from the partitions of a
+table. They are sparse, and are solved by conjugate gradients. In the shapes below, n is the number
+of rows, L the number of levels in all the sets, and k the number of columns that are fitted.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import cg
+
+from fwlearn.core.arrays import Array
+from fwlearn.errors import DataError
+from fwlearn.learners.tuning import TUNING
+
+
+def level_dummies(levels: Array, counts: Sequence[int]) -> sparse.csr_array:
+    """Return the dummies (n, L) of the rows' levels (n, sets). `counts` has each set's size."""
+    row_count, set_count = levels.shape
+    first_columns = np.cumsum([0, *counts])[:-1]
+    columns = (levels + first_columns).ravel()
+    row_starts = np.arange(row_count + 1) * set_count
+    entries = (np.ones(len(columns)), columns, row_starts)
+    return sparse.csr_array(entries, shape=(row_count, sum(counts)))
+
+
+@dataclass(frozen=True)
+class NormalEquations:
+    """These are the normal equations of k regressions on the same dummies. They can be added.
+
+    gram (L, L): the weighted products of the dummies.
+    moments (L, k): the weighted sum of each column in each level.
+    squares (k,): the weighted sum of each column's squares, which sets the solver's tolerance.
+    """
+
+    gram: sparse.csr_array
+    moments: Array
+    squares: Array
+
+    @classmethod
+    def of(cls, dummies: sparse.csr_array, weight: Array, columns: Array) -> Self:
+        """Add up the equations of some rows, whose `columns` (n, k) are to be fitted."""
+        weighted = sparse.csr_array(dummies.T.multiply(weight))
+        return cls(weighted @ dummies, weighted @ columns, weight @ columns**2)
+
+    def __add__(self, other: "NormalEquations") -> "NormalEquations":
+        return NormalEquations(
+            gram=self.gram + other.gram,
+            moments=self.moments + other.moments,
+            squares=self.squares + other.squares,
+        )
+
+    def effects(self) -> Array:
+        """Return each level's effect (L, k).
+
+        With several sets the effects are not unique, but their sum in each row is.
+        """
+        effects = np.zeros(self.moments.shape)
+        level_weights = self.gram.diagonal()
+        if not len(level_weights):
+            return effects
+        # Scaling every level to a weight of 1 speeds the solver. One set then takes a single step.
+        scale = 1 / np.sqrt(np.where(level_weights > 0, level_weights, np.inf))
+        scaled_gram = sparse.csr_array(self.gram.multiply(scale).multiply(scale[:, None]))
+        for position, moments in enumerate(self.moments.T):
+            tolerance = TUNING.fixed_effect_tolerance * np.sqrt(self.squares[position])
+            solution, failed = cg(
+                scaled_gram,
+                scale * moments,
+                rtol=0,
+                atol=tolerance,
+                maxiter=TUNING.most_fixed_effect_steps,
+            )
+            if failed:
+                raise DataError(
+                    f"The fixed effects did not settle in {TUNING.most_fixed_effect_steps:,} "
+                    "steps, because very few rows link the levels of one covariate to those of "
+                    "another. Merge some levels, or leave one such covariate out."
+                )
+            effects[:, position] = scale * solution
+        return effects
+
+
+def within_levels(dummies: sparse.csr_array, weight: Array, columns: Array) -> Array:
+    """Return the columns (n, k) less their fitted fixed effects."""
+    return columns - dummies @ NormalEquations.of(dummies, weight, columns).effects()

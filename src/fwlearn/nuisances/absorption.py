@@ -1,0 +1,219 @@
+"""Remove the fixed effects from held-out residuals, and form the two terms of a slope.
+
+With Y*, A* and Z* the residuals of the outcome, the treatment and the instruments' index, a slope
+is the mean of N = Z* Y* over that of D = Z* A*. Without instruments, Z* is A*.
+
+Two steps keep the slopes at different values of `by` apart, since a fixed effect is shared by rows
+whose slopes differ. Large levels get an effect for each cell of `by`. In a small level of T rows,
+each row's residual holds 1 / T of the others', so its N and D hold a part of theirs. Multiplying
+each term's distance from its level's mean by (T - 1) / (T - 2) takes that part out again (Hartley,
+Rao and Kiefer 1969), and leaves the level's totals as they were.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.fixed_effects import LEVELS, level_sets_of
+from fwlearn.core.parts import Parts
+from fwlearn.core.rows import FOLDS, Rows
+from fwlearn.core.safeguards import Safeguard
+from fwlearn.errors import DataError
+from fwlearn.learners.fixed_effects import NormalEquations, level_dummies
+from fwlearn.nuisances.by_cells import ByCells
+from fwlearn.nuisances.tuning import TUNING
+
+# These are the keys of the outputs that the score reads.
+NUMERATOR = "_numerator"
+DENOMINATOR = "_denominator"
+INSTRUMENT_RESIDUAL = "_instrument residual"
+MOVES_IN_LEVEL = "_moves in level"  # The treatment varies within the row's smallest level.
+
+# Such a function gives some rows' residuals (n, 3): the outcome's, the treatment's and Z*.
+ResidualModel = Callable[[Rows], Array]
+
+
+@dataclass(frozen=True)
+class LevelCoding:
+    """This gives each row the dummies of its fixed effects.
+
+    counts: how many codes each set of levels has.
+    cells: for each set, the cells of `by` with which its levels are crossed.
+    separates_slopes: whether the slopes at different values of `by` are to be kept apart.
+    """
+
+    counts: tuple[int, ...]
+    cells: tuple[ByCells, ...]
+    separates_slopes: bool
+
+    @classmethod
+    def of(cls, rows: Rows) -> Self:
+        """Cross each set of levels with as many cells as its rows allow."""
+        level_sets = level_sets_of(rows)
+        separates = level_sets.has_sites and Safeguard.SEPARATE_SLOPES in rows.safeguards
+        cells = [ByCells({})] * len(level_sets.counts)
+        if separates:
+            cells = [_finest_cells(rows, len(rows) / (count - 1)) for count in level_sets.counts]
+        return cls(level_sets.counts, tuple(cells), separates)
+
+    def dummies(self, rows: Rows) -> sparse.csr_array:
+        """Return the dummies (n, levels) of these rows."""
+        levels = rows[LEVELS].astype(np.int64)
+        counts = []
+        for position, cells in enumerate(self.cells):
+            levels[:, position] = levels[:, position] * cells.count + cells(rows)
+            counts.append(self.counts[position] * cells.count)
+        return level_dummies(levels, counts)
+
+
+def _finest_cells(rows: Rows, level_size: float) -> ByCells:
+    """Return the finest cells of `by` that leave enough rows in each part of such a level."""
+    for bins in range(TUNING.most_cell_bins, 1, -1):
+        if level_size < TUNING.rows_in_binned_level * bins:
+            continue
+        cells = ByCells.of(rows, bins)
+        if level_size >= TUNING.rows_in_binned_level * cells.count:
+            return cells
+    groups = ByCells.of(rows)
+    return groups if level_size >= TUNING.rows_in_grouped_level * groups.count else ByCells({})
+
+
+@dataclass(frozen=True)
+class Absorbed:
+    """This gives any row its held-out residuals in one split, free of the fixed effects.
+
+    models: by fold, the model that was trained without that fold.
+    repeat: which of the rows' columns of folds is this split's.
+    coding: what gives the rows their dummies.
+    effects (levels, 3): each level's effect on the three residuals.
+    term_means (levels, 2): each level's means of N and of D.
+    spreading (levels,): 1 / (T - 2), or 0 where the terms are to stay as they are.
+    moves (codes,): whether the treatment varies within each level of the first set.
+    """
+
+    models: Mapping[int, ResidualModel]
+    repeat: int
+    coding: LevelCoding
+    effects: Array | None = None
+    term_means: Array | None = None
+    spreading: Array | None = None
+    moves: Array | None = None
+
+    @classmethod
+    def of(
+        cls,
+        models: Mapping[int, ResidualModel],
+        repeat: int,
+        coding: LevelCoding,
+        parts: Parts[Rows],
+    ) -> Self:
+        """Fit the effects to all the rows, and refuse a treatment that they leave no room."""
+        absorbed = cls(models, repeat, coding)
+        if coding.counts:
+            absorbed = replace(absorbed, effects=parts.total(absorbed._equations).effects())
+            absorbed = replace(absorbed, moves=_treatment_moves(parts, coding.counts[0]))
+        level_sums, variation = parts.total(absorbed._sums)
+        if share_left(variation) < TUNING.least_variance_left:
+            raise DataError(parts.first(_no_variance_left))
+        if not coding.separates_slopes:
+            return absorbed
+        sizes, weights = level_sums[:, :2].T
+        term_means = level_sums[:, 2:] / np.where(weights > 0, weights, np.inf)[:, None]
+        spreading = 1 / np.where(sizes > 2, sizes - 2, np.inf)
+        return replace(absorbed, term_means=term_means, spreading=spreading)
+
+    def __call__(self, rows: Rows) -> dict[str, Array]:
+        dummies = self.coding.dummies(rows)
+        residuals = self._residuals(rows, dummies)
+        terms = _terms(residuals)
+        if self.spreading is not None:
+            row_spreading = dummies @ self.spreading
+            pulls = dummies @ (self.spreading[:, None] * self.term_means)
+            terms = terms + row_spreading[:, None] * terms - pulls
+        moves = np.ones(len(rows), bool)
+        if self.moves is not None:
+            moves = self.moves[rows[LEVELS][:, 0]]
+        return {
+            "outcome": rows["y"] - residuals[:, 0],
+            "treatment": rows["a"] - residuals[:, 1],
+            INSTRUMENT_RESIDUAL: residuals[:, 2],
+            NUMERATOR: terms[:, 0],
+            DENOMINATOR: terms[:, 1],
+            MOVES_IN_LEVEL: moves,
+        }
+
+    def _residuals(self, rows: Rows, dummies: sparse.csr_array) -> Array:
+        """Return each row's residuals under its own fold's model, less any effects so far known."""
+        fold = rows[FOLDS][:, self.repeat]
+        if len(self.models) == 1:  # Then the rows were not split, or only one half is scored.
+            (only_fold,) = self.models
+            fold = np.full(len(rows), only_fold)
+        residuals = np.empty((len(rows), 3))
+        for number, model in self.models.items():
+            is_held_out = fold == number
+            if is_held_out.any():
+                residuals[is_held_out] = model(rows.take(is_held_out))
+        if self.effects is not None:
+            residuals -= dummies @ self.effects
+        return residuals
+
+    def _equations(self, rows: Rows) -> NormalEquations:
+        """Add up one partition's part of the equations of the fixed effects."""
+        dummies = self.coding.dummies(rows)
+        return NormalEquations.of(dummies, rows.weight, self._residuals(rows, dummies))
+
+    def _sums(self, rows: Rows) -> tuple[Array, Array]:
+        """Add up each level's rows, weights, N and D in one partition, and `variation_sums`."""
+        dummies = self.coding.dummies(rows)
+        residuals = self._residuals(rows, dummies)
+        weighted_terms = rows.weight[:, None] * _terms(residuals)
+        columns = np.column_stack([np.ones(len(rows)), rows.weight, weighted_terms])
+        return dummies.T @ columns, variation_sums(rows, residuals[:, 1])
+
+
+def _terms(residuals: Array) -> Array:
+    """Return N and D (n, 2) from the three residuals."""
+    return residuals[:, :2] * residuals[:, 2:]
+
+
+def _treatment_moves(parts: Parts[Rows], code_count: int) -> Array:
+    """Say, for each level of the first set, whether its rows differ in their treatment."""
+
+    def extremes(rows: Rows) -> Array:
+        # The least value is negated, so that a maximum joins the partitions' results.
+        table = np.full((2, code_count), -np.inf)
+        np.maximum.at(table[0], rows[LEVELS][:, 0], rows["a"])
+        np.maximum.at(table[1], rows[LEVELS][:, 0], -rows["a"])
+        return table
+
+    greatest, minus_least = np.max(parts.map(extremes).gather(), axis=0)
+    return greatest > -minus_least
+
+
+def variation_sums(rows: Rows, treatment_residual: Array) -> Array:
+    """Return the sums over these rows that `share_left` needs. They can be added."""
+    # Measuring from a common centre keeps a large mean from swamping the variance.
+    treatment = rows["a"] - rows.settled["residuals"]
+    terms = [np.ones(len(rows)), treatment, treatment**2, treatment_residual**2]
+    return np.array(terms) @ rows.weight
+
+
+def share_left(sums: Array) -> float:
+    """Return the share of the treatment's variance that is left after adjustment."""
+    weight, total, squares, residual_squares = sums
+    return float(residual_squares / (squares - total**2 / weight))
+
+
+def _no_variance_left(rows: Rows) -> str:
+    """Say that the covariates fix the treatment."""
+    reason = "The covariates fix it"
+    if level_sets_of(rows).has_sites:
+        reason = f"It may never change within a level of {level_sets_of(rows).names[0]!r}"
+    return (
+        f"The treatment {rows.name('a')!r} has no variance left after adjustment, so it has no "
+        f"slope. {reason}. Leave out any covariate that determines it."
+    )

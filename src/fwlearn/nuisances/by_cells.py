@@ -1,0 +1,50 @@
+"""Divide the rows into cells by their values of `by`."""
+
+from dataclasses import dataclass
+from math import prod
+from typing import Self
+
+import numpy as np
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.rows import Rows
+from fwlearn.nuisances.tuning import TUNING
+
+
+@dataclass(frozen=True)
+class ByCells:
+    """A cell is one group of each categorical `by` column, and one bin of each numeric one.
+
+    cuts: by a column's position in x, the greatest value in each group or bin but the last.
+    """
+
+    cuts: dict[int, Array]
+
+    @classmethod
+    def of(cls, rows: Rows, bins: int = 1) -> Self:
+        """Cut each numeric column into `bins` of equal size. With many columns, make one cell."""
+        if len(rows.modifiers) > TUNING.most_cell_columns:
+            return cls({})
+        cuts = {}
+        for column in rows.modifiers:
+            values = rows.x[:, column]
+            values = values[~np.isnan(values)]
+            distinct = np.unique(values)
+            if rows.columns.labels[column] or len(distinct) <= TUNING.most_cell_values:
+                cuts[column] = distinct[:-1]
+            else:
+                cuts[column] = np.unique(np.quantile(values, np.arange(1, bins) / bins))
+        cells = cls(cuts)
+        return cells if cells.count <= len(rows) else cls({})
+
+    @property
+    def count(self) -> int:
+        """Count the cells."""
+        return prod(len(cuts) + 1 for cuts in self.cuts.values())
+
+    def __call__(self, rows: Rows) -> Array:
+        """Return each row's cell. A missing value counts in the last group or bin."""
+        cell = np.zeros(len(rows), int)
+        for column, cuts in self.cuts.items():
+            cell = cell * (len(cuts) + 1) + np.searchsorted(cuts, rows.x[:, column])
+        return cell

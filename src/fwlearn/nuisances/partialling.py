@@ -1,0 +1,213 @@
+"""Take what the covariates explain out of an outcome, a treatment and any instruments."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.findings import Findings
+from fwlearn.core.fixed_effects import level_sets_of
+from fwlearn.core.numeric import Numeric
+from fwlearn.core.parts import Parts
+from fwlearn.core.rows import Rows
+from fwlearn.core.training import Predictor, Training
+from fwlearn.errors import DataError
+from fwlearn.learners.choose import learn
+from fwlearn.learners.within import learn_within
+from fwlearn.nuisances.absorption import Absorbed, LevelCoding, ResidualModel
+from fwlearn.nuisances.base import Fitted, Nuisance, Traits
+from fwlearn.nuisances.by_cells import ByCells
+from fwlearn.nuisances.slope_report import (
+    SlopeTally,
+    report_fixed_effects,
+    report_slope,
+    tally_slope,
+)
+
+# Under this key (n, 2), the marks say whether a row's treatment differs from each of the two
+# commonest values in its group of `by`.
+UNUSUAL = "_unusual treatment"
+
+
+@dataclass(frozen=True)
+class Partialling(Nuisance):
+    """This nuisance is the means of the outcome and of the treatment, given the covariates.
+
+    With instruments, it also learns one index of them, and that index's mean. Its outputs are those
+    of `Absorbed`, which needs the models of all the folds.
+
+    outcome_model: the user's estimator for the outcome, or None for the default learner.
+    treatment_model: the same for the treatment, with and without any instruments.
+    coding: the fixed effects. `prepare` sets this and the fields below.
+    centre: the treatment's mean.
+    groups: the groups of `by`.
+    commonest (groups, 2): the treatment's two commonest values in each group.
+    """
+
+    outcome_model: Any
+    treatment_model: Any
+    coding: LevelCoding = LevelCoding((), (), separates_slopes=False)
+    centre: float = 0.0
+    groups: ByCells = ByCells({})
+    commonest: Array | None = None
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(models=[self.outcome_model, self.treatment_model], settled=self.centre)
+
+    def prepare(self, name: str, rows: Rows) -> Nuisance:
+        """Refuse a constant treatment, and settle the fixed effects."""
+        if np.ptp(rows["a"]) == 0:
+            raise DataError(
+                f"The treatment {rows.name('a')!r} has one value in every row, so it has no slope."
+            )
+        groups = ByCells.of(rows)
+        return replace(
+            self,
+            coding=LevelCoding.of(rows),
+            centre=float(rows.mean(rows["a"])),
+            groups=groups,
+            commonest=_commonest_values(rows["a"], groups(rows), groups.count),
+        )
+
+    def marks(self, rows: Rows) -> dict[str, Array]:
+        assert self.commonest is not None
+        return {UNUSUAL: rows["a"][:, None] != self.commonest[self.groups(rows)]}
+
+    def fit(self, name: str, train: Rows) -> Fitted:
+        covariates = _covariates(train)
+        outcome_mean = self._learn(self.outcome_model, train, covariates, train["y"])
+        treatment_mean = self._learn(self.treatment_model, train, covariates, train["a"])
+        instrument_residual = None
+        if "z" in train.values:
+            instrument_residual = self._learn_instrument_residual(train, covariates)
+
+        def residuals(rows: Rows) -> Array:
+            x = _covariates(rows).x
+            of_treatment = rows["a"] - treatment_mean(x)
+            of_index = of_treatment if instrument_residual is None else instrument_residual(rows)
+            return np.column_stack([rows["y"] - outcome_mean(x), of_treatment, of_index])
+
+        return _FoldResiduals(residuals, self.coding)
+
+    def _learn(
+        self, model: Any, train: Rows, inputs: Training, target: Array, focus: int = 0
+    ) -> Predictor:
+        """Learn a target's mean, apart from the effects of any sites."""
+        if not level_sets_of(train).has_sites:
+            return learn(model, inputs, target, focus=focus)
+        return learn_within(model, inputs, target, self.coding.dummies(train), focus)
+
+    def _learn_instrument_residual(self, train: Rows, covariates: Training) -> ResidualModel:
+        """Learn the instruments' index, less its mean given the covariates.
+
+        Subtracting the treatment's mean would do the same if every model were right. But that
+        model's error is in the treatment's residual too, and would pass for a first stage.
+        """
+        index = self._learn_index(train)
+        is_classifier = self.treatment_model is not None and self.treatment_model.classifies
+        model = None if is_classifier else self.treatment_model
+        index_mean = self._learn(model, train, covariates, index(train))
+        return lambda rows: index(rows) - index_mean(_covariates(rows).x)
+
+    def _learn_index(self, train: Rows) -> ResidualModel:
+        """Learn how far the instruments move each row's treatment, up to a factor.
+
+        The factor gives the index a standard deviation of 1, and makes it rise with a lone
+        instrument. So a weak first stage cannot change its size or sign from fold to fold.
+        """
+        instruments = train["z"]
+        is_lone = instruments.shape[1] == 1
+        if is_lone and len(np.unique(instruments)) <= 2:
+            return lambda rows: rows["z"][:, 0]
+        is_lone_number = is_lone and not train.about["z"].labels[0]
+        inputs = _instruments_first(train, instruments)
+        first_stage = self._learn(
+            self.treatment_model, train, inputs, train["a"], focus=int(is_lone_number)
+        )
+        usual = np.quantile(instruments, 0.5, axis=0, method="lower")
+
+        def shift(rows: Rows) -> Array:
+            at_usual = np.broadcast_to(usual, rows["z"].shape)
+            as_seen = first_stage(_instruments_first(rows, rows["z"]).x)
+            return as_seen - first_stage(_instruments_first(rows, at_usual).x)
+
+        unscaled: ResidualModel = shift
+        values = shift(train)
+        if np.ptp(values) == 0:
+            # The model found no use for the instruments. Any function of them is still valid.
+            unscaled = partial(_sum_of_instruments, Numeric.of(instruments, train.about["z"]))
+            values = unscaled(train)
+        factor = 1 / (values.std() or 1.0)
+        if is_lone_number:
+            covariance = np.cov(values, instruments[:, 0])[0, 1]
+            factor = np.copysign(factor * instruments.std(), covariance)
+        return lambda rows: factor * unscaled(rows)
+
+    def assess(self, name: str, rows: Rows, findings: Findings) -> None:
+        for output, role in (("outcome", "y"), ("treatment", "a")):
+            findings.held_out_fit(output, rows[role], rows[output], rows.weight, rows.unit)
+        report_fixed_effects(rows, self.coding, findings)
+
+    def tally(self, rows: Rows) -> SlopeTally:
+        """Return the sums over one piece of the rows that `report` needs."""
+        return tally_slope(rows)
+
+    def report(self, tallies: list[SlopeTally], rows: Rows, findings: Findings) -> None:
+        """Record how much of the treatment's variance is left, and any first stage."""
+        report_slope(tallies, rows, findings)
+
+
+@dataclass(frozen=True)
+class _FoldResiduals:
+    """This holds one fold's models, until they are pooled with those of the other folds."""
+
+    residuals: ResidualModel
+    coding: LevelCoding
+
+    def __call__(self, rows: Rows) -> Mapping[str, Array]:
+        """Give the outputs of this fold's models alone, which still hold the fixed effects."""
+        return Absorbed({0: self.residuals}, repeat=0, coding=self.coding)(rows)
+
+    def pooled(self, models: Mapping[int, Any], repeat: int, parts: Parts[Rows]) -> Fitted:
+        """Join the folds' models, and fit the fixed effects to their held-out residuals."""
+        by_fold = {fold: model.residuals for fold, model in models.items()}
+        return Absorbed.of(by_fold, repeat, self.coding, parts)
+
+
+def _covariates(rows: Rows) -> Training:
+    """Return the covariates that the learners are given, which are all but the sites."""
+    inputs = rows.training()
+    if not rows.columns.absorbed:
+        return inputs
+    return inputs.only(np.delete(np.arange(rows.x.shape[1]), rows.columns.idle))
+
+
+def _instruments_first(rows: Rows, instruments: Array) -> Training:
+    """Return these values of the instruments, followed by the rows' covariates."""
+    covariates = _covariates(rows)
+    described = rows.about["z"]
+    columns = replace(
+        covariates.columns,
+        labels=(*described.labels, *covariates.columns.labels),
+        names=(*described.names, *covariates.columns.names),
+    )
+    return replace(covariates, x=np.column_stack([instruments, covariates.x]), columns=columns)
+
+
+def _sum_of_instruments(encoding: Numeric, rows: Rows) -> Array:
+    """Add up each row's standardised instruments."""
+    return encoding(rows["z"]).sum(axis=1)
+
+
+def _commonest_values(treatment: Array, group: Array, group_count: int) -> Array:
+    """Return the treatment's two commonest values in each group, with NaN where it has fewer."""
+    commonest = np.full((group_count, 2), np.nan)
+    for number in np.unique(group):
+        values, counts = np.unique(treatment[group == number], return_counts=True)
+        most_common = values[np.argsort(-counts, kind="stable")[:2]]
+        commonest[number, : len(most_common)] = most_common
+    return commonest

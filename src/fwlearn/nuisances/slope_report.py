@@ -1,0 +1,168 @@
+"""Say what a slope rests on: the fixed effects, the treatment's variance, and any first stage."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.findings import Findings
+from fwlearn.core.fixed_effects import LEVELS, level_sets_of
+from fwlearn.core.notices import Code
+from fwlearn.core.rows import Rows
+from fwlearn.core.safeguards import Safeguard
+from fwlearn.core.text import listed, number
+from fwlearn.inference.weak_identification import allow_for_weakness, strength_and_f, strength_sums
+from fwlearn.nuisances.absorption import (
+    DENOMINATOR,
+    INSTRUMENT_RESIDUAL,
+    NUMERATOR,
+    LevelCoding,
+    share_left,
+    variation_sums,
+)
+from fwlearn.nuisances.tuning import TUNING
+
+
+@dataclass(frozen=True)
+class SlopeTally:
+    """These are sums over one piece of the held-out rows.
+
+    rows: how many rows it has.
+    variation: its `variation_sums`.
+    units: its clusters, or its rows if there are none. It is empty if there are no instruments.
+    unit_sums (3, units): each unit's weighted sums of Z* squared, of D and of N.
+    """
+
+    rows: int
+    variation: Array
+    units: Array
+    unit_sums: Array
+
+
+def tally_slope(rows: Rows) -> SlopeTally:
+    """Add up one piece of the held-out rows."""
+    variation = variation_sums(rows, rows["a"] - rows["treatment"])
+    if "z" not in rows.values:
+        return SlopeTally(len(rows), variation, np.empty(0, int), np.empty((3, 0)))
+    terms = [rows[INSTRUMENT_RESIDUAL] ** 2, rows[DENOMINATOR], rows[NUMERATOR]]
+    return SlopeTally(len(rows), variation, *_by_unit(rows.unit, rows.weight * terms))
+
+
+def _by_unit(unit: Array, terms: Array) -> tuple[Array, Array]:
+    """Return the distinct units, and the sum of each line of `terms` in each of them."""
+    units, position = np.unique(unit, return_inverse=True)
+    return units, np.array([np.bincount(position, term) for term in terms])
+
+
+def report_slope(tallies: list[SlopeTally], rows: Rows, findings: Findings) -> None:
+    """Record whom the average is for, and how much the treatment varies. `rows` are a sample."""
+    treatment = rows.title(rows.name("a"))
+    left = share_left(np.sum([tally.variation for tally in tallies], axis=0))
+    findings.figure("treatment_variance", "share_left", left)
+    weighted_most = f"whose {treatment} varies most after adjustment"
+    if "z" in rows.values:
+        weighted_most = f"whose {treatment} the instruments move most"
+    findings.note(
+        f"After adjustment, {100 * left:.3g}% of the variance of {treatment} is left. The average "
+        f"is a weighted one: the kinds of row {weighted_most} count most."
+    )
+    if left < TUNING.little_variance_left:
+        findings.warn(
+            Code.LITTLE_VARIANCE_LEFT,
+            f"The covariates nearly fix {rows.name('a')!r}: only {100 * left:.2g}% of its variance "
+            "is left. A small error in its model, or in how it was measured, can then bias the "
+            "slope by more than the interval shows.",
+        )
+    if "z" in rows.values:
+        _report_instruments(tallies, rows, findings)
+
+
+def _report_instruments(tallies: list[SlopeTally], rows: Rows, findings: Findings) -> None:
+    """Record the first stage and the reduced form, and allow for weak instruments."""
+    units = np.concatenate([tally.units for tally in tallies])
+    _, (squares, *moments) = _by_unit(units, np.hstack([tally.unit_sums for tally in tallies]))
+    (first_stage, f_ratio), (reduced_form, reduced_f) = (
+        strength_and_f(strength_sums(squares, moment), few_units=rows.clustered)
+        for moment in moments
+    )
+    findings.figure("instrument_strength", "first_stage", first_stage)
+    findings.figure("instrument_strength", "reduced_form", reduced_form)
+    findings.figure("instrument_strength", "f_statistic", f_ratio)
+    findings.note(
+        f"First stage: {_step_of_instruments(rows)} changes {rows.title(rows.name('a'))} by "
+        f"{_with_error(first_stage, f_ratio)}, with F = {f_ratio:,.1f}. Reduced form: it changes "
+        f"{rows.title(rows.name('y'))} by {_with_error(reduced_form, reduced_f)}."
+    )
+    row_count = sum(tally.rows for tally in tallies)
+    allow_for_weakness(f_ratio, "instrument", row_count, findings)
+    if f_ratio < TUNING.weak_instrument_f:
+        findings.warn(
+            Code.WEAK_INSTRUMENT,
+            f"Weak instrument: the first stage of {rows.name('a')!r} on {rows.name('z')} has "
+            f"F = {f_ratio:.1f}. The intervals allow for that, but the estimate may lean toward "
+            "the confounded one: report the interval.",
+        )
+
+
+def _with_error(coefficient: float, f_ratio: float) -> str:
+    """Write a coefficient with its standard error, which its squared t-ratio gives."""
+    error = abs(coefficient) / np.sqrt(f_ratio) if f_ratio else np.inf
+    return f"{number(coefficient, error)} (SE {number(error, error)})"
+
+
+def _step_of_instruments(rows: Rows) -> str:
+    """Say what one more unit of the instruments' index is."""
+    described = rows.about["z"]
+    titles = [rows.title(name) for name in described.names]
+    if len(titles) == 1 and not described.labels[0]:
+        return f"one more unit of {titles[0]}"
+    if len(titles) == 1 and len(described.labels[0]) == 2:
+        return f"{titles[0]} = {described.labels[0][1]}"
+    return f"one standard deviation of the fitted index of {listed(titles)}"
+
+
+def report_fixed_effects(rows: Rows, coding: LevelCoding, findings: Findings) -> None:
+    """Record which fixed effects were removed, and what was done to keep the slopes apart."""
+    level_sets = level_sets_of(rows)
+    if not level_sets.has_sites:
+        return
+    findings.note(f"The fixed effects of {_quoted(level_sets.names)} were removed exactly.")
+    if coding.separates_slopes:
+        effect = (
+            "In each level of a fixed effect, the part of a row's score that comes from the other "
+            "rows' slopes was taken out (Hartley, Rao and Kiefer 1969)."
+        )
+        pairs = zip(level_sets.names, coding.cells, strict=True)
+        crossed = [name for name, cells in pairs if cells.count > 1]
+        if crossed:
+            effect += f" The effects of {_quoted(crossed)} were fitted in each cell of `by`."
+        findings.adjust(Safeguard.SEPARATE_SLOPES, len(rows), effect)
+    _warn_of_pairs(rows, findings)
+
+
+def _quoted(names: list[str] | tuple[str, ...]) -> str:
+    """List some columns' names for a message."""
+    return listed([repr(name) for name in names])
+
+
+def _warn_of_pairs(rows: Rows, findings: Findings) -> None:
+    """Warn if `by` differs within levels of two rows, whose two slopes cannot be told apart."""
+    level = rows[LEVELS][:, 0]
+    sizes = np.bincount(level)
+    in_pair = sizes[level] == 2
+    for column in rows.modifiers:
+        values = rows.x[:, column]
+        values = np.nan_to_num(values - np.nanmean(values))
+        level_means = np.bincount(level, values) / np.maximum(sizes, 1)
+        within_pairs = np.sum(in_pair * (values - level_means[level]) ** 2)
+        flattening = within_pairs / (values @ values)
+        if flattening > TUNING.noticeable_flattening:
+            name = rows.columns.names[column]
+            findings.warn(
+                Code.FLATTENED_CURVE,
+                f"Many levels of {level_sets_of(rows).names[0]!r} have two rows that differ in "
+                f"{name!r}. Such a pair shows only the mean of its two slopes, so the curve is "
+                f"about {flattening:.0%} too flat. The average is not affected. Use each level's "
+                f"mean or first value of {name!r} as `by`.",
+                subject=name,
+            )

@@ -1,0 +1,96 @@
+"""Measure how strong a confounder of a slope an observed covariate is (Cinelli and Hazlett 2020).
+
+The treatment and the outcome are regressed on an additive design within the fixed effects, with the
+covariate and without it. The shares of variance come from the rise in their residual variances.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Self
+
+import numpy as np
+
+from fwlearn.core.arrays import Array, uniform_hash
+from fwlearn.core.fixed_effects import LEVELS, LevelSets, level_sets_of
+from fwlearn.core.rows import Rows
+from fwlearn.learners.fixed_effects import level_dummies, within_levels
+from fwlearn.nuisances.confounding import Confounding
+from fwlearn.questions.bounds.benchmark_rows import BenchmarkRows
+from fwlearn.store.records import Benchmark
+
+# A direction of the design with a relatively smaller singular value is taken to be absent.
+RANK_TOLERANCE = 1e-8
+
+
+@dataclass(frozen=True)
+class SlopeRows(BenchmarkRows):
+    """These are the rows of a slope. The one line of `assigned` holds their treatment.
+
+    levels (n, sets): each row's level in each set of fixed effects.
+    level_sets: the names and sizes of those sets.
+    """
+
+    levels: Array
+    level_sets: LevelSets
+
+    @classmethod
+    def drawn_from(cls, confounding: Confounding, rows: Rows, most_rows: int) -> Self:
+        """Draw about `most_rows` of these rows at random, with each cluster whole."""
+        is_drawn = uniform_hash(rows.unit, rows.seed) < most_rows / len(rows)
+        rows = rows.take(is_drawn) if is_drawn.any() else rows
+        return cls(
+            confounding=confounding,
+            train=rows.training(),
+            assigned=rows["a"][None],
+            measured=np.ones(len(rows), bool),
+            y=rows["y"],
+            levels=rows[LEVELS],
+            level_sets=level_sets_of(rows),
+        )
+
+
+def slope_benchmarks(
+    rows: SlopeRows, groups: Sequence[Sequence[str]], covariates: Sequence[str]
+) -> list[Benchmark]:
+    """Measure the strength of each group of covariates. With too few rows, measure none."""
+    design, sources = rows.additive_design(covariates)
+    weight = rows.train.weight / rows.train.weight.mean()
+    table = np.column_stack([rows.y, rows.assigned[0], design])
+    table -= np.average(table, axis=0, weights=weight)
+
+    @cache
+    def within(kept_sets: tuple[int, ...]) -> tuple[Array, int]:
+        """Return the weighted table within these sets' levels, and how many effects that took."""
+        counts = [rows.level_sets.counts[position] for position in kept_sets]
+        dummies = level_dummies(rows.levels[:, list(kept_sets)], counts)
+        effect_count = len(np.unique(dummies.indices)) - len(kept_sets) + 1
+        return within_levels(dummies, weight, table) * np.sqrt(weight)[:, None], effect_count
+
+    def residual_variances(left_out: Sequence[str]) -> Array:
+        """Return the outcome's residual variance given the treatment, and the treatment's."""
+        names = enumerate(rows.level_sets.names)
+        columns, effect_count = within(tuple(k for k, name in names if name not in left_out))
+        kept_design = columns[:, 2:][:, ~np.isin(sources, left_out)]
+        # Dropping what the fixed effects have emptied keeps rounding errors out of the fit.
+        lengths = np.linalg.norm(kept_design, axis=0)
+        kept_design = kept_design[:, lengths > RANK_TOLERANCE * np.sqrt(len(weight))]
+        slopes, _, rank, _ = np.linalg.lstsq(kept_design, columns[:, :2], rcond=RANK_TOLERANCE)
+        outcome, treatment = (columns[:, :2] - kept_design @ slopes).T
+        df = len(weight) - effect_count - rank
+        treatment_squares = treatment @ treatment
+        if df < 2 or not treatment_squares > 0:
+            return np.zeros(2)
+        outcome_squares = outcome @ outcome - (outcome @ treatment) ** 2 / treatment_squares
+        return np.array([outcome_squares / (df - 1), treatment_squares / df])
+
+    full = residual_variances(())
+    if not np.all(full > 0):
+        return []
+    benchmarks = []
+    for group in groups:
+        outcome_rise, treatment_rise = residual_variances(group) / full
+        outcome_share = float(np.clip(outcome_rise - 1, 0, 1))
+        treatment_share = float(max(1 - 1 / treatment_rise, 0))
+        benchmarks.append(Benchmark(tuple(group), outcome_share, treatment_share))
+    return benchmarks
