@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import fwlearn as fw
+from fwlearn.core.bounds import Bounds
+from fwlearn.inference.estimates import Estimates
 
 EFFECT = fw.CATE(outcome="y", treatment="a", covariates=[])
 
@@ -54,3 +56,31 @@ def test_sparse_tables_keep_their_level():
             fit = fw.fit(table((treated, control), (45, 255)), EFFECT, splitting="none")
             rejected += chance * (fit.average().p_value < 0.05)
     assert 0.01 < rejected < 0.06
+
+
+def mean_of_counts(variance, event_size, lasts):
+    """Give a mean of 50 that cannot fall below 0, as a curve would hold it."""
+    return Estimates(
+        estimate=np.array([50.0]),
+        std_error=np.sqrt([variance]),
+        df=np.array([np.inf]),
+        components=np.array([[[variance, event_size, 0.0]]]),
+        bounds=Bounds(0, np.inf),
+        directions=lambda: [np.ones((1, 1))],
+        variance_lasts_to_bound=lasts,
+    ).table(0.95)
+
+
+def test_a_mean_that_scatters_less_than_its_model_keeps_its_variance_down_to_zero():
+    """The lower limit m then solves (50 - m)^2 = z^2 v m / 50, as a quasi-Poisson mean's does."""
+    table = mean_of_counts(variance=120.0, event_size=24.0, lasts=True)
+    lower = table["lower"][0]
+    assert (50 - lower) ** 2 == pytest.approx(1.959964**2 * 120 * lower / 50, rel=1e-5)
+    unscaled = mean_of_counts(variance=120.0, event_size=24.0, lasts=False)
+    assert unscaled["lower"][0] > 45
+    assert table["upper"][0] == unscaled["upper"][0]
+
+
+def test_a_mean_that_scatters_as_its_model_says_keeps_its_score_interval():
+    tables = [mean_of_counts(100.0, 2.0, lasts) for lasts in (True, False)]
+    assert tables[0].to_numpy() == pytest.approx(tables[1].to_numpy())

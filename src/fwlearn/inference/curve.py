@@ -67,6 +67,8 @@ class Curve:
     bias_weight: the factor on the variance that is added for smoothing; see `bias_weight`.
     differences_hold_larger_fit: whether the interval of a slope or a contrast contains that of the
         larger fit; see `estimates`. It is false only in fits that were saved in formats 1 and 2.
+    variance_lasts_to_bound: whether a single mean's score interval keeps some variance all the way
+        to the outcome's bound. It is false only in fits that were saved in formats 1 to 3.
     constants: the tuning values that its intervals need, as they were when it was made.
     """
 
@@ -82,6 +84,7 @@ class Curve:
     allows_for_bias: bool = True
     bias_weight: float = 1.0
     differences_hold_larger_fit: bool = True
+    variance_lasts_to_bound: bool = True
     constants: IntervalConstants = field(default_factory=IntervalConstants.current)
 
     def functions(self) -> list[Features]:
@@ -259,6 +262,7 @@ class Curve:
             directions=directions,
             seed=self.seed,
             band_draws=self.constants.band_draws,
+            variance_lasts_to_bound=self.variance_lasts_to_bound,
         )
 
     def _error_with_bias(

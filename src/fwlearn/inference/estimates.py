@@ -16,7 +16,12 @@ from fwlearn.core.bounds import Bounds
 from fwlearn.errors import DataError
 from fwlearn.inference.bands import directions_of, largest_ratios
 from fwlearn.inference.fieller import Fieller
-from fwlearn.inference.score_interval import PLAIN_COLUMNS, score_margin, tested_variance
+from fwlearn.inference.score_interval import (
+    PLAIN_COLUMNS,
+    lasting_to_bound,
+    score_margin,
+    tested_variance,
+)
 from fwlearn.inference.tolerances import TINY
 from fwlearn.inference.tuning import TUNING
 
@@ -62,6 +67,7 @@ class Estimates:
     fieller: what the interval needs if the estimate divides by an uncertain strength.
     null_t: the t statistic against zero, if that comes from another estimate; see `Scalar`.
     band_draws: the number of draws from which the band is simulated.
+    variance_lasts_to_bound: whether to apply `lasting_to_bound`.
     """
 
     estimate: Array
@@ -75,6 +81,7 @@ class Estimates:
     fieller: Fieller | None = None
     null_t: float | None = None
     band_draws: int = field(default_factory=lambda: TUNING.band_draws)
+    variance_lasts_to_bound: bool = False
 
     @property
     def needs_band(self) -> bool:
@@ -108,7 +115,12 @@ class Estimates:
             variance = tested_variance(self.std_error, self.components, -self.estimate)
             score_t = np.abs(self.estimate) / np.sqrt(np.maximum(variance, TINY))
             score_critical = _critical_matching_test(critical, score_t, abs(self.null_t))
-        margin = score_margin(self.std_error, self.components, score_critical, side)
+        components = self.components
+        if self.variance_lasts_to_bound:
+            bound = self.bounds.high if side > 0 else self.bounds.low
+            room = np.maximum(side * (bound - self.estimate), 0)
+            components = lasting_to_bound(components, room, side)
+        margin = score_margin(self.std_error, components, score_critical, side)
         if self.fieller:
             margin = self.fieller.margin(margin, critical, side)
         return margin

@@ -75,6 +75,27 @@ def tested_variance(error: Array, components: Array, distance: Array) -> Array:
     return np.where(can_move, variance, error**2)
 
 
+def lasting_to_bound(components: Array, room: Array, side: int) -> Array:
+    """Keep the variance of a single mean from vanishing before the mean reaches its bound.
+
+    The variance v is the observed one, while s and q come from a model of the outcome. If the rows
+    near a point scatter less than that model expects, v + s d - q d^2 reaches zero after a short
+    move, and the interval would end there. So on the way down, s and q are scaled to v.
+
+    room (m,): each estimate's distance from the bound that lies toward `side`.
+    """
+    if components.shape[1:] != (1, PLAIN_COLUMNS):
+        return components
+    variance, slope, curvature = components[:, 0].T
+    is_falling = (side * slope < 0) & np.isfinite(room)
+    room = np.where(is_falling, room, 0)
+    # The model's variance is zero at the bound, so this is what it has at the estimate.
+    model_variance = -side * slope * room + curvature * room**2
+    is_too_steep = is_falling & (model_variance > np.maximum(variance, 0))
+    factor = np.where(is_too_steep, np.maximum(variance, 0) / np.maximum(model_variance, TINY), 1)
+    return np.column_stack([variance, factor * slope, factor * curvature])[:, None]
+
+
 def with_link(components: Array, moves: Array, odds: bool) -> Array:
     """Add the two columns of a link to plain components.
 

@@ -101,7 +101,7 @@ ENTRIES = (
         "curve",
         curve.Curve,
         "members low high design seed nearby tilt allows_for_bias bias_weight "
-        "differences_hold_larger_fit constants",
+        "differences_hold_larger_fit variance_lasts_to_bound constants",
         lift="calibration_offset",
         lift_precision="offset_precision",
     ),

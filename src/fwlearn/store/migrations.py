@@ -138,6 +138,7 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
         # These tuning values are written out, because they must not follow a later retuning.
         "design": {"least_df": 1.5},
         "curve": {
+            "variance_lasts_to_bound": False,
             "constants": {
                 "type": "interval_constants",
                 "bias_allowance": 0.8,
