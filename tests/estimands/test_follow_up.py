@@ -133,3 +133,20 @@ def test_a_change_of_the_clocks_takes_no_day():
     dates = {"entry": entry, "exit": entry + pd.to_timedelta(DATA.days, "D")}
     data = DATA.assign(**{k: v.dt.tz_localize("Europe/London") for k, v in dates.items()})
     assert_as_tidy(data, outcome="exit", start="entry")
+
+
+@pytest.mark.parametrize("drop_incomplete", [False, True])
+def test_a_censoring_flag_without_any_value_is_refused(drop_incomplete):
+    data = DATA.assign(CNSR=np.nan)
+    with pytest.raises(fw.DataError, match="'CNSR' has 400 gaps"):
+        fw.fit(data, replace(ALIVE, event="CNSR"), drop_incomplete=drop_incomplete)
+
+
+def test_only_rows_censored_before_the_horizon_are_counted_as_lost():
+    """Each arm has 30 such rows, 40 competing events, and 2 events at the horizon itself."""
+    days = np.r_[np.linspace(1, 180, 120), 182, 182, 200, 200]
+    died = np.r_[np.tile([0, 1, 2, 1, 0, 2, 1, 2, 0, 1, 2, 1], 10), 1, 1, 0, 0]
+    data = pd.DataFrame({"days": days, "died": died}).merge(pd.Series([0, 1], name="a"), "cross")
+    estimand = replace(ALIVE, censored=0, cause=1, measure="risk")
+    with pytest.warns(fw.FitWarning, match="Only 4 rows .* stand for 30 that were censored"):
+        fw.fit(data, estimand)

@@ -10,7 +10,7 @@ from fwlearn.core.findings import SCARCE, Findings
 from fwlearn.core.notices import Code
 from fwlearn.core.rows import Rows
 from fwlearn.errors import DataError
-from fwlearn.nuisances.timeline import CAUSE, CENSORED
+from fwlearn.nuisances.timeline import CENSORED
 from fwlearn.nuisances.tuning import TUNING
 
 
@@ -63,8 +63,7 @@ def assess_arm_follow_up(rows: Rows, level: int, horizon: float, findings: Findi
         _report_early_end(rows, arm, horizon, findings)
         return
     followed = np.sum(time >= horizon)
-    events = np.sum((rows["event"] == CAUSE) & (time <= horizon))
-    lost = np.sum(time < horizon) - events
+    lost = np.sum((rows["event"] == CENSORED) & (time < horizon))
     if followed < TUNING.few_followed and lost > followed:
         findings.warn(
             Code.FEW_STILL_FOLLOWED,
