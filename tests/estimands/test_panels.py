@@ -216,3 +216,12 @@ def test_a_start_that_a_missing_row_hides_is_left_out():
 def test_a_start_that_may_be_misread_warns(data, message):
     with pytest.warns(fw.AssumptionWarning, match=message):
         fw.fit(data, PLAIN)
+
+
+def test_the_trends_fit_is_measured_without_the_small_sample_inflation(monkeypatch):
+    def trend_fit():
+        return fw.fit(panel(150), DID, folds=2, repeats=1).diagnostics["nuisance_fit"]
+
+    usual = trend_fit()
+    monkeypatch.setattr("fwlearn.nuisances.trends.small_sample_inflation", lambda shares: 2.0)
+    assert_frame_equal(trend_fit(), usual)

@@ -16,6 +16,9 @@ from fwlearn.core.rows import Rows
 from fwlearn.nuisances.panel_inputs import base_period_inputs
 from fwlearn.nuisances.tuning import TUNING
 
+# This hidden output (n, cells) holds `FittedTrends.inflation` in every row.
+INFLATION = "_inflation"
+
 
 def record_cohort_balance(rows: Rows, findings: Findings) -> str:
     """Record the largest cohorts' balance with their controls, and name the worst covariate.
@@ -69,8 +72,10 @@ def record_trend_fit(rows: Rows, findings: Findings) -> None:
             continue
         weight = rows.weight[control]
         change = panel.cells[position].change(rows)[control]
-        # A control's numerator is minus its weight times its residual.
+        # A control's numerator is minus its weight times its inflated residual.
         residual = -rows[NUMERATORS][control, position] / rows[CONTROL_WEIGHTS][control, position]
+        if INFLATION in rows.values:
+            residual = residual / rows[INFLATION][control, position]
         fitted = change - residual
         centred_change = change - np.average(change, weights=weight)
         centred_fitted = fitted - np.average(fitted, weights=weight)

@@ -28,6 +28,7 @@ from fwlearn.nuisances.base import Fitted, Nuisance, Traits, least_share, warn_o
 from fwlearn.nuisances.panel_inputs import base_period_inputs, cells_with_inputs
 from fwlearn.nuisances.separation import refuse_separation
 from fwlearn.nuisances.trend_checks import (
+    INFLATION,
     record_cohort_balance,
     record_inflation,
     record_trend_fit,
@@ -36,9 +37,6 @@ from fwlearn.nuisances.trend_checks import (
 )
 from fwlearn.nuisances.truncation import truncation_level
 from fwlearn.nuisances.tuning import TUNING
-
-# This hidden output (n, cells) holds `FittedTrends.inflation` in every row.
-INFLATION = "_inflation"
 
 # This pair is a cohort, and the number of other cohorts that start too early to be its controls.
 PropensityKey = tuple[int, int]
