@@ -122,3 +122,17 @@ def test_visits_and_a_target_from_the_shell(run):
     printed = json.loads(run(f"{CATE} --target target.csv --json")[1])
     fit = fw.fit("t.csv", EFFECT, by="x", target="target.csv", folds=2)
     assert printed["average"] == pytest.approx(vars(fit.average()))
+
+
+def test_a_familys_forest_plots_are_checked_before_the_fit(run):
+    Path("o/forest-2.png").mkdir(parents=True)
+    roles = "--outcome y --treatment a --covariates x,u --quantile 0.3,0.7"
+    code, out, error = run(f"quantile t.csv {roles} --subgroups u --out o")
+    assert (code, out) == (2, "") and "forest-2.png: it is a folder" in error
+
+
+def test_an_earlier_familys_forest_plots_are_named(run):
+    Path("o").mkdir()
+    for name in ("forest-1.png", "forest-2.png", "forest-mine.png"):
+        Path("o", name).touch()
+    assert "not of this fit: forest-1.png, forest-2.png." in run(f"{CATE} --out o")[2]

@@ -18,7 +18,12 @@ import fwlearn as fw
 from fwlearn.cli.answers import OUTPUTS, CommandOutput, as_json
 from fwlearn.cli.arguments import file_of, labels_of_columns, points
 from fwlearn.cli.fit_arguments import estimand_and_fit_arguments
-from fwlearn.cli.further import FURTHER_OUTPUTS, FurtherAnswers, FurtherQuestions
+from fwlearn.cli.further import (
+    FURTHER_OUTPUTS,
+    FurtherAnswers,
+    FurtherQuestions,
+    family_forest_names,
+)
 from fwlearn.cli.output import check_folder, print_and_save, show
 from fwlearn.cli.tuning import TUNING
 from fwlearn.inference.estimates import check_level
@@ -64,6 +69,9 @@ def analyse(estimand_name: str, parsed: dict[str, Any]) -> None:
         raise fw.DataError("--arm must be treated or control, and takes one comparison at a time.")
     questions = FurtherQuestions.of(parsed, file)
     questions.check_bounds_for(estimand)
+    forest_names = family_forest_names(estimand, folder)
+    check_folder(folder, forest_names)
+    possible_names = [*EVERY_OUTPUT, *forest_names]
 
     further = FurtherAnswers()
     fit: Any = None  # a Fit or Fits, once there is one
@@ -82,9 +90,9 @@ def analyse(estimand_name: str, parsed: dict[str, Any]) -> None:
     except fw.DataError:
         if fit is not None:  # A bad point or question must not cost the fit.
             fallback = CommandOutput(fit, level=level, further=further)
-            print_and_save(fallback.text(None), folder, fallback.files, EVERY_OUTPUT)
+            print_and_save(fallback.text(None), folder, fallback.files, possible_names)
         raise
-    print_and_save(text, folder, output.files, EVERY_OUTPUT)
+    print_and_save(text, folder, output.files, possible_names)
 
 
 def demo(parsed: dict[str, Any]) -> None:

@@ -4,7 +4,9 @@ Here `fit` is a `Fit` or a family of them. Answers are gathered under each membe
 family, and a lone fit's key is None.
 """
 
+import re
 from dataclasses import asdict, dataclass, field
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -165,7 +167,7 @@ class FurtherQuestions:
         tables = {key: with_scale(subgroups.table()) for key, subgroups in by_member.items()}
         answers.add_tables("subgroups", tables, fit)
         for position, (key, subgroups) in enumerate(by_member.items(), start=1):
-            name = "forest.png" if key is None else f"forest-{position}.png"
+            name = "forest.png" if key is None else _member_forest_name(position)
             answers.forests[name] = subgroups
 
     def _add_sensitivity(self, fit: Any, at: Any, answers: FurtherAnswers) -> None:
@@ -222,6 +224,23 @@ class FurtherQuestions:
             f"interval {lower} to {upper})."
         )
         answers.json["value"] = asdict(value)
+
+
+def family_forest_names(estimand: Any, folder: str | None) -> list[str]:
+    """Name the numbered forest plots that this estimand might write, and any in the folder."""
+    family = estimand._family()
+    member_count = 0 if family is None else len(family.members)
+    names = [_member_forest_name(position) for position in range(1, member_count + 1)]
+    if folder:
+        for path in sorted(Path(folder).expanduser().glob("forest-*.png")):
+            if re.fullmatch(r"forest-[1-9][0-9]*\.png", path.name) and path.name not in names:
+                names.append(path.name)
+    return names
+
+
+def _member_forest_name(position: int) -> str:
+    """Name the file of the forest plot of a family's member, counting from 1."""
+    return f"forest-{position}.png"
 
 
 def _members(fit: Any) -> dict[Any, Any]:
