@@ -69,8 +69,8 @@ def main() -> None:
     tasks = (joblib.delayed(trial)(seed, names) for seed in range(args.studies))
     runs = pd.DataFrame([run for study in joblib.Parallel(-1)(tasks) for run in study])
     table = {
-        name: field.summarise(own).to_dict() | {"acted": own["acted"].mean()}
-        for name, own in runs.groupby("without", sort=False)
+        name: field.summarise(group).to_dict() | {"acted": group["acted"].mean()}
+        for name, group in runs.groupby("without", sort=False)
     }
     print(pd.DataFrame(table).T.round(3).to_string())
 

@@ -154,9 +154,9 @@ def several_visits() -> bool:
     traits = {"question": "sustained", "marker": "linear", "outcome": "normal", "design": "plain"}
     seconds = []
     for count in (2, 5, 10):
-        own = traits | {"visits": count}
-        data = visits.follow(0, own, np.sin, 20_000)
-        seconds.append(spent(partial(visits.fit_study, own, data, None))[1])
+        study_traits = traits | {"visits": count}
+        data = visits.follow(0, study_traits, np.sin, 20_000)
+        seconds.append(spent(partial(visits.fit_study, study_traits, data, None))[1])
     return seconds[2] < 7 * seconds[0]
 
 

@@ -49,8 +49,8 @@ def names():
         fw.Estimand: ["roles", "nuisances", "pseudo_outcome"],
         fw.Rows: ["__getitem__", "__len__"],
     }
-    for owner, own in members.items():
-        for name in own:
+    for owner, member_names in members.items():
+        for name in member_names:
             yield f"name {owner.__name__}.{name}"
             if inspect.isfunction(member := getattr(owner, name)):
                 yield from _arguments(f"{owner.__name__}.{name}", member)

@@ -16,7 +16,7 @@ from fwlearn.core import panel as panels
 from fwlearn.core.columns import Columns
 from fwlearn.nuisances.doses import AT_DOSES
 from fwlearn.nuisances.proximal import PROXY_PART
-from fwlearn.nuisances.quantile import ABOVE
+from fwlearn.nuisances.quantile import ABOVE_QUANTILE
 from fwlearn.nuisances.trends import FittedTrends
 from fwlearn.nuisances.visits import CHANCES, MEANS
 
@@ -49,8 +49,8 @@ class Case:
         about = {"y": Columns(((),), ("y",))} | {f"{k} inputs": Columns(()) for k in "hqg"}
         values |= {**self.rows, **{f"{k} inputs": none for k in "hqg"}}
         if "quantile_0" in values:
-            own = np.where(values["a"], values["quantile_1"], values["quantile_0"])
-            values[ABOVE] = values["y"] > own
+            arm_quantile = np.where(values["a"], values["quantile_1"], values["quantile_0"])
+            values[ABOVE_QUANTILE] = values["y"] > arm_quantile
         about |= dict.fromkeys("az", Columns((("0", "1"),), ("arm",)))
         if self.swept:
             values |= {"a": np.zeros(count), AT_DOSES: values[self.swept[0]][:, None]}

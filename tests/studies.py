@@ -44,8 +44,8 @@ def panel(units=400, seed=0, starts=(0, 2006, 2004, 2003)):
     rng = np.random.default_rng(seed)
     v, x = rng.uniform(-1, 1, units), rng.normal(size=units)
     place = (len(starts) * expit(0.7 * x + rng.logistic(size=units))).astype(int)
-    own = {"v": v, "x": x, "start": np.array(starts)[place], "w": rng.uniform(1, 3, units)}
-    data = pd.DataFrame(own).rename_axis("id").reset_index()
+    unit_columns = {"v": v, "x": x, "start": np.array(starts)[place], "w": rng.uniform(1, 3, units)}
+    data = pd.DataFrame(unit_columns).rename_axis("id").reset_index()
     data = data.merge(pd.DataFrame({"year": range(2001, 2007)}), how="cross")
     effect = (data.start > 0) * (data.year >= data.start) * (1 + data.v)
     trend = (

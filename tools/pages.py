@@ -43,7 +43,8 @@ def run_page(page: Path) -> str:
                 if language == "sh" and line.startswith("fwlearn "):
                     _run_command(line)
         lines = "".join(f"{line.rstrip()}\n" for line in printed.getvalue().splitlines())
-        return f"```{language}\n{code}```" + f"\n\n```text\n{lines}```" * bool(shown)
+        output = f"\n\n```text\n{lines}```" if shown else ""
+        return f"```{language}\n{code}```{output}"
 
     try:
         return BLOCK.sub(run, page.read_text())

@@ -20,7 +20,7 @@ from fwlearn.errors import DataError
 from fwlearn.estimands.base import Estimand
 from fwlearn.intake.layouts.choice import layout_for
 from fwlearn.intake.request import Request
-from fwlearn.present.over_time import said_once
+from fwlearn.present.over_time import merged_horizon_warnings
 from fwlearn.results.fit import Fit
 from fwlearn.results.fits import Fits
 from fwlearn.results.returned import FitOrFits
@@ -141,7 +141,7 @@ def fit(
     with workers.showing(progress), single_threaded():
         finished, dependence = run(data, target, request, workers, call, _versions())
         fits = [Fit(member.result, member.scored) for member in finished]
-        if not finished[0].scored.portable:
+        if not finished[0].scored.is_local:
             # The rows are on a Dask cluster, which may be gone when these answers are asked for.
             workers.step("Testing")
             for member in fits:
@@ -195,9 +195,9 @@ def _issue_warnings(estimand: Estimand, results: Sequence[Result]) -> None:
     """Issue each distinct warning of these results once, at the line that called `fit`."""
     family = estimand._family()
     if family is not None and family.trend:
-        notices = said_once(dict(zip(family.members, results, strict=True)))
+        notices = merged_horizon_warnings(dict(zip(family.members, results, strict=True)))
     else:
-        notices = [notice for result in results for notice in result.warnings]
+        notices = [notice for result in results for notice in result.notices]
     distinct = dict.fromkeys((notice.category, notice.text) for notice in notices)
     for category, text in distinct:
         warnings.warn(text, getattr(errors, category), stacklevel=3)

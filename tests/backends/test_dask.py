@@ -26,6 +26,7 @@ from studies import (
 from survival import curves_study
 
 import fwlearn as fw
+from fwlearn.intake.tuning import TUNING as INTAKE_TUNING
 
 pytestmark = pytest.mark.xdist_group("dask")
 
@@ -216,7 +217,7 @@ def test_the_second_order_correction_equals_memory(on_cluster):
 @pytest.mark.filterwarnings("ignore::fwlearn.FitWarning")
 @pytest.mark.parametrize("cluster", [None, "school"])
 def test_an_instruments_strength_comes_from_all_rows(on_cluster, monkeypatch, cluster):
-    monkeypatch.setattr("fwlearn.engine.stages.score.DASK_TRAIN_ROWS", 600)
+    monkeypatch.setitem(vars(INTAKE_TUNING), "dask_train_rows", 600)
     data, estimand, study = design("instrumental_cate", rows=3000)
     data = data.assign(school=np.arange(3000) % 200)
     options = {"by": study.by, "train_rows": 300, "cluster": cluster, "folds": 2}

@@ -46,8 +46,8 @@ def scores_by_hand(data):
     for held in (data.fold == k for k in range(4)):
         e = LogisticRegression().fit(x[~held], data.a[~held]).predict_proba(x[held])
         for arm, sign in ((0, -1), (1, 1)):
-            own = ~held & (data.a == arm)
-            mean = LinearRegression().fit(x[own], data.y[own]).predict(x[held])
+            in_arm = ~held & (data.a == arm)
+            mean = LinearRegression().fit(x[in_arm], data.y[in_arm]).predict(x[held])
             scores[held] += sign * (
                 mean + (data.a[held] == arm) * (data.y[held] - mean) / e[:, arm]
             )
@@ -159,7 +159,7 @@ def test_a_rule_that_changes_from_fold_to_fold_has_a_larger_error(monkeypatch):
     shipped = fit.policy(depth=None, budget=0.5)._decision
     monkeypatch.setattr(learning, "learned_rule_factor", lambda *_: 1.0)
     plain = fit.policy(depth=None, budget=0.5)._decision
-    assert 1.1 < shipped.tried.std_error / plain.tried.std_error < 1.42
+    assert 1.1 < shipped.learned_rule_gain.std_error / plain.learned_rule_gain.std_error < 1.42
     assert "allowance for learned models" in [step.name for step in shipped.adjustments]
     assert "Safeguards" not in str(fw.fit(data, EFFECT, by="x", safeguards=False).policy(depth=1))
 

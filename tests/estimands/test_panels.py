@@ -26,8 +26,8 @@ def cells_by_hand(data, never, lead):
     for g in np.unique(start[start < np.inf]):
         for t in y.columns.drop(base := g - 1 - lead):
             change, late = y[t] - y[base], start > (9999 if never else max(t, base) + lead)
-            sides = [change.notna() & own for own in (start == g, late & (start != g))]
-            means = [np.average(change[own], weights=units.w[own]) for own in sides]
+            sides = [change.notna() & side for side in (start == g, late & (start != g))]
+            means = [np.average(change[side], weights=units.w[side]) for side in sides]
             cells[g, t] = means[0] - means[1], units.w[sides[0]].sum()
     return pd.DataFrame(cells, index=["estimate", "weight"]).T
 
@@ -40,7 +40,7 @@ def test_without_covariates_it_is_differences_of_means(seed, never, lead):
     fit, cells = fw.fit(data, estimand, weights="w"), cells_by_hand(data, never, lead)
     assert_allclose(fit.diagnostics["cells"].estimate, cells.estimate)
     since = np.array([t - g for g, t in cells.index])
-    pooled = [np.average(own.estimate, weights=own.weight) for _, own in cells.groupby(since)]
+    pooled = [np.average(group.estimate, weights=group.weight) for _, group in cells.groupby(since)]
     assert_allclose(fit.event_study().estimate, pooled)
     after = cells[since >= 0]
     assert fit.average().estimate == pytest.approx(np.average(after.estimate, weights=after.weight))
@@ -78,7 +78,9 @@ def test_either_model_may_be_wrong_but_not_both():
 def test_a_covariate_that_changes_is_taken_as_last_known_in_the_base_period():
     estimand, data = replace(DID, cohort=2004, outcome_model=LinearRegression()), panel(300)
     spoilt = data.assign(x=data.x.where(data.year == 2002, data.y.where(data.year != 2003)))
-    assert_frame_equal(*(fw.fit(own, estimand, folds=2).event_study() for own in (data, spoilt)))
+    assert_frame_equal(
+        *(fw.fit(table, estimand, folds=2).event_study() for table in (data, spoilt))
+    )
 
 
 def test_the_layout_changes_nothing():
@@ -137,7 +139,7 @@ def test_a_curve_that_is_only_the_mix_of_cohorts_warns(recwarn):
     data["y"] += np.maximum(data.year - data.start, 0) * (data.start > 0)
     fw.fit(data, DID, by="v", folds=2)
     fw.fit(data, replace(DID, event_time=0), by="x", folds=2)
-    assert not [own for own in recwarn if "mix of cohorts" in str(own.message)]
+    assert not [warning for warning in recwarn if "mix of cohorts" in str(warning.message)]
     with pytest.warns(fw.AssumptionWarning, match="mix of cohorts"):
         fw.fit(data, DID, by="x", folds=2)
 
@@ -198,7 +200,7 @@ def test_a_start_that_a_missing_row_hides_is_left_out():
     data = DATA.assign(on=TREATED)[~(hidden & (DATA.year == DATA.start))]
     estimand = replace(SWITCH, covariates=[], anticipation=1)
     assert_frame_equal(
-        *(fw.fit(own, estimand).event_study() for own in (data, data[~hidden[data.index]]))
+        *(fw.fit(table, estimand).event_study() for table in (data, data[~hidden[data.index]]))
     )
 
 

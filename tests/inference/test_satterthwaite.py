@@ -19,8 +19,8 @@ def test_the_sums_agree_with_each_clusters_own_covariance(correlation):
     (fit,) = solve(parts, [NaturalFeatures(np.linspace(0, 1, 4))], 0.0)
     (found,), loadings = satterthwaite(influence_of(parts, [fit])), fit.whiten(x) * scale[:, None]
     each = [
-        own.T @ ((1 - correlation) * np.eye(len(own)) + correlation) @ own
-        for own in (loadings[unit == cluster] for cluster in range(12))
+        block.T @ ((1 - correlation) * np.eye(len(block)) + correlation) @ block
+        for block in (loadings[unit == cluster] for cluster in range(12))
     ]
     assert_allclose(found.working, sum(each))
     assert_allclose(found.squares, sum(b @ np.linalg.solve(sum(each), b) for b in each))

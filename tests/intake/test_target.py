@@ -45,7 +45,7 @@ def test_the_weights_alone_carry_it_if_the_outcome_model_is_wrong():
 
 def test_columns_are_matched_by_name_and_categories_by_label(tmp_path):
     estimand = replace(EFFECT, covariates=["x", "group", "high"])
-    study, target = (own.assign(high=own.u > 0) for own in (STUDY, TARGET))
+    study, target = (rows.assign(high=rows.u > 0) for rows in (STUDY, TARGET))
     right = fw.fit(study, estimand, target=target, folds=2).marginal()
     other = target.assign(group=target.group.str.upper(), high=target.high * 1, y="unread")
     other.to_csv(tmp_path / "target.csv")

@@ -48,10 +48,10 @@ def test_the_summary_leads_with_the_arms_and_counts_them():
     assert (
         text.index("with a = 1") < text.index("risk ratio ", 60) < text.index("Marginal risk ratio")
     )
-    for level, own in data.groupby("a").y:
+    for level, outcomes in data.groupby("a").y:
         assert (
-            f"{len(own)} with a = {level} ({own.sum():.0f} events, {own.isna().sum()} outcomes"
-            in text
+            f"{len(outcomes)} with a = {level} ({outcomes.sum():.0f} events, "
+            f"{outcomes.isna().sum()} outcomes" in text
         )
 
 

@@ -43,8 +43,10 @@ def half_width(bounds):
     "none", [{"odds": 1}, {"r2": (0, 0.3)}, {"odds": 1 + 1e-9}, {"r2": 1e-10}], ids=str
 )
 def test_with_no_confounding_the_bounds_are_the_estimate(fit, none):
-    table, own, average = fit.sensitivity(**none).table(GRID), fit.table(GRID), fit.average()
-    assert_allclose(table.iloc[:, 1:], own[["estimate", "estimate", *own.columns[-4:]]], atol=2e-3)
+    table, unbounded, average = fit.sensitivity(**none).table(GRID), fit.table(GRID), fit.average()
+    assert_allclose(
+        table.iloc[:, 1:], unbounded[["estimate", "estimate", *unbounded.columns[-4:]]], atol=2e-3
+    )
     expected = [average.estimate, average.estimate, average.lower, average.upper]
     assert_allclose([*vars(fit.sensitivity(**none).average()).values()], expected, atol=1e-6)
 
@@ -97,9 +99,11 @@ def test_the_odds_bounds_solve_their_linear_programme(kind):
         rng.lognormal(size=3000) if kind == "spending" else 1
     )
 
-    def unseen(own, sign):
-        best = linprog(-sign * own, A_eq=[np.ones(len(own))], b_eq=[len(own)], bounds=(1 / 3, 3))
-        return best.x @ own / len(own)
+    def unseen(outcomes, sign):
+        best = linprog(
+            -sign * outcomes, A_eq=[np.ones(len(outcomes))], b_eq=[len(outcomes)], bounds=(1 / 3, 3)
+        )
+        return best.x @ outcomes / len(outcomes)
 
     def bound(sign):
         treated = a.mean() * y[a].mean() + (1 - a.mean()) * unseen(y[a], sign)
@@ -124,8 +128,8 @@ def test_the_robustness_values_are_where_the_bounds_reach_zero(fit):
 def test_benchmarks_tell_a_confounder_from_an_idle_column(fit):
     table, strongest = fit.robustness(benchmark=["x", "idle"]).benchmark, fit.robustness().benchmark
     share = 1 - 4 / np.mean(1 / E + 1 / (1 - E))
-    for own in (table, strongest):
-        assert_allclose(own.loc["x"].iloc[:2], [0.85, share], rtol=0.2)
+    for benchmarks in (table, strongest):
+        assert_allclose(benchmarks.loc["x"].iloc[:2], [0.85, share], rtol=0.2)
     assert table.loc["idle"].iloc[:2].max() < 0.005 and list(strongest.index) == ["x"]
 
 
@@ -178,7 +182,7 @@ def test_a_saved_fit_keeps_the_reports_section_and_a_trial_has_none(tmp_path):
     with pytest.raises(fw.DataError, match="needs the input rows"):
         loaded.sensitivity(odds=2)
     pickled = pickle.loads(pickle.dumps(fit))
-    assert_allclose(*(own.sensitivity(odds=2).table() for own in (pickled, fit)))
+    assert_allclose(*(each_fit.sensitivity(odds=2).table() for each_fit in (pickled, fit)))
 
 
 @pytest.mark.parametrize("by", [None, "x", "group", ["x", "u"]], ids=str)

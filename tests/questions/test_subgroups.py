@@ -58,8 +58,9 @@ def test_the_forest_plot_has_counts_estimates_and_interactions():
     groups = fw.fit(data, fw.SurvivalEffect(**roles, horizon=2), folds=2).subgroups("old")
     ax = groups.plot()
     texts = [text.get_text() for text in (*ax.texts, *ax.get_yticklabels())]
-    own = data[data.old & (data.a == 1)]
-    assert f"{np.sum(own.event & (own.t <= 2))} / {len(own)}" in texts
+    old_treated = data[data.old & (data.a == 1)]
+    event_count = np.sum(old_treated.event & (old_treated.t <= 2))
+    assert f"{event_count} / {len(old_treated)}" in texts
     assert {"old", "Overall", f"{groups.table().p_interaction[0]:.3f}"} <= set(texts)
 
 

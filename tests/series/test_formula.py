@@ -17,7 +17,7 @@ from fwlearn.series.bases import NaturalSpline
 from fwlearn.series.features import Linear, Transformed
 from fwlearn.series.influence import influence_of
 from fwlearn.series.leave_out import left_out_predictions
-from fwlearn.series.smooth import Settings, fit_smooth
+from fwlearn.series.smooth import SmootherSettings, fit_smooth
 from fwlearn.series.solve import solve
 from fwlearn.series.tuning import TUNING
 
@@ -168,6 +168,6 @@ def test_sums_add_across_chunks():
     x = rng.normal(size=(900, 1))
     whole = Chunk(x, np.sin(x[:, 0]) + rng.normal(size=900), np.ones(900), np.arange(900))
     pieces = [whole.take(slice(*ends)) for ends in [(0, 10), (10, 10), (10, 500), (500, 900)]]
-    settings = Settings(NaturalSpline(), "average", True, True, True, 0)
+    settings = SmootherSettings(NaturalSpline(), "average", True, True, True, 0)
     one, many = (fit_smooth(Parts(p), Columns(((),)), settings) for p in ([whole], pieces))
     assert_allclose(one.predict(x), many.predict(x), atol=1e-10)

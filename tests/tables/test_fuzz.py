@@ -115,8 +115,8 @@ def test_saved_fits_even_with_a_checksum_to_match(folder, saved, which, steps, v
 
 
 def test_an_edited_version_is_refused(folder, saved):
-    for own, text in enumerate(saved, 1):
-        for other in set(range(1, len(saved) + 1)) - {own}:
+    for position, text in enumerate(saved, 1):
+        for other in set(range(1, len(saved) + 1)) - {position}:
             (folder / "fit.json").write_text(json.dumps(json.loads(text) | {"version": other}))
             with pytest.raises(fw.DataError, match="altered"):
                 fw.load(folder / "fit.json")

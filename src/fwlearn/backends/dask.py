@@ -157,10 +157,10 @@ class DaskParts(Parts[T]):
         frames = [task.value for task in self._tasks()]
         return dask.dataframe.from_delayed(frames, meta=frames[0].iloc[:0].compute())
 
-    def whole_clusters(self: "DaskParts[ChunkT]", in_order_of: int = 0) -> "DaskParts[ChunkT]":
+    def whole_clusters(self: "DaskParts[ChunkT]", cluster_count: int = 0) -> "DaskParts[ChunkT]":
         """Move rows between partitions so that each cluster lies whole and contiguous in one.
 
-        If `in_order_of` is not 0, it is the number of units, and the partitions then hold them in
+        If `cluster_count` is not 0, it is the number of units, and the partitions then hold them in
         order. Dask's shuffle takes frames, so each array of a chunk travels as columns.
         """
         import dask.dataframe
@@ -176,8 +176,8 @@ class DaskParts(Parts[T]):
         client = getattr(get_scheduler(), "__self__", None)
         on_cluster = hasattr(client, "scheduler_info")
         method = "p2p" if on_cluster else "tasks"
-        if in_order_of:
-            edges = np.unique(np.linspace(0, in_order_of, len(frames) + 1).astype(int)).tolist()
+        if cluster_count:
+            edges = np.unique(np.linspace(0, cluster_count, len(frames) + 1).astype(int)).tolist()
             shuffled = table.set_index("unit", drop=False, divisions=edges, shuffle_method=method)
         else:
             shuffled = table.shuffle("unit", ignore_index=True, shuffle_method=method)

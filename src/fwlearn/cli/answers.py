@@ -142,7 +142,7 @@ def _describe_fit(fit: fw.Fit, level: float) -> dict[str, Any]:
             "weight_zero": result.study.weightless,
         },
         "diagnostics": {name: _as_records(entry) for name, entry in fit.diagnostics.items()},
-        "warnings": [notice.text for notice in result.warnings],
+        "warnings": [notice.text for notice in result.notices],
     }
     if result.marginal:
         description["marginal"] = fit.marginal(level).to_dict("index")

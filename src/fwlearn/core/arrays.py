@@ -5,11 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fwlearn.core.tuning import TUNING
-
 Array = NDArray[Any]
-
-BLOCK_ROWS = TUNING.block_rows
 
 
 def uniform_hash(keys: Array, seed: int) -> Array:

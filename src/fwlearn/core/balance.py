@@ -6,7 +6,7 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
-from fwlearn.core.numeric import MISSING, NUMBER, Numeric
+from fwlearn.core.numeric import MISSING, NUMBER, NumericEncoding
 from fwlearn.core.rows import Rows
 from fwlearn.core.tuning import TUNING
 
@@ -24,7 +24,7 @@ def record_differences(
     As in a paper's first table, each is among the rows that have a value, and is divided by the
     root of the mean of the two sets' variances before weighting (Austin 2009).
     """
-    numeric = Numeric.of(rows.x, rows.columns, every_level=True)
+    numeric = NumericEncoding.of(rows.x, rows.columns, every_level=True)
     # The four weightings are the first set before and after, and then the second likewise.
     weights = np.array([*first, *second])
     sums = np.zeros((4, len(weights), len(numeric.outputs)))
@@ -49,7 +49,7 @@ def record_correlations(
 
     Both are divided by the covariate's standard deviation before weighting.
     """
-    numeric = Numeric.of(rows.x, rows.columns, every_level=True)
+    numeric = NumericEncoding.of(rows.x, rows.columns, every_level=True)
     share = rows.weight / rows.weight.sum()
     loadings = np.array([share, *(_covariance_loadings(dose, weight) for weight in weights)])
     sums = np.zeros((4, len(numeric.outputs)))
@@ -68,7 +68,7 @@ def _covariance_loadings(dose: Array, weight: Array) -> Array:
     return weight * centred / np.sqrt(weight.sum() * (weight @ centred**2))
 
 
-def _blocks(rows: Rows, numeric: Numeric) -> Iterator[tuple[slice, Array, Array]]:
+def _blocks(rows: Rows, numeric: NumericEncoding) -> Iterator[tuple[slice, Array, Array]]:
     """Yield a few rows at a time: their slice, their values, and 1 where they have a value."""
     sources = np.array([column for column, _ in numeric.outputs], int)
     is_missing_flag = np.array([code == MISSING for _, code in numeric.outputs], bool)

@@ -167,7 +167,7 @@ class Chunk(Rowwise):
 
     def plain(self) -> "Chunk":
         """Return the same rows without the fields that a subclass adds."""
-        return Chunk(**self.parts(Chunk))
+        return Chunk(**self.field_values(Chunk))
 
     def blocks(self) -> Iterator[Self]:
         """Yield slices of bounded size that never split a cluster. An empty chunk yields itself."""

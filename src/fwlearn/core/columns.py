@@ -33,14 +33,14 @@ class Columns:
     saturated: bool = False
 
     @property
-    def idle(self) -> list[int]:
+    def absorbed_positions(self) -> list[int]:
         """Return the positions of the absorbed columns."""
         return [j for j, name in enumerate(self.names) if name in self.absorbed]
 
     @property
     def level_codes(self) -> list[int]:
         """Return the positions of the absorbed columns that number the sites, firms or people."""
-        return [j for j in self.idle if self.names[j].endswith(LEVEL_CODE)]
+        return [j for j in self.absorbed_positions if self.names[j].endswith(LEVEL_CODE)]
 
     def only(self, names: tuple[str, ...]) -> "Columns":
         """Return the labels and names of these columns alone, in the order given."""

@@ -17,9 +17,8 @@ SCARCE = "_scarce "  # The output flags the rows with next to no probability of 
 LEVEL_SHARES = "_level shares "  # The output holds a nuisance's stand-ins for a column's levels.
 
 # If this comparison is made, its balance is the one that matters most.
-CARRYING = "study against target"
+TARGET_COMPARISON = "study against target"
 RESTRICT = "Restrict the study to rows that overlap."
-NOTICEABLE = TUNING.noticeable_factor
 
 
 @dataclass
@@ -51,7 +50,7 @@ class Findings:
     unidentified: str = ""
     no_average: bool = False
 
-    def doubts_alone(self) -> "Findings":
+    def for_further_estimate(self) -> "Findings":
         """Start the findings of a further estimate from the same scores.
 
         They keep only the safeguards, and what is known of how well the answer is identified.

@@ -16,7 +16,7 @@ INDICATOR_SCALE = 0.5  # This is the largest standard deviation that a 0/1 colum
 
 
 @dataclass(frozen=True)
-class Numeric:
+class NumericEncoding:
     """This encodes columns as standardised numbers, indicators of levels, and flags for gaps.
 
     outputs: for each column of the result, its source column and its code. The code is that of a
@@ -38,7 +38,7 @@ class Numeric:
         outputs = []
         center = []
         scale = []
-        absorbed = columns.idle
+        absorbed = columns.absorbed_positions
         for position, labels in enumerate(columns.labels):
             if position in absorbed:
                 continue

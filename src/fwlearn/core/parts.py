@@ -80,10 +80,10 @@ class Parts(Generic[T]):
 
         return self.items[0] if len(self.items) == 1 else pd.concat(self.items, ignore_index=True)
 
-    def whole_clusters(self: "Parts[ChunkT]", in_order_of: int = 0) -> "Parts[ChunkT]":
+    def whole_clusters(self: "Parts[ChunkT]", cluster_count: int = 0) -> "Parts[ChunkT]":
         """Return the same rows, with each cluster contiguous within one piece.
 
-        in_order_of: if this is the number of clusters, the pieces are in the clusters' order too.
+        cluster_count: if this is the number of clusters, the pieces are in the clusters' order too.
         """
         return Parts([Chunk.join(self.items).sorted_by_unit()], self.threads)
 

@@ -29,7 +29,7 @@ class Rowwise:
             return pieces[0]
         return combine(lambda *arrays: np.concatenate(arrays), *pieces)
 
-    def parts(self, kind: type | None = None) -> dict[str, Any]:
+    def field_values(self, kind: type | None = None) -> dict[str, Any]:
         """Return the fields by name, or only those of the base class `kind`."""
         record: Any = kind or self
         return {field.name: getattr(self, field.name) for field in fields(record)}
@@ -51,6 +51,6 @@ def combine(function: Callable[..., Any], *records: Any) -> Any:
     if not isinstance(first, Rowwise):
         return first
     values = {}
-    for name in first.parts():
+    for name in first.field_values():
         values[name] = combine(function, *(vars(record)[name] for record in records))
     return type(first)(**values)

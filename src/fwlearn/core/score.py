@@ -59,12 +59,12 @@ class ArmScore(Rowwise):
 
     value (n,): the pseudo-outcome, or under a `Quotient` its numerator.
     weight (n,): what multiplies the arm's residual in it.
-    first (n,): under a `Quotient`, a first estimate of the arm's mean.
+    first_estimate (n,): under a `Quotient`, a first estimate of the arm's mean.
     """
 
     value: Array
     weight: Array
-    first: Array | None = None
+    first_estimate: Array | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,18 +116,18 @@ class Quotient(Rowwise):
 
     numerator (n,): the score whose mean is above the line.
     denominator (n,): the score whose mean is below it.
-    first (n,): a first estimate of the target.
-    share (n,): a first estimate of E[denominator | by].
-    who: what the denominator counts, such as "treated rows".
-    apart: whether those rows are on no side, as a target table's are.
+    first_estimate (n,): a first estimate of the target.
+    expected_denominator (n,): a first estimate of E[denominator | by].
+    denominator_counts: what the denominator counts, such as "treated rows".
+    counts_other_rows: whether those rows are on no side, as a target table's are.
     """
 
     numerator: Array
     denominator: Array
-    first: Array
-    share: Array
-    who: str = ""
-    apart: bool = False
+    first_estimate: Array
+    expected_denominator: Array
+    denominator_counts: str = ""
+    counts_other_rows: bool = False
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ class ScoredChunk(Chunk):
     repeats: the score from each split alone. It is empty if there is only one split.
     fold (n,): each row's fold in the first split.
     candidates (n, k): the held-out values of a learned basis, if there is one.
-    located (n,): where some rows lack a value of `by`, those that do not. The others' x is a
+    has_by (n,): where some rows lack a value of `by`, those that do not. The others' x is a
         stand-in for the noise model, and no curve may be fitted to them.
     uncorrected: what the second-order correction will need, until it has been applied.
     unmatched (n,): whether the row has next to no chance of an arm that the answer needs.
@@ -28,7 +28,7 @@ class ScoredChunk(Chunk):
     repeats: tuple[SplitScore, ...]
     fold: Array
     candidates: Array
-    located: Array | None = None
+    has_by: Array | None = None
     uncorrected: Uncorrected | None = None
     unmatched: Array | None = None
 
@@ -39,7 +39,7 @@ class ScoredChunk(Chunk):
         old_weights = [side.weight for side in self.score.sides]
         return replace(self, correction=self.correction.reweighted(old_weights, weights))
 
-    def lean(self) -> Self:
+    def for_smoothing(self) -> Self:
         """Drop the parts of the score that smoothing does not read.
 
         That leaves about a third of it, which matters where Dask may have to spill to disk.

@@ -66,7 +66,7 @@ class Training:
         if not self.columns.absorbed:
             return self
         x = self.x.copy()
-        x[:, self.columns.idle] = 0
+        x[:, self.columns.absorbed_positions] = 0
         return replace(self, x=x)
 
     def folds(self, count: int) -> Array:
@@ -123,8 +123,8 @@ class Predictor(Protocol):
     def __call__(self, x: Array) -> Array:
         """Return the conditional mean at each row."""
 
-    def at_each(self, rest: Array, first: Array) -> Array:
-        """Return the means (n, k) with column 0 set to each of the k values of `first` in turn.
+    def at_each(self, other_columns: Array, first_values: Array) -> Array:
+        """Return the means (n, k) with column 0 set to each of the k `first_values` in turn.
 
-        rest (n, p - 1): the other columns.
+        other_columns (n, p - 1): every column after that one.
         """

@@ -19,11 +19,12 @@ from fwlearn.engine.stages.curve import FittedCurve, fit_curve
 from fwlearn.engine.stages.marginal import marginal_of
 from fwlearn.engine.stages.matched import report_matched
 from fwlearn.engine.stages.score import score_rows
-from fwlearn.engine.support.information import weigh_information
-from fwlearn.inference.dependence import Dependence, Source
+from fwlearn.engine.support.information import information_of
+from fwlearn.inference.dependence import Dependence, ErrorSource
+from fwlearn.inference.tuning import TUNING as INFERENCE_TUNING
 from fwlearn.intake.prepare import Prepared, for_member, prepare, with_nuisances
 from fwlearn.intake.request import Request
-from fwlearn.store.records import WIDEST_RATIO, Result, Study
+from fwlearn.store.records import Result, Study
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ def _second_stage(
     scores = score_rows(prepared, nuisances, workers, findings)
     first_stage_adjustments = list(findings.adjustments)
 
-    information = weigh_information(
+    information = information_of(
         scores.parts, scores.sample, prepared.plan, findings, scores.dose_overlap
     )
     average = fit_average(information, scores.generated, findings)
@@ -120,11 +121,11 @@ def _second_stage(
         support=fitted_curve.support,
         learned=fitted_curve.learned_basis,
         unsupported=information.unsupported,
-        widest=WIDEST_RATIO if limits_ratio_width else np.inf,
+        widest_margin=INFERENCE_TUNING.widest_log_ratio if limits_ratio_width else np.inf,
         tables=findings.tables,
         figures=findings.figures,
         histograms=findings.histograms,
-        warnings=tuple(findings.warnings),
+        notices=tuple(findings.warnings),
         notes=tuple(findings.notes),
         adjustments=tuple(findings.adjustments),
         baseline=scores.baseline,
@@ -136,11 +137,11 @@ def _second_stage(
         scores=scores,
         information=information,
         plan=prepared.plan,
-        evidence=fitted_curve.evidence,
+        test_rows=fitted_curve.evidence,
         table=input_table_of(prepared),
         interpretation=request.estimand._interpretation(),
         by_design=bool(study.known),
-        first_stage=replace(findings.doubts_alone(), adjustments=first_stage_adjustments),
+        first_stage=replace(findings.for_further_estimate(), adjustments=first_stage_adjustments),
         fold_models=fold_models_of(prepared, nuisances),
     )
     return FinishedFit(result, scored, marginal | {"average": average}, fitted_curve)
@@ -158,10 +159,10 @@ def _same_as_average(prepared: Prepared, target: str) -> str:
     return {"ratio": "ratio", "odds ratio": "odds_ratio"}.get(target, "")
 
 
-def _influence_sources(fit: FinishedFit) -> dict[str, Source]:
+def _influence_sources(fit: FinishedFit) -> dict[str, ErrorSource]:
     """Collect the influence values of each kind of estimate that a family shows under one band."""
     sources = {
-        name: Source([average.linearised], np.ones((1, 1)))
+        name: ErrorSource([average.linearised], np.ones((1, 1)))
         for name, average in fit.averages.items()
         if name not in ("ratio", "odds_ratio")
     }
@@ -174,7 +175,7 @@ def _influence_sources(fit: FinishedFit) -> dict[str, Source]:
     else:
         points = fit.fitted_curve.support.grid
     directions = np.vstack([*curve.estimates(points).directions()])
-    sources["curve"] = Source(smoothed.influences, directions)
+    sources["curve"] = ErrorSource(smoothed.influences, directions)
     if sorted_effects:
         sources["sorted effects"] = sorted_effects
     return sources

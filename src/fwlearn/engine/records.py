@@ -58,9 +58,9 @@ def input_table_of(prepared: Prepared) -> InputTable:
         roles=frozenset(prepared.request.roles),
         arm=prepared.request.arm,
         arm_values=prepared.arm_values,
-        covariates={axis.name: axis for axis in prepared.described},
+        covariates={axis.name: axis for axis in prepared.described_axes},
         blocks=prepared.schema.blocks,
-        orders=prepared.orders,
+        orders=prepared.display_orders,
     )
 
 
@@ -70,7 +70,7 @@ def group_counts_of(prepared: Prepared, grid: Array) -> Array | None:
     The result is (points, arms, 2). It is None unless every `by` column is categorical.
     """
     axes = prepared.schema.axes
-    if prepared.schema.learned or not axes or not all(axis.levels for axis in axes):
+    if prepared.schema.learns_basis or not axes or not all(axis.levels for axis in axes):
         return None
     arm = prepared.request.arm
     level_counts = [len(axis.levels) for axis in axes]

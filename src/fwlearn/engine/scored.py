@@ -13,7 +13,7 @@ from fwlearn.core.scored_chunk import ScoredPiece
 from fwlearn.engine.stages.score import Scores
 from fwlearn.engine.support.information import Information
 from fwlearn.estimands.hooks import Interpretation
-from fwlearn.inference.shape_tests import Evidence
+from fwlearn.inference.probes import ShapeTestRows
 from fwlearn.intake.prepare import CurvePlan
 from fwlearn.tables.axis import Axis
 
@@ -51,7 +51,7 @@ class Scored:
     scores: the held-out rows with their pseudo-outcomes.
     information: the rows again, with their expected noise and the regions that they do not support.
     plan: the `by` columns, and how the curve is smoothed over them.
-    evidence: the rows that the curve's tests use. It is None with a learned basis, or if no row
+    test_rows: the rows that the curve's tests use. It is None with a learned basis, or if no row
         informs the curve.
     table: what is known of the table that was fitted.
     interpretation: which further questions the estimand allows.
@@ -66,7 +66,7 @@ class Scored:
     scores: Scores
     information: Information
     plan: CurvePlan
-    evidence: Evidence | None
+    test_rows: ShapeTestRows | None
     table: InputTable
     interpretation: Interpretation
     by_design: bool
@@ -85,6 +85,6 @@ class Scored:
         return self.scores.sample.score
 
     @property
-    def portable(self) -> bool:
+    def is_local(self) -> bool:
         """Say whether the rows are on this machine, so that they can be pickled with the fit."""
         return self.pieces.local

@@ -28,8 +28,8 @@ class EngineTuning:
     """That range leaves out this share of the values at each end, as outliers (judgement)."""
 
     blocks_per_batch: int = 2
-    """Held-out rows are predicted in batches of at most this many blocks of `BLOCK_ROWS`. It is for
-    speed only: such batches are small enough to keep every core busy to the end."""
+    """Held-out rows are predicted in batches of at most this many blocks of core's `block_rows`.
+    It is for speed only: such batches are small enough to keep every core busy to the end."""
 
     # The second-order correction
     balance_rows: int = 50_000
@@ -148,7 +148,7 @@ class EngineTuning:
 
     grid_discrete_multiple: int = 2
     """A column is shown at its observed values if they number at most this multiple of
-    `FEW_VALUES` (judgement)."""
+    intake's `few_values` (judgement)."""
 
     grid_rows_per_value: int = 5
     """Such a column must also have this many rows for each value, on average (judgement)."""

@@ -13,7 +13,7 @@ from fwlearn.core.score import Arm, Score
 from fwlearn.core.wording import Wording
 from fwlearn.errors import DataError
 from fwlearn.estimands.guesses import Guesses
-from fwlearn.estimands.hooks import DROPPED_OUTCOMES, Interpretation, Reading
+from fwlearn.estimands.hooks import DROPPED_OUTCOMES, Interpretation, TableReading
 from fwlearn.nuisances.base import Nuisance
 
 # In any estimand that has them, these fields take the names of one or more columns.
@@ -104,9 +104,9 @@ class Estimand:
 
     # These three are for `intake/`, `present/` and `questions/`, in turn.
 
-    def _reading(self) -> Reading:
+    def _reading(self) -> TableReading:
         """Say how the table is to be read."""
-        return Reading(advice_on_gaps={self.outcome: DROPPED_OUTCOMES})
+        return TableReading(advice_on_gaps={self.outcome: DROPPED_OUTCOMES})
 
     def _wording(self, rows: Rows) -> Wording:
         """Say how results speak of the question."""

@@ -15,7 +15,7 @@ from fwlearn.core.wording import ODDS_RATIO, Wording
 from fwlearn.errors import DataError
 from fwlearn.estimands.arguments import require_choice, several_arms
 from fwlearn.estimands.guesses import Guesses, effect_guesses
-from fwlearn.estimands.hooks import Interpretation, Reading
+from fwlearn.estimands.hooks import Interpretation, TableReading
 from fwlearn.estimands.missing_at_random import AT_RANDOM
 from fwlearn.estimands.phrases import UNCONFOUNDED, arm_phrases, contrast, is_risk, worded
 from fwlearn.estimands.population_effect import (
@@ -29,7 +29,7 @@ from fwlearn.estimands.population_effect import (
 from fwlearn.learners.families import Link
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.confounding import Confounding
-from fwlearn.nuisances.means import ArmOutcome, own_arm
+from fwlearn.nuisances.means import ArmOutcome, at_arm_received
 from fwlearn.nuisances.probabilities import Probability, compared_arms
 
 
@@ -148,7 +148,7 @@ class CATE(PopulationEffect):
             weights=[population_weight / arm.probability for arm in arms],
         )
 
-    def _reading(self) -> Reading:
+    def _reading(self) -> TableReading:
         """Say whether, without covariates, the question only compares two arms' plain means."""
         has_one_propensity = isinstance(self.propensity_model, Real | None)
         is_plain = type(self) is CATE and self.population == "all" and not self.attrition
@@ -173,7 +173,7 @@ class CATE(PopulationEffect):
         return link(rows["outcome_1"]) - link(rows["outcome_0"])
 
     def _guesses(self, rows: Rows) -> Guesses:
-        mean = own_arm(rows, "outcome", "a")
+        mean = at_arm_received(rows, "outcome", "a")
         mean_slope = self._scale.mean_slope(mean)
         residual = np.where(observed(rows), rows["y"] - mean, 0) / mean_slope
         is_compared = (rows["a"] >= 0) & observed(rows)

@@ -18,7 +18,7 @@ from fwlearn.errors import DataError
 from fwlearn.estimands.arguments import as_several, require_choice
 from fwlearn.estimands.base import BuiltIn
 from fwlearn.estimands.guesses import Guesses
-from fwlearn.estimands.hooks import Interpretation, Reading
+from fwlearn.estimands.hooks import Interpretation, TableReading
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.ratio import Ratio
 from fwlearn.nuisances.trends import Trends, fitted_trends
@@ -80,7 +80,7 @@ class DifferenceInDifferences(BuiltIn):
                 f"Leave {self.unit!r} out of the covariates: differences remove each unit's level."
             )
 
-    def _reading(self) -> Reading:
+    def _reading(self) -> TableReading:
         return replace(super()._reading(), layout=self._panel(), derive=self._with_never_blank)
 
     def _panel(self) -> PanelQuestion:
@@ -139,9 +139,9 @@ class DifferenceInDifferences(BuiltIn):
         quotient = Quotient(
             numerator=numerator,
             denominator=treated_cells,
-            first=first_estimate,
-            share=expected_cells,
-            who=TREATED,
+            first_estimate=first_estimate,
+            expected_denominator=expected_cells,
+            denominator_counts=TREATED,
         )
         score = Score.of_residuals(residuals, sides, "other")
         return replace(score, quotient=quotient, reliability=Reliability(limits=(-np.inf, np.inf)))

@@ -22,12 +22,12 @@ class Guesses:
 
     models: by name, the guesses. A model is fitted to each, and the last is the least open to
         confounding.
-    bending: the guess in which projection pursuit looks for bends, if not that last one.
+    pursuit_target: the guess in which projection pursuit looks for bends, if not that last one.
     arm_outcomes: the outcomes of each arm, with their weights.
     """
 
     models: dict[str, Guess]
-    bending: tuple[Array, Array] | None = None
+    pursuit_target: tuple[Array, Array] | None = None
     arm_outcomes: Sequence[tuple[Array, Array]] = ()
 
 
@@ -61,4 +61,4 @@ def effect_guesses(
 
     arm_outcomes = [(fitted_outcome + residual, precision * (rows["a"] == arm)) for arm in (0, 1)]
     # The X-learner's target leans on the outcome model, and so shows only part of what that misses.
-    return Guesses(models, bending=r_learner, arm_outcomes=arm_outcomes)
+    return Guesses(models, pursuit_target=r_learner, arm_outcomes=arm_outcomes)

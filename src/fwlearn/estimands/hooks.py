@@ -15,7 +15,7 @@ DROPPED_OUTCOMES = (
 
 
 @dataclass(frozen=True, kw_only=True)
-class Reading:
+class TableReading:
     """This tells `intake/` how to read the table, beyond the estimand's roles.
 
     layout: what the estimand asks of a table that does not have one row for each unit, such as a

@@ -12,7 +12,7 @@ from fwlearn.estimands.base import BuiltIn
 from fwlearn.estimands.hooks import Interpretation
 from fwlearn.estimands.phrases import contrast, worded
 from fwlearn.nuisances.base import Nuisance
-from fwlearn.nuisances.first_stage import UPTAKE, FirstStage, moved
+from fwlearn.nuisances.first_stage import UPTAKE, FirstStage, instrument_effect_score
 from fwlearn.nuisances.means import ArmRegression
 from fwlearn.nuisances.probabilities import Propensity, compared_arms
 from fwlearn.nuisances.ratio import Ratio
@@ -90,7 +90,7 @@ class InstrumentalCATE(BuiltIn):
         else:
             score = self._ratio.score("first_estimate", rows)
         target = score.target if rows.is_binary("a") else "other"  # A slope has no bounds.
-        first_stage = moved(rows, "a", "uptake").value
+        first_stage = instrument_effect_score(rows, "a", "uptake").value
         reliability = Reliability(relevance=first_stage, strength=first_stage)
         return replace(score, target=target, reliability=reliability)
 
@@ -118,7 +118,9 @@ class InstrumentalCATE(BuiltIn):
     def _ratio_terms(self, rows: Rows) -> tuple[Score, Score]:
         """Give the scores of the numerator and the denominator, for compliers or the treated."""
         if self.population == "compliers":
-            return moved(rows, "y", "outcome"), moved(rows, "a", "uptake")
+            return instrument_effect_score(rows, "y", "outcome"), instrument_effect_score(
+                rows, "a", "uptake"
+            )
         probability_treated = (
             rows["propensity"] * rows["uptake_1"] + rows["control_propensity"] * rows["uptake_0"]
         )

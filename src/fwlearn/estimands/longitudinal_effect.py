@@ -13,7 +13,7 @@ from fwlearn.errors import DataError
 from fwlearn.estimands.base import BuiltIn
 from fwlearn.estimands.cate import CATE
 from fwlearn.estimands.guesses import Guesses
-from fwlearn.estimands.hooks import Interpretation, Reading
+from fwlearn.estimands.hooks import Interpretation, TableReading
 from fwlearn.estimands.missing_at_random import SEQUENTIAL, STAYING_AT_RANDOM
 from fwlearn.estimands.phrases import NO_INTERFERENCE, worded
 from fwlearn.estimands.plans import PLAN_NAMES, is_same_label, plan_bits
@@ -25,7 +25,7 @@ from fwlearn.estimands.visits import (
     schedule_of,
 )
 from fwlearn.nuisances.base import Nuisance
-from fwlearn.nuisances.visits import Following, Schedule, SequentialMeans
+from fwlearn.nuisances.visits import AdherenceChances, Schedule, SequentialMeans
 from fwlearn.tables import Column
 from fwlearn.tables.spelling import quote_some, spell
 
@@ -138,9 +138,9 @@ class LongitudinalEffect(BuiltIn):
                 )
         return roles | measured_roles(self.visits)
 
-    def _reading(self) -> Reading:
+    def _reading(self) -> TableReading:
         advice = "If people left, model that with attrition=True (--attrition)."
-        return Reading(derive=self._check_treatments, advice_on_gaps={self.outcome: advice})
+        return TableReading(derive=self._check_treatments, advice_on_gaps={self.outcome: advice})
 
     def _check_treatments(self, columns: Mapping[str, Column]) -> dict[str, Column]:
         """Check the later treatments as the table is read. No column is replaced."""
@@ -164,7 +164,9 @@ class LongitudinalEffect(BuiltIn):
         schedule = self._schedule
         return {
             "propensity": replace(propensity, offers_overlap=False),  # type: ignore[type-var]
-            "following": Following(schedule, self._followers, later_model, self.response_model),
+            "following": AdherenceChances(
+                schedule, self._followers, later_model, self.response_model
+            ),
             "outcome": SequentialMeans(schedule, self.outcome_model),
         }
 
@@ -220,9 +222,9 @@ class LongitudinalEffect(BuiltIn):
 
     def _plan_labels(self, rows: Rows, plan: int) -> list[str]:
         """Return what a plan gives for each treatment, as the table spells it if it occurs."""
-        first_arm = self._schedule.first[plan]
+        first_arm = self._schedule.first_arms[plan]
         labels = [rows.about["a"].labels[0][first_arm]]
-        later_keys = [key for key in self._schedule.given if key]
+        later_keys = [key for key in self._schedule.treatment_keys if key]
         for key, named_label in zip(later_keys, self._plans[plan][1:], strict=True):
             # A later treatment's code has the bit `plan` set if that plan gives it.
             in_table = [

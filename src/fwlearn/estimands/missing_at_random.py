@@ -17,7 +17,7 @@ from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.confounding import Confounding
 from fwlearn.nuisances.means import Regression
 from fwlearn.nuisances.probabilities import Response
-from fwlearn.nuisances.visits import Following, SequentialMeans
+from fwlearn.nuisances.visits import AdherenceChances, SequentialMeans
 
 AT_RANDOM = (
     "Missing at random: among rows alike in the covariates, whether {y} is seen does not depend "
@@ -67,7 +67,7 @@ class MissingAtRandom(BuiltIn):
         if self.visits:
             schedule = schedule_of(self.visits)
             return {
-                "following": Following(schedule, (label,), None, self.propensity_model),
+                "following": AdherenceChances(schedule, (label,), None, self.propensity_model),
                 "outcome": SequentialMeans(schedule, self.outcome_model),
             }
         return {

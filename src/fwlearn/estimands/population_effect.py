@@ -21,9 +21,9 @@ from fwlearn.errors import DataError
 from fwlearn.estimands.base import BuiltIn, Estimand, EstimandFamily
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.membership import Membership
-from fwlearn.nuisances.probabilities import Propensity, overlap_of, population_terms
+from fwlearn.nuisances.probabilities import Propensity, overlap_weights, population_terms
 from fwlearn.nuisances.ratio import Ratio
-from fwlearn.nuisances.truncation import NEGLIGIBLE
+from fwlearn.nuisances.tuning import TUNING as NUISANCES_TUNING
 
 Population = Literal["all", "treated", "control", "overlap", "target"]
 AMONG = {
@@ -97,7 +97,7 @@ class PopulationEffect(BuiltIn):
         if confounding is not None:
             squared_residuals = residuals_of(score).values ** 2 / response
             bias_scale = confounding.bias_scale(rows, squared_residuals)
-        reliability = Reliability(overlap=overlap_of(rows), bias_scale=bias_scale)
+        reliability = Reliability(overlap=overlap_weights(rows), bias_scale=bias_scale)
         return replace(score, reliability=reliability)
 
     def _reweighted(
@@ -108,7 +108,7 @@ class PopulationEffect(BuiltIn):
         weights_are_known = rows.settled.get("propensity") and not has_fitted_weights
         expected_member = None
         if not weights_are_known:
-            divisor = np.maximum(population_weight, NEGLIGIBLE)
+            divisor = np.maximum(population_weight, NUISANCES_TUNING.negligible)
             expected_member = membership * arm.probability / divisor
         return replace(arm, weight=arm.weight * population_weight, expected_member=expected_member)
 

@@ -16,7 +16,7 @@ from fwlearn.estimands.hooks import Interpretation
 from fwlearn.estimands.phrases import UNCONFOUNDED, arm_phrases, contrast, worded
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.probabilities import Propensity, compared_arms
-from fwlearn.nuisances.quantile import ABOVE, ConditionalQuantile
+from fwlearn.nuisances.quantile import ABOVE_QUANTILE, ConditionalQuantile
 
 CONTINUOUS = ("{y} has values on both sides of this quantile, and close to it.",)
 
@@ -79,7 +79,7 @@ class QuantileEffect(BuiltIn):
         its opposite, against its own derivation. Dividing by the density at Q puts it on the
         outcome's scale.
         """
-        is_above = rows[ABOVE] * 1.0
+        is_above = rows[ABOVE_QUANTILE] * 1.0
         expected_above = np.full(len(rows), 1 - self.quantile)
         arms = [
             replace(arm, mean=expected_above, weight=arm.weight / rows[f"density_{level}"])

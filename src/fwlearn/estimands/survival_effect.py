@@ -24,7 +24,7 @@ from fwlearn.estimands.follow_up import (
     with_blank_level,
 )
 from fwlearn.estimands.guesses import Guesses, effect_guesses
-from fwlearn.estimands.hooks import Interpretation, Reading
+from fwlearn.estimands.hooks import Interpretation, TableReading
 from fwlearn.estimands.phrases import UNCONFOUNDED, arm_phrases, contrast, worded
 from fwlearn.estimands.population_effect import (
     AMONG,
@@ -37,7 +37,7 @@ from fwlearn.estimands.population_effect import (
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.confounding import Confounding
 from fwlearn.nuisances.hazards import Hazards
-from fwlearn.nuisances.means import own_arm
+from fwlearn.nuisances.means import at_arm_received
 from fwlearn.nuisances.probabilities import compared_arms
 from fwlearn.nuisances.timeline import CAUSE, COMPETING, Measure
 from fwlearn.tables import Column
@@ -133,7 +133,7 @@ class SurvivalEffect(PopulationEffect):
             "event": Role(self.event, "labels", recode=self._event_coding.statuses),
         }
 
-    def _reading(self) -> Reading:
+    def _reading(self) -> TableReading:
         advice = {
             self.event: 'If a blank means censored, list "" in censored= (--censored ""), as in '
             'censored="" or censored=[0, ""]: '
@@ -142,7 +142,7 @@ class SurvivalEffect(PopulationEffect):
             "no event. Fill those in: without the censored rows, survival comes out far too low.",
         }
         sources = () if self.start is None else (self.start,)
-        return Reading(sources=sources, derive=self._follow_up, advice_on_gaps=advice)
+        return TableReading(sources=sources, derive=self._follow_up, advice_on_gaps=advice)
 
     def _follow_up(self, columns: Mapping[str, Column]) -> dict[str, Column]:
         """Give the time that each row was followed, and its event with any blank as a level."""
@@ -188,7 +188,7 @@ class SurvivalEffect(PopulationEffect):
         residuals = Residuals(
             plug_in=membership * self._effect(rows),
             outcome=np.where(rows["a"] >= 0, rows["_so far"], 0),
-            values=self._residual(rows) / own_arm(rows, "_inflation", "a"),
+            values=self._residual(rows) / at_arm_received(rows, "_inflation", "a"),
         )
         score = Score.of_residuals(residuals, arms, "difference")
         return score.with_arm_scores(
@@ -201,7 +201,7 @@ class SurvivalEffect(PopulationEffect):
         if self.population == "target":
             return Interpretation(why_no_bounds=NO_TARGET_BOUNDS, adverse=adverse)
         why = "they need quantiles of an outcome that censoring hides"
-        confounding = Confounding("a", self.population, no_odds=why)
+        confounding = Confounding("a", self.population, why_no_odds_bounds=why)
         return Interpretation(confounding=confounding, adverse=adverse)
 
     def _effect(self, rows: Rows) -> Array:
@@ -210,7 +210,7 @@ class SurvivalEffect(PopulationEffect):
 
     def _residual(self, rows: Rows) -> Array:
         """Give the outcome, completed for censoring, less its fitted mean. Other arms get 0."""
-        residual = rows["completed_outcome"] - own_arm(rows, "outcome", "a")
+        residual = rows["completed_outcome"] - at_arm_received(rows, "outcome", "a")
         return np.where(rows["a"] >= 0, residual, 0)
 
     def _guesses(self, rows: Rows) -> Guesses:
@@ -218,9 +218,9 @@ class SurvivalEffect(PopulationEffect):
         return effect_guesses(
             rows,
             effect=self._effect(rows),
-            fitted_outcome=own_arm(rows, "outcome", "a"),
+            fitted_outcome=at_arm_received(rows, "outcome", "a"),
             residual=self._residual(rows),
-            precision=is_compared / own_arm(rows, "_inflation", "a") ** 2,
+            precision=is_compared / at_arm_received(rows, "_inflation", "a") ** 2,
         )
 
     def _event_in_words(self, rows: Rows) -> str:

@@ -16,7 +16,7 @@ from fwlearn.inference.bands import directions_of, in_blocks
 from fwlearn.inference.constants import IntervalConstants
 from fwlearn.inference.design import Design
 from fwlearn.inference.estimates import Estimates
-from fwlearn.inference.member import Member
+from fwlearn.inference.member import CurveMember
 from fwlearn.inference.nearby import Nearby
 from fwlearn.inference.pointwise import Pointwise
 from fwlearn.inference.score_interval import PLAIN_COLUMNS
@@ -61,7 +61,8 @@ class Curve:
         allowance is taken at each point alone.
     calibration_offset: a number that is divided by `offset_precision` and added to the curve.
     offset_precision: that divisor. It is 1, except in fits that were saved in format 2.
-    tilt: a slope in each column that is added too, where something is known of them beforehand.
+    added_slopes: a slope in each column that is added too, where something is known of them
+        beforehand.
     allows_for_bias: whether to allow for smoothing bias. If not, the "bias-aware" variance is the
         plain sandwich.
     bias_weight: the factor on the variance that is added for smoothing; see `bias_weight`.
@@ -72,7 +73,7 @@ class Curve:
     constants: the tuning values that its intervals need, as they were when it was made.
     """
 
-    members: tuple[Member, ...]
+    members: tuple[CurveMember, ...]
     low: Array
     high: Array
     design: Design
@@ -80,7 +81,7 @@ class Curve:
     nearby: Nearby | None = None
     calibration_offset: float = 0.0
     offset_precision: Precision = Precision()
-    tilt: Array | None = None
+    added_slopes: Array | None = None
     allows_for_bias: bool = True
     bias_weight: float = 1.0
     differences_hold_larger_fit: bool = True
@@ -114,7 +115,7 @@ class Curve:
     def _calibration(self, x: Array) -> Array:
         """Return the offset and the slopes that are added to the members' mean at each row of x."""
         offset = self.calibration_offset / self.offset_precision(x)
-        linear_term = 0 if self.tilt is None else x @ self.tilt
+        linear_term = 0 if self.added_slopes is None else x @ self.added_slopes
         return offset + linear_term
 
     def at(self, x: Array, bias_aware: bool = True) -> Pointwise:
@@ -155,7 +156,7 @@ class Curve:
         above = curve.at(upper_x, bias_aware)
         below = curve.at(lower_x, bias_aware)
         width = (upper_x - lower_x)[:, column]
-        return replace(above.less(below, 1 / width), leverage=above.leverage)
+        return replace(above.minus(below, 1 / width), leverage=above.leverage)
 
     def _bending_distance(self, values: Array, column: int) -> Array:
         """Return the distance over which the curve can bend, at each value of a column.
@@ -212,7 +213,7 @@ class Curve:
 
         def evaluate(points: Array, larger_fit: bool = bias_aware) -> Pointwise:
             if versus is not None:
-                return self.at(points, larger_fit).less(self.at(versus, larger_fit))
+                return self.at(points, larger_fit).minus(self.at(versus, larger_fit))
             if slope_in is not None:
                 return self.slope_at(points, slope_in, larger_fit)
             return self.at(points, larger_fit)

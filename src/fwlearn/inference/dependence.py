@@ -16,7 +16,7 @@ from fwlearn.inference.tuning import TUNING
 
 
 @dataclass(frozen=True)
-class Source:
+class ErrorSource:
     """This says where the errors of one fit's estimates come from.
 
     influences: the influence of the rows on each set of coefficients behind the estimates. A set's
@@ -44,7 +44,7 @@ class Dependence:
     band_draws: int = field(default_factory=lambda: TUNING.band_draws)
 
     @classmethod
-    def of(cls, sources: Sequence[Source]) -> Self:
+    def of(cls, sources: Sequence[ErrorSource]) -> Self:
         """Estimate the correlation between the fits from their influence values."""
         most_axes = TUNING.most_family_axes // len(sources) + 1
         all_axes = []

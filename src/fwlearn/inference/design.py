@@ -10,10 +10,11 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
-from fwlearn.core.arrays import BLOCK_ROWS, Array, symmetrised
+from fwlearn.core.arrays import Array, symmetrised
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.parts import Parts, add, total_by_block
 from fwlearn.core.runs import distinct
+from fwlearn.core.tuning import TUNING as CORE_TUNING
 from fwlearn.inference.tolerances import LEAST_LEVERAGE
 from fwlearn.inference.tuning import TUNING
 
@@ -23,13 +24,13 @@ class Design:
     """A design holds what the sample's units and strata imply for degrees of freedom.
 
     df: the number of units that have rows in the analysis, less one for each of their strata.
-    free: the share of the units that is left once each stratum's mean has been estimated.
+    free_share: the share of the units that is left once each stratum's mean has been estimated.
     small_sample: whether degrees of freedom are worked out for each estimate separately.
     least_df: the fewest degrees of freedom that any estimate gets.
     """
 
     df: float
-    free: float = 1.0
+    free_share: float = 1.0
     small_sample: bool = True
     least_df: float = field(default_factory=lambda: TUNING.least_df)
 
@@ -45,16 +46,16 @@ class Design:
         units = parts.total(count_units)
         if sampled is None or not small_sample:
             df = float(max(units.sum() - np.count_nonzero(units), 1))
-            return cls(df=df, free=1.0, small_sample=small_sample)
+            return cls(df=df, free_share=1.0, small_sample=small_sample)
         # A whole stratum costs one here too. One that is only partly in a subpopulation costs less.
         df = float(max(units @ (1 - 1 / np.maximum(sampled, 1)), 1))
-        return cls(df=df, free=df / units.sum())
+        return cls(df=df, free_share=df / units.sum())
 
     def df_at(self, share: Array) -> Array:
         """Return the degrees of freedom of estimates that rest on 1 / `share` effective units."""
         # Without `small_sample` the share becomes zero, so every estimate gets the design's `df`.
         units = 1 / np.maximum(share * self.small_sample, LEAST_LEVERAGE)
-        df = np.minimum(units - 1, units * self.free)
+        df = np.minimum(units - 1, units * self.free_share)
         return np.clip(df, self.least_df, self.df)
 
 
@@ -105,7 +106,7 @@ def joint_covariance(terms: Sequence[tuple[HasInfluence, Array, slice]]) -> Arra
 
     def sums_over_piece(chunks: Sequence[Chunk]) -> Any:
         units = distinct(np.concatenate([chunk.unit for chunk in chunks]))
-        block_count = max(map(len, chunks)) // BLOCK_ROWS + 1
+        block_count = max(map(len, chunks)) // CORE_TUNING.block_rows + 1
         blocks = np.array_split(units, block_count)
         return reduce(add, (sums_over_units(chunks, block) for block in blocks))
 

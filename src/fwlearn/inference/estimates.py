@@ -63,7 +63,7 @@ class Estimates:
     bounds: the range that the estimates and their limits are held within.
     directions: a function that gives the directions (see `bands`) of those with information.
     seed: the seed from which the band is simulated.
-    widest: the margin beyond which an interval counts as unbounded.
+    widest_margin: the margin beyond which an interval counts as unbounded.
     fieller: what the interval needs if the estimate divides by an uncertain strength.
     null_t: the t statistic against zero, if that comes from another estimate; see `Scalar`.
     band_draws: the number of draws from which the band is simulated.
@@ -77,7 +77,7 @@ class Estimates:
     bounds: Bounds
     directions: Callable[[], Iterable[Array]]
     seed: int = 0
-    widest: float = np.inf
+    widest_margin: float = np.inf
     fieller: Fieller | None = None
     null_t: float | None = None
     band_draws: int = field(default_factory=lambda: TUNING.band_draws)
@@ -97,15 +97,15 @@ class Estimates:
         return replace(self, std_error=np.where(known, self.std_error, np.inf))
 
     def no_wider_than(self, widest: float) -> Self:
-        """Count an interval as unbounded where its margin would exceed `widest`."""
+        """Count an interval as unbounded where its margin would exceed `widest_margin`."""
         too_wide = 2 * self.std_error > widest
-        return replace(self.known_only(~too_wide), widest=widest)
+        return replace(self.known_only(~too_wide), widest_margin=widest)
 
     def margins(self, tail: float) -> Array:
         """Return the margins (2, m) below and above, with probability `tail` beyond each limit."""
         critical = -special.stdtrit(self.df, tail)
         margins = np.array([self._margin(critical, side) for side in (-1, 1)])
-        return np.where(margins > self.widest, np.inf, margins)
+        return np.where(margins > self.widest_margin, np.inf, margins)
 
     def _margin(self, critical: Array, side: int) -> Array:
         """Return the margins above the estimates if `side` is 1, or below them if it is -1."""
@@ -289,7 +289,7 @@ class Joint:
         std_error = float(np.linalg.norm(self.loadings[position]))
         return Scalar(float(self.estimates[position]), std_error, self.df)
 
-    def within(self, bounds: Bounds, seed: int) -> Estimates:
+    def as_estimates(self, bounds: Bounds, seed: int) -> Estimates:
         """Prepare the estimates for a table whose limits are held within `bounds`."""
         count = len(self.estimates)
         components = self.components

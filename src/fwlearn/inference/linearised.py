@@ -98,7 +98,7 @@ class Linearised:
         functions = [member.influence_in for member in members]
 
         def joined(chunks: Sequence[Chunk]) -> _Stacked:
-            return _Stacked(**chunks[0].parts(Chunk), members=tuple(chunks))
+            return _Stacked(**chunks[0].field_values(Chunk), members=tuple(chunks))
 
         def influence_in(block: _Stacked) -> RowInfluence:
             pairs = zip(functions, block.members, strict=True)

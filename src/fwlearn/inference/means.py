@@ -59,7 +59,7 @@ class _FromSource:
 def ratios_of_means(
     parts: Parts[RatioRows],
     design: Design,
-    counted: bool = False,
+    denominators_are_weights: bool = False,
     generated: Generated | None = None,
 ) -> Linearised:
     """Divide the weighted sum of each numerator by that of its denominator, or give NaN for 0.
@@ -67,8 +67,8 @@ def ratios_of_means(
     Each residual is scaled up for its unit's leverage (CR2), or else by n / (n - 1), as in strata.
     With equal weights, both give the usual s / sqrt(n).
 
-    counted: whether the denominators say how far each row counts, as among the treated. A unit's
-        leverage is then its share of them.
+    denominators_are_weights: whether they say how far each row counts, as among the treated. A
+        unit's leverage is then its share of them.
     generated: any part of the numerators that was itself estimated from all rows.
     """
     total_weight, totals = total_by_block(parts, _weighted_sums)
@@ -82,10 +82,10 @@ def ratios_of_means(
     denominators = np.where(denominator_totals[0], denominator_totals[0], np.inf)
 
     def leverages(block: RatioRows) -> Array:
-        shares = block.denominators / denominators if counted else 1 / total_weight
+        shares = block.denominators / denominators if denominators_are_weights else 1 / total_weight
         return block.weight[:, None] * shares
 
-    variance_kept = _variance_kept(parts, leverages, design, disjoint=counted)
+    variance_kept = _variance_kept(parts, leverages, design, disjoint=denominators_are_weights)
 
     def loadings(block: RatioRows) -> list[Array]:
         return np.hsplit(block.weight[:, None] / denominators, len(denominators))

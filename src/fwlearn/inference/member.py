@@ -18,10 +18,10 @@ from fwlearn.series.smooth import Smooth
 
 
 @dataclass(frozen=True)
-class Member:
+class CurveMember:
     """A member is one smoother, with what intervals need to know about its fits to all rows.
 
-    smooth: the smoother. Its fits to all rows are those that `smooth.whole` lists.
+    smooth: the smoother. Its fits to all rows are those that `smooth.full_data_fits` lists.
     covariance: the sandwich covariance of the coefficients of all those fits, side by side.
     variance: the variance of y, which the paper's formula for the standard error needs.
     units: for each of those fits, what gives a point's effective number of independent units.
@@ -44,7 +44,11 @@ class Member:
         Satterthwaite's degrees of freedom are prepared only if there are `few_units`.
         """
         variance = _variance_of_y(smooth, influence)
-        units = satterthwaite(influence) if few_units else [Satterthwaite()] * len(smooth.whole)
+        units = (
+            satterthwaite(influence)
+            if few_units
+            else [Satterthwaite()] * len(smooth.full_data_fits)
+        )
         forms, link_columns = component_forms(influence)
         member = cls(
             smooth=smooth,
@@ -79,10 +83,10 @@ class Member:
         paper_error = np.zeros(len(x))
         components = np.zeros((len(x), arm_count, PLAIN_COLUMNS))
         designs = []
-        for position, fit_index in enumerate(smooth.whole):
+        for position, fit_index in enumerate(smooth.full_data_fits):
             fit = smooth.fits[fit_index]
             share = shares[fit_index]
-            design, leverage = fit.locate(x)
+            design, leverage = fit.whiten_with_leverage(x)
             designs.append(share * design)
             fitted = fit.center + design @ fit.coef
             unshrunk += smooth.chosen[fit_index] * fitted

@@ -10,16 +10,16 @@ from scipy import special
 
 from fwlearn.core.arrays import Array
 from fwlearn.inference.bands import directions_of, family_p_value, in_blocks, largest_ratios
-from fwlearn.inference.probes import Evidence
+from fwlearn.inference.probes import ShapeTestRows
 from fwlearn.inference.tolerances import ROUNDING_NOISE, T_RATIO_TIE, TINY
 from fwlearn.inference.tuning import TUNING
 from fwlearn.series.bases import Partition
 from fwlearn.series.features import PartitionFeatures, Surface
-from fwlearn.series.ladder import Builder
+from fwlearn.series.ladder import BasisBuilder
 from fwlearn.series.solve import Solved
 
 
-def monotone_tests(evidence: Evidence) -> dict[str, tuple[float, float]]:
+def monotone_tests(evidence: ShapeTestRows) -> dict[str, tuple[float, float]]:
     """Return the statistic and the p-value of "increasing" and of "decreasing".
 
     The result is empty if there are too many bins, or no two that can be compared.
@@ -58,20 +58,20 @@ def monotone_tests(evidence: Evidence) -> dict[str, tuple[float, float]]:
     return outcomes
 
 
-def _bins_of(evidence: Evidence) -> PartitionFeatures | None:
+def _bins_of(evidence: ShapeTestRows) -> PartitionFeatures | None:
     """Cut the numeric column into bins, or return None if it cannot be cut or there is no room."""
     overview = evidence.overview
     group_count = len(overview.cells)
     affordable = min(overview.rows / TUNING.rows_per_bin, evidence.units / TUNING.units_per_bin)
     bin_count = int(np.clip(affordable // group_count, *TUNING.bin_count_range))
-    builder = Builder(Partition(degree=0), evidence.columns, overview)
+    builder = BasisBuilder(Partition(degree=0), evidence.columns, overview)
     bins = builder.curve(evidence.columns.numeric[0], bin_count)
     if not isinstance(bins, PartitionFeatures) or group_count * bin_count > TUNING.most_bins:
         return None
     return bins
 
 
-def _midpoints(bins: PartitionFeatures, evidence: Evidence) -> Array:
+def _midpoints(bins: PartitionFeatures, evidence: ShapeTestRows) -> Array:
     """Return the middle of every bin as a row of x, group after group."""
     columns = evidence.columns
     cells = evidence.overview.cells
@@ -87,7 +87,7 @@ def _rises_between_stretches(fit: Solved, midpoints: Array, group_count: int) ->
 
     The two stretches have the same length, lie in the same group, and do not overlap.
     """
-    design, leverage = fit.locate(midpoints)
+    design, leverage = fit.whiten_with_leverage(midpoints)
     contrasts: list[Array] = []
     for bins in np.arange(len(midpoints)).reshape(group_count, -1):
         usable_bins = bins[leverage[bins] < TUNING.most_bin_leverage]

@@ -33,7 +33,7 @@ class Pointwise:
     components: Array
     whitened: Array
 
-    def less(self, other: "Pointwise", scale: Array | float = 1.0) -> "Pointwise":
+    def minus(self, other: "Pointwise", scale: Array | float = 1.0) -> "Pointwise":
         """Subtract the values at other points, or at one other point, and multiply by `scale`.
 
         Each difference gets the degrees of freedom of whichever of its two points has fewer.

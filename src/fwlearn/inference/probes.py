@@ -81,7 +81,7 @@ class Probe:
 
 
 @dataclass(frozen=True)
-class Evidence:
+class ShapeTestRows:
     """This holds the rows of a curve, and all else that is needed to fit probes to them.
 
     parts: the rows.
@@ -140,5 +140,5 @@ class Evidence:
         if overview.plentiful:
             return True
         # With several groups, any one of them may still have few clusters.
-        clusters = overview.even_units if len(overview.cells) == 1 else 0
+        clusters = overview.effective_clusters if len(overview.cells) == 1 else 0
         return min(clusters, overview.effective_rows) > TUNING.plentiful_clusters

@@ -8,7 +8,7 @@ guessed.
 from dataclasses import dataclass
 
 from fwlearn.inference.monotone_tests import monotone_tests
-from fwlearn.inference.probes import Evidence
+from fwlearn.inference.probes import ShapeTestRows
 from fwlearn.inference.wald_tests import wald_tests
 
 NULLS = ("zero", "constant", "linear", "increasing", "decreasing")
@@ -30,7 +30,7 @@ class TestResult:
     __test__ = False  # Without this, pytest would collect the class for its name.
 
 
-def run_tests(evidence: Evidence) -> dict[str, TestResult]:
+def run_tests(evidence: ShapeTestRows) -> dict[str, TestResult]:
     """Run every test that the curve's columns allow, and return the results by hypothesis."""
     outcomes = wald_tests(evidence)
     if len(evidence.columns.numeric) == 1:

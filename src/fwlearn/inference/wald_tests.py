@@ -12,7 +12,7 @@ from scipy import linalg, special
 from fwlearn.core.arrays import Array, row_products
 from fwlearn.core.columns import Columns
 from fwlearn.inference.bands import family_p_value
-from fwlearn.inference.probes import Evidence, Probe
+from fwlearn.inference.probes import Probe, ShapeTestRows
 from fwlearn.inference.tolerances import (
     CONTRAST_RANK,
     LEAST_RELATIVE_ERROR,
@@ -24,7 +24,7 @@ from fwlearn.inference.tolerances import (
 from fwlearn.inference.tuning import TUNING
 from fwlearn.series.bases import NaturalSpline
 from fwlearn.series.features import Linear
-from fwlearn.series.ladder import Builder
+from fwlearn.series.ladder import BasisBuilder
 from fwlearn.series.solve import Solved
 from fwlearn.series.tuning import TUNING as SERIES_TUNING
 
@@ -46,11 +46,11 @@ class _WaldTest:
     contrast_count: int
 
 
-def wald_tests(evidence: Evidence) -> dict[str, tuple[float, float]]:
+def wald_tests(evidence: ShapeTestRows) -> dict[str, tuple[float, float]]:
     """Return the statistic and the p-value of "constant" and of "linear", where they apply."""
     columns = evidence.columns
     overview = evidence.overview
-    builder = Builder(NaturalSpline(), columns, overview, spikes=evidence.spikes)
+    builder = BasisBuilder(NaturalSpline(), columns, overview, spikes=evidence.spikes)
     sizes = _probe_sizes(builder, evidence)
     probes = evidence.probes([builder.surface(*size) for size in sizes])
     # The probes and the null curves are compared at these points, which include every group.
@@ -73,7 +73,7 @@ def _has_interactions(columns: Columns) -> bool:
     return 0 < len(columns.numeric) <= SERIES_TUNING.max_tensor_columns and len(columns.labels) > 1
 
 
-def _probe_sizes(builder: Builder, evidence: Evidence) -> list[ProbeSize]:
+def _probe_sizes(builder: BasisBuilder, evidence: ShapeTestRows) -> list[ProbeSize]:
     """Choose the sizes of the probes, with the additive ones first and in rising order."""
     # A column with few values gives the same basis at several sizes, of which the first is kept.
     size_by_width: dict[int, ProbeSize] = {}
@@ -90,7 +90,7 @@ def _probe_sizes(builder: Builder, evidence: Evidence) -> list[ProbeSize]:
     return chosen
 
 
-def _null_curves(builder: Builder, columns: Columns, points: Array) -> dict[str, Array]:
+def _null_curves(builder: BasisBuilder, columns: Columns, points: Array) -> dict[str, Array]:
     """Return, for each hypothesis, a basis at the points for the curves that it allows."""
     curves = {"constant": np.ones((len(points), 1))}
     if columns.numeric:
@@ -122,7 +122,7 @@ def _departures_from(null_curves: Array, fit: Solved, points: Array) -> Array:
     return linalg.null_space(untested.T, rcond=CONTRAST_RANK).T
 
 
-def _wald_test(contrasts: Array, probe: Probe, points: Array, evidence: Evidence) -> _WaldTest:
+def _wald_test(contrasts: Array, probe: Probe, points: Array, evidence: ShapeTestRows) -> _WaldTest:
     """Test that some contrasts of a probe are zero. The p-value is Hotelling's, for few units."""
     fit = probe.fit
     estimate = contrasts @ fit.coef

@@ -10,8 +10,9 @@ import numpy as np
 from scipy import special
 
 from fwlearn.core.arrays import Array
-from fwlearn.core.findings import NOTICEABLE, Findings
+from fwlearn.core.findings import Findings
 from fwlearn.core.safeguards import Safeguard
+from fwlearn.core.tuning import TUNING as CORE_TUNING
 from fwlearn.inference.fieller import Fieller
 from fwlearn.inference.linearised import Linearised
 from fwlearn.inference.tolerances import LEAST_F, LEAST_STRENGTH_VARIANCE, TINY
@@ -19,7 +20,6 @@ from fwlearn.inference.tuning import TUNING
 
 # Below this F, Fieller's 95% interval for a ratio is unbounded.
 FIELLER_F = 1.96**2
-WIDEST = TUNING.largest_fieller_factor
 
 
 def strength_sums(weight: Array, moment: Array) -> Array:
@@ -76,7 +76,7 @@ def allow_for_weakness(f_ratio: float, subject: str, rows: int, findings: Findin
     if findings.error_factor >= TUNING.largest_fieller_factor:
         findings.unidentified = f"the {subject} cannot be told from useless"
         effect = f"Intervals at 95% were left unbounded, because {findings.unidentified}"
-    if findings.error_factor > NOTICEABLE:
+    if findings.error_factor > CORE_TUNING.noticeable_factor:
         findings.adjust(Safeguard.WEAK_IDENTIFICATION, rows, f"{effect} (Fieller 1954).")
 
 

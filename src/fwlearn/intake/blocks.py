@@ -52,7 +52,7 @@ def with_block_input(request: Request, census: Census) -> Request:
     """Return the request, having settled whether the nuisances get the block as a covariate."""
     if request.blocks is None:
         return request
-    block_count = len(census.extents[request.blocks].values or ())
+    block_count = len(census.summaries[request.blocks].values or ())
     are_large = census.used >= TUNING.large_block_rows * block_count
     learns_small_blocks = any(
         nuisance.traits.learns_small_blocks for nuisance in request.nuisances.values()
@@ -191,7 +191,7 @@ def _stratified_blocks(
     assert request.propensity is not None
     _, propensity = request.propensity
     units_in_arm = units_in_cell[:, :-1]
-    shows_variance = units_in_arm > 1 if propensity.is_given else units_in_arm != 1
+    shows_variance = units_in_arm > 1 if propensity.is_stated else units_in_arm != 1
     has_controls = units_in_arm[:, 0] > 0
     is_affordable = blocks_in_use <= TUNING.max_stratified_blocks
     stratified = shows_variance.all(axis=1) & has_controls & is_affordable
@@ -248,7 +248,7 @@ def with_block_chances(
     def sum_weights(part: Rows) -> Array:
         """Add up each block's weights, then each arm's inverse-probability weights in it."""
         multipliers: list[Array | int] = [1]
-        for arm, chance in enumerate(propensity.given(name, part)):
+        for arm, chance in enumerate(propensity.stated_chances(name, part)):
             multipliers.append((part[propensity.arm] == arm) / chance)
         sums = [
             np.bincount(part[BLOCK], part.weight * multiplier, block_count)
@@ -264,6 +264,6 @@ def with_block_chances(
     factors = np.maximum(factors, LEAST_BLOCK_FACTOR)
     factors[block_weight == 0] = 1
     some_lack_an_arm = not arm_weights[block_weight > 0].all()
-    if propensity.is_given and some_lack_an_arm:
+    if propensity.is_stated and some_lack_an_arm:
         factors[~blocking.stratified] = 1
     return replace(propensity, block_factors=factors)

@@ -18,9 +18,6 @@ from fwlearn.tables import Column
 from fwlearn.tables.axis import as_numbers, labels_of, level_numbers
 from fwlearn.tables.typed.gaps import blanked_notice, count_blanked
 
-# Other floors read this value by this name.
-FEW_VALUES = TUNING.few_values
-
 # A larger number counts as infinite. Its square, summed over any table, still fits in a double.
 LARGEST_NUMBER = 1e100
 
@@ -85,7 +82,7 @@ class Census:
     negative_weights: how many usable rows have a negative weight.
     forbidden_missing: for each column that may have no missing value, how many it has.
     out_of_range: for each numeric role, how many values are outside its allowed range.
-    extents: a summary of each column.
+    summaries: a summary of each column.
     notices: sentences that say what was guessed in reading the table.
     blanked: for each column, the codes that were read as missing values, and how often.
     titles: for each column that has one, the title that the file gives it.
@@ -102,7 +99,7 @@ class Census:
     negative_weights: int
     forbidden_missing: dict[str, int]
     out_of_range: dict[str, int]
-    extents: dict[str, ColumnSummary]
+    summaries: dict[str, ColumnSummary]
     notices: tuple[str, ...]
     blanked: dict[str, Counter[str]]
     titles: dict[str, str]
@@ -148,7 +145,7 @@ def take_census(table: Table, request: Request) -> Census:
         negative_weights=int(np.sum(weight < 0)),
         forbidden_missing=_count_forbidden_missing(table, request, has_weight),
         out_of_range=_count_out_of_range(columns, request),
-        extents={
+        summaries={
             name: _summarise(column, table.name, limits.get(name, 0))
             for name, column in columns.items()
         },
@@ -276,8 +273,8 @@ def merge_censuses(censuses: list[Census], request: Request) -> Census:
     notices = [notice for census in censuses for notice in census.notices]
     notices += [blanked_notice(name, causes) for name, causes in blanked.items() if causes]
     summaries = {}
-    for name in first.extents:
-        by_partition = [census.extents[name] for census in censuses]
+    for name in first.summaries:
+        by_partition = [census.summaries[name] for census in censuses]
         summaries[name] = _merge_summaries(name, by_partition, name in request.label_columns)
     return Census(
         rows=sum(census.rows for census in censuses),
@@ -292,7 +289,7 @@ def merge_censuses(censuses: list[Census], request: Request) -> Census:
         out_of_range={
             key: sum(census.out_of_range[key] for census in censuses) for key in first.out_of_range
         },
-        extents=summaries,
+        summaries=summaries,
         notices=tuple(dict.fromkeys(notices)),
         blanked=blanked,
         titles={name: title for census in censuses for name, title in census.titles.items()},

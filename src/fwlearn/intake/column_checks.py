@@ -20,7 +20,7 @@ def check_rows(request: Request, census: Census) -> None:
     if not census.rows:
         raise DataError("The table is empty: it has 0 rows.")
     _check_gaps(request, census)
-    for name, summary in census.extents.items():
+    for name, summary in census.summaries.items():
         if summary.infinite:
             noun = "values" if summary.infinite > 1 else "value"
             raise DataError(
@@ -28,7 +28,7 @@ def check_rows(request: Request, census: Census) -> None:
                 "no mean exists. Correct them, or make them gaps."
             )
     if request.weights is not None:
-        if census.extents[request.weights].kind != "number":
+        if census.summaries[request.weights].kind != "number":
             raise DataError(f"The weights {request.weights!r} must be numbers.")
         if census.negative_weights:
             raise DataError(
@@ -60,7 +60,7 @@ def _check_gaps(request: Request, census: Census) -> None:
 def check_numeric_role(key: str, role: Role, census: Census) -> None:
     """Refuse a number, a dose or a time whose column does not hold what the role needs."""
     name = role.names[0]
-    summary = census.extents[name]
+    summary = census.summaries[name]
     subject = f"The column {name!r}" if role.shared else f"The {role_name(key, role)} {name!r}"
     may_be_empty = role.kind == "time" and role.gaps
     if summary.kind is None and not may_be_empty:
@@ -127,7 +127,7 @@ def check_listed_columns_vary(request: Request, census: Census) -> None:
         if role.kind != "columns" or role.shared or role.later:
             continue
         for name in role.names:
-            if len(census.extents[name].values or ()) == 1:
+            if len(census.summaries[name].values or ()) == 1:
                 raise DataError(
                     f"{name!r} has one value in every row, so it is no use as "
                     f"{role_name(key, role)}."

@@ -45,7 +45,7 @@ def dummy_sets(
 
 def _may_be_dummy(name: str, schema: Schema, census: Census) -> bool:
     """Say whether a covariate is complete, and has two levels or runs from 0 to 1."""
-    summary = census.extents[name]
+    summary = census.summaries[name]
     if summary.gaps or name in schema.request.by:
         return False
     levels = schema.inputs[name].levels

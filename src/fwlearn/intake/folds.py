@@ -24,10 +24,6 @@ from fwlearn.intake.tuning import TUNING
 # A split is a repeat, and the fold that is held out in it.
 Split = tuple[int, int]
 
-# Other floors read these values by these names.
-FEW_UNITS = TUNING.few_units
-FEWEST_ROWS = TUNING.fewest_rows
-
 
 @dataclass(frozen=True)
 class Folding:
@@ -134,7 +130,7 @@ def _default_repeats(schema: Schema, sample_size: int) -> int:
         return 1
     repeats, remainder = divmod(TUNING.steady_rows, int(sample_size))
     # The number is rounded up, except that a learned basis is costly to refit in every split.
-    if remainder and not schema.learned:
+    if remainder and not schema.learns_basis:
         repeats += 1
     return min(max(repeats, 1), TUNING.most_splits)
 

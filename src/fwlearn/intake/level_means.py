@@ -177,7 +177,7 @@ def events_by_arm(rows: Rows, request: Request) -> dict[str, tuple[Array, Array]
     events = {}
     for name, nuisance in request.nuisances.items():
         if isinstance(nuisance, Probability):
-            event_and_arm = nuisance.share_by_arm(rows)
+            event_and_arm = nuisance.event_and_arm(rows)
             if event_and_arm:
                 events[name] = event_and_arm
     return events

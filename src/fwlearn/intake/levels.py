@@ -27,9 +27,6 @@ from fwlearn.intake.schema import Schema
 from fwlearn.intake.sites import BlockFactor, SiteFactor
 from fwlearn.intake.tuning import TUNING
 
-# Other floors read this value by this name.
-MANY_LEVELS = TUNING.many_levels
-
 
 @dataclass(frozen=True)
 class SiteAdjusted:
@@ -85,7 +82,7 @@ def _blocks_that_need_both_arms(schema: Schema) -> list[SiteFactor]:
     if not schema.blocks or not schema.request.propensity:
         return []
     _, propensity = schema.request.propensity
-    if propensity.is_given:
+    if propensity.is_stated:
         return []
     return [BlockFactor(schema.blocks.name, (), np.arange(len(schema.blocks.levels)))]
 

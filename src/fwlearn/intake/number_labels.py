@@ -63,7 +63,7 @@ def numbers_that_label(
     sampling_rates = _candidates(request, census)
     if not sampling_rates:
         return labels
-    least_outcome = np.nan_to_num(census.extents[request.estimand.outcome].low, posinf=0)
+    least_outcome = np.nan_to_num(census.summaries[request.estimand.outcome].low, posinf=0)
 
     def tally_candidates(part: Rows) -> dict[str, _ValueTally | None]:
         outcome = part["y"] if "y" in part.values else np.zeros(len(part))
@@ -102,7 +102,7 @@ def _candidates(request: Request, census: Census) -> dict[str, float]:
     """
     sampling_rates = {}
     for name in request.inputs:
-        summary = census.extents[name]
+        summary = census.summaries[name]
         if summary.kind != "number" or name == request.cluster:
             continue
         has_integer_ends = summary.low.is_integer() and summary.high.is_integer()

@@ -31,13 +31,10 @@ from fwlearn.intake.selection import warn_of_selection
 from fwlearn.intake.strata import stratify
 from fwlearn.intake.tuning import TUNING
 from fwlearn.intake.undeclared_blocks import warn_if_strata_are_blocks
-from fwlearn.nuisances.base import Nuisance, seen_by
+from fwlearn.nuisances.base import Nuisance, rows_for
 from fwlearn.series.features import Constant
-from fwlearn.series.smooth import Settings
+from fwlearn.series.smooth import SmootherSettings
 from fwlearn.tables.axis import Axis
-
-# Other floors read this value by this name.
-DASK_TRAIN_ROWS = TUNING.dask_train_rows
 
 
 @dataclass(frozen=True)
@@ -46,10 +43,10 @@ class CurvePlan:
 
     axes: the encodings of the `by` columns.
     columns: their names and levels.
-    learned: whether the curve's basis is learned from the data.
+    learns_basis: whether the curve's basis is learned from the data.
     settings: the options of the smoother, as the user gave them.
     automatic: whether the basis is "auto".
-    orders: for each `by` column with levels, the position at which each level is shown.
+    display_orders: for each `by` column with levels, the position at which each level is shown.
     separate_folds: how many folds get a smoother each, or 0 if one smoother serves them all.
     repeats: how many times the folds were drawn.
     weighted: whether the rows have sampling weights.
@@ -59,10 +56,10 @@ class CurvePlan:
 
     axes: tuple[Axis, ...]
     columns: Columns
-    learned: bool
-    settings: Settings
+    learns_basis: bool
+    settings: SmootherSettings
     automatic: bool
-    orders: list[list[int]]
+    display_orders: list[list[int]]
     separate_folds: int
     repeats: int
     weighted: bool
@@ -70,7 +67,7 @@ class CurvePlan:
     safeguards: Safeguards
 
     @property
-    def smoother(self) -> Settings:
+    def smoother(self) -> SmootherSettings:
         """Return the smoother's settings for a curve in the `by` columns themselves."""
         size_is_chosen = isinstance(self.settings.size, str)
         settings = replace(self.settings, spikes=self.automatic and size_is_chosen, benchmark=True)
@@ -90,7 +87,7 @@ class Prepared:
     splits: every pair of a repeat and a held-out fold.
     sample: the rows that nuisances may learn from, in one piece.
     train_rows: the bound on the sample's rows in a training fold, or 0 if it has all the rows.
-    orders: for each column with levels, the position at which each level is shown.
+    display_orders: for each column with levels, the position at which each level is shown.
     index: the pandas index of the answers for each unit, if there is one.
     strata: the sizes of the survey's or the blocks' strata, if there are any.
     used: the number of units that are used.
@@ -112,7 +109,7 @@ class Prepared:
     splits: list[Split]
     sample: Rows
     train_rows: int
-    orders: dict[Axis, list[int]]
+    display_orders: dict[Axis, list[int]]
     index: Any
     strata: Strata | None
     used: int
@@ -129,7 +126,7 @@ class Prepared:
         return self.sample.columns.saturated
 
     @property
-    def informing(self) -> Callable[[Rows], Rows]:
+    def rows_of_comparison(self) -> Callable[[Rows], Rows]:
         """Return a function that keeps only the rows that this member's comparison uses.
 
         Several arms share their models, which learn from every level that any of them uses.
@@ -139,7 +136,7 @@ class Prepared:
         return lambda rows: rows
 
     @property
-    def described(self) -> list[Axis]:
+    def described_axes(self) -> list[Axis]:
         """Return the axes of the covariates and modifiers, with the block if it was among them."""
         names = dict.fromkeys([*self.request.estimand.covariates, *self.request.modifiers])
         return [self.schema.inputs.get(name) or cast(Axis, self.schema.blocks) for name in names]
@@ -152,10 +149,12 @@ class Prepared:
         return CurvePlan(
             axes=schema.axes,
             columns=schema.by_columns,
-            learned=schema.learned,
+            learns_basis=schema.learns_basis,
             settings=request.settings,
             automatic=request.automatic,
-            orders=[self.orders[axis] for axis in schema.axes if axis in self.orders],
+            display_orders=[
+                self.display_orders[axis] for axis in schema.axes if axis in self.display_orders
+            ],
             separate_folds=self.folding.count if request.splitting == "averaged" else 0,
             repeats=self.folding.repeats,
             weighted=request.weights is not None,
@@ -215,7 +214,7 @@ def prepare(data: Any, target: Any, request: Request, findings: Findings) -> Pre
         splits=splits,
         sample=sample,
         train_rows=train_rows,
-        orders=_display_orders(schema, census),
+        display_orders=_display_orders(schema, census),
         index=units.index,
         strata=strata,
         used=units.used,
@@ -267,7 +266,7 @@ def _display_orders(schema: Schema, census: Census) -> dict[Axis, list[int]]:
         axes.append(schema.blocks)
     axes += schema.axes
     return {
-        axis: display_order(axis, census.extents[axis.name])
+        axis: display_order(axis, census.summaries[axis.name])
         for axis in axes
         if 0 < len(axis.levels) <= TUNING.max_levels
     }
@@ -284,7 +283,7 @@ def for_member(prepared: Prepared, estimand: Estimand, position: int) -> Prepare
         if prepared.comparisons:
             prepared = _with_one_comparison(prepared, position)
         recode = partial(_as_two_arms, key, position)
-        rows = prepared.rows.map(recode).map(prepared.informing)
+        rows = prepared.rows.map(recode).map(prepared.rows_of_comparison)
         prepared = replace(prepared, rows=rows, sample=recode(prepared.sample))
     return replace(prepared, request=replace(prepared.request, estimand=estimand))
 
@@ -324,12 +323,12 @@ def with_nuisances(prepared: Prepared) -> Prepared:
         name, propensity = request.propensity
         declared[name] = with_block_chances(name, propensity, prepared.rows, prepared.blocking)
     nuisances = {
-        name: nuisance.prepare(name, seen_by(nuisance, prepared.sample))
+        name: nuisance.prepare(name, rows_for(nuisance, prepared.sample))
         for name, nuisance in declared.items()
     }
     settled = dict(prepared.sample.settled)
     settled |= {name: nuisance.traits.settled for name, nuisance in nuisances.items()}
-    outcomes = prepared.census.extents[request.estimand.outcome].values
+    outcomes = prepared.census.summaries[request.estimand.outcome].values
     outcome_is_binary = outcomes is not None and set(outcomes.values()) <= {0, 1}
 
     def with_marks(part: Rows) -> Rows:

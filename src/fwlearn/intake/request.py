@@ -10,15 +10,15 @@ from fwlearn.core.rows import Role
 from fwlearn.core.safeguards import Safeguard, Safeguards
 from fwlearn.errors import DataError
 from fwlearn.estimands.base import Estimand
-from fwlearn.estimands.hooks import Reading
+from fwlearn.estimands.hooks import TableReading
 from fwlearn.intake.layouts.base import Layout
 from fwlearn.intake.tuning import TUNING
 from fwlearn.learners.bridges.solvers import Bridge
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.probabilities import Propensity
 from fwlearn.nuisances.user_models import with_user_models
-from fwlearn.series.ladder import MAX_TENSOR_COLUMNS
-from fwlearn.series.smooth import Settings
+from fwlearn.series.smooth import SmootherSettings
+from fwlearn.series.tuning import TUNING as SERIES_TUNING
 from fwlearn.tables.spelling import fold
 
 SPLITTINGS = ("pooled", "averaged", "single", "none")
@@ -54,7 +54,7 @@ class Request:
     estimand: Estimand
     layout: Layout
     asked_by: tuple[str, ...]
-    settings: Settings
+    settings: SmootherSettings
     automatic: bool
     safeguards: Safeguards
     folds: int | str
@@ -261,7 +261,7 @@ class Request:
     @property
     def many_modifiers(self) -> bool:
         """Say whether `by` has so many columns that the basis will be learned from the data."""
-        return self.automatic and len(self.by) > MAX_TENSOR_COLUMNS
+        return self.automatic and len(self.by) > SERIES_TUNING.max_tensor_columns
 
     @property
     def label_columns(self) -> tuple[str, ...]:
@@ -278,7 +278,7 @@ class Request:
         return tuple(name for name in names if name is not None)
 
     @cached_property
-    def reading(self) -> Reading:
+    def reading(self) -> TableReading:
         """Return what the estimand says about reading the table, beyond its roles."""
         return self.estimand._reading()
 

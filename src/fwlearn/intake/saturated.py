@@ -21,12 +21,12 @@ def is_saturated(schema: Schema, census: Census, sample: Rows) -> bool:
     if link is None:
         return False
     splits_as_usual = request.splitting in ("pooled", "none") and (request.repeats or 1) == 1
-    if not splits_as_usual or schema.strata or schema.blocks or schema.learned:
+    if not splits_as_usual or schema.strata or schema.blocks or schema.learns_basis:
         return False
     other_inputs = set(sample.columns.names) - set(request.by)
     if other_inputs or schema.by_columns.numeric or sample.columns.absorbed:
         return False
-    if any(census.extents[name].gaps for name in request.by):
+    if any(census.summaries[name].gaps for name in request.by):
         return False
     if prod(schema.by_columns.levels) > len(sample):
         return False

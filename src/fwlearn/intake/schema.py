@@ -22,9 +22,6 @@ from fwlearn.intake.tuning import TUNING
 from fwlearn.tables import Column
 from fwlearn.tables.axis import Axis, as_numbers
 
-# Other floors read this value by this name.
-MAX_GROUPS = TUNING.max_groups
-
 
 class _UsableColumns:
     """This reads the columns of one partition, in its usable rows only.
@@ -79,7 +76,7 @@ class Schema:
     units: the units' labels, if the table has several rows for each.
     fold: the folds' labels, if the user gave a column of them.
     mean_weights: the mean sampling weight in the study, and in any target table.
-    learned: whether the curve's basis is learned from the data, because `by` is too large.
+    learns_basis: whether the curve's basis is learned from the data, because `by` is too large.
     titles: for each column that has one, the title to show in place of its name.
     """
 
@@ -93,7 +90,7 @@ class Schema:
     units: Axis | None
     fold: Axis | None
     mean_weights: tuple[float, float]
-    learned: bool
+    learns_basis: bool
     titles: dict[str, str]
 
     @property
@@ -108,7 +105,7 @@ class Schema:
         if (request.blocks is not None or request.layout.has_plain_means) and not self.inputs:
             # The models are the arms' means, which cannot overfit.
             return False
-        return bool(request.nuisances) or self.learned or request.splitting != "pooled"
+        return bool(request.nuisances) or self.learns_basis or request.splitting != "pooled"
 
     def input_columns(self, names: tuple[str, ...]) -> Columns:
         """Return the names and levels of these columns, as a learner takes them."""
@@ -186,7 +183,7 @@ def with_amounts(request: Request, census: Census) -> Request:
     amounts = frozenset(
         key
         for key, role in request.roles.items()
-        if role.or_number and _is_amount(census.extents[role.names[0]])
+        if role.or_number and _is_amount(census.summaries[role.names[0]])
     )
     return replace(request, amounts=amounts) if amounts else request
 
@@ -225,7 +222,7 @@ def build_schema(request: Request, census: Census) -> Schema:
         units=_axis_if_named(request.layout.unit, census),
         fold=_fold_axis(request, census),
         mean_weights=(study_weight / study_rows, census.target_weight / max(census.in_target, 1)),
-        learned=learned,
+        learns_basis=learned,
         titles=census.titles | user_titles,
     )
 
@@ -235,9 +232,9 @@ def _code_roles(request: Request, census: Census) -> dict[str, Coding]:
     codings = {}
     for key, role in request.roles.items():
         if role.kind == "binary":
-            codings[key] = code_arms(role_name(key, role), role, census.extents[role.names[0]])
+            codings[key] = code_arms(role_name(key, role), role, census.summaries[role.names[0]])
         elif role.kind == "labels":
-            codings[key] = code_labels(role_name(key, role), role, census.extents[role.names[0]])
+            codings[key] = code_labels(role_name(key, role), role, census.summaries[role.names[0]])
         elif role.kind != "columns":
             check_numeric_role(key, role, census)
     return codings
@@ -250,7 +247,7 @@ def _input_axes(request: Request, census: Census) -> dict[str, Axis]:
     with_dummies = request.by if request.layout.absorbs_sites else request.inputs
     axes = {}
     for name in (*request.inputs, *in_roles):
-        summary = census.extents[name]
+        summary = census.summaries[name]
         if summary.kind == "category":
             needs_dummies = name in with_dummies or name in in_roles
             check_level_count(name, summary, census.used, needs_dummies)
@@ -264,14 +261,14 @@ def _axis_if_named(name: str | None, census: Census, ordered: bool = True) -> Ax
     """Return an axis with a level for each of a column's values, or None if no column is named."""
     if name is None:
         return None
-    return listed_axis(name, census.extents[name], ordered=ordered)
+    return listed_axis(name, census.summaries[name], ordered=ordered)
 
 
 def _fold_axis(request: Request, census: Census) -> Axis | None:
     """Return the labels of the user's folds, or None if the folds are to be drawn at random."""
     if not isinstance(request.folds, str):
         return None
-    summary = census.extents[request.folds]
+    summary = census.summaries[request.folds]
     if not 2 <= len(summary.values or ()) <= TUNING.max_folds:
         raise DataError(
             f"The fold column {request.folds!r} needs from 2 to {TUNING.max_folds:,} labels."
@@ -289,14 +286,14 @@ def _by_axes(
     learner_axes = []
     for name in request.by:
         if name == request.dose:
-            kind = "date" if census.extents[name].kind == "date" else "number"
+            kind = "date" if census.summaries[name].kind == "date" else "number"
             learner_axes.append(Axis(name, kind))
         else:
             learner_axes.append(inputs[name])
     if request.many_modifiers:
         return tuple(learner_axes), True
 
-    axes = [_smoother_axis(axis, census.extents[axis.name], request) for axis in learner_axes]
+    axes = [_smoother_axis(axis, census.summaries[axis.name], request) for axis in learner_axes]
     group_count = np.prod([len(axis.levels) or 1 for axis in axes], dtype=float)
     if group_count <= TUNING.max_groups:
         return tuple(axes), False

@@ -47,9 +47,9 @@ class Selection:
                 return rows[propensity.arm] == 1
 
             def chance_of_treatment(rows: Rows) -> Array:
-                return propensity.given(name, rows)[1]
+                return propensity.stated_chances(name, rows)[1]
 
-            return cls(is_treated, chance_of_treatment if propensity.is_given else None, "treated")
+            return cls(is_treated, chance_of_treatment if propensity.is_stated else None, "treated")
         for name, nuisance in request.nuisances.items():
             if isinstance(nuisance, Response):
                 chance = partial(nuisance.known_chance, name) if nuisance.traits.known else None
@@ -203,7 +203,7 @@ def _factor_dispersion_z(
 
     `are_blocks` says which of the two is sought. Only small levels can be matched sets.
     """
-    if len(factor.columns) > 1 or census.extents[factor.name].gaps:
+    if len(factor.columns) > 1 or census.summaries[factor.name].gaps:
         return None
     by_cluster = request.cluster not in (None, factor.name)
     sums = _residual_sums(rows, selection, factor.row_values, by_cluster)

@@ -35,9 +35,11 @@ class CellMeans:
     def __call__(self, x: Array) -> Array:
         return self.means[_cell_of(x, self.values)]
 
-    def at_each(self, rest: Array, first: Array) -> Array:
-        """Predict (n, k) with column 0 at each value of `first`, and the others at `rest`."""
-        return np.column_stack([self(np.insert(rest, 0, value, axis=1)) for value in first])
+    def at_each(self, other_columns: Array, first_values: Array) -> Array:
+        """Predict (n, k) from `other_columns`, with column 0 at each of `first_values`."""
+        return np.column_stack(
+            [self(np.insert(other_columns, 0, value, axis=1)) for value in first_values]
+        )
 
 
 def _cell_of(x: Array, values: tuple[Array, ...]) -> Array:

@@ -14,11 +14,12 @@ import numpy as np
 from scipy.special import expit, logit
 from sklearn.linear_model import RidgeCV
 
-from fwlearn.core.arrays import BLOCK_ROWS, Array
-from fwlearn.core.numeric import Numeric
+from fwlearn.core.arrays import Array
+from fwlearn.core.numeric import NumericEncoding
 from fwlearn.core.runs import distinct
 from fwlearn.core.threads import keeping_warning_filters
 from fwlearn.core.training import Predictor, Training
+from fwlearn.core.tuning import TUNING as CORE_TUNING
 from fwlearn.learners.families import Family, Link, tweedie_weights
 from fwlearn.learners.tuning import TUNING
 
@@ -122,11 +123,11 @@ class WithLevelEffects:
     def __call__(self, x: Array) -> Array:
         return self._shifted(x, self.base(x[:, self.base_columns]))
 
-    def at_each(self, rest: Array, first: Array) -> Array:
-        """Predict (n, k) with column 0 at each value of `first`, and the others at `rest`."""
-        means = self.base.at_each(rest[:, self.base_columns[1:] - 1], first)
-        x = np.column_stack([np.zeros(len(rest)), rest])
-        for k, value in enumerate(first):
+    def at_each(self, other_columns: Array, first_values: Array) -> Array:
+        """Predict (n, k) from `other_columns`, with column 0 at each of `first_values`."""
+        means = self.base.at_each(other_columns[:, self.base_columns[1:] - 1], first_values)
+        x = np.column_stack([np.zeros(len(other_columns)), other_columns])
+        for k, value in enumerate(first_values):
             x[:, 0] = value
             means[:, k] = self._shifted(x, means[:, k])
         return means
@@ -153,7 +154,7 @@ def _fixed_effects(train: Training, y: Array) -> Array:
     """
     dose = (train.x[:, 0] - train.x[:, 0].mean()) / train.x[:, 0].std()
     most_terms = len(y) // TUNING.within_rows_per_term
-    covariates = Numeric.of(train.x, train.columns)(train.x)[:, 1:most_terms]
+    covariates = NumericEncoding.of(train.x, train.columns)(train.x)[:, 1:most_terms]
     table = np.column_stack([y, dose, dose**2, dose**3, covariates])
     within = _within_levels(train, table)
     root_weight = np.sqrt(train.weight)
@@ -222,7 +223,7 @@ def block_effects(train: Training, arm: Array, y: Array, block: Array) -> Array:
     cancel.
     """
     arm_dummies = arm[:, None] == distinct(arm)
-    x = np.column_stack([Numeric.of(train.x, train.columns)(train.x), arm_dummies])
+    x = np.column_stack([NumericEncoding.of(train.x, train.columns)(train.x), arm_dummies])
     weight = train.weight / train.weight.mean()
     block = np.unique(block, return_inverse=True)[1]
     size = np.bincount(block, weight)
@@ -230,7 +231,7 @@ def block_effects(train: Training, arm: Array, y: Array, block: Array) -> Array:
     table[:, 0] -= np.average(y, weights=weight)
     means = np.transpose([np.bincount(block, weight * column) / size for column in table.T])
 
-    rows = slice(None, None, len(y) // BLOCK_ROWS + 1)
+    rows = slice(None, None, len(y) // CORE_TUNING.block_rows + 1)
     shrinkage = np.zeros(len(size))
     for _ in range(TUNING.level_steps):
         # Taking away this share of each block's mean gives generalised least squares.

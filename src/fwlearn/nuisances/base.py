@@ -17,9 +17,6 @@ from fwlearn.nuisances.tuning import TUNING
 # A fitted nuisance maps rows to its predictions for them, each under its name.
 Fitted = Callable[[Rows], Mapping[str, Array]]
 
-# Other floors read this value by this name.
-DOUBTFUL_CLIPPED_SHARE = TUNING.doubtful_clipped_share
-
 
 @runtime_checkable
 class Calibrating(Protocol):
@@ -109,7 +106,7 @@ class Nuisance:
         """Record diagnostics and warnings about the held-out predictions, which `rows` holds."""
 
 
-def least_share(rows: int, share: float) -> float:
+def poor_overlap_level(rows: int, share: float) -> float:
     """Return the level below which a probability counts as poor overlap.
 
     `rows` is the sample size n, and `share` is the probability's average. For an even split the
@@ -120,12 +117,12 @@ def least_share(rows: int, share: float) -> float:
     return share * min(relative_level, TUNING.max_overlap_threshold)
 
 
-def seen_by(nuisance: Nuisance, rows: Rows) -> Rows:
+def rows_for(nuisance: Nuisance, rows: Rows) -> Rows:
     """Return the rows that the nuisance may use: a target table's are left out unless it asks."""
     return rows if nuisance.traits.sees_target else rows.of_study()
 
 
-def in_order(nuisances: Mapping[str, Nuisance]) -> list[str]:
+def fitting_order(nuisances: Mapping[str, Nuisance]) -> list[str]:
     """Return the names in the order of fitting: by stage, and each after those that it needs."""
     prerequisites = {name: nuisance.traits.after for name, nuisance in nuisances.items()}
     for name, earlier_names in prerequisites.items():

@@ -9,10 +9,11 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from fwlearn.core.arrays import BLOCK_ROWS, Array
-from fwlearn.core.numeric import Numeric
+from fwlearn.core.arrays import Array
+from fwlearn.core.numeric import NumericEncoding
 from fwlearn.core.rows import Rows
 from fwlearn.core.training import Predictor
+from fwlearn.core.tuning import TUNING as CORE_TUNING
 from fwlearn.learners.bridges.moments import Arguments, Equation
 from fwlearn.learners.bridges.solvers import Bridge
 from fwlearn.learners.bridges.varying import SolvedBridge, solve_bridge
@@ -49,7 +50,7 @@ class BridgeParts:
 
     plain: bool
     learned_outcome: bool
-    covariates: Numeric
+    covariates: NumericEncoding
     scale_treatment: Callable[[Array], Array]
     outcome: Predictor
     treatment_proxies: Partialled
@@ -73,7 +74,7 @@ class BridgeParts:
         return cls(
             plain=plain,
             learned_outcome=learns_outcome,
-            covariates=Numeric.of(train.x, train.columns),
+            covariates=NumericEncoding.of(train.x, train.columns),
             scale_treatment=scale_treatment,
             outcome=outcome,
             treatment_proxies=treatment_proxies,
@@ -139,8 +140,8 @@ class BridgeParts:
         """Return the outcome bridge (n, doses) at each of `doses`, and the proxies' part of it."""
         values = self.outcome.at_each(rows.x, doses)
         proxy_part = np.zeros((len(rows), len(doses)))
-        for start in range(0, len(rows), BLOCK_ROWS):
-            index = np.arange(start, min(start + BLOCK_ROWS, len(rows)))
+        for start in range(0, len(rows), CORE_TUNING.block_rows):
+            index = np.arange(start, min(start + CORE_TUNING.block_rows, len(rows)))
             block = rows.take(index)
             context = self.covariates(block.x)
             for position, proxies in enumerate(self.outcome_proxies.at_each(block, doses)):

@@ -13,22 +13,22 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.rows import Rows, observed
 from fwlearn.core.rowwise import Rowwise
 from fwlearn.core.score import BiasScale
-from fwlearn.nuisances.probabilities import population_weight_score, tilt_of
+from fwlearn.nuisances.probabilities import population_weight_of, population_weight_score
 
 
 @dataclass(frozen=True)
-class Inferred(Rowwise):
+class InferredPart(Rowwise):
     """This says how much of one arm's mean is inferred and not seen, for bounds on the odds.
 
     sign: the sign with which the arm's mean enters the estimand.
     share (n,): how much of the target population, at these covariates, is not in the arm.
-    counted (n,): an estimate of `share` that uses the row's actual assignment, so that errors in
-        the probabilities affect its mean only at second order.
+    share_score (n,): an estimate of `share` that uses the row's actual assignment, so that errors
+        in the probabilities affect its mean only at second order.
     """
 
     sign: float
     share: Array
-    counted: Array
+    share_score: Array
 
 
 @dataclass(frozen=True)
@@ -41,13 +41,13 @@ class Confounding:
     arm: the role that is assigned, or None if what is assigned is whether the outcome is seen.
     population: whom the estimand is about, such as "all" or "treated".
     by_design: whether the probabilities of assignment are known.
-    no_odds: why there are no bounds on the odds, if there are none.
+    why_no_odds_bounds: why there are no bounds on the odds, if there are none.
     """
 
     arm: str | None
     population: str = "all"
     by_design: bool = False
-    no_odds: str = ""
+    why_no_odds_bounds: str = ""
 
     def assigned(self, rows: Rows) -> list[Array]:
         """Mark the rows that are in each arm."""
@@ -61,9 +61,9 @@ class Confounding:
             return [rows["propensity"]]
         return [rows["control_propensity"], rows["propensity"]]
 
-    def tilt(self, probabilities: Sequence[Array]) -> Array | float:
+    def population_weight_at(self, probabilities: Sequence[Array]) -> Array | float:
         """Return the weight in the population of rows with these probabilities of the arms."""
-        return 1.0 if self.arm is None else tilt_of(self.population, *probabilities)
+        return 1.0 if self.arm is None else population_weight_of(self.population, *probabilities)
 
     def _population_weight_score(self, rows: Rows) -> Array | float:
         """Return the estimate of that weight which uses each row's actual assignment."""
@@ -74,7 +74,7 @@ class Confounding:
     def bias_scale(self, rows: Rows, squared_residual: Array) -> BiasScale:
         """Return the terms that set how far a confounder of a given strength moves the estimate."""
         probabilities = self.probabilities(rows)
-        population_weight = self.tilt(probabilities)
+        population_weight = self.population_weight_at(probabilities)
         assigned = self.assigned(rows)
         summed_weight = population_weight * np.sum(np.reciprocal(probabilities), axis=0)
         received_weight = population_weight * np.sum(np.divide(assigned, probabilities), axis=0)
@@ -84,10 +84,10 @@ class Confounding:
             fitted_weights=population_weight * summed_weight,
         )
 
-    def inferred(self, rows: Rows) -> tuple[Inferred, ...]:
+    def inferred(self, rows: Rows) -> tuple[InferredPart, ...]:
         """Return, for each arm, the part of the population whose outcome in it is inferred."""
         probabilities = self.probabilities(rows)
-        population_weight = self.tilt(probabilities)
+        population_weight = self.population_weight_at(probabilities)
         weight_score = self._population_weight_score(rows)
         levels = (1,) if self.arm is None else (0, 1)
         arms = []
@@ -104,5 +104,5 @@ class Confounding:
                 share = population_weight * (1 - probability)
                 correction = population_weight * (member - probability)
                 share_score = weight_score * (1 - probability) - correction
-            arms.append(Inferred(sign=2.0 * level - 1, share=share, counted=share_score))
+            arms.append(InferredPart(sign=2.0 * level - 1, share=share, share_score=share_score))
         return tuple(arms)

@@ -14,7 +14,7 @@ from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.learners.choose import learn
 from fwlearn.learners.density import DensityRatio
-from fwlearn.nuisances.base import Fitted, Nuisance, Traits, least_share
+from fwlearn.nuisances.base import Fitted, Nuisance, Traits, poor_overlap_level
 from fwlearn.nuisances.tuning import TUNING
 from fwlearn.series.overview import Margin
 
@@ -119,7 +119,7 @@ def fit_dose_weight(model: Any, train: Rows, smooth: bool) -> Callable[[Rows], t
         modifiers = train.only_modifiers().training()
         modifier_ratio = DensityRatio.of(None, modifiers, train["a"], smooth)
     if Safeguard.TRUNCATION in train.safeguards:
-        cap = TUNING.dose_weight_cap_factor / least_share(len(train), 1.0)
+        cap = TUNING.dose_weight_cap_factor / poor_overlap_level(len(train), 1.0)
         cap = max(cap, TUNING.min_dose_weight_cap)
     else:
         cap = 1 / TUNING.negligible

@@ -115,7 +115,7 @@ class FirstStage(Nuisance):
 
     def _is_weak_where_truncated(self, name: str, rows: Rows) -> bool:
         """Say whether the instrument is weak among the rows whose first stage was truncated."""
-        scores = moved(rows, self.treatment, name).value
+        scores = instrument_effect_score(rows, self.treatment, name).value
         scores = scores[rows[CLIPPED + "first_stage"] > 0]
         return bool(scores.mean() ** 2 * len(scores) < TUNING.weak_instrument_f * scores.var())
 
@@ -125,7 +125,7 @@ class FirstStage(Nuisance):
         Without clusters, they are the number of rows and then `strength_sums`. With clusters they
         are three rows: each cluster's number, its weight, and its weighted first-stage score.
         """
-        scores = moved(rows, self.treatment, UPTAKE).value
+        scores = instrument_effect_score(rows, self.treatment, UPTAKE).value
         weighted_scores = rows.weight * scores
         if not rows.clustered:
             return np.r_[len(rows), strength_sums(rows.weight, weighted_scores)]
@@ -164,7 +164,7 @@ class FirstStage(Nuisance):
             )
 
 
-def moved(rows: Rows, role: str, means: str) -> Score:
+def instrument_effect_score(rows: Rows, role: str, means: str) -> Score:
     """Return the doubly robust score for the effect of the instrument, "z", on a role.
 
     `means` names the nuisance that holds the role's mean at each value of the instrument.

@@ -24,7 +24,7 @@ from fwlearn.nuisances.follow_up import (
     warn_of_start_stop_rows,
     warn_of_thin_follow_up,
 )
-from fwlearn.nuisances.means import own_arm
+from fwlearn.nuisances.means import at_arm_received
 from fwlearn.nuisances.timeline import (
     CAUSE,
     CENSORED,
@@ -153,7 +153,7 @@ class Hazards(Nuisance):
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         """Record the fit and the follow-up, and warn of any fault in either."""
         rows = _snap_to_horizons(rows, self.horizons).take(rows["a"] >= 0)
-        mean = own_arm(rows, name, "a")
+        mean = at_arm_received(rows, name, "a")
         findings.held_out_fit(name, rows[f"completed_{name}"], mean, rows.weight, rows.unit)
         for level in (1, 0):
             assess_arm_follow_up(rows.take(rows["a"] == level), level, self.horizon, findings)

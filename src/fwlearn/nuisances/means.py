@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from fwlearn.core.arrays import BLOCK_ROWS, Array
+from fwlearn.core.arrays import Array
 from fwlearn.core.columns import as_names
 from fwlearn.core.findings import CLIPPED, Findings
 from fwlearn.core.notices import Code
 from fwlearn.core.rows import BLOCK, EVERY_ARM, Pick, Rows, pick
+from fwlearn.core.tuning import TUNING as CORE_TUNING
 from fwlearn.errors import DataError
 from fwlearn.learners.choose import learn, learn_arms
 from fwlearn.learners.families import Link
@@ -58,7 +59,7 @@ class Regression(Nuisance):
 
     def fit(self, name: str, train: Rows) -> Fitted:
         # The model will predict for all rows, so the learner is shown a sample of their covariates.
-        stride = len(train) // BLOCK_ROWS + 1
+        stride = len(train) // CORE_TUNING.block_rows + 1
         x_to_predict = None if self.reads else train.x[::stride]
         train = self._usable(train)
         y = pick(train, self.target).astype(float)
@@ -143,7 +144,7 @@ class ArmRegression(Nuisance):
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         usable = self._is_usable(rows)
         target = rows[self.target][usable]
-        predicted = own_arm(rows, name, self.arm)[usable]
+        predicted = at_arm_received(rows, name, self.arm)[usable]
         findings.held_out_fit(name, target, predicted, rows.weight[usable], rows.unit[usable])
 
 
@@ -230,6 +231,6 @@ class ArmOutcome(ArmRegression):
             )
 
 
-def own_arm(rows: Rows, name: str, arm: str) -> Array:
+def at_arm_received(rows: Rows, name: str, arm: str) -> Array:
     """Return `name`_1 for the treated rows and `name`_0 for the others. `arm` is the role's key."""
     return np.where(rows[arm] == 1, rows[f"{name}_1"], rows[f"{name}_0"])

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.balance import record_differences
-from fwlearn.core.findings import CARRYING, SCARCE, Findings
+from fwlearn.core.findings import SCARCE, TARGET_COMPARISON, Findings
 from fwlearn.core.rows import TARGET, Pick, Rows
 from fwlearn.nuisances.base import Nuisance, Traits, warn_of_overlap
 from fwlearn.nuisances.probabilities import Probability
@@ -45,7 +45,11 @@ class Membership(Probability):
         study_weight = rows.weight * in_study
         odds_weight = study_weight * (1 - chance) / chance
         least_balanced = record_differences(
-            rows, CARRYING, (study_weight, odds_weight), (target_weight, target_weight), findings
+            rows,
+            TARGET_COMPARISON,
+            (study_weight, odds_weight),
+            (target_weight, target_weight),
+            findings,
         )
         findings.effective_size(
             self.label, odds_weight[in_study], study_weight[in_study], RESTRICT_TARGET

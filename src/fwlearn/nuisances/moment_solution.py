@@ -8,7 +8,7 @@ import numpy as np
 from fwlearn.core.arrays import Array, side_by_side
 from fwlearn.core.findings import CLIPPED, Findings
 from fwlearn.core.notices import Code
-from fwlearn.core.numeric import Numeric
+from fwlearn.core.numeric import NumericEncoding
 from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.errors import DataError
@@ -16,7 +16,7 @@ from fwlearn.learners.bridges.moments import Arguments, Equation
 from fwlearn.learners.bridges.solvers import Bridge
 from fwlearn.learners.bridges.start import Start
 from fwlearn.learners.bridges.varying import solve_bridge
-from fwlearn.nuisances.base import Fitted, Nuisance, least_share
+from fwlearn.nuisances.base import Fitted, Nuisance, poor_overlap_level
 from fwlearn.nuisances.moment_error import assess_moments, moment_outputs
 from fwlearn.nuisances.proxies import Partialled, modifier_columns
 from fwlearn.nuisances.tuning import TUNING
@@ -61,7 +61,7 @@ class MomentSolution(Nuisance):
             raise DataError(f"g1 is zero in a whole training fold, so {name} is not identified.")
         train = self._with_shared_columns_as_covariates(train)
         start = self._learn_start(train, g1, g2)
-        covariates = Numeric.of(train.x, train.columns)
+        covariates = NumericEncoding.of(train.x, train.columns)
 
         def arguments_from(role: str, relevant: Array) -> Callable[[Rows], Arguments]:
             if start:
@@ -103,7 +103,7 @@ class MomentSolution(Nuisance):
             return None
         floor = TUNING.negligible
         if Safeguard.TRUNCATION in train.safeguards:
-            floor = least_share(len(train), 1.0)
+            floor = poor_overlap_level(len(train), 1.0)
         return Start.of(train.training(), g1, g2, floor)
 
     def _with_shared_columns_as_covariates(self, rows: Rows) -> Rows:
@@ -155,7 +155,7 @@ def _scaled_columns(train: Rows, role: str, partial_out: bool) -> Callable[[Rows
 
     With `partial_out`, they are net of the covariates, if there are few enough to model each.
     """
-    numeric = Numeric.of(train[role], train.about[role])
+    numeric = NumericEncoding.of(train[role], train.about[role])
     if partial_out and 0 < len(numeric.outputs) <= TUNING.max_proxy_columns:
         partialled = Partialled.of(train, role, train.training(), plain=False, focus=False)
         return lambda rows: partialled(rows, rows.x)

@@ -21,7 +21,7 @@ from fwlearn.core.score import Arm
 from fwlearn.core.training import Predictor, Training
 from fwlearn.errors import DataError
 from fwlearn.learners.choose import learn
-from fwlearn.nuisances.base import Fitted, Nuisance, Traits, least_share, warn_of_overlap
+from fwlearn.nuisances.base import Fitted, Nuisance, Traits, poor_overlap_level, warn_of_overlap
 from fwlearn.nuisances.known_chances import check_known_chance, is_known, known_roles, known_values
 from fwlearn.nuisances.separation import refuse_no_overlap, refuse_separation, refuse_staggered
 from fwlearn.nuisances.truncation import Divisor, Truncated
@@ -99,7 +99,7 @@ class Probability(Nuisance):
         refuse_separation(rows, self._has_event(rows), self._label(rows))
         return self
 
-    def share_by_arm(self, rows: Rows) -> tuple[Array, Array] | None:
+    def event_and_arm(self, rows: Rows) -> tuple[Array, Array] | None:
         """Return each row's event and arm, or None unless the probability is learned given an arm.
 
         `intake/` computes from them the event's share in each arm of a covariate's levels.
@@ -125,7 +125,7 @@ class Probability(Nuisance):
         train = train.take(self._is_relevant(train))
         event = self._has_event(train).astype(float)
         predictor = learn(self.model, self._inputs(name, train), event, focus=bool(self.given))
-        overlap_threshold = least_share(len(train), float(train.mean(event)))
+        overlap_threshold = poor_overlap_level(len(train), float(train.mean(event)))
 
         def divisors(rows: Rows) -> list[Divisor]:
             seen = np.where(self._is_relevant(rows), self._has_event(rows), np.nan)
@@ -204,7 +204,7 @@ class Propensity(Nuisance):
     @property
     def traits(self) -> Traits:
         return Traits(
-            models=[] if self.is_given else [self.model],
+            models=[] if self.is_stated else [self.model],
             known=self.by_design(),
             needs_blocks=False,
             settled=self.by_design(),
@@ -225,10 +225,10 @@ class Propensity(Nuisance):
 
     def by_design(self) -> bool:
         """Say whether the chances are known, from the user or from a trial's blocks."""
-        return self.is_given or self.block_factors is not None
+        return self.is_stated or self.block_factors is not None
 
     @property
-    def is_given(self) -> bool:
+    def is_stated(self) -> bool:
         """Say whether the user stated the chances."""
         return is_known(self.model) or isinstance(self.model, Mapping)
 
@@ -242,11 +242,11 @@ class Propensity(Nuisance):
     def _design_chances(self, name: str, rows: Rows) -> Array:
         """Return the chances (2, n) of control and of treatment that the design gives."""
         factors = 1 if self.block_factors is None else self.block_factors[rows[BLOCK]].T
-        return np.array(self.given(name, rows)) * factors
+        return np.array(self.stated_chances(name, rows)) * factors
 
-    def given(self, name: str, rows: Rows) -> tuple[Array, Array]:
+    def stated_chances(self, name: str, rows: Rows) -> tuple[Array, Array]:
         """Return the chances of control and of treatment that the user stated, or 1 for both."""
-        if not self.is_given:
+        if not self.is_stated:
             return np.ones(len(rows)), np.ones(len(rows))
         if isinstance(self.model, Mapping):
             control = self._chance_from_mapping(name, rows, 0)
@@ -283,7 +283,7 @@ class Propensity(Nuisance):
     def prepare(self, name: str, rows: Rows) -> Nuisance:
         """Stop if the stated chances are impossible, or if the covariates decide the arm."""
         if self.by_design():
-            self.given(name, rows)  # It is called for its checks.
+            self.stated_chances(name, rows)  # It is called for its checks.
         else:
             compared = rows.take(rows[self.arm] >= 0)
             refuse_separation(compared, compared[self.arm] == 1, rows.arm(self.arm, 1))
@@ -303,7 +303,7 @@ class Propensity(Nuisance):
             return lambda rows: dict(zip(names, self._design_chances(name, rows), strict=True))
         members = [(train[self.arm] == level).astype(float) for level in (0, 1)]
         shares = [float(train.mean(member)) for member in members]
-        overlap_thresholds = np.array([[least_share(len(train), share)] for share in shares])
+        overlap_thresholds = np.array([[poor_overlap_level(len(train), share)] for share in shares])
         # A probability that is part of the population's weight cancels, so it does not divide.
         divides = np.array(
             [self.population not in (arm, "overlap") for arm in ("control", "treated")]
@@ -357,19 +357,23 @@ class Propensity(Nuisance):
         treated_label = rows.arm(self.arm, 1)
         if level or self._has_further_arms(rows):
             _record_range_and_fit(key, label, rows, member, findings)
-            if self.is_given:
-                check_known_chance(label, self.given(name, rows)[level], member, rows, findings)
+            if self.is_stated:
+                check_known_chance(
+                    label, self.stated_chances(name, rows)[level], member, rows, findings
+                )
         else:
             # With only two arms, the control's probability has no model of its own to assess.
             findings.overlap(label, rows[name][member], of=treated_label)
-        population_weight = tilt_of(self.population, rows[f"control_{name}"], rows[name])
+        population_weight = population_weight_of(
+            self.population, rows[f"control_{name}"], rows[name]
+        )
         weight = rows.weight * member * population_weight / rows[key]
         findings.histogram(f"Chance of {treated_label}", label, rows[name][member])
         findings.effective_size(label, weight[member], rows.weight[member], remedy)
         return rows.weight * member, weight
 
 
-def tilt_of(population: str, control: Array, treated: Array) -> Array | float:
+def population_weight_of(population: str, control: Array, treated: Array) -> Array | float:
     """Return the weight in a population of rows with these chances of control and of treatment."""
     if population == "treated":
         return treated
@@ -405,13 +409,15 @@ def population_terms(population: str, rows: Rows) -> tuple[Array, Array | float]
     if population == "target":
         target_odds = (1 - rows["study"]) / rows["study"]
         return rows[TARGET] * 1.0, target_odds
-    population_weight = tilt_of(population, rows["control_propensity"], rows["propensity"])
+    population_weight = population_weight_of(
+        population, rows["control_propensity"], rows["propensity"]
+    )
     return np.asarray(population_weight_score(population, rows, "a")), population_weight
 
 
-def overlap_of(rows: Rows) -> Array:
+def overlap_weights(rows: Rows) -> Array:
     """Return the overlap weights, which say how precisely each row's effect can be known."""
-    overlap_weight = tilt_of("overlap", rows["control_propensity"], rows["propensity"])
+    overlap_weight = population_weight_of("overlap", rows["control_propensity"], rows["propensity"])
     return overlap_weight + np.full(len(rows), TUNING.overlap_floor)
 
 

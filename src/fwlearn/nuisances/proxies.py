@@ -7,7 +7,7 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.columns import Columns
-from fwlearn.core.numeric import Numeric
+from fwlearn.core.numeric import NumericEncoding
 from fwlearn.core.rows import Rows
 from fwlearn.core.training import Predictor, Training
 from fwlearn.errors import DataError
@@ -19,7 +19,7 @@ from fwlearn.nuisances.tuning import TUNING
 PARTIALLED = "_net "
 UNPARTIALLED = "_whole "
 
-MISSING_FLAG = -2  # This is the code in `Numeric.outputs` of a flag for missing values.
+MISSING_FLAG = -2  # This is the code in `NumericEncoding.outputs` of a flag for missing values.
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Partialled:
     """
 
     key: str
-    numeric: Numeric
+    numeric: NumericEncoding
     means: tuple[Predictor, ...]
     scale: Array
 
@@ -48,7 +48,7 @@ class Partialled:
         focus: whether the first input is a treatment, whose effect must not be lost.
         """
         table = rows[key].reshape(len(rows), -1)
-        numeric = Numeric.of(table, rows.about[key])
+        numeric = NumericEncoding.of(table, rows.about[key])
         if not 0 < len(numeric.outputs) <= TUNING.max_proxy_columns:
             raise DataError(
                 f"{rows.name(key)} gives {len(numeric.outputs)} varying columns in a training "
@@ -121,7 +121,7 @@ def first_slots(proxies: Columns) -> Array:
     return np.cumsum([0, *widths])
 
 
-def modifier_columns(rows: Rows, covariates: Numeric) -> list[int]:
+def modifier_columns(rows: Rows, covariates: NumericEncoding) -> list[int]:
     """Return the positions, among the covariates' outputs, of those from the `by` columns."""
     return [
         position

@@ -26,7 +26,7 @@ from fwlearn.learners.density import NormalScores
 from fwlearn.nuisances.base import Fitted, Nuisance, Traits
 from fwlearn.nuisances.bridge_parts import STARTING_OUTCOME, BridgeParts, treatment_and_covariates
 from fwlearn.nuisances.doses import OnDoseGrid, assess_support, fit_dose_weight
-from fwlearn.nuisances.means import own_arm
+from fwlearn.nuisances.means import at_arm_received
 from fwlearn.nuisances.moment_error import assess_moments
 from fwlearn.nuisances.probabilities import signed_weight
 from fwlearn.nuisances.proxy_scale import cubic, on_proxy_scales
@@ -85,7 +85,7 @@ class ArmBridges(Nuisance):
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         rows = rows.take(rows["a"] >= 0)
-        _assess_bridges(rows, own_arm(rows, "outcome_bridge", "a"), findings)
+        _assess_bridges(rows, at_arm_received(rows, "outcome_bridge", "a"), findings)
 
 
 def _arm_starting_weight(parts: BridgeParts, rows: Rows) -> tuple[Array, Arguments]:

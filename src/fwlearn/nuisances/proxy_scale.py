@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special
 
 from fwlearn.core.arrays import Array, complete_rows
-from fwlearn.core.numeric import Numeric
+from fwlearn.core.numeric import NumericEncoding
 from fwlearn.core.rows import Rows
 from fwlearn.learners.density import mid_ranks
 from fwlearn.nuisances.base import Fitted
@@ -121,13 +121,13 @@ def cubic(columns: Array) -> Array:
 def _cubic_terms(rows: Rows, role: str) -> Array:
     """Return the terms of a cubic in each of a role's standardised columns."""
     table = role_table(rows, role)
-    numeric = Numeric.of(table, rows.about[role])
+    numeric = NumericEncoding.of(table, rows.about[role])
     return cubic(numeric(table))
 
 
 def _covariate_terms(rows: Rows) -> Array:
     """Return the terms of a cubic in each of the first covariates, and of a line in any others."""
-    numeric = Numeric.of(rows.x, rows.columns)
+    numeric = NumericEncoding.of(rows.x, rows.columns)
     covariates = numeric(rows.x)
     cubic_count = TUNING.scale_cubic_covariates
     return np.hstack([cubic(covariates[:, :cubic_count]), covariates[:, cubic_count:]])

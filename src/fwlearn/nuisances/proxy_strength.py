@@ -16,7 +16,7 @@ from scipy import special
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
 from fwlearn.core.notices import Code
-from fwlearn.core.numeric import Numeric
+from fwlearn.core.numeric import NumericEncoding
 from fwlearn.core.rows import Rows
 from fwlearn.inference.weak_identification import allow_for_weakness, discounted
 from fwlearn.nuisances.proxies import PARTIALLED, UNPARTIALLED, first_slots
@@ -194,7 +194,7 @@ def _thinned(rows: Rows) -> Rows:
 def _residualiser(rows: Rows, treatment: Array | None) -> tuple[Residualiser, int]:
     """Return the function that partials out the covariates and any treatment, and their rank."""
     root_weight = np.sqrt(rows.weight / rows.weight.mean())[:, None]
-    numeric = Numeric.of(rows.x, rows.columns)
+    numeric = NumericEncoding.of(rows.x, rows.columns)
     max_covariates = len(rows) // TUNING.strength_rows_per_covariate
     terms = [np.ones(len(rows)), numeric(rows.x)[:, :max_covariates]]
     if treatment is not None:

@@ -27,7 +27,7 @@ from fwlearn.nuisances.tuning import TUNING
 ByArm = Callable[[Array], Array]
 
 # This hidden output says whether the row's outcome is above its arm's fitted quantile.
-ABOVE = "_above its quantile"
+ABOVE_QUANTILE = "_above its quantile"
 # This one is the larger of the factors by which the two arms' densities were lowered.
 DENSITY_REDUCTION = "_trough"
 
@@ -35,7 +35,7 @@ NORMAL_IQR = 1.35  # This is the interquartile range of the standard normal dist
 
 
 @dataclass(frozen=True)
-class Sample:
+class TwoArmSample:
     """A sample holds the training rows of two arms, and fits models to them.
 
     train: the covariates and the weights.
@@ -99,7 +99,7 @@ def _winsorised(y: Array, level: float) -> Array:
     return np.clip(y, low - margin, high + margin)
 
 
-def _default_quantile(sample: Sample, level: float) -> ByArm:
+def _default_quantile(sample: TwoArmSample, level: float) -> ByArm:
     """Learn the quantile by a location-scale model, and then correct it by Newton steps."""
     weight = sample.train.weight
     winsorised = _winsorised(sample.y, level)
@@ -118,7 +118,7 @@ def _default_quantile(sample: Sample, level: float) -> ByArm:
     return predict
 
 
-def _newton_steps(sample: Sample, standardised: Array, level: float) -> list[ByArm]:
+def _newton_steps(sample: TwoArmSample, standardised: Array, level: float) -> list[ByArm]:
     """Return the corrections, in standard units, that lower these residuals' check loss."""
     weight = sample.train.weight
 
@@ -219,7 +219,7 @@ class ConditionalQuantile(Nuisance):
     def fit(self, name: str, train: Rows) -> Fitted:
         """Learn the quantile, the scale of its residuals, and their density at zero."""
         train = train.take(train[self.arm] >= 0)
-        sample = Sample(train.training(), train[self.arm], self._jittered_outcome(train))
+        sample = TwoArmSample(train.training(), train[self.arm], self._jittered_outcome(train))
         if self.model is None:
             quantile = _default_quantile(sample, self.level)
             residual = sample.y - sample.fitted(quantile)
@@ -258,21 +258,24 @@ class ConditionalQuantile(Nuisance):
                 "quantile_1": quantiles[:, 1],
                 "density_0": density[:, 0],
                 "density_1": density[:, 1],
-                ABOVE: self._jittered_outcome(rows) > self._at_arm_received(rows, jittered),
+                ABOVE_QUANTILE: self._jittered_outcome(rows)
+                > self._at_arm_received(rows, jittered),
                 DENSITY_REDUCTION: np.full(len(rows), reduction.max()),
                 CLIPPED + "density": untruncated.min(axis=1) < levels,
             }
 
         return Truncated(divisors, predict, np.array([TUNING.negligible]))
 
-    def _reduction_for_troughs(self, sample: Sample, standardised: Array, kernel: Array) -> Array:
+    def _reduction_for_troughs(
+        self, sample: TwoArmSample, standardised: Array, kernel: Array
+    ) -> Array:
         """Return the factor by which to lower each arm's density, where the kernel is too high."""
         return sample.in_each_arm(
             lambda member: _density_overstatement(standardised[member], kernel[member], self.level)
         )
 
     def _reduction_for_ties(
-        self, sample: Sample, quantile: ByArm, scale: ByArm, mean_density: Array
+        self, sample: TwoArmSample, quantile: ByArm, scale: ByArm, mean_density: Array
     ) -> Array:
         """Return the factor by which to lower each arm's density, where ties make quantiles jump.
 
@@ -290,7 +293,7 @@ class ConditionalQuantile(Nuisance):
         steepness = sample.in_each_arm(steepness_among)
         return np.where(steepness > TUNING.min_tie_steepness, steepness, 1)
 
-    def _held_out_residuals(self, sample: Sample, quantile: ByArm) -> Array:
+    def _held_out_residuals(self, sample: TwoArmSample, quantile: ByArm) -> Array:
         """Return the residuals of the user's model, from refitting it on each half of the rows.
 
         A flexible model's training residuals crowd at zero, and would overstate the density. They
@@ -353,7 +356,7 @@ class ConditionalQuantile(Nuisance):
         member = rows[self.arm] == arm
         label = rows.arm(self.arm, arm)
         weight = rows.weight[member]
-        below = 1 - np.average(rows[ABOVE][member], weights=weight)
+        below = 1 - np.average(rows[ABOVE_QUANTILE][member], weights=weight)
         findings.figure("share_below_quantile", label, below)
         standard_error = np.sqrt(self.level * (1 - self.level) * (weight @ weight)) / weight.sum()
         allowed = TUNING.quantile_misfit_margin + TUNING.quantile_misfit_z * standard_error

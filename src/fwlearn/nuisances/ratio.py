@@ -99,7 +99,7 @@ class Ratio(Nuisance):
             arm = replace(arm, mean=arm.mean + explained, weight=arm.weight / fitted_denominator)
             if arm.score is not None:
                 arm_estimate = rows.values.get(f"_{name} {level}")
-                arm = replace(arm, score=replace(arm.score, first=arm_estimate))
+                arm = replace(arm, score=replace(arm.score, first_estimate=arm_estimate))
             arms.append(arm)
 
         numerator_residuals = residuals_of(numerator)
@@ -112,10 +112,10 @@ class Ratio(Nuisance):
         quotient = Quotient(
             numerator=numerator.value,
             denominator=denominator.value,
-            first=first_estimate,
-            share=fitted_denominator,
-            who=self.who,
-            apart=TARGET in rows.values,
+            first_estimate=first_estimate,
+            expected_denominator=fitted_denominator,
+            denominator_counts=self.who,
+            counts_other_rows=TARGET in rows.values,
         )
         return replace(Score.of_residuals(residuals, arms, numerator.target), quotient=quotient)
 

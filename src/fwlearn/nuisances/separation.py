@@ -74,7 +74,9 @@ def refuse_staggered(rows: Rows, arm: str) -> None:
     """
     columns = rows.columns
     treated = rows[arm] == 1
-    categories = [column for column in columns.categorical if column not in columns.idle]
+    categories = [
+        column for column in columns.categorical if column not in columns.absorbed_positions
+    ]
     for grouping in [*columns.level_codes, *categories]:
         level = np.nan_to_num(rows.x[:, grouping] + 1).astype(int)  # Missing values get level 0.
         separating = _column_separating_within(rows, level, treated)

@@ -10,7 +10,7 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
-from fwlearn.core.numeric import Numeric
+from fwlearn.core.numeric import NumericEncoding
 from fwlearn.core.rows import Rows, observed
 from fwlearn.errors import DataError
 from fwlearn.learners.bridges.moments import Arguments, Equation
@@ -65,7 +65,7 @@ class ShadowBridges(Nuisance):
         """Solve for the outcome bridge, and then for the multiplier of the starting odds."""
         plain = self.bridge._plain
         responders = train.take(observed(train))
-        covariates = Numeric.of(train.x, train.columns)
+        covariates = NumericEncoding.of(train.x, train.columns)
         modifiers = modifier_columns(train, covariates)
         outcome = Partialled.of(responders, "y", responders.training(), plain, focus=False)
         shadow = Partialled.of(responders, "w", responders.training(), plain, focus=False)

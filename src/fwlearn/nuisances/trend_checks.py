@@ -9,10 +9,11 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.balance import record_differences
-from fwlearn.core.findings import NOTICEABLE, Findings
+from fwlearn.core.findings import Findings
 from fwlearn.core.notices import Code
 from fwlearn.core.panel import CONTROL_WEIGHTS, NUMERATORS, panel_of
 from fwlearn.core.rows import Rows
+from fwlearn.core.tuning import TUNING as CORE_TUNING
 from fwlearn.nuisances.panel_inputs import base_period_inputs
 from fwlearn.nuisances.tuning import TUNING
 
@@ -103,7 +104,7 @@ def record_inflation(rows: Rows, findings: Findings) -> None:
         if weights.any()
     ]
     largest = max(factors, default=1)
-    if largest > NOTICEABLE:
+    if largest > CORE_TUNING.noticeable_factor:
         findings.adjust(
             "few controls",
             len(rows),

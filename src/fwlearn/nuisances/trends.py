@@ -24,7 +24,7 @@ from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.training import Predictor, Training
 from fwlearn.learners.choose import learn
 from fwlearn.learners.default.model import constant
-from fwlearn.nuisances.base import Fitted, Nuisance, Traits, least_share, warn_of_overlap
+from fwlearn.nuisances.base import Fitted, Nuisance, Traits, poor_overlap_level, warn_of_overlap
 from fwlearn.nuisances.panel_inputs import base_period_inputs, cells_with_inputs
 from fwlearn.nuisances.separation import refuse_separation
 from fwlearn.nuisances.trend_checks import (
@@ -145,7 +145,7 @@ class FittedTrends:
 
             clipped[cell.rows] |= cell.is_control & (cell.control_chance < truncation)
             unit_count = panel.counts[position].sum()
-            threshold = least_share(unit_count, panel.counts[position, 1] / unit_count)
+            threshold = poor_overlap_level(unit_count, panel.counts[position, 1] / unit_count)
             lacks_overlap[cell.rows] |= panel.pooled[position] & (cell.control_chance < threshold)
 
         outputs = {

@@ -16,9 +16,6 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.rows import Rows
 from fwlearn.nuisances.tuning import TUNING
 
-# Other floors read this value by this name.
-NEGLIGIBLE = TUNING.negligible
-
 # A divisor is a pair: fitted values, and the observations whose mean they estimate (NaN if unseen).
 Divisor = tuple[Array, Array]
 

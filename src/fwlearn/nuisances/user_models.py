@@ -33,7 +33,9 @@ def with_user_models(
     return wrapped
 
 
-def account_for(model: UserModel, incomplete: Sequence[str], rows: int, findings: Findings) -> None:
+def report_model_repairs(
+    model: UserModel, incomplete: Sequence[str], rows: int, findings: Findings
+) -> None:
     """Report any imputation of the model's inputs, and any recalibration of its predictions.
 
     incomplete: the names of the covariates that have missing values.

@@ -25,7 +25,7 @@ from fwlearn.core.training import Training
 from fwlearn.errors import DataError
 from fwlearn.learners.choose import learn, learn_arms
 from fwlearn.learners.families import Link
-from fwlearn.nuisances.base import Fitted, Nuisance, Traits, least_share
+from fwlearn.nuisances.base import Fitted, Nuisance, Traits, poor_overlap_level
 from fwlearn.nuisances.truncation import Divisor, Truncated
 from fwlearn.nuisances.tuning import TUNING
 from fwlearn.nuisances.visit_report import VisitTally, assess_plan, record_visits
@@ -44,14 +44,15 @@ class Schedule:
     """A schedule says what is recorded at each visit, and works out who followed each plan.
 
     covariate_keys: for each visit, the key of the role that holds its covariates, or None.
-    given: for each visit, the key of the role that holds its treatment, or None. A treatment's code
-        has bit k set if it is the one that plan k gives.
-    first: each plan's first treatment, as an arm of the role "a". It is empty with no treatment.
+    treatment_keys: for each visit, the key of the role that holds its treatment, or None. A
+        treatment's code has bit k set if it is the one that plan k gives.
+    first_arms: each plan's first treatment, as an arm of the role "a". It is empty with no
+        treatment.
     """
 
     covariate_keys: tuple[str | None, ...]
-    given: tuple[str | None, ...]
-    first: tuple[int, ...] = ()
+    treatment_keys: tuple[str | None, ...]
+    first_arms: tuple[int, ...] = ()
 
     @property
     def steps(self) -> int:
@@ -71,7 +72,7 @@ class Schedule:
         Anything that is recorded then or later shows that a person is.
         """
         has_record = [np.ones(len(rows), bool)]
-        for keys in zip(self.covariate_keys, self.given, strict=True):
+        for keys in zip(self.covariate_keys, self.treatment_keys, strict=True):
             columns = np.column_stack([rows[key] for key in keys if key])
             has_record.append(~np.isnan(columns).all(axis=1))
         has_record.append(observed(rows))
@@ -79,11 +80,11 @@ class Schedule:
 
     def agrees(self, rows: Rows) -> Array:
         """Mark where (plans, steps, n) the step's treatment is the plan's, or there is none."""
-        plan_count = len(self.first) or 1
+        plan_count = len(self.first_arms) or 1
         agrees = np.ones((plan_count, self.steps, len(rows)), bool)
-        for plan, arm in enumerate(self.first):
+        for plan, arm in enumerate(self.first_arms):
             agrees[plan, 0] = rows["a"] == arm
-            for step, key in enumerate(self.given, 1):
+            for step, key in enumerate(self.treatment_keys, 1):
                 if key is not None:
                     code = np.nan_to_num(rows[key]).astype(int)
                     agrees[plan, step] = (code >> plan) & 1
@@ -103,7 +104,7 @@ class Schedule:
         for a row that did not. Both arrays have the shape (plans, steps - step, n).
         """
         chances = np.moveaxis(rows[CHANCES], 0, -1).copy()
-        for plan, arm in enumerate(self.first):
+        for plan, arm in enumerate(self.first_arms):
             chances[plan, 0] *= rows["propensity" if arm else "control_propensity"]
         cumulative = np.cumprod(chances[:, step:], axis=1)
         followed = self.followed(rows)[:, step + 1 :]
@@ -114,7 +115,7 @@ class Schedule:
                 at_step = counts[0]
                 # The first chance has been truncated already, so only products get a level.
                 shares = counts[2:] / max(at_step, 1)
-                levels[plan, 1:, 0] = [least_share(at_step, share) for share in shares]
+                levels[plan, 1:, 0] = [poor_overlap_level(at_step, share) for share in shares]
         floor = np.maximum(levels, TUNING.min_denominator)
         weights = followed / np.maximum(cumulative, floor)
         truncated = followed & (cumulative < levels)
@@ -250,13 +251,13 @@ class Transition(NamedTuple):
         successes = (self.at_risk & self.succeeded).sum(axis=1)
         shares = successes / np.maximum(trials, 1)
         thresholds = [
-            least_share(count, share) for count, share in zip(trials, shares, strict=True)
+            poor_overlap_level(count, share) for count, share in zip(trials, shares, strict=True)
         ]
         return np.array(thresholds)[:, None]
 
 
 @dataclass(frozen=True)
-class Following(Nuisance):
+class AdherenceChances(Nuisance):
     """This nuisance is the chance, at each step, of taking the plan's treatment and then staying.
 
     The chance of the first treatment is not part of it. That is the nuisance "propensity".
@@ -283,7 +284,7 @@ class Following(Nuisance):
 
     def marks(self, rows: Rows) -> dict[str, Array]:
         """Give each row the plan that it kept to while present, or -1 for both or neither."""
-        if not any(self.schedule.given):
+        if not any(self.schedule.treatment_keys):
             return {}
         has_left = ~self.schedule.present(rows)[:-1]
         kept_to_control, kept_to_treated = np.all(self.schedule.agrees(rows) | has_left, axis=1)
@@ -294,7 +295,7 @@ class Following(Nuisance):
         followed = self.schedule.followed(rows)
         agrees = self.schedule.agrees(rows)
         transitions = []
-        for step, treatment_key in enumerate((None, *self.schedule.given)):
+        for step, treatment_key in enumerate((None, *self.schedule.treatment_keys)):
             reached = followed[:, step]
             if treatment_key:
                 transitions.append(Transition(step, self.treatment_model, reached, agrees[:, step]))
@@ -392,7 +393,7 @@ class SequentialMeans(Nuisance):
     def traits(self) -> Traits:
         return Traits(
             models=[self.model],
-            after=("following", "propensity") if self.schedule.first else ("following",),
+            after=("following", "propensity") if self.schedule.first_arms else ("following",),
             needs_blocks=False,
         )
 
@@ -426,7 +427,7 @@ class SequentialMeans(Nuisance):
             for step in range(schedule.steps):
                 history = schedule.history(rows, step)
                 by_step.append(_predict_for_members(models[step], history.x, reached[:, step], 0.0))
-            names = (f"{name}_0", f"{name}_1") if schedule.first else (name,)
+            names = (f"{name}_0", f"{name}_1") if schedule.first_arms else (name,)
             at_start = dict(zip(names, by_step[0], strict=True))
             return {MEANS: np.transpose(by_step), **at_start}
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from fwlearn.present.canvas import drawn
+from fwlearn.present.canvas import draw_on_target
 from fwlearn.present.picture import IntervalLayer, Picture
 from fwlearn.present.plot import draw_picture
 from fwlearn.present.view import BoundsView
@@ -17,7 +17,7 @@ INNER_BOUNDS = ["inner_lower", "inner_upper"]
 
 def plot_bounds(view: BoundsView, target: Any) -> Axes:
     """Draw the bounds on an Axes, in a named file, or in a new figure if `target` is None."""
-    return drawn(lambda canvas: draw_picture(BoundsPicture(view, canvas)), target)
+    return draw_on_target(lambda canvas: draw_picture(BoundsPicture(view, canvas)), target)
 
 
 class BoundsPicture(Picture):

@@ -75,7 +75,7 @@ def as_bytes(figure: Figure, file_type: str) -> bytes:
     return content.getvalue()
 
 
-def drawn(draw: Callable[[Any], Axes], target: Any) -> Axes:
+def draw_on_target(draw: Callable[[Any], Axes], target: Any) -> Axes:
     """Draw a picture where the user asked for it, and return its main Axes.
 
     draw: draws on the Axes or the Figure that it is given.

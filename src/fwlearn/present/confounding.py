@@ -19,7 +19,7 @@ from fwlearn.present.tuning import TUNING
 from fwlearn.present.view import BoundsView
 from fwlearn.store.records import Benchmark, Fragility, Result
 
-UNDERSTATED = (
+POOR_OVERLAP_CAVEAT = (
     "Overlap is poor, so the largest weights are not known, and hidden confounding that explains a "
     "share of variance could matter far more than is shown. Restrict the study to rows that "
     "overlap or, unless the outcome is censored, bound the odds instead."
@@ -28,7 +28,7 @@ UNDERSTATED = (
 
 def has_poor_overlap(result: Result) -> bool:
     """Say whether the fit warned of poor overlap."""
-    return any(notice.has_code(Code.POOR_OVERLAP) for notice in result.warnings)
+    return any(notice.has_code(Code.POOR_OVERLAP) for notice in result.notices)
 
 
 def sensitivity_text(view: BoundsView) -> str:
@@ -49,11 +49,11 @@ def sensitivity_text(view: BoundsView) -> str:
 def _strength_words(view: BoundsView) -> str:
     """Say how strong the confounder is supposed to be, as the end of a sentence about it."""
     if view.r2 is None:
-        event = _confounded_event(view.response)
+        event = _confounded_event(view.confounds_response)
         return f"changes the odds of {event} by a factor of at most {view.odds:g}"
     return (
         f"explains at most {100 * view.r2[0]:.3g}% of the variance left in the outcome, and "
-        f"{100 * view.r2[1]:.3g}% of that in {_confounded_weights(view.response)}"
+        f"{100 * view.r2[1]:.3g}% of that in {_confounded_weights(view.confounds_response)}"
     )
 
 
@@ -129,7 +129,7 @@ def _robustness_value_sentence(
     else:
         text += " includes that already."
     if has_poor_overlap(result):
-        text += f" {UNDERSTATED}"
+        text += f" {POOR_OVERLAP_CAVEAT}"
     return text
 
 

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.balance import CORRELATION
-from fwlearn.core.findings import CARRYING
+from fwlearn.core.findings import TARGET_COMPARISON
 from fwlearn.errors import DataError
 from fwlearn.present.canvas import (
     COLORS,
@@ -86,7 +86,7 @@ def _main_comparison(result: Result) -> pd.DataFrame:
     if not len(balance):
         return balance
     comparisons = list(balance["comparison"])
-    chosen = CARRYING if CARRYING in comparisons else comparisons[0]
+    chosen = TARGET_COMPARISON if TARGET_COMPARISON in comparisons else comparisons[0]
     return balance[balance["comparison"] == chosen]
 
 

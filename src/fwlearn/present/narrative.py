@@ -73,7 +73,7 @@ class Narrative:
             self.by = listed(self.titles)
         else:
             self.by = f"{len(self.titles)} columns"
-        self.warnings = [notice.text for notice in self.result.warnings]
+        self.warnings = [notice.text for notice in self.result.notices]
 
     # Writing numbers
 
@@ -95,7 +95,7 @@ class Narrative:
     def _limits_text(self, lower: float, upper: float, precision: float) -> str:
         """Write an interval as "lower to upper", or as "unbounded" if it is uselessly wide."""
         width = upper - lower
-        if width > 2 * self.result.widest or np.isinf(width):
+        if width > 2 * self.result.widest_margin or np.isinf(width):
             return "unbounded"
         return f"{self._value_text(lower, precision)} to {self._value_text(upper, precision)}"
 
@@ -155,7 +155,7 @@ class Narrative:
     def _variation_sentence(self) -> str:
         """Say whether the curve varies and, if it does, where it is lowest and highest."""
         p_constant = self.view.tests["constant"].p_value
-        table = self.view.rounded
+        table = self.view.at_round_values
         table = table[np.isfinite(table["std_error"])]
         if len(table) < 2:
             return f"There is {NO_INFORMATION} on how it varies with {self.by}."
@@ -227,7 +227,7 @@ class Narrative:
         point_headers = ["fifth, by prediction"] if self.result.learned else self.titles
         value_header = "ratio" if self.result.wording.ratio else "estimate"
         headers = [*point_headers, value_header, "95% interval", "95% band"]
-        return TextTable(headers, self._estimate_rows(self.view.rounded))
+        return TextTable(headers, self._estimate_rows(self.view.at_round_values))
 
     def _estimate_rows(self, table: pd.DataFrame) -> list[list[str]]:
         """Write each row of a curve's table as its point, estimate, interval and band."""
@@ -335,7 +335,7 @@ class Narrative:
             lines.append(f"Columns that matter most: {', '.join(important)}.")
 
         quantity = "mean" if self.result.wording.reference is None else "effect"
-        if learned.spread is not None and self.result.curve.allows_for_bias:
+        if learned.mean_jackknife_variance is not None and self.result.curve.allows_for_bias:
             coverage = PERSONAL_COVERAGE.format(what=quantity)
         else:
             coverage = PROJECTED_COVERAGE.format(what=quantity)

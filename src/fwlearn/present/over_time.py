@@ -48,7 +48,7 @@ def time_table(views: Sequence[View]) -> TextTable:
     return TextTable(headers, rows)
 
 
-def said_once(results: Mapping[Any, Result]) -> list[Notice]:
+def merged_horizon_warnings(results: Mapping[Any, Result]) -> list[Notice]:
     """Merge the warnings of the fits at all horizons, which are the keys of `results`.
 
     Of warnings that differ only in their figures, keep the latest, and name the other horizons.
@@ -58,7 +58,7 @@ def said_once(results: Mapping[Any, Result]) -> list[Notice]:
     alike: dict[tuple[str, str, int], dict[Any, Notice]] = {}
     for horizon in sorted(results):
         occurrences = Counter[tuple[str, str]]()
-        for notice in results[horizon].warnings:
+        for notice in results[horizon].notices:
             topic = (notice.code, notice.subject)
             occurrences[topic] += 1
             by_horizon = alike.setdefault((*topic, occurrences[topic]), {})
@@ -79,7 +79,7 @@ def said_once(results: Mapping[Any, Result]) -> list[Notice]:
 def distinct_warnings(views: Sequence[View]) -> list[str]:
     """Give the text of each of a family's warnings, once."""
     if is_over_time(views):
-        notices = said_once({view.horizon: view.result for view in views})
+        notices = merged_horizon_warnings({view.horizon: view.result for view in views})
     else:
-        notices = [notice for view in views for notice in view.result.warnings]
+        notices = [notice for view in views for notice in view.result.notices]
     return list(dict.fromkeys(notice.text for notice in notices))

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from fwlearn.present.canvas import FIGURE_WIDTH, PANEL_HEIGHT, drawn, literal, new_figure
+from fwlearn.present.canvas import FIGURE_WIDTH, PANEL_HEIGHT, draw_on_target, literal, new_figure
 from fwlearn.present.curve_plots import draw_curves, draw_slices
 from fwlearn.present.event_plot import draw_events
 from fwlearn.present.forest import Forest
@@ -31,7 +31,7 @@ def plot(labelled: Sequence[tuple[View, str]], target: Any) -> Axes:
     labelled: each fit's view, with its name in the legend.
     target: an Axes to draw on, the name of a file to save in, or None for a new figure.
     """
-    return drawn(partial(_draw_fits, labelled=labelled), target)
+    return draw_on_target(partial(_draw_fits, labelled=labelled), target)
 
 
 def figure_of(views: Sequence[View]) -> Figure:

@@ -12,7 +12,7 @@ from fwlearn.present.canvas import (
     COLORS,
     FIGURE_WIDTH,
     GREY,
-    drawn,
+    draw_on_target,
     hide_top_and_right,
     nth_colour,
     wrapped,
@@ -32,7 +32,7 @@ from fwlearn.store.rules import Branch, Decision, Threshold, Tree
 
 def plot_policy(decision: Decision, target: Any) -> Axes:
     """Draw the rule on an Axes, in a named file, or in a new figure if `target` is None."""
-    return drawn(partial(_draw_policy, decision=decision), target)
+    return draw_on_target(partial(_draw_policy, decision=decision), target)
 
 
 def _draw_policy(target: Axes | Figure, decision: Decision) -> Axes:

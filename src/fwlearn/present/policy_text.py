@@ -87,11 +87,11 @@ def value_lines(decision: Decision) -> list[str]:
     units = f"{change} in {decision.outcome} for each row"
     if terms.has_costs:
         units += ", net of costs"
-    if decision.tried:
+    if decision.learned_rule_gain:
         return [
             f"Beyond what chance could explain, the data show no gain over {comparator}, so that "
             "is the rule. On rows that it was not learned from, the best rule found gained "
-            f"{_gain_words(decision.tried)}, as {units}."
+            f"{_gain_words(decision.learned_rule_gain)}, as {units}."
         ]
 
     shares = [
@@ -122,7 +122,7 @@ def condition_words(decision: Decision, question: Question) -> str:
         return f"{name} is not missing"
     if question.threshold is None:
         levels = [axis.levels[int(code)] for code in question.codes]
-        if question.gaps:
+        if question.answer_if_missing:
             levels.append("missing")
         return f"{name} is {' or '.join(levels)}"
     if axis.kind == "date":
@@ -130,7 +130,7 @@ def condition_words(decision: Decision, question: Question) -> str:
         limit = cell(date)
     else:
         limit = np.format_float_positional(question.threshold, trim="-")
-    if question.gaps:
+    if question.answer_if_missing:
         return f"{name} <= {limit} or is missing"
     return f"{name} <= {limit}"
 

@@ -55,7 +55,7 @@ class View:
     average: the average of the curve.
     marginal: each arm's mean and their contrasts, with bands, if the estimand has arms.
     table: the curve on its default grid.
-    rounded: the curve at round values of `by`.
+    at_round_values: the curve at round values of `by`.
     tests: the test of each null hypothesis about the curve.
     ranking: how well the basis ranks the rows, if it was learned.
     diagnostics: the entries of `Fit.diagnostics`.
@@ -70,7 +70,7 @@ class View:
     average: Estimate
     marginal: pd.DataFrame | None
     table: pd.DataFrame
-    rounded: pd.DataFrame
+    at_round_values: pd.DataFrame
     tests: Mapping[str, TestResult]
     ranking: RankingView | None
     diagnostics: Mapping[str, Any]
@@ -88,7 +88,7 @@ class BoundsView:
     level: the confidence level of the intervals and bands.
     odds: the most that the confounder multiplies the odds by, if `r2` is not given.
     r2: the shares of variance that it explains in the outcome and in the weights, or None.
-    response: whether it confounds being observed, rather than being treated.
+    confounds_response: whether it confounds being observed, rather than being treated.
     average: the bounds on the average.
     table: the `by` columns, the fit's estimate and standard error, and then the bounds.
     """
@@ -97,7 +97,7 @@ class BoundsView:
     level: float
     odds: float | None
     r2: tuple[float, float] | None
-    response: bool
+    confounds_response: bool
     average: Range
     table: pd.DataFrame
 

@@ -11,9 +11,9 @@ import numpy as np
 from scipy import special
 
 from fwlearn.core.arrays import Array
-from fwlearn.core.findings import NOTICEABLE
 from fwlearn.core.safeguards import Adjustment, Safeguard
 from fwlearn.core.text import listed
+from fwlearn.core.tuning import TUNING as CORE_TUNING
 from fwlearn.inference.estimates import Estimates
 from fwlearn.questions.curve.tables import sorted_effects, table_at
 from fwlearn.store.records import Result
@@ -57,9 +57,9 @@ def _effects_of_learned_basis(result: Result) -> Iterator[tuple[Safeguard, str]]
     if not result.study.safeguards:
         return
     steps = []
-    if result.curve.tilt is not None:
+    if result.curve.added_slopes is not None:
         steps.append("The total slope on the learned models was shrunk by a spike-and-slab prior")
-    if result.learned.spread is not None:
+    if result.learned.mean_jackknife_variance is not None:
         steps.append("Individual intervals include the variance between the folds' models")
     steps.append(
         "The errors of the calibration slope and the targeting curve were multiplied by "
@@ -73,7 +73,7 @@ def _effects_on_curve(result: Result, curve: Estimates) -> Iterator[tuple[Safegu
     grid = result.support.grid
     smooth = result.curve.members[0].smooth
     weights = smooth.precision(grid)
-    if weights.max() > NOTICEABLE * weights.min():
+    if weights.max() > CORE_TUNING.noticeable_factor * weights.min():
         effect = (
             "The regression was weighted by the inverse of the estimated variance, with weights "
             f"from {_range_text(weights, '.2g')}"
@@ -87,7 +87,7 @@ def _effects_on_curve(result: Result, curve: Estimates) -> Iterator[tuple[Safegu
         curve = table_at(replace(result, extrapolation=None), grid).estimates
     sandwich = table_at(result, grid, "sandwich").estimates
     ratios = _usable_ratios(curve.std_error, sandwich.std_error)
-    if ratios.max() > NOTICEABLE:
+    if ratios.max() > CORE_TUNING.noticeable_factor:
         yield (
             Safeguard.SMOOTHING_BIAS,
             f"To allow for smoothing bias, standard errors are {_range_text(ratios, '.2f')} times "
@@ -110,7 +110,7 @@ def _effects_on_intervals(
         if _widens_intervals(estimates.df[known], textbook_df):
             with_fewer_df.append(f"{_range_text(estimates.df[known])} for {name}")
         wald_margins = _wald_margins(estimates)
-        if not np.allclose(margins, wald_margins, rtol=NOTICEABLE - 1, atol=0):
+        if not np.allclose(margins, wald_margins, rtol=CORE_TUNING.noticeable_factor - 1, atol=0):
             with_score_limits.append(name + _comparison_with_wald(margins, wald_margins))
         limits = estimates.estimate + margins * [[-1], [1]]
         if np.any((estimates.bounds.clip(limits) != limits) & np.isfinite(limits)):
@@ -132,14 +132,19 @@ def _effects_on_intervals(
         )
     if clipped:
         yield Safeguard.RANGE, f"Limits for {listed(clipped)} were held within the outcome's range."
-    if any_unbounded and np.isfinite(result.widest):
+    if any_unbounded and np.isfinite(result.widest_margin):
         yield "unbounded ratios", "Limits beyond a thousand times the ratio are shown as unbounded."
 
 
 def _widens_intervals(df: Array, textbook_df: float) -> bool:
     """Say whether any of these degrees of freedom gives a noticeably larger critical value."""
     # Both quantiles are of the lower tail, and so are negative.
-    return bool(np.any(special.stdtrit(df, TAIL) < NOTICEABLE * special.stdtrit(textbook_df, TAIL)))
+    return bool(
+        np.any(
+            special.stdtrit(df, TAIL)
+            < CORE_TUNING.noticeable_factor * special.stdtrit(textbook_df, TAIL)
+        )
+    )
 
 
 def _wald_margins(estimates: Estimates) -> Array:

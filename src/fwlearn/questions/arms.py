@@ -12,9 +12,9 @@ from fwlearn.core.wording import Wording
 from fwlearn.engine.scored import Scored
 from fwlearn.engine.scores.arms import chunk_of_arm
 from fwlearn.engine.stages.average import fit_average
-from fwlearn.engine.stages.curve import direct_shape
+from fwlearn.engine.stages.curve import fit_direct_curve
 from fwlearn.engine.stages.score import Scores
-from fwlearn.engine.support.information import weigh_information
+from fwlearn.engine.support.information import information_of
 from fwlearn.errors import DataError
 from fwlearn.inference.ratios import exponentiated
 from fwlearn.store.records import Result
@@ -48,21 +48,21 @@ def arm_curve(result: Result, scored: Scored, arm: str) -> tuple[Result, Scored]
     """
     if arm not in ARM_NAMES:
         raise DataError(f"arm must be 'treated' or 'control', not {arm!r}.")
-    if not scored.score.arm_scores or scored.plan.learned:
+    if not scored.score.arm_scores or scored.plan.learns_basis:
         raise DataError(
             f"An arm's own curve comes from {TWO_ARMS}, with up to three `by` columns: a learned "
             "basis is learned for the effect alone."
         )
     arm_index = ARM_NAMES.index(arm)
     scores = _scores_of_arm(scored.scores, arm_index)
-    findings = scored.first_stage.doubts_alone()
+    findings = scored.first_stage.for_further_estimate()
     with single_threaded():
-        information = weigh_information(scores.parts, scores.sample, scored.plan, findings)
+        information = information_of(scores.parts, scores.sample, scored.plan, findings)
         average = fit_average(information, None, findings).scalar
-        shape = direct_shape(information, None, scored.plan, average, findings)
+        shape = fit_direct_curve(information, None, scored.plan, average, findings)
 
     # One arm may have information where the comparison of both had none.
-    inherited = [notice for notice in result.warnings if not notice.has_code(Code.NO_INFORMATION)]
+    inherited = [notice for notice in result.notices if not notice.has_code(Code.NO_INFORMATION)]
     group_counts = result.group_counts
     if group_counts is not None:
         # The counts list the treated first.
@@ -78,14 +78,14 @@ def arm_curve(result: Result, scored: Scored, arm: str) -> tuple[Result, Scored]
         group_counts=group_counts,
         support=shape.support,
         unsupported=information.unsupported,
-        widest=np.inf,
+        widest_margin=np.inf,
         adjustments=(*scored.first_stage.adjustments, *findings.adjustments),
         figures=result.figures | findings.figures,
-        warnings=tuple(dict.fromkeys([*inherited, *findings.warnings])),
+        notices=tuple(dict.fromkeys([*inherited, *findings.warnings])),
         notes=tuple(dict.fromkeys([*result.notes, *findings.notes])),
     )
     arm_scored = replace(
-        scored, scores=scores, information=information, evidence=shape.evidence, of_one_arm=True
+        scored, scores=scores, information=information, test_rows=shape.evidence, of_one_arm=True
     )
     return arm_result, arm_scored
 
@@ -98,7 +98,7 @@ def _scores_of_arm(comparison: Scores, arm_index: int) -> Scores:
         pieces=comparison.pieces.map(lambda piece: replace(piece, chunk=of_arm(piece.chunk))),
         generated=None,
         sample=of_arm(comparison.sample),
-        judged=comparison.judged,
+        sample_rows=comparison.sample_rows,
     )
 
 

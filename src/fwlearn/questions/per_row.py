@@ -18,7 +18,7 @@ def pseudo_outcomes_of(scored: Scored) -> Any:
     """
     frame = _per_row(scored, lambda piece: {"pseudo_outcome": piece.chunk.y})
     column = frame["pseudo_outcome"]
-    return column.to_numpy(copy=True) if scored.portable else column
+    return column.to_numpy(copy=True) if scored.is_local else column
 
 
 def nuisances_of(scored: Scored) -> Any:

@@ -47,7 +47,7 @@ def targeting(result: Result, level: float, minimize: bool) -> pd.DataFrame:
         shares = ranking.shares
         gains = ranking.targeting
         area = ranking.area
-    table = gains.within(Bounds(), result.study.seed).table(level)
+    table = gains.as_estimates(Bounds(), result.study.seed).table(level)
     table.insert(0, "share", shares)
     table.attrs["area"] = area.at(level)
     return table

@@ -353,7 +353,7 @@ class Fit:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle the rows if they are on this machine, and otherwise the answers that need them."""
-        if self._rows is not None and self._rows.portable:
+        if self._rows is not None and self._rows.is_local:
             return Fit, (self._result, self._rows, self._saved)
         return Fit, (self._result, None, self._follow_ups())
 
@@ -405,7 +405,7 @@ class Fit:
             average=self.average(level),
             marginal=marginal,
             table=table,
-            rounded=rounded,
+            at_round_values=rounded,
             diagnostics=self.diagnostics,
             tests=self._tests,
             ranking=ranking_view,

@@ -17,11 +17,6 @@ from fwlearn.series.overview import Margin, Overview
 from fwlearn.series.solve import NO_PARENT
 from fwlearn.series.tuning import TUNING
 
-# Other floors read these values by these names.
-SIZES = TUNING.curve_sizes
-MAX_TENSOR_COLUMNS = TUNING.max_tensor_columns
-MAX_FUNCTIONS = TUNING.max_functions
-
 
 @dataclass(frozen=True)
 class Ladder:
@@ -60,7 +55,7 @@ class RungSize(NamedTuple):
     tensor: int
 
 
-class Builder:
+class BasisBuilder:
     """A builder makes one family's functions for the given columns, at any size.
 
     spikes: for each numeric column, the values that get a function of their own.
@@ -156,7 +151,7 @@ def build_ladder(
         return Ladder.of_one(basis, "learned effect models")
     if not isinstance(basis, Basis):
         return _transformer_ladder(basis, columns, overview)
-    builder = Builder(basis, columns, overview, seed, spikes)
+    builder = BasisBuilder(basis, columns, overview, seed, spikes)
     if not columns.numeric:
         label = "one value for each group" if columns.categorical else "a constant"
         return Ladder.of_one(builder.surface(1), label)
@@ -191,7 +186,7 @@ class _SizePlanner:
     least_interval_size: the size that an interval's fit has at least, if there is room for it.
     """
 
-    def __init__(self, builder: Builder) -> None:
+    def __init__(self, builder: BasisBuilder) -> None:
         columns = builder.columns
         self.builder = builder
         self.is_joint = isinstance(builder.basis, RandomFeatures) and not columns.categorical

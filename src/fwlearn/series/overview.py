@@ -74,9 +74,9 @@ class Overview:
     units: the number of clusters or, without any, of target rows.
     low, high (d,): each column's least and greatest value among the target rows.
     sample: a sample of all the rows.
-    present: a sample of the target rows.
+    target_sample: a sample of the target rows.
     cells: each combination of the categorical columns' levels that occurs, one to a row.
-    even_units: Kish's effective number of clusters, or 0 without any.
+    effective_clusters: Kish's effective number of clusters, or 0 without any.
     """
 
     rows: float
@@ -84,9 +84,9 @@ class Overview:
     low: Array
     high: Array
     sample: Chunk
-    present: Chunk
+    target_sample: Chunk
     cells: Array
-    even_units: float
+    effective_clusters: float
 
     @property
     def effective_rows(self) -> float:
@@ -129,7 +129,7 @@ class Overview:
 
     def margin(self, column: int) -> Margin:
         """Find one column's distribution among the target rows."""
-        target = self.present
+        target = self.target_sample
         counts = target.counts if target.target_weight is None else target.target_weight
         return Margin.of(target.x[:, column], counts, self.low[column], self.high[column])
 
@@ -169,9 +169,9 @@ def overview_of(parts: Parts[Chunk], levels: tuple[int, ...]) -> Overview:
         low=np.min([totals.low for totals in by_chunk], axis=0),
         high=np.max([totals.high for totals in by_chunk], axis=0),
         sample=sample,
-        present=target_sample,
+        target_sample=target_sample,
         cells=distinct_rows(np.concatenate([totals.cells for totals in by_chunk])),
-        even_units=total_weight**2 / (squared_weights or 1),
+        effective_clusters=total_weight**2 / (squared_weights or 1),
     )
 
 

@@ -12,7 +12,7 @@ from fwlearn.core.columns import Columns
 from fwlearn.core.parts import Parts
 from fwlearn.series.bases import NaturalSpline
 from fwlearn.series.features import Constant, Features
-from fwlearn.series.ladder import Builder
+from fwlearn.series.ladder import BasisBuilder
 from fwlearn.series.overview import Margin, Overview
 from fwlearn.series.solve import solve
 from fwlearn.series.tuning import TUNING
@@ -213,7 +213,7 @@ def _normalised(knots: Sequence[Array], heights: Sequence[Array], sample: Chunk)
     return replace(unlevelled, level=-float(np.log(mean_factor)))
 
 
-def _pilot_basis(builder: Builder, row_count: float) -> Features:
+def _pilot_basis(builder: BasisBuilder, row_count: float) -> Features:
     """Build the largest of the pilot's bases for which there are enough rows."""
     is_additive = len(builder.columns.numeric) > TUNING.pilot_max_tensor_columns
     for size in TUNING.pilot_sizes:
@@ -228,7 +228,7 @@ def _pilot_basis(builder: Builder, row_count: float) -> Features:
 def pilot_residuals(columns: Columns, overview: Overview, y: Array) -> Array:
     """Fit generous splines to y on the sample, and return the residuals, scaled up for leverage."""
     sample = replace(overview.sample.plain(), y=y)
-    builder = Builder(NaturalSpline(), columns, overview)
+    builder = BasisBuilder(NaturalSpline(), columns, overview)
     basis = _pilot_basis(builder, min(sample.counts.sum(), overview.rows))
     center = float(np.average(y, weights=sample.weight))
     (fit,) = solve(Parts([sample]), [basis], center)

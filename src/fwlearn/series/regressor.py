@@ -13,7 +13,7 @@ from fwlearn.core.chunk import Chunk
 from fwlearn.core.columns import Columns
 from fwlearn.core.parts import Parts
 from fwlearn.series.bases import NAMED, Basis
-from fwlearn.series.smooth import SIZE_RULES, Settings, fit_smooth
+from fwlearn.series.smooth import SIZE_RULES, SmootherSettings, fit_smooth
 
 
 class FWRegressor(RegressorMixin, BaseEstimator):
@@ -79,7 +79,7 @@ class FWRegressor(RegressorMixin, BaseEstimator):
         return self._smooth.predict(x)
 
 
-def settings_of(smoother: FWRegressor) -> Settings:
+def settings_of(smoother: FWRegressor) -> SmootherSettings:
     """Check a regressor's parameters, and return them as the smoother's settings."""
     basis = smoother.basis
     if isinstance(basis, str) and basis in NAMED:
@@ -95,7 +95,7 @@ def settings_of(smoother: FWRegressor) -> Settings:
         raise ValueError(
             f"size must be one of {', '.join(SIZE_RULES)} or a positive whole number, not {size!r}."
         )
-    return Settings(
+    return SmootherSettings(
         basis=basis,
         size=size,
         center=bool(smoother.center),

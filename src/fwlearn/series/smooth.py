@@ -6,10 +6,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from fwlearn.core.arrays import BLOCK_ROWS, Array, symmetrised
+from fwlearn.core.arrays import Array, symmetrised
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.columns import Columns
 from fwlearn.core.parts import Parts, total_by_block
+from fwlearn.core.tuning import TUNING as CORE_TUNING
 from fwlearn.series.cells import CellSums, cell_edges
 from fwlearn.series.features import Features, Surface
 from fwlearn.series.ladder import Ladder, build_ladder
@@ -31,7 +32,7 @@ SIZE_RULES = ("average", "loo", "split")
 
 
 @dataclass(frozen=True)
-class Settings:
+class SmootherSettings:
     """These settings say how the smoother is to be fitted.
 
     basis: a `Basis`, features that are already fitted, or a scikit-learn transformer.
@@ -84,8 +85,8 @@ class Smooth:
         """Evaluate the curve at each row of x."""
         needed = self.only(self.with_ancestors(self.shares > 0))
         result = np.zeros(len(x))
-        for start in range(0, len(x), BLOCK_ROWS):
-            rows = slice(start, start + BLOCK_ROWS)
+        for start in range(0, len(x), CORE_TUNING.block_rows):
+            rows = slice(start, start + CORE_TUNING.block_rows)
             weight = self.precision(x[rows])
             predictions = predict_each(needed.fits, needed.parents, x[rows], weight, self.shrink)
             for share, prediction in zip(needed.shares, predictions, strict=True):
@@ -115,7 +116,7 @@ class Smooth:
         )
 
     @property
-    def whole(self) -> list[int]:
+    def full_data_fits(self) -> list[int]:
         """List the positions of the fits to all rows, from which the intervals come."""
         return np.flatnonzero(self.chosen + self.wider).tolist()
 
@@ -131,7 +132,7 @@ class Smooth:
 def fit_smooth(
     parts: Parts[Chunk],
     columns: Columns,
-    settings: Settings,
+    settings: SmootherSettings,
     overview: Overview | None = None,
     precision: Precision | None = None,
 ) -> Smooth:
@@ -215,7 +216,7 @@ def _solve_ladder(
     return _SolvedLadder(fits, cell_sums.total_weight, cell_sums)
 
 
-def _parents_in_use(ladder: Ladder, settings: Settings) -> tuple[int, ...]:
+def _parents_in_use(ladder: Ladder, settings: SmootherSettings) -> tuple[int, ...]:
     """Return what each candidate is shrunk toward under these settings."""
     # A fit that is shrunk toward the mean misses every far row of a curve that keeps growing.
     if settings.center and settings.shrink:
@@ -243,7 +244,7 @@ def _apply_size_rule(
     solved: _SolvedLadder,
     overview: Overview,
     precision: Precision,
-    settings: Settings,
+    settings: SmootherSettings,
 ) -> _SizeChoice:
     """Weigh a ladder's candidates by the rule that the settings name."""
     count = ladder.candidate_count

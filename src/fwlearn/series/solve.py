@@ -104,7 +104,7 @@ class Solved:
         """Return the design at x, in the coordinates in which G is the identity."""
         return self.features(x) @ self.root
 
-    def locate(self, x: Array) -> tuple[Array, Array]:
+    def whiten_with_leverage(self, x: Array) -> tuple[Array, Array]:
         """Return the whitened design at x, and the leverage l(x) of each point.
 
         The leverage is infinite where the data say nothing: where phi(x) leaves the range of G.
@@ -127,7 +127,7 @@ class Solved:
         The formula places an extra row at x, with this `weight`. That row's outcome is `toward`,
         or else the centre.
         """
-        whitened, leverage = self.locate(x)
+        whitened, leverage = self.whiten_with_leverage(x)
         least_squares = self.center + whitened @ self.coef
         if not shrink:
             return least_squares

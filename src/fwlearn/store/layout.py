@@ -17,6 +17,7 @@ from fwlearn.inference.design import Design
 from fwlearn.inference.estimates import Joint, Scalar
 from fwlearn.inference.extrapolation import Extrapolation
 from fwlearn.inference.fieller import Fieller
+from fwlearn.inference.member import CurveMember
 from fwlearn.inference.nearby import Nearby
 from fwlearn.inference.satterthwaite import Satterthwaite
 from fwlearn.learners import families
@@ -57,11 +58,11 @@ ENTRIES = (
     _entry(
         "result",
         records.Result,
-        "study wording axes curve splits average support learned widest "
+        "study wording axes curve splits average support learned "
         "tables figures notes titles marginal histograms adjustments baseline "
-        "group_counts events extrapolation",
+        "group_counts events extrapolation notices",
         blind="unsupported",
-        notices="warnings",
+        widest="widest_margin",
     ),
     _entry("follow_ups", records.FollowUps, "tests projection importance fragility"),
     _entry("event_study", records.EventStudy, "times effects covariance units placebo base"),
@@ -87,7 +88,7 @@ ENTRIES = (
     _entry("fieller", Fieller, "covariance f_ratio"),
     _entry("notice", Notice, "code category subject text"),
     _entry("adjustment", Adjustment, "name rows effect"),
-    _entry("design", Design, "df free small_sample least_df"),
+    _entry("design", Design, "df small_sample least_df", free="free_share"),
     _entry("satterthwaite", Satterthwaite, "working squares"),
     _entry("dependence", Dependence, "axes correlation band_draws"),
     _entry("bounds", Bounds, "low high"),
@@ -100,8 +101,9 @@ ENTRIES = (
     _entry(
         "curve",
         curve.Curve,
-        "members low high design seed nearby tilt allows_for_bias bias_weight "
+        "members low high design seed nearby allows_for_bias bias_weight "
         "differences_hold_larger_fit variance_lasts_to_bound constants",
+        tilt="added_slopes",
         lift="calibration_offset",
         lift_precision="offset_precision",
     ),
@@ -111,7 +113,7 @@ ENTRIES = (
         "bias_allowance difference_critical_value nearby_bandwidth slope_step band_draws "
         "widest_log_ratio",
     ),
-    _entry("member", curve.Member, "smooth covariance variance units forms link_columns"),
+    _entry("member", CurveMember, "smooth covariance variance units forms link_columns"),
     _entry(
         "smooth", smooth.Smooth, "fits shares chosen wider precision shrink label parents offset"
     ),
@@ -132,7 +134,12 @@ ENTRIES = (
     _entry("partition", features.PartitionFeatures, "knots degree"),
     _entry("cosines", features.CosineFeatures, "center frequencies phases"),
     _entry("surface", features.Surface, "numeric main inner categorical cells"),
-    _entry("learned_basis", records.LearnedBasis, "candidates overlap_weighted ranking spread"),
+    _entry(
+        "learned_basis",
+        records.LearnedBasis,
+        "candidates overlap_weighted ranking",
+        spread="mean_jackknife_variance",
+    ),
     _entry("candidate", records.Candidate, "name models levels"),
     _entry("ranking", records.Ranking, "groups shares targeting area calibration area_from_lowest"),
     _entry("model", model.Learned, "family additive trees columns"),
@@ -149,14 +156,15 @@ ENTRIES = (
     _entry(
         "decision",
         rules.Decision,
-        "rule terms arms treatment outcome axes titles curves value tried best shares leaves "
+        "rule terms arms treatment outcome axes titles curves value best shares leaves "
         "profile rows weighted warnings effects adjustments",
+        tried="learned_rule_gain",
     ),
-    _entry("terms", rules.Terms, "costs minimize budget cost_columns"),
+    _entry("terms", rules.RuleTerms, "costs minimize budget cost_columns"),
     _entry("threshold", rules.Threshold, "gain tied"),
     _entry("lottery", rules.Lottery, "among share"),
     _entry("branch", Branch, "question yes no"),
-    _entry("question", Question, "column threshold codes gaps"),
+    _entry("question", Question, "column threshold codes", gaps="answer_if_missing"),
     _entry("gap", terms.Missing, "column"),
 )
 BY_TAG = {entry.tag: entry for entry in ENTRIES}

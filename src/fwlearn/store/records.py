@@ -13,14 +13,11 @@ from fwlearn.inference.curve import Curve
 from fwlearn.inference.estimates import Joint, Scalar
 from fwlearn.inference.extrapolation import Extrapolation
 from fwlearn.inference.shape_tests import TestResult
-from fwlearn.inference.tuning import TUNING
 from fwlearn.learners.default.bends import Bent
 from fwlearn.learners.default.model import Learned
 from fwlearn.series.regions import Region
 from fwlearn.series.smooth import Smooth
 from fwlearn.tables.axis import Axis
-
-WIDEST_RATIO = TUNING.widest_log_ratio
 
 
 @dataclass(frozen=True)
@@ -161,7 +158,7 @@ class Candidate:
     models: tuple[Learned | Bent, ...]
     levels: Array
 
-    def each(self, x: Array) -> Array:
+    def by_model(self, x: Array) -> Array:
         """Return each model's centred predictions (models, n) at the rows of x."""
         return np.array([model(x) for model in self.models]) - self.levels[:, None]
 
@@ -193,24 +190,24 @@ class LearnedBasis:
     candidates: the basis functions that were kept.
     overlap_weighted: whether the scores were weighted by the overlap of the arms.
     ranking: how well the basis ranks held-out effects.
-    spread: the jackknife variance of the plain mean of all candidates, kept or not, averaged over
-        people. It is None without several folds.
+    mean_jackknife_variance: the jackknife variance of the plain mean of all candidates, kept or
+        not, averaged over people. It is None without several folds.
     """
 
     candidates: tuple[Candidate, ...]
     overlap_weighted: bool
     ranking: Ranking
-    spread: float | None
+    mean_jackknife_variance: float | None
 
-    def each(self, x: Array) -> Array:
+    def by_model(self, x: Array) -> Array:
         """Evaluate the basis (models, n, candidates) at x, with each fold's models separately."""
         if not self.candidates:
             return np.empty((1, len(x), 0))
-        return np.stack([candidate.each(x) for candidate in self.candidates], axis=2)
+        return np.stack([candidate.by_model(x) for candidate in self.candidates], axis=2)
 
     def __call__(self, x: Array) -> Array:
         """Evaluate the basis (n, candidates) at the rows of x."""
-        return self.each(x).mean(axis=0)
+        return self.by_model(x).mean(axis=0)
 
 
 @dataclass(frozen=True)
@@ -228,11 +225,11 @@ class Result:
     support: where the data lie in the `by` columns.
     learned: the learned basis, if there is one.
     unsupported: the regions in which the data say nothing.
-    widest: the margin beyond which an interval of the curve counts as unbounded.
+    widest_margin: the margin beyond which an interval of the curve counts as unbounded.
     tables: the diagnostic tables by name, each as a list of rows.
     figures: the diagnostic numbers, by topic and then by name.
     histograms: the counts of each fitted probability in bins, for each group of rows.
-    warnings: the warnings that were raised.
+    notices: the warnings that were raised.
     notes: the remarks that are shown in a summary, and are not raised.
     adjustments: what the safeguards did, where the other fields do not show it. It is None in a
         fit that was saved before they were recorded.
@@ -253,11 +250,11 @@ class Result:
     support: Support
     learned: LearnedBasis | None
     unsupported: tuple[Region, ...]
-    widest: float
+    widest_margin: float
     tables: dict[str, list[dict[str, Any]]]
     figures: dict[str, dict[str, float]]
     histograms: dict[str, dict[str, Array]]
-    warnings: tuple[Notice, ...]
+    notices: tuple[Notice, ...]
     notes: tuple[str, ...]
     adjustments: tuple[Adjustment, ...] | None
     baseline: Baseline | None

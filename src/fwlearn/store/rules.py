@@ -19,19 +19,19 @@ class Question:
     column: the column's position in x.
     threshold: the threshold, or None if the question is about levels.
     codes: the codes of the levels for which the answer is yes.
-    gaps: the answer for a missing value, or None if the column had none.
+    answer_if_missing: the answer for a missing value, or None if the column had none.
     """
 
     column: int
     threshold: float | None
     codes: tuple[float, ...]
-    gaps: bool | None
+    answer_if_missing: bool | None
 
     def __call__(self, x: Array) -> Array:
         """Answer the question for each row of x."""
         values = x[:, self.column]
         answer = np.isin(values, self.codes) if self.threshold is None else values <= self.threshold
-        return np.where(np.isnan(values), bool(self.gaps), answer)
+        return np.where(np.isnan(values), bool(self.answer_if_missing), answer)
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ def questions_in(tree: Tree) -> list[Question]:
 
 
 @dataclass(frozen=True)
-class Terms:
+class RuleTerms:
     """The terms say what a rule is to achieve, and at what cost.
 
     costs: the cost of each treated arm.
@@ -139,7 +139,8 @@ class Decision:
     titles: the label that the user gave to each column, where there is one.
     curves: for a `Threshold`, each treated arm's fit.
     value: what `rule` gains over the best single arm.
-    tried: the gain of the rule that was learned, if that was not clear and so `rule` is simple.
+    learned_rule_gain: the gain of the rule that was learned, if that was not clear and so
+        `rule` is simple.
     best: the number of the best single arm.
     shares: the share of the rows that gets each arm.
     leaves: for a tree, the share of the rows in each leaf.
@@ -152,7 +153,7 @@ class Decision:
     """
 
     rule: Branch | int | Threshold | Lottery
-    terms: Terms
+    terms: RuleTerms
     arms: tuple[Any, ...]
     treatment: str
     outcome: str
@@ -160,7 +161,7 @@ class Decision:
     titles: dict[str, str]
     curves: tuple[Result, ...]
     value: Scalar
-    tried: Scalar | None
+    learned_rule_gain: Scalar | None
     best: int
     shares: tuple[float, ...]
     leaves: tuple[float, ...]

@@ -181,12 +181,15 @@ def test_an_effect_that_bends_along_a_sum_is_followed_and_people_are_covered():
     fit = fw.fit(
         x.assign(a=a, y=y)[:2000], fw.CATE(outcome="y", treatment="a", covariates=[]), by=list(x)
     )
-    own, projected = (
+    individual, projected = (
         fit.table(x[2000:], variance=variance) for variance in ("bias-aware", "sandwich")
     )
-    assert np.sqrt(np.mean((own.estimate - effect[2000:]) ** 2)) < 0.33 and "pursuit" in str(fit)
+    assert np.sqrt(np.mean((individual.estimate - effect[2000:]) ** 2)) < 0.33 and "pursuit" in str(
+        fit
+    )
     covered = [
-        np.mean((t.lower <= effect[2000:]) & (effect[2000:] <= t.upper)) for t in (own, projected)
+        np.mean((t.lower <= effect[2000:]) & (effect[2000:] <= t.upper))
+        for t in (individual, projected)
     ]
     assert covered[0] > 0.85 > 0.7 > covered[1]
 

@@ -88,7 +88,7 @@ class Candidates(Nuisance):
         # If no bend is found, the model of the last target stands in for the bent one.
         last_label = list(guesses.models)[-1]
         unbent = cast(Learned, models[last_label])
-        target, precision = guesses.bending or guesses.models[last_label]
+        target, precision = guesses.pursuit_target or guesses.models[last_label]
         bent = None
         if precision is not None:
             bent = fit_bent(inputs, target, precision, unbent, guesses.arm_outcomes)

@@ -16,7 +16,7 @@ from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.support.groups import group_indicators
 from fwlearn.engine.tuning import TUNING
 from fwlearn.inference.bands import directions_of
-from fwlearn.inference.dependence import Source
+from fwlearn.inference.dependence import ErrorSource
 from fwlearn.inference.design import Design, covariance
 from fwlearn.inference.estimates import Joint, Scalar
 from fwlearn.inference.linearised import Linearised
@@ -38,7 +38,7 @@ def judge_ranking(
     design: Design,
     df: float,
     allows_for_learning: bool,
-) -> tuple[Ranking, Source]:
+) -> tuple[Ranking, ErrorSource]:
     """Return the measures of the ranking, and the influence values of the sorted groups' effects.
 
     parts: the rows, with their sampling weights.
@@ -85,7 +85,7 @@ def judge_ranking(
         calibration=slope.widened(allowance),
         area_from_lowest=_area(ranked, overview.rows, df, sign=-1).widened(allowance),
     )
-    return ranking, Source([influence], directions_of(groups.loadings))
+    return ranking, ErrorSource([influence], directions_of(groups.loadings))
 
 
 def _with_prediction_as_x(chunk: ScoredChunk) -> Chunk:

@@ -56,7 +56,7 @@ def with_slope_prior(curve: Curve, centre: Array, share_tested: float) -> Curve:
     # The rise to each unit vector is one slope, and the rise to all ones is their sum.
     points = np.vstack([np.eye(count), np.ones(count)])
     origin = np.zeros((1, count))
-    rises = curve.at(points, bias_aware=False).less(curve.at(origin, bias_aware=False))
+    rises = curve.at(points, bias_aware=False).minus(curve.at(origin, bias_aware=False))
     slopes = rises.unshrunk[:-1]
     total_slope = rises.unshrunk[-1]
     variance = rises.loadings[-1] @ rises.loadings[-1]
@@ -65,7 +65,7 @@ def with_slope_prior(curve: Curve, centre: Array, share_tested: float) -> Curve:
 
     posterior_mean = _posterior_mean(total_slope, variance, share_tested)
     changes = slopes * (posterior_mean / total_slope - 1)
-    return replace(curve, tilt=changes, calibration_offset=-float(centre @ changes))
+    return replace(curve, added_slopes=changes, calibration_offset=-float(centre @ changes))
 
 
 def _posterior_mean(slope: float, variance: float, share_tested: float) -> float:

@@ -14,15 +14,16 @@ from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.support.groups import UNITS_FOR_A_VARIANCE, units_in_groups
 from fwlearn.engine.tuning import TUNING
 from fwlearn.errors import DataError
-from fwlearn.inference.curve import Curve, Member, bias_weight
+from fwlearn.inference.curve import Curve, bias_weight
 from fwlearn.inference.design import Design
+from fwlearn.inference.member import CurveMember
 from fwlearn.inference.nearby import Nearby
 from fwlearn.intake.prepare import CurvePlan
 from fwlearn.series.bases import Basis
 from fwlearn.series.influence import influence_of
 from fwlearn.series.overview import Overview, overview_of
 from fwlearn.series.precision import Precision
-from fwlearn.series.smooth import Settings, Smooth, fit_smooth, refitted, with_local_weights
+from fwlearn.series.smooth import Smooth, SmootherSettings, fit_smooth, refitted, with_local_weights
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Smoothed:
 def smooth_curve(
     parts: Parts[ScoredChunk],
     columns: Columns,
-    settings: Settings,
+    settings: SmootherSettings,
     plan: CurvePlan,
     design: Design,
     generated: Generated | None,
@@ -63,7 +64,7 @@ def smooth_curve(
     precision = Precision()
     if find_precision and settings.reweight:
         precision = find_precision(overview)
-    parts = parts.map(ScoredChunk.lean).keep()
+    parts = parts.map(ScoredChunk.for_smoothing).keep()
     is_weighted = plan.weighted or overview.sample.target_weight is not None
     is_small_sample = design.small_sample and not overview.plentiful
 
@@ -80,10 +81,10 @@ def smooth_curve(
         smooth = fit_smooth(rows, columns, settings, overview_of_rows, precision)
         if is_weighted:
             smooth = with_local_weights(rows, smooth)
-        fits = [smooth.fits[position] for position in smooth.whole]
+        fits = [smooth.fits[position] for position in smooth.full_data_fits]
         influence = influence_of(rows, fits, precision).through(generated, member_count)
         influences.append(influence)
-        members.append(Member.of(smooth, influence, is_small_sample))
+        members.append(CurveMember.of(smooth, influence, is_small_sample))
 
     splits: tuple[Smooth, ...] = ()
     if plan.repeats > 1:
@@ -132,7 +133,11 @@ def _check_fold(
 
 
 def _refit_to_repeat(
-    parts: Parts[ScoredChunk], smooth: Smooth, settings: Settings, repeat: int, is_weighted: bool
+    parts: Parts[ScoredChunk],
+    smooth: Smooth,
+    settings: SmootherSettings,
+    repeat: int,
+    is_weighted: bool,
 ) -> Smooth:
     """Refit a smoother to the pseudo-outcomes of one repeat, with the same sizes and weights."""
 

@@ -19,10 +19,10 @@ def score_of_arm(score: Score, level: int) -> Score:
     quotient = score.quotient
     if quotient is not None:
         # The arm's score is a numerator, so it takes the form that `ratios.py` describes.
-        first = cast(Array, arm_score.first)
-        value = first + (value - first * quotient.denominator) / quotient.share
-        weight = weight / quotient.share
-        quotient = replace(quotient, numerator=arm_score.value, first=first)
+        first = cast(Array, arm_score.first_estimate)
+        value = first + (value - first * quotient.denominator) / quotient.expected_denominator
+        weight = weight / quotient.expected_denominator
+        quotient = replace(quotient, numerator=arm_score.value, first_estimate=first)
     residual = np.where(arm.member, residuals_of(score).values, 0)
     outcome = np.where(arm.member, residuals_of(score).outcome, 0)
     return Score(
@@ -48,8 +48,11 @@ def chunk_of_arm(chunk: ScoredChunk, level: int) -> ScoredChunk:
         numerator = repeat.arm_values[level]
         value = numerator
         if score.quotient is not None:
-            first = score.quotient.first
-            value = first + (numerator - first * repeat.denominator) / score.quotient.share
+            first = score.quotient.first_estimate
+            value = (
+                first
+                + (numerator - first * repeat.denominator) / score.quotient.expected_denominator
+            )
         return SplitScore(value, numerator, repeat.denominator)
 
     repeats = tuple(map(in_repeat, chunk.repeats))

@@ -8,8 +8,8 @@ from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.errors import DataError
 from fwlearn.intake.prepare import Prepared
-from fwlearn.nuisances.base import seen_by
-from fwlearn.nuisances.user_models import account_for
+from fwlearn.nuisances.base import rows_for
+from fwlearn.nuisances.user_models import report_model_repairs
 
 # Each nuisance that divides has a name for its truncation, and a paper's words for its values.
 TRUNCATED = {
@@ -60,7 +60,7 @@ def assess(rows: Rows, prepared: Prepared, findings: Findings) -> None:
     `rows` carry the held-out predictions, by which each nuisance judges itself.
     """
     request = prepared.request
-    extents = prepared.census.extents
+    extents = prepared.census.summaries
     outcome_values = extents[request.estimand.outcome].values or ()
     if len(outcome_values) == 1:
         findings.warn(
@@ -79,6 +79,6 @@ def assess(rows: Rows, prepared: Prepared, findings: Findings) -> None:
         )
     incomplete = [name for name in request.inputs if extents[name].gaps]
     for name, nuisance in prepared.nuisances.items():
-        nuisance.assess(name, seen_by(nuisance, rows), findings)
+        nuisance.assess(name, rows_for(nuisance, rows), findings)
         for model in nuisance.traits.models:
-            account_for(model, incomplete, prepared.used, findings)
+            report_model_repairs(model, incomplete, prepared.used, findings)

@@ -11,7 +11,7 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.rows import PLAN, Rows
 from fwlearn.intake.prepare import Prepared
-from fwlearn.nuisances.probabilities import tilt_of
+from fwlearn.nuisances.probabilities import population_weight_of
 from fwlearn.store.records import Baseline
 from fwlearn.tables.axis import Axis
 
@@ -57,13 +57,13 @@ class BaselineSums:
         if prepared.request.propensity is None or PLAN in prepared.sample.values:
             return None
         columns = []
-        for axis in prepared.described:
+        for axis in prepared.described_axes:
             if not axis.levels:
-                least = prepared.census.extents[axis.name].low
+                least = prepared.census.summaries[axis.name].low
                 origin = float(np.nan_to_num(least, posinf=0))
                 columns.append(BaselineColumn(axis, np.zeros(1, int), origin))
-            elif axis in prepared.orders:
-                columns.append(BaselineColumn(axis, np.argsort(prepared.orders[axis]), 0.0))
+            elif axis in prepared.display_orders:
+                columns.append(BaselineColumn(axis, np.argsort(prepared.display_orders[axis]), 0.0))
         name, propensity = prepared.request.propensity
         return cls(
             arm=propensity.arm,
@@ -82,7 +82,7 @@ class BaselineSums:
         probabilities = (rows[f"control_{self.propensity}"], rows[self.propensity])
         in_arm = np.array([rows[self.arm] == level for level in (0, 1)], float)
         sampling = in_arm * rows.weight
-        balancing = sampling * tilt_of(self.population, *probabilities) / probabilities
+        balancing = sampling * population_weight_of(self.population, *probabilities) / probabilities
         weights = np.vstack([in_arm, sampling, balancing])
         squared_weights = weights**2
 

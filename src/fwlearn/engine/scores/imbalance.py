@@ -13,7 +13,7 @@ from scipy import special
 
 from fwlearn.core.arrays import Array, row_products, uniform_hash
 from fwlearn.core.correction import FittedMeans, MeanLayout, Uncorrected
-from fwlearn.core.numeric import Numeric
+from fwlearn.core.numeric import NumericEncoding
 from fwlearn.core.rows import POSITION, Rows
 from fwlearn.core.score import Arm, Score, residuals_of
 from fwlearn.core.training import Training
@@ -38,7 +38,7 @@ class CorrectionTerms:
     """
 
     inputs: Callable[[Rows], Training]
-    covariates: Numeric
+    covariates: NumericEncoding
     dose: tuple[float, float] | None
 
     @classmethod
@@ -51,7 +51,7 @@ class CorrectionTerms:
         (inputs,) = means.layout.inputs
         training = inputs(rows)
         at_risk = (means.member > 0) | (means.slope != 0)
-        numeric = Numeric.of(training.x[at_risk.any(axis=1)], training.columns)
+        numeric = NumericEncoding.of(training.x[at_risk.any(axis=1)], training.columns)
 
         assigned = means.member * 1.0 if dose is None else dose[:, None]
         mean_assigned = np.sum(assigned * at_risk, axis=0) / np.maximum(at_risk.sum(axis=0), 1)
@@ -181,7 +181,7 @@ def fitted_means(score: Score) -> FittedMeans:
     if residuals.means is not None:
         return residuals.means
     arms = score.arms
-    scale = np.ones(1) if score.quotient is None else score.quotient.share
+    scale = np.ones(1) if score.quotient is None else score.quotient.expected_denominator
     mean = np.column_stack([arm.mean for arm in arms])
     # The correction is linear on the scale of the link.
     tangent = {"ratio": mean, "odds ratio": mean * (1 - mean)}.get(score.target)
@@ -215,7 +215,7 @@ def _dose_imbalances(rows: Rows, arm: Arm, terms: Array) -> Array:
     constant = terms[:, 0]
     dose = terms[:, DOSE_TERM]
     modifiers = rows.only_modifiers()
-    modifier_values = Numeric.of(modifiers.x, modifiers.columns)(modifiers.x)
+    modifier_values = NumericEncoding.of(modifiers.x, modifiers.columns)(modifiers.x)
     design = np.column_stack([constant, modifier_values])
     root_weight = np.sqrt(rows.weight)[:, None]
     coef = np.linalg.lstsq(design * root_weight, terms * root_weight, rcond=RANK_TOLERANCE)[0]

@@ -5,7 +5,7 @@ E[D | by]. Weighted by d, least squares on a basis b solves sum b (N - t D + d (
 which nothing is divided by d any more. That is a step of Newton's method from t toward the solution
 of sum b (N - curve x D) = 0.
 
-A score's `Quotient` calls t `first`, and d `share`.
+A score's `Quotient` calls t `first_estimate`, and d `expected_denominator`.
 """
 
 from dataclasses import replace
@@ -43,7 +43,7 @@ class _GroupTotals(NamedTuple):
 def weight_factor(chunk: ScoredChunk) -> Array | float:
     """Return the factor on each row's weight in the curve: |d| for a ratio, and otherwise 1."""
     quotient = chunk.score.quotient
-    return 1.0 if quotient is None else np.abs(quotient.share)
+    return 1.0 if quotient is None else np.abs(quotient.expected_denominator)
 
 
 def sampling_weight(chunk: ScoredChunk) -> Array:
@@ -64,8 +64,8 @@ def weighted_by_denominator(
             1,
             quotient.numerator,
             quotient.denominator,
-            quotient.first * quotient.denominator,
-            quotient.share,
+            quotient.first_estimate * quotient.denominator,
+            quotient.expected_denominator,
             ~is_count(quotient.denominator),
         ]
         return np.array([np.bincount(group, block.weight * term, group_count) for term in terms])
@@ -93,7 +93,11 @@ def weighted_by_denominator(
             chunk = chunk.with_correction_for([side.weight for side in score.sides])
         quotient = _quotient_of(score)
         # The factor is scaled so that the total weight stays about the same.
-        factor = np.abs(quotient.share) * totals.weight.sum() / np.abs(totals.denominator).sum()
+        factor = (
+            np.abs(quotient.expected_denominator)
+            * totals.weight.sum()
+            / np.abs(totals.denominator).sum()
+        )
         return replace(
             chunk,
             y=score.value,
@@ -115,19 +119,22 @@ def _exact_in_groups(score: Score, totals: _GroupTotals, group: Array, has_curve
     if has_curve:
         shift = totals.is_usable * (totals.numerator - totals.fitted_numerator) / totals.denominator
         scale = totals.denominator / totals.share
-        first = quotient.first + shift[group]
-        share = quotient.share * scale[group]
+        first = quotient.first_estimate + shift[group]
+        share = quotient.expected_denominator * scale[group]
     else:
         ratio = totals.numerator / totals.denominator
         mean_denominator = totals.denominator / totals.weight
-        first = np.where(totals.is_usable[group], ratio[group], quotient.first)
+        first = np.where(totals.is_usable[group], ratio[group], quotient.first_estimate)
         share = mean_denominator[group]
-    sides = [replace(side, weight=side.weight * quotient.share / share) for side in score.sides]
+    sides = [
+        replace(side, weight=side.weight * quotient.expected_denominator / share)
+        for side in score.sides
+    ]
     return replace(
         score,
         value=first + (quotient.numerator - first * quotient.denominator) / share,
         sides=tuple(sides),
-        quotient=replace(quotient, first=first, share=share),
+        quotient=replace(quotient, first_estimate=first, expected_denominator=share),
     )
 
 

@@ -81,7 +81,9 @@ class SecondOrder:
         fitted, leverage = self._fitted_and_leverage(rows, weights)
         # Dividing by this gives the residual of a regression that left the row out.
         residual_share = np.maximum(1 - leverage, TUNING.correction_least_residual_share)
-        scale = np.ones(len(chunk)) if score.quotient is None else score.quotient.share
+        scale = (
+            np.ones(len(chunk)) if score.quotient is None else score.quotient.expected_denominator
+        )
         correction = Correction(
             terms=rows.terms,
             slopes=shares * tangents * rows.means.slope,

@@ -13,15 +13,16 @@ import numpy as np
 from fwlearn.core.arrays import Array, row_products
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.columns import Columns
-from fwlearn.core.numeric import Numeric
+from fwlearn.core.numeric import NumericEncoding
 from fwlearn.core.parts import Parts, total_by_block
 from fwlearn.core.score import Standardisation
 from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.tuning import TUNING
 from fwlearn.series.bases import NaturalSpline
 from fwlearn.series.features import Features, Linear
-from fwlearn.series.ladder import MAX_TENSOR_COLUMNS, SIZES, Builder, RungSize
+from fwlearn.series.ladder import BasisBuilder, RungSize
 from fwlearn.series.overview import Overview, overview_of
+from fwlearn.series.tuning import TUNING as SERIES_TUNING
 
 RANK_TOLERANCE = 1e-12  # An eigenvalue below this share of the largest counts as zero.
 LEAST_RESIDUAL_SHARE = 1e-3  # 1 - functions / rows counts as at least this, so that it can divide.
@@ -31,7 +32,7 @@ LEAST_RESIDUAL_SHARE = 1e-3  # 1 - functions / rows counts as at least this, so 
 class LinearInModifiers:
     """This basis has the constant, and each modifier as standardised numbers."""
 
-    numeric: Numeric
+    numeric: NumericEncoding
 
     def __call__(self, x: Array) -> Array:
         return Linear()(self.numeric(x))
@@ -64,7 +65,7 @@ class StandardisedMean:
         if many_modifiers:
             # Every column is taken as a number, since there would be too many groups to list.
             overview = overview_of(on_modifiers, (0,) * len(modifiers.labels))
-            features = LinearInModifiers(Numeric.of(overview.sample.x, modifiers))
+            features = LinearInModifiers(NumericEncoding.of(overview.sample.x, modifiers))
         else:
             overview = overview_of(on_modifiers, modifiers.levels)
             features = _undersmoothed_spline(modifiers, overview)
@@ -132,7 +133,7 @@ def _undersmoothed_spline(modifiers: Columns, overview: Overview) -> Features:
     What it smooths away is lost from the curve, and no interval could see that. Its noise costs
     little, because the curve smooths it again.
     """
-    builder = Builder(NaturalSpline(), modifiers, overview, spikes=True)
+    builder = BasisBuilder(NaturalSpline(), modifiers, overview, spikes=True)
     if not modifiers.numeric:
         return builder.surface(1)
     sizes = _possible_sizes(builder, modifiers, overview)
@@ -158,11 +159,15 @@ def _undersmoothed_spline(modifiers: Columns, overview: Overview) -> Features:
     return builder.surface(*somewhat_larger[-1])
 
 
-def _possible_sizes(builder: Builder, modifiers: Columns, overview: Overview) -> list[RungSize]:
+def _possible_sizes(
+    builder: BasisBuilder, modifiers: Columns, overview: Overview
+) -> list[RungSize]:
     """List the sizes of spline for which there are enough rows, from the fewest functions up."""
-    has_interactions = len(modifiers.numeric) <= MAX_TENSOR_COLUMNS and len(modifiers.labels) > 1
+    has_interactions = (
+        len(modifiers.numeric) <= SERIES_TUNING.max_tensor_columns and len(modifiers.labels) > 1
+    )
     sizes = set()
-    for main in SIZES[1:]:
+    for main in SERIES_TUNING.curve_sizes[1:]:
         tensors = (*TUNING.standardisation_tensor_sizes, main) if has_interactions else (1,)
         sizes |= {RungSize(main, min(main, tensor)) for tensor in tensors}
 

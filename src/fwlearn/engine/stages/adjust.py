@@ -60,7 +60,7 @@ def adjust_scores(
     steps: list[ScoreStep] = []
 
     if imbalance is not None:
-        second_order = SecondOrder.of(parts, imbalance, modifiers, schema.learned)
+        second_order = SecondOrder.of(parts, imbalance, modifiers, schema.learns_basis)
         second_order.record(row_count, findings)
         steps.append(second_order.applied_to)
         parts = parts.map(second_order.applied_to).keep()
@@ -70,9 +70,9 @@ def adjust_scores(
     dose_overlap = None
     has_block_levels = sample.blocked and not sample.score.quotient
     if sample.score.standardisation:
-        standardised_mean = StandardisedMean.of(parts, modifiers, schema.learned)
+        standardised_mean = StandardisedMean.of(parts, modifiers, schema.learns_basis)
         if sample.score.standardisation.proxy_part is not None:
-            columns = Columns(()) if schema.learned else schema.by_columns
+            columns = Columns(()) if schema.learns_basis else schema.by_columns
             dose_overlap = DoseOverlap.of(parts, columns, request.by.index(request.dose))
         steps.append(standardised_mean.added_to)
         parts = parts.map(standardised_mean.added_to).keep()

@@ -41,7 +41,7 @@ def fit_average(
     `generated` is any part of the scores that was estimated from all rows, whose error counts too.
     """
     sample = cast(ScoredChunk, information.overview.sample)
-    rows = information.everyone.map(ratio_rows)
+    rows = information.all_rows.map(ratio_rows)
     linearised = ratios_of_means(rows, information.design, counts_rows(sample), generated)
     if np.isnan(linearised.estimates).any():
         raise DataError("The average is a ratio whose denominator is zero: nobody is in its group.")
@@ -78,7 +78,7 @@ def _with_interval(linearised: Linearised, information: Information, findings: F
         (scalar,) = with_allowances(linearised, information, findings)
         return scalar
 
-    strength = ratios_of_means(information.everyone.map(_strength_rows), information.design)
+    strength = ratios_of_means(information.all_rows.map(_strength_rows), information.design)
     # Proxies are judged in each arm. An instrument's F is not capped, which keeps the
     # intention-to-treat test.
     largest_f = np.inf if has_instrument else findings.f_ratio
@@ -127,13 +127,13 @@ def ratio_rows(chunk: ScoredChunk, arm: int | None = None) -> RatioRows:
 
     reweighted = replace(chunk, weight=sampling_weight(chunk) * factor)
     return RatioRows(
-        **reweighted.parts(Chunk),
+        **reweighted.field_values(Chunk),
         numerators=scaled(numerator),
         denominators=scaled(denominator),
         splits=tuple(
             (scaled(numerators), scaled(denominators)) for numerators, denominators in repeats
         ),
-        source=None if chunk.score.standardisation is None else chunk.lean(),
+        source=None if chunk.score.standardisation is None else chunk.for_smoothing(),
     )
 
 
@@ -141,7 +141,7 @@ def _strength_rows(chunk: ScoredChunk) -> RatioRows:
     """Return each row's term in the strength of the instrument or the proxies, which is a mean."""
     strength = cast(Array, chunk.score.reliability.strength)
     return RatioRows(
-        **replace(chunk, weight=sampling_weight(chunk)).parts(Chunk),
+        **replace(chunk, weight=sampling_weight(chunk)).field_values(Chunk),
         numerators=strength[:, None],
         denominators=np.ones((len(chunk), 1)),
     )

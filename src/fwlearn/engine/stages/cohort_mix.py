@@ -8,7 +8,7 @@ from scipy import stats
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
 from fwlearn.core.notices import Code
-from fwlearn.core.numeric import Numeric
+from fwlearn.core.numeric import NumericEncoding
 from fwlearn.core.panel import NUMERATORS, START, panel_of
 from fwlearn.core.rows import Rows
 from fwlearn.engine.tuning import TUNING
@@ -50,7 +50,7 @@ def warn_of_cohort_mix(rows: Rows, average: Scalar, findings: Findings) -> None:
     if not (in_later_cohort.size and treated.x.size):
         return
 
-    x = Numeric.of(treated.x, treated.columns)(treated.x)
+    x = NumericEncoding.of(treated.x, treated.columns)(treated.x)
     quadratic = np.column_stack([np.ones(len(x)), x, x**2])
     root_weight = np.sqrt(treated.weight * cell_counts)
 

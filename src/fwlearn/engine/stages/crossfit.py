@@ -8,19 +8,20 @@ from typing import Any
 import numpy as np
 
 from fwlearn.backends.threads import Workers
-from fwlearn.core.arrays import BLOCK_ROWS, Array, uniform_hash
+from fwlearn.core.arrays import Array, uniform_hash
 from fwlearn.core.rows import FOLDS, POSITION, Rows
 from fwlearn.core.rowwise import Rowwise, combine
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.score import Score, SplitScore
+from fwlearn.core.tuning import TUNING as CORE_TUNING
 from fwlearn.engine.curves.candidates import BASIS, Candidates, drop_unbent
 from fwlearn.engine.tuning import TUNING
 from fwlearn.errors import DataError
 from fwlearn.estimands.base import Estimand
 from fwlearn.intake.folds import Split, training_mask
 from fwlearn.intake.prepare import Prepared
-from fwlearn.learners.default.model import WIDE
-from fwlearn.nuisances.base import Calibrating, Fitted, Nuisance, in_order, seen_by
+from fwlearn.learners.tuning import TUNING as LEARNERS_TUNING
+from fwlearn.nuisances.base import Calibrating, Fitted, Nuisance, fitting_order, rows_for
 from fwlearn.nuisances.truncation import Truncated, pooled_levels
 
 # These are, for each split, the models that the members of a family have in common.
@@ -110,7 +111,7 @@ class CrossFit:
 
     def _batches(self, rows: Rows) -> list[tuple[Split, Array]]:
         """Cut each split's held-out rows into batches, and return their splits and positions."""
-        batch_rows = TUNING.blocks_per_batch * BLOCK_ROWS
+        batch_rows = TUNING.blocks_per_batch * CORE_TUNING.block_rows
         batches = []
         for split in self.models:
             repeat, fold = split
@@ -187,7 +188,7 @@ class _FoldTrainer:
         """Fit one nuisance, and explain the failure if it reads another that it did not declare."""
         nuisance = self.nuisances[name]
         try:
-            return nuisance.fit(name, seen_by(nuisance, train))
+            return nuisance.fit(name, rows_for(nuisance, train))
         except KeyError as error:
             missing_key = error.args[0] if error.args else None
             if missing_key not in list(self.nuisances):
@@ -207,7 +208,7 @@ def cross_fit(prepared: Prepared, workers: Workers, shared: SharedModels) -> Cro
     estimand = prepared.request.estimand
     splits = prepared.splits
     nuisances = dict(prepared.nuisances)
-    if prepared.schema.learned:
+    if prepared.schema.learns_basis:
         nuisances[BASIS] = Candidates(estimand, prepared.schema.by_columns)
     sample = _with_spans(prepared.sample)
     trainer = _FoldTrainer(
@@ -225,7 +226,7 @@ def cross_fit(prepared: Prepared, workers: Workers, shared: SharedModels) -> Cro
         for name, nuisance in nuisances.items()
         if not (nuisance.traits.stage or nuisance.traits.after)
     ]
-    dependent = [name for name in in_order(nuisances) if name not in independent]
+    dependent = [name for name in fitting_order(nuisances) if name not in independent]
     jobs = [(split, name) for name in independent for split in splits]
     task_count = len(jobs) + len(splits) if dependent else len(jobs)
     workers.step("Fitting nuisances", task_count)
@@ -236,14 +237,14 @@ def cross_fit(prepared: Prepared, workers: Workers, shared: SharedModels) -> Cro
         models[split][name] = model
     for name in independent:
         if Safeguard.TRUNCATION in sample.safeguards and not prepared.saturated:
-            _truncate(name, models, seen_by(nuisances[name], sample))
+            _truncate(name, models, rows_for(nuisances[name], sample))
         if isinstance(models[splits[0]][name], Calibrating):
             _calibrate(name, models, sample)
     if dependent:
         workers.run(
             [partial(trainer.fit_dependent, split, dependent, models[split]) for split in splits]
         )
-    if prepared.schema.learned:
+    if prepared.schema.learns_basis:
         drop_unbent(models.values())
     return CrossFit(estimand, models)
 
@@ -253,7 +254,10 @@ def _folds_take_turns(sample: Rows, nuisances: Mapping[str, Nuisance]) -> bool:
 
     That is for a large, wide table and the default learner, which is quick on such a table.
     """
-    is_crowded = sample.x.shape[1] > WIDE and sample.x.size > TUNING.crowded_cells
+    is_crowded = (
+        sample.x.shape[1] > LEARNERS_TUNING.most_table_columns
+        and sample.x.size > TUNING.crowded_cells
+    )
     return is_crowded and not any(nuisance.traits.models for nuisance in nuisances.values())
 
 

@@ -19,16 +19,15 @@ from fwlearn.engine.stages.crossfit import CrossFit
 from fwlearn.engine.support.grid import support_of
 from fwlearn.engine.support.groups import check_groups
 from fwlearn.engine.support.information import Information, with_complete_by
-from fwlearn.inference.dependence import Source
+from fwlearn.inference.dependence import ErrorSource
 from fwlearn.inference.estimates import Scalar
-from fwlearn.inference.shape_tests import Evidence
+from fwlearn.inference.probes import ShapeTestRows
 from fwlearn.inference.spread import spread_over_splits
-from fwlearn.intake.census import FEW_VALUES
-from fwlearn.intake.folds import FEWEST_ROWS
 from fwlearn.intake.prepare import CurvePlan, Prepared
+from fwlearn.intake.tuning import TUNING as INTAKE_TUNING
 from fwlearn.series.features import Linear
 from fwlearn.series.overview import Overview, overview_of
-from fwlearn.series.smooth import Settings
+from fwlearn.series.smooth import SmootherSettings
 from fwlearn.store.records import LearnedBasis, Support
 
 
@@ -45,9 +44,9 @@ class FittedCurve:
 
     smoothed: Smoothed
     support: Support
-    evidence: Evidence | None
+    evidence: ShapeTestRows | None
     learned_basis: LearnedBasis | None = None
-    sorted_effects: Source | None = None
+    sorted_effects: ErrorSource | None = None
 
 
 def fit_curve(
@@ -59,12 +58,12 @@ def fit_curve(
     findings: Findings,
 ) -> FittedCurve:
     """Fit whichever of the two kinds of curve the study has."""
-    if prepared.schema.learned:
+    if prepared.schema.learns_basis:
         return _fit_learned_curve(information, prepared, nuisances, average)
-    return direct_shape(information, generated, prepared.plan, average, findings)
+    return fit_direct_curve(information, generated, prepared.plan, average, findings)
 
 
-def direct_shape(
+def fit_direct_curve(
     information: Information,
     generated: Generated | None,
     plan: CurvePlan,
@@ -79,7 +78,7 @@ def direct_shape(
     overview = information.overview
     settings = _plain_mean_settings(plan, overview) or plan.smoother
     smoothed = smooth_curve(
-        information.fitted,
+        information.curve_rows,
         plan.columns,
         settings,
         plan,
@@ -91,7 +90,7 @@ def direct_shape(
     curve = replace(smoothed.curve, low=overview.low, high=overview.high)
     smoothed = replace(smoothed, curve=curve)
     check_groups(
-        parts=with_complete_by(information.everyone),
+        parts=with_complete_by(information.all_rows),
         overview=overview,
         columns=plan.columns,
         axes=plan.axes,
@@ -99,7 +98,7 @@ def direct_shape(
         findings=findings,
     )
 
-    support = support_of(overview, plan.columns, plan.orders, information.empty_by_chance)
+    support = support_of(overview, plan.columns, plan.display_orders, information.empty_by_chance)
     if smoothed.splits:
         curves = [smooth.predict(support.grid) for smooth in smoothed.splits]
         findings.figure("splits", "largest_sd_of_curve", spread_over_splits(curves).max())
@@ -113,18 +112,18 @@ def direct_shape(
 
 def _evidence_for_tests(
     information: Information, smoothed: Smoothed, generated: Generated | None, plan: CurvePlan
-) -> Evidence | None:
+) -> ShapeTestRows | None:
     """Collect the rows that the curve's tests may use, or return None if there are none."""
-    tested = information.tested
+    tested = information.test_rows
     if tested is None:
         return None
-    if tested is information.fitted:
+    if tested is information.curve_rows:
         overview = smoothed.overview
         rows = smoothed.parts
     else:
         overview = overview_of(tested, plan.columns.levels)
-        rows = tested.map(ScoredChunk.lean).keep()
-    return Evidence(
+        rows = tested.map(ScoredChunk.for_smoothing).keep()
+    return ShapeTestRows(
         parts=rows,
         columns=plan.columns,
         overview=overview,
@@ -136,7 +135,7 @@ def _evidence_for_tests(
     )
 
 
-def _plain_mean_settings(plan: CurvePlan, overview: Overview) -> Settings | None:
+def _plain_mean_settings(plan: CurvePlan, overview: Overview) -> SmootherSettings | None:
     """Return settings that give each value of `by` its plain mean, or None if it is to be smoothed.
 
     Plain means are for groups, and for one number with a few values that each have some rows.
@@ -148,7 +147,9 @@ def _plain_mean_settings(plan: CurvePlan, overview: Overview) -> Settings | None
     if not plan.columns.numeric:
         return plain
     counts = overview.margin(0).counts
-    has_few_values = len(counts) <= FEW_VALUES and counts.min() >= FEWEST_ROWS
+    has_few_values = (
+        len(counts) <= INTAKE_TUNING.few_values and counts.min() >= INTAKE_TUNING.fewest_rows
+    )
     if len(plan.axes) == 1 and has_few_values:
         return replace(plain, size=len(counts))
     return None
@@ -163,7 +164,7 @@ def _fit_learned_curve(
     """
     request = prepared.request
     settings = request.settings
-    parts = information.everyone
+    parts = information.all_rows
     allows_for_learning = Safeguard.LEARNED_MODELS in request.safeguards
     # Weights that depend on anything but `by` would change the target.
     is_overlap_weighted = set(request.inputs) <= set(request.by) and settings.reweight
@@ -193,11 +194,11 @@ def _fit_learned_curve(
         candidates=tuple(candidates[position] for position in useful),
         overlap_weighted=is_overlap_weighted,
         ranking=ranking,
-        spread=fold_disagreement(
+        mean_jackknife_variance=fold_disagreement(
             nuisances.models.values(), prepared.sample, prepared.folding.count
         ),
     )
-    extents = [prepared.census.extents[name] for name in request.by]
+    extents = [prepared.census.summaries[name] for name in request.by]
     ranges = tuple(np.array([extent.low, extent.high]) for extent in extents)
     return FittedCurve(
         smoothed=smoothed,

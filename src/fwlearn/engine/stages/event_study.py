@@ -32,7 +32,7 @@ def fit_event_study(
     scores: Scores, information: Information, average: Scalar, findings: Findings
 ) -> EventStudy:
     """Estimate the effect at each event time, and record each cell's effect in the findings."""
-    panel = panel_of(scores.judged)
+    panel = panel_of(scores.sample_rows)
     design = information.design
     checks_support = Safeguard.UNSUPPORTED in findings.safeguards
     parts = _terms_by_cell(scores, panel, information.noise.correlation)
@@ -59,7 +59,7 @@ def fit_event_study(
         placebo=tuple(bool(is_placebo[cells].all()) for cells in cells_at_time),
         base=tuple(sorted(base_times)),
     )
-    warn_of_cohort_mix(scores.judged, average, findings)
+    warn_of_cohort_mix(scores.sample_rows, average, findings)
     return study
 
 
@@ -87,7 +87,7 @@ def _terms_by_cell(scores: Scores, panel: Panel, correlation: float) -> Parts[Ra
         even_noise = Noise(variance=ones, scale=ones, correlation=correlation)
         chunk = replace(piece.chunk.plain(), noise=even_noise, correction=None)
         return RatioRows(
-            **chunk.parts(),
+            **chunk.field_values(),
             numerators=numerators,
             denominators=panel.treated(rows).astype(float),
             noise_factors=rows[CONTROL_WEIGHTS],
@@ -141,7 +141,7 @@ def _pooled_effects(
             indirect=pool(cast(Array, by_cell.indirect)),
         )
 
-    return ratios_of_means(parts.map(in_sets).keep(), design, counted=True)
+    return ratios_of_means(parts.map(in_sets).keep(), design, denominators_are_weights=True)
 
 
 def _record_cells(

@@ -66,12 +66,12 @@ class ArmMeans:
             means = [ratios_of_means(arm, information.design, counts_rows(sample)) for arm in arms]
             return [replace(mean, on_link=False) for mean in means]
 
-        alone = means_in(information.everyone.map(ScoredChunk.unblocked))
+        alone = means_in(information.all_rows.map(ScoredChunk.unblocked))
         reported = []
         for mean in alone:
             (scalar,) = with_allowances(mean, information, findings)
             reported.append(Average(held_within(scalar, enforced_range), mean))
-        together = means_in(information.everyone) if sample.blocked else alone
+        together = means_in(information.all_rows) if sample.blocked else alone
         return cls(
             reported=tuple(reported),
             compared=Linearised.stack(together),

@@ -25,15 +25,15 @@ def report_matched(information: Information, ratio: bool, findings: Findings) ->
     The scores serve as they are, because who has a counterpart depends on the covariates alone.
     `ratio` says that they are on the log scale.
     """
-    if information.everyone.first(lambda chunk: chunk.unmatched is None):
+    if information.all_rows.first(lambda chunk: chunk.unmatched is None):
         return
-    unmatched_weight, total_weight = total_by_block(information.everyone, _unmatched_and_total)
+    unmatched_weight, total_weight = total_by_block(information.all_rows, _unmatched_and_total)
     share = float(np.divide(unmatched_weight, total_weight))
     least_share = TUNING.reported_extrapolated_share
     if not least_share <= share <= 1 - least_share:
         return
 
-    matched = replace(information, everyone=information.everyone.map(_without_unmatched))
+    matched = replace(information, all_rows=information.all_rows.map(_without_unmatched))
     unrecorded = Findings(findings.safeguards)
     average = fit_average(matched, None, unrecorded).scalar.at(0.95)
     findings.figure("extrapolated", "share", share)

@@ -29,9 +29,9 @@ from fwlearn.engine.support.lone_levels import warn_of_lone_levels
 from fwlearn.engine.tuning import TUNING
 from fwlearn.errors import DataError
 from fwlearn.intake.draw import Draw
-from fwlearn.intake.folds import FEW_UNITS
-from fwlearn.intake.prepare import DASK_TRAIN_ROWS, Prepared
+from fwlearn.intake.prepare import Prepared
 from fwlearn.intake.schema import Schema
+from fwlearn.intake.tuning import TUNING as INTAKE_TUNING
 from fwlearn.nuisances.base import Tallying
 from fwlearn.store.records import Baseline
 
@@ -48,7 +48,7 @@ class Scores:
         intervals must count.
     sample: the rows by which the first stage was judged, with all of `by`. In memory they are all
         the rows, and on Dask a sample.
-    judged: the same rows as `sample`, with their covariates and nuisances.
+    sample_rows: the same rows as `sample`, with their covariates and nuisances.
     baseline: the table of the covariates in each arm, if there are arms.
     dose_overlap: for a dose with proxies, how far the curve rests on extrapolation.
     """
@@ -57,7 +57,7 @@ class Scores:
     pieces: Parts[ScoredPiece]
     generated: Generated | None
     sample: ScoredChunk
-    judged: Rows
+    sample_rows: Rows
     baseline: Baseline | None = None
     dose_overlap: DoseOverlap | None = None
 
@@ -139,9 +139,9 @@ def score_rows(
     return Scores(
         parts=adjusted.parts,
         pieces=held_out.map(in_input_order, prepared.lengths),
-        generated=None if prepared.schema.learned else adjusted.standardised_mean,
+        generated=None if prepared.schema.learns_basis else adjusted.standardised_mean,
         sample=adjusted.sample,
-        judged=judged_rows,
+        sample_rows=judged_rows,
         baseline=baseline.table(baseline_sums) if baseline else None,
         dose_overlap=adjusted.dose_overlap,
     )
@@ -203,9 +203,9 @@ def _rows_to_judge(prepared: Prepared) -> Rows:
     They are usually the training sample. But a small `train_rows` is meant to save time in
     fitting, and must not make the diagnostics rough, so a larger sample is then drawn.
     """
-    if not 0 < prepared.train_rows < DASK_TRAIN_ROWS:
-        return prepared.informing(prepared.sample)
-    draw = Draw.of(DASK_TRAIN_ROWS, prepared.used, prepared.census.in_target, seed=0)
+    if not 0 < prepared.train_rows < INTAKE_TUNING.dask_train_rows:
+        return prepared.rows_of_comparison(prepared.sample)
+    draw = Draw.of(INTAKE_TUNING.dask_train_rows, prepared.used, prepared.census.in_target, seed=0)
     return draw.gathered(prepared.rows)
 
 
@@ -215,11 +215,13 @@ def _stand_in_for_missing_by(prepared: Prepared) -> Array | None:
     It is None if no row lacks a value that the curve needs.
     """
     names = prepared.request.by
-    if prepared.schema.learned or not any(prepared.census.extents[name].gaps for name in names):
+    if prepared.schema.learns_basis or not any(
+        prepared.census.summaries[name].gaps for name in names
+    ):
         return None
     x = prepared.sample[BY]
     complete = x[complete_rows(x)]
-    if len(complete) < FEW_UNITS:
+    if len(complete) < INTAKE_TUNING.few_units:
         raise DataError(
             f"Only {len(complete)} rows have a value of {' and '.join(map(repr, names))}, too few "
             "for a curve."
@@ -238,7 +240,7 @@ def _as_chunk(
     """Put held-out rows in the form that the second stage takes, without their covariates."""
     rows = part.rows
     no_columns = np.empty((len(rows), 0))
-    x = no_columns if schema.learned else rows[BY]
+    x = no_columns if schema.learns_basis else rows[BY]
     has_by = None
     if stand_in is not None:
         has_by = complete_rows(x)
@@ -255,7 +257,7 @@ def _as_chunk(
         repeats=part.repeats,
         fold=rows[FOLDS][:, 0],
         candidates=rows.values.get(BASIS, no_columns),
-        located=has_by,
+        has_by=has_by,
         uncorrected=None if imbalance is None else imbalance.uncorrected(rows, part.score),
         unmatched=_unmatched(part),
     )

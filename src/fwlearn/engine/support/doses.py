@@ -14,11 +14,12 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.columns import Columns
-from fwlearn.core.findings import NOTICEABLE, Findings
+from fwlearn.core.findings import Findings
 from fwlearn.core.parts import Parts, total_by_block
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.score import Standardisation
 from fwlearn.core.scored_chunk import ScoredChunk
+from fwlearn.core.tuning import TUNING as CORE_TUNING
 from fwlearn.engine.scores.standardisation import standardisation_of
 from fwlearn.engine.support.gaps import SupportGap
 from fwlearn.engine.support.groups import count_units, group_indicators
@@ -102,7 +103,10 @@ class DoseOverlap:
     def widened(self, average: Scalar, findings: Findings) -> Scalar:
         """Add the allowance to the average's standard error, and record it if it can be noticed."""
         largest = np.linalg.norm(self.extrapolation.amounts, axis=2).max()
-        if average.with_added_error(largest).std_error > NOTICEABLE * average.std_error:
+        if (
+            average.with_added_error(largest).std_error
+            > CORE_TUNING.noticeable_factor * average.std_error
+        ):
             findings.adjust(
                 Safeguard.EXTRAPOLATION,
                 self.unmatched.max() * self.rows,

@@ -11,7 +11,7 @@ from fwlearn.core.columns import Columns
 from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.scores.ratios import sampling_weight
 from fwlearn.engine.tuning import TUNING
-from fwlearn.intake.census import FEW_VALUES
+from fwlearn.intake.tuning import TUNING as INTAKE_TUNING
 from fwlearn.series.overview import Overview
 from fwlearn.series.regions import Region, first_holding
 from fwlearn.store.records import Support
@@ -30,7 +30,7 @@ def support_of(
     orders: for each column with levels, the place at which to show each level.
     empty_by_chance: the regions where by chance an arm has no rows. The grid stops short of them.
     """
-    rows = overview.present
+    rows = overview.target_sample
     x = rows.x
     target_weight = np.ones(len(rows)) if rows.target_weight is None else rows.target_weight
     is_supported = first_holding(empty_by_chance, x) < 0
@@ -109,10 +109,12 @@ def _points_along(values: Array, low: float, high: float, count: int, spikes: Ar
     """
     distinct = np.unique(values)
     most_distinct = min(
-        count, FEW_VALUES * TUNING.grid_discrete_multiple, len(values) / TUNING.grid_rows_per_value
+        count,
+        INTAKE_TUNING.few_values * TUNING.grid_discrete_multiple,
+        len(values) / TUNING.grid_rows_per_value,
     )
     if 2 < len(distinct) <= most_distinct:
-        if len(distinct) <= FEW_VALUES:
+        if len(distinct) <= INTAKE_TUNING.few_values:
             return distinct
         return distinct[(distinct >= low) & (distinct <= high)]
     points = np.linspace(low, high, count)

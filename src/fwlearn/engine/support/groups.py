@@ -13,7 +13,7 @@ from fwlearn.core.parts import Parts, total_by_block
 from fwlearn.core.runs import distinct
 from fwlearn.engine.tuning import TUNING
 from fwlearn.errors import DataError
-from fwlearn.intake.folds import FEW_UNITS
+from fwlearn.intake.tuning import TUNING as INTAKE_TUNING
 from fwlearn.series.features import Surface
 from fwlearn.series.overview import Overview
 from fwlearn.series.regions import Region, first_holding
@@ -82,13 +82,13 @@ def check_groups(
     # A group with no information has been reported as that.
     entire_groups = [region for region in unsupported if not region.ranged]
     is_unsupported = first_holding(entire_groups, overview.point_in_each_group(columns)) >= 0
-    is_small = (units < FEW_UNITS) & ~is_unsupported
+    is_small = (units < INTAKE_TUNING.few_units) & ~is_unsupported
     if is_small.any():
         noun = "clusters" if overview.sample.clustered else "rows"
         findings.warn(
             Code.SMALL_GROUPS,
-            f"{is_small.sum()} group(s) have fewer than {FEW_UNITS} {noun}: {listed(is_small)}. "
-            "Their intervals are rough. Merge them.",
+            f"{is_small.sum()} group(s) have fewer than {INTAKE_TUNING.few_units} {noun}: "
+            f"{listed(is_small)}. Their intervals are rough. Merge them.",
         )
     for codes, column in zip(overview.cells.T, columns.categorical, strict=True):
         _warn_of_absent_levels(axes[column], codes, findings)

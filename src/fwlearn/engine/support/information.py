@@ -12,11 +12,12 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.bounds import Bounds
 from fwlearn.core.columns import Columns
-from fwlearn.core.findings import NOTICEABLE, Findings
+from fwlearn.core.findings import Findings
 from fwlearn.core.notices import Code
 from fwlearn.core.parts import Parts
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.scored_chunk import ScoredChunk
+from fwlearn.core.tuning import TUNING as CORE_TUNING
 from fwlearn.engine.scores.noise import NoiseModel, outcome_bounds
 from fwlearn.engine.scores.ratios import weighted_by_denominator
 from fwlearn.engine.support.doses import DoseOverlap
@@ -26,7 +27,7 @@ from fwlearn.engine.support.relevance import weak_instrument_gaps
 from fwlearn.engine.support.search import find_boxes, find_gaps
 from fwlearn.engine.tuning import TUNING
 from fwlearn.inference.design import Design
-from fwlearn.inference.weak_identification import WIDEST
+from fwlearn.inference.tuning import TUNING as INFERENCE_TUNING
 from fwlearn.intake.prepare import CurvePlan
 from fwlearn.series.features import Surface
 from fwlearn.series.overview import Overview, overview_of
@@ -37,10 +38,10 @@ from fwlearn.series.regions import Region, first_holding
 class Information:
     """This holds the scored rows, ready to be averaged and smoothed, and says where they inform.
 
-    everyone: all the rows, with their noise and with the weights of the curve.
+    all_rows: all the rows, with their noise and with the weights of the curve.
     overview: the overview of those that have every value of `by`.
-    fitted: the rows that the curve is fitted to.
-    tested: the rows that its tests may use, or None if there are too few.
+    curve_rows: the rows that the curve is fitted to.
+    test_rows: the rows that its tests may use, or None if there are too few.
     unsupported: the regions in which intervals are unbounded.
     empty_by_chance: those of the regions that chance explains, such as just past the last row.
     bounds: the range within which the estimates are kept.
@@ -50,10 +51,10 @@ class Information:
     dose_overlap: how far the intervals must allow for extrapolation to a dose, if at all.
     """
 
-    everyone: Parts[ScoredChunk]
+    all_rows: Parts[ScoredChunk]
     overview: Overview
-    fitted: Parts[ScoredChunk]
-    tested: Parts[ScoredChunk] | None
+    curve_rows: Parts[ScoredChunk]
+    test_rows: Parts[ScoredChunk] | None
     unsupported: tuple[Region, ...]
     empty_by_chance: tuple[Region, ...]
     bounds: Bounds
@@ -63,7 +64,7 @@ class Information:
     dose_overlap: DoseOverlap | None
 
 
-def weigh_information(
+def information_of(
     parts: Parts[ScoredChunk],
     sample: ScoredChunk,
     plan: CurvePlan,
@@ -76,7 +77,7 @@ def weigh_information(
     """
     score = sample.score
     safeguards = findings.safeguards
-    columns = Columns(()) if plan.learned else plan.columns
+    columns = Columns(()) if plan.learns_basis else plan.columns
     overview = overview_of(with_complete_by(parts), columns.levels)
     groups = group_indicators(columns.categorical, overview.cells)
 
@@ -89,7 +90,7 @@ def weigh_information(
         )
         parts = _with_error_factors(parts, groups, factors)
         _record_error_factors(factors, plan, findings)
-    if score.quotient and not plan.learned:
+    if score.quotient and not plan.learns_basis:
         parts = weighted_by_denominator(parts, columns, groups)
         overview = overview_of(with_complete_by(parts), columns.levels)
     bounds = outcome_bounds(parts)
@@ -111,7 +112,7 @@ def weigh_information(
     within = overview if score.quotient and gaps else None
     supported = _rows_outside(complete, left_out, within)
     tested = supported
-    if supported is not None and not plan.learned:
+    if supported is not None and not plan.learns_basis:
         tested = _rows_outside(supported, _untested_regions(gaps, ruled_out_doses), None)
     report_gaps(all_gaps, plan, supported is not None, score, findings)
 
@@ -123,10 +124,10 @@ def weigh_information(
         unsupported.append(replace(EVERYWHERE, reason=findings.unidentified))
         tested = None
     return Information(
-        everyone=everyone,
+        all_rows=everyone,
         overview=overview,
-        fitted=complete if supported is None else supported,
-        tested=tested,
+        curve_rows=complete if supported is None else supported,
+        test_rows=tested,
         unsupported=tuple(unsupported),
         empty_by_chance=tuple(gap.region for gap in gaps if not gap.is_clear),
         bounds=bounds.of_target(score.target) if Safeguard.RANGE in safeguards else Bounds(),
@@ -139,9 +140,9 @@ def weigh_information(
 
 def with_complete_by(parts: Parts[ScoredChunk]) -> Parts[ScoredChunk]:
     """Select the rows that have every value of `by`. If none lacks one, return `parts` itself."""
-    if parts.first(lambda chunk: chunk.located is None):
+    if parts.first(lambda chunk: chunk.has_by is None):
         return parts
-    return parts.map(lambda chunk: chunk.take(cast(Array, chunk.located)))
+    return parts.map(lambda chunk: chunk.take(cast(Array, chunk.has_by)))
 
 
 def _with_error_factors(
@@ -158,8 +159,8 @@ def _with_error_factors(
 
 def _record_error_factors(factors: Array, plan: CurvePlan, findings: Findings) -> None:
     """Record the groups' Fieller factors, if one that is bounded exceeds the overall factor."""
-    largest = factors[factors < WIDEST].max(initial=1)
-    if largest > NOTICEABLE * findings.error_factor:
+    largest = factors[factors < INFERENCE_TUNING.largest_fieller_factor].max(initial=1)
+    if largest > CORE_TUNING.noticeable_factor * findings.error_factor:
         findings.adjust(
             f"{Safeguard.WEAK_IDENTIFICATION} by group",
             plan.rows,
@@ -170,7 +171,7 @@ def _record_error_factors(factors: Array, plan: CurvePlan, findings: Findings) -
 
 def _report_missing_by(parts: Parts[ScoredChunk], plan: CurvePlan, findings: Findings) -> None:
     """Warn of the rows that lack a value of `by`, and record their number and their average."""
-    incomplete = parts.map(lambda chunk: chunk.take(~cast(Array, chunk.located)))
+    incomplete = parts.map(lambda chunk: chunk.take(~cast(Array, chunk.has_by)))
     rows, total_score, total_weight = incomplete.total(
         lambda chunk: (len(chunk), chunk.weight @ chunk.y, chunk.weight.sum())
     )
@@ -196,7 +197,7 @@ def _gaps_in_by(
     weak_gaps: list[SupportGap],
 ) -> list[SupportGap]:
     """List the regions that lack a kind of row, and then those where an instrument is weak."""
-    if plan.learned:
+    if plan.learns_basis:
         # Only the sample has all of `by`. A learned basis keeps the rows of its gaps.
         boxes = find_boxes(Parts([sample]), sample, known=[])
         return [replace(gap, is_left_out=False) for gap in boxes]

@@ -18,7 +18,7 @@ def warn_of_lone_levels(rows: Rows, score: Score, findings: Findings) -> None:
     if not is_count(denominator).all():
         return  # Such a population, like that of overlap, all but leaves those levels out.
     in_population = denominator
-    if score.quotient is not None and score.quotient.apart:
+    if score.quotient is not None and score.quotient.counts_other_rows:
         in_population = denominator * _in_levels_of_the_study(rows, score)
 
     descriptions = []
@@ -64,7 +64,7 @@ def _levels_without(rows: Rows, is_member: Array) -> Iterator[tuple[str, Array]]
     effects.
     """
     columns = rows.columns
-    checked_elsewhere = {*rows.modifiers, *columns.idle}
+    checked_elsewhere = {*rows.modifiers, *columns.absorbed_positions}
     for column in sorted(set(columns.categorical) - checked_elsewhere):
         # A missing value is a level too, with the code 0.
         labels = ["(missing)", *columns.labels[column]]

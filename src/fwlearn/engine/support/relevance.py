@@ -11,12 +11,8 @@ from fwlearn.core.parts import Parts
 from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.support.gaps import EVERYWHERE, SupportGap
 from fwlearn.engine.tuning import TUNING
-from fwlearn.inference.weak_identification import (
-    WIDEST,
-    fieller_factor,
-    strength_and_f,
-    strength_sums,
-)
+from fwlearn.inference.tuning import TUNING as INFERENCE_TUNING
+from fwlearn.inference.weak_identification import fieller_factor, strength_and_f, strength_sums
 from fwlearn.series.features import Surface
 from fwlearn.series.overview import Overview
 from fwlearn.series.regions import Region, members
@@ -46,7 +42,7 @@ def weak_instrument_gaps(
     gaps = []
     strengths = _strengths(parts, regions).T
     for region, (rows, strength, f_ratio) in zip(regions, strengths, strict=True):
-        if rows and fieller_factor(f_ratio) >= WIDEST:
+        if rows and fieller_factor(f_ratio) >= INFERENCE_TUNING.largest_fieller_factor:
             reason = f"a first stage of {strength:.2f} (F = {f_ratio:.1f}) among {rows:,.0f} rows"
             region = replace(region, reason=reason)
             gaps.append(SupportGap(region=region, rows=int(rows), is_clear=True, is_left_out=True))

@@ -103,8 +103,10 @@ def _needed_kinds(chunk: ScoredChunk) -> dict[NeededKind, Array]:
     quotient = score.quotient
     if quotient and chunk.target_weight is not None:
         has_instrument = score.reliability.relevance is not None
-        if has_instrument or quotient.apart:
-            kinds[NeededKind(quotient.who, fewest, drops_rows=True)] = chunk.target_weight > 0
+        if has_instrument or quotient.counts_other_rows:
+            kinds[NeededKind(quotient.denominator_counts, fewest, drops_rows=True)] = (
+                chunk.target_weight > 0
+            )
 
     if score.residuals is not None and score.target in ("ratio", "odds ratio"):
         outcomes = {"events": score.residuals.outcome > 0}

@@ -10,7 +10,7 @@ from fwlearn.intake.layouts.panel.layout import PanelLayout
 from fwlearn.intake.layouts.plain import PlainLayout
 from fwlearn.intake.layouts.target.layout import TargetLayout
 
-# This gives the class that serves each type of `Reading.layout`.
+# This gives the class that serves each type of `TableReading.layout`.
 LAYOUTS: dict[type, Callable[[Any], Layout]] = {PanelQuestion: PanelLayout}
 
 

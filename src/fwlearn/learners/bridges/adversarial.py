@@ -13,8 +13,9 @@ from typing import Self
 
 import numpy as np
 
-from fwlearn.core.arrays import BLOCK_ROWS, Array
+from fwlearn.core.arrays import Array
 from fwlearn.core.training import Training
+from fwlearn.core.tuning import TUNING as CORE_TUNING
 from fwlearn.learners.bridges.moments import Arguments, Equation, moment_terms
 from fwlearn.learners.tuning import TUNING
 
@@ -76,8 +77,8 @@ class EquationSolution:
         flexible_coef = self.coef[self.space.linear_size :]
         values = side.linear @ (self.space.whitener @ linear_coef)
         if flexible_coef.any():
-            for start in range(0, len(values), BLOCK_ROWS):
-                rows = slice(start, start + BLOCK_ROWS)
+            for start in range(0, len(values), CORE_TUNING.block_rows):
+                rows = slice(start, start + CORE_TUNING.block_rows)
                 values[rows] += self.space.flexible(side.take(rows)) @ flexible_coef
         return values
 
@@ -224,7 +225,7 @@ def _sum_over(
 ) -> MomentSums:
     """Add up the solver's sums over these rows, a block at a time."""
     parts = []
-    for block in np.array_split(rows, len(rows) // BLOCK_ROWS + 1):
+    for block in np.array_split(rows, len(rows) // CORE_TUNING.block_rows + 1):
         test_values = tests(equation.tests.take(block))
         weighted = test_values * weight[block, None]
         cross = weighted.T @ (unknown(equation.unknown.take(block)) * equation.g1[block, None])
@@ -312,7 +313,7 @@ def _moment_covariance(
         order = np.random.default_rng(train.seed).permutation(len(train))
     else:
         order = np.argsort(train.cluster)
-    rows = order[:BLOCK_ROWS]
+    rows = order[: CORE_TUNING.block_rows]
     block = equation.take(rows)
     sample = train.take(rows)
     terms = moment_terms(block, solution(block.unknown), tests)

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from fwlearn.core.arrays import BLOCK_ROWS, Array
+from fwlearn.core.arrays import Array
 from fwlearn.core.training import Training
+from fwlearn.core.tuning import TUNING as CORE_TUNING
 from fwlearn.learners.families import Family
 from fwlearn.learners.tuning import TUNING
 
@@ -48,8 +49,8 @@ class Trees:
 def _tree_inputs(x: Array, score: Array, center: Array, scale: Array) -> Array:
     """Build the table that the trees read: the rescaled columns of x, and then the score."""
     table = np.empty((len(x), x.shape[1] + 1), np.float32)
-    for start in range(0, len(x), BLOCK_ROWS):
-        rows = slice(start, start + BLOCK_ROWS)
+    for start in range(0, len(x), CORE_TUNING.block_rows):
+        rows = slice(start, start + CORE_TUNING.block_rows)
         table[rows, :-1] = (x[rows] - center) / scale
     table[:, -1] = score
     return table

@@ -15,8 +15,6 @@ from fwlearn.learners.default.terms import TermSum
 from fwlearn.learners.families import Family, Link
 from fwlearn.learners.tuning import TUNING
 
-WIDE = TUNING.most_table_columns  # a table with more columns is narrowed
-
 
 @dataclass(frozen=True)
 class Learned:
@@ -42,14 +40,14 @@ class Learned:
             score = score + self.trees(x, score)
         return self.family.restore(score)
 
-    def at_each(self, rest: Array, first: Array) -> Array:
-        """Predict (n, k) with column 0 at each value of `first`, and the others at `rest`."""
+    def at_each(self, other_columns: Array, first_values: Array) -> Array:
+        """Predict (n, k) from `other_columns`, with column 0 at each of `first_values`."""
         if self.columns:
-            rest = rest[:, [j - 1 for j in self.columns[1:]]]
-        scores = self.additive.at_each(rest, first)
+            other_columns = other_columns[:, [j - 1 for j in self.columns[1:]]]
+        scores = self.additive.at_each(other_columns, first_values)
         if self.trees:
-            x = np.column_stack([np.zeros(len(rest)), rest])
-            for k, value in enumerate(first):
+            x = np.column_stack([np.zeros(len(other_columns)), other_columns])
+            for k, value in enumerate(first_values):
                 x[:, 0] = value
                 scores[:, k] += self.trees(x, scores[:, k])
         return self.family.restore(scores)

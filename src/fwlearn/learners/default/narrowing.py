@@ -36,7 +36,7 @@ def relevance(train: Training, residual: Array, weight: Array, parents: Sequence
             squared_t[first_handicapped:] -= TUNING.narrowing_handicap
             greatest[batch] = np.maximum(greatest[batch], squared_t.max(axis=0))
     greatest[np.array(train.columns.levels) > 2] = np.inf
-    greatest[train.columns.idle] = 0
+    greatest[train.columns.absorbed_positions] = 0
     return greatest
 
 

@@ -9,7 +9,8 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from fwlearn.core.arrays import BLOCK_ROWS, Array, side_by_side
+from fwlearn.core.arrays import Array, side_by_side
+from fwlearn.core.tuning import TUNING as CORE_TUNING
 
 # A saved fit's predictions depend on these two, so they are part of the saved format.
 WAVES = 10  # judgement: five full periods; steps and trees take what is finer
@@ -227,23 +228,23 @@ class TermSum:
     def __call__(self, x: Array) -> Array:
         score = np.zeros(len(x))
         terms = self._merged()
-        for start in range(0, len(x), BLOCK_ROWS):
-            rows = slice(start, start + BLOCK_ROWS)
+        for start in range(0, len(x), CORE_TUNING.block_rows):
+            rows = slice(start, start + CORE_TUNING.block_rows)
             evaluate = TermEvaluator(np.asfortranarray(x[rows]))
             for term, lines, coef in terms:
                 score[rows] += evaluate(term, lines).dot(coef)
         return score
 
-    def at_each(self, rest: Array, first: Array) -> Array:
-        """Give the scores (n, k) with column 0 at each value of `first`, and the others at `rest`.
+    def at_each(self, other_columns: Array, first_values: Array) -> Array:
+        """Give the scores (n, k) from `other_columns`, with column 0 at each of `first_values`.
 
         Each term is a part in column 0 times a part in the rest, and each part is evaluated once.
         """
-        scores = np.zeros((len(rest), len(first)))
-        on_first = TermEvaluator(first[:, None])
+        scores = np.zeros((len(other_columns), len(first_values)))
+        on_first = TermEvaluator(first_values[:, None])
         terms = self._merged()
-        for start in range(0, len(rest), BLOCK_ROWS):
-            block = rest[start : start + BLOCK_ROWS]
+        for start in range(0, len(other_columns), CORE_TUNING.block_rows):
+            block = other_columns[start : start + CORE_TUNING.block_rows]
             on_rest = TermEvaluator(side_by_side([np.zeros((len(block), 1)), block]))
             rest_parts = []
             first_parts = []
@@ -257,5 +258,7 @@ class TermSum:
                     rest_part = rest_part.dot(coef)[:, None]
                 rest_parts.append(rest_part)
                 first_parts.append(first_part)
-            scores[start : start + BLOCK_ROWS] = side_by_side(rest_parts) @ np.hstack(first_parts).T
+            scores[start : start + CORE_TUNING.block_rows] = (
+                side_by_side(rest_parts) @ np.hstack(first_parts).T
+            )
         return scores

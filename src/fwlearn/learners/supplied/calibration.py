@@ -154,13 +154,13 @@ class Recalibrated:
         means = [self.calibration(model(x) + shift) for model, shift in self.models]
         return np.mean(means, axis=0)
 
-    def at_each(self, rest: Array, first: Array) -> Array:
-        """Predict (n, k) with column 0 at each value of `first`, and the others at `rest`."""
+    def at_each(self, other_columns: Array, first_values: Array) -> Array:
+        """Predict (n, k) from `other_columns`, with column 0 at each of `first_values`."""
         means = [
-            self.calibration(model.at_each(rest, first).ravel() + shift)
+            self.calibration(model.at_each(other_columns, first_values).ravel() + shift)
             for model, shift in self.models
         ]
-        return np.mean(means, axis=0).reshape(len(rest), len(first))
+        return np.mean(means, axis=0).reshape(len(other_columns), len(first_values))
 
 
 def fit_calibrated(

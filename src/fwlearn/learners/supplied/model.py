@@ -140,9 +140,12 @@ class FittedUserModel:
             )
         return means
 
-    def at_each(self, rest: Array, first: Array) -> Array:
-        """Predict (n, k) with column 0 at each value of `first`, and the others at `rest`."""
-        means = [self(np.column_stack([np.full(len(rest), value), rest])) for value in first]
+    def at_each(self, other_columns: Array, first_values: Array) -> Array:
+        """Predict (n, k) from `other_columns`, with column 0 at each of `first_values`."""
+        means = [
+            self(np.column_stack([np.full(len(other_columns), value), other_columns]))
+            for value in first_values
+        ]
         return np.column_stack(means)
 
 

@@ -8,11 +8,11 @@ import numpy as np
 from scipy import stats
 
 from fwlearn.core.arrays import Array, uniform_hash
-from fwlearn.core.numeric import Numeric
+from fwlearn.core.numeric import NumericEncoding
 from fwlearn.core.rows import POSITION, Rows
 from fwlearn.core.score import Score, of_rows_side, residuals_of
 from fwlearn.core.training import Training
-from fwlearn.nuisances.base import least_share
+from fwlearn.nuisances.base import poor_overlap_level
 from fwlearn.nuisances.confounding import Confounding
 from fwlearn.questions.tuning import TUNING
 
@@ -59,10 +59,12 @@ class BenchmarkRows:
         """Return the mean squared weight, ν², if these (arms, n) are the chances of each arm."""
         weight = self.train.weight
         arm_shares = self.assigned @ weight / weight.sum()
-        floors = [[least_share(len(self.train), share)] for share in arm_shares]
+        floors = [[poor_overlap_level(len(self.train), share)] for share in arm_shares]
         probabilities = np.maximum(probabilities, floors)
         # This is how much each row counts in the estimand's population.
-        population_weight = self.confounding.tilt(list(probabilities)) * np.ones(len(self.train))
+        population_weight = self.confounding.population_weight_at(list(probabilities)) * np.ones(
+            len(self.train)
+        )
         squared_weights = population_weight**2 * np.sum(1 / probabilities, axis=0)
         normaliser = np.average(population_weight, weights=weight) ** 2
         return float(np.average(squared_weights, weights=weight) / normaliser)
@@ -73,7 +75,7 @@ class BenchmarkRows:
         Levels become dummies. A number gets a line and, if there is room, two cosines of its rank.
         If there are still too many columns, the strongest are kept.
         """
-        encoder = Numeric.of(self.train.x, self.train.columns)
+        encoder = NumericEncoding.of(self.train.x, self.train.columns)
         design = encoder(self.train.x)
         origins = np.array([column for column, _ in encoder.outputs], int)
         room = min(TUNING.screen_columns, self.measured.sum() // TUNING.rows_per_screen_column)

@@ -17,7 +17,7 @@ from fwlearn.engine.scored import Scored
 from fwlearn.engine.stages.average import fit_average
 from fwlearn.engine.stages.marginal import complement_ratio
 from fwlearn.engine.stages.score import Scores
-from fwlearn.engine.support.information import Information, weigh_information
+from fwlearn.engine.support.information import Information, information_of
 from fwlearn.errors import DataError
 from fwlearn.inference.curve import Curve
 from fwlearn.inference.estimates import Scalar
@@ -122,7 +122,13 @@ class Bounder:
         rows = self._shifted_rows(strength, direction, for_curve=True)
         plan = self.plan
         fit = smooth_curve(
-            rows.fitted, plan.columns, plan.smoother, plan, rows.design, None, rows.noise.precision
+            rows.curve_rows,
+            plan.columns,
+            plan.smoother,
+            plan,
+            rows.design,
+            None,
+            rows.noise.precision,
         )
         curve = replace(fit.curve, low=rows.overview.low, high=rows.overview.high)
         return curve, fit.splits
@@ -189,7 +195,7 @@ class Bounder:
     def _benchmark_rows(self, most_rows: int) -> BenchmarkRows:
         """Draw about `most_rows` rows at most, on which to measure the covariates' strength."""
         score = self.scores.sample.score
-        return BenchmarkRows.of(self.confounding, self.scores.judged, score, most_rows)
+        return BenchmarkRows.of(self.confounding, self.scores.sample_rows, score, most_rows)
 
     @property
     def _safeguards_weights(self) -> bool:
@@ -218,7 +224,7 @@ class Bounder:
         """Learn the distribution of the outcome's residuals, for bounds on the odds."""
         scores = self.scores
         bounds = self.information.outcome_bounds
-        return ResidualModel.of(self.confounding, scores.judged, scores.sample.score, bounds)
+        return ResidualModel.of(self.confounding, scores.sample_rows, scores.sample.score, bounds)
 
     @cached_property
     def _rows_with_odds_terms(self) -> Information:
@@ -227,4 +233,4 @@ class Bounder:
         if self.scores.sample.clustered:
             parts = parts.whole_clusters()
         findings = Findings(self.plan.safeguards)
-        return weigh_information(parts.keep(), self.scores.sample, self.plan, findings)
+        return information_of(parts.keep(), self.scores.sample, self.plan, findings)

@@ -22,8 +22,8 @@ from fwlearn.core.rows import POSITION, Rows
 from fwlearn.core.rowwise import Rowwise
 from fwlearn.core.score import Score, residuals_of
 from fwlearn.core.scored_chunk import ScoredChunk, ScoredPiece
-from fwlearn.nuisances.confounding import Confounding, Inferred
-from fwlearn.nuisances.quantile import Sample
+from fwlearn.nuisances.confounding import Confounding, InferredPart
+from fwlearn.nuisances.quantile import TwoArmSample
 from fwlearn.questions.tuning import TUNING
 
 
@@ -37,7 +37,7 @@ class ArmOddsTerms(Rowwise):
     shape (n,): which of the arm's distributions of standardised residuals the row has.
     """
 
-    inferred: Inferred
+    inferred: InferredPart
     weight: Array
     scale: Array
     shape: Array
@@ -87,7 +87,9 @@ class ResidualModel:
         scale_models = []
         for half in (False, True):
             used = measured & (_random_half(rows) != half)
-            sample = Sample(rows.take(used).training(), arm_of_row[used], residuals.outcome[used])
+            sample = TwoArmSample(
+                rows.take(used).training(), arm_of_row[used], residuals.outcome[used]
+            )
             scale_models.append(sample.scale_of(residuals.values[used]))
         model = cls(confounding, bounds, is_binary=False, scale_models=tuple(scale_models))
 
@@ -122,7 +124,7 @@ class ResidualModel:
                 shape=np.searchsorted(cuts, arm.mean),
             )
             terms.append(arm_terms)
-        return OddsChunk(**piece.chunk.parts(), odds_terms=tuple(terms))
+        return OddsChunk(**piece.chunk.field_values(), odds_terms=tuple(terms))
 
     def shift(self, odds: float, direction: int, chunk: ScoredChunk) -> Array:
         """Return each row's doubly robust score for the distance from the estimate to a bound.
@@ -137,7 +139,7 @@ class ResidualModel:
             sign = direction * terms.inferred.sign
             quantile, expected = self._quantile_and_excess(odds, sign, k, arm.mean, terms)
             observed = _excess(sign * residuals, quantile, odds)
-            total += terms.inferred.counted * expected + terms.weight * (observed - expected)
+            total += terms.inferred.share_score * expected + terms.weight * (observed - expected)
         return total
 
     def _quantile_and_excess(

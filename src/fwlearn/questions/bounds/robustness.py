@@ -206,7 +206,7 @@ def _overturning_odds(
 
     Both are None for an estimand that has no bounds on the odds.
     """
-    if bounder.confounding.no_odds:
+    if bounder.confounding.why_no_odds_bounds:
         return None, None
     direction = _direction_toward_zero(result)
 

@@ -15,7 +15,7 @@ import pandas as pd
 from fwlearn.core.arrays import Array
 from fwlearn.core.threads import single_threaded
 from fwlearn.errors import DataError, OverlapWarning
-from fwlearn.present.confounding import UNDERSTATED, has_poor_overlap
+from fwlearn.present.confounding import POOR_OVERLAP_CAVEAT, has_poor_overlap
 from fwlearn.present.view import BoundsView
 from fwlearn.questions.bounds.bounder import Bounder
 from fwlearn.questions.bounds.strength import ConfounderStrength
@@ -38,7 +38,7 @@ BOUND_COLUMNS = ["least", "most", *LIMIT_COLUMNS]
 def warn_if_understated(result: Result, bounder: Bounder) -> None:
     """Warn if overlap is so poor that bounds from shares of variance may be too narrow."""
     if has_poor_overlap(result) or bounder.has_rough_weights():
-        warnings.warn(UNDERSTATED, OverlapWarning, stacklevel=3)
+        warnings.warn(POOR_OVERLAP_CAVEAT, OverlapWarning, stacklevel=3)
 
 
 def checked_strength(odds: Any, r2: Any) -> ConfounderStrength:
@@ -87,10 +87,10 @@ class Sensitivity:
     """
 
     def __init__(self, result: Result, bounder: Bounder, strength: ConfounderStrength) -> None:
-        if strength.odds is not None and bounder.confounding.no_odds:
+        if strength.odds is not None and bounder.confounding.why_no_odds_bounds:
             raise DataError(
                 f"This {result.study.estimand} has no bounds on the odds: "
-                f"{bounder.confounding.no_odds}. Give r2=(outcome, treatment) instead."
+                f"{bounder.confounding.why_no_odds_bounds}. Give r2=(outcome, treatment) instead."
             )
         self._result = result
         self._bounder = bounder
@@ -168,7 +168,7 @@ class Sensitivity:
             level=level,
             odds=self._strength.odds,
             r2=self._strength.r2,
-            response=self._bounder.confounding.arm is None,
+            confounds_response=self._bounder.confounding.arm is None,
             average=self.average(level),
             table=table,
         )

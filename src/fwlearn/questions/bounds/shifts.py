@@ -29,12 +29,12 @@ def with_shift(information: Information, shift: Shift) -> Information:
     sample = cast(ScoredChunk, information.overview.sample)
     average_shift = 0.0
     if sample.score.quotient is not None:
-        average_shift = _average_of(shift, information.everyone)
+        average_shift = _average_of(shift, information.all_rows)
     add_shift = partial(_shifted_chunk, shift=shift, average_shift=average_shift)
     return replace(
         information,
-        everyone=information.everyone.map(add_shift),
-        fitted=information.fitted.map(add_shift),
+        all_rows=information.all_rows.map(add_shift),
+        curve_rows=information.curve_rows.map(add_shift),
         bounds=Bounds(),
     )
 
@@ -44,13 +44,13 @@ def shift_curve(information: Information, plan: CurvePlan, shift: Shift) -> Smoo
 
     It is far less noisy than the estimate, so its shape can be seen this way.
     """
-    average_shift = _average_of(shift, information.everyone)
+    average_shift = _average_of(shift, information.all_rows)
 
     def with_shift_as_y(chunk: ScoredChunk) -> Chunk:
         y = _as_pseudo_outcome(chunk, shift(chunk), average_shift)
         return replace(chunk.plain(), y=y, noise=None)
 
-    parts = information.fitted.map(with_shift_as_y)
+    parts = information.curve_rows.map(with_shift_as_y)
     return fit_smooth(parts.keep(), plan.columns, plan.smoother)
 
 
@@ -75,7 +75,10 @@ def _as_pseudo_outcome(chunk: ScoredChunk, in_numerator: Array, average_shift: f
     quotient = chunk.score.quotient
     if quotient is None:
         return in_numerator
-    return average_shift + (in_numerator - average_shift * quotient.denominator) / quotient.share
+    return (
+        average_shift
+        + (in_numerator - average_shift * quotient.denominator) / quotient.expected_denominator
+    )
 
 
 def _average_of(shift: Shift, parts: Parts[ScoredChunk]) -> float:

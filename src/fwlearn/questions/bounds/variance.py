@@ -51,7 +51,7 @@ class VarianceShift:
         If `safeguarded`, a doubly robust ν² that is too small to believe is not used.
         """
         sigma2, robust_nu2, fitted_nu2 = total_by_block(
-            information.everyone, lambda block: np.array(_row_terms(block)) @ sampling_weight(block)
+            information.all_rows, lambda block: np.array(_row_terms(block)) @ sampling_weight(block)
         )
         too_small = safeguarded and robust_nu2 < TUNING.least_squared_weight_share * fitted_nu2
         if not (too_small or robust_nu2 > 0):
@@ -65,7 +65,7 @@ class VarianceShift:
 
     def along(self, information: Information, columns: Columns) -> Self:
         """Let k vary with the `by` columns, which suits the bounds on the curve."""
-        overview = overview_of(information.fitted, columns.levels)
+        overview = overview_of(information.curve_rows, columns.levels)
         sample = cast(ScoredChunk, overview.sample)
         sigma2, _, fitted_nu2 = _row_terms(sample)
         rows = replace(sample.plain(), weight=sampling_weight(sample))

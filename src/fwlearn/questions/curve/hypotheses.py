@@ -33,7 +33,7 @@ def _tests_of_shape(result: Result, scored: Scored) -> dict[str, TestResult]:
         # If the effect were constant, held-out effects would not rise with predicted ones.
         slope = result.learned.ranking.calibration
         return {"constant": TestResult("constant", slope.t, one_sided_p_value(slope))}
-    if scored.evidence is None:
+    if scored.test_rows is None:
         return {"constant": TestResult("constant", 0.0, 1.0)}
     with single_threaded():
-        return run_tests(scored.evidence)
+        return run_tests(scored.test_rows)

@@ -9,7 +9,7 @@ from fwlearn.core.arrays import Array, complete_rows
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.columns import Columns
 from fwlearn.core.influence import Generated
-from fwlearn.core.numeric import Numeric
+from fwlearn.core.numeric import NumericEncoding
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import BY, Rows
 from fwlearn.core.scored_chunk import ScoredPiece
@@ -19,13 +19,13 @@ from fwlearn.errors import DataError
 from fwlearn.inference.design import Design
 from fwlearn.inference.estimates import Scalar
 from fwlearn.inference.linearised import Linearised
-from fwlearn.inference.shape_tests import Evidence
+from fwlearn.inference.probes import ShapeTestRows
 from fwlearn.questions.curve.points import with_numbers_restored
 from fwlearn.series.features import Linear
 from fwlearn.series.influence import influence_of
-from fwlearn.series.ladder import MAX_FUNCTIONS
 from fwlearn.series.regions import Region, first_holding
 from fwlearn.series.solve import solve
+from fwlearn.series.tuning import TUNING as SERIES_TUNING
 from fwlearn.store.records import Result
 from fwlearn.tables.axis import Axis
 
@@ -49,20 +49,22 @@ def projection_of(
     description = regressors.description()
 
     # A projection on `by` alone uses the same rows as the tests of the curve.
-    evidence = scored.evidence if set(names) <= set(by) else None
+    evidence = scored.test_rows if set(names) <= set(by) else None
     sample = scored.table.sample
     sample = sample.take(complete_rows(sample[BY]) | (evidence is None))
-    encoder = Numeric.of(regressors.values(sample), description)
-    if len(encoder.outputs) > MAX_FUNCTIONS:
+    encoder = NumericEncoding.of(regressors.values(sample), description)
+    if len(encoder.outputs) > SERIES_TUNING.max_functions:
         if columns is None:
             return {}
-        raise DataError(f"The projection has more than {MAX_FUNCTIONS:,} terms. Name fewer.")
+        raise DataError(
+            f"The projection has more than {SERIES_TUNING.max_functions:,} terms. Name fewer."
+        )
 
     if evidence is not None:
         parts = _rows_of_curve(evidence, result.axes, [by.index(name) for name in names], encoder)
     else:
         parts = _rows_of_average(result, scored, regressors, encoder)
-    generated = scored.evidence.generated if scored.evidence else None
+    generated = scored.test_rows.generated if scored.test_rows else None
     with single_threaded():
         terms = _linear_terms(result.average, generated, parts, encoder, scored.information.design)
     # A column may itself be called "intercept".
@@ -118,7 +120,7 @@ class _ProjectedColumns:
 
 
 def _rows_of_curve(
-    evidence: Evidence, axes: tuple[Axis, ...], positions: list[int], encoder: Numeric
+    evidence: ShapeTestRows, axes: tuple[Axis, ...], positions: list[int], encoder: NumericEncoding
 ) -> Parts[Chunk]:
     """Return the rows that the curve's tests use, with the `by` columns at `positions` as x."""
 
@@ -130,7 +132,7 @@ def _rows_of_curve(
 
 
 def _rows_of_average(
-    result: Result, scored: Scored, regressors: _ProjectedColumns, encoder: Numeric
+    result: Result, scored: Scored, regressors: _ProjectedColumns, encoder: NumericEncoding
 ) -> Parts[Chunk]:
     """Return the rows that have information, weighted to the estimand's population.
 
@@ -147,7 +149,7 @@ def _rows_of_average(
     def with_regressors(piece: ScoredPiece) -> Chunk:
         chunk = piece.chunk.plain()
         quotient = piece.chunk.score.quotient
-        population_share = 1.0 if quotient is None else np.abs(quotient.share)
+        population_share = 1.0 if quotient is None else np.abs(quotient.expected_denominator)
         x = encoder(regressors.values(piece.rows))
         chunk = replace(chunk, x=x, weight=chunk.weight * population_share)
         return chunk.take(first_holding(left_out, piece.rows[BY]) < 0)
@@ -162,7 +164,7 @@ def _linear_terms(
     average: Scalar,
     generated: Generated | None,
     parts: Parts[Chunk],
-    encoder: Numeric,
+    encoder: NumericEncoding,
     design: Design,
 ) -> list[Scalar]:
     """Fit least squares, and return the intercept and the slopes in the columns' original units.

@@ -54,7 +54,7 @@ class LabelledEstimates:
 
 def sorted_effects(result: Result) -> LabelledEstimates:
     """Return the mean effect in each group of rows, from the lowest predicted to the highest."""
-    groups = ranking_of(result).groups.within(result.average.bounds, result.study.seed)
+    groups = ranking_of(result).groups.as_estimates(result.average.bounds, result.study.seed)
     numbers = 1 + np.arange(len(groups.df))
     return LabelledEstimates.of(result, groups, "sorted effects", {"group": numbers})
 
@@ -81,7 +81,9 @@ def curve_table(result: Result, at: Any, variance: str) -> LabelledEstimates:
     if result.learned:
         if at is None:
             return sorted_effects(result)
-        covers_individuals = result.learned.spread is not None and result.curve.allows_for_bias
+        covers_individuals = (
+            result.learned.mean_jackknife_variance is not None and result.curve.allows_for_bias
+        )
         if variance == "bias-aware" and not covers_individuals:
             warnings.warn(
                 "These intervals are for the best prediction from the learned basis, and often "
@@ -163,11 +165,13 @@ class _CurvePoints:
     def of(cls, result: Result, x: Array) -> Self:
         """Evaluate any learned basis at these values of `by`."""
         learned = result.learned
-        if learned is None or learned.spread is None:
+        if learned is None or learned.mean_jackknife_variance is None:
             return cls(x, _smoother_inputs(result, x), 0.0)
-        bases_by_fold = learned.each(x)
+        bases_by_fold = learned.by_model(x)
         curves_by_fold = np.array([result.curve.predict(basis) for basis in bases_by_fold])
-        model_variance = personal_variance(curves_by_fold, result.study.folds, learned.spread)
+        model_variance = personal_variance(
+            curves_by_fold, result.study.folds, learned.mean_jackknife_variance
+        )
         return cls(x, bases_by_fold.mean(axis=0), model_variance)
 
 
@@ -207,7 +211,7 @@ def table_at(
             values = values - _reported_values(result, reference.x, reference.inputs)
             bounds = bounds.of_target("difference")
         estimates = replace(estimates, estimate=values, bounds=bounds)
-        estimates = estimates.no_wider_than(result.widest)
+        estimates = estimates.no_wider_than(result.widest_margin)
     labels = {axis.name: axis.display(x[:, j]) for j, axis in enumerate(result.axes)}
     return LabelledEstimates.of(result, estimates, "curve", labels)
 

@@ -12,7 +12,7 @@ from fwlearn.core.arrays import Array, complete_rows
 from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.questions.curve.tables import values_at
 from fwlearn.store.records import Result
-from fwlearn.store.rules import Lottery, Terms, Threshold, Tree, tree_arms
+from fwlearn.store.rules import Lottery, RuleTerms, Threshold, Tree, tree_arms
 
 # A share treated may exceed the budget by this fraction of it, which is only rounding.
 BUDGET_TOLERANCE = 1e-12
@@ -48,7 +48,7 @@ def is_tied(gain: Array, threshold: float) -> Array:
     return np.abs(gain - threshold) <= TIE_TOLERANCE * abs(threshold)
 
 
-def predicted_gains(results: Sequence[Result], terms: Terms, x: Array) -> Array:
+def predicted_gains(results: Sequence[Result], terms: RuleTerms, x: Array) -> Array:
     """Predict each treated arm's gain (treated arms, n), net of its fixed cost alone.
 
     A row that lacks a value of `by` is put in the middle of that column. Such rows are then all

@@ -52,7 +52,7 @@ class ArmComparison:
             outcome=f"the {wording.measure}" if wording.time else rows.title(rows.name("y")),
             arms=(scored.table.arm_values[control], scored.table.arm_values[treated]),
             sample=scored.scores.sample,
-            positions=scored.scores.judged[POSITION],
+            positions=scored.scores.sample_rows[POSITION],
             scored=scored,
         )
 
@@ -67,7 +67,7 @@ def _why_no_rules(scored: Scored) -> str:
     if scored.interpretation.why_no_rules:
         return scored.interpretation.why_no_rules
     if score.quotient:
-        who = score.quotient.who
+        who = score.quotient.denominator_counts
         return f"they are for everyone, and this is for the {who}. Use population='all'"
     return ""
 

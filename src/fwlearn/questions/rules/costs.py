@@ -12,7 +12,7 @@ from fwlearn.core.arrays import Array
 from fwlearn.engine.scored import Scored
 from fwlearn.errors import DataError
 from fwlearn.questions.rules.arguments import arm_position, one_for_each_row, used_rows_of
-from fwlearn.store.rules import Terms
+from fwlearn.store.rules import RuleTerms
 
 
 def check_budget(budget: Any) -> None:
@@ -38,7 +38,7 @@ class Costs:
         None for an arm whose cost is fixed.
     """
 
-    terms: Terms
+    terms: RuleTerms
     varying: tuple[Any, ...]
 
     @classmethod
@@ -58,7 +58,7 @@ class Costs:
         cost_columns: tuple[str, ...] = ()
         if any(value is not None for value in varying):
             cost_columns = tuple(value if isinstance(value, str) else "" for value in varying)
-        terms = Terms(
+        terms = RuleTerms(
             costs=tuple(float(value - fixed[0]) for value in fixed[1:]),
             minimize=bool(minimize),
             budget=None if budget in (None, 1) else float(budget),

@@ -14,10 +14,10 @@ import numpy as np
 
 from fwlearn.core.arrays import Array, uniform_hash
 from fwlearn.core.columns import Columns
-from fwlearn.core.findings import NOTICEABLE
 from fwlearn.core.safeguards import Adjustment, Safeguard
 from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.core.training import Training
+from fwlearn.core.tuning import TUNING as CORE_TUNING
 from fwlearn.errors import DataError
 from fwlearn.inference.estimates import Scalar
 from fwlearn.inference.spread import learned_rule_factor
@@ -79,7 +79,7 @@ def learn_policy(fits: ArmFits, depth: Any, cost: Any, budget: Any, minimize: An
     learner.check_depth()
 
     warning_texts = warn_if_maximising_harm(fits, costs.terms)
-    warning_texts += [notice.text for result in results for notice in result.warnings]
+    warning_texts += [notice.text for result in results for notice in result.notices]
     return _decide(learner, warning_texts)
 
 
@@ -120,7 +120,7 @@ def _decide(learner: "RuleLearner", warning_texts: Sequence[str]) -> Decision:
         titles=first_result.titles,
         curves=curves,
         value=value,
-        tried=rejected_value,
+        learned_rule_gain=rejected_value,
         best=learner.gains.best_arm(),
         shares=tuple(arm_shares.tolist()),
         leaves=tuple(float(share @ rows) for _, rows in leaves),
@@ -249,7 +249,7 @@ class RuleLearner:
         effects = {"reweighting": REWEIGHTING}
         if self.depth is not None:
             effects["smoothed search"] = SMOOTHED_SEARCH
-        if factor > NOTICEABLE:
+        if factor > CORE_TUNING.noticeable_factor:
             effects[Safeguard.LEARNED_MODELS] = LEARNED_RULE.format(factor)
         row_count = len(self.sample)
         adjustments = [Adjustment(str(name), row_count, text) for name, text in effects.items()]

@@ -128,7 +128,7 @@ class Policy:
         x[:, columns] = values
         for question in questions:
             gap_count = np.isnan(x[:, question.column]).sum()
-            if question.gaps is None and gap_count:
+            if question.answer_if_missing is None and gap_count:
                 raise DataError(
                     f"{axes[question.column].name!r} has {gap_count:,} gaps. It had none when the "
                     "rule was learned, so the rule does not say what to do with them."

@@ -24,10 +24,10 @@ from fwlearn.questions.rules.arguments import arm_position, one_for_each_row, us
 from fwlearn.questions.rules.comparison import ArmFits, arm_labels, comparisons_of, rows_in_all
 from fwlearn.questions.rules.costs import Costs
 from fwlearn.questions.tuning import TUNING
-from fwlearn.store.rules import Terms
+from fwlearn.store.rules import RuleTerms
 
 
-def warn_if_maximising_harm(fits: ArmFits, terms: Terms) -> list[str]:
+def warn_if_maximising_harm(fits: ArmFits, terms: RuleTerms) -> list[str]:
     """Warn if a rule seeks more of an event that may be a harm, and return any such warning's text.
 
     That cannot be refused, since the event may be a recovery.
@@ -68,7 +68,7 @@ class Gains:
 
     rows: Chunk
     net: Array
-    terms: Terms
+    terms: RuleTerms
     informed: bool
     small_sample: bool
     arms: tuple[Arm, ...]
@@ -78,7 +78,7 @@ class Gains:
 
     @classmethod
     def of(
-        cls, fits: ArmFits, chunks: Sequence[ScoredChunk], terms: Terms, varying_costs: Array
+        cls, fits: ArmFits, chunks: Sequence[ScoredChunk], terms: RuleTerms, varying_costs: Array
     ) -> Self:
         """Combine the comparisons. `chunks` holds the same rows once for each, with its scores."""
         chunks = [
@@ -180,7 +180,7 @@ class Gains:
         signed_members = [np.sign(arm.weight) * arm.member for arm in self.arms]
         noise_factors = self._sign * np.sum(change * signed_members, axis=0)
         rows = RatioRows(
-            **self.rows.parts(),
+            **self.rows.field_values(),
             numerators=row_gains[:, None],
             denominators=counted[:, None],
             noise_factors=noise_factors[:, None],

@@ -53,10 +53,10 @@ class Subgroups:
 
     def plot(self, path: "str | os.PathLike[str] | None" = None) -> "Axes":
         """Draw the forest plot, and save it if given a file's name."""
-        from fwlearn.present.canvas import drawn
+        from fwlearn.present.canvas import draw_on_target
         from fwlearn.present.forest_plot import draw_forest
 
-        return drawn(lambda target: draw_forest(target, self._forest()), path)
+        return draw_on_target(lambda target: draw_forest(target, self._forest()), path)
 
     def __str__(self) -> str:
         return self.summary()

@@ -14,17 +14,15 @@ from fwlearn.core.scored_chunk import ScoredChunk, ScoredPiece
 from fwlearn.core.threads import single_threaded
 from fwlearn.engine.scored import InputTable, Scored
 from fwlearn.engine.scores.counts import count_in_groups
-from fwlearn.engine.stages.curve import direct_shape
+from fwlearn.engine.stages.curve import fit_direct_curve
 from fwlearn.engine.support.groups import count_units
-from fwlearn.engine.support.information import weigh_information
+from fwlearn.engine.support.information import information_of
 from fwlearn.errors import DataError
 from fwlearn.inference.estimates import Estimates
 from fwlearn.inference.shape_tests import run_tests
-from fwlearn.intake.census import FEW_VALUES
 from fwlearn.intake.grouping import Grouping
-from fwlearn.intake.levels import MANY_LEVELS
 from fwlearn.intake.prepare import CurvePlan
-from fwlearn.intake.schema import MAX_GROUPS
+from fwlearn.intake.tuning import TUNING as INTAKE_TUNING
 from fwlearn.questions.curve.tables import table_at
 from fwlearn.questions.subgroups.log_ratios import group_codes, log_ratio_scores
 from fwlearn.series.regressor import FWRegressor, settings_of
@@ -73,13 +71,15 @@ def _chosen_axes(table: InputTable, columns: tuple[str, ...]) -> list[tuple[str,
                 f"{name!r} was not adjusted for, so the fit does not know its groups. Add it "
                 f"to the covariates, or choose from: {quote_some(list(axes)) or 'none'}."
             )
-        if len(axes[name].levels) > MAX_GROUPS:
-            raise DataError(f"{name!r} has over {MAX_GROUPS} levels. Merge some.")
-    names = columns or [name for name in table.covariates if len(axes[name].levels) <= MANY_LEVELS]
+        if len(axes[name].levels) > INTAKE_TUNING.max_groups:
+            raise DataError(f"{name!r} has over {INTAKE_TUNING.max_groups} levels. Merge some.")
+    names = columns or [
+        name for name in table.covariates if len(axes[name].levels) <= INTAKE_TUNING.many_levels
+    ]
     if not names:
         raise DataError(
-            f"Subgroups come from the covariates, and none has {MANY_LEVELS} levels or fewer. "
-            "Name the columns, or refit with them among the covariates."
+            f"Subgroups come from the covariates, and none has {INTAKE_TUNING.many_levels} levels "
+            "or fewer. Name the columns, or refit with them among the covariates."
         )
     return [(name, axes[name]) for name in names]
 
@@ -103,7 +103,7 @@ def _fit_column(
         return count_in_groups(piece.rows, arm_role, group_of(piece.rows), group_count)
 
     def with_group_as_x(piece: ScoredPiece) -> ScoredChunk:
-        return replace(piece.chunk, x=group_of(piece.rows)[:, None].astype(float), located=None)
+        return replace(piece.chunk, x=group_of(piece.rows)[:, None].astype(float), has_by=None)
 
     def count_rows_and_units(chunk: ScoredChunk) -> list[Array]:
         group = group_codes(chunk)
@@ -142,8 +142,8 @@ def _grouping_of(table: InputTable, pieces: Parts[ScoredPiece], name: str, axis:
     """Decide a column's groups: its levels, its few values, or its thirds."""
 
     def some_distinct_values(piece: ScoredPiece) -> Array:
-        # One more than FEW_VALUES is enough to tell that there are not just a few.
-        return np.unique(piece.rows.covariate(name))[: FEW_VALUES + 1]
+        # One more than `few_values` is enough to tell that there are not just a few.
+        return np.unique(piece.rows.covariate(name))[: INTAKE_TUNING.few_values + 1]
 
     distinct = np.unique(np.concatenate(pieces.map(some_distinct_values).gather()))
     order = table.orders.get(axis, [])
@@ -172,14 +172,14 @@ def _fit_groups(
     plan = _plan_for_groups(scored.plan, axis, result.study.seed)
     findings = _inherited_findings(scored)
     first_row = parts.first(lambda chunk: chunk.take(slice(1)))
-    information = weigh_information(parts, first_row, plan, findings)
+    information = information_of(parts, first_row, plan, findings)
 
     # Being missing is no level of the column, so that group is left out of the test.
     missing = len(axis.levels) - 1
-    if information.tested is not None and informed[missing]:
-        tested = information.tested.map(lambda chunk: chunk.take(group_codes(chunk) != missing))
-        information = replace(information, tested=tested if tested.total(len) else None)
-    shape = direct_shape(information, None, plan, result.average, findings)
+    if information.test_rows is not None and informed[missing]:
+        tested = information.test_rows.map(lambda chunk: chunk.take(group_codes(chunk) != missing))
+        information = replace(information, test_rows=tested if tested.total(len) else None)
+    shape = fit_direct_curve(information, None, plan, result.average, findings)
 
     bounds = Bounds() if result.wording.ratio else result.average.bounds
     by_group = replace(
@@ -203,19 +203,19 @@ def _plan_for_groups(plan: CurvePlan, axis: Axis, seed: int) -> CurvePlan:
     """Change a fit's plan into that of the default smoother on one column of groups."""
     return replace(
         plan,
-        learned=False,
+        learns_basis=False,
         automatic=True,
         separate_folds=0,
         settings=settings_of(FWRegressor(random_state=seed)),
         axes=(axis,),
         columns=Columns((axis.levels,), (axis.name,)),
-        orders=[list(range(len(axis.levels)))],
+        display_orders=[list(range(len(axis.levels)))],
     )
 
 
 def _inherited_findings(scored: Scored) -> Findings:
     """Return what the fit left in doubt, which holds for its subgroups too."""
-    findings = scored.first_stage.doubts_alone()
+    findings = scored.first_stage.for_further_estimate()
     if findings.no_average and not findings.unidentified:
         # A group is an average too, and may hold the rows that the study cannot speak for.
         findings.unidentified = "the overall average has no information"

@@ -77,7 +77,7 @@ def arrange_panel(encoded: Encoded, question: PanelQuestion, findings: Findings)
 def _read_calendar(encoded: Encoded) -> Calendar:
     """Return the calendar of the times that occur, and refuse starts of another type than those."""
     roles = encoded.schema.request.roles
-    summaries = encoded.census.extents
+    summaries = encoded.census.summaries
     time_column = roles["time"].names[0]
     dated = summaries[time_column].kind == "date"
     if "start" in roles:

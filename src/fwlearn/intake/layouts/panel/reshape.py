@@ -56,7 +56,7 @@ def one_row_per_unit(rows: Parts[Rows], schema: Schema, calendar: Calendar) -> P
     """Return a row for each unit, in the order of their labels, however the table was split."""
     units = cast(Axis, schema.units)
     template = rows.first(lambda part: part.take(np.arange(0)))
-    by_unit = rows.map(_as_long_rows).whole_clusters(in_order_of=len(units.levels))
+    by_unit = rows.map(_as_long_rows).whole_clusters(cluster_count=len(units.levels))
     return by_unit.map(lambda long: Reshaping(long, schema, calendar).unit_rows(template)).keep()
 
 

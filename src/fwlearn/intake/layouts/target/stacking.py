@@ -46,7 +46,7 @@ def open_study_and_target(
     complete_design = partial(_with_design_columns, design, request.inputs)
     study_tables = study_tables.map(complete_design)
     censuses = study_tables.map(lambda table: take_census(table, request)).gather()
-    study_summaries = merge_censuses(censuses, request).extents
+    study_summaries = merge_censuses(censuses, request).summaries
     target_tables = target_tables.map(partial(_like_study, request, study_summaries))
     return study_tables.followed_by(target_tables.map(complete_design))
 

@@ -18,7 +18,7 @@ from fwlearn.core.text import cell
 from fwlearn.errors import DataError
 from fwlearn.intake.schema import Schema
 from fwlearn.intake.tuning import TUNING
-from fwlearn.nuisances.base import DOUBTFUL_CLIPPED_SHARE
+from fwlearn.nuisances.tuning import TUNING as NUISANCES_TUNING
 from fwlearn.tables.axis import Axis
 from fwlearn.tables.spelling import quote_some
 
@@ -113,7 +113,7 @@ def _find_unseen(
     is_categorical = np.array([bool(axis.levels) for axis in axes], bool)
     is_counted = beyond_chance | is_categorical
     not_on_curve = np.flatnonzero(
-        [schema.learned or axis.name not in schema.request.by for axis in axes]
+        [schema.learns_basis or axis.name not in schema.request.by for axis in axes]
     )
 
     def tally_partition(part: Rows) -> tuple[list[Array], list[Array]]:
@@ -155,12 +155,12 @@ def _is_unseen(axis: Axis, in_study: Array, values: Array) -> Array:
 
 def _settle_consequence(unseen: _UnseenRows, findings: Findings) -> str:
     """Withhold the average or the curve if too many rows are unseen, and return what to say."""
-    if not unseen.share > DOUBTFUL_CLIPPED_SHARE:
+    if not unseen.share > NUISANCES_TUNING.doubtful_clipped_share:
         return "They are so few that the average counts them by the models' guess."
     if Safeguard.UNSUPPORTED not in findings.safeguards:
         return "The average counts them by the models' guess."
     findings.no_average = True
-    if unseen.share_within_curve > DOUBTFUL_CLIPPED_SHARE:
+    if unseen.share_within_curve > NUISANCES_TUNING.doubtful_clipped_share:
         findings.unidentified = "the study lacks some of the target's kinds of row"
     return "So the average has none either."
 
