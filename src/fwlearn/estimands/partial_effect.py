@@ -14,7 +14,7 @@ from fwlearn.core.score import BiasScale, NeededRows, Quotient, Reliability, Res
 from fwlearn.core.wording import Wording
 from fwlearn.estimands.base import BuiltIn
 from fwlearn.estimands.guesses import Guesses
-from fwlearn.estimands.hooks import Interpretation, Reading
+from fwlearn.estimands.hooks import Interpretation, TableReading
 from fwlearn.estimands.phrases import NO_HIDDEN_CONFOUNDING, NO_INTERFERENCE, worded
 from fwlearn.nuisances.absorption import (
     DENOMINATOR,
@@ -80,16 +80,19 @@ class PartialEffect(BuiltIn):
         quotient = Quotient(
             numerator=rows[NUMERATOR],
             denominator=rows[DENOMINATOR],
-            first=rows["first_estimate"],
-            share=rows["first_estimate_denominator"],
-            who="rows with a first stage",
+            first_estimate=rows["first_estimate"],
+            expected_denominator=rows["first_estimate_denominator"],
+            denominator_counts="rows with a first stage",
         )
-        slope = quotient.first
-        value = slope + (quotient.numerator - slope * quotient.denominator) / quotient.share
+        slope = quotient.first_estimate
+        value = (
+            slope
+            + (quotient.numerator - slope * quotient.denominator) / quotient.expected_denominator
+        )
 
         treatment_residual = rows["a"] - rows["treatment"]
         residual = rows["y"] - rows["outcome"] - slope * treatment_residual
-        weight = rows[INSTRUMENT_RESIDUAL] / quotient.share
+        weight = rows[INSTRUMENT_RESIDUAL] / quotient.expected_denominator
         side = Side(
             label=f"a value of {self.treatment}",
             member=np.ones(len(rows)),
@@ -108,7 +111,7 @@ class PartialEffect(BuiltIn):
             reliability=Reliability(
                 relevance=first_stage,
                 strength=first_stage,
-                overlap=np.abs(quotient.share),
+                overlap=np.abs(quotient.expected_denominator),
                 bias_scale=None if self.instruments else bias_scale,
                 limits=(-np.inf, np.inf),
                 needed=self._varying_rows(rows),
@@ -132,15 +135,17 @@ class PartialEffect(BuiltIn):
         precision = np.abs(rows["first_estimate_denominator"])
         return Guesses({"R-learner": (self.pseudo_outcome(rows), precision)})
 
-    def _reading(self) -> Reading:
-        return Reading(layout=WithinLevels())
+    def _reading(self) -> TableReading:
+        return TableReading(layout=WithinLevels())
 
     def _interpretation(self) -> Interpretation:
         if self.instruments:
             why = "it allows hidden confounding already, and rests on its instruments instead"
             return Interpretation(why_no_bounds=why)
         no_odds = "an amount has no odds"
-        return Interpretation(confounding=Confounding("a", no_odds=no_odds, is_amount=True))
+        return Interpretation(
+            confounding=Confounding("a", why_no_odds_bounds=no_odds, is_amount=True)
+        )
 
     def _wording(self, rows: Rows) -> Wording:
         outcome = rows.title(self.outcome)

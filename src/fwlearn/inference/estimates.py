@@ -16,7 +16,12 @@ from fwlearn.core.bounds import Bounds
 from fwlearn.errors import DataError
 from fwlearn.inference.bands import directions_of, largest_ratios
 from fwlearn.inference.fieller import Fieller
-from fwlearn.inference.score_interval import PLAIN_COLUMNS, score_margin, tested_variance
+from fwlearn.inference.score_interval import (
+    PLAIN_COLUMNS,
+    lasting_to_bound,
+    score_margin,
+    tested_variance,
+)
 from fwlearn.inference.tolerances import TINY
 from fwlearn.inference.tuning import TUNING
 
@@ -58,10 +63,11 @@ class Estimates:
     bounds: the range that the estimates and their limits are held within.
     directions: a function that gives the directions (see `bands`) of those with information.
     seed: the seed from which the band is simulated.
-    widest: the margin beyond which an interval counts as unbounded.
+    widest_margin: the margin beyond which an interval counts as unbounded.
     fieller: what the interval needs if the estimate divides by an uncertain strength.
     null_t: the t statistic against zero, if that comes from another estimate; see `Scalar`.
     band_draws: the number of draws from which the band is simulated.
+    variance_lasts_to_bound: whether to apply `lasting_to_bound`.
     """
 
     estimate: Array
@@ -71,10 +77,11 @@ class Estimates:
     bounds: Bounds
     directions: Callable[[], Iterable[Array]]
     seed: int = 0
-    widest: float = np.inf
+    widest_margin: float = np.inf
     fieller: Fieller | None = None
     null_t: float | None = None
     band_draws: int = field(default_factory=lambda: TUNING.band_draws)
+    variance_lasts_to_bound: bool = False
 
     @property
     def needs_band(self) -> bool:
@@ -90,15 +97,15 @@ class Estimates:
         return replace(self, std_error=np.where(known, self.std_error, np.inf))
 
     def no_wider_than(self, widest: float) -> Self:
-        """Count an interval as unbounded where its margin would exceed `widest`."""
+        """Count an interval as unbounded where its margin would exceed `widest_margin`."""
         too_wide = 2 * self.std_error > widest
-        return replace(self.known_only(~too_wide), widest=widest)
+        return replace(self.known_only(~too_wide), widest_margin=widest)
 
     def margins(self, tail: float) -> Array:
         """Return the margins (2, m) below and above, with probability `tail` beyond each limit."""
         critical = -special.stdtrit(self.df, tail)
         margins = np.array([self._margin(critical, side) for side in (-1, 1)])
-        return np.where(margins > self.widest, np.inf, margins)
+        return np.where(margins > self.widest_margin, np.inf, margins)
 
     def _margin(self, critical: Array, side: int) -> Array:
         """Return the margins above the estimates if `side` is 1, or below them if it is -1."""
@@ -108,7 +115,12 @@ class Estimates:
             variance = tested_variance(self.std_error, self.components, -self.estimate)
             score_t = np.abs(self.estimate) / np.sqrt(np.maximum(variance, TINY))
             score_critical = _critical_matching_test(critical, score_t, abs(self.null_t))
-        margin = score_margin(self.std_error, self.components, score_critical, side)
+        components = self.components
+        if self.variance_lasts_to_bound:
+            bound = self.bounds.high if side > 0 else self.bounds.low
+            room = np.maximum(side * (bound - self.estimate), 0)
+            components = lasting_to_bound(components, room, side)
+        margin = score_margin(self.std_error, components, score_critical, side)
         if self.fieller:
             margin = self.fieller.margin(margin, critical, side)
         return margin
@@ -277,7 +289,7 @@ class Joint:
         std_error = float(np.linalg.norm(self.loadings[position]))
         return Scalar(float(self.estimates[position]), std_error, self.df)
 
-    def within(self, bounds: Bounds, seed: int) -> Estimates:
+    def as_estimates(self, bounds: Bounds, seed: int) -> Estimates:
         """Prepare the estimates for a table whose limits are held within `bounds`."""
         count = len(self.estimates)
         components = self.components

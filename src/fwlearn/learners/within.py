@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from fwlearn.core.arrays import Array
-from fwlearn.core.numeric import Numeric
+from fwlearn.core.numeric import NumericEncoding
 from fwlearn.core.training import Predictor, Training
 from fwlearn.learners.choose import learn
 from fwlearn.learners.fixed_effects import within_levels
@@ -44,7 +44,7 @@ def learn_within(
 
 def _linear_within(train: Training, y: Array, dummies: sparse.csr_array) -> Array:
     """Return x b, where b are the slopes of a least-squares regression with the fixed effects."""
-    design = Numeric.of(train.x, train.columns)(train.x)
+    design = NumericEncoding.of(train.x, train.columns)(train.x)
     most_columns = min(TUNING.most_within_columns, len(y) // 2)
     design = design[:, :most_columns]
     within = within_levels(dummies, train.weight, np.column_stack([y, design]))

@@ -10,7 +10,7 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
 from fwlearn.core.fixed_effects import level_sets_of
-from fwlearn.core.numeric import Numeric
+from fwlearn.core.numeric import NumericEncoding
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import Rows
 from fwlearn.core.training import Predictor, Training
@@ -139,7 +139,9 @@ class Partialling(Nuisance):
         values = shift(train)
         if np.ptp(values) == 0:
             # The model found no use for the instruments. Any function of them is still valid.
-            unscaled = partial(_sum_of_instruments, Numeric.of(instruments, train.about["z"]))
+            unscaled = partial(
+                _sum_of_instruments, NumericEncoding.of(instruments, train.about["z"])
+            )
             values = unscaled(train)
         factor = 1 / (values.std() or 1.0)
         if is_lone_number:
@@ -183,7 +185,7 @@ def _covariates(rows: Rows) -> Training:
     inputs = rows.training()
     if not rows.columns.absorbed:
         return inputs
-    return inputs.only(np.delete(np.arange(rows.x.shape[1]), rows.columns.idle))
+    return inputs.only(np.delete(np.arange(rows.x.shape[1]), rows.columns.absorbed_positions))
 
 
 def _instruments_first(rows: Rows, instruments: Array) -> Training:
@@ -198,7 +200,7 @@ def _instruments_first(rows: Rows, instruments: Array) -> Training:
     return replace(covariates, x=np.column_stack([instruments, covariates.x]), columns=columns)
 
 
-def _sum_of_instruments(encoding: Numeric, rows: Rows) -> Array:
+def _sum_of_instruments(encoding: NumericEncoding, rows: Rows) -> Array:
     """Add up each row's standardised instruments."""
     return encoding(rows["z"]).sum(axis=1)
 

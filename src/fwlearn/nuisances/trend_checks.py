@@ -9,12 +9,16 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.balance import record_differences
-from fwlearn.core.findings import NOTICEABLE, Findings
+from fwlearn.core.findings import Findings
 from fwlearn.core.notices import Code
 from fwlearn.core.panel import CONTROL_WEIGHTS, NUMERATORS, panel_of
 from fwlearn.core.rows import Rows
+from fwlearn.core.tuning import TUNING as CORE_TUNING
 from fwlearn.nuisances.panel_inputs import base_period_inputs
 from fwlearn.nuisances.tuning import TUNING
+
+# This hidden output (n, cells) holds `FittedTrends.inflation` in every row.
+INFLATION = "_inflation"
 
 
 def record_cohort_balance(rows: Rows, findings: Findings) -> str:
@@ -69,8 +73,10 @@ def record_trend_fit(rows: Rows, findings: Findings) -> None:
             continue
         weight = rows.weight[control]
         change = panel.cells[position].change(rows)[control]
-        # A control's numerator is minus its weight times its residual.
+        # A control's numerator is minus its weight times its inflated residual.
         residual = -rows[NUMERATORS][control, position] / rows[CONTROL_WEIGHTS][control, position]
+        if INFLATION in rows.values:
+            residual = residual / rows[INFLATION][control, position]
         fitted = change - residual
         centred_change = change - np.average(change, weights=weight)
         centred_fitted = fitted - np.average(fitted, weights=weight)
@@ -98,7 +104,7 @@ def record_inflation(rows: Rows, findings: Findings) -> None:
         if weights.any()
     ]
     largest = max(factors, default=1)
-    if largest > NOTICEABLE:
+    if largest > CORE_TUNING.noticeable_factor:
         findings.adjust(
             "few controls",
             len(rows),

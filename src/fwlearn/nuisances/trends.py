@@ -24,10 +24,11 @@ from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.training import Predictor, Training
 from fwlearn.learners.choose import learn
 from fwlearn.learners.default.model import constant
-from fwlearn.nuisances.base import Fitted, Nuisance, Traits, least_share, warn_of_overlap
+from fwlearn.nuisances.base import Fitted, Nuisance, Traits, poor_overlap_level, warn_of_overlap
 from fwlearn.nuisances.panel_inputs import base_period_inputs, cells_with_inputs
 from fwlearn.nuisances.separation import refuse_separation
 from fwlearn.nuisances.trend_checks import (
+    INFLATION,
     record_cohort_balance,
     record_inflation,
     record_trend_fit,
@@ -36,9 +37,6 @@ from fwlearn.nuisances.trend_checks import (
 )
 from fwlearn.nuisances.truncation import truncation_level
 from fwlearn.nuisances.tuning import TUNING
-
-# This hidden output (n, cells) holds `FittedTrends.inflation` in every row.
-INFLATION = "_inflation"
 
 # This pair is a cohort, and the number of other cohorts that start too early to be its controls.
 PropensityKey = tuple[int, int]
@@ -147,7 +145,7 @@ class FittedTrends:
 
             clipped[cell.rows] |= cell.is_control & (cell.control_chance < truncation)
             unit_count = panel.counts[position].sum()
-            threshold = least_share(unit_count, panel.counts[position, 1] / unit_count)
+            threshold = poor_overlap_level(unit_count, panel.counts[position, 1] / unit_count)
             lacks_overlap[cell.rows] |= panel.pooled[position] & (cell.control_chance < threshold)
 
         outputs = {

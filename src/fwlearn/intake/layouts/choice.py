@@ -12,7 +12,7 @@ from fwlearn.intake.layouts.plain import PlainLayout
 from fwlearn.intake.layouts.target.layout import TargetLayout
 from fwlearn.intake.layouts.within import WithinLayout
 
-# This gives the class that serves each type of `Reading.layout`.
+# This gives the class that serves each type of `TableReading.layout`.
 LAYOUTS: dict[type, Callable[[Any], Layout]] = {
     PanelQuestion: PanelLayout,
     WithinLevels: WithinLayout,

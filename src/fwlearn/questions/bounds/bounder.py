@@ -17,7 +17,7 @@ from fwlearn.engine.scored import Scored
 from fwlearn.engine.stages.average import fit_average
 from fwlearn.engine.stages.marginal import complement_ratio
 from fwlearn.engine.stages.score import Scores
-from fwlearn.engine.support.information import Information, weigh_information
+from fwlearn.engine.support.information import Information, information_of
 from fwlearn.errors import DataError
 from fwlearn.inference.curve import Curve
 from fwlearn.inference.estimates import Scalar
@@ -123,7 +123,13 @@ class Bounder:
         rows = self._shifted_rows(strength, direction, for_curve=True)
         plan = self.plan
         fit = smooth_curve(
-            rows.fitted, plan.columns, plan.smoother, plan, rows.design, None, rows.noise.precision
+            rows.curve_rows,
+            plan.columns,
+            plan.smoother,
+            plan,
+            rows.design,
+            None,
+            rows.noise.precision,
         )
         curve = replace(fit.curve, low=rows.overview.low, high=rows.overview.high)
         return curve, fit.splits
@@ -190,9 +196,9 @@ class Bounder:
     def _benchmark_rows(self, most_rows: int) -> BenchmarkRows:
         """Draw about `most_rows` rows at most, on which to measure the covariates' strength."""
         if self.confounding.is_amount:
-            return SlopeRows.drawn_from(self.confounding, self.scores.judged, most_rows)
+            return SlopeRows.drawn_from(self.confounding, self.scores.sample_rows, most_rows)
         score = self.scores.sample.score
-        return BenchmarkRows.of(self.confounding, self.scores.judged, score, most_rows)
+        return BenchmarkRows.of(self.confounding, self.scores.sample_rows, score, most_rows)
 
     @property
     def _safeguards_weights(self) -> bool:
@@ -221,7 +227,7 @@ class Bounder:
         """Learn the distribution of the outcome's residuals, for bounds on the odds."""
         scores = self.scores
         bounds = self.information.outcome_bounds
-        return ResidualModel.of(self.confounding, scores.judged, scores.sample.score, bounds)
+        return ResidualModel.of(self.confounding, scores.sample_rows, scores.sample.score, bounds)
 
     @cached_property
     def _rows_with_odds_terms(self) -> Information:
@@ -230,4 +236,4 @@ class Bounder:
         if self.scores.sample.clustered:
             parts = parts.whole_clusters()
         findings = Findings(self.plan.safeguards)
-        return weigh_information(parts.keep(), self.scores.sample, self.plan, findings)
+        return information_of(parts.keep(), self.scores.sample, self.plan, findings)
