@@ -15,9 +15,11 @@ from studies import (
     PLANS,
     blocked_trial,
     cohort_with_visits,
+    cross_sections,
     design,
     half_never_treated,
     panel,
+    shop_prices,
     trial,
 )
 
@@ -65,6 +67,9 @@ def effect(**changes):
 
 def of_study(estimand, by=None, **options):
     return lambda: (study(), estimand, by, options)
+
+
+SLOPE = fw.PartialEffect(outcome="y", treatment="a", covariates=["x", "shop", "month"])
 
 
 def of_table(make, estimand, by=None, **options):
@@ -198,6 +203,14 @@ FITS = {
     ),
     "panel in strata": of_table(in_states, replace(DID, event_time=[0, 1]), "half", strata="state"),
     "panel, textbook": of_table(small_panel, DID, "v", safeguards=False),
+    "panel of 60 units": of_table(lambda: panel(60), DID),
+    "cross-sections": of_table(
+        lambda: cross_sections(900), replace(DID, unit=None), "v", cluster="state"
+    ),
+    "slope in shops": of_table(lambda: shop_prices(80, 6), SLOPE, "v", weights="w"),
+    "slope from instruments": of_table(
+        lambda: shop_prices(80, 6), replace(SLOPE, instruments=["z", "judge"]), "v"
+    ),
     "plans": of_table(visited, PLANS, "v"),
     "drop-out": of_table(
         visited, fw.MissingAtRandom(outcome="y", covariates=["v"], visits=[fw.Visit(["m"])]), "v"

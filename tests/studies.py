@@ -110,3 +110,20 @@ def shop_prices(shops, months, slope=lambda v: v - 1, hidden=0.0):
     y = slope(v) * a + x + 2 * level + 2 * hidden * confounder + noise
     data = pd.DataFrame({"shop": shop, "month": month, "judge": judge}, dtype="category")
     return data.assign(x=x, z=z, v=v, a=a, y=y, w=rng.uniform(0.5, 2, rows))
+
+
+def cross_sections(rows, drift=0.0):
+    """Sample people in 30 states each year. The effect is 1 + v, and x steepens the trend.
+
+    With a `drift`, the treated states' people have a higher x from their start on.
+    """
+    rng = np.random.default_rng(0)
+    state = rng.integers(30, size=rows)
+    year = rng.integers(2001, 2005, rows)
+    start = np.array([0, 2003, 2004])[state % 3]
+    is_treated = (start > 0) & (year >= start)
+    v = rng.uniform(-1, 1, rows)
+    x = rng.normal(size=rows) + 0.3 * (start > 0) + drift * is_treated
+    level = 0.1 * np.sin(state) + (start > 0) + 0.3 * (year - 2001) * (1 + x)
+    y = level + is_treated * (1 + v) + rng.normal(size=rows)
+    return pd.DataFrame({"state": state, "year": year, "start": start, "v": v, "x": x, "y": y})

@@ -17,6 +17,7 @@ from studies import (
     PLANS,
     blocked_trial,
     cohort_with_visits,
+    cross_sections,
     design,
     half_never_treated,
     holds,
@@ -245,3 +246,13 @@ def test_a_slope_within_shops_that_span_partitions_equals_memory(on_cluster, opt
     assert_same(
         on_cluster(dd.from_pandas(data, 3), slope, **options), fw.fit(data, slope, **options)
     )
+
+
+def test_cross_sections_equal_memory(on_cluster):
+    data = cross_sections(900)
+    options = {"by": "v", "cluster": "state", "folds": 2}
+    estimand = replace(DID, unit=None, window=(0, 1))
+    on_dask = on_cluster(dd.from_pandas(data, 3), estimand, **options)
+    in_memory = fw.fit(data, estimand, **options)
+    assert_same(on_dask, in_memory)
+    assert_frame_equal(on_dask.event_study(), in_memory.event_study(), atol=1e-7)

@@ -11,7 +11,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from studies import EFFECT, design, shop_prices, trial
+from studies import EFFECT, cross_sections, design, shop_prices, trial
 
 import fwlearn as fw
 from fwlearn.cli import main
@@ -73,6 +73,22 @@ def test_slope_gives_the_librarys_numbers(run):
     )
     expected = fw.fit(fw.File("d.csv", categorical=["shop", "judge"]), slope, folds=2).average()
     assert code == 0 and json.loads(out)["average"] == pytest.approx(vars(expected))
+
+
+def test_did_takes_cross_sections_a_window_and_a_table_by_cohort(run, tmp_path):
+    data = cross_sections(600)
+    data.to_csv("d.csv", index=False)
+    roles = "--outcome y --time year --first-treated start --covariates="
+    arguments = ["did", "d.csv", *roles.split(), "--window=-2,0", "--along", "cohort"]
+    code, out, _ = run(*arguments, "--cross-sections", "--out", "results")
+    estimand = fw.DifferenceInDifferences(
+        outcome="y", unit=None, time="year", first_treated="start", covariates=[], window=(-2, 0)
+    )
+    expected = fw.fit(data, estimand).event_study(along="cohort")
+    assert code == 0 and "The effect by cohort" in out
+    assert_allclose(pd.read_csv(tmp_path / "results" / "by_cohort.csv"), expected)
+    code, _, error = run(*arguments)
+    assert code == 2 and "Give one of --unit" in error
 
 
 def test_options_reach_the_fit(run):

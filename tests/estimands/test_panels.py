@@ -125,13 +125,15 @@ def test_the_summary_says_what_was_left_out():
     assert "no controls: cohort 2003 in 2005 to 2006; cohort 2005 in 2001 to 2003 and" in text
 
 
-def test_a_cohort_of_one_counts_but_says_nothing_alone():
+def test_a_cohort_of_one_counts_and_alone_is_as_noisy_as_a_control():
     data = DATA.assign(start=DATA.start.mask(DATA.id == 0, 2002))
     fit = fw.fit(data, DID, folds=2)
     errors = fit.event_study().set_index("event_time").std_error
     assert errors[4] == np.inf and np.isfinite(errors.drop(4)).all() and near(fit.average(), 1)
-    with pytest.warns(fw.SmallSampleWarning, match="No information"):
-        assert fw.fit(data, replace(DID, cohort=2002)).average().upper == np.inf
+    with pytest.warns(fw.SmallSampleWarning, match="as noisy as a typical control"):
+        alone = fw.fit(data, replace(DID, cohort=2002), folds=2).average()
+    by_cohort = fit.event_study(along="cohort").set_index("cohort")
+    assert by_cohort.std_error[2002] == pytest.approx(alone.std_error, rel=0.05)
 
 
 def test_a_curve_that_is_only_the_mix_of_cohorts_warns(recwarn):
@@ -168,7 +170,7 @@ SWITCH = replace(DID, first_treated=None, treatment="on")
         (DATA.assign(on=DATA.year == DATA.start), SWITCH, {}, "'on' switches off, as for id ="),
         (DATA.assign(on=DATA.start), SWITCH, {}, "'on' must be 0/1.*first_treated"),
         (DATA.assign(start=DATA.start * ~TREATED), DID, {}, "'start' must be the same"),
-        (DATA, DID, {"weights": "year"}, "'year' must be the same"),
+        (DATA, DID, {"cluster": "year"}, "'year' must be the same"),
         (DATA.assign(m=DATA.v + TREATED), DID, {"by": "m"}, "could have changed.*'m'.*id ="),
         (DATA.assign(m=DATA.v.where(TREATED)), DID, {"by": "m"}, "'m': it is first known"),
         (DATA.assign(x=DATA.x.where(DATA.year == 2006)), DID, {}, "covariate 'x': it is first"),

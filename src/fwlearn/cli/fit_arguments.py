@@ -15,7 +15,7 @@ from fwlearn.cli.arguments import (
 # These options may be repeated, and hold values of a column rather than names of columns.
 LABEL_OPTIONS = ("treated", "control", "censored")
 # These options hold one number, or several with commas between them.
-NUMBER_OPTIONS = ("quantile", "horizon", "event_time", "cohort")
+NUMBER_OPTIONS = ("quantile", "horizon", "window", "event_time", "cohort")
 
 
 def estimand_and_fit_arguments(
@@ -51,6 +51,12 @@ def estimand_and_fit_arguments(
         if name in roles:
             parts = str(roles[name]).split(",")
             roles[name] = _one_or_all([integer_number_or_text(part) for part in parts])
+    if estimand_name == "DifferenceInDifferences":
+        if roles.pop("cross_sections", False) == ("unit" in roles):
+            raise fw.DataError(
+                "Give one of --unit, which names who is followed over time, and --cross-sections."
+            )
+        roles.setdefault("unit", None)
     roles |= _label_arguments(estimand_name, labels)
     if "visit" in parsed:
         roles["visits"] = visits

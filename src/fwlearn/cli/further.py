@@ -18,16 +18,25 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.text import number
 from fwlearn.errors import DataError
 from fwlearn.present.baseline import captioned_baselines
-from fwlearn.present.formats import rendered
+from fwlearn.present.formats import Heading, rendered
 from fwlearn.present.policy_text import rule_lines
 from fwlearn.present.text import csv_text, with_scale
+from fwlearn.present.text_table import TextTable
 from fwlearn.questions.bounds.bounder import no_bounds
 from fwlearn.questions.bounds.sensitivity import checked_strength
 from fwlearn.questions.rules.costs import check_budget
 from fwlearn.tables import File, column_names, read_table
 from fwlearn.tables.axis import as_numbers, labels_of
 
-FURTHER_OUTPUTS = ("sensitivity.csv", "policy.json", "baseline.csv", "subgroups.csv", "forest.png")
+FURTHER_OUTPUTS = (
+    "sensitivity.csv",
+    "policy.json",
+    "baseline.csv",
+    "subgroups.csv",
+    "forest.png",
+    "by_cohort.csv",
+    "by_time.csv",
+)
 
 
 @dataclass
@@ -79,6 +88,7 @@ class FurtherQuestions:
     objective: the arguments `cost` and `minimize`, which `Fit.policy` and `Fit.value` share.
     subgroups: the columns for `Fit.subgroups`, or ["all"].
     baseline: whether to describe the covariates in each arm.
+    along: the arguments for `Fit.event_study`, each of which gives a table.
     format: the value of --format.
     """
 
@@ -90,6 +100,7 @@ class FurtherQuestions:
     objective: dict[str, Any]
     subgroups: list[str] | None
     baseline: bool
+    along: list[str]
     format: str | None
 
     @classmethod
@@ -105,6 +116,9 @@ class FurtherQuestions:
         if parsed.get("robustness") or parsed.get("benchmark"):
             benchmark = _read_benchmark(parsed.get("benchmark") or [], file)
         rule = None if rule_column is None else _read_rule(file, rule_column)
+        along = [name for entry in parsed.get("along") or [] for name in entry.split(",")]
+        if not set(along) <= {"cohort", "time"}:
+            raise DataError(f"--along must be cohort or time, not {','.join(along)!r}.")
         subgroups = parsed.get("subgroups")
         if subgroups:
             subgroups = expand_columns(subgroups, file)
@@ -117,6 +131,7 @@ class FurtherQuestions:
             objective=objective,
             subgroups=subgroups,
             baseline=bool(parsed.get("baseline")),
+            along=along,
             format=parsed["format"],
         )
 
@@ -134,6 +149,8 @@ class FurtherQuestions:
         """
         if self.baseline:
             self._add_baseline(fit, answers)
+        for along in self.along:
+            self._add_effects_along(fit, along, answers)
         if self.subgroups is not None:
             self._add_subgroups(fit, answers)
         if self.strength:
@@ -154,6 +171,14 @@ class FurtherQuestions:
                 answers.tables.append(rendered([table, [caption]], "text"))
         tables = {key: member.baseline() for key, member in members.items()}
         answers.add_tables("baseline", tables, fit)
+
+    def _add_effects_along(self, fit: Any, along: str, answers: FurtherAnswers) -> None:
+        """Tabulate a panel's effect in each cohort, or in each period."""
+        table = fit.event_study(self.level, along=along)
+        heading = Heading(f"The effect by {along}, with {self.level:.0%} limits")
+        text_table = TextTable.of(table.astype({along: str}), exact=[along])
+        answers.tables.append(rendered([heading, text_table], self.format or "text"))
+        answers.add_tables(f"by_{along}", {None: table}, fit)
 
     def _add_subgroups(self, fit: Any, answers: FurtherAnswers) -> None:
         """Estimate the answer in the subgroups of each column that was named."""

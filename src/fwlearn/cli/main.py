@@ -53,8 +53,9 @@ ANALYSES = {
     ),
     "did": AnalysisCommand(
         estimand="DifferenceInDifferences",
-        roles="unit time first_treated switch covariates controls anticipation event_time cohort",
-        help="A treatment's effect in a panel, by difference-in-differences.",
+        roles="unit cross_sections time first_treated switch covariates controls anticipation "
+        "window event_time cohort",
+        help="A treatment's effect in a panel or cross-sections, by difference-in-differences.",
     ),
     "longitudinal": AnalysisCommand(
         estimand="LongitudinalEffect",
@@ -146,7 +147,9 @@ def _analysis_parameters(name: str, analysis: AnalysisCommand) -> list[Parameter
         parameters.append(options.TARGET)
     if "dose" not in name:
         parameters.append(options.SUBGROUPS)
-    if ARMS in analysis.roles:
+    if name == "did":
+        parameters.append(options.ALONG)
+    if ARMS in analysis.roles or name == "did":
         parameters.append(options.BASELINE)
     if name in ("cate", "survival", "missing", "slope"):
         parameters += options.CONFOUNDING

@@ -70,13 +70,15 @@ ROLES = {
             'The value of --event for none, unless 0, false or no; "" for blank. May be repeated.',
             "LABEL",
         ),
-        _column("unit", "Who or what is followed over time."),
-        _column("time", "The period: a number or a date."),
+        _column("unit", "Who or what is followed over time.", None),
+        option("cross_sections", bool, False, "In place of --unit: each row is another person."),
+        _column("time", "The period: a number, a date, or text such as 2020Q1."),
         _column(
             "first_treated", "When treatment starts. Never is blank, or 0 if no time is 0.", None
         ),
         option("controls", str, "not_yet", "The units not_yet treated, or never.", "WHO"),
         option("anticipation", int, 0, "Periods before the start in which it may already act."),
+        option("window", str, None, "Use only these event times, as in --window=-4,6.", "K,K"),
         option("event_time", str, None, "Pool only these times since the start.", "K,K,..."),
         option("cohort", str, None, "Pool only the units with these starts.", "T,T,..."),
         option(
@@ -206,6 +208,7 @@ ARM = option("arm", str, None, "Give this arm's mean curve: treated or control."
 TARGET = option("target", str, None, "Give the effect for the people in this file.", "FILE")
 SUBGROUPS = _columns("subgroups", "The answer by each of these covariates in turn, or all.", None)
 BASELINE = option("baseline", bool, False, "Describe the covariates in each arm.")
+ALONG = option("along", list[str], None, "Also give the effect by cohort, or by time.", "NAME")
 
 # These options ask about hidden confounding.
 CONFOUNDING = (

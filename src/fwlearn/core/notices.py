@@ -54,17 +54,20 @@ class Code(Enum):
     MISFITTED_QUANTILE = "misfitted quantile", AssumptionWarning
     MISSING_BY = "missing by", AssumptionWarning
     MIX_OF_COHORTS = "mix of cohorts", AssumptionWarning
+    MIXED_EVENT_TIMES = "mixed event times", AssumptionWarning
     NOTHING_MISSING = "nothing missing", AssumptionWarning
     NUMBER_LOOKS_LIKE_LABEL = "number looks like label", AssumptionWarning
     ROW_FOR_EACH_VISIT = "row for each visit", AssumptionWarning
     SELECTIVE_DROPPING = "selective dropping", AssumptionWarning
     SPARSE_AT_QUANTILE = "sparse at quantile", AssumptionWarning
     START_BETWEEN_TIMES = "start between times", AssumptionWarning
+    START_MAY_MEAN_NEVER = "start may mean never", AssumptionWarning
     START_OF_ZERO = "start of zero", AssumptionWarning
     START_STOP_ROWS = "start stop rows", AssumptionWarning
     STRATA_LOOK_LIKE_BLOCKS = "strata look like blocks", AssumptionWarning
     TINY_LEVELS = "tiny levels", AssumptionWarning
     UNCHECKED_CALIBRATION = "unchecked calibration", AssumptionWarning
+    UNEVEN_CLOCK = "uneven clock", AssumptionWarning
     UNSOLVED_EQUATION = "unsolved equation", AssumptionWarning
     WRONG_KNOWN_CHANCE = "wrong known chance", AssumptionWarning
 

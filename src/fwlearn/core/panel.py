@@ -1,11 +1,14 @@
-"""Describe a panel that has one row for each unit, and the comparisons that are made in it.
+"""Describe a panel, or repeated cross-sections, and the comparisons that are made in it.
 
 A *cohort* is the units that start the treatment in the same period. A *cell* compares one
-cohort's change between two periods with that of its controls.
+cohort's change between two periods with that of its controls. A panel has one row for each unit. In
+cross-sections each row is seen once, and a cell has four groups of rows.
 """
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +22,9 @@ PANEL = "_panel"  # This is the key of the `Panel` in `Rows.settled`.
 OUTCOMES = "_outcomes"  # It is (n, periods), with NaN where a unit was not seen.
 START = "_start"  # It is the first treated period, counted from 0, or infinity for never.
 HISTORIES = "_histories"  # It is (n, periods, varying), for the covariates that change.
+PERIOD = "_period"  # In cross-sections, it is the period in which the row was seen.
+# If a panel's weights change, this is (n, periods): the unit's weight then, over that of its row.
+WEIGHT_FACTORS = "_weight factors"
 NUMERATORS = "_numerators"  # It is (n, cells): the unit's term in each effect's numerator.
 CONTROL_WEIGHTS = "_control weights"  # It is (n, cells): the unit's weight as a control.
 
@@ -29,21 +35,29 @@ class PanelQuestion:
 
     The estimand's roles are "y", "time", and either "start" or "on".
 
-    unit: the column that names the units.
+    unit: the column that names the units, or None if each row is a different one.
     never_treated: whether only the units that are never treated serve as controls.
     anticipation: how many periods before its start the treatment may already act.
     event_times: the times since the start that are pooled, or None for all.
     cohorts: the starts that are pooled, or None for all.
+    window: the least and the greatest event time that is computed, or None for all.
     """
 
-    unit: str
+    unit: str | None
     never_treated: bool
     anticipation: int
     event_times: tuple[float, ...] | None
     cohorts: tuple[Any, ...] | None
+    window: tuple[float, float] | None = None
 
 
-class Cell(NamedTuple):
+@dataclass(frozen=True)
+class CrossSectionsQuestion(PanelQuestion):
+    """This asks the same of repeated cross-sections, whose rows are all different people."""
+
+
+@dataclass(frozen=True)
+class Cell:
     """A cell compares a cohort's change between two periods with that of its controls.
 
     All four fields count periods from 0.
@@ -74,6 +88,108 @@ class Cell(NamedTuple):
         """Mark (2, n) the cohort and its controls, among the units seen in both periods."""
         return self.sides(rows) & ~np.isnan(self.change(rows))
 
+    def weight_factor(self, rows: Rows) -> Array:
+        """Return what turns each row's sampling weight into the one of the base period."""
+        if WEIGHT_FACTORS not in rows.values:
+            return np.ones(len(rows))
+        return np.nan_to_num(rows[WEIGHT_FACTORS][:, self.base])
+
+    @property
+    def comparisons(self) -> tuple["Cell", ...]:
+        """Return the comparisons of two groups that add up to the cell. A panel's cell is one."""
+        return (self,)
+
+    @property
+    def sign(self) -> int:
+        """Return the sign with which this comparison enters its cell."""
+        return 1
+
+    @property
+    def is_within_cohort(self) -> bool:
+        """Say whether this comparison's second group is the cohort itself, in another period."""
+        return False
+
+    def propensity_key(self, starts: Sequence[float]) -> Hashable:
+        """Return a key that is the same for comparisons of the same two groups.
+
+        Those share their propensity. `starts` are all the first treated periods that occur.
+        """
+        too_early = [start <= self.untreated_until and start != self.cohort for start in starts]
+        return self.cohort, sum(too_early)
+
+    def trend_key(self, starts: Sequence[float]) -> Hashable:
+        """Return a key that is the same for comparisons that share their model of the outcome."""
+        return self
+
+
+@dataclass(frozen=True)
+class SectionsCell(Cell):
+    """This is a cell of repeated cross-sections. Its treated are the cohort's rows in its period.
+
+    It compares them with three other groups: the cohort in the base period, and the controls in
+    both periods. The first two comparisons less the third are the difference in differences.
+    """
+
+    def sides(self, rows: Rows) -> tuple[Array, Array]:
+        """Mark the cohort's rows in the cell's period, and the controls' rows in either period."""
+        in_either = (rows[PERIOD] == self.period) | (rows[PERIOD] == self.base)
+        return self._is_treated(rows), in_either & self._is_control(rows)
+
+    def change(self, rows: Rows) -> Array:
+        """Return each row's outcome, since no row has a change."""
+        return rows["y"]
+
+    @property
+    def comparisons(self) -> tuple[Cell, ...]:
+        cell = (self.cohort, self.period, self.base, self.untreated_until)
+        return (
+            GroupComparison(*cell, group_period=self.base, group_is_cohort=True),
+            GroupComparison(*cell, group_period=self.period, group_is_cohort=False),
+            GroupComparison(*cell, group_period=self.base, group_is_cohort=False),
+        )
+
+    def _is_treated(self, rows: Rows) -> Array:
+        return (rows[START] == self.cohort) & (rows[PERIOD] == self.period)
+
+    def _is_control(self, rows: Rows) -> Array:
+        return (rows[START] != self.cohort) & (rows[START] > self.untreated_until)
+
+
+@dataclass(frozen=True)
+class GroupComparison(SectionsCell):
+    """This compares the treated rows of a cell of cross-sections with one other group.
+
+    group_period: the period in which that group was seen.
+    group_is_cohort: whether it is the cohort itself, and not the controls.
+    """
+
+    group_period: int
+    group_is_cohort: bool
+
+    def sides(self, rows: Rows) -> tuple[Array, Array]:
+        """Mark the cohort's rows in the cell's period, and the rows of the other group."""
+        in_group = rows[START] == self.cohort if self.group_is_cohort else self._is_control(rows)
+        return self._is_treated(rows), in_group & (rows[PERIOD] == self.group_period)
+
+    @property
+    def sign(self) -> int:
+        is_controls_base = not self.group_is_cohort and self.group_period == self.base
+        return -1 if is_controls_base else 1
+
+    @property
+    def is_within_cohort(self) -> bool:
+        return self.group_is_cohort
+
+    def propensity_key(self, starts: Sequence[float]) -> Hashable:
+        return self
+
+    def trend_key(self, starts: Sequence[float]) -> Hashable:
+        """Return the group's period and its starts, since its mean is the same in any cell."""
+        if self.group_is_cohort:
+            return self.group_period, (self.cohort,)
+        is_control = [start != self.cohort and start > self.untreated_until for start in starts]
+        return self.group_period, tuple(np.compress(is_control, starts))
+
 
 @dataclass(frozen=True)
 class Panel:
@@ -87,6 +203,10 @@ class Panel:
     counts (cells, 2): the numbers of each cell's treated and control units.
     spans (cells, 2, 2): the least and the greatest cluster, or unit, among each of those.
     pooled (cells,): whether the cell enters the average and the curve.
+    comparison_counts (comparisons, 2): the rows on each side of each of `comparisons`. It is None
+        if those are the cells themselves.
+    is_windowed: whether the user chose the event times that are computed.
+    is_small: whether the units are so few that the models are linear, and are fitted to them all.
     """
 
     periods: tuple[Any, ...]
@@ -97,8 +217,31 @@ class Panel:
     counts: Array
     spans: Array
     pooled: Array
+    comparison_counts: Array | None = None
+    is_windowed: bool = False
+    is_small: bool = False
+
+    @cached_property
+    def comparisons(self) -> tuple[Cell, ...]:
+        """Return every cell's comparisons, in the order of the cells."""
+        return tuple(comparison for cell in self.cells for comparison in cell.comparisons)
+
+    @cached_property
+    def cell_of_comparison(self) -> Array:
+        """Return the position of each comparison's cell."""
+        return np.repeat(np.arange(len(self.cells)), len(self.comparisons) // len(self.cells))
 
     @property
+    def side_counts(self) -> Array:
+        """Return the number of rows (comparisons, 2) on each side of each comparison."""
+        return self.counts if self.comparison_counts is None else self.comparison_counts
+
+    @cached_property
+    def cell_periods(self) -> Array:
+        """Return each cell's cohort, period and base period, as (3, cells)."""
+        return np.transpose([(cell.cohort, cell.period, cell.base) for cell in self.cells])
+
+    @cached_property
     def event_times(self) -> Array:
         """Return each cell's time since its cohort started the treatment."""
         return np.array([self.since(cell.cohort, cell.period) for cell in self.cells])
@@ -109,17 +252,31 @@ class Panel:
         return round(elapsed, TUNING.event_time_decimals)
 
     def treated(self, rows: Rows) -> Array:
-        """Mark (n, cells) the units of each cell's cohort that were seen in both its periods."""
-        cohort, period, base, _ = np.transpose(self.cells)
+        """Mark (n, cells) the units of each cell's cohort that were seen in both its periods.
+
+        In cross-sections, they are the cohort's rows in the cell's period.
+        """
+        cohort, period, base = self.cell_periods
+        if PERIOD in rows.values:
+            return (rows[START][:, None] == cohort) & (rows[PERIOD][:, None] == period)
         seen = ~np.isnan(rows[OUTCOMES])
         return (rows[START][:, None] == cohort) & seen[:, period] & seen[:, base]
 
     def rests_on_one(self, cells: Array) -> bool:
         """Return whether the treated of these cells, or their controls, lie in one cluster."""
+        return bool(self._lone_sides(cells).any())
+
+    def has_lone_treated(self, cells: Array) -> bool:
+        """Return whether the treated of these cells lie in one cluster, but not their controls."""
+        treated_are_lone, controls_are_lone = self._lone_sides(cells)
+        return bool(treated_are_lone and not controls_are_lone)
+
+    def _lone_sides(self, cells: Array) -> Array:
+        """Say of the treated of these cells, and of their controls, if they lie in one cluster."""
         spans = self.spans[cells]
         least_cluster = spans[..., 0].min(axis=0)
         greatest_cluster = spans[..., 1].max(axis=0)
-        return bool(np.any(least_cluster == greatest_cluster))
+        return least_cluster == greatest_cluster
 
     def with_several_controls(self, cells: Array) -> Array:
         """Narrow a mask of cells to those whose controls lie in more than one cluster.

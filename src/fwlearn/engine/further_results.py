@@ -10,15 +10,19 @@ from fwlearn.engine.support.information import Information
 from fwlearn.inference.estimates import Scalar
 from fwlearn.intake.layouts.base import Layout
 from fwlearn.intake.layouts.panel.layout import PanelLayout
+from fwlearn.intake.layouts.panel.sections import CrossSectionsLayout
 
-Stage = Callable[[Scores, Information, Scalar, Findings], Any]
-# Each such layout lists the fields of `Result` that it fills, and the stage that gives each.
-STAGES: dict[type[Layout], dict[str, Stage]] = {PanelLayout: {"events": fit_event_study}}
+# A stage returns its answers under the names of the fields of `Result` that they fill or replace.
+Stage = Callable[[Scores, Information, Scalar, Findings], dict[str, Any]]
+STAGES: dict[type[Layout], Stage] = {
+    PanelLayout: fit_event_study,
+    CrossSectionsLayout: fit_event_study,
+}
 
 
 def further_results(
     layout: Layout, scores: Scores, information: Information, average: Scalar, findings: Findings
 ) -> dict[str, Any]:
-    """Run this layout's stages, and return their answers under the names of `Result`'s fields."""
-    stages = STAGES.get(type(layout), {})
-    return {name: stage(scores, information, average, findings) for name, stage in stages.items()}
+    """Run this layout's stage, if it has one."""
+    stage = STAGES.get(type(layout))
+    return {} if stage is None else stage(scores, information, average, findings)

@@ -131,8 +131,8 @@ def _second_stage(
         baseline=scores.baseline,
         group_counts=group_counts_of(prepared, fitted_curve.support.grid),
         extrapolation=information.dose_overlap.extrapolation if information.dose_overlap else None,
-        **further,
     )
+    result = replace(result, **further)
     scored = Scored(
         scores=scores,
         information=information,

@@ -5,20 +5,22 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import compress
 from numbers import Integral, Real
 from typing import Any, Literal
 
 import numpy as np
 
-from fwlearn.core.panel import NUMERATORS, PanelQuestion, panel_of
+from fwlearn.core.panel import NUMERATORS, CrossSectionsQuestion, PanelQuestion, panel_of
 from fwlearn.core.rows import Role, Rows
-from fwlearn.core.score import Quotient, Reliability, Residuals, Score, Side
+from fwlearn.core.score import NeededRows, Quotient, Reliability, Residuals, Score, Side
 from fwlearn.core.wording import Wording
 from fwlearn.errors import DataError
 from fwlearn.estimands.arguments import as_several, require_choice
 from fwlearn.estimands.base import BuiltIn
 from fwlearn.estimands.guesses import Guesses
 from fwlearn.estimands.hooks import Interpretation, TableReading
+from fwlearn.estimands.period_labels import cohort_as_time, read_periods
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.ratio import Ratio
 from fwlearn.nuisances.trends import Trends, fitted_trends
@@ -26,28 +28,41 @@ from fwlearn.tables import Column
 
 Controls = Literal["not_yet", "never"]
 TREATED = "treated units"
+PANEL_ASSUMPTIONS = (
+    "Overlap: every kind of treated unit has controls like it.",
+    "Whether an outcome is missing does not depend on how it changed.",
+    "One unit's treatment does not change another unit's outcome.",
+)
+SECTIONS_ASSUMPTIONS = (
+    "Overlap: every kind of treated person is seen in the base period, and among the controls.",
+    "The treatment does not change who is sampled, beyond what the covariates show.",
+    "One group's treatment does not change another group's outcomes.",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
 class DifferenceInDifferences(BuiltIn):
     """Estimate the effect on treated units, in their treated periods, given `by`.
 
-    The table is a long panel, with a row for each unit and time.
+    The table is a long panel, with a row for each unit and time, or repeated cross-sections.
 
-    unit, time: Together they name each row. Times are numbers or dates.
+    unit: The column that names the units. None says that each row is a different person, and
+        `first_treated` is then the start of that person's group.
+    time: Each row's period, as a number, a date, text such as 2020Q1, or an ordered category.
     first_treated: The time at which the unit's treatment starts. A blank, infinity, or a 0 that is
         not one of the times means never.
     treatment: A column that is off and then on for good, to give in place of `first_treated`.
     controls: "not_yet" compares with every unit that is still untreated, and "never" with those
         that stay so.
     anticipation: How many periods before its start the treatment may already act.
+    window: The first and the last event time to compute, show, test and pool, as in (-4, 6).
     event_time: One or several times since the start, to pool. The default is all of them.
     cohort: One or several starts, to pool. The default is all of them.
     outcome_model: A model of the controls' change in the outcome.
     propensity_model: A model of the probability of being in the cohort.
     """
 
-    unit: str
+    unit: str | None
     time: str
     first_treated: str | None = None
     treatment: str | None = None
@@ -57,7 +72,12 @@ class DifferenceInDifferences(BuiltIn):
     cohort: Any = None
     outcome_model: Any = None
     propensity_model: Any = None
-    _name_fields = ("outcome", "unit", "time", "first_treated", "treatment")
+    window: Any = None
+
+    @property
+    def _name_fields(self) -> tuple[str, ...]:  # type: ignore[override]
+        names = ("outcome", "time", "first_treated", "treatment")
+        return names if self.unit is None else (*names, "unit")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -67,6 +87,13 @@ class DifferenceInDifferences(BuiltIn):
                 "Give one of first_treated (--first-treated), the time at which each unit starts, "
                 "and treatment (--treatment), a column that is off and then on."
             )
+        if self.unit is None and self.first_treated is None:
+            raise DataError(
+                "Cross-sections need first_treated (--first-treated): the time at which each "
+                "person's group starts the treatment, or blank for never. A column that is off and "
+                "then on cannot show who belongs to a treated group before its start."
+            )
+        object.__setattr__(self, "window", _checked_window(self.window))
         periods = self.anticipation
         if isinstance(periods, bool) or not isinstance(periods, Integral) or int(periods) < 0:
             raise DataError(f"anticipation must be a whole number of periods, not {periods!r}.")
@@ -81,16 +108,19 @@ class DifferenceInDifferences(BuiltIn):
             )
 
     def _reading(self) -> TableReading:
-        return replace(super()._reading(), layout=self._panel(), derive=self._with_never_blank)
+        return replace(super()._reading(), layout=self._panel(), derive=self._with_periods_read)
 
     def _panel(self) -> PanelQuestion:
         """Say which comparisons are to be made in the panel."""
-        return PanelQuestion(
+        question = CrossSectionsQuestion if self.unit is None else PanelQuestion
+        cohorts = _as_tuple("cohort", self.cohort)
+        return question(
             unit=self.unit,
             never_treated=self.controls == "never",
             anticipation=int(self.anticipation),
             event_times=_as_tuple("event_time", self.event_time),
-            cohorts=_as_tuple("cohort", self.cohort),
+            cohorts=cohorts and tuple(map(cohort_as_time, cohorts)),
+            window=self.window,
         )
 
     def roles(self) -> dict[str, Role]:
@@ -101,13 +131,10 @@ class DifferenceInDifferences(BuiltIn):
             roles["start"] = Role(self.first_treated, "time", gaps=True, argument="first_treated")
         return roles
 
-    def _with_never_blank(self, columns: Mapping[str, Column]) -> dict[str, Column]:
-        """Read an infinite start as a blank one, since both mean never."""
-        if self.first_treated is None:
-            return {}
-        start = columns[self.first_treated]
-        finite = np.where(start.values == np.inf, np.nan, start.values)
-        return {self.first_treated: replace(start, values=finite)}
+    def _with_periods_read(self, columns: Mapping[str, Column]) -> dict[str, Column]:
+        """Read any text among the times and the starts as periods."""
+        start = None if self.first_treated is None else columns[self.first_treated]
+        return read_periods(columns[self.time], start)
 
     def nuisances(self) -> dict[str, Nuisance]:
         return {
@@ -144,7 +171,9 @@ class DifferenceInDifferences(BuiltIn):
             denominator_counts=TREATED,
         )
         score = Score.of_residuals(residuals, sides, "other")
-        return replace(score, quotient=quotient, reliability=Reliability(limits=(-np.inf, np.inf)))
+        needed = _other_groups(rows) if self.unit is None else ()
+        reliability = Reliability(limits=(-np.inf, np.inf), needed=needed)
+        return replace(score, quotient=quotient, reliability=reliability)
 
     def _guesses(self, rows: Rows) -> Guesses:
         expected_cells = rows["first_estimate_denominator"]
@@ -156,31 +185,47 @@ class DifferenceInDifferences(BuiltIn):
 
     def _wording(self, rows: Rows) -> Wording:
         outcome = rows.title(self.outcome)
+        members = "groups" if self.unit is None else "units"
         controls = "never treated" if self.controls == "never" else "not yet treated"
-        among_alike = ", among units with the same covariates" if rows.x.size else ""
         exception = ""
-        base_period = "1 period"
         if self.anticipation:
             exception = f", but for the {self.anticipation} period(s) just before"
-            base_period = f"{self.anticipation + 1} periods"
+        assumptions = [
+            f"No anticipation: the treatment has no effect before it starts{exception}.",
+            *(SECTIONS_ASSUMPTIONS if self.unit is None else PANEL_ASSUMPTIONS),
+        ]
+        among_alike = ""
+        if rows.x.size:
+            among_alike = (
+                f", among {'people' if self.unit is None else 'units'} with the same covariates"
+            )
+        parallel_trends = (
+            f"Parallel trends: without the treatment, each cohort's {outcome} would have changed "
+            f"as much as that of the {members} {controls}{among_alike}."
+        )
         return Wording(
             quantity=self._quantity(rows),
             axis=f"Effect on {outcome}",
-            assumptions=(
-                f"Parallel trends: without the treatment, each cohort's {outcome} would have "
-                f"changed as much as that of the units {controls}{among_alike}.",
-                f"No anticipation: the treatment has no effect before it starts{exception}.",
-                "Overlap: every kind of treated unit has controls like it.",
-                "Whether an outcome is missing does not depend on how it changed.",
-                "One unit's treatment does not change another unit's outcome.",
-            ),
+            assumptions=(parallel_trends, *assumptions),
             reference=0.0,
-            units="units",
+            units="rows" if self.unit is None else "units",
             among=" among the treated",
-            method="doubly robust difference-in-differences (Sant'Anna and Zhao 2020; Callaway and "
-            f"Sant'Anna 2021) against units {controls}, with changes measured from {base_period} "
-            "before each cohort's start, and each treated unit counted once in each period",
+            method=self._method(rows, f"{members} {controls}"),
         )
+
+    def _method(self, rows: Rows, controls: str) -> str:
+        """Describe the estimator for a paper. `controls` says what the controls are."""
+        base_period = f"{self.anticipation + 1} periods" if self.anticipation else "1 period"
+        design = " for repeated cross-sections" if self.unit is None else ""
+        counting = "row counted once" if self.unit is None else "unit counted once in each period"
+        method = (
+            f"doubly robust difference-in-differences{design} (Sant'Anna and Zhao 2020; Callaway "
+            f"and Sant'Anna 2021) against {controls}, with changes measured from {base_period} "
+            f"before each cohort's start, and each treated {counting}"
+        )
+        if panel_of(rows).is_small:
+            method += ", with linear and penalised logistic regressions fitted to all the units"
+        return method
 
     def _quantity(self, rows: Rows) -> str:
         """Name the effect, with any cohorts and event times that it is narrowed to."""
@@ -190,6 +235,8 @@ class DifferenceInDifferences(BuiltIn):
         question = self._panel()
         if question.cohorts:
             quantity += " in cohort " + ", ".join(map(str, question.cohorts))
+        if question.window and np.isfinite(question.window[1]) and not question.event_times:
+            quantity += f" up to event time {question.window[1]:g}"
         if question.event_times:
             quantity += " at event time " + ", ".join(map(str, question.event_times))
         return quantity
@@ -203,6 +250,35 @@ def _ratio_terms(rows: Rows) -> tuple[Score, Score]:
     panel = panel_of(rows)
     is_pooled = panel.pooled.astype(float)
     return Score(rows[NUMERATORS] @ is_pooled), Score(panel.treated(rows) @ is_pooled)
+
+
+def _other_groups(rows: Rows) -> tuple[NeededRows, ...]:
+    """Mark the three groups with which the pooled cells of cross-sections compare their treated."""
+    panel = panel_of(rows)
+    names = (
+        "rows of a cohort in its base period",
+        "control rows in a treated period",
+        "control rows in a base period",
+    )
+    members = np.zeros((len(names), len(rows)), bool)
+    for cell in compress(panel.cells, panel.pooled):
+        members |= [comparison.sides(rows)[1] for comparison in cell.comparisons]
+    return tuple(map(NeededRows, names, members))
+
+
+def _checked_window(window: Any) -> tuple[float, float] | None:
+    """Return the window as a pair of numbers, or refuse it."""
+    if window is None:
+        return None
+    ends = tuple(window) if isinstance(window, list | tuple | np.ndarray) else ()
+    are_numbers = len(ends) == 2 and all(isinstance(end, Real) for end in ends)
+    if not are_numbers or not ends[0] <= ends[1] or ends[1] < 0:
+        raise DataError(
+            "window must be the first and the last event time, of which the last is 0 or more, as "
+            f"in (-4, 6). It is {window!r}."
+        )
+    first, last = (end.item() if isinstance(end, np.generic) else end for end in ends)
+    return first, last
 
 
 def _as_tuple(name: str, value: Any) -> tuple[Any, ...] | None:

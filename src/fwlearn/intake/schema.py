@@ -78,6 +78,7 @@ class Schema:
     mean_weights: the mean sampling weight in the study, and in any target table.
     learns_basis: whether the curve's basis is learned from the data, because `by` is too large.
     titles: for each column that has one, the title to show in place of its name.
+    fits_all_rows: whether the layout chose models so simple that they need no folds.
     """
 
     request: Request
@@ -92,6 +93,7 @@ class Schema:
     mean_weights: tuple[float, float]
     learns_basis: bool
     titles: dict[str, str]
+    fits_all_rows: bool = False
 
     @property
     def by_columns(self) -> Columns:
@@ -102,6 +104,8 @@ class Schema:
     def needs_folds(self) -> bool:
         """Say whether the rows must be split, because something is learned that could overfit."""
         request = self.request
+        if self.fits_all_rows:
+            return False
         if (request.blocks is not None or request.layout.has_plain_means) and not self.inputs:
             # The models are the arms' means, which cannot overfit.
             return False

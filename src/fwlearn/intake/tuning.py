@@ -253,12 +253,39 @@ class IntakeTuning:
     """A warning names this many of a covariate's unseen levels (judgement)."""
 
     # Panels
-    max_periods: int = 200
-    """A panel may have at most this many periods. It is a bound on cost: the cells grow with the
-    square of their number."""
+    max_periods: int = 4_000
+    """A panel may have at most this many periods, which is ten years of days. It is a bound on
+    cost."""
 
-    max_cells: int = 2_500
-    """A panel may have at most this many cells of a cohort and a period. It is a bound on cost."""
+    max_cells: int = 20_000
+    """It may have at most this many cells of a cohort and a period. It is a bound on time: without
+    covariates, so many take about a minute."""
+
+    bytes_in_unit_and_cell: int = 100
+    """A fit needs about this much memory for each unit in each cell (benchmarks/scale.py)."""
+
+    bytes_in_unit_and_period: int = 40
+    """Reshaping needs about this much for each unit, period and column."""
+
+    max_panel_bytes: float = 8e9
+    """A panel that would need more memory is refused (judgement)."""
+
+    small_panel_units: int = 100
+    """A panel of at most this many units gets linear models and no folds. So few controls can show
+    little more than a line, and each cell needs its own (judgement)."""
+
+    cells_in_a_row: int = 4
+    """In setting the number of splits, a unit is worth at least one row for every so many cells.
+    The noise of the folds averages out over the cells' models (judgement)."""
+
+    most_missing_years: int = 10
+    """Years that are at most this far apart are a calendar with gaps (judgement)."""
+
+    named_step_tolerance: float = 0.08
+    """Dates are called monthly, say, if their mean step is within this share of a month's."""
+
+    most_days_before_panel: int = 18_000
+    """A start that is about 50 years before the first date may be a code for never (judgement)."""
 
     single_step_ratio: float = 1.5
     """An interval between periods is a single step if it is under this multiple of the shortest
@@ -273,7 +300,7 @@ class IntakeTuning:
     """This replaces `uneven_date_steps` in judging the spacing of numeric times (judgement)."""
 
     plausible_years: range = range(1900, 2100)
-    """Times such as 202004 are read as a year and a month if the year is among these
+    """Times such as 202004 are read as a year and a part of it if the year is among these
     (judgement)."""
 
     named_units: int = 3

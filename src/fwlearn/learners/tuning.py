@@ -644,5 +644,13 @@ class LearnerTuning:
     most_backfitting_rounds: int = 3
     """It stops after this many rounds in any case, which is enough for levels of two rows."""
 
+    # Plain linear models
+    rows_per_plain_slope: int = 4
+    """With fewer rows than this for each coefficient, a linear model is penalised (judgement)."""
+
+    most_corrected_leverage: float = 0.75
+    """A residual is scaled up for its leverage as if that were at most this, so it at most doubles
+    (judgement)."""
+
 
 TUNING = LearnerTuning()

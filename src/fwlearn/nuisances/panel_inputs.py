@@ -25,11 +25,15 @@ def base_period_inputs(rows: Rows, base: int) -> Training:
     return replace(inputs, columns=replace(inputs.columns, names=names))
 
 
-def cells_with_inputs(rows: Rows) -> Iterator[tuple[int, Cell, Training]]:
-    """Yield each cell's position, the cell and its inputs, with each cohort's latest cell first."""
+def comparisons_with_inputs(rows: Rows) -> Iterator[tuple[int, Cell, Training]]:
+    """Yield each comparison's position, the comparison, and its inputs and weights.
+
+    Each cohort's latest comparison comes first.
+    """
     base = -1
-    for position, cell in reversed(list(enumerate(panel_of(rows).cells))):
-        if cell.base != base:
-            base = cell.base
+    for position, comparison in reversed(list(enumerate(panel_of(rows).comparisons))):
+        if comparison.base != base:
+            base = comparison.base
             inputs = base_period_inputs(rows, base)
-        yield position, cell, inputs
+            inputs = replace(inputs, weight=rows.weight * comparison.weight_factor(rows))
+        yield position, comparison, inputs

@@ -116,10 +116,11 @@ def record_inflation(rows: Rows, findings: Findings) -> None:
 def report_unmodelled_cells(rows: Rows, findings: Findings) -> None:
     """Report the cohorts that are too small for a propensity, and cells with too few controls."""
     panel = panel_of(rows)
-    too_few = panel.counts < TUNING.min_modelled_units
+    smallest_sides = panel.side_counts.reshape(len(panel.cells), -1, 2).min(axis=1)
+    too_few = smallest_sides < TUNING.min_modelled_units
     few_treated = np.flatnonzero(panel.pooled & too_few[:, 0])
     small_cohorts = sorted({panel.cells[position].cohort for position in few_treated})
-    if small_cohorts:
+    if small_cohorts and not panel.is_small:
         findings.note(
             "Too small for a propensity, so adjusted by the model of the trend alone: cohort "
             f"{', '.join(str(panel.periods[cohort]) for cohort in small_cohorts)}."

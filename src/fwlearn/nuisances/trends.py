@@ -6,9 +6,12 @@ which is the controls' mean change given the covariates, and the odds of being i
 
 A cell's numerator is (G - C x odds) (change - trend), where G marks the cohort and C its controls.
 As in Sant'Anna and Zhao (2020), the controls' weights are scaled to add up to the cohort's.
+
+A cell of repeated cross-sections is a signed sum of three such comparisons. In each, the outcome
+takes the place of the change, and one of the other three groups that of the controls.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -18,14 +21,15 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.correction import FittedMeans, MeanLayout
 from fwlearn.core.findings import CLIPPED, SCARCE, Findings
-from fwlearn.core.panel import CONTROL_WEIGHTS, NUMERATORS, START, Cell, Panel, panel_of
+from fwlearn.core.panel import CONTROL_WEIGHTS, NUMERATORS, START, Panel, panel_of
 from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
-from fwlearn.core.training import Predictor, Training
+from fwlearn.core.training import Training
 from fwlearn.learners.choose import learn
 from fwlearn.learners.default.model import constant
+from fwlearn.learners.linear import LinearMean, fit_logistic
 from fwlearn.nuisances.base import Fitted, Nuisance, Traits, poor_overlap_level, warn_of_overlap
-from fwlearn.nuisances.panel_inputs import base_period_inputs, cells_with_inputs
+from fwlearn.nuisances.panel_inputs import base_period_inputs, comparisons_with_inputs
 from fwlearn.nuisances.separation import refuse_separation
 from fwlearn.nuisances.trend_checks import (
     INFLATION,
@@ -38,27 +42,18 @@ from fwlearn.nuisances.trend_checks import (
 from fwlearn.nuisances.truncation import truncation_level
 from fwlearn.nuisances.tuning import TUNING
 
-# This pair is a cohort, and the number of other cohorts that start too early to be its controls.
-PropensityKey = tuple[int, int]
-
-
-def _propensity_key(panel: Panel, cell: Cell) -> PropensityKey:
-    """Return a key that is the same for cells with the same cohort and controls.
-
-    Such cells share their propensity.
-    """
-    too_early = [start <= cell.untreated_until and start != cell.cohort for start in panel.starts]
-    return cell.cohort, sum(too_early)
+Mean = Callable[[Array], Array]
 
 
 class CellPredictions(NamedTuple):
-    """These are the models' predictions, before calibration, for the m units in one cell.
+    """These are the models' predictions, before calibration, for the m units in one comparison.
 
-    position: the cell's position in the panel.
+    position: the comparison's position in the panel.
     rows (m,): the positions of its units among the rows.
     is_control (m,): whether each is a control, and not in the cohort.
     control_chance (m,): its fitted probability of being a control.
     residual (m,): its change in the outcome, less the fitted trend.
+    weight_factor (m,): what turns its row's sampling weight into that of the base period.
     """
 
     position: int
@@ -66,6 +61,7 @@ class CellPredictions(NamedTuple):
     is_control: Array
     control_chance: Array
     residual: Array
+    weight_factor: Array
 
     @classmethod
     def join(cls, folds: Sequence[Self], first_rows: Array) -> Self:
@@ -77,6 +73,7 @@ class CellPredictions(NamedTuple):
             is_control=np.concatenate([fold.is_control for fold in folds]),
             control_chance=np.concatenate([fold.control_chance for fold in folds]),
             residual=np.concatenate([fold.residual for fold in folds]),
+            weight_factor=np.concatenate([fold.weight_factor for fold in folds]),
         )
 
     def cohort_odds(self, truncation: float) -> Array:
@@ -87,66 +84,83 @@ class CellPredictions(NamedTuple):
 
 @dataclass(frozen=True)
 class FittedTrends:
-    """This holds one fold's models for every cell, and the calibration that all folds share.
+    """This holds one fold's models for every comparison, and the calibration that all folds share.
 
-    trends: the model of the controls' change, under each cell's position.
+    The arrays have an entry for each comparison.
+
+    trends: the model of the controls' change, under each comparison's position.
     propensities: the models of being in the cohort, and not among its controls.
-    truncation (cells,): the lowest chance of being a control that is believed.
-    odds_factor (cells,): what scales the controls' odds to add up to the cohort's weight.
-    residual_mean (cells,): the controls' weighted mean residual, which is subtracted.
-    inflation (cells,): what multiplies their residuals, to make up for that centring.
+    truncation: the lowest chance of being a control that is believed.
+    odds_factor: what scales the controls' odds to add up to the cohort's weight.
+    residual_mean: the controls' weighted mean residual, which is subtracted.
+    inflation: what multiplies their residuals, to make up for that centring.
     """
 
-    trends: dict[int, Predictor]
-    propensities: dict[PropensityKey, Predictor]
+    trends: dict[int, Mean]
+    propensities: dict[Hashable, Mean]
     truncation: Array
     odds_factor: Array
     residual_mean: Array
     inflation: Array
 
     def _predict_cells(self, rows: Rows) -> Iterator[CellPredictions]:
-        """Yield the predictions for each cell in turn."""
+        """Yield the predictions for each comparison in turn."""
         panel = panel_of(rows)
-        last_key = None
-        for position, cell, inputs in cells_with_inputs(rows):
-            key = _propensity_key(panel, cell)
+        last_key: Hashable = None
+        for position, comparison, inputs in comparisons_with_inputs(rows):
+            key = comparison.propensity_key(panel.starts)
             if key != last_key:
                 last_key = key
                 control_chance = np.ones(len(rows))
-                compared = np.any(cell.sides(rows), axis=0)
+                compared = np.any(comparison.sides(rows), axis=0)
                 if compared.any():
                     control_chance[compared] = 1 - self.propensities[key](inputs.x[compared])
-            treated, control = cell.members(rows)
+            treated, control = comparison.members(rows)
             index = np.flatnonzero(treated | control)
-            trend = self.trends[position](inputs.x[index]) if len(index) else 0
+            x = inputs.x[index]
+            trend = self.trends[position]
+            residual = comparison.change(rows)[index] - (trend(x) if len(index) else 0)
+            if isinstance(trend, LinearMean) and Safeguard.SMALL_SAMPLE in rows.safeguards:
+                # These controls were not held out, so their residuals are too small.
+                factor = trend.residual_factor(x, inputs.weight[index])
+                residual = np.where(control[index], factor * residual, residual)
             yield CellPredictions(
                 position=position,
                 rows=index,
                 is_control=control[index],
                 control_chance=control_chance[index],
-                residual=cell.change(rows)[index] - trend,
+                residual=residual,
+                weight_factor=comparison.weight_factor(rows)[index],
             )
 
     def __call__(self, rows: Rows) -> dict[str, Array]:
         """Return each unit's numerator and its weight as a control, in every cell."""
         panel = panel_of(rows)
-        numerators = np.zeros((len(rows), len(panel.cells)))
-        weights = np.zeros((len(rows), len(panel.cells)))
+        shape = (len(rows), len(panel.cells))
+        numerators = np.zeros(shape)
+        weights = np.zeros(shape)
+        inflations = np.ones(shape)
         clipped = np.zeros(len(rows), bool)
         lacks_overlap = np.zeros(len(rows), bool)
-        for cell in self._predict_cells(rows):
-            position = cell.position
+        for predicted in self._predict_cells(rows):
+            position = predicted.position
+            cell = panel.cell_of_comparison[position]
+            sign = panel.comparisons[position].sign
+            index = predicted.rows
+            is_control = predicted.is_control
             truncation = self.truncation[position]
-            weight = cell.is_control * self.odds_factor[position] * cell.cohort_odds(truncation)
-            weights[cell.rows, position] = weight
-            signed_weight = np.where(cell.is_control, -weight * self.inflation[position], 1)
-            centred_residual = cell.residual - self.residual_mean[position]
-            numerators[cell.rows, position] = signed_weight * centred_residual
+            odds = self.odds_factor[position] * predicted.cohort_odds(truncation)
+            weight = is_control * odds * predicted.weight_factor
+            weights[index, cell] = weight
+            inflations[index[is_control], cell] = sign * self.inflation[position]
+            signed_weight = sign * np.where(is_control, -weight * self.inflation[position], 1)
+            centred_residual = predicted.residual - self.residual_mean[position]
+            numerators[index, cell] += signed_weight * centred_residual
 
-            clipped[cell.rows] |= cell.is_control & (cell.control_chance < truncation)
-            unit_count = panel.counts[position].sum()
-            threshold = poor_overlap_level(unit_count, panel.counts[position, 1] / unit_count)
-            lacks_overlap[cell.rows] |= panel.pooled[position] & (cell.control_chance < threshold)
+            clipped[index] |= is_control & (predicted.control_chance < truncation)
+            counts = panel.side_counts[position]
+            threshold = poor_overlap_level(counts.sum(), counts[1] / counts.sum())
+            lacks_overlap[index] |= panel.pooled[cell] & (predicted.control_chance < threshold)
 
         outputs = {
             "control_weight": weights @ panel.pooled,
@@ -154,7 +168,7 @@ class FittedTrends:
             CONTROL_WEIGHTS: weights,
         }
         if rows.x.size:
-            outputs[INFLATION] = np.broadcast_to(self.inflation, weights.shape)
+            outputs[INFLATION] = inflations
         outputs[f"{CLIPPED}cohort_odds"] = clipped
         outputs[f"{SCARCE}cohort_odds"] = lacks_overlap
         return outputs
@@ -166,6 +180,8 @@ class FittedTrends:
         all_units = np.concatenate([rows.unit for rows in held_out])
         first_rows = np.cumsum([0, *(len(rows) for rows in held_out[:-1])])
         safeguards = held_out[0].safeguards
+        panel = panel_of(held_out[0])
+        is_clustered = held_out[0].clustered
 
         truncation = self.truncation.copy()
         odds_factor = np.ones(len(truncation))
@@ -175,7 +191,7 @@ class FittedTrends:
         for by_fold in zip(*predictions, strict=True):
             cell = CellPredictions.join(by_fold, first_rows)
             position = cell.position
-            weight = all_weights[cell.rows]
+            weight = all_weights[cell.rows] * cell.weight_factor
             unit = all_units[cell.rows]
             if Safeguard.TRUNCATION in safeguards:
                 level = truncation_level(cell.control_chance, cell.is_control * 1.0, weight, unit)
@@ -185,8 +201,10 @@ class FittedTrends:
             odds = weight * cell.is_control * cell.cohort_odds(truncation[position])
             odds_factor[position] = weight @ ~cell.is_control / odds.sum()
             residual_mean[position] = odds @ cell.residual / odds.sum()
-            if Safeguard.SMALL_SAMPLE in safeguards:
-                inflation[position] = small_sample_inflation(np.bincount(unit, odds) / odds.sum())
+            # A cluster's level must cancel between a cohort's two periods, so neither is inflated.
+            shares_clusters = is_clustered and panel.comparisons[position].is_within_cohort
+            if Safeguard.SMALL_SAMPLE in safeguards and not shares_clusters:
+                inflation[position] = small_sample_inflation(_unit_totals(unit, odds) / odds.sum())
         return [
             replace(
                 model,
@@ -199,24 +217,34 @@ class FittedTrends:
         ]
 
 
+def _unit_totals(unit: Array, values: Array) -> Array:
+    """Add up the values within each unit that occurs."""
+    return np.bincount(np.unique(unit, return_inverse=True)[1], values)
+
+
 def fitted_trends(rows: Rows) -> FittedMeans | None:
-    """Describe each cell's trend for the second-order correction, if there are covariates."""
+    """Describe each comparison's trend for the second-order correction, if there are covariates."""
     if INFLATION not in rows.values:
         return None
     panel = panel_of(rows)
-    weights = rows[CONTROL_WEIGHTS]
+    cell = panel.cell_of_comparison
+    weights = rows[CONTROL_WEIGHTS][:, cell]
+    if len(cell) > len(panel.cells):
+        weights *= np.transpose([comparison.sides(rows)[1] for comparison in panel.comparisons])
     is_control = weights > 0
     # Dividing by infinity gives the other units a residual of zero.
-    residual = -rows[NUMERATORS] / np.where(is_control, weights * rows[INFLATION], np.inf)
-    input_periods = [cell.base if panel.varying else 0 for cell in panel.cells]
+    divisors = np.where(is_control, weights * rows[INFLATION][:, cell], np.inf)
+    residual = -rows[NUMERATORS][:, cell] / divisors
+    input_periods = [comparison.base if panel.varying else 0 for comparison in panel.comparisons]
     bases, input_set = np.unique(input_periods, return_inverse=True)
     layout = MeanLayout(
         inputs=tuple(partial(base_period_inputs, base=int(base)) for base in bases),
         input_set=input_set,
-        arm=np.zeros(len(panel.cells), int),
-        counted=panel.pooled,
+        arm=np.zeros(len(cell), int),
+        counted=panel.pooled[cell],
     )
-    slope = weights - panel.treated(rows)
+    signs = np.array([comparison.sign for comparison in panel.comparisons])
+    slope = signs * (weights - panel.treated(rows)[:, cell])
     return FittedMeans(member=is_control, residual=residual, slope=slope, layout=layout)
 
 
@@ -226,8 +254,8 @@ class Trends(Nuisance):
 
     outcome_model: the user's estimator of the trend, or None for the default learner.
     propensity_model: the same for the probability of being in the cohort.
-    mean_changes: the controls' mean change in each cell, which `prepare` finds. It serves as the
-        trend where there are no covariates, or where a fold has too few controls.
+    mean_changes: the controls' mean change in each comparison, which `prepare` finds. It serves as
+        the trend where there are no covariates, or where a fold has too few controls.
     """
 
     outcome_model: Any = None
@@ -242,58 +270,75 @@ class Trends(Nuisance):
         """Find the controls' mean changes, and stop if one covariate decides who is treated."""
         panel = panel_of(rows)
         mean_changes = []
-        for cell in panel.cells:
-            _, control = cell.members(rows)
-            weight = rows.weight * control
-            total_change = weight @ np.nan_to_num(cell.change(rows))
+        for comparison in panel.comparisons:
+            _, control = comparison.members(rows)
+            weight = rows.weight * comparison.weight_factor(rows) * control
+            total_change = weight @ np.nan_to_num(comparison.change(rows))
             mean_changes.append(float(total_change / (weight.sum() or 1)))
         ever_treated = rows[START] < len(panel.periods)
         refuse_separation(rows, ever_treated, "a start of treatment")
         return replace(self, mean_changes=tuple(mean_changes))
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        """Learn each cell's trend and propensity, and leave them uncalibrated for now."""
+        """Learn each comparison's trend and propensity, and leave them uncalibrated for now."""
         panel = panel_of(train)
-        trends: dict[int, Predictor] = {}
-        propensities: dict[PropensityKey, Predictor] = {}
+        trends: dict[int, Mean] = {}
+        distinct_trends: dict[Hashable, Mean] = {}
+        propensities: dict[Hashable, Mean] = {}
         # Trees cost most of a fit. A cohort's longest change, which comes first, says if they help.
         trees_help: dict[int, bool] = {}
-        for position, cell, inputs in cells_with_inputs(train):
-            counts = panel.counts[position]
-            key = _propensity_key(panel, cell)
+        for position, comparison, inputs in comparisons_with_inputs(train):
+            counts = panel.side_counts[position]
+            key = comparison.propensity_key(panel.starts)
             if key not in propensities:
-                propensities[key] = self._learn_propensity(inputs, cell.sides(train), counts)
-            _, control = cell.members(train)
+                sides = comparison.sides(train)
+                propensities[key] = self._learn_propensity(panel, inputs, sides, counts)
+            _, control = comparison.members(train)
             if not _can_model(inputs, counts[1], control):
                 trends[position] = constant(self.mean_changes[position])
                 continue
-            change = cell.change(train)[control]
-            trees = trees_help.get(cell.cohort, True)
-            trend = learn(self.outcome_model, inputs.take(control), change, "identity", trees=trees)
-            trees_help.setdefault(cell.cohort, getattr(trend, "trees", None) is not None)
-            trends[position] = trend
-        cell_count = len(panel.cells)
+            key = comparison.trend_key(panel.starts)
+            if key not in distinct_trends:
+                change = comparison.change(train)[control]
+                trees = trees_help.get(comparison.cohort, True)
+                trend = self._learn_trend(panel, inputs.take(control), change, trees)
+                trees_help.setdefault(comparison.cohort, getattr(trend, "trees", None) is not None)
+                distinct_trends[key] = trend
+            trends[position] = distinct_trends[key]
+        count = len(panel.comparisons)
         return FittedTrends(
             trends=trends,
             propensities=propensities,
-            truncation=np.full(cell_count, TUNING.negligible),
-            odds_factor=np.ones(cell_count),
-            residual_mean=np.zeros(cell_count),
-            inflation=np.ones(cell_count),
+            truncation=np.full(count, TUNING.negligible),
+            odds_factor=np.ones(count),
+            residual_mean=np.zeros(count),
+            inflation=np.ones(count),
         )
 
+    def _learn_trend(self, panel: Panel, inputs: Training, change: Array, trees: bool) -> Mean:
+        """Learn the controls' mean change. `trees` says whether the default learner may try any."""
+        if panel.is_small:
+            return LinearMean.of(inputs, change)
+        return learn(self.outcome_model, inputs, change, "identity", trees=trees)
+
     def _learn_propensity(
-        self, inputs: Training, sides: tuple[Array, Array], counts: Array
-    ) -> Predictor:
+        self, panel: Panel, inputs: Training, sides: tuple[Array, Array], counts: Array
+    ) -> Mean:
         """Learn the probability of being in the cohort, or use its share if either side is small.
 
         `sides` marks the cohort and its controls in this fold. `counts` has their numbers in all.
         """
         treated, control = sides
-        if not (_can_model(inputs, counts[0], treated) and _can_model(inputs, counts[1], control)):
-            return constant(counts[0] / counts.sum())
         compared = treated | control
-        return learn(self.propensity_model, inputs.take(compared), treated[compared] * 1.0)
+        models_treated = panel.is_small or _can_model(inputs, counts[0], treated)
+        if not (models_treated and _can_model(inputs, counts[1], control)):
+            return constant(counts[0] / counts.sum())
+        if panel.is_small:
+            return fit_logistic(inputs.take(compared), treated[compared])
+        # Cross-sections have three propensities in each cell, which trees would make too slow.
+        trees = len(panel.comparisons) == len(panel.cells)
+        event = treated[compared] * 1.0
+        return learn(self.propensity_model, inputs.take(compared), event, trees=trees)
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         """Record the balance and the fit, and warn of poor overlap or too few controls."""

@@ -95,7 +95,9 @@ def _describe_arm(line: pd.Series, arm: str) -> str:
         rows = line[f"{arm}_rows"]
         return f"{rows:,} ({mean:.1%})"
     # Both arms are rounded alike.
-    precision = np.nan_to_num(max(line["control_sd"], line["treated_sd"])) / 4
+    precision = np.nan_to_num(np.fmax(line["control_sd"], line["treated_sd"])) / 4
+    if np.isnan(line[f"{arm}_sd"]):  # A single row has no spread.
+        return cell(as_dates(np.round(mean))) if line["kind"] == "date" else number(mean, precision)
     deviation = number(line[f"{arm}_sd"], precision)
     if line["kind"] == "date":
         date = as_dates(np.round(mean))

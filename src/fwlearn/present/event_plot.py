@@ -5,18 +5,23 @@ import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
+from fwlearn.core.arrays import Array
 from fwlearn.present.canvas import COLORS, GREY, hide_top_and_right, legend_above, wrapped
+from fwlearn.present.event_stretch import readable_times
 from fwlearn.present.scales import readable_range
 from fwlearn.present.text import NO_INFORMATION
+from fwlearn.present.tuning import TUNING
 from fwlearn.present.view import View
 
 
 def draw_events(ax: Axes, view: View) -> Axes:
     """Draw the effect at each event time, in grey before the start and in colour from then on."""
     assert view.events is not None and view.result.events is not None
-    base_periods = view.result.events.base
-    has_information = view.result.events.informed
-    table = view.events.set_index("event_time")
+    study = view.result.events
+    base_periods = study.base
+    is_readable = readable_times(study)
+    has_information = study.informed[is_readable]
+    table = view.events[is_readable].set_index("event_time")
     shown = table[has_information]
 
     _draw_effects(ax, shown[shown.index < 0], GREY)
@@ -34,8 +39,9 @@ def draw_events(ax: Axes, view: View) -> Axes:
         ax.plot(times, heights, "x", color=GREY, transform=transform, label=NO_INFORMATION)
 
     xlabel = "Time since treatment began"
-    estimate, lower, upper = shown[["estimate", "band_lower", "band_upper"]].to_numpy().T
-    limits = readable_range(estimate, lower, upper) if len(shown) else None
+    if not is_readable.all():
+        xlabel += f" (part of {study.times[0]:g} to {study.times[-1]:g})"
+    limits = _axis_limits(shown, study.units[is_readable][has_information])
     if limits:
         low, high = limits
         ax.set_ylim(min(low, 0), max(high, 0))
@@ -46,6 +52,23 @@ def draw_events(ax: Axes, view: View) -> Axes:
     hide_top_and_right(ax)
     legend_above(ax)
     return ax
+
+
+def _axis_limits(table: pd.DataFrame, units: Array) -> tuple[float, float] | None:
+    """Return the range to show if thin or noisy event times would flatten the others."""
+    if table.empty:
+        return None
+    estimate, lower, upper = table[["estimate", "band_lower", "band_upper"]].to_numpy().T
+    is_thick = units >= TUNING.thin_event_share * units.max()
+    limits = readable_range(estimate[is_thick], lower[is_thick], upper[is_thick])
+    if limits is None:
+        limits = (lower[is_thick].min(), upper[is_thick].max())
+    low = min(limits[0], estimate.min())
+    high = max(limits[1], estimate.max())
+    if TUNING.min_gain_from_cutting * (high - low) >= upper.max() - lower.min():
+        return None
+    padding = (high - low) / 20
+    return low - padding, high + padding
 
 
 def _draw_effects(ax: Axes, table: pd.DataFrame, colour: str) -> None:

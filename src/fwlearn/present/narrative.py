@@ -8,6 +8,7 @@ import pandas as pd
 from fwlearn.core.text import cell, listed, number
 from fwlearn.inference.estimates import Estimate
 from fwlearn.present.confounding import fragility_lines
+from fwlearn.present.event_stretch import hidden_times_note, readable_times
 from fwlearn.present.needed_to_treat import needed_to_treat
 from fwlearn.present.text import (
     NO_INFORMATION,
@@ -251,10 +252,12 @@ class Narrative:
         """Tabulate a panel's effect, and its treated units, at each time since the start."""
         if self.view.events is None or self.result.events is None:
             return None
-        rows = self._estimate_rows(self.view.events)
-        for row, units in zip(rows, self.result.events.units, strict=True):
+        is_shown = readable_times(self.result.events)
+        rows = self._estimate_rows(self.view.events[is_shown])
+        for row, units in zip(rows, self.result.events.units[is_shown], strict=True):
             row.append(f"{units:,.0f}")
-        return TextTable(["event time", "estimate", "95% interval", "95% band", "units"], rows)
+        headers = ["event time", "estimate", "95% interval", "95% band", self.result.wording.units]
+        return TextTable(headers, rows)
 
     @property
     def visits(self) -> TextTable | None:
@@ -277,15 +280,19 @@ class Narrative:
         """Say whether a panel's trends were parallel before treatment began."""
         if self.result.events is None:
             return []
-        if "parallel" not in self.view.tests:
-            return ["No period before the base has information, so parallel trends are untested."]
-        p_parallel = self.view.tests["parallel"].p_value
-        p_phrase = _p_phrase(p_parallel)
-        if p_parallel < TEST_LEVEL:
-            return [
-                f"Trends were not parallel before the start ({p_phrase}), so doubt this answer."
-            ]
-        return [f"There is no clear evidence that trends differed before the start ({p_phrase})."]
+        sentence = "No period before the base has information, so parallel trends are untested."
+        if "parallel" in self.view.tests:
+            p_parallel = self.view.tests["parallel"].p_value
+            p_phrase = _p_phrase(p_parallel)
+            sentence = (
+                f"There is no clear evidence that trends differed before the start ({p_phrase})."
+            )
+            if p_parallel < TEST_LEVEL:
+                sentence = (
+                    f"Trends were not parallel before the start ({p_phrase}), so doubt this answer."
+                )
+        hidden = hidden_times_note(self.result.events)
+        return [sentence, hidden] if hidden else [sentence]
 
     @property
     def tests(self) -> TextTable:

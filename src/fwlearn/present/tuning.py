@@ -99,5 +99,15 @@ class PresentationTuning:
     max_log_ratio: int = 50
     """A log ratio is clipped to this size before it is drawn, so that the ratio cannot overflow."""
 
+    # Event studies
+    shown_leads: int = 8
+    """A long event study is shown with this many times before the start (judgement)."""
+
+    shown_lags: int = 13
+    """It has this many from the start on, which is a year of months and the start (judgement)."""
+
+    thin_event_share: float = 0.25
+    """An event time with a smaller share of the treated units does not set the axis (judgement)."""
+
 
 TUNING = PresentationTuning()

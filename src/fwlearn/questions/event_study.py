@@ -10,7 +10,7 @@ from fwlearn.errors import DataError
 from fwlearn.inference.bands import directions_of, family_p_value, largest_ratios
 from fwlearn.inference.estimates import Estimates
 from fwlearn.inference.shape_tests import TestResult
-from fwlearn.store.records import EventStudy, Result
+from fwlearn.store.records import EventStudy, PooledEffects, Result
 
 
 class Covariance(np.ndarray):
@@ -24,12 +24,10 @@ class Covariance(np.ndarray):
         return bool(np.asarray(self).all())
 
 
-def event_table(result: Result, level: float) -> pd.DataFrame:
-    """Tabulate the effect at each event time, with the effects' covariance in `attrs`."""
-    study = result.events
-    if study is None:
-        raise DataError("Only a fit of DifferenceInDifferences has an event study.")
-    informed = study.informed
+def event_table(result: Result, level: float, along: str = "event_time") -> pd.DataFrame:
+    """Tabulate the effect at each event time, cohort or time, with the covariance in `attrs`."""
+    study = _effects_along(result, along)
+    informed = np.isfinite([effect.estimate + effect.std_error for effect in study.effects])
     figures = [[effect.estimate, effect.std_error, effect.df] for effect in study.effects]
     estimate, std_error, df = np.transpose(figures)
     estimates = Estimates(
@@ -43,14 +41,28 @@ def event_table(result: Result, level: float) -> pd.DataFrame:
         band_draws=result.curve.constants.band_draws,
     )
     table = estimates.table(level)
-    times_are_integers = np.all(study.times % 1 == 0)
-    table.insert(0, "event_time", study.times.astype(int if times_are_integers else float))
+    table.insert(0, along, study.labels)
 
     # An effect with no information has an infinite variance, and unknown covariances.
     covariance = np.where(np.outer(informed, informed), study.covariance, np.nan)
     covariance[~informed, ~informed] = np.inf
     table.attrs["covariance"] = covariance.view(Covariance)
     return table
+
+
+def _effects_along(result: Result, along: str) -> PooledEffects:
+    """Return the effects that were asked for, or say why the fit has none."""
+    study = result.events
+    if study is None:
+        raise DataError("Only a fit of DifferenceInDifferences has an event study.")
+    if along not in ("event_time", "cohort", "time"):
+        raise DataError(f"along must be 'event_time', 'cohort' or 'time', not {along!r}.")
+    if along == "event_time":
+        times = study.times.astype(int) if np.all(study.times % 1 == 0) else study.times
+        return PooledEffects(tuple(times), study.effects, study.covariance)
+    if along not in study.along:
+        raise DataError(f"This fit was saved without its effects by {along}. Fit it again.")
+    return study.along[along]
 
 
 def parallel_test(study: EventStudy, seed: int) -> dict[str, TestResult]:
@@ -71,7 +83,7 @@ def parallel_test(study: EventStudy, seed: int) -> dict[str, TestResult]:
     return {"parallel": TestResult("parallel", statistic, p_value)}
 
 
-def _directions(study: EventStudy, chosen: Array) -> list[Array]:
+def _directions(study: EventStudy | PooledEffects, chosen: Array) -> list[Array]:
     """Return the matrix that turns standard normals into the `chosen` effects' t-ratios."""
     covariance = study.covariance[np.ix_(chosen, chosen)]
     return [directions_of(symmetric_root(covariance))]

@@ -171,13 +171,17 @@ class Fit:
         records = [vars(term.at(level)) for term in terms.values()]
         return pd.DataFrame(records, index=list(terms)).rename_axis("term")
 
-    def event_study(self, level: float = 0.95) -> pd.DataFrame:
+    def event_study(self, level: float = 0.95, *, along: str = "event_time") -> pd.DataFrame:
         """Tabulate a panel's effect by `event_time`, the time since treatment began.
 
         It has the estimate, interval and band of `table`, and no row for the base period.
         `attrs["covariance"]` is in the same order as the rows.
+
+        along: "cohort" gives each cohort's effect instead, and "time" the effect in each period.
+            Both pool the cells of `average`. One that rests on a single treated unit takes it to be
+            as noisy as a typical control.
         """
-        return event_table(self._result, level)
+        return event_table(self._result, level, along)
 
     def subgroups(self, columns: Any = None, level: float = 0.95) -> Subgroups:
         """Estimate the answer by each of these covariates in turn, with tests of interaction.
@@ -195,7 +199,7 @@ class Fit:
         """
         if self._result.baseline is None:
             raise DataError(
-                "This fit has no baseline table. That takes one treatment with two arms, and a "
+                "This fit has no baseline table. That takes two arms or a panel, and a "
                 "fit by version 0.3.0 or later."
             )
         return baseline_table(self._result.baseline)

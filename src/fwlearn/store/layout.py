@@ -65,7 +65,12 @@ ENTRIES = (
         widest="widest_margin",
     ),
     _entry("follow_ups", records.FollowUps, "tests projection importance fragility"),
-    _entry("event_study", records.EventStudy, "times effects covariance units placebo base"),
+    _entry(
+        "event_study",
+        records.EventStudy,
+        "times effects covariance units placebo base along is_windowed",
+    ),
+    _entry("pooled_effects", records.PooledEffects, "labels effects covariance"),
     _entry("baseline", records.Baseline, "columns levels kinds values"),
     _entry("fragility", records.Fragility, "r2 r2_interval strongest"),
     _entry("benchmark", records.Benchmark, "columns outcome treatment"),

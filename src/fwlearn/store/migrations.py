@@ -149,6 +149,7 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
                 "widest_log_ratio": 6.907755278982137,  # This is the logarithm of 1,000.
             },
         },
+        "event_study": {"along": _EMPTY, "is_windowed": False},
         "joint": {"band_draws": 10_000},
         "dependence": {"band_draws": 10_000},
         "decision": {"adjustments": []},

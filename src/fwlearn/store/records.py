@@ -1,6 +1,6 @@
 """These records hold all that a fit knows once its rows are gone. They are what is saved."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -121,6 +121,20 @@ class Baseline:
 
 
 @dataclass(frozen=True)
+class PooledEffects:
+    """These are a panel's effects in each cohort, or in each period.
+
+    labels: the cohorts or the periods, as the user would write them.
+    effects: the effect in each.
+    covariance: the effects' covariance matrix.
+    """
+
+    labels: tuple[Any, ...]
+    effects: tuple[Scalar, ...]
+    covariance: Array
+
+
+@dataclass(frozen=True)
 class EventStudy:
     """An event study holds a panel's effect at each time since treatment began.
 
@@ -130,6 +144,8 @@ class EventStudy:
     units: the number of treated units at each time.
     placebo: whether each time lies before the base period.
     base: the event time of the base period, or several such times where periods are uneven.
+    along: the effects along "cohort" and along "time". Fits saved in formats 1 to 3 have none.
+    is_windowed: whether the user chose the event times, so that all of them are to be shown.
     """
 
     times: Array
@@ -138,6 +154,8 @@ class EventStudy:
     units: Array
     placebo: tuple[bool, ...]
     base: tuple[float, ...]
+    along: dict[str, PooledEffects] = field(default_factory=dict)
+    is_windowed: bool = False
 
     @property
     def informed(self) -> Array:

@@ -3,7 +3,9 @@
 The table has a line for each numeric covariate, and for each level of a categorical one.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -40,22 +42,26 @@ class BaselineColumn(NamedTuple):
 class BaselineSums:
     """This takes the sums that the table needs from any rows, and makes the table from their total.
 
-    arm: the key of the role that gives each row's arm.
-    propensity: the name of the nuisance that gives the probability of treatment.
-    population: whom the weights should make each arm resemble, such as "treated".
-    columns: the covariates.
+    groups: gives some rows' memberships (2, n) of the control arm and of the treated, and the
+        weights (2, n) that balance those.
+    columns: the covariates, and then any earlier outcomes.
+    earlier_outcomes: gives those outcomes of some rows, by name.
     """
 
-    arm: str
-    propensity: str
-    population: str
+    groups: Callable[[Rows], tuple[Array, Array]]
     columns: tuple[BaselineColumn, ...]
+    earlier_outcomes: Callable[[Rows], dict[str, Array]]
 
     @classmethod
     def of(cls, prepared: Prepared) -> Self | None:
         """Plan the table, or return None if the study has no single treatment with two arms."""
-        if prepared.request.propensity is None or PLAN in prepared.sample.values:
-            return None
+        layout = prepared.request.layout
+        groups: Callable[[Rows], tuple[Array, Array]] = layout.baseline_groups
+        if not layout.compares_groups:
+            if prepared.request.propensity is None or PLAN in prepared.sample.values:
+                return None
+            name, propensity = prepared.request.propensity
+            groups = partial(_arms, propensity.arm, name, propensity.population)
         columns = []
         for axis in prepared.described_axes:
             if not axis.levels:
@@ -64,13 +70,10 @@ class BaselineSums:
                 columns.append(BaselineColumn(axis, np.zeros(1, int), origin))
             elif axis in prepared.display_orders:
                 columns.append(BaselineColumn(axis, np.argsort(prepared.display_orders[axis]), 0.0))
-        name, propensity = prepared.request.propensity
-        return cls(
-            arm=propensity.arm,
-            propensity=name,
-            population=propensity.population,
-            columns=tuple(columns),
-        )
+        for title, values in layout.baseline_outcomes(prepared.sample).items():
+            origin = float(np.nan_to_num(np.fmin.reduce(values)))
+            columns.append(BaselineColumn(Axis(title, "number"), np.zeros(1, int), origin))
+        return cls(groups, tuple(columns), layout.baseline_outcomes)
 
     def __call__(self, rows: Rows) -> Array:
         """Return these rows' sums, as (sums, weightings, arms, lines).
@@ -79,16 +82,16 @@ class BaselineSums:
         value, the weighted square of the value, and the squared weight. The fifth adds up the
         weight of the rows that have no value.
         """
-        probabilities = (rows[f"control_{self.propensity}"], rows[self.propensity])
-        in_arm = np.array([rows[self.arm] == level for level in (0, 1)], float)
-        sampling = in_arm * rows.weight
-        balancing = sampling * population_weight_of(self.population, *probabilities) / probabilities
-        weights = np.vstack([in_arm, sampling, balancing])
+        in_arm, balancing = self.groups(rows)
+        weights = np.vstack([in_arm, in_arm * rows.weight, balancing * rows.weight])
         squared_weights = weights**2
 
         sums = [np.empty((SUM_COUNT, len(weights), 0))]
+        outcomes = self.earlier_outcomes(rows)
         for column in self.columns:
-            sums.append(_sums_of_column(rows, column, weights, squared_weights))
+            name = column.axis.name
+            values = outcomes[name] if name in outcomes else rows.covariate(name)
+            sums.append(_sums_of_column(values, column, weights, squared_weights))
         return np.concatenate(sums, axis=2).reshape(SUM_COUNT, WEIGHTING_COUNT, ARM_COUNT, -1)
 
     def table(self, sums: Array) -> Baseline:
@@ -131,11 +134,21 @@ class BaselineSums:
         )
 
 
+def _arms(arm: str, propensity: str, population: str, rows: Rows) -> tuple[Array, Array]:
+    """Mark the two arms of the role `arm`, and give the weights that make each like the population.
+
+    `propensity` names the nuisance that gives the probability of treatment.
+    """
+    probabilities = (rows[f"control_{propensity}"], rows[propensity])
+    in_arm = np.array([rows[arm] == level for level in (0, 1)], float)
+    return in_arm, in_arm * population_weight_of(population, *probabilities) / probabilities
+
+
 def _sums_of_column(
-    rows: Rows, column: BaselineColumn, weights: Array, squared_weights: Array
+    values: Array, column: BaselineColumn, weights: Array, squared_weights: Array
 ) -> Array:
     """Return one covariate's sums, as (sums, k, lines), under each of k sets of weights (k, n)."""
-    values = rows.covariate(column.axis.name) - column.origin
+    values = values - column.origin
     is_missing = np.isnan(values)
     values[is_missing] = 0
     if column.axis.levels:

@@ -4,11 +4,12 @@ A cell is one cohort in one period. An event time pools the cells at the same ti
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from operator import itemgetter
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
+from scipy import sparse
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.chunk import Chunk, Noise
@@ -23,51 +24,110 @@ from fwlearn.engine.support.information import Information
 from fwlearn.engine.tuning import TUNING
 from fwlearn.inference.design import Design
 from fwlearn.inference.estimates import Scalar
-from fwlearn.inference.linearised import Linearised
+from fwlearn.inference.lone_unit import with_lone_treated
 from fwlearn.inference.means import RatioRows, ratios_of_means
-from fwlearn.store.records import EventStudy
+from fwlearn.store.records import EventStudy, PooledEffects
+
+LONE_TREATED = (
+    "An effect on a single treated unit or cluster takes it to be as noisy as a typical control "
+    "(Donald and Lang 2007; Conley and Taber 2011)."
+)
+
+
+@dataclass(frozen=True)
+class _CellTerms:
+    """This pools a panel's cells in any way, and gives the effects with their errors.
+
+    parts: each unit's terms in every cell, from `_terms_by_cell`.
+    panel: the cells.
+    design: the sampling design.
+    checks_support: whether an effect that rests on a single unit or cluster is treated as such.
+    """
+
+    parts: Parts[RatioRows]
+    panel: Panel
+    design: Design
+    checks_support: bool
+
+    def pooled(self, sets: Array, allows_lone: bool) -> tuple[list[Scalar], Array]:
+        """Return the effect in each of some sets of cells (sets, cells), and their covariance.
+
+        With `allows_lone`, an effect on one treated unit gets its error from the controls.
+        Otherwise it has no information, as an effect against one control always has.
+        """
+        pooling = sparse.csc_array(sets.T.astype(float))
+        parts = _in_sets(self.parts, lambda by_cell: by_cell @ pooling)
+        effects = ratios_of_means(parts, self.design, denominators_are_weights=True)
+        scalars = effects.scalars(self.design)
+        covariance = effects.covariance()
+        if not self.checks_support:
+            return scalars, covariance
+        scalars = [
+            scalar.unbounded() if self.panel.rests_on_one(cells) else scalar
+            for scalar, cells in zip(scalars, sets, strict=True)
+        ]
+        is_lone = np.array([self.panel.has_lone_treated(cells) for cells in sets])
+        if allows_lone and is_lone.any():
+            return with_lone_treated(parts, scalars, covariance, is_lone)
+        return scalars, covariance
 
 
 def fit_event_study(
     scores: Scores, information: Information, average: Scalar, findings: Findings
-) -> EventStudy:
-    """Estimate the effect at each event time, and record each cell's effect in the findings."""
+) -> dict[str, Any]:
+    """Estimate the effect at each event time, in each cohort and in each period.
+
+    Each cell's effect is recorded in the findings. The result holds the `events` of the fit, and
+    its `average` if only one unit is treated.
+    """
     panel = panel_of(scores.sample_rows)
-    design = information.design
     checks_support = Safeguard.UNSUPPORTED in findings.safeguards
     parts = _terms_by_cell(scores, panel, information.noise.correlation)
-    _record_cells(parts, panel, design, checks_support, findings)
+    terms = _CellTerms(parts, panel, information.design, checks_support)
+    _record_cells(parts, panel, information.design, checks_support, findings)
 
     times = np.unique(panel.event_times)
     cells_at_time = panel.event_times == times[:, None]  # It is (times, cells).
     if checks_support:
         cells_at_time = _with_several_controls(panel, cells_at_time, findings)
-    pooling = cells_at_time.T.astype(float)
-    effects = _pooled_effects(parts, lambda by_cell: by_cell @ pooling, design)
-    scalars = [
-        scalar.unbounded() if checks_support and panel.rests_on_one(cells) else scalar
-        for scalar, cells in zip(effects.scalars(design), cells_at_time, strict=True)
-    ]
+    is_lone = checks_support and panel.has_lone_treated(panel.pooled)
+    effects, covariance = terms.pooled(cells_at_time, allows_lone=is_lone)
 
-    is_placebo = np.array([cell.period < cell.base for cell in panel.cells])
+    cohort, period, base = panel.cell_periods
     base_times = {panel.since(cell.cohort, cell.base) for cell in panel.cells}
     study = EventStudy(
         times=times,
-        effects=tuple(scalars),
-        covariance=effects.covariance(),
+        effects=tuple(effects),
+        covariance=covariance,
         units=cells_at_time @ panel.counts[:, 0],
-        placebo=tuple(bool(is_placebo[cells].all()) for cells in cells_at_time),
+        placebo=tuple(bool((period < base)[cells].all()) for cells in cells_at_time),
         base=tuple(sorted(base_times)),
+        along={"cohort": _effects_along(terms, cohort), "time": _effects_along(terms, period)},
+        is_windowed=panel.is_windowed,
     )
-    warn_of_cohort_mix(scores.sample_rows, average, findings)
-    return study
+    if not is_lone:
+        warn_of_cohort_mix(scores.sample_rows, average, findings)
+        return {"events": study}
+    findings.adjust("one treated unit", 1, LONE_TREATED)
+    (lone_average,), _ = terms.pooled(panel.pooled[None], allows_lone=True)
+    return {"events": study, "average": lone_average}
+
+
+def _effects_along(terms: _CellTerms, periods: Array) -> PooledEffects:
+    """Pool the cells of the average that have the same entry of `periods` (cells,)."""
+    panel = terms.panel
+    distinct = np.unique(periods[panel.pooled])
+    sets = (periods == distinct[:, None]) & panel.pooled
+    effects, covariance = terms.pooled(sets, allows_lone=True)
+    labels = tuple(panel.periods[period] for period in distinct)
+    return PooledEffects(labels, tuple(effects), covariance)
 
 
 def _terms_by_cell(scores: Scores, panel: Panel, correlation: float) -> Parts[RatioRows]:
     """Return each unit's numerator and denominator in every cell, with any correction.
 
     The terms have a column for each cell. `noise_factors` holds the units' weights as controls,
-    until `_pooled_effects` makes true noise factors of them. `correlation` is that within clusters.
+    until `_in_sets` makes true noise factors of them. `correlation` is that within clusters.
     """
     gradients = None
     if scores.sample.correction is not None:
@@ -79,10 +139,11 @@ def _terms_by_cell(scores: Scores, panel: Panel, correlation: float) -> Parts[Ra
         numerators = rows[NUMERATORS]
         indirect = np.zeros(numerators.shape)
         if correction is not None and gradients is not None:
-            corrected_cells = correction.regressions.means
+            # Several comparisons may add to one cell.
+            cells = panel.cell_of_comparison[correction.regressions.means]
             numerators = numerators.copy()
-            numerators[:, corrected_cells] += correction.changes()
-            indirect[:, corrected_cells] = correction.influence_on_changes(gradients)
+            np.add.at(numerators.T, cells, correction.changes().T)
+            np.add.at(indirect.T, cells, correction.influence_on_changes(gradients).T)
         ones = np.ones(len(rows))
         even_noise = Noise(variance=ones, scale=ones, correlation=correlation)
         chunk = replace(piece.chunk.plain(), noise=even_noise, correction=None)
@@ -120,10 +181,8 @@ def _with_several_controls(panel: Panel, cells_at_time: Array, findings: Finding
     return kept
 
 
-def _pooled_effects(
-    parts: Parts[RatioRows], pool: Callable[[Array], Array], design: Design
-) -> Linearised:
-    """Estimate the effect in each of some sets of cells.
+def _in_sets(parts: Parts[RatioRows], pool: Callable[[Array], Array]) -> Parts[RatioRows]:
+    """Return each unit's terms in each of some sets of cells.
 
     `parts` come from `_terms_by_cell`. `pool` turns an array with a column for each cell into one
     with a column for each set, by picking columns or by adding them up.
@@ -141,7 +200,7 @@ def _pooled_effects(
             indirect=pool(cast(Array, by_cell.indirect)),
         )
 
-    return ratios_of_means(parts.map(in_sets).keep(), design, denominators_are_weights=True)
+    return parts.map(in_sets).keep()
 
 
 def _record_cells(
@@ -154,7 +213,8 @@ def _record_cells(
     for first in range(0, len(panel.cells), TUNING.panel_cells_at_once):
         batch = slice(first, first + TUNING.panel_cells_at_once)
         pick_columns = itemgetter((slice(None), batch))
-        effects = _pooled_effects(parts, pick_columns, design)
+        in_batch = _in_sets(parts, pick_columns)
+        effects = ratios_of_means(in_batch, design, denominators_are_weights=True)
         with_errors = zip(effects.estimates, effects.std_errors(), strict=True)
         for position, (estimate, std_error) in enumerate(with_errors, start=first):
             cell = panel.cells[position]

@@ -50,12 +50,14 @@ class Layout:
     absorbs_sites: whether a covariate with many levels can be adjusted for without dummies.
     checks_groups: whether every training fold needs some rows of each of its `fold_groups`.
     has_plain_means: whether, without covariates, its models are plain means that need no folds.
+    compares_groups: whether it says which rows the first table compares, in place of two arms.
     """
 
     unit: str | None = None
     absorbs_sites: bool = True
     checks_groups: bool = True
     has_plain_means: bool = False
+    compares_groups: bool = False
 
     def check(self, request: "Request") -> None:
         """Refuse any arguments that this layout cannot serve."""
@@ -81,3 +83,14 @@ class Layout:
     def fold_groups(self, rows: Rows, request: "Request") -> dict[str, Array]:
         """Return a mask for each group of units that is spread evenly over the folds, by name."""
         raise NotImplementedError
+
+    def baseline_groups(self, rows: Rows) -> tuple[Array, Array]:
+        """Mark (2, n) the controls and the treated, and give their balancing weights (2, n).
+
+        The rows hold the nuisances' predictions. It is called only if `compares_groups`.
+        """
+        raise NotImplementedError
+
+    def baseline_outcomes(self, rows: Rows) -> dict[str, Array]:
+        """Return, by title, any outcomes from before the treatment for the first table."""
+        return {}

@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 from fwlearn.core.fixed_effects import WithinLevels
-from fwlearn.core.panel import PanelQuestion
+from fwlearn.core.panel import CrossSectionsQuestion, PanelQuestion
 from fwlearn.estimands.base import Estimand
 from fwlearn.intake.layouts.base import Layout
 from fwlearn.intake.layouts.panel.layout import PanelLayout
+from fwlearn.intake.layouts.panel.sections import CrossSectionsLayout
 from fwlearn.intake.layouts.plain import PlainLayout
 from fwlearn.intake.layouts.target.layout import TargetLayout
 from fwlearn.intake.layouts.within import WithinLayout
@@ -15,6 +16,7 @@ from fwlearn.intake.layouts.within import WithinLayout
 # This gives the class that serves each type of `TableReading.layout`.
 LAYOUTS: dict[type, Callable[[Any], Layout]] = {
     PanelQuestion: PanelLayout,
+    CrossSectionsQuestion: CrossSectionsLayout,
     WithinLevels: WithinLayout,
 }
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
-from fwlearn.core.panel import HISTORIES, OUTCOMES, PANEL, Panel, PanelQuestion
+from fwlearn.core.panel import HISTORIES, OUTCOMES, PANEL, WEIGHT_FACTORS, Panel, PanelQuestion
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import BY, Rows
 from fwlearn.errors import DataError
@@ -21,8 +21,8 @@ from fwlearn.intake.layouts.panel.notes import (
     is_in_some_cell,
     note_design,
     note_unusual_units,
+    warn_of_doubtful_times,
     warn_of_few_units,
-    warn_of_start_of_zero,
 )
 from fwlearn.intake.layouts.panel.reshape import (
     INPUT_TIMING,
@@ -42,7 +42,7 @@ def arrange_panel(encoded: Encoded, question: PanelQuestion, findings: Findings)
     schema = encoded.schema
     request = schema.request
     unit_axis = cast(Axis, schema.units)
-    calendar = _read_calendar(encoded)
+    calendar = read_calendar(encoded)
     rows = one_row_per_unit(encoded.rows, schema, calendar)
     _refuse_cross_sections(rows, unit_axis)
 
@@ -53,12 +53,23 @@ def arrange_panel(encoded: Encoded, question: PanelQuestion, findings: Findings)
         if changing[column] and name in request.estimand.covariates
     )
     panel = build_panel(rows, question, calendar, varying, findings)
-    warn_of_start_of_zero(encoded.rows, panel, calendar, findings)
+    warn_of_doubtful_times(encoded.rows, panel, calendar, findings)
     note_design(panel, question, calendar, [request.inputs[column] for column in varying], findings)
     _check_changing_modifiers(rows, schema, changing, findings)
     note_unusual_units(rows, panel, question, unit_axis, findings)
 
-    kept = rows.map(partial(_units_to_score, panel, changing)).keep()
+    weights_change = request.weights is not None and bool(rows.total(_count_changing_weights))
+    if weights_change:
+        findings.note(
+            f"The weights {request.weights!r} change over time. Each comparison uses those of its "
+            "base period."
+        )
+    if _is_small(rows.total(len), schema):
+        panel = replace(panel, is_small=True)
+        schema = replace(schema, fits_all_rows=True)
+        encoded = replace(encoded, schema=schema)
+
+    kept = rows.map(partial(_units_to_score, panel, changing, weights_change)).keep()
     used = kept.total(len)
     _require_enough_units(used, schema, unit_axis)
     warn_of_few_units(kept, panel, request.cluster, findings)
@@ -68,13 +79,13 @@ def arrange_panel(encoded: Encoded, question: PanelQuestion, findings: Findings)
         adjusted=SiteAdjusted.without_sites(kept),
         used=used,
         # Two periods make one change, which is worth one ordinary row.
-        size=used * len(panel.periods) // 2,
+        size=used * max(len(panel.periods), 2 * len(panel.cells) // TUNING.cells_in_a_row) // 2,
         lengths=lengths,
         index=_unit_index(unit_axis) if len(lengths) == 1 else None,
     )
 
 
-def _read_calendar(encoded: Encoded) -> Calendar:
+def read_calendar(encoded: Encoded) -> Calendar:
     """Return the calendar of the times that occur, and refuse starts of another type than those."""
     roles = encoded.schema.request.roles
     summaries = encoded.census.summaries
@@ -93,6 +104,24 @@ def _read_calendar(encoded: Encoded) -> Calendar:
     return Calendar.of(time_column, np.unique(np.concatenate(times)), dated)
 
 
+def _count_changing_weights(part: Rows) -> int:
+    """Count the periods in which a unit's weight differs from that of its row."""
+    factors = part[WEIGHT_FACTORS]
+    return np.sum((factors != 1) & ~np.isnan(factors))
+
+
+def _is_small(unit_count: int, schema: Schema) -> bool:
+    """Say whether the units are few, and the user has left the models and the splits to us."""
+    request = schema.request
+    has_user_models = any(nuisance.traits.models for nuisance in request.nuisances.values())
+    splits_as_usual = request.splitting == "pooled" and (request.repeats or 1) == 1
+    if has_user_models or not splits_as_usual or schema.fold or request.train_rows:
+        return False
+    return (
+        bool(schema.inputs) and not schema.learns_basis and unit_count <= TUNING.small_panel_units
+    )
+
+
 def _refuse_cross_sections(rows: Parts[Rows], unit_axis: Axis) -> None:
     """Raise an error unless some unit has an outcome in two periods."""
 
@@ -103,8 +132,8 @@ def _refuse_cross_sections(rows: Parts[Rows], unit_axis: Axis) -> None:
     if not rows.total(count_followed_units):
         raise DataError(
             f"No unit of {unit_axis.name!r} has an outcome in two periods: {unit_axis.name} = "
-            f"{unit_axis.levels[0]}, for one, has not. Repeated cross-sections are not supported. "
-            "Average them within each place and period, and pass the place as the unit."
+            f"{unit_axis.levels[0]}, for one, has not. If each row is a different person "
+            "(repeated cross-sections), pass unit=None (--cross-sections)."
         )
 
 
@@ -136,13 +165,15 @@ def _two_least_values(position: int, part: Rows) -> Array:
     return np.unique(part[BY][:, position])[:2]
 
 
-def _units_to_score(panel: Panel, changing: Array, part: Rows) -> Rows:
+def _units_to_score(panel: Panel, changing: Array, weights_change: bool, part: Rows) -> Rows:
     """Keep one partition's units that are in some cell, with only what their scores need."""
     values = {
         key: array
         for key, array in part.values.items()
         if key not in (INPUT_TIMING, STARTS_BETWEEN)
     }
+    if not weights_change:
+        values.pop(WEIGHT_FACTORS, None)
     values[HISTORIES] = part[HISTORIES][..., list(panel.varying)]
     # A value from after the start may show the treatment's effect, unless the input never changes.
     may_be_affected = part[INPUT_TIMING][:, KNOWN_ONLY_AFTER] & changing

@@ -9,11 +9,17 @@ import pandas as pd
 
 from fwlearn.core.arrays import Array
 from fwlearn.errors import DataError
+from fwlearn.intake.layouts.panel.digits import YearAndPart, YearMonthDay, digits_of
 from fwlearn.intake.tuning import TUNING
 from fwlearn.tables import Column
 from fwlearn.tables.axis import SECONDS_PER_DAY, labels_of
 
-MONTHS_IN_YEAR = 12
+# These are the usual steps of dates, in days.
+STEP_NAMES = {1: "days", 7: "weeks", 30.4: "months", 91.3: "quarters", 365.25: "years"}
+SHORTEST_MONTH_DAYS = 28
+# Surveys and registers write "does not apply" with these.
+NEGATIVE_CODES = (-99, -999, -9999)
+NINES = (9, 99, 999, 9999, 99999, 999999)
 
 
 @dataclass(frozen=True)
@@ -33,7 +39,7 @@ class Calendar:
         if not 2 <= len(times) <= TUNING.max_periods:
             count = "one" if len(times) < 2 else "more. Round it, to years or months say"
             raise DataError(
-                f"The time {name!r} must have from 2 to {TUNING.max_periods} periods, and has "
+                f"The time {name!r} must have from 2 to {TUNING.max_periods:,} periods, and has "
                 f"{count}."
             )
         return cls(times, dated)
@@ -57,71 +63,147 @@ class Calendar:
             return np.nan
 
     @cached_property
+    def _digits(self) -> YearAndPart | YearMonthDay | None:
+        """Return the calendar that the times' digits spell, if they are numbers that spell one."""
+        return None if self.dated else digits_of(self.times)
+
+    def _ticks(self, times: Array) -> Array:
+        """Put any times on a scale on which their differences are lengths of time."""
+        return times if self._digits is None else self._digits.ticks(times)
+
+    @cached_property
+    def _intervals(self) -> Array:
+        """Return the time from each period to the next, in ticks."""
+        return np.diff(self._ticks(self.times))
+
+    @cached_property
+    def _steps(self) -> Array:
+        """Return each of those intervals as a multiple of a single step."""
+        intervals = self._intervals
+        is_single_step = intervals < TUNING.single_step_ratio * intervals.min()
+        return intervals / intervals[is_single_step].mean()
+
+    def _is_on_a_grid(self, tolerance: float) -> bool:
+        """Say whether every interval is within this share of a step of a whole number of steps."""
+        return bool(np.abs(self._steps - np.round(self._steps)).max() < tolerance)
+
+    @property
+    def _are_years(self) -> bool:
+        """Say whether the times are plain years, of which a few may be missing."""
+        is_year = np.isin(np.floor(self.times), TUNING.plausible_years)
+        return bool(is_year.all() and self._intervals.max() <= TUNING.most_missing_years)
+
+    @cached_property
+    def _counts_days(self) -> bool:
+        """Say whether the ticks are days.
+
+        A spreadsheet's serial numbers are known by their months or years, which differ in length.
+        """
+        if self.dated or isinstance(self._digits, YearMonthDay):
+            return True
+        shortest = self._intervals.min()
+        if self._digits or np.any(self.times % 1) or shortest < SHORTEST_MONTH_DAYS:
+            return False
+        is_ragged = bool(np.any(self._intervals % shortest))
+        return is_ragged and self._is_on_a_grid(TUNING.uneven_date_steps)
+
+    @cached_property
+    def _working_days(self) -> Array | None:
+        """Number the periods by working days, if they are daily dates that skip every weekend."""
+        is_date = self.dated or isinstance(self._digits, YearMonthDay)
+        if not is_date or self._intervals.min() != 1 or np.any(self._intervals % 1):
+            return None
+        days = np.floor(self._ticks(self.times)).astype("datetime64[D]")
+        if not np.is_busday(days).all():
+            return None
+        return np.busday_count(days[0], days).astype(float)
+
+    @cached_property
     def clock(self) -> Array:
         """Return each period's place on the scale on which event times are measured.
 
-        Numbers keep their unit, and dates count steps. Steps that are nearly even are made even.
+        Plain numbers keep their unit, and dates count steps. Nearly even steps are made even.
         """
         times = self.times
-        if self._is_year_and_month:
-            year, month = np.divmod(times, 100)
-            return year * MONTHS_IN_YEAR + month
-        intervals = np.diff(times)
-        is_single_step = intervals < TUNING.single_step_ratio * intervals.min()
-        steps = intervals / intervals[is_single_step].mean()
-        tolerance = TUNING.uneven_date_steps if self.dated else TUNING.uneven_number_steps
-        is_even = np.abs(steps - np.round(steps)).max() < tolerance
-        steps_from_first = np.r_[0, np.cumsum(np.round(steps))]
-        if self.dated:
-            return steps_from_first if is_even else np.arange(len(times), dtype=float)
-        if is_even and np.any(times % 1):
+        if isinstance(self._digits, YearAndPart):
+            return self._ticks(times)
+        if self._working_days is not None:
+            return self._working_days
+        steps_from_first = np.r_[0, np.cumsum(np.round(self._steps))]
+        if self._counts_days:
+            return np.arange(len(times), dtype=float) if self.is_uneven else steps_from_first
+        if self._is_on_a_grid(TUNING.uneven_number_steps) and np.any(times % 1):
             return steps_from_first * np.ptp(times) / steps_from_first[-1]
         return times
 
     @property
-    def _is_year_and_month(self) -> bool:
-        """Say whether the times are numbers such as 202004, which means April 2020."""
-        if self.dated:
+    def is_uneven(self) -> bool:
+        """Say whether the intervals differ in a way that no calendar explains."""
+        if isinstance(self._digits, YearAndPart):
             return False
-        year, month = np.divmod(self.times, 100)
-        is_year = np.isin(year, TUNING.plausible_years)
-        is_month = np.isin(month, range(1, MONTHS_IN_YEAR + 1))
-        return bool(np.all(is_year & is_month))
+        if self._counts_days:
+            return not self._is_on_a_grid(TUNING.uneven_date_steps)
+        is_even = np.abs(self._steps - 1).max() < TUNING.uneven_date_steps
+        if np.any(self.times % 1):
+            return not (is_even or self._is_on_a_grid(TUNING.uneven_number_steps))
+        return bool(np.ptp(self._intervals)) and not self._are_years
 
     @property
     def event_time_unit(self) -> str:
         """Return the words for what event time counts, or "" if it is in the times' unit."""
-        if self.dated:
-            return f"periods of about {np.ptp(self.times) / self.clock[-1]:.3g} days"
-        return "months" if self._is_year_and_month else ""
+        if isinstance(self._digits, YearAndPart):
+            return self._digits.unit
+        if self._working_days is not None:
+            return "working days"
+        if not self._counts_days:
+            return ""
+        days = self._intervals.sum() / self.clock[-1]
+        for usual_days, name in STEP_NAMES.items():
+            if abs(days / usual_days - 1) < TUNING.named_step_tolerance and not self.is_uneven:
+                return name
+        return f"periods of about {days:.3g} days"
 
-    @property
-    def _usual_interval(self) -> float:
-        """Return the median time from one period to the next."""
-        return np.median(np.diff(self.times))
+    def is_code_for_never(self, starts: Array) -> Array:
+        """Mark the starts, other than 0, that cannot be times, and so must mean never."""
+        first = self.times[0]
+        if self.dated or first < 0:
+            return np.zeros(len(starts), bool)
+        if first >= TUNING.plausible_years[0]:
+            return (starts < 0) | (np.isin(starts, NINES) & (starts < first))
+        return np.isin(starts, NEGATIVE_CODES) & (-starts > np.ptp(self.times))
+
+    def may_mean_never(self, starts: Array) -> Array:
+        """Mark the starts that are taken as times before the panel, but look like codes."""
+        if self.dated:
+            return starts < self.times[0] - TUNING.most_days_before_panel
+        return (starts < 0) & (self.times[0] >= 0) & ~self.is_code_for_never(starts)
 
     def never_as_infinite(self, starts: Array) -> Array:
-        """Replace the starts that mean never by infinity: a missing one, and 0 if it is no time."""
-        is_never = np.isnan(starts)
+        """Put infinity for the starts that mean never: a blank, a code, or a 0 that is no time."""
+        is_never = np.isnan(starts) | self.is_code_for_never(starts)
         if not self.dated and 0 not in self.times:
             is_never |= starts == 0
         return np.where(is_never, np.inf, starts)
+
+    def _intervals_beyond(self, starts: Array) -> Array:
+        """Return how many of the usual intervals each start lies after the last period."""
+        beyond = self._ticks(starts) - self._ticks(self.times[-1:])
+        return beyond / np.median(self._intervals)
 
     def is_between(self, starts: Array) -> Array:
         """Return a mask of the starts that fall after a period's time, and before the next one's.
 
         After the last period, the next would come at the usual interval.
         """
-        end = self.times[-1] + (1 - TUNING.uneven_date_steps) * self._usual_interval
-        return (starts > self.times[0]) & (starts < end) & ~np.isin(starts, self.times)
+        is_before_next = self._intervals_beyond(starts) < 1 - TUNING.uneven_date_steps
+        return (starts > self.times[0]) & is_before_next & ~np.isin(starts, self.times)
 
     def period_of(self, starts: Array) -> Array:
         """Return the first period at or after each start.
 
         Beyond the last period, further ones are imagined at the usual interval.
         """
-        intervals_beyond = (starts - self.times[-1]) / self._usual_interval
-        periods_beyond = np.maximum(np.ceil(intervals_beyond - TUNING.uneven_date_steps), 1)
+        periods_beyond = np.ceil(self._intervals_beyond(starts) - TUNING.uneven_date_steps)
         period = np.searchsorted(self.times, starts)
         last_period = len(self.times) - 1
-        return np.where(period <= last_period, period, last_period + periods_beyond)
+        return np.where(period <= last_period, period, last_period + np.maximum(periods_beyond, 1))

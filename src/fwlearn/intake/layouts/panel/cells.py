@@ -12,10 +12,12 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
+from fwlearn.core.notices import Code
 from fwlearn.core.panel import START, Cell, Panel, PanelQuestion
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
+from fwlearn.core.tuning import TUNING as CORE_TUNING
 from fwlearn.errors import DataError
 from fwlearn.intake.layouts.panel.calendar import Calendar
 from fwlearn.intake.layouts.panel.notes import note_cells_left_out
@@ -29,25 +31,37 @@ def build_panel(
     calendar: Calendar,
     varying: tuple[int, ...],
     findings: Findings,
+    cell_type: type[Cell] = Cell,
 ) -> Panel:
     """Return the cells that have both treated units and controls, and note those that do not.
 
-    rows: one row for each unit.
+    rows: one row for each unit, or the rows of cross-sections.
     varying: the positions in x of the covariates that change over time.
+    cell_type: the class of the cells.
     """
     starts = np.unique(np.concatenate(rows.map(lambda part: np.unique(part[START])).gather()))
-    cells = _list_cells(_choose_cohorts(starts, question, calendar), question, calendar)
+    cohorts = _choose_cohorts(starts, question, calendar)
+    in_window = _affordable_cells(cohorts, question, calendar, rows_held(rows), findings)
+    cells = _list_cells(cohorts, in_window, question, cell_type)
+    if not cells:
+        raise _nothing_to_compare(starts, question, calendar)
     counts, spans = _count_members(rows, cells)
+    # These are the rows (cells, comparisons, 2) on each side of each cell's comparisons.
+    side_counts = counts[:, None]
+    if len(cells[0].comparisons) > 1:
+        comparisons = [comparison for cell in cells for comparison in cell.comparisons]
+        side_counts = _count_members(rows, comparisons)[0].reshape(len(cells), -1, 2)
     labels = tuple(calendar.label(time) for time in calendar.times)
 
-    has_treated = counts[:, 0] > 0
-    has_controls = counts[:, 1] > 0
+    is_within_cohort = np.array([each.is_within_cohort for each in cells[0].comparisons])
+    has_group = side_counts[..., 1] > 0
+    has_treated = (counts[:, 0] > 0) & has_group[:, is_within_cohort].all(axis=1)
+    has_controls = np.asarray(has_group[:, ~is_within_cohort].all(axis=1))
     without_controls = list(compress(cells, ~has_controls))
     note_cells_left_out(without_controls, labels, "have no controls", findings)
     without_treated = list(compress(cells, has_controls & ~has_treated))
-    note_cells_left_out(
-        without_treated, labels, "have no treated unit with both outcomes", findings
-    )
+    lack = "unit with both outcomes" if question.unit else "rows in one of their two periods"
+    note_cells_left_out(without_treated, labels, f"have no treated {lack}", findings)
 
     usable = has_treated & has_controls
     cells = list(compress(cells, usable))
@@ -63,6 +77,8 @@ def build_panel(
         counts=counts[usable],
         spans=spans[usable],
         pooled=is_after_start,
+        comparison_counts=side_counts[usable].reshape(-1, 2),
+        is_windowed=question.window is not None,
     )
     return _with_pooled_cells(panel, question, findings)
 
@@ -93,22 +109,63 @@ def _choose_cohorts(starts: Array, question: PanelQuestion, calendar: Calendar) 
     return sorted(chosen)
 
 
-def _list_cells(cohorts: list[int], question: PanelQuestion, calendar: Calendar) -> list[Cell]:
-    """Return a cell for each cohort in each period but its base, and refuse too many."""
-    last_period = len(calendar.times) - 1
-    cells = []
-    for cohort in cohorts:
-        base = cohort - 1 - question.anticipation
-        for period in range(last_period + 1):
-            if period == base:
-                continue
-            unaffected_until = last_period if question.never_treated else max(period, base)
-            cells.append(Cell(cohort, period, base, unaffected_until + question.anticipation))
-    if len(cells) > TUNING.max_cells:
-        raise DataError(
-            f"The cohorts and periods make {len(cells):,} cells; the limit is "
-            f"{TUNING.max_cells:,}. Use longer periods, or choose some cohorts with cohort=."
+def rows_held(rows: Parts[Rows]) -> int:
+    """Return the most of these rows that one process will hold at a time."""
+    lengths = rows.map(len).gather()
+    if rows.local:
+        return sum(lengths)
+    return max(*lengths, min(sum(lengths), TUNING.dask_train_rows))
+
+
+def _affordable_cells(
+    cohorts: list[int], question: PanelQuestion, calendar: Calendar, units: int, findings: Findings
+) -> Array:
+    """Mark the cells (cohorts, periods) to compute, and refuse more than time or memory allow.
+
+    If there are too many, and only some event times are pooled, those set the window.
+    """
+    clock = calendar.clock
+    event_times = np.round(clock - clock[cohorts][:, None], CORE_TUNING.event_time_decimals)
+    base = np.array(cohorts)[:, None] - 1 - question.anticipation
+    is_cell = np.arange(len(clock)) != base
+    by_memory = int(TUNING.max_panel_bytes / (TUNING.bytes_in_unit_and_cell * units))
+    most_cells = min(TUNING.max_cells, by_memory)
+
+    def within(first: float, last: float) -> Array:
+        return is_cell & (first <= event_times) & (event_times <= last)
+
+    chosen = within(*question.window or (-np.inf, np.inf))
+    if chosen.sum() > most_cells and question.event_times and not question.window:
+        reach = max(abs(time) for time in question.event_times)
+        chosen = within(-reach, reach)
+        findings.note(
+            f"The cells are too many to compute them all, so the event study runs only from "
+            f"{0 - reach:g} to {reach:g}. Choose otherwise with window= (--window)."
         )
+    if chosen.sum() > most_cells:
+        gigabytes = chosen.sum() * TUNING.bytes_in_unit_and_cell * units / 1e9
+        cost = f"would need about {gigabytes:,.0f} GB of memory"
+        if most_cells < by_memory:
+            cost = "would take too long"
+        raise DataError(
+            f"The cohorts and periods make {chosen.sum():,} cells, which {cost}. The limit here is "
+            f"{most_cells:,}. Bound the event times, as in window=(-6, 12) (--window=-6,12), or "
+            "choose some cohorts with cohort=."
+        )
+    return chosen
+
+
+def _list_cells(
+    cohorts: list[int], chosen: Array, question: PanelQuestion, cell_type: type[Cell]
+) -> list[Cell]:
+    """Return a cell for each cohort in each period that `chosen` (cohorts, periods) marks."""
+    last_period = chosen.shape[1] - 1
+    cells = []
+    for cohort, of_cohort in zip(cohorts, chosen, strict=True):
+        base = cohort - 1 - question.anticipation
+        for period in np.flatnonzero(of_cohort).tolist():
+            unaffected_until = last_period if question.never_treated else max(period, base)
+            cells.append(cell_type(cohort, period, base, unaffected_until + question.anticipation))
     return cells
 
 
@@ -143,6 +200,8 @@ def _nothing_to_compare(starts: Array, question: PanelQuestion, calendar: Calend
     hint = ""
     if question.never_treated and starts[-1] <= last_period + question.anticipation:
         hint = "No unit is never treated: try controls='not_yet'. "
+    if question.window:
+        hint += f"Check that window={question.window} holds an event time from 0 on. "
     return DataError(
         "No treated unit can be compared with a control, from the period before its start to one "
         f"after. {hint}It takes units that are still untreated then, with outcomes in both periods."
@@ -165,6 +224,7 @@ def _with_pooled_cells(panel: Panel, question: PanelQuestion, findings: Findings
                     f"{event_times.max():g}, without the base period."
                 )
         pooled = np.isin(event_times, question.event_times)
+        _warn_of_mixed_times(panel, pooled, findings)
     if Safeguard.UNSUPPORTED not in findings.safeguards:
         return replace(panel, pooled=pooled)
     kept = panel.with_several_controls(pooled)
@@ -175,3 +235,17 @@ def _with_pooled_cells(panel: Panel, question: PanelQuestion, findings: Findings
         effect = note_cells_left_out(cells, panel.periods, reason, findings)
         findings.adjust("cells left out", panel.counts[has_single_control, 0].sum(), effect)
     return replace(panel, pooled=kept)
+
+
+def _warn_of_mixed_times(panel: Panel, pooled: Array, findings: Findings) -> None:
+    """Warn if the cells that are pooled lie on both sides of the base period."""
+    _, period, base = panel.cell_periods
+    is_placebo = (period < base)[pooled]
+    if is_placebo.any() and not is_placebo.all():
+        times = panel.event_times[pooled]
+        findings.warn(
+            Code.MIXED_EVENT_TIMES,
+            "event_time lists times both before and after the start, so the average mixes placebos "
+            "into the effect, and is pulled toward zero. To bound the event study and pool only "
+            f"the treated periods, pass window=({times.min():g}, {times.max():g}) (--window).",
+        )

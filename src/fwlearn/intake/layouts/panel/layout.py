@@ -2,9 +2,11 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
-from fwlearn.core.panel import START, PanelQuestion, panel_of
+from fwlearn.core.panel import CONTROL_WEIGHTS, OUTCOMES, START, PanelQuestion, panel_of
 from fwlearn.core.rows import Rows
 from fwlearn.errors import DataError
 from fwlearn.intake.encoding import Encoded
@@ -24,6 +26,7 @@ class PanelLayout(PlainLayout):
     absorbs_sites = False
     checks_groups = False
     has_plain_means = True
+    compares_groups = True
 
     def __init__(self, question: PanelQuestion) -> None:
         self.question = question
@@ -52,3 +55,22 @@ class PanelLayout(PlainLayout):
     def fold_groups(self, rows: Rows, request: Request) -> dict[str, Array]:
         """Return a mask for each start of treatment, with never among them."""
         return {str(start): rows[START] == start for start in panel_of(rows).starts}
+
+    def baseline_groups(self, rows: Rows) -> tuple[Array, Array]:
+        """Mark the controls and the cohorts of the pooled cells, and weight them as those do.
+
+        A unit that is a control until its own start is on both sides.
+        """
+        panel = panel_of(rows)
+        weights = np.zeros((2, len(rows)))
+        for position in np.flatnonzero(panel.pooled):
+            treated, control = panel.cells[position].members(rows)
+            weights += [control * rows[CONTROL_WEIGHTS][:, position], treated]
+        return weights > 0, weights
+
+    def baseline_outcomes(self, rows: Rows) -> dict[str, Array]:
+        """Return each unit's outcome in the base period of the first cohort."""
+        panel = panel_of(rows)
+        base = min(cell.base for cell in panel.cells)
+        title = f"{rows.title(rows.name('y'))} in {panel.periods[base]}"
+        return {title: rows[OUTCOMES][:, base]}

@@ -1,6 +1,6 @@
 """Tell the user how a panel was read, what was left out of it, and what is doubtful in it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from itertools import compress
 from typing import Any
@@ -20,11 +20,24 @@ from fwlearn.intake.tuning import TUNING
 from fwlearn.tables.axis import Axis
 
 BETWEEN_TIMES = "Starting between two times, so taken to start at the later"
+PARTLY_TREATED_BASE = (
+    "If a row covers the period that follows its time, their base period is partly treated, which "
+    "hides the effect. Then pass anticipation=1, or round the starts down."
+)
+
+
+def members_of_any(cells: Iterable[Cell], rows: Rows) -> Array:
+    """Mark (2, n) the rows that are treated in any of these cells, and those that are controls."""
+    members = np.zeros((2, len(rows)), bool)
+    for cell in cells:
+        members |= cell.members(rows)
+    return members
 
 
 def is_in_some_cell(panel: Panel, rows: Rows) -> Array:
     """Return a mask of the units that are treated or are controls in at least one cell."""
-    return np.any([cell.members(rows).any(axis=0) for cell in panel.cells], axis=0)
+    treated, control = members_of_any(panel.cells, rows)
+    return treated | control
 
 
 def note_cells_left_out(
@@ -65,22 +78,50 @@ def _describe_periods(periods: list[int], labels: Sequence[Any]) -> str:
     return " and ".join(phrases)
 
 
-def warn_of_start_of_zero(
+def warn_of_doubtful_times(
     long_rows: Parts[Rows], panel: Panel, calendar: Calendar, findings: Findings
 ) -> None:
-    """Warn if a start of 0 was taken as a time, though it may have meant never."""
-    if 0 not in calendar.times or np.inf in panel.starts:
-        return
+    """Warn of an uneven clock, and of starts that may have meant never. Note those taken so."""
+    if calendar.is_uneven:
+        _warn_of_uneven_clock(calendar, findings)
 
-    def count_zero_starts(part: Rows) -> int:
-        return np.sum(part["start"] == 0) if "start" in part.values else 0
+    def distinct_starts(part: Rows) -> Array:
+        return np.unique(part.values.get("start", np.empty(0)))
 
-    if long_rows.total(count_zero_starts):
+    starts = np.unique(np.concatenate(long_rows.map(distinct_starts).gather()))
+
+    def named(mask: Array) -> str:
+        return " or ".join(str(calendar.label(start)) for start in starts[mask][:3])
+
+    is_code = calendar.is_code_for_never(starts)
+    if is_code.any():
+        findings.note(f"A start of {named(is_code)} cannot be a time, and was taken as never.")
+    is_doubtful = calendar.may_mean_never(starts)
+    if is_doubtful.any():
+        findings.warn(
+            Code.START_MAY_MEAN_NEVER,
+            f"A start of {named(is_doubtful)} was taken as a time before the first, so those were "
+            "left out as treated from the start. If it means never, leave those starts blank.",
+        )
+    if 0 in calendar.times and 0 in starts and np.inf not in panel.starts:
         findings.warn(
             Code.START_OF_ZERO,
             "0 is one of the times, so a start of 0 was taken as that time, and no unit as never "
             "treated. If 0 means never, the answer is wrong: leave those starts blank.",
         )
+
+
+def _warn_of_uneven_clock(calendar: Calendar, findings: Findings) -> None:
+    """Warn that the times are unevenly spaced, and show their longest interval."""
+    longest = np.argmax(np.diff(calendar.times))
+    before, after = map(calendar.label, calendar.times[longest : longest + 2])
+    reading = "counts the periods" if calendar.event_time_unit else "is their plain difference"
+    findings.warn(
+        Code.UNEVEN_CLOCK,
+        f"The times are unevenly spaced, as from {before} to {after}, and fit no calendar. Event "
+        f"time {reading}. If that is not the time that passed, the event study compares unlike "
+        "periods: give dates, or number the periods yourself.",
+    )
 
 
 def note_design(
@@ -94,11 +135,13 @@ def note_design(
     cohort_count = len({cell.cohort for cell in panel.cells})
     cohort_noun = "cohorts" if cohort_count > 1 else "cohort"
     base = f"{question.anticipation + 1} periods" if question.anticipation else "the period"
+    design = "Panel" if question.unit else "Cross-sections"
+    members = "units" if question.unit else "groups"
     controls = "never treated" if question.never_treated else "not yet treated, or never"
     note = (
-        f"Panel: {len(panel.periods)} periods, {panel.periods[0]} to {panel.periods[-1]}, and "
+        f"{design}: {len(panel.periods)} periods, {panel.periods[0]} to {panel.periods[-1]}, and "
         f"{cohort_count} {cohort_noun}. Each change is measured from the base period, {base} "
-        f"before the cohort starts. The controls are the units that are {controls}."
+        f"before the cohort starts. The controls are the {members} that are {controls}."
     )
     if calendar.event_time_unit:
         note += f" Event time counts {calendar.event_time_unit}."
@@ -124,12 +167,7 @@ def note_unusual_units(
         noun = "units" if len(codes) > 1 else "unit"
         message = f"{kind}: {len(codes):,} {noun} ({', '.join(examples)})."
         if kind == BETWEEN_TIMES and not question.anticipation:
-            findings.warn(
-                Code.START_BETWEEN_TIMES,
-                f"{message} If a row covers the period that follows its time, their base period is "
-                "partly treated, which hides the effect. Then pass anticipation=1, or round the "
-                "starts down.",
-            )
+            findings.warn(Code.START_BETWEEN_TIMES, f"{message} {PARTLY_TREATED_BASE}")
         else:
             findings.note(message)
 
@@ -159,13 +197,13 @@ def warn_of_few_units(
 ) -> None:
     """Warn if the average rests on few treated units or controls, or on few clusters of them.
 
-    With only one on either side, a safeguard declares the effect unidentified.
+    With only one on either side, a safeguard leaves the curve without information. The event
+    study then gives a lone treated unit's average its interval.
     """
 
     def first_clusters(part: Rows) -> list[Array]:
         """Return enough of the treated clusters, and of the controls, to tell if they are few."""
-        members = [cell.members(part) for cell in compress(panel.cells, panel.pooled)]
-        sides = np.any(members, axis=0)
+        sides = members_of_any(compress(panel.cells, panel.pooled), part)
         return [np.unique(part.unit[on_side])[: TUNING.few_units] for on_side in sides]
 
     partitions = rows.map(first_clusters).gather()
@@ -178,11 +216,17 @@ def warn_of_few_units(
     noun = f"clusters of {cluster!r}" if cluster else "units"
     if panel.rests_on_one(panel.pooled) and Safeguard.UNSUPPORTED in findings.safeguards:
         findings.unidentified = f"one side of the comparison is one of the {noun}"
-        findings.warn(
-            Code.SINGLE_UNIT,
+        message = (
             f"No information: the {noun} number only {counts}. What the treatment did to one "
-            "cannot be told from what else befell it.",
+            "cannot be told from what else befell it."
         )
+        if panel.has_lone_treated(panel.pooled):
+            message = (
+                f"Only one of the {noun} is treated, so its own noise cannot be seen. The "
+                "intervals assume that it is as noisy as a typical control, and roughly normal. "
+                "If it is smaller or more volatile than they are, the intervals are too narrow."
+            )
+        findings.warn(Code.SINGLE_UNIT, message)
     elif small_sides:
         findings.warn(
             Code.FEW_UNITS,

@@ -12,12 +12,13 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.chunk import Chunk
-from fwlearn.core.panel import HISTORIES, OUTCOMES, START, PanelQuestion
+from fwlearn.core.panel import HISTORIES, OUTCOMES, START, WEIGHT_FACTORS, PanelQuestion
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import BY, GIVEN_FOLD, POSITION, ROW, STRATUM, UNIT, Rows
 from fwlearn.errors import DataError
 from fwlearn.intake.layouts.panel.calendar import Calendar
 from fwlearn.intake.schema import Schema
+from fwlearn.intake.tuning import TUNING
 from fwlearn.tables.axis import Axis
 from fwlearn.tables.spelling import spell
 
@@ -55,9 +56,24 @@ class LongRows(Chunk):
 def one_row_per_unit(rows: Parts[Rows], schema: Schema, calendar: Calendar) -> Parts[Rows]:
     """Return a row for each unit, in the order of their labels, however the table was split."""
     units = cast(Axis, schema.units)
+    _refuse_too_wide(rows, schema, calendar)
     template = rows.first(lambda part: part.take(np.arange(0)))
     by_unit = rows.map(_as_long_rows).whole_clusters(cluster_count=len(units.levels))
     return by_unit.map(lambda long: Reshaping(long, schema, calendar).unit_rows(template)).keep()
+
+
+def _refuse_too_wide(rows: Parts[Rows], schema: Schema, calendar: Calendar) -> None:
+    """Raise an error if a place for every unit in every period would not fit in memory."""
+    unit_count = len(cast(Axis, schema.units).levels)
+    partition_count = 1 if rows.local else len(rows.map(len).gather())
+    entries = unit_count * len(calendar.times) * (len(schema.request.inputs) + 1) / partition_count
+    size = entries * TUNING.bytes_in_unit_and_period
+    if size > TUNING.max_panel_bytes:
+        raise DataError(
+            f"{unit_count:,} units over {len(calendar.times):,} periods would need about "
+            f"{size / 1e9:,.0f} GB of memory. Use longer periods or fewer covariates, or a Dask "
+            "table with more partitions."
+        )
 
 
 def _as_long_rows(part: Rows) -> LongRows:
@@ -124,10 +140,27 @@ class Reshaping:
         independent_unit = self.units
         if template.clustered:
             independent_unit = self._constant_within_units(self.long.cluster, request.cluster)
-        weight = self._constant_within_units(self.long.weight, request.weights)
+        weight = self.long.weight[self.first_row]
+        if request.weights is not None:
+            weight, values[WEIGHT_FACTORS] = self._base_period_weights(start)
         return replace(
             template, values=values, x=first_inputs, weight=weight, unit=independent_unit
         )
+
+    def _base_period_weights(self, start: Array) -> tuple[Array, Array]:
+        """Return each unit's weight, and its weight in every period (units, periods) over that.
+
+        A treated unit has the weight of its base period, and any other its first. The factors give
+        a control its weight in the base period of each cohort that it is compared with.
+        """
+        weights = self._wide(self.long.weight)
+        period_count = weights.shape[1]
+        base = start - 1 - self.question.anticipation
+        has_base = (base >= 0) & (start < period_count)
+        at_base = weights[np.arange(len(start)), np.where(has_base, base, 0).astype(int)]
+        first = _first_known(weights)
+        weight = np.where(has_base & ~np.isnan(at_base), at_base, first)
+        return weight, weights / weight[:, None]
 
     def _wide(self, values: Array) -> Array:
         """Turn a long array into a wide one."""
@@ -181,8 +214,8 @@ class Reshaping:
                 f"{self.question.unit!r} and {self._column_name('time')!r} must name each row "
                 f"once, but {counts.max():,} rows have {self._describe_unit(unit)} and "
                 f"{self._describe_period(period)}. Remove any copies. If these are different "
-                "people in each period (repeated cross-sections), average them within each unit "
-                "and period first."
+                "people in each period (repeated cross-sections), pass unit=None "
+                f"(--cross-sections), with cluster={self.question.unit!r}."
             )
 
     def _constant_within_units(self, values: Array, name: object) -> Array:

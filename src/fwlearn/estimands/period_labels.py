@@ -1,0 +1,177 @@
+"""Read periods that are written as text, such as 2020Q1, Jan 2020, 2019/20 or FY2020.
+
+A quarter, a month or a week becomes its first day. A season or a financial year becomes its year.
+"""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from datetime import date, timedelta
+from typing import Literal
+
+import numpy as np
+
+from fwlearn.errors import DataError
+from fwlearn.tables import Column
+from fwlearn.tables.spelling import quote_some
+
+TimeKind = Literal["number", "date"]
+# A reader gives a label's time, as a number or in days since 1970, or None if it cannot read it.
+Reader = Callable[[str], float | None]
+
+EPOCH = date(1970, 1, 1)
+MONTHS = (
+    *("january", "february", "march", "april", "may", "june", "july", "august"),
+    *("september", "october", "november", "december"),
+)
+NEVER = ("never", "never treated", "none", "no", "inf", "infinity")
+YEAR = r"(?P<year>\d{4})"
+GAP = r"[\s\-_/:.,]*"
+
+
+def _fields(label: str, *patterns: str) -> dict[str, str] | None:
+    """Return the named parts of a label, by the first of the patterns that it matches."""
+    for pattern in patterns:
+        match = re.fullmatch(pattern, label.strip(), re.IGNORECASE)
+        if match:
+            return match.groupdict()
+    return None
+
+
+def _first_day(label: str) -> float | None:
+    """Read a day, a week, a month, a quarter or a half-year as its first day."""
+    try:
+        day = _day(label) or _week(label) or _month(label) or _part_of_year(label)
+    except ValueError:  # There is no such date, as in month 13.
+        return None
+    return None if day is None else float((day - EPOCH).days)
+
+
+def _day(label: str) -> date | None:
+    return date.fromisoformat(label.strip()) if _fields(label, r"\d{4}-\d\d-\d\d") else None
+
+
+def _week(label: str) -> date | None:
+    fields = _fields(label, rf"{YEAR}{GAP}W(?P<week>\d\d?)")
+    return date.fromisocalendar(int(fields["year"]), int(fields["week"]), 1) if fields else None
+
+
+def _month(label: str) -> date | None:
+    number = r"(?P<month>\d\d?)"
+    fields = _fields(label, rf"{YEAR}(?:[-/]|{GAP}M){number}", rf"{number}[-/]{YEAR}")
+    if fields:
+        return date(int(fields["year"]), int(fields["month"]), 1)
+    name = r"(?P<month>[a-z]{3,9})"
+    fields = _fields(label, name + GAP + YEAR, YEAR + GAP + name)
+    if not fields:
+        return None
+    starts_so = [month.startswith(fields["month"].lower()) for month in MONTHS]
+    return date(int(fields["year"]), starts_so.index(True) + 1, 1)
+
+
+def _part_of_year(label: str) -> date | None:
+    part = r"(?P<letter>[QHS])(?P<part>[1-4])"
+    fields = _fields(label, f"(?:FY)?{GAP}{YEAR}{GAP}{part}", f"{part}{GAP}(?:FY)?{GAP}{YEAR}")
+    if not fields:
+        return None
+    months_in_part = 3 if fields["letter"].upper() == "Q" else 6
+    return date(int(fields["year"]), (int(fields["part"]) - 1) * months_in_part + 1, 1)
+
+
+def _year(label: str) -> float | None:
+    """Read a financial year, such as FY2020, or a season, such as 2019/20, as its first year."""
+    fields = _fields(label, rf"FY{GAP}(?P<year>\d\d|\d{{4}})")
+    if fields:
+        return float(fields["year"])
+    fields = _fields(label, rf"(?:FY)?\s*{YEAR}[-/\u2013](?P<next>\d\d|\d{{4}})")
+    is_season = fields and str(int(fields["year"]) + 1).endswith(fields["next"])
+    return float(fields["year"]) if fields and is_season else None
+
+
+def _number(label: str) -> float | None:
+    try:
+        return float(label)
+    except ValueError:
+        return None
+
+
+def cohort_as_time(label: object) -> object:
+    """Return a cohort that is named as a period in the form that its time is read into."""
+    if not isinstance(label, str):
+        return label
+    days = _first_day(label)
+    if days is not None:
+        return (EPOCH + timedelta(days)).isoformat()
+    year = _year(label)
+    return label if year is None else int(year)
+
+
+def read_periods(time: Column, start: Column | None) -> dict[str, Column]:
+    """Return, by name, the column of times and that of starts, with any text read as periods."""
+    kind: TimeKind = "date" if time.kind == "date" else "number"
+    readers: list[Reader] = [_first_day] if kind == "date" else [_number, _year]
+    columns = {}
+    if _has_words(time):
+        kind, reader = _reader_of(time)
+        readers = [reader, _number] if reader is _year else [reader]
+        columns[time.name] = _with_times(time, kind, [reader(label) for label in time.levels])
+    if start is None:
+        return columns
+    if not _has_words(start):
+        # An infinite start means never, as a blank one does.
+        values = np.where(start.values == np.inf, np.nan, start.values)
+        return columns | {start.name: replace(start, values=values)}
+    starts = [_read_start(label, readers) for label in start.levels]
+    unread = [label for label, value in zip(start.levels, starts, strict=True) if value is None]
+    if unread:
+        raise DataError(
+            f"The starts in {start.name!r} must be written as the times in {time.name!r} are, but "
+            f"it holds {quote_some(unread)}. Leave a start blank for never."
+        )
+    return columns | {start.name: _with_times(start, kind, starts)}
+
+
+def _has_words(column: Column) -> bool:
+    """Say whether a column has labels, of which some stand for no number."""
+    if column.amounts and not np.isnan(column.amounts).any():
+        return False
+    return any(_number(label) is None for label in column.levels)
+
+
+def _reader_of(time: Column) -> tuple[TimeKind, Reader]:
+    """Find the one way in which all of a column's labels can be read."""
+
+    def reads_all(reader: Reader) -> bool:
+        return all(reader(label) is not None for label in time.levels)
+
+    # A label such as 2011-12 is a season only if the others are seasons too.
+    if reads_all(_first_day):
+        return "date", _first_day
+    if reads_all(_year):
+        return "number", _year
+    if time.order:
+        return "number", {label: float(place) for place, label in enumerate(time.order, 1)}.get
+    unread = [label for label in time.levels if _first_day(label) is None]
+    raise DataError(
+        f"The time {time.name!r} must hold numbers or dates, or periods such as 2020Q1, "
+        f"2020-01, Jan 2020, 2019/20 or FY2020, but holds {quote_some(unread)}. Rewrite them, or "
+        "make the column an ordered category."
+    )
+
+
+def _read_start(label: str, readers: Sequence[Reader]) -> float | None:
+    """Read one start as a time, as NaN if it means never, or as None if it cannot be read."""
+    for reader in readers:
+        time = reader(label)
+        if time is not None:
+            return time if np.isfinite(time) else np.nan
+    number = _number(label)
+    means_never = label.strip().lower() in NEVER or (number is not None and number <= 0)
+    return np.nan if means_never else None
+
+
+def _with_times(column: Column, kind: TimeKind, times: Sequence[float | None]) -> Column:
+    """Replace each of a column's labels by its time."""
+    codes = np.nan_to_num(column.values, nan=len(times)).astype(int)
+    values = np.array([*times, np.nan], float)[codes]
+    return Column(column.name, kind, values, blanked=column.blanked, title=column.title)

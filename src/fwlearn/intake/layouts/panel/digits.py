@@ -1,0 +1,101 @@
+"""Read times whose digits spell a calendar, such as 20104 for a quarter or 20200331 for a day.
+
+The last digits run through a cycle, and the year then steps by one. Subtracting two such numbers
+does not give the time between them, so they are first turned into a count of ticks.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from fwlearn.core.arrays import Array
+from fwlearn.intake.tuning import TUNING
+
+CYCLE_NAMES = {2: "half-years", 3: "thirds of a year", 4: "quarters", 12: "months", 52: "weeks"}
+LONG_YEAR_WEEKS = 53
+# A fraction may be this far from a whole number of parts, since single precision rounds it.
+PART_TOLERANCE = 0.02
+
+
+@dataclass(frozen=True)
+class YearAndPart:
+    """The digits are a year and then a part of it, as in 20104, 201952 or 2019.10.
+
+    multiplier: what makes the time a whole number.
+    base: 10 if the part has one digit, or 100 if it has two.
+    cycle: the number of parts in a year.
+    long_years: the years that have a 53rd week.
+    """
+
+    multiplier: int
+    base: int
+    cycle: int
+    long_years: tuple[float, ...] = ()
+
+    @property
+    def unit(self) -> str:
+        """Return the words for what the ticks count."""
+        return CYCLE_NAMES[self.cycle]
+
+    def ticks(self, times: Array) -> Array:
+        """Return each time as a count of parts."""
+        is_finite = np.isfinite(times)
+        year, part = np.divmod(np.round(np.where(is_finite, times, 0) * self.multiplier), self.base)
+        extra_weeks = np.searchsorted(self.long_years, year)
+        return np.where(is_finite, year * self.cycle + part + extra_weeks, times)
+
+
+class YearMonthDay:
+    """The digits are a date, as in 20200331."""
+
+    def ticks(self, times: Array) -> Array:
+        """Return the days since 1970. What is no date, such as 99999999, is taken as never."""
+        return np.nan_to_num(_days_of(times), nan=np.inf, posinf=np.inf)
+
+
+def digits_of(times: Array) -> YearAndPart | YearMonthDay | None:
+    """Find the calendar that these distinct times, in order, are written in, if any."""
+    if np.all(times % 1 == 0):
+        is_plausible = np.isin(times // 10_000, TUNING.plausible_years).all()
+        if is_plausible and not np.isnan(_days_of(times)).any():
+            return YearMonthDay()
+        return _year_and_part(times, 1, 10) or _year_and_part(times, 1, 100)
+    # Evenly spaced fractions, such as 2010.25 and 2010.5, are plain numbers.
+    intervals = np.diff(times)
+    if np.ptp(intervals) < TUNING.single_step_ratio * intervals.min():
+        return None
+    return _year_and_part(times, 10, 10) or _year_and_part(times, 100, 100)
+
+
+def _days_of(times: Array) -> Array:
+    """Read numbers such as 20200331 as days since 1970, with NaN for any that is no date."""
+    distinct, position = np.unique(times, return_inverse=True)
+    texts = [f"{time:.0f}" for time in distinct]
+    dates = pd.to_datetime(texts, format="%Y%m%d", errors="coerce")
+    return np.asarray((dates - pd.Timestamp(0)) / pd.Timedelta(days=1))[position]
+
+
+def _year_and_part(times: Array, multiplier: int, base: int) -> YearAndPart | None:
+    """Read the times as years and parts of this many digits, or return None if they are not."""
+    scaled = times * multiplier
+    if np.abs(scaled - np.round(scaled)).max() > PART_TOLERANCE:
+        return None
+    year, part = np.divmod(np.round(scaled), base)
+    if not np.isin(year, TUNING.plausible_years).all() or part.min() < 1:
+        return None
+    # These are the parts that a year ends on, where the first part of the next year follows.
+    last_parts = part[:-1][(np.diff(year) == 1) & (part[1:] == 1)]
+    greatest = int(part.max())
+    short_cycles = (2, 3, 4) if base == 10 else (2, 4)
+    if greatest in short_cycles and greatest in last_parts:
+        return YearAndPart(multiplier, base, cycle=greatest)
+    usual_cycle = 4 if base == 10 else 12
+    if greatest <= usual_cycle:
+        return YearAndPart(multiplier, base, cycle=usual_cycle)
+    # A fraction that stops short of a year's end, as 2019.25 does, is more likely a decimal.
+    may_be_weeks = multiplier == 1 or np.any(last_parts >= LONG_YEAR_WEEKS - 1)
+    if base == 100 and greatest <= LONG_YEAR_WEEKS and may_be_weeks:
+        long_years = tuple(year[part == LONG_YEAR_WEEKS])
+        return YearAndPart(multiplier, base, cycle=52, long_years=long_years)
+    return None

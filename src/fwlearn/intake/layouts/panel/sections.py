@@ -1,0 +1,116 @@
+"""In repeated cross-sections, each row is a different person, who is seen in one period."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.findings import Findings
+from fwlearn.core.notices import Code
+from fwlearn.core.panel import PANEL, PERIOD, START, Panel, SectionsCell, panel_of
+from fwlearn.core.parts import Parts
+from fwlearn.core.rows import Rows
+from fwlearn.intake.encoding import Encoded
+from fwlearn.intake.layouts.base import Units
+from fwlearn.intake.layouts.panel.arrange import read_calendar
+from fwlearn.intake.layouts.panel.calendar import Calendar
+from fwlearn.intake.layouts.panel.cells import build_panel
+from fwlearn.intake.layouts.panel.layout import PanelLayout
+from fwlearn.intake.layouts.panel.notes import (
+    BETWEEN_TIMES,
+    PARTLY_TREATED_BASE,
+    note_design,
+    warn_of_doubtful_times,
+    warn_of_few_units,
+)
+from fwlearn.intake.levels import SiteAdjusted
+from fwlearn.intake.request import Request
+
+
+class CrossSectionsLayout(PanelLayout):
+    """This layout keeps each row as a unit, and gives it its period and its group's start."""
+
+    def settle(self, request: Request) -> Request:
+        """Leave the design as it is, since no row is followed."""
+        return request
+
+    def arrange(self, encoded: Encoded, findings: Findings) -> Units:
+        """Return the rows that are in one of the four groups of some cell."""
+        request = encoded.schema.request
+        calendar = read_calendar(encoded)
+        rows = encoded.rows.map(partial(_with_periods, calendar))
+        panel = build_panel(rows, self.question, calendar, (), findings, SectionsCell)
+        warn_of_doubtful_times(rows, panel, calendar, findings)
+        note_design(panel, self.question, calendar, [], findings)
+        self._note_unusual_rows(rows, panel, calendar, findings)
+        if request.cluster is None:
+            findings.note(
+                "The rows are taken as independent. If whole places started the treatment "
+                "together, pass the place as `cluster`."
+            )
+
+        def in_cells(part: Rows) -> Rows:
+            return replace(part, settled={PANEL: panel}).take(_is_in_some_group(panel, part))
+
+        kept = rows.map(in_cells)
+        used = kept.total(len)
+        warn_of_few_units(kept, panel, request.cluster, findings)
+        return Units(
+            encoded=encoded,
+            adjusted=SiteAdjusted.without_sites(kept),
+            used=used,
+            # Each cell has several models, over which the noise of the folds averages out.
+            size=used * len(panel.cells),
+            lengths=encoded.lengths,
+            index=encoded.index,
+        )
+
+    def fold_groups(self, rows: Rows, request: Request) -> dict[str, Array]:
+        """Return a mask for each start of treatment, and for each period."""
+        periods = range(len(panel_of(rows).periods))
+        by_period = {f"period {period}": rows[PERIOD] == period for period in periods}
+        return super().fold_groups(rows, request) | by_period
+
+    def baseline_outcomes(self, rows: Rows) -> dict[str, Array]:
+        """Return nothing, since no row has an earlier outcome."""
+        return {}
+
+    def _note_unusual_rows(
+        self, rows: Parts[Rows], panel: Panel, calendar: Calendar, findings: Findings
+    ) -> None:
+        """Count the rows that were left out, and those whose start was moved."""
+        anticipation = self.question.anticipation
+
+        def count(part: Rows) -> dict[str, int]:
+            lacks_outcome = np.isnan(part["y"])
+            has_no_base = (part[START] <= anticipation) & ~lacks_outcome
+            is_unused = ~_is_in_some_group(panel, part) & ~lacks_outcome & ~has_no_base
+            is_between = calendar.is_between(calendar.never_as_infinite(part["start"]))
+            return {
+                "Left out, as they have no outcome": lacks_outcome.sum(),
+                "Left out, as treated from the start": has_no_base.sum(),
+                "Left out, as they are in no cell": is_unused.sum(),
+                BETWEEN_TIMES: np.sum(is_between & ~has_no_base),
+            }
+
+        for kind, row_count in rows.total(count).items():
+            message = f"{kind}: {row_count:,} of the rows."
+            if row_count and kind == BETWEEN_TIMES and not anticipation:
+                findings.warn(Code.START_BETWEEN_TIMES, f"{message} {PARTLY_TREATED_BASE}")
+            elif row_count:
+                findings.note(message)
+
+
+def _with_periods(calendar: Calendar, part: Rows) -> Rows:
+    """Give one partition's rows their period, and the period in which their group starts."""
+    start = calendar.period_of(calendar.never_as_infinite(part["start"]))
+    return part.having({START: start, PERIOD: np.searchsorted(calendar.times, part["time"])})
+
+
+def _is_in_some_group(panel: Panel, rows: Rows) -> Array:
+    """Mark the rows that some cell compares."""
+    is_compared = np.zeros(len(rows), bool)
+    for comparison in panel.comparisons:
+        is_compared |= comparison.members(rows).any(axis=0)
+    return is_compared

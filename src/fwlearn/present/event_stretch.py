@@ -1,0 +1,25 @@
+"""Choose the stretch of a long event study that a summary and a plot show."""
+
+import numpy as np
+
+from fwlearn.core.arrays import Array
+from fwlearn.present.tuning import TUNING
+from fwlearn.store.records import EventStudy
+
+
+def readable_times(study: EventStudy) -> Array:
+    """Mark the event times nearest to the start on each side, or all that the user asked for."""
+    if study.is_windowed or len(study.times) <= TUNING.shown_leads + TUNING.shown_lags:
+        return np.ones(len(study.times), bool)
+    from_start = np.arange(len(study.times)) - np.sum(study.times < 0)
+    return (-TUNING.shown_leads <= from_start) & (from_start < TUNING.shown_lags)
+
+
+def hidden_times_note(study: EventStudy) -> str:
+    """Say how far the whole event study runs, if only part of it is shown."""
+    if readable_times(study).all():
+        return ""
+    return (
+        f"The event times run from {study.times[0]:g} to {study.times[-1]:g}. event_study() has "
+        "them all, and window= sets those that are used."
+    )
