@@ -32,7 +32,7 @@ U = TypeVar("U")
 
 
 def _sealed_node(value: Any) -> Delayed:
-    """Make a value into one node of the task graph."""
+    """Wrap a value as one node of Dask's task graph, whose contents Dask does not inspect."""
     return delayed(Sealed(value), traverse=False, pure=False)
 
 
@@ -76,7 +76,7 @@ def _add_all(*results: Sealed) -> Sealed:
 
 
 class DaskParts(Parts[T]):
-    """These parts are partitions that Dask computes when a result is asked for.
+    """This holds a table's partitions, which Dask computes only when a result is asked for.
 
     All pending steps run as one task for each partition, so its wide table is never held.
     """
@@ -89,7 +89,7 @@ class DaskParts(Parts[T]):
 
     @classmethod
     def of(cls, values: Sequence[Any]) -> "DaskParts[Any]":
-        """Make one partition of each value."""
+        """Wrap values that are already in memory as Dask partitions, one for each value."""
         return cls([Sealed(value) for value in values])
 
     def map(self, function: Callable[..., U], *others: Sequence[Any]) -> "DaskParts[U]":
@@ -105,7 +105,7 @@ class DaskParts(Parts[T]):
         return DaskParts([*self._tasks(), *other._tasks()])
 
     def _tasks(self) -> list[Delayed]:
-        """Make one task for each partition, which applies all the pending steps to it."""
+        """Make one Dask task for each partition, which applies all the functions mapped so far."""
         functions = [step.function for step in self.steps]
         tasks = []
         for partition, item in enumerate(self.items):
@@ -139,7 +139,7 @@ class DaskParts(Parts[T]):
                 raise DataError(f"Cannot read partition {partition}: {error}") from error
 
     def keep(self) -> "DaskParts[T]":
-        """Run the pending steps, and hold their results on the workers."""
+        """Apply the functions mapped so far, and keep the resulting partitions on the workers."""
         return DaskParts(dask.persist(*self._tasks()))
 
     def total(self, function: Callable[[T], Any]) -> Any:
@@ -185,7 +185,10 @@ class DaskParts(Parts[T]):
 
 
 def _as_frame(chunk: Chunk, partition: int) -> pd.DataFrame:
-    """Lay out a chunk's arrays as numbered columns, after each row's unit and original order."""
+    """Convert a partition's arrays into one data frame, so that Dask can shuffle its rows.
+
+    The first two columns are each row's cluster and its original position. The rest are numbered.
+    """
     columns: list[Array] = []
     for array in chunk.arrays():
         width = math.prod(array.shape[1:])
@@ -196,7 +199,7 @@ def _as_frame(chunk: Chunk, partition: int) -> pd.DataFrame:
 
 
 def _as_chunk(empty: ChunkT, frame: pd.DataFrame) -> ChunkT:
-    """Turn a frame from `_as_frame` back into a chunk with the same fields as `empty`.
+    """Convert a shuffled data frame back into a record of arrays with the fields of `empty`.
 
     A shuffle keeps no order, so each cluster's rows are put back in the order of the table.
     """
@@ -215,7 +218,7 @@ def _as_chunk(empty: ChunkT, frame: pd.DataFrame) -> ChunkT:
 
 @dask.sizeof.sizeof.register(Sealed)
 def _size(sealed: Sealed) -> int:
-    """Tell Dask how many bytes a sealed value takes, since workers spill to disk by that."""
+    """Tell Dask how many bytes a wrapped value takes, so workers know when to spill to disk."""
     return _bytes(sealed.value)
 
 
@@ -228,7 +231,10 @@ def _bytes(value: Any) -> int:
 
 
 def from_frame(frame: Any, names: Sequence[str]) -> DaskParts[Any]:
-    """Take the partitions of a Dask frame, with only the columns that `names` may mean."""
+    """Take the partitions of a Dask frame, keeping only the columns that match `names`.
+
+    A name also matches a column that spells it slightly differently, such as in another case.
+    """
     if not hasattr(frame, "to_delayed") or not hasattr(frame, "columns"):
         raise DataError(f"data must be a Dask DataFrame, not a {type(frame).__name__}.")
     # Reading a stand-in with one row refuses an unknown or ambiguous name before any work is done.

@@ -38,7 +38,7 @@ class Workers:
         self.bar: Any = None
 
     def one_at_a_time(self) -> "Workers":
-        """Return workers that use a single thread, and share this progress bar."""
+        """Return a copy of the workers that uses a single thread, and shares the progress bar."""
         serial = copy(self)
         serial.count = 1
         return serial

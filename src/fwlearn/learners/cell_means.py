@@ -1,4 +1,7 @@
-"""Learn one mean for each combination of some columns' values."""
+"""Learn one mean for each combination of some columns' values.
+
+Each combination is called a cell.
+"""
 
 from dataclasses import dataclass
 from math import prod
@@ -36,7 +39,10 @@ class CellMeans:
         return self.means[_cell_of(x, self.values)]
 
     def at_each(self, other_columns: Array, first_values: Array) -> Array:
-        """Predict (n, k) from `other_columns`, with column 0 at each of `first_values`."""
+        """Predict every row's mean with the first column set to each of `first_values` in turn.
+
+        `other_columns` holds the remaining columns. The result has a column for each value.
+        """
         return np.column_stack(
             [self(np.insert(other_columns, 0, value, axis=1)) for value in first_values]
         )

@@ -57,8 +57,9 @@ def learn_arms(
 ) -> Callable[[Array], Array]:
     """Learn the mean of y in each arm, where the arms are numbered 0, 1, and so on.
 
-    The result maps covariates (n, p) to means (n, arms). The default learner fits one model to all
-    the arms, and a user's estimator is fitted to each arm separately.
+    The result is a function of the covariates, which gives a column of means for each arm. The
+    default learner fits one model to all the arms, and a user's estimator is fitted to each arm
+    separately.
     """
     arm_count = max(int(arm.max()), 1) + 1
     levels = range(arm_count)
@@ -73,7 +74,9 @@ def learn_arms(
 
 @dataclass(frozen=True)
 class Pooled:
-    """One model of all the arms predicts each arm's mean (n, arms) from the covariates.
+    """This predicts each arm's mean outcome from one model that was fitted to all the arms.
+
+    Called on covariates, it returns a row for each of their rows and a column for each arm.
 
     predictor: the model. Its columns are whether a row is treated, then a dummy for each treated
         arm if there are several, and then the covariates.

@@ -28,7 +28,10 @@ SCORE_GRID = np.linspace(-5, 5, 161)  # it spans the normal scores of three mill
 
 
 def mid_ranks(column: Array, weight: Array) -> tuple[Array, Array]:
-    """Give the distinct values, and the share of the weight below each plus half that at it."""
+    """Return a column's distinct values, and the weighted mid-rank of each, between 0 and 1.
+
+    A value's mid-rank is the share of the weight below it, plus half the share at it.
+    """
     values, index = np.unique(column, return_inverse=True)
     mass = np.bincount(index, weight) / weight.sum()
     return values, np.cumsum(mass) - mass / 2
@@ -47,7 +50,7 @@ class NormalScores:
 
     @classmethod
     def of(cls, dose: Array, weight: Array) -> Self:
-        """Learn the map, with knots that are evenly spaced in their scores."""
+        """Learn the map from doses to normal scores, with knots evenly spaced in the scores."""
         doses, ranks = mid_ranks(dose, weight)
         scores = special.ndtri(ranks)
         wanted_scores = np.linspace(scores[0], scores[-1], TUNING.normal_score_knots)
@@ -80,7 +83,10 @@ class LocationScale:
 
     @classmethod
     def of(cls, model: Any, train: Training, dose: Array, smooth: bool) -> Self:
-        """Fit the model. A user's `model`, if there is one, learns the location alone."""
+        """Fit the location, scale and residual density of the doses' normal scores.
+
+        A user's `model`, if there is one, learns the location alone.
+        """
         to_score = NormalScores.of(dose, train.weight)
         score = to_score(dose)
         location = learn(model, train, score, trees=False, smooth=smooth)
@@ -104,7 +110,7 @@ class LocationScale:
         )
 
     def ratio(self, dose: Array, x: Array) -> Array:
-        """Give each row's marginal density of its dose over the conditional density."""
+        """Divide the marginal density of each row's dose by its density given the covariates."""
         score = self.to_score(dose)
         spread = np.maximum(self.scale(x), self.least_scale)
         residual = (score - self.location(x)) / spread
@@ -114,7 +120,7 @@ class LocationScale:
 
 
 def _hold_out_centers(model: Any, train: Training, score: Array, center: Array) -> None:
-    """Overwrite `center` with predictions for each half of the rows from the other half.
+    """Overwrite `center` with each half's mean normal scores, as predicted from the other half.
 
     The residuals of a user's model on its training rows may be far too small.
     """
@@ -129,9 +135,10 @@ def _hold_out_centers(model: Any, train: Training, score: Array, center: Array) 
 def _marginal_density(
     train: Training, center: Array, spread: Array, residual_density: Array
 ) -> Array:
-    """Give the score's density on SCORE_GRID, as a mixture of the fitted conditional densities.
+    """Estimate the marginal density of the dose's normal score, at the points of SCORE_GRID.
 
-    The errors of the marginal and the conditional densities then cancel in their ratio.
+    It is a mixture of the rows' fitted conditional densities. The errors of the marginal and the
+    conditional densities then cancel in their ratio.
     """
     rows = np.random.default_rng(train.seed).permutation(len(train))[: TUNING.mixture_rows]
     residuals = (SCORE_GRID[:, None] - center[rows]) / spread[rows]
@@ -178,7 +185,10 @@ class DensityRatio:
 
     @classmethod
     def of(cls, model: Any, train: Training, dose: Array, smooth: bool) -> Self:
-        """Learn the ratio. A user's `model` serves only for the location of the continuous part."""
+        """Learn the ratio of the dose's marginal density to its density given the covariates.
+
+        A user's `model` serves only for the location of the doses that are not atoms.
+        """
         values, counts = np.unique(dose, return_counts=True)
         atoms = values[_is_atom(counts, len(dose))]
         dose_class = _class_of(atoms, dose)

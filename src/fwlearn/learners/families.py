@@ -1,4 +1,7 @@
-"""A family says how a target's mean relates to a learner's score, which is its linear predictor."""
+"""A family says how a target's mean relates to a learner's score, which is its linear predictor.
+
+The target is the variable that is being predicted.
+"""
 
 from dataclasses import dataclass
 from typing import Literal, Self
@@ -36,7 +39,11 @@ class Family:
 
     @classmethod
     def of(cls, link: Link, y: Array, weight: Array) -> Self:
-        """Choose units that give y a mean of 1 under the log link, or standardise a plain y."""
+        """Choose the units in which y is learned, to suit the link.
+
+        Under the log link y gets a mean of 1, under the identity link it is standardised, and under
+        the logit link it is left as it is.
+        """
         mean = float(np.average(y, weights=weight))
         if link == "logit":
             return cls(link, shift=0.0, scale=1.0, top=LARGEST_SCORE)
@@ -47,7 +54,7 @@ class Family:
         return cls(link, shift=mean, scale=float(np.sqrt(variance)), top=0.0)
 
     def standardize(self, y: Array) -> Array:
-        """Put the target in the units in which it is learned."""
+        """Shift and scale the target into the units in which it is learned."""
         return (y - self.shift) / self.scale
 
     def restore(self, score: Array) -> Array:
@@ -82,11 +89,12 @@ class Family:
 
 
 def tweedie_weights(y: Array, mean: Array, weight: Array) -> Array:
-    """Give the factor on each row's Poisson weight that suits a variance of mean^p, 1 <= p <= 2.
+    """Compute the factors that adapt Poisson regression weights to a Tweedie variance.
 
-    The power p is estimated from the squared Pearson residuals, and stays at 1 unless it is clearly
-    larger. Without this factor, rows with a small mean count for next to nothing under the log
-    link, however well they show what that mean is.
+    The variance is taken to be proportional to mean^p, with a power p from 1 to 2. The power is
+    estimated from the squared Pearson residuals, and stays at 1 unless it is clearly larger.
+    Without these factors, rows with a small mean count for next to nothing under the log link,
+    however well they show what their mean is.
     """
     squares = (y - mean) ** 2 / mean
     log_mean = np.log(mean)

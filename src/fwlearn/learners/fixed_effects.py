@@ -3,6 +3,8 @@
 The normal equations need only sums over the rows, so they can be gathered from the partitions of a
 table. They are sparse, and are solved by conjugate gradients. In the shapes below, n is the number
 of rows, L the number of levels in all the sets, and k the number of columns that are fitted.
+
+A set is one categorical variable, such as the site or the year, and its values are its levels.
 """
 
 from collections.abc import Sequence
@@ -19,7 +21,11 @@ from fwlearn.learners.tuning import TUNING
 
 
 def level_dummies(levels: Array, counts: Sequence[int]) -> sparse.csr_array:
-    """Return the dummies (n, L) of the rows' levels (n, sets). `counts` has each set's size."""
+    """Build a sparse matrix with an indicator column for each level of each set of effects.
+
+    `levels` (n, sets) has each row's level in each set, and `counts` has each set's number of
+    levels.
+    """
     row_count, set_count = levels.shape
     first_columns = np.cumsum([0, *counts])[:-1]
     columns = (levels + first_columns).ravel()
@@ -30,7 +36,9 @@ def level_dummies(levels: Array, counts: Sequence[int]) -> sparse.csr_array:
 
 @dataclass(frozen=True)
 class NormalEquations:
-    """These are the normal equations of k regressions on the same dummies. They can be added.
+    """These are the normal equations for regressing several columns on the levels' dummies.
+
+    The equations of separate groups of rows can be added.
 
     gram (L, L): the weighted products of the dummies.
     moments (L, k): the weighted sum of each column in each level.
@@ -43,7 +51,7 @@ class NormalEquations:
 
     @classmethod
     def of(cls, dummies: sparse.csr_array, weight: Array, columns: Array) -> Self:
-        """Add up the equations of some rows, whose `columns` (n, k) are to be fitted."""
+        """Build the normal equations for the weighted regression of `columns` on `dummies`."""
         weighted = sparse.csr_array(dummies.T.multiply(weight))
         return cls(weighted @ dummies, weighted @ columns, weight @ columns**2)
 
@@ -55,7 +63,7 @@ class NormalEquations:
         )
 
     def effects(self) -> Array:
-        """Return each level's effect (L, k).
+        """Solve the normal equations for each level's fixed effect on each fitted column.
 
         With several sets the effects are not unique, but their sum in each row is.
         """
@@ -86,5 +94,5 @@ class NormalEquations:
 
 
 def within_levels(dummies: sparse.csr_array, weight: Array, columns: Array) -> Array:
-    """Return the columns (n, k) less their fitted fixed effects."""
+    """Subtract from each of `columns` its fixed effects, fitted by weighted least squares."""
     return columns - dummies @ NormalEquations.of(dummies, weight, columns).effects()

@@ -5,6 +5,10 @@ drawn from those that pass. That is a nested case-control sample, whose log odds
 hazard's by a constant for each step and arm. The learner sees that sample, and those constants are
 then solved for, as Breslow's baseline is. Without covariates the result is the share of each arm
 that fails, as in Kaplan and Meier's estimate.
+
+A step is one of the K discrete times, and n is the number of rows. A case is a row that fails at a
+step. The knots are the few times at which the learner predicts, with the log odds interpolated
+between them.
 """
 
 from collections.abc import Callable, Sequence
@@ -42,7 +46,10 @@ class Hazard:
     baseline_odds: Array
 
     def scores(self, x: Array) -> Array:
-        """Give each row's log odds (arms, P, n) at the knots, without the baseline."""
+        """Predict each row's log odds of being a case, in each arm and at each knot.
+
+        The result has the shape (arms, knots, rows), and leaves out the baseline odds.
+        """
         scores = np.zeros((len(self.baseline_odds), len(self.knots), len(x)))
         if self.probabilities is None:
             return scores
@@ -55,7 +62,11 @@ class Hazard:
         return scores
 
     def at(self, scores: Array, arm: int, steps: int) -> Array:
-        """Give one arm's hazard (steps, n) at each of the first steps, from the rows' `scores`."""
+        """Compute each row's hazard in one arm, at each of the first `steps` times.
+
+        `scores` has the rows' log odds at the knots, from the method of that name. The result has
+        the shape (steps, rows).
+        """
         odds = np.exp(self.interpolation[:steps] @ scores[arm])
         odds *= self.baseline_odds[arm, :steps, None]
         return odds / (1 + odds)
@@ -112,7 +123,7 @@ def fit_hazard(
 
 
 def _interpolation(knot_steps: Array, step_count: int) -> Array:
-    """Give the weights (steps, knots) that draw straight lines between values at the knots."""
+    """Build the matrix that linearly interpolates values at the knots to every step."""
     steps = np.arange(step_count)
     return np.transpose([np.interp(steps, knot_steps, unit) for unit in np.eye(len(knot_steps))])
 
@@ -162,7 +173,7 @@ def _case_control_sample(
 def _learn_probabilities(
     model: Any, records: Training, arm: Array, case: Array, arm_count: int
 ) -> Callable[[Array], Array]:
-    """Learn the probability (n, arms) that a record is a case, in each arm.
+    """Learn the probability that a record of the case-control sample is a case, in each arm.
 
     An arm with no cases has no hazard, so any other arm's probabilities will do for it.
     """
@@ -184,7 +195,7 @@ def _baseline_odds(
     spare_row: bool,
     rng: np.random.Generator,
 ) -> Array:
-    """Find the odds (K,) that make an arm's mean hazard at each step equal its share that fails.
+    """Find each step's baseline odds, so that an arm's mean hazard equals its share that fails.
 
     `train`, `passed` and `failed` hold that arm's rows alone, sorted by `passed`.
     """

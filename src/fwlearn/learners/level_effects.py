@@ -4,6 +4,9 @@ Each site, firm or person is called a level. Their effects are random effects, s
 their spread against the noise warrants. So a large level gets a mean to itself, as a dummy would
 give it, at a cost that grows with the rows alone. What keeps an answer unbiased in small levels is
 in `intake/levels.py`.
+
+A cell is a group of rows that shares one effect: a whole level, or one arm of a level. The base
+predictor is the fitted mean to which the effects are added.
 """
 
 from collections.abc import Callable
@@ -46,11 +49,11 @@ class LevelCells:
 
     @property
     def count(self) -> int:
-        """Count the cells, with the spare one that comes last."""
+        """Count the cells, including a last one for levels or arms that training never saw."""
         return self.levels * len(self.arms) + 1
 
     def __call__(self, x: Array) -> Array:
-        """Number each row's cell. A level or an arm that training never saw gets the spare cell."""
+        """Number each row's cell. Levels or arms that training never saw share one last cell."""
         level = x[:, self.column].astype(int)
         key = _arm_key(x, self.arm_columns)
         arm = np.minimum(np.searchsorted(self.arms, key), len(self.arms) - 1)
@@ -66,7 +69,7 @@ def _arm_key(x: Array, arm_columns: int) -> Array:
 
 @dataclass(frozen=True)
 class WithLevelEffects:
-    """This predictor shifts another one's means by the effects of each row's levels.
+    """This predictor adds the effects of each row's levels to a base predictor's means.
 
     base: the other predictor.
     base_columns: the columns of x that it reads, which are all but those that number levels.
@@ -88,7 +91,7 @@ class WithLevelEffects:
         link: Link | None,
         arm_columns: int,
     ) -> Self:
-        """Learn the base predictor with `fit`, and then the levels' effects on what it leaves.
+        """Learn the base predictor with `fit`, and then the levels' effects from its residuals.
 
         A `link` of None says that the base does not predict a mean, and so gets no effects. The
         first `arm_columns` columns describe the treatment.
@@ -124,7 +127,10 @@ class WithLevelEffects:
         return self._shifted(x, self.base(x[:, self.base_columns]))
 
     def at_each(self, other_columns: Array, first_values: Array) -> Array:
-        """Predict (n, k) from `other_columns`, with column 0 at each of `first_values`."""
+        """Predict every row's mean with the first column set to each of `first_values` in turn.
+
+        `other_columns` holds the remaining columns. The result has a column for each value.
+        """
         means = self.base.at_each(other_columns[:, self.base_columns[1:] - 1], first_values)
         x = np.column_stack([np.zeros(len(other_columns)), other_columns])
         for k, value in enumerate(first_values):
@@ -180,9 +186,10 @@ def _within_levels(train: Training, table: Array) -> Array:
 def _random_effects(
     train: Training, y: Array, score: Array, link: Link, groupings: list[LevelCells]
 ) -> list[Array]:
-    """Estimate the shrunken effects of each grouping's cells, on top of the base's `score`.
+    """Estimate a random effect for each cell, with the linear predictor `score` as an offset.
 
-    Newton's method takes the groupings in turn. Each one's penalty is set at its first turn.
+    Each of `groupings` is one way to put the rows in cells. Newton's method takes the groupings in
+    turn, and each one's ridge penalty is set at its first turn.
     """
     # Under the log link the family's bounds on a score assume a mean near 1.
     unit = np.average(y, weights=train.weight) if link == "log" else 1.0
@@ -217,10 +224,10 @@ def _random_effects(
 
 
 def block_effects(train: Training, arm: Array, y: Array, block: Array) -> Array:
-    """Give the effect of each row's block in a linear mixed model, by Henderson's prediction.
+    """Predict the random effect of each row's block in a linear mixed model (Henderson's BLUP).
 
-    A learner that is given y less these is not thrown by what the comparison within blocks will
-    cancel.
+    A block is a group of rows within which the arms are compared. A learner that is given y less
+    these effects is not misled by differences between blocks, which the comparison will cancel.
     """
     arm_dummies = arm[:, None] == distinct(arm)
     x = np.column_stack([NumericEncoding.of(train.x, train.columns)(train.x), arm_dummies])
@@ -284,5 +291,5 @@ def _penalty(train: Training, cell: Array, residual: Array, curvature: Array) ->
 
 
 def _products_within_cells(cell: Array, values: Array) -> float:
-    """Sum the products of the values of every two different units that share a cell."""
+    """Sum the products of `values` over all ordered pairs of different entries in one cell."""
     return np.sum(np.bincount(cell, values) ** 2) - values @ values

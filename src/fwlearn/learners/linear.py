@@ -19,7 +19,7 @@ TINY_PENALTY = 1e-8
 
 @dataclass(frozen=True)
 class LinearMean:
-    """This is a weighted least-squares fit, or a ridge regression if there are few rows a column.
+    """This is a weighted least-squares fit, or a ridge regression if rows per column are few.
 
     encoding: what turns the covariates into standardised columns.
     centre: those columns' weighted means.
@@ -61,7 +61,11 @@ class LinearMean:
         return self.intercept + (self.encoding(x) - self.centre) @ self.slopes
 
     def residual_factor(self, x: Array, weight: Array) -> Array:
-        """Return what restores the variance that the slopes took from training rows' residuals."""
+        """Return the factor that corrects each training row's residual for its leverage.
+
+        A residual is too small where the slopes were fitted to its own row. The factor is 1 /
+        sqrt(1 - leverage), with a cap on the leverage.
+        """
         design = self.encoding(x) - self.centre
         leverage = weight / self.mean_weight * np.sum(design @ self.inverse_gram * design, axis=1)
         return 1 / np.sqrt(1 - np.minimum(leverage, TUNING.most_corrected_leverage))

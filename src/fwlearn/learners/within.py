@@ -1,4 +1,8 @@
-"""Learn a mean that is a function of the covariates plus fixed effects, by backfitting."""
+"""Learn a mean that is a function of the covariates plus fixed effects, by backfitting.
+
+The mean is written f(x) + fixed effects, where x is the covariates. A level is a group of rows,
+such as a site, that shares one fixed effect.
+"""
 
 from typing import Any
 
@@ -19,15 +23,16 @@ LEAST_LENGTH_WITHIN = 1e-7
 def learn_within(
     model: Any, train: Training, y: Array, dummies: sparse.csr_array, focus: int = 0
 ) -> Predictor:
-    """Learn f in E[y] = f(x) + fixed effects. The result predicts f alone.
+    """Learn the covariates' part f(x) of a mean that also has fixed effects.
 
-    The effects are first taken from a linear regression within the levels, and the learner is
-    given y less those. So a linear learner gives exactly that regression. A curved f has a part in
-    each level's mean, which the first effects took for their own. Refitting them gives it back.
+    The result predicts f alone. The effects are first taken from a linear regression within the
+    levels, and the learner is given y less the effects. So a linear learner gives exactly that
+    regression. A nonlinear f contributes to each level's mean, and the first effects wrongly absorb
+    that contribution. Refitting the effects returns it to f.
 
     model: the user's estimator, or None for the default learner.
     dummies (n, levels): the rows' levels, from `level_dummies`.
-    focus: as in `learn`.
+    focus: how many of the first columns describe a treatment, whose effect must not be lost.
     """
     if model is not None and model.classifies:
         return learn(model, train, y)  # A classifier needs the target's own few values.
@@ -43,7 +48,7 @@ def learn_within(
 
 
 def _linear_within(train: Training, y: Array, dummies: sparse.csr_array) -> Array:
-    """Return x b, where b are the slopes of a least-squares regression with the fixed effects."""
+    """Regress y on the covariates and fixed effects, and return the covariates' fitted part."""
     design = NumericEncoding.of(train.x, train.columns)(train.x)
     most_columns = min(TUNING.most_within_columns, len(y) // 2)
     design = design[:, :most_columns]
@@ -58,9 +63,10 @@ def _linear_within(train: Training, y: Array, dummies: sparse.csr_array) -> Arra
 
 
 def _backfitting_rounds(dummies: sparse.csr_array) -> int:
-    """Count the rounds after which the effects hold little of the curved part of f.
+    """Choose how many rounds of backfitting separate the fixed effects from the covariates' part.
 
-    Each round multiplies what they hold by about the number of levels over the number of rows.
+    The first fixed effects absorb some of the covariates' nonlinear effect. Each round multiplies
+    that error by about the number of levels over the number of rows.
     """
     row_count = dummies.shape[0]
     share = len(np.unique(dummies.indices)) / row_count

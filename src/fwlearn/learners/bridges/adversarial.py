@@ -4,6 +4,11 @@ f is a combination of functions of V, and functions of V' test the equation. Wit
 test functions times the residual, f minimises m' M m plus a penalty, where M is a weight matrix.
 That is the value of the adversarial game of Ghassami et al. (2022), and it is two-stage least
 squares when nothing is penalised. Only sums over rows enter, so the cost is linear in the rows.
+
+g1 and g2 are known for each row, and the residual is g1 f(V) + g2. The entries of m are the
+moments. V and V' are the equation's two sides. Each side has linear basis functions, and flexible
+ones such as kernel features. An optional column is a linear one that is shrunk unless it is clearly
+needed. The projected residual is the residual's regression on the test functions.
 """
 
 from collections.abc import Callable, Sequence
@@ -109,7 +114,7 @@ class MomentSums:
 
 @dataclass(frozen=True)
 class PenalisedSolver:
-    """This finds the coefficients of f from the sums, at one choice of the penalties.
+    """This finds f's coefficients from the moments' sums over rows, at one choice of penalties.
 
     weight_root: R such that R'R is the weight matrix on the moments.
     used: whether each function of f takes part.
@@ -125,7 +130,10 @@ class PenalisedSolver:
     penalty_unit: float
 
     def __call__(self, cross: Array, offset: Array) -> Array:
-        """Give the coefficients. A matrix of offsets gives a column of them for each column."""
+        """Find the coefficients b of f that minimise the penalised moments `cross @ b + offset`.
+
+        If `offset` is a matrix, each of its columns gets a column of coefficients.
+        """
         # The least-squares form keeps the precision that the normal equations would lose.
         system = np.vstack([self.weight_root @ cross[:, self.used], self.penalty_rows])
         zeros = np.zeros((len(self.penalty_rows), *offset.shape[1:]))
@@ -140,7 +148,7 @@ class PenalisedSolver:
 
 
 def solve_linear(equation: Equation, train: Training) -> EquationSolution:
-    """Solve the equation with only the linear functions of either side."""
+    """Solve the moment equation with f and the test functions both restricted to be linear."""
 
     def no_functions(side: Arguments) -> Array:
         return side.key[:, :0]
@@ -158,7 +166,9 @@ def solve_equation(
     choices: Sequence[Penalties],
     judged_by: Array | None = None,
 ) -> EquationSolution:
-    """Solve with the simplest choice of penalties that no other clearly beats on held-out rows.
+    """Solve the moment equation for f, choosing the penalties by cross-validation.
+
+    The simplest choice is taken that no other clearly beats on held-out rows.
 
     unknown: the functions that make up f.
     tests: the test functions.
@@ -223,7 +233,10 @@ def solve_equation(
 def _sum_over(
     rows: Array, equation: Equation, weight: Array, unknown: FunctionSpace, tests: FunctionSpace
 ) -> MomentSums:
-    """Add up the solver's sums over these rows, a block at a time."""
+    """Sum over `rows` the products of test functions, residual terms and f's basis functions.
+
+    The rows are taken a block at a time.
+    """
     parts = []
     for block in np.array_split(rows, len(rows) // CORE_TUNING.block_rows + 1):
         test_values = tests(equation.tests.take(block))
@@ -239,10 +252,11 @@ def _sum_over(
 def _optional_penalty_rows(
     equation: Equation, weight: Array, unknown: FunctionSpace, function_count: int
 ) -> Array:
-    """Build the least-squares rows that penalise the coefficients of f's optional columns.
+    """Build a ridge penalty on f's optional columns, as extra equations for least squares.
 
-    The result is (optional columns, function_count). Each row acts on one coefficient in that
-    column's original units.
+    An optional column is a linear term that is shrunk unless it is clearly needed. The result has
+    one equation for each, with `function_count` entries. Each equation acts on one coefficient, in
+    its column's original units.
     """
     first = equation.unknown.required_size
     penalties = weight @ (equation.unknown.linear[:, first:] * equation.g1[:, None]) ** 2
@@ -289,10 +303,10 @@ def _held_out_errors(
 
 
 def _weight_root(gram: Array, linear_size: int, penalty: Array, emphasis: float = 0.0) -> Array:
-    """Give R such that R'R is the weight matrix on the moments.
+    """Compute a square root R of the weight matrix on the moments, which then equals R'R.
 
-    That matrix is the inverse of the test functions' penalised Gram matrix, plus `emphasis` on the
-    diagonal for the linear functions, which are orthonormal.
+    The weight matrix is the inverse of the test functions' penalised Gram matrix, plus `emphasis`
+    on the diagonal for the linear functions, which are orthonormal.
     """
     penalty = np.r_[np.zeros(linear_size), penalty]
     used = np.flatnonzero(np.isfinite(penalty))
@@ -308,7 +322,7 @@ def _weight_root(gram: Array, linear_size: int, penalty: Array, emphasis: float 
 def _moment_covariance(
     equation: Equation, train: Training, solution: EquationSolution, tests: FunctionSpace
 ) -> Array:
-    """Estimate the covariance that sampling alone gives the moments, from one block of rows."""
+    """Estimate the sampling covariance of the moments, from a subsample if there are many rows."""
     if train.cluster is None:
         order = np.random.default_rng(train.seed).permutation(len(train))
     else:

@@ -39,7 +39,7 @@ class Arguments:
 
     @property
     def required_size(self) -> int:
-        """Count the linear columns that are not optional."""
+        """Count the linear columns that are always fitted without a penalty."""
         return self.linear.shape[1] - len(self.optional)
 
     def without_optional(self) -> Self:
@@ -53,7 +53,9 @@ class Arguments:
 
 @dataclass(frozen=True)
 class Equation:
-    """An equation asks for the function f that makes this zero for every test function k:
+    """This holds the data of a conditional moment equation for an unknown function f.
+
+    The function f must make the following zero for every test function k:
 
         E[k(tests) (g1 f(unknown) + g2)] + the sum of E[c k(side)] over (c, side) in `elsewhere`
 
@@ -84,7 +86,10 @@ class Equation:
 
 
 def moment_terms(equation: Equation, fitted: Array, tests: Callable[[Arguments], Array]) -> Array:
-    """Give each row's part (n, k) of the moments of k test functions, where f equals `fitted`."""
+    """Compute each row's contribution to the sample moment of each test function.
+
+    `fitted` has the bridge's value at each row. The result has a column for each test function.
+    """
     terms = tests(equation.tests) * (equation.g1 * fitted + equation.g2)[:, None]
     for factor, side in equation.elsewhere:
         terms += factor[:, None] * tests(side)

@@ -1,4 +1,9 @@
-"""A bridge function is built either from kernels or from a polynomial sieve."""
+"""A bridge function is built either from kernels or from a polynomial sieve.
+
+A bridge function is the unknown f in a conditional moment equation. A side of the equation is the
+arguments either of f or of the test functions, which check that f meets the equation. A side's key
+is its treatment and proxies, and its context is its covariates.
+"""
 
 from dataclasses import dataclass
 from itertools import combinations, combinations_with_replacement
@@ -27,7 +32,7 @@ class Bridge:
 
     @property
     def _plain(self) -> bool:
-        """Return whether it is linear in the raw columns, with no help from the default learner."""
+        """Return whether the bridge is linear in the raw columns, and uses no default learner."""
         return False
 
     def _solve(self, equation: Equation, train: Training) -> EquationSolution:
@@ -36,7 +41,9 @@ class Bridge:
 
 @dataclass(frozen=True, kw_only=True)
 class KernelBridge(Bridge):
-    """This is the adversarial RKHS estimator on Nystrom features, with an unpenalised linear part.
+    """This fits a bridge function by the adversarial kernel (RKHS) estimator.
+
+    It uses Nystrom features, with an unpenalised linear part.
 
     landmarks: How many rows span the kernel. The cost is rows times landmarks squared.
     penalty: The penalty on the squared RKHS norm, times the number of rows. None chooses it by the
@@ -75,12 +82,13 @@ class KernelBridge(Bridge):
 
 
 def kernel(left: Arguments, right: Arguments, bandwidth: float) -> Array:
-    """Compare two sets of rows by a sum of three kernels.
+    """Compute the kernel matrix between two sets of rows, as a sum of three kernels.
 
     The first allows any smooth function. Half of it ignores the covariates, so that many of them
-    cannot drown a proxy. The second lets the bridge bend along a proxy, also in the tails, where a
-    Gaussian kernel fades. The third is a kernel in the dose times one in the proxies (Mastouri and
-    colleagues 2021), which gives each proxy a slope that varies smoothly with the dose.
+    cannot drown a proxy. The second lets the bridge be nonlinear in a proxy, also in the tails,
+    where a Gaussian kernel fades. The third is a kernel in the dose times one in the proxies
+    (Mastouri and colleagues 2021), which gives each proxy a slope that varies smoothly with the
+    dose.
     """
     values = _gaussian(left.key, right.key, bandwidth)
     values *= (1 + _gaussian(left.context, right.context, bandwidth)) / 2
@@ -100,7 +108,10 @@ def kernel(left: Arguments, right: Arguments, bandwidth: float) -> Array:
 
 
 def _gaussian(left: Array, right: Array, bandwidth: float) -> Array:
-    """Give the Gaussian kernel, with the bandwidth in units of the root of the column count."""
+    """Compute the Gaussian kernel matrix between the rows of `left` and those of `right`.
+
+    The bandwidth is multiplied by the square root of the number of columns.
+    """
     exponent = left @ right.T
     exponent -= np.einsum("ij,ij->i", left, left)[:, None] / 2
     exponent -= np.einsum("ij,ij->i", right, right) / 2
@@ -110,7 +121,9 @@ def _gaussian(left: Array, right: Array, bandwidth: float) -> Array:
 
 @dataclass(frozen=True)
 class Nystrom:
-    """These features have the kernel as their inner product, exactly so at the landmarks.
+    """This computes Nystrom features, whose inner products approximate a kernel.
+
+    The approximation is exact at a chosen set of rows, which are called the landmarks.
 
     landmarks: the rows that span the features.
     bandwidth: the kernel's bandwidth.
@@ -138,7 +151,7 @@ class Nystrom:
 
 @dataclass(frozen=True, kw_only=True)
 class SieveBridge(Bridge):
-    """This is sieve two-stage least squares on polynomials.
+    """This fits a bridge function by two-stage least squares on a polynomial sieve.
 
     degree: 1 is textbook linear two-stage least squares in the raw columns. "auto" chooses from
         1 to 3 by the held-out projected residual.
@@ -172,16 +185,17 @@ class SieveBridge(Bridge):
 
 @dataclass(frozen=True)
 class Monomials:
-    """These features are products of the columns of a side's key and context."""
+    """This computes polynomial features: products of the treatment, proxies and covariates."""
 
     products: tuple[Monomial, ...]
 
     @classmethod
     def of(cls, side: Arguments, degree: int, rows: int) -> Self:
-        """Choose the products up to `degree`, as far as there is room for them with so many rows.
+        """Choose the monomials up to `degree`, as many as the number of rows can support.
 
-        They are taken or left out in whole families. Those that mix most covariates are the first
-        to be left out, which keeps the two sides of an equation alike.
+        They are taken or left out in whole families, such as all the powers of single covariates.
+        The families that mix most covariates are the first to be left out, which keeps the two
+        sides of an equation alike.
         """
         if degree == 1:
             return cls(())
@@ -193,7 +207,7 @@ class Monomials:
         return cls(tuple(products))
 
     def penalties(self, degree: int) -> Array:
-        """Give the penalties that leave the products up to `degree` free, and the others out.
+        """Give each monomial a penalty of zero up to `degree`, and of infinity, to drop it, above.
 
         Degree 1 leaves them all out, so that only the side's linear part remains.
         """
@@ -209,7 +223,7 @@ class Monomials:
 
 
 def _monomial_families(key_count: int, covariate_count: int, degree: int) -> list[list[Monomial]]:
-    """List the families of products up to `degree`, from those that mix fewest covariates on."""
+    """List the monomials up to `degree` in groups, ordered by how many covariates they mix."""
     covariates = range(key_count, key_count + covariate_count)
 
     def key_products(highest_degree: int) -> list[Monomial]:

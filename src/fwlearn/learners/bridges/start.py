@@ -1,4 +1,8 @@
-"""The solver of E[g1 f + g2 | ...] = 0 starts from an f that depends on the covariates x alone."""
+"""Learn a starting solution of a conditional moment equation, from the covariates x alone.
+
+The equation is E[g1 f + g2 | V'] = 0 for some variables V', where g1 and g2 are known for each row,
+and f is the unknown function. The starting solution is called the start.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -27,8 +31,9 @@ class Start:
 
     @classmethod
     def of(cls, train: Training, g1: Array, g2: Array, least_share: float) -> Self | None:
-        """Learn the start, or return None if E[g1 | x] changes sign, so that x gives no solution.
+        """Learn the starting solution -E[g2 | x] / E[g1 | x] with the default learner.
 
+        The result is None if E[g1 | x] changes sign, so that the covariates give no solution.
         `least_share` sets the floor under the denominator, as a share of its mean.
         """
         active = g1 != 0
@@ -51,16 +56,20 @@ class Start:
         )
 
     def __call__(self, x: Array) -> tuple[Array, Array, Array]:
-        """Give each row's start, the scale of a correction to it, and whether it met the floor."""
+        """Evaluate the starting solution, which is a ratio of two regressions, at each row.
+
+        The second result is one over the floored denominator, which scales any later correction to
+        the start. The third says whether the denominator was below its floor.
+        """
         denominator = self.denominator(x)
         scale = 1 / np.maximum(denominator, self.floor)
         return self.factor * self.numerator(x) * scale, scale, denominator < self.floor
 
 
 def _signed_unit(values: Array, weight: Array) -> float:
-    """Give the largest size among the values, with the sign of their mean.
+    """Return the largest absolute value among `values`, with the sign of their weighted mean.
 
-    In this unit a multiple of an indicator is 0 or 1, which is learned as a probability.
+    Dividing by it turns a multiple of an indicator into 0 or 1, which is learned as a probability.
     """
     largest = np.abs(values).max() or 1.0
     return np.copysign(largest, weight @ values)

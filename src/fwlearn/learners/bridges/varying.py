@@ -6,6 +6,10 @@ along which the moment conditions clearly fail, and the kernel then sees only th
 
 A variation too faint for either bridge's search leaves both only slightly wrong, and the answer's
 bias is the product of their errors.
+
+A bridge is the unknown function in a conditional moment equation. A factor is a function of one
+covariate that multiplies its linear part, and a variation is a set of factors. The context is the
+matrix of covariates.
 """
 
 from collections.abc import Sequence
@@ -47,7 +51,10 @@ class SlopeVariation:
     factors: tuple[SlopeFactor, ...] = ()
 
     def __call__(self, side: Arguments) -> Arguments:
-        """Add the linear columns times each factor, and keep only those factors' covariates."""
+        """Extend a bridge's arguments with the products of its linear columns and each factor.
+
+        Of the covariates that the kernel or sieve sees, only those that the factors use are kept.
+        """
         if not self.factors:
             return side
         products = np.hstack(
@@ -62,7 +69,7 @@ class SlopeVariation:
         )
 
     def applied_to(self, equation: Equation) -> Equation:
-        """Let the slopes vary on every side of the equation."""
+        """Add the factors' interactions to the bridge and the test functions of an equation."""
         return replace(
             equation,
             unknown=self(equation.unknown),
@@ -73,7 +80,7 @@ class SlopeVariation:
 
 @dataclass(frozen=True)
 class SolvedBridge:
-    """A solved bridge is a fitted function, with the variation that extends its arguments."""
+    """This is a fitted bridge function, with the factors by which its slopes vary."""
 
     variation: SlopeVariation
     solution: EquationSolution
@@ -89,7 +96,7 @@ def solve_bridge(
     modifiers: Sequence[int],
     partner: SolvedBridge | None = None,
 ) -> SolvedBridge:
-    """Find what the bridge's slopes vary with, and solve the equation with that variation.
+    """Find the covariates that modify a bridge's slopes, and fit it with those interactions.
 
     modifiers: the columns of the context that are effect modifiers. They need less evidence.
     partner: the estimand's other bridge, if it is solved already. This one varies with whatever
@@ -109,9 +116,11 @@ def _search(
     modifiers: Sequence[int],
     least_share: float,
 ) -> SlopeVariation:
-    """Add, one at a time, the factor with the clearest score test against the linear solution.
+    """Choose the factors by which a bridge's slopes vary, by forward selection.
 
-    A factor's moment must also have a squared correlation of at least `least_share`.
+    Each step solves the equation linearly, and adds the factor whose score test most clearly
+    rejects that solution. A factor's moment must also have a squared correlation of at least
+    `least_share`.
     """
     rows_per_factor = TUNING.rows_per_slope_product * equation.unknown.linear.shape[1]
     room = np.count_nonzero(equation.g1) // rows_per_factor - 1
@@ -150,7 +159,10 @@ def _search(
 
 
 def _candidate_factors(context: Array) -> list[SlopeFactor]:
-    """List every covariate itself, and then the cosines that each has enough values for."""
+    """List the functions of single covariates with which a bridge's slopes might vary.
+
+    They are every covariate itself, and then the cosines that each has enough distinct values for.
+    """
     factors = [SlopeFactor(column, 1) for column in range(context.shape[1])]
     for column, values in enumerate(context.T):
         most = min(len(np.unique(values)) - 1, TUNING.most_slope_half_waves)
@@ -161,7 +173,7 @@ def _candidate_factors(context: Array) -> list[SlopeFactor]:
 def _chance_threshold(
     factors: list[SlopeFactor], modifiers: Sequence[int], moment_count: int
 ) -> Array:
-    """Give the squared t-ratio that each factor must pass, so that an idle one seldom does."""
+    """Set the squared t-ratio that each factor must pass, allowing for multiple testing."""
     is_modifier = np.array([factor.column in modifiers for factor in factors])
     inverse_level = np.where(
         is_modifier,

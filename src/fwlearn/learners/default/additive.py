@@ -2,6 +2,10 @@
 
 It starts as a ridge regression on linear terms. It then gains smooth terms, steps and products for
 as long as the evidence supports them.
+
+A term is a product of functions of single columns, which are its factors. A line is a factor that
+is linear in its column. The score is the linear predictor, and a row's curvature is its working
+weight in Newton's method.
 """
 
 import math
@@ -141,12 +145,12 @@ class GrowingModel:
         self.design = side_by_side([fitted.values for fitted in self.terms])
 
     def _curvature_and_residual(self) -> tuple[Array, Array]:
-        """Give each row's weight in the loss's quadratic approximation, and weighted residual."""
+        """Compute each row's working weight for Newton's method, and its weighted residual."""
         mean = self.family.mean(self.score)
         return self.weight * self.family.variance(mean), self.weight * (self.y - mean)
 
     def refit(self, passes: int) -> None:
-        """Take this many Newton steps on the coefficients, each with the penalties tuned anew."""
+        """Update the coefficients by `passes` Newton steps, retuning the penalties at each."""
         is_linear = self.family.link == "identity"
         widths = [len(fitted.coef) for fitted in self.terms]
         starts = np.cumsum([0, *widths[:-1]])
@@ -201,9 +205,10 @@ class GrowingModel:
         ]
 
     def _separate_if_outstanding(self, fitted: ModelTerm, column: int, group_size: int) -> None:
-        """Give a term a light penalty to itself, if it stands out from those that share one.
+        """Give a term its own light ridge penalty, if it is far stronger than others in its group.
 
-        Left among them, it would loosen the penalty of all. `column` is its place in the design.
+        The terms of a group share one penalty, which a strong term would weaken for all of them.
+        `column` is the term's position in the design matrix.
         """
         df = self.ridge.df[column]
         unshrunk_strength = fitted.strength / df
@@ -214,9 +219,9 @@ class GrowingModel:
             fitted.penalty = min(fitted.penalty, light_penalty)
 
     def _gram(self, widths: list[int]) -> Array:
-        """Give the design's Gram matrix, weighted by the curvature.
+        """Compute the design's Gram matrix X'WX, where W holds the rows' working weights.
 
-        While the curvature stays the same, only the new columns' products are computed.
+        While those weights stay the same, only the new columns' products are computed.
         """
         design = self.design
         gram = np.empty((design.shape[1], design.shape[1]))
@@ -240,10 +245,11 @@ class GrowingModel:
         return gram
 
     def _damped_step(self, old: Array, new: Array, penalty: Array) -> Array:
-        """Move from the `old` coefficients toward the `new`, halving the step until it helps.
+        """Move the coefficients from `old` toward `new`, halving the step until the fit improves.
 
-        Where events are told apart perfectly the penalties swing, and a step that pleases the new
-        penalties can ruin the fit. So the loss itself may rise only a little.
+        The fit is judged by the penalised loss. Under perfect separation the penalties swing, and a
+        step that suits the new penalties can ruin the fit. So the unpenalised loss may rise only a
+        little.
         """
 
         def loss(coef: Array) -> float:
@@ -259,7 +265,7 @@ class GrowingModel:
         return old
 
     def _dispersion(self) -> float:
-        """Estimate the noise under the logit or log link. For a binary target it is known."""
+        """Estimate the dispersion under the logit or log link. For a binary target it is known."""
         if self.family.link == "logit" and np.all((self.y == 0) | (self.y == 1)):
             return self.kish_factor
         curvature, residual = self._curvature_and_residual()
@@ -269,7 +275,11 @@ class GrowingModel:
         return max(float(dispersion), 1e-9)
 
     def _design_effect(self, columns: Array, residual: Array) -> Array:
-        """Give each column's design effect: its gradient's variance by cluster over that by row."""
+        """Estimate how much clustering inflates the variance of each column's score statistic.
+
+        This design effect is the variance summed by cluster over that summed by row, and at least
+        1.
+        """
         if self.train.cluster is None:
             return np.ones(columns.shape[1])
         by_cluster = np.square(self.train.unit_sums(columns, residual)).sum(axis=0)
@@ -277,7 +287,7 @@ class GrowingModel:
         return np.maximum(by_cluster / (by_row + 1e-300), 1)
 
     def reweight(self) -> bool:
-        """Weight down the rows where the noise is clearly larger. Return whether weights moved."""
+        """Downweight rows with clearly larger residual variance, and say if weights changed."""
         if self.family.link == "log":
             factor = tweedie_weights(self.y, self.family.mean(self.score), self.sampling_weight)
             return self._set_weights(factor, is_uneven=bool(np.ptp(factor)))
@@ -298,7 +308,7 @@ class GrowingModel:
         return self._set_weights(np.exp(-2 * log_scale), is_uneven)
 
     def _set_weights(self, estimated_precision: Array, is_uneven: bool) -> bool:
-        """Put the estimated precisions into the weights, and return whether that changes them."""
+        """Recompute the rows' weights with estimated inverse variances, and say if they changed."""
         changed = is_uneven or self.has_uneven_noise
         weight = self.sampling_weight * self.precision * estimated_precision
         self.weight = weight / weight.mean()
@@ -306,7 +316,7 @@ class GrowingModel:
         return changed
 
     def grow(self, smooth: bool) -> bool:
-        """Add the screened terms that survive an exact test, and return whether there were any."""
+        """Search for new terms, add those that pass a test, and return whether any were added."""
         room = min(TUNING.most_design_columns, TUNING.most_columns_per_row * len(self.y))
         if self.design.shape[1] > room + len(self.catalogue.lines):
             return False
@@ -332,7 +342,8 @@ class GrowingModel:
     def _candidates(self, residual: Array, smooth: bool) -> list[CandidateTerm]:
         """Screen for promising terms that the model does not have yet.
 
-        A `smooth` model gets no steps, and screens single factors with the constant as only parent.
+        A `smooth` model gets no step functions, and no interactions except products of linear
+        factors.
         """
         catalogue = self.catalogue
         # This lies midway between each row's squared residual and what the model expects of it.
@@ -366,11 +377,11 @@ class GrowingModel:
         return bool(np.ptp(fitted.values @ fitted.coef) < TUNING.idle_score_range)
 
     def undersmooth(self, elsewhere: Array | None) -> None:
-        """Lighten the lines' penalties if that clearly moves the answer, by a Hausman test.
+        """Weaken the penalties on linear terms, if a Hausman test shows that they cause bias.
 
-        The answer is the mean prediction for the rows `elsewhere`, or without them the treatment's
-        effect. Penalties that suit prediction shrink many small confounders alike in every model,
-        and the product of those errors is a bias.
+        The test is of the mean prediction for the rows `elsewhere`, or if None of the
+        treatment's effect. Penalties that suit prediction shrink many small confounders alike in
+        every model, and the product of those errors is a bias.
         """
         widths = [len(fitted.coef) for fitted in self.terms]
         is_line = np.repeat([_is_penalised_line(fitted) for fitted in self.terms], widths)
@@ -397,7 +408,11 @@ class GrowingModel:
                 fitted.coef = term_coef
 
     def _contrast(self, elsewhere: Array | None, widths: list[int]) -> Array:
-        """Give the weights (P,) on the coefficients that make the answer of `undersmooth`."""
+        """Build the contrast of the coefficients whose shrinkage bias is to be tested.
+
+        It gives the mean linear predictor of the rows `elsewhere`, or if that is None the
+        treatment's coefficient.
+        """
         if elsewhere is None:
             is_treatment = [fitted.term == (self.treatment.line,) for fitted in self.terms]
             return np.repeat(is_treatment, widths) * 1.0
@@ -406,5 +421,5 @@ class GrowingModel:
 
 
 def _is_penalised_line(fitted: ModelTerm) -> bool:
-    """Return whether a term is one factor with one coefficient, which has a penalty."""
+    """Return whether a term is a penalised main effect with a single coefficient."""
     return len(fitted.term) == 1 and len(fitted.coef) == 1 and fitted.penalty_kind != UNPENALISED

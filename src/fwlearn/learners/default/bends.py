@@ -1,10 +1,12 @@
-"""Learn a target that bends along a sum of columns, which products of single columns fit badly.
+"""Learn a target that is nonlinear in a weighted sum of columns, which products fit badly.
 
-`pursuit.py` finds softened hinges of such sums. The hinges that earn their place become further
-columns for the default learner.
+A hinge is max(t, 0) with its corner rounded, where t is an offset plus a weighted sum of columns.
+Its direction is that offset and those weights. A bend is a nonlinearity that a hinge can fit.
+`pursuit.py` finds the hinges, and those that improve the fit become further columns for the default
+learner.
 
-An effect bends only where an arm's mean does, and that arm's outcomes show the bend with less
-noise. So once the effect is seen to bend, the arms' hinges are offered first.
+A treatment effect bends only where an arm's mean does, and that arm's outcomes show the bend with
+less noise. So once the effect is seen to bend, the arms' hinges are offered first.
 """
 
 from collections.abc import Sequence
@@ -28,7 +30,7 @@ Target = tuple[Array, Array]  # each row's value, and its precision
 
 @dataclass(frozen=True)
 class Bends:
-    """Bends are softened hinges of weighted sums of some numeric columns.
+    """This computes hinge features, each a rounded max(t, 0) of a weighted sum t of columns.
 
     columns: the positions of those columns in x.
     center: their means.
@@ -42,7 +44,7 @@ class Bends:
     directions: Array
 
     def inputs(self, x: Array) -> Array:
-        """Give the constant and the standardised columns, with zero for a missing value."""
+        """Build the hinges' inputs: a constant, and the standardised columns, 0 if missing."""
         standardized = np.nan_to_num((x[:, self.columns] - self.center) / self.scale)
         return np.column_stack([np.ones(len(x)), standardized.clip(-LARGEST_INPUT, LARGEST_INPUT)])
 
@@ -53,7 +55,7 @@ class Bends:
 
 @dataclass(frozen=True)
 class Bent:
-    """This is a fit of the default learner whose columns are x and the hinges of `bends`."""
+    """This is a fit of the default learner to the covariates and to added hinge features."""
 
     bends: Bends
     model: Learned
@@ -65,7 +67,7 @@ class Bent:
 def fit_bent(
     train: Training, y: Array, precision: Array, plain: Learned, arm_outcomes: Sequence[Target] = ()
 ) -> Bent | None:
-    """Fit y with hinges, or return None if it has no bend or `plain`'s terms fit it as well.
+    """Refit y with hinge features added, or return None if they do not improve on `plain`.
 
     precision (n,): 1 / Var(y) for each row, up to a factor.
     plain: the default learner's fit of y without hinges.
@@ -106,7 +108,11 @@ def fit_bent(
 def _find_bends(
     x: Array, columns: Columns, y: Array, weight: Array
 ) -> tuple[Bends, ProjectionPursuit] | None:
-    """Search for bends in y, and return them with the search itself, or None if there are none."""
+    """Search by projection pursuit for weighted sums of columns in which y is not linear.
+
+    The result is their hinge features and the `ProjectionPursuit` that found them, or None if there
+    are none.
+    """
     amounts = _amount_columns(x, columns)
     if len(amounts) < 2:
         return None
@@ -131,7 +137,7 @@ def _find_bends(
 
 
 def _amount_columns(x: Array, columns: Columns) -> list[int]:
-    """List the numeric columns that take enough different values to be amounts."""
+    """List the numeric columns that have enough distinct values to be treated as continuous."""
     stride = len(x) // TUNING.amount_sample_rows + 1
     sample = np.sort(x[::stride, columns.numeric], axis=0)
     value_counts = 1 + np.sum(sample[1:] > sample[:-1], axis=0)
@@ -140,7 +146,10 @@ def _amount_columns(x: Array, columns: Columns) -> list[int]:
 
 
 def _follows_hinges(weighted_residual: Array, inputs: Array, directions: Array) -> bool:
-    """Return whether a residual moves with any of the hinges, net of a plane, by a score test."""
+    """Test whether a residual is associated with any hinge feature, net of the linear terms.
+
+    The test is a score test, and the result is True if any hinge passes it.
+    """
     hinges = hinge(inputs @ directions)
     hinges = hinges - inputs @ np.linalg.lstsq(inputs, hinges)[0]
     products = hinges * weighted_residual[:, None]
@@ -151,9 +160,10 @@ def _follows_hinges(weighted_residual: Array, inputs: Array, directions: Array) 
 def _directions_from_arms(
     effect: ProjectionPursuit, arms: Sequence[ProjectionPursuit | None]
 ) -> Array:
-    """Give the arms' directions that the effect needs, and then any others in what those leave.
+    """Choose hinge directions for a treatment effect, starting from the arms' outcome models.
 
-    The result has no columns if the effect needs none of the arms' directions.
+    The arms' directions that improve the fit of the effect come first, and then any others that are
+    found in the residual. The result has no columns if none of the arms' directions helps.
     """
     no_directions = np.empty((effect.inputs.shape[1], 0))
     arm_directions = [arm.find_directions() for arm in arms if arm is not None]
@@ -166,6 +176,9 @@ def _directions_from_arms(
 
 
 def _mixing_columns(directions: Array) -> Array:
-    """Keep the directions that mix several columns. The default learner has the others already."""
+    """Drop the hinge directions that are dominated by a single column.
+
+    The default learner already fits curves in single columns.
+    """
     shares = directions[1:] ** 2 / np.sum(directions[1:] ** 2, axis=0)
     return directions[:, shares.max(axis=0) < TUNING.one_column_share]

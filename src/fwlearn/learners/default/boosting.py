@@ -1,4 +1,7 @@
-"""The second stage of the default learner boosts trees on what the first stage left."""
+"""The second stage of the default learner boosts trees on the residuals of the first.
+
+The first stage is an additive model, and its score is its linear predictor.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -107,7 +110,7 @@ def fit_trees(
 
 
 def _is_mostly_signal(y: Array, family: Family, score: Array, coefficient_count: int) -> bool:
-    """Return whether the first stage's score is safe for the trees to split on.
+    """Return whether the trees can split on the first stage's score without overfitting.
 
     The score was fitted to these rows, the held-out ones too, so it carries a trace of each row's
     y. It is safe only where that trace is a small part of its spread.
@@ -120,7 +123,7 @@ def _is_mostly_signal(y: Array, family: Family, score: Array, coefficient_count:
 
 
 def _settings(link: str, rows: int, seed: int) -> dict[str, Any]:
-    """Choose LightGBM's parameters for this link and this many rows."""
+    """Choose LightGBM's parameters from the link function and the number of rows."""
     is_large = rows >= TUNING.tree_refit_rows
     leaves = np.clip(rows**0.5 / TUNING.leaf_count_divisor, *TUNING.leaf_count_range)
     leaf_rows = np.clip(rows / TUNING.leaf_rows_divisor, *TUNING.leaf_rows_range)

@@ -1,4 +1,9 @@
-"""List the factors that each column offers the additive learner, and sort its rows into bins."""
+"""List the factors that each column offers the additive learner, and sort its rows into bins.
+
+A factor is a function of one column, from which the model's terms are built. A line is the
+standardised column, and waves are a cosine basis for a smooth curve in it. The bins group rows with
+neighbouring values, so that new terms can be screened quickly.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -63,7 +68,11 @@ class Catalogue:
     def _add_column(
         self, column: int, ranked: RankedColumn, categorical: bool, span: tuple[float, float] | None
     ) -> None:
-        """Enter one column's factors and bins. Its line must cover `span`, if there is one."""
+        """Add one column's factors and bins to the catalogue.
+
+        `span`, if given, is a range of values within which the column's linear factor must not be
+        clipped.
+        """
         ordered = ranked.ordered
         value_count = len(ranked.changes) + 1
         if 0 < len(ordered) < len(self.x):
@@ -109,7 +118,7 @@ class Catalogue:
         return sparse.csr_array((ones, rows, bin_starts), shape=(sizes.size, len(self.x)))
 
     def _bin_cosines(self) -> Array:
-        """Evaluate the first few waves of each binned column at the middle row of each bin."""
+        """Evaluate each binned column's first few basis cosines at the middle of each bin."""
         positions = np.zeros((len(self.binned), TUNING.screen_bins))
         for k, column in enumerate(self.binned):
             if column not in self.waves:
@@ -123,7 +132,10 @@ class Catalogue:
 
 
 def catalogue_of(train: Training) -> Catalogue:
-    """Give the training set's catalogue. It is kept there, so that several targets share it."""
+    """Build the catalogue of factors for a training set, or fetch the one already built.
+
+    It is cached on `train`, so that the models of several targets share it.
+    """
     if "_catalogue" not in vars(train):
         vars(train)["_catalogue"] = Catalogue(train)
     return vars(train)["_catalogue"]
@@ -135,7 +147,11 @@ def cut_between(low: float, high: float) -> float:
 
 
 def _line(column: int, ranked: RankedColumn, span: tuple[float, float] | None) -> Line:
-    """Make a line that goes on as far as it will be needed, and stops short of any outlier."""
+    """Make a column's linear factor, which is clipped some way beyond its observed range.
+
+    The range is widened to cover `span`, if there is one. The clipping limits the effect of an
+    outlier among new rows.
+    """
     needed = [ranked.ordered[0], ranked.ordered[-1]]
     if span is not None:
         needed += span
@@ -157,7 +173,7 @@ def _mid_ranks(ordered: Array, knots: Array) -> Array:
 
 
 def _waves(column: int, ordered: Array, bin_bounds: Array) -> Waves:
-    """Make a column's waves, with knots where its bins begin, in its tails and at its end."""
+    """Make a column's cosine basis, with knots at its bins' edges, in its tails and at its end."""
     tails = (np.array(TUNING.tail_knot_quantiles) * len(ordered)).astype(int)
     knots = distinct(ordered[np.concatenate([bin_bounds[:-1], tails, [-1]])])
     rank = _mid_ranks(ordered, knots)

@@ -41,7 +41,10 @@ class Learned:
         return self.family.restore(score)
 
     def at_each(self, other_columns: Array, first_values: Array) -> Array:
-        """Predict (n, k) from `other_columns`, with column 0 at each of `first_values`."""
+        """Predict every row's mean with the first column set to each of `first_values` in turn.
+
+        `other_columns` holds the remaining columns. The result has a column for each value.
+        """
         if self.columns:
             other_columns = other_columns[:, [j - 1 for j in self.columns[1:]]]
         scores = self.additive.at_each(other_columns, first_values)
@@ -119,7 +122,7 @@ def fit_default(
 
 
 def _additive_rows(y: Array, seed: int) -> Array:
-    """Choose the rows for the additive stage: all of them, or a random sample of very many."""
+    """Choose the rows to fit the additive model to: all, or a random sample if there are many."""
     rows = np.arange(len(y))
     if len(y) <= TUNING.additive_rows:
         return rows
@@ -136,9 +139,9 @@ def _fit_wide(
     focus: int,
     precision: Array | None,
 ) -> Learned:
-    """Fit a very wide table on its most relevant columns only, for memory's sake.
+    """Fit the default learner to only the most relevant columns of a wide table, to save memory.
 
-    Columns that the residual clearly moves with are then added, and the model is fitted again.
+    Columns that are clearly associated with the residual are then added, and the model is refitted.
     """
     weight = train.weight if precision is None else train.weight * precision
     treatments = list(range(focus))

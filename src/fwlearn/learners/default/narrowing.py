@@ -1,4 +1,4 @@
-"""Find the columns of a very wide table that a target moves with, without copying the table."""
+"""Find the columns of a very wide table that are associated with a target, without copying it."""
 
 from collections.abc import Sequence
 
@@ -10,11 +10,12 @@ from fwlearn.learners.tuning import TUNING
 
 
 def relevance(train: Training, residual: Array, weight: Array, parents: Sequence[int]) -> Array:
-    """Give each column's greatest squared t-ratio (p,) with the residual.
+    """Score each column by the largest squared t-ratio of its association with the residual.
 
-    A column is tried as a line, as two kinds of bend and as an indicator of its missing values,
-    each alone and times each of the columns `parents`. A column with more than two levels always
-    counts as relevant, and an absorbed column never does.
+    A column is tried linearly, as the absolute value and a cosine of its centred values, and as an
+    indicator of its missing values, each alone and times each of the columns `parents`. A column
+    with more than two levels always counts as relevant, and one absorbed as fixed effects never
+    does.
     """
     weighted_residual = weight * (residual - np.average(residual, weights=weight))
     parent_values = np.nan_to_num(train.x[:, parents])
@@ -41,7 +42,11 @@ def relevance(train: Training, residual: Array, weight: Array, parents: Sequence
 
 
 def _shapes(columns: Array) -> tuple[Array, Array, Array, Array]:
-    """Give the columns as lines, as V shapes, as waves, and as indicators of missing values."""
+    """Transform the columns in four ways, to screen them for association with a target.
+
+    The results are the centred and scaled columns, their absolute values, their cosines, and the
+    indicators of their missing values.
+    """
     missing = np.isnan(columns)
     line = np.where(missing, 0, columns)
     line -= line.sum(axis=0) / np.maximum((~missing).sum(axis=0), 1)

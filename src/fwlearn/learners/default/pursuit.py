@@ -1,10 +1,11 @@
-"""Find the directions along which a target bends, by projection pursuit with one shape.
+"""Find the directions in which a target is not linear, by projection pursuit with one shape.
 
-That shape is a softened hinge. Each direction starts from a principal axis of the residual's
-curvature (Li 1992), and all are then refined together.
+That shape is a hinge: max(t, 0) with its corner rounded, where the index t is an offset plus a
+weighted sum of the inputs. The target is the variable being predicted. Each direction starts from a
+principal axis of the residual's curvature (Li 1992), and all are then refined together.
 
-Directions are held as a matrix (1 + columns, k). Each of its columns is one hinge's offset,
-followed by its slopes on the standardised inputs.
+Directions are held as a matrix (1 + columns, k), for k hinges. Each of its columns is one hinge's
+offset, followed by its slopes on the standardised inputs.
 """
 
 from dataclasses import dataclass, replace
@@ -28,7 +29,7 @@ def hinge(t: Array) -> Array:
 
 @dataclass(frozen=True)
 class ProjectionPursuit:
-    """This fits one target with a plane and a few hinges, and searches for their directions.
+    """This fits a target by linear terms and a few hinges, and searches for their directions.
 
     inputs (n, 1 + columns): the constant, and then the standardised columns.
     y (n,): the target, standardised.
@@ -41,7 +42,11 @@ class ProjectionPursuit:
 
     @classmethod
     def of(cls, inputs: Array, y: Array, weight: Array) -> Self | None:
-        """Set up on the rows that have weight, or return None if they are few or y is constant."""
+        """Prepare the search for directions in which y is not linear.
+
+        Only rows with a positive weight are used. The result is None if they are few, or y is
+        constant.
+        """
         has_weight = weight > 0
         y = y[has_weight]
         weight = weight[has_weight]
@@ -53,7 +58,7 @@ class ProjectionPursuit:
         return cls(inputs[has_weight], standardized, weight)
 
     def strongest_columns(self) -> Array:
-        """Pick the few columns that the target moves with most, as a line or as a square.
+        """Pick the few columns most associated with the target, linearly or through their squares.
 
         Their positions do not count the constant.
         """
@@ -67,7 +72,7 @@ class ProjectionPursuit:
         return np.sort(np.argsort(-strength)[: TUNING.most_bend_columns])
 
     def find_directions(self) -> Array:
-        """Add directions one at a time, for as long as each reduces the loss enough."""
+        """Find the hinges' directions one at a time, while each cuts the squared error enough."""
         directions = self._step_directions()
         room = TUNING.most_bends
         if directions.size:
@@ -87,7 +92,10 @@ class ProjectionPursuit:
         return directions
 
     def needed_directions(self, directions: Array) -> Array:
-        """Keep those of another target's directions that this target needs too."""
+        """Prune `directions` by backward elimination, to those that improve the target's fit.
+
+        They were found for another target, such as one arm's outcome.
+        """
         while directions.size:
             without_one = [np.delete(directions, k, axis=1) for k in range(directions.shape[1])]
             best = min(without_one, key=self.loss)
@@ -98,13 +106,13 @@ class ProjectionPursuit:
         return directions
 
     def fit(self, directions: Array) -> tuple[Array, Array]:
-        """Regress the target on the hinges and a plane, and give their heights and the residual."""
+        """Regress the target on hinges and a plane, and give hinge coefficients and residuals."""
         design = np.hstack([hinge(self.inputs @ directions), self.inputs])
         coef = self._ridge(design, self.y)
         return coef[: directions.shape[1]], self.y - design @ coef
 
     def loss(self, directions: Array) -> float:
-        """Give the weighted sum of the squared residuals that these directions leave."""
+        """Compute the weighted residual sum of squares with hinges along `directions`."""
         _, residual = self.fit(directions)
         return float(self.weight @ residual**2)
 
@@ -115,13 +123,14 @@ class ProjectionPursuit:
         return np.linalg.solve(weighted @ design + penalty, weighted @ target)
 
     def _noise(self, residual: Array) -> float:
-        """Estimate how much one idle parameter takes off the loss."""
+        """Estimate how much one irrelevant parameter cuts the residual sum of squares by chance."""
         return float(np.mean((self.weight * residual) ** 2))
 
     def _step_directions(self) -> Array:
-        """Find two hinges that make a step along the fitted plane's slope, if one is called for.
+        """Find two parallel hinges that fit a step in the target along its linear prediction.
 
-        A step curves up as much as down, so the axes of curvature never point to it.
+        The result has no columns if a step does not improve the fit enough. A step curves up as
+        much as down, so the principal axes of curvature never point to it.
         """
         plane = self._ridge(self.inputs, self.y)
         residual = self.y - self.inputs @ plane
@@ -145,7 +154,11 @@ class ProjectionPursuit:
         return best
 
     def _next_direction(self, directions: Array, residual: Array) -> Array:
-        """Choose the better of the axes along which the residual curves most up, and most down."""
+        """Choose a starting direction for one more hinge, from the residual's curvature.
+
+        The axes along which the residual curves most up and most down are tried, and the one that
+        fits better is returned.
+        """
         columns = self.inputs[:, 1:]
         penalty = TUNING.bend_whitening_penalty * np.eye(columns.shape[1])
         whitening = symmetric_root(inverse_of(columns.T @ columns / len(columns) + penalty))
@@ -155,14 +168,14 @@ class ProjectionPursuit:
         return min(starts, key=lambda start: self.loss(np.hstack([directions, start])))
 
     def _normalised(self, directions: Array) -> Array:
-        """Give each direction's index unit spread, and keep its hinge's corner among the rows."""
+        """Rescale each hinge's index to unit variance, and clip its offset to a central range."""
         directions = directions / np.maximum(np.std(self.inputs @ directions, axis=0), 1e-9)
         largest = TUNING.largest_bend_offset
         directions[0] = np.clip(directions[0], -largest, largest)
         return directions
 
     def _refined(self, directions: Array) -> Array:
-        """Improve all the directions together, by the method of Gauss and Newton."""
+        """Optimise all the hinges' directions together, by Gauss-Newton steps."""
         loss = self.loss(directions)
         for _ in range(TUNING.bend_iterations):
             heights, residual = self.fit(directions)

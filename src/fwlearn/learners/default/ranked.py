@@ -30,14 +30,17 @@ class RankedColumn:
 
 
 def ranked_columns(x: Array) -> Iterator[RankedColumn]:
-    """Yield each column of x in turn, ranked. The work is done on several columns at once."""
+    """Yield each column of x in turn, sorted and with its moments.
+
+    The work is done on several columns at once.
+    """
     batch_size = max(1, TUNING.ranking_batch_cells // len(x))
     for start in range(0, x.shape[1], batch_size):
         yield from _rank_batch(np.ascontiguousarray(x[:, start : start + batch_size].T))
 
 
 def _rank_batch(values: Array) -> Iterator[RankedColumn]:
-    """Rank a batch of columns, which are given as the rows of `values` (columns, n)."""
+    """Sort several columns and find their moments. Each row of `values` holds one column."""
     order = _sorting_order(values)
     flat_offsets = values.shape[1] * np.arange(len(values))[:, None]
     ordered = values.take(order + flat_offsets)

@@ -1,6 +1,8 @@
 """Fit a ridge regression in which each group of columns gets the penalty that evidence favours.
 
 The evidence is the marginal likelihood, with a normal prior on each group's coefficients.
+
+The noise is the residual variance, and P is the number of columns in the design matrix.
 """
 
 from dataclasses import dataclass
@@ -38,7 +40,7 @@ class RidgeFit:
 
 @dataclass(frozen=True)
 class TargetSquares:
-    """These sums let a linear ridge regression estimate its noise without seeing the rows.
+    """This holds the sums from which a linear ridge regression estimates its residual variance.
 
     total: the weighted sum of the squares of y.
     rows: how many rows there are.
@@ -108,7 +110,9 @@ def tune_ridge(
 
 
 def evidence(information: Array, gradient: Array, noises: Array) -> tuple[Array, Array]:
-    """Weigh the evidence for adding each of m blocks of k columns to a model.
+    """Compute the Bayes factor for adding each candidate block of columns to a model.
+
+    There are m blocks, each with k columns.
 
     The first result (m, levels) is twice the log Bayes factor at the block's best penalty, for each
     of its levels of noise. The second (m,) is that best penalty, for the last level.

@@ -7,6 +7,10 @@ them. `selection.py` then tests the shortlist exactly.
 
 Throughout, a gradient is a weighted residual times a parent, or a sum of those over some rows. It
 is the numerator of a score test.
+
+A factor is a function of one column: a line (the standardised column), waves (a cosine basis for a
+curve), a step (an indicator of one side of a threshold), or indicators of its levels. A term's
+rivals are the number of similar terms that were screened, which raises the evidence that it needs.
 """
 
 from dataclasses import dataclass
@@ -41,7 +45,9 @@ def screen(
     variance: Array,
     model_width: int,
 ) -> list[CandidateTerm]:
-    """Shortlist the most promising products of a parent and one more factor.
+    """Shortlist new terms for the additive model, by score tests on its residuals.
+
+    Each new term is one of `parents` times one more factor.
 
     rivals (parents,): among how many parents of its kind each one stands.
     residual (n,): each row's weighted residual.
@@ -63,7 +69,10 @@ def screen(
 def _screen_lines(
     catalogue: Catalogue, parents: list[Term], rivals: Array, gradients: Array, variances: Array
 ) -> list[CandidateTerm]:
-    """Shortlist products of a parent and a line, or either half of a column with two values."""
+    """Shortlist products of a parent and a column's linear factor.
+
+    For a column with two values, the parent times each value's indicator is listed too.
+    """
     if not catalogue.lines:
         return []
     columns = list(catalogue.lines)
@@ -82,7 +91,9 @@ def _screen_lines(
 
 @dataclass(frozen=True)
 class BinnedScreen:
-    """This screens curves, steps and levels from sums within the bins of B columns, for Q parents.
+    """This screens curves, steps and levels, from residuals summed within each column's bins.
+
+    In the shapes below, B counts the binned columns, Q the parents and n the rows.
 
     In its methods k counts the binned columns, and p the parents.
 
@@ -118,7 +129,7 @@ class BinnedScreen:
         row_gradients: Array,
         row_variances: Array,
     ) -> Self:
-        """Sum the rows' gradients and variances within the bins."""
+        """Prepare the screen, by summing the rows' gradients and variances within bins."""
         sums = (catalogue.bin_membership @ np.hstack([row_gradients, row_variances])).astype(float)
         shape = (len(catalogue.binned), TUNING.screen_bins, len(parents))
         gradients, variances = (half.reshape(shape) for half in np.hsplit(sums, 2))
@@ -138,9 +149,10 @@ class BinnedScreen:
         )
 
     def curves(self, slack: float) -> list[CandidateTerm]:
-        """Shortlist products of a parent and a column's waves, which may fall short by `slack`.
+        """Shortlist products of a parent and a smooth curve in one column.
 
-        A column is judged by its first few waves together, as many of them as do best.
+        A column is judged by its first few cosines together, as many of them as do best. Its
+        statistic may fall short of the usual threshold by `slack`.
         """
         cosines = self.catalogue.bin_cosines.swapaxes(1, 2)
         total = self.total_variance
@@ -172,7 +184,10 @@ class BinnedScreen:
         return shortlist
 
     def levels(self) -> list[CandidateTerm]:
-        """Shortlist products of a parent and a categorical column's clearest level, or all."""
+        """Shortlist products of a parent and the indicators of a categorical column's levels.
+
+        The level with the largest t-ratio is listed alone, and all the levels are listed together.
+        """
         total = self.total_variance
         variance = np.maximum(self.variances * (1 - self.variances / total), 1e-3 * total)
         squared_t = self.net_gradients**2 / variance
@@ -190,12 +205,19 @@ class BinnedScreen:
         return shortlist
 
     def _best(self, statistic: Array, least: float) -> list[tuple[int, int]]:
-        """Pick the best pairs (k, p), whose statistic exceeds their rivals' cost by `least`."""
+        """Pick the best few pairs of a column and a parent, by their screening `statistic`.
+
+        The statistic must exceed a charge for multiple testing by `least`. Each pair is the
+        column's position among the binned columns, and the parent's position.
+        """
         margin = statistic - TUNING.screen_rival_cost * np.log(self.rivals)
         return _best_products(margin, least, self.parents, self.catalogue.binned)
 
     def _best_cut(self, k: int, p: int, best_bin: int) -> float:
-        """Find the best threshold between two rows, within `best_bin` and the bin after it."""
+        """Find the best threshold for a step in binned column `k`, multiplied by parent `p`.
+
+        Every gap between neighbouring values is tried, within `best_bin` and the bin after it.
+        """
         column = self.catalogue.binned[k]
         bounds = self.catalogue.bin_bounds[column]
         first_bin = min(best_bin, len(bounds) - 3)
@@ -219,10 +241,10 @@ class BinnedScreen:
 def screen_pairs(
     catalogue: Catalogue, parent: Term, residual: Array, variance: Array
 ) -> list[CandidateTerm]:
-    """Shortlist products of the parent and two lines, neither of which need have an effect alone.
+    """Shortlist products of `parent` and two columns, neither of which need matter alone.
 
-    The parent is the constant or the treatment's line. `residual` and `variance` are as in
-    `screen`.
+    The parent is the constant or the treatment's linear factor. `residual` is each row's weighted
+    residual, and `variance` is its variance.
     """
     first = len(parent)  # this passes over the treatment's line, which comes first
     paired = slice(first, first + TUNING.paired_columns)
@@ -247,7 +269,7 @@ def screen_pairs(
 
 
 def trend_design(catalogue: Catalogue, values: Array) -> Array:
-    """Build a design (n, k) from the few columns with which `values` clearly moves.
+    """Build a design matrix from the few columns that are clearly associated with `values`.
 
     It holds the constant, and then a few smooth functions of each such column.
     """
@@ -283,7 +305,9 @@ def _in_single_precision(gradients: Array, variances: Array) -> tuple[Array, Arr
 
 
 def _squared_t(lines: Array, squares: Array, gradients: Array, variances: Array) -> Array:
-    """Give the squared t-ratio (lines, parents) of each line times each parent, net of the parent.
+    """Compute the squared t-ratio of each linear factor times each parent, net of the parent.
+
+    The result has a row for each linear factor, and a column for each parent.
 
     lines (n, lines): the lines' values.
     squares (n, lines): their squares.
@@ -306,9 +330,10 @@ def _largest_entries(margin: Array, least: float) -> list[tuple[int, int]]:
 def _best_products(
     margin: Array, least: float, parents: list[Term], columns: list[int]
 ) -> list[tuple[int, int]]:
-    """Give the positions of the best few products in `margin` (columns, parents).
+    """Find the few pairs of a column and a parent whose `margin` is largest, and above `least`.
 
-    A column that its parent already holds is left out, by overwriting its margin.
+    `margin` has a row for each column, and a column for each parent. A pair is left out if the
+    parent already involves the column, by overwriting its margin.
     """
     position = {column: k for k, column in enumerate(columns)}
     for p, parent in enumerate(parents):

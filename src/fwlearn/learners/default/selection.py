@@ -1,6 +1,11 @@
 """Decide which of the screened terms enter the additive learner.
 
 Each gets an exact test, net of the model and of the terms that were taken before it.
+
+A candidate is a screened term, and its block is its columns in the design matrix. Its evidence is
+twice its log Bayes factor, and its cost is the evidence that it needs to enter. A column's gradient
+is its product with the weighted residual. The noise is the residual variance: the common noise is
+the model's estimate, and the robust noise is a candidate's sandwich estimate, if that is larger.
 """
 
 from collections.abc import Iterator
@@ -44,9 +49,9 @@ class CurrentModel:
 def select(
     candidates: list[CandidateTerm], evaluate: TermEvaluator, model: CurrentModel
 ) -> dict[CandidateTerm, float]:
-    """Return the candidates that enter the model, each with its first penalty.
+    """Choose the candidate terms that enter the model, each with its initial ridge penalty.
 
-    Few do, so single precision finds them, and double precision confirms them.
+    Few enter, so single-precision arithmetic finds them, and double precision confirms them.
     """
     likely = _entering(candidates, evaluate, model, np.float32)
     return _entering(list(likely), evaluate, model, np.float64)
@@ -54,7 +59,9 @@ def select(
 
 @dataclass(frozen=True)
 class CandidateBlocks:
-    """Each of m candidates is a block of columns, and the blocks lie one after another.
+    """This records which design columns belong to each candidate term, and its cost of entry.
+
+    There are m candidates, and their blocks of columns lie one after another.
 
     widths (m,): how many columns each has.
     costs (m,): the evidence that each needs to enter.
@@ -70,7 +77,10 @@ class CandidateBlocks:
     def margins(
         self, information: Array, gradient: Array, noises: Array, among: Array
     ) -> tuple[Array, Array]:
-        """Give each block's evidence less its cost (m, 2) at both noises, and its best penalty.
+        """Compute how far each candidate's evidence exceeds its cost, and its best ridge penalty.
+
+        The first result has a row for each of the m candidates, and a column for each of the two
+        estimates of the residual variance in `noises`.
 
         information: the Gram matrix of all the blocks' columns, net of the model.
         gradient: each column's product with the weighted residual.
@@ -91,7 +101,10 @@ class CandidateBlocks:
 def _entering(
     candidates: list[CandidateTerm], evaluate: TermEvaluator, model: CurrentModel, dtype: type
 ) -> dict[CandidateTerm, float]:
-    """Test the candidates in the precision `dtype`, and return those that enter, with penalties."""
+    """Test the candidate terms, and return those that enter the model, with their penalties.
+
+    `dtype` is the floating-point type in which the large products are computed.
+    """
     if not candidates:
         return {}
     root_curvature = np.sqrt(model.curvature)
@@ -133,7 +146,9 @@ def _weighted_columns(
     residual: Array,
     dtype: type,
 ) -> tuple[Array, Array, Array]:
-    """Evaluate the candidates' K columns in all, and return three arrays.
+    """Build the candidate terms' weighted design columns, and their products with the residual.
+
+    There are K columns in all, and n rows. The result is three arrays:
 
     columns (K, n): the columns, each times `root_curvature`.
     gradient (K,): each column's product with the residual.
@@ -161,9 +176,11 @@ def _weighted_columns(
 
 
 def _gradient_variances(net: Array, root_curvature: Array, model: CurrentModel) -> Array:
-    """Estimate in two ways (2, K) the variance of the gradient of each column in `net` (K, n).
+    """Estimate the variance of each candidate column's score statistic, in two ways.
 
-    The first is what the model assumes, per unit of noise. The second is the sandwich estimate.
+    Each row of `net` is one candidate column, weighted and net of the model's columns. The result's
+    first row is the model-based variance, per unit of residual variance. Its second row is the
+    sandwich estimate.
     """
     assumed = np.einsum("ij,ij->i", net, net)
     pearson_residual = np.zeros(len(root_curvature), net.dtype)
@@ -176,10 +193,11 @@ def _gradient_variances(net: Array, root_curvature: Array, model: CurrentModel) 
 def _take_greedily(
     blocks: CandidateBlocks, information: Array, gradient: Array, noises: Array, waiting: Array
 ) -> Iterator[tuple[int, float]]:
-    """Yield the position and penalty of each block that enters, net of those before it.
+    """Select candidates one at a time, testing each net of those that were selected before.
 
-    The robust noise decides whether a block enters. That noise grows with a strong term's signal,
-    so the common noise decides which enters first.
+    It yields the position and ridge penalty of each. The sandwich estimate of the noise decides
+    whether a candidate enters. That estimate grows with a strong term's signal, so the model's own
+    estimate decides which enters first.
     """
     while True:
         margins, penalty = blocks.margins(information, gradient, noises, waiting)

@@ -1,4 +1,9 @@
-"""Choose the terms that the additive learner starts with, and those that new terms may multiply."""
+"""Choose the terms that the additive learner starts with, and those that new terms may multiply.
+
+A term is a product of factors, and a factor is a function of one column. A line is the standardised
+column, and waves are a cosine basis for a smooth curve in it. A parent is a term with one design
+column, which a new factor may multiply to make an interaction.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -40,7 +45,7 @@ class ModelTerm:
 
 @dataclass(frozen=True)
 class TreatmentLines:
-    """These are the factors of the first columns, where those describe a treatment.
+    """This holds the linear factors of the treatment's columns, which come first in the table.
 
     line: the line of column 0, or None if there is no treatment or it is constant.
     arms: the lines of the dummies that follow it, where there are several treated arms.
@@ -59,7 +64,7 @@ class TreatmentLines:
 def first_terms(
     catalogue: Catalogue, treatment: TreatmentLines, y: Array, weight: Array
 ) -> Iterator[tuple[Term, int]]:
-    """Yield the terms that the model starts with, each with its kind of penalty.
+    """Yield the terms that the additive model starts with, each with its kind of penalty.
 
     They are the constant, the covariates' main effects, the treatment, and its products with the
     covariates.
@@ -87,9 +92,9 @@ def first_terms(
 def _covariate_factors(
     catalogue: Catalogue, treatment: TreatmentLines, y: Array, weight: Array
 ) -> list[Factor]:
-    """List the covariates' lines, indicators of missing values and normal scores.
+    """List the covariates' linear factors, indicators of missing values and normal scores.
 
-    If there are more than the model starts with, those that y moves with most come first.
+    If there are more than the model starts with, those that covary most with y come first.
     """
     factors: list[Factor] = [
         *catalogue.lines.values(),
@@ -108,10 +113,11 @@ def _covariate_factors(
 def choose_parents(
     catalogue: Catalogue, treatment: TreatmentLines, model_terms: list[ModelTerm]
 ) -> tuple[list[Term], Array]:
-    """Choose the parents, which are the terms of one design column that a new factor may multiply.
+    """Choose the parents: the existing terms with which new interactions may be formed.
 
-    They are the constant, the treatment, and then the strongest terms of the model. The second
-    result says for each among how many parents of its kind it stands.
+    They are the constant, the treatment, and then the strongest terms of the model, each with one
+    design column. The second result counts, for each parent, the parents of the same one of those
+    three kinds, to allow for multiple testing.
     """
     treatments: list[Term] = []
     if treatment.line is not None:
@@ -139,9 +145,10 @@ def choose_parents(
 def _as_parents(
     fitted: ModelTerm, catalogue: Catalogue, model_terms: list[ModelTerm]
 ) -> list[Term]:
-    """Turn a term of the model into the parents that can stand for it, if there are any.
+    """Convert a fitted term into single-column terms with which interactions can be formed.
 
-    Waves become their fitted curve, and a column with two values becomes its two indicators.
+    A cosine basis becomes its fitted curve, and a column with two values becomes its two
+    indicators. A term with several levels of a category gives none.
     """
     *others, last = fitted.term
     if isinstance(last, Waves):

@@ -1,6 +1,8 @@
 """The additive learner is a sum of terms, and each term is a product of factors.
 
-A factor is a function of one column, such as a line, a step or a set of waves.
+A factor is a function of one column, such as a line (the standardised column), a step (an indicator
+of one side of a threshold) or waves (a cosine basis for a smooth curve). In the shapes below, n
+counts the rows, and k the columns of a design matrix. A score is a linear predictor.
 """
 
 from collections.abc import Sequence
@@ -31,7 +33,7 @@ class Factor:
 
     @cached_property
     def key(self) -> tuple:
-        """Give a key that is equal for factors of one fit that are the same function."""
+        """Return a key that identifies the factor, so that duplicates within a fit can be found."""
         threshold = getattr(self, "threshold", 0)
         above = getattr(self, "above", 0)
         codes = getattr(self, "codes", ())
@@ -74,7 +76,7 @@ def _standardized(
 
 
 def _lines_of(x: Array, lines: Sequence[Line]) -> Array:
-    """Evaluate several lines at once (n, k), which is quicker than each by itself."""
+    """Evaluate several linear factors on x at once, which is quicker than one at a time."""
     settings = np.array([(line.center, line.scale, line.low, line.high) for line in lines])
     center, scale, low, high = settings.reshape(-1, 4).T
     return _standardized(x[:, [line.column for line in lines]], center, scale, low, high)
@@ -82,7 +84,9 @@ def _lines_of(x: Array, lines: Sequence[Line]) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Waves(Factor):
-    """Waves are a basis for smooth curves: the cosines of a value's position in [0, 1].
+    """This factor is a cosine basis for a smooth curve in one column.
+
+    The cosines are taken of each value's position, on a scale from 0 to 1.
 
     knots: values of the column, in order.
     positions: the position of each knot, which lies between its rank and its rescaled value.
@@ -106,7 +110,7 @@ class Waves(Factor):
 
 @dataclass(frozen=True, eq=False)
 class Shape(Factor):
-    """A shape is one fixed curve of a column, with straight lines between `heights` at `knots`.
+    """This factor is a fixed, piecewise linear curve in one column, with `heights` at `knots`.
 
     It holds a fitted curve, so that the curve can interact as a whole, or a column's normal scores.
     """
@@ -153,7 +157,7 @@ Term = tuple[Factor, ...]
 
 
 def term_key(term: Term) -> frozenset:
-    """Give a key that is equal for terms that are the same function, in any order of factors."""
+    """Return a key that identifies a term, whatever the order of its factors."""
     keys = [factor.key for factor in term]
     return frozenset((key, keys.count(key)) for key in keys)
 
@@ -166,19 +170,22 @@ class TermEvaluator:
         self._cache: dict[Factor, Array] = {}
 
     def factor(self, factor: Factor) -> Array:
-        """Give one factor's columns (n, k)."""
+        """Evaluate one factor's design columns on the rows, or fetch them from the cache."""
         if factor not in self._cache:
             self._cache[factor] = factor(self.x[:, factor.column])
         return self._cache[factor]
 
     def lines(self, lines: list[Line]) -> Array:
-        """Evaluate k lines at once (n, k), and keep each as if it had been asked for by itself."""
+        """Evaluate several linear factors at once, as a column each, and cache every one."""
         values = np.asfortranarray(_lines_of(self.x, lines))
         self._cache.update(zip(lines, values.T[:, :, None], strict=True))
         return values
 
     def forget(self, kinds: tuple[type, ...]) -> None:
-        """Free the values of these kinds of factor, which a search makes afresh each time."""
+        """Drop the cached values of the factors whose class is among `kinds`.
+
+        Each search for new terms makes those factors afresh.
+        """
         self._cache = {
             factor: values
             for factor, values in self._cache.items()
@@ -186,7 +193,7 @@ class TermEvaluator:
         }
 
     def __call__(self, term: Term, lines: Sequence[Line] = ()) -> Array:
-        """Give the term's columns (n, k) or, with `lines`, a column for the term times each."""
+        """Evaluate a term's design columns or, given `lines`, its product with each of them."""
         blocks = [self.factor(factor) for factor in term]
         if lines:
             blocks.append(_lines_of(self.x, lines))
@@ -236,9 +243,11 @@ class TermSum:
         return score
 
     def at_each(self, other_columns: Array, first_values: Array) -> Array:
-        """Give the scores (n, k) from `other_columns`, with column 0 at each of `first_values`.
+        """Compute every row's linear predictor with the first column set to each of `first_values`.
 
-        Each term is a part in column 0 times a part in the rest, and each part is evaluated once.
+        `other_columns` holds the remaining columns. The result has a column for each value. Each
+        term is a part in the first column times a part in the rest, and each part is evaluated
+        once.
         """
         scores = np.zeros((len(other_columns), len(first_values)))
         on_first = TermEvaluator(first_values[:, None])

@@ -9,6 +9,9 @@ that passes one is spared the cost of the next. They judge its predictions for:
 3. All the inner folds. The map is learned from these predictions.
 
 Where rows are plentiful, a few are spared from the one fit instead, and judge it.
+
+The map is called a calibration, and the predictions before it are raw. Inner folds are
+cross-validation folds within the training rows.
 """
 
 from collections.abc import Callable
@@ -74,7 +77,7 @@ class Calibration:
         )
 
     def helps(self, least_t: float) -> bool:
-        """Return whether the gain is large enough to matter, with a t-ratio above `least_t`."""
+        """Return whether recalibration cuts the loss materially, with a t-ratio above `least_t`."""
         is_probability = self.family.link == "logit"
         material = TUNING.material_probability_gain if is_probability else TUNING.material_gain
         return self.gain > material and self.t_ratio > least_t
@@ -84,7 +87,7 @@ class Calibration:
 
 
 def _design(family: Family, raw: Array) -> Array:
-    """Build the map's columns: the constant, and then the prediction on the scale of the link.
+    """Build the calibration's design matrix: a constant, and the prediction on the link scale.
 
     A probability also enters as itself, because a forest's predictions of exactly 0 say less than
     their log odds would.
@@ -102,7 +105,7 @@ def _design(family: Family, raw: Array) -> Array:
 def _fit_map(
     family: Family, design: Array, target: Array, weight: Array, constant_score: float
 ) -> Array:
-    """Find the coefficients with the least deviance, among those with no negative slope."""
+    """Fit the calibration's coefficients by minimising the deviance, with no negative slope."""
     slope_count = design.shape[1] - 1
     identity_coef = np.eye(design.shape[1])[1]  # these leave the predictions as they are
     strength = 0.0 if family.link == "identity" else TUNING.calibration_prior / len(target)
@@ -122,7 +125,7 @@ def _fit_map(
 
 
 def _bounded(family: Family, score: Array, constant_score: float) -> Array:
-    """Keep log odds away from the extremes, so that one confident mistake cannot decide."""
+    """Clip extreme log odds, so that one confident mistake cannot dominate the deviance."""
     if family.link != "logit":
         return score
     log_edge = np.log(TUNING.calibration_edge)
@@ -130,7 +133,10 @@ def _bounded(family: Family, score: Array, constant_score: float) -> Array:
 
 
 def _deviance(family: Family, y: Array, score: Array) -> Array:
-    """Give each row's loss less that of a perfect prediction, which is zero except for Poisson."""
+    """Compute each row's deviance: its loss less the loss of a perfect prediction.
+
+    A perfect prediction has a loss of zero, except under the log link.
+    """
     perfect_loss: Array | float = 0.0
     if family.link == "log":
         perfect_loss = family.loss(y, np.log(np.maximum(y, 1e-300)))
@@ -139,7 +145,7 @@ def _deviance(family: Family, y: Array, score: Array) -> Array:
 
 @dataclass(frozen=True)
 class Recalibrated:
-    """This predicts the mean of the inner folds' models, each shifted and then calibrated.
+    """This predictor averages the recalibrated predictions of the inner folds' models.
 
     The calibration would not suit the model of all the rows, which a fixed penalty shrinks less.
 
@@ -155,7 +161,10 @@ class Recalibrated:
         return np.mean(means, axis=0)
 
     def at_each(self, other_columns: Array, first_values: Array) -> Array:
-        """Predict (n, k) from `other_columns`, with column 0 at each of `first_values`."""
+        """Predict every row's mean with the first column set to each of `first_values` in turn.
+
+        `other_columns` holds the remaining columns. The result has a column for each value.
+        """
         means = [
             self.calibration(model.at_each(other_columns, first_values).ravel() + shift)
             for model, shift in self.models
@@ -207,7 +216,7 @@ def fit_calibrated(
 
 @dataclass(frozen=True)
 class CalibrationCheck:
-    """This judges a model by its predictions for training rows that it was not fitted to.
+    """This checks a model's calibration on training rows that were held out from its fit.
 
     fit: fits the model to any rows.
     train: all the training rows.
@@ -221,7 +230,7 @@ class CalibrationCheck:
     link: Link
 
     def calibration_on(self, rows: Array, raw: Array) -> Calibration | None:
-        """Calibrate the `raw` predictions for these rows, or return None if their y is constant."""
+        """Fit a calibration to the `raw` predictions for `rows`, or None if their y is constant."""
         y = self.y[rows]
         if not np.ptp(y):
             return None
@@ -234,9 +243,10 @@ class CalibrationCheck:
         return self.fit(self.train.take(rows), y)
 
     def on_spared_rows(self, count: int) -> Predictor | None:
-        """Fit to all but about `count` rows, and recalibrate on those if that clearly helps.
+        """Fit the model with about `count` rows held out, and use them to check its calibration.
 
-        The result is None if the spared rows cannot judge the model.
+        The model is recalibrated if that clearly helps. The result is None if the held-out rows
+        have too few clusters, or cannot be predicted.
         """
         spared = self.train.folds(len(self.y) // count) == 0
         cluster = self.train.cluster
@@ -252,7 +262,7 @@ class CalibrationCheck:
         return model
 
     def on_inner_folds(self) -> Recalibrated | None:
-        """Recalibrate on cross-validated predictions, or return None if the model does not need it.
+        """Recalibrate the model on its cross-validated predictions, or return None if needless.
 
         It raises a DataError if no inner fold can be fitted and predicted.
         """
@@ -285,9 +295,10 @@ class CalibrationCheck:
         return None
 
     def _shift(self, rows: Array) -> float:
-        """Give the mean of all the rows less the mean of these, under the identity link only.
+        """Return the target's mean over all the training rows, less its mean over `rows`.
 
-        A steep map would otherwise magnify the folds' chance differences.
+        It is added to the predictions of a model fitted to `rows`, since a steep calibration would
+        otherwise magnify the folds' chance differences. It is zero unless the link is the identity.
         """
         if self.link != "identity":
             return 0.0

@@ -1,4 +1,7 @@
-"""Lay out the covariates as a user's estimator expects them."""
+"""Lay out the covariates as a user's estimator expects them.
+
+A layout is the recipe that turns the matrix of covariates into the estimator's input table.
+"""
 
 import re
 from dataclasses import dataclass, replace
@@ -48,7 +51,7 @@ class InputLayout:
 
     @classmethod
     def of(cls, model: Any, train: Training, fills: bool) -> Self:
-        """Choose the layout for this estimator and these training rows."""
+        """Decide how to encode the covariates of `train` for the estimator `model`."""
         columns = train.columns
         types = category_types(model, columns)
         incomplete: Any = np.isnan(train.x).any(axis=0)
@@ -70,7 +73,7 @@ class InputLayout:
         )
 
     def filling(self) -> Self:
-        """Return a layout with the same columns that fills in missing numbers."""
+        """Return a copy of the layout that replaces missing numbers by their training medians."""
         return replace(self, fills=True)
 
     def __call__(self, x: Array) -> Any:
@@ -114,7 +117,7 @@ class InputLayout:
 
 
 def _claim_name(name: str, taken: set[str]) -> str:
-    """Make a name that every library accepts and that is not yet taken, and add it to `taken`."""
+    """Make a unique column name that LightGBM and XGBoost accept, and add it to `taken`."""
     name = NOT_IN_A_NAME.sub("_", name)
     while name in taken:
         name += "_"

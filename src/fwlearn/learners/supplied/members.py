@@ -1,4 +1,8 @@
-"""Find the estimators inside a user's estimator, and make a fresh copy of the whole."""
+"""Find the estimators inside a user's estimator, and make a fresh copy of the whole.
+
+An estimator's children are the estimators that it holds directly. Its members are itself and all
+the estimators inside it, at any depth.
+"""
 
 from collections.abc import Iterator
 from copy import deepcopy
@@ -11,7 +15,7 @@ KNOWN_LIBRARIES = ("catboost", "xgboost", "lightgbm", "sklearn")
 
 
 def children(model: Any) -> Iterator[Any]:
-    """Yield the estimators that a model holds directly, those in a search's grid among them."""
+    """Yield the estimators that a model holds directly, including any in its tuning grid."""
     return _estimators_in(model.get_params(deep=False))
 
 
@@ -42,7 +46,10 @@ def predicting_children(model: Any) -> list[Any]:
 
 
 def _will_predict(model: Any) -> bool:
-    """Return whether a model will predict once fitted. Until then a stack hides its `predict`."""
+    """Return whether a model will have a `predict` method once it is fitted.
+
+    A stacking estimator hides the method until then.
+    """
     return hasattr(type(model), "predict") and all(map(_will_predict, predicting_children(model)))
 
 
@@ -59,7 +66,7 @@ def library(model: Any) -> str:
 
 
 def fresh_copy(model: Any, seed: int) -> Any:
-    """Make an unfitted copy that keeps to one thread, with `seed` for any seed left unset."""
+    """Make an unfitted copy of a model, with `seed` and one thread wherever those are unset."""
     originals = {id(member) for member in members(model)}
     copy = _unfitted(model)
     if any(id(member) in originals for member in members(copy)):

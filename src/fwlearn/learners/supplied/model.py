@@ -25,7 +25,7 @@ from fwlearn.learners.tuning import TUNING
 
 @dataclass
 class RepairRecord:
-    """This records what the fits of one estimator had to mend, so that the user can be told.
+    """This records any recalibration or imputation that a user's estimator needed, to report it.
 
     Folds on several threads share it, and only ever add to it.
 
@@ -80,7 +80,11 @@ class UserModel:
         return _classifies(self.estimator)
 
     def check(self, weighted: bool, clustered: bool) -> None:
-        """Refuse, before anything is fitted, a model that cannot do the job."""
+        """Raise an error before fitting if the user's estimator does not suit the data.
+
+        It must be a scikit-learn estimator, give probabilities if it is a classifier, take weights
+        if the rows are `weighted`, and need no groups unless they are `clustered`.
+        """
         model = self.estimator
         if isinstance(model, type) or not (hasattr(model, "fit") and hasattr(model, "get_params")):
             raise DataError(
@@ -146,7 +150,10 @@ class FittedUserModel:
         return means
 
     def at_each(self, other_columns: Array, first_values: Array) -> Array:
-        """Predict (n, k) from `other_columns`, with column 0 at each of `first_values`."""
+        """Predict every row's mean with the first column set to each of `first_values` in turn.
+
+        `other_columns` holds the remaining columns. The result has a column for each value.
+        """
         means = [
             self(np.column_stack([np.full(len(other_columns), value), other_columns]))
             for value in first_values
@@ -155,7 +162,7 @@ class FittedUserModel:
 
 
 def fit_supplied(source: UserModel, train: Training, y: Array, link: Link | None) -> Predictor:
-    """Fit a copy of the estimator, and recalibrate it if its predictions are clearly not means."""
+    """Fit a copy of the user's estimator, and recalibrate it if it is clearly miscalibrated."""
     fit = partial(_fit_copy, source)
     if source.recalibrates:
         fitted = fit_calibrated(fit, train, y, link, source.record.unchecked.append)
@@ -200,7 +207,7 @@ def _fit_copy(source: UserModel, train: Training, y: Array) -> FittedUserModel:
 
 
 def _filling_may_help(x: Array, layout: InputLayout) -> bool:
-    """Return whether x has missing numbers that the layout would pass on to the estimator."""
+    """Return whether x has missing numbers that would reach the estimator without imputation."""
     if layout.fills:
         return False
     return bool(np.isnan(x[:, layout.columns.numeric]).any())

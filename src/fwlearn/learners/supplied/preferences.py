@@ -18,7 +18,7 @@ BOOLEAN_LABELS = ("false", "true")
 
 
 def takes_missing(model: Any) -> bool:
-    """Return whether the model takes missing values, as far as its parts tell.
+    """Return whether a model accepts missing values, judging by the estimators inside it.
 
     A transformer that may pass missing values on is given the benefit of the doubt.
     """
@@ -43,7 +43,10 @@ def takes_missing(model: Any) -> bool:
 
 
 def _is_tagged_for_missing(model: Any) -> bool:
-    """Return whether an estimator says that it allows missing values. CatBoost does so untagged."""
+    """Return whether an estimator's scikit-learn tags allow missing values.
+
+    CatBoost counts as allowing them, even where it has no tags.
+    """
     if not hasattr(model, "__sklearn_tags__"):
         return library(model) == "catboost"
     tags = get_tags(model)
@@ -51,7 +54,10 @@ def _is_tagged_for_missing(model: Any) -> bool:
 
 
 def _children_reading_covariates(model: Any) -> list[Any]:
-    """List the predicting children that are given the covariates, as a stack's last is not."""
+    """List the estimators directly inside a model that predict from the covariates.
+
+    The final estimator of a stack is left out, since it is given the others' predictions.
+    """
     final = getattr(model, "final_estimator", None)
     return [child for child in predicting_children(model) if child is not final]
 
@@ -76,7 +82,7 @@ def declared_categories(model: Any, columns: Columns) -> list[int]:
 
 
 def category_types(model: Any, columns: Columns) -> dict[int, str]:
-    """Map each column whose levels the model encodes itself to the type in which it wants them."""
+    """Choose the data type for each categorical column that the model encodes for itself."""
     all_members = list(members(model))
     # A column of booleans is a number to scikit-learn, which a passthrough step may rely on.
     text_columns = [j for j in columns.categorical if columns.labels[j] != BOOLEAN_LABELS]
@@ -95,7 +101,7 @@ def category_types(model: Any, columns: Columns) -> dict[int, str]:
 
 
 def _reads_categories(model: Any) -> bool:
-    """Return whether every part that is given the covariates is an XGBoost with categories on."""
+    """Return whether all of a model's predictors are XGBoost with `enable_categorical` set."""
     if isinstance(model, Pipeline) and len(model.steps) > 1:
         return False
     readers = _children_reading_covariates(model)
@@ -105,9 +111,9 @@ def _reads_categories(model: Any) -> bool:
 
 
 def _text_type(all_members: list[Any]) -> str:
-    """Choose the type of text that the model's column selectors look for.
+    """Choose the pandas type for text columns that the model's column selectors will match.
 
-    With any other type they would miss the column.
+    With any other type the selectors would miss those columns.
     """
     selectors = [
         selector

@@ -45,7 +45,7 @@ def needs_clusters(model: Any) -> bool:
 
 
 def fit_routed(model: Any, x: Any, y: Array, train: Training) -> None:
-    """Fit the model with the weights and clusters of `train`. It is changed, so pass a copy."""
+    """Fit `model` in place, with the weights and clusters of `train`. Pass it a copy."""
     groups = np.arange(len(y)) if train.cluster is None else train.cluster
     for member in _members_seeing_every_row(model):
         if _splits_by_group(member) or (train.cluster is not None and _has_custom_splitter(member)):
@@ -76,13 +76,19 @@ def _splits_by_group(model: Any) -> bool:
 
 
 def _has_custom_splitter(model: Any) -> bool:
-    """Return whether the user wrote its splitter, which may read the groups without saying so."""
+    """Return whether a model's cross-validation splitter comes from outside scikit-learn.
+
+    Such a splitter may read the groups without declaring that it does.
+    """
     splitter = getattr(model, "cv", None)
     return hasattr(splitter, "get_n_splits") and not type(splitter).__module__.startswith("sklearn")
 
 
 def _members_seeing_every_row(model: Any) -> Iterator[Any]:
-    """Yield the members that are fitted to all the rows, whose splits can be made in advance."""
+    """Yield the model, and the estimators inside it that are fitted to all of its rows.
+
+    Their cross-validation splits can be made in advance.
+    """
     yield model
     if isinstance(model, PASS_ON_EVERY_ROW):
         for child in children(model):
@@ -143,9 +149,9 @@ def _scorers(model: Any) -> list[Any]:
 
 
 def _set_request(consumer: Any, method: str, wanted: bool) -> None:
-    """Say whether one method of an estimator or a scorer wants weights.
+    """Tell scikit-learn's routing whether to pass weights to a method of an estimator or scorer.
 
-    A refusal never overrides what the user has said.
+    If `wanted` is False, any request that the user has already set is left as it is.
     """
     setter = f"set_{method}_request"
     if not hasattr(consumer, setter):
