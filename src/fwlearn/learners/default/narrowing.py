@@ -14,8 +14,8 @@ def relevance(train: Training, residual: Array, weight: Array, parents: Sequence
 
     A column is tried linearly, as the absolute value and a cosine of its centred values, and as an
     indicator of its missing values, each alone and times each of the columns `parents`. A column
-    with more than two levels always counts as relevant, and one absorbed as fixed effects never
-    does.
+    with more than two levels always counts as relevant. An absorbed column, whose
+    labels are adjusted for separately, never does.
     """
     weighted_residual = weight * (residual - np.average(residual, weights=weight))
     parent_values = np.nan_to_num(train.x[:, parents])
