@@ -85,45 +85,57 @@ class Estimand:
     # `fw.fit` asks these two first, to settle which questions to fit.
 
     def _family(self) -> EstimandFamily | None:
-        """Split a list of arms, quantiles or horizons into the single question for each."""
+        """Split an estimand that lists several arms, quantiles or horizons into one for each.
+
+        The result is None if it lists none.
+        """
         return None
 
     def _for_target(self) -> "Estimand":
-        """Give the same question, for the rows of a target table."""
+        """Return a copy of the estimand that averages over a separate table's population.
+
+        By default this raises an error, since only some estimands allow it.
+        """
         raise DataError(f"target= is for CATE and SurvivalEffect, not {type(self).__name__}.")
 
     # The engine asks these two, for each fold.
 
     def _scored(self, rows: Rows) -> Score:
-        """Give the pseudo-outcome, with whatever is known of its parts."""
+        """Compute each row's pseudo-outcome, as a `Score` for the engine."""
         return Score(np.asarray(self.pseudo_outcome(rows), float))
 
     def _guesses(self, rows: Rows) -> Guesses:
-        """Give the targets from which a basis for many modifiers is learned."""
+        """Return rough estimates of the curve at each row, from which to learn a basis.
+
+        They are used when there are many `by` columns. The default is the pseudo-outcome.
+        """
         return Guesses({"pseudo-outcome": (self.pseudo_outcome(rows), np.ones(len(rows)))})
 
     # These three are for `intake/`, `present/` and `questions/`, in turn.
 
     def _reading(self) -> TableReading:
-        """Say how the table is to be read."""
+        """Describe the table's layout, any derived columns, and the advice on missing values."""
         return TableReading(advice_on_gaps={self.outcome: DROPPED_OUTCOMES})
 
     def _wording(self, rows: Rows) -> Wording:
-        """Say how results speak of the question."""
+        """Supply the words that results use for this estimand, such as its name and axis label."""
         return Wording(f"{type(self).__name__} of {rows.title(self.outcome)}", type(self).__name__)
 
     def _interpretation(self) -> Interpretation:
-        """Say which further questions the scores can answer."""
+        """Say whether sensitivity bounds and treatment rules apply to this estimand, or why not."""
         why = "its formula is not known to be a weighted mean of the outcome, as the bounds need"
         return Interpretation(why_no_bounds=why)
 
 
 @dataclass(frozen=True, kw_only=True)
 class BuiltIn(Estimand):
-    """A built-in estimand defines `_score`, which gives the pseudo-outcome with its parts."""
+    """This is the base of the library's own estimands, each of which defines `_score`.
+
+    That method returns the pseudo-outcome with its plug-in value, weights and residuals.
+    """
 
     def _score(self, rows: Rows) -> Score:
-        """Give each row's pseudo-outcome, with its parts."""
+        """Compute each row's pseudo-outcome, with its plug-in value, weights and residuals."""
         raise NotImplementedError
 
     def pseudo_outcome(self, rows: Rows) -> Array:
@@ -131,7 +143,10 @@ class BuiltIn(Estimand):
         return self._score(rows).value
 
     def _scored(self, rows: Rows) -> Score:
-        """Give the built-in score, or what still holds of it if a subclass changes the formula."""
+        """Compute the built-in score, or use a subclass's `pseudo_outcome` if it overrides that.
+
+        In that case the built-in residuals and arms' scores no longer apply, and are dropped.
+        """
         score = self._score(rows)
         if type(self).pseudo_outcome is BuiltIn.pseudo_outcome:
             return score

@@ -117,7 +117,7 @@ class CATE(PopulationEffect):
         return rows["response"] if self.attrition else 1.0
 
     def _arms(self, rows: Rows) -> list[Arm]:
-        """Give the control and the treated arm, as far as their outcomes were observed.
+        """Build the score's control and treated arms, from the rows whose outcome was observed.
 
         A residual's weight takes it to the link's scale, and makes up for those lost to follow-up.
         """
@@ -149,7 +149,10 @@ class CATE(PopulationEffect):
         )
 
     def _reading(self) -> TableReading:
-        """Say whether, without covariates, the question only compares two arms' plain means."""
+        """Say how to read the table, and whether the estimate can reduce to two sample means.
+
+        It does so, if there are no covariates, for a plain comparison of the arms among everyone.
+        """
         has_one_propensity = isinstance(self.propensity_model, Real | None)
         is_plain = type(self) is CATE and self.population == "all" and not self.attrition
         if is_plain and has_one_propensity and self.outcome_model is None:

@@ -1,6 +1,9 @@
 """Estimate the effect on the treated in a panel whose units start at different times.
 
-`core/panel.py` says what its cohorts and cells are.
+A cohort is the units that start treatment in one period, and an event time is a time since that
+start. A cell compares a cohort's change in the outcome, from a base period to another, with the
+change among controls. The pooled cells are those that enter the average and the curve.
+`core/panel.py` has the details.
 """
 
 from collections.abc import Mapping
@@ -111,7 +114,7 @@ class DifferenceInDifferences(BuiltIn):
         return replace(super()._reading(), layout=self._panel(), derive=self._with_periods_read)
 
     def _panel(self) -> PanelQuestion:
-        """Say which comparisons are to be made in the panel."""
+        """Collect the arguments that determine which cohorts, periods and controls are compared."""
         question = CrossSectionsQuestion if self.unit is None else PanelQuestion
         cohorts = _as_tuple("cohort", self.cohort)
         return question(
@@ -132,7 +135,7 @@ class DifferenceInDifferences(BuiltIn):
         return roles
 
     def _with_periods_read(self, columns: Mapping[str, Column]) -> dict[str, Column]:
-        """Read any text among the times and the starts as periods."""
+        """Convert text such as 2020Q1 to times, in the columns of periods and of starts."""
         start = None if self.first_treated is None else columns[self.first_treated]
         return read_periods(columns[self.time], start)
 
@@ -143,10 +146,11 @@ class DifferenceInDifferences(BuiltIn):
         }
 
     def _score(self, rows: Rows) -> Score:
-        """Add up each unit's terms in the pooled cells.
+        """Compute each unit's pseudo-outcome from its terms in the pooled cells.
 
-        A unit is a control in some cells and treated in others. For the model of its noise it is on
-        the treated side if it ever is, with one weight and one residual for all its cells.
+        A unit is a control in some cells and treated in others. In the model of the score's
+        variance it counts as treated if it ever is, with one weight and one residual for all its
+        cells.
         """
         numerator, treated_cells = (term.value for term in _ratio_terms(rows))
         first_estimate = rows["first_estimate"]
@@ -253,7 +257,11 @@ def _ratio_terms(rows: Rows) -> tuple[Score, Score]:
 
 
 def _other_groups(rows: Rows) -> tuple[NeededRows, ...]:
-    """Mark the three groups with which the pooled cells of cross-sections compare their treated."""
+    """Mark the three comparison groups that repeated cross-sections need in the pooled cells.
+
+    They are the cohort in its base period, the controls in a treated period, and the controls in a
+    base period.
+    """
     panel = panel_of(rows)
     names = (
         "rows of a cohort in its base period",
@@ -267,7 +275,7 @@ def _other_groups(rows: Rows) -> tuple[NeededRows, ...]:
 
 
 def _checked_window(window: Any) -> tuple[float, float] | None:
-    """Return the window as a pair of numbers, or refuse it."""
+    """Check that `window` is a first and a last event time, and return it as a pair of numbers."""
     if window is None:
         return None
     ends = tuple(window) if isinstance(window, list | tuple | np.ndarray) else ()

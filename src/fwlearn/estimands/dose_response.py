@@ -58,7 +58,9 @@ class DoseResponse(BuiltIn):
 def dose_score(
     rows: Rows, grid: DoseGrid, fitted: Array, weight: Array, proxy_part: Array | None = None
 ) -> Score:
-    """Give everyone's mean fitted outcome at each row's dose, plus the row's weighted residual.
+    """Build the doubly robust score of a dose-response curve.
+
+    It is the mean of everyone's fitted outcome at the row's dose, plus the row's weighted residual.
 
     grid: the G doses at which every row's outcome was fitted.
     fitted (n,): the fitted outcome at the dose that the row received.
@@ -88,13 +90,16 @@ def dose_score(
 
 
 def dose_guesses(rows: Rows, outcome: Array) -> Guesses:
-    """Guess at a dose-response curve by an outcome, weighted to remove confounding."""
+    """Pair `outcome` with weights that remove confounding, as a rough guide to the dose's curve.
+
+    The engine learns a basis for many modifiers from the pair.
+    """
     weight = np.maximum(rows["dose_weight"], TUNING.least_dose_weight)
     return Guesses({"weighted outcome": (outcome, weight)})
 
 
 def dose_wording(rows: Rows, assumptions: tuple[str, ...], method: str) -> Wording:
-    """Say how results speak of a dose-response curve with these assumptions and this method."""
+    """Build the title, axis label and other words that results use for a dose-response curve."""
     outcome = rows.title(rows.name("y"))
     dose = rows.title(rows.name("a"))
     return Wording(

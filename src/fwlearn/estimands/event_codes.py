@@ -96,9 +96,10 @@ class EventCoding:
         return censored
 
     def _refuse_incomplete_list(self, events: list[str]) -> None:
-        """Raise an error if `censored` seems to leave out a value that means censored.
+        """Raise an error if the user's `censored` seems to omit a value that means censored.
 
-        Beside blanks, or in a flag such as CNSR, a plain "no" is not one of several events.
+        `events` are the labels that would count as events. A label such as "no" among several of
+        them is suspect if blanks mean censored, or if the column is a censoring flag such as CNSR.
         """
         is_censoring_flag = names_no_event(self.column)
         is_doubtful = is_censoring_flag or self.blank_is_censored
@@ -115,7 +116,10 @@ class EventCoding:
             )
 
     def _evidently_censored(self, levels: Sequence[str], codes: Sequence[float]) -> list[int]:
-        """Return the position of the censored level where none was named, if it is beyond doubt."""
+        """Infer which level means censored when the user named none, or raise an error if in doubt.
+
+        The result lists that level's position, and is empty if every row had the event.
+        """
         is_flag = all(
             level in ("false", "true", "no", "yes") or level.isdigit() for level in levels
         )

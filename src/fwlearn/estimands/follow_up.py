@@ -116,7 +116,9 @@ def _days_between(start: Column, end: Column) -> Column:
 
 
 def _without_clock_changes(days: Array) -> Array:
-    """Round the times to whole days, if none is off by anything but exactly an hour.
+    """Remove the hour that daylight saving adds to, or takes from, durations in days.
+
+    They are rounded to whole days only if each is whole already, or off by exactly an hour.
 
     Between two local midnights, a change of the clocks adds an hour or takes one.
     """

@@ -18,11 +18,12 @@ Guess = tuple[Array, Array | None]
 
 @dataclass(frozen=True)
 class Guesses:
-    """These are the targets from which a basis for many modifiers is learned.
+    """This holds rough estimates of the curve at each row, from which its basis is learned.
 
     models: by name, the guesses. A model is fitted to each, and the last is the least open to
         confounding.
-    pursuit_target: the guess in which projection pursuit looks for bends, if not that last one.
+    pursuit_target: the guess in which projection pursuit looks for directions that are not linear,
+        if not that last one.
     arm_outcomes: the outcomes of each arm, with their weights.
     """
 
@@ -34,7 +35,7 @@ class Guesses:
 def effect_guesses(
     rows: Rows, effect: Array, fitted_outcome: Array, residual: Array, precision: Array
 ) -> Guesses:
-    """Return the targets of the S-, X- and R-learners for the effect of one arm against another.
+    """Build the responses and weights of the S-, X- and R-learners of a treatment's effect.
 
     effect (n,): the difference between the two arms' fitted means.
     fitted_outcome (n,): the fitted mean of the arm that the row is in.

@@ -97,7 +97,7 @@ class InstrumentalCATE(BuiltIn):
     def _wald(
         self, rows: Rows, membership: Array | float, population_weight: Array | float
     ) -> Score:
-        """Give the score for the mean of `membership` times the conditional Wald ratio.
+        """Build the score for the mean conditional Wald ratio, counting only a population's rows.
 
         Its residual is that of the outcome less the treatment's effect.
 
@@ -128,7 +128,10 @@ class InstrumentalCATE(BuiltIn):
 
     @property
     def _ratio(self) -> Ratio:
-        """Return the nuisance that makes a first estimate of that ratio, given `by`."""
+        """Build the nuisance that first estimates the effect among compliers or the treated.
+
+        That effect is a ratio of two means given `by`.
+        """
         population = "compliers" if self.population == "compliers" else "treated rows"
         return Ratio(self._ratio_terms, population)
 

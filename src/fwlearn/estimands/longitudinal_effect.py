@@ -118,7 +118,7 @@ class LongitudinalEffect(BuiltIn):
 
     @property
     def _schedule(self) -> Schedule:
-        """Return the keys of each visit's roles, and the arm in which each plan starts."""
+        """Build the schedule of what each visit records, and of each plan's first treatment."""
         first_arms = (1, 1) if self._plans_start_alike else (0, 1)
         return schedule_of(self.visits, first_arms)
 
@@ -221,7 +221,7 @@ class LongitudinalEffect(BuiltIn):
         return ", ".join(f"{name} = {label}" for name, label in zip(names, labels, strict=True))
 
     def _plan_labels(self, rows: Rows, plan: int) -> list[str]:
-        """Return what a plan gives for each treatment, as the table spells it if it occurs."""
+        """List the values that a plan gives the treatments, as the table spells them."""
         first_arm = self._schedule.first_arms[plan]
         labels = [rows.about["a"].labels[0][first_arm]]
         later_keys = [key for key in self._schedule.treatment_keys if key]

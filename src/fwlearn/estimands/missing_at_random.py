@@ -1,4 +1,7 @@
-"""Estimate a mean with outcomes missing at random (section 3 of the paper)."""
+"""Estimate a mean with outcomes missing at random.
+
+The method is in section 3 of the paper that this library implements.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

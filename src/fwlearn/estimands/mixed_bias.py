@@ -1,4 +1,9 @@
-"""Estimate any of the paper's mixed-bias class, whose score is q h g1 + q g2 + h g3 + g4."""
+"""Estimate any quantity in the mixed-bias class, whose score is q h g1 + q g2 + h g3 + g4.
+
+Here h and q are unknown functions, which are learned as nuisances. The terms g1 to g4 are known
+functions of a row, which the user supplies. The class is that of the paper that this library
+implements.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -104,7 +109,7 @@ class MixedBias(BuiltIn):
 
 
 def _frame(rows: Rows) -> pd.DataFrame:
-    """Return the rows as the frame that a user's g reads.
+    """Convert the rows to the pandas frame that is passed to the user's functions g1 to g4.
 
     Numbers and yes/no columns come as numbers. Other columns hold their labels, and None for a gap.
     """

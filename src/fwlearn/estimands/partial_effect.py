@@ -76,7 +76,12 @@ class PartialEffect(BuiltIn):
         }
 
     def _score(self, rows: Rows) -> Score:
-        """Give t + (N - t D) / E[D | by], where t is a first estimate of the slope."""
+        """Correct a first estimate of the slope by each row's residuals.
+
+        The score is t + (N - t D) / E[D | by], where t is the first estimate. N and D are the
+        residuals of the outcome and of the treatment, each times that of the instruments' fitted
+        index or, without instruments, that of the treatment.
+        """
         quotient = Quotient(
             numerator=rows[NUMERATOR],
             denominator=rows[DENOMINATOR],
@@ -119,7 +124,11 @@ class PartialEffect(BuiltIn):
         )
 
     def _varying_rows(self, rows: Rows) -> tuple[NeededRows, ...]:
-        """Mark the rows that show the treatment to vary. Where it is fixed, it has no slope."""
+        """Mark the rows that provide variation in the treatment, without which there is no slope.
+
+        They differ from the commonest treatments in their group of `by`, or lie in a level of a
+        fixed effect within which the treatment varies.
+        """
         differs_from_first, differs_from_second = rows[UNUSUAL].T
         needed = [
             NeededRows(f"rows with other than the usual {self.treatment}", differs_from_first),
@@ -172,5 +181,5 @@ class PartialEffect(BuiltIn):
 
 
 def _terms(rows: Rows) -> tuple[Score, Score]:
-    """Return the scores N and D, the ratio of whose means is the slope."""
+    """Return each row's numerator and denominator, the ratio of whose means is the slope."""
     return Score(rows[NUMERATOR]), Score(rows[DENOMINATOR])

@@ -30,7 +30,7 @@ GAP = r"[\s\-_/:.,]*"
 
 
 def _fields(label: str, *patterns: str) -> dict[str, str] | None:
-    """Return the named parts of a label, by the first of the patterns that it matches."""
+    """Match a label to the first regular expression that fits, and return its named groups."""
     for pattern in patterns:
         match = re.fullmatch(pattern, label.strip(), re.IGNORECASE)
         if match:
@@ -96,7 +96,10 @@ def _number(label: str) -> float | None:
 
 
 def cohort_as_time(label: object) -> object:
-    """Return a cohort that is named as a period in the form that its time is read into."""
+    """Convert a cohort's label, such as 2020Q1 or FY2020, to a date in ISO form or a year.
+
+    Any other value is returned as it is.
+    """
     if not isinstance(label, str):
         return label
     days = _first_day(label)
@@ -107,7 +110,10 @@ def cohort_as_time(label: object) -> object:
 
 
 def read_periods(time: Column, start: Column | None) -> dict[str, Column]:
-    """Return, by name, the column of times and that of starts, with any text read as periods."""
+    """Convert any text in the columns of periods and of first treatment to numbers or dates.
+
+    The result holds the converted columns under their names.
+    """
     kind: TimeKind = "date" if time.kind == "date" else "number"
     readers: list[Reader] = [_first_day] if kind == "date" else [_number, _year]
     columns = {}
@@ -132,14 +138,14 @@ def read_periods(time: Column, start: Column | None) -> dict[str, Column]:
 
 
 def _has_words(column: Column) -> bool:
-    """Say whether a column has labels, of which some stand for no number."""
+    """Say whether any of a column's labels cannot be read as a number."""
     if column.amounts and not np.isnan(column.amounts).any():
         return False
     return any(_number(label) is None for label in column.levels)
 
 
 def _reader_of(time: Column) -> tuple[TimeKind, Reader]:
-    """Find the one way in which all of a column's labels can be read."""
+    """Choose a parser that reads all of a time column's labels, and say if it gives dates."""
 
     def reads_all(reader: Reader) -> bool:
         return all(reader(label) is not None for label in time.levels)
@@ -160,7 +166,10 @@ def _reader_of(time: Column) -> tuple[TimeKind, Reader]:
 
 
 def _read_start(label: str, readers: Sequence[Reader]) -> float | None:
-    """Read one start as a time, as NaN if it means never, or as None if it cannot be read."""
+    """Parse the label of the period in which a unit's treatment starts.
+
+    The result is NaN if the label means never, and None if it cannot be read.
+    """
     for reader in readers:
         time = reader(label)
         if time is not None:

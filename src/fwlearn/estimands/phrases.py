@@ -34,13 +34,13 @@ def worded(assumptions: Sequence[str], rows: Rows) -> tuple[str, ...]:
 
 
 def _title_names_the_treated(rows: Rows) -> bool:
-    """Return whether the treatment's title, such as "quitting smoking", says who is treated."""
+    """Say whether the treatment is yes/no and has a title, such as "quitting smoking"."""
     is_yes_or_no = rows.about["a"].labels[0] in (("0", "1"), ("false", "true"), ("no", "yes"))
     return is_yes_or_no and rows.name("a") in rows.titles
 
 
 def contrast(rows: Rows) -> str:
-    """Return the comparison in words, such as "qsmk (1 against 0)"."""
+    """Describe the treatment and its two compared arms, as in "smoking (1 against 0)"."""
     control, treated = rows.about["a"].labels[0][:2]
     title = rows.title(rows.name("a"))
     if _title_names_the_treated(rows):
@@ -49,7 +49,7 @@ def contrast(rows: Rows) -> str:
 
 
 def arm_phrases(rows: Rows) -> tuple[str, ...]:
-    """Return a phrase for the control arm and one for the treated, such as "with qsmk = 1"."""
+    """Return a phrase for the control arm and one for the treated, such as "with smoking = 1"."""
     title = rows.title(rows.name("a"))
     if _title_names_the_treated(rows):
         return f"without {title}", f"with {title}"
@@ -63,14 +63,14 @@ def is_risk(rows: Rows) -> bool:
 
 
 def fitted_by(bridge: Bridge) -> str:
-    """Say how the bridge functions were fitted, in a clause for the end of a method."""
+    """Write a clause for the methods text that says how the bridge functions were fitted."""
     if isinstance(bridge, KernelBridge):
         return ", fitted by minimax kernel learning (Ghassami and colleagues 2022)"
     return ", fitted by two-stage least squares on a sieve"
 
 
 def fitted_on_proxies(bridge: Bridge) -> str:
-    """Say how the bridges were fitted, and on what scale the proxies entered them."""
+    """Write a clause for the methods text on how the bridges and proxies' scales were fitted."""
     if bridge._plain:
         return fitted_by(bridge)
     return (

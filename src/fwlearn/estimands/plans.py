@@ -23,7 +23,7 @@ def is_same_label(first: object, second: object) -> bool:
 def plan_bits(
     name: str, labels: Sequence[object], levels: Sequence[str], codes: Sequence[float]
 ) -> list[int]:
-    """Return a code for each level of a treatment, in which bit k is set if plan k gives it.
+    """Encode which plans give each level of a treatment, with bit k of a code set for plan k.
 
     name: the name of the treatment's column.
     labels: what each of the two plans gives for this treatment.
@@ -67,7 +67,11 @@ def _require_named_levels(
 def _with_unnamed_filled_in(
     positions: Sequence[int | None], levels: Sequence[str], codes: Sequence[float]
 ) -> list[int | None]:
-    """Give a plan that names neither of two levels the one that the other plan does not give."""
+    """Fill in the level of a binary treatment for any plan that did not name one.
+
+    Such a plan gets the level that the other does not give. If neither names one, the labels decide
+    which level is the treated. `positions` holds each plan's level, or None.
+    """
     control, treated = positions
     if control is None and treated is None:
         treated = presumed_treated(levels, codes)

@@ -55,7 +55,7 @@ class PopulationEffect(BuiltIn):
     def _numerator(
         self, rows: Rows, membership: Array | float, population_weight: Array | float
     ) -> Score:
-        """Give the score for the mean of `membership` times the effect."""
+        """Build the score for the numerator of a population's effect: E[`membership` x effect]."""
         raise NotImplementedError
 
     def _for_target(self) -> Estimand:
@@ -72,7 +72,11 @@ class PopulationEffect(BuiltIn):
         return EstimandFamily("arm", members)
 
     def _nuisances_with(self, outcome: Nuisance, **further: Nuisance) -> dict[str, Nuisance]:
-        """Return these nuisances, with the propensity and whatever the population needs."""
+        """Collect an effect's nuisances: `outcome`, the propensity, and any in `further`.
+
+        A population other than everyone adds a first estimate of the effect, and a target table
+        adds the probability of being in the study.
+        """
         propensity = Propensity(
             "a", self.propensity_model, self.population, offers_overlap=self.population != "target"
         )
@@ -103,7 +107,7 @@ class PopulationEffect(BuiltIn):
     def _reweighted(
         self, rows: Rows, arm: Arm, membership: Array | float, population_weight: Array | float
     ) -> Arm:
-        """Weight an arm of everyone's effect so that it stands for the population."""
+        """Reweight one arm's residuals so that they represent the chosen population."""
         has_fitted_weights = "response" in rows.values or "study" in rows.values
         weights_are_known = rows.settled.get("propensity") and not has_fitted_weights
         expected_member = None
@@ -119,5 +123,5 @@ class PopulationEffect(BuiltIn):
 
     @property
     def _ratio(self) -> Ratio:
-        """Return the nuisance that makes a first estimate of that ratio, given `by`."""
+        """Build the nuisance that first estimates the effect in the population, given `by`."""
         return Ratio(self._ratio_terms, f"{self.population} rows")

@@ -1,4 +1,9 @@
-"""Estimate a treatment's effect under hidden confounding (section 4.1 of the paper)."""
+"""Estimate a treatment's effect under hidden confounding, from proxies of the confounders.
+
+The outcome bridge, a function of the outcome proxies, stands in for the outcome's regression. The
+treatment bridge, a function of the treatment proxies, stands in for the inverse propensity. The
+method is in section 4.1 of the paper that this library implements.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -76,7 +81,11 @@ class ProximalCATE(BuiltIn):
         }
 
     def _score(self, rows: Rows) -> Score:
-        """Give the outcome bridge's effect, plus its residual weighted by the treatment bridge."""
+        """Compute the proximal doubly robust score of the treatment's effect.
+
+        It is the outcome bridge's difference between the arms, plus the outcome's residual from
+        that bridge, weighted by the treatment bridge.
+        """
         # The treatment bridge is known at the arm received. In the other, 1 / propensity stands in.
         treatment_bridge = rows["treatment_bridge"]
         arms = []

@@ -1,4 +1,9 @@
-"""Estimate a dose-response curve under hidden confounding."""
+"""Estimate a dose-response curve under hidden confounding.
+
+It uses proxies of the confounders. The outcome bridge, a function of the outcome proxies, stands in
+for the outcome's regression. The treatment bridge, a function of the treatment proxies, stands in
+for the inverse density of the dose.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -50,7 +55,11 @@ class ProximalDoseResponse(BuiltIn):
         )
 
     def _guesses(self, rows: Rows) -> Guesses:
-        """Correct the outcome for the confounding that the plain weights for a dose leave."""
+        """Build a rough guide to the curve, from which a basis for many modifiers is learned.
+
+        It is the outcome, corrected by the bridges for the hidden confounding that weighting by the
+        dose's density leaves.
+        """
         excess_weight = rows["treatment_bridge"] / rows["dose_weight"] - 1
         residual = rows["y"] - rows["outcome_bridge"]
         return dose_guesses(rows, rows["y"] + excess_weight * residual)

@@ -1,6 +1,10 @@
 """Estimate a mean with outcomes missing not at random, from a shadow variable.
 
 The paper's supplement describes the method.
+
+A shadow variable is related to the outcome, and says nothing more about response once the outcome
+and the covariates are known. The outcome bridge is the function of the shadow variable and the
+covariates whose mean, given the outcome and the covariates, is the outcome.
 """
 
 from collections.abc import Sequence
@@ -49,7 +53,7 @@ class ShadowVariable(BuiltIn):
         }
 
     def _score(self, rows: Rows) -> Score:
-        """Give the outcome bridge, plus each responder's weighted residual from it."""
+        """Add each responder's weighted residual to the outcome bridge, to give the score."""
         outcome_bridge = rows["outcome_bridge"]
         probability = rows["response"]
         member = observed(rows)

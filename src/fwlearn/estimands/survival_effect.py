@@ -145,7 +145,7 @@ class SurvivalEffect(PopulationEffect):
         return TableReading(sources=sources, derive=self._follow_up, advice_on_gaps=advice)
 
     def _follow_up(self, columns: Mapping[str, Column]) -> dict[str, Column]:
-        """Give the time that each row was followed, and its event with any blank as a level."""
+        """Derive the columns of follow-up time and, if blanks mean censored, of the event."""
         start = None if self.start is None else columns[self.start]
         derived = {self.outcome: time_followed(columns[self.outcome], start, self._in_days)}
         if self._event_coding.blank_is_censored:
@@ -205,11 +205,14 @@ class SurvivalEffect(PopulationEffect):
         return Interpretation(confounding=confounding, adverse=adverse)
 
     def _effect(self, rows: Rows) -> Array:
-        """Give the difference between the arms' fitted values of the measure."""
+        """Compute the difference between the arms' fitted survival, risk or other `measure`."""
         return rows["outcome_1"] - rows["outcome_0"]
 
     def _residual(self, rows: Rows) -> Array:
-        """Give the outcome, completed for censoring, less its fitted mean. Other arms get 0."""
+        """Subtract the fitted mean from each row's outcome, once that is corrected for censoring.
+
+        Rows in neither of the compared arms get 0.
+        """
         residual = rows["completed_outcome"] - at_arm_received(rows, "outcome", "a")
         return np.where(rows["a"] >= 0, residual, 0)
 
@@ -224,7 +227,7 @@ class SurvivalEffect(PopulationEffect):
         )
 
     def _event_in_words(self, rows: Rows) -> str:
-        """Name the event, with the label of its cause unless the column's title says it all."""
+        """Name the event for results, with its value in the column unless that is just 1 or yes."""
         labels = rows.about["event"].labels[0]
         title = rows.title(self.event)
         if names_no_event(self.event):

@@ -41,7 +41,7 @@ class Visit:
 
 
 def checked_visits(visits: Any) -> tuple[Visit, ...]:
-    """Return one visit or a list of them as a tuple, or raise an error if it is anything else."""
+    """Check that `visits` is one `Visit` or a list of them, and return them as a tuple."""
     listed = tuple(visits) if isinstance(visits, list | tuple) else (visits,)
     if len(listed) > TUNING.most_visits or not all(isinstance(visit, Visit) for visit in listed):
         raise DataError(

@@ -8,6 +8,10 @@ whose slopes differ. Large levels get an effect for each cell of `by`. In a smal
 each row's residual holds 1 / T of the others', so its N and D hold a part of theirs. Multiplying
 each term's distance from its level's mean by (T - 1) / (T - 2) takes that part out again (Hartley,
 Rao and Kiefer 1969), and leaves the level's totals as they were.
+
+A level is one value of a categorical covariate, and each such covariate gives a set of levels. A
+cell of `by` is a combination of the groups or bins of the `by` columns. The instruments' index is
+one fitted number for each row, which says how far the instruments move its treatment.
 """
 
 from collections.abc import Callable, Mapping
@@ -39,7 +43,7 @@ ResidualModel = Callable[[Rows], Array]
 
 @dataclass(frozen=True)
 class LevelCoding:
-    """This gives each row the dummies of its fixed effects.
+    """A level coding builds the dummy variables of each row's fixed effects.
 
     counts: how many codes each set of levels has.
     cells: for each set, the cells of `by` with which its levels are crossed.
@@ -52,7 +56,7 @@ class LevelCoding:
 
     @classmethod
     def of(cls, rows: Rows) -> Self:
-        """Cross each set of levels with as many cells as its rows allow."""
+        """Plan the fixed effects, with one for each cell of `by` in a level if the rows allow."""
         level_sets = level_sets_of(rows)
         separates = level_sets.has_sites and Safeguard.SEPARATE_SLOPES in rows.safeguards
         cells = [ByCells({})] * len(level_sets.counts)
@@ -61,7 +65,7 @@ class LevelCoding:
         return cls(level_sets.counts, tuple(cells), separates)
 
     def dummies(self, rows: Rows) -> sparse.csr_array:
-        """Return the dummies (n, levels) of these rows."""
+        """Build the fixed effects' dummy variables, with one column for each level and cell."""
         levels = rows[LEVELS].astype(np.int64)
         counts = []
         for position, cells in enumerate(self.cells):
@@ -71,7 +75,10 @@ class LevelCoding:
 
 
 def _finest_cells(rows: Rows, level_size: float) -> ByCells:
-    """Return the finest cells of `by` that leave enough rows in each part of such a level."""
+    """Choose the finest cells of `by` into which a level of `level_size` rows can be divided.
+
+    Each cell must keep enough of the level's rows, on average, for a fixed effect of its own.
+    """
     for bins in range(TUNING.most_cell_bins, 1, -1):
         if level_size < TUNING.rows_in_binned_level * bins:
             continue
@@ -84,7 +91,10 @@ def _finest_cells(rows: Rows, level_size: float) -> ByCells:
 
 @dataclass(frozen=True)
 class Absorbed:
-    """This gives any row its held-out residuals in one split, free of the fixed effects.
+    """This fitted model computes held-out residuals, with the fixed effects removed.
+
+    It serves one split of the rows into folds. The three residuals are those of the outcome, the
+    treatment and the instruments' index.
 
     models: by fold, the model that was trained without that fold.
     repeat: which of the rows' columns of folds is this split's.
@@ -111,7 +121,10 @@ class Absorbed:
         coding: LevelCoding,
         parts: Parts[Rows],
     ) -> Self:
-        """Fit the effects to all the rows, and refuse a treatment that they leave no room."""
+        """Fit the fixed effects to the held-out residuals of all the rows.
+
+        It raises an error if the treatment has no variance left after adjustment.
+        """
         absorbed = cls(models, repeat, coding)
         if coding.counts:
             absorbed = replace(absorbed, effects=parts.total(absorbed._equations).effects())
@@ -147,7 +160,7 @@ class Absorbed:
         }
 
     def _residuals(self, rows: Rows, dummies: sparse.csr_array) -> Array:
-        """Return each row's residuals under its own fold's model, less any effects so far known."""
+        """Compute each row's held-out residuals, less the fixed effects if they are fitted yet."""
         fold = rows[FOLDS][:, self.repeat]
         if len(self.models) == 1:  # Then the rows were not split, or only one half is scored.
             (only_fold,) = self.models
@@ -162,12 +175,15 @@ class Absorbed:
         return residuals
 
     def _equations(self, rows: Rows) -> NormalEquations:
-        """Add up one partition's part of the equations of the fixed effects."""
+        """Compute one partition's contribution to the normal equations of the fixed effects."""
         dummies = self.coding.dummies(rows)
         return NormalEquations.of(dummies, rows.weight, self._residuals(rows, dummies))
 
     def _sums(self, rows: Rows) -> tuple[Array, Array]:
-        """Add up each level's rows, weights, N and D in one partition, and `variation_sums`."""
+        """Compute one partition's totals for each level, and its sums for the treatment's variance.
+
+        A level's totals are its number of rows, its weight, and its weighted sums of N and of D.
+        """
         dummies = self.coding.dummies(rows)
         residuals = self._residuals(rows, dummies)
         weighted_terms = rows.weight[:, None] * _terms(residuals)
@@ -176,12 +192,15 @@ class Absorbed:
 
 
 def _terms(residuals: Array) -> Array:
-    """Return N and D (n, 2) from the three residuals."""
+    """Compute each row's terms of the slope: the numerator Z* Y* and the denominator Z* A*.
+
+    `residuals` (n, 3) holds Y*, A* and Z*.
+    """
     return residuals[:, :2] * residuals[:, 2:]
 
 
 def _treatment_moves(parts: Parts[Rows], code_count: int) -> Array:
-    """Say, for each level of the first set, whether its rows differ in their treatment."""
+    """Say whether the treatment varies within each level of the first set of fixed effects."""
 
     def extremes(rows: Rows) -> Array:
         # The least value is negated, so that a maximum joins the partitions' results.
@@ -195,7 +214,10 @@ def _treatment_moves(parts: Parts[Rows], code_count: int) -> Array:
 
 
 def variation_sums(rows: Rows, treatment_residual: Array) -> Array:
-    """Return the sums over these rows that `share_left` needs. They can be added."""
+    """Compute the weighted sums that give the treatment's variance before and after adjustment.
+
+    Sums from separate partitions can be added, and then passed to `share_left`.
+    """
     # Measuring from a common centre keeps a large mean from swamping the variance.
     treatment = rows["a"] - rows.settled["residuals"]
     terms = [np.ones(len(rows)), treatment, treatment**2, treatment_residual**2]
@@ -209,7 +231,7 @@ def share_left(sums: Array) -> float:
 
 
 def _no_variance_left(rows: Rows) -> str:
-    """Say that the covariates fix the treatment."""
+    """Write the error message for a treatment that has no variance left after adjustment."""
     reason = "The covariates fix it"
     if level_sets_of(rows).has_sites:
         reason = f"It may never change within a level of {level_sets_of(rows).names[0]!r}"

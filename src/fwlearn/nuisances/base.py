@@ -21,29 +21,38 @@ Fitted = Callable[[Rows], Mapping[str, Array]]
 
 @runtime_checkable
 class Calibrating(Protocol):
-    """A fitted nuisance is also this if it adjusts itself after seeing the held-out rows."""
+    """This protocol is for a fitted nuisance that adjusts itself after seeing held-out rows."""
 
     def calibrated(self, pieces: list[tuple[Any, Rows]]) -> list[Fitted]:
-        """Return the adjusted models of one split, from each fold's model and its held-out rows."""
+        """Calibrate each fold's model, using the held-out rows of all the folds of one split.
+
+        `pieces` pairs each fold's model with its held-out rows.
+        """
 
 
 @runtime_checkable
 class Pooling(Protocol):
-    """A fitted nuisance is also this if it is finished from all folds' models and all the rows."""
+    """This protocol is for a fitted nuisance whose last step needs every fold's model and rows."""
 
     def pooled(self, models: Mapping[int, Any], repeat: int, parts: Parts[Rows]) -> Fitted:
-        """Return the one model that serves every fold of a repeat, from each fold's model."""
+        """Combine the folds' models into one that predicts for every row.
+
+        `repeat` says which of the repeated splits into folds the models come from.
+        """
 
 
 @runtime_checkable
 class Tallying(Protocol):
-    """A nuisance is also this if it reports something that must be counted in every row."""
+    """This protocol is for a nuisance whose diagnostics need all the rows, and not a sample."""
 
     def tally(self, rows: Rows) -> Any:
-        """Return what `report` needs to know of one piece of the held-out rows."""
+        """Compute the counts and sums that `report` needs from one batch of held-out rows."""
 
     def report(self, tallies: list[Any], rows: Rows, findings: Findings) -> None:
-        """Record what the tallies of all pieces show. `rows` are some of the held-out rows."""
+        """Combine the tallies from all batches of held-out rows, and record the diagnostics.
+
+        `rows` are some of the held-out rows.
+        """
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,19 +97,22 @@ class Nuisance:
 
     @property
     def traits(self) -> Traits:
-        """Return the facts about it that are needed to plan the fit."""
+        """Return the facts about this nuisance that are needed to plan the fit."""
         return Traits(models=[getattr(self, "model", None)])
 
     def roles(self, name: str) -> dict[str, Role]:
-        """Name any columns that it reads beyond the estimand's."""
+        """Declare any columns that this nuisance reads beyond those that the estimand declares."""
         return {}
 
     def prepare(self, name: str, rows: Rows) -> "Nuisance":
-        """Check the design, and fix what every fold must share. It learns from no outcome."""
+        """Check the study's design, and return this nuisance with any settings that folds share.
+
+        It learns from no outcome.
+        """
         return self
 
     def marks(self, rows: Rows) -> dict[str, Array]:
-        """Return any values to keep with every row.
+        """Compute any further columns, such as flags, to store with the rows under their keys.
 
         Those whose keys begin with `COUNTED` mark kinds of row, such as the censored, whose number
         in each arm is reported.
@@ -108,7 +120,10 @@ class Nuisance:
         return {}
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        """Learn from one training fold. Users do not see outputs whose names begin with "_"."""
+        """Fit the nuisance to one fold's training rows, and return a function that predicts.
+
+        Users do not see outputs whose names begin with "_".
+        """
         raise NotImplementedError
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
@@ -127,12 +142,12 @@ def poor_overlap_level(rows: int, share: float) -> float:
 
 
 def rows_for(nuisance: Nuisance, rows: Rows) -> Rows:
-    """Return the rows that the nuisance may use: a target table's are left out unless it asks."""
+    """Select a nuisance's rows: the study's, and a target table's if it needs them."""
     return rows if nuisance.traits.sees_target else rows.of_study()
 
 
 def fitting_order(nuisances: Mapping[str, Nuisance]) -> list[str]:
-    """Return the names in the order of fitting: by stage, and each after those that it needs."""
+    """Sort the nuisances' names for fitting: by stage, and each after its prerequisites."""
     prerequisites = {name: nuisance.traits.after for name, nuisance in nuisances.items()}
     for name, earlier_names in prerequisites.items():
         for earlier in earlier_names:

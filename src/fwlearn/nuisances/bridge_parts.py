@@ -1,6 +1,10 @@
-"""Fit what both bridges of proximal inference are built from, and solve the outcome bridge.
+"""Fit the regressions that proximal inference starts from, and solve for its outcome bridge.
 
-`proximal.py` explains the bridges and their notation.
+Y is the outcome, A the treatment and X the covariates. W are the outcome proxies and Z the
+treatment proxies of a hidden confounder. The outcome bridge h(W, A, X) stands in for the outcome's
+regression, and the treatment bridge q(Z, A, X) for the inverse propensity. Each solves a
+conditional moment equation, which `proximal.py` explains. A plain bridge is the textbook's, which
+is linear in the raw columns.
 """
 
 from collections.abc import Callable
@@ -30,7 +34,7 @@ STARTING_OUTCOME = "_start"
 
 
 def treatment_and_covariates(rows: Rows, treatment: Array) -> Array:
-    """Return the inputs of the outcome's and the proxies' regressions, at this treatment."""
+    """Join `treatment` to the covariates, as inputs for the outcome's and proxies' regressions."""
     return np.column_stack([treatment, rows.x])
 
 
@@ -59,7 +63,11 @@ class BridgeParts:
 
     @classmethod
     def of(cls, train: Rows, bridge: Bridge, model: Any, continuous: bool) -> Self:
-        """Fit the regressions. `model` is the user's estimator of the outcome, or None."""
+        """Regress the outcome and both sets of proxies on the treatment and the covariates.
+
+        `model` is the user's estimator of the outcome, or None. A plain bridge skips the proxies'
+        regressions, and the outcome's too unless there is a `model`.
+        """
         plain = bridge._plain
         treatment = train["a"]
         inputs = train.training().with_first(train.name("a"), treatment)
@@ -85,7 +93,7 @@ class BridgeParts:
     def arguments(
         self, context: Array, treatment: Array, proxies: Array, multiplier: Array | None = None
     ) -> Arguments:
-        """Return the arguments of the functions on one side of a bridge's equation.
+        """Build the inputs of a bridge function, or of the test functions in its moment equation.
 
         Their linear part holds a constant, the treatment and the proxies. For a plain bridge it
         then holds the covariates, and otherwise the proxies' products with the treatment. Those
@@ -123,7 +131,10 @@ class BridgeParts:
         return solve_bridge(bridge, equation, train.training(), modifiers, partner)
 
     def solve_outcome_bridge(self, train: Rows, bridge: Bridge) -> SolvedBridge:
-        """Solve E[Y - h(W, A, X) | Z, A, X] = 0 for what h adds to the starting regression."""
+        """Solve E[Y - h(W, A, X) | Z, A, X] = 0 for the outcome bridge h.
+
+        The solution is the correction that h adds to the regression of Y on A and X.
+        """
         x = treatment_and_covariates(train, train["a"])
         context = self.covariates(train.x)
         equation = Equation(
@@ -137,7 +148,10 @@ class BridgeParts:
     def outcome_bridge_at(
         self, solved: SolvedBridge, rows: Rows, doses: Array
     ) -> tuple[Array, Array]:
-        """Return the outcome bridge (n, doses) at each of `doses`, and the proxies' part of it."""
+        """Evaluate the outcome bridge for every row at each of `doses`.
+
+        The result is two arrays (n, doses): the bridge's values, and the part that the proxies add.
+        """
         values = self.outcome.at_each(rows.x, doses)
         proxy_part = np.zeros((len(rows), len(doses)))
         for start in range(0, len(rows), CORE_TUNING.block_rows):
@@ -160,7 +174,7 @@ class BridgeParts:
         treatment_bridge: SolvedBridge,
         treatment_residual: Array,
     ) -> dict[str, Array]:
-        """Return the hidden outputs that the diagnostics read.
+        """Collect the values from which the proxies' strength and the bridges' fit are assessed.
 
         `treatment_residual` is the treatment less its mean given the covariates.
         """

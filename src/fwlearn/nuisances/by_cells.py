@@ -22,7 +22,11 @@ class ByCells:
 
     @classmethod
     def of(cls, rows: Rows, bins: int = 1) -> Self:
-        """Cut each numeric column into `bins` of equal size. With many columns, make one cell."""
+        """Define the cells, by cutting each numeric `by` column into `bins` with equal counts.
+
+        A column with few values keeps them as groups. With too many `by` columns, or more cells
+        than rows, there is only one cell.
+        """
         if len(rows.modifiers) > TUNING.most_cell_columns:
             return cls({})
         cuts = {}

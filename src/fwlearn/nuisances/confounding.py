@@ -18,7 +18,10 @@ from fwlearn.nuisances.probabilities import population_weight_of, population_wei
 
 @dataclass(frozen=True)
 class InferredPart(Rowwise):
-    """This says how much of one arm's mean is inferred and not seen, for bounds on the odds.
+    """This holds the share of the population whose outcome under one arm must be inferred.
+
+    Those people are not in the arm. The share enters the sensitivity bounds that limit how far a
+    hidden confounder can change the odds of treatment.
 
     sign: the sign with which the arm's mean enters the estimand.
     share (n,): how much of the target population, at these covariates, is not in the arm.
@@ -65,17 +68,24 @@ class Confounding:
         return [rows["control_propensity"], rows["propensity"]]
 
     def population_weight_at(self, probabilities: Sequence[Array]) -> Array | float:
-        """Return the weight in the population of rows with these probabilities of the arms."""
+        """Compute each row's weight in the target population from its probability of each arm."""
         return 1.0 if self.arm is None else population_weight_of(self.population, *probabilities)
 
     def _population_weight_score(self, rows: Rows) -> Array | float:
-        """Return the estimate of that weight which uses each row's actual assignment."""
+        """Estimate each row's weight in the target population from the treatment that it got.
+
+        `population_weight_at` uses the propensity instead.
+        """
         if self.arm is None:
             return 1.0
         return population_weight_score(self.population, rows, self.arm)
 
     def bias_scale(self, rows: Rows, squared_residual: Array) -> BiasScale:
-        """Return the terms that set how far a confounder of a given strength moves the estimate."""
+        """Compute each row's terms in the bound on the bias from a hidden confounder.
+
+        The terms estimate the outcome's residual variance and the mean square of the weights.
+        Together they set how far a confounder of a given strength can move the estimate.
+        """
         probabilities = self.probabilities(rows)
         population_weight = self.population_weight_at(probabilities)
         assigned = self.assigned(rows)
@@ -88,7 +98,7 @@ class Confounding:
         )
 
     def inferred(self, rows: Rows) -> tuple[InferredPart, ...]:
-        """Return, for each arm, the part of the population whose outcome in it is inferred."""
+        """Compute, for each arm, the share of the population whose outcome under it is unseen."""
         probabilities = self.probabilities(rows)
         population_weight = self.population_weight_at(probabilities)
         weight_score = self._population_weight_score(rows)

@@ -55,16 +55,17 @@ class DoseGrid:
         return cls(np.union1d(spaced, distinct[around_masses]))
 
     def weights(self, dose: Array) -> Array:
-        """Return the weight (n, G) of each dose of the grid in the value at each of these doses."""
+        """Compute the weights (n, G) that interpolate from the grid's G doses to each `dose`."""
         grid_positions = np.arange(len(self.doses))
         position = np.interp(dose, self.doses, grid_positions)
         return np.maximum(1 - np.abs(position[:, None] - grid_positions), 0)
 
     def outputs(self, name: str, at_doses: Array, dose: Array) -> dict[str, Array]:
-        """Return the predictions (n, G) on the grid, and as `name` those at the doses received.
+        """Interpolate the predicted outcomes from the grid to the dose that each row received.
 
-        The latter are interpolated. So the interpolant itself is the model, and a coarse grid
-        cannot cost double robustness.
+        The result holds the interpolated values under `name`, and `at_doses`, the predictions (n,
+        G) at the G doses of the grid. The interpolant itself is the model, so a coarse grid cannot
+        cost double robustness.
         """
         at_dose_received = np.einsum("ij,ij->i", at_doses, self.weights(dose))
         return {name: at_dose_received, AT_DOSES: at_doses}
@@ -135,7 +136,9 @@ def fit_dose_weight(model: Any, train: Rows, smooth: bool) -> Callable[[Rows], t
 
 @dataclass(frozen=True)
 class DoseWeight(Nuisance):
-    """This nuisance is the weight that makes the rows at a dose stand for all rows.
+    """This nuisance is the ratio of densities f(dose | modifiers) / f(dose | covariates).
+
+    As a weight, it makes the rows that got a dose represent all the rows.
 
     model: the user's estimator of the dose, or None for the default learner.
     smooth: whether to keep the dose's model simple, as `learners/density.py` explains.
@@ -181,7 +184,7 @@ def assess_support(rows: Rows, ratio: Array, findings: Findings) -> None:
 
 
 def _assess_dose_ranges(rows: Rows, ratio: Array, findings: Findings) -> list[tuple[float, float]]:
-    """Record the weights in each range of doses, and return the ends of the poorly supported ones.
+    """Record the weights in each range of doses, and return the ranges with poor overlap.
 
     In a well supported range the weights average one, and no few rows dominate them. Poor ranges
     that are next to each other are returned as one.

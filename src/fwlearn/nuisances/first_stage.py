@@ -63,7 +63,10 @@ class FirstStage(Nuisance):
         return self
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        """Learn the uptake, and if its difference divides, keep that away from zero."""
+        """Learn the treatment's mean at each value of the instrument.
+
+        If the estimand divides by the difference of the two means, that is kept away from zero.
+        """
         if not self.divides:
             return self._uptake.fit(name, train)
         instrument = train[self.instrument]
@@ -98,7 +101,7 @@ class FirstStage(Nuisance):
         return Truncated(divisors, predict, np.array([least_level]))
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
-        """Record the uptake's fit, and warn if the instrument is weak for some of the rows."""
+        """Record how well the treatment is predicted, and warn if some rows' instrument is weak."""
         self._uptake.assess(name, rows, findings)
         if self.divides:
             remedy = "population='compliers' needs no first stage for each level."
@@ -120,7 +123,7 @@ class FirstStage(Nuisance):
         return bool(scores.mean() ** 2 * len(scores) < TUNING.weak_instrument_f * scores.var())
 
     def tally(self, rows: Rows) -> Array:
-        """Return the sums that measure the instrument's strength in one piece of the rows.
+        """Compute the sums that measure the instrument's strength in one batch of rows.
 
         Without clusters, they are the number of rows and then `strength_sums`. With clusters they
         are three rows: each cluster's number, its weight, and its weighted first-stage score.
@@ -135,7 +138,10 @@ class FirstStage(Nuisance):
         return np.array([clusters, cluster_weights, cluster_scores])
 
     def report(self, tallies: list[Any], rows: Rows, findings: Findings) -> None:
-        """Record the instrument's strength. It sets the intervals, so all rows measure it."""
+        """Record the instrument's first stage and F statistic, and warn if it is weak.
+
+        The intervals depend on that strength, so it is measured on all the rows.
+        """
         if rows.clustered:
             # A cluster may lie in several pieces.
             clusters, weights, scores = np.hstack(tallies)
@@ -165,7 +171,7 @@ class FirstStage(Nuisance):
 
 
 def instrument_effect_score(rows: Rows, role: str, means: str) -> Score:
-    """Return the doubly robust score for the effect of the instrument, "z", on a role.
+    """Compute the doubly robust score for the instrument's effect on the column `role`.
 
     `means` names the nuisance that holds the role's mean at each value of the instrument.
     """

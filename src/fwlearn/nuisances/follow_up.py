@@ -15,9 +15,10 @@ from fwlearn.nuisances.tuning import TUNING
 
 
 def refuse_late_horizon(rows: Rows, level: int, horizon: float) -> None:
-    """Stop if one arm's follow-up ends before the horizon, unless its survival curve has run out.
+    """Raise an error if an arm's follow-up ends before the horizon with survival not near zero.
 
-    `rows` are those of the arm whose code is `level`.
+    `rows` are those of the arm whose code is `level`. The horizon is the time at which the effect
+    is estimated.
     """
     longest = rows["y"].max()
     survival = _final_survival(rows)

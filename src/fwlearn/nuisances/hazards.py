@@ -1,6 +1,9 @@
-"""Learn the hazards of an event and of censoring, and complete each row's outcome with them.
+"""Learn the hazards of an event and of censoring, and correct each row's outcome for censoring.
 
-`timeline.py` explains the steps and turns of follow-up, and what a completed outcome is.
+The horizon is the time at which the effect is estimated. Follow-up is cut into steps of time. In
+each, a row has three turns at which to leave: by censoring, by the event, or by a competing event.
+A completed outcome is a doubly robust stand-in for a censored one, with the same mean as if nobody
+were censored. `timeline.py` has the details.
 """
 
 from dataclasses import dataclass, replace
@@ -69,13 +72,17 @@ class Hazards(Nuisance):
         return Traits(models=[self.event_model, self.censoring_model])
 
     def marks(self, rows: Rows) -> dict[str, Array]:
-        """Mark the rows that had the event, and each kind of row whose number is reported."""
+        """Flag the rows that had the event by the horizon, were censored, and so on.
+
+        The flags let the results count the events, competing events, censored rows and rows at
+        risk.
+        """
         endings = self._endings(rows)
         counted = {COUNTED + name: member for name, member in endings.items()}
         return {EVENT: endings["events"]} | counted
 
     def _endings(self, rows: Rows) -> dict[str, Array]:
-        """Mark the rows whose follow-up had ended in each way by the horizon."""
+        """Flag each row's state at the horizon, such as having had the event or been censored."""
         time = _snap_to_horizons(rows, self.horizons)["y"]
         status = rows["event"]
         endings = {"events": (status == CAUSE) & (time <= self.horizon)}
@@ -87,7 +94,7 @@ class Hazards(Nuisance):
         return endings
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
-        """Check that there are events and that follow-up is long enough, and choose the steps."""
+        """Check that there are events and enough follow-up, and cut follow-up into time steps."""
         rows = _snap_to_horizons(rows, self.horizons)
         for level in (0, 1):
             refuse_late_horizon(rows.take(rows["a"] == level), level, self.horizon)
@@ -105,7 +112,7 @@ class Hazards(Nuisance):
         return replace(self, timeline=Timeline.of(time, status, self.horizons, steps))
 
     def _fit_every_arm(self, timeline: Timeline, train: Rows) -> list[Hazard]:
-        """Learn the hazard of leaving at each of the three turns, in all the study's arms."""
+        """Learn the hazards of censoring, of the event and of competing events, in every arm."""
         arm = train.values.get(EVERY_ARM, train["a"])
         compared = arm >= 0
         train = _snap_to_horizons(train, self.horizons).take(compared)
@@ -151,7 +158,7 @@ class Hazards(Nuisance):
         return Truncated(fitted.divisors, fitted.predict, np.full(2, TUNING.negligible))
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
-        """Record the fit and the follow-up, and warn of any fault in either."""
+        """Record the hazards' held-out fit and each arm's follow-up, and warn of any problems."""
         rows = _snap_to_horizons(rows, self.horizons).take(rows["a"] >= 0)
         mean = at_arm_received(rows, name, "a")
         findings.held_out_fit(name, rows[f"completed_{name}"], mean, rows.weight, rows.unit)
@@ -187,9 +194,10 @@ class FittedHazards:
     arms: tuple[int, int]
 
     def divisors(self, rows: Rows) -> list[Divisor]:
-        """Return each arm's chance of staying uncensored to the horizon, and who did so.
+        """Return each arm's fitted chance of staying uncensored, paired with who did stay so.
 
-        A row with an earlier event is passed over, which can only lower the truncation level.
+        Both are at the horizon, and together they set the level at which the chance is truncated. A
+        row with an earlier event is passed over, which can only lower that level.
         """
         rows = _snap_to_horizons(rows, self.horizons)
         steps = self.timeline.steps_to(self.horizon)
@@ -204,7 +212,10 @@ class FittedHazards:
         return divisors
 
     def predict(self, rows: Rows, levels: Array) -> dict[str, Array]:
-        """Return the outputs, with each arm's chance of staying uncensored kept above its level."""
+        """Predict each arm's mean outcome, and complete each row's outcome for censoring.
+
+        `levels` holds a lower bound, for each arm, on the chance of staying uncensored.
+        """
         rows = _snap_to_horizons(rows, self.horizons)
         steps = self.timeline.steps_to(self.horizon)
         outcome_at = partial(outcome_of, self.measure, self.horizon)

@@ -19,7 +19,10 @@ def is_known(model: Any) -> bool:
 
 
 def known_roles(key: str, model: Any) -> dict[str, Role]:
-    """Check a stated number, or return under `key` the role that reads a stated column."""
+    """Check a known probability, or declare the column that holds it as the role `key`.
+
+    `model` is a number or a column's name. Anything else is ignored.
+    """
     if isinstance(model, Real) and not 0 < float(model) <= 1:
         raise DataError(f"A known probability must lie above 0 and at most 1, not at {model}.")
     if not isinstance(model, str):

@@ -53,7 +53,7 @@ class Regression(Nuisance):
         return Traits(models=[self.model], after=self.after)
 
     def _usable(self, rows: Rows) -> Rows:
-        """Keep the rows that `where` picks and that have a target."""
+        """Keep the rows that the `where` condition selects and whose response is not missing."""
         wanted = True if self.where is None else pick(rows, self.where) == 1
         return rows.take(wanted & ~np.isnan(pick(rows, self.target)))
 
@@ -73,7 +73,7 @@ class Regression(Nuisance):
 
 @dataclass(frozen=True)
 class ArmRegression(Nuisance):
-    """This nuisance is a target's mean given the covariates, in each of two arms.
+    """This nuisance is the mean of a column given the covariates, in each of two arms.
 
     Its outputs are `name`_0 for the control arm, and `name`_1 for the treated arm.
 
@@ -94,11 +94,11 @@ class ArmRegression(Nuisance):
         return Traits(models=[self.model], needs_blocks=self.link != "identity")
 
     def _is_usable(self, rows: Rows) -> Array:
-        """Mark the rows that are in one of the two arms and have a target."""
+        """Mark the rows that are in one of the two arms and whose response is not missing."""
         return (rows[self.arm] >= 0) & ~np.isnan(rows[self.target])
 
     def _fit_every_arm(self, train: Rows) -> Callable[[Array], Array]:
-        """Learn the means (n, arms) of all the study's arms, which its comparisons then share."""
+        """Learn the conditional mean in every arm of the study, once for all its comparisons."""
         arm = train.values.get(EVERY_ARM, train[self.arm])
         usable = (arm >= 0) & ~np.isnan(train[self.target])
         train = train.take(usable)
@@ -110,7 +110,10 @@ class ArmRegression(Nuisance):
         return learn_arms(self.model, train.training(), arm, y, "logit" if is_binary else self.link)
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        """Learn the two means, and under a log or logit link keep them safe to divide by."""
+        """Learn each arm's conditional mean, and truncate it if the link is log or logit.
+
+        The score then divides by the mean, and under the logit link by 1 less the mean too.
+        """
         means = train.once(name, partial(self._fit_every_arm, train))
         train = train.take(self._is_usable(train))
         names = (f"{name}_0", f"{name}_1")
@@ -164,7 +167,7 @@ class ArmOutcome(ArmRegression):
         return y[(rows[self.arm] == level) & ~np.isnan(y)]
 
     def _count_events(self, rows: Rows, level: int) -> int:
-        """Count the rows of one arm on which a ratio rests.
+        """Count the rows in one arm that inform a risk, odds or mean ratio, such as its events.
 
         For a binary outcome they are the events or the non-events, whichever are fewer. Under the
         log link they are the positive outcomes. Otherwise all rows count.
@@ -177,7 +180,10 @@ class ArmOutcome(ArmRegression):
         return len(y)
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
-        """Refuse a ratio that the rows cannot support, and find any small arm."""
+        """Check that the data can give any risk, odds or mean ratio, and look for a small arm.
+
+        An arm that is much smaller than the other may get an outcome model of its own.
+        """
         if self.link != "identity":
             self._refuse_too_few_events(rows)
         if self.link == "logit":
@@ -187,7 +193,7 @@ class ArmOutcome(ArmRegression):
         return self
 
     def _refuse_too_few_events(self, rows: Rows) -> None:
-        """Stop if an arm has too few events for a ratio."""
+        """Raise an error if either arm has too few events for a risk, odds or mean ratio."""
         for level in (0, 1):
             events = self._count_events(rows, level)
             if events < TUNING.min_ratio_events:
@@ -198,7 +204,7 @@ class ArmOutcome(ArmRegression):
                 )
 
     def _refuse_tiny_levels(self, rows: Rows) -> None:
-        """Stop if a covariate's levels matter, and are too small for a conditional odds ratio."""
+        """Refuse a conditional odds ratio if a covariate has tiny levels that differ in risk."""
         covariate = tiny_levels(rows, self.arm, rows[self.target])
         if covariate:
             raise DataError(
@@ -216,7 +222,7 @@ class ArmOutcome(ArmRegression):
         return SmallArm.of(shared, name, train, self.target, self.arm, self.small_arm)
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
-        """Record the fit, and warn if a ratio rests on few events."""
+        """Record the outcome model's fit, and warn if a ratio of the arms has few events."""
         super().assess(name, rows, findings)
         if self.link == "identity":
             return  # A difference has a score interval, which holds with any number of events.
@@ -232,5 +238,9 @@ class ArmOutcome(ArmRegression):
 
 
 def at_arm_received(rows: Rows, name: str, arm: str) -> Array:
-    """Return `name`_1 for the treated rows and `name`_0 for the others. `arm` is the role's key."""
+    """Select each row's prediction for the arm that it is in.
+
+    That is `name`_1 for the treated rows and `name`_0 for the others. `arm` is the key of the role
+    that holds the arm.
+    """
     return np.where(rows[arm] == 1, rows[f"{name}_1"], rows[f"{name}_0"])

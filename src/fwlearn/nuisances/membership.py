@@ -28,7 +28,10 @@ class Membership(Probability):
         return replace(super().traits, sees_target=True)
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
-        """Skip the check for separation, since a target that lies apart is reported earlier."""
+        """Skip the usual check for a covariate that separates the study from the target table.
+
+        A target table that does not overlap the study is reported earlier in the fit.
+        """
         return self
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:

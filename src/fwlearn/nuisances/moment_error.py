@@ -1,4 +1,9 @@
-"""Check whether a bridge function solves its moment equation on rows that it was not fitted to."""
+"""Check whether a bridge function solves its moment equation on rows that it was not fitted to.
+
+A bridge function stands in for a regression or a weight when something is hidden, and is defined by
+a conditional moment equation. Its moment error is how far it misses that equation, as a multiple of
+what noise alone would leave.
+"""
 
 from collections.abc import Sequence
 
@@ -13,9 +18,10 @@ from fwlearn.nuisances.tuning import TUNING
 
 
 def moment_outputs(name: str, solved: SolvedBridge | None, row_count: int) -> dict[str, Array]:
-    """Return the hidden outputs that carry one fold's errors to `assess_moments`.
+    """Store a fitted bridge's moment error as columns, so that `assess_moments` can read it.
 
-    They are the same in every row, and zero if there was no equation to solve.
+    The columns are the error and the share of the equation that is unmet. They are the same in
+    every row, and zero if there was no equation to solve.
     """
     error = solved.solution.moment_error if solved else 0.0
     unmet_share = solved.solution.unmet if solved else 0.0
@@ -26,7 +32,7 @@ def moment_outputs(name: str, solved: SolvedBridge | None, row_count: int) -> di
 
 
 def assess_moments(names: Sequence[str], rows: Rows, findings: Findings) -> None:
-    """Record each named bridge's moment error, and warn if it is both clear and large."""
+    """Record each named bridge's moment error, and warn if it is well beyond noise and large."""
     for name in names:
         error = rows[f"_moment {name}"].mean()
         unmet_share = rows[f"_unmet {name}"].mean()
@@ -43,5 +49,8 @@ def assess_moments(names: Sequence[str], rows: Rows, findings: Findings) -> None
 
 
 def _tolerated_share(row_count: int) -> float:
-    """Return the share of an equation that may be unmet. Chance leaves more of it in few rows."""
+    """Return the largest relative misfit of a moment equation that gives no warning.
+
+    It is larger with few rows, where chance alone leaves more misfit.
+    """
     return TUNING.material_unmet_share + TUNING.chance_unmet_rows / row_count

@@ -1,4 +1,8 @@
-"""Learn a nuisance that is defined only by a conditional moment equation."""
+"""Learn a nuisance that is defined only by a conditional moment equation.
+
+The nuisance is the function f(inputs, x) for which E[g1 f + g2 | instruments, x] = 0. Here x is the
+covariates, and g1 and g2 are known functions of a row, which the user supplies.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -46,7 +50,7 @@ class MomentSolution(Nuisance):
     checked: tuple[Callable[[Rows], Array], ...] = ()
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
-        """Try each of the user's functions, and stop if the equation does not involve f."""
+        """Call the user's functions once to find mistakes, and refuse a g1 that is always zero."""
         if not self.g1(rows).any():
             raise DataError(f"g1 is zero in all {len(rows):,} rows, so {name} is not identified.")
         for term in (self.g2, *self.checked):
@@ -98,7 +102,11 @@ class MomentSolution(Nuisance):
         return predict
 
     def _learn_start(self, train: Rows, g1: Array, g2: Array) -> Start | None:
-        """Learn the solution in the covariates alone, if there is one and the solver wants it."""
+        """Learn a starting value for f that depends on the covariates alone.
+
+        The result is None if there is no such solution, or if the solver is the textbook's linear
+        one.
+        """
         if self.bridge._plain:
             return None
         floor = TUNING.negligible
@@ -144,7 +152,10 @@ class MomentSolution(Nuisance):
 
 
 def _starting_values(start: Start | None, rows: Rows) -> tuple[Array, Array, Array]:
-    """Return each row's starting value, the scale of its correction, and whether it was bounded."""
+    """Return each row's starting value of f, its correction's scale, and a flag for truncation.
+
+    Without a `start`, they are 0, 1 and False.
+    """
     if start:
         return start(rows.x)
     return np.zeros(len(rows)), np.ones(len(rows)), np.zeros(len(rows), bool)

@@ -1,4 +1,8 @@
-"""Give the models of a panel's cells their inputs, which are the covariates in the base period."""
+"""Select the covariates for the models of a difference in differences, from the base period.
+
+A comparison sets a cohort, the units that start treatment together, against its controls. Its base
+period is the untreated period from which changes in the outcome are measured.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -26,7 +30,7 @@ def base_period_inputs(rows: Rows, base: int) -> Training:
 
 
 def comparisons_with_inputs(rows: Rows) -> Iterator[tuple[int, Cell, Training]]:
-    """Yield each comparison's position, the comparison, and its inputs and weights.
+    """Yield each comparison of the panel, with its position and its covariates and weights.
 
     Each cohort's latest comparison comes first.
     """

@@ -1,4 +1,9 @@
-"""Take what the covariates explain out of an outcome, a treatment and any instruments."""
+"""Take what the covariates explain out of an outcome, a treatment and any instruments.
+
+The results are the residuals from which a slope is estimated. Sites are categorical covariates that
+are removed exactly, as fixed effects. The instruments' index is one fitted number for each row,
+which says how far the instruments move its treatment.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -59,7 +64,7 @@ class Partialling(Nuisance):
         return Traits(models=[self.outcome_model, self.treatment_model], settled=self.centre)
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
-        """Refuse a constant treatment, and settle the fixed effects."""
+        """Refuse a constant treatment, and choose the fixed effects that all folds will share."""
         if np.ptp(rows["a"]) == 0:
             raise DataError(
                 f"The treatment {rows.name('a')!r} has one value in every row, so it has no slope."
@@ -96,7 +101,7 @@ class Partialling(Nuisance):
     def _learn(
         self, model: Any, train: Rows, inputs: Training, target: Array, focus: int = 0
     ) -> Predictor:
-        """Learn a target's mean, apart from the effects of any sites."""
+        """Regress `target` on `inputs`, leaving out what any fixed effects explain."""
         if not level_sets_of(train).has_sites:
             return learn(model, inputs, target, focus=focus)
         return learn_within(model, inputs, target, self.coding.dummies(train), focus)
@@ -114,10 +119,11 @@ class Partialling(Nuisance):
         return lambda rows: index(rows) - index_mean(_covariates(rows).x)
 
     def _learn_index(self, train: Rows) -> ResidualModel:
-        """Learn how far the instruments move each row's treatment, up to a factor.
+        """Learn the instruments' index: how far they move each row's treatment, up to a factor.
 
-        The factor gives the index a standard deviation of 1, and makes it rise with a lone
-        instrument. So a weak first stage cannot change its size or sign from fold to fold.
+        The factor gives the index a standard deviation of 1. With a single numeric instrument, the
+        index instead has that instrument's standard deviation, and rises with it. So a weak first
+        stage cannot change its size or sign from fold to fold.
         """
         instruments = train["z"]
         is_lone = instruments.shape[1] == 1
@@ -155,7 +161,7 @@ class Partialling(Nuisance):
         report_fixed_effects(rows, self.coding, findings)
 
     def tally(self, rows: Rows) -> SlopeTally:
-        """Return the sums over one piece of the rows that `report` needs."""
+        """Compute one batch of rows' sums for the treatment's variance and any first stage."""
         return tally_slope(rows)
 
     def report(self, tallies: list[SlopeTally], rows: Rows, findings: Findings) -> None:
@@ -171,7 +177,7 @@ class _FoldResiduals:
     coding: LevelCoding
 
     def __call__(self, rows: Rows) -> Mapping[str, Array]:
-        """Give the outputs of this fold's models alone, which still hold the fixed effects."""
+        """Compute the residuals and the slope's terms, without removing the fixed effects."""
         return Absorbed({0: self.residuals}, repeat=0, coding=self.coding)(rows)
 
     def pooled(self, models: Mapping[int, Any], repeat: int, parts: Parts[Rows]) -> Fitted:
@@ -181,7 +187,7 @@ class _FoldResiduals:
 
 
 def _covariates(rows: Rows) -> Training:
-    """Return the covariates that the learners are given, which are all but the sites."""
+    """Return the covariates for the learners, without those that are removed as fixed effects."""
     inputs = rows.training()
     if not rows.columns.absorbed:
         return inputs
@@ -189,7 +195,7 @@ def _covariates(rows: Rows) -> Training:
 
 
 def _instruments_first(rows: Rows, instruments: Array) -> Training:
-    """Return these values of the instruments, followed by the rows' covariates."""
+    """Build a learner's inputs, with the columns of `instruments` before the covariates."""
     covariates = _covariates(rows)
     described = rows.about["z"]
     columns = replace(

@@ -1,6 +1,9 @@
 """Learn the probabilities that a score divides by, such as propensities and response rates.
 
 Each is kept away from zero, and checked for overlap.
+
+The population is whom an effect is averaged over: everyone, the treated, the controls, the rows
+where the arms overlap, or the rows of a separate target table.
 """
 
 from collections.abc import Mapping, Sequence
@@ -83,7 +86,7 @@ class Probability(Nuisance):
         return pick(rows, self.event) == 1
 
     def _is_relevant(self, rows: Rows) -> Array:
-        """Mark the rows that the probability is about."""
+        """Mark the rows that `where` selects, and that are in a compared arm if `given` is set."""
         picked = np.ones(len(rows), bool) if self.where is None else pick(rows, self.where) == 1
         if self.given is None:
             return picked
@@ -109,7 +112,11 @@ class Probability(Nuisance):
         return self._has_event(rows), rows[self.given].astype(int)
 
     def _inputs(self, name: str, rows: Rows) -> Training:
-        """Return the model's inputs: any arm, the covariates, and any log odds of their levels."""
+        """Build the inputs of the probability's model from the covariates and further columns.
+
+        The arm comes first if the probability is conditional on it. Last come any log odds of the
+        event within the levels of categorical covariates.
+        """
         inputs = rows.training(self.reads)
         level_log_odds = np.transpose(rows.values.get(LEVEL_SHARES + name, []))
         for number, column in enumerate(level_log_odds, 1):
@@ -143,7 +150,7 @@ class Probability(Nuisance):
         return Truncated(divisors, predict, np.array([TUNING.negligible]))
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
-        """Record the fit, and how well the weighted rows with the event stand for all rows."""
+        """Record the probability's fit, and the balance and overlap of its inverse weights."""
         rows = rows.take(self._is_relevant(rows))
         event = self._has_event(rows)
         label = self._label(rows)
@@ -233,7 +240,10 @@ class Propensity(Nuisance):
         return is_known(self.model) or isinstance(self.model, Mapping)
 
     def in_blocks(self) -> Nuisance:
-        """Mark the chances as set by blocks. The factors are empty until those are counted."""
+        """Return a copy of the propensity whose chances will come from a trial's blocks.
+
+        Its `block_factors` stay empty until the rows of each block are counted.
+        """
         return replace(self, block_factors=np.empty((0, 2)))
 
     def _has_further_arms(self, rows: Rows) -> bool:
@@ -297,7 +307,7 @@ class Propensity(Nuisance):
         return train.once((name, train.arm(self.arm, level)), fit)
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        """Learn both probabilities, unless they are known, and truncate those that divide."""
+        """Learn both arms' probabilities, unless known, and truncate any used as divisors."""
         names = (f"control_{name}", name)
         if self.by_design():
             return lambda rows: dict(zip(names, self._design_chances(name, rows), strict=True))
@@ -374,7 +384,7 @@ class Propensity(Nuisance):
 
 
 def population_weight_of(population: str, control: Array, treated: Array) -> Array | float:
-    """Return the weight in a population of rows with these chances of control and of treatment."""
+    """Compute each row's weight in `population` from its chances of control and of treatment."""
     if population == "treated":
         return treated
     if population == "control":
@@ -405,7 +415,11 @@ def population_weight_score(population: str, rows: Rows, arm: str) -> Array | fl
 
 
 def population_terms(population: str, rows: Rows) -> tuple[Array, Array | float]:
-    """Return how far each row counts in the population, and the factor on its residual's weight."""
+    """Return each row's membership of `population`, and the weight that carries residuals to it.
+
+    For the treated, these are the indicator of treatment and the propensity. For a target table,
+    they are the indicator of its rows and the odds of being in it and not in the study.
+    """
     if population == "target":
         target_odds = (1 - rows["study"]) / rows["study"]
         return rows[TARGET] * 1.0, target_odds
@@ -447,10 +461,10 @@ def compared_arms(rows: Rows, role: str, means: str) -> tuple[Arm, Arm]:
 
 
 def _is_truncated(rows: Rows, fitted: Array, level: Array, member: Array) -> Array:
-    """Mark the rows to report as truncated, because their probability is below the level.
+    """Mark the rows to report as truncated, because their `fitted` probability is below `level`.
 
-    Without safeguards only members count, since a probability of 0 harms only the rows that are
-    divided by it.
+    Without safeguards only the rows in `member` count, since a probability of 0 harms only the rows
+    that are divided by it.
     """
     matters = member | (Safeguard.TRUNCATION in rows.safeguards)
     return fitted < np.where(matters, level, 0)

@@ -1,4 +1,8 @@
-"""Partial the covariates out of proxies, which are noisy measurements of something hidden."""
+"""Partial the covariates out of proxies, which are noisy measurements of something hidden.
+
+A role is a named set of columns, such as the outcome proxies. A bridge is a function of proxies
+that stands in for a regression or a weight. To partial out is to subtract a fitted mean.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -24,7 +28,7 @@ MISSING_FLAG = -2  # This is the code in `NumericEncoding.outputs` of a flag for
 
 @dataclass(frozen=True)
 class Partialled:
-    """This gives a role's columns less their fitted means given some inputs, on unit scale.
+    """This computes a role's standardised residuals: its columns less their fitted means.
 
     A bridge's solver then has only the hidden part left to explain, and penalising its flexible
     part cannot restore the confounding that the covariates account for.
@@ -72,12 +76,12 @@ class Partialled:
         return self.numeric(role_table(rows, self.key))
 
     def __call__(self, rows: Rows, x: Array) -> Array:
-        """Return the scaled residuals (n, k), where `x` holds the rows' inputs."""
+        """Compute the proxies' standardised residuals, from their regressions on the inputs `x`."""
         fitted = np.column_stack([mean(x) for mean in self.means])
         return (self.values(rows) - fitted) / self.scale
 
     def at_each(self, rows: Rows, doses: Array) -> list[Array]:
-        """Return the scaled residuals with each of `doses` in place of the treatment received."""
+        """Compute the proxies' standardised residuals with the treatment set to each of `doses`."""
         values = self.values(rows)
         means = [mean.at_each(rows.x, doses) for mean in self.means]
         residuals = []
@@ -87,15 +91,21 @@ class Partialled:
         return residuals
 
     def partialled_output(self, rows: Rows, x: Array) -> dict[str, Array]:
-        """Return the hidden output that carries the scaled residuals to the diagnostics."""
+        """Store the proxies' standardised residuals as an output that only the diagnostics read."""
         return {PARTIALLED + self.key: self._in_slots(rows, self(rows, x))}
 
     def unpartialled_output(self, rows: Rows) -> dict[str, Array]:
-        """Return the hidden output that carries the proxies themselves, on the same scale."""
+        """Store the proxies, with nothing partialled out, as an output for the diagnostics.
+
+        They are on the same scale as their residuals.
+        """
         return {UNPARTIALLED + self.key: self._in_slots(rows, self.values(rows) / self.scale)}
 
     def _in_slots(self, rows: Rows, values: Array) -> Array:
-        """Put the k columns in the layout that `first_slots` describes, with zeros elsewhere."""
+        """Arrange the encoded proxies in a table whose columns are the same in every fold.
+
+        `first_slots` describes the layout. A column that this fold lacks is zero.
+        """
         starts = first_slots(rows.about[self.key])
         slots = []
         for proxy, code in self.numeric.outputs:
@@ -112,9 +122,9 @@ def role_table(rows: Rows, role: str) -> Array:
 
 
 def first_slots(proxies: Columns) -> Array:
-    """Return the column at which each proxy starts in the diagnostics' tables, and then the width.
+    """Return the first column of each proxy in the diagnostics' table, and then the table's width.
 
-    A proxy's first slot is for its flag of missing values. A number then has one more slot, and a
+    A proxy's first column is its flag of missing values. A number then has one more column, and a
     category one for each level. So folds agree on the layout even when one lacks a rare level.
     """
     widths = [max(level_count, 1) + 1 for level_count in proxies.levels]
@@ -122,7 +132,7 @@ def first_slots(proxies: Columns) -> Array:
 
 
 def modifier_columns(rows: Rows, covariates: NumericEncoding) -> list[int]:
-    """Return the positions, among the covariates' outputs, of those from the `by` columns."""
+    """Find which columns of the numerically encoded covariates come from the `by` columns."""
     return [
         position
         for position, (source, _) in enumerate(covariates.outputs)

@@ -89,7 +89,11 @@ class ArmBridges(Nuisance):
 
 
 def _arm_starting_weight(parts: BridgeParts, rows: Rows) -> tuple[Array, Arguments]:
-    """Return the weight from which (2A - 1) q starts, and the arguments of its multiplier."""
+    """Return the starting weight of the treatment bridge, and the inputs of its correction.
+
+    The signed bridge (2A - 1) q is that weight times a fitted multiplier. The weight is the signed
+    inverse propensity or, for the textbook's linear bridge, 1 in both arms.
+    """
     treated = (rows["a"] == 1) * 1.0
     context = parts.covariates(rows.x)
     proxies = parts.treatment_proxies(rows, treatment_and_covariates(rows, treated))
@@ -102,9 +106,10 @@ def _arm_starting_weight(parts: BridgeParts, rows: Rows) -> tuple[Array, Argumen
 
 
 def _arm_treatment_equation(parts: BridgeParts, train: Rows) -> Equation:
-    """Return the equation E[(2A - 1) q k(W, A, X)] = E[k(W, 1, X) - k(W, 0, X)], for every k.
+    """Build the moment equation that defines the treatment bridge q for a treatment with arms.
 
-    The effect is over all rows, so those of any further arm count here, with no weight.
+    It is E[(2A - 1) q k(W, A, X)] = E[k(W, 1, X) - k(W, 0, X)], for every test function k. The
+    effect is over all rows, so those of any further arm count here, with no weight.
     """
     context = parts.covariates(train.x)
     weight, unknown = _arm_starting_weight(parts, train)
@@ -121,9 +126,10 @@ def _arm_treatment_equation(parts: BridgeParts, train: Rows) -> Equation:
 
 
 def _proxy_product(parts: BridgeParts, rows: Rows) -> dict[str, Array]:
-    """Return the product of the partialled proxies, if each side is one number or binary column.
+    """Multiply the residuals of the treatment proxy and the outcome proxy, if there is one of each.
 
-    The correction for hidden confounding then divides by the mean of that product.
+    Each must be a number or a binary column, or else the result is empty. The correction for hidden
+    confounding then divides by the mean of the product.
     """
     for role in ("z", "w"):
         if rows.about[role].levels not in ((0,), (2,)):
@@ -205,14 +211,15 @@ class DoseBridges(OnDoseGrid):
 def _dose_treatment_equation(
     parts: BridgeParts, train: Rows, weight: Array, unknown: Arguments
 ) -> Equation:
-    """Return the equation that E[q k(W, A, X)] is the mean of k with the doses shuffled.
+    """Build the moment equation that defines the treatment bridge q for a dose.
 
-    It holds for every k, and needs no density. Here q is `weight` times a multiplier, whose
+    It says that E[q k(W, A, X)] is the mean of k with the doses shuffled among the rows. It holds
+    for every test function k, and needs no density. Here q is `weight` times a multiplier, whose
     arguments are `unknown`.
 
-    The farthest doses dominate the linear conditions, and meeting those exactly would make the
-    weights noisy at every dose. So they get no emphasis, and the optional products with the dose
-    are left out.
+    The farthest doses dominate the conditions for linear k, and meeting those exactly would make
+    the weights noisy at every dose. So they get no emphasis, and the proxies' products with the
+    dose are left out.
     """
     context = parts.covariates(train.x)
 
@@ -261,7 +268,10 @@ def _shuffled_doses(train: Rows) -> list[Array]:
 
 
 def _fit_bridges(solve: Callable[[Rows], Fitted], train: Rows, bridge: Bridge) -> Fitted:
-    """Solve with the proxies on their estimated scales, unless the bridge is the textbook's."""
+    """Fit both bridges by calling `solve`, after transforming each proxy to an estimated scale.
+
+    The textbook's linear bridge takes the proxies as they are.
+    """
     if bridge._plain:
         return solve(train)
     normal_scores = NormalScores.of(train["a"], train.weight)

@@ -26,9 +26,10 @@ from fwlearn.nuisances.tuning import TUNING
 def on_proxy_scales(
     fit: Callable[[Rows], Fitted], train: Rows, roles: Sequence[str], related: Array
 ) -> Fitted:
-    """Fit and predict with the proxies of these `roles` on their estimated scales.
+    """Transform the proxies in `roles` to estimated scales, and then call `fit` on the rows.
 
-    `related` (n, k) holds what else they may be related to, beside the covariates and each other.
+    The fitted model transforms new rows likewise. `related` (n, k) holds further predictors of the
+    proxies, beside the covariates and each other.
     """
     scales = ProxyScales.of(train, roles, related)
     fitted = fit(scales.applied(train))
@@ -37,7 +38,9 @@ def on_proxy_scales(
 
 @dataclass(frozen=True)
 class RankScale:
-    """A rank scale is an increasing step function, with a height at each value and in each gap.
+    """A rank scale is an increasing step function that transforms a proxy's values.
+
+    It has a height at each of m values, and in each gap between them.
 
     values (m,): the values of the proxy, in order.
     heights (2 m + 1,): the height below the first value, at it, between it and the next, and so on.
@@ -62,7 +65,7 @@ class RankScale:
         return cls(values, np.interp(places, places[1::2], scores))
 
     def __call__(self, column: Array) -> Array:
-        """Put a column on the scale. Missing values stay missing."""
+        """Transform a column by the step function. Missing values stay missing."""
         count_below = np.searchsorted(self.values, column, "left")
         count_up_to = np.searchsorted(self.values, column, "right")
         return np.where(np.isnan(column), np.nan, self.heights[count_below + count_up_to])
@@ -108,7 +111,10 @@ class ProxyScales:
 
 
 def _takes_three_values(column: Array) -> bool:
-    """Say whether a scale can matter. With two values, every scale is a line."""
+    """Say whether a column has at least three distinct values.
+
+    With only two, every increasing transformation is linear, and changes nothing.
+    """
     seen = column[~np.isnan(column)]
     return bool(len(seen) and np.any((seen > seen.min()) & (seen < seen.max())))
 
@@ -126,7 +132,7 @@ def _cubic_terms(rows: Rows, role: str) -> Array:
 
 
 def _covariate_terms(rows: Rows) -> Array:
-    """Return the terms of a cubic in each of the first covariates, and of a line in any others."""
+    """Build regressors: a cubic in each of the first covariates, and a line in any others."""
     numeric = NumericEncoding.of(rows.x, rows.columns)
     covariates = numeric(rows.x)
     cubic_count = TUNING.scale_cubic_covariates
@@ -134,7 +140,7 @@ def _covariate_terms(rows: Rows) -> Array:
 
 
 def _transformed(scale: RankScale, score: Array, predictors: Array, weight: Array) -> RankScale:
-    """Bend normal scores so that their regression on `predictors` has the most normal residuals.
+    """Transform a proxy's normal scores to make their residuals on `predictors` closest to normal.
 
     `scale` gives the normal scores, and `score` (n,) holds those of the rows. The transformation is
     piecewise linear. Where it cannot be estimated, `scale` is returned as it is.
@@ -166,15 +172,19 @@ def _transformed(scale: RankScale, score: Array, predictors: Array, weight: Arra
 
 
 def _ramps(score: Array, knots: Array) -> Array:
-    """Return a column for each segment between knots, which rises there and is flat elsewhere."""
+    """Build a piecewise linear basis in `score`, with a column for each segment between knots.
+
+    Each column rises over its own segment, and is flat elsewhere.
+    """
     edges = np.r_[-np.inf, knots, np.inf]
     return np.clip(score[:, None], edges[:-1], edges[1:])
 
 
 def _likeliest_slopes(covariance: Array, shares: Array) -> Array:
-    """Return the segments' slopes b that maximise the concave log likelihood, s'log(b) - b'Cb / 2.
+    """Estimate the slopes of a piecewise linear transformation by maximum likelihood.
 
-    C is the covariance of the ramps' residuals, and s holds each segment's share of the rows. With
+    The slopes b maximise the concave log likelihood s'log(b) - b'Cb / 2. C is `covariance`, that of
+    the residuals of the basis columns, and s is `shares`, each segment's share of the rows. With
     the other slopes held fixed, the best value of one is the positive root of a quadratic.
     """
     slopes = np.ones(len(shares))

@@ -3,6 +3,9 @@
 A bridge must tell how the outcome moves with each combination of the outcome proxies that differs
 between treatments. Other combinations, such as the difference between two measurements of one
 confounder, cancel from the answer, so it does not matter how weakly they are measured.
+
+A bridge is a function of proxies that stands in for a regression or a weight when something is
+hidden. A role is a named set of columns, here one of the two sets of proxies.
 """
 
 from collections.abc import Callable, Mapping
@@ -50,7 +53,7 @@ class ProxyStrength:
 
     @classmethod
     def of(cls, rows: Rows, roles: tuple[str, str]) -> Self:
-        """Measure the strength between two roles, given the covariates and any treatment."""
+        """Compute two roles' canonical correlations, given the covariates and any treatment."""
         rows = _thinned(rows)
         residualise, term_count = _residualiser(rows, rows.values.get("a"))
         tables = [np.nan_to_num(rows[PARTIALLED + role]) for role in roles]
@@ -93,7 +96,7 @@ class ProxyStrength:
         )
 
     def needed_correlation(self, rows: Rows, role: str) -> float:
-        """Average the correlations over the combinations that the bridge's correction needs.
+        """Average the canonical correlations of the proxies' combinations that treatment shifts.
 
         A combination that the treatment shifts by d, and whose correlation is r, adds (d / r)^2 to
         the variance, so the average is weighted as that is. The strongest always counts, and the
@@ -192,7 +195,10 @@ def _thinned(rows: Rows) -> Rows:
 
 
 def _residualiser(rows: Rows, treatment: Array | None) -> tuple[Residualiser, int]:
-    """Return the function that partials out the covariates and any treatment, and their rank."""
+    """Build a function that regresses columns on the covariates and returns the residuals.
+
+    Any `treatment` is a regressor too. The second result is the rank of the regressors.
+    """
     root_weight = np.sqrt(rows.weight / rows.weight.mean())[:, None]
     numeric = NumericEncoding.of(rows.x, rows.columns)
     max_covariates = len(rows) // TUNING.strength_rows_per_covariate
@@ -220,7 +226,7 @@ def _association_p_value(first: Array, second: Array, df: float) -> float:
 
 
 def _design_effect(rows: Rows, first: Array, second: Array) -> float:
-    """Return the factor by which clustering raises the strongest correlation's variance.
+    """Return the factor by which clustering raises the top canonical correlation's variance.
 
     `first` and `second` are the two roles' orthonormal columns.
     """
@@ -235,9 +241,10 @@ def _design_effect(rows: Rows, first: Array, second: Array) -> float:
 
 
 def _ill_posedness(tables: list[Array], residualise: Residualiser) -> dict[str, float]:
-    """Return 1 over the least canonical correlation between polynomials in the two roles' tables.
+    """Measure how much solving for a polynomial in the proxies magnifies noise, for each degree.
 
-    There is one for each degree. It says how much solving for such a polynomial magnifies noise.
+    The measure is 1 over the least canonical correlation between polynomials in the two sets of
+    proxies, which `tables` holds.
     """
     by_degree = {}
     for degree in TUNING.ill_posedness_degrees:

@@ -57,7 +57,10 @@ class TwoArmSample:
         return Pooled(learn(None, inputs, target, link, focus=True, trees=trees))
 
     def scale_of(self, residual: Array) -> ByArm:
-        """Learn the mean absolute residual, with outliers capped, and keep it above zero."""
+        """Model the mean absolute residual given the covariates and the arm.
+
+        Outliers are capped first, and the predictions are kept above zero.
+        """
         size = np.abs(residual)
         cap = TUNING.residual_cap_factor * np.quantile(size, TUNING.residual_cap_quantile)
         size = np.minimum(size, cap or np.inf)
@@ -66,7 +69,7 @@ class TwoArmSample:
         return partial(_predict_at_least, model, floor or TUNING.min_scale)
 
     def in_each_arm(self, statistic: Callable[[Array], float]) -> Array:
-        """Return a statistic for each arm. It is a function of the mask of the arm's rows."""
+        """Evaluate `statistic` in each arm, by passing it a mask of the arm's rows."""
         return np.array([statistic(self.arm == level) for level in ARMS])
 
 
@@ -82,7 +85,7 @@ def _bandwidth(standardised: Array) -> float:
 
 
 def _kernel_at_zero(standardised: Array) -> Array:
-    """Return each row's contribution to the density at zero of these standardised residuals."""
+    """Compute each residual's term in a Gaussian kernel estimate of their density at zero."""
     return stats.norm.pdf(standardised, scale=_bandwidth(standardised))
 
 
@@ -91,7 +94,7 @@ def _weighted_quantile(values: Array, level: float, weight: Array) -> float:
 
 
 def _winsorised(y: Array, level: float) -> Array:
-    """Pull in the outliers of y, and leave alone the values around its quantile at this level."""
+    """Winsorise the outliers of `y`, without changing the values near its quantile at `level`."""
     low_level = min(TUNING.outcome_tail_share, level / 2)
     high_level = max(1 - TUNING.outcome_tail_share, (1 + level) / 2)
     low, high = np.quantile(y, [low_level, high_level])
@@ -119,7 +122,11 @@ def _default_quantile(sample: TwoArmSample, level: float) -> ByArm:
 
 
 def _newton_steps(sample: TwoArmSample, standardised: Array, level: float) -> list[ByArm]:
-    """Return the corrections, in standard units, that lower these residuals' check loss."""
+    """Fit Newton steps that correct each arm's fitted quantile, in units of the residuals' spread.
+
+    Each step is a function of the covariates. Steps are kept while they clearly lower the check
+    loss, which is the loss of quantile regression.
+    """
     weight = sample.train.weight
 
     def check_loss(residual: Array) -> float:
@@ -141,10 +148,11 @@ def _newton_steps(sample: TwoArmSample, standardised: Array, level: float) -> li
 
 
 def _density_overstatement(standardised: Array, kernel: Array, level: float) -> float:
-    """Return the factor by which the kernel overstates the density, or 1 unless it clearly does.
+    """Estimate the factor by which a kernel estimate overstates the density at a quantile.
 
-    It may do so between two modes. What matters is how far the quantile moves when its level moves
-    by its sampling error (Woodruff 1952). The farther side counts, since the interval is symmetric.
+    The result is 1 unless it clearly does, as it may between two modes. What matters is how far the
+    quantile moves when its level moves by its sampling error (Woodruff 1952). The larger of the
+    moves up and down counts, since the interval is symmetric.
     """
     row_count = len(standardised)
     level_error = np.sqrt(level * (1 - level) / row_count)
@@ -159,7 +167,7 @@ def _density_overstatement(standardised: Array, kernel: Array, level: float) -> 
 
 
 def _tie_steepness(ties: Ties, quantile: Array, error: Array) -> float:
-    """Return how many times as far the outcome's quantiles move as the jittered ones do.
+    """Measure how much ties magnify a quantile's error, relative to that of the jittered outcome.
 
     The jittered quantiles are moved by a few standard errors, `error`, in each direction. Near the
     edge of a tie's interval, that moves the outcome's quantile all the way to the next value.
@@ -196,7 +204,7 @@ class ConditionalQuantile(Nuisance):
         return Traits(models=[self.model, self.density_model], quantile_models=[self.model])
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
-        """Refuse an outcome with at most two values, and find the ties of any other."""
+        """Refuse an outcome with at most two distinct values, and otherwise find its ties."""
         distinct = len(np.unique(rows[self.target]))
         if distinct <= 2:
             raise DataError(
@@ -269,7 +277,10 @@ class ConditionalQuantile(Nuisance):
     def _reduction_for_troughs(
         self, sample: TwoArmSample, standardised: Array, kernel: Array
     ) -> Array:
-        """Return the factor by which to lower each arm's density, where the kernel is too high."""
+        """Compute the factor by which to divide each arm's density if the kernel overstates it.
+
+        That can happen where the quantile lies between two modes.
+        """
         return sample.in_each_arm(
             lambda member: _density_overstatement(standardised[member], kernel[member], self.level)
         )
@@ -311,7 +322,11 @@ class ConditionalQuantile(Nuisance):
         return residual
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
-        """Report what the safeguards did, and check each arm's share below its quantile."""
+        """Report any jittering of ties or lowering of the density, and check the fitted quantiles.
+
+        The check compares the share of each arm below its fitted quantile with the quantile's
+        level.
+        """
         outcome = repr(rows.name(self.target))
         remedy = "Merge levels, or estimate a mean."
         warn_of_tiny_levels(rows, self.arm, rows[self.target], outcome, remedy, findings)
@@ -352,7 +367,7 @@ class ConditionalQuantile(Nuisance):
             )
 
     def _check_share_below(self, rows: Rows, arm: int, findings: Findings) -> None:
-        """Record the share of an arm below its fitted quantile, and warn if it misses the level."""
+        """Record the share of an arm below its fitted quantile, and warn if far from nominal."""
         member = rows[self.arm] == arm
         label = rows.arm(self.arm, arm)
         weight = rows.weight[member]

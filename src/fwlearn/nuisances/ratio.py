@@ -41,7 +41,7 @@ class Ratio(Nuisance):
         return Traits(stage=1, sees_target=True, needs_blocks=False)
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        """Learn the denominator, then the curve, and then the curve of each arm's mean."""
+        """Make first estimates of E[D | by], of the curve t, and of the like curve for each arm."""
         numerator_score, denominator_score = self.terms(train)
         denominator = denominator_score.value
         inputs = train.only_modifiers().training()
@@ -81,9 +81,10 @@ class Ratio(Nuisance):
         return predict
 
     def score(self, name: str, rows: Rows) -> Score:
-        """Return the score t + (N - t D) / E[D | by], where t is the first estimate.
+        """Correct the first estimate of the curve by each row's numerator and denominator.
 
-        Its residual is that of N, less t times that of D.
+        The score is t + (N - t D) / E[D | by], where t is the first estimate, and N and D are the
+        row's numerator and denominator. Its residual is that of N, less t times that of D.
         """
         numerator, denominator = self.terms(rows)
         first_estimate = rows[name]

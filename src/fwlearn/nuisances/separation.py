@@ -18,7 +18,10 @@ PANEL_ADVICE = (
 
 
 def refuse_separation(rows: Rows, event: Array, label: str) -> None:
-    """Stop if one covariate tells who has the event, beyond what chance could arrange."""
+    """Raise an error if one covariate perfectly separates the rows with the event from the rest.
+
+    A separation that could well arise by chance is allowed.
+    """
     count = int(event.sum())
     total = len(event)
     if not _is_beyond_chance(rows, count, total):
@@ -57,9 +60,10 @@ def _are_separated(first: Array, second: Array, categorical: bool) -> bool:
 
 
 def _is_beyond_chance(rows: Rows, count: Any, total: Any) -> bool:
-    """Say whether chance is very unlikely to rank `count` rows of `total` last in any covariate.
+    """Say whether a perfect separation of `count` rows out of `total` is too unlikely to be chance.
 
-    With arrays, which have an entry for each of some groups, that must happen in every group.
+    The test allows for the number of covariates in which it could happen. With arrays, which have
+    an entry for each of some groups, the separation must happen in every group.
     """
     # This is the logarithm of the binomial coefficient, total choose count.
     log_arrangements = np.sum(-betaln(total - count + 1, count + 1) - np.log(total + 1))
@@ -68,7 +72,7 @@ def _is_beyond_chance(rows: Rows, count: Any, total: Any) -> bool:
 
 
 def refuse_staggered(rows: Rows, arm: str) -> None:
-    """Stop if, within every level of one covariate, another tells who is treated.
+    """Raise an error if one covariate perfectly predicts treatment within every level of another.
 
     The year does so within each unit of a panel in which treatment is staggered.
     """

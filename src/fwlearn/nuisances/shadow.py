@@ -2,6 +2,10 @@
 
 Y is the outcome, X the covariates, and R is 1 where Y is seen. The shadow variable W is related to
 Y, and says nothing more about R once Y and X are known.
+
+A bridge is a function that is defined by a conditional moment equation. The outcome bridge is the
+function of W and X whose mean given Y and X is Y. The other bridge is the response weight, 1 / P(R
+= 1 | Y, X).
 """
 
 from dataclasses import dataclass, field, replace
@@ -51,18 +55,27 @@ class ShadowBridges(Nuisance):
         return self
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        """Solve with the shadow on its estimated scale, unless the bridge is the textbook's."""
+        """Fit both bridges, after transforming the shadow variable to an estimated scale.
+
+        The textbook's linear bridge takes the shadow variable as it is.
+        """
         if self.bridge._plain:
             return self._solve(train)
         return on_proxy_scales(self._solve, train, ("w",), train["y"][:, None])
 
     def _starting_odds(self, rows: Rows) -> Array:
-        """Return the responders' odds of non-response before any correction, and 0 for others."""
+        """Return first values of the responders' odds of non-response, and 0 for the other rows.
+
+        They are the odds under missing at random, or 1 for the textbook's linear bridge.
+        """
         odds = 1.0 if self.bridge._plain else 1 / rows["response"] - 1
         return observed(rows) * odds
 
     def _solve(self, train: Rows) -> Fitted:
-        """Solve for the outcome bridge, and then for the multiplier of the starting odds."""
+        """Solve for the outcome bridge, and then for the odds of non-response given Y and X.
+
+        The odds are found as a multiple of their first values, which do not depend on Y.
+        """
         plain = self.bridge._plain
         responders = train.take(observed(train))
         covariates = NumericEncoding.of(train.x, train.columns)

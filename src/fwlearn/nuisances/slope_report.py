@@ -1,4 +1,9 @@
-"""Say what a slope rests on: the fixed effects, the treatment's variance, and any first stage."""
+"""Report a slope's diagnostics: the fixed effects, the treatment's variance, and any first stage.
+
+The instruments' index is one fitted number for each row, which says how far the instruments move
+its treatment. With Y*, A* and Z* the residuals of the outcome, the treatment and that index, the
+slope is the mean of N = Z* Y* over that of D = Z* A*.
+"""
 
 from dataclasses import dataclass
 
@@ -25,7 +30,7 @@ from fwlearn.nuisances.tuning import TUNING
 
 @dataclass(frozen=True)
 class SlopeTally:
-    """These are sums over one piece of the held-out rows.
+    """A tally holds the sums, over one batch of held-out rows, that a slope's diagnostics need.
 
     rows: how many rows it has.
     variation: its `variation_sums`.
@@ -40,7 +45,7 @@ class SlopeTally:
 
 
 def tally_slope(rows: Rows) -> SlopeTally:
-    """Add up one piece of the held-out rows."""
+    """Compute one batch of rows' sums for the treatment's variance and any first stage."""
     variation = variation_sums(rows, rows["a"] - rows["treatment"])
     if "z" not in rows.values:
         return SlopeTally(len(rows), variation, np.empty(0, int), np.empty((3, 0)))
@@ -49,13 +54,19 @@ def tally_slope(rows: Rows) -> SlopeTally:
 
 
 def _by_unit(unit: Array, terms: Array) -> tuple[Array, Array]:
-    """Return the distinct units, and the sum of each line of `terms` in each of them."""
+    """Sum each row of the matrix `terms` within clusters, and return the clusters and the sums.
+
+    `unit` gives the cluster of each column of `terms`.
+    """
     units, position = np.unique(unit, return_inverse=True)
     return units, np.array([np.bincount(position, term) for term in terms])
 
 
 def report_slope(tallies: list[SlopeTally], rows: Rows, findings: Findings) -> None:
-    """Record whom the average is for, and how much the treatment varies. `rows` are a sample."""
+    """Report the treatment's variance after adjustment, and the strength of any instruments.
+
+    A note says which kinds of row count most in the average slope. `rows` are a sample.
+    """
     treatment = rows.title(rows.name("a"))
     left = share_left(np.sum([tally.variation for tally in tallies], axis=0))
     findings.figure("treatment_variance", "share_left", left)
@@ -105,13 +116,13 @@ def _report_instruments(tallies: list[SlopeTally], rows: Rows, findings: Finding
 
 
 def _with_error(coefficient: float, f_ratio: float) -> str:
-    """Write a coefficient with its standard error, which its squared t-ratio gives."""
+    """Format a coefficient with its standard error, which is derived from its F statistic."""
     error = abs(coefficient) / np.sqrt(f_ratio) if f_ratio else np.inf
     return f"{number(coefficient, error)} (SE {number(error, error)})"
 
 
 def _step_of_instruments(rows: Rows) -> str:
-    """Say what one more unit of the instruments' index is."""
+    """Describe in words a rise of one unit in the instruments' index, for a message."""
     described = rows.about["z"]
     titles = [rows.title(name) for name in described.names]
     if len(titles) == 1 and not described.labels[0]:
@@ -122,7 +133,7 @@ def _step_of_instruments(rows: Rows) -> str:
 
 
 def report_fixed_effects(rows: Rows, coding: LevelCoding, findings: Findings) -> None:
-    """Record which fixed effects were removed, and what was done to keep the slopes apart."""
+    """Report the fixed effects removed, and any correction for slopes that vary with `by`."""
     level_sets = level_sets_of(rows)
     if not level_sets.has_sites:
         return
@@ -146,7 +157,10 @@ def _quoted(names: list[str] | tuple[str, ...]) -> str:
 
 
 def _warn_of_pairs(rows: Rows, findings: Findings) -> None:
-    """Warn if `by` differs within levels of two rows, whose two slopes cannot be told apart."""
+    """Warn if fixed effects with only two rows each will flatten the curve of slopes.
+
+    Where the two rows differ in `by`, they show only the mean of their two slopes.
+    """
     level = rows[LEVELS][:, 0]
     sizes = np.bincount(level)
     in_pair = sizes[level] == 2

@@ -69,7 +69,10 @@ class SmallArm:
         return np.array([shared, separate])
 
     def calibrated(self, pieces: list[tuple[Self, Rows]]) -> list[Fitted]:
-        """Give each fold's separate model its posterior probability, from all held-out rows."""
+        """Weight the small arm's separate model by its posterior probability of being right.
+
+        `pieces` pairs each fold's model with its held-out rows. All folds get the same weight.
+        """
         shared, separate = np.hstack([model._predict_with_both(rows) for model, rows in pieces])
         rows = Rows.join([rows for _, rows in pieces])
         member = (rows[self.arm] == self.level) & ~np.isnan(rows[self.target])
@@ -92,7 +95,10 @@ class SmallArm:
 
 
 def small_arm_of(rows: Rows, target: str, arm: str) -> int | None:
-    """Return the code of the arm that is small beside the other and worth a model, if one is."""
+    """Return the code of an arm that is much smaller than the other, or None if neither is.
+
+    The result is None too if that arm has too few rows for a model, or there are no covariates.
+    """
     seen = ~np.isnan(rows[target])
     counts = [np.sum(seen & (rows[arm] == level)) for level in (0, 1)]
     is_small = TUNING.min_small_arm_rows <= min(counts) < TUNING.small_arm_share * max(counts)

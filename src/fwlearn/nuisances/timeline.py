@@ -31,7 +31,7 @@ Measure = Literal["survival", "restricted_mean", "risk", "time_lost"]
 
 @dataclass(frozen=True)
 class Timeline:
-    """A timeline is the list of steps into which follow-up is cut. Each horizon is a step.
+    """A timeline lists the steps into which follow-up is cut, with one for each horizon.
 
     ends (K,): each step's last time.
     times (K,): the mean time of each step's events, or its end if it has none.
@@ -42,7 +42,7 @@ class Timeline:
 
     @classmethod
     def of(cls, time: Array, status: Array, horizons: Sequence[float], steps: int) -> Self:
-        """Cut follow-up at each event's time, or into about `steps` steps if there are more."""
+        """Cut follow-up at each event's time or, if those are many, into about `steps` steps."""
         event_times = np.sort(time[(status != CENSORED) & (time <= max(horizons))])
         ends = np.unique(event_times)
         if len(ends) > steps:
@@ -65,7 +65,10 @@ class Timeline:
         return int(np.searchsorted(self.ends, horizon, "right"))
 
     def last_turn(self, time: Array, status: Array) -> Array:
-        """Return the turn at which each row leaves: 3 step + status, or 3 K if it never does."""
+        """Number the turn at which each row leaves follow-up, counting through all the steps.
+
+        The number is 3 times the step plus the row's status, or 3 K if the row never leaves.
+        """
         if_censored = np.searchsorted(self.times, time * (1 + TUNING.time_tolerance), "right")
         if_event = np.searchsorted(self.ends, time)
         step = np.where(status == CENSORED, if_censored, if_event)
@@ -92,9 +95,10 @@ def _choose_ends(candidates: Array, event_times: Array, time: Array, steps: int)
 
 
 def outcome_of(measure: Measure, horizon: float, time: Any, turn: Any) -> Any:
-    """Return the outcome, whose mean is the measure, of a row that leaves at this time and turn.
+    """Compute the outcome, such as survival to the horizon, of a row that leaves at `time`.
 
-    CENSORED stands for having no event at all.
+    The outcome's mean is `measure`. `turn` says how the row left, and here CENSORED stands for
+    having no event at all.
     """
     happened = (turn != CENSORED) & (time <= horizon)
     if measure == "survival":
@@ -109,7 +113,7 @@ def outcome_of(measure: Measure, horizon: float, time: Any, turn: Any) -> Any:
 
 @dataclass(frozen=True)
 class CompletedOutcome:
-    """This holds what one arm's hazards say of each row's outcome.
+    """This holds each row's expected outcome in one arm, and its outcome corrected for censoring.
 
     mean (n,): the outcome's mean given the covariates.
     completed (n,): the row's outcome, were it in this arm, completed so that it has the same mean

@@ -42,7 +42,10 @@ def tiny_levels(rows: Rows, arm: str, values: Array, blocks: bool = False) -> st
 
 
 def _linear_residuals(rows: Rows, arm: str, values: Array, usable: Array) -> Array:
-    """Return the usable values' residuals on the arm and the covariates, less any level codes."""
+    """Regress `values` on the arm and the covariates in the `usable` rows, and return residuals.
+
+    Columns that only number the levels of a categorical covariate are left out.
+    """
     covariates = np.delete(rows.x[usable], rows.columns.level_codes, axis=1)
     design = np.column_stack([rows[arm][usable], np.nan_to_num(covariates)])
     design = design[:, np.ptp(design, axis=0) > 0]
@@ -62,7 +65,10 @@ def warn_of_tiny_levels(
     findings: Findings,
     blocks: bool = False,
 ) -> None:
-    """Warn if `tiny_levels` finds a covariate. `quantity` names `values` in the message."""
+    """Warn if a covariate's levels differ in `values`, and have too few rows each to be modelled.
+
+    `quantity` names `values` in the message.
+    """
     covariate = tiny_levels(rows, arm, values, blocks)
     if covariate:
         levels = "blocks" if covariate == BLOCK else f"levels of {covariate!r}"

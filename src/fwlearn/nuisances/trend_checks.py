@@ -1,6 +1,9 @@
 """Assess the nuisances of a panel: the controls' balance, their number, and their fitted trends.
 
-`trends.py` explains the terms. The pooled cells are those that enter the average and the curve.
+A cohort is the units that start treatment in one period. A cell compares a cohort's change in the
+outcome, from a base period to another, with the change among controls. The trend is the controls'
+mean change given the covariates. The pooled cells are those that enter the average and the curve.
+`trends.py` has the details.
 """
 
 from dataclasses import replace
@@ -22,7 +25,7 @@ INFLATION = "_inflation"
 
 
 def record_cohort_balance(rows: Rows, findings: Findings) -> str:
-    """Record the largest cohorts' balance with their controls, and name the worst covariate.
+    """Record the largest cohorts' covariate balance, and return the least balanced covariate.
 
     Each cohort is compared with its controls in its base period.
     """
@@ -44,10 +47,10 @@ def record_cohort_balance(rows: Rows, findings: Findings) -> str:
 
 
 def _balance_weights(rows: Rows, cells: Array) -> Array:
-    """Return each unit's weights (n, 3) over these cells, for a table of balance.
+    """Sum each unit's weights over the chosen `cells`, for a table of covariate balance.
 
-    They are its weight as treated, as a control before weighting by the odds, and as a control
-    after that. The second is scaled to the same total as the first.
+    The three columns are its weight as treated, as a control before weighting by the odds of being
+    in the cohort, and as a control after that. The second is scaled to the same total as the first.
     """
     control_weights = rows[CONTROL_WEIGHTS][:, cells]
     as_treated = panel_of(rows).treated(rows)[:, cells].sum(axis=1)
@@ -87,16 +90,17 @@ def record_trend_fit(rows: Rows, findings: Findings) -> None:
 
 
 def small_sample_inflation(shares: Array) -> float:
-    """Return sqrt(m / (m - 1)), where m is the effective number of controls and at least 2.
+    """Compute the factor that restores the spread of residuals centred on a few controls' mean.
 
-    `shares` holds each control's share of their total weight.
+    It is sqrt(m / (m - 1)), where m is the effective number of controls and at least 2. `shares`
+    holds each control's share of their total weight.
     """
     concentration = min(float(shares @ shares), TUNING.max_control_concentration)
     return (1 - concentration) ** -0.5
 
 
 def record_inflation(rows: Rows, findings: Findings) -> None:
-    """Record the largest factor by which a cell's residuals were inflated, if it is noticeable."""
+    """Record the largest small-sample factor applied to the controls' residuals, if noticeable."""
     unit_weights = rows.training().unit_sums(rows[CONTROL_WEIGHTS], rows.weight)
     factors = [
         small_sample_inflation(weights / weights.sum())

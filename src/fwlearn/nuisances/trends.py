@@ -9,6 +9,9 @@ As in Sant'Anna and Zhao (2020), the controls' weights are scaled to add up to t
 
 A cell of repeated cross-sections is a signed sum of three such comparisons. In each, the outcome
 takes the place of the change, and one of the other three groups that of the controls.
+
+In a panel, a cell is one comparison. Calibration uses the held-out rows of all folds to truncate
+and scale the odds, and to centre the controls' residuals.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -77,7 +80,10 @@ class CellPredictions(NamedTuple):
         )
 
     def cohort_odds(self, truncation: float) -> Array:
-        """Return the odds of being in the cohort, with the chance of control truncated below."""
+        """Compute the odds of being in the cohort and not among its controls.
+
+        The chance of being a control is first raised to at least `truncation`.
+        """
         chance = np.clip(self.control_chance, truncation, 1 - TUNING.negligible)
         return (1 - chance) / chance
 
@@ -104,7 +110,7 @@ class FittedTrends:
     inflation: Array
 
     def _predict_cells(self, rows: Rows) -> Iterator[CellPredictions]:
-        """Yield the predictions for each comparison in turn."""
+        """Predict the chance of being a control, and the trend's residual, in each comparison."""
         panel = panel_of(rows)
         last_key: Hashable = None
         for position, comparison, inputs in comparisons_with_inputs(rows):
@@ -174,7 +180,11 @@ class FittedTrends:
         return outputs
 
     def calibrated(self, pieces: list[tuple[Self, Rows]]) -> list[Fitted]:
-        """Give every fold's model the same calibration of each cell, from all held-out rows."""
+        """Truncate and scale each comparison's odds, and centre its controls' residuals.
+
+        `pieces` pairs each fold's model with its held-out rows. The constants are estimated from
+        all those rows, and every fold's model gets the same ones.
+        """
         held_out = [rows for _, rows in pieces]
         all_weights = np.concatenate([rows.weight for rows in held_out])
         all_units = np.concatenate([rows.unit for rows in held_out])
@@ -223,7 +233,11 @@ def _unit_totals(unit: Array, values: Array) -> Array:
 
 
 def fitted_trends(rows: Rows) -> FittedMeans | None:
-    """Describe each comparison's trend for the second-order correction, if there are covariates."""
+    """Collect the trend models' residuals, and the score's derivatives in their predictions.
+
+    The engine uses them to correct the second-order bias from errors in those models. The result is
+    None if there are no covariates.
+    """
     if INFLATION not in rows.values:
         return None
     panel = panel_of(rows)
@@ -316,7 +330,10 @@ class Trends(Nuisance):
         )
 
     def _learn_trend(self, panel: Panel, inputs: Training, change: Array, trees: bool) -> Mean:
-        """Learn the controls' mean change. `trees` says whether the default learner may try any."""
+        """Regress the controls' change in the outcome on the covariates.
+
+        `trees` says whether the default learner may try boosted trees.
+        """
         if panel.is_small:
             return LinearMean.of(inputs, change)
         return learn(self.outcome_model, inputs, change, "identity", trees=trees)
@@ -324,7 +341,9 @@ class Trends(Nuisance):
     def _learn_propensity(
         self, panel: Panel, inputs: Training, sides: tuple[Array, Array], counts: Array
     ) -> Mean:
-        """Learn the probability of being in the cohort, or use its share if either side is small.
+        """Learn the probability of being in the cohort and not among its controls.
+
+        If either group is too small for a model, the cohort's share of the units is used.
 
         `sides` marks the cohort and its controls in this fold. `counts` has their numbers in all.
         """
@@ -341,7 +360,7 @@ class Trends(Nuisance):
         return learn(self.propensity_model, inputs.take(compared), event, trees=trees)
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
-        """Record the balance and the fit, and warn of poor overlap or too few controls."""
+        """Record the balance and the trend's fit, and warn of poor overlap or few controls."""
         panel = panel_of(rows)
         pooled = panel.pooled * 1.0
         treated_weight = rows.weight * (panel.treated(rows) @ pooled)
@@ -365,9 +384,10 @@ class Trends(Nuisance):
 
 
 def _can_model(inputs: Training, count: float, member: Array) -> bool:
-    """Say whether there are covariates, and enough units on one side of a cell to model them.
+    """Say whether there are covariates, and enough units in a cohort or its controls for a model.
 
-    `count` is the side's number of units in the whole study, and `member` marks those in the fold.
+    `count` is that group's number of units in the whole study, and `member` marks those in the
+    fold.
     """
     enough_in_study = count >= TUNING.min_modelled_units
     enough_in_fold = member.sum() >= TUNING.min_training_units

@@ -1,4 +1,4 @@
-"""Choose the level below which a fitted value that divides is not believed.
+"""Choose the lower bound for a divisor: a fitted value, such as a propensity, that divides a score.
 
 One rule serves probabilities, first stages, densities and means under a link. Held-out rows are
 sorted by their fitted value, and the level is the lowest value of the isotonic regression of what
@@ -22,7 +22,7 @@ Divisor = tuple[Array, Array]
 
 @dataclass(frozen=True)
 class Truncated:
-    """This is a fitted nuisance that keeps each of its divisors above a level.
+    """This is a fitted nuisance whose divisors, such as propensities, are bounded below.
 
     divisors: a function that returns each divisor of some rows, before truncation.
     predict: a function that returns the nuisance's outputs, from the rows and the levels.
@@ -38,7 +38,7 @@ class Truncated:
         return self.predict(rows, self.levels)
 
     def raised_to(self, levels: Array) -> Self:
-        """Return the same nuisance, with levels that are at least these."""
+        """Return a copy of the nuisance, with each lower bound raised to at least `levels`."""
         return replace(self, levels=np.maximum(self.levels, levels))
 
 
@@ -62,7 +62,9 @@ def pooled_levels(folds: Iterable[tuple[Truncated, Rows]], repeats: int) -> Arra
 def truncation_level(
     fitted: Array, seen: Array, weight: Array, unit: Array, repeats: int = 1
 ) -> float:
-    """Return the least mean of `seen` over the sets of rows with the lowest fitted values.
+    """Estimate a lower bound for fitted values, from what was observed where they are lowest.
+
+    The bound is the least mean of `seen` over the sets of rows with the lowest fitted values.
 
     A set counts only if its mean is clearly above zero. Rows below the first at which anything was
     seen say only that nothing is there, and are passed over.
@@ -106,9 +108,11 @@ def truncation_level(
 
 
 def _with_partial_group(sums: Array) -> Array:
-    """Add the sums that take in only a fraction of the tied rows that first make the mean clear.
+    """Add candidate sets of rows that include only a fraction of one group of tied fitted values.
 
-    Otherwise one missing event would bring in a whole further group of rows.
+    `sums` (3, sets) holds the weight, weighted total and sum of squares of ever larger sets of
+    rows. The group that is split is the one that first makes the mean clearly positive. Otherwise
+    one missing event would bring in a whole further group of rows.
     """
     first_clear = np.argmax(_is_clearly_positive(sums))
     if not first_clear:

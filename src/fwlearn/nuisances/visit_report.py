@@ -1,6 +1,7 @@
 """Report how many rows stay in a study with several visits, and how many keep to each plan.
 
-`visits.py` explains the steps and the plans.
+A plan says which treatment to give each time, and its followers are the rows that kept to it. Step
+0 is the start of the study, and each later step is a visit. `visits.py` has the details.
 """
 
 from collections.abc import Sequence
@@ -21,7 +22,9 @@ SHORTER_PLAN = "Ask about an earlier outcome, or a plan that more people follow.
 
 @dataclass(frozen=True)
 class VisitTally:
-    """A tally counts what happened to some rows at each step. The last entry is for the outcome.
+    """A tally counts the rows that remain in the study, and on each plan, at each step.
+
+    Where an array has steps + 1 entries, the last is for the outcome.
 
     present (steps + 1,): the rows that are still in the study.
     following (plans, steps + 1): the rows that got there by way of each plan.
@@ -43,7 +46,7 @@ class VisitTally:
 
     @classmethod
     def total(cls, tallies: Sequence[Self]) -> Self:
-        """Combine the tallies of separate pieces of the rows."""
+        """Combine the tallies from separate batches of rows into one."""
         return cls(
             present=np.sum([tally.present for tally in tallies], axis=0),
             following=np.sum([tally.following for tally in tallies], axis=0),
@@ -61,7 +64,7 @@ class VisitTally:
 
 
 def record_visits(tally: VisitTally, findings: Findings) -> None:
-    """Record a row of the table of visits for each visit and the outcome, and any truncation."""
+    """Record the counts and largest weight at each visit and at the outcome, and any truncation."""
     outcome_step = len(tally.present) - 1
     for step in range(1, outcome_step + 1):
         counts = {"present": int(tally.present[step])}
@@ -91,7 +94,7 @@ def assess_plan(
     sampling_weight: Array,
     findings: Findings,
 ) -> None:
-    """Record the effective number of a plan's followers, and warn if they cannot stand for all.
+    """Record the effective sample size of a plan's followers, and warn of few or of poor overlap.
 
     label: words for the followers.
     weight (n,): some rows' weights at the end of the plan, which are 0 for those that left it.
@@ -120,7 +123,7 @@ def _report_no_information(label: str, count: int, findings: Findings) -> None:
 
 
 def _warn_of_worst_step(tally: VisitTally, plan: int, label: str, findings: Findings) -> None:
-    """Warn if, at some step, many of those who got there have almost no chance of going on."""
+    """Warn if, at some step, many of a plan's followers have almost no chance of continuing it."""
     lacking = tally.lacking_overlap[plan]
     shares = lacking / np.maximum(tally.following[plan, :-1], 1)
     step = shares.argmax()

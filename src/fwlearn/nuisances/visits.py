@@ -67,9 +67,10 @@ class Schedule:
         return rows.training([key for key in self.covariate_keys[:step] if key])
 
     def present(self, rows: Rows) -> Array:
-        """Mark who is still in the study (steps + 1, n), at each step and then for the outcome.
+        """Mark who is still in the study at each step, and when the outcome is measured.
 
-        Anything that is recorded then or later shows that a person is.
+        The result has the shape (steps + 1, n). A person counts as present if anything is recorded
+        for them then or later.
         """
         has_record = [np.ones(len(rows), bool)]
         for keys in zip(self.covariate_keys, self.treatment_keys, strict=True):
@@ -79,7 +80,10 @@ class Schedule:
         return np.logical_or.accumulate(has_record[::-1])[::-1]
 
     def agrees(self, rows: Rows) -> Array:
-        """Mark where (plans, steps, n) the step's treatment is the plan's, or there is none."""
+        """Mark, for each plan and step, the rows that got the treatment that the plan gives.
+
+        The result has the shape (plans, steps, n). At a step with no treatment, every row agrees.
+        """
         plan_count = len(self.first_arms) or 1
         agrees = np.ones((plan_count, self.steps, len(rows)), bool)
         for plan, arm in enumerate(self.first_arms):
@@ -91,14 +95,17 @@ class Schedule:
         return agrees
 
     def followed(self, rows: Rows) -> Array:
-        """Mark who reaches (plans, steps + 1, n) each step and the outcome by way of each plan."""
+        """Mark the rows that reach each step, and the outcome, having kept to each plan so far.
+
+        The result has the shape (plans, steps + 1, n).
+        """
         agreed_so_far = np.logical_and.accumulate(self.agrees(rows), axis=1)
         got_through = agreed_so_far & self.present(rows)[1:]
         at_start = np.ones_like(got_through[:, :1])
         return np.concatenate([at_start, got_through], axis=1)
 
     def inverse_weights(self, rows: Rows, step: int = 0) -> tuple[Array, Array]:
-        """Return the cumulative weights from this step on, and whether each was truncated.
+        """Compute cumulative inverse probability weights from `step` on, and flag the truncated.
 
         A weight is 1 over the chance of following the plan from this step through a later one, or 0
         for a row that did not. Both arrays have the shape (plans, steps - step, n).
@@ -170,9 +177,10 @@ class Schedule:
         return replace(last_step, value=value, residuals=residuals)
 
     def _fitted_means(self, rows: Rows, means: Array, signs: Array) -> FittedMeans:
-        """Describe each plan's mean at each step, for the second-order correction.
+        """Collect each step's regression residuals, and the score's derivatives in its predictions.
 
-        A mean counts in the score with the weight of reaching its step, less the weight of
+        The engine uses them to correct the second-order bias from errors in those regressions. A
+        fitted mean counts in the score with the weight of reaching its step, less the weight of
         following the plan through that step.
         """
         steps = range(self.steps)
@@ -198,7 +206,7 @@ class Schedule:
 def _learn_for_each_plan(
     model: Any, inputs: Training, member: Array, targets: Array, link: Link | None
 ) -> ByPlan:
-    """Learn the mean of each plan's targets among its members, given the inputs.
+    """Regress each plan's `targets` on `inputs`, among the rows that `member` marks for the plan.
 
     `member` and `targets` have the shape (plans, n). Two plans with no member in common are learned
     as two arms. A plan with hardly any members gets the overall mean.
@@ -283,7 +291,7 @@ class AdherenceChances(Nuisance):
         return replace(self, counts=self.schedule.followed(rows).sum(axis=2))
 
     def marks(self, rows: Rows) -> dict[str, Array]:
-        """Give each row the plan that it kept to while present, or -1 for both or neither."""
+        """Label each row with the plan it kept to while in the study, or -1 if both or neither."""
         if not any(self.schedule.treatment_keys):
             return {}
         has_left = ~self.schedule.present(rows)[:-1]
@@ -291,7 +299,10 @@ class AdherenceChances(Nuisance):
         return {PLAN: np.where(kept_to_control == kept_to_treated, -1, kept_to_treated)}
 
     def _transitions(self, rows: Rows) -> list[Transition]:
-        """List the transitions whose probabilities are learned, in order of time."""
+        """List, in order of time, each treatment to take and each chance to leave the study.
+
+        The first treatment is left out, since the propensity models it.
+        """
         followed = self.schedule.followed(rows)
         agrees = self.schedule.agrees(rows)
         transitions = []
@@ -305,7 +316,10 @@ class AdherenceChances(Nuisance):
         return transitions
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        """Learn each transition's probability under each plan, and keep it away from zero."""
+        """Learn the chances of taking each plan's later treatments, and of staying in the study.
+
+        Each is kept away from zero.
+        """
         schedule = self.schedule
         models = []
         steps = []
@@ -352,7 +366,7 @@ class AdherenceChances(Nuisance):
         return Truncated(divisors, predict, np.full(divisor_count, TUNING.negligible))
 
     def tally(self, rows: Rows) -> VisitTally:
-        """Count what happened at each step to one piece of the rows."""
+        """Count the rows of one batch that remain in the study, and on each plan, at each step."""
         weights, truncated = self.schedule.inverse_weights(rows)
         followed = self.schedule.followed(rows)
         units_by_plan = [rows.unit[finished].astype(float) for finished in followed[:, -1]]
@@ -367,7 +381,7 @@ class AdherenceChances(Nuisance):
         )
 
     def report(self, tallies: list[Any], rows: Rows, findings: Findings) -> None:
-        """Record the table of visits, and assess each plan's followers."""
+        """Record the counts at each visit, and check each plan's sample size and overlap."""
         tally = VisitTally.total(tallies)
         record_visits(tally, findings)
         cumulative_weights, _ = self.schedule.inverse_weights(rows)
@@ -398,7 +412,7 @@ class SequentialMeans(Nuisance):
         )
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
-        """Refuse a classifier."""
+        """Refuse a classifier as the outcome's model, whose responses need not be 0 or 1."""
         estimator = getattr(self.model, "estimator", None)
         if hasattr(estimator, "predict_proba"):
             raise DataError(
@@ -408,7 +422,11 @@ class SequentialMeans(Nuisance):
         return self
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        """Work back from the last step, regressing the next one's completed outcome on history."""
+        """Fit a regression on the history at each step, working back from the last.
+
+        Its response is the next step's doubly robust pseudo-outcome, or at the last step the
+        outcome.
+        """
         schedule = self.schedule
         followed = schedule.followed(train)
         means = np.zeros(followed[:, 1:].shape)
