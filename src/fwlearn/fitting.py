@@ -181,7 +181,7 @@ def _column_name(name: Any) -> str | None:
 
 
 def _titles_from(labels: Any) -> dict[str, str]:
-    """Return the title of each column that the user's `labels` give one, or refuse them."""
+    """Check the user's `labels`, and return them as a map from column names to display titles."""
     if labels is None:
         return {}
     if not isinstance(labels, Mapping):
@@ -206,7 +206,7 @@ def _issue_warnings(estimand: Estimand, results: Sequence[Result]) -> None:
 def _call_code(
     data: Any, target: Any, request: Request, smoother: FWRegressor | None, options: dict[str, Any]
 ) -> str:
-    """Write the Python that makes this fit again, without the options that have their defaults."""
+    """Write the `fw.fit` call that reproduces a fit, without options left at their defaults."""
     arguments = [_table_code(data, "data"), _estimand_code(request.estimand)]
     if request.asked_by:
         by = request.asked_by[0] if len(request.asked_by) == 1 else list(request.asked_by)

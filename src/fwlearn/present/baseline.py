@@ -23,7 +23,7 @@ CAPTION = (
 
 
 def baseline_table(baseline: Baseline) -> pd.DataFrame:
-    """Return the characteristics as numbers, with a row for each numeric column and each level."""
+    """Tabulate the baseline characteristics, with a row for each numeric column and each level."""
     table = pd.DataFrame({"column": baseline.columns, "level": baseline.levels})
     table[COLUMNS] = baseline.values
     counts = [name for name in COLUMNS if name.endswith(("missing", "rows"))]
@@ -31,7 +31,10 @@ def baseline_table(baseline: Baseline) -> pd.DataFrame:
 
 
 def captioned_baselines(results: Sequence[Result]) -> list[tuple[TextTable, str]]:
-    """Return each fit's table as text, with its caption. Fits with the same table share one."""
+    """Write each fit's table of baseline characteristics as text, with its caption.
+
+    A table that several fits share is given once.
+    """
     distinct = []
     for result in results:
         if result.baseline and result.baseline.columns:
@@ -42,7 +45,7 @@ def captioned_baselines(results: Sequence[Result]) -> list[tuple[TextTable, str]
 
 
 def _captioned_table(result: Result, baseline: Baseline) -> tuple[TextTable, str]:
-    """Write one fit's table as text, and its caption."""
+    """Write one fit's table of baseline characteristics as text, with its caption."""
     table = baseline_table(baseline).assign(kind=baseline.kinds)
     shown = table[: TUNING.max_baseline_lines]
 
@@ -65,7 +68,7 @@ def _captioned_table(result: Result, baseline: Baseline) -> tuple[TextTable, str
 
 
 def _covariate_rows(title: str, lines: pd.DataFrame) -> list[list[str]]:
-    """Write one covariate's lines, and then a count of its missing values if it has any."""
+    """Write one covariate's rows of the baseline table, and then a count of any missing values."""
     rows = []
     for _, line in lines.iterrows():
         label = f"{title}: {line['level']}" if line["kind"] == "share" else title
@@ -87,7 +90,7 @@ def _difference_text(difference: float) -> str:
 
 
 def _describe_arm(line: pd.Series, arm: str) -> str:
-    """Write one arm's cell, as "mean (standard deviation)" or as "rows (share)"."""
+    """Summarise a covariate in one arm, as "mean (standard deviation)" or as "rows (share)"."""
     mean = line[arm]
     if np.isnan(mean):
         return ""

@@ -21,7 +21,7 @@ def plot_bounds(view: BoundsView, target: Any) -> Axes:
 
 
 class BoundsPicture(Picture):
-    """A bounds picture is a fit's picture in which the bounds take the place of the interval."""
+    """This holds what is drawn of a fit, with confounding bounds in place of its interval."""
 
     def __init__(self, view: BoundsView, target: Any) -> None:
         super().__init__(_with_bounds_as_interval(view), "", target)
@@ -39,7 +39,7 @@ class BoundsPicture(Picture):
         ]
 
     def _strength_label(self, share: float) -> str:
-        """Describe this share of the confounder's strength, for the legend."""
+        """Write the legend's label for a confounder with `share` times the stated strength."""
         if self.view.r2 is None and self.view.odds:
             return f"odds off by {self.view.odds**share:.3g}"
         outcome, treatment = 100 * share * np.array(self.view.r2)

@@ -134,7 +134,7 @@ def _robustness_value_sentence(
 
 
 def _strongest_sentence(result: Result, benchmark: Benchmark, r2: float, response: bool) -> str:
-    """Compare the strongest covariate with the robustness value `r2`."""
+    """Write a sentence that compares the strongest covariate with the robustness value `r2`."""
     return (
         f"In an additive model the strongest covariate is "
         f"{_columns_text(result, benchmark.columns)}, and a hidden one as strong "
@@ -145,7 +145,7 @@ def _strongest_sentence(result: Result, benchmark: Benchmark, r2: float, respons
 def _benchmark_sentence(
     result: Result, name: str, benchmark: Benchmark, r2: float, response: bool
 ) -> str:
-    """Compare a benchmark that the user named with the robustness value `r2`."""
+    """Write a sentence comparing a named covariate's strength with the robustness value `r2`."""
     columns = [name]
     if name in benchmark.columns:  # Otherwise it is the user's name for the whole group.
         columns += [column for column in benchmark.columns if column != name]
@@ -154,7 +154,11 @@ def _benchmark_sentence(
 
 
 def _benchmark_verdict(benchmark: Benchmark, r2: float, response: bool) -> str:
-    """Say what a confounder as strong as the benchmark would explain, and if that is enough."""
+    """Say whether a confounder as strong as an observed covariate could explain the estimate away.
+
+    The words give the shares of variance that it would explain, which are those of `benchmark`.
+    `r2` is the robustness value.
+    """
     squared_strength = (
         benchmark.outcome * benchmark.treatment * (1 - r2) / (1 - benchmark.treatment)
     )
@@ -205,7 +209,10 @@ def _range_text(low: float, high: float, precision: float) -> str:
 
 
 def _factors_text(for_estimate: float, for_interval: float) -> str:
-    """Write the factor that overturns the estimate, and the interval's if that is above 1."""
+    """Write the strength of confounding, as an odds factor or E-value, that overturns an estimate.
+
+    The strength that takes the interval to no effect follows in brackets, if it is above 1.
+    """
     text = _factor_text(for_estimate)
     if for_interval > 1:
         text += f" ({_factor_text(for_interval)} for the interval)"

@@ -1,4 +1,8 @@
-"""Draw a fit as curves with their intervals and bands."""
+"""Draw a fit as curves with their intervals and bands.
+
+A spike is a value of a numeric `by` column that has its own estimate, apart from the curve around
+it, as a value that many rows share does.
+"""
 
 from typing import Any
 
@@ -149,6 +153,9 @@ def _mark_gaps(ax: Axes, x: pd.Series, estimate: pd.Series) -> None:
 
 
 def _true_runs(flags: Array) -> Array:
-    """Return where each run of true values starts and where the next false one is, as (runs, 2)."""
+    """Find each run of consecutive true values in `flags`.
+
+    The result has a row for each run, with its first position and the position just past its end.
+    """
     changes = np.diff(np.r_[0, flags, 0])
     return np.flatnonzero(changes).reshape(-1, 2)

@@ -43,7 +43,9 @@ def plot_diagnostics(result: Result, path: str | os.PathLike[str] | None) -> Fig
 
 
 def diagnostics_figure(result: Result, shown: bool = False, asked: bool = False) -> Figure | None:
-    """Draw a panel for each fitted probability and one for balance, or return None if neither is.
+    """Draw a histogram of each fitted probability, and a panel of the covariates' balance.
+
+    Return None if there is nothing to draw.
 
     shown: whether the figure is for the screen.
     asked: whether the user asked for this figure, and so would rather have a dull one than none.
@@ -77,7 +79,7 @@ def diagnostics_figure(result: Result, shown: bool = False, asked: bool = False)
 
 
 def _main_comparison(result: Result) -> pd.DataFrame:
-    """Return the rows of the balance table that are drawn.
+    """Select the rows of the covariate balance table that the balance plot shows.
 
     They compare the study with its target population, if it has one. Otherwise they are the first
     comparison, which is of the arms where there are any.

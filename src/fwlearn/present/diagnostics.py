@@ -9,7 +9,7 @@ from fwlearn.present.tuning import TUNING
 
 
 def shown_tables(diagnostics: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
-    """Return every entry but the adjustments as a table, under its title.
+    """Turn each diagnostic into a titled table, except the list of safeguards ("adjustments").
 
     A long balance table keeps only the least balanced covariates, and its title says so.
     """
@@ -30,7 +30,7 @@ def shown_tables(diagnostics: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
 
 
 def least_balanced(balance: pd.DataFrame) -> pd.Index:
-    """Return the index of the rows with the largest differences, before or after weighting."""
+    """Return the index of the covariates that are least balanced, before or after weighting."""
     differences = balance[["before", "after"]].abs()
     imbalance = differences.max(axis=1)
     return imbalance.nlargest(TUNING.max_balance_rows).index

@@ -55,7 +55,11 @@ def draw_events(ax: Axes, view: View) -> Axes:
 
 
 def _axis_limits(table: pd.DataFrame, units: Array) -> tuple[float, float] | None:
-    """Return the range to show if thin or noisy event times would flatten the others."""
+    """Choose limits for the effect axis that cut off the widest bands, or None if not needed.
+
+    Event times with few treated `units`, or with very wide bands, would otherwise make the other
+    estimates hard to read.
+    """
     if table.empty:
         return None
     estimate, lower, upper = table[["estimate", "band_lower", "band_upper"]].to_numpy().T

@@ -8,7 +8,10 @@ from fwlearn.store.records import EventStudy
 
 
 def readable_times(study: EventStudy) -> Array:
-    """Mark the event times nearest to the start on each side, or all that the user asked for."""
+    """Mark the event times to show, which in a long study are those nearest to treatment's start.
+
+    All are marked if there are few, or if the user chose the window.
+    """
     if study.is_windowed or len(study.times) <= TUNING.shown_leads + TUNING.shown_lags:
         return np.ones(len(study.times), bool)
     from_start = np.arange(len(study.times)) - np.sum(study.times < 0)

@@ -170,7 +170,7 @@ class Forest:
         return [heading, TextTable(headers, rows), self._notes(lines)]
 
     def _notes(self, lines: list[ForestLine]) -> list[str]:
-        """Write the notes that go under a table of these lines."""
+        """Write the footnotes of the table of subgroups, whose rows are `lines`."""
         notes = []
         count_headers = self._count_headers()
         if len(count_headers) > 1:
@@ -196,7 +196,10 @@ class Forest:
 def _estimate_line(
     label: str, limits: pd.Series, counts: Array | None, precision: float
 ) -> ForestLine:
-    """Make the line of one group, or of all rows. `counts` (arms, 2) holds rows and events."""
+    """Make the forest plot's line for one subgroup, or for the overall estimate.
+
+    `counts` has a row for each arm, with its numbers of rows and of events.
+    """
     if np.isnan(limits["estimate"]):
         estimate = NO_INFORMATION
     else:

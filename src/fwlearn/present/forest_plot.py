@@ -102,7 +102,10 @@ def _draw_labels(
 
 
 def _text_width(text: str, bold: bool = False) -> float:
-    """Measure a text's longest line, in points. A character that the font may lack is wide."""
+    """Measure the width of a text's longest line, in points.
+
+    A character that the font may lack is measured as an "M", to leave enough room.
+    """
     font = FontProperties(size=FONT_SIZE, weight="bold" if bold else "normal")
     measurable = "".join(
         character if ord(character) < FIRST_UNSURE_CHARACTER else "M" for character in text
@@ -149,7 +152,10 @@ def _draw_intervals(ax: Axes, forest: Forest, lines: list[ForestLine], positions
 
 
 def _axis_limits(estimate: pd.Series, outermost: pd.DataFrame, wording: Wording) -> Array:
-    """Choose the two ends of the axis, which show no effect but may cut the widest intervals."""
+    """Choose the limits of the forest plot's horizontal axis.
+
+    They include the value of no effect, if there is one, but may cut off the widest intervals.
+    """
     values = np.column_stack([estimate, outermost]).T
     if wording.ratio:
         with np.errstate(divide="ignore"):

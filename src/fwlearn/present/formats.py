@@ -1,5 +1,7 @@
 """Lay out paragraphs and small tables as text, Markdown or LaTeX.
 
+A block is a heading, a table or a paragraph.
+
 A user's labels are escaped, so that they are never read as markup.
 """
 

@@ -29,7 +29,7 @@ DEFAULT_LEARNERS = (
 
 
 class _SafeguardUse(NamedTuple):
-    """A use records what one safeguard did in one fit.
+    """This records what one safeguard did in one fit.
 
     rows: how many rows it acted on.
     effect: a sentence that says what it did.
@@ -187,7 +187,7 @@ def _standard_error_sentence(result: Result) -> str:
 
 
 def _band_sentences(result: Result, fit_count: int) -> list[str]:
-    """Say what the bands hold over, if there is more than one estimate."""
+    """Say which estimates the simultaneous confidence bands cover, if there are several."""
     covered = []
     if result.axes:
         covered.append("all points")

@@ -1,4 +1,8 @@
-"""Describe a fit in sentences and small tables, for both the summary and the report."""
+"""Describe a fit in sentences and small tables, for both the summary and the report.
+
+The "scale shown" is the one that the reader sees: ratios for a fit of log ratios, and otherwise the
+fit's own scale. A learned basis is made of models' predictions from many `by` columns.
+"""
 
 from typing import Any
 
@@ -59,7 +63,9 @@ PROJECTED_COVERAGE = (
 
 
 class Narrative:
-    """A narrative describes one fit. Each property is one part, and is empty if it does not apply.
+    """A narrative writes the sentences and tables that describe one fit.
+
+    Each property gives one part of the description, and is empty if it does not apply.
 
     titles: the label of each `by` column.
     by: those columns as a phrase.
@@ -84,7 +90,11 @@ class Narrative:
             return np.exp(values) if self.result.wording.ratio else np.asarray(values)
 
     def _precision(self, estimate: Any, lower: Any) -> float:
-        """Return about one standard error on the scale shown, or a table's typical one."""
+        """Approximate the standard error on the scale shown, to decide how many digits to print.
+
+        It is half the distance from `estimate` to its `lower` limit, or for several the median of
+        those.
+        """
         margins = np.atleast_1d(self._on_shown_scale(estimate) - self._on_shown_scale(lower))
         margins = margins[np.isfinite(lower) & (margins > 0)]
         return float(np.median(margins) / 2) if len(margins) else 0.0
@@ -111,7 +121,7 @@ class Narrative:
 
     @property
     def question(self) -> str:
-        """Ask the question that the fit answers."""
+        """Write the question that the fit answers, to serve as its heading."""
         quantity = self.result.wording.quantity
         if self.by:
             return f"What is the {quantity}, by {self.by}?"
@@ -261,7 +271,10 @@ class Narrative:
 
     @property
     def visits(self) -> TextTable | None:
-        """Tabulate who reaches each visit, who is on each plan, and the largest weight."""
+        """Tabulate, for each visit, the rows still present and on each treatment plan.
+
+        The last column has the largest weight at that visit.
+        """
         records = self.result.tables.get("visits")
         if not records:
             return None
@@ -323,7 +336,7 @@ class Narrative:
 
     @property
     def ranking(self) -> list[str]:
-        """Say how well a learned basis ranks the rows, and what its intervals cover."""
+        """Say how well predictions rank the rows, and what a learned basis's intervals cover."""
         ranking = self.view.ranking
         learned = self.result.learned
         if not (learned and ranking):

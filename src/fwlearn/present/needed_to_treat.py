@@ -43,6 +43,6 @@ def _count(risk_difference: float) -> str:
 
 
 def _for_one(risk_difference: float) -> str:
-    """Write the number with its direction, as in "12 for one fewer"."""
+    """Write the number needed to treat with its direction, as in "12 for one fewer"."""
     direction = "more" if risk_difference > 0 else "fewer"
     return f"{_count(risk_difference)} for one {direction}"

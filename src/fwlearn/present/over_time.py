@@ -24,7 +24,7 @@ def latest(views: Sequence[View]) -> View:
 
 
 def quantity_over_time(views: Sequence[View]) -> str:
-    """Name the quantity at all horizons together."""
+    """Name the quantity that the fits estimate, in words that mention no single horizon."""
     wording = views[0].result.wording
     return f"{wording.timeless_quantity}, over {wording.time}"
 

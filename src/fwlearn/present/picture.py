@@ -83,7 +83,7 @@ class Picture:
         self.size = (0.0, 0.0)
 
     def _on_shown_scale(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Leave gaps where there is no information, and turn log ratios into ratios."""
+        """Blank a table's points that have no information, and turn any log ratios into ratios."""
         table.loc[np.isinf(table["std_error"]), DRAWN_COLUMNS] = np.nan
         table = table.replace([np.inf, -np.inf], np.nan)
         if self.result.wording.ratio:
@@ -122,7 +122,7 @@ class Picture:
         return parts
 
     def resize(self, width: float, height: float) -> None:
-        """Record the size that the picture needs, and apply it if the whole figure is ours."""
+        """Record the picture's size in inches, and resize the target if it is a whole Figure."""
         self.size = (width, height)
         if isinstance(self.target, Figure):
             self.target.set_size_inches(width, height)
@@ -170,7 +170,11 @@ class Picture:
         hide_top_and_right(ax)
 
     def cut_widest_bands(self, ax: Axes, direction: str) -> None:
-        """Let the widest bands of all fits on this Axes run off it, if they flatten the rest."""
+        """Narrow the axis of the estimates, if a few very wide bands make the rest hard to read.
+
+        The bands of all fits on this Axes are considered, and the widest then run off its edge.
+        `direction` is "x" or "y".
+        """
         wording = self.result.wording
         bands = self.table[["estimate", "band_lower", "band_upper"]].to_numpy().T
         if wording.ratio:

@@ -1,4 +1,8 @@
-"""Choose the kind of plot that suits one fit or several, and arrange its figure."""
+"""Choose the kind of plot that suits one fit or several, and arrange its figure.
+
+A plain picture shows a fit's estimates and intervals alone, with no event study and none of a
+forest plot's columns of text.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -132,7 +136,7 @@ def _draw_over_time(target: Axes | Figure, views: Sequence[View]) -> Axes:
 
 
 def _draw_together(target: Axes | Figure, labelled: Sequence[tuple[View, str]]) -> Axes:
-    """Draw fits in one panel if each takes only one, and otherwise one below the other."""
+    """Draw fits in one shared panel or, if each needs several panels, one below the other."""
     fit_count = len(labelled)
     first_view, first_label = labelled[0]
     first = Picture(first_view, first_label, target)

@@ -1,4 +1,8 @@
-"""Draw a fit as a list of points with intervals: its groups, or a learned basis's fifths."""
+"""Draw a fit as a list of points with intervals, one for each group of rows.
+
+With a learned basis, which is made of models' predictions, the groups are fifths of the rows,
+ranked by their predicted effect.
+"""
 
 import numpy as np
 import pandas as pd
@@ -40,7 +44,11 @@ def draw_learned(picture: Picture, ranking: RankingView) -> Axes:
 
 
 def _draw_targeting(picture: Picture, ax: Axes, gains: pd.DataFrame) -> None:
-    """Draw the gain over the average in each top share of the rows."""
+    """Draw the targeting curve, which shows how well the predictions pick out large effects.
+
+    For each share of the rows with the highest predictions, it gives their mean effect less the
+    overall average.
+    """
     draw_curve(picture, ax, gains["share"], gains, "")
     ax.axhline(0, color=GREY, linewidth=0.8, linestyle="--")
     percent_ticks(ax.xaxis)

@@ -1,4 +1,4 @@
-"""Draw a treatment rule, as its tree or as its ranking of the rows with the cut."""
+"""Draw a treatment rule, as a decision tree or as the rows' ranked gains with a cut-off."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -57,7 +57,7 @@ def _draw_policy(target: Axes | Figure, decision: Decision) -> Axes:
 
 
 def _figure_size(decision: Decision) -> tuple[float, float]:
-    """Return the width and the height that the rule needs, in inches."""
+    """Return the width and the height of the figure for a treatment rule, in inches."""
     leaf_count = len(decision.leaves)
     depth = np.ceil(np.log2(leaf_count or 1))
     height = 2.5 + 1.2 * depth

@@ -51,7 +51,10 @@ def rule_lines(decision: Decision) -> list[str]:
 
 
 def _tree_lines(decision: Decision, tree: Tree, leaves: Iterator[int]) -> list[str]:
-    """Write a tree. `leaves` gives the numbers of the leaves that are still to be written."""
+    """Write a decision tree as indented if-then lines.
+
+    `leaves` gives the numbers of the leaves that are still to be written.
+    """
     if not isinstance(tree, Branch):
         leaf = next(leaves)
         details = rows_words(decision.leaves[leaf])
@@ -76,7 +79,10 @@ def _threshold_lines(decision: Decision, rule: Threshold) -> list[str]:
 
 
 def value_lines(decision: Decision) -> list[str]:
-    """Say what the rule gains over the best rule that ignores the covariates, and who gets what."""
+    """Say what the rule gains over the best rule that ignores the covariates.
+
+    If a learned rule was kept, also give the share of the rows that it assigns to each arm.
+    """
     terms = decision.terms
     best_arm = arm_words(decision, decision.best)
     if terms.budget and decision.best:
@@ -142,7 +148,7 @@ def rows_words(share: float) -> str:
 
 
 def lottery_words(decision: Decision, arm: int) -> str:
-    """Return words like " to a random 40%" if this arm is given by lot, and otherwise none."""
+    """Write words like " to a random 40%" if the rule gives this arm at random, or else nothing."""
     if isinstance(decision.rule, Lottery) and arm:
         return f" to a random {percent(decision.rule.share, 0.1)}"
     return ""

@@ -162,7 +162,7 @@ def _encoded_svg(figure: Figure | None) -> str:
 
 @contextmanager
 def _svg_settings() -> Iterator[None]:
-    """Have Matplotlib keep text as text in an SVG, and give equal files for equal fits.
+    """Temporarily make Matplotlib write reproducible SVG files, with text kept as text.
 
     The browser's fonts then draw the text, in any script. Only global settings can ask for this, so
     reports take turns, and put back only what they changed.

@@ -45,7 +45,10 @@ def date_ticks(axis: PlotAxis) -> None:
 
 
 def readable_range(estimate: Array, lower: Array, upper: Array) -> tuple[float, float] | None:
-    """Return the range to show if a few wide bands would flatten the rest, and otherwise None."""
+    """Choose axis limits that cut off a few very wide bands, or return None if there is no need.
+
+    Showing those bands whole would make the other estimates hard to read.
+    """
     is_finite = np.isfinite(estimate + lower + upper)
     estimate = estimate[is_finite]
     lower = lower[is_finite]
@@ -65,7 +68,7 @@ def readable_range(estimate: Array, lower: Array, upper: Array) -> tuple[float, 
 
 
 def colour_scale(values: Array, signed: bool) -> tuple[Normalize, str]:
-    """Choose a surface's range of colours, and the name of its colour map.
+    """Choose a heat map's range of colours, and the name of its colour map.
 
     signed: whether zero means no effect. Even then, the colours diverge from zero only if the
         effect really takes both signs.

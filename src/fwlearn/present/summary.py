@@ -33,7 +33,10 @@ def summary_of(views: Sequence[View], format: str, methods: bool = True) -> str:
 
 
 def _blocks_for_each_fit(views: Sequence[View]) -> list[TextBlock | None]:
-    """Describe each fit in turn. What holds for all of them is said once, at the end."""
+    """Make the summary's headings, tables and paragraphs for each fit in turn.
+
+    What holds for all the fits is said once, at the end.
+    """
     narratives = [Narrative(view) for view in views]
     shared_method = _shared_lines([narrative.method for narrative in narratives])
     shared_warnings = _shared_lines([narrative.warnings for narrative in narratives])
@@ -58,7 +61,10 @@ def _blocks_for_each_fit(views: Sequence[View]) -> list[TextBlock | None]:
 
 
 def _blocks_over_time(views: Sequence[View]) -> list[TextBlock | None]:
-    """Describe fits at several horizons: one table, any curves, and the last horizon's method."""
+    """Make the summary's headings, tables and paragraphs for fits at several time horizons.
+
+    They are one table over time, any curves, and an account of how the last horizon was fitted.
+    """
     last = latest(views)
     blocks: list[TextBlock | None] = [
         Heading(f"What is the {quantity_over_time(views)}?"),

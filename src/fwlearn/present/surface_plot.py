@@ -11,7 +11,10 @@ from fwlearn.present.scales import colour_scale, date_ticks
 
 
 def draw_surfaces(picture: Picture) -> Axes:
-    """Draw the first two numeric columns, with a panel for each value of the other columns."""
+    """Draw heat maps of the estimate over the first two numeric `by` columns.
+
+    There is a panel for each combination of values of the other `by` columns.
+    """
     x_name, y_name, *other_names = picture.numeric
     facets = picture.split_by([*picture.categorical, *other_names])
     panels = picture.make_panels(len(facets), height=4.8)
@@ -61,7 +64,7 @@ def draw_surfaces(picture: Picture) -> Axes:
 
 
 def _excluding(table: pd.DataFrame, no_effect: float) -> pd.DataFrame:
-    """Return the rows whose band lies wholly on one side of no effect."""
+    """Return the rows of the table whose confidence band excludes the value `no_effect`."""
     is_above = table["band_lower"] > no_effect
     is_below = table["band_upper"] < no_effect
     return table[is_above | is_below]

@@ -17,7 +17,10 @@ SMALLEST_P_VALUE = 0.001
 
 
 def printable(text: str) -> str:
-    """Spell out the control characters in a text, so that a label cannot steer a terminal."""
+    """Replace the control characters in a text by escape sequences, so that it is safe to print.
+
+    A terminal could otherwise take part of a user's label as a command.
+    """
     return "".join(map(_printable_character, text))
 
 
@@ -34,7 +37,7 @@ def upper_first(text: str) -> str:
 
 
 def percent(share: float, precision: float = 0.0) -> str:
-    """Write a share as a percentage, to the second significant digit of `precision`."""
+    """Write a share as a percentage, rounded at the second significant digit of `precision`."""
     return number(100 * share, 100 * precision) + "%"
 
 
@@ -56,7 +59,7 @@ def aligned(rows: list[list[str]], left: bool = False) -> str:
 
 
 def csv_text(table: pd.DataFrame) -> str:
-    """Write a table as CSV in which a spreadsheet finds no formula."""
+    """Write a table as CSV, escaping any text that a spreadsheet would run as a formula."""
     safe = table.copy()
     for name in table.select_dtypes(exclude=["number", "datetime", "bool"]):
         safe[name] = table[name].map(_without_formula)
@@ -72,7 +75,10 @@ def _without_formula(value: Any) -> Any:
 
 
 def with_scale(table: pd.DataFrame) -> pd.DataFrame:
-    """Prepare a table for export. One of log ratios gains a column that says so, and the ratios."""
+    """Add the ratios, and a "scale" column, to a table of log ratios that is to be exported.
+
+    Any other table is returned as it is.
+    """
     if table.attrs.get("scale") != "log":
         return table
     with np.errstate(over="ignore"):

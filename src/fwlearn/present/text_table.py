@@ -37,7 +37,11 @@ class TextTable:
 
 
 def _rounded(column: pd.Series) -> list[str]:
-    """Write a column of numbers with three digits of the largest, but at least two of each."""
+    """Write a column of numbers as rounded text.
+
+    The largest keeps about three significant digits. The others keep at least two, unless they are
+    tiny beside it.
+    """
     sizes = column.abs()
     coarsest = min(np.nan_to_num(sizes.max()) / 20, 10)
     precisions = np.clip(sizes, coarsest / 100, coarsest)

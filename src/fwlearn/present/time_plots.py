@@ -67,7 +67,10 @@ def draw_at_risk(ax: Axes, views: Sequence[View]) -> None:
 
 
 def _from_time_zero(views: Sequence[View], quantity: str) -> pd.DataFrame:
-    """Tabulate a marginal quantity by horizon in the units shown, with a row for time zero."""
+    """Tabulate an arm's mean, or the arms' difference, at time zero and at each horizon.
+
+    Risks and chances of survival are given as percentages.
+    """
     wording = views[0].result.wording
     table = marginal_by_horizon(views, quantity).replace([np.inf, -np.inf], np.nan)
     # Survival starts at 1. Risks, times and differences start at 0.

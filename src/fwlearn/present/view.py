@@ -15,7 +15,7 @@ VALUE_COLUMNS = ("estimate", "std_error", "lower", "upper", "band_lower", "band_
 
 
 def by_columns(table: pd.DataFrame) -> list[str]:
-    """Return the names of the columns that say where each row of a curve's table is."""
+    """Return the names of the `by` columns in a curve's table, which come before its estimates."""
     return list(table.columns[: -len(VALUE_COLUMNS)])
 
 
@@ -34,7 +34,7 @@ def rows_in_other_arms(results: Sequence[Result]) -> int:
 
 @dataclass(frozen=True)
 class RankingView:
-    """A ranking view holds the measures of how well a learned basis ranks the rows.
+    """This holds the measures of how well a fit's predicted effects rank the rows.
 
     calibration: the slope of held-out effects on the predictions, where 1 is ideal.
     targeting: the gain over the average in each top share of the rows.

@@ -2,6 +2,9 @@
 
 The engine records those that act while fitting. The others act only as intervals are worked out, so
 their effect is measured here, on the average and on the default table.
+
+A margin is the distance from an estimate to one of its confidence limits. A learned basis is made
+of models' predictions from many `by` columns.
 """
 
 from collections.abc import Iterator
@@ -25,7 +28,7 @@ NEGLIGIBLE_SHARE = 1e-9
 
 
 def adjustments_of(result: Result) -> list[Adjustment]:
-    """Return the adjustments that the engine recorded, and then those that act on intervals."""
+    """List the safeguards that acted: first those during fitting, and then those on intervals."""
     reported = _reported_estimates(result)
     effects: list[tuple[str, str]] = [*_effects_of_learned_basis(result)]
     if "the curve" in reported:
@@ -36,7 +39,7 @@ def adjustments_of(result: Result) -> list[Adjustment]:
 
 
 def _reported_estimates(result: Result) -> dict[str, Estimates]:
-    """Collect the estimates that a summary shows, under the words that name them in a sentence."""
+    """Collect the estimates that a summary shows, keyed by phrases such as "the average"."""
     reported = {"the average": result.average.repeated()}
     if result.marginal:
         for arm in ("treated", "control"):
@@ -137,7 +140,7 @@ def _effects_on_intervals(
 
 
 def _widens_intervals(df: Array, textbook_df: float) -> bool:
-    """Say whether any of these degrees of freedom gives a noticeably larger critical value."""
+    """Say whether any of `df` gives a noticeably larger t critical value than `textbook_df`."""
     # Both quantiles are of the lower tail, and so are negative.
     return bool(
         np.any(
@@ -148,13 +151,19 @@ def _widens_intervals(df: Array, textbook_df: float) -> bool:
 
 
 def _wald_margins(estimates: Estimates) -> Array:
-    """Return the margins (2, m) that the estimates would have without the score interval."""
+    """Return the margins of plain 95% Wald intervals, with no inversion of a score test.
+
+    The first row has each estimate's margin below, and the second its margin above.
+    """
     wald = replace(estimates, components=estimates.components[:, :0], null_t=None)
     return wald.margins(TAIL)
 
 
 def _comparison_with_wald(margins: Array, wald_margins: Array) -> str:
-    """Write how many times the Wald margins these are, or nothing if a Wald margin is zero."""
+    """Write the range of the ratios of `margins` to `wald_margins`, as a phrase in brackets.
+
+    The phrase is empty if a Wald margin is zero.
+    """
     if not np.all(wald_margins >= NEGLIGIBLE_SHARE * margins):
         return ""
     ratios = _usable_ratios(margins, wald_margins)

@@ -91,7 +91,10 @@ def arm_curve(result: Result, scored: Scored, arm: str) -> tuple[Result, Scored]
 
 
 def _scores_of_arm(comparison: Scores, arm_index: int) -> Scores:
-    """Take the scores of one arm's mean from those of a comparison. The control's index is 0."""
+    """Extract the pseudo-outcomes for one arm's mean from those of a comparison of two arms.
+
+    `arm_index` is 0 for the control and 1 for the treated.
+    """
     of_arm = partial(chunk_of_arm, level=arm_index)
     return Scores(
         parts=comparison.parts.map(of_arm),

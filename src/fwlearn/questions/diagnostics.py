@@ -60,7 +60,10 @@ class Diagnostics(Mapping[str, Any]):
 
 
 def chosen_sizes(result: Result) -> dict[int, float]:
-    """Return the share of the estimate that comes from each size of basis, the smallest first."""
+    """Return the weight that the averaged curve gives to each number of basis functions.
+
+    The smallest number comes first.
+    """
     members = result.curve.members
     shares: dict[int, float] = {}
     for member in members:

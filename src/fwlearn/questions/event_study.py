@@ -51,7 +51,7 @@ def event_table(result: Result, level: float, along: str = "event_time") -> pd.D
 
 
 def _effects_along(result: Result, along: str) -> PooledEffects:
-    """Return the effects that were asked for, or say why the fit has none."""
+    """Return a panel's effects by event time, cohort or time, or refuse a fit that lacks them."""
     study = result.events
     if study is None:
         raise DataError("Only a fit of DifferenceInDifferences has an event study.")
@@ -84,6 +84,9 @@ def parallel_test(study: EventStudy, seed: int) -> dict[str, TestResult]:
 
 
 def _directions(study: EventStudy | PooledEffects, chosen: Array) -> list[Array]:
-    """Return the matrix that turns standard normals into the `chosen` effects' t-ratios."""
+    """Factor the correlation matrix of the `chosen` effects, to simulate their t-ratios.
+
+    The result lists one matrix, which turns independent standard normals into those ratios.
+    """
     covariance = study.covariance[np.ix_(chosen, chosen)]
     return [directions_of(symmetric_root(covariance))]

@@ -9,7 +9,7 @@ from fwlearn.store.records import Result
 
 
 def importance_of(result: Result, scored: Scored) -> dict[str, float]:
-    """Return each `by` column's share of how much shuffling moves the predictions.
+    """Measure each `by` column's permutation importance, as a share of the total.
 
     To shuffle a column, its values in some random rows are replaced by those of other random rows.
     The move is the mean squared change in prediction. Without a learned basis the result is empty.

@@ -36,7 +36,10 @@ def nuisances_of(scored: Scored) -> Any:
 
 
 def _per_row(scored: Scored, columns_of: Callable[[ScoredPiece], dict[str, Array]]) -> Any:
-    """Make a frame with a row for each input row, from the columns of the rows that were used."""
+    """Gather the values that `columns_of` gives into a frame with a row for each input row.
+
+    An input row that the fit did not use has NaN.
+    """
     index = scored.table.index
 
     def frame(piece: ScoredPiece) -> pd.DataFrame:

@@ -1,4 +1,8 @@
-"""Judge how well the predictions from a learned basis rank the held-out effects."""
+"""Judge how well the predictions from a learned basis rank the held-out effects.
+
+A learned basis is made of models' predictions from many `by` columns. For each share of the rows
+with the highest predictions, the targeting curve gives their mean effect less the overall average.
+"""
 
 from dataclasses import replace
 
@@ -14,7 +18,7 @@ from fwlearn.store.records import Ranking, Result
 
 
 def ranking_of(result: Result) -> Ranking:
-    """Return what a fit knows of its ranking, or refuse a fit that has no learned basis."""
+    """Return measures of how well a fit ranks the effects, or refuse one with no learned basis."""
     if result.learned is None:
         raise DataError(
             "This is for fits with a learned basis, which take four or more `by` columns. "
@@ -54,7 +58,9 @@ def targeting(result: Result, level: float, minimize: bool) -> pd.DataFrame:
 
 
 def _targeting_from_lowest(ranking: Ranking) -> tuple[Array, Joint]:
-    """Return the shares and the gains of the targeting curve that takes the lowest effects first.
+    """Reverse the targeting curve, so that the rows with the lowest predicted effects come first.
+
+    Return the shares of the rows, and how far each share's mean effect is below the average.
 
     If the top share s is above the average by g, the other rows are below it by g s / (1 - s). So
     the new curve is a linear map of the old. Its last point is for all rows, and is zero.
@@ -67,6 +73,9 @@ def _targeting_from_lowest(ranking: Ranking) -> tuple[Array, Joint]:
 
 
 def _summed_area(shares: Array, gains: Joint) -> Scalar:
-    """Sum a targeting curve at its points, for a fit that was saved without the exact area."""
+    """Approximate the area under a targeting curve by a sum over its points.
+
+    This is for a fit that was saved without the exact area.
+    """
     widths = np.diff(shares, prepend=0)
     return gains.mapped(widths[None]).scalar()

@@ -1,4 +1,9 @@
-"""This holds `Fit`, which is what `fw.fit` returns for one curve."""
+"""This holds `Fit`, which is what `fw.fit` returns for one curve.
+
+The curve is the estimand as a function of the `by` columns. With four or more of them it is fitted
+on a learned basis, which is made of models' predictions from those columns. A band is a set of
+confidence intervals that hold simultaneously.
+"""
 
 import os
 from collections.abc import Mapping
@@ -115,7 +120,10 @@ class Fit:
     def contrast(
         self, at: Any, versus: Any, level: float = 0.95, *, index: bool | None = None
     ) -> pd.DataFrame:
-        """Tabulate the curve at `at` less the curve at the one point `versus`, as `table` does."""
+        """Tabulate the curve's value at each point of `at`, minus its value at the point `versus`.
+
+        The intervals and the band are as in `table`.
+        """
         table = contrast_table(self._result, at, versus).table(level)
         return on_index_of(at, table, index)
 
@@ -271,7 +279,10 @@ class Fit:
         return ranking.calibration(self._result, level)
 
     def targeting(self, level: float = 0.95, *, minimize: bool = False) -> pd.DataFrame:
-        """Tabulate how far the mean effect in the top `share` of rows exceeds the average.
+        """Tabulate how far the mean effect in the highest-ranked rows exceeds the average.
+
+        Each line of the table is for a `share` of the rows: those with the highest predicted
+        effects.
 
         This needs a learned basis. `attrs["area"]` is the area under that curve, the rank-weighted
         effect (RATE).
@@ -281,9 +292,9 @@ class Fit:
         return ranking.targeting(self._result, level, minimize)
 
     def importance(self) -> pd.Series:
-        """Return each column's share of how much shuffling moves the predictions.
+        """Return each `by` column's permutation importance, as a share of the total.
 
-        This needs a learned basis.
+        It measures how much shuffling the column moves the predictions. This needs a learned basis.
         """
         # This refuses a fit that has no learned basis.
         ranking.ranking_of(self._result)
@@ -332,7 +343,7 @@ class Fit:
         return plot([(self._view(level), label)], ax)
 
     def report(self, path: Path) -> None:
-        """Write one self-contained HTML file."""
+        """Write a report of the fit as one self-contained HTML file."""
         from fwlearn.present.report import write_report
 
         write_report(path, self._report_views())
@@ -356,7 +367,7 @@ class Fit:
         return notebook_html([self._view()])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Pickle the rows if they are on this machine, and otherwise the answers that need them."""
+        """Pickle the fit with its rows or, if they are remote, with the results that need them."""
         if self._rows is not None and self._rows.is_local:
             return Fit, (self._result, self._rows, self._saved)
         return Fit, (self._result, None, self._follow_ups())
@@ -427,7 +438,11 @@ class Fit:
         return to_json(Saved({None: (self._result, self._follow_ups())}))
 
     def _follow_ups(self) -> FollowUps:
-        """Work out, and remember, the answers that need the rows and that a saved fit keeps."""
+        """Compute and cache the results that need the input rows, for a saved fit to keep.
+
+        They are the tests, the linear projection, the columns' importance and the robustness
+        values.
+        """
         return FollowUps(
             tests=self._tests,
             projection=self._projection,
@@ -463,13 +478,17 @@ class Fit:
 
     @cached_property
     def _fragility(self) -> Fragility | None:
-        """Give the robustness values that a report shows, if this fit has any."""
+        """Find how much hidden confounding would overturn the average, if a report shows this."""
         if self._saved:
             return self._saved.fragility
         return fragility_of(self._result, self._rows_for(""))
 
     def _bounder_for(self, question: str) -> Bounder:
-        """Return the fit's bounder, which is made once since it keeps what all strengths share."""
+        """Return the object that computes this fit's bounds under hidden confounding.
+
+        It is made once, since it keeps the models that all strengths of confounding share.
+        `question` names the caller, for the error if the fit no longer has its rows.
+        """
         if self._bounder is None:
             self._bounder = Bounder.of(self._result, self._rows_for(question))
         return self._bounder

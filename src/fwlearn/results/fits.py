@@ -110,13 +110,13 @@ class Fits(Mapping[Any, Fit]):
         return plot([(view, view.member) for view in self._views(level)], ax)
 
     def report(self, path: Path) -> None:
-        """Write one self-contained HTML file."""
+        """Write a report of all the fits as one self-contained HTML file."""
         from fwlearn.present.report import write_report
 
         write_report(path, self._report_views())
 
     def save(self, path: Path) -> None:
-        """Write them all to one JSON file, which `fw.load` reads."""
+        """Write all the fits to one JSON file, which `fw.load` reads."""
         write_files({path: self._as_json()})
 
     def __str__(self) -> str:
@@ -153,7 +153,10 @@ class Fits(Mapping[Any, Fit]):
     def _stacked(
         self, estimates_of: Callable[[Result], LabelledEstimates], level: float
     ) -> pd.DataFrame:
-        """Put some estimates from each fit in one table, whose first column names the fit."""
+        """Stack each fit's estimates, from `estimates_of`, in one table with a joint band.
+
+        The first column names the fit.
+        """
         members = [estimates_of(fit._result) for fit in self.values()]
         tables = self._with_joint_band(members, level)
         for key, table in zip(self, tables, strict=True):

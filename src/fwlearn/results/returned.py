@@ -21,7 +21,10 @@ if TYPE_CHECKING:
         """This is the `Fit`, `Fits` or `Policy` that a file held."""
 
         def value(self, *arguments: Any, **options: Any) -> Estimate:
-            """Give a policy's gain. The same method of a fit needs rows, which no file holds."""
+            """Return a loaded policy's estimated gain.
+
+            `Fit.value` does not work on a loaded fit, since it needs the rows, which no file holds.
+            """
 
 else:
     FitOrFits = Fit | Fits

@@ -22,7 +22,7 @@ OUTCOME_TOLERANCE = 1e-9
 
 @dataclass(frozen=True)
 class BenchmarkRows:
-    """These are n rows, with what is needed to model their outcome and their arm again.
+    """This holds n sampled rows, with what is needed to refit the outcome and treatment models.
 
     confounding: whose outcomes the estimand infers from others'.
     train: the rows' covariates, weights and clusters.
@@ -39,7 +39,7 @@ class BenchmarkRows:
 
     @classmethod
     def of(cls, confounding: Confounding, rows: Rows, score: Score, most_rows: int) -> Self:
-        """Draw about `most_rows` of these rows at random, or take all if there are no more."""
+        """Sample about `most_rows` of the rows at random, or take them all if they are fewer."""
         drawn = uniform_hash(rows[POSITION], rows.seed) < most_rows / len(rows)
         rows = rows.take(drawn)
         score = score.take(drawn)
@@ -56,7 +56,11 @@ class BenchmarkRows:
         )
 
     def mean_squared_weight(self, probabilities: Array) -> float:
-        """Return the mean squared weight, ν², if these (arms, n) are the chances of each arm."""
+        """Compute the mean squared inverse-probability weight that these propensities imply.
+
+        `probabilities` has a row for each arm, with every sampled row's chance of that arm. The
+        result is the ν² of `variance`.
+        """
         weight = self.train.weight
         arm_shares = self.assigned @ weight / weight.sum()
         floors = [[poor_overlap_level(len(self.train), share)] for share in arm_shares]
@@ -70,7 +74,7 @@ class BenchmarkRows:
         return float(np.average(squared_weights, weights=weight) / normaliser)
 
     def additive_design(self, covariates: Sequence[str]) -> tuple[Array, Array]:
-        """Return the design of an additive model, and the covariate behind each of its columns.
+        """Build an additive model's design matrix, and name the covariate behind each column.
 
         Levels become dummies. A number gets a line and, if there is room, two cosines of its rank.
         If there are still too many columns, the strongest are kept.
@@ -95,7 +99,10 @@ class BenchmarkRows:
         return design[:, kept], np.array(sources)
 
     def _strongest_columns(self, design: Array, count: int) -> Array:
-        """Find the columns whose covariances with outcome and arm have the largest product."""
+        """Select the `count` columns of the design that are most related to outcome and treatment.
+
+        They are ranked by the absolute product of their covariances with the two.
+        """
         targets = np.array([self.y * self.measured, self.assigned[-1]])
         centred = targets - targets.mean(axis=1, keepdims=True)
         strengths = np.abs(centred @ design).prod(axis=0)
@@ -104,13 +111,13 @@ class BenchmarkRows:
 
 
 def _has_many_values(column: Array) -> bool:
-    """Say whether a column has enough distinct values to be given a curve."""
+    """Say whether a column has enough distinct values to be modelled by nonlinear terms."""
     distinct = np.unique(column[: TUNING.rows_to_count_values])
     return len(distinct) > TUNING.most_uncurved_values
 
 
 def covariate_behind(column: str, covariates: Sequence[str]) -> str | None:
-    """Return which of these covariates a model's column is, or stands in for, if any.
+    """Find the covariate from which a model's column was derived, or None if it is not listed.
 
     A site's means stand in for the site, and are named "site: ...". Those of a set of dummies are
     named "first to last: ...", and count as the first dummy.

@@ -2,6 +2,9 @@
 
 The outcome and the arm are modelled with the covariate and without it. Leaving it out raises the
 outcome's squared residuals, and lowers the squared weights. Those two changes give the shares.
+
+A covariate's shares are called a benchmark, since a hidden confounder can be compared with them.
+The weights are inverse-probability weights, and "both models" are those of the outcome and the arm.
 """
 
 from collections.abc import Sequence
@@ -26,7 +29,7 @@ from fwlearn.store.records import Benchmark
 
 
 class _ModelSquares(NamedTuple):
-    """These two figures sum up the models of the outcome and of the arm on some covariates.
+    """This holds an outcome model's squared residuals, and a treatment model's squared weights.
 
     residuals: the weighted sum of the outcome's squared residuals, which is σ² up to a factor.
     weights: the mean of the squared weight on the residual, ν².
@@ -39,7 +42,9 @@ class _ModelSquares(NamedTuple):
 def named_benchmarks(
     rows: BenchmarkRows, groups: Sequence[Sequence[str]], covariates: Sequence[str]
 ) -> list[Benchmark]:
-    """Measure the strength of each group of covariates, both by refitting and additively.
+    """Measure how strong a confounder each group of covariates is, by leaving it out of the models.
+
+    This is done in two ways: by refitting the default learner, and in additive models.
 
     Each share is the largest that either model finds in the group, or in another group that is part
     of it. An additive model misses interactions, and a refit's noise can hide a real share. Either
@@ -79,7 +84,10 @@ def strongest_benchmark(rows: BenchmarkRows, covariates: Sequence[str]) -> Bench
 
 
 def _benchmark(group: Sequence[str], full: _ModelSquares, reduced: _ModelSquares) -> Benchmark:
-    """Find a group's shares of variance, from the `full` models and those `reduced` by it."""
+    """Compute the shares of variance that a group of covariates explains, in outcome and treatment.
+
+    `full` is from the models with all the covariates, and `reduced` from those without the group.
+    """
     outcome_share = reduced.residuals / full.residuals - 1 if full.residuals > 0 else 0.0
     treatment_share = 1 - reduced.weights / full.weights
     return Benchmark(
@@ -90,7 +98,11 @@ def _benchmark(group: Sequence[str], full: _ModelSquares, reduced: _ModelSquares
 
 
 def _refit(rows: BenchmarkRows, left_out: Sequence[str]) -> _ModelSquares:
-    """Cross-fit both models with the default learner, with some covariates held constant."""
+    """Cross-fit the outcome and treatment models without the covariates in `left_out`.
+
+    The default learner is used, and those covariates are held constant. The squared residuals and
+    weights are averaged over random splits.
+    """
     train = rows.train
     is_left_out = [covariate_behind(name, left_out) is not None for name in train.columns.names]
     x = train.x.copy()
@@ -104,7 +116,7 @@ def _refit(rows: BenchmarkRows, left_out: Sequence[str]) -> _ModelSquares:
 
 
 def _cross_fit(rows: BenchmarkRows, train: Training) -> _ModelSquares:
-    """Cross-fit both models once, on the covariates and with the seed that `train` has."""
+    """Cross-fit the outcome and treatment models once, with the covariates and seed of `train`."""
     fold = train.folds(TUNING.refit_folds)
     fitted = np.zeros(len(train))
     probabilities = np.zeros(rows.assigned.shape)
@@ -132,7 +144,10 @@ def _held_out_means(rows: BenchmarkRows, train: Training, held_out: Array) -> Ar
 
 
 def _held_out_probabilities(rows: BenchmarkRows, train: Training, held_out: Array) -> Array:
-    """Predict each held-out row's chance of each arm (arms, rows), from the other rows."""
+    """Predict each held-out row's chance of each arm, from models fitted to the other rows.
+
+    The result has a row for each arm.
+    """
     all_have_an_arm = rows.assigned.any(axis=0).all()
     probabilities: list[Array] = []
     for arm, member in enumerate(rows.assigned):
@@ -224,9 +239,10 @@ class _ScreeningModel:
         return self.design @ self.coef
 
     def contribution_of(self, columns: Array) -> Array:
-        """Return what the linear predictor loses without these columns.
+        """Compute how much each row's linear predictor falls if these columns are dropped.
 
-        The other columns first make up as much of it as they can.
+        The other columns' coefficients are first adjusted to compensate, by a one-step
+        approximation to refitting.
         """
         inverse = self.inverse_information
         multipliers = np.linalg.solve(inverse[np.ix_(columns, columns)], self.coef[columns])

@@ -1,4 +1,11 @@
-"""Work out the bounds of one fit. What all strengths share is learned once, when first needed."""
+"""Work out one fit's bounds under hidden confounding, at any strength of the confounder.
+
+The strength is a factor on the odds of treatment, or the shares of variance that the confounder
+explains. A shift is what is added to each row's pseudo-outcome so that the mean estimates a bound.
+ν² is the mean squared inverse-probability weight; see `variance`. It has a doubly robust estimate,
+and one from the fitted probabilities alone. What all strengths share is learned once, when first
+needed.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -58,7 +65,7 @@ def why_no_bounds(scored: Scored) -> str:
 
 
 def no_bounds(estimand: str, why: str) -> DataError:
-    """Make the error for an estimand that has no bounds."""
+    """Make the error for an estimand that has no bounds under hidden confounding."""
     return DataError(
         f"This {estimand} has no bounds under hidden confounding: {why}. "
         "They are for CATE differences, MissingAtRandom, SurvivalEffect and PartialEffect."
@@ -85,7 +92,7 @@ class Bounder:
 
     @classmethod
     def of(cls, result: Result, scored: Scored) -> Self:
-        """Make the bounder of a fit, or refuse a fit that has no bounds."""
+        """Prepare to bound a fit under hidden confounding, or refuse one that has no bounds."""
         confounding = scored.interpretation.confounding
         why = why_no_bounds(scored)
         if why or confounding is None:
@@ -98,7 +105,7 @@ class Bounder:
         )
 
     def average(self, strength: ConfounderStrength, direction: int) -> Scalar:
-        """Estimate one bound on the average."""
+        """Estimate the upper (`direction` 1) or the lower (-1) bound on the average."""
         rows = self._shifted_rows(strength, direction, for_curve=False)
         return fit_average(rows, None, Findings(self.plan.safeguards)).scalar
 
@@ -119,7 +126,10 @@ class Bounder:
     def smoothed(
         self, strength: ConfounderStrength, direction: int
     ) -> tuple[Curve, tuple[Smooth, ...]]:
-        """Smooth one bound's pseudo-outcome, and each split's, to get that bound's margins."""
+        """Regress one bound's pseudo-outcome on `by`, to get that bound's confidence limits.
+
+        Return the fitted curve, and the curve from each random split of the rows.
+        """
         rows = self._shifted_rows(strength, direction, for_curve=True)
         plan = self.plan
         fit = smooth_curve(
@@ -135,7 +145,9 @@ class Bounder:
         return curve, fit.splits
 
     def adjustments(self, x: Array | None) -> list[str]:
-        """Say what the safeguards did to bounds from shares of variance.
+        """Write a sentence on any safeguard that replaced too small an estimate of ν².
+
+        This concerns only the bounds from shares of variance.
 
         x holds the points at which the curve is shown, or is None if there is no curve.
         """
@@ -158,7 +170,7 @@ class Bounder:
         return named_benchmarks(self._benchmark_rows(TUNING.refit_rows), groups, covariates)
 
     def redundant_groups(self, covariates: Sequence[str]) -> list[list[str]]:
-        """Sort the covariates into groups that nearly determine each other."""
+        """Sort the covariates into groups whose members nearly determine each other."""
         rows = self._benchmark_rows(TUNING.screen_rows)
         return redundant_groups(rows, covariates, join_dummies=False)
 
@@ -167,13 +179,16 @@ class Bounder:
         return strongest_benchmark(self._benchmark_rows(TUNING.screen_rows), covariates)
 
     def complement_ratio(self) -> Scalar | None:
-        """Give the log ratio of one less each arm's mean, if neither mean is 1."""
+        """Estimate the log risk ratio from the arms' survival probabilities.
+
+        Each arm's risk is one minus its mean. The result is None if either mean is 1.
+        """
         return complement_ratio(self.information, Findings(self.plan.safeguards))
 
     def _shifted_rows(
         self, strength: ConfounderStrength, direction: int, for_curve: bool
     ) -> Information:
-        """Return the rows with scores that estimate one bound, on the curve or on the average."""
+        """Shift the rows' pseudo-outcomes to estimate one bound on the curve or the average."""
         shift: Shift
         if strength.odds is not None:
             information = self._rows_with_odds_terms
@@ -186,9 +201,11 @@ class Bounder:
         return with_shift(information, lambda chunk: factor * shift(chunk))
 
     def _least_distance(self, fitted: Smooth, x: Array) -> Array:
-        """Give the least distance that is believed, from the one that the `fitted` ν² gives.
+        """Compute a floor for the distance from the curve to a bound, at the points `x`.
 
-        Half of the distance comes from ν², so halving ν² takes a quarter off it.
+        `fitted` gives that distance with ν² from the fitted probabilities alone, and the floor is
+        what is left if that ν² is halved. Half of the distance comes from ν², so halving ν² takes a
+        quarter off it. With the safeguards off, the floor is zero.
         """
         share = (1 + TUNING.least_squared_weight_share) / 2 if self._safeguards_weights else 0
         return share * fitted.predict(x)
@@ -202,7 +219,7 @@ class Bounder:
 
     @property
     def _safeguards_weights(self) -> bool:
-        """Say whether an estimate of ν² that is too small to believe may be replaced."""
+        """Say whether the safeguard is on that replaces an implausibly small estimate of ν²."""
         return Safeguard.TRUNCATION in self.plan.safeguards
 
     @cached_property
@@ -217,7 +234,10 @@ class Bounder:
 
     @cached_property
     def _variance_shift_curves(self) -> list[Smooth]:
-        """Smooth that shift twice: as it is, and with ν² from the fitted probabilities alone."""
+        """Regress the shift for bounds from shares of variance on `by`, in two versions.
+
+        The first takes ν² as the bounds do, and the second from the fitted probabilities alone.
+        """
         robust = self._varying_variance_shift
         fitted = replace(robust, uses_fitted_weights=True)
         return [shift_curve(self.information, self.plan, shift) for shift in (robust, fitted)]
@@ -231,7 +251,7 @@ class Bounder:
 
     @cached_property
     def _rows_with_odds_terms(self) -> Information:
-        """Give the rows again, with what bounds on the odds need to know of each."""
+        """Add to each scored row the weights and residual scales needed for bounds on the odds."""
         parts: Parts[ScoredChunk] = self.scores.pieces.map(self._residual_model.with_odds_terms)
         if self.scores.sample.clustered:
             parts = parts.whole_clusters()

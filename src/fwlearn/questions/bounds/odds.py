@@ -8,6 +8,9 @@ t = odds / (1 + odds). The mean of an arm's outcome among rows not in it is at m
 where q is the t-quantile of Y in that arm. Any other q gives a wider bound, and never a narrower
 one. So q comes from one model of the outcome's location, scale and shape, which serves every
 strength with no refitting. Below, R - Y is called the excess.
+
+A residual is modelled as a scale times a standardised residual, whose distribution is called a
+shape. "Bounds on the odds" are the bounds on the answer when the odds are off by at most `odds`.
 """
 
 from collections.abc import Callable
@@ -29,7 +32,9 @@ from fwlearn.questions.tuning import TUNING
 
 @dataclass(frozen=True)
 class ArmOddsTerms(Rowwise):
-    """These are what each of n rows needs for one arm's part in a bound, at any strength.
+    """This holds the weights and residual distributions with which n rows bound one arm's mean.
+
+    None of them depends on the strength of confounding.
 
     inferred: the arm's sign, and how far the row stands for people who are not in the arm.
     weight (n,): the weight on the row's observed excess. It is 0 for a row in another arm.
@@ -45,7 +50,7 @@ class ArmOddsTerms(Rowwise):
 
 @dataclass(frozen=True, kw_only=True)
 class OddsChunk(ScoredChunk):
-    """These are scored rows, with each arm's terms for the bounds on the odds."""
+    """These are scored rows, with the `ArmOddsTerms` needed to bound each arm's mean."""
 
     odds_terms: tuple[ArmOddsTerms, ...]
 
@@ -76,7 +81,7 @@ class ResidualModel:
 
     @classmethod
     def of(cls, confounding: Confounding, rows: Rows, score: Score, bounds: Bounds) -> Self:
-        """Learn the model from some rows and their score."""
+        """Fit the scale and the shape of the outcome's residuals in each arm, from scored rows."""
         residuals = residuals_of(score)
         members = np.array([arm.member > 0 for arm in score.arms])
         measured = members.any(axis=0)
@@ -103,7 +108,7 @@ class ResidualModel:
         return replace(model, mean_cuts=tuple(mean_cuts), shapes=tuple(shapes))
 
     def _scales(self, rows: Rows) -> Array:
-        """Predict each row's scale in each arm (n, 2), with the model that did not see the row."""
+        """Predict each row's residual scale in both arms, with the model that did not see it."""
         scales = np.ones((len(rows), 2))
         for half, model in enumerate(self.scale_models):
             in_half = _random_half(rows) == half
@@ -111,7 +116,10 @@ class ResidualModel:
         return scales
 
     def with_odds_terms(self, piece: ScoredPiece) -> OddsChunk:
-        """Return a piece's scored rows, with all that `shift` needs to know of them."""
+        """Add each row's weight, residual scale and shape in each arm to a partition's scored rows.
+
+        The method `shift` needs them.
+        """
         scales = self._scales(piece.rows)
         terms = []
         for k, inferred in enumerate(self.confounding.inferred(piece.rows)):
@@ -145,7 +153,10 @@ class ResidualModel:
     def _quantile_and_excess(
         self, odds: float, sign: float, arm: int, mean: Array, terms: ArmOddsTerms
     ) -> tuple[Array, Array]:
-        """Return, for each row's residual times `sign`, its t-quantile and its expected excess."""
+        """Compute the t-quantile and the expected excess of each row's residual times `sign`.
+
+        Here t = odds / (1 + odds), and the residual's distribution is the one modelled for `arm`.
+        """
         outcome_range = np.array([[self.bounds.low], [self.bounds.high]])
         least, most = np.sort(sign * (outcome_range - mean), axis=0)
         if self.is_binary:
@@ -165,17 +176,24 @@ class ResidualModel:
 
 
 def _excess(residual: Array, quantile: Array, odds: float) -> Array:
-    """Return R - Y, which is a multiple of the quantile's check loss."""
+    """Compute each row's excess, which is what the worst confounding adds to its outcome.
+
+    It is R - Y in the module's notation, and is a multiple of the check loss of `residual` at
+    `quantile`.
+    """
     return np.where(residual > quantile, odds - 1, 1 / odds - 1) * (residual - quantile)
 
 
 def _random_half(rows: Rows) -> Array:
-    """Mark a random half of the rows. A row is in the same half in whatever piece it comes."""
+    """Mark a random half of the rows, in a way that does not depend on how they are partitioned."""
     return uniform_hash(rows[POSITION], rows.seed) < 0.5
 
 
 def _learn_shapes(mean: Array, standardised: Array, weight: Array) -> tuple[Array, Array]:
-    """Group one arm's rows by their fitted mean, and return the cuts and each group's shape."""
+    """Estimate the standardised residuals' distribution within groups of similar fitted means.
+
+    The rows are those of one arm. Return the cut points between the groups, and each group's shape.
+    """
     count = len(mean) // TUNING.rows_per_residual_shape
     count = int(np.clip(count, 1, TUNING.most_residual_shapes))
     cuts = np.unique(np.quantile(mean, np.arange(1, count) / count, method="lower"))

@@ -21,7 +21,9 @@ CORRELATION_RIDGE = 1e-6
 def redundant_groups(
     rows: BenchmarkRows, covariates: Sequence[str], join_dummies: bool = True
 ) -> list[list[str]]:
-    """Sort the covariates into groups that nearly determine each other. Most are alone in theirs.
+    """Sort the covariates into groups whose members nearly determine each other.
+
+    Most groups hold a single covariate.
 
     Two are linked if they have a high partial correlation, or if one was cut from the other into
     bands. With `join_dummies`, so are 0/1 columns that exclude each other, since each of those is
@@ -66,7 +68,10 @@ def _partial_correlations(design: Array) -> Array:
 
 
 def _dummies_of_one_label(indicators: Array) -> Array:
-    """Mark each pair of these 0/1 columns that are never both 1, where chance cannot explain it."""
+    """Mark the pairs of 0/1 columns that seem to be dummies of one categorical variable.
+
+    Such columns are never both 1, although chance alone would often make them so.
+    """
     together = indicators.T @ indicators
     expected = np.outer(np.diag(together), np.diag(together)) / len(indicators)
     never_together = together == 0
@@ -80,9 +85,10 @@ def _dummies_of_one_label(indicators: Array) -> Array:
 
 
 def _numbers_with_bands(x: Array, columns: list[int]) -> Iterator[tuple[int, int]]:
-    """Yield each pair of these columns in which the second was cut from the first, a number.
+    """Yield each pair of columns in which the second is a binned version of the first.
 
-    That shows when the rows are sorted by the number: no value of the second column comes back.
+    Age and age group are an example. It shows when the rows are sorted by the first column: each
+    value of the second then forms a single run.
     """
     x = np.nan_to_num(x[: TUNING.screen_rows, columns], nan=np.inf)
     rows_per_value = [np.unique(values, return_counts=True)[1] for values in x.T]

@@ -1,4 +1,9 @@
-"""Find how strong hidden confounding must be to overturn the average."""
+"""Find how strong hidden confounding must be to overturn the average.
+
+To overturn it is to move a bound on it to no effect. A robustness value is the least strength that
+does so. A benchmark is an observed covariate, or a group of them, with whose strength a hidden
+confounder's is compared.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -164,10 +169,11 @@ def _direction_toward_zero(result: Result) -> int:
 
 
 def _overturning_shares(result: Result, bounder: Bounder, level: float) -> tuple[float, float]:
-    """Return the shares of variance at which the bound, and then its interval, reaches zero.
+    """Find the share of variance that a confounder needs to move the average's bound to zero.
 
-    The bound is linear in the bias factor, and its variance is quadratic. So the bounds at three
-    factors tell those at every other.
+    The share is the same for outcome and treatment. A second share is returned for the bound's
+    confidence limit. The bound is linear in `ConfounderStrength.bias_factor`, and its variance is
+    quadratic. So the bounds at three factors tell those at every other.
     """
     average = result.average
     direction = _direction_toward_zero(result)
@@ -202,9 +208,10 @@ def _overturning_shares(result: Result, bounder: Bounder, level: float) -> tuple
 def _overturning_odds(
     result: Result, bounder: Bounder, level: float
 ) -> tuple[float | None, float | None]:
-    """Return the factors on the odds at which the bound, and then its interval, reaches zero.
+    """Find the factor on the odds of treatment that moves the average's bound to zero.
 
-    Both are None for an estimand that has no bounds on the odds.
+    A second factor is returned for the bound's confidence limit. Both are None for an estimand
+    whose confounding cannot be stated as a factor on the odds.
     """
     if bounder.confounding.why_no_odds_bounds:
         return None, None
@@ -226,7 +233,7 @@ def _overturning_odds(
 
 
 def _odds_at_zero(distance: Callable[[float], float]) -> float:
-    """Find the odds at which a `distance` from zero, given the log odds, is used up.
+    """Find the odds factor at which `distance`, a function of the log odds, falls to zero.
 
     The result is infinite if the largest odds that are allowed are not enough.
     """

@@ -42,7 +42,10 @@ def warn_if_understated(result: Result, bounder: Bounder) -> None:
 
 
 def checked_strength(odds: Any, r2: Any) -> ConfounderStrength:
-    """Return the strength that the user stated, or refuse it. One `r2` stands for both shares."""
+    """Check the confounder's strength that the user gave as `odds` or `r2`, and return it.
+
+    A single `r2` stands for both the outcome's and the treatment's share of variance.
+    """
     if (odds is None) == (r2 is None):
         raise DataError("Give one strength: odds=2, say, or r2=(0.03, 0.03).")
     if r2 is None:
@@ -127,7 +130,10 @@ class Sensitivity:
     def plot(
         self, ax: "Axes | str | os.PathLike[str] | None" = None, *, level: float = 0.95
     ) -> "Axes":
-        """Draw the curve inside the bounds at half this strength, at all of it, and their band."""
+        """Draw the curve with its bounds at the stated strength of confounding, and at half of it.
+
+        A joint confidence band surrounds the bounds.
+        """
         from fwlearn.present.bound_plots import plot_bounds
 
         return plot_bounds(self._view(level), ax)
@@ -146,7 +152,7 @@ class Sensitivity:
     __repr__ = __str__
 
     def _view(self, level: float, rounded: bool = False) -> BoundsView:
-        """Collect what a plot shows or, if `rounded`, what is printed at round values of `by`."""
+        """Collect the estimates and bounds to plot or, if `rounded`, to print at round values."""
         result = self._result
         if result.learned:
             # A learned basis has bounds on its average alone.
@@ -174,7 +180,10 @@ class Sensitivity:
         )
 
     def _bounds_at_half_strength(self, result: Result, curve: Array) -> Array:
-        """Return both bounds (n, 2) at half the strength, around the `curve` on the grid."""
+        """Compute the bounds around `curve` for a confounder of half the stated strength.
+
+        The result has a row for each point of the default grid, with the lower bound and the upper.
+        """
         half = self._strength.halved()
         bounds = []
         with single_threaded():
@@ -255,9 +264,10 @@ class Sensitivity:
 
 
 def _margins(result: Result, x: Array, level: float) -> Array:
-    """Return a curve's margins at the points x, with the shape (2, 2, points).
+    """Compute the distances from a curve to its confidence limits, at the points x.
 
-    The first index chooses the interval or the band, and the second chooses below or above.
+    The result has the shape (2, 2, points). The first index chooses the interval or the band, and
+    the second chooses below or above.
     """
     estimates = table_at(result, x).estimates
     return np.array([estimates.margins(tail) for tail in estimates.tails(level)])

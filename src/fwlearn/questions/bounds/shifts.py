@@ -1,4 +1,8 @@
-"""A bound is the estimate plus the mean of a shift, which is a pseudo-outcome like any other."""
+"""Estimate a bound under hidden confounding by adding a shift to each row's pseudo-outcome.
+
+A bound is the estimate plus the mean of the shift, which is a pseudo-outcome like any other. The
+average is a ratio of two weighted sums, and a shift is stated as an addition to its numerator.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -40,7 +44,7 @@ def with_shift(information: Information, shift: Shift) -> Information:
 
 
 def shift_curve(information: Information, plan: CurvePlan, shift: Shift) -> Smooth:
-    """Smooth a shift by itself along `by`.
+    """Regress a shift alone on `by`, to estimate the distance from the curve to a bound.
 
     It is far less noisy than the estimate, so its shape can be seen this way.
     """
@@ -82,7 +86,11 @@ def _as_pseudo_outcome(chunk: ScoredChunk, in_numerator: Array, average_shift: f
 
 
 def _average_of(shift: Shift, parts: Parts[ScoredChunk]) -> float:
-    """Return how far a shift moves the average: its weighted sum over the denominator's."""
+    """Compute how far a shift moves the average.
+
+    That is the shift's weighted sum, divided by the weighted sum of the average's denominator
+    terms.
+    """
 
     def sums(block: ScoredChunk) -> Array:
         _, denominator = block.score.terms

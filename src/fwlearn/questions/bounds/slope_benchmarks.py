@@ -25,7 +25,9 @@ RANK_TOLERANCE = 1e-8
 
 @dataclass(frozen=True)
 class SlopeRows(BenchmarkRows):
-    """These are the rows of a slope. The one line of `assigned` holds their treatment.
+    """This holds the rows on which confounding of a numeric treatment's slope is measured.
+
+    The array `assigned` has a single row, which holds the values of the treatment.
 
     levels (n, sets): each row's level in each set of fixed effects.
     level_sets: the names and sizes of those sets.
@@ -53,7 +55,10 @@ class SlopeRows(BenchmarkRows):
 def slope_benchmarks(
     rows: SlopeRows, groups: Sequence[Sequence[str]], covariates: Sequence[str]
 ) -> list[Benchmark]:
-    """Measure the strength of each group of covariates. With too few rows, measure none."""
+    """Measure the shares of outcome and treatment variance that each group of covariates explains.
+
+    The result is empty if there are too few rows.
+    """
     design, sources = rows.additive_design(covariates)
     weight = rows.train.weight / rows.train.weight.mean()
     table = np.column_stack([rows.y, rows.assigned[0], design])
@@ -61,14 +66,21 @@ def slope_benchmarks(
 
     @cache
     def within(kept_sets: tuple[int, ...]) -> tuple[Array, int]:
-        """Return the weighted table within these sets' levels, and how many effects that took."""
+        """Remove the fixed effects in `kept_sets` from the outcome, treatment and design.
+
+        Return the residuals times the square roots of the weights, and the number of effects
+        fitted.
+        """
         counts = [rows.level_sets.counts[position] for position in kept_sets]
         dummies = level_dummies(rows.levels[:, list(kept_sets)], counts)
         effect_count = len(np.unique(dummies.indices)) - len(kept_sets) + 1
         return within_levels(dummies, weight, table) * np.sqrt(weight)[:, None], effect_count
 
     def residual_variances(left_out: Sequence[str]) -> Array:
-        """Return the outcome's residual variance given the treatment, and the treatment's."""
+        """Compute the outcome's and the treatment's residual variances, without some covariates.
+
+        The outcome's regression includes the treatment. Both are zero if they cannot be estimated.
+        """
         names = enumerate(rows.level_sets.names)
         columns, effect_count = within(tuple(k for k, name in names if name not in left_out))
         kept_design = columns[:, 2:][:, ~np.isin(sources, left_out)]

@@ -19,12 +19,16 @@ class ConfounderStrength:
 
     @property
     def is_harmless(self) -> bool:
-        """Say whether such a confounder can cause no bias at all."""
+        """Say whether a confounder of this strength can cause no bias at all."""
         return self.odds == 1 or 0 in (self.r2 or ())
 
     @property
     def bias_factor(self) -> float:
-        """Give the factor on σ ν in the largest bias from these shares; see `variance`."""
+        """Compute the factor through which the two shares of variance enter the largest bias.
+
+        That bias is this factor times the root mean squares of the outcome's residuals and of the
+        weights on them; see `variance`.
+        """
         assert self.r2 is not None
         outcome_share, treatment_share = self.r2
         return float(np.sqrt(outcome_share * treatment_share / (1 - treatment_share)))
@@ -37,7 +41,10 @@ class ConfounderStrength:
 
 
 def equal_share_for(bias_factor: float) -> float:
-    """Return the one share of variance, of both outcome and treatment, with this `bias_factor`."""
+    """Find the share of variance that gives this `bias_factor`, if outcome and treatment have it.
+
+    This inverts `ConfounderStrength.bias_factor` for two equal shares.
+    """
     if not bias_factor:
         return 0.0
     return float(2 / (1 + np.sqrt(1 + 4 / bias_factor**2)))

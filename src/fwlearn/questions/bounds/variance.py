@@ -30,7 +30,10 @@ LEAST_SQUARED_RESIDUAL = 1e-200
 
 @dataclass(frozen=True)
 class VarianceShift:
-    """This gives each row's score for σ ν, which is the largest bias at a bias factor of 1.
+    """This computes each row's pseudo-outcome for the largest bias from hidden confounding.
+
+    Its mean estimates σ ν, which is that bias before it is multiplied by the factor that depends on
+    the shares of variance.
 
     ratio: the constant factor in k.
     uses_fitted_weights: whether ν² comes from the fitted probabilities alone, in place of its
@@ -46,7 +49,7 @@ class VarianceShift:
 
     @classmethod
     def overall(cls, information: Information, safeguarded: bool) -> Self:
-        """Estimate one k for all rows, which suits the bounds on the average.
+        """Estimate the ratio k = ν / σ as one constant, for bounds on the average.
 
         If `safeguarded`, a doubly robust ν² that is too small to believe is not used.
         """
@@ -64,7 +67,7 @@ class VarianceShift:
         return cls(ratio=_best_ratio(sigma2, nu2), uses_fitted_weights=too_small)
 
     def along(self, information: Information, columns: Columns) -> Self:
-        """Let k vary with the `by` columns, which suits the bounds on the curve."""
+        """Estimate the ratio k = ν / σ as a function of `by`, for bounds on the curve."""
         overview = overview_of(information.curve_rows, columns.levels)
         sample = cast(ScoredChunk, overview.sample)
         sigma2, _, fitted_nu2 = _row_terms(sample)
@@ -82,7 +85,7 @@ class VarianceShift:
         )
 
     def __call__(self, chunk: ScoredChunk) -> Array:
-        """Return each row's term of (k σ² + ν² / k) / 2."""
+        """Compute each row's pseudo-outcome for (k σ² + ν² / k) / 2, the upper bound on σ ν."""
         sigma2, robust_nu2, fitted_nu2 = _row_terms(chunk)
         nu2 = fitted_nu2 if self.uses_fitted_weights else robust_nu2
         k = self.ratio * np.sqrt(self.inverse_sigma2(chunk.x) / self.inverse_nu2(chunk.x))
@@ -95,7 +98,11 @@ def _best_ratio(sigma2: float, nu2: float) -> float:
 
 
 def _row_terms(chunk: ScoredChunk) -> tuple[Array, Array, Array]:
-    """Return each row's terms of σ², of the doubly robust ν², and of the fitted ν²."""
+    """Return each row's contributions to the mean squared residual and the mean squared weight.
+
+    The three arrays are for σ², for the doubly robust estimate of ν², and for ν² from the fitted
+    probabilities alone.
+    """
     bias_scale = chunk.score.reliability.bias_scale
     assert bias_scale is not None
     return bias_scale.noise, bias_scale.weights, bias_scale.fitted_weights

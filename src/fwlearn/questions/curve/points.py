@@ -1,4 +1,7 @@
-"""Turn the `at` of `predict` and `table` into the matrix of points that a fit works with."""
+"""Turn the `at` of `predict` and `table` into the matrix of points that a fit works with.
+
+An axis describes one `by` column: its name and, if it is categorical, its levels.
+"""
 
 import os
 import warnings
@@ -84,7 +87,7 @@ def _row_count(table: Any) -> int:
 
 
 def with_numbers_restored(x: Array, axes: tuple[Axis, ...]) -> Array:
-    """Return the points with each number that the fit took as a group in place of its code."""
+    """Turn group codes back into numbers, in the numeric columns that were fitted as groups."""
     columns = [
         looked_up(axis.numbers, column) if axis.numbers else column
         for axis, column in zip(axes, x.T, strict=True)
@@ -110,7 +113,10 @@ def refuse_unseen_groups(x: Array, axes: tuple[Axis, ...], grid: Array) -> None:
 
 
 def on_index_of(at: Any, table: pd.DataFrame, index: bool | None) -> pd.DataFrame:
-    """Give the table the index of a pandas `at` if asked to, and warn if it seems to be needed."""
+    """Give the result table the pandas index of `at`, if `index` is True.
+
+    If `index` is None and the two indexes differ, warn that the rows would not line up.
+    """
     if not isinstance(at, pd.DataFrame | pd.Series) or at.index.equals(table.index):
         return table
     if index:

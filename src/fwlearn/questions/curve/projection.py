@@ -73,7 +73,7 @@ def projection_of(
 
 
 def _check_columns(names: Sequence[str], by: Sequence[str], scored: Scored) -> None:
-    """Refuse a column given which the pseudo-outcome's mean is not the target."""
+    """Refuse to project on a column if the pseudo-outcome's mean given it is not the estimand."""
     allowed = list(by)
     # A standardised score or a quotient has the target as its mean given `by`, and nothing more.
     if not (scored.score.standardisation or scored.score.quotient):
@@ -88,7 +88,7 @@ def _check_columns(names: Sequence[str], by: Sequence[str], scored: Scored) -> N
 
 @dataclass(frozen=True)
 class _ProjectedColumns:
-    """This finds the columns of a projection, among the covariates or else among `by`.
+    """This looks up the regressors of a linear projection, among the covariates or else in `by`.
 
     names: the columns to project on.
     by: the names of the `by` columns.
@@ -100,7 +100,7 @@ class _ProjectedColumns:
     covariates: Columns
 
     def description(self) -> Columns:
-        """Return the columns' names and levels. One that is only in `by` counts as a number."""
+        """Return the regressors' names and levels. One that is only in `by` counts as numeric."""
         known = self.covariates
         labels = tuple(
             known.labels[known.names.index(name)] if name in known.names else ()
@@ -109,7 +109,7 @@ class _ProjectedColumns:
         return Columns(labels, self.names)
 
     def values(self, rows: Rows) -> Array:
-        """Return the columns' values in these rows, as a matrix."""
+        """Return the regressors' values in these rows, as a matrix."""
         matrix = np.empty((len(rows), len(self.names)))
         for k, name in enumerate(self.names):
             if name in self.covariates.names:
@@ -122,7 +122,10 @@ class _ProjectedColumns:
 def _rows_of_curve(
     evidence: ShapeTestRows, axes: tuple[Axis, ...], positions: list[int], encoder: NumericEncoding
 ) -> Parts[Chunk]:
-    """Return the rows that the curve's tests use, with the `by` columns at `positions` as x."""
+    """Prepare the rows for a projection on `by` columns, from those that the curve's tests use.
+
+    Their `x` holds the regressors, which are the `by` columns at `positions`.
+    """
 
     def with_regressors(chunk: Chunk) -> Chunk:
         values = with_numbers_restored(chunk.x, axes)[:, positions]
@@ -134,9 +137,10 @@ def _rows_of_curve(
 def _rows_of_average(
     result: Result, scored: Scored, regressors: _ProjectedColumns, encoder: NumericEncoding
 ) -> Parts[Chunk]:
-    """Return the rows that have information, weighted to the estimand's population.
+    """Prepare the rows for a projection on covariates, weighted to the estimand's population.
 
-    Their x holds the regressors. If even the average has no information, no row is left out.
+    Their `x` holds the regressors. Rows in regions of `by` where the data give no information are
+    left out, unless the overall average has none either.
     """
     left_out: list[Region] = []
     if np.isfinite(result.average.std_error):

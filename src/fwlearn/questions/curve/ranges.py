@@ -30,7 +30,10 @@ def beyond_range(result: Result, x: Array) -> Array:
 
 
 def check_points(result: Result, x: Array, unsupported: Sequence[Region], stacklevel: int) -> None:
-    """Refuse a group that was never seen, and warn of points out of range or in `unsupported`.
+    """Check the values of `by` at which the user wants the curve.
+
+    A group that was never seen is refused. A warning is given for points outside the data's range,
+    or in the `unsupported` regions, where the data give no information.
 
     `stacklevel` counts the calls from here up to the user's code, as in `warnings.warn`.
     """
@@ -56,14 +59,14 @@ def check_points(result: Result, x: Array, unsupported: Sequence[Region], stackl
 
 
 def _data_range(result: Result) -> Array:
-    """Return the least and the greatest fitted value of each `by` column, as two rows."""
+    """Return the least and the greatest value of each `by` column in the data, as two rows."""
     if result.learned:
         return np.array(result.support.edges).T
     return np.array([result.curve.low, result.curve.high])
 
 
 def _out_of_range_message(result: Result, beyond: Array) -> str:
-    """Write the warning about the values that `beyond_range` marked."""
+    """Write the warning that some points, marked in `beyond`, lie outside the data's range."""
     ends = _data_range(result)
     ranges = []
     for j, axis in enumerate(result.axes):

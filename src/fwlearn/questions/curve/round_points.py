@@ -11,7 +11,7 @@ from fwlearn.store.records import Result
 
 
 def round_points(result: Result) -> Array:
-    """Return a few points with round values in each group, within its part of the default grid."""
+    """Choose a few round values of `by` at which to print the curve, within each group's range."""
     grid = result.support.grid
     numeric = [j for j, axis in enumerate(result.axes) if not axis.levels]
     grouped = [j for j, axis in enumerate(result.axes) if axis.levels]
@@ -31,7 +31,10 @@ def round_points(result: Result) -> Array:
 
 
 def _points_in_group(result: Result, group_grid: Array, numeric: list[int], most: int) -> Array:
-    """Cross up to `most` round values of each `numeric` column, within one group's grid."""
+    """Make all combinations of round values of the `numeric` columns, within one group's range.
+
+    Each column gets up to `most` round values.
+    """
     values_by_column = [
         _round_values(np.unique(group_grid[:, j]), most, result.axes[j].kind == "date")
         for j in numeric
@@ -56,7 +59,10 @@ def _round_values(values: Array, most: int, are_dates: bool) -> Array:
 
 
 def _round_dates(days: Array, most: int) -> Array:
-    """Choose the starts of years, or else of months, or else some of the days themselves."""
+    """Choose at most `most` round dates within the range of these sorted `days`.
+
+    They are the starts of years, or else of months, or else some of the days themselves.
+    """
     ends = days[[0, -1]].astype("datetime64[D]")
     for unit in ("Y", "M"):
         first, past_last = ends.astype(f"datetime64[{unit}]") + 1
@@ -73,9 +79,10 @@ def _thinned(values: Array, most: int) -> Array:
 
 
 def _round_numbers(values: Array, most: int) -> Array:
-    """Choose the multiples of the finest round step that has at most `most` within the range.
+    """Choose at most `most` evenly spaced round numbers within the range of the sorted `values`.
 
-    Whole numbers get a whole step. If under two multiples are left, the range's ends are given.
+    The finest round step that allows this is used, and whole numbers get a whole step. If under two
+    multiples of it are in the range, the range's ends are given.
     """
     low = values[0]
     high = values[-1]

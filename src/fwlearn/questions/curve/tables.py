@@ -1,4 +1,8 @@
-"""Give the curve at chosen points: its values, its slopes and its contrasts, with intervals."""
+"""Give the curve at chosen points: its values, its slopes and its contrasts, with intervals.
+
+With many `by` columns the curve is fitted on a learned basis, which is made of models' predictions
+from those columns. A point is one value of each `by` column.
+"""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -21,7 +25,7 @@ from fwlearn.store.records import Result
 
 @dataclass(frozen=True)
 class LabelledEstimates:
-    """These are the rows of a table, before a confidence level is chosen.
+    """This holds labelled estimates that can be tabulated at any confidence level.
 
     labels: the columns that say what each row is, such as the values of `by`.
     estimates: each row's estimate, with its uncertainty.
@@ -37,12 +41,15 @@ class LabelledEstimates:
 
     @classmethod
     def of(cls, result: Result, estimates: Estimates, kind: str, labels: Any = None) -> Self:
-        """Label some estimates of a fit, whose link decides the scale."""
+        """Attach labels to some of a fit's estimates, and record whether they are log ratios."""
         scale = "log" if result.wording.ratio else "identity"
         return cls(labels=pd.DataFrame(labels), estimates=estimates, kind=kind, scale=scale)
 
     def table(self, level: float, band_level: float | None = None) -> pd.DataFrame:
-        """Make the table, with intervals at `level` and a band at `band_level` or else the same."""
+        """Tabulate the estimates with intervals at `level`, and a joint band at `band_level`.
+
+        By default the band is at `level` too.
+        """
         table = self.estimates.table(level, band_level)
         if len(self.labels.columns):
             # A `by` column may itself be called "estimate" or "lower".
@@ -60,7 +67,7 @@ def sorted_effects(result: Result) -> LabelledEstimates:
 
 
 def predictions(result: Result, at: Any) -> Array:
-    """Return the curve's values at the user's points, and warn of any that are only guesses."""
+    """Predict the curve at the user's points, and warn of any that the data do not support."""
     x = read_points(at, result.axes)
     if not result.axes:
         return np.full(len(x), result.average.estimate)
@@ -131,7 +138,7 @@ def contrast_table(result: Result, at: Any, versus: Any) -> LabelledEstimates:
 def _checked_table(
     result: Result, at: Any, variance: str, slope_in: int | None = None, versus: Array | None = None
 ) -> LabelledEstimates:
-    """Read the points, warn of any that the data cannot speak for, and estimate the curve there.
+    """Estimate the curve at the user's points, and warn of any that the data do not support.
 
     Only points that the user named are checked, and not the default grid.
     """
@@ -270,11 +277,15 @@ def values_at(result: Result, x: Array) -> Array:
 
 
 def _smoother_inputs(result: Result, x: Array) -> Array:
-    """Return what the smoother takes at these values of `by`: a learned basis, or x itself."""
+    """Compute the smoother's regressors at these values of `by`: a learned basis, or x itself."""
     return result.learned(x) if result.learned else x
 
 
 def _reported_values(result: Result, x: Array, inputs: Array) -> Array:
-    """Return the smoother's values, or the models' guess where it has no rows, within bounds."""
+    """Predict the curve at the points x, clipped to the range that the estimand can take.
+
+    `inputs` are the smoother's regressors there. In a region whose rows the smoother did not use,
+    the nuisance models' estimate takes its place, if there is one.
+    """
     values, _ = with_guesses(result.unsupported, x, result.curve.predict(inputs))
     return result.average.bounds.clip(values)

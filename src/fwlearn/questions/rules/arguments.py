@@ -16,7 +16,7 @@ from fwlearn.tables.spelling import match_level, quote_some, spell
 
 
 def arm_position(arms: Sequence[Any], label: Any, argument: str) -> int:
-    """Find the arm with this label, or refuse the `argument` in which the label was given."""
+    """Find the position of the arm with this label, or raise an error that names `argument`."""
     levels = [spell(arm) for arm in arms]
     spellings = [label]
     if isinstance(label, Real) and label in (0, 1):
@@ -58,7 +58,7 @@ def used_rows_of(scored: Scored) -> UsedRows:
 
 
 def one_for_each_row(values: Any, count: int, index: Any, argument: str, example: str) -> pd.Series:
-    """Return one value for each of the `count` input rows, in their order, or refuse the values.
+    """Check that the user gave a value for each of the `count` input rows, and put them in order.
 
     A pandas series is matched to the data's `index`, if they have one. `argument` and `example`
     are for the messages.

@@ -23,9 +23,10 @@ TIE_TOLERANCE = 1e-11
 def assignment_of(
     rule: Tree | Threshold | Lottery, x: Array, predicted: Array | None, arm_count: int
 ) -> Array:
-    """Return each row's probability of each arm under a rule, as (arms, n).
+    """Compute each row's probability of being given each arm under a treatment rule.
 
-    A `Threshold` needs the `predicted` net gains (treated arms, n). The other rules read x.
+    The result has the shape (arms, rows). A `Threshold` needs the `predicted` gains net of costs,
+    with the shape (treated arms, rows). The other rules read `x`, the rows' `by` columns.
     """
     if isinstance(rule, Lottery):
         arm = tree_arms(rule.among, x)
@@ -49,7 +50,9 @@ def is_tied(gain: Array, threshold: float) -> Array:
 
 
 def predicted_gains(results: Sequence[Result], terms: RuleTerms, x: Array) -> Array:
-    """Predict each treated arm's gain (treated arms, n), net of its fixed cost alone.
+    """Predict each row's gain from each treated arm over the control, less the arm's fixed cost.
+
+    The result has the shape (treated arms, rows). Costs that vary by row are not subtracted.
 
     A row that lacks a value of `by` is put in the middle of that column. Such rows are then all
     moved by one offset, which makes their mean effect right. A learned basis needs neither step.
@@ -64,7 +67,11 @@ def predicted_gains(results: Sequence[Result], terms: RuleTerms, x: Array) -> Ar
 
 
 def with_offset_for_gaps(result: Result, sample: ScoredChunk) -> Result:
-    """Record in the result the offset that `predicted_gains` gives rows that lack a `by`."""
+    """Compute the offset that corrects the predicted effects of rows with a missing `by` value.
+
+    It makes their mean prediction equal their estimated mean effect. It is recorded in the result
+    that is returned, where `predicted_gains` finds it.
+    """
     incomplete = sample.take(~complete_rows(sample.x))
     figures = result.figures.get("missing_by")
     if not figures or not len(incomplete):

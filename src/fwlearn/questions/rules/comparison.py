@@ -21,7 +21,7 @@ ArmFits = Sequence[tuple[Result, Scored]]
 
 @dataclass(frozen=True, kw_only=True)
 class ArmComparison:
-    """This is what a rule needs from the fit that compares one treated arm with the control.
+    """This holds the scores of one treated arm against the control, for learning a treatment rule.
 
     treatment: the treatment's title.
     outcome: the outcome's title.
@@ -40,7 +40,10 @@ class ArmComparison:
 
     @classmethod
     def of(cls, result: Result, scored: Scored) -> Self:
-        """Describe one fit's comparison, or refuse a fit that gives no rules."""
+        """Extract a fit's scores of the treated against the controls, for learning a rule.
+
+        A fit that gives no treatment rules is refused.
+        """
         why = _why_no_rules(scored)
         if why:
             raise DataError(f"This {result.study.estimand} gives no treatment rules: {why}.")
@@ -73,7 +76,7 @@ def _why_no_rules(scored: Scored) -> str:
 
 
 def comparisons_of(fits: ArmFits) -> list[ArmComparison]:
-    """Give each fit's comparison, on the rows that all of the fits use."""
+    """Extract each treated arm's scores against the control, on the rows that all the fits use."""
     comparisons = [ArmComparison.of(result, scored) for result, scored in fits]
     shared = rows_in_all([comparison.positions for comparison in comparisons])
     return [
@@ -85,7 +88,10 @@ def comparisons_of(fits: ArmFits) -> list[ArmComparison]:
 
 
 def rows_in_all(positions: Sequence[Array]) -> list[Array | slice]:
-    """Pick, from the positions of each comparison's rows, those that every comparison uses."""
+    """Find the rows that all the fits use, and return an index that selects them from each fit.
+
+    `positions` holds, for each fit, where its rows are among all usable rows.
+    """
     common = reduce(np.intersect1d, positions)
     if not len(common):
         raise DataError("No level has all of these arms, so no rule can choose among them.")

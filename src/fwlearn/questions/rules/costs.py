@@ -31,7 +31,7 @@ def _is_number(value: Any) -> bool:
 
 @dataclass(frozen=True)
 class Costs:
-    """These are the costs of all the arms, and the other terms on which a rule is judged.
+    """This holds each arm's cost, the budget, and whether a rule should lower the outcome.
 
     terms: the fixed costs, the budget, and whether a lower outcome is better.
     varying: for each arm, with the control first, a column's name or each input row's cost. It is

@@ -2,6 +2,11 @@
 
 Each fold of the rows is judged by the rule learned from the other folds, so the value is that of
 the way of learning. The rule that is returned is then learned from all the rows.
+
+A rule is a decision tree, a lottery that treats a random share of the rows that a tree picks, or a
+ranking, which treats the rows whose predicted gain exceeds a threshold. A net gain is an arm's
+benefit over the control, less its cost. The simple rule gives the best single arm to everyone or,
+under a budget, to a random share. A rule's value is its mean gain over the simple rule.
 """
 
 from collections.abc import Sequence
@@ -84,7 +89,10 @@ def learn_policy(fits: ArmFits, depth: Any, cost: Any, budget: Any, minimize: An
 
 
 def _decide(learner: "RuleLearner", warning_texts: Sequence[str]) -> Decision:
-    """Choose between the learned rule and the simple one, and record all that is known of it."""
+    """Keep the learned rule if it clearly beats the simple rule, and otherwise use the simple one.
+
+    Return the chosen rule, with its estimated gain and the figures that its summary and plot show.
+    """
     value, adjustments = learner.cross_validated_value()
     rule: Tree | Threshold | Lottery | None = None
     if value.estimate > value.margin(TUNING.rule_level, -1):
@@ -134,13 +142,16 @@ def _decide(learner: "RuleLearner", warning_texts: Sequence[str]) -> Decision:
 
 
 def _gain_profile(predicted: Array, weight: Array) -> Array:
-    """Return the best predicted gain in the middle of each hundredth of the rows, highest first."""
+    """Compute 100 quantiles of the rows' predicted gains, highest first, for plotting a ranking.
+
+    Each row counts with its best treated arm. The quantiles are at the middle of each hundredth.
+    """
     middles = np.linspace(0.995, 0.005, 100)
     return np.quantile(predicted.max(axis=0), middles, weights=weight, method="inverted_cdf")
 
 
 class _SearchedTree(NamedTuple):
-    """This is the tree that one search found.
+    """This holds the best decision tree from one search, with its gain and its share treated.
 
     tree: the tree itself.
     gain: its mean gain over all the rows that were searched.
@@ -154,7 +165,7 @@ class _SearchedTree(NamedTuple):
 
 @dataclass(frozen=True)
 class RuleLearner:
-    """A rule learner learns rules of one kind from any part of n sampled rows.
+    """A rule learner fits a decision tree, or a ranking, to any subset of n sampled rows.
 
     In its methods, `rows` marks the part to learn from, and `predicted` (treated arms, n) holds the
     net gains that effect models predict for all n rows.
@@ -172,7 +183,7 @@ class RuleLearner:
 
     @property
     def sample(self) -> ScoredChunk:
-        """Give the rows, with their `by` columns as the fit coded them."""
+        """Return the sampled rows, with their scores and their coded `by` columns."""
         return self.comparisons[0].sample
 
     @property
@@ -187,7 +198,10 @@ class RuleLearner:
 
     @cached_property
     def train(self) -> Training:
-        """Give the rows as a rule sees them, where a number is a number even if it had groups."""
+        """Return the sampled rows' `by` columns, weights and clusters, for learning a rule.
+
+        A numeric column that the fit treated as groups has its original numbers again.
+        """
         sample = self.sample
         result = self.results[0]
         return Training(
@@ -200,7 +214,10 @@ class RuleLearner:
 
     @cached_property
     def binned(self) -> Binned:
-        """Cut the columns into bins, with the tails as finely cut as the search can afford."""
+        """Cut the `by` columns into bins, whose edges are the thresholds that a tree may use.
+
+        The tails of each column are cut as finely as the limit on the search's work allows.
+        """
         train = self.train
         budgeted = self.budget is not None
         for tail_step, work_share in TUNING.tail_steps:
@@ -239,7 +256,7 @@ class RuleLearner:
             )
 
     def cross_validated_value(self) -> tuple[Scalar, list[Adjustment]]:
-        """Give the gain on held-out rows, and what the safeguards did to it and to the rule."""
+        """Cross-validate the learned rule's gain, and list the safeguards that acted."""
         assignment, assignments_by_fold = self._held_out_assignment()
         if not self.safeguarded:
             return self.gains.value(assignment), []
@@ -256,10 +273,11 @@ class RuleLearner:
         return value.widened(factor), adjustments
 
     def _held_out_assignment(self) -> tuple[Array, Array]:
-        """Give each row its probabilities (arms, n) by the rule that was learned without its fold.
+        """Assign arms to each row by the rule that was learned without the row's fold.
 
-        Also return what every fold's rule gives to the same m rows, as (folds, arms, m), which
-        shows how far the rules disagree.
+        Return the probabilities of the arms, with the shape (arms, rows). Also return what every
+        fold's rule gives to one common subset of the rows, with the shape (folds, arms, rows in the
+        subset), which shows how far the rules disagree.
         """
         x = self.train.x
         has_fold_models = bool(self.comparisons[0].scored.fold_models)
@@ -284,7 +302,7 @@ class RuleLearner:
         return assignment, np.array(by_fold)
 
     def rule_from_all_rows(self) -> Branch | Threshold | Lottery | None:
-        """Learn the rule from all the rows, or return None if it is a tree that asks nothing."""
+        """Learn the rule from all the rows, or return None if it is a tree with no splits."""
         if self.depth is None:
             return self._threshold(self.curve_gains, self.sample.weight)
         all_rows = np.ones(len(self.sample), bool)
@@ -306,7 +324,7 @@ class RuleLearner:
         return best_arm
 
     def leaf_effect(self, arm: int, rows: Array) -> tuple[int, Scalar]:
-        """Return a leaf's treated arm, and that arm's effect among the leaf's rows.
+        """Estimate the effect of a leaf's arm among the leaf's rows, and return the arm and effect.
 
         A leaf that gives the control is shown with its best treated arm.
         """
@@ -360,7 +378,7 @@ class RuleLearner:
         return pruner(rule, shallower)
 
     def _unpruned_tree(self, gains: Array, rows: Array) -> tuple[Tree | Lottery, list[Tree]]:
-        """Find the tree, or the lottery within one, with the most gain that keeps to the budget.
+        """Find the tree, or the lottery within a tree, that gains most within the budget.
 
         `gains` has a column for each of the marked rows. Also return the best shallower trees that
         the searches met, for pruning to consider.

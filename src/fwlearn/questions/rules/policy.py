@@ -1,4 +1,8 @@
-"""This holds `Policy`, the rule for whom to treat that `Fit.policy` returns."""
+"""This holds `Policy`, the rule for whom to treat that `Fit.policy` returns.
+
+A rule is a decision tree, or a ranking that treats the rows whose predicted gain exceeds a
+threshold. Each split of a tree is a yes-or-no question about one `by` column.
+"""
 
 import os
 import warnings
@@ -65,7 +69,7 @@ class Policy:
         return labels[np.where(is_treated, treated_arm, 0)]
 
     def value(self, level: float = 0.95) -> Estimate:
-        """Return the rule's gain for each row over the best single arm, net of costs.
+        """Return the rule's mean gain per row over giving everyone the best arm, net of costs.
 
         With a budget, the gain is over spending that budget at random. It is judged on rows that
         the rule was not learned from.
@@ -94,7 +98,10 @@ class Policy:
         return to_json(self._decision)
 
     def _points_and_gains(self, rows: Any) -> tuple[Array, Array]:
-        """Read the rows' `by` columns, and predict the net gains (treated arms, n) to rank by."""
+        """Read the rows' `by` columns, and predict each treated arm's gain net of its cost.
+
+        The gains have the shape (treated arms, rows).
+        """
         decision = self._decision
         result = decision.curves[0]
         allows_gaps = "missing_by" in result.figures
@@ -106,7 +113,10 @@ class Policy:
         return x, gains - self._varying_costs(rows)
 
     def _varying_costs(self, rows: Any) -> Array | float:
-        """Read each treated arm's cost (treated arms, n) from its column, less the control's."""
+        """Read the costs that vary by row from their columns, as each arm's less the control's.
+
+        The result has the shape (treated arms, rows), or is 0 if no cost varies.
+        """
         columns = self._decision.terms.cost_columns
         names = list(dict.fromkeys(column for column in columns if column))
         if not names:
@@ -137,7 +147,10 @@ class Policy:
 
 
 def _axis_for_questions(axis: Axis) -> Axis:
-    """Return an axis that reads a column as a tree needs it, with any missing values kept."""
+    """Change a column's description so that new rows may have missing values, or unseen numbers.
+
+    A tree's questions can be answered for values that the fit never saw.
+    """
     if axis.numbers:
         # A number is compared with a threshold, so it may take values that the fit never saw.
         axis = replace(axis, levels=(), numbers=())

@@ -1,4 +1,8 @@
-"""Take from a tree the questions that gain no more than chance explains."""
+"""Prune from a treatment tree the splits that gain no more than chance explains.
+
+Each split is a yes-or-no question about one column. A lottery treats a random share of the rows
+that a tree picks, so as to keep to a budget.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -15,7 +19,7 @@ from fwlearn.store.rules import Branch, Lottery, Tree, questions_in, tree_arms
 
 
 def without_needless_questions(tree: Tree, x: Array) -> Tree:
-    """Drop each question that all the rows of x that reach it answer alike."""
+    """Remove each split of a tree that sends all of its rows of `x` down the same branch."""
     if not isinstance(tree, Branch):
         return tree
     answers = tree.question(x)
@@ -29,7 +33,7 @@ def without_needless_questions(tree: Tree, x: Array) -> Tree:
 
 
 def _simpler_trees(tree: Tree) -> Iterator[Tree]:
-    """Yield each tree that has one of this tree's questions replaced by one of its two sides."""
+    """Yield each tree made by replacing one split of `tree` with one of its two subtrees."""
     if not isinstance(tree, Branch):
         return
     yield tree.yes
@@ -70,7 +74,10 @@ class Pruner:
     def _best_simpler_rule(
         self, rule: Tree | Lottery, shallower: Sequence[Tree]
     ) -> Tree | Lottery | None:
-        """Find the rule with fewer questions that loses least, if any does not clearly lose."""
+        """Find the best rule with fewer splits that does not gain significantly less than `rule`.
+
+        Return None if there is none.
+        """
         # The level is shared among the columns, any of which a question might have been about.
         critical = -special.ndtri(TUNING.pruning_level / 2 / self.rows.x.shape[1])
         tree = rule.among if isinstance(rule, Lottery) else rule
@@ -105,7 +112,11 @@ class Pruner:
         return Lottery(tree, float(self.budget / treated_share))
 
     def _row_gains(self, rule: Tree | Lottery) -> Array:
-        """Return each row's weighted gain (n, 2) under a rule, by the scores and by the models."""
+        """Compute each row's weighted gain under a rule, in two ways.
+
+        The first column is from the held-out scores, and the second from the effect models'
+        predictions.
+        """
         tree = rule.among if isinstance(rule, Lottery) else rule
         chance = rule.share if isinstance(rule, Lottery) else 1.0
         assigned = (tree_arms(tree, self.rows.x), np.arange(len(self.rows)))

@@ -1,4 +1,8 @@
-"""List every yes-or-no question that a tree may ask, on a few dozen bins of each column."""
+"""List every yes-or-no question that a tree may ask, on a few dozen bins of each column.
+
+A question is a candidate split of a treatment tree, such as "is age at most 40?". A gain is what a
+row would get from a treated arm, over the control.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -68,7 +72,7 @@ class Binned:
         return replace(self, bins=self.bins[:, rows])
 
     def questions(self, gains: Array, weight: Array) -> tuple[list[Question], sparse.csr_array]:
-        """Return the questions, and a 0/1 matrix of the bins that answer yes to each.
+        """List the candidate splits, with a 0/1 matrix of the bins that answer yes to each.
 
         The matrix has a row for each question, and a column for each bin of each column in turn.
         `gains` (treated arms, n) are already multiplied by the `weight`.
@@ -106,7 +110,9 @@ class Binned:
 
 
 def _threshold_answers(cut_count: int, incomplete: bool) -> Array:
-    """Mark the bins that answer yes to each question "is it at most this?", as (questions, bins).
+    """Mark the bins of an ordered column that answer yes to each question "is it at most this?".
+
+    The result has a row for each question, and a column for each bin.
 
     With missing values, each cut is asked twice: they answer no, and then yes. One more question
     parts them from all the other values.
@@ -120,7 +126,9 @@ def _threshold_answers(cut_count: int, incomplete: bool) -> Array:
 
 
 def _subsets_of_levels(mean_gains: Array) -> Array:
-    """Mark the levels in each subset that is worth asking about, as (questions, levels).
+    """Choose the subsets of a categorical column's levels on which a tree may split.
+
+    The result has a row for each subset, which marks the levels in it.
 
     With few levels, that is every way to part them in two. Otherwise it is each level alone and,
     for any two arms, the levels at which the difference of their `mean_gains` is lowest.
@@ -157,7 +165,9 @@ def _cuts(values: Array, weight: Array, tail_step: float) -> Array:
 
 
 def _quantile_windows(row_count: int, tail_step: float) -> Array:
-    """Return, for each cut, the least and the greatest share of the rows that may lie below it.
+    """Choose the range of quantile levels within which each of a column's cut points may fall.
+
+    The result has a row for each cut, with the least and the greatest share of the rows below it.
 
     In the body of the column the cuts are evenly spaced. In each tail, the share beyond a cut falls
     by the factor `tail_step` from one to the next.

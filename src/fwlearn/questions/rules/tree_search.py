@@ -2,6 +2,11 @@
 
 The sums of the gains in every pair of bins give those in all four leaves of every two questions.
 So two levels cost one pass over the rows for each pair of columns. A third level tries every root.
+
+A question is a yes-or-no split on one binned column, and Q is the number of candidates. The root is
+a tree's first question, and its two sides are the rows that answer yes and no. A stump is a tree
+with one question. The terms that are summed in a leaf are each treated arm's weighted gain over the
+control, and the weight.
 """
 
 from dataclasses import dataclass, replace
@@ -83,7 +88,7 @@ def best_trees(
 
 
 def joined(question: Question, yes: Tree, no: Tree) -> Tree:
-    """Join two trees under a question, which is not asked if they are the same."""
+    """Join two subtrees under a question, or return just one of them if they are equal."""
     return yes if yes == no else Branch(question, yes, no)
 
 
@@ -95,7 +100,7 @@ class _ValuedTree(NamedTuple):
 
 
 class _LeafSums(NamedTuple):
-    """These are the sums of the terms in the two leaves that each of Q questions would make.
+    """This holds the total gains and weights in the yes and the no leaf of each candidate question.
 
     Each array is (terms, Q), or (terms, roots, Q) for the rows on one side of each of some roots.
     """
@@ -104,13 +109,13 @@ class _LeafSums(NamedTuple):
     no: Array
 
     def of_root(self, root: int) -> "_LeafSums":
-        """Keep the sums under one of the roots."""
+        """Select the leaves' totals for the trees whose first question is number `root`."""
         return _LeafSums(self.yes[:, root], self.no[:, root])
 
 
 @dataclass(frozen=True)
 class _TreeSearch:
-    """This searches the trees that can be made of Q questions, for n rows.
+    """This searches exhaustively for the best treatment tree on n rows, with Q candidate questions.
 
     A stump is a tree with one question. Each question gives four stumps, which treat neither leaf,
     the yes leaf, the no leaf, and both. All 4 Q are numbered: first the Q that treat neither leaf,
@@ -132,11 +137,14 @@ class _TreeSearch:
 
     @cached_property
     def starts(self) -> Array:
-        """Give the position of each column's first bin among all bins, and last their number."""
+        """Find where each column's bins start, when all columns' bins are numbered in one sequence.
+
+        A last entry gives the total number of bins.
+        """
         return np.cumsum([0, *self.binned.counts])
 
     def best_leaf(self) -> _ValuedTree:
-        """Find the best arm to give to every row, which is the control if no other is afforded."""
+        """Find the best single arm for all rows, or the control if the budget is too small."""
         totals = self.terms.sum(axis=1)
         affordable = self.budget is None or totals[-1] <= self.budget
         gains = np.r_[0, totals[:-1] * affordable]
@@ -162,7 +170,7 @@ class _TreeSearch:
         return _ValuedTree(float(gains[best]), self._stump(best, leaves))
 
     def _best_of_two_levels(self) -> _ValuedTree:
-        """Find the best root with a stump on each side, judging a batch of roots at a time."""
+        """Find the best tree of depth 2, by trying a batch of first questions at a time."""
         pair_sums = self._pair_sums()
         term_count = len(pair_sums)
         totals = self.terms.sum(axis=1)[:term_count, None, None]
@@ -191,7 +199,7 @@ class _TreeSearch:
         return best
 
     def _best_of_three_levels(self, root: int) -> _ValuedTree:
-        """Find the best tree with this question at its root, and two levels on each side."""
+        """Find the best tree of depth 3 whose first question is number `root`."""
         question = self.questions[root]
         first_bin = self.starts[question.column]
         answer_of_bin = self.yes_bins[[root]].toarray()[0, first_bin:] > 0
@@ -201,11 +209,14 @@ class _TreeSearch:
         return _ValuedTree(if_yes.gain + if_no.gain, joined(question, if_yes.tree, if_no.tree))
 
     def _among(self, rows: Array) -> "_TreeSearch":
-        """Make the same search on some of the rows."""
+        """Return a copy of this search that is restricted to the marked rows."""
         return replace(self, binned=self.binned.take(rows), terms=self.terms[:, rows])
 
     def _yes_sums(self) -> Array:
-        """Sum each term over the rows that answer yes to each question, as (terms, Q)."""
+        """Sum the gains and the weights over the rows that answer yes to each question.
+
+        The result has the shape (terms, Q).
+        """
         columns = list(zip(self.binned.bins, self.binned.counts, strict=True))
         bin_sums = [
             np.concatenate([np.bincount(bins, term, count) for bins, count in columns])
@@ -214,9 +225,9 @@ class _TreeSearch:
         return (self.yes_bins @ np.array(bin_sums).T).T
 
     def _pair_sums(self) -> Array:
-        """Sum each term over the rows in each pair of bins, as (terms, bins, bins).
+        """Sum the gains over the rows that fall in each pair of bins, for every two columns.
 
-        The weights are summed only under a budget.
+        The result has the shape (terms, bins, bins). The weights are summed only under a budget.
         """
         terms = self.terms if self.budget else self.terms[:-1]
         starts = self.starts
@@ -234,7 +245,11 @@ class _TreeSearch:
         return pair_sums
 
     def _stump(self, number: int, leaves: _LeafSums) -> Tree:
-        """Build the stump that has this number, from the sums (terms, Q) in its rows' leaves."""
+        """Build a one-question tree from its number, giving each treated leaf its best treated arm.
+
+        `number` encodes the question and which leaves are treated, as the class describes. `leaves`
+        holds the total gains in each question's two leaves.
+        """
         treated_leaves, question = divmod(int(number), len(self.questions))
         treats_no, treats_yes = divmod(treated_leaves, 2)
         treated_arms = len(self.terms) - 1
@@ -248,14 +263,18 @@ class _TreeSearch:
 
 
 def _stump_totals(leaves: _LeafSums) -> Array:
-    """Return every stump's gain and the weight that it treats, as (2, ..., 4 Q)."""
+    """Compute every stump's total gain, and the total weight of the rows that it treats.
+
+    The result has the shape (2, ..., 4 Q), since each question may treat neither leaf, the yes
+    leaf, the no leaf, or both.
+    """
     yes = np.array([leaves.yes[:-1].max(axis=0), leaves.yes[-1]])
     no = np.array([leaves.no[:-1].max(axis=0), leaves.no[-1]])
     return np.concatenate([0 * yes, yes, no, yes + no], axis=-1)
 
 
 def _best_stumps_apart(yes_side: _LeafSums, no_side: _LeafSums) -> tuple[Array, Array]:
-    """Choose the best stump for each side of each root, where no budget ties the two together.
+    """Choose the best stump for each side of each root separately, which is right with no budget.
 
     Return each root's total gain, and the numbers (roots, 2) of its two stumps.
     """

@@ -1,4 +1,8 @@
-"""Estimate what a treatment rule gains over treating everyone alike."""
+"""Estimate what a treatment rule gains over treating everyone alike.
+
+The simple rule gives the best single arm to everyone or, under a budget, to a random share. An
+assignment holds each row's probability of each arm under a rule, with the shape (arms, rows).
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -50,7 +54,7 @@ def no_gain() -> Scalar:
 
 @dataclass(frozen=True)
 class Gains:
-    """These are the held-out scores of what each of n rows gains from each arm.
+    """This holds each of n rows' held-out estimates of its gain from each arm over the control.
 
     They give the value of any rule, which is its gain over the simple rule. That gives everyone the
     best single arm or, under a budget, gives it to a random share of the rows.
@@ -80,7 +84,10 @@ class Gains:
     def of(
         cls, fits: ArmFits, chunks: Sequence[ScoredChunk], terms: RuleTerms, varying_costs: Array
     ) -> Self:
-        """Combine the comparisons. `chunks` holds the same rows once for each, with its scores."""
+        """Combine each treated arm's scores against the control, and subtract the costs.
+
+        `chunks` holds the same rows once for each treated arm, with that arm's scores.
+        """
         chunks = [
             scored.information.noise.added_to(chunk)
             for (_, scored), chunk in zip(fits, chunks, strict=True)
@@ -126,7 +133,10 @@ class Gains:
         return int((self.net @ self.rows.weight).argmax())
 
     def balanced(self, cell: Array) -> Self:
-        """Make each arm's weights average 1 in strata of its probability, within each `cell`.
+        """Rescale each arm's inverse-probability weights toward a mean of 1, and update the scores.
+
+        This is done in strata of the arm's probability, within each group of rows that share a
+        value of `cell`, such as the arm that a rule gives them.
 
         A learned rule splits the rows just where the models' errors change sign, so that errors
         which cancel in an average do not cancel in its value. This halved that bias in
@@ -145,7 +155,7 @@ class Gains:
         return replace(self, net=self.net + np.vstack([np.zeros(len(weight)), added]))
 
     def change(self, assignment: Array) -> Array:
-        """Return each row's probability of each arm (arms, n), less that under the simple rule."""
+        """Subtract the simple rule's probabilities of each arm from those in `assignment`."""
         treated_share = self.terms.budget or 1.0
         change = assignment.copy()
         change[self.best_arm()] -= treated_share
@@ -192,7 +202,12 @@ class Gains:
         return mean if self.informed else mean.unbounded()
 
     def _through_corrections(self, change: Array) -> Array:
-        """Give each row's influence (n, 1) on the total gain by way of the corrected models."""
+        """Compute each row's influence on a rule's total gain through any second-order corrections.
+
+        Such a correction to the scores is estimated from the rows, so its error adds to the
+        variance. `change` says how much of each arm's gain is counted in each row. The result is
+        one column.
+        """
         weight = self.rows.weight
         indirect = np.zeros((len(weight), 1))
         for arm_change, correction in zip(change[1:], self.corrections, strict=True):
@@ -203,10 +218,10 @@ class Gains:
 
 
 def _normalising_factors(arm: Arm, weight: Array, rows: Array) -> Array:
-    """Return, for each of some rows, the factor that makes an arm's weights average 1 around it.
+    """Compute factors that bring an arm's inverse-probability weights toward a mean of 1.
 
-    The rows are cut into strata of their probability of the arm. A prior shrinks each stratum's
-    factor toward 1.
+    There is a factor for each of `rows`. They are cut into strata of their probability of the arm,
+    and each stratum is normalised by itself. A prior shrinks each stratum's factor toward 1.
     """
     probability = arm.probability[rows]
     member = arm.member[rows]

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 class Subgroups:
-    """This holds the answer in the groups of each column in turn, with a test that they are alike.
+    """This holds the estimate in each subgroup, with a test of interaction for each covariate.
 
     Under the log and logit links each group has its marginal ratio. `table` gives its logarithm.
     """

@@ -54,7 +54,10 @@ class Subgrouping:
 
 
 def fit_subgroups(result: Result, scored: Scored, columns: tuple[str, ...]) -> list[Subgrouping]:
-    """Fit the groups of each of these columns or, if none is named, of each suitable covariate."""
+    """Estimate the answer in the subgroups of each named column in turn.
+
+    If none is named, every covariate that does not have too many levels is used.
+    """
     axes = _chosen_axes(scored.table, columns)
     pieces = scored.pieces.keep()
     with single_threaded():
@@ -62,7 +65,10 @@ def fit_subgroups(result: Result, scored: Scored, columns: tuple[str, ...]) -> l
 
 
 def _chosen_axes(table: InputTable, columns: tuple[str, ...]) -> list[tuple[str, Axis]]:
-    """Return the name and the axis of each column to use, or refuse one that has no groups."""
+    """Look up the name and description of each column that is to define subgroups.
+
+    A column that was not adjusted for, or that has too many levels, is refused.
+    """
     blocks = {table.blocks.name: table.blocks} if table.blocks else {}
     axes = blocks | table.covariates
     for name in columns:
@@ -139,7 +145,7 @@ def _fit_column(
 
 
 def _grouping_of(table: InputTable, pieces: Parts[ScoredPiece], name: str, axis: Axis) -> Grouping:
-    """Decide a column's groups: its levels, its few values, or its thirds."""
+    """Decide how a column divides the rows: by its levels, its few values, or its tertiles."""
 
     def some_distinct_values(piece: ScoredPiece) -> Array:
         # One more than `few_values` is enough to tell that there are not just a few.
@@ -158,7 +164,9 @@ def _fit_groups(
     informed: Array,
     shown: Array,
 ) -> tuple[Estimates, float]:
-    """Fit the groups as `by` would, and return their estimates and the p-value of interaction.
+    """Estimate the answer in each group, as a fit with the group in `by` would.
+
+    Return the estimates, and the p-value of the test of interaction.
 
     axis: has a level for each group, and last the one for missing values.
     parts: the scored rows, with each one's group as its x.
@@ -200,7 +208,7 @@ def _fit_groups(
 
 
 def _plan_for_groups(plan: CurvePlan, axis: Axis, seed: int) -> CurvePlan:
-    """Change a fit's plan into that of the default smoother on one column of groups."""
+    """Adapt a fit's smoothing settings to estimate one mean for each level of `axis`."""
     return replace(
         plan,
         learns_basis=False,
@@ -214,7 +222,7 @@ def _plan_for_groups(plan: CurvePlan, axis: Axis, seed: int) -> CurvePlan:
 
 
 def _inherited_findings(scored: Scored) -> Findings:
-    """Return what the fit left in doubt, which holds for its subgroups too."""
+    """Carry the overall fit's warnings about a lack of information over to its subgroups."""
     findings = scored.first_stage.for_further_estimate()
     if findings.no_average and not findings.unidentified:
         # A group is an average too, and may hold the rows that the study cannot speak for.

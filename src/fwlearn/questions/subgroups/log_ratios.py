@@ -27,7 +27,9 @@ def group_codes(chunk: ScoredChunk) -> Array:
 def log_ratio_scores(
     parts: Parts[ScoredChunk], informed: Array
 ) -> tuple[Parts[ScoredChunk], Array]:
-    """Return the rows with their new scores, and which of the `informed` groups have a ratio.
+    """Replace the rows' scores by ones whose mean in each group is the group's log ratio.
+
+    Return the rows, and a mark for each of the `informed` groups whose ratio can be estimated.
 
     A ratio needs an event and a positive mean in each arm. An odds ratio also needs a row without
     the event, and a mean below 1.
@@ -56,7 +58,7 @@ def log_ratio_scores(
 
 
 def _sums_by_group(chunk: ScoredChunk, group_count: int, of_odds: bool) -> Array:
-    """Sum eight terms in each group, and return them as the rows of a matrix.
+    """Compute the eight totals in each group that its log ratio needs, as the rows of a matrix.
 
     The first two are the weights and the weighted denominators. Three pairs follow, each for the
     control and the treated: the weighted scores, the rows with an event, and the rows without one.
