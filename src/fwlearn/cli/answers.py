@@ -1,4 +1,8 @@
-"""Turn a fit, or a family of fits, into what the commands print and write."""
+"""Turn a fit, or a family of fits, into what the commands print and write.
+
+A family has one fit for each of several arms, quantiles or horizons. A contrast is the curve less
+its value at one reference point.
+"""
 
 import json
 import math
@@ -53,7 +57,10 @@ class CommandOutput:
         return self.fit.contrast(self.at, self.versus, self.level)
 
     def text(self, format: str | None) -> str:
-        """Write everything for a reader. With no format, there is no methods paragraph."""
+        """Format the fit's summary and any further answers as text, Markdown or LaTeX.
+
+        If `format` is None, the result is plain text without the methods paragraph.
+        """
         parts = [str(self.fit) if format is None else self.fit.summary(format)]
         if self.at is not None or self.versus is not None:
             parts.append(self._points_text(format or "text"))
@@ -62,7 +69,7 @@ class CommandOutput:
         return "\n\n".join(parts)
 
     def _points_text(self, format: str) -> str:
-        """Write the table of the points that were asked for, under a heading."""
+        """Format the table of the curve at the points of --at or --contrast, under a heading."""
         title = "At the points asked for"
         if self.versus is not None:
             title += ", less the curve at the contrast's"
@@ -73,7 +80,7 @@ class CommandOutput:
         return rendered([Heading(title), table], format)
 
     def json(self) -> str:
-        """Write everything as one JSON object."""
+        """Format the fit's results and any further answers as one JSON object."""
         table_name = "curve" if self.versus is None else "contrast"
         asked_for = {table_name: self.table.to_dict("records"), **self.further.json}
         if not self.is_family:
@@ -169,7 +176,7 @@ def as_json(content: Any) -> str:
 
 
 def _json_safe(value: Any) -> Any:
-    """Replace what JSON cannot hold: dates become text, and gaps and infinities become None."""
+    """Convert dates to text, and missing or infinite numbers to None, for writing as JSON."""
     if isinstance(value, dict):
         return {key: _json_safe(item) for key, item in value.items()}
     if isinstance(value, list):

@@ -62,7 +62,10 @@ def expand_columns(values: list[str], file: File | None) -> list[str]:
 
 
 def _needs_column_names(value: str) -> bool:
-    """Say whether the meaning of a value depends on which columns the file has."""
+    """Say whether an option's value can be understood only by knowing the file's column names.
+
+    That is so if it has a wildcard, an @, or a comma and a space, which may be part of a name.
+    """
     return ", " in value or "@" in value or _has_wildcard(value)
 
 
@@ -101,7 +104,7 @@ def labels_of_columns(pairs: list[str]) -> dict[str, str]:
 
 
 def known_probabilities(text: str) -> Any:
-    """Read --propensity-model, which is one number or column, or ARM=P,ARM=P for each arm."""
+    """Parse --propensity-model: one number or column, or a list of ARM=PROBABILITY pairs."""
     pairs = [part.rpartition("=") for part in text.split(",")]
     if len(pairs) < 2 or not all(arm for arm, _, _ in pairs):
         return number_or_text(text)
@@ -133,7 +136,10 @@ def points(values: list[str] | None, by: list[str], flag: str) -> Any:
 
 
 def _column_and_values(value: str, by: list[str], flag: str) -> tuple[str, str]:
-    """Split "age=30,45" into its column and its values. An only `by` column need not be named."""
+    """Split "age=30,45" into its column and its values.
+
+    The column need not be named if `by` has only one.
+    """
     for name in by:
         if value.startswith(f"{name}="):
             return name, value.removeprefix(f"{name}=")

@@ -1,7 +1,8 @@
 """Answer the questions that need the rows again: subgroups, hidden confounding, and whom to treat.
 
-Here `fit` is a `Fit` or a family of them. Answers are gathered under each member's key in the
-family, and a lone fit's key is None.
+Here `fit` is a `Fit` or a family of them. A family has a member for each of several arms, quantiles
+or horizons, under a key such as the arm's label. Answers are gathered under each member's key, and
+a single fit's key is None.
 """
 
 import re
@@ -105,7 +106,7 @@ class FurtherQuestions:
 
     @classmethod
     def of(cls, parsed: dict[str, Any], file: File) -> Self:
-        """Read the questions from a command's options, and check what can be before the fit."""
+        """Read the questions from a command's options, and make the checks that need no fit."""
         objective = {"cost": _read_costs(parsed, file), "minimize": bool(parsed.get("minimize"))}
         policy = _read_policy(parsed)
         rule_column = parsed.get("value")
@@ -143,7 +144,9 @@ class FurtherQuestions:
             raise no_bounds(type(estimand).__name__, interpretation.why_no_bounds)
 
     def answer(self, fit: Any, at: Any, answers: FurtherAnswers) -> None:
-        """Add each answer to `answers` as it comes, so that a later refusal does not cost it.
+        """Answer each question that was asked, and add each answer to `answers` at once.
+
+        The earlier answers then survive if a later question raises an error.
 
         at: the points at which to bound the curve, or None for the default grid.
         """
@@ -163,7 +166,7 @@ class FurtherQuestions:
             self._add_value(fit, answers)
 
     def _add_baseline(self, fit: Any, answers: FurtherAnswers) -> None:
-        """Describe the covariates in each arm."""
+        """Add the table of baseline covariates in each arm to `answers`."""
         members = _members(fit)
         if self.format is None:  # Otherwise the summary has this table.
             results = [member._result for member in members.values()]
@@ -181,7 +184,7 @@ class FurtherQuestions:
         answers.add_tables(f"by_{along}", {None: table}, fit)
 
     def _add_subgroups(self, fit: Any, answers: FurtherAnswers) -> None:
-        """Estimate the answer in the subgroups of each column that was named."""
+        """Estimate the answer in the subgroups that --subgroups names, and add it to `answers`."""
         by_member = {}
         for key, member in _members(fit).items():
             columns = self.subgroups
@@ -228,7 +231,7 @@ class FurtherQuestions:
         answers.json["robustness"] = _json_by_member(descriptions)
 
     def _add_policy(self, fit: Any, answers: FurtherAnswers) -> None:
-        """Learn whom to treat."""
+        """Learn a treatment rule from the fit, and add the rule and its value to `answers`."""
         assert self.policy is not None
         policy = fit.policy(**self.policy, **self.objective)
         answers.texts.append(str(policy))
@@ -239,7 +242,7 @@ class FurtherQuestions:
         }
 
     def _add_value(self, fit: Any, answers: FurtherAnswers) -> None:
-        """Estimate what the user's rule gains over the best single arm."""
+        """Estimate the gain of the user's treatment rule over giving everyone the best arm."""
         value = fit.value(self.rule, self.level, **self.objective)
         estimate = number(value.estimate, value.std_error)
         lower = number(value.lower, value.std_error)
@@ -252,7 +255,11 @@ class FurtherQuestions:
 
 
 def family_forest_names(estimand: Any, folder: str | None) -> list[str]:
-    """Name the numbered forest plots that this estimand might write, and any in the folder."""
+    """List the files, such as forest-1.png, that this run may write or that `folder` already has.
+
+    Each member of a family gets one such forest plot. The list serves to check that they can be
+    written, and to warn of any that an earlier run left.
+    """
     family = estimand._family()
     member_count = 0 if family is None else len(family.members)
     names = [_member_forest_name(position) for position in range(1, member_count + 1)]
@@ -269,12 +276,12 @@ def _member_forest_name(position: int) -> str:
 
 
 def _members(fit: Any) -> dict[Any, Any]:
-    """Return a family's fits under their keys, or a lone fit under None."""
+    """Return a family's fits under their keys, or a single fit under the key None."""
     return dict(fit) if isinstance(fit, fw.Fits) else {None: fit}
 
 
 def _stacked(tables: dict[Any, pd.DataFrame], fit: Any) -> pd.DataFrame:
-    """Stack the members' tables, with a column of their keys. A lone fit's table stays as it is."""
+    """Stack the members' tables, with a column of their keys. A single fit's table is unchanged."""
     if None in tables:
         return tables[None]
     stacked = pd.concat(tables, names=[fit._varied])
@@ -282,14 +289,17 @@ def _stacked(tables: dict[Any, pd.DataFrame], fit: Any) -> pd.DataFrame:
 
 
 def _json_by_member(answers: dict[Any, Any]) -> Any:
-    """Return the members' answers with their keys as text, or a lone fit's answer by itself."""
+    """Return the members' answers with their keys as text, or a single fit's answer by itself."""
     if None in answers:
         return answers[None]
     return {str(key): answer for key, answer in answers.items()}
 
 
 def _read_policy(parsed: dict[str, Any]) -> dict[str, Any] | None:
-    """Read --depth and --budget, either of which asks for a policy just as --policy does."""
+    """Read the depth and the budget of the treatment rule to learn, or None if none is wanted.
+
+    Giving --depth or --budget asks for a rule, just as --policy does.
+    """
     depth = parsed.get("depth")
     budget = parsed.get("budget")
     if not parsed.get("policy") and depth is None and budget is None:
@@ -355,7 +365,11 @@ def _read_costs(parsed: dict[str, Any], file: File) -> Any:
 
 
 def _read_cost(text: str, parsed: dict[str, Any], file: File) -> Any:
-    """Read one cost: a number, the name of a column that the fit keeps, or another's values."""
+    """Parse one cost of treatment, which is a number or the name of a column.
+
+    The name of a covariate or a `by` column is returned as it is, since the fit keeps that column.
+    Any other column is read from the file, and its values are returned.
+    """
     cost = number_or_text(text)
     kept_columns = expand_columns([*parsed["covariates"], *(parsed["by"] or [])], file)
     if not isinstance(cost, str) or cost in kept_columns:
@@ -365,7 +379,7 @@ def _read_cost(text: str, parsed: dict[str, Any], file: File) -> Any:
 
 
 def _read_rule(file: File, name: str) -> Array:
-    """Read the label of each row's arm from the column of --value, with None for a gap."""
+    """Read each row's arm under the user's rule from the column `name`, with None if missing."""
     column = read_table(file, [name], labels=[name])[name]
     codes, positions = np.unique(column.values, return_inverse=True)
     labels = labels_of(column, codes[~np.isnan(codes)])

@@ -12,7 +12,7 @@ from fwlearn.store.atomic import check_writable, write_files
 
 
 def check_folder(folder: str | None, names: Iterable[str]) -> None:
-    """Check that these files could be written in the folder, before a fit that may be long."""
+    """Check that the named files could be written in the folder, before a fit that may be long."""
     if folder:
         check_writable(Path(folder, name) for name in names)
 

@@ -49,7 +49,7 @@ class Blocking:
 
 
 def with_block_input(request: Request, census: Census) -> Request:
-    """Return the request, having settled whether the nuisances get the block as a covariate."""
+    """Decide whether the nuisance models get the block as a covariate, and return the request."""
     if request.blocks is None:
         return request
     block_count = len(census.summaries[request.blocks].values or ())
@@ -62,13 +62,13 @@ def with_block_input(request: Request, census: Census) -> Request:
 
 
 def _needs_blocks(request: Request) -> bool:
-    """Say whether any nuisance would be confounded if it were not told of the blocks."""
+    """Say whether any nuisance model would be confounded unless it adjusted for the blocks."""
     return any(nuisance.traits.needs_blocks for nuisance in request.nuisances.values())
 
 
 @dataclass(frozen=True)
 class _BlockCells:
-    """This numbers the cells, block by block.
+    """This record numbers the cells, which are the arms of each block, block by block.
 
     arm_key: the key of the role that holds the arm.
     block_count: the number of blocks, with or without usable rows.
@@ -85,7 +85,10 @@ class _BlockCells:
         return rows[BLOCK].astype(np.int64) * self.per_block + arm
 
     def totals(self, cell: pd.Series, amount: pd.Series | None) -> Array:
-        """Add up `amount` in each cell, or count if it is None. The shape is (blocks, cells)."""
+        """Add up `amount` in each cell, or count the entries of `cell` if `amount` is None.
+
+        The result has a row for each block, and a column for each of a block's cells.
+        """
         totals = np.bincount(cell, amount, self.block_count * self.per_block)
         return totals.reshape(self.block_count, self.per_block)
 
@@ -93,7 +96,10 @@ class _BlockCells:
 def arrange_blocks(
     rows: Parts[Rows], request: Request, block_count: int, findings: Findings
 ) -> tuple[Parts[Rows], Blocking]:
-    """Give each row its independent unit and its stratum, and return the rows and the blocking."""
+    """Give each row the independent unit and the stratum that the variance will use.
+
+    Return the rows, and a `Blocking` that says how the blocks enter the variance and the folds.
+    """
     assert request.propensity is not None
     _, propensity = request.propensity
     clustered = request.cluster is not None
@@ -184,9 +190,9 @@ def _require_blocks_in_clusters(tally: pd.DataFrame, request: Request) -> None:
 def _stratified_blocks(
     units_in_cell: Array, blocks_in_use: int, request: Request
 ) -> tuple[Array, int]:
-    """Return a mask of the blocks whose arms are strata, and the number that are units instead.
+    """Mark the blocks whose arms are strata, and count the blocks that are each one unit instead.
 
-    `units_in_cell` has the shape (blocks, cells).
+    `units_in_cell` counts the randomised rows or clusters, and has the shape (blocks, cells).
     """
     assert request.propensity is not None
     _, propensity = request.propensity
@@ -208,7 +214,10 @@ def _stratified_blocks(
 def _strata_of_cells(
     units_in_cell: Array, stratum_cells: Array, unit_block_count: int
 ) -> Strata | None:
-    """Return a stratum for each of `stratum_cells`, and one more for any blocks that are units."""
+    """Build the strata for the variance: one for each cell that `stratum_cells` lists.
+
+    Any blocks that are themselves independent units make up one more stratum.
+    """
     if not len(stratum_cells):
         return None
     sizes = units_in_cell.ravel()[stratum_cells]
@@ -224,8 +233,9 @@ def _varying_arm_shares(
 ) -> dict[str, Array]:
     """Return each block's share of rows in an arm, for the arms whose share differs by block.
 
-    Blocks with unlike chances confound a model that is not told of them. So these shares become
-    covariates, under the names that are the keys. The control's share follows from the others.
+    Blocks with different probabilities of treatment confound a model that ignores the blocks. So
+    the shares become covariates, whose names are the keys. The control's share follows from the
+    others.
     """
     rows_in_cell = cells.totals(tally["cell"], tally["count"])
     shares = rows_in_cell[:, 1:] / np.maximum(rows_in_cell.sum(axis=1, keepdims=True), 1)
@@ -237,16 +247,16 @@ def _varying_arm_shares(
 def with_block_chances(
     name: str, propensity: Propensity, rows: Parts[Rows], blocking: Blocking
 ) -> Propensity:
-    """Return the propensity, rescaled in each block to match the arms that the block really has.
+    """Rescale the propensity in each block to match the share that each arm really has there.
 
-    Each arm's inverse-probability weights then add up to its block's weight, so that the block's
-    level cancels exactly. If some blocks lack an arm, a chance that the user gave stays as it is in
-    the blocks that are units.
+    Each arm's inverse-probability weights then add up to its block's total weight, so that the
+    block's effect on the outcome cancels exactly. If some blocks lack an arm, a probability that
+    the user gave stays as it is in the blocks that are independent units.
     """
     block_count = len(blocking.stratified)
 
     def sum_weights(part: Rows) -> Array:
-        """Add up each block's weights, then each arm's inverse-probability weights in it."""
+        """Sum the sampling weights, and each arm's inverse-probability weights, by block."""
         multipliers: list[Array | int] = [1]
         for arm, chance in enumerate(propensity.stated_chances(name, part)):
             multipliers.append((part[propensity.arm] == arm) / chance)

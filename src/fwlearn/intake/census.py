@@ -108,14 +108,17 @@ class Census:
     target_weight: float
 
     def why_missing(self, name: str) -> str:
-        """Return a clause on how many of a column's missing values were codes in the file."""
+        """Return a clause for messages that counts the missing-value codes found in one column.
+
+        It is empty if the file had no such codes in that column.
+        """
         if not self.blanked[name].total():
             return ""
         return f" ({count_blanked(self.blanked[name])})"
 
 
 def usable_rows(table: Table, request: Request) -> tuple[Array, Array]:
-    """Return two masks: the rows whose weight is not zero, and those of them that are complete."""
+    """Return two masks: the rows with nonzero weight, and the complete rows with nonzero weight."""
     has_weight = np.ones(len(table), bool)
     if request.weights is not None:
         has_weight = table.columns[request.weights].values != 0
@@ -166,7 +169,10 @@ def take_census(table: Table, request: Request) -> Census:
 
 
 def _listing_limits(table: Table, request: Request) -> dict[str, int]:
-    """Return how many distinct values are worth listing, for each column where any are."""
+    """Return, by column name, the most distinct numbers that the census will list.
+
+    A column that is not among the keys has none of its numbers listed.
+    """
     limits = dict.fromkeys([*request.by, *request.role_columns], TUNING.listed_values)
     limits |= dict.fromkeys(request.label_columns, TUNING.max_folds)
     limits |= dict.fromkeys(request.groupings, len(table))
@@ -174,7 +180,7 @@ def _listing_limits(table: Table, request: Request) -> dict[str, int]:
 
 
 def _count_forbidden_missing(table: Table, request: Request, has_weight: Array) -> dict[str, int]:
-    """Count the missing values of each column that may have none, among rows with a weight."""
+    """Count the missing values in each column that must be complete, in rows of nonzero weight."""
     counts = dict.fromkeys(request.complete_columns, 0)
     for name in table.complete_columns(request):
         counts[name] = int(np.sum(has_weight & np.isnan(table.columns[name].values)))
@@ -193,7 +199,11 @@ def _count_out_of_range(columns: dict[str, Column], request: Request) -> dict[st
 
 
 def _columns_watched_for_selection(request: Request) -> list[str]:
-    """Return the columns of arms, events and outcomes, by which dropped rows may be selected."""
+    """Name the columns of arms, events and outcomes that are checked for selective dropping.
+
+    A later step warns if incomplete rows were dropped more often at some of their values. The list
+    is empty unless incomplete rows are dropped.
+    """
     if not request.drop_incomplete:
         return []
     return [
@@ -206,7 +216,10 @@ def _columns_watched_for_selection(request: Request) -> list[str]:
 def _count_kept_by_label(
     column: Column, has_weight: Array, usable: Array
 ) -> Counter[tuple[str, bool]]:
-    """Count the rows with each label that are dropped and kept. A measurement gets no counts."""
+    """Count, for each value of a column, the rows dropped as incomplete and the rows kept.
+
+    A numeric column with many values gets no counts.
+    """
     known = has_weight & ~np.isnan(column.values)
     distinct, value_index = np.unique(column.values[known], return_inverse=True)
     if column.kind != "category" and len(distinct) > TUNING.few_values:
@@ -246,14 +259,17 @@ def _summarise(column: Column, partition: str, limit: int) -> ColumnSummary:
 
 
 def _list_levels(column: Column, values: Array) -> dict[str, float]:
-    """Return the number or stored code behind each level that occurs, or NaN if it has none."""
+    """Map each level that occurs in a categorical column to its numeric value or stored code.
+
+    A stored code is the number that a file keeps behind a label. A level with neither gets NaN.
+    """
     level_index = pd.unique(values)
     numbers = np.array(column.codes or level_numbers(column))[level_index.astype(int)]
     return dict(zip(labels_of(column, level_index), numbers.tolist(), strict=True))
 
 
 def _list_numbers(column: Column, values: Array, limit: int) -> dict[str, float] | None:
-    """Return each distinct number under its label, or None if there are more than `limit`."""
+    """Map the label of each distinct number to the number, or return None if over `limit` occur."""
     first_rows = values[: TUNING.probe_rows_per_value * limit + 1]
     if len(pd.unique(first_rows)) > limit:
         return None
@@ -303,7 +319,11 @@ def merge_censuses(censuses: list[Census], request: Request) -> Census:
 
 
 def _merge_summaries(name: str, summaries: list[ColumnSummary], is_label: bool) -> ColumnSummary:
-    """Combine one column's summaries. Only a column of labels may differ in kind between them."""
+    """Combine the partitions' summaries of one column into a summary for the whole table.
+
+    The column must have one kind (number, date or category) in every partition, unless `is_label`
+    says that its values are only names.
+    """
     nonempty = [summary for summary in summaries if summary.kind] or summaries[:1]
     first = nonempty[0]
     of_other_kind = [summary for summary in nonempty if summary.kind != first.kind]

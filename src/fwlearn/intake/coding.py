@@ -48,7 +48,10 @@ class Coding:
 
     @classmethod
     def of_arms(cls, axis: Axis, codes: Array) -> Self:
-        """Make the coding of a treatment. The label of an arm that is not compared comes last."""
+        """Build a treatment's coding from its levels and their codes, with the control first.
+
+        The arms that are not compared have the code -1, and their labels come last.
+        """
         order = np.argsort(np.where(codes < 0, np.inf, codes), kind="stable")
         return cls(axis, codes, tuple(axis.levels[level] for level in order))
 
@@ -82,7 +85,7 @@ def code_arms(role_name: str, role: Role, summary: ColumnSummary) -> Coding:
 
 
 def _axis_of_arms(role_name: str, role: Role, summary: ColumnSummary) -> Axis:
-    """List a treatment's values as the levels of an axis, and refuse too many or too few."""
+    """List a treatment's or an instrument's values as levels, and refuse too many or too few."""
     name = role.names[0]
     is_instrument = role.argument == "instrument"
     most_arms = 2 if is_instrument else TUNING.max_arms
@@ -126,7 +129,7 @@ def _find_arm(option: str, label: object, axis: Axis, numbers: list[float]) -> i
 def _codes_of_several_arms(
     treated_arms: tuple[object, ...], role: Role, axis: Axis, numbers: list[float]
 ) -> Array:
-    """Return each level's code, when the user listed several treated arms."""
+    """Code a treatment's levels as 0 for control, from 1 for `treated_arms`, and -1 otherwise."""
     positions = [_find_arm("control", role.control, axis, numbers)]
     positions += [_find_arm(_treated_option(role), arm, axis, numbers) for arm in treated_arms]
     if len(set(positions)) < len(positions):
@@ -139,7 +142,7 @@ def _codes_of_several_arms(
 
 
 def _codes_of_two_arms(role_name: str, role: Role, axis: Axis, numbers: list[float]) -> Array:
-    """Return each level's code, when one treated arm is compared with the control."""
+    """Code a treatment's levels as 0 for control, 1 for the one treated arm, and -1 otherwise."""
     option = _treated_option(role)
     count = len(axis.levels)
     treated = _find_arm(option, role.treated, axis, numbers)
@@ -175,9 +178,10 @@ def _codes_of_two_arms(role_name: str, role: Role, axis: Axis, numbers: list[flo
 
 
 def values_as_in_data(axis: Axis, data: Any) -> dict[str, Any]:
-    """Return the plain Python value that stands for each of the axis's levels in the user's data.
+    """Map each of a column's levels to the plain Python value that it has in the user's data.
 
-    A frame in memory is consulted, because it may spell yes and no in another way than the axis.
+    `axis` lists the levels. A frame in memory is consulted, because it may spell yes and no
+    differently from the axis.
     """
     values: Any = axis.display(np.arange(len(axis.levels), dtype=float))
     if axis.kind == "number":

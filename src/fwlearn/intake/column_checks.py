@@ -16,7 +16,7 @@ NEARLY_ZERO = 1e-9
 
 
 def check_rows(request: Request, census: Census) -> None:
-    """Refuse a table with no usable rows, forbidden gaps, infinite values or bad weights."""
+    """Refuse a table with no usable rows, forbidden missing values, infinities or bad weights."""
     if not census.rows:
         raise DataError("The table is empty: it has 0 rows.")
     _check_gaps(request, census)
@@ -38,7 +38,10 @@ def check_rows(request: Request, census: Census) -> None:
 
 
 def _check_gaps(request: Request, census: Census) -> None:
-    """Refuse forbidden missing values, unless their rows may be dropped and others are left."""
+    """Refuse missing values in columns that must be complete, unless their rows may be dropped.
+
+    A study that is left with no usable row is refused too.
+    """
     gaps = {name: count for name, count in census.forbidden_missing.items() if count}
     clauses = []
     for name, count in gaps.items():
@@ -58,7 +61,10 @@ def _check_gaps(request: Request, census: Census) -> None:
 
 
 def check_numeric_role(key: str, role: Role, census: Census) -> None:
-    """Refuse a number, a dose or a time whose column does not hold what the role needs."""
+    """Refuse a numeric column, such as an outcome, a dose or a time, that does not suit its role.
+
+    It may be wholly missing, hold text, lie outside the allowed range, or have too few doses.
+    """
     name = role.names[0]
     summary = census.summaries[name]
     subject = f"The column {name!r}" if role.shared else f"The {role_name(key, role)} {name!r}"
@@ -81,7 +87,7 @@ def check_numeric_role(key: str, role: Role, census: Census) -> None:
 
 
 def _check_holds_numbers(subject: str, role: Role, summary: ColumnSummary) -> None:
-    """Refuse words in a numeric role, and dates unless it is a dose or a time."""
+    """Refuse text in a column that must be numeric, and dates unless it is a dose or a time."""
     words = [label for label, number in (summary.values or {}).items() if np.isnan(number)]
     has_forbidden_dates = summary.kind == "date" and role.kind not in ("dose", "time")
     if not words and not has_forbidden_dates:

@@ -1,4 +1,8 @@
-"""Find the sites or blocks that a comparison of two arms cannot use, because they lack an arm."""
+"""Find the sites or blocks that a comparison of two arms cannot use, because they lack an arm.
+
+A factor is a column of sites or of blocks, and a level is one site or one block. A comparison is of
+one treated arm with control.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -48,7 +52,7 @@ class LevelsLeftOut:
         return rows.take(self.keeps(rows))
 
     def with_more(self, position: int, mask: Array, level_sizes: Array) -> "LevelsLeftOut":
-        """Return the record with further levels left out, of the factor at `position`.
+        """Return a copy that also leaves out the levels in `mask`, of the factor at `position`.
 
         `level_sizes` counts each level's rows that were still kept.
         """
@@ -59,7 +63,7 @@ class LevelsLeftOut:
 
     @property
     def in_words(self) -> str:
-        """Return a phrase that counts the levels, such as "3 of the 40 levels of 'site'"."""
+        """Describe the levels left out, in a phrase such as "3 of the 40 levels of 'site'"."""
         return " and ".join(
             f"{mask.sum():,} of the {len(factor.values):,} levels of {factor.name!r}"
             for factor, mask in zip(self.factors, self.masks, strict=True)
@@ -67,7 +71,7 @@ class LevelsLeftOut:
         )
 
     def report(self, findings: Findings) -> None:
-        """Say what was left out, in a note or, if it is much, in a warning."""
+        """Report the levels left out, in a note or, if they hold many rows, in a warning."""
         if not self.rows_left_out:
             return
         for factor, mask in zip(self.factors, self.masks, strict=True):
@@ -127,7 +131,7 @@ def find_levels_left_out(
 
 
 def _describe_defect(request: Request, needs_both_arms: bool, treated_arm_count: int) -> str:
-    """Return the words for what is wrong with a level that is left out."""
+    """Return a phrase that says why levels are left out, such as "no observed outcome"."""
     if not request.assignment:
         return "no observed outcome"
     treatment = request.roles[request.assignment].names[0]
@@ -164,10 +168,16 @@ def _leave_out_levels(
 def _unusable_levels(
     rows: Parts[Rows], factor: SiteFactor, request: Request, arm: int, chances_known: bool
 ) -> tuple[Array, Array]:
-    """Return each level's size, and whether it lacks an arm, an outcome or a second dose."""
+    """Count each level's rows, and mark the levels that the comparison cannot use.
+
+    Such a level lacks an arm or an observed outcome, or has the same dose in every row.
+    """
 
     def count_requirements(part: Rows) -> tuple[Array, Array]:
-        """Count the rows that raise each requirement, and that meet it, in each level."""
+        """Count, by level, the rows to which each requirement applies, and the rows that meet it.
+
+        A requirement is something that a usable level must have, such as a treated row.
+        """
         count = partial(np.bincount, factor.codes(part), minlength=factor.code_count)
         requirements = _requirements(part, factor, request, arm, chances_known)
         raising = np.array([count(raises) for raises, _ in requirements])
@@ -185,10 +195,10 @@ def _unusable_levels(
 def _requirements(
     part: Rows, factor: SiteFactor, request: Request, treated_arm: int, chances_known: bool
 ) -> list[tuple[Array, Array]]:
-    """List what a level must have, as pairs of masks.
+    """List what a level needs in order to be usable, such as a row in each arm.
 
-    A level with any row of the first mask must have a row of the second. The first pair is of all
-    the rows, so that it counts them.
+    Each requirement is a pair of masks of the rows: a level with any row in the first mask must
+    have a row in the second. The first pair marks every row, and serves only to count the rows.
     """
     key = request.assignment
     arms = (0, treated_arm)

@@ -43,7 +43,11 @@ class Draw:
         return uniform_hash(rows[POSITION], self.seed) < self._probability(rows)
 
     def __call__(self, rows: Rows) -> Rows:
-        """Return the rows that are drawn, with the target's reweighted to keep their share."""
+        """Return the rows that are drawn, and reweight any that belong to a target table.
+
+        The target then keeps its weight relative to the study, though the two are sampled at
+        different rates.
+        """
         drawn = rows.take(self.includes(rows))
         if TARGET not in rows.values:
             return drawn
@@ -51,11 +55,11 @@ class Draw:
         return replace(drawn, weight=weight)
 
     def gathered(self, parts: Parts[Rows]) -> Rows:
-        """Draw from every partition, and return the drawn rows in one piece."""
+        """Draw from every partition, and join the drawn rows into one `Rows` in memory."""
         return Rows.join(parts.map(self).gather())
 
     def _probability(self, rows: Rows) -> Array:
-        """Return each row's probability of being drawn, or a single one if there is no target."""
+        """Return each row's probability of being drawn, as one number if there is no target."""
         if TARGET not in rows.values:
             return self.probabilities[0]
         return self.probabilities[rows[TARGET].astype(int)]

@@ -14,9 +14,9 @@ from fwlearn.intake.tuning import TUNING
 def dummy_sets(
     rows: Parts[Rows], schema: Schema, census: Census, fewest: int
 ) -> list[tuple[int, ...]]:
-    """Return each set of at least `fewest` columns of 0 and 1, no two of which are 1 together.
+    """Find each set of at least `fewest` columns of 0 and 1 of which no two are 1 in one row.
 
-    A set is given as the columns' positions in x.
+    A set is given as the columns' positions in the matrix of covariates.
     """
     columns = np.flatnonzero(
         [_may_be_dummy(name, schema, census) for name in schema.request.inputs]
@@ -55,7 +55,10 @@ def _may_be_dummy(name: str, schema: Schema, census: Census) -> bool:
 
 
 def _mutually_exclusive(candidates: list[int], cross_products: Array) -> list[int]:
-    """Return the first candidate, and each later one that never coincides with those taken."""
+    """Pick, in order, each candidate column that is never 1 in a row where an earlier pick is 1.
+
+    `cross_products` counts, for each pair of columns, the rows in which both are 1.
+    """
     taken: list[int] = []
     for candidate in candidates:
         if not cross_products[candidate, taken].any():

@@ -16,7 +16,7 @@ from fwlearn.intake.schema import Schema, build_schema, with_amounts
 
 @dataclass(frozen=True, kw_only=True)
 class Encoded:
-    """This is a table as numbers, before any layout has made units of its rows.
+    """This record holds a checked table as numbers, before its rows are arranged into units.
 
     tables: the columns as they were read.
     census: the counts of its rows, and the summaries of its columns.

@@ -1,4 +1,7 @@
-"""Refuse a table whose groups or clusters are too small for its folds."""
+"""Refuse a table whose groups or clusters are too small for its folds.
+
+A group is a set of rows that every training fold needs some of, such as an arm.
+"""
 
 import numpy as np
 

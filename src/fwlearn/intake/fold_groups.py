@@ -18,7 +18,7 @@ from fwlearn.intake.tuning import TUNING
 def required_groups(
     rows: Rows, request: Request, only_role: str | None = None, arms: tuple[int, ...] = ()
 ) -> dict[str, Array]:
-    """Return a mask for each group of rows that a model needs some of to be trained.
+    """Return a mask for each group of rows that must be present for the models to be trained.
 
     The groups are the arms, and within each arm the rows whose outcome is observed. The keys are
     phrases for messages, such as "with treated = 1".
@@ -78,7 +78,7 @@ class GroupCounts:
 
     @classmethod
     def of(cls, rows: Rows, request: Request) -> Self:
-        """Count one partition."""
+        """Count one partition's rows with each pattern, and find each cluster's groups."""
         patterns, pattern = group_patterns(rows, request)
         clustered_rows = slice(len(rows) if rows.clustered else 0)
         cluster = rows.unit[clustered_rows].astype(np.int64)
@@ -99,7 +99,7 @@ class GroupCounts:
 
 
 def merge_cluster_groups(counts: list[GroupCounts]) -> tuple[int, Array]:
-    """Return the number of clusters in all the partitions, and the groups that each has rows in.
+    """Count the clusters in all the partitions, and find the groups in which each has rows.
 
     The second result is a mask with a row for each cluster's code, and a column for each group.
     """

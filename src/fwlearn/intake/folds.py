@@ -2,6 +2,10 @@
 
 The folds are stratified by arm, and keep clusters whole. They depend on the rows, but not on how
 the table is partitioned, nor on any outcome's value.
+
+A repeat is one random draw of the folds. A group is a set of rows that is spread evenly over the
+folds, such as an arm, and a row's pattern is the combination of groups that it is in. A row's rank
+is its place when the table is sorted by pattern, and then by position.
 """
 
 from collections.abc import Callable
@@ -52,7 +56,7 @@ def plan_folds(
     blocking: Blocking | None,
     findings: Findings,
 ) -> Folding:
-    """Check that the rows are enough for their folds, and plan how to assign them.
+    """Check that there are enough rows for the folds, and plan how to assign rows to folds.
 
     whole_clusters: whether each cluster must lie in one fold. Clusters are split only if they hold
         whole sites, whose levels could not be learned otherwise.
@@ -150,7 +154,10 @@ def _rank_offsets(counts: list[GroupCounts]) -> list[Array]:
 
 
 def _rank_rows(rows: Rows, request: Request, offsets: Array) -> Array:
-    """Return the ranks of one partition's rows in the whole table. See `_rank_offsets`."""
+    """Rank one partition's rows within the whole table, by pattern and then by position.
+
+    `offsets` holds the rank of the partition's first row with each pattern.
+    """
     _, pattern = group_patterns(rows, request)
     rank = np.empty(len(rows), int)
     for number, offset in enumerate(offsets):
@@ -160,7 +167,10 @@ def _rank_rows(rows: Rows, request: Request, offsets: Array) -> Array:
 
 
 def _folds_of_ranks(rank: Array, fold_count: int, seed: int) -> Array:
-    """Return a fold for each rank. Each run of `fold_count` ranks gets the folds, shuffled."""
+    """Assign a fold to each rank, so that each run of `fold_count` ranks has every fold once.
+
+    The order of the folds within a run is random.
+    """
     runs, run_index = np.unique(rank // fold_count, return_inverse=True)
     draws = uniform_hash(runs[:, None] * fold_count + np.arange(fold_count), seed)
     shuffled_folds = np.argsort(draws, axis=1)
@@ -168,7 +178,7 @@ def _folds_of_ranks(rank: Array, fold_count: int, seed: int) -> Array:
 
 
 def _folds_of_clusters(cluster_groups: Array, fold_count: int, seed: int) -> Array:
-    """Return a fold for each cluster. Those with the same groups are spread evenly, at random."""
+    """Assign each cluster to a random fold, stratifying by the groups in which it has rows."""
     draws = uniform_hash(np.arange(len(cluster_groups)), seed)
     order = np.lexsort((draws, *cluster_groups.T))
     rank = np.argsort(order)
@@ -185,7 +195,10 @@ def splits_of(repeats: int, fold_count: int, splitting: str) -> list[Split]:
 
 
 def training_mask(rows: Rows, repeat: int, fold: int, count: int) -> Array:
-    """Return a mask of the rows outside one of the `count` folds. With one fold, it takes all."""
+    """Mark the rows to train on when `fold` is held out, which is all of them if `count` is 1.
+
+    `count` is the number of folds.
+    """
     if count > 1:
         return rows[FOLDS][:, repeat] != fold
     return np.ones(len(rows), bool)

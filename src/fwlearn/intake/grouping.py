@@ -60,13 +60,13 @@ class Grouping:
 
 
 def _spell(axis: Axis, values: Array) -> list[str]:
-    """Write values of the axis's column as text."""
+    """Format a column's numbers or dates as text, for the labels of its groups."""
     column = Column(axis.name, "date" if axis.kind == "date" else "number", values)
     return labels_of(column, values)
 
 
 def _cuts_at_thirds(sample: Array, distinct: Array) -> Array:
-    """Return the two round numbers that cut a column into thirds, or one if they coincide."""
+    """Return two round cut points at a column's tertiles, or one if the tertiles coincide."""
     sample = sample[~np.isnan(sample)]
     values = np.union1d(sample, distinct)
     thirds = np.quantile(sample if len(sample) else values, [1 / 3, 2 / 3], method="lower")
@@ -76,7 +76,7 @@ def _cuts_at_thirds(sample: Array, distinct: Array) -> Array:
 
 
 def _roundest_cut(low: float, high: float) -> float:
-    """Return the shortest number that separates two neighbouring values, as `low` itself does."""
+    """Return a cut point with few digits that is at least `low` and below `high`."""
     if low.is_integer():
         return low
     middle = (low + high) / 2

@@ -1,6 +1,8 @@
-"""Compute the means within each site, firm or person that stand in for its label.
+"""Compute the means within each site, firm or person, which replace its label as covariates.
 
-`levels.py` says why they can.
+`levels.py` says why they can. A factor is a column of such labels, and a level is one site, firm or
+person. The assignment is the arm or the dose. An amount is a numeric column whose mean is taken in
+each level: a dose, a proxy, a covariate, or the dummy of a category.
 """
 
 from collections.abc import Iterator
@@ -27,10 +29,11 @@ LEAST_PRODUCT = 1e-300
 def level_means(
     rows: Parts[Rows], factors: list[SiteFactor], request: Request
 ) -> list[dict[str, Array]]:
-    """Return, for each factor, the new covariates by name. Each has an entry for every level.
+    """Compute the summaries of each level that will replace a factor's label as covariates.
 
     They are the log of the level's size, the log odds of its arms, and its means of those
-    covariates that vary within levels.
+    covariates that vary within levels. For each factor, the result maps their names to arrays with
+    an entry for every level.
     """
     site_columns = frozenset(
         request.inputs[column] for factor in factors for column in factor.columns
@@ -61,7 +64,7 @@ def _sums_by_level(
     chosen: set[str] | None,
     part: Rows,
 ) -> tuple[Array, dict[str, Array], dict[str, Array]]:
-    """Return one partition's rows in each level, and its sums of the indicators and the amounts.
+    """Count one partition's rows in each level, and sum the arms' indicators and the amounts there.
 
     Each array of sums has the shape (3, levels). It holds the weighted sum of the known values, the
     sum of their weights, and the weighted sum of their squares.
@@ -90,10 +93,10 @@ def _sums_by_level(
 
 
 def _assignment_indicators(rows: Rows, request: Request) -> dict[str, Array]:
-    """Return indicators of the arms or, if nothing is assigned, of whose outcome is observed.
+    """Return indicators of the arms or, if there is no treatment, of an observed outcome.
 
-    Each is under the name of the covariate that it will give. Nothing that the assignment causes is
-    among them, and a dose has none.
+    Each is under the name of the covariate that its log odds in each level will become. Nothing
+    that the treatment causes is among them, and a dose has none.
     """
     key = request.assignment
     indicators = {}
@@ -114,7 +117,7 @@ def _assignment_indicators(rows: Rows, request: Request) -> dict[str, Array]:
 def _amounts(
     rows: Rows, request: Request, site_columns: frozenset[str]
 ) -> Iterator[tuple[str, Array]]:
-    """Yield the name and values of what may be averaged: a dose, any proxies, then the covariates.
+    """Yield the name and values of each amount: any dose, then any proxies, then the covariates.
 
     A categorical column gives a dummy for each level but its first.
     """
@@ -139,7 +142,7 @@ def _amounts(
 def _worth_averaging(
     rows: Parts[Rows], request: Request, site_columns: frozenset[str]
 ) -> set[str] | None:
-    """Return the names of the amounts to average, or None if there are few enough to take all.
+    """Name the amounts to average in each level, or return None if there are few enough for all.
 
     They are any proxies, and the amounts that are most correlated with the assignment.
     """
@@ -147,7 +150,7 @@ def _worth_averaging(
         return None
 
     def gram_matrices(part: Rows) -> dict[str, Array]:
-        """Return, for each amount, the cross products of a constant, the assignment and it."""
+        """Return, for each amount, the Gram matrix of a constant, the assignment and the amount."""
         if request.assignment:
             assignment = part[request.assignment]
         else:
@@ -165,7 +168,7 @@ def _worth_averaging(
 
 
 def _squared_correlation(gram: Array) -> float:
-    """Return two variables' squared correlation, from the cross products of a constant and them."""
+    """Return two variables' squared correlation, from the Gram matrix of a constant and the two."""
     count = gram[0, 0]
     totals = gram[0, 1:]
     centered = gram[1:, 1:] - np.outer(totals, totals) / max(count, 1)
@@ -173,7 +176,10 @@ def _squared_correlation(gram: Array) -> float:
 
 
 def events_by_arm(rows: Rows, request: Request) -> dict[str, tuple[Array, Array]]:
-    """Return each row's event and arm, for each nuisance that is an event's probability by arm."""
+    """Return each row's event indicator and arm, for each nuisance that models an event by arm.
+
+    An example of such an event is that the outcome is observed. The keys are the nuisances' names.
+    """
     events = {}
     for name, nuisance in request.nuisances.items():
         if isinstance(nuisance, Probability):
@@ -195,7 +201,10 @@ def log_odds_by_arm(
     arm_count = max(len(role.levels) for role in request.roles.values()) + 1
 
     def sum_cells(part: Rows, factor: SiteFactor, event: Array, arm: Array) -> Array:
-        """Return the events' weight, all the weight, and the rows, as (3, arms, levels)."""
+        """Total the weight of the events, the weight of all rows, and the rows, by arm and level.
+
+        The three totals are stacked in the shape (3, arms, levels).
+        """
         cell = arm % arm_count * factor.code_count + factor.codes(part)
         cell_count = arm_count * factor.code_count
         event_weight = np.bincount(cell, part.weight * event, cell_count)
@@ -224,12 +233,15 @@ def _mean(total: Array, weight: Array) -> Array:
 
 
 def _log_odds(share: Array, size: Array) -> Array:
-    """Return the log odds of shares of `size` rows. Half a row is added against a 0 or a 1."""
+    """Return the log odds of proportions, each of which was observed among `size` rows.
+
+    A proportion of 0 or 1 is moved inward by about half a row, so that its log odds are finite.
+    """
     half_row = 0.5 / (np.maximum(size, 1) + 1)
     is_inside = (share > 0) & (share < 1)
     return logit(np.where(is_inside, share, np.clip(share, half_row, 1 - half_row)))
 
 
 def _rounded(values: Array) -> Array:
-    """Round to single precision, so that equal means stay equal in whatever order of summing."""
+    """Round to single precision, so that equal means stay equal whatever the order of summation."""
     return values.astype(np.float32).astype(float)

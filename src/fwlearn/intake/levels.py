@@ -5,6 +5,9 @@ the level's share treated and its means of the covariates, which level a row is 
 about its treatment. Those few columns stand in for the label, which is then said to be absorbed. A
 level with one arm has nobody to compare with, so its rows are left out. Time and memory grow with
 the rows alone.
+
+Here "site" means any of these. A factor is a column of sites or blocks, and a level is one of its
+values. A comparison is of one treated arm with control.
 """
 
 from dataclasses import dataclass, replace
@@ -30,7 +33,7 @@ from fwlearn.intake.tuning import TUNING
 
 @dataclass(frozen=True)
 class SiteAdjusted:
-    """These are the rows after any sites among the covariates have been adjusted for.
+    """This record holds the rows after any sites among the covariates have been adjusted for.
 
     rows: the rows that some comparison can use, with the columns that stand in for the sites.
     comparisons: for each treated arm, the levels that it leaves out. It is empty if no levels were
@@ -55,7 +58,7 @@ def absorb_levels(
     census: Census,
     findings: Findings,
 ) -> SiteAdjusted:
-    """Leave out the sites and blocks that lack an arm, and add the stand-ins for the sites."""
+    """Leave out the sites and blocks that lack an arm, and add each site's means as covariates."""
     request = schema.request
     blocks = _blocks_that_need_both_arms(schema)
     if not factors and not blocks:
@@ -78,7 +81,11 @@ def absorb_levels(
 
 
 def _blocks_that_need_both_arms(schema: Schema) -> list[SiteFactor]:
-    """Return the blocks as a factor, if each one's chance of treatment is taken from its rows."""
+    """List the trial's blocks as a factor, if each block's propensity is its own share treated.
+
+    Such a block is unusable without both arms. The list is empty if there are no blocks, or if the
+    user gave the propensity.
+    """
     if not schema.blocks or not schema.request.propensity:
         return []
     _, propensity = schema.request.propensity
@@ -90,8 +97,9 @@ def _blocks_that_need_both_arms(schema: Schema) -> list[SiteFactor]:
 def _droppable(factors: list[SiteFactor], request: Request) -> list[SiteFactor]:
     """Return the factors whose levels may be left out for lacking an arm.
 
-    Groups of `by` keep their rows, and are shown as having no information. No row is left out on a
-    guess.
+    A factor in `by` keeps its rows, and such levels are shown as having no information. So that no
+    row is left out on a guess, a numeric column that was only guessed to be a label keeps its rows
+    too.
     """
     if Safeguard.ONE_ARMED_LEVELS not in request.safeguards:
         return []
@@ -101,7 +109,10 @@ def _droppable(factors: list[SiteFactor], request: Request) -> list[SiteFactor]:
 def _without_unusable_levels(
     rows: Parts[Rows], comparisons: list[LevelsLeftOut], request: Request
 ) -> Parts[Rows]:
-    """Drop the rows that no comparison can use. If that safeguard is off, raise an error."""
+    """Drop the rows in levels that no comparison can use, such as sites with only one arm.
+
+    If the safeguard that leaves out such levels is off, raise an error instead.
+    """
     for comparison in comparisons:
         if comparison.rows_left_out and Safeguard.ONE_ARMED_LEVELS not in request.safeguards:
             raise DataError(
@@ -141,7 +152,7 @@ def _with_stand_ins(
     whole_clusters: bool,
     findings: Findings,
 ) -> Parts[Rows]:
-    """Add the columns that stand in for the sites, and record that this was done."""
+    """Add each site's means and code as columns that replace its label, and report doing so."""
     request = schema.request
     # A known probability already holds within each level, and would not once its share is given.
     means = [] if chances_known else level_means(rows, factors, request)
@@ -187,7 +198,7 @@ def _add_stand_ins(
     request: Request,
     rows: Rows,
 ) -> Rows:
-    """Add to one partition's x the means of each row's levels, and then the levels' codes.
+    """Append the means and the codes of each row's sites to one partition's covariates.
 
     means: the result of `level_means`, or an empty list if none are to be added.
     event_log_odds: the result of `log_odds_by_arm`. These are kept beside x, since each is for one

@@ -3,6 +3,10 @@
 With an amount, neighbouring values behave alike. With a label they do not: the share treated, or
 the mean outcome, jumps from each value to the next by more than chance allows. Such a column is
 called rough.
+
+The assignment is the arm or the dose or, without either, whether the outcome is missing. A tally
+holds sums of the assignment and the outcome, with an entry for each pair of a value of the column
+and a cluster.
 """
 
 from dataclasses import dataclass, replace
@@ -24,7 +28,7 @@ JUMP_VARIANCE_RATIO = 1.5
 
 
 class _ValueSums(NamedTuple):
-    """These sums describe the known values of one variable, in each entry of a tally.
+    """These sums describe one variable's non-missing values, in each entry of a tally.
 
     count_known: how many there are.
     total: their sum.
@@ -55,7 +59,7 @@ class _ValueTally:
 def numbers_that_label(
     rows: Parts[Rows], request: Request, census: Census, findings: Findings
 ) -> list[str]:
-    """Return the covariates whose numbers are labels, and warn of those that only may be.
+    """Name the covariates whose numbers are labels, and warn of others that may be labels.
 
     The cluster's column is always a label.
     """
@@ -115,7 +119,11 @@ def _candidates(request: Request, census: Census) -> dict[str, float]:
 def _tally_values(
     values: Array, cluster: Array, assignment: Array, outcome: Array, sampling_rate: float
 ) -> _ValueTally | None:
-    """Tally one column in one partition, or return None if it holds a fraction."""
+    """Sum the assignment and the outcome by a column's value and cluster, in one partition.
+
+    Return None if the column holds a fraction. Only a share `sampling_rate` of its distinct values
+    is tallied.
+    """
     kept = ~np.isnan(values)
     if np.any(values[kept] != np.round(values[kept])):
         return None
@@ -131,7 +139,7 @@ def _tally_values(
 
 
 def _sums_of_each_row(variable: Array) -> _ValueSums:
-    """Return sums in which each row is an entry by itself."""
+    """Put a variable in the form of a tally's sums, with each row as an entry of its own."""
     known = ~np.isnan(variable)
     filled = np.where(known, variable, 0)
     return _ValueSums(count_known=known, total=filled, squares=filled**2)
@@ -158,9 +166,10 @@ def _merge_entries(tallies: list[_ValueTally]) -> _ValueTally:
 
 
 def _share_in_common_if_rough(tallies: list[_ValueTally | None], clustered: bool) -> float:
-    """Return the share of the units whose value another has too, or 0 if the column is not rough.
+    """Return the share of units that tie with another on a column, or 0 if it is not rough.
 
-    `tallies` has one entry for each partition. Any None means that the column holds a fraction.
+    A unit is a row, or a cluster if clusters are counted once. `tallies` has a tally for each
+    partition. Any None means that the column holds a fraction.
     """
     of_integers = [tally for tally in tallies if tally is not None]
     if len(of_integers) < len(tallies):
@@ -183,7 +192,11 @@ def _share_in_common_if_rough(tallies: list[_ValueTally | None], clustered: bool
 
 
 def _counts_by_cluster(tally: _ValueTally) -> bool:
-    """Say whether each cluster should count once: if values span several, or each has one arm."""
+    """Say whether the test of roughness should count each cluster once, and not each row.
+
+    It should if the column's values tend to span several clusters, or if the assignment is constant
+    within every entry of the tally.
+    """
     count, total, squares = tally.assignment
     assigned_by_cluster = np.allclose(squares * count, total**2)
     value_count = len(np.unique(tally.value))
@@ -191,13 +204,13 @@ def _counts_by_cluster(tally: _ValueTally) -> bool:
 
 
 def _as_one_observation(sums: _ValueSums) -> _ValueSums:
-    """Return sums in which each entry is a single observation, which is its mean."""
+    """Replace the rows in each entry of a tally by one observation, which is their mean."""
     mean = sums.total / np.maximum(sums.count_known, 1)
     return _ValueSums(count_known=sums.count_known > 0, total=mean, squares=mean**2)
 
 
 def _varies_within_values(sums: _ValueSums) -> bool:
-    """Say whether enough of a variable's variance lies within the column's values."""
+    """Say whether a variable varies enough among rows that share a value of the tallied column."""
     count, total, squares = sums
     within = np.sum(squares - total**2 / np.maximum(count, 1))
     overall = squares.sum() - total.sum() ** 2 / max(count.sum(), 1)
@@ -218,9 +231,11 @@ def _is_rough(by_value: _ValueTally) -> bool:
 
 
 def _roughness_z(values: Array, sums: _ValueSums) -> float:
-    """Return a z-score for how far each value's mean lies from the line through its neighbours'.
+    """Return a z-score for how far a variable's mean jumps between a column's adjacent values.
 
-    It is 0 if that cannot be told, or if the jumps are small beside the differences between values.
+    A jump is the distance of one value's mean from the line through the means of its two
+    neighbours. The score is 0 if there are too few data to tell, or if the jumps are small beside
+    the variance between values.
     """
     observed = sums.count_known > 0
     values = values[observed]
@@ -254,7 +269,10 @@ def _roughness_z(values: Array, sums: _ValueSums) -> float:
 
 
 def _local_variance(squares_within: Array, counts: Array, pooled_variance: float) -> Array:
-    """Return the variance within values near each value, shrunk toward the pooled variance."""
+    """Estimate the residual variance at each of a column's values, from the values near it.
+
+    The residuals are from each value's own mean. The estimate is shrunk toward `pooled_variance`.
+    """
     width = TUNING.noise_window
     nearby_squares = np.convolve(squares_within, np.ones(width), "same")
     nearby_df = np.convolve(counts - 1, np.ones(width), "same")

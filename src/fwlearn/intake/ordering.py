@@ -1,4 +1,7 @@
-"""Put a column's levels in order."""
+"""Put a column's levels in order.
+
+An axis is the encoding of one column: its name, its kind and its levels.
+"""
 
 import re
 from typing import Any

@@ -1,4 +1,8 @@
-"""Read a table, check it, and assign its rows to folds. Nothing is fitted until all this passes."""
+"""Read a table, check it, and assign its rows to folds. Nothing is fitted until all this passes.
+
+One call may list several treated arms, quantiles or horizons. Each of them is a member, which gets
+its own fit from the same rows and folds. An axis is the encoding of one column.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -39,7 +43,7 @@ from fwlearn.tables.axis import Axis
 
 @dataclass(frozen=True)
 class CurvePlan:
-    """A curve plan is all that the fit of the curve needs to know. It has no estimand and no rows.
+    """A curve plan holds the settings for smoothing the curve. It has no estimand and no rows.
 
     axes: the encodings of the `by` columns.
     columns: their names and levels.
@@ -68,7 +72,7 @@ class CurvePlan:
 
     @property
     def smoother(self) -> SmootherSettings:
-        """Return the smoother's settings for a curve in the `by` columns themselves."""
+        """Return the smoother's settings for a curve in the `by` columns, with no learned basis."""
         size_is_chosen = isinstance(self.settings.size, str)
         settings = replace(self.settings, spikes=self.automatic and size_is_chosen, benchmark=True)
         return settings if self.axes else replace(settings, basis=Constant())
@@ -122,14 +126,15 @@ class Prepared:
 
     @property
     def saturated(self) -> bool:
-        """Say whether the nuisances are the means of a few cells, taken from all rows."""
+        """Say whether the nuisances are just each arm's means in a few groups, from all rows."""
         return self.sample.columns.saturated
 
     @property
     def rows_of_comparison(self) -> Callable[[Rows], Rows]:
-        """Return a function that keeps only the rows that this member's comparison uses.
+        """Return a function that keeps the rows used to compare this member's arm with control.
 
-        Several arms share their models, which learn from every level that any of them uses.
+        Several treated arms share their models, which learn from every site or block that any of
+        them can use. One arm's comparison may have to leave some of those out.
         """
         if self.narrowed:
             return self.comparisons[0].kept_rows
@@ -137,13 +142,16 @@ class Prepared:
 
     @property
     def described_axes(self) -> list[Axis]:
-        """Return the axes of the covariates and modifiers, with the block if it was among them."""
+        """Return the axes of the covariates and modifiers that the user listed.
+
+        The blocks' column is included only if the user listed it as one of them.
+        """
         names = dict.fromkeys([*self.request.estimand.covariates, *self.request.modifiers])
         return [self.schema.inputs.get(name) or cast(Axis, self.schema.blocks) for name in names]
 
     @property
     def plan(self) -> CurvePlan:
-        """Return what the fit of the curve needs to know."""
+        """Gather the `by` columns' encodings and the settings needed to smooth the curve."""
         request = self.request
         schema = self.schema
         return CurvePlan(
@@ -164,7 +172,7 @@ class Prepared:
 
 
 def prepare(data: Any, target: Any, request: Request, findings: Findings) -> Prepared:
-    """Read the table, check it, make units of its rows, and assign those to folds.
+    """Read and check the table, arrange its rows into units, and assign the units to folds.
 
     `target` is a second table that the answer is for, or None. Notes and warnings go to `findings`.
     """
@@ -241,9 +249,10 @@ def _with_strata(encoded: Encoded, findings: Findings) -> tuple[Encoded, Strata 
 def _training_sample(
     rows: Parts[Rows], request: Request, fold_count: int, used: int, in_target: int
 ) -> tuple[Rows, int]:
-    """Return the rows that nuisances may learn from, and the bound on them in a training fold.
+    """Gather the rows that the nuisances may learn from, subsampling them if there are too many.
 
-    The bound is 0 if all the rows are taken. Of the `used` rows, `in_target` are a target table's.
+    Also return the limit on the rows in a training fold, which is 0 if all the rows are taken. Of
+    the `used` rows, `in_target` are a target table's.
     """
     default_bound = used if rows.local else TUNING.dask_train_rows
     bound = request.train_rows or default_bound
@@ -273,7 +282,7 @@ def _display_orders(schema: Schema, census: Census) -> dict[Axis, list[int]]:
 
 
 def for_member(prepared: Prepared, estimand: Estimand, position: int) -> Prepared:
-    """Return the same rows and folds for one member of a request that lists several.
+    """Adapt the prepared rows and folds to one member of a call that lists several.
 
     The members are the treated arms, or the quantiles for example. `estimand` is the member's, and
     `position` is its place in the list.
@@ -289,7 +298,7 @@ def for_member(prepared: Prepared, estimand: Estimand, position: int) -> Prepare
 
 
 def _with_one_comparison(prepared: Prepared, position: int) -> Prepared:
-    """Keep only one treated arm's comparison, and count the rows that it uses."""
+    """Keep only the comparison of control with the arm at `position`, and count its rows."""
     comparison = prepared.comparisons[position]
     used = comparison.all_rows - comparison.rows_left_out
     return replace(
@@ -316,7 +325,10 @@ def _as_two_arms(key: str, position: int, rows: Rows) -> Rows:
 
 
 def with_nuisances(prepared: Prepared) -> Prepared:
-    """Let each nuisance check the design, and settle what every fold must share."""
+    """Prepare each nuisance on the training sample, and attach its results to the rows.
+
+    Each checks the design, and fixes any choices that must be the same in every fold.
+    """
     request = prepared.request
     declared = dict(request.nuisances)
     if prepared.blocking and request.propensity:
@@ -332,7 +344,7 @@ def with_nuisances(prepared: Prepared) -> Prepared:
     outcome_is_binary = outcomes is not None and set(outcomes.values()) <= {0, 1}
 
     def with_marks(part: Rows) -> Rows:
-        """Attach what the nuisances settled, and the values that they keep with each row."""
+        """Attach the nuisances' choices that all folds share, and any values they store by row."""
         marks = {}
         for nuisance in nuisances.values():
             marks.update(nuisance.marks(part))

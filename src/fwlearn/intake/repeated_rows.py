@@ -1,6 +1,9 @@
 """Warn of rows that repeat more than chance explains.
 
 That happens when a small arm is oversampled, or when each person has a row for each visit.
+
+Like rows agree in every column but the outcome, and unlike rows do not. The finest covariate is the
+numeric one with the most distinct values.
 """
 
 import numpy as np
@@ -31,8 +34,8 @@ def warn_of_repeats(rows: Rows, assignment: str | None, findings: Findings) -> N
 def _warn_of_copies(rows: Rows, findings: Findings) -> None:
     """Warn if some rows seem to be copies of others.
 
-    Rows are alike if they agree on everything but the outcome, and that is common. They are copies
-    if they agree on the outcome too, as unlike rows do not.
+    It is common for rows to agree on everything but the outcome. They are taken for copies if they
+    also agree on the outcome far more often than other pairs of rows do.
     """
     if "y" not in rows.values or rows["y"].ndim > 1:
         return
@@ -121,9 +124,10 @@ def _warn_of_visits(rows: Rows, assignment: str, findings: Findings) -> None:
 
 
 def _finest_measurement(rows: Rows) -> int | None:
-    """Return the position in x of the numeric covariate that has the most distinct values.
+    """Return the position among the covariates of the numeric one with the most distinct values.
 
-    It is None if that has too few to be a measurement, or too many for the rows to be visits.
+    It is None if that covariate has too few values to be a measurement, or too many for the rows to
+    be repeated visits of the same people.
     """
     value_counts = {column: len(np.unique(rows.x[:, column])) for column in rows.columns.numeric}
     most_values = max(value_counts.values(), default=0)
@@ -133,7 +137,9 @@ def _finest_measurement(rows: Rows) -> int | None:
 
 
 def _sum_by_covariates(rows: Rows, arm: Array, finest_column: int) -> pd.DataFrame:
-    """Return a table with a row for each distinct set of covariates, and these columns:
+    """Sum the standardised arm over the rows that share each distinct set of covariate values.
+
+    The result has a row for each set, and these columns:
 
     others: a hash of all the covariates but the finest. The table is sorted by it.
     value: the finest covariate. The table is sorted by it next.
@@ -155,9 +161,11 @@ def _sum_by_covariates(rows: Rows, arm: Array, finest_column: int) -> pd.DataFra
 
 
 def _products_of_neighbours(patterns: pd.DataFrame) -> Array:
-    """Multiply the mean arms of sets of covariates that are neighbours in the finest covariate.
+    """Estimate the correlation of the arms of rows whose covariates are close, but not equal.
 
-    Neighbours must match in the other covariates too, provided that enough of them do.
+    `patterns` has a row for each distinct set of covariate values. The result has a product of mean
+    standardised arms for each two sets that are adjacent in the finest covariate. They must match
+    in the other covariates too, provided that enough pairs do.
     """
     others, _ = pd.factorize(patterns["others"])
     matches_next = np.diff(others) == 0

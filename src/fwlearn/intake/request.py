@@ -1,4 +1,8 @@
-"""A request holds the arguments of a fit, and checks them before any data are read."""
+"""A request holds the arguments of a fit, and checks them before any data are read.
+
+A role is a use that the estimand has for a column, such as the outcome. Each has a short key, such
+as "y" for the outcome and "a" for the treatment.
+"""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -182,7 +186,7 @@ class Request:
 
     @property
     def propensity(self) -> tuple[str, Propensity] | None:
-        """Return the name and the nuisance of the probability of the assigned arm, if any."""
+        """Return the propensity nuisance's name and the nuisance, or None if there is none."""
         for name, nuisance in self.nuisances.items():
             if isinstance(nuisance, Propensity):
                 return name, nuisance
@@ -199,7 +203,10 @@ class Request:
         return roles
 
     def columns_of_kind(self, *kinds: str) -> list[str]:
-        """Return the column of each role that is of one of these kinds, which have one column."""
+        """Name the column of each role whose kind is among `kinds`, such as "binary" or "dose".
+
+        Each of `kinds` must be a kind of role that has a single column.
+        """
         return [role.names[0] for role in self.roles.values() if role.kind in kinds]
 
     @property
@@ -221,9 +228,10 @@ class Request:
 
     @property
     def assignment(self) -> str | None:
-        """Return the key of the role that is taken to be as good as random.
+        """Return the key of the role that is assumed to be as good as randomly assigned.
 
-        That is the first arm or dose, or None if the estimand has neither.
+        It is the first role that holds arms or a dose, such as the treatment or an instrument. The
+        result is None if the estimand has no such role.
         """
         for key, role in self.roles.items():
             if role.kind in ("binary", "dose"):
@@ -279,7 +287,7 @@ class Request:
 
     @cached_property
     def reading(self) -> TableReading:
-        """Return what the estimand says about reading the table, beyond its roles."""
+        """Return the estimand's instructions for reading the table, such as its derived columns."""
         return self.estimand._reading()
 
     @property

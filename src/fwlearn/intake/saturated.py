@@ -2,6 +2,8 @@
 
 Such means cannot overfit, so they are taken from all rows. The answer is then the textbook's
 comparison of the arms' means, with no noise from the folds.
+
+A cell is one combination of the `by` columns' levels.
 """
 
 from math import prod
@@ -15,7 +17,11 @@ from fwlearn.intake.tuning import TUNING
 
 
 def is_saturated(schema: Schema, census: Census, sample: Rows) -> bool:
-    """Say whether the only inputs are groups of `by`, each with enough rows for the arms' means."""
+    """Say whether the nuisances can be each arm's plain means in the cells, with no cross-fitting.
+
+    That needs categorical `by` columns, no other covariates, and enough rows in each arm of each
+    cell.
+    """
     request = schema.request
     link = request.reading.link_of_plain_means
     if link is None:
@@ -34,9 +40,9 @@ def is_saturated(schema: Schema, census: Census, sample: Rows) -> bool:
 
 
 def _fills_every_cell(sample: Rows, link: str) -> bool:
-    """Say whether each arm of each cell has the rows, units and events for a mean and its error.
+    """Say whether each arm of each cell has enough data for a mean and its standard error.
 
-    A cell is one combination of the `by` columns' levels, and a group is one arm of one cell.
+    It needs enough rows, two independent units, and any events and non-events that `link` requires.
     """
     arm = sample.values.get(EVERY_ARM, sample["a"]).astype(int)
     _, cell = np.unique(sample.x, axis=0, return_inverse=True)

@@ -1,4 +1,9 @@
-"""A schema says how each column becomes numbers. It is settled from the census."""
+"""A schema says how each column becomes numbers. It is settled from the census.
+
+The census is the first pass over the table, which summarises each column. An axis is the encoding
+of one column: its name, its kind and any levels. A role is a use that the estimand has for a
+column, such as the outcome, and has a short key, such as "y".
+"""
 
 from dataclasses import dataclass, replace
 
@@ -169,7 +174,7 @@ class Schema:
         return values, descriptions
 
     def _encode_design(self, columns: _UsableColumns) -> dict[str, Array]:
-        """Return each row's stratum, block, unit and fold, for those that the table gives."""
+        """Code each row's block or stratum, panel unit and fold, where the table gives them."""
         values = {}
         if self.blocks:
             values[BLOCK] = columns.codes(self.blocks).astype(np.int32)
@@ -183,7 +188,10 @@ class Schema:
 
 
 def with_amounts(request: Request, census: Census) -> Request:
-    """Return the request, having settled which roles that may be binary hold amounts instead."""
+    """Record in the request which roles that may be binary or numeric turned out to be numeric.
+
+    Such a role, a treatment for example, is numeric if it has over two values, all of them numbers.
+    """
     amounts = frozenset(
         key
         for key, role in request.roles.items()
@@ -232,7 +240,7 @@ def build_schema(request: Request, census: Census) -> Schema:
 
 
 def _code_roles(request: Request, census: Census) -> dict[str, Coding]:
-    """Check each role that has one column, and return the codings of those that hold names."""
+    """Check each role that has one column, and give whole-number codes to any arms or labels."""
     codings = {}
     for key, role in request.roles.items():
         if role.kind == "binary":
@@ -309,7 +317,11 @@ def _by_axes(
 
 
 def _smoother_axis(learner_axis: Axis, summary: ColumnSummary, request: Request) -> Axis:
-    """Return one `by` column's encoding for the smoother. One with few values becomes groups."""
+    """Return one `by` column's encoding for the smoother.
+
+    With the automatic basis, a column with few values is treated as categorical, unless it is a
+    dose.
+    """
     name = learner_axis.name
     count = np.inf if summary.values is None else len(summary.values)
     if count <= 1:

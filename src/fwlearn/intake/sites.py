@@ -1,4 +1,8 @@
-"""Find the covariates whose levels are sites, firms or people. "Site" stands for any of these."""
+"""Find the covariates whose levels are sites, firms or people. "Site" stands for any of these.
+
+A factor is such a covariate. Absorbing it replaces its dummies by means within its levels. The
+matrix of covariates is called x.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -41,11 +45,15 @@ class SiteFactor:
         return len(self.values) + 1
 
     def row_values(self, rows: Rows) -> Array:
-        """Return the number that stands for each row's level. Dummies count from 1."""
+        """Return the number that stands for each row's level of the factor.
+
+        For one column, it is that column's value. For a set of dummies, it is the position of the
+        dummy that is 1, counting from 1, or 0 if none is.
+        """
         return rows.x[:, self.columns] @ np.arange(1, len(self.columns) + 1)
 
     def codes(self, rows: Rows) -> Array:
-        """Return the position of each row's level among `values`."""
+        """Return each row's level as a code: its position, from 0, among the factor's levels."""
         code_column = self.name + LEVEL_CODE
         # Once the factor is absorbed, its original column may have been blanked.
         if code_column in rows.columns.absorbed:
@@ -54,7 +62,7 @@ class SiteFactor:
 
 
 class BlockFactor(SiteFactor):
-    """Its levels are the blocks of a randomisation, which need not be among the covariates."""
+    """This factor's levels are the blocks of a randomisation, which need not be a covariate."""
 
     def codes(self, rows: Rows) -> Array:
         """Return each row's block."""
@@ -112,7 +120,7 @@ def find_site_factors(
 def _numeric_labels(
     rows: Parts[Rows], schema: Schema, census: Census, findings: Findings
 ) -> list[str]:
-    """Return the numeric covariates that are taken as labels too, and note each such guess."""
+    """Name the numeric covariates that are also treated as categories, and note each guess."""
     request = schema.request
     if Safeguard.GUESSED_LABELS not in request.safeguards:
         return []
@@ -133,7 +141,10 @@ def _numeric_labels(
 def _candidate_factors(
     rows: Parts[Rows], schema: Schema, census: Census, numeric_labels: list[str]
 ) -> list[SiteFactor]:
-    """Return the columns and the sets of dummies that may be sites. Their values are left empty."""
+    """Return a factor for each column, and each set of dummies, that may hold sites.
+
+    The factors' lists of levels, `values`, are left empty for the caller to fill.
+    """
     inputs = schema.request.inputs
     # With clusters, a factor of any size may have levels that lie in too few of them.
     fewest_levels = 2 if schema.request.cluster else TUNING.many_levels

@@ -36,7 +36,7 @@ class UntypedPartition:
 
 
 def open_partitions(data: Any, request: Request, columns: Sequence[str]) -> Parts[Table]:
-    """Read the named columns of `data`, so that the same text means the same in each partition."""
+    """Read the named columns of `data`, interpreting their text alike in every partition."""
     sources, names, number_columns = _split_into_partitions(data, columns)
     untyped = sources.map(partial(_read_partition, request, columns), names)
     rulings: dict[str, Ruling] = {}
@@ -56,7 +56,10 @@ def open_partitions(data: Any, request: Request, columns: Sequence[str]) -> Part
 def _split_into_partitions(
     data: Any, columns: Sequence[str]
 ) -> tuple[Parts[Any], list[str], frozenset[str]]:
-    """Return the unread partitions, their names, and the columns known to be numbers in all."""
+    """Split `data` into partitions, without reading them yet.
+
+    Return the partitions, their names, and the columns that are known to be numeric in every one.
+    """
     package = type(data).__module__.partition(".")[0]
     if package in ("dask", "dask_expr"):
         from fwlearn.backends.dask import from_frame
@@ -82,7 +85,7 @@ def _split_into_partitions(
 def _read_partition(
     request: Request, columns: Sequence[str], data: Any, name: str
 ) -> UntypedPartition:
-    """Read the named columns of one partition. It may be empty, unless it is the whole table."""
+    """Read one partition's named columns. It may have no rows, unless it is the whole table."""
     amounts = request.columns_of_kind("number", "dose")
     if request.weights:
         amounts.append(request.weights)
@@ -95,7 +98,7 @@ def _read_partition(
 
 
 def _survey_text(names: list[str], partition: UntypedPartition) -> dict[str, Survey]:
-    """Return what one partition shows about how the text in each of these columns is written."""
+    """Gather one partition's evidence on how the named columns write their numbers and dates."""
     with _explaining_errors(partition.name, list(partition.notices)):
         return partition.raw.survey(names, partition.name)
 
@@ -133,7 +136,7 @@ def _type_columns(
 
 @contextmanager
 def _explaining_errors(name: str, notices: list[str]) -> Iterator[None]:
-    """Add to any error the name of its partition, and the guesses that may well explain it."""
+    """Extend any `DataError` with the partition's name, and the guesses made in reading it."""
     try:
         yield
     except DataError as error:

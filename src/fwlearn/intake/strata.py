@@ -21,7 +21,7 @@ from fwlearn.tables.spelling import quote_some
 def stratify(
     tables: Parts[Table], rows: Parts[Rows], schema: Schema, findings: Findings
 ) -> tuple[Parts[Rows], Strata]:
-    """Return the rows with their clusters nested in the strata, and the size of each stratum.
+    """Nest the rows' clusters within the survey strata, and find the size of each stratum.
 
     A size counts the sampled clusters, or the rows if there are no clusters. It is taken from
     `tables`, so it includes the rows that are not used.

@@ -1,4 +1,8 @@
-"""Find columns within whose levels treatment seems to have been randomised."""
+"""Find columns within whose levels treatment seems to have been randomised.
+
+A row is picked if it was treated or, in a study of missing outcomes, if its outcome was measured. A
+factor is a covariate whose levels are sites, firms or people. A unit is a row or a cluster.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -39,7 +43,10 @@ class Selection:
 
     @classmethod
     def of(cls, request: Request) -> Self | None:
-        """Return the selection that the request's nuisances model, or None if they model none."""
+        """Build the selection from the request's model of treatment, or else of missing outcomes.
+
+        Return None if the request has neither model.
+        """
         if request.propensity:
             name, propensity = request.propensity
 
@@ -60,7 +67,7 @@ class Selection:
 def _residual_sums(
     rows: Parts[Rows], selection: Selection, level_of: Callable[[Rows], Array], by_cluster: bool
 ) -> pd.DataFrame:
-    """Add up the residuals of the selection in each level, and in each cluster if `by_cluster`.
+    """Add up the residuals of being picked in each level, and in each cluster if `by_cluster`.
 
     A row's residual is 1 if it was picked and otherwise 0, less its chance. That is the known
     chance, or else the overall share. The table is indexed by "level" and "unit", and has these
@@ -99,10 +106,10 @@ def _residual_sums(
 
 
 def _dispersion_z(residual_sums: pd.DataFrame) -> float:
-    """Return a z-score for the products of the residuals of two units in the same level.
+    """Return a z-score that tests whether two units in one level are picked independently.
 
-    It is above 0 if the levels' shares treated differ, and below 0 if each level has a set number
-    treated.
+    It is built from the products of their residuals. It is above 0 if the levels' shares picked
+    differ by more than chance, and below 0 if each level has a fixed number picked.
     """
     sums = residual_sums.groupby("level").sum()
     products = (sums["residual"] ** 2 - sums["squared"]).sum()
@@ -148,12 +155,13 @@ def with_guessed_blocks(
     census: Census,
     findings: Findings,
 ) -> Request:
-    """Return the request, with a factor as its blocks or matched sets if the rows show it is one.
+    """Declare a factor as blocks or matched sets, if each of its levels has a fixed number picked.
 
-    In a level with a set number treated, the other rows give away a row's arm, so nothing that is
-    learned from them may predict it. With a known chance, such levels are blocks. With a fitted
-    chance, which may vary within them, small ones are matched sets. So are those in which a set
-    number had their outcome measured. If no factor is such, the very same request is returned.
+    In such a level, the other rows reveal a row's arm, so nothing that is learned from them may
+    predict it. With a known propensity, such levels are blocks. With a fitted one, which may vary
+    within them, small levels are matched sets. So are small levels in which a fixed number had
+    their outcome measured. The result is a revised request, or the very same object if no factor
+    qualifies.
     """
     design_is_fixed = (
         request.blocks or request.strata or request.splitting in ("single", "averaged")
@@ -199,9 +207,10 @@ def _factor_dispersion_z(
     census: Census,
     are_blocks: bool,
 ) -> float | None:
-    """Return a factor's `_dispersion_z`, or None if its levels cannot be blocks or matched sets.
+    """Return a z-score that is very negative if each level of `factor` has a fixed number picked.
 
-    `are_blocks` says which of the two is sought. Only small levels can be matched sets.
+    It is None if the levels cannot be blocks, or matched sets. `are_blocks` says which of the two
+    is sought. Only small levels can be matched sets.
     """
     if len(factor.columns) > 1 or census.summaries[factor.name].gaps:
         return None

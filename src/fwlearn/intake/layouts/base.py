@@ -2,6 +2,9 @@
 
 General code asks the layout, and never which layout it has. A new one subclasses `PlainLayout`, and
 is listed in `choice.py`.
+
+A unit is what gets one pseudo-outcome: usually a row, but in a panel all the rows of one person or
+place. The baseline table describes the covariates of the treated and of the controls.
 """
 
 from dataclasses import dataclass
@@ -21,7 +24,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True)
 class Units:
-    """These are the rows to score, one for each unit.
+    """This record holds the rows to score, one for each unit, and counts of what was left out.
 
     encoded: the table that they came from, which a layout may have encoded anew.
     adjusted: the units, with what was done about any sites among the covariates.
@@ -63,7 +66,7 @@ class Layout:
         """Refuse any arguments that this layout cannot serve."""
 
     def settle(self, request: "Request") -> "Request":
-        """Fill in any part of the design that the layout implies."""
+        """Add to the request any design that the layout implies, such as a panel's clusters."""
         return request
 
     def open(
@@ -73,7 +76,11 @@ class Layout:
         raise NotImplementedError
 
     def marks(self, table: "Table", request: "Request", count: int) -> dict[str, Array]:
-        """Return any further values to keep with the `count` usable rows of one partition."""
+        """Return any extra arrays, by key, that the layout stores with one partition's usable rows.
+
+        An example is the flag that marks a target table's rows. `count` is the number of usable
+        rows.
+        """
         return {}
 
     def arrange(self, encoded: "Encoded", findings: Findings) -> Units:
@@ -85,12 +92,13 @@ class Layout:
         raise NotImplementedError
 
     def baseline_groups(self, rows: Rows) -> tuple[Array, Array]:
-        """Mark (2, n) the controls and the treated, and give their balancing weights (2, n).
+        """Mark the controls and the treated for the baseline table, with their balancing weights.
 
-        The rows hold the nuisances' predictions. It is called only if `compares_groups`.
+        Both results have the shape (2, units), with the controls first. The rows hold the
+        nuisances' predictions. It is called only if `compares_groups` is true.
         """
         raise NotImplementedError
 
     def baseline_outcomes(self, rows: Rows) -> dict[str, Array]:
-        """Return, by title, any outcomes from before the treatment for the first table."""
+        """Return, by title, any outcomes from before the treatment for the baseline table."""
         return {}

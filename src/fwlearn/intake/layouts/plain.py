@@ -21,11 +21,11 @@ class PlainLayout(Layout):
     """This layout takes each row as a unit. Other layouts subclass it, and change what differs."""
 
     def open(self, data: Any, target: Any, request: Request, findings: Findings) -> Parts[Table]:
-        """Read the columns that the request names from the one table."""
+        """Read the columns that the request names from `data`, partition by partition."""
         return open_partitions(data, request, request.columns)
 
     def arrange(self, encoded: Encoded, findings: Findings) -> Units:
-        """Find any blocks and sites among the covariates, and adjust for them."""
+        """Take each row as a unit, and adjust for any sites or blocks among the covariates."""
         request = encoded.schema.request
         factors = find_site_factors(encoded.rows, encoded.schema, encoded.census, findings)
         revised = with_guessed_blocks(encoded.rows, request, factors, encoded.census, findings)
@@ -48,5 +48,5 @@ class PlainLayout(Layout):
         )
 
     def fold_groups(self, rows: Rows, request: Request) -> dict[str, Array]:
-        """Return masks of the arms, and of the rows in each whose outcome is observed."""
+        """Mark each arm, and its rows with an observed outcome, to stratify the folds by."""
         return required_groups(rows, request)

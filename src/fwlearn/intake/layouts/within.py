@@ -1,4 +1,8 @@
-"""In this layout each row is a unit, and carries its level of every categorical covariate."""
+"""In this layout each row is a unit, and carries its level of every categorical covariate.
+
+A factor is a categorical covariate whose levels get fixed effects. A site is a factor with many
+levels, such as hospitals, firms or people.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -19,13 +23,17 @@ from fwlearn.intake.tuning import TUNING
 
 
 class WithinLayout(PlainLayout):
-    """This layout prepares for fixed effects that are removed exactly, and not learned."""
+    """This layout prepares for fixed effects that are projected out exactly, and not learned."""
 
     def __init__(self, question: WithinLevels) -> None:
         self.question = question
 
     def arrange(self, encoded: Encoded, findings: Findings) -> Units:
-        """Number every row's levels, hide the sites from the learners, and settle the clusters."""
+        """Code each row's levels, hide the sites from the learners, and choose the clusters.
+
+        If the user gave no clusters and the finest factor has many small levels, those levels
+        become the clusters.
+        """
         schema = encoded.schema
         used = encoded.census.used
         sites = find_site_factors(encoded.rows, schema, encoded.census, findings)
@@ -62,7 +70,7 @@ def _is_many(factor: SiteFactor) -> bool:
 
 
 def _with_other_categories(sites: list[SiteFactor], schema: Schema) -> list[SiteFactor]:
-    """Add the other categorical inputs to the sites, and put those with most levels first."""
+    """List the sites and every other categorical covariate as factors, with most levels first."""
     site_names = {site.name for site in sites}
     factors = list(sites)
     for position, name in enumerate(schema.request.inputs):
@@ -87,7 +95,7 @@ def _hidden_columns(sites: list[SiteFactor], schema: Schema) -> frozenset[str]:
 def _with_levels(
     factors: list[SiteFactor], level_sets: LevelSets, hidden: frozenset[str], rows: Rows
 ) -> Rows:
-    """Give one partition's rows their levels."""
+    """Attach each row's level of every factor, and hide the `hidden` columns from the learners."""
     levels = np.empty((len(rows), len(factors)), np.int32)
     for position, factor in enumerate(factors):
         levels[:, position] = factor.codes(rows)
@@ -97,9 +105,10 @@ def _with_levels(
 
 
 def _needs_clusters(finest: SiteFactor, schema: Schema, row_count: int) -> bool:
-    """Say whether the levels are so small that their rows must not be taken as independent.
+    """Say whether the errors must be clustered by the factor `finest`, as its levels are small.
 
-    A robust error for independent rows is then inconsistent (Stock and Watson 2008).
+    With fixed effects for many small levels, a robust standard error that takes the rows as
+    independent is inconsistent (Stock and Watson 2008).
     """
     is_small = row_count < TUNING.clustered_level_rows * len(finest.values)
     if schema.request.cluster or not (is_small and _is_many(finest)):
@@ -113,5 +122,5 @@ def _needs_clusters(finest: SiteFactor, schema: Schema, row_count: int) -> bool:
 
 
 def _clustered_by_first_set(rows: Rows) -> Rows:
-    """Take each level of the first set as a cluster."""
+    """Cluster the rows by the first factor, which is the one with the most levels."""
     return replace(rows, unit=rows[LEVELS][:, 0].astype(rows.unit.dtype), clustered=True)

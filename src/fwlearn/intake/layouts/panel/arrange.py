@@ -1,4 +1,8 @@
-"""Run the steps that turn a panel's checked rows into the units that are scored."""
+"""Run the steps that turn a panel's checked rows into the units that are scored.
+
+A cohort is the units that start treatment in the same period. A cell is one cohort in one period,
+and compares the cohort's change since its base period, before the start, with that of controls.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -86,7 +90,10 @@ def arrange_panel(encoded: Encoded, question: PanelQuestion, findings: Findings)
 
 
 def read_calendar(encoded: Encoded) -> Calendar:
-    """Return the calendar of the times that occur, and refuse starts of another type than those."""
+    """Build the calendar of the times that occur in the table.
+
+    The times and the starts of treatment must both be numbers, or both dates, or they are refused.
+    """
     roles = encoded.schema.request.roles
     summaries = encoded.census.summaries
     time_column = roles["time"].names[0]
@@ -105,13 +112,20 @@ def read_calendar(encoded: Encoded) -> Calendar:
 
 
 def _count_changing_weights(part: Rows) -> int:
-    """Count the periods in which a unit's weight differs from that of its row."""
+    """Count the pairs of a unit and a period in which the unit's sampling weight has changed.
+
+    The change is from the one weight that stands for the unit, which is that of its base period or
+    else its first.
+    """
     factors = part[WEIGHT_FACTORS]
     return np.sum((factors != 1) & ~np.isnan(factors))
 
 
 def _is_small(unit_count: int, schema: Schema) -> bool:
-    """Say whether the units are few, and the user has left the models and the splits to us."""
+    """Say whether a panel has so few units that it should get linear models and no folds.
+
+    It does not if the user chose the models or the splitting, or if there are no covariates.
+    """
     request = schema.request
     has_user_models = any(nuisance.traits.models for nuisance in request.nuisances.values())
     splits_as_usual = request.splitting == "pooled" and (request.repeats or 1) == 1
@@ -140,7 +154,7 @@ def _refuse_cross_sections(rows: Parts[Rows], unit_axis: Axis) -> None:
 def _check_changing_modifiers(
     rows: Parts[Rows], schema: Schema, changing: Array, findings: Findings
 ) -> None:
-    """Note each `by` column that changes over time, and refuse one whose first values all agree.
+    """Note each `by` column that changes over time, and refuse one on which all units start equal.
 
     `changing` is a mask of the inputs that change within a unit.
     """
@@ -166,7 +180,10 @@ def _two_least_values(position: int, part: Rows) -> Array:
 
 
 def _units_to_score(panel: Panel, changing: Array, weights_change: bool, part: Rows) -> Rows:
-    """Keep one partition's units that are in some cell, with only what their scores need."""
+    """Keep one partition's units that are in some cell, and drop the arrays that scoring ignores.
+
+    A changing covariate is set to missing for a unit in which it is first known after the start.
+    """
     values = {
         key: array
         for key, array in part.values.items()

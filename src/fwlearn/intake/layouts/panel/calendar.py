@@ -1,4 +1,10 @@
-"""A calendar holds a panel's periods, and finds the period in which each treatment starts."""
+"""A calendar holds a panel's periods, and finds the period in which each treatment starts.
+
+A start is the time at which a unit is first treated, and event time is the time since then. A step
+is the usual shortest interval between periods. Ticks are a scale on which differences are lengths
+of time: a time such as 20104 (a quarter) or 20200331 (a day) becomes a count of quarters or days,
+and other times stay as they are.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -64,11 +70,11 @@ class Calendar:
 
     @cached_property
     def _digits(self) -> YearAndPart | YearMonthDay | None:
-        """Return the calendar that the times' digits spell, if they are numbers that spell one."""
+        """Return the format of times written like 20104 or 20200331, or None for other times."""
         return None if self.dated else digits_of(self.times)
 
     def _ticks(self, times: Array) -> Array:
-        """Put any times on a scale on which their differences are lengths of time."""
+        """Convert times to ticks, so that their differences are lengths of time."""
         return times if self._digits is None else self._digits.ticks(times)
 
     @cached_property
@@ -78,13 +84,13 @@ class Calendar:
 
     @cached_property
     def _steps(self) -> Array:
-        """Return each of those intervals as a multiple of a single step."""
+        """Return the interval from each period to the next, as a multiple of a single step."""
         intervals = self._intervals
         is_single_step = intervals < TUNING.single_step_ratio * intervals.min()
         return intervals / intervals[is_single_step].mean()
 
     def _is_on_a_grid(self, tolerance: float) -> bool:
-        """Say whether every interval is within this share of a step of a whole number of steps."""
+        """Say whether every interval between periods is a whole number of steps, to `tolerance`."""
         return bool(np.abs(self._steps - np.round(self._steps)).max() < tolerance)
 
     @property
@@ -95,9 +101,10 @@ class Calendar:
 
     @cached_property
     def _counts_days(self) -> bool:
-        """Say whether the ticks are days.
+        """Say whether the times measure days, as dates and a spreadsheet's serial numbers do.
 
-        A spreadsheet's serial numbers are known by their months or years, which differ in length.
+        Serial numbers are recognised by intervals that, like months or years, differ a little in
+        length.
         """
         if self.dated or isinstance(self._digits, YearMonthDay):
             return True
@@ -109,7 +116,7 @@ class Calendar:
 
     @cached_property
     def _working_days(self) -> Array | None:
-        """Number the periods by working days, if they are daily dates that skip every weekend."""
+        """Number daily dates that skip weekends by working days. Other times give None."""
         is_date = self.dated or isinstance(self._digits, YearMonthDay)
         if not is_date or self._intervals.min() != 1 or np.any(self._intervals % 1):
             return None
@@ -138,7 +145,7 @@ class Calendar:
 
     @property
     def is_uneven(self) -> bool:
-        """Say whether the intervals differ in a way that no calendar explains."""
+        """Say whether the periods are unevenly spaced, in a way that no calendar explains."""
         if isinstance(self._digits, YearAndPart):
             return False
         if self._counts_days:
@@ -150,7 +157,7 @@ class Calendar:
 
     @property
     def event_time_unit(self) -> str:
-        """Return the words for what event time counts, or "" if it is in the times' unit."""
+        """Name the unit of event time, such as "months", or give "" for the times' own unit."""
         if isinstance(self._digits, YearAndPart):
             return self._digits.unit
         if self._working_days is not None:
@@ -164,7 +171,10 @@ class Calendar:
         return f"periods of about {days:.3g} days"
 
     def is_code_for_never(self, starts: Array) -> Array:
-        """Mark the starts, other than 0, that cannot be times, and so must mean never."""
+        """Mark the starts, such as -99 or 999, that cannot be times and so must mean never treated.
+
+        A start of 0 is not marked.
+        """
         first = self.times[0]
         if self.dated or first < 0:
             return np.zeros(len(starts), bool)
@@ -173,13 +183,17 @@ class Calendar:
         return np.isin(starts, NEGATIVE_CODES) & (-starts > np.ptp(self.times))
 
     def may_mean_never(self, starts: Array) -> Array:
-        """Mark the starts that are taken as times before the panel, but look like codes."""
+        """Mark the starts that are read as times before the panel, but may mean never treated."""
         if self.dated:
             return starts < self.times[0] - TUNING.most_days_before_panel
         return (starts < 0) & (self.times[0] >= 0) & ~self.is_code_for_never(starts)
 
     def never_as_infinite(self, starts: Array) -> Array:
-        """Put infinity for the starts that mean never: a blank, a code, or a 0 that is no time."""
+        """Replace by infinity each start that means never treated.
+
+        Those are missing values, codes such as -99, and 0 if the times are numbers that do not
+        include it.
+        """
         is_never = np.isnan(starts) | self.is_code_for_never(starts)
         if not self.dated and 0 not in self.times:
             is_never |= starts == 0

@@ -2,6 +2,9 @@
 
 A cohort is the units that start treatment in the same period. A cell is one cohort in one period.
 It compares the cohort's change since its base period with that of its controls.
+
+The base period is the last before the treatment can have any effect. Event time is the time since
+the cohort's start. The pooled cells are those that enter the average and the curve.
 """
 
 from dataclasses import replace
@@ -33,7 +36,7 @@ def build_panel(
     findings: Findings,
     cell_type: type[Cell] = Cell,
 ) -> Panel:
-    """Return the cells that have both treated units and controls, and note those that do not.
+    """Build a `Panel` of the cells that have both treated units and controls, and note the rest.
 
     rows: one row for each unit, or the rows of cross-sections.
     varying: the positions in x of the covariates that change over time.
@@ -110,7 +113,7 @@ def _choose_cohorts(starts: Array, question: PanelQuestion, calendar: Calendar) 
 
 
 def rows_held(rows: Parts[Rows]) -> int:
-    """Return the most of these rows that one process will hold at a time."""
+    """Return the largest number of `rows` that one process will hold in memory at a time."""
     lengths = rows.map(len).gather()
     if rows.local:
         return sum(lengths)
@@ -120,9 +123,11 @@ def rows_held(rows: Parts[Rows]) -> int:
 def _affordable_cells(
     cohorts: list[int], question: PanelQuestion, calendar: Calendar, units: int, findings: Findings
 ) -> Array:
-    """Mark the cells (cohorts, periods) to compute, and refuse more than time or memory allow.
+    """Choose the cells to compute, and refuse more of them than time or memory allow.
 
-    If there are too many, and only some event times are pooled, those set the window.
+    The result is a mask with a row for each cohort and a column for each period. If there are too
+    many cells, and the user chose event times but no window, only the cells as near to the start as
+    the furthest of those times are kept.
     """
     clock = calendar.clock
     event_times = np.round(clock - clock[cohorts][:, None], CORE_TUNING.event_time_decimals)
@@ -158,7 +163,7 @@ def _affordable_cells(
 def _list_cells(
     cohorts: list[int], chosen: Array, question: PanelQuestion, cell_type: type[Cell]
 ) -> list[Cell]:
-    """Return a cell for each cohort in each period that `chosen` (cohorts, periods) marks."""
+    """Build a cell for each cohort and period marked in `chosen`, a mask of cohorts by periods."""
     last_period = chosen.shape[1] - 1
     cells = []
     for cohort, of_cohort in zip(cohorts, chosen, strict=True):
@@ -170,10 +175,11 @@ def _list_cells(
 
 
 def _count_members(rows: Parts[Rows], cells: list[Cell]) -> tuple[Array, Array]:
-    """Count each cell's treated units and controls, and find their least and greatest cluster.
+    """Count each cell's treated units and controls, and find the range of their cluster codes.
 
-    The counts have the shape (cells, 2), and the clusters (cells, 2, 2). Without clusters, the
-    units take their place.
+    The counts have the shape (cells, 2), with the treated first. The least and greatest codes have
+    the shape (cells, 2, 2), and are equal if there is only one cluster. Without clusters, the units
+    take their place.
     """
     tallies = np.array(rows.map(partial(_tally_members, cells)).gather())
     counts = tallies[..., 0].sum(axis=0)
@@ -183,7 +189,11 @@ def _count_members(rows: Parts[Rows], cells: list[Cell]) -> tuple[Array, Array]:
 
 
 def _tally_members(cells: list[Cell], part: Rows) -> Array:
-    """Return one partition's count, least cluster and greatest cluster, as (cells, 2, 3)."""
+    """Count each cell's treated and controls in one partition, and find their range of clusters.
+
+    The shape is (cells, 2, 3). The second axis is the treated and the controls. The third is the
+    count, the least cluster code and the greatest.
+    """
     tally = np.empty((len(cells), 2, 3))
     for position, cell in enumerate(cells):
         for side, is_member in enumerate(cell.members(part)):
@@ -209,10 +219,10 @@ def _nothing_to_compare(starts: Array, question: PanelQuestion, calendar: Calend
 
 
 def _with_pooled_cells(panel: Panel, question: PanelQuestion, findings: Findings) -> Panel:
-    """Return the panel, having settled which of its cells enter the average and the curve.
+    """Mark which of the panel's cells enter the average and the curve, and return the panel.
 
-    Those are the cells at the event times that the user chose, or else all from the start on. A
-    safeguard leaves out any that rest on a single control.
+    They are the cells at the event times that the user chose, or else all from the start on. A
+    safeguard leaves out any that have only one control, or one cluster of controls.
     """
     pooled = panel.pooled
     if question.event_times is not None:
@@ -238,7 +248,7 @@ def _with_pooled_cells(panel: Panel, question: PanelQuestion, findings: Findings
 
 
 def _warn_of_mixed_times(panel: Panel, pooled: Array, findings: Findings) -> None:
-    """Warn if the cells that are pooled lie on both sides of the base period."""
+    """Warn if the average mixes placebo cells, from before the base period, with later cells."""
     _, period, base = panel.cell_periods
     is_placebo = (period < base)[pooled]
     if is_placebo.any() and not is_placebo.all():

@@ -2,6 +2,8 @@
 
 The last digits run through a cycle, and the year then steps by one. Subtracting two such numbers
 does not give the time between them, so they are first turned into a count of ticks.
+
+A tick is a day, or one part of a year, such as a quarter, a month or a week.
 """
 
 from dataclasses import dataclass
@@ -20,7 +22,7 @@ PART_TOLERANCE = 0.02
 
 @dataclass(frozen=True)
 class YearAndPart:
-    """The digits are a year and then a part of it, as in 20104, 201952 or 2019.10.
+    """This format writes a time as a year and then a part of it, as in 20104, 201952 or 2019.10.
 
     multiplier: what makes the time a whole number.
     base: 10 if the part has one digit, or 100 if it has two.
@@ -35,11 +37,11 @@ class YearAndPart:
 
     @property
     def unit(self) -> str:
-        """Return the words for what the ticks count."""
+        """Name the part of a year that the ticks count, such as "quarters"."""
         return CYCLE_NAMES[self.cycle]
 
     def ticks(self, times: Array) -> Array:
-        """Return each time as a count of parts."""
+        """Convert each time to a running count of parts of a year, such as quarters."""
         is_finite = np.isfinite(times)
         year, part = np.divmod(np.round(np.where(is_finite, times, 0) * self.multiplier), self.base)
         extra_weeks = np.searchsorted(self.long_years, year)
@@ -47,15 +49,21 @@ class YearAndPart:
 
 
 class YearMonthDay:
-    """The digits are a date, as in 20200331."""
+    """This format writes a date as one number, as in 20200331."""
 
     def ticks(self, times: Array) -> Array:
-        """Return the days since 1970. What is no date, such as 99999999, is taken as never."""
+        """Convert numbers such as 20200331 to days since 1970.
+
+        A number that is not a date, such as 99999999, becomes infinity, which means never treated.
+        """
         return np.nan_to_num(_days_of(times), nan=np.inf, posinf=np.inf)
 
 
 def digits_of(times: Array) -> YearAndPart | YearMonthDay | None:
-    """Find the calendar that these distinct times, in order, are written in, if any."""
+    """Detect whether sorted, distinct times are written like 20104 or 20200331.
+
+    Return their format, or None if they are plain numbers.
+    """
     if np.all(times % 1 == 0):
         is_plausible = np.isin(times // 10_000, TUNING.plausible_years).all()
         if is_plausible and not np.isnan(_days_of(times)).any():
@@ -77,7 +85,11 @@ def _days_of(times: Array) -> Array:
 
 
 def _year_and_part(times: Array, multiplier: int, base: int) -> YearAndPart | None:
-    """Read the times as years and parts of this many digits, or return None if they are not."""
+    """Return the format that reads each time as a year and a part of it, or None if none fits.
+
+    `multiplier` makes each time a whole number. `base` is 10 if the part has one digit, or 100 if
+    it has two.
+    """
     scaled = times * multiplier
     if np.abs(scaled - np.round(scaled)).max() > PART_TOLERANCE:
         return None

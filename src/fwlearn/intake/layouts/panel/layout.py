@@ -1,4 +1,8 @@
-"""A panel has a row for each unit and period, and becomes one row for each unit."""
+"""A panel has a row for each unit and period, and becomes one row for each unit.
+
+A cohort is the units that start treatment in the same period. A cell compares one cohort with
+controls, in its change from a base period before the start to one other period.
+"""
 
 from dataclasses import replace
 
@@ -33,7 +37,7 @@ class PanelLayout(PlainLayout):
         self.unit = question.unit
 
     def check(self, request: Request) -> None:
-        """Refuse the start of treatment as a covariate, and a single split."""
+        """Refuse the start of treatment as a covariate or `by` column, and splitting="single"."""
         if "start" in request.roles and request.roles["start"].column in request.inputs:
             raise DataError(
                 "A cohort has no controls with the same start, so that cannot be in `by` or the "
@@ -43,7 +47,10 @@ class PanelLayout(PlainLayout):
             raise DataError("splitting='single' would halve each cohort. Use 'pooled' or 'none'.")
 
     def settle(self, request: Request) -> Request:
-        """Take the units as the clusters within any strata, since they were sampled whole."""
+        """Make the panel's units the clusters, if the user gave survey strata but no clusters.
+
+        A survey samples each unit whole, with all its periods.
+        """
         if request.strata and not request.cluster:
             return replace(request, cluster=self.unit)
         return request
@@ -53,13 +60,14 @@ class PanelLayout(PlainLayout):
         return arrange_panel(encoded, self.question, findings)
 
     def fold_groups(self, rows: Rows, request: Request) -> dict[str, Array]:
-        """Return a mask for each start of treatment, with never among them."""
+        """Mark each cohort's units, and the never treated, as groups to stratify the folds by."""
         return {str(start): rows[START] == start for start in panel_of(rows).starts}
 
     def baseline_groups(self, rows: Rows) -> tuple[Array, Array]:
-        """Mark the controls and the cohorts of the pooled cells, and weight them as those do.
+        """Mark and weight the controls and the treated, for the table of baseline covariates.
 
-        A unit that is a control until its own start is on both sides.
+        A unit's weight is the sum of its weights in the cells that enter the average. One that is a
+        control until its own start appears in both groups.
         """
         panel = panel_of(rows)
         weights = np.zeros((2, len(rows)))

@@ -1,4 +1,8 @@
-"""Tell the user how a panel was read, what was left out of it, and what is doubtful in it."""
+"""Tell the user how a panel was read, what was left out of it, and what is doubtful in it.
+
+A start is the time at which a unit is first treated, and a cohort is the units with one start. A
+cell compares one cohort with controls, in its change from a base period to one other period.
+"""
 
 from collections.abc import Iterable, Sequence
 from functools import partial
@@ -27,7 +31,10 @@ PARTLY_TREATED_BASE = (
 
 
 def members_of_any(cells: Iterable[Cell], rows: Rows) -> Array:
-    """Mark (2, n) the rows that are treated in any of these cells, and those that are controls."""
+    """Mark the rows that are treated in any of `cells`, and the rows that are controls in any.
+
+    The result has the shape (2, rows), with the treated first.
+    """
     members = np.zeros((2, len(rows)), bool)
     for cell in cells:
         members |= cell.members(rows)
@@ -81,7 +88,10 @@ def _describe_periods(periods: list[int], labels: Sequence[Any]) -> str:
 def warn_of_doubtful_times(
     long_rows: Parts[Rows], panel: Panel, calendar: Calendar, findings: Findings
 ) -> None:
-    """Warn of an uneven clock, and of starts that may have meant never. Note those taken so."""
+    """Warn of unevenly spaced times, and of starts that may be codes for never treated.
+
+    Add a note on any start that was read as such a code.
+    """
     if calendar.is_uneven:
         _warn_of_uneven_clock(calendar, findings)
 
@@ -155,7 +165,10 @@ def note_design(
 def note_unusual_units(
     rows: Parts[Rows], panel: Panel, question: PanelQuestion, units: Axis, findings: Findings
 ) -> None:
-    """Count the units that were left out or whose start was moved, and name a few of each kind."""
+    """Report the units that were left out, or whose start was moved up to the next period.
+
+    Each message gives a count and a few examples.
+    """
     partitions = rows.map(partial(_unusual_units, panel, question)).gather()
     for kind in partitions[0]:
         codes = np.concatenate([partition[kind] for partition in partitions])
@@ -173,7 +186,10 @@ def note_unusual_units(
 
 
 def _unusual_units(panel: Panel, question: PanelQuestion, part: Rows) -> dict[str, Array]:
-    """Return the codes of one partition's unusual units, under the words for each kind."""
+    """List one partition's units that were left out, or whose start was moved to the next period.
+
+    The result maps each reason, in words, to the codes of its units.
+    """
     start = part[START]
     is_unknown = start == UNKNOWN_START
     has_no_base = start <= question.anticipation
@@ -195,14 +211,14 @@ def _unusual_units(panel: Panel, question: PanelQuestion, part: Rows) -> dict[st
 def warn_of_few_units(
     rows: Parts[Rows], panel: Panel, cluster: str | None, findings: Findings
 ) -> None:
-    """Warn if the average rests on few treated units or controls, or on few clusters of them.
+    """Warn if the average uses few treated units or controls, or few clusters of either.
 
-    With only one on either side, a safeguard leaves the curve without information. The event
-    study then gives a lone treated unit's average its interval.
+    If either group has only one, a safeguard reports the curve as having no information. The
+    average of a single treated unit then gets its interval from the event study.
     """
 
     def first_clusters(part: Rows) -> list[Array]:
-        """Return enough of the treated clusters, and of the controls, to tell if they are few."""
+        """List just enough treated clusters, and control clusters, to tell if they are few."""
         sides = members_of_any(compress(panel.cells, panel.pooled), part)
         return [np.unique(part.unit[on_side])[: TUNING.few_units] for on_side in sides]
 

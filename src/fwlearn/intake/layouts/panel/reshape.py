@@ -2,6 +2,9 @@
 
 A long array has an entry for each row of the table. A wide one has the shape (units, periods, ...),
 with NaN where a unit has no row.
+
+A unit's start is its first treated period. Its base period is the last before the treatment can
+have any effect. The inputs are the covariates and the effect modifiers.
 """
 
 from dataclasses import dataclass, replace
@@ -39,7 +42,7 @@ KNOWN_BEFORE_AND_AFTER = 3
 
 @dataclass(frozen=True, kw_only=True)
 class LongRows(Chunk):
-    """These are a panel's rows as a `Chunk`, so that each unit's can be brought into one partition.
+    """This `Chunk` holds a panel's long rows, so that they can be repartitioned by unit.
 
     The chunk's `unit` is the panel's unit.
 
@@ -63,7 +66,7 @@ def one_row_per_unit(rows: Parts[Rows], schema: Schema, calendar: Calendar) -> P
 
 
 def _refuse_too_wide(rows: Parts[Rows], schema: Schema, calendar: Calendar) -> None:
-    """Raise an error if a place for every unit in every period would not fit in memory."""
+    """Raise an error if the wide arrays, of every unit in every period, would not fit in memory."""
     unit_count = len(cast(Axis, schema.units).levels)
     partition_count = 1 if rows.local else len(rows.map(len).gather())
     entries = unit_count * len(calendar.times) * (len(schema.request.inputs) + 1) / partition_count
@@ -148,10 +151,11 @@ class Reshaping:
         )
 
     def _base_period_weights(self, start: Array) -> tuple[Array, Array]:
-        """Return each unit's weight, and its weight in every period (units, periods) over that.
+        """Choose one sampling weight for each unit, and give its weight in each period as a ratio.
 
-        A treated unit has the weight of its base period, and any other its first. The factors give
-        a control its weight in the base period of each cohort that it is compared with.
+        A treated unit gets the weight of its base period, and any other its first. The ratios to
+        that weight have the shape (units, periods). They give a control its weight in the base
+        period of each cohort that it is compared with.
         """
         weights = self._wide(self.long.weight)
         period_count = weights.shape[1]
@@ -171,7 +175,12 @@ class Reshaping:
     def _input_timing(
         self, inputs: Array, first_inputs: Array, outcomes: Array, start: Array
     ) -> Array:
-        """Return the mask that is kept under INPUT_TIMING. Anticipation counts as being after."""
+        """Mark, for each unit and input, how the input behaves before and after the unit's start.
+
+        The shape is (units, 4, inputs). The four marks say whether it changes before the start,
+        changes after it, is known only after it, and is known both before and after. Periods in
+        which the treatment is anticipated count as after.
+        """
         periods = np.arange(len(self.calendar.times))
         is_after = periods >= start[:, None] - self.question.anticipation
         is_before = ~is_after
@@ -192,11 +201,11 @@ class Reshaping:
         return timing
 
     def _column_name(self, key: str) -> str:
-        """Return the name of the column that has this role."""
+        """Return the name of the column whose role has this key, such as "time"."""
         return self.schema.request.roles[key].names[0]
 
     def _describe_unit(self, unit: int) -> str:
-        """Return a phrase such as "state = Ohio" for a position among `units`."""
+        """Return a phrase such as "state = Ohio" for the partition's unit at position `unit`."""
         labels = cast(Axis, self.schema.units).levels
         return f"{self.question.unit} = {labels[self.units[unit]]}"
 
@@ -286,7 +295,7 @@ def _first_known(wide: Array) -> Array:
 
 
 def _carry_forward(wide: Array) -> None:
-    """Fill each missing value, in place, with the last one that was known by then."""
+    """Fill each missing value of a wide array, in place, with the unit's last known value."""
     for period in range(1, wide.shape[1]):
         np.copyto(wide[:, period], wide[:, period - 1], where=np.isnan(wide[:, period]))
 
@@ -325,5 +334,8 @@ def changing_inputs(rows: Parts[Rows], schema: Schema) -> Array:
 
 
 def _first_unit_with(timing: int, column: int, part: Rows) -> Array:
-    """Return an array with the first unit, if any, whose input at `column` has this timing."""
+    """Find the first unit whose input at `column` has the mark `timing`, such as CHANGES_AFTER.
+
+    The result is an array of that unit's code, or an empty one. It gives an error its example.
+    """
     return part[POSITION][part[INPUT_TIMING][:, timing, column]][:1]

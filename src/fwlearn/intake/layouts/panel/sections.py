@@ -1,4 +1,9 @@
-"""In repeated cross-sections, each row is a different person, who is seen in one period."""
+"""In repeated cross-sections, each row is a different person, who is seen in one period.
+
+A row's start is the period in which its group is first treated, and a cohort is the rows with one
+start. A cell is the difference in differences for one cohort in one period. It compares four groups
+of rows: the cohort and its controls, each in that period and in a base period before the start.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -32,7 +37,7 @@ class CrossSectionsLayout(PanelLayout):
     """This layout keeps each row as a unit, and gives it its period and its group's start."""
 
     def settle(self, request: Request) -> Request:
-        """Leave the design as it is, since no row is followed."""
+        """Return the request unchanged, since cross-sections follow no units to cluster by."""
         return request
 
     def arrange(self, encoded: Encoded, findings: Findings) -> Units:
@@ -67,19 +72,19 @@ class CrossSectionsLayout(PanelLayout):
         )
 
     def fold_groups(self, rows: Rows, request: Request) -> dict[str, Array]:
-        """Return a mask for each start of treatment, and for each period."""
+        """Mark each cohort's rows and each period's rows, as groups to stratify the folds by."""
         periods = range(len(panel_of(rows).periods))
         by_period = {f"period {period}": rows[PERIOD] == period for period in periods}
         return super().fold_groups(rows, request) | by_period
 
     def baseline_outcomes(self, rows: Rows) -> dict[str, Array]:
-        """Return nothing, since no row has an earlier outcome."""
+        """Return no outcomes from before the treatment, since each person is seen only once."""
         return {}
 
     def _note_unusual_rows(
         self, rows: Parts[Rows], panel: Panel, calendar: Calendar, findings: Findings
     ) -> None:
-        """Count the rows that were left out, and those whose start was moved."""
+        """Report how many rows were left out, or had their start moved to the next period."""
         anticipation = self.question.anticipation
 
         def count(part: Rows) -> dict[str, int]:

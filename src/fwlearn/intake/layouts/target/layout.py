@@ -1,4 +1,7 @@
-"""In the target layout, a second table is stacked beneath the study, as rows that are in no arm."""
+"""In the target layout, a second table is stacked beneath the study, as rows that are in no arm.
+
+That table is the target. It has the covariates of the population that the answer is for.
+"""
 
 from typing import Any
 
@@ -44,7 +47,7 @@ class TargetLayout(PlainLayout):
         return open_study_and_target(data, target, request, findings)
 
     def marks(self, table: Table, request: Request, count: int) -> dict[str, Array]:
-        """Mark which rows are the target's, and fill their roles with placeholders."""
+        """Mark which rows are the target's, and give them placeholder treatments and outcomes."""
         marks = {TARGET: np.full(count, table.is_target)}
         if table.is_target:
             for key, role in request.roles.items():
@@ -63,14 +66,18 @@ class TargetLayout(PlainLayout):
         )
 
     def fold_groups(self, rows: Rows, request: Request) -> dict[str, Array]:
-        """Return masks of the study's groups, and of the target's rows."""
+        """Return masks of the study's arms and of the target's rows, to stratify the folds by.
+
+        If outcomes may be missing, each arm's rows with an observed outcome get a mask too.
+        """
         return super().fold_groups(rows, request) | {"in the target": rows[TARGET]}
 
 
 def _placeholder(role: Role) -> float:
-    """Return the value that a role has in the target's rows.
+    """Return the filler value that the target's rows get for a role, such as the outcome.
 
-    Those rows are in no arm, so nothing reads their other roles, which need only be possible.
+    Those rows are in no arm, so their outcomes and other roles are never used. The filler need only
+    be a value that the role allows.
     """
     if role.kind == "binary":
         return NOT_COMPARED

@@ -83,7 +83,7 @@ def _has_column(data: Any, name: str) -> bool:
 
 
 def _with_design_columns(design: Mapping[str, str], inputs: tuple[str, ...], table: Table) -> Table:
-    """Add to one partition the design columns that it lacks, and keep the tables' labels apart.
+    """Add any design columns that a partition lacks, and relabel the target's clusters and strata.
 
     The target's clusters and strata are not the study's, whatever their labels, unless they are
     covariates too. A covariate's labels mean the same in both tables.
@@ -123,9 +123,10 @@ def _as_labels(column: Column) -> Column:
 
 
 def _like_study(request: Request, summaries: Mapping[str, ColumnSummary], table: Table) -> Table:
-    """Give one of the target's partitions the study's columns. Those of the roles are all missing.
+    """Give one of the target's partitions the study's columns, so that the two can be stacked.
 
-    `summaries` describes the study's columns.
+    The columns that only the study has, such as the treatment and the outcome, are filled with
+    missing values. `summaries` describes the study's columns.
     """
     design = (*request.groupings, request.weights)
     missing = np.full(len(table), np.nan)
@@ -140,7 +141,7 @@ def _like_study(request: Request, summaries: Mapping[str, ColumnSummary], table:
 
 
 def _in_study_spelling(column: Column, study: ColumnSummary) -> Column:
-    """Return a column of the target in the study's type and spelling, where the two differ."""
+    """Convert one of the target's columns to the type and the labels that it has in the study."""
     if study.kind == "number" and column.kind == "category":
         if np.isnan(level_numbers(column)).any():
             return column

@@ -2,6 +2,8 @@
 
 A covariate's value is unseen if the study never has that level, never has it missing, or has no
 number near it.
+
+The target is the table of the population that the answer is for.
 """
 
 from dataclasses import dataclass
@@ -41,7 +43,7 @@ class _UnseenRows:
 
 
 def report_unseen(rows: Parts[Rows], schema: Schema, findings: Findings) -> None:
-    """Note whom the answer is for, and warn of any target rows that have an unseen value."""
+    """Note that the answer is for the target, and warn of any target rows with an unseen value."""
     request = schema.request
 
     def count_tables(part: Rows) -> tuple[int, Array, int]:
@@ -75,7 +77,10 @@ def report_unseen(rows: Parts[Rows], schema: Schema, findings: Findings) -> None
 
 
 def _study_values(rows: Parts[Rows], axes: list[Axis]) -> list[Array]:
-    """Return each covariate's levels in the study, or the ends of its range, and any NaN."""
+    """List the values that the study has of each covariate: its levels, or its extreme numbers.
+
+    A covariate's list ends with NaN if the study ever has it missing.
+    """
 
     def values_in_partition(part: Rows) -> list[Array]:
         values = []
@@ -142,7 +147,11 @@ def _find_unseen(
 
 
 def _is_unseen(axis: Axis, in_study: Array, values: Array) -> Array:
-    """Return a mask of one covariate's unseen `values`. See `_study_values` for `in_study`."""
+    """Mark the unseen values among the target's `values` of one covariate.
+
+    `in_study` holds the study's levels or extreme numbers in order, and then NaN if the covariate
+    is ever missing there.
+    """
     study_has_gaps = np.isnan(in_study).any()
     numbers = in_study[~np.isnan(in_study)]
     if axis.levels or not len(numbers):
@@ -154,7 +163,10 @@ def _is_unseen(axis: Axis, in_study: Array, values: Array) -> Array:
 
 
 def _settle_consequence(unseen: _UnseenRows, findings: Findings) -> str:
-    """Withhold the average or the curve if too many rows are unseen, and return what to say."""
+    """Withhold the average, and perhaps the curve, if too much of the target has unseen values.
+
+    Return the sentence that tells the user what became of the average.
+    """
     if not unseen.share > NUISANCES_TUNING.doubtful_clipped_share:
         return "They are so few that the average counts them by the models' guess."
     if Safeguard.UNSUPPORTED not in findings.safeguards:
