@@ -57,7 +57,7 @@ def largest_ratios(
 
 
 def family_p_value(as_extreme: Array, levels: Array) -> float:
-    """Return the p-value of a family of tests, from simulated draws under the null hypothesis.
+    """Return the joint p-value of several tests, from simulated draws under the null hypothesis.
 
     as_extreme: for each draw, whether it is at least as extreme as the data. The data count as one
         more such draw (Davison and Hinkley 1997).

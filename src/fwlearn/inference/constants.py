@@ -30,5 +30,5 @@ class IntervalConstants:
 
     @classmethod
     def current(cls) -> Self:
-        """Copy the values that `TUNING` has now."""
+        """Copy the library's current tuning values for intervals, to be saved with a new curve."""
         return cls(**{field.name: getattr(TUNING, field.name) for field in fields(cls)})

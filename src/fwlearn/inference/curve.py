@@ -1,6 +1,10 @@
 """A fitted curve gives its values, slopes and contrasts, each with its uncertainty.
 
 "Smoothing bias" in docs/methods.md explains the standard errors.
+
+A curve is the mean of one or more smoothers, its members, each a weighted average of least-squares
+fits. The larger fit has more basis functions than the estimate, and their difference measures
+smoothing bias. A spike is a value that many rows share, and that has a basis function of its own.
 """
 
 from collections.abc import Callable, Iterator
@@ -30,11 +34,11 @@ VARIANCES = ("bias-aware", "sandwich", "paper")
 
 
 def bias_weight(smooth: Smooth, point: Array) -> float:
-    """Return the factor on the variance that is added for smoothing, from the curve's complexity.
+    """Choose the multiplier of the variance that is added to allow for smoothing bias.
 
-    Where the data ask for a line, little is smoothed away. Where they ask for several bends, there
-    may be a corner or a peak that even the larger fit rounds off. `point` is any one row of x, at
-    which the functions of the first numeric column are counted.
+    It grows with the number of basis functions that the data chose. A straight line loses little to
+    smoothing, but a complex curve may have a corner or a peak that even the larger fit rounds off.
+    `point` is any one row of x, at which the functions of the first numeric column are counted.
     """
     sizes = []
     for fit in smooth.fits:
@@ -89,11 +93,11 @@ class Curve:
     constants: IntervalConstants = field(default_factory=IntervalConstants.current)
 
     def functions(self) -> list[Features]:
-        """List the bases of all the fits, with each surface taken apart into its columns' bases."""
+        """List the bases of all the fits, splitting a multi-column basis into one-column ones."""
         return [basis for features in self._features() for basis in leaves(features)]
 
     def _features(self) -> list[Features]:
-        """List the features of every fit of every member."""
+        """List the basis of every least-squares fit in every one of the curve's smoothers."""
         return [fit.features for member in self.members for fit in member.smooth.fits]
 
     def spikes(self) -> Array:
@@ -113,7 +117,10 @@ class Curve:
         return np.mean(predictions, axis=0) + self._calibration(x)
 
     def _calibration(self, x: Array) -> Array:
-        """Return the offset and the slopes that are added to the members' mean at each row of x."""
+        """Compute the calibration term that is added to the smoothers' mean at each row of x.
+
+        It is an offset, plus a linear term if something was known of the slopes beforehand.
+        """
         offset = self.calibration_offset / self.offset_precision(x)
         linear_term = 0 if self.added_slopes is None else x @ self.added_slopes
         return offset + linear_term
@@ -159,10 +166,10 @@ class Curve:
         return replace(above.minus(below, 1 / width), leverage=above.leverage)
 
     def _bending_distance(self, values: Array, column: int) -> Array:
-        """Return the distance over which the curve can bend, at each value of a column.
+        """Find the spacing of the knots near each value, to scale a numerical derivative's step.
 
-        That is the distance to the second nearest knot. With a long tail it is far less than the
-        column's range, which serves where there are no knots.
+        It is the distance to the second nearest knot, in whichever basis makes that shortest. With
+        a long tail it is far less than the column's range, which is used where there are no knots.
         """
         shortest = np.full(len(values), self.high[column] - self.low[column])
         for features in self._features():
@@ -178,7 +185,7 @@ class Curve:
 
     @cached_property
     def _without_spikes(self) -> Self:
-        """Return the same curve without its spikes.
+        """Return a copy of the curve in which the spikes' indicator functions are zero.
 
         A spike has no slope, and a step that landed on one would mistake its jump for a slope.
         """
@@ -283,9 +290,11 @@ class Curve:
     def _error_holding_larger_fit(
         self, values: Pointwise, noise: Array, squared_gap: Array
     ) -> Array:
-        """Return a standard error so large that the 95% interval holds the larger fit's.
+        """Widen a standard error so that its 95% interval contains the larger fit's interval.
 
-        The arguments are as in `_error_with_bias`.
+        noise: the larger fit's standard error.
+        squared_gap: the local mean of the squared distance between the larger fit and the unshrunk
+            estimate, in units of the larger fit's variance.
         """
         shrinkage = np.abs(values.unshrunk - values.estimate)
         distance_to_larger_fit = noise * np.sqrt(squared_gap) + shrinkage
@@ -293,9 +302,10 @@ class Curve:
 
 
 def _squared_gaps(evaluate: Callable[[Array], Pointwise], lattice: Array) -> Array:
-    """Return the larger fit's squared distance from the unshrunk estimate at each lattice point.
+    """Measure smoothing bias at each point of a grid, as a squared standardised difference.
 
-    It is divided by the larger fit's variance, and is zero where the data say nothing.
+    The difference is between the larger fit and the estimate before shrinkage. Its square is
+    divided by the larger fit's variance, and is zero where the data say nothing.
     """
     gaps = []
     for points in in_blocks(lattice):

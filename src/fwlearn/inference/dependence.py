@@ -1,4 +1,8 @@
-"""A band that holds over several fits to the same rows needs the correlation between them."""
+"""A band that holds over several fits to the same rows needs the correlation between them.
+
+The band is a simultaneous confidence band. A fit's directions are the unit vectors that turn
+independent standard normals into the t-ratios of its estimates.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -17,7 +21,7 @@ from fwlearn.inference.tuning import TUNING
 
 @dataclass(frozen=True)
 class ErrorSource:
-    """This says where the errors of one fit's estimates come from.
+    """This holds one fit's influence values, from which its correlation with others is found.
 
     influences: the influence of the rows on each set of coefficients behind the estimates. A set's
         errors are the symmetric root of its covariance times some standard normals.
@@ -65,7 +69,10 @@ class Dependence:
         return cls(tuple(all_axes), joint_covariance(terms))
 
     def largest_ratios(self, members: Sequence[Estimates]) -> Array:
-        """Simulate all the fits together, and return each one's largest t-ratio (fits, draws)."""
+        """Simulate the fits' errors jointly, and return each fit's largest t-ratio in each draw.
+
+        The t-ratios are in absolute value, and the result has the shape (fits, draws).
+        """
         rng = np.random.default_rng(members[0].seed)
         independent = rng.normal(size=(len(self.correlation), self.band_draws))
         correlated = symmetric_root(self.correlation) @ independent

@@ -52,7 +52,10 @@ class Design:
         return cls(df=df, free_share=df / units.sum())
 
     def df_at(self, share: Array) -> Array:
-        """Return the degrees of freedom of estimates that rest on 1 / `share` effective units."""
+        """Convert leverages to degrees of freedom, within the limits that the design sets.
+
+        Each `share` is one over an estimate's effective number of independent units.
+        """
         # Without `small_sample` the share becomes zero, so every estimate gets the design's `df`.
         units = 1 / np.maximum(share * self.small_sample, LEAST_LEVERAGE)
         df = np.minimum(units - 1, units * self.free_share)
@@ -64,10 +67,10 @@ class HasInfluence(Protocol):
 
     @property
     def parts(self) -> Parts[Any]:
-        """Return the rows."""
+        """Return the rows from which the estimates were computed, in their partitions."""
 
     def by_unit(self, block: Chunk) -> Array:
-        """Return the influence values of each independent unit in a block of those rows."""
+        """Return the influence values of each independent unit in one block of rows."""
 
 
 def covariance(influence: HasInfluence) -> Array:
@@ -115,7 +118,10 @@ def joint_covariance(terms: Sequence[tuple[HasInfluence, Array, slice]]) -> Arra
 
 
 def _rows_of_units(unit_of_row: Array, units: Array) -> slice:
-    """Find the rows from the first of `units` to the last. Both arrays must be sorted."""
+    """Find the slice of rows that belong to a range of units. Both arrays must be sorted.
+
+    The range runs from the first of `units` to the last.
+    """
     start = np.searchsorted(unit_of_row, units[0])
     stop = np.searchsorted(unit_of_row, units[-1], "right")
     return slice(start, stop)
@@ -153,7 +159,10 @@ def _products_and_totals(
 
 
 def _centred_in_strata(sums: Sequence[Array], sampled: Array | None) -> Array:
-    """Turn the total of `_products_and_totals` into the covariance for sampling with replacement.
+    """Compute the stratified covariance of estimates, for sampling with replacement.
+
+    `sums` holds the summed products of the units' influence values, already scaled for their
+    strata's sizes, and the values' totals in each stratum. `sampled` counts each stratum's units.
 
     A stratum of n units gives n / (n - 1) times the products about its mean. A stratum with one
     unit is measured from the overall mean, which is zero.

@@ -1,6 +1,9 @@
 """These records hold estimates with their uncertainty, and give intervals, bands and p-values.
 
 A margin is the distance from an estimate to one limit of its interval.
+
+A band is a set of intervals that hold simultaneously. It is simulated from the estimates'
+directions, which are the unit vectors that turn independent standard normals into their t-ratios.
 """
 
 from collections.abc import Callable, Iterable
@@ -85,7 +88,7 @@ class Estimates:
 
     @property
     def needs_band(self) -> bool:
-        """Say whether a band has more than one distinct estimate to hold."""
+        """Say whether there are several distinct estimates, so that a band must be simulated."""
         return self.directions is not _one_direction and np.isfinite(self.std_error).sum() > 1
 
     def with_added_variance(self, variance: Array) -> Self:
@@ -97,12 +100,15 @@ class Estimates:
         return replace(self, std_error=np.where(known, self.std_error, np.inf))
 
     def no_wider_than(self, widest: float) -> Self:
-        """Count an interval as unbounded where its margin would exceed `widest_margin`."""
+        """Make an interval unbounded wherever its margin would exceed `widest`."""
         too_wide = 2 * self.std_error > widest
         return replace(self.known_only(~too_wide), widest_margin=widest)
 
     def margins(self, tail: float) -> Array:
-        """Return the margins (2, m) below and above, with probability `tail` beyond each limit."""
+        """Compute each estimate's lower and upper margin, leaving probability `tail` beyond each.
+
+        The result has a row of lower margins, and then a row of upper ones.
+        """
         critical = -special.stdtrit(self.df, tail)
         margins = np.array([self._margin(critical, side) for side in (-1, 1)])
         return np.where(margins > self.widest_margin, np.inf, margins)
@@ -254,7 +260,7 @@ class Scalar:
 
 
 def _one_direction() -> list[Array]:
-    """Return the directions of a single estimate, whose t-ratio is one standard normal."""
+    """Return the direction vector for simulating one estimate, whose t-ratio is a single normal."""
     return [np.ones((1, 1))]
 
 
@@ -276,7 +282,10 @@ class Joint:
     band_draws: int = field(default_factory=lambda: TUNING.band_draws)
 
     def mapped(self, matrix: Array, factor: float = 1.0) -> "Joint":
-        """Return the linear combinations in a matrix's rows, with their errors times `factor`."""
+        """Form linear combinations of the estimates, one for each row of `matrix`.
+
+        Their standard errors are multiplied by `factor`.
+        """
         return replace(
             self,
             estimates=matrix @ self.estimates,
@@ -285,12 +294,12 @@ class Joint:
         )
 
     def scalar(self, position: int = 0) -> Scalar:
-        """Return one of the estimates by itself."""
+        """Extract the estimate at `position`, with its standard error and degrees of freedom."""
         std_error = float(np.linalg.norm(self.loadings[position]))
         return Scalar(float(self.estimates[position]), std_error, self.df)
 
     def as_estimates(self, bounds: Bounds, seed: int) -> Estimates:
-        """Prepare the estimates for a table whose limits are held within `bounds`."""
+        """Convert to `Estimates`, which give intervals and a band, clipped to `bounds`."""
         count = len(self.estimates)
         components = self.components
         if components is None:

@@ -1,4 +1,8 @@
-"""Intervals allow for the part of a dose curve that no row at that dose bears out."""
+"""Widen a dose-response curve's intervals where its outcome model extrapolates.
+
+The model extrapolates where it predicts beyond the range of the outcomes seen near a dose. The
+amounts are how far such predictions raise and lower the curve, and each counts as a standard error.
+"""
 
 from dataclasses import dataclass
 
@@ -10,14 +14,15 @@ from fwlearn.inference.nearby import group_of
 
 @dataclass(frozen=True)
 class Extrapolation:
-    """This says how far a dose curve is moved by predictions outside the range seen at each dose.
+    """This records how much of a dose curve comes from predictions beyond the observed outcomes.
 
     column: the dose's position among the `by` columns.
     categorical: the positions of the `by` columns that make groups.
     cells: each group's codes in those columns.
     doses: the doses at which the amounts were measured, in rising order.
-    amounts (groups, doses, 2): what predictions above that range add, and what those below it take
-        away. Each amount counts as a standard error, since nothing in the data can confirm it.
+    amounts (groups, doses, 2): what predictions above the outcomes seen near each dose add, and
+        what those below them take away. Each amount counts as a standard error, since nothing in
+        the data can confirm it.
     """
 
     column: int
@@ -27,7 +32,7 @@ class Extrapolation:
     amounts: Array
 
     def variance(self, x: Array, versus: Array | None, slope_in: int | None) -> Array:
-        """Return the variance to add at each row of x.
+        """Return the variance that is added for extrapolation at each row of x.
 
         It is for the slope in the column `slope_in` if that is given, for the difference from the
         one point `versus` if that is given, and otherwise for the curve itself.
@@ -41,7 +46,10 @@ class Extrapolation:
         return np.sum(amounts**2, axis=1)
 
     def _interpolate(self, x: Array) -> tuple[Array, Array]:
-        """Return the amounts at x, along straight lines between the doses, and their slopes."""
+        """Interpolate the amounts of extrapolation linearly in the dose, at each row of x.
+
+        Return the amounts, and their slopes in the dose.
+        """
         group = group_of(x, self.categorical, self.cells)
         dose = np.clip(x[:, self.column], self.doses[0], self.doses[-1])
         segment = np.searchsorted(self.doses[1:-1], dose)

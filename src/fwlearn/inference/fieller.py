@@ -1,4 +1,4 @@
-"""Fieller's interval serves an estimate that divides by an uncertain strength, like a first stage.
+"""Fieller's interval is for a ratio whose denominator is uncertain, such as a first stage.
 
 For a ratio N / D, a value is kept if the mean of N less that value times D is not clearly off zero
 (Fieller 1954; Anderson and Rubin 1949). At 0 that is the intention-to-treat test. In the units of
@@ -26,7 +26,10 @@ class Fieller:
     f_ratio: float
 
     def added_variance(self, distance: float) -> float:
-        """Return V(d) - v, the variance that is added if the truth lies `distance` above."""
+        """Return the variance that Fieller's test adds at a value `distance` above the estimate.
+
+        It is V(d) - v, with d the distance, and can be negative.
+        """
         return distance * (distance / max(self.f_ratio, TINY) - 2 * self.covariance)
 
     def margin(self, plain_margin: Any, critical: Any, side: int) -> Any:

@@ -3,6 +3,9 @@
 Any smooth function of some estimates is, to first order, a linear map of their errors. So the same
 map of each row's influence values gives the function's variance (the delta method). The values are
 worked out only when they are needed, one block of rows at a time, so this works on Dask too.
+
+A split is one random division of the rows into cross-fitting folds. A score interval, like
+Wilson's, uses the variance that would hold at each tested value.
 """
 
 from collections.abc import Callable, Sequence
@@ -42,7 +45,7 @@ class RowInfluence:
 
 @dataclass(frozen=True, kw_only=True)
 class _Stacked(Chunk):
-    """This holds the same rows once for each of some stacked estimates.
+    """This holds a block of rows in several versions, one for each set of estimates being joined.
 
     members: the rows as each of those estimates reads them.
     """
@@ -75,7 +78,7 @@ class Linearised:
         influence: Influence,
         noise_factors: Callable[[Any], Array | float] | None = None,
     ) -> Self:
-        """Attach their influence values to the coefficients of some fits.
+        """Combine the coefficients of some fits with the rows' influence values on them.
 
         For a block of rows, `noise_factors` says how many times as much each row's residual counts
         in each estimate as in the y that its noise model describes. The default is 1.
@@ -120,7 +123,7 @@ class Linearised:
         )
 
     def mapped(self, matrix: Array) -> Self:
-        """Return the linear combinations that the rows of a matrix (m, k) describe."""
+        """Form linear combinations of the estimates, one for each row of `matrix`."""
         return self.transformed(matrix @ self.estimates, matrix)
 
     def transformed(self, values: Array, jacobian: Array) -> Self:
@@ -150,7 +153,7 @@ class Linearised:
         return block.by_unit(rows.direct + rows.indirect)
 
     def covariance(self) -> Array:
-        """Return the sandwich estimate (k, k) of the sampling covariance."""
+        """Return the sandwich estimate of the estimates' covariance matrix."""
         return covariance(self)
 
     def std_errors(self) -> Array:
@@ -162,7 +165,10 @@ class Linearised:
         return np.std(self.splits, axis=0, ddof=1)
 
     def components(self) -> Array:
-        """Find what each estimate's score interval needs; see `score_interval`."""
+        """Compute how each estimate's variance changes with the arms' means, for a score interval.
+
+        The module `score_interval` describes the result.
+        """
         arm_count, link = events_layout(self.parts)
         if not arm_count:
             return np.empty((len(self.estimates), 0, PLAIN_COLUMNS))
@@ -176,7 +182,7 @@ class Linearised:
         return components_from(totals, link if self.on_link else "identity")
 
     def scalars(self, design: Design, factor: float = 1.0) -> list[Scalar]:
-        """Return each estimate with all that its interval needs.
+        """Return each estimate as a `Scalar`, with its standard error and degrees of freedom.
 
         The sandwich error is multiplied by `factor`, and the variance between splits is added.
         """

@@ -17,10 +17,13 @@ from fwlearn.inference.means import RatioRows
 def with_lone_treated(
     parts: Parts[RatioRows], scalars: list[Scalar], covariance: Array, is_lone: Array
 ) -> tuple[list[Scalar], Array]:
-    """Return k effects and their covariance, with new errors for those that `is_lone` marks.
+    """Replace the standard error of each effect that has only one treated unit.
+
+    `is_lone` marks those effects. Return all the effects, and their covariance matrix. The effects
+    keep their correlations, which come from the controls that they share.
 
     In `parts`, the denominators count the treated, and a control's noise factor is minus its
-    weight. The effects keep their correlations, which come from the controls that they share.
+    weight.
     """
     treated, control_weight, total_squares, mean_squares, controls = total_by_block(parts, _sums)
     # A control's mean residual is put on the scale of the treated's.
@@ -36,10 +39,11 @@ def with_lone_treated(
 
 
 def _sums(block: RatioRows) -> Array:
-    """Add up five terms (5, k) over a block's units.
+    """Add up, over a block of rows, the five sums that give each effect's standard error.
 
-    The first is the treated's weight. The others are over the controls: their weight, their squared
-    totals, their squared mean residuals, and their number.
+    The first is the treated's weight. The others are over the control units: their weight, their
+    squared totals, their squared mean residuals, and their number. The result has a column for each
+    effect.
     """
     weight = block.weight[:, None]
     treated = block.by_unit(weight * block.denominators)

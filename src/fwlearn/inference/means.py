@@ -1,4 +1,8 @@
-"""Estimate weighted means, and ratios of them, with their influence values."""
+"""Estimate weighted means, and ratios of them, with their influence values.
+
+A unit is a cluster, or else a row. A split is one random division of the rows into cross-fitting
+folds. A generated part of a numerator depends on parameters that were estimated from all the rows.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -18,7 +22,7 @@ from fwlearn.inference.tolerances import LEAST_VARIANCE_KEPT
 
 @dataclass(frozen=True, kw_only=True)
 class RatioRows(Chunk):
-    """These are rows with their terms in k ratios of weighted means.
+    """These rows carry their terms in the numerators and denominators of k ratios of means.
 
     numerators (n, k): each row's term in each numerator.
     denominators (n, k): its term in each denominator, which is 1 for a plain mean.
@@ -40,7 +44,9 @@ class RatioRows(Chunk):
 
 @dataclass(frozen=True)
 class _FromSource:
-    """This adapts a `Generated` part of the numerators to `RatioRows`, by handing it their source.
+    """This adapter lets a generated part of the numerators be evaluated on `RatioRows`.
+
+    It passes on their `source`, which holds the rows in the form that the generated part reads.
 
     generated: the part of the numerators that was itself estimated from all rows.
     """
@@ -62,7 +68,9 @@ def ratios_of_means(
     denominators_are_weights: bool = False,
     generated: Generated | None = None,
 ) -> Linearised:
-    """Divide the weighted sum of each numerator by that of its denominator, or give NaN for 0.
+    """Estimate ratios of weighted means, with their influence values.
+
+    A ratio whose denominator sums to zero is NaN.
 
     Each residual is scaled up for its unit's leverage (CR2), or else by n / (n - 1), as in strata.
     With equal weights, both give the usual s / sqrt(n).
@@ -119,7 +127,7 @@ def _weighted_sums(block: RatioRows) -> tuple[float, Array]:
 def _variance_kept(
     parts: Parts[RatioRows], leverages: Callable[[RatioRows], Array], design: Design, disjoint: bool
 ) -> Callable[[RatioRows], Array | float]:
-    """Make the function that says what share of its unit's variance each residual still shows.
+    """Build a function that gives each residual's variance as a share of its error's variance.
 
     With h the unit's leverage, that is 1 - h. If clusters may be `disjoint`, lying wholly apart
     from each other as those that took a treatment may, it is 1 - 2h + the sum of h^2. The two are

@@ -1,4 +1,8 @@
-"""A curve is the mean of one or more members, each of which is a smoother with its errors."""
+"""A curve is the mean of one or more members, each of which is a smoother with its errors.
+
+A smoother is a weighted average of least-squares fits of several sizes. Its errors are what its
+intervals need: the covariance of its coefficients, and their degrees of freedom.
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -19,7 +23,7 @@ from fwlearn.series.smooth import Smooth
 
 @dataclass(frozen=True)
 class CurveMember:
-    """A member is one smoother, with what intervals need to know about its fits to all rows.
+    """A member is one smoother of a curve, with its covariance and degrees of freedom.
 
     smooth: the smoother. Its fits to all rows are those that `smooth.full_data_fits` lists.
     covariance: the sandwich covariance of the coefficients of all those fits, side by side.
@@ -39,7 +43,7 @@ class CurveMember:
 
     @classmethod
     def of(cls, smooth: Smooth, influence: Influence, few_units: bool) -> Self:
-        """Work out a smoother's errors from the influence of the rows on its coefficients.
+        """Compute a smoother's sampling covariance from the rows' influence on its coefficients.
 
         Satterthwaite's degrees of freedom are prepared only if there are `few_units`.
         """

@@ -3,6 +3,8 @@
 The column is cut into bins, and the means of stretches of bins, of several lengths, are compared
 within each group. The means of a monotone curve are in order however rough it is. A flat curve is
 the least favourable null, so the largest t-ratio is compared with its distribution there.
+
+A stretch is a run of adjacent bins. A group is a combination of the categorical columns' levels.
 """
 
 import numpy as np
@@ -20,7 +22,9 @@ from fwlearn.series.solve import Solved
 
 
 def monotone_tests(evidence: ShapeTestRows) -> dict[str, tuple[float, float]]:
-    """Return the statistic and the p-value of "increasing" and of "decreasing".
+    """Test the null hypotheses that the curve is increasing, and that it is decreasing.
+
+    Each gets a statistic and a p-value.
 
     The result is empty if there are too many bins, or no two that can be compared.
     """
@@ -59,7 +63,10 @@ def monotone_tests(evidence: ShapeTestRows) -> dict[str, tuple[float, float]]:
 
 
 def _bins_of(evidence: ShapeTestRows) -> PartitionFeatures | None:
-    """Cut the numeric column into bins, or return None if it cannot be cut or there is no room."""
+    """Cut the numeric column into quantile bins, for the tests of monotonicity.
+
+    Return None if the column is constant, or if the groups together would have too many bins.
+    """
     overview = evidence.overview
     group_count = len(overview.cells)
     affordable = min(overview.rows / TUNING.rows_per_bin, evidence.units / TUNING.units_per_bin)
@@ -83,7 +90,9 @@ def _midpoints(bins: PartitionFeatures, evidence: ShapeTestRows) -> Array:
 
 
 def _rises_between_stretches(fit: Solved, midpoints: Array, group_count: int) -> Array:
-    """List the contrasts (q, J) that give the rise from one stretch of bins to a later one.
+    """Build the contrasts of a fit's coefficients that compare later bins with earlier ones.
+
+    Each row of the result gives the mean of a later stretch of bins less that of an earlier one.
 
     The two stretches have the same length, lie in the same group, and do not overlap.
     """

@@ -1,4 +1,8 @@
-"""The allowance for bias is averaged over each point's neighbourhood, so that it has no bulges."""
+"""Average the allowance for smoothing bias around each point, so that intervals vary smoothly.
+
+The allowance is computed on a lattice, which is a grid of the numeric columns' quantiles. The
+lattice is repeated in each group, which is a combination of the categorical columns' levels.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,7 +19,10 @@ from fwlearn.series.overview import Overview
 
 
 def group_of(x: Array, categorical: tuple[int, ...], cells: Array) -> Array:
-    """Return the position among `cells` of each row's codes in the `categorical` columns."""
+    """Find the group of each row of x, or -1 if its combination of levels is unknown.
+
+    `cells` lists each group's codes in the `categorical` columns, and the result indexes it.
+    """
     return Surface((), (), (), categorical, cells).cell_of(x)
 
 
@@ -36,7 +43,7 @@ class Nearby:
 
     @classmethod
     def of(cls, columns: Columns, overview: Overview) -> Self | None:
-        """Lay a lattice over the data, or return None with no numeric column or too many."""
+        """Build a lattice of quantiles, or return None with no numeric column or too many."""
         if not 1 <= len(columns.numeric) <= len(TUNING.lattice_points):
             return None
         point_count = TUNING.lattice_points[len(columns.numeric) - 1]
@@ -48,7 +55,7 @@ class Nearby:
 
     @cached_property
     def lattice(self) -> Array:
-        """Return the points as rows of x: every combination of the knots, group after group."""
+        """List the lattice's points as rows of x, one group after another."""
         combinations = np.array(list(product(*self.knots)))
         column_count = len(self.numeric) + len(self.categorical)
         points = np.empty((len(self.cells), len(combinations), column_count))

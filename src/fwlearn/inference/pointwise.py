@@ -34,7 +34,9 @@ class Pointwise:
     whitened: Array
 
     def minus(self, other: "Pointwise", scale: Array | float = 1.0) -> "Pointwise":
-        """Subtract the values at other points, or at one other point, and multiply by `scale`.
+        """Subtract the curve's values in `other` from these values, and multiply by `scale`.
+
+        `other` has either as many points or just one.
 
         Each difference gets the degrees of freedom of whichever of its two points has fewer.
         """

@@ -1,4 +1,8 @@
-"""A probe is a least-squares fit of fixed size, in which a curve's shape is tested."""
+"""A probe is a least-squares fit of fixed size, in which a curve's shape is tested.
+
+Its size is its number of basis functions, which is set beforehand and not chosen from the outcomes.
+The shapes are constant, linear and monotone. A unit is a cluster, or else a row.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -43,7 +47,9 @@ class Probe:
     def root_under_null(
         self, contrasts: Array, estimate: Array, points: Array, groups: bool = False
     ) -> Array:
-        """Return a root of the covariance that holds if some contrasts are zero, for a score test.
+        """Compute a square root of the coefficients' covariance under a null hypothesis.
+
+        The hypothesis is that some contrasts are zero, and the root is for its score test.
 
         contrasts (q, J): the contrasts of the coefficients.
         estimate (q,): their estimated values.

@@ -3,6 +3,9 @@
 As in Yadlowsky and colleagues (2025), it is the mean, over all rows, of how far the mean score of
 the rows ranked at least as high exceeds everyone's. Rows that tie share their mean score. That is a
 mean of the scores, each with a weight that depends on its rank alone.
+
+A row's score is its pseudo-outcome for the treatment effect, and its priority is the number by
+which it is ranked, highest first.
 """
 
 from dataclasses import dataclass
@@ -23,7 +26,7 @@ _DRAW_SEED = 2
 
 @dataclass(frozen=True)
 class Ranks:
-    """This says how a row enters the area, for each distinct priority.
+    """This table gives each distinct priority's contribution to the area under the curve.
 
     priorities: the distinct priorities, lowest first.
     weights: the weight on the score of a row with that priority.
@@ -58,14 +61,18 @@ class Ranks:
         )
 
     def at(self, priority: Array) -> tuple[Array, Array]:
-        """Look up the weight and the displacement of rows with these priorities."""
+        """Look up how rows with these priorities contribute to the area under the targeting curve.
+
+        Return the weight on each row's score, and its displacement: the change in the area because
+        the row pushes those below it down the ranking.
+        """
         position = np.searchsorted(self.priorities, priority)
         position = np.minimum(position, len(self.priorities) - 1)
         return self.weights[position], self.displacement[position]
 
 
 def area_under_targeting(parts: Parts[Chunk], rows: float) -> tuple[float, float]:
-    """Return the area and its standard error.
+    """Estimate the area under the targeting curve, and its standard error.
 
     The one column of x is each row's priority, and y is its score. `rows` is the number of rows.
     """
@@ -98,7 +105,7 @@ def area_under_targeting(parts: Parts[Chunk], rows: float) -> tuple[float, float
 
 
 def _ranks_of(parts: Parts[Chunk], row_count: float) -> Ranks:
-    """Rank all the rows or, in a large table, those of a random draw of the units."""
+    """Rank the rows by priority, using a random sample of clusters or rows in a large table."""
     drawn_share = TUNING.most_ranked_rows / row_count
 
     def draw(chunk: Chunk) -> Array:

@@ -10,7 +10,7 @@ from fwlearn.inference.score_interval import with_link
 
 
 def on_log_scale(means: Array, odds: bool) -> tuple[Array, Array]:
-    """Return the logarithms of some means, or of their `odds`, and the derivatives of those."""
+    """Return the logs of some means, or their logits if `odds`, and the derivative of each."""
     divisors = 1 - means if odds else 1.0
     return np.log(means / divisors), 1 / (means * divisors)
 

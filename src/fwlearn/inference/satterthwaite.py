@@ -47,7 +47,10 @@ class Satterthwaite:
 
 
 def satterthwaite(influence: Influence) -> list[Satterthwaite]:
-    """Work out W and S for each of the fits that an influence describes."""
+    """Compute, for each fit, the two matrices that give its contrasts' effective numbers of units.
+
+    They are W, the coefficients' working covariance, and S, the sum over units of B W^-1 B.
+    """
 
     def scaled_loadings(block: Chunk) -> list[Array]:
         scale = 1.0 if block.noise is None else block.noise.scale[:, None]
@@ -81,9 +84,11 @@ def satterthwaite(influence: Influence) -> list[Satterthwaite]:
 def degrees_of_freedom(
     parts: Parts[Any], loadings_of: Callable[[Any], Array], design: Design
 ) -> Array:
-    """Find the degrees of freedom of k single estimates, from each block's loadings (n, k).
+    """Compute Satterthwaite's degrees of freedom for each of several estimates.
 
-    Where the rows carry their shares of their arms, each arm's mean costs one, as in Welch's test.
+    `loadings_of` gives a block of rows' loadings, with a column for each estimate. If the rows
+    record their leverages in their arms' means, each arm's mean costs one degree, as in Welch's
+    test.
     """
 
     def sums(block: Chunk) -> Array:
@@ -117,7 +122,7 @@ def _cluster_correlation(chunk: Chunk) -> float:
 
 
 def _working_covariance(chunk: Chunk, loadings: Array) -> Array:
-    """Return the sum of B over the units of a chunk."""
+    """Compute one chunk of rows' contribution to the coefficients' working covariance."""
     r = _cluster_correlation(chunk)
     if_independent = loadings.T.dot(loadings)
     if not r:
@@ -129,7 +134,7 @@ def _working_covariance(chunk: Chunk, loadings: Array) -> Array:
 def _sum_of_squared_covariances(
     chunk: Chunk, clusters_by_size: list[Array], loadings: Array
 ) -> Array:
-    """Return the sum of B B over the units of a chunk.
+    """Sum the matrix square of each unit's contribution, B, to the working covariance.
 
     For each size of cluster, `clusters_by_size` has the rows (clusters, size) of all that have it.
     """
@@ -149,13 +154,16 @@ def _sum_of_squared_covariances(
 
 
 def _sum_of_squared_outer_products(rows: Array) -> Array:
-    """Return the sum of (u u')^2 over the rows u."""
+    """Sum the matrix square of each row's outer product with itself."""
     squared_lengths = np.einsum("ij,ij->i", rows, rows)
     return (rows.T * squared_lengths).dot(rows)
 
 
 def _sum_of_squared_grams(clusters_by_size: list[Array], loadings: Array) -> Array:
-    """Return the sum of (L' L)^2 over the clusters, where L holds the loadings of one's rows."""
+    """Sum the matrix square of each cluster's Gram matrix of loadings.
+
+    That is the sum of (L' L)^2, where L holds the loadings of one cluster's rows.
+    """
     width = loadings.shape[1]
     total = np.zeros((width, width))
     for rows in clusters_by_size:

@@ -40,7 +40,9 @@ PLAIN_COLUMNS = 3
 
 
 def score_margin(error: Array, components: Array, critical: Array, side: int) -> Array:
-    """Find how far the limit lies above each estimate if `side` is 1, or below if it is -1.
+    """Find the distance from each estimate to one limit of its score interval.
+
+    The limit is the upper one if `side` is 1, and the lower one if it is -1.
 
     `error` holds the standard errors. With no components, the margin is Wald's.
     """
@@ -97,7 +99,7 @@ def lasting_to_bound(components: Array, room: Array, side: int) -> Array:
 
 
 def with_link(components: Array, moves: Array, odds: bool) -> Array:
-    """Add the two columns of a link to plain components.
+    """Extend variance components with the two columns that a log or logit link needs.
 
     moves: for each component, how far the estimate moves when its arm's log or logit rises by 1.
     odds: whether the link is the logit.
@@ -116,7 +118,7 @@ def scaled_components(components: Array, factor: Array | float) -> Array:
 
 @dataclass(frozen=True)
 class _ScorePath:
-    """This follows the components of m estimates as the tested values move away to one side.
+    """This traces the score statistics of m estimates as the tested values move away from them.
 
     variance (C, m): v, each component's variance at the estimate.
     slope (C, m): s, signed so that a positive move is toward the tested side. Under a link it is
@@ -138,7 +140,10 @@ class _ScorePath:
 
     @classmethod
     def of(cls, error: Array, components: Array, side: Array | int) -> Self:
-        """Start from estimates with these standard errors, upward where `side` is 1."""
+        """Prepare the search for score limits, from the estimates' standard errors and components.
+
+        The tested values lie above the estimates where `side` is 1, and below them where it is -1.
+        """
         variance, slope, curvature = components.T[:PLAIN_COLUMNS]
         total_variance = np.where(np.isfinite(error), error, 0) ** 2
         # A quadratic form can round to just below zero.
@@ -181,7 +186,10 @@ class _ScorePath:
         return self.rise is not None
 
     def at(self, multiplier: Array) -> tuple[Array, Array]:
-        """Return each estimate's move and its score statistic, at these Lagrange multipliers."""
+        """Find the tested value that each Lagrange multiplier implies, and its score statistic.
+
+        The value is returned as its distance from the estimate.
+        """
         moves = self._component_moves(multiplier)
         fixed_move = multiplier * self.fixed_variance
         if self.rise is None or self.fall is None:
@@ -213,8 +221,9 @@ class _ScorePath:
         )
 
     def solve(self, too_small: Callable[[Array, Array], Array]) -> Array:
-        """Find the largest multiplier whose move and statistic are still `too_small`.
+        """Find each estimate's largest Lagrange multiplier at which `too_small` is still true.
 
+        `too_small` is given the tested value's distance from the estimate, and its score statistic.
         The search is a bisection of the multiplier's logarithm.
         """
         low = np.exp(-LOG_MULTIPLIER_RANGE) / np.where(self.scale > 0, self.scale, 1)
@@ -243,7 +252,7 @@ def events_layout(parts: Parts[Any]) -> tuple[int, str]:
 
 
 def component_sums(block: Chunk, loadings: Array, influence: Array) -> Array:
-    """Add up, over a block of rows, what the components of m estimates are made from.
+    """Add up, over a block of rows, the sums that give the variance components of m estimates.
 
     The rows' `loadings` and `influence` values are (n, m). The rows of an arm that raise an
     estimate and those that lower it are two components. The result (m, C, 4) holds how far a shift
@@ -266,7 +275,10 @@ def component_sums(block: Chunk, loadings: Array, influence: Array) -> Array:
 
 
 def components_from(sums: Array, link: str) -> Array:
-    """Turn the total of `component_sums` into components."""
+    """Compute the estimates' variance components from sums over all the rows.
+
+    `sums` is the total of `component_sums`. A log or logit `link` adds its two columns.
+    """
     moves = sums[..., 0]
     components = sums[..., 1:] * _per_unit_move(moves)
     if link == "identity":
@@ -275,7 +287,9 @@ def components_from(sums: Array, link: str) -> Array:
 
 
 def component_forms(influence: Influence) -> tuple[tuple[Array, ...], Array]:
-    """Find the matrices that give a curve's components at any point, and its link's columns.
+    """Compute the matrices from which a curve's variance components follow at any point.
+
+    Return them with the two further columns that a log or logit link needs.
 
     Each fit of J functions gets matrices (arms, 3, J, J), whose quadratic forms in a point's
     whitened design are v, s and q. The link's columns (arms, 2) are the same at every point, and
@@ -314,14 +328,17 @@ def _weighted_grams(loadings: Array, row_weights: Array) -> list[Array]:
 
 
 def with_link_columns(components: Array, link_columns: Array) -> Array:
-    """Join components (m, arms, 3) that came from `component_forms` to their link's columns."""
+    """Append a log or logit link's two columns to a curve's variance components, if it has a link.
+
+    The components are (m, arms, 3), and `link_columns` (arms, 2) comes from `component_forms`.
+    """
     if not link_columns.size:
         return components
     return with_link(components, moves=link_columns[:, 0], odds=bool(link_columns[0, 1]))
 
 
 def _per_unit_move(moves: Array) -> Array:
-    """Return the factors that put v, s and q in terms of the estimate's move, not the arm's shift.
+    """Compute the factors that rescale v, s and q from a shift in an arm to a move of the estimate.
 
     `moves` says how far the estimate moves when each arm shifts by 1.
     """

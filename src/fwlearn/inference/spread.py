@@ -1,4 +1,7 @@
-"""Estimate variances from how a curve changes between splits, or between folds."""
+"""Estimate variances from how a curve changes between splits, or between folds.
+
+A split is one random division of the rows into the folds that are used for cross-fitting.
+"""
 
 from collections.abc import Sequence
 
@@ -28,10 +31,11 @@ def personal_variance(predictions: Array, folds: int, mean_variance: float) -> A
 
 
 def learned_rule_factor(assignments: Array, change: Array) -> float:
-    """Return the factor on the standard error of a rule's gain that was judged fold by fold.
+    """Compute the factor that widens the standard error of a cross-validated treatment rule's gain.
 
-    Each fold shapes the others' rules and is judged by them. As far as the rules are noise, every
-    pair of rows then counts twice, and the jackknife says how far that is.
+    Each fold helps to train the other folds' rules, and is also used to evaluate a rule that they
+    trained. To the extent that the rules are noise, every pair of rows then counts twice in the
+    variance. The jackknife estimates that extent.
 
     assignments (folds, arms, m): each fold's rule, as the probability of each arm in some rows.
     change (arms, n): how far the held-out rules change those probabilities from the simple rule's.

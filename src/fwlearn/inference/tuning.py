@@ -52,8 +52,8 @@ class InferenceTuning:
     the rows. It was set on benchmarks/accuracy.py."""
 
     lattice_points: tuple[int, ...] = (33, 9, 5)
-    """That average is taken over a lattice with this many points along each numeric column, when
-    there are one, two or three such columns. It is a bound on cost."""
+    """The allowance for bias is averaged over a lattice with this many points along each numeric
+    column, when there are one, two or three such columns. It is a bound on cost."""
 
     # Bands
     band_draws: int = 10_000
@@ -79,7 +79,7 @@ class InferenceTuning:
     crossed_probe_shares: dict[tuple[int, int], float] = field(
         default_factory=lambda: {(2, 2): 0.3, (3, 2): 0.1, (4, 3): 0.06}
     )
-    """These are the same shares for the probes that have interactions (judgement)."""
+    """Each probe that has interactions gets this share of a test's level (judgement)."""
 
     probes_always_used: int = 3
     """This many of the smallest probes are used however few units there are (judgement)."""
@@ -104,7 +104,7 @@ class InferenceTuning:
     """The bins also average at least this many independent units (judgement)."""
 
     bin_count_range: tuple[int, int] = (2, 12)
-    """Whatever those two rules say, each group's number of bins is in this range (judgement)."""
+    """However many rows there are, each group's number of bins is in this range (judgement)."""
 
     most_bins: int = 600
     """With more bins than this in all groups together, there is no test. It is a bound on cost."""

@@ -2,6 +2,9 @@
 
 Each hypothesis gets a Wald test in each of several probes. Every probe has a share of the level,
 and the one whose p-value is smallest beside its share decides.
+
+A probe is a least-squares fit on a basis of fixed size. The null curves are the curves that a
+hypothesis allows.
 """
 
 from dataclasses import dataclass
@@ -47,7 +50,10 @@ class _WaldTest:
 
 
 def wald_tests(evidence: ShapeTestRows) -> dict[str, tuple[float, float]]:
-    """Return the statistic and the p-value of "constant" and of "linear", where they apply."""
+    """Test the null hypotheses that the curve is constant, and that it is linear.
+
+    Each that applies to the curve's columns gets a statistic and a p-value.
+    """
     columns = evidence.columns
     overview = evidence.overview
     builder = BasisBuilder(NaturalSpline(), columns, overview, spikes=evidence.spikes)
@@ -106,9 +112,11 @@ def _null_curves(builder: BasisBuilder, columns: Columns, points: Array) -> dict
 
 
 def _departures_from(null_curves: Array, fit: Solved, points: Array) -> Array:
-    """Find the contrasts (q, J) of a fit's whitened coefficients that vanish on every null curve.
+    """Find the contrasts of a fit's coefficients that are zero under the null hypothesis.
 
-    There are none if the fit is too small to represent those curves.
+    `null_curves` is a basis, at `points`, for the curves that the hypothesis allows. The result has
+    a row for each contrast of the whitened coefficients, and none if the fit is too small to
+    represent those curves.
     """
     design = fit.whiten(points)
     null_coefficients = np.linalg.lstsq(design, null_curves, rcond=PROBE_RANK)[0]
@@ -146,7 +154,9 @@ def _wald_test(contrasts: Array, probe: Probe, points: Array, evidence: ShapeTes
 
 
 def _combine_probes(tests: dict[ProbeSize, _WaldTest], seed: int) -> tuple[float, float]:
-    """Return the statistic of the probe that decides, and its p-value among all the probes.
+    """Combine the probes' Wald tests into one statistic and a p-value adjusted for multiplicity.
+
+    The statistic is that of the probe whose p-value is smallest relative to its share of the level.
 
     This is Westfall and Young's weighted min-p. The additive probes are as good as nested, so each
     adds independent chi-squares to the last. Those with interactions are taken as independent,

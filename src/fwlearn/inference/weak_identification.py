@@ -1,6 +1,8 @@
 """Allow for an estimate that divides by an uncertain strength, such as a first stage.
 
 A strength is judged by F, the squared t-ratio of its estimate.
+
+The strength is the estimate's denominator, and is a weighted mean over independent units.
 """
 
 from dataclasses import replace
@@ -23,7 +25,9 @@ FIELLER_F = 1.96**2
 
 
 def strength_sums(weight: Array, moment: Array) -> Array:
-    """Return the sums that `strength_and_f` needs, which can be added across pieces of a table.
+    """Compute the five sums that give a weighted mean and its F statistic.
+
+    They can be added across partitions of a table, and then passed to `strength_and_f`.
 
     `weight` holds each unit's weight, and `moment` holds its weighted score.
     """
@@ -31,7 +35,9 @@ def strength_sums(weight: Array, moment: Array) -> Array:
 
 
 def strength_and_f(sums: Array, few_units: bool) -> tuple[Any, Any]:
-    """Return a weighted mean and its F, from `strength_sums` along the last axis of `sums`.
+    """Compute a weighted mean and its F statistic from sums over the units.
+
+    The last axis of `sums` holds the five totals of `strength_sums`.
 
     With `few_units`, F is discounted for the degrees of freedom of its variance.
     """
@@ -47,7 +53,10 @@ def strength_and_f(sums: Array, few_units: bool) -> tuple[Any, Any]:
 
 
 def discounted(f_ratio: Any, units: Any) -> Any:
-    """Put an F whose variance came from this many units on the scale of a known variance."""
+    """Reduce an F statistic to allow for a variance that was estimated from few units.
+
+    The result can be compared with 1.96^2, as if the variance were known.
+    """
     units = np.maximum(units, 2)
     critical_t = special.stdtrit(units - 1, 0.975)
     return f_ratio * (1 - 1 / units) * FIELLER_F / critical_t**2
@@ -81,7 +90,9 @@ def allow_for_weakness(f_ratio: float, subject: str, rows: int, findings: Findin
 
 
 def fieller_of(estimate: Linearised, denominator: Linearised, largest_f: float) -> Fieller:
-    """Find what Fieller's interval needs, for one estimate that divides by `denominator`.
+    """Estimate the denominator's F and its covariance with a ratio, for Fieller's interval.
+
+    `estimate` is the ratio, and the covariance is with the denominator's relative error.
 
     The denominator's F is taken to be at most `largest_f`.
     """

@@ -1,4 +1,8 @@
-"""These are the families of basis functions. Users import them from `fwlearn.bases`."""
+"""These are the families of basis functions. Users import them from `fwlearn.bases`.
+
+A basis's size is its number of functions. A `Margin` is the distribution of one column: its
+distinct values, and how often each occurs.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -66,7 +70,10 @@ class Polynomial(Basis):
     label: ClassVar[str] = "polynomials"
 
     def _build(self, margin: Margin, size: int) -> features.Features:
-        """Run Arnoldi's iteration on the column's values, and keep its recurrence."""
+        """Build `size` polynomials that are orthonormal on a column's values.
+
+        Arnoldi's iteration gives the recurrence by which they are evaluated at any point.
+        """
         low = margin.values[0]
         high = margin.values[-1]
         scaled = 2 * (margin.values - low) / (high - low) - 1
@@ -156,7 +163,10 @@ class RandomFeatures(Basis):
             raise ValueError(f"bandwidth must be positive, not {self.bandwidth!r}.")
 
     def _draw(self, margins: list[Margin], size: int, seed: int) -> features.Features:
-        """Draw `size` - 1 cosines of the columns with these margins, after the constant."""
+        """Draw a basis of the constant and `size` - 1 random cosines of all the columns at once.
+
+        `margins` gives each column's distribution, from which it is centred and scaled.
+        """
         center = np.array([np.average(margin.values, weights=margin.counts) for margin in margins])
         variance = [
             np.average((margin.values - mean) ** 2, weights=margin.counts) or 1.0

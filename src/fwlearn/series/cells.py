@@ -1,10 +1,13 @@
-"""Fit a whole ladder of splines in one column from a single pass over the rows.
+"""Fit splines of many sizes in one column, from a single pass over the rows.
 
 The knots of all the splines cut the column into cells, and every spline is a cubic on each cell.
 So the sums of w u^k, w y u^k and w y^2 within each cell, where w is a row's weight and u is its
 position in the cell, give every Gram matrix and every residual sum. A size's risk then takes the
 cell's mean leverage in place of each row's. Rows in cells where leverage is not small are still
 scored exactly.
+
+The rungs are the spline bases. A row's precision is a factor on its weight, proportional to 1 /
+Var(y | x). A risk is an estimate of a fit's squared prediction error.
 """
 
 from collections.abc import Callable, Sequence
@@ -31,7 +34,10 @@ _PRODUCT_EXPONENTS = np.add.outer(np.arange(4), np.arange(4))
 
 
 def cell_edges(rungs: Sequence[Features], precision: Precision, overview: Overview) -> Array | None:
-    """Find the edges of the cells, or return None if sums by cell cannot serve for this fit."""
+    """Find the edges of the cells, or return None if the splines must be fitted row by row.
+
+    Sums by cell need one column, many rows that each count once, and piecewise cubic bases.
+    """
     sample = overview.sample
     if sample.x.shape[1] != 1 or sample.copies is not None:
         return None
@@ -97,7 +103,7 @@ class CellSums:
 
     @classmethod
     def of(cls, parts: Parts[Chunk], edges: Array, center: float, precision: Precision) -> Self:
-        """Take the sums in one pass over the rows."""
+        """Sum each cell's weighted powers of position, and their products with y, in one pass."""
         cell_count = len(edges) - 1
         widths = np.diff(edges)
         find_cell = _cell_finder(edges)
@@ -135,7 +141,7 @@ class CellSums:
         return float(self.powers[:, 0, 0].sum())
 
     def about_mean(self) -> Self:
-        """Return the sums that y would give if it were measured from its weighted mean."""
+        """Adjust the cells' sums so that y is measured from its weighted mean."""
         shift = self.products[:, 0].sum() / self.total_weight
         low_powers = self.powers[:, 0]
         squares = self.squares - 2 * shift * self.products[:, 0] + shift**2 * low_powers[:, 0]
@@ -143,7 +149,10 @@ class CellSums:
         return replace(self, center=float(self.center + shift), products=products, squares=squares)
 
     def _at_nodes(self, functions: Callable[[Array], Array]) -> Array:
-        """Evaluate J functions at the four nodes of every cell, giving an array (C, 4, J)."""
+        """Evaluate some functions at four fixed positions in every cell, which determine a cubic.
+
+        The result has the shape (cells, 4, functions).
+        """
         points = self.edges[:-1, None] + np.diff(self.edges)[:, None] * _NODES
         return functions(points.reshape(-1, 1)).reshape(len(points), 4, -1)
 
@@ -156,7 +165,9 @@ class CellSums:
         return Solved.of(features, self.center, gram, moments)
 
     def risks(self, fit: Solved) -> tuple[Array, Array]:
-        """Give each cell's weighted risk, and whether its leverage is too large to trust that.
+        """Estimate a fit's risk in each cell, and mark the cells whose leverage is too high.
+
+        The estimate uses a cell's mean leverage, so the marked cells must be scored row by row.
 
         A row with the residual e and the leverage h has the risk e^2 (1 + h) / (1 - h).
         """
@@ -177,9 +188,10 @@ class CellSums:
         return risks, largest_leverage > TUNING.small_leverage
 
     def unweighted_sums(self, fit: Solved, precision: Precision) -> Array:
-        """Sum the fit's residuals, and the variances 1 / precision, without precision weights.
+        """Sum a fit's residuals, and the rows' variances, with the sampling weights alone.
 
-        Within a cell, the variance is as good as a cubic, so the weighted sums give both.
+        A row's variance is 1 / precision. Within a cell it is very nearly a cubic, so both totals
+        follow from the cells' precision-weighted sums.
         """
         variance = self._at_nodes(lambda x: 1 / precision(x))[:, :, 0] @ _VALUES_TO_CUBIC.T
         curve = _VALUES_TO_CUBIC @ self._at_nodes(fit.features) @ fit.root @ fit.coef[:, None]

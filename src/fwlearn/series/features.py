@@ -1,6 +1,9 @@
 """These sets of basis functions have been fitted to the data's knots and ranges.
 
 Calling one maps the points x (n, d) to a design matrix (n, J), with a column for each function.
+
+There are n points, d columns of x and J functions. A surface is a basis for several columns. A
+spike is a value that many rows share, and that has an indicator function of its own.
 """
 
 from collections.abc import Callable
@@ -37,7 +40,11 @@ class Features:
         raise NotImplementedError
 
     def pieces(self) -> tuple[DesignPiece, ...]:
-        """Split the design into runs of columns that other sets of features may share."""
+        """Split the design matrix into blocks of columns, so that bases can share the work.
+
+        Each block is a key, and a function that computes its columns from x. Equal keys give equal
+        columns.
+        """
         key = (id(self),)
         return ((key, self),)
 
@@ -111,9 +118,11 @@ class NaturalFeatures(Features):
         return self._by_sparse_product(scaled)
 
     def _by_sparse_product(self, scaled: Array) -> Array:
-        """Evaluate each row as four powers times the coefficients of the row's cell.
+        """Evaluate the splines at points rescaled to the knots' range, by a sparse matrix product.
 
-        For many rows that is quicker than PPoly, and unlike PPoly it lets other threads run.
+        Each point's powers 0 to 3 multiply the cubic coefficients of the knot interval that holds
+        it. For many rows that is quicker than SciPy's PPoly, and unlike PPoly it lets other threads
+        run.
         """
         spline = self._spline
         cell = _edges_reached(spline.x[1:-1], scaled)
@@ -262,7 +271,7 @@ class CosineFeatures(Features):
 
 @dataclass(frozen=True)
 class Spiked(Features):
-    """This basis adds to a smooth one an indicator for each of the values `spikes`.
+    """This basis is a smooth basis, plus an indicator function for each value in `spikes`.
 
     A spike is a value that many rows share, such as a dose of zero.
     """
@@ -299,7 +308,10 @@ class Surface(Features):
     cells: Array
 
     def cell_of(self, x: Array) -> Array:
-        """Find the position in `cells` of each row's group, or -1 for a group that is not there."""
+        """Find each row's group, which is its combination of the categorical columns' levels.
+
+        The result is the group's position in `cells`, or -1 for a combination that was never seen.
+        """
         if not self.categorical:
             return np.zeros(len(x), int)
         codes = np.vstack([self.cells, x[:, self.categorical]]).astype(int)
@@ -336,7 +348,11 @@ class Surface(Features):
         return groups.T
 
     def _interactions(self, x: Array) -> Array:
-        """Return the products of the tensor in which two or more factors are not constant."""
+        """Compute the interaction columns of the design matrix at x.
+
+        They are the terms of the tensor product, of the groups' indicators and the numeric columns'
+        functions, in which two or more factors are not constant.
+        """
         # The product is built transposed, so that each function's values are contiguous. That is
         # several times quicker.
         product = self._groups(x).T

@@ -1,4 +1,8 @@
-"""Find the influence values of least-squares coefficients."""
+"""Find the influence values of least-squares coefficients.
+
+A design matrix is whitened by a linear map that makes its weighted Gram matrix the identity. The
+whitened coefficients are those of the whitened design. A unit is a cluster, or else a single row.
+"""
 
 from collections.abc import Sequence
 

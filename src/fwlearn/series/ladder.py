@@ -1,4 +1,10 @@
-"""Build the ladder: the sequence of ever larger bases among which the size rule chooses."""
+"""Build the ladder: the sequence of ever larger bases among which the size rule chooses.
+
+Each basis in it is a rung, and the candidates are the rungs that may give the estimate. Intervals
+come from slightly larger rungs. The size rule weighs the candidates by their prediction errors. A
+rung's size is two numbers of functions for each numeric column: `main` in the column's own curve,
+and `tensor` in the interactions. A spike is a value that many rows share.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -26,7 +32,7 @@ class Ladder:
         intervals.
     candidate_count: how many rungs are candidates for the estimate.
     interval_rungs: for each candidate, the positions of the two rungs that give its interval. They
-        are one step larger, so that they can see a bend that the estimate misses.
+        are one step larger, so that they can detect curvature that the estimate misses.
     label: the bases' name in a fit's summary.
     parents: for each candidate, the position of the largest earlier candidate that is no larger
         in any respect, or NO_PARENT.
@@ -56,7 +62,7 @@ class RungSize(NamedTuple):
 
 
 class BasisBuilder:
-    """A builder makes one family's functions for the given columns, at any size.
+    """A builder makes bases of any size from one family, such as splines, for given columns.
 
     spikes: for each numeric column, the values that get a function of their own.
     margins: for each numeric column, the distribution of its other values.
@@ -122,7 +128,10 @@ class BasisBuilder:
         )
 
     def width(self, size: int, tensor: int = 1) -> int:
-        """Count the most functions that `surface` can give for these sizes."""
+        """Count the most functions that a basis for all the columns can have at a given size.
+
+        Each numeric column has `size` functions in its own curve, and `tensor` in the interactions.
+        """
         groups = len(self.overview.cells)
         distinct_counts = [len(margin.values) for margin in self.margins.values()]
         if isinstance(self.basis, RandomFeatures) and groups == 1 and len(distinct_counts) > 1:
@@ -216,7 +225,7 @@ class _SizePlanner:
         return list(dict.fromkeys(capped))
 
     def _sizes_for_rule(self) -> list[RungSize]:
-        """List every size for which there are enough rows."""
+        """List the basis sizes that the size rule may choose among, given the number of rows."""
         overview = self.builder.overview
         top_size = max(TUNING.least_top_size, TUNING.size_per_cube_root * overview.rows ** (1 / 3))
         if self.is_joint:
@@ -245,10 +254,10 @@ class _SizePlanner:
         return RungSize(size, tensor)
 
     def interval_sizes(self, candidate: RungSize) -> tuple[RungSize, RungSize]:
-        """Find the two sizes whose mean gives a candidate's interval.
+        """Find the two larger basis sizes whose fits are averaged for a candidate's interval.
 
-        They differ only for an additive candidate. The first interaction multiplies the size, so
-        it comes in by half: one of the two has it, and the other stays additive.
+        They differ only for an additive candidate. Adding interactions multiplies the number of
+        functions, so only one of the two gets them, and the other stays additive.
         """
         next_tensor = _next_size(self.tensor_sizes, candidate.tensor)
         first = self._step_up(candidate, next_tensor if candidate.tensor > 1 else 1)
@@ -256,7 +265,11 @@ class _SizePlanner:
         return first, second
 
     def _step_up(self, candidate: RungSize, tensor: int) -> RungSize:
-        """Find the largest step up from a candidate for which there is room, or else stay there."""
+        """Choose a basis size larger than a candidate's, from which to compute its interval.
+
+        `tensor` is the size wanted in the interactions. If the larger basis would have too many
+        functions, the candidate's own size is returned.
+        """
         most_functions = min(
             self.builder.overview.rows / TUNING.rows_per_interval_function, TUNING.max_functions
         )
@@ -282,7 +295,11 @@ class _SizePlanner:
 
 
 def _parents(sizes: Sequence[RungSize]) -> tuple[int, ...]:
-    """Find, for each of these increasing sizes, the last earlier one with no larger a tensor."""
+    """Find, for each candidate size, the smaller candidate toward which its fit is shrunk.
+
+    The sizes are in increasing order. Each gets the position of the last earlier one whose `tensor`
+    is no larger, or NO_PARENT if there is none.
+    """
     parents = []
     for position, size in enumerate(sizes):
         smaller = [k for k in range(position) if sizes[k].tensor <= size.tensor]
@@ -291,7 +308,7 @@ def _parents(sizes: Sequence[RungSize]) -> tuple[int, ...]:
 
 
 def _next_size(sizes: tuple[int, ...], size: int) -> int:
-    """Return the first of `sizes` above `size`, or continue their growth if there is none."""
+    """Return the first of `sizes` above `size`, or a fixed multiple of `size` if none is larger."""
     beyond_list = round(TUNING.size_growth * size) + 1
     return next((listed for listed in sizes if listed > size), beyond_list)
 

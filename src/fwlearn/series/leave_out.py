@@ -2,6 +2,10 @@
 
 A unit is a cluster, or else a single row. If its block of the hat matrix is H and its residuals
 are e, then the fit without it leaves it the residuals (I - H)^-1 e.
+
+The whitened design is the design matrix in coordinates in which its weighted Gram matrix is the
+identity. A row's retention generalises one minus its leverage to clusters, and is 0 where the other
+units say nothing about the row. A fit's centre is the constant that was subtracted from y.
 """
 
 import numpy as np
@@ -19,7 +23,9 @@ FULL_LEVERAGE = 1 - 1e-7
 def leave_out(
     chunk: Chunk, whitened: Array, weight: Array, residuals: Array
 ) -> tuple[Array, Array]:
-    """Turn the residuals (n, k) of k targets into those of a fit without each row's unit.
+    """Turn least-squares residuals into those of a fit without each row's unit.
+
+    `residuals` has a row for each of n rows, and a column for each of k outcomes.
 
     Return these left-out residuals (n, k), and each row's retention (n,). The retention is
     1 / (1 + l), where l = diag (I - H)^-1 - 1 is the row's leverage among the other units' rows,
@@ -35,7 +41,7 @@ def leave_out(
 def _leave_cluster_out(
     chunk: Chunk, whitened: Array, weight: Array, residuals: Array
 ) -> tuple[Array, Array]:
-    """Find the left-out residuals and the retentions of `leave_out` for clustered rows."""
+    """Find each row's residual from a fit without its cluster, and the row's retention."""
     root_weight = np.sqrt(weight)[:, None]
     design = whitened * root_weight
     left_out = residuals * root_weight
@@ -81,10 +87,10 @@ def _by_inversion(design: Array, residuals: Array) -> tuple[Array, Array]:
 
 
 def _inverse_of_complement(matrices: Array) -> Array:
-    """Invert I - M for each matrix M of a stack.
+    """Invert the identity minus each of a stack of square matrices.
 
-    A nudge keeps it invertible for a cluster that alone supports some direction. The rows of such
-    a cluster are then recognised by their retention, which is nearly zero.
+    A tiny ridge keeps the difference invertible when one cluster alone determines a coefficient.
+    The rows of such a cluster are then recognised by their retention, which is nearly zero.
     """
     return np.linalg.inv((1 + 1e-12) * np.eye(matrices.shape[1]) - matrices)
 
@@ -103,7 +109,9 @@ def left_out_predictions(
     shrink: bool,
     toward: Array | None = None,
 ) -> tuple[Array, Array]:
-    """Predict each row from the fit without its unit, and give its least-squares residual there.
+    """Predict each row from a fit without its unit, and give its left-out residual.
+
+    The residual is that of plain least squares, even if the prediction is shrunk.
 
     total_weight: the sum of all weights, if the centre is a mean. The unit is then left out of
         that mean too.

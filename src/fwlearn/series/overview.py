@@ -1,4 +1,9 @@
-"""Gather what the bases need to know about the columns that the curve is a function of."""
+"""Gather what the bases need to know about the columns that the curve is a function of.
+
+The target rows are the rows of the population that the curve describes. A group is a combination of
+the categorical columns' levels. A chunk is one batch of rows, and a unit is a cluster or else a
+row.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -31,9 +36,10 @@ class Margin:
         return cls(values, np.maximum(tallies, counts.min(initial=1)))
 
     def spikes(self) -> Array:
-        """Find the values that many rows share, and that stand far above their neighbours.
+        """Find the values that many rows share, far more than share the neighbouring values.
 
-        Several of them inside the range are a sign of rounding, and those are not returned.
+        A dose of zero is an example. Several such values inside the range are a sign of rounding,
+        and those are not returned.
         """
         padded = np.pad(self.counts, 1)
         tall = self.counts >= TUNING.spike_height * np.maximum(padded[:-2], padded[2:])
@@ -90,7 +96,9 @@ class Overview:
 
     @property
     def effective_rows(self) -> float:
-        """Count the independent, equally weighted normal rows that would tell a variance as well.
+        """Compute the effective sample size for estimating the variance of y.
+
+        That is how many independent, equally weighted normal rows would estimate it as precisely.
 
         Uneven weights, a small arm and rare events all raise the kurtosis, which for a normal is 3.
         """
@@ -113,16 +121,16 @@ class Overview:
 
     @property
     def plentiful(self) -> bool:
-        """Return whether the rows are so many that leverage alone tells the degrees of freedom.
+        """Say whether there are enough rows to take degrees of freedom from leverage alone.
 
-        That saves a pass over them.
+        That saves the pass over the rows that Satterthwaite's approximation needs.
         """
         if self.sample.clustered or len(self.cells) != 1:
             return False
         return self.effective_rows > TUNING.plentiful_rows
 
     def point_in_each_group(self, columns: Columns) -> Array:
-        """Make one point for each row of `cells`, with the numbers of the first sampled row."""
+        """Make one row of x for each group, with the numeric values of the first sampled row."""
         points = np.repeat(self.sample.x[:1], len(self.cells), axis=0)
         points[:, columns.categorical] = self.cells
         return points
@@ -150,7 +158,7 @@ class _ChunkTotals(NamedTuple):
 
 
 def overview_of(parts: Parts[Chunk], levels: tuple[int, ...]) -> Overview:
-    """Total the rows and sample them.
+    """Summarise the rows by their counts, their columns' ranges, their groups and a sample.
 
     `levels` gives each column's number of levels, or 0 for a numeric column.
     """
@@ -176,7 +184,10 @@ def overview_of(parts: Parts[Chunk], levels: tuple[int, ...]) -> Overview:
 
 
 def _totals_of(chunk: Chunk, categorical: Array) -> _ChunkTotals:
-    """Total one chunk, whose categorical columns are at the positions `categorical`."""
+    """Count one chunk's rows and units, and find its columns' ranges and its groups.
+
+    `categorical` holds the positions of the categorical columns.
+    """
     target = _target_rows(chunk)
     target_rows = _row_count(target)
     cluster_weights = chunk.by_unit(chunk.weight) if chunk.clustered else np.empty(0)
@@ -192,12 +203,12 @@ def _totals_of(chunk: Chunk, categorical: Array) -> _ChunkTotals:
 
 
 def _row_count(chunk: Chunk) -> float:
-    """Count the rows, with all the copies that each stands for."""
+    """Count a chunk's rows, each as many times as its frequency weight if it has one."""
     return len(chunk) if chunk.copies is None else chunk.copies.sum()
 
 
 def _target_rows(chunk: Chunk) -> Chunk:
-    """Keep the rows that the curve is about."""
+    """Keep a chunk's target rows, by dropping any whose weight in the target is zero."""
     return chunk if chunk.target_weight is None else chunk.take(chunk.target_weight > 0)
 
 

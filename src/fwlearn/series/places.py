@@ -1,4 +1,8 @@
-"""Describe a region of the `by` columns in words."""
+"""Describe a region of the `by` columns in words.
+
+The `by` columns are those that the curve is a function of. A region is a set of their values at
+which the data are too few to estimate the curve.
+"""
 
 from collections.abc import Sequence
 
@@ -12,7 +16,7 @@ _LEVELS_NAMED = 5  # A longer list of levels ends in "or ...".
 
 
 def describe_region(region: Region, axes: Sequence[Axis]) -> str:
-    """Say where a region is, and what is lacking there.
+    """Describe a region in words: the conditions that define it, and the data that it lacks.
 
     An example is "age above 48 (0 rows with treat = 1 among 2,102 rows)".
     """
@@ -31,7 +35,7 @@ def describe_region(region: Region, axes: Sequence[Axis]) -> str:
 
 
 def _levels_between(axis: Axis, low: float, high: float) -> str:
-    """Name the levels whose codes lie strictly between the ends, as in "grade = 3 or 4"."""
+    """Name the levels whose codes lie strictly between `low` and `high`, as in "grade = 3 or 4"."""
     inside = [level for code, level in enumerate(axis.levels) if low < code < high]
     named = " or ".join(inside[:_LEVELS_NAMED])
     if len(inside) > _LEVELS_NAMED:

@@ -1,4 +1,9 @@
-"""Estimate the precision 1 / Var(y | x), smoothly and within bounds, to weight the rows by."""
+"""Estimate the precision 1 / Var(y | x), smoothly and within bounds, to weight the rows by.
+
+The log precision is a sum of one piecewise linear term for each column, stored as its heights at
+some knots. It is learned by gamma regression of magnitudes, which are the absolute or squared
+residuals of a flexible first fit, called the pilot.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -39,14 +44,14 @@ class Precision:
     level: float = 0.0
 
     def unbounded_log(self, x: Array) -> Array:
-        """Sum the columns' terms at x, before the bounds and the level are applied."""
+        """Compute the log precision at x, before it is clipped to its bounds and normalised."""
         total = np.zeros(len(x))
         for column, (knots, heights) in enumerate(zip(self.knots, self.heights, strict=True)):
             total += np.interp(x[:, column], knots, heights)
         return total
 
     def from_log(self, unbounded_log: Array) -> Array:
-        """Turn sums of the columns' terms into bounded factors."""
+        """Turn raw log precisions into factors on the rows' weights, clipped and normalised."""
         return np.exp(np.clip(unbounded_log, *np.log(WEIGHT_BOUNDS)) + self.level)
 
     def __call__(self, x: Array) -> Array:
@@ -54,7 +59,7 @@ class Precision:
 
 
 def fit_precision(columns: Columns, overview: Overview) -> Precision:
-    """Estimate the precision of y from the residuals of a generous pilot fit to the sample."""
+    """Estimate the precision of y from the residuals of a flexible spline fit to sampled rows."""
     sample = overview.sample
     if sample.counts.sum() < TUNING.variance_fewest_rows or not columns.numeric:
         return Precision()
@@ -66,7 +71,7 @@ def fit_precision(columns: Columns, overview: Overview) -> Precision:
 
 
 def is_sparse(y: Array, counts: Array) -> bool:
-    """Return whether many rows sit at one end of y, as with events, counts and spending."""
+    """Say whether many rows share y's least or greatest value, as with events or spending."""
     rows_at_one_end = max(counts @ (y == y.min()), counts @ (y == y.max()))
     return bool(rows_at_one_end >= TUNING.sparse_share * counts.sum())
 
@@ -96,7 +101,11 @@ def precision_of(
 
 
 def _without_cushion(heights: Array, knots: Array, x: Array, weight: Array) -> Array:
-    """Take the cushion back out of one column's log precisions at its knots."""
+    """Correct one column's log precisions for the constant added to the squared residuals.
+
+    That constant, the cushion, keeps the fitted log variance finite where most residuals are zero.
+    `heights` holds the log precisions at the `knots`.
+    """
     mean_variance = np.average(np.exp(-np.interp(x, knots, heights)), weights=weight)
     cushioned = np.exp(-heights) / mean_variance
     relative_variance = (1 + TUNING.sparse_cushion) * cushioned - TUNING.sparse_cushion
@@ -106,9 +115,10 @@ def _without_cushion(heights: Array, knots: Array, x: Array, weight: Array) -> A
 def inverse_mean(
     columns: Columns, overview: Overview, sample: Chunk, magnitude: Array, power: float
 ) -> Precision:
-    """Estimate E[magnitude | x]^-power, up to a factor, for a magnitude that is never negative.
+    """Estimate weights inversely proportional to a power of a magnitude's conditional mean.
 
-    Gamma regressions on the ranks of x, from flat to flexible, are averaged by their evidence.
+    They are E[magnitude | x]^-power, up to a factor. The magnitude must not be negative. Gamma
+    regressions on the ranks of x, from flat to flexible, are averaged by their penalised deviances.
     """
     row_count = sample.counts.sum()
     weight = sample.weight / sample.weight.sum()
@@ -202,7 +212,10 @@ def _shares_by_evidence(models: Sequence[_MagnitudeModel]) -> Array:
 
 
 def _normalised(knots: Sequence[Array], heights: Sequence[Array], sample: Chunk) -> Precision:
-    """Make a precision whose terms average 0 over the sample, and whose factors average 1."""
+    """Build a `Precision` from each column's log precisions at its knots, and normalise it.
+
+    Over the sample, each column's term then averages 0, and the factors on the weights average 1.
+    """
     weight = sample.weight / sample.weight.sum()
     centered = tuple(
         column_heights - weight @ np.interp(x, column_knots, column_heights)
@@ -214,7 +227,7 @@ def _normalised(knots: Sequence[Array], heights: Sequence[Array], sample: Chunk)
 
 
 def _pilot_basis(builder: BasisBuilder, row_count: float) -> Features:
-    """Build the largest of the pilot's bases for which there are enough rows."""
+    """Build the largest spline basis for the pilot fit that the number of rows allows."""
     is_additive = len(builder.columns.numeric) > TUNING.pilot_max_tensor_columns
     for size in TUNING.pilot_sizes:
         tensor = 1 if is_additive else min(size, TUNING.pilot_tensor_size)
@@ -226,7 +239,7 @@ def _pilot_basis(builder: BasisBuilder, row_count: float) -> Features:
 
 
 def pilot_residuals(columns: Columns, overview: Overview, y: Array) -> Array:
-    """Fit generous splines to y on the sample, and return the residuals, scaled up for leverage."""
+    """Fit flexible splines to y on the sample, and return the residuals, scaled up for leverage."""
     sample = replace(overview.sample.plain(), y=y)
     builder = BasisBuilder(NaturalSpline(), columns, overview)
     basis = _pilot_basis(builder, min(sample.counts.sum(), overview.rows))

@@ -1,4 +1,8 @@
-"""Regions mark the places among the `by` columns about which the data say nothing."""
+"""Regions mark the places among the `by` columns about which the data say nothing.
+
+The `by` columns, x, are those that the curve is a function of. A region may have a guess, which is
+the value that the nuisance models alone predict for its rows.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass

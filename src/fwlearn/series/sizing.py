@@ -1,9 +1,13 @@
-"""Weigh the sizes of a ladder by their estimated risks.
+"""Weigh least-squares fits of different sizes by their estimated risks.
 
 A size's risk is Mallows's criterion, in the form that allows for uneven noise:
 its residual sum of squares, plus twice the noise that it has fitted. It judges a size at the rows
 that were seen. Leave-out errors would instead judge how it extrapolates to the few farthest rows,
 and along a long tail those would outvote all the others.
+
+A size is one candidate basis, and its share is its weight in the average of the fits. The noise is
+the variance that one basis function fits. A size's scores are three sums: its risk, that noise, and
+the number of its functions that a single unit (a cluster, or else a row) determines.
 """
 
 from collections.abc import Sequence
@@ -38,7 +42,7 @@ class Sizing:
     def weights(
         self, fits: Sequence[Solved], overview: Overview, cell_sums: CellSums | None
     ) -> tuple[Array, Array]:
-        """Give each size's share in the estimate, and its share in the interval."""
+        """Compute each fit's weight in the averaged estimate, and its weight in the interval."""
         if overview.sample.clustered:
             cell_sums = None  # Sums by cell know nothing of clusters.
         is_surface = len(overview.low) > 1
@@ -58,11 +62,14 @@ class Sizing:
         )
 
     def _scores(self, fits: Sequence[Solved]) -> Array:
-        """Score each size on every row. A size gets the three numbers that `_score` describes."""
+        """Compute each fit's three scores, including its risk, in one pass over all the rows."""
         return total_by_block(self.parts, lambda block: self._block_scores(block, fits))
 
     def _scores_by_cell(self, fits: Sequence[Solved], cell_sums: CellSums) -> Array:
-        """Score each size from the sums by cell, and row by row only where leverage is large."""
+        """Compute each fit's three scores from sums within the intervals between the knots.
+
+        Only the intervals in which leverage is large are scored row by row.
+        """
         cell_risks, has_large_leverage = zip(*map(cell_sums.risks, fits), strict=True)
         needs_rows = np.any(has_large_leverage, axis=0)
         trusted_risks = np.array(cell_risks)[:, ~needs_rows]
@@ -74,7 +81,7 @@ class Sizing:
         return scores
 
     def _block_scores(self, block: Chunk, fits: Sequence[Solved]) -> Array:
-        """Score each size on one block of rows."""
+        """Compute one block of rows' contribution to the three scores of each fit."""
         weight = block.weight * self.precision(block.x)
         designs = whitened_designs(fits, block.x)
         return np.array(
@@ -85,10 +92,10 @@ class Sizing:
         )
 
     def _score(self, block: Chunk, weight: Array, fit: Solved, whitened: Array) -> list[float]:
-        """Give one block's part of the three numbers that score a size.
+        """Compute one block of rows' contribution to the three scores of one fit.
 
-        The first is the size's risk. The second is the noise that one function fits. The third is
-        the number of functions that rest on a single unit, whose noise no residual can show.
+        The first is the fit's risk. The second is the noise that one function fits. The third is
+        the number of functions that a single unit determines, whose noise no residual can show.
         """
         residual = block.y - fit.center - whitened @ fit.coef
         left_out, retention = leave_out(block, whitened, weight, residual[:, None])
@@ -108,7 +115,7 @@ class Sizing:
     def _risks_of_contenders(
         self, fits: Sequence[Solved], negligible: float
     ) -> tuple[Array, float]:
-        """Find the risks and the noise, but score only sizes that could matter.
+        """Estimate the fits' risks and the noise, skipping fits whose weight would be negligible.
 
         Each score costs a pass. A size's risk is its residual sum, which is free, plus about twice
         the noise for each function. A size is passed over, and given an infinite risk, if its
@@ -150,9 +157,10 @@ class Sizing:
 
 
 def _risks_and_noise(scores: Array) -> tuple[Array, float]:
-    """Turn the sizes' scores into their whole risks, and the noise that one function fits.
+    """Compute each size's risk from its scores, and the noise that one function fits.
 
-    That noise is taken at the best size.
+    That noise is taken at the best size. Each function that a single unit determines adds twice the
+    noise to the risk, since no residual shows it.
     """
     risks, noises, unseen_functions = scores.T
     best = int(np.argmin(risks + 2 * noises * unseen_functions))
@@ -164,9 +172,10 @@ def _risks_and_noise(scores: Array) -> tuple[Array, float]:
 def _cluster_noise(
     influence: Array, left_out_influence: Array, fit: Solved, total_weight: float
 ) -> float:
-    """Estimate the mean variance of the whitened coefficients from the clusters' influence on them.
+    """Estimate the variance that one basis function fits, when the rows are clustered.
 
-    The constant's coefficient is left out, since all sizes share it.
+    It is the coefficients' mean sandwich variance, in coordinates in which the Gram matrix is the
+    identity. The constant's coefficient is left out, since all sizes share it.
     """
     total_variance = np.sum(influence * left_out_influence)
     constant_variance = (influence @ fit.ones) @ (left_out_influence @ fit.ones) / total_weight
@@ -174,7 +183,10 @@ def _cluster_noise(
 
 
 def all_weight_on_best(errors: Array) -> Array:
-    """Give the best size all the weight. Of sizes that tie within rounding, the smallest wins."""
+    """Give weight 1 to the size with the least error, and 0 to the others.
+
+    Of sizes that tie within rounding, the smallest wins.
+    """
     return np.eye(len(errors))[np.argmin(_excess(errors))]
 
 

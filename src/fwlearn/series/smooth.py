@@ -1,4 +1,11 @@
-"""Fit a ladder of bases, weigh its sizes, and predict with their average."""
+"""Fit a ladder of bases, weigh its sizes, and predict with their average.
+
+A ladder is a list of ever larger bases, called rungs. Its candidates are the rungs that may give
+the estimate, and the size rule weighs them by their prediction errors. Intervals come from larger
+rungs. Where data are thin, a fit is shrunk toward a smaller fit, its parent, or else toward the
+centre, which is the mean of y or zero. The precision is a factor on each row's weight, proportional
+to 1 / Var(y | x). The paper is that of Yang, Kuchibhotla and Tchetgen Tchetgen.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -95,7 +102,7 @@ class Smooth:
         return result
 
     def with_ancestors(self, marked: Array) -> Array:
-        """Extend a mask of fits to every fit that a marked one is shrunk toward, at any remove."""
+        """Extend a mask of fits to include their parents, their parents' parents, and so on."""
         marked = marked.copy()
         for position, parent in reversed(list(enumerate(self.parents))):
             if marked[position] and parent != NO_PARENT:
@@ -103,7 +110,10 @@ class Smooth:
         return marked
 
     def only(self, kept: Array) -> Self:
-        """Keep the marked fits. One whose parent goes is then shrunk toward the centre."""
+        """Drop the fits that the mask `kept` does not mark.
+
+        A fit whose parent is dropped is then shrunk toward the centre.
+        """
         positions = np.flatnonzero(kept).tolist()
         renumbered = {old: new for new, old in enumerate(positions)}
         return replace(
@@ -198,7 +208,10 @@ class _SolvedLadder:
 def _solve_ladder(
     parts: Parts[Chunk], ladder: Ladder, overview: Overview, precision: Precision, center: bool
 ) -> _SolvedLadder:
-    """Fit the rungs of a ladder, from sums by cell where those can serve."""
+    """Fit the bases of a ladder by weighted least squares.
+
+    Splines in one column of many rows are fitted from sums between their knots, which is quicker.
+    """
     edges = cell_edges(ladder.rungs, precision, overview)
     if edges is None:
         mean, total_weight = weighted_center(parts, precision, center)
@@ -217,7 +230,7 @@ def _solve_ladder(
 
 
 def _parents_in_use(ladder: Ladder, settings: SmootherSettings) -> tuple[int, ...]:
-    """Return what each candidate is shrunk toward under these settings."""
+    """Return the position of each candidate's parent, or NO_PARENT if the settings use none."""
     # A fit that is shrunk toward the mean misses every far row of a curve that keeps growing.
     if settings.center and settings.shrink:
         return ladder.parents
@@ -271,13 +284,16 @@ def _apply_size_rule(
 
 
 def _interval_shares(ladder: Ladder, candidate_shares: Array) -> Array:
-    """Find each rung's weight in the interval: a candidate gives half to each of its two rungs."""
+    """Compute each rung's weight in the interval from the candidates' weights.
+
+    A candidate passes half of its weight to each of the two rungs that give its interval.
+    """
     halves = np.repeat(candidate_shares, 2) / 2
     return np.bincount(np.ravel(ladder.interval_rungs), halves, len(ladder.rungs))
 
 
 def refitted(smooth: Smooth, parts: Parts[Chunk], center: bool) -> Smooth:
-    """Fit the same sizes, with the same weights, to other outcomes."""
+    """Refit a smoother to other outcomes, keeping its bases and their weights in the average."""
     estimate = replace(smooth, shares=smooth.chosen, wider=smooth.chosen)
     estimate = estimate.only(estimate.with_ancestors(estimate.chosen > 0))
     mean, _ = weighted_center(parts, smooth.precision, center)
@@ -287,12 +303,12 @@ def refitted(smooth: Smooth, parts: Parts[Chunk], center: bool) -> Smooth:
 
 
 def _agreeing_with_mean(smooth: Smooth, parts: Parts[Chunk], cell_sums: CellSums | None) -> Smooth:
-    """Benchmark the curve, so that its mean over the rows is the mean of y.
+    """Add an offset to the curve, so that its mean over the rows equals the mean of y.
 
-    Precision weights make a small basis follow the quiet rows. What it then misses of the mean is
-    shared among the rows in proportion to their variances, which is the change that weighted least
-    squares minds least (Wang, Fuller and Qu 2008). It vanishes where the noise is even, and as the
-    basis grows.
+    With precision weights, a small basis mostly fits the rows of low variance, and can miss the
+    mean. The shortfall is shared among the rows in proportion to their variances, which is the
+    change that adds least to the weighted sum of squares (Wang, Fuller and Qu 2008). It vanishes
+    where the variance is constant, and as the basis grows.
     """
     if not any(heights.any() for heights in smooth.precision.heights):
         return smooth
@@ -314,7 +330,10 @@ def _agreeing_with_mean(smooth: Smooth, parts: Parts[Chunk], cell_sums: CellSums
 
 
 def _predicting_from_halves(smooth: Smooth, halvings: Sequence[Halving]) -> Smooth:
-    """Make the estimate the mean of each halving's winner, as the paper's Algorithm 1 has it."""
+    """Make a smoother predict with the mean of the best fits to random halves of the rows.
+
+    Each halving's best fit was chosen on its other half, as in the paper's Algorithm 1.
+    """
     fits = list(smooth.fits)
     parents = list(smooth.parents)
     shares = np.zeros(len(fits))
@@ -339,10 +358,10 @@ def _predicting_from_halves(smooth: Smooth, halvings: Sequence[Halving]) -> Smoo
 def _merge_similar_surfaces(
     wider: Array, chosen: Array, rungs: Sequence[Features], point: Array
 ) -> Array:
-    """Move a large surface's weight in the interval to a slightly larger one, which saves a fit.
+    """Save fits by merging the interval's weights on multi-column bases of nearly equal size.
 
-    Large surfaces that differ by a few functions give the same interval. Those that are part of
-    the estimate are left alone.
+    Large bases that differ by a few functions give the same interval, so the smaller one's weight
+    moves to the larger. Those that are part of the estimate are left alone.
 
     wider, chosen: each rung's weight in the interval, and in the estimate.
     point: any one row of x, at which the rungs' functions are counted.
@@ -363,7 +382,7 @@ def _merge_similar_surfaces(
 
 
 def with_local_weights(parts: Parts[Chunk], smooth: Smooth) -> Smooth:
-    """Make the shrinkage follow the sampling weights, by setting each fit's `local_weight`.
+    """Adapt each fit's shrinkage to the sampling weights of the rows near each point.
 
     The Forster-Warmuth formula adds an extra row at x, which must weigh as much as its neighbours.
     With the overall mean weight it would swamp an oversampled group, whose weights are small.

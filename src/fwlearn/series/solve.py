@@ -2,6 +2,10 @@
 
 With G the Gram matrix and l(x) = phi(x)' G^-1 phi(x), Sherman-Morrison turns the paper's
 formula into FW(x) = OLS(x) / (1 + l(x))^2, so one factorisation serves every x.
+
+Here phi(x) holds the J basis functions at x, and l(x) is the leverage. The formula shrinks toward
+the centre, a constant that was subtracted from y, or toward a smaller fit, called the parent. The
+whitened design is the design matrix in coordinates in which G is the identity.
 """
 
 from collections import Counter
@@ -170,7 +174,10 @@ def _joined(blocks: list[Array]) -> Array:
 def normal_equations(
     chunk: Chunk, rungs: Sequence[Features], center: float, weigh: Weigh
 ) -> list[tuple[Array, Array]]:
-    """Sum each basis's Gram matrix and moments over a chunk, as `Solved.of` takes them."""
+    """Compute one chunk of rows' contribution to the normal equations of each basis.
+
+    Each basis gets its weighted Gram matrix, and its cross-products with y - center and with 1.
+    """
     root_weight = np.sqrt(chunk.weight * weigh(chunk.x))[:, None]
     targets = root_weight * np.column_stack([chunk.y - center, np.ones(len(chunk))])
     keys_by_rung = [[key for key, _ in rung.pieces()] for rung in rungs]
@@ -208,7 +215,7 @@ def solve(
 
 
 def weighted_center(parts: Parts[Chunk], weigh: Weigh, center: bool = True) -> tuple[float, float]:
-    """Give the centre, which is the weighted mean of y or else zero, and the total weight."""
+    """Return the weighted mean of y, or zero if `center` is false, and the total weight."""
 
     def sums(block: Chunk) -> tuple[float, float]:
         weight = block.weight * weigh(block.x)

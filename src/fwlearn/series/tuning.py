@@ -103,8 +103,8 @@ class SeriesTuning:
     more (judgement)."""
 
     merge_size_ratio: float = 0.85
-    """Two such surfaces are merged if the smaller has this share of the larger one's functions
-    (judgement)."""
+    """Two surfaces that only give the interval are merged if the smaller has this share of the
+    larger one's functions (judgement)."""
 
     halvings: int = 5
     """The split rule halves the rows this many times. It is K of the paper's Algorithm 1

@@ -1,4 +1,8 @@
-"""Choose one size by how well it predicts rows that it was not fitted to."""
+"""Choose one size by how well it predicts rows that it was not fitted to.
+
+A size is one of the candidate bases, and a ladder is the list of them from small to large. The
+paper is that of Yang, Kuchibhotla and Tchetgen Tchetgen.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -71,7 +75,10 @@ class Validation:
         return all_weight_on_best(total_by_block(self.parts, squared_errors))
 
     def on_halves(self, rungs: Sequence[Features], seed: int) -> list[Halving]:
-        """Fit on a random half, choose on the other, and repeat: the paper's Algorithm 1."""
+        """Fit every basis to a random half of the rows, and choose the best on the other half.
+
+        This is repeated for several random halvings, as in the paper's Algorithm 1.
+        """
         first_seed = TUNING.halvings * seed
         return [self._on_half(rungs, first_seed + k) for k in range(TUNING.halvings)]
 

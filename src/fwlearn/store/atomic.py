@@ -1,4 +1,7 @@
-"""Write files so that each appears whole or not at all."""
+"""Write files so that each appears whole or not at all.
+
+Each is first written to a draft, a temporary file in the same folder, which is then renamed.
+"""
 
 import os
 import shutil
@@ -82,7 +85,7 @@ def _is_stream(path: Path) -> bool:
 
 @contextmanager
 def _open_like(draft: Path, target: Path) -> Iterator[BinaryIO]:
-    """Create and open a draft, which is never open to more readers than the file it replaces."""
+    """Create and open a draft, with permissions no wider than those of the file it replaces."""
     replaces = target.is_file()
     mode = 0o600 if replaces else 0o666
     with open(draft, "xb", opener=lambda path, flags: os.open(path, flags, mode)) as file:

@@ -59,7 +59,7 @@ def _encode_array(values: Array) -> dict[str, Any]:
 
 
 def decode(value: Any) -> Any:
-    """Rebuild what `encode` was given, except that every list comes back as a tuple."""
+    """Rebuild a record, an array or a plain value from its JSON form. Lists become tuples."""
     if isinstance(value, list):
         return tuple(map(decode, value))
     if not isinstance(value, dict):

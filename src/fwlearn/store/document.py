@@ -1,6 +1,9 @@
 """A saved file is JSON with a version and a checksum. docs/saved-fits.md specifies it.
 
 The header is the file's format, version and checksum. Its content is everything else.
+
+A file holds one fit, a policy (a treatment rule), or a family of fits: one for each arm, quantile
+or horizon.
 """
 
 import hashlib

@@ -45,7 +45,7 @@ class Entry:
 
 
 def _entry(tag: str, record: type, same_name: str, **renamed: str) -> Entry:
-    """Describe how a class of record is saved.
+    """Build the `Entry` that gives a record class's tag and keys in a saved file.
 
     `same_name` lists, with spaces between them, the keys whose attributes have the same name. Each
     further argument is written `key="attribute"`.

@@ -1,6 +1,9 @@
 """Bring the content of an older saved file up to today's format.
 
 The functions here work on the JSON, and not on the classes, which may have changed since.
+
+A record is a JSON object with a "type". The formats are numbered from 1. A wording record holds the
+phrases that describe a fit, and a horizon is the time at which a survival outcome is compared.
 """
 
 import re
@@ -16,12 +19,15 @@ _EMPTY = {"type": "mapping", "items": []}
 
 
 def _design(curve: dict[str, Any]) -> dict[str, Any]:
-    """Return the design that format 2 implied, which knew only the curve's number of units."""
+    """Build the sampling design record for a curve saved in format 2, from its number of units."""
     return {"type": "design", "df": max(curve["units"] - 1, 1), "free": 1.0, "small_sample": True}
 
 
 def _units(member: dict[str, Any]) -> list[dict[str, Any]]:
-    """Collect Satterthwaite's matrices, which format 2 kept with each of the smoother's fits."""
+    """Collect a smoother's matrices for Satterthwaite's degrees of freedom from a format 2 file.
+
+    That format kept them with each of the smoother's least-squares fits.
+    """
     smooth = member["smooth"]
     # Only the fits to all rows have a share in the estimate's sizes or in the interval's.
     shares = decode(smooth["chosen"]) + decode(smooth["wider"])
@@ -60,12 +66,12 @@ def _ratio_name(wording: dict[str, Any]) -> str:
 
 
 def _units_counted(wording: dict[str, Any]) -> str:
-    """Say what the study's size counts, which is units in a panel and otherwise rows."""
+    """Name what an old fit's sample size counts: "units" in a panel, and otherwise "rows"."""
     return "units" if "difference-in-differences" in wording["method"] else "rows"
 
 
 def _timeless_quantity(wording: dict[str, Any]) -> str:
-    """Return the quantity's name without its horizon, or nothing if it has no horizon."""
+    """Strip the horizon from the name of the estimated quantity, or return "" if it has none."""
     if not wording["time"]:
         return ""
     before_horizon = wording["quantity"].rpartition(f" {wording['time']} = ")[0]
@@ -73,7 +79,7 @@ def _timeless_quantity(wording: dict[str, Any]) -> str:
 
 
 def _timeless_measure(wording: dict[str, Any]) -> str:
-    """Read the measure without its horizon from the axis label, if there is a horizon."""
+    """Read the outcome measure's name from the axis label, or return "" if there is no horizon."""
     return wording["axis"].removeprefix("Effect on the ") if wording["time"] else ""
 
 

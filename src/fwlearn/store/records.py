@@ -1,4 +1,8 @@
-"""These records hold all that a fit knows once its rows are gone. They are what is saved."""
+"""These records hold all that a fit knows once its rows are gone. They are what is saved.
+
+The `by` columns are those that the fitted curve is a function of. A learned basis replaces many of
+them by a few models' predictions of the effect.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -22,7 +26,7 @@ from fwlearn.tables.axis import Axis
 
 @dataclass(frozen=True)
 class Range:
-    """A range holds the bounds on a quantity that the data cannot pin down, and an interval.
+    """A range holds the bounds on a partly identified quantity, and a confidence interval.
 
     least: the least that the quantity could be.
     most: the most that it could be.
@@ -183,7 +187,7 @@ class Candidate:
 
 @dataclass(frozen=True)
 class Ranking:
-    """A ranking says how well the held-out effects follow the order that was learned for them.
+    """A ranking says how well the predicted effects order the effects in held-out rows.
 
     groups: the mean effect in each group of rows, from the lowest predicted to the highest.
     shares: the share of rows that is treated at each point of the targeting curve.
@@ -286,20 +290,26 @@ class Result:
 
     @property
     def arm_names(self) -> list[str]:
-        """List the arms' names with the treated first, which is the order of the counts."""
+        """List the arms' names with the treated first, as in the tables of rows and events."""
         if self.wording.arms:
             return [arm.removeprefix("with ") for arm in reversed(self.wording.arms)]
         return [record["arm"] for record in self.tables.get("counts", [])]
 
     @property
     def headline(self) -> str:
-        """Name the marginal ratio that is reported first under a link, or return "" if none is."""
+        """Name the marginal ratio to report first: "ratio", "odds_ratio", or "" if there is none.
+
+        There is one only if the curve itself is on a ratio scale.
+        """
         name = "odds_ratio" if self.wording.ratio_name == ODDS_RATIO else "ratio"
         return name if self.wording.ratio and name in self.marginal else ""
 
     @property
     def few_values(self) -> bool:
-        """Say whether `by` is one number with a mean at each value, and nothing known between."""
+        """Say whether the curve is just a separate mean at each value of one numeric `by` column.
+
+        Nothing is then known between those values.
+        """
         is_one_number = len(self.axes) == 1 and not self.axes[0].levels
         if self.learned or not is_one_number:
             return False
@@ -323,7 +333,7 @@ class Benchmark:
 
 @dataclass(frozen=True)
 class Fragility:
-    """This says how strong a hidden confounder must be to overturn the average.
+    """This says how strong a hidden confounder must be to explain away the average effect.
 
     r2: the robustness value, which is the share of variance at which the average reaches no effect.
     r2_interval: the share at which its 95% interval does.
@@ -337,7 +347,9 @@ class Fragility:
 
 @dataclass(frozen=True)
 class FollowUps:
-    """These answers need the rows again, so they are computed when first asked for, or on saving.
+    """This holds a fit's tests and other further analyses, which need its rows.
+
+    They are computed when first asked for, or on saving.
 
     tests: the test of each hypothesis about the curve.
     projection: each term of the best linear approximation in the `by` columns.

@@ -78,7 +78,7 @@ def questions_in(tree: Tree) -> list[Question]:
 
 @dataclass(frozen=True)
 class RuleTerms:
-    """The terms say what a rule is to achieve, and at what cost.
+    """These settings give a treatment rule's objective, its costs and its budget.
 
     costs: the cost of each treated arm.
     minimize: whether a lower outcome is better.
@@ -104,7 +104,7 @@ class RuleTerms:
 
 @dataclass(frozen=True)
 class Threshold:
-    """A threshold rule treats the rows whose best net gain is large enough.
+    """A threshold rule treats the rows whose best arm's benefit, net of cost, is large enough.
 
     gain: the net gain above which every row is treated.
     tied: the share that is treated of the rows whose net gain equals it.
@@ -174,6 +174,9 @@ class Decision:
 
     @property
     def tree(self) -> Branch | None:
-        """Return the rule's tree, or the tree that its lottery draws from, if it has either."""
+        """Return the decision tree that the rule uses, or None if it uses none.
+
+        A rule that treats a random share of the rows that a tree selects gives that tree.
+        """
         rule = self.rule.among if isinstance(self.rule, Lottery) else self.rule
         return rule if isinstance(rule, Branch) else None
