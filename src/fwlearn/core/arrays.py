@@ -28,7 +28,7 @@ def complete_rows(x: Array) -> Array:
 
 
 def looked_up(table: ArrayLike, places: Array) -> Array:
-    """Return the table's entry at each of these positions, and NaN where the position is NaN."""
+    """Return the entries of `table` at the positions `places`, and NaN where a position is NaN."""
     positions = np.nan_to_num(places, nan=-1).astype(int)
     return np.append(table, np.nan)[positions]
 
@@ -45,7 +45,7 @@ def row_products(left: Array, right: Array) -> Array:
 
 
 def symmetrised(matrices: Array) -> Array:
-    """Make nearly symmetric matrices exactly so, which halves their room in a saved fit."""
+    """Make nearly symmetric matrices exactly symmetric, so that only half need be saved."""
     return (matrices + matrices.swapaxes(-1, -2)) / 2
 
 
@@ -56,7 +56,10 @@ def symmetric_root(matrix: Array) -> Array:
 
 
 def quadratic_form(matrix: Array, rows: Array) -> Array:
-    """Return u' M u for the matrix M and each row u. A stack of matrices gives (..., rows)."""
+    """Return u' M u for each row u of `rows`, where M is `matrix`.
+
+    A stack of matrices gives a result with the shape (..., rows).
+    """
     return np.sum(rows @ matrix * rows, axis=-1)
 
 

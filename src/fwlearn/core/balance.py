@@ -19,7 +19,9 @@ CORRELATION = "correlation with "
 def record_differences(
     rows: Rows, label: str, first: Weights, second: Weights, findings: Findings
 ) -> str:
-    """Record the standardised differences of the first set from the second, and name the worst.
+    """Record each covariate's standardised difference between two sets of rows.
+
+    Return the names of the worst-balanced covariates before and after weighting, as a phrase.
 
     As in a paper's first table, each is among the rows that have a value, and is divided by the
     root of the mean of the two sets' variances before weighting (Austin 2009).
@@ -47,7 +49,8 @@ def record_correlations(
 ) -> None:
     """Record each covariate's correlation with a dose, before and after weighting.
 
-    Both are divided by the covariate's standard deviation before weighting.
+    Before and after alike, the covariance is divided by the covariate's unweighted standard
+    deviation, which uses the sampling weights alone.
     """
     numeric = NumericEncoding.of(rows.x, rows.columns, every_level=True)
     share = rows.weight / rows.weight.sum()
@@ -63,13 +66,20 @@ def record_correlations(
 
 
 def _covariance_loadings(dose: Array, weight: Array) -> Array:
-    """Return the vector whose product with a column is its covariance with the scaled dose."""
+    """Return multipliers that give a covariate's weighted covariance with the standardised dose.
+
+    The covariance is the inner product of the multipliers and the covariate's values.
+    """
     centred = dose - np.average(dose, weights=weight)
     return weight * centred / np.sqrt(weight.sum() * (weight @ centred**2))
 
 
 def _blocks(rows: Rows, numeric: NumericEncoding) -> Iterator[tuple[slice, Array, Array]]:
-    """Yield a few rows at a time: their slice, their values, and 1 where they have a value."""
+    """Yield the encoded covariates in batches of rows, to save memory.
+
+    Each batch is a slice of the rows, their encoded values, and a matrix that is 1 where a value is
+    not missing.
+    """
     sources = np.array([column for column, _ in numeric.outputs], int)
     is_missing_flag = np.array([code == MISSING for _, code in numeric.outputs], bool)
     step = TUNING.block_rows // (len(sources) // TUNING.balance_block_columns + 1)
@@ -81,7 +91,11 @@ def _blocks(rows: Rows, numeric: NumericEncoding) -> Iterator[tuple[slice, Array
 
 
 def _record(names: list[str], label: str, imbalances: Array, findings: Findings) -> str:
-    """Add the imbalances (2, covariates) to the balance table, and name the worst in words."""
+    """Add each covariate's imbalance to the balance table, and name the worst covariates.
+
+    `imbalances` has a row for before weighting and a row for after, and a column for each
+    covariate.
+    """
     for name, (before, after) in zip(names, imbalances.T, strict=True):
         findings.record("balance", comparison=label, covariate=name, before=before, after=after)
     if not names:

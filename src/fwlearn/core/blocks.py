@@ -8,6 +8,9 @@ units show of them. For a cell with n units and the share e of its block, the sh
     block mean - cell mean + (1 - e) / (n - 1) x (unit mean - cell mean).
 
 The last term takes the unit's own score out of the first two, so that its mean is unchanged.
+
+A *unit* is a cluster, or else a row. A *loading* is an estimate's derivative in one row's score. In
+the shapes below, H counts the cells, n the rows, and k the values that each row has.
 """
 
 from collections.abc import Callable
@@ -42,7 +45,7 @@ class Cells:
 
     @classmethod
     def of(cls, parts: Parts[Any]) -> Self:
-        """Find the cells of these rows, and add up the weight of each."""
+        """Find the trial's cells (each arm of each block), and the total weight of each."""
         strata = parts.first(lambda chunk: chunk.strata)
         count = len(strata.units)
         weight = total_by_block(
@@ -51,7 +54,7 @@ class Cells:
         return cls(parts, strata, np.maximum(weight, TUNING.least_cell_weight))
 
     def means(self, values: Values) -> Array:
-        """Return each cell's weighted means (H, k) of the values."""
+        """Return the weighted mean of `values` in each cell of the trial, as an array (H, k)."""
         count = len(self.weight)
 
         def sums(chunk: Chunk) -> Array:
@@ -62,7 +65,9 @@ class Cells:
         return total_by_block(self.parts, sums) / self.weight[:, None]
 
     def shift(self, values: Values, unit_means: Values) -> Values:
-        """Return a function that gives each row's shift, by the formula at the top of this file.
+        """Build a function that gives each row the shift that removes its block's outcome level.
+
+        The module's docstring has the formula.
 
         unit_means: gives each row the mean of the values over its unit.
         """
@@ -95,7 +100,11 @@ def _unit_means(chunk: Chunk, values: Array) -> Array:
 
 
 def _share_and_variance(chunk: Chunk, cell_weight: Array) -> tuple[Array, Array]:
-    """Give each row its unit's share of the cell, and the working variance of the unit's mean."""
+    """Give each row its unit's share of the cell's weight, and the variance of the unit's mean.
+
+    The variance is that of a working model, in which rows have variance 1 and those of a cluster
+    are equally correlated.
+    """
     unit_weight = _unit_sums(chunk, chunk.weight)
     squared_weight = _unit_sums(chunk, chunk.weight**2)
     correlation = chunk.noise.correlation if chunk.noise else 0.0

@@ -46,7 +46,10 @@ class Bounds:
         return cls(float(low), float(high))
 
     def of_target(self, target: Target) -> "Bounds":
-        """Return the bounds on a mean of this outcome, or on a difference. Others have none."""
+        """Turn an outcome's bounds into bounds on its mean, or on a difference of two means.
+
+        Any other `target`, such as a ratio, is left unbounded.
+        """
         if target == "difference":
             return Bounds(self.low - self.high, self.high - self.low)
         return self if target == "mean" else Bounds()
@@ -56,7 +59,7 @@ class Bounds:
         return np.clip(values, self.low, self.high)
 
     def around(self, estimate: Any, below: Any, above: Any) -> tuple[Any, Any]:
-        """Return an interval's limits within the bounds, from its margins below and above.
+        """Build an interval from an estimate and its two margins, and clip it to the bounds.
 
         An infinite limit stays so.
         """

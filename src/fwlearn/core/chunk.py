@@ -1,4 +1,8 @@
-"""A chunk holds rows in the form that the smoother takes, with what is known of their noise."""
+"""A chunk holds rows in the form that the smoother takes, with what is known of their noise.
+
+The smoother regresses y, usually a pseudo-outcome, on x. A *unit* is what is sampled independently:
+a cluster, or else a row. In the shapes below, n is the number of rows.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -18,7 +22,9 @@ ChunkT = TypeVar("ChunkT", bound="Chunk")
 
 @dataclass(frozen=True)
 class Events(Rowwise):
-    """These say how each row's y would change if its arm's mean outcome shifted by d.
+    """These coefficients say how each row's y would change if its arm's mean outcome shifted.
+
+    They shape the intervals for an outcome with few events. Let d be the size of the shift.
 
     The mean of y would move by response x d, and its variance by slope x d - curvature x d^2.
 
@@ -56,9 +62,10 @@ class Noise(Rowwise):
 
 @dataclass(frozen=True)
 class ArmShares(Rowwise):
-    """These give each row's part in the mean of its arm.
+    """These give each row's share of the weight in its arm's mean, for a small-sample variance.
 
-    That part sets how much of the row's noise its residual shows.
+    The larger a row's share, the more its residual misstates the row's noise, and the more the
+    residual must be rescaled.
 
     group (n,): a number for the row's arm and cell.
     share (n,): the row's share of that group's weight.
@@ -73,15 +80,20 @@ class ArmShares(Rowwise):
     in_sample: bool
 
     def leverage(self, unit: Array) -> Array:
-        """Give each row its unit's share of its group."""
+        """Give each row the leverage of its unit on the mean of its arm.
+
+        The leverage is the unit's share of the weight of the rows that make up that mean.
+        """
         unit_and_group = unit.astype(np.int64) * (self.group.max(initial=0) + 1) + self.group
         _, pair = np.unique(unit_and_group, return_inverse=True)
         unit_share = np.bincount(pair, self.share)[pair]
         return np.minimum(unit_share, 1 - TUNING.full_share_tolerance)
 
     def variance_kept(self, unit: Array) -> Array:
-        """Give what a squared residual must be divided by for the CR2 variance (Bell and McCaffrey
-        2002), which without clusters is Neyman's."""
+        """Give the divisor of each squared residual in the bias-reduced (CR2) variance.
+
+        That variance is Bell and McCaffrey's (2002), and without clusters it is Neyman's.
+        """
         remaining_share = 1 - self.leverage(unit)
         factor = remaining_share if self.in_sample else 1 / remaining_share
         return self.total_weight**2 * factor
@@ -149,7 +161,11 @@ class Chunk(Rowwise):
         return self.strata is not None and self.strata.blocks is not None
 
     def unblocked(self) -> Self:
-        """Forget a trial's blocks, whose levels do not cancel from the mean of a single arm."""
+        """Return the rows without their randomisation blocks, for estimating one arm's mean.
+
+        Differences between blocks cancel from a comparison of arms, but not from a single arm's
+        mean.
+        """
         return replace(self, stratum=None, strata=None, shift=None) if self.blocked else self
 
     def sorted_by_unit(self) -> Self:
@@ -158,7 +174,7 @@ class Chunk(Rowwise):
 
     @cached_property
     def runs(self) -> Runs:
-        """Return the run of rows that each unit has. The rows must be sorted by unit."""
+        """Return the span of rows that each unit takes up. The rows must be sorted by unit."""
         return Runs(self.unit)
 
     def by_unit(self, values: Array) -> Array:
@@ -166,11 +182,14 @@ class Chunk(Rowwise):
         return self.runs.sums(values) if self.clustered else values
 
     def plain(self) -> "Chunk":
-        """Return the same rows without the fields that a subclass adds."""
+        """Return these rows as a basic `Chunk`, without the fields that a subclass adds."""
         return Chunk(**self.field_values(Chunk))
 
     def blocks(self) -> Iterator[Self]:
-        """Yield slices of bounded size that never split a cluster. An empty chunk yields itself."""
+        """Yield the rows in batches of bounded size that never split a cluster.
+
+        An empty chunk yields itself.
+        """
         if len(self) <= TUNING.block_rows:
             yield self
             return

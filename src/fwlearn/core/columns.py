@@ -1,4 +1,7 @@
-"""Describe the columns of a matrix, and check the arguments that name columns."""
+"""Describe the columns of a matrix, and check the arguments that name columns.
+
+An *absorbed* column has labels, such as sites, that are adjusted for without a dummy for each.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -43,7 +46,7 @@ class Columns:
         return [j for j in self.absorbed_positions if self.names[j].endswith(LEVEL_CODE)]
 
     def only(self, names: tuple[str, ...]) -> "Columns":
-        """Return the labels and names of these columns alone, in the order given."""
+        """Return a description of the named columns alone, in the order given."""
         return Columns(tuple(self.labels[self.names.index(name)] for name in names), names)
 
     @property
@@ -86,7 +89,10 @@ def refuse_values(argument: str, value: Any, single: bool = False) -> None:
 
 
 def _looks_like_data(sequence: Any) -> bool:
-    """Return whether its first entries are floats or arrays, or repeat as names would not."""
+    """Guess whether a sequence holds data values, and not the names of columns.
+
+    It does if its first entries include floats or arrays, or repeat more than names would.
+    """
     entries = list(islice(sequence, TUNING.entries_inspected))
     if any(isinstance(entry, float | np.floating) or np.ndim(entry) for entry in entries):
         return True

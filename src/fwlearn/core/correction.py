@@ -3,6 +3,9 @@
 The correction regresses the residuals of each fitted mean on a few terms, and adds to the score
 what those fitted values would change in it. In the shapes below, n is the number of rows, J the
 number of fitted means and K the number of terms.
+
+A *score* is a row's pseudo-outcome, y. A *fitted mean* is one outcome model, such as an arm's. The
+*terms* are the regressors: a constant, any dose, and some covariates.
 """
 
 from collections.abc import Callable
@@ -19,7 +22,7 @@ from fwlearn.core.training import Training
 
 @dataclass(frozen=True)
 class MeanLayout:
-    """Say what each of a score's J fitted means was learned from, and what it serves.
+    """Record the covariates of each of a score's fitted means, and the arm that each belongs to.
 
     inputs: the sets of covariates, such as the history at each visit.
     input_set (J,): the set that each mean was learned from.
@@ -33,7 +36,7 @@ class MeanLayout:
     counted: Array
 
     def only(self, means: Array) -> Self:
-        """Keep these means, and the sets of covariates that they read."""
+        """Keep the fitted means at the positions `means`, and the covariates that they use."""
         used, input_set = np.unique(self.input_set[means], return_inverse=True)
         return replace(
             self,
@@ -46,9 +49,10 @@ class MeanLayout:
 
 @dataclass(frozen=True)
 class FittedMeans(Rowwise):
-    """Describe the fitted means whose residuals a score weights.
+    """Hold each row's residual from each outcome model, and the score's derivative in the model.
 
-    There is one for each arm of an effect, each visit of a plan, or each cell of a panel.
+    There is one model, or fitted mean, for each arm of an effect, each visit of a treatment plan,
+    or each cohort and period of a panel.
 
     member (n, J): whether the row has a residual from that mean.
     residual (n, J): that residual.
@@ -65,7 +69,7 @@ class FittedMeans(Rowwise):
     tangent: Array | None = None
 
     def only(self, means: Array) -> Self:
-        """Keep only the means at these positions."""
+        """Keep only the fitted means at the positions `means`."""
         return replace(
             self,
             member=self.member[:, means],
@@ -78,7 +82,7 @@ class FittedMeans(Rowwise):
 
 @dataclass(frozen=True)
 class Uncorrected(Rowwise):
-    """Hold what the correction will need of each row, until it is applied.
+    """Hold each row's residuals and regressors until the second-order correction is applied.
 
     means: the fitted means that need the correction.
     terms (n, sets, K): for each set of covariates, the terms to regress the residuals on.
@@ -88,7 +92,7 @@ class Uncorrected(Rowwise):
     terms: Array
 
     def terms_of(self, mean: int) -> Array:
-        """Return the terms (n, K) for the mean at this position."""
+        """Return the regressors (n, K) for the residuals of the fitted mean at position `mean`."""
         return self.terms[:, self.means.layout.input_set[mean]]
 
 
@@ -110,7 +114,7 @@ class Regressions:
 
 @dataclass(frozen=True)
 class Correction(Rowwise):
-    """Describe the part of y that comes from regressing the residuals on some terms.
+    """Describe what the second-order correction adds to each score, so as to count its error.
 
     terms (n, sets, K): the constant and some covariates.
     slopes (n, J): how the score, or its numerator, moves with each regression's fitted value.
@@ -128,11 +132,15 @@ class Correction(Rowwise):
     standardised: Array | None = None
 
     def _terms_of(self, mean: int) -> Array:
-        """Return the terms (n, K) for the mean at this position."""
+        """Return the regressors (n, K) for the residuals of the fitted mean at position `mean`."""
         return self.terms[:, self.regressions.layout.input_set[mean]]
 
     def gradients(self, loadings: Array) -> Array:
-        """Give the derivatives (J, K, L) in the coefficients of L sums of y with these loadings."""
+        """Differentiate some weighted sums of the scores in the correction's coefficients.
+
+        Each of the L columns of `loadings` (n, L) holds the weights of one sum. The result is (J,
+        K, L).
+        """
         layout = self.regressions.layout
         slopes = self.slopes * self.arm_factors[:, layout.arm] * layout.counted
         gradients = np.array(
@@ -143,7 +151,11 @@ class Correction(Rowwise):
         return gradients
 
     def influence_on(self, gradients: Array) -> Array:
-        """Give each row's influence (n, L) on L sums of y, from their `gradients`."""
+        """Give each row's influence on some sums of scores, through the correction's coefficients.
+
+        `gradients` (J, K, L) are the derivatives of the L sums in those coefficients. The result is
+        (n, L).
+        """
         directions = self.regressions.inverse_grams @ gradients
         influence = np.zeros((len(self.terms), gradients.shape[2]))
         for mean, direction in enumerate(directions):
@@ -151,7 +163,10 @@ class Correction(Rowwise):
         return influence
 
     def changes(self) -> Array:
-        """Give what each regression adds (n, J) to the score, or to its numerator."""
+        """Give what correcting each fitted mean adds to each row's score, as an array (n, J).
+
+        If the target is a ratio, the amounts are added to the score's numerator.
+        """
         fitted_values = [
             self._terms_of(mean) @ coefficients
             for mean, coefficients in enumerate(self.regressions.coefficients)
@@ -159,14 +174,22 @@ class Correction(Rowwise):
         return self.slopes * np.column_stack(fitted_values)
 
     def gradients_of_changes(self, weight: Array) -> Array:
-        """Give the derivatives (J, K) of each weighted sum of `changes` in its own coefficients."""
+        """Differentiate each fitted mean's total correction in its regression's coefficients.
+
+        The total is the sum over the rows of `weight` times what the correction adds to the score.
+        The result is (J, K).
+        """
         gradients = [
             (weight * slope) @ self._terms_of(mean) for mean, slope in enumerate(self.slopes.T)
         ]
         return np.array(gradients)
 
     def influence_on_changes(self, gradients: Array) -> Array:
-        """Give each row's influence (n, J) on the weighted sums of `changes`."""
+        """Give each row's influence (n, J) on each fitted mean's total correction to the scores.
+
+        The influence acts through the regressions' coefficients. `gradients` (J, K) are the totals'
+        derivatives in those coefficients.
+        """
         directions = np.einsum("jkl,jl->jk", self.regressions.inverse_grams, gradients)
         per_residual = [
             self._terms_of(mean) @ direction for mean, direction in enumerate(directions)
@@ -174,7 +197,7 @@ class Correction(Rowwise):
         return np.column_stack(per_residual) * self.residuals
 
     def reweighted(self, old_weights: list[Array], new_weights: list[Array]) -> Self:
-        """Describe a y in which each arm's residual has the new weight in place of the old.
+        """Rescale the correction for a score that gives each arm's residuals a new weight.
 
         A single pair of weights serves for every arm.
         """

@@ -51,9 +51,10 @@ class Findings:
     no_average: bool = False
 
     def for_further_estimate(self) -> "Findings":
-        """Start the findings of a further estimate from the same scores.
+        """Start a new record of diagnostics, for another estimate from a fit's pseudo-outcomes.
 
-        They keep only the safeguards, and what is known of how well the answer is identified.
+        It keeps only which safeguards are on, and what is known of how well the answer is
+        identified.
         """
         return Findings(
             safeguards=self.safeguards,
@@ -64,11 +65,11 @@ class Findings:
         )
 
     def adjust(self, name: str, rows: float, effect: str) -> None:
-        """Record that the safeguard `name` acted on so many rows, with its effect in words."""
+        """Record that the safeguard `name` acted, on how many `rows`, and its `effect` in words."""
         self.adjustments.append(Adjustment(str(name), round(rows), effect))
 
     def record(self, table: str, **cells: Any) -> None:
-        """Add a row with these cells to a diagnostic table."""
+        """Add a row to the diagnostic `table`, with a keyword argument for each column."""
         self.tables.setdefault(table, []).append(cells)
 
     def figure(self, topic: str, name: str, value: Any) -> None:
@@ -81,7 +82,11 @@ class Findings:
         self.histograms.setdefault(probability, {})[among] = counts
 
     def overlap(self, among: str, probabilities: Array, of: str) -> None:
-        """Record quantiles of the probability `of` an event, `among` some rows."""
+        """Add the quantiles of a fitted probability to the table of overlap diagnostics.
+
+        `of` names the event whose probability it is, and `among` names the rows that are
+        summarised.
+        """
         quantiles = np.quantile(probabilities, [0, 0.05, 0.5, 0.95, 1])
         cells = dict(zip(("min", "p05", "median", "p95", "max"), quantiles, strict=True))
         self.record("overlap", among=among, chance_of=of, rows=len(probabilities), **cells)
@@ -91,7 +96,7 @@ class Findings:
         self.warnings.append(Notice.of(code, message, subject))
 
     def note(self, message: str) -> None:
-        """Record a sentence on what was done, unless it is there already."""
+        """Add a sentence to the fit's notes on what was done, unless they have it already."""
         if message not in self.notes:
             self.notes.append(message)
 
@@ -131,7 +136,7 @@ class Findings:
     def effective_size(
         self, label: str, weight: Array, sampling: Array, remedy: str = RESTRICT
     ) -> None:
-        """Record Kish's effective sample size, and warn if the estimated weights cost most rows.
+        """Record Kish's effective sample size, and warn if estimated weights make it very small.
 
         weight: each row's full weight.
         sampling: each row's sampling weight alone, against which the cost is judged.

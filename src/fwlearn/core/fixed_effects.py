@@ -1,4 +1,7 @@
-"""These records describe the fixed effects that a slope is taken within."""
+"""These records describe the fixed effects that are removed before a slope is estimated.
+
+Each categorical covariate is one *set* of levels, and each level has a fixed effect.
+"""
 
 from dataclasses import dataclass
 
@@ -11,12 +14,15 @@ LEVELS = "_levels"
 
 @dataclass(frozen=True)
 class WithinLevels:
-    """An estimand gives this as its layout, to have every categorical covariate removed exactly."""
+    """This marker asks for a fixed effect for every level of every categorical covariate.
+
+    An estimand gives it as its layout, to have those covariates removed exactly.
+    """
 
 
 @dataclass(frozen=True)
 class LevelSets:
-    """Each categorical covariate is one set of levels, and each level has a fixed effect.
+    """This lists the categorical covariates whose levels each get a fixed effect.
 
     names: the sets' names, the one with the most levels first.
     counts: how many codes each set has. The last code is for a missing value.
@@ -29,5 +35,5 @@ class LevelSets:
 
 
 def level_sets_of(rows: Rows) -> LevelSets:
-    """Return the sets of levels that the layout found in these rows."""
+    """Return the names and sizes of the sets of fixed effects that were found in these rows."""
     return rows.settled[LEVELS]

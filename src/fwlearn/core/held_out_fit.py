@@ -91,7 +91,7 @@ class _PredictionErrors:
         return self._is_clearly_beaten_by(centred_target**2, margin)
 
     def miscalibration(self, centred_target: Array, centred_prediction: Array, slope: float) -> str:
-        """Describe the fault if a straight line through the predictions does clearly better.
+        """Describe the miscalibration in words, if a linear recalibration predicts clearly better.
 
         Otherwise return "".
         """
@@ -112,7 +112,11 @@ class _PredictionErrors:
         return f"is miscalibrated on held-out rows: {cause}"
 
     def _is_clearly_beaten_by(self, rival_squares: Array, margin: float) -> bool:
-        """Return whether a rival's mean squared error is lower by the margin, and beyond chance."""
+        """Return whether a rival predictor has a clearly lower mean squared error than the model.
+
+        It must be lower by `margin`, and by more than chance explains. `rival_squares` are the
+        rival's squared errors.
+        """
         differences = self.squares - rival_squares
         excess = self.weight @ differences
         influence = np.bincount(self.unit, self.weight * (differences - excess))
@@ -121,5 +125,8 @@ class _PredictionErrors:
 
 
 def _chance_shortfall(weight: Array) -> float:
-    """Return the loss of R² that chance explains, under weights that add up to 1."""
+    """Return how far a model's held-out R² may fall by chance alone, given the rows' weights.
+
+    The weights must add up to 1.
+    """
     return TUNING.chance_shortfall * (weight @ weight)

@@ -1,4 +1,8 @@
-"""Influence values say how far each row moves some estimates."""
+"""Influence values say how far each row moves some estimates.
+
+Here y is each row's pseudo-outcome, and n is the number of rows. A *loading* is the derivative of
+an estimate in one row's y. A *block* is a batch of rows.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -73,14 +77,17 @@ class Influence:
         return influence
 
     def plus(self, indirect: Callable[[Any], Array]) -> Self:
-        """Add another way in which each row moves the other rows' y."""
+        """Add to the influence values a term for each row's effect on the other rows' y.
+
+        `indirect` gives that term for any block of rows.
+        """
         earlier = self.indirect
         if earlier is None:
             return replace(self, indirect=indirect)
         return replace(self, indirect=lambda block: earlier(block) + indirect(block))
 
     def _total(self, sums: Callable[[Any, Array], Array]) -> Array:
-        """Add up a function of each block of rows and of its loadings."""
+        """Apply `sums` to each batch of rows and its loadings, and add up the results."""
         return total_by_block(
             self.parts, lambda block: sums(block, np.hstack(self.loadings(block)))
         )

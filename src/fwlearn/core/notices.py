@@ -89,10 +89,10 @@ class Notice:
 
     @classmethod
     def of(cls, code: Code, text: str, subject: str = "") -> Self:
-        """Build the notice of this kind, with this message."""
+        """Build a warning's record from its `code` and its message."""
         name, category = code.value
         return cls(name, category.__name__, subject, text)
 
     def has_code(self, *codes: Code) -> bool:
-        """Return whether the notice is of any of these kinds."""
+        """Return whether this warning has any of the given codes."""
         return any(self.code == code.value[0] for code in codes)

@@ -1,4 +1,8 @@
-"""Encode mixed columns as a plain matrix, for the methods that are linear algebra throughout."""
+"""Encode mixed columns as a plain matrix, for the methods that are linear algebra throughout.
+
+An *output* is one column of the encoded matrix. Its *code* says what it holds: a column's number,
+the indicator of one level, or a flag for missing values.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -17,7 +21,7 @@ INDICATOR_SCALE = 0.5  # This is the largest standard deviation that a 0/1 colum
 
 @dataclass(frozen=True)
 class NumericEncoding:
-    """This encodes columns as standardised numbers, indicators of levels, and flags for gaps.
+    """This encodes columns as standardised numbers, level indicators and missing-value flags.
 
     outputs: for each column of the result, its source column and its code. The code is that of a
         level, or `NUMBER`, or `MISSING`.
@@ -80,7 +84,10 @@ class NumericEncoding:
 
 
 def _value_codes(observed: Array, is_categorical: bool, every_level: bool) -> list[int]:
-    """Return the codes of the outputs that a column's observed values need."""
+    """List the outputs that encode one column: the number itself, or indicators of its levels.
+
+    Each output is given by its code. A constant column needs none.
+    """
     varies = len(observed) > 0 and observed.min() < observed.max()
     if not varies:
         return []
@@ -93,7 +100,10 @@ def _value_codes(observed: Array, is_categorical: bool, every_level: bool) -> li
 
 
 def _unscaled(column: Array, code: int) -> Array:
-    """Return the output with this code, before it is centred and scaled."""
+    """Return a column's numbers, its missing-value flags or one level's indicator, as `code` says.
+
+    The values are not yet centred or scaled.
+    """
     if code == NUMBER:
         return column
     if code == MISSING:

@@ -3,6 +3,9 @@
 A *cohort* is the units that start the treatment in the same period. A *cell* compares one
 cohort's change between two periods with that of its controls. A panel has one row for each unit. In
 cross-sections each row is seen once, and a cell has four groups of rows.
+
+The change runs from the cell's *base period*, before the treatment, to the cell's own period. A
+*comparison* sets the treated against one other group, so a cell of cross-sections has three.
 """
 
 from collections.abc import Hashable, Sequence
@@ -31,7 +34,9 @@ CONTROL_WEIGHTS = "_control weights"  # It is (n, cells): the unit's weight as a
 
 @dataclass(frozen=True)
 class PanelQuestion:
-    """This is what an estimand asks of a long table, which has a row for each unit and time.
+    """These are the options of a difference-in-differences analysis of a panel.
+
+    The table has a row for each unit and time.
 
     The estimand's roles are "y", "time", and either "start" or "on".
 
@@ -53,7 +58,10 @@ class PanelQuestion:
 
 @dataclass(frozen=True)
 class CrossSectionsQuestion(PanelQuestion):
-    """This asks the same of repeated cross-sections, whose rows are all different people."""
+    """These are the options of a difference-in-differences analysis of repeated cross-sections.
+
+    The rows are all different people.
+    """
 
 
 @dataclass(frozen=True)
@@ -89,19 +97,25 @@ class Cell:
         return self.sides(rows) & ~np.isnan(self.change(rows))
 
     def weight_factor(self, rows: Rows) -> Array:
-        """Return what turns each row's sampling weight into the one of the base period."""
+        """Return the factor that turns each unit's sampling weight into its base period's weight.
+
+        It is 1 unless the weights change over time.
+        """
         if WEIGHT_FACTORS not in rows.values:
             return np.ones(len(rows))
         return np.nan_to_num(rows[WEIGHT_FACTORS][:, self.base])
 
     @property
     def comparisons(self) -> tuple["Cell", ...]:
-        """Return the comparisons of two groups that add up to the cell. A panel's cell is one."""
+        """Return the two-group comparisons whose signed sum is the cell's effect.
+
+        In a panel, the only one is the cell itself.
+        """
         return (self,)
 
     @property
     def sign(self) -> int:
-        """Return the sign with which this comparison enters its cell."""
+        """Return 1 if this comparison is added in its cell's effect, and -1 if it is subtracted."""
         return 1
 
     @property
@@ -110,9 +124,10 @@ class Cell:
         return False
 
     def propensity_key(self, starts: Sequence[float]) -> Hashable:
-        """Return a key that is the same for comparisons of the same two groups.
+        """Return a key that identifies the two groups compared, so that propensities can be reused.
 
-        Those share their propensity. `starts` are all the first treated periods that occur.
+        Comparisons with equal keys share their propensity model. `starts` are all the first treated
+        periods that occur.
         """
         too_early = [start <= self.untreated_until and start != self.cohort for start in starts]
         return self.cohort, sum(too_early)
@@ -136,7 +151,7 @@ class SectionsCell(Cell):
         return self._is_treated(rows), in_either & self._is_control(rows)
 
     def change(self, rows: Rows) -> Array:
-        """Return each row's outcome, since no row has a change."""
+        """Return each row's outcome in place of a change, since each row is seen only once."""
         return rows["y"]
 
     @property
@@ -184,7 +199,10 @@ class GroupComparison(SectionsCell):
         return self
 
     def trend_key(self, starts: Sequence[float]) -> Hashable:
-        """Return the group's period and its starts, since its mean is the same in any cell."""
+        """Return a key for the comparison group's outcome model: its period and its cohorts.
+
+        The group's mean is the same in any cell, so comparisons with equal keys share the model.
+        """
         if self.group_is_cohort:
             return self.group_period, (self.cohort,)
         is_control = [start != self.cohort and start > self.untreated_until for start in starts]
@@ -233,7 +251,10 @@ class Panel:
 
     @property
     def side_counts(self) -> Array:
-        """Return the number of rows (comparisons, 2) on each side of each comparison."""
+        """Count the rows in the treated group and in the other group of each comparison.
+
+        The result has the shape (comparisons, 2).
+        """
         return self.counts if self.comparison_counts is None else self.comparison_counts
 
     @cached_property
@@ -247,12 +268,14 @@ class Panel:
         return np.array([self.since(cell.cohort, cell.period) for cell in self.cells])
 
     def since(self, start: int, period: int) -> float:
-        """Return the time from the period `start` to this period."""
+        """Return the time that elapses from the period `start` to the period `period`."""
         elapsed = float(self.clock[period] - self.clock[start])
         return round(elapsed, TUNING.event_time_decimals)
 
     def treated(self, rows: Rows) -> Array:
-        """Mark (n, cells) the units of each cell's cohort that were seen in both its periods.
+        """Mark each cell's treated units: those of its cohort that were seen in both its periods.
+
+        The result has the shape (units, cells).
 
         In cross-sections, they are the cohort's rows in the cell's period.
         """
@@ -263,7 +286,7 @@ class Panel:
         return (rows[START][:, None] == cohort) & seen[:, period] & seen[:, base]
 
     def rests_on_one(self, cells: Array) -> bool:
-        """Return whether the treated of these cells, or their controls, lie in one cluster."""
+        """Return whether the treated units of `cells`, or their controls, lie in one cluster."""
         return bool(self._lone_sides(cells).any())
 
     def has_lone_treated(self, cells: Array) -> bool:
@@ -272,7 +295,7 @@ class Panel:
         return bool(treated_are_lone and not controls_are_lone)
 
     def _lone_sides(self, cells: Array) -> Array:
-        """Say of the treated of these cells, and of their controls, if they lie in one cluster."""
+        """Flag, for the treated of `cells` and then their controls, if all lie in one cluster."""
         spans = self.spans[cells]
         least_cluster = spans[..., 0].min(axis=0)
         greatest_cluster = spans[..., 1].max(axis=0)

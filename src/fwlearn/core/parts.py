@@ -1,4 +1,8 @@
-"""Hold rows in pieces, which computations reach in one way: map over them, then add up."""
+"""Hold a table's rows in pieces, or partitions, in memory or on Dask.
+
+Every computation reaches the rows in one way: it maps a function over the pieces, and then adds up
+the results.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import reduce
@@ -14,7 +18,7 @@ U = TypeVar("U")
 
 
 def add(first: Any, second: Any) -> Any:
-    """Add two results of the same nested shape, leaf by leaf."""
+    """Add two numbers or arrays, or two matching nests of lists and dicts, entry by entry."""
     if isinstance(first, dict):
         return {key: add(value, second[key]) for key, value in first.items()}
     if isinstance(first, list | tuple):
@@ -48,14 +52,17 @@ class Parts(Generic[T]):
         return Parts(list(zip(self.items, *(other.items for other in others), strict=True)))
 
     def followed_by(self, other: "Parts[Any]") -> "Parts[Any]":
-        """Return these pieces and then the other's, all held where the other's are."""
+        """Append the pieces of `other` to these, and hold them all where `other` is held.
+
+        That is either this machine or Dask.
+        """
         if other.local:
             return Parts([*self.items, *other.items], self.threads)
         return type(other).of(self.items).followed_by(other)
 
     @classmethod
     def of(cls, values: Sequence[Any]) -> "Parts[Any]":
-        """Make a piece of each of these values."""
+        """Build a collection in which each of the `values` is one piece."""
         return cls(values)
 
     def gather(self) -> list[T]:
@@ -67,7 +74,10 @@ class Parts(Generic[T]):
         return function(self.items[0])
 
     def keep(self) -> "Parts[T]":
-        """Hold the pieces ready for several passes."""
+        """Keep the computed pieces in memory, so that later passes do not compute them again.
+
+        This matters only on Dask. Pieces on this machine are in memory already.
+        """
         return self
 
     def total(self, function: Callable[[T], Any]) -> Any:
@@ -89,9 +99,9 @@ class Parts(Generic[T]):
 
 
 def total_by_block(parts: Parts[ChunkT], function: Callable[[ChunkT], Any]) -> Any:
-    """Apply `function` to each block of rows in every piece, and add up the results.
+    """Apply `function` to every batch of rows in every piece, and add up the results.
 
-    The blocks are added in order, so the sum is the same on any number of threads.
+    The batches are added in order, so the sum is the same on any number of threads.
     """
     threads = parts.threads
 

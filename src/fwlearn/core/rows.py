@@ -1,4 +1,9 @@
-"""These are the rows that nuisances are fitted to and that a pseudo-outcome is computed from."""
+"""These are the rows that nuisances are fitted to and that a pseudo-outcome is computed from.
+
+A *role* is the part that a column plays in an estimand, such as outcome or treatment. A *nuisance*
+is a model that the estimand needs, such as a propensity. The *modifiers* are the `by` columns, over
+which the curve is drawn. The matrix x holds the covariates and the modifiers.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -122,7 +127,11 @@ class Rows:
         return self.values[key]
 
     def covariate(self, name: str) -> Array:
-        """Return the covariate with this name. The only one that x may lack is a trial's block."""
+        """Return the values of the named covariate.
+
+        A name that is not among the columns of x is taken to be a trial's block, which is kept
+        apart.
+        """
         names = self.columns.names
         return self.x[:, names.index(name)] if name in names else self[BLOCK]
 
@@ -131,11 +140,14 @@ class Rows:
         return ", ".join(self.about[key].names)
 
     def title(self, column: str) -> str:
-        """Return what text for people calls this column."""
+        """Return the title by which messages and reports refer to a column."""
         return self.titles.get(column, column)
 
     def once(self, key: Any, fit: Callable[[], FittedT]) -> FittedT:
-        """Return `fit()`, unless a related estimand has fitted `key` on this training fold."""
+        """Call `fit` to fit a model, or reuse the one stored under `key` for this training fold.
+
+        Related estimands share such models, as when several arms are compared with one control.
+        """
         if self.shared is None:
             return fit()
         if key not in self.shared:
@@ -173,7 +185,7 @@ class Rows:
         )
 
     def having(self, more: Mapping[str, Array]) -> Self:
-        """Return the same rows with these arrays added, in place of any with the same keys."""
+        """Return the rows with the arrays in `more` added, replacing any with equal keys."""
         return replace(self, values={**self.values, **more})
 
     @staticmethod
@@ -213,11 +225,11 @@ class Rows:
         )
 
     def of_study(self) -> Self:
-        """Return the study's rows, without those of any target table."""
+        """Return the study's rows, without any that only describe a target population."""
         return self.take(~self[TARGET]) if TARGET in self.values else self
 
     def only_modifiers(self) -> Self:
-        """Return the same rows with only the `by` columns in x."""
+        """Return a copy of the rows whose covariate matrix has only the `by` columns."""
         names = tuple(self.columns.names[j] for j in self.modifiers)
         columns = self.columns.only(names)
         positions = tuple(range(len(self.modifiers)))

@@ -19,12 +19,12 @@ class Rowwise:
     """
 
     def take(self, rows: Array | slice) -> Self:
-        """Return the record for these rows only."""
+        """Return a copy of the record, with every array cut down to the selected `rows`."""
         return combine(lambda array: array[rows], self)
 
     @staticmethod
     def join(pieces: Sequence[RecordT]) -> RecordT:
-        """Stack the rows of several records. Any constant is that of the first."""
+        """Stack the rows of several records. Fields that are not arrays come from the first."""
         if len(pieces) == 1:
             return pieces[0]
         return combine(lambda *arrays: np.concatenate(arrays), *pieces)
@@ -42,7 +42,10 @@ class Rowwise:
 
 
 def combine(function: Callable[..., Any], *records: Any) -> Any:
-    """Return the first record, with each array replaced by `function` of that array from all."""
+    """Merge records of the same type, by applying `function` to each set of matching arrays.
+
+    A field that is not an array is taken from the first record.
+    """
     first = records[0]
     if isinstance(first, np.ndarray):
         return function(*records)

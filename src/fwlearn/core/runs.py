@@ -57,7 +57,7 @@ class Runs:
         return np.repeat(np.arange(len(self.starts)), self.sizes)
 
     def by_size(self, among: Array | slice = slice(None)) -> Iterator[Array]:
-        """Yield, for each size m of run, the row numbers (runs, m) of all runs of that size.
+        """Yield the runs grouped by length, as matrices of row numbers with one line for each run.
 
         among: the runs to consider, if not all.
         """

@@ -2,6 +2,11 @@
 
 Later steps read those parts, and never ask which estimand made them. In the shapes below, n is the
 number of rows.
+
+The usual score is a *plug-in value*, which the fitted models alone give, plus a weight times the
+row's residual. A *side* is a set of rows whose weighted residuals enter the score, and its rows are
+its *members*. An *arm* is a side that any row might have been on, such as the treated. The curve is
+a function of the `by` columns.
 """
 
 from collections.abc import Sequence
@@ -25,7 +30,7 @@ class Interpolation(Protocol):
         """Give the doses of the grid, in order."""
 
     def weights(self, dose: Array) -> Array:
-        """Give the weight (n, G) of each dose of the grid in the value at each of these doses."""
+        """Give the weights (n, G) that interpolate from the grid to each of the given doses."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,13 +57,18 @@ class Side(Rowwise):
 
     @property
     def expected_squared_weight(self) -> Array:
-        """Give the variance that this side adds to each row's score, over the outcome's."""
+        """Give each row's squared residual weight on this side, which is 0 unless it is a member.
+
+        Times the outcome's variance, that is the variance that the side adds to the row's score.
+        """
         return self.member * self.weight**2
 
 
 @dataclass(frozen=True)
 class ArmScore(Rowwise):
-    """This is the score of one arm's mean on the outcome's scale, whatever compares the arms.
+    """This is the pseudo-outcome for one arm's mean, in a score that compares two arms.
+
+    It is on the outcome's scale, whether the arms are compared by a difference or by a ratio.
 
     value (n,): the pseudo-outcome, or under a `Quotient` its numerator.
     weight (n,): what multiplies the arm's residual in it.
@@ -91,7 +101,11 @@ class Arm(Side):
 
     @property
     def expected_squared_weight(self) -> Array:
-        """Give the same variance as for any side, averaged over whether the row is a member."""
+        """Give each row's squared residual weight times its probability of being in this arm.
+
+        Times the outcome's variance, that is the variance that the arm is expected to add to the
+        score.
+        """
         return self.probability * self.weight**2
 
 
@@ -135,7 +149,9 @@ class Quotient(Rowwise):
 
 @dataclass(frozen=True)
 class Standardisation(Rowwise):
-    """This is a plug-in value that is a mean over other rows: that of `values` at this row's dose.
+    """This holds each row's predicted outcome at every dose, for averaging over the rows.
+
+    A row's plug-in value is the mean of `values` over the rows, at the dose that it received.
 
     grid: the G doses at which the outcome was fitted, and how to interpolate between them.
     values (n, G): each row's fitted outcome at every dose of the grid.
@@ -155,7 +171,9 @@ class Standardisation(Rowwise):
 
 @dataclass(frozen=True)
 class BiasScale(Rowwise):
-    """These set how far a hidden confounder can move the score's mean, or its numerator's.
+    """These are the row-level terms of a bound on the bias from an unmeasured confounder.
+
+    They set how far such a confounder can move the score's mean, or its numerator's.
 
     noise (n,): its mean is that of the outcome's squared residual, σ².
     weights (n,): its mean is that of the squared weight on the residual, ν², even if the
@@ -171,7 +189,7 @@ class BiasScale(Rowwise):
 
 @dataclass(frozen=True)
 class NeededRows(Rowwise):
-    """These are rows of a kind without which a region of `by` has no information.
+    """This marks a kind of row that a region of `by` must contain for the curve to be estimable.
 
     name: what messages call them, such as "rows with a change of price".
     member (n,): whether each row is of the kind.
@@ -183,7 +201,9 @@ class NeededRows(Rowwise):
 
 @dataclass(frozen=True, kw_only=True)
 class Reliability(Rowwise):
-    """These tell how far a score can be trusted. The safeguards and the bounds read them.
+    """These are measures of how far a score can be trusted, such as an instrument's strength.
+
+    The safeguards and the sensitivity bounds read them.
 
     relevance (n,): an instrument's effect on the treatment, which must not be 0 at any `by`.
     strength (n,): where the average is a ratio, a score for its denominator, up to a factor.
@@ -204,7 +224,9 @@ class Reliability(Rowwise):
 
 @dataclass(frozen=True)
 class Score(Rowwise):
-    """The pseudo-outcome is `value`, plus the mean of `standardisation` if there is one.
+    """A score holds each row's pseudo-outcome, and the parts that make it up.
+
+    The pseudo-outcome is `value`, plus the mean of `standardisation` if there is one.
 
     Only `value` is needed. An estimand that knows more builds its score with `Score.of`.
 
@@ -241,12 +263,19 @@ class Score(Rowwise):
 
     @classmethod
     def of_residuals(cls, residuals: Residuals, sides: Sequence[Side], target: Target) -> Self:
-        """Build a score whose residuals are not simply the outcome less an arm's mean."""
+        """Build a score from given residuals, as the plug-in value plus the weighted residual.
+
+        It serves where a residual is not simply the outcome less an arm's mean.
+        """
         value = residuals.plug_in + of_rows_side(sides, "weight") * residuals.values
         return cls(value, target, tuple(sides), residuals)
 
     def with_arm_scores(self, plug_ins: Sequence[Array], weights: Sequence[Array]) -> Self:
-        """Give each arm the score of its mean, from a plug-in value and its residual's weight."""
+        """Attach to each arm a pseudo-outcome for its own mean.
+
+        That is the arm's entry of `plug_ins`, plus its entry of `weights` times a member's
+        residual.
+        """
         arms = []
         for arm, plug_in, weight in zip(self.arms, plug_ins, weights, strict=True):
             value = plug_in + np.where(arm.member, weight * residuals_of(self).values, 0)
@@ -265,7 +294,10 @@ class Score(Rowwise):
 
     @property
     def terms(self) -> tuple[Array, Array]:
-        """Give the numerator and the denominator, the ratio of whose means is the average."""
+        """Give each row's numerator and denominator. The average is the ratio of their two means.
+
+        Unless the target is such a ratio, they are the pseudo-outcome and 1.
+        """
         if self.quotient is None:
             return self.value, np.ones(len(self.value))
         return self.quotient.numerator, self.quotient.denominator
@@ -273,7 +305,9 @@ class Score(Rowwise):
 
 @dataclass(frozen=True)
 class SplitScore(Rowwise):
-    """This is the score from one split alone, for the variance between splits.
+    """This is the score from one random division of the rows into folds.
+
+    Several such splits show how much the answer varies with the choice of folds.
 
     Each array is NaN for the rows that the split only trained on.
 
@@ -289,7 +323,11 @@ class SplitScore(Rowwise):
     arm_values: tuple[Array, ...] = ()
 
     def plus(self, in_value: Array, in_numerator: Array) -> Self:
-        """Add the terms that were added to the mean of the splits' scores."""
+        """Return a copy with `in_value` added to the score, and `in_numerator` to its numerator.
+
+        It lets one split's score follow an adjustment that was made to the mean of all the splits'
+        scores.
+        """
         return replace(self, value=self.value + in_value, numerator=self.numerator + in_numerator)
 
 
@@ -300,11 +338,14 @@ def residuals_of(score: Score) -> Residuals:
 
 
 def is_on_a_side(sides: Sequence[Side]) -> Array:
-    """Mark the rows that have a residual."""
+    """Mark the rows that belong to any of the `sides`, and so have a residual in the score."""
     return np.asarray(np.any([side.member for side in sides], axis=0))
 
 
 def of_rows_side(sides: Sequence[Side], part: Literal["mean", "weight", "inflation"]) -> Array:
-    """Give each row that part of the side which it is on, or 0 if it is on none."""
+    """Give each row the fitted mean, weight or censoring inflation of the side that it is on.
+
+    `part` chooses among the three. A row that is on no side gets 0.
+    """
     parts = [np.where(side.member, side.member * getattr(side, part), 0) for side in sides]
     return np.sum(parts, axis=0)

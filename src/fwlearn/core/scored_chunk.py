@@ -1,4 +1,8 @@
-"""Scored rows are held in these records between the first stage and the second."""
+"""These records hold rows with their pseudo-outcomes, or scores, between a fit's two stages.
+
+The first stage fits the nuisance models and scores the held-out rows. The second averages and
+smooths the scores.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -33,7 +37,10 @@ class ScoredChunk(Chunk):
     unmatched: Array | None = None
 
     def with_correction_for(self, weights: list[Array]) -> Self:
-        """Prepare any correction for a new y, in which the sides' residuals have these weights."""
+        """Rescale any second-order correction for a score that weights the residuals differently.
+
+        `weights` holds the new weights on the residuals of each arm, or other set of rows.
+        """
         if self.correction is None:
             return self
         old_weights = [side.weight for side in self.score.sides]
@@ -42,7 +49,8 @@ class ScoredChunk(Chunk):
     def for_smoothing(self) -> Self:
         """Drop the parts of the score that smoothing does not read.
 
-        That leaves about a third of it, which matters where Dask may have to spill to disk.
+        About a third of the score's size remains, which matters where Dask may have to spill to
+        disk.
         """
         score = self.score
         kept = Score(score.value, quotient=score.quotient, standardisation=score.standardisation)

@@ -1,4 +1,4 @@
-"""Write numbers and lists as text, for messages on any floor."""
+"""Write numbers and lists as text, for messages anywhere in the library."""
 
 from collections.abc import Sequence
 from typing import Any

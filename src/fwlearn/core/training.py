@@ -41,28 +41,31 @@ class Training:
         return replace(self, x=self.x[rows], weight=self.weight[rows], cluster=cluster)
 
     def with_first(self, name: str, values: Array) -> Self:
-        """Return the same rows with one more number, such as the treatment, as column 0."""
+        """Return a copy of the rows with a numeric column, such as the treatment, put first."""
         labels = ((), *self.columns.labels)
         names = (name, *self.columns.names)
         columns = replace(self.columns, labels=labels, names=names)
         return replace(self, x=np.column_stack([values, self.x]), columns=columns)
 
     def with_last(self, name: str, values: Array) -> Self:
-        """Return the same rows with one more number as the last column."""
+        """Return a copy of the rows with a numeric column added at the end."""
         labels = (*self.columns.labels, ())
         names = (*self.columns.names, name)
         columns = replace(self.columns, labels=labels, names=names)
         return replace(self, x=np.column_stack([self.x, values]), columns=columns)
 
     def only(self, kept: Sequence[int] | Array) -> Self:
-        """Return the same rows with only the columns at these positions."""
+        """Return a copy of the rows with only the columns at the positions `kept`."""
         labels = tuple(self.columns.labels[j] for j in kept)
         names = tuple(self.columns.names[j] for j in kept) if self.columns.names else ()
         columns = replace(self.columns, labels=labels, names=names)
         return replace(self, x=self.x[:, kept], columns=columns)
 
     def without_absorbed(self) -> Self:
-        """Make the absorbed columns constant, so that a learner passes over them."""
+        """Set the absorbed columns to zero, so that a learner ignores them.
+
+        Those are columns of labels, such as sites, that are adjusted for without a dummy for each.
+        """
         if not self.columns.absorbed:
             return self
         x = self.x.copy()
@@ -124,7 +127,9 @@ class Predictor(Protocol):
         """Return the conditional mean at each row."""
 
     def at_each(self, other_columns: Array, first_values: Array) -> Array:
-        """Return the means (n, k) with column 0 set to each of the k `first_values` in turn.
+        """Predict each row's mean with its first column set to each of `first_values` in turn.
+
+        The result has a row for each row, and a column for each of `first_values`.
 
         other_columns (n, p - 1): every column after that one.
         """

@@ -23,6 +23,9 @@ STAGES: dict[type[Layout], Stage] = {
 def further_results(
     layout: Layout, scores: Scores, information: Information, average: Scalar, findings: Findings
 ) -> dict[str, Any]:
-    """Run this layout's stage, if it has one."""
+    """Compute any results that are particular to the table's layout, such as an event study.
+
+    They are returned under the names of the fields of `Result` that they fill or replace.
+    """
     stage = STAGES.get(type(layout))
     return {} if stage is None else stage(scores, information, average, findings)

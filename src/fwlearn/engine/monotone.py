@@ -1,4 +1,4 @@
-"""Make a family's estimates monotone in time.
+"""Make estimates at several time horizons monotone in time.
 
 Survival cannot rise, for example, though separate estimates at neighbouring horizons can.
 """
@@ -42,7 +42,7 @@ def made_monotone(results: Sequence[Result], times: Sequence[float], trend: int)
 
 
 def _with_arm_means(result: Result, control: float, treated: float) -> Result:
-    """Give a result these means of its arms, with the difference and the ratios that follow."""
+    """Replace the two arms' means in a result, and recompute their difference and ratios."""
     estimates = {"control": control, "treated": treated}
     move = max(abs(result.marginal[arm].estimate - mean) for arm, mean in estimates.items())
     if move < ROUNDING * max(control, treated) or not move:

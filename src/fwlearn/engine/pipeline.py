@@ -1,4 +1,8 @@
-"""These are the steps of a fit, in order. They are the same in memory and on Dask."""
+"""These are the steps of a fit, in order. They are the same in memory and on Dask.
+
+A *family* is a set of related estimands that are fitted together, such as an effect at several
+horizons. A *score* is a row's pseudo-outcome.
+"""
 
 from copy import deepcopy
 from dataclasses import dataclass, replace
@@ -148,7 +152,7 @@ def _second_stage(
 
 
 def _same_as_average(prepared: Prepared, target: str) -> str:
-    """Name the marginal comparison that is the very same quantity as the average, or return "".
+    """Name the contrast of the arms' overall means that equals the average effect, or return "".
 
     A mean of ratios is the ratio of the means only if there is nothing to condition on.
     """
@@ -160,7 +164,7 @@ def _same_as_average(prepared: Prepared, target: str) -> str:
 
 
 def _influence_sources(fit: FinishedFit) -> dict[str, ErrorSource]:
-    """Collect the influence values of each kind of estimate that a family shows under one band."""
+    """Collect a fit's influence values by kind of estimate, for bands that hold over its family."""
     sources = {
         name: ErrorSource([average.linearised], np.ones((1, 1)))
         for name, average in fit.averages.items()

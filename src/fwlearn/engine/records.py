@@ -51,7 +51,7 @@ def study_of(prepared: Prepared, call: str, versions: dict[str, str]) -> Study:
 
 
 def input_table_of(prepared: Prepared) -> InputTable:
-    """Record what later questions need to know of the table that was fitted."""
+    """Record the input table's sample, index, roles and labels, for use after the fit."""
     return InputTable(
         sample=prepared.sample,
         index=prepared.index,
@@ -65,7 +65,7 @@ def input_table_of(prepared: Prepared) -> InputTable:
 
 
 def group_counts_of(prepared: Prepared, grid: Array) -> Array | None:
-    """Count the rows and the events in each arm, for the group at each point of the grid.
+    """Count the rows and the events in each arm, for each subgroup that `grid` lists.
 
     The result is (points, arms, 2). It is None unless every `by` column is categorical.
     """
@@ -87,9 +87,10 @@ def group_counts_of(prepared: Prepared, grid: Array) -> Array | None:
 
 
 def fold_models_of(prepared: Prepared, nuisances: CrossFit) -> tuple[Callable[[Array], Array], ...]:
-    """Return the effect models of each fold of the first repeat, if they never saw that fold.
+    """Return, for each fold, a function that predicts effects from models that never saw it.
 
-    That takes a learned basis, several folds, and clusters that each lie in one fold.
+    The folds are those of the first repeat of cross-fitting. The result is empty unless there are a
+    learned basis, several folds, and clusters that each lie in one fold.
     """
     folds = [models.get(BASIS) for (repeat, _), models in nuisances.models.items() if repeat == 0]
     if len(folds) < 2 or not prepared.sample.whole_clusters:

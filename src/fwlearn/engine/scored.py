@@ -1,4 +1,7 @@
-"""A fit keeps its scored rows, and every later question is a function of them."""
+"""A fit keeps its rows with their pseudo-outcomes, or scores, to answer later questions.
+
+Such questions include subgroups, sensitivity bounds and treatment rules.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -81,7 +84,7 @@ class Scored:
 
     @property
     def score(self) -> Score:
-        """Return the score of a sample of rows, which shows what parts every row's score has."""
+        """Return the scores of a sample of rows, to show which optional parts all scores have."""
         return self.scores.sample.score
 
     @property

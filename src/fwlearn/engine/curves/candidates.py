@@ -2,6 +2,9 @@
 
 A few models of the effect are fitted on each training fold. They are called candidates, because
 their held-out predictions are the functions from which the curve's basis is chosen.
+
+The modifiers are the `by` columns. One candidate is *bent*: it is a projection pursuit model, which
+may be nonlinear in a weighted sum of the modifiers.
 """
 
 from collections.abc import Iterable, Mapping
@@ -42,13 +45,14 @@ class FoldCandidates:
     levels: Array
 
     def __call__(self, rows: Rows) -> dict[str, Array]:
-        """Return the models' predictions for these rows, as a nuisance does."""
+        """Return the effect models' centred predictions for these rows, under the key `BASIS`."""
         return {BASIS: self.at(rows[BY])}
 
     def at(self, x: Array) -> Array:
-        """Return each model's predictions at x, less its level, as (n, models).
+        """Return each effect model's predictions at x, less its mean over the training rows.
 
-        A fold's level moves against the noise of its held-out rows, so it is left to the final fit.
+        The result is (rows, models). A training fold's mean is negatively correlated with the noise
+        of its held-out rows, so the intercept is left to the final fit.
         """
         distinct = {id(model): model for model in self.models.values()}
         predictions = {key: model(x) for key, model in distinct.items()}
@@ -69,11 +73,14 @@ class Candidates(Nuisance):
 
     @property
     def traits(self) -> Traits:
-        """Say that it is fitted last, since its targets are made of the other nuisances."""
+        """Declare that the effect models are fitted last, since they need the other nuisances."""
         return Traits(stage=LAST_STAGE)
 
     def fit(self, name: str, train: Rows) -> FoldCandidates:
-        """Fit a model to each of the estimand's targets, and one more that may bend."""
+        """Fit the candidate models of the effect to one training fold.
+
+        There is one for each response that the estimand supplies, and one projection pursuit model.
+        """
         inputs = replace(train.training(), x=train[BY], columns=self.columns)
         guesses = self.estimand._guesses(train)
         models: dict[str, Learned | Bent] = {}
@@ -99,9 +106,9 @@ class Candidates(Nuisance):
 
 
 def drop_unbent(splits: Iterable[dict[str, Fitted]]) -> None:
-    """Remove the bent candidate from every split's models, if no fold found a bend.
+    """Remove the projection pursuit candidate from every fold, if no fold found it nonlinear.
 
-    It is then only a copy of another.
+    It is then only a copy of another candidate.
     """
     folds = [(models, cast(FoldCandidates, models[BASIS])) for models in splits]
     if any(isinstance(fold.models[BENT], Bent) for _, fold in folds):
@@ -114,9 +121,10 @@ def drop_unbent(splits: Iterable[dict[str, Fitted]]) -> None:
 def fold_disagreement(
     splits: Iterable[Mapping[str, Fitted]], sample: Rows, fold_count: int
 ) -> float | None:
-    """Return the jackknife variance, across the folds, of the plain mean of all the candidates.
+    """Measure how much the predicted effect varies between folds, as a jackknife variance.
 
-    It is averaged over some of the rows, and is None without several folds.
+    The predicted effect is the plain mean of the candidates. The variance is averaged over some of
+    the rows, and is None without several folds.
     """
     share = TUNING.fold_disagreement_rows / len(sample)
     rows = sample.take(uniform_hash(sample[POSITION], 0) < share)
@@ -141,7 +149,9 @@ def candidates_of(splits: Iterable[Mapping[str, Fitted]]) -> list[Candidate]:
 
 
 def useful_candidates(parts: Parts[ScoredChunk]) -> Array:
-    """Return the positions of the candidates that non-negative least squares gives some weight.
+    """Select the candidates by non-negative least squares of the scores on their predictions.
+
+    Return the positions of those with a positive coefficient.
 
     Least squares on them alone has those same coefficients, so the Forster-Warmuth step keeps them
     non-negative.

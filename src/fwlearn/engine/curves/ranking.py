@@ -3,6 +3,10 @@
 There are three measures: the effects in sorted groups, the targeting curve, and the calibration
 slope. The ranking is the plain mean of the candidates, fixed in advance, because weights chosen on
 the held-out rows would flatter it.
+
+A *score* is a row's pseudo-outcome, and the *candidates* are cross-fitted models of the effect. The
+rows are cut into *bins* by predicted effect, and a *sorted group* is a run of bins. The *targeting
+curve* gives the mean effect among each top share of the rows, less the overall mean.
 """
 
 from dataclasses import replace
@@ -89,7 +93,7 @@ def judge_ranking(
 
 
 def _with_prediction_as_x(chunk: ScoredChunk) -> Chunk:
-    """Make each row's only x its predicted effect, which is the plain mean of the candidates."""
+    """Replace each row's regressors by its predicted effect, the plain mean of the candidates."""
     return replace(chunk.plain(), x=chunk.candidates.mean(axis=1, keepdims=True))
 
 

@@ -1,7 +1,10 @@
-"""Steady the slopes of a curve on a learned basis, by what is known of them beforehand.
+"""Shrink the slopes of a curve on a learned basis, by a prior on their sum.
 
 An effect model that has found something real has a held-out slope near 1. One that has not has a
 slope of 0.
+
+The basis is the held-out predictions of a few models of the effect, called *candidates*. The *final
+fit* regresses the pseudo-outcomes on them, and may weight the rows by their overlap.
 """
 
 from dataclasses import replace
@@ -17,7 +20,10 @@ from fwlearn.inference.curve import Curve
 
 
 def tested_share(parts: Parts[ScoredChunk], weighted: Parts[ScoredChunk]) -> float:
-    """Return the share of the candidates' variance that lies where the final fit puts its weight.
+    """Return the share of the predicted effect's variance that remains under the final weights.
+
+    The predicted effect is the plain mean of the candidates. The final fit can check its slope only
+    for this share.
 
     `parts` have the sampling weights, and `weighted` are the same rows with those of the final fit.
     """
@@ -31,7 +37,10 @@ def tested_share(parts: Parts[ScoredChunk], weighted: Parts[ScoredChunk]) -> flo
 
 
 def _moments_of_prediction(parts: Parts[ScoredChunk]) -> Array:
-    """Return the weighted mean and mean square, over the rows, of the candidates' plain mean."""
+    """Return the weighted mean and mean square of the rows' predicted effects.
+
+    A row's predicted effect is the plain mean of the candidates.
+    """
 
     def sums_of_powers(block: ScoredChunk) -> Array:
         prediction = block.candidates.mean(axis=1, keepdims=True)
@@ -42,7 +51,7 @@ def _moments_of_prediction(parts: Parts[ScoredChunk]) -> Array:
 
 
 def with_slope_prior(curve: Curve, centre: Array, share_tested: float) -> Curve:
-    """Replace the sum of the curve's slopes, which few rows give roughly, by its posterior mean.
+    """Rescale the curve's slopes so that their sum, which may be noisy, is its posterior mean.
 
     The pseudo-outcomes show the slope only for `share_tested` of a real model's variance. The
     remainder lies where one arm's outcomes alone support the model, and keeps a slope of 1.

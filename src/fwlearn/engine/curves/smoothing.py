@@ -1,4 +1,7 @@
-"""Smooth the pseudo-outcomes into a curve that carries what its intervals need."""
+"""Smooth the pseudo-outcomes, or scores, into a curve, and keep what its intervals need.
+
+A *repeat* is one random division of the rows into folds.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -28,7 +31,7 @@ from fwlearn.series.smooth import Smooth, SmootherSettings, fit_smooth, refitted
 
 @dataclass(frozen=True)
 class Smoothed:
-    """This is the outcome of smoothing some scores.
+    """This holds a curve that was fitted to the scores, with its rows and influence values.
 
     curve: the curve, which is the mean of its members. There is one member, or one for each fold.
     parts: the rows that were smoothed, with no more of their scores than a curve needs.
@@ -53,7 +56,7 @@ def smooth_curve(
     generated: Generated | None,
     find_precision: Callable[[Overview], Precision] | None = None,
 ) -> Smoothed:
-    """Fit one smoother to all the rows or, if the plan says so, average one for each fold.
+    """Fit the curve to all the rows or, if `plan` says so, average a curve fitted to each fold.
 
     columns: what the rows' x holds.
     generated: any part of the scores that was estimated from all rows, whose error counts too.
@@ -139,7 +142,7 @@ def _refit_to_repeat(
     repeat: int,
     is_weighted: bool,
 ) -> Smooth:
-    """Refit a smoother to the pseudo-outcomes of one repeat, with the same sizes and weights."""
+    """Refit a smoother to one repeat's pseudo-outcomes, keeping its basis sizes and weights."""
 
     def with_repeats_scores(chunk: ScoredChunk) -> Chunk:
         y = chunk.repeats[repeat].value

@@ -38,9 +38,9 @@ def assigned_by_cluster(parts: Parts[ScoredChunk]) -> bool:
 def arm_share_step(
     parts: Parts[ScoredChunk], level_counts: tuple[int, ...], in_sample: bool
 ) -> Callable[[ScoredChunk], ScoredChunk]:
-    """Make the function that gives any of these rows their shares of their arm's mean.
+    """Build a function that gives each row its share of the weight in its arm's mean.
 
-    A cell here is one arm of one group.
+    Each arm has a mean in each group, which is a combination of levels of the `by` columns.
 
     level_counts: the number of levels of each `by` column within which the means were taken.
     in_sample: whether the rows helped to fit those means, or were held out.

@@ -1,4 +1,7 @@
-"""Take the score of one arm's mean out of a score that compares two arms."""
+"""Take the score of one arm's mean out of a score that compares two arms.
+
+A *score* is each row's pseudo-outcome, with the parts that make it up.
+"""
 
 from dataclasses import replace
 from typing import cast
@@ -11,7 +14,7 @@ from fwlearn.core.scored_chunk import ScoredChunk
 
 
 def score_of_arm(score: Score, level: int) -> Score:
-    """Return the score of the control's mean for a `level` of 0, and of the treated's for 1."""
+    """Extract the score of one arm's mean: the control's if `level` is 0, the treated's if 1."""
     arm = score.arms[level]
     arm_score = score.arm_scores[level]
     value = arm_score.value
@@ -36,12 +39,12 @@ def score_of_arm(score: Score, level: int) -> Score:
 
 
 def target_of_arm(score: Score) -> Target:
-    """Say what one arm's score estimates: the outcome's mean, if means are compared."""
+    """Name what one arm's score estimates: "mean" if the arms' means are compared, or "other"."""
     return "other" if score.target == "other" else "mean"
 
 
 def chunk_of_arm(chunk: ScoredChunk, level: int) -> ScoredChunk:
-    """Return the same rows, with the score of one arm's mean as their pseudo-outcome."""
+    """Replace the rows' pseudo-outcomes by those for one arm's mean (0 control, 1 treated)."""
     score = score_of_arm(chunk.score, level)
 
     def in_repeat(repeat: SplitScore) -> SplitScore:

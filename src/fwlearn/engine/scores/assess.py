@@ -1,4 +1,4 @@
-"""Judge the first stage from its held-out predictions."""
+"""Check the nuisance models, which are a fit's first stage, by their held-out predictions."""
 
 import numpy as np
 
@@ -28,7 +28,7 @@ TRUNCATED = {
 
 
 def record_truncation(name: str, count: float, total: int, rows: Rows, findings: Findings) -> None:
-    """Record that a nuisance was truncated in `count` of the `total` rows.
+    """Record that a nuisance model's predictions were truncated in `count` of the `total` rows.
 
     `rows` are a sample of all rows, and show the range that was kept. Without the safeguard of
     truncation, a value that needed it is an error.

@@ -40,7 +40,7 @@ class BaselineColumn(NamedTuple):
 
 @dataclass(frozen=True)
 class BaselineSums:
-    """This takes the sums that the table needs from any rows, and makes the table from their total.
+    """This builds the table of covariates by arm, from sums that add up over batches of rows.
 
     groups: gives some rows' memberships (2, n) of the control arm and of the treated, and the
         weights (2, n) that balance those.
@@ -54,7 +54,10 @@ class BaselineSums:
 
     @classmethod
     def of(cls, prepared: Prepared) -> Self | None:
-        """Plan the table, or return None if the study has no single treatment with two arms."""
+        """Choose the baseline table's covariates and arms, or return None without two arms.
+
+        The study must have a single treatment with two arms, or a layout that compares two groups.
+        """
         layout = prepared.request.layout
         groups: Callable[[Rows], tuple[Array, Array]] = layout.baseline_groups
         if not layout.compares_groups:
@@ -76,7 +79,9 @@ class BaselineSums:
         return cls(groups, tuple(columns), layout.baseline_outcomes)
 
     def __call__(self, rows: Rows) -> Array:
-        """Return these rows' sums, as (sums, weightings, arms, lines).
+        """Compute the five sums over these rows from which the baseline table is made.
+
+        The result has the shape (sums, weightings, arms, lines of the table).
 
         The first four are over the rows that have a value. They add up the weight, the weighted
         value, the weighted square of the value, and the squared weight. The fifth adds up the
@@ -95,7 +100,10 @@ class BaselineSums:
         return np.concatenate(sums, axis=2).reshape(SUM_COUNT, WEIGHTING_COUNT, ARM_COUNT, -1)
 
     def table(self, sums: Array) -> Baseline:
-        """Make the table from the sums over all the rows."""
+        """Compute each arm's covariate means and spreads, and the standardised differences.
+
+        `sums` are the totals over all the rows of what calling this object returns.
+        """
         names = []
         levels = []
         kinds = []
@@ -135,7 +143,9 @@ class BaselineSums:
 
 
 def _arms(arm: str, propensity: str, population: str, rows: Rows) -> tuple[Array, Array]:
-    """Mark the two arms of the role `arm`, and give the weights that make each like the population.
+    """Mark the control and treated rows, and give each arm's inverse-probability weights.
+
+    The weights make each arm resemble the target `population`. `arm` is the key of the treatment.
 
     `propensity` names the nuisance that gives the probability of treatment.
     """
@@ -147,7 +157,12 @@ def _arms(arm: str, propensity: str, population: str, rows: Rows) -> tuple[Array
 def _sums_of_column(
     values: Array, column: BaselineColumn, weights: Array, squared_weights: Array
 ) -> Array:
-    """Return one covariate's sums, as (sums, k, lines), under each of k sets of weights (k, n)."""
+    """Compute the five sums that the baseline table needs of one covariate.
+
+    They are the weight, the weighted value, its weighted square, the squared weight, and the weight
+    of the missing values. `weights` is (k, rows) for k sets of weights, and the result is (sums, k,
+    lines of the table).
+    """
     values = values - column.origin
     is_missing = np.isnan(values)
     values[is_missing] = 0

@@ -1,6 +1,7 @@
-"""Take the blocks' levels of the outcome out of the scores that are smoothed.
+"""Remove the differences between a trial's blocks from the pseudo-outcomes that are smoothed.
 
-In a trial with blocks, those levels cancel from the average, but would add noise to a curve.
+A block's *level* is its typical outcome. The levels cancel from the average effect, but would add
+noise to a curve. A *score* is a row's pseudo-outcome.
 """
 
 from collections.abc import Callable
@@ -21,9 +22,10 @@ TINY = 1e-300  # A divisor is at least this, so that it is never zero.
 
 
 def block_level_step(parts: Parts[ScoredChunk]) -> Callable[[ScoredChunk], ScoredChunk]:
-    """Make the function that takes their block's level out of the y of any of these rows.
+    """Build a function that removes each block's outcome level from its rows' pseudo-outcomes.
 
-    Their clusters need not be whole. Their `score` stays as it was.
+    The function changes the rows' `y`, and leaves their `score` as it was. The rows that it is
+    given need not make up whole clusters.
     """
     cluster_means = None
     if parts.first(lambda chunk: chunk.clustered):
@@ -48,14 +50,17 @@ def block_level_step(parts: Parts[ScoredChunk]) -> Callable[[ScoredChunk], Score
 
 
 def _outcome_part(chunk: ScoredChunk) -> Array:
-    """Return the part of each score that holds the outcome, which is all but the plug-in value."""
+    """Return each pseudo-outcome less its plug-in value, which leaves the weighted residual.
+
+    A pseudo-outcome that is not split in that way is returned whole.
+    """
     if chunk.score.residuals is None:
         return chunk.y
     return chunk.y - chunk.score.residuals.plug_in
 
 
 def _cluster_means(parts: Parts[ScoredChunk]) -> Array:
-    """Return each cluster's weighted mean of the part of the score that holds the outcome."""
+    """Return each cluster's weighted mean of the pseudo-outcomes less their plug-in values."""
     last_clusters = parts.map(lambda chunk: int(chunk.unit.max(initial=0))).gather()
     cluster_count = 1 + max(last_clusters)
 

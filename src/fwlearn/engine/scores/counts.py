@@ -12,7 +12,11 @@ Counts = dict[str, dict[str, int]]
 
 
 def count_arms(rows: Rows, request: Request) -> Counts:
-    """Count each arm's rows of each kind. Nothing is counted unless there is a single outcome."""
+    """Count the rows in each arm: in all, with a missing outcome, and with outcomes of 1 and 0.
+
+    Any other kind of row that the estimand flags is counted too. Nothing is counted unless there is
+    a single outcome.
+    """
     assignment = request.assignment
     y = rows.values.get("y")
     if y is None or y.ndim > 1:

@@ -1,7 +1,10 @@
-"""Judge whether the weights leave the covariates unbalanced, and so need the correction.
+"""Judge whether the weights leave the covariates unbalanced, and so need a correction.
 
 `second_order.py` makes the correction. A score has J fitted means, which are its outcome models:
 one for each arm, each visit of a plan, or each cell of a panel. Each is judged by itself.
+
+The second-order correction regresses each outcome model's residuals on some *terms*: a constant,
+any dose, and some covariates. A *score* is a row's pseudo-outcome, and n counts the rows.
 """
 
 from collections.abc import Callable
@@ -43,9 +46,9 @@ class CorrectionTerms:
 
     @classmethod
     def of(cls, rows: Rows, means: FittedMeans, dose: Array | None, most_covariates: int) -> Self:
-        """Choose the terms for some fitted means that all read the same covariates.
+        """Choose the correction's regressors, for outcome models that share their covariates.
 
-        The covariates that most tell who has a residual, or which dose a row gets, come first.
+        The covariates that best predict who has a residual, or which dose a row gets, come first.
         Outcomes play no part in that choice.
         """
         (inputs,) = means.layout.inputs
@@ -76,11 +79,11 @@ class CorrectionTerms:
 
     @property
     def leading_count(self) -> int:
-        """Count the terms that come before the covariates."""
+        """Count the regressors that come before the covariates: the constant, and any dose."""
         return 1 if self.dose is None else 2
 
     def __call__(self, rows: Rows) -> Array:
-        """Return the terms of these rows, as (n, terms)."""
+        """Build the correction's design matrix for these rows, with a column for each regressor."""
         columns = [np.ones(len(rows))]
         if self.dose is not None:
             mean, sd = self.dose
@@ -91,7 +94,7 @@ class CorrectionTerms:
 
 @dataclass(frozen=True)
 class Imbalance:
-    """An imbalance names the fitted means that need the correction, and says how much of it.
+    """This lists the outcome models that need the second-order correction, and how much of it.
 
     means (J,): their positions among all of the score's fitted means.
     shares (J,): how much of its correction each gets, up to 1.
@@ -106,7 +109,10 @@ class Imbalance:
 
     @classmethod
     def of(cls, rows: Rows, score: Score) -> Self | None:
-        """Test each fitted mean's balance, and return None unless one needs the correction."""
+        """Test the covariate balance of the weights on each outcome model's residuals.
+
+        Return the models that need the second-order correction, or None if none does.
+        """
         means = fitted_means(score)
         dose = None if score.standardisation is None else score.standardisation.dose
         unit_counts = np.array([len(np.unique(rows.unit[member > 0])) for member in means.member.T])
@@ -167,7 +173,7 @@ class Imbalance:
 
 
 def is_correctable(score: Score) -> bool:
-    """Say whether the score is made of residuals with fitted weights, as the correction needs."""
+    """Say whether the second-order correction can apply: it needs residuals with fitted weights."""
     if score.residuals is None:
         return False
     if score.residuals.means is not None:
@@ -176,7 +182,10 @@ def is_correctable(score: Score) -> bool:
 
 
 def fitted_means(score: Score) -> FittedMeans:
-    """Return the score's fitted means. Unless it lists them itself, each arm has one."""
+    """Collect the residuals of each outcome model in a score, and the score's derivative in it.
+
+    Unless the score lists its models itself, each arm has one.
+    """
     residuals = residuals_of(score)
     if residuals.means is not None:
         return residuals.means
@@ -201,12 +210,17 @@ def fitted_means(score: Score) -> FittedMeans:
 
 
 def _membership_shortfall(arm: Arm) -> Array:
-    """Return each row's expected less its actual membership, net of any weight for censoring."""
+    """Return each row's expected less its actual indicator of being in the arm.
+
+    The difference is divided by any inverse-probability weight for censoring.
+    """
     return (cast(Array, arm.expected_member) - arm.member) / arm.inflation
 
 
 def _dose_imbalances(rows: Rows, arm: Arm, terms: Array) -> Array:
-    """Return each row's part (n, k) of sums that are zero on average if a dose's weights are right.
+    """Return each row's contribution to the balance statistics of a continuous dose's weights.
+
+    There is a column for each statistic, whose sum is zero on average if the weights are right.
 
     The weights should make the dose unrelated to the covariates, among rows with like modifiers.
     So each weighted term is compared with its mean given the modifiers, both overall and along the
@@ -228,7 +242,9 @@ def _dose_imbalances(rows: Rows, arm: Arm, terms: Array) -> Array:
 
 
 def _share_to_correct(rows: Rows, imbalances: Array, level: float) -> float:
-    """Return how much of the correction to make, from each row's part (n, k) of the imbalance.
+    """Return the fraction of the second-order correction to apply, from a test of balance.
+
+    `imbalances` has each row's contribution to the imbalance, with a column for each term.
 
     It shrinks as James and Stein do. The share is 1 - c / T^2, where T^2 is Hotelling's statistic
     of the mean imbalance, and c is its critical value at this `level`. It is never negative, so

@@ -3,6 +3,10 @@
 It is the sum over arms of probability x weight^2 x Var(outcome), with that variance a smooth
 function of `by`. This working model gives the precision weights, the degrees of freedom, and the
 shape of an interval for few events.
+
+A *score* is a row's pseudo-outcome, and x holds its `by` columns. A *side* is a set of rows, such
+as an arm, whose weighted residuals enter the score. The *plug-in value* is the rest of the score.
+An *overview* summarises all the rows, and holds a sample of them.
 """
 
 from collections.abc import Sequence
@@ -73,7 +77,9 @@ class VarianceFunction:
     def of(
         cls, columns: Columns, overview: Overview, bounds: Bounds, residual: Array
     ) -> Self | None:
-        """Estimate the dispersion, or return None unless some outcomes lie at a bound.
+        """Fit the outcome's variance as a function of its mean, if some outcomes lie at a bound.
+
+        Otherwise return None.
 
         `residual` is for those rows of the overview's sample that have one.
         """
@@ -134,7 +140,7 @@ class VarianceFunction:
 
 @dataclass(frozen=True)
 class NoiseModel:
-    """A noise model gives rows their `noise`, and gives any such rows their precision weights.
+    """A noise model predicts the variance of each pseudo-outcome, and gives precision weights.
 
     columns: what the rows' x holds.
     outcome_precision: the function of x by which `dispersion` is divided.
@@ -155,7 +161,7 @@ class NoiseModel:
 
     @classmethod
     def of(cls, columns: Columns, overview: Overview, bounds: Bounds, models_events: bool) -> Self:
-        """Fit the model to the overview's sample of the rows.
+        """Fit the working model of the pseudo-outcomes' variance to a sample of the rows.
 
         `bounds` is the outcome's range, and `models_events` asks for a variance function.
         """
@@ -198,12 +204,15 @@ class NoiseModel:
         return replace(model, correlation=correlation)
 
     def added_to(self, chunk: ScoredChunk) -> ScoredChunk:
-        """Return the rows with their `noise`. A missing value of x is taken as 0."""
+        """Attach to each row its pseudo-outcome's modelled variance, in the field `noise`.
+
+        A missing value of a `by` column is taken as 0.
+        """
         filled = replace(chunk, x=np.nan_to_num(chunk.x))
         return replace(chunk, noise=self._noise(filled))
 
     def _noise(self, chunk: ScoredChunk) -> Noise:
-        """Work out each row's noise, both given its covariates alone and given its arm too."""
+        """Compute each score's variance given the covariates, and its spread given the arm too."""
         sides = _sides(chunk)
         precision = self.outcome_precision(chunk.x)
         expected_squared_weight = sum(side.expected_squared_weight for side in sides)
@@ -285,7 +294,7 @@ def _outcome_variance(
 
 
 def _plug_in_squares(columns: Columns, overview: Overview) -> Array:
-    """Return the squared distance of each sampled row's plug-in value from a curve through them."""
+    """Return the squared residuals of the sample's plug-in values from a pilot curve in `by`."""
     sample = cast(ScoredChunk, overview.sample)
     if sample.score.residuals is None:
         return np.zeros(len(sample))

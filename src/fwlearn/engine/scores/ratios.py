@@ -1,4 +1,7 @@
-"""Weight the scores of a target E[N | by] / E[D | by], which belongs to the rows that D counts.
+"""Weight the pseudo-outcomes, or scores, of a target that is a ratio of two conditional means.
+
+The target is E[N | by] / E[D | by], where each row has a numerator N and a denominator D. It
+belongs to the rows that D counts, such as the treated.
 
 Its pseudo-outcome is t + (N - t D) / d, where t is a first estimate of the target, and d one of
 E[D | by]. Weighted by d, least squares on a basis b solves sum b (N - t D + d (t - curve)) = 0, in
@@ -6,6 +9,8 @@ which nothing is divided by d any more. That is a step of Newton's method from t
 of sum b (N - curve x D) = 0.
 
 A score's `Quotient` calls t `first_estimate`, and d `expected_denominator`.
+
+A *group* is one combination of the levels of the categorical `by` columns.
 """
 
 from dataclasses import replace
@@ -41,20 +46,30 @@ class _GroupTotals(NamedTuple):
 
 
 def weight_factor(chunk: ScoredChunk) -> Array | float:
-    """Return the factor on each row's weight in the curve: |d| for a ratio, and otherwise 1."""
+    """Return the factor by which each row's sampling weight is multiplied in fitting the curve.
+
+    For a ratio it is the absolute value of the row's expected denominator, and otherwise it is 1.
+    """
     quotient = chunk.score.quotient
     return 1.0 if quotient is None else np.abs(quotient.expected_denominator)
 
 
 def sampling_weight(chunk: ScoredChunk) -> Array:
-    """Return the rows' sampling weights up to a factor, even after `weighted_by_denominator`."""
+    """Recover the rows' sampling weights, up to a constant, by undoing any weighting for a ratio.
+
+    `weighted_by_denominator` applies that weighting.
+    """
     return chunk.weight if chunk.target_weight is None else chunk.weight / weight_factor(chunk)
 
 
 def weighted_by_denominator(
     parts: Parts[ScoredChunk], columns: Columns, groups: Surface
 ) -> Parts[ScoredChunk]:
-    """Make t and d exact in each group, and then weight the rows by d."""
+    """Weight the rows of a ratio's curve by their expected denominators.
+
+    Before that, the first estimates of the ratio and of its denominator are calibrated to each
+    group's sums of the numerator and the denominator.
+    """
     group_count = len(groups.cells)
 
     def sums(block: ScoredChunk) -> Array:
@@ -110,7 +125,10 @@ def weighted_by_denominator(
 
 
 def _exact_in_groups(score: Score, totals: _GroupTotals, group: Array, has_curve: bool) -> Score:
-    """Remake the score from a t and a d that agree with each group's sums of N and of D.
+    """Calibrate the first estimates of a ratio and its denominator by group, and redo the score.
+
+    Those estimates, t and d, are made to agree with each group's sums of the numerator N and the
+    denominator D.
 
     If they vary along a curve within the groups, t is shifted and d is scaled. Otherwise they are
     replaced by the group's ratio, and by its mean of D. `group` (n,) is each row's group.
@@ -139,6 +157,6 @@ def _exact_in_groups(score: Score, totals: _GroupTotals, group: Array, has_curve
 
 
 def _quotient_of(score: Score) -> Quotient:
-    """Return the terms of a score that is known to be a ratio."""
+    """Return the numerator, denominator and first estimates of a score whose target is a ratio."""
     assert score.quotient is not None
     return score.quotient

@@ -7,6 +7,9 @@ and its influence values enter every interval. In full, that balances those cova
 the error is never below that of least squares on them.
 
 In the shapes below, J is the number of outcome models that are corrected, and K that of the terms.
+
+A *score* is a row's pseudo-outcome, and n counts the rows. The *terms* are the regressors: a
+constant, any dose, and some covariates. A *repeat* is one random division of the rows into folds.
 """
 
 from dataclasses import dataclass, replace
@@ -50,7 +53,7 @@ class SecondOrder:
         modifiers: Columns,
         many_modifiers: bool,
     ) -> Self:
-        """Regress the residuals of all the rows on their terms.
+        """Fit the correction, by regressing each outcome model's held-out residuals on the terms.
 
         The last two arguments describe a dose's modifiers, as for `StandardisedMean.of`.
         """
@@ -124,7 +127,7 @@ class SecondOrder:
     def _at_every_dose(
         self, score: Score, correction: Correction, change: Array
     ) -> tuple[Score, Correction]:
-        """Carry the correction from the dose that each row received to every dose of the grid.
+        """Extend the correction from each row's own dose to its predictions at every dose.
 
         `change` (n,) is what it adds to the outcome model at the dose received.
         """
@@ -183,7 +186,10 @@ def _normal_equations(block: ScoredChunk) -> tuple[Array, Array]:
 
 
 def _with_terms_as_values(chunk: ScoredChunk) -> ScoredChunk:
-    """Put the terms in place of the outcome model's values, so that they are standardised too."""
+    """Replace each row's predictions at every dose by its regressors in the correction.
+
+    The code that averages predictions over the rows can then average the regressors too.
+    """
     rows = replace(standardisation_of(chunk), values=_uncorrected(chunk).terms_of(0))
     return replace(chunk, score=replace(chunk.score, standardisation=rows))
 
@@ -219,7 +225,9 @@ def _with_changed_values(score: Score, correction: Correction) -> Score:
 
 
 def _with_changed_means(score: Score, corrected_arms: Array, changes: Array) -> Score:
-    """Move each corrected arm's fitted mean, and so its residuals, without moving the value.
+    """Add the correction to each arm's fitted outcome, and update the residuals to match.
+
+    The plug-in value takes up the difference, so the pseudo-outcome stays as it is.
 
     `corrected_arms` (J,) are the arms' positions, and `changes` (n, J) are added to their means.
     """
@@ -240,7 +248,10 @@ def _with_changed_means(score: Score, corrected_arms: Array, changes: Array) -> 
 
 
 def _moved_alike(repeat: SplitScore, before: Score, after: Score) -> SplitScore:
-    """Move one repeat's score as far as the mean of the repeats' scores has moved."""
+    """Add to one repeat's score the change that the correction made to the repeats' mean score.
+
+    `before` and `after` are that mean score without and with the correction.
+    """
     numerator_before, _ = before.terms
     numerator_after, _ = after.terms
     moved = repeat.plus(after.value - before.value, numerator_after - numerator_before)

@@ -2,6 +2,10 @@
 
 That average is the plug-in value of a dose's score, and no row can work it out alone. In the
 shapes below, G is the number of doses in the grid, and K that of the functions of the modifiers.
+
+A *score* is a row's pseudo-outcome, and n counts the rows. The *modifiers* are the `by` columns
+other than the dose. The *standardised mean* is the average prediction at a given dose, among the
+rows with given modifiers.
 """
 
 from collections.abc import Callable
@@ -57,7 +61,10 @@ class StandardisedMean:
 
     @classmethod
     def of(cls, parts: Parts[ScoredChunk], modifiers: Columns, many_modifiers: bool) -> Self:
-        """Fit m to all the rows. It is a spline, or with `many_modifiers` a linear function."""
+        """Regress the outcome model's predictions at each dose on the modifiers, over all the rows.
+
+        The regression is a spline, or with `many_modifiers` a linear function.
+        """
         on_modifiers = parts.map(
             lambda chunk: replace(chunk, x=standardisation_of(chunk).modifiers)
         )
@@ -86,7 +93,7 @@ class StandardisedMean:
         )
 
     def added_to(self, chunk: ScoredChunk) -> ScoredChunk:
-        """Add m, at each row's dose and modifiers, to its score."""
+        """Add to each row's score the standardised mean outcome at its dose and modifiers."""
         term = np.concatenate(
             [self._at_dose_received(standardisation_of(block)) for block in chunk.blocks()]
         )
@@ -98,9 +105,10 @@ class StandardisedMean:
         return replace(chunk, y=chunk.y + term, score=score, repeats=repeats)
 
     def mean_given_modifiers(self, rows: Standardisation, values: Array) -> Array:
-        """Return the fitted means (n, G) at these rows' modifiers.
+        """Predict the standardised mean at every dose of the grid, from each row's modifiers.
 
-        `values` (n, G) are what these rows have of the quantity that was regressed.
+        The result is (n, G). `values` (n, G) are these rows' own values of the response that was
+        regressed on the modifiers.
         """
         means = self.features(rows.modifiers) @ self.coef
         if self.is_linear:
@@ -109,17 +117,17 @@ class StandardisedMean:
         return means
 
     def _at_dose_received(self, rows: Standardisation) -> Array:
-        """Return m at each row's modifiers, interpolated to the dose that it received."""
+        """Return the standardised mean at each row's modifiers and at the dose it received."""
         at_each_dose = self.mean_given_modifiers(rows, rows.values)
         return np.einsum("ij,ij->i", at_each_dose, rows.grid.weights(rows.dose))
 
     def gradient(self, chunk: Chunk) -> Array:
-        """Return the derivatives (n, K G) of each row's score in the coefficients."""
+        """Differentiate each row's score in the standardised mean's coefficients, as (n, K G)."""
         rows = standardisation_of(chunk)
         return row_products(self.features(rows.modifiers), rows.grid.weights(rows.dose))
 
     def influence(self, chunk: Chunk) -> Array:
-        """Return each row's influence (n, K G) on the coefficients."""
+        """Return each row's influence on the standardised mean's coefficients, as (n, K G)."""
         rows = standardisation_of(chunk)
         design = self.features(rows.modifiers)
         loadings = design @ self.inverse_gram * chunk.weight[:, None]
@@ -182,6 +190,6 @@ def _possible_sizes(
 
 
 def standardisation_of(chunk: Chunk) -> Standardisation:
-    """Return the predictions at every dose, from rows that are known to have them."""
+    """Return the outcome model's predictions at every dose, for rows known to have them."""
     assert isinstance(chunk, ScoredChunk) and chunk.score.standardisation is not None
     return chunk.score.standardisation

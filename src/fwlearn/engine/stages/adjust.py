@@ -1,4 +1,4 @@
-"""Make the adjustments to the scores that no row can work out alone.
+"""Make the adjustments to the pseudo-outcomes, or scores, that depend on all the rows.
 
 Each one first takes sums over all the rows. It then becomes a step, which is a function that can
 be applied to any rows that are asked for.
@@ -25,7 +25,7 @@ ScoreStep = Callable[[ScoredChunk], ScoredChunk]
 
 @dataclass(frozen=True)
 class AdjustedScores:
-    """These are the scored rows after their adjustments, with the steps that made those.
+    """These are the rows with their adjusted scores, and the functions that adjusted them.
 
     parts: all the rows, after every step.
     sample: a sample of the rows, after any second-order correction and any removal of block levels.
@@ -49,7 +49,7 @@ def adjust_scores(
     row_count: int,
     findings: Findings,
 ) -> AdjustedScores:
-    """Apply whichever of the adjustments this study needs.
+    """Adjust the pseudo-outcomes in those ways that need sums over all the rows, where they apply.
 
     In order, they are the second-order correction, the standardisation of a dose or else the
     removal of block levels, and each row's share of its arm's mean.
@@ -99,7 +99,11 @@ def adjust_scores(
 
 
 def _is_cluster_trial(prepared: Prepared, parts: Parts[ScoredChunk], sample: ScoredChunk) -> bool:
-    """Say whether two arms are made up of whole clusters, which were scored out of sample."""
+    """Say whether a cross-fitted study of two arms assigned whole clusters to each.
+
+    If so, its variance needs a small-sample correction. The answer is no if that safeguard is off,
+    if there are strata, or if the average has an estimated denominator.
+    """
     if Safeguard.SMALL_SAMPLE not in prepared.request.safeguards or not sample.clustered:
         return False
     score = sample.score

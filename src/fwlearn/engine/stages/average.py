@@ -1,4 +1,7 @@
-"""Estimate the marginal quantity, such as the average treatment effect."""
+"""Estimate the marginal quantity, such as the average treatment effect.
+
+It is the weighted mean of the rows' pseudo-outcomes, or *scores*, or a ratio of two such means.
+"""
 
 from dataclasses import dataclass, replace
 from typing import cast
@@ -68,7 +71,11 @@ def fit_average(
 
 
 def _with_interval(linearised: Linearised, information: Information, findings: Findings) -> Scalar:
-    """Give the average its interval, which is Fieller's if it divides by an estimated strength."""
+    """Give the average its standard error and confidence interval.
+
+    The interval is Fieller's if the average divides by the estimated strength of an instrument or
+    of proxies.
+    """
     reliability = cast(ScoredChunk, information.overview.sample).score.reliability
     # A useless instrument still tests the null. Useless proxies do not.
     has_instrument = reliability.relevance is not None
@@ -105,7 +112,10 @@ def held_within(scalar: Scalar, bounds: Bounds) -> Scalar:
 
 
 def counts_rows(sample: ScoredChunk) -> bool:
-    """Say whether the average's denominator counts the rows that it is for, such as the treated."""
+    """Say whether the average's denominator counts its target population, such as the treated.
+
+    It does not if it is an instrument's effect on the treatment, or if the average is a plain mean.
+    """
     return sample.score.quotient is not None and sample.score.reliability.relevance is None
 
 
@@ -138,7 +148,7 @@ def ratio_rows(chunk: ScoredChunk, arm: int | None = None) -> RatioRows:
 
 
 def _strength_rows(chunk: ScoredChunk) -> RatioRows:
-    """Return each row's term in the strength of the instrument or the proxies, which is a mean."""
+    """Return the values, one for each row, whose mean is the instrument's or proxies' strength."""
     strength = cast(Array, chunk.score.reliability.strength)
     return RatioRows(
         **replace(chunk, weight=sampling_weight(chunk)).field_values(Chunk),

@@ -1,4 +1,7 @@
-"""Warn when a panel's curve may only reflect which cohorts lie at each value of `by`."""
+"""Warn when a panel's curve may only reflect which cohorts lie at each value of `by`.
+
+A *cohort* is the units that start the treatment in the same period.
+"""
 
 from typing import NamedTuple
 
@@ -32,7 +35,7 @@ class _QuadraticFit(NamedTuple):
 
 
 def warn_of_cohort_mix(rows: Rows, average: Scalar, findings: Findings) -> None:
-    """Warn if the cohorts differ in their effects at the same `by`, and that moves the curve.
+    """Warn if differences between cohorts' effects, at the same `by`, distort a panel's curve.
 
     Each treated unit's mean effect is regressed on a quadratic in `by`, with and without a level
     for each cohort. The levels must pass an F test, and must move the quadratic by much more than

@@ -1,4 +1,9 @@
-"""Fit every nuisance on every training fold, and turn held-out rows into pseudo-outcomes."""
+"""Fit every nuisance on every training fold, and turn held-out rows into pseudo-outcomes.
+
+A *nuisance* is a model that the estimand needs, such as a propensity. A *score* is a row's
+pseudo-outcome. A *repeat* is one random division of the rows into folds, and a *split* is one fold
+of one repeat: its rows are held out, and the others train the models.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -160,7 +165,7 @@ class _FoldTrainer:
     shared: SharedModels
 
     def fit_independent(self, split: Split, name: str) -> Fitted:
-        """Fit a nuisance that needs no other's predictions."""
+        """Fit to one split's training rows a nuisance that does not use any other nuisance."""
         return self._fit(name, self._training_rows(split))
 
     def fit_dependent(self, split: Split, names: Sequence[str], models: dict[str, Fitted]) -> None:
@@ -186,7 +191,7 @@ class _FoldTrainer:
         return replace(train, seed=seed, shared=self.shared.setdefault(split, {}))
 
     def _fit(self, name: str, train: Rows) -> Fitted:
-        """Fit one nuisance, and explain the failure if it reads another that it did not declare."""
+        """Fit one nuisance, and raise a clear error if it uses another that it did not declare."""
         nuisance = self.nuisances[name]
         try:
             return nuisance.fit(name, rows_for(nuisance, train))
@@ -265,7 +270,11 @@ def _folds_take_turns(sample: Rows, nuisances: Mapping[str, Nuisance]) -> bool:
 
 
 def _with_spans(sample: Rows) -> Rows:
-    """Tell the learners the range of each column over all arms and any target, less outliers."""
+    """Record each column's range over all the rows, less outliers, for the learners to read.
+
+    A model that is fitted to one arm must predict over that range, which covers every arm and any
+    target population.
+    """
     drawn = sample.take(uniform_hash(sample[POSITION], 0) < TUNING.span_rows / len(sample))
     matrix_roles = [key for key in sample.about if key in drawn.values and drawn[key].ndim == 2]
     inputs = drawn.training(matrix_roles)
@@ -312,7 +321,7 @@ def _calibrate(name: str, models: dict[Split, dict[str, Any]], sample: Rows) -> 
 
 
 def _pool(name: str, models: dict[Split, dict[str, Any]], parts: Parts[Rows]) -> None:
-    """Replace the folds' models of one nuisance by the model that pools them, in each repeat."""
+    """Replace the folds' separate models of one nuisance by one pooled model in each repeat."""
     for repeat in sorted({repeat for repeat, _ in models}):
         by_fold = {split[1]: models[split][name] for split in models if split[0] == repeat}
         first_model = next(iter(by_fold.values()))

@@ -1,4 +1,8 @@
-"""Fit the curve, either on a basis of the `by` columns themselves or on a learned basis."""
+"""Fit the curve, either on a basis of the `by` columns themselves or on a learned basis.
+
+The curve regresses the rows' pseudo-outcomes, or *scores*, on that basis. A *learned basis* is the
+held-out predictions of a few models of the effect, and serves when `by` has many columns.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -57,7 +61,7 @@ def fit_curve(
     average: Scalar,
     findings: Findings,
 ) -> FittedCurve:
-    """Fit whichever of the two kinds of curve the study has."""
+    """Fit the curve on a learned basis if the study has one, and otherwise on the `by` columns."""
     if prepared.schema.learns_basis:
         return _fit_learned_curve(information, prepared, nuisances, average)
     return fit_direct_curve(information, generated, prepared.plan, average, findings)
@@ -113,7 +117,7 @@ def fit_direct_curve(
 def _evidence_for_tests(
     information: Information, smoothed: Smoothed, generated: Generated | None, plan: CurvePlan
 ) -> ShapeTestRows | None:
-    """Collect the rows that the curve's tests may use, or return None if there are none."""
+    """Collect the rows for the tests of the curve's shape, or return None if there are none."""
     tested = information.test_rows
     if tested is None:
         return None
@@ -210,7 +214,10 @@ def _fit_learned_curve(
 
 
 def _weighted_by_overlap(parts: Parts[ScoredChunk]) -> Parts[ScoredChunk]:
-    """Multiply each row's weight by its overlap, and keep the total weight as it is."""
+    """Multiply each row's weight by its overlap weight, and rescale to keep the total weight.
+
+    The overlap weight is the precision of the row's score, as predicted from the covariates.
+    """
     total_overlap, total_weight = parts.total(
         lambda chunk: (chunk.weight @ _overlap(chunk), chunk.weight.sum())
     )
@@ -222,6 +229,9 @@ def _weighted_by_overlap(parts: Parts[ScoredChunk]) -> Parts[ScoredChunk]:
 
 
 def _overlap(chunk: ScoredChunk) -> Array:
-    """Return each score's precision as far as the covariates tell it, or 1 if they do not."""
+    """Return each row's overlap weight: its score's precision as predicted from the covariates.
+
+    It is 1 if the estimand gives none.
+    """
     overlap = chunk.score.reliability.overlap
     return np.ones(len(chunk)) if overlap is None else overlap

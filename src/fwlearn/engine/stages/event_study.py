@@ -1,6 +1,9 @@
 """Estimate a panel's effects in each cell, and at each time since the treatment's start.
 
 A cell is one cohort in one period. An event time pools the cells at the same time since the start.
+
+A cohort is the units that start in the same period. A cell's effect is a ratio of two sums over the
+units, and a unit's *terms* are what it adds to the numerator and to the denominator.
 """
 
 from collections.abc import Callable
@@ -36,7 +39,7 @@ LONE_TREATED = (
 
 @dataclass(frozen=True)
 class _CellTerms:
-    """This pools a panel's cells in any way, and gives the effects with their errors.
+    """This holds each unit's terms in every cell, and estimates the effect in any set of cells.
 
     parts: each unit's terms in every cell, from `_terms_by_cell`.
     panel: the cells.
@@ -50,10 +53,11 @@ class _CellTerms:
     checks_support: bool
 
     def pooled(self, sets: Array, allows_lone: bool) -> tuple[list[Scalar], Array]:
-        """Return the effect in each of some sets of cells (sets, cells), and their covariance.
+        """Estimate the pooled effect in each set of cells, and the covariance of those effects.
 
-        With `allows_lone`, an effect on one treated unit gets its error from the controls.
-        Otherwise it has no information, as an effect against one control always has.
+        `sets` is a mask with a row for each set and a column for each cell. With `allows_lone`, an
+        effect on one treated unit gets its standard error from the controls. Otherwise its interval
+        is unbounded, as that of an effect against one control always is.
         """
         pooling = sparse.csc_array(sets.T.astype(float))
         parts = _in_sets(self.parts, lambda by_cell: by_cell @ pooling)
@@ -114,7 +118,11 @@ def fit_event_study(
 
 
 def _effects_along(terms: _CellTerms, periods: Array) -> PooledEffects:
-    """Pool the cells of the average that have the same entry of `periods` (cells,)."""
+    """Estimate the effect in each cohort, or in each calendar period, by pooling cells.
+
+    `periods` gives each cell's starting period or its calendar period, and cells with equal entries
+    are pooled. Only the cells that enter the overall average are used.
+    """
     panel = terms.panel
     distinct = np.unique(periods[panel.pooled])
     sets = (periods == distinct[:, None]) & panel.pooled
@@ -162,13 +170,16 @@ def _terms_by_cell(scores: Scores, panel: Panel, correlation: float) -> Parts[Ra
 
 
 def _gradients_of_cells(block: Chunk) -> Array:
-    """Return how each corrected cell's total moves with the coefficients of its correction."""
+    """Differentiate the second-order correction to each cell's total in its coefficients."""
     assert block.correction is not None
     return block.correction.gradients_of_changes(block.weight)
 
 
 def _with_several_controls(panel: Panel, cells_at_time: Array, findings: Findings) -> Array:
-    """Leave the cells with one control out of each event time that has other cells."""
+    """Drop from each event time the cells whose controls are a single unit or cluster.
+
+    Such cells cannot show the controls' variance. An event time that has no others keeps them.
+    """
     kept = np.array([panel.with_several_controls(cells) for cells in cells_at_time])
     left_out = (cells_at_time & ~kept).any(axis=0)
     if left_out.any():
@@ -182,7 +193,7 @@ def _with_several_controls(panel: Panel, cells_at_time: Array, findings: Finding
 
 
 def _in_sets(parts: Parts[RatioRows], pool: Callable[[Array], Array]) -> Parts[RatioRows]:
-    """Return each unit's terms in each of some sets of cells.
+    """Combine each unit's numerators and denominators by cell into those for sets of cells.
 
     `parts` come from `_terms_by_cell`. `pool` turns an array with a column for each cell into one
     with a column for each set, by picking columns or by adding them up.

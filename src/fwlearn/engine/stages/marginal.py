@@ -1,4 +1,7 @@
-"""Estimate each arm's overall mean, and the comparisons of the two that people report."""
+"""Estimate each arm's overall mean, and the difference, ratio and odds ratio of the two.
+
+They come from the rows' pseudo-outcomes, or *scores*.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -56,7 +59,7 @@ class ArmMeans:
 
     @classmethod
     def of(cls, information: Information, findings: Findings) -> Self:
-        """Estimate both arms' means from the scores of a comparison."""
+        """Estimate the control and treated means, from scores that compare the two arms."""
         sample = cast(ScoredChunk, information.overview.sample)
         possible_range = information.outcome_bounds.of_target(target_of_arm(sample.score))
         enforced_range = possible_range if Safeguard.RANGE in findings.safeguards else Bounds()
@@ -96,7 +99,7 @@ class ArmMeans:
     def log_ratio(
         self, difference: Scalar, odds: bool = False, complements: bool = False
     ) -> Average:
-        """Give the log of the means' ratio, or of their odds ratio.
+        """Estimate the log of the treated mean over the control mean, or the log odds ratio.
 
         With `complements`, it is the ratio of one less each, as of the risks from two survivals.
         Its test of no effect is made to agree with that of the means' `difference`.
@@ -115,9 +118,10 @@ class ArmMeans:
 def marginal_of(
     information: Information, average: Average, findings: Findings
 ) -> dict[str, Average]:
-    """Give the arms' means, their difference, and the log ratios that the outcome's range allows.
+    """Estimate the arms' means, their difference, and their log ratio and log odds ratio.
 
-    It is empty unless the score compares two arms.
+    Each ratio is given only if the outcome's range and the means allow it. The result is empty
+    unless the score compares two arms.
     """
     score = cast(ScoredChunk, information.overview.sample).score
     if not score.arm_scores:
@@ -136,7 +140,10 @@ def marginal_of(
 
 
 def complement_ratio(information: Information, findings: Findings) -> Scalar | None:
-    """Give the log ratio of one less each arm's mean, or None if either mean is 1."""
+    """Estimate log((1 - treated mean) / (1 - control mean)), or return None if a mean is 1.
+
+    It turns two survival probabilities into a log risk ratio, for example.
+    """
     means = ArmMeans.of(information, findings)
     if means.estimates.max() >= 1:
         return None
@@ -144,7 +151,10 @@ def complement_ratio(information: Information, findings: Findings) -> Scalar | N
 
 
 def _rows_of_arm(chunk: ScoredChunk, level: int) -> RatioRows:
-    """Return each row's terms in one arm's mean. Only that arm's residuals count in them."""
+    """Return each row's numerator and denominator in one arm's mean (0 control, 1 treated).
+
+    Only that arm's residuals count in them.
+    """
     arms = chunk.score.arms
     weight = chunk.score.arm_scores[level].weight / weight_factor(chunk)
     # The noise model describes the comparison, in which a residual has another weight.

@@ -20,10 +20,10 @@ from fwlearn.engine.tuning import TUNING
 
 
 def report_matched(information: Information, ratio: bool, findings: Findings) -> None:
-    """Record the share of unmatched rows, and the average among the others, if both are many.
+    """Record the share of unmatched rows, and the average effect among the matched rows.
 
-    The scores serve as they are, because who has a counterpart depends on the covariates alone.
-    `ratio` says that they are on the log scale.
+    Nothing is recorded if either share is small. The pseudo-outcomes need no refitting, because who
+    has a counterpart depends on the covariates alone. `ratio` says that they are on the log scale.
     """
     if information.all_rows.first(lambda chunk: chunk.unmatched is None):
         return
@@ -51,19 +51,25 @@ def report_matched(information: Information, ratio: bool, findings: Findings) ->
 
 
 def _unmatched_and_total(block: ScoredChunk) -> Array:
-    """Add up the weight in the average of the unmatched rows, and that of all the rows."""
+    """Return the total weight that the average gives to the unmatched rows, and to all the rows."""
     _, denominator = block.score.terms
     weight = sampling_weight(block) * denominator
     return np.array([weight @ cast(Array, block.unmatched), weight.sum()])
 
 
 def _without_unmatched(chunk: ScoredChunk) -> ScoredChunk:
-    """Give the unmatched rows no weight. They keep their place, as they inform any correction."""
+    """Set the weight of the unmatched rows to zero.
+
+    They are not dropped, because they still influence any second-order correction.
+    """
     return replace(chunk, weight=chunk.weight * ~cast(Array, chunk.unmatched))
 
 
 def _with_same_decimals(values: Array) -> list[str]:
-    """Write an estimate and its limits with the decimals that show two digits of the margin."""
+    """Write an estimate and its confidence limits with equal numbers of decimals.
+
+    There are enough to show two significant digits of the interval's half-width.
+    """
     _, lower, upper = values
     margin = (upper - lower) / 2
     decimals = 3

@@ -1,4 +1,9 @@
-"""Score every held-out row, judge the first stage, and hand over what the second stage needs."""
+"""Compute every held-out row's pseudo-outcome, or score, and check the nuisance models.
+
+Fitting those models and scoring the rows is the *first stage*. The *second stage* averages and
+smooths the scores. A *piece* is one partition of the table, and a *repeat* is one random division
+of the rows into folds.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -153,7 +158,7 @@ def _summarise(
     baseline: BaselineSums | None,
     tallying: Sequence[Tallying],
 ) -> _PieceSummary:
-    """Take from one scored piece all that needs its covariates, so that those can be let go."""
+    """Compute every count and sum that needs one piece's covariates, so that they can be freed."""
     held_out, arm_counts = with_counts
     rows = held_out.rows
     return _PieceSummary(
@@ -173,7 +178,7 @@ def _additive_parts(summary: _PieceSummary) -> tuple[Any, ...]:
 def _report_tallies(
     tallying: Sequence[Tallying], summaries: Parts[_PieceSummary], rows: Rows, findings: Findings
 ) -> None:
-    """Let each of these nuisances report on its tallies from all the pieces."""
+    """Have each nuisance in `tallying` report diagnostics from its counts over the whole table."""
     by_piece = summaries.map(lambda summary: summary.tallies).gather()
     for position, nuisance in enumerate(tallying):
         nuisance.report([tallies[position] for tallies in by_piece], rows, findings)
@@ -198,7 +203,7 @@ def _imbalance(
 
 
 def _rows_to_judge(prepared: Prepared) -> Rows:
-    """Return the rows of a Dask table by which the first stage is judged.
+    """Return the sample of a Dask table's rows on which the nuisance models are checked.
 
     They are usually the training sample. But a small `train_rows` is meant to save time in
     fitting, and must not make the diagnostics rough, so a larger sample is then drawn.
@@ -210,7 +215,9 @@ def _rows_to_judge(prepared: Prepared) -> Rows:
 
 
 def _stand_in_for_missing_by(prepared: Prepared) -> Array | None:
-    """Return a middling row's `by`, for the noise model to use where a row's is incomplete.
+    """Choose typical `by` values, to model the score's variance in rows where `by` is missing.
+
+    They are those of the complete row with the median of the first `by` column.
 
     It is None if no row lacks a value that the curve needs.
     """
@@ -264,7 +271,7 @@ def _as_chunk(
 
 
 def _without_fitted_means(score: Score) -> Score:
-    """Drop the score's fitted means, to save room.
+    """Drop the score's separate record of each outcome model's residuals, to save memory.
 
     Only the second-order correction reads them, and it has copied those that it needs.
     """
@@ -274,7 +281,11 @@ def _without_fitted_means(score: Score) -> Score:
 
 
 def _unmatched(part: HeldOut) -> Array | None:
-    """Mark the rows that most repeats gave next to no chance of an arm, a response or the study."""
+    """Mark the rows that lack overlap, or return None if that does not apply to the estimand.
+
+    Such a row has, in most repeats, next to no fitted chance of being in a needed arm, of having
+    its outcome observed, or of being in the study.
+    """
     rows = part.rows
     keys = [SCARCE + name for name in ("propensity", "response", "study", "cohort_odds")]
     flags = [rows[key] for key in keys if key in rows.values]

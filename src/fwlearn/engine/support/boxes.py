@@ -3,6 +3,10 @@
 A decision tree looks for them. A box that should have held m such rows is empty with probability
 exp(-m), and each edge beyond its first was chosen among as many places as the kind has rows. As for
 a scan statistic, m must pay for that search.
+
+A *stretch* is an interval of one column, and a *box* is a product of such intervals. A *kind* is a
+class of rows that an estimate needs, such as the treated. A box is *sparse* if it has far fewer
+rows of the kind than expected.
 """
 
 from collections.abc import Iterator
@@ -101,7 +105,7 @@ class _BoxTree:
         yield from self.sparse_boxes(right, limits | {column: (cut, high)}, neighbourhood)
 
     def _if_sparse(self, node: int, limits: Limits, neighbourhood: int) -> _SparseBox | None:
-        """Return a node's box if it has far fewer of the kind than it should, or else None."""
+        """Return a node's box if it has far fewer rows of the kind than expected, or else None."""
         lows, highs = zip(*limits.values(), strict=True)
         region = Region(grouped=(), codes=(), ranged=tuple(limits), low=lows, high=highs)
         rows_around = self.row_counts[neighbourhood] - self.row_counts[node]

@@ -5,6 +5,9 @@ bridge is borne out only if it lies within the range of the rows that got about 
 overlap in a prognostic score (Hansen 2008). No weight given the covariates could show it.
 
 In the shapes below, G is the number of doses in the grid.
+
+The *outcome bridge* is the outcome model of proximal inference, in which proxies stand in for the
+confounder. A *group* is one combination of the levels of the categorical `by` columns.
 """
 
 from dataclasses import dataclass, replace
@@ -33,7 +36,7 @@ from fwlearn.series.regions import Region
 
 @dataclass(frozen=True)
 class DoseOverlap:
-    """This says how far the curve rests on extrapolation, at each dose and in each group of `by`.
+    """This measures how much of a dose curve is extrapolated, at each dose and in each group.
 
     extrapolation: how far the extrapolated predictions move the curve.
     unmatched (groups, G): the share of the group's rows that have no counterpart at that dose.
@@ -50,7 +53,9 @@ class DoseOverlap:
 
     @classmethod
     def of(cls, parts: Parts[ScoredChunk], columns: Columns, dose_column: int) -> Self:
-        """Compare every row, at each dose, with the rows of its group that got about that dose.
+        """Measure the overlap in prognostic scores at each dose, and how much is extrapolated.
+
+        Every row is compared, at each dose, with the rows of its group that got about that dose.
 
         `columns` describes the rows' x, and `dose_column` is the dose's position among `by`.
         """
@@ -101,7 +106,10 @@ class DoseOverlap:
         )
 
     def widened(self, average: Scalar, findings: Findings) -> Scalar:
-        """Add the allowance to the average's standard error, and record it if it can be noticed."""
+        """Widen the average's standard error to allow for extrapolation to doses that lack overlap.
+
+        The allowance is recorded in the findings if it is large enough to be noticed.
+        """
         largest = np.linalg.norm(self.extrapolation.amounts, axis=2).max()
         if (
             average.with_added_error(largest).std_error
@@ -119,7 +127,9 @@ class DoseOverlap:
 
 
 def _signed_prognostic_scores(rows: Standardisation) -> Array:
-    """Return two prognostic scores of each row, and the same negated, as (n, signs, scores, G).
+    """Return two prognostic scores for each row at each dose, along with their negatives.
+
+    The result has the shape (rows, signs, scores, G).
 
     With both signs, maxima give both ends of a range. The first score is the proxies' part at each
     dose. The second is its mean over the doses, which tells the rows apart even at a dose where the
@@ -146,9 +156,11 @@ def _windows(received: Array, doses: Array, share: float) -> Array:
 
 
 def _ranges_in_windows(parts: Parts[ScoredChunk], groups: Surface, windows: Array) -> Array:
-    """Find each group's largest signed prognostic scores, among its rows in each dose's window.
+    """Find the range of the prognostic scores among each group's rows that got about each dose.
 
-    `windows` is (groups, 2, G), and the result is (groups, signs, scores, G).
+    A range is held as the largest score and the largest negated score. `windows` (groups, 2, G) has
+    the first and last dose that count as near each dose of the grid. The result is (groups, signs,
+    scores, G).
     """
     group_count, _, dose_count = windows.shape
 
@@ -167,7 +179,9 @@ def _ranges_in_windows(parts: Parts[ScoredChunk], groups: Surface, windows: Arra
 
 
 def _totals_beyond(parts: Parts[ScoredChunk], groups: Surface, ranges: Array) -> Array:
-    """Add up what lies beyond the ranges of the prognostic scores, and return (5, groups, G).
+    """Add up, by group and dose, how far and how often prognostic scores fall outside `ranges`.
+
+    The ranges are those among the rows that got about each dose. The result is (5, groups, G).
 
     The first two totals are of how far the proxies' part lies above its range, and below it. The
     next two are of the rows outside the range of each score. The last is of the rows that received
@@ -191,9 +205,10 @@ def _totals_beyond(parts: Parts[ScoredChunk], groups: Surface, ranges: Array) ->
 def _ruled_out_stretches(
     group: Region, column: int, doses: Array, unmatched: Array
 ) -> list[Region]:
-    """Join a group's neighbouring doses that are ruled out, given its `unmatched` share at each.
+    """Find the intervals of dose in which too many of a group's rows have no counterpart.
 
-    A stretch ends halfway to the next dose.
+    `unmatched` is the share of such rows at each of the `doses`. An interval ends halfway to the
+    next dose.
     """
     midpoints = (doses[:-1] + doses[1:]) / 2
     edges = np.r_[-np.inf, midpoints, np.inf].tolist()
@@ -212,7 +227,7 @@ def _ruled_out_stretches(
 
 
 def _as_gap(parts: Parts[ScoredChunk], stretch: Region) -> SupportGap:
-    """Count the rows in a stretch of doses that is ruled out, and record it as a gap.
+    """Count the rows in an interval of doses that lacks overlap, and record it as unsupported.
 
     The rows stay in the curve, whose value there is then the bridge's best guess.
     """

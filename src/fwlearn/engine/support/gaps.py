@@ -1,4 +1,8 @@
-"""A gap is a region of `by` that the data do not support. This module records and reports them."""
+"""A gap is a region of `by` that the data do not support. This module records and reports them.
+
+A *group* is one combination of the levels of the categorical `by` columns, and a *stretch* is an
+interval of a numeric one. A gap is *clear* if it is an entire group, or more than chance explains.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -70,7 +74,7 @@ def report_gaps(
 
 
 def _worth_naming(gaps: Sequence[SupportGap]) -> list[SupportGap]:
-    """Select the gaps that hold rows, and that repeat no other.
+    """Select the gaps to report: those that contain rows, and do not duplicate another gap.
 
     A stretch that is empty in all groups together need not be named again in each.
     """
@@ -83,7 +87,7 @@ def _worth_naming(gaps: Sequence[SupportGap]) -> list[SupportGap]:
 
 
 def _action_taken(gaps: Sequence[SupportGap], has_supported_rows: bool) -> str:
-    """Say in words what the safeguard did about these gaps."""
+    """Write the sentence that tells the user how the intervals and the curve treat these gaps."""
     action = "Intervals there are unbounded"
     left_out = [gap for gap in gaps if gap.is_left_out]
     if has_supported_rows and left_out:

@@ -1,4 +1,8 @@
-"""Describe where the data lie, by the default grid of points and by histograms for plots."""
+"""Describe where the data lie, by the default grid of points and by histograms for plots.
+
+The grid holds the values of the `by` columns at which the curve is shown. A *group* is one
+combination of the levels of the categorical ones.
+"""
 
 from collections.abc import Sequence
 from itertools import product
@@ -66,7 +70,7 @@ def support_of(
 def _crossed_points(
     x: Array, weight: Array, is_supported: Array, columns: Columns, overview: Overview
 ) -> Array:
-    """Return every combination of some points along each numeric column, for one group's rows."""
+    """Build one group's grid, as every combination of points along the numeric `by` columns."""
     numeric = columns.numeric
     tail = TUNING.grid_curve_tail if len(numeric) == 1 else TUNING.grid_surface_tail
     point_counts = TUNING.grid_points[len(numeric) - 1]
@@ -96,7 +100,10 @@ def _profile_points(x: Array, weight: Array, columns: Columns) -> Array:
 
 
 def _middle_range(values: Array, tail: float, weight: Array) -> tuple[float, float]:
-    """Return the range of the values without each `tail`, or the full range if that is a point."""
+    """Return the weighted quantiles of the values at `tail` and 1 - `tail`.
+
+    If they are equal, return the least and the greatest value instead.
+    """
     low, high = np.quantile(values, [tail, 1 - tail], weights=weight, method="inverted_cdf")
     return (low, high) if low < high else (values.min(), values.max())
 
@@ -104,8 +111,8 @@ def _middle_range(values: Array, tail: float, weight: Array) -> tuple[float, flo
 def _points_along(values: Array, low: float, high: float, count: int, spikes: Array) -> Array:
     """Choose about `count` points of one column, from `low` to `high`.
 
-    A few values are shown as they are, and whole numbers stay whole. No spike is missed, which is
-    a value that many rows share.
+    A column with few distinct values keeps just those, and whole numbers stay whole. The `spikes`,
+    which are values that many rows share, are always included.
     """
     distinct = np.unique(values)
     most_distinct = min(

@@ -1,4 +1,8 @@
-"""Count the units in the groups of a categorical `by`, and check that they are enough."""
+"""Count the units in the groups of a categorical `by`, and check that they are enough.
+
+A *unit* is a cluster, or else a row. A *group* is one combination of the levels of the categorical
+`by` columns.
+"""
 
 from collections.abc import Sequence
 
@@ -47,7 +51,7 @@ def count_units(
 
 
 def units_in_groups(parts: Parts[Chunk], overview: Overview, columns: Columns) -> Array:
-    """Count the clusters, or else the rows, that `parts` has in each of the overview's groups."""
+    """Count the clusters, or else the rows, of `parts` in each group that `overview` lists."""
     groups = group_indicators(columns.categorical, overview.cells)
     group_count = len(overview.cells)
     return total_by_block(

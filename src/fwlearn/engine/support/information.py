@@ -1,6 +1,10 @@
-"""Work out what the rows can tell: the noise to expect of each, and the regions that none informs.
+"""Model the variance of each row's pseudo-outcome, and find the regions without enough data.
 
 Every average and every curve starts from the `Information` that is made here.
+
+A *score* is a row's pseudo-outcome, and its *noise* is its modelled variance. A *gap* is a region
+of `by` that the data do not support. A *group* is one combination of the levels of the categorical
+`by` columns.
 """
 
 from collections.abc import Sequence
@@ -36,7 +40,7 @@ from fwlearn.series.regions import Region, first_holding
 
 @dataclass(frozen=True)
 class Information:
-    """This holds the scored rows, ready to be averaged and smoothed, and says where they inform.
+    """This holds the scored rows, ready to be averaged and smoothed, and the unsupported regions.
 
     all_rows: all the rows, with their noise and with the weights of the curve.
     overview: the overview of those that have every value of `by`.
@@ -71,7 +75,7 @@ def information_of(
     findings: Findings,
     dose_overlap: DoseOverlap | None = None,
 ) -> Information:
-    """Give the rows their weights and their noise, and find the regions that they do not support.
+    """Weight the rows, model their scores' variances, and find the unsupported regions of `by`.
 
     `sample` holds some of the rows, with all of `by` even if the basis is learned.
     """
@@ -148,7 +152,10 @@ def with_complete_by(parts: Parts[ScoredChunk]) -> Parts[ScoredChunk]:
 def _with_error_factors(
     parts: Parts[ScoredChunk], groups: Surface, factors: Array
 ) -> Parts[ScoredChunk]:
-    """Raise the factor on each row's error to that of its group, where that is larger."""
+    """Inflate each row's error by its group's factor for a weak instrument.
+
+    A row that has a larger factor already keeps it.
+    """
 
     def raised(chunk: ScoredChunk) -> ScoredChunk:
         of_group = factors[groups.cell_of(chunk.x)]
@@ -158,7 +165,11 @@ def _with_error_factors(
 
 
 def _record_error_factors(factors: Array, plan: CurvePlan, findings: Findings) -> None:
-    """Record the groups' Fieller factors, if one that is bounded exceeds the overall factor."""
+    """Record that the groups' standard errors were widened for a weak instrument (Fieller).
+
+    It is recorded only if some group's factor exceeds the overall one, among the groups whose
+    intervals are bounded.
+    """
     largest = factors[factors < INFERENCE_TUNING.largest_fieller_factor].max(initial=1)
     if largest > CORE_TUNING.noticeable_factor * findings.error_factor:
         findings.adjust(
@@ -196,7 +207,10 @@ def _gaps_in_by(
     groups: Surface,
     weak_gaps: list[SupportGap],
 ) -> list[SupportGap]:
-    """List the regions that lack a kind of row, and then those where an instrument is weak."""
+    """List the regions of `by` that lack needed rows, such as an arm's, and append `weak_gaps`.
+
+    `weak_gaps` are the regions where an instrument is weak.
+    """
     if plan.learns_basis:
         # Only the sample has all of `by`. A learned basis keeps the rows of its gaps.
         boxes = find_boxes(Parts([sample]), sample, known=[])
@@ -214,7 +228,7 @@ def _gaps_in_by(
 def _untested_regions(
     gaps: Sequence[SupportGap], ruled_out_doses: Sequence[SupportGap]
 ) -> list[Region]:
-    """List the regions that the tests leave out: unsupported groups, and doses ruled out."""
+    """List the regions that the curve's tests omit: unsupported groups and unsupported doses."""
     return [
         gap.region
         for gap in gaps
@@ -244,14 +258,17 @@ def _rows_outside(
 
 
 def _count_target_rows(chunk: ScoredChunk) -> int:
-    """Count the rows that the curve is about."""
+    """Count the rows in the curve's target population, such as the treated, or else all rows."""
     if chunk.target_weight is None:
         return len(chunk)
     return int(np.count_nonzero(chunk.target_weight))
 
 
 def _with_guesses(parts: Parts[ScoredChunk], regions: Sequence[Region]) -> list[Region]:
-    """Give each region the mean score of its rows, which is what the average takes them to be."""
+    """Record in each unsupported region the weighted mean of its rows' pseudo-outcomes.
+
+    That is the value, largely the models' guess, with which the region enters the overall average.
+    """
     if not regions:
         return []
 

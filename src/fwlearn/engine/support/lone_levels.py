@@ -1,4 +1,7 @@
-"""Name the levels of a covariate that lack an arm. No weight and no correction can reach them."""
+"""Warn of the levels of a categorical covariate that have no rows in some arm.
+
+Neither weighting nor the second-order correction can make up for the missing rows.
+"""
 
 from collections.abc import Iterator
 
@@ -13,7 +16,7 @@ from fwlearn.engine.tuning import TUNING
 
 
 def warn_of_lone_levels(rows: Rows, score: Score, findings: Findings) -> None:
-    """Warn if the answer is partly for a level that lacks an arm, and chance cannot explain it."""
+    """Warn if a covariate level in the target population has no rows in an arm, beyond chance."""
     _, denominator = score.terms
     if not is_count(denominator).all():
         return  # Such a population, like that of overlap, all but leaves those levels out.
@@ -49,7 +52,10 @@ def warn_of_lone_levels(rows: Rows, score: Score, findings: Findings) -> None:
 
 
 def _in_levels_of_the_study(rows: Rows, score: Score) -> Array:
-    """Mark the rows all of whose levels occur in some arm. The others have been reported."""
+    """Mark the rows whose categorical covariates all take levels that occur in some arm.
+
+    The other rows belong to a target population, and have had a warning of their own.
+    """
     in_some_arm = np.any([side.member for side in score.sides], axis=0)
     has_studied_levels = np.ones(len(rows), bool)
     for _, in_level in _levels_without(rows, in_some_arm):
@@ -58,7 +64,7 @@ def _in_levels_of_the_study(rows: Rows, score: Score) -> Array:
 
 
 def _levels_without(rows: Rows, is_member: Array) -> Iterator[tuple[str, Array]]:
-    """Yield the name and the rows of each covariate's level that has no member.
+    """Yield the name and the rows of each covariate level in which no row has `is_member` true.
 
     A `by` column is left to the search for unsupported regions, and a site to the rule for fixed
     effects.

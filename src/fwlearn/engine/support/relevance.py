@@ -1,4 +1,8 @@
-"""Measure how strongly an instrument moves the treatment in each group and stretch of `by`."""
+"""Measure how strongly an instrument moves the treatment in each group and stretch of `by`.
+
+A *group* is one combination of the levels of the categorical `by` columns, and a *stretch* is an
+interval of a numeric one. F is the first-stage F statistic.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -50,9 +54,10 @@ def weak_instrument_gaps(
 
 
 def _stretches(group: Region, f_ratio: float, x: Array, columns: Columns) -> list[Region]:
-    """Cut a group along each numeric column, into as many stretches as its F can bear.
+    """Cut a group into intervals of each numeric column, in which to test the instrument.
 
-    The stretches hold about equal numbers of the sampled rows `x`.
+    The larger the group's F statistic, the more intervals there are. They hold about equal numbers
+    of the sampled rows `x`.
     """
     (rows,) = members([group], x)
     count = int(min(f_ratio / TUNING.instrument_f_per_stretch, TUNING.instrument_max_stretches))
@@ -71,7 +76,7 @@ def _stretches(group: Region, f_ratio: float, x: Array, columns: Columns) -> lis
 
 
 def _strengths(parts: Parts[ScoredChunk], regions: Sequence[Region]) -> Array:
-    """Measure the instrument in each region, and return (3, regions).
+    """Measure the instrument's strength in each region, and return an array (3, regions).
 
     The lines hold the number of rows, the instrument's mean effect on the treatment, and that
     effect's F, which is its squared t-ratio.

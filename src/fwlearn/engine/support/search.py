@@ -2,6 +2,11 @@
 
 There the pseudo-outcomes are the models' guesses. They barely scatter, so nothing computed from
 them can tell that they are unfounded. The rows have to be counted.
+
+A *kind* is a class of rows that an estimate needs, such as the treated or their events. A *gap* is
+a region that lacks a kind, and is *clear* if it is an entire group or more than chance explains. A
+*group* is one combination of the levels of the categorical `by` columns. A *stretch* is an interval
+of a numeric one, and a *box* is a product of such intervals. A *unit* is a cluster, or else a row.
 """
 
 import re
@@ -56,7 +61,7 @@ class _SuspectRegion(NamedTuple):
 def find_gaps(
     parts: Parts[ScoredChunk], columns: Columns, overview: Overview, groups: Surface
 ) -> list[SupportGap]:
-    """Find every region that lacks a kind of row.
+    """Find every region of `by` that lacks rows that the estimate needs, such as an arm's.
 
     It may be an entire group, the stretch beyond the kind's range of a column, or a box within.
     """
@@ -130,9 +135,10 @@ def _memberships(chunk: ScoredChunk) -> Array:
 def _short_groups_and_ends(
     parts: Parts[ScoredChunk], sample: ScoredChunk, columns: Columns, groups: Surface
 ) -> list[_SuspectRegion]:
-    """List the groups with too few units of a kind, and the stretches beyond each kind's range.
+    """List the regions that may be gaps: groups with too few units of a kind, and empty tails.
 
-    The ranges are taken over all the rows, and within each of the other groups.
+    A tail is the stretch of a numeric column beyond the range of a kind's rows. The ranges are
+    taken over all the rows, and within each group that has enough units.
     """
     by_piece = parts.map(partial(_units_and_extremes, columns, groups)).gather()
     units = np.sum([of_piece for of_piece, _ in by_piece], axis=0)
@@ -175,7 +181,7 @@ def _units_and_extremes(
 
 
 def _beyond_ranges(group: Region, extremes: Array, columns: Columns) -> list[_SuspectRegion]:
-    """List the stretches of a group that lie below and above each kind's range of each column.
+    """List a group's intervals of each numeric column that lie beyond the range of a needed kind.
 
     `extremes` (kinds, columns, 2) are the group's, as `_units_and_extremes` gives them.
     """
@@ -196,7 +202,7 @@ def _count_gaps(
     suspects: list[_SuspectRegion],
     clear_count: float,
 ) -> list[SupportGap]:
-    """Count all the rows in each suspect region, and decide what is to be done about it.
+    """Count the rows in each suspected gap, and decide if it is clear and if its rows are dropped.
 
     A stretch is clear if it should have held `clear_count` rows of the kind, going by their share
     in the group around it.
@@ -234,7 +240,7 @@ def _count_gaps(
 
 
 def _rows_inside_and_around(suspects: list[_SuspectRegion], chunk: ScoredChunk) -> Array:
-    """Count the rows in each suspect region, and those of its kind, and then the same around it.
+    """Count all rows, and those of the lacking kind, inside each suspected gap and around it.
 
     What lies around a stretch is its group, and around a group all the rows. The result is
     (suspects, 4).
@@ -259,7 +265,9 @@ def _with_singulars(text: str) -> str:
 
 
 def _buffered(stretch: Region, x: Array) -> Region:
-    """Widen a stretch past the nearest rows of the arm that it lacks, if that arm has plenty.
+    """Widen an interval that lacks an arm, so that it also covers the arm's nearest few rows.
+
+    That is done only at an end beyond which the arm has plenty of rows.
 
     Held out, those rows lie where their training rows had none, so they get enormous weights.
     `x` holds the arm's rows.
