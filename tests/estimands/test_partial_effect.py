@@ -217,3 +217,22 @@ def test_other_estimands_point_here():
         fw.fit(data, fw.CATE(outcome="y", treatment="a", covariates=[]))
     with pytest.raises(fw.DataError, match="PartialEffect"):
         fw.fit(data, fw.InstrumentalCATE(outcome="y", treatment="a", instrument="z", covariates=[]))
+
+
+def test_rows_with_no_shop_are_refused_or_dropped_and_never_made_a_shop_of_their_own():
+    data = shop_prices(60, 6)
+    blanked = data.assign(shop=data.shop.mask(data.index % 10 == 0))
+    estimand = replace(WITHIN, **LINEAR)
+    with pytest.raises(fw.DataError, match="'shop' is missing in 36 rows"):
+        fw.fit(blanked, estimand, **TEXTBOOK)
+    dropped = fw.fit(blanked, estimand, drop_incomplete=True, **TEXTBOOK)
+    expected = fw.fit(blanked.dropna(), estimand, **TEXTBOOK)
+    assert vars(dropped.average()) == pytest.approx(vars(expected.average()))
+    assert "36 of the rows" in str(dropped)
+
+
+@pytest.mark.parametrize("curve", [np.exp, lambda x: np.sin(3 * x)], ids=["exp", "sine"])
+def test_a_treatment_that_is_a_curve_in_a_covariate_is_warned_of(curve):
+    data = shop_prices(100, 6)
+    with pytest.warns(fw.OverlapWarning, match="nearly a function of 'x'"):
+        fw.fit(data.assign(a=curve(data.x)), replace(SLOPE, **LINEAR), folds=2)

@@ -59,7 +59,7 @@ SPELLINGS = {
     "January 2020": spelled("2019-09", "M", "%B %Y"),
     "2020-W01": [f"2019-W{week}" for week in range(49, 53)] + [f"2020-W0{k}" for k in range(1, 6)],
     "2019/20": [f"{year}/{year - 1999:02}" for year in range(2008, 2017)],
-    "2011-12, a season": [f"{year}-{year - 1999:02}" for year in range(2008, 2017)],
+    "2011-12, a season": [f"{year}-{year - 1999:02}" for year in range(2003, 2012)],
     "FY2020": [f"FY{year}" for year in range(2015, 2024)],
     "an ordered category": pd.Categorical(WAVES, WAVES, ordered=True),
 }
@@ -117,3 +117,9 @@ def test_a_start_that_is_not_written_as_the_times_are_is_refused():
     data = panel(SPELLINGS["2020Q1"]).fillna({"start": "later"})
     with pytest.raises(fw.DataError, match="'later'"):
         fw.fit(data, DID)
+
+
+def test_months_as_rounded_fractions_of_a_year_are_evenly_spaced(numbered):
+    data = panel([round(2010 + month / 12, 2) for month in range(PERIODS + 1)])
+    table = fw.fit(data, replace(DID, anticipation=1)).event_study()
+    assert table.estimate.tolist() == pytest.approx(numbered.estimate.tolist())

@@ -253,7 +253,8 @@ class Panel:
     def side_counts(self) -> Array:
         """Count the rows in the treated group and in the other group of each comparison.
 
-        The result has the shape (comparisons, 2).
+        The other group is a panel's controls. In cross-sections it is the cohort before its start,
+        or the controls before or after it. The result has the shape (comparisons, 2).
         """
         return self.counts if self.comparison_counts is None else self.comparison_counts
 

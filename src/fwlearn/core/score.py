@@ -338,7 +338,7 @@ def residuals_of(score: Score) -> Residuals:
 
 
 def is_on_a_side(sides: Sequence[Side]) -> Array:
-    """Mark the rows that belong to any of the `sides`, and so have a residual in the score."""
+    """Mark the rows whose residual enters the pseudo-outcome, which are those in any of `sides`."""
     return np.asarray(np.any([side.member for side in sides], axis=0))
 
 

@@ -151,7 +151,8 @@ def _reader_of(time: Column) -> tuple[TimeKind, Reader]:
         return all(reader(label) is not None for label in time.levels)
 
     # A label such as 2011-12 is a season only if the others are seasons too.
-    if reads_all(_first_day):
+    are_seasons = len(time.levels) > 1 and reads_all(_year)
+    if reads_all(_first_day) and not are_seasons:
         return "date", _first_day
     if reads_all(_year):
         return "number", _year

@@ -34,7 +34,7 @@ VARIANCES = ("bias-aware", "sandwich", "paper")
 
 
 def bias_weight(smooth: Smooth, point: Array) -> float:
-    """Choose the multiplier of the variance that is added to allow for smoothing bias.
+    """Intervals add a term for smoothing bias to the variance. Choose that term's multiplier.
 
     It grows with the number of basis functions that the data chose. A straight line loses little to
     smoothing, but a complex curve may have a corner or a peak that even the larger fit rounds off.

@@ -35,7 +35,8 @@ class Blocking:
 
     count: the number of blocks that have usable rows.
     clusters: the number of clusters that have usable rows, or 0 if none were declared.
-    stratified: for every block, whether its arms are strata.
+    stratified: for every block, whether its variance is estimated within each of its arms, as in a
+        survey's strata. Otherwise it comes from the differences between blocks.
     strata: the sizes of those strata, or None if there are none.
     small: whether the blocks are so small that folds keep them whole, because the other rows of a
         block would give away the arm of a held-out row.

@@ -142,7 +142,7 @@ class Prepared:
 
     @property
     def described_axes(self) -> list[Axis]:
-        """Return the axes of the covariates and modifiers that the user listed.
+        """Return the name, kind and levels of each covariate and modifier that the user listed.
 
         The blocks' column is included only if the user listed it as one of them.
         """

@@ -165,9 +165,18 @@ class FirstStage(Nuisance):
             findings.warn(
                 Code.WEAK_INSTRUMENT,
                 f"Weak instrument: {rows.name(self.instrument)!r} changes {quantity} "
-                f"by only {strength:.3f} (F = {f_ratio:.1f}). The intervals allow for that, but "
-                "the estimate may lean toward the confounded one: report the interval.",
+                f"by only {strength:.3f} (F = {f_ratio:.1f}). {weak_instrument_advice(findings)}",
             )
+
+
+def weak_instrument_advice(findings: Findings) -> str:
+    """Say what a weak instrument means for the estimate and its interval."""
+    if Safeguard.WEAK_IDENTIFICATION not in findings.safeguards:
+        return "Without safeguards the intervals do not allow for that, and may be far too narrow."
+    return (
+        "The intervals allow for that, but the estimate may lean toward the confounded one: report "
+        "the interval."
+    )
 
 
 def instrument_effect_score(rows: Rows, role: str, means: str) -> Score:

@@ -25,6 +25,7 @@ from fwlearn.nuisances.absorption import (
     share_left,
     variation_sums,
 )
+from fwlearn.nuisances.first_stage import weak_instrument_advice
 from fwlearn.nuisances.tuning import TUNING
 
 
@@ -77,15 +78,54 @@ def report_slope(tallies: list[SlopeTally], rows: Rows, findings: Findings) -> N
         f"After adjustment, {100 * left:.3g}% of the variance of {treatment} is left. The average "
         f"is a weighted one: the kinds of row {weighted_most} count most."
     )
-    if left < TUNING.little_variance_left:
-        findings.warn(
-            Code.LITTLE_VARIANCE_LEFT,
-            f"The covariates nearly fix {rows.name('a')!r}: only {100 * left:.2g}% of its variance "
-            "is left. A small error in its model, or in how it was measured, can then bias the "
-            "slope by more than the interval shows.",
-        )
+    _warn_if_nearly_fixed(rows, left, findings)
     if "z" in rows.values:
         _report_instruments(tallies, rows, findings)
+
+
+def _warn_if_nearly_fixed(rows: Rows, share: float, findings: Findings) -> None:
+    """Warn if the covariates leave the treatment little room. `share` is the variance left."""
+    treatment = rows.name("a")
+    if share < TUNING.little_variance_left:
+        finding = (
+            f"The covariates nearly fix {treatment!r}: only {100 * share:.2g}% of its variance is "
+            "left."
+        )
+    else:
+        covariate = _fixing_covariate(rows)
+        if not covariate:
+            return
+        finding = (
+            f"The treatment {treatment!r} is nearly a function of {covariate!r}, so most of the "
+            "variance that seems to be left is only the error of its model."
+        )
+    findings.warn(
+        Code.LITTLE_VARIANCE_LEFT,
+        f"{finding} A small error in that model, or in how the treatment was measured, can then "
+        "bias the slope by more than the interval shows.",
+    )
+
+
+def _fixing_covariate(rows: Rows) -> str:
+    """Name a numeric covariate of which the treatment is nearly a smooth function, if there is one.
+
+    With the rows in that covariate's order, each treatment is close to the mean of its two
+    neighbours'. This needs no model, so a curve that the learner misses cannot hide it.
+    """
+    rows = rows.take(np.arange(0, len(rows), len(rows) // TUNING.fixing_rows + 1))
+
+    def roughness(order: Array) -> float:
+        second_differences = np.abs(np.diff(rows["a"][order], 2))
+        return float(np.quantile(second_differences, TUNING.fixing_quantile))
+
+    shuffled = np.random.default_rng(0).permutation(len(rows))
+    limit = TUNING.fixing_roughness * roughness(shuffled)
+    for column in rows.columns.numeric:
+        # Tied rows are taken in a random order, and not in that of the table.
+        order = shuffled[np.argsort(rows.x[shuffled, column], kind="stable")]
+        if roughness(order) < limit:
+            return rows.columns.names[column]
+    return ""
 
 
 def _report_instruments(tallies: list[SlopeTally], rows: Rows, findings: Findings) -> None:
@@ -110,8 +150,7 @@ def _report_instruments(tallies: list[SlopeTally], rows: Rows, findings: Finding
         findings.warn(
             Code.WEAK_INSTRUMENT,
             f"Weak instrument: the first stage of {rows.name('a')!r} on {rows.name('z')} has "
-            f"F = {f_ratio:.1f}. The intervals allow for that, but the estimate may lean toward "
-            "the confounded one: report the interval.",
+            f"F = {f_ratio:.1f}. {weak_instrument_advice(findings)}",
         )
 
 

@@ -109,7 +109,7 @@ class Imbalance:
 
     @classmethod
     def of(cls, rows: Rows, score: Score) -> Self | None:
-        """Test the covariate balance of the weights on each outcome model's residuals.
+        """Test, for each outcome model, whether the score's weights balance the covariates.
 
         Return the models that need the second-order correction, or None if none does.
         """

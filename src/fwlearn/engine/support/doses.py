@@ -179,13 +179,15 @@ def _ranges_in_windows(parts: Parts[ScoredChunk], groups: Surface, windows: Arra
 
 
 def _totals_beyond(parts: Parts[ScoredChunk], groups: Surface, ranges: Array) -> Array:
-    """Add up, by group and dose, how far and how often prognostic scores fall outside `ranges`.
+    """Add up, by group and dose, how far and how often rows' predicted outcomes leave `ranges`.
 
-    The ranges are those among the rows that got about each dose. The result is (5, groups, G).
+    Each row has two predictions at each dose: the whole outcome bridge, and the term that its
+    proxies add to the bridge. `ranges` holds the least and the greatest of each among the rows that
+    really got about that dose. A prediction outside them is an extrapolation.
 
-    The first two totals are of how far the proxies' part lies above its range, and below it. The
-    next two are of the rows outside the range of each score. The last is of the rows that received
-    each dose. All are weighted.
+    The result holds five weighted totals for each group and dose. The first two say how far the
+    proxies' term lies above its range, and below it. The next two count the rows outside the range
+    of each prediction. The last counts the rows that received the dose.
     """
 
     def sums(block: ScoredChunk) -> Array:

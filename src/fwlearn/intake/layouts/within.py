@@ -9,8 +9,10 @@ from functools import partial
 
 import numpy as np
 
+from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
 from fwlearn.core.fixed_effects import LEVELS, LevelSets, WithinLevels
+from fwlearn.core.parts import Parts
 from fwlearn.core.rows import Rows
 from fwlearn.errors import DataError
 from fwlearn.intake.encoding import Encoded
@@ -45,6 +47,10 @@ class WithinLayout(PlainLayout):
             has_sites=bool(hidden) or any(_is_many(site) for site in sites),
         )
         rows = encoded.rows.map(partial(_with_levels, factors, level_sets, hidden))
+        for site in filter(_is_many, sites):
+            if site.name in encoded.census.summaries and encoded.census.summaries[site.name].gaps:
+                rows = _without_unknown_level(rows, site, schema, findings)
+                used = rows.total(len)
 
         whole_clusters = True
         if factors and _needs_clusters(factors[0], schema, used):
@@ -102,6 +108,27 @@ def _with_levels(
     columns = replace(rows.columns, absorbed=hidden)
     settled = {**rows.settled, LEVELS: level_sets}
     return replace(rows, columns=columns, settled=settled).having({LEVELS: levels})
+
+
+def _without_unknown_level(
+    rows: Parts[Rows], site: SiteFactor, schema: Schema, findings: Findings
+) -> Parts[Rows]:
+    """Drop the rows whose site is missing if the user allows that, and otherwise refuse them.
+
+    Taking them as one more site would leave the differences between their real sites in the slope.
+    """
+
+    def is_known(part: Rows) -> Array:
+        return ~np.isnan(site.row_values(part))
+
+    count = rows.total(lambda part: np.sum(~is_known(part)))
+    if not schema.request.drop_incomplete:
+        raise DataError(
+            f"{site.name!r} is missing in {count:,} rows, whose fixed effect cannot be removed. To "
+            "leave those rows out, pass drop_incomplete=True (--drop-incomplete)."
+        )
+    findings.note(f"Left out, as they have no value of {site.name!r}: {count:,} of the rows.")
+    return rows.map(lambda part: part.take(is_known(part)))
 
 
 def _needs_clusters(finest: SiteFactor, schema: Schema, row_count: int) -> bool:

@@ -139,7 +139,7 @@ class Calendar:
         steps_from_first = np.r_[0, np.cumsum(np.round(self._steps))]
         if self._counts_days:
             return np.arange(len(times), dtype=float) if self.is_uneven else steps_from_first
-        if self._is_on_a_grid(TUNING.uneven_number_steps) and np.any(times % 1):
+        if np.any(times % 1) and not self.is_uneven:
             return steps_from_first * np.ptp(times) / steps_from_first[-1]
         return times
 

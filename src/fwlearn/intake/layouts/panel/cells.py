@@ -210,6 +210,8 @@ def _nothing_to_compare(starts: Array, question: PanelQuestion, calendar: Calend
     hint = ""
     if question.never_treated and starts[-1] <= last_period + question.anticipation:
         hint = "No unit is never treated: try controls='not_yet'. "
+    if 0 in calendar.times and np.inf not in starts:
+        hint += "0 is one of the times, so a start of 0 does not mean never: leave those blank. "
     if question.window:
         hint += f"Check that window={question.window} holds an event time from 0 on. "
     return DataError(
