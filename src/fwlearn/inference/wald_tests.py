@@ -147,7 +147,8 @@ def _wald_test(contrasts: Array, probe: Probe, points: Array, evidence: ShapeTes
     numerator_df = len(std_errors)
     residual_df = max(evidence.units - numerator_df, 1)
     f_ratio = statistic * residual_df / (numerator_df * max(evidence.units - 1, 1))
-    contrast_df = evidence.design.df_at(probe.units.share(contrasts).mean())
+    # The principal axes do not depend on how the contrasts happen to be written.
+    contrast_df = evidence.design.df_at(probe.units.share(axes.T @ contrasts).mean())
     denominator_df = min(residual_df, contrast_df * (numerator_df + 1) / 2)
     p_value = float(special.fdtrc(numerator_df, denominator_df, f_ratio))
     return _WaldTest(statistic=statistic, p_value=p_value, contrast_count=len(contrasts))
