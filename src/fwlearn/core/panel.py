@@ -241,7 +241,7 @@ class Panel:
 
     @cached_property
     def comparisons(self) -> tuple[Cell, ...]:
-        """Return every cell's comparisons, in the order of the cells."""
+        """List the two-group comparisons: one for a panel's cell, and three in cross-sections."""
         return tuple(comparison for cell in self.cells for comparison in cell.comparisons)
 
     @cached_property

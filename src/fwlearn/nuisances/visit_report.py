@@ -94,7 +94,7 @@ def assess_plan(
     sampling_weight: Array,
     findings: Findings,
 ) -> None:
-    """Record the effective sample size of a plan's followers, and warn of few or of poor overlap.
+    """Record a plan's effective sample size, and warn if followers are few or overlap is poor.
 
     label: words for the followers.
     weight (n,): some rows' weights at the end of the plan, which are 0 for those that left it.

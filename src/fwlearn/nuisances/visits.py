@@ -412,7 +412,7 @@ class SequentialMeans(Nuisance):
         )
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
-        """Refuse a classifier as the outcome's model, whose responses need not be 0 or 1."""
+        """Refuse a classifier as the outcome's model, which must also fit later predictions."""
         estimator = getattr(self.model, "estimator", None)
         if hasattr(estimator, "predict_proba"):
             raise DataError(

@@ -375,8 +375,8 @@ class Fit:
     def _summary_estimates(self) -> dict[str, LabelledEstimates]:
         """Collect the sets of estimates that a summary shows, each of which has one band.
 
-        "table" is the default table, and "rounded" has round values of `by`. The others are the
-        arms' overall means and their difference.
+        "table" is the curve at its default points, and "rounded" is the curve on a grid and at
+        round values of `by`. The others are the arms' overall means and their difference.
         """
         result = self._result
         estimates = {"table": curve_table(result, None, "bias-aware")}

@@ -167,8 +167,8 @@ def _with_error_factors(
 def _record_error_factors(factors: Array, plan: CurvePlan, findings: Findings) -> None:
     """Record that the groups' standard errors were widened for a weak instrument (Fieller).
 
-    It is recorded only if some group's factor exceeds the overall one, among the groups whose
-    intervals are bounded.
+    `factors` multiply each group's standard errors. They are recorded only if one is noticeably
+    above the whole sample's, among the groups whose intervals are bounded.
     """
     largest = factors[factors < INFERENCE_TUNING.largest_fieller_factor].max(initial=1)
     if largest > CORE_TUNING.noticeable_factor * findings.error_factor:

@@ -269,7 +269,8 @@ def _buffered(stretch: Region, x: Array) -> Region:
 
     That is done only at an end beyond which the arm has plenty of rows.
 
-    Held out, those rows lie where their training rows had none, so they get enormous weights.
+    When they are held out, those rows have no neighbours of their arm to train on, so they get
+    enormous weights.
     `x` holds the arm's rows.
     """
     group = Region(stretch.grouped, stretch.codes)

@@ -91,7 +91,7 @@ def _screen_lines(
 
 @dataclass(frozen=True)
 class BinnedScreen:
-    """This screens curves, steps and levels, from residuals summed within each column's bins.
+    """This scores candidate terms (curves, steps and levels) by the residuals' sums in bins.
 
     In the shapes below, B counts the binned columns, Q the parents and n the rows.
 

@@ -122,7 +122,7 @@ class _ProjectedColumns:
 def _rows_of_curve(
     evidence: ShapeTestRows, axes: tuple[Axis, ...], positions: list[int], encoder: NumericEncoding
 ) -> Parts[Chunk]:
-    """Prepare the rows for a projection on `by` columns, from those that the curve's tests use.
+    """Return the rows that test the curve's shape, ready to be regressed on some `by` columns.
 
     Their `x` holds the regressors, which are the `by` columns at `positions`.
     """
