@@ -103,6 +103,13 @@ def test_a_curved_confounder_is_learned_within_pairs():
     assert average.lower < 0 < average.upper < 0.1
 
 
+def test_a_curved_confounder_in_shops_of_ten_rows_leaves_no_bias():
+    data = shop_prices(400, 10, slope=lambda v: 0 * v).assign(bend=lambda d: 4 * np.abs(d.x))
+    data = data.assign(a=data.a + data.bend, y=data.y + 2 * data.bend)
+    knowing_the_curve, error = two_stage_least_squares(data, ["x", "bend", "shop", "month"])
+    assert abs(fw.fit(data, WITHIN, folds=3).average().estimate - knowing_the_curve) < error
+
+
 def test_small_levels_are_the_clusters_unless_others_are_named():
     data = shop_prices(60, 4)
     estimand = replace(WITHIN, **LINEAR)

@@ -166,7 +166,8 @@ def test_json_lines_may_lack_keys_and_mix_types(write, read):
         ('[{"x": 1}, {"x": 2}]', "one JSON array"),
         ('{"x": {"0": 1, "1": 2}}', "one JSON document"),
         ('{"x": 1}\n[2]', "not an object"),
-        pytest.param('{"x": ' * 50_000 + "1" + "}" * 50_000, "Line 1 .* nests", id="deep"),
+        # From Python 3.14 on, only the size of the stack limits the depth.
+        pytest.param('{"x": ' * 500_000 + "1" + "}" * 500_000, "Line 1 .* nests", id="deep"),
         ('{"x": 1}\n{"x": 2}\n\n{"x": "lost"}', r"'lost' in row 3 \(line 4\)"),
     ],
 )

@@ -637,12 +637,20 @@ class LearnerTuning:
     """The linear regression that starts the backfitting has at most this many columns. It is a
     bound on cost."""
 
-    backfitting_share: float = 0.15
-    """Backfitting stops once the effects hold under this share of a curved mean. A slope's bias
-    goes with the square of that share (judgement)."""
+    within_knots: int = 4
+    """For the default learner, that regression has a spline with this many knots in each number.
+    Without it, a bent confounder leaves a bias that never fades (benchmarks/slopes.py)."""
 
-    most_backfitting_rounds: int = 3
-    """It stops after this many rounds in any case, which is enough for levels of two rows."""
+    backfitting_share: float = 0.15
+    """After a start with splines, backfitting stops once the effects hold under this share of what
+    the splines missed, such as interactions (judgement)."""
+
+    backfitting_bias: float = 0.1
+    """After a linear start, it stops once a slope's bias is about this many standard errors
+    (judgement)."""
+
+    most_backfitting_rounds: int = 4
+    """It stops after this many rounds in any case. It is a bound on cost."""
 
     # Plain linear models
     rows_per_plain_slope: int = 4

@@ -25,10 +25,11 @@ def learn_within(
 ) -> Predictor:
     """Learn the covariates' part f(x) of a mean that also has fixed effects.
 
-    The result predicts f alone. The effects are first taken from a linear regression within the
-    levels, and the learner is given y less the effects. So a linear learner gives exactly that
-    regression. A nonlinear f contributes to each level's mean, and the first effects wrongly absorb
-    that contribution. Refitting the effects returns it to f.
+    The result predicts f alone. The effects are first taken from a regression within the levels,
+    and the learner is given y less the effects. That regression has a spline in each number for the
+    default learner. For a user's it is linear, so a linear learner gives exactly least squares.
+    Whatever part of f it misses is partly absorbed by the first effects. Refitting the effects
+    returns that part to f.
 
     model: the user's estimator, or None for the default learner.
     dummies (n, levels): the rows' levels, from `level_dummies`.
@@ -36,8 +37,8 @@ def learn_within(
     """
     if model is not None and model.classifies:
         return learn(model, train, y)  # A classifier needs the target's own few values.
-    fitted = _linear_within(train, y, dummies)
-    for _ in range(_backfitting_rounds(dummies)):
+    fitted = _regression_within(train, y, dummies, with_splines=model is None)
+    for _ in range(_backfitting_rounds(dummies, has_splines=model is None)):
         residual = within_levels(dummies, train.weight, (y - fitted)[:, None])[:, 0]
         target = fitted + residual
         # With a common centre, the folds' models can be used side by side within one level.
@@ -47,11 +48,16 @@ def learn_within(
     return predictor
 
 
-def _linear_within(train: Training, y: Array, dummies: sparse.csr_array) -> Array:
+def _regression_within(
+    train: Training, y: Array, dummies: sparse.csr_array, with_splines: bool
+) -> Array:
     """Regress y on the covariates and fixed effects, and return the covariates' fitted part."""
     design = NumericEncoding.of(train.x, train.columns)(train.x)
-    most_columns = min(TUNING.most_within_columns, len(y) // 2)
-    design = design[:, :most_columns]
+    design = design[:, : min(TUNING.most_within_columns, len(y) // 2)]
+    if with_splines:
+        rows_within = len(y) - len(np.unique(dummies.indices))
+        room = min(TUNING.most_within_columns, rows_within // TUNING.within_rows_per_term)
+        design = _with_hinges(design, room)
     within = within_levels(dummies, train.weight, np.column_stack([y, design]))
     within *= np.sqrt(train.weight / train.weight.mean())[:, None]
     y_within = within[:, 0]
@@ -62,15 +68,35 @@ def _linear_within(train: Training, y: Array, dummies: sparse.csr_array) -> Arra
     return design[:, varies] @ slopes
 
 
-def _backfitting_rounds(dummies: sparse.csr_array) -> int:
+def _with_hinges(design: Array, most_columns: int) -> Array:
+    """Add a linear spline in each column with many values, with as many knots as there is room."""
+    curved = [column for column in design.T if _has_middle_values(column)]
+    knot_count = min(TUNING.within_knots, (most_columns - design.shape[1]) // max(len(curved), 1))
+    if knot_count < 1:
+        return design
+    shares = np.arange(1, knot_count + 1) / (knot_count + 1)
+    hinges = [np.maximum(column[:, None] - np.quantile(column, shares), 0) for column in curved]
+    return np.hstack([design, *hinges])
+
+
+def _has_middle_values(column: Array) -> bool:
+    """Say whether a column has more than two values."""
+    return bool(np.any((column > column.min()) & (column < column.max())))
+
+
+def _backfitting_rounds(dummies: sparse.csr_array, has_splines: bool) -> int:
     """Choose how many rounds of backfitting separate the fixed effects from the covariates' part.
 
     The first fixed effects absorb some of the covariates' nonlinear effect. Each round multiplies
-    that error by about the number of levels over the number of rows.
+    that error by about the number of levels over the number of rows. A slope's bias goes with the
+    square of what is left, so without splines to start from, more rows need more rounds.
     """
     row_count = dummies.shape[0]
     share = len(np.unique(dummies.indices)) / row_count
+    tolerated = TUNING.backfitting_share
+    if not has_splines:
+        tolerated = np.sqrt(TUNING.backfitting_bias / np.sqrt(row_count))
     rounds = 1
-    while share**rounds > TUNING.backfitting_share and rounds < TUNING.most_backfitting_rounds:
+    while share**rounds > tolerated and rounds < TUNING.most_backfitting_rounds:
         rounds += 1
     return rounds

@@ -127,7 +127,8 @@ def _periods(per_year: int, values: Numbers) -> pa.Array:
     # The clip only keeps the arithmetic in range: such a value is refused all the same.
     years, part = np.divmod(np.nan_to_num(values).clip(-1e7, 1e7).astype(np.int64), per_year)
     months, days = (0, 7 * part) if per_year == 52 else (part * 12 // per_year, 0)
-    start = (np.datetime64("1960-01") + 12 * years + months).astype("M8[D]") + days
+    month = np.datetime64("1960-01") + (12 * years + months).astype("m8[M]")
+    start = month.astype("M8[D]") + np.asarray(days).astype("m8[D]")
     seconds = np.where(np.isnan(values), np.nan, start.astype(np.int64) * DAY)
     return _ticks(seconds, values, pa.timestamp("us"))
 

@@ -82,8 +82,8 @@ class JsonLinesSource(Source):
                     raise ValueError("it is not an object")
             except RecursionError:
                 raise DataError(
-                    f"Line {number} of {self.title} nests objects or arrays deeper than Python's "
-                    "limit, of about a thousand. Write only the flat fields that the analysis uses."
+                    f"Line {number} of {self.title} nests objects or arrays deeper than Python can "
+                    "read. Write only the flat fields that the analysis uses."
                 ) from None
             except ValueError as error:
                 raise DataError(
