@@ -1,5 +1,5 @@
 """Learners take arrays and return a predictor.
 
-They are the default learner, users' estimators and the solver of moment equations. They know no
-roles, folds or estimands.
+This package has the default learner, the wrapper for a user's estimator, and the solver of moment
+equations. They all work on plain arrays, and know nothing of roles, cross-fitting or estimands.
 """

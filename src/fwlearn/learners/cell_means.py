@@ -17,7 +17,8 @@ from fwlearn.core.training import Training
 class CellMeans:
     """This saturated model has a mean for each cell, which is one combination of column values.
 
-    It predicts for the rows that it was fitted to, because it knows only their values.
+    Use it only to predict for the rows that it was fitted to. It cannot handle a value that it did
+    not see in training.
 
     values: each column's distinct values, in order.
     means: each cell's weighted mean, or NaN for an empty cell.

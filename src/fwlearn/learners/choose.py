@@ -23,11 +23,14 @@ def learn(
 ) -> Predictor:
     """Learn the mean of y given the columns of `train`.
 
-    If some columns number sites, firms or people, the fit gains an effect for each of those levels.
+    If some columns identify sites, firms or people, an effect for each site, firm or person is
+    added to the fit.
 
     model: the user's estimator as a `UserModel`, or None for the default learner.
-    link: if none is given, the default learner is logistic where every y is 0 or 1.
-    focus: how many of the first columns describe a treatment, whose effect must not be lost.
+    link: the link function. If none is given, the default learner uses the logit when every y is 0
+        or 1, and the identity otherwise.
+    focus: how many of the first columns describe a treatment. The default learner always keeps
+        their linear terms, and does not penalise them.
     options: further arguments of `fit_default`. A user's estimator does not get them.
     """
     if not len(y):

@@ -1,14 +1,18 @@
 """Learn the density ratio f(dose) / f(dose | x), for doses that are skewed or have point masses.
 
-The ratio is the same on any monotone scale, so doses are replaced by their normal scores, where a
-location-scale model with a kernel estimate of its residual fits far better than on the raw scale.
-Values that many rows share, such as a dose of zero, are called atoms, and get a probability model
-each.
+A monotone transformation of the dose does not change the ratio. So doses are replaced by their
+normal scores, which are the normal quantiles of their ranks. The scores get a location-scale model,
+with a kernel estimate of the residual's density. That model fits the scores far better than it fits
+raw doses. Values that many rows share, such as a dose of zero, are called atoms, and get a
+probability model each.
 
-Where a dose belongs to a place, such as a school, steps and trees learn each place's dose by heart.
-That predicts well, and leaves weights that change with every split. So there are no trees. A
-`smooth` model also has only curves and products of two lines in its location, and a log-linear
-scale (Harvey 1976). It suits the default outcome model, which finds steps and products for itself.
+Sometimes all the rows of one place, such as a school, share a dose. Step functions and trees then
+memorise each place's dose. They predict well, but the resulting weights change with every split
+into folds. So no trees are used here.
+
+The option `smooth` restricts the model further. The location then gains only smooth curves and
+products of two linear terms, and the scale is log-linear (Harvey 1976). This option suits the
+default outcome model, which finds steps and interactions for itself.
 """
 
 from dataclasses import dataclass
@@ -116,13 +120,15 @@ class LocationScale:
         residual = (score - self.location(x)) / spread
         density_of_residual = np.interp(residual, RESIDUAL_GRID, self.residual_density)
         marginal = np.interp(score, SCORE_GRID, self.marginal_density)
+        # The conditional density of the score is density_of_residual / spread.
         return marginal * spread / density_of_residual
 
 
 def _hold_out_centers(model: Any, train: Training, score: Array, center: Array) -> None:
-    """Overwrite `center` with each half's mean normal scores, as predicted from the other half.
+    """Replace the fitted means in `center` by two-fold cross-validated predictions, in place.
 
-    The residuals of a user's model on its training rows may be far too small.
+    The residuals of a user's model on its own training rows may be far too small. So the normal
+    scores in each half of the rows are predicted by a model fitted to the other half.
     """
     first_half = train.folds(2) == 0
     if first_half.all() or not first_half.any():
@@ -168,9 +174,10 @@ def _kernel_density(values: Array, weight: Array) -> Array:
 
 @dataclass(frozen=True)
 class DensityRatio:
-    """This gives f(dose) / f(dose | x) for a dose that has atoms, a continuous part, or both.
+    """This gives the ratio f(dose) / f(dose | x), for doses with or without point masses.
 
-    The doses fall into classes: one for each atom, and then one for all other doses.
+    The doses fall into classes: one for each point mass (called an atom), and then one for all
+    other doses.
 
     atoms: the values that many rows share, in order.
     probabilities: for each class, a model of its probability given x.
@@ -218,7 +225,10 @@ class DensityRatio:
 
 
 def _is_atom(counts: Array, rows: int) -> Array:
-    """Return whether each distinct dose is an atom, from their counts in the order of the doses."""
+    """Decide which doses are shared by enough rows to be treated as point masses, or atoms.
+
+    `counts` has the number of rows at each distinct dose, from the lowest dose to the highest.
+    """
     common = (counts >= TUNING.atom_share * rows) & (counts >= TUNING.fewest_atom_rows)
     # Where most rows have other doses, several common values inside the range are only rounding.
     if common[1:-1].sum() > 1 and 2 * counts[common].sum() < rows:

@@ -28,8 +28,8 @@ class Family:
     link: "identity", "log" or "logit".
     shift: what is subtracted from the target before it is learned.
     scale: what the target is then divided by.
-    top: the largest score allowed. Under the log link it lies a little beyond the data. The
-        identity link does not use it.
+    top: the cap on the linear predictor. Under the log link it allows predictions up to a few times
+        the largest target. The identity link does not use it.
     """
 
     link: str
@@ -58,15 +58,15 @@ class Family:
         return (y - self.shift) / self.scale
 
     def restore(self, score: Array) -> Array:
-        """Turn scores into means in the target's original units."""
+        """Turn linear predictors into means in the target's original units."""
         return self.shift + self.scale * self.mean(score)
 
     def constant_score(self, mean: float) -> float:
-        """Give the score of a model with no covariates, from the standardised target's mean."""
+        """Give the intercept of a model with no covariates, from the standardised target's mean."""
         return float(logit(mean)) if self.link == "logit" else 0.0
 
     def mean(self, score: Array) -> Array:
-        """Turn scores into means in the standardised units, by the inverse of the link."""
+        """Apply the inverse link to linear predictors, to get means in the standardised units."""
         if self.link == "identity":
             return score
         score = np.clip(score, -LARGEST_SCORE, self.top)
@@ -89,12 +89,12 @@ class Family:
 
 
 def tweedie_weights(y: Array, mean: Array, weight: Array) -> Array:
-    """Compute the factors that adapt Poisson regression weights to a Tweedie variance.
+    """Compute the multipliers that adapt Poisson regression weights to a Tweedie variance.
 
     The variance is taken to be proportional to mean^p, with a power p from 1 to 2. The power is
     estimated from the squared Pearson residuals, and stays at 1 unless it is clearly larger.
-    Without these factors, rows with a small mean count for next to nothing under the log link,
-    however well they show what their mean is.
+    Poisson regression alone gives almost no weight to rows with a small mean, even when those rows
+    have very little noise. These multipliers restore their weight.
     """
     squares = (y - mean) ** 2 / mean
     log_mean = np.log(mean)
@@ -106,6 +106,7 @@ def tweedie_weights(y: Array, mean: Array, weight: Array) -> Array:
     slope = coef[1]  # it estimates p - 1
     relative_residual = squares * np.exp(-design @ coef) - 1
     std_error = np.linalg.norm(design @ inverse[1] * weight * relative_residual)
+    # Shrink the estimate of p - 1, all the way to zero unless its t-ratio is large.
     shrinkage = max(1 - (TUNING.variance_power_t * std_error) ** 2 / (slope**2 + 1e-300), 0)
     excess_power = np.clip(slope, 0, 1) * shrinkage
     return np.exp(-excess_power * design[:, 1])

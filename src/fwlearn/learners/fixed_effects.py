@@ -1,4 +1,4 @@
-"""Fit fixed effects by least squares, for any number of crossed sets and unbalanced rows.
+"""Fit fixed effects by least squares, for one or more categorical variables and unbalanced data.
 
 The normal equations need only sums over the rows, so they can be gathered from the partitions of a
 table. They are sparse, and are solved by conjugate gradients. In the shapes below, n is the number
@@ -65,7 +65,8 @@ class NormalEquations:
     def effects(self) -> Array:
         """Solve the normal equations for each level's fixed effect on each fitted column.
 
-        With several sets the effects are not unique, but their sum in each row is.
+        With several categorical variables, such as site and year, the effects are not unique: a
+        constant can move from the sites to the years. The sum of a row's effects is unique.
         """
         effects = np.zeros(self.moments.shape)
         level_weights = self.gram.diagonal()

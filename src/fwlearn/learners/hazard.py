@@ -1,10 +1,13 @@
 """Learn a discrete hazard in each arm, with any learner of probabilities.
 
-No table of every row at every time is built. At each step the rows that fail are set against a few
-drawn from those that pass. That is a nested case-control sample, whose log odds differ from the
-hazard's by a constant for each step and arm. The learner sees that sample, and those constants are
-then solved for, as Breslow's baseline is. Without covariates the result is the share of each arm
-that fails, as in Kaplan and Meier's estimate.
+The usual method builds a table with a record for every row at every time. To avoid its cost, the
+rows that fail at each time are compared with a few rows drawn from those that survive it. This is a
+nested case-control sample. The log odds of being a case in it differ from the log odds of the
+hazard only by a constant for each time and arm.
+
+The learner is fitted to the sample, and the constants are then solved for, much like Breslow's
+baseline hazard. Without covariates, the hazard is the share of an arm's rows at risk that fail, as
+in the Kaplan-Meier estimate.
 
 A step is one of the K discrete times, and n is the number of rows. A case is a row that fails at a
 step. The knots are the few times at which the learner predicts, with the log odds interpolated
@@ -30,8 +33,9 @@ CERTAIN_ODDS = 1e12  # these stand for the infinite odds of a step that everyone
 class Hazard:
     """A hazard is the probability of failing at each of K steps, given the arm and the covariates.
 
-    Its odds are a baseline for each arm and step, times the odds of being a case. The learner is
-    asked for the latter at only P times, the knots, and their logarithm is linear in between.
+    The hazard's odds are the product of two numbers: a baseline for the arm and time step, and the
+    odds of being a case in the case-control sample. The learner predicts the second at only P
+    times, called knots. Between the knots, the log odds are interpolated linearly.
 
     probabilities: maps the time and the covariates to probabilities (n, arms) of being a case. It
         is None if all rows are alike.
@@ -88,9 +92,9 @@ def fit_hazard(
     passed (n,): how many steps each row got through.
     failed (n,): whether it failed the next step, rather than leaving for another reason.
     times (K,): the time of each step.
-    asked: the quantiles of the cases' times that serve as knots.
-    spare_row: whether to count one more row as passing, so that a survival probability is never
-        zero and can divide.
+    asked: where to put the knots, as quantile levels of the cases' failure times.
+    spare_row: whether to add one imaginary row that survives every step. A survival probability is
+        then never zero, so it is safe to divide by.
     """
     rng = np.random.default_rng(train.seed)
     rows_by_arm = []
@@ -150,6 +154,7 @@ def _case_control_sample(
     most_records = max(TUNING.most_hazard_records, len(passed) * TUNING.hazard_record_share)
     case_count = max(failed.sum(), 1)
     controls_per_case = int(np.clip(most_records / case_count - 1, 1, TUNING.most_controls))
+    # If even one control for each case would give too many records, the cases are sampled too.
     chance_kept = most_records / (case_count * (1 + controls_per_case))
     is_kept_case = failed & (rng.random(len(failed)) < chance_kept)
 
@@ -175,7 +180,8 @@ def _learn_probabilities(
 ) -> Callable[[Array], Array]:
     """Learn the probability that a record of the case-control sample is a case, in each arm.
 
-    An arm with no cases has no hazard, so any other arm's probabilities will do for it.
+    An arm with no cases has a hazard of zero, whatever its probabilities are. So it borrows those
+    of another arm.
     """
     present, position = np.unique(arm, return_inverse=True)
     if len(present) == 1:
@@ -195,7 +201,7 @@ def _baseline_odds(
     spare_row: bool,
     rng: np.random.Generator,
 ) -> Array:
-    """Find each step's baseline odds, so that an arm's mean hazard equals its share that fails.
+    """Find one arm's baseline odds, so that each step's mean hazard equals the share that fails.
 
     `train`, `passed` and `failed` hold that arm's rows alone, sorted by `passed`.
     """
@@ -206,7 +212,8 @@ def _baseline_odds(
     spare_weight = train.weight.mean() if spare_row else 0.0
     failing_share = failing / np.maximum(failing + passing + spare_weight, 1e-300)
 
-    # The rows that stay longest are at risk at every step, so they are the likeliest to be kept.
+    # Subsample the rows to save time, and weight them by the inverse chance of being kept. Rows
+    # that stay longest are kept most often, because few others are at risk at the late steps.
     chance_kept = np.minimum(TUNING.baseline_rows / np.arange(len(train), 0, -1), 1)
     rows = np.flatnonzero(rng.random(len(train)) < chance_kept)
     at_risk = (passed + failed)[rows] > np.arange(step_count)[:, None]

@@ -1,9 +1,9 @@
 """Add an effect for each site, firm or person to any fitted mean, overall and in each arm.
 
-Each site, firm or person is called a level. Their effects are random effects, shrunk by as much as
-their spread against the noise warrants. So a large level gets a mean to itself, as a dummy would
-give it, at a cost that grows with the rows alone. What keeps an answer unbiased in small levels is
-in `intake/levels.py`.
+Each site, firm or person is called a level. The levels get random effects, which are shrunk more
+when the variance between levels is small compared with the noise. A large level is hardly shrunk,
+as if it had its own dummy, yet the cost depends only on the number of rows. Small levels are shrunk
+a lot, and `intake/levels.py` keeps that from biasing the answer.
 
 A cell is a group of rows that shares one effect: a whole level, or one arm of a level. The base
 predictor is the fitted mean to which the effects are added.
@@ -33,7 +33,7 @@ RIDGE_PENALTY_GRID = np.logspace(-2, 4, 7)  # cross-validation chooses among the
 
 @dataclass(frozen=True)
 class LevelCells:
-    """This assigns each row to a cell, which is one arm of one level.
+    """This numbers the groups of rows that share a random effect, such as one arm of one site.
 
     column: the column of x that numbers the levels.
     levels: how many levels training saw.
@@ -93,8 +93,8 @@ class WithLevelEffects:
     ) -> Self:
         """Learn the base predictor with `fit`, and then the levels' effects from its residuals.
 
-        A `link` of None says that the base does not predict a mean, and so gets no effects. The
-        first `arm_columns` columns describe the treatment.
+        Pass a `link` of None if the base predicts something other than a mean, such as a quantile.
+        No effects are then added. The first `arm_columns` columns describe the treatment.
         """
         base_columns = np.delete(np.arange(train.x.shape[1]), train.columns.level_codes)
         if link is None:
@@ -140,7 +140,11 @@ class WithLevelEffects:
 
 
 def _groupings(train: Training, arm_columns: int, arms: Array) -> list[LevelCells]:
-    """List the ways to put rows in cells: by each column's levels, and by its levels and arms."""
+    """List the sets of random effects to fit, each as a way of grouping the rows.
+
+    Each column of levels, such as the site, gets an effect for every site. If the treatment has a
+    moderate number of arms, it also gets an effect for every arm within every site.
+    """
     groupings = []
     for column in train.columns.level_codes:
         levels = int(train.x[:, column].max()) + 1
@@ -155,8 +159,8 @@ def _fixed_effects(train: Training, y: Array) -> Array:
     """Give the sum of the fixed effects of each row's levels, centred at zero.
 
     They come from a regression within levels on the covariates and a cubic in the dose, which is
-    the first column. A learner that is given y less these cannot take differences between levels
-    for the dose's effect.
+    the first column. The caller subtracts these effects from y, so that the learner cannot mistake
+    differences between levels for an effect of the dose.
     """
     dose = (train.x[:, 0] - train.x[:, 0].mean()) / train.x[:, 0].std()
     most_terms = len(y) // TUNING.within_rows_per_term
@@ -166,12 +170,18 @@ def _fixed_effects(train: Training, y: Array) -> Array:
     root_weight = np.sqrt(train.weight)
     design = within[:, 1:] * root_weight[:, None]
     slopes = np.linalg.lstsq(design, within[:, 0] * root_weight, rcond=1e-6)[0]
+    # table - within holds the levels' means. The effects are those of y, less the part that the
+    # dose and covariates explain.
     effects = (table - within) @ np.r_[1, -slopes]
     return effects - np.average(effects, weights=train.weight)
 
 
 def _within_levels(train: Training, table: Array) -> Array:
-    """Take the levels' means out of every column of the table. Crossed levels take turns."""
+    """Subtract each level's weighted mean from every column of the table.
+
+    With several level columns, such as site and year, the means of each are subtracted in turn, and
+    this is repeated several times.
+    """
     within = table.copy()
     level_columns = [train.x[:, column].astype(int) for column in train.columns.level_codes]
     sweeps = 1 if len(level_columns) == 1 else TUNING.crossed_level_sweeps
@@ -188,8 +198,9 @@ def _random_effects(
 ) -> list[Array]:
     """Estimate a random effect for each cell, with the linear predictor `score` as an offset.
 
-    Each of `groupings` is one way to put the rows in cells. Newton's method takes the groupings in
-    turn, and each one's ridge penalty is set at its first turn.
+    Each of `groupings` is one way to put the rows in cells. Newton's method updates the effects of
+    one grouping at a time, and cycles through the groupings. Each grouping's ridge penalty is
+    estimated once, in the first cycle.
     """
     # Under the log link the family's bounds on a score assume a mean near 1.
     unit = np.average(y, weights=train.weight) if link == "log" else 1.0
@@ -226,8 +237,9 @@ def _random_effects(
 def block_effects(train: Training, arm: Array, y: Array, block: Array) -> Array:
     """Predict the random effect of each row's block in a linear mixed model (Henderson's BLUP).
 
-    A block is a group of rows within which the arms are compared. A learner that is given y less
-    these effects is not misled by differences between blocks, which the comparison will cancel.
+    A block is a group of rows within which the arms are compared. Differences between blocks cancel
+    in that comparison. The caller subtracts these effects from y, so that those differences do not
+    mislead the learner.
     """
     arm_dummies = arm[:, None] == distinct(arm)
     x = np.column_stack([NumericEncoding.of(train.x, train.columns)(train.x), arm_dummies])
@@ -262,12 +274,15 @@ def _on_link_scale(link: str, mean: Array) -> Array:
 
 
 def _penalty(train: Training, cell: Array, residual: Array, curvature: Array) -> float:
-    """Estimate the ridge penalty on the cells' effects: the noise's variance over the effects'.
+    """Estimate the random effects' ridge penalty: the noise variance over the effects' variance.
 
-    The products of two units' residuals in one cell estimate the effects' variance, and the penalty
-    is infinite if they show none. A unit is a row. But if the rows to predict lie in other
-    clusters, then what the rows of a cluster share is noise, and a unit is a cluster's part of a
-    cell.
+    A cell is a group of rows that share one effect. The residuals of two rows in a cell have only
+    that effect in common, so their products estimate the effects' variance. If the estimate is not
+    positive, the penalty is infinite.
+
+    When the rows to be predicted lie in other clusters, anything shared only within a cluster is
+    noise. The residuals are then first summed by cluster within each cell, and the products are
+    taken between different clusters.
 
     residual (n,): each row's weighted residual.
     curvature (n,): each row's weight in Newton's method.

@@ -19,13 +19,13 @@ TINY_PENALTY = 1e-8
 
 @dataclass(frozen=True)
 class LinearMean:
-    """This is a weighted least-squares fit, or a ridge regression if rows per column are few.
+    """This is a weighted least-squares fit, with a ridge penalty if there are too few rows.
 
     encoding: what turns the covariates into standardised columns.
     centre: those columns' weighted means.
     intercept: the outcome's weighted mean.
     slopes: the columns' coefficients.
-    inverse_gram: the inverse of the columns' penalised products, with weights that average 1.
+    inverse_gram: the inverse of X'WX plus the penalty, where the weights W average 1.
     mean_weight: the training rows' mean weight.
     """
 

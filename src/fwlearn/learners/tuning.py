@@ -1,7 +1,8 @@
 """These values tune the learners. Each says what it does, and where it came from.
 
-A judgement is a value that no benchmark set. The constants on which a saved fit's predictions
-depend are not here: they stay beside their code, as part of the saved format.
+"It is a judgement" means that the value was chosen by hand, and not by a benchmark. The constants
+on which a saved fit's predictions depend are not here: they stay beside their code, as part of the
+saved format.
 """
 
 from dataclasses import dataclass
@@ -48,8 +49,9 @@ class LearnerTuning:
     """Every column that reaches this share of that threshold is then added. It is a judgement."""
 
     narrowing_handicap: float = 8.0
-    """This is taken off the squared t-ratio of every shape but a plain line. By judgement, it is
-    about the largest that chance gives those shapes."""
+    """When a wide table's columns are ranked, this is subtracted from the squared t-ratio of every
+    term but a plain linear one. By judgement, it is about the largest that chance gives those
+    terms."""
 
     narrowing_batch_cells: int = 2_000_000
     """So many cells of the table, or 16 MB, are examined at a time. It is a bound on memory."""
@@ -71,8 +73,8 @@ class LearnerTuning:
     """A column's waves have further knots at these quantiles. It is a judgement."""
 
     wave_rank_share: float = 0.5
-    """A value's position along the waves is this share of its rank, and for the rest the value
-    itself. It is a judgement."""
+    """A cosine basis is evaluated at a weighted average of a value's rank and the value itself,
+    both rescaled. This is the weight on the rank. It is a judgement."""
 
     # The additive model's first terms and its penalties
     most_first_lines: int = 400
@@ -106,12 +108,12 @@ class LearnerTuning:
     coefficient. It is a judgement."""
 
     outstanding_margin: float = 3.0
-    """A term leaves a shared penalty when its unshrunk squared t-ratio exceeds the cost of its
-    rivals by this much. It is a judgement."""
+    """A term gets its own penalty when its unshrunk squared t-ratio exceeds a charge for multiple
+    testing by this much. It is a judgement."""
 
     outstanding_rival_cost: float = 1.5
-    """That cost is this multiple of the log of the number of terms that share the penalty. It is a
-    judgement."""
+    """That charge is this multiple of the log of the number of terms that share the penalty. It is
+    a judgement."""
 
     outstanding_penalty: float = 0.1
     """The term's penalty is then at most this share of its information, which leaves it about nine
@@ -166,10 +168,10 @@ class LearnerTuning:
     judgement."""
 
     curve_slack: float = 60.0
-    """A curve may fall short in the screen by this much for each design column per row. The wider
-    the model, the more of a curve it holds, and the more the screen understates the rest. It is a
-    judgement: with no slack, 0.5% of the accepted curves are lost on the tidy designs, and 6% on
-    ACIC."""
+    """The screen's threshold for a curve is lowered by this much, times the design's columns per
+    row. A wider model already fits more of any curve, so the screen understates the remainder more.
+    It is a judgement: with no slack, 0.5% of the accepted curves are lost on the tidy designs, and
+    6% on ACIC."""
 
     most_curve_slack: float = 3.0
     """That slack is never more than this. It is a judgement."""
@@ -221,12 +223,12 @@ class LearnerTuning:
 
     # Undersmoothing
     undersmoothing_lines: int = 20
-    """So many lines make a dense signal, whose penalties may be lightened. It was set on 500 rows
-    with 200 small confounders."""
+    """Undersmoothing is considered only if the model has at least this many penalised linear terms.
+    It was set on 500 rows with 200 small confounders."""
 
     hausman_t: float = 2.0
-    """They are lightened if that moves the answer by this many standard errors. It was set on 500
-    rows with 200 small confounders."""
+    """The linear terms' penalties are weakened if that moves the answer by this many standard
+    errors. It was set on 500 rows with 200 small confounders."""
 
     undersmoothing_factor: float = 0.05
     """The penalties are then multiplied by this. It was set on 500 rows with 200 small
@@ -326,15 +328,15 @@ class LearnerTuning:
     """There is no search in fewer rows. It is a judgement."""
 
     fewest_amount_values: int = 6
-    """A column with fewer different values is no amount, and takes no part in a bend. It is a
-    judgement."""
+    """A column with fewer distinct values is not treated as continuous, and is left out of the
+    hinges. It is a judgement."""
 
     amount_sample_rows: int = 300
     """Those values are counted in at most this many rows. It is a judgement."""
 
     bend_cost: float = 3.0
-    """Each of a hinge's numbers costs this much, in squared standard errors. That is Akaike's 2,
-    and an allowance for the search."""
+    """Each parameter of a hinge must improve the fit by this much, in squared standard errors. That
+    is Akaike's 2, and an allowance for the search."""
 
     bend_refinement_factor: float = 3.0
     """A new direction is refined only if this multiple of its gain would pay its cost. By
@@ -386,8 +388,8 @@ class LearnerTuning:
 
     # Effects of sites, firms, people and blocks
     most_arms: int = 50
-    """A treatment with more values is an amount, and gets no effects by level and arm. It is a
-    judgement."""
+    """A treatment with more values is treated as a dose, and gets no random effects for the arms
+    within each level. It is a judgement."""
 
     level_steps: int = 3
     """The effects get this many steps of Newton's method, or of generalised least squares. The
@@ -559,11 +561,13 @@ class LearnerTuning:
     identification."""
 
     false_covariate_chance: float = 0.01
-    """This is a tail bound on the probability of finding an idle covariate. It is a judgement."""
+    """This bounds the chance that a bridge's slopes are made to vary with an irrelevant covariate.
+    It is a judgement."""
 
     false_modifier_chance: float = 0.05
-    """This is a tail bound on the probability of finding an idle modifier. Taking in every modifier
-    unasked cost 6% in error on weak_proxies, in benchmarks/accuracy.py."""
+    """This bounds the chance that a bridge's slopes are made to vary with an irrelevant modifier.
+    Including every modifier without a test cost 6% in error on weak_proxies, in
+    benchmarks/accuracy.py."""
 
     second_bridge_share: float = 0.02
     """The second bridge ignores a misfit whose squared correlation is below this. Once the first
@@ -588,8 +592,8 @@ class LearnerTuning:
     """The map must remove this share of the loss. It is a judgement."""
 
     material_probability_gain: float = 0.01
-    """For a probability it must remove only this share. A probability divides, so less is
-    tolerated. It is a judgement."""
+    """For a probability, recalibration need remove only this share of the loss. Probabilities are
+    used as divisors, so their errors matter more. It is a judgement."""
 
     clear_calibration_t: float = 1.7
     """The gain is clear above this t-ratio. For a calibrated model t is half the root of a
@@ -604,7 +608,8 @@ class LearnerTuning:
     judgement."""
 
     calibration_rows: int = 3_000
-    """So many rows judge a model. Chance then gains a tenth of what is material."""
+    """This many rows are used to check a model's calibration. The gain expected by chance is then a
+    tenth of the gain that counts as material."""
 
     calibration_events: int = 200
     """For a binary target they must hold this many of the rarer outcome, for the same reason."""
@@ -622,8 +627,8 @@ class LearnerTuning:
     cannot decide. It is a judgement."""
 
     calibration_prior: float = 0.25
-    """Under the logit or log link, this prior keeps the map's slopes finite when a few events are
-    told apart. It is worth one row. It is a judgement."""
+    """Under the logit or log link, this prior keeps the calibration's slopes finite when a few
+    events are perfectly separated. It is worth one row. It is a judgement."""
 
     # Exact fixed effects
     fixed_effect_tolerance: float = 1e-11
@@ -638,8 +643,9 @@ class LearnerTuning:
     bound on cost."""
 
     within_knots: int = 4
-    """For the default learner, that regression has a spline with this many knots in each number.
-    Without it, a bent confounder leaves a bias that never fades (benchmarks/slopes.py)."""
+    """For the default learner, that regression has a spline with this many knots in each numeric
+    covariate. Without it, a confounder with a nonlinear effect leaves a bias that never fades
+    (benchmarks/slopes.py)."""
 
     backfitting_share: float = 0.15
     """After a start with splines, backfitting stops once the effects hold under this share of what

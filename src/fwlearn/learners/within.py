@@ -25,15 +25,18 @@ def learn_within(
 ) -> Predictor:
     """Learn the covariates' part f(x) of a mean that also has fixed effects.
 
-    The result predicts f alone. The effects are first taken from a regression within the levels,
-    and the learner is given y less the effects. That regression has a spline in each number for the
-    default learner. For a user's it is linear, so a linear learner gives exactly least squares.
-    Whatever part of f it misses is partly absorbed by the first effects. Refitting the effects
-    returns that part to f.
+    The result predicts f alone. A regression within the levels gives first estimates of the fixed
+    effects, and the learner is fitted to y minus those effects. The first estimates absorb some of
+    whatever the regression missed in f. So the effects and the learner may be refitted in turn,
+    which moves that error back into f.
+
+    For the default learner, the first regression has a spline in each numeric covariate. For a
+    user's estimator it is linear, so that a linear estimator gives exactly the least-squares fit.
 
     model: the user's estimator, or None for the default learner.
     dummies (n, levels): the rows' levels, from `level_dummies`.
-    focus: how many of the first columns describe a treatment, whose effect must not be lost.
+    focus: how many of the first columns describe a treatment. The default learner always keeps
+        their linear terms, and does not penalise them.
     """
     if model is not None and model.classifies:
         return learn(model, train, y)  # A classifier needs the target's own few values.
@@ -41,7 +44,8 @@ def learn_within(
     for _ in range(_backfitting_rounds(dummies, has_splines=model is None)):
         residual = within_levels(dummies, train.weight, (y - fitted)[:, None])[:, 0]
         target = fitted + residual
-        # With a common centre, the folds' models can be used side by side within one level.
+        # Give the target the same mean as y. Otherwise each fold's model would have an arbitrary
+        # constant, and rows of one level in different folds could not be compared.
         target -= np.average(target - y, weights=train.weight)
         predictor = learn(model, train, target, focus=focus)
         fitted = predictor(train.x)
@@ -69,7 +73,11 @@ def _regression_within(
 
 
 def _with_hinges(design: Array, most_columns: int) -> Array:
-    """Add a linear spline in each column with many values, with as many knots as there is room."""
+    """Add a linear spline in each column that has more than two values.
+
+    The knots lie at quantiles. Fewer are used, or none, if the design would otherwise have more
+    than `most_columns` columns.
+    """
     curved = [column for column in design.T if _has_middle_values(column)]
     knot_count = min(TUNING.within_knots, (most_columns - design.shape[1]) // max(len(curved), 1))
     if knot_count < 1:
@@ -88,8 +96,9 @@ def _backfitting_rounds(dummies: sparse.csr_array, has_splines: bool) -> int:
     """Choose how many rounds of backfitting separate the fixed effects from the covariates' part.
 
     The first fixed effects absorb some of the covariates' nonlinear effect. Each round multiplies
-    that error by about the number of levels over the number of rows. A slope's bias goes with the
-    square of what is left, so without splines to start from, more rows need more rounds.
+    that error by about the number of levels over the number of rows. The bias of an estimated slope
+    is proportional to the square of the remaining error, and must be small beside its standard
+    error. So a larger sample needs more rounds, unless splines made the first error small.
     """
     row_count = dummies.shape[0]
     share = len(np.unique(dummies.indices)) / row_count

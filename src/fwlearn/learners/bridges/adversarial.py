@@ -1,9 +1,10 @@
 """This one solver serves every conditional moment equation, E[g1 f(V) + g2 | V'] = 0.
 
-f is a combination of functions of V, and functions of V' test the equation. With m the mean of the
-test functions times the residual, f minimises m' M m plus a penalty, where M is a weight matrix.
-That is the value of the adversarial game of Ghassami et al. (2022), and it is two-stage least
-squares when nothing is penalised. Only sums over rows enter, so the cost is linear in the rows.
+The unknown f is a linear combination of basis functions of V. Test functions of V' check the
+equation: each should have a mean product of zero with the residual. Let m be the vector of those
+sample means. Then f minimises m' M m plus a penalty, where M is a weight matrix. That is the value
+of the adversarial game of Ghassami et al. (2022), and it is two-stage least squares when nothing is
+penalised. Only sums over rows enter, so the cost is linear in the rows.
 
 g1 and g2 are known for each row, and the residual is g1 f(V) + g2. The entries of m are the
 moments. V and V' are the equation's two sides. Each side has linear basis functions, and flexible
@@ -27,7 +28,7 @@ from fwlearn.learners.tuning import TUNING
 
 @dataclass(frozen=True)
 class FunctionSpace:
-    """This evaluates the basis functions of one side of an equation: linear ones, then flexible.
+    """This evaluates a basis for f or for the test functions, with the linear functions first.
 
     whitener: the matrix that makes the side's linear columns orthonormal.
     flexible: evaluates the other functions, such as kernel features or monomials.
@@ -68,8 +69,10 @@ class EquationSolution:
 
     space: the basis functions of f.
     coef: their coefficients.
-    moment_error: the held-out squared projected residual, over what noise alone would leave.
-    unmet: the excess of that residual over the noise, as a share of the residual's variance.
+    moment_error: the held-out squared projected residual, divided by its expected value under noise
+        alone. A value near 1 means that the equation is met.
+    unmet: how far that squared residual exceeds its value under noise alone, as a share of the
+        residual's variance.
     """
 
     space: FunctionSpace
@@ -95,7 +98,8 @@ class MomentSums:
     With coefficients b for f, the moments are `cross @ b + offset`.
 
     cross (tests, unknowns): the sums of each test function times g1 times each function of f.
-    offset (tests,): the sums of each test function times g2, plus the terms taken elsewhere.
+    offset (tests,): the sums of each test function times g2, plus the terms in
+        `Equation.elsewhere`.
     gram (tests, tests): the sums of the products of two test functions.
     """
 
@@ -117,7 +121,7 @@ class PenalisedSolver:
     """This finds f's coefficients from the moments' sums over rows, at one choice of penalties.
 
     weight_root: R such that R'R is the weight matrix on the moments.
-    used: whether each function of f takes part.
+    used: whether each basis function of f is included, which means that its penalty is finite.
     penalty_rows: the rows that add the penalties to the least-squares problem.
     is_penalised: whether any flexible function that takes part has a penalty.
     penalty_unit: the mean of g1 squared, in units of which the penalties are given.
@@ -168,12 +172,13 @@ def solve_equation(
 ) -> EquationSolution:
     """Solve the moment equation for f, choosing the penalties by cross-validation.
 
-    The simplest choice is taken that no other clearly beats on held-out rows.
+    It takes the simplest choice whose held-out error is not clearly worse than the best.
 
     unknown: the functions that make up f.
     tests: the test functions.
     choices: the penalties to choose among, from the simplest fit to the most flexible.
-    judged_by: the test functions' penalties in that comparison, if not those of the last choice.
+    judged_by: the penalties on the test functions when the held-out error is measured. The default
+        is those of the last choice.
     """
     weight = train.weight / train.weight.sum()
     fold = train.folds(TUNING.bridge_folds)
@@ -213,6 +218,7 @@ def solve_equation(
     fold_shares = [weight[rows].sum() for rows in fold_rows]
     errors = _held_out_errors(solvers, sums, fold_sums, fold_shares, judging_root)
 
+    # This is the expected squared projected residual if f is right: the trace of R Cov(m) R'.
     noise = np.sum((judging_root @ covariance) * judging_root)
     noise_per_test = noise / np.sum((judging_root @ sums.gram) * judging_root)
     near_best = errors <= errors.min() + TUNING.clear_bridge_gain * noise_per_test
@@ -221,6 +227,7 @@ def solve_equation(
     error = errors[chosen]
     if noise <= 0 or not error:
         return EquationSolution(unknown, coef)
+    # The error is a sum over the folds, and noise adds about the same amount in each.
     error_from_noise = len(fold_rows) * noise
     return EquationSolution(
         space=unknown,
@@ -271,7 +278,8 @@ def _loosened(
 ) -> Array:
     """Weaken the penalty on each optional column whose `pilot` coefficient is clearly not zero.
 
-    Doubt about a coefficient is no reason to shrink one that the data clearly ask for.
+    The penalty is there to steady poorly determined coefficients. It would only bias a coefficient
+    whose t-ratio is large. `pilot` holds the coefficients of a preliminary fit.
     """
     influence = optional_rows @ solver(sums.cross, np.eye(len(sums.offset)))
     variance = np.sum((influence @ covariance) * influence, axis=1)

@@ -15,16 +15,17 @@ from fwlearn.learners.tuning import TUNING
 
 @dataclass(frozen=True)
 class Arguments:
-    """These are the arguments, row by row, of the functions on one side of an equation.
+    """This holds each row's inputs to either the unknown function f or the test functions.
 
     Such a function is linear in `linear`, plus any smooth function of `key` and `context`.
 
     linear: the columns of the linear part, which are not penalised unless they are optional.
     key: the treatment, if any, and the proxies, on unit scale.
     context: the covariates, on unit scale.
-    optional: one entry for each of the last columns of `linear`, which are shrunk unless they are
-        clearly needed. The entry is the F statistic at which the column keeps half its effect.
-    treatment: what the first column of `key` is, if it is not a proxy.
+    optional: marks the last few columns of `linear` as shrunk unless clearly needed. It has one
+        number for each such column: the F statistic at which the shrinkage halves its coefficient.
+    treatment: whether the first column of `key` is an arm or a dose. It is None if `key` holds only
+        proxies.
     """
 
     linear: Array

@@ -1,8 +1,9 @@
 """A bridge function is built either from kernels or from a polynomial sieve.
 
-A bridge function is the unknown f in a conditional moment equation. A side of the equation is the
-arguments either of f or of the test functions, which check that f meets the equation. A side's key
-is its treatment and proxies, and its context is its covariates.
+A bridge function is the unknown f in a conditional moment equation. Test functions check that f
+meets the equation. Both f and the test functions have their own `Arguments`, and the code calls
+each set a `side`. In either set, `key` holds the treatment and proxies, and `context` holds the
+covariates.
 """
 
 from dataclasses import dataclass
@@ -28,7 +29,7 @@ Monomial = tuple[int, ...]  # the positions of its factors among the key and the
 
 
 class Bridge:
-    """A bridge is a way to solve a conditional moment equation for its unknown function."""
+    """This is the base class of methods that solve a moment equation for its unknown function."""
 
     @property
     def _plain(self) -> bool:
@@ -84,11 +85,12 @@ class KernelBridge(Bridge):
 def kernel(left: Arguments, right: Arguments, bandwidth: float) -> Array:
     """Compute the kernel matrix between two sets of rows, as a sum of three kernels.
 
-    The first allows any smooth function. Half of it ignores the covariates, so that many of them
-    cannot drown a proxy. The second lets the bridge be nonlinear in a proxy, also in the tails,
-    where a Gaussian kernel fades. The third is a kernel in the dose times one in the proxies
-    (Mastouri and colleagues 2021), which gives each proxy a slope that varies smoothly with the
-    dose.
+    The first is Gaussian, and allows any smooth function. Half of its weight is on a kernel that
+    ignores the covariates, so that a proxy still counts when there are many covariates. The second
+    is linear in the proxies' squares. It lets the bridge be nonlinear in a proxy even in the tails,
+    where a Gaussian kernel fades. The third is used only for a dose. It is a kernel in the dose
+    times a kernel in the proxies (Mastouri and colleagues 2021), which gives each proxy a slope
+    that varies smoothly with the dose.
     """
     values = _gaussian(left.key, right.key, bandwidth)
     values *= (1 + _gaussian(left.context, right.context, bandwidth)) / 2
@@ -169,7 +171,8 @@ class SieveBridge(Bridge):
 
     def _solve(self, equation: Equation, train: Training) -> EquationSolution:
         degrees = [1, 2, 3] if self.degree == "auto" else [int(self.degree)]
-        # A straight line always meets the linear tests, so squares judge it without steering it.
+        # A linear fit always satisfies the linear test functions, so they cannot reveal a misfit.
+        # Quadratic ones are added to judge it, but are not used to fit it.
         test_degree = max(degrees[-1], 2)
         unknown_sieve = Monomials.of(equation.unknown, degrees[-1], len(train))
         test_sieve = Monomials.of(equation.tests, test_degree, len(train))
@@ -194,8 +197,8 @@ class Monomials:
         """Choose the monomials up to `degree`, as many as the number of rows can support.
 
         They are taken or left out in whole families, such as all the powers of single covariates.
-        The families that mix most covariates are the first to be left out, which keeps the two
-        sides of an equation alike.
+        The families whose products involve the most covariates are left out first. That keeps the
+        basis of f similar to the basis of the test functions.
         """
         if degree == 1:
             return cls(())
@@ -207,9 +210,10 @@ class Monomials:
         return cls(tuple(products))
 
     def penalties(self, degree: int) -> Array:
-        """Give each monomial a penalty of zero up to `degree`, and of infinity, to drop it, above.
+        """Give the penalties that keep the monomials up to `degree`, and drop the others.
 
-        Degree 1 leaves them all out, so that only the side's linear part remains.
+        A penalty of zero keeps a monomial, and an infinite penalty drops it. Degree 1 drops them
+        all, because the linear terms are supplied separately.
         """
         needed_degrees = [max(len(product), 2) for product in self.products]
         return np.array([0.0 if degree >= needed else np.inf for needed in needed_degrees])

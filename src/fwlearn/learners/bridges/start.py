@@ -39,8 +39,8 @@ class Start:
         active = g1 != 0
         has_one_sign = g1.min() >= 0 or g1.max() <= 0
         if has_one_sign and not g2[~active].any():
-            # As with an outcome that only some rows show, one weighted regression is enough, and
-            # nothing divides.
+            # Here g2 is zero wherever g1 is, as when only some rows have an outcome. The solution
+            # is then a regression of -g2 / g1 with weights |g1|, and needs no fitted denominator.
             weighted = replace(train, weight=train.weight * np.abs(g1)).take(active)
             return cls(learn(None, weighted, -g2[active] / g1[active]), constant(1.0))
         g1_unit = _signed_unit(g1, train.weight)
@@ -58,8 +58,9 @@ class Start:
     def __call__(self, x: Array) -> tuple[Array, Array, Array]:
         """Evaluate the starting solution, which is a ratio of two regressions, at each row.
 
-        The second result is one over the floored denominator, which scales any later correction to
-        the start. The third says whether the denominator was below its floor.
+        Three arrays are returned. The first is the solution. The second is 1 / max(denominator,
+        floor), by which any later correction to the solution is multiplied. The third says whether
+        the denominator was below its floor.
         """
         denominator = self.denominator(x)
         scale = 1 / np.maximum(denominator, self.floor)

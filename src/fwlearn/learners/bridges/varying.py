@@ -1,11 +1,12 @@
-"""Let a bridge's slopes vary with the covariates that matter, however many others are idle.
+"""Let a bridge's slopes vary with the few covariates that matter, among many that do not.
 
 A kernel in twenty covariates is nearly flat in each, so it cannot learn that a proxy counts in one
-group and not in another. The linear part is therefore multiplied by each modifier or covariate
-along which the moment conditions clearly fail, and the kernel then sees only those.
+group and not in another. So we look for modifiers or covariates along which the moment conditions
+clearly fail. Their interactions with the bridge's linear terms are added, and the kernel then sees
+only those covariates.
 
-A variation too faint for either bridge's search leaves both only slightly wrong, and the answer's
-bias is the product of their errors.
+An estimand has two bridges, and a weak interaction may be missed in both. Each is then only
+slightly wrong. The answer's bias is the product of the two errors, so it is smaller still.
 
 A bridge is the unknown function in a conditional moment equation. A factor is a function of one
 covariate that multiplies its linear part, and a variation is a set of factors. The context is the
@@ -31,7 +32,8 @@ class SlopeFactor:
     """A slope factor is a function of one covariate that may multiply a bridge's linear part.
 
     column: the covariate's position in the context.
-    half_waves: 1 for the covariate itself, or else the half periods of a cosine across its range.
+    half_waves: which function to use. 1 means the covariate itself, and a larger k means a cosine
+        with k half periods across the covariate's range.
     """
 
     column: int
@@ -46,7 +48,7 @@ class SlopeFactor:
 
 @dataclass(frozen=True)
 class SlopeVariation:
-    """A variation is the set of factors with which a bridge's slopes vary."""
+    """This lists the functions of covariates that interact with a bridge's linear terms."""
 
     factors: tuple[SlopeFactor, ...] = ()
 
@@ -99,8 +101,8 @@ def solve_bridge(
     """Find the covariates that modify a bridge's slopes, and fit it with those interactions.
 
     modifiers: the columns of the context that are effect modifiers. They need less evidence.
-    partner: the estimand's other bridge, if it is solved already. This one varies with whatever
-        that one does, so that each can correct the other there.
+    partner: the estimand's other bridge, if it is solved already. Its interactions are included in
+        this bridge too, so that each bridge can correct the other's errors in them.
     """
     variation = partner.variation if partner else SlopeVariation()
     if not bridge._plain:
@@ -118,8 +120,9 @@ def _search(
 ) -> SlopeVariation:
     """Choose the factors by which a bridge's slopes vary, by forward selection.
 
-    Each step solves the equation linearly, and adds the factor whose score test most clearly
-    rejects that solution. A factor's moment must also have a squared correlation of at least
+    A factor is a function of one covariate. Each step fits a linear bridge with the factors chosen
+    so far, and adds the factor whose score test most clearly rejects that fit. To ignore trivial
+    misfits, the factor's squared correlation with a moment's terms must also be at least about
     `least_share`.
     """
     rows_per_factor = TUNING.rows_per_slope_product * equation.unknown.linear.shape[1]
@@ -138,6 +141,8 @@ def _search(
     values = np.column_stack([factor(context) for factor in factors])
     weighted_values = (values - weight @ values) * weight[:, None]
     unit_weights = train.unit_sums(weight[:, None])[:, 0]
+    # A squared t-ratio is about the squared correlation times the effective number of units, which
+    # is one over the sum of the units' squared weights.
     threshold = np.maximum(
         _chance_threshold(factors, modifiers, equation.tests.linear.shape[1]),
         least_share / (unit_weights @ unit_weights),
@@ -161,7 +166,8 @@ def _search(
 def _candidate_factors(context: Array) -> list[SlopeFactor]:
     """List the functions of single covariates with which a bridge's slopes might vary.
 
-    They are every covariate itself, and then the cosines that each has enough distinct values for.
+    The list has every covariate itself, followed by cosines of the covariates. A covariate with few
+    distinct values gets fewer cosines, and a binary one gets none.
     """
     factors = [SlopeFactor(column, 1) for column in range(context.shape[1])]
     for column, values in enumerate(context.T):
@@ -180,4 +186,5 @@ def _chance_threshold(
         is_modifier.sum() / TUNING.false_modifier_chance,
         len(factors) / TUNING.false_covariate_chance,
     )
+    # This is a Bonferroni correction, with the tail bound P(t^2 > c) <= exp(-c / 2).
     return 2 * np.log(inverse_level * moment_count)

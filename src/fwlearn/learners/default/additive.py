@@ -62,11 +62,12 @@ def fit_additive(
     """Fit the additive model, and return it with its score for each training row.
 
     y (n,): the target, in the family's standardised units.
-    treatment_columns: how many of the first columns describe a treatment. They are not penalised,
-        and may modify every term.
+    treatment_columns: how many of the first columns describe a treatment. Their linear terms are
+        not penalised, and they may interact with the covariates.
     precision (n,): 1 / Var(y) for each row, up to a factor.
     rounds: the most searches for further terms.
-    smooth: whether to allow only curves and products of two lines.
+    smooth: whether the search may add only smooth terms, such as curves and products of two linear
+        terms, and no step functions.
     elsewhere: the covariates of other rows whose mean the model will be asked for.
     """
     model = GrowingModel(train, y, family, treatment_columns, precision)
@@ -89,7 +90,7 @@ class GrowingModel:
     """This is the additive model while it is being fitted, which its methods change in place.
 
     sampling_weight (n,): the rows' sampling weights, with a mean of 1.
-    kish_factor: the mean of their squares.
+    kish_factor: the mean squared sampling weight, which is Kish's design effect.
     weight (n,): the sampling weights times the rows' precisions, known and estimated.
     has_uneven_noise: whether those weights allow for noise that was found to vary.
     terms: the terms so far, with their coefficients.
@@ -164,6 +165,8 @@ class GrowingModel:
             self.curvature, residual = self._curvature_and_residual()
             if step == 0 or not is_linear:  # under the identity link these two never change
                 gram = self._gram(widths)
+                # This is X'Wz, where z is the working response of iteratively reweighted least
+                # squares.
                 moment = self.design.T.dot(self.curvature * self.score + residual)
             design_effect = self._design_effect(self.design, residual)
             groups = self._penalty_groups()
@@ -247,9 +250,10 @@ class GrowingModel:
     def _damped_step(self, old: Array, new: Array, penalty: Array) -> Array:
         """Move the coefficients from `old` toward `new`, halving the step until the fit improves.
 
-        The fit is judged by the penalised loss. Under perfect separation the penalties swing, and a
-        step that suits the new penalties can ruin the fit. So the unpenalised loss may rise only a
-        little.
+        The fit is judged by the penalised loss. Under perfect separation the penalties change
+        greatly between steps, and a step that lowers the newly penalised loss can still ruin the
+        fit. So a step is also refused if it raises the unpenalised loss by more than a little. If
+        no step is accepted, `old` is returned.
         """
 
         def loss(coef: Array) -> float:
@@ -277,8 +281,8 @@ class GrowingModel:
     def _design_effect(self, columns: Array, residual: Array) -> Array:
         """Estimate how much clustering inflates the variance of each column's score statistic.
 
-        This design effect is the variance summed by cluster over that summed by row, and at least
-        1.
+        This design effect is the cluster-robust variance divided by the variance for independent
+        rows. A ratio below 1 is raised to 1.
         """
         if self.train.cluster is None:
             return np.ones(columns.shape[1])
@@ -305,6 +309,7 @@ class GrowingModel:
         log_scale = design @ coef
         limit = np.log(TUNING.noise_scale_range)
         log_scale = np.clip(log_scale - np.median(log_scale), -limit, limit)
+        # The inverse variance is 1 / scale^2.
         return self._set_weights(np.exp(-2 * log_scale), is_uneven)
 
     def _set_weights(self, estimated_precision: Array, is_uneven: bool) -> bool:
@@ -373,15 +378,19 @@ class GrowingModel:
             return False
         if self.family.link == "identity":
             return True
-        # Where events are told apart perfectly, the terms that do it have tiny t-ratios too.
+        # Under perfect separation, the terms that separate the outcomes also have tiny t-ratios. So
+        # a term is dropped only if it hardly moves the linear predictor too.
         return bool(np.ptp(fitted.values @ fitted.coef) < TUNING.idle_score_range)
 
     def undersmooth(self, elsewhere: Array | None) -> None:
         """Weaken the penalties on linear terms, if a Hausman test shows that they cause bias.
 
-        The test is of the mean prediction for the rows `elsewhere`, or if None of the
-        treatment's effect. Penalties that suit prediction shrink many small confounders alike in
-        every model, and the product of those errors is a bias.
+        Penalties that are best for prediction shrink the coefficients of many weak confounders.
+        They do so in the outcome model and the treatment model alike, and the product of the two
+        errors biases the answer.
+
+        The test compares the present fit with a lightly penalised one. It compares their mean
+        predictions for the rows `elsewhere` or, if that is None, their treatment coefficients.
         """
         widths = [len(fitted.coef) for fitted in self.terms]
         is_line = np.repeat([_is_penalised_line(fitted) for fitted in self.terms], widths)
@@ -410,8 +419,8 @@ class GrowingModel:
     def _contrast(self, elsewhere: Array | None, widths: list[int]) -> Array:
         """Build the contrast of the coefficients whose shrinkage bias is to be tested.
 
-        It gives the mean linear predictor of the rows `elsewhere`, or if that is None the
-        treatment's coefficient.
+        The result is a vector c. Its product with the coefficients is the mean linear predictor of
+        the rows `elsewhere` or, if that is None, the treatment's coefficient.
         """
         if elsewhere is None:
             is_treatment = [fitted.term == (self.treatment.line,) for fitted in self.terms]

@@ -1,12 +1,16 @@
-"""Learn a target that is nonlinear in a weighted sum of columns, which products fit badly.
+"""Learn a target that is nonlinear in a weighted sum of columns, such as max(x1 + x2 - x3, 0).
+
+The default learner's curves in single columns, and their products, fit such a target badly.
 
 A hinge is max(t, 0) with its corner rounded, where t is an offset plus a weighted sum of columns.
 Its direction is that offset and those weights. A bend is a nonlinearity that a hinge can fit.
 `pursuit.py` finds the hinges, and those that improve the fit become further columns for the default
 learner.
 
-A treatment effect bends only where an arm's mean does, and that arm's outcomes show the bend with
-less noise. So once the effect is seen to bend, the arms' hinges are offered first.
+A treatment effect is a difference between the arms' means, so it can bend only where one of those
+means does. An arm's outcomes are less noisy than the effect's pseudo-outcomes, and show the bend
+more clearly. So once a bend is found in the effect, hinges fitted to the arms' outcomes are tried
+first.
 """
 
 from collections.abc import Sequence
@@ -81,7 +85,8 @@ def fit_bent(
         return None
     bends, pursuit = searched
 
-    # The cheap test comes first: what the plain model's terms leave must still follow the hinges.
+    # Refitting is costly, so first check that the hinges explain some of the additive model's
+    # residual.
     plain_residual = y - replace(plain, trees=None)(train.x)
     inputs = bends.inputs(train.x)
     if not _follows_hinges(weight * plain_residual, inputs, bends.directions):

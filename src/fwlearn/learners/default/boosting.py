@@ -64,8 +64,8 @@ def fit_trees(
 ) -> Trees | None:
     """Boost trees from the first stage's `score`, or return None unless they clearly help.
 
-    Rows held out from the trees decide that, and how many trees to keep. `coefficient_count` is
-    the size of the first stage.
+    Some rows are held out, to decide whether the trees help and how many to keep.
+    `coefficient_count` is the number of coefficients in the first stage.
     """
     held_out = train.folds(TUNING.stopping_folds) == 0
     if len(y) < TUNING.fewest_tree_rows or held_out.all() or not y[~held_out].any():
@@ -75,6 +75,7 @@ def fit_trees(
     center, scale = _column_units(train)
     table = _tree_inputs(train.x, score, center, scale)
     if not _is_mostly_signal(y, family, score, coefficient_count):
+        # A constant column stops the trees from splitting on the score.
         table[:, -1] = 0
     weight = train.weight / train.weight.mean()
     settings = _settings(family.link, len(y), train.seed)
@@ -96,6 +97,7 @@ def fit_trees(
         booster, family, table[held_out], y[held_out], weight[held_out], score[held_out]
     )
     gains = train.take(held_out).unit_sums(row_gains[:, None])
+    # Keep the trees only if their total held-out gain is large beside its standard error.
     if not tree_count or gains.sum() <= TUNING.tree_gain_t * np.sqrt(len(gains)) * gains.std():
         return None
 
@@ -112,8 +114,9 @@ def fit_trees(
 def _is_mostly_signal(y: Array, family: Family, score: Array, coefficient_count: int) -> bool:
     """Return whether the trees can split on the first stage's score without overfitting.
 
-    The score was fitted to these rows, the held-out ones too, so it carries a trace of each row's
-    y. It is safe only where that trace is a small part of its spread.
+    The score was fitted to all these rows, including those held out from the trees. So each row's
+    score contains a little of its own noise, which the trees could exploit unnoticed. Splitting on
+    the score is safe only if that noise is a small part of the score's variance.
     """
     mean = family.mean(score)
     leverage = coefficient_count / len(y)

@@ -16,15 +16,16 @@ from fwlearn.learners.default.ranked import RankedColumn, ranked_columns
 from fwlearn.learners.default.terms import Levels, Line, Missing, Shape, Step, TermEvaluator, Waves
 from fwlearn.learners.tuning import TUNING
 
-# A cut lies this far from one value to the next. It is not the midpoint, where a new value may lie
-# and rounding would pick its side.
+# A step's threshold lies this share of the way between two neighbouring values. The midpoint is
+# avoided, because a new value may fall exactly there, and rounding error would decide its side.
 CUT_POSITION = 0.487
 
 
 class Catalogue:
-    """A catalogue holds the factors of each column of a training set, and its rows' bins.
+    """This holds the functions of each column from which the additive model builds its terms.
 
-    A constant column has neither. These map a column's position to its factors:
+    Those functions are called factors, and a constant column has none. Each of these dictionaries
+    maps a column's position to one kind of factor:
 
     lines: for a column of numbers, or of two levels.
     waves: for a column of numbers with more than two values.

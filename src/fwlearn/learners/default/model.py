@@ -77,12 +77,15 @@ def fit_default(
 ) -> Learned:
     """Learn E[y | x] with the default learner.
 
-    focus: how many of the first columns describe a treatment, whose effect must not be lost.
+    focus: how many of the first columns describe a treatment. Their linear terms are always kept,
+        and are not penalised.
     trees: whether boosted trees may follow the additive model.
     rounds: the most searches for further terms. None stands for `TUNING.search_rounds`.
-    smooth: whether to allow only curves and products of two lines.
+    smooth: whether the search may add only smooth terms, such as curves and products of two linear
+        terms, and no step functions.
     precision (n,): 1 / Var(y) for each row, up to a factor, where that is known.
-    elsewhere: the covariates of other rows whose mean is wanted.
+    elsewhere: the covariates of other rows, if the fit will be used to estimate the average of y in
+        those rows. The penalties are weakened if they clearly bias that average.
     """
     if y.min() == y.max():
         return constant(float(y[0]))

@@ -12,10 +12,12 @@ from fwlearn.learners.tuning import TUNING
 def relevance(train: Training, residual: Array, weight: Array, parents: Sequence[int]) -> Array:
     """Score each column by the largest squared t-ratio of its association with the residual.
 
-    A column is tried linearly, as the absolute value and a cosine of its centred values, and as an
-    indicator of its missing values, each alone and times each of the columns `parents`. A column
-    with more than two levels always counts as relevant. An absorbed column, whose
-    labels are adjusted for separately, never does.
+    Four functions of each column are tried: its centred values, their absolute value, their cosine,
+    and an indicator of missing values. Each is tried alone, and multiplied by each of the columns
+    listed in `parents`.
+
+    A categorical column with more than two levels scores infinity, so it is always kept. An
+    absorbed column, whose levels are adjusted for separately, scores zero.
     """
     weighted_residual = weight * (residual - np.average(residual, weights=weight))
     parent_values = np.nan_to_num(train.x[:, parents])
@@ -31,8 +33,8 @@ def relevance(train: Training, residual: Array, weight: Array, parents: Sequence
             shape = shape - shape.mean(axis=0)
             variance = targets**2 @ shape**2 + 1e-12 * np.sum(targets**2) + 1e-300
             squared_t = (targets @ shape) ** 2 / variance
-            # Plain lines have the first claim, since many weak ones add up, and weak bends are
-            # noise. They are the first row of the first shape.
+            # Favour plain linear terms: many weak ones add up, while weak nonlinear ones are mostly
+            # noise. They are row 0 of shape 0, and all other entries are marked down.
             first_handicapped = 1 if k == 0 else 0
             squared_t[first_handicapped:] -= TUNING.narrowing_handicap
             greatest[batch] = np.maximum(greatest[batch], squared_t.max(axis=0))

@@ -1,8 +1,9 @@
-"""Find the directions in which a target is not linear, by projection pursuit with one shape.
+"""Find the weighted sums of columns in which a target is not linear, by projection pursuit.
 
-That shape is a hinge: max(t, 0) with its corner rounded, where the index t is an offset plus a
-weighted sum of the inputs. The target is the variable being predicted. Each direction starts from a
-principal axis of the residual's curvature (Li 1992), and all are then refined together.
+Every fitted curve has the same shape, called a hinge. It is max(t, 0) with its corner rounded,
+where the index t is an offset plus a weighted sum of the inputs. The target is the variable being
+predicted. Each direction starts from a principal axis of the residual's curvature (Li 1992), and
+all are then refined together.
 
 Directions are held as a matrix (1 + columns, k), for k hinges. Each of its columns is one hinge's
 offset, followed by its slopes on the standardised inputs.
@@ -106,7 +107,7 @@ class ProjectionPursuit:
         return directions
 
     def fit(self, directions: Array) -> tuple[Array, Array]:
-        """Regress the target on hinges and a plane, and give hinge coefficients and residuals."""
+        """Regress y on the hinges and inputs, and return hinge coefficients and residuals."""
         design = np.hstack([hinge(self.inputs @ directions), self.inputs])
         coef = self._ridge(design, self.y)
         return coef[: directions.shape[1]], self.y - design @ coef
@@ -129,8 +130,9 @@ class ProjectionPursuit:
     def _step_directions(self) -> Array:
         """Find two parallel hinges that fit a step in the target along its linear prediction.
 
-        The result has no columns if a step does not improve the fit enough. A step curves up as
-        much as down, so the principal axes of curvature never point to it.
+        The result has no columns if a step does not improve the fit enough. A step needs its own
+        search. It is convex on one side and concave on the other, so its average curvature is zero,
+        and `_next_direction` would not find it.
         """
         plane = self._ridge(self.inputs, self.y)
         residual = self.y - self.inputs @ plane
@@ -162,6 +164,8 @@ class ProjectionPursuit:
         columns = self.inputs[:, 1:]
         penalty = TUNING.bend_whitening_penalty * np.eye(columns.shape[1])
         whitening = symmetric_root(inverse_of(columns.T @ columns / len(columns) + penalty))
+        # Li's principal Hessian directions are the eigenvectors of the sum, over rows, of the
+        # residual times the outer product of the whitened inputs.
         curvature = whitening @ (columns.T * (self.weight * residual)) @ columns @ whitening
         axes = whitening @ np.linalg.eigh(curvature)[1]
         starts = [self._normalised(np.r_[0, axes[:, k]][:, None]) for k in (0, -1)]

@@ -1,6 +1,7 @@
-"""Fit a ridge regression in which each group of columns gets the penalty that evidence favours.
+"""Fit a ridge regression, with a penalty for each group of columns chosen by empirical Bayes.
 
-The evidence is the marginal likelihood, with a normal prior on each group's coefficients.
+The penalties maximise the evidence, which is the marginal likelihood with a normal prior on each
+group's coefficients.
 
 The noise is the residual variance, and P is the number of columns in the design matrix.
 """
@@ -78,15 +79,16 @@ def tune_ridge(
 ) -> RidgeFit:
     """Fit a ridge regression, and tune its penalties by MacKay's updates.
 
-    Each update sets a group's penalty to the noise times its degrees of freedom, over the squared
-    length of its coefficients.
+    Each update sets a group's penalty to the residual variance, times the group's effective degrees
+    of freedom, divided by the sum of its squared coefficients.
 
     gram (P, P): X'WX.
     moment (P,): X'Wy.
     groups (P,): the number of each column's group.
     penalty (P,): the penalties to start from.
     noise: the variance of the noise.
-    design_effect (P,): how much clustering raises the noise that each column meets.
+    design_effect (P,): how many times clustering inflates the variance of each column's score
+        statistic.
     squares: what is needed to estimate the noise as well, or None to hold it at `noise`.
     """
     scale = np.diag(gram).max()
@@ -114,8 +116,9 @@ def evidence(information: Array, gradient: Array, noises: Array) -> tuple[Array,
 
     There are m blocks, each with k columns.
 
-    The first result (m, levels) is twice the log Bayes factor at the block's best penalty, for each
-    of its levels of noise. The second (m,) is that best penalty, for the last level.
+    Each block is judged at several values of the residual variance, called levels. The first result
+    (m, levels) is twice the log Bayes factor at each level, with the ridge penalty that maximises
+    it. The second result (m,) is that penalty, at the last level.
 
     information (m, k, k): the blocks' Gram matrices, net of the present model.
     gradient (m, k): their columns' products with the weighted residual.
@@ -128,6 +131,7 @@ def evidence(information: Array, gradient: Array, noises: Array) -> tuple[Array,
         gains = squared_t - 1 - np.log(squared_t)
         penalty = size / (squared_t[:, -1] - 1)
     else:
+        # Along the eigenvectors the columns are independent, so their log Bayes factors add up.
         values, vectors = np.linalg.eigh(information)
         size = values[:, -1]
         values = np.maximum(values, 0)[:, None]

@@ -1,4 +1,4 @@
-"""Screen quickly for the terms that might explain what the additive learner has left.
+"""Screen quickly for new terms that might explain the additive model's residuals.
 
 A new term is a parent, which is the constant or a term of one design column, times one more factor.
 Residuals are summed within the bins of every column, once for each parent. Those sums give a score
@@ -49,7 +49,8 @@ def screen(
 
     Each new term is one of `parents` times one more factor.
 
-    rivals (parents,): among how many parents of its kind each one stands.
+    rivals (parents,): for each parent, how many parents of the same kind are screened. It is used
+        to allow for multiple testing.
     residual (n,): each row's weighted residual.
     variance (n,): that residual's variance.
     model_width: how many design columns the model has so far.
@@ -95,7 +96,7 @@ class BinnedScreen:
 
     In the shapes below, B counts the binned columns, Q the parents and n the rows.
 
-    In its methods k counts the binned columns, and p the parents.
+    In the methods, k is a column's position among the binned columns, and p is a parent's position.
 
     catalogue: the columns' factors and bins.
     parents: the terms that a new factor may multiply.
@@ -151,8 +152,9 @@ class BinnedScreen:
     def curves(self, slack: float) -> list[CandidateTerm]:
         """Shortlist products of a parent and a smooth curve in one column.
 
-        A column is judged by its first few cosines together, as many of them as do best. Its
-        statistic may fall short of the usual threshold by `slack`.
+        A column's statistic adds up the squared t-ratios of its first m cosines, less a charge for
+        each, at the best m. The screen understates the evidence for a curve, so the usual threshold
+        is lowered by `slack`.
         """
         cosines = self.catalogue.bin_cosines.swapaxes(1, 2)
         total = self.total_variance
@@ -168,6 +170,8 @@ class BinnedScreen:
     def steps(self) -> list[CandidateTerm]:
         """Shortlist products of a parent and a step in a numeric column."""
         total = self.total_variance
+        # A step's score statistic is the sum over the bins below its threshold, so cumulative sums
+        # test every threshold at once.
         below = np.cumsum(self.variances, axis=1)
         variance = np.maximum(below * (1 - below / total), 1e-3 * total)
         squared_t = np.cumsum(self.net_gradients, axis=1) ** 2 / variance
@@ -241,7 +245,7 @@ class BinnedScreen:
 def screen_pairs(
     catalogue: Catalogue, parent: Term, residual: Array, variance: Array
 ) -> list[CandidateTerm]:
-    """Shortlist products of `parent` and two columns, neither of which need matter alone.
+    """Shortlist products of `parent` and two columns, even if neither column matters alone.
 
     The parent is the constant or the treatment's linear factor. `residual` is each row's weighted
     residual, and `variance` is its variance.
@@ -271,7 +275,8 @@ def screen_pairs(
 def trend_design(catalogue: Catalogue, values: Array) -> Array:
     """Build a design matrix from the few columns that are clearly associated with `values`.
 
-    It holds the constant, and then a few smooth functions of each such column.
+    It is used to model how the size of the residuals varies with the covariates. It holds the
+    constant, and then a few smooth functions of each such column.
     """
     centered = values - values.mean()
     scored: list[tuple[float, Factor]] = []
@@ -333,7 +338,7 @@ def _best_products(
     """Find the few pairs of a column and a parent whose `margin` is largest, and above `least`.
 
     `margin` has a row for each column, and a column for each parent. A pair is left out if the
-    parent already involves the column, by overwriting its margin.
+    parent already involves the column. Its entry in `margin` is set to minus infinity, in place.
     """
     position = {column: k for k, column in enumerate(columns)}
     for p, parent in enumerate(parents):

@@ -84,7 +84,7 @@ class CandidateBlocks:
 
         information: the Gram matrix of all the blocks' columns, net of the model.
         gradient: each column's product with the weighted residual.
-        among (m,): which blocks to judge. The others get a margin of minus infinity.
+        among (m,): whether to judge each candidate. The others get a margin of minus infinity.
         """
         gains = np.full(noises.shape, -np.inf)
         penalty = np.empty(len(noises))
@@ -127,7 +127,8 @@ def _entering(
     if not passed.any():
         return {}
 
-    # Only those that pass at the common noise need a robust one. The sign of `net` does not matter.
+    # The sandwich variance is computed only for candidates that pass with the model's variance.
+    # `net` holds their columns' residuals on the design, negated, which does not affect a variance.
     passed_columns = np.repeat(passed, widths)
     net = projection[passed_columns].astype(dtype).dot(design)
     net -= columns if passed.all() else columns[passed_columns]
@@ -195,9 +196,10 @@ def _take_greedily(
 ) -> Iterator[tuple[int, float]]:
     """Select candidates one at a time, testing each net of those that were selected before.
 
-    It yields the position and ridge penalty of each. The sandwich estimate of the noise decides
-    whether a candidate enters. That estimate grows with a strong term's signal, so the model's own
-    estimate decides which enters first.
+    It yields the position and ridge penalty of each. A candidate enters only if it passes with the
+    sandwich estimate of the residual variance. But a strong term's own signal inflates its sandwich
+    estimate, which would rank it too low. So the order of entry is decided with the model's common
+    estimate.
     """
     while True:
         margins, penalty = blocks.margins(information, gradient, noises, waiting)

@@ -1,4 +1,4 @@
-"""Choose the terms that the additive learner starts with, and those that new terms may multiply.
+"""Choose the additive model's initial terms, and the terms from which interactions are formed.
 
 A term is a product of factors, and a factor is a function of one column. A line is the standardised
 column, and waves are a cosine basis for a smooth curve in it. A parent is a term with one design
@@ -79,7 +79,8 @@ def first_terms(
         yield (treatment.line,), UNPENALISED
         if 0 in catalogue.waves:
             yield (catalogue.waves[0],), SEPARATE
-        # Times a raw dose with a long tail, a small slope would be huge where no row ever lies.
+        # Interactions use a skewed dose's normal scores. With the raw dose, a small coefficient
+        # could give huge predictions at extreme doses, for covariate values never seen with them.
         dose = catalogue.normal_scores.get(0, treatment.line)
         for factor in factors[: TUNING.most_first_products]:
             yield (dose, factor), MODIFYING
@@ -116,8 +117,9 @@ def choose_parents(
     """Choose the parents: the existing terms with which new interactions may be formed.
 
     They are the constant, the treatment, and then the strongest terms of the model, each with one
-    design column. The second result counts, for each parent, the parents of the same one of those
-    three kinds, to allow for multiple testing.
+    design column. The second result is used to allow for multiple testing. It gives the size of
+    each parent's class: 1 for the constant, the number of treatment terms for each of those, and
+    likewise for the strong terms.
     """
     treatments: list[Term] = []
     if treatment.line is not None:

@@ -89,7 +89,8 @@ class Waves(Factor):
     The cosines are taken of each value's position, on a scale from 0 to 1.
 
     knots: values of the column, in order.
-    positions: the position of each knot, which lies between its rank and its rescaled value.
+    positions: each knot's position from 0 to 1. It is a weighted average of the knot's rank and its
+        value, both rescaled to that range.
     """
 
     knots: Array
@@ -112,7 +113,9 @@ class Waves(Factor):
 class Shape(Factor):
     """This factor is a fixed, piecewise linear curve in one column, with `heights` at `knots`.
 
-    It holds a fitted curve, so that the curve can interact as a whole, or a column's normal scores.
+    It has two uses. It can hold a curve that was already fitted, so that an interaction with the
+    curve needs no new coefficients for its shape. Or it can map a skewed column to its normal
+    scores.
     """
 
     knots: Array
@@ -214,7 +217,9 @@ class TermSum:
     coefs: tuple[Array, ...]
 
     def _merged(self) -> list[tuple[Term, Sequence[Line], Array]]:
-        """Merge the terms that differ only in a last line, so that they are evaluated together.
+        """Group the terms that differ only in a final linear factor, to evaluate them together.
+
+        For example, a*x1, a*x2 and a*x3 become the term a with the lines x1, x2 and x3.
 
         Each item is a term, the lines that multiply it if any, and the coefficients. A line of
         column 0 is never merged, because `at_each` varies that column.
@@ -245,9 +250,9 @@ class TermSum:
     def at_each(self, other_columns: Array, first_values: Array) -> Array:
         """Compute every row's linear predictor with the first column set to each of `first_values`.
 
-        `other_columns` holds the remaining columns. The result has a column for each value. Each
-        term is a part in the first column times a part in the rest, and each part is evaluated
-        once.
+        `other_columns` holds the remaining columns. The result has a column for each value. To save
+        time, each term is split into a function of the first column times a function of the other
+        columns. Each function is then evaluated only once.
         """
         scores = np.zeros((len(other_columns), len(first_values)))
         on_first = TermEvaluator(first_values[:, None])

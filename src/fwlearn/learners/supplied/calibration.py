@@ -1,14 +1,16 @@
 """Check whether a model's predictions are means, and if not, find a monotone map that mends them.
 
 Class weights, resampling, a transformed target, heavy shrinkage and overfitting all give
-predictions that rank rows well and are not their means. Three steps look for that, and a model
-that passes one is spared the cost of the next. They judge its predictions for:
+predictions that rank rows well and are not their means. Up to three checks look for this, each
+dearer than the last. A model that passes one skips the rest. The checks use the model's predictions
+for:
 
 1. Its training rows, which need no further fit.
 2. One inner fold, held out from one further fit.
 3. All the inner folds. The map is learned from these predictions.
 
-Where rows are plentiful, a few are spared from the one fit instead, and judge it.
+With many rows there is a cheaper way. The model is fitted once with a small share of the rows held
+out, and those rows check it. The code calls them spared rows.
 
 The map is called a calibration, and the predictions before it are raw. Inner folds are
 cross-validation folds within the training rows.
@@ -89,8 +91,8 @@ class Calibration:
 def _design(family: Family, raw: Array) -> Array:
     """Build the calibration's design matrix: a constant, and the prediction on the link scale.
 
-    A probability also enters as itself, because a forest's predictions of exactly 0 say less than
-    their log odds would.
+    A probability also enters untransformed. A forest can predict exactly 0 for an event that is
+    merely rare, and the log odds alone would treat that as near certainty.
     """
     raw = family.standardize(raw)
     if family.link == "logit":
@@ -147,7 +149,8 @@ def _deviance(family: Family, y: Array, score: Array) -> Array:
 class Recalibrated:
     """This predictor averages the recalibrated predictions of the inner folds' models.
 
-    The calibration would not suit the model of all the rows, which a fixed penalty shrinks less.
+    A model refitted to all the rows is not used. A fixed penalty shrinks such a model less than it
+    shrinks the folds' models, so their calibration would not suit it.
 
     models: each model, with the shift that is added to its predictions.
     calibration: the map that they share.
@@ -203,6 +206,8 @@ def fit_calibrated(
     in_sample = check.calibration_on(rows, fitted(train.x[rows]))
     if in_sample is None:
         return fitted
+    # A model that reproduces its training rows looks calibrated on them, so it must be checked on
+    # held-out rows.
     has_memorised = in_sample.unexplained < TUNING.memorised_share
     if not (in_sample.helps(TUNING.clear_calibration_t) or has_memorised):
         return fitted
@@ -297,8 +302,9 @@ class CalibrationCheck:
     def _shift(self, rows: Array) -> float:
         """Return the target's mean over all the training rows, less its mean over `rows`.
 
-        It is added to the predictions of a model fitted to `rows`, since a steep calibration would
-        otherwise magnify the folds' chance differences. It is zero unless the link is the identity.
+        The difference is added to the predictions of a model fitted to `rows`, so that all the
+        folds' models have the same mean. A calibration with a large slope would otherwise magnify
+        their chance differences. The result is zero unless the link is the identity.
         """
         if self.link != "identity":
             return 0.0

@@ -35,10 +35,11 @@ class InputLayout:
     as_frame: whether the estimator gets a frame with the real names, or else an array.
     category_types: the columns whose levels it encodes itself, each with the type that it wants.
         The levels of the other columns are one-hot.
-    medians: what fills each number's missing values, if `fills`.
+    medians: each column's training median, which replaces missing numbers if `fills` is true.
     fills: whether missing numbers are filled in.
     flagged: the columns that gain an indicator of their missing values.
-    keeps_positions: whether each covariate keeps its position, with further one-hot columns last.
+    keeps_positions: whether each covariate must stay at its original position, because the
+        estimator may refer to columns by number. Extra one-hot columns then go at the end.
     """
 
     columns: Columns
@@ -101,7 +102,8 @@ class InputLayout:
             elif labels == BOOLEAN_LABELS:
                 leading[name] = (values == 1) * 1.0
             elif labels:
-                # The first level is the reference, unless it alone can hold the column's position.
+                # The first level is dropped as the reference. It is kept if it is the only level
+                # and positions must be kept, since the later columns would otherwise shift.
                 first_code = 0 if self.keeps_positions and len(labels) == 1 else 1
                 for code in range(first_code, len(labels)):
                     part = trailing if self.keeps_positions and code > 1 else leading

@@ -66,7 +66,10 @@ def library(model: Any) -> str:
 
 
 def fresh_copy(model: Any, seed: int) -> Any:
-    """Make an unfitted copy of a model, with `seed` and one thread wherever those are unset."""
+    """Make an unfitted copy of a model, and fill in any unset seeds and thread counts.
+
+    An unset seed becomes `seed`, and an unset thread count becomes 1.
+    """
     originals = {id(member) for member in members(model)}
     copy = _unfitted(model)
     if any(id(member) in originals for member in members(copy)):

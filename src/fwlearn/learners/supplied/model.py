@@ -30,7 +30,8 @@ class RepairRecord:
     Folds on several threads share it, and only ever add to it.
 
     gains: for each fit, the share of its held-out loss that recalibration removed, or 0.
-    unchecked: for each fit that looked miscalibrated and could not be judged on held-out rows, why.
+    unchecked: the reason for each fit that looked miscalibrated, but could not be checked on
+        held-out rows.
     imputed: whether any missing values were filled in for the estimator.
     """
 
@@ -44,11 +45,11 @@ class UserModel:
     """This holds a user's estimator for the length of one call to `fwlearn.fit`.
 
     estimator: the user's object. Only copies of it are fitted.
-    argument: what messages call it.
+    argument: the estimator's name in messages, which is the argument that the user passed it as.
     recalibrates: whether its predictions may be recalibrated. That is False for a model of a
         quantile, and without safeguards.
     config: scikit-learn's settings on the caller's thread, which other threads do not inherit.
-    record: what its fits had to mend.
+    record: the recalibration and imputation that its fits needed.
     """
 
     estimator: Any

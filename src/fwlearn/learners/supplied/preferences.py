@@ -20,7 +20,8 @@ BOOLEAN_LABELS = ("false", "true")
 def takes_missing(model: Any) -> bool:
     """Return whether a model accepts missing values, judging by the estimators inside it.
 
-    A transformer that may pass missing values on is given the benefit of the doubt.
+    An encoder in a pipeline might pass missing values on or might not. It is assumed to accept
+    them, and the later steps decide.
     """
     if isinstance(model, Pipeline):
         for _, step in model.steps[:-1]:
@@ -111,9 +112,10 @@ def _reads_categories(model: Any) -> bool:
 
 
 def _text_type(all_members: list[Any]) -> str:
-    """Choose the pandas type for text columns that the model's column selectors will match.
+    """Choose the pandas type for text columns, so that the model's column selectors find them.
 
-    With any other type the selectors would miss those columns.
+    For example, `make_column_selector(dtype_include="category")` would skip a text column of type
+    "object".
     """
     selectors = [
         selector

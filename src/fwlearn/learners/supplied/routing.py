@@ -1,7 +1,8 @@
 """Deliver sampling weights and clusters to the parts of a user's estimator that need them.
 
-Plain arguments of `fit` serve where they can, since every estimator knows them. scikit-learn's
-metadata routing reaches further, but AdaBoost and CatBoost, for two, do not take part in it.
+They are passed as ordinary arguments of `fit` where possible, since that is the most widely
+supported way. Otherwise scikit-learn's metadata routing is used. It can reach more deeply nested
+estimators, but some, such as AdaBoost and CatBoost, do not support it.
 """
 
 from collections.abc import Iterator
@@ -45,7 +46,7 @@ def needs_clusters(model: Any) -> bool:
 
 
 def fit_routed(model: Any, x: Any, y: Array, train: Training) -> None:
-    """Fit `model` in place, with the weights and clusters of `train`. Pass it a copy."""
+    """Fit `model` in place, with the weights and clusters of `train`. Pass a copy."""
     groups = np.arange(len(y)) if train.cluster is None else train.cluster
     for member in _members_seeing_every_row(model):
         if _splits_by_group(member) or (train.cluster is not None and _has_custom_splitter(member)):
@@ -128,7 +129,8 @@ def _can_route_weights(model: Any) -> bool:
 def _request_weights(model: Any, predicts: bool = True) -> None:
     """Make the model's predictors and scorers ask for routed weights.
 
-    Transformers, for which `predicts` is False, ask only if the user has said so.
+    `predicts` is False for a transformer, which gets weights only if the user has already requested
+    them for it.
     """
     for method in ("fit", "score"):
         _set_request(model, method, predicts)
