@@ -1,7 +1,7 @@
 """Run the work on each partition of a table as Dask tasks.
 
-Everything is a task with known inputs and nothing is scattered, so whatever a lost worker held is
-simply computed again.
+Every value is the output of a task whose inputs Dask knows, and no data are sent straight to the
+workers with `scatter`. So if a worker is lost, Dask can compute again whatever it held.
 """
 
 import itertools
@@ -78,7 +78,8 @@ def _add_all(*results: Sealed) -> Sealed:
 class DaskParts(Parts[T]):
     """This holds a table's partitions, which Dask computes only when a result is asked for.
 
-    All pending steps run as one task for each partition, so its wide table is never held.
+    All the functions mapped so far run as a single task for each partition. Dask therefore never
+    stores the intermediate results, such as the partition with all of its columns.
     """
 
     local = False
@@ -160,8 +161,9 @@ class DaskParts(Parts[T]):
     def whole_clusters(self: "DaskParts[ChunkT]", cluster_count: int = 0) -> "DaskParts[ChunkT]":
         """Move rows between partitions so that each cluster lies whole and contiguous in one.
 
-        If `cluster_count` is not 0, it is the number of units, and the partitions then hold them in
-        order. Dask's shuffle takes frames, so each array of a chunk travels as columns.
+        If `cluster_count` is not 0, it is the number of clusters, and the partitions then hold the
+        clusters in numerical order. Dask can shuffle only data frames, so each partition's arrays
+        are converted to a frame for the move, and converted back afterwards.
         """
         import dask.dataframe
 
@@ -172,7 +174,8 @@ class DaskParts(Parts[T]):
         framed = self.map(_as_frame, range(len(self.items)))
         frames = [task.value for task in framed._tasks()]
         table = dask.dataframe.from_delayed(frames, meta=_as_frame(empty, 0), verify_meta=False)
-        # The default without a default client is by local disk, which other machines cannot see.
+        # Without a default client, Dask would shuffle through a local disk, which other machines
+        # cannot see. So the method is named here.
         client = getattr(get_scheduler(), "__self__", None)
         on_cluster = hasattr(client, "scheduler_info")
         method = "p2p" if on_cluster else "tasks"
@@ -193,6 +196,7 @@ def _as_frame(chunk: Chunk, partition: int) -> pd.DataFrame:
     for array in chunk.arrays():
         width = math.prod(array.shape[1:])
         columns.extend(array.reshape(len(array), width).T)
+    # The high bits of "order" hold the partition's number, and the low bits the row's place in it.
     keys = {"unit": chunk.unit.astype(np.int64), "order": (partition << 40) + np.arange(len(chunk))}
     numbered = {str(number): column for number, column in enumerate(columns)}
     return pd.DataFrame(keys | numbered, copy=False)

@@ -31,7 +31,8 @@ class Workers:
         if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
             raise DataError(f"n_jobs must be None or a whole number other than 0, not {n_jobs!r}.")
         if n_jobs is None:
-            # A worker in the host program's pool has its siblings on the other cores.
+            # A daemon process is probably one worker of the caller's own pool. The pool's other
+            # workers need the other cores, so this one takes a single thread.
             n_jobs = 1 if multiprocessing.current_process().daemon else -1
         cores = joblib.cpu_count()
         self.count = min(n_jobs, cores) if n_jobs > 0 else max(cores + 1 + n_jobs, 1)

@@ -20,9 +20,11 @@ ROUNDING = 1e-12  # A relative change below this is only rounding error.
 def made_monotone(results: Sequence[Result], times: Sequence[float], trend: int) -> list[Result]:
     """Replace each arm's means by their isotonic regression on time.
 
-    That can only bring them nearer to a monotone truth. The standard errors stay as they are.
-    There is one result for each of the `times`. `trend` is positive if the means must rise, and
-    negative if they must fall.
+    Isotonic regression can only bring the means nearer to the true ones, if those are monotone. The
+    standard errors stay as they are.
+
+    `results` has one result for each of the `times`. `trend` is positive if the means must rise
+    with time, and negative if they must fall.
     """
     if not all(result.marginal for result in results):
         return list(results)

@@ -40,7 +40,8 @@ class FinishedFit:
     averages: the average and the marginal estimates by name, with their influence values.
     fitted_curve: the curve, with its influence values.
 
-    The influence values serve a band over a whole family of fits.
+    The influence values are kept so that a confidence band can cover several related fits at once,
+    such as the effects at several horizons.
     """
 
     result: Result
@@ -54,11 +55,12 @@ def run(
 ) -> tuple[list[FinishedFit], dict[str, Dependence]]:
     """Fit the estimand, or each member of its family, such as an effect at several horizons.
 
-    `target` is a table of the population to which the answer is carried, or None. `call` and
-    `versions` are only recorded.
+    `target` is a table of another population for which the effect is wanted, or None. `call` and
+    `versions` do not affect the fit, and are only recorded in the result.
 
-    Return the fits and, for each kind of estimate, how the members' errors are correlated. The
-    second is empty if there is no family.
+    Return the list of fits, and a dictionary. For each kind of estimate, such as the average or the
+    curve, the dictionary says how the fits' errors are correlated. It is empty if there is no
+    family.
     """
     findings = Findings(request.safeguards)
     family = request.estimand._family()
@@ -152,9 +154,11 @@ def _second_stage(
 
 
 def _same_as_average(prepared: Prepared, target: str) -> str:
-    """Name the contrast of the arms' overall means that equals the average effect, or return "".
+    """Say which comparison of the two arms' overall means is the same as the average effect.
 
-    A mean of ratios is the ratio of the means only if there is nothing to condition on.
+    The answer is "difference", "ratio" or "odds_ratio", or "" if there is none. A mean of
+    conditional differences always equals the difference of the overall means. For ratios, the two
+    agree only if there are no covariates or blocks to condition on.
     """
     if target == "difference":
         return target

@@ -89,8 +89,9 @@ def group_counts_of(prepared: Prepared, grid: Array) -> Array | None:
 def fold_models_of(prepared: Prepared, nuisances: CrossFit) -> tuple[Callable[[Array], Array], ...]:
     """Return, for each fold, a function that predicts effects from models that never saw it.
 
-    The folds are those of the first repeat of cross-fitting. The result is empty unless there are a
-    learned basis, several folds, and clusters that each lie in one fold.
+    The folds are those of the first repeat of cross-fitting. The result is empty unless three
+    things hold: the curve's basis was learned from models of the effect, there are several folds,
+    and no cluster is divided between folds.
     """
     folds = [models.get(BASIS) for (repeat, _), models in nuisances.models.items() if repeat == 0]
     if len(folds) < 2 or not prepared.sample.whole_clusters:

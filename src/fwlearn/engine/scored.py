@@ -27,12 +27,13 @@ class InputTable:
 
     sample: a bounded sample of its rows, with their covariates.
     index: a pandas input's own index, or None.
-    roles: the keys of the rows' values that are columns of the table, and not predictions.
+    roles: the keys under which the rows hold the table's own columns, such as "a" for the
+        treatment. The other keys hold predictions.
     arm: the key of the role that says which arm a row is in, if there is one.
-    arm_values: for each label of the treatment, that value as the data have it.
+    arm_values: a map from each arm's label to the treatment's original value in the data.
     covariates: the covariates and the `by` columns, by name.
     blocks: a trial's blocks, if it has any.
-    orders: for each column with levels, where to show each level.
+    orders: for each categorical column, the position of each level when results are displayed.
     """
 
     sample: Rows
@@ -58,11 +59,13 @@ class Scored:
         informs the curve.
     table: what is known of the table that was fitted.
     interpretation: which further questions the estimand allows.
-    by_design: whether the chance of being treated, or seen, was known.
-    first_stage: the adjustments made before smoothing, and how weakly the estimand is identified.
-        Both hold for any other answer from these scores.
-    fold_models: with a learned basis, the effect models that did not see each fold, if every fold
-        has them and holds whole clusters. Each gives (n, models) predictions.
+    by_design: whether the probability of treatment, or of an observed outcome, was known in
+        advance.
+    first_stage: the findings from before the smoothing, which are the safeguards that acted and any
+        weak identification. They also apply to any later estimate from these scores.
+    fold_models: with a learned basis, one function for each fold. It gives the (n, models)
+        predictions of the effect models that were trained without that fold. There are none if a
+        fold lacks such models, or if a cluster is divided between folds.
     of_one_arm: whether these are the scores of one arm's mean, taken from a comparison of two.
     """
 
@@ -84,7 +87,11 @@ class Scored:
 
     @property
     def score(self) -> Score:
-        """Return the scores of a sample of rows, to show which optional parts all scores have."""
+        """Return the scores of a sample of the rows.
+
+        A caller can look at them to learn the form that all the scores have, such as whether they
+        compare two arms.
+        """
         return self.scores.sample.score
 
     @property

@@ -8,9 +8,9 @@ from math import sqrt
 class EngineTuning:
     # Cross-fitting
     crowded_cells: int = 10_000_000
-    """The folds of a wide table with more cells than this are fitted one at a time. Each fold
-    copies the table twice, while the default learner needs little else there, and is quick. It is
-    a bound on memory."""
+    """If a wide table has more entries (rows times columns) than this, its folds are fitted one at
+    a time, to save memory. Each fold makes two copies of the table. The default learner needs
+    little other memory on such a table, and is quick."""
 
     truncation_rows: int = 50_000
     """The truncation levels are found from about this many rows, or from `truncation_share` of
@@ -21,11 +21,12 @@ class EngineTuning:
     cost."""
 
     span_rows: int = 2_000
-    """The range that the learners are told for each column is found from about this many rows. It
-    is a bound on cost."""
+    """The learners are told the range of each column, over which they must predict. The range is
+    found from about this many rows. It is a bound on cost."""
 
     span_tail: float = 0.02
-    """That range leaves out this share of the values at each end, as outliers (judgement)."""
+    """The range that the learners are told for a column leaves out this share of the values at each
+    end, as outliers (judgement)."""
 
     blocks_per_batch: int = 2
     """Held-out rows are predicted in batches of at most this many blocks of core's `block_rows`.
@@ -37,7 +38,8 @@ class EngineTuning:
     cost."""
 
     imbalance_test_level: float = 0.06
-    """At most this share of the studies whose weights are sound get any correction (judgement)."""
+    """This is the overall level of the tests of covariate balance. If the weights are right, at
+    most this share of studies get a second-order correction (judgement)."""
 
     correction_max_covariates: int = 30
     """The residuals are regressed on at most this many covariates. It is a bound on cost: every
@@ -50,8 +52,8 @@ class EngineTuning:
     """Its covariates are chosen from about this many cells of the table. It is a bound on cost."""
 
     correction_least_residual_share: float = 0.1
-    """When one of its residuals is scaled up, 1 - leverage counts as at least this, so that it can
-    divide (judgement)."""
+    """The correction divides each residual by 1 - leverage. That divisor is kept at or above this
+    value, so that it is never near zero (judgement)."""
 
     # Standardising a dose's outcome model over the rows that share their modifiers
     standardisation_max_functions: int = 100
@@ -79,12 +81,14 @@ class EngineTuning:
     variance."""
 
     clear_expected_count: int = 8
-    """Chance does not explain an empty region that should have held this many units. Even where
-    such units are only 60% as common as nearby, it is empty once in a hundred."""
+    """An empty region is not put down to chance if this many units were expected in it. Even if
+    such units are only 60% as common there as nearby, the region would be empty only once in a
+    hundred studies."""
 
     slanted_edge_share: float = 0.5
-    """Beside a box in several columns that is clearly empty, this share of `clear_expected_count`
-    is enough. That lets further boxes follow a slanted edge (judgement)."""
+    """An empty region with a slanted edge takes several boxes to cover. So once a box in several
+    columns is clearly empty, further empty boxes need only this share of `clear_expected_count`
+    (judgement)."""
 
     local_share_rows: int = 30
     """The share of a kind of row around a box is taken from a neighbourhood with this many of
@@ -101,20 +105,22 @@ class EngineTuning:
     inside. A round number just past the last row then gets its interval (judgement)."""
 
     buffer_rows: int = 3
-    """Beside a stretch that lacks an arm, the curve also does without this many of that arm's
-    rows. The next one lies beyond its training rows only if all of these share its fold, which
-    with five folds is 1 time in 125."""
+    """Next to an interval of `by` in which an arm has no rows, the curve also leaves out this many
+    of the arm's nearest rows, since their weights can be huge. The next row then lies outside the
+    range of its training rows only if all of these are in its own fold. With five folds, that
+    happens 1 time in 125."""
 
     buffer_from_rows: int = 60
-    """Those rows are given up only if the arm has more than this many on that side (judgement)."""
+    """The `buffer_rows` are left out at an end of the interval only if the arm has more than this
+    many rows beyond that end (judgement)."""
 
     fewest_supported_rows: int = 5
     """With fewer rows than this outside the unsupported regions, the curve is fitted to all rows.
     Its intervals in those regions are still unbounded (judgement)."""
 
     instrument_f_per_stretch: int = 30
-    """An instrument is judged in stretches of `by` that should each have an F of this size. One
-    such stretch in 5,000 looks weak by chance."""
+    """An instrument's strength is tested in intervals of `by`, each wide enough to expect a
+    first-stage F of this size. One such interval in 5,000 looks weak by chance."""
 
     instrument_max_stretches: int = 10
     """A column is cut into at most this many such stretches (judgement)."""

@@ -51,8 +51,9 @@ class FoldCandidates:
     def at(self, x: Array) -> Array:
         """Return each effect model's predictions at x, less its mean over the training rows.
 
-        The result is (rows, models). A training fold's mean is negatively correlated with the noise
-        of its held-out rows, so the intercept is left to the final fit.
+        The result is (rows, models). The means are removed because a training fold's mean is
+        negatively correlated with the noise in its held-out rows. The intercept is estimated later
+        instead, when the pseudo-outcomes are regressed on these predictions.
         """
         distinct = {id(model): model for model in self.models.values()}
         predictions = {key: model(x) for key, model in distinct.items()}
@@ -62,9 +63,9 @@ class FoldCandidates:
 
 @dataclass(frozen=True)
 class Candidates(Nuisance):
-    """This nuisance fits the effect models, so that they are cross-fitted like any other.
+    """This fits the models of the effect. It is a `Nuisance` so that they are cross-fitted too.
 
-    estimand: what supplies the targets that the models are fitted to.
+    estimand: the estimand, which supplies the response that each model is fitted to.
     columns: the `by` columns, which are the models' inputs.
     """
 
@@ -92,7 +93,8 @@ class Candidates(Nuisance):
             else:
                 models[label] = fit_default(inputs, target, precision=precision)
 
-        # If no bend is found, the model of the last target stands in for the bent one.
+        # If projection pursuit finds nothing nonlinear, the model of the last response is used in
+        # its place.
         last_label = list(guesses.models)[-1]
         unbent = cast(Learned, models[last_label])
         target, precision = guesses.pursuit_target or guesses.models[last_label]
@@ -123,8 +125,8 @@ def fold_disagreement(
 ) -> float | None:
     """Measure how much the predicted effect varies between folds, as a jackknife variance.
 
-    The predicted effect is the plain mean of the candidates. The variance is averaged over some of
-    the rows, and is None without several folds.
+    The predicted effect is the plain mean of the candidates. Its variance is computed at each row
+    of a subsample, and averaged over those rows. The result is None if there is only one fold.
     """
     share = TUNING.fold_disagreement_rows / len(sample)
     rows = sample.take(uniform_hash(sample[POSITION], 0) < share)
@@ -151,10 +153,10 @@ def candidates_of(splits: Iterable[Mapping[str, Fitted]]) -> list[Candidate]:
 def useful_candidates(parts: Parts[ScoredChunk]) -> Array:
     """Select the candidates by non-negative least squares of the scores on their predictions.
 
-    Return the positions of those with a positive coefficient.
+    Return the positions of the candidates whose coefficients are positive.
 
-    Least squares on them alone has those same coefficients, so the Forster-Warmuth step keeps them
-    non-negative.
+    Ordinary least squares on just those candidates gives the same coefficients. So they stay
+    non-negative when the Forster-Warmuth smoother refits them without the constraint.
     """
     products = _centred_products(parts)
     spread = np.sqrt(np.maximum(np.diag(products), 0))
@@ -163,7 +165,8 @@ def useful_candidates(parts: Parts[ScoredChunk]) -> Array:
     if not len(varying) or not score_spread:
         return varying[:0]
 
-    # Regressing within a root of the correlations gives the same signs as regressing the rows.
+    # A square root of the correlation matrix has the same cross-products as the standardised rows.
+    # So it can replace them in the regression, and the coefficients keep their signs.
     kept = np.r_[varying, -1]
     correlations = products[np.ix_(kept, kept)] / np.outer(spread[kept], spread[kept])
     root = symmetric_root(correlations)
@@ -179,7 +182,7 @@ def _centred_products(parts: Parts[ScoredChunk]) -> Array:
     total_score, total_weight = total_by_block(
         parts, lambda block: (block.weight @ block.y, block.weight.sum())
     )
-    # Taking the mean out first keeps the digits of the scores' squares.
+    # The scores are centred first, so that their sum of squares loses no precision to rounding.
     mean_score = total_score / total_weight
 
     def gram_of(block: ScoredChunk) -> Array:

@@ -46,9 +46,10 @@ def judge_ranking(
     """Return the measures of the ranking, and the influence values of the sorted groups' effects.
 
     parts: the rows, with their sampling weights.
-    weighted: the same rows, with the weights of the final fit.
+    weighted: the same rows, with the weights that were used to fit the curve.
     df: the degrees of freedom of the average.
-    allows_for_learning: whether to widen the errors, since each fold trained the others' rankings.
+    allows_for_learning: whether to widen the standard errors. The folds are not independent,
+        because each fold's rows trained the models that rank the other folds.
     """
     allowance = TUNING.cross_fit_allowance if allows_for_learning else 1.0
     ranked = parts.map(_with_prediction_as_x)
@@ -119,7 +120,10 @@ def _in_bins(ranked: Parts[Chunk], sample: Chunk, bin_count: int, score_sd: floa
 
 
 def _sorted_group_weights(bin_weights: Array) -> Array:
-    """Return the matrix (groups, bins) that takes the bins' means to the sorted groups' means."""
+    """Return the matrix that averages the bins' mean effects into the sorted groups' mean effects.
+
+    It has a row for each group and a column for each bin. `bin_weights` is each bin's total weight.
+    """
     bin_count = len(bin_weights)
     group_of_bin = np.arange(bin_count) * TUNING.sorted_groups // bin_count
     in_group = group_of_bin == np.arange(TUNING.sorted_groups)[:, None]
@@ -127,12 +131,16 @@ def _sorted_group_weights(bin_weights: Array) -> Array:
 
 
 def _targeting_weights(bin_weights: Array) -> tuple[Array, Array]:
-    """Describe the targeting curve, which treats the top bin, then the top two, and so on.
+    """Compute the weights that turn the bins' mean effects into the targeting curve.
 
-    Return the share of the rows that is treated at each point, and the matrix (points, bins) that
-    takes the bins' means to the mean among those rows less the overall mean.
+    The curve's first point treats only the bin with the highest predicted effect, its second the
+    top two bins, and so on.
+
+    Return the share of the rows treated at each point, and a matrix (points, bins). Multiplying the
+    bins' means by the matrix gives the mean effect among the treated rows, less the overall mean.
     """
     bins = np.arange(len(bin_weights))
+    # Row k of this matrix marks the top k + 1 bins.
     is_treated = bins >= bins[::-1, None]
     treated_weight = is_treated @ bin_weights
     total_weight = bin_weights.sum()

@@ -1,7 +1,8 @@
 """Shrink the slopes of a curve on a learned basis, by a prior on their sum.
 
-An effect model that has found something real has a held-out slope near 1. One that has not has a
-slope of 0.
+Regress the held-out pseudo-outcomes on a model's predicted effects. If the model has found real
+variation in the effect, the slope is near 1. If it has fitted only noise, the slope is 0. The prior
+is a mixture of these two cases.
 
 The basis is the held-out predictions of a few models of the effect, called *candidates*. The *final
 fit* regresses the pseudo-outcomes on them, and may weight the rows by their overlap.
@@ -22,13 +23,16 @@ from fwlearn.inference.curve import Curve
 def tested_share(parts: Parts[ScoredChunk], weighted: Parts[ScoredChunk]) -> float:
     """Return the share of the predicted effect's variance that remains under the final weights.
 
-    The predicted effect is the plain mean of the candidates. The final fit can check its slope only
-    for this share.
+    The predicted effect is the plain mean of the candidates. The final fit may give little weight
+    to rows with poor overlap. It then tests the predictions only against the variation that remains
+    among the other rows.
 
-    `parts` have the sampling weights, and `weighted` are the same rows with those of the final fit.
+    `parts` are the rows with their sampling weights. `weighted` are the same rows with the weights
+    of the final fit.
     """
     mean, mean_square = _moments_of_prediction(parts)
     tested_mean, tested_mean_square = _moments_of_prediction(weighted)
+    # This is the mean squared distance from `tested_mean`, under the sampling weights.
     around_tested_mean = mean_square - 2 * mean * tested_mean + tested_mean**2
     tested_variance = max(tested_mean_square - tested_mean**2, 0)
     if tested_variance < around_tested_mean:
@@ -51,13 +55,14 @@ def _moments_of_prediction(parts: Parts[ScoredChunk]) -> Array:
 
 
 def with_slope_prior(curve: Curve, centre: Array, share_tested: float) -> Curve:
-    """Rescale the curve's slopes so that their sum, which may be noisy, is its posterior mean.
+    """Rescale the curve's slopes so that their noisy sum is replaced by its posterior mean.
 
-    The pseudo-outcomes show the slope only for `share_tested` of a real model's variance. The
-    remainder lies where one arm's outcomes alone support the model, and keeps a slope of 1.
+    The pseudo-outcomes can test only the fraction `share_tested` of the variance of the predicted
+    effects. The rest comes from rows with poor overlap, where the model rests on one arm's
+    outcomes. If the model is real, that rest is assumed to have a slope of 1.
 
-    The fit turns about `centre`, the mean of the candidates under its weights, because its level is
-    best known there.
+    `centre` is the mean of the candidates under the weights of the final fit. The curve's value is
+    best known at that point, so the rescaling leaves it unchanged there.
     """
     count = len(centre)
     if not count:

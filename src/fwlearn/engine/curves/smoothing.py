@@ -33,9 +33,11 @@ from fwlearn.series.smooth import Smooth, SmootherSettings, fit_smooth, refitted
 class Smoothed:
     """This holds a curve that was fitted to the scores, with its rows and influence values.
 
-    curve: the curve, which is the mean of its members. There is one member, or one for each fold.
-    parts: the rows that were smoothed, with no more of their scores than a curve needs.
-    overview: the overview of those rows.
+    curve: the fitted curve. It is the mean of one or more smoothers, called its members. There is
+        either one for all the rows, or one for each fold.
+    parts: the rows that were smoothed, without the details of their scores that a curve does not
+        use.
+    overview: a summary of those rows, with their ranges and a sample of them.
     splits: the curve refitted to each repeat's scores. It is empty if there is only one repeat.
     influences: the rows' influence on each member's coefficients.
     """
@@ -58,10 +60,12 @@ def smooth_curve(
 ) -> Smoothed:
     """Fit the curve to all the rows or, if `plan` says so, average a curve fitted to each fold.
 
-    columns: what the rows' x holds.
-    generated: any part of the scores that was estimated from all rows, whose error counts too.
-    find_precision: what gives the precision weights of some rows. It is None for a learned basis,
-        whose allowance for bias is also not averaged over nearby points.
+    columns: the description of the regressors, which are the columns of the rows' x.
+    generated: any term of the scores that was itself estimated from all the rows. Its sampling
+        error is added to the curve's.
+    find_precision: a function that computes precision weights from a summary of the rows. It is
+        None for a learned basis. In that case the intervals' allowance for smoothing bias is not
+        averaged over nearby points either.
     """
     overview = overview_of(parts, columns.levels)
     precision = Precision()

@@ -1,7 +1,8 @@
-"""Find each row's share of its arm's mean, for the bias-reduced variance of a comparison.
+"""Find each row's share of the total weight in its arm, for a small-sample variance.
 
-That matters where the arms' means are plain means of the same rows, and where few whole clusters
-make up an arm.
+The share is the row's leverage on its arm's mean, which the bias-reduced variance needs. The
+correction matters in two cases: when each arm's mean is a plain mean of rows that were not held
+out, and when an arm consists of a few whole clusters.
 """
 
 from collections.abc import Callable
@@ -45,6 +46,7 @@ def arm_share_step(
     level_counts: the number of levels of each `by` column within which the means were taken.
     in_sample: whether the rows helped to fit those means, or were held out.
     """
+    # A cell is one arm, or neither arm, within one group.
     cell_count = ARM_CODES * prod(level_counts)
 
     def cell_of(chunk: ScoredChunk) -> Array:

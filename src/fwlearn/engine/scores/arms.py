@@ -21,7 +21,8 @@ def score_of_arm(score: Score, level: int) -> Score:
     weight = arm_score.weight
     quotient = score.quotient
     if quotient is not None:
-        # The arm's score is a numerator, so it takes the form that `ratios.py` describes.
+        # The arm's score is the numerator N of a ratio. As in `ratios.py`, the pseudo-outcome is t
+        # + (N - t D) / d, where t is a first estimate and d the expected denominator.
         first = cast(Array, arm_score.first_estimate)
         value = first + (value - first * quotient.denominator) / quotient.expected_denominator
         weight = weight / quotient.expected_denominator

@@ -30,8 +30,8 @@ TRUNCATED = {
 def record_truncation(name: str, count: float, total: int, rows: Rows, findings: Findings) -> None:
     """Record that a nuisance model's predictions were truncated in `count` of the `total` rows.
 
-    `rows` are a sample of all rows, and show the range that was kept. Without the safeguard of
-    truncation, a value that needed it is an error.
+    `rows` are a sample, from which the message takes the range of the truncated predictions. If the
+    truncation safeguard is off and `count` is not zero, this raises an error instead.
     """
     findings.figure("share_clipped", name, count / total)
     if not count:
@@ -57,7 +57,7 @@ def record_truncation(name: str, count: float, total: int, rows: Rows, findings:
 def assess(rows: Rows, prepared: Prepared, findings: Findings) -> None:
     """Record the first stage's diagnostics, and warn of faults in the table or in the models.
 
-    `rows` carry the held-out predictions, by which each nuisance judges itself.
+    `rows` carry the held-out predictions. Each nuisance computes its own diagnostics from them.
     """
     request = prepared.request
     extents = prepared.census.summaries

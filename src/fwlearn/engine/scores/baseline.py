@@ -29,8 +29,10 @@ class BaselineColumn(NamedTuple):
     """This is one covariate of the table.
 
     axis: its name, its kind and any levels.
-    line_codes: the code of the level on each of its lines. A number has one line.
-    origin: what a number is measured from, so that its square keeps its digits.
+    line_codes: for each line that it has in the table, the code of the level shown there. A numeric
+        covariate has just one line.
+    origin: a constant subtracted from a numeric covariate, so that its sum of squares loses no
+        precision to rounding.
     """
 
     axis: Axis
@@ -42,10 +44,11 @@ class BaselineColumn(NamedTuple):
 class BaselineSums:
     """This builds the table of covariates by arm, from sums that add up over batches of rows.
 
-    groups: gives some rows' memberships (2, n) of the control arm and of the treated, and the
-        weights (2, n) that balance those.
+    groups: a function of some rows that returns two (2, n) arrays, each with the control arm first.
+        One marks the rows of each arm, and the other has the weights that balance the arms.
     columns: the covariates, and then any earlier outcomes.
-    earlier_outcomes: gives those outcomes of some rows, by name.
+    earlier_outcomes: a function of some rows that returns their outcomes from before the treatment,
+        by name.
     """
 
     groups: Callable[[Rows], tuple[Array, Array]]
@@ -81,11 +84,12 @@ class BaselineSums:
     def __call__(self, rows: Rows) -> Array:
         """Compute the five sums over these rows from which the baseline table is made.
 
-        The result has the shape (sums, weightings, arms, lines of the table).
+        The result has the shape (sums, weightings, arms, lines of the table). The three weightings
+        are no weights, the sampling weights, and the sampling weights times the balancing weights.
 
-        The first four are over the rows that have a value. They add up the weight, the weighted
-        value, the weighted square of the value, and the squared weight. The fifth adds up the
-        weight of the rows that have no value.
+        The first four sums are over the rows in which the covariate is observed. They add up the
+        weight, the weighted value, the weighted square of the value, and the squared weight. The
+        fifth adds up the weight of the rows in which it is missing.
         """
         in_arm, balancing = self.groups(rows)
         weights = np.vstack([in_arm, in_arm * rows.weight, balancing * rows.weight])

@@ -24,8 +24,9 @@ TINY = 1e-300  # A divisor is at least this, so that it is never zero.
 def block_level_step(parts: Parts[ScoredChunk]) -> Callable[[ScoredChunk], ScoredChunk]:
     """Build a function that removes each block's outcome level from its rows' pseudo-outcomes.
 
-    The function changes the rows' `y`, and leaves their `score` as it was. The rows that it is
-    given need not make up whole clusters.
+    The function changes the rows' `y`, which is what the curve is fitted to. It leaves their
+    `score`, from which the average is taken. It can be applied to any subset of the rows, even one
+    that divides a cluster.
     """
     cluster_means = None
     if parts.first(lambda chunk: chunk.clustered):

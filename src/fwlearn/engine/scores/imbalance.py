@@ -1,7 +1,8 @@
 """Judge whether the weights leave the covariates unbalanced, and so need a correction.
 
-`second_order.py` makes the correction. A score has J fitted means, which are its outcome models:
-one for each arm, each visit of a plan, or each cell of a panel. Each is judged by itself.
+`second_order.py` makes the correction. A score uses J outcome models, which the code calls its
+*fitted means*. There is one for each arm, for each visit of a treatment plan, or for each cell of a
+panel. The balance is tested separately for each model.
 
 The second-order correction regresses each outcome model's residuals on some *terms*: a constant,
 any dose, and some covariates. A *score* is a row's pseudo-outcome, and n counts the rows.
@@ -35,8 +36,8 @@ LEAST_VARIANCE_SCALE = 1e-6
 class CorrectionTerms:
     """These are the regressors of the correction: the constant, any dose, and some covariates.
 
-    inputs: what takes the outcome model's covariates from some rows.
-    covariates: what turns those into the standardised columns that were chosen.
+    inputs: a function that extracts the outcome model's covariates from some rows.
+    covariates: a function that turns those covariates into the chosen, standardised columns.
     dose: the mean and the standard deviation of the dose, if there is one.
     """
 
@@ -48,8 +49,9 @@ class CorrectionTerms:
     def of(cls, rows: Rows, means: FittedMeans, dose: Array | None, most_covariates: int) -> Self:
         """Choose the correction's regressors, for outcome models that share their covariates.
 
-        The covariates that best predict who has a residual, or which dose a row gets, come first.
-        Outcomes play no part in that choice.
+        At most `most_covariates` are kept. They are the ones most associated with whether a row
+        contributes a residual, such as by being in the arm, or else with the dose received.
+        Outcomes play no part in the choice.
         """
         (inputs,) = means.layout.inputs
         training = inputs(rows)
@@ -96,10 +98,11 @@ class CorrectionTerms:
 class Imbalance:
     """This lists the outcome models that need the second-order correction, and how much of it.
 
-    means (J,): their positions among all of the score's fitted means.
-    shares (J,): how much of its correction each gets, up to 1.
-    terms: the regressors, for each set of covariates that those means read.
-    term_counts (J,): how many of the terms each takes, from the first on.
+    means (J,): the positions of these models among all the score's outcome models.
+    shares (J,): the fraction of its full correction that each model gets, up to 1.
+    terms: the regressors. There is one entry for each distinct set of covariates that the models
+        use.
+    term_counts (J,): how many regressors each model uses. A count of k means the first k.
     """
 
     means: Array
@@ -120,7 +123,8 @@ class Imbalance:
             unit_counts // TUNING.correction_units_per_covariate, TUNING.correction_max_covariates
         )
         mean_count = len(unit_counts)
-        # The level is divided among the means. A single one gets what each of two arms would.
+        # The test's level is divided among the models (Bonferroni). A single model gets half of it,
+        # as each of two arms would.
         level = TUNING.imbalance_test_level / max(mean_count, 2)
 
         shares = np.zeros(mean_count)
@@ -182,9 +186,9 @@ def is_correctable(score: Score) -> bool:
 
 
 def fitted_means(score: Score) -> FittedMeans:
-    """Collect the residuals of each outcome model in a score, and the score's derivative in it.
+    """Collect each outcome model's residuals, and the score's derivative in its prediction.
 
-    Unless the score lists its models itself, each arm has one.
+    A score may list its outcome models explicitly. Otherwise there is one for each arm.
     """
     residuals = residuals_of(score)
     if residuals.means is not None:
@@ -210,7 +214,7 @@ def fitted_means(score: Score) -> FittedMeans:
 
 
 def _membership_shortfall(arm: Arm) -> Array:
-    """Return each row's expected less its actual indicator of being in the arm.
+    """Return each row's fitted probability of being in the arm, less its 0/1 indicator of the arm.
 
     The difference is divided by any inverse-probability weight for censoring.
     """
@@ -222,9 +226,10 @@ def _dose_imbalances(rows: Rows, arm: Arm, terms: Array) -> Array:
 
     There is a column for each statistic, whose sum is zero on average if the weights are right.
 
-    The weights should make the dose unrelated to the covariates, among rows with like modifiers.
-    So each weighted term is compared with its mean given the modifiers, both overall and along the
-    part of the dose that the modifiers do not explain.
+    The weights should make the dose independent of the covariates, among rows with the same
+    modifiers (the other `by` columns). So each weighted regressor is compared with its mean given
+    the modifiers. The differences give two statistics for each regressor: their plain sum, and
+    their sum after multiplying by the dose's residual from a regression on the modifiers.
     """
     constant = terms[:, 0]
     dose = terms[:, DOSE_TERM]
@@ -246,14 +251,15 @@ def _share_to_correct(rows: Rows, imbalances: Array, level: float) -> float:
 
     `imbalances` has each row's contribution to the imbalance, with a column for each term.
 
-    It shrinks as James and Stein do. The share is 1 - c / T^2, where T^2 is Hotelling's statistic
-    of the mean imbalance, and c is its critical value at this `level`. It is never negative, so
-    nothing happens where the weights are sound.
+    The fraction is 1 - c / T^2, in the manner of James-Stein shrinkage. Here T^2 is Hotelling's
+    statistic for the mean imbalance, and c is its critical value at this `level`. If T^2 is below c
+    the fraction is 0, so weights that pass the test get no correction.
     """
     by_unit = rows.training().unit_sums(imbalances)
     units = len(by_unit)
     variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(by_unit.T)))
-    # A direction may hold only rounding, as where every weight is exactly right.
+    # Some principal components may vary only by rounding error, as when every weight is exactly
+    # right. They are left out of the test.
     scale = max(variances[-1], LEAST_VARIANCE_SCALE * np.mean(rows.weight**2))
     varying = variances > VARIANCE_TOLERANCE * scale
     rank = int(varying.sum())

@@ -1,8 +1,8 @@
-"""Model the noise to expect of each pseudo-outcome, whichever arm its row fell in.
+"""Model the variance of each pseudo-outcome, averaging over the arms that its row could be in.
 
-It is the sum over arms of probability x weight^2 x Var(outcome), with that variance a smooth
-function of `by`. This working model gives the precision weights, the degrees of freedom, and the
-shape of an interval for few events.
+The variance is the sum over arms of probability x weight^2 x Var(outcome), where Var(outcome) is a
+smooth function of `by`. This working model gives the precision weights and the degrees of freedom.
+It also shapes the intervals when events are few.
 
 A *score* is a row's pseudo-outcome, and x holds its `by` columns. A *side* is a set of rows, such
 as an arm, whose weighted residuals enter the score. The *plug-in value* is the rest of the score.
@@ -65,8 +65,10 @@ class VarianceFunction:
     is the binomial form between two bounds, and the Poisson form beside one.
 
     bounds: the outcome's range.
-    dispersion: the factor on that product. Beside one bound, it is the size of an event.
-    precision: what the dispersion is divided by, since the size of an event may vary with `by`.
+    dispersion: the multiplier of that product. With a single bound, it is the typical distance from
+        the bound of the outcomes that are not at it, such as the cost of one claim.
+    precision: a function of `by` that divides the dispersion, since that distance may vary with
+        `by`.
     """
 
     bounds: Bounds
@@ -79,9 +81,10 @@ class VarianceFunction:
     ) -> Self | None:
         """Fit the outcome's variance as a function of its mean, if some outcomes lie at a bound.
 
-        Otherwise return None.
+        If no outcome lies at a bound, return None.
 
-        `residual` is for those rows of the overview's sample that have one.
+        `residual` has an entry for each row of the overview's sample whose outcome enters the
+        score.
         """
         rows, y = _rows_with_outcomes(overview)
         finite_bounds = [bound for bound in (bounds.low, bounds.high) if np.isfinite(bound)]
@@ -106,7 +109,9 @@ class VarianceFunction:
     def events(self, chunk: ScoredChunk, sides: Sequence[Side]) -> Events:
         """Say how each score's mean and variance would change if its arm's mean outcome shifted.
 
-        The shift is the same for every row on the scale of the link.
+        Intervals for few events use this, because their variance depends on the mean being tested.
+        The shift is the same for every row on the link scale, which is the log for a ratio, the
+        logit for an odds ratio, and otherwise the identity.
         """
         has_low, has_high = np.isfinite([self.bounds.low, self.bounds.high])
         has_both = has_low & has_high
@@ -142,13 +147,13 @@ class VarianceFunction:
 class NoiseModel:
     """A noise model predicts the variance of each pseudo-outcome, and gives precision weights.
 
-    columns: what the rows' x holds.
+    columns: the description of the `by` columns.
     outcome_precision: the function of x by which `dispersion` is divided.
     dispersion: the outcome's variance, where `outcome_precision` is 1.
     variance_function: how that variance depends on the mean, if some outcomes lie at a bound.
     side_variances: for each arm or other side, the mean variance of its rows' weighted residuals.
     plug_in_variance: the variance that the plug-in value adds.
-    correlation: that of two rows of a cluster.
+    correlation: the correlation between the scores of two rows in the same cluster.
     """
 
     columns: Columns
@@ -212,7 +217,12 @@ class NoiseModel:
         return replace(chunk, noise=self._noise(filled))
 
     def _noise(self, chunk: ScoredChunk) -> Noise:
-        """Compute each score's variance given the covariates, and its spread given the arm too."""
+        """Compute two measures of each score's noise.
+
+        `variance` is conditional on the covariates only, so it averages over the arms that the row
+        could be in. `scale` is a standard deviation that is also conditional on the row's actual
+        arm.
+        """
         sides = _sides(chunk)
         precision = self.outcome_precision(chunk.x)
         expected_squared_weight = sum(side.expected_squared_weight for side in sides)
@@ -227,9 +237,10 @@ class NoiseModel:
         )
 
     def precision(self, overview: Overview) -> Precision:
-        """Return the curve's precision weights, which are one over a smooth of the rows' variances.
+        """Return the curve's precision weights, which invert the scores' smoothed variance.
 
-        They are all 1 unless `by` has a numeric column, and the overview's rows have their `noise`.
+        The weights are all 1 if `by` has no numeric column, or if the overview's rows have no
+        modelled variance in their field `noise`.
         """
         rows = cast(ScoredChunk, overview.sample)
         if not self.columns.numeric or rows.noise is None:
@@ -294,7 +305,11 @@ def _outcome_variance(
 
 
 def _plug_in_squares(columns: Columns, overview: Overview) -> Array:
-    """Return the squared residuals of the sample's plug-in values from a pilot curve in `by`."""
+    """Measure how far the plug-in values scatter about a rough preliminary curve in `by`.
+
+    The result is the squared residual of each sampled row. This scatter is part of a score's
+    variance, in addition to the noise of the outcome.
+    """
     sample = cast(ScoredChunk, overview.sample)
     if sample.score.residuals is None:
         return np.zeros(len(sample))
@@ -307,11 +322,13 @@ def _plug_in_squares(columns: Columns, overview: Overview) -> Array:
 def _correlation_in_clusters(sample: Chunk, residual: Array, scale: Array) -> float:
     """Estimate the correlation of two rows of a cluster, between 0 and 1.
 
-    It is the sum of the products of their residuals, over what that would be if the two moved as
-    one. `scale` is each row's standard deviation.
+    The products of the residuals are summed over all pairs of rows in the same cluster. The sum is
+    divided by the value expected under perfect correlation. `scale` is each row's standard
+    deviation.
     """
     weighted = np.column_stack([residual, scale]) * sample.weight[:, None]
     row_squares = np.sum(weighted**2, axis=0)
     cluster_squares = np.sum(sample.by_unit(weighted) ** 2, axis=0)
+    # The square of a sum, less the sum of the squares, is the sum of the products of pairs.
     observed, if_perfect = (cluster_squares - row_squares) / np.maximum(row_squares, TINY)
     return float(np.clip(observed / if_perfect, 0, 1)) if if_perfect > ROUNDING else 0.0

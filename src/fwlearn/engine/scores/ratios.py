@@ -1,12 +1,13 @@
 """Weight the pseudo-outcomes, or scores, of a target that is a ratio of two conditional means.
 
-The target is E[N | by] / E[D | by], where each row has a numerator N and a denominator D. It
-belongs to the rows that D counts, such as the treated.
+The target is E[N | by] / E[D | by], where each row has a numerator N and a denominator D. For the
+effect on the treated, for example, D marks the treated rows.
 
-Its pseudo-outcome is t + (N - t D) / d, where t is a first estimate of the target, and d one of
-E[D | by]. Weighted by d, least squares on a basis b solves sum b (N - t D + d (t - curve)) = 0, in
-which nothing is divided by d any more. That is a step of Newton's method from t toward the solution
-of sum b (N - curve x D) = 0.
+The pseudo-outcome is t + (N - t D) / d, where t is a first estimate of the target, and d is an
+estimate of E[D | by]. Dividing by a small d is unstable, so each row is weighted by d. Least
+squares on a basis b then solves sum b (N - t D + d (t - curve)) = 0, in which nothing is divided by
+d. This is one step of Newton's method, from t toward the curve that solves sum b (N - curve x D) =
+0.
 
 A score's `Quotient` calls t `first_estimate`, and d `expected_denominator`.
 
@@ -27,13 +28,13 @@ from fwlearn.series.features import Surface
 
 
 class _GroupTotals(NamedTuple):
-    """These are weighted sums over the rows of each group.
+    """These are the weighted sums of a ratio's components over the rows of each group.
 
-    weight: the sum of 1.
-    numerator: the sum of N.
-    denominator: the sum of D. In a group that is not usable, it is the sum of d.
-    fitted_numerator: the sum of t D.
-    share: the sum of d.
+    weight: the sum of the weights themselves.
+    numerator: the sum of the numerators N.
+    denominator: the sum of the denominators D. Where `is_usable` is false, `share` replaces it.
+    fitted_numerator: the sum of t D, where t is the first estimate of the ratio.
+    share: the sum of the expected denominators d.
     is_usable: whether the sums of D and of d have the same sign, and neither is zero.
     """
 
@@ -125,13 +126,15 @@ def weighted_by_denominator(
 
 
 def _exact_in_groups(score: Score, totals: _GroupTotals, group: Array, has_curve: bool) -> Score:
-    """Calibrate the first estimates of a ratio and its denominator by group, and redo the score.
+    """Adjust a ratio's first estimates to match each group's totals, and recompute the score.
 
-    Those estimates, t and d, are made to agree with each group's sums of the numerator N and the
+    The first estimates are t, of the ratio, and d, of the denominator. After the adjustment, a
+    group's sum of t D equals its sum of the numerator N, and its sum of d equals its sum of the
     denominator D.
 
-    If they vary along a curve within the groups, t is shifted and d is scaled. Otherwise they are
-    replaced by the group's ratio, and by its mean of D. `group` (n,) is each row's group.
+    `has_curve` says that t and d vary with a numeric `by` column. Then t is shifted and d is
+    rescaled within each group. Otherwise t becomes the group's ratio of sums, and d its mean of D.
+    `group` (n,) is each row's group.
     """
     quotient = _quotient_of(score)
     if has_curve:

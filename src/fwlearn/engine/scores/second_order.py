@@ -1,10 +1,13 @@
 """Make the second-order correction (Robins, Li, Tchetgen Tchetgen and van der Vaart 2008).
 
-Where a weight is truncated, or an arm has no rows, a score is the outcome model's guess. It has no
-scatter, so an interval made from the scores is narrowest where the data say least. Each outcome
-model's held-out residuals are therefore regressed on the covariates, the fit is added to the model,
-and its influence values enter every interval. In full, that balances those covariates exactly, and
-the error is never below that of least squares on them.
+Where a weight is truncated, or an arm has no rows, a score is little more than the outcome model's
+prediction. Such scores hardly scatter, so an interval made from them would be narrowest where the
+data say least.
+
+To mend this, each outcome model's held-out residuals are regressed on the covariates, and the
+fitted values are added to the model. The regression's sampling error then enters every interval.
+When the correction is applied in full, it balances those covariates exactly, and the standard error
+is never below that of least squares on them.
 
 In the shapes below, J is the number of outcome models that are corrected, and K that of the terms.
 
@@ -127,9 +130,11 @@ class SecondOrder:
     def _at_every_dose(
         self, score: Score, correction: Correction, change: Array
     ) -> tuple[Score, Correction]:
-        """Extend the correction from each row's own dose to its predictions at every dose.
+        """Apply the correction to each row's predicted outcomes at all the doses of the grid.
 
-        `change` (n,) is what it adds to the outcome model at the dose received.
+        `change` (n,) is what the correction adds to the outcome model at the dose that the row
+        received. The correction is linear in the dose, so its slope gives the change at any other
+        dose.
         """
         rows = score.standardisation
         term_means = self.term_means
@@ -195,8 +200,10 @@ def _with_terms_as_values(chunk: ScoredChunk) -> ScoredChunk:
 
 
 def _with_changed_values(score: Score, correction: Correction) -> Score:
-    """Add the correction to the score's value, to its numerator, and to each arm's score."""
+    """Add the correction to the pseudo-outcome, to any numerator, and to each arm's score."""
     layout = correction.regressions.layout
+    # Entry (j, s) says whether the correction of outcome model j counts toward side s, such as an
+    # arm.
     serves_side = (layout.arm[:, None] == np.arange(len(score.sides))) & layout.counted[:, None]
     # These two have a column for each side.
     numerator_changes = correction.changes() @ serves_side
@@ -227,7 +234,8 @@ def _with_changed_values(score: Score, correction: Correction) -> Score:
 def _with_changed_means(score: Score, corrected_arms: Array, changes: Array) -> Score:
     """Add the correction to each arm's fitted outcome, and update the residuals to match.
 
-    The plug-in value takes up the difference, so the pseudo-outcome stays as it is.
+    The score is a plug-in value plus weighted residuals. Whatever is taken from the weighted
+    residuals is added to the plug-in value, so the pseudo-outcome does not change.
 
     `corrected_arms` (J,) are the arms' positions, and `changes` (n, J) are added to their means.
     """

@@ -1,7 +1,8 @@
 """Standardise a dose's outcome model, which is to average its predictions over the rows.
 
-That average is the plug-in value of a dose's score, and no row can work it out alone. In the
-shapes below, G is the number of doses in the grid, and K that of the functions of the modifiers.
+This average is the plug-in term of a dose's score. It depends on all the rows, so it is added after
+each row has been scored. In the shapes below, G is the number of doses in the grid, and K is the
+number of basis functions of the modifiers.
 
 A *score* is a row's pseudo-outcome, and n counts the rows. The *modifiers* are the `by` columns
 other than the dose. The *standardised mean* is the average prediction at a given dose, among the
@@ -122,7 +123,7 @@ class StandardisedMean:
         return np.einsum("ij,ij->i", at_each_dose, rows.grid.weights(rows.dose))
 
     def gradient(self, chunk: Chunk) -> Array:
-        """Differentiate each row's score in the standardised mean's coefficients, as (n, K G)."""
+        """Differentiate each row's score with respect to `coef`. The result is (n, K times G)."""
         rows = standardisation_of(chunk)
         return row_products(self.features(rows.modifiers), rows.grid.weights(rows.dose))
 
@@ -138,8 +139,9 @@ class StandardisedMean:
 def _undersmoothed_spline(modifiers: Columns, overview: Overview) -> Features:
     """Build a spline in the modifiers that is larger than generalised cross-validation asks for.
 
-    What it smooths away is lost from the curve, and no interval could see that. Its noise costs
-    little, because the curve smooths it again.
+    Any detail that this spline smooths away would be missing from the final curve, and the
+    intervals would not show that bias. The extra noise of a larger spline costs little, because the
+    scores are smoothed again when the curve is fitted.
     """
     builder = BasisBuilder(NaturalSpline(), modifiers, overview, spikes=True)
     if not modifiers.numeric:

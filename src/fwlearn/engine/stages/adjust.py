@@ -29,7 +29,8 @@ class AdjustedScores:
 
     parts: all the rows, after every step.
     sample: a sample of the rows, after any second-order correction and any removal of block levels.
-    steps: the steps in order, to be applied to the same rows in any other arrangement.
+    steps: the adjusting functions, in order. They are kept so that the same rows can be adjusted
+        again when arranged differently, such as in their input order.
     standardised_mean: for a dose, the mean of the outcome model that was added to each score.
     dose_overlap: for a dose with proxies, how far that mean rests on extrapolation.
     """
@@ -49,10 +50,13 @@ def adjust_scores(
     row_count: int,
     findings: Findings,
 ) -> AdjustedScores:
-    """Adjust the pseudo-outcomes in those ways that need sums over all the rows, where they apply.
+    """Apply those adjustments to the pseudo-outcomes that need sums over all the rows.
 
-    In order, they are the second-order correction, the standardisation of a dose or else the
-    removal of block levels, and each row's share of its arm's mean.
+    There are three, and each is made only where it applies. First, the second-order correction
+    makes up for weights that leave the covariates unbalanced. Second, a dose's scores get the
+    outcome model's average prediction added, or a blocked trial's scores get the differences
+    between blocks removed. Third, each row's share of its arm's total weight is recorded, for the
+    small-sample variance.
     """
     request = prepared.request
     schema = prepared.schema

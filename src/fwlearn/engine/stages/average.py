@@ -41,7 +41,8 @@ def fit_average(
 ) -> Average:
     """Take the weighted mean of the scores, or the ratio of two such means.
 
-    `generated` is any part of the scores that was estimated from all rows, whose error counts too.
+    `generated` is any term of the scores that was itself estimated from all the rows. Its sampling
+    error is added to the average's.
     """
     sample = cast(ScoredChunk, information.overview.sample)
     rows = information.all_rows.map(ratio_rows)
@@ -77,7 +78,8 @@ def _with_interval(linearised: Linearised, information: Information, findings: F
     of proxies.
     """
     reliability = cast(ScoredChunk, information.overview.sample).score.reliability
-    # A useless instrument still tests the null. Useless proxies do not.
+    # Even with a useless instrument, the test of no effect is valid. With useless proxies it is
+    # not.
     has_instrument = reliability.relevance is not None
     is_testable = has_instrument or not findings.unidentified
     divides_by_strength = np.isfinite(findings.f_ratio) and reliability.strength is not None
@@ -114,7 +116,8 @@ def held_within(scalar: Scalar, bounds: Bounds) -> Scalar:
 def counts_rows(sample: ScoredChunk) -> bool:
     """Say whether the average's denominator counts its target population, such as the treated.
 
-    It does not if it is an instrument's effect on the treatment, or if the average is a plain mean.
+    The answer is no if the denominator is an instrument's effect on the treatment. It is also no if
+    the average is a plain mean, which has no estimated denominator.
     """
     return sample.score.quotient is not None and sample.score.reliability.relevance is None
 
@@ -122,8 +125,11 @@ def counts_rows(sample: ScoredChunk) -> bool:
 def ratio_rows(chunk: ScoredChunk, arm: int | None = None) -> RatioRows:
     """Return each row's numerator and denominator in the average, or in one arm's mean.
 
-    Both are put on the pseudo-outcome's scale, which the noise model describes. The rows' weights
-    make up for that. `arm` is 0 for the control, and 1 for the treated.
+    For a ratio, both are divided by the absolute value of the row's expected denominator. This puts
+    them on the scale of the pseudo-outcome, whose variance is the one that was modelled. The row's
+    weight is multiplied by the same number, so the weighted sums do not change.
+
+    `arm` is 0 for the control's mean, 1 for the treated's mean, and None for the average itself.
     """
     factor = weight_factor(chunk)
     numerator, denominator = chunk.score.terms

@@ -35,11 +35,12 @@ class _QuadraticFit(NamedTuple):
 
 
 def warn_of_cohort_mix(rows: Rows, average: Scalar, findings: Findings) -> None:
-    """Warn if differences between cohorts' effects, at the same `by`, distort a panel's curve.
+    """Warn if a panel's curve is distorted because the mix of cohorts changes with `by`.
 
-    Each treated unit's mean effect is regressed on a quadratic in `by`, with and without a level
-    for each cohort. The levels must pass an F test, and must move the quadratic by much more than
-    the standard error of the `average`.
+    Each treated unit's mean effect is regressed on a quadratic in `by`, with and without an
+    intercept for each cohort. The warning needs two things. An F test must find that the intercepts
+    differ, and adding them must change the quadratic by much more than the standard error of the
+    `average`.
     """
     panel = panel_of(rows)
     in_cell = panel.treated(rows) & panel.pooled
@@ -55,6 +56,7 @@ def warn_of_cohort_mix(rows: Rows, average: Scalar, findings: Findings) -> None:
 
     x = NumericEncoding.of(treated.x, treated.columns)(treated.x)
     quadratic = np.column_stack([np.ones(len(x)), x, x**2])
+    # A unit's effect is a mean over its cells, so it is weighted by their number.
     root_weight = np.sqrt(treated.weight * cell_counts)
 
     def fit(design: Array) -> _QuadraticFit:
@@ -75,6 +77,7 @@ def warn_of_cohort_mix(rows: Rows, average: Scalar, findings: Findings) -> None:
     explained = (pooled.residual_squares - within_cohorts.residual_squares) / cohort_df
     f_ratio = explained / max(within_cohorts.residual_squares / residual_df, TINY)
     cohorts_differ = stats.f.sf(f_ratio, cohort_df, residual_df) < TUNING.cohort_mix_p_value
+    # A constant shift does not change the curve's shape, so only the spread of the change counts.
     move = np.ptp(np.quantile(pooled.curve - within_cohorts.curve, TUNING.cohort_mix_quantiles))
     if cohorts_differ and move > TUNING.cohort_mix_standard_errors * average.std_error:
         names = ", ".join(treated.columns.names)

@@ -93,6 +93,7 @@ class CrossFit:
         def mean_over_repeats(*by_batch: Array) -> Array:
             total = np.zeros((scored_count, *by_batch[0].shape[1:]))
             for (_, index), values in zip(batches, by_batch, strict=True):
+                # `place_among_scored` gives each row's position once unscored rows are dropped.
                 total[place_among_scored[index]] += values
             return (total.T / times_held_out[is_scored]).T
 
@@ -155,7 +156,8 @@ class _FoldTrainer:
     sample: the rows from which each split's training rows are taken.
     fold_count: how many folds a repeat has.
     uses_all_rows: whether the models are plain means. Those cannot overfit, so no row is held out.
-    shared: the models that earlier members of a family have fitted.
+    shared: the models already fitted for related estimands of the same call, such as the effect at
+        an earlier horizon. They can be reused.
     """
 
     nuisances: Mapping[str, Nuisance]
@@ -207,9 +209,12 @@ class _FoldTrainer:
 def cross_fit(prepared: Prepared, workers: Workers, shared: SharedModels) -> CrossFit:
     """Fit every nuisance to the training rows of every split.
 
-    Those that need no other come first, and are truncated and calibrated across the folds. The
-    others then see their predictions. `shared` keeps the models that a family's members have in
-    common, and is added to.
+    The nuisances that depend on no other are fitted first. Their predictions are then truncated and
+    calibrated, using all the folds together. The remaining nuisances are fitted next, and can use
+    those predictions.
+
+    `shared` is a cache of the models that related estimands have in common, such as the effects at
+    several horizons. This call may add to it.
     """
     estimand = prepared.request.estimand
     splits = prepared.splits
@@ -260,7 +265,8 @@ def cross_fit(prepared: Prepared, workers: Workers, shared: SharedModels) -> Cro
 def _folds_take_turns(sample: Rows, nuisances: Mapping[str, Nuisance]) -> bool:
     """Say whether to save memory by fitting one fold at a time.
 
-    That is for a large, wide table and the default learner, which is quick on such a table.
+    The answer is yes if the table is large and wide, and every nuisance uses the default learner.
+    That learner is quick on such a table, so little time is lost.
     """
     is_crowded = (
         sample.x.shape[1] > LEARNERS_TUNING.most_table_columns
@@ -272,8 +278,8 @@ def _folds_take_turns(sample: Rows, nuisances: Mapping[str, Nuisance]) -> bool:
 def _with_spans(sample: Rows) -> Rows:
     """Record each column's range over all the rows, less outliers, for the learners to read.
 
-    A model that is fitted to one arm must predict over that range, which covers every arm and any
-    target population.
+    A model that is trained on one arm must also predict for the other arms, and for any target
+    population. The range tells the learner how far it will have to extrapolate.
     """
     drawn = sample.take(uniform_hash(sample[POSITION], 0) < TUNING.span_rows / len(sample))
     matrix_roles = [key for key in sample.about if key in drawn.values and drawn[key].ndim == 2]
@@ -290,7 +296,8 @@ def _with_spans(sample: Rows) -> Rows:
 def _truncate(name: str, models: dict[Split, dict[str, Fitted]], sample: Rows) -> None:
     """Give every split's model of one nuisance the same truncation levels, if it is truncated.
 
-    The levels are found from the held-out predictions of all the splits together.
+    The levels are the limits at which predictions are cut off, such as the least propensity
+    allowed. They are found from the held-out predictions of all the splits together.
     """
     truncated = {}
     for split, of_split in models.items():

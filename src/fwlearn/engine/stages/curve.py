@@ -76,8 +76,8 @@ def fit_direct_curve(
 ) -> FittedCurve:
     """Smooth the scores on a basis of the `by` columns themselves, and check the result.
 
-    `generated` is any part of the scores that was estimated from all rows. Of the `average`, only
-    the range that it may take is read.
+    `generated` is any term of the scores that was itself estimated from all the rows. The `average`
+    is passed only for its bounds, so that a note can say if the curve leaves the possible range.
     """
     overview = information.overview
     settings = _plain_mean_settings(plan, overview) or plan.smoother
@@ -142,8 +142,9 @@ def _evidence_for_tests(
 def _plain_mean_settings(plan: CurvePlan, overview: Overview) -> SmootherSettings | None:
     """Return settings that give each value of `by` its plain mean, or None if it is to be smoothed.
 
-    Plain means are for groups, and for one number with a few values that each have some rows.
-    They never replace a smoother that the user chose.
+    Plain means are used if every `by` column is categorical. They are also used if `by` is a single
+    numeric column with few distinct values, each of which has enough rows. They never replace a
+    smoother that the user chose.
     """
     if not (plan.automatic and plan.settings.size == "average" and plan.axes):
         return None
@@ -162,9 +163,10 @@ def _plain_mean_settings(plan: CurvePlan, overview: Overview) -> SmootherSetting
 def _fit_learned_curve(
     information: Information, prepared: Prepared, nuisances: CrossFit, average: Scalar
 ) -> FittedCurve:
-    """Regress the scores on the held-out predictions of the effect models, and judge their ranking.
+    """Regress the scores on the effect models' held-out predictions, to get a learned curve.
 
-    Only the degrees of freedom of the `average` are read.
+    This also measures how well the predictions rank the rows by their effects. The `average` is
+    passed only for its degrees of freedom.
     """
     request = prepared.request
     settings = request.settings

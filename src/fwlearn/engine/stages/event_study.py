@@ -39,12 +39,13 @@ LONE_TREATED = (
 
 @dataclass(frozen=True)
 class _CellTerms:
-    """This holds each unit's terms in every cell, and estimates the effect in any set of cells.
+    """This estimates the effect in any set of cells, from each unit's contribution to every cell.
 
-    parts: each unit's terms in every cell, from `_terms_by_cell`.
-    panel: the cells.
+    parts: each unit's numerator and denominator in every cell, from `_terms_by_cell`.
+    panel: the description of the cells, with their cohorts, periods and numbers of units.
     design: the sampling design.
-    checks_support: whether an effect that rests on a single unit or cluster is treated as such.
+    checks_support: whether to give special intervals to an effect whose treated or controls are a
+        single unit or cluster. See `pooled`.
     """
 
     parts: Parts[RatioRows]
@@ -55,9 +56,11 @@ class _CellTerms:
     def pooled(self, sets: Array, allows_lone: bool) -> tuple[list[Scalar], Array]:
         """Estimate the pooled effect in each set of cells, and the covariance of those effects.
 
-        `sets` is a mask with a row for each set and a column for each cell. With `allows_lone`, an
-        effect on one treated unit gets its standard error from the controls. Otherwise its interval
-        is unbounded, as that of an effect against one control always is.
+        `sets` is a mask with a row for each set and a column for each cell.
+
+        A single unit shows no variance. So with `checks_support`, the interval is unbounded if
+        there is only one control or only one treated unit. `allows_lone` makes an exception for one
+        treated unit, whose variance is then taken from the controls.
         """
         pooling = sparse.csc_array(sets.T.astype(float))
         parts = _in_sets(self.parts, lambda by_cell: by_cell @ pooling)
@@ -81,8 +84,9 @@ def fit_event_study(
 ) -> dict[str, Any]:
     """Estimate the effect at each event time, in each cohort and in each period.
 
-    Each cell's effect is recorded in the findings. The result holds the `events` of the fit, and
-    its `average` if only one unit is treated.
+    Each cell's effect is recorded in the findings. The dictionary that is returned holds the event
+    study, under "events". If only one unit is treated, it also holds a new "average", whose
+    standard error comes from the controls.
     """
     panel = panel_of(scores.sample_rows)
     checks_support = Safeguard.UNSUPPORTED in findings.safeguards
@@ -134,8 +138,10 @@ def _effects_along(terms: _CellTerms, periods: Array) -> PooledEffects:
 def _terms_by_cell(scores: Scores, panel: Panel, correlation: float) -> Parts[RatioRows]:
     """Return each unit's numerator and denominator in every cell, with any correction.
 
-    The terms have a column for each cell. `noise_factors` holds the units' weights as controls,
-    until `_in_sets` makes true noise factors of them. `correlation` is that within clusters.
+    Both have a column for each cell, and the numerators include any second-order correction. For
+    now the field `noise_factors` holds each unit's weights as a control. `_in_sets` later turns
+    these into the multipliers of the unit's noise. `correlation` is the correlation between two
+    units of one cluster.
     """
     gradients = None
     if scores.sample.correction is not None:
@@ -170,7 +176,11 @@ def _terms_by_cell(scores: Scores, panel: Panel, correlation: float) -> Parts[Ra
 
 
 def _gradients_of_cells(block: Chunk) -> Array:
-    """Differentiate the second-order correction to each cell's total in its coefficients."""
+    """Compute the gradient of the second-order correction to each cell's total.
+
+    The correction comes from a regression, and the gradient is with respect to its coefficients. It
+    carries their sampling error into the cells' standard errors.
+    """
     assert block.correction is not None
     return block.correction.gradients_of_changes(block.weight)
 
@@ -202,6 +212,7 @@ def _in_sets(parts: Parts[RatioRows], pool: Callable[[Array], Array]) -> Parts[R
     def in_sets(by_cell: RatioRows) -> RatioRows:
         as_treated = pool(by_cell.denominators)
         as_control = pool(cast(Array, by_cell.noise_factors))
+        # A unit's noise enters an effect positively if it is treated, and negatively as a control.
         sign = np.where(as_treated > 0, 1, -1)
         return replace(
             by_cell,

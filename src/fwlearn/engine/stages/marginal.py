@@ -41,11 +41,13 @@ ABSOLUTE_ROUNDING = 1e-12
 class ArmMeans:
     """These are the control's and the treated's means, from which every comparison follows.
 
-    reported: each mean by itself.
-    compared: the two together. In a trial with blocks, the blocks' levels cancel from a comparison
-        but not from one mean, so the two fields have different variances.
+    reported: each arm's mean with its own interval, the control's first.
+    compared: the two means with their joint influence values, for comparing them. In a blocked
+        trial, the differences between blocks cancel from a comparison, but not from a single mean.
+        The variances here then differ from those in `reported`.
     possible_range: the values that an arm's mean can take.
-    enforced_range: the same, or the whole line without the safeguard that restricts the range.
+    enforced_range: the range within which estimates are kept. It is `possible_range`, or unbounded
+        if that safeguard is off.
     information: the rows that the means were taken from.
     findings: the fit's findings, which say how far the intervals must be widened.
     """
@@ -101,8 +103,9 @@ class ArmMeans:
     ) -> Average:
         """Estimate the log of the treated mean over the control mean, or the log odds ratio.
 
-        With `complements`, it is the ratio of one less each, as of the risks from two survivals.
-        Its test of no effect is made to agree with that of the means' `difference`.
+        With `complements`, each mean m is first replaced by 1 - m. That turns two survival
+        probabilities into risks, for example. `difference` is the estimated difference of the
+        means. The ratio's test of no effect is made to agree with the difference's test.
         """
         means = 1 - self.estimates if complements else self.estimates
         logs, slopes = on_log_scale(means, odds)

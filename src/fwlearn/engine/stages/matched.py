@@ -1,7 +1,7 @@
-"""Say how much of the average is extrapolated, and what it is among the other rows.
+"""Report how much of the average effect is extrapolated, and the average without those rows.
 
-A row is unmatched, and its part of the average extrapolated, if it has next to no counterparts in
-an arm that the answer needs.
+A row is *unmatched* if an arm that the estimate needs has almost no rows with similar covariates.
+Its contribution to the average is then extrapolated by the outcome model.
 """
 
 from dataclasses import replace
@@ -22,8 +22,9 @@ from fwlearn.engine.tuning import TUNING
 def report_matched(information: Information, ratio: bool, findings: Findings) -> None:
     """Record the share of unmatched rows, and the average effect among the matched rows.
 
-    Nothing is recorded if either share is small. The pseudo-outcomes need no refitting, because who
-    has a counterpart depends on the covariates alone. `ratio` says that they are on the log scale.
+    Nothing is recorded if very few rows are unmatched, or very few are matched. Whether a row is
+    matched depends only on its covariates, so the same pseudo-outcomes are valid for the matched
+    rows without refitting. `ratio` says that the pseudo-outcomes are on the log scale.
     """
     if information.all_rows.first(lambda chunk: chunk.unmatched is None):
         return

@@ -51,8 +51,8 @@ class Scores:
     pieces: the same rows in their input order, with their covariates and nuisances.
     generated: the part of the pseudo-outcomes that was estimated from all rows, whose error the
         intervals must count.
-    sample: the rows by which the first stage was judged, with all of `by`. In memory they are all
-        the rows, and on Dask a sample.
+    sample: the rows on which the nuisance models were checked, with all their `by` columns. In
+        memory they are all the rows, and on Dask a sample.
     sample_rows: the same rows as `sample`, with their covariates and nuisances.
     baseline: the table of the covariates in each arm, if there are arms.
     dose_overlap: for a dose with proxies, how far the curve rests on extrapolation.
@@ -74,7 +74,7 @@ class _PieceSummary(NamedTuple):
     truncated_counts: for each nuisance, in how many rows it was truncated.
     arm_counts: the rows, events and lost outcomes in each arm.
     baseline_sums: the sums for the table of covariates, or 0 if there is no such table.
-    tallies: what each nuisance that reports on all rows has counted in these.
+    tallies: this piece's counts for each nuisance whose diagnostics need the whole table.
     """
 
     chunk: ScoredChunk
@@ -189,7 +189,8 @@ def _imbalance(
 ) -> Imbalance | None:
     """Find which outcome models need the second-order correction, or return None if none does.
 
-    The balance is judged on the same draw of all rows, in memory and on Dask.
+    The correction is needed where the weights leave the covariates unbalanced. The balance is
+    tested on a random sample of the rows, which is the same in memory and on Dask.
     """
     if Safeguard.SECOND_ORDER not in prepared.request.safeguards or prepared.saturated:
         return None
@@ -217,9 +218,10 @@ def _rows_to_judge(prepared: Prepared) -> Rows:
 def _stand_in_for_missing_by(prepared: Prepared) -> Array | None:
     """Choose typical `by` values, to model the score's variance in rows where `by` is missing.
 
-    They are those of the complete row with the median of the first `by` column.
+    Among the rows that have every `by` value, the one at the median of the first `by` column
+    supplies them.
 
-    It is None if no row lacks a value that the curve needs.
+    The result is None if no `by` value is missing, or if the curve has a learned basis.
     """
     names = prepared.request.by
     if prepared.schema.learns_basis or not any(
@@ -281,10 +283,11 @@ def _without_fitted_means(score: Score) -> Score:
 
 
 def _unmatched(part: HeldOut) -> Array | None:
-    """Mark the rows that lack overlap, or return None if that does not apply to the estimand.
+    """Mark the rows that lack overlap, or return None if the estimand has no such notion.
 
-    Such a row has, in most repeats, next to no fitted chance of being in a needed arm, of having
-    its outcome observed, or of being in the study.
+    A row lacks overlap if one of its fitted probabilities is almost zero in most repeats. That may
+    be its probability of being in a needed arm, of having its outcome observed, or of being in the
+    study.
     """
     rows = part.rows
     keys = [SCARCE + name for name in ("propensity", "response", "study", "cohort_odds")]

@@ -1,8 +1,9 @@
 """Find stretches of one column, and boxes in several, that have next to no rows of one kind.
 
-A decision tree looks for them. A box that should have held m such rows is empty with probability
-exp(-m), and each edge beyond its first was chosen among as many places as the kind has rows. As for
-a scan statistic, m must pay for that search.
+A decision tree looks for them. A box in which m such rows are expected is empty by chance with
+probability exp(-m). But the tree tries many boxes: each edge after the first could have been put at
+any row of the kind. So, as with a scan statistic, a box with more edges needs a larger m before it
+counts as evidence.
 
 A *stretch* is an interval of one column, and a *box* is a product of such intervals. A *kind* is a
 class of rows that an estimate needs, such as the treated. A box is *sparse* if it has far fewer
@@ -86,7 +87,9 @@ class _BoxTree:
     def sparse_boxes(self, node: int, limits: Limits, neighbourhood: int) -> Iterator[_SparseBox]:
         """Yield the largest sparse boxes within a node, whose box has these `limits`.
 
-        `neighbourhood` is the nearest node above it with enough of the kind to show their share.
+        `neighbourhood` is the nearest ancestor of the node that has enough rows of the kind to
+        estimate their local share. That share helps to set how many such rows a box is expected to
+        hold.
         """
         if self.kind_counts[node] >= TUNING.local_share_rows:
             neighbourhood = node
@@ -116,6 +119,8 @@ class _BoxTree:
 
         # This is minus the log of the Poisson probability of so few, for a count of 0 or 1.
         evidence = expected - observed * np.log1p(expected)
+        # Allow for the search, as Bonferroni would. The log of the number of choices is added to
+        # the threshold, for each edge after the first and for each column that is cut.
         edge_count = np.isfinite([*lows, *highs]).sum()
         cost_of_edges = (edge_count - 1) * np.log(self.is_of_kind.sum())
         cost_of_columns = len(limits) * np.log(self.x.shape[1])

@@ -1,8 +1,9 @@
 """Find the doses that a hidden confounder rules out for some rows, or nearly does.
 
-A dose curve averages every row's outcome bridge at each dose. What a row's proxies add to that
-bridge is borne out only if it lies within the range of the rows that got about that dose: this is
-overlap in a prognostic score (Hansen 2008). No weight given the covariates could show it.
+A dose curve averages every row's outcome bridge at each dose. One term of the bridge depends on the
+row's proxies. The data support that term only if its value lies within the range seen among the
+rows that received about that dose. This is overlap in a prognostic score (Hansen 2008). Weights
+that depend only on the covariates could not reveal a lack of it.
 
 In the shapes below, G is the number of doses in the grid.
 
@@ -41,7 +42,8 @@ class DoseOverlap:
     extrapolation: how far the extrapolated predictions move the curve.
     unmatched (groups, G): the share of the group's rows that have no counterpart at that dose.
     ruled_out: the stretches of doses about which the data say nothing.
-    average_error: the allowance for the average over the doses received, as a standard error.
+    average_error: the extra standard error that extrapolation adds to the average over the doses
+        received.
     rows: the number of rows in the study.
     """
 
@@ -80,7 +82,9 @@ class DoseOverlap:
         unmatched = np.max(outside, axis=0) / group_weights
         average_amounts = np.einsum("gd,gds->s", received, amounts) / received.sum()
 
-        # Chance alone leaves a large share outside the range of a few units, at some of the doses.
+        # A window with few units has a narrow range, so by chance many rows fall outside it at some
+        # doses. A share counts only if enough such units were expected in the window, allowing for
+        # the number of comparisons.
         expected = unmatched * (window_shares * units)[:, None]
         is_clear = expected >= TUNING.clear_expected_count + np.log(2 * unmatched.size)
         clearly_unmatched = unmatched * is_clear
@@ -131,9 +135,12 @@ def _signed_prognostic_scores(rows: Standardisation) -> Array:
 
     The result has the shape (rows, signs, scores, G).
 
-    With both signs, maxima give both ends of a range. The first score is the proxies' part at each
-    dose. The second is its mean over the doses, which tells the rows apart even at a dose where the
-    bridge has learned no slope.
+    The first score is the term that the row's proxies add to the outcome bridge at each dose. The
+    second is that term's mean over the doses. It distinguishes the rows even at a dose where the
+    fitted bridge does not depend on the proxies.
+
+    The negatives are included so that taking maxima finds both ends of a range, since the minimum
+    of s is minus the maximum of -s.
     """
     at_each_dose = cast(Array, rows.proxy_part)
     mean_over_doses = at_each_dose.mean(axis=1, keepdims=True)
@@ -179,15 +186,15 @@ def _ranges_in_windows(parts: Parts[ScoredChunk], groups: Surface, windows: Arra
 
 
 def _totals_beyond(parts: Parts[ScoredChunk], groups: Surface, ranges: Array) -> Array:
-    """Add up, by group and dose, how far and how often rows' predicted outcomes leave `ranges`.
+    """Add up, by group and dose, how far and how often the prognostic scores lie outside `ranges`.
 
-    Each row has two predictions at each dose: the whole outcome bridge, and the term that its
-    proxies add to the bridge. `ranges` holds the least and the greatest of each among the rows that
-    really got about that dose. A prediction outside them is an extrapolation.
+    Each row has two prognostic scores at each dose: the term that its proxies add to the outcome
+    bridge, and that term's mean over the doses. `ranges` holds the range of each score among the
+    rows that received about that dose. A score outside its range is an extrapolation.
 
     The result holds five weighted totals for each group and dose. The first two say how far the
-    proxies' term lies above its range, and below it. The next two count the rows outside the range
-    of each prediction. The last counts the rows that received the dose.
+    first score lies above its range, and how far below. The next two count the rows outside the
+    range of each score. The last counts the rows that received the dose.
     """
 
     def sums(block: ScoredChunk) -> Array:
@@ -215,6 +222,7 @@ def _ruled_out_stretches(
     midpoints = (doses[:-1] + doses[1:]) / 2
     edges = np.r_[-np.inf, midpoints, np.inf].tolist()
     is_ruled_out = unmatched > TUNING.dose_ruled_out_share
+    # After padding with zeros, the changes alternate between the start and the end of a run.
     starts_and_stops = np.flatnonzero(np.diff(np.r_[0, is_ruled_out, 0]))
     stretches = []
     for start, stop in starts_and_stops.reshape(-1, 2):

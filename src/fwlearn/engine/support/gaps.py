@@ -25,9 +25,10 @@ class SupportGap:
 
     region: where it lies, with the reason in words.
     rows: how many rows lie in it.
-    is_clear: whether it is an entire group, or else more than chance explains.
+    is_clear: whether it is an entire group, or is too large to be put down to chance.
     is_left_out: whether the curve is fitted without its rows.
-    buffered: a somewhat wider region whose rows are left out in its place, if there is one.
+    buffered: a slightly wider region, or None. If there is one, the curve leaves out all of its
+        rows, and not just those of `region`.
     """
 
     region: Region
@@ -76,7 +77,7 @@ def report_gaps(
 def _worth_naming(gaps: Sequence[SupportGap]) -> list[SupportGap]:
     """Select the gaps to report: those that contain rows, and do not duplicate another gap.
 
-    A stretch that is empty in all groups together need not be named again in each.
+    If an interval is a gap for all the groups together, it is not reported again for each group.
     """
     in_all_groups = {gap.region.ranged for gap in gaps if gap.is_clear and not gap.region.grouped}
 

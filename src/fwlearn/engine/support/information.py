@@ -42,15 +42,16 @@ from fwlearn.series.regions import Region, first_holding
 class Information:
     """This holds the scored rows, ready to be averaged and smoothed, and the unsupported regions.
 
-    all_rows: all the rows, with their noise and with the weights of the curve.
-    overview: the overview of those that have every value of `by`.
+    all_rows: all the rows, with their modelled variances and the weights used to fit the curve.
+    overview: a summary and a sample of the rows in which no `by` value is missing.
     curve_rows: the rows that the curve is fitted to.
     test_rows: the rows that its tests may use, or None if there are too few.
     unsupported: the regions in which intervals are unbounded.
-    empty_by_chance: those of the regions that chance explains, such as just past the last row.
+    empty_by_chance: the unsupported regions that may be empty merely by chance, such as the values
+        just beyond the last row.
     bounds: the range within which the estimates are kept.
     outcome_bounds: the range of the outcome.
-    noise: the model that gave the rows their noise.
+    noise: the model of the scores' variances.
     design: the sampling design, from which the degrees of freedom come.
     dose_overlap: how far the intervals must allow for extrapolation to a dose, if at all.
     """
@@ -167,8 +168,9 @@ def _with_error_factors(
 def _record_error_factors(factors: Array, plan: CurvePlan, findings: Findings) -> None:
     """Record that the groups' standard errors were widened for a weak instrument (Fieller).
 
-    `factors` multiply each group's standard errors. They are recorded only if one is noticeably
-    above the whole sample's, among the groups whose intervals are bounded.
+    `factors` holds the multiplier of each group's standard errors. Groups whose intervals are
+    unbounded are ignored. A record is made only if the largest remaining multiplier is noticeably
+    above the one for the whole sample.
     """
     largest = factors[factors < INFERENCE_TUNING.largest_fieller_factor].max(initial=1)
     if largest > CORE_TUNING.noticeable_factor * findings.error_factor:
@@ -267,7 +269,8 @@ def _count_target_rows(chunk: ScoredChunk) -> int:
 def _with_guesses(parts: Parts[ScoredChunk], regions: Sequence[Region]) -> list[Region]:
     """Record in each unsupported region the weighted mean of its rows' pseudo-outcomes.
 
-    That is the value, largely the models' guess, with which the region enters the overall average.
+    This mean is what the region contributes to the overall average. It is stored as the region's
+    `guess`, because it comes mostly from the models and not from observed outcomes.
     """
     if not regions:
         return []

@@ -16,7 +16,11 @@ from fwlearn.engine.tuning import TUNING
 
 
 def warn_of_lone_levels(rows: Rows, score: Score, findings: Findings) -> None:
-    """Warn if a covariate level in the target population has no rows in an arm, beyond chance."""
+    """Warn if some level of a categorical covariate has no rows in one of the arms.
+
+    An example is a region in which nobody was treated. The level must occur in the target
+    population, and be too large for chance to explain the absence.
+    """
     _, denominator = score.terms
     if not is_count(denominator).all():
         return  # Such a population, like that of overlap, all but leaves those levels out.
@@ -54,7 +58,8 @@ def warn_of_lone_levels(rows: Rows, score: Score, findings: Findings) -> None:
 def _in_levels_of_the_study(rows: Rows, score: Score) -> Array:
     """Mark the rows whose categorical covariates all take levels that occur in some arm.
 
-    The other rows belong to a target population, and have had a warning of their own.
+    Any unmarked row comes from a separate target population, and has a level that the study never
+    saw. A different warning covers those rows.
     """
     in_some_arm = np.any([side.member for side in score.sides], axis=0)
     has_studied_levels = np.ones(len(rows), bool)
@@ -66,8 +71,8 @@ def _in_levels_of_the_study(rows: Rows, score: Score) -> Array:
 def _levels_without(rows: Rows, is_member: Array) -> Iterator[tuple[str, Array]]:
     """Yield the name and the rows of each covariate level in which no row has `is_member` true.
 
-    A `by` column is left to the search for unsupported regions, and a site to the rule for fixed
-    effects.
+    Two kinds of column are skipped, because they are checked elsewhere. They are the `by` columns,
+    and the columns of sites that were absorbed as fixed effects.
     """
     columns = rows.columns
     checked_elsewhere = {*rows.modifiers, *columns.absorbed_positions}

@@ -1,7 +1,8 @@
 """Find the regions of `by` where an arm has no rows, or a ratio no events.
 
-There the pseudo-outcomes are the models' guesses. They barely scatter, so nothing computed from
-them can tell that they are unfounded. The rows have to be counted.
+In such a region the pseudo-outcomes are little more than the models' predictions. They barely
+scatter, so their variance cannot reveal that the data are lacking. The regions have to be found by
+counting rows.
 
 A *kind* is a class of rows that an estimate needs, such as the treated or their events. A *gap* is
 a region that lacks a kind, and is *clear* if it is an entire group or more than chance explains. A
@@ -38,8 +39,9 @@ class NeededKind:
 
     name: what messages call such rows.
     fewest: how many units of the kind a group needs.
-    drops_rows: whether the curve does without the rows of a region that lacks the kind. It must
-        not if the lack is itself an outcome, because that would select on the outcome.
+    drops_rows: whether the curve leaves out the rows of a region that lacks this kind. It is false
+        for a kind that is defined by the outcome, such as events, because leaving out those regions
+        would select on the outcome.
     """
 
     name: str
@@ -63,7 +65,8 @@ def find_gaps(
 ) -> list[SupportGap]:
     """Find every region of `by` that lacks rows that the estimate needs, such as an arm's.
 
-    It may be an entire group, the stretch beyond the kind's range of a column, or a box within.
+    A gap may be an entire group. It may be a tail of a numeric column, such as the ages above the
+    oldest treated row. Or it may be a box inside the range of the data.
     """
     sample = cast(ScoredChunk, overview.sample)
     suspects = _short_groups_and_ends(parts, sample, columns, groups)
@@ -164,8 +167,9 @@ def _units_and_extremes(
 ) -> tuple[Array, Array]:
     """Count the units of each kind in each group, and find their range in each numeric column.
 
-    The counts are (kinds, groups), and the extremes are (kinds, groups, columns, 2). They hold
-    minus the least value and then the greatest, so that a maximum joins those of several pieces.
+    The counts are (kinds, groups), and the extremes are (kinds, groups, columns, 2). Each pair of
+    extremes is minus the least value, and then the greatest value. With that sign, one elementwise
+    maximum combines the ranges from several partitions.
     """
     group = groups.cell_of(chunk.x)
     group_count = len(groups.cells)
@@ -204,8 +208,8 @@ def _count_gaps(
 ) -> list[SupportGap]:
     """Count the rows in each suspected gap, and decide if it is clear and if its rows are dropped.
 
-    A stretch is clear if it should have held `clear_count` rows of the kind, going by their share
-    in the group around it.
+    An interval or a box is clear if at least `clear_count` rows of the lacking kind were expected
+    in it. The expected number is its count of rows times the kind's share of the surrounding group.
     """
     kinds = list(_needed_kinds(sample))
     in_sample = _memberships(sample)
@@ -242,8 +246,9 @@ def _count_gaps(
 def _rows_inside_and_around(suspects: list[_SuspectRegion], chunk: ScoredChunk) -> Array:
     """Count all rows, and those of the lacking kind, inside each suspected gap and around it.
 
-    What lies around a stretch is its group, and around a group all the rows. The result is
-    (suspects, 4).
+    The surroundings of an interval or a box are its whole group. The surroundings of a group are
+    all the rows. The result is (suspects, 4), with the two counts inside and then the two in the
+    surroundings.
     """
     regions = [suspect.region for suspect in suspects]
     surroundings = [
@@ -267,11 +272,11 @@ def _with_singulars(text: str) -> str:
 def _buffered(stretch: Region, x: Array) -> Region:
     """Widen an interval that lacks an arm, so that it also covers the arm's nearest few rows.
 
-    That is done only at an end beyond which the arm has plenty of rows.
+    When one of those nearest rows is held out, the training data have almost no rows of its arm
+    nearby. Its fitted probability is then tiny, and its weight enormous.
 
-    When they are held out, those rows have no neighbours of their arm to train on, so they get
-    enormous weights.
-    `x` holds the arm's rows.
+    An end of the interval is moved only if the arm has plenty of rows beyond it. `x` holds the `by`
+    values of the arm's rows.
     """
     group = Region(stretch.grouped, stretch.codes)
     in_group = first_holding([group], x) == 0
@@ -286,7 +291,10 @@ def _buffered(stretch: Region, x: Array) -> Region:
 
 
 def _narrowed(gap: SupportGap, slack: Array) -> SupportGap:
-    """Move each end of a gap inward by the `slack` (d,) of its column."""
+    """Move each end of a gap inward by the `slack` (d,) of its column.
+
+    A point just beyond the last row, such as a round number, then still gets a bounded interval.
+    """
     region = gap.region
     slack_of_ranges = slack[list(region.ranged)]
     low = np.add(region.low, slack_of_ranges)
