@@ -1,11 +1,12 @@
 """Find the independent units and the chances of treatment in a trial randomised within blocks.
 
-A block with at least two units in each arm shows its own variance, so its arms are strata. One
-with a single unit in an arm, such as a pair, cannot. It is then itself a unit, and the variance
-comes from how such blocks differ (Pashley and Miratrix 2021).
+If a block has at least two units in each arm, the variance can be estimated within each of its
+arms, which are then treated like a survey's strata. That is impossible in a block with a single
+unit in an arm, such as a matched pair. The whole block then counts as one independent unit, and the
+variance is estimated from the differences between such blocks (Pashley and Miratrix 2021).
 
-A cell is one arm of one block. Each block has a cell for each compared arm, and a last one for the
-arms that are not compared.
+Here a cell is one arm of one block. Each block has a cell for each compared arm, and a last cell
+for the arms that are not compared.
 """
 
 from dataclasses import dataclass, replace
@@ -50,7 +51,12 @@ class Blocking:
 
 
 def with_block_input(request: Request, census: Census) -> Request:
-    """Decide whether the nuisance models get the block as a covariate, and return the request."""
+    """Decide whether the nuisance models get the block as a covariate, and return the request.
+
+    The block is included if some model needs it to avoid confounding, and it is also practical to
+    adjust for. That is so if the blocks are large, a model can cope with small blocks, or the user
+    listed the block as a covariate. The decision is stored in the request's `fits_blocks`.
+    """
     if request.blocks is None:
         return request
     block_count = len(census.summaries[request.blocks].values or ())
@@ -69,7 +75,9 @@ def _needs_blocks(request: Request) -> bool:
 
 @dataclass(frozen=True)
 class _BlockCells:
-    """This record numbers the cells, which are the arms of each block, block by block.
+    """This record gives a number to each combination of a block and an arm, called a cell.
+
+    The cells of the first block are numbered first, then those of the second block, and so on.
 
     arm_key: the key of the role that holds the arm.
     block_count: the number of blocks, with or without usable rows.
@@ -81,7 +89,10 @@ class _BlockCells:
     per_block: int
 
     def of(self, rows: Rows) -> Array:
-        """Return each row's cell. An arm that is not compared has the code -1, so it falls last."""
+        """Return the number of each row's cell, which is its combination of block and arm.
+
+        Arms that are not compared have the code -1, which puts them in the block's last cell.
+        """
         arm = rows[self.arm_key].astype(int) % self.per_block
         return rows[BLOCK].astype(np.int64) * self.per_block + arm
 
@@ -129,6 +140,7 @@ def arrange_blocks(
     stratified, unit_block_count = _stratified_blocks(units_in_cell, blocks_in_use, request)
     stratum_cells = np.flatnonzero(stratified[:, None] * units_in_cell)
     label_count = int(tally["unit"].max()) + 1
+    # Each pair of a block and a cluster label is written as one number, and is one cluster.
     block_and_cluster = np.unique(tally["block"] * label_count + tally["unit"])
     arm_shares = {}
     if small and _needs_blocks(request):
@@ -163,10 +175,10 @@ def arrange_blocks(
 
 
 def _tally_cells(rows: Parts[Rows], cells: _BlockCells, clustered: bool) -> pd.DataFrame:
-    """Count the rows of each cluster in each cell.
+    """Count the rows for each combination of a block, an arm and a cluster.
 
-    The columns are "cell", "unit", "count" and "block". The unit is the cluster, or 0 throughout if
-    there are no clusters.
+    The result has the columns "cell" (the number of the block and arm), "unit", "count" and
+    "block". The unit is the cluster, or 0 throughout if there are no clusters.
     """
 
     def tally_partition(part: Rows) -> pd.Series:
@@ -191,13 +203,16 @@ def _require_blocks_in_clusters(tally: pd.DataFrame, request: Request) -> None:
 def _stratified_blocks(
     units_in_cell: Array, blocks_in_use: int, request: Request
 ) -> tuple[Array, int]:
-    """Mark the blocks whose arms are strata, and count the blocks that are each one unit instead.
+    """Decide for each block whether the variance can be estimated within each of its arms.
 
-    `units_in_cell` counts the randomised rows or clusters, and has the shape (blocks, cells).
+    Return a mask of the blocks where it can, and the number of other blocks. Each of those others
+    counts as a single independent unit. `units_in_cell` counts the randomised rows or clusters in
+    each arm of each block, and has the shape (blocks, cells).
     """
     assert request.propensity is not None
     _, propensity = request.propensity
     units_in_arm = units_in_cell[:, :-1]
+    # A variance needs two units. An empty arm is tolerated only if the user gave no propensity.
     shows_variance = units_in_arm > 1 if propensity.is_stated else units_in_arm != 1
     has_controls = units_in_arm[:, 0] > 0
     is_affordable = blocks_in_use <= TUNING.max_stratified_blocks
@@ -234,9 +249,9 @@ def _varying_arm_shares(
 ) -> dict[str, Array]:
     """Return each block's share of rows in an arm, for the arms whose share differs by block.
 
-    Blocks with different probabilities of treatment confound a model that ignores the blocks. So
-    the shares become covariates, whose names are the keys. The control's share follows from the
-    others.
+    Blocks with different probabilities of treatment confound a model that ignores the blocks. To
+    prevent that, the shares are added as covariates. The result maps each new covariate's name to
+    its value in every block. The control arm is omitted, because its share is 1 minus the others.
     """
     rows_in_cell = cells.totals(tally["cell"], tally["count"])
     shares = rows_in_cell[:, 1:] / np.maximum(rows_in_cell.sum(axis=1, keepdims=True), 1)
@@ -250,9 +265,12 @@ def with_block_chances(
 ) -> Propensity:
     """Rescale the propensity in each block to match the share that each arm really has there.
 
-    Each arm's inverse-probability weights then add up to its block's total weight, so that the
-    block's effect on the outcome cancels exactly. If some blocks lack an arm, a probability that
-    the user gave stays as it is in the blocks that are independent units.
+    After rescaling, the inverse-probability weights of each arm add up to the total weight of the
+    block. A shift in the outcome that is common to the block therefore cancels exactly when the
+    arms are compared.
+
+    There is one exception, which applies if the user gave the probabilities and some block lacks an
+    arm. The blocks that count as single independent units, such as pairs, are then not rescaled.
     """
     block_count = len(blocking.stratified)
 

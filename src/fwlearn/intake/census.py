@@ -52,8 +52,8 @@ class ColumnSummary:
 
     kind: "number", "date" or "category", or None if all its values are missing.
     partition: the name of a partition in which it has that kind.
-    values: for each distinct value's label, its number or stored code, in order of appearance. It
-        is None if there are more than were worth listing.
+    values: the distinct values, in order of appearance. Each value's text is mapped to its number,
+        or to the code that the file stores for it. It is None if there are too many values to list.
     low: the least value.
     high: the greatest value.
     gaps: how many values are missing.
@@ -86,8 +86,9 @@ class Census:
     notices: sentences that say what was guessed in reading the table.
     blanked: for each column, the codes that were read as missing values, and how often.
     titles: for each column that has one, the title that the file gives it.
-    kept_by_label: for the arms and any event, the number of rows under each pair of a label and
-        whether the row is kept. It is empty unless incomplete rows are dropped.
+    kept_by_label: for each column of arms, events or outcomes, how many rows with each value were
+        kept and how many were dropped. The counts are keyed by (label, is_kept). It is empty unless
+        incomplete rows are dropped.
     in_target: how many of the usable rows are in a target table.
     target_weight: the sum of those rows' weights.
     """
@@ -169,9 +170,10 @@ def take_census(table: Table, request: Request) -> Census:
 
 
 def _listing_limits(table: Table, request: Request) -> dict[str, int]:
-    """Return, by column name, the most distinct numbers that the census will list.
+    """Return, for each column, how many distinct values it may have and still have them listed.
 
-    A column that is not among the keys has none of its numbers listed.
+    Listing every value of a continuous column would be costly, so the census gives up beyond this
+    limit. A numeric column that is missing from the result has no values listed.
     """
     limits = dict.fromkeys([*request.by, *request.role_columns], TUNING.listed_values)
     limits |= dict.fromkeys(request.label_columns, TUNING.max_folds)
@@ -199,10 +201,11 @@ def _count_out_of_range(columns: dict[str, Column], request: Request) -> dict[st
 
 
 def _columns_watched_for_selection(request: Request) -> list[str]:
-    """Name the columns of arms, events and outcomes that are checked for selective dropping.
+    """Name the columns used to check whether dropping incomplete rows may bias the sample.
 
-    A later step warns if incomplete rows were dropped more often at some of their values. The list
-    is empty unless incomplete rows are dropped.
+    They are the columns of arms, events and outcomes. A later step warns if rows were dropped more
+    often at some of their values, such as in one arm. The list is empty unless incomplete rows are
+    dropped.
     """
     if not request.drop_incomplete:
         return []
@@ -224,6 +227,7 @@ def _count_kept_by_label(
     distinct, value_index = np.unique(column.values[known], return_inverse=True)
     if column.kind != "category" and len(distinct) > TUNING.few_values:
         return Counter()
+    # Each value gets two adjacent bins: first its dropped rows, and then its kept rows.
     counts = np.bincount(2 * value_index + usable[known], minlength=2 * len(distinct))
     label_and_kept = product(labels_of(column, distinct), (False, True))
     return Counter(dict(zip(label_and_kept, counts, strict=True)))
@@ -270,6 +274,7 @@ def _list_levels(column: Column, values: Array) -> dict[str, float]:
 
 def _list_numbers(column: Column, values: Array, limit: int) -> dict[str, float] | None:
     """Map the label of each distinct number to the number, or return None if over `limit` occur."""
+    # A continuous column exceeds the limit within its first rows, which saves reading the rest.
     first_rows = values[: TUNING.probe_rows_per_value * limit + 1]
     if len(pd.unique(first_rows)) > limit:
         return None

@@ -57,7 +57,10 @@ class Coding:
 
 
 def code_labels(role_name: str, role: Role, summary: ColumnSummary) -> Coding:
-    """Code a column of labels by the rule that its role gives. Several labels may share a code."""
+    """Give whole-number codes to a column of labels, such as the kinds of event.
+
+    The role's `recode` function chooses the codes. Several labels may share a code.
+    """
     name = role.names[0]
     if summary.values is None or len(summary.values) > TUNING.max_arms or role.recode is None:
         raise DataError(
@@ -111,9 +114,11 @@ def _treated_option(role: Role) -> str:
 
 
 def _find_arm(option: str, label: object, axis: Axis, numbers: list[float]) -> int | None:
-    """Return the position of the level that the user gave as `option`, or None if none was given.
+    """Find the arm that the user named, as in treated="drug", among the column's levels.
 
-    `numbers` holds the number or stored code behind each level, by which it may be named too.
+    Return its position, or None if `label` is None. `option` is the name of the user's argument,
+    for the error message. `numbers` holds the number or stored code behind each level, because the
+    user may give that number in place of the label.
     """
     if label is None:
         return None
@@ -180,8 +185,9 @@ def _codes_of_two_arms(role_name: str, role: Role, axis: Axis, numbers: list[flo
 def values_as_in_data(axis: Axis, data: Any) -> dict[str, Any]:
     """Map each of a column's levels to the plain Python value that it has in the user's data.
 
-    `axis` lists the levels. A frame in memory is consulted, because it may spell yes and no
-    differently from the axis.
+    Levels are stored as text, so this turns "1" back into 1, for example. `axis` lists the levels.
+    If `data` is a pandas frame, the values are looked up in it, because it may write yes and no
+    differently from the levels.
     """
     values: Any = axis.display(np.arange(len(axis.levels), dtype=float))
     if axis.kind == "number":

@@ -63,7 +63,8 @@ def _check_gaps(request: Request, census: Census) -> None:
 def check_numeric_role(key: str, role: Role, census: Census) -> None:
     """Refuse a numeric column, such as an outcome, a dose or a time, that does not suit its role.
 
-    It may be wholly missing, hold text, lie outside the allowed range, or have too few doses.
+    The column is refused if it is wholly missing, holds text, or has values outside the allowed
+    range. A dose is also refused if it has fewer than three distinct values.
     """
     name = role.names[0]
     summary = census.summaries[name]
@@ -128,7 +129,7 @@ def check_level_count(name: str, summary: ColumnSummary, rows: int, needs_dummie
 
 
 def check_listed_columns_vary(request: Request, census: Census) -> None:
-    """Refuse a constant column in a role that lists several, such as the proxies."""
+    """Refuse any constant column in a role that takes several columns, such as the proxies."""
     for key, role in request.roles.items():
         if role.kind != "columns" or role.shared or role.later:
             continue

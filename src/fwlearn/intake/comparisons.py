@@ -25,13 +25,13 @@ from fwlearn.intake.tuning import TUNING
 
 @dataclass(frozen=True)
 class LevelsLeftOut:
-    """This records the levels that the comparison of one treated arm with control leaves out.
+    """This record lists the sites or blocks left out when one treated arm is compared with control.
 
-    factors: the sites and blocks that were examined.
-    masks: for each factor, a mask of its levels that are left out.
+    factors: the columns of sites or blocks that were examined.
+    masks: for each of those columns, a mask of the levels (sites or blocks) that are left out.
     rows_left_out: the number of rows in those levels.
     all_rows: the number of rows before any was left out.
-    defect: what those levels have, in words, such as "no observed outcome".
+    defect: why they are left out, as words that follow "have", such as "no observed outcome".
     """
 
     factors: list[SiteFactor]
@@ -52,9 +52,11 @@ class LevelsLeftOut:
         return rows.take(self.keeps(rows))
 
     def with_more(self, position: int, mask: Array, level_sizes: Array) -> "LevelsLeftOut":
-        """Return a copy that also leaves out the levels in `mask`, of the factor at `position`.
+        """Return a copy of this record in which some more sites or blocks are left out.
 
-        `level_sizes` counts each level's rows that were still kept.
+        position: which of `factors` they belong to.
+        mask: marks the levels of that factor to leave out.
+        level_sizes: the number of rows in each level, not counting rows already left out.
         """
         masks = list(self.masks)
         masks[position] = masks[position] | mask
@@ -150,7 +152,8 @@ def _leave_out_levels(
 ) -> LevelsLeftOut:
     """Add to `left_out` every level that the comparison of `arm` with control cannot use.
 
-    Leaving out one factor's levels can leave another's with one arm, so it may take several rounds.
+    With several factors this may take several rounds. For example, dropping a hospital's rows may
+    leave one of the doctors with only treated patients, so that doctor must be dropped too.
     """
     factors = left_out.factors
     rounds = TUNING.max_leaving_out_rounds if len(factors) > 1 else 1
@@ -188,7 +191,7 @@ def _unusable_levels(
     unusable = ((raising > 0) & (meeting == 0)).any(axis=0)
     if request.assignment and request.dose:
         unusable |= _has_one_dose(rows, factor, request.assignment)
-    # Every row raises the first requirement.
+    # The first requirement applies to every row, so its counts are the sizes of the levels.
     return raising[0], unusable
 
 

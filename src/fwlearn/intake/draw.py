@@ -12,7 +12,9 @@ from fwlearn.core.rows import POSITION, TARGET, Rows
 
 @dataclass(frozen=True)
 class Draw:
-    """A draw is a random subsample, in which a row's position alone decides whether it is taken.
+    """A draw is a random subsample of the rows, which is the same however the table is partitioned.
+
+    Whether a row is taken is decided by a hash of the seed and the row's position in the table.
 
     The study and any target table are sampled separately, so that neither crowds out the other.
 

@@ -14,9 +14,11 @@ from fwlearn.intake.tuning import TUNING
 def dummy_sets(
     rows: Parts[Rows], schema: Schema, census: Census, fewest: int
 ) -> list[tuple[int, ...]]:
-    """Find each set of at least `fewest` columns of 0 and 1 of which no two are 1 in one row.
+    """Find sets of 0/1 covariates that look like the dummies of one categorical variable.
 
-    A set is given as the columns' positions in the matrix of covariates.
+    In such a set, no row has a 1 in more than one column. A set must have at least `fewest`
+    columns, and enough rows must have a 1 in one of them. Each set is returned as the columns'
+    positions in the matrix of covariates.
     """
     columns = np.flatnonzero(
         [_may_be_dummy(name, schema, census) for name in schema.request.inputs]
@@ -55,8 +57,9 @@ def _may_be_dummy(name: str, schema: Schema, census: Census) -> bool:
 
 
 def _mutually_exclusive(candidates: list[int], cross_products: Array) -> list[int]:
-    """Pick, in order, each candidate column that is never 1 in a row where an earlier pick is 1.
+    """Choose from `candidates` a set of 0/1 columns of which no two are 1 in the same row.
 
+    The candidates are tried in order, and each is kept unless it overlaps one already kept.
     `cross_products` counts, for each pair of columns, the rows in which both are 1.
     """
     taken: list[int] = []

@@ -37,7 +37,8 @@ class Encoded:
     def of(cls, tables: Parts[Table], request: Request, index: Any, notify: bool = True) -> Self:
         """Check and encode the partitions of a table.
 
-        With `notify`, it logs how any doubtful text was read, before anything is refused.
+        If `notify` is true, any guesses made in reading ambiguous text are logged. That is done
+        before the checks, so the user sees the guesses even if the table is then refused.
         """
         censuses = tables.map(lambda table: take_census(table, request)).gather()
         census = merge_censuses(censuses, request)

@@ -43,10 +43,16 @@ def required_groups(
 
 
 def group_patterns(rows: Rows, request: Request) -> tuple[Array, Array]:
-    """Return the patterns that occur, as a (patterns, groups) mask, and each row's pattern."""
+    """Classify the rows by the combination of groups that they are in, which is called a pattern.
+
+    An example of a pattern is "treated, and with an observed outcome". The first result is a mask
+    of shape (patterns, groups), which shows the groups in each pattern that occurs. The second
+    gives each row's pattern, as an index into that mask.
+    """
     masks = list(request.layout.fold_groups(rows, request).values())
     pattern = np.zeros(len(rows), int)
     for mask in masks:
+        # Membership of this group is appended as one more binary digit.
         pattern = 2 * pattern + mask
         # The patterns that occur are renumbered from 0, so that the numbers stay small.
         new_number = np.cumsum(np.bincount(pattern) > 0) - 1
@@ -58,15 +64,15 @@ def group_patterns(rows: Rows, request: Request) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class GroupCounts:
-    """These counts say how one partition's rows and clusters fall into the groups.
+    """This record counts one partition's rows and clusters by group, in order to plan the folds.
 
     names: the groups' names.
-    patterns (patterns, groups): which groups make up each pattern that occurs.
-    pattern_sizes: the number of rows with each pattern.
+    patterns (patterns, groups): for each combination of groups that occurs, which groups it has.
+    pattern_sizes: the number of rows with each of those combinations.
     clusters: the codes of the clusters that are present. It is empty if rows are not clustered.
     cluster_groups (clusters, groups): whether each cluster has rows in each group.
     cluster_folds: the distinct pairs of a cluster and a fold that the user gave, each pair written
-        as one number.
+        as one number. They show whether the user's folds split a cluster.
     """
 
     names: list[str]
@@ -80,6 +86,7 @@ class GroupCounts:
     def of(cls, rows: Rows, request: Request) -> Self:
         """Count one partition's rows with each pattern, and find each cluster's groups."""
         patterns, pattern = group_patterns(rows, request)
+        # Without clusters this selects no rows, so the arrays about clusters come out empty.
         clustered_rows = slice(len(rows) if rows.clustered else 0)
         cluster = rows.unit[clustered_rows].astype(np.int64)
         clusters = distinct(cluster)

@@ -37,8 +37,8 @@ class Folding:
     repeats: how many times the folds are drawn.
     clusters: the number of clusters, or 0 if the rows are not clustered.
     assign: takes a partition and its entry of `offsets`, and returns it with its rows' folds.
-    offsets: for each partition, the rank in the whole table of its first row with each pattern of
-        groups. See `fold_groups.py`.
+    offsets: for each partition, where its rows begin when the whole table is sorted by pattern.
+        There is one offset for each pattern, or combination of groups (see `fold_groups.py`).
     """
 
     count: int
@@ -58,9 +58,11 @@ def plan_folds(
 ) -> Folding:
     """Check that there are enough rows for the folds, and plan how to assign rows to folds.
 
-    whole_clusters: whether each cluster must lie in one fold. Clusters are split only if they hold
-        whole sites, whose levels could not be learned otherwise.
-    sample_size: how many ordinary rows the units are worth. It sets the default number of repeats.
+    whole_clusters: whether each cluster must lie in one fold. It is false when sites lie within
+        clusters. Holding out a whole cluster would then leave no rows from which to learn the
+        effects of its sites.
+    sample_size: the size of the sample, as an equivalent number of rows in a plain table. It sets
+        the default number of repeats.
     """
     request = schema.request
     fold_count = _count_folds(schema)
@@ -126,7 +128,8 @@ def _count_folds(schema: Schema) -> int:
 def _default_repeats(schema: Schema, sample_size: int) -> int:
     """Return how many times to draw the folds, so that the answer hardly depends on the seed.
 
-    The variance between draws is a share of the sampling variance that falls as 1 / rows.
+    Random folds add variance to the estimate. Relative to the sampling variance, that extra
+    variance falls as 1 / rows, so small samples get more draws.
     """
     request = schema.request
     folds_are_random = request.splitting == "pooled" and schema.fold is None and schema.needs_folds
@@ -140,9 +143,12 @@ def _default_repeats(schema: Schema, sample_size: int) -> int:
 
 
 def _rank_offsets(counts: list[GroupCounts]) -> list[Array]:
-    """Return, for each partition, the rank of its first row with each pattern of groups.
+    """Find where each partition's rows begin when the whole table is sorted by pattern.
 
-    Rows are ranked by their pattern, and within it by their place in the table.
+    A pattern is a combination of groups, such as the treated rows with an observed outcome. Rows
+    with the same pattern keep their order in the table. For each partition, the result gives the
+    rank of its first row with each pattern. A partition can then rank its own rows without seeing
+    the others.
     """
     sizes = np.concatenate([partition.pattern_sizes for partition in counts])
     patterns = np.vstack([partition.patterns for partition in counts])
@@ -167,9 +173,11 @@ def _rank_rows(rows: Rows, request: Request, offsets: Array) -> Array:
 
 
 def _folds_of_ranks(rank: Array, fold_count: int, seed: int) -> Array:
-    """Assign a fold to each rank, so that each run of `fold_count` ranks has every fold once.
+    """Assign rows to folds by their rank, in the manner of permuted-block randomisation.
 
-    The order of the folds within a run is random.
+    With 5 folds, ranks 0 to 4 get the five folds in a random order, ranks 5 to 9 get them in
+    another random order, and so on. Rows of one arm have adjacent ranks, so each arm is spread
+    evenly over the folds.
     """
     runs, run_index = np.unique(rank // fold_count, return_inverse=True)
     draws = uniform_hash(runs[:, None] * fold_count + np.arange(fold_count), seed)
@@ -180,6 +188,7 @@ def _folds_of_ranks(rank: Array, fold_count: int, seed: int) -> Array:
 def _folds_of_clusters(cluster_groups: Array, fold_count: int, seed: int) -> Array:
     """Assign each cluster to a random fold, stratifying by the groups in which it has rows."""
     draws = uniform_hash(np.arange(len(cluster_groups)), seed)
+    # Sort the clusters by their groups, with ties in random order, and deal the folds in turn.
     order = np.lexsort((draws, *cluster_groups.T))
     rank = np.argsort(order)
     return (rank % fold_count).astype(np.int16)

@@ -20,7 +20,8 @@ class Grouping:
 
     labels: the groups' names, in the order in which they are shown.
     cuts: the greatest value in each group but the last, in increasing order.
-    display_positions: where each group is shown, with the groups in the order of the cuts.
+    display_positions: for each interval between the cuts, from lowest to highest, the position of
+        its name in `labels`.
     """
 
     labels: list[str]
@@ -32,8 +33,9 @@ class Grouping:
         """Choose the groups for one column.
 
         order: the position at which each level is shown, if the column has levels.
-        sample: its values in a sample of the rows, from which any thirds are found.
-        distinct: all its distinct values in order, or at least more than `TUNING.few_values`.
+        sample: the column's values in a sample of the rows, used to find the tertiles.
+        distinct: the column's distinct values, sorted. The list may be incomplete, provided that it
+            has more than `TUNING.few_values` entries.
         """
         if axis.levels:
             labels = [axis.levels[level] for level in np.argsort(order)]

@@ -1,8 +1,9 @@
 """Compute the means within each site, firm or person, which replace its label as covariates.
 
-`levels.py` says why they can. A factor is a column of such labels, and a level is one site, firm or
-person. The assignment is the arm or the dose. An amount is a numeric column whose mean is taken in
-each level: a dose, a proxy, a covariate, or the dummy of a category.
+`levels.py` explains why these means are enough to adjust for the label. A factor is a column of
+such labels, and a level is one site, firm or person. The assignment is the arm or the dose. An
+amount is a numeric column whose mean is taken in each level: a dose, a proxy, a covariate, or the
+dummy of a category.
 """
 
 from collections.abc import Iterator
@@ -93,10 +94,11 @@ def _sums_by_level(
 
 
 def _assignment_indicators(rows: Rows, request: Request) -> dict[str, Array]:
-    """Return indicators of the arms or, if there is no treatment, of an observed outcome.
+    """Return the 0/1 indicators whose log odds within each site will become covariates.
 
-    Each is under the name of the covariate that its log odds in each level will become. Nothing
-    that the treatment causes is among them, and a dose has none.
+    They indicate the arms or, if there is no treatment, an observed outcome. The keys are the names
+    of the new covariates. Nothing that the treatment causes is included. For a dose, the result is
+    empty.
     """
     key = request.assignment
     indicators = {}
@@ -117,9 +119,10 @@ def _assignment_indicators(rows: Rows, request: Request) -> dict[str, Array]:
 def _amounts(
     rows: Rows, request: Request, site_columns: frozenset[str]
 ) -> Iterator[tuple[str, Array]]:
-    """Yield the name and values of each amount: any dose, then any proxies, then the covariates.
+    """Yield the name and values of each variable whose mean within each site may be a covariate.
 
-    A categorical column gives a dummy for each level but its first.
+    Any dose comes first, then any proxies, and then the covariates. A categorical column gives a
+    dummy for each level but its first. The columns that name the sites are skipped.
     """
     if request.assignment and request.dose:
         yield request.dose, rows[request.assignment]
@@ -142,9 +145,10 @@ def _amounts(
 def _worth_averaging(
     rows: Parts[Rows], request: Request, site_columns: frozenset[str]
 ) -> set[str] | None:
-    """Name the amounts to average in each level, or return None if there are few enough for all.
+    """Choose which variables to average within each site, when there are too many to average all.
 
-    They are any proxies, and the amounts that are most correlated with the assignment.
+    The chosen ones are any proxies, and the variables most correlated with the arm or dose. Return
+    their names, or None if there are so few that all can be averaged.
     """
     if len(request.inputs) <= TUNING.max_averaged_covariates:
         return None
@@ -194,9 +198,12 @@ def log_odds_by_arm(
 ) -> dict[str, list[Array]]:
     """Return the log odds of an event in each arm of each level, for the nuisances that model one.
 
-    Under a nuisance's name there is an (arms, levels) array for each factor. The last arm is for
-    rows in none of those compared. Only that nuisance may read them, since the arm causes the
-    event.
+    An example of an event is that the outcome is observed. The result maps each nuisance's name to
+    a list with an (arms, levels) array for each factor. An array's last row is for the arms that
+    are not compared.
+
+    The treatment can affect the event, so these log odds are not safe as general covariates. Only
+    the nuisance that models the event may use them.
     """
     arm_count = max(len(role.levels) for role in request.roles.values()) + 1
 
@@ -205,6 +212,7 @@ def log_odds_by_arm(
 
         The three totals are stacked in the shape (3, arms, levels).
         """
+        # The modulus sends the code -1, of the arms that are not compared, to the last position.
         cell = arm % arm_count * factor.code_count + factor.codes(part)
         cell_count = arm_count * factor.code_count
         event_weight = np.bincount(cell, part.weight * event, cell_count)

@@ -1,10 +1,10 @@
 """Adjust for sites, firms or people without a dummy for each (Arkhangelsky and Imbens 2024).
 
-A small level's coefficient never settles, and shrinking it leaves confounding behind. But given
-the level's share treated and its means of the covariates, which level a row is in says nothing more
-about its treatment. Those few columns stand in for the label, which is then said to be absorbed. A
-level with one arm has nobody to compare with, so its rows are left out. Time and memory grow with
-the rows alone.
+The coefficient of a small site's dummy cannot be estimated well, and shrinking it leaves some
+confounding. But given a site's share treated and its means of the covariates, the site's identity
+says nothing more about a row's treatment. Those few columns therefore replace the site's label,
+which is then said to be absorbed. A site with only one arm allows no comparison, so its rows are
+left out. Time and memory grow with the number of rows, and not with the number of sites.
 
 Here "site" means any of these. A factor is a column of sites or blocks, and a level is one of its
 values. A comparison is of one treated arm with control.
@@ -81,10 +81,11 @@ def absorb_levels(
 
 
 def _blocks_that_need_both_arms(schema: Schema) -> list[SiteFactor]:
-    """List the trial's blocks as a factor, if each block's propensity is its own share treated.
+    """Return the trial's column of blocks, in a list, if blocks that lack an arm must be left out.
 
-    Such a block is unusable without both arms. The list is empty if there are no blocks, or if the
-    user gave the propensity.
+    That is so when the propensity is taken to be each block's share treated, which is 0 or 1 in a
+    block with one arm. The list is empty if there are no blocks, or if the user gave the
+    propensity.
     """
     if not schema.blocks or not schema.request.propensity:
         return []
@@ -97,9 +98,9 @@ def _blocks_that_need_both_arms(schema: Schema) -> list[SiteFactor]:
 def _droppable(factors: list[SiteFactor], request: Request) -> list[SiteFactor]:
     """Return the factors whose levels may be left out for lacking an arm.
 
-    A factor in `by` keeps its rows, and such levels are shown as having no information. So that no
-    row is left out on a guess, a numeric column that was only guessed to be a label keeps its rows
-    too.
+    Two kinds of factor are excluded. The first is a `by` column, whose levels with one arm are kept
+    and reported as having no information. The second is a numeric column that was only guessed to
+    hold labels, because no row should be dropped on a guess.
     """
     if Safeguard.ONE_ARMED_LEVELS not in request.safeguards:
         return []
@@ -154,7 +155,8 @@ def _with_stand_ins(
 ) -> Parts[Rows]:
     """Add each site's means and code as columns that replace its label, and report doing so."""
     request = schema.request
-    # A known probability already holds within each level, and would not once its share is given.
+    # A known probability of treatment is correct within each site. It would no longer be correct
+    # conditional on the site's observed share treated, so no means are added.
     means = [] if chances_known else level_means(rows, factors, request)
     effect = f"The levels of {_quoted_names(factors)} entered each fitted mean as random effects"
     if whole_clusters and request.cluster:
@@ -183,7 +185,7 @@ def _absorbed_columns(factors: list[SiteFactor], schema: Schema) -> frozenset[st
     for factor in factors:
         if factor.code_count <= most_dummies or factor.name in request.by:
             continue
-        # A number that is taken as a label stays a number too.
+        # A numeric column that is also treated as categorical is kept as a numeric covariate.
         is_number = len(factor.columns) == 1 and not schema.inputs[factor.name].levels
         if not is_number:
             absorbed.update(request.inputs[column] for column in factor.columns)

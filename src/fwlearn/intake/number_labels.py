@@ -1,8 +1,8 @@
 """Find columns of whole numbers that work as labels, such as site codes.
 
-With an amount, neighbouring values behave alike. With a label they do not: the share treated, or
-the mean outcome, jumps from each value to the next by more than chance allows. Such a column is
-called rough.
+If a column measures a quantity, such as age, rows with neighbouring values behave alike. If it
+holds labels, such as hospital numbers, they do not: the share treated, or the mean outcome, jumps
+from each value to the next by more than chance allows. Such a column is called rough.
 
 The assignment is the arm or the dose or, without either, whether the outcome is missing. A tally
 holds sums of the assignment and the outcome, with an entry for each pair of a value of the column
@@ -28,9 +28,11 @@ JUMP_VARIANCE_RATIO = 1.5
 
 
 class _ValueSums(NamedTuple):
-    """These sums describe one variable's non-missing values, in each entry of a tally.
+    """This record holds the count, sum and sum of squares of one variable, in each group of rows.
 
-    count_known: how many there are.
+    A group is one entry of a `_ValueTally`. Missing values are left out.
+
+    count_known: the number of values that are not missing.
     total: their sum.
     squares: the sum of their squares.
     """
@@ -42,7 +44,9 @@ class _ValueSums(NamedTuple):
 
 @dataclass(frozen=True)
 class _ValueTally:
-    """A tally has an entry for each pair of a value of the column and a cluster.
+    """A tally holds the sums needed to test whether a column's numbers are really labels.
+
+    It has an entry for each combination of a value of that column and a cluster.
 
     value: each entry's value of the column.
     cluster: each entry's cluster, or 0 throughout if there are no clusters.
@@ -100,9 +104,11 @@ def numbers_that_label(
 
 
 def _candidates(request: Request, census: Census) -> dict[str, float]:
-    """Return the covariates that may be labels, each with the share of its values to examine.
+    """Find the numeric covariates that are worth testing for being labels, such as site codes.
 
-    A share of 1 or more means all of them.
+    Their least and greatest values are whole numbers, and are far enough apart. The result maps
+    each name to the share of its distinct values to sample for the test. A share of 1 or more means
+    all of them.
     """
     sampling_rates = {}
     for name in request.inputs:
@@ -139,7 +145,10 @@ def _tally_values(
 
 
 def _sums_of_each_row(variable: Array) -> _ValueSums:
-    """Put a variable in the form of a tally's sums, with each row as an entry of its own."""
+    """Return each row's own count, value and square, ready to be added up by `_merge_entries`.
+
+    A missing value contributes 0 to all three.
+    """
     known = ~np.isnan(variable)
     filled = np.where(known, variable, 0)
     return _ValueSums(count_known=known, total=filled, squares=filled**2)
@@ -166,10 +175,14 @@ def _merge_entries(tallies: list[_ValueTally]) -> _ValueTally:
 
 
 def _share_in_common_if_rough(tallies: list[_ValueTally | None], clustered: bool) -> float:
-    """Return the share of units that tie with another on a column, or 0 if it is not rough.
+    """Test whether a column behaves like labels and, if so, measure how often its values recur.
 
-    A unit is a row, or a cluster if clusters are counted once. `tallies` has a tally for each
-    partition. Any None means that the column holds a fraction.
+    Return the share of units that have the same value as some other unit. A unit is a row, or a
+    cluster if the test counts each cluster once. Return 0 if the column does not behave like
+    labels.
+
+    `tallies` has a tally for each partition, or None for a partition in which the column has a
+    value that is not a whole number.
     """
     of_integers = [tally for tally in tallies if tally is not None]
     if len(of_integers) < len(tallies):
@@ -183,7 +196,8 @@ def _share_in_common_if_rough(tallies: list[_ValueTally | None], clustered: bool
         )
     by_value = _merge_entries([replace(tally, cluster=np.zeros_like(tally.cluster))])
     if not _varies_within_values(by_value.assignment):
-        # The column is a trait of units that were assigned whole.
+        # Rows with the same value have nearly the same assignment, so adjusting for the column as a
+        # label would leave nothing to compare.
         return 0.0
     if not _is_rough(by_value):
         return 0.0
@@ -198,6 +212,7 @@ def _counts_by_cluster(tally: _ValueTally) -> bool:
     within every entry of the tally.
     """
     count, total, squares = tally.assignment
+    # The count times the sum of squares equals the squared sum only if all values are equal.
     assigned_by_cluster = np.allclose(squares * count, total**2)
     value_count = len(np.unique(tally.value))
     return assigned_by_cluster or len(tally.value) > TUNING.label_clusters_per_value * value_count
@@ -218,7 +233,10 @@ def _varies_within_values(sums: _ValueSums) -> bool:
 
 
 def _is_rough(by_value: _ValueTally) -> bool:
-    """Say whether the assignment and the outcome jump between values too much for an amount."""
+    """Say whether the mean assignment or outcome jumps too much between a column's adjacent values.
+
+    Each of the two gets a z-score. One very large score is enough, and so are two moderate ones.
+    """
     assignment_z = _roughness_z(by_value.value, by_value.assignment)
     outcome_z = _roughness_z(by_value.value, by_value.outcome)
     smaller_z, larger_z = sorted([assignment_z, outcome_z])
@@ -249,6 +267,7 @@ def _roughness_z(values: Array, sums: _ValueSums) -> float:
         return 0.0
     mean_variance = _local_variance(squares_within, counts, pooled_variance) / counts
 
+    # These weights interpolate linearly between the means of each value's two neighbours.
     left_weight = (values[2:] - values[1:-1]) / (values[2:] - values[:-2])
     right_weight = 1 - left_weight
     squared_jumps = (means[1:-1] - left_weight * means[:-2] - right_weight * means[2:]) ** 2
@@ -263,6 +282,7 @@ def _roughness_z(values: Array, sums: _ValueSums) -> float:
     excess_of_jumps = np.average(squared_jumps - jump_variance, weights=counts[1:-1])
     if excess_of_jumps / JUMP_VARIANCE_RATIO < TUNING.least_rough_share * variance_between:
         return 0.0
+    # The cap stops a few real steps in a smooth relation from passing for labels.
     capped_jumps = np.minimum(squared_jumps / jump_variance, TUNING.jump_cap)
     excess = capped_jumps.mean() - TUNING.capped_jump_mean
     return float(excess / np.sqrt(TUNING.capped_jump_variance / len(capped_jumps)))

@@ -54,4 +54,5 @@ def display_order(axis: Axis, summary: ColumnSummary) -> list[int]:
     else:
         codes = summary.values or {}
         sort_keys = [codes.get(level, np.nan) for level in axis.levels]
+    # Sorting twice turns the keys into ranks.
     return np.argsort(np.argsort(sort_keys, kind="stable")).tolist()

@@ -82,23 +82,23 @@ class CurvePlan:
 class Prepared:
     """This is a table that is ready to be fitted: it is checked, encoded and in folds.
 
-    request: the request, with whatever the data settled.
+    request: the request, updated with what was learned from the data, such as guessed blocks.
     census: the counts of the table's rows, and the summaries of its columns.
     lengths: how many units each partition had, before any was left out.
     schema: how each column was encoded.
     rows: the units to score, with their folds.
     folding: how the folds were assigned.
     splits: every pair of a repeat and a held-out fold.
-    sample: the rows that nuisances may learn from, in one piece.
-    train_rows: the bound on the sample's rows in a training fold, or 0 if it has all the rows.
+    sample: the rows that nuisances may learn from, gathered in memory.
+    train_rows: the limit on the rows used to train in each fold, or 0 if `sample` has every row.
     display_orders: for each column with levels, the position at which each level is shown.
-    index: the pandas index of the answers for each unit, if there is one.
+    index: the pandas index with which to label results that have a value for each unit, or None.
     strata: the sizes of the survey's or the blocks' strata, if there are any.
     used: the number of units that are used.
-    one_armed: how many rows were left out for being in a level with one arm.
+    one_armed: how many rows were left out because their site or block has only one arm.
     arm_values: for each of the treatment's labels, its value as the data have it.
-    comparisons: the levels that each treated arm leaves out. After `for_member` it holds only that
-        member's.
+    comparisons: for each treated arm, the sites or blocks left out of its comparison with control.
+        After `for_member`, only the entry for the chosen arm remains.
     blocking: how the blocks of a randomisation are used, if there are any.
     narrowed: whether this member's comparison uses fewer rows than the shared models learn from.
     nuisances: the nuisances by name, once `with_nuisances` has prepared them.
@@ -256,6 +256,8 @@ def _training_sample(
     """
     default_bound = used if rows.local else TUNING.dask_train_rows
     bound = request.train_rows or default_bound
+    # The bound applies to the training folds alone, so the sample may be larger by the held-out
+    # fold.
     training_share = 1 - 1 / fold_count if fold_count > 1 else 1
     draw = Draw.of(bound / training_share, used, in_target, request.seed + 1)
     if draw.takes_all:
@@ -282,10 +284,11 @@ def _display_orders(schema: Schema, census: Census) -> dict[Axis, list[int]]:
 
 
 def for_member(prepared: Prepared, estimand: Estimand, position: int) -> Prepared:
-    """Adapt the prepared rows and folds to one member of a call that lists several.
+    """Adapt the prepared table to one of the several fits that a single call asks for.
 
-    The members are the treated arms, or the quantiles for example. `estimand` is the member's, and
-    `position` is its place in the list.
+    A call may list several treated arms or quantiles, for example, and each is called a member.
+    `estimand` is this member's estimand, and `position` is its place in the list. For a treated
+    arm, the rows are recoded so that only that arm is compared with control.
     """
     key = prepared.request.assignment
     if key is not None and isinstance(prepared.request.roles[key].treated, tuple):
@@ -327,7 +330,8 @@ def _as_two_arms(key: str, position: int, rows: Rows) -> Rows:
 def with_nuisances(prepared: Prepared) -> Prepared:
     """Prepare each nuisance on the training sample, and attach its results to the rows.
 
-    Each checks the design, and fixes any choices that must be the same in every fold.
+    This comes before cross-fitting. Each nuisance checks that the data suit it, and makes any
+    choices that must be the same in every fold.
     """
     request = prepared.request
     declared = dict(request.nuisances)

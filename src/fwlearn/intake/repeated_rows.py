@@ -2,8 +2,8 @@
 
 That happens when a small arm is oversampled, or when each person has a row for each visit.
 
-Like rows agree in every column but the outcome, and unlike rows do not. The finest covariate is the
-numeric one with the most distinct values.
+Two rows are called "like" if they agree in every column other than the outcome, and "unlike"
+otherwise. The finest covariate is the numeric one with the most distinct values.
 """
 
 import numpy as np
@@ -63,7 +63,9 @@ def _warn_of_copies(rows: Rows, findings: Findings) -> None:
 
 
 def _ties_exceed_chance(table: pd.DataFrame, repeats: int) -> bool:
-    """Say whether like rows share their outcome far more often than unlike rows do.
+    """Say whether rows that agree in all other columns have equal outcomes too often for chance.
+
+    The rate expected by chance is estimated from the pairs of rows that differ in those columns.
 
     table: each row's outcome "y", and a hash of its other columns as "pattern".
     repeats: how many rows equal an earlier one in both.
@@ -79,6 +81,7 @@ def _ties_exceed_chance(table: pd.DataFrame, repeats: int) -> bool:
     if distinct_repeats < TUNING.fewest_repeats:
         return False
 
+    # This is the chance that two unlike rows have equal outcomes. Adding 1 keeps it above 0.
     tie_probability = (tied_pairs - like_tied_pairs + 1) / (unlike_pairs + 1)
     is_continuous = tie_probability < TUNING.rare_tie_probability
     if is_continuous and like_tied_pairs > TUNING.ties_over_chance * tie_probability * like_pairs:
@@ -92,8 +95,9 @@ def _ties_exceed_chance(table: pd.DataFrame, repeats: int) -> bool:
 def _warn_of_visits(rows: Rows, assignment: str, findings: Findings) -> None:
     """Warn if rows with the very same covariates seem to be visits of one person.
 
-    Such rows may well share an arm because the covariates confound it. But then so do rows whose
-    covariates are nearly the same. One person's visits agree far more.
+    The sign of this is that such rows tend to be in the same arm. Confounding could cause that too,
+    but it would affect rows with nearly equal covariates just as much. So the warning is given only
+    if the arms are much more correlated for equal covariates than for nearly equal ones.
     """
     arm = rows[assignment]
     finest_column = _finest_measurement(rows)
@@ -108,6 +112,7 @@ def _warn_of_visits(rows: Rows, assignment: str, findings: Findings) -> None:
 
     # The arm is standardised, so the mean product of two rows' arms is their correlation.
     pair_count = repeated["count"] * (repeated["count"] - 1)
+    # The square of a sum, less the sum of squares, is the sum of products over pairs of rows.
     within = ((repeated["arm"] ** 2 - repeated["square"]) / pair_count).to_numpy()
     between = _products_of_neighbours(patterns)
     excess = within.mean() - between.mean()
@@ -163,9 +168,12 @@ def _sum_by_covariates(rows: Rows, arm: Array, finest_column: int) -> pd.DataFra
 def _products_of_neighbours(patterns: pd.DataFrame) -> Array:
     """Estimate the correlation of the arms of rows whose covariates are close, but not equal.
 
-    `patterns` has a row for each distinct set of covariate values. The result has a product of mean
-    standardised arms for each two sets that are adjacent in the finest covariate. They must match
-    in the other covariates too, provided that enough pairs do.
+    `patterns` has a row for each distinct set of covariate values. Two sets are neighbours if they
+    are adjacent in the covariate with the most distinct values, and equal in the other covariates.
+    If too few pairs are equal in the others, that condition is dropped.
+
+    For each pair of neighbours, the result has the product of their mean standardised arms. The
+    mean of these products estimates the correlation.
     """
     others, _ = pd.factorize(patterns["others"])
     matches_next = np.diff(others) == 0

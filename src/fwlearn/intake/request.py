@@ -45,11 +45,12 @@ class Request:
     cluster: the column that names groups of dependent rows, if any.
     strata: the column of survey strata, if any.
     blocks: the column of blocks within which treatment was randomised, if any.
-    drop_incomplete: whether to leave out a row that lacks a required value, and not refuse it.
+    drop_incomplete: whether to drop rows that lack a required value, instead of raising an error.
     seed: the seed of every random draw.
     train_rows: the most rows that a nuisance may learn from, or None for the default.
     titles: for each column that has one, the title to show in place of its name.
-    amounts: the keys of the roles that could have been binary, and turned out to hold numbers.
+    amounts: the keys of the roles that may be either binary or numeric, such as some treatments,
+        and that the data showed to be numeric.
     fits_blocks: whether the nuisances are given the block. With None, they are given it only if it
         is listed among the covariates.
     matched: whether the clusters are matched sets, which no fold may split.
@@ -164,7 +165,11 @@ class Request:
 
     @property
     def exclusive_uses(self) -> list[tuple[str, str]]:
-        """Return each column that may have only one role, paired with the name of that role."""
+        """List the columns that must not be used in two ways, as pairs of a column and its use.
+
+        An example is ("income", "outcome"). The list is used to refuse a column that appears with
+        two different uses, such as an outcome that is also a covariate.
+        """
         uses = [(name, "a covariate or `by`") for name in self.inputs]
         for key, role in self.roles.items():
             if not role.shared:

@@ -1,9 +1,9 @@
-"""Tell when the nuisances are only the means of a few cells, as in a trial without covariates.
+"""Detect when the nuisances are just means in a few groups, as in a trial without covariates.
 
-Such means cannot overfit, so they are taken from all rows. The answer is then the textbook's
-comparison of the arms' means, with no noise from the folds.
+Such means cannot overfit, so they are computed from all the rows, without cross-fitting. The answer
+is then the textbook comparison of the arms' means, with no noise from random folds.
 
-A cell is one combination of the `by` columns' levels.
+Here a cell is one combination of the levels of the `by` columns.
 """
 
 from math import prod
@@ -42,7 +42,8 @@ def is_saturated(schema: Schema, census: Census, sample: Rows) -> bool:
 def _fills_every_cell(sample: Rows, link: str) -> bool:
     """Say whether each arm of each cell has enough data for a mean and its standard error.
 
-    It needs enough rows, two independent units, and any events and non-events that `link` requires.
+    Each arm of each cell needs enough rows, and at least two independent units. Under the log link
+    it also needs a positive outcome, and under the logit link both an event and a non-event.
     """
     arm = sample.values.get(EVERY_ARM, sample["a"]).astype(int)
     _, cell = np.unique(sample.x, axis=0, return_inverse=True)

@@ -81,7 +81,8 @@ class Schema:
     units: the units' labels, if the table has several rows for each.
     fold: the folds' labels, if the user gave a column of them.
     mean_weights: the mean sampling weight in the study, and in any target table.
-    learns_basis: whether the curve's basis is learned from the data, because `by` is too large.
+    learns_basis: whether the curve's basis is learned from the data, because `by` has too many
+        columns or makes too many groups.
     titles: for each column that has one, the title to show in place of its name.
     fits_all_rows: whether the layout chose models so simple that they need no folds.
     """
@@ -293,7 +294,8 @@ def _by_axes(
 ) -> tuple[tuple[Axis, ...], bool]:
     """Return the encodings of the `by` columns, and whether the curve's basis must be learned.
 
-    A learned basis takes the columns as any learner does.
+    The basis is learned if `by` has too many columns, or makes too many groups. The columns then
+    keep the encoding that they have as covariates.
     """
     learner_axes = []
     for name in request.by:

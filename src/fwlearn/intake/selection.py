@@ -34,9 +34,10 @@ def warn_of_selection(schema: Schema, census: Census, findings: Findings) -> Non
 
 
 def _describe_uneven_dropping(name: str, counts: dict[tuple[str, bool], int]) -> str:
-    """Return a clause on how the share dropped differs by label, or "" if chance explains it.
+    """Test whether incomplete rows were dropped more often at some values of the column `name`.
 
-    `counts` gives the number of rows under each pair of a label and whether the row was kept.
+    If they were, return a clause for the warning that gives the highest and the lowest share
+    dropped. Otherwise return "". `counts` gives the number of rows for each pair (label, is_kept).
     """
     labels = sorted({label for label, _ in counts})
     if not 1 < len(labels) <= TUNING.few_values:
@@ -47,6 +48,7 @@ def _describe_uneven_dropping(name: str, counts: dict[tuple[str, bool], int]) ->
         return ""
     # Each label is tested against the others by Fisher's test, since few rows may be dropped.
     p_value = min(stats.fisher_exact([row, totals - row]).pvalue for row in table)
+    # This is a Bonferroni correction. With two labels, the two tests are the same test.
     if p_value * (len(labels) - 1) >= TUNING.selective_dropping_p_value:
         return ""
     share_dropped = table[:, 0] / table.sum(axis=1)

@@ -30,7 +30,7 @@ class SiteFactor:
     columns: its columns' positions in x.
     values: the numbers that stand for the levels that occur, in order.
     nested: whether most rows are in levels that lie within one cluster.
-    guessed: whether it holds numbers that only behave as labels do.
+    guessed: whether it is a numeric column that was guessed, from the data, to hold labels.
     """
 
     name: str
@@ -74,8 +74,9 @@ def find_site_factors(
 ) -> list[SiteFactor]:
     """Return the covariates that are to be adjusted for as sites.
 
-    Those are the ones that have many levels, or numbers that are labels, or levels that lie in too
-    few clusters to be in every fold.
+    A covariate qualifies in any of three ways. It may have many levels. It may hold numbers that
+    are really labels, such as hospital codes. Or its levels may each lie in so few clusters that a
+    level could be missing from the training folds.
     """
     request = schema.request
     if not request.nuisances:

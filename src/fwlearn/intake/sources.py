@@ -85,7 +85,10 @@ def _split_into_partitions(
 def _read_partition(
     request: Request, columns: Sequence[str], data: Any, name: str
 ) -> UntypedPartition:
-    """Read one partition's named columns. It may have no rows, unless it is the whole table."""
+    """Read the named columns of one partition, without yet converting their text.
+
+    An empty partition is allowed, unless it is the whole table.
+    """
     amounts = request.columns_of_kind("number", "dose")
     if request.weights:
         amounts.append(request.weights)
@@ -98,7 +101,11 @@ def _read_partition(
 
 
 def _survey_text(names: list[str], partition: UntypedPartition) -> dict[str, Survey]:
-    """Gather one partition's evidence on how the named columns write their numbers and dates."""
+    """Record how one partition writes the numbers and dates in the named columns.
+
+    Text such as 01/02/2020 can be read in two ways. The records of all the partitions are compared,
+    so that every partition reads it in the same way.
+    """
     with _explaining_errors(partition.name, list(partition.notices)):
         return partition.raw.survey(names, partition.name)
 

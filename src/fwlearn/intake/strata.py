@@ -23,8 +23,9 @@ def stratify(
 ) -> tuple[Parts[Rows], Strata]:
     """Nest the rows' clusters within the survey strata, and find the size of each stratum.
 
-    A size counts the sampled clusters, or the rows if there are no clusters. It is taken from
-    `tables`, so it includes the rows that are not used.
+    A stratum's size is its number of sampled clusters, or of rows if there are no clusters. The
+    sizes describe the survey's design, so they are counted in `tables`, which still includes the
+    rows that the fit leaves out.
     """
     strata = schema.strata
     cluster = schema.cluster
@@ -55,7 +56,10 @@ def _count_combinations(table: Table, names: list[str]) -> pd.Series:
 
 
 def _nest_clusters(rows: Parts[Rows], label_count: int) -> Parts[Rows]:
-    """Renumber the clusters so that a label in two strata means two clusters, as surveys intend."""
+    """Renumber the clusters so that each combination of a stratum and a label is its own cluster.
+
+    Surveys often reuse labels, so cluster 1 of one stratum is not cluster 1 of another.
+    """
 
     def stratum_and_cluster(part: Rows) -> Array:
         return part[STRATUM].astype(np.int64) * label_count + part.unit

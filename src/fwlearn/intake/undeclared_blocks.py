@@ -67,17 +67,20 @@ class Selection:
 def _residual_sums(
     rows: Parts[Rows], selection: Selection, level_of: Callable[[Rows], Array], by_cluster: bool
 ) -> pd.DataFrame:
-    """Add up the residuals of being picked in each level, and in each cluster if `by_cluster`.
+    """Sum, within each level, the residuals of the indicator that a row was treated or measured.
 
-    A row's residual is 1 if it was picked and otherwise 0, less its chance. That is the known
-    chance, or else the overall share. The table is indexed by "level" and "unit", and has these
-    columns:
+    `_dispersion_z` uses these sums to test for blocks. A row's residual is its 0/1 indicator of
+    being picked, minus its probability of being picked. That probability is the one that the user
+    gave, or else the overall share picked.
+
+    The result is indexed by "level" and "unit". The unit is the cluster if `by_cluster` is true,
+    and otherwise 0. The columns are:
 
     rows: the number of rows.
     picked: how many of them were picked.
     residual: the sum of the residuals.
-    squared: the sum of their squares, or the square of their sum for a cluster.
-    fourth_power: the same, of fourth powers.
+    squared: the sum of the squared residuals or, for a cluster, the square of their sum.
+    fourth_power: the same as `squared`, with fourth powers in place of squares.
     """
     picked_count, row_count = rows.total(lambda part: (np.sum(selection.picked(part)), len(part)))
     overall_share = np.divide(picked_count, row_count)
@@ -112,6 +115,7 @@ def _dispersion_z(residual_sums: pd.DataFrame) -> float:
     differ by more than chance, and below 0 if each level has a fixed number picked.
     """
     sums = residual_sums.groupby("level").sum()
+    # The square of a sum, less the sum of squares, is the sum of products over pairs of units.
     products = (sums["residual"] ** 2 - sums["squared"]).sum()
     variance = 2 * (sums["squared"] ** 2 - sums["fourth_power"]).sum()
     return float(products / np.sqrt(max(variance, LEAST_VARIANCE)))
@@ -155,13 +159,16 @@ def with_guessed_blocks(
     census: Census,
     findings: Findings,
 ) -> Request:
-    """Declare a factor as blocks or matched sets, if each of its levels has a fixed number picked.
+    """Detect a covariate whose levels are blocks or matched sets, and record that in the request.
 
-    In such a level, the other rows reveal a row's arm, so nothing that is learned from them may
-    predict it. With a known propensity, such levels are blocks. With a fitted one, which may vary
-    within them, small levels are matched sets. So are small levels in which a fixed number had
-    their outcome measured. The result is a revised request, or the very same object if no factor
-    qualifies.
+    The sign is that each level has a fixed number of treated rows, such as one in every pair. The
+    other rows of a level then reveal a held-out row's arm, so they must not be used to predict it.
+
+    If the propensity is known, the levels are taken as blocks of randomisation. If it is fitted,
+    and so may vary within a level, small levels are taken as matched sets and become the clusters.
+    The same is done for small levels in which a fixed number of rows had their outcome measured.
+
+    The result is a revised request, or the very same object if no covariate qualifies.
     """
     design_is_fixed = (
         request.blocks or request.strata or request.splitting in ("single", "averaged")

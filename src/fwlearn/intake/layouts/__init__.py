@@ -1,1 +1,4 @@
-"""Each way in which a table becomes units has a file or a folder here."""
+"""This package holds the layouts, which are the shapes that a table can have, such as a panel.
+
+Each layout turns the table's rows into the units that are scored, and has its own file or folder.
+"""

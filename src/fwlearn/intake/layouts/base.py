@@ -1,7 +1,7 @@
 """A layout says how a table becomes the units that are scored.
 
-General code asks the layout, and never which layout it has. A new one subclasses `PlainLayout`, and
-is listed in `choice.py`.
+Other code calls the layout's methods, and never tests which kind of layout it has. A new layout
+subclasses `PlainLayout`, and is listed in `choice.py`.
 
 A unit is what gets one pseudo-outcome: usually a row, but in a panel all the rows of one person or
 place. The baseline table describes the covariates of the treated and of the controls.
@@ -29,10 +29,11 @@ class Units:
     encoded: the table that they came from, which a layout may have encoded anew.
     adjusted: the units, with what was done about any sites among the covariates.
     used: how many units there are.
-    one_armed: how many rows were left out for being in a level with one arm.
-    size: how many ordinary rows they are worth, which sets the default number of splits.
+    one_armed: how many rows were left out because their site or block has only one arm.
+    size: the size of the sample, as an equivalent number of rows in a plain table. It sets how many
+        times the folds are drawn by default.
     lengths: how many units each partition had, before any was left out.
-    index: the pandas index of the answers for each unit, if there is one.
+    index: the pandas index with which to label results that have a value for each unit, or None.
     """
 
     encoded: "Encoded"
@@ -53,7 +54,8 @@ class Layout:
     absorbs_sites: whether a covariate with many levels can be adjusted for without dummies.
     checks_groups: whether every training fold needs some rows of each of its `fold_groups`.
     has_plain_means: whether, without covariates, its models are plain means that need no folds.
-    compares_groups: whether it says which rows the first table compares, in place of two arms.
+    compares_groups: whether `baseline_groups` chooses the treated and the controls for the table of
+        baseline covariates. Otherwise that table compares the two arms.
     """
 
     unit: str | None = None
@@ -92,10 +94,11 @@ class Layout:
         raise NotImplementedError
 
     def baseline_groups(self, rows: Rows) -> tuple[Array, Array]:
-        """Mark the controls and the treated for the baseline table, with their balancing weights.
+        """Say which units the table of baseline covariates counts as controls and as treated.
 
-        Both results have the shape (2, units), with the controls first. The rows hold the
-        nuisances' predictions. It is called only if `compares_groups` is true.
+        Return their masks, and the weights that should balance the two groups' covariates. Both
+        have the shape (2, units), with the controls first. `rows` includes the nuisances'
+        predictions. This method is called only if `compares_groups` is true.
         """
         raise NotImplementedError
 

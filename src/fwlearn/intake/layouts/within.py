@@ -1,7 +1,8 @@
-"""In this layout each row is a unit, and carries its level of every categorical covariate.
+"""This layout serves fixed-effects regression, which removes the effect of each level exactly.
 
-A factor is a categorical covariate whose levels get fixed effects. A site is a factor with many
-levels, such as hospitals, firms or people.
+Each row is a unit, and is given the code of its level of every categorical covariate. Such a
+covariate is called a factor. A site is a factor with many levels, such as hospitals, firms or
+people.
 """
 
 from dataclasses import replace
@@ -33,8 +34,9 @@ class WithinLayout(PlainLayout):
     def arrange(self, encoded: Encoded, findings: Findings) -> Units:
         """Code each row's levels, hide the sites from the learners, and choose the clusters.
 
-        If the user gave no clusters and the finest factor has many small levels, those levels
-        become the clusters.
+        The learners do not need the sites, because the fixed effects remove them. If the user gave
+        no clusters, and the factor with the most levels has many small ones, those levels become
+        the clusters.
         """
         schema = encoded.schema
         used = encoded.census.used
@@ -91,7 +93,7 @@ def _hidden_columns(sites: list[SiteFactor], schema: Schema) -> frozenset[str]:
     request = schema.request
     hidden: set[str] = set()
     for site in sites:
-        # A number that is taken as a label stays a number too.
+        # A numeric column that is also treated as categorical is kept as a numeric covariate.
         is_number = len(site.columns) == 1 and not schema.inputs[site.name].levels
         if _is_many(site) and not is_number and site.name not in request.by:
             hidden.update(request.inputs[column] for column in site.columns)
@@ -115,7 +117,8 @@ def _without_unknown_level(
 ) -> Parts[Rows]:
     """Drop the rows whose site is missing if the user allows that, and otherwise refuse them.
 
-    Taking them as one more site would leave the differences between their real sites in the slope.
+    Such rows really come from different sites. Treating "missing" as one more site would not remove
+    the differences between those sites, which could then confound the slope.
     """
 
     def is_known(part: Rows) -> Array:

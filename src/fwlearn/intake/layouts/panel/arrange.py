@@ -1,7 +1,8 @@
 """Run the steps that turn a panel's checked rows into the units that are scored.
 
-A cohort is the units that start treatment in the same period. A cell is one cohort in one period,
-and compares the cohort's change since its base period, before the start, with that of controls.
+A cohort is the units that start treatment in the same period. Its base period is the last one
+before the treatment can have an effect. A cell is the difference in differences for one cohort in
+one period: the cohort's change in outcome since the base period, less the controls' change.
 """
 
 from dataclasses import replace
@@ -112,10 +113,10 @@ def read_calendar(encoded: Encoded) -> Calendar:
 
 
 def _count_changing_weights(part: Rows) -> int:
-    """Count the pairs of a unit and a period in which the unit's sampling weight has changed.
+    """Count the unit-periods whose sampling weight differs from the unit's reference weight.
 
-    The change is from the one weight that stands for the unit, which is that of its base period or
-    else its first.
+    The reference weight is the unit's weight in its base period or, failing that, its first weight.
+    A count above zero shows that the weights change over time.
     """
     factors = part[WEIGHT_FACTORS]
     return np.sum((factors != 1) & ~np.isnan(factors))
@@ -124,7 +125,8 @@ def _count_changing_weights(part: Rows) -> int:
 def _is_small(unit_count: int, schema: Schema) -> bool:
     """Say whether a panel has so few units that it should get linear models and no folds.
 
-    It does not if the user chose the models or the splitting, or if there are no covariates.
+    The answer is always no if the user chose the models or the splitting, if there are no
+    covariates, or if the curve's basis must be learned.
     """
     request = schema.request
     has_user_models = any(nuisance.traits.models for nuisance in request.nuisances.values())
@@ -154,8 +156,9 @@ def _refuse_cross_sections(rows: Parts[Rows], unit_axis: Axis) -> None:
 def _check_changing_modifiers(
     rows: Parts[Rows], schema: Schema, changing: Array, findings: Findings
 ) -> None:
-    """Note each `by` column that changes over time, and refuse one on which all units start equal.
+    """Tell the user that a `by` column which changes over time is taken at each unit's first value.
 
+    If all units have the same first value, no curve can be drawn over it, and an error is raised.
     `changing` is a mask of the inputs that change within a unit.
     """
     request = schema.request
@@ -175,14 +178,18 @@ def _check_changing_modifiers(
 
 
 def _two_least_values(position: int, part: Rows) -> Array:
-    """Return up to two distinct values of the `by` column at `position`."""
+    """Return the two smallest distinct values of the `by` column at `position`, or the only one.
+
+    Two values are enough to show that the column is not constant.
+    """
     return np.unique(part[BY][:, position])[:2]
 
 
 def _units_to_score(panel: Panel, changing: Array, weights_change: bool, part: Rows) -> Rows:
-    """Keep one partition's units that are in some cell, and drop the arrays that scoring ignores.
+    """Keep one partition's units that some comparison uses, and drop the arrays no longer needed.
 
-    A changing covariate is set to missing for a unit in which it is first known after the start.
+    If a covariate changes over time, and a unit has no value of it until after its treatment
+    starts, the treatment may have affected that value. It is therefore set to missing.
     """
     values = {
         key: array

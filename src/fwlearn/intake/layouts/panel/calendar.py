@@ -1,9 +1,11 @@
 """A calendar holds a panel's periods, and finds the period in which each treatment starts.
 
 A start is the time at which a unit is first treated, and event time is the time since then. A step
-is the usual shortest interval between periods. Ticks are a scale on which differences are lengths
-of time: a time such as 20104 (a quarter) or 20200331 (a day) becomes a count of quarters or days,
-and other times stay as they are.
+is the basic interval between periods, such as a month in monthly data.
+
+Some times cannot be subtracted as they are written: 20104 and 20111 are consecutive quarters, but
+differ by 7. They are converted to ticks, which are a running count of quarters, or of days for
+dates such as 20200331. For other times, the ticks are the times themselves.
 """
 
 from dataclasses import dataclass
@@ -84,7 +86,11 @@ class Calendar:
 
     @cached_property
     def _steps(self) -> Array:
-        """Return the interval from each period to the next, as a multiple of a single step."""
+        """Return the interval from each period to the next, in units of the basic interval.
+
+        For monthly dates with one month missing, the result is about [1, 1, 2, 1]. The basic
+        interval is the mean of the intervals that are close to the shortest.
+        """
         intervals = self._intervals
         is_single_step = intervals < TUNING.single_step_ratio * intervals.min()
         return intervals / intervals[is_single_step].mean()
@@ -116,7 +122,10 @@ class Calendar:
 
     @cached_property
     def _working_days(self) -> Array | None:
-        """Number daily dates that skip weekends by working days. Other times give None."""
+        """Count the working days from the first period to each, for daily data without weekends.
+
+        Friday and the next Monday are then one day apart. The result is None for any other times.
+        """
         is_date = self.dated or isinstance(self._digits, YearMonthDay)
         if not is_date or self._intervals.min() != 1 or np.any(self._intervals % 1):
             return None
@@ -127,9 +136,11 @@ class Calendar:
 
     @cached_property
     def clock(self) -> Array:
-        """Return each period's place on the scale on which event times are measured.
+        """Return a number for each period, such that differences between them are event times.
 
-        Plain numbers keep their unit, and dates count steps. Nearly even steps are made even.
+        Plain numbers, such as years, keep their own unit. Dates become a count of steps, such as
+        months since the first period. Steps that are nearly equal, as months are, are made exactly
+        equal.
         """
         times = self.times
         if isinstance(self._digits, YearAndPart):
@@ -183,7 +194,11 @@ class Calendar:
         return np.isin(starts, NEGATIVE_CODES) & (-starts > np.ptp(self.times))
 
     def may_mean_never(self, starts: Array) -> Array:
-        """Mark the starts that are read as times before the panel, but may mean never treated."""
+        """Mark the suspiciously early starts, which the user may have meant as "never treated".
+
+        They are negative numbers when no time is negative, or dates many decades before the first
+        period. They are still read as real times, but the user is warned.
+        """
         if self.dated:
             return starts < self.times[0] - TUNING.most_days_before_panel
         return (starts < 0) & (self.times[0] >= 0) & ~self.is_code_for_never(starts)
@@ -191,8 +206,8 @@ class Calendar:
     def never_as_infinite(self, starts: Array) -> Array:
         """Replace by infinity each start that means never treated.
 
-        Those are missing values, codes such as -99, and 0 if the times are numbers that do not
-        include it.
+        A start means never treated if it is missing, or is a code such as -99. A start of 0 does
+        too, provided that the times are numbers and 0 is not one of them.
         """
         is_never = np.isnan(starts) | self.is_code_for_never(starts)
         if not self.dated and 0 not in self.times:

@@ -49,7 +49,7 @@ def build_panel(
     if not cells:
         raise _nothing_to_compare(starts, question, calendar)
     counts, spans = _count_members(rows, cells)
-    # These are the rows (cells, comparisons, 2) on each side of each cell's comparisons.
+    # This counts the rows in the two groups of each comparison, as (cells, comparisons, 2).
     side_counts = counts[:, None]
     if len(cells[0].comparisons) > 1:
         comparisons = [comparison for cell in cells for comparison in cell.comparisons]
@@ -113,7 +113,11 @@ def _choose_cohorts(starts: Array, question: PanelQuestion, calendar: Calendar) 
 
 
 def rows_held(rows: Parts[Rows]) -> int:
-    """Return the largest number of `rows` that one process will hold in memory at a time."""
+    """Return the largest number of `rows` that one process will hold in memory at a time.
+
+    Without Dask, that is all the rows. On Dask, it is the largest partition or the training sample,
+    whichever has more rows.
+    """
     lengths = rows.map(len).gather()
     if rows.local:
         return sum(lengths)
@@ -125,9 +129,11 @@ def _affordable_cells(
 ) -> Array:
     """Choose the cells to compute, and refuse more of them than time or memory allow.
 
-    The result is a mask with a row for each cohort and a column for each period. If there are too
-    many cells, and the user chose event times but no window, only the cells as near to the start as
-    the furthest of those times are kept.
+    The result is a mask with a row for each cohort and a column for each period.
+
+    If there are too many cells, and the user chose event times but no window, a symmetric window
+    around those times is tried first. For example, event times 0 and 3 give the window from -3 to
+    3.
     """
     clock = calendar.clock
     event_times = np.round(clock - clock[cohorts][:, None], CORE_TUNING.event_time_decimals)
@@ -169,6 +175,8 @@ def _list_cells(
     for cohort, of_cohort in zip(cohorts, chosen, strict=True):
         base = cohort - 1 - question.anticipation
         for period in np.flatnonzero(of_cohort).tolist():
+            # A control must be untreated in both of the periods compared, or throughout the panel
+            # if only the never treated may be controls.
             unaffected_until = last_period if question.never_treated else max(period, base)
             cells.append(cell_type(cohort, period, base, unaffected_until + question.anticipation))
     return cells
@@ -177,9 +185,11 @@ def _list_cells(
 def _count_members(rows: Parts[Rows], cells: list[Cell]) -> tuple[Array, Array]:
     """Count each cell's treated units and controls, and find the range of their cluster codes.
 
-    The counts have the shape (cells, 2), with the treated first. The least and greatest codes have
-    the shape (cells, 2, 2), and are equal if there is only one cluster. Without clusters, the units
-    take their place.
+    The range shows cheaply whether a group lies in a single cluster, since its least and greatest
+    codes are then equal. Without clusters, the codes are those of the units.
+
+    The counts have the shape (cells, 2), with the treated first. The ranges have the shape (cells,
+    2, 2), with the least and the greatest code in the last dimension.
     """
     tallies = np.array(rows.map(partial(_tally_members, cells)).gather())
     counts = tallies[..., 0].sum(axis=0)

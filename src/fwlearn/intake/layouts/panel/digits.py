@@ -1,7 +1,7 @@
-"""Read times whose digits spell a calendar, such as 20104 for a quarter or 20200331 for a day.
+"""Read times whose digits spell a date, such as 20104 for a quarter or 20200331 for a day.
 
-The last digits run through a cycle, and the year then steps by one. Subtracting two such numbers
-does not give the time between them, so they are first turned into a count of ticks.
+Subtracting two such numbers does not give the time between them. For example, 20104 (the fourth
+quarter of 2010) is followed by 20111. So they are first turned into a running count of ticks.
 
 A tick is a day, or one part of a year, such as a quarter, a month or a week.
 """
@@ -24,7 +24,7 @@ PART_TOLERANCE = 0.02
 class YearAndPart:
     """This format writes a time as a year and then a part of it, as in 20104, 201952 or 2019.10.
 
-    multiplier: what makes the time a whole number.
+    multiplier: the power of ten that makes the time a whole number, such as 100 for 2019.10.
     base: 10 if the part has one digit, or 100 if it has two.
     cycle: the number of parts in a year.
     long_years: the years that have a 53rd week.
@@ -44,6 +44,7 @@ class YearAndPart:
         """Convert each time to a running count of parts of a year, such as quarters."""
         is_finite = np.isfinite(times)
         year, part = np.divmod(np.round(np.where(is_finite, times, 0) * self.multiplier), self.base)
+        # Each earlier year with a 53rd week adds one week to the count.
         extra_weeks = np.searchsorted(self.long_years, year)
         return np.where(is_finite, year * self.cycle + part + extra_weeks, times)
 

@@ -21,10 +21,10 @@ from fwlearn.intake.request import Request
 
 
 class PanelLayout(PlainLayout):
-    """This layout makes one row of all the periods of each unit.
+    """This layout reshapes a panel from long to wide, so that each unit has a single row.
 
-    A cohort is the units that start treatment in the same period. The cohorts are spread over the
-    folds, but may be of any size.
+    A cohort is the units that start treatment in the same period. Each cohort is spread evenly over
+    the folds, but no cohort is refused for being small.
     """
 
     absorbs_sites = False
@@ -66,8 +66,8 @@ class PanelLayout(PlainLayout):
     def baseline_groups(self, rows: Rows) -> tuple[Array, Array]:
         """Mark and weight the controls and the treated, for the table of baseline covariates.
 
-        A unit's weight is the sum of its weights in the cells that enter the average. One that is a
-        control until its own start appears in both groups.
+        A unit's weight is the sum of its weights in the cells that enter the average. A unit that
+        serves as a control before its own treatment starts appears in both groups.
         """
         panel = panel_of(rows)
         weights = np.zeros((2, len(rows)))

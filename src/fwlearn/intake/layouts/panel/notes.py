@@ -213,8 +213,9 @@ def warn_of_few_units(
 ) -> None:
     """Warn if the average uses few treated units or controls, or few clusters of either.
 
-    If either group has only one, a safeguard reports the curve as having no information. The
-    average of a single treated unit then gets its interval from the event study.
+    If either group has only one unit or cluster, its variance cannot be estimated, and a safeguard
+    reports the curve as having no information. With a single treated unit, the average effect still
+    gets an interval, which comes from the event study.
     """
 
     def first_clusters(part: Rows) -> list[Array]:

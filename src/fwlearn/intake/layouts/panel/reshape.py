@@ -93,7 +93,9 @@ def _as_long_rows(part: Rows) -> LongRows:
 
 
 class Reshaping:
-    """A reshaping turns one partition from long to wide. It must hold whole units, sorted.
+    """This class reshapes one partition of a panel from long to wide.
+
+    The partition must be sorted by unit, and must hold all the rows of each of its units.
 
     values: the long arrays, by key.
     units: the codes of the partition's units.
@@ -151,11 +153,14 @@ class Reshaping:
         )
 
     def _base_period_weights(self, start: Array) -> tuple[Array, Array]:
-        """Choose one sampling weight for each unit, and give its weight in each period as a ratio.
+        """Choose one sampling weight for each unit, although its weight may change over time.
 
-        A treated unit gets the weight of its base period, and any other its first. The ratios to
-        that weight have the shape (units, periods). They give a control its weight in the base
-        period of each cohort that it is compared with.
+        A treated unit gets its weight in its base period. Any other unit gets its first known
+        weight.
+
+        The second result, of shape (units, periods), is the unit's weight in each period divided by
+        the chosen weight. It is needed for controls, which are weighted as in the base period of
+        whichever cohort they are compared with.
         """
         weights = self._wide(self.long.weight)
         period_count = weights.shape[1]
@@ -167,7 +172,10 @@ class Reshaping:
         return weight, weights / weight[:, None]
 
     def _wide(self, values: Array) -> Array:
-        """Turn a long array into a wide one."""
+        """Rearrange an array with an entry for each row into the shape (units, periods, ...).
+
+        The result is NaN wherever a unit has no row for a period.
+        """
         wide = np.full((len(self.units), len(self.calendar.times), *values.shape[1:]), np.nan)
         wide[self.unit_of_row, self.period_of_row] = values
         return wide
@@ -283,6 +291,8 @@ class Reshaping:
                 f"{self._describe_period(period)}. It must stay on once it starts. For the effect "
                 "of ever having been treated, give each unit's first time as first_treated."
             )
+        # Without an untreated row just before the first treated one, the start may have been
+        # earlier.
         untreated_just_before = is_untreated[np.arange(len(start)), first_treated - 1]
         is_unknown = (start > 0) & np.isfinite(start) & ~untreated_just_before
         return np.where(is_unknown, UNKNOWN_START, start)
@@ -303,7 +313,10 @@ def _carry_forward(wide: Array) -> None:
 def changing_inputs(rows: Parts[Rows], schema: Schema) -> Array:
     """Return a mask of the inputs that change within a unit.
 
-    An input is refused if its changes may only show the effect of the treatment.
+    An error is raised for an input that the treatment may have affected. One case is an effect
+    modifier that changes only in treated periods. The other is an input that some unit first
+    records after its start, if it is also a modifier that changes, or if no unit records it both
+    before and after.
     """
     request = schema.request
     units = cast(Axis, schema.units)

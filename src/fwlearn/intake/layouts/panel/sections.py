@@ -34,7 +34,11 @@ from fwlearn.intake.request import Request
 
 
 class CrossSectionsLayout(PanelLayout):
-    """This layout keeps each row as a unit, and gives it its period and its group's start."""
+    """This layout is for repeated cross-sections, in which each row is a different person.
+
+    Each row is a unit. It is given the period in which it was observed, and the period in which its
+    group is first treated.
+    """
 
     def settle(self, request: Request) -> Request:
         """Return the request unchanged, since cross-sections follow no units to cluster by."""
@@ -114,7 +118,7 @@ def _with_periods(calendar: Calendar, part: Rows) -> Rows:
 
 
 def _is_in_some_group(panel: Panel, rows: Rows) -> Array:
-    """Mark the rows that some cell compares."""
+    """Mark the rows that enter some difference in differences, as treated or as controls."""
     is_compared = np.zeros(len(rows), bool)
     for comparison in panel.comparisons:
         is_compared |= comparison.members(rows).any(axis=0)

@@ -1,1 +1,1 @@
-"""This layout gives the answer for a target table, from models that a study fits."""
+"""This layout fits models on a study, and estimates for the population in a target table."""

@@ -29,7 +29,8 @@ PLACEHOLDER_NUMBER = 0.01
 class TargetLayout(PlainLayout):
     """This layout gives the answer for a second table, which has covariates but no outcomes.
 
-    That table's sites are not the study's, so no site's level is learned.
+    The second table's sites, such as hospitals, need not be those of the study. So the usual
+    adjustment for sites, through their means, is not made.
     """
 
     absorbs_sites = False

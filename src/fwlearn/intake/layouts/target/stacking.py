@@ -28,8 +28,8 @@ def open_study_and_target(
 ) -> Parts[Table]:
     """Return the study's partitions followed by the target's, all with the same columns.
 
-    Either table may lack a design column. Its rows then have equal weights, or are each a cluster,
-    or make up one stratum.
+    The weights, clusters or strata may be given in only one of the two tables. In the other, the
+    rows then get equal weights, a cluster each, or a single stratum, respectively.
     """
     options = {"weights": request.weights, "cluster": request.cluster, "strata": request.strata}
     design = {use: name for use, name in options.items() if name}
@@ -85,8 +85,9 @@ def _has_column(data: Any, name: str) -> bool:
 def _with_design_columns(design: Mapping[str, str], inputs: tuple[str, ...], table: Table) -> Table:
     """Add any design columns that a partition lacks, and relabel the target's clusters and strata.
 
-    The target's clusters and strata are not the study's, whatever their labels, unless they are
-    covariates too. A covariate's labels mean the same in both tables.
+    Cluster 1 of the target is not cluster 1 of the study, so the target's labels get a prefix, and
+    so do its strata. A column that is also a covariate is not relabelled, because a covariate's
+    labels mean the same in both tables.
     """
     columns = dict(table.columns)
     for use, name in design.items():
@@ -100,7 +101,11 @@ def _with_design_columns(design: Mapping[str, str], inputs: tuple[str, ...], tab
 
 
 def _default_design_column(use: str, name: str, table: Table) -> Column:
-    """Return a column of equal weights, of a cluster for each row, or of a single stratum."""
+    """Make a stand-in for a column of weights, clusters or strata that one table lacks.
+
+    `use` says which is wanted. The weights are all 1, each row is its own cluster, and all the rows
+    are in one stratum.
+    """
     row_count = len(table)
     if use == "weights":
         return Column(name, "number", np.ones(row_count))

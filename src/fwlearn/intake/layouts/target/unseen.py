@@ -27,12 +27,13 @@ from fwlearn.tables.spelling import quote_some
 
 @dataclass(frozen=True)
 class _UnseenRows:
-    """This describes the target's rows that have an unseen value.
+    """This record describes the target's rows that have a covariate value unlike any in the study.
 
-    count: how many there are.
+    count: how many such rows there are.
     share: their share of the target's weight.
-    share_within_curve: the same, counting only unseen values outside the curve's columns. Those
-        rows are mixed in with the others at points of the curve.
+    share_within_curve: the share whose unseen value is in a covariate that the curve is not drawn
+        over. Such rows have no region of the curve to themselves, so they affect its values for the
+        other rows too.
     examples: for each covariate, some of its unseen values.
     """
 
@@ -104,7 +105,8 @@ def _find_unseen(
 ) -> _UnseenRows:
     """Count the target's rows that have an unseen value.
 
-    A numeric covariate counts only if more of the target lies outside its range than chance allows.
+    Even a target from the study's own population has a few values beyond the study's range. So a
+    numeric covariate is ignored unless more of the target has unseen values than chance explains.
     """
 
     def unseen_mask(part: Rows) -> Array:
