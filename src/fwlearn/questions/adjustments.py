@@ -1,7 +1,8 @@
 """List the safeguards that acted on a fit, with what each one did.
 
-The engine records those that act while fitting. The others act only as intervals are worked out, so
-their effect is measured here, on the average and on the default table.
+A safeguard is any departure from the textbook estimator, such as capping a weight. The engine
+records the safeguards that act during fitting. Others act only when intervals are computed, so
+their effect is measured here, on the average and on the fit's default table.
 
 A margin is the distance from an estimate to one of its confidence limits. A learned basis is made
 of models' predictions from many `by` columns.
@@ -72,7 +73,10 @@ def _effects_of_learned_basis(result: Result) -> Iterator[tuple[Safeguard, str]]
 
 
 def _effects_on_curve(result: Result, curve: Estimates) -> Iterator[tuple[Safeguard, str]]:
-    """Yield each safeguard that acted on the `curve` at the default grid, with a sentence."""
+    """Yield each safeguard that acted on the fitted curve, with a sentence on what it did.
+
+    `curve` holds the curve's estimates at the default grid of `by` values.
+    """
     grid = result.support.grid
     smooth = result.curve.members[0].smooth
     weights = smooth.precision(grid)
@@ -101,7 +105,7 @@ def _effects_on_curve(result: Result, curve: Estimates) -> Iterator[tuple[Safegu
 def _effects_on_intervals(
     result: Result, reported: dict[str, Estimates]
 ) -> Iterator[tuple[str, str]]:
-    """Yield each safeguard that moved the limits of the reported estimates, with a sentence."""
+    """Yield each safeguard that moved a reported confidence limit, with a sentence about it."""
     textbook_df = result.curve.design.df
     with_fewer_df = []
     with_score_limits = []
@@ -155,14 +159,16 @@ def _wald_margins(estimates: Estimates) -> Array:
 
     The first row has each estimate's margin below, and the second its margin above.
     """
+    # Without these two fields, `margins` has no score test to invert.
     wald = replace(estimates, components=estimates.components[:, :0], null_t=None)
     return wald.margins(TAIL)
 
 
 def _comparison_with_wald(margins: Array, wald_margins: Array) -> str:
-    """Write the range of the ratios of `margins` to `wald_margins`, as a phrase in brackets.
+    """Write a phrase such as " (1.05 to 1.20 times the Wald margins)", to compare interval widths.
 
-    The phrase is empty if a Wald margin is zero.
+    The figures are the least and greatest ratios of `margins` to `wald_margins`. The phrase is
+    empty if a Wald margin is zero.
     """
     if not np.all(wald_margins >= NEGLIGIBLE_SHARE * margins):
         return ""

@@ -25,7 +25,10 @@ TWO_ARMS = "CATE, SurvivalEffect, QuantileEffect and ProximalCATE"
 
 
 def marginal_table(result: Result, level: float) -> pd.DataFrame:
-    """Tabulate each arm's overall mean and their contrasts, on the scales that people report."""
+    """Tabulate each arm's overall mean and the contrasts between the arms, with intervals.
+
+    Ratios are stored as logarithms, and are shown here as plain ratios.
+    """
     if not result.marginal:
         raise DataError(
             f"This fit has no means of two arms. They come from {TWO_ARMS}, unless a subclass "
@@ -42,9 +45,10 @@ def marginal_table(result: Result, level: float) -> pd.DataFrame:
 
 
 def arm_curve(result: Result, scored: Scored, arm: str) -> tuple[Result, Scored]:
-    """Fit one arm's mean curve to the scores of the fit that compared the arms.
+    """Estimate one arm's mean outcome as a function of `by`, from a fit that compared two arms.
 
-    Return the result and the scored rows of the new fit. No nuisance is refitted.
+    The comparison's pseudo-outcomes for that arm are smoothed afresh. Return the result and the
+    scored rows of the new fit. No nuisance is refitted.
     """
     if arm not in ARM_NAMES:
         raise DataError(f"arm must be 'treated' or 'control', not {arm!r}.")

@@ -60,9 +60,10 @@ class Diagnostics(Mapping[str, Any]):
 
 
 def chosen_sizes(result: Result) -> dict[int, float]:
-    """Return the weight that the averaged curve gives to each number of basis functions.
+    """Return the weight that the fitted curve gives to each size of basis, smallest first.
 
-    The smallest number comes first.
+    The curve is an average of series regressions with different numbers of basis functions. For
+    example, {3: 0.8, 5: 0.2} means that 80% of the weight is on regressions with three functions.
     """
     members = result.curve.members
     shares: dict[int, float] = {}

@@ -14,10 +14,11 @@ from fwlearn.store.records import EventStudy, PooledEffects, Result
 
 
 class Covariance(np.ndarray):
-    """This is a matrix that can be kept in a frame's `attrs`.
+    """This is a covariance matrix that can be kept safely in a pandas frame's `attrs`.
 
-    pandas compares the `attrs` of frames that it joins, and needs one answer. A plain array's
-    comparison gives one for each entry.
+    When pandas joins frames, it compares their `attrs` with `==` and expects a single True or
+    False. Comparing plain arrays gives an array, whose truth value raises an error. An array of
+    this class counts as true if all its entries are true.
     """
 
     def __bool__(self) -> bool:
@@ -66,10 +67,12 @@ def _effects_along(result: Result, along: str) -> PooledEffects:
 
 
 def parallel_test(study: EventStudy, seed: int) -> dict[str, TestResult]:
-    """Test that all effects before the base period are zero, by their largest t-ratio.
+    """Test parallel trends, which imply that all effects before the base period are zero.
 
-    That is how a band is made too. Unlike a Wald test it needs no inverse, so it holds with more
-    periods than clusters. The result is empty if no such period has information.
+    The statistic is the most significant of those effects' t-ratios, and its null distribution is
+    simulated as for a joint confidence band. Unlike a Wald test, this does not invert the
+    covariance matrix, so it works with more periods than clusters. The result is empty if no such
+    period has a finite estimate and standard error.
     """
     tested = study.informed & study.placebo
     if not tested.any():

@@ -12,7 +12,8 @@ def importance_of(result: Result, scored: Scored) -> dict[str, float]:
     """Measure each `by` column's permutation importance, as a share of the total.
 
     To shuffle a column, its values in some random rows are replaced by those of other random rows.
-    The move is the mean squared change in prediction. Without a learned basis the result is empty.
+    The column's importance is the mean squared change in prediction that results. The dict is empty
+    unless the fit has a learned basis, which is made of models' predictions from many `by` columns.
     """
     if result.learned is None:
         return {}

@@ -18,7 +18,10 @@ from fwlearn.store.records import Ranking, Result
 
 
 def ranking_of(result: Result) -> Ranking:
-    """Return measures of how well a fit ranks the effects, or refuse one with no learned basis."""
+    """Return measures of how well a fit's predictions rank the held-out effects.
+
+    Only a fit with a learned basis has these measures. Any other fit raises a DataError.
+    """
     if result.learned is None:
         raise DataError(
             "This is for fits with a learned basis, which take four or more `by` columns. "
@@ -39,9 +42,11 @@ def one_sided_p_value(slope: Scalar) -> float:
 
 
 def targeting(result: Result, level: float, minimize: bool) -> pd.DataFrame:
-    """Tabulate how far the mean effect in each top share of the rows exceeds the average.
+    """Tabulate the targeting curve, which shows the gain from treating top-ranked rows first.
 
-    The area under that curve is in `attrs`. With `minimize`, the lowest effects rank first.
+    For each share, such as the 10% of rows with the highest predictions, it gives their mean effect
+    less the overall average. The area under the curve is in the table's `attrs`. With `minimize`,
+    the lowest predicted effects rank first.
     """
     ranking = ranking_of(result)
     if minimize:
@@ -65,6 +70,7 @@ def _targeting_from_lowest(ranking: Ranking) -> tuple[Array, Joint]:
     If the top share s is above the average by g, the other rows are below it by g s / (1 - s). So
     the new curve is a linear map of the old. Its last point is for all rows, and is zero.
     """
+    # Take the shares in reverse order, without the last, which is all the rows.
     top_shares = ranking.shares[-2::-1]
     bottom_shares = np.r_[1 - top_shares, 1]
     reversal = np.zeros((len(bottom_shares), len(bottom_shares)))

@@ -6,7 +6,10 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class QuestionTuning:
-    """This record holds every value that the questions could reasonably have set otherwise."""
+    """This record holds the thresholds and limits that are used in analysing a finished fit.
+
+    "Judgement" beside a value means that no benchmark set it.
+    """
 
     # Tables and their warnings
     learned_range_slack: float = 0.25
@@ -29,7 +32,7 @@ class QuestionTuning:
     (judgement)."""
 
     most_printed_points: int = 36
-    """With more numeric columns than that, a printed table shows at most this many points of the
+    """With more than three numeric columns, a printed table shows at most this many points of the
     default grid (judgement)."""
 
     fewest_round_dates: int = 4
@@ -38,8 +41,8 @@ class QuestionTuning:
 
     # The importance of columns
     shuffled_rows: int = 300
-    """Each column is shuffled in this many rows. Its share is then known to about a tenth of
-    itself."""
+    """To measure a column's importance, it is shuffled in this many rows. The importance then has a
+    relative error of about 10%."""
 
     shuffled_columns_at_once: int = 64
     """Predictions are made for at most this many shuffled columns at once. It is a bound on
@@ -47,12 +50,14 @@ class QuestionTuning:
 
     # Bounds under hidden confounding
     most_odds: float = 1_000.0
-    """This is the largest factor on the odds of treatment. Beyond it, the bounds rest on the
-    outcome's most extreme thousandth. The manual and the printed robustness values quote it."""
+    """This is the largest factor by which a hidden confounder may be supposed to change the odds of
+    treatment. Beyond it, the bounds rest on the outcome's most extreme thousandth. The manual and
+    the printed robustness values quote it."""
 
     odds_brackets: int = 6
-    """The search for the odds that overturn an answer tries this many log odds, each twice the
-    last and ending at `most_odds`, before it refines one (judgement)."""
+    """To find the confounding that overturns an answer, this many log odds ratios are tried first,
+    each twice the last and ending at the log of `most_odds`. The root is then found between two of
+    them (judgement)."""
 
     rows_per_residual_shape: int = 400
     """Rows with like fitted means share one distribution of standardised residuals, which is
@@ -62,13 +67,15 @@ class QuestionTuning:
     """An arm has at most this many distributions of standardised residuals (judgement)."""
 
     residual_slices: int = 2_000
-    """Each such distribution is kept as the means of this many equal slices. It is a bound on what
-    is sent to workers."""
+    """A distribution of standardised residuals is stored by sorting them, cutting them into this
+    many slices of equal weight, and keeping each slice's mean. It is a bound on what is sent to
+    workers."""
 
     least_squared_weight_share: float = 0.5
-    """Squared weights are noisy where overlap is poor, and can even average below zero. An estimate
-    of their mean that is under this share of what the fitted probabilities imply is taken for
-    noise, and those probabilities are used instead (judgement). The messages say "half"."""
+    """The doubly robust estimate of the mean squared inverse-probability weight is noisy where
+    overlap is poor, and can even be negative. An estimate that is under this share of what the
+    fitted probabilities imply is taken for noise, and those probabilities are used instead
+    (judgement). The messages say "half"."""
 
     # Covariates as benchmarks for a hidden confounder
     refit_rows: int = 30_000
@@ -84,12 +91,12 @@ class QuestionTuning:
     splits, whose rows together stay within `refit_rows` (judgement)."""
 
     screen_rows: int = 5_000
-    """The quick screen of all covariates uses about this many rows at most. It is a bound on
-    cost."""
+    """The screen is a quick search for the strongest confounder among the covariates, by additive
+    models. It uses about this many rows at most. It is a bound on cost."""
 
     screen_columns: int = 240
-    """The screen's design has at most this many columns. A wider table loses its curves, and then
-    its weakest columns. It is a bound on cost."""
+    """The screen's design has at most this many columns. A wider table loses its nonlinear terms,
+    and then its weakest columns. It is a bound on cost."""
 
     rows_per_screen_column: int = 10
     """The screen has at least this many rows with an outcome for each column (a rule of thumb)."""
@@ -98,10 +105,12 @@ class QuestionTuning:
     """With fewer rows than this for each column, the screen gives no answer (judgement)."""
 
     most_uncurved_values: int = 4
-    """The screen gives a curve only to a column with more distinct values than this (judgement)."""
+    """The screen gives nonlinear terms only to a column with more distinct values than this
+    (judgement)."""
 
     rows_to_count_values: int = 200
-    """Those distinct values are counted in this many rows. It is a bound on cost."""
+    """For `most_uncurved_values`, a column's distinct values are counted in this many rows. It is a
+    bound on cost."""
 
     screen_linear_penalty: float = 1e-6
     """This ridge penalty only keeps the screen's linear model from being singular."""
@@ -113,33 +122,36 @@ class QuestionTuning:
     """The screen's logistic model takes this many Newton steps (judgement)."""
 
     redundant_correlation: float = 0.9
-    """Two columns are left out together if their partial correlation exceeds this. Each then hides
-    four fifths of what both explain."""
+    """When their strength as confounders is measured, two columns are left out of the models
+    together if their partial correlation exceeds this. Either column alone would still explain four
+    fifths of what both explain, and so would hide the other's strength."""
 
     least_expected_overlap: int = 7
-    """Two 0/1 columns that are never both 1 count as dummies of one label if chance would make them
-    so in more than this many rows. Independent ones then never coincide 1 time in 1,000."""
+    """Two 0/1 columns that are never both 1 count as dummies of one categorical variable if, were
+    they independent, more than this many rows would be expected to have both. Independent columns
+    are then mistaken for dummies about 1 time in 1,000."""
 
     most_bands: int = 20
-    """A column with at most this many values may have been cut from a number, and one with more
-    counts as a number (judgement)."""
+    """A column with at most this many values may be a binned version of another, as age group is of
+    age. A column with more values may be the one that was binned (judgement)."""
 
     fewest_rows_per_band: int = 3
-    """A column counts as cut from a number only if each of its values has this many rows
+    """A column counts as a binned version of another only if each of its values has this many rows
     (judgement)."""
 
     # The questions that a treatment tree may ask
     bins: int = 32
-    """The body of a column is cut into this many bins. A finer cut gains at most a thirty-second of
-    the rows."""
+    """To list a tree's candidate splits, a numeric column is cut into this many bins, apart from
+    finer ones in its tails. A finer cut could reassign at most a thirty-second of the rows."""
 
     cut_leeway: float = 0.2
     """A cut may move by this share of a bin to reach a rounder number (judgement)."""
 
     tail_steps: tuple[tuple[float, float], ...] = ((1.25, 0.1), (3.0, 1.0), (math.inf, 1.0))
-    """Toward each end of a column, each cut has some factor times as many rows beyond it as the
-    next. These are the factors to try, the finest first, each with the share of `most_search_work`
-    that its search may take. An infinite factor gives no further cuts (judgement)."""
+    """In a column's tails, the number of rows beyond a cut point falls by a constant factor from
+    one cut to the next. These are the factors to try, the finest first, each with the share of
+    `most_search_work` that its search may take. An infinite factor gives no further cuts
+    (judgement)."""
 
     tail_rows: int = 10
     """The outermost cut has at least this many rows beyond it. It is a bound on cost."""
@@ -170,28 +182,29 @@ class QuestionTuning:
     for each arm."""
 
     roots_at_once: int = 64
-    """This many first questions are judged at once. It is a bound on memory."""
+    """This many candidates for a tree's first split are evaluated at once. It is a bound on
+    memory."""
 
     underspent_share: float = 0.9
-    """If the best tree spends no more than this share of the budget, lotteries are tried too. It is
-    a bound on cost."""
+    """If the best tree spends no more than this share of the budget, lotteries are tried too, which
+    treat a random share of the rows that a tree picks. It is a bound on cost."""
 
     lottery_searches: int = 4
     """At most this many further trees are searched for a lottery. It is a bound on cost."""
 
     pruning_level: float = 0.05
-    """This is the level of the test that a question gains nothing, which is shared among the
-    columns (a convention)."""
+    """In pruning a tree, this is the level of the test that a split gains nothing. It is divided by
+    the number of columns, as in Bonferroni's correction (a convention)."""
 
     pruning_prediction_weight: float = 2.0
-    """In pruning, the predictions' gain counts this often beside the scores'. Predictions seldom
-    favour a question about noise, and the scores alone miss true ones. It was set on
-    benchmarks/policy.py."""
+    """In pruning, a split's gain is its gain by the held-out scores plus this multiple of its gain
+    by the effect models' predictions. Predictions seldom favour a split on pure noise, and the
+    scores alone miss real splits. It was set on benchmarks/policy.py."""
 
     # The value of a rule
     rule_folds: int = 5
-    """A way of learning rules is judged in this many folds, unless the fit's folds can be used
-    again (judgement)."""
+    """A learned rule's gain is cross-validated in this many folds, unless the fit's folds can be
+    used again (judgement)."""
 
     rule_level: float = 0.95
     """A learned rule is kept only if its gain's interval at this level lies above zero (a
@@ -212,8 +225,8 @@ class QuestionTuning:
     """There are at most this many such strata (judgement)."""
 
     normalising_prior_rows: int = 20
-    """The belief that an arm's weights are right as they are counts as this many rows in each
-    stratum (judgement)."""
+    """When an arm's weights are normalised, each stratum gets this many imaginary rows whose
+    weights need no rescaling. They shrink the stratum's factor toward 1 (judgement)."""
 
     warned_lottery_loss: float = 0.1
     """Predictions come with a warning if rounding a lottery down to whole rows loses more than this

@@ -16,7 +16,7 @@ from fwlearn.errors import DataError
 
 
 def write_files(contents: Mapping[str | os.PathLike[str], str | bytes]) -> None:
-    """Write each text, or each run of bytes, to its path.
+    """Write each text, or each bytes object, to its path.
 
     Every file is first written as a draft beside its target, and only then are they moved into
     place. So a failure while writing leaves the old files as they were.
@@ -47,7 +47,7 @@ def write_files(contents: Mapping[str | os.PathLike[str], str | bytes]) -> None:
 def check_writable(paths: Iterable[Path]) -> None:
     """Raise a DataError now if writing to any of these paths would fail later.
 
-    Folders that are still to be made are not made.
+    The check does not create missing folders. It tests the nearest folder that exists.
     """
     for path in paths:
         with _reporting(path):

@@ -1,4 +1,8 @@
-"""Turn records into JSON values and back. No class is ever built unless `layout` lists it."""
+"""Convert a fit's records to JSON values and back, for saving and loading.
+
+Loading builds only the classes that the module `layout` lists, so a file cannot make it create
+arbitrary objects.
+"""
 
 import base64
 import math
@@ -43,7 +47,7 @@ def encode(value: Any) -> Any:
 
 
 def _encode_array(values: Array) -> dict[str, Any]:
-    """Encode an array.
+    """Encode an array for JSON, as its dimensions and its bytes in base64 text.
 
     A triangular matrix, or a stack of symmetric ones, is stored by its upper triangle.
     """
@@ -99,6 +103,7 @@ def _upper_triangular(data: Array, shape: list[int], first_diagonal: int = 0) ->
     """
     stack_shape = shape[:-2]
     side = shape[-1] - first_diagonal
+    # Check before allocating, since a damaged file could claim a huge shape.
     if 2 * len(data) != math.prod(stack_shape) * side * (side + 1):
         raise ValueError("The triangle's size and data disagree.")
     matrix = np.zeros(shape)

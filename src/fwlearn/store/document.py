@@ -69,7 +69,8 @@ def _encode_fits(saved: Saved) -> dict[str, Any]:
 def _checksum(content: Any, version: int) -> str:
     """Return the SHA-256 digest of a file's content and, from format 3 on, of its version.
 
-    Formats 1 and 2 left the version out, but `migrated` notices if it was lowered.
+    The checksums of formats 1 and 2 did not cover the version number. If that number is edited
+    downward, `migrated` still refuses the file, because it has keys that the older format lacked.
     """
     if version > 2:
         content = content | {"version": version}

@@ -1,7 +1,9 @@
-"""This table says under which tag and keys each record is saved.
+"""List the names under which each class of record, and each of its fields, is saved in a file.
 
-The quoted words are the format, and change only with a new version. Classes and attributes are
-free to change: after a rename, say here which key the attribute is stored under.
+A record is saved as a JSON object, whose "type" is the class's tag and whose other keys hold its
+fields. The tags and keys are the file format, and change only with a new format version. The Python
+classes and attributes may be renamed freely. After renaming an attribute, map its old key to the
+new name here, as in `freedom="df"`.
 """
 
 from dataclasses import dataclass

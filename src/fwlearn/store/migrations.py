@@ -29,7 +29,8 @@ def _units(member: dict[str, Any]) -> list[dict[str, Any]]:
     That format kept them with each of the smoother's least-squares fits.
     """
     smooth = member["smooth"]
-    # Only the fits to all rows have a share in the estimate's sizes or in the interval's.
+    # Keep the regressions with a weight in the estimate ("chosen") or in its interval ("wider").
+    # Only those fitted to all the rows have one.
     shares = decode(smooth["chosen"]) + decode(smooth["wider"])
     return [
         {"type": "satterthwaite", "working": fit["working"], "squares": fit["crowding"]}
@@ -41,8 +42,9 @@ def _units(member: dict[str, Any]) -> list[dict[str, Any]]:
 def _notices(result: dict[str, Any]) -> list[dict[str, str]]:
     """Turn the warnings of format 3, which had only a class and a text, into notices with codes.
 
-    A text without its figures stands for its code. The exceptions are the two codes that later
-    questions look for, which are told from how the text begins.
+    A notice's code identifies its kind of warning. Here the code is the text with each number
+    replaced by 0. Warnings that begin "Poor overlap" or "No information" get those words as their
+    code instead, because other functions look for these two codes.
     """
     notices = []
     for category, text in result["warnings"]:
@@ -71,7 +73,10 @@ def _units_counted(wording: dict[str, Any]) -> str:
 
 
 def _timeless_quantity(wording: dict[str, Any]) -> str:
-    """Strip the horizon from the name of the estimated quantity, or return "" if it has none."""
+    """Strip the horizon from the name of the estimated quantity, or return "" if it has none.
+
+    For example, a name that ends in " at days = 365" loses that ending.
+    """
     if not wording["time"]:
         return ""
     before_horizon = wording["quantity"].rpartition(f" {wording['time']} = ")[0]

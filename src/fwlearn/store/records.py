@@ -48,7 +48,8 @@ class Study:
     rows: the number of rows that were used.
     dropped: the number of rows that were left out, apart from those of weight zero.
     weightless: the number of rows of weight zero.
-    one_armed: the number of rows that were left out for being in a level with only one arm.
+    one_armed: the number of rows that were left out because their level of a categorical column,
+        such as their site, had only one arm.
     clusters: the number of clusters, or 0 if there are none.
     strata: the number of sampling strata, or 0 if there are none.
     blocks: the number of a trial's blocks, or 0 if there are none.
@@ -92,7 +93,7 @@ class Study:
 
 @dataclass(frozen=True)
 class Support:
-    """The support says where the data lie in the `by` columns.
+    """This records where the data lie in the d `by` columns, for default tables and plots.
 
     grid (m, d): the points at which the curve is shown by default.
     edges: for each column, the edges of its histogram. They are empty unless it is numeric.
@@ -113,9 +114,10 @@ class Baseline:
     columns: each line's covariate.
     levels: each line's level, if its covariate has levels.
     kinds: whether each line shows a "number", a "date" or a "share".
-    values (lines, 10): five pairs of figures. They are the mean, the standard deviation and the
-        missing values, each for control and then treated; the standardised difference before and
-        after weighting; and the rows of control and of treated.
+    values (lines, 10): the figures of each line, in five pairs. The first three pairs are the mean,
+        the standard deviation and the missing values, each for the control and then the treated.
+        The fourth is the standardised difference before and after weighting. The fifth is the
+        number of rows in the control arm and in the treated arm.
     """
 
     columns: tuple[str, ...]
@@ -169,7 +171,9 @@ class EventStudy:
 
 @dataclass(frozen=True)
 class Candidate:
-    """A candidate is one learned basis function: the mean of the folds' models, each centred.
+    """A candidate is one function of a learned basis, which predicts the effect from `by`.
+
+    One model is fitted for each fold. The function is the mean of their centred predictions.
 
     name: the name of the kind of model.
     models: each fold's model.
@@ -242,21 +246,24 @@ class Result:
     axes: the `by` columns.
     curve: the fitted curve.
     splits: the smoother refitted to the pseudo-outcomes of each repeat alone, if there are several.
-    average: the marginal quantity. Its `bounds` hold for the curve too.
+    average: the overall estimate, such as the average effect. Its `bounds`, the range of values
+        that the estimand can take, apply to the curve too.
     marginal: each arm's mean, and their comparisons. The ratios among them are on the log scale.
     support: where the data lie in the `by` columns.
     learned: the learned basis, if there is one.
     unsupported: the regions in which the data say nothing.
-    widest_margin: the margin beyond which an interval of the curve counts as unbounded.
+    widest_margin: a confidence limit farther than this from the curve is shown as unbounded.
     tables: the diagnostic tables by name, each as a list of rows.
     figures: the diagnostic numbers, by topic and then by name.
-    histograms: the counts of each fitted probability in bins, for each group of rows.
+    histograms: a histogram of each fitted probability, such as the propensity, for each group of
+        rows.
     notices: the warnings that were raised.
     notes: the remarks that are shown in a summary, and are not raised.
-    adjustments: what the safeguards did, where the other fields do not show it. It is None in a
-        fit that was saved before they were recorded.
+    adjustments: what the safeguards did, where the other fields do not show it. It is None in a fit
+        that was saved before they were recorded.
     baseline: the covariates in each arm, if there are two arms.
-    group_counts (grid, arms, 2): where `by` makes groups, their rows and events, treated first.
+    group_counts (grid, arms, 2): if `by` is categorical, the numbers of rows and of events in each
+        group and arm, with the treated arm first.
     extrapolation: a dose curve's allowance for extrapolation, if it has one.
     events: a panel's event study.
     """
@@ -335,9 +342,10 @@ class Benchmark:
 class Fragility:
     """This says how strong a hidden confounder must be to explain away the average effect.
 
-    r2: the robustness value, which is the share of variance at which the average reaches no effect.
-    r2_interval: the share at which its 95% interval does.
-    strongest: the strongest benchmark among the covariates, to compare those with.
+    r2: the robustness value. A confounder that explains this share of the remaining variance of
+        both outcome and treatment could move the average to no effect.
+    r2_interval: the share at which the 95% interval could include no effect.
+    strongest: the strength of the strongest observed confounder, for comparison.
     """
 
     r2: float
@@ -353,7 +361,7 @@ class FollowUps:
 
     tests: the test of each hypothesis about the curve.
     projection: each term of the best linear approximation in the `by` columns.
-    importance: with a learned basis, each column's share of how much shuffling moves predictions.
+    importance: with a learned basis, each column's permutation importance, as a share of the total.
     fragility: the robustness to hidden confounding, where that applies.
     """
 

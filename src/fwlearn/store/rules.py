@@ -83,7 +83,8 @@ class RuleTerms:
     costs: the cost of each treated arm.
     minimize: whether a lower outcome is better.
     budget: the largest share of rows that may be treated, if there is a limit.
-    cost_columns: where costs vary by row, each arm's column if it has one, the control's first.
+    cost_columns: if costs vary by row, the name of each arm's cost column, with the control first.
+        An arm with no such column has "".
     """
 
     costs: tuple[float, ...]
@@ -107,7 +108,7 @@ class Threshold:
     """A threshold rule treats the rows whose best arm's benefit, net of cost, is large enough.
 
     gain: the net gain above which every row is treated.
-    tied: the share that is treated of the rows whose net gain equals it.
+    tied: the probability of treating a row whose net gain is exactly `gain`.
     """
 
     gain: float
@@ -139,13 +140,15 @@ class Decision:
     titles: the label that the user gave to each column, where there is one.
     curves: for a `Threshold`, each treated arm's fit.
     value: what `rule` gains over the best single arm.
-    learned_rule_gain: the gain of the rule that was learned, if that was not clear and so
-        `rule` is simple.
+    learned_rule_gain: the gain of the learned rule, if that rule was rejected because its gain was
+        not significant. `rule` then treats all rows alike. Otherwise this is None.
     best: the number of the best single arm.
     shares: the share of the rows that gets each arm.
     leaves: for a tree, the share of the rows in each leaf.
-    effects: for each leaf, the arm that it gives or else the best other, and that arm's effect.
-    profile: for a `Threshold`, the best net gain at each hundredth of the rows, highest first.
+    effects: for each leaf, a treated arm and its effect in that leaf. The arm is the one that the
+        leaf gives or, if the leaf gives the control, the best treated arm.
+    profile: for a `Threshold`, 100 quantiles of the rows' predicted net gains from their best
+        treated arm, highest first.
     rows: the number of rows that the rule was learned from.
     weighted: whether the shares are of the sampling weights, and not of the rows.
     warnings: the texts of the warnings that bear on the rule.

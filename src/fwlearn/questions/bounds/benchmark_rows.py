@@ -24,7 +24,7 @@ OUTCOME_TOLERANCE = 1e-9
 class BenchmarkRows:
     """This holds n sampled rows, with what is needed to refit the outcome and treatment models.
 
-    confounding: whose outcomes the estimand infers from others'.
+    confounding: which people's unobserved outcomes the estimand infers from other people's.
     train: the rows' covariates, weights and clusters.
     assigned (arms, n): whether each row is in each arm.
     measured (n,): whether the row's outcome was seen.
@@ -45,7 +45,7 @@ class BenchmarkRows:
         score = score.take(drawn)
         residuals = residuals_of(score)
         y = of_rows_side(score.arms, "mean") + residuals.values
-        # Undoing the rounding lets the learners see that a 0/1 outcome is one.
+        # Restore the exact outcomes, so that the learners can recognise a 0/1 outcome as binary.
         is_outcome = np.isclose(y, residuals.outcome, rtol=0, atol=OUTCOME_TOLERANCE)
         return cls(
             confounding=confounding,
@@ -76,8 +76,9 @@ class BenchmarkRows:
     def additive_design(self, covariates: Sequence[str]) -> tuple[Array, Array]:
         """Build an additive model's design matrix, and name the covariate behind each column.
 
-        Levels become dummies. A number gets a line and, if there is room, two cosines of its rank.
-        If there are still too many columns, the strongest are kept.
+        A categorical covariate becomes dummies. A numeric one gets a linear term and, if the limit
+        on columns allows, two nonlinear terms, which are cosines of its rank. If the design exceeds
+        the limit, the columns most related to the outcome and the treatment are kept.
         """
         encoder = NumericEncoding.of(self.train.x, self.train.columns)
         design = encoder(self.train.x)
@@ -119,8 +120,9 @@ def _has_many_values(column: Array) -> bool:
 def covariate_behind(column: str, covariates: Sequence[str]) -> str | None:
     """Find the covariate from which a model's column was derived, or None if it is not listed.
 
-    A site's means stand in for the site, and are named "site: ...". Those of a set of dummies are
-    named "first to last: ...", and count as the first dummy.
+    A covariate with many levels, such as a hospital, enters the models as means within each level,
+    in columns named like "hospital: ...". If it was given as a set of dummies, those columns are
+    named "first to last: ...", and are credited to the first dummy.
     """
     stem = column
     if ": " in column:

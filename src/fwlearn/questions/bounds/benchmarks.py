@@ -46,9 +46,9 @@ def named_benchmarks(
 
     This is done in two ways: by refitting the default learner, and in additive models.
 
-    Each share is the largest that either model finds in the group, or in another group that is part
-    of it. An additive model misses interactions, and a refit's noise can hide a real share. Either
-    would make a covariate look harmless, which is the error to avoid.
+    A group's share of variance is the largest that either method finds, for the group itself or for
+    any listed group that it contains. An additive model misses interactions, and a refit's noise
+    can hide a real share. Either would make a covariate look harmless, which is the error to avoid.
     """
     if isinstance(rows, SlopeRows):
         benchmarks = slope_benchmarks(rows, groups, covariates)
@@ -100,8 +100,8 @@ def _benchmark(group: Sequence[str], full: _ModelSquares, reduced: _ModelSquares
 def _refit(rows: BenchmarkRows, left_out: Sequence[str]) -> _ModelSquares:
     """Cross-fit the outcome and treatment models without the covariates in `left_out`.
 
-    The default learner is used, and those covariates are held constant. The squared residuals and
-    weights are averaged over random splits.
+    The default learner is used, and a covariate is left out by setting its columns to zero. The
+    squared residuals and weights are averaged over random splits.
     """
     train = rows.train
     is_left_out = [covariate_behind(name, left_out) is not None for name in train.columns.names]
@@ -164,7 +164,7 @@ def _additive_benchmarks(
 ) -> list[Benchmark]:
     """Measure each group's strength in additive models, where leaving it out needs no refitting.
 
-    A group with no column in the design is skipped, and so are all if there are too few rows.
+    A group with no column in the design matrix is skipped. With too few rows, the result is empty.
     """
     design, sources = rows.additive_design(covariates)
     measured = rows.measured
@@ -193,7 +193,7 @@ def _additive_benchmarks(
         if not len(columns):
             continue
         explained = weight[measured] @ outcome_model.contribution_of(columns) ** 2
-        # So many columns of pure noise would explain this much.
+        # The same number of columns of pure noise would explain this much, so it is subtracted.
         by_chance = full.residuals * len(columns) / measured.sum()
         log_odds = [model.linear_predictor - model.contribution_of(columns) for model in arm_models]
         reduced = _ModelSquares(

@@ -2,9 +2,10 @@
 
 The strength is a factor on the odds of treatment, or the shares of variance that the confounder
 explains. A shift is what is added to each row's pseudo-outcome so that the mean estimates a bound.
-ν² is the mean squared inverse-probability weight; see `variance`. It has a doubly robust estimate,
-and one from the fitted probabilities alone. What all strengths share is learned once, when first
-needed.
+ν² is the mean squared inverse-probability weight; see the module `variance`. It can be estimated in
+a doubly robust way, or from the fitted probabilities alone.
+
+Models that do not depend on the strength are fitted once, when they are first needed.
 """
 
 from collections.abc import Callable, Sequence
@@ -79,9 +80,10 @@ class Bounder:
     In its methods, a `direction` is 1 for the upper bound and -1 for the lower. ν² is the mean of
     the squared weight on the residual; see `variance`.
 
-    confounding: whose outcomes the estimand infers from others'.
+    confounding: which people's unobserved outcomes the estimand infers from other people's.
     scores: the fit's held-out scores.
-    information: the same rows with their expected noise, and the places that they inform.
+    information: the same rows with their expected noise, and a record of where in `by` the data
+        give no information.
     plan: how the fit's curve was smoothed.
     """
 
@@ -166,7 +168,7 @@ class Bounder:
     def benchmarks(
         self, groups: Sequence[Sequence[str]], covariates: Sequence[str]
     ) -> list[Benchmark]:
-        """Measure how strong a confounder each of these groups of the covariates is."""
+        """Measure each group of covariates' strength as a confounder, in shares of variance."""
         return named_benchmarks(self._benchmark_rows(TUNING.refit_rows), groups, covariates)
 
     def redundant_groups(self, covariates: Sequence[str]) -> list[list[str]]:
@@ -179,9 +181,10 @@ class Bounder:
         return strongest_benchmark(self._benchmark_rows(TUNING.screen_rows), covariates)
 
     def complement_ratio(self) -> Scalar | None:
-        """Estimate the log risk ratio from the arms' survival probabilities.
+        """Estimate the log ratio of the arms' risks, for a fit that compares their survival.
 
-        Each arm's risk is one minus its mean. The result is None if either mean is 1.
+        Each arm's risk is one minus its probability of survival. The result is None if either
+        probability is 1.
         """
         return complement_ratio(self.information, Findings(self.plan.safeguards))
 
@@ -203,9 +206,10 @@ class Bounder:
     def _least_distance(self, fitted: Smooth, x: Array) -> Array:
         """Compute a floor for the distance from the curve to a bound, at the points `x`.
 
-        `fitted` gives that distance with ν² from the fitted probabilities alone, and the floor is
-        what is left if that ν² is halved. Half of the distance comes from ν², so halving ν² takes a
-        quarter off it. With the safeguards off, the floor is zero.
+        The floor guards against a noisy, too small estimate of ν². `fitted` gives the distance with
+        ν² taken from the fitted probabilities alone. The floor is three quarters of that distance,
+        which is what halving ν² would leave, since ν² contributes half of the distance. With the
+        safeguards off, the floor is zero.
         """
         share = (1 + TUNING.least_squared_weight_share) / 2 if self._safeguards_weights else 0
         return share * fitted.predict(x)
@@ -224,19 +228,21 @@ class Bounder:
 
     @cached_property
     def _overall_variance_shift(self) -> VarianceShift:
-        """Learn the shift for bounds on the average from shares of variance."""
+        """Estimate what to add to each pseudo-outcome to bound the average, when `r2` is given."""
         return VarianceShift.overall(self.information, self._safeguards_weights)
 
     @cached_property
     def _varying_variance_shift(self) -> VarianceShift:
-        """Learn the shift for bounds on the curve from shares of variance."""
+        """Estimate what to add to each pseudo-outcome to bound the curve, when `r2` is given."""
         return self._overall_variance_shift.along(self.information, self.plan.columns)
 
     @cached_property
     def _variance_shift_curves(self) -> list[Smooth]:
-        """Regress the shift for bounds from shares of variance on `by`, in two versions.
+        """Estimate how the largest bias varies with `by`, when the strength is given as `r2`.
 
-        The first takes ν² as the bounds do, and the second from the fitted probabilities alone.
+        Two regressions of the rows' shifts on `by` are returned. The first uses the same estimate
+        of ν² as the bounds do. The second takes ν² from the fitted probabilities alone, and gives a
+        floor for the first. Neither is yet multiplied by the strength's `bias_factor`.
         """
         robust = self._varying_variance_shift
         fitted = replace(robust, uses_fitted_weights=True)
@@ -244,14 +250,17 @@ class Bounder:
 
     @cached_property
     def _residual_model(self) -> ResidualModel:
-        """Learn the distribution of the outcome's residuals, for bounds on the odds."""
+        """Model the outcome's residuals, as needed when the strength is a factor on the odds."""
         scores = self.scores
         bounds = self.information.outcome_bounds
         return ResidualModel.of(self.confounding, scores.sample_rows, scores.sample.score, bounds)
 
     @cached_property
     def _rows_with_odds_terms(self) -> Information:
-        """Add to each scored row the weights and residual scales needed for bounds on the odds."""
+        """Add to each scored row the weights and residual scales that `odds` bounds need.
+
+        Those are the bounds for a confounder that changes the odds of treatment by a given factor.
+        """
         parts: Parts[ScoredChunk] = self.scores.pieces.map(self._residual_model.with_odds_terms)
         if self.scores.sample.clustered:
             parts = parts.whole_clusters()

@@ -1,7 +1,8 @@
-"""Find sharp bounds when the odds of treatment are off by at most a factor.
+"""Find sharp bounds when a hidden confounder changes the odds of treatment by at most a factor.
 
-The model is Tan's, and the estimator is that of Dorn, Guo and Kallus. Let Y be the outcome, and
-t = odds / (1 + odds). The mean of an arm's outcome among rows not in it is at most the mean of
+The model is Tan's, and the estimator is that of Dorn, Guo and Kallus. Let Y be the outcome, `odds`
+that factor, and t = odds / (1 + odds). Consider the mean outcome that the rows outside an arm would
+have had in it. Given the covariates, this is at most the arm's mean of
 
     R = Y / odds + (1 - 1 / odds) (q + (Y - q)+ / (1 - t)),
 
@@ -32,11 +33,12 @@ from fwlearn.questions.tuning import TUNING
 
 @dataclass(frozen=True)
 class ArmOddsTerms(Rowwise):
-    """This holds the weights and residual distributions with which n rows bound one arm's mean.
+    """This holds, for each of n rows, the terms that are needed to bound one arm's mean outcome.
 
     None of them depends on the strength of confounding.
 
-    inferred: the arm's sign, and how far the row stands for people who are not in the arm.
+    inferred: the sign of this arm's mean in the estimand, and the share of the target population,
+        at each row's covariates, that is outside the arm.
     weight (n,): the weight on the row's observed excess. It is 0 for a row in another arm.
     scale (n,): the fitted scale of the residual in this arm.
     shape (n,): which of the arm's distributions of standardised residuals the row has.
@@ -62,12 +64,13 @@ class ResidualModel:
     A residual is a scale, which depends on the covariates, times a standardised residual. The
     latter's distribution is called a shape, and rows with like fitted means share one.
 
-    confounding: whose outcomes the estimand infers from others'.
+    confounding: which people's unobserved outcomes the estimand infers from other people's.
     bounds: the outcome's range.
-    is_binary: whether the outcome has only two values. Its mean then says everything, and the
-        fields below are empty.
+    is_binary: whether the outcome has only two values. Its mean then determines its distribution,
+        and the fields below are empty.
     scale_models: for each half of the rows, a model of the scale that was learned on the other.
-    mean_cuts: for each arm, the fitted means at which one shape gives way to the next.
+    mean_cuts: for each arm, the cut points that divide the fitted means into groups, each with its
+        own shape.
     shapes: for each arm, a matrix with a row for each shape. The row holds the means of equal
         slices of the sorted standardised residuals.
     """
@@ -156,10 +159,12 @@ class ResidualModel:
         """Compute the t-quantile and the expected excess of each row's residual times `sign`.
 
         Here t = odds / (1 + odds), and the residual's distribution is the one modelled for `arm`.
+        The excess is what the worst confounding adds to an outcome; see `_excess`.
         """
         outcome_range = np.array([[self.bounds.low], [self.bounds.high]])
         least, most = np.sort(sign * (outcome_range - mean), axis=0)
         if self.is_binary:
+            # The residual is either `least` or `most`, and has mean zero. That fixes the chances.
             chance_of_most = np.clip(least / (least - most), 0, 1)
             quantile = np.asarray(np.where(chance_of_most > 1 / (1 + odds), most, least))
             from_most = chance_of_most * _excess(most, quantile, odds)

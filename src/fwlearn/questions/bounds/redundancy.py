@@ -1,7 +1,8 @@
 """Find the covariates that must be left out together for their strength to show.
 
-A covariate that others nearly determine loses nothing by being left out alone, and so would look
-harmless however strong it is.
+A covariate's strength as a confounder is measured by leaving it out of the models. If other
+covariates nearly determine it, the models lose nothing without it, and it would look harmless
+however strong it is.
 """
 
 from collections.abc import Iterator, Sequence
@@ -25,9 +26,9 @@ def redundant_groups(
 
     Most groups hold a single covariate.
 
-    Two are linked if they have a high partial correlation, or if one was cut from the other into
-    bands. With `join_dummies`, so are 0/1 columns that exclude each other, since each of those is
-    only part of a label.
+    Two covariates join the same group if they have a high partial correlation, or if one is a
+    binned version of the other. With `join_dummies`, 0/1 columns that are never both 1 are grouped
+    too, since they are dummies of one categorical variable.
     """
     position_of = {name: k for k, name in enumerate(covariates)}
     linked = np.zeros((len(covariates), len(covariates)), bool)
@@ -76,8 +77,9 @@ def _dummies_of_one_label(indicators: Array) -> Array:
     expected = np.outer(np.diag(together), np.diag(together)) / len(indicators)
     never_together = together == 0
     least_expected = TUNING.least_expected_overlap
-    # Many rare dummies are seldom expected together, but then no two of them ever are. So each
-    # column's expected overlap is summed over all the columns that it never meets.
+    # Two rare columns may never both be 1 just by chance. Among many rare columns, though, some
+    # pair would overlap. So each column's expected overlap is summed over all the columns with
+    # which it is never 1.
     unmet = np.sum(expected * never_together, axis=1, keepdims=True)
     exclusive = never_together & (expected > 0) & (np.minimum(unmet, unmet.T) > least_expected)
     both_exclude_a_third = exclusive @ exclusive
@@ -104,5 +106,6 @@ def _numbers_with_bands(x: Array, columns: list[int]) -> Iterator[tuple[int, int
         order = np.lexsort((tie_breaker, x[:, number]))
         ordered = x[order[:, None], candidates]
         changes = np.sum(ordered[1:] != ordered[:-1], axis=0)
+        # A column with k values forms k single runs just when it changes only k - 1 times.
         for banded in candidates[changes < value_counts[candidates]]:
             yield columns[number], columns[banded]

@@ -1,8 +1,8 @@
 """Find how strong hidden confounding must be to overturn the average.
 
-To overturn it is to move a bound on it to no effect. A robustness value is the least strength that
-does so. A benchmark is an observed covariate, or a group of them, with whose strength a hidden
-confounder's is compared.
+The average is overturned when its bounds under confounding include no effect. A robustness value is
+the least strength that does so. A benchmark is an observed covariate, or a group of them, with
+whose strength a hidden confounder's is compared.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -39,8 +39,9 @@ LOG_ODDS_TOLERANCE = 1e-5
 class Robustness:
     """This holds the strength of hidden confounding at which the average reaches no effect.
 
-    Of each pair, the first is for the bound on the average, and the second for that on its
-    interval.
+    The values come in pairs. The first, such as `r2`, is the strength at which the estimate could
+    be moved to no effect. The second, such as `r2_interval`, is the strength at which its
+    confidence interval could include no effect.
 
     r2, r2_interval: The share of both the outcome's and the treatment's variance.
     odds, odds_interval: The factor on the odds of treatment. It is None for a censored outcome, and
@@ -98,7 +99,11 @@ def robustness_of(result: Result, bounder: Bounder, level: float, benchmark: Any
 
 
 def fragility_of(result: Result, scored: Scored) -> Fragility | None:
-    """Give the robustness values that the report of an observational effect shows."""
+    """Compute the robustness values that a fit's report shows, in shares of variance.
+
+    The result is None if the fit has no bounds under hidden confounding, if its probabilities are
+    known by design, or if its estimand has no value that means "no effect".
+    """
     if why_no_bounds(scored) or scored.by_design or result.wording.reference is None:
         return None
     bounder = Bounder.of(result, scored)
@@ -112,8 +117,8 @@ def _benchmark_groups(
 ) -> dict[str, list[str]]:
     """Return the columns of each benchmark that the user asked for, by its name.
 
-    A covariate that is named alone is joined by those that nearly determine it. With several
-    benchmarks, a last one holds them all.
+    A covariate that is named alone is grouped with any covariates that nearly determine it. If
+    there are several benchmarks, one more is added that combines all their columns.
     """
     if isinstance(benchmark, Mapping):
         groups = {
@@ -172,8 +177,10 @@ def _overturning_shares(result: Result, bounder: Bounder, level: float) -> tuple
     """Find the share of variance that a confounder needs to move the average's bound to zero.
 
     The share is the same for outcome and treatment. A second share is returned for the bound's
-    confidence limit. The bound is linear in `ConfounderStrength.bias_factor`, and its variance is
-    quadratic. So the bounds at three factors tell those at every other.
+    confidence limit.
+
+    The bound is linear in `ConfounderStrength.bias_factor`, and its variance is quadratic. So the
+    bound is computed at three values of that factor only, and found from these at any other.
     """
     average = result.average
     direction = _direction_toward_zero(result)
@@ -250,7 +257,9 @@ def _odds_at_zero(distance: Callable[[float], float]) -> float:
 def _e_values(result: Result, bounder: Bounder, level: float) -> tuple[float | None, float | None]:
     """Return the E-values of the marginal risk ratio and of its limit nearer to 1.
 
-    They are VanderWeele and Ding's. Both are None if the outcome is no risk.
+    An E-value (VanderWeele and Ding) is the least risk ratio that a hidden confounder must have
+    with both treatment and outcome to explain the result away. Both values are None unless the
+    arms' means are probabilities.
     """
     if result.wording.of_no_event:
         log_ratio = bounder.complement_ratio()

@@ -75,7 +75,8 @@ class _CurveBound:
     """This is the lower or the upper bound on a curve.
 
     distance: gives the bound's distance from the curve, at any values of `by`.
-    result: a fit of the bound's pseudo-outcome, which gives its margins.
+    result: a regression of the bound's pseudo-outcome on `by`, which gives the distances from the
+        bound to its confidence limits.
     """
 
     distance: Callable[[Array], Array]
@@ -85,8 +86,9 @@ class _CurveBound:
 class Sensitivity:
     """This gives the least and the most that the answer could be, under hidden confounding.
 
-    It is for one strength of confounding. `lower` and `upper` add the sampling error of those two
-    bounds. With no confounding they are the limits of the fit's interval.
+    The confounder has one stated strength. In the results, `least` and `most` are the estimated
+    bounds, and `lower` and `upper` are confidence limits that add their sampling error. With no
+    confounding they are the limits of the fit's interval.
     """
 
     def __init__(self, result: Result, bounder: Bounder, strength: ConfounderStrength) -> None:
@@ -212,7 +214,10 @@ class Sensitivity:
         return self._table_at(x, level)
 
     def _table_of_average(self, count: int, level: float) -> pd.DataFrame:
-        """Make a table of `count` equal rows, each with the average and its bounds."""
+        """Make a table of `count` equal rows, each with the average and its bounds.
+
+        This stands in for the curve's table when the fit has no `by` columns.
+        """
         average = self._result.average
         bounds = self.average(level)
         row = {
@@ -257,7 +262,8 @@ class Sensitivity:
             columns[limit_name] = limit
             columns[f"band_{limit_name}"] = band_limit
 
-        # The curve's limits give way to the bounds'. A `by` column may be called "least" or "most".
+        # Replace the curve's confidence limits by those of the bounds. A `by` column whose name
+        # clashes with a new column, such as "least", gets a trailing underscore.
         leading = table.iloc[:, : -len(LIMIT_COLUMNS)]
         leading = leading.rename(columns=lambda name: f"{name}_" if name in BOUND_COLUMNS else name)
         return pd.concat([leading, pd.DataFrame(columns)[BOUND_COLUMNS]], axis=1)

@@ -1,7 +1,10 @@
 """Estimate a bound under hidden confounding by adding a shift to each row's pseudo-outcome.
 
-A bound is the estimate plus the mean of the shift, which is a pseudo-outcome like any other. The
-average is a ratio of two weighted sums, and a shift is stated as an addition to its numerator.
+A shift is a value for each row, whose mean is the distance from the estimate to the bound. The
+shifted pseudo-outcomes can therefore be averaged and smoothed just as the original ones are.
+
+The average is computed as a ratio of two weighted sums. A shift is stated as what each row adds to
+the numerator of that ratio.
 """
 
 from collections.abc import Callable
@@ -28,7 +31,8 @@ Shift = Callable[[ScoredChunk], Array]
 def with_shift(information: Information, shift: Shift) -> Information:
     """Add a shift to every row's score, so that the rows estimate a bound.
 
-    The noise model and the places with no information stay those of the estimate.
+    The model of each row's noise, and the regions in which the data give no information, are kept
+    from the original fit.
     """
     sample = cast(ScoredChunk, information.overview.sample)
     average_shift = 0.0
@@ -46,7 +50,8 @@ def with_shift(information: Information, shift: Shift) -> Information:
 def shift_curve(information: Information, plan: CurvePlan, shift: Shift) -> Smooth:
     """Regress a shift alone on `by`, to estimate the distance from the curve to a bound.
 
-    It is far less noisy than the estimate, so its shape can be seen this way.
+    The shift is far less noisy than the pseudo-outcome. Smoothing it separately shows how the
+    distance varies with `by`, which the pseudo-outcome's noise would hide.
     """
     average_shift = _average_of(shift, information.all_rows)
 
@@ -73,8 +78,9 @@ def _shifted_chunk(chunk: ScoredChunk, shift: Shift, average_shift: float) -> Sc
 def _as_pseudo_outcome(chunk: ScoredChunk, in_numerator: Array, average_shift: float) -> Array:
     """Turn what a shift adds to the numerator into what it adds to the pseudo-outcome.
 
-    They differ only where the target is a quotient of two means, as an effect among the treated is.
-    The shift's quotient is then linearised around its average.
+    The two differ only if the estimand is a ratio of two means, as the effect among the treated is.
+    The ratio of the shift to the denominator is then linearised by the delta method, around
+    `average_shift`, which is how far the shift moves the average.
     """
     quotient = chunk.score.quotient
     if quotient is None:

@@ -1,7 +1,8 @@
-"""Measure how strong a confounder of a slope an observed covariate is (Cinelli and Hazlett 2020).
+"""Measure how strongly an observed covariate confounds a slope (Cinelli and Hazlett 2020).
 
-The treatment and the outcome are regressed on an additive design within the fixed effects, with the
-covariate and without it. The shares of variance come from the rise in their residual variances.
+The treatment and the outcome are each regressed on the fixed effects and on additive terms in the
+covariates, once with the covariate in question and once without it. The rise in each residual
+variance gives the share of variance that the covariate explains.
 """
 
 from collections.abc import Sequence
@@ -19,7 +20,7 @@ from fwlearn.nuisances.confounding import Confounding
 from fwlearn.questions.bounds.benchmark_rows import BenchmarkRows
 from fwlearn.store.records import Benchmark
 
-# A direction of the design with a relatively smaller singular value is taken to be absent.
+# A singular value of the design below this share of the largest is treated as zero.
 RANK_TOLERANCE = 1e-8
 
 
@@ -73,6 +74,7 @@ def slope_benchmarks(
         """
         counts = [rows.level_sets.counts[position] for position in kept_sets]
         dummies = level_dummies(rows.levels[:, list(kept_sets)], counts)
+        # Each set's dummies sum to 1, so every set after the first has one redundant effect.
         effect_count = len(np.unique(dummies.indices)) - len(kept_sets) + 1
         return within_levels(dummies, weight, table) * np.sqrt(weight)[:, None], effect_count
 
@@ -84,7 +86,8 @@ def slope_benchmarks(
         names = enumerate(rows.level_sets.names)
         columns, effect_count = within(tuple(k for k, name in names if name not in left_out))
         kept_design = columns[:, 2:][:, ~np.isin(sources, left_out)]
-        # Dropping what the fixed effects have emptied keeps rounding errors out of the fit.
+        # Drop the columns that the fixed effects explain fully, since only rounding error is left
+        # in them.
         lengths = np.linalg.norm(kept_design, axis=0)
         kept_design = kept_design[:, lengths > RANK_TOLERANCE * np.sqrt(len(weight))]
         slopes, _, rank, _ = np.linalg.lstsq(kept_design, columns[:, :2], rcond=RANK_TOLERANCE)
@@ -93,6 +96,7 @@ def slope_benchmarks(
         treatment_squares = treatment @ treatment
         if df < 2 or not treatment_squares > 0:
             return np.zeros(2)
+        # This also regresses the treatment out of the outcome (Frisch-Waugh-Lovell).
         outcome_squares = outcome @ outcome - (outcome @ treatment) ** 2 / treatment_squares
         return np.array([outcome_squares / (df - 1), treatment_squares / df])
 

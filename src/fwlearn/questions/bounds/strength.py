@@ -1,4 +1,4 @@
-"""A strength says how much a hidden confounder may do."""
+"""Describe the strength of a hidden confounder, as an odds ratio or as shares of variance."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -41,9 +41,10 @@ class ConfounderStrength:
 
 
 def equal_share_for(bias_factor: float) -> float:
-    """Find the share of variance that gives this `bias_factor`, if outcome and treatment have it.
+    """Find the share of variance that a confounder must explain to have this `bias_factor`.
 
-    This inverts `ConfounderStrength.bias_factor` for two equal shares.
+    The confounder is taken to explain the same share r of the outcome and of the treatment. So this
+    solves r / sqrt(1 - r) = `bias_factor`, which inverts `ConfounderStrength.bias_factor`.
     """
     if not bias_factor:
         return 0.0

@@ -1,11 +1,13 @@
 """Find bounds from the shares of variance that a hidden confounder explains.
 
 The method is that of Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis. Let σ² be the mean of the
-outcome's squared residual, and ν² that of the squared weight on the residual. The bias is at most
-σ ν times a factor that depends on the two shares alone.
+outcome's squared residual, and ν² the mean square of the inverse-probability weight that multiplies
+the residual in the score. The bias is at most σ ν times a factor that depends on the two shares
+alone.
 
-For any k, σ ν is at most (k σ² + ν² / k) / 2, with equality at k = ν / σ. That is a mean of row
-terms, and an error in k only widens it, in the second order.
+For any k, σ ν is at most (k σ² + ν² / k) / 2, with equality at k = ν / σ. Unlike σ ν, this
+expression is linear in σ² and ν², so it can be estimated by averaging one term for each row. An
+error in k can only widen the bound, and does so only in the second order.
 """
 
 from dataclasses import dataclass, replace
@@ -35,7 +37,8 @@ class VarianceShift:
     Its mean estimates σ ν, which is that bias before it is multiplied by the factor that depends on
     the shares of variance.
 
-    ratio: the constant factor in k.
+    ratio: ν / σ, the k of the module's inequality. If k varies with `by`, this is its constant
+        multiplier.
     uses_fitted_weights: whether ν² comes from the fitted probabilities alone, in place of its
         doubly robust estimate.
     inverse_sigma2: 1 / σ² as a function of `by`, up to a factor. By default it is constant.
@@ -51,7 +54,8 @@ class VarianceShift:
     def overall(cls, information: Information, safeguarded: bool) -> Self:
         """Estimate the ratio k = ν / σ as one constant, for bounds on the average.
 
-        If `safeguarded`, a doubly robust ν² that is too small to believe is not used.
+        If `safeguarded`, and the doubly robust estimate of ν² is implausibly small, ν² is taken
+        from the fitted probabilities instead.
         """
         sigma2, robust_nu2, fitted_nu2 = total_by_block(
             information.all_rows, lambda block: np.array(_row_terms(block)) @ sampling_weight(block)

@@ -1,4 +1,8 @@
-"""Test the curve's shape or, with a learned basis, its level and its ranking."""
+"""Test hypotheses about the fitted curve: that it is zero, constant, linear or monotone.
+
+With a learned basis, which is made of models' predictions from many `by` columns, only the first
+two are tested. A panel also gets a test of parallel trends.
+"""
 
 from fwlearn.core.threads import single_threaded
 from fwlearn.engine.scored import Scored
@@ -20,7 +24,8 @@ def _tests_of_curve(result: Result, scored: Scored) -> dict[str, TestResult]:
     if not result.axes:
         return {"zero": of_average}
     of_shape = _tests_of_shape(result, scored)
-    # A curve is zero if its average is, and it is constant. The two tests share the level (Šidák).
+    # A curve is zero everywhere if it is constant and its average is zero. The smaller of those two
+    # tests' p-values gets Šidák's correction, 1 - (1 - p)².
     of_constant = of_shape.get("constant", of_average)
     stronger = min(of_average, of_constant, key=lambda test: test.p_value)
     p_value = stronger.p_value * (2 - stronger.p_value)

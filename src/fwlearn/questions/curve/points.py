@@ -1,6 +1,7 @@
-"""Turn the `at` of `predict` and `table` into the matrix of points that a fit works with.
+"""Read the values of `by` at which the user wants the curve, and turn them into a matrix.
 
-An axis describes one `by` column: its name and, if it is categorical, its levels.
+The user gives them as the argument `at` of `predict` and `table`. An axis describes one `by`
+column: its name and, if it is categorical, its levels.
 """
 
 import os
@@ -87,7 +88,11 @@ def _row_count(table: Any) -> int:
 
 
 def with_numbers_restored(x: Array, axes: tuple[Axis, ...]) -> Array:
-    """Turn group codes back into numbers, in the numeric columns that were fitted as groups."""
+    """Turn group codes back into numbers, in the numeric columns that were fitted as groups.
+
+    A numeric `by` column with few values, such as 0, 10 and 50, may be fitted as categorical. It is
+    then held as the codes 0, 1 and 2, and this restores the original values.
+    """
     columns = [
         looked_up(axis.numbers, column) if axis.numbers else column
         for axis, column in zip(axes, x.T, strict=True)
@@ -99,7 +104,8 @@ def with_numbers_restored(x: Array, axes: tuple[Axis, ...]) -> Array:
 def refuse_unseen_groups(x: Array, axes: tuple[Axis, ...], grid: Array) -> None:
     """Refuse a point with a combination of levels that no fitted row had.
 
-    Each level may be known, and their combination not. The `grid` has every one that occurred.
+    For example, the data may have women and northerners, but no northern women. The `grid` has
+    every combination that occurred.
     """
     grouped = [j for j, axis in enumerate(axes) if axis.levels]
     if not grouped:

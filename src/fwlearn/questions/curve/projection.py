@@ -39,8 +39,8 @@ def projection_of(
 ) -> dict[str, Scalar]:
     """Regress the pseudo-outcome on these columns, and return each coefficient by its term's name.
 
-    With `columns` None they are the `by` columns, and too many terms give an empty result in place
-    of an error.
+    If `columns` is None, the `by` columns are used. In that case a regression with too many terms
+    gives an empty result, and not an error.
     """
     by = tuple(axis.name for axis in result.axes)
     names = by if columns is None else columns
@@ -73,7 +73,11 @@ def projection_of(
 
 
 def _check_columns(names: Sequence[str], by: Sequence[str], scored: Scored) -> None:
-    """Refuse to project on a column if the pseudo-outcome's mean given it is not the estimand."""
+    """Refuse to project on a column for which the regression would not describe the estimand.
+
+    The pseudo-outcome's conditional mean, given the column, must equal the estimand there. That
+    always holds for the `by` columns, but holds for other covariates only with some estimands.
+    """
     allowed = list(by)
     # A standardised score or a quotient has the target as its mean given `by`, and nothing more.
     if not (scored.score.standardisation or scored.score.quotient):
@@ -122,7 +126,7 @@ class _ProjectedColumns:
 def _rows_of_curve(
     evidence: ShapeTestRows, axes: tuple[Axis, ...], positions: list[int], encoder: NumericEncoding
 ) -> Parts[Chunk]:
-    """Return the rows that test the curve's shape, ready to be regressed on some `by` columns.
+    """Prepare the rows for a projection on `by` columns, using the same rows as the shape tests.
 
     Their `x` holds the regressors, which are the `by` columns at `positions`.
     """
@@ -173,9 +177,10 @@ def _linear_terms(
 ) -> list[Scalar]:
     """Fit least squares, and return the intercept and the slopes in the columns' original units.
 
-    The `encoder` standardised the columns, and the fit is of y less the `average`, so both are
-    undone. `generated` is any part of the pseudo-outcome that was itself estimated from all rows.
-    A coefficient that the data cannot tell apart from others is NaN.
+    The regression is of y less the `average`, on columns that the `encoder` standardised. Both
+    transformations are undone in the coefficients. `generated` is any part of the pseudo-outcome
+    that was itself estimated from all rows. A coefficient that is not identified, because of
+    collinearity, is NaN.
     """
     (fit,) = solve(parts, [Linear()], average.estimate)
     unstandardise = np.diag(np.r_[1, 1 / encoder.scale])
@@ -190,6 +195,8 @@ def _linear_terms(
     if np.isinf(average.std_error):
         terms = [term.unbounded() for term in terms]
 
+    # Each coefficient is a linear combination of the fitted ones. It is identified only if that
+    # combination is orthogonal to the design's null space.
     contrasts = unstandardise / fit.scale
     in_null_space = np.linalg.norm(contrasts @ fit.null, axis=1)
     aliased = in_null_space > ALIASING_TOLERANCE * np.linalg.norm(contrasts, axis=1)

@@ -81,8 +81,9 @@ def _thinned(values: Array, most: int) -> Array:
 def _round_numbers(values: Array, most: int) -> Array:
     """Choose at most `most` evenly spaced round numbers within the range of the sorted `values`.
 
-    The finest round step that allows this is used, and whole numbers get a whole step. If under two
-    multiples of it are in the range, the range's ends are given.
+    They are the multiples of the smallest round step, such as 2, 5 or 10, that gives few enough. If
+    all the values are integers, so is the step. If fewer than two multiples lie in the range, the
+    least and the greatest value are returned.
     """
     low = values[0]
     high = values[-1]

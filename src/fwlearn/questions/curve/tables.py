@@ -29,8 +29,8 @@ class LabelledEstimates:
 
     labels: the columns that say what each row is, such as the values of `by`.
     estimates: each row's estimate, with its uncertainty.
-    kind: what is estimated, such as "curve" or "average". A family of fits keeps the `Dependence`
-        between its members under this name.
+    kind: what is estimated, such as "curve" or "average". When one call makes several fits, the
+        correlation between their estimates of this kind is stored under this name.
     scale: "log" if the estimates are the logarithms of ratios, and otherwise "identity".
     """
 
@@ -60,7 +60,10 @@ class LabelledEstimates:
 
 
 def sorted_effects(result: Result) -> LabelledEstimates:
-    """Return the mean effect in each group of rows, from the lowest predicted to the highest."""
+    """Estimate the mean effect in groups of rows that are formed by their predicted effects.
+
+    The groups run from the lowest predictions to the highest. The fit must have a learned basis.
+    """
     groups = ranking_of(result).groups.as_estimates(result.average.bounds, result.study.seed)
     numbers = 1 + np.arange(len(groups.df))
     return LabelledEstimates.of(result, groups, "sorted effects", {"group": numbers})
@@ -232,7 +235,8 @@ def _variance_beyond_smoother(
 ) -> Array:
     """Sum, at each point, the variances that the smoother's standard error leaves out.
 
-    They come from a learned basis, from the random splits, and from extrapolating to a dose.
+    There are three sources: the error of a learned basis, the variation between random splits into
+    folds, and extrapolation in a dose-response curve.
     """
     total = _variance_of_learned_basis(result, points, reference, variance)
     if result.splits and slope_in is None:
@@ -250,7 +254,11 @@ def _variance_beyond_smoother(
 def _variance_of_learned_basis(
     result: Result, points: _CurvePoints, reference: _CurvePoints | None, variance: str
 ) -> Array:
-    """Return what a learned basis adds to each point's variance, which is infinite out of range."""
+    """Compute the variance that the error of a learned basis adds to the estimate at each point.
+
+    It is infinite at a point beyond the data's range, and zero if there is no learned basis. With a
+    `reference` point, it is the variance added to each point's contrast with the reference.
+    """
     if not result.learned:
         return np.zeros(len(points.x))
     total = np.where(beyond_range(result, points.x).any(axis=1), np.inf, 0)

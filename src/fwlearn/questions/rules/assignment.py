@@ -1,6 +1,7 @@
-"""Apply a rule to some rows, and predict the gains by which a ranking orders them.
+"""Apply a treatment rule to rows, and predict each row's gain from treatment.
 
-A rule is a tree, a lottery among the rows that a tree treats, or a threshold on the predicted gain.
+A rule is a decision tree, a lottery that treats a random share of the rows that a tree picks, or a
+threshold above which a row's predicted gain earns it the treatment.
 """
 
 from collections.abc import Sequence
@@ -54,8 +55,9 @@ def predicted_gains(results: Sequence[Result], terms: RuleTerms, x: Array) -> Ar
 
     The result has the shape (treated arms, rows). Costs that vary by row are not subtracted.
 
-    A row that lacks a value of `by` is put in the middle of that column. Such rows are then all
-    moved by one offset, which makes their mean effect right. A learned basis needs neither step.
+    A missing value of `by` is replaced by that column's median on the default grid. One constant is
+    then added to the predictions of all such rows, so that their mean equals those rows' estimated
+    mean effect. A learned basis handles missing values itself, and needs neither step.
     """
     is_complete = complete_rows(x) | bool(results[0].learned)
     effects = []

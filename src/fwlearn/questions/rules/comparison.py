@@ -1,4 +1,7 @@
-"""A rule is learned from fits that each compare one treated arm with the control."""
+"""Collect the scores from which a treatment rule is learned.
+
+They come from one fit for each treated arm, which compares that arm with the control.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -26,7 +29,7 @@ class ArmComparison:
     treatment: the treatment's title.
     outcome: the outcome's title.
     arms: the labels of the control and of the treated arm, as the data have them.
-    sample: a bounded sample of the scored rows, with all of `by`.
+    sample: a sample of the scored rows, of limited size, with all their `by` columns.
     positions: where those rows are among all usable rows.
     scored: all the rows of the fit.
     """

@@ -67,9 +67,10 @@ class Costs:
         return cls(terms, varying)
 
     def varying_at(self, scored: Scored, positions: Array) -> Array:
-        """Return each treated arm's varying cost less the control's, in the rows at `positions`.
+        """Look up the costs that vary by row, for the rows at `positions`.
 
-        The result has the shape (treated arms, rows).
+        The control's cost is subtracted from each treated arm's. The result has the shape (treated
+        arms, rows).
         """
         costs = np.zeros((len(self.varying), len(positions)))
         for arm, cost in enumerate(self.varying):

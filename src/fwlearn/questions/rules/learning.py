@@ -1,7 +1,8 @@
 """Learn a treatment rule, and judge it on rows that it was not learned from.
 
-Each fold of the rows is judged by the rule learned from the other folds, so the value is that of
-the way of learning. The rule that is returned is then learned from all the rows.
+Each fold of the rows is judged by the rule learned from the other folds. So the estimated gain
+describes the learning procedure, and not one particular rule. The rule that is returned is then
+learned from all the rows.
 
 A rule is a decision tree, a lottery that treats a random share of the rows that a tree picks, or a
 ranking, which treats the rows whose predicted gain exceeds a threshold. A net gain is an arm's
@@ -59,8 +60,8 @@ LEARNED_RULE = (
 def learn_policy(fits: ArmFits, depth: Any, cost: Any, budget: Any, minimize: Any) -> Decision:
     """Learn a tree of this depth, or a ranking if `depth` is None, and estimate its gain.
 
-    The other arguments are the user's, as in `Fit.policy`. If the gain is not clear, the rule that
-    is returned treats everyone alike.
+    The other arguments are the user's, as in `Fit.policy`. If the gain is not significantly above
+    zero, the rule that is returned treats everyone alike.
     """
     comparisons = comparisons_of(fits)
     results = tuple(
@@ -193,7 +194,7 @@ class RuleLearner:
 
     @property
     def safeguarded(self) -> bool:
-        """Say whether the fit had its safeguards on, in which case the rule has them too."""
+        """Say whether the fit used safeguards, which decides whether learning the rule does too."""
         return self.results[0].study.safeguards
 
     @cached_property
@@ -338,8 +339,9 @@ class RuleLearner:
     def _gains_from_fold_models(self, fold: int, rows: Array) -> Array:
         """Predict every row's net gains with the fit's effect models that did not see this fold.
 
-        Their level is set on `rows`, the other folds. The fitted curve cannot serve, since it has
-        seen this fold too.
+        A constant is added to each arm's predictions, so that their mean equals the scores' mean in
+        `rows`, which marks the other folds. The fitted curve cannot be used here, because it was
+        fitted to this fold too.
         """
         effects = [
             comparison.scored.fold_models[fold](self.sample.x).mean(axis=1)
@@ -378,7 +380,7 @@ class RuleLearner:
         return pruner(rule, shallower)
 
     def _unpruned_tree(self, gains: Array, rows: Array) -> tuple[Tree | Lottery, list[Tree]]:
-        """Find the tree, or the lottery within a tree, that gains most within the budget.
+        """Find the tree, or lottery among a tree's rows, that gains most within the budget.
 
         `gains` has a column for each of the marked rows. Also return the best shallower trees that
         the searches met, for pruning to consider.
@@ -405,8 +407,10 @@ class RuleLearner:
         if within_budget.treated_share > TUNING.underspent_share * budget:
             return within_budget.tree, shallower
 
-        # The best rows may come only in groups that the budget cannot pay for whole. Raising the
-        # price to their mean gain leaves ever better ones (Dinkelbach), to share the budget by lot.
+        # Much of the budget is unspent, perhaps because the best leaves are too large to treat in
+        # full. So try treating a random share of a larger tree's rows. The best such tree has the
+        # highest gain per row treated. Dinkelbach's method finds it: charge each treatment the
+        # current gain per row treated, search again, and repeat.
         rule: Tree | Lottery = within_budget.tree
         best_gain = within_budget.gain
         price = 0.0
@@ -424,8 +428,9 @@ class RuleLearner:
     def _threshold(self, predicted: Array, weight: Array) -> Threshold:
         """Find the predicted gain above which to treat, among rows with these gains and weights.
 
-        It is zero unless the budget runs out first. The rows that are tied at it share what is
-        left of the budget.
+        The threshold is zero if the budget covers every row with a positive gain. Otherwise it is
+        raised until the budget is met. Rows exactly at the threshold are treated at random, with
+        the probability that uses up the budget.
         """
         gain = predicted.max(axis=0)
         budget = self.budget or 1.0

@@ -42,7 +42,7 @@ def policy_of(fits: ArmFits, depth: Any, cost: Any, budget: Any, minimize: Any) 
 class Policy:
     """A policy is a treatment rule in the `by` columns, from `Fit.policy`.
 
-    `print` it for if-then lines.
+    Printing it shows the rule as if-then statements.
     """
 
     def __init__(self, decision: Decision) -> None:
@@ -51,8 +51,8 @@ class Policy:
     def predict(self, rows: Any, random_state: Any = 0) -> Array:
         """Return the arm for each row of a table, as the data's own labels.
 
-        Where a budget ends among tied rows, a lottery among the rows that you give picks the share
-        to treat. So give them all at once.
+        Under a budget, the rule may be able to treat only some of a group of equally good rows. It
+        then draws them at random from the rows that you pass. So pass all the rows in one call.
         """
         decision = self._decision
         if isinstance(decision.rule, Threshold):
@@ -160,8 +160,9 @@ def _axis_for_questions(axis: Axis) -> Axis:
 def _draw_treated(chance: Array, random_state: Any) -> Array:
     """Mark the rows to treat, given each one's `chance` of it.
 
-    Among the rows that are in doubt, a lottery picks as many as their chances sum to. That number
-    is rounded down, so the budget is always kept.
+    Rows with a chance of 1 are always treated. From the rows whose chance is between 0 and 1, a
+    random sample is drawn, whose size is the sum of their chances. That number is rounded down, so
+    the budget is always kept.
     """
     in_doubt = np.flatnonzero((chance > 0) & (chance < 1))
     due = chance[in_doubt].sum()

@@ -46,7 +46,7 @@ def _simpler_trees(tree: Tree) -> Iterator[Tree]:
 
 @dataclass(frozen=True)
 class Pruner:
-    """A pruner simplifies a rule, on the n rows that it was learned from.
+    """A pruner removes a treatment tree's weak splits, judging by the n rows it was learned from.
 
     rows: their `by` columns, weights and clusters.
     scores (arms, n): each arm's net gain by the held-out scores, with the control's 0 first.
@@ -62,8 +62,9 @@ class Pruner:
     def __call__(self, rule: Tree | Lottery, shallower: Sequence[Tree]) -> Tree | Lottery:
         """Replace the rule, again and again, by the best simpler one that is not clearly worse.
 
-        The `shallower` trees are candidates too. The last question always stays, since whether any
-        rule gains at all is judged on other rows.
+        The candidates are the rule with one split removed, and the `shallower` trees. At least one
+        split is always kept, because whether the rule gains anything at all is tested separately,
+        on held-out rows.
         """
         while True:
             simpler = self._best_simpler_rule(rule, shallower)
@@ -78,7 +79,7 @@ class Pruner:
 
         Return None if there is none.
         """
-        # The level is shared among the columns, any of which a question might have been about.
+        # This is Bonferroni's correction, since a split could have been on any of the columns.
         critical = -special.ndtri(TUNING.pruning_level / 2 / self.rows.x.shape[1])
         tree = rule.among if isinstance(rule, Lottery) else rule
         gains = self._row_gains(rule)
@@ -104,7 +105,8 @@ class Pruner:
     def _within_budget(self, tree: Tree) -> Tree | Lottery:
         """Return the tree or, if it treats too many rows, a lottery among them.
 
-        A lottery keeps to a budget as well as a question about noise does, and is honest about it.
+        A tree may split on an irrelevant column only to treat few enough rows. Choosing rows at
+        random meets the budget just as well, and does not suggest that the column matters.
         """
         treated_share = np.average(tree_arms(tree, self.rows.x) > 0, weights=self.rows.weight)
         if self.budget is None or treated_share <= self.budget * (1 + BUDGET_TOLERANCE):

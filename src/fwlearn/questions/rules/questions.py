@@ -44,8 +44,8 @@ class Binned:
         """Cut each column of x (n, p) into bins.
 
         levels: how many levels each column has, or 0 for a column that has an order.
-        tail_step: in a column's tails, each cut has this many times as many rows beyond it as the
-            next. If it is infinite, the tails are cut no more finely than the body.
+        tail_step: how finely a column's tails are cut. With 3, say, each further cut has a third as
+            many rows beyond it as the one before. If it is infinite, the tails get no extra cuts.
         """
         bins = np.empty(x.shape[::-1], np.intp)
         counts = []
@@ -114,8 +114,9 @@ def _threshold_answers(cut_count: int, incomplete: bool) -> Array:
 
     The result has a row for each question, and a column for each bin.
 
-    With missing values, each cut is asked twice: they answer no, and then yes. One more question
-    parts them from all the other values.
+    If the column has missing values, each threshold gives two questions: one sends the missing
+    values to "no", and the other to "yes". One more question separates the missing values from all
+    the others.
     """
     if not incomplete:
         return np.tri(cut_count, cut_count + 1, dtype=bool)
@@ -130,8 +131,9 @@ def _subsets_of_levels(mean_gains: Array) -> Array:
 
     The result has a row for each subset, which marks the levels in it.
 
-    With few levels, that is every way to part them in two. Otherwise it is each level alone and,
-    for any two arms, the levels at which the difference of their `mean_gains` is lowest.
+    With few levels, every division of them into two sets is tried. With many, each level is tried
+    alone. In addition, for each pair of arms the levels are sorted by the difference in
+    `mean_gains`, and the lowest k levels are tried for a range of k.
     """
     count = mean_gains.shape[1]
     if count <= TUNING.most_levels_for_all_subsets:
@@ -150,7 +152,8 @@ def _subsets_of_levels(mean_gains: Array) -> Array:
 def _cuts(values: Array, weight: Array, tail_step: float) -> Array:
     """Choose the thresholds for a column of numbers, near its quantiles.
 
-    They are round numbers, so that the rule that is printed is the very one that was searched.
+    The thresholds are rounded before the search, so the printed rule is exactly the rule that was
+    evaluated.
     """
     distinct, codes = np.unique(values, return_inverse=True)
     if len(distinct) <= TUNING.bins:
@@ -167,7 +170,8 @@ def _cuts(values: Array, weight: Array, tail_step: float) -> Array:
 def _quantile_windows(row_count: int, tail_step: float) -> Array:
     """Choose the range of quantile levels within which each of a column's cut points may fall.
 
-    The result has a row for each cut, with the least and the greatest share of the rows below it.
+    Each cut is given a range, so that a round number can be chosen within it. The result has a row
+    for each cut, with the least and the greatest share of the rows below it.
 
     In the body of the column the cuts are evenly spaced. In each tail, the share beyond a cut falls
     by the factor `tail_step` from one to the next.
@@ -182,7 +186,8 @@ def _quantile_windows(row_count: int, tail_step: float) -> Array:
     tail_shares = tail_start / tail_step ** np.arange(1, step_count + ROUNDING_TOLERANCE)
     if not len(tail_shares):
         return even
-    # A tail's leeway is a factor, which grows no further once the shares halve at each step.
+    # In a tail, a cut's share may move by a factor and not by a fixed amount. The factor grows with
+    # `tail_step`, up to a step of 2.
     lower_tail = tail_shares[:, None] * min(tail_step, 2) ** leeway
     upper_tail = 1 - lower_tail[:, ::-1]
     in_body = np.abs(even.mean(axis=1) - 0.5) < 0.5 - tail_start + ROUNDING_TOLERANCE

@@ -1,7 +1,9 @@
-"""Find exactly the shallow tree with the greatest total gain.
+"""Find the shallow treatment tree with the greatest total gain, by exhaustive search.
 
-The sums of the gains in every pair of bins give those in all four leaves of every two questions.
-So two levels cost one pass over the rows for each pair of columns. A third level tries every root.
+Each column is cut into bins. For every two columns, the rows' gains are summed in a two-way table
+of their bins. That table gives the total gain in all four leaves of any two splits on those
+columns. So a tree of depth 2 costs one pass over the rows for each pair of columns. For depth 3,
+that search is repeated under every possible first split.
 
 A question is a yes-or-no split on one binned column, and Q is the number of candidates. The root is
 a tree's first question, and its two sides are the rows that answer yes and no. A stump is a tree
@@ -22,7 +24,8 @@ from fwlearn.questions.rules.questions import Binned
 from fwlearn.questions.tuning import TUNING
 from fwlearn.store.rules import Branch, Question, Tree
 
-# A deeper tree must gain more than this share of the total absolute gain, which is only rounding.
+# A deeper tree must improve by more than this share of the total absolute gain. Any less is only
+# rounding error.
 GAIN_TOLERANCE = 1e-9
 
 
@@ -31,7 +34,8 @@ def is_searchable(
 ) -> bool:
     """Say whether an exact search to this depth fits in memory, and in a share of the time allowed.
 
-    A budget allows one level less, and needs the weights to be summed beside each arm's gains.
+    With a budget on the share treated, the greatest depth is one less. The search also takes
+    longer, since each leaf's weight must be summed as well as its gains.
     """
     if depth < 2:
         return True
@@ -60,7 +64,7 @@ def is_searchable(
 def best_trees(
     binned: Binned, gains: Array, weight: Array, depth: int, budget: float | None = None
 ) -> list[Tree]:
-    """Return the best tree of at most each depth, from 0 up to `depth`.
+    """List the best tree of depth 0, the best of depth at most 1, and so on up to `depth`.
 
     gains (treated arms, n): what each row gains from each treated arm, over the control.
     budget: the greatest total weight of the rows that may be treated.
@@ -102,7 +106,9 @@ class _ValuedTree(NamedTuple):
 class _LeafSums(NamedTuple):
     """This holds the total gains and weights in the yes and the no leaf of each candidate question.
 
-    Each array is (terms, Q), or (terms, roots, Q) for the rows on one side of each of some roots.
+    Each array has the shape (terms, Q), where the terms are the quantities summed and Q counts the
+    questions. For a tree's second question the shape is (terms, roots, Q), with separate totals
+    under each candidate first question.
     """
 
     yes: Array
@@ -199,7 +205,10 @@ class _TreeSearch:
         return best
 
     def _best_of_three_levels(self, root: int) -> _ValuedTree:
-        """Find the best tree of depth 3 whose first question is number `root`."""
+        """Find the best tree of depth 3 whose first question is number `root`.
+
+        The rows that answer yes, and those that answer no, each get their own best tree of depth 2.
+        """
         question = self.questions[root]
         first_bin = self.starts[question.column]
         answer_of_bin = self.yes_bins[[root]].toarray()[0, first_bin:] > 0
@@ -274,9 +283,10 @@ def _stump_totals(leaves: _LeafSums) -> Array:
 
 
 def _best_stumps_apart(yes_side: _LeafSums, no_side: _LeafSums) -> tuple[Array, Array]:
-    """Choose the best stump for each side of each root separately, which is right with no budget.
+    """For each candidate first split, choose the best one-split subtree for each of its branches.
 
-    Return each root's total gain, and the numbers (roots, 2) of its two stumps.
+    With no budget, the two branches can be optimised separately. Return the total gain under each
+    first split, and the numbers (roots, 2) of its two subtrees, as `_TreeSearch` numbers them.
     """
     _, root_count, question_count = yes_side.yes.shape
     totals = np.zeros(root_count)
@@ -296,9 +306,11 @@ def _best_stumps_apart(yes_side: _LeafSums, no_side: _LeafSums) -> tuple[Array, 
 def _best_stumps_within(
     budget: float, yes_side: _LeafSums, no_side: _LeafSums
 ) -> tuple[Array, Array]:
-    """Choose for each root the best pair of stumps that together keep to the budget.
+    """For each candidate first split, choose the best two one-split subtrees within the budget.
 
-    Return each root's total gain, and the numbers (roots, 2) of its two stumps.
+    The two branches share the budget, so their subtrees are chosen together. Return the total gain
+    under each first split, and the numbers (roots, 2) of its two subtrees, as `_TreeSearch` numbers
+    them.
     """
     yes_totals = _stump_totals(yes_side).swapaxes(0, 1)
     no_totals = _stump_totals(no_side).swapaxes(0, 1)
@@ -310,8 +322,10 @@ def _best_stumps_within(
 def _best_pair(first: Array, second: Array, budget: float) -> tuple[float, int, int]:
     """Choose one option from each of two sets, for the most gain within the budget.
 
-    Each set is (2, options), with the gains and then the weights. Its option 0 treats no one.
-    Return the total gain, and the positions of the two options.
+    An option is a subtree for one branch of a split. Each set has the shape (2, options): the first
+    row holds the gains, and the second the weight of the rows treated, which counts against the
+    budget. In each set, option 0 treats no one. Return the total gain, and the positions of the two
+    options.
     """
     first_gains, first_weights = first
     second_gains, second_weights = second

@@ -54,15 +54,15 @@ def no_gain() -> Scalar:
 
 @dataclass(frozen=True)
 class Gains:
-    """This holds each of n rows' held-out estimates of its gain from each arm over the control.
+    """This holds held-out estimates of what each of n rows gains from each arm over the control.
 
-    They give the value of any rule, which is its gain over the simple rule. That gives everyone the
-    best single arm or, under a budget, gives it to a random share of the rows.
+    From them, any rule's mean gain over the simple rule can be estimated. The simple rule gives the
+    best single arm to everyone or, under a budget, to a random share of the rows.
 
     rows: the rows' weights and design, with the noise model of the arm that each is in.
     net (arms, n): each arm's score less its cost, with the control's 0 first.
     terms: the fixed costs, the budget, and whether a lower outcome is better.
-    informed: whether every arm's average effect has information.
+    informed: whether every arm's average effect has a finite standard error.
     small_sample: whether the corrections for small samples are on.
     arms: each arm's members, probabilities and weights, with the control first.
     residual (n,): each row's outcome less its fitted mean.
@@ -128,7 +128,8 @@ class Gains:
     def best_arm(self) -> int:
         """Return the arm that would be best if everyone got the same.
 
-        It is chosen on these same rows, which can only understate a rule's gain over it.
+        The arm is chosen on the same rows that evaluate a rule. This flatters the arm, so it can
+        only understate the rule's gain over that arm.
         """
         return int((self.net @ self.rows.weight).argmax())
 
@@ -138,9 +139,9 @@ class Gains:
         This is done in strata of the arm's probability, within each group of rows that share a
         value of `cell`, such as the arm that a rule gives them.
 
-        A learned rule splits the rows just where the models' errors change sign, so that errors
-        which cancel in an average do not cancel in its value. This halved that bias in
-        benchmarks/policy.py.
+        The purpose is to reduce bias. The nuisance models' errors may cancel in the overall
+        average. But a learned rule tends to split the rows just where those errors change sign, so
+        they do not cancel in the rule's value. Rescaling halved that bias in benchmarks/policy.py.
         """
         weight = self.rows.weight / self.rows.weight.mean()
         score_changes = []
@@ -155,7 +156,10 @@ class Gains:
         return replace(self, net=self.net + np.vstack([np.zeros(len(weight)), added]))
 
     def change(self, assignment: Array) -> Array:
-        """Subtract the simple rule's probabilities of each arm from those in `assignment`."""
+        """Compute how a rule changes each row's probability of each arm, from the simple rule's.
+
+        `assignment` holds the rule's probabilities. It and the result have the shape (arms, n).
+        """
         treated_share = self.terms.budget or 1.0
         change = assignment.copy()
         change[self.best_arm()] -= treated_share
@@ -184,7 +188,8 @@ class Gains:
     def _mean(self, change: Array, row_gains: Array, counted: Array) -> Scalar:
         """Estimate the mean of `row_gains` over the rows that are `counted`.
 
-        `change` (arms, n) says how much of each arm's net gain is in each row's gain.
+        Each row's gain is a linear combination of its gains from the arms, and `change` (arms, n)
+        holds the coefficients. They are needed for the standard error.
         """
         # A row's residual counts as far as the rule changes its probability of the arm it is in.
         signed_members = [np.sign(arm.weight) * arm.member for arm in self.arms]

@@ -1,1 +1,1 @@
-"""This question takes the answer in the groups of one column at a time."""
+"""Estimate the answer in subgroups, such as men and women, taking one covariate at a time."""

@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 class Subgroups:
     """This holds the estimate in each subgroup, with a test of interaction for each covariate.
 
-    Under the log and logit links each group has its marginal ratio. `table` gives its logarithm.
+    Under the log link, a group's estimate is the ratio of the two arms' means in that group. Under
+    the logit link it is their odds ratio. `table` gives the logarithms of these ratios.
     """
 
     def __init__(self, result: Result, columns: Sequence[Subgrouping], level: float) -> None:

@@ -1,4 +1,7 @@
-"""Estimate the answer in the groups of one column at a time, from the scores of a fit."""
+"""Estimate the answer in subgroups, taking one covariate at a time, from a fit's scores.
+
+The answer is whatever the fit estimates, such as a treatment effect. No nuisance is refitted.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -40,9 +43,11 @@ class Subgrouping:
     column: the column's name.
     levels: each group's label.
     rows: how many of the study's rows each group has.
-    counts (groups, arms, 2): the rows with an outcome, and their events, with the treated first.
+    counts (groups, arms, 2): for each group and arm, the number of rows with an outcome and the
+        number of events. The treated arm comes first.
     estimates: the answer in each group.
-    p_interaction: the p-value against all groups being alike. It is NaN with under two to compare.
+    p_interaction: the p-value of the test that the answer is the same in all groups. It is NaN if
+        fewer than two groups can be compared.
     """
 
     column: str

@@ -20,7 +20,7 @@ PLACEHOLDER_MEAN = 0.5
 
 
 def group_codes(chunk: ScoredChunk) -> Array:
-    """Return each row's group, from a chunk whose only column holds it."""
+    """Return each row's subgroup number, which the chunk holds as the only column of its `x`."""
     return chunk.x[:, 0].astype(int)
 
 
@@ -29,7 +29,8 @@ def log_ratio_scores(
 ) -> tuple[Parts[ScoredChunk], Array]:
     """Replace the rows' scores by ones whose mean in each group is the group's log ratio.
 
-    Return the rows, and a mark for each of the `informed` groups whose ratio can be estimated.
+    `informed` marks the groups that have enough rows for an estimate. Return the rescored rows, and
+    a mask of the groups among these whose ratio can be estimated.
 
     A ratio needs an event and a positive mean in each arm. An odds ratio also needs a row without
     the event, and a mean below 1.
@@ -79,7 +80,7 @@ def _sums_by_group(chunk: ScoredChunk, group_count: int, of_odds: bool) -> Array
 class _LogRatioExpansion:
     """This is the first-order expansion of each group's log ratio around its arms' means.
 
-    means (2, groups): the control's mean, and the treated's.
+    means (2, groups): each group's mean outcome in the control arm, and then in the treated arm.
     log_ratios (groups,): the log ratio at those means.
     slopes (2, groups): the log ratio's derivative in the mean score of each arm.
     """
