@@ -3,11 +3,13 @@
 With Y*, A* and Z* the residuals of the outcome, the treatment and the instruments' index, a slope
 is the mean of N = Z* Y* over that of D = Z* A*. Without instruments, Z* is A*.
 
-Two steps keep the slopes at different values of `by` apart, since a fixed effect is shared by rows
-whose slopes differ. Large levels get an effect for each cell of `by`. In a small level of T rows,
-each row's residual holds 1 / T of the others', so its N and D hold a part of theirs. Multiplying
-each term's distance from its level's mean by (T - 1) / (T - 2) takes that part out again (Hartley,
-Rao and Kiefer 1969), and leaves the level's totals as they were.
+A fixed effect is shared by rows whose slopes may differ, so removing it mixes the slopes at
+different values of `by`. Two corrections undo this. First, a large level gets a separate fixed
+effect for each cell of `by`. The second is for a small level of T rows, where subtracting the
+level's mean puts 1 / T of every other row into each row's residual. A row's N and D then partly
+reflect the other rows' slopes. Multiplying each term's distance from its mean in the level by
+(T - 1) / (T - 2) removes this mixing (Hartley, Rao and Kiefer 1969), and leaves the level's totals
+as they were.
 
 A level is one value of a categorical covariate, and each such covariate gives a set of levels. A
 cell of `by` is a combination of the groups or bins of the `by` columns. The instruments' index is
@@ -45,8 +47,9 @@ ResidualModel = Callable[[Rows], Array]
 class LevelCoding:
     """A level coding builds the dummy variables of each row's fixed effects.
 
-    counts: how many codes each set of levels has.
-    cells: for each set, the cells of `by` with which its levels are crossed.
+    counts: the number of level codes of each categorical covariate that has fixed effects.
+    cells: for each such covariate, the subgroups of `by` into which its levels are divided. Each
+        subgroup of each level gets its own fixed effect.
     separates_slopes: whether the slopes at different values of `by` are to be kept apart.
     """
 
@@ -56,7 +59,12 @@ class LevelCoding:
 
     @classmethod
     def of(cls, rows: Rows) -> Self:
-        """Plan the fixed effects, with one for each cell of `by` in a level if the rows allow."""
+        """Decide which fixed effects to fit.
+
+        Each level, such as a firm, gets one. If the safeguard that separates slopes is on and the
+        levels are large enough, each level instead gets one for every subgroup (cell) of the `by`
+        columns.
+        """
         level_sets = level_sets_of(rows)
         separates = level_sets.has_sites and Safeguard.SEPARATE_SLOPES in rows.safeguards
         cells = [ByCells({})] * len(level_sets.counts)
@@ -69,6 +77,7 @@ class LevelCoding:
         levels = rows[LEVELS].astype(np.int64)
         counts = []
         for position, cells in enumerate(self.cells):
+            # Give each pair of a level and a cell a code of its own.
             levels[:, position] = levels[:, position] * cells.count + cells(rows)
             counts.append(self.counts[position] * cells.count)
         return level_dummies(levels, counts)
@@ -97,12 +106,14 @@ class Absorbed:
     treatment and the instruments' index.
 
     models: by fold, the model that was trained without that fold.
-    repeat: which of the rows' columns of folds is this split's.
-    coding: what gives the rows their dummies.
+    repeat: which of the repeated random divisions into folds the models come from.
+    coding: the builder of the fixed effects' dummy variables.
     effects (levels, 3): each level's effect on the three residuals.
     term_means (levels, 2): each level's means of N and of D.
-    spreading (levels,): 1 / (T - 2), or 0 where the terms are to stay as they are.
-    moves (codes,): whether the treatment varies within each level of the first set.
+    spreading (levels,): 1 / (T - 2) for a level of T rows, or 0 if T is 2 or less. Each N and D
+        moves away from its mean in the level by this fraction of its distance.
+    moves (codes,): whether the treatment varies within each level of the first covariate that has
+        fixed effects.
     """
 
     models: Mapping[int, ResidualModel]
@@ -144,6 +155,7 @@ class Absorbed:
         residuals = self._residuals(rows, dummies)
         terms = _terms(residuals)
         if self.spreading is not None:
+            # This is term + (term - its mean in the level) / (T - 2), for each of a row's levels.
             row_spreading = dummies @ self.spreading
             pulls = dummies @ (self.spreading[:, None] * self.term_means)
             terms = terms + row_spreading[:, None] * terms - pulls

@@ -24,7 +24,7 @@ class Calibrating(Protocol):
     """This protocol is for a fitted nuisance that adjusts itself after seeing held-out rows."""
 
     def calibrated(self, pieces: list[tuple[Any, Rows]]) -> list[Fitted]:
-        """Calibrate each fold's model, using the held-out rows of all the folds of one split.
+        """Return each fold's model, adjusted in the light of all the folds' held-out rows.
 
         `pieces` pairs each fold's model with its held-out rows.
         """
@@ -62,15 +62,19 @@ class Traits:
     models: the user's estimators that it will fit. None stands for the default learner, and is
         dropped from the list.
     quantile_models: those of them that predict a quantile, and not a mean.
-    known: whether it is the chance of being treated, or seen, and the design gives that.
-    stage: a nuisance of a later stage sees the predictions of the earlier ones.
+    known: whether it is a probability of treatment, or of observing the outcome, that is known from
+        the study's design.
+    stage: its place in the order of fitting. It can use the predictions of nuisances with a lower
+        stage.
     after: the names of any nuisances whose predictions it needs in its training rows.
-    sees_target: whether it learns from a target table's rows too.
-    needs_blocks: whether it must be given a trial's blocks. It need not if the score cancels an
-        error that a whole block shares.
-    learns_small_blocks: whether it can use a block of a few rows. Otherwise it gets the block's
-        chance of treatment.
-    settled: what `prepare` fixed for all folds, if the estimand's formula needs it too.
+    sees_target: whether it also learns from the target table, which is a separate sample of the
+        population to which the effect is carried over.
+    needs_blocks: whether it must adjust for a trial's randomisation blocks. This is unnecessary if
+        an error that is constant within a block cancels from the score.
+    learns_small_blocks: whether it can learn from a randomisation block that has only a few rows.
+        If not, it is given the block's probability of treatment instead.
+    settled: a value that `prepare` chose for all folds, such as the grid of doses, and that the
+        estimand's formula also needs.
     """
 
     models: Sequence[Any] = ()
@@ -107,15 +111,15 @@ class Nuisance:
     def prepare(self, name: str, rows: Rows) -> "Nuisance":
         """Check the study's design, and return this nuisance with any settings that folds share.
 
-        It learns from no outcome.
+        It is called once, before cross-fitting, so it must not fit a model of the outcome.
         """
         return self
 
     def marks(self, rows: Rows) -> dict[str, Array]:
         """Compute any further columns, such as flags, to store with the rows under their keys.
 
-        Those whose keys begin with `COUNTED` mark kinds of row, such as the censored, whose number
-        in each arm is reported.
+        A key that begins with `COUNTED` flags a kind of row, such as the censored rows. The results
+        report how many such rows each arm has.
         """
         return {}
 
@@ -131,10 +135,11 @@ class Nuisance:
 
 
 def poor_overlap_level(rows: int, share: float) -> float:
-    """Return the level below which a probability counts as poor overlap.
+    """Return the threshold below which a fitted probability counts as poor overlap.
 
-    `rows` is the sample size n, and `share` is the probability's average. For an even split the
-    level is 5 / (sqrt(n) log n) (Gruber et al. 2022), which vanishes as n grows.
+    `rows` is the sample size n, and `share` is the probability's average. When `share` is 1/2 the
+    threshold is 5 / (sqrt(n) log n) (Gruber et al. 2022), which vanishes as n grows. It is capped
+    in small samples.
     """
     n = max(rows, 3)  # This keeps the logarithm above 1.
     relative_level = TUNING.overlap_threshold_factor / (np.sqrt(n) * np.log(n))
@@ -142,7 +147,11 @@ def poor_overlap_level(rows: int, share: float) -> float:
 
 
 def rows_for(nuisance: Nuisance, rows: Rows) -> Rows:
-    """Select a nuisance's rows: the study's, and a target table's if it needs them."""
+    """Select the rows that a nuisance works on.
+
+    These are the study's rows. Rows from a separate sample of the target population are included
+    only if the nuisance asks for them, through `Traits.sees_target`.
+    """
     return rows if nuisance.traits.sees_target else rows.of_study()
 
 

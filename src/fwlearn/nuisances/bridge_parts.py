@@ -44,8 +44,8 @@ class BridgeParts:
 
     plain: whether the bridges are the textbook's, which are linear in the raw columns.
     learned_outcome: whether `outcome` was learned. Otherwise it is zero.
-    covariates: what puts the covariates on unit scale.
-    scale_treatment: what puts a treatment on unit scale.
+    covariates: the encoder that turns the covariates into standardised numbers.
+    scale_treatment: the function that standardises the treatment.
     outcome: the regression E[Y | A, X], from which the outcome bridge starts.
     treatment_proxies: Z, with the treatment and the covariates partialled out.
     outcome_proxies: W, likewise.
@@ -65,8 +65,9 @@ class BridgeParts:
     def of(cls, train: Rows, bridge: Bridge, model: Any, continuous: bool) -> Self:
         """Regress the outcome and both sets of proxies on the treatment and the covariates.
 
-        `model` is the user's estimator of the outcome, or None. A plain bridge skips the proxies'
-        regressions, and the outcome's too unless there is a `model`.
+        `model` is the user's estimator of the outcome, or None. The textbook's linear bridge needs
+        no regressions of the proxies, so they are skipped. It uses a regression of the outcome only
+        if `model` is given.
         """
         plain = bridge._plain
         treatment = train["a"]
@@ -95,10 +96,11 @@ class BridgeParts:
     ) -> Arguments:
         """Build the inputs of a bridge function, or of the test functions in its moment equation.
 
-        Their linear part holds a constant, the treatment and the proxies. For a plain bridge it
-        then holds the covariates, and otherwise the proxies' products with the treatment. Those
-        products let what is hidden modify the effect. They are optional, because with weak proxies
-        a slope for each arm swings from split to split.
+        Some inputs enter linearly: a constant, the treatment and the proxies. The textbook's linear
+        bridge adds the covariates to these. Any other bridge adds the products of the proxies with
+        the treatment, which let the hidden confounder modify the effect. The products are marked as
+        optional, so that the solver may shrink them. With weak proxies, a separate slope for each
+        arm would vary widely between random splits of the data.
 
         context: the covariates, on unit scale.
         treatment: each row's treatment, or one value for all.
@@ -133,7 +135,8 @@ class BridgeParts:
     def solve_outcome_bridge(self, train: Rows, bridge: Bridge) -> SolvedBridge:
         """Solve E[Y - h(W, A, X) | Z, A, X] = 0 for the outcome bridge h.
 
-        The solution is the correction that h adds to the regression of Y on A and X.
+        The bridge is written as the regression of Y on A and X plus a correction. This method
+        returns the correction.
         """
         x = treatment_and_covariates(train, train["a"])
         context = self.covariates(train.x)
@@ -162,7 +165,7 @@ class BridgeParts:
                 dose = doses[position : position + 1]
                 addition = solved(self.arguments(context, dose, proxies))
                 values[index, position] += addition
-                if self.plain:  # Its solution holds the covariates' part too.
+                if self.plain:  # Subtract what the covariates alone contribute.
                     addition = addition - solved(self.arguments(context, dose, 0 * proxies))
                 proxy_part[index, position] = addition
         return values, proxy_part

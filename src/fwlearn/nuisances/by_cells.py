@@ -1,4 +1,8 @@
-"""Divide the rows into cells by their values of `by`."""
+"""Divide the rows into subgroups, called cells, by their values of the `by` columns.
+
+The `by` columns are those along which the effect may vary. With sex and age, for example, one cell
+might be the women aged 40 to 50.
+"""
 
 from dataclasses import dataclass
 from math import prod
@@ -15,7 +19,8 @@ from fwlearn.nuisances.tuning import TUNING
 class ByCells:
     """A cell is one group of each categorical `by` column, and one bin of each numeric one.
 
-    cuts: by a column's position in x, the greatest value in each group or bin but the last.
+    cuts: a mapping from a column's position among the covariates to its cut points. These are the
+        upper limits of all its groups or bins but the last.
     """
 
     cuts: dict[int, Array]
@@ -50,5 +55,6 @@ class ByCells:
         """Return each row's cell. A missing value counts in the last group or bin."""
         cell = np.zeros(len(rows), int)
         for column, cuts in self.cuts.items():
+            # Treat each column's group or bin as one digit of the cell's number.
             cell = cell * (len(cuts) + 1) + np.searchsorted(cuts, rows.x[:, column])
         return cell

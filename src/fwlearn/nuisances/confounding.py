@@ -1,7 +1,8 @@
 """Describe where a hidden confounder could bias an estimand that assumes there is none.
 
-It can do so wherever some rows' outcomes are inferred from those of others. The sensitivity
-analyses read these descriptions.
+Such bias can arise wherever unobserved outcomes are inferred from other rows, as when the controls
+stand in for what the treated would have had without treatment. The sensitivity analyses read these
+descriptions.
 """
 
 from collections.abc import Sequence
@@ -20,8 +21,9 @@ from fwlearn.nuisances.probabilities import population_weight_of, population_wei
 class InferredPart(Rowwise):
     """This holds the share of the population whose outcome under one arm must be inferred.
 
-    Those people are not in the arm. The share enters the sensitivity bounds that limit how far a
-    hidden confounder can change the odds of treatment.
+    These are the people who are not in that arm, so their outcome under it is never observed. The
+    share enters the sensitivity bounds that limit how far a hidden confounder can change the odds
+    of treatment.
 
     sign: the sign with which the arm's mean enters the estimand.
     share (n,): how much of the target population, at these covariates, is not in the arm.
@@ -36,16 +38,18 @@ class InferredPart(Rowwise):
 
 @dataclass(frozen=True)
 class Confounding:
-    """This describes the assignment that an estimand takes to be unconfounded.
+    """This describes what an estimand assumes to be as good as random, given the covariates.
 
-    It holds no model and no rows. Its lists have an entry for each arm, the control first. With
-    missing outcomes the only arm is that of the rows whose outcome is seen.
+    That is usually the treatment arm. With missing outcomes it is whether the outcome is observed,
+    and the observed rows then count as the only arm. The methods that return lists give an entry
+    for each arm, the control first. The record holds no model and no rows.
 
-    arm: the role that is assigned, or None if what is assigned is whether the outcome is seen.
+    arm: the key of the column that holds the arm, or None in the case of missing outcomes.
     population: whom the estimand is about, such as "all" or "treated".
     by_design: whether the probabilities of assignment are known.
-    why_no_odds_bounds: why there are no bounds on the odds, if there are none.
-    is_amount: whether what is assigned is an amount, which has a slope and no arms. None of the
+    why_no_odds_bounds: if the estimand has no sensitivity bounds based on the odds of treatment,
+        the reason to give the user.
+    is_amount: whether the treatment is a numeric amount, with a slope and no arms. None of the
         methods applies then.
     """
 
@@ -93,6 +97,8 @@ class Confounding:
         received_weight = population_weight * np.sum(np.divide(assigned, probabilities), axis=0)
         return BiasScale(
             noise=squared_residual,
+            # This estimates the weights' mean square, with no first-order error from the fitted
+            # probabilities.
             weights=2 * self._population_weight_score(rows) * summed_weight - received_weight**2,
             fitted_weights=population_weight * summed_weight,
         )
@@ -108,7 +114,7 @@ class Confounding:
             levels, probabilities, self.assigned(rows), strict=True
         ):
             if self.population in ("treated", "control"):
-                # Such a population is all seen in its arm, and all inferred in the other.
+                # The treated, say, are all observed under treatment, and never under control.
                 population_level = 1 if self.population == "treated" else 0
                 is_inferred = np.full(len(rows), level != population_level)
                 share = is_inferred * population_weight

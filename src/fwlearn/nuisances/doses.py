@@ -49,7 +49,7 @@ class DoseGrid:
         by_value = (values - values[0]) / np.ptp(values)
         positions = np.linspace(0, TUNING.grid_rank_weight + 1, TUNING.grid_doses)
         spaced = np.interp(positions, by_rank + by_value, values)
-        # A point mass comes with its two neighbours, so that a jump there reaches no other dose.
+        # A point mass comes with its two neighbours, so a jump there is not spread to other doses.
         around_masses = np.searchsorted(distinct, point_masses)[:, None] + np.arange(-1, 2)
         around_masses = np.clip(around_masses, 0, len(distinct) - 1)
         return cls(np.union1d(spaced, distinct[around_masses]))
@@ -58,14 +58,17 @@ class DoseGrid:
         """Compute the weights (n, G) that interpolate from the grid's G doses to each `dose`."""
         grid_positions = np.arange(len(self.doses))
         position = np.interp(dose, self.doses, grid_positions)
+        # Only the two grid doses on either side get any weight, and the nearer gets more.
         return np.maximum(1 - np.abs(position[:, None] - grid_positions), 0)
 
     def outputs(self, name: str, at_doses: Array, dose: Array) -> dict[str, Array]:
         """Interpolate the predicted outcomes from the grid to the dose that each row received.
 
-        The result holds the interpolated values under `name`, and `at_doses`, the predictions (n,
-        G) at the G doses of the grid. The interpolant itself is the model, so a coarse grid cannot
-        cost double robustness.
+        `at_doses` (n, G) holds the predictions at the G doses of the grid. The result holds it
+        under `AT_DOSES`, and the interpolated values under `name`.
+
+        The score uses this same interpolated function wherever it needs the outcome model. A coarse
+        grid therefore only makes that model rougher, and the score stays doubly robust.
         """
         at_dose_received = np.einsum("ij,ij->i", at_doses, self.weights(dose))
         return {name: at_dose_received, AT_DOSES: at_doses}
@@ -111,8 +114,10 @@ class DoseRegression(OnDoseGrid):
 def fit_dose_weight(model: Any, train: Rows, smooth: bool) -> Callable[[Rows], tuple[Array, Array]]:
     """Learn the ratio of densities f(dose | modifiers) / f(dose | covariates).
 
-    The result maps rows to their capped ratios, and to a flag for those that the cap changed.
-    `learners/density.py` explains `smooth`.
+    This ratio does for a dose what the inverse propensity does for a binary treatment. The
+    modifiers are the `by` columns. The result is a function of rows. It returns their ratios,
+    capped to avoid huge weights, and a flag for each ratio that was capped. `learners/density.py`
+    explains `smooth`.
     """
     covariate_ratio = DensityRatio.of(model, train.training(), train["a"], smooth)
     modifier_ratio = None
@@ -186,8 +191,8 @@ def assess_support(rows: Rows, ratio: Array, findings: Findings) -> None:
 def _assess_dose_ranges(rows: Rows, ratio: Array, findings: Findings) -> list[tuple[float, float]]:
     """Record the weights in each range of doses, and return the ranges with poor overlap.
 
-    In a well supported range the weights average one, and no few rows dominate them. Poor ranges
-    that are next to each other are returned as one.
+    In a well supported range the weights average one, and are not dominated by a few rows. Poor
+    ranges that are next to each other are returned as one.
     """
     dose = rows["a"]
     name = rows.name("a")

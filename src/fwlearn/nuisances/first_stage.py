@@ -37,9 +37,9 @@ class FirstStage(Nuisance):
     treatment: the key of the treatment's role.
     instrument: the key of the instrument's role.
     model: the user's estimator, or None for the default learner.
-    divides: whether the estimand divides by the difference of the two means. If so, that is a third
-        output, "first_stage". It is kept away from zero by moving `name`_1, so that the three stay
-        consistent.
+    divides: whether the estimand divides by the difference of the two means. If so, the difference
+        is a third output, "first_stage". Where it is too near zero it is replaced by a bound, and
+        `name`_1 is moved to match, so that it still equals `name`_1 - `name`_0.
     """
 
     treatment: str
@@ -65,13 +65,14 @@ class FirstStage(Nuisance):
     def fit(self, name: str, train: Rows) -> Fitted:
         """Learn the treatment's mean at each value of the instrument.
 
-        If the estimand divides by the difference of the two means, that is kept away from zero.
+        If the estimand divides by the difference of the two means, the difference is kept away from
+        zero.
         """
         if not self.divides:
             return self._uptake.fit(name, train)
         instrument = train[self.instrument]
         treatment = train[self.treatment]
-        # The difference is what divides, so the default learner models it on that scale.
+        # The score divides by the difference of the means, so model them with the identity link.
         uptake = learn_arms(self.model, train.training(), instrument, treatment, "identity")
         mean_difference = train.mean(np.diff(uptake(train.x))[:, 0])
         sign = np.copysign(1, mean_difference)
@@ -84,6 +85,8 @@ class FirstStage(Nuisance):
             encouraged = rows[self.instrument] == 1
             weight = np.where(encouraged, 1 / share_encouraged, -1 / (1 - share_encouraged))
             centred_treatment = rows[self.treatment] - (uptake_0 + uptake_1) / 2
+            # Pair the fitted first stage with a noisy observed version of it. The sign makes both
+            # positive on average, so that a lower bound applies.
             return [(sign * (uptake_1 - uptake_0), sign * weight * centred_treatment)]
 
         def predict(rows: Rows, levels: Array) -> dict[str, Array]:
@@ -117,7 +120,11 @@ class FirstStage(Nuisance):
             )
 
     def _is_weak_where_truncated(self, name: str, rows: Rows) -> bool:
-        """Say whether the instrument is weak among the rows whose first stage was truncated."""
+        """Say whether the instrument is weak among the rows whose first stage was truncated.
+
+        These are the rows whose fitted first stage was too near zero to divide by. The test is
+        whether the F statistic of the first stage, computed in these rows alone, is low.
+        """
         scores = instrument_effect_score(rows, self.treatment, name).value
         scores = scores[rows[CLIPPED + "first_stage"] > 0]
         return bool(scores.mean() ** 2 * len(scores) < TUNING.weak_instrument_f * scores.var())
@@ -125,8 +132,9 @@ class FirstStage(Nuisance):
     def tally(self, rows: Rows) -> Array:
         """Compute the sums that measure the instrument's strength in one batch of rows.
 
-        Without clusters, they are the number of rows and then `strength_sums`. With clusters they
-        are three rows: each cluster's number, its weight, and its weighted first-stage score.
+        Without clusters, the result is a vector: the number of rows, followed by `strength_sums`.
+        With clusters it is an array (3, clusters), which holds each cluster's identifier, its total
+        weight, and the weighted sum of its first-stage scores.
         """
         scores = instrument_effect_score(rows, self.treatment, UPTAKE).value
         weighted_scores = rows.weight * scores
@@ -143,7 +151,7 @@ class FirstStage(Nuisance):
         The intervals depend on that strength, so it is measured on all the rows.
         """
         if rows.clustered:
-            # A cluster may lie in several pieces.
+            # A cluster may be spread over several batches, so add up its sums first.
             clusters, weights, scores = np.hstack(tallies)
             _, position = np.unique(clusters, return_inverse=True)
             sums = strength_sums(np.bincount(position, weights), np.bincount(position, scores))

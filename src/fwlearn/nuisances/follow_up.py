@@ -36,7 +36,8 @@ def refuse_late_horizon(rows: Rows, level: int, horizon: float) -> None:
 def _final_survival(rows: Rows, extra_rows: int = 0) -> float:
     """Return the Kaplan-Meier estimate of the share with no event when follow-up ends.
 
-    It is computed as if `extra_rows` more rows had been followed to then without an event.
+    `extra_rows` imaginary rows are added, which stay at risk to the end and have no event. Adding
+    one shows whether a curve that falls to zero does so only because few rows were left.
     """
     _, time_rank = np.unique(rows["y"], return_inverse=True)
     leaving = np.bincount(time_rank, rows.weight)
@@ -76,7 +77,11 @@ def assess_arm_follow_up(rows: Rows, level: int, horizon: float, findings: Findi
 
 
 def _report_early_end(rows: Rows, arm: str, horizon: float, findings: Findings) -> None:
-    """Say what is assumed of an arm whose follow-up ends before the horizon."""
+    """Add a note or warning for an arm whose follow-up ends before the horizon.
+
+    If some rows were still free of events at the end, it warns that they are assumed to stay so. If
+    the survival curve reached zero, it says so, and warns if that rests on few rows.
+    """
     longest = rows["y"].max()
     survival = _final_survival(rows)
     if survival:
@@ -144,8 +149,10 @@ def note_event_coding(rows: Rows, findings: Findings) -> None:
 def warn_of_start_stop_rows(rows: Rows, findings: Findings) -> None:
     """Warn if each cluster looks like one person's intervals of time, and not like several people.
 
-    In start-stop data a person's one event is in their last row. Among several people who share a
-    cluster it is in any row, and seldom in the one that was followed longest.
+    Start-stop data give each person several rows, one for each interval of time. They would be
+    misread here, where each row is a person. The sign of them is that every event lies in the last
+    or longest row of its cluster. If the rows were different people, an event could lie in any row,
+    and would seldom be in the one followed longest.
     """
     if not rows.clustered:
         return

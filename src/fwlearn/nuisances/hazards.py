@@ -1,9 +1,10 @@
 """Learn the hazards of an event and of censoring, and correct each row's outcome for censoring.
 
 The horizon is the time at which the effect is estimated. Follow-up is cut into steps of time. In
-each, a row has three turns at which to leave: by censoring, by the event, or by a competing event.
-A completed outcome is a doubly robust stand-in for a censored one, with the same mean as if nobody
-were censored. `timeline.py` has the details.
+each step a row can leave follow-up in three ways, which are checked in order: censoring, the event,
+and a competing event. The code calls each of these opportunities a turn. A completed outcome is a
+doubly robust stand-in for a censored one, with the same mean as if nobody were censored.
+`timeline.py` has the details.
 """
 
 from dataclasses import dataclass, replace
@@ -48,9 +49,10 @@ from fwlearn.nuisances.tuning import TUNING
 class Hazards(Nuisance):
     """This nuisance is the hazards of censoring, of the event, and of any competing event.
 
-    It reads the roles "y" (the time), "event" and "a". Its outputs are the measure's mean in each
-    arm, as `name`_0 and `name`_1; each row's completed outcome, as completed_`name`; and its chance
-    of being followed to the horizon, as "uncensored".
+    It reads the roles "y" (the time), "event" and "a". The outputs `name`_0 and `name`_1 are the
+    predicted measure, such as survival, in each arm. The output completed_`name` is each row's
+    outcome corrected for censoring, and "uncensored" is its probability of staying uncensored until
+    the horizon.
 
     measure: what is estimated, such as survival or its restricted mean.
     horizon: the time at which it is estimated.
@@ -123,7 +125,7 @@ class Hazards(Nuisance):
         hazards = []
         for turn in TURNS:
             is_censoring = turn == CENSORED
-            # This counts the turns of this kind that come before the row's last, by rounding up.
+            # Count the steps in which the row was at risk of leaving in this way, and did not.
             turns_passed = (last_turn - turn + TURNS_PER_STEP - 1) // TURNS_PER_STEP
             leaves_at_turn = (last_turn % TURNS_PER_STEP == turn) & ever_leaves
             hazard = fit_hazard(
@@ -181,7 +183,7 @@ class FittedHazards:
     The fields that it shares with `Hazards` have the same meaning.
 
     name: the name under which the nuisance was declared.
-    hazards: the hazard of leaving at each of the three turns.
+    hazards: the fitted hazards of censoring, of the event, and of a competing event.
     arms: the numbers that the control and the treated arm have in those models.
     """
 
@@ -194,10 +196,12 @@ class FittedHazards:
     arms: tuple[int, int]
 
     def divisors(self, rows: Rows) -> list[Divisor]:
-        """Return each arm's fitted chance of staying uncensored, paired with who did stay so.
+        """Return the data that set a lower bound on the probability of staying uncensored.
 
-        Both are at the horizon, and together they set the level at which the chance is truncated. A
-        row with an earlier event is passed over, which can only lower that level.
+        The score divides by this probability, so it must not be too small. For each arm, the result
+        pairs the fitted probability at the horizon with an indicator of which rows did stay
+        uncensored. The indicator is NaN for rows in another arm. It is also NaN for rows with an
+        earlier event, and leaving those out can only lower the bound.
         """
         rows = _snap_to_horizons(rows, self.horizons)
         steps = self.timeline.steps_to(self.horizon)
@@ -258,7 +262,8 @@ class FittedHazards:
     ) -> dict[str, Array]:
         """Return the truncated chance of staying uncensored, and the flags for the diagnostics.
 
-        `uncensored` and `event_free` are each row's probabilities at the horizon.
+        `uncensored` is each row's probability of no censoring by the horizon, and `event_free` its
+        probability of no event. `levels` holds each arm's lower bound on `uncensored`.
         """
         level = np.where(rows["a"] == 1, levels[1], levels[0])
         reached_horizon = rows["y"] >= self.horizon

@@ -46,8 +46,9 @@ def check_known_chance(
 ) -> None:
     """Warn if the event happens far more or less often than its stated chance implies.
 
-    The variance is at least that of independent rows. Clusters that each meet the chance exactly
-    vary less than that, and would make a trivial difference look clear.
+    The test uses the larger of the clustered variance and the binomial variance of independent
+    rows. If a design treats almost exactly the stated share of every cluster, the clustered
+    variance is near zero, and would make a trivial difference look significant.
     """
     residual_sums = rows.training().unit_sums((event - chance)[:, None])
     variance = max(np.sum(residual_sums**2), chance @ (1 - chance))

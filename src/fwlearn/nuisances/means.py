@@ -1,4 +1,4 @@
-"""Learn conditional means: that of one target, or that of a target in each of two arms."""
+"""Learn the mean of a column given the covariates, either overall or in each of two arms."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -77,11 +77,11 @@ class ArmRegression(Nuisance):
 
     Its outputs are `name`_0 for the control arm, and `name`_1 for the treated arm.
 
-    target: the key of the target's role.
+    target: the key of the column to predict, such as "y".
     arm: the key of the role that says which arm a row is in.
     model: the user's estimator, or None for the default learner.
-    link: the scale on which the arms are compared. Under the log and logit links the means divide,
-        so they are kept off the edges of their range.
+    link: the scale on which the arms are compared. Under the log and logit links the score divides
+        by the means. They are then kept away from 0, and under the logit link from 1 as well.
     """
 
     target: str
@@ -106,6 +106,8 @@ class ArmRegression(Nuisance):
         y = train[self.target]
         is_binary = np.all((y == 0) | (y == 1))
         if BLOCK in train.values and self.link == "identity" and not is_binary and train.x.size:
+            # A shift that is shared by a whole randomisation block cancels from the difference
+            # between arms, so remove it before learning the means.
             y = y - block_effects(train.training(), arm, y, train[BLOCK])
         return learn_arms(self.model, train.training(), arm, y, "logit" if is_binary else self.link)
 
@@ -122,7 +124,7 @@ class ArmRegression(Nuisance):
         if self.link == "identity":
             return lambda rows: dict(zip(names, means(rows.x).T[compared], strict=True))
 
-        # Each arm's mean divides. Under the logit link, so does 1 less that mean.
+        # The score divides by each arm's mean, and under the logit link by 1 minus that mean too.
         def divisors(rows: Rows) -> list[Divisor]:
             fitted = means(rows.x).T[compared]
             seen = np.where(rows[self.arm] == [[0], [1]], rows[self.target], np.nan)
@@ -155,8 +157,9 @@ class ArmRegression(Nuisance):
 class ArmOutcome(ArmRegression):
     """This nuisance is the outcome's mean in two arms, with the checks that comparing them needs.
 
-    small_arm: the code of an arm that the default learner also fits apart, or None. `prepare` sets
-        it, and `small_arm.py` says why.
+    small_arm: the code of an arm that is much smaller than the other, or None. The default learner
+        fits an extra model to that arm alone, as `small_arm.py` explains. `prepare` sets this
+        field.
     """
 
     small_arm: int | None = None
@@ -204,7 +207,11 @@ class ArmOutcome(ArmRegression):
                 )
 
     def _refuse_tiny_levels(self, rows: Rows) -> None:
-        """Refuse a conditional odds ratio if a covariate has tiny levels that differ in risk."""
+        """Refuse a conditional odds ratio if a covariate has tiny levels that differ in risk.
+
+        Matched pairs are an example. Each level has too few rows to estimate its own odds, and an
+        odds ratio within levels would be biased however many levels there were.
+        """
         covariate = tiny_levels(rows, self.arm, rows[self.target])
         if covariate:
             raise DataError(

@@ -49,8 +49,8 @@ def assess_moments(names: Sequence[str], rows: Rows, findings: Findings) -> None
 
 
 def _tolerated_share(row_count: int) -> float:
-    """Return the largest relative misfit of a moment equation that gives no warning.
+    """Return the share of a bridge's moment equation that may be left unmet without a warning.
 
-    It is larger with few rows, where chance alone leaves more misfit.
+    The allowance is larger in a small sample, where even a correct bridge misses by chance.
     """
     return TUNING.material_unmet_share + TUNING.chance_unmet_rows / row_count

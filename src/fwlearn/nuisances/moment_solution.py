@@ -30,13 +30,13 @@ from fwlearn.nuisances.tuning import TUNING
 class MomentSolution(Nuisance):
     """This nuisance is the f(inputs, covariates) for which E[g1 f + g2 | instruments, x] = 0.
 
-    Here x is the covariates. The fit starts from the default learner's solution in x alone, and the
-    solver finds what the inputs add.
+    Here x is the covariates. The default learner first solves the equation with a function of x
+    alone. The solver then finds a correction that depends on `inputs` too.
 
     inputs: the key of the role that holds f's further arguments.
     instruments: the key of the role that the equation conditions on.
-    g1: a function that returns each row's multiplier of f.
-    g2: a function that returns each row's added term.
+    g1: a function that returns g1 for each row, the term that multiplies f.
+    g2: a function that returns g2 for each row, the term that is added.
     bridge: the solver.
     checked: further functions of the rows that the estimand will call. They are tried before
         anything is fitted, so that a mistake in one is found early.
@@ -86,6 +86,8 @@ class MomentSolution(Nuisance):
         unknown = arguments_from(self.inputs, g1 != 0)
         tests = arguments_from(self.instruments, (g1 != 0) | (g2 != 0))
         initial, scale, _ = _starting_values(start, train)
+        # Putting f = initial + scale * correction into g1 f + g2 gives an equation of the same form
+        # for the correction.
         equation = Equation(unknown(train), tests(train), g1 * scale, g1 * initial + g2)
         modifiers = modifier_columns(train, covariates)
         correction = solve_bridge(self.bridge, equation, train.training(), modifiers)
@@ -162,9 +164,10 @@ def _starting_values(start: Start | None, rows: Rows) -> tuple[Array, Array, Arr
 
 
 def _scaled_columns(train: Rows, role: str, partial_out: bool) -> Callable[[Rows], Array]:
-    """Return a function that gives a role's columns on unit scale.
+    """Return a function that gives the columns of `role` as standardised numbers.
 
-    With `partial_out`, they are net of the covariates, if there are few enough to model each.
+    With `partial_out`, each column is replaced by its standardised residual from a regression on
+    the covariates. This is skipped if there are too many columns to fit a regression for each.
     """
     numeric = NumericEncoding.of(train[role], train.about[role])
     if partial_out and 0 < len(numeric.outputs) <= TUNING.max_proxy_columns:

@@ -30,9 +30,10 @@ def base_period_inputs(rows: Rows, base: int) -> Training:
 
 
 def comparisons_with_inputs(rows: Rows) -> Iterator[tuple[int, Cell, Training]]:
-    """Yield each comparison of the panel, with its position and its covariates and weights.
+    """Yield each comparison of a cohort with its controls, and the inputs for its models.
 
-    Each cohort's latest comparison comes first.
+    Each item holds the comparison's position in the panel's list, the comparison itself, and the
+    units' weights and base-period covariates. Each cohort's latest comparison comes first.
     """
     base = -1
     for position, comparison in reversed(list(enumerate(panel_of(rows).comparisons))):

@@ -41,14 +41,15 @@ UNUSUAL = "_unusual treatment"
 class Partialling(Nuisance):
     """This nuisance is the means of the outcome and of the treatment, given the covariates.
 
-    With instruments, it also learns one index of them, and that index's mean. Its outputs are those
-    of `Absorbed`, which needs the models of all the folds.
+    With instruments, it also learns a single index that combines them, and the mean of this index
+    given the covariates. The outputs are computed by `Absorbed`, once the models of all the folds
+    are fitted.
 
     outcome_model: the user's estimator for the outcome, or None for the default learner.
     treatment_model: the same for the treatment, with and without any instruments.
     coding: the fixed effects. `prepare` sets this and the fields below.
     centre: the treatment's mean.
-    groups: the groups of `by`.
+    groups: the division of the rows into groups by their values of `by`.
     commonest (groups, 2): the treatment's two commonest values in each group.
     """
 
@@ -109,8 +110,10 @@ class Partialling(Nuisance):
     def _learn_instrument_residual(self, train: Rows, covariates: Training) -> ResidualModel:
         """Learn the instruments' index, less its mean given the covariates.
 
-        Subtracting the treatment's mean would do the same if every model were right. But that
-        model's error is in the treatment's residual too, and would pass for a first stage.
+        The index gets a regression on the covariates of its own. If every model were right, we
+        could instead subtract the treatment's fitted mean from its prediction given the
+        instruments. But any error in that fitted mean would then appear in both this residual and
+        the treatment's. The two would be correlated, and useless instruments would look strong.
         """
         index = self._learn_index(train)
         is_classifier = self.treatment_model is not None and self.treatment_model.classifies
@@ -119,11 +122,15 @@ class Partialling(Nuisance):
         return lambda rows: index(rows) - index_mean(_covariates(rows).x)
 
     def _learn_index(self, train: Rows) -> ResidualModel:
-        """Learn the instruments' index: how far they move each row's treatment, up to a factor.
+        """Learn the instruments' index, one number for each row that combines its instruments.
 
-        The factor gives the index a standard deviation of 1. With a single numeric instrument, the
-        index instead has that instrument's standard deviation, and rises with it. So a weak first
-        stage cannot change its size or sign from fold to fold.
+        The index is the predicted treatment at the row's own instruments, minus the prediction at
+        their medians. It is rescaled to a standard deviation of 1. A single binary instrument is
+        used as it is.
+
+        With a single numeric instrument, the index is instead rescaled to that instrument's
+        standard deviation, and signed to rise with it. A weak first stage then cannot change the
+        size or sign of the index from fold to fold.
         """
         instruments = train["z"]
         is_lone = instruments.shape[1] == 1
@@ -161,11 +168,19 @@ class Partialling(Nuisance):
         report_fixed_effects(rows, self.coding, findings)
 
     def tally(self, rows: Rows) -> SlopeTally:
-        """Compute one batch of rows' sums for the treatment's variance and any first stage."""
+        """Compute the sums that the slope's diagnostics need from one batch of held-out rows.
+
+        `report` adds up the batches, to find how much the treatment varies after adjustment and how
+        strong any instruments are.
+        """
         return tally_slope(rows)
 
     def report(self, tallies: list[SlopeTally], rows: Rows, findings: Findings) -> None:
-        """Record how much of the treatment's variance is left, and any first stage."""
+        """Add the slope's diagnostics to the fit's findings.
+
+        They are the share of the treatment's variance that the covariates do not explain and, with
+        instruments, the first-stage F statistic.
+        """
         report_slope(tallies, rows, findings)
 
 

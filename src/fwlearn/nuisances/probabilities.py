@@ -39,7 +39,7 @@ OVERLAP_INSTEAD = (
 
 @dataclass(frozen=True)
 class Probability(Nuisance):
-    """A probability is P(event | covariates), kept away from 0 so that it can divide.
+    """A probability is P(event | covariates), kept away from 0 so that a score can divide by it.
 
     Attributes:
         event: The key of a binary role, or a function of the rows.
@@ -67,7 +67,7 @@ class Probability(Nuisance):
         return Traits(
             models=[] if is_known(self.model) else [self.model],
             known=is_known(self.model) and self.given is None,
-            # It learns a small block from the share with the event in each arm.
+            # In a small block, its input is the share of each arm that has the event.
             learns_small_blocks=self.given is not None and not is_known(self.model),
         )
 
@@ -105,7 +105,8 @@ class Probability(Nuisance):
     def event_and_arm(self, rows: Rows) -> tuple[Array, Array] | None:
         """Return each row's event and arm, or None unless the probability is learned given an arm.
 
-        `intake/` computes from them the event's share in each arm of a covariate's levels.
+        `intake/` uses them for a categorical covariate with many levels, such as a site. Within
+        each level and arm, it computes the share of rows that have the event.
         """
         if self.given is None or is_known(self.model):
             return None
@@ -196,10 +197,11 @@ class Propensity(Nuisance):
     arm: the key of the role that says which arm a row is in.
     model: as for `Probability`. With more than two arms, a known probability is one number for both
         of those compared, or a mapping from each arm's label to its number or column.
-    population: whom the weighted arms are to stand for.
+    population: the population over which the effect is averaged, such as "all" or "treated".
     offers_overlap: whether the estimand has the population "overlap", so that warnings may name it.
-    block_factors (blocks, 2): what multiplies the control's and the treated's chance in each block
-        of a trial. Where no chance is stated, these are the chances.
+    block_factors (blocks, 2): for each randomisation block of a trial, the multipliers of the
+        stated probabilities of control and of treatment. If the user stated none, they are the
+        probabilities themselves.
     """
 
     arm: str
@@ -314,7 +316,8 @@ class Propensity(Nuisance):
         members = [(train[self.arm] == level).astype(float) for level in (0, 1)]
         shares = [float(train.mean(member)) for member in members]
         overlap_thresholds = np.array([[poor_overlap_level(len(train), share)] for share in shares])
-        # A probability that is part of the population's weight cancels, so it does not divide.
+        # Only probabilities that the score divides by need a bound. For the effect among the
+        # treated, say, the propensity is also the population's weight, and cancels.
         divides = np.array(
             [self.population not in (arm, "overlap") for arm in ("control", "treated")]
         )
@@ -397,8 +400,10 @@ def population_weight_of(population: str, control: Array, treated: Array) -> Arr
 def population_weight_score(population: str, rows: Rows, arm: str) -> Array | float:
     """Estimate each row's weight in the population from the arm that it is actually in.
 
-    The estimate is the weight's derivative in that arm's probability. Its mean given the covariates
-    is the weight. For the treated population it is simply 1 for the treated and 0 for the others.
+    For the treated population, the weight is the propensity, and this estimate is simply 1 for the
+    treated and 0 for the others. In general, the estimate is the derivative of the weight with
+    respect to the probability of the row's own arm. Its mean given the covariates equals the
+    weight.
     """
     if population == "all":
         return 1.0
@@ -415,10 +420,13 @@ def population_weight_score(population: str, rows: Rows, arm: str) -> Array | fl
 
 
 def population_terms(population: str, rows: Rows) -> tuple[Array, Array | float]:
-    """Return each row's membership of `population`, and the weight that carries residuals to it.
+    """Return the two terms by which a score averages an effect over `population`.
 
-    For the treated, these are the indicator of treatment and the propensity. For a target table,
-    they are the indicator of its rows and the odds of being in it and not in the study.
+    The first says how much each row counts as a member of the population. The second multiplies the
+    row's inverse-propensity weight, so that the residuals represent that population.
+
+    For the treated, they are the indicator of treatment and the propensity. For a target table,
+    they are the indicator of its rows, and the odds of being in that table and not in the study.
     """
     if population == "target":
         target_odds = (1 - rows["study"]) / rows["study"]
@@ -430,7 +438,11 @@ def population_terms(population: str, rows: Rows) -> tuple[Array, Array | float]
 
 
 def overlap_weights(rows: Rows) -> Array:
-    """Return the overlap weights, which say how precisely each row's effect can be known."""
+    """Return the overlap weights, which are e (1 - e) for two arms with propensity e.
+
+    They are largest where both arms are likely, which is where an effect can be estimated most
+    precisely. A tiny constant is added so that no weight is zero.
+    """
     overlap_weight = population_weight_of("overlap", rows["control_propensity"], rows["propensity"])
     return overlap_weight + np.full(len(rows), TUNING.overlap_floor)
 

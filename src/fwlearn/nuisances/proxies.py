@@ -30,13 +30,14 @@ MISSING_FLAG = -2  # This is the code in `NumericEncoding.outputs` of a flag for
 class Partialled:
     """This computes a role's standardised residuals: its columns less their fitted means.
 
-    A bridge's solver then has only the hidden part left to explain, and penalising its flexible
-    part cannot restore the confounding that the covariates account for.
+    The residuals carry what the proxies say beyond the covariates, which is all that a bridge's
+    solver must then explain. The solver shrinks its flexible terms. Because the covariates were
+    adjusted for beforehand, this shrinkage cannot undo that adjustment.
 
     key: the key of the role.
-    numeric: what turns the role's columns into k standardised numbers.
+    numeric: the encoder that turns the role's columns into k standardised numbers.
     means: the fitted mean of each of those numbers.
-    scale (k,): the standard deviation of each one's residuals.
+    scale (k,): the standard deviation of the residuals in each of the k columns.
     """
 
     key: str
@@ -122,10 +123,11 @@ def role_table(rows: Rows, role: str) -> Array:
 
 
 def first_slots(proxies: Columns) -> Array:
-    """Return the first column of each proxy in the diagnostics' table, and then the table's width.
+    """Return the column at which each proxy starts in the table that the diagnostics read.
 
-    A proxy's first column is its flag of missing values. A number then has one more column, and a
-    category one for each level. So folds agree on the layout even when one lacks a rare level.
+    A last entry gives the table's width. Each proxy starts with a column that flags missing values.
+    A numeric proxy then has one more column, and a categorical proxy has one for each level. All
+    folds thus share a layout, even if one of them lacks a rare level.
     """
     widths = [max(level_count, 1) + 1 for level_count in proxies.levels]
     return np.cumsum([0, *widths])

@@ -4,9 +4,10 @@ Y is the outcome, A the treatment and X the covariates. W are the outcome proxie
 treatment proxies of a hidden confounder. The bridges stand in for the outcome's regression and for
 the inverse propensity.
 
-Both start from the unconfounded solution, h from E[Y | A, X] and q from the inverse propensity,
-and the solver finds what the proxies add. That addition is, to first order, linear in the
-partialled proxies, and this part is never penalised.
+Each bridge starts from what would be right with no hidden confounder: h from E[Y | A, X], and q
+from the inverse propensity. The solver then finds a correction that depends on the proxies. To
+first order, this correction is linear in the proxies' residuals given A and X, so the solver never
+penalises those linear terms.
 """
 
 from collections.abc import Callable
@@ -99,7 +100,8 @@ def _arm_starting_weight(parts: BridgeParts, rows: Rows) -> tuple[Array, Argumen
     proxies = parts.treatment_proxies(rows, treatment_and_covariates(rows, treated))
     if parts.plain:
         return (rows["a"] >= 0) * 1.0, parts.arguments(context, treated, proxies)
-    # The arms are pooled: q gains the same multiple of Z in both, and not that over the propensity.
+    # Multiplying by the signed probability cancels the inverse propensity in the starting weight.
+    # The term in Z is thus added to q with the same coefficient in both arms.
     signed_chance = np.where(treated == 1, rows["propensity"], -rows["control_propensity"])
     arguments = parts.arguments(context, treated, proxies, signed_chance)
     return signed_weight(rows, "propensity", "a"), arguments
@@ -109,7 +111,8 @@ def _arm_treatment_equation(parts: BridgeParts, train: Rows) -> Equation:
     """Build the moment equation that defines the treatment bridge q for a treatment with arms.
 
     It is E[(2A - 1) q k(W, A, X)] = E[k(W, 1, X) - k(W, 0, X)], for every test function k. The
-    effect is over all rows, so those of any further arm count here, with no weight.
+    effect is averaged over all rows. Rows in an arm that is not being compared therefore count on
+    the right of the equation, and have a weight of zero on the left.
     """
     context = parts.covariates(train.x)
     weight, unknown = _arm_starting_weight(parts, train)
@@ -128,8 +131,9 @@ def _arm_treatment_equation(parts: BridgeParts, train: Rows) -> Equation:
 def _proxy_product(parts: BridgeParts, rows: Rows) -> dict[str, Array]:
     """Multiply the residuals of the treatment proxy and the outcome proxy, if there is one of each.
 
-    Each must be a number or a binary column, or else the result is empty. The correction for hidden
-    confounding then divides by the mean of the product.
+    With one proxy of each kind, the correction for hidden confounding divides by the mean of this
+    product, much as an instrumental-variable estimate divides by its first stage. The result is
+    empty unless each proxy is a single numeric or binary column.
     """
     for role in ("z", "w"):
         if rows.about[role].levels not in ((0,), (2,)):
@@ -144,8 +148,9 @@ def _proxy_product(parts: BridgeParts, rows: Rows) -> dict[str, Array]:
 class DoseBridges(OnDoseGrid):
     """This nuisance is the two bridges for a treatment that is a dose.
 
-    Its outputs are outcome_bridge and treatment_bridge at the dose received, the former at every
-    dose of the grid too, and the dose_weight from which the latter starts.
+    The outputs outcome_bridge and treatment_bridge are evaluated at the dose that each row
+    received. The outcome bridge is also given at every dose of the grid. The output dose_weight is
+    the ratio of densities from which the treatment bridge starts.
 
     bridge: the solver.
     model: the user's estimator of the outcome, or None for the default learner.
@@ -217,9 +222,10 @@ def _dose_treatment_equation(
     for every test function k, and needs no density. Here q is `weight` times a multiplier, whose
     arguments are `unknown`.
 
-    The farthest doses dominate the conditions for linear k, and meeting those exactly would make
-    the weights noisy at every dose. So they get no emphasis, and the proxies' products with the
-    dose are left out.
+    Other bridges give extra emphasis to the test functions that are linear. Here those are
+    dominated by the most extreme doses, and satisfying them exactly would make the weights noisy at
+    every dose. They therefore get no extra emphasis, and the products of the proxies with the dose
+    are left out.
     """
     context = parts.covariates(train.x)
 
@@ -241,9 +247,11 @@ def _dose_treatment_equation(
 
 
 def _shuffled_doses(train: Rows) -> list[Array]:
-    """Give each row the doses of a few others, drawn by weight from rows with similar modifiers.
+    """Shuffle the doses among the rows a few times, and return one array for each shuffle.
 
-    Modifiers are similar if they predict a similar dose. The result has one array for each shuffle.
+    Shuffling breaks the link between the dose and the confounders. Doses are drawn in proportion to
+    the sampling weights. If there are modifiers (`by` columns), doses are exchanged only among rows
+    whose modifiers predict a similar dose.
     """
     rng = np.random.default_rng(train.seed)
     row_count = len(train)
@@ -280,7 +288,7 @@ def _fit_bridges(solve: Callable[[Rows], Fitted], train: Rows, bridge: Bridge) -
 
 def _assess_bridges(rows: Rows, outcome_bridge: Array, findings: Findings) -> None:
     """Record the outcome's fit, the proxies' strength, and how well the equations are solved."""
-    # A bridge is no prediction of the outcome, but the model that it starts from is.
+    # The bridge is not meant to predict the outcome, so also assess the regression it starts from.
     findings.held_out_fit("outcome_bridge", rows["y"], outcome_bridge, rows.weight, is_mean=False)
     if STARTING_OUTCOME in rows.values:
         findings.held_out_fit("outcome", rows["y"], rows[STARTING_OUTCOME], rows.weight, rows.unit)

@@ -1,10 +1,12 @@
-"""Estimate the scale on which a proxy enters the bridges, which depends on its ranks alone.
+"""Transform each proxy before the bridges are fitted, in a way that depends only on its ranks.
 
-A proxy says the same in dollars as in log dollars, but a bridge is easiest to learn on the scale
-where the proxy is a signal plus even noise. That scale is estimated by a linear transformation
-model (Box and Cox 1964), with a free increasing transformation of the proxy's normal scores.
-Normal scores alone would not do: they bend a proxy that is skewed only because the hidden
-confounder or a covariate is.
+A proxy carries the same information in dollars as in log dollars. But a bridge is easiest to learn
+on the scale where the proxy is a signal plus noise of constant variance. We estimate that scale by
+a linear transformation model (Box and Cox 1964), with a flexible increasing transformation of the
+proxy's normal scores.
+
+Normal scores alone would not do. A proxy may be skewed only because the hidden confounder or a
+covariate is skewed, and forcing it to be normal would then make a linear relation curved.
 """
 
 from collections.abc import Callable, Sequence
@@ -40,7 +42,8 @@ def on_proxy_scales(
 class RankScale:
     """A rank scale is an increasing step function that transforms a proxy's values.
 
-    It has a height at each of m values, and in each gap between them.
+    It stores the transformed value, or height, at each of m observed values. It also stores one for
+    each gap between them and for each end, to use for values that it has not seen.
 
     values (m,): the values of the proxy, in order.
     heights (2 m + 1,): the height below the first value, at it, between it and the next, and so on.
@@ -68,21 +71,28 @@ class RankScale:
         """Transform a column by the step function. Missing values stay missing."""
         count_below = np.searchsorted(self.values, column, "left")
         count_up_to = np.searchsorted(self.values, column, "right")
+        # The counts add up to 2 i + 1 at stored value i, and to 2 i in the gap below it.
         return np.where(np.isnan(column), np.nan, self.heights[count_below + count_up_to])
 
 
 @dataclass(frozen=True)
 class ProxyScales:
-    """This holds the scale of each proxy that is a number.
+    """This holds the estimated increasing transformation of each numeric proxy.
 
-    scales: each scale, under the proxy's role and its position in that role.
+    scales: the transformations. Each key pairs the proxy's role, such as "w", with its position
+        among that role's columns.
     """
 
     scales: dict[tuple[str, int], RankScale]
 
     @classmethod
     def of(cls, rows: Rows, roles: Sequence[str], related: Array) -> Self:
-        """Estimate each proxy's scale, given `related`, the other roles and the covariates."""
+        """Estimate a transformation for each numeric proxy in `roles`.
+
+        It is chosen so that the transformed proxy follows a linear regression with normal errors.
+        The predictors are the columns of `related`, the proxies of the other roles, and the
+        covariates.
+        """
         normal_scores = {}
         for role in roles:
             for position in rows.about[role].numeric:
@@ -103,7 +113,7 @@ class ProxyScales:
         return cls(scales)
 
     def applied(self, rows: Rows) -> Rows:
-        """Return the rows with each proxy on its scale."""
+        """Return a copy of the rows in which each numeric proxy has been transformed."""
         tables = {role: role_table(rows, role).astype(float) for role, _ in self.scales}
         for (role, position), scale in self.scales.items():
             tables[role][:, position] = scale(tables[role][:, position])
@@ -132,7 +142,11 @@ def _cubic_terms(rows: Rows, role: str) -> Array:
 
 
 def _covariate_terms(rows: Rows) -> Array:
-    """Build regressors: a cubic in each of the first covariates, and a line in any others."""
+    """Turn the covariates into predictors for estimating a proxy's transformation.
+
+    The first `TUNING.scale_cubic_covariates` columns enter with their squares and cubes. Any others
+    enter linearly, to limit the cost.
+    """
     numeric = NumericEncoding.of(rows.x, rows.columns)
     covariates = numeric(rows.x)
     cubic_count = TUNING.scale_cubic_covariates
@@ -183,9 +197,10 @@ def _ramps(score: Array, knots: Array) -> Array:
 def _likeliest_slopes(covariance: Array, shares: Array) -> Array:
     """Estimate the slopes of a piecewise linear transformation by maximum likelihood.
 
-    The slopes b maximise the concave log likelihood s'log(b) - b'Cb / 2. C is `covariance`, that of
-    the residuals of the basis columns, and s is `shares`, each segment's share of the rows. With
-    the other slopes held fixed, the best value of one is the positive root of a quadratic.
+    The slopes b maximise the concave log likelihood s'log(b) - b'Cb / 2. Here C is `covariance`,
+    the covariance matrix of the basis columns' residuals, and s is `shares`, the share of the rows
+    in each segment. The slopes are updated one at a time. With the others held fixed, the best
+    value of a slope is the positive root of a quadratic.
     """
     slopes = np.ones(len(shares))
     for _ in range(TUNING.scale_sweeps):

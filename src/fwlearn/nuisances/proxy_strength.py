@@ -1,8 +1,9 @@
 """Measure how strongly two sets of proxies are related, in the directions that a bridge needs.
 
-A bridge must tell how the outcome moves with each combination of the outcome proxies that differs
-between treatments. Other combinations, such as the difference between two measurements of one
-confounder, cancel from the answer, so it does not matter how weakly they are measured.
+Weakly related proxies are like a weak instrument: they make the estimate unstable. But not every
+linear combination of the outcome proxies has to be well predicted by the treatment proxies. Only
+those whose mean differs between treatments matter. The others, such as the difference between two
+measurements of one confounder, cancel from the answer.
 
 A bridge is a function of proxies that stands in for a regression or a weight when something is
 hidden. A role is a named set of columns, here one of the two sets of proxies.
@@ -36,12 +37,13 @@ Residualiser = Callable[[Array], Array]
 class ProxyStrength:
     """This holds the partial canonical correlations between two roles, in one group of rows.
 
-    correlations: one for each combination of the second role's columns, from the strongest down.
-        It is 0 for those beyond the number of the first role's columns.
-    combinations: the coefficients of those combinations, one to a column. They apply to the layout
-        that `first_slots` describes.
-    f_ratio: the squared t-ratio of the strongest pair, less what chance gives it.
-    unrelated: the names of the proxies that cannot be told from unrelated to the other role.
+    correlations: the canonical correlations, from the strongest down. They are padded with zeros if
+        the second role has more columns than the first.
+    combinations: the coefficients of the second role's canonical variates, with a column for each.
+        They apply to the layout that `first_slots` describes.
+    f_ratio: the F statistic of the strongest correlation, reduced to allow for its being the
+        largest of several.
+    unrelated: the names of the proxies that have no significant association with the other role.
     figures: the numbers for the diagnostics, under their topics.
     """
 
@@ -96,11 +98,14 @@ class ProxyStrength:
         )
 
     def needed_correlation(self, rows: Rows, role: str) -> float:
-        """Average the canonical correlations of the proxies' combinations that treatment shifts.
+        """Summarise the proxies' strength in one correlation, over the directions that matter.
 
-        A combination that the treatment shifts by d, and whose correlation is r, adds (d / r)^2 to
-        the variance, so the average is weighted as that is. The strongest always counts, and the
-        others count if they are shifted clearly and by enough to matter. `role` is the second role.
+        A canonical variate of the second role, `role`, matters if its mean shifts with the
+        treatment. If the shift is d and the canonical correlation is r, the variate adds (d / r)^2
+        to the estimate's variance. The result is the single r that would give the same total.
+
+        The strongest variate is always included. Another is included only if its shift is both
+        statistically clear and large enough to matter.
         """
         if len(self.correlations) == 1:
             return float(self.correlations[0])
@@ -133,8 +138,9 @@ def assess_proxies(
 ) -> None:
     """Record the proxies' strength, allow for it in the intervals, and warn if it is low.
 
-    groups: the sets of rows in each of which a bridge must be identified, so that the weakest
-        decides. Their keys are words for messages, such as " with a = 1".
+    groups: the sets of rows, such as the two arms, in which the strength is measured separately. A
+        bridge must be identified in each, so the weakest set determines the result. Their keys are
+        words for messages, such as " with a = 1".
     roles: the keys of the two roles that must be related.
     noun: what messages call the proxies.
     all_rows: with a treatment, the rows that show which combinations of the proxies it shifts.
@@ -243,8 +249,9 @@ def _design_effect(rows: Rows, first: Array, second: Array) -> float:
 def _ill_posedness(tables: list[Array], residualise: Residualiser) -> dict[str, float]:
     """Measure how much solving for a polynomial in the proxies magnifies noise, for each degree.
 
-    The measure is 1 over the least canonical correlation between polynomials in the two sets of
-    proxies, which `tables` holds.
+    A large value means that the data say little about nonlinear terms of a bridge. The measure is 1
+    over the least canonical correlation between polynomials in the two sets of proxies, which
+    `tables` holds.
     """
     by_degree = {}
     for degree in TUNING.ill_posedness_degrees:

@@ -36,7 +36,7 @@ NORMAL_IQR = 1.35  # This is the interquartile range of the standard normal dist
 
 @dataclass(frozen=True)
 class TwoArmSample:
-    """A sample holds the training rows of two arms, and fits models to them.
+    """This holds the training rows of two arms, and fits the models that a quantile needs.
 
     train: the covariates and the weights.
     arm (n,): each row's arm, 0 or 1.
@@ -135,6 +135,8 @@ def _newton_steps(sample: TwoArmSample, standardised: Array, level: float) -> li
     steps = []
     for _ in range(TUNING.newton_steps):
         density = np.average(_kernel_at_zero(standardised), weights=weight)
+        # This is the quantile's influence function, so its regression on the covariates estimates
+        # how far the fitted quantile should move.
         working_response = (level - (standardised <= 0)) / density
         step = sample.learn(working_response, "identity", trees=False)
         after_step = standardised - sample.fitted(step)
@@ -150,9 +152,11 @@ def _newton_steps(sample: TwoArmSample, standardised: Array, level: float) -> li
 def _density_overstatement(standardised: Array, kernel: Array, level: float) -> float:
     """Estimate the factor by which a kernel estimate overstates the density at a quantile.
 
-    The result is 1 unless it clearly does, as it may between two modes. What matters is how far the
-    quantile moves when its level moves by its sampling error (Woodruff 1952). The larger of the
-    moves up and down counts, since the interval is symmetric.
+    A kernel can smooth over a gap between two modes, and the quantile then looks more precise than
+    it is. As a check, we move the quantile's level up and down by its sampling error, and see how
+    far the sample quantile moves (Woodruff 1952). The larger move is used, since the interval is
+    symmetric. The result is its ratio to the move that the kernel estimate implies, or 1 if that
+    ratio is within chance.
     """
     row_count = len(standardised)
     level_error = np.sqrt(level * (1 - level) / row_count)
@@ -169,8 +173,10 @@ def _density_overstatement(standardised: Array, kernel: Array, level: float) -> 
 def _tie_steepness(ties: Ties, quantile: Array, error: Array) -> float:
     """Measure how much ties magnify a quantile's error, relative to that of the jittered outcome.
 
-    The jittered quantiles are moved by a few standard errors, `error`, in each direction. Near the
-    edge of a tie's interval, that moves the outcome's quantile all the way to the next value.
+    `quantile` holds fitted quantiles of the jittered outcome, and `error` their standard errors.
+    Each is moved up and down by a few standard errors, and mapped back to the original outcome,
+    where it may jump from one tied value to the next. The result is the mean move after mapping
+    back, in the worse direction, divided by the mean move before.
     """
     errors = TUNING.quantile_move_errors
     unmoved = ties.gathered(quantile)
@@ -290,7 +296,9 @@ class ConditionalQuantile(Nuisance):
     ) -> Array:
         """Return the factor by which to lower each arm's density, where ties make quantiles jump.
 
-        `mean_density` is the density at zero of the standardised residuals.
+        With ties, a quantile can be less stable than the jittered outcome's density suggests.
+        Lowering the density widens the intervals to match. `mean_density` is the density at zero of
+        the standardised residuals.
         """
         ties = self.ties
         assert ties is not None
@@ -307,8 +315,9 @@ class ConditionalQuantile(Nuisance):
     def _held_out_residuals(self, sample: TwoArmSample, quantile: ByArm) -> Array:
         """Return the residuals of the user's model, from refitting it on each half of the rows.
 
-        A flexible model's training residuals crowd at zero, and would overstate the density. They
-        are used only where the other half has too few rows for a refit.
+        Each half's residuals come from the model fitted to the other half. A flexible model's
+        in-sample residuals crowd around zero, and would overstate the density. In-sample residuals
+        are kept only if the other half has too few rows for a refit.
         """
         in_first_half = sample.train.folds(2) == 0
         residual = sample.y - sample.fitted(quantile)

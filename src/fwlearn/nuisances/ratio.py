@@ -41,7 +41,10 @@ class Ratio(Nuisance):
         return Traits(stage=1, sees_target=True, needs_blocks=False)
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        """Make first estimates of E[D | by], of the curve t, and of the like curve for each arm."""
+        """Fit preliminary estimates of E[D | by] and of the ratio t = E[N | by] / E[D | by].
+
+        If the numerator has a score for each arm, the same ratio is also fitted for each of them.
+        """
         numerator_score, denominator_score = self.terms(train)
         denominator = denominator_score.value
         inputs = train.only_modifiers().training()
@@ -50,7 +53,7 @@ class Ratio(Nuisance):
         denominator_model = fit_default(inputs, denominator, _link_for(denominator), trees=False)
         floor = TUNING.negligible * (np.ptp(denominator) or 1.0)
         if Safeguard.TRUNCATION in train.safeguards:
-            # The training rows can set the level, since a curve in `by` is too stiff to overfit.
+            # A smooth curve in `by` hardly overfits, so the training rows can set its lower bound.
             fitted = sign * denominator_model(inputs.x)
             floor += truncation_level(fitted, sign * denominator, train.weight, train.unit)
 
@@ -62,6 +65,8 @@ class Ratio(Nuisance):
 
         def learn_curve(numerator: Array) -> Predictor:
             overall_ratio = train.mean(numerator) / (sign * max(abs(overall_denominator), floor))
+            # Linearise N / D around the overall ratio, to get a response that can be regressed on
+            # `by`.
             residual = numerator - overall_ratio * denominator
             pseudo_outcome = overall_ratio + residual / fitted_denominator
             return fit_default(weighted_inputs, pseudo_outcome, trees=False)
@@ -84,7 +89,8 @@ class Ratio(Nuisance):
         """Correct the first estimate of the curve by each row's numerator and denominator.
 
         The score is t + (N - t D) / E[D | by], where t is the first estimate, and N and D are the
-        row's numerator and denominator. Its residual is that of N, less t times that of D.
+        row's numerator and denominator. N and D each have a residual term, and the score's residual
+        term is that of N minus t times that of D.
         """
         numerator, denominator = self.terms(rows)
         first_estimate = rows[name]

@@ -26,7 +26,7 @@ def refuse_separation(rows: Rows, event: Array, label: str) -> None:
     total = len(event)
     if not _is_beyond_chance(rows, count, total):
         return
-    # Most columns overlap within the first few rows of each side, which spares a full look.
+    # Most columns overlap within the first few rows of each group, so check those first.
     first_with = rows.x[np.flatnonzero(event)[: TUNING.separation_screen_rows]]
     first_without = rows.x[np.flatnonzero(~event)[: TUNING.separation_screen_rows]]
     covariates = zip(rows.columns.names, rows.columns.labels, strict=True)
@@ -62,8 +62,9 @@ def _are_separated(first: Array, second: Array, categorical: bool) -> bool:
 def _is_beyond_chance(rows: Rows, count: Any, total: Any) -> bool:
     """Say whether a perfect separation of `count` rows out of `total` is too unlikely to be chance.
 
-    The test allows for the number of covariates in which it could happen. With arrays, which have
-    an entry for each of some groups, the separation must happen in every group.
+    The test allows for the number of covariates in which it could happen. `count` and `total` may
+    be arrays with an entry for each group of rows. The test is then of a separation in all the
+    groups at once.
     """
     # This is the logarithm of the binomial coefficient, total choose count.
     log_arrangements = np.sum(-betaln(total - count + 1, count + 1) - np.log(total + 1))
@@ -74,7 +75,8 @@ def _is_beyond_chance(rows: Rows, count: Any, total: Any) -> bool:
 def refuse_staggered(rows: Rows, arm: str) -> None:
     """Raise an error if one covariate perfectly predicts treatment within every level of another.
 
-    The year does so within each unit of a panel in which treatment is staggered.
+    For example, take a panel in which each state adopts a policy in some year and keeps it. Within
+    a state, the year then tells exactly which rows are treated, so there is no overlap.
     """
     columns = rows.columns
     treated = rows[arm] == 1
@@ -104,6 +106,7 @@ def _column_separating_within(rows: Rows, level: Array, treated: Array) -> int |
     in_first_level = level == has_both.argmax()
     first_treated = rows.x[in_first_level & treated]
     first_untreated = rows.x[in_first_level & ~treated]
+    # The treated may lie above the untreated in the covariate, or below them.
     for sign in (1, -1):
         is_candidate = (sign * first_treated).min(axis=0) > (sign * first_untreated).max(axis=0)
         for column in np.flatnonzero(is_candidate):
@@ -116,7 +119,7 @@ def _column_separating_within(rows: Rows, level: Array, treated: Array) -> int |
 
 
 def refuse_no_overlap(rows: Rows, arm: str, probabilities: Array) -> None:
-    """Stop if hardly any row of either arm could well have been in the other.
+    """Raise an error if, in both arms, hardly any row had a fair chance of being in the other arm.
 
     `probabilities` (n, 2) are the held-out probabilities of the control and the treated arm.
     """

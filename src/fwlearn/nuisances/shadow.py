@@ -32,8 +32,9 @@ class ShadowBridges(Nuisance):
     """This nuisance is the two bridges that correct for non-response with a shadow variable.
 
     Its output outcome_bridge is the function eta(W, X) whose mean given Y and X is Y. Its output
-    response_weight is 1 / P(R = 1 | Y, X) where Y is seen, and otherwise 0. Both start from what
-    missing at random would give, and the solver finds what W adds.
+    response_weight is 1 / P(R = 1 | Y, X) where Y is seen, and otherwise 0. Each starts from the
+    solution that would be right if Y were missing at random. The solver then uses the shadow
+    variable W to correct it.
 
     bridge: the solver.
     """
@@ -64,9 +65,10 @@ class ShadowBridges(Nuisance):
         return on_proxy_scales(self._solve, train, ("w",), train["y"][:, None])
 
     def _starting_odds(self, rows: Rows) -> Array:
-        """Return first values of the responders' odds of non-response, and 0 for the other rows.
+        """Return the odds of non-response from which the solver starts, or 0 where Y is missing.
 
-        They are the odds under missing at random, or 1 for the textbook's linear bridge.
+        They are the odds given the covariates alone, which would be right if Y were missing at
+        random. For the textbook's linear bridge they are 1.
         """
         odds = 1.0 if self.bridge._plain else 1 / rows["response"] - 1
         return observed(rows) * odds
@@ -74,7 +76,8 @@ class ShadowBridges(Nuisance):
     def _solve(self, train: Rows) -> Fitted:
         """Solve for the outcome bridge, and then for the odds of non-response given Y and X.
 
-        The odds are found as a multiple of their first values, which do not depend on Y.
+        The odds are written as `_starting_odds`, which do not depend on Y, times a multiplier that
+        does. The solver finds the multiplier.
         """
         plain = self.bridge._plain
         responders = train.take(observed(train))

@@ -33,9 +33,10 @@ from fwlearn.nuisances.tuning import TUNING
 class SlopeTally:
     """A tally holds the sums, over one batch of held-out rows, that a slope's diagnostics need.
 
-    rows: how many rows it has.
-    variation: its `variation_sums`.
-    units: its clusters, or its rows if there are none. It is empty if there are no instruments.
+    rows: the number of rows in the batch.
+    variation: the sums that give the treatment's variance before and after adjustment.
+    units: the identifiers of the batch's clusters, or of its rows if there are no clusters. The
+        array is empty if there are no instruments.
     unit_sums (3, units): each unit's weighted sums of Z* squared, of D and of N.
     """
 
@@ -46,7 +47,11 @@ class SlopeTally:
 
 
 def tally_slope(rows: Rows) -> SlopeTally:
-    """Compute one batch of rows' sums for the treatment's variance and any first stage."""
+    """Compute the sums that the slope's diagnostics need from one batch of held-out rows.
+
+    `report_slope` adds up the batches, to find how much the treatment varies after adjustment and
+    how strong any instruments are.
+    """
     variation = variation_sums(rows, rows["a"] - rows["treatment"])
     if "z" not in rows.values:
         return SlopeTally(len(rows), variation, np.empty(0, int), np.empty((3, 0)))
@@ -84,7 +89,11 @@ def report_slope(tallies: list[SlopeTally], rows: Rows, findings: Findings) -> N
 
 
 def _warn_if_nearly_fixed(rows: Rows, share: float, findings: Findings) -> None:
-    """Warn if the covariates leave the treatment little room. `share` is the variance left."""
+    """Warn if the covariates almost determine the treatment, which makes the slope fragile.
+
+    `share` is the share of the treatment's variance that the covariates do not explain. Even if it
+    is not small, a warning is given when the treatment is nearly a function of one covariate.
+    """
     treatment = rows.name("a")
     if share < TUNING.little_variance_left:
         finding = (
@@ -109,8 +118,9 @@ def _warn_if_nearly_fixed(rows: Rows, share: float, findings: Findings) -> None:
 def _fixing_covariate(rows: Rows) -> str:
     """Name a numeric covariate of which the treatment is nearly a smooth function, if there is one.
 
-    With the rows in that covariate's order, each treatment is close to the mean of its two
-    neighbours'. This needs no model, so a curve that the learner misses cannot hide it.
+    The test sorts the rows by each covariate in turn. If the treatment is a smooth function of that
+    covariate, each row's treatment is then close to the mean of the two rows beside it. The test
+    uses no fitted model, so it finds even a relation that the learner missed.
     """
     rows = rows.take(np.arange(0, len(rows), len(rows) // TUNING.fixing_rows + 1))
 
@@ -198,7 +208,9 @@ def _quoted(names: list[str] | tuple[str, ...]) -> str:
 def _warn_of_pairs(rows: Rows, findings: Findings) -> None:
     """Warn if fixed effects with only two rows each will flatten the curve of slopes.
 
-    Where the two rows differ in `by`, they show only the mean of their two slopes.
+    A level with two rows, such as a person seen twice, gives only one difference. If the two rows
+    have different values of `by`, that difference estimates the mean of their two slopes. The curve
+    of the slope against `by` then comes out too flat.
     """
     level = rows[LEVELS][:, 0]
     sizes = np.bincount(level)

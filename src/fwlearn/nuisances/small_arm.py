@@ -1,8 +1,10 @@
 """Judge whether a small arm should share its outcome model with the large one.
 
-A shared model lends the small arm the large arm's slopes, even where the small arm has no rows.
-Pseudo-outcomes cannot see whether that is right. So the small arm is also fitted apart, and its
-held-out outcomes weigh the two models (pseudo-Bayesian model averaging, Yao and colleagues 2018).
+A model fitted to both arms applies the large arm's covariate slopes to the small arm, even at
+covariate values where the small arm has no rows. The pseudo-outcomes cannot reveal whether this
+extrapolation is right. We therefore also fit a model to the small arm alone. The two models are
+averaged, with weights that depend on how well each predicts the small arm's held-out outcomes
+(pseudo-Bayesian model averaging, Yao and colleagues 2018).
 """
 
 from dataclasses import dataclass, replace

@@ -1,8 +1,10 @@
 """Jitter an outcome that has ties, so that it has a density (Machado and Santos Silva 2005).
 
-Each tied value gets the interval of the line that is nearest to it. Its rows are scattered evenly
-there, though no further to one side than its neighbour lies to the other. A quantile of the
-jittered outcome is then mapped back to the value in whose interval it falls.
+Each tied value owns the interval of points that are nearer to it than to any other value. For a
+count, the value 3 owns 2.5 to 3.5. Its rows are scattered uniformly over this interval, but never
+farther from the value than the distance to its nearest neighbour. The smallest and largest values
+have no such limit. A quantile of the jittered outcome is then mapped back to the value in whose
+interval it falls.
 """
 
 from dataclasses import dataclass
@@ -36,8 +38,8 @@ class Ties:
         midpoints = (values[1:] + values[:-1]) / 2
         spacings = np.diff(values)
         cumulative_share = np.cumsum(counts) / len(y)
-        # A point mass at an end, such as no spending, has no neighbour beyond it. Its interval goes
-        # as far outward as one must go inward to pass as many rows again.
+        # A point mass at an end, such as no spending, has no neighbour beyond it. The width of its
+        # interval is the distance inward that covers as many other rows as the mass itself holds.
         inward_shares = [
             min(2 * cumulative_share[0], 1 - TUNING.tie_extreme_share),
             max(2 * cumulative_share[-2] - 1, TUNING.tie_extreme_share),

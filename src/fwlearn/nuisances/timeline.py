@@ -1,12 +1,13 @@
-"""Cut follow-up into a few dozen steps, and complete a censored outcome along them.
+"""Cut follow-up into a few dozen time steps, and use them to correct outcomes for censoring.
 
-In each step a row has three turns at which to leave, in this order: it may be censored before the
-step, have the event in it, or have a competing event in it. A row's status, which is CENSORED,
-CAUSE or COMPETING, is also the number of its turn.
+In each step a row has three opportunities to leave follow-up, which the code calls turns. In order,
+it may be censored before the step, have the event in it, or have a competing event in it. A row's
+status, which is CENSORED, CAUSE or COMPETING, is also the number of its turn.
 
-A step holds one time or, where there are many, a short stretch. A censored row gets through a step
-if it was followed to the mean time of the step's events, as in an actuarial life table, so the
-error of a stretch is of second order. Events come before censoring at a tie.
+A step covers one event time or, if there are many, a short interval. A censored row counts as
+surviving a step if it was followed until the mean time of the step's events, as in an actuarial
+life table. The error from grouping times is then of second order in the step's length. If an event
+and a censoring are tied, the event comes first.
 
 In the shapes below, K is the number of steps.
 """
@@ -31,7 +32,7 @@ Measure = Literal["survival", "restricted_mean", "risk", "time_lost"]
 
 @dataclass(frozen=True)
 class Timeline:
-    """A timeline lists the steps into which follow-up is cut, with one for each horizon.
+    """A timeline lists the steps into which follow-up is cut, including one at each horizon.
 
     ends (K,): each step's last time.
     times (K,): the mean time of each step's events, or its end if it has none.
@@ -65,9 +66,10 @@ class Timeline:
         return int(np.searchsorted(self.ends, horizon, "right"))
 
     def last_turn(self, time: Array, status: Array) -> Array:
-        """Number the turn at which each row leaves follow-up, counting through all the steps.
+        """Encode when and how each row leaves follow-up as one whole number.
 
-        The number is 3 times the step plus the row's status, or 3 K if the row never leaves.
+        The number is 3 times the index of the time step, plus the row's status: 0 for censored, 1
+        for the event, and 2 for a competing event. It is 3 K for a row that outlasts all K steps.
         """
         if_censored = np.searchsorted(self.times, time * (1 + TUNING.time_tolerance), "right")
         if_event = np.searchsorted(self.ends, time)
@@ -79,8 +81,10 @@ class Timeline:
 def _choose_ends(candidates: Array, event_times: Array, time: Array, steps: int) -> Array:
     """Choose about `steps` of the distinct event times, `candidates`, as the ends of steps.
 
-    They are spaced evenly in the share of events plus the share of the cumulative hazard of
-    leaving, so that neither crowds into one step.
+    Progress through follow-up is measured in two ways: by the share of the events so far, and by
+    the share of the cumulative hazard of leaving for any reason. The ends are evenly spaced in the
+    sum of the two. No step then holds too many of the events, or loses too many of the rows at
+    risk.
     """
     remaining = len(time) - np.searchsorted(np.sort(time), candidates, "right")
     extra_rows = TUNING.timeline_extra_rows
@@ -97,8 +101,9 @@ def _choose_ends(candidates: Array, event_times: Array, time: Array, steps: int)
 def outcome_of(measure: Measure, horizon: float, time: Any, turn: Any) -> Any:
     """Compute the outcome, such as survival to the horizon, of a row that leaves at `time`.
 
-    The outcome's mean is `measure`. `turn` says how the row left, and here CENSORED stands for
-    having no event at all.
+    The outcome is defined so that its mean is `measure`. For "survival", say, it is 1 if there was
+    no event by the horizon, and otherwise 0. `turn` is CAUSE for the event of interest, COMPETING
+    for a competing event, and CENSORED for no event at all.
     """
     happened = (turn != CENSORED) & (time <= horizon)
     if measure == "survival":
@@ -118,7 +123,8 @@ class CompletedOutcome:
     mean (n,): the outcome's mean given the covariates.
     completed (n,): the row's outcome, were it in this arm, completed so that it has the same mean
         as if nobody were censored.
-    inflation (n,): the completed outcome's standard deviation, over that of an uncensored one.
+    inflation (n,): the factor by which censoring raises the standard deviation of the completed
+        outcome.
     event_free (n,): the probability of no event by the horizon.
     """
 
@@ -137,16 +143,20 @@ def complete_outcome(
 ) -> CompletedOutcome:
     """Complete each row's censored outcome, doubly robustly, by working back from the horizon.
 
-    Let Q be the outcome that is expected on entering a step. The outcome is then its mean plus each
-    step's change in Q. A change is seen only in rows that are still followed, so it is divided by
-    the chance of that. The sum has the right mean if the changes have mean zero (the event model is
-    right), or if the chances are right (the censoring model is).
+    Let Q be a row's expected outcome, given what has happened to it before a time step. Q starts at
+    the mean given the covariates, and ends at the actual outcome. So the outcome equals that mean
+    plus the changes in Q over all the steps.
+
+    A change is observed only if the row is still uncensored, so each observed change is divided by
+    the probability of being uncensored. The sum has the right mean if either model is right. A
+    right event model gives the changes a mean of zero, and a right censoring model gives them the
+    right weights.
 
     values (3, K): the outcome with no event at all, and with either kind of event in each step.
     hazards: two arrays (K, n). They are the hazard of the cause, and that of a competing event
         given none of the cause.
     uncensored (K, n): the probability of being followed into each step.
-    last_turn (n,): the turn at which each row left.
+    last_turn (n,): when and how each row left follow-up, as coded by `Timeline.last_turn`.
     outcome (n,): the row's outcome, if it had an event.
     """
     cause_hazard, competing_hazard = hazards

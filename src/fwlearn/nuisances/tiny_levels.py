@@ -1,8 +1,9 @@
 """Find a covariate whose levels matter, and have too few rows each to be modelled.
 
-Means and differences need no model of each level. A conditional odds ratio, quantile, Wald ratio or
-hazard does, and its bias does not shrink as further such levels are added (Neyman and Scott's
-problem).
+A level is one value of a categorical covariate, such as a family or a matched pair. Means and their
+differences can be estimated without a good model of each level. A conditional odds ratio, quantile,
+Wald ratio or hazard cannot. It is biased when the levels are tiny, and adding more such levels does
+not reduce the bias (Neyman and Scott's problem).
 """
 
 import numpy as np
@@ -35,6 +36,7 @@ def tiny_levels(rows: Rows, arm: str, values: Array, blocks: bool = False) -> st
             continue
         residual = _linear_residuals(rows, arm, values, usable)
         # The product of two residuals in one level has mean 0 if the levels are alike.
+        # A level's squared sum, minus its sum of squares, adds up those products over its pairs.
         products = np.bincount(level, residual) ** 2 - np.bincount(level, residual**2)
         if products.sum() > TUNING.tiny_level_z * np.linalg.norm(products):
             return name

@@ -49,8 +49,9 @@ def record_cohort_balance(rows: Rows, findings: Findings) -> str:
 def _balance_weights(rows: Rows, cells: Array) -> Array:
     """Sum each unit's weights over the chosen `cells`, for a table of covariate balance.
 
-    The three columns are its weight as treated, as a control before weighting by the odds of being
-    in the cohort, and as a control after that. The second is scaled to the same total as the first.
+    The result has three columns. The first is the unit's weight as a treated unit. The second is
+    its weight as a control before adjustment, scaled to the same total as the first. The third is
+    its weight as a control after weighting by the odds of being in the cohort.
     """
     control_weights = rows[CONTROL_WEIGHTS][:, cells]
     as_treated = panel_of(rows).treated(rows)[:, cells].sum(axis=1)
@@ -64,7 +65,9 @@ def _balance_weights(rows: Rows, cells: Array) -> Array:
 def record_trend_fit(rows: Rows, findings: Findings) -> None:
     """Record how well the trend's models predict the controls' changes in some pooled cells.
 
-    Changes and predictions are measured from their means in each cell.
+    A cell is one comparison of a cohort with its controls, and only an evenly spaced sample of
+    cells is used. Changes and predictions are centred within each cell, so that the models get
+    credit only for what the covariates explain.
     """
     panel = panel_of(rows)
     pooled = np.flatnonzero(panel.pooled)
@@ -90,10 +93,11 @@ def record_trend_fit(rows: Rows, findings: Findings) -> None:
 
 
 def small_sample_inflation(shares: Array) -> float:
-    """Compute the factor that restores the spread of residuals centred on a few controls' mean.
+    """Compute the multiplier that corrects the controls' residuals when the controls are few.
 
-    It is sqrt(m / (m - 1)), where m is the effective number of controls and at least 2. `shares`
-    holds each control's share of their total weight.
+    Residuals that are centred on their own mean are too small. Multiplying them by
+    sqrt(m / (m - 1)) restores their variance, where m is the effective number of controls and is at
+    least 2. `shares` holds each control's share of their total weight.
     """
     concentration = min(float(shares @ shares), TUNING.max_control_concentration)
     return (1 - concentration) ** -0.5

@@ -1,9 +1,13 @@
 """Choose the lower bound for a divisor: a fitted value, such as a propensity, that divides a score.
 
-One rule serves probabilities, first stages, densities and means under a link. Held-out rows are
-sorted by their fitted value, and the level is the lowest value of the isotonic regression of what
-was seen on that (van der Laan, Lin, Carone and Luedtke 2025). It is set by the rows at the low
-end, so it falls to the true least value as they grow in number.
+Dividing by a value near zero makes the score unstable, so such values are raised to a lower bound,
+which the code calls the level. One rule chooses it for probabilities, first stages, densities, and
+means under a log or logit link.
+
+The rule takes the held-out rows, and fits an isotonic regression of the observed values on the
+fitted ones: for a propensity, of the treatment on the fitted propensity. The bound is the lowest
+value of that regression (van der Laan, Lin, Carone and Luedtke 2025). It depends on the rows with
+the lowest fitted values, and falls to the true minimum as they grow in number.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -25,9 +29,9 @@ class Truncated:
     """This is a fitted nuisance whose divisors, such as propensities, are bounded below.
 
     divisors: a function that returns each divisor of some rows, before truncation.
-    predict: a function that returns the nuisance's outputs, from the rows and the levels.
-    levels: the level of each divisor. They start negligible, and the engine raises them once the
-        held-out rows of all folds have been seen.
+    predict: a function that returns the nuisance's outputs, given the rows and the lower bounds.
+    levels: the lower bound of each divisor. The bounds start near zero, and the engine raises them
+        once the held-out rows of all folds have been seen.
     """
 
     divisors: Callable[[Rows], list[Divisor]]
@@ -43,7 +47,7 @@ class Truncated:
 
 
 def pooled_levels(folds: Iterable[tuple[Truncated, Rows]], repeats: int) -> Array:
-    """Return one truncation level for each divisor, from every fold's model and held-out rows.
+    """Choose the lower bound of each divisor, from every fold's model and held-out rows.
 
     Each row is held out once in each of the `repeats` of the split.
     """
@@ -64,10 +68,11 @@ def truncation_level(
 ) -> float:
     """Estimate a lower bound for fitted values, from what was observed where they are lowest.
 
-    The bound is the least mean of `seen` over the sets of rows with the lowest fitted values.
+    Sort the rows by `fitted`, and take the mean of `seen` over the first k rows, for every k. The
+    bound is the smallest of these means. It is capped at a fixed share of the overall mean.
 
-    A set counts only if its mean is clearly above zero. Rows below the first at which anything was
-    seen say only that nothing is there, and are passed over.
+    A mean counts only if it is clearly above zero. Any rows that come before the first nonzero
+    value of `seen` are left out, since a run of zeros cannot suggest a positive bound.
 
     fitted (n,): the fitted values.
     seen (n,): the observations whose mean they estimate, or NaN.
@@ -92,7 +97,8 @@ def truncation_level(
     highest_level = TUNING.max_truncation_level * totals.sum() / weights.sum()
     first = np.argmax(squares > 0)
 
-    # Where clusters were assigned whole, each is one event, as a row's repeats are.
+    # Copies of one observation are not independent, so raise the variance to allow for them. They
+    # arise when `seen` is constant within clusters, and when a row is held out in several repeats.
     _, first_row, cluster = np.unique(unit, return_index=True, return_inverse=True)
     if np.all(seen == seen[first_row][cluster]):
         cluster_totals = np.bincount(cluster, weighted_seen)
@@ -111,8 +117,9 @@ def _with_partial_group(sums: Array) -> Array:
     """Add candidate sets of rows that include only a fraction of one group of tied fitted values.
 
     `sums` (3, sets) holds the weight, weighted total and sum of squares of ever larger sets of
-    rows. The group that is split is the one that first makes the mean clearly positive. Otherwise
-    one missing event would bring in a whole further group of rows.
+    rows. Rows with tied fitted values normally enter together. A set that is one event short of a
+    clearly positive mean would then have to take in the whole next group, which could change the
+    bound a lot. So the group that first makes the mean clearly positive is also added in fractions.
     """
     first_clear = np.argmax(_is_clearly_positive(sums))
     if not first_clear:

@@ -38,7 +38,7 @@ class NuisanceTuning:
 
     # Probabilities that are known by design
     min_known_probability: float = 1e-300
-    """A column of known probabilities must be at least this, so that it can divide. It is a
+    """A column of known probabilities must be at least this, since scores divide by it. It is a
     tolerance."""
 
     probability_sum_tolerance: float = 1e-6
@@ -68,7 +68,7 @@ class NuisanceTuning:
     """A group of rows with tied fitted values is brought in by this many steps (judgement)."""
 
     min_tied_group_fraction: float = 1e-6
-    """Those steps grow geometrically from this fraction of the group (judgement)."""
+    """The smallest fraction of a tied group that is tried as a step is this one (judgement)."""
 
     # Means
     few_events: int = 5
@@ -113,7 +113,7 @@ class NuisanceTuning:
     """A dose's weight is at most this over the threshold of poor overlap (judgement)."""
 
     min_dose_weight_cap: float = 5
-    """That cap is never below this (judgement)."""
+    """The cap on a dose's weight is never below this (judgement)."""
 
     rows_per_dose_range: int = 100
     """Support is assessed in ranges of doses that have about this many rows or more (judgement)."""
@@ -122,7 +122,7 @@ class NuisanceTuning:
     """There are at least this many such ranges, unless ties merge them (judgement)."""
 
     max_dose_ranges: int = 10
-    """There are at most this many such ranges (judgement)."""
+    """There are at most this many ranges of doses (judgement)."""
 
     poor_mean_dose_weight: float = 0.6
     """A range is poorly supported if its weights, which should average 1, average less than this
@@ -138,13 +138,13 @@ class NuisanceTuning:
     share in each tail (judgement)."""
 
     outcome_range_margin: float = 0.25
-    """That range is first widened at each end by this share of its length (judgement)."""
+    """The winsorising range is widened at each end by this share of its length (judgement)."""
 
     residual_cap_quantile: float = 0.99
     """The scale model caps absolute residuals at a multiple of this quantile (judgement)."""
 
     residual_cap_factor: float = 2
-    """This is that multiple (judgement)."""
+    """Absolute residuals are capped at this multiple of `residual_cap_quantile` (judgement)."""
 
     min_scale_share: float = 0.02
     """A fitted scale is at least this share of the mean absolute residual (judgement)."""
@@ -313,7 +313,7 @@ class NuisanceTuning:
     """With modifiers, doses are shuffled within about this many groups of rows (judgement)."""
 
     min_shuffle_group_rows: int = 10
-    """Each such group has at least this many rows (judgement)."""
+    """Each group within which doses are shuffled has at least this many rows (judgement)."""
 
     clear_moment_error: float = 2.0
     """A bridge fails its equation only if its moment error is above this. A sound bridge has an
@@ -341,14 +341,14 @@ class NuisanceTuning:
     cost."""
 
     scale_rows_per_term: int = 10
-    """That fit needs this many rows for each term, which is the usual rule of thumb."""
+    """Fitting a proxy's scale needs this many rows for each term, by the usual rule of thumb."""
 
     scale_knots: tuple[float, ...] = (-2.0, -1.5, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5, 2.0)
     """The transformation is straight between these normal scores. About 2% of the rows lie beyond
     each end (judgement)."""
 
     scale_sweeps: int = 200
-    """Its ten slopes are found by this many sweeps of coordinate ascent (judgement)."""
+    """A scale's ten slopes are found by this many sweeps of coordinate ascent (judgement)."""
 
     scale_rank_tolerance: float = 1e-10
     """That fit takes smaller singular values and eigenvalues for zero. It is a tolerance."""

@@ -16,7 +16,8 @@ def with_user_models(
 ) -> Nuisance:
     """Return a copy of the nuisance in which each estimator is wrapped in a `UserModel`.
 
-    arguments: the estimand's arguments, so that messages can name the one that held an estimator.
+    arguments: the estimand's arguments, by name. Messages use them to say which argument, such as
+        `outcome_model`, an estimator came from.
     recalibrate: whether an estimator of a mean may be recalibrated.
     """
     changes: dict[str, Any] = {}
