@@ -11,13 +11,15 @@ Array = NDArray[Any]
 def uniform_hash(keys: Array, seed: int) -> Array:
     """Return a uniform draw for each integer key, which depends only on the key and the seed.
 
-    The constants are those of the SplitMix64 generator.
+    A key therefore gets the same draw however the rows are ordered or partitioned. The constants
+    are those of the SplitMix64 generator.
     """
     state = keys.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     state += np.random.SeedSequence(seed).generate_state(1, np.uint64)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
     state = state ^ (state >> np.uint64(31))
+    # A float holds 53 bits exactly, so this gives a uniform value in [0, 1).
     top_53_bits = state >> np.uint64(11)
     return top_53_bits / 2.0**53
 
@@ -29,6 +31,7 @@ def complete_rows(x: Array) -> Array:
 
 def looked_up(table: ArrayLike, places: Array) -> Array:
     """Return the entries of `table` at the positions `places`, and NaN where a position is NaN."""
+    # A missing position becomes -1, which picks the NaN that is appended to the table.
     positions = np.nan_to_num(places, nan=-1).astype(int)
     return np.append(table, np.nan)[positions]
 
@@ -39,7 +42,7 @@ def side_by_side(blocks: list[Array]) -> Array:
 
 
 def row_products(left: Array, right: Array) -> Array:
-    """Return the product of every column of `left` with every column of `right`."""
+    """Multiply every column of `left` by every column of `right`, to give their interactions."""
     width = left.shape[1] * right.shape[1]
     return (left[:, :, None] * right[:, None, :]).reshape(len(left), width)
 
@@ -64,9 +67,10 @@ def quadratic_form(matrix: Array, rows: Array) -> Array:
 
 
 def jackknife_variance(estimates: Array, folds: int) -> Array:
-    """Return the jackknife variance of an estimate.
+    """Return the jackknife variance of an estimate, from refits that each leave out one fold.
 
-    estimates (m, ...): its values, each with one of `folds` parts of the rows left out.
+    estimates (m, ...): the estimates from m such refits.
+    folds: the number of folds into which the rows were divided.
     """
     return (folds - 1) * np.var(estimates, axis=0)
 

@@ -19,12 +19,15 @@ CORRELATION = "correlation with "
 def record_differences(
     rows: Rows, label: str, first: Weights, second: Weights, findings: Findings
 ) -> str:
-    """Record each covariate's standardised difference between two sets of rows.
+    """Add each covariate's standardised difference between two sets of rows to the balance table.
 
-    Return the names of the worst-balanced covariates before and after weighting, as a phrase.
+    The differences are those in the first table of a paper. Each is a difference of two means, over
+    the rows in which the covariate is not missing. It is divided by a pooled standard deviation:
+    the square root of the mean of the variances in the two sets before weighting (Austin 2009).
 
-    As in a paper's first table, each is among the rows that have a value, and is divided by the
-    root of the mean of the two sets' variances before weighting (Austin 2009).
+    The result is a phrase that names the worst-balanced covariate before weighting and after.
+
+    first, second: for each set, every row's weight before the adjustment and after it.
     """
     numeric = NumericEncoding.of(rows.x, rows.columns, every_level=True)
     # The four weightings are the first set before and after, and then the second likewise.
@@ -38,6 +41,8 @@ def record_differences(
     with np.errstate(divide="ignore", invalid="ignore"):  # A set may have no value at all.
         means = sum_of_values / total_weight
         variances = np.maximum(sum_of_squares / total_weight - means**2, 0)
+        # Numeric covariates get the weighted form of the correction n / (n - 1). Indicators keep
+        # the variance p (1 - p).
         variances /= np.where(is_number, 1 - total_squared_weight / total_weight**2, 1)
         pooled_sd = np.sqrt((variances[0] + variances[2]) / 2)
         differences = (means[:2] - means[2:]) / pooled_sd
@@ -47,10 +52,10 @@ def record_differences(
 def record_correlations(
     rows: Rows, label: str, dose: Array, weights: Weights, findings: Findings
 ) -> None:
-    """Record each covariate's correlation with a dose, before and after weighting.
+    """Add each covariate's correlation with a dose to the balance table.
 
-    Before and after alike, the covariance is divided by the covariate's unweighted standard
-    deviation, which uses the sampling weights alone.
+    There is one correlation before weighting and one after. So that they can be compared, both use
+    the same standard deviation of the covariate, which is computed with the sampling weights alone.
     """
     numeric = NumericEncoding.of(rows.x, rows.columns, every_level=True)
     share = rows.weight / rows.weight.sum()

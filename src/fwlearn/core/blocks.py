@@ -1,16 +1,23 @@
 """Adjust scores and influence values for a trial that treated a set number in each block.
 
-A *cell* is one arm of one block. A block's level of the outcome adds a constant to the scores of
-each cell. The constants cancel from the block's mean, so the variance comes from within the cells
-(Neyman's). They do not cancel from a curve, so each score is shifted by what the block's other
-units show of them. For a cell with n units and the share e of its block, the shift is
+A *cell* is one arm of one block, and a *unit* is a cluster, or else a row. A *score* is a row's
+pseudo-outcome.
+
+If a block's outcomes are all higher than the model predicts, the scores in each of its cells are
+offset by a constant. The number treated is fixed, so these offsets cancel from the block's mean.
+The variance of an average therefore comes only from within the cells, as in Neyman's formula.
+
+The offsets do not cancel from a curve, which weights a block's units unequally. So we estimate each
+unit's offset from the other units in its block, and *shift* its scores to remove the offset. For a
+cell that has n units and the share e of its block's weight, the shift is
 
     block mean - cell mean + (1 - e) / (n - 1) x (unit mean - cell mean).
 
-The last term takes the unit's own score out of the first two, so that its mean is unchanged.
+The last term takes the unit's own score back out of the block mean and the cell mean. The shift
+then leaves the unit's expected score unchanged.
 
-A *unit* is a cluster, or else a row. A *loading* is an estimate's derivative in one row's score. In
-the shapes below, H counts the cells, n the rows, and k the values that each row has.
+A *loading* is the derivative of an estimate with respect to one row's score. In the shapes below, H
+counts the cells, n the rows, and k the values that each row has.
 """
 
 from collections.abc import Callable
@@ -32,9 +39,9 @@ Values = Callable[[Any], Array]
 
 @dataclass(frozen=True)
 class Cells:
-    """These are the H cells of a blocked trial, over which means can be taken.
+    """This computes means within the H cells of a blocked trial. A cell is one arm of one block.
 
-    parts: the rows.
+    parts: the trial's rows, in partitions.
     strata: the number of units in each cell, and the block that it lies in.
     weight (H,): the total weight of each cell's rows.
     """
@@ -65,11 +72,14 @@ class Cells:
         return total_by_block(self.parts, sums) / self.weight[:, None]
 
     def shift(self, values: Values, unit_means: Values) -> Values:
-        """Build a function that gives each row the shift that removes its block's outcome level.
+        """Build a function that gives the amount to add to each row, to remove its block's offset.
 
-        The module's docstring has the formula.
+        A block whose outcomes are all high or all low offsets the values in each of its arms by a
+        constant. The module's docstring explains this, and has the formula for the shift.
 
-        unit_means: gives each row the mean of the values over its unit.
+        values: a function that gives each row's values, such as its score.
+        unit_means: a function that gives each row the mean of those values over its cluster, or the
+            row's own values if there are no clusters.
         """
         block = cast(Array, self.strata.blocks) + 1  # The numbers of the blocks start at -1.
         cell_means = self.means(values)
@@ -77,6 +87,7 @@ class Cells:
         block_means = np.zeros((block.max() + 1, cell_means.shape[1]))
         np.add.at(block_means, block, share[:, None] * cell_means)
         units = self.strata.units
+        # This is (1 - e) / (n - 1) in the formula. It is 0 for a cell with a single unit.
         unit_factor = ((1 - share) * (units > 1) / np.maximum(units - 1, 1))[:, None]
         cell_shift = block_means[block] - (1 + unit_factor) * cell_means
 
@@ -100,10 +111,11 @@ def _unit_means(chunk: Chunk, values: Array) -> Array:
 
 
 def _share_and_variance(chunk: Chunk, cell_weight: Array) -> tuple[Array, Array]:
-    """Give each row its unit's share of the cell's weight, and the variance of the unit's mean.
+    """Return two arrays that describe each row's unit (its cluster, or else the row itself).
 
-    The variance is that of a working model, in which rows have variance 1 and those of a cluster
-    are equally correlated.
+    The first is the unit's share of the total weight in its arm of its block. The second is the
+    variance of the unit's weighted mean. That variance comes from a working model, in which every
+    row has variance 1 and any two rows of a cluster have the same correlation.
     """
     unit_weight = _unit_sums(chunk, chunk.weight)
     squared_weight = _unit_sums(chunk, chunk.weight**2)
@@ -114,10 +126,13 @@ def _share_and_variance(chunk: Chunk, cell_weight: Array) -> tuple[Array, Array]
 
 
 def within_cells(influence: Influence, shifted: bool) -> Influence:
-    """Return the influence values with each residual measured from the mean of its cell.
+    """Recompute influence values so that they count only variation within each arm of each block.
 
-    shifted: whether the scores have been shifted. The residuals are then those of the scores as
-        they were before, and the shift acts on the loadings instead.
+    Each residual is centred on the mean of its cell (its arm of its block). Centring makes the
+    residuals too small, so they are then scaled up to restore their variance.
+
+    shifted: whether the scores were shifted to remove the blocks' offsets. If so, the shift is
+        taken back out of the residuals, and is applied to the loadings instead.
     """
     cells = Cells.of(influence.parts)
     cell_weight = cells.weight
@@ -138,17 +153,19 @@ def within_cells(influence: Influence, shifted: bool) -> Influence:
 
     def residuals(chunk: Chunk, _: list[Array]) -> list[Array]:
         share, variance = _share_and_variance(chunk, cell_weight)
-        # Centring leaves this share of a unit's variance. It is (n - 1) / n for like units.
+        # Centring leaves this share of a unit's variance. For n units of equal weight and variance,
+        # it is (n - 1) / n.
         variance_kept = 1 - 2 * share + variance_of_cell_mean[chunk.stratum] / variance
         inflation = np.maximum(variance_kept, TUNING.least_variance_kept) ** -0.5
         centred = unshifted_residuals(chunk) - cell_means[chunk.stratum]
         centred += _unit_means(chunk, centred) * (inflation - 1)[:, None]
-        # A unit that is alone in its cell has none to compare with, and is measured from the fit.
+        # Centring would give 0 for a cell's only unit, so it keeps its residual from the fit.
         is_alone = share > 1 - TUNING.full_share_tolerance
         if is_alone.any():
             centred[is_alone] = fit_residuals(chunk)[is_alone]
         return list(centred.T)
 
+    # The centring has allowed for the cells, so the variance must not stratify by them again.
     without_strata = influence.parts.map(lambda chunk: replace(chunk, strata=None))
     loadings = _through_shift(influence.loadings, cells) if shifted else influence.loadings
     return Influence(without_strata, loadings, residuals)
@@ -157,9 +174,11 @@ def within_cells(influence: Influence, shifted: bool) -> Influence:
 def _through_shift(
     loadings: Callable[[Any], list[Array]], cells: Cells
 ) -> Callable[[Any], list[Array]]:
-    """Turn loadings on the shifted scores into loadings on the scores before the shift.
+    """Turn derivatives with respect to the shifted scores into ones for the original scores.
 
-    The shift is linear and, under the weights, symmetric, so it acts on loadings as on scores.
+    These derivatives of an estimate are its loadings. The shift is a linear map of the scores, and
+    is symmetric in the weighted inner product. So the chain rule amounts to dividing the loadings
+    by the weights, shifting them as if they were scores, and multiplying the weights back in.
     """
 
     def per_weight(chunk: Chunk) -> Array:

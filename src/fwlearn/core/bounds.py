@@ -1,4 +1,4 @@
-"""Find the range that an outcome cannot leave, as far as its values show."""
+"""Infer the lower and upper bounds of an outcome, such as 0 and 1, from its observed values."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -20,10 +20,15 @@ class Bounds:
     def of(
         cls, least: float, most: float, rows_at_least: float, rows_at_most: float, rows: float
     ) -> Self:
-        """Infer an outcome's bounds from its extreme values, and how many of the rows have each.
+        """Infer an outcome's bounds from its minimum and maximum, and how often each occurs.
 
-        An extreme value is a bound if it is common, or if the outcome has only two values.
-        Otherwise an outcome that is never negative is bounded by 0, and a share by 1 as well.
+        The minimum or maximum is taken for a bound if many rows equal it, or if the outcome has
+        only two values. Otherwise, the lower bound is 0 if no value is negative, and the upper
+        bound is 1 if all values lie between 0 and 1.
+
+        least, most: the outcome's minimum and maximum.
+        rows_at_least, rows_at_most: how many rows equal the minimum, and how many the maximum.
+        rows: the number of rows in all.
         """
         if least == most:  # There are no events, or nothing but events.
             return cls(0.0, 1.0) if least in (0, 1) else cls()
@@ -59,9 +64,10 @@ class Bounds:
         return np.clip(values, self.low, self.high)
 
     def around(self, estimate: Any, below: Any, above: Any) -> tuple[Any, Any]:
-        """Build an interval from an estimate and its two margins, and clip it to the bounds.
+        """Return the interval from `estimate - below` to `estimate + above`, kept within bounds.
 
-        An infinite limit stays so.
+        An estimate outside the bounds is first moved to the nearer bound. An infinite limit of the
+        interval is left infinite.
         """
         centre = self.clip(estimate)
         return self._clip_finite(centre - below), self._clip_finite(centre + above)

@@ -22,18 +22,21 @@ ChunkT = TypeVar("ChunkT", bound="Chunk")
 
 @dataclass(frozen=True)
 class Events(Rowwise):
-    """These coefficients say how each row's y would change if its arm's mean outcome shifted.
+    """These coefficients say how each row's y would change if its arm's true mean were different.
 
-    They shape the intervals for an outcome with few events. Let d be the size of the shift.
+    When events are rare, the variance depends strongly on the mean. So an interval must use the
+    variance at each candidate value of the mean, and not only at the estimate.
 
-    The mean of y would move by response x d, and its variance by slope x d - curvature x d^2.
+    If the arm's mean outcome shifted by d, the mean of y would change by `response` * d. The
+    variance of y would change by `slope` * d - `curvature` * d^2.
 
-    arm (n,): a number below `arms`, or -1 for a row whose outcome does not count.
+    arm (n,): the row's arm, counted from 0, or -1 for a row whose outcome does not count.
     response (n,): the coefficient of d in the mean.
     slope (n,): the coefficient of d in the variance.
     curvature (n,): the coefficient of -d^2 in the variance.
     arms: the number of arms.
-    link: "log" or "logit" if y compares the arms on that scale, on which d then lies too.
+    link: "log" or "logit" if y compares the arms on that scale. The shift d is then on that scale
+        too.
     """
 
     arm: Array
@@ -49,9 +52,10 @@ class Noise(Rowwise):
     """This is a working model of the noise in each row's y.
 
     variance (n,): the variance of y given the covariates.
-    scale (n,): the standard deviation of y given the row's arm too.
+    scale (n,): the standard deviation of y given the covariates and the arm that the row is in.
     correlation: the correlation between two rows of a cluster.
-    events: how the variance follows the mean. It is None unless many outcomes sit at a bound.
+    events: how the variance of y depends on the mean outcome. It is None unless many outcomes equal
+        a bound, as the zeros of a binary outcome do.
     """
 
     variance: Array
@@ -62,16 +66,18 @@ class Noise(Rowwise):
 
 @dataclass(frozen=True)
 class ArmShares(Rowwise):
-    """These give each row's share of the weight in its arm's mean, for a small-sample variance.
+    """This holds each row's share of the weight in its arm's mean, for a small-sample variance.
 
-    The larger a row's share, the more its residual misstates the row's noise, and the more the
-    residual must be rescaled.
+    A row with a large share pulls the mean towards itself, so its residual misstates its noise. The
+    shares determine how much each residual must be rescaled.
 
-    group (n,): a number for the row's arm and cell.
+    group (n,): a code for the combination of the row's arm and its levels of the `by` columns.
     share (n,): the row's share of that group's weight.
-    total_weight (n,): the group's inverse probabilities add up to this times the rows that they
-        stand for. An outcome model with a mean for each arm undoes any excess.
-    in_sample: whether the row helped to fit that mean, or was held out.
+    total_weight (n,): the sum of the group's inverse-probability weights, divided by the size of
+        the population that the group represents. It is ideally 1. When the outcome model has a mean
+        for each arm, a departure from 1 cancels from the estimate, so it must be taken out of the
+        variance too.
+    in_sample: True if the rows helped to fit their arm's mean, and False if they were held out.
     """
 
     group: Array
@@ -80,10 +86,12 @@ class ArmShares(Rowwise):
     in_sample: bool
 
     def leverage(self, unit: Array) -> Array:
-        """Give each row the leverage of its unit on the mean of its arm.
+        """Give each row the leverage of its unit (its cluster, or itself) on the mean of its arm.
 
-        The leverage is the unit's share of the weight of the rows that make up that mean.
+        The leverage is the unit's share of the total weight in that mean. It is held just below 1,
+        so that one can divide by 1 - leverage.
         """
+        # Give each pair of a unit and a group one code, and add up the shares within each pair.
         unit_and_group = unit.astype(np.int64) * (self.group.max(initial=0) + 1) + self.group
         _, pair = np.unique(unit_and_group, return_inverse=True)
         unit_share = np.bincount(pair, self.share)[pair]
@@ -95,6 +103,7 @@ class ArmShares(Rowwise):
         That variance is Bell and McCaffrey's (2002), and without clusters it is Neyman's.
         """
         remaining_share = 1 - self.leverage(unit)
+        # An in-sample residual understates the noise, and a held-out residual overstates it.
         factor = remaining_share if self.in_sample else 1 / remaining_share
         return self.total_weight**2 * factor
 
@@ -104,8 +113,9 @@ class Strata:
     """These describe the H strata of a sample, or of a blocked trial.
 
     units (H,): the number of clusters, or rows, that were sampled in each stratum.
-    blocks (H,): in a trial, whose strata are the arms of its blocks, the block of each. The one
-        stratum whose units are whole blocks has -1.
+    blocks (H,): in a blocked trial, the block that each stratum belongs to. There, a stratum is one
+        arm of one block. Any blocks that are treated as single units share one further stratum,
+        whose entry is -1.
     """
 
     units: Array
@@ -119,17 +129,21 @@ class Chunk(Rowwise):
     x (n, d): numbers, or level codes.
     y (n,): the response.
     weight (n,): the weight of each row.
-    unit (n,): what is independent: the cluster, or else the row's position in the table.
+    unit (n,): the row's independent sampling unit: its cluster, or else its position in the table.
     clustered: whether the units are clusters.
     copies (n,): how many identical rows each one stands for. `weight` is then their total.
-    error_factor: a factor on each row's error, for uncertainty that the residuals cannot show.
+    error_factor: a multiplier of each row's error. It widens the intervals for uncertainty that the
+        residuals cannot show, such as that from a weak instrument.
     noise: a working model of the noise in y.
-    target_weight (n,): how far the curve is about each row, if not all alike. It places the knots.
+    target_weight (n,): each row's weight in the population that the curve describes, or None if all
+        rows count equally. A spline's knots are placed by these weights.
     stratum (n,): each row's position among `strata`, in a stratified sample.
     strata: the strata of the whole sample.
-    shift (n,): the part of y that takes away its block's level; see `core/blocks.py`.
-    correction: the part of y that the second-order correction estimated from all rows.
-    arm_shares: where few units may make up an arm's mean, what its variance needs.
+    shift (n,): in a blocked trial, the amount that was added to y to remove differences between the
+        blocks. See `core/blocks.py`.
+    correction: the second-order correction that y includes. It was estimated from all the rows, so
+        its error must enter the variance.
+    arm_shares: each row's share of its arm's mean, for the variance of an arm with few units.
     """
 
     x: Array

@@ -24,9 +24,10 @@ class Columns:
     labels: the levels of each column. A column of numbers has none.
     names: the name of each column, if they have names.
     absorbed: the names of columns of labels that are adjusted for without a dummy for each.
-    spans: by name, the range of most of the study's rows. A model that is learned from one arm
-        must reach that far.
-    saturated: whether the columns make so few cells that each can have a mean of its own.
+    spans: for each named column, a range that holds most of the study's values. A model that is
+        fitted to one arm must still predict over this whole range.
+    saturated: whether the columns have so few combinations of values that a model can fit a
+        separate mean to each combination.
     """
 
     labels: tuple[tuple[str, ...], ...]
@@ -42,7 +43,7 @@ class Columns:
 
     @property
     def level_codes(self) -> list[int]:
-        """Return the positions of the absorbed columns that number the sites, firms or people."""
+        """Return the positions of the absorbed columns that hold an ID, as of a site or a firm."""
         return [j for j in self.absorbed_positions if self.names[j].endswith(LEVEL_CODE)]
 
     def only(self, names: tuple[str, ...]) -> "Columns":

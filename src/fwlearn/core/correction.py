@@ -1,11 +1,15 @@
 """These records carry the second-order correction from a score to the intervals.
 
-The correction regresses the residuals of each fitted mean on a few terms, and adds to the score
-what those fitted values would change in it. In the shapes below, n is the number of rows, J the
-number of fitted means and K the number of terms.
+A *score* is a row's pseudo-outcome, y. A *fitted mean* is one outcome model, such as the model for
+one arm.
 
-A *score* is a row's pseudo-outcome, y. A *fitted mean* is one outcome model, such as an arm's. The
-*terms* are the regressors: a constant, any dose, and some covariates.
+The correction reduces the bias that is left when a fitted mean is slightly wrong. It regresses the
+model's residuals on a few *terms*: a constant, any dose, and some covariates. The regression's
+fitted values estimate the model's error. Each score is then changed by as much as it would change
+if those values were added to the model's predictions.
+
+In the shapes below, n is the number of rows, J the number of fitted means and K the number of
+terms.
 """
 
 from collections.abc import Callable
@@ -22,12 +26,14 @@ from fwlearn.core.training import Training
 
 @dataclass(frozen=True)
 class MeanLayout:
-    """Record the covariates of each of a score's fitted means, and the arm that each belongs to.
+    """This says which covariates each of a score's J outcome models uses, and which arm it is for.
 
-    inputs: the sets of covariates, such as the history at each visit.
-    input_set (J,): the set that each mean was learned from.
-    arm (J,): the arm of the score that it serves.
-    counted (J,): whether it enters the pseudo-outcome. A placebo cell of a panel does not.
+    inputs: functions that each extract one set of covariates, such as the history up to one visit.
+    input_set (J,): for each model, the position in `inputs` of the covariates that it was fitted
+        to.
+    arm (J,): for each model, the position of its arm in the score.
+    counted (J,): whether the model enters the pseudo-outcome. In a panel, the model for a placebo
+        comparison before the treatment does not.
     """
 
     inputs: tuple[Callable[[Rows], Training], ...]
@@ -49,17 +55,19 @@ class MeanLayout:
 
 @dataclass(frozen=True)
 class FittedMeans(Rowwise):
-    """Hold each row's residual from each outcome model, and the score's derivative in the model.
+    """This holds each row's residual from each outcome model, and how the score depends on each.
 
     There is one model, or fitted mean, for each arm of an effect, each visit of a treatment plan,
     or each cohort and period of a panel.
 
-    member (n, J): whether the row has a residual from that mean.
-    residual (n, J): that residual.
-    slope (n, J): the derivative of the score, or of its numerator, in the mean. If the weights are
-        right, it averages zero given the covariates.
-    layout: what each mean was learned from, and what it serves.
-    tangent (n, J): the mean's derivative in its linear predictor, or None without a link.
+    member (n, J): whether the row has a residual from the model.
+    residual (n, J): the row's residual from the model.
+    slope (n, J): the derivative of the row's score with respect to the model's prediction. For a
+        ratio, it is the derivative of the score's numerator. If the inverse-probability weights are
+        right, its mean given the covariates is zero.
+    layout: the covariates and the arm of each model.
+    tangent (n, J): the derivative of the prediction with respect to the model's linear predictor,
+        or None if the model has no link function.
     """
 
     member: Array
@@ -98,12 +106,15 @@ class Uncorrected(Rowwise):
 
 @dataclass(frozen=True)
 class Regressions:
-    """Hold the regression of each corrected mean's residuals, which all rows share.
+    """This holds the correction's J regressions, one for the residuals of each corrected model.
 
-    means (J,): their positions among all of the score's fitted means.
-    layout: what each of them was learned from, and what it serves.
-    coefficients (J, K): those of each regression, with 0 for a term that it has no room for.
-    inverse_grams (J, K, K): the inverse of each regression's Gram matrix, with 0 likewise.
+    They are the same for all rows.
+
+    means (J,): the positions of the corrected models among all of the score's outcome models.
+    layout: the covariates and the arm of each corrected model.
+    coefficients (J, K): each regression's coefficients, with 0 for any term that it leaves out.
+    inverse_grams (J, K, K): the inverse of each regression's Gram matrix, with zeros in the row and
+        column of any term that it leaves out.
     """
 
     means: Array
@@ -114,14 +125,20 @@ class Regressions:
 
 @dataclass(frozen=True)
 class Correction(Rowwise):
-    """Describe what the second-order correction adds to each score, so as to count its error.
+    """This holds what is needed to include the second-order correction's error in a variance.
 
-    terms (n, sets, K): the constant and some covariates.
-    slopes (n, J): how the score, or its numerator, moves with each regression's fitted value.
-    residuals (n, J): each row's weighted residual in that regression, and 0 for other rows.
-    arm_factors (n, arms): how y moves with each arm's part of that score or numerator.
+    The correction's coefficients are estimated from all rows, so each row affects every score.
+
+    terms (n, sets, K): the regressors, for each set of covariates.
+    slopes (n, J): the derivative of the score (for a ratio, of its numerator) with respect to each
+        regression's fitted value.
+    residuals (n, J): the row's weighted residual in each regression, or 0 if it is not in that
+        regression.
+    arm_factors (n, arms): the derivative of y with respect to each arm's term in the score or its
+        numerator.
     regressions: the fitted regressions, which all rows share.
-    standardised (n, K): for a dose, how y also moves with the coefficients through other rows.
+    standardised (n, K): for a dose, further derivatives of y with respect to the coefficients. They
+        arise because y includes a mean of the corrected predictions for other rows.
     """
 
     terms: Array
@@ -136,10 +153,10 @@ class Correction(Rowwise):
         return self.terms[:, self.regressions.layout.input_set[mean]]
 
     def gradients(self, loadings: Array) -> Array:
-        """Differentiate some weighted sums of the scores in the correction's coefficients.
+        """Differentiate L weighted sums of scores with respect to the correction's coefficients.
 
-        Each of the L columns of `loadings` (n, L) holds the weights of one sum. The result is (J,
-        K, L).
+        Each column of `loadings` (n, L) holds the weights of one sum. The result has the shape
+        (J, K, L).
         """
         layout = self.regressions.layout
         slopes = self.slopes * self.arm_factors[:, layout.arm] * layout.counted
@@ -151,10 +168,11 @@ class Correction(Rowwise):
         return gradients
 
     def influence_on(self, gradients: Array) -> Array:
-        """Give each row's influence on some sums of scores, through the correction's coefficients.
+        """Give each row's influence on L sums of scores, by way of the correction's coefficients.
 
-        `gradients` (J, K, L) are the derivatives of the L sums in those coefficients. The result is
-        (n, L).
+        A row moves the estimated coefficients, and they in turn move the sums. `gradients`
+        (J, K, L) are the derivatives of the sums with respect to the coefficients. The result has
+        the shape (n, L).
         """
         directions = self.regressions.inverse_grams @ gradients
         influence = np.zeros((len(self.terms), gradients.shape[2]))
@@ -163,7 +181,7 @@ class Correction(Rowwise):
         return influence
 
     def changes(self) -> Array:
-        """Give what correcting each fitted mean adds to each row's score, as an array (n, J).
+        """Return the amount (n, J) that the correction of each outcome model adds to each score.
 
         If the target is a ratio, the amounts are added to the score's numerator.
         """
@@ -174,10 +192,11 @@ class Correction(Rowwise):
         return self.slopes * np.column_stack(fitted_values)
 
     def gradients_of_changes(self, weight: Array) -> Array:
-        """Differentiate each fitted mean's total correction in its regression's coefficients.
+        """Differentiate the total correction from each model with respect to its coefficients.
 
-        The total is the sum over the rows of `weight` times what the correction adds to the score.
-        The result is (J, K).
+        Correcting one outcome model adds an amount to each row's score. The model's total
+        correction is the sum of these amounts, weighted by `weight`. The result has the shape
+        (J, K).
         """
         gradients = [
             (weight * slope) @ self._terms_of(mean) for mean, slope in enumerate(self.slopes.T)
@@ -185,10 +204,10 @@ class Correction(Rowwise):
         return np.array(gradients)
 
     def influence_on_changes(self, gradients: Array) -> Array:
-        """Give each row's influence (n, J) on each fitted mean's total correction to the scores.
+        """Give each row's influence (n, J) on the total correction from each outcome model.
 
-        The influence acts through the regressions' coefficients. `gradients` (J, K) are the totals'
-        derivatives in those coefficients.
+        A row moves the coefficients of the model's regression, and they in turn move the total that
+        is added to the scores. `gradients` (J, K) comes from `gradients_of_changes`.
         """
         directions = np.einsum("jkl,jl->jk", self.regressions.inverse_grams, gradients)
         per_residual = [
@@ -199,7 +218,8 @@ class Correction(Rowwise):
     def reweighted(self, old_weights: list[Array], new_weights: list[Array]) -> Self:
         """Rescale the correction for a score that gives each arm's residuals a new weight.
 
-        A single pair of weights serves for every arm.
+        Each list has an array of weights for each arm. If the lists have only one array each, the
+        same rescaling is applied to every arm.
         """
         old = np.transpose(old_weights)
         # Where the old weight is 0, so is the ratio.

@@ -26,16 +26,17 @@ class Findings:
     """Findings hold all that a fit reports besides its estimates.
 
     safeguards: those that are switched on.
-    adjustments: what each safeguard that acted did.
+    adjustments: a record of each change that a safeguard made.
     tables: by name, the records of each diagnostic table.
     figures: by topic, some named numbers.
     warnings: the warnings, in the order in which they arose.
     notes: sentences that say what was done.
     histograms: the counts of each probability's values, for each set of rows.
     f_ratio: the F statistic for the strength of an instrument, or of proxies.
-    error_factor: the factor on each standard error that allows for that strength.
-    unidentified: why the data bound nothing at all, if so.
-    no_average: whether the data bound parts of the curve, but not its average.
+    error_factor: the multiplier of each standard error that allows for a weak instrument or weak
+        proxies.
+    unidentified: if the data allow no finite interval at all, the reason. Otherwise it is empty.
+    no_average: whether parts of the curve have finite intervals although its average has none.
     """
 
     safeguards: Safeguards = EVERY_SAFEGUARD
@@ -51,10 +52,11 @@ class Findings:
     no_average: bool = False
 
     def for_further_estimate(self) -> "Findings":
-        """Start a new record of diagnostics, for another estimate from a fit's pseudo-outcomes.
+        """Start fresh findings for a further estimate that reuses this fit's pseudo-outcomes.
 
-        It keeps only which safeguards are on, and what is known of how well the answer is
-        identified.
+        The new record has no warnings, notes or tables. It keeps the choice of safeguards and the
+        facts about weak identification, such as an instrument's F statistic, since those still
+        apply.
         """
         return Findings(
             safeguards=self.safeguards,
@@ -77,7 +79,10 @@ class Findings:
         self.figures.setdefault(topic, {})[name] = float(value)
 
     def histogram(self, probability: str, among: str, values: Array) -> None:
-        """Count a probability's values among some rows, in even bins from 0 to 1."""
+        """Record a histogram of a fitted probability, in equal bins from 0 to 1.
+
+        `probability` is its name, and `among` names the rows that the `values` come from.
+        """
         counts, _ = np.histogram(values, TUNING.probability_bins, (0, 1))
         self.histograms.setdefault(probability, {})[among] = counts
 
@@ -112,8 +117,8 @@ class Findings:
         """Record how well the model `name` predicts its target on held-out rows.
 
         unit: each row's cluster.
-        is_mean: whether the model should be the target's mean. If so, a warning is given where it
-            clearly is not.
+        is_mean: whether the model is meant to estimate the target's conditional mean. If so, a
+            warning is given when it is clearly miscalibrated, or worse than a constant.
         """
         fit = HeldOutFit.of(target, predicted, weight, unit)
         self.record(
@@ -138,8 +143,10 @@ class Findings:
     ) -> None:
         """Record Kish's effective sample size, and warn if estimated weights make it very small.
 
-        weight: each row's full weight.
-        sampling: each row's sampling weight alone, against which the cost is judged.
+        label: describes the rows, to complete the phrase "rows with ...".
+        weight: each row's sampling weight times its estimated weight.
+        sampling: each row's sampling weight alone. The warning is given if the effective size is a
+            small fraction of the size under these weights.
         remedy: the advice that ends the warning.
         """
         size = weight.sum() ** 2 / (weight @ weight)

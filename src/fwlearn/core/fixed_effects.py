@@ -24,9 +24,10 @@ class WithinLevels:
 class LevelSets:
     """This lists the categorical covariates whose levels each get a fixed effect.
 
-    names: the sets' names, the one with the most levels first.
-    counts: how many codes each set has. The last code is for a missing value.
-    has_sites: whether some set has so many levels that the learners are not given it.
+    names: the covariates' names, starting with the covariate that has the most levels.
+    counts: the number of level codes of each covariate. The last code is for a missing value.
+    has_sites: whether some covariate, such as a firm's ID, has too many levels to pass to the
+        learners.
     """
 
     names: tuple[str, ...]

@@ -16,7 +16,7 @@ class HeldOutFit:
     rmse: the root of the mean squared error.
     r_squared: the share of the target's variance that it explains, which may be negative.
     mean_error: the mean of the prediction less the target.
-    slope: that of the target on the prediction, which is ideally 1.
+    slope: the calibration slope, from regressing the target on the prediction. It is ideally 1.
     fault: what is clearly wrong with the model, in words, or "".
     """
 
@@ -84,6 +84,8 @@ class _PredictionErrors:
     def is_worse_than_constant(self, centred_target: Array, r_squared: float) -> bool:
         """Return whether the target's mean predicts better, by more than chance explains."""
         unit_weight = np.bincount(self.unit, self.weight)
+        # An R² far below zero needs no test. A few wild predictions would inflate the test's
+        # standard error, and so escape it.
         if -r_squared > TUNING.wild_shortfall + _chance_shortfall(unit_weight):
             return True
         target_variance = self.weight @ centred_target**2
@@ -96,7 +98,8 @@ class _PredictionErrors:
         Otherwise return "".
         """
         slope = np.nan_to_num(slope)
-        # A negative slope is no calibration: the folds' own means give one to a model of noise.
+        # A negative slope counts as 0. Cross-fitting gives one even to a model with nothing to
+        # learn, because a fold with a high mean is predicted from folds with a lower mean.
         line_squares = (centred_target - max(slope, 0) * centred_prediction) ** 2
         target_variance = self.weight @ centred_target**2
         error_scale = max(self.mean_square, TUNING.least_error_share * target_variance)
@@ -125,8 +128,9 @@ class _PredictionErrors:
 
 
 def _chance_shortfall(weight: Array) -> float:
-    """Return how far a model's held-out R² may fall by chance alone, given the rows' weights.
+    """Return how far below zero a model's held-out R² may fall by chance alone.
 
-    The weights must add up to 1.
+    The allowance is inversely proportional to the effective sample size. The weights must add up to
+    1.
     """
     return TUNING.chance_shortfall * (weight @ weight)

@@ -16,7 +16,10 @@ from fwlearn.core.parts import Parts, total_by_block
 
 
 class Generated(Protocol):
-    """This is a part of y that was itself estimated from all the rows, through P parameters."""
+    """This is a term of the pseudo-outcome y that depends on P estimated parameters.
+
+    The parameters were estimated from all the rows, so their error must enter the variance.
+    """
 
     def gradient(self, chunk: Chunk) -> Array:
         """Return the derivatives (n, P) of each row's y in the parameters."""
@@ -27,15 +30,18 @@ class Generated(Protocol):
 
 @dataclass(frozen=True)
 class Influence:
-    """This gives the rows' influence on the coefficients of one or more fits that are linear in y.
+    """This computes each row's influence on the coefficients of regressions that are linear in y.
 
-    An influence value is a loading times a residual. Each function takes a block of n rows, and J
-    is the number of coefficients of a fit.
+    A row's influence is its residual times its loading, which is the derivative of a coefficient
+    with respect to the row's y. Each function below takes a batch of n rows. J is the number of
+    coefficients of one regression.
 
     parts: the rows, which carry the sampling design.
-    loadings: gives for each fit the derivatives (n, J) of its coefficients in each row's y.
-    residuals: gives for each fit its residuals (n,), from the block and those loadings.
-    indirect: gives what each row adds (n, sum of J) by moving the other rows' y.
+    loadings: a function that returns the loadings (n, J) of each regression.
+    residuals: a function of the batch and its loadings, which returns the residuals (n,) of each
+        regression.
+    indirect: a function that returns any further influence (n, sum of J) that a row has because it
+        helped to estimate the other rows' y.
     """
 
     parts: Parts[Any]
@@ -57,11 +63,14 @@ class Influence:
         return block.by_unit(values)
 
     def through(self, generated: Generated | None, copies: int = 1) -> Self:
-        """Add the errors of the parts of y that were estimated from all rows.
+        """Extend the influence values to count the error of estimated terms within y.
 
-        Those parts are `generated`, and any second-order correction that the rows carry.
+        Some terms of y are estimated from all the rows, so each row also moves the coefficients by
+        changing the other rows' y. These terms are `generated`, and any second-order correction
+        that the rows carry.
 
-        copies: how many such fits have those parts in common.
+        copies: how many fits like this one share those terms. The added influence is multiplied by
+            it.
         """
         influence = self
         if generated is not None:
@@ -77,9 +86,10 @@ class Influence:
         return influence
 
     def plus(self, indirect: Callable[[Any], Array]) -> Self:
-        """Add to the influence values a term for each row's effect on the other rows' y.
+        """Return a copy with the term `indirect` added to the influence values.
 
-        `indirect` gives that term for any block of rows.
+        `indirect` is a function of a batch of rows. It gives the influence that each row has
+        because it helped to estimate the other rows' y.
         """
         earlier = self.indirect
         if earlier is None:

@@ -1,4 +1,4 @@
-"""A notice is a warning with a code, so that no logic has to read its words."""
+"""A notice is a warning with a code, so that the program can recognise it without its text."""
 
 from dataclasses import dataclass
 from enum import Enum
@@ -13,9 +13,9 @@ from fwlearn.errors import (
 
 
 class Code(Enum):
-    """Each kind of warning has a code, which is saved with a fit, and a class that is raised."""
+    """Each kind of warning has a name, which is saved with a fit, and a Python warning class."""
 
-    # Part of the answer has few counterparts, or none.
+    # Some rows have few comparable rows, or none.
     FEW_EFFECTIVE_ROWS = "few effective rows", OverlapWarning
     LEVELS_LEFT_OUT = "levels left out", OverlapWarning
     LEVELS_WITHOUT_COUNTERPART = "levels without counterpart", OverlapWarning
@@ -37,7 +37,7 @@ class Code(Enum):
     SINGLE_UNIT = "single unit", SmallSampleWarning
     SMALL_GROUPS = "small groups", SmallSampleWarning
 
-    # The answer divides by a strength that is in doubt.
+    # The estimate divides by the strength of an instrument or of proxies, which may be near zero.
     LOCALLY_WEAK_INSTRUMENT = "locally weak instrument", WeakIdentificationWarning
     TOO_FEW_PROXIES = "too few proxies", WeakIdentificationWarning
     UNRELATED_PROXY = "unrelated proxy", WeakIdentificationWarning
@@ -76,9 +76,10 @@ class Code(Enum):
 class Notice:
     """This is one warning about a fit.
 
-    code: the saved form of its `Code`.
+    code: the name of its `Code`, such as "poor overlap".
     category: the name of the warning class in `fwlearn.errors`.
-    subject: the arm, column or model that it is about, where a fit may have several with one code.
+    subject: the arm, column or model that it is about. This tells apart warnings with the same
+        code.
     text: the message, with its figures.
     """
 

@@ -1,7 +1,7 @@
-"""Encode mixed columns as a plain matrix, for the methods that are linear algebra throughout.
+"""Encode numeric and categorical columns as one matrix of numbers, for linear methods.
 
-An *output* is one column of the encoded matrix. Its *code* says what it holds: a column's number,
-the indicator of one level, or a flag for missing values.
+An *output* is one column of the encoded matrix. Its *code* says what it holds: the values of a
+numeric column, the indicator of one level, or a flag for missing values.
 """
 
 from dataclasses import dataclass
@@ -37,7 +37,8 @@ class NumericEncoding:
     def of(cls, x: Array, columns: Columns, every_level: bool = False) -> Self:
         """Learn the encoding from these rows. Absorbed and constant columns get no output.
 
-        every_level: whether a column with more than two levels keeps an indicator for its first.
+        every_level: whether a column with more than two levels gets an indicator for every level.
+            By default the first level is the reference, and has none.
         """
         outputs = []
         center = []
@@ -62,7 +63,7 @@ class NumericEncoding:
         return cls(tuple(outputs), np.array(center), np.array(scale))
 
     def __call__(self, x: Array) -> Array:
-        """Return the encoded matrix, in which a missing number stands at its column's mean."""
+        """Return the encoded matrix, with each missing number replaced by its column's mean."""
         blocks = [np.empty((len(x), 0))]
         for output, center, scale in zip(self.outputs, self.center, self.scale, strict=True):
             position, code = output

@@ -1,11 +1,14 @@
-"""Describe a panel, or repeated cross-sections, and the comparisons that are made in it.
+"""Describe a panel, or repeated cross-sections, for a difference-in-differences analysis.
 
-A *cohort* is the units that start the treatment in the same period. A *cell* compares one
-cohort's change between two periods with that of its controls. A panel has one row for each unit. In
-cross-sections each row is seen once, and a cell has four groups of rows.
+A *cohort* is the units that start the treatment in the same period. A *cell* is one difference in
+differences: a cohort's change in the outcome between two periods, less the change among its
+controls. The change runs from the cell's *base period*, before the treatment, to the cell's own
+period.
 
-The change runs from the cell's *base period*, before the treatment, to the cell's own period. A
-*comparison* sets the treated against one other group, so a cell of cross-sections has three.
+A *comparison* sets a cell's treated rows against one other group. In a panel, each unit is one row
+that holds all its periods, so a cell is a single comparison of changes. In cross-sections each
+person is seen once, so a cell has four groups (cohort and controls, in each of the two periods),
+and makes three comparisons.
 """
 
 from collections.abc import Hashable, Sequence
@@ -26,7 +29,8 @@ OUTCOMES = "_outcomes"  # It is (n, periods), with NaN where a unit was not seen
 START = "_start"  # It is the first treated period, counted from 0, or infinity for never.
 HISTORIES = "_histories"  # It is (n, periods, varying), for the covariates that change.
 PERIOD = "_period"  # In cross-sections, it is the period in which the row was seen.
-# If a panel's weights change, this is (n, periods): the unit's weight then, over that of its row.
+# If a panel's weights change over time, this is (n, periods): the unit's weight in each period,
+# divided by its weight in `Rows.weight`.
 WEIGHT_FACTORS = "_weight factors"
 NUMERATORS = "_numerators"  # It is (n, cells): the unit's term in each effect's numerator.
 CONTROL_WEIGHTS = "_control weights"  # It is (n, cells): the unit's weight as a control.
@@ -36,15 +40,15 @@ CONTROL_WEIGHTS = "_control weights"  # It is (n, cells): the unit's weight as a
 class PanelQuestion:
     """These are the options of a difference-in-differences analysis of a panel.
 
-    The table has a row for each unit and time.
-
-    The estimand's roles are "y", "time", and either "start" or "on".
+    The user's table has a row for each unit and time. The estimand reads the outcome ("y"), the
+    period ("time"), and either the time at which the treatment starts ("start") or an indicator of
+    being treated ("on").
 
     unit: the column that names the units, or None if each row is a different one.
     never_treated: whether only the units that are never treated serve as controls.
     anticipation: how many periods before its start the treatment may already act.
-    event_times: the times since the start that are pooled, or None for all.
-    cohorts: the starts that are pooled, or None for all.
+    event_times: the times since the start of treatment that enter the average, or None for all.
+    cohorts: the cohorts that enter the average, each given by its starting time, or None for all.
     window: the least and the greatest event time that is computed, or None for all.
     """
 
@@ -82,7 +86,7 @@ class Cell:
     untreated_until: int
 
     def sides(self, rows: Rows) -> tuple[Array, Array]:
-        """Mark the cohort and its controls, among the units seen in the base period."""
+        """Return masks of the cohort and of its controls, among units seen in the base period."""
         seen = ~np.isnan(rows[OUTCOMES][:, self.base])
         in_cohort = rows[START] == self.cohort
         is_untreated = rows[START] > self.untreated_until
@@ -93,13 +97,13 @@ class Cell:
         return rows[OUTCOMES][:, self.period] - rows[OUTCOMES][:, self.base]
 
     def members(self, rows: Rows) -> Array:
-        """Mark (2, n) the cohort and its controls, among the units seen in both periods."""
+        """Return masks (2, n) of the cohort and its controls, among units seen in both periods."""
         return self.sides(rows) & ~np.isnan(self.change(rows))
 
     def weight_factor(self, rows: Rows) -> Array:
-        """Return the factor that turns each unit's sampling weight into its base period's weight.
+        """Return the multiplier that turns each unit's weight into its weight in the base period.
 
-        It is 1 unless the weights change over time.
+        It is 1 unless the sampling weights change over time.
         """
         if WEIGHT_FACTORS not in rows.values:
             return np.ones(len(rows))
@@ -129,6 +133,8 @@ class Cell:
         Comparisons with equal keys share their propensity model. `starts` are all the first treated
         periods that occur.
         """
+        # The controls are the cohorts that start late enough, so the number of cohorts that start
+        # too early identifies them.
         too_early = [start <= self.untreated_until and start != self.cohort for start in starts]
         return self.cohort, sum(too_early)
 
@@ -139,10 +145,12 @@ class Cell:
 
 @dataclass(frozen=True)
 class SectionsCell(Cell):
-    """This is a cell of repeated cross-sections. Its treated are the cohort's rows in its period.
+    """This is one difference in differences, estimated from repeated cross-sections.
 
-    It compares them with three other groups: the cohort in the base period, and the controls in
-    both periods. The first two comparisons less the third are the difference in differences.
+    The treated group is the cohort's rows in the cell's period. It is compared with three other
+    groups: (1) the cohort in the base period, (2) the controls in the cell's period, and (3) the
+    controls in the base period. The difference in differences is (1) + (2) - (3), where each number
+    stands for the treated group's mean less the mean of that group.
     """
 
     def sides(self, rows: Rows) -> tuple[Array, Array]:
@@ -199,9 +207,10 @@ class GroupComparison(SectionsCell):
         return self
 
     def trend_key(self, starts: Sequence[float]) -> Hashable:
-        """Return a key for the comparison group's outcome model: its period and its cohorts.
+        """Return a key that identifies the comparison group by its period and its cohorts.
 
-        The group's mean is the same in any cell, so comparisons with equal keys share the model.
+        A group's mean outcome does not depend on which cell uses it, so comparisons with equal keys
+        share one outcome model.
         """
         if self.group_is_cohort:
             return self.group_period, (self.cohort,)
@@ -214,15 +223,17 @@ class Panel:
     """This holds a panel's calendar and its cells, which are the same for every fold.
 
     periods: the times, as the user would write them.
-    clock: the same times, on the scale of event times.
+    clock: the same times as numbers, whose differences are the event times.
     starts: the first treated periods that occur.
     varying: the positions in x of the covariates that change.
-    cells: the comparisons that are made.
+    cells: the differences in differences that are estimated, each for one cohort and period.
     counts (cells, 2): the numbers of each cell's treated and control units.
-    spans (cells, 2, 2): the least and the greatest cluster, or unit, among each of those.
+    spans (cells, 2, 2): for each cell's treated units and then its controls, the smallest and the
+        largest code of a cluster (or of a unit). If the two are equal, the group is a single
+        cluster.
     pooled (cells,): whether the cell enters the average and the curve.
-    comparison_counts (comparisons, 2): the rows on each side of each of `comparisons`. It is None
-        if those are the cells themselves.
+    comparison_counts (comparisons, 2): the numbers of treated and of other rows in each of
+        `comparisons`. It is None if each cell is a single comparison.
     is_windowed: whether the user chose the event times that are computed.
     is_small: whether the units are so few that the models are linear, and are fitted to them all.
     """
@@ -287,16 +298,22 @@ class Panel:
         return (rows[START][:, None] == cohort) & seen[:, period] & seen[:, base]
 
     def rests_on_one(self, cells: Array) -> bool:
-        """Return whether the treated units of `cells`, or their controls, lie in one cluster."""
+        """Return whether the treated units of `cells`, or their controls, are all in one cluster.
+
+        A single cluster gives no estimate of that group's variance.
+        """
         return bool(self._lone_sides(cells).any())
 
     def has_lone_treated(self, cells: Array) -> bool:
-        """Return whether the treated of these cells lie in one cluster, but not their controls."""
+        """Return whether `cells` have one treated cluster, but several clusters of controls."""
         treated_are_lone, controls_are_lone = self._lone_sides(cells)
         return bool(treated_are_lone and not controls_are_lone)
 
     def _lone_sides(self, cells: Array) -> Array:
-        """Flag, for the treated of `cells` and then their controls, if all lie in one cluster."""
+        """Return two flags that say whether a group of units in `cells` lies in a single cluster.
+
+        The first flag is for the treated units, and the second for the controls.
+        """
         spans = self.spans[cells]
         least_cluster = spans[..., 0].min(axis=0)
         greatest_cluster = spans[..., 1].max(axis=0)
@@ -305,7 +322,8 @@ class Panel:
     def with_several_controls(self, cells: Array) -> Array:
         """Narrow a mask of cells to those whose controls lie in more than one cluster.
 
-        Only those can show the controls' variance. If there is none, the mask is kept as it is.
+        The controls' variance can be estimated only in such cells. If no cell qualifies, the mask
+        is returned unchanged.
         """
         control_spans = self.spans[:, 1]
         narrowed = cells & (control_spans[:, 0] < control_spans[:, 1])

@@ -27,9 +27,10 @@ def add(first: Any, second: Any) -> Any:
 
 
 class Parts(Generic[T]):
-    """These are the pieces of a table, held on this machine.
+    """This holds the pieces (partitions) of a table in this machine's memory.
 
-    The Dask backend overrides these few methods to hold them on others.
+    The Dask backend overrides the methods, so that the same calls work on pieces that are spread
+    over several machines.
 
     local: whether the pieces are on this machine.
     items: the pieces.
@@ -52,9 +53,9 @@ class Parts(Generic[T]):
         return Parts(list(zip(self.items, *(other.items for other in others), strict=True)))
 
     def followed_by(self, other: "Parts[Any]") -> "Parts[Any]":
-        """Append the pieces of `other` to these, and hold them all where `other` is held.
+        """Return a collection that has these pieces first, and then the pieces of `other`.
 
-        That is either this machine or Dask.
+        The result is held on Dask if `other` is, and otherwise on this machine.
         """
         if other.local:
             return Parts([*self.items, *other.items], self.threads)
@@ -93,7 +94,8 @@ class Parts(Generic[T]):
     def whole_clusters(self: "Parts[ChunkT]", cluster_count: int = 0) -> "Parts[ChunkT]":
         """Return the same rows, with each cluster contiguous within one piece.
 
-        cluster_count: if this is the number of clusters, the pieces are in the clusters' order too.
+        cluster_count: the number of clusters, or 0. Given the number, the Dask backend also keeps
+            the clusters in order from one piece to the next. In memory they always are.
         """
         return Parts([Chunk.join(self.items).sorted_by_unit()], self.threads)
 

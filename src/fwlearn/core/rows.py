@@ -50,10 +50,12 @@ class Role:
     reason: Why that range is needed, for the message about a number outside it.
     argument: What messages call the role.
     shared: Whether the column may have another role too.
-    or_number: Whether a binary role is a number instead, if it holds more than two numbers.
+    or_number: Whether a binary role is read as a number if its column has more than two numeric
+        values.
     recode: A function that takes the labels, and the number stored behind each or NaN, and returns
         a code for each.
-    later: Whether it is measured after the start, so that only a nuisance that `reads` it sees it.
+    later: Whether the column is measured after the treatment starts. A nuisance then uses it as an
+        input only by listing it in `reads`.
     """
 
     column: str | Sequence[str]
@@ -97,9 +99,10 @@ class Rows:
     unit: Each row's cluster, or else its position.
     clustered: Whether the units are clusters.
     seed: The seed for any random step in fitting.
-    settled: What a nuisance fixed for all folds, such as its grid of doses, under its name.
+    settled: What each nuisance decided once for all folds, such as its grid of doses, under the
+        nuisance's name.
     whole_clusters: Whether each cluster lies within one fold.
-    titles: What text for people calls a column, by the column's name.
+    titles: The title that messages and reports use for each column, by the column's name.
     shared: The models of this training fold that several estimands share, as when each of several
         arms is compared with one control. `once` fills it.
     safeguards: The safeguards that are switched on.
@@ -129,8 +132,8 @@ class Rows:
     def covariate(self, name: str) -> Array:
         """Return the values of the named covariate.
 
-        A name that is not among the columns of x is taken to be a trial's block, which is kept
-        apart.
+        A trial's randomisation block may be stored outside x. So for any name that is not a column
+        of x, this returns each row's block.
         """
         names = self.columns.names
         return self.x[:, names.index(name)] if name in names else self[BLOCK]
@@ -203,7 +206,7 @@ class Rows:
         )
 
     def training(self, reads: Sequence[str] = ()) -> Training:
-        """Return a learner's inputs: the covariates, and then the roles that it `reads`."""
+        """Return a learner's inputs: the covariates, then any roles named in `reads`."""
         cluster = self.unit.astype(np.int64) if self.clustered else None
         x = self.x
         columns = self.columns

@@ -57,9 +57,12 @@ class Runs:
         return np.repeat(np.arange(len(self.starts)), self.sizes)
 
     def by_size(self, among: Array | slice = slice(None)) -> Iterator[Array]:
-        """Yield the runs grouped by length, as matrices of row numbers with one line for each run.
+        """Yield, for each length of run, a matrix of the row numbers of the runs of that length.
 
-        among: the runs to consider, if not all.
+        Each row of the matrix is one run. Runs of equal length can then be processed in one array
+        operation.
+
+        among: selects the runs to include. The default is all of them.
         """
         starts = self.starts[among]
         sizes = self.sizes[among]

@@ -1,12 +1,13 @@
-"""A score is what an estimand says of each row: its pseudo-outcome, and the parts that make it up.
+"""A score is each row's pseudo-outcome, together with the parts that make it up.
 
-Later steps read those parts, and never ask which estimand made them. In the shapes below, n is the
-number of rows.
+An estimand computes the score. Later steps read its parts, and so need not know which estimand made
+it. In the shapes below, n is the number of rows.
 
 The usual score is a *plug-in value*, which the fitted models alone give, plus a weight times the
-row's residual. A *side* is a set of rows whose weighted residuals enter the score, and its rows are
-its *members*. An *arm* is a side that any row might have been on, such as the treated. The curve is
-a function of the `by` columns.
+row's residual. A *side* is a set of rows whose weighted residuals enter the score, such as the
+treated or the controls, and its rows are its *members*. An *arm* is a side that every row had some
+probability of joining, as with a treatment arm. The curve is the score's mean given the `by`
+columns.
 """
 
 from collections.abc import Sequence
@@ -37,15 +38,19 @@ class Interpolation(Protocol):
 class Side(Rowwise):
     """A side is a set of rows whose weighted residuals enter the score, such as a panel's controls.
 
-    It holds all that the noise model and the search for unsupported regions need.
+    The engine uses the sides to model each row's variance, and to find regions of `by` that lack
+    the rows needed for an estimate.
 
-    label: for messages, as in "rows with {label}".
+    label: describes the members in messages, as in "rows with {label}".
     member (n,): 1 for the rows of this side, and 0 for the others.
-    weight (n,): what multiplies a member's residual, with the side's sign.
-    finished (n,): where outcomes take time, the members that were followed for all of it.
-    inflation (n,): the factor in `weight` that is for censoring, and that the residual lacks.
-    is_uneven: whether the members' weights differ so much that each one's noise must be taken from
-        its weight, and not from the side's mean.
+    weight (n,): the multiplier of a member's residual. It is negative for a side that is
+        subtracted, such as the controls.
+    finished (n,): for an outcome that takes time to observe, marks the members that were followed
+        to the end.
+    inflation (n,): a multiplier for the extra noise that censoring causes. `weight` has been
+        multiplied by it, and the residual divided by it, so their product is unchanged.
+    is_uneven: whether the members' weights vary so much that a row's variance must be computed from
+        its own weight, and not from the average over the side.
     """
 
     label: str
@@ -57,9 +62,10 @@ class Side(Rowwise):
 
     @property
     def expected_squared_weight(self) -> Array:
-        """Give each row's squared residual weight on this side, which is 0 unless it is a member.
+        """Return the square of the weight on each member's residual, and 0 for other rows.
 
-        Times the outcome's variance, that is the variance that the side adds to the row's score.
+        Multiplying this by the outcome's variance gives the variance that the side adds to the
+        row's score.
         """
         return self.member * self.weight**2
 
@@ -70,9 +76,10 @@ class ArmScore(Rowwise):
 
     It is on the outcome's scale, whether the arms are compared by a difference or by a ratio.
 
-    value (n,): the pseudo-outcome, or under a `Quotient` its numerator.
-    weight (n,): what multiplies the arm's residual in it.
-    first_estimate (n,): under a `Quotient`, a first estimate of the arm's mean.
+    value (n,): the pseudo-outcome. If the score is a ratio of two means (see `Quotient`), this is
+        the numerator only.
+    weight (n,): the multiplier of the arm's residual in `value`.
+    first_estimate (n,): if the score is such a ratio, a preliminary estimate of the arm's mean.
     """
 
     value: Array
@@ -82,16 +89,17 @@ class ArmScore(Rowwise):
 
 @dataclass(frozen=True, kw_only=True)
 class Arm(Side):
-    """An arm is a side that any row might have been on, such as the treated or the responders.
+    """An arm is a set of rows that any row might have joined, such as the treated or responders.
 
-    So its `weight` is known for every row, member or not.
+    It is a `Side` whose `weight` is known for every row, whether or not the row is a member.
 
     mean (n,): the fitted outcome, had the row been in this arm.
-    probability (n,): of being a member, given the covariates.
-    expected_member (n,): the plug-in value's derivative in `mean`, over the weight. If the weights
-        are right, `member` has the same mean given the covariates. It is None where they are known
-        to be right, or where no second-order correction is known.
-    score: the score of this arm's mean, where two arms are compared.
+    probability (n,): the probability of being in this arm, given the covariates.
+    expected_member (n,): what the second-order correction compares `member` with. If the weights
+        are right, the two have the same mean given the covariates. It equals the derivative of the
+        plug-in value with respect to `mean`, divided by `weight`. It is None if the weights are
+        known to be right, or if no correction is known for the estimand.
+    score: the pseudo-outcome for this arm's own mean, where two arms are compared.
     """
 
     mean: Array
@@ -101,24 +109,27 @@ class Arm(Side):
 
     @property
     def expected_squared_weight(self) -> Array:
-        """Give each row's squared residual weight times its probability of being in this arm.
+        """Return the square of each row's weight, times its probability of being in this arm.
 
-        Times the outcome's variance, that is the variance that the arm is expected to add to the
-        score.
+        Multiplying this by the outcome's variance gives the variance that the arm is expected to
+        add to the row's score.
         """
         return self.probability * self.weight**2
 
 
 @dataclass(frozen=True)
 class Residuals(Rowwise):
-    """These split a score into what the models say and what each row's outcome adds.
+    """This splits a score into the models' prediction and the residual of each row's outcome.
 
-    The noise model and the second-order correction read them.
+    The model of the score's variance and the second-order correction both use this split.
 
-    plug_in (n,): what the fitted models alone say.
-    outcome (n,): the row's outcome, as far as it was seen. It is 0 for a row on no side.
-    values (n,): the outcome less its fitted mean, with the noise of a whole outcome.
-    means: the fitted means that the correction may move, if not simply one for each arm.
+    plug_in (n,): the estimate from the fitted models alone.
+    outcome (n,): the row's outcome, or as much of it as was observed before censoring. It is 0 for
+        a row whose residual does not enter the score.
+    values (n,): the outcome less its fitted mean. Under censoring, it is scaled to be as noisy as
+        an uncensored outcome.
+    means: the outcome models that the correction may adjust, or None if there is simply one for
+        each arm.
     """
 
     plug_in: Array
@@ -131,12 +142,13 @@ class Residuals(Rowwise):
 class Quotient(Rowwise):
     """These are the terms of a target of the form E[numerator | by] / E[denominator | by].
 
-    numerator (n,): the score whose mean is above the line.
-    denominator (n,): the score whose mean is below it.
-    first_estimate (n,): a first estimate of the target.
-    expected_denominator (n,): a first estimate of E[denominator | by].
+    numerator (n,): the pseudo-outcome for the numerator.
+    denominator (n,): the pseudo-outcome for the denominator.
+    first_estimate (n,): a preliminary estimate of the ratio, around which it is linearised.
+    expected_denominator (n,): a preliminary estimate of E[denominator | by].
     denominator_counts: what the denominator counts, such as "treated rows".
-    counts_other_rows: whether those rows are on no side, as a target table's are.
+    counts_other_rows: whether the rows that it counts add no residual to the score, as is true of
+        the rows of a separate target population.
     """
 
     numerator: Array
@@ -151,14 +163,16 @@ class Quotient(Rowwise):
 class Standardisation(Rowwise):
     """This holds each row's predicted outcome at every dose, for averaging over the rows.
 
-    A row's plug-in value is the mean of `values` over the rows, at the dose that it received.
+    To find the plug-in value of a row that received dose a, predict every row's outcome at a, and
+    average those predictions.
 
     grid: the G doses at which the outcome was fitted, and how to interpolate between them.
     values (n, G): each row's fitted outcome at every dose of the grid.
     dose (n,): the dose that the row received.
-    weight (n,): what makes the rows at a dose stand for all rows.
-    modifiers (n, m): the mean is over the rows that share these.
-    proxy_part (n, G): where proxies stand in for a hidden confounder, what they add to `values`.
+    weight (n,): the weight that makes the rows at one dose representative of all rows.
+    modifiers (n, m): the effect modifiers. The average is taken conditionally on them.
+    proxy_part (n, G): in a proximal analysis, the part of `values` that is due to the proxies of
+        the hidden confounder.
     """
 
     grid: Interpolation
@@ -171,15 +185,17 @@ class Standardisation(Rowwise):
 
 @dataclass(frozen=True)
 class BiasScale(Rowwise):
-    """These are the row-level terms of a bound on the bias from an unmeasured confounder.
+    """These are each row's terms in a bound on the bias from an unmeasured confounder.
 
-    They set how far such a confounder can move the score's mean, or its numerator's.
+    For a confounder of a given strength, the bound is proportional to σν. Here σ² is the mean
+    squared residual of the outcome, and ν² is the mean square of the weight on that residual. If
+    the target is a ratio, the bound is for its numerator.
 
-    noise (n,): its mean is that of the outcome's squared residual, σ².
-    weights (n,): its mean is that of the squared weight on the residual, ν², even if the
-        probabilities are a little wrong.
-    fitted_weights (n,): the same from the fitted probabilities alone, which is steadier and always
-        positive.
+    noise (n,): values whose mean estimates σ².
+    weights (n,): values whose mean estimates ν², even if the fitted probabilities are a little
+        wrong.
+    fitted_weights (n,): values whose mean estimates ν² from the fitted probabilities alone. This
+        estimate varies less, and is always positive.
     """
 
     noise: Array
@@ -205,13 +221,18 @@ class Reliability(Rowwise):
 
     The safeguards and the sensitivity bounds read them.
 
-    relevance (n,): an instrument's effect on the treatment, which must not be 0 at any `by`.
-    strength (n,): where the average is a ratio, a score for its denominator, up to a factor.
-    overlap (n,): how precise the value is, as far as the covariates alone tell, up to a factor.
-    bias_scale: for a score that assumes no hidden confounding, how much that matters.
-    limits: the outcome's range, for rows whose outcomes are all alike and cannot show it. If it is
-        the whole line, no common value of the outcome is taken for a bound.
-    needed: any kinds of row that every part of the curve needs, besides those of the sides.
+    relevance (n,): a pseudo-outcome for an instrument's effect on the treatment. Its mean must not
+        be 0 at any value of `by`.
+    strength (n,): where the average is a ratio, a pseudo-outcome for a multiple of its denominator.
+        A mean near 0 shows weak identification.
+    overlap (n,): proportional to the precision of the row's pseudo-outcome, as predicted from its
+        covariates.
+    bias_scale: the terms that bound the bias from a hidden confounder, for a score that assumes
+        there is none.
+    limits: the outcome's possible range, for use when all observed outcomes are equal. The range
+        (-inf, inf) declares the outcome unbounded, so that no bound is inferred from the data.
+    needed: any further kinds of row that each region of `by` must contain, besides members of each
+        side.
     """
 
     relevance: Array | None = None
@@ -226,12 +247,14 @@ class Reliability(Rowwise):
 class Score(Rowwise):
     """A score holds each row's pseudo-outcome, and the parts that make it up.
 
-    The pseudo-outcome is `value`, plus the mean of `standardisation` if there is one.
+    The pseudo-outcome is usually just `value`. For a dose-response curve, the engine later adds an
+    average of predictions over the rows, which it computes from `standardisation`.
 
-    Only `value` is needed. An estimand that knows more builds its score with `Score.of`.
+    Only `value` is required. `Score.of` builds the usual doubly robust score with its parts.
 
-    value (n,): each row's pseudo-outcome, apart from that mean.
-    target: what the pseudo-outcome's mean is, in terms of the outcome's means.
+    value (n,): each row's pseudo-outcome, without any such average.
+    target: what the pseudo-outcome estimates, such as a "mean" of the outcome or a "difference" of
+        two means.
     sides: the sets of rows whose weighted residuals are added to the plug-in value.
     residuals: the plug-in value and those residuals.
     quotient: the numerator and the denominator, if the target is a ratio of two means.
@@ -271,10 +294,10 @@ class Score(Rowwise):
         return cls(value, target, tuple(sides), residuals)
 
     def with_arm_scores(self, plug_ins: Sequence[Array], weights: Sequence[Array]) -> Self:
-        """Attach to each arm a pseudo-outcome for its own mean.
+        """Attach to each arm a pseudo-outcome for that arm's own mean.
 
-        That is the arm's entry of `plug_ins`, plus its entry of `weights` times a member's
-        residual.
+        Both arguments have an array for each arm. The pseudo-outcome is the plug-in value plus, for
+        the rows in the arm, the weight times the residual.
         """
         arms = []
         for arm, plug_in, weight in zip(self.arms, plug_ins, weights, strict=True):
@@ -294,9 +317,10 @@ class Score(Rowwise):
 
     @property
     def terms(self) -> tuple[Array, Array]:
-        """Give each row's numerator and denominator. The average is the ratio of their two means.
+        """Return each row's numerator and denominator, whose means give the average as a ratio.
 
-        Unless the target is such a ratio, they are the pseudo-outcome and 1.
+        If the score has no `quotient`, the numerator is the pseudo-outcome and the denominator is
+        1.
         """
         if self.quotient is None:
             return self.value, np.ones(len(self.value))
@@ -307,14 +331,13 @@ class Score(Rowwise):
 class SplitScore(Rowwise):
     """This is the score from one random division of the rows into folds.
 
-    Several such splits show how much the answer varies with the choice of folds.
-
-    Each array is NaN for the rows that the split only trained on.
+    Comparing several such splits shows how much the answer varies with the choice of folds. Each
+    array is NaN for any row that this split used only for training.
 
     value (n,): the pseudo-outcome.
     numerator (n,): the score's numerator, as in `Score.terms`.
     denominator (n,): the score's denominator, likewise.
-    arm_values: where two arms are compared, the `value` of each one's `ArmScore`.
+    arm_values: where two arms are compared, the pseudo-outcome for each arm's own mean.
     """
 
     value: Array
@@ -325,8 +348,8 @@ class SplitScore(Rowwise):
     def plus(self, in_value: Array, in_numerator: Array) -> Self:
         """Return a copy with `in_value` added to the score, and `in_numerator` to its numerator.
 
-        It lets one split's score follow an adjustment that was made to the mean of all the splits'
-        scores.
+        Adjustments are computed for the score that is averaged over all splits. This applies the
+        same adjustment to a single split.
         """
         return replace(self, value=self.value + in_value, numerator=self.numerator + in_numerator)
 
@@ -343,9 +366,10 @@ def is_on_a_side(sides: Sequence[Side]) -> Array:
 
 
 def of_rows_side(sides: Sequence[Side], part: Literal["mean", "weight", "inflation"]) -> Array:
-    """Give each row the fitted mean, weight or censoring inflation of the side that it is on.
+    """Look up one attribute for each row, from the side (such as the arm) that the row is in.
 
-    `part` chooses among the three. A row that is on no side gets 0.
+    For example, `part="mean"` gives treated rows the treated arm's fitted mean, and control rows
+    the control arm's. A row that is in none of the `sides` gets 0.
     """
     parts = [np.where(side.member, side.member * getattr(side, part), 0) for side in sides]
     return np.sum(parts, axis=0)

@@ -16,16 +16,19 @@ from fwlearn.core.score import Score, SplitScore
 
 @dataclass(frozen=True, kw_only=True)
 class ScoredChunk(Chunk):
-    """These are held-out rows in the second stage, whose `y` is the whole pseudo-outcome.
+    """These are held-out rows that are ready to be averaged and smoothed.
+
+    Their `y` is the complete pseudo-outcome.
 
     score: the parts of the pseudo-outcome.
     repeats: the score from each split alone. It is empty if there is only one split.
     fold (n,): each row's fold in the first split.
     candidates (n, k): the held-out values of a learned basis, if there is one.
-    has_by (n,): where some rows lack a value of `by`, those that do not. The others' x is a
-        stand-in for the noise model, and no curve may be fitted to them.
+    has_by (n,): marks the rows whose `by` values are present, or is None if all are. For the other
+        rows, x holds placeholders that only the model of the variance may use, and never a curve.
     uncorrected: what the second-order correction will need, until it has been applied.
-    unmatched (n,): whether the row has next to no chance of an arm that the answer needs.
+    unmatched (n,): whether the row has almost no probability of being in an arm that the estimate
+        needs.
     """
 
     score: Score
@@ -47,9 +50,9 @@ class ScoredChunk(Chunk):
         return replace(self, correction=self.correction.reweighted(old_weights, weights))
 
     def for_smoothing(self) -> Self:
-        """Drop the parts of the score that smoothing does not read.
+        """Drop the parts of the score that smoothing does not read, to save memory.
 
-        About a third of the score's size remains, which matters where Dask may have to spill to
+        This cuts the score to about a third of its size, so that Dask is less likely to spill to
         disk.
         """
         score = self.score

@@ -10,9 +10,11 @@ from fwlearn.core.tuning import TUNING
 
 
 def number(value: float, precision: float = 0.0) -> str:
-    """Write a number to the second significant digit of `precision`, such as its standard error.
+    """Format a number, rounded at the second significant digit of `precision`.
 
-    Without a precision it gets four significant digits. What is not zero is not shown as zero.
+    The precision is usually a standard error. For example, 1.23456 with a precision of 0.05 becomes
+    "1.235". Without a precision, the number gets four significant digits. A small number that would
+    round to zero is given enough digits to show that it is not zero.
     """
     if not np.isfinite(value):
         return str(value)

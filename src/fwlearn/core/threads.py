@@ -22,8 +22,9 @@ class _Shared:
 
     lock: must be held to read or change the other fields.
     limit_users: how many callers are now within `single_threaded`.
-    original_limits: for each library that has one limit for the whole process, by its file, the
-        library and the limit that the calling program had set.
+    original_limits: the thread limits that the calling program had set, for the libraries whose
+        limit applies to the whole process. It maps a library's file path to the library and its
+        limit.
     filter_users: how many callers are now within `keeping_warning_filters`.
     filters: restores the calling program's warning filters when it is closed.
     """
@@ -43,9 +44,10 @@ if hasattr(os, "register_at_fork"):
 
 @cache
 def _controller(modules: int) -> ThreadpoolController:
-    """Return a controller of the numerical libraries that are loaded.
+    """Return a controller of the thread limits of the numerical libraries that are loaded.
 
-    Finding them is slow, so it is done again only when the number of imported `modules` changes.
+    Finding those libraries is slow, so the result is cached. `modules`, the number of imported
+    modules, serves only as the cache's key: a new import may have loaded another library.
     """
     return ThreadpoolController()
 
@@ -69,10 +71,10 @@ def _set_limits(controller: ThreadpoolController, limits: list[tuple[Any, int]])
 
 @contextmanager
 def single_threaded() -> Iterator[None]:
-    """Hold the numerical libraries to one thread, so that each task gets one core.
+    """Limit the numerical libraries to one thread, so that each task uses one core.
 
-    That also makes the numbers the same whatever n_jobs is. A limit that the whole process shares
-    is given back by the last of the fits that overlap.
+    This also makes the results the same whatever n_jobs is. Some limits apply to the whole process.
+    If several fits run at once, those limits are restored when the last fit finishes.
     """
     controller = _controller(len(sys.modules))
     limits_to_restore = []
@@ -98,10 +100,11 @@ def single_threaded() -> Iterator[None]:
 
 @contextmanager
 def keeping_warning_filters() -> Iterator[None]:
-    """Keep the calling program's warning filters safe while scikit-learn runs.
+    """Restore the calling program's warning filters after scikit-learn has run in threads.
 
-    Its `catch_warnings` blocks restore each other's filters when threads overlap. Here the last of
-    the overlapping callers puts the original filters back.
+    Scikit-learn uses `warnings.catch_warnings`, which is not thread-safe: one thread can leave
+    another's temporary filters in place. So the first caller to enter this context saves the
+    filters, and the last to leave restores them.
     """
     with _shared.lock:
         if not _shared.filter_users:

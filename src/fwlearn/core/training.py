@@ -22,7 +22,8 @@ class Training:
     weight (n,): the weight of each row.
     cluster (n,): the code of each row's cluster, or None if there are no clusters.
     seed: the seed for any random step in fitting.
-    whole_clusters: whether the rows to predict lie in other clusters than these.
+    whole_clusters: whether the folds keep clusters whole, so that the model will predict only for
+        clusters that it was not trained on.
     """
 
     x: Array
@@ -73,9 +74,9 @@ class Training:
         return replace(self, x=x)
 
     def folds(self, count: int) -> Array:
-        """Give each row one of `count` inner folds, for tuning.
+        """Assign each row at random to one of `count` inner folds, for tuning a learner.
 
-        Clusters are kept whole if the outer folds keep them so.
+        If cross-fitting keeps each cluster within one fold, these folds do the same.
         """
         unit = np.arange(len(self))
         if self.cluster is not None and self.whole_clusters:
@@ -129,7 +130,8 @@ class Predictor(Protocol):
     def at_each(self, other_columns: Array, first_values: Array) -> Array:
         """Predict each row's mean with its first column set to each of `first_values` in turn.
 
-        The result has a row for each row, and a column for each of `first_values`.
+        For example, this predicts everyone's outcome at every dose of a grid. The result has the
+        shape (n, len(first_values)).
 
-        other_columns (n, p - 1): every column after that one.
+        other_columns (n, p - 1): the rows' inputs without the first column.
         """

@@ -15,14 +15,14 @@ class Wording:
     reference: the value that means no effect, if there is one.
     ratio: whether the curve is a logarithm, and is shown as a ratio.
     ratio_name: which ratio that is, such as "risk ratio" or `ODDS_RATIO`.
-    average: what `Fit.average` is called.
-    arms: the control and the treated, as in "with a = 0".
-    measure: what each arm has, such as "risk of y".
-    percent: whether that measure is a share.
-    of_no_event: whether that share is one less a risk, as survival is.
+    average: the label under which `Fit.average` is shown.
+    arms: phrases for the control arm and the treated arm, such as "with a = 0".
+    measure: the quantity that is reported for each arm, such as "risk of y".
+    percent: whether the measure is a proportion, to be shown as a percentage.
+    of_no_event: whether the measure is the probability of no event, as survival is.
     among: whom the answer is for, if not everyone.
     method: the estimator with its source, for a paper.
-    units: what the study's size counts.
+    units: the noun for the sample size, such as "rows" or "units".
     time: what a horizon is measured in, if there is one.
     timeless_quantity, timeless_measure: the quantity and the measure without their horizon.
     """

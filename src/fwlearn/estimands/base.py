@@ -25,8 +25,9 @@ class EstimandFamily:
     """A family is a set of estimands that differ in one argument, and are fitted together.
 
     varied: what differs among the members, such as "arm".
-    members: the estimand for each value of it.
-    trend: 1 if an arm's mean cannot fall as that value grows, -1 if it cannot rise, and else 0.
+    members: the estimand for each value of the argument that varies.
+    trend: the direction in which each arm's mean must move as the argument grows. It is 1 if the
+        mean cannot fall (a risk, over horizons), -1 if it cannot rise (survival), and otherwise 0.
     """
 
     varied: str
@@ -107,7 +108,8 @@ class Estimand:
     def _guesses(self, rows: Rows) -> Guesses:
         """Return rough estimates of the curve at each row, from which to learn a basis.
 
-        They are used when there are many `by` columns. The default is the pseudo-outcome.
+        With many `by` columns, the engine fits models to these estimates, and uses the models'
+        predictions as the curve's basis functions. The default estimate is the pseudo-outcome.
         """
         return Guesses({"pseudo-outcome": (self.pseudo_outcome(rows), np.ones(len(rows)))})
 
@@ -139,13 +141,18 @@ class BuiltIn(Estimand):
         raise NotImplementedError
 
     def pseudo_outcome(self, rows: Rows) -> Array:
-        """Return each row's pseudo-outcome, less any part that is a mean over other rows."""
+        """Return each row's pseudo-outcome.
+
+        For a dose-response curve, this is only the weighted residual. The engine adds the plug-in
+        value later, because it is an average over other rows.
+        """
         return self._score(rows).value
 
     def _scored(self, rows: Rows) -> Score:
-        """Compute the built-in score, or use a subclass's `pseudo_outcome` if it overrides that.
+        """Compute the built-in score, or use a subclass's own `pseudo_outcome` if it has one.
 
-        In that case the built-in residuals and arms' scores no longer apply, and are dropped.
+        With a subclass's formula, the built-in residuals and the pseudo-outcomes for each arm's
+        mean no longer apply, so they are dropped.
         """
         score = self._score(rows)
         if type(self).pseudo_outcome is BuiltIn.pseudo_outcome:

@@ -35,12 +35,12 @@ from fwlearn.nuisances.probabilities import Probability, compared_arms
 
 @dataclass(frozen=True)
 class EffectScale:
-    """This is the scale on which a link compares the two arms' means.
+    """This describes the scale on which two arms' means are compared: identity, log or logit.
 
-    link: takes a mean to that scale.
-    mean_slope: gives the reciprocal of the link's derivative at a mean.
+    link: the function that transforms a mean to the scale.
+    mean_slope: gives 1 / link'(mean). Dividing a residual by it puts the residual on the scale.
     outcome_range: the range in which the outcome must lie.
-    target: what a difference on that scale is, in terms of the means.
+    target: what a difference on the scale means, such as "ratio" for the log scale.
     """
 
     link: Callable[[Array], Array]
@@ -119,7 +119,9 @@ class CATE(PopulationEffect):
     def _arms(self, rows: Rows) -> list[Arm]:
         """Build the score's control and treated arms, from the rows whose outcome was observed.
 
-        A residual's weight takes it to the link's scale, and makes up for those lost to follow-up.
+        Each residual's inverse-propensity weight gets two more multipliers. The link's derivative
+        puts the residual on the link's scale. The inverse probability of being followed up makes up
+        for the rows that were lost.
         """
         response = self._response(rows)
         label_ending = f" and {self.outcome} observed" if self.attrition else ""
@@ -137,7 +139,12 @@ class CATE(PopulationEffect):
     def _numerator(
         self, rows: Rows, membership: Array | float, population_weight: Array | float
     ) -> Score:
-        """Give the fitted effect, plus each arm's residuals weighted by inverse probabilities."""
+        """Build the doubly robust score for E[`membership` x effect].
+
+        It is `membership` times the fitted effect, plus the row's residual weighted by its inverse
+        probability. `population_effect.py` defines the two arguments, which are 1 for an effect
+        among everyone.
+        """
         arms = [
             self._reweighted(rows, arm, membership, population_weight) for arm in self._arms(rows)
         ]
@@ -149,9 +156,11 @@ class CATE(PopulationEffect):
         )
 
     def _reading(self) -> TableReading:
-        """Say how to read the table, and whether the estimate can reduce to two sample means.
+        """Say how to read the table, and whether the estimate may be a comparison of sample means.
 
-        It does so, if there are no covariates, for a plain comparison of the arms among everyone.
+        That shortcut is allowed for an effect among everyone, with no attrition, no outcome model
+        from the user, and a propensity that is a constant or left to the default. It is taken only
+        if there are also no covariates to adjust for.
         """
         has_one_propensity = isinstance(self.propensity_model, Real | None)
         is_plain = type(self) is CATE and self.population == "all" and not self.attrition

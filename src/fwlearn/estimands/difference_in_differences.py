@@ -146,16 +146,22 @@ class DifferenceInDifferences(BuiltIn):
         }
 
     def _score(self, rows: Rows) -> Score:
-        """Compute each unit's pseudo-outcome from its terms in the pooled cells.
+        """Compute each unit's pseudo-outcome for the average effect on the treated.
 
-        A unit is a control in some cells and treated in others. In the model of the score's
-        variance it counts as treated if it ever is, with one weight and one residual for all its
-        cells.
+        The effect is a ratio: the sum of the effects over the pooled cells (pairs of a cohort and a
+        period), divided by the number of treated units in them. The pseudo-outcome linearises this
+        ratio around a preliminary estimate.
+
+        A unit can be a control in some cells and treated in others. The model of the score's
+        variance needs a single group, weight and residual for each unit. So a unit counts there as
+        treated if it is treated in any pooled cell, and its terms from all cells are combined.
         """
         numerator, treated_cells = (term.value for term in _ratio_terms(rows))
         first_estimate = rows["first_estimate"]
         expected_cells = rows["first_estimate_denominator"]
         sign = np.where(treated_cells > 0, 1, -1)
+        # The unit's weights as treated and as a control are combined as standard deviations are, by
+        # the root of the sum of squares.
         weight = np.hypot(treated_cells, rows["control_weight"]) * sign
         # A unit that is in no pooled cell has a weight of 0, and no residual.
         residual = (numerator - first_estimate * treated_cells) / np.where(weight, weight, 1)
@@ -247,9 +253,10 @@ class DifferenceInDifferences(BuiltIn):
 
 
 def _ratio_terms(rows: Rows) -> tuple[Score, Score]:
-    """Give the scores of the numerator and the denominator of the pooled effect.
+    """Return each unit's terms in the numerator and the denominator of the pooled effect.
 
-    They are each unit's total over the pooled cells, and the number of those that it is treated in.
+    The numerator is the sum of the unit's contributions to the cells that are pooled. The
+    denominator is the number of those cells in which the unit is treated.
     """
     panel = panel_of(rows)
     is_pooled = panel.pooled.astype(float)

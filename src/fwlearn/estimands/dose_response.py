@@ -23,7 +23,9 @@ class DoseResponse(BuiltIn):
     """Estimate E[outcome had the treatment been a], for each dose a of a continuous treatment.
 
     outcome_model: A model of the outcome given the dose and the covariates.
-    treatment_model: A regressor for the dose's normal score, which is the centre of its density.
+    treatment_model: A regressor that predicts the dose's normal score (the dose, transformed to be
+        standard normal) from the covariates. Its prediction is the centre of the conditional
+        density.
     """
 
     treatment: str
@@ -60,12 +62,14 @@ def dose_score(
 ) -> Score:
     """Build the doubly robust score of a dose-response curve.
 
-    It is the mean of everyone's fitted outcome at the row's dose, plus the row's weighted residual.
+    A row's score has two terms. The first is the average of all rows' predicted outcomes at the
+    dose that this row received. The second is the row's weighted residual.
 
     grid: the G doses at which every row's outcome was fitted.
     fitted (n,): the fitted outcome at the dose that the row received.
-    weight (n,): what makes the rows at a dose stand for all rows.
-    proxy_part (n, G): where proxies stand in for a hidden confounder, what they add to the fit.
+    weight (n,): the weight that makes the rows at one dose representative of all rows.
+    proxy_part (n, G): in a proximal analysis, the part of the fitted outcomes that is due to the
+        proxies of the hidden confounder.
     """
     plug_in = Standardisation(
         grid=grid,
@@ -90,9 +94,10 @@ def dose_score(
 
 
 def dose_guesses(rows: Rows, outcome: Array) -> Guesses:
-    """Pair `outcome` with weights that remove confounding, as a rough guide to the dose's curve.
+    """Return `outcome` with weights that remove confounding, as a rough estimate of the curve.
 
-    The engine learns a basis for many modifiers from the pair.
+    With many modifiers, the engine fits a weighted regression to this outcome, and uses the
+    predictions as a basis for the dose-response curve.
     """
     weight = np.maximum(rows["dose_weight"], TUNING.least_dose_weight)
     return Guesses({"weighted outcome": (outcome, weight)})

@@ -98,8 +98,10 @@ class EventCoding:
     def _refuse_incomplete_list(self, events: list[str]) -> None:
         """Raise an error if the user's `censored` seems to omit a value that means censored.
 
-        `events` are the labels that would count as events. A label such as "no" among several of
-        them is suspect if blanks mean censored, or if the column is a censoring flag such as CNSR.
+        `events` are the labels that would count as events. For example, with `censored=""`, both
+        "no" and "yes" would count, which is surely a mistake. The check looks for a label such as
+        "no" or "0" among several events. It applies only if no `cause` was named, and either blanks
+        mean censored or the column is named like a censoring flag, such as CNSR.
         """
         is_censoring_flag = names_no_event(self.column)
         is_doubtful = is_censoring_flag or self.blank_is_censored
@@ -133,7 +135,8 @@ class EventCoding:
         if len(levels) == 1 and codes[0] in (0, 1):
             return [] if codes[0] else [0]
         event = presumed_treated(levels, codes) if len(levels) == 2 else None
-        # Value labels outrank the codes 0 and 1, so they must agree with them.
+        # The event level was presumed from the labels or their codes. Accept it only if the other
+        # level, and that one alone, reads like "no event".
         says_no_event = [bool(_LABEL_SAYS_NO_EVENT.search(level)) for level in levels]
         if event is None or says_no_event != [event == 1, event == 0]:
             raise DataError(

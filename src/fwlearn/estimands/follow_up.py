@@ -27,7 +27,7 @@ _DAYS_IN_UNIT = {"h": 1 / 24, "d": 1, "w": 7}
 
 
 def names_no_event(name: str) -> bool:
-    """Return whether a column's name, such as CNSR or event_free, says that its 1 is no event."""
+    """Return whether a column's name, such as CNSR or event_free, implies that 1 means no event."""
     split_at_capitals = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name)
     words = re.sub(r"[^a-z0-9]+", "_", split_at_capitals.lower())
     return bool(_NAME_SAYS_NO_EVENT.search(words)) and not _NAME_SAYS_EVENT.search(words)
@@ -76,7 +76,8 @@ def checked_horizon(horizon: Any, time: str) -> float:
 def time_followed(end: Column, start: Column | None, needs_days: bool) -> Column:
     """Return the time for which each row was followed.
 
-    end: that time itself or, if there is a `start`, the date on which follow-up ended.
+    end: the length of follow-up or, if `start` is given, the date on which follow-up ended.
+    start: the date on which follow-up began, or None.
     needs_days: whether the horizon is a duration, so that the time's unit must be known.
     """
     if start is not None:
@@ -116,11 +117,11 @@ def _days_between(start: Column, end: Column) -> Column:
 
 
 def _without_clock_changes(days: Array) -> Array:
-    """Remove the hour that daylight saving adds to, or takes from, durations in days.
+    """Round durations to whole days, if daylight saving is the only reason that they are not.
 
-    They are rounded to whole days only if each is whole already, or off by exactly an hour.
-
-    Between two local midnights, a change of the clocks adds an hour or takes one.
+    When the clocks change between two local midnights, the duration is an hour more or less than a
+    whole number of days. If any duration is off by some other amount, the times of day are taken to
+    be real, and nothing is rounded.
     """
     hours_off = 24 * np.abs(days - np.round(days))
     is_not_whole = hours_off > TUNING.hour_tolerance

@@ -1,6 +1,9 @@
-"""With many modifiers, a curve's basis is learned by fitting models to rough guesses at the curve.
+"""Provide rough estimates of the curve, from which a basis for many modifiers is learned.
 
-Each estimand says which guesses to use, and `engine/curves/candidates.py` fits the models.
+With many `by` columns, a fixed basis would be too large. So models are fitted to *guesses*, which
+are noisy or slightly biased estimates of the curve at each row, and the models' predictions serve
+as the basis. Each estimand says which guesses to use, and `engine/curves/candidates.py` fits the
+models.
 """
 
 from collections.abc import Sequence
@@ -12,7 +15,8 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.rows import Rows
 from fwlearn.estimands.tuning import TUNING
 
-# A guess is a target for each row, with its precision. That is None if the target has no noise.
+# A guess is a response for each row, and its precision. The precision is None if the response has
+# no noise.
 Guess = tuple[Array, Array | None]
 
 
@@ -20,11 +24,11 @@ Guess = tuple[Array, Array | None]
 class Guesses:
     """This holds rough estimates of the curve at each row, from which its basis is learned.
 
-    models: by name, the guesses. A model is fitted to each, and the last is the least open to
-        confounding.
-    pursuit_target: the guess in which projection pursuit looks for directions that are not linear,
-        if not that last one.
-    arm_outcomes: the outcomes of each arm, with their weights.
+    models: the guesses by name, each a response and its precision. A model is fitted to each. The
+        guess that is least open to confounding comes last.
+    pursuit_target: the guess that projection pursuit searches for nonlinear structure. By default
+        it is the last of `models`.
+    arm_outcomes: the outcomes and weights of each arm. Projection pursuit searches these too.
     """
 
     models: dict[str, Guess]
@@ -42,6 +46,7 @@ def effect_guesses(
     residual (n,): the row's outcome less that mean.
     precision (n,): the precision of that residual, which is 0 for a row that has none.
     """
+    # With more than two arms, this is the propensity given that the row is in one of the two.
     propensity = rows["propensity"] / (rows["propensity"] + rows["control_propensity"])
     treatment_residual = np.where(rows["a"] == 1, 1 - propensity, -propensity)
     precision = precision + TUNING.added_precision
@@ -61,5 +66,6 @@ def effect_guesses(
         models["R-learner"] = r_learner
 
     arm_outcomes = [(fitted_outcome + residual, precision * (rows["a"] == arm)) for arm in (0, 1)]
-    # The X-learner's target leans on the outcome model, and so shows only part of what that misses.
+    # The search for nonlinear structure uses the R-learner's response. The X-learner's leans on the
+    # outcome model, and so shows only part of what that model misses.
     return Guesses(models, pursuit_target=r_learner, arm_outcomes=arm_outcomes)

@@ -18,13 +18,15 @@ DROPPED_OUTCOMES = (
 class TableReading:
     """This tells `intake/` how to read the table, beyond the estimand's roles.
 
-    layout: what the estimand asks of a table that does not have one row for each unit, such as a
-        `PanelQuestion`. Its type picks the layout.
+    layout: the options for a table that needs special arranging, such as a `PanelQuestion` for a
+        panel. The type of this object selects the layout.
     sources: columns that have no role, and that `derive` reads.
-    derive: gives columns to use in place of those that were read, row for row.
-    advice_on_gaps: by column, what to do about missing values, where dropping them can bias.
-    link_of_plain_means: the link, if without covariates the estimand only compares two arms' plain
-        means.
+    derive: a function that takes the columns as read, and returns replacements for some of them.
+        For example, it may turn two dates into a follow-up time.
+    advice_on_gaps: for each column whose missing values are unsafe to drop, the advice to give the
+        user.
+    link_of_plain_means: set only if, without covariates, the estimate is just a comparison of two
+        arms' sample means. It is then the link on whose scale they are compared.
     """
 
     layout: object = None
@@ -36,12 +38,13 @@ class TableReading:
 
 @dataclass(frozen=True, kw_only=True)
 class Interpretation:
-    """This tells `questions/` what else may be asked of the estimand's scores.
+    """This tells `questions/` whether sensitivity bounds and treatment rules apply to an estimand.
 
-    confounding: how a hidden confounder would bias the answer, if bounds on that are known.
-    why_no_bounds: if they are not, the reason.
-    why_no_rules: why it gives no treatment rules, if it is a difference of two arms all the same.
-    adverse: whether the question itself suggests that a lower outcome is better.
+    confounding: how a hidden confounder would bias the answer, or None if no bounds are known.
+    why_no_bounds: the reason to give the user when there are no bounds.
+    why_no_rules: the reason to give when the estimand compares two arms but still yields no
+        treatment rules.
+    adverse: whether the estimand implies that a lower outcome is better, as a risk does.
     """
 
     confounding: Confounding | None = None

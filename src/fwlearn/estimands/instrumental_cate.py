@@ -97,12 +97,14 @@ class InstrumentalCATE(BuiltIn):
     def _wald(
         self, rows: Rows, membership: Array | float, population_weight: Array | float
     ) -> Score:
-        """Build the score for the mean conditional Wald ratio, counting only a population's rows.
+        """Build the score for E[`membership` x the Wald ratio given the covariates].
 
-        Its residual is that of the outcome less the treatment's effect.
+        The Wald ratio is the instrument's effect on the outcome, divided by its effect on the
+        treatment. The score's residual is the outcome's residual, less the Wald ratio times the
+        treatment's residual.
 
         membership: 1 for the rows of the population, and 0 for the others.
-        population_weight: the probability of being one of those, given the covariates.
+        population_weight: the probability of belonging to the population, given the covariates.
         """
         wald = (rows["outcome_1"] - rows["outcome_0"]) / rows["first_stage"]
         arms = [
@@ -128,9 +130,10 @@ class InstrumentalCATE(BuiltIn):
 
     @property
     def _ratio(self) -> Ratio:
-        """Build the nuisance that first estimates the effect among compliers or the treated.
+        """Build the nuisance for a preliminary estimate of the effect on compliers or the treated.
 
-        That effect is a ratio of two means given `by`.
+        The effect is a ratio of two means given `by`. Its pseudo-outcome linearises the ratio
+        around this estimate.
         """
         population = "compliers" if self.population == "compliers" else "treated rows"
         return Ratio(self._ratio_terms, population)

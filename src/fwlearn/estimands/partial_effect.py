@@ -76,11 +76,12 @@ class PartialEffect(BuiltIn):
         }
 
     def _score(self, rows: Rows) -> Score:
-        """Correct a first estimate of the slope by each row's residuals.
+        """Compute the pseudo-outcome for the slope, as a one-step correction of a first estimate.
 
-        The score is t + (N - t D) / E[D | by], where t is the first estimate. N and D are the
-        residuals of the outcome and of the treatment, each times that of the instruments' fitted
-        index or, without instruments, that of the treatment.
+        The score is t + (N - t D) / E[D | by], where t is the first estimate. Let a residual be
+        what is left after adjusting for the covariates. Then N is the outcome's residual times r,
+        and D is the treatment's residual times r. Without instruments, r is the treatment's
+        residual. With them, r is the residual of the treatment as predicted from the instruments.
         """
         quotient = Quotient(
             numerator=rows[NUMERATOR],
@@ -124,10 +125,12 @@ class PartialEffect(BuiltIn):
         )
 
     def _varying_rows(self, rows: Rows) -> tuple[NeededRows, ...]:
-        """Mark the rows that provide variation in the treatment, without which there is no slope.
+        """Mark the rows that supply the variation in the treatment that a slope needs.
 
-        They differ from the commonest treatments in their group of `by`, or lie in a level of a
-        fixed effect within which the treatment varies.
+        Each region of `by` needs up to three kinds of row. The first kind has a treatment other
+        than the commonest value in its group of `by`, and the second has one other than the next
+        commonest. With fixed effects for many sites, the third kind lies in a site within which the
+        treatment varies.
         """
         differs_from_first, differs_from_second = rows[UNUSUAL].T
         needed = [

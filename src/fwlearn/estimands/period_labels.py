@@ -145,7 +145,10 @@ def _has_words(column: Column) -> bool:
 
 
 def _reader_of(time: Column) -> tuple[TimeKind, Reader]:
-    """Choose a parser that reads all of a time column's labels, and say if it gives dates."""
+    """Choose a parser that reads every label of a time column, or raise an error.
+
+    The result is the kind of time that the parser gives, "date" or "number", and the parser.
+    """
 
     def reads_all(reader: Reader) -> bool:
         return all(reader(label) is not None for label in time.levels)
@@ -182,6 +185,7 @@ def _read_start(label: str, readers: Sequence[Reader]) -> float | None:
 
 def _with_times(column: Column, kind: TimeKind, times: Sequence[float | None]) -> Column:
     """Replace each of a column's labels by its time."""
+    # A missing value gets the code after the last label, which picks the NaN that is appended.
     codes = np.nan_to_num(column.values, nan=len(times)).astype(int)
     values = np.array([*times, np.nan], float)[codes]
     return Column(column.name, kind, values, blanked=column.blanked, title=column.title)

@@ -22,7 +22,8 @@ RANDOMISED = "{a} was assigned at random, with the stated chances."
 def worded(assumptions: Sequence[str], rows: Rows) -> tuple[str, ...]:
     """Return the assumptions with the titles of the columns filled in.
 
-    Where the propensity is known, randomisation replaces the two assumptions that it ensures.
+    A known propensity means that the treatment was randomised. A sentence that says so then
+    replaces the assumptions of no hidden confounding and of overlap.
     """
     titles = {key: ", ".join(map(rows.title, about.names)) for key, about in rows.about.items()}
     is_randomised = rows.settled.get("propensity") is True

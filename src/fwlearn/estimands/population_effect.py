@@ -43,9 +43,10 @@ NO_TARGET_BOUNDS = "they are not known for an effect that is carried to a target
 
 
 class PopulationEffect(BuiltIn):
-    """This is the base of the effects that take a `population`.
+    """This is the base of effects that can be averaged over a `population`, such as the treated.
 
-    A subclass declares the three attributes below as its fields, and defines `_numerator`.
+    A subclass declares the three attributes below as its dataclass fields, and defines
+    `_numerator`.
     """
 
     population: Population
@@ -88,9 +89,9 @@ class PopulationEffect(BuiltIn):
         return nuisances
 
     def _in_population(self, rows: Rows, response: Array | float = 1.0) -> Score:
-        """Give the score of the effect in the population.
+        """Build the score for the effect in the chosen population, such as everyone or the treated.
 
-        response: the probability that a row's outcome is seen.
+        response: the probability that a row's outcome is observed.
         """
         if self.population == "all":
             score = self._numerator(rows, membership=1.0, population_weight=1.0)
@@ -108,6 +109,8 @@ class PopulationEffect(BuiltIn):
         self, rows: Rows, arm: Arm, membership: Array | float, population_weight: Array | float
     ) -> Arm:
         """Reweight one arm's residuals so that they represent the chosen population."""
+        # Only estimated weights need the second-order correction, which reads `expected_member`. A
+        # known propensity is not enough if the weights for response or for a target are fitted.
         has_fitted_weights = "response" in rows.values or "study" in rows.values
         weights_are_known = rows.settled.get("propensity") and not has_fitted_weights
         expected_member = None
@@ -123,5 +126,9 @@ class PopulationEffect(BuiltIn):
 
     @property
     def _ratio(self) -> Ratio:
-        """Build the nuisance that first estimates the effect in the population, given `by`."""
+        """Build the nuisance for a preliminary estimate of the population's effect, given `by`.
+
+        The effect is a ratio of two means. Its pseudo-outcome linearises the ratio around this
+        estimate.
+        """
         return Ratio(self._ratio_terms, f"{self.population} rows")

@@ -83,10 +83,11 @@ class ProximalCATE(BuiltIn):
     def _score(self, rows: Rows) -> Score:
         """Compute the proximal doubly robust score of the treatment's effect.
 
-        It is the outcome bridge's difference between the arms, plus the outcome's residual from
-        that bridge, weighted by the treatment bridge.
+        It has the form of the usual doubly robust score. The outcome bridge takes the place of the
+        outcome regression, and the treatment bridge takes the place of the inverse propensity.
         """
-        # The treatment bridge is known at the arm received. In the other, 1 / propensity stands in.
+        # The treatment bridge is evaluated only for the arm that a row received. For the other arm,
+        # the row keeps its inverse-propensity weight as an approximation.
         treatment_bridge = rows["treatment_bridge"]
         arms = []
         for arm in compared_arms(rows, "a", "outcome_bridge"):

@@ -55,10 +55,10 @@ class ProximalDoseResponse(BuiltIn):
         )
 
     def _guesses(self, rows: Rows) -> Guesses:
-        """Build a rough guide to the curve, from which a basis for many modifiers is learned.
+        """Build a rough estimate of the curve, from which a basis for many modifiers is learned.
 
-        It is the outcome, corrected by the bridges for the hidden confounding that weighting by the
-        dose's density leaves.
+        Weighting by the inverse density of the dose removes only the measured confounding. So the
+        outcome is first adjusted with the two bridges, to remove the hidden confounding too.
         """
         excess_weight = rows["treatment_bridge"] / rows["dose_weight"] - 1
         residual = rows["y"] - rows["outcome_bridge"]

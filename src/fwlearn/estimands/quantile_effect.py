@@ -23,13 +23,14 @@ CONTINUOUS = ("{y} has values on both sides of this quantile, and close to it.",
 
 @dataclass(frozen=True, kw_only=True)
 class QuantileEffect(BuiltIn):
-    """Estimate the effect on a quantile of the outcome.
+    """Estimate the effect of a treatment on a quantile of the outcome, such as its median.
 
-    The quantile is that given the covariates, and the effect on it is averaged at each `by`.
+    The quantile is conditional on the covariates. The difference between the two arms' conditional
+    quantiles is then averaged over the rows at each value of `by`.
 
-    quantile: Its level, between 0 and 1. With a list, `fw.fit` returns `Fits`.
+    quantile: The quantile's level, between 0 and 1. With a list, `fw.fit` returns `Fits`.
     outcome_model: A model that must predict that quantile.
-    density_model: A regressor for the outcome's density there.
+    density_model: A regressor for the outcome's density at that quantile.
     """
 
     treatment: str
@@ -73,11 +74,13 @@ class QuantileEffect(BuiltIn):
         }
 
     def _score(self, rows: Rows) -> Score:
-        """Give the difference of the fitted quantiles, plus each row's weighted residual.
+        """Return the difference of the fitted quantiles, plus each row's weighted residual.
 
-        With q the level and Q the fitted quantile, the residual is q - 1{Y <= Q}. The paper prints
-        its opposite, against its own derivation. Dividing by the density at Q puts it on the
-        outcome's scale.
+        With q the level and Q the fitted quantile, the residual is q - 1{Y <= Q}. It is divided by
+        the outcome's density at Q, which puts it on the outcome's scale.
+
+        The paper that this library implements prints the residual with the opposite sign. The sign
+        here is the one that follows from the paper's own derivation.
         """
         is_above = rows[ABOVE_QUANTILE] * 1.0
         expected_above = np.full(len(rows), 1 - self.quantile)

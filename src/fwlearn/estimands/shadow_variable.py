@@ -1,10 +1,12 @@
 """Estimate a mean with outcomes missing not at random, from a shadow variable.
 
-The paper's supplement describes the method.
+A shadow variable is a fully observed stand-in for the outcome. It must be related to the outcome,
+but unrelated to whether the outcome is missing once the outcome and the covariates are known.
 
-A shadow variable is related to the outcome, and says nothing more about response once the outcome
-and the covariates are known. The outcome bridge is the function of the shadow variable and the
-covariates whose mean, given the outcome and the covariates, is the outcome.
+Missing outcomes are imputed by the *outcome bridge*. This is a function h of the shadow variable
+and the covariates, such that E[h | outcome, covariates] equals the outcome.
+
+The method is in the supplement of the paper that this library implements.
 """
 
 from collections.abc import Sequence
@@ -57,7 +59,8 @@ class ShadowVariable(BuiltIn):
         outcome_bridge = rows["outcome_bridge"]
         probability = rows["response"]
         member = observed(rows)
-        # The weight needs the outcome, so for the others it is what the covariates alone suggest.
+        # The response weight depends on the outcome, so it is unknown for non-responders. They get
+        # the inverse probability of response given the covariates alone.
         weight = np.where(member, rows["response_weight"], 1 / probability)
         responders = Arm(
             label=f"{self.outcome} observed",

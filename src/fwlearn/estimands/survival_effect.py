@@ -145,7 +145,10 @@ class SurvivalEffect(PopulationEffect):
         return TableReading(sources=sources, derive=self._follow_up, advice_on_gaps=advice)
 
     def _follow_up(self, columns: Mapping[str, Column]) -> dict[str, Column]:
-        """Derive the columns of follow-up time and, if blanks mean censored, of the event."""
+        """Compute the column of follow-up times, from dates if a `start` was given.
+
+        If blanks mean censored, this also returns the event column with its blanks as a label.
+        """
         start = None if self.start is None else columns[self.start]
         derived = {self.outcome: time_followed(columns[self.outcome], start, self._in_days)}
         if self._event_coding.blank_is_censored:
@@ -168,11 +171,15 @@ class SurvivalEffect(PopulationEffect):
     def _numerator(
         self, rows: Rows, membership: Array | float, population_weight: Array | float
     ) -> Score:
-        """Give the fitted effect, plus each arm's residuals weighted by inverse probabilities.
+        """Build the doubly robust score for E[`membership` x effect], allowing for censoring.
 
-        The noise that censoring adds moves from the residual to its weight, as a factor called the
-        inflation. There it is expected of every such row, and not only seen in the few that were
-        followed.
+        It is `membership` times the fitted effect, plus the row's weighted residual.
+
+        Censoring makes a residual noisier, by a multiplier called the inflation. The residual is
+        divided by the inflation and its weight is multiplied by it, which leaves the score
+        unchanged. The model of the variance reads the weights. It therefore expects the extra noise
+        in every row that was likely to be censored, and not only in the few such rows that were
+        followed to the end.
         """
         arms = []
         for level, arm in enumerate(compared_arms(rows, "a", "outcome")):
@@ -209,7 +216,7 @@ class SurvivalEffect(PopulationEffect):
         return rows["outcome_1"] - rows["outcome_0"]
 
     def _residual(self, rows: Rows) -> Array:
-        """Subtract the fitted mean from each row's outcome, once that is corrected for censoring.
+        """Return each row's censoring-corrected outcome, less the fitted mean for its arm.
 
         Rows in neither of the compared arms get 0.
         """
