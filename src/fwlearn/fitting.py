@@ -1,4 +1,4 @@
-"""This holds `fw.fit`, which checks the call, runs the engine, and warns of what is in doubt."""
+"""This holds `fw.fit`, which checks its arguments, runs the engine, and issues any warnings."""
 
 import os
 import platform
@@ -62,9 +62,10 @@ def fit(
         folder of files, or a `File`. It is never modified.
     estimand : What to estimate, such as `CATE(...)`.
     by : The column or columns that the curve is a function of. They are adjusted for too.
-        None gives the average alone, or for a dose-response curve the dose.
+        With None only the average is estimated, except that a dose-response curve is still a
+        function of the dose.
     smoother : An `FWRegressor`, to choose the basis or its size.
-    folds : A count, or the name of a column of fold labels.
+    folds : The number of folds for cross-fitting, or the name of a column of fold labels.
     repeats : How many random splits to average over. The default is enough that the seed hardly
         matters: several for a small table, and one for a large.
     splitting : "pooled" fits one smoother to all held-out pseudo-outcomes, "averaged" one for
@@ -75,20 +76,22 @@ def fit(
     weights : The name of a column of sampling weights.
     cluster : The name of a column that marks related rows.
     strata : The name of a column of survey strata. Cluster labels are taken as nested in them.
-    blocks : The name of a column of strata of randomisation, or of matched pairs. The chance of
-        treatment is each block's share, unless one is given. With `cluster`, whole clusters were
-        randomised.
-    target : A second table, with the covariates and `by`. The answer is then for its rows. Either
-        table may lack the `weights`, `cluster` or `strata`. For `CATE` and `SurvivalEffect`.
+    blocks : The name of a column of strata of randomisation, or of matched pairs. Unless the
+        probability of treatment is given, it is taken to be the share treated in each block. If
+        `cluster` is given too, whole clusters are taken to have been randomised.
+    target : A second table, with the covariates and `by`. The effect is then estimated for the
+        population that this table represents. Either table may lack the `weights`, `cluster` or
+        `strata`. Only `CATE` and `SurvivalEffect` take a target.
     labels : How summaries, plots and reports name each column. A Stata, SPSS or SAS file's own
-        variable labels are the default. Frames keep the real names.
-    drop_incomplete : Drop and count rows with a missing value where none may be, rather than refuse
-        them.
+        variable labels are the default. Data frames of results keep the columns' real names.
+    drop_incomplete : Whether to drop and count the rows that have a missing value in a column that
+        must be complete. By default such rows raise an error.
     train_rows : Train each fold's nuisances on about this many rows at most. The default is all
         of them in memory, and 200,000 on Dask.
     random_state : The seed that drives folds, unseeded learners and bands.
     n_jobs : How many cores to use. The default is all, and the numbers do not depend on it.
-    progress : Whether to show a bar. The default is on a terminal or notebook, for long fits.
+    progress : Whether to show a progress bar. By default a long fit shows one in a terminal or a
+        notebook.
     """
     _check_estimand_and_smoother(estimand, smoother)
     try:
@@ -165,7 +168,10 @@ def _check_estimand_and_smoother(estimand: Any, smoother: Any) -> None:
 
 
 def _check_single_columns(**arguments: Any) -> None:
-    """Refuse any of these arguments that holds a column's values, or the names of several."""
+    """Check that each of these arguments, such as `weights`, names at most one column.
+
+    Raise an error if the user passed the column's values instead of its name, or a list of names.
+    """
     for argument, name in arguments.items():
         refuse_values(argument, name, single=True)
         if isinstance(name, list):
@@ -206,7 +212,10 @@ def _issue_warnings(estimand: Estimand, results: Sequence[Result]) -> None:
 def _call_code(
     data: Any, target: Any, request: Request, smoother: FWRegressor | None, options: dict[str, Any]
 ) -> str:
-    """Write the `fw.fit` call that reproduces a fit, without options left at their defaults."""
+    """Write the source code of a `fw.fit` call that reproduces this fit, to be kept with it.
+
+    Options that were left at their defaults are omitted.
+    """
     arguments = [_table_code(data, "data"), _estimand_code(request.estimand)]
     if request.asked_by:
         by = request.asked_by[0] if len(request.asked_by) == 1 else list(request.asked_by)
@@ -223,9 +232,10 @@ def _call_code(
 
 
 def _table_code(table: Any, variable: str) -> str:
-    """Write a table as its file's name or, if it is in memory, as the name of a `variable`.
+    """Write the source code that stands for a data table in the recorded call of `fw.fit`.
 
-    A file's folders may be private, and are left out.
+    A table in memory is written as the name `variable`. A file is written as its name, with any
+    options for reading it. The folders in its path are left out, because they may be private.
     """
     if not isinstance(table, str | os.PathLike | File):
         return variable
@@ -240,7 +250,7 @@ def _table_code(table: Any, variable: str) -> str:
 
 
 def _estimand_code(estimand: Estimand) -> str:
-    """Write the call that makes this estimand, with the arguments that are not defaults."""
+    """Write the source code that creates this estimand, omitting arguments at their defaults."""
     arguments = []
     for field in fields(estimand):
         if not field.init:
@@ -252,7 +262,7 @@ def _estimand_code(estimand: Estimand) -> str:
 
 
 def _smoother_code(smoother: FWRegressor) -> str:
-    """Write the call that makes this smoother, on one line."""
+    """Write the source code that creates this smoother, on one line."""
     code = _on_one_line(repr(smoother))
     if isinstance(smoother.basis, Basis):
         code = code.replace("basis=", "basis=fw.bases.", 1)
@@ -260,7 +270,7 @@ def _smoother_code(smoother: FWRegressor) -> str:
 
 
 def _argument_code(value: Any) -> str:
-    """Write one argument of an estimand as Python, on one line."""
+    """Write the value of one of an estimand's arguments as Python source code, on one line."""
     if callable(value) and hasattr(value, "__name__"):
         return value.__name__
     code = repr(list(value) if isinstance(value, tuple) else value)
@@ -279,7 +289,7 @@ def _package_prefix(value: Any) -> str:
 
 @cache
 def _versions() -> dict[str, str]:
-    """Return the versions of this package, of Python and of the libraries behind the numbers."""
+    """Return the versions of fwlearn, of Python, and of the libraries that affect the results."""
     versions = {"fwlearn": fwlearn.__version__, "python": platform.python_version()}
     for library in ("numpy", "scipy", "scikit-learn", "lightgbm", "pandas"):
         versions[library] = version(library)

@@ -1,4 +1,4 @@
-"""Run the commands that fit, and the one that predicts.
+"""Run the commands that fit an estimand, and the command that predicts from a saved fit.
 
 Each takes `parsed`, which maps the name of each of the command's options to its value.
 """
@@ -88,7 +88,7 @@ def analyse(estimand_name: str, parsed: dict[str, Any]) -> None:
         with _plain_warnings(with_fit_warnings=True):
             text = output.json() if parsed["json_"] else output.text(parsed["format"])
     except fw.DataError:
-        if fit is not None:  # A bad point or question must not cost the fit.
+        if fit is not None:  # Keep the fit despite a bad --at or a bad question.
             fallback = CommandOutput(fit, level=level, further=further)
             print_and_save(fallback.text(None), folder, fallback.files, possible_names)
         raise
@@ -136,21 +136,25 @@ def predict(parsed: dict[str, Any]) -> None:
 
 
 def _reuse_freed_memory() -> None:
-    """Make glibc keep the memory of freed arrays, by allocating and freeing a large one.
+    """Speed up the fit by making the C library (glibc) reuse the memory of freed arrays.
 
-    Until it has seen a larger one freed, glibc hands each freed array back to the system, to be
-    faulted in again page by page (see M_MMAP_THRESHOLD in mallopt(3)). The change lasts as long as
-    the process, so it is made only here, where the process is ours.
+    By default glibc returns a large freed array to the operating system, and the next array must
+    then get its memory again, page by page. Once glibc has seen one large block freed, it keeps
+    smaller blocks for reuse (see M_MMAP_THRESHOLD in mallopt(3)). So this function allocates one
+    large array and frees it at once.
+
+    The change lasts until the process ends. It is therefore made only by the command line, and
+    never inside a user's own Python session.
     """
     np.empty(TUNING.reused_array_bytes, np.uint8)
 
 
 @contextmanager
 def _plain_warnings(with_fit_warnings: bool) -> Iterator[None]:
-    """Catch warnings, and then print each one once, without Python's file and line.
+    """Catch the warnings raised in a block, and print each once, without Python's file and line.
 
-    with_fit_warnings: whether to print a `FitWarning` too. A summary lists the fit's warnings, so
-        they are wanted here only when no summary will show them.
+    with_fit_warnings: whether to print those of class `FitWarning` too. Pass False if a summary
+        will be printed, because the summary already lists them.
     """
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", fw.FitWarning)

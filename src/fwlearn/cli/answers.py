@@ -1,7 +1,8 @@
 """Turn a fit, or a family of fits, into what the commands print and write.
 
-A family has one fit for each of several arms, quantiles or horizons. A contrast is the curve less
-its value at one reference point.
+A family has one fit for each of several arms, quantiles or horizons. A contrast is the curve minus
+its value at one reference point. Further answers are those to options such as --subgroups,
+--sensitivity and --policy.
 """
 
 import json
@@ -26,13 +27,14 @@ OUTPUTS = ("curve.csv", "fit.json", "report.html", "marginal.csv", "event_study.
 
 @dataclass(frozen=True)
 class CommandOutput:
-    """A command's output is its fit and any further answers, as text, as JSON or as files.
+    """This holds a command's fit and further answers, and formats them as text, JSON or files.
 
     fit: a `Fit` or a `Fits`.
     level: the confidence level of the tables.
-    at: the points of the table, or None for the default grid.
-    versus: a point at which the curve is subtracted, which makes the table a contrast, or None.
-    further: the answers to any further questions.
+    at: the points at which to tabulate the curve (--at), or None for the default grid.
+    versus: the reference point of --contrast, or None. The curve's value at this point is
+        subtracted from every estimate in the table.
+    further: the answers to options such as --subgroups and --policy.
     """
 
     fit: Any
@@ -119,7 +121,7 @@ class CommandOutput:
 
 
 def _verbatim(text: str, format: str | None) -> str:
-    """Mark plain text so that Markdown or LaTeX shows it as it is."""
+    """Wrap plain text in a code block, so that Markdown or LaTeX keeps its spacing and symbols."""
     text = text.replace("\\end{", "\\end {")  # A label must not end LaTeX's verbatim block.
     if format == "markdown":
         return f"```\n{text}\n```"
@@ -163,7 +165,11 @@ def _describe_fit(fit: fw.Fit, level: float) -> dict[str, Any]:
 
 
 def _as_records(entry: Any) -> Any:
-    """Turn a table of diagnostics into a list of rows, with its index if that has a name."""
+    """Convert one of a fit's diagnostics to lists and dictionaries, for writing as JSON.
+
+    A data frame becomes a list with a dictionary for each row, which includes the index if the
+    index has a name. A dictionary is returned as it is.
+    """
     if isinstance(entry, dict):
         return entry
     table = entry.reset_index(drop=not entry.index.name)

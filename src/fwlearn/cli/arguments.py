@@ -19,7 +19,7 @@ WILDCARDS = "*?["
 
 
 def values_of(parsed: dict[str, Any], parameters: Iterable[Parameter]) -> dict[str, Any]:
-    """Return the values of these options by name, leaving out those that have none."""
+    """Return the values in `parsed` of the options `parameters`, leaving out any that are None."""
     names = [parameter.name for parameter in parameters]
     return {name: parsed[name] for name in names if parsed.get(name) is not None}
 
@@ -34,10 +34,11 @@ def file_of(parsed: dict[str, Any]) -> File:
 
 
 def expand_columns(values: list[str], file: File | None) -> list[str]:
-    """Return the columns that an option's values name.
+    """Expand the values of an option such as --covariates into a list of column names.
 
-    Each value is split at commas, each @FILE is read, and each pattern is matched against the
-    file's columns. Text that is itself a column's name is left as it is.
+    A value may be a list such as "age,sex", a pattern such as "base_*", or "@FILE" for a text file
+    with a name or pattern on each line. Patterns are matched against the columns of the data
+    `file`. Text that is itself the name of one of those columns is left as it is.
     """
     columns: list[str] = []
     if file is not None and any(map(_needs_column_names, values)):
@@ -64,7 +65,8 @@ def expand_columns(values: list[str], file: File | None) -> list[str]:
 def _needs_column_names(value: str) -> bool:
     """Say whether an option's value can be understood only by knowing the file's column names.
 
-    That is so if it has a wildcard, an @, or a comma and a space, which may be part of a name.
+    A wildcard must be matched against the names. An @, or a comma followed by a space, is
+    ambiguous: it may have its special meaning, or it may be part of a name such as "weight, kg".
     """
     return ", " in value or "@" in value or _has_wildcard(value)
 
@@ -86,7 +88,10 @@ def _read_column_list(path: str) -> list[str]:
 
 
 def _matching_columns(pattern: str, columns: list[str]) -> list[str]:
-    """Return the columns that match a pattern. A plain name is returned without a check."""
+    """Return the columns that match a pattern such as "base_*".
+
+    A name with no wildcard is returned as it is, without checking that such a column exists.
+    """
     if pattern in columns or not columns or not _has_wildcard(pattern):
         return [pattern]
     matches = [name for name in columns if fnmatchcase(name, pattern)]
@@ -112,10 +117,13 @@ def known_probabilities(text: str) -> Any:
 
 
 def points(values: list[str] | None, by: list[str], flag: str) -> Any:
-    """Read the points of --at or --contrast, whichever `flag` names.
+    """Parse the values of --at or --contrast into the points at which to evaluate the curve.
 
-    Return None if there are none, and a `File` for @FILE. Otherwise return a list for each `by`
-    column, which together hold every combination of the values given.
+    The result maps each `by` column to a list, and the lists together hold every combination of the
+    values given. So "age=30,45" and "sex=f" give {"age": ["30", "45"], "sex": ["f", "f"]}. The
+    result is a `File` for "@FILE", and None if there are no values.
+
+    flag: the option's name, for error messages.
     """
     if not values:
         return None

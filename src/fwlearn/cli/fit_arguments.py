@@ -52,6 +52,7 @@ def estimand_and_fit_arguments(
             parts = str(roles[name]).split(",")
             roles[name] = _one_or_all([integer_number_or_text(part) for part in parts])
     if estimand_name == "DifferenceInDifferences":
+        # Exactly one of the two options is needed, so both or neither is an error.
         if roles.pop("cross_sections", False) == ("unit" in roles):
             raise fw.DataError(
                 "Give one of --unit, which names who is followed over time, and --cross-sections."
@@ -73,7 +74,7 @@ def _with_columns_expanded(arguments: dict[str, Any], file: fw.File) -> dict[str
 
 def _label_arguments(estimand_name: str, labels: dict[str, list[str]]) -> dict[str, Any]:
     """Turn the values of --treated, --control and --censored into the estimand's arguments."""
-    if estimand_name != "LongitudinalEffect":  # There, the repeats spell out a plan.
+    if estimand_name != "LongitudinalEffect":  # Its repeated values are a plan, one per visit.
         labels = labels | {"control": labels["control"][-1:]}
         if len(labels["treated"]) > 1 and estimand_name not in ("CATE", "SurvivalEffect"):
             raise fw.DataError("Only cate and survival compare several arms. Give --treated once.")
@@ -81,7 +82,7 @@ def _label_arguments(estimand_name: str, labels: dict[str, list[str]]) -> dict[s
 
 
 def _visit(text: str, file: fw.File) -> fw.Visit:
-    """Read a visit from "A,B" or "A,B:TREATMENT", where A and B are its covariates."""
+    """Parse one --visit, which is "A,B" or "A,B:TREATMENT" for a visit with covariates A and B."""
     if ":" not in text:
         return fw.Visit(expand_columns([text], file), None)
     covariates, _, treatment = text.rpartition(":")
@@ -89,7 +90,7 @@ def _visit(text: str, file: fw.File) -> fw.Visit:
 
 
 def _bridge(name: str) -> Any:
-    """Return the solver that --bridge names."""
+    """Return the solver that --bridge names, for the bridge functions of proxy-based estimands."""
     bridges = {
         "kernel": fw.KernelBridge(),
         "sieve": fw.SieveBridge(),
@@ -101,5 +102,5 @@ def _bridge(name: str) -> Any:
 
 
 def _one_or_all(values: list[Any]) -> Any:
-    """Return a list of several values as it is, and a single value without its list."""
+    """Unwrap a list of one value, so that [5] becomes 5. A longer list is returned as it is."""
     return values if len(values) > 1 else values[0]

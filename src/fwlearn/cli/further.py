@@ -1,8 +1,10 @@
-"""Answer the questions that need the rows again: subgroups, hidden confounding, and whom to treat.
+"""Answer the options that ask for more than the curve, such as --subgroups and --policy.
 
-Here `fit` is a `Fit` or a family of them. A family has a member for each of several arms, quantiles
-or horizons, under a key such as the arm's label. Answers are gathered under each member's key, and
-a single fit's key is None.
+Most of these further questions need the input rows, so they are answered straight after the fit.
+
+Here `fit` is a `Fit` or a family of fits. A family has one member for each of several arms,
+quantiles or horizons, under a key such as the arm's label. Answers are gathered in dictionaries
+with the same keys. A single fit is treated as a family of one, whose key is None.
 """
 
 import re
@@ -42,14 +44,14 @@ FURTHER_OUTPUTS = (
 
 @dataclass
 class FurtherAnswers:
-    """This record gathers the answers to the further questions, for each kind of output.
+    """This collects the answers to options such as --subgroups, ready to be printed or saved.
 
-    tables: text that is already in the format that was asked for.
-    texts: plain text.
+    tables: tables to print, already laid out as the text, Markdown or LaTeX that --format asks for.
+    texts: other answers to print, as plain text.
     json: the entries to add to the JSON output.
-    files: each file's contents, under its name.
-    forests: the subgroups of each forest plot, under its file's name. They are drawn only if they
-        are to be saved.
+    files: the contents of each file to save, under its name.
+    forests: the `Subgroups` to draw in each forest plot, under the name of its file. The plots are
+        drawn only if they are to be saved.
     """
 
     tables: list[str] = field(default_factory=list)
@@ -59,7 +61,10 @@ class FurtherAnswers:
     forests: dict[str, Any] = field(default_factory=dict)
 
     def add_tables(self, name: str, tables: dict[Any, pd.DataFrame], fit: Any) -> None:
-        """Add each member's table to the JSON output, and to a CSV file of this name."""
+        """Add one answer to the JSON output under `name`, and to the files as `name`.csv.
+
+        `tables` has the answer's table for each fit of a family, or for a single fit under None.
+        """
         records = {key: table.to_dict("records") for key, table in tables.items()}
         self.json[name] = _json_by_member(records)
         self.files[f"{name}.csv"] = csv_text(_stacked(tables, fit))
@@ -79,17 +84,20 @@ class FurtherAnswers:
 
 @dataclass(frozen=True)
 class FurtherQuestions:
-    """This record holds what a command asks of its fit. A question that is not asked is None.
+    """This holds the further analyses that a command's options ask for, such as --policy.
+
+    The field of an analysis that was not asked for is None, False or empty.
 
     level: the confidence level.
-    strength: the arguments of `Fit.sensitivity`.
-    benchmark: the covariates for `Fit.robustness` to compare with, which may be an empty list.
+    strength: the assumed strength of hidden confounding, as the arguments of `Fit.sensitivity`.
+    benchmark: the covariates for `Fit.robustness` to compare a hidden confounder with. An empty
+        list asks for that analysis without naming any.
     policy: the depth and the budget for `Fit.policy`.
     rule: the arm that the user's rule gives each row, for `Fit.value`.
     objective: the arguments `cost` and `minimize`, which `Fit.policy` and `Fit.value` share.
     subgroups: the columns for `Fit.subgroups`, or ["all"].
     baseline: whether to describe the covariates in each arm.
-    along: the arguments for `Fit.event_study`, each of which gives a table.
+    along: "cohort", "time" or both. Each asks `Fit.event_study` for a table of effects.
     format: the value of --format.
     """
 
@@ -137,18 +145,19 @@ class FurtherQuestions:
         )
 
     def check_bounds_for(self, estimand: Any) -> None:
-        """Refuse a question about hidden confounding if the estimand has no bounds for it."""
+        """Refuse --sensitivity and --robustness if the estimand has no bounds under confounding."""
         needs_bounds = self.strength or self.benchmark is not None
         interpretation = estimand._interpretation()
         if needs_bounds and interpretation.confounding is None:
             raise no_bounds(type(estimand).__name__, interpretation.why_no_bounds)
 
     def answer(self, fit: Any, at: Any, answers: FurtherAnswers) -> None:
-        """Answer each question that was asked, and add each answer to `answers` at once.
+        """Run each analysis that was asked for, and add its results to `answers`.
 
-        The earlier answers then survive if a later question raises an error.
+        `answers` is filled in as the work goes, so the earlier results survive if a later analysis
+        raises an error.
 
-        at: the points at which to bound the curve, or None for the default grid.
+        at: the points at which --sensitivity bounds the curve, or None for the default grid.
         """
         if self.baseline:
             self._add_baseline(fit, answers)
@@ -188,6 +197,7 @@ class FurtherQuestions:
         by_member = {}
         for key, member in _members(fit).items():
             columns = self.subgroups
+            # "all" asks for every covariate, unless one of them is itself named "all".
             if columns == ["all"] and "all" not in member._result.study.covariates:
                 columns = None
             by_member[key] = member.subgroups(columns, self.level)
@@ -255,10 +265,11 @@ class FurtherQuestions:
 
 
 def family_forest_names(estimand: Any, folder: str | None) -> list[str]:
-    """List the files, such as forest-1.png, that this run may write or that `folder` already has.
+    """List the names of numbered forest plots, such as forest-1.png, to look for in `folder`.
 
-    Each member of a family gets one such forest plot. The list serves to check that they can be
-    written, and to warn of any that an earlier run left.
+    A family of fits writes one numbered plot for each fit. The list has the names that this run may
+    write, so that the caller can check that they are writable. It also has any such files already
+    in the folder, so that the caller can warn that they are left from an earlier run.
     """
     family = estimand._family()
     member_count = 0 if family is None else len(family.members)
@@ -271,7 +282,7 @@ def family_forest_names(estimand: Any, folder: str | None) -> list[str]:
 
 
 def _member_forest_name(position: int) -> str:
-    """Name the file of the forest plot of a family's member, counting from 1."""
+    """Return the file name for the forest plot of a family's nth fit, counting from 1."""
     return f"forest-{position}.png"
 
 
@@ -281,7 +292,10 @@ def _members(fit: Any) -> dict[Any, Any]:
 
 
 def _stacked(tables: dict[Any, pd.DataFrame], fit: Any) -> pd.DataFrame:
-    """Stack the members' tables, with a column of their keys. A single fit's table is unchanged."""
+    """Stack the tables of a family's fits into one, with a first column that names each fit.
+
+    A single fit's table, which is under the key None, is returned unchanged.
+    """
     if None in tables:
         return tables[None]
     stacked = pd.concat(tables, names=[fit._varied])
@@ -289,7 +303,10 @@ def _stacked(tables: dict[Any, pd.DataFrame], fit: Any) -> pd.DataFrame:
 
 
 def _json_by_member(answers: dict[Any, Any]) -> Any:
-    """Return the members' answers with their keys as text, or a single fit's answer by itself."""
+    """Prepare the answers of a family's fits for JSON, by turning their keys into strings.
+
+    A single fit's answer, which is under the key None, is returned without a dictionary around it.
+    """
     if None in answers:
         return answers[None]
     return {str(key): answer for key, answer in answers.items()}
@@ -311,7 +328,11 @@ def _read_policy(parsed: dict[str, Any]) -> dict[str, Any] | None:
 
 
 def _read_benchmark(entries: list[str], file: File) -> list[str] | dict[str, list[str]]:
-    """Read --benchmark as a list of columns or, if any entry is NAME=A,B, as named groups."""
+    """Parse --benchmark, which names the covariates to compare a hidden confounder with.
+
+    The result is a list of columns. If any entry defines a group, as "region=north,south" does, the
+    result instead maps each name to its columns, and a single column is a group of one.
+    """
     # A column's name may have an equals sign too, and only the file can tell.
     columns = []
     if any("=" in entry for entry in entries) and file.path != "-":
@@ -379,9 +400,12 @@ def _read_cost(text: str, parsed: dict[str, Any], file: File) -> Any:
 
 
 def _read_rule(file: File, name: str) -> Array:
-    """Read each row's arm under the user's rule from the column `name`, with None if missing."""
+    """Read the user's own treatment rule from the column `name`, which gives each row an arm.
+
+    Return each row's arm as a label, or None where the value is missing.
+    """
     column = read_table(file, [name], labels=[name])[name]
     codes, positions = np.unique(column.values, return_inverse=True)
     labels = labels_of(column, codes[~np.isnan(codes)])
-    # A gap sorts after every code, so its position is that of the None.
+    # np.unique sorts NaN last, so the missing values pick out the None at the end of the list.
     return np.array([*labels, None], object)[positions]

@@ -20,11 +20,12 @@ EXIT_INTERRUPTED = 130
 
 
 class AnalysisCommand(NamedTuple):
-    """An analysis command fits one kind of estimand.
+    """This describes one command, such as `fwlearn cate`, that fits one kind of estimand.
 
     estimand: the name of the estimand's class.
-    roles: its options besides the outcome, as keys of `options.ROLES` with spaces between them.
-    help: its line of help.
+    roles: the options, other than --outcome, that become the estimand's arguments. They are keys of
+        `options.ROLES`, in one string with spaces between them.
+    help: the command's line of help.
     """
 
     estimand: str
@@ -117,12 +118,13 @@ app = typer.Typer(
 def _add_command(
     name: str, help_text: str, parameters: Sequence[Parameter], action: str, *leading: Any
 ) -> None:
-    """Add a command to the app.
+    """Register a command, such as `fwlearn cate`, with the Typer app.
 
-    parameters: its arguments and options.
-    action: the function that runs it, as "module.function" in this package. The module is imported
-        only when the command runs, so that --help is quick.
-    leading: what that function takes before the dictionary of the options' values.
+    parameters: the command's arguments and options.
+    action: the function that runs the command, as "module.function" in this package. The module is
+        imported only when the command runs, so that --help is quick.
+    leading: any arguments to pass to that function first. Its last argument is always the
+        dictionary of the options' values.
     """
 
     def command(**parsed: Any) -> None:
@@ -138,7 +140,7 @@ def _add_command(
 
 
 def _analysis_parameters(name: str, analysis: AnalysisCommand) -> list[Parameter]:
-    """List an analysis command's argument and options, in the order of its help."""
+    """List the file argument and the options of a command that fits, in the order --help shows."""
     parameters = [options.FILE]
     parameters += [options.ROLES[role] for role in ("outcome", *analysis.roles.split())]
     if name in ("cate", "quantile", "survival", "proximal", "longitudinal"):
@@ -223,7 +225,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             os._exit(EXIT_INTERRUPTED)
         only_prints = {"--help", "--version"}.intersection(arguments or sys.argv)
         if only_prints and isinstance(stop.__context__, BrokenPipeError):
-            return  # Typer takes a closed pipe for a fault.
+            return  # Typer reports a closed pipe, as in `--help | head`, as a failure.
         raise
     except fwlearn.DataError as error:
         _fail(str(error), EXIT_REFUSED)

@@ -31,7 +31,7 @@ def option(
 
 
 def argument(name: str, help_text: str) -> Parameter:
-    """Declare a positional argument, which is required and is a text."""
+    """Declare a required positional argument whose value is a string, such as the data file."""
     info = typer.Argument(help=help_text, metavar=name.upper())
     return Parameter(name, Parameter.KEYWORD_ONLY, annotation=Annotated[str, info])
 

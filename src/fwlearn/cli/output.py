@@ -18,11 +18,15 @@ def check_folder(folder: str | None, names: Iterable[str]) -> None:
 
 
 def show(text: str, end: str = "\n") -> None:
-    """Print a text. A closed pipe is no error, but any other failure to write is."""
+    """Print text to standard output, and raise a `DataError` if it cannot be written.
+
+    A closed pipe is not an error, since it only means that a reader such as `head` has finished.
+    """
     try:
         print(text, end=end, flush=True)
     except OSError as error:
-        # Python would try the buffer again on leaving, and print a second complaint.
+        # At exit Python would try again to write the buffered text, and print a second error.
+        # Pointing standard output at the null device prevents that.
         with suppress(OSError), open(os.devnull, "w") as null_device:
             os.dup2(null_device.fileno(), sys.stdout.fileno())
         if not isinstance(error, BrokenPipeError):  # A reader such as `head` has seen enough.
@@ -35,10 +39,13 @@ def print_and_save(
     make_files: Callable[[], Mapping[str, str | bytes]],
     possible_names: Iterable[str] = (),
 ) -> None:
-    """Print the answer and save it, so that either survives the failure of the other.
+    """Print the answer and save its files. The files are saved even if the printing fails.
 
-    make_files: returns each file's contents under its name. It is called only if there is a folder.
-    possible_names: the files that some run might write, which could be taken for this one's.
+    folder: the value of --out, or None to save nothing.
+    make_files: a function that returns each file's contents under its name. It is called only if
+        there is a folder.
+    possible_names: the names of all the files that any run might write. If the folder has one that
+        this run did not write, the user is warned that it is left from an earlier run.
     """
     try:
         show(text)

@@ -31,9 +31,9 @@ def baseline_table(baseline: Baseline) -> pd.DataFrame:
 
 
 def captioned_baselines(results: Sequence[Result]) -> list[tuple[TextTable, str]]:
-    """Write each fit's table of baseline characteristics as text, with its caption.
+    """Return each fit's table of baseline characteristics as text, paired with its caption.
 
-    A table that several fits share is given once.
+    When several fits have the same table, it is returned only once.
     """
     distinct = []
     for result in results:
@@ -68,7 +68,11 @@ def _captioned_table(result: Result, baseline: Baseline) -> tuple[TextTable, str
 
 
 def _covariate_rows(title: str, lines: pd.DataFrame) -> list[list[str]]:
-    """Write one covariate's rows of the baseline table, and then a count of any missing values."""
+    """Write the rows of the baseline table that describe one covariate.
+
+    `lines` is the covariate's part of `baseline_table`: one line for a numeric covariate, or one
+    for each level of a categorical one. If any values are missing, a last row counts them.
+    """
     rows = []
     for _, line in lines.iterrows():
         label = f"{title}: {line['level']}" if line["kind"] == "share" else title
@@ -97,7 +101,7 @@ def _describe_arm(line: pd.Series, arm: str) -> str:
     if line["kind"] == "share":
         rows = line[f"{arm}_rows"]
         return f"{rows:,} ({mean:.1%})"
-    # Both arms are rounded alike.
+    # Both arms get the same number of decimals, which the larger standard deviation decides.
     precision = np.nan_to_num(np.fmax(line["control_sd"], line["treated_sd"])) / 4
     if np.isnan(line[f"{arm}_sd"]):  # A single row has no spread.
         return cell(as_dates(np.round(mean))) if line["kind"] == "date" else number(mean, precision)

@@ -1,4 +1,4 @@
-"""Draw the curve inside its bounds under hidden confounding."""
+"""Draw a fit's curve together with bounds on how far hidden confounding could move it."""
 
 from dataclasses import replace
 from typing import Any
@@ -21,7 +21,10 @@ def plot_bounds(view: BoundsView, target: Any) -> Axes:
 
 
 class BoundsPicture(Picture):
-    """This holds what is drawn of a fit, with confounding bounds in place of its interval."""
+    """This is a `Picture` that shades the bounds under hidden confounding around the curve.
+
+    The bounds take the place of the usual confidence interval.
+    """
 
     def __init__(self, view: BoundsView, target: Any) -> None:
         super().__init__(_with_bounds_as_interval(view), "", target)
@@ -30,7 +33,11 @@ class BoundsPicture(Picture):
         self.view = view
 
     def layers(self) -> list[IntervalLayer]:
-        """List the joint band, the bounds, and the bounds at half the strength."""
+        """List the three ranges to shade around the curve, from the widest to the narrowest.
+
+        They are the joint confidence band around the bounds, the bounds themselves, and the bounds
+        for a confounder half as strong as the user stated.
+        """
         band_label = f"{100 * self.level:g}% joint band around the bounds"
         return [
             IntervalLayer(prefix="band_", alpha=0.1, width=1, label=band_label),
@@ -39,7 +46,10 @@ class BoundsPicture(Picture):
         ]
 
     def _strength_label(self, share: float) -> str:
-        """Write the legend's label for a confounder with `share` times the stated strength."""
+        """Write the legend's label for a confounder with `share` times the stated strength.
+
+        An odds factor is scaled on the log scale, so half the strength of a factor of 4 is 2.
+        """
         if self.view.r2 is None and self.view.odds:
             return f"odds off by {self.view.odds**share:.3g}"
         outcome, treatment = 100 * share * np.array(self.view.r2)
@@ -47,10 +57,14 @@ class BoundsPicture(Picture):
 
 
 def _with_bounds_as_interval(view: BoundsView) -> BoundsView:
-    """Give the view's table the columns of a fit's table, with the bounds as lower and upper.
+    """Rearrange a table of confounding bounds so that the ordinary plots of a fit can draw it.
 
-    A surface can show only one number at each point. It shows the bound nearer to no effect, or
-    the lower bound if no value means no effect.
+    The bounds move into the columns "lower" and "upper", which usually hold a confidence interval.
+
+    A fit in several numeric columns is drawn as a heat map, which can show only one number at each
+    point. So the estimate is replaced by the bound nearer to no effect, or by zero if zero is
+    between the bounds. For a quantity that is not an effect, such as a mean, the lower bound is
+    used.
     """
     table = view.table.drop(columns=["lower", "upper", *INNER_BOUNDS])
     table = table.rename(columns={"least": "lower", "most": "upper"})

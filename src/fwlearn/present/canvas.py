@@ -50,7 +50,10 @@ def legend_above(ax: Axes) -> None:
 
 
 def new_figure(shown: bool) -> Figure:
-    """Make an empty figure. One that will not be shown leaves pyplot's global state alone."""
+    """Make an empty figure, which is registered with pyplot only if it is to be `shown` on screen.
+
+    A figure that is only saved therefore does not disturb the user's own pyplot figures.
+    """
     if not shown:
         return Figure(layout="constrained")
     from matplotlib import pyplot
@@ -78,7 +81,7 @@ def as_bytes(figure: Figure, file_type: str) -> bytes:
 def draw_on_target(draw: Callable[[Any], Axes], target: Any) -> Axes:
     """Draw a picture where the user asked for it, and return its main Axes.
 
-    draw: draws on the Axes or the Figure that it is given.
+    draw: the function that does the drawing. It takes an Axes or a Figure, and returns an Axes.
     target: an Axes to draw on, the name of a file to save in, or None for a new figure.
     """
     if isinstance(target, str | os.PathLike):

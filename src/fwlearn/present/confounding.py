@@ -1,8 +1,11 @@
 """Say in plain words what hidden confounding could do to a fit's answer.
 
-Throughout, `response` says that the confounder acts on being observed, not on being treated. The
-robustness value is the share of variance that it must explain, in both the outcome and the weights,
-to move the average to no effect.
+The robustness value is the share of the remaining variance that a hidden confounder must explain,
+in both the outcome and the inverse-probability weights, to move the average to no effect. A
+benchmark is an observed covariate whose strength is measured in the same way, for comparison.
+
+Throughout, `response` is True if the confounder affects whose outcome is observed, and False if it
+affects who is treated.
 """
 
 from collections.abc import Mapping, Sequence
@@ -47,7 +50,10 @@ def sensitivity_text(view: BoundsView) -> str:
 
 
 def _strength_words(view: BoundsView) -> str:
-    """Say how strong the confounder is supposed to be, as the end of a sentence about it."""
+    """Complete the sentence "Suppose that a hidden confounder ..." with the assumed strength.
+
+    An example is "changes the odds of treatment by a factor of at most 2".
+    """
     if view.r2 is None:
         event = _confounded_event(view.confounds_response)
         return f"changes the odds of {event} by a factor of at most {view.odds:g}"
@@ -77,7 +83,11 @@ def _bounds_table(view: BoundsView) -> TextTable | None:
 
 
 def fragility_lines(result: Result, fragility: Fragility) -> list[str]:
-    """Give a report's sentences on the robustness value and on the strongest covariate."""
+    """Write the report's sentences on how easily hidden confounding could overturn the average.
+
+    The first states the robustness value. The second compares it with the strength of the strongest
+    observed covariate, if one was found.
+    """
     lines = [
         _robustness_value_sentence(
             result, fragility.r2, fragility.r2_interval, level=SUMMARY_LEVEL, response=False
@@ -91,10 +101,11 @@ def fragility_lines(result: Result, fragility: Fragility) -> list[str]:
 def robustness_text(
     result: Result, values: Mapping[str, Any], level: float, response: bool, named: bool
 ) -> str:
-    """Say how much hidden confounding would overturn the average.
+    """Write the printed form of `Fit.robustness`: how much confounding would overturn the average.
 
     values: the fields of a `Robustness`, except that "benchmark" maps names to `Benchmark`s.
-    named: whether the user chose the benchmarks. Otherwise there is only the strongest covariate.
+    named: whether the user chose which covariates to use as benchmarks. If not, the only benchmark
+        is the strongest covariate.
     """
     r2 = values["r2"]
     lines = [_robustness_value_sentence(result, r2, values["r2_interval"], level, response)]
@@ -117,7 +128,12 @@ def robustness_text(
 def _robustness_value_sentence(
     result: Result, r2: float, r2_interval: float, level: float, response: bool
 ) -> str:
-    """State the robustness value of the average, `r2`, and that of its interval."""
+    """Say how much variance a hidden confounder must explain to move the average to no effect.
+
+    r2: the share of variance that moves the estimate to no effect (the robustness value).
+    r2_interval: the share at which the confidence interval first includes no effect. It is 0 if the
+        interval includes no effect already.
+    """
     null = "no effect" if result.wording.reference is not None else "0"
     text = (
         f"To move the average to {null}, a hidden confounder would have to explain "
@@ -156,9 +172,12 @@ def _benchmark_sentence(
 def _benchmark_verdict(benchmark: Benchmark, r2: float, response: bool) -> str:
     """Say whether a confounder as strong as an observed covariate could explain the estimate away.
 
-    The words give the shares of variance that it would explain, which are those of `benchmark`.
-    `r2` is the robustness value.
+    The text is the end of a sentence about that confounder, starting at "would explain", followed
+    by the verdict. `benchmark` holds the shares of variance that the confounder would explain in
+    the outcome and in the weights. `r2` is the robustness value.
     """
+    # The squared bias is proportional to outcome * treatment / (1 - treatment), which is r2**2 / (1
+    # - r2) at the robustness value. Both are multiplied by 1 - r2 for the comparison.
     squared_strength = (
         benchmark.outcome * benchmark.treatment * (1 - r2) / (1 - benchmark.treatment)
     )
@@ -176,7 +195,7 @@ def _benchmark_verdict(benchmark: Benchmark, r2: float, response: bool) -> str:
 
 
 def _columns_text(result: Result, columns: Sequence[str]) -> str:
-    """Name a group of columns by its first, with the others in brackets."""
+    """Name a group of columns by its first column, as in "age (with height and weight)"."""
     first, *others = map(result.title, columns)
     if not others:
         return first
@@ -209,9 +228,10 @@ def _range_text(low: float, high: float, precision: float) -> str:
 
 
 def _factors_text(for_estimate: float, for_interval: float) -> str:
-    """Write the strength of confounding, as an odds factor or E-value, that overturns an estimate.
+    """Write the odds factor or E-value that overturns an estimate, and the same for its interval.
 
-    The strength that takes the interval to no effect follows in brackets, if it is above 1.
+    An example is "2.10 (1.35 for the interval)". The brackets are left out if `for_interval` is 1,
+    which means that the interval includes no effect even without confounding.
     """
     text = _factor_text(for_estimate)
     if for_interval > 1:

@@ -1,7 +1,7 @@
 """Draw a fit as curves with their intervals and bands.
 
-A spike is a value of a numeric `by` column that has its own estimate, apart from the curve around
-it, as a value that many rows share does.
+A spike is a value of a numeric `by` column that so many rows share that it gets its own estimate,
+separate from the smooth curve. An example is zero cigarettes a day. It is drawn as a dot.
 """
 
 from typing import Any
@@ -22,7 +22,11 @@ from fwlearn.tables.axis import Axis
 
 
 def draw_curves(picture: Picture) -> Axes:
-    """Draw a fit in one numeric column, with a curve for each group."""
+    """Draw a fit that has one numeric `by` column, with a curve for each group.
+
+    The groups are the combinations of levels of any categorical `by` columns. A few curves share
+    one panel, and many get a panel each.
+    """
     (name,) = picture.numeric
     groups = picture.split_by(picture.categorical)
     if len(groups) > TUNING.max_curves_in_panel and not isinstance(picture.target, Axes):
@@ -54,7 +58,11 @@ def draw_curves(picture: Picture) -> Axes:
 
 
 def draw_slices(picture: Picture) -> Axes:
-    """Draw an additive fit along each numeric column in turn, with the others at their medians."""
+    """Draw a fit that has too many numeric `by` columns for a heat map, with a panel for each.
+
+    Each panel shows the estimate as one column varies and the others stay at their medians. Such a
+    fit is additive in its columns, so holding the others elsewhere would only shift the curve.
+    """
     panels = picture.make_panels(len(picture.numeric))
     for title, table in picture.split_by(picture.categorical):
         # The table holds one slice after another, all of the same length.
@@ -69,11 +77,15 @@ def draw_slices(picture: Picture) -> Axes:
 
 
 def draw_curve(picture: Picture, ax: Axes, x: Any, table: pd.DataFrame, label: str) -> None:
-    """Draw the table's estimates against `x`, inside their shaded intervals, in the next colour."""
+    """Draw one curve: the table's estimates against `x`, with shaded intervals around them.
+
+    The curve takes the first colour that no earlier curve on this Axes has taken.
+    """
     colour = nth_colour(estimates_drawn(ax))
     is_spike = np.zeros(len(x), bool)
     if np.asarray(x).dtype.kind == "f":
         is_spike = np.isin(x, picture.spikes)
+    # If the fit has a separate estimate for every value, every point is drawn as a dot.
     is_spike |= picture.few_values
     if is_spike.any():
         _draw_spikes(picture, ax, x[is_spike], table[is_spike], colour)
@@ -96,7 +108,7 @@ def draw_curve(picture: Picture, ax: Axes, x: Any, table: pd.DataFrame, label: s
 
 
 def _draw_spikes(picture: Picture, ax: Axes, x: Any, table: pd.DataFrame, colour: str) -> None:
-    """Draw the estimates that stand apart from the curve, as dots with vertical intervals."""
+    """Draw the values that have their own estimates (spikes) as dots with vertical intervals."""
     # Each curve's spikes are shifted a little, so that those of several stand side by side.
     shifted = offset_copy(ax.transData, ax.figure.figure, x=5 * estimates_drawn(ax), units="points")
     style: dict[str, Any] = {"color": colour, "clip_on": False, "transform": shifted}
@@ -115,10 +127,11 @@ def _draw_spikes(picture: Picture, ax: Axes, x: Any, table: pd.DataFrame, colour
 
 
 def _draw_histogram(ax: Axes, result: Result, axis: Axis) -> None:
-    """Show where the rows are, with a histogram of one `by` column along the bottom edge."""
+    """Show where the data lie, with a low histogram of one `by` column along the bottom edge."""
     column = result.axes.index(axis)
     counts = result.support.counts[column]
     grid = result.support.grid[:, column]
+    # The tallest bar takes up 8% of the panel's height.
     heights = 0.08 * counts / (counts.max() or 1)
     edges = np.clip(result.support.edges[column], grid.min(), grid.max())
     ax.fill_between(
@@ -157,5 +170,6 @@ def _true_runs(flags: Array) -> Array:
 
     The result has a row for each run, with its first position and the position just past its end.
     """
+    # With a zero added at both ends, the changes alternate between a run's start and its end.
     changes = np.diff(np.r_[0, flags, 0])
     return np.flatnonzero(changes).reshape(-1, 2)

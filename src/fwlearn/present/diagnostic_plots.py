@@ -48,7 +48,9 @@ def diagnostics_figure(result: Result, shown: bool = False, asked: bool = False)
     Return None if there is nothing to draw.
 
     shown: whether the figure is for the screen.
-    asked: whether the user asked for this figure, and so would rather have a dull one than none.
+    asked: whether the user asked for this figure. The histogram of a known probability that is the
+        same for all rows is usually left out. It is kept if the user asked and there is no balance
+        panel to show.
     """
     balance = _main_comparison(result)
     has_balance = len(balance) > 0
@@ -81,8 +83,9 @@ def diagnostics_figure(result: Result, shown: bool = False, asked: bool = False)
 def _main_comparison(result: Result) -> pd.DataFrame:
     """Select the rows of the covariate balance table that the balance plot shows.
 
-    They compare the study with its target population, if it has one. Otherwise they are the first
-    comparison, which is of the arms where there are any.
+    The table can hold several comparisons, and the plot shows only one. If the fit has a target
+    population, the plot compares the study with that population. Otherwise it shows the table's
+    first comparison, which is between the arms if the estimand has arms.
     """
     balance = pd.DataFrame(result.tables.get("balance", []))
     if not len(balance):
@@ -101,12 +104,17 @@ def _varies(counts: Mapping[str, Array]) -> bool:
 def _with_title(text: str, result: Result) -> str:
     """Replace the column's name in a phrase like "qsmk = 1" or "y observed" by the user's label."""
     names = "|".join(map(re.escape, result.titles)) or "(?!)"  # The last matches nothing.
+    # Match a column's name only where these phrases have one, and not inside other words.
     pattern = rf"(^|(?<=Chance of )|(?<=correlation with ))({names})(?= = | observed| is missing|$)"
     return re.sub(pattern, lambda match: result.title(match[2]), text, count=1)
 
 
 def _draw_histograms(ax: Axes, probability: str, counts: Mapping[str, Array]) -> None:
-    """Draw the histogram of one probability in each group, from its counts in equal bins."""
+    """Draw overlaid histograms of a fitted probability, one for each group of rows, such as an arm.
+
+    probability: the name of the probability, for the axis label.
+    counts: each group's numbers of rows in equal bins from 0 to 1.
+    """
     for colour, (group, bins) in zip(COLORS, counts.items(), strict=False):
         shares = bins / max(bins.sum(), 1)
         edges = np.linspace(0, 1, len(bins) + 1)
@@ -119,7 +127,10 @@ def _draw_histograms(ax: Axes, probability: str, counts: Mapping[str, Array]) ->
 
 
 def _draw_balance(ax: Axes, table: pd.DataFrame, result: Result) -> None:
-    """Draw the least balanced covariates' differences, before and after weighting."""
+    """Draw each covariate's standardised difference before and after weighting (a Love plot).
+
+    If there are many covariates, only the least balanced are shown.
+    """
     is_finite = np.isfinite(table["before"])
     if is_finite.any():
         table = table[is_finite]

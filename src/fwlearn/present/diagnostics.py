@@ -9,9 +9,11 @@ from fwlearn.present.tuning import TUNING
 
 
 def shown_tables(diagnostics: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
-    """Turn each diagnostic into a titled table, except the list of safeguards ("adjustments").
+    """Turn a fit's diagnostics into data frames to display, each under its title.
 
-    A long balance table keeps only the least balanced covariates, and its title says so.
+    The entry "adjustments", which lists the safeguards that acted, is left out because it is shown
+    separately. A long balance table keeps only the least balanced covariates, and its title says
+    so.
     """
     tables = {}
     for name, entry in diagnostics.items():
@@ -30,7 +32,10 @@ def shown_tables(diagnostics: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
 
 
 def least_balanced(balance: pd.DataFrame) -> pd.Index:
-    """Return the index of the covariates that are least balanced, before or after weighting."""
+    """Choose the covariates to show from a balance table, and return their index labels.
+
+    They are those with the largest absolute differences, whether before or after weighting.
+    """
     differences = balance[["before", "after"]].abs()
     imbalance = differences.max(axis=1)
     return imbalance.nlargest(TUNING.max_balance_rows).index

@@ -15,7 +15,11 @@ from fwlearn.present.view import View
 
 
 def draw_events(ax: Axes, view: View) -> Axes:
-    """Draw the effect at each event time, in grey before the start and in colour from then on."""
+    """Draw the effect at each time relative to the start of treatment (the event time).
+
+    Times before the start are grey, and the others are in colour. A cross marks a time at which the
+    data give no estimate.
+    """
     assert view.events is not None and view.result.events is not None
     study = view.result.events
     base_periods = study.base
@@ -57,18 +61,21 @@ def draw_events(ax: Axes, view: View) -> Axes:
 def _axis_limits(table: pd.DataFrame, units: Array) -> tuple[float, float] | None:
     """Choose limits for the effect axis that cut off the widest bands, or None if not needed.
 
-    Event times with few treated `units`, or with very wide bands, would otherwise make the other
-    estimates hard to read.
+    `units` is the number of treated units at each event time. Times with few treated units have
+    very wide bands, and showing those in full would make the other estimates hard to read. Every
+    point estimate stays within the limits.
     """
     if table.empty:
         return None
     estimate, lower, upper = table[["estimate", "band_lower", "band_upper"]].to_numpy().T
+    # Only the bands of event times with many treated units decide the limits.
     is_thick = units >= TUNING.thin_event_share * units.max()
     limits = readable_range(estimate[is_thick], lower[is_thick], upper[is_thick])
     if limits is None:
         limits = (lower[is_thick].min(), upper[is_thick].max())
     low = min(limits[0], estimate.min())
     high = max(limits[1], estimate.max())
+    # Leave the axis whole unless cutting it would magnify the estimates enough to matter.
     if TUNING.min_gain_from_cutting * (high - low) >= upper.max() - lower.min():
         return None
     padding = (high - low) / 20
@@ -76,7 +83,7 @@ def _axis_limits(table: pd.DataFrame, units: Array) -> tuple[float, float] | Non
 
 
 def _draw_effects(ax: Axes, table: pd.DataFrame, colour: str) -> None:
-    """Draw each estimate as a dot, with a thick line for its interval and a thin for its band."""
+    """Draw each estimate as a dot, its interval as a thick line and its band as a thin line."""
     ax.vlines(table.index, table["band_lower"], table["band_upper"], color=colour, linewidth=0.8)
     ax.vlines(table.index, table["lower"], table["upper"], color=colour, linewidth=2.5)
     ax.plot(table["estimate"], "o", color=colour, markersize=5.5)

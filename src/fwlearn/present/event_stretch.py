@@ -1,4 +1,7 @@
-"""Choose the stretch of a long event study that a summary and a plot show."""
+"""Choose which event times a summary and a plot show, when an event study has too many.
+
+An event time is the time since treatment began, and is negative before the start.
+"""
 
 import numpy as np
 
@@ -8,12 +11,13 @@ from fwlearn.store.records import EventStudy
 
 
 def readable_times(study: EventStudy) -> Array:
-    """Mark the event times to show, which in a long study are those nearest to treatment's start.
+    """Return a mask of the event times to show: those nearest to the start of treatment.
 
-    All are marked if there are few, or if the user chose the window.
+    All event times are shown if there are few, or if the user chose them with `window`.
     """
     if study.is_windowed or len(study.times) <= TUNING.shown_leads + TUNING.shown_lags:
         return np.ones(len(study.times), bool)
+    # Number the times so that the first one from the start of treatment onwards is 0.
     from_start = np.arange(len(study.times)) - np.sum(study.times < 0)
     return (-TUNING.shown_leads <= from_start) & (from_start < TUNING.shown_lags)
 

@@ -1,4 +1,8 @@
-"""List subgroups as a journal does: each arm's rows and events, estimates, and interactions."""
+"""Prepare the contents of a forest plot of subgroups, which can also be written as a table.
+
+As in a medical journal, each subgroup has a line with each arm's numbers of rows and events, and
+the estimate with its interval. Each heading has the p-value of a test of interaction.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -37,14 +41,14 @@ class Section:
 
 @dataclass(frozen=True)
 class ForestLine:
-    """A line of a forest is a section's heading, a group, or the overall estimate.
+    """This is one line of a forest plot: a section's heading, a group, or the overall estimate.
 
-    label: what the line is called.
-    counts: the text of each arm's counts.
-    estimate: the text of the estimate and its interval.
-    p_value: the text of a heading's p-value for interaction.
-    limits: the estimate and its limits on the scale shown, which are NaN for no information. A
-        heading has None.
+    label: the name at the left of the line.
+    counts: each arm's numbers of events and rows, as text.
+    estimate: the estimate and its interval, as text.
+    p_value: the p-value for interaction, as text. Only a heading has one.
+    limits: the estimate and its confidence limits as numbers to draw, with log ratios turned into
+        ratios. They are NaN if the data give no estimate. For a heading this field is None.
     """
 
     label: str
@@ -77,7 +81,7 @@ class Forest:
 
     @classmethod
     def of(cls, view: View) -> Self:
-        """Make the forest of a fit whose `by` columns are all categories."""
+        """Make the forest plot's contents for a fit whose `by` columns are all categorical."""
         result = view.result
         groups = view.table.iloc[:, : -len(VALUE_COLUMNS)]
         values = view.table.iloc[:, -len(VALUE_COLUMNS) :]
@@ -121,7 +125,7 @@ class Forest:
         return [f"{arm}\n{counted}".strip() for arm in self.result.arm_names]
 
     def lines(self) -> list[ForestLine]:
-        """Return each section's heading and groups, and then the overall estimate."""
+        """List the plot's lines in order: each heading and its groups, then the overall line."""
         tables = [self._on_shown_scale(section.table) for section in self.sections]
         overall = self._on_shown_scale(pd.DataFrame([vars(self.overall)]))
         # Every line is rounded alike, to suit the typical margin of error.
@@ -149,7 +153,10 @@ class Forest:
             return np.exp(table) if self.result.wording.ratio else table
 
     def blocks(self, indent: str) -> list[TextBlock]:
-        """Write the forest as a heading, a table and notes. `indent` goes before each group."""
+        """Write the forest plot's contents as a heading, a table and footnotes, for a summary.
+
+        `indent` is put before each group's name, to set it off from the section headings.
+        """
         *lines, overall = self.lines()
         labels = [line.label if line.is_heading else indent + line.label for line in lines]
         labels.append(overall.label)

@@ -65,9 +65,13 @@ def draw_forest(target: Axes | Figure, forest: Forest) -> Axes:
 def _draw_column(
     ax: Axes, header: str, texts: list[str], positions: Array, side: int, start: float
 ) -> float:
-    """Draw a column of text beside the Axes, aligned on its right.
+    """Draw a right-aligned column of text, with its header, outside the plotting area.
 
-    It starts `start` points out from that side of the Axes. Return how far out it ends.
+    positions: the vertical position of each text.
+    side: LEFT or RIGHT, for the edge of the Axes beside which the column goes.
+    start: the width, in points, that earlier columns already take up beside that edge.
+
+    Return the width taken up once this column is added, which is the next column's `start`.
     """
     header = "\n".join(wrapped(part, 20) for part in header.split("\n"))
     width = max(_text_width(header, bold=True), *map(_text_width, texts))
@@ -87,7 +91,11 @@ def _draw_column(
 def _draw_labels(
     ax: Axes, labels: list[str], is_bold: Array, positions: Array, start: float
 ) -> float:
-    """Draw the lines' labels `start` points left of the Axes, and return how far out they end."""
+    """Draw the names of the headings and groups, as the leftmost column of the forest plot.
+
+    `start` is the width, in points, that the columns of counts take up to the left of the Axes.
+    Return that width with the names added.
+    """
     indents = [0 if bold else GROUP_INDENT for bold in is_bold]
     width = max(
         _text_width(label, bold) + indent

@@ -1,8 +1,7 @@
 """Lay out paragraphs and small tables as text, Markdown or LaTeX.
 
-A block is a heading, a table or a paragraph.
-
-A user's labels are escaped, so that they are never read as markup.
+A document is given as a list of blocks, each of which is a heading, a table or a paragraph. Their
+text is escaped, so that a user's labels are never read as markup.
 """
 
 import html
@@ -75,7 +74,11 @@ def _escape_markdown(line: str) -> str:
 
 
 def _markdown_cell(text: str) -> str:
-    """Escape a table's cell. It does not start a line, so a leading minus is only a minus."""
+    """Escape the text of a table's cell for Markdown.
+
+    A minus sign at the start of a line must be escaped, or it would begin a list. A cell never
+    starts a line, so a space is put before it during the escaping to leave its minus sign alone.
+    """
     return _escape_markdown(f" {text}")[1:]
 
 

@@ -29,11 +29,11 @@ DEFAULT_LEARNERS = (
 
 
 class _SafeguardUse(NamedTuple):
-    """This records what one safeguard did in one fit.
+    """This records what one safeguard, such as the truncation of weights, did in one fit.
 
     rows: how many rows it acted on.
     effect: a sentence that says what it did.
-    member: the fit's name in its family.
+    member: the name of the fit within a family of fits, such as "quantile 0.25".
     """
 
     rows: int
@@ -91,7 +91,7 @@ def _covariates_text(result: Result, columns: Sequence[str]) -> str:
 
 
 def _compares_plain_means(result: Result) -> bool:
-    """Say whether the fit compares the arms' means without having fitted any nuisance."""
+    """Say whether the fit is an unadjusted comparison of the arms' means, with no models fitted."""
     return not result.study.folds and bool(result.marginal)
 
 
@@ -187,12 +187,15 @@ def _standard_error_sentence(result: Result) -> str:
 
 
 def _band_sentences(result: Result, fit_count: int) -> list[str]:
-    """Say which estimates the simultaneous confidence bands cover, if there are several."""
+    """Say which estimates the simultaneous confidence bands cover.
+
+    A single fit with no curve has only one estimate, and then no sentence is returned.
+    """
     covered = []
     if result.axes:
         covered.append("all points")
     if fit_count > 1:
-        # The versions that kept no record of adjustments used Šidák's rule.
+        # `adjustments` is None in fits saved by old versions, whose bands used Šidák's rule.
         if result.adjustments is None:
             covered.append(f"all {fit_count} fits, by Šidák's rule")
         else:
@@ -205,7 +208,11 @@ def _band_sentences(result: Result, fit_count: int) -> list[str]:
 
 
 def _safeguard_sentences(views: Sequence[View]) -> list[str]:
-    """Describe each safeguard once, with the figures of the fit where it acted on the most rows."""
+    """Write a sentence for each safeguard that acted, such as the truncation of weights.
+
+    A safeguard that acted in several fits of a family is described only once. The sentence then has
+    the figures of the fit in which it affected the most rows.
+    """
     result = views[0].result
     if not result.study.safeguards:
         return [
@@ -239,7 +246,10 @@ def references(paragraph: str) -> list[str]:
 
 
 def _is_cited(source: str, paragraph: str) -> bool:
-    """Say whether the paragraph has the source's first author, soon followed by its year."""
+    """Say whether the paragraph cites `source`, which is one line of the bibliography.
+
+    A citation is the first author's surname followed closely by the year, as in "Kennedy 2023".
+    """
     author = source.split()[0]
     year = source.split("(")[1][:4]
     return bool(re.search(rf"\b{author}\b[^.;()]{{0,40}}\(?{year}", paragraph))

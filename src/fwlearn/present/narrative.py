@@ -1,7 +1,10 @@
 """Describe a fit in sentences and small tables, for both the summary and the report.
 
-The "scale shown" is the one that the reader sees: ratios for a fit of log ratios, and otherwise the
-fit's own scale. A learned basis is made of models' predictions from many `by` columns.
+A ratio is estimated as its logarithm but shown to the reader as a ratio. The "scale shown" means
+ratios for such a fit, and the fit's own scale for any other.
+
+With many `by` columns, the curve is a regression on models' predictions from those columns. These
+predictions are called a learned basis.
 """
 
 from typing import Any
@@ -68,7 +71,7 @@ class Narrative:
     Each property gives one part of the description, and is empty if it does not apply.
 
     titles: the label of each `by` column.
-    by: those columns as a phrase.
+    by: the `by` columns as a phrase, such as "age and sex" or "12 columns".
     warnings: the text of the fit's warnings.
     """
 
@@ -92,15 +95,15 @@ class Narrative:
     def _precision(self, estimate: Any, lower: Any) -> float:
         """Approximate the standard error on the scale shown, to decide how many digits to print.
 
-        It is half the distance from `estimate` to its `lower` limit, or for several the median of
-        those.
+        A 95% limit is about two standard errors from its estimate, so this is half the distance
+        from `estimate` to `lower`. Given arrays, it returns the median of those half-distances.
         """
         margins = np.atleast_1d(self._on_shown_scale(estimate) - self._on_shown_scale(lower))
         margins = margins[np.isfinite(lower) & (margins > 0)]
         return float(np.median(margins) / 2) if len(margins) else 0.0
 
     def _value_text(self, value: float, precision: float) -> str:
-        """Write one value on the scale shown."""
+        """Write one value as text, after turning it into a ratio if it is a log ratio."""
         return number(float(self._on_shown_scale(value)), precision)
 
     def _limits_text(self, lower: float, upper: float, precision: float) -> str:
@@ -129,7 +132,10 @@ class Narrative:
 
     @property
     def answer(self) -> list[str]:
-        """State the average, and whether the curve varies."""
+        """Write the summary's main sentences: the average, and whether the curve varies.
+
+        For a difference in risks they also give the number needed to treat.
+        """
         wording = self.result.wording
         if np.isinf(self.view.average.std_error):
             return [f"{wording.average}: {NO_INFORMATION}. These data set no bound on it."]
@@ -147,7 +153,11 @@ class Narrative:
         return sentences
 
     def _headline_sentence(self) -> str:
-        """State the main estimate: the marginal ratio if there is one, or else the average."""
+        """State the main estimate with its interval.
+
+        For a fit of ratios this is the marginal ratio, which compares the arms' overall means, if
+        the fit has one. Otherwise it is the average of the curve.
+        """
         wording = self.result.wording
         average = self.view.average
         if self.result.headline:
@@ -178,7 +188,7 @@ class Narrative:
         return f"It varies with {self.by} ({p_phrase}), from {lowest} to {highest}."
 
     def _estimate_at(self, table: pd.DataFrame, position: int) -> str:
-        """Write the estimate in one row of the table with its point, as in "2.5 at age 40"."""
+        """Write the estimate in one row of a curve's table, and where it is: "2.5 at age 40"."""
         estimate = table["estimate"].iloc[position]
         precision = self._precision(estimate, table["lower"].iloc[position])
         text = self._value_text(estimate, precision)
@@ -214,7 +224,7 @@ class Narrative:
         return TextTable([wording.measure + wording.among, "estimate", "95% interval"], rows)
 
     def _marginal_labels(self) -> dict[str, str]:
-        """Return what each row of the marginal table is called."""
+        """Return the label to print for each row of the table of the arms' means and contrasts."""
         wording = self.result.wording
         if not wording.percent:
             ratio = "ratio of means"
@@ -232,7 +242,10 @@ class Narrative:
 
     @property
     def curve(self) -> TextTable | None:
-        """Tabulate the curve at round values, with a band that holds over the whole curve."""
+        """Tabulate the curve at round values of the `by` columns, such as ages 30, 40 and 50.
+
+        Each row has a pointwise interval, and the limits of a band that holds over the whole curve.
+        """
         if not self.result.axes:
             return None
         point_headers = ["fifth, by prediction"] if self.result.learned else self.titles
@@ -241,7 +254,7 @@ class Narrative:
         return TextTable(headers, self._estimate_rows(self.view.at_round_values))
 
     def _estimate_rows(self, table: pd.DataFrame) -> list[list[str]]:
-        """Write each row of a curve's table as its point, estimate, interval and band."""
+        """Write each row of a curve's table as its `by` values, estimate, interval and band."""
         precision = self._precision(table["estimate"], table["lower"])
         rows = []
         for row in table.itertuples(index=False):
@@ -259,7 +272,10 @@ class Narrative:
 
     @property
     def events(self) -> TextTable | None:
-        """Tabulate a panel's effect, and its treated units, at each time since the start."""
+        """Tabulate the event study: the effect at each time since treatment began in a panel.
+
+        The last column has the number of treated units at that time.
+        """
         if self.view.events is None or self.result.events is None:
             return None
         is_shown = readable_times(self.result.events)
@@ -271,9 +287,10 @@ class Narrative:
 
     @property
     def visits(self) -> TextTable | None:
-        """Tabulate, for each visit, the rows still present and on each treatment plan.
+        """Tabulate how many rows remain at each visit, and how many still follow each plan.
 
-        The last column has the largest weight at that visit.
+        A plan is a sequence of treatments over the visits. The last column has the largest
+        inverse-probability weight at that visit.
         """
         records = self.result.tables.get("visits")
         if not records:
@@ -311,7 +328,9 @@ class Narrative:
     def tests(self) -> TextTable:
         """Tabulate each null hypothesis with its p-value and its verdict."""
         reference = "1" if self.result.wording.ratio else "0"
-        # The test of zero shares its level between these two, so one may reject when it does not.
+        # The test that the curve is zero combines the test of the average and the test of
+        # constancy, with a correction for making two tests. One of them can therefore reject when
+        # the combined test does not, and the verdict is then "borderline".
         p_average = self.view.average.p_value
         p_constant = self.view.tests.get("constant", self.view.average).p_value
         one_part_rejects = min(p_average, p_constant) < TEST_LEVEL
@@ -336,7 +355,12 @@ class Narrative:
 
     @property
     def ranking(self) -> list[str]:
-        """Say how well predictions rank the rows, and what a learned basis's intervals cover."""
+        """For a fit with a learned basis, say how well its predicted effects rank the rows.
+
+        The sentences give the calibration slope and the area under the targeting curve, and name
+        the most important columns if the slope is clearly positive. The last explains what the
+        fit's intervals cover.
+        """
         ranking = self.view.ranking
         learned = self.result.learned
         if not (learned and ranking):
@@ -379,7 +403,10 @@ class Narrative:
         return [*lines, *self.result.notes]
 
     def _rows_line(self) -> str:
-        """Count the rows that were used, their groupings, and the rows that were left out."""
+        """Write the summary's line that counts the rows used and the rows left out.
+
+        It also counts any clusters, strata and randomisation blocks.
+        """
         study = self.result.study
         units = self.result.wording.units
         line = f"{units.capitalize()}: {study.rows:,} used"
@@ -410,7 +437,10 @@ class Narrative:
         return sum(record["outcomes_lost"] for record in self.result.tables.get("counts", []))
 
     def _arm_lines(self) -> list[str]:
-        """Count each arm's rows and events, in one line if there is anything to count."""
+        """Write the summary's line that counts each arm's rows and events.
+
+        The result is a list of that one line, or an empty list if the fit has no such counts.
+        """
         records = self.result.tables.get("counts", [])
         phrases = self.result.wording.arms[::-1] or [f"with {record['arm']}" for record in records]
         parts = []
@@ -484,7 +514,10 @@ def _terms_text(count: int) -> str:
 
 
 def _unscaled_text(scalar: Estimate) -> str:
-    """Write an estimate that is never shown as a ratio, followed by its interval."""
+    """Write an estimate and its interval as they are, without exponentiating them.
+
+    This is for numbers such as the calibration slope, which are not log ratios in any fit.
+    """
     estimate = number(scalar.estimate, scalar.std_error)
     lower = number(scalar.lower, scalar.std_error)
     upper = number(scalar.upper, scalar.std_error)

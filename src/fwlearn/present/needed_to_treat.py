@@ -9,12 +9,17 @@ COUNT_TOLERANCE = 1e-9  # A count that is this little above a whole number is no
 
 
 def needed_to_treat(difference: Estimate, of_no_event: bool) -> list[str]:
-    """Return a sentence on the number needed to treat, or none if its interval is unbounded.
+    """Write a sentence on the number needed to treat, which is one over the risk `difference`.
 
-    If the difference's interval holds zero, the number's interval is two rays that meet at infinity
-    (Altman 1998). Whether an event is good is not known, so the sentence says "fewer" and "more".
+    The result is a list of that sentence, or an empty list if the difference's interval is
+    unbounded.
 
-    of_no_event: whether the difference is in the chance of no event, as it is for survival.
+    If the difference's interval includes zero, the interval of its reciprocal passes through
+    infinity (Altman 1998). It is then written as "from 12 for one fewer, through no effect, to 40
+    for one more". The words "fewer" and "more" stand in for the usual "benefit" and "harm", because
+    we do not know whether the event is good or bad.
+
+    of_no_event: whether the difference is in the chance of having no event, as it is for survival.
     """
     if not math.isfinite(difference.upper - difference.lower):
         return []
@@ -43,6 +48,9 @@ def _count(risk_difference: float) -> str:
 
 
 def _for_one(risk_difference: float) -> str:
-    """Write the number needed to treat with its direction, as in "12 for one fewer"."""
+    """Write the number needed to treat with its direction, as in "12 for one fewer".
+
+    That example means that treating 12 people leads to one fewer event.
+    """
     direction = "more" if risk_difference > 0 else "fewer"
     return f"{_count(risk_difference)} for one {direction}"

@@ -1,4 +1,7 @@
-"""Describe a family of fits at several horizons with one table, in place of an answer for each."""
+"""Describe fits of the same effect at several time horizons, such as survival at 1, 2 and 5 years.
+
+They are summarised together, in one table with a row for each horizon.
+"""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -49,9 +52,11 @@ def time_table(views: Sequence[View]) -> TextTable:
 
 
 def merged_horizon_warnings(results: Mapping[Any, Result]) -> list[Notice]:
-    """Merge the warnings of the fits at all horizons, which are the keys of `results`.
+    """Combine the warnings of fits at several horizons, so that each problem is reported once.
 
-    Of warnings that differ only in their figures, keep the latest, and name the other horizons.
+    `results` maps each horizon to its fit's result. The same warning often arises at several
+    horizons with different numbers in it. The version from the latest horizon is then kept, with a
+    note that names the earlier horizons.
     """
     # Warnings are alike if they have the same code and subject. If a fit has several such, the
     # first is matched with the other horizons' first, and so on.
@@ -77,7 +82,7 @@ def merged_horizon_warnings(results: Mapping[Any, Result]) -> list[Notice]:
 
 
 def distinct_warnings(views: Sequence[View]) -> list[str]:
-    """Give the text of each of a family's warnings, once."""
+    """List the text of the warnings of all these fits, without repeating any."""
     if is_over_time(views):
         notices = merged_horizon_warnings({view.horizon: view.result for view in views})
     else:

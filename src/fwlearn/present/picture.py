@@ -31,11 +31,11 @@ _BANDS_ON_AXES: WeakKeyDictionary[Axes, Array] = WeakKeyDictionary()
 
 
 class IntervalLayer(NamedTuple):
-    """A layer is one kind of interval around the estimates, such as the joint band.
+    """A layer is one kind of interval drawn around the estimates, such as the joint band.
 
-    prefix: what comes before "lower" and "upper" in the names of its columns.
-    alpha: its opacity, where it is a shaded area.
-    width: its thickness, where it is a line.
+    prefix: how its columns are named in the table. "band_" means "band_lower" and "band_upper".
+    alpha: its opacity, when it is drawn as a shaded area.
+    width: its thickness, when it is drawn as a line.
     label: its name in the legend.
     """
 
@@ -50,17 +50,19 @@ class IntervalLayer(NamedTuple):
 
 
 class Picture:
-    """A picture holds one fit's estimates as they are drawn, and the place to draw them.
+    """A picture holds one fit's estimates, ready to be drawn, and the place to draw them.
 
     label: the fit's name in the legend.
     target: the Axes, Figure or SubFigure to draw on.
     fit_count: how many fits are to share the panel.
-    table: the curve, with ratios as ratios and with gaps where there is no information.
-    columns: the description of each `by` column, under its name in the table.
-    categorical: the names of the `by` columns that make groups.
+    table: the curve's table. Log ratios have been turned into ratios, and points at which the data
+        give no estimate are NaN.
+    columns: the `Axis` (name, kind and levels) of each `by` column, under its name in the table.
+    categorical: the names of the categorical `by` columns.
     numeric: the names of the other `by` columns.
     few_values: whether the curve is known only at the table's points, and not between them.
-    spikes: the values that have an estimate apart from the curve around them.
+    spikes: the values of a numeric column that many rows share, and that have their own estimates
+        separate from the smooth curve.
     size: the width and height that the picture needs, in inches, once it has made its panels.
     """
 
@@ -93,7 +95,10 @@ class Picture:
 
     @property
     def fits_one_panel(self) -> bool:
-        """Say whether the fit is one curve or a list of groups, and so can share a panel."""
+        """Say whether the fit can be drawn in a single panel that other fits could share.
+
+        That is so if it is a single curve, or a list of groups, and has no learned basis.
+        """
         return not self.ranking and (not self.numeric or len(self.columns) == 1)
 
     def title(self, name: str) -> str:
@@ -109,7 +114,10 @@ class Picture:
         ]
 
     def split_by(self, names: list[str]) -> list[tuple[str, pd.DataFrame]]:
-        """Split the table by the values of these columns, and return each part with its title."""
+        """Split the table into groups of rows with the same values in the columns `names`.
+
+        Return a title, such as "sex = female", and a table for each group.
+        """
         if not names:
             return [("", self.table)]
         parts = []
@@ -128,7 +136,11 @@ class Picture:
             self.target.set_size_inches(width, height)
 
     def make_panels(self, count: int, height: float = PANEL_HEIGHT) -> list[Axes]:
-        """Make panels that share their vertical axis. `height` applies if there is only one."""
+        """Make `count` panels in a grid, all sharing one vertical axis.
+
+        `height` is the figure's height in inches, and is used only for a single panel. If the user
+        gave an Axes to draw on, that Axes is the only panel available.
+        """
         available = 1 if isinstance(self.target, Axes) else TUNING.max_panels
         if count > available:
             raise DataError(
@@ -149,7 +161,10 @@ class Picture:
         return panels
 
     def finish_value_axis(self, ax: Axes, direction: str) -> None:
-        """Label and scale the axis of the estimates, "x" or "y", and mark no effect on it."""
+        """Label the axis that shows the estimates, and draw a dashed line at no effect.
+
+        `direction` says which axis that is, "x" or "y". Ratios get a log scale.
+        """
         wording = self.result.wording
         axis = ax.xaxis if direction == "x" else ax.yaxis
         has_room = direction == "x" or self.size[0] <= FIGURE_WIDTH
@@ -212,7 +227,7 @@ class Picture:
         )
 
     def add_legend(self, ax: Axes) -> None:
-        """Add a legend of the curves that have names, and of what each kind of interval means."""
+        """Add a legend that names the labelled curves and explains each kind of interval."""
         named_curves = [
             line
             for line in ax.lines

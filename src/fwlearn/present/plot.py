@@ -1,7 +1,7 @@
 """Choose the kind of plot that suits one fit or several, and arrange its figure.
 
-A plain picture shows a fit's estimates and intervals alone, with no event study and none of a
-forest plot's columns of text.
+A plain picture shows only a fit's estimates and intervals, so several fits can share it. A single
+fit may get a richer figure: a forest plot with columns of text, or an added event study.
 """
 
 from collections.abc import Sequence
@@ -59,7 +59,12 @@ def draw_picture(picture: Picture) -> Axes:
 
 
 def _draw_fits(target: Axes | Figure, labelled: Sequence[tuple[View, str]]) -> Axes:
-    """Draw the fits over time, with an event study, as a forest plot, or as plain pictures."""
+    """Choose the layout that suits these fits, draw them, and return the main Axes.
+
+    Fits at several horizons are drawn against time. An unlabelled fit that has a whole figure gets
+    an event study if it is of a panel, or a forest plot if all its `by` columns are categorical.
+    Anything else is drawn as plain estimates and intervals.
+    """
     first_view, _ = labelled[0]
     if len(labelled) > 1 and first_view.horizon is not None:
         return _draw_over_time(target, [view for view, _ in labelled])
@@ -84,7 +89,10 @@ def _draw_fits(target: Axes | Figure, labelled: Sequence[tuple[View, str]]) -> A
 
 
 def _draw_with_events(figure: Figure, view: View) -> Axes:
-    """Draw the event study beside the curve, or above a curve that takes several panels."""
+    """Draw a difference-in-differences fit: its event study, and its curve if it has one.
+
+    The two go side by side. If the curve needs several panels, the event study goes above it.
+    """
     if not view.result.axes:
         figure.set_size_inches(FIGURE_WIDTH, PANEL_HEIGHT)
         return draw_events(figure.add_subplot(), view)
@@ -105,9 +113,11 @@ def _draw_with_events(figure: Figure, view: View) -> Axes:
 
 
 def _draw_over_time(target: Axes | Figure, views: Sequence[View]) -> Axes:
-    """Draw the arms and their difference over time, and below them the curve at a few horizons.
+    """Draw fits at several horizons, such as survival at 1, 2 and 5 years, against time.
 
-    A single Axes has room only for the difference.
+    From the top, the panels show each arm's mean, the numbers at risk, and the difference between
+    the arms. If the fits have curves that fit in one panel, a last panel shows them for the middle
+    and the last horizon. If `target` is a single Axes, only the difference is drawn.
     """
     views = sorted(views, key=lambda view: view.horizon or 0)
     if isinstance(target, Axes):

@@ -1,7 +1,8 @@
 """Draw a fit as a list of points with intervals, one for each group of rows.
 
-With a learned basis, which is made of models' predictions, the groups are fifths of the rows,
-ranked by their predicted effect.
+The groups are usually the levels of the categorical `by` columns. A fit with many `by` columns has
+a learned basis, which means that it regresses on models' predictions. Its groups are fifths of the
+rows, ranked by their predicted effect.
 """
 
 import numpy as np
@@ -18,16 +19,20 @@ from fwlearn.present.view import RankingView
 
 
 def draw_groups(picture: Picture) -> Axes:
-    """Draw a fit that has no numeric column, with a line for each group or for the average."""
+    """Draw a fit that has no numeric `by` column, as a dot with intervals for each group.
+
+    A fit with no `by` column at all has a single dot, for its average.
+    """
     (ax,) = picture.make_panels(1, height=1.5 + 0.32 * len(picture.table))
     names = [name for name, _ in picture.split_by(picture.categorical)]
     return _draw_points(picture, ax, names)
 
 
 def draw_learned(picture: Picture, ranking: RankingView) -> Axes:
-    """Draw a learned basis's estimate in each fifth of the rows, ranked by their predictions.
+    """Draw a fit with a learned basis, as the estimate in each fifth of the rows.
 
-    Given a whole figure, also draw the targeting curve and the columns' importance.
+    The fifths are formed by ranking the rows on their predictions. Given a whole figure, also draw
+    the targeting curve and the importance of each column.
     """
     names = [f"Fifth {fifth}" for fifth in picture.table["group"]]
     names[0] = "Lowest predicted fifth"
@@ -46,8 +51,8 @@ def draw_learned(picture: Picture, ranking: RankingView) -> Axes:
 def _draw_targeting(picture: Picture, ax: Axes, gains: pd.DataFrame) -> None:
     """Draw the targeting curve, which shows how well the predictions pick out large effects.
 
-    For each share of the rows with the highest predictions, it gives their mean effect less the
-    overall average.
+    At 20%, for example, the curve is the mean effect among the 20% of rows with the highest
+    predictions, minus the mean effect among all rows.
     """
     draw_curve(picture, ax, gains["share"], gains, "")
     ax.axhline(0, color=GREY, linewidth=0.8, linestyle="--")
@@ -70,7 +75,8 @@ def _draw_importance(picture: Picture, ax: Axes, importance: pd.Series) -> None:
 def _draw_points(picture: Picture, ax: Axes, names: list[str]) -> Axes:
     """Draw each row of the picture's table as a dot with horizontal intervals, beside its name.
 
-    Rows are matched by name with those of earlier fits on the Axes, so that the fits line up.
+    If an earlier fit on this Axes has a row of the same name, the new dot goes just below that
+    fit's dot, so that the two are easy to compare.
     """
     table = picture.table
     earlier_fits = estimates_drawn(ax)

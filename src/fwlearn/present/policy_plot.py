@@ -1,4 +1,8 @@
-"""Draw a treatment rule, as a decision tree or as the rows' ranked gains with a cut-off."""
+"""Draw a treatment rule, which says whom to treat.
+
+A decision tree is drawn as boxes and branches. A rule that treats the rows whose predicted gain is
+above a threshold is drawn as a curve of the sorted gains, with the treated rows shaded.
+"""
 
 from collections.abc import Iterator
 from functools import partial
@@ -36,7 +40,7 @@ def plot_policy(decision: Decision, target: Any) -> Axes:
 
 
 def _draw_policy(target: Axes | Figure, decision: Decision) -> Axes:
-    """Draw the rule under a title that gives its gain."""
+    """Draw a treatment rule, under a title that says how much following it would gain."""
     if isinstance(target, Figure):
         target.set_size_inches(*_figure_size(decision))
         ax = target.add_subplot()
@@ -76,9 +80,11 @@ def _draw_box(ax: Axes, x: float, y: float, text: str, colour: str) -> None:
 def _draw_tree(
     ax: Axes, decision: Decision, tree: Tree, depth: int, leaves: Iterator[int]
 ) -> float:
-    """Draw a tree whose root is at this depth, and return the root's horizontal position.
+    """Draw a decision tree or a subtree, and return the horizontal position of its root.
 
-    leaves: the numbers of the leaves that are still to be drawn, from left to right.
+    depth: how many levels this root is below the top of the whole tree.
+    leaves: an iterator over the numbers of the leaves not yet drawn, from left to right. The
+        recursive calls share it, and a leaf's number is also its horizontal position.
     """
     if not isinstance(tree, Branch):
         leaf = next(leaves)
@@ -104,7 +110,10 @@ def _draw_tree(
 
 
 def _leaf_text(decision: Decision, leaf: int, arm: int) -> str:
-    """Write a leaf's arm, its share of the rows, and its effect, on lines that fit its box."""
+    """Write the text in the box of one leaf of a decision tree, wrapped to fit.
+
+    It gives the arm that the leaf assigns, the share of the rows in the leaf, and their effect.
+    """
     width = max(20, 76 // len(decision.leaves))
     treatment = wrapped(arm_words(decision, arm) + lottery_words(decision, arm), width - 2)
     share = rows_words(decision.leaves[leaf])

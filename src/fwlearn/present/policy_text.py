@@ -1,4 +1,7 @@
-"""Write a treatment rule as if-then lines, and say what it gains."""
+"""Write a treatment rule as if-then lines, and say how much following it would gain.
+
+A `Decision` is the record of a learned rule, with its arms, its costs and its estimated gain.
+"""
 
 from collections.abc import Iterator
 
@@ -18,7 +21,10 @@ LEAF_EFFECTS = (
 
 
 def policy_text(decision: Decision) -> str:
-    """Write a rule's aim, the rule itself, its gain, its safeguards and its warnings."""
+    """Write the printed summary of a treatment rule.
+
+    It has a title, the rule as if-then lines, the estimated gain, and any safeguards and warnings.
+    """
     direction = "lower" if decision.terms.minimize else "raise"
     title = f"A rule for {decision.treatment}, to {direction} {decision.outcome}"
     if decision.terms.budget:
@@ -53,7 +59,8 @@ def rule_lines(decision: Decision) -> list[str]:
 def _tree_lines(decision: Decision, tree: Tree, leaves: Iterator[int]) -> list[str]:
     """Write a decision tree as indented if-then lines.
 
-    `leaves` gives the numbers of the leaves that are still to be written.
+    `leaves` is an iterator over the numbers of the leaves not yet written. The recursive calls
+    share it, so that each leaf can look up its own share of the rows and its own effect.
     """
     if not isinstance(tree, Branch):
         leaf = next(leaves)
@@ -79,9 +86,10 @@ def _threshold_lines(decision: Decision, rule: Threshold) -> list[str]:
 
 
 def value_lines(decision: Decision) -> list[str]:
-    """Say what the rule gains over the best rule that ignores the covariates.
+    """Say how much the rule gains over the best rule that ignores the covariates.
 
-    If a learned rule was kept, also give the share of the rows that it assigns to each arm.
+    If the gain of the learned rule could be due to chance, that simpler rule has replaced it, and
+    the text says so. Otherwise the text also gives the share of the rows assigned to each arm.
     """
     terms = decision.terms
     best_arm = arm_words(decision, decision.best)
@@ -93,6 +101,7 @@ def value_lines(decision: Decision) -> list[str]:
     units = f"{change} in {decision.outcome} for each row"
     if terms.has_costs:
         units += ", net of costs"
+    # This is set only if the learned rule was discarded for showing no clear gain.
     if decision.learned_rule_gain:
         return [
             f"Beyond what chance could explain, the data show no gain over {comparator}, so that "
@@ -121,9 +130,13 @@ def arm_words(decision: Decision, arm: int) -> str:
 
 
 def condition_words(decision: Decision, question: Question) -> str:
-    """Write the condition under which a branch answers yes, as in "age <= 40"."""
+    """Write the condition at one split of a decision tree, as in "age <= 40".
+
+    The rows that meet the condition go down the "yes" branch.
+    """
     axis = decision.axes[question.column]
     name = decision.titles.get(axis.name, axis.name)
+    # Every number is below infinity, so such a split only separates the missing values.
     if question.threshold == np.inf:
         return f"{name} is not missing"
     if question.threshold is None:
@@ -155,7 +168,10 @@ def lottery_words(decision: Decision, arm: int) -> str:
 
 
 def effect_words(decision: Decision, leaf: int) -> str:
-    """Write a leaf's effect and interval, or nothing for a rule saved before leaves had effects."""
+    """Write the treatment effect among the rows in one leaf of a tree, with its interval.
+
+    The text is empty for a rule saved by an older version, which did not record these effects.
+    """
     if not decision.effects:
         return ""
     arm, scalar = decision.effects[leaf]

@@ -67,7 +67,7 @@ CAPTIONS = {
 
 
 def write_report(path: str | os.PathLike[str], views: Sequence[View]) -> None:
-    """Write the report to a file, with a warning if its name promises another format."""
+    """Write the HTML report to a file, and warn if its name has another suffix, such as .pdf."""
     suffix = Path(path).suffix.lower()
     if suffix not in ("", ".html", ".htm"):
         warnings.warn(
@@ -99,7 +99,11 @@ def notebook_html(views: Sequence[View]) -> str:
 
 
 def _fill_template(template: str, views: Sequence[View], **variables: Any) -> str:
-    """Fill a template with the fits' title, picture and narratives, and any other variables."""
+    """Render an HTML template with the fits' title, plot and descriptions.
+
+    Any other `variables` are passed on to the template. If the fits cannot be plotted, the template
+    is given the reason in place of the plot.
+    """
     picture = ""
     why_no_picture = ""
     try:
@@ -129,7 +133,11 @@ def _fill_template(template: str, views: Sequence[View], **variables: Any) -> st
 
 
 def _diagnostics_section(view: View) -> dict[str, Any]:
-    """Gather a fit's diagnostic picture, its captioned tables, and the safeguards that acted."""
+    """Gather what the diagnostics section of the report shows for one fit.
+
+    That is the plot of propensities and balance, each diagnostic table with its title and caption,
+    and the table of the safeguards that acted.
+    """
     tables = []
     for name, table in shown_tables(view.diagnostics).items():
         title = name.replace("_", " ").capitalize()
@@ -164,8 +172,11 @@ def _encoded_svg(figure: Figure | None) -> str:
 def _svg_settings() -> Iterator[None]:
     """Temporarily make Matplotlib write reproducible SVG files, with text kept as text.
 
-    The browser's fonts then draw the text, in any script. Only global settings can ask for this, so
-    reports take turns, and put back only what they changed.
+    The browser then draws the text with its own fonts, so labels in any alphabet are readable, and
+    Matplotlib's warnings of missing glyphs can be ignored.
+
+    Matplotlib offers these options only as global settings. So a lock lets one thread at a time
+    change them, and only the settings changed here are restored afterwards.
     """
     settings: dict[Any, Any] = {"svg.fonttype": "none", "svg.hashsalt": "fwlearn"}
     with _SVG_SETTINGS_LOCK:

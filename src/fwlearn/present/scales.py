@@ -33,7 +33,7 @@ def ratio_ticks(axis: PlotAxis) -> None:
 
 
 def percent_ticks(axis: PlotAxis) -> None:
-    """Label shares as percentages. Each keeps its decimals, so that 2.5% is not shown as 2%."""
+    """Label an axis of shares as percentages, with decimals so that 2.5% is not shown as 2%."""
     axis.set_major_formatter(ticker.FuncFormatter(lambda share, _: f"{100 * share:g}%"))
 
 
@@ -57,6 +57,8 @@ def readable_range(estimate: Array, lower: Array, upper: Array) -> tuple[float, 
         return None
     widths = upper - lower
     typical_width = np.quantile(widths, 0.5, method="lower")
+    # Far wider bands than the typical one are ignored. Each of the others counts only up to
+    # `max_margin` on either side of its estimate.
     sets_axis = widths <= TUNING.outlying_band_width * typical_width
     max_margin = TUNING.max_band_width * typical_width / 2
     low = np.maximum(lower, estimate - max_margin)[sets_axis].min()
@@ -70,8 +72,8 @@ def readable_range(estimate: Array, lower: Array, upper: Array) -> tuple[float, 
 def colour_scale(values: Array, signed: bool) -> tuple[Normalize, str]:
     """Choose a heat map's range of colours, and the name of its colour map.
 
-    signed: whether zero means no effect. Even then, the colours diverge from zero only if the
-        effect really takes both signs.
+    signed: whether zero means no effect. If so, and the `values` extend well to both sides of zero,
+        the map is red and blue with zero in the middle. In all other cases it is sequential.
     """
     values = values[np.isfinite(values)]
     low = values.min() if len(values) else 0.0

@@ -63,7 +63,8 @@ def _blocks_for_each_fit(views: Sequence[View]) -> list[TextBlock | None]:
 def _blocks_over_time(views: Sequence[View]) -> list[TextBlock | None]:
     """Make the summary's headings, tables and paragraphs for fits at several time horizons.
 
-    They are one table over time, any curves, and an account of how the last horizon was fitted.
+    First comes a table with a row for each horizon, and then each horizon's curve if there are `by`
+    columns. The details of the method are given only for the last horizon.
     """
     last = latest(views)
     blocks: list[TextBlock | None] = [

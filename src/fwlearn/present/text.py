@@ -37,7 +37,10 @@ def upper_first(text: str) -> str:
 
 
 def percent(share: float, precision: float = 0.0) -> str:
-    """Write a share as a percentage, rounded at the second significant digit of `precision`."""
+    """Write a share as a percentage, rounded at the second significant digit of `precision`.
+
+    `precision` is usually the standard error. With a precision of 0.02, 0.1234 is written "12.3%".
+    """
     return number(100 * share, 100 * precision) + "%"
 
 
@@ -68,16 +71,17 @@ def csv_text(table: pd.DataFrame) -> str:
 
 
 def _without_formula(value: Any) -> Any:
-    """Put a quote before text that starts like a spreadsheet's formula."""
+    """Put an apostrophe before text such as "=A1", so that a spreadsheet does not evaluate it."""
     if isinstance(value, str) and value.lstrip(" ").startswith(FORMULA_STARTS):
         return f"'{value}"
     return value
 
 
 def with_scale(table: pd.DataFrame) -> pd.DataFrame:
-    """Add the ratios, and a "scale" column, to a table of log ratios that is to be exported.
+    """Prepare a table of log ratios for export, by adding columns that hold the ratios themselves.
 
-    Any other table is returned as it is.
+    A column "scale" is added too, to tell the reader that the original columns are logarithms. A
+    table that does not hold log ratios is returned as it is.
     """
     if table.attrs.get("scale") != "log":
         return table

@@ -39,10 +39,12 @@ class TextTable:
 def _rounded(column: pd.Series) -> list[str]:
     """Write a column of numbers as rounded text.
 
-    The largest keeps about three significant digits. The others keep at least two, unless they are
-    tiny beside it.
+    The largest number keeps about three significant digits. The others keep at least two, unless
+    they are tiny compared with the largest.
     """
     sizes = column.abs()
+    # `number` rounds at the second significant digit of the precision that it is given. The cap of
+    # 10 means that nothing is rounded more coarsely than to a whole number.
     coarsest = min(np.nan_to_num(sizes.max()) / 20, 10)
     precisions = np.clip(sizes, coarsest / 100, coarsest)
     return [

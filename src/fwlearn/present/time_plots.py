@@ -1,4 +1,7 @@
-"""Draw the arms' adjusted curves over a list of horizons, and their difference."""
+"""Draw survival, risk or a like measure against time: in each arm, and as the arms' difference.
+
+Each point in time comes from a separate covariate-adjusted fit, at that horizon.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -42,7 +45,10 @@ def draw_difference(ax: Axes, views: Sequence[View]) -> Axes:
 
 
 def draw_at_risk(ax: Axes, views: Sequence[View]) -> None:
-    """Write how many rows of each arm are still followed, at time zero and at the horizons."""
+    """Draw the table of numbers at risk that goes under a survival plot.
+
+    It shows how many rows of each arm are still followed, at time zero and at the horizons.
+    """
     ax.set_axis_off()
     counts = [view.result.tables.get("counts", []) for view in views]
     if not all(arms and "at_risk" in arms[0] for arms in counts):
@@ -95,7 +101,7 @@ def _draw_line(ax: Axes, table: pd.DataFrame, colour: str, label: str, interval_
 
 
 def _finish_axes(ax: Axes, views: Sequence[View], quantity: str) -> Axes:
-    """Label a panel of this quantity over time, and add its legend."""
+    """Label the axes of a plot of `quantity` against time, and add its legend."""
     wording = views[0].result.wording
     if wording.percent and "points" not in quantity:
         quantity += " (%)"

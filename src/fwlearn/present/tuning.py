@@ -1,7 +1,7 @@
-"""These values decide what summaries and plots show. Each says what it does, and where it came
-from.
+"""These values decide what summaries and plots show.
 
-Matters of style alone, such as a line's width or a figure's size, are set where they are drawn.
+Each says what it does, and where it came from. "Judgement" means that no benchmark set it. Matters
+of style alone, such as a line's width or a figure's size, are set where they are drawn.
 """
 
 from dataclasses import dataclass
@@ -25,11 +25,13 @@ class PresentationTuning:
     (judgement)."""
 
     max_named_by_columns: int = 4
-    """A summary names this many `by` columns, and only counts more (judgement)."""
+    """A summary names up to this many `by` columns. If there are more, it only says how many
+    (judgement)."""
 
     max_named_companions: int = 4
-    """A benchmark names this many columns besides its first. Of more, it names two and counts the
-    others (judgement)."""
+    """When a group of covariates is a benchmark for hidden confounding, the text names its first
+    column and up to this many others. If there are more, it names two and counts the rest
+    (judgement)."""
 
     important_columns_named: int = 5
     """A summary names this many of a learned basis's most important columns (judgement)."""
@@ -42,8 +44,9 @@ class PresentationTuning:
     errors (judgement)."""
 
     nearly_strong_enough: float = 0.5
-    """A benchmark "could nearly" account for the estimate if it has this share of the strength that
-    it takes. The share is generous because benchmarks are rough (judgement)."""
+    """The text says that a confounder as strong as an observed covariate "could nearly" account for
+    the estimate if it has this share of the strength needed. The share is generous because such
+    comparisons are rough (judgement)."""
 
     balanced_difference: float = 0.1
     """The balance plot shades standardised differences below this, which are commonly called
@@ -57,8 +60,9 @@ class PresentationTuning:
     """A fit that needs more panels is not drawn (judgement)."""
 
     max_surface_columns: int = 3
-    """A fit in more numeric columns is drawn one column at a time. The series smoother's surfaces
-    are additive beyond the same number."""
+    """A fit with up to this many numeric `by` columns is drawn as heat maps, and one with more is
+    drawn one column at a time. Above the same number, the series smoother fits an additive
+    model."""
 
     max_forest_lines: int = 1_200
     """A forest plot has at most this many lines of text. A taller picture is more than Matplotlib
@@ -68,25 +72,28 @@ class PresentationTuning:
     """The plot of a learned basis has bars for this many columns (judgement)."""
 
     max_bins_of_constant: int = 2
-    """A known probability that fills no more bins of its histogram is taken to be the same for all
-    rows (judgement)."""
+    """A known probability whose histogram has at most this many non-empty bins is taken to be the
+    same for all rows (judgement)."""
 
     characters_along_time_axis: int = 60
     """The numbers at risk are spaced as if this many characters fit along the axis (judgement)."""
 
     # Axes and colours
     max_band_width: float = 2.0
-    """An axis that is cut allows any one band this many typical widths (judgement)."""
+    """When an axis is narrowed to cut off wide bands, it makes room for each band only up to this
+    multiple of the median band's width (judgement)."""
 
     outlying_band_width: float = 6.0
-    """An estimate whose band is over this many typical widths does not set the axis (judgement)."""
+    """A band wider than this multiple of the median band's width is ignored when the limits of the
+    axis are chosen (judgement)."""
 
     min_gain_from_cutting: float = 1.5
-    """An axis is cut only if that shows this many times as much detail (judgement)."""
+    """Wide bands are cut off only if the full axis would be more than this many times as long as
+    the narrowed one (judgement)."""
 
     min_minor_side: float = 0.15
-    """Colours diverge only if each side of no effect has this share of the range. With less, a
-    diverging scale wastes its colours (judgement)."""
+    """A heat map gets diverging colours only if the values on each side of no effect span this
+    share of the whole range. With less, many of the colours would go unused (judgement)."""
 
     narrow_ratio_range: int = 4
     """A ratio's axis whose ends differ by less than this factor has evenly spaced ticks
@@ -104,10 +111,12 @@ class PresentationTuning:
     """A long event study is shown with this many times before the start (judgement)."""
 
     shown_lags: int = 13
-    """It has this many from the start on, which is a year of months and the start (judgement)."""
+    """A long event study is shown with this many times from the start of treatment onwards. With
+    monthly data, that is the starting month and the year after it (judgement)."""
 
     thin_event_share: float = 0.25
-    """An event time with a smaller share of the treated units does not set the axis (judgement)."""
+    """An event time's band is ignored when the axis limits are chosen if it has fewer treated units
+    than this share of the largest number at any event time (judgement)."""
 
 
 TUNING = PresentationTuning()

@@ -20,7 +20,10 @@ def by_columns(table: pd.DataFrame) -> list[str]:
 
 
 def rows_in_other_arms(results: Sequence[Result]) -> int:
-    """Count the rows that are in none of the arms that these fits compare."""
+    """Count the rows that belong to none of the arms that these fits compare.
+
+    For example, a fit that compares arms A and B of a three-arm trial leaves the rows of arm C.
+    """
     if len(results) > 1 and any(result.study.one_armed for result in results):
         return 0  # Each comparison then has different rows, which its counts give.
     rows_by_arm = {}
@@ -36,9 +39,10 @@ def rows_in_other_arms(results: Sequence[Result]) -> int:
 class RankingView:
     """This holds the measures of how well a fit's predicted effects rank the rows.
 
-    calibration: the slope of held-out effects on the predictions, where 1 is ideal.
-    targeting: the gain over the average in each top share of the rows.
-    importance: each column's share of the importance, largest first.
+    calibration: the slope of the regression of held-out effects on the predictions. 1 is ideal.
+    targeting: a table of how far the mean effect among the rows with the highest predictions
+        exceeds the overall average, for several shares of the rows.
+    importance: each column's permutation importance as a share of the total, largest first.
     """
 
     calibration: Estimate
@@ -48,20 +52,20 @@ class RankingView:
 
 @dataclass(frozen=True)
 class View:
-    """A view holds everything that is shown of one fit.
+    """A view holds all the numbers that the summary, the plot and the report show for one fit.
 
-    result: what the fit saves.
+    result: the fit's stored record, with its curve, its wording and the facts about the study.
     level: the confidence level of every interval and band here.
     average: the average of the curve.
     marginal: each arm's mean and their contrasts, with bands, if the estimand has arms.
     table: the curve on its default grid.
-    at_round_values: the curve at round values of `by`.
+    at_round_values: the curve at round values of `by`, such as ages 30, 40 and 50.
     tests: the test of each null hypothesis about the curve.
-    ranking: how well the basis ranks the rows, if it was learned.
+    ranking: how well the predicted effects rank the rows. Only a fit with a learned basis has this.
     diagnostics: the entries of `Fit.diagnostics`.
-    fragility: how much hidden confounding would overturn the average, for a report.
-    member: what sets this fit apart in a family of fits, such as "quantile 0.25".
-    horizon: the fit's horizon, if that is what sets it apart.
+    fragility: how much hidden confounding would overturn the average. Only a report needs this.
+    member: the name of this fit within a family of fits, such as "quantile 0.25".
+    horizon: the fit's time horizon, if it is one of a family of fits at several horizons.
     events: the event study, for a panel.
     """
 
@@ -84,11 +88,14 @@ class View:
 class BoundsView:
     """A bounds view holds everything that is shown of a fit's bounds under hidden confounding.
 
-    result: what the fit saves.
+    The confounder's assumed strength is given by either `odds` or `r2`.
+
+    result: the fit's stored record, with its curve, its wording and the facts about the study.
     level: the confidence level of the intervals and bands.
-    odds: the most that the confounder multiplies the odds by, if `r2` is not given.
-    r2: the shares of variance that it explains in the outcome and in the weights, or None.
-    confounds_response: whether it confounds being observed, rather than being treated.
+    odds: the largest factor by which the confounder may change a row's odds of treatment.
+    r2: the shares of variance that the confounder explains in the outcome and in the weights.
+    confounds_response: True if the confounder affects whose outcome is observed, and False if it
+        affects who is treated.
     average: the bounds on the average.
     table: the `by` columns, the fit's estimate and standard error, and then the bounds.
     """
@@ -103,7 +110,10 @@ class BoundsView:
 
 
 def marginal_by_horizon(views: Sequence[View], quantity: str) -> pd.DataFrame:
-    """Tabulate one marginal quantity, such as "difference", with a row for each view's horizon."""
+    """Tabulate an arm's overall mean, or a contrast of the arms, with a row for each horizon.
+
+    `views` are fits at several horizons. `quantity` is a name such as "treated" or "difference".
+    """
     rows = {
         view.horizon: view.marginal.loc[quantity] for view in views if view.marginal is not None
     }

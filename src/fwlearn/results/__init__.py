@@ -1,1 +1,4 @@
-"""`Fit` and `Fits` are thin fronts, whose methods hand each question to `questions/`."""
+"""This package holds `Fit` and `Fits`, the objects that `fw.fit` returns.
+
+Their methods do little themselves, and call the functions in `questions/` and `present/`.
+"""

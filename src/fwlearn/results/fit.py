@@ -1,8 +1,10 @@
 """This holds `Fit`, which is what `fw.fit` returns for one curve.
 
-The curve is the estimand as a function of the `by` columns. With four or more of them it is fitted
-on a learned basis, which is made of models' predictions from those columns. A band is a set of
-confidence intervals that hold simultaneously.
+The curve is the estimand as a function of the `by` columns, such as a treatment's effect by age.
+With four or more `by` columns, models first predict the effect from those columns, and the curve is
+a regression on their predictions. The predictions are called a learned basis.
+
+A band is a set of confidence intervals that hold simultaneously.
 """
 
 import os
@@ -80,8 +82,8 @@ class Fit:
     def predict(self, at: Any) -> Array:
         """Return the curve's value at each row of `at`.
 
-        `at` is a table, whose columns are matched by name. With one `by`, it may be a list of
-        values.
+        `at` is a table that has the `by` columns, which are matched by name. If the fit has only
+        one `by` column, `at` may be a list of that column's values.
         """
         return predictions(self._result, at)
 
@@ -93,15 +95,19 @@ class Fit:
         variance: str = "bias-aware",
         index: bool | None = None,
     ) -> pd.DataFrame:
-        """Tabulate the estimate, its interval, and a band that holds jointly over these rows.
+        """Tabulate the curve's estimates, with pointwise intervals and a simultaneous band.
+
+        The band holds jointly over all the rows of the table.
 
         at: The points, as in `predict`. The default is a grid over the data, or with a learned
             basis the table of `sorted_effects()`.
         level: The confidence level of the interval and of the band.
-        variance: Besides the default, this may be "sandwich", which is HC3 or CR3 alone, or
-            "paper", which also assumes that all pseudo-outcomes have the same variance. With a
-            learned basis the default interval holds people's own effects, on average over people,
-            and "sandwich" gives the one for the best prediction from that basis.
+        variance: How the standard errors are computed. The default, "bias-aware", allows for the
+            bias of smoothing. "sandwich" is the HC3 variance (CR3 with clusters) with no such
+            allowance. "paper" makes none either, and also assumes that all pseudo-outcomes have the
+            same variance. With a learned basis, the default interval covers a person's own effect,
+            with the stated probability on average over people. The "sandwich" interval then covers
+            the best prediction of the effect from that basis.
         index: True keeps the index of a pandas `at`. Otherwise the rows are numbered from 0.
         """
         table = curve_table(self._result, at, variance).table(level)
@@ -110,9 +116,10 @@ class Fit:
     def derivative(
         self, at: Any = None, level: float = 0.95, *, index: bool | None = None
     ) -> pd.DataFrame:
-        """Tabulate the curve's slope in the first numeric `by` column, as `table` does its value.
+        """Tabulate the curve's slope with respect to the first numeric `by` column.
 
-        For a date, the slope is per day.
+        The arguments, the intervals and the band are as in `table`. If the column is a date, the
+        slope is per day.
         """
         table = slope_table(self._result, at).table(level)
         return on_index_of(at, table, index)
@@ -130,25 +137,29 @@ class Fit:
     def marginal(self, level: float = 0.95) -> pd.DataFrame:
         """Tabulate each arm's overall mean, and the difference between them.
 
-        Where the outcome allows, it also has their ratio and their odds ratio. These are ratios,
-        not their logarithms, whatever the link.
+        If the outcome is of a suitable kind, the table also has the ratio of the two means and
+        their odds ratio. These are given as ratios, not as logarithms, whatever the link.
         """
         return marginal_table(self._result, level)
 
     def arm(self, arm: str) -> "Fit":
-        """Fit the mean curve of the "treated" or the "control" arm. No nuisance is refitted."""
+        """Return a new `Fit` of the mean outcome under one arm, as a function of the `by` columns.
+
+        `arm` is "treated" or "control". The nuisance models of this fit are reused, not refitted.
+        """
         result, rows = arm_curve(self._result, self._rows_for("An arm's curve"), arm)
         return Fit(result, rows)
 
     def average(self, level: float = 0.95) -> Estimate:
-        """Return the marginal quantity, such as the average treatment effect."""
+        """Return the overall estimate, such as the average treatment effect, with its interval."""
         return self._result.average.at(level)
 
     def test(self, null: str) -> TestResult:
         """Test that the curve is "zero", "constant", "linear", "increasing" or "decreasing".
 
-        A small p-value is evidence that it is not. For a panel, "parallel" tests that the effects
-        before the start are zero.
+        The named shape is the null hypothesis, so a small p-value is evidence against that shape.
+        For a panel, "parallel" tests for parallel trends: that the effects are zero in the periods
+        before treatment starts.
         """
         nulls = (*NULLS, "parallel")
         if null not in nulls:
@@ -167,9 +178,9 @@ class Fit:
         return self._tests[null]
 
     def projection(self, columns: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """Tabulate the best linear approximation of the curve, with a row for each term.
+        """Tabulate the coefficients of the best linear approximation of the curve, one to a row.
 
-        `columns` names the covariates that it is linear in. The default is `by`.
+        `columns` names the covariates to use as the regressors. The default is the `by` columns.
         """
         if columns is None:
             terms = self._projection
@@ -182,28 +193,32 @@ class Fit:
     def event_study(self, level: float = 0.95, *, along: str = "event_time") -> pd.DataFrame:
         """Tabulate a panel's effect by `event_time`, the time since treatment began.
 
-        It has the estimate, interval and band of `table`, and no row for the base period.
-        `attrs["covariance"]` is in the same order as the rows.
+        The table has the same estimate, interval and band columns as `table`. It has no row for the
+        base period, with which the other periods are compared. `attrs["covariance"]` holds the
+        covariance matrix of the estimates, in the order of the rows.
 
         along: "cohort" gives each cohort's effect instead, and "time" the effect in each period.
-            Both pool the cells of `average`. One that rests on a single treated unit takes it to be
-            as noisy as a typical control.
+            Both combine the same cohort-by-period effects that `average` combines. If an estimate
+            rests on a single treated unit, its standard error assumes that this unit is as noisy as
+            a typical control.
         """
         return event_table(self._result, level, along)
 
     def subgroups(self, columns: Any = None, level: float = 0.95) -> Subgroups:
-        """Estimate the answer by each of these covariates in turn, with tests of interaction.
+        """Estimate the answer in subgroups of each covariate in turn, with tests of interaction.
 
-        The default is all that have at most 20 levels. A number is cut in three, unless it is whole
-        and has at most 10 values.
+        `columns` names the covariates. The default is all those with at most 20 levels. A numeric
+        covariate is cut into three groups, unless it holds whole numbers and has at most 10
+        distinct values.
         """
         return subgroups_of(self._result, self._rows_for("subgroups"), as_names(columns), level)
 
     def baseline(self) -> pd.DataFrame:
-        """Make a paper's first table, which describes the covariates in both arms.
+        """Tabulate the baseline characteristics of the two arms, as in a paper's "Table 1".
 
-        It has each covariate's mean, or each level's share, and the arms' standardised difference
-        `before` and `after` weighting.
+        For each arm it has the mean of each numeric covariate, and the share of each level of a
+        categorical one. The columns `before` and `after` have the standardised difference between
+        the arms, before and after weighting.
         """
         if self._result.baseline is None:
             raise DataError(
@@ -213,10 +228,14 @@ class Fit:
         return baseline_table(self._result.baseline)
 
     def sensitivity(self, odds: float | None = None, r2: Any = None) -> Sensitivity:
-        """Bound the answer if a confounder of the stated strength were hidden. Give one of:
+        """Compute bounds on the answer, supposing a hidden confounder of a given strength.
 
-        odds: The factor by which it may change any row's odds of treatment, such as 2.
-        r2: The shares of variance, left in the outcome and in the treatment, that it may explain.
+        State the strength with exactly one of these arguments.
+
+        odds: The largest factor by which the confounder may change any row's odds of treatment,
+            such as 2.
+        r2: The shares of variance that the confounder may explain in the outcome and in the
+            treatment, out of what the covariates leave unexplained, such as (0.03, 0.03).
         """
         bounder = self._bounder_for("sensitivity")
         bounds = Sensitivity(self._result, bounder, checked_strength(odds, r2))
@@ -227,8 +246,10 @@ class Fit:
     def robustness(self, level: float = 0.95, benchmark: Any = None) -> Robustness:
         """Find how strong hidden confounding must be to take the average to no effect.
 
-        It gives the same for the average's interval. `benchmark` names covariates to compare those
-        strengths with, or maps names to groups of them, as in {"region": ["north", "south"]}.
+        The result also gives the strength at which the average's confidence interval would reach no
+        effect. To help judge these strengths, `benchmark` names observed covariates to compare them
+        with. It may instead map names to groups of covariates, as in {"region": ["north",
+        "south"]}.
         """
         bounder = self._bounder_for("robustness")
         warn_if_understated(self._result, bounder)
@@ -241,9 +262,10 @@ class Fit:
         budget: float | None = None,
         minimize: bool = False,
     ) -> Policy:
-        """Learn whom to treat, as a rule in the `by` columns.
+        """Learn a rule that decides whom to treat from the values of the `by` columns.
 
-        depth: The rule is the best tree of this depth, or for None a ranking.
+        depth: The rule is the best decision tree of this depth. With None, the rule instead ranks
+            the rows by their predicted gain, and treats those above a threshold.
         cost: What treating one row costs, in the outcome's units. It is a number, the name of a
             covariate or of a `by` column, or a value for each input row.
         budget: The largest share of rows that may be treated.
@@ -255,39 +277,40 @@ class Fit:
     def value(
         self, rule: Any, level: float = 0.95, *, cost: Any = 0, minimize: bool = False
     ) -> Estimate:
-        """Estimate what your own rule gains over the best single arm.
+        """Estimate how much your own treatment rule gains over giving everyone the best arm.
 
-        `rule` is an arm for each input row, and must not have been chosen by looking at these rows'
-        outcomes. `cost` and `minimize` are as in `policy`.
+        `rule` gives the arm for each input row. It must not have been chosen by looking at these
+        rows' outcomes. `cost` and `minimize` are as in `policy`.
         """
         fits = [(self._result, self._rows_for("value"))]
         return value_of_rule(fits, rule, cost, minimize).at(level)
 
     def sorted_effects(self, level: float = 0.95) -> pd.DataFrame:
-        """Tabulate the mean effect in each fifth of the rows, with the lowest predicted first.
+        """Rank the rows by their predicted effect, and tabulate the mean effect in each fifth.
 
-        This needs a learned basis.
+        The fifth with the lowest predictions comes first. This needs a learned basis.
         """
         return sorted_effects(self._result).table(level)
 
     def calibration(self, level: float = 0.95) -> Estimate:
-        """Return the slope of held-out effects on predicted ones. This needs a learned basis.
+        """Check the predicted effects, by regressing held-out estimates of the effect on them.
 
-        A slope of 1 means that the predictions are calibrated. The p-value is one-sided, against
-        predictions that say nothing.
+        The result is the slope. A slope of 1 means that the predictions are calibrated, and 0 that
+        they carry no information. The p-value is for a one-sided test of a zero slope against a
+        positive one. This needs a learned basis.
         """
         return ranking.calibration(self._result, level)
 
     def targeting(self, level: float = 0.95, *, minimize: bool = False) -> pd.DataFrame:
         """Tabulate how far the mean effect in the highest-ranked rows exceeds the average.
 
-        Each line of the table is for a `share` of the rows: those with the highest predicted
-        effects.
+        The rows are ranked by their predicted effects. The line of the table whose `share` is 0.2,
+        for example, has the mean effect in the top 20% of rows minus the mean effect in all rows.
+        `attrs["area"]` is the area under this curve, which is the rank-weighted average treatment
+        effect (RATE). This needs a learned basis.
 
-        This needs a learned basis. `attrs["area"]` is the area under that curve, the rank-weighted
-        effect (RATE).
-
-        With `minimize`, the top rows are those with the lowest effects, and a gain is a fall.
+        With `minimize`, the rows with the lowest predicted effects rank first, and the table shows
+        how far their mean effect is below the average.
         """
         return ranking.targeting(self._result, level, minimize)
 
@@ -302,23 +325,27 @@ class Fit:
 
     @cached_property
     def pseudo_outcomes(self) -> Any:
-        """Give each input row's pseudo-outcome, in order.
+        """Give each input row's pseudo-outcome, in the order of the input.
 
-        It is NaN for a row that the smoother did not use.
+        The pseudo-outcomes are the values that are regressed on the `by` columns to give the curve.
+        A row that this regression did not use has NaN.
         """
         return pseudo_outcomes_of(self._rows_for("pseudo_outcomes"))
 
     @cached_property
     def nuisances(self) -> Any:
-        """Give each input row's held-out nuisance predictions, in order."""
+        """Give each input row's nuisance predictions, such as its propensity, in the input's order.
+
+        Under cross-fitting, they come from models that were not trained on that row.
+        """
         return nuisances_of(self._rows_for("nuisances"))
 
     @property
     def diagnostics(self) -> Diagnostics:
-        """Give the checks on the fit, by name.
+        """Give the checks on the fit, as a mapping from each check's name to its figures.
 
-        They cover the safeguards that acted, overlap, balance, nuisance fit, basis sizes and
-        strength.
+        They cover the safeguards that acted, overlap, covariate balance, how well the nuisance
+        models predict, the sizes of the basis, and the strength of any instruments or proxies.
         """
         return Diagnostics(self._result, self._adjustments)
 
@@ -334,9 +361,10 @@ class Fit:
     def plot(
         self, ax: "Axes | Path | None" = None, *, level: float = 0.95, label: str = ""
     ) -> "Axes":
-        """Draw the curve. Pass the returned Axes, and a `label`, to add another fit to it.
+        """Draw the curve, and return the Matplotlib Axes.
 
-        Given a file's name instead, it saves the picture there.
+        To add another fit to the same plot, pass that Axes as `ax` to the other fit's `plot`, with
+        a `label` for the legend. If `ax` is the name of a file, the picture is saved there.
         """
         from fwlearn.present.plot import plot
 
@@ -367,16 +395,21 @@ class Fit:
         return notebook_html([self._view()])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Pickle the fit with its rows or, if they are remote, with the results that need them."""
+        """Tell pickle how to store the fit.
+
+        Rows that are in memory are pickled with it. Rows on a Dask cluster are not, so the tests
+        and other results that need the rows are stored in their place.
+        """
         if self._rows is not None and self._rows.is_local:
             return Fit, (self._result, self._rows, self._saved)
         return Fit, (self._result, None, self._follow_ups())
 
     def _summary_estimates(self) -> dict[str, LabelledEstimates]:
-        """Collect the sets of estimates that a summary shows, each of which has one band.
+        """Collect the sets of estimates that a summary shows. Each set gets one simultaneous band.
 
-        "table" is the curve at its default points, and "rounded" is the curve on a grid and at
-        round values of `by`. The others are the arms' overall means and their difference.
+        The key "table" has the curve at its default points. "rounded" has the curve on a grid,
+        followed by the curve at round values of `by`, such as ages 30, 40 and 50. The other keys
+        have the arms' overall means and their difference.
         """
         result = self._result
         estimates = {"table": curve_table(result, None, "bias-aware")}
@@ -392,7 +425,8 @@ class Fit:
     def _view(self, level: float = 0.95, tables: Mapping[str, pd.DataFrame] | None = None) -> View:
         """Collect the answers that summaries, plots and reports are made from.
 
-        `Fits` passes the `tables` of `_summary_estimates`, with bands that hold over all its fits.
+        tables: a table for each set of estimates in `_summary_estimates`. They are computed here by
+            default. `Fits` passes its own, whose bands hold over all its fits at once.
         """
         result = self._result
         if not tables:
@@ -428,7 +462,10 @@ class Fit:
         )
 
     def _report_views(self) -> list[View]:
-        """Collect what a report shows, which includes the robustness values."""
+        """Return the fit's `View` for a report, as a list of one.
+
+        Unlike a summary's view, it says how much hidden confounding would overturn the average.
+        """
         return [replace(self._view(), fragility=self._fragility)]
 
     def _as_json(self) -> str:
@@ -464,21 +501,25 @@ class Fit:
 
     @cached_property
     def _projection(self) -> dict[str, Scalar]:
-        """Give the terms of the best linear approximation in the `by` columns."""
+        """Give the coefficients of the curve's best linear approximation in the `by` columns."""
         if self._saved:
             return self._saved.projection
         return projection_of(self._result, self._rows_for(""), None)
 
     @cached_property
     def _importance(self) -> dict[str, float]:
-        """Give each column's importance, or nothing without a learned basis."""
+        """Give each `by` column's importance. The dictionary is empty without a learned basis."""
         if self._saved:
             return self._saved.importance
         return importance_of(self._result, self._rows_for(""))
 
     @cached_property
     def _fragility(self) -> Fragility | None:
-        """Find how much hidden confounding would overturn the average, if a report shows this."""
+        """Find how much hidden confounding would overturn the average, for the report.
+
+        It is None if the estimand has no such bounds or is not an effect, or if the treatment was
+        randomised by design.
+        """
         if self._saved:
             return self._saved.fragility
         return fragility_of(self._result, self._rows_for(""))
@@ -494,7 +535,11 @@ class Fit:
         return self._bounder
 
     def _rows_for(self, question: str) -> Scored:
-        """Return the scored rows, or refuse the named `question` if the fit no longer has them."""
+        """Return the input rows with their pseudo-outcomes, or raise an error if they are gone.
+
+        A fit that was loaded from a file has no rows. `question` names what needed them, for the
+        error message.
+        """
         if self._rows is None:
             raise DataError(
                 f"{question} needs the input rows, which a saved fit does not hold. Refit."

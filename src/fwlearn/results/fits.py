@@ -51,14 +51,17 @@ class Fits(Mapping[Any, Fit]):
     if not TYPE_CHECKING:
 
         def __getattr__(self, name):
-            """Refuse an unknown name, with a hint if it is one that a single fit has."""
+            """Raise AttributeError. If a single `Fit` has this attribute, say how to reach it."""
             hint = ""
             if not name.startswith("_") and hasattr(Fit, name):
                 hint = f" Ask one {self._varied}'s fit: fits[{next(iter(self))!r}].{name}"
             raise AttributeError(f"Fits has no {name!r}.{hint}")
 
     def table(self, at: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """Stack the fits' tables, with a column that names each and a band that holds over all."""
+        """Tabulate the curves of all the fits, one below another, as `Fit.table` does for one.
+
+        The first column names the fit. The band holds simultaneously over the rows of all the fits.
+        """
         return self._stacked(lambda result: curve_table(result, at, "bias-aware"), level)
 
     def averages(self, level: float = 0.95) -> pd.DataFrame:
@@ -137,7 +140,11 @@ class Fits(Mapping[Any, Fit]):
         return to_json(Saved(fits, self._varied, self._dependence))
 
     def _arm_fits(self, question: str) -> ArmFits:
-        """Return each arm's result and rows, or refuse the `question` if the keys are not arms."""
+        """Return each arm's result and rows, for a method that chooses among the arms.
+
+        If the fits are for quantiles or horizons instead, raise an error that names the method,
+        `question`.
+        """
         if self._varied != "arm":
             raise DataError(f"{question} chooses among arms. Ask the fit of one {self._varied}.")
         return [(fit._result, fit._rows_for(question)) for fit in self.values()]
@@ -145,7 +152,11 @@ class Fits(Mapping[Any, Fit]):
     def _with_joint_band(
         self, members: Sequence[LabelledEstimates], level: float
     ) -> list[pd.DataFrame]:
-        """Make a table of each fit's estimates, with bands that hold over them all at once."""
+        """Make a table for each fit, with bands that hold simultaneously over all the fits.
+
+        `members` has one set of estimates for each fit. Each fit's band is computed at a confidence
+        level raised enough that all the bands together have the coverage `level`.
+        """
         dependence = self._dependence.get(members[0].kind)
         band_level = member_level([member.estimates for member in members], dependence, level)
         return [member.table(level, band_level) for member in members]
@@ -153,9 +164,10 @@ class Fits(Mapping[Any, Fit]):
     def _stacked(
         self, estimates_of: Callable[[Result], LabelledEstimates], level: float
     ) -> pd.DataFrame:
-        """Stack each fit's estimates, from `estimates_of`, in one table with a joint band.
+        """Stack the estimates of all the fits in one table, with a band that holds over them all.
 
-        The first column names the fit.
+        `estimates_of` is a function that computes the estimates from one fit's result. The table's
+        first column names the fit.
         """
         members = [estimates_of(fit._result) for fit in self.values()]
         tables = self._with_joint_band(members, level)
@@ -166,7 +178,7 @@ class Fits(Mapping[Any, Fit]):
         return pd.concat(tables, ignore_index=True)
 
     def _report_views(self) -> list[View]:
-        """Collect what a report shows of each fit, which includes its robustness values."""
+        """Return each fit's `View` for a report, with its robustness to hidden confounding."""
         views = zip(self._views(), self.values(), strict=True)
         return [replace(view, fragility=fit._fragility) for view, fit in views]
 

@@ -1,8 +1,9 @@
-"""These are the types that `fw.fit` and `fw.load` return.
+"""These are the types that `fw.fit` and `fw.load` are declared to return.
 
-Which class comes back depends on values, such as whether `treated` is a list, that a type checker
-cannot see. A plain union would make every user narrow it before calling `average()`. So a checker
-is given one class with the members of them all, which can be assigned to any of them.
+The class that comes back depends on things that a type checker cannot see, such as whether
+`treated` is a list. If the declared type were the union `Fit | Fits`, every user would need an
+`isinstance` check before calling `average()`. So type checkers are shown a class that inherits from
+all the possible classes. At run time these names are plain unions.
 """
 
 from typing import TYPE_CHECKING, Any
