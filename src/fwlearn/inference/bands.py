@@ -20,7 +20,10 @@ def in_blocks(rows: Array) -> list[Array]:
 
 
 def directions_of(loadings: Array) -> Array:
-    """Scale each row of the loadings to length 1. A row of zeros stays as it is."""
+    """Scale each row of the loadings to length 1, so that it simulates a t-ratio.
+
+    A row's length is its estimate's standard error. A row of zeros stays as it is.
+    """
     length = np.linalg.norm(loadings, axis=1, keepdims=True)
     return loadings / np.where(length > 0, length, 1)
 
@@ -57,12 +60,13 @@ def largest_ratios(
 
 
 def family_p_value(as_extreme: Array, levels: Array) -> float:
-    """Return the joint p-value of several tests, from simulated draws under the null hypothesis.
+    """Return the p-value of the most significant of several tests, adjusted for multiplicity.
 
-    as_extreme: for each draw, whether it is at least as extreme as the data. The data count as one
-        more such draw (Davison and Hinkley 1997).
-    levels: each single test's level at the observed threshold. The result is kept between the
-        largest of these and their sum, which is Bonferroni's bound.
+    as_extreme: for each draw simulated under the null hypothesis, whether it is at least as extreme
+        as the data. The data count as one more such draw (Davison and Hinkley 1997).
+    levels: for each test alone, the null probability of a result that extreme. The adjusted p-value
+        cannot be less than the largest of these, or more than their sum (Bonferroni's bound), so it
+        is clipped to that range.
     """
     simulated = (1 + as_extreme.sum()) / (1 + len(as_extreme))
     return float(np.clip(simulated, levels.max(), levels.sum()))

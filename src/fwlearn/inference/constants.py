@@ -14,11 +14,13 @@ class IntervalConstants:
     Code that a loaded fit can reach must read them from here, and never from `TUNING`.
 
     bias_allowance: the share of the distance to a larger fit that is taken to be bias.
-    difference_critical_value: what the bias of a slope or a contrast is divided by.
+    difference_critical_value: the bias of a slope or a contrast is divided by this number, and then
+        added to the standard error.
     nearby_bandwidth: the width of the kernel over which the allowance for bias is averaged.
     slope_step: the relative step of the difference quotient that gives a slope.
     band_draws: the number of draws from which a band is simulated.
-    widest_log_ratio: the margin beyond which a limit of a log ratio counts as unbounded.
+    widest_log_ratio: a confidence limit of a log ratio counts as infinite if it lies further than
+        this from the estimate.
     """
 
     bias_allowance: float

@@ -2,9 +2,12 @@
 
 "Smoothing bias" in docs/methods.md explains the standard errors.
 
-A curve is the mean of one or more smoothers, its members, each a weighted average of least-squares
-fits. The larger fit has more basis functions than the estimate, and their difference measures
-smoothing bias. A spike is a value that many rows share, and that has a basis function of its own.
+A curve is the mean of one or more smoothers, which are called its members. Each is a weighted
+average of least-squares fits, shrunk toward simpler fits where the data are thin.
+
+The "larger fit" is a second fit to the same rows, with more basis functions than the estimate. It
+has less smoothing bias, so its distance from the estimate measures that bias. A spike is a value
+that many rows share, such as a dose of zero, and that has a basis function of its own.
 """
 
 from collections.abc import Callable, Iterator
@@ -34,11 +37,14 @@ VARIANCES = ("bias-aware", "sandwich", "paper")
 
 
 def bias_weight(smooth: Smooth, point: Array) -> float:
-    """Intervals add a term for smoothing bias to the variance. Choose that term's multiplier.
+    """Choose the multiplier of the variance that intervals add to allow for smoothing bias.
 
-    It grows with the number of basis functions that the data chose. A straight line loses little to
-    smoothing, but a complex curve may have a corner or a peak that even the larger fit rounds off.
-    `point` is any one row of x, at which the functions of the first numeric column are counted.
+    The multiplier grows with the number of basis functions that the data chose. A straight line
+    loses little to smoothing, but a complex curve may have a corner or a peak that even the larger
+    fit rounds off.
+
+    `point` is any one row of x. The bases are evaluated there only to count their functions. With
+    several columns, only the functions of the first numeric column are counted.
     """
     sizes = []
     for fit in smooth.fits:
@@ -61,19 +67,22 @@ class Curve:
     high: the greatest value of each column in the data.
     design: the sampling design, which sets the degrees of freedom.
     seed: the seed from which bands are simulated.
-    nearby: the neighbourhoods over which the allowance for bias is averaged. With None, the
-        allowance is taken at each point alone.
+    nearby: the grid over which the estimated bias is averaged around each point. With None, the
+        bias is estimated at each point alone.
     calibration_offset: a number that is divided by `offset_precision` and added to the curve.
-    offset_precision: that divisor. It is 1, except in fits that were saved in format 2.
-    added_slopes: a slope in each column that is added too, where something is known of them
-        beforehand.
+    offset_precision: the function of x that divides `calibration_offset`. It is 1, except in fits
+        that were saved in format 2.
+    added_slopes: the coefficients of a linear term that is also added to the curve, where something
+        is known of its slopes beforehand.
     allows_for_bias: whether to allow for smoothing bias. If not, the "bias-aware" variance is the
         plain sandwich.
-    bias_weight: the factor on the variance that is added for smoothing; see `bias_weight`.
+    bias_weight: the multiplier of the variance that is added for smoothing bias; see the function
+        `bias_weight`.
     differences_hold_larger_fit: whether the interval of a slope or a contrast contains that of the
         larger fit; see `estimates`. It is false only in fits that were saved in formats 1 and 2.
-    variance_lasts_to_bound: whether a single mean's score interval keeps some variance all the way
-        to the outcome's bound. It is false only in fits that were saved in formats 1 to 3.
+    variance_lasts_to_bound: whether a mean's score interval keeps a positive variance until the
+        tested value reaches the outcome's bound; see `lasting_to_bound`. It is false only in fits
+        that were saved in formats 1 to 3.
     constants: the tuning values that its intervals need, as they were when it was made.
     """
 
@@ -126,10 +135,16 @@ class Curve:
         return offset + linear_term
 
     def at(self, x: Array, bias_aware: bool = True) -> Pointwise:
-        """Evaluate the curve and its errors at each row of x. The members are independent."""
+        """Evaluate the curve at each row of x, with what is needed for its standard errors there.
+
+        The members were fitted to separate rows, so their errors are combined as independent. With
+        `bias_aware`, the sampling errors are those of the larger fit.
+        """
         count = len(self.members)
         by_member = [member.at(x, bias_aware) for member in self.members]
-        # Together they have `count` times the rows of one. A link's columns do not depend on that.
+        # Together the members have `count` times as many rows as one, so their mean's variance
+        # components are that much smaller. The two columns for a link do not depend on the number
+        # of rows.
         components = np.mean([values.components for values in by_member], axis=0)
         components[..., :PLAIN_COLUMNS] /= count
         mean_estimate = np.mean([values.estimate for values in by_member], axis=0)
@@ -168,8 +183,10 @@ class Curve:
     def _bending_distance(self, values: Array, column: int) -> Array:
         """Find the spacing of the knots near each value, to scale a numerical derivative's step.
 
-        It is the distance to the second nearest knot, in whichever basis makes that shortest. With
-        a long tail it is far less than the column's range, which is used where there are no knots.
+        The step must be small compared with the distance over which the curve can bend. That is
+        taken to be the distance to the second nearest knot, in whichever basis makes it shortest.
+        Without knots, the column's range is used. The range would not do in general, because a long
+        tail makes it far greater than the spacing of most knots.
         """
         shortest = np.full(len(values), self.high[column] - self.low[column])
         for features in self._features():
@@ -185,9 +202,10 @@ class Curve:
 
     @cached_property
     def _without_spikes(self) -> Self:
-        """Return a copy of the curve in which the spikes' indicator functions are zero.
+        """Return a copy of the curve without the jumps at its spikes, for computing slopes.
 
-        A spike has no slope, and a step that landed on one would mistake its jump for a slope.
+        The spikes' indicator functions are set to zero. Otherwise a difference quotient with one
+        end on a spike would mistake the jump there for a very steep slope.
         """
         members = []
         for member in self.members:
@@ -207,13 +225,14 @@ class Curve:
     ) -> Estimates:
         """Estimate the curve, its slope or a contrast at each row of x, with standard errors.
 
-        variance: one of VARIANCES.
+        variance: the kind of standard error, which is "bias-aware", "sandwich" or "paper".
         slope_in: the column in which to take the slope, if a slope is wanted.
         versus: the one point whose value is subtracted, if a contrast is wanted.
-        known: the rows of x over which a band is to hold.
+        known: the rows of x that a simultaneous band must cover.
 
-        Smoothing pulls a curve toward its level. A slope or a contrast has no level whose noise
-        could hide that, so its interval is made to hold the larger fit's.
+        Smoothing flattens a curve toward its overall mean. In an interval for the curve's value,
+        the uncertainty of that mean helps to cover this bias. In a slope or a contrast the mean
+        cancels, so the interval is widened until it contains the larger fit's interval.
         """
         bias_aware = variance == "bias-aware" and self.allows_for_bias
         is_difference = versus is not None or slope_in is not None
@@ -278,9 +297,14 @@ class Curve:
     ) -> Array:
         """Return the standard error of the curve's values, with an allowance for smoothing bias.
 
+        The sandwich variance gets three additions: the extra variance of the larger fit, the
+        squared bias, and the square of the distance by which shrinkage moved the estimate. The
+        first two are multiplied by `bias_weight`.
+
         noise: the larger fit's standard error.
-        squared_gap: the mean of `_squared_gaps` around each point.
-        plain_variance: the sandwich variance at the sizes that the estimate uses.
+        squared_gap: the local mean of the squared distance between the larger fit and the unshrunk
+            estimate, in units of the larger fit's variance.
+        plain_variance: the sandwich variance with the bases that the estimate itself uses.
         """
         shrinkage = np.abs(values.unshrunk - values.estimate)
         squared_bias = (self.constants.bias_allowance * noise) ** 2 * squared_gap

@@ -1,7 +1,7 @@
-"""A band that holds over several fits to the same rows needs the correlation between them.
+"""Find the correlation between several fits to the same rows, for a band that covers them all.
 
-The band is a simultaneous confidence band. A fit's directions are the unit vectors that turn
-independent standard normals into the t-ratios of its estimates.
+The band is a simultaneous confidence band, and is found by simulation. Each estimate's t-ratio is
+simulated as a unit vector, called its direction, times a vector of independent standard normals.
 """
 
 from collections.abc import Sequence
@@ -23,10 +23,11 @@ from fwlearn.inference.tuning import TUNING
 class ErrorSource:
     """This holds one fit's influence values, from which its correlation with others is found.
 
-    influences: the influence of the rows on each set of coefficients behind the estimates. A set's
-        errors are the symmetric root of its covariance times some standard normals.
-    directions (m, D): the directions (see `bands`) of the estimates that are usually shown, among
-        the normals of all those sets.
+    influences: the rows' influence values on each set of coefficients behind the estimates. The
+        errors of a set are simulated as the symmetric square root of its covariance matrix times
+        independent standard normals.
+    directions (m, D): the unit vectors that turn the D normals of all those sets into the t-ratios
+        of the m estimates that are usually shown; see `bands`.
     """
 
     influences: Sequence[HasInfluence]
@@ -37,9 +38,13 @@ class ErrorSource:
 class Dependence:
     """This holds the correlation between the errors of several fits.
 
-    axes: for each fit, the K principal axes (D, K) of its directions.
-    correlation: the correlation of the errors along all those axes. Errors along any other axis
-        count as independent, which widens a band.
+    To save space, each fit's errors are reduced to a few principal components, and only the
+    correlations of these are kept. The rest of the errors count as independent between fits, which
+    widens a band.
+
+    axes: for each fit, a matrix (D, K) whose columns define its K principal components. They are
+        the principal axes of the fit's directions.
+    correlation: the correlation matrix of the principal components of all the fits.
     band_draws: the number of draws from which the band's level is simulated.
     """
 
@@ -65,6 +70,8 @@ class Dependence:
                 inverse_root = np.linalg.pinv(root, COVARIANCE_ROOT_RANK, hermitian=True)
                 rows = slice(first_row, first_row + len(root))
                 first_row = rows.stop
+                # This matrix standardises the coefficients' influence values, and then projects
+                # them on the principal axes.
                 terms.append((influence, inverse_root @ axes[rows], columns))
         return cls(tuple(all_axes), joint_covariance(terms))
 
@@ -91,9 +98,10 @@ class Dependence:
 def member_level(
     members: Sequence[Estimates], dependence: Dependence | None, level: float
 ) -> float:
-    """Return the level that each fit's band needs, if all are to hold with probability `level`.
+    """Find the confidence level for each fit's band, so that all hold jointly at `level`.
 
-    It is never above Šidák's, which holds for any correlation and serves where that is unknown.
+    The result is never above Šidák's level, which is `level` ** (1 / number of fits). Šidák's is
+    valid under any correlation, and is used when `dependence` is None.
     """
     check_level(level)
     sidak_level = level ** (1 / len(members))

@@ -23,8 +23,10 @@ from fwlearn.inference.tuning import TUNING
 class Design:
     """A design holds what the sample's units and strata imply for degrees of freedom.
 
-    df: the number of units that have rows in the analysis, less one for each of their strata.
-    free_share: the share of the units that is left once each stratum's mean has been estimated.
+    df: the number of units that have rows in the analysis, minus the number of strata that they lie
+        in.
+    free_share: `df` divided by the number of units, in a stratified sample with `small_sample`. It
+        is 1 otherwise.
     small_sample: whether degrees of freedom are worked out for each estimate separately.
     least_df: the fewest degrees of freedom that any estimate gets.
     """
@@ -47,14 +49,18 @@ class Design:
         if sampled is None or not small_sample:
             df = float(max(units.sum() - np.count_nonzero(units), 1))
             return cls(df=df, free_share=1.0, small_sample=small_sample)
-        # A whole stratum costs one here too. One that is only partly in a subpopulation costs less.
+        # Each unit loses 1 / n degrees of freedom, where n units were sampled in its stratum. So a
+        # whole stratum loses one, as above, and a stratum that is only partly in the analysis loses
+        # less.
         df = float(max(units @ (1 - 1 / np.maximum(sampled, 1)), 1))
         return cls(df=df, free_share=df / units.sum())
 
     def df_at(self, share: Array) -> Array:
-        """Convert leverages to degrees of freedom, within the limits that the design sets.
+        """Return the degrees of freedom of estimates that each rest on 1 / `share` units.
 
-        Each `share` is one over an estimate's effective number of independent units.
+        `share` is one over an estimate's effective number of independent units. For example, a mean
+        of 20 rows has a share of 0.05, and without strata gets 19 degrees of freedom. The result is
+        kept between `least_df` and the design's `df`.
         """
         # Without `small_sample` the share becomes zero, so every estimate gets the design's `df`.
         units = 1 / np.maximum(share * self.small_sample, LEAST_LEVERAGE)
@@ -86,8 +92,9 @@ def covariance(influence: HasInfluence) -> Array:
 def joint_covariance(terms: Sequence[tuple[HasInfluence, Array, slice]]) -> Array:
     """Return the sandwich covariance of estimates that come from different fits to one table.
 
-    The fits need not all use the same rows. Each term is an influence, a matrix and a slice: the
-    influence values times the matrix are added to that slice of the estimates.
+    The fits need not all use the same rows. Each of the `terms` is a triple: a fit's influence
+    values, a matrix that converts them to influence values on some of the estimates, and a slice
+    that says which estimates those are. Terms for the same estimates are added.
     """
     first_parts, *other_parts = (influence.parts for influence, _, _ in terms)
     sampled = _sampled_units(first_parts)
@@ -145,10 +152,11 @@ def _strata_of_units(chunk: Chunk) -> Array:
 def _products_and_totals(
     values: Array, stratum: Array, sampled: Array | None
 ) -> tuple[Array, Array | float]:
-    """Sum the products of the units' influence values, and the values themselves in each stratum.
+    """Compute the two sums over units from which a stratified sandwich covariance is found.
 
-    In a stratum of n units the products are multiplied by n / (n - 1). Both sums can be added
-    across pieces of the table.
+    The first is the sum of the outer products of the units' influence `values`, each multiplied by
+    n / (n - 1) if its stratum has n sampled units. The second is the total of the values in each
+    stratum, or 0 without strata. Both can be added across partitions of the table.
     """
     if sampled is None:
         return values.T @ values, 0.0
@@ -161,11 +169,12 @@ def _products_and_totals(
 def _centred_in_strata(sums: Sequence[Array], sampled: Array | None) -> Array:
     """Compute the stratified covariance of estimates, for sampling with replacement.
 
-    `sums` holds the summed products of the units' influence values, already scaled for their
-    strata's sizes, and the values' totals in each stratum. `sampled` counts each stratum's units.
+    `sums` is the result of `_products_and_totals`, added up over all the rows. `sampled` counts the
+    units in each stratum.
 
-    A stratum of n units gives n / (n - 1) times the products about its mean. A stratum with one
-    unit is measured from the overall mean, which is zero.
+    A stratum of n units contributes n / (n - 1) times the sum of the outer products of its
+    influence values, centred at their mean in the stratum. A stratum with one unit would then
+    contribute nothing, so it is centred at the overall mean, which is zero.
     """
     products, totals = sums
     if sampled is not None:

@@ -62,15 +62,19 @@ class Estimates:
     estimate (m,): the estimates.
     std_error (m,): their standard errors. An infinite one means that there is no information.
     df (m,): their degrees of freedom.
-    components: what their score intervals need; see `score_interval`.
+    components: how each estimate's variance changes with the value being tested, for a score
+        interval; see `score_interval`.
     bounds: the range that the estimates and their limits are held within.
-    directions: a function that gives the directions (see `bands`) of those with information.
+    directions: a function that gives the unit vectors from which the band is simulated (see
+        `bands`), for the estimates that the data inform.
     seed: the seed from which the band is simulated.
     widest_margin: the margin beyond which an interval counts as unbounded.
-    fieller: what the interval needs if the estimate divides by an uncertain strength.
+    fieller: what Fieller's interval needs, if the estimate is a ratio with an uncertain
+        denominator, such as an instrument's first stage.
     null_t: the t statistic against zero, if that comes from another estimate; see `Scalar`.
     band_draws: the number of draws from which the band is simulated.
-    variance_lasts_to_bound: whether to apply `lasting_to_bound`.
+    variance_lasts_to_bound: whether a mean's score interval keeps a positive variance until the
+        tested value reaches one of the `bounds`; see `lasting_to_bound`.
     """
 
     estimate: Array
@@ -101,6 +105,7 @@ class Estimates:
 
     def no_wider_than(self, widest: float) -> Self:
         """Make an interval unbounded wherever its margin would exceed `widest`."""
+        # A 95% margin is about two standard errors.
         too_wide = 2 * self.std_error > widest
         return replace(self.known_only(~too_wide), widest_margin=widest)
 
@@ -116,7 +121,8 @@ class Estimates:
     def _margin(self, critical: Array, side: int) -> Array:
         """Return the margins above the estimates if `side` is 1, or below them if it is -1."""
         score_critical = critical
-        # The limit on the side of zero must agree with the test that `null_t` comes from.
+        # The limit that lies toward zero must exclude zero exactly when the test behind `null_t`
+        # rejects.
         if self.null_t and side * self.estimate[0] < 0:
             variance = tested_variance(self.std_error, self.components, -self.estimate)
             score_t = np.abs(self.estimate) / np.sqrt(np.maximum(variance, TINY))
@@ -132,9 +138,10 @@ class Estimates:
         return margin
 
     def tails(self, level: float, band_level: float | None = None) -> tuple[float, float]:
-        """Return the probability beyond each limit of an interval, and beyond each limit of a band.
+        """Return the one-sided tail probabilities for the pointwise intervals and for the band.
 
-        The band holds over all the estimates with probability `band_level`, or else `level`.
+        At a `level` of 0.95 the first is 0.025. The second is small enough that all the estimates
+        are covered at once with probability `band_level`, which defaults to `level`.
         """
         check_level(level)
         band_level = band_level or level
@@ -163,14 +170,19 @@ class Estimates:
 
 
 def _critical_matching_test(critical: Array, score_t: Array, null_t: float) -> Array:
-    """Adjust a critical value so that the limit crosses zero just when another test rejects.
+    """Adjust a critical value, so that an interval excludes zero just when another test rejects.
 
-    `score_t` is the estimate's t statistic against zero, and `null_t` is the other test's. The
-    result equals `score_t` when `critical` equals `null_t`. Far from there the adjustment fades.
+    For example, a risk ratio's interval should agree with the test of the risk difference.
+
+    `score_t` is the estimate's own t statistic against zero, and `null_t` is that of the other
+    test. When `critical` equals `null_t`, the other test is on the point of rejecting. The result
+    is then `score_t`, which puts the limit exactly at zero. The further `critical` is from
+    `null_t`, the less it is adjusted.
     """
     closeness = np.minimum(critical / null_t, null_t / critical)
     adjusted = critical * (score_t / null_t) ** closeness
-    # This lies on the same side of `score_t` as `critical` does of `null_t`, as the result must.
+    # The result must exceed `score_t` exactly when `critical` exceeds `null_t`. This bound does so,
+    # and the result is kept at least as far from `score_t`.
     bound = score_t * np.sqrt(critical / null_t)
     return np.where(critical < null_t, np.minimum(adjusted, bound), np.maximum(adjusted, bound))
 
@@ -183,10 +195,13 @@ class Scalar:
     std_error: its standard error. An infinite one means that there is no information.
     df: its degrees of freedom.
     bounds: the range that its limits are held within.
-    components (C, 3 or 5): what its score interval needs; see `score_interval`.
-    fieller: what its interval needs if it divides by an uncertain strength.
-    null_t: the t statistic against zero, if that comes from another estimate. A ratio of two means
-        takes that of their difference, so that the two agree on whether there is an effect.
+    components (C, 3 or 5): how its variance changes with the value being tested, for a score
+        interval; see `score_interval`.
+    fieller: what Fieller's interval needs, if the estimate is a ratio with an uncertain
+        denominator, such as an instrument's first stage.
+    null_t: a t statistic to use in place of its own in the test against zero. A ratio of two means
+        uses the t statistic of their difference, so that the ratio and the difference agree on
+        whether there is an effect.
     """
 
     estimate: float
@@ -206,11 +221,14 @@ class Scalar:
         return replace(self, std_error=self.std_error * factor)
 
     def with_added_error(self, error: float) -> Self:
-        """Add an independent error, of this standard deviation."""
+        """Widen the standard error to include an independent error whose SD is `error`."""
         return replace(self, std_error=float(np.hypot(self.std_error, error)))
 
     def repeated(self, count: int = 1) -> Estimates:
-        """Return `count` copies of this estimate. Their band is the same as their interval."""
+        """Return `count` copies of this estimate, as for a curve that is constant.
+
+        The copies are perfectly correlated, so their band is the same as their interval.
+        """
         return Estimates(
             estimate=np.repeat([self.estimate], count),
             std_error=np.repeat([self.std_error], count),

@@ -1,7 +1,9 @@
 """Widen a dose-response curve's intervals where its outcome model extrapolates.
 
-The model extrapolates where it predicts beyond the range of the outcomes seen near a dose. The
-amounts are how far such predictions raise and lower the curve, and each counts as a standard error.
+The model extrapolates when it predicts an outcome outside the range of the outcomes seen near that
+dose. Two amounts are measured at each dose: how much the predictions above that range raise the
+curve, and how much the predictions below it lower the curve. The data cannot confirm either amount,
+so the square of each is added to the curve's variance.
 """
 
 from dataclasses import dataclass
@@ -18,11 +20,11 @@ class Extrapolation:
 
     column: the dose's position among the `by` columns.
     categorical: the positions of the `by` columns that make groups.
-    cells: each group's codes in those columns.
+    cells: a row for each group, which holds its level codes in the categorical columns.
     doses: the doses at which the amounts were measured, in rising order.
-    amounts (groups, doses, 2): what predictions above the outcomes seen near each dose add, and
-        what those below them take away. Each amount counts as a standard error, since nothing in
-        the data can confirm it.
+    amounts (groups, doses, 2): how much the curve is raised by predictions above the outcomes seen
+        near each dose, and how much it is lowered by predictions below them. Each amount counts as
+        a standard error, since nothing in the data can confirm it.
     """
 
     column: int

@@ -1,9 +1,12 @@
 """Fieller's interval is for a ratio whose denominator is uncertain, such as a first stage.
 
-For a ratio N / D, a value is kept if the mean of N less that value times D is not clearly off zero
-(Fieller 1954; Anderson and Rubin 1949). At 0 that is the intention-to-treat test. In the units of
-the estimate, its variance if the truth lay d above it is V(d) = v - 2 c d + d^2 / F. Here v is its
-usual variance, c is its covariance with the relative error of D, and F is the squared t-ratio of D.
+The interval for a ratio N / D holds every value r for which N - r D is not significantly different
+from zero (Fieller 1954; Anderson and Rubin 1949). With an instrument, the test of r = 0 is the
+intention-to-treat test.
+
+To test a value that lies d above the estimate, d is compared with the square root of the variance
+V(d) = v - 2 c d + d^2 / F. Here v is the estimate's usual variance, c is its covariance with the
+relative error of D, and F is the squared t-ratio of D.
 """
 
 from dataclasses import dataclass
@@ -33,10 +36,11 @@ class Fieller:
         return distance * (distance / max(self.f_ratio, TINY) - 2 * self.covariance)
 
     def margin(self, plain_margin: Any, critical: Any, side: int) -> Any:
-        """Return how far the limit lies above the estimate if `side` is 1, or below if it is -1.
+        """Return the distance from the estimate to one limit of Fieller's interval.
 
-        That is the root of the quadratic d^2 = t^2 V(d), where t is the `critical` value, and is
-        infinite unless F exceeds t^2. `plain_margin` is what a known denominator would give.
+        The limit is the upper one if `side` is 1, and the lower one if it is -1. The distance
+        solves the quadratic d^2 = t^2 V(d), where t is the `critical` value. It is infinite unless
+        F exceeds t^2. `plain_margin` is what the distance would be if the denominator were known.
         """
         quadratic = 1 - critical**2 / max(self.f_ratio, TINY)
         half_linear = side * critical**2 * self.covariance

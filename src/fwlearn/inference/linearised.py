@@ -31,11 +31,14 @@ from fwlearn.inference.score_interval import (
 
 @dataclass(frozen=True)
 class RowInfluence:
-    """This says how each of n rows moves each of k estimates. Each array is (n, k).
+    """This holds the influence of each of n rows on each of k estimates. Each array is (n, k).
 
-    loadings: the estimates' derivatives in the row's noise, as its noise model describes that.
-    direct: the influence of the row's residual.
-    indirect: what the row adds by moving other rows' pseudo-outcomes.
+    A row's whole influence value is `direct` + `indirect`.
+
+    loadings: how far each estimate moves when the row's random error rises by 1. That error is the
+        one whose variance the rows' noise model describes.
+    direct: the influence that the row has through its own residual.
+    indirect: the influence that it has by changing other rows' pseudo-outcomes.
     """
 
     loadings: Array
@@ -47,7 +50,7 @@ class RowInfluence:
 class _Stacked(Chunk):
     """This holds a block of rows in several versions, one for each set of estimates being joined.
 
-    members: the rows as each of those estimates reads them.
+    members: for each set of estimates, the block in the form that its influence function takes.
     """
 
     members: tuple[Chunk, ...]
@@ -58,11 +61,12 @@ class Linearised:
     """These are k estimates, with what is needed for their joint sampling distribution.
 
     estimates (k,): the estimates.
-    parts: the rows, which carry the design and the noise model.
+    parts: the rows, with their clusters, their strata and the model of their variances.
     influence_in: the function that finds the influence values in any block of those rows.
     splits (splits, k): the estimates from each split alone, if there were several.
-    on_link: whether the estimates are on the scale of the pseudo-outcome's link. If not, they are
-        sums of the arms' means on the outcome's scale.
+    on_link: whether the estimates are on the scale on which the pseudo-outcome compares the arms,
+        such as the log scale for a ratio. If not, they are linear combinations of the arms' means
+        on the outcome's own scale.
     """
 
     estimates: Array
@@ -78,10 +82,11 @@ class Linearised:
         influence: Influence,
         noise_factors: Callable[[Any], Array | float] | None = None,
     ) -> Self:
-        """Combine the coefficients of some fits with the rows' influence values on them.
+        """Build a `Linearised` from some fits' coefficients and the rows' influence on them.
 
-        For a block of rows, `noise_factors` says how many times as much each row's residual counts
-        in each estimate as in the y that its noise model describes. The default is 1.
+        Degrees of freedom and score intervals use a model of the noise in each row's y. An estimate
+        may contain a multiple of that noise. `noise_factors` takes a block of rows, and returns the
+        multiple for each row and estimate. By default it is 1.
         """
 
         def influence_in(block: Chunk) -> RowInfluence:
@@ -97,7 +102,10 @@ class Linearised:
 
     @classmethod
     def stack(cls, members: Sequence["Linearised"]) -> Self:
-        """Join estimates that come from the same rows. The design is the first member's."""
+        """Join several sets of estimates from the same rows, so as to find their joint covariance.
+
+        The clusters and strata are taken from the first set.
+        """
         functions = [member.influence_in for member in members]
 
         def joined(chunks: Sequence[Chunk]) -> _Stacked:

@@ -1,7 +1,8 @@
 """Give an interval to an effect on a single treated unit, or a single cluster of them.
 
-Its own noise cannot be told from the effect. It is taken to be as noisy as a typical control
-(Donald and Lang 2007; Conley and Taber 2011), so the controls' scatter gives the whole variance.
+With only one treated unit, its random error cannot be separated from the treatment effect, so its
+variance cannot be estimated. It is assumed to be as noisy as a typical control (Donald and Lang
+2007; Conley and Taber 2011). The whole variance then comes from the controls' residuals.
 """
 
 from dataclasses import replace
@@ -22,11 +23,13 @@ def with_lone_treated(
     `is_lone` marks those effects. Return all the effects, and their covariance matrix. The effects
     keep their correlations, which come from the controls that they share.
 
-    In `parts`, the denominators count the treated, and a control's noise factor is minus its
-    weight.
+    The treated and the controls are recognised from the rows in `parts`. A treated row has a
+    positive entry in `denominators`. A control has a negative entry in `noise_factors`, which is
+    minus its weight in the comparison.
     """
     treated, control_weight, total_squares, mean_squares, controls = total_by_block(parts, _sums)
-    # A control's mean residual is put on the scale of the treated's.
+    # The treated unit is given the controls' average squared mean residual as its variance,
+    # rescaled by the ratio of the controls' total weight to its own.
     treated_variance = mean_squares / np.maximum(controls, 1) * (control_weight / treated) ** 2
     errors = np.sqrt(treated_variance + total_squares / treated**2)
     scalars = [
@@ -41,9 +44,13 @@ def with_lone_treated(
 def _sums(block: RatioRows) -> Array:
     """Add up, over a block of rows, the five sums that give each effect's standard error.
 
-    The first is the treated's weight. The others are over the control units: their weight, their
-    squared totals, their squared mean residuals, and their number. The result has a column for each
-    effect.
+    The result has a column for each effect, and these rows:
+
+    1. the total weight of the treated;
+    2. the total weight of the controls;
+    3. the sum, over control units, of the square of each unit's total weighted residual;
+    4. the same sum for each unit's mean residual;
+    5. the number of control units.
     """
     weight = block.weight[:, None]
     treated = block.by_unit(weight * block.denominators)

@@ -1,7 +1,8 @@
 """Estimate weighted means, and ratios of them, with their influence values.
 
 A unit is a cluster, or else a row. A split is one random division of the rows into cross-fitting
-folds. A generated part of a numerator depends on parameters that were estimated from all the rows.
+folds. A term in a numerator is called "generated" if, like a generated regressor, it depends on
+parameters that were estimated from all the rows. Their error then adds to the variance.
 """
 
 from collections.abc import Callable
@@ -26,12 +27,12 @@ class RatioRows(Chunk):
 
     numerators (n, k): each row's term in each numerator.
     denominators (n, k): its term in each denominator, which is 1 for a plain mean.
-    noise_factors (n, k): how many times as much the row's residual counts in each numerator as in
-        the y that its noise model describes.
-    indirect (n, k): the row's influence on the weighted sum of the numerators by way of other rows,
-        if `correction` does not already describe it.
+    noise_factors (n, k): the multiple of the row's random error that each numerator contains. That
+        error is the one in y, whose variance the rows' noise model describes.
+    indirect (n, k): the influence that the row has on each numerator's weighted sum by changing
+        other rows' terms, unless the chunk's `correction` already describes it.
     splits: the numerators and denominators from each split alone, if there were several.
-    source: the same rows as a `Generated` part of the numerators reads them, if there is one.
+    source: the same rows in their original form, from which any generated term is computed.
     """
 
     numerators: Array
@@ -72,12 +73,14 @@ def ratios_of_means(
 
     A ratio whose denominator sums to zero is NaN.
 
-    Each residual is scaled up for its unit's leverage (CR2), or else by n / (n - 1), as in strata.
-    With equal weights, both give the usual s / sqrt(n).
+    Residuals about an estimated mean are too small, so they are scaled up. The correction uses each
+    unit's leverage (CR2). With strata, or without small-sample corrections, the variance is
+    multiplied by n / (n - 1) instead. With equal weights, both give the usual s / sqrt(n).
 
-    denominators_are_weights: whether they say how far each row counts, as among the treated. A
-        unit's leverage is then its share of them.
-    generated: any part of the numerators that was itself estimated from all rows.
+    denominators_are_weights: whether a row's denominator is its weight in the mean, as the
+        treatment indicator is in a mean among the treated. A unit's leverage is then its share of
+        the denominators' total.
+    generated: any term of the numerators that depends on parameters estimated from all rows.
     """
     total_weight, totals = total_by_block(parts, _weighted_sums)
     numerator_totals = totals[:, 0]
@@ -127,11 +130,14 @@ def _weighted_sums(block: RatioRows) -> tuple[float, Array]:
 def _variance_kept(
     parts: Parts[RatioRows], leverages: Callable[[RatioRows], Array], design: Design, disjoint: bool
 ) -> Callable[[RatioRows], Array | float]:
-    """Build a function that gives each residual's variance as a share of its error's variance.
+    """Build a function that says how much estimating the mean shrinks each residual's variance.
 
-    With h the unit's leverage, that is 1 - h. If clusters may be `disjoint`, lying wholly apart
-    from each other as those that took a treatment may, it is 1 - 2h + the sum of h^2. The two are
-    the same for equal clusters.
+    For a block of rows, the function returns the variance of each residual divided by the variance
+    of the true error. Dividing a residual by the square root of this removes the shrinkage.
+
+    The ratio is usually 1 - h, where h is the unit's leverage. `disjoint` says that the mean may
+    rest on some clusters and not at all on others, as a mean among the treated may. With clusters
+    the ratio is then 1 - 2h + the sum of all units' h^2. The two agree for equal clusters.
     """
 
     def squared_leverages(block: RatioRows) -> Array:

@@ -1,7 +1,8 @@
-"""A curve is the mean of one or more members, each of which is a smoother with its errors.
+"""A curve is the mean of one or more smoothers, which are called its members.
 
-A smoother is a weighted average of least-squares fits of several sizes. Its errors are what its
-intervals need: the covariance of its coefficients, and their degrees of freedom.
+A smoother is a weighted average of least-squares fits with different numbers of basis functions. A
+member also stores what intervals need: the covariance of the coefficients, and the matrices that
+give degrees of freedom.
 """
 
 from dataclasses import dataclass, field
@@ -28,9 +29,10 @@ class CurveMember:
     smooth: the smoother. Its fits to all rows are those that `smooth.full_data_fits` lists.
     covariance: the sandwich covariance of the coefficients of all those fits, side by side.
     variance: the variance of y, which the paper's formula for the standard error needs.
-    units: for each of those fits, what gives a point's effective number of independent units.
-    forms: for each of those fits, what gives a point's score interval; see `component_forms`.
-        It is empty if the outcome's variance does not depend on its mean.
+    units: for each of those fits, the matrices that give the effective number of independent units
+        at any point, and so the degrees of freedom.
+    forms: for each of those fits, the matrices that give the score interval at any point; see
+        `component_forms`. It is empty if the outcome's variance does not depend on its mean.
     link_columns: what a score interval needs under a log or logit link; see `component_forms`.
     """
 
@@ -62,7 +64,8 @@ class CurveMember:
             forms=forms,
             link_columns=link_columns,
         )
-        # The root is cached now, on one thread, because waking several costs more than it saves.
+        # Compute and cache the root now, while linear algebra runs on one thread. Later it could
+        # start several threads, which costs more time than it saves.
         _ = member._covariance_root
         return member
 
@@ -71,10 +74,11 @@ class CurveMember:
         return symmetric_root(self.covariance)
 
     def at(self, x: Array, bias_aware: bool) -> Pointwise:
-        """Evaluate the smoother and its errors at each row of x.
+        """Evaluate the smoother at each row of x, with what is needed for its standard errors.
 
-        With `bias_aware` the errors are those of the larger fits, and otherwise those of the sizes
-        that the estimate uses.
+        With `bias_aware`, the sampling errors are those of fits with more basis functions than the
+        estimate, which have less smoothing bias. Otherwise they are those of the estimate's own
+        bases.
         """
         smooth = self.smooth
         shares = smooth.wider if bias_aware else smooth.chosen

@@ -1,10 +1,12 @@
 """Test whether a curve in one numeric column is increasing, and whether it is decreasing.
 
-The column is cut into bins, and the means of stretches of bins, of several lengths, are compared
-within each group. The means of a monotone curve are in order however rough it is. A flat curve is
-the least favourable null, so the largest t-ratio is compared with its distribution there.
+The column is cut into bins. A stretch is a run of one or more adjacent bins. If the curve is
+increasing, however roughly, then no stretch has a lower mean than an earlier one. So pairs of
+stretches are compared, and the statistic is the most significant t-ratio in the wrong direction.
+Its distribution is simulated for a flat curve, which is the monotone curve most often rejected.
 
-A stretch is a run of adjacent bins. A group is a combination of the categorical columns' levels.
+Stretches are compared only within a group, which is a combination of the categorical columns'
+levels.
 """
 
 import numpy as np
@@ -24,9 +26,8 @@ from fwlearn.series.solve import Solved
 def monotone_tests(evidence: ShapeTestRows) -> dict[str, tuple[float, float]]:
     """Test the null hypotheses that the curve is increasing, and that it is decreasing.
 
-    Each gets a statistic and a p-value.
-
-    The result is empty if there are too many bins, or no two that can be compared.
+    Return a statistic and a p-value under each of the keys "increasing" and "decreasing". The
+    result is empty if there are too many bins, or no two bins that can be compared.
     """
     bins = _bins_of(evidence)
     if bins is None:

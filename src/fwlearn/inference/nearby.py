@@ -1,7 +1,8 @@
-"""Average the allowance for smoothing bias around each point, so that intervals vary smoothly.
+"""Average a curve's estimated bias around each point, so that its intervals vary smoothly.
 
-The allowance is computed on a lattice, which is a grid of the numeric columns' quantiles. The
-lattice is repeated in each group, which is a combination of the categorical columns' levels.
+The smoothing bias is first estimated on a lattice, which is a grid of the numeric columns'
+quantiles. The lattice is repeated in each group, which is a combination of the categorical columns'
+levels.
 """
 
 from dataclasses import dataclass
@@ -33,7 +34,7 @@ class Nearby:
     numeric: the positions of the numeric columns.
     knots: for each of those, the quantiles at which the lattice lies.
     categorical: the positions of the columns that make groups.
-    cells: each group's codes in those columns.
+    cells: a row for each group, which holds its level codes in the categorical columns.
     """
 
     numeric: tuple[int, ...]

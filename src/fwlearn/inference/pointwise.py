@@ -15,13 +15,15 @@ class Pointwise:
 
     estimate (m,): the curve.
     unshrunk (m,): plain least squares, with the same sizes of basis as the estimate.
-    interval_fit (m,): the least-squares fit whose errors `loadings` describes. For a bias-aware
-        interval it has larger bases than the estimate.
-    loadings (m, D): the matrix that turns D independent standard normals into those errors.
+    interval_fit (m,): the values of the least-squares fit on which the standard errors are based.
+        For a bias-aware interval it has more basis functions than the estimate.
+    loadings (m, D): a square root of the covariance matrix of `interval_fit`. Multiplying it by D
+        independent standard normals simulates that fit's errors.
     leverage (m,): one over the number of rows, or of clusters, that inform each point.
-    paper_error (m,): the paper's standard error, which gives every row the same variance.
+    paper_error (m,): the standard error of Yang, Kuchibhotla and Tchetgen Tchetgen, which assumes
+        that every row has the same variance.
     components: what score intervals need; see `score_interval`.
-    whitened (m, J): each point's row of the whitened design.
+    whitened (m, J): the basis functions at each point, transformed to be orthonormal on the data.
     """
 
     estimate: Array
@@ -42,12 +44,14 @@ class Pointwise:
         """
         scale = scale * np.ones(len(self.estimate))
 
-        # At the other point itself only rounding is left, which must not count as a direction.
+        # A point minus itself leaves only rounding error. That is set to zero, or a band would
+        # treat it as one more estimate to cover.
         loadings = self.loadings - other.loadings
         rounding = SAME_POINT * np.abs(other.loadings).max(axis=1)
         is_distinct = np.abs(loadings).max(axis=1) > rounding
 
-        # Close points share their rows, and one event then moves their difference less.
+        # Close points are estimated from mostly the same rows, so one event moves their difference
+        # less than it moves either value. The components are scaled down to match.
         squared_lengths = np.sum(self.whitened**2, axis=1) + np.sum(other.whitened**2, axis=1)
         squared_distance = np.sum((self.whitened - other.whitened) ** 2, axis=1)
         component_factor = scale * np.sqrt(squared_distance / (squared_lengths + TINY))

@@ -1,7 +1,8 @@
-"""A probe is a least-squares fit of fixed size, in which a curve's shape is tested.
+"""Fit the regressions that are used to test whether a curve is constant, linear or monotone.
 
-Its size is its number of basis functions, which is set beforehand and not chosen from the outcomes.
-The shapes are constant, linear and monotone. A unit is a cluster, or else a row.
+Each is called a probe. It is a least-squares fit whose number of basis functions, or size, is fixed
+beforehand. A size chosen from the outcomes would make the tests reject too often. A unit is a
+cluster, or else a row.
 """
 
 from collections.abc import Sequence
@@ -32,7 +33,7 @@ class Probe:
 
     fit: the least-squares fit, with J coefficients.
     root (J, D): a square root of the coefficients' covariance.
-    units: what gives a contrast's effective number of independent units.
+    units: the matrices that give any contrast's effective number of independent units.
     forms: what a score test needs, or None if the variance does not depend on the mean; see
         `component_forms`.
     link_columns: what a score test needs under a log or logit link; see `component_forms`.
@@ -49,18 +50,22 @@ class Probe:
     ) -> Array:
         """Compute a square root of the coefficients' covariance under a null hypothesis.
 
-        The hypothesis is that some contrasts are zero, and the root is for its score test.
+        The hypothesis is that some contrasts are zero. If the outcome's variance depends on its
+        mean, a score test needs the covariance under that hypothesis, and not the estimated one.
 
         contrasts (q, J): the contrasts of the coefficients.
         estimate (q,): their estimated values.
         points: rows of x that cover the data.
         groups: whether the fit consists of the means of groups.
 
-        The coefficients amount to the curve's values at J well-spread points. Each value gets the
-        variance that its score interval would have at the null curve, where that is the larger.
-        Where it is the smaller, one event would reject, so a curve's value keeps its estimated
-        variance. A group's mean then gets the geometric mean of the two, which is near a
-        likelihood-ratio test; for a curve's values that rejects too often.
+        The J coefficients are equivalent to the curve's values at J well-spread points. Each value
+        has an estimated variance, and a null variance that its score test would use at the nearest
+        curve that satisfies the hypothesis. The null variance is used where it is the larger.
+
+        Where it is the smaller, using it would let a single event reject the hypothesis. A point on
+        a curve then keeps its estimated variance. A group's mean gets the geometric mean of the two
+        variances, which comes close to a likelihood-ratio test. On a curve, the geometric mean
+        rejects too often.
         """
         if self.forms is None:
             return self.root
@@ -73,6 +78,7 @@ class Probe:
         error = np.linalg.norm(loadings, axis=1)
         components = np.moveaxis(quadratic_form(self.forms, design), -1, 0)
         components = with_link_columns(components, self.link_columns)
+        # This is the smallest change in the coefficients that accounts for the contrasts.
         departure = np.linalg.lstsq(contrasts, estimate, rcond=PROBE_RANK)[0]
         distance_to_null = -design @ departure
         null_variance = tested_variance(error, components, distance_to_null)
@@ -88,14 +94,14 @@ class Probe:
 
 @dataclass(frozen=True)
 class ShapeTestRows:
-    """This holds the rows of a curve, and all else that is needed to fit probes to them.
+    """This holds the data to which a curve was fitted, and the settings for testing its shape.
 
     parts: the rows.
     columns: which columns of x are numeric, and which make groups.
     overview: a summary and a sample of the rows.
     design: the sampling design.
-    weigh: the function of x that gave a factor on each row's weight in the curve.
-    generated: any part of y that was itself estimated from all rows.
+    weigh: the function of x by which each row's weight was multiplied when the curve was fitted.
+    generated: any term of y that depends on parameters estimated from all rows.
     seed: the seed from which p-values are simulated.
     spikes: whether a value that many rows share gets a basis function to itself.
     """
@@ -115,7 +121,7 @@ class ShapeTestRows:
         return min(self.overview.units, self.design.df + 1)
 
     def probes(self, bases: Sequence[Features]) -> list[Probe]:
-        """Fit a probe in each of these bases."""
+        """Fit y on each basis by least squares, and compute the covariances that the tests need."""
         sample = self.overview.sample
         center = float(np.average(sample.y, weights=sample.weight))
         fits = solve(self.parts, bases, center, self.weigh)

@@ -1,11 +1,13 @@
 """Estimate the area under the targeting curve, the rank-weighted average treatment effect (RATE).
 
-As in Yadlowsky and colleagues (2025), it is the mean, over all rows, of how far the mean score of
-the rows ranked at least as high exceeds everyone's. Rows that tie share their mean score. That is a
-mean of the scores, each with a weight that depends on its rank alone.
+It measures how well a ranking puts first the rows that gain most from treatment (Yadlowsky and
+colleagues 2025). A row's priority is the number by which it is ranked, highest first. Its score is
+its pseudo-outcome for the treatment effect.
 
-A row's score is its pseudo-outcome for the treatment effect, and its priority is the number by
-which it is ranked, highest first.
+For each row, take the mean score of the rows ranked at least as high, and subtract the mean score
+of all rows. The area is the mean of these differences. Rows that tie are each given their mean
+score. The area can also be written as a mean of the scores, each multiplied by a weight that
+depends only on its rank, and it is computed in that form.
 """
 
 from dataclasses import dataclass
@@ -30,7 +32,8 @@ class Ranks:
 
     priorities: the distinct priorities, lowest first.
     weights: the weight on the score of a row with that priority.
-    displacement: how the area changes because the row pushes those below it down the ranking.
+    displacement: the change in the area that such a row causes by pushing the rows below it down
+        the ranking. The standard error needs it.
     """
 
     priorities: Array
@@ -39,7 +42,10 @@ class Ranks:
 
     @classmethod
     def of(cls, priority: Array, score: Array, weight: Array) -> Self:
-        """Rank some rows, given each one's priority, score and sampling weight."""
+        """Compute the weight and the displacement of each distinct priority in a set of rows.
+
+        The arguments hold each row's priority, score and sampling weight.
+        """
         order = np.argsort(priority, kind="stable")
         priorities, tie = np.unique(priority[order], return_inverse=True)
         row_share = weight[order] / weight.sum()
@@ -53,6 +59,9 @@ class Ranks:
         # Tied rows get equal shares, so that their order cannot matter.
         even_share = (tie_share / np.bincount(tie))[tie]
         share_as_high = np.cumsum(even_share[::-1])[::-1]
+        # A row's score enters the mean of the top rows at every cut-off at or below its own rank,
+        # each time divided by the share of rows that make the cut. So its weight is a cumulative
+        # sum of these steps, less 1 for the overall mean.
         steps = even_share / share_as_high
         return cls(
             priorities=priorities,

@@ -19,8 +19,9 @@ def log_ratio(linearised: Scalar, difference: Scalar, odds: bool, matched: bool)
     """Prepare the score interval of a log ratio or, with `odds`, of a log odds ratio.
 
     linearised: the log ratio, with its standard error from the delta method.
-    difference: the difference of the same arms, whose degrees of freedom the ratio takes.
-    matched: whether the ratio takes the difference's test against zero too.
+    difference: the difference between the same two means. The ratio uses its degrees of freedom.
+    matched: whether the ratio also uses the difference's t statistic against zero, so that the two
+        agree on whether there is an effect.
     """
     # Each arm has two components. The control's come first, and lower the ratio.
     moves = np.array([-1, -1, 1, 1])[: len(linearised.components)]

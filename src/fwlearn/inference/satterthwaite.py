@@ -1,15 +1,17 @@
-"""Count each estimate's effective number of units (Satterthwaite 1946; Bell and McCaffrey 2002).
+"""Find degrees of freedom from the effective number of units on which each estimate rests.
 
-A unit is a cluster, or a row if there are no clusters. A row's loadings are the derivatives of a
-fit's coefficients in its y, and here they are scaled by the row's expected noise.
+The method is that of Satterthwaite (1946) and Bell and McCaffrey (2002). A unit is a cluster, or a
+row if there are no clusters. If the units contribute the shares p of an estimate's variance, their
+effective number is 1 / sum(p^2). With n equal shares it is n.
 
-Under a working model, each unit adds a matrix B to the covariance of the coefficients: (1 - r)
-times the sum of its rows' squared loadings, plus r times their squared sum, where r is the
-correlation within clusters.
+The shares come from a working model, in which two rows of a cluster have the correlation r. A row's
+loadings are the derivatives of a fit's coefficients with respect to its y, here multiplied by the
+row's expected standard deviation. If L holds the loadings of a unit's rows and s is their sum, the
+unit adds the matrix B = (1 - r) L' L + r s s' to the covariance of the coefficients.
 
-A contrast u has the variance u' W u, with W the sum of the B. The sum of the units' squared shares
-of it is one over their effective number. With S the sum of B W^-1 B, that is u' S u / u' W u:
-exactly for a mean or a group, and a little less for a point on a curve.
+Let W be the sum of B over the units, and S the sum of B W^-1 B. A contrast u of the coefficients
+has the variance u' W u, and its sum(p^2) is taken to be u' S u / u' W u. That is exact for an
+overall mean or a group's mean. For a point on a curve the true sum is a little less.
 """
 
 from collections.abc import Callable
@@ -28,10 +30,11 @@ from fwlearn.inference.tolerances import TINY, WORKING_COVARIANCE_RANK
 
 @dataclass(frozen=True)
 class Satterthwaite:
-    """This holds the two matrices that give the effective units of any contrast in one fit.
+    """This holds two matrices that give the effective number of units behind a fit's contrasts.
 
     working: W, the working covariance of the coefficients, or None for the identity.
-    squares: S, or None where units are so plentiful that they were not counted.
+    squares: S, the sum of B W^-1 B, where B is one unit's contribution to W. It is None where units
+        are so plentiful that they were not counted.
     """
 
     working: Array | None = None
@@ -86,9 +89,11 @@ def degrees_of_freedom(
 ) -> Array:
     """Compute Satterthwaite's degrees of freedom for each of several estimates.
 
-    `loadings_of` gives a block of rows' loadings, with a column for each estimate. If the rows
-    record their leverages in their arms' means, each arm's mean costs one degree, as in Welch's
-    test.
+    `loadings_of` takes a block of rows, and returns the derivative of each estimate with respect to
+    each row's y, with a column for each estimate.
+
+    If the rows record their leverages within their arms (`arm_shares`), one degree of freedom is
+    lost for each arm's mean, as in Welch's test.
     """
 
     def sums(block: Chunk) -> Array:
@@ -136,7 +141,8 @@ def _sum_of_squared_covariances(
 ) -> Array:
     """Sum the matrix square of each unit's contribution, B, to the working covariance.
 
-    For each size of cluster, `clusters_by_size` has the rows (clusters, size) of all that have it.
+    `clusters_by_size` has one array for each size of cluster. Its shape is (clusters, size), and it
+    holds the row numbers of the clusters of that size.
     """
     if not chunk.clustered:
         return _sum_of_squared_outer_products(loadings)

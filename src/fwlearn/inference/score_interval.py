@@ -1,20 +1,25 @@
-"""Score intervals serve an outcome whose variance depends on its mean.
+"""Compute score intervals, for an outcome whose variance depends on its mean.
 
-They follow Wilson (1927), and Miettinen and Nurminen (1985). An arm with no events has no variance
-at the estimate, but it has one at any value being tested.
+A Wald interval uses the variance at the estimate, which is zero for an arm with no events. A score
+interval uses the variance that would hold at each value being tested, as in Wilson (1927) and
+Miettinen and Nurminen (1985).
 
-An estimate is a sum of components, one for each arm. When a component moves by d, its variance
-becomes v + s d - q d^2, where s is about what one event adds to the estimate, and q is one over the
-arm's size. The quasi-likelihood that is maximised under the tested value moves each component by t
-times its new variance, for one Lagrange multiplier t. The score statistic is the sum of each
-squared move over its variance. Both it and the sum of the moves rise with t.
+An estimate is written as a sum of components, one for each arm. If a component's true value lay d
+from its estimate, its variance would be v + s d - q d^2. Here v is its estimated variance, s is
+about what one event adds to the estimate, and q is one over the arm's size. The array `components`
+(m, C, 3) holds v, s and q for each of the C components of m estimates. Any remaining variance of an
+estimate is treated as a further component, whose variance does not change.
 
-`components` (m, C, 3) holds v, s and q for each of the C components of m estimates. What is left of
-an estimate's variance is a further component that does not change.
+To test a value, its distance from the estimate is divided among the components so as to maximise
+the quasi-likelihood. Each component then moves by t times its new variance, where t is a Lagrange
+multiplier that they all share. The score statistic is the sum, over components, of the squared move
+divided by the variance. The statistic and the total move both rise with t, so a confidence limit is
+found by searching over t.
 
-A log ratio or a log odds ratio is no sum of means, but of their logs or logits. Its components have
-two more columns: how far the estimate moves when the arm's log or logit rises by 1, and 1 if it is
-a logit. Then d is the move of the linearised estimate, and the link turns it into the true move.
+A log ratio or a log odds ratio is a sum of the logs or logits of means. Its components have two
+more columns. The first is how far the estimate moves when the arm's log or logit rises by 1. The
+second is 1 for a logit, and 0 for a log. In this case d is the move in the linear approximation to
+the estimate, and the link function converts it to the true move.
 """
 
 from collections.abc import Callable
@@ -78,13 +83,16 @@ def tested_variance(error: Array, components: Array, distance: Array) -> Array:
 
 
 def lasting_to_bound(components: Array, room: Array, side: int) -> Array:
-    """Keep the variance of a single mean from vanishing before the mean reaches its bound.
+    """Adjust the components of a single mean, so that its score interval does not end too soon.
 
-    The variance v is the observed one, while s and q come from a model of the outcome. If the rows
-    near a point scatter less than that model expects, v + s d - q d^2 reaches zero after a short
-    move, and the interval would end there. So on the way down, s and q are scaled to v.
+    At a distance d from the estimate, the variance is v + s d - q d^2. It should reach zero only at
+    the outcome's bound, such as a risk of 0. But v is observed, while s and q come from a model of
+    the outcome. If the rows near a point scatter less than that model expects, the variance reaches
+    zero early, and the interval would end there. In that case s and q are scaled down, so that it
+    reaches zero at the bound.
 
-    room (m,): each estimate's distance from the bound that lies toward `side`.
+    room (m,): each estimate's distance from the upper bound if `side` is 1, or from the lower bound
+        if it is -1.
     """
     if components.shape[1:] != (1, PLAIN_COLUMNS):
         return components
@@ -110,7 +118,7 @@ def with_link(components: Array, moves: Array, odds: bool) -> Array:
 
 
 def scaled_components(components: Array, factor: Array | float) -> Array:
-    """Return the components that each estimate has once it is multiplied by its `factor`."""
+    """Rescale the variance components, for estimates that have been multiplied by `factor`."""
     # The columns v, s and q, and then the link's two, grow with these powers of the factor.
     powers = np.array([2, 1, 0, 1, 0])[: components.shape[-1]]
     return components * np.asarray(factor, float)[..., None, None] ** powers
@@ -121,13 +129,14 @@ class _ScorePath:
     """This traces the score statistics of m estimates as the tested values move away from them.
 
     variance (C, m): v, each component's variance at the estimate.
-    slope (C, m): s, signed so that a positive move is toward the tested side. Under a link it is
-        the slope of the variance divided by the two factors below.
-    curvature (C, m): q.
-    fixed_variance (m,): the variance that no component holds.
-    scale (m,): about the size of a margin.
+    slope (C, m): s, signed so that a positive move is toward the tested value. Under a link, it is
+        the slope of variance / ((1 + rise d) (1 - fall d)) as a function of the move d.
+    curvature (C, m): q, the coefficient of -d^2 in the variance.
+    fixed_variance (m,): the rest of each estimate's variance, which is the same at every tested
+        value.
+    scale (m,): the rough distance to a confidence limit, which sets the range of the search.
     rise (C, m): under a link, a move d multiplies the arm's mean by 1 + rise d.
-    fall (C, m): under a link, a move d multiplies one less the arm's mean by 1 - fall d.
+    fall (C, m): under a link, a move d multiplies (1 - the arm's mean) by 1 - fall d.
     """
 
     variance: Array
@@ -208,9 +217,10 @@ class _ScorePath:
         return move, multiplier * (terms.sum(axis=0) + fixed_move)
 
     def _component_moves(self, t: Array) -> Array:
-        """Return each component's move d, the positive root of d = t (v + s d - q d^2).
+        """Find how far each component moves from its estimate at the Lagrange multiplier t.
 
-        Of the two formulas for a quadratic's root, each is used where it does not cancel.
+        The move d is the positive root of d = t (v + s d - q d^2). A quadratic's root has two
+        equivalent formulas, and the one that avoids subtracting nearly equal numbers is used.
         """
         curvature = np.maximum(self.curvature, LEAST_CURVATURE)
         linear = 1 - t * self.slope
@@ -254,9 +264,12 @@ def events_layout(parts: Parts[Any]) -> tuple[int, str]:
 def component_sums(block: Chunk, loadings: Array, influence: Array) -> Array:
     """Add up, over a block of rows, the sums that give the variance components of m estimates.
 
-    The rows' `loadings` and `influence` values are (n, m). The rows of an arm that raise an
-    estimate and those that lower it are two components. The result (m, C, 4) holds how far a shift
-    of 1 in the arm moves the estimate, and then v, s and q for such a shift.
+    The rows' `loadings` and `influence` values are (n, m). Each arm gives two components: one for
+    the rows whose outcomes raise the estimate, and one for those whose outcomes lower it.
+
+    The result (m, C, 4) has four numbers for each component. The first is how far the estimate
+    moves when the arm's mean shifts by 1. The others are v, s and q, with d measured as a shift in
+    that mean. `components_from` converts them to the estimate's scale.
     """
     events = _events(block)
     assert events is not None
@@ -289,11 +302,12 @@ def components_from(sums: Array, link: str) -> Array:
 def component_forms(influence: Influence) -> tuple[tuple[Array, ...], Array]:
     """Compute the matrices from which a curve's variance components follow at any point.
 
-    Return them with the two further columns that a log or logit link needs.
+    The first result has an array (arms, 3, J, J) for each fit of J basis functions. If u is a
+    point's row of the whitened design, and M is one of an arm's three matrices, then u' M u is the
+    arm's v, s or q at that point.
 
-    Each fit of J functions gets matrices (arms, 3, J, J), whose quadratic forms in a point's
-    whitened design are v, s and q. The link's columns (arms, 2) are the same at every point, and
-    are empty for a difference.
+    The second result (arms, 2) holds the two further columns that a log or logit link needs. They
+    are the same at every point. Without such a link it is empty.
     """
     arm_count, link = events_layout(influence.parts)
     if not arm_count:

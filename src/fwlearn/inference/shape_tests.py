@@ -1,8 +1,8 @@
 """Test whether a curve is constant, linear, increasing or decreasing.
 
-The tests use probes, which are fits of fixed size. They never use the size that the data chose, so
-that choosing cannot inflate their level, and they combine several sizes so that none has to be
-guessed.
+The tests use probes, which are least-squares fits with a fixed number of basis functions. They
+never use the number that the data chose for the curve, because that would make them reject too
+often. Probes of several sizes are combined, so that the right size need not be guessed.
 """
 
 from dataclasses import dataclass
@@ -36,8 +36,9 @@ def run_tests(evidence: ShapeTestRows) -> dict[str, TestResult]:
     if len(evidence.columns.numeric) == 1:
         outcomes |= monotone_tests(evidence)
 
-    # A curve that may be constant may also be a line, or monotone. So no p-value is less than that
-    # of "constant", which can only lower a test's level.
+    # A constant curve is also linear and monotone, so those hypotheses should not be rejected
+    # unless "constant" is. Their p-values are raised to at least that of "constant", which can only
+    # make the tests more conservative.
     least_p_value = 0.0
     if "constant" in outcomes:
         _, least_p_value = outcomes["constant"]

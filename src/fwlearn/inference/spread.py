@@ -21,11 +21,12 @@ def variance_from_splits(curves: Sequence[Array]) -> Array:
 
 
 def personal_variance(predictions: Array, folds: int, mean_variance: float) -> Array:
-    """Return the variance that the error of a learned basis adds to each person's effect.
+    """Estimate the variance of each person's effect that comes from having learned the basis.
 
-    The jackknife estimates it from the `predictions` (models, n) of the folds' models. Five folds
-    give that only roughly, and give nothing for a model that was dropped. So it is averaged with
-    `mean_variance`, the mean of that variance over all people.
+    When the basis functions are themselves fitted models, they vary from sample to sample. The
+    jackknife estimates the resulting variance from the `predictions` (models, n) of the folds'
+    models. With five folds that estimate is rough, and it misses any model that was dropped. So it
+    is averaged with `mean_variance`, the mean of the same variance over all people.
     """
     return (jackknife_variance(predictions, folds) + mean_variance) / 2
 
@@ -33,12 +34,15 @@ def personal_variance(predictions: Array, folds: int, mean_variance: float) -> A
 def learned_rule_factor(assignments: Array, change: Array) -> float:
     """Compute the factor that widens the standard error of a cross-validated treatment rule's gain.
 
-    Each fold helps to train the other folds' rules, and is also used to evaluate a rule that they
-    trained. To the extent that the rules are noise, every pair of rows then counts twice in the
-    variance. The jackknife estimates that extent.
+    Each fold is used to evaluate a rule that was trained on the other folds, and also helps to
+    train their rules. This makes the folds' results correlated. If the rules were pure noise, the
+    variance would be twice the usual one. So the factor is sqrt(1 + p), where p is the share of the
+    rules' squared departure from the simple rule that is noise. The jackknife estimates p.
 
-    assignments (folds, arms, m): each fold's rule, as the probability of each arm in some rows.
-    change (arms, n): how far the held-out rules change those probabilities from the simple rule's.
+    assignments (folds, arms, m): the probability with which each fold's rule assigns each arm, in
+        the same m rows.
+    change (arms, n): for each row, those probabilities under the rule that was trained without it,
+        minus those under the simple rule against which the gain is measured.
     """
     variances = jackknife_variance(assignments, len(assignments))
     mean_noise = variances.sum(axis=0).mean()

@@ -1,7 +1,8 @@
 """These tolerances keep rounding error and division by zero out of intervals and tests.
 
-They are not tuning values: each lies far from any quantity that matters. A loaded fit reads
-those for curves, score intervals and degrees of freedom, so those are part of the saved format.
+They are not tuning values: each lies far from any quantity that matters. The tolerances for curves,
+score intervals and degrees of freedom are also used by fits that are loaded from a file, so they
+count as part of the saved format.
 """
 
 # This is added to a denominator, or is its floor, where it could be exactly zero.

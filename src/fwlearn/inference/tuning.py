@@ -15,8 +15,8 @@ class InferenceTuning:
 
     # Intervals
     least_df: float = 1.5
-    """No estimate gets fewer degrees of freedom. The 95% critical value is then 6; with 1 degree
-    it is 13, which says no more (judgement)."""
+    """No estimate gets fewer degrees of freedom than this. The 95% critical value is then 6. With 1
+    degree it would be 13, and so wide an interval tells the reader nothing more (judgement)."""
 
     widest_log_ratio: float = float(np.log(1000))
     """A limit of a log ratio that lies further from the estimate counts as unbounded. A ratio that
@@ -72,9 +72,10 @@ class InferenceTuning:
     additive_probe_shares: dict[tuple[int, int], float] = field(
         default_factory=lambda: {(1, 1): 0.6, (2, 1): 0.6, (3, 1): 0.36, (5, 1): 0.08, (8, 1): 0.04}
     )
-    """Each probe gets this share of a test's level, before the overlap between probes is allowed
-    for. A key gives the functions of each column, and how many of them enter interactions. Lines
-    and single bends get the most, because they are the common shapes (judgement)."""
+    """A probe is a fit of fixed size that is used to test a curve's shape. Each additive probe gets
+    this share of the significance level, before the correlation between probes is allowed for. A
+    key is the number of basis functions of each column, and how many of them enter interactions.
+    Lines and curves with one bend get the most, because they are the common shapes (judgement)."""
 
     crossed_probe_shares: dict[tuple[int, int], float] = field(
         default_factory=lambda: {(2, 2): 0.3, (3, 2): 0.1, (4, 3): 0.06}

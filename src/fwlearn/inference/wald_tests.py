@@ -1,10 +1,10 @@
 """Test whether a curve is constant, and whether it is linear.
 
-Each hypothesis gets a Wald test in each of several probes. Every probe has a share of the level,
-and the one whose p-value is smallest beside its share decides.
+A probe is a least-squares fit on a basis of fixed size. Each hypothesis gets a Wald test in several
+probes of different sizes. The significance level is divided among the probes in fixed shares, and
+the probe with the smallest ratio of p-value to share decides the result.
 
-A probe is a least-squares fit on a basis of fixed size. The null curves are the curves that a
-hypothesis allows.
+The null curves are the curves that a hypothesis allows, such as all straight lines.
 """
 
 from dataclasses import dataclass
@@ -52,7 +52,8 @@ class _WaldTest:
 def wald_tests(evidence: ShapeTestRows) -> dict[str, tuple[float, float]]:
     """Test the null hypotheses that the curve is constant, and that it is linear.
 
-    Each that applies to the curve's columns gets a statistic and a p-value.
+    Return a statistic and a p-value under each of the keys "constant" and "linear". A hypothesis
+    that cannot be tested is left out, as "linear" is when no column is numeric.
     """
     columns = evidence.columns
     overview = evidence.overview
@@ -97,7 +98,11 @@ def _probe_sizes(builder: BasisBuilder, evidence: ShapeTestRows) -> list[ProbeSi
 
 
 def _null_curves(builder: BasisBuilder, columns: Columns, points: Array) -> dict[str, Array]:
-    """Return, for each hypothesis, a basis at the points for the curves that it allows."""
+    """Build a design matrix at `points` for each hypothesis, spanning the curves that it allows.
+
+    For "constant" it is a column of ones. For "linear" it has an intercept for each group and a
+    slope in each numeric column. If interactions are allowed, each group has its own slopes.
+    """
     curves = {"constant": np.ones((len(points), 1))}
     if columns.numeric:
         groups = builder.surface(1)(points)
@@ -131,13 +136,18 @@ def _departures_from(null_curves: Array, fit: Solved, points: Array) -> Array:
 
 
 def _wald_test(contrasts: Array, probe: Probe, points: Array, evidence: ShapeTestRows) -> _WaldTest:
-    """Test that some contrasts of a probe are zero. The p-value is Hotelling's, for few units."""
+    """Test that some contrasts of a probe's coefficients are all zero.
+
+    The p-value comes from an F distribution, as in Hotelling's T-squared test. This allows for a
+    covariance that was estimated from few units.
+    """
     fit = probe.fit
     estimate = contrasts @ fit.coef
     root = probe.root_under_null(contrasts, estimate, points, groups=not evidence.columns.numeric)
     axes, std_errors, _ = np.linalg.svd(contrasts @ root, full_matrices=False)
 
-    # Without noise, whatever exceeds rounding error is certain, and anything less is nothing.
+    # If y has no noise, the standard errors are about zero. With this floor on them, a real
+    # contrast is still significant, and one that is only rounding error is not.
     rounding = ROUNDING_NOISE * abs(fit.center) * np.linalg.norm(fit.ones) + TINY
     least_error = max(LEAST_RELATIVE_ERROR * std_errors[0], rounding)
     with np.errstate(over="ignore"):
@@ -158,10 +168,12 @@ def _combine_probes(tests: dict[ProbeSize, _WaldTest], seed: int) -> tuple[float
     """Combine the probes' Wald tests into one statistic and a p-value adjusted for multiplicity.
 
     The statistic is that of the probe whose p-value is smallest relative to its share of the level.
+    The adjustment is Westfall and Young's weighted min-p method, which needs the joint null
+    distribution of the statistics.
 
-    This is Westfall and Young's weighted min-p. The additive probes are as good as nested, so each
-    adds independent chi-squares to the last. Those with interactions are taken as independent,
-    which errs toward larger p-values.
+    That distribution is simulated. The additive probes are nearly nested, so each one's statistic
+    is drawn as the previous one's plus an independent chi-square. The probes with interactions are
+    drawn independently, which errs toward larger p-values.
     """
     share_by_size = TUNING.additive_probe_shares | TUNING.crossed_probe_shares
     shares = np.array([share_by_size[size] for size in tests])

@@ -1,8 +1,8 @@
-"""Allow for an estimate that divides by an uncertain strength, such as a first stage.
+"""Widen the interval of a ratio whose denominator may be close to zero.
 
-A strength is judged by F, the squared t-ratio of its estimate.
-
-The strength is the estimate's denominator, and is a weighted mean over independent units.
+The denominator is called the strength. An example is an instrument's first stage, which is its
+effect on the treatment. A strength is estimated by a weighted mean over independent units. Its F
+statistic is the squared t-ratio of that mean, and a small F means weak identification.
 """
 
 from dataclasses import replace
@@ -63,19 +63,23 @@ def discounted(f_ratio: Any, units: Any) -> Any:
 
 
 def fieller_factor(f_ratio: Any) -> Any:
-    """Return the factor that makes a symmetric interval about as wide as Fieller's can be.
+    """Compute the factor by which to widen a ratio's interval, given its denominator's F.
 
-    Below F = 1.96^2, where his interval is unbounded, it is `TUNING.largest_fieller_factor`, which
-    stands for unbounded too.
+    The factor is 1 / (1 - 1.96^2 / F), which makes a symmetric 95% interval about as wide as
+    Fieller's can be. Below F = 1.96^2, Fieller's interval is unbounded. The factor is capped at
+    `TUNING.largest_fieller_factor`, and callers treat that value as unbounded.
     """
     inverse_factor = 1 - FIELLER_F / np.maximum(f_ratio, LEAST_F)
     return 1 / np.maximum(inverse_factor, 1 / TUNING.largest_fieller_factor)
 
 
 def allow_for_weakness(f_ratio: float, subject: str, rows: int, findings: Findings) -> None:
-    """Record that the estimate divides by a strength with this F, so that intervals allow for it.
+    """Record a denominator's F in the findings, with the factor by which it widens intervals.
 
-    `subject` names what has that strength, such as "instrument". `rows` counts the rows affected.
+    Nothing is recorded if the safeguard against weak identification is turned off.
+
+    `subject` names what may be weak in the message to the user, such as "instrument". `rows` counts
+    the rows affected.
     """
     if Safeguard.WEAK_IDENTIFICATION not in findings.safeguards:
         return
@@ -104,5 +108,6 @@ def fieller_of(estimate: Linearised, denominator: Linearised, largest_f: float) 
     variance = joint_covariance[1, 1]
     bounded_variance = max(variance, LEAST_STRENGTH_VARIANCE * strength**2, TINY)
     f_ratio = float(min(strength**2 / bounded_variance, largest_f))
+    # The divisor is the size of the denominator, or less if F has been capped.
     relative_covariance = np.sign(strength) * covariance / np.sqrt(variance * f_ratio + TINY)
     return Fieller(float(relative_covariance), f_ratio)

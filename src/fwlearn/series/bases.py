@@ -111,7 +111,8 @@ class Fourier(Basis):
 class Wavelet(Basis):
     """Use the approximation spaces of an orthogonal wavelet, named as in PyWavelets.
 
-    A wavelet with L filter taps needs L - 1 functions; smaller sizes are polynomials.
+    A wavelet whose filter has L coefficients needs at least L - 1 basis functions. When fewer are
+    asked for, polynomials are used instead.
     """
 
     name: str = "db2"
@@ -134,9 +135,9 @@ class Wavelet(Basis):
 
 @dataclass(frozen=True, kw_only=True)
 class Partition(Basis):
-    """Use a separate polynomial between each two neighbouring quantiles.
+    """Cut the column at its quantiles, and use a separate polynomial on each interval.
 
-    The size is rounded down, so that every such cell has a whole polynomial.
+    Each interval needs `degree` + 1 functions, so the size is rounded down to a multiple of that.
     """
 
     degree: int = 1

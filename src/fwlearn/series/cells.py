@@ -1,13 +1,16 @@
 """Fit splines of many sizes in one column, from a single pass over the rows.
 
-The knots of all the splines cut the column into cells, and every spline is a cubic on each cell.
-So the sums of w u^k, w y u^k and w y^2 within each cell, where w is a row's weight and u is its
-position in the cell, give every Gram matrix and every residual sum. A size's risk then takes the
-cell's mean leverage in place of each row's. Rows in cells where leverage is not small are still
-scored exactly.
+The knots of all the splines cut the column into intervals, which are called cells here. Every
+spline is a cubic on each cell. Let w be a row's weight, and u its position within its cell. Then
+the sums of w u^k, w y u^k and w y^2 in each cell are enough to give the least-squares fit and the
+residual sum of squares of every spline.
 
-The rungs are the spline bases. A row's precision is a factor on its weight, proportional to 1 /
-Var(y | x). A risk is an estimate of a fit's squared prediction error.
+A fit's risk, which is its estimated squared prediction error, also depends on the rows' leverages.
+Where these are small, the cell's mean leverage is used for every row. Elsewhere the risk is
+computed exactly, row by row.
+
+The rungs are the spline bases. A row's precision is a multiplier of its weight, proportional to 1 /
+Var(y | x).
 """
 
 from collections.abc import Callable, Sequence
@@ -36,7 +39,8 @@ _PRODUCT_EXPONENTS = np.add.outer(np.arange(4), np.arange(4))
 def cell_edges(rungs: Sequence[Features], precision: Precision, overview: Overview) -> Array | None:
     """Find the edges of the cells, or return None if the splines must be fitted row by row.
 
-    Sums by cell need one column, many rows that each count once, and piecewise cubic bases.
+    The cells are the intervals between all the knots. Fitting from sums within them needs a single
+    column, many rows, no frequency weights, and bases that are piecewise cubic.
     """
     sample = overview.sample
     if sample.x.shape[1] != 1 or sample.copies is not None:
@@ -58,9 +62,11 @@ def cell_edges(rungs: Sequence[Features], precision: Precision, overview: Overvi
 
 
 def _cell_finder(edges: Array) -> Callable[[Array], Array]:
-    """Build a function that finds each value's cell.
+    """Build a function that finds quickly between which two `edges` each value lies.
 
-    A table of even buckets settles most values. Those in a bucket with an edge need a search.
+    The range is divided into many buckets of equal width, so a value's bucket is found by
+    arithmetic. Most buckets lie within one cell, which is read from a table. Only the values in a
+    bucket that contains an edge need a binary search.
     """
     inner_edges = edges[1:-1]
     buckets_per_unit = TUNING.cell_buckets / (edges[-1] - edges[0])
@@ -87,7 +93,7 @@ class CellSums:
     A row's weight w includes its precision, and its position u runs from 0 to 1 within its cell.
 
     edges (C + 1,): the edges of the cells.
-    center: what has been taken from y.
+    center: the constant that has been subtracted from y.
     powers (C, 4, 4): the sums of w u^(j+k).
     products (C, 4): the sums of w y u^k.
     squares (C,): the sums of w y^2.
@@ -124,6 +130,8 @@ class CellSums:
             terms = [*powers, *products, weight * y * y, weight**2]
             return np.column_stack([np.bincount(cell, term, cell_count) for term in terms])
 
+        # Columns 0 to 6 hold the sums of w u^k, 7 to 10 those of w y u^k, 11 that of w y^2, and 12
+        # that of w^2.
         table = total_by_block(parts, sums)
         cell_weights = table[:, 0]
         squared_weights = table[:, 12]
@@ -188,10 +196,13 @@ class CellSums:
         return risks, largest_leverage > TUNING.small_leverage
 
     def unweighted_sums(self, fit: Solved, precision: Precision) -> Array:
-        """Sum a fit's residuals, and the rows' variances, with the sampling weights alone.
+        """Sum a fit's residuals, and the rows' variances, without the precision in the weights.
 
-        A row's variance is 1 / precision. Within a cell it is very nearly a cubic, so both totals
-        follow from the cells' precision-weighted sums.
+        These two totals give the offset that makes the curve average to the mean of y.
+
+        The stored sums are weighted by the sampling weight times the precision. Multiplying by a
+        row's variance, which is 1 / precision, leaves the sampling weight alone. Within a cell the
+        variance is very nearly a cubic, so that product can be computed from the stored sums.
         """
         variance = self._at_nodes(lambda x: 1 / precision(x))[:, :, 0] @ _VALUES_TO_CUBIC.T
         curve = _VALUES_TO_CUBIC @ self._at_nodes(fit.features) @ fit.root @ fit.coef[:, None]

@@ -49,7 +49,10 @@ class Features:
         return ((key, self),)
 
     def cubic_between(self) -> Array | None:
-        """Return knots between which every function is a cubic in one column, or else None."""
+        """Return the knots if this basis is piecewise cubic in one column, and otherwise None.
+
+        Such a basis can be fitted quickly from sums between its knots; see `cells`.
+        """
         return None
 
 
@@ -91,6 +94,8 @@ class NaturalFeatures(Features):
     """This basis is 1, x, and a cardinal natural cubic spline for each inner knot.
 
     Every function is linear beyond the outer knots.
+
+    A cardinal spline is 1 at its own knot, and 0 at all the others.
     """
 
     knots: Array
@@ -201,17 +206,20 @@ class FourierFeatures(Features):
         scaled = np.clip(_to_unit_range(x, self.low, self.high), 0, 1)
         k = np.arange(self.size)
         if self.periodic:
+            # After the constant, each frequency has two columns. The phase shift turns the first of
+            # them into a sine.
             return np.cos(2 * np.pi * scaled * ((k + 1) // 2) - np.pi / 2 * (k % 2))
         return np.cos(np.pi * scaled * k)
 
 
 @dataclass(frozen=True)
 class WaveletFeatures(Features):
-    """This basis is the shifts of a wavelet's scaling function at one resolution.
+    """This basis is the shifted copies of a wavelet's scaling function at one resolution.
 
-    They span all the coarser wavelets.
+    They span the wavelets of all coarser resolutions too.
 
-    knots: the points that are mapped to 0, 1, 2, ..., so that each shift covers as many rows.
+    knots: the quantiles of x that are mapped to 0, 1, 2, ... before the scaling function is
+        applied. So each copy covers about the same number of rows.
     support: the points at which the scaling function is tabulated.
     heights: its values there.
     """
@@ -246,6 +254,7 @@ class PartitionFeatures(Features):
         within_cell = 2 * _to_unit_range(values, self.knots[cell], self.knots[cell + 1]) - 1
         design = np.zeros((len(x), len(self.knots) - 1, self.degree + 1))
         design[np.arange(len(x)), cell] = np.polynomial.legendre.legvander(within_cell, self.degree)
+        # The overall constant replaces the first cell's indicator, which keeps the same span.
         design[:, 0, 0] = 1
         return design.reshape(len(x), design.shape[1] * design.shape[2])
 
@@ -289,13 +298,13 @@ class Spiked(Features):
 class Surface(Features):
     """A surface is a basis for several columns.
 
-    It has the groups' levels, then a curve in each numeric column, then the interactions among all
-    of them.
+    Its functions are an intercept for each group, then a curve in each numeric column, and then any
+    interactions among the groups and the numeric columns.
 
     numeric: the positions of the numeric columns.
-    main: for each numeric column, the functions of its curve.
-    inner: for each numeric column, its functions in the tensor product. They are no more than those
-        in `main`, and the tuple is empty if there are no interactions.
+    main: for each numeric column, the basis of its main effect.
+    inner: for each numeric column, the basis from which its interactions are built, as a tensor
+        product. It is no larger than the one in `main`. The tuple is empty without interactions.
     categorical: the positions of the categorical columns.
     cells: the groups, which are the combinations of levels that occur, one to a row. Any other
         combination cannot be estimated, and its row of the design is NaN.
@@ -350,8 +359,9 @@ class Surface(Features):
     def _interactions(self, x: Array) -> Array:
         """Compute the interaction columns of the design matrix at x.
 
-        They are the terms of the tensor product, of the groups' indicators and the numeric columns'
-        functions, in which two or more factors are not constant.
+        The tensor product holds every product of one function of the groups and one function of
+        each numeric column. A product with at most one non-constant factor is the intercept or a
+        main effect, which the design already has. Only the other products are returned.
         """
         # The product is built transposed, so that each function's values are contiguous. That is
         # several times quicker.
@@ -387,9 +397,9 @@ class Transformed(Features):
     """This basis is the columns of a fitted scikit-learn transformer.
 
     names: the names of the columns of x, if they have any.
-    labels: each column's levels, which are none for a number.
+    labels: the names of each column's levels. A numeric column has an empty tuple.
     width: how many columns the transformer gives.
-    constant: whether a constant is put before them.
+    constant: whether a column of ones is put before the transformer's columns.
     """
 
     transformer: Any
@@ -415,7 +425,7 @@ class Transformed(Features):
 
 
 def leaves(features: Features) -> tuple[Features, ...]:
-    """List the one-column bases that a surface is made of. Any other basis gives itself."""
+    """List the one-column bases that make up a `Surface`. Any other basis is returned alone."""
     return features.main + features.inner if isinstance(features, Surface) else (features,)
 
 

@@ -20,9 +20,10 @@ from fwlearn.series.solve import Solved, Weigh, unweighted, whitened_designs
 def influence_of(
     parts: Parts[Chunk], fits: Sequence[Solved], weigh: Weigh = unweighted
 ) -> Influence:
-    """Find the rows' influence on the whitened coefficients of each fit.
+    """Find the rows' influence values on the whitened coefficients of each least-squares fit.
 
-    A row's influence is its loadings, which are its weighted, whitened design, times its residual.
+    A row's influence is its loadings times its residual. Its loadings are its row of the whitened
+    design matrix, multiplied by its weight.
     """
 
     def loadings(block: Chunk) -> list[Array]:
@@ -44,8 +45,9 @@ def influence_of(
 def _sandwich_residuals(block: Chunk, fit: Solved, whitened: Array, weight: Array) -> Array:
     """Return the residuals that go into the sandwich variance of one fit.
 
-    Each is from the fit without the row's unit, so that the sandwich is the jackknife: HC3, or CR3
-    with clusters. The plain means of arms get CR2 instead.
+    Ordinary residuals are too small in small samples. So each row's residual is taken from a fit
+    without its unit, which makes the sandwich a jackknife: HC3, or CR3 with clusters. When the
+    estimate just compares the arms' sample means, the milder CR2 correction is used instead.
     """
     if block.arm_shares is not None and block.arm_shares.in_sample:
         residual = block.y - fit.center - whitened @ fit.coef

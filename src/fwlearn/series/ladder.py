@@ -1,9 +1,12 @@
-"""Build the ladder: the sequence of ever larger bases among which the size rule chooses.
+"""Build the ladder, which is the sequence of ever larger bases that the smoother chooses among.
 
-Each basis in it is a rung, and the candidates are the rungs that may give the estimate. Intervals
-come from slightly larger rungs. The size rule weighs the candidates by their prediction errors. A
-rung's size is two numbers of functions for each numeric column: `main` in the column's own curve,
-and `tensor` in the interactions. A spike is a value that many rows share.
+Each basis is called a rung. The candidates are the rungs that may give the estimate, and the size
+rule is the method that weights them by their prediction errors. Intervals come from slightly larger
+rungs, which have less smoothing bias.
+
+A rung's size is a pair of numbers. Each numeric column has `main` functions in its main effect, and
+`tensor` functions in the interactions. A spike is a value that many rows share, such as a dose of
+zero.
 """
 
 from collections.abc import Sequence
@@ -31,11 +34,12 @@ class Ladder:
     rungs: the bases. The candidates for the estimate come first, and the others serve only for
         intervals.
     candidate_count: how many rungs are candidates for the estimate.
-    interval_rungs: for each candidate, the positions of the two rungs that give its interval. They
-        are one step larger, so that they can detect curvature that the estimate misses.
+    interval_rungs: for each candidate, the positions of the two rungs whose fits are averaged for
+        its interval. They are the next size up, so that they can detect curvature that the estimate
+        misses.
     label: the bases' name in a fit's summary.
-    parents: for each candidate, the position of the largest earlier candidate that is no larger
-        in any respect, or NO_PARENT.
+    parents: for each candidate, the position of the smaller candidate toward which its fit is
+        shrunk, or NO_PARENT; see `_parents`.
     """
 
     rungs: list[Features]
@@ -51,9 +55,11 @@ class Ladder:
 
 
 class RungSize(NamedTuple):
-    """A rung's size is how many functions it has of each numeric column.
+    """This is the size of one basis, as two counts of functions for each numeric column.
 
-    main: the number in the column's curve.
+    Both counts include the constant.
+
+    main: the number in the column's main effect.
     tensor: the number in the interactions. With 1 there are no interactions.
     """
 
@@ -64,8 +70,10 @@ class RungSize(NamedTuple):
 class BasisBuilder:
     """A builder makes bases of any size from one family, such as splines, for given columns.
 
-    spikes: for each numeric column, the values that get a function of their own.
-    margins: for each numeric column, the distribution of its other values.
+    spikes: for each numeric column, the values that so many rows share that each gets an indicator
+        function.
+    margins: for each numeric column, its distribution without the spikes. Knots are placed at the
+        quantiles of this.
     """
 
     def __init__(
@@ -128,9 +136,10 @@ class BasisBuilder:
         )
 
     def width(self, size: int, tensor: int = 1) -> int:
-        """Count the most functions that a basis for all the columns can have at a given size.
+        """Count the columns that the design matrix of `surface(size, tensor)` can have at most.
 
-        Each numeric column has `size` functions in its own curve, and `tensor` in the interactions.
+        The basis itself is not built. Each numeric column has `size` functions in its main effect,
+        and `tensor` in the interactions.
         """
         groups = len(self.overview.cells)
         distinct_counts = [len(margin.values) for margin in self.margins.values()]
@@ -144,6 +153,7 @@ class BasisBuilder:
 
         main = functions_by_column(size)
         inner = functions_by_column(tensor)
+        # The tensor product already includes `inner` of each column's main-effect functions.
         return int(groups * np.prod(inner, dtype=float) + np.sum(main - inner))
 
 
@@ -185,14 +195,15 @@ def build_ladder(
 
 
 class _SizePlanner:
-    """A planner decides which sizes a ladder has, given at least one numeric column.
+    """This chooses the sizes of the bases to try, for a curve with at least one numeric column.
 
     is_joint: whether each function takes all the columns at once, as random features do.
     is_single_series: whether the basis is one series of functions, and not a sum over columns.
     has_interactions: whether the ladder includes tensor products.
     main_sizes, tensor_sizes: the sizes to try in each column's curve, and in the interactions.
     size_cap: the size beyond which no column can use more functions.
-    least_interval_size: the size that an interval's fit has at least, if there is room for it.
+    least_interval_size: the smallest size of basis on which an interval is based, provided that
+        there are enough rows for it.
     """
 
     def __init__(self, builder: BasisBuilder) -> None:
@@ -256,8 +267,9 @@ class _SizePlanner:
     def interval_sizes(self, candidate: RungSize) -> tuple[RungSize, RungSize]:
         """Find the two larger basis sizes whose fits are averaged for a candidate's interval.
 
-        They differ only for an additive candidate. Adding interactions multiplies the number of
-        functions, so only one of the two gets them, and the other stays additive.
+        The two are the same, unless the candidate is additive and interactions are possible. Then
+        the first stays additive and the second gains interactions. Giving them to both would be
+        costly, because interactions multiply the number of functions.
         """
         next_tensor = _next_size(self.tensor_sizes, candidate.tensor)
         first = self._step_up(candidate, next_tensor if candidate.tensor > 1 else 1)

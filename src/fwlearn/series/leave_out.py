@@ -1,11 +1,12 @@
-"""Find what a least-squares fit would give without each row's unit, and do so without refitting.
+"""Compute leave-one-out residuals and predictions of a least-squares fit, without refitting.
 
-A unit is a cluster, or else a single row. If its block of the hat matrix is H and its residuals
-are e, then the fit without it leaves it the residuals (I - H)^-1 e.
+What is left out is a unit, which is a cluster or else a single row. If H is a unit's block of the
+hat matrix and e holds its residuals, then its residuals from the fit without it are (I - H)^-1 e.
 
-The whitened design is the design matrix in coordinates in which its weighted Gram matrix is the
-identity. A row's retention generalises one minus its leverage to clusters, and is 0 where the other
-units say nothing about the row. A fit's centre is the constant that was subtracted from y.
+A row's retention is one minus its leverage, generalised to clusters. It is near 1 if the other
+units predict the row well, and 0 if they say nothing about it. The whitened design is the design
+matrix, transformed so that its weighted Gram matrix is the identity. A fit's centre is the constant
+that was subtracted from y.
 """
 
 import numpy as np
@@ -27,9 +28,10 @@ def leave_out(
 
     `residuals` has a row for each of n rows, and a column for each of k outcomes.
 
-    Return these left-out residuals (n, k), and each row's retention (n,). The retention is
-    1 / (1 + l), where l = diag (I - H)^-1 - 1 is the row's leverage among the other units' rows,
-    times its weight. It is 1 - h for a single row, and 0 where the other units say nothing.
+    Return these left-out residuals (n, k), and each row's retention (n,). Without clusters, the
+    retention is one minus the row's leverage. With clusters, it is one over the row's diagonal
+    entry of (I - H)^-1. Either way it equals 1 / (1 + l), where l is the row's weight times its
+    leverage as a new point in the fit to the other units. It is 0 where they say nothing about it.
     """
     if chunk.clustered:
         return _leave_cluster_out(chunk, whitened, weight, residuals)
@@ -109,14 +111,15 @@ def left_out_predictions(
     shrink: bool,
     toward: Array | None = None,
 ) -> tuple[Array, Array]:
-    """Predict each row from a fit without its unit, and give its left-out residual.
+    """Predict each row from a fit without its unit, and return the predictions and residuals.
 
-    The residual is that of plain least squares, even if the prediction is shrunk.
+    The residuals are those of plain least squares, even if the predictions are shrunk.
 
-    total_weight: the sum of all weights, if the centre is a mean. The unit is then left out of
-        that mean too.
+    total_weight: the sum of all the rows' weights, or None. If it is given, the fit's centre is
+        taken to be the mean of y, and each unit is left out of that mean too.
     shrink: whether to predict by the Forster-Warmuth formula.
-    toward: the left-out predictions of the fit's parent, if it has one.
+    toward: the left-out predictions of the smaller fit toward which this one is shrunk. With None
+        it is shrunk toward the centre.
     """
     y = chunk.y - fit.center
     # If the basis does not span the constant, a move of the centre changes the residuals. So the
@@ -133,6 +136,7 @@ def left_out_predictions(
     prediction = fit.center + shift + fitted
     if shrink:
         target = fit.center + shift if toward is None else toward
+        # The Forster-Warmuth factor 1 / (1 + l)^2 is the square of the retention.
         prediction = target + (prediction - target) * retention**2
     return prediction, np.where(retention > 0, left_out[:, 0], y)
 

@@ -30,16 +30,19 @@ class Margin:
 
     @classmethod
     def of(cls, x: Array, counts: Array, low: float, high: float) -> Self:
-        """Tally a sample of a column. Its true ends, `low` and `high`, are always included."""
+        """Tabulate the distribution of a column from a sample `x` of its values.
+
+        The sample may miss the whole column's minimum and maximum, so `low` and `high` are added.
+        """
         values, index = np.unique(np.r_[x, low, high], return_inverse=True)
         tallies = np.bincount(index[:-2], counts, len(values))
         return cls(values, np.maximum(tallies, counts.min(initial=1)))
 
     def spikes(self) -> Array:
-        """Find the values that many rows share, far more than share the neighbouring values.
+        """Find the values that are common, and far more common than the values next to them.
 
-        A dose of zero is an example. Several such values inside the range are a sign of rounding,
-        and those are not returned.
+        A dose of zero is an example. If several such values lie strictly inside the range, they are
+        probably due to rounding, so only those at the ends of the range are returned.
         """
         padded = np.pad(self.counts, 1)
         tall = self.counts >= TUNING.spike_height * np.maximum(padded[:-2], padded[2:])
@@ -98,9 +101,12 @@ class Overview:
     def effective_rows(self) -> float:
         """Compute the effective sample size for estimating the variance of y.
 
-        That is how many independent, equally weighted normal rows would estimate it as precisely.
+        It is the number of independent, equally weighted normal observations that would estimate
+        the variance as precisely as these rows do.
 
-        Uneven weights, a small arm and rare events all raise the kurtosis, which for a normal is 3.
+        The number of rows is multiplied by 3 / kurtosis if the kurtosis exceeds the normal's 3, as
+        it does with uneven weights, a small arm or rare events. With clusters, it is also divided
+        by the design effect.
         """
         sample = self.sample
         mean = np.average(sample.y, weights=sample.weight)
@@ -143,7 +149,7 @@ class Overview:
 
 
 class _ChunkTotals(NamedTuple):
-    """These totals are one chunk's part of an `Overview`.
+    """These are the counts and ranges of one chunk of rows, which are combined into an `Overview`.
 
     weight_sums (2,): the sum of the clusters' weights, and the sum of their squares.
     """
@@ -217,7 +223,8 @@ def _sample(parts: Parts[Chunk], row_count: float) -> Chunk:
     share = TUNING.sample_rows / max(row_count, 1)
 
     def draw(block: Chunk) -> Chunk:
-        # A row's key is its unit and its place within it, whatever piece it lies in.
+        # A row is drawn by hashing its unit and its position in that unit. Neither depends on which
+        # partition holds the row.
         key = block.unit
         if block.clustered:
             place_in_unit = np.arange(len(key)) - np.searchsorted(key, key)

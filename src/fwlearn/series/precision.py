@@ -1,8 +1,11 @@
-"""Estimate the precision 1 / Var(y | x), smoothly and within bounds, to weight the rows by.
+"""Estimate the precision 1 / Var(y | x), so that noisy rows can be given less weight.
 
-The log precision is a sum of one piecewise linear term for each column, stored as its heights at
-some knots. It is learned by gamma regression of magnitudes, which are the absolute or squared
-residuals of a flexible first fit, called the pilot.
+First a flexible regression of y on x, called the pilot, is fitted. Its absolute or squared
+residuals are called magnitudes. A gamma regression of the magnitudes on x then shows how the
+variance changes.
+
+The log precision is a sum of one piecewise linear term for each column. Each term is stored as its
+values, or heights, at some knots. The precision is kept within fixed bounds.
 """
 
 from collections.abc import Sequence
@@ -30,13 +33,14 @@ WEIGHT_BOUNDS = (1e-3, 30.0)
 
 @dataclass(frozen=True)
 class Precision:
-    """A precision is a function of x that gives a factor on each row's weight.
+    """This function of x, proportional to 1 / Var(y | x), multiplies each row's weight.
 
     Its logarithm is a sum of one piecewise linear term for each column. With no terms it is 1.
 
-    knots: for each column, the points at which its term bends.
+    knots: for each column, the points at which its term changes slope.
     heights: for each column, its term's values at those points.
-    level: what is added to the logarithm after bounding, so that the factors average 1.
+    level: the constant that is added to the logarithm after clipping, so that the precision
+        averages 1 over the rows.
     """
 
     knots: tuple[Array, ...] = ()
@@ -79,16 +83,19 @@ def is_sparse(y: Array, counts: Array) -> bool:
 def precision_of(
     columns: Columns, overview: Overview, rows: Chunk, residual: Array, sparse: bool
 ) -> Precision:
-    """Estimate 1 / E[residual^2 | x], up to a factor.
+    """Estimate the precision 1 / E[residual^2 | x] from residuals, up to a constant factor.
 
-    Absolute residuals resist outliers, but follow the standard deviation only where the noise
-    keeps its shape. An event of probability p has a mean absolute residual of 2p and a variance of
-    p, so they would weigh quiet rows by 1 / p^2. Sparse outcomes therefore use squares.
+    Usually the mean absolute residual is modelled and then squared, because that resists outliers.
+    It is valid only if the noise has the same shape at every x, and a `sparse` outcome's does not.
+    For example, a rare event of probability p has a mean absolute residual of about 2p, and a
+    variance of about p. Rows would get the weight 1 / p^2 in place of 1 / p. So for a sparse
+    outcome the squared residuals are modelled.
     """
     if not sparse:
         return inverse_mean(columns, overview, rows, np.abs(residual), power=2)
     squares = residual**2
-    # Long runs of zeros would pull the logarithm down without end, so it is fitted with a cushion.
+    # Where all the residuals are near zero, the fitted log variance would fall without limit. So a
+    # constant, the cushion, is added for the fit and taken out afterwards.
     cushion = TUNING.sparse_cushion * np.average(squares, weights=rows.weight)
     cushioned = inverse_mean(columns, overview, rows, squares + cushion, power=1)
     heights = [
@@ -115,10 +122,13 @@ def _without_cushion(heights: Array, knots: Array, x: Array, weight: Array) -> A
 def inverse_mean(
     columns: Columns, overview: Overview, sample: Chunk, magnitude: Array, power: float
 ) -> Precision:
-    """Estimate weights inversely proportional to a power of a magnitude's conditional mean.
+    """Estimate weights proportional to E[magnitude | x] to the power of minus `power`.
 
-    They are E[magnitude | x]^-power, up to a factor. The magnitude must not be negative. Gamma
-    regressions on the ranks of x, from flat to flexible, are averaged by their penalised deviances.
+    For example, absolute residuals with a power of 2 give inverse-variance weights. The magnitude
+    must not be negative.
+
+    Several gamma regressions on the ranks of x are fitted, from a constant to a flexible one. Their
+    log means are averaged, with more weight on the models of lower penalised deviance.
     """
     row_count = sample.counts.sum()
     weight = sample.weight / sample.weight.sum()
@@ -155,11 +165,11 @@ def inverse_mean(
 
 
 class _MagnitudeModel(NamedTuple):
-    """This is one gamma regression of the magnitudes on the columns.
+    """This is one gamma regression of the absolute or squared residuals on the columns of x.
 
     log_means: for each column, its term in the log mean at the column's knots.
     deviance: the model's deviance, up to a constant that all models share.
-    dispersion: the deviance that noise gives each coefficient.
+    dispersion: the fall in deviance that one useless coefficient is expected to give by chance.
     width: the number of coefficients.
     """
 
@@ -172,7 +182,11 @@ class _MagnitudeModel(NamedTuple):
 def _fit_magnitude_model(
     knots: Sequence[Array], functions: Sequence[Array], magnitude: Array, sample: Chunk
 ) -> _MagnitudeModel:
-    """Regress the magnitudes on each column's functions, given by their heights at its knots."""
+    """Fit one gamma regression of the absolute or squared residuals on functions of x.
+
+    `functions` has a table for each column of x, with a row for each of that column's `knots` and a
+    column for each regressor. Between the knots, the regressors are interpolated linearly.
+    """
     regressors = [
         np.interp(sample.x[:, column], knots[column], heights)
         for column, table in enumerate(functions)
@@ -200,9 +214,10 @@ def _fit_magnitude_model(
 
 
 def _shares_by_evidence(models: Sequence[_MagnitudeModel]) -> Array:
-    """Weigh the models by their penalised deviances, so that the best has the weight 1.
+    """Compute weights for averaging the variance models, from their penalised deviances.
 
-    The last model is the most flexible, so its dispersion scales all the deviances.
+    They are like Akaike weights, but scaled so that the best model has the weight 1. Every deviance
+    is divided by the dispersion of the last model, which is the most flexible.
     """
     deviances = np.array([model.deviance for model in models])
     widths = np.array([model.width for model in models])
@@ -257,10 +272,12 @@ def _quantile_knots(margin: Margin) -> Array:
 
 
 def _functions_at_knots(knots: Array, hat_count: int, categorical: bool) -> Array:
-    """Tabulate one column's regressors, with a row for each knot and a column for each function.
+    """Tabulate the regressors that one column of x contributes to a model of the variance.
 
-    A numeric column gets hat functions of its rank, and a categorical one gets indicators. The
-    first of either is left out, since the regression has a constant.
+    The table has a row for each knot, and a column for each regressor. A numeric column gets hat
+    functions (linear B-splines) of its rank, and one more regressor if it has a long tail. A
+    categorical column gets indicators. The first hat or indicator is left out, since the regression
+    has a constant.
     """
     hat_count = min(hat_count, len(knots))
     if hat_count <= 1:
@@ -269,7 +286,8 @@ def _functions_at_knots(knots: Array, hat_count: int, categorical: bool) -> Arra
         return np.eye(len(knots))[:, 1:]
     rank = np.linspace(0, hat_count - 1, len(knots))
     hats = np.maximum(1 - np.abs(rank[:, None] - np.arange(1, hat_count)), 0)
-    # Ranks cannot tell how far out in a long tail a row is, and the noise often can.
+    # Ranks hide how far out in a long tail a row lies, and the variance often depends on that. So
+    # such a column also gets a term that grows like the log of the distance.
     upper_quartile, lower_quartile = np.quantile(knots, [0.75, 0.25])
     spread = (knots - np.median(knots)) / (upper_quartile - lower_quartile)
     if np.abs(spread).max() > TUNING.long_tail_spread:

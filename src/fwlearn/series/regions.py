@@ -15,14 +15,15 @@ from fwlearn.core.arrays import Array
 
 @dataclass(frozen=True)
 class Region:
-    """A region is a box of points: one level of some columns, and a range of others.
+    """A region is a set of points at which some columns are fixed, and others lie in ranges.
 
     grouped: the positions of the columns that are held at one level.
     codes: that level, for each of them.
     ranged: the positions of the columns that lie within a range.
     low, high: the ends of each range, which are not part of it.
-    reason: what is lacking there, in words.
-    guess: if the curve was fitted without the region's rows, what the models alone say of them.
+    reason: the data that are lacking there, in words, such as "0 rows with treat = 1".
+    guess: the value that the nuisance models alone predict for the region, if the curve was fitted
+        without its rows.
     """
 
     grouped: tuple[int, ...]
@@ -58,9 +59,10 @@ def first_holding(regions: Sequence[Region], x: Array) -> Array:
 
 
 def with_guesses(regions: Sequence[Region], x: Array, curve: Array) -> tuple[Array, Array]:
-    """Replace the curve's values at x by the guess of any region that holds the point.
+    """Replace the curve's values by the nuisance models' prediction in regions that lack data.
 
-    Return the new values, and whether each one is a guess.
+    Each row of x that lies in a region with a `guess` gets that guess. Return the new values, and a
+    mask of those that were replaced.
     """
     guessed = [region for region in regions if region.guess is not None]
     position = first_holding(guessed, x)

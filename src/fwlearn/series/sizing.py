@@ -1,13 +1,17 @@
-"""Weigh least-squares fits of different sizes by their estimated risks.
+"""Compute the weights with which least-squares fits of different sizes are averaged.
 
-A size's risk is Mallows's criterion, in the form that allows for uneven noise:
-its residual sum of squares, plus twice the noise that it has fitted. It judges a size at the rows
-that were seen. Leave-out errors would instead judge how it extrapolates to the few farthest rows,
-and along a long tail those would outvote all the others.
+A size is one candidate basis, and its share is its weight in the average. The share falls as the
+size's risk, or estimated prediction error, rises.
 
-A size is one candidate basis, and its share is its weight in the average of the fits. The noise is
-the variance that one basis function fits. A size's scores are three sums: its risk, that noise, and
-the number of its functions that a single unit (a cluster, or else a row) determines.
+The risk is Mallows's Cp, in a form that allows for unequal variances: the residual sum of squares,
+plus twice the amount by which fitting noise has lowered that sum. It measures the error at the
+observed values of x. Leave-one-out error would instead stress how a fit extrapolates to the few
+farthest rows, and in a long tail those rows would outweigh all the others.
+
+"The noise" here is the amount by which one useless basis function lowers the residual sum of
+squares. With equal variances and weights, it is the error variance. A size's three scores are its
+risk, the noise, and the number of its functions that a single unit determines. A unit is a cluster,
+or else a row.
 """
 
 from collections.abc import Sequence
@@ -28,10 +32,10 @@ from fwlearn.series.tuning import TUNING
 
 @dataclass(frozen=True)
 class Sizing:
-    """A sizing scores fits of different sizes on the rows that they were fitted to.
+    """This estimates the prediction errors of fits of different sizes, in order to weight them.
 
     parts: the rows.
-    precision: the factor on each row's weight.
+    precision: the function of x, proportional to 1 / Var(y | x), that multiplies each row's weight.
     total_weight: the sum of the rows' weights, each times its precision.
     """
 
@@ -62,7 +66,7 @@ class Sizing:
         )
 
     def _scores(self, fits: Sequence[Solved]) -> Array:
-        """Compute each fit's three scores, including its risk, in one pass over all the rows."""
+        """Compute the three scores of each fit (see `_score`) in one pass over all the rows."""
         return total_by_block(self.parts, lambda block: self._block_scores(block, fits))
 
     def _scores_by_cell(self, fits: Sequence[Solved], cell_sums: CellSums) -> Array:
@@ -92,14 +96,18 @@ class Sizing:
         )
 
     def _score(self, block: Chunk, weight: Array, fit: Solved, whitened: Array) -> list[float]:
-        """Compute one block of rows' contribution to the three scores of one fit.
+        """Compute one block of rows' contribution to three totals that judge one fit.
 
-        The first is the fit's risk. The second is the noise that one function fits. The third is
-        the number of functions that a single unit determines, whose noise no residual can show.
+        The first is the fit's risk, or estimated prediction error. The second is the noise, which
+        is how much one useless basis function lowers the residual sum of squares. The third is the
+        number of functions that a single unit determines. Such a function fits its unit exactly, so
+        the residuals cannot show how much it overfits.
         """
         residual = block.y - fit.center - whitened @ fit.coef
         left_out, retention = leave_out(block, whitened, weight, residual[:, None])
         left_out = left_out[:, 0]
+        # For one row with residual e and leverage h, this is e^2 plus Mallows's penalty 2 h e^2 /
+        # (1 - h), times the weight.
         risks = weight * residual * (2 * left_out - residual)
         row_weight = weight / block.counts
         alone = retention == 0
@@ -117,9 +125,11 @@ class Sizing:
     ) -> tuple[Array, float]:
         """Estimate the fits' risks and the noise, skipping fits whose weight would be negligible.
 
-        Each score costs a pass. A size's risk is its residual sum, which is free, plus about twice
-        the noise for each function. A size is passed over, and given an infinite risk, if its
-        share would be negligible even at a lower cost for each function.
+        An exact risk needs a pass over the rows, which is slow in a large table. But a risk is
+        roughly the residual sum of squares, which is already known, plus twice the noise for each
+        basis function. So the most promising fits are scored first. Another fit is scored only if
+        its weight could exceed `negligible` under an optimistic penalty of less than twice the
+        noise. The remaining fits get an infinite risk.
         """
         total_squares, reweighted_squares = self._sums_of_squares(fits[0].center)
         residual_squares = np.array([total_squares - fit.coef @ fit.coef for fit in fits])
@@ -157,14 +167,16 @@ class Sizing:
 
 
 def _risks_and_noise(scores: Array) -> tuple[Array, float]:
-    """Compute each size's risk from its scores, and the noise that one function fits.
+    """Return each size's final risk, and one estimate of the noise to use for all sizes.
 
-    That noise is taken at the best size. Each function that a single unit determines adds twice the
-    noise to the risk, since no residual shows it.
+    `scores` has a row for each size, from `Sizing._score`. The noise is taken from the size with
+    the lowest risk. A function that a single unit determines fits that unit exactly, so the
+    residuals miss its penalty. Twice the noise is added to the risk for each such function.
     """
     risks, noises, unseen_functions = scores.T
     best = int(np.argmin(risks + 2 * noises * unseen_functions))
-    # The constant alone cannot tell what a further function would cost within clusters.
+    # The first size is the constant, which cannot show how much a further function would overfit
+    # within clusters. So the noise comes from the second size at the least.
     noise = float(noises[max(best, 1)])
     return risks + 2 * noise * unseen_functions, noise
 
@@ -196,7 +208,11 @@ def _excess(errors: Array) -> Array:
 
 
 def _size_weights(risks: Array, noise: float, log_prior: Array, negligible: float) -> Array:
-    """Weigh the sizes exponentially by their risks, and drop the shares under `negligible`."""
+    """Turn the sizes' risks into weights that sum to 1, with more weight on lower risks.
+
+    A weight is proportional to prior * exp(-risk / (temperature * noise)). Weights under
+    `negligible` are set to zero. If there is no noise, the best size gets all the weight.
+    """
     if not noise > 0:
         return all_weight_on_best(risks)
     evidence = log_prior - _excess(risks) / (TUNING.temperature * noise)

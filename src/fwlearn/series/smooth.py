@@ -1,10 +1,13 @@
-"""Fit a ladder of bases, weigh its sizes, and predict with their average.
+"""Fit the smoother, which is a weighted average of least-squares fits on bases of several sizes.
 
 A ladder is a list of ever larger bases, called rungs. Its candidates are the rungs that may give
-the estimate, and the size rule weighs them by their prediction errors. Intervals come from larger
-rungs. Where data are thin, a fit is shrunk toward a smaller fit, its parent, or else toward the
-centre, which is the mean of y or zero. The precision is a factor on each row's weight, proportional
-to 1 / Var(y | x). The paper is that of Yang, Kuchibhotla and Tchetgen Tchetgen.
+the estimate, and the size rule weights them by their prediction errors. Intervals come from larger
+rungs, which have less smoothing bias.
+
+Where data are thin, a fit is shrunk toward a smaller fit, called its parent. A fit without a parent
+is shrunk toward the centre, which is the mean of y or zero. The precision multiplies each row's
+weight, and is proportional to 1 / Var(y | x). "The paper" is that of Yang, Kuchibhotla and Tchetgen
+Tchetgen.
 """
 
 from collections.abc import Sequence
@@ -68,14 +71,15 @@ class Smooth:
 
     fits: the fits. `shares`, `chosen`, `wider` and `parents` have one entry for each.
     shares: each fit's weight in the estimate.
-    chosen: the weights of the same sizes, on the fits to all rows. They differ from `shares` only
-        under the paper's split rule, which predicts from fits to half of the rows.
-    wider: each fit's weight in the interval, which comes from larger sizes.
-    precision: the factor that was put on each row's weight.
+    chosen: the weight given to each size, placed on that size's fit to all the rows. It equals
+        `shares`, except under the paper's split rule, which predicts from fits to half of the rows.
+    wider: each fit's weight in the larger fit on which intervals are based.
+    precision: the function of x by which each row's weight was multiplied.
     shrink: whether predictions use the Forster-Warmuth formula, and not plain least squares.
     label: the bases' name in a fit's summary.
     parents: the position of the smaller fit that each is shrunk toward, or NO_PARENT.
-    offset: this number over the precision is added to the estimate; see `_agreeing_with_mean`.
+    offset: a correction that makes the curve average to the mean of y. The estimate at x is raised
+        by offset / precision(x); see `_agreeing_with_mean`.
     """
 
     fits: tuple[Solved, ...]
@@ -146,10 +150,11 @@ def fit_smooth(
     overview: Overview | None = None,
     precision: Precision | None = None,
 ) -> Smooth:
-    """Fit the curve of y on x: solve a ladder of bases, and average them by the size rule.
+    """Regress y on x: fit bases of several sizes by least squares, and average the fits.
 
-    The overview and the precision are worked out unless they are given. Clustered rows must come
-    with each cluster whole and contiguous in one piece.
+    `overview`, the summary of the rows, and `precision`, their inverse-variance weights, are
+    computed here unless they are given. The rows of a cluster must be next to each other, and all
+    in the same partition.
     """
     if overview is None:
         overview = overview_of(parts, columns.levels)
@@ -197,7 +202,7 @@ class _SolvedLadder:
     """This holds the least-squares fits of a ladder's first rungs, which include every candidate.
 
     total_weight: the sum of the rows' weights, each times its precision.
-    cell_sums: the sums by cell from which the fits came, if they did.
+    cell_sums: the sums between the knots, if the fits were computed from such sums.
     """
 
     fits: list[Solved]
@@ -230,8 +235,12 @@ def _solve_ladder(
 
 
 def _parents_in_use(ladder: Ladder, settings: SmootherSettings) -> tuple[int, ...]:
-    """Return the position of each candidate's parent, or NO_PARENT if the settings use none."""
-    # A fit that is shrunk toward the mean misses every far row of a curve that keeps growing.
+    """Return the position of the smaller fit toward which each candidate is shrunk.
+
+    Unless the settings ask for both centring and shrinkage, every entry is NO_PARENT.
+    """
+    # Shrinking toward a smaller fit keeps a trend going in the tails. Shrinking toward the mean
+    # would miss the far rows of a curve that keeps growing.
     if settings.center and settings.shrink:
         return ladder.parents
     return (NO_PARENT,) * ladder.candidate_count
@@ -239,10 +248,11 @@ def _parents_in_use(ladder: Ladder, settings: SmootherSettings) -> tuple[int, ..
 
 @dataclass(frozen=True)
 class _SizeChoice:
-    """This is what a size rule decided about a ladder's candidates.
+    """This holds the weights that were chosen for the candidate bases.
 
     for_estimate: each candidate's weight in the estimate.
-    for_interval: the weight that each candidate passes on to its interval's rungs.
+    for_interval: each candidate's weight for the interval. It goes to the two larger bases that
+        give that candidate's interval.
     halvings: under the split rule, the fits to halves of the rows.
     """
 
@@ -305,10 +315,11 @@ def refitted(smooth: Smooth, parts: Parts[Chunk], center: bool) -> Smooth:
 def _agreeing_with_mean(smooth: Smooth, parts: Parts[Chunk], cell_sums: CellSums | None) -> Smooth:
     """Add an offset to the curve, so that its mean over the rows equals the mean of y.
 
-    With precision weights, a small basis mostly fits the rows of low variance, and can miss the
-    mean. The shortfall is shared among the rows in proportion to their variances, which is the
-    change that adds least to the weighted sum of squares (Wang, Fuller and Qu 2008). It vanishes
-    where the variance is constant, and as the basis grows.
+    With inverse-variance weights, a small basis mostly fits the rows of low variance, so the curve
+    can miss the overall mean. The gap is closed by moving each fitted value in proportion to its
+    row's variance. Of all changes that close it, this adds least to the weighted sum of squares
+    (Wang, Fuller and Qu 2008). The gap is zero if the variance is constant, and fades as the basis
+    grows.
     """
     if not any(heights.any() for heights in smooth.precision.heights):
         return smooth
@@ -384,8 +395,9 @@ def _merge_similar_surfaces(
 def with_local_weights(parts: Parts[Chunk], smooth: Smooth) -> Smooth:
     """Adapt each fit's shrinkage to the sampling weights of the rows near each point.
 
-    The Forster-Warmuth formula adds an extra row at x, which must weigh as much as its neighbours.
-    With the overall mean weight it would swamp an oversampled group, whose weights are small.
+    The Forster-Warmuth formula shrinks the prediction at x as if an extra row had been observed
+    there. That row should have the same weight as the real rows near x. If it had the overall mean
+    weight, it would shrink too much in an oversampled group, whose weights are small.
     """
 
     def sums(block: Chunk) -> list[Array]:

@@ -1,11 +1,12 @@
 """Fit one basis by least squares, and predict with the Forster-Warmuth formula.
 
-With G the Gram matrix and l(x) = phi(x)' G^-1 phi(x), Sherman-Morrison turns the paper's
-formula into FW(x) = OLS(x) / (1 + l(x))^2, so one factorisation serves every x.
+Let phi(x) hold the J basis functions at x, and let G be their weighted Gram matrix. The leverage of
+x is l(x) = phi(x)' G^-1 phi(x). By the Sherman-Morrison identity, the Forster-Warmuth prediction is
+FW(x) = OLS(x) / (1 + l(x))^2, so one factorisation of G serves every x.
 
-Here phi(x) holds the J basis functions at x, and l(x) is the leverage. The formula shrinks toward
-the centre, a constant that was subtracted from y, or toward a smaller fit, called the parent. The
-whitened design is the design matrix in coordinates in which G is the identity.
+The formula shrinks least squares where the leverage is high. It shrinks toward the centre, which is
+a constant that was subtracted from y, or toward a smaller fit, called the parent. The whitened
+design is the design matrix, transformed so that G becomes the identity.
 """
 
 from collections import Counter
@@ -46,14 +47,16 @@ class Solved:
     It is held in whitened coordinates, in which the Gram matrix G is the identity.
 
     features: the basis.
-    center: what was taken from y before the fit.
+    center: the constant that was subtracted from y before the fit.
     scale (J,): each function's weighted norm over the rows.
     root (J, J): a square root of G^-1, so that design @ root is the whitened design.
-    null (J, k): the directions of the scaled design that the data never saw.
+    null (J, k): a basis for the null space of G, after each function is divided by its `scale`. The
+        data cannot estimate these combinations of the coefficients.
     coef (J,): the whitened coefficients of y - center.
     ones (J,): the whitened coefficients of the constant 1.
-    local_weight (J, J): with sampling weights, u' local_weight u is the leverage of a further row
-        with the whitened design u that weighs as much as the rows around it.
+    local_weight (J, J): a matrix M that is used with sampling weights. Take a new row whose
+        whitened design is u, and whose weight is that of the rows around it. Its leverage is u' M
+        u.
     """
 
     features: Features
@@ -111,7 +114,8 @@ class Solved:
     def whiten_with_leverage(self, x: Array) -> tuple[Array, Array]:
         """Return the whitened design at x, and the leverage l(x) of each point.
 
-        The leverage is infinite where the data say nothing: where phi(x) leaves the range of G.
+        The leverage is infinite at a point whose value the data cannot estimate. That happens if
+        its group was never seen, or if phi(x) lies outside the column space of the Gram matrix.
         """
         design = self.features(x)
         inestimable = np.isnan(design[:, 0])
@@ -126,10 +130,11 @@ class Solved:
         return whitened, np.where(inestimable, np.inf, leverage)
 
     def predict(self, x: Array, weight: Array, shrink: bool, toward: Array | None = None) -> Array:
-        """Evaluate least squares at x, or with `shrink` the Forster-Warmuth formula.
+        """Predict at x by least squares or, with `shrink`, by the Forster-Warmuth formula.
 
-        The formula places an extra row at x, with this `weight`. That row's outcome is `toward`,
-        or else the centre.
+        The formula pulls the prediction toward a target, which is `toward` if that is given and
+        otherwise the centre. The distance from the target is divided by (1 + weight * leverage)^2,
+        where `weight` is the weight that a new row at x would have.
         """
         whitened, leverage = self.whiten_with_leverage(x)
         least_squares = self.center + whitened @ self.coef
@@ -142,9 +147,10 @@ class Solved:
 def predict_each(
     fits: Sequence[Solved], parents: Sequence[int], x: Array, weight: Array, shrink: bool
 ) -> list[Array]:
-    """Predict at x with each fit, shrunk toward the prediction of its parent.
+    """Predict at x with each fit, shrinking each toward the prediction of a smaller fit.
 
-    A parent is the position of an earlier fit, or NO_PARENT for the centre.
+    For each fit, `parents` gives the position of that smaller fit, which must come earlier in the
+    list. NO_PARENT means that the fit is shrunk toward its centre.
     """
     predictions: list[Array] = []
     for fit, parent in zip(fits, parents, strict=True):

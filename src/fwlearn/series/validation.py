@@ -41,12 +41,12 @@ class Halving:
 
 @dataclass(frozen=True)
 class Validation:
-    """A validation scores the sizes of a ladder on rows that are left out of their fits.
+    """This chooses among bases by how well each predicts rows that were left out of its fit.
 
     parts: the rows.
-    precision: the factor on each row's weight.
-    parents: for each size, the position of the size that it is shrunk toward, or NO_PARENT.
-    center: whether the centre is the weighted mean of y, and not zero.
+    precision: the function of x, proportional to 1 / Var(y | x), that multiplies each row's weight.
+    parents: for each basis, the position of the smaller one that it is shrunk toward, or NO_PARENT.
+    center: whether y is measured from its weighted mean, and not from zero.
     shrink: whether predictions use the Forster-Warmuth formula, and not plain least squares.
     """
 
@@ -86,7 +86,8 @@ class Validation:
         """Halve the rows once, fit every size to one half, and find the best on the other."""
 
         def half(chunk: Chunk, first: bool) -> Chunk:
-            # Neighbouring units are paired and parted, so that the halves are equal in size.
+            # Units are taken in consecutive pairs, and a coin toss sends one of each pair to each
+            # half. This keeps the halves equal in size.
             flip = uniform_hash(chunk.unit // 2, seed) < 0.5
             in_first_half = flip ^ (chunk.unit % 2 == 0)
             return chunk.take(in_first_half == first)
