@@ -69,8 +69,7 @@ class CrossSectionsLayout(PanelLayout):
             encoded=encoded,
             adjusted=SiteAdjusted.without_sites(kept),
             used=used,
-            # Each cell has several models, over which the noise of the folds averages out.
-            size=used * len(panel.cells),
+            size=used,
             lengths=encoded.lengths,
             index=encoded.index,
         )
