@@ -21,7 +21,8 @@ from fwlearn.nuisances.partialling import UNUSUAL
 from fwlearn.nuisances.proximal import PROXY_PART
 from fwlearn.nuisances.quantile import ABOVE_QUANTILE
 from fwlearn.nuisances.trends import FittedTrends
-from fwlearn.nuisances.visits import CHANCES, MEANS
+from fwlearn.nuisances.schedule import EVENT_FREE, PRESENT, SCHEDULE, Schedule, Step
+from fwlearn.nuisances.sequential_score import CHANCES, MEANS
 
 ROLES = {"outcome": "y", "covariates": ["x"]}
 PROXIES = {"treatment_proxies": ["z"], "outcome_proxies": ["w"]}
@@ -254,8 +255,11 @@ def two_visits():
     def completed(rows):
         means = np.stack([rows["early"], rows["late"]], axis=2)
         chances = np.stack([np.ones((len(x), 2)), rows["goes_on"]], axis=2)
-        rows = replace(rows, settled={"following": np.ones((2, 3))}, safeguards=frozenset())
-        return rows.having({MEANS: means, CHANCES: chances})
+        later = Step(place="visit 1", history=("visit 1",), treatment="treatment 1")
+        schedule = Schedule((Step(place="the start"), later), first_arms=(0, 1))
+        rows = replace(rows, settled={SCHEDULE: schedule}, safeguards=frozenset())
+        marks = {PRESENT: np.ones((len(x), 3), bool), EVENT_FREE: np.ones((len(x), 2), bool)}
+        return rows.having({MEANS: means, CHANCES: chances} | marks)
 
     estimand = fw.LongitudinalEffect(**ROLES, treatment="a", visits=[fw.Visit("m", "b")])
     rows = {"a": a, "visit 1": m * 1.0, "treatment 1": 1.0 + b, "y": y * 1.0}

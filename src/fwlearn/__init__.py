@@ -27,6 +27,7 @@ _MODULE_OF = {
     "Fit": "results.fit",
     "Fits": "results.fits",
     "Policy": "questions.rules.policy",
+    "TippingPoint": "questions.tipping.answer",
     "Sensitivity": "questions.bounds.sensitivity",
     "Robustness": "questions.bounds.robustness",
     "Subgroups": "questions.subgroups.answer",
@@ -84,6 +85,7 @@ if TYPE_CHECKING:
     from fwlearn.questions.bounds.sensitivity import Sensitivity
     from fwlearn.questions.rules.policy import Policy
     from fwlearn.questions.subgroups.answer import Subgroups
+    from fwlearn.questions.tipping.answer import TippingPoint
     from fwlearn.results.fit import Fit
     from fwlearn.results.fits import Fits
     from fwlearn.results.loading import load
@@ -96,7 +98,7 @@ __all__ = [
     "KernelBridge", "LongitudinalEffect", "Mean", "MissingAtRandom", "MixedBias", "OverlapWarning",
     "PartialEffect", "Policy", "Probability", "ProximalCATE", "ProximalDoseResponse",
     "QuantileEffect", "Regression", "Robustness", "Role", "Rows", "Sensitivity", "ShadowVariable",
-    "SieveBridge", "SmallSampleWarning", "Subgroups", "SurvivalEffect", "Visit",
+    "SieveBridge", "SmallSampleWarning", "Subgroups", "SurvivalEffect", "TippingPoint", "Visit",
     "WeakIdentificationWarning",
     "bases", "datasets", "fit", "load",
 ]  # fmt: skip

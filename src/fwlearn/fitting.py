@@ -17,7 +17,7 @@ from fwlearn.core.safeguards import EVERY_SAFEGUARD, Safeguard
 from fwlearn.core.threads import single_threaded
 from fwlearn.engine.pipeline import run
 from fwlearn.errors import DataError
-from fwlearn.estimands.base import Estimand
+from fwlearn.estimands.base import Estimand, EstimandFamily
 from fwlearn.intake.layouts.choice import layout_for
 from fwlearn.intake.request import Request
 from fwlearn.present.over_time import merged_horizon_warnings
@@ -142,16 +142,15 @@ def fit(
 
     workers = Workers(n_jobs)
     with workers.showing(progress), single_threaded():
-        finished, dependence = run(data, target, request, workers, call, _versions())
+        finished, family, dependence = run(data, target, request, workers, call, _versions())
         fits = [Fit(member.result, member.scored) for member in finished]
         if not finished[0].scored.is_local:
             # The rows are on a Dask cluster, which may be gone when these answers are asked for.
             workers.step("Testing")
             for member in fits:
                 member._follow_ups()
-    _issue_warnings(estimand, [member.result for member in finished])
+    _issue_warnings(family, [member.result for member in finished])
 
-    family = estimand._family()
     if family is None:
         return cast(FitOrFits, fits[0])
     members = dict(zip(family.members, fits, strict=True))
@@ -197,10 +196,9 @@ def _titles_from(labels: Any) -> dict[str, str]:
     return {str(name): str(title) for name, title in labels.items() if title}
 
 
-def _issue_warnings(estimand: Estimand, results: Sequence[Result]) -> None:
+def _issue_warnings(family: EstimandFamily | None, results: Sequence[Result]) -> None:
     """Issue each distinct warning of these results once, at the line that called `fit`."""
-    family = estimand._family()
-    if family is not None and family.trend:
+    if family is not None and family.varied == "horizon":
         notices = merged_horizon_warnings(dict(zip(family.members, results, strict=True)))
     else:
         notices = [notice for result in results for notice in result.notices]

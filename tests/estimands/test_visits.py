@@ -145,7 +145,7 @@ def test_a_plan_that_nobody_follows_has_no_information():
     [
         (DATA, {}, "m", "'m' is measured after the start"),
         (DATA.assign(a2=DATA.a2.mask(DATA.index < 9)), {}, None, "'a2' is missing in"),
-        (DATA.fillna({"a2": 0}), {}, None, "'a2' is recorded in .* that had left"),
+        (DATA.fillna({"a2": DATA.a1[::2]}), {}, None, "'a2' is recorded in .* that had left"),
         (DATA, {"attrition": False}, None, "attrition=True"),
         (DATA, {"treated": (1, 1, 1)}, None, "one for each of 'a1', 'a2'"),
         (DATA, {"treated": (1, 7)}, None, "gives 'a2' the value 7"),
@@ -202,3 +202,84 @@ def test_being_treated_unmeasured_and_then_leaving_is_believed_if_others_go_unme
     data = cohort_with_visits(leaving=False)
     data = data.assign(m=data.m.mask(data.index % 3 == 0), y=data.y.mask(data.index % 10 == 0))
     assert fw.fit(data, PLANS, folds=2).diagnostics["visits"].present[0] == len(data)
+
+
+def test_a_treatment_that_is_filled_in_for_everyone_shows_nobody_to_have_come():
+    filled = fw.fit(DATA.fillna({"a2": 0}), PLANS, **TEXTBOOK)
+    assert filled.average() == fw.fit(DATA, PLANS, **TEXTBOOK).average()
+    assert "still have values of a2" in filled.summary()
+
+
+@pytest.mark.parametrize("blank_share", [0, 0.05])
+def test_a_column_that_is_known_for_those_who_left_shows_nobody_to_have_come(blank_share):
+    rng = np.random.default_rng(0)
+    age = pd.Series(rng.normal(size=len(DATA))).mask(rng.random(len(DATA)) < blank_share)
+    estimand = replace(PLANS, visits=[fw.Visit(["m", "age"], "a2")])
+    fit = fw.fit(DATA.assign(age=age), estimand, **TEXTBOOK)
+    assert fit.diagnostics["visits"].present[0] == DATA.m.notna().sum()
+
+
+def test_a_score_that_is_carried_forward_is_named():
+    estimand = fw.MissingAtRandom(outcome="y", covariates=["v"], visits=[fw.Visit("m")])
+    with pytest.warns(fw.AssumptionWarning, match="'m' seems to have been carried forward"):
+        fw.fit(DATA.fillna({"m": DATA.v}), estimand, **TEXTBOOK)
+
+
+def ward(n=3000):
+    """Two treatments, each followed by a risk of death of 0.1 if it is given and 0.3 if not."""
+    rng = np.random.default_rng(0)
+    first = rng.random(n) < 0.5
+    early = rng.random(n) < np.where(first, 0.1, 0.3)
+    second = rng.random(n) < np.where(first, 0.8, 0.2)
+    dead = early | (rng.random(n) < np.where(second, 0.1, 0.3))
+    later = pd.DataFrame({"second": second * 1.0, "pulse": rng.normal(size=n)})[~early]
+    return pd.DataFrame({"first": first, "early": early, "dead": dead}).join(later)
+
+
+def risks_by_hand(data):
+    """Each plan's risk is one less the product of its shares that survive each period."""
+    risks = []
+    for plan in (1, 0):
+        started = data[data["first"] == plan]
+        went_on = started[~started.early & (started.second == plan)]
+        risks.append(1 - (1 - started.early.mean()) * (1 - went_on.dead.mean()))
+    return risks
+
+
+@pytest.mark.parametrize(
+    ("changes", "visit"),
+    [
+        ({}, fw.Visit(treatment="second")),
+        ({}, fw.Visit(treatment="second", event="early")),
+        ({"second": lambda d: d.second.fillna(0)}, fw.Visit(treatment="second", event="early")),
+        ({"second": lambda d: d.second.fillna(0)}, fw.Visit("pulse", "second")),
+        ({"dead": lambda d: d.dead.mask(d.early)}, fw.Visit(treatment="second", event="early")),
+    ],
+    ids=["blanks", "named", "named and filled", "filled", "blank outcome"],
+)
+def test_deaths_between_treatments_count_toward_the_plan_that_was_followed(changes, visit):
+    estimand = fw.LongitudinalEffect(outcome="dead", treatment="first", covariates=[], visits=[visit])
+    fit = fw.fit(ward().assign(**changes), estimand, **TEXTBOOK)
+    assert_allclose(fit.marginal().estimate[:2], risks_by_hand(ward()), atol=2e-3)
+
+
+def test_an_outcome_of_survival_may_end_follow_up_too():
+    visits = [fw.Visit(treatment="second")]
+    estimand = fw.LongitudinalEffect(outcome="alive", treatment="first", covariates=[], visits=visits)
+    fit = fw.fit(ward().assign(alive=lambda d: ~d.dead), estimand, **TEXTBOOK)
+    assert_allclose(1 - fit.marginal().estimate[:2], risks_by_hand(ward()), atol=2e-3)
+
+
+def test_a_history_after_which_nobody_follows_the_plan_leaves_no_number():
+    visits = [fw.Visit("early", "second")]
+    estimand = fw.LongitudinalEffect(outcome="dead", treatment="first", covariates=[], visits=visits)
+    with pytest.warns(fw.OverlapWarning, match="none of the .* with early = true kept to the treated"):
+        fit = fw.fit(ward().fillna({"second": 0}), estimand, **TEXTBOOK)
+    assert np.isinf(fit.marginal().std_error["treated"])
+
+
+def test_an_event_that_the_outcome_denies_is_refused():
+    visits = [fw.Visit(treatment="second", event="early")]
+    estimand = fw.LongitudinalEffect(outcome="dead", treatment="first", covariates=[], visits=visits)
+    with pytest.raises(fw.DataError, match="'early' says that the event has happened"):
+        fw.fit(ward().assign(dead=False), estimand)

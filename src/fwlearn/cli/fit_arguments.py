@@ -11,6 +11,7 @@ from fwlearn.cli.arguments import (
     number_or_text,
     values_of,
 )
+from fwlearn.tables import column_names
 
 # These options may be repeated, and hold values of a column rather than names of columns.
 LABEL_OPTIONS = ("treated", "control", "censored")
@@ -82,11 +83,18 @@ def _label_arguments(estimand_name: str, labels: dict[str, list[str]]) -> dict[s
 
 
 def _visit(text: str, file: fw.File) -> fw.Visit:
-    """Parse one --visit, which is "A,B" or "A,B:TREATMENT" for a visit with covariates A and B."""
+    """Read a visit from "A,B", "A,B:TREATMENT" or "A,B:TREATMENT:EVENT".
+
+    A and B are its covariates. Any part may be empty, as in "::died".
+    """
     if ":" not in text:
         return fw.Visit(expand_columns([text], file), None)
-    covariates, _, treatment = text.rpartition(":")
-    return fw.Visit(expand_columns([covariates], file), treatment or None)
+    covariates, _, last = text.rpartition(":")
+    # A covariate's own name may hold a colon.
+    if ":" not in covariates or covariates.split(",")[-1] in column_names(file):
+        return fw.Visit(expand_columns([covariates], file), last or None)
+    covariates, _, treatment = covariates.rpartition(":")
+    return fw.Visit(expand_columns([covariates], file), treatment or None, last or None)
 
 
 def _bridge(name: str) -> Any:

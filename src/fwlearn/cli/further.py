@@ -18,7 +18,7 @@ import pandas as pd
 import fwlearn as fw
 from fwlearn.cli.arguments import expand_columns, number_or_text
 from fwlearn.core.arrays import Array
-from fwlearn.core.text import number
+from fwlearn.core.text import cell, number
 from fwlearn.errors import DataError
 from fwlearn.present.baseline import captioned_baselines
 from fwlearn.present.formats import Heading, rendered
@@ -39,6 +39,7 @@ FURTHER_OUTPUTS = (
     "forest.png",
     "by_cohort.csv",
     "by_time.csv",
+    "tipping_point.csv",
 )
 
 
@@ -98,6 +99,7 @@ class FurtherQuestions:
     subgroups: the columns for `Fit.subgroups`, or ["all"].
     baseline: whether to describe the covariates in each arm.
     along: "cohort", "time" or both. Each asks `Fit.event_study` for a table of effects.
+    tipping: the arguments `shifts` and `arm` of `Fit.tipping_point`.
     format: the value of --format.
     """
 
@@ -110,6 +112,7 @@ class FurtherQuestions:
     subgroups: list[str] | None
     baseline: bool
     along: list[str]
+    tipping: dict[str, Any] | None
     format: str | None
 
     @classmethod
@@ -141,6 +144,7 @@ class FurtherQuestions:
             subgroups=subgroups,
             baseline=bool(parsed.get("baseline")),
             along=along,
+            tipping=_read_tipping(parsed),
             format=parsed["format"],
         )
 
@@ -169,6 +173,8 @@ class FurtherQuestions:
             self._add_sensitivity(fit, at, answers)
         if self.benchmark is not None:
             self._add_robustness(fit, answers)
+        if self.tipping:
+            self._add_tipping_point(fit, answers)
         if self.policy:
             self._add_policy(fit, answers)
         if self.rule is not None:
@@ -240,6 +246,27 @@ class FurtherQuestions:
             descriptions[key] = public
         answers.json["robustness"] = _json_by_member(descriptions)
 
+    def _add_tipping_point(self, fit: Any, answers: FurtherAnswers) -> None:
+        """Find how different the missing outcomes must be to change the conclusion.
+
+        Of several horizons, only the last is examined.
+        """
+        assert self.tipping is not None
+        members = _members(fit)
+        if None not in members and fit._varied == "horizon":
+            members = {max(members): members[max(members)]}
+        descriptions = {}
+        tables = {}
+        for key, member in members.items():
+            tipping_point = member.tipping_point(**self.tipping, level=self.level)
+            heading = "" if key is None else f"At {fit._varied} {cell(key)}:\n"
+            answers.texts.append(f"{heading}{tipping_point}")
+            tables[key] = with_scale(tipping_point.table())
+            records = tables[key].to_dict("records")
+            descriptions[key] = {"shift": tipping_point.shift, "table": records}
+        answers.json["tipping_point"] = _json_by_member(descriptions)
+        answers.files["tipping_point.csv"] = csv_text(_stacked(tables, fit))
+
     def _add_policy(self, fit: Any, answers: FurtherAnswers) -> None:
         """Learn a treatment rule from the fit, and add the rule and its value to `answers`."""
         assert self.policy is not None
@@ -310,6 +337,20 @@ def _json_by_member(answers: dict[Any, Any]) -> Any:
     if None in answers:
         return answers[None]
     return {str(key): answer for key, answer in answers.items()}
+
+
+def _read_tipping(parsed: dict[str, Any]) -> dict[str, Any] | None:
+    """Read the shifts and the arm of a tipping point, or None if none is wanted.
+
+    Giving --shifts or --shifted-arm asks for one, just as --tipping-point does.
+    """
+    shifts = parsed.get("shifts")
+    arm = parsed.get("shifted_arm")
+    if not (parsed.get("tipping_point") or shifts or arm):
+        return None
+    if shifts is not None:
+        shifts = [number_or_text(shift) for shift in shifts.split(",")]
+    return {"shifts": shifts, "arm": arm or "treated"}
 
 
 def _read_policy(parsed: dict[str, Any]) -> dict[str, Any] | None:

@@ -34,6 +34,7 @@ class AnalysisCommand(NamedTuple):
 
 
 ARMS = "treatment treated control"
+VISITS = "unit visit_time varying terminal visit_horizon visit"
 PROXIES = "treatment_proxies outcome_proxies bridge"
 ANALYSES = {
     "cate": AnalysisCommand(
@@ -60,7 +61,7 @@ ANALYSES = {
     ),
     "longitudinal": AnalysisCommand(
         estimand="LongitudinalEffect",
-        roles=f"covariates {ARMS} visit attrition propensity_model",
+        roles=f"covariates {ARMS} {VISITS} attrition propensity_model",
         help="One plan of treatments against another, over several visits.",
     ),
     "iv": AnalysisCommand(
@@ -95,7 +96,7 @@ ANALYSES = {
     ),
     "missing": AnalysisCommand(
         estimand="MissingAtRandom",
-        roles="covariates visit propensity_model",
+        roles=f"covariates {VISITS} propensity_model",
         help="A mean with outcomes missing at random.",
     ),
     "shadow": AnalysisCommand(
@@ -155,6 +156,8 @@ def _analysis_parameters(name: str, analysis: AnalysisCommand) -> list[Parameter
         parameters.append(options.BASELINE)
     if name in ("cate", "survival", "missing", "slope"):
         parameters += options.CONFOUNDING
+    if name in ("cate", "longitudinal", "missing"):
+        parameters += options.TIPPING
     if name in ("cate", "survival", "iv", "proximal"):
         parameters += options.RULES
     shared = options.FITTING + options.SMOOTHING + options.OUTPUT + options.DASK + options.READING

@@ -85,9 +85,12 @@ ROLES = {
             "visit",
             list[str],
             None,
-            "A later visit's covariates and, after a colon, any treatment. Repeat it, in order.",
-            "A,B:TREATMENT",
+            "A later visit's covariates and, after colons, any treatment and any event that ends "
+            "follow-up. Repeat it, in order.",
+            "A,B:TREATMENT:EVENT",
         ),
+        _columns("varying", "With --unit and --time: what is measured again at each visit.", None),
+        option("terminal", bool, False, "With --unit and --time: the outcome ends follow-up."),
         _column("instrument", "A binary instrument."),
         _columns(
             "covariates",
@@ -136,6 +139,11 @@ ROLES = {
 }
 # A panel's --treatment is optional and has other help, so it is kept under another key.
 ROLES["switch"] = _column("treatment", "In place of --first-treated: off, and then on.", None)
+# So are the time and the horizon of a table of visits, which are optional.
+ROLES["visit_time"] = _column("time", "Which visit a row is, as a number or a date.", None)
+ROLES["visit_horizon"] = option(
+    "horizon", str, None, "The time of the outcome, or several; by default, every time.", "T,T,..."
+)
 
 # These options become the arguments of `fw.fit`.
 FITTING = (
@@ -221,6 +229,12 @@ CONFOUNDING = (
     ),
     option("robustness", bool, False, "How much hidden confounding would overturn the average."),
     _columns("benchmark", "Covariates to compare that with, or NAME=A,B for a group.", None),
+)
+# These options ask how far the answer depends on the missing outcomes.
+TIPPING = (
+    option("tipping_point", bool, False, "How different the missing outcomes must be to matter."),
+    option("shifts", str, None, "The shifts of the missing outcomes to tabulate.", "D,D,..."),
+    option("shifted_arm", str, None, "Whose outcomes to shift: treated or control.", "ARM"),
 )
 # These options ask whom to treat.
 RULES = (

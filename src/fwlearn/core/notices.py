@@ -45,6 +45,7 @@ class Code(Enum):
     WEAK_PROXIES = "weak proxies", WeakIdentificationWarning
 
     # The data contradict the method, or may have been misread.
+    CARRIED_FORWARD = "carried forward", AssumptionWarning
     CONSTANT_OUTCOME = "constant outcome", AssumptionWarning
     COPIED_ROWS = "copied rows", AssumptionWarning
     EMPTY_COVARIATE = "empty covariate", AssumptionWarning

@@ -25,6 +25,9 @@ class Wording:
     units: the noun for the sample size, such as "rows" or "units".
     time: what a horizon is measured in, if there is one.
     timeless_quantity, timeless_measure: the quantity and the measure without their horizon.
+    starts_at_time_zero: whether the measure is known at time 0, as a risk of 0 is. A plot over time
+        then begins there.
+    details: further sentences for the methods paragraph, such as which columns were the proxies.
     """
 
     quantity: str
@@ -44,3 +47,5 @@ class Wording:
     time: str = ""
     timeless_quantity: str = ""
     timeless_measure: str = ""
+    starts_at_time_zero: bool = True
+    details: tuple[str, ...] = ()

@@ -6,7 +6,7 @@ horizons. A *score* is a row's pseudo-outcome.
 
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,9 +24,16 @@ from fwlearn.engine.stages.marginal import marginal_of
 from fwlearn.engine.stages.matched import report_matched
 from fwlearn.engine.stages.score import score_rows
 from fwlearn.engine.support.information import information_of
+from fwlearn.estimands.base import EstimandFamily
 from fwlearn.inference.dependence import Dependence, ErrorSource
 from fwlearn.inference.tuning import TUNING as INFERENCE_TUNING
-from fwlearn.intake.prepare import Prepared, for_member, prepare, with_nuisances
+from fwlearn.intake.prepare import (
+    Prepared,
+    for_member,
+    prepare,
+    with_layout_applied,
+    with_nuisances,
+)
 from fwlearn.intake.request import Request
 from fwlearn.store.records import Result, Study
 
@@ -50,21 +57,31 @@ class FinishedFit:
     fitted_curve: FittedCurve
 
 
+class FinishedCall(NamedTuple):
+    """This holds all the fits that one call of `fw.fit` asked for.
+
+    fits: the one fit, or the fit of each member of the family.
+    family: the arms, quantiles or horizons that were fitted, or None for a single fit.
+    dependence: for each kind of estimate, how the errors of a family's members are correlated.
+    """
+
+    fits: list[FinishedFit]
+    family: EstimandFamily | None
+    dependence: dict[str, Dependence]
+
+
 def run(
     data: Any, target: Any, request: Request, workers: Workers, call: str, versions: dict[str, str]
-) -> tuple[list[FinishedFit], dict[str, Dependence]]:
+) -> FinishedCall:
     """Fit the estimand, or each member of its family, such as an effect at several horizons.
 
     `target` is a table of another population for which the effect is wanted, or None. `call` and
     `versions` do not affect the fit, and are only recorded in the result.
-
-    Return the list of fits, and a dictionary. For each kind of estimate, such as the average or the
-    curve, the dictionary says how the fits' errors are correlated. It is empty if there is no
-    family.
     """
     findings = Findings(request.safeguards)
-    family = request.estimand._family()
     prepared = prepare(data, target, request, findings)
+    # The table may have settled who the members are, as when every time is a horizon.
+    family = prepared.request.estimand._family()
     members = [prepared]
     if family is not None:
         members = [
@@ -72,7 +89,7 @@ def run(
             for position, estimand in enumerate(family.members.values())
         ]
     # Every member is checked before any model is fitted.
-    members = [with_nuisances(member) for member in members]
+    members = [with_nuisances(with_layout_applied(member)) for member in members]
 
     shared_models: SharedModels = {}
     fits = []
@@ -81,14 +98,14 @@ def run(
         study = study_of(member, call, versions)
         fits.append(_second_stage(member, nuisances, workers, deepcopy(findings), study))
     if family is None:
-        return fits, {}
+        return FinishedCall(fits, None, {})
 
     sources = [_influence_sources(fit) for fit in fits]
     dependence = {name: Dependence.of([of_fit[name] for of_fit in sources]) for name in sources[0]}
     if family.trend and Safeguard.RANGE in request.safeguards:
         results = made_monotone([fit.result for fit in fits], list(family.members), family.trend)
         fits = [replace(fit, result=result) for fit, result in zip(fits, results, strict=True)]
-    return fits, dependence
+    return FinishedCall(fits, family, dependence)
 
 
 def _second_stage(

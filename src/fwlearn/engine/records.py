@@ -20,8 +20,6 @@ def study_of(prepared: Prepared, call: str, versions: dict[str, str]) -> Study:
     request = prepared.request
     census = prepared.census
     blocking = prepared.blocking
-    later_roles = [role for role in request.roles.values() if role.later and role.kind == "columns"]
-    later_covariates = [name for role in later_roles for name in role.names]
     traits = {name: nuisance.traits for name, nuisance in prepared.nuisances.items()}
     models = [model for of_nuisance in traits.values() for model in of_nuisance.models]
     has_folds = prepared.schema.needs_folds and not prepared.saturated
@@ -40,7 +38,7 @@ def study_of(prepared: Prepared, call: str, versions: dict[str, str]) -> Study:
         train_rows=prepared.train_rows,
         seed=request.seed,
         weighted=request.weights is not None,
-        covariates=(*request.inputs, *later_covariates) if prepared.nuisances else (),
+        covariates=request.inputs if prepared.nuisances else (),
         learners=tuple(dict.fromkeys(type(model.estimator).__name__ for model in models)),
         known=tuple(name for name, of_nuisance in traits.items() if of_nuisance.known),
         size_rule=str(request.settings.size),

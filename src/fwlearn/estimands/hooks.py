@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 from fwlearn.nuisances.confounding import Confounding
+from fwlearn.nuisances.missing_outcomes import MissingOutcomes
 from fwlearn.tables import Column
 
 # A derivation takes the table's columns by name, and returns those that it replaces.
@@ -20,6 +21,8 @@ class TableReading:
 
     layout: the options for a table that needs special arranging, such as a `PanelQuestion` for a
         panel. The type of this object selects the layout.
+    varying: further covariates that are measured at each visit. Their first values are adjusted for
+        as the other covariates are.
     sources: columns that have no role, and that `derive` reads.
     derive: a function that takes the columns as read, and returns replacements for some of them.
         For example, it may turn two dates into a follow-up time.
@@ -30,6 +33,7 @@ class TableReading:
     """
 
     layout: object = None
+    varying: tuple[str, ...] = ()
     sources: tuple[str, ...] = ()
     derive: Derivation | None = None
     advice_on_gaps: Mapping[str, str] = field(default_factory=dict)
@@ -45,9 +49,11 @@ class Interpretation:
     why_no_rules: the reason to give when the estimand compares two arms but still yields no
         treatment rules.
     adverse: whether the estimand implies that a lower outcome is better, as a risk does.
+    missing_outcomes: how the missing outcomes enter the answer, if a tipping point can be found.
     """
 
     confounding: Confounding | None = None
     why_no_bounds: str = ""
     why_no_rules: str = ""
     adverse: bool = False
+    missing_outcomes: MissingOutcomes | None = None

@@ -10,23 +10,18 @@ from fwlearn.core.rows import Role, Rows
 from fwlearn.core.score import Score
 from fwlearn.core.wording import Wording
 from fwlearn.errors import DataError
-from fwlearn.estimands.base import BuiltIn
 from fwlearn.estimands.cate import CATE
+from fwlearn.estimands.followed import STAYING_AT_RANDOM, Followed
 from fwlearn.estimands.guesses import Guesses
 from fwlearn.estimands.hooks import Interpretation, TableReading
-from fwlearn.estimands.missing_at_random import SEQUENTIAL, STAYING_AT_RANDOM
-from fwlearn.estimands.phrases import NO_INTERFERENCE, worded
+from fwlearn.estimands.phrases import NO_INTERFERENCE, contrast, worded
 from fwlearn.estimands.plans import PLAN_NAMES, is_same_label, plan_bits
-from fwlearn.estimands.visits import (
-    Visit,
-    check_treatments,
-    checked_visits,
-    measured_roles,
-    schedule_of,
-)
+from fwlearn.estimands.visits import Visit, keys_of
 from fwlearn.nuisances.base import Nuisance
-from fwlearn.nuisances.visits import AdherenceChances, Schedule, SequentialMeans
-from fwlearn.tables import Column
+from fwlearn.nuisances.missing_outcomes import LeavingAtVisits
+from fwlearn.nuisances.schedule import schedule_of
+from fwlearn.nuisances.sequential_score import sequential_score
+from fwlearn.nuisances.visits import AdherenceChances, SequentialMeans
 from fwlearn.tables.spelling import quote_some, spell
 
 EXCHANGEABLE = (
@@ -39,11 +34,21 @@ EXCHANGEABLE = (
 
 
 @dataclass(frozen=True, kw_only=True)
-class LongitudinalEffect(BuiltIn):
-    """Estimate the effect on the final outcome of following one plan and not another, given `by`.
+class LongitudinalEffect(Followed):
+    """Estimate the effect on a later outcome of following one plan and not another, given `by`.
 
-    treatment: The first treatment.
-    covariates: What was measured before it.
+    For a table with a row for each person and time, give `unit` and `time`. Within a row, the
+    `varying` columns come first, then the treatment, and then the outcome. For a table with one row
+    for each person, give `visits`.
+
+    treatment: The treatment's column. With `visits`, that of the first treatment.
+    covariates: What was measured before the first treatment, and does not change.
+    unit: The column that names the people.
+    time: The column that says which visit a row is, as a number or a date.
+    varying: The covariates that are measured at each visit. Earlier outcomes need no listing.
+    terminal: The outcome is a 0/1 event that ends follow-up, and the answer is its cumulative risk.
+    horizon: The time whose outcome is wanted. With a list, `fw.fit` returns `Fits`. The default is
+        a list of every time.
     visits: The later treatments and measurements, each a `Visit`, in order.
     treated, control: The two plans. Each is one label for every treatment, or a tuple with a label
         for each.
@@ -53,7 +58,12 @@ class LongitudinalEffect(BuiltIn):
     """
 
     treatment: str
-    visits: Sequence[Visit]
+    visits: Sequence[Visit] = ()
+    unit: str | None = None
+    time: str | None = None
+    varying: Sequence[str] = ()
+    terminal: bool = False
+    horizon: Any = None
     treated: object = None
     control: object = None
     attrition: bool = False
@@ -63,7 +73,6 @@ class LongitudinalEffect(BuiltIn):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(self, "visits", checked_visits(self.visits))
         for name in ("treated", "control"):
             plan = getattr(self, name)
             if not isinstance(plan, list | tuple):
@@ -80,7 +89,14 @@ class LongitudinalEffect(BuiltIn):
 
     @property
     def _treatments(self) -> list[str]:
-        """Return the names of all the treatments' columns, in order of time."""
+        """Return the names of all the treatments' columns, in order of time.
+
+        A long table has one column. It is listed once for each label of the longer plan.
+        """
+        if self._is_long:
+            plans = (self.control, self.treated)
+            lengths = [len(plan) for plan in plans if isinstance(plan, list | tuple)]
+            return [self.treatment] * max(lengths, default=1)
         return [self.treatment, *(visit.treatment for visit in self.visits if visit.treatment)]
 
     @property
@@ -117,35 +133,46 @@ class LongitudinalEffect(BuiltIn):
         )
 
     @property
-    def _schedule(self) -> Schedule:
-        """Build the schedule of what each visit records, and of each plan's first treatment."""
-        first_arms = (1, 1) if self._plans_start_alike else (0, 1)
-        return schedule_of(self.visits, first_arms)
+    def _first_arms(self) -> tuple[int, int]:
+        """Return the first treatment of the control plan and of the treated plan, as 0 or 1."""
+        return (1, 1) if self._plans_start_alike else (0, 1)
+
+    @property
+    def _treatment_keys(self) -> tuple[str, ...]:
+        """Return the key of the role that says which plans agree with each treatment.
+
+        A wide table has none for its first treatment. In a long table, the times at which the plans
+        give the same pair of labels share a key.
+        """
+        if not self._is_long:
+            return tuple(keys.treatment for keys in keys_of(self.visits) if keys.treatment)
+        pairs = list(zip(*self._plans, strict=True))
+        return tuple(f"_plans {pairs.index(pair)}" for pair in pairs)
 
     def roles(self) -> dict[str, Role]:
         roles = self._first_effect.roles()
-        control_plan, treated_plan = self._plans
-        later_labels = zip(control_plan[1:], treated_plan[1:], strict=True)
-        for number, visit in enumerate(self.visits, 1):
-            if visit.treatment is not None:
-                roles[f"treatment {number}"] = Role(
-                    visit.treatment,
-                    "labels",
-                    gaps=True,
-                    argument=f"treatment of visit {number}",
-                    recode=partial(plan_bits, visit.treatment, next(later_labels)),
-                    later=True,
-                )
-        return roles | measured_roles(self.visits)
+        if self._is_long:
+            roles["a"] = replace(roles["a"], gaps=True)
+        treatments = list(zip(self._treatments, zip(*self._plans, strict=True), strict=True))
+        with_keys = treatments if self._is_long else treatments[1:]
+        for key, (name, labels) in zip(self._treatment_keys, with_keys, strict=True):
+            roles[key] = Role(
+                name,
+                "labels",
+                gaps=True,
+                argument="treatment" if self._is_long else key.replace(" ", " of visit "),
+                shared=self._is_long,
+                recode=partial(plan_bits, name, labels),
+                later=True,
+            )
+        return roles | self._visit_roles()
 
     def _reading(self) -> TableReading:
+        reading = TableReading()
+        if self._has_visits:
+            reading = self._visit_reading(self.attrition, self._first_arms, self._treatment_keys)
         advice = "If people left, model that with attrition=True (--attrition)."
-        return TableReading(derive=self._check_treatments, advice_on_gaps={self.outcome: advice})
-
-    def _check_treatments(self, columns: Mapping[str, Column]) -> dict[str, Column]:
-        """Check the later treatments as the table is read. No column is replaced."""
-        check_treatments(self.visits, self.outcome, columns)
-        return {}
+        return replace(reading, advice_on_gaps={self.outcome: advice})
 
     @property
     def _followers(self) -> tuple[str, ...]:
@@ -155,76 +182,91 @@ class LongitudinalEffect(BuiltIn):
 
     def nuisances(self) -> dict[str, Nuisance]:
         first_nuisances = self._first_effect.nuisances()
-        if not self.visits:
+        if not self._has_visits:
             return first_nuisances
         # A known propensity is that of the first treatment only.
         is_known = isinstance(self.propensity_model, str | Real | Mapping)
-        later_model = None if is_known or len(self._treatments) < 2 else self.propensity_model
+        has_later_treatments = self._is_long or len(self._treatments) > 1
+        later_model = self.propensity_model if has_later_treatments and not is_known else None
         propensity = first_nuisances["propensity"]
-        schedule = self._schedule
         return {
             "propensity": replace(propensity, offers_overlap=False),  # type: ignore[type-var]
-            "following": AdherenceChances(
-                schedule, self._followers, later_model, self.response_model
-            ),
-            "outcome": SequentialMeans(schedule, self.outcome_model),
+            "following": AdherenceChances(self._followers, later_model, self.response_model),
+            "outcome": SequentialMeans(has_treatment=True, model=self.outcome_model),
         }
 
     def _score(self, rows: Rows) -> Score:
-        if not self.visits:
+        if not self._has_visits:
             return self._first_effect._score(rows)
-        return self._schedule.score(rows, self._followers, "difference")
+        return sequential_score(rows, self._followers, "difference")
 
     def _interpretation(self) -> Interpretation:
-        if not self.visits:
+        if not self._has_visits:
             return self._first_effect._interpretation()
         return Interpretation(
             why_no_bounds="the bounds are for one treatment with nothing measured after it",
             why_no_rules="they are for one treatment with nothing measured after it",
+            missing_outcomes=LeavingAtVisits() if self.attrition else None,
         )
 
     def _guesses(self, rows: Rows) -> Guesses:
-        return super()._guesses(rows) if self.visits else self._first_effect._guesses(rows)
+        return super()._guesses(rows) if self._has_visits else self._first_effect._guesses(rows)
 
     def _wording(self, rows: Rows) -> Wording:
         wording = self._first_effect._wording(rows)
-        if not self.visits:
+        if not self._has_visits:
             return wording
-        staying_assumptions = worded(STAYING_AT_RANDOM, rows) if self.attrition else ()
-        had_nobody_left = ", had nobody left" if self.attrition else ""
-        if len(self._treatments) == 1:
-            without_attrition = replace(self._first_effect, attrition=False, response_model=None)
-            return replace(
-                wording,
-                quantity=wording.quantity + had_nobody_left,
-                assumptions=without_attrition._wording(rows).assumptions + staying_assumptions,
-                method=SEQUENTIAL,
-            )
         outcome = rows.title(self.outcome)
-        control = self._plan_in_words(rows, 0)
-        treated = self._plan_in_words(rows, 1)
-        return replace(
+        if self.terminal:
+            outcome = f"the risk of {outcome}"
+        if schedule_of(rows).has_later_treatments or self._plans_start_alike:
+            control = self._plan_in_words(rows, 0)
+            treated = self._plan_in_words(rows, 1)
+            wording = replace(wording, arms=(f"with {control}", f"with {treated}"))
+            effect = f"effect of {treated}, against {control}, on {outcome}"
+            assumptions = worded(EXCHANGEABLE, rows)
+            purposes = ["the later treatments"]
+        else:
+            without_attrition = replace(self._first_effect, attrition=False, response_model=None)
+            effect = f"effect of {contrast(rows)} on {outcome}"
+            assumptions = without_attrition._wording(rows).assumptions
+            purposes = []
+
+        had_nobody_left = ""
+        if self.attrition:
+            had_nobody_left = ", had nobody left"
+            assumptions += worded(STAYING_AT_RANDOM, rows)
+        if self.attrition or not purposes:
+            purposes.append("who stayed in the study")
+        wording = replace(
             wording,
-            quantity=f"effect on {outcome} of {treated}, against {control}{had_nobody_left}",
-            assumptions=worded(EXCHANGEABLE, rows) + staying_assumptions,
-            arms=(f"with {control}", f"with {treated}"),
-            method=SEQUENTIAL,
+            quantity=effect + self._at_horizon(rows) + had_nobody_left,
+            axis=f"Effect on {outcome}",
+            assumptions=assumptions,
+            measure=wording.measure + self._at_horizon(rows),
+            timeless_quantity=effect + had_nobody_left,
+            timeless_measure=wording.measure,
         )
+        return self._with_visit_words(wording, rows, ", ".join(purposes))
 
     def _plan_in_words(self, rows: Rows, plan: int) -> str:
-        """Describe plan 0 or 1, as in "a1 and a2 = 1" or "a1 = 1, a2 = 0"."""
+        """Describe plan 0 or 1, as in "a1 and a2 = 1", "a1 = 1, a2 = 0" or "a = 1 throughout"."""
         labels = self._plan_labels(rows, plan)
         names = list(map(rows.title, self._treatments))
-        if len(set(labels)) == 1:
+        is_constant = len(set(labels)) == 1
+        if self._is_long and is_constant:
+            return f"{names[0]} = {labels[0]} throughout"
+        if self._is_long:
+            return f"{names[0]} = {', '.join(labels)} in turn"
+        if is_constant:
             conjunction = "and" if len(names) == 2 else "to"
             return f"{names[0]} {conjunction} {names[-1]} = {labels[0]}"
         return ", ".join(f"{name} = {label}" for name, label in zip(names, labels, strict=True))
 
     def _plan_labels(self, rows: Rows, plan: int) -> list[str]:
         """List the values that a plan gives the treatments, as the table spells them."""
-        first_arm = self._schedule.first_arms[plan]
-        labels = [rows.about["a"].labels[0][first_arm]]
-        later_keys = [key for key in self._schedule.treatment_keys if key]
+        labels = [rows.about["a"].labels[0][self._first_arms[plan]]]
+        later_keys = self._treatment_keys[1:] if self._is_long else self._treatment_keys
         for key, named_label in zip(later_keys, self._plans[plan][1:], strict=True):
             # A later treatment's code has the bit `plan` set if that plan gives it.
             in_table = [

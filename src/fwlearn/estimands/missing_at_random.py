@@ -12,14 +12,16 @@ from fwlearn.core.rows import Role, Rows, observed
 from fwlearn.core.score import Arm, Reliability, Score, residuals_of
 from fwlearn.core.wording import Wording
 from fwlearn.errors import DataError
-from fwlearn.estimands.base import BuiltIn
-from fwlearn.estimands.hooks import Interpretation
-from fwlearn.estimands.phrases import worded
-from fwlearn.estimands.visits import Visit, checked_visits, measured_roles, schedule_of
+from fwlearn.estimands.followed import STAYING_AT_RANDOM, Followed
+from fwlearn.estimands.hooks import Interpretation, TableReading
+from fwlearn.estimands.phrases import is_risk, worded
+from fwlearn.estimands.visits import Visit
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.confounding import Confounding
 from fwlearn.nuisances.means import Regression
+from fwlearn.nuisances.missing_outcomes import LeavingAtVisits, NonResponse
 from fwlearn.nuisances.probabilities import Response
+from fwlearn.nuisances.sequential_score import sequential_score
 from fwlearn.nuisances.visits import AdherenceChances, SequentialMeans
 
 AT_RANDOM = (
@@ -27,18 +29,10 @@ AT_RANDOM = (
     "on its value.",
     "Every kind of row has some chance that {y} is seen.",
 )
-STAYING_AT_RANDOM = (
-    "Leaving at random: among people alike in all that was measured until then, whether someone "
-    "leaves does not depend on what {y} would have been.",
-    "At each visit, every kind of person has some chance of staying.",
-)
-SEQUENTIAL = (
-    "sequentially doubly robust regression on the history at each visit (Díaz and colleagues 2023)"
-)
 
 
 @dataclass(frozen=True, kw_only=True)
-class MissingAtRandom(BuiltIn):
+class MissingAtRandom(Followed):
     """Estimate E[outcome | by], where some outcomes are missing at random.
 
     A missing value in the outcome is taken for non-response that the covariates explain.
@@ -46,32 +40,40 @@ class MissingAtRandom(BuiltIn):
     propensity_model: A model of the probability that the outcome is observed or, with visits, of
         staying at each.
     visits: What was measured later, each a `Visit`, in order. It may explain who leaves after it.
+    unit, time, varying, terminal, horizon: In place of `visits`, these describe a table with a row
+        for each person and time, as they do for `LongitudinalEffect`.
     """
 
     outcome_model: Any = None
     propensity_model: Any = None
     visits: Sequence[Visit] = ()
+    unit: str | None = None
+    time: str | None = None
+    varying: Sequence[str] = ()
+    terminal: bool = False
+    horizon: Any = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(self, "visits", checked_visits(self.visits))
         if any(visit.treatment for visit in self.visits):
             raise DataError("These visits have treatments, which take LongitudinalEffect.")
-        if self.visits and isinstance(self.propensity_model, str | Real):
+        if self._has_visits and isinstance(self.propensity_model, str | Real):
             raise DataError(
                 "Each visit has its own chance of staying: give a classifier or nothing."
             )
 
     def roles(self) -> dict[str, Role]:
-        return {"y": Role(self.outcome, gaps=True)} | measured_roles(self.visits)
+        return {"y": Role(self.outcome, gaps=True)} | self._visit_roles()
+
+    def _reading(self) -> TableReading:
+        return self._visit_reading(attrition=True) if self._has_visits else super()._reading()
 
     def nuisances(self) -> dict[str, Nuisance]:
         label = f"{self.outcome} observed"
-        if self.visits:
-            schedule = schedule_of(self.visits)
+        if self._has_visits:
             return {
-                "following": AdherenceChances(schedule, (label,), None, self.propensity_model),
-                "outcome": SequentialMeans(schedule, self.outcome_model),
+                "following": AdherenceChances((label,), None, self.propensity_model),
+                "outcome": SequentialMeans(has_treatment=False, model=self.outcome_model),
             }
         return {
             "outcome": Regression("y", model=self.outcome_model),
@@ -81,8 +83,8 @@ class MissingAtRandom(BuiltIn):
     def _score(self, rows: Rows) -> Score:
         """Give the fitted mean, plus each responder's residual over its chance of responding."""
         label = f"{self.outcome} observed"
-        if self.visits:
-            return schedule_of(self.visits).score(rows, [label], "mean")
+        if self._has_visits:
+            return sequential_score(rows, [label], "mean")
         mean = rows["outcome"]
         probability = rows["propensity"]
         responders = Arm(
@@ -101,16 +103,27 @@ class MissingAtRandom(BuiltIn):
         return replace(score, reliability=Reliability(bias_scale=bias_scale))
 
     def _interpretation(self) -> Interpretation:
-        if self.visits:
-            return Interpretation(why_no_bounds="the bounds are for one chance of responding")
-        return Interpretation(confounding=Confounding(None))
+        if self._has_visits:
+            return Interpretation(
+                why_no_bounds="the bounds are for one chance of responding",
+                missing_outcomes=LeavingAtVisits(),
+            )
+        return Interpretation(confounding=Confounding(None), missing_outcomes=NonResponse())
 
     def _wording(self, rows: Rows) -> Wording:
         outcome = rows.title(self.outcome)
         quantity = f"mean of {outcome}, missing values included"
-        if self.visits:
-            assumptions = worded(STAYING_AT_RANDOM, rows)
-            return Wording(quantity, f"Mean of {outcome}", assumptions, method=SEQUENTIAL)
+        if self._has_visits:
+            measure = f"{'risk' if self.terminal else 'mean'} of {outcome}"
+            wording = Wording(
+                quantity=f"{measure}{self._at_horizon(rows)}, missing values included",
+                axis=measure[0].upper() + measure[1:],
+                assumptions=worded(STAYING_AT_RANDOM, rows),
+                percent=self._is_long and is_risk(rows),
+                timeless_quantity=f"{measure}, missing values included",
+                timeless_measure=measure,
+            )
+            return self._with_visit_words(wording, rows, "who stayed in the study")
         return Wording(
             quantity=quantity,
             axis=f"Mean of {outcome}",

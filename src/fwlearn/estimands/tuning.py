@@ -22,13 +22,6 @@ class EstimandTuning:
     """No estimand may have more visits. The limit catches a mistake, such as a row's values given
     as visits (judgement)."""
 
-    filled_in_share: float = 0.5
-    """A treatment may have been filled in for the people who had left if more than this share of
-    them have one (judgement)."""
-
-    filled_in_p_value: float = 1e-6
-    """A pattern of recorded treatments that is less likely than this is no accident (judgement)."""
-
     # Follow-up
     hour_tolerance: float = 1e-6
     """Two times that differ by fewer hours than this are equal. It is a numerical tolerance."""

@@ -1,19 +1,18 @@
-"""Declare the visits that follow the start of a study, and check what was recorded at them."""
+"""Declare the visits that follow the start of a study, in a table with one row for each person."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
-from fwlearn.core.arrays import Array
 from fwlearn.core.columns import as_names, refuse_values
 from fwlearn.core.rows import Role
+from fwlearn.core.visits import VisitKeys
 from fwlearn.errors import DataError
 from fwlearn.estimands.tuning import TUNING
-from fwlearn.nuisances.visits import Schedule
 from fwlearn.tables import Column
+from fwlearn.tables.axis import as_numbers
 
 
 @dataclass(frozen=True)
@@ -22,22 +21,31 @@ class Visit:
 
     covariates: The columns that are measured at the visit.
     treatment: The column of the treatment that is then given there.
+    event: A 0/1 column that says whether the outcome's event, such as death, has happened by the
+        visit. If it has, the outcome is 1, and nothing later counts for that person.
     """
 
     covariates: Sequence[str] = ()
     treatment: str | None = None
+    event: str | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "covariates", as_names(self.covariates, "covariates"))
-        refuse_values("treatment", self.treatment, single=True)
-        if self.treatment is not None:
-            object.__setattr__(self, "treatment", str(self.treatment))
-        if not self.covariates and self.treatment is None:
-            raise DataError("A Visit needs some covariates, or a treatment.")
+        for argument in ("treatment", "event"):
+            name = getattr(self, argument)
+            refuse_values(argument, name, single=True)
+            if name is not None:
+                object.__setattr__(self, argument, str(name))
+        if not self.covariates and self.treatment is None and self.event is None:
+            raise DataError("A Visit needs some covariates, a treatment or an event.")
 
     def __repr__(self) -> str:
-        treatment = "" if self.treatment is None else f", treatment={self.treatment!r}"
-        return f"fw.Visit(covariates={list(self.covariates)!r}{treatment})"
+        arguments = [f"covariates={list(self.covariates)!r}"]
+        if self.treatment is not None:
+            arguments.append(f"treatment={self.treatment!r}")
+        if self.event is not None:
+            arguments.append(f"event={self.event!r}")
+        return f"fw.Visit({', '.join(arguments)})"
 
 
 def checked_visits(visits: Any) -> tuple[Visit, ...]:
@@ -51,88 +59,58 @@ def checked_visits(visits: Any) -> tuple[Visit, ...]:
     return listed
 
 
-def schedule_of(visits: Sequence[Visit], first_arms: tuple[int, ...] = ()) -> Schedule:
-    """Return the keys under which the nuisances find each visit's covariates and treatment.
-
-    first_arms: the arm of the first treatment that each plan gives, if there are plans.
-    """
-    covariate_keys = []
-    treatment_keys = []
-    for number, visit in enumerate(visits, 1):
-        covariate_keys.append(f"visit {number}" if visit.covariates else None)
-        treatment_keys.append(f"treatment {number}" if visit.treatment else None)
-    return Schedule(tuple(covariate_keys), tuple(treatment_keys), first_arms)
+def keys_of(visits: Sequence[Visit]) -> tuple[VisitKeys, ...]:
+    """Return the keys of the roles that hold each visit's event, covariates and treatment."""
+    return tuple(
+        VisitKeys(
+            event=f"event {number}" if visit.event else None,
+            covariates=f"visit {number}" if visit.covariates else None,
+            treatment=f"treatment {number}" if visit.treatment else None,
+        )
+        for number, visit in enumerate(visits, 1)
+    )
 
 
 def measured_roles(visits: Sequence[Visit]) -> dict[str, Role]:
-    """Return a role for the covariates of each visit that has some."""
-    return {
-        f"visit {number}": Role(
-            visit.covariates,
-            "columns",
-            gaps=True,
-            argument=f"a covariate of visit {number}",
-            later=True,
-        )
-        for number, visit in enumerate(visits, 1)
-        if visit.covariates
-    }
+    """Return a role for each visit's covariates, and for its event."""
+    roles = {}
+    for number, (visit, keys) in enumerate(zip(visits, keys_of(visits), strict=True), 1):
+        if keys.covariates:
+            argument = f"a covariate of visit {number}"
+            roles[keys.covariates] = Role(
+                visit.covariates, "columns", gaps=True, argument=argument, later=True
+            )
+        if keys.event and visit.event:
+            argument = f"event of visit {number}"
+            roles[keys.event] = Role(visit.event, gaps=True, argument=argument, later=True)
+    return roles
 
 
-def check_treatments(visits: Sequence[Visit], outcome: str, columns: Mapping[str, Column]) -> None:
-    """Check that each treatment is known for those seen after it, and blank for those who had left.
+def outcome_with_events(
+    visits: Sequence[Visit], outcome: str, columns: Mapping[str, Column]
+) -> dict[str, Column]:
+    """Set the outcome to 1 wherever a visit records the event, and refuse any contradiction.
 
-    The visits are taken from the last to the first. A person is *measured* where they have a
-    covariate or the outcome, and *recorded* where they have one of those or a treatment.
+    The result holds the completed outcome under its name. It is empty if no visit names an event.
     """
-    measured_later = ~np.isnan(columns[outcome].values)
-    recorded_later = measured_later
-    for number, visit in reversed(list(enumerate(visits, 1))):
-        measured_now = np.zeros(len(measured_later), bool)
-        for name in visit.covariates:
-            measured_now |= ~np.isnan(columns[name].values)
-        recorded_now = measured_now
-        if visit.treatment is not None:
-            has_treatment = ~np.isnan(columns[visit.treatment].values)
-            lacking = np.flatnonzero(recorded_later & ~has_treatment)
-            if len(lacking):
-                raise DataError(
-                    f"The treatment {visit.treatment!r} is missing in {len(lacking):,} rows that "
-                    f"have something recorded after it, such as row {lacking[0] + 1:,}. Fill it in "
-                    "for those who stayed. For those who had left, blank all their later columns."
-                )
-            if visit.covariates and _is_filled_in(has_treatment, measured_now, measured_later):
-                surplus = np.flatnonzero(has_treatment & ~measured_now & ~measured_later)
-                raise DataError(
-                    f"The treatment {visit.treatment!r} is recorded in {len(surplus):,} rows "
-                    f"that had left, with nothing measured at visit {number} or after, such as row "
-                    f"{surplus[0] + 1:,}. Leave it blank once someone has left."
-                )
-            recorded_now = measured_now | has_treatment
-        measured_later = measured_later | measured_now
-        recorded_later = recorded_later | recorded_now
-
-
-def _is_filled_in(has_treatment: Array, measured_now: Array, measured_later: Array) -> bool:
-    """Return whether a visit's treatment seems to have been filled in for people who had left.
-
-    Someone may have been treated without being measured, and then have left. That is believed if
-    some who stayed went unmeasured too, unless it is far commoner among those who left and few of
-    those have a blank.
-    """
-    left = has_treatment & ~measured_later
-    stayed = has_treatment & measured_later
-    left_unmeasured = np.sum(left & ~measured_now)
-    stayed_unmeasured = np.sum(stayed & ~measured_now)
-    if not left_unmeasured:
-        return False
-    if not stayed_unmeasured:
-        return True
-    share_with_treatment = has_treatment[~measured_later & ~measured_now].mean()
-    if share_with_treatment <= TUNING.filled_in_share:
-        return False
-    counts = [
-        [left_unmeasured, np.sum(left & measured_now)],
-        [stayed_unmeasured, np.sum(stayed & measured_now)],
-    ]
-    return bool(stats.fisher_exact(counts, "greater").pvalue < TUNING.filled_in_p_value)
+    events = [visit.event for visit in visits if visit.event]
+    if not events:
+        return {}
+    for name in (outcome, *events):
+        is_known = ~np.isnan(columns[name].values)
+        for row in np.flatnonzero(is_known & ~np.isin(as_numbers(columns[name]), (0, 1)))[:1]:
+            raise DataError(
+                f"With an event at a visit, {name!r} must be 0/1, booleans or yes/no, but it is "
+                f"not in row {row + 1:,}."
+            )
+    values = as_numbers(columns[outcome])
+    for name in events:
+        has_event = as_numbers(columns[name]) == 1
+        for row in np.flatnonzero(has_event & (values == 0))[:1]:
+            raise DataError(
+                f"{name!r} says that the event has happened, but the outcome {outcome!r} is 0, as "
+                f"in row {row + 1:,}. The outcome must be 1 if the event happened at any time."
+            )
+        values = np.where(has_event, 1.0, values)
+    completed = replace(columns[outcome], kind="number", values=values)
+    return {outcome: replace(completed, levels=(), codes=(), amounts=())}

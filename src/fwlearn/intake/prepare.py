@@ -146,7 +146,7 @@ class Prepared:
 
         The blocks' column is included only if the user listed it as one of them.
         """
-        names = dict.fromkeys([*self.request.estimand.covariates, *self.request.modifiers])
+        names = dict.fromkeys([*self.request.covariates, *self.request.modifiers])
         return [self.schema.inputs.get(name) or cast(Axis, self.schema.blocks) for name in names]
 
     @property
@@ -298,6 +298,12 @@ def for_member(prepared: Prepared, estimand: Estimand, position: int) -> Prepare
         rows = prepared.rows.map(recode).map(prepared.rows_of_comparison)
         prepared = replace(prepared, rows=rows, sample=recode(prepared.sample))
     return replace(prepared, request=replace(prepared.request, estimand=estimand))
+
+
+def with_layout_applied(prepared: Prepared) -> Prepared:
+    """Let the layout adapt the rows to this one fit, as by picking the outcome at its horizon."""
+    adapt = partial(prepared.request.layout.rows_for, prepared.request)
+    return replace(prepared, rows=prepared.rows.map(adapt), sample=adapt(prepared.sample))
 
 
 def _with_one_comparison(prepared: Prepared, position: int) -> Prepared:

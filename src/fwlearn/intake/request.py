@@ -262,9 +262,14 @@ class Request:
         return tuple(name for name in self.by if name != self.dose)
 
     @property
+    def covariates(self) -> tuple[str, ...]:
+        """Return the estimand's covariates, and then any that are measured again at each visit."""
+        return tuple(dict.fromkeys([*self.estimand.covariates, *self.reading.varying]))
+
+    @property
     def inputs(self) -> tuple[str, ...]:
         """Return the columns that the nuisances adjust for: the covariates, then the modifiers."""
-        covariates = list(self.estimand.covariates)
+        covariates = list(self.covariates)
         if self.blocks is not None and self.fits_blocks is not None:
             covariates = [name for name in covariates if name != self.blocks]
             if self.fits_blocks:

@@ -197,6 +197,27 @@ class IntakeTuning:
     """Jumps must make up this share of the variance between values. Less is a curve's detail
     (judgement)."""
 
+    # Visits
+    blank_pattern_p_value: float = 1e-3
+    """A pattern of blank or repeated values that is less likely than this is taken to be no
+    accident (judgement)."""
+
+    carried_forward_ratio: float = 2.0
+    """A covariate seems carried forward if it repeats its last value this many times as often among
+    those who left as among those who stayed (judgement)."""
+
+    most_visit_times: int = 120
+    """A long table may have at most this many times, which is ten years of months. It is a bound on
+    cost."""
+
+    least_attended_share: float = 0.5
+    """If people have rows at fewer than this share of the times up to their last, the times are
+    each person's own days, and not planned visits (judgement)."""
+
+    remembered_visits: int = 4
+    """In a long table, each model reads this many of the latest visits in full. Of the earlier ones
+    it reads the first, and each number's mean. That keeps the time in proportion to the visits."""
+
     # Rows that repeat
     fewest_repeats: int = 10
     """Fewer repeated rows than this do no harm (judgement)."""

@@ -31,6 +31,8 @@ from fwlearn.nuisances.truncation import Divisor, Truncated
 from fwlearn.nuisances.tuning import TUNING
 from fwlearn.tables.spelling import TRUTH_NUMBERS, match_level_or_code
 
+# This starts the key of a hidden output (n, 2): a probability had each row been in each arm.
+BY_ARM = "_by arm "
 OVERLAP_INSTEAD = (
     "Ask for population='overlap' (--population overlap), the effect among rows that could well "
     "have been in either arm, or restrict the study to them."
@@ -142,11 +144,19 @@ class Probability(Nuisance):
         def predict(rows: Rows, levels: Array) -> dict[str, Array]:
             fitted, seen = divisors(rows)[0]
             clipped = _is_truncated(rows, fitted, levels[0], seen == 1)
-            return {
+            outputs = {
                 name: np.clip(fitted, levels[0], 1),
                 CLIPPED + name: clipped & ~np.isnan(seen),
                 SCARCE + name: fitted < overlap_threshold,
             }
+            # The shares within levels are known only for a row's real arm.
+            if self.given is not None and LEVEL_SHARES + name not in rows.values:
+                in_other_arm = rows.having({self.given: 1.0 * (rows[self.given] != 1)})
+                other = predictor(self._inputs(name, in_other_arm).x)
+                is_treated = rows[self.given] == 1
+                by_arm = np.where(is_treated, [other, fitted], [fitted, other])
+                outputs[BY_ARM + name] = by_arm.T
+            return outputs
 
         return Truncated(divisors, predict, np.array([TUNING.negligible]))
 

@@ -284,6 +284,13 @@ class NuisanceTuning:
     tolerated_scarce_rows: int = 2
     """This many rows may lack overlap at a visit without a warning (judgement)."""
 
+    dead_end_expected_count: int = 20
+    """People with some history are taken to be unable to follow a plan if none did, although this
+    many would have at the overall rate. Chance does that less than once in 10^8 (judgement)."""
+
+    dead_end_most_values: int = 10
+    """Only a covariate with at most this many values is searched for such a history (judgement)."""
+
     unknown_mean: float = 0.5
     """This is predicted at a step that no training row reaches by any plan (judgement)."""
 

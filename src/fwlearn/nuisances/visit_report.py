@@ -1,10 +1,10 @@
 """Report how many rows stay in a study with several visits, and how many keep to each plan.
 
-A plan says which treatment to give each time, and its followers are the rows that kept to it. Step
-0 is the start of the study, and each later step is a visit. `visits.py` has the details.
+A plan says which treatment to give each time, and its followers are the rows that kept to it. A
+step is a point at which a person may depart from a plan, or leave. `schedule.py` has the details.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -13,11 +13,19 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
 from fwlearn.core.notices import Code
+from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
+from fwlearn.core.text import cell
+from fwlearn.nuisances.schedule import Schedule, schedule_of
 from fwlearn.nuisances.tuning import TUNING
 
 PLAN_NAMES = ("control", "treated")
 SHORTER_PLAN = "Ask about an earlier outcome, or a plan that more people follow."
+DEAD_END_ADVICE = (
+    "If these people had had the outcome's event, such as death, name its column with "
+    "Visit(event=), or use terminal=True on a long table. Otherwise ask about a plan that they "
+    "could follow."
+)
 
 
 @dataclass(frozen=True)
@@ -26,7 +34,8 @@ class VisitTally:
 
     Where an array has steps + 1 entries, the last is for the outcome.
 
-    present (steps + 1,): the rows that are still in the study.
+    present (steps + 1,): the rows that have not been lost. A row whose follow-up ended in the
+        event is not lost.
     following (plans, steps + 1): the rows that got there by way of each plan.
     truncated (plans,): the rows whose cumulative weight was truncated at any step.
     lacking_overlap (plans, steps): the rows with almost no chance of going on with the plan.
@@ -63,17 +72,19 @@ class VisitTally:
         return len(self.following) > 1
 
 
-def record_visits(tally: VisitTally, findings: Findings) -> None:
+def record_visits(tally: VisitTally, schedule: Schedule, findings: Findings) -> None:
     """Record the counts and largest weight at each visit and at the outcome, and any truncation."""
-    outcome_step = len(tally.present) - 1
-    for step in range(1, outcome_step + 1):
+    labels = [*(step.label for step in schedule.steps), schedule.outcome_label]
+    for step, label in enumerate(labels):
+        if not label:
+            continue
         counts = {"present": int(tally.present[step])}
         if tally.compares_plans:
             counts["treated"] = int(tally.following[1, step])
             counts["control"] = int(tally.following[0, step])
         findings.record(
             "visits",
-            visit=str(step) if step < outcome_step else "outcome",
+            visit=label,
             **counts,
             largest_weight=float(tally.largest_weight[step - 1]),
         )
@@ -88,6 +99,7 @@ def record_visits(tally: VisitTally, findings: Findings) -> None:
 
 def assess_plan(
     tally: VisitTally,
+    schedule: Schedule,
     plan: int,
     label: str,
     weight: Array,
@@ -110,7 +122,8 @@ def assess_plan(
     follower = weight > 0
     if follower.any():
         findings.effective_size(label, weight[follower], sampling_weight[follower], SHORTER_PLAN)
-    _warn_of_worst_step(tally, plan, label, findings)
+    if not findings.unidentified:
+        _warn_of_worst_step(tally, schedule, plan, label, findings)
 
 
 def _report_no_information(label: str, count: int, findings: Findings) -> None:
@@ -122,7 +135,9 @@ def _report_no_information(label: str, count: int, findings: Findings) -> None:
     findings.warn(Code.NO_INFORMATION, f"No information: {reason}. {SHORTER_PLAN}", subject=label)
 
 
-def _warn_of_worst_step(tally: VisitTally, plan: int, label: str, findings: Findings) -> None:
+def _warn_of_worst_step(
+    tally: VisitTally, schedule: Schedule, plan: int, label: str, findings: Findings
+) -> None:
     """Warn if, at some step, many of a plan's followers have almost no chance of continuing it."""
     lacking = tally.lacking_overlap[plan]
     shares = lacking / np.maximum(tally.following[plan, :-1], 1)
@@ -130,11 +145,62 @@ def _warn_of_worst_step(tally: VisitTally, plan: int, label: str, findings: Find
     share = shares[step]
     if share > TUNING.doubtful_clipped_share and lacking[step] > TUNING.tolerated_scarce_rows:
         going_on = f"keeping to the {PLAN_NAMES[plan]} plan" if tally.compares_plans else "staying"
-        when = f"visit {step}" if step else "the start"
         findings.warn(
             Code.POOR_OVERLAP,
-            f"Poor overlap: at {when}, {share:.1%} "
+            f"Poor overlap: at {schedule.steps[step].place}, {share:.1%} "
             f"of those who got there have almost no chance of {going_on}, so their part of the "
             f"answer rests on the outcome models alone. {SHORTER_PLAN}",
             subject=label,
         )
+
+
+def report_dead_ends(
+    rows: Rows, step: int, is_treatment: bool, at_risk: Array, succeeded: Array, findings: Findings
+) -> None:
+    """Mark the answer as unidentified if people with a certain history never go on with a plan.
+
+    For example, nobody is treated again after a death that was listed as a covariate. The data then
+    say nothing of what the plan does to such people, so a model's guess is not reported.
+
+    step: the step that is checked.
+    is_treatment: whether going on means taking the treatment there, or else staying in the study.
+    at_risk (plans, n): the rows that had kept to each plan until then.
+    succeeded (plans, n): the rows that went on.
+    """
+    place = schedule_of(rows).steps[step].place
+    for plan, (reached, went_on) in enumerate(zip(at_risk, succeeded, strict=True)):
+        if findings.unidentified or went_on[reached].all():
+            continue
+        share_going_on = went_on[reached].mean()
+        for description, in_group in _groups_in_history(rows, step, reached):
+            unit_count = len(np.unique(rows.unit[in_group]))
+            is_beyond_chance = unit_count * share_going_on >= TUNING.dead_end_expected_count
+            is_sizeable = in_group.sum() > TUNING.doubtful_clipped_share * reached.sum()
+            if went_on[in_group].any() or not (is_beyond_chance and is_sizeable):
+                continue
+            action = f"kept to the {PLAN_NAMES[plan]} plan" if is_treatment else "stayed"
+            reason = (
+                f"at {place}, none of the {in_group.sum():,} people with {description} {action}"
+            )
+            findings.unidentified = reason
+            message = f"No information: {reason}. {DEAD_END_ADVICE}"
+            findings.warn(Code.NO_INFORMATION, message, subject=description)
+            break
+
+
+def _groups_in_history(rows: Rows, step: int, reached: Array) -> Iterator[tuple[str, Array]]:
+    """Yield groups of the `reached` rows that share one value of a later covariate, with a name.
+
+    The groups are those who lack a covariate, and those at each value of a covariate with few.
+    """
+    for key in schedule_of(rows).steps[step].history:
+        about = rows.about[key]
+        for name, levels, values in zip(about.names, about.labels, rows[key].T, strict=True):
+            is_missing = np.isnan(values)
+            yield f"no {name}", reached & is_missing
+            distinct = np.unique(values[reached & ~is_missing])
+            if len(distinct) > TUNING.dead_end_most_values:
+                continue
+            for value in distinct:
+                label = levels[int(value)] if levels else cell(value)
+                yield f"{name} = {label}", reached & (values == value)

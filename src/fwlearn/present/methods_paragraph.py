@@ -48,6 +48,7 @@ def methods_paragraph(views: Sequence[View]) -> str:
     sentences = _estimand_sentences(views)
     if study.covariates:
         sentences.append(f"We adjusted for {_covariates_text(result, study.covariates)}.")
+    sentences += views[-1].result.wording.details
     sentences += _nuisance_sentences(result)
     if result.axes:
         sentences += _curve_sentences(result)

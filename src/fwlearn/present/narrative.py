@@ -51,7 +51,7 @@ ARM_COUNT_WORDS = {
     "outcomes_lost": "outcomes missing",
 }
 VISIT_COUNT_WORDS = {
-    "present": "still there",
+    "present": "not lost",
     "treated": "on treated plan",
     "control": "on control plan",
 }

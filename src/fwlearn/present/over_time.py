@@ -9,21 +9,24 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from fwlearn.core.notices import Notice
 from fwlearn.core.text import cell, listed, number
+from fwlearn.present.text import NO_INFORMATION
 from fwlearn.present.text_table import TextTable
 from fwlearn.present.view import View, marginal_by_horizon
 from fwlearn.store.records import Result
 
 
 def is_over_time(views: Sequence[View]) -> bool:
-    """Say whether these fits compare the same two arms at several horizons."""
-    return len(views) > 1 and views[0].horizon is not None and views[0].marginal is not None
+    """Say whether these fits answer the same question at several horizons."""
+    return len(views) > 1 and views[0].horizon is not None
 
 
 def latest(views: Sequence[View]) -> View:
     """Return the view with the latest horizon."""
-    return max(views, key=lambda view: view.horizon or 0)
+    return max(views, key=lambda view: view.horizon)
 
 
 def quantity_over_time(views: Sequence[View]) -> str:
@@ -37,16 +40,22 @@ def time_table(views: Sequence[View]) -> TextTable:
     wording = views[0].result.wording
     scale = 100 if wording.percent else 1
     unit = "%" if wording.percent else ""
-    arms = [marginal_by_horizon(views, arm) for arm in ("treated", "control")]
+    has_arms = views[0].marginal is not None
+    arms = [marginal_by_horizon(views, arm) for arm in ("treated", "control") if has_arms]
     rows = []
     for horizon, difference in marginal_by_horizon(views, "difference").iterrows():
         difference = scale * difference
         write = partial(number, precision=difference["std_error"])
+        if np.isinf(difference["std_error"]):
+            rows.append([cell(horizon), *("" for _ in arms), NO_INFORMATION, "", ""])
+            continue
         means = [write(scale * arm.loc[horizon, "estimate"]) + unit for arm in arms]
         interval = f"{write(difference['lower'])} to {write(difference['upper'])}"
         band = f"{write(difference['band_lower'])} to {write(difference['band_upper'])}"
         rows.append([cell(horizon), *means, write(difference["estimate"]), interval, band])
     difference_header = "difference, in points" if wording.percent else "difference"
+    if not has_arms:
+        difference_header = wording.timeless_measure + (" (%)" if wording.percent else "")
     headers = [wording.time, *wording.arms[::-1], difference_header, "95% interval", "95% band"]
     return TextTable(headers, rows)
 

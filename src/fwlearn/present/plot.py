@@ -21,7 +21,7 @@ from fwlearn.present.forest_plot import draw_forest
 from fwlearn.present.picture import Picture
 from fwlearn.present.point_plots import draw_groups, draw_learned
 from fwlearn.present.surface_plot import draw_surfaces
-from fwlearn.present.time_plots import draw_arms, draw_at_risk, draw_difference
+from fwlearn.present.time_plots import draw_arms, draw_at_risk, draw_difference, has_numbers_at_risk
 from fwlearn.present.tuning import TUNING
 from fwlearn.present.view import View
 
@@ -119,7 +119,7 @@ def _draw_over_time(target: Axes | Figure, views: Sequence[View]) -> Axes:
     the arms. If the fits have curves that fit in one panel, a last panel shows them for the middle
     and the last horizon. If `target` is a single Axes, only the difference is drawn.
     """
-    views = sorted(views, key=lambda view: view.horizon or 0)
+    views = sorted(views, key=lambda view: view.horizon)
     if isinstance(target, Axes):
         return draw_difference(target, views)
     middle = 0 if len(views) == 2 else len(views) // 2
@@ -127,22 +127,29 @@ def _draw_over_time(target: Axes | Figure, views: Sequence[View]) -> Axes:
     picture = Picture(chosen[0], "", target)
     shows_curves = bool(picture.result.axes) and picture.fits_one_panel
 
-    height_ratios = [1.2, 0.24, 1]
-    height = 6.8
+    # These are the heights of the panels, in inches.
+    heights = {"arms": 3.3, "at risk": 0.7, "difference": 2.8, "curves": 3.6}
+    is_drawn = {
+        "arms": views[0].marginal is not None,
+        "at risk": has_numbers_at_risk(views),
+        "difference": True,
+        "curves": shows_curves,
+    }
+    heights = {name: height for name, height in heights.items() if is_drawn[name]}
+    target.set_size_inches(FIGURE_WIDTH, max(sum(heights.values()), PANEL_HEIGHT))
+    axes = target.subplots(len(heights), height_ratios=list(heights.values()), squeeze=False)[:, 0]
+    panels = dict(zip(heights, axes, strict=True))
+    for name in panels.keys() & {"at risk", "difference"}:
+        if panels[name] is not axes[0]:
+            panels[name].sharex(axes[0])
+    draw_difference(panels["difference"], views)
+    if "arms" in panels:
+        draw_arms(panels["arms"], views)
+    if "at risk" in panels:
+        draw_at_risk(panels["at risk"], views)
     if shows_curves:
-        height_ratios.append(1.3)
-        height += 3.6
-    target.set_size_inches(FIGURE_WIDTH, height)
-    panels = target.subplots(len(height_ratios), height_ratios=height_ratios)
-    arms, at_risk, difference = panels[:3]
-    at_risk.sharex(arms)
-    difference.sharex(arms)
-    draw_arms(arms, views)
-    draw_at_risk(at_risk, views)
-    draw_difference(difference, views)
-    if shows_curves:
-        _draw_together(panels[3], [(view, view.member) for view in chosen])
-    return arms
+        _draw_together(panels["curves"], [(view, view.member) for view in chosen])
+    return axes[0]
 
 
 def _draw_together(target: Axes | Figure, labelled: Sequence[tuple[View, str]]) -> Axes:

@@ -32,6 +32,8 @@ from fwlearn.present.over_time import (
 )
 from fwlearn.present.plot import figure_of
 from fwlearn.present.text_table import TextTable
+from fwlearn.present.tipping import tipping_sentence
+from fwlearn.present.tipping_plot import tipping_figure
 from fwlearn.present.view import View
 from fwlearn.store.atomic import write_files
 
@@ -86,6 +88,7 @@ def report_html(views: Sequence[View]) -> str:
         "report.html",
         views,
         diagnostics=[(Narrative(view), _diagnostics_section(view)) for view in diagnosed],
+        tipping=[_tipping_section(view) for view in diagnosed if view.tipping],
         baselines=captioned_baselines([view.result for view in views]),
         warnings=distinct_warnings(views),
         methods=methods,
@@ -130,6 +133,15 @@ def _fill_template(template: str, views: Sequence[View], **variables: Any) -> st
         time_table=table_over_time,
         **variables,
     )
+
+
+def _tipping_section(view: View) -> dict[str, Any]:
+    """Gather the sentences and the picture of a fit's tipping points."""
+    return {
+        "member": view.member,
+        "sentences": [tipping_sentence(view.result, tipping) for tipping in view.tipping],
+        "picture": _encoded_svg(tipping_figure(view.result, view.tipping)),
+    }
 
 
 def _diagnostics_section(view: View) -> dict[str, Any]:

@@ -81,7 +81,13 @@ def _blocks_over_time(views: Sequence[View]) -> list[TextBlock | None]:
                 narrative.ranking,
             ]
     warnings = _as_warnings(distinct_warnings(views))
-    return [*blocks, Heading(f"At {last.member}"), Narrative(last).method, warnings]
+    return [
+        *blocks,
+        Heading(f"At {last.member}"),
+        Narrative(last).visits,
+        Narrative(last).method,
+        warnings,
+    ]
 
 
 def _as_warnings(lines: list[str]) -> list[str]:

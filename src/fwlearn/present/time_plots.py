@@ -9,7 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
+from matplotlib.ticker import MaxNLocator
 
+from fwlearn.core.text import cell
 from fwlearn.present.canvas import COLORS, GREY, hide_top_and_right, legend_above, literal, wrapped
 from fwlearn.present.text import upper_first
 from fwlearn.present.tuning import TUNING
@@ -26,7 +29,10 @@ def draw_arms(ax: Axes, views: Sequence[View]) -> Axes:
 
 
 def draw_difference(ax: Axes, views: Sequence[View]) -> Axes:
-    """Draw the difference between the arms over time, with its interval and its band."""
+    """Draw the difference between the arms over time, with its interval and its band.
+
+    For a fit with no arms, it draws the mean.
+    """
     level = f"{100 * views[0].level:g}%"
     table = _from_time_zero(views, "difference")
     ax.fill_between(
@@ -39,37 +45,55 @@ def draw_difference(ax: Axes, views: Sequence[View]) -> Axes:
         label=f"{level} joint band",
     )
     _draw_line(ax, table, COLORS[2], label="", interval_label=f"{level} interval")
+    if views[0].marginal is None:
+        return _finish_axes(ax, views, views[0].result.wording.timeless_measure)
     ax.axhline(0, color=GREY, linewidth=0.8, linestyle="--", zorder=1)
     quantity = "difference, in points" if views[0].result.wording.percent else "difference"
     return _finish_axes(ax, views, quantity)
 
 
-def draw_at_risk(ax: Axes, views: Sequence[View]) -> None:
-    """Draw the table of numbers at risk that goes under a survival plot.
-
-    It shows how many rows of each arm are still followed, at time zero and at the horizons.
-    """
-    ax.set_axis_off()
+def has_numbers_at_risk(views: Sequence[View]) -> bool:
+    """Say whether every fit has counted the rows of each arm that are at risk at its horizon."""
     counts = [view.result.tables.get("counts", []) for view in views]
-    if not all(arms and "at_risk" in arms[0] for arms in counts):
-        return  # Fits that were saved by version 0.2.0 lack these numbers.
+    return all(len(arms) == 2 and "at_risk" in arms[0] for arms in counts)
 
-    # Work back from the last horizon, and skip any whose number would touch another.
-    horizons = [view.horizon or 0 for view in views]
-    at_start = [arm["rows"] for arm in counts[0]]
-    characters = len(f"{max(at_start):,}") + 2
-    min_spacing = horizons[-1] * characters / TUNING.characters_along_time_axis
-    at_risk = {0.0: at_start}
-    for horizon, arms in zip(horizons[::-1], counts[::-1], strict=True):
-        if all(abs(horizon - time) > min_spacing for time in at_risk):
-            at_risk[horizon] = [arm["at_risk"] for arm in arms]
+
+def draw_at_risk(ax: Axes, views: Sequence[View]) -> None:
+    """Write how many rows of each arm are still followed, and put the time axis's ticks there.
+
+    `ax` is a strip below the plot of the arms, and shares its time axis.
+    """
+    wording = views[0].result.wording
+    counts = {
+        view.horizon: [arm["at_risk"] for arm in view.result.tables["counts"]] for view in views
+    }
+    if wording.starts_at_time_zero:
+        counts = {0: [arm["rows"] for arm in views[0].result.tables["counts"]]} | counts
+
+    # Keep the first time. Then work back from the last, and skip any that would touch another.
+    first, *later = counts
+    characters = max(len(f"{max(counts[first]):,}"), len(cell(later[-1]))) + 2
+    min_spacing = (later[-1] - first) * characters / TUNING.characters_along_time_axis
+    shown = [first]
+    for time in reversed(later):
+        if all(abs(time - other) > min_spacing for other in shown):
+            shown.append(time)
+    shown.sort()
 
     style: dict[str, Any] = {"fontsize": "small", "va": "center"}
     ax.set_ylim(2.5, -0.5)
     ax.text(0, 0, "Number at risk", transform=ax.get_yaxis_transform(), weight="bold", **style)
-    for time, (treated, control) in at_risk.items():
+    for time in shown:
+        treated, control = counts[time]
         ax.text(time, 2, f"{treated:,}", color=COLORS[1], ha="center", **style)
         ax.text(time, 1, f"{control:,}", color=COLORS[0], ha="center", **style)
+    ax.set_xticks(shown, [cell(time) for time in shown])
+    treated_name, control_name = views[0].result.arm_names
+    ax.set_yticks([1, 2], [literal(control_name), literal(treated_name)], fontsize="small")
+    for tick_label, colour in zip(ax.get_yticklabels(), COLORS, strict=False):
+        tick_label.set_color(colour)
+    ax.tick_params(length=0, labelbottom=False)
+    ax.spines[:].set_visible(False)
 
 
 def _from_time_zero(views: Sequence[View], quantity: str) -> pd.DataFrame:
@@ -79,9 +103,10 @@ def _from_time_zero(views: Sequence[View], quantity: str) -> pd.DataFrame:
     """
     wording = views[0].result.wording
     table = marginal_by_horizon(views, quantity).replace([np.inf, -np.inf], np.nan)
-    # Survival starts at 1. Risks, times and differences start at 0.
-    starts_at_one = wording.of_no_event and quantity != "difference"
-    table.loc[0] = 1.0 if starts_at_one else 0.0
+    if wording.starts_at_time_zero:
+        # Survival starts at 1. Risks, times and differences start at 0.
+        starts_at_one = wording.of_no_event and quantity != "difference"
+        table.loc[0] = 1.0 if starts_at_one else 0.0
     scale = 100 if wording.percent else 1
     return table.sort_index() * scale
 
@@ -106,6 +131,10 @@ def _finish_axes(ax: Axes, views: Sequence[View], quantity: str) -> Axes:
     if wording.percent and "points" not in quantity:
         quantity += " (%)"
     ax.set(xlabel=wrapped(wording.time), ylabel=wrapped(upper_first(quantity), 32))
+    if all(isinstance(view.horizon, int) for view in views) and not has_numbers_at_risk(views):
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    elif isinstance(views[0].horizon, pd.Timestamp) and not has_numbers_at_risk(views):
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
     hide_top_and_right(ax)
     legend_above(ax)
     return ax

@@ -8,7 +8,7 @@ import pandas as pd
 
 from fwlearn.inference.estimates import Estimate
 from fwlearn.inference.shape_tests import TestResult
-from fwlearn.store.records import Fragility, Range, Result
+from fwlearn.store.records import Fragility, Range, Result, Tipping
 
 # A curve's table has its `by` columns, and then these.
 VALUE_COLUMNS = ("estimate", "std_error", "lower", "upper", "band_lower", "band_upper")
@@ -67,6 +67,8 @@ class View:
     member: the name of this fit within a family of fits, such as "quantile 0.25".
     horizon: the fit's time horizon, if it is one of a family of fits at several horizons.
     events: the event study, for a panel.
+    tipping: the tipping point of each arm that has missing outcomes, for a report.
+    banded_average: for a mean at one of several horizons, the average with its joint band.
     """
 
     result: Result
@@ -80,8 +82,10 @@ class View:
     diagnostics: Mapping[str, Any]
     fragility: Fragility | None = None
     member: str = ""
-    horizon: float | None = None
+    horizon: Any = None
     events: pd.DataFrame | None = None
+    tipping: tuple[Tipping, ...] = ()
+    banded_average: pd.Series | None = None
 
 
 @dataclass(frozen=True)
@@ -110,11 +114,12 @@ class BoundsView:
 
 
 def marginal_by_horizon(views: Sequence[View], quantity: str) -> pd.DataFrame:
-    """Tabulate an arm's overall mean, or a contrast of the arms, with a row for each horizon.
+    """Tabulate an arm's mean or their "difference", with a row for each view's horizon.
 
-    `views` are fits at several horizons. `quantity` is a name such as "treated" or "difference".
+    A fit with no arms has only its average, which is returned for any `quantity`.
     """
     rows = {
-        view.horizon: view.marginal.loc[quantity] for view in views if view.marginal is not None
+        view.horizon: view.banded_average if view.marginal is None else view.marginal.loc[quantity]
+        for view in views
     }
-    return pd.DataFrame(rows).T.sort_index()
+    return pd.DataFrame(rows).T.sort_index().astype(float)

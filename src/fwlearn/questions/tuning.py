@@ -232,5 +232,24 @@ class QuestionTuning:
     """Predictions come with a warning if rounding a lottery down to whole rows loses more than this
     share of the treatments that were due (judgement)."""
 
+    # The tipping point
+    widest_log_shift: float = 6.0
+    """The search goes up to this shift of a log odds or a log mean, which is a factor of about 400
+    (judgement)."""
+
+    tipping_search_factor: float = 4.0
+    """The search goes up to this many times the shift that would move the estimate past no effect
+    by its interval's width. The interval widens as it moves, so less may not do (judgement)."""
+
+    tipping_grid_points: int = 12
+    """Each round of the search tries this many shifts in one pass over the rows."""
+
+    tipping_refinements: int = 2
+    """The search has this many rounds, and then interpolates. That leaves an error far below the
+    digits that are printed."""
+
+    tipping_table_steps: int = 12
+    """The default table has at most this many steps between its round shifts (judgement)."""
+
 
 TUNING = QuestionTuning()

@@ -55,7 +55,9 @@ from fwlearn.questions.per_row import nuisances_of, pseudo_outcomes_of
 from fwlearn.questions.rules.policy import Policy, policy_of
 from fwlearn.questions.rules.value import value_of_rule
 from fwlearn.questions.subgroups.answer import Subgroups, subgroups_of
-from fwlearn.store.records import FollowUps, Fragility, Result
+from fwlearn.questions.tipping.answer import TippingPoint, tipping_point_of
+from fwlearn.questions.tipping.search import tipping_for_report
+from fwlearn.store.records import FollowUps, Fragility, Result, Tipping
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -255,6 +257,20 @@ class Fit:
         warn_if_understated(self._result, bounder)
         return robustness_of(self._result, bounder, level, benchmark)
 
+    def tipping_point(
+        self, shifts: Any = None, arm: str = "treated", level: float = 0.95
+    ) -> TippingPoint:
+        """Find how different the missing outcomes must be to change the overall conclusion.
+
+        The fit assumes that they match the outcomes of like people who stayed. This shifts them
+        away from that, and refits nothing.
+
+        shifts: The shifts to tabulate, in the outcome's units. For a 0/1 outcome they are log odds
+            ratios. The default is a grid around the tipping point.
+        arm: Whose missing outcomes to shift, "treated" or "control". A mean has no arms.
+        """
+        return tipping_point_of(self._result, self._rows_for("tipping_point"), shifts, arm, level)
+
     def policy(
         self,
         depth: int | None = 2,
@@ -417,6 +433,10 @@ class Fit:
             # The grid is included so that the band holds over the whole curve.
             x = np.vstack([result.support.grid, round_points(result)])
             estimates["rounded"] = table_at(result, x)
+        if result.wording.time and not result.marginal:
+            estimates["average"] = LabelledEstimates.of(
+                result, result.average.repeated(), "average"
+            )
         for name, scalar in result.marginal.items():
             if "ratio" not in name:
                 estimates[name] = LabelledEstimates.of(result, scalar.repeated(), name)
@@ -453,6 +473,7 @@ class Fit:
             level=level,
             average=self.average(level),
             marginal=marginal,
+            banded_average=tables["average"].iloc[0] if "average" in tables else None,
             table=table,
             at_round_values=rounded,
             diagnostics=self.diagnostics,
@@ -466,7 +487,11 @@ class Fit:
 
         Unlike a summary's view, it says how much hidden confounding would overturn the average.
         """
-        return [replace(self._view(), fragility=self._fragility)]
+        return [self._with_sensitivity(self._view())]
+
+    def _with_sensitivity(self, view: View) -> View:
+        """Add to a view how far its answer withstands hidden confounding and missing outcomes."""
+        return replace(view, fragility=self._fragility, tipping=self._tipping)
 
     def _as_json(self) -> str:
         """Return the text that `save` writes."""
@@ -485,6 +510,7 @@ class Fit:
             projection=self._projection,
             importance=self._importance,
             fragility=self._fragility,
+            tipping=self._tipping,
         )
 
     @cached_property
@@ -523,6 +549,13 @@ class Fit:
         if self._saved:
             return self._saved.fragility
         return fragility_of(self._result, self._rows_for(""))
+
+    @cached_property
+    def _tipping(self) -> tuple[Tipping, ...]:
+        """Find the tipping point of each arm that has missing outcomes, for a report."""
+        if self._saved:
+            return self._saved.tipping
+        return tipping_for_report(self._result, self._rows_for(""))
 
     def _bounder_for(self, question: str) -> Bounder:
         """Return the object that computes this fit's bounds under hidden confounding.

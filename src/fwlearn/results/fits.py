@@ -1,11 +1,15 @@
 """This holds `Fits`, which `fw.fit` returns for several arms, quantiles or horizons."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from datetime import date
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
+from fwlearn.core.text import cell
 from fwlearn.errors import DataError
 from fwlearn.inference.dependence import Dependence, member_level
 from fwlearn.inference.estimates import Estimate
@@ -39,6 +43,10 @@ class Fits(Mapping[Any, Fit]):
         self._dependence = dependence
 
     def __getitem__(self, key: Any) -> Fit:
+        is_dated = isinstance(next(iter(self._fits)), pd.Timestamp)
+        if is_dated and isinstance(key, str | date | np.datetime64):
+            with suppress(ValueError):
+                key = pd.Timestamp(key)
         return self._fits[key]
 
     def __iter__(self) -> Iterator[Any]:
@@ -180,7 +188,7 @@ class Fits(Mapping[Any, Fit]):
     def _report_views(self) -> list[View]:
         """Return each fit's `View` for a report, with its robustness to hidden confounding."""
         views = zip(self._views(), self.values(), strict=True)
-        return [replace(view, fragility=fit._fragility) for view, fit in views]
+        return [fit._with_sensitivity(view) for view, fit in views]
 
     def _views(self, level: float = 0.95) -> list[View]:
         """Collect each fit's answers for summaries and plots, with bands that hold over all."""
@@ -196,5 +204,11 @@ class Fits(Mapping[Any, Fit]):
             tables = {name: by_fit[position] for name, by_fit in tables_by_name.items()}
             horizon = key if self._varied == "horizon" else None
             view = fit._view(level, tables)
-            views.append(replace(view, member=f"{prefix}{key}", horizon=horizon))
+            views.append(
+                replace(
+                    view,
+                    member=prefix + (cell(key) if isinstance(key, pd.Timestamp) else str(key)),
+                    horizon=horizon,
+                )
+            )
         return views

@@ -13,6 +13,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from fwlearn.errors import DataError
 from fwlearn.inference.dependence import Dependence
 from fwlearn.store.codec import decode, encode
@@ -127,6 +129,8 @@ def _decode_content(content: dict[str, Any]) -> Saved | Decision:
 
     # A single fit has its records at the top of the file.
     keys = content.get("keys", [None])
+    if content.get("varied") == "horizon":
+        keys = [pd.Timestamp(key) if isinstance(key, str) else key for key in keys]
     encoded_fits = content.get("fits", [content])
     fits = {
         key: (decode(fit["result"]), decode(fit["follow_ups"]))

@@ -66,7 +66,8 @@ ENTRIES = (
         blind="unsupported",
         widest="widest_margin",
     ),
-    _entry("follow_ups", records.FollowUps, "tests projection importance fragility"),
+    _entry("follow_ups", records.FollowUps, "tests projection importance fragility tipping"),
+    _entry("tipping", records.Tipping, "arm scale missing_share level shift shifts answers"),
     _entry(
         "event_study",
         records.EventStudy,
@@ -87,7 +88,8 @@ ENTRIES = (
         "wording",
         Wording,
         "quantity axis assumptions reference ratio average arms measure percent among method time "
-        "ratio_name of_no_event units timeless_quantity timeless_measure",
+        "ratio_name of_no_event units timeless_quantity timeless_measure "
+        "starts_at_time_zero details",
     ),
     _entry("axis", Axis, "name kind levels numbers gaps"),
     _entry("scalar", Scalar, "estimate std_error bounds components fieller null_t", freedom="df"),

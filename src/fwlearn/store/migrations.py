@@ -144,8 +144,11 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
             "units": _units_counted,
             "timeless_quantity": _timeless_quantity,
             "timeless_measure": _timeless_measure,
+            "starts_at_time_zero": True,
+            "details": [],
         },
         "scalar": {"null_t": None},
+        "follow_ups": {"tipping": []},
         # These tuning values are written out, because they must not follow a later retuning.
         "design": {"least_df": 1.5},
         "curve": {

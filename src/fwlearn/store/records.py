@@ -354,6 +354,28 @@ class Fragility:
 
 
 @dataclass(frozen=True)
+class Tipping:
+    """This says how a fit's overall answer moves as one arm's missing outcomes are shifted.
+
+    arm: 1 for the treated. It is 0 for the control, and for a study with no treatment.
+    scale: what a shift is added to, which is "mean", "log mean" or "log odds".
+    missing_share: the estimated share of the arm's outcomes that are missing.
+    level: the confidence level at which the conclusion is judged.
+    shift: the shift nearest to zero that changes the conclusion, or infinity if none was found.
+    shifts: the shifts at which the answer was estimated.
+    answers: the answer at each of them.
+    """
+
+    arm: int
+    scale: str
+    missing_share: float
+    level: float
+    shift: float
+    shifts: Array
+    answers: tuple[Scalar, ...]
+
+
+@dataclass(frozen=True)
 class FollowUps:
     """This holds a fit's tests and other further analyses, which need its rows.
 
@@ -363,9 +385,11 @@ class FollowUps:
     projection: each term of the best linear approximation in the `by` columns.
     importance: with a learned basis, each column's permutation importance, as a share of the total.
     fragility: the robustness to hidden confounding, where that applies.
+    tipping: the tipping point of each arm that has missing outcomes.
     """
 
     tests: dict[str, TestResult]
     projection: dict[str, Scalar]
     importance: dict[str, float]
     fragility: Fragility | None
+    tipping: tuple[Tipping, ...]

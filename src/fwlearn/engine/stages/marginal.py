@@ -67,7 +67,7 @@ class ArmMeans:
         enforced_range = possible_range if Safeguard.RANGE in findings.safeguards else Bounds()
 
         def means_in(parts: Parts[ScoredChunk]) -> list[Linearised]:
-            arms = [parts.map(partial(_rows_of_arm, level=level)) for level in (0, 1)]
+            arms = [parts.map(partial(rows_of_arm, level=level)) for level in (0, 1)]
             means = [ratios_of_means(arm, information.design, counts_rows(sample)) for arm in arms]
             return [replace(mean, on_link=False) for mean in means]
 
@@ -153,7 +153,7 @@ def complement_ratio(information: Information, findings: Findings) -> Scalar | N
     return means.log_ratio(means.difference().scalar, complements=True).scalar
 
 
-def _rows_of_arm(chunk: ScoredChunk, level: int) -> RatioRows:
+def rows_of_arm(chunk: ScoredChunk, level: int) -> RatioRows:
     """Return each row's numerator and denominator in one arm's mean (0 control, 1 treated).
 
     Only that arm's residuals count in them.

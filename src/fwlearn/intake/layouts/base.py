@@ -93,6 +93,13 @@ class Layout:
         """Return a mask for each group of units that is spread evenly over the folds, by name."""
         raise NotImplementedError
 
+    def rows_for(self, request: "Request", rows: Rows) -> Rows:
+        """Adapt the units to one fit of a family, whose estimand is the request's.
+
+        An example is picking the outcome at one of several horizons. A lone fit is adapted too.
+        """
+        return rows
+
     def baseline_groups(self, rows: Rows) -> tuple[Array, Array]:
         """Say which units the table of baseline covariates counts as controls and as treated.
 

@@ -5,12 +5,15 @@ from typing import Any
 
 from fwlearn.core.fixed_effects import WithinLevels
 from fwlearn.core.panel import CrossSectionsQuestion, PanelQuestion
+from fwlearn.core.visits import PersonTime, WideVisits
 from fwlearn.estimands.base import Estimand
 from fwlearn.intake.layouts.base import Layout
 from fwlearn.intake.layouts.panel.layout import PanelLayout
 from fwlearn.intake.layouts.panel.sections import CrossSectionsLayout
 from fwlearn.intake.layouts.plain import PlainLayout
 from fwlearn.intake.layouts.target.layout import TargetLayout
+from fwlearn.intake.layouts.visits.person_time import PersonTimeLayout
+from fwlearn.intake.layouts.visits.wide import WideVisitsLayout
 from fwlearn.intake.layouts.within import WithinLayout
 
 # This gives the class that serves each type of `TableReading.layout`.
@@ -18,6 +21,8 @@ LAYOUTS: dict[type, Callable[[Any], Layout]] = {
     PanelQuestion: PanelLayout,
     CrossSectionsQuestion: CrossSectionsLayout,
     WithinLevels: WithinLayout,
+    WideVisits: WideVisitsLayout,
+    PersonTime: PersonTimeLayout,
 }
 
 

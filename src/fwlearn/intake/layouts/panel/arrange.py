@@ -10,7 +10,6 @@ from functools import partial
 from typing import cast
 
 import numpy as np
-import pandas as pd
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
@@ -20,6 +19,7 @@ from fwlearn.core.rows import BY, Rows
 from fwlearn.errors import DataError
 from fwlearn.intake.encoding import Encoded
 from fwlearn.intake.layouts.base import Units
+from fwlearn.intake.layouts.long_rows import unit_index
 from fwlearn.intake.layouts.panel.calendar import Calendar
 from fwlearn.intake.layouts.panel.cells import build_panel
 from fwlearn.intake.layouts.panel.notes import (
@@ -86,7 +86,7 @@ def arrange_panel(encoded: Encoded, question: PanelQuestion, findings: Findings)
         # Two periods make one change, which is worth one ordinary row.
         size=used * max(len(panel.periods), 2 * len(panel.cells) // TUNING.cells_in_a_row) // 2,
         lengths=lengths,
-        index=_unit_index(unit_axis) if len(lengths) == 1 else None,
+        index=unit_index(unit_axis) if len(lengths) == 1 else None,
     )
 
 
@@ -216,12 +216,3 @@ def _require_enough_units(used: int, schema: Schema, unit_axis: Axis) -> None:
         raise DataError(
             f"Only {used} units of {unit_axis.name!r} can be compared; it takes {least}."
         )
-
-
-def _unit_index(unit_axis: Axis) -> pd.Index:
-    """Return the units' labels as a pandas index, in which whole numbers are integers."""
-    labels = unit_axis.display(np.arange(len(unit_axis.levels), dtype=float))
-    index = pd.Index(labels, name=unit_axis.name)
-    if index.dtype.kind == "f" and np.all(index % 1 == 0):
-        return index.astype(np.int64)
-    return index

@@ -7,18 +7,24 @@ A unit's start is its first treated period. Its base period is the last before t
 have any effect. The inputs are the covariates and the effect modifiers.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import cast
 
 import numpy as np
 
 from fwlearn.core.arrays import Array
-from fwlearn.core.chunk import Chunk
 from fwlearn.core.panel import HISTORIES, OUTCOMES, START, WEIGHT_FACTORS, PanelQuestion
 from fwlearn.core.parts import Parts
-from fwlearn.core.rows import BY, GIVEN_FOLD, POSITION, ROW, STRATUM, UNIT, Rows
+from fwlearn.core.rows import BY, GIVEN_FOLD, POSITION, ROW, STRATUM, Rows
 from fwlearn.errors import DataError
+from fwlearn.intake.layouts.long_rows import (
+    ONE_VALUE,
+    LongPartition,
+    carry_forward,
+    first_known,
+    grouped_by_unit,
+)
 from fwlearn.intake.layouts.panel.calendar import Calendar
 from fwlearn.intake.schema import Schema
 from fwlearn.intake.tuning import TUNING
@@ -40,28 +46,11 @@ KNOWN_ONLY_AFTER = 2
 KNOWN_BEFORE_AND_AFTER = 3
 
 
-@dataclass(frozen=True, kw_only=True)
-class LongRows(Chunk):
-    """This `Chunk` holds a panel's long rows, so that they can be repartitioned by unit.
-
-    The chunk's `unit` is the panel's unit.
-
-    keys: the keys of the rows' values.
-    values: the array under each of those keys.
-    cluster: each row's cluster.
-    """
-
-    keys: tuple[str, ...]
-    values: tuple[Array, ...]
-    cluster: Array
-
-
 def one_row_per_unit(rows: Parts[Rows], schema: Schema, calendar: Calendar) -> Parts[Rows]:
     """Return a row for each unit, in the order of their labels, however the table was split."""
-    units = cast(Axis, schema.units)
     _refuse_too_wide(rows, schema, calendar)
     template = rows.first(lambda part: part.take(np.arange(0)))
-    by_unit = rows.map(_as_long_rows).whole_clusters(cluster_count=len(units.levels))
+    by_unit = grouped_by_unit(rows, schema)
     return by_unit.map(lambda long: Reshaping(long, schema, calendar).unit_rows(template)).keep()
 
 
@@ -79,60 +68,35 @@ def _refuse_too_wide(rows: Parts[Rows], schema: Schema, calendar: Calendar) -> N
         )
 
 
-def _as_long_rows(part: Rows) -> LongRows:
-    """Repack one partition so that it can be regrouped by unit."""
-    return LongRows(
-        x=part.x,
-        y=part["y"],
-        weight=part.weight,
-        unit=part[UNIT],
-        keys=tuple(part.values),
-        values=tuple(part.values.values()),
-        cluster=part.unit,
-    )
+class Reshaping(LongPartition):
+    """This class reshapes one partition of a panel from long to wide."""
 
-
-class Reshaping:
-    """This class reshapes one partition of a panel from long to wide.
-
-    The partition must be sorted by unit, and must hold all the rows of each of its units.
-
-    values: the long arrays, by key.
-    units: the codes of the partition's units.
-    first_row: the first row of each unit.
-    unit_of_row: each row's position among `units`.
-    period_of_row: each row's period.
-    """
-
-    def __init__(self, long: LongRows, schema: Schema, calendar: Calendar) -> None:
-        self.long = long
-        self.schema = schema
-        self.calendar = calendar
-        self.question = cast(PanelQuestion, schema.request.reading.layout)
-        self.values = dict(zip(long.keys, long.values, strict=True))
-        self.units, self.first_row, self.unit_of_row = np.unique(
-            long.unit, return_index=True, return_inverse=True
-        )
-        self.period_of_row = np.searchsorted(calendar.times, self.values["time"])
+    @property
+    def question(self) -> PanelQuestion:
+        """Return what the estimand asks of the panel."""
+        return cast(PanelQuestion, self.schema.request.reading.layout)
 
     def unit_rows(self, template: Rows) -> Rows:
         """Return a row for each unit. `template` has no rows, and describes the columns."""
         request = self.schema.request
-        self._refuse_repeated_rows()
+        self.refuse_repeated_rows(
+            "If these are different people in each period (repeated cross-sections), pass "
+            f"unit=None (--cross-sections), with cluster={self.question.unit!r}."
+        )
         if "start" in self.values:
             start, starts_between = self._start_from_times()
         else:
             start = self._start_from_indicator()
             starts_between = np.zeros(len(start), bool)
-        inputs = self._wide(self.long.x)
-        outcomes = self._wide(self.long.y)
-        first_inputs = _first_known(inputs)
+        inputs = self.wide(self.long.x)
+        outcomes = self.wide(self.long.y)
+        first_inputs = first_known(inputs)
         input_timing = self._input_timing(inputs, first_inputs, outcomes, start)
-        _carry_forward(inputs)
+        carry_forward(inputs)
         values = {
             POSITION: self.units.astype(np.int64),
             ROW: np.arange(len(self.units)),
-            BY: _first_known(self._wide(self.values[BY])),
+            BY: first_known(self.wide(self.values[BY])),
             OUTCOMES: outcomes,
             START: start,
             HISTORIES: inputs,
@@ -141,10 +105,10 @@ class Reshaping:
         }
         for key, name in ((STRATUM, request.strata), (GIVEN_FOLD, request.folds)):
             if key in self.values:
-                values[key] = self._constant_within_units(self.values[key], name)
+                values[key] = self.constant_within_units(self.values[key], name)
         independent_unit = self.units
         if template.clustered:
-            independent_unit = self._constant_within_units(self.long.cluster, request.cluster)
+            independent_unit = self.constant_within_units(self.long.cluster, request.cluster)
         weight = self.long.weight[self.first_row]
         if request.weights is not None:
             weight, values[WEIGHT_FACTORS] = self._base_period_weights(start)
@@ -162,23 +126,14 @@ class Reshaping:
         the chosen weight. It is needed for controls, which are weighted as in the base period of
         whichever cohort they are compared with.
         """
-        weights = self._wide(self.long.weight)
+        weights = self.wide(self.long.weight)
         period_count = weights.shape[1]
         base = start - 1 - self.question.anticipation
         has_base = (base >= 0) & (start < period_count)
         at_base = weights[np.arange(len(start)), np.where(has_base, base, 0).astype(int)]
-        first = _first_known(weights)
+        first = first_known(weights)
         weight = np.where(has_base & ~np.isnan(at_base), at_base, first)
         return weight, weights / weight[:, None]
-
-    def _wide(self, values: Array) -> Array:
-        """Rearrange an array with an entry for each row into the shape (units, periods, ...).
-
-        The result is NaN wherever a unit has no row for a period.
-        """
-        wide = np.full((len(self.units), len(self.calendar.times), *values.shape[1:]), np.nan)
-        wide[self.unit_of_row, self.period_of_row] = values
-        return wide
 
     def _input_timing(
         self, inputs: Array, first_inputs: Array, outcomes: Array, start: Array
@@ -212,43 +167,6 @@ class Reshaping:
         """Return the name of the column whose role has this key, such as "time"."""
         return self.schema.request.roles[key].names[0]
 
-    def _describe_unit(self, unit: int) -> str:
-        """Return a phrase such as "state = Ohio" for the partition's unit at position `unit`."""
-        labels = cast(Axis, self.schema.units).levels
-        return f"{self.question.unit} = {labels[self.units[unit]]}"
-
-    def _describe_period(self, period: int) -> str:
-        """Return a phrase such as "year = 2004" for a period."""
-        return f"{self._column_name('time')} = {self.calendar.label(self.calendar.times[period])}"
-
-    def _refuse_repeated_rows(self) -> None:
-        """Raise an error if a unit has two rows in one period."""
-        period_count = len(self.calendar.times)
-        counts = np.bincount(self.unit_of_row * period_count + self.period_of_row, minlength=1)
-        if counts.max() > 1:
-            unit, period = divmod(int(counts.argmax()), period_count)
-            raise DataError(
-                f"{self.question.unit!r} and {self._column_name('time')!r} must name each row "
-                f"once, but {counts.max():,} rows have {self._describe_unit(unit)} and "
-                f"{self._describe_period(period)}. Remove any copies. If these are different "
-                "people in each period (repeated cross-sections), pass unit=None "
-                f"(--cross-sections), with cluster={self.question.unit!r}."
-            )
-
-    def _constant_within_units(self, values: Array, name: object) -> Array:
-        """Return each unit's value of the column `name`, and refuse a unit that has several."""
-        unit_values = values[self.first_row]
-        differing_rows = np.flatnonzero(values != unit_values[self.unit_of_row])
-        if len(differing_rows):
-            unit = self.unit_of_row[differing_rows[0]]
-            treatment_column = self._column_name("start" if "start" in self.values else "on")
-            suggestion = "" if name == treatment_column else ", such as its first"
-            raise DataError(
-                f"{name!r} must be the same in all of a unit's rows, but it changes for "
-                f"{self._describe_unit(unit)}. Give each unit one value{suggestion}."
-            )
-        return unit_values
-
     def _start_from_times(self) -> tuple[Array, Array]:
         """Return each unit's first treated period, from a column of the times of starting.
 
@@ -260,7 +178,7 @@ class Reshaping:
             earliest = np.minimum.reduceat(times, self.first_row)[self.unit_of_row]
             is_blank_before_start = np.isinf(times) & (self.values["time"] < earliest)
             times = np.where(is_blank_before_start, earliest, times)
-        unit_times = self._constant_within_units(times, self._column_name("start"))
+        unit_times = self.constant_within_units(times, self._column_name("start"), ONE_VALUE)
         return self.calendar.period_of(unit_times), self.calendar.is_between(unit_times)
 
     def _start_from_indicator(self) -> Array:
@@ -272,11 +190,11 @@ class Reshaping:
             row = not_binary[0]
             raise DataError(
                 f"The treatment {name!r} must be 0/1, booleans or yes/no, but is "
-                f"{spell(float(values[row]))} for {self._describe_unit(self.unit_of_row[row])}. If "
+                f"{spell(float(values[row]))} for {self.describe_unit(self.unit_of_row[row])}. If "
                 "it holds the time at which treatment starts, pass it as first_treated "
                 "(--first-treated)."
             )
-        indicator = self._wide(values)
+        indicator = self.wide(values)
         is_treated = indicator == 1
         is_untreated = indicator == 0
         first_treated = np.argmax(is_treated, axis=1)
@@ -287,8 +205,8 @@ class Reshaping:
         if len(switched_off):
             unit, period = switched_off[0]
             raise DataError(
-                f"The treatment {name!r} switches off, as for {self._describe_unit(unit)} at "
-                f"{self._describe_period(period)}. It must stay on once it starts. For the effect "
+                f"The treatment {name!r} switches off, as for {self.describe_unit(unit)} at "
+                f"{self.describe_period(period)}. It must stay on once it starts. For the effect "
                 "of ever having been treated, give each unit's first time as first_treated."
             )
         # Without an untreated row just before the first treated one, the start may have been
@@ -296,18 +214,6 @@ class Reshaping:
         untreated_just_before = is_untreated[np.arange(len(start)), first_treated - 1]
         is_unknown = (start > 0) & np.isfinite(start) & ~untreated_just_before
         return np.where(is_unknown, UNKNOWN_START, start)
-
-
-def _first_known(wide: Array) -> Array:
-    """Return each unit's first known value of each column."""
-    first_period = np.argmax(~np.isnan(wide), axis=1)
-    return np.take_along_axis(wide, first_period[:, None], axis=1)[:, 0]
-
-
-def _carry_forward(wide: Array) -> None:
-    """Fill each missing value of a wide array, in place, with the unit's last known value."""
-    for period in range(1, wide.shape[1]):
-        np.copyto(wide[:, period], wide[:, period - 1], where=np.isnan(wide[:, period]))
 
 
 def changing_inputs(rows: Parts[Rows], schema: Schema) -> Array:

@@ -1,0 +1,169 @@
+"""This is the base of the estimands that follow people over several visits.
+
+Their table may be wide, with one row for each person and a `Visit` for each set of later columns.
+Or it may be long, with a row for each person and time. A horizon is a time, in a long table, whose
+outcome is wanted.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from fwlearn.core.columns import as_names
+from fwlearn.core.rows import Role, Rows
+from fwlearn.core.text import cell, listed
+from fwlearn.core.visits import PersonTime, WideVisits
+from fwlearn.core.wording import Wording
+from fwlearn.errors import DataError
+from fwlearn.estimands.arguments import as_several
+from fwlearn.estimands.base import BuiltIn, Estimand, EstimandFamily
+from fwlearn.estimands.hooks import TableReading
+from fwlearn.estimands.period_labels import cohort_as_time, read_periods
+from fwlearn.estimands.visits import (
+    Visit,
+    checked_visits,
+    keys_of,
+    measured_roles,
+    outcome_with_events,
+)
+from fwlearn.nuisances.schedule import EVENT_FREE
+from fwlearn.tables import Column
+
+STAYING_AT_RANDOM = (
+    "Leaving at random: among people alike in all that was measured until then, whether someone "
+    "leaves does not depend on what {y} would have been.",
+    "At each visit, every kind of person has some chance of staying.",
+)
+SEQUENTIAL = (
+    "sequentially doubly robust regression on the history at each visit (Díaz and colleagues 2023)"
+)
+
+
+class Followed(BuiltIn):
+    """This base class reads a table of visits, whether it is wide or long.
+
+    A subclass declares the attributes below as its fields.
+    """
+
+    visits: Sequence[Visit]
+    unit: str | None
+    time: str | None
+    varying: Sequence[str]
+    terminal: bool
+    horizon: Any
+    _name_fields: ClassVar[tuple[str, ...]] = ("outcome", "treatment", "unit", "time")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "visits", checked_visits(self.visits))
+        object.__setattr__(self, "varying", as_names(self.varying, "varying"))
+        if isinstance(self.horizon, range | pd.Index | pd.Series):
+            object.__setattr__(self, "horizon", list(self.horizon))
+        is_list = isinstance(self.horizon, list | tuple | np.ndarray)
+        horizons = [cohort_as_time(time) for time in (self.horizon if is_list else [self.horizon])]
+        object.__setattr__(
+            self, "horizon", as_several("horizon", horizons) if is_list else horizons[0]
+        )
+
+        if (self.unit is None) != (self.time is None):
+            raise DataError("A table with a row for each visit needs both unit= and time=.")
+        if self._is_long and self.visits:
+            raise DataError(
+                "Give visits= for a table with one row for each person, or unit= and time= for one "
+                "with a row for each visit, but not both."
+            )
+        if not self._is_long and (self.varying or self.terminal or self.horizon is not None):
+            raise DataError(
+                "varying, terminal and horizon are for a table with a row for each visit. Name its "
+                "unit= and time=. In a wide table, name an event with Visit(event=)."
+            )
+
+    @property
+    def _is_long(self) -> bool:
+        """Say whether the table has a row for each person and time."""
+        return self.unit is not None
+
+    @property
+    def _has_visits(self) -> bool:
+        """Say whether anything is recorded between the start and the outcome, in either layout."""
+        return self._is_long or bool(self.visits)
+
+    def _family(self) -> EstimandFamily | None:
+        """Split the estimand into one for each horizon, unless it has a single horizon or none.
+
+        By default every time is a horizon. The family then has no members until the table is read.
+        """
+        if not self._is_long or not isinstance(self.horizon, tuple | None):
+            return None
+        members: dict[Any, Estimand] = {}
+        for horizon in self.horizon or ():
+            members[horizon] = replace(self, horizon=horizon)  # type: ignore[call-arg]
+        return EstimandFamily("horizon", members, trend=int(self.terminal))
+
+    def _visit_roles(self) -> dict[str, Role]:
+        """Return the roles of the time in a long table, or of the later columns in a wide one."""
+        if self.time is None:
+            return measured_roles(self.visits)
+        return {"y": Role(self.outcome, gaps=True), "time": Role(self.time, "time")}
+
+    def _visit_reading(
+        self, attrition: bool, first_arms: tuple[int, ...] = (), plan_keys: tuple[str, ...] = ()
+    ) -> TableReading:
+        """Describe how the table holds its visits. `PersonTime` explains the arguments."""
+        if self.unit is None:
+            return TableReading(
+                layout=WideVisits(visits=keys_of(self.visits), first_arms=first_arms),
+                derive=partial(outcome_with_events, self.visits, self.outcome),
+            )
+        layout = PersonTime(
+            unit=self.unit,
+            varying=tuple(self.varying),
+            horizon=self.horizon,
+            terminal=self.terminal,
+            attrition=attrition,
+            first_arms=first_arms,
+            plan_keys=plan_keys,
+        )
+        return TableReading(layout=layout, varying=layout.varying, derive=self._read_times)
+
+    def _read_times(self, columns: Mapping[str, Column]) -> dict[str, Column]:
+        """Convert times that are written as text, such as "2020Q1", to numbers or dates."""
+        return read_periods(columns[str(self.time)], None)
+
+    def _at_horizon(self, rows: Rows) -> str:
+        """Return a phrase such as " at month = 6" for a long table, or "" for a wide one."""
+        if self.time is None:
+            return ""
+        preposition = "by" if self.terminal else "at"
+        return f" {preposition} {rows.title(self.time)} = {cell(self.horizon)}"
+
+    def _with_visit_words(self, wording: Wording, rows: Rows, purpose: str) -> Wording:
+        """Add to a wording the method for several visits, and what the later columns were used for.
+
+        `purpose` ends the sentence on those columns, as in "who stayed in the study".
+        """
+        later = [rows.title(name) for visit in self.visits for name in visit.covariates]
+        if self._is_long:
+            later = [f"later values of {rows.title(name)}" for name in self.varying]
+            if not self.terminal:
+                later.append(f"earlier values of {rows.title(self.outcome)}")
+        details = []
+        if later:
+            details.append(
+                f"What was measured after the start ({listed(later)}) was used only to model "
+                f"{purpose}, and the outcome given the history at each visit."
+            )
+        if not rows[EVENT_FREE].all():
+            details.append("People who had the event counted as having it at all later times.")
+        return replace(
+            wording,
+            method=SEQUENTIAL,
+            details=tuple(details),
+            units="people" if self._is_long else wording.units,
+            time=rows.title(self.time or ""),
+            starts_at_time_zero=False,
+        )

@@ -1,0 +1,180 @@
+"""Work out from a wide table's blanks who had left by each step, and who had had the event.
+
+A step is the start of the study, a visit, or the news of an event just before a visit. Someone has
+left once all their later columns are blank. But some columns, such as age, are known whether or
+not the person came. So a column is trusted to show who came only if it is blank more often for
+those who lack an outcome than for the others.
+
+Follow-up may also end in the outcome's event, such as death. Those people have blanks too, and yet
+their outcome is known.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import stats
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.parts import Parts
+from fwlearn.core.rows import Rows, observed
+from fwlearn.intake.tuning import TUNING
+
+
+class LaterColumn(NamedTuple):
+    """This locates one column that is recorded after the start of the study.
+
+    step: the step at which it is recorded.
+    key: the key of the role that holds it.
+    position: its position among that role's columns.
+    kind: "event", "covariate" or "treatment".
+    """
+
+    step: int
+    key: str
+    position: int
+    kind: str
+
+    def values(self, rows: Rows) -> Array:
+        """Return the column's value in each row."""
+        values = rows[self.key]
+        return values if values.ndim == 1 else values[:, self.position]
+
+    def name(self, rows: Rows) -> str:
+        """Return the column's name in the table."""
+        return rows.about[self.key].names[self.position]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Attendance:
+    """This holds the rules by which a wide table's blanks are read.
+
+    step_count: the number of steps.
+    columns: every column that is recorded after the start.
+    shows_presence: the columns that are blank once someone has left.
+    shows_survival: the columns that are blank once someone has had the event. It is empty unless
+        blanks are taken as a sign of the event.
+    event_value: the outcome, 1 or 0, of the people whose follow-up ends with such blanks.
+    """
+
+    step_count: int
+    columns: tuple[LaterColumn, ...]
+    shows_presence: tuple[LaterColumn, ...] = ()
+    shows_survival: tuple[LaterColumn, ...] = ()
+    event_value: int = 1
+
+    @classmethod
+    def of(
+        cls, rows: Parts[Rows], columns: Sequence[LaterColumn], step_count: int, is_binary: bool
+    ) -> Self:
+        """Infer the rules from the whole table. `is_binary` says whether the outcome is 0 or 1."""
+        attendance = cls(step_count=step_count, columns=tuple(columns))
+        if is_binary:
+            attendance = (
+                attendance._ended_by(1, rows) or attendance._ended_by(0, rows) or attendance
+            )
+
+        def count_blanks_by_loss(part: Rows) -> Array:
+            is_event_free = attendance.event_free(part)[:, -1]
+            is_lost = ~observed(part)
+            return _count_blanks(part, columns, is_lost, is_event_free & ~is_lost)
+
+        counts = rows.total(count_blanks_by_loss)
+        shows_presence = [
+            column
+            for column, table in zip(columns, counts, strict=True)
+            if is_commoner_in_first(table) or (column.kind == "treatment" and table[0, 0])
+        ]
+        return replace(attendance, shows_presence=tuple(shows_presence))
+
+    def _ended_by(self, value: int, rows: Parts[Rows]) -> Self | None:
+        """Return rules under which an outcome of `value` followed by blanks is an ending event.
+
+        The result is None unless such blanks are clearly tied to that value of the outcome.
+        """
+
+        def compared_groups(part: Rows) -> tuple[Array, Array]:
+            has_no_named_event = self.event_free(part)[:, -1]
+            return has_no_named_event & (part["y"] == value), part["y"] == 1 - value
+
+        counts = rows.total(lambda part: _count_blanks(part, self.columns, *compared_groups(part)))
+        is_tied = is_commoner_in_first if value else _is_significantly_commoner
+        telling = [
+            column for column, table in zip(self.columns, counts, strict=True) if is_tied(table)
+        ]
+        if not telling:
+            return None
+        candidate = replace(self, shows_survival=tuple(telling), event_value=value)
+
+        def treatments_after_the_event(part: Rows) -> Array:
+            has_ended = ~candidate.event_free(part) & self.event_free(part)
+            treatments = [column for column in self.columns if column.kind == "treatment"]
+            given = [column.values(part)[has_ended[:, column.step]] for column in treatments]
+            return np.unique(np.concatenate([np.empty(0), *given]))
+
+        # One value, such as 0, may have been filled in after the event. Several are real
+        # treatments, and show that these people were still followed.
+        given = np.concatenate(rows.map(treatments_after_the_event).gather())
+        return candidate if len(np.unique(given[~np.isnan(given)])) <= 1 else None
+
+    def event_free(self, rows: Rows) -> Array:
+        """Mark who has not had an event that ends follow-up by each step, as (n, steps)."""
+        has_event = np.zeros((len(rows), self.step_count), bool)
+        for column in self.columns:
+            if column.kind == "event":
+                has_event[:, column.step] = column.values(rows) == 1
+        if self.shows_survival:
+            is_seen = self._seen(rows, self.shows_survival, at_the_end=np.zeros(len(rows), bool))
+            has_event |= ~is_seen & (rows["y"] == self.event_value)[:, None]
+        return ~np.logical_or.accumulate(has_event, axis=1)
+
+    def present(self, rows: Rows) -> Array:
+        """Mark who has not been lost by each step, and whose outcome is known (n, steps + 1)."""
+        has_outcome = observed(rows)
+        return np.column_stack([self._seen(rows, self.shows_presence, has_outcome), has_outcome])
+
+    def _seen(self, rows: Rows, evidence: Sequence[LaterColumn], at_the_end: Array) -> Array:
+        """Mark who has a value in some column of `evidence` at each step or later (n, steps).
+
+        `at_the_end` marks the rows that were seen after the last step. At a step with no such
+        column, nobody is known to have gone since the step before.
+        """
+        is_recorded = np.zeros((len(rows), self.step_count), bool)
+        is_recorded[:, 0] = True
+        is_recorded[:, -1] |= at_the_end
+        for column in evidence:
+            is_recorded[:, column.step] |= ~np.isnan(column.values(rows))
+        is_seen = np.logical_or.accumulate(is_recorded[:, ::-1], axis=1)[:, ::-1]
+        steps_with_evidence = {column.step for column in evidence}
+        for step in range(1, self.step_count):
+            if step not in steps_with_evidence:
+                is_seen[:, step] = is_seen[:, step - 1]
+        return is_seen
+
+
+def _count_blanks(rows: Rows, columns: Sequence[LaterColumn], first: Array, second: Array) -> Array:
+    """Count each column's blank and filled entries in two groups of rows (columns, 2, 2)."""
+    blanks = [np.isnan(column.values(rows)) for column in columns]
+    return np.array([two_by_two(is_blank, first, second) for is_blank in blanks])
+
+
+def two_by_two(has_trait: Array, first: Array, second: Array) -> Array:
+    """Count the rows with a trait and without it, in each of two groups. A group is one line."""
+    return np.array(
+        [[np.sum(group & has_trait), np.sum(group & ~has_trait)] for group in (first, second)]
+    )
+
+
+def is_commoner_in_first(table: Array) -> bool:
+    """Say whether a trait occurs in the first group alone, or significantly more often there.
+
+    `table` holds the counts that `two_by_two` gives.
+    """
+    in_first, in_second = table[:, 0]
+    return bool(in_first) and (not in_second or _is_significantly_commoner(table))
+
+
+def _is_significantly_commoner(table: Array) -> bool:
+    """Say whether Fisher's test finds a trait commoner in a two-by-two table's first group."""
+    return bool(stats.fisher_exact(table, "greater").pvalue < TUNING.blank_pattern_p_value)

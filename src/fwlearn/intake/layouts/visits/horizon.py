@@ -1,0 +1,172 @@
+"""Lay out a person-time study as the steps from its start to one horizon.
+
+The horizon is the time whose outcome is wanted, and a period is a position among the table's times.
+Each visit before the horizon gives up to two steps. At the first, the varying covariates are
+measured and the treatment is given. At the second, the outcome is seen and the person may leave.
+A step at which nobody can depart from a plan needs no models, and is left out.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.columns import Columns
+from fwlearn.core.rows import COUNTED, Rows
+from fwlearn.core.visits import PersonTime
+from fwlearn.intake.layouts.visits.people import (
+    LAST_PERIOD,
+    OUTCOMES,
+    TREATMENTS,
+    VARYING,
+)
+from fwlearn.intake.tuning import TUNING
+from fwlearn.nuisances.schedule import EVENT_FREE, PRESENT, SCHEDULE, Schedule, Step
+
+
+@dataclass(frozen=True, kw_only=True)
+class FollowUp:
+    """This holds what the whole person-time table says about its visits.
+
+    question: what the estimand asks of the table.
+    time_column: the name of the column of times.
+    labels: each period's time, as text.
+    varying: the names and levels of the varying covariates.
+    treatment_changes: whether a plan can be departed from after the first treatment.
+    outcome_counts (periods,): how many people have a known outcome in each period.
+    remaining_counts (periods,): how many people have not been lost by each period.
+    """
+
+    question: PersonTime
+    time_column: str
+    labels: tuple[str, ...]
+    varying: Columns
+    treatment_changes: bool
+    outcome_counts: Array
+    remaining_counts: Array
+
+    def up_to(self, horizon: int, rows: Rows) -> Rows:
+        """Give the rows the outcome in the period `horizon`, and the steps that lead to it."""
+        outcomes = rows[OUTCOMES]
+        has_outcome = ~np.isnan(outcomes[:, horizon])
+        everyone = np.ones(len(rows), bool)
+        had_event = (outcomes == 1) & self.question.terminal
+        history = History(self, rows)
+
+        def is_not_lost(period: int) -> Array:
+            if period == horizon:
+                return has_outcome
+            return (rows[LAST_PERIOD] >= period) | had_event[:, period]
+
+        steps = [Step(place="the start")]
+        present = [everyone]
+        event_free = [everyone]
+        treatments = {}
+        for period in range(horizon):
+            label = self.labels[period]
+            counts = self.outcome_counts if period + 1 == horizon else self.remaining_counts
+            can_leave = counts[period + 1] < self.remaining_counts[period]
+            if can_leave:
+                keys = history.keys(measured=period, outcomes=period)
+                steps.append(Step(place=self._place(period), label=label, history=keys))
+                present.append(is_not_lost(period))
+                event_free.append(~had_event[:, period])
+            if self.treatment_changes:
+                treatment_key = f"_treatment {period + 1}"
+                treatments[treatment_key] = rows[TREATMENTS][:, period + 1]
+                step = Step(
+                    place=self._place(period + 1),
+                    label="" if can_leave else label,
+                    history=history.keys(measured=period + 1, outcomes=period),
+                    treatment=treatment_key,
+                )
+                steps.append(step)
+                present.append(is_not_lost(period + 1))
+                event_free.append(~had_event[:, period])
+
+        values = treatments | {
+            "y": outcomes[:, horizon],
+            PRESENT: np.column_stack([*present, has_outcome]),
+            EVENT_FREE: np.column_stack(event_free),
+        }
+        if self.question.terminal:
+            values[COUNTED + "at_risk"] = rows[LAST_PERIOD] >= horizon
+        schedule = Schedule(tuple(steps), self.question.first_arms, self.labels[horizon])
+        by_period = (OUTCOMES, VARYING, TREATMENTS)
+        kept = {key: array for key, array in rows.values.items() if key not in by_period}
+        return replace(
+            rows,
+            values=kept | values | history.values,
+            about={**rows.about, **history.about},
+            settled={**rows.settled, SCHEDULE: schedule},
+        )
+
+    def _place(self, period: int) -> str:
+        """Return a phrase such as "month = 3" for a period."""
+        return f"{self.time_column} = {self.labels[period]}"
+
+
+class History:
+    """This class cuts each step's history out of the people's arrays, as matrices under keys.
+
+    A history holds the latest few visits in full, and each number's mean over the earlier ones. The
+    varying covariates of the first visit are not in it, because every model is given those.
+
+    values: the matrices that have been asked for, by key.
+    about: the names and levels of their columns, by key.
+    """
+
+    def __init__(self, follow_up: FollowUp, rows: Rows) -> None:
+        self.follow_up = follow_up
+        self.rows = rows
+        self.values: dict[str, Array] = {}
+        self.about: dict[str, Columns] = {}
+
+    def keys(self, measured: int, outcomes: int) -> tuple[str, ...]:
+        """Return the keys of the history at one step.
+
+        measured: the last period whose varying covariates are known by then.
+        outcomes: the last period whose outcome is known by then.
+        """
+        follow_up = self.follow_up
+        first_recent = max(outcomes + 1 - TUNING.remembered_visits, 0)
+        keys = []
+        if follow_up.varying.names:
+            keys += self._add(
+                VARYING, self.rows[VARYING], follow_up.varying, 1, first_recent, measured
+            )
+        # Everyone who is still followed has had only zeros of an event that ends follow-up.
+        if not follow_up.question.terminal:
+            past_outcomes = self.rows[OUTCOMES][:, :, None]
+            keys += self._add(
+                OUTCOMES, past_outcomes, self.rows.about["y"], 0, first_recent, outcomes
+            )
+        return tuple(keys)
+
+    def _add(
+        self, kind: str, wide: Array, columns: Columns, first: int, first_recent: int, last: int
+    ) -> list[str]:
+        """Store some columns' values in the periods from `first` to `last`, and return their keys.
+
+        The periods before `first_recent` are replaced by their mean. `wide` has the shape (people,
+        periods, columns), and `kind` starts each key.
+        """
+        labels = self.follow_up.labels
+        keys = []
+        if first_recent > first and columns.numeric:
+            key = f"{kind} before {first_recent}"
+            keys.append(key)
+            if key not in self.values:
+                earlier = wide[:, first:first_recent][:, :, list(columns.numeric)]
+                counts = np.sum(~np.isnan(earlier), axis=1)
+                self.values[key] = np.nansum(earlier, axis=1) / np.where(counts, counts, np.nan)
+                names = [columns.names[column] for column in columns.numeric]
+                titles = tuple(f"mean {name} before {labels[first_recent]}" for name in names)
+                self.about[key] = Columns(((),) * len(titles), titles)
+        for period in range(max(first, first_recent), last + 1):
+            key = f"{kind} {period}"
+            keys.append(key)
+            self.values[key] = wide[:, period]
+            titles = tuple(f"{name} at {labels[period]}" for name in columns.names)
+            self.about[key] = Columns(columns.labels, titles)
+        return keys

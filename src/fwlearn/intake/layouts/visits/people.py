@@ -1,0 +1,178 @@
+"""Turn a person-time table into one row for each person, and refuse a table that cannot be.
+
+A period is a position among the table's distinct times. Within a row, the varying covariates come
+first, then the treatment, and then the outcome. Someone has left after their last row with an
+outcome.
+"""
+
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.rows import BLOCK, BY, GIVEN_FOLD, POSITION, ROW, STRATUM, UNIT, Rows
+from fwlearn.core.visits import PersonTime
+from fwlearn.errors import DataError
+from fwlearn.intake.layouts.long_rows import LongPartition, carry_forward, first_known
+from fwlearn.tables.spelling import spell
+
+# This array (people, periods) holds the outcomes. An event that ends follow-up stays 1 thereafter.
+OUTCOMES = "_outcomes"
+# This array (people, periods, columns) holds the varying covariates.
+VARYING = "_varying"
+# This array (people, periods) has bit k set where the treatment is the one that plan k gives.
+TREATMENTS = "_treatments"
+# This array holds each person's last period with an outcome, or -1 if they have none.
+LAST_PERIOD = "_last period"
+# This array (people, periods) marks where a person has a row.
+HAS_ROW = "_has row"
+# This array (people, periods) marks where an unrecorded treatment was taken from the visit before.
+CARRIED = "_carried"
+# This array marks the people whose treatment is not the same in all their rows.
+SWITCHED = "_switched"
+
+NO_LATE_ENTRY = (
+    "Late entry is not supported: count the time from each person's own start, so that all have a "
+    "row at the first time."
+)
+
+
+class People(LongPartition):
+    """This class reshapes one partition of a person-time table into a row for each person."""
+
+    @property
+    def question(self) -> PersonTime:
+        """Return what the estimand asks of the table."""
+        return cast(PersonTime, self.schema.request.reading.layout)
+
+    def rows(self, template: Rows) -> Rows:
+        """Return a row for each person. `template` has no rows, and describes the columns."""
+        request = self.schema.request
+        self.refuse_repeated_rows("If two visits fell at one time, keep one of them.")
+        has_row = ~np.isnan(self.wide(self.values["time"]))
+        outcomes = self.wide(self.long.y)
+        periods = np.arange(outcomes.shape[1])
+        last_period = np.max(np.where(np.isnan(outcomes), -1, periods), axis=1, initial=-1)
+        if self.question.terminal:
+            self._refuse_late_entry(~has_row[:, 0])
+            outcomes = self._cumulative_events(outcomes, last_period)
+
+        varying_columns = [request.inputs.index(name) for name in self.question.varying]
+        varying = self.wide(self.long.x[:, varying_columns])
+        values = self._design_values() | {
+            POSITION: self.units.astype(np.int64),
+            ROW: np.arange(len(self.units)),
+            BY: self._at_start(self.values[BY], request.by),
+            OUTCOMES: outcomes,
+            VARYING: varying,
+            LAST_PERIOD: last_period,
+            HAS_ROW: has_row,
+        }
+        if self.question.first_arms:
+            values |= self._treatment_values(last_period)
+
+        independent_unit = self.units
+        if template.clustered:
+            independent_unit = self.constant_within_units(self.long.cluster, request.cluster)
+        return replace(
+            template,
+            values=values,
+            x=self._at_start(self.long.x, request.inputs),
+            weight=self.constant_within_units(self.long.weight, request.weights),
+            unit=independent_unit,
+        )
+
+    def _at_start(self, matrix: Array, names: tuple[str, ...]) -> Array:
+        """Return each person's value, at the first time, of every column of a long matrix.
+
+        A column that was not declared as varying must be the same in all the rows that have it.
+        """
+        at_start = np.empty((len(self.units), len(names)))
+        for column, name in enumerate(names):
+            values = matrix[:, column]
+            if name in self.question.varying:
+                at_start[:, column] = self.wide(values)[:, 0]
+            else:
+                advice = "If it is measured at each visit, list it in varying= (--varying)."
+                at_start[:, column] = self.constant_within_units(values, name, advice)
+        return at_start
+
+    def _design_values(self) -> dict[str, Array]:
+        """Return each person's block, stratum, fold and known chance of the first treatment."""
+        request = self.schema.request
+        values = {}
+        design = {BLOCK: request.blocks, STRATUM: request.strata, GIVEN_FOLD: request.folds}
+        for key, name in design.items():
+            if key in self.values:
+                values[key] = self.constant_within_units(self.values[key], name)
+        for key in request.roles.keys() - {"y", "a", "time", UNIT, *self.question.plan_keys}:
+            values[key] = first_known(self.wide(self.values[key]))
+        return values
+
+    def _refuse_late_entry(self, is_late: Array) -> None:
+        """Raise an error if `is_late` marks anyone, as having no row at the first time."""
+        if is_late.any():
+            raise DataError(
+                f"{self.describe_unit(int(is_late.argmax()))} has no row at the first time, "
+                f"{self.describe_period(0)}. {NO_LATE_ENTRY}"
+            )
+
+    def _cumulative_events(self, outcomes: Array, last_period: Array) -> Array:
+        """Say whether each person has had the event by each time, or give NaN once they have left.
+
+        An outcome other than 0 or 1 is refused, and so is an outcome after the event.
+        """
+        name = self.schema.request.estimand.outcome
+        for person, period in np.argwhere(~np.isnan(outcomes) & ~np.isin(outcomes, (0, 1)))[:1]:
+            raise DataError(
+                f"With terminal=True the outcome {name!r} must be 0 or 1, but it is "
+                f"{spell(float(outcomes[person, period]))} for {self.describe_unit(person)} at "
+                f"{self.describe_period(period)}."
+            )
+        periods = np.arange(outcomes.shape[1])
+        is_event = outcomes == 1
+        for person, period in np.argwhere(is_event & (periods < last_period[:, None]))[:1]:
+            raise DataError(
+                f"The event ends follow-up, but {self.describe_unit(person)} has {name} = 1 at "
+                f"{self.describe_period(period)} and then another row, at "
+                f"{self.describe_period(last_period[person])}. The outcome must be 1 only in the "
+                "row where the event happens, and any later rows must be removed."
+            )
+        has_had_event = np.logical_or.accumulate(is_event, axis=1)
+        is_known = has_had_event | (periods <= last_period[:, None])
+        return np.where(is_known, has_had_event, np.nan)
+
+    def _treatment_values(self, last_period: Array) -> dict[str, Array]:
+        """Return each person's first treatment, and which plans agree with each later one.
+
+        Where a visit has no treatment recorded, the one before is taken to have continued.
+        """
+        name = self.schema.request.roles["a"].names[0]
+        periods = np.arange(len(self.calendar.times))
+        is_followed = periods <= np.maximum(last_period, 0)[:, None]
+        arms = self.wide(self.values["a"])
+        first_arm = first_known(arms)
+        if np.isnan(first_arm).any():
+            person = self.describe_unit(int(np.isnan(first_arm).argmax()))
+            raise DataError(
+                f"The treatment {name!r} is missing in every row of {person}. Fill it in, or leave "
+                "that person out."
+            )
+
+        plan_keys = self.question.plan_keys
+        treatments = np.empty(arms.shape)
+        switched = np.zeros(len(arms), bool)
+        for key in set(plan_keys):
+            codes = self.wide(self.values[key])
+            codes[:, 0] = first_known(codes)
+            carry_forward(codes)
+            switched |= np.any(is_followed & (codes != codes[:, :1]), axis=1)
+            uses_key = np.broadcast_to(np.equal(plan_keys, key), len(periods))
+            treatments[:, uses_key] = codes[:, uses_key]
+        return {
+            "a": first_arm,
+            TREATMENTS: treatments,
+            CARRIED: is_followed & np.isnan(arms),
+            SWITCHED: switched,
+        }

@@ -1,0 +1,270 @@
+"""In the person-time layout, the table has a row for each person and time.
+
+It becomes one row for each person. A horizon is a time whose outcome is wanted, and a period is a
+position among the table's distinct times.
+"""
+
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.findings import Findings
+from fwlearn.core.notices import Code
+from fwlearn.core.parts import Parts
+from fwlearn.core.rows import Rows
+from fwlearn.core.text import listed
+from fwlearn.core.visits import PersonTime
+from fwlearn.errors import DataError
+from fwlearn.intake.encoding import Encoded
+from fwlearn.intake.layouts.base import Units
+from fwlearn.intake.layouts.long_rows import grouped_by_unit, unit_index
+from fwlearn.intake.layouts.panel.calendar import Calendar
+from fwlearn.intake.layouts.plain import PlainLayout
+from fwlearn.intake.layouts.visits.horizon import FollowUp
+from fwlearn.intake.layouts.visits.people import (
+    CARRIED,
+    HAS_ROW,
+    LAST_PERIOD,
+    NO_LATE_ENTRY,
+    OUTCOMES,
+    SWITCHED,
+    People,
+)
+from fwlearn.intake.levels import SiteAdjusted
+from fwlearn.intake.request import Request
+from fwlearn.intake.schema import Schema
+from fwlearn.intake.tuning import TUNING
+from fwlearn.tables.axis import Axis
+from fwlearn.tables.spelling import quote_some
+
+# The rows' `settled` holds the table's `FollowUp` and its `Calendar` under these keys.
+FOLLOW_UP = "_follow up"
+CALENDAR = "_calendar"
+
+
+class PersonTimeLayout(PlainLayout):
+    """This layout makes one row of all the visits of each person."""
+
+    absorbs_sites = False
+
+    def __init__(self, question: PersonTime) -> None:
+        self.question = question
+        self.unit = question.unit
+
+    def settle(self, request: Request) -> Request:
+        """Make the people the clusters, if the user gave survey strata but no clusters."""
+        if request.strata and not request.cluster:
+            return replace(request, cluster=self.unit)
+        return request
+
+    def arrange(self, encoded: Encoded, findings: Findings) -> Units:
+        """Return one row for each person, and record in the estimand which horizons are meant."""
+        schema = encoded.schema
+        request = schema.request
+        calendar = self._calendar(encoded)
+        template = encoded.rows.first(lambda part: part.take(np.arange(0)))
+        by_person = grouped_by_unit(encoded.rows, schema)
+        rows = by_person.map(lambda long: People(long, schema, calendar).rows(template)).keep()
+        used = rows.total(len)
+        follow_up = self._follow_up(rows, schema, calendar)
+        periods = self._horizon_periods(follow_up, calendar)
+        self._check_attrition(follow_up, periods, used, request)
+        self._note_reading(rows, follow_up, max(periods), schema, findings)
+
+        def with_last_outcome(part: Rows) -> Rows:
+            dropped = (HAS_ROW, CARRIED, SWITCHED)
+            values = {key: array for key, array in part.values.items() if key not in dropped}
+            # The folds are balanced on who has an outcome at the last horizon.
+            values["y"] = part[OUTCOMES][:, max(periods)]
+            return replace(part, values=values, settled={FOLLOW_UP: follow_up, CALENDAR: calendar})
+
+        horizons = [_as_key(calendar, period) for period in periods]
+        is_family = self.question.horizon is None or isinstance(self.question.horizon, tuple)
+        estimand: Any = request.estimand
+        estimand = replace(estimand, horizon=horizons if is_family else horizons[0])
+        schema = replace(schema, request=replace(request, estimand=estimand))
+        lengths = rows.map(len).gather()
+        return Units(
+            encoded=replace(encoded, schema=schema),
+            adjusted=SiteAdjusted.without_sites(rows.map(with_last_outcome)),
+            used=used,
+            size=used,
+            lengths=lengths,
+            index=unit_index(cast(Axis, schema.units)) if len(lengths) == 1 else None,
+        )
+
+    def rows_for(self, request: Request, rows: Rows) -> Rows:
+        """Give the rows the outcome at the request's one horizon, and the steps that lead to it."""
+        horizon = cast(PersonTime, request.reading.layout).horizon
+        calendar = rows.settled[CALENDAR]
+        return rows.settled[FOLLOW_UP].up_to(_period_at(calendar, horizon), rows)
+
+    def _calendar(self, encoded: Encoded) -> Calendar:
+        """List the table's times, and refuse them if they are not a schedule that people share."""
+        schema = encoded.schema
+        name = schema.request.roles["time"].names[0]
+        is_dated = encoded.census.summaries[name].kind == "date"
+        times = np.unique(np.concatenate(encoded.rows.map(_distinct_times).gather()))
+        calendar = Calendar(times, is_dated)
+        if len(times) > TUNING.most_visit_times:
+            raise DataError(
+                f"The time {name!r} has {len(times):,} different values, and the limit is "
+                f"{TUNING.most_visit_times}. {_advice_on_bins(name, is_dated)}"
+            )
+        plan_length = len(self.question.plan_keys)
+        if plan_length > 1 and plan_length != len(times):
+            raise DataError(
+                f"A plan must be one label, or one for each of the {len(times)} values of "
+                f"{name!r}, and not {plan_length} labels."
+            )
+
+        def count_visits(long: Any) -> Array:
+            periods = np.searchsorted(times, long.values[long.keys.index("time")])
+            last_periods = pd.Series(periods).groupby(long.unit).max()
+            return np.array([len(periods), np.sum(last_periods + 1)])
+
+        attended, possible = grouped_by_unit(encoded.rows, schema).total(count_visits)
+        if attended < TUNING.least_attended_share * possible:
+            raise DataError(
+                f"People have rows at only {attended / possible:.0%} of the {len(times)} values of "
+                f"{name!r} up to their last, so these are not visits that they share. "
+                f"{_advice_on_bins(name, is_dated)}"
+            )
+        return calendar
+
+    def _follow_up(self, rows: Parts[Rows], schema: Schema, calendar: Calendar) -> FollowUp:
+        """Count who remains at each time, and find whether anyone's treatment changes."""
+        question = self.question
+        periods = np.arange(len(calendar.times))
+
+        def count(part: Rows) -> list[Array]:
+            outcomes = part[OUTCOMES]
+            had_event = (outcomes == 1) & question.terminal
+            remains = (part[LAST_PERIOD][:, None] >= periods) | had_event
+            switched = np.sum(part.values.get(SWITCHED, 0))
+            return [np.sum(~np.isnan(outcomes), axis=0), remains.sum(axis=0), switched]
+
+        outcome_counts, remaining_counts, switched_count = rows.total(count)
+        return FollowUp(
+            question=question,
+            time_column=schema.request.roles["time"].names[0],
+            labels=tuple(str(calendar.label(time)) for time in calendar.times),
+            varying=schema.input_columns(question.varying),
+            treatment_changes=bool(switched_count) or len(set(question.plan_keys)) > 1,
+            outcome_counts=outcome_counts,
+            remaining_counts=remaining_counts,
+        )
+
+    def _horizon_periods(self, follow_up: FollowUp, calendar: Calendar) -> list[int]:
+        """Return the period of each horizon. The default is every period that has outcomes."""
+        possible = np.flatnonzero(follow_up.outcome_counts).tolist()
+        asked = self.question.horizon
+        if asked is None:
+            return possible
+        periods = []
+        for horizon in asked if isinstance(asked, tuple) else [asked]:
+            periods.append(_period_at(calendar, horizon))
+            if periods[-1] not in possible:
+                labels = quote_some([follow_up.labels[period] for period in possible])
+                raise DataError(
+                    f"The horizon {horizon!r} is not a value of {follow_up.time_column!r} at which "
+                    f"there are outcomes. Choose from {labels}."
+                )
+        return periods
+
+    def _check_attrition(
+        self, follow_up: FollowUp, periods: list[int], people: int, request: Request
+    ) -> None:
+        """Refuse missing outcomes at a horizon, unless the estimand allows people to leave."""
+        for period in periods:
+            missing = people - follow_up.outcome_counts[period]
+            if missing and not self.question.attrition:
+                raise DataError(
+                    f"{missing:,} of {people:,} people have no {request.estimand.outcome!r} at "
+                    f"{follow_up.time_column} = {follow_up.labels[period]}. If they left, model "
+                    "that with attrition=True (--attrition). If the outcome is an event that ended "
+                    "their follow-up, pass terminal=True (--terminal)."
+                )
+
+    def _note_reading(
+        self,
+        rows: Parts[Rows],
+        follow_up: FollowUp,
+        horizon: int,
+        schema: Schema,
+        findings: Findings,
+    ) -> None:
+        """Say how skipped visits, and rows without an outcome, were treated up to the `horizon`."""
+        periods = np.arange(len(follow_up.labels))
+
+        def count(part: Rows) -> dict[str, int]:
+            is_followed = periods <= np.maximum(part[LAST_PERIOD], 0)[:, None]
+            is_carried = part.values.get(CARRIED, np.zeros_like(is_followed))
+            return {
+                "skipped": np.sum((is_followed & ~part[HAS_ROW])[:, : horizon + 1]),
+                "after leaving": np.sum((~is_followed & part[HAS_ROW])[:, : horizon + 1]),
+                "carried": np.sum(is_carried[:, 1 : horizon + 1]),
+                "no first treatment": np.sum(is_carried[:, 0]),
+            }
+
+        counts = rows.total(count)
+        request = schema.request
+        if counts["skipped"]:
+            findings.note(
+                f"People skipped {counts['skipped']:,} visits, and were seen again later."
+            )
+        if counts["after leaving"]:
+            findings.note(
+                f"{counts['after leaving']:,} rows come after a person's last outcome. Those "
+                "people had left, so the rows were not used."
+            )
+        varying_by = [name for name in request.by if name in self.question.varying]
+        if varying_by:
+            findings.note(f"The curve is in each person's first value of {listed(varying_by)}.")
+        if not follow_up.treatment_changes:
+            return
+        treatment = request.roles["a"].names[0]
+        if counts["no first treatment"]:
+            raise DataError(
+                f"The treatment {treatment!r} changes over time, and is not recorded at the first "
+                f"time for {counts['no first treatment']:,} people. {NO_LATE_ENTRY}"
+            )
+        if counts["carried"]:
+            findings.warn(
+                Code.CARRIED_FORWARD,
+                f"The treatment {treatment!r} is not recorded at {counts['carried']:,} visits of "
+                "people who were seen later. It was taken to continue from the visit before. If it "
+                "may have changed, add those rows with the treatment that was given.",
+                subject=treatment,
+            )
+
+
+def _distinct_times(part: Rows) -> Array:
+    return np.unique(part["time"])
+
+
+def _period_at(calendar: Calendar, horizon: Any) -> int:
+    """Return the period whose time is `horizon`, or -1 if there is none."""
+    matches = np.flatnonzero(np.isclose(calendar.times, calendar.time_of(horizon), rtol=1e-12))
+    return int(matches[0]) if len(matches) else -1
+
+
+def _as_key(calendar: Calendar, period: int) -> Any:
+    """Return a period's time as the key of its fit, which is a number or a pandas timestamp."""
+    label = calendar.label(calendar.times[period])
+    return pd.Timestamp(label) if calendar.dated else label
+
+
+def _advice_on_bins(name: str, is_dated: bool) -> str:
+    """Advise how to turn visits on each person's own days into times that everyone shares."""
+    days = f"data[{name!r}]"
+    if is_dated:
+        days = "days_since_their_first_visit"
+    return (
+        "If each person came on their own days, bin the time since their start into planned "
+        f"visits, as in data['month'] = ({days} / 30).round(), and keep one row for each person in "
+        "each bin."
+    )

@@ -1,0 +1,97 @@
+"""In the wide layout of visits, each person is one row, with separate columns for each visit.
+
+The layout lists the steps of follow-up, and marks who is still followed at each. A step is the
+start of the study, a visit, or the news of an event just before a visit.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fwlearn.core.findings import Findings
+from fwlearn.core.parts import Parts
+from fwlearn.core.rows import Rows
+from fwlearn.core.text import listed
+from fwlearn.core.visits import WideVisits
+from fwlearn.intake.encoding import Encoded
+from fwlearn.intake.layouts.base import Units
+from fwlearn.intake.layouts.plain import PlainLayout
+from fwlearn.intake.layouts.visits.attendance import Attendance, LaterColumn
+from fwlearn.intake.layouts.visits.wide_checks import check_treatments, warn_of_carried_values
+from fwlearn.intake.request import Request
+from fwlearn.nuisances.schedule import EVENT_FREE, PRESENT, SCHEDULE, Schedule, Step
+
+
+class WideVisitsLayout(PlainLayout):
+    """This layout takes each row as a person, and reads from the blanks how long each stayed."""
+
+    def __init__(self, question: WideVisits) -> None:
+        self.question = question
+
+    def arrange(self, encoded: Encoded, findings: Findings) -> Units:
+        """Attach the schedule of visits to the rows, and mark who is followed at each step."""
+        units = super().arrange(encoded, findings)
+        request = encoded.schema.request
+        steps, columns = self._steps_and_columns(request)
+        schedule = Schedule(tuple(steps), self.question.first_arms)
+        outcomes = encoded.census.summaries[request.estimand.outcome].values
+        is_binary = outcomes is not None and set(outcomes.values()) <= {0, 1}
+        people = units.adjusted.rows.keep()
+        attendance = Attendance.of(people, columns, len(steps), is_binary)
+
+        def with_marks(part: Rows) -> Rows:
+            marks = {PRESENT: attendance.present(part), EVENT_FREE: attendance.event_free(part)}
+            return replace(part, settled={**part.settled, SCHEDULE: schedule}).having(marks)
+
+        rows = people.map(with_marks)
+        check_treatments(rows, attendance)
+        warn_of_carried_values(rows, attendance, findings)
+        _note_reading(rows, attendance, findings)
+        return replace(units, adjusted=replace(units.adjusted, rows=rows))
+
+    def _steps_and_columns(self, request: Request) -> tuple[list[Step], list[LaterColumn]]:
+        """List the steps of follow-up, and the columns that are recorded after the start."""
+        steps = [Step(place="the start")]
+        columns = []
+        history: tuple[str, ...] = ()
+        for number, visit in enumerate(self.question.visits, 1):
+            place = f"visit {number}"
+            if visit.event:
+                columns.append(LaterColumn(len(steps), visit.event, 0, "event"))
+                steps.append(Step(place=place, history=history))
+            if visit.covariates:
+                history += (visit.covariates,)
+                for position in range(len(request.roles[visit.covariates].names)):
+                    columns.append(LaterColumn(len(steps), visit.covariates, position, "covariate"))
+            if visit.treatment:
+                columns.append(LaterColumn(len(steps), visit.treatment, 0, "treatment"))
+            if visit.covariates or visit.treatment:
+                steps.append(Step(place=place, history=history, treatment=visit.treatment))
+            steps[-1] = replace(steps[-1], label=str(number))
+        return steps, columns
+
+
+def _note_reading(rows: Parts[Rows], attendance: Attendance, findings: Findings) -> None:
+    """Say how many people's follow-up ended in the event, and which columns show no attendance."""
+    template = rows.first(lambda part: part.take(np.arange(0)))
+    ended_count = rows.total(lambda part: np.sum(~part[EVENT_FREE][:, -1]))
+    if ended_count:
+        note = f"Follow-up ended early in the event for {ended_count:,} people"
+        if attendance.shows_survival:
+            note += f", who have {template.name('y')} = {attendance.event_value} and later blanks"
+        findings.note(f"{note}. Each counts toward the plan that they had kept to until then.")
+
+    def count_values_after_leaving(part: Rows) -> list[np.intp]:
+        return [
+            np.count_nonzero(~part[PRESENT][:, column.step] & ~np.isnan(column.values(part)))
+            for column in attendance.columns
+        ]
+
+    counts = rows.total(count_values_after_leaving)
+    pairs = zip(attendance.columns, counts, strict=True)
+    ignored = [column.name(template) for column, count in pairs if count]
+    if ignored:
+        findings.note(
+            f"Those who had left still have values of {listed(ignored)}, which were therefore not "
+            "taken as a sign of attendance."
+        )

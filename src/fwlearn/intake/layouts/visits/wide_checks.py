@@ -1,0 +1,124 @@
+"""Check that a wide table's later columns are filled in for those who came, and for nobody else.
+
+A step is the start of the study, a visit, or the news of an event just before a visit.
+"""
+
+import numpy as np
+from scipy import stats
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.findings import Findings
+from fwlearn.core.notices import Code
+from fwlearn.core.parts import Parts
+from fwlearn.core.rows import ROW, Rows, observed
+from fwlearn.errors import DataError
+from fwlearn.intake.layouts.visits.attendance import (
+    Attendance,
+    LaterColumn,
+    is_commoner_in_first,
+    two_by_two,
+)
+from fwlearn.intake.tuning import TUNING
+from fwlearn.nuisances.schedule import EVENT_FREE, PRESENT
+
+
+def check_treatments(rows: Parts[Rows], attendance: Attendance) -> None:
+    """Refuse a treatment that is blank for someone who stayed, or filled in for those who left."""
+    template = rows.first(lambda part: part.take(np.arange(0)))
+    treatments = [column for column in attendance.columns if column.kind == "treatment"]
+    for treatment in reversed(treatments):
+        _refuse_blank_treatment(rows, treatment, treatment.name(template))
+        if treatment in attendance.shows_presence:
+            _refuse_filled_treatment(rows, attendance, treatment, treatment.name(template))
+
+
+def _refuse_blank_treatment(rows: Parts[Rows], treatment: LaterColumn, name: str) -> None:
+    """Raise an error if someone lacks this treatment, although they were followed beyond it."""
+
+    def lacking_rows(part: Rows) -> Array:
+        stayed = part[PRESENT][:, treatment.step + 1] & part[EVENT_FREE][:, treatment.step]
+        return part[ROW][stayed & np.isnan(treatment.values(part))]
+
+    lacking = np.concatenate(rows.map(lacking_rows).gather())
+    if len(lacking):
+        raise DataError(
+            f"The treatment {name!r} is missing in {len(lacking):,} rows that have something "
+            f"recorded after it, such as row {lacking[0] + 1:,}. Fill it in for those who stayed. "
+            "If these people had had the outcome's event, such as death, name its column with "
+            "Visit(event=). If they had left, blank their later columns and their outcome."
+        )
+
+
+def _refuse_filled_treatment(
+    rows: Parts[Rows], attendance: Attendance, treatment: LaterColumn, name: str
+) -> None:
+    """Raise an error if this treatment seems to have been filled in for people who had left.
+
+    Someone may have been treated without being measured, and then have left. That is believed if
+    some who stayed went unmeasured too, unless it is far commoner among those who left.
+    """
+    measured = [
+        column
+        for column in attendance.shows_presence
+        if column.step == treatment.step and column.kind == "covariate"
+    ]
+    if not measured:
+        return
+
+    def count_unmeasured(part: Rows) -> Array:
+        is_unmeasured = np.all([np.isnan(column.values(part)) for column in measured], axis=0)
+        is_treated = ~np.isnan(treatment.values(part)) & part[EVENT_FREE][:, treatment.step]
+        stayed = part[PRESENT][:, treatment.step + 1]
+        return two_by_two(is_unmeasured, is_treated & ~stayed, is_treated & stayed)
+
+    counts = rows.total(count_unmeasured)
+    if is_commoner_in_first(counts):
+        raise DataError(
+            f"The treatment {name!r} is recorded in {counts[0, 0]:,} rows that had left, with "
+            "nothing measured at its visit or after. Leave it blank once someone has left."
+        )
+
+
+def warn_of_carried_values(rows: Parts[Rows], attendance: Attendance, findings: Findings) -> None:
+    """Warn of a later covariate that seems to repeat its last value for people who had left.
+
+    The sign is that it equals a covariate of the visit before far more often among those who lack
+    an outcome than among the others.
+    """
+    covariates = [column for column in attendance.columns if column.kind == "covariate"]
+    template = rows.first(lambda part: part.take(np.arange(0)))
+
+    def earlier_columns(part: Rows, column: LaterColumn) -> dict[str, Array]:
+        earlier_steps = [other.step for other in covariates if other.step < column.step]
+        if not earlier_steps:
+            return dict(zip(part.columns.names, part.x.T, strict=True))
+        earlier = [other for other in covariates if other.step == max(earlier_steps)]
+        return {other.name(part): other.values(part) for other in earlier}
+
+    def count_ties(part: Rows) -> dict[tuple[LaterColumn, str], Array]:
+        is_lost = ~observed(part)
+        counts = {}
+        for column in covariates:
+            values = column.values(part)
+            is_known = ~np.isnan(values) & part[EVENT_FREE][:, column.step]
+            # Values of 0 and 1 repeat for many reasons, and so are no evidence.
+            is_known &= (values != 0) & (values != 1)
+            for name, earlier in earlier_columns(part, column).items():
+                is_tied = values == earlier
+                counts[column, name] = two_by_two(is_tied, is_known & is_lost, is_known & ~is_lost)
+        return counts
+
+    for (column, earlier_name), counts in rows.total(count_ties).items():
+        share_of_lost, share_of_others = counts[:, 0] / np.maximum(counts.sum(axis=1), 1)
+        if share_of_lost <= TUNING.carried_forward_ratio * share_of_others:
+            continue
+        if stats.fisher_exact(counts, "greater").pvalue < TUNING.blank_pattern_p_value:
+            name = column.name(template)
+            findings.warn(
+                Code.CARRIED_FORWARD,
+                f"{name!r} seems to have been carried forward for people who had left: it equals "
+                f"{earlier_name!r} in {share_of_lost:.0%} of those who lack an outcome, and in "
+                f"{share_of_others:.0%} of the others. Copied values count as attendance, which "
+                "biases the answer. Leave them blank.",
+                subject=name,
+            )

@@ -1,0 +1,115 @@
+"""Describe the steps of a study with several visits, and find who kept to each plan through them.
+
+A plan says which treatment to give each time. Two plans are compared, the control first. A study
+with no treatment has one plan, which is to stay in it.
+
+At each step some covariates are measured, a treatment may be given, and the person then stays for
+the next step or leaves. Step 0 is the start, and the outcome is measured after the last step. A
+visit takes two steps if people can leave between learning of an event and being treated again.
+
+The outcome may be an event that ends follow-up, such as death. A person who has had it counts as
+keeping to the plan from then on, with a known outcome (Díaz and colleagues 2023).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.rows import Rows
+from fwlearn.core.training import Training
+
+# The layout stores the schedule under this key of the rows' `settled`.
+SCHEDULE = "_schedule"
+# This array (n, steps + 1) marks who has not been lost by each step, and whose outcome is known.
+PRESENT = "_present"
+# This array (n, steps) marks who has not yet had an event that ends follow-up.
+EVENT_FREE = "_event free"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Step:
+    """A step is one point in follow-up at which a person may depart from a plan, or leave.
+
+    place: where the step is, for messages, as in "visit 2" or "the start".
+    label: the name of its line in the table of visits, or "" if it has no line.
+    history: the keys of the covariates, besides those of the start, that its models are given.
+    treatment: the key of the treatment that is given, if any. The treatment's code has bit k set if
+        it is the one that plan k gives. The first treatment is the role "a" instead.
+    """
+
+    place: str
+    label: str = ""
+    history: tuple[str, ...] = ()
+    treatment: str | None = None
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """A schedule lists the steps from the start of a study to its outcome.
+
+    steps: the steps, in order of time.
+    first_arms: each plan's first treatment, as a code of the role "a". It is empty if the study has
+        no treatment.
+    outcome_label: the name of the outcome's line in the table of visits.
+    """
+
+    steps: tuple[Step, ...]
+    first_arms: tuple[int, ...] = ()
+    outcome_label: str = "outcome"
+
+    @property
+    def plan_count(self) -> int:
+        """Count the plans, which are two if there is a treatment and otherwise one."""
+        return len(self.first_arms) or 1
+
+    @property
+    def has_later_treatments(self) -> bool:
+        """Say whether any treatment is given after the first."""
+        return any(step.treatment for step in self.steps)
+
+    def history(self, rows: Rows, step: int) -> Training:
+        """Return the covariates that the models of one step are given.
+
+        Earlier treatments are left out, since all who follow a plan had the same.
+        """
+        return rows.training(self.steps[step].history)
+
+    def agrees(self, rows: Rows) -> Array:
+        """Mark, for each plan and step, the rows that got the treatment that the plan gives.
+
+        The result has the shape (plans, steps, n). Every row agrees at a step with no treatment,
+        and so does a row whose follow-up has ended in the event.
+        """
+        agrees = np.ones((self.plan_count, len(self.steps), len(rows)), bool)
+        for plan, arm in enumerate(self.first_arms):
+            agrees[plan, 0] = rows["a"] == arm
+            for position, step in enumerate(self.steps):
+                if step.treatment is not None:
+                    code = np.nan_to_num(rows[step.treatment]).astype(int)
+                    agrees[plan, position] = (code >> plan) & 1
+        return agrees | ~rows[EVENT_FREE].T
+
+    def followed(self, rows: Rows) -> Array:
+        """Mark the rows that reach each step, and the outcome, having kept to each plan so far.
+
+        The result has the shape (plans, steps + 1, n).
+        """
+        agreed_so_far = np.logical_and.accumulate(self.agrees(rows), axis=1)
+        got_through = agreed_so_far & rows[PRESENT].T[1:]
+        at_start = np.ones_like(got_through[:, :1])
+        return np.concatenate([at_start, got_through], axis=1)
+
+    def plan_kept_to(self, rows: Rows) -> Array:
+        """Return the plan, 0 or 1, that each row kept to while in the study, or else -1.
+
+        A row also gets -1 if it left so early that it kept to both plans.
+        """
+        has_left = ~rows[PRESENT].T[:-1]
+        kept_to_control, kept_to_treated = np.all(self.agrees(rows) | has_left, axis=1)
+        return np.where(kept_to_control == kept_to_treated, -1, kept_to_treated)
+
+
+def schedule_of(rows: Rows) -> Schedule:
+    """Return the schedule that the layout has stored with these rows."""
+    return rows.settled[SCHEDULE]

@@ -1,0 +1,181 @@
+"""Compute the sequentially doubly robust score of a study with several visits.
+
+A plan says which treatment to give each time, and a step is a point at which a person may depart
+from it or leave the study. `schedule.py` has the details. The score is the fitted mean outcome at
+the start, plus each later change in that fitted mean times the inverse of the chance of having
+kept to the plan until then (Díaz and colleagues 2023).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.correction import FittedMeans, MeanLayout
+from fwlearn.core.rows import Rows
+from fwlearn.core.safeguards import Safeguard
+from fwlearn.core.score import Arm, ArmScore, Score, Target, residuals_of
+from fwlearn.nuisances.base import poor_overlap_level
+from fwlearn.nuisances.schedule import EVENT_FREE, schedule_of
+from fwlearn.nuisances.tuning import TUNING
+
+# This hidden output (n, plans, steps) is the chance of getting through each step on each plan.
+CHANCES = "_chances"
+# This one (n, plans, steps) is the part of that chance that is for staying in the study.
+STAYING = "_staying"
+# This one (n, plans, steps) is the outcome's mean under each plan, given the history at each step.
+MEANS = "_means"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Adherence:
+    """This holds who kept to each plan at each step, and their fitted chances of doing so.
+
+    followed (plans, steps + 1, n): who reached each step, and the outcome, by way of each plan.
+    chances (plans, steps, n): the chance of getting through each step on the plan, having reached
+        it. The first includes the propensity of the first treatment.
+    outcome (n,): the outcome, or 0 where it is missing.
+    follower_counts (plans, steps + 1): how many reached each step in the whole study. They set the
+        bound on the weights, and are None if the weights are not to be truncated.
+    """
+
+    followed: Array
+    chances: Array
+    outcome: Array
+    follower_counts: Array | None
+
+    @classmethod
+    def of(cls, rows: Rows) -> Self:
+        """Collect these from rows that hold the predictions of the chances' models."""
+        schedule = schedule_of(rows)
+        chances = np.moveaxis(rows[CHANCES], 0, -1).copy()
+        for plan, arm in enumerate(schedule.first_arms):
+            chances[plan, 0] *= rows["propensity" if arm else "control_propensity"]
+        is_truncated = Safeguard.TRUNCATION in rows.safeguards
+        return cls(
+            followed=schedule.followed(rows),
+            chances=chances,
+            outcome=np.nan_to_num(rows["y"]),
+            follower_counts=rows.settled["following"] if is_truncated else None,
+        )
+
+    def weights(self, plan: int, step: int = 0) -> tuple[Array, Array]:
+        """Compute one plan's cumulative inverse probability weights, and flag the truncated ones.
+
+        A weight is 1 over the chance of following the plan from `step` through a later step. It is
+        0 for a row that did not. Both results have the shape (steps - step, n).
+        """
+        return self._weights_of(plan, step, slice(None))
+
+    def _weights_of(self, plan: int, step: int, index: Array | slice) -> tuple[Array, Array]:
+        """Compute what `weights` does, for the rows at `index` alone."""
+        cumulative = np.cumprod(self.chances[plan, step:][:, index], axis=0)
+        followed = self.followed[plan, step + 1 :][:, index]
+        levels = np.zeros((len(cumulative), 1))
+        if self.follower_counts is not None:
+            counts = self.follower_counts[plan, step:]
+            # The first chance has been truncated already, so only products get a lower bound.
+            shares = counts[2:] / max(counts[0], 1)
+            levels[1:, 0] = shares * poor_overlap_level(counts[0], 1.0)
+        floor = np.maximum(levels, TUNING.min_denominator)
+        return followed / np.maximum(cumulative, floor), followed & (cumulative < levels)
+
+    def pseudo_outcomes(self, means: Array, step: int) -> Array:
+        """Return each plan's doubly robust estimate (plans, n) of the outcome, from this step on.
+
+        It is the fitted mean at this step, plus each later change in that mean times its cumulative
+        weight. `means` (plans, steps, n) are the fitted means, of which earlier steps are not read.
+        """
+        if step == means.shape[1]:
+            return np.tile(self.outcome, (len(means), 1))
+        values = means[:, step].copy()
+        for plan, plan_means in enumerate(means):
+            # The other rows have weights of zero, so they keep their fitted mean.
+            index = np.flatnonzero(self.followed[plan, step + 1])
+            means_then_outcome = np.vstack([plan_means[step:][:, index], self.outcome[index]])
+            weights, _ = self._weights_of(plan, step, index)
+            values[plan, index] += np.sum(weights * np.diff(means_then_outcome, axis=0), axis=0)
+        return values
+
+
+def fitted_means_of(rows: Rows) -> Array:
+    """Return the fitted mean outcome (plans, steps, n) under each plan at each step."""
+    return np.ascontiguousarray(np.moveaxis(rows[MEANS], 0, -1))
+
+
+def at_last_step(values: Array, rows: Rows) -> Array:
+    """Pick, from `values` (plans, steps, n), each row's entry at its last step before the outcome.
+
+    That is the last step of all, unless the row's follow-up ended earlier in the event.
+    """
+    last_step = rows[EVENT_FREE].sum(axis=1) - 1
+    return values[:, last_step, np.arange(len(rows))]
+
+
+def sequential_score(rows: Rows, labels: Sequence[str], target: Target) -> Score:
+    """Return the score for the mean under the one plan, or for the difference between two.
+
+    The score's residual is that of the last step, among those who followed a plan until their
+    outcome was known. `labels` holds the words for each plan's followers.
+    """
+    adherence = Adherence.of(rows)
+    means = fitted_means_of(rows)
+    member = adherence.followed[:, -1]
+    by_plan = adherence.pseudo_outcomes(means, 0)
+    cumulative_weights = np.array([adherence.weights(plan)[0] for plan in range(len(means))])
+    # The others' chances of going on are unknown, and a weight of 1 stands in for them.
+    weights = np.where(member, at_last_step(cumulative_weights, rows), 1.0)
+    last_means = at_last_step(means, rows)
+    compares_plans = len(by_plan) > 1
+    signs = np.array([-1.0, 1.0] if compares_plans else [1.0])
+    arms = [
+        Arm(
+            label=label,
+            member=member[plan],
+            mean=last_means[plan],
+            probability=member[plan] * 1.0,
+            weight=signs[plan] * weights[plan],
+            score=ArmScore(by_plan[plan], weights[plan]) if compares_plans else None,
+        )
+        for plan, label in enumerate(labels)
+    ]
+    last_step = Score.of(np.zeros(len(rows)), rows["y"], *arms, target=target)
+    value = signs @ by_plan
+    signed_weights = signs[:, None, None] * np.diff(cumulative_weights, axis=1, prepend=1)
+    residuals = replace(
+        residuals_of(last_step),
+        plug_in=value - last_step.value,
+        means=_regression_residuals(rows, adherence, means, slope=-signed_weights),
+    )
+    return replace(last_step, value=value, residuals=residuals)
+
+
+def _regression_residuals(
+    rows: Rows, adherence: Adherence, means: Array, slope: Array
+) -> FittedMeans:
+    """Collect the residuals of each step's regression, for the second-order correction.
+
+    `slope` (plans, steps, n) is the score's derivative in each of the fitted `means`. It is the
+    weight of reaching the step, less the weight of following the plan through it.
+    """
+    schedule = schedule_of(rows)
+    plan_count, step_count, row_count = means.shape
+    steps = range(step_count)
+    is_modelled = rows[EVENT_FREE].T
+    member = adherence.followed[:, 1:] & is_modelled
+    targets = np.stack([adherence.pseudo_outcomes(means, step + 1) for step in steps], axis=1)
+    layout = MeanLayout(
+        inputs=tuple(partial(schedule.history, step=step) for step in steps),
+        input_set=np.tile(steps, plan_count),
+        arm=np.repeat(range(plan_count), step_count),
+        counted=np.ones(plan_count * step_count, bool),
+    )
+    return FittedMeans(
+        member=member.reshape(-1, row_count).T,
+        residual=(member * (targets - means)).reshape(-1, row_count).T,
+        slope=(is_modelled * slope).reshape(-1, row_count).T,
+        layout=layout,
+    )

@@ -1,0 +1,57 @@
+"""Put a tipping point into words and a table.
+
+A tipping point is the least shift in one arm's missing outcomes that changes the conclusion. The
+shift is measured from the outcomes of like people who stayed.
+"""
+
+import numpy as np
+import pandas as pd
+
+from fwlearn.core.text import number
+from fwlearn.store.records import Result, Tipping
+
+
+def tipping_table(result: Result, tipping: Tipping) -> pd.DataFrame:
+    """Tabulate the answer, its interval and its p-value at each shift."""
+    estimates = [vars(answer.at(tipping.level)) for answer in tipping.answers]
+    table = pd.DataFrame(estimates).drop(columns="df")
+    table.insert(0, "shift", tipping.shifts)
+    table.attrs["scale"] = "log" if result.wording.ratio else "identity"
+    return table
+
+
+def whose_outcomes(result: Result, tipping: Tipping) -> str:
+    """Return a phrase such as " with drug = 1" for the arm that is shifted, or "" with no arms."""
+    return f" {result.wording.arms[tipping.arm]}" if result.wording.arms else ""
+
+
+def tipping_sentence(result: Result, tipping: Tipping) -> str:
+    """Say in one sentence how different the missing outcomes must be to change the conclusion."""
+    interval = f"{100 * tipping.level:g}% interval"
+    reported = result.marginal.get(result.headline, result.average).at(tipping.level)
+    if result.wording.reference is None:
+        change = f"The estimate would move outside its {interval}"
+        no_change = f"The estimate would stay within its {interval}"
+    elif reported.lower > 0 or reported.upper < 0:
+        change = f"The {interval} would include no effect"
+        no_change = f"The {interval} would still exclude no effect"
+    else:
+        change = f"The {interval} would exclude no effect"
+        no_change = f"The {interval} would still include no effect"
+
+    share = number(100 * tipping.missing_share, 100 * min(tipping.missing_share, 0.1))
+    people = f"the {share}% of people{whose_outcomes(result, tipping)} whose outcome is missing"
+    if np.isinf(tipping.shift):
+        return f"{no_change} at every shift that was tried for {people}."
+    return f"{change} if {people} had {_difference(tipping)} like people whose outcome is known."
+
+
+def _difference(tipping: Tipping) -> str:
+    """Describe the tipping point as a comparison, as in "a mean outcome 2.5 higher than"."""
+    if tipping.scale == "mean":
+        size = abs(tipping.shift)
+        direction = "higher" if tipping.shift > 0 else "lower"
+        return f"a mean outcome {number(size, size)} {direction} than"
+    factor = float(np.exp(tipping.shift))
+    quantity = "odds of the outcome" if tipping.scale == "log odds" else "mean outcome"
+    return f"{number(factor, min(factor, abs(factor - 1)))} times the {quantity} of"

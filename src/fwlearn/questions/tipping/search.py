@@ -1,0 +1,125 @@
+"""Find the least shift of the missing outcomes that changes a fit's conclusion.
+
+For an effect, the conclusion is whether its interval excludes no effect. A mean has no such value,
+so its conclusion changes when the estimate leaves the interval that the fit reported.
+"""
+
+import numpy as np
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.threads import single_threaded
+from fwlearn.engine.scored import Scored
+from fwlearn.inference.estimates import Scalar
+from fwlearn.questions.tipping.shifted import ShiftedAnswers
+from fwlearn.questions.tuning import TUNING
+from fwlearn.store.records import Result, Tipping
+
+
+def tipping_of(answers: ShiftedAnswers, level: float, shifts: Array | None = None) -> Tipping:
+    """Find the tipping point, and estimate the answer at the `shifts` or on a default grid."""
+    missing_share = answers.missing_share()
+    widest = _widest_shift(answers, missing_share, level)
+    shift = _least_shift(answers, widest, level)
+    if shifts is None:
+        shifts = _round_shifts(shift, widest)
+    return Tipping(
+        arm=answers.arm,
+        scale=answers.scale,
+        missing_share=missing_share,
+        level=level,
+        shift=shift,
+        shifts=shifts,
+        answers=tuple(answers.at(shifts)),
+    )
+
+
+def tipping_for_report(result: Result, scored: Scored) -> tuple[Tipping, ...]:
+    """Find the tipping point of each arm that has missing outcomes, with the treated arm first.
+
+    The result is empty if the fit has no tipping point.
+    """
+    if why_no_tipping(result, scored):
+        return ()
+    with single_threaded():
+        arms = (1, 0) if result.marginal else (0,)
+        by_arm = [ShiftedAnswers.of(result, scored, arm) for arm in arms]
+        with_losses = [answers for answers in by_arm if has_losses(result, answers.arm)]
+        return tuple(tipping_of(answers, 0.95) for answers in with_losses)
+
+
+def why_no_tipping(result: Result, scored: Scored) -> str:
+    """Say why a fit has no tipping point, or return "" if it has one."""
+    if scored.of_one_arm:
+        return "it is one arm's curve. Ask the fit that compares the arms"
+    if scored.interpretation.missing_outcomes is None or scored.score.residuals is None:
+        return (
+            "that takes outcomes that may be missing, as in MissingAtRandom, or in CATE or "
+            "LongitudinalEffect with attrition=True"
+        )
+    if np.isinf(result.average.std_error):
+        return "the data set no bound on its average"
+    return ""
+
+
+def has_losses(result: Result, arm: int) -> bool:
+    """Say whether any outcome is missing in this arm. Arm 0 is the control, or the only arm."""
+    counts = result.tables["counts"]
+    return bool(counts[len(counts) - 1 - arm]["outcomes_lost"])
+
+
+def _widest_shift(answers: ShiftedAnswers, missing_share: float, level: float) -> float:
+    """Choose how far to search for the tipping point, in either direction."""
+    if answers.scale != "mean":
+        return TUNING.widest_log_shift
+    reported = answers.reported.at(level)
+    distance = reported.upper - reported.lower
+    if answers.result.wording.reference is not None:
+        distance += abs(reported.estimate)
+    # The estimate moves by the shift times the missing share, so this moves it well past the point.
+    return TUNING.tipping_search_factor * distance / missing_share
+
+
+def _least_shift(answers: ShiftedAnswers, widest: float, level: float) -> float:
+    """Return the shift nearest to zero that changes the conclusion, or infinity if none does.
+
+    A grid in both directions brackets the first change. Finer grids then narrow the bracket.
+    """
+    steps = np.linspace(0, widest, TUNING.tipping_grid_points + 1)
+    roots = []
+    for direction in (1, -1):
+        shifts = direction * steps
+        for _ in range(TUNING.tipping_refinements):
+            slack = np.array([_slack(answers, scalar, level) for scalar in answers.at(shifts)])
+            changed = np.flatnonzero(slack[1:] <= 0) + 1
+            if not len(changed):
+                break
+            beyond, before = changed[0], changed[0] - 1
+            root = np.interp(0, slack[[beyond, before]], shifts[[beyond, before]])
+            shifts = np.linspace(shifts[before], shifts[beyond], len(steps))
+        else:
+            roots.append(float(root))
+    return min(roots, key=abs, default=np.inf)
+
+
+def _slack(answers: ShiftedAnswers, shifted: Scalar, level: float) -> float:
+    """Measure how far a shifted answer is from changing the conclusion. It is negative beyond."""
+    reported = answers.reported.at(level)
+    if answers.result.wording.reference is None:
+        return min(shifted.estimate - reported.lower, reported.upper - shifted.estimate)
+    estimate = shifted.at(level)
+    if reported.lower > 0:
+        return estimate.lower
+    if reported.upper < 0:
+        return -estimate.upper
+    return min(-estimate.lower, estimate.upper)
+
+
+def _round_shifts(shift: float, widest: float) -> Array:
+    """Choose round shifts that run from a little behind zero to well past the tipping point."""
+    from matplotlib.ticker import MaxNLocator
+
+    ends = [-widest / 2, widest / 2]
+    if np.isfinite(shift) and shift:
+        ends = sorted([-shift / 2, 2 * shift])
+    ticks = MaxNLocator(TUNING.tipping_table_steps, steps=[1, 2, 5, 10]).tick_values(*ends)
+    return np.array([float(f"{tick:.6g}") for tick in ticks])

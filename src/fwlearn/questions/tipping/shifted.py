@@ -1,0 +1,183 @@
+"""Estimate a fit's overall answer if one arm's missing outcomes were shifted by given amounts.
+
+A shift is added to the mean that the fit assumes for a missing outcome. For a 0/1 outcome it is
+added to the log odds, and under the log link to the logarithm of the mean. No model is refitted.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self, cast
+
+import numpy as np
+from scipy.special import expit, logit
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.chunk import Chunk
+from fwlearn.core.parts import Parts, total_by_block
+from fwlearn.core.rows import EVENT
+from fwlearn.core.safeguards import Safeguard
+from fwlearn.core.scored_chunk import ScoredChunk, ScoredPiece
+from fwlearn.engine.scored import Scored
+from fwlearn.engine.scores.ratios import weight_factor
+from fwlearn.engine.stages.average import counts_rows, held_within, ratio_rows, with_allowances
+from fwlearn.engine.stages.marginal import rows_of_arm
+from fwlearn.inference.estimates import Scalar
+from fwlearn.inference.linearised import Linearised
+from fwlearn.inference.means import RatioRows, ratios_of_means
+from fwlearn.inference.ratios import log_ratio, on_log_scale
+from fwlearn.nuisances.missing_outcomes import Losses, MissingOutcomes
+from fwlearn.store.records import Result
+
+
+@dataclass(frozen=True, kw_only=True)
+class _WithLosses(Chunk):
+    """These are scored rows, each with its part in one arm's missing outcomes.
+
+    scored: the rows with their scores.
+    losses: their parts in the missing outcomes.
+    """
+
+    scored: ScoredChunk
+    losses: Losses
+
+
+@dataclass(frozen=True, kw_only=True)
+class ShiftedAnswers:
+    """This estimates a fit's overall answer under any shifts of one arm's missing outcomes.
+
+    The answer is the average or, for a ratio, the logarithm of the ratio of the two arms' means.
+
+    result: what the fit found.
+    scored: the fit's scored rows.
+    arm: 1 for the treated. It is 0 for the control, and for a study with no treatment.
+    scale: what a shift is added to, which is "mean", "log mean" or "log odds".
+    parts: the scored rows, with their parts in the arm's missing outcomes.
+    """
+
+    result: Result
+    scored: Scored
+    arm: int
+    scale: str
+    parts: Parts[_WithLosses]
+
+    @classmethod
+    def of(cls, result: Result, scored: Scored, arm: int) -> Self:
+        """Find each row's part in the missing outcomes of the arm, once for all shifts."""
+        missing_outcomes = cast(MissingOutcomes, scored.interpretation.missing_outcomes)
+
+        def with_losses(piece: ScoredPiece) -> _WithLosses:
+            losses = missing_outcomes.losses(piece.rows, arm)
+            return _WithLosses(**piece.chunk.field_values(Chunk), scored=piece.chunk, losses=losses)
+
+        parts = scored.pieces.map(with_losses)
+        if scored.table.sample.clustered:
+            parts = parts.whole_clusters()
+        scale = "log mean" if result.wording.ratio else "mean"
+        if EVENT in scored.scores.sample_rows.values:
+            scale = "log odds"
+        return cls(result=result, scored=scored, arm=arm, scale=scale, parts=parts.keep())
+
+    @property
+    def reported(self) -> Scalar:
+        """Return the answer that the fit reports, which is the one with no shift."""
+        return self.result.marginal.get(self.result.headline, self.result.average)
+
+    def missing_share(self) -> float:
+        """Estimate the share of the arm's outcomes that are missing."""
+
+        def sums(block: _WithLosses) -> Array:
+            losses = block.losses
+            return block.weight @ np.column_stack([losses.share.sum(axis=1), losses.population])
+
+        missing, population = total_by_block(self.parts, sums)
+        return float(missing / population)
+
+    def at(self, shifts: Array) -> list[Scalar]:
+        """Estimate the answer, with its interval, under each of these shifts."""
+        with_zero = np.append(0.0, shifts)
+        if self.result.headline:
+            unshifted, *shifted = self._log_ratios(with_zero)
+        else:
+            unshifted, *shifted = self._scalars(self._means(None, with_zero))
+        # The fit may have moved its estimate a little, as to keep risks in order over time.
+        offset = self.reported.estimate - unshifted.estimate
+        moved = [replace(scalar, estimate=scalar.estimate + offset) for scalar in shifted]
+        return [held_within(scalar, self.reported.bounds) for scalar in moved]
+
+    def _scalars(self, linearised: Linearised) -> list[Scalar]:
+        """Give each estimate its standard error and degrees of freedom, as for the average."""
+        return with_allowances(linearised, self.scored.information, self.scored.first_stage)
+
+    def _log_ratios(self, shifts: Array) -> list[Scalar]:
+        """Estimate the log of the ratio, or odds ratio, of the arms' means under each shift."""
+        means = Linearised.stack([self._means(arm, shifts) for arm in (0, 1)])
+        is_odds = self.result.headline == "odds_ratio"
+        identity = np.eye(len(shifts))
+        contrasts = np.hstack([-identity, identity])
+        logs, slopes = on_log_scale(means.estimates, is_odds)
+        ratios = self._scalars(means.transformed(contrasts @ logs, contrasts * slopes))
+        differences = self._scalars(means.mapped(contrasts))
+        is_matched = Safeguard.SCORE_INTERVAL in self.scored.first_stage.safeguards
+        pairs = zip(ratios, differences, strict=True)
+        return [log_ratio(ratio, difference, is_odds, is_matched) for ratio, difference in pairs]
+
+    def _means(self, of_arm: int | None, shifts: Array) -> Linearised:
+        """Estimate one arm's mean under each shift, or the average if `of_arm` is None."""
+        if of_arm is not None:
+            sign = float(of_arm == self.arm)
+        else:
+            is_subtracted = self.arm == 0 and bool(self.result.marginal)
+            sign = -1.0 if is_subtracted else 1.0
+        gains_of = partial(_gains, self.scale, shifts)
+
+        def sums(block: _WithLosses) -> list[Array]:
+            _, denominator = block.scored.score.terms
+            terms = (gains_of(block.losses), block.losses.population, denominator)
+            return [block.weight @ term for term in terms]
+
+        total_gains, total_population, total_denominator = total_by_block(self.parts, sums)
+        rises = total_gains / total_population
+
+        def shifted_rows(block: _WithLosses) -> RatioRows:
+            chunk = block.scored
+            rows = ratio_rows(chunk) if of_arm is None else rows_of_arm(chunk, of_arm)
+            # Each row gets the rise in the arm's mean, plus its own influence on that rise.
+            influence = gains_of(block.losses) - np.outer(block.losses.population, rises)
+            added = np.outer(chunk.score.terms[1], rises)
+            added += influence * total_denominator / total_population
+            added *= sign / np.reshape(weight_factor(chunk), (-1, 1))
+            ones = np.ones(added.shape)
+            splits = [(above + added, below * ones) for above, below in rows.splits]
+            return replace(
+                rows,
+                numerators=rows.numerators + added,
+                denominators=rows.denominators * ones,
+                noise_factors=rows.noise_factors * ones,
+                splits=tuple(splits),
+            )
+
+        information = self.scored.information
+        sample = cast(ScoredChunk, information.overview.sample)
+        means = ratios_of_means(
+            self.parts.map(shifted_rows), information.design, counts_rows(sample)
+        )
+        return replace(means, on_link=of_arm is None)
+
+
+def _gains(scale: str, shifts: Array, losses: Losses) -> Array:
+    """Return what each row adds to the sum of its arm's outcomes under each shift (n, shifts)."""
+    if scale == "mean":
+        return np.outer(losses.share.sum(axis=1), shifts)
+    if scale == "log mean":
+        total = np.sum(losses.share * losses.mean + losses.residual, axis=1)
+        return np.outer(total, np.expm1(shifts))
+    # A regression may predict a little outside the range of a probability.
+    mean = np.clip(losses.mean, 0, 1)
+    columns = []
+    for shift in shifts:
+        shifted = expit(logit(mean) + shift)
+        odds_ratio = np.exp(shift)
+        derivative = odds_ratio / (1 + mean * (odds_ratio - 1)) ** 2
+        gains = losses.share * (shifted - mean) + losses.residual * (derivative - 1)
+        columns.append(gains.sum(axis=1))
+    return np.column_stack(columns)
