@@ -26,7 +26,7 @@ from studies import (
 )
 
 import fwlearn as fw
-from fwlearn.engine.tuning import TUNING
+from fwlearn.inference.tuning import TUNING
 from fwlearn.questions.rules import learning
 from fwlearn.questions.rules.value import Gains
 

@@ -1,7 +1,6 @@
 """These values tune the engine. Each says what it does, and where it came from."""
 
 from dataclasses import dataclass
-from math import sqrt
 
 
 @dataclass(frozen=True)
@@ -50,10 +49,6 @@ class EngineTuning:
 
     correction_choice_cells: int = 5_000_000
     """Its covariates are chosen from about this many cells of the table. It is a bound on cost."""
-
-    correction_least_residual_share: float = 0.1
-    """The correction divides each residual by 1 - leverage. That divisor is kept at or above this
-    value, so that it is never near zero (judgement)."""
 
     # Standardising a dose's outcome model over the rows that share their modifiers
     standardisation_max_functions: int = 100
@@ -192,11 +187,6 @@ class EngineTuning:
 
     ranking_max_bins_per_group: int = 4
     """Each sorted group is cut into at most this many bins (judgement)."""
-
-    cross_fit_allowance: float = sqrt(2)
-    """A ranking's standard errors are multiplied by this. Each fold both trains the others'
-    rankings and is judged by them. Where nothing modifies the effect, every pair of rows therefore
-    counts twice, which doubles the variance of a contrast."""
 
     # Panels
     panel_cells_at_once: int = 200

@@ -24,6 +24,7 @@ from fwlearn.estimands.base import BuiltIn
 from fwlearn.estimands.guesses import Guesses
 from fwlearn.estimands.hooks import Interpretation, TableReading
 from fwlearn.estimands.period_labels import cohort_as_time, read_periods
+from fwlearn.inference.noise import noise_factors_of_difference
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.ratio import Ratio
 from fwlearn.nuisances.trends import Trends, fitted_trends
@@ -159,10 +160,7 @@ class DifferenceInDifferences(BuiltIn):
         numerator, treated_cells = (term.value for term in _ratio_terms(rows))
         first_estimate = rows["first_estimate"]
         expected_cells = rows["first_estimate_denominator"]
-        sign = np.where(treated_cells > 0, 1, -1)
-        # The unit's weights as treated and as a control are combined as standard deviations are, by
-        # the root of the sum of squares.
-        weight = np.hypot(treated_cells, rows["control_weight"]) * sign
+        weight = noise_factors_of_difference(treated_cells, rows["control_weight"])
         # A unit that is in no pooled cell has a weight of 0, and no residual.
         residual = (numerator - first_estimate * treated_cells) / np.where(weight, weight, 1)
         residual = np.where(weight, residual, 0)

@@ -18,6 +18,7 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.bounds import Bounds
 from fwlearn.errors import DataError
 from fwlearn.inference.bands import directions_of, largest_ratios
+from fwlearn.inference.design import Design
 from fwlearn.inference.fieller import Fieller
 from fwlearn.inference.score_interval import (
     PLAIN_COLUMNS,
@@ -220,6 +221,10 @@ class Scalar:
         """Multiply the standard error by a factor."""
         return replace(self, std_error=self.std_error * factor)
 
+    def with_df_of(self, design: Design) -> Self:
+        """Use the design's degrees of freedom, which are its units less its strata."""
+        return replace(self, df=design.df)
+
     def with_added_error(self, error: float) -> Self:
         """Widen the standard error to include an independent error whose SD is `error`."""
         return replace(self, std_error=float(np.hypot(self.std_error, error)))
@@ -310,6 +315,10 @@ class Joint:
             loadings=matrix @ (factor * self.loadings),
             components=None,
         )
+
+    def with_score_intervals(self, components: Array) -> Self:
+        """Give the estimates score intervals, from `components`; see `score_interval`."""
+        return replace(self, components=components)
 
     def scalar(self, position: int = 0) -> Scalar:
         """Extract the estimate at `position`, with its standard error and degrees of freedom."""

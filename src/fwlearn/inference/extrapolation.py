@@ -47,6 +47,18 @@ class Extrapolation:
             amounts = amounts - reference_amounts
         return np.sum(amounts**2, axis=1)
 
+    def largest_error(self) -> float:
+        """Return the largest standard error that extrapolation adds, at any dose in any group."""
+        return float(np.linalg.norm(self.amounts, axis=2).max())
+
+    def error_of_average(self, received: Array) -> float:
+        """Return the standard error that extrapolation adds to the curve's weighted average.
+
+        `received` (groups, doses) is the total weight of the rows that got each dose.
+        """
+        mean_amounts = np.einsum("gd,gds->s", received, self.amounts) / received.sum()
+        return float(np.linalg.norm(mean_amounts))
+
     def _interpolate(self, x: Array) -> tuple[Array, Array]:
         """Interpolate the amounts of extrapolation linearly in the dose, at each row of x.
 

@@ -14,12 +14,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from fwlearn.core.arrays import Array
+from fwlearn.core.arrays import Array, symmetric_root
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.influence import Influence
 from fwlearn.core.parts import Parts, total_by_block
 from fwlearn.inference.design import Design, covariance
-from fwlearn.inference.estimates import Scalar
+from fwlearn.inference.estimates import Joint, Scalar
 from fwlearn.inference.satterthwaite import degrees_of_freedom
 from fwlearn.inference.score_interval import (
     PLAIN_COLUMNS,
@@ -154,6 +154,14 @@ class Linearised:
         if len(splits):
             splits = values + (splits - self.estimates) @ jacobian.T
         return replace(self, estimates=values, influence_in=influence_in, splits=splits)
+
+    def joint(self, values: Array, jacobian: Array, df: float) -> Joint:
+        """Apply the delta method as `transformed` does, but return a result that needs no rows.
+
+        It holds the m values with a square root of their covariance, and gives them all `df`
+        degrees of freedom.
+        """
+        return Joint(values, jacobian @ symmetric_root(self.covariance()), df)
 
     def by_unit(self, block: Chunk) -> Array:
         """Return the influence values of each cluster, or of each row if there are no clusters."""

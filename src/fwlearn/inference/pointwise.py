@@ -35,6 +35,10 @@ class Pointwise:
     components: Array
     whitened: Array
 
+    def variance(self, position: int) -> float:
+        """Return the sampling variance of `interval_fit` at one of the points."""
+        return float(self.loadings[position] @ self.loadings[position])
+
     def minus(self, other: "Pointwise", scale: Array | float = 1.0) -> "Pointwise":
         """Subtract the curve's values in `other` from these values, and multiply by `scale`.
 

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fwlearn.core.arrays import Array, jackknife_variance
+from fwlearn.inference.tuning import TUNING
 
 
 def spread_over_splits(curves: Sequence[Array]) -> Array:
@@ -20,6 +21,15 @@ def variance_from_splits(curves: Sequence[Array]) -> Array:
     return np.var(curves, axis=0, ddof=1) / len(curves)
 
 
+def mean_jackknife_variance(predictions: Array, folds: int, weights: Array) -> float:
+    """Estimate the variance of a model's prediction by the jackknife, and average it over n rows.
+
+    `predictions` (models, n) come from refits that each left out one of the `folds`. The average
+    uses the rows' `weights`.
+    """
+    return float(np.average(jackknife_variance(predictions, folds), weights=weights))
+
+
 def personal_variance(predictions: Array, folds: int, mean_variance: float) -> Array:
     """Estimate the variance of each person's effect that comes from having learned the basis.
 
@@ -29,6 +39,14 @@ def personal_variance(predictions: Array, folds: int, mean_variance: float) -> A
     is averaged with `mean_variance`, the mean of the same variance over all people.
     """
     return (jackknife_variance(predictions, folds) + mean_variance) / 2
+
+
+def learned_ranking_factor() -> float:
+    """Return the factor that widens the standard errors of a cross-fitted ranking's measures.
+
+    Each fold's rows train the models that rank the other folds, so the folds are not independent.
+    """
+    return TUNING.cross_fit_allowance
 
 
 def learned_rule_factor(assignments: Array, change: Array) -> float:

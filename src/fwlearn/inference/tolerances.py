@@ -22,6 +22,10 @@ LEAST_VARIANCE_KEPT = 1e-9
 # Eigenvalues of a working covariance below this share of the largest count as zero.
 WORKING_COVARIANCE_RANK = 1e-12
 
+# The working model of the noise
+# A residual, or a sum of products of pairs, is rounding error below this share of its natural size.
+NOISE_ROUNDING = 1e-9
+
 # The correlation between fits
 # An axis of a fit's errors is dropped if its singular value is below this share of the largest.
 NEGLIGIBLE_AXIS = 1e-3
@@ -45,6 +49,12 @@ LEAST_FIELLER_COEFFICIENT = 1e-12
 LEAST_STRENGTH_VARIANCE = 1e-12
 # An F statistic is at least this wherever the factor on an interval is worked out from it.
 LEAST_F = 1e-9
+
+# Textbook tests
+# Hotelling's test ignores a direction whose variance is below this share of the largest.
+HOTELLING_RANK = 1e-9
+# That largest variance counts as at least this share of the mean squared sampling weight.
+LEAST_HOTELLING_SCALE = 1e-6
 
 # Tests of shape
 # In a probe's least-squares problems, singular values below this share of the largest are zero.

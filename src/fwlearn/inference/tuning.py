@@ -55,6 +55,16 @@ class InferenceTuning:
     """The allowance for bias is averaged over a lattice with this many points along each numeric
     column, when there are one, two or three such columns. It is a bound on cost."""
 
+    # Allowances for leverage and for cross-fitting
+    correction_least_residual_share: float = 0.1
+    """The second-order correction divides each residual by 1 - leverage. That divisor is kept at or
+    above this value, so that it is never near zero (judgement)."""
+
+    cross_fit_allowance: float = float(np.sqrt(2))
+    """A ranking's standard errors are multiplied by this. Each fold both trains the others'
+    rankings and is judged by them. Where nothing modifies the effect, every pair of rows therefore
+    counts twice, which doubles the variance of a contrast."""
+
     # Bands
     band_draws: int = 10_000
     """A band's critical value is simulated from this many draws, which give it to within about

@@ -15,6 +15,8 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.tuning import TUNING as CORE_TUNING
+from fwlearn.inference.design import Design
+from fwlearn.inference.estimates import Scalar
 from fwlearn.inference.fieller import Fieller
 from fwlearn.inference.linearised import Linearised
 from fwlearn.inference.tolerances import LEAST_F, LEAST_STRENGTH_VARIANCE, TINY
@@ -91,6 +93,28 @@ def allow_for_weakness(f_ratio: float, subject: str, rows: int, findings: Findin
         effect = f"Intervals at 95% were left unbounded, because {findings.unidentified}"
     if findings.error_factor > CORE_TUNING.noticeable_factor:
         findings.adjust(Safeguard.WEAK_IDENTIFICATION, rows, f"{effect} (Fieller 1954).")
+
+
+def with_allowances(linearised: Linearised, design: Design, findings: Findings) -> list[Scalar]:
+    """Return the estimates with their intervals, widened for weak instruments or proxies.
+
+    The intervals are unbounded if the first stage found that the data do not identify an average.
+    """
+    scalars = linearised.scalars(design, findings.error_factor)
+    if findings.unidentified or findings.no_average:
+        return [scalar.unbounded() for scalar in scalars]
+    return scalars
+
+
+def with_fieller_interval(
+    ratio: Linearised, denominator: Linearised, design: Design, largest_f: float
+) -> Scalar:
+    """Return a ratio with Fieller's interval, which allows for the error of its denominator.
+
+    The denominator's F is taken to be at most `largest_f`.
+    """
+    (scalar,) = ratio.scalars(design)
+    return replace(scalar, fieller=fieller_of(ratio, denominator, largest_f))
 
 
 def fieller_of(estimate: Linearised, denominator: Linearised, largest_f: float) -> Fieller:

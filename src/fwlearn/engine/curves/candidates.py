@@ -14,13 +14,14 @@ from typing import cast
 import numpy as np
 from scipy.optimize import nnls
 
-from fwlearn.core.arrays import Array, jackknife_variance, symmetric_root, uniform_hash
+from fwlearn.core.arrays import Array, symmetric_root, uniform_hash
 from fwlearn.core.columns import Columns
 from fwlearn.core.parts import Parts, total_by_block
 from fwlearn.core.rows import BY, POSITION, Rows
 from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.tuning import TUNING
 from fwlearn.estimands.base import Estimand
+from fwlearn.inference.spread import mean_jackknife_variance
 from fwlearn.learners.default.bends import Bent, fit_bent
 from fwlearn.learners.default.model import Learned, fit_default
 from fwlearn.nuisances.base import Fitted, Nuisance, Traits
@@ -134,7 +135,7 @@ def fold_disagreement(
     predictions = [fold.at(rows[BY]).mean(axis=1) for fold in folds]
     if len(predictions) < 2:
         return None
-    return float(rows.mean(jackknife_variance(np.array(predictions), fold_count)))
+    return mean_jackknife_variance(np.array(predictions), fold_count, rows.weight)
 
 
 def candidates_of(splits: Iterable[Mapping[str, Fitted]]) -> list[Candidate]:

@@ -13,7 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fwlearn.core.arrays import Array, symmetric_root, uniform_hash
+from fwlearn.core.arrays import Array, uniform_hash
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.parts import Parts, total_by_block
 from fwlearn.core.scored_chunk import ScoredChunk
@@ -21,10 +21,11 @@ from fwlearn.engine.support.groups import group_indicators
 from fwlearn.engine.tuning import TUNING
 from fwlearn.inference.bands import directions_of
 from fwlearn.inference.dependence import ErrorSource
-from fwlearn.inference.design import Design, covariance
-from fwlearn.inference.estimates import Joint, Scalar
+from fwlearn.inference.design import Design
+from fwlearn.inference.estimates import Scalar
 from fwlearn.inference.linearised import Linearised
 from fwlearn.inference.rate import area_under_targeting
+from fwlearn.inference.spread import learned_ranking_factor
 from fwlearn.series.features import Linear
 from fwlearn.series.influence import influence_of
 from fwlearn.series.overview import overview_of
@@ -51,7 +52,7 @@ def judge_ranking(
     allows_for_learning: whether to widen the standard errors. The folds are not independent,
         because each fold's rows trained the models that rank the other folds.
     """
-    allowance = TUNING.cross_fit_allowance if allows_for_learning else 1.0
+    allowance = learned_ranking_factor() if allows_for_learning else 1.0
     ranked = parts.map(_with_prediction_as_x)
     overview = overview_of(ranked, (0,))
     sample = overview.sample
@@ -70,13 +71,13 @@ def judge_ranking(
     jacobian = fit.whiten(bin_codes)
     influence = influence_of(binned, [fit]).through(None)
     means = mean_score + jacobian @ fit.coef
-    linearised_means = Linearised.of(fit.coef, influence).transformed(means, jacobian)
-    joint_means = Joint(means, jacobian @ symmetric_root(covariance(influence)), df)
+    coefficients = Linearised.of(fit.coef, influence)
+    linearised_means = coefficients.transformed(means, jacobian)
+    joint_means = coefficients.joint(means, jacobian, df)
 
     to_groups = _sorted_group_weights(bin_weights)
-    groups = replace(
-        joint_means.mapped(to_groups), components=linearised_means.mapped(to_groups).components()
-    )
+    components = linearised_means.mapped(to_groups).components()
+    groups = joint_means.mapped(to_groups).with_score_intervals(components)
     shares, to_gains = _targeting_weights(bin_weights)
     slope = Scalar(0.0, np.inf, df)
     if np.std(sample.x) > CONSTANT_TOLERANCE * score_sd:

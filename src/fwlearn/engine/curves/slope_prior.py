@@ -73,7 +73,7 @@ def with_slope_prior(curve: Curve, centre: Array, share_tested: float) -> Curve:
     rises = curve.at(points, bias_aware=False).minus(curve.at(origin, bias_aware=False))
     slopes = rises.unshrunk[:-1]
     total_slope = rises.unshrunk[-1]
-    variance = rises.loadings[-1] @ rises.loadings[-1]
+    variance = rises.variance(-1)
     if not (total_slope > 0 and variance > 0):
         return curve
 

@@ -12,9 +12,9 @@ from math import prod
 import numpy as np
 
 from fwlearn.core.arrays import Array
-from fwlearn.core.chunk import ArmShares
 from fwlearn.core.parts import Parts
 from fwlearn.core.scored_chunk import ScoredChunk
+from fwlearn.inference.leverage import ArmWeights
 
 ARM_CODES = 3  # A row is in neither arm, or a control, or treated.
 
@@ -64,22 +64,12 @@ def arm_share_step(
         )
 
     cell_weight, inverse_probability_weight = parts.total(sums)
-    group_weight = np.repeat(cell_weight.reshape(-1, ARM_CODES).sum(axis=1), ARM_CODES)
-    is_an_arm = inverse_probability_weight > 0
-    # This is 1 if an arm's inverse probabilities add up to exactly the group that it stands for.
-    total_weight = np.divide(
-        inverse_probability_weight, group_weight, out=np.ones(cell_count), where=is_an_arm
+    arm_weights = ArmWeights.of(
+        cell_weight.reshape(-1, ARM_CODES), inverse_probability_weight.reshape(-1, ARM_CODES)
     )
-    weight_in_mean = np.where(is_an_arm, cell_weight, group_weight)
 
     def with_shares(chunk: ScoredChunk) -> ScoredChunk:
-        cell = cell_of(chunk)
-        shares = ArmShares(
-            group=cell,
-            share=chunk.weight / weight_in_mean[cell],
-            total_weight=total_weight[cell],
-            in_sample=in_sample,
-        )
+        shares = arm_weights.shares(cell_of(chunk), chunk.weight, in_sample)
         return replace(chunk, arm_shares=shares)
 
     return with_shares

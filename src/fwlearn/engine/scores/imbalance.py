@@ -13,7 +13,6 @@ from dataclasses import dataclass, replace
 from typing import Self, cast
 
 import numpy as np
-from scipy import special
 
 from fwlearn.core.arrays import Array, row_products, uniform_hash
 from fwlearn.core.correction import FittedMeans, MeanLayout, Uncorrected
@@ -22,14 +21,11 @@ from fwlearn.core.rows import POSITION, Rows
 from fwlearn.core.score import Arm, Score, residuals_of
 from fwlearn.core.training import Training
 from fwlearn.engine.tuning import TUNING
+from fwlearn.inference.classical_tests import hotelling_test
 
 DOSE_TERM = 1  # If there is a dose, this is its position among the terms, after the constant.
 LEAST_SD = 1e-9  # A covariate's standard deviation counts as at least this, so that it can divide.
 RANK_TOLERANCE = 1e-10  # A singular value below this share of the largest counts as zero.
-# A direction holds only rounding if its variance is below the first of these times the largest.
-# The largest counts as at least the second times the mean squared sampling weight.
-VARIANCE_TOLERANCE = 1e-9
-LEAST_VARIANCE_SCALE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -255,18 +251,7 @@ def _share_to_correct(rows: Rows, imbalances: Array, level: float) -> float:
     statistic for the mean imbalance, and c is its critical value at this `level`. If T^2 is below c
     the fraction is 0, so weights that pass the test get no correction.
     """
-    by_unit = rows.training().unit_sums(imbalances)
-    units = len(by_unit)
-    variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(by_unit.T)))
-    # Some principal components may vary only by rounding error, as when every weight is exactly
-    # right. They are left out of the test.
-    scale = max(variances[-1], LEAST_VARIANCE_SCALE * np.mean(rows.weight**2))
-    varying = variances > VARIANCE_TOLERANCE * scale
-    rank = int(varying.sum())
-    if not 0 < rank < units:
-        return 0.0
-    means = by_unit.mean(axis=0) @ directions[:, varying]
-    statistic = units * np.sum(means**2 / variances[varying])
-    f_quantile = special.fdtri(rank, units - rank, 1 - level)
-    critical_value = f_quantile * rank * (units - 1) / (units - rank)
-    return float(1 - critical_value / statistic) if statistic > critical_value else 0.0
+    test = hotelling_test(rows.training().unit_sums(imbalances), rows.weight, level)
+    if test is not None and test.statistic > test.critical_value:
+        return float(1 - test.critical_value / test.statistic)
+    return 0.0

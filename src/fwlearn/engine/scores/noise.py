@@ -1,46 +1,27 @@
-"""Model the variance of each pseudo-outcome, averaging over the arms that its row could be in.
+"""Find the outcome's range, and turn the scores' modelled variances into precision weights.
 
-The variance is the sum over arms of probability x weight^2 x Var(outcome), where Var(outcome) is a
-smooth function of `by`. This working model gives the precision weights and the degrees of freedom.
-It also shapes the intervals when events are few.
-
-A *score* is a row's pseudo-outcome, and x holds its `by` columns. A *side* is a set of rows, such
-as an arm, whose weighted residuals enter the score. The *plug-in value* is the rest of the score.
-An *overview* summarises all the rows, and holds a sample of them.
+The model of the variances is in `inference/noise.py`. A *score* is a row's pseudo-outcome. An
+*overview* summarises all the rows, and holds a sample of them.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Self, cast
+from typing import cast
 
 import numpy as np
 
-from fwlearn.core.arrays import Array
 from fwlearn.core.bounds import Bounds
-from fwlearn.core.chunk import Chunk, Events, Noise
-from fwlearn.core.columns import Columns
 from fwlearn.core.parts import Parts
-from fwlearn.core.score import Side, is_on_a_side, of_rows_side
 from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.scores.ratios import weight_factor
+from fwlearn.inference.noise import NoiseModel, outcome_of, residual_mask
 from fwlearn.series.overview import Overview
-from fwlearn.series.precision import (
-    Precision,
-    inverse_mean,
-    is_sparse,
-    pilot_residuals,
-    precision_of,
-)
-
-ROUNDING = 1e-9  # A quantity below this share of its natural scale is only rounding error.
-TINY = 1e-300  # A divisor is at least this, so that it is never zero.
+from fwlearn.series.precision import Precision, inverse_mean
 
 
 def outcome_bounds(parts: Parts[ScoredChunk]) -> Bounds:
     """Find the range that the outcome can take, from its extremes and how many rows share them."""
 
     def extremes(chunk: ScoredChunk) -> tuple[float, float, int, int, int]:
-        y = _outcome(chunk)[_has_residual(chunk)]
+        y = outcome_of(chunk)[residual_mask(chunk)]
         least = y.min(initial=np.inf)
         most = y.max(initial=-np.inf)
         return least, most, np.sum(y == least), np.sum(y == most), len(y)
@@ -57,278 +38,14 @@ def outcome_bounds(parts: Parts[ScoredChunk]) -> Bounds:
     return Bounds.of(least, most, rows_at_least, rows_at_most, row_counts.sum())
 
 
-@dataclass(frozen=True)
-class VarianceFunction:
-    """A variance function says how the variance of a bounded outcome depends on its mean.
+def precision_weights(model: NoiseModel, overview: Overview) -> Precision:
+    """Return the curve's precision weights, which invert the scores' smoothed variance.
 
-    The variance is the dispersion times the product of the mean's distances from the bounds. That
-    is the binomial form between two bounds, and the Poisson form beside one.
-
-    bounds: the outcome's range.
-    dispersion: the multiplier of that product. With a single bound, it is the typical distance from
-        the bound of the outcomes that are not at it, such as the cost of one claim.
-    precision: a function of `by` that divides the dispersion, since that distance may vary with
-        `by`.
+    The weights are all 1 if `by` has no numeric column, or if the overview's rows have no modelled
+    variance in their field `noise`.
     """
-
-    bounds: Bounds
-    dispersion: float
-    precision: Precision
-
-    @classmethod
-    def of(
-        cls, columns: Columns, overview: Overview, bounds: Bounds, residual: Array
-    ) -> Self | None:
-        """Fit the outcome's variance as a function of its mean, if some outcomes lie at a bound.
-
-        If no outcome lies at a bound, return None.
-
-        `residual` has an entry for each row of the overview's sample whose outcome enters the
-        score.
-        """
-        rows, y = _rows_with_outcomes(overview)
-        finite_bounds = [bound for bound in (bounds.low, bounds.high) if np.isfinite(bound)]
-        distances = np.abs([y - bound for bound in finite_bounds])
-        if distances.all():
-            return None
-        size = distances.prod(axis=0)
-        if not size.any():  # Every outcome is at a bound, as a binary one is.
-            return cls(bounds, 1.0, Precision())
-
-        precision = Precision()
-        if len(finite_bounds) == 1:
-            events = replace(rows, weight=rows.weight * size).take(size > 0)
-            precision = inverse_mean(columns, overview, events, size[size > 0], power=1)
-        residual_squares = residual @ residual
-        expected_squares = np.sum(size / precision(rows.x))
-        if len(finite_bounds) == 2:
-            # The product at the mean exceeds the mean of the outcomes' products by their variance.
-            expected_squares = expected_squares + residual_squares
-        return cls(bounds, float(residual_squares / expected_squares), precision)
-
-    def events(self, chunk: ScoredChunk, sides: Sequence[Side]) -> Events:
-        """Say how each score's mean and variance would change if its arm's mean outcome shifted.
-
-        Intervals for few events use this, because their variance depends on the mean being tested.
-        The shift is the same for every row on the link scale, which is the log for a ratio, the
-        logit for an odds ratio, and otherwise the identity.
-        """
-        has_low, has_high = np.isfinite([self.bounds.low, self.bounds.high])
-        has_both = has_low & has_high
-        # This is the derivative, in the mean, of the product of the distances from the bounds.
-        rise: Array | int
-        if has_both:
-            rise = self.bounds.low + self.bounds.high - 2 * _outcome(chunk)
-        else:
-            rise = 1 if has_low else -1
-
-        link = {"ratio": "log", "odds ratio": "logit"}.get(chunk.score.target, "identity")
-        # This is the derivative of the mean in its value on the scale of the link.
-        tangent: Array | float = 1.0
-        if link != "identity":
-            mean = of_rows_side(sides, "mean")
-            tangent = mean if link == "log" else mean * (1 - mean)
-
-        weight = of_rows_side(sides, "weight")
-        variance_factor = weight**2 * self.dispersion / self.precision(chunk.x)
-        is_member = [side.member > 0 for side in sides]
-        side_of_row = np.select(is_member, list(range(len(sides))), -1)
-        return Events(
-            arm=side_of_row.astype(np.int8),
-            response=weight * tangent / np.maximum(of_rows_side(sides, "inflation"), 1),
-            slope=variance_factor * tangent * rise,
-            curvature=variance_factor * tangent**2 * has_both,
-            arms=len(sides),
-            link=link,
-        )
-
-
-@dataclass(frozen=True)
-class NoiseModel:
-    """A noise model predicts the variance of each pseudo-outcome, and gives precision weights.
-
-    columns: the description of the `by` columns.
-    outcome_precision: the function of x by which `dispersion` is divided.
-    dispersion: the outcome's variance, where `outcome_precision` is 1.
-    variance_function: how that variance depends on the mean, if some outcomes lie at a bound.
-    side_variances: for each arm or other side, the mean variance of its rows' weighted residuals.
-    plug_in_variance: the variance that the plug-in value adds.
-    correlation: the correlation between the scores of two rows in the same cluster.
-    """
-
-    columns: Columns
-    outcome_precision: Precision
-    dispersion: float
-    variance_function: VarianceFunction | None
-    side_variances: Array
-    plug_in_variance: float
-    correlation: float = 0.0
-
-    @classmethod
-    def of(cls, columns: Columns, overview: Overview, bounds: Bounds, models_events: bool) -> Self:
-        """Fit the working model of the pseudo-outcomes' variance to a sample of the rows.
-
-        `bounds` is the outcome's range, and `models_events` asks for a variance function.
-        """
-        sample = cast(ScoredChunk, overview.sample)
-        if sample.score.residuals is None:
-            every_residual = pilot_residuals(columns, overview, sample.y)
-        else:
-            every_residual = sample.score.residuals.values
-        residual = every_residual[_has_residual(sample)]
-        plug_in_squares = _plug_in_squares(columns, overview)
-        variance_function = None
-        if models_events:
-            variance_function = VarianceFunction.of(columns, overview, bounds, residual)
-        precision, dispersion = _outcome_variance(columns, overview, residual)
-
-        variance: Array | float
-        if not dispersion:
-            # Where no outcome varies, the weights alone say how many rows count.
-            variance = 1.0
-        elif np.isfinite(bounds.high - bounds.low):
-            # Between two bounds an arm's mean sets its variance, so each arm's residuals show it.
-            variance = every_residual**2 * precision(sample.x)
-        else:
-            # The arms share one variance, since a small arm would show its variance too roughly.
-            variance = dispersion
-        side_variances = [_mean_in(side, side.weight**2 * variance) for side in _sides(sample)]
-
-        model = cls(
-            columns=columns,
-            outcome_precision=precision,
-            dispersion=dispersion,
-            variance_function=variance_function,
-            side_variances=np.array(side_variances),
-            plug_in_variance=float(np.average(plug_in_squares, weights=sample.weight)),
-        )
-        if not sample.clustered:
-            return model
-        score_residual = pilot_residuals(columns, overview, sample.y)
-        correlation = _correlation_in_clusters(sample, score_residual, model._noise(sample).scale)
-        return replace(model, correlation=correlation)
-
-    def added_to(self, chunk: ScoredChunk) -> ScoredChunk:
-        """Attach to each row its pseudo-outcome's modelled variance, in the field `noise`.
-
-        A missing value of a `by` column is taken as 0.
-        """
-        filled = replace(chunk, x=np.nan_to_num(chunk.x))
-        return replace(chunk, noise=self._noise(filled))
-
-    def _noise(self, chunk: ScoredChunk) -> Noise:
-        """Compute two measures of each score's noise.
-
-        `variance` is conditional on the covariates only, so it averages over the arms that the row
-        could be in. `scale` is a standard deviation that is also conditional on the row's actual
-        arm.
-        """
-        sides = _sides(chunk)
-        precision = self.outcome_precision(chunk.x)
-        expected_squared_weight = sum(side.expected_squared_weight for side in sides)
-        side_variance = np.dot(self.side_variances, [side.member for side in sides])
-        if any(side.is_uneven for side in sides):
-            side_variance = expected_squared_weight * (self.dispersion or 1.0)
-        return Noise(
-            variance=expected_squared_weight * self.dispersion / precision,
-            scale=np.sqrt(side_variance / precision + self.plug_in_variance),
-            correlation=self.correlation,
-            events=self.variance_function.events(chunk, sides) if self.variance_function else None,
-        )
-
-    def precision(self, overview: Overview) -> Precision:
-        """Return the curve's precision weights, which invert the scores' smoothed variance.
-
-        The weights are all 1 if `by` has no numeric column, or if the overview's rows have no
-        modelled variance in their field `noise`.
-        """
-        rows = cast(ScoredChunk, overview.sample)
-        if not self.columns.numeric or rows.noise is None:
-            return Precision()
-        variance = rows.noise.variance + _plug_in_squares(self.columns, overview)
-        return inverse_mean(self.columns, overview, rows, variance * weight_factor(rows), power=1)
-
-
-def _outcome(chunk: ScoredChunk) -> Array:
-    """Return each row's outcome, or its pseudo-outcome if that is not split into residuals."""
-    return chunk.y if chunk.score.residuals is None else chunk.score.residuals.outcome
-
-
-def _sides(chunk: ScoredChunk) -> tuple[Side, ...]:
-    """Return the sets of rows whose residuals count, such as the arms, with their weights.
-
-    A pseudo-outcome that is not split into residuals is taken as the outcome, on a single side.
-    """
-    if chunk.score.residuals is None:
-        ones = np.ones(len(chunk))
-        return (Side(label="", member=ones, weight=ones),)
-    if chunk.arm_shares is None:
-        return chunk.score.sides
-    # An outcome model with a mean for each arm undoes any excess in the arm's total weight.
-    excess = chunk.arm_shares.total_weight
-    return tuple(
-        replace(side, weight=side.weight / np.where(side.member, excess, 1))
-        for side in chunk.score.sides
-    )
-
-
-def _has_residual(chunk: ScoredChunk) -> Array:
-    """Mark the rows whose outcome was measured, and counts in the score."""
-    return is_on_a_side(_sides(chunk))
-
-
-def _rows_with_outcomes(overview: Overview) -> tuple[Chunk, Array]:
-    """Return the rows of the overview's sample that have a residual, and their outcomes."""
-    sample = cast(ScoredChunk, overview.sample)
-    has_residual = _has_residual(sample)
-    return sample.plain().take(has_residual), _outcome(sample)[has_residual]
-
-
-def _mean_in(side: Side, values: Array) -> float:
-    """Return the mean of the values among a side's members, or 0 if it has none."""
-    return np.sum(values, where=side.member > 0) / max(side.member.sum(), 1)
-
-
-def _outcome_variance(
-    columns: Columns, overview: Overview, residual: Array
-) -> tuple[Precision, float]:
-    """Estimate the outcome's variance at x as dispersion / precision(x).
-
-    Return the precision and the dispersion, which is 0 if the outcome shows no noise.
-    """
-    rows, y = _rows_with_outcomes(overview)
-    shows_noise = len(y) >= 2 and np.abs(residual).max() > ROUNDING * y.std() > 0
-    if not shows_noise:
-        return Precision(), 0.0
-    precision = precision_of(columns, overview, rows, residual, is_sparse(y, rows.counts))
-    return precision, float(residual @ residual / np.sum(1 / precision(rows.x)))
-
-
-def _plug_in_squares(columns: Columns, overview: Overview) -> Array:
-    """Measure how far the plug-in values scatter about a rough preliminary curve in `by`.
-
-    The result is the squared residual of each sampled row. This scatter is part of a score's
-    variance, in addition to the noise of the outcome.
-    """
-    sample = cast(ScoredChunk, overview.sample)
-    if sample.score.residuals is None:
-        return np.zeros(len(sample))
-    plug_in = sample.y - of_rows_side(sample.score.sides, "weight") * sample.score.residuals.values
-    if sample.shift is not None:
-        plug_in -= sample.shift
-    return pilot_residuals(columns, overview, plug_in) ** 2
-
-
-def _correlation_in_clusters(sample: Chunk, residual: Array, scale: Array) -> float:
-    """Estimate the correlation of two rows of a cluster, between 0 and 1.
-
-    The products of the residuals are summed over all pairs of rows in the same cluster. The sum is
-    divided by the value expected under perfect correlation. `scale` is each row's standard
-    deviation.
-    """
-    weighted = np.column_stack([residual, scale]) * sample.weight[:, None]
-    row_squares = np.sum(weighted**2, axis=0)
-    cluster_squares = np.sum(sample.by_unit(weighted) ** 2, axis=0)
-    # The square of a sum, less the sum of the squares, is the sum of the products of pairs.
-    observed, if_perfect = (cluster_squares - row_squares) / np.maximum(row_squares, TINY)
-    return float(np.clip(observed / if_perfect, 0, 1)) if if_perfect > ROUNDING else 0.0
+    rows = cast(ScoredChunk, overview.sample)
+    if not model.columns.numeric or rows.noise is None:
+        return Precision()
+    variances = model.score_variances(overview) * weight_factor(rows)
+    return inverse_mean(model.columns, overview, rows, variances, power=1)

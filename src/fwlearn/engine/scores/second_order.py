@@ -30,7 +30,7 @@ from fwlearn.core.score import Arm, Score, SplitScore, residuals_of
 from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.scores.imbalance import DOSE_TERM, Imbalance
 from fwlearn.engine.scores.standardisation import StandardisedMean, standardisation_of
-from fwlearn.engine.tuning import TUNING
+from fwlearn.inference.leverage import leave_one_out_residuals, regression_leverage
 
 RANK_TOLERANCE = 1e-9  # An eigenvalue below this share of the largest counts as zero.
 
@@ -85,15 +85,13 @@ class SecondOrder:
         weights = chunk.weight[:, None] * rows.means.member
         tangents = _tangents(rows)
         fitted, leverage = self._fitted_and_leverage(rows, weights)
-        # Dividing by this gives the residual of a regression that left the row out.
-        residual_share = np.maximum(1 - leverage, TUNING.correction_least_residual_share)
         scale = (
             np.ones(len(chunk)) if score.quotient is None else score.quotient.expected_denominator
         )
         correction = Correction(
             terms=rows.terms,
             slopes=shares * tangents * rows.means.slope,
-            residuals=weights * (rows.means.residual - fitted) / residual_share,
+            residuals=leave_one_out_residuals(weights * (rows.means.residual - fitted), leverage),
             arm_factors=np.column_stack([1 / scale] * len(score.sides)),
             regressions=self.regressions,
         )
@@ -119,13 +117,14 @@ class SecondOrder:
         Both are (n, J), as are the rows' `weights` in the regressions.
         """
         on_link = np.zeros(weights.shape)
-        unweighted_leverage = np.zeros(weights.shape)
+        leverage = np.zeros(weights.shape)
+        tangents = _tangents(rows)
+        working_weights = weights * tangents
         for mean, inverse_gram in enumerate(self.regressions.inverse_grams):
             terms = rows.terms_of(mean)
             on_link[:, mean] = terms @ self.regressions.coefficients[mean]
-            unweighted_leverage[:, mean] = np.sum(terms @ inverse_gram * terms, axis=1)
-        tangents = _tangents(rows)
-        return on_link * tangents, unweighted_leverage * weights * tangents
+            leverage[:, mean] = regression_leverage(terms, inverse_gram, working_weights[:, mean])
+        return on_link * tangents, leverage
 
     def _at_every_dose(
         self, score: Score, correction: Correction, change: Array

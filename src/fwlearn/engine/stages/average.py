@@ -21,7 +21,7 @@ from fwlearn.errors import DataError
 from fwlearn.inference.estimates import Scalar
 from fwlearn.inference.linearised import Linearised
 from fwlearn.inference.means import RatioRows, ratios_of_means
-from fwlearn.inference.weak_identification import fieller_of
+from fwlearn.inference.weak_identification import with_allowances, with_fieller_interval
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def fit_average(
         scalar = information.dose_overlap.widened(scalar, findings)
     if sample.stratum is not None and not sample.score.sides:
         # By convention, a survey's mean has the design's degrees of freedom.
-        scalar = replace(scalar, df=information.design.df)
+        scalar = scalar.with_df_of(information.design)
 
     if information.bounds.clip(scalar.estimate) != scalar.estimate:
         effect = (
@@ -84,28 +84,14 @@ def _with_interval(linearised: Linearised, information: Information, findings: F
     is_testable = has_instrument or not findings.unidentified
     divides_by_strength = np.isfinite(findings.f_ratio) and reliability.strength is not None
     if not (is_testable and divides_by_strength):
-        (scalar,) = with_allowances(linearised, information, findings)
+        (scalar,) = with_allowances(linearised, information.design, findings)
         return scalar
 
     strength = ratios_of_means(information.all_rows.map(_strength_rows), information.design)
     # Proxies are judged in each arm. An instrument's F is not capped, which keeps the
     # intention-to-treat test.
     largest_f = np.inf if has_instrument else findings.f_ratio
-    (scalar,) = linearised.scalars(information.design)
-    return replace(scalar, fieller=fieller_of(linearised, strength, largest_f))
-
-
-def with_allowances(
-    linearised: Linearised, information: Information, findings: Findings
-) -> list[Scalar]:
-    """Return the estimates with their intervals, widened for weak instruments or proxies.
-
-    The intervals are unbounded if the first stage found that the data do not identify an average.
-    """
-    scalars = linearised.scalars(information.design, findings.error_factor)
-    if findings.unidentified or findings.no_average:
-        return [scalar.unbounded() for scalar in scalars]
-    return scalars
+    return with_fieller_interval(linearised, strength, information.design, largest_f)
 
 
 def held_within(scalar: Scalar, bounds: Bounds) -> Scalar:

@@ -6,7 +6,6 @@ A *cohort* is the units that start the treatment in the same period.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
@@ -15,23 +14,21 @@ from fwlearn.core.numeric import NumericEncoding
 from fwlearn.core.panel import NUMERATORS, START, panel_of
 from fwlearn.core.rows import Rows
 from fwlearn.engine.tuning import TUNING
+from fwlearn.inference.classical_tests import ResidualSquares, nested_f_test
 from fwlearn.inference.estimates import Scalar
 
 RANK_TOLERANCE = 1e-9  # A singular value below this share of the largest counts as zero.
-TINY = 1e-300  # A divisor is at least this, so that it is never zero.
 
 
 class _QuadraticFit(NamedTuple):
     """This is a least-squares fit of the units' effects on a quadratic, and any further terms.
 
     curve (n,): the quadratic's part of each unit's fitted value.
-    residual_squares: the weighted sum of the squared residuals.
-    rank: the number of independent terms.
+    residual_squares: the weighted sum of the squared residuals, with the number of terms.
     """
 
     curve: Array
-    residual_squares: float
-    rank: int
+    residual_squares: ResidualSquares
 
 
 def warn_of_cohort_mix(rows: Rows, average: Scalar, findings: Findings) -> None:
@@ -65,18 +62,15 @@ def warn_of_cohort_mix(rows: Rows, average: Scalar, findings: Findings) -> None:
         )
         residuals = root_weight * (effects - design @ coef)
         curve = quadratic @ coef[: quadratic.shape[1]]
-        return _QuadraticFit(curve, np.sum(residuals**2), int(rank))
+        return _QuadraticFit(curve, ResidualSquares(np.sum(residuals**2), int(rank)))
 
     pooled = fit(quadratic)
     within_cohorts = fit(np.hstack([quadratic, in_later_cohort]))
-    cohort_df = within_cohorts.rank - pooled.rank
-    residual_df = len(x) - within_cohorts.rank
-    if cohort_df <= 0 or residual_df <= 0:
+    p_value = nested_f_test(pooled.residual_squares, within_cohorts.residual_squares, len(x))
+    if p_value is None:
         return
 
-    explained = (pooled.residual_squares - within_cohorts.residual_squares) / cohort_df
-    f_ratio = explained / max(within_cohorts.residual_squares / residual_df, TINY)
-    cohorts_differ = stats.f.sf(f_ratio, cohort_df, residual_df) < TUNING.cohort_mix_p_value
+    cohorts_differ = p_value < TUNING.cohort_mix_p_value
     # A constant shift does not change the curve's shape, so only the spread of the change counts.
     move = np.ptp(np.quantile(pooled.curve - within_cohorts.curve, TUNING.cohort_mix_quantiles))
     if cohorts_differ and move > TUNING.cohort_mix_standard_errors * average.std_error:

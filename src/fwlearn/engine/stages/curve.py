@@ -5,6 +5,7 @@ held-out predictions of a few models of the effect, and serves when `by` has man
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from fwlearn.engine.curves.candidates import candidates_of, fold_disagreement, u
 from fwlearn.engine.curves.ranking import judge_ranking
 from fwlearn.engine.curves.slope_prior import tested_share, with_slope_prior
 from fwlearn.engine.curves.smoothing import Smoothed, smooth_curve
+from fwlearn.engine.scores.noise import precision_weights
 from fwlearn.engine.stages.crossfit import CrossFit
 from fwlearn.engine.support.grid import support_of
 from fwlearn.engine.support.groups import check_groups
@@ -88,7 +90,7 @@ def fit_direct_curve(
         plan,
         information.design,
         generated,
-        information.noise.precision,
+        partial(precision_weights, information.noise),
     )
     # The curve's range is that of all the rows, including any that it was fitted without.
     curve = replace(smoothed.curve, low=overview.low, high=overview.high)

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from fwlearn.core.arrays import Array
-from fwlearn.core.chunk import Chunk, Noise
+from fwlearn.core.chunk import Chunk
 from fwlearn.core.findings import Findings
 from fwlearn.core.panel import CONTROL_WEIGHTS, NUMERATORS, Panel, panel_of
 from fwlearn.core.parts import Parts, total_by_block
@@ -29,6 +29,7 @@ from fwlearn.inference.design import Design
 from fwlearn.inference.estimates import Scalar
 from fwlearn.inference.lone_unit import with_lone_treated
 from fwlearn.inference.means import RatioRows, ratios_of_means
+from fwlearn.inference.noise import equal_noise, noise_factors_of_difference
 from fwlearn.store.records import EventStudy, PooledEffects
 
 LONE_TREATED = (
@@ -158,9 +159,8 @@ def _terms_by_cell(scores: Scores, panel: Panel, correlation: float) -> Parts[Ra
             numerators = numerators.copy()
             np.add.at(numerators.T, cells, correction.changes().T)
             np.add.at(indirect.T, cells, correction.influence_on_changes(gradients).T)
-        ones = np.ones(len(rows))
-        even_noise = Noise(variance=ones, scale=ones, correlation=correlation)
-        chunk = replace(piece.chunk.plain(), noise=even_noise, correction=None)
+        noise = equal_noise(len(rows), correlation)
+        chunk = replace(piece.chunk.plain(), noise=noise, correction=None)
         return RatioRows(
             **chunk.field_values(),
             numerators=numerators,
@@ -212,13 +212,11 @@ def _in_sets(parts: Parts[RatioRows], pool: Callable[[Array], Array]) -> Parts[R
     def in_sets(by_cell: RatioRows) -> RatioRows:
         as_treated = pool(by_cell.denominators)
         as_control = pool(cast(Array, by_cell.noise_factors))
-        # A unit's noise enters an effect positively if it is treated, and negatively as a control.
-        sign = np.where(as_treated > 0, 1, -1)
         return replace(
             by_cell,
             numerators=pool(by_cell.numerators),
             denominators=as_treated,
-            noise_factors=np.hypot(as_treated, as_control) * sign,
+            noise_factors=noise_factors_of_difference(as_treated, as_control),
             indirect=pool(cast(Array, by_cell.indirect)),
         )
 

@@ -23,13 +23,13 @@ from fwlearn.engine.stages.average import (
     counts_rows,
     held_within,
     ratio_rows,
-    with_allowances,
 )
 from fwlearn.engine.support.information import Information
 from fwlearn.inference.estimates import Scalar
 from fwlearn.inference.linearised import Linearised
 from fwlearn.inference.means import RatioRows, ratios_of_means
 from fwlearn.inference.ratios import log_ratio, on_log_scale
+from fwlearn.inference.weak_identification import with_allowances
 
 CONTRAST = np.array([[-1.0, 1.0]])  # This takes the control's value from the treated's.
 # Two values of the difference that agree within these tolerances differ only by rounding.
@@ -74,7 +74,7 @@ class ArmMeans:
         alone = means_in(information.all_rows.map(ScoredChunk.unblocked))
         reported = []
         for mean in alone:
-            (scalar,) = with_allowances(mean, information, findings)
+            (scalar,) = with_allowances(mean, information.design, findings)
             reported.append(Average(held_within(scalar, enforced_range), mean))
         together = means_in(information.all_rows) if sample.blocked else alone
         return cls(
@@ -94,7 +94,7 @@ class ArmMeans:
     def difference(self) -> Average:
         """Give the treated's mean less the control's."""
         linearised = self.compared.mapped(CONTRAST)
-        (scalar,) = with_allowances(linearised, self.information, self.findings)
+        (scalar,) = with_allowances(linearised, self.information.design, self.findings)
         bounds = self.enforced_range.of_target("difference")
         return Average(held_within(scalar, bounds), linearised)
 
@@ -113,7 +113,7 @@ class ArmMeans:
             slopes = -slopes
         jacobian = CONTRAST * slopes
         linearised = self.compared.transformed(CONTRAST @ logs, jacobian)
-        (scalar,) = with_allowances(linearised, self.information, self.findings)
+        (scalar,) = with_allowances(linearised, self.information.design, self.findings)
         matches_difference = Safeguard.SCORE_INTERVAL in self.findings.safeguards
         return Average(log_ratio(scalar, difference, odds, matches_difference), linearised)
 

@@ -80,7 +80,6 @@ class DoseOverlap:
         group_weights = received.sum(axis=1, keepdims=True)
         amounts = np.stack([above, below], axis=2) / group_weights[:, :, None]
         unmatched = np.max(outside, axis=0) / group_weights
-        average_amounts = np.einsum("gd,gds->s", received, amounts) / received.sum()
 
         # A window with few units has a narrow range, so by chance many rows fall outside it at some
         # doses. A share counts only if enough such units were expected in the window, allowing for
@@ -105,7 +104,7 @@ class DoseOverlap:
             extrapolation=extrapolation,
             unmatched=unmatched,
             ruled_out=tuple(ruled_out),
-            average_error=float(np.linalg.norm(average_amounts)),
+            average_error=extrapolation.error_of_average(received),
             rows=int(overview.rows),
         )
 
@@ -114,7 +113,7 @@ class DoseOverlap:
 
         The allowance is recorded in the findings if it is large enough to be noticed.
         """
-        largest = np.linalg.norm(self.extrapolation.amounts, axis=2).max()
+        largest = self.extrapolation.largest_error()
         if (
             average.with_added_error(largest).std_error
             > CORE_TUNING.noticeable_factor * average.std_error

@@ -22,7 +22,7 @@ from fwlearn.core.parts import Parts
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.core.tuning import TUNING as CORE_TUNING
-from fwlearn.engine.scores.noise import NoiseModel, outcome_bounds
+from fwlearn.engine.scores.noise import outcome_bounds
 from fwlearn.engine.scores.ratios import weighted_by_denominator
 from fwlearn.engine.support.doses import DoseOverlap
 from fwlearn.engine.support.gaps import EVERYWHERE, SupportGap, report_gaps
@@ -31,6 +31,7 @@ from fwlearn.engine.support.relevance import weak_instrument_gaps
 from fwlearn.engine.support.search import find_boxes, find_gaps
 from fwlearn.engine.tuning import TUNING
 from fwlearn.inference.design import Design
+from fwlearn.inference.noise import NoiseModel
 from fwlearn.inference.tuning import TUNING as INFERENCE_TUNING
 from fwlearn.intake.prepare import CurvePlan
 from fwlearn.series.features import Surface

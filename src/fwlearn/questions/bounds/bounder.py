@@ -22,6 +22,7 @@ from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.scored_chunk import ScoredChunk
 from fwlearn.engine.curves.smoothing import smooth_curve
 from fwlearn.engine.scored import Scored
+from fwlearn.engine.scores.noise import precision_weights
 from fwlearn.engine.stages.average import fit_average
 from fwlearn.engine.stages.marginal import complement_ratio
 from fwlearn.engine.stages.score import Scores
@@ -141,7 +142,7 @@ class Bounder:
             plan,
             rows.design,
             None,
-            rows.noise.precision,
+            partial(precision_weights, rows.noise),
         )
         curve = replace(fit.curve, low=rows.overview.low, high=rows.overview.high)
         return curve, fit.splits

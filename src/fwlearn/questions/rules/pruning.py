@@ -12,6 +12,7 @@ from scipy import special
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.training import Training
+from fwlearn.inference.classical_tests import std_error_of_total
 from fwlearn.questions.rules.assignment import BUDGET_TOLERANCE
 from fwlearn.questions.rules.tree_search import joined
 from fwlearn.questions.tuning import TUNING
@@ -94,8 +95,7 @@ class Pruner:
             simpler = self._within_budget(candidate)
             by_scores, by_predictions = self.rows.unit_sums(gains - self._row_gains(simpler)).T
             loss = by_scores.sum() + TUNING.pruning_prediction_weight * by_predictions.sum()
-            std_error = np.linalg.norm(by_scores - by_scores.mean())
-            if loss <= critical * std_error:
+            if loss <= critical * std_error_of_total(by_scores):
                 acceptable.append((loss, simpler))
         if not acceptable:
             return None

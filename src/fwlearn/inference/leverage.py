@@ -1,0 +1,69 @@
+"""Correct residuals for the pull that each row has on its fitted value, which is its leverage.
+
+A residual from a fit to the same rows is smaller than the row's true error. A variance made from
+such residuals would be too small, most of all in a small sample.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.chunk import ArmShares
+from fwlearn.inference.tuning import TUNING
+
+
+def regression_leverage(terms: Array, inverse_gram: Array, weights: Array) -> Array:
+    """Return each row's leverage in a weighted least-squares regression.
+
+    `terms` (n, K) are the regressors X, and `inverse_gram` is the inverse of X'WX.
+    """
+    return np.sum(terms @ inverse_gram * terms, axis=1) * weights
+
+
+def leave_one_out_residuals(residuals: Array, leverage: Array) -> Array:
+    """Return the residual that each row would have if the regression had left it out."""
+    return residuals / np.maximum(1 - leverage, TUNING.correction_least_residual_share)
+
+
+@dataclass(frozen=True)
+class ArmWeights:
+    """These totals give each row's leverage on its arm's mean, for the bias-reduced variance.
+
+    A group is one combination of the levels of the `by` columns. A cell is the rows of one group
+    that are in the same arm, or in no arm.
+
+    weight_in_mean (cells,): the total sampling weight of the mean that the cell's rows enter.
+    total_weight (cells,): the cell's total inverse-probability weight, divided by the weight of the
+        group that it stands for. It is ideally 1.
+    """
+
+    weight_in_mean: Array
+    total_weight: Array
+
+    @classmethod
+    def of(cls, sampling_weight: Array, inverse_probability_weight: Array) -> Self:
+        """Work out the totals from two sums of weights in each cell.
+
+        Both arguments have a row for each group, and a column for each of its cells.
+        """
+        group_weight = sampling_weight.sum(axis=1, keepdims=True)
+        is_an_arm = inverse_probability_weight > 0
+        total_weight = np.divide(
+            inverse_probability_weight, group_weight, out=np.ones(is_an_arm.shape), where=is_an_arm
+        )
+        weight_in_mean = np.where(is_an_arm, sampling_weight, group_weight)
+        return cls(weight_in_mean.ravel(), total_weight.ravel())
+
+    def shares(self, cell: Array, weight: Array, in_sample: bool) -> ArmShares:
+        """Return each row's share of its arm's mean, from its cell and its sampling weight.
+
+        `in_sample` says whether the rows helped to fit that mean, or were held out.
+        """
+        return ArmShares(
+            group=cell,
+            share=weight / self.weight_in_mean[cell],
+            total_weight=self.total_weight[cell],
+            in_sample=in_sample,
+        )
