@@ -1,6 +1,8 @@
 """Compare two arms' means as a ratio or an odds ratio, on the log scale."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -43,3 +45,42 @@ def exponentiated(logarithm: Estimate, widest: float) -> list[float]:
     margins = np.where(margins > widest, np.inf, margins)
     factor_below, factor_above = np.exp(margins)
     return [ratio, ratio * logarithm.std_error, ratio / factor_below, ratio * factor_above]
+
+
+@dataclass(frozen=True)
+class LogRatioExpansion:
+    """This is the first-order expansion of each group's log ratio around its arms' means.
+
+    It gives each row a value whose mean in a group is the log ratio. The variance of that mean is
+    the log ratio's variance by the delta method.
+
+    means (2, groups): each group's mean outcome in the control arm, and then in the treated arm.
+    log_ratios (groups,): the log ratio at those means.
+    slopes (2, groups): the log ratio's derivative in the mean numerator of each arm.
+    """
+
+    means: Array
+    log_ratios: Array
+    slopes: Array
+
+    @classmethod
+    def of(cls, means: Array, total_weights: Array, denominators: Array, odds: bool) -> Self:
+        """Expand each group's log ratio or, with `odds`, its log odds ratio.
+
+        Each of the `means` is a weighted sum of the rows' numerators, divided by the group's entry
+        in `denominators`. `total_weights` holds each group's total weight.
+        """
+        log_means, slopes = on_log_scale(means, odds)
+        # The control's mean lowers the ratio. Dividing by the denominator's mean turns an error in
+        # a numerator into one in the arm's mean.
+        signs = np.array([[-1], [1]])
+        slopes *= signs * total_weights / denominators
+        return cls(means, log_means[1] - log_means[0], slopes)
+
+    def values(self, group: Array, numerators: Sequence[Array], denominator: Array) -> Array:
+        """Return, for each row, its group's log ratio plus the row's influence on it.
+
+        `numerators` and `denominator` are the row's terms in the two arms' means.
+        """
+        errors = np.array(numerators) - self.means[:, group] * denominator
+        return self.log_ratios[group] + np.sum(self.slopes[:, group] * errors, axis=0)

@@ -19,6 +19,7 @@ from fwlearn.core.columns import as_names
 from fwlearn.core.threads import single_threaded
 from fwlearn.engine.scored import Scored
 from fwlearn.errors import DataError
+from fwlearn.inference.bound_margins import interpolated_margin
 from fwlearn.inference.estimates import Scalar, check_level
 from fwlearn.questions.bounds.bounder import Bounder, why_no_bounds
 from fwlearn.questions.bounds.sensitivity import Sensitivity
@@ -200,13 +201,11 @@ def _overturning_shares(result: Result, bounder: Bounder, level: float) -> tuple
     if average.margin(level, direction) >= distance_to_zero:
         return equal_share_for(factor_for_estimate), 0.0
 
-    bounds = (average, bound_at_one, bound_at(0.5))
-    squared_margins = [bound.margin(level, direction) ** 2 for bound in bounds]
-    squared_margin_at = np.polynomial.Polynomial.fit([0, 1, 0.5], squared_margins, 2)
+    bounds = {0.0: average, 1.0: bound_at_one, 0.5: bound_at(0.5)}
+    margin_at = interpolated_margin(bounds, level, direction)
 
     def limit_distance(bias_factor: float) -> float:
-        margin = max(squared_margin_at(bias_factor), 0) ** 0.5
-        return distance_to_zero - bias_factor * bias_at_one - margin
+        return distance_to_zero - bias_factor * bias_at_one - margin_at(bias_factor)
 
     factor_for_interval = brentq(limit_distance, 0, factor_for_estimate * (1 + BRACKET_TOLERANCE))
     return equal_share_for(factor_for_estimate), equal_share_for(factor_for_interval)

@@ -15,6 +15,7 @@ import pandas as pd
 from fwlearn.core.arrays import Array
 from fwlearn.core.threads import single_threaded
 from fwlearn.errors import DataError, OverlapWarning
+from fwlearn.inference.bound_margins import interval_and_band_margins, margins_of_bound
 from fwlearn.present.confounding import POOR_OVERLAP_CAVEAT, has_poor_overlap
 from fwlearn.present.view import BoundsView
 from fwlearn.questions.bounds.bounder import Bounder
@@ -247,16 +248,17 @@ class Sensitivity:
         """Tabulate the curve and its bounds at the values x of `by`."""
         result = self._result
         possible = result.average.bounds
-        table = table_at(result, x).table(level)
+        labelled = table_at(result, x)
+        table = labelled.table(level)
         curve = table["estimate"].to_numpy()
-        curve_margins = _margins(result, x, level)
+        curve_margins = interval_and_band_margins(labelled.estimates, level)
 
         columns = {}
         for side, (bound_name, limit_name) in enumerate([("least", "lower"), ("most", "upper")]):
             bound = self._curve_bounds[side]
             values = possible.clip(curve + DIRECTIONS[side] * bound.distance(x))
-            # The curve's smoothing bias is in each bound too, so no margin is below the curve's.
-            margins = np.maximum(curve_margins, _margins(bound.result, x, level))[:, side]
+            bound_estimates = table_at(bound.result, x).estimates
+            margins = margins_of_bound(bound_estimates, curve_margins, level)[:, side]
             limit, band_limit = possible.around(values, margins, margins)[side]
             columns[bound_name] = values
             columns[limit_name] = limit
@@ -267,13 +269,3 @@ class Sensitivity:
         leading = table.iloc[:, : -len(LIMIT_COLUMNS)]
         leading = leading.rename(columns=lambda name: f"{name}_" if name in BOUND_COLUMNS else name)
         return pd.concat([leading, pd.DataFrame(columns)[BOUND_COLUMNS]], axis=1)
-
-
-def _margins(result: Result, x: Array, level: float) -> Array:
-    """Compute the distances from a curve to its confidence limits, at the points x.
-
-    The result has the shape (2, 2, points). The first index chooses the interval or the band, and
-    the second chooses below or above.
-    """
-    estimates = table_at(result, x).estimates
-    return np.array([estimates.margins(tail) for tail in estimates.tails(level)])

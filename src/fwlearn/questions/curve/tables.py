@@ -13,9 +13,10 @@ import pandas as pd
 
 from fwlearn.core.arrays import Array
 from fwlearn.errors import DataError, FitWarning
+from fwlearn.inference.beyond_smoother import CurvePoints, variance_beyond_smoother
 from fwlearn.inference.curve import VARIANCES
 from fwlearn.inference.estimates import Estimates
-from fwlearn.inference.spread import personal_variance, variance_from_splits
+from fwlearn.inference.spread import personal_variance
 from fwlearn.questions.curve.points import read_points
 from fwlearn.questions.curve.ranges import beyond_range, check_points
 from fwlearn.questions.ranking import ranking_of
@@ -157,32 +158,20 @@ def _checked_table(
     return table_at(result, x, variance, slope_in, versus)
 
 
-@dataclass(frozen=True)
-class _CurvePoints:
-    """These are n points at which the curve is wanted.
-
-    x (n, d): their values of `by`.
-    inputs: what the smoother takes there. That is x itself, or the values of a learned basis.
-    model_variance (n,): what the error of a learned basis adds to the variance of each person's
-        effect. It is 0 where there is no such basis, or no estimate of its error.
-    """
-
-    x: Array
-    inputs: Array
-    model_variance: Array | float
-
-    @classmethod
-    def of(cls, result: Result, x: Array) -> Self:
-        """Evaluate any learned basis at these values of `by`."""
-        learned = result.learned
-        if learned is None or learned.mean_jackknife_variance is None:
-            return cls(x, _smoother_inputs(result, x), 0.0)
-        bases_by_fold = learned.by_model(x)
-        curves_by_fold = np.array([result.curve.predict(basis) for basis in bases_by_fold])
-        model_variance = personal_variance(
-            curves_by_fold, result.study.folds, learned.mean_jackknife_variance
-        )
-        return cls(x, bases_by_fold.mean(axis=0), model_variance)
+def _curve_points(result: Result, x: Array) -> CurvePoints:
+    """Evaluate any learned basis, and its error, at these values of `by`."""
+    learned = result.learned
+    if learned is None:
+        return CurvePoints(x, x, 0.0, is_beyond_basis=np.zeros(len(x), bool))
+    is_beyond_basis = np.asarray(beyond_range(result, x).any(axis=1))
+    if learned.mean_jackknife_variance is None:
+        return CurvePoints(x, learned(x), 0.0, is_beyond_basis)
+    bases_by_fold = learned.by_model(x)
+    curves_by_fold = np.array([result.curve.predict(basis) for basis in bases_by_fold])
+    model_variance = personal_variance(
+        curves_by_fold, result.study.folds, learned.mean_jackknife_variance
+    )
+    return CurvePoints(x, bases_by_fold.mean(axis=0), model_variance, is_beyond_basis)
 
 
 def table_at(
@@ -198,14 +187,22 @@ def table_at(
     slope_in: a column's position, to estimate the slope in it and not the curve's value.
     versus (1, d): a point whose value is to be subtracted from each of the others.
     """
-    points = _CurvePoints.of(result, x)
+    points = _curve_points(result, x)
     informed = first_holding(result.unsupported, x) < 0
     reference = None
     if versus is not None:
-        reference = _CurvePoints.of(result, versus)
+        reference = _curve_points(result, versus)
         informed &= first_holding(result.unsupported, versus) < 0
 
-    added_variance = _variance_beyond_smoother(result, points, reference, variance, slope_in)
+    is_bias_aware = variance == "bias-aware"
+    added_variance = variance_beyond_smoother(
+        points,
+        reference,
+        slope_in=slope_in,
+        counts_model_error=is_bias_aware and result.curve.allows_for_bias,
+        splits=result.splits,
+        extrapolation=result.extrapolation if is_bias_aware else None,
+    )
     reference_inputs = None if reference is None else reference.inputs
     estimates = result.curve.estimates(
         points.inputs, variance, slope_in, reference_inputs, informed
@@ -224,59 +221,6 @@ def table_at(
         estimates = estimates.no_wider_than(result.widest_margin)
     labels = {axis.name: axis.display(x[:, j]) for j, axis in enumerate(result.axes)}
     return LabelledEstimates.of(result, estimates, "curve", labels)
-
-
-def _variance_beyond_smoother(
-    result: Result,
-    points: _CurvePoints,
-    reference: _CurvePoints | None,
-    variance: str,
-    slope_in: int | None,
-) -> Array:
-    """Sum, at each point, the variances that the smoother's standard error leaves out.
-
-    There are three sources: the error of a learned basis, the variation between random splits into
-    folds, and extrapolation in a dose-response curve.
-    """
-    total = _variance_of_learned_basis(result, points, reference, variance)
-    if result.splits and slope_in is None:
-        curves = [split.predict(points.inputs) for split in result.splits]
-        if reference is not None:
-            pairs = zip(curves, result.splits, strict=True)
-            curves = [curve - split.predict(reference.inputs) for curve, split in pairs]
-        total += variance_from_splits(curves)
-    if result.extrapolation and variance == "bias-aware":
-        versus = None if reference is None else reference.x
-        total += result.extrapolation.variance(points.x, versus, slope_in)
-    return total
-
-
-def _variance_of_learned_basis(
-    result: Result, points: _CurvePoints, reference: _CurvePoints | None, variance: str
-) -> Array:
-    """Compute the variance that the error of a learned basis adds to the estimate at each point.
-
-    It is infinite at a point beyond the data's range, and zero if there is no learned basis. With a
-    `reference` point, it is the variance added to each point's contrast with the reference.
-    """
-    if not result.learned:
-        return np.zeros(len(points.x))
-    total = np.where(beyond_range(result, points.x).any(axis=1), np.inf, 0)
-    counts_model_error = variance == "bias-aware" and result.curve.allows_for_bias
-    if counts_model_error:
-        total += points.model_variance
-    if reference is None:
-        return total
-
-    if counts_model_error:
-        total += reference.model_variance
-    # A point's contrast with itself is exactly zero, whatever the models' error.
-    both_missing = np.isnan(points.x) & np.isnan(reference.x)
-    is_reference = ((points.x == reference.x) | both_missing).all(axis=1)
-    total = np.where(is_reference, 0, total)
-    if beyond_range(result, reference.x).any():
-        total += np.inf
-    return total
 
 
 def values_at(result: Result, x: Array) -> Array:

@@ -4,8 +4,7 @@ The marginal ratio compares the two arms' means in the group, or their odds. Its
 linearised around those means (the delta method), so it can be averaged like any other score.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.parts import Parts
 from fwlearn.core.score import Reliability, Score, SplitScore, residuals_of
 from fwlearn.core.scored_chunk import ScoredChunk
-from fwlearn.inference.ratios import on_log_scale
+from fwlearn.inference.ratios import LogRatioExpansion
 
 # A group with no ratio gets this mean in both arms, only so that every logarithm is finite.
 PLACEHOLDER_MEAN = 0.5
@@ -49,13 +48,9 @@ def log_ratio_scores(
         in_range &= means < 1
     has_ratio = informed & outcome_counts.all(axis=0) & in_range.all(axis=0)
     means = np.where(has_ratio, means, PLACEHOLDER_MEAN)
-    log_means, slopes = on_log_scale(means, of_odds)
-    # The control's mean lowers the ratio. Dividing by the denominator's mean turns an error in a
-    # numerator into one in the arm's mean.
-    signs = np.array([[-1], [1]])
-    slopes *= signs * total_weights / np.where(has_ratio, denominators, 1)
-    expansion = _LogRatioExpansion(means, log_means[1] - log_means[0], slopes)
-    return parts.map(expansion.rescored), has_ratio
+    denominators = np.where(has_ratio, denominators, 1)
+    expansion = LogRatioExpansion.of(means, total_weights, denominators, of_odds)
+    return parts.map(lambda chunk: _rescored(chunk, expansion)), has_ratio
 
 
 def _sums_by_group(chunk: ScoredChunk, group_count: int, of_odds: bool) -> Array:
@@ -76,44 +71,26 @@ def _sums_by_group(chunk: ScoredChunk, group_count: int, of_odds: bool) -> Array
     return np.array([np.bincount(group_codes(chunk), term, group_count) for term in terms])
 
 
-@dataclass(frozen=True)
-class _LogRatioExpansion:
-    """This is the first-order expansion of each group's log ratio around its arms' means.
-
-    means (2, groups): each group's mean outcome in the control arm, and then in the treated arm.
-    log_ratios (groups,): the log ratio at those means.
-    slopes (2, groups): the log ratio's derivative in the mean score of each arm.
-    """
-
-    means: Array
-    log_ratios: Array
-    slopes: Array
-
-    def rescored(self, chunk: ScoredChunk) -> ScoredChunk:
-        """Replace the rows' scores, and those from each split, by scores of the log ratio."""
-        group = group_codes(chunk)
-        original = chunk.score
-        arms = []
-        for k, arm in enumerate(original.arms):
-            weight = self.slopes[k, group] * original.arm_scores[k].weight
-            arms.append(replace(arm, mean=self.means[k, group], weight=weight, score=None))
-        arm_values = [arm_score.value for arm_score in original.arm_scores]
-        _, denominator = original.terms
-        score = Score(
-            value=self._values(group, arm_values, denominator),
-            target=original.target,
-            sides=tuple(arms),
-            residuals=original.residuals,
-            reliability=Reliability(limits=original.reliability.limits),
-        )
-        repeats = []
-        for split in chunk.repeats:
-            values = self._values(group, split.arm_values, split.denominator)
-            repeats.append(SplitScore(values, values, np.ones(len(values))))
-        chunk = chunk.with_correction_for([arm.weight for arm in arms])
-        return replace(chunk, y=score.value, shift=None, score=score, repeats=tuple(repeats))
-
-    def _values(self, group: Array, arm_values: Sequence[Array], denominator: Array) -> Array:
-        """Return each row's score of the log ratio, from its scores of the two arms' means."""
-        errors = np.array(arm_values) - self.means[:, group] * denominator
-        return self.log_ratios[group] + np.sum(self.slopes[:, group] * errors, axis=0)
+def _rescored(chunk: ScoredChunk, expansion: LogRatioExpansion) -> ScoredChunk:
+    """Replace the rows' scores, and those from each split, by scores of the log ratio."""
+    group = group_codes(chunk)
+    original = chunk.score
+    arms = []
+    for k, arm in enumerate(original.arms):
+        weight = expansion.slopes[k, group] * original.arm_scores[k].weight
+        arms.append(replace(arm, mean=expansion.means[k, group], weight=weight, score=None))
+    arm_values = [arm_score.value for arm_score in original.arm_scores]
+    _, denominator = original.terms
+    score = Score(
+        value=expansion.values(group, arm_values, denominator),
+        target=original.target,
+        sides=tuple(arms),
+        residuals=original.residuals,
+        reliability=Reliability(limits=original.reliability.limits),
+    )
+    repeats = []
+    for split in chunk.repeats:
+        values = expansion.values(group, split.arm_values, split.denominator)
+        repeats.append(SplitScore(values, values, np.ones(len(values))))
+    chunk = chunk.with_correction_for([arm.weight for arm in arms])
+    return replace(chunk, y=score.value, shift=None, score=score, repeats=tuple(repeats))

@@ -1,0 +1,88 @@
+"""Add up the variances that a curve has beyond the smoother's sampling error.
+
+There are three sources. A *learned basis* is made of fitted models, which have errors too. The
+curve varies between *splits*, which are random divisions of the rows into folds. And a
+dose-response curve may rest on extrapolation.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fwlearn.core.arrays import Array
+from fwlearn.inference.extrapolation import Extrapolation
+from fwlearn.inference.spread import variance_from_splits
+from fwlearn.series.smooth import Smooth
+
+
+@dataclass(frozen=True)
+class CurvePoints:
+    """These are n points at which the curve is wanted.
+
+    x (n, d): their values of `by`.
+    inputs: what the smoother takes there. That is x itself, or the values of a learned basis.
+    model_variance (n,): what the error of a learned basis adds to the variance of each person's
+        effect. It is 0 where there is no such basis, or no estimate of its error.
+    is_beyond_basis (n,): whether the point lies outside the data from which a basis was learned.
+    """
+
+    x: Array
+    inputs: Array
+    model_variance: Array | float
+    is_beyond_basis: Array
+
+
+def variance_beyond_smoother(
+    points: CurvePoints,
+    reference: CurvePoints | None,
+    *,
+    slope_in: int | None,
+    counts_model_error: bool,
+    splits: Sequence[Smooth],
+    extrapolation: Extrapolation | None,
+) -> Array:
+    """Sum, at each point, the variances that the smoother's standard error leaves out.
+
+    reference: one point whose value is subtracted from the others, if contrasts are wanted.
+    slope_in: the position of a column, if the curve's slope in it is wanted.
+    counts_model_error: whether to include the points' `model_variance`.
+    splits: the curve from each split alone, if there were several.
+    extrapolation: how much of a dose-response curve is extrapolated, if that is to be included.
+    """
+    total = _variance_of_learned_basis(points, reference, counts_model_error)
+    if splits and slope_in is None:
+        curves = [split.predict(points.inputs) for split in splits]
+        if reference is not None:
+            pairs = zip(curves, splits, strict=True)
+            curves = [curve - split.predict(reference.inputs) for curve, split in pairs]
+        total += variance_from_splits(curves)
+    if extrapolation:
+        versus = None if reference is None else reference.x
+        total += extrapolation.variance(points.x, versus, slope_in)
+    return total
+
+
+def _variance_of_learned_basis(
+    points: CurvePoints, reference: CurvePoints | None, counts_model_error: bool
+) -> Array:
+    """Compute the variance that the error of a learned basis adds to the estimate at each point.
+
+    It is infinite at a point beyond the data's range, and zero if there is no learned basis. With a
+    `reference` point, it is the variance added to each point's contrast with the reference.
+    """
+    total = np.where(points.is_beyond_basis, np.inf, 0)
+    if counts_model_error:
+        total += points.model_variance
+    if reference is None:
+        return total
+
+    if counts_model_error:
+        total += reference.model_variance
+    # A point's contrast with itself is exactly zero, whatever the models' error.
+    both_missing = np.isnan(points.x) & np.isnan(reference.x)
+    is_reference = ((points.x == reference.x) | both_missing).all(axis=1)
+    total = np.where(is_reference, 0, total)
+    if reference.is_beyond_basis.any():
+        total += np.inf
+    return total

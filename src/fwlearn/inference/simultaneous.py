@@ -1,0 +1,75 @@
+"""Give a joint band and a joint test to several estimates whose covariance matrix is known.
+
+An estimate is *informed* if both it and its standard error are finite.
+"""
+
+from collections.abc import Sequence
+from itertools import compress
+
+import numpy as np
+from scipy import special
+
+from fwlearn.core.arrays import Array, symmetric_root
+from fwlearn.core.bounds import Bounds
+from fwlearn.inference.bands import directions_of, family_p_value, largest_ratios
+from fwlearn.inference.estimates import Estimates, Scalar
+from fwlearn.inference.score_interval import PLAIN_COLUMNS
+
+
+def with_joint_band(
+    scalars: Sequence[Scalar], covariance: Array, seed: int, band_draws: int
+) -> Estimates:
+    """Gather separate estimates, so that they have t intervals and a band that covers them all."""
+    informed = _informed(scalars)
+    return Estimates(
+        estimate=np.array([scalar.estimate for scalar in scalars]),
+        std_error=np.array([scalar.std_error for scalar in scalars]),
+        df=np.array([scalar.df for scalar in scalars], dtype=float),
+        components=np.empty((len(scalars), 0, PLAIN_COLUMNS)),
+        bounds=Bounds(),
+        directions=lambda: _directions(covariance, informed),
+        seed=seed,
+        band_draws=band_draws,
+    )
+
+
+def reported_covariance(scalars: Sequence[Scalar], covariance: Array) -> Array:
+    """Return the covariance matrix, marked to show which estimates the data do not inform.
+
+    Such an estimate gets an infinite variance, and its covariances are NaN.
+    """
+    informed = _informed(scalars)
+    reported = np.where(np.outer(informed, informed), covariance, np.nan)
+    reported[~informed, ~informed] = np.inf
+    return reported
+
+
+def max_t_test(
+    scalars: Sequence[Scalar], covariance: Array, tested: Array, seed: int
+) -> tuple[float, float]:
+    """Test that the estimates marked as `tested` are all zero, and return a t-ratio and a p-value.
+
+    The statistic is the most significant of their t-ratios, and its null distribution is simulated
+    as for a joint confidence band. Unlike a Wald test, this does not invert the covariance matrix,
+    so it works with more estimates than clusters.
+    """
+    chosen = list(compress(scalars, tested))
+    least_p_value, statistic = min((scalar.at(0.95).p_value, scalar.t) for scalar in chosen)
+    # The simulated ratios are normal, so the p-value is turned into a normal quantile.
+    observed = -special.ndtri(least_p_value / 2)
+    simulated = largest_ratios(_directions(covariance, tested), seed)
+    p_value = family_p_value(simulated >= observed, np.full(len(chosen), least_p_value))
+    return statistic, p_value
+
+
+def _informed(scalars: Sequence[Scalar]) -> Array:
+    """Mark the estimates that are finite and have a finite standard error."""
+    return np.isfinite([scalar.estimate + scalar.std_error for scalar in scalars])
+
+
+def _directions(covariance: Array, chosen: Array) -> list[Array]:
+    """Factor the correlation matrix of the `chosen` estimates, to simulate their t-ratios.
+
+    The result lists one matrix, which turns independent standard normals into those ratios.
+    """
+    return [directions_of(symmetric_root(covariance[np.ix_(chosen, chosen)]))]
