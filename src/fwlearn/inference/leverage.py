@@ -67,3 +67,14 @@ class ArmWeights:
             total_weight=self.total_weight[cell],
             in_sample=in_sample,
         )
+
+
+def small_sample_inflation(shares: Array) -> float:
+    """Compute the multiplier that corrects the controls' residuals when the controls are few.
+
+    Residuals that are centred on their own mean are too small. Multiplying them by
+    sqrt(m / (m - 1)) restores their variance, where m is the effective number of controls and is at
+    least 2. `shares` holds each control's share of their total weight.
+    """
+    concentration = min(float(shares @ shares), TUNING.max_control_concentration)
+    return (1 - concentration) ** -0.5

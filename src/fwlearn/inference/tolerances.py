@@ -55,6 +55,8 @@ LEAST_F = 1e-9
 HOTELLING_RANK = 1e-9
 # That largest variance counts as at least this share of the mean squared sampling weight.
 LEAST_HOTELLING_SCALE = 1e-6
+# One less a squared correlation is at least this where it divides.
+LEAST_UNEXPLAINED_SHARE = 1e-12
 
 # Tests of shape
 # In a probe's least-squares problems, singular values below this share of the largest are zero.

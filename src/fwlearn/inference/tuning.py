@@ -25,6 +25,10 @@ class InferenceTuning:
     largest_fieller_factor: float = 32.0
     """An interval that a weak first stage widens by this factor counts as unbounded (judgement)."""
 
+    min_strength_df: float = 2
+    """Before clustering is allowed for, the F statistic of two sets of proxies has at least this
+    many degrees of freedom (judgement)."""
+
     slope_step: float = 1e-5
     """A slope is a difference quotient, whose step to either side is this share of the distance
     over which the curve can bend (judgement)."""
@@ -64,6 +68,10 @@ class InferenceTuning:
     """A ranking's standard errors are multiplied by this. Each fold both trains the others'
     rankings and is judged by them. Where nothing modifies the effect, every pair of rows therefore
     counts twice, which doubles the variance of a contrast."""
+
+    max_control_concentration: float = 0.5
+    """In a panel's small-sample factor, the sum of the controls' squared shares counts as at most
+    this, which is as if there were at least two controls."""
 
     # Bands
     band_draws: int = 10_000

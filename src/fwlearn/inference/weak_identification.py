@@ -54,6 +54,11 @@ def strength_and_f(sums: Array, few_units: bool) -> tuple[Any, Any]:
     return mean, f_ratio
 
 
+def std_error_from_f(estimate: float, f_ratio: float) -> float:
+    """Recover an estimate's standard error from its F statistic, which is its squared t-ratio."""
+    return abs(estimate) / np.sqrt(f_ratio) if f_ratio else np.inf
+
+
 def discounted(f_ratio: Any, units: Any) -> Any:
     """Reduce an F statistic to allow for a variance that was estimated from few units.
 

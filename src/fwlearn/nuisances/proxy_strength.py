@@ -22,7 +22,8 @@ from fwlearn.core.findings import Findings
 from fwlearn.core.notices import Code
 from fwlearn.core.numeric import NumericEncoding
 from fwlearn.core.rows import Rows
-from fwlearn.inference.weak_identification import allow_for_weakness, discounted
+from fwlearn.inference.correlation_tests import association_p_value, correlation_df, correlation_f
+from fwlearn.inference.weak_identification import allow_for_weakness
 from fwlearn.nuisances.proxies import PARTIALLED, UNPARTIALLED, first_slots
 from fwlearn.nuisances.tuning import TUNING
 
@@ -61,23 +62,20 @@ class ProxyStrength:
         tables = [np.nan_to_num(rows[PARTIALLED + role]) for role in roles]
         first = _orthonormal(residualise(tables[0]))
         second = _orthonormal(residualise(tables[1]))
-        effective_rows = rows.weight.sum() ** 2 / (rows.weight @ rows.weight)
-        df = max(effective_rows - term_count, TUNING.min_strength_df)
-        if rows.clustered:
-            df = discounted(df / _design_effect(rows, first, second), rows.effective_units())
+        df = correlation_df(rows, first, second, term_count)
 
         _, canonical, rotation = np.linalg.svd(first.T @ second)
         strongest = canonical.max(initial=0.0)
         weakest = canonical.min(initial=strongest)
         # With several proxies, chance alone gives the strongest pair an F of about their number.
         further_pairs = max(first.shape[1] * second.shape[1] - 1, 0)
-        f_ratio = max(_f_statistic(strongest, df) - TUNING.chance_f_per_pair * further_pairs, 0.0)
+        f_ratio = max(correlation_f(strongest, df) - TUNING.chance_f_per_pair * further_pairs, 0.0)
         surplus_columns = abs(first.shape[1] - second.shape[1])
         figures = {
             "proxy_strength": {
                 "strongest_correlation": float(strongest),
                 "weakest_correlation": float(weakest),
-                "cragg_donald_f": float(_f_statistic(weakest, df) / (surplus_columns + 1)),
+                "cragg_donald_f": float(correlation_f(weakest, df) / (surplus_columns + 1)),
             },
             "ill_posedness": _ill_posedness(tables, residualise),
         }
@@ -86,7 +84,7 @@ class ProxyStrength:
             slots = pairwise(first_slots(rows.about[role]))
             for name, (start, stop) in zip(rows.about[role].names, slots, strict=True):
                 proxy = _orthonormal(residualise(table[:, start:stop]))
-                if _association_p_value(proxy, partner, df) > TUNING.unrelated_p_value:
+                if association_p_value(proxy, partner, df) > TUNING.unrelated_p_value:
                     unrelated.append(name)
         combination_count = max(second.shape[1], 1)
         return cls(
@@ -218,32 +216,6 @@ def _residualiser(rows: Rows, treatment: Array | None) -> tuple[Residualiser, in
         return weighted - basis @ (basis.T @ weighted)
 
     return residualise, basis.shape[1]
-
-
-def _f_statistic(correlation: float, df: float) -> float:
-    """Return the squared t-ratio of a correlation with these degrees of freedom."""
-    return df * correlation**2 / max(1 - correlation**2, TUNING.correlation_tolerance)
-
-
-def _association_p_value(first: Array, second: Array, df: float) -> float:
-    """Return the chi-squared p-value for no correlation between two sets of orthonormal columns."""
-    pair_count = max(first.shape[1] * second.shape[1], 1)
-    return special.chdtrc(pair_count, df * np.sum((first.T @ second) ** 2))
-
-
-def _design_effect(rows: Rows, first: Array, second: Array) -> float:
-    """Return the factor by which clustering raises the top canonical correlation's variance.
-
-    `first` and `second` are the two roles' orthonormal columns.
-    """
-    if not first.shape[1] or not second.shape[1]:
-        return 1.0
-    left, _, right = np.linalg.svd(first.T @ second)
-    products = (first @ left[:, 0]) * (second @ right[0])
-    products = products - products.mean()
-    clustered_variance = np.sum(rows.training().unit_sums(products[:, None]) ** 2)
-    independent_variance = products @ products + TUNING.min_denominator
-    return max(float(clustered_variance / independent_variance), 1.0)
 
 
 def _ill_posedness(tables: list[Array], residualise: Residualiser) -> dict[str, float]:

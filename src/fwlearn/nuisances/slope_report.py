@@ -16,7 +16,12 @@ from fwlearn.core.notices import Code
 from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.text import listed, number
-from fwlearn.inference.weak_identification import allow_for_weakness, strength_and_f, strength_sums
+from fwlearn.inference.weak_identification import (
+    allow_for_weakness,
+    std_error_from_f,
+    strength_and_f,
+    strength_sums,
+)
 from fwlearn.nuisances.absorption import (
     DENOMINATOR,
     INSTRUMENT_RESIDUAL,
@@ -166,7 +171,7 @@ def _report_instruments(tallies: list[SlopeTally], rows: Rows, findings: Finding
 
 def _with_error(coefficient: float, f_ratio: float) -> str:
     """Format a coefficient with its standard error, which is derived from its F statistic."""
-    error = abs(coefficient) / np.sqrt(f_ratio) if f_ratio else np.inf
+    error = std_error_from_f(coefficient, f_ratio)
     return f"{number(coefficient, error)} (SE {number(error, error)})"
 
 

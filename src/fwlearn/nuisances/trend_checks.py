@@ -17,6 +17,7 @@ from fwlearn.core.notices import Code
 from fwlearn.core.panel import CONTROL_WEIGHTS, NUMERATORS, panel_of
 from fwlearn.core.rows import Rows
 from fwlearn.core.tuning import TUNING as CORE_TUNING
+from fwlearn.inference.leverage import small_sample_inflation
 from fwlearn.nuisances.panel_inputs import base_period_inputs
 from fwlearn.nuisances.tuning import TUNING
 
@@ -90,17 +91,6 @@ def record_trend_fit(rows: Rows, findings: Findings) -> None:
     if by_cell and rows.x.size:
         change, fitted, weight, unit = map(np.concatenate, zip(*by_cell, strict=True))
         findings.held_out_fit("trend", change, fitted, weight, unit)
-
-
-def small_sample_inflation(shares: Array) -> float:
-    """Compute the multiplier that corrects the controls' residuals when the controls are few.
-
-    Residuals that are centred on their own mean are too small. Multiplying them by
-    sqrt(m / (m - 1)) restores their variance, where m is the effective number of controls and is at
-    least 2. `shares` holds each control's share of their total weight.
-    """
-    concentration = min(float(shares @ shares), TUNING.max_control_concentration)
-    return (1 - concentration) ** -0.5
 
 
 def record_inflation(rows: Rows, findings: Findings) -> None:

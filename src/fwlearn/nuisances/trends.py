@@ -28,6 +28,7 @@ from fwlearn.core.panel import CONTROL_WEIGHTS, NUMERATORS, START, Panel, panel_
 from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.training import Training
+from fwlearn.inference.leverage import small_sample_inflation
 from fwlearn.learners.choose import learn
 from fwlearn.learners.default.model import constant
 from fwlearn.learners.linear import LinearMean, fit_logistic
@@ -40,7 +41,6 @@ from fwlearn.nuisances.trend_checks import (
     record_inflation,
     record_trend_fit,
     report_unmodelled_cells,
-    small_sample_inflation,
 )
 from fwlearn.nuisances.truncation import truncation_level
 from fwlearn.nuisances.tuning import TUNING

@@ -266,10 +266,6 @@ class NuisanceTuning:
     min_training_units: int = 2
     """They also need this many units in the training fold, since one can teach a model nothing."""
 
-    max_control_concentration: float = 0.5
-    """In the small-sample factor, the sum of the controls' squared shares counts as at most this,
-    which is as if there were at least two controls."""
-
     assessed_cells: int = 12
     """The trend's fit is assessed in at most this many cells. It is a bound on cost."""
 
@@ -288,7 +284,7 @@ class NuisanceTuning:
     """This is predicted at a step that no training row reaches by any plan (judgement)."""
 
     min_denominator: float = 1e-300
-    """This keeps a product of chances, or a sum of squares, from being zero. It is a tolerance."""
+    """This keeps a product of chances from being zero. It is a tolerance."""
 
     # Bridges
     max_proxy_columns: int = 50
@@ -367,10 +363,6 @@ class NuisanceTuning:
     strength_rows_per_covariate: int = 4
     """At most one covariate is partialled out for each this many rows (judgement)."""
 
-    min_strength_df: float = 2
-    """Before clustering is allowed for, an F statistic has at least this many degrees of freedom
-    (judgement)."""
-
     chance_f_per_pair: float = 2
     """This much is taken off the strongest F statistic for each pair of proxies beyond the first,
     since chance alone gives it about their number (judgement)."""
@@ -393,7 +385,7 @@ class NuisanceTuning:
     """Standardised proxies are clipped to this size before their powers are taken (judgement)."""
 
     correlation_tolerance: float = 1e-12
-    """A correlation, or 1 less its square, is at least this where it divides. It is a tolerance."""
+    """A correlation is at least this where it divides. It is a tolerance."""
 
     min_needed_correlation: float = 1e-6
     """A correlation is at least this where it divides a shift. It is a tolerance."""

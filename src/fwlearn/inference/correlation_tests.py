@@ -1,0 +1,49 @@
+"""Test the partial correlation between two sets of columns, such as two sets of proxies.
+
+Each set comes as orthonormal columns, from which the covariates have been regressed out.
+"""
+
+import numpy as np
+from scipy import special
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.rows import Rows
+from fwlearn.inference.tolerances import LEAST_UNEXPLAINED_SHARE, TINY
+from fwlearn.inference.tuning import TUNING
+from fwlearn.inference.weak_identification import discounted
+
+
+def correlation_df(rows: Rows, first: Array, second: Array, term_count: int) -> float:
+    """Return the degrees of freedom of the canonical correlations between `first` and `second`.
+
+    They are the effective number of rows, less the `term_count` regressors that were removed. Any
+    clustering reduces them further.
+    """
+    effective_rows = rows.weight.sum() ** 2 / (rows.weight @ rows.weight)
+    df = max(effective_rows - term_count, TUNING.min_strength_df)
+    if rows.clustered:
+        df = discounted(df / _design_effect(rows, first, second), rows.effective_units())
+    return df
+
+
+def correlation_f(correlation: float, df: float) -> float:
+    """Return the F statistic, or squared t-ratio, of a correlation with `df` degrees of freedom."""
+    return df * correlation**2 / max(1 - correlation**2, LEAST_UNEXPLAINED_SHARE)
+
+
+def association_p_value(first: Array, second: Array, df: float) -> float:
+    """Return the chi-squared p-value for no correlation between two sets of orthonormal columns."""
+    pair_count = max(first.shape[1] * second.shape[1], 1)
+    return special.chdtrc(pair_count, df * np.sum((first.T @ second) ** 2))
+
+
+def _design_effect(rows: Rows, first: Array, second: Array) -> float:
+    """Return the factor by which clustering raises the top canonical correlation's variance."""
+    if not first.shape[1] or not second.shape[1]:
+        return 1.0
+    left, _, right = np.linalg.svd(first.T @ second)
+    products = (first @ left[:, 0]) * (second @ right[0])
+    products = products - products.mean()
+    clustered_variance = np.sum(rows.training().unit_sums(products[:, None]) ** 2)
+    independent_variance = products @ products + TINY
+    return max(float(clustered_variance / independent_variance), 1.0)
