@@ -36,6 +36,16 @@ def looked_up(table: ArrayLike, places: Array) -> Array:
     return np.append(table, np.nan)[positions]
 
 
+def totals_by_unit(unit: Array, terms: Array) -> tuple[Array, Array]:
+    """Add up k terms within each unit, such as a cluster.
+
+    `terms` is (k, n), and `unit` gives the unit of each of its columns. Return the distinct units,
+    and the totals (k, units).
+    """
+    units, position = np.unique(unit, return_inverse=True)
+    return units, np.array([np.bincount(position, term) for term in terms])
+
+
 def side_by_side(blocks: list[Array]) -> Array:
     """Join matrices as np.hstack does, but with each column contiguous in memory."""
     return np.concatenate([block.T for block in blocks]).T

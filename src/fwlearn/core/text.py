@@ -1,6 +1,6 @@
 """Write numbers and lists as text, for messages anywhere in the library."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -55,3 +55,8 @@ def listed(names: Sequence[str]) -> str:
     if len(names) <= 1:
         return "".join(names)
     return ", ".join(names[:-1]) + " and " + names[-1]
+
+
+def quoted(names: Iterable[str]) -> str:
+    """Quote names and join them, as in 'a', 'b' and 'c'."""
+    return listed([repr(name) for name in names])

@@ -27,6 +27,8 @@ from fwlearn.nuisances.confounding import Confounding
 from fwlearn.nuisances.partialling import UNUSUAL, Partialling
 from fwlearn.nuisances.ratio import Ratio
 
+# Messages use these words for the rows that add to the slope's denominator.
+DENOMINATOR_COUNTS = "rows with a first stage"
 UNAFFECTED = "No covariate is affected by {a}."
 VALID_INSTRUMENTS = (
     "Among rows alike in the covariates, the values of {z} are as good as randomly assigned.",
@@ -72,7 +74,7 @@ class PartialEffect(BuiltIn):
     def nuisances(self) -> dict[str, Nuisance]:
         return {
             "residuals": Partialling(self.outcome_model, self.treatment_model),
-            "first_estimate": Ratio(_terms, "rows with a first stage"),
+            "first_estimate": Ratio(_terms, DENOMINATOR_COUNTS),
         }
 
     def _score(self, rows: Rows) -> Score:
@@ -88,7 +90,7 @@ class PartialEffect(BuiltIn):
             denominator=rows[DENOMINATOR],
             first_estimate=rows["first_estimate"],
             expected_denominator=rows["first_estimate_denominator"],
-            denominator_counts="rows with a first stage",
+            denominator_counts=DENOMINATOR_COUNTS,
         )
         slope = quotient.first_estimate
         value = (

@@ -21,6 +21,7 @@ from fwlearn.core.findings import LEVEL_SHARES, Findings
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
+from fwlearn.core.text import quoted
 from fwlearn.errors import DataError
 from fwlearn.intake.census import Census
 from fwlearn.intake.comparisons import LevelsLeftOut, find_levels_left_out
@@ -71,7 +72,8 @@ def absorb_levels(
     comparisons = find_levels_left_out(rows, examined, request, chances_known, census.used)
     rows = _without_unusable_levels(rows, comparisons, request)
     if factors:
-        findings.note(f"Adjusted for the levels of {_quoted_names(factors)} as fixed effects.")
+        names = quoted(factor.name for factor in factors)
+        findings.note(f"Adjusted for the levels of {names} as fixed effects.")
         if Safeguard.LEVEL_MEANS in request.safeguards:
             rows = _with_stand_ins(rows, factors, schema, chances_known, whole_clusters, findings)
         else:
@@ -129,11 +131,6 @@ def _without_unusable_levels(
     return rows.map(rows_that_any_keeps)
 
 
-def _quoted_names(factors: list[SiteFactor]) -> str:
-    """List the factors' names for a message."""
-    return ", ".join(repr(factor.name) for factor in factors)
-
-
 def _require_room_for_dummies(factors: list[SiteFactor]) -> None:
     """Raise an error if a factor has too many levels for a dummy each."""
     for factor in factors:
@@ -158,7 +155,8 @@ def _with_stand_ins(
     # A known probability of treatment is correct within each site. It would no longer be correct
     # conditional on the site's observed share treated, so no means are added.
     means = [] if chances_known else level_means(rows, factors, request)
-    effect = f"The levels of {_quoted_names(factors)} entered each fitted mean as random effects"
+    names = quoted(factor.name for factor in factors)
+    effect = f"The levels of {names} entered each fitted mean as random effects"
     if whole_clusters and request.cluster:
         effect += " (where folds left rows of the level to train on)"
     if means:

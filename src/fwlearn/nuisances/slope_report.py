@@ -9,13 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fwlearn.core.arrays import Array
+from fwlearn.core.arrays import Array, totals_by_unit
 from fwlearn.core.findings import Findings
 from fwlearn.core.fixed_effects import LEVELS, level_sets_of
 from fwlearn.core.notices import Code
 from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
-from fwlearn.core.text import listed, number
+from fwlearn.core.text import listed, number, quoted
 from fwlearn.inference.weak_identification import (
     allow_for_weakness,
     std_error_from_f,
@@ -61,16 +61,7 @@ def tally_slope(rows: Rows) -> SlopeTally:
     if "z" not in rows.values:
         return SlopeTally(len(rows), variation, np.empty(0, int), np.empty((3, 0)))
     terms = [rows[INSTRUMENT_RESIDUAL] ** 2, rows[DENOMINATOR], rows[NUMERATOR]]
-    return SlopeTally(len(rows), variation, *_by_unit(rows.unit, rows.weight * terms))
-
-
-def _by_unit(unit: Array, terms: Array) -> tuple[Array, Array]:
-    """Sum each row of the matrix `terms` within clusters, and return the clusters and the sums.
-
-    `unit` gives the cluster of each column of `terms`.
-    """
-    units, position = np.unique(unit, return_inverse=True)
-    return units, np.array([np.bincount(position, term) for term in terms])
+    return SlopeTally(len(rows), variation, *totals_by_unit(rows.unit, rows.weight * terms))
 
 
 def report_slope(tallies: list[SlopeTally], rows: Rows, findings: Findings) -> None:
@@ -146,7 +137,9 @@ def _fixing_covariate(rows: Rows) -> str:
 def _report_instruments(tallies: list[SlopeTally], rows: Rows, findings: Findings) -> None:
     """Record the first stage and the reduced form, and allow for weak instruments."""
     units = np.concatenate([tally.units for tally in tallies])
-    _, (squares, *moments) = _by_unit(units, np.hstack([tally.unit_sums for tally in tallies]))
+    _, (squares, *moments) = totals_by_unit(
+        units, np.hstack([tally.unit_sums for tally in tallies])
+    )
     (first_stage, f_ratio), (reduced_form, reduced_f) = (
         strength_and_f(strength_sums(squares, moment), few_units=rows.clustered)
         for moment in moments
@@ -191,7 +184,7 @@ def report_fixed_effects(rows: Rows, coding: LevelCoding, findings: Findings) ->
     level_sets = level_sets_of(rows)
     if not level_sets.has_sites:
         return
-    findings.note(f"The fixed effects of {_quoted(level_sets.names)} were removed exactly.")
+    findings.note(f"The fixed effects of {quoted(level_sets.names)} were removed exactly.")
     if coding.separates_slopes:
         effect = (
             "In each level of a fixed effect, the part of a row's score that comes from the other "
@@ -200,14 +193,9 @@ def report_fixed_effects(rows: Rows, coding: LevelCoding, findings: Findings) ->
         pairs = zip(level_sets.names, coding.cells, strict=True)
         crossed = [name for name, cells in pairs if cells.count > 1]
         if crossed:
-            effect += f" The effects of {_quoted(crossed)} were fitted in each cell of `by`."
+            effect += f" The effects of {quoted(crossed)} were fitted in each cell of `by`."
         findings.adjust(Safeguard.SEPARATE_SLOPES, len(rows), effect)
     _warn_of_pairs(rows, findings)
-
-
-def _quoted(names: list[str] | tuple[str, ...]) -> str:
-    """List some columns' names for a message."""
-    return listed([repr(name) for name in names])
 
 
 def _warn_of_pairs(rows: Rows, findings: Findings) -> None:

@@ -21,7 +21,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from fwlearn.core.arrays import Array
+from fwlearn.core.arrays import Array, totals_by_unit
 from fwlearn.core.correction import FittedMeans, MeanLayout
 from fwlearn.core.findings import CLIPPED, SCARCE, Findings
 from fwlearn.core.panel import CONTROL_WEIGHTS, NUMERATORS, START, Panel, panel_of
@@ -214,7 +214,8 @@ class FittedTrends:
             # A cluster's level must cancel between a cohort's two periods, so neither is inflated.
             shares_clusters = is_clustered and panel.comparisons[position].is_within_cohort
             if Safeguard.SMALL_SAMPLE in safeguards and not shares_clusters:
-                inflation[position] = small_sample_inflation(_unit_totals(unit, odds) / odds.sum())
+                _, (unit_odds,) = totals_by_unit(unit, odds[None])
+                inflation[position] = small_sample_inflation(unit_odds / odds.sum())
         return [
             replace(
                 model,
@@ -225,11 +226,6 @@ class FittedTrends:
             )
             for model, _ in pieces
         ]
-
-
-def _unit_totals(unit: Array, values: Array) -> Array:
-    """Add up the values within each unit that occurs."""
-    return np.bincount(np.unique(unit, return_inverse=True)[1], values)
 
 
 def fitted_trends(rows: Rows) -> FittedMeans | None:
