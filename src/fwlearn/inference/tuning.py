@@ -25,6 +25,10 @@ class InferenceTuning:
     largest_fieller_factor: float = 32.0
     """An interval that a weak first stage widens by this factor counts as unbounded (judgement)."""
 
+    min_strength_df: float = 2
+    """Before clustering is allowed for, the F statistic of two sets of proxies has at least this
+    many degrees of freedom (judgement)."""
+
     slope_step: float = 1e-5
     """A slope is a difference quotient, whose step to either side is this share of the distance
     over which the curve can bend (judgement)."""
@@ -54,6 +58,20 @@ class InferenceTuning:
     lattice_points: tuple[int, ...] = (33, 9, 5)
     """The allowance for bias is averaged over a lattice with this many points along each numeric
     column, when there are one, two or three such columns. It is a bound on cost."""
+
+    # Allowances for leverage and for cross-fitting
+    correction_least_residual_share: float = 0.1
+    """The second-order correction divides each residual by 1 - leverage. That divisor is kept at or
+    above this value, so that it is never near zero (judgement)."""
+
+    cross_fit_allowance: float = float(np.sqrt(2))
+    """A ranking's standard errors are multiplied by this. Each fold both trains the others'
+    rankings and is judged by them. Where nothing modifies the effect, every pair of rows therefore
+    counts twice, which doubles the variance of a contrast."""
+
+    max_control_concentration: float = 0.5
+    """In a panel's small-sample factor, the sum of the controls' squared shares counts as at most
+    this, which is as if there were at least two controls."""
 
     # Bands
     band_draws: int = 10_000
