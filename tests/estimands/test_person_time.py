@@ -16,12 +16,14 @@ from fwlearn.cli.main import main
 TEXTBOOK = {"splitting": "none", "safeguards": False}
 LOGISTIC = LogisticRegression(C=1e10, tol=1e-10, max_iter=9999)
 LONG = {"treatment": "drug", "unit": "id", "time": "month", "attrition": True}
-DEATHS = fw.LongitudinalEffect(outcome="died", covariates=[], varying=["sick"], terminal=True, **LONG)
+DEATHS = fw.LongitudinalEffect(
+    outcome="died", covariates=[], varying=["sick"], terminal=True, **LONG
+)
 SCORES = fw.LongitudinalEffect(outcome="score", covariates=["age"], **LONG)
 
 
 def cohort(n, visits=3, plan=None):
-    """Sickness drives the drug, death and leaving. Under a plan, all follow it and nobody leaves."""
+    """Sickness drives the drug, death and leaving. Under a plan, all follow it and stay."""
     rng = np.random.default_rng(0)
     age, sick = rng.normal(size=(2, n))
     drug, here, tables = np.zeros(n), np.ones(n, bool), []
@@ -69,7 +71,11 @@ def test_the_per_protocol_risks_hold_the_truth_and_ignoring_sickness_does_not():
 
 
 def test_a_long_table_gives_the_same_answer_as_its_wide_form():
-    models = {"outcome_model": LinearRegression(), "response_model": LOGISTIC, "propensity_model": 0.5}
+    models = {
+        "outcome_model": LinearRegression(),
+        "response_model": LOGISTIC,
+        "propensity_model": 0.5,
+    }
     wide = TRIAL.pivot(index=["id", "age", "drug"], columns="month", values="score")
     visits = [fw.Visit("score1"), fw.Visit("score2")]
     as_wide = replace(SCORES, outcome="score3", unit=None, time=None, visits=visits, **models)
@@ -156,7 +162,14 @@ def test_the_command_line_reads_a_long_table(tmp_path, capsys):
     roles = "--outcome died --treatment drug --unit id --time month --varying sick --covariates age"
     more = "--terminal --attrition --horizon 0,1 --tipping-point --repeats 1 --folds 2 --out"
     with pytest.raises(SystemExit) as stop:
-        main(["longitudinal", str(tmp_path / "cohort.csv"), *f"{roles} {more}".split(), str(tmp_path)])
+        main(
+            [
+                "longitudinal",
+                str(tmp_path / "cohort.csv"),
+                *f"{roles} {more}".split(),
+                str(tmp_path),
+            ]
+        )
     assert not stop.value.code and "times the odds" in " ".join(capsys.readouterr().out.split())
     assert set(pd.read_csv(tmp_path / "tipping_point.csv").horizon) == {1}
 
@@ -170,7 +183,11 @@ AFTER_DEATH = COHORT[(COHORT.died == 1) & (COHORT.month == 0)][:1].assign(month=
         (pd.concat([COHORT, COHORT[7:8]]), {}, "2 rows have id = 7 and month = 0"),
         (pd.concat([COHORT, AFTER_DEATH]), {}, r"id = \d+ has died = 1 at month = 0 and then"),
         (COHORT, {"varying": [], "covariates": ["sick"]}, r"'sick' .* for id = \d+. .* varying="),
-        (COHORT.assign(month=30 * COHORT.month + COHORT.id % 9 * (COHORT.month > 0)), {}, "bin the"),
+        (
+            COHORT.assign(month=30 * COHORT.month + COHORT.id % 9 * (COHORT.month > 0)),
+            {},
+            "bin the",
+        ),
         (COHORT.assign(month=COHORT.month + COHORT.id), {}, "bin the time"),
         (COHORT.assign(month=COHORT.month + COHORT.id % 2), {}, "id = 1 has no row .* Late entry"),
         (COHORT.assign(died=2 * COHORT.died), {}, "must be 0 or 1, but it is 2"),

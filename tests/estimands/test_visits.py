@@ -258,28 +258,38 @@ def risks_by_hand(data):
     ids=["blanks", "named", "named and filled", "filled", "blank outcome"],
 )
 def test_deaths_between_treatments_count_toward_the_plan_that_was_followed(changes, visit):
-    estimand = fw.LongitudinalEffect(outcome="dead", treatment="first", covariates=[], visits=[visit])
+    estimand = fw.LongitudinalEffect(
+        outcome="dead", treatment="first", covariates=[], visits=[visit]
+    )
     fit = fw.fit(ward().assign(**changes), estimand, **TEXTBOOK)
     assert_allclose(fit.marginal().estimate[:2], risks_by_hand(ward()), atol=2e-3)
 
 
 def test_an_outcome_of_survival_may_end_follow_up_too():
     visits = [fw.Visit(treatment="second")]
-    estimand = fw.LongitudinalEffect(outcome="alive", treatment="first", covariates=[], visits=visits)
+    estimand = fw.LongitudinalEffect(
+        outcome="alive", treatment="first", covariates=[], visits=visits
+    )
     fit = fw.fit(ward().assign(alive=lambda d: ~d.dead), estimand, **TEXTBOOK)
     assert_allclose(1 - fit.marginal().estimate[:2], risks_by_hand(ward()), atol=2e-3)
 
 
 def test_a_history_after_which_nobody_follows_the_plan_leaves_no_number():
     visits = [fw.Visit("early", "second")]
-    estimand = fw.LongitudinalEffect(outcome="dead", treatment="first", covariates=[], visits=visits)
-    with pytest.warns(fw.OverlapWarning, match="none of the .* with early = true kept to the treated"):
+    estimand = fw.LongitudinalEffect(
+        outcome="dead", treatment="first", covariates=[], visits=visits
+    )
+    with pytest.warns(
+        fw.OverlapWarning, match="none of the .* with early = true kept to the treated"
+    ):
         fit = fw.fit(ward().fillna({"second": 0}), estimand, **TEXTBOOK)
     assert np.isinf(fit.marginal().std_error["treated"])
 
 
 def test_an_event_that_the_outcome_denies_is_refused():
     visits = [fw.Visit(treatment="second", event="early")]
-    estimand = fw.LongitudinalEffect(outcome="dead", treatment="first", covariates=[], visits=visits)
+    estimand = fw.LongitudinalEffect(
+        outcome="dead", treatment="first", covariates=[], visits=visits
+    )
     with pytest.raises(fw.DataError, match="'early' says that the event has happened"):
         fw.fit(ward().assign(dead=False), estimand)

@@ -20,8 +20,14 @@ def study(n=4000, binary=False):
     rng = np.random.default_rng(0)
     g = rng.integers(0, 2, n)
     a = (rng.random(n) < 0.3 + 0.4 * g) * 1
-    y = (rng.random(n) < expit(g + 0.6 * a - 1)) * 1.0 if binary else g + 0.4 * a + rng.normal(size=n)
-    return pd.DataFrame({"g": g, "a": a, "y": np.where(rng.random(n) < 0.1 + 0.3 * g * a, np.nan, y)})
+    y = (
+        (rng.random(n) < expit(g + 0.6 * a - 1)) * 1.0
+        if binary
+        else g + 0.4 * a + rng.normal(size=n)
+    )
+    return pd.DataFrame(
+        {"g": g, "a": a, "y": np.where(rng.random(n) < 0.1 + 0.3 * g * a, np.nan, y)}
+    )
 
 
 def arm_means(data, arm, shift, binary=False, among=None):
@@ -42,10 +48,11 @@ def test_each_shift_gives_the_standardised_difference(binary, arm, population):
     table = fit.tipping_point([0, -2, 1], ("control", "treated")[arm]).table()
     among = 1 if population == "treated" else None
     expected = [np.diff(arm_means(data, arm, shift, binary, among))[0] for shift in (0, -2, 1)]
-    assert_allclose(table.estimate - table.estimate[0], np.subtract(expected, expected[0]), atol=4e-3)
-    assert table.iloc[0, 1:].to_dict().items() <= {
-        name: pytest.approx(value, rel=1e-6) for name, value in vars(fit.average()).items()
-    }.items()
+    assert_allclose(
+        table.estimate - table.estimate[0], np.subtract(expected, expected[0]), atol=4e-3
+    )
+    unshifted = table.drop(columns="shift").iloc[0]
+    assert_allclose(unshifted, [getattr(fit.average(), name) for name in unshifted.index], 1e-6)
 
 
 @pytest.mark.parametrize("binary", [False, True])
@@ -78,7 +85,9 @@ def test_a_mean_moves_by_the_share_that_is_missing_until_it_leaves_its_interval(
     fit = fw.fit(data, fw.MissingAtRandom(outcome="y", covariates=["g", "a"]), **QUICK)
     average, lost = fit.average(), data.y.isna().mean()
     assert fit.tipping_point(3).table().estimate[0] == pytest.approx(average.estimate + 3 * lost)
-    assert abs(fit.tipping_point().shift) == pytest.approx((average.upper - average.estimate) / lost)
+    assert abs(fit.tipping_point().shift) == pytest.approx(
+        (average.upper - average.estimate) / lost
+    )
 
 
 def test_with_visits_the_share_is_of_those_who_would_leave_under_the_plan():

@@ -24,7 +24,7 @@ import numpy as np
 from fwlearn.core.arrays import Array, totals_by_unit
 from fwlearn.core.correction import FittedMeans, MeanLayout
 from fwlearn.core.findings import CLIPPED, SCARCE, Findings
-from fwlearn.core.panel import CONTROL_WEIGHTS, NUMERATORS, START, Panel, panel_of
+from fwlearn.core.panel import CONTROL_WEIGHTS, NUMERATORS, PERIOD, START, Panel, panel_of
 from fwlearn.core.rows import Rows
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.training import Training
@@ -33,6 +33,7 @@ from fwlearn.learners.choose import learn
 from fwlearn.learners.default.model import constant
 from fwlearn.learners.linear import LinearMean, fit_logistic
 from fwlearn.nuisances.base import Fitted, Nuisance, Traits, poor_overlap_level, warn_of_overlap
+from fwlearn.nuisances.common_shape import GroupMean, learn_common_shape
 from fwlearn.nuisances.panel_inputs import base_period_inputs, comparisons_with_inputs
 from fwlearn.nuisances.separation import refuse_separation
 from fwlearn.nuisances.trend_checks import (
@@ -297,6 +298,9 @@ class Trends(Nuisance):
         propensities: dict[Hashable, Mean] = {}
         # Trees cost most of a fit. A cohort's longest change, which comes first, says if they help.
         trees_help: dict[int, bool] = {}
+        shape = None
+        if PERIOD in train.values and train.x.size and self.outcome_model is None:
+            shape = learn_common_shape(train)
         for position, comparison, inputs in comparisons_with_inputs(train):
             counts = panel.side_counts[position]
             key = comparison.propensity_key(panel.starts)
@@ -311,9 +315,15 @@ class Trends(Nuisance):
             if key not in distinct_trends:
                 change = comparison.change(train)[control]
                 trees = trees_help.get(comparison.cohort, True)
-                trend = self._learn_trend(panel, inputs.take(control), change, trees)
-                trees_help.setdefault(comparison.cohort, getattr(trend, "trees", None) is not None)
-                distinct_trends[key] = trend
+                controls = inputs.take(control)
+                learn_trend = partial(self._learn_trend, panel, controls, trees=trees)
+                if shape is None:
+                    learned = distinct_trends[key] = learn_trend(change)
+                else:
+                    distinct_trends[key] = mean = GroupMean.of(shape, controls, change, learn_trend)
+                    learned = mean.rest
+                has_trees = getattr(learned, "trees", None) is not None
+                trees_help.setdefault(comparison.cohort, has_trees)
             trends[position] = distinct_trends[key]
         count = len(panel.comparisons)
         return FittedTrends(

@@ -19,12 +19,13 @@ from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.scored_chunk import ScoredChunk, ScoredPiece
 from fwlearn.engine.scored import Scored
 from fwlearn.engine.scores.ratios import weight_factor
-from fwlearn.engine.stages.average import counts_rows, held_within, ratio_rows, with_allowances
+from fwlearn.engine.stages.average import counts_rows, held_within, ratio_rows
 from fwlearn.engine.stages.marginal import rows_of_arm
 from fwlearn.inference.estimates import Scalar
 from fwlearn.inference.linearised import Linearised
 from fwlearn.inference.means import RatioRows, ratios_of_means
 from fwlearn.inference.ratios import log_ratio, on_log_scale
+from fwlearn.inference.weak_identification import with_allowances
 from fwlearn.nuisances.missing_outcomes import Losses, MissingOutcomes
 from fwlearn.store.records import Result
 
@@ -106,7 +107,7 @@ class ShiftedAnswers:
 
     def _scalars(self, linearised: Linearised) -> list[Scalar]:
         """Give each estimate its standard error and degrees of freedom, as for the average."""
-        return with_allowances(linearised, self.scored.information, self.scored.first_stage)
+        return with_allowances(linearised, self.scored.information.design, self.scored.first_stage)
 
     def _log_ratios(self, shifts: Array) -> list[Scalar]:
         """Estimate the log of the ratio, or odds ratio, of the arms' means under each shift."""
