@@ -15,11 +15,14 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.panel import PERIOD, START
 from fwlearn.core.rows import Rows
-from fwlearn.core.training import Predictor, Training
+from fwlearn.core.training import Training
 from fwlearn.learners.choose import learn
 
+# Such a model maps covariates (n, p) to a prediction for each row.
+Mean = Callable[[Array], Array]
 
-def learn_common_shape(train: Rows) -> Predictor:
+
+def learn_common_shape(train: Rows) -> Mean:
     """Regress the untreated rows' outcomes on the covariates, after centring them in each group."""
     untreated = train.take(train[PERIOD] < train[START])
     cohort_and_period = np.column_stack([untreated[START], untreated[PERIOD]])
@@ -38,13 +41,13 @@ class GroupMean:
     rest: the model of what the shape leaves in those outcomes.
     """
 
-    shape: Predictor
+    shape: Mean
     multiple: float
-    rest: Predictor
+    rest: Mean
 
     @classmethod
     def of(
-        cls, shape: Predictor, inputs: Training, y: Array, learn_rest: Callable[[Array], Predictor]
+        cls, shape: Mean, inputs: Training, y: Array, learn_rest: Callable[[Array], Mean]
     ) -> Self:
         """Fit the group's outcomes y. `learn_rest` regresses any values on the same `inputs`."""
         on_shape = shape(inputs.x)

@@ -14,7 +14,7 @@ In a panel, a cell is one comparison. Calibration uses the held-out rows of all 
 and scale the odds, and to centre the controls' residuals.
 """
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -33,7 +33,7 @@ from fwlearn.learners.choose import learn
 from fwlearn.learners.default.model import constant
 from fwlearn.learners.linear import LinearMean, fit_logistic
 from fwlearn.nuisances.base import Fitted, Nuisance, Traits, poor_overlap_level, warn_of_overlap
-from fwlearn.nuisances.common_shape import GroupMean, learn_common_shape
+from fwlearn.nuisances.common_shape import GroupMean, Mean, learn_common_shape
 from fwlearn.nuisances.panel_inputs import base_period_inputs, comparisons_with_inputs
 from fwlearn.nuisances.separation import refuse_separation
 from fwlearn.nuisances.trend_checks import (
@@ -45,8 +45,6 @@ from fwlearn.nuisances.trend_checks import (
 )
 from fwlearn.nuisances.truncation import truncation_level
 from fwlearn.nuisances.tuning import TUNING
-
-Mean = Callable[[Array], Array]
 
 
 class CellPredictions(NamedTuple):

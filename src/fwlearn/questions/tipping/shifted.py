@@ -6,7 +6,7 @@ added to the log odds, and under the log link to the logarithm of the mean. No m
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self, cast
+from typing import Any, Self, cast
 
 import numpy as np
 from scipy.special import expit, logit
@@ -34,12 +34,12 @@ from fwlearn.store.records import Result
 class _WithLosses(Chunk):
     """These are scored rows, each with its part in one arm's missing outcomes.
 
-    scored: the rows with their scores.
-    losses: their parts in the missing outcomes.
+    losses: the rows' parts in the missing outcomes.
+    scored: the same rows with their scores and their modelled variances, once these are attached.
     """
 
-    scored: ScoredChunk
     losses: Losses
+    scored: Any = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,13 +66,19 @@ class ShiftedAnswers:
         """Find each row's part in the missing outcomes of the arm, once for all shifts."""
         missing_outcomes = cast(MissingOutcomes, scored.interpretation.missing_outcomes)
 
-        def with_losses(piece: ScoredPiece) -> _WithLosses:
+        def losses_in(piece: ScoredPiece) -> _WithLosses:
             losses = missing_outcomes.losses(piece.rows, arm)
-            return _WithLosses(**piece.chunk.field_values(Chunk), scored=piece.chunk, losses=losses)
+            return _WithLosses(**piece.chunk.field_values(Chunk), losses=losses)
 
-        parts = scored.pieces.map(with_losses)
+        def with_scores(pair: tuple[_WithLosses, ScoredChunk]) -> _WithLosses:
+            rows, chunk = pair
+            return replace(rows, scored=chunk)
+
+        # The rows that the average was taken from are in this order too.
+        parts = scored.pieces.map(losses_in)
         if scored.table.sample.clustered:
             parts = parts.whole_clusters()
+        parts = parts.zip([scored.information.all_rows]).map(with_scores)
         scale = "log mean" if result.wording.ratio else "mean"
         if EVENT in scored.scores.sample_rows.values:
             scale = "log odds"
