@@ -1,8 +1,24 @@
 """What fwlearn raises and warns with."""
 
+# These spaces, joiners and direction marks are ordinary in French, Japanese or Persian text,
+# although Python counts them as unprintable.
+ORDINARY_INVISIBLES = (
+    "\u00a0\u2002\u2003\u2007\u2009\u200a\u202f\u3000\u200c\u200d\u200e\u200f\u2060"
+)
+
+
+def as_written(message: str) -> str:
+    """Undo the escape codes that `repr` gives to ordinary spaces and joiners in a quoted label."""
+    for character in ORDINARY_INVISIBLES:
+        message = message.replace(repr(character)[1:-1], character)
+    return message
+
 
 class DataError(ValueError):
     """The input cannot answer the question as it was asked."""
+
+    def __str__(self) -> str:
+        return as_written(super().__str__())
 
 
 class FitWarning(UserWarning):

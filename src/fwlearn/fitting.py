@@ -43,9 +43,11 @@ def fit(
     weights: str | None = None,
     cluster: str | None = None,
     strata: str | None = None,
-    blocks: str | None = None,
+    blocks: str | Sequence[str] | None = None,
     target: Any = None,
-    labels: Mapping[str, str] | None = None,
+    census: bool = False,
+    describe: Any = None,
+    labels: Mapping[str, Any] | None = None,
     drop_incomplete: bool = False,
     train_rows: int | None = None,
     random_state: Any = 0,
@@ -79,11 +81,18 @@ def fit(
     blocks : The name of a column of strata of randomisation, or of matched pairs. Unless the
         probability of treatment is given, it is taken to be the share treated in each block. If
         `cluster` is given too, whole clusters are taken to have been randomised.
+        Several columns are crossed.
     target : A second table, with the covariates and `by`. The effect is then estimated for the
         population that this table represents. Either table may lack the `weights`, `cluster` or
         `strata`. Only `CATE` and `SurvivalEffect` take a target.
-    labels : How summaries, plots and reports name each column. A Stata, SPSS or SAS file's own
-        variable labels are the default. Data frames of results keep the columns' real names.
+    census : The `target` is the whole population, and not a sample of it, so it adds no sampling
+        error. It may be a few cells, with their head counts in `weights`.
+    describe : Further columns for `baseline` and `subgroups`. No model sees them, so they do not
+        change the answer.
+    labels : How summaries, plots and reports name each column, as in {"wt": "weight (kg)"}. A
+        mapping labels a column's levels, as in {"sex": {0: "men", 1: "women"}}, and a pair of a
+        text and a mapping labels both. A Stata, SPSS or SAS file's own variable labels are the
+        default. Frames keep the real names.
     drop_incomplete : Whether to drop and count the rows that have a missing value in a column that
         must be complete. By default such rows raise an error.
     train_rows : Train each fold's nuisances on about this many rows at most. The default is all
@@ -100,10 +109,11 @@ def fit(
         settings = settings_of(regressor)
     except (TypeError, ValueError) as error:
         raise DataError(str(error)) from error
-    _check_single_columns(
-        weights=weights, cluster=cluster, strata=strata, blocks=blocks, folds=folds
-    )
-    titles = _titles_from(labels)
+    blocks_column, crossed = _crossed_column(blocks)
+    _check_single_columns(weights=weights, cluster=cluster, strata=strata, folds=folds)
+    titles, level_titles = _titles_from(labels)
+    if census and target is None:
+        raise DataError("census=True says what the target is, so it needs target= (--target).")
     if safeguards not in (True, False):
         raise DataError(f"safeguards must be True or False, not {safeguards!r}.")
     active_safeguards = EVERY_SAFEGUARD if safeguards else frozenset()
@@ -120,7 +130,8 @@ def fit(
         "weights": _column_name(weights),
         "cluster": _column_name(cluster),
         "strata": _column_name(strata),
-        "blocks": _column_name(blocks),
+        "blocks": blocks_column,
+        "census": bool(census),
         "drop_incomplete": drop_incomplete,
         "train_rows": train_rows,
     }
@@ -134,10 +145,20 @@ def fit(
         safeguards=active_safeguards,
         seed=seed,
         titles=titles,
+        level_titles=level_titles,
+        describe=as_names(describe, "describe"),
+        crossed=crossed,
         **options,
     )
-    used_titles = {name: title for name, title in titles.items() if name in request.columns}
-    options |= {"labels": used_titles or None, "safeguards": bool(safeguards)}
+    used_labels = {
+        name: label for name, label in (labels or {}).items() if str(name) in request.columns
+    }
+    options |= {
+        "blocks": list(crossed[str(blocks_column)]) if crossed else blocks_column,
+        "describe": list(request.describe) or None,
+        "labels": used_labels or None,
+        "safeguards": bool(safeguards),
+    }
     call = _call_code(data, target, replace(request, estimand=estimand), smoother, options)
 
     workers = Workers(n_jobs)
@@ -185,15 +206,34 @@ def _column_name(name: Any) -> str | None:
     return None if name is None else str(name)
 
 
-def _titles_from(labels: Any) -> dict[str, str]:
-    """Check the user's `labels`, and return them as a map from column names to display titles."""
-    if labels is None:
-        return {}
-    if not isinstance(labels, Mapping):
+def _crossed_column(names: Any) -> tuple[str | None, dict[str, tuple[str, ...]]]:
+    """Name the one column of blocks, which is made by crossing the columns if there are several.
+
+    The second result maps that name to the columns that are crossed. It is empty for one column.
+    """
+    refuse_values("blocks", names, single=True)
+    columns = as_names(names, "blocks")
+    if len(columns) < 2:
+        return (columns[0] if columns else None), {}
+    name = " and ".join(columns)
+    return name, {name: columns}
+
+
+def _titles_from(labels: Any) -> tuple[dict[str, str], dict[str, dict[Any, str]]]:
+    """Check the user's `labels`, and sort them into the titles of columns and those of levels."""
+    if not isinstance(labels, Mapping | None):
         raise DataError(
             f"labels must map columns to words, as in {{'wt': 'weight (kg)'}}: {labels!r}."
         )
-    return {str(name): str(title) for name, title in labels.items() if title}
+    titles = {}
+    level_titles = {}
+    for name, label in (labels or {}).items():
+        for part in label if isinstance(label, tuple | list) else [label]:
+            if isinstance(part, Mapping):
+                level_titles[str(name)] = {level: str(title) for level, title in part.items()}
+            elif part:
+                titles[str(name)] = str(part)
+    return titles, level_titles
 
 
 def _issue_warnings(family: EstimandFamily | None, results: Sequence[Result]) -> None:

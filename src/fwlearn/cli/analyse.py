@@ -5,17 +5,14 @@ Each takes `parsed`, which maps the name of each of the command's options to its
 
 import io
 import logging
-import sys
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 import fwlearn as fw
-from fwlearn.cli.answers import OUTPUTS, CommandOutput, as_json
+from fwlearn.cli.answers import OUTPUTS, CommandOutput
 from fwlearn.cli.arguments import file_of, labels_of_columns, points
 from fwlearn.cli.fit_arguments import estimand_and_fit_arguments
 from fwlearn.cli.further import (
@@ -24,11 +21,10 @@ from fwlearn.cli.further import (
     FurtherQuestions,
     family_forest_names,
 )
-from fwlearn.cli.output import check_folder, print_and_save, show
+from fwlearn.cli.output import check_folder, plain_warnings, print_and_save
 from fwlearn.cli.tuning import TUNING
 from fwlearn.inference.estimates import check_level
 from fwlearn.present.formats import check_format
-from fwlearn.present.text import csv_text, printable, with_scale
 from fwlearn.questions.arms import ARM_NAMES
 
 EVERY_OUTPUT = OUTPUTS + FURTHER_OUTPUTS
@@ -62,7 +58,7 @@ def analyse(estimand_name: str, parsed: dict[str, Any]) -> None:
         by = list(dict.fromkeys([estimand_arguments["treatment"], *by]))
     at = points(parsed["at"], by, "--at")
     versus = points(parsed["contrast"], by, "--contrast")
-    labels = labels_of_columns(parsed["labels"] or [])
+    labels = labels_of_columns(parsed["labels"] or [], file)
     estimand = getattr(fw, estimand_name)(**estimand_arguments)
     arm = parsed.get("arm")
     if arm is not None and (arm not in ARM_NAMES or estimand._family()):
@@ -77,15 +73,15 @@ def analyse(estimand_name: str, parsed: dict[str, Any]) -> None:
     fit: Any = None  # a Fit or Fits, once there is one
     try:
         with _dask_cluster(parsed["workers"], parsed["scheduler"]):
-            with _plain_warnings(with_fit_warnings=parsed["json_"]):
+            with plain_warnings(with_fit_warnings=parsed["json_"]):
                 fit = fw.fit(file, estimand, labels=labels, **fit_arguments)
                 if arm is not None:
                     fit = fit.arm(arm)
                     fit._follow_ups()  # These need the rows, so the cluster must still be there.
-            with _plain_warnings(with_fit_warnings=True):
+            with plain_warnings(with_fit_warnings=True):
                 questions.answer(fit, at, further)
         output = CommandOutput(fit, level=level, at=at, versus=versus, further=further)
-        with _plain_warnings(with_fit_warnings=True):
+        with plain_warnings(with_fit_warnings=True):
             text = output.json() if parsed["json_"] else output.text(parsed["format"])
     except fw.DataError:
         if fit is not None:  # Keep the fit despite a bad --at or a bad question.
@@ -103,7 +99,7 @@ def demo(parsed: dict[str, Any]) -> None:
     estimand = fw.CATE(
         outcome="wt82_71", treatment="qsmk", covariates=list(NHEFS_COVARIATES), attrition=True
     )
-    with _plain_warnings(with_fit_warnings=False):
+    with plain_warnings(with_fit_warnings=False):
         fit = fw.fit(fw.datasets.nhefs(), estimand, by="age", labels=NHEFS_LABELS)
     picture = io.BytesIO()
     figure_of([fit._view()]).savefig(picture, format="png", dpi=150)
@@ -112,27 +108,6 @@ def demo(parsed: dict[str, Any]) -> None:
         parsed["out"],
         lambda: {**CommandOutput(fit).files(), "curve.png": picture.getvalue()},
     )
-
-
-def predict(parsed: dict[str, Any]) -> None:
-    """Print a saved fit's curve, or a saved policy's arm, at each row of a file."""
-    saved = fw.load(parsed["fit"])
-    file = file_of(parsed)
-    is_policy = isinstance(saved, fw.Policy)
-    with _plain_warnings(with_fit_warnings=True):
-        if is_policy:
-            table = pd.DataFrame({"arm": saved.predict(file)})
-        else:
-            table = saved.table(file, parsed["level"])
-    if parsed["json_"] and is_policy:
-        show(as_json(table.to_dict("list")))
-    elif parsed["json_"]:
-        show(as_json({"scale": table.attrs["scale"], "curve": table.to_dict("records")}))
-    else:
-        text = csv_text(with_scale(table))
-        if sys.stdout.isatty():
-            text = "\n".join(map(printable, text.split("\n")))
-        show(text, end="")
 
 
 def _reuse_freed_memory() -> None:
@@ -147,25 +122,6 @@ def _reuse_freed_memory() -> None:
     never inside a user's own Python session.
     """
     np.empty(TUNING.reused_array_bytes, np.uint8)
-
-
-@contextmanager
-def _plain_warnings(with_fit_warnings: bool) -> Iterator[None]:
-    """Catch the warnings raised in a block, and print each once, without Python's file and line.
-
-    with_fit_warnings: whether to print those of class `FitWarning` too. Pass False if a summary
-        will be printed, because the summary already lists them.
-    """
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", fw.FitWarning)
-        yield
-    messages = [
-        str(warning.message)
-        for warning in caught
-        if with_fit_warnings or not issubclass(warning.category, fw.FitWarning)
-    ]
-    for message in dict.fromkeys(messages):
-        print(f"Warning: {printable(message)}", file=sys.stderr)
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 Throughout, `parsed` maps the name of each of a command's options to its value.
 """
 
+import re
 from collections.abc import Iterable
 from contextlib import suppress
 from fnmatch import fnmatchcase
@@ -11,9 +12,13 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from fwlearn.cli import options
+from fwlearn.core.arrays import Array
 from fwlearn.errors import DataError
-from fwlearn.tables import File, column_names
+from fwlearn.tables import File, column_names, read_table
+from fwlearn.tables.axis import labels_of
 
 WILDCARDS = "*?["
 
@@ -100,12 +105,20 @@ def _matching_columns(pattern: str, columns: list[str]) -> list[str]:
     return matches
 
 
-def labels_of_columns(pairs: list[str]) -> dict[str, str]:
-    """Read the values of --labels, each of which is COLUMN=TEXT."""
+def labels_of_columns(pairs: list[str], file: File) -> dict[str, Any]:
+    """Read the values of --labels, each of which is COLUMN=TEXT or COLUMN[LEVEL]=TEXT."""
+    titles = {}
+    level_titles: dict[str, dict[str, str]] = {}
     for pair in pairs:
         if "=" not in pair:
             raise DataError(f"--labels takes COLUMN=TEXT, such as 'wt=weight (kg)', not {pair!r}.")
-    return dict(pair.split("=", 1) for pair in pairs)
+        name, text = pair.split("=", 1)
+        of_level = re.fullmatch(r"(.+)\[(.+)\]", name)
+        if of_level and name not in column_names(file):
+            level_titles.setdefault(of_level[1], {})[of_level[2]] = text
+        else:
+            titles[name] = text
+    return titles | {name: (titles.get(name), levels) for name, levels in level_titles.items()}
 
 
 def known_probabilities(text: str) -> Any:
@@ -169,3 +182,16 @@ def integer_number_or_text(text: str) -> Any:
     """Read a text as an integer if it is one, or else as a float, or return it unchanged."""
     digits = text.strip().removeprefix("-")
     return int(text) if digits.isdecimal() else number_or_text(text)
+
+
+def columns_as_written(file: File, names: list[str]) -> dict[str, Array]:
+    """Read some columns as text, so that an ID such as 007 is copied without change."""
+    if not names:
+        return {}
+    columns = {}
+    for name, column in read_table(file, names, labels=names, may_be_empty=True).items():
+        codes, positions = np.unique(column.values, return_inverse=True)
+        # np.unique sorts NaN last, so the missing values pick out the None at the end of the list.
+        labels = labels_of(column, codes[~np.isnan(codes)])
+        columns[name] = np.array([*labels, None], object)[positions]
+    return columns

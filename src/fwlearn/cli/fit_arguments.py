@@ -47,6 +47,7 @@ def estimand_and_fit_arguments(
         seed = parsed["random_state"]
         fitting["smoother"] = fw.FWRegressor(parsed["basis"], size, random_state=seed)
     fitting["target"] = parsed.get("target")
+    fitting["census"] = parsed.get("census", False)
 
     for name in NUMBER_OPTIONS:
         if name in roles:

@@ -12,14 +12,14 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 
 import fwlearn as fw
-from fwlearn.cli.arguments import expand_columns, number_or_text
+from fwlearn.cli.arguments import columns_as_written, expand_columns, number_or_text
 from fwlearn.core.arrays import Array
 from fwlearn.core.text import cell, number
 from fwlearn.errors import DataError
+from fwlearn.inference.estimates import Estimate
 from fwlearn.present.baseline import captioned_baselines
 from fwlearn.present.formats import Heading, rendered
 from fwlearn.present.policy_text import rule_lines
@@ -29,7 +29,7 @@ from fwlearn.questions.bounds.bounder import no_bounds
 from fwlearn.questions.bounds.sensitivity import checked_strength
 from fwlearn.questions.rules.costs import check_budget
 from fwlearn.tables import File, column_names, read_table
-from fwlearn.tables.axis import as_numbers, labels_of
+from fwlearn.tables.axis import as_numbers
 
 FURTHER_OUTPUTS = (
     "sensitivity.csv",
@@ -40,6 +40,7 @@ FURTHER_OUTPUTS = (
     "by_cohort.csv",
     "by_time.csv",
     "tipping_point.csv",
+    "targeting.csv",
 )
 
 
@@ -96,7 +97,8 @@ class FurtherQuestions:
     policy: the depth and the budget for `Fit.policy`.
     rule: the arm that the user's rule gives each row, for `Fit.value`.
     objective: the arguments `cost` and `minimize`, which `Fit.policy` and `Fit.value` share.
-    subgroups: the columns for `Fit.subgroups`, or ["all"].
+    subgroups: the columns for `Fit.subgroups` with any cut points, or only "all".
+    predicted: each row's predicted effect, for `Fit.targeting` and `Fit.calibration`.
     baseline: whether to describe the covariates in each arm.
     along: "cohort", "time" or both. Each asks `Fit.event_study` for a table of effects.
     tipping: the arguments `shifts` and `arm` of `Fit.tipping_point`.
@@ -109,7 +111,8 @@ class FurtherQuestions:
     policy: dict[str, Any] | None
     rule: Any
     objective: dict[str, Any]
-    subgroups: list[str] | None
+    subgroups: dict[str, Any] | None
+    predicted: Array | None
     baseline: bool
     along: list[str]
     tipping: dict[str, Any] | None
@@ -122,7 +125,8 @@ class FurtherQuestions:
         policy = _read_policy(parsed)
         rule_column = parsed.get("value")
         has_objective = parsed.get("cost") or parsed.get("minimize")
-        if has_objective and policy is None and rule_column is None:
+        is_judged = rule_column is not None or (parsed.get("predicted") and not parsed.get("cost"))
+        if has_objective and policy is None and not is_judged:
             raise DataError("--cost and --minimize are for --policy or --value. Add one.")
         benchmark = None
         if parsed.get("robustness") or parsed.get("benchmark"):
@@ -133,7 +137,10 @@ class FurtherQuestions:
             raise DataError(f"--along must be cohort or time, not {','.join(along)!r}.")
         subgroups = parsed.get("subgroups")
         if subgroups:
-            subgroups = expand_columns(subgroups, file)
+            subgroups = _read_subgroups(subgroups, file)
+        predicted = parsed.get("predicted")
+        if predicted:
+            predicted = as_numbers(read_table(file, [predicted], amounts=[predicted])[predicted])
         return cls(
             level=parsed["level"],
             strength=_read_strength(parsed.get("sensitivity")),
@@ -142,6 +149,7 @@ class FurtherQuestions:
             rule=rule,
             objective=objective,
             subgroups=subgroups,
+            predicted=predicted,
             baseline=bool(parsed.get("baseline")),
             along=along,
             tipping=_read_tipping(parsed),
@@ -179,6 +187,8 @@ class FurtherQuestions:
             self._add_policy(fit, answers)
         if self.rule is not None:
             self._add_value(fit, answers)
+        if self.predicted is not None:
+            self._add_judgement(fit, answers)
 
     def _add_baseline(self, fit: Any, answers: FurtherAnswers) -> None:
         """Add the table of baseline covariates in each arm to `answers`."""
@@ -204,7 +214,7 @@ class FurtherQuestions:
         for key, member in _members(fit).items():
             columns = self.subgroups
             # "all" asks for every covariate, unless one of them is itself named "all".
-            if columns == ["all"] and "all" not in member._result.study.covariates:
+            if columns == {"all": None} and "all" not in member._result.study.covariates:
                 columns = None
             by_member[key] = member.subgroups(columns, self.level)
             answers.tables.append(by_member[key].summary(self.format or "text"))
@@ -278,15 +288,38 @@ class FurtherQuestions:
             "value": asdict(policy.value(self.level)),
         }
 
+    def _add_judgement(self, fit: Any, answers: FurtherAnswers) -> None:
+        """Judge the predicted effects of --predicted, by their calibration and targeting curve."""
+        if isinstance(fit, fw.Fits):
+            raise DataError(f"--predicted judges the effect of one {fit._varied}. Name only one.")
+        minimize = self.objective["minimize"]
+        targeting = fit.targeting(self.level, minimize=minimize, predicted=self.predicted)
+        calibration = fit.calibration(self.level, predicted=self.predicted)
+        area = targeting.attrs["area"]
+        answers.texts.append(
+            f"Your predictions' calibration slope (1 is ideal): "
+            f"{self._with_interval(calibration)}.\n"
+            f"The area under their targeting curve: {self._with_interval(area)}."
+        )
+        answers.json["predicted"] = {
+            "calibration": asdict(calibration),
+            "area": asdict(area),
+            "targeting": targeting.to_dict("records"),
+        }
+        answers.files["targeting.csv"] = csv_text(targeting)
+
+    def _with_interval(self, value: Estimate) -> str:
+        """Write an estimate, followed by its interval in brackets."""
+        estimate, lower, upper = (
+            number(x, value.std_error) for x in (value.estimate, value.lower, value.upper)
+        )
+        return f"{estimate} ({100 * self.level:g}% interval {lower} to {upper})"
+
     def _add_value(self, fit: Any, answers: FurtherAnswers) -> None:
         """Estimate the gain of the user's treatment rule over giving everyone the best arm."""
         value = fit.value(self.rule, self.level, **self.objective)
-        estimate = number(value.estimate, value.std_error)
-        lower = number(value.lower, value.std_error)
-        upper = number(value.upper, value.std_error)
         answers.texts.append(
-            f"Your rule's gain over the best single arm: {estimate} ({100 * self.level:g}% "
-            f"interval {lower} to {upper})."
+            f"Your rule's gain over the best single arm: {self._with_interval(value)}."
         )
         answers.json["value"] = asdict(value)
 
@@ -440,13 +473,23 @@ def _read_cost(text: str, parsed: dict[str, Any], file: File) -> Any:
     return as_numbers(column)
 
 
-def _read_rule(file: File, name: str) -> Array:
-    """Read the user's own treatment rule from the column `name`, which gives each row an arm.
+def _read_rule(file: File, name: str) -> Any:
+    """Read the user's own treatment rule, from a column with each row's arm or a saved policy."""
+    if name.endswith(".json") and name not in column_names(file):
+        return fw.load(name)
+    return columns_as_written(file, [name])[name]
 
-    Return each row's arm as a label, or None where the value is missing.
+
+def _read_subgroups(entries: list[str], file: File) -> dict[str, Any]:
+    """Read --subgroups, and map each column to its cut points or to None.
+
+    An entry lists columns, as in "sex,race", or gives one column's cut points, as in "age=50,65".
     """
-    column = read_table(file, [name], labels=[name])[name]
-    codes, positions = np.unique(column.values, return_inverse=True)
-    labels = labels_of(column, codes[~np.isnan(codes)])
-    # np.unique sorts NaN last, so the missing values pick out the None at the end of the list.
-    return np.array([*labels, None], object)[positions]
+    columns: dict[str, Any] = {}
+    for entry in entries:
+        name, _, cuts = entry.rpartition("=")
+        if name and entry not in column_names(file):
+            columns[name] = cuts.split(",")
+        else:
+            columns |= dict.fromkeys(expand_columns([entry], file))
+    return columns

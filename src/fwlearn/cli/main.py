@@ -147,7 +147,7 @@ def _analysis_parameters(name: str, analysis: AnalysisCommand) -> list[Parameter
     if name in ("cate", "quantile", "survival", "proximal", "longitudinal"):
         parameters.append(options.ARM)
     if name in ("cate", "survival"):
-        parameters.append(options.TARGET)
+        parameters += [options.TARGET, options.CENSUS]
     if "dose" not in name:
         parameters.append(options.SUBGROUPS)
     if name == "did":
@@ -201,11 +201,17 @@ _add_command(
     [
         options.argument("fit", "A fit.json or policy.json that --out or save() wrote."),
         options.argument("file", "A data file with the fit's `by` columns."),
+        options.option(
+            "keep", list[str], None, "Columns to copy to the output, such as an ID.", "A,B,..."
+        ),
+        options.option(
+            "unseen", str, "error", "For a level that the fit never saw: error or nan.", "WHAT"
+        ),
         options.JSON,
         options.LEVEL,
         *options.READING,
     ],
-    "analyse.predict",
+    "predict.predict",
 )
 _add_command(
     "inspect",

@@ -151,7 +151,8 @@ FITTING = (
     _column("weights", "Sampling weights.", None),
     _column("cluster", "Marks related rows.", None),
     _column("strata", "Survey strata, in which the clusters are nested.", None),
-    _column("blocks", "Strata of randomisation, or matched pairs.", None),
+    _columns("blocks", "Strata of randomisation, or matched pairs. Several are crossed.", None),
+    _columns("describe", "Further columns for --baseline and --subgroups, unseen by models.", None),
     option("drop_incomplete", bool, False, "Drop and count rows with a gap where none may be."),
     option("folds", str, "5", "A count, or a column of fold labels.", "N"),
     option("repeats", int, None, "Random splits to average over; by default, more for fewer rows."),
@@ -194,7 +195,11 @@ OUTPUT = (
         "NAME",
     ),
     option(
-        "labels", list[str], None, "How to name a column in words. May be repeated.", "COLUMN=TEXT"
+        "labels",
+        list[str],
+        None,
+        "How to name a column in words, or one level as in sex[0]=men. May be repeated.",
+        "COLUMN=TEXT",
     ),
     option(
         "at",
@@ -214,7 +219,12 @@ OUTPUT = (
 ARM = option("arm", str, None, "Give this arm's mean curve: treated or control.", "ARM")
 
 TARGET = option("target", str, None, "Give the effect for the people in this file.", "FILE")
-SUBGROUPS = _columns("subgroups", "The answer by each of these covariates in turn, or all.", None)
+CENSUS = option("census", bool, False, "The target is the whole population, perhaps as cells.")
+SUBGROUPS = _columns(
+    "subgroups",
+    "The answer by each of these covariates in turn, or all. For cut points: age=50,65.",
+    None,
+)
 BASELINE = option("baseline", bool, False, "Describe the covariates in each arm.")
 ALONG = option("along", list[str], None, "Also give the effect by cohort, or by time.", "NAME")
 
@@ -249,7 +259,8 @@ RULES = (
     ),
     option("budget", float, None, "The largest share of rows that the policy may treat.", "SHARE"),
     option("minimize", bool, False, "A lower outcome is better."),
-    _column("value", "Judge your own rule, whose arm for each row is in this column.", None),
+    _column("value", "Judge your own rule: a column with each row's arm, or a policy.json.", None),
+    _column("predicted", "Judge the predicted effects in this column, as on a holdout.", None),
 )
 # These options say where the fit runs.
 DASK = (

@@ -2,11 +2,12 @@
 
 import os
 import sys
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from fwlearn.errors import DataError
+from fwlearn.errors import DataError, FitWarning
 from fwlearn.present.text import printable
 from fwlearn.store.atomic import check_writable, write_files
 
@@ -69,3 +70,22 @@ def _save(folder: str, files: Mapping[str, str | bytes], possible_names: Iterabl
             f"Warning: left from an earlier run, and not of this fit: {', '.join(stale)}.",
             file=sys.stderr,
         )
+
+
+@contextmanager
+def plain_warnings(with_fit_warnings: bool) -> Iterator[None]:
+    """Catch the warnings raised in a block, and print each once, without Python's file and line.
+
+    with_fit_warnings: whether to print those of class `FitWarning` too. Pass False if a summary
+        will be printed, because the summary already lists them.
+    """
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FitWarning)
+        yield
+    messages = [
+        str(warning.message)
+        for warning in caught
+        if with_fit_warnings or not issubclass(warning.category, FitWarning)
+    ]
+    for message in dict.fromkeys(messages):
+        print(f"Warning: {printable(message)}", file=sys.stderr)

@@ -144,6 +144,8 @@ class Chunk(Rowwise):
     correction: the second-order correction that y includes. It was estimated from all the rows, so
         its error must enter the variance.
     arm_shares: each row's share of its arm's mean, for the variance of an arm with few units.
+    is_sampled (n,): False for the rows of a census, which add no sampling error. It is None if all
+        the rows are a sample.
     """
 
     x: Array
@@ -160,6 +162,7 @@ class Chunk(Rowwise):
     shift: Array | None = None
     correction: Correction | None = None
     arm_shares: ArmShares | None = None
+    is_sampled: Array | None = None
 
     def __len__(self) -> int:
         return len(self.y)

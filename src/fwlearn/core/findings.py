@@ -10,6 +10,7 @@ from fwlearn.core.held_out_fit import HeldOutFit
 from fwlearn.core.notices import Code, Notice
 from fwlearn.core.safeguards import EVERY_SAFEGUARD, Adjustment, Safeguards
 from fwlearn.core.tuning import TUNING
+from fwlearn.errors import as_written
 
 # These start the keys of a nuisance's hidden outputs.
 CLIPPED = "_clipped "  # The output flags the rows whose prediction was held at a bound.
@@ -98,10 +99,13 @@ class Findings:
 
     def warn(self, code: Code, message: str, subject: str = "") -> None:
         """Record a warning. Its `subject` is the arm, column or model that it is about."""
-        self.warnings.append(Notice.of(code, message, subject))
+        notice = Notice.of(code, message, subject)
+        if notice not in self.warnings:
+            self.warnings.append(notice)
 
     def note(self, message: str) -> None:
         """Add a sentence to the fit's notes on what was done, unless they have it already."""
+        message = as_written(message)
         if message not in self.notes:
             self.notes.append(message)
 

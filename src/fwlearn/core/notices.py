@@ -9,6 +9,7 @@ from fwlearn.errors import (
     OverlapWarning,
     SmallSampleWarning,
     WeakIdentificationWarning,
+    as_written,
 )
 
 
@@ -93,7 +94,7 @@ class Notice:
     def of(cls, code: Code, text: str, subject: str = "") -> Self:
         """Build a warning's record from its `code` and its message."""
         name, category = code.value
-        return cls(name, category.__name__, subject, text)
+        return cls(name, category.__name__, subject, as_written(text))
 
     def has_code(self, *codes: Code) -> bool:
         """Return whether this warning has any of the given codes."""

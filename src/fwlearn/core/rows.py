@@ -15,6 +15,7 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.columns import Columns
 from fwlearn.core.safeguards import EVERY_SAFEGUARD, Safeguards
 from fwlearn.core.training import Training
+from fwlearn.core.wording import level_key
 
 # The engine keeps these arrays with the rows, beside the roles and the nuisances' predictions.
 BY = "_by"  # It holds the `by` columns (n, d), as the smoother takes them.
@@ -26,6 +27,7 @@ EVERY_ARM = "_every arm"  # It is 0 for control, 1, 2, ... for several treated a
 COUNTED = "_counted "  # It starts the keys of kinds of row whose number in each arm is reported.
 UNIT = "_unit"  # In a table with several rows for each unit, it says which unit the row is of.
 EVENT = "_event"  # Where the outcome is an event, it says whether that happened.
+DESCRIBED = "_described "  # It starts the keys of columns that are shown, but that no model sees.
 TARGET = "_target"  # With a target table, it says whether the row comes from that table.
 PLAN = "_plan"  # With several treatments, it is 1 or 0 for the plan that was kept to, or else -1.
 POSITION = "_position"  # It holds the row's position among all usable rows.
@@ -130,13 +132,14 @@ class Rows:
         return self.values[key]
 
     def covariate(self, name: str) -> Array:
-        """Return the values of the named covariate.
+        """Return the values of the named covariate, or of a column that is only described.
 
-        A trial's randomisation block may be stored outside x. So for any name that is not a column
-        of x, this returns each row's block.
+        Any other name is taken to be that of a trial's blocks, which are stored separately.
         """
         names = self.columns.names
-        return self.x[:, names.index(name)] if name in names else self[BLOCK]
+        if name in names:
+            return self.x[:, names.index(name)]
+        return self[DESCRIBED + name if DESCRIBED + name in self.values else BLOCK]
 
     def name(self, key: str) -> str:
         """Return the name of a role's column, or its several names with commas between them."""
@@ -145,6 +148,10 @@ class Rows:
     def title(self, column: str) -> str:
         """Return the title by which messages and reports refer to a column."""
         return self.titles.get(column, column)
+
+    def level_title(self, column: str, level: str) -> str:
+        """Return the words by which results refer to one level of a column."""
+        return self.titles.get(level_key(column, level), level)
 
     def once(self, key: Any, fit: Callable[[], FittedT]) -> FittedT:
         """Call `fit` to fit a model, or reuse the one stored under `key` for this training fold.

@@ -49,3 +49,23 @@ class Wording:
     timeless_measure: str = ""
     starts_at_time_zero: bool = True
     details: tuple[str, ...] = ()
+
+    @property
+    def in_points(self) -> bool:
+        """Say whether the curve is a difference of risks, which is shown in percentage points."""
+        return self.percent and self.reference is not None and not self.ratio
+
+    @property
+    def display_factor(self) -> int:
+        """Return what the curve is multiplied by for display, which is 100 for points."""
+        return 100 if self.in_points else 1
+
+    @property
+    def axis_with_unit(self) -> str:
+        """Return the label of an axis that shows the curve, with its unit if that is points."""
+        return f"{self.axis}, in percentage points" if self.in_points else self.axis
+
+
+def level_key(column: str, level: str) -> str:
+    """Return the key under which a fit's titles hold the user's label for one level of a column."""
+    return f"{column}[{level}]"

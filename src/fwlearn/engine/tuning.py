@@ -221,5 +221,16 @@ class EngineTuning:
     """Putting means in order over time is recorded if it moves one by more than this many standard
     errors. A smaller move changes no digit that is printed."""
 
+    # The baseline table
+    skewness_for_median: float = 1.0
+    """A number that is more skewed than this is described by its median and quartiles. It is the
+    usual rule of thumb for high skewness (Bulmer 1979)."""
+
+    plausible_years: tuple[int, int] = (1800, 2100)
+    """Whole numbers that all lie in this range are shown as years, with no commas (judgement)."""
+
+    quartile_rows: int = 200_000
+    """In a larger table, the quartiles come from a sample of about this many rows, to save time."""
+
 
 TUNING = EngineTuning()

@@ -29,6 +29,7 @@ from fwlearn.estimands.population_effect import (
 from fwlearn.learners.families import Link
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.confounding import Confounding
+from fwlearn.nuisances.crude import CrudeMeans
 from fwlearn.nuisances.means import ArmOutcome, at_arm_received
 from fwlearn.nuisances.missing_outcomes import LossToFollowUp
 from fwlearn.nuisances.probabilities import Probability, compared_arms
@@ -170,18 +171,19 @@ class CATE(PopulationEffect):
         return super()._reading()
 
     def _interpretation(self) -> Interpretation:
-        missing = LossToFollowUp(self.population) if self.attrition else None
+        interpretation = Interpretation(
+            missing_outcomes=LossToFollowUp(self.population) if self.attrition else None,
+            crude=CrudeMeans(),
+        )
         if self.link != "identity":
             why = (
                 "the bounds are for differences. Refit with link='identity', whose robustness() "
                 "also gives the risk ratio's E-value"
             )
-            return Interpretation(why_no_bounds=why, missing_outcomes=missing)
+            return replace(interpretation, why_no_bounds=why)
         if self.population == "target":
-            return Interpretation(why_no_bounds=NO_TARGET_BOUNDS, missing_outcomes=missing)
-        return Interpretation(
-            confounding=Confounding("a", self.population), missing_outcomes=missing
-        )
+            return replace(interpretation, why_no_bounds=NO_TARGET_BOUNDS)
+        return replace(interpretation, confounding=Confounding("a", self.population))
 
     def _effect(self, rows: Rows) -> Array:
         """Give the difference between the arms' fitted means, on the link's scale."""

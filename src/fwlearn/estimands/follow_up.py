@@ -22,8 +22,9 @@ _NAME_SAYS_NO_EVENT = re.compile(
 )
 # Names such as uncensored or survival_event match the pattern above, but mean the opposite.
 _NAME_SAYS_EVENT = re.compile(r"(un|no[nt]?_?)(cens|alive)|(survival|free)_.*(event|death|died)$")
-_DURATION = re.compile(r"(\d+\.?\d*) ?(h|hours?|d|days?|w|weeks?)", re.I)
-_DAYS_IN_UNIT = {"h": 1 / 24, "d": 1, "w": 7}
+_DURATION = re.compile(r"(\d+\.?\d*) ?(h|hours?|d|days?|w|weeks?|months?|y|years?)", re.I)
+# A year is the mean Julian year, and a month a twelfth of it, as is usual in trials.
+_DAYS_IN_UNIT = {"h": 1 / 24, "d": 1, "w": 7, "m": 365.25 / 12, "y": 365.25}
 
 
 def names_no_event(name: str) -> bool:
@@ -63,8 +64,6 @@ def checked_horizon(horizon: Any, time: str) -> float:
     """
     days = days_in(horizon)
     value = horizon if days is None else days
-    if isinstance(value, str) and re.search(r"month|year", value, re.I):
-        raise DataError(f"The horizon {horizon!r} has no fixed length. Give it in days or weeks.")
     if isinstance(value, bool) or not (isinstance(value, Real) and 0 < float(value) < np.inf):
         raise DataError(
             f"horizon must be a time above 0, in the units of {time!r}, or a duration: "
@@ -92,7 +91,7 @@ def time_followed(end: Column, start: Column | None, needs_days: bool) -> Column
     if needs_days and not end.is_duration:
         raise DataError(
             f"The horizon is a duration, but {end.name!r} holds plain numbers, whose unit is not "
-            "known. Give the horizon as a number in that unit."
+            "known. Give the horizon as a number in that unit, such as 365.25 for a year of days."
         )
     return end
 

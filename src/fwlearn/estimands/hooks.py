@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 from fwlearn.nuisances.confounding import Confounding
+from fwlearn.nuisances.crude import Crude
 from fwlearn.nuisances.missing_outcomes import MissingOutcomes
 from fwlearn.tables import Column
 
@@ -50,6 +51,7 @@ class Interpretation:
         treatment rules.
     adverse: whether the estimand implies that a lower outcome is better, as a risk does.
     missing_outcomes: how the missing outcomes enter the answer, if a tipping point can be found.
+    crude: how to make the unadjusted comparison that is shown beside the answer, if there is one.
     """
 
     confounding: Confounding | None = None
@@ -57,3 +59,4 @@ class Interpretation:
     why_no_rules: str = ""
     adverse: bool = False
     missing_outcomes: MissingOutcomes | None = None
+    crude: Crude | None = None

@@ -12,6 +12,7 @@ from fwlearn.estimands.base import BuiltIn
 from fwlearn.estimands.hooks import Interpretation
 from fwlearn.estimands.phrases import contrast, worded
 from fwlearn.nuisances.base import Nuisance
+from fwlearn.nuisances.crude import CrudeSlope
 from fwlearn.nuisances.first_stage import UPTAKE, FirstStage, instrument_effect_score
 from fwlearn.nuisances.means import ArmRegression
 from fwlearn.nuisances.probabilities import Propensity, compared_arms
@@ -140,7 +141,7 @@ class InstrumentalCATE(BuiltIn):
 
     def _interpretation(self) -> Interpretation:
         why = "it allows hidden confounding already, and rests on its instrument instead"
-        return Interpretation(why_no_bounds=why)
+        return Interpretation(why_no_bounds=why, crude=CrudeSlope())
 
     def _wording(self, rows: Rows) -> Wording:
         outcome = rows.title(self.outcome)

@@ -18,6 +18,7 @@ from fwlearn.estimands.phrases import NO_INTERFERENCE, contrast, worded
 from fwlearn.estimands.plans import PLAN_NAMES, is_same_label, plan_bits
 from fwlearn.estimands.visits import Visit, keys_of
 from fwlearn.nuisances.base import Nuisance
+from fwlearn.nuisances.crude import CrudeMeans
 from fwlearn.nuisances.missing_outcomes import LeavingAtVisits
 from fwlearn.nuisances.schedule import schedule_of
 from fwlearn.nuisances.sequential_score import sequential_score
@@ -207,6 +208,7 @@ class LongitudinalEffect(Followed):
             why_no_bounds="the bounds are for one treatment with nothing measured after it",
             why_no_rules="they are for one treatment with nothing measured after it",
             missing_outcomes=LeavingAtVisits() if self.attrition else None,
+            crude=CrudeMeans(),
         )
 
     def _guesses(self, rows: Rows) -> Guesses:
@@ -251,7 +253,8 @@ class LongitudinalEffect(Followed):
 
     def _plan_in_words(self, rows: Rows, plan: int) -> str:
         """Describe plan 0 or 1, as in "a1 and a2 = 1", "a1 = 1, a2 = 0" or "a = 1 throughout"."""
-        labels = self._plan_labels(rows, plan)
+        values = zip(self._treatments, self._plan_labels(rows, plan), strict=True)
+        labels = [rows.level_title(name, value) for name, value in values]
         names = list(map(rows.title, self._treatments))
         is_constant = len(set(labels)) == 1
         if self._is_long and is_constant:

@@ -24,6 +24,7 @@ from fwlearn.nuisances.absorption import (
 )
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.confounding import Confounding
+from fwlearn.nuisances.crude import CrudeSlope
 from fwlearn.nuisances.partialling import UNUSUAL, Partialling
 from fwlearn.nuisances.ratio import Ratio
 
@@ -155,10 +156,11 @@ class PartialEffect(BuiltIn):
     def _interpretation(self) -> Interpretation:
         if self.instruments:
             why = "it allows hidden confounding already, and rests on its instruments instead"
-            return Interpretation(why_no_bounds=why)
+            return Interpretation(why_no_bounds=why, crude=CrudeSlope())
         no_odds = "an amount has no odds"
         return Interpretation(
-            confounding=Confounding("a", why_no_odds_bounds=no_odds, is_amount=True)
+            confounding=Confounding("a", why_no_odds_bounds=no_odds, is_amount=True),
+            crude=CrudeSlope(),
         )
 
     def _wording(self, rows: Rows) -> Wording:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fwlearn.core.rows import Rows, observed
+from fwlearn.core.text import listed
 from fwlearn.learners.bridges.solvers import Bridge, KernelBridge
 
 NO_HIDDEN_CONFOUNDING = (
@@ -37,12 +38,22 @@ def worded(assumptions: Sequence[str], rows: Rows) -> tuple[str, ...]:
 def _title_names_the_treated(rows: Rows) -> bool:
     """Say whether the treatment is yes/no and has a title, such as "quitting smoking"."""
     is_yes_or_no = rows.about["a"].labels[0] in (("0", "1"), ("false", "true"), ("no", "yes"))
-    return is_yes_or_no and rows.name("a") in rows.titles
+    return is_yes_or_no and rows.name("a") in rows.titles and not _has_labelled_arms(rows)
+
+
+def _arm_titles(rows: Rows) -> tuple[str, ...]:
+    """Return the user's labels for the control and the treated, or else their values."""
+    return tuple(rows.level_title(rows.name("a"), arm) for arm in rows.about["a"].labels[0][:2])
+
+
+def _has_labelled_arms(rows: Rows) -> bool:
+    """Say whether the user gave labels to the values of the treatment."""
+    return _arm_titles(rows) != rows.about["a"].labels[0][:2]
 
 
 def contrast(rows: Rows) -> str:
     """Describe the treatment and its two compared arms, as in "smoking (1 against 0)"."""
-    control, treated = rows.about["a"].labels[0][:2]
+    control, treated = _arm_titles(rows)
     title = rows.title(rows.name("a"))
     if _title_names_the_treated(rows):
         return title
@@ -54,6 +65,8 @@ def arm_phrases(rows: Rows) -> tuple[str, ...]:
     title = rows.title(rows.name("a"))
     if _title_names_the_treated(rows):
         return f"without {title}", f"with {title}"
+    if _has_labelled_arms(rows):
+        return tuple(f"with {arm}" for arm in _arm_titles(rows))
     return tuple(f"with {title} = {label}" for label in rows.about["a"].labels[0][:2])
 
 
@@ -77,4 +90,17 @@ def fitted_on_proxies(bridge: Bridge) -> str:
     return (
         f"{fitted_by(bridge)}, with each proxy on a scale estimated from its ranks (after Box and "
         "Cox 1964)"
+    )
+
+
+def proxy_sentence(
+    rows: Rows, treatment_proxies: Sequence[str], outcome_proxies: Sequence[str]
+) -> str:
+    """Write a sentence for the methods paragraph that names both kinds of proxy."""
+    of_treatment = listed([rows.title(name) for name in treatment_proxies])
+    of_outcome = listed([rows.title(name) for name in outcome_proxies])
+    return (
+        f"As proxies of the hidden confounder we used {of_treatment}, assumed not to affect the "
+        f"outcome (negative control exposures), and {of_outcome}, assumed not to be affected by "
+        "the treatment (negative control outcomes)."
     )

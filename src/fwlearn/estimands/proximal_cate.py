@@ -22,10 +22,12 @@ from fwlearn.estimands.phrases import (
     contrast,
     fitted_on_proxies,
     is_risk,
+    proxy_sentence,
     worded,
 )
 from fwlearn.learners.bridges.solvers import Bridge, KernelBridge
 from fwlearn.nuisances.base import Nuisance
+from fwlearn.nuisances.crude import CrudeMeans
 from fwlearn.nuisances.probabilities import Propensity, compared_arms
 from fwlearn.nuisances.proximal import PROXY_PRODUCT, ArmBridges
 
@@ -105,7 +107,7 @@ class ProximalCATE(BuiltIn):
 
     def _interpretation(self) -> Interpretation:
         why = "it allows hidden confounding already, and rests on its proxies instead"
-        return Interpretation(why_no_bounds=why)
+        return Interpretation(why_no_bounds=why, crude=CrudeMeans())
 
     def _wording(self, rows: Rows) -> Wording:
         outcome = rows.title(self.outcome)
@@ -121,4 +123,5 @@ class ProximalCATE(BuiltIn):
             percent=is_binary,
             method="proximal outcome and treatment bridges (Cui and colleagues 2024)"
             + fitted_on_proxies(self.bridge),
+            details=(proxy_sentence(rows, self.treatment_proxies, self.outcome_proxies),),
         )

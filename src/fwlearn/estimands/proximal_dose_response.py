@@ -6,7 +6,7 @@ for the inverse density of the dose.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from fwlearn.core.rows import Role, Rows
@@ -16,7 +16,7 @@ from fwlearn.estimands.base import BuiltIn
 from fwlearn.estimands.dose_response import dose_guesses, dose_score, dose_wording
 from fwlearn.estimands.guesses import Guesses
 from fwlearn.estimands.hooks import Interpretation
-from fwlearn.estimands.phrases import fitted_on_proxies, worded
+from fwlearn.estimands.phrases import fitted_on_proxies, proxy_sentence, worded
 from fwlearn.estimands.proximal_cate import PROXIMAL, proxy_roles
 from fwlearn.learners.bridges.solvers import Bridge, KernelBridge
 from fwlearn.nuisances.base import Nuisance
@@ -73,4 +73,5 @@ class ProximalDoseResponse(BuiltIn):
             "proximal bridges (Miao, Geng and Tchetgen Tchetgen 2018) in the dose-response score "
             f"of Kennedy and colleagues (2017){fitted_on_proxies(self.bridge)}"
         )
-        return dose_wording(rows, worded(PROXIMAL, rows), method)
+        proxies = proxy_sentence(rows, self.treatment_proxies, self.outcome_proxies)
+        return replace(dose_wording(rows, worded(PROXIMAL, rows), method), details=(proxies,))

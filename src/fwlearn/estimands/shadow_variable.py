@@ -16,6 +16,7 @@ import numpy as np
 
 from fwlearn.core.rows import Role, Rows, observed
 from fwlearn.core.score import Arm, Score
+from fwlearn.core.text import listed
 from fwlearn.core.wording import Wording
 from fwlearn.estimands.base import BuiltIn
 from fwlearn.estimands.hooks import Interpretation
@@ -77,6 +78,7 @@ class ShadowVariable(BuiltIn):
 
     def _wording(self, rows: Rows) -> Wording:
         outcome = rows.title(self.outcome)
+        shadows = listed([rows.title(name) for name in self.shadow])
         quantity = f"mean of {outcome}, with values missing not at random"
         return Wording(
             quantity=quantity,
@@ -84,4 +86,8 @@ class ShadowVariable(BuiltIn):
             assumptions=worded(ASSUMPTIONS, rows),
             method="bridge functions of a shadow variable (Li, Miao and Tchetgen Tchetgen 2023)"
             + fitted_on_proxies(self.bridge),
+            details=(
+                f"As shadow variables we used {shadows}, "
+                "assumed to say nothing of who responds once the outcome and covariates are known.",
+            ),
         )

@@ -36,6 +36,7 @@ from fwlearn.estimands.population_effect import (
 )
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.confounding import Confounding
+from fwlearn.nuisances.crude import CrudeSurvival
 from fwlearn.nuisances.hazards import Hazards
 from fwlearn.nuisances.means import at_arm_received
 from fwlearn.nuisances.probabilities import compared_arms
@@ -205,11 +206,12 @@ class SurvivalEffect(PopulationEffect):
 
     def _interpretation(self) -> Interpretation:
         adverse = self.measure in ("risk", "time_lost")
+        crude = CrudeSurvival(self.measure, float(np.max(self.horizon)))
         if self.population == "target":
-            return Interpretation(why_no_bounds=NO_TARGET_BOUNDS, adverse=adverse)
+            return Interpretation(why_no_bounds=NO_TARGET_BOUNDS, adverse=adverse, crude=crude)
         why = "they need quantiles of an outcome that censoring hides"
         confounding = Confounding("a", self.population, why_no_odds_bounds=why)
-        return Interpretation(confounding=confounding, adverse=adverse)
+        return Interpretation(confounding=confounding, adverse=adverse, crude=crude)
 
     def _effect(self, rows: Rows) -> Array:
         """Compute the difference between the arms' fitted survival, risk or other `measure`."""

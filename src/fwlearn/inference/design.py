@@ -84,7 +84,9 @@ def covariance(influence: HasInfluence) -> Array:
     sampled = _sampled_units(influence.parts)
 
     def sums(block: Chunk) -> tuple[Array, Array | float]:
-        return _products_and_totals(influence.by_unit(block), _strata_of_units(block), sampled)
+        return _products_and_totals(
+            _sampling_influence(influence, block), _strata_of_units(block), sampled
+        )
 
     return _centred_in_strata(total_by_block(influence.parts, sums), sampled)
 
@@ -110,7 +112,7 @@ def joint_covariance(terms: Sequence[tuple[HasInfluence, Array, slice]]) -> Arra
             if not len(block):
                 continue
             positions = np.searchsorted(units, block.unit[block.runs.starts])
-            values[positions, columns] += influence.by_unit(block) @ matrix
+            values[positions, columns] += _sampling_influence(influence, block) @ matrix
             stratum[positions] = _strata_of_units(block)
         return _products_and_totals(values, stratum, sampled)
 
@@ -122,6 +124,18 @@ def joint_covariance(terms: Sequence[tuple[HasInfluence, Array, slice]]) -> Arra
 
     sums = first_parts.zip(other_parts).total(sums_over_piece)
     return _centred_in_strata(sums, sampled)
+
+
+def _sampling_influence(influence: HasInfluence, block: Chunk) -> Array:
+    """Return each unit's influence values, or zeros for a unit that is part of a census.
+
+    That is the finite-population correction for a population that was counted in full.
+    """
+    values = influence.by_unit(block)
+    if block.is_sampled is None:
+        return values
+    is_sampled = block.is_sampled[block.runs.starts] if block.clustered else block.is_sampled
+    return values * is_sampled[:, None]
 
 
 def _rows_of_units(unit_of_row: Array, units: Array) -> slice:

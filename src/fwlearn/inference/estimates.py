@@ -225,6 +225,11 @@ class Scalar:
         """Use the design's degrees of freedom, which are its units less its strata."""
         return replace(self, df=design.df)
 
+    def rescaled(self, factor: float) -> Self:
+        """Express the estimate in other units, by multiplying it by a positive factor."""
+        # The score interval's terms are in the old units, so they are not carried over.
+        return type(self)(self.estimate * factor, self.std_error * factor, self.df)
+
     def with_added_error(self, error: float) -> Self:
         """Widen the standard error to include an independent error whose SD is `error`."""
         return replace(self, std_error=float(np.hypot(self.std_error, error)))

@@ -1,6 +1,7 @@
 """Divide a column into a few groups: its levels, its few values, or its thirds."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -47,11 +48,14 @@ class Grouping:
         if len(distinct) <= most_groups:
             return cls(_spell(axis, distinct), distinct[:-1], np.arange(max(len(distinct), 1)))
 
-        cuts = _cuts_at_thirds(sample, distinct)
+        return cls.at_cuts(axis, _cuts_at_thirds(sample, distinct))
+
+    @classmethod
+    def at_cuts(cls, axis: Axis, cuts: Array) -> Self:
+        """Cut a column of numbers or dates at increasing points. A value at a cut goes below it."""
         cut_labels = _spell(axis, cuts)
         labels = [f"up to {cut_labels[0]}"]
-        if len(cuts) > 1:
-            labels.append(f"over {cut_labels[0]}, up to {cut_labels[-1]}")
+        labels += [f"over {low}, up to {high}" for low, high in pairwise(cut_labels)]
         labels.append(f"over {cut_labels[-1]}")
         return cls(labels, cuts, np.arange(len(cuts) + 1))
 

@@ -147,7 +147,9 @@ class Prepared:
         The blocks' column is included only if the user listed it as one of them.
         """
         names = dict.fromkeys([*self.request.covariates, *self.request.modifiers])
-        return [self.schema.inputs.get(name) or cast(Axis, self.schema.blocks) for name in names]
+        names |= dict.fromkeys(self.request.describe)
+        axes = self.schema.inputs | self.schema.described
+        return [axes.get(name) or cast(Axis, self.schema.blocks) for name in names]
 
     @property
     def plan(self) -> CurvePlan:
@@ -272,7 +274,7 @@ def _with_one_repeat(rows: Rows) -> Rows:
 
 def _display_orders(schema: Schema, census: Census) -> dict[Axis, list[int]]:
     """Say where to show each level, for every column that has few enough to show."""
-    axes = list(schema.inputs.values())
+    axes = [*schema.inputs.values(), *schema.described.values()]
     if schema.blocks:
         axes.append(schema.blocks)
     axes += schema.axes

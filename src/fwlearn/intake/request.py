@@ -49,6 +49,10 @@ class Request:
     seed: the seed of every random draw.
     train_rows: the most rows that a nuisance may learn from, or None for the default.
     titles: for each column that has one, the title to show in place of its name.
+    level_titles: for each column that has them, the labels to show in place of its values.
+    describe: further columns for the baseline table and for subgroups, which no model sees.
+    census: whether the target table is a whole population, and so adds no sampling error.
+    crossed: for each column that is made by joining the labels of several others, their names.
     amounts: the keys of the roles that may be either binary or numeric, such as some treatments,
         and that the data showed to be numeric.
     fits_blocks: whether the nuisances are given the block. With None, they are given it only if it
@@ -73,6 +77,10 @@ class Request:
     seed: int
     train_rows: int | None
     titles: Mapping[str, str] = field(default_factory=dict)
+    level_titles: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
+    describe: tuple[str, ...] = ()
+    census: bool = False
+    crossed: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     amounts: frozenset[str] = frozenset()
     fits_blocks: bool | None = None
     matched: bool = False
@@ -174,6 +182,7 @@ class Request:
         for key, role in self.roles.items():
             if not role.shared:
                 uses += [(name, role_name(key, role)) for name in role.names]
+        uses += [(name, "described") for name in self.described]
         if self.layout.unit is not None:
             uses.append((self.layout.unit, "unit"))
         return uses
@@ -277,6 +286,12 @@ class Request:
         return tuple(dict.fromkeys([*covariates, *self.modifiers]))
 
     @property
+    def described(self) -> tuple[str, ...]:
+        """Return the columns that are only described, and are not among the covariates or `by`."""
+        kept_anyway = (*self.covariates, *self.modifiers, self.blocks)
+        return tuple(name for name in self.describe if name not in kept_anyway)
+
+    @property
     def many_modifiers(self) -> bool:
         """Say whether `by` has so many columns that the basis will be learned from the data."""
         return self.automatic and len(self.by) > SERIES_TUNING.max_tensor_columns
@@ -327,7 +342,11 @@ class Request:
     @property
     def columns(self) -> tuple[str, ...]:
         """Return every column that the fit reads."""
-        return tuple(dict.fromkeys([*self.role_columns, *self.inputs, *self.complete_columns]))
+        return tuple(
+            dict.fromkeys(
+                [*self.role_columns, *self.inputs, *self.complete_columns, *self.described]
+            )
+        )
 
 
 def role_name(key: str, role: Role) -> str:

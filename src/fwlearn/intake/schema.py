@@ -11,7 +11,8 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.columns import Columns
-from fwlearn.core.rows import BLOCK, BY, GIVEN_FOLD, POSITION, ROW, STRATUM, UNIT, Rows
+from fwlearn.core.rows import BLOCK, BY, DESCRIBED, GIVEN_FOLD, POSITION, ROW, STRATUM, UNIT, Rows
+from fwlearn.core.wording import level_key
 from fwlearn.errors import DataError
 from fwlearn.intake.census import Census, ColumnSummary, Table, usable_rows
 from fwlearn.intake.coding import Coding, code_arms, code_labels
@@ -26,6 +27,7 @@ from fwlearn.intake.request import Request, role_name
 from fwlearn.intake.tuning import TUNING
 from fwlearn.tables import Column
 from fwlearn.tables.axis import Axis, as_numbers
+from fwlearn.tables.spelling import TRUTH_NUMBERS, match_level_or_code, spell
 
 
 class _UsableColumns:
@@ -73,6 +75,7 @@ class Schema:
 
     request: the request that it serves.
     inputs: by name, the encoding of each column that a learner may be given.
+    described: the same for each column that is only shown in tables.
     codings: by key, the codes of each role whose values are names.
     axes: the encodings of the `by` columns, as the smoother takes them.
     cluster: the clusters' labels, if any.
@@ -89,6 +92,7 @@ class Schema:
 
     request: Request
     inputs: dict[str, Axis]
+    described: dict[str, Axis]
     codings: dict[str, Coding]
     axes: tuple[Axis, ...]
     cluster: Axis | None
@@ -138,6 +142,8 @@ class Schema:
         values |= role_values
         values |= request.layout.marks(table, request, columns.count)
         values |= self._encode_design(columns)
+        for name in request.described:
+            values[DESCRIBED + name] = columns.numbers(self.described[name])
 
         unit = columns.codes(self.cluster) if self.cluster else values[POSITION]
         weight = np.broadcast_to(1.0, columns.count)
@@ -227,6 +233,7 @@ def build_schema(request: Request, census: Census) -> Schema:
     return Schema(
         request=request,
         inputs=inputs,
+        described={name: _column_axis(name, census) for name in request.described},
         codings=codings,
         axes=axes,
         cluster=_axis_if_named(request.cluster, census, ordered=False),
@@ -236,7 +243,7 @@ def build_schema(request: Request, census: Census) -> Schema:
         fold=_fold_axis(request, census),
         mean_weights=(study_weight / study_rows, census.target_weight / max(census.in_target, 1)),
         learns_basis=learned,
-        titles=census.titles | user_titles,
+        titles=census.titles | user_titles | _level_titles(request, census),
     )
 
 
@@ -264,10 +271,29 @@ def _input_axes(request: Request, census: Census) -> dict[str, Axis]:
         if summary.kind == "category":
             needs_dummies = name in with_dummies or name in in_roles
             check_level_count(name, summary, census.used, needs_dummies)
-            axes[name] = listed_axis(name, summary, gaps=True)
-        else:
-            axes[name] = Axis(name, summary.kind or "number", gaps=True)
+        axes[name] = _column_axis(name, census)
     return axes
+
+
+def _column_axis(name: str, census: Census) -> Axis:
+    """Return the encoding of a column of labels, numbers or dates that may have missing values."""
+    summary = census.summaries[name]
+    if summary.kind == "category":
+        return listed_axis(name, summary, gaps=True)
+    return Axis(name, summary.kind or "number", gaps=True)
+
+
+def _level_titles(request: Request, census: Census) -> dict[str, str]:
+    """Match the user's labels for levels to the levels as the table spells them."""
+    titles = {}
+    for name in request.level_titles.keys() & census.summaries.keys():
+        stored = census.summaries[name].values or {}
+        levels = list(stored)
+        codes = [TRUTH_NUMBERS.get(level, code) for level, code in stored.items()]
+        for value, title in request.level_titles[name].items():
+            position = match_level_or_code(levels, codes, value)
+            titles[level_key(name, spell(value) if position is None else levels[position])] = title
+    return titles
 
 
 def _axis_if_named(name: str | None, census: Census, ordered: bool = True) -> Axis | None:

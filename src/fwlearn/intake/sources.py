@@ -13,6 +13,7 @@ import numpy as np
 from fwlearn.core.parts import Parts
 from fwlearn.errors import DataError
 from fwlearn.intake.census import Table
+from fwlearn.intake.derived import crossed, with_coded_labels_read
 from fwlearn.intake.request import Request, refuse_two_roles
 from fwlearn.intake.tuning import TUNING
 from fwlearn.tables import File, pieces
@@ -37,6 +38,9 @@ class UntypedPartition:
 
 def open_partitions(data: Any, request: Request, columns: Sequence[str]) -> Parts[Table]:
     """Read the named columns of `data`, interpreting their text alike in every partition."""
+    # A crossed column is not in the table, so the columns that make it up are read in its place.
+    parts = [request.crossed.get(name, (name,)) for name in columns]
+    columns = list(dict.fromkeys(name for part in parts for name in part))
     sources, names, number_columns = _split_into_partitions(data, columns)
     untyped = sources.map(partial(_read_partition, request, columns), names)
     rulings: dict[str, Ruling] = {}
@@ -124,6 +128,11 @@ def _type_columns(
     notices = [*partition.notices, *shared_notices]
     with _explaining_errors(partition.name, notices):
         columns = partition.raw.typed(notices.append, rulings)
+    for name, parts in request.crossed.items():
+        if all(part in columns for part in parts):
+            columns[name] = crossed(name, [columns[part] for part in parts])
+    for name in columns.keys() & request.columns_of_kind("number"):
+        columns[name] = with_coded_labels_read(columns[name], notices.append)
 
     def are_one_column(first: str, second: str) -> bool:
         values = columns[first].values
@@ -138,6 +147,10 @@ def _type_columns(
     if has_every_role and request.reading.derive is not None:
         with _explaining_errors(partition.name, notices):
             columns |= request.reading.derive(columns)
+    only_crossed = {part for parts in request.crossed.values() for part in parts} - {
+        *request.columns
+    }
+    columns = {name: column for name, column in columns.items() if name not in only_crossed}
     return Table(partition.name or "the table", columns, tuple(notices))
 
 

@@ -197,6 +197,14 @@ class IntakeTuning:
     """Jumps must make up this share of the variance between values. Less is a curve's detail
     (judgement)."""
 
+    # A target that is a census
+    census_rows_per_study_row: int = 2
+    """The cells of a census are split into about this many rows for each row of the study, so that
+    the folds of the target hardly differ (judgement)."""
+
+    census_rows: tuple[int, int] = (2_000, 100_000)
+    """The number of those rows is kept within this range (judgement)."""
+
     # Visits
     blank_pattern_p_value: float = 1e-3
     """A pattern of blank or repeated values that is less likely than this is taken to be no

@@ -46,6 +46,20 @@ def _final_survival(rows: Rows, extra_rows: int = 0) -> float:
     return float(np.prod(1 - events / at_risk))
 
 
+def median_follow_up(rows: Rows) -> float:
+    """Return the median follow-up by the reverse Kaplan-Meier method (Schemper and Smith 1996).
+
+    That is the median time to censoring, where an event only hides how long a row would have been
+    followed. The result is NaN if too few rows are censored for the median to be reached.
+    """
+    times, time_rank = np.unique(rows["y"], return_inverse=True)
+    at_risk = np.cumsum(np.bincount(time_rank, rows.weight)[::-1])[::-1]
+    censored = np.bincount(time_rank, rows.weight * (rows["event"] == CENSORED))
+    still_followed = np.cumprod(1 - censored / at_risk)
+    reached = times[still_followed <= 0.5 + TUNING.negligible]
+    return float(reached[0]) if len(reached) else np.nan
+
+
 def assess_arm_follow_up(rows: Rows, level: int, horizon: float, findings: Findings) -> None:
     """Record one arm's follow-up, and warn if few or none of its rows reach the horizon.
 
@@ -56,7 +70,7 @@ def assess_arm_follow_up(rows: Rows, level: int, horizon: float, findings: Findi
     findings.record(
         "follow_up",
         arm=arm,
-        median_time=np.median(time),
+        median_time=median_follow_up(rows),
         longest_time=time.max(),
         mean_chance_uncensored=rows.mean(rows["uncensored"]),
         least_chance_uncensored=rows["uncensored"].min(),

@@ -52,21 +52,20 @@ class Schedule:
     first_arms: each plan's first treatment, as a code of the role "a". It is empty if the study has
         no treatment.
     outcome_label: the name of the outcome's line in the table of visits.
+    has_later_treatments: whether people can depart from a plan after the first treatment.
+    can_end_early: whether follow-up can end in the outcome's event before the last step.
     """
 
     steps: tuple[Step, ...]
     first_arms: tuple[int, ...] = ()
     outcome_label: str = "outcome"
+    has_later_treatments: bool = False
+    can_end_early: bool = False
 
     @property
     def plan_count(self) -> int:
         """Count the plans, which are two if there is a treatment and otherwise one."""
         return len(self.first_arms) or 1
-
-    @property
-    def has_later_treatments(self) -> bool:
-        """Say whether any treatment is given after the first."""
-        return any(step.treatment for step in self.steps)
 
     def history(self, rows: Rows, step: int) -> Training:
         """Return the covariates that the models of one step are given.

@@ -127,7 +127,7 @@ def sequential_score(rows: Rows, labels: Sequence[str], target: Target) -> Score
     by_plan = adherence.pseudo_outcomes(means, 0)
     cumulative_weights = np.array([adherence.weights(plan)[0] for plan in range(len(means))])
     # The others' chances of going on are unknown, and a weight of 1 stands in for them.
-    weights = np.where(member, at_last_step(cumulative_weights, rows), 1.0)
+    weights = np.where(member, _typical_weights(cumulative_weights, rows), 1.0)
     last_means = at_last_step(means, rows)
     compares_plans = len(by_plan) > 1
     signs = np.array([-1.0, 1.0] if compares_plans else [1.0])
@@ -151,6 +151,21 @@ def sequential_score(rows: Rows, labels: Sequence[str], target: Target) -> Score
         means=_regression_residuals(rows, adherence, means, slope=-signed_weights),
     )
     return replace(last_step, value=value, residuals=residuals)
+
+
+def _typical_weights(cumulative_weights: Array, rows: Rows) -> Array:
+    """Return the weight (plans, n) by which the noise model should scale each follower's outcome.
+
+    It is the weight at the last step, if that is when the outcome happens. But an event that ends
+    follow-up may happen at any step, and an early one has a smaller weight. Then the weight is set
+    so that the followers' squared weights add up to the mean, over the steps, of the same sum among
+    all who were at risk at that step.
+    """
+    last_weights = at_last_step(cumulative_weights, rows)
+    if not schedule_of(rows).can_end_early:
+        return last_weights
+    mean_weights = np.mean(cumulative_weights * rows[EVENT_FREE].T, axis=1)
+    return np.sqrt(last_weights * mean_weights)
 
 
 def _regression_residuals(

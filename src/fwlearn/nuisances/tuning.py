@@ -280,6 +280,10 @@ class NuisanceTuning:
     tolerated_scarce_rows: int = 2
     """This many rows may lack overlap at a visit without a warning (judgement)."""
 
+    crude_survival_steps: int = 20_000
+    """The crude survival curve rounds each time up to one of this many steps before the horizon, so
+    that partitions can be added up. That changes no printed digit."""
+
     dead_end_expected_count: int = 20
     """People with some history are taken to be unable to follow a plan if none did, although this
     many would have at the overall rate. Chance does that less than once in 10^8 (judgement)."""

@@ -1,11 +1,16 @@
-"""Make the table of baseline characteristics, which is usually a paper's first table."""
+"""Make the table of baseline characteristics, which is usually a paper's first table.
+
+It has a line for each numeric covariate and for each level of a categorical one, and a column for
+each arm and for any target population.
+"""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from fwlearn.core.text import cell, number
+from fwlearn.core.text import cell, listed, number
 from fwlearn.present.text_table import TextTable
 from fwlearn.present.tuning import TUNING
 from fwlearn.store.records import Baseline, Result
@@ -15,98 +20,179 @@ COLUMNS = [
     "control", "treated", "control_sd", "treated_sd", "control_missing", "treated_missing",
     "before", "after", "control_rows", "treated_rows",
 ]  # fmt: skip
-ARMS = ("treated", "control")
-CAPTION = (
-    "Mean (standard deviation), or rows (share), among the rows with a value. Differences are "
-    "standardised, treated less control."
-)
+GROUPS = ("control", "treated", "target")
+QUARTILES = ("q1", "median", "q3")
+# The caption says what each kind of line in the table shows.
+SHOWN_AS = {
+    "number": "mean (standard deviation)",
+    "skewed": "median [quartiles]",
+    "year": "median [quartiles]",
+    "date": "median [quartiles]",
+    "share": "number (%)",
+    "binary": "number (%)",
+}
 
 
 def baseline_table(baseline: Baseline) -> pd.DataFrame:
     """Tabulate the baseline characteristics, with a row for each numeric column and each level."""
     table = pd.DataFrame({"column": baseline.columns, "level": baseline.levels})
     table[COLUMNS] = baseline.values
-    counts = [name for name in COLUMNS if name.endswith(("missing", "rows"))]
+    if baseline.target is not None:
+        table[["target", "target_sd", "target_missing"]] = baseline.target
+    if baseline.quartiles is not None and not np.isnan(baseline.quartiles).all():
+        for group, quartiles in zip(GROUPS, np.swapaxes(baseline.quartiles, 0, 1), strict=False):
+            table[[f"{group}_{name}" for name in QUARTILES]] = quartiles
+    counts = [name for name in table if name.endswith(("missing", "rows"))]
     return table.astype(dict.fromkeys(counts, int))
 
 
-def captioned_baselines(results: Sequence[Result]) -> list[tuple[TextTable, str]]:
-    """Return each fit's table of baseline characteristics as text, paired with its caption.
+class _Group(NamedTuple):
+    """This is one column of the printed table, which describes an arm or a target.
 
-    When several fits have the same table, it is returned only once.
+    name: its heading.
+    rows: its number of rows, as text.
+    lines: the table of the fit that it comes from.
+    key: its name in that table, which is "control", "treated" or "target".
     """
-    distinct = []
+
+    name: str
+    rows: str
+    lines: pd.DataFrame
+    key: str
+
+
+def captioned_baselines(results: Sequence[Result]) -> list[tuple[TextTable, str]]:
+    """Write the fits' tables of baseline characteristics as text, each with its caption.
+
+    Fits that compare several arms with the same control rows share one table.
+    """
+    by_control: dict[bytes, list[tuple[Result, Baseline]]] = {}
     for result in results:
-        if result.baseline and result.baseline.columns:
-            captioned = _captioned_table(result, result.baseline)
-            if captioned not in distinct:
-                distinct.append(captioned)
-    return distinct
+        baseline = result.baseline
+        if not baseline or not baseline.columns:
+            continue
+        control_means = baseline.values[:, 0].astype(np.float32).tobytes()
+        sharing = by_control.setdefault(control_means, [])
+        # Fits at several horizons or quantiles describe the same arms.
+        if all(_arm_names(*earlier) != _arm_names(result, baseline) for earlier in sharing):
+            sharing.append((result, baseline))
+    return [_captioned_table(sharing) for sharing in by_control.values()]
 
 
-def _captioned_table(result: Result, baseline: Baseline) -> tuple[TextTable, str]:
-    """Write one fit's table of baseline characteristics as text, with its caption."""
-    table = baseline_table(baseline).assign(kind=baseline.kinds)
-    shown = table[: TUNING.max_baseline_lines]
+def _arm_names(result: Result, baseline: Baseline) -> tuple[str, ...]:
+    """Name the control arm and the treated arm."""
+    if baseline.arms:
+        return baseline.arms
+    return tuple(result.arm_names[::-1]) if len(result.arm_names) == 2 else GROUPS[:2]
+
+
+def _groups_of(result: Result, baseline: Baseline) -> list[_Group]:
+    """List one fit's columns of the printed table: the treated, the control and any target."""
+    lines = baseline_table(baseline).assign(kind=baseline.kinds)[: TUNING.max_baseline_lines]
+    if baseline.ones is not None:
+        lines[["control_ones", "treated_ones"]] = baseline.ones[: len(lines)]
+    counted = [record["rows"] for record in reversed(result.tables.get("counts", []))]
+    row_counts = baseline.arm_rows or (counted if len(counted) == 2 else ())
+    rows = [f"{count:,}" for count in row_counts] or ["", ""]
+    names = _arm_names(result, baseline)
+    groups = [_Group(names[arm], rows[arm], lines, GROUPS[arm]) for arm in (1, 0)]
+    if baseline.target is not None:
+        groups.append(_Group("target", "", lines, "target"))
+    return groups
+
+
+def _captioned_table(fits: Sequence[tuple[Result, Baseline]]) -> tuple[TextTable, str]:
+    """Write the table of some fits that share their control arm, with its caption."""
+    result, baseline = fits[0]
+    by_fit = [_groups_of(*fit) for fit in fits]
+    treated = [groups[0] for groups in by_fit]
+    groups = treated + by_fit[0][1:]
+    lines = groups[0].lines
 
     rows = []
-    counts = result.tables.get("counts", [])
-    if len(counts) == 2:
-        rows.append(["rows", *(f"{record['rows']:,}" for record in counts), "", ""])
-    for name, lines in shown.groupby("column", sort=False):
-        rows += _covariate_rows(result.title(str(name)), lines)
+    if groups[0].rows:
+        rows.append([result.wording.units, *(group.rows for group in groups), "", ""])
+    for name, of_column in lines.groupby("column", sort=False):
+        for position, line in of_column.iterrows():
+            descriptions = [_description(group, position) for group in groups]
+            differences = [
+                _difference_text(treated, position, when) for when in ("before", "after")
+            ]
+            rows.append([_line_label(result, line), *descriptions, *differences])
+        missing = [group.lines[f"{group.key}_missing"][of_column.index[0]] for group in groups]
+        if any(missing):
+            counts = [f"{count:,}" for count in missing]
+            rows.append([f"{result.title(str(name))}: missing", *counts, "", ""])
 
-    arm_names = result.arm_names if len(result.arm_names) == 2 else ARMS
-    headers = ["", *arm_names, "difference", "after weighting"]
-
-    caption = CAPTION
+    difference = "difference" if len(treated) == 1 else "largest difference"
+    headers = ["", *(group.name for group in groups), difference, "after weighting"]
+    kinds = (
+        lines["kind"] if baseline.quartiles is not None else lines["kind"].replace("date", "number")
+    )
+    shown_as = listed(list(dict.fromkeys(SHOWN_AS[kind] for kind in kinds))).replace(
+        " and ", " or "
+    )
+    caption = (
+        f"Values are {shown_as}, among those with a value. Differences are standardised "
+        "differences in means from the control arm."
+    )
     if result.study.weighted:
-        caption += " Means and shares use the sampling weights."
-    if len(table) > len(shown):
-        caption += f" baseline() has {len(table) - len(shown):,} more lines."
+        caption += " Means, medians and percentages use the sampling weights."
+    if len(baseline.columns) > len(lines):
+        caption += f" baseline() has {len(baseline.columns) - len(lines):,} more lines."
     return TextTable(headers, rows), caption
 
 
-def _covariate_rows(title: str, lines: pd.DataFrame) -> list[list[str]]:
-    """Write the rows of the baseline table that describe one covariate.
-
-    `lines` is the covariate's part of `baseline_table`: one line for a numeric covariate, or one
-    for each level of a categorical one. If any values are missing, a last row counts them.
-    """
-    rows = []
-    for _, line in lines.iterrows():
-        label = f"{title}: {line['level']}" if line["kind"] == "share" else title
-        descriptions = [_describe_arm(line, arm) for arm in ARMS]
-        differences = [_difference_text(line[when]) for when in ("before", "after")]
-        rows.append([label, *descriptions, *differences])
-    last_line = lines.iloc[-1]
-    missing = [last_line[f"{arm}_missing"] for arm in ARMS]
-    if any(missing):
-        rows.append([f"{title}: missing", *(f"{count:,}" for count in missing), "", ""])
-    return rows
+def _line_label(result: Result, line: pd.Series) -> str:
+    """Name one line of the table by its covariate and, if it counts rows, by their level."""
+    name = line["column"]
+    if line["kind"] not in ("share", "binary"):
+        return result.title(name)
+    return f"{result.title(name)}: {result.level_title(name, line['level'] or '1')}"
 
 
-def _difference_text(difference: float) -> str:
-    """Write a standardised difference to two decimals."""
+def _difference_text(treated: Sequence[_Group], position: int, when: str) -> str:
+    """Write the largest of the treated arms' standardised differences, "before" or "after"."""
+    difference = max((group.lines[when][position] for group in treated), key=abs)
     if np.isnan(difference):
         return ""
     return f"{round(difference, 2) + 0:.2f}"  # Adding zero turns -0.00 into 0.00.
 
 
-def _describe_arm(line: pd.Series, arm: str) -> str:
-    """Summarise a covariate in one arm, as "mean (standard deviation)" or as "rows (share)"."""
-    mean = line[arm]
+def _description(group: _Group, position: int) -> str:
+    """Summarise one line's covariate in one group, in the way that suits the covariate's kind."""
+    line = group.lines.loc[position]
+    key = group.key
+    kind = line["kind"]
+    mean = line[key]
     if np.isnan(mean):
         return ""
-    if line["kind"] == "share":
-        rows = line[f"{arm}_rows"]
-        return f"{rows:,} ({mean:.1%})"
-    # Both arms get the same number of decimals, which the larger standard deviation decides.
+    if kind in ("share", "binary"):
+        count = line.get(f"{key}_rows" if kind == "share" else f"{key}_ones")
+        return f"{mean:.1%}" if count is None else f"{count:,.0f} ({mean:.1%})"
+
+    # All groups are rounded alike.
     precision = np.nan_to_num(np.fmax(line["control_sd"], line["treated_sd"])) / 4
-    if np.isnan(line[f"{arm}_sd"]):  # A single row has no spread.
-        return cell(as_dates(np.round(mean))) if line["kind"] == "date" else number(mean, precision)
-    deviation = number(line[f"{arm}_sd"], precision)
-    if line["kind"] == "date":
-        date = as_dates(np.round(mean))
-        return f"{cell(date)} ({deviation} days)"
-    return f"{number(mean, precision)} ({deviation})"
+    if kind != "number" and f"{key}_median" in line:
+        quartiles = [line[f"{key}_{name}"] for name in QUARTILES]
+        spread = line["control_q3"] - line["control_q1"]
+        first, median, third = (
+            _value_text(value, kind, spread / 4 or precision) for value in quartiles
+        )
+        return f"{median} [{first} to {third}]"
+    if np.isnan(line[f"{key}_sd"]):  # A single row has no spread.
+        return _value_text(mean, kind, precision)
+    unit = " days" if kind == "date" else ""
+    return f"{_value_text(mean, kind, precision)} ({number(line[f'{key}_sd'], precision)}{unit})"
+
+
+def _value_text(value: float, kind: str, precision: float) -> str:
+    """Write a mean or a quartile as a date, a year or a rounded number."""
+    if np.isnan(value):
+        return ""
+    if kind == "date":
+        return cell(as_dates(np.round(value)))
+    if kind == "year":
+        return f"{value:.0f}"
+    is_whole = kind == "skewed" and float(value).is_integer()
+    return f"{value:,.0f}" if is_whole else number(value, precision)

@@ -15,7 +15,7 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.text import cell, number
 from fwlearn.inference.estimates import Estimate
 from fwlearn.present.formats import Heading, TextBlock
-from fwlearn.present.text import NO_INFORMATION, p_value
+from fwlearn.present.text import NO_INFORMATION, p_value, value_header
 from fwlearn.present.text_table import TextTable
 from fwlearn.present.view import VALUE_COLUMNS, View
 from fwlearn.store.records import Result
@@ -71,6 +71,7 @@ class Forest:
     sections: the groups, under their headings.
     overall: the estimate for all rows, which comes last.
     overall_label: what that estimate is called.
+    minimize: whether a lower outcome is better, or None if that is not known.
     """
 
     result: Result
@@ -78,6 +79,7 @@ class Forest:
     sections: Sequence[Section]
     overall: Estimate
     overall_label: str = "Overall"
+    minimize: bool | None = None
 
     @classmethod
     def of(cls, view: View) -> Self:
@@ -106,7 +108,7 @@ class Forest:
     def headers(self) -> list[str]:
         """Return the titles of the columns: each arm's counts, the estimate and the p-value."""
         wording = self.result.wording
-        estimate = "ratio" if wording.ratio else "estimate"
+        estimate = value_header(wording)
         tested = "a difference" if wording.reference is None else "interaction"
         return [
             *self._count_headers(),
@@ -123,6 +125,20 @@ class Forest:
         if counts.shape[1] == 1:
             return [counted]
         return [f"{arm}\n{counted}".strip() for arm in self.result.arm_names]
+
+    @property
+    def sides(self) -> tuple[str, ...]:
+        """Say what an estimate to the left of no effect means, and what one to the right means.
+
+        The result is empty unless two arms are compared.
+        """
+        if len(self.result.wording.arms) != 2:
+            return ()
+        control, treated = self.result.wording.arms
+        if self.minimize is None:
+            return f"Lower {treated}", f"Lower {control}"
+        favoured = self.result.arm_names if self.minimize else self.result.arm_names[::-1]
+        return tuple(f"Favours {arm}" for arm in favoured)
 
     def lines(self) -> list[ForestLine]:
         """List the plot's lines in order: each heading and its groups, then the overall line."""
@@ -147,10 +163,11 @@ class Forest:
         return lines
 
     def _on_shown_scale(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Turn log ratios into ratios, and blank the rows that have no information."""
+        """Put the estimates in the units that are shown, and blank those with no information."""
         table = table.mask(np.isinf(table["std_error"]), axis=0)
+        wording = self.result.wording
         with np.errstate(over="ignore"):
-            return np.exp(table) if self.result.wording.ratio else table
+            return np.exp(table) if wording.ratio else table * wording.display_factor
 
     def blocks(self, indent: str) -> list[TextBlock]:
         """Write the forest plot's contents as a heading, a table and footnotes, for a summary.
@@ -182,14 +199,14 @@ class Forest:
         count_headers = self._count_headers()
         if len(count_headers) > 1:
             counted = count_headers[0].splitlines()[-1]
-            notes.append(f"Each arm has its {counted}.")
+            notes.append(f"The arms' columns give the number of {counted}.")
         if any(line.estimate == NO_INFORMATION for line in lines):
-            lacking = "an arm"
+            lacking = "rows in an arm"
             if self.result.wording.ratio:
-                lacking += " or, for a ratio, events in one"
+                lacking += ", or too few events,"
             notes.append(
-                f"A group with no information lacks {lacking}. The test of interaction leaves it "
-                "out."
+                f"A group with no information has too few {lacking} to set any bound on its "
+                "estimate. The test of interaction leaves it out."
             )
         test_count = sum(not np.isnan(section.p_interaction) for section in self.sections)
         if test_count > 1:

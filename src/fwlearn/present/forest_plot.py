@@ -57,7 +57,7 @@ def draw_forest(target: Axes | Figure, forest: Forest) -> Axes:
     _draw_intervals(ax, forest, lines, positions)
     if isinstance(target, Figure):
         width = AXES_WIDTH + (left_width + right_width) / POINTS_PER_INCH
-        height = 1.4 + positions[-1] * LINE_HEIGHT / POINTS_PER_INCH
+        height = 1.8 + positions[-1] * LINE_HEIGHT / POINTS_PER_INCH
         target.set_size_inches(width, height)
     return ax
 
@@ -193,10 +193,24 @@ def _finish_axis(ax: Axes, forest: Forest, has_band: bool, low: float, high: flo
         ratio_ticks(ax.xaxis)
     else:
         ax.locator_params("x", nbins=5)
-    label = wrapped(wording.axis, 44)
+    label = wrapped(wording.axis_with_unit, 44)
     if has_band:
         label += f"\nThin lines: {100 * forest.level:g}% joint band"
-    ax.set_xlabel(label, fontsize=FONT_SIZE)
+    label_gap = _draw_sides(ax, forest.sides)
+    ax.set_xlabel(label, fontsize=FONT_SIZE, labelpad=4 + label_gap)
     ax.set_xlim(low, high)
     ax.tick_params(left=False, labelsize=FONT_SIZE)
     ax.spines[["left", "top", "right"]].set_visible(False)
+
+
+def _draw_sides(ax: Axes, sides: tuple[str, ...]) -> float:
+    """Say below the axis what each side of no effect means. Return the height used, in points."""
+    if not sides:
+        return 0.0
+    left, right = (wrapped(side, 22) for side in sides)
+    style: dict[str, Any] = {"textcoords": "offset points", "va": "top", "fontsize": FONT_SIZE - 1}
+    offset = (0, -2 * FONT_SIZE - 2)
+    ax.annotate(f"← {left}", (LEFT, 0), offset, "axes fraction", ha="left", color=GREY, **style)
+    ax.annotate(f"{right} →", (RIGHT, 0), offset, "axes fraction", ha="right", color=GREY, **style)
+    line_count = 1 + max(left.count("\n"), right.count("\n"))
+    return (FONT_SIZE + 2) * line_count + 4

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from importlib.resources import files
 from typing import NamedTuple
 
-from fwlearn.core.text import listed
-from fwlearn.present.over_time import is_over_time, quantity_over_time
+from fwlearn.core.text import cell, listed
+from fwlearn.present.over_time import is_over_time, latest, quantity_over_time
 from fwlearn.present.tuning import TUNING
 from fwlearn.present.view import View, rows_in_other_arms
 from fwlearn.series.features import Transformed
@@ -74,13 +74,40 @@ def _estimand_sentences(views: Sequence[View]) -> list[str]:
         f"using fwlearn {result.study.versions['fwlearn']}, which implements and extends the "
         "method of Yang, Kuchibhotla and Tchetgen Tchetgen (2023)."
     ]
-    other_rows = rows_in_other_arms([view.result for view in views])
+    counted = [latest(views).result] if is_over_time(views) else [view.result for view in views]
+    other_rows = rows_in_other_arms(counted)
     if other_rows:
         if "visits" in result.tables:
-            reason = "kept to neither plan, and count until then"
+            reason = "kept to neither plan, and were used until they departed from one"
         else:
             reason = "were in arms that are not compared"
-        sentences.append(f"Of these rows, {other_rows:,} {reason}.")
+        sentences.append(f"Of these, {other_rows:,} {reason}.")
+    if len(counted) == 1:
+        sentences += _follow_up_sentences(counted[0], is_over_time(views))
+    elif any(result.missing_outcomes for result in counted):
+        missing = {
+            arm: record["outcomes_lost"]
+            for result in counted
+            for arm, record in zip(result.arm_names, result.tables["counts"], strict=False)
+        }
+        by_arm = listed([f"{count:,} with {arm}" for arm, count in missing.items()])
+        sentences.append(f"The outcome was missing for {by_arm}.")
+    return sentences
+
+
+def _follow_up_sentences(result: Result, is_last_horizon: bool) -> list[str]:
+    """Say how many outcomes were missing, and how long follow-up was, where either applies."""
+    sentences = []
+    missing = result.missing_outcomes
+    if missing:
+        when = " at the last horizon" if is_last_horizon else ""
+        share = missing / result.study.rows
+        sentences.append(f"The outcome{when} was missing for {missing:,} ({share:.1%}).")
+    for median in result.figures.get("median_follow_up", {}).values():
+        sentences.append(
+            f"Median follow-up, by the reverse Kaplan-Meier method (Schemper and Smith 1996), was "
+            f"{cell(median)} on the scale of {result.wording.time}."
+        )
     return sentences
 
 
@@ -235,7 +262,7 @@ def _safeguard_sentences(views: Sequence[View]) -> list[str]:
             without_full_stop = largest.effect[:-1]
             sentences.append(f"{without_full_stop} (figures for {largest.member}).")
     if result.adjustments is None:
-        sentences.append("This version kept no record of its other safeguards, such as truncation.")
+        sentences.append("The saved fit has no record of any other safeguards, such as truncation.")
     return sentences
 
 

@@ -15,6 +15,7 @@ import pandas as pd
 from fwlearn.core.text import cell, listed, number
 from fwlearn.inference.estimates import Estimate
 from fwlearn.present.confounding import fragility_lines
+from fwlearn.present.crude import crude_marginal
 from fwlearn.present.event_stretch import hidden_times_note, readable_times
 from fwlearn.present.needed_to_treat import needed_to_treat
 from fwlearn.present.text import (
@@ -24,6 +25,7 @@ from fwlearn.present.text import (
     TEST_LEVEL,
     p_value,
     percent,
+    value_header,
 )
 from fwlearn.present.text_table import TextTable
 from fwlearn.present.tuning import TUNING
@@ -90,7 +92,11 @@ class Narrative:
     def _on_shown_scale(self, values: np.ndarray | float) -> np.ndarray:
         """Turn log ratios into ratios, and leave other values as they are."""
         with np.errstate(over="ignore"):
-            return np.exp(values) if self.result.wording.ratio else np.asarray(values)
+            return (
+                np.exp(values)
+                if self.result.wording.ratio
+                else np.asarray(values) * self.result.wording.display_factor
+            )
 
     def _precision(self, estimate: Any, lower: Any) -> float:
         """Approximate the standard error on the scale shown, to decide how many digits to print.
@@ -118,7 +124,8 @@ class Narrative:
         precision = self._precision(scalar.estimate, scalar.lower)
         point = self._value_text(scalar.estimate, precision)
         limits = self._limits_text(scalar.lower, scalar.upper, precision)
-        return f"{point} (95% interval {limits})"
+        unit = " percentage points" if self.result.wording.in_points else ""
+        return f"{point}{unit} (95% interval {limits})"
 
     # The question and its answer
 
@@ -145,6 +152,10 @@ class Narrative:
                 "The geometric mean of the ratios given the covariates, which average() reports, "
                 f"is {self._with_interval(self.view.average)}."
             )
+        if "slope" in self.result.figures.get("crude", {}):
+            slope = self.result.figures["crude"]["slope"]
+            crude = number(slope, self.view.average.std_error)
+            sentences.append(f"A crude regression on the treatment alone gives {crude}.")
         if wording.percent and "difference" in self.result.marginal:
             difference = self.result.marginal["difference"].at(SUMMARY_LEVEL)
             sentences += needed_to_treat(difference, wording.of_no_event)
@@ -168,7 +179,8 @@ class Narrative:
             headline = average
         sentence = f"{name}: {self._with_interval(headline)}"
         if not wording.ratio:
-            sentence += f", standard error {number(average.std_error, average.std_error)}"
+            std_error = average.std_error * wording.display_factor
+            sentence += f", standard error {number(std_error, std_error)}"
         if wording.reference is not None:
             sentence += f", {_p_phrase(headline.p_value)}"
         return f"{sentence}."
@@ -210,18 +222,24 @@ class Narrative:
             return None
         wording = self.result.wording
         labels = self._marginal_labels()
+        crude = crude_marginal(self.result)
         rows = []
         for name, (estimate, std_error, lower, upper) in table.iloc[:, :4].iterrows():
             write = percent if wording.percent and "ratio" not in name else number
             point = write(estimate, std_error)
+            unadjusted = write(crude[name], std_error) if name in crude else ""
             limits = "unbounded"
             if np.isfinite(upper):
                 limits = f"{write(lower, std_error)} to {write(upper, std_error)}"
             if name == "difference" and wording.percent:
                 point = point.replace("%", "")
                 limits = limits.replace("%", "")
-            rows.append([labels.get(name, name), point, limits])
-        return TextTable([wording.measure + wording.among, "estimate", "95% interval"], rows)
+                unadjusted = unadjusted.replace("%", "")
+            rows.append([labels.get(name, name), point, limits, unadjusted])
+        measure = wording.measure + wording.among
+        if crude:
+            return TextTable([measure, "adjusted", "95% interval", "crude"], rows)
+        return TextTable([measure, "estimate", "95% interval"], [row[:-1] for row in rows])
 
     def _marginal_labels(self) -> dict[str, str]:
         """Return the label to print for each row of the table of the arms' means and contrasts."""
@@ -249,8 +267,7 @@ class Narrative:
         if not self.result.axes:
             return None
         point_headers = ["fifth, by prediction"] if self.result.learned else self.titles
-        value_header = "ratio" if self.result.wording.ratio else "estimate"
-        headers = [*point_headers, value_header, "95% interval", "95% band"]
+        headers = [*point_headers, value_header(self.result.wording), "95% interval", "95% band"]
         return TextTable(headers, self._estimate_rows(self.view.at_round_values))
 
     def _estimate_rows(self, table: pd.DataFrame) -> list[list[str]]:
@@ -390,9 +407,14 @@ class Narrative:
     # How the fit was made
 
     @property
+    def sample(self) -> list[str]:
+        """Count the rows and the arms, and give the notes on how the table was read."""
+        return [self._rows_line(), *self._arm_lines(), *self.result.notes]
+
+    @property
     def method(self) -> list[str]:
         """Describe the rows, the splitting, the basis and the safeguards, a line each."""
-        lines = [self._rows_line(), *self._arm_lines(), *self._splitting_lines()]
+        lines = [*self.sample, *self._splitting_lines()]
         if self.result.axes:
             lines.append(f"Basis: {self._basis_text()}.")
         safeguards = self.view.diagnostics["adjustments"].index
@@ -400,7 +422,7 @@ class Narrative:
             lines.append(f"Safeguards that acted: {'; '.join(safeguards)}.")
         if not self.result.study.safeguards:
             lines.append("Safeguards: off, so this is the textbook estimator.")
-        return [*lines, *self.result.notes]
+        return lines
 
     def _rows_line(self) -> str:
         """Write the summary's line that counts the rows used and the rows left out.
@@ -410,7 +432,7 @@ class Narrative:
         study = self.result.study
         units = self.result.wording.units
         line = f"{units.capitalize()}: {study.rows:,} used"
-        missing_outcomes = self._missing_outcomes()
+        missing_outcomes = self.result.missing_outcomes
         if missing_outcomes:
             line += f", {missing_outcomes:,} of them with the outcome missing"
         if study.clusters:
@@ -428,13 +450,6 @@ class Narrative:
         if study.weightless:
             line += f"; {study.weightless:,}{noun} with weight zero"
         return f"{line}."
-
-    def _missing_outcomes(self) -> int:
-        """Count the rows that were used although their outcome is missing."""
-        visits = self.result.tables.get("visits")
-        if visits:  # The arms' counts would miss those who kept to neither plan.
-            return self.result.study.rows - visits[-1]["present"]
-        return sum(record["outcomes_lost"] for record in self.result.tables.get("counts", []))
 
     def _arm_lines(self) -> list[str]:
         """Write the summary's line that counts each arm's rows and events.

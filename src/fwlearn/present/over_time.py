@@ -13,6 +13,7 @@ import numpy as np
 
 from fwlearn.core.notices import Notice
 from fwlearn.core.text import cell, listed, number
+from fwlearn.present.crude import crude_marginal
 from fwlearn.present.text import NO_INFORMATION
 from fwlearn.present.text_table import TextTable
 from fwlearn.present.view import View, marginal_by_horizon
@@ -42,22 +43,29 @@ def time_table(views: Sequence[View]) -> TextTable:
     unit = "%" if wording.percent else ""
     has_arms = views[0].marginal is not None
     arms = [marginal_by_horizon(views, arm) for arm in ("treated", "control") if has_arms]
+    crude = {view.horizon: crude_marginal(view.result).get("difference") for view in views}
     rows = []
     for horizon, difference in marginal_by_horizon(views, "difference").iterrows():
         difference = scale * difference
         write = partial(number, precision=difference["std_error"])
         if np.isinf(difference["std_error"]):
-            rows.append([cell(horizon), *("" for _ in arms), NO_INFORMATION, "", ""])
+            rows.append([cell(horizon), *("" for _ in arms), NO_INFORMATION, "", "", ""])
             continue
         means = [write(scale * arm.loc[horizon, "estimate"]) + unit for arm in arms]
         interval = f"{write(difference['lower'])} to {write(difference['upper'])}"
         band = f"{write(difference['band_lower'])} to {write(difference['band_upper'])}"
-        rows.append([cell(horizon), *means, write(difference["estimate"]), interval, band])
+        crude_difference = crude[horizon]
+        unadjusted = "" if crude_difference is None else write(scale * crude_difference)
+        rows.append(
+            [cell(horizon), *means, write(difference["estimate"]), interval, band, unadjusted]
+        )
     difference_header = "difference, in points" if wording.percent else "difference"
     if not has_arms:
         difference_header = wording.timeless_measure + (" (%)" if wording.percent else "")
     headers = [wording.time, *wording.arms[::-1], difference_header, "95% interval", "95% band"]
-    return TextTable(headers, rows)
+    if any(row[-1] for row in rows):
+        return TextTable([*headers, "crude"], rows)
+    return TextTable(headers, [row[:-1] for row in rows])
 
 
 def merged_horizon_warnings(results: Mapping[Any, Result]) -> list[Notice]:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import ScalarFormatter
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.text import cell
@@ -168,7 +169,7 @@ class Picture:
         wording = self.result.wording
         axis = ax.xaxis if direction == "x" else ax.yaxis
         has_room = direction == "x" or self.size[0] <= FIGURE_WIDTH
-        label = wrapped(wording.axis, 48 if has_room else 30)
+        label = wrapped(wording.axis_with_unit, 48 if has_room else 30)
         if estimates_drawn(ax) > 1 and axis.get_label_text() not in ("", label):
             # An earlier fit on this Axes is of another quantity.
             if (axis.get_scale() == "log") != wording.ratio:
@@ -178,6 +179,10 @@ class Picture:
         if wording.ratio:
             ax.set(**{f"{direction}scale": "log"})
             ratio_ticks(axis)
+        elif label == "Estimate":
+            axis.set_major_formatter(ScalarFormatter())
+        elif wording.in_points:
+            axis.set_major_formatter(lambda value, _: f"{100 * value:g}".replace("-", "\u2212"))
         if wording.reference is not None:
             draw_line = ax.axvline if direction == "x" else ax.axhline
             no_effect = 1 if wording.ratio else wording.reference

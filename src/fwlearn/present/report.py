@@ -43,8 +43,10 @@ _IGNORE_MISSING_GLYPHS = ("ignore", re.compile("Glyph .* missing"), UserWarning,
 # The report explains each table of diagnostics with one of these captions.
 CAPTIONS = {
     "counts": "The rows in each arm, the outcomes that are missing, and the events.",
-    "follow_up": "How long rows were followed, and their fitted chance of staying uncensored "
-    "until the horizon. A chance near 0 is trouble.",
+    "crude": "The same comparison with no adjustment, among the rows with a known outcome.",
+    "median_follow_up": "How long a typical row would have been followed, had it had no event.",
+    "follow_up": "How long rows were followed (the median is by reverse Kaplan-Meier), and their "
+    "fitted chance of staying uncensored until the horizon. A chance near 0 is trouble.",
     "overlap": "Whether every kind of row turns up in each arm, or at each dose. Chances near 0 or "
     "1, and mean weights far from 1, are trouble.",
     "balance": "Standardised differences (for a dose, correlations) before and after weighting. "

@@ -19,10 +19,12 @@ from fwlearn.present.view import View
 def summary_of(views: Sequence[View], format: str, methods: bool = True) -> str:
     """Write the summary as "text", "markdown" or "latex".
 
-    methods: whether to end with what a paper needs, which is the baseline characteristics, the
-        methods paragraph and its references.
+    methods: whether to say how the fit was made, and to end with what a paper needs. That is the
+        baseline characteristics, the methods paragraph and its references. Without them it is the
+        short answer that `print` shows.
     """
-    blocks = _blocks_over_time(views) if is_over_time(views) else _blocks_for_each_fit(views)
+    blocks_of = _blocks_over_time if is_over_time(views) else _blocks_for_each_fit
+    blocks = blocks_of(views, methods)
     if methods:
         for table, caption in captioned_baselines([view.result for view in views]):
             blocks += [Heading("Baseline characteristics"), table, [caption]]
@@ -32,62 +34,60 @@ def summary_of(views: Sequence[View], format: str, methods: bool = True) -> str:
     return rendered(blocks, format)
 
 
-def _blocks_for_each_fit(views: Sequence[View]) -> list[TextBlock | None]:
+def _blocks_for_each_fit(views: Sequence[View], methods: bool) -> list[TextBlock | None]:
     """Make the summary's headings, tables and paragraphs for each fit in turn.
 
     What holds for all the fits is said once, at the end.
     """
     narratives = [Narrative(view) for view in views]
-    shared_method = _shared_lines([narrative.method for narrative in narratives])
+    accounts = [narrative.method if methods else narrative.sample for narrative in narratives]
+    shared_account = _shared_lines(accounts)
     shared_warnings = _shared_lines([narrative.warnings for narrative in narratives])
+    said = set(shared_warnings)
     blocks: list[TextBlock | None] = []
-    for narrative in narratives:
+    for narrative, account in zip(narratives, accounts, strict=True):
         blocks += [
             Heading(narrative.question),
-            narrative.marginal,
             narrative.answer + narrative.trends,
+            narrative.marginal,
             narrative.events,
             narrative.curve,
             narrative.ranking,
-            narrative.visits,
-            [line for line in narrative.method if line not in shared_method],
-            _as_warnings([line for line in narrative.warnings if line not in shared_warnings]),
+            narrative.visits if methods else None,
+            [line for line in account if line not in shared_account],
+            _as_warnings([line for line in narrative.warnings if line not in said]),
         ]
+        said.update(narrative.warnings)
     if len(narratives) > 1:
         blocks.append(Heading("For all of these fits"))
         if views[0].result.axes:
             blocks.append(["The bands hold over all of them at once."])
-    return [*blocks, shared_method, _as_warnings(shared_warnings)]
+    return [*blocks, shared_account, _as_warnings(shared_warnings)]
 
 
-def _blocks_over_time(views: Sequence[View]) -> list[TextBlock | None]:
+def _blocks_over_time(views: Sequence[View], methods: bool) -> list[TextBlock | None]:
     """Make the summary's headings, tables and paragraphs for fits at several time horizons.
 
-    First comes a table with a row for each horizon, and then each horizon's curve if there are `by`
-    columns. The details of the method are given only for the last horizon.
+    They are one table over time, any curves, and an account of the rows at the last horizon. The
+    short answer has only the last horizon's curve.
     """
-    last = latest(views)
+    last = Narrative(latest(views))
     blocks: list[TextBlock | None] = [
         Heading(f"What is the {quantity_over_time(views)}?"),
         time_table(views),
         ["The bands hold over all horizons at once."],
     ]
     if last.result.axes:
-        for narrative in map(Narrative, views):
+        for narrative in map(Narrative, views) if methods else [last]:
             blocks += [
                 Heading(narrative.question),
                 narrative.answer,
                 narrative.curve,
                 narrative.ranking,
             ]
-    warnings = _as_warnings(distinct_warnings(views))
-    return [
-        *blocks,
-        Heading(f"At {last.member}"),
-        Narrative(last).visits,
-        Narrative(last).method,
-        warnings,
-    ]
+    blocks.append(Heading(f"At {last.view.member}"))
+    blocks += [last.visits, last.method] if methods else [last.sample]
+    return [*blocks, _as_warnings(distinct_warnings(views))]
 
 
 def _as_warnings(lines: list[str]) -> list[str]:

@@ -1,11 +1,14 @@
 """Write numbers and users' labels as text that is safe to show."""
 
+import unicodedata
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fwlearn.core.text import number
+from fwlearn.core.wording import Wording
+from fwlearn.errors import ORDINARY_INVISIBLES
 
 NO_INFORMATION = "no information"
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -26,7 +29,7 @@ def printable(text: str) -> str:
 
 def _printable_character(character: str) -> str:
     """Return the character itself, or its escape sequence if it cannot be printed."""
-    if character.isprintable() or character == "\u00a0":  # a space that does not break
+    if character.isprintable() or character in ORDINARY_INVISIBLES:
         return character
     return repr(character)[1:-1]
 
@@ -34,6 +37,13 @@ def _printable_character(character: str) -> str:
 def upper_first(text: str) -> str:
     """Make the first letter a capital, and leave the others as they are."""
     return text[0].upper() + text[1:]
+
+
+def value_header(wording: Wording) -> str:
+    """Return the title of a table's column of estimates, with its unit."""
+    if wording.ratio:
+        return wording.ratio_name or "ratio"
+    return "difference, in points" if wording.in_points else "estimate"
 
 
 def percent(share: float, precision: float = 0.0) -> str:
@@ -52,13 +62,24 @@ def p_value(value: float) -> str:
 def aligned(rows: list[list[str]], left: bool = False) -> str:
     """Lay rows of text out in columns, which are aligned on the right unless `left` is set."""
     safe_rows = [[printable(text) for text in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*safe_rows, strict=True)]
+    widths = [max(map(_display_width, column)) for column in zip(*safe_rows, strict=True)]
     pad = str.ljust if left else str.rjust
     lines = []
     for row in safe_rows:
-        padded = [pad(text, width) for text, width in zip(row, widths, strict=True)]
+        padded = [
+            pad(text, width + len(text) - _display_width(text))
+            for text, width in zip(row, widths, strict=True)
+        ]
         lines.append("   ".join(padded).rstrip())
     return "\n".join(lines)
+
+
+def _display_width(text: str) -> int:
+    """Count the columns that a text takes in a terminal, where a Japanese character takes two."""
+    visible = [
+        character for character in text if unicodedata.category(character) not in ("Mn", "Cf")
+    ]
+    return sum(1 + (unicodedata.east_asian_width(character) in "WF") for character in visible)
 
 
 def csv_text(table: pd.DataFrame) -> str:

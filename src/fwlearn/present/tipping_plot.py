@@ -39,7 +39,7 @@ def draw_tipping(target: Axes | Figure, result: Result, tipping: Tipping) -> Axe
         target.yaxis.set_minor_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     elif wording.percent:
         table = 100 * table
-        label += " (%)" if wording.reference is None else ", in points"
+        label = wording.axis_with_unit if wording.in_points else f"{label} (%)"
 
     interval = f"{100 * tipping.level:g}% interval"
     shading: dict[str, Any] = {"color": COLORS[0], "alpha": 0.2, "linewidth": 0}

@@ -9,6 +9,7 @@ import pandas as pd
 from fwlearn.inference.estimates import Estimate
 from fwlearn.inference.shape_tests import TestResult
 from fwlearn.store.records import Fragility, Range, Result, Tipping
+from fwlearn.tables.spelling import spell
 
 # A curve's table has its `by` columns, and then these.
 VALUE_COLUMNS = ("estimate", "std_error", "lower", "upper", "band_lower", "band_upper")
@@ -17,6 +18,18 @@ VALUE_COLUMNS = ("estimate", "std_error", "lower", "upper", "band_lower", "band_
 def by_columns(table: pd.DataFrame) -> list[str]:
     """Return the names of the `by` columns in a curve's table, which come before its estimates."""
     return list(table.columns[: -len(VALUE_COLUMNS)])
+
+
+def with_level_titles(result: Result, table: pd.DataFrame) -> pd.DataFrame:
+    """Put the user's labels in place of the levels in the `by` columns of a curve's table."""
+    if result.learned:
+        return table
+    labelled = table.copy()
+    for name, axis in zip(by_columns(table), result.axes, strict=False):
+        titles = {level: result.level_title(axis.name, level) for level in axis.levels}
+        if any(level != title for level, title in titles.items()):
+            labelled[name] = [titles.get(spell(value), value) for value in table[name].tolist()]
+    return labelled
 
 
 def rows_in_other_arms(results: Sequence[Result]) -> int:

@@ -31,8 +31,7 @@ def marginal_table(result: Result, level: float) -> pd.DataFrame:
     """
     if not result.marginal:
         raise DataError(
-            f"This fit has no means of two arms. They come from {TWO_ARMS}, unless a subclass "
-            "changes the formula or the fit was saved by version 0.1.0. See average()."
+            f"This fit has no means of two arms. They come from {TWO_ARMS}. See average()."
         )
     rows = {}
     for name, scalar in result.marginal.items():

@@ -25,14 +25,15 @@ def ranking_of(result: Result) -> Ranking:
     if result.learned is None:
         raise DataError(
             "This is for fits with a learned basis, which take four or more `by` columns. "
-            "For this fit, see table() and test('constant')."
+            "For this fit, see table() and test('constant'). To judge another model's predicted "
+            "effects, pass them to targeting() or calibration() as predicted=."
         )
     return result.learned.ranking
 
 
-def calibration(result: Result, level: float) -> Estimate:
+def calibration(ranking: Ranking, level: float) -> Estimate:
     """Return the slope of held-out effects on predicted ones, with a one-sided p-value."""
-    slope = ranking_of(result).calibration
+    slope = ranking.calibration
     return replace(slope.at(level), p_value=one_sided_p_value(slope))
 
 
@@ -41,14 +42,13 @@ def one_sided_p_value(slope: Scalar) -> float:
     return float(special.stdtr(slope.df, -slope.t))
 
 
-def targeting(result: Result, level: float, minimize: bool) -> pd.DataFrame:
+def targeting(ranking: Ranking, level: float, minimize: bool, seed: int) -> pd.DataFrame:
     """Tabulate the targeting curve, which shows the gain from treating top-ranked rows first.
 
     For each share, such as the 10% of rows with the highest predictions, it gives their mean effect
     less the overall average. The area under the curve is in the table's `attrs`. With `minimize`,
     the lowest predicted effects rank first.
     """
-    ranking = ranking_of(result)
     if minimize:
         shares, gains = _targeting_from_lowest(ranking)
         area = ranking.area_from_lowest or _summed_area(shares, gains)
@@ -56,7 +56,7 @@ def targeting(result: Result, level: float, minimize: bool) -> pd.DataFrame:
         shares = ranking.shares
         gains = ranking.targeting
         area = ranking.area
-    table = gains.as_estimates(Bounds(), result.study.seed).table(level)
+    table = gains.as_estimates(Bounds(), seed).table(level)
     table.insert(0, "share", shares)
     table.attrs["area"] = area.at(level)
     return table

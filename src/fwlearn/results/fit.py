@@ -24,7 +24,7 @@ from fwlearn.errors import DataError
 from fwlearn.inference.estimates import Estimate, Scalar
 from fwlearn.inference.shape_tests import NULLS, TestResult
 from fwlearn.present.baseline import baseline_table
-from fwlearn.present.view import RankingView, View
+from fwlearn.present.view import RankingView, View, with_level_titles
 from fwlearn.questions import ranking
 from fwlearn.questions.adjustments import adjustments_of
 from fwlearn.questions.arms import arm_curve, marginal_table
@@ -50,14 +50,14 @@ from fwlearn.questions.curve.tables import (
 )
 from fwlearn.questions.diagnostics import Diagnostics
 from fwlearn.questions.event_study import event_table
+from fwlearn.questions.holdout import judge_predictions
 from fwlearn.questions.importance import importance_of
 from fwlearn.questions.per_row import nuisances_of, pseudo_outcomes_of
-from fwlearn.questions.rules.policy import Policy, policy_of
-from fwlearn.questions.rules.value import value_of_rule
+from fwlearn.questions.rules.policy import Policy, policy_of, value_of
 from fwlearn.questions.subgroups.answer import Subgroups, subgroups_of
 from fwlearn.questions.tipping.answer import TippingPoint, tipping_point_of
 from fwlearn.questions.tipping.search import tipping_for_report
-from fwlearn.store.records import FollowUps, Fragility, Result, Tipping
+from fwlearn.store.records import FollowUps, Fragility, Ranking, Result, Tipping
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -81,13 +81,16 @@ class Fit:
         self._saved = follow_ups
         self._bounder: Bounder | None = None
 
-    def predict(self, at: Any) -> Array:
+    def predict(self, at: Any, unseen: str = "error") -> Array:
         """Return the curve's value at each row of `at`.
 
         `at` is a table that has the `by` columns, which are matched by name. If the fit has only
         one `by` column, `at` may be a list of that column's values.
+
+        A row has no estimate if it has a level that the fit never saw, or lacks a value that the
+        curve needs. That is an error, unless `unseen` is "nan".
         """
-        return predictions(self._result, at)
+        return predictions(self._result, at, unseen)
 
     def table(
         self,
@@ -212,8 +215,11 @@ class Fit:
         `columns` names the covariates. The default is all those with at most 20 levels. A numeric
         covariate is cut into three groups, unless it holds whole numbers and has at most 10
         distinct values.
+
+        A mapping gives your own cut points, as in {"age": [65], "sex": None}. A value at a cut goes
+        below it. Columns that are not covariates must have been listed in `describe`.
         """
-        return subgroups_of(self._result, self._rows_for("subgroups"), as_names(columns), level)
+        return subgroups_of(self._result, self._rows_for("subgroups"), columns, level)
 
     def baseline(self) -> pd.DataFrame:
         """Tabulate the baseline characteristics of the two arms, as in a paper's "Table 1".
@@ -224,8 +230,8 @@ class Fit:
         """
         if self._result.baseline is None:
             raise DataError(
-                "This fit has no baseline table. That takes two arms or a panel, and a "
-                "fit by version 0.3.0 or later."
+                "This fit has no baseline table, which compares two arms or a panel's treated and "
+                "controls. If it has those and was loaded from a file, refit it."
             )
         return baseline_table(self._result.baseline)
 
@@ -297,9 +303,12 @@ class Fit:
 
         `rule` gives the arm for each input row. It must not have been chosen by looking at these
         rows' outcomes. `cost` and `minimize` are as in `policy`.
+
+        It may also be a `Policy` that was learned from other rows. Its own costs, budget and
+        direction then apply, and its columns must be among the covariates, `by` or `describe`.
         """
         fits = [(self._result, self._rows_for("value"))]
-        return value_of_rule(fits, rule, cost, minimize).at(level)
+        return value_of(fits, rule, cost, minimize).at(level)
 
     def sorted_effects(self, level: float = 0.95) -> pd.DataFrame:
         """Rank the rows by their predicted effect, and tabulate the mean effect in each fifth.
@@ -308,27 +317,30 @@ class Fit:
         """
         return sorted_effects(self._result).table(level)
 
-    def calibration(self, level: float = 0.95) -> Estimate:
-        """Check the predicted effects, by regressing held-out estimates of the effect on them.
+    def calibration(self, level: float = 0.95, *, predicted: Any = None) -> Estimate:
+        """Return the slope of held-out effects on predicted ones.
 
-        The result is the slope. A slope of 1 means that the predictions are calibrated, and 0 that
-        they carry no information. The p-value is for a one-sided test of a zero slope against a
-        positive one. This needs a learned basis.
+        A slope of 1 means that the predictions are calibrated. The p-value is one-sided, against
+        predictions that say nothing.
+
+        predicted: Anyone's predicted effects, one for each input row, from a model that did not see
+            these rows. The default is the fit's own predictions, which needs a learned basis.
         """
-        return ranking.calibration(self._result, level)
+        return ranking.calibration(self._ranking_of(predicted), level)
 
-    def targeting(self, level: float = 0.95, *, minimize: bool = False) -> pd.DataFrame:
+    def targeting(
+        self, level: float = 0.95, *, minimize: bool = False, predicted: Any = None
+    ) -> pd.DataFrame:
         """Tabulate how far the mean effect in the highest-ranked rows exceeds the average.
 
-        The rows are ranked by their predicted effects. The line of the table whose `share` is 0.2,
-        for example, has the mean effect in the top 20% of rows minus the mean effect in all rows.
-        `attrs["area"]` is the area under this curve, which is the rank-weighted average treatment
-        effect (RATE). This needs a learned basis.
+        Each line of the table is for a `share` of the rows: those with the highest predicted
+        effects. `attrs["area"]` is the area under that curve, the rank-weighted effect (RATE).
 
-        With `minimize`, the rows with the lowest predicted effects rank first, and the table shows
-        how far their mean effect is below the average.
+        minimize: The top rows are those with the lowest effects, and a gain is a fall.
+        predicted: The predictions to judge, as in `calibration`.
         """
-        return ranking.targeting(self._result, level, minimize)
+        judged = self._ranking_of(predicted)
+        return ranking.targeting(judged, level, minimize, self._result.study.seed)
 
     def importance(self) -> pd.Series:
         """Return each `by` column's permutation importance, as a share of the total.
@@ -474,8 +486,8 @@ class Fit:
             average=self.average(level),
             marginal=marginal,
             banded_average=tables["average"].iloc[0] if "average" in tables else None,
-            table=table,
-            at_round_values=rounded,
+            table=with_level_titles(result, table),
+            at_round_values=with_level_titles(result, rounded),
             diagnostics=self.diagnostics,
             tests=self._tests,
             ranking=ranking_view,
@@ -556,6 +568,12 @@ class Fit:
         if self._saved:
             return self._saved.tipping
         return tipping_for_report(self._result, self._rows_for(""))
+
+    def _ranking_of(self, predicted: Any) -> Ranking:
+        """Judge the user's predicted effects or, if there are none, the fit's learned basis."""
+        if predicted is None:
+            return ranking.ranking_of(self._result)
+        return judge_predictions(self._result, self._rows_for("Judging predictions"), predicted)
 
     def _bounder_for(self, question: str) -> Bounder:
         """Return the object that computes this fit's bounds under hidden confounding.

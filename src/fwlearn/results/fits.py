@@ -14,10 +14,9 @@ from fwlearn.errors import DataError
 from fwlearn.inference.dependence import Dependence, member_level
 from fwlearn.inference.estimates import Estimate
 from fwlearn.present.view import View
-from fwlearn.questions.curve.tables import LabelledEstimates, curve_table
+from fwlearn.questions.curve.tables import LabelledEstimates, curve_table, predictions
 from fwlearn.questions.rules.comparison import ArmFits
-from fwlearn.questions.rules.policy import Policy, policy_of
-from fwlearn.questions.rules.value import value_of_rule
+from fwlearn.questions.rules.policy import Policy, policy_of, value_of
 from fwlearn.results.fit import Fit, Path
 from fwlearn.store.atomic import write_files
 from fwlearn.store.document import Saved, to_json
@@ -65,6 +64,15 @@ class Fits(Mapping[Any, Fit]):
                 hint = f" Ask one {self._varied}'s fit: fits[{next(iter(self))!r}].{name}"
             raise AttributeError(f"Fits has no {name!r}.{hint}")
 
+    def predict(self, at: Any, unseen: str = "error") -> pd.DataFrame:
+        """Predict as `Fit.predict` does, in a frame with a column for each fit.
+
+        If `at` is a pandas frame or series, the result has its index.
+        """
+        columns = {key: predictions(fit._result, at, unseen) for key, fit in self.items()}
+        index = at.index if isinstance(at, pd.DataFrame | pd.Series) else None
+        return pd.DataFrame(columns, index=index).rename_axis(columns=self._varied)
+
     def table(self, at: Any = None, level: float = 0.95) -> pd.DataFrame:
         """Tabulate the curves of all the fits, one below another, as `Fit.table` does for one.
 
@@ -100,7 +108,7 @@ class Fits(Mapping[Any, Fit]):
         self, rule: Any, level: float = 0.95, *, cost: Any = 0, minimize: bool = False
     ) -> Estimate:
         """Estimate what your own rule gains, as `Fit.value` does, but among all the arms."""
-        return value_of_rule(self._arm_fits("value"), rule, cost, minimize).at(level)
+        return value_of(self._arm_fits("value"), rule, cost, minimize).at(level)
 
     def summary(self, format: str = "text") -> str:
         """Write a summary as "text", "markdown" or "latex".

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     class FitOrFits(Fit, Fits):
         """This is a `Fit`, or `Fits` if the estimand lists several arms, quantiles or horizons."""
 
-    class Loaded(FitOrFits, Policy):  # type: ignore[misc]
+    class Loaded(FitOrFits, Policy):
         """This is the `Fit`, `Fits` or `Policy` that a file held."""
 
         def value(self, *arguments: Any, **options: Any) -> Estimate:

@@ -74,7 +74,11 @@ ENTRIES = (
         "times effects covariance units placebo base along is_windowed",
     ),
     _entry("pooled_effects", records.PooledEffects, "labels effects covariance"),
-    _entry("baseline", records.Baseline, "columns levels kinds values"),
+    _entry(
+        "baseline",
+        records.Baseline,
+        "columns levels kinds values ones quartiles target arms arm_rows",
+    ),
     _entry("fragility", records.Fragility, "r2 r2_interval strongest"),
     _entry("benchmark", records.Benchmark, "columns outcome treatment"),
     _entry(

@@ -149,6 +149,7 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
         },
         "scalar": {"null_t": None},
         "follow_ups": {"tipping": []},
+        "baseline": {"ones": None, "quartiles": None, "target": None, "arms": [], "arm_rows": []},
         # These tuning values are written out, because they must not follow a later retuning.
         "design": {"least_df": 1.5},
         "curve": {

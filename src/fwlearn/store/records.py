@@ -12,7 +12,7 @@ import numpy as np
 from fwlearn.core.arrays import Array
 from fwlearn.core.notices import Notice
 from fwlearn.core.safeguards import Adjustment
-from fwlearn.core.wording import ODDS_RATIO, Wording
+from fwlearn.core.wording import ODDS_RATIO, Wording, level_key
 from fwlearn.inference.curve import Curve
 from fwlearn.inference.estimates import Joint, Scalar
 from fwlearn.inference.extrapolation import Extrapolation
@@ -113,17 +113,31 @@ class Baseline:
 
     columns: each line's covariate.
     levels: each line's level, if its covariate has levels.
-    kinds: whether each line shows a "number", a "date" or a "share".
+    kinds: what each line shows. A "share" is of one level, and a "binary" of the ones in a column
+        of zeros and ones. A "number" has a mean, and a "skewed" number, a "year" or a "date" a
+        median.
     values (lines, 10): the figures of each line, in five pairs. The first three pairs are the mean,
         the standard deviation and the missing values, each for the control and then the treated.
         The fourth is the standardised difference before and after weighting. The fifth is the
         number of rows in the control arm and in the treated arm.
+    ones (lines, 2): for a "binary" line, the number of ones in the control arm and in the treated.
+    quartiles (lines, groups, 3): the quartiles in the control arm, the treated arm and any target.
+    target (lines, 3): the mean, the standard deviation and the missing values in any target table.
+    arms: the names of the control arm and the treated arm.
+    arm_rows: the numbers of rows in those arms.
+
+    Fits saved in format 3 lack the last five.
     """
 
     columns: tuple[str, ...]
     levels: tuple[str, ...]
     kinds: tuple[str, ...]
     values: Array
+    ones: Array | None = None
+    quartiles: Array | None = None
+    target: Array | None = None
+    arms: tuple[str, ...] = ()
+    arm_rows: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -294,6 +308,18 @@ class Result:
     def title(self, column: str) -> str:
         """Return a column's label, or its name if it has none."""
         return self.titles.get(column, column)
+
+    def level_title(self, column: str, level: str) -> str:
+        """Return the user's label for one level of a column, or the level itself if it has none."""
+        return self.titles.get(level_key(column, level), level)
+
+    @property
+    def missing_outcomes(self) -> int:
+        """Count the rows that were used although their outcome is missing."""
+        visits = self.tables.get("visits")
+        if visits:  # The arms' counts would miss those who kept to neither plan.
+            return self.study.rows - visits[-1]["present"]
+        return sum(record["outcomes_lost"] for record in self.tables.get("counts", []))
 
     @property
     def arm_names(self) -> list[str]:

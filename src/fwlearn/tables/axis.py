@@ -31,7 +31,11 @@ class Axis:
     numbers: tuple[float, ...] = ()
     gaps: bool = False
 
-    def encode(self, column: Column) -> Array:
+    def encode(self, column: Column, unseen_as: float | None = None) -> Array:
+        """Turn a column's values into the numbers that a fit uses.
+
+        A value that is not among the levels is refused, unless `unseen_as` gives a code for it.
+        """
         values, present = column.values, ~np.isnan(column.values)
         if not self.gaps and not present.all():
             raise DataError(
@@ -47,10 +51,10 @@ class Axis:
             return numbers
         distinct, index = np.unique(values[present], return_inverse=True)
         result = np.full(len(values), np.nan)
-        result[present] = self._positions(column, distinct)[index]
+        result[present] = self._positions(column, distinct, unseen_as)[index]
         return result
 
-    def _positions(self, column: Column, distinct: Array) -> Array:
+    def _positions(self, column: Column, distinct: Array, unseen_as: float | None) -> Array:
         if self.numbers and column.kind == self.kind:
             matches = pd.Index(self.numbers).get_indexer(distinct)
             if (matches < 0).any():  # the fitted column may have been single precision
@@ -71,6 +75,8 @@ class Axis:
         if column.kind == "number" and self.kind == "category":
             self._refuse_lost_spelling(distinct)
         positions = [known[s] if s in known else match_level(self.levels, s) for s in labels]
+        if unseen_as is not None:
+            return np.array([unseen_as if position is None else position for position in positions])
         unseen = [s for s, position in zip(labels, positions, strict=True) if position is None]
         if unseen:
             raise DataError(

@@ -59,6 +59,7 @@ def read_table(
     labels: Iterable[str] = (),
     amounts: Iterable[str] = (),
     say: Callable[[str], None] | None = None,
+    may_be_empty: bool = False,
 ) -> dict[str, Column]:
     """Read the columns called `names`, and return them typed and keyed by the names as given.
 
@@ -68,7 +69,9 @@ def read_table(
     number. Each guess goes to `say`, or to the log.
     """
     say = _once(say or logging.getLogger("fwlearn").warning)
-    columns = fetch_table(data, names, labels, amounts, say).typed(say, {})
+    columns = fetch_table(data, names, labels, amounts, say, may_be_empty=may_be_empty).typed(
+        say, {}
+    )
     for name, column in columns.items():
         if column.blanked:
             say(blanked_notice(name, column.blanked))

@@ -36,6 +36,8 @@ def record_truncation(name: str, count: float, total: int, rows: Rows, findings:
     findings.figure("share_clipped", name, count / total)
     if not count:
         return
+    # The count is a mean over the repeated splits, so it may be a fraction of one row.
+    count = max(round(count), 1)
     title, description = TRUNCATED.get(name, (name, f"values of {name}"))
     if Safeguard.TRUNCATION not in findings.safeguards:
         raise DataError(

@@ -1,126 +1,123 @@
 """Describe the covariates in each arm, as a paper's first table has them.
 
-The table has a line for each numeric covariate, and for each level of a categorical one.
+The table has a line for each numeric covariate, and for each level of a categorical one. Its groups
+of rows are the control arm, the treated arm and any target table, in that order.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from fwlearn.core.arrays import Array
-from fwlearn.core.rows import PLAN, Rows
+from fwlearn.core.rows import TARGET, Rows
+from fwlearn.engine.scores.baseline_columns import (
+    BaselineColumn,
+    column_of_levels,
+    column_of_numbers,
+    weighted_quartiles,
+)
+from fwlearn.engine.tuning import TUNING
+from fwlearn.estimands.phrases import arm_phrases
+from fwlearn.intake.draw import Draw
 from fwlearn.intake.prepare import Prepared
 from fwlearn.nuisances.probabilities import population_weight_of
 from fwlearn.store.records import Baseline
 from fwlearn.tables.axis import Axis
 
 SUM_COUNT = 5  # `BaselineSums.__call__` lists the sums.
-ARM_COUNT = 2
-WEIGHTING_COUNT = 3
 # The weightings are none, the sampling weights, and those times the inverse-probability weights.
+WEIGHTING_COUNT = 3
 UNWEIGHTED = 0
 SAMPLING = 1
-
-
-class BaselineColumn(NamedTuple):
-    """This is one covariate of the table.
-
-    axis: its name, its kind and any levels.
-    line_codes: for each line that it has in the table, the code of the level shown there. A numeric
-        covariate has just one line.
-    origin: a constant subtracted from a numeric covariate, so that its sum of squares loses no
-        precision to rounding.
-    """
-
-    axis: Axis
-    line_codes: Array
-    origin: float
+ARMS = slice(2)  # These are the positions of the two arms among the groups.
 
 
 @dataclass(frozen=True)
 class BaselineSums:
     """This builds the table of covariates by arm, from sums that add up over batches of rows.
 
-    groups: a function of some rows that returns two (2, n) arrays, each with the control arm first.
-        One marks the rows of each arm, and the other has the weights that balance the arms.
+    groups: a function of some rows that returns two (groups, n) arrays. One marks the rows of each
+        group, and the other has the weights that balance the arms.
     columns: the covariates, and then any earlier outcomes.
     earlier_outcomes: a function of some rows that returns their outcomes from before the treatment,
         by name.
+    arms: the names of the control arm and the treated arm.
     """
 
     groups: Callable[[Rows], tuple[Array, Array]]
     columns: tuple[BaselineColumn, ...]
     earlier_outcomes: Callable[[Rows], dict[str, Array]]
+    arms: tuple[str, ...]
 
     @classmethod
     def of(cls, prepared: Prepared) -> Self | None:
         """Choose the baseline table's covariates and arms, or return None without two arms.
 
-        The study must have a single treatment with two arms, or a layout that compares two groups.
+        With several treatments, the arms are those of the first.
         """
         layout = prepared.request.layout
+        sample = _bounded(prepared.sample)
         groups: Callable[[Rows], tuple[Array, Array]] = layout.baseline_groups
+        arms: tuple[str, ...] = ("control", "treated")
         if not layout.compares_groups:
-            if prepared.request.propensity is None or PLAN in prepared.sample.values:
+            if prepared.request.propensity is None:
                 return None
             name, propensity = prepared.request.propensity
             groups = partial(_arms, propensity.arm, name, propensity.population)
+            arms = tuple(sample.arm(propensity.arm, level) for level in (0, 1))
+            if propensity.arm == "a":
+                arms = tuple(phrase.removeprefix("with ") for phrase in arm_phrases(sample))
         columns = []
         for axis in prepared.described_axes:
             if not axis.levels:
-                least = prepared.census.summaries[axis.name].low
-                origin = float(np.nan_to_num(least, posinf=0))
-                columns.append(BaselineColumn(axis, np.zeros(1, int), origin))
+                columns.append(column_of_numbers(axis, sample.covariate(axis.name), sample.titles))
             elif axis in prepared.display_orders:
-                columns.append(BaselineColumn(axis, np.argsort(prepared.display_orders[axis]), 0.0))
-        for title, values in layout.baseline_outcomes(prepared.sample).items():
-            origin = float(np.nan_to_num(np.fmin.reduce(values)))
-            columns.append(BaselineColumn(Axis(title, "number"), np.zeros(1, int), origin))
-        return cls(groups, tuple(columns), layout.baseline_outcomes)
+                columns.append(column_of_levels(axis, prepared.display_orders[axis]))
+        for title, values in layout.baseline_outcomes(sample).items():
+            columns.append(column_of_numbers(Axis(title, "number"), values, {}))
+        return cls(groups, tuple(columns), layout.baseline_outcomes, arms)
+
+    def _values(self, rows: Rows) -> list[Array]:
+        """Return each column's values in these rows."""
+        outcomes = self.earlier_outcomes(rows)
+        names = [column.name for column in self.columns]
+        return [outcomes[name] if name in outcomes else rows.covariate(name) for name in names]
 
     def __call__(self, rows: Rows) -> Array:
         """Compute the five sums over these rows from which the baseline table is made.
 
-        The result has the shape (sums, weightings, arms, lines of the table). The three weightings
-        are no weights, the sampling weights, and the sampling weights times the balancing weights.
+        The result has the shape (sums, weightings, groups, lines of the table + 1). The three
+        weightings are no weights, the sampling weights, and the sampling weights times the
+        balancing weights. The extra line comes first, and is for a constant, to count the rows.
 
         The first four sums are over the rows in which the covariate is observed. They add up the
         weight, the weighted value, the weighted square of the value, and the squared weight. The
         fifth adds up the weight of the rows in which it is missing.
         """
-        in_arm, balancing = self.groups(rows)
-        weights = np.vstack([in_arm, in_arm * rows.weight, balancing * rows.weight])
+        in_group, balancing = self.groups(rows)
+        weights = np.vstack([in_group, in_group * rows.weight, balancing * rows.weight])
         squared_weights = weights**2
-
-        sums = [np.empty((SUM_COUNT, len(weights), 0))]
-        outcomes = self.earlier_outcomes(rows)
-        for column in self.columns:
-            name = column.axis.name
-            values = outcomes[name] if name in outcomes else rows.covariate(name)
+        constant = BaselineColumn("", "number")
+        sums = [_sums_of_column(np.zeros(len(rows)), constant, weights, squared_weights)]
+        for column, values in zip(self.columns, self._values(rows), strict=True):
             sums.append(_sums_of_column(values, column, weights, squared_weights))
-        return np.concatenate(sums, axis=2).reshape(SUM_COUNT, WEIGHTING_COUNT, ARM_COUNT, -1)
+        return np.concatenate(sums, axis=2).reshape(SUM_COUNT, WEIGHTING_COUNT, len(in_group), -1)
 
-    def table(self, sums: Array) -> Baseline:
-        """Compute each arm's covariate means and spreads, and the standardised differences.
+    def table(self, sums: Array, sample: Rows) -> Baseline:
+        """Compute each group's means, spreads and quartiles, and the standardised differences.
 
-        `sums` are the totals over all the rows of what calling this object returns.
+        sums: the totals over all the rows of what calling this object returns.
+        sample: the held-out rows, or a sample of them, from which the quartiles are taken.
         """
-        names = []
-        levels = []
-        kinds = []
-        origins = []
-        for axis, line_codes, origin in self.columns:
-            for code in line_codes:
-                names.append(axis.name)
-                levels.append(axis.levels[code] if axis.levels else "")
-                kinds.append("share" if axis.levels else axis.kind)
-                origins.append(origin)
-        is_share = np.array([kind == "share" for kind in kinds], bool)
-
-        weight, total, total_square, squared_weight, missing = sums
+        of_line = [column for column in self.columns for _ in column.levels]
+        is_share = np.array([column.kind == "share" for column in of_line], bool)
+        origins = [column.origin for column in of_line]
+        group_rows = sums[0, UNWEIGHTED, :, 0]
+        weight, total, total_square, squared_weight, missing = sums[..., 1:]
         with np.errstate(divide="ignore", invalid="ignore"):
             means = total / weight
             mean_squares = total_square[SAMPLING] / weight[SAMPLING]
@@ -130,32 +127,54 @@ class BaselineSums:
             variances /= np.where(is_share, 1, bessel_factor)
             # The arms are compared before and after balancing, on the same scale.
             differences = means[SAMPLING:, 1] - means[SAMPLING:, 0]
-            standardised_differences = differences / np.sqrt(variances.mean(axis=0))
+            standardised_differences = differences / np.sqrt(variances[ARMS].mean(axis=0))
         row_counts = np.where(is_share, total[UNWEIGHTED], weight[UNWEIGHTED])
-        values = np.vstack(
-            [
-                means[SAMPLING] + origins,
-                np.sqrt(variances),
-                missing[UNWEIGHTED],
-                standardised_differences,
-                row_counts,
-            ]
-        )
+        by_group = np.array([means[SAMPLING] + origins, np.sqrt(variances), missing[UNWEIGHTED]])
+        values = np.vstack([*by_group[:, ARMS], standardised_differences, row_counts[ARMS]])
+        has_target = len(group_rows) > len(self.arms)
         return Baseline(
-            columns=tuple(names), levels=tuple(levels), kinds=tuple(kinds), values=values.T
+            columns=tuple(column.name for column in of_line),
+            levels=tuple(level for column in self.columns for level in column.levels),
+            kinds=tuple(column.kind for column in of_line),
+            values=values.T,
+            ones=total[UNWEIGHTED, ARMS].T,
+            quartiles=self._quartiles(_bounded(sample), len(group_rows)),
+            target=by_group[:, -1].T if has_target else None,
+            arms=self.arms,
+            arm_rows=tuple(int(count) for count in group_rows[ARMS]),
         )
+
+    def _quartiles(self, rows: Rows, group_count: int) -> Array:
+        """Return each line's quartiles in each group, which are NaN unless it shows its median."""
+        in_group, _ = self.groups(rows)
+        lines = [np.empty((0, group_count, 3))]
+        for column, values in zip(self.columns, self._values(rows), strict=True):
+            quartiles = np.full((len(column.levels), group_count, 3), np.nan)
+            if column.kind in ("skewed", "year", "date"):
+                quartiles[0] = weighted_quartiles(values, in_group * rows.weight)
+            lines.append(quartiles)
+        return np.concatenate(lines)
+
+
+def _bounded(rows: Rows) -> Rows:
+    """Return all the rows or, if they are very many, a random sample of them."""
+    in_target = int(np.sum(rows.values.get(TARGET, 0)))
+    draw = Draw.of(TUNING.quartile_rows, len(rows), in_target, seed=0)
+    return rows if draw.takes_all else draw(rows)
 
 
 def _arms(arm: str, propensity: str, population: str, rows: Rows) -> tuple[Array, Array]:
-    """Mark the control and treated rows, and give each arm's inverse-probability weights.
+    """Mark the rows of each arm and of any target, and give the arms' inverse-probability weights.
 
-    The weights make each arm resemble the target `population`. `arm` is the key of the treatment.
-
-    `propensity` names the nuisance that gives the probability of treatment.
+    The weights make each arm resemble the `population`. `arm` is the key of the treatment, and
+    `propensity` names the nuisance that gives its probability.
     """
     probabilities = (rows[f"control_{propensity}"], rows[propensity])
-    in_arm = np.array([rows[arm] == level for level in (0, 1)], float)
-    return in_arm, in_arm * population_weight_of(population, *probabilities) / probabilities
+    in_group = np.array([rows[arm] == level for level in (0, 1)], float)
+    balancing = in_group * population_weight_of(population, *probabilities) / probabilities
+    if TARGET not in rows.values:
+        return in_group, balancing
+    return np.vstack([in_group, rows[TARGET]]), np.vstack([balancing, rows[TARGET]])
 
 
 def _sums_of_column(
@@ -167,18 +186,15 @@ def _sums_of_column(
     of the missing values. `weights` is (k, rows) for k sets of weights, and the result is (sums, k,
     lines of the table).
     """
-    values = values - column.origin
     is_missing = np.isnan(values)
-    values[is_missing] = 0
-    if column.axis.levels:
-        level_count = len(column.line_codes)
-        codes = values.astype(int)
-        codes[is_missing] = level_count  # No line has this code.
-        total = np.array(
-            [np.bincount(codes, weight, level_count)[column.line_codes] for weight in weights]
-        )
+    if column.kind == "share":
+        line_count = len(column.codes)
+        line = pd.Index(column.codes, float).get_indexer(values)
+        line[line < 0] = line_count  # A missing value belongs to no line.
+        total = np.array([np.bincount(line, weight, line_count)[:line_count] for weight in weights])
         total_square = total  # An indicator is its own square.
     else:
+        values = np.where(is_missing, 0, values - column.origin)
         total = (weights @ values)[:, None]
         total_square = (weights @ values**2)[:, None]
     # These are sums over the rows with a value, so that an arm with none has exactly 0.

@@ -18,7 +18,7 @@ from fwlearn.core.chunk import Chunk, Strata
 from fwlearn.core.findings import CLIPPED, SCARCE, Findings
 from fwlearn.core.influence import Generated
 from fwlearn.core.parts import Parts
-from fwlearn.core.rows import BY, FOLDS, STRATUM, Rows
+from fwlearn.core.rows import BY, FOLDS, STRATUM, TARGET, Rows
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.score import Score
 from fwlearn.core.scored_chunk import ScoredChunk, ScoredPiece
@@ -38,6 +38,7 @@ from fwlearn.intake.prepare import Prepared
 from fwlearn.intake.schema import Schema
 from fwlearn.intake.tuning import TUNING as INTAKE_TUNING
 from fwlearn.nuisances.base import Tallying
+from fwlearn.nuisances.crude import Crude
 from fwlearn.store.records import Baseline
 
 MAJORITY = 0.5  # A flag whose mean over the repeats is above this was raised by most of them.
@@ -74,6 +75,7 @@ class _PieceSummary(NamedTuple):
     truncated_counts: for each nuisance, in how many rows it was truncated.
     arm_counts: the rows, events and lost outcomes in each arm.
     baseline_sums: the sums for the table of covariates, or 0 if there is no such table.
+    crude_sums: the sums for the unadjusted comparison, or 0 if there is none.
     tallies: this piece's counts for each nuisance whose diagnostics need the whole table.
     """
 
@@ -81,6 +83,7 @@ class _PieceSummary(NamedTuple):
     truncated_counts: dict[str, float]
     arm_counts: Counts
     baseline_sums: Array | int
+    crude_sums: Array | int
     tallies: list[Any]
 
 
@@ -114,11 +117,18 @@ def score_rows(
     # On Dask, this one pass over the table predicts the rows and takes every sum of them.
     baseline = BaselineSums.of(prepared)
     tallying = [each for each in prepared.nuisances.values() if isinstance(each, Tallying)]
-    summarise = partial(_summarise, as_chunk=as_chunk, baseline=baseline, tallying=tallying)
+    crude = request.estimand._interpretation().crude
+    summarise = partial(
+        _summarise, as_chunk=as_chunk, baseline=baseline, crude=crude, tallying=tallying
+    )
     summaries = with_counts.map(summarise).keep()
-    row_count, truncated_counts, arm_counts, baseline_sums = summaries.total(_additive_parts)
+    row_count, truncated_counts, arm_counts, baseline_sums, crude_sums = summaries.total(
+        _additive_parts
+    )
 
     record_arms(arm_counts, findings)
+    for name, estimate in (crude.estimates(crude_sums) if crude else {}).items():
+        findings.figure("crude", name, estimate)
     for name, count in truncated_counts.items():
         record_truncation(name, count, row_count, judged_rows, findings)
     assess(judged_rows, prepared, findings)
@@ -147,7 +157,7 @@ def score_rows(
         generated=None if prepared.schema.learns_basis else adjusted.standardised_mean,
         sample=adjusted.sample,
         sample_rows=judged_rows,
-        baseline=baseline.table(baseline_sums) if baseline else None,
+        baseline=baseline.table(baseline_sums, judged_rows) if baseline else None,
         dose_overlap=adjusted.dose_overlap,
     )
 
@@ -156,6 +166,7 @@ def _summarise(
     with_counts: tuple[HeldOut, Counts],
     as_chunk: Callable[[HeldOut], ScoredChunk],
     baseline: BaselineSums | None,
+    crude: Crude | None,
     tallying: Sequence[Tallying],
 ) -> _PieceSummary:
     """Compute every count and sum that needs one piece's covariates, so that they can be freed."""
@@ -166,13 +177,20 @@ def _summarise(
         truncated_counts=_truncated_counts(rows.of_study()),
         arm_counts=arm_counts,
         baseline_sums=baseline(rows) if baseline else 0,
+        crude_sums=crude.sums(rows.of_study()) if crude else 0,
         tallies=[nuisance.tally(rows) for nuisance in tallying],
     )
 
 
 def _additive_parts(summary: _PieceSummary) -> tuple[Any, ...]:
     """Return a piece's number of rows, and the parts of its summary that add up over pieces."""
-    return len(summary.chunk), summary.truncated_counts, summary.arm_counts, summary.baseline_sums
+    return (
+        len(summary.chunk),
+        summary.truncated_counts,
+        summary.arm_counts,
+        summary.baseline_sums,
+        summary.crude_sums,
+    )
 
 
 def _report_tallies(
@@ -269,6 +287,7 @@ def _as_chunk(
         has_by=has_by,
         uncorrected=None if imbalance is None else imbalance.uncorrected(rows, part.score),
         unmatched=_unmatched(part),
+        is_sampled=~rows[TARGET] if schema.request.census else None,
     )
 
 

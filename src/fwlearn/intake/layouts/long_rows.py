@@ -13,7 +13,7 @@ import pandas as pd
 from fwlearn.core.arrays import Array
 from fwlearn.core.chunk import Chunk
 from fwlearn.core.parts import Parts
-from fwlearn.core.rows import UNIT, Rows
+from fwlearn.core.rows import DESCRIBED, UNIT, Rows
 from fwlearn.errors import DataError
 from fwlearn.intake.layouts.panel.calendar import Calendar
 from fwlearn.intake.schema import Schema
@@ -89,6 +89,11 @@ class LongPartition:
         wide = np.full((len(self.units), len(self.calendar.times), *values.shape[1:]), np.nan)
         wide[self.unit_of_row, self.period_of_row] = values
         return wide
+
+    def described_values(self) -> dict[str, Array]:
+        """Return each unit's first known value of every column that is only described, by key."""
+        keys = [DESCRIBED + name for name in self.schema.request.described]
+        return {key: first_known(self.wide(self.values[key])) for key in keys}
 
     def describe_unit(self, unit: int) -> str:
         """Return a phrase such as "state = Ohio" for the partition's unit at position `unit`."""

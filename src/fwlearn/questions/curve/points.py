@@ -7,6 +7,7 @@ column: its name and, if it is categorical, its levels.
 import os
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,15 +15,20 @@ import pandas as pd
 
 from fwlearn.core.arrays import Array, looked_up
 from fwlearn.errors import DataError, FitWarning
+from fwlearn.store.records import Result
 from fwlearn.tables import File, column_names, match_level, read_table
 from fwlearn.tables.axis import Axis, name_group
 
+UNSEEN = -1.0  # This is the code of a level that the fit never saw.
 
-def read_points(at: Any, axes: tuple[Axis, ...]) -> Array:
+
+def read_points(at: Any, axes: tuple[Axis, ...], unseen_as: float | None = None) -> Array:
     """Return the points as a matrix with a column for each axis, and with levels as their codes.
 
     `at` is a table, a file, a dict of columns or, with one axis, a value or a list of values. With
     no axes, only the number of points is read.
+
+    A level that the fit never saw is refused, unless `unseen_as` gives a code for it.
     """
     names = [axis.name for axis in axes]
     if isinstance(at, np.ndarray) and at.dtype.names:
@@ -39,8 +45,41 @@ def read_points(at: Any, axes: tuple[Axis, ...]) -> Array:
     if not axes:
         return np.empty((_row_count(at), 0))
     labels = [axis.name for axis in axes if axis.levels and not axis.numbers]
-    columns = read_table(at, names, labels=labels)
-    return np.column_stack([axis.encode(columns[axis.name]) for axis in axes])
+    columns = read_table(at, names, labels=labels, may_be_empty=True)
+    return np.column_stack([axis.encode(columns[axis.name], unseen_as) for axis in axes])
+
+
+def read_known_points(at: Any, result: Result, unseen: str) -> tuple[Array, Array]:
+    """Read the points at which a fit has an estimate, and mark those among all that were given.
+
+    A point has none if it has a level or a combination of levels that the fit never saw, or lacks a
+    value that the curve needs. Such a point is left out if `unseen` is "nan", and else is refused.
+    """
+    check_unseen(unseen)
+    if unseen == "error":
+        x = read_points(at, result.axes)
+        return x, np.ones(len(x), bool)
+    x, is_known = read_points_with_unseen(at, result.axes)
+    grouped = [column for column, axis in enumerate(result.axes) if axis.levels]
+    if grouped and not result.learned:
+        groups = pd.MultiIndex.from_arrays(x[:, grouped].T)
+        is_known &= groups.isin(list(map(tuple, result.support.grid[:, grouped])))
+    return x[is_known], is_known
+
+
+def read_points_with_unseen(at: Any, axes: tuple[Axis, ...]) -> tuple[Array, Array]:
+    """Read all the points, and mark those that have neither a new level nor a forbidden gap."""
+    x = read_points(at, tuple(replace(axis, gaps=True) for axis in axes), unseen_as=UNSEEN)
+    has_levels = np.array([bool(axis.levels) for axis in axes], bool)
+    needs_value = np.array([not axis.gaps for axis in axes], bool)
+    is_unknown = (has_levels & (x == UNSEEN)) | (needs_value & np.isnan(x))
+    return x, ~is_unknown.any(axis=1)
+
+
+def check_unseen(unseen: str) -> None:
+    """Refuse a value of the argument `unseen` other than "error" and "nan"."""
+    if unseen not in ("error", "nan"):
+        raise DataError(f"unseen must be 'error' or 'nan', not {unseen!r}.")
 
 
 def _is_table(at: Any, axes: tuple[Axis, ...]) -> bool:
@@ -83,7 +122,7 @@ def _as_list(at: Any) -> Any:
 def _row_count(table: Any) -> int:
     """Count a table's rows, by reading its first column alone."""
     names = column_names(table)[:1]
-    columns = read_table(table, names, labels=names)
+    columns = read_table(table, names, labels=names, may_be_empty=True)
     return len(columns[names[0]].values)
 
 

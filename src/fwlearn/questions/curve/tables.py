@@ -17,7 +17,7 @@ from fwlearn.inference.beyond_smoother import CurvePoints, variance_beyond_smoot
 from fwlearn.inference.curve import VARIANCES
 from fwlearn.inference.estimates import Estimates
 from fwlearn.inference.spread import personal_variance
-from fwlearn.questions.curve.points import read_points
+from fwlearn.questions.curve.points import read_known_points, read_points
 from fwlearn.questions.curve.ranges import beyond_range, check_points
 from fwlearn.questions.ranking import ranking_of
 from fwlearn.series.regions import first_holding, with_guesses
@@ -70,17 +70,21 @@ def sorted_effects(result: Result) -> LabelledEstimates:
     return LabelledEstimates.of(result, groups, "sorted effects", {"group": numbers})
 
 
-def predictions(result: Result, at: Any) -> Array:
+def predictions(result: Result, at: Any, unseen: str) -> Array:
     """Predict the curve at the user's points, and warn of any that the data do not support."""
-    x = read_points(at, result.axes)
+    x, is_known = read_known_points(at, result, unseen)
     if not result.axes:
         return np.full(len(x), result.average.estimate)
+    predicted = np.full(len(is_known), np.nan)
+    if not len(x):
+        return predicted
     # Just past an arm's last row the curve is still a fair prediction, though it has no interval.
     warned_regions = [
         region for region in result.unsupported if region.guess is not None or not region.ranged
     ]
     check_points(result, x, warned_regions, stacklevel=4)
-    return values_at(result, x)
+    predicted[is_known] = values_at(result, x)
+    return predicted
 
 
 def curve_table(result: Result, at: Any, variance: str) -> LabelledEstimates:

@@ -104,12 +104,12 @@ def _cost_of_each_row(cost: Any, scored: Scored) -> tuple[Array, Array]:
         series = one_for_each_row(cost, used.input_length, index, "cost", 'data["price"]')
         numbers = pd.to_numeric(series.iloc[used.input_positions], errors="coerce")
         return used.positions, numbers.to_numpy(float, na_value=np.nan)
-    columns = scored.table.sample.columns
-    if cost not in columns.names or columns.labels[columns.names.index(cost)]:
+    axis = scored.table.covariates.get(cost)
+    if axis is None or axis.levels:
         raise DataError(
-            f"cost={cost!r} is no column of numbers among the covariates or `by`, which are all "
-            f"that a fit keeps. Add it to `by`, so that the rule can ask about it, or pass its "
-            f"values, as in cost=data[{cost!r}]."
+            f"cost={cost!r} is no column of numbers among the covariates, `by` or `describe`, "
+            f"which are all that a fit keeps. Add it to `by`, so that the rule can ask about "
+            f"it, or pass its values, as in cost=data[{cost!r}]."
         )
     by_piece = scored.pieces.map(lambda piece: piece.rows.covariate(cost)).gather()
     return used.positions, np.concatenate(by_piece)

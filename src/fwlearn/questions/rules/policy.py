@@ -13,13 +13,21 @@ import numpy as np
 
 from fwlearn.core.arrays import Array, complete_rows
 from fwlearn.core.threads import single_threaded
+from fwlearn.engine.scored import Scored
 from fwlearn.errors import DataError, SmallSampleWarning
-from fwlearn.inference.estimates import Estimate
-from fwlearn.questions.curve.points import read_points
+from fwlearn.inference.estimates import Estimate, Scalar
+from fwlearn.questions.curve.points import (
+    check_unseen,
+    read_known_points,
+    read_points,
+    read_points_with_unseen,
+)
 from fwlearn.questions.curve.ranges import check_points
+from fwlearn.questions.rules.arguments import used_rows_of
 from fwlearn.questions.rules.assignment import assignment_of, predicted_gains
 from fwlearn.questions.rules.comparison import ArmFits
 from fwlearn.questions.rules.learning import learn_policy
+from fwlearn.questions.rules.value import value_of_rule
 from fwlearn.questions.tuning import TUNING
 from fwlearn.store.atomic import write_files
 from fwlearn.store.document import to_json
@@ -39,6 +47,46 @@ def policy_of(fits: ArmFits, depth: Any, cost: Any, budget: Any, minimize: Any) 
         return Policy(learn_policy(fits, depth, cost, budget, minimize))
 
 
+def value_of(fits: ArmFits, rule: Any, cost: Any, minimize: bool) -> Scalar:
+    """Estimate the gain of a rule, which is an arm for each input row or a `Policy`.
+
+    A policy is applied to the columns that the fit kept, and is judged by its own objective.
+    """
+    if not isinstance(rule, Policy):
+        return value_of_rule(fits, rule, cost, minimize)
+    if minimize or not (np.isscalar(cost) and cost == 0):
+        raise DataError(
+            "A Policy has its own cost and minimize. For others, pass rule.predict(rows)."
+        )
+    decision = rule._decision
+    terms = decision.terms
+    _, scored = fits[0]
+    used = used_rows_of(scored)
+    arms = np.full(used.input_length, None, object)
+    arms[used.input_positions] = rule.predict(_kept_columns(scored, decision))
+    costs: list[Any] = [0.0, *terms.costs]
+    for arm, column in enumerate(terms.cost_columns):
+        costs[arm] = column or costs[arm]
+    cost_of_arm = dict(zip(decision.arms, costs, strict=True))
+    return value_of_rule(fits, arms, cost_of_arm, terms.minimize, terms.budget)
+
+
+def _kept_columns(scored: Scored, decision: Decision) -> dict[str, Any]:
+    """Return the columns that a rule reads, in the user's own values, for a fit's rows."""
+    names = [axis.name for axis in decision.axes]
+    if not isinstance(decision.rule, Threshold):
+        names = [names[question.column] for question in questions_in(decision.tree or 0)]
+    names += [name for name in decision.terms.cost_columns if name]
+    # Even a rule that asks nothing needs one column, to show how many rows there are.
+    columns: dict[str, Any] = {"_row": used_rows_of(scored).positions}
+    for name in dict.fromkeys(names):
+        if name not in scored.table.covariates:
+            raise DataError(f"The rule reads {name!r}. Refit with that column in describe=.")
+        by_piece = scored.pieces.map(lambda piece, name=name: piece.rows.covariate(name)).gather()
+        columns[name] = scored.table.covariates[name].display(np.concatenate(by_piece))
+    return columns
+
+
 class Policy:
     """A policy is a treatment rule in the `by` columns, from `Fit.policy`.
 
@@ -48,17 +96,20 @@ class Policy:
     def __init__(self, decision: Decision) -> None:
         self._decision = decision
 
-    def predict(self, rows: Any, random_state: Any = 0) -> Array:
+    def predict(self, rows: Any, random_state: Any = 0, *, unseen: str = "error") -> Array:
         """Return the arm for each row of a table, as the data's own labels.
 
         Under a budget, the rule may be able to treat only some of a group of equally good rows. It
         then draws them at random from the rows that you pass. So pass all the rows in one call.
+
+        A row with a level that the rule never saw is an error. If `unseen` is "nan", it gets None.
         """
+        check_unseen(unseen)
         decision = self._decision
         if isinstance(decision.rule, Threshold):
-            x, predicted = self._points_and_gains(rows)
+            x, is_known, predicted = self._points_and_gains(rows, unseen)
         else:
-            x = self._points_for_tree(rows)
+            x, is_known = self._points_for_tree(rows, unseen)
             predicted = None
         probabilities = assignment_of(decision.rule, x, predicted, len(decision.arms))
         treated_arm = probabilities[1:].argmax(axis=0) + 1
@@ -66,7 +117,12 @@ class Policy:
         # NumPy would turn labels of several types into one type.
         has_mixed_types = len(set(map(type, decision.arms))) > 1
         labels = np.array(decision.arms, object if has_mixed_types else None)
-        return labels[np.where(is_treated, treated_arm, 0)]
+        chosen = labels[np.where(is_treated, treated_arm, 0)]
+        if is_known.all():
+            return chosen
+        arms = np.full(len(is_known), None, object)
+        arms[is_known] = chosen
+        return arms
 
     def value(self, level: float = 0.95) -> Estimate:
         """Return the rule's mean gain per row over giving everyone the best arm, net of costs.
@@ -97,20 +153,27 @@ class Policy:
         """Return the text that `save` writes."""
         return to_json(self._decision)
 
-    def _points_and_gains(self, rows: Any) -> tuple[Array, Array]:
+    def _points_and_gains(self, rows: Any, unseen: str) -> tuple[Array, Array, Array]:
         """Read the rows' `by` columns, and predict each treated arm's gain net of its cost.
 
-        The gains have the shape (treated arms, rows).
+        Return the points that have an estimate, a mask of those among all the rows, and their gains
+        in the shape (treated arms, points).
         """
         decision = self._decision
         result = decision.curves[0]
         allows_gaps = "missing_by" in result.figures
         axes = tuple(replace(axis, gaps=axis.gaps or allows_gaps) for axis in decision.axes)
-        x = read_points(rows, axes)
+        if unseen == "nan" and not allows_gaps:
+            x, is_known = read_known_points(rows, result, unseen)
+        else:
+            x, is_known = _read_points(rows, axes, unseen)
+        if not len(x):
+            return x, is_known, np.empty((len(decision.curves), 0))
         checked = x[complete_rows(x)] if allows_gaps else x
         check_points(result, checked, (), stacklevel=4)
         gains = predicted_gains(decision.curves, decision.terms, x)
-        return x, gains - self._varying_costs(rows)
+        costs = np.broadcast_to(self._varying_costs(rows), (len(gains), len(is_known)))
+        return x, is_known, gains - costs[:, is_known]
 
     def _varying_costs(self, rows: Any) -> Array | float:
         """Read the costs that vary by row from their columns, as each arm's less the control's.
@@ -128,12 +191,16 @@ class Policy:
         )
         return costs[1:] - costs[0]
 
-    def _points_for_tree(self, rows: Any) -> Array:
-        """Read the `by` columns that the tree asks about. The others need not be there."""
+    def _points_for_tree(self, rows: Any, unseen: str) -> tuple[Array, Array]:
+        """Read the `by` columns that the tree asks about. The others need not be there.
+
+        Return the points that the tree can answer for, and a mask of those among all the rows.
+        """
         axes = self._decision.axes
         questions = questions_in(self._decision.tree or 0)
         columns = sorted({question.column for question in questions})
-        values = read_points(rows, tuple(_axis_for_questions(axes[j]) for j in columns))
+        asked = tuple(_axis_for_questions(axes[j]) for j in columns)
+        values, is_known = _read_points(rows, asked, unseen)
         x = np.zeros((len(values), len(axes)))
         x[:, columns] = values
         for question in questions:
@@ -143,7 +210,19 @@ class Policy:
                     f"{axes[question.column].name!r} has {gap_count:,} gaps. It had none when the "
                     "rule was learned, so the rule does not say what to do with them."
                 )
-        return x
+        return x, is_known
+
+
+def _read_points(rows: Any, axes: tuple[Axis, ...], unseen: str) -> tuple[Array, Array]:
+    """Read the points whose levels are all known, and mark those among all the rows.
+
+    Any other point is refused, unless `unseen` is "nan".
+    """
+    if unseen == "error":
+        x = read_points(rows, axes)
+        return x, np.ones(len(x), bool)
+    x, is_known = read_points_with_unseen(rows, axes)
+    return x[is_known], is_known
 
 
 def _axis_for_questions(axis: Axis) -> Axis:

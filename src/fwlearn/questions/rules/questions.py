@@ -96,7 +96,7 @@ class Binned:
         return np.array([np.bincount(bins, of_arm, count) / bin_weights for of_arm in gains])
 
     def _question(self, column: int, yes_bins: Array) -> Question:
-        """Make the question about a column to which just the marked bins answer yes."""
+        """Build a yes-or-no split on one column. The answer is yes for the bins in `yes_bins`."""
         answer_if_missing = None
         if self.incomplete[column]:
             answer_if_missing = bool(yes_bins[-1])

@@ -239,10 +239,12 @@ def _normalising_factors(arm: Arm, weight: Array, rows: Array) -> Array:
     return ((expected + prior) / (actual + prior))[stratum]
 
 
-def value_of_rule(fits: ArmFits, rule: Any, cost: Any, minimize: bool) -> Scalar:
+def value_of_rule(
+    fits: ArmFits, rule: Any, cost: Any, minimize: bool, budget: float | None = None
+) -> Scalar:
     """Estimate the gain of the user's `rule`, which holds an arm's label for each input row."""
     arms = arm_labels(comparisons_of(fits))
-    costs = Costs.of(arms, cost, minimize)
+    costs = Costs.of(arms, cost, minimize, budget)
     warn_if_maximising_harm(fits, costs.terms)
 
     used_by_fit = [used_rows_of(scored) for _, scored in fits]

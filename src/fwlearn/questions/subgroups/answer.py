@@ -2,7 +2,8 @@
 
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -52,12 +53,19 @@ class Subgroups:
         indent = "  " if format == "text" else "\u00a0" * 3
         return rendered(self._forest().blocks(indent), format)
 
-    def plot(self, path: "str | os.PathLike[str] | None" = None) -> "Axes":
-        """Draw the forest plot, and save it if given a file's name."""
+    def plot(
+        self, path: "str | os.PathLike[str] | None" = None, *, minimize: bool | None = None
+    ) -> "Axes":
+        """Draw the forest plot, and save it if given a file's name.
+
+        The axis says which arm has the lower outcome on each side. If `minimize` says whether lower
+        is better, it says instead which arm each side favours.
+        """
         from fwlearn.present.canvas import draw_on_target
         from fwlearn.present.forest_plot import draw_forest
 
-        return draw_on_target(lambda target: draw_forest(target, self._forest()), path)
+        forest = replace(self._forest(), minimize=minimize)
+        return draw_on_target(lambda target: draw_forest(target, forest), path)
 
     def __str__(self) -> str:
         return self.summary()
@@ -85,7 +93,7 @@ class Subgroups:
         sections = [
             Section(
                 title=result.title(groups.column),
-                labels=groups.levels,
+                labels=[result.level_title(groups.column, level) for level in groups.levels],
                 table=self._intervals(groups),
                 counts=groups.counts,
                 p_interaction=groups.p_interaction,
@@ -96,9 +104,7 @@ class Subgroups:
         return Forest(result, self._level, sections, overall.at(self._level))
 
 
-def subgroups_of(
-    result: Result, scored: Scored, columns: tuple[str, ...], level: float
-) -> Subgroups:
+def subgroups_of(result: Result, scored: Scored, columns: Any, level: float) -> Subgroups:
     """Estimate the answer in the groups of these columns, or refuse a fit that has no subgroups."""
     check_level(level)
     if scored.of_one_arm:

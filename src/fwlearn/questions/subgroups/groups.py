@@ -3,13 +3,15 @@
 The answer is whatever the fit estimates, such as a treatment effect. No nuisance is refitted.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.bounds import Bounds
-from fwlearn.core.columns import Columns
+from fwlearn.core.columns import Columns, as_names
 from fwlearn.core.findings import Findings
 from fwlearn.core.parts import Parts
 from fwlearn.core.rows import Rows
@@ -31,6 +33,7 @@ from fwlearn.questions.subgroups.log_ratios import group_codes, log_ratio_scores
 from fwlearn.series.regressor import FWRegressor, settings_of
 from fwlearn.store.records import Result
 from fwlearn.tables.axis import Axis
+from fwlearn.tables.read import parse_dates
 from fwlearn.tables.spelling import quote_some
 
 MISSING = "(missing)"
@@ -58,15 +61,35 @@ class Subgrouping:
     p_interaction: float
 
 
-def fit_subgroups(result: Result, scored: Scored, columns: tuple[str, ...]) -> list[Subgrouping]:
+def fit_subgroups(result: Result, scored: Scored, columns: Any) -> list[Subgrouping]:
     """Estimate the answer in the subgroups of each named column in turn.
 
     If none is named, every covariate that does not have too many levels is used.
+    `columns` may also map each name to its cut points, or to None for the default groups.
     """
-    axes = _chosen_axes(scored.table, columns)
+    asked_cuts = {}
+    if isinstance(columns, Mapping):
+        asked_cuts = {str(name): cuts for name, cuts in columns.items()}
+    axes = _chosen_axes(scored.table, as_names(columns))
+    cuts = {name: _checked_cuts(axis, asked_cuts.get(name)) for name, axis in axes}
     pieces = scored.pieces.keep()
     with single_threaded():
-        return [_fit_column(result, scored, pieces, name, axis) for name, axis in axes]
+        return [_fit_column(result, scored, pieces, axis, cuts[name]) for name, axis in axes]
+
+
+def _checked_cuts(axis: Axis, cuts: Any) -> Array | None:
+    """Check the user's cut points for one column, and return them in order. None stays None."""
+    if cuts is None:
+        return None
+    if axis.levels:
+        raise DataError(f"{axis.name!r} has levels, so it cannot be cut. Give it None as its cuts.")
+    try:
+        points = parse_dates(np.atleast_1d(cuts)) if axis.kind == "date" else np.array(cuts, float)
+    except (TypeError, ValueError):
+        points = np.array(np.nan)
+    if points.ndim > 1 or not points.size or not np.isfinite(points).all():
+        raise DataError(f"The cut points of {axis.name!r} must list some {axis.kind}s: {cuts!r}.")
+    return np.unique(points)
 
 
 def _chosen_axes(table: InputTable, columns: tuple[str, ...]) -> list[tuple[str, Axis]]:
@@ -79,8 +102,9 @@ def _chosen_axes(table: InputTable, columns: tuple[str, ...]) -> list[tuple[str,
     for name in columns:
         if name not in axes:
             raise DataError(
-                f"{name!r} was not adjusted for, so the fit does not know its groups. Add it "
-                f"to the covariates, or choose from: {quote_some(list(axes)) or 'none'}."
+                f"{name!r} is not among the fit's columns, so its groups are not known. Refit with "
+                f"describe=[{name!r}], which changes no model, or choose from: "
+                f"{quote_some(list(axes)) or 'none'}."
             )
         if len(axes[name].levels) > INTAKE_TUNING.max_groups:
             raise DataError(f"{name!r} has over {INTAKE_TUNING.max_groups} levels. Merge some.")
@@ -90,19 +114,23 @@ def _chosen_axes(table: InputTable, columns: tuple[str, ...]) -> list[tuple[str,
     if not names:
         raise DataError(
             f"Subgroups come from the covariates, and none has {INTAKE_TUNING.many_levels} levels "
-            "or fewer. Name the columns, or refit with them among the covariates."
+            "or fewer. Name the columns, or refit with them in describe=."
         )
     return [(name, axes[name]) for name in names]
 
 
 def _fit_column(
-    result: Result, scored: Scored, pieces: Parts[ScoredPiece], name: str, axis: Axis
+    result: Result, scored: Scored, pieces: Parts[ScoredPiece], axis: Axis, cuts: Array | None
 ) -> Subgrouping:
     """Count the rows and estimate the answer in each group of one column.
 
     The rows that lack a value form a last group. A group with no rows is not shown.
     """
-    grouping = _grouping_of(scored.table, pieces, name, axis)
+    name = axis.name
+    if cuts is None:
+        grouping = _grouping_of(scored.table, pieces, name, axis)
+    else:
+        grouping = Grouping.at_cuts(axis, cuts)
     labels = [*grouping.labels, MISSING]
     group_count = len(labels)
     arm_role = scored.table.arm

@@ -115,7 +115,11 @@ def _slack(answers: ShiftedAnswers, shifted: Scalar, level: float) -> float:
 
 
 def _round_shifts(shift: float, widest: float) -> Array:
-    """Choose round shifts that run from a little behind zero to well past the tipping point."""
+    """Choose the evenly spaced round numbers at which the answer is tabulated by default.
+
+    They run from a little on the other side of zero to twice the tipping point, `shift`. If there
+    is no such point, they cover half of the range that was searched, from -`widest` to `widest`.
+    """
     from matplotlib.ticker import MaxNLocator
 
     ends = [-widest / 2, widest / 2]

@@ -103,6 +103,7 @@ class Reshaping(LongPartition):
             STARTS_BETWEEN: starts_between,
             INPUT_TIMING: input_timing,
         }
+        values |= self.described_values()
         for key, name in ((STRATUM, request.strata), (GIVEN_FOLD, request.folds)):
             if key in self.values:
                 values[key] = self.constant_within_units(self.values[key], name)

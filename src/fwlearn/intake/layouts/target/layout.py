@@ -19,6 +19,7 @@ from fwlearn.intake.layouts.base import Units
 from fwlearn.intake.layouts.plain import PlainLayout
 from fwlearn.intake.layouts.target.stacking import open_study_and_target
 from fwlearn.intake.layouts.target.unseen import report_unseen
+from fwlearn.intake.layouts.target.whole_population import with_cells_split
 from fwlearn.intake.levels import SiteAdjusted
 from fwlearn.intake.request import Request
 
@@ -58,6 +59,8 @@ class TargetLayout(PlainLayout):
     def arrange(self, encoded: Encoded, findings: Findings) -> Units:
         """Take each row of both tables as a unit, and warn of target rows unlike the study's."""
         report_unseen(encoded.rows, encoded.schema, findings)
+        if encoded.schema.request.census:
+            encoded = with_cells_split(encoded, findings)
         return Units(
             encoded=encoded,
             adjusted=SiteAdjusted.without_sites(encoded.rows),

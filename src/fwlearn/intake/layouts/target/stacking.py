@@ -57,8 +57,9 @@ def _open_target(
     """Return the target's partitions, and the names of the design columns that it has."""
     try:
         design_columns = [name for name in design.values() if _has_column(target, name)]
+        described = [name for name in request.described if _has_column(target, name)]
         # If no column is needed, one is read all the same, so that the rows can be counted.
-        columns = [*request.inputs, *design_columns] or _column_names(target)[:1]
+        columns = [*request.inputs, *described, *design_columns] or _column_names(target)[:1]
         tables = open_partitions(target, request, columns).keep()
         # Dask reads lazily. This makes it read now, so that any error is put down to the target.
         tables.total(len)
@@ -139,7 +140,7 @@ def _like_study(request: Request, summaries: Mapping[str, ColumnSummary], table:
         name: Column(name, "number", missing) for name in request.columns if name not in design
     }
     columns |= {name: column for name, column in table.columns.items() if name in design}
-    for name in request.inputs:
+    for name in table.columns.keys() & {*request.inputs, *request.described}:
         columns[name] = _in_study_spelling(table.columns[name], summaries[name])
     partition = "the target" if table.name == "the table" else f"{table.name} of the target"
     return Table(partition, columns, table.notices, is_target=True)

@@ -91,7 +91,13 @@ class FollowUp:
         }
         if self.question.terminal:
             values[COUNTED + "at_risk"] = rows[LAST_PERIOD] >= horizon
-        schedule = Schedule(tuple(steps), self.question.first_arms, self.labels[horizon])
+        schedule = Schedule(
+            steps=tuple(steps),
+            first_arms=self.question.first_arms,
+            outcome_label=self.labels[horizon],
+            has_later_treatments=self.treatment_changes,
+            can_end_early=self.question.terminal,
+        )
         by_period = (OUTCOMES, VARYING, TREATMENTS)
         kept = {key: array for key, array in rows.values.items() if key not in by_period}
         return replace(

@@ -11,7 +11,7 @@ from typing import cast
 import numpy as np
 
 from fwlearn.core.arrays import Array
-from fwlearn.core.rows import BLOCK, BY, GIVEN_FOLD, POSITION, ROW, STRATUM, UNIT, Rows
+from fwlearn.core.rows import BLOCK, BY, GIVEN_FOLD, POSITION, ROW, STRATUM, Rows
 from fwlearn.core.visits import PersonTime
 from fwlearn.errors import DataError
 from fwlearn.intake.layouts.long_rows import LongPartition, carry_forward, first_known
@@ -60,15 +60,19 @@ class People(LongPartition):
 
         varying_columns = [request.inputs.index(name) for name in self.question.varying]
         varying = self.wide(self.long.x[:, varying_columns])
-        values = self._design_values() | {
-            POSITION: self.units.astype(np.int64),
-            ROW: np.arange(len(self.units)),
-            BY: self._at_start(self.values[BY], request.by),
-            OUTCOMES: outcomes,
-            VARYING: varying,
-            LAST_PERIOD: last_period,
-            HAS_ROW: has_row,
-        }
+        values = (
+            self._design_values()
+            | self.described_values()
+            | {
+                POSITION: self.units.astype(np.int64),
+                ROW: np.arange(len(self.units)),
+                BY: self._at_start(self.values[BY], request.by),
+                OUTCOMES: outcomes,
+                VARYING: varying,
+                LAST_PERIOD: last_period,
+                HAS_ROW: has_row,
+            }
+        )
         if self.question.first_arms:
             values |= self._treatment_values(last_period)
 
@@ -106,7 +110,8 @@ class People(LongPartition):
         for key, name in design.items():
             if key in self.values:
                 values[key] = self.constant_within_units(self.values[key], name)
-        for key in request.roles.keys() - {"y", "a", "time", UNIT, *self.question.plan_keys}:
+        known_chances = request.roles.keys() - {"y", "a", "time", *self.question.plan_keys}
+        for key in known_chances:
             values[key] = first_known(self.wide(self.values[key]))
         return values
 

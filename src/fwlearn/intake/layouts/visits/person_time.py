@@ -213,9 +213,7 @@ class PersonTimeLayout(PlainLayout):
         counts = rows.total(count)
         request = schema.request
         if counts["skipped"]:
-            findings.note(
-                f"People skipped {counts['skipped']:,} visits, and were seen again later."
-            )
+            findings.note(f"Visits skipped by people who were seen later: {counts['skipped']:,}.")
         if counts["after leaving"]:
             findings.note(
                 f"{counts['after leaving']:,} rows come after a person's last outcome. Those "

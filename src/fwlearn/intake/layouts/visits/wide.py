@@ -33,11 +33,17 @@ class WideVisitsLayout(PlainLayout):
         units = super().arrange(encoded, findings)
         request = encoded.schema.request
         steps, columns = self._steps_and_columns(request)
-        schedule = Schedule(tuple(steps), self.question.first_arms)
         outcomes = encoded.census.summaries[request.estimand.outcome].values
         is_binary = outcomes is not None and set(outcomes.values()) <= {0, 1}
         people = units.adjusted.rows.keep()
         attendance = Attendance.of(people, columns, len(steps), is_binary)
+        schedule = Schedule(
+            steps=tuple(steps),
+            first_arms=self.question.first_arms,
+            has_later_treatments=any(step.treatment for step in steps),
+            can_end_early=bool(attendance.shows_survival)
+            or any(visit.event for visit in self.question.visits),
+        )
 
         def with_marks(part: Rows) -> Rows:
             marks = {PRESENT: attendance.present(part), EVENT_FREE: attendance.event_free(part)}
@@ -72,7 +78,11 @@ class WideVisitsLayout(PlainLayout):
 
 
 def _note_reading(rows: Parts[Rows], attendance: Attendance, findings: Findings) -> None:
-    """Say how many people's follow-up ended in the event, and which columns show no attendance."""
+    """Add notes to the fit on how the table's blanks were read.
+
+    They count the people whose follow-up ended in the event. They also name any columns, such as
+    age, that were not used to decide who attended a visit.
+    """
     template = rows.first(lambda part: part.take(np.arange(0)))
     ended_count = rows.total(lambda part: np.sum(~part[EVENT_FREE][:, -1]))
     if ended_count:

@@ -1,0 +1,97 @@
+"""Run the command that scores a batch of rows with a saved fit or a saved policy."""
+
+import sys
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import fwlearn as fw
+from fwlearn.cli.answers import as_json
+from fwlearn.cli.arguments import columns_as_written, expand_columns, file_of
+from fwlearn.cli.output import plain_warnings, show
+from fwlearn.core.arrays import Array
+from fwlearn.present.text import csv_text, printable, with_scale
+from fwlearn.present.view import VALUE_COLUMNS
+from fwlearn.questions.curve.points import read_known_points
+from fwlearn.tables import File
+
+
+def predict(parsed: dict[str, Any]) -> None:
+    """Print a saved fit's curve, or a saved policy's arm, at each row of a file."""
+    saved = fw.load(parsed["fit"])
+    file = file_of(parsed)
+    is_policy = isinstance(saved, fw.Policy)
+    with plain_warnings(with_fit_warnings=True):
+        kept = columns_as_written(file, expand_columns(parsed["keep"] or [], file))
+        if is_policy:
+            arms = saved.predict(file, unseen=parsed["unseen"])
+            table = pd.DataFrame({"arm": arms})
+            is_known = pd.notna(arms)
+        else:
+            table, is_known = _curve_at_rows(saved, file, parsed["level"], parsed["unseen"])
+        if not is_known.all():
+            message = (
+                f"{np.sum(~is_known):,} of {len(is_known):,} rows have no estimate, and are blank."
+            )
+            warnings.warn(message, fw.FitWarning, stacklevel=1)
+    for position, (name, values) in enumerate(kept.items()):
+        if name not in table or name in ("arm", *VALUE_COLUMNS):
+            # A family's table repeats the rows, once for each of its fits.
+            repeated = np.resize(values, len(table))
+            table.insert(
+                position, f"{name}_" if name in table else name, repeated, allow_duplicates=True
+            )
+
+    if parsed["json_"] and is_policy:
+        show(as_json(table.to_dict("list")))
+    elif parsed["json_"]:
+        show(as_json({"scale": table.attrs["scale"], "curve": table.to_dict("records")}))
+    else:
+        text = csv_text(with_scale(table))
+        if sys.stdout.isatty():
+            text = "\n".join(map(printable, text.split("\n")))
+        show(text, end="")
+
+
+def _curve_at_rows(saved: Any, file: File, level: float, unseen: str) -> tuple[pd.DataFrame, Array]:
+    """Tabulate a fit's curve at each row of a file, and mark the rows that have an estimate.
+
+    The other rows keep their places in the table, with blanks.
+    """
+    is_family = isinstance(saved, fw.Fits)
+    result = (next(iter(saved.values())) if is_family else saved)._result
+    x, is_known = read_known_points(file, result, unseen)
+    if is_known.all() and len(x):
+        return saved.table(file, level), is_known
+
+    # With no row to score, a stand-in point supplies the table's columns.
+    points = x if len(x) else _any_point(result)
+    at = {
+        axis.name: axis.display(values) for axis, values in zip(result.axes, points.T, strict=True)
+    }
+    table = saved.table(at or [0], level)
+    by_fit = []
+    for start in range(0, len(table), len(points)):
+        of_fit = table[start : start + len(points)]
+        spread_out = (
+            of_fit[: len(x)].set_axis(np.flatnonzero(is_known)).reindex(range(len(is_known)))
+        )
+        if is_family:
+            spread_out[table.columns[0]] = of_fit.iloc[0, 0]
+        by_fit.append(spread_out)
+    stacked = pd.concat(by_fit, ignore_index=True)
+    stacked.attrs = table.attrs
+    return stacked, is_known
+
+
+def _any_point(result: Any) -> Array:
+    """Return one point, as a matrix with one row, at which the fit can be evaluated."""
+    if result.learned:
+        return np.array([[edges[0] for edges in result.support.edges]])
+    return (
+        result.support.grid[len(result.support.grid) // 2, None]
+        if result.axes
+        else np.empty((1, 0))
+    )

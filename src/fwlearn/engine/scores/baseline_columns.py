@@ -1,0 +1,81 @@
+"""Decide how the baseline table describes each covariate: by shares, by a mean, or by a median."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.wording import level_key
+from fwlearn.engine.tuning import TUNING
+from fwlearn.tables.axis import Axis
+from fwlearn.tables.spelling import spell
+
+
+class BaselineColumn(NamedTuple):
+    """This is one covariate of the baseline table.
+
+    name: the covariate's name.
+    kind: how it is described. `Baseline` lists the kinds.
+    levels: for the kind "share", the level that each of its lines shows. Other kinds have one line.
+    codes: the value that the rows hold for each of those levels.
+    origin: a constant subtracted from a number, so that its sum of squares loses no precision.
+    """
+
+    name: str
+    kind: str
+    levels: tuple[str, ...] = ("",)
+    codes: tuple[float, ...] = ()
+    origin: float = 0.0
+
+
+def column_of_levels(axis: Axis, display_order: list[int]) -> BaselineColumn:
+    """Describe a categorical covariate by the share of each level, in their order of display."""
+    codes = np.argsort(display_order).tolist()
+    return BaselineColumn(
+        axis.name, "share", tuple(axis.levels[code] for code in codes), tuple(codes)
+    )
+
+
+def column_of_numbers(axis: Axis, sample: Array, titles: Mapping[str, str]) -> BaselineColumn:
+    """Choose how to describe a covariate that holds numbers or dates, from a sample of its values.
+
+    A number that has a label in `titles` for each of its values is described as levels are.
+    """
+    known = sample[~np.isnan(sample)]
+    origin = float(known.min()) if len(known) else 0.0
+    distinct = np.unique(known)
+    if axis.kind == "date" or not len(known):
+        return BaselineColumn(axis.name, axis.kind, origin=origin)
+    if set(distinct[:3]) <= {0, 1}:
+        return BaselineColumn(axis.name, "binary")
+    if all(level_key(axis.name, spell(float(value))) in titles for value in distinct):
+        levels = tuple(spell(float(value)) for value in distinct)
+        return BaselineColumn(axis.name, "share", levels, tuple(distinct))
+    first_year, last_year = TUNING.plausible_years
+    kind = "number"
+    if first_year <= distinct[0] and distinct[-1] <= last_year and not np.any(distinct % 1):
+        kind = "year"
+    elif len(distinct) > 2 and abs(stats.skew(known - origin)) > TUNING.skewness_for_median:
+        kind = "skewed"
+    return BaselineColumn(axis.name, kind, origin=origin)
+
+
+def weighted_quartiles(values: Array, weights: Array) -> Array:
+    """Return the three quartiles of the known values under each set of `weights` (sets, n).
+
+    With equal weights they are interpolated, as R and NumPy do by default.
+    """
+    quartiles = np.full((len(weights), 3), np.nan)
+    shares = [0.25, 0.5, 0.75]
+    for position, weight in enumerate(weights):
+        is_counted = (weight > 0) & ~np.isnan(values)
+        counted, weight = values[is_counted], weight[is_counted]
+        if len(counted) and np.ptp(weight):
+            quartiles[position] = np.quantile(
+                counted, shares, weights=weight, method="inverted_cdf"
+            )
+        elif len(counted):
+            quartiles[position] = np.quantile(counted, shares)
+    return quartiles

@@ -1,0 +1,60 @@
+"""Make the columns that a fit needs from the ones that people have.
+
+They are the crossing of several columns into one, and a 0/1 outcome from labels such as "1_yes".
+"""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from fwlearn.tables import Column
+from fwlearn.tables.axis import labels_of, level_numbers
+from fwlearn.tables.typed.meanings import truth
+
+# This matches a label that starts with a code, such as "1_yes" or "0: alive".
+CODED_LABEL = re.compile(r"(?P<code>\d)[\s_.:=)-]+(?P<words>\D.*)")
+
+
+def crossed(name: str, columns: Sequence[Column]) -> Column:
+    """Return a column with a level for each combination of these columns' values that occurs.
+
+    It is missing wherever any of them is.
+    """
+    values = np.column_stack([column.values for column in columns])
+    is_known = ~np.isnan(values).any(axis=1)
+    combinations, positions = np.unique(values[is_known], axis=0, return_inverse=True)
+    labels = [
+        labels_of(column, distinct)
+        for column, distinct in zip(columns, combinations.T, strict=True)
+    ]
+    # A comma within a label is doubled, so that two different combinations cannot read alike.
+    levels = [
+        ", ".join(part.replace(",", ",,") for part in parts) for parts in zip(*labels, strict=True)
+    ]
+    codes = np.full(len(values), np.nan)
+    codes[is_known] = positions.ravel()
+    return Column(name, "category", codes, tuple(levels))
+
+
+def with_coded_labels_read(column: Column, say: Callable[[str], None]) -> Column:
+    """Read labels such as "0_no" and "1_yes" as the numbers 0 and 1, and tell `say` so.
+
+    A yes or a no decides the number, and otherwise a leading code of 0 or 1 does. A column with any
+    other label is returned as it is.
+    """
+    if not 0 < len(column.levels) <= 2 or not np.isnan(level_numbers(column)).all():
+        return column
+    amounts = []
+    for label in column.levels:
+        match = CODED_LABEL.fullmatch(label)
+        if match is None:
+            return column
+        said = truth(match["words"], np.nan)
+        amounts.append(float(match["code"]) if said is None else float(said))
+    if not set(amounts) <= {0, 1} or len(set(amounts)) < len(amounts):
+        return column
+    for label, amount in zip(column.levels, amounts, strict=True):
+        say(f"In {column.name!r}, {label!r} was read as {amount:.0f}.")
+    return replace(column, amounts=tuple(amounts))

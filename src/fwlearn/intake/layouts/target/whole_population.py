@@ -1,0 +1,57 @@
+"""Prepare a target that is a census, which may come as a few cells with head counts.
+
+The models and the folds expect a target to have many rows of about equal weight. So each large
+cell is split into several identical rows, which share its weight. That changes no mean over the
+target. Its rows add no sampling error, so their number does not enter any interval either.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.findings import Findings
+from fwlearn.core.rows import POSITION, TARGET, Rows
+from fwlearn.intake.encoding import Encoded
+from fwlearn.intake.tuning import TUNING
+
+
+def with_cells_split(encoded: Encoded, findings: Findings) -> Encoded:
+    """Split each of the target's rows into copies, in proportion to its weight."""
+    counts = encoded.census
+    study_rows = counts.used - counts.in_target
+    wanted_rows = np.clip(TUNING.census_rows_per_study_row * study_rows, *TUNING.census_rows)
+    # The target's weights have a mean of 1, so they add up to its number of rows.
+    copies_per_weight = wanted_rows / counts.in_target
+
+    def copies_in(part: Rows) -> Array:
+        return np.where(part[TARGET], np.ceil(part.weight * copies_per_weight), 1).astype(int)
+
+    def summarise(part: Rows) -> tuple[int, int]:
+        return int(copies_in(part)[part[TARGET]].sum()), int(part.unit.max(initial=0))
+
+    target_rows, last_units = np.transpose(encoded.rows.map(summarise).gather())
+    total = int(target_rows.sum())
+    offsets = np.cumsum(target_rows) - target_rows
+
+    def split(part: Rows, offset: int) -> Rows:
+        copies = copies_in(part)
+        if not part[TARGET].any():
+            return part
+        index = np.repeat(np.arange(len(part)), copies)
+        numbers = offset + np.arange(len(index))
+        rows = part.take(index).having({POSITION: study_rows + numbers})
+        first_unit = last_units.max() + 1 if part.clustered else study_rows
+        return replace(
+            rows,
+            weight=rows.weight / copies[index] * total / counts.in_target,
+            unit=(first_unit + numbers).astype(part.unit.dtype),
+        )
+
+    added = total - counts.in_target
+    note = f"The target's {counts.in_target:,} rows are a census, and add no sampling error."
+    if added:
+        note += f" The diagnostics count them as {total:,} rows, which share their weights."
+    findings.note(note)
+    counts = replace(counts, rows=counts.rows + added, used=counts.used + added, in_target=total)
+    return replace(encoded, rows=encoded.rows.map(split, offsets), census=counts)

@@ -1,0 +1,110 @@
+"""Make the crude comparison, which adjusts for nothing, to show beside a fit's answer.
+
+It uses the rows with a known outcome, and any sampling weights. Each kind is computed from sums
+that add up over the partitions of a table.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.rows import PLAN, Rows, observed
+from fwlearn.nuisances.timeline import CAUSE, CENSORED, Measure
+from fwlearn.nuisances.tuning import TUNING
+
+ARMS = ("control", "treated")
+
+
+class Crude(Protocol):
+    """This protocol is for the kinds of unadjusted comparison."""
+
+    def sums(self, rows: Rows) -> Array:
+        """Compute the sums that the comparison needs, over some of the study's rows."""
+
+    def estimates(self, sums: Array) -> dict[str, float]:
+        """Turn the sums over all rows into the arms' means, or a slope, under their names."""
+
+
+@dataclass(frozen=True)
+class CrudeMeans:
+    """This is the plain mean outcome in each arm, or among those who kept to each plan."""
+
+    def sums(self, rows: Rows) -> Array:
+        """Add up the weighted outcomes and the weights in each arm."""
+        arm = rows.values.get(PLAN, rows["a"])
+        weights = np.array([rows.weight * observed(rows) * (arm == level) for level in (0, 1)])
+        return np.array([weights @ np.nan_to_num(rows["y"]), weights.sum(axis=1)])
+
+    def estimates(self, sums: Array) -> dict[str, float]:
+        """Return each arm's mean, or nothing if an arm has no outcomes."""
+        totals, weights = sums
+        return dict(zip(ARMS, totals / weights, strict=True)) if weights.all() else {}
+
+
+@dataclass(frozen=True)
+class CrudeSlope:
+    """This is the least-squares slope of the outcome on the treatment alone.
+
+    For a treatment with two arms, that is the difference between their means.
+    """
+
+    def sums(self, rows: Rows) -> Array:
+        """Add up the weighted products of a constant, the treatment and the outcome."""
+        is_compared = rows["a"] >= 0 if rows.is_binary("a") else np.ones(len(rows), bool)
+        columns = np.array([np.ones(len(rows)), rows["a"], rows["y"]], np.longdouble)
+        return (columns * rows.weight * is_compared) @ columns.T
+
+    def estimates(self, sums: Array) -> dict[str, float]:
+        """Return the slope, or nothing if the treatment does not vary."""
+        centred = sums - np.outer(sums[0], sums[0]) / sums[0, 0]
+        return {"slope": float(centred[1, 2] / centred[1, 1])} if centred[1, 1] > 0 else {}
+
+
+@dataclass(frozen=True)
+class CrudeSurvival:
+    """This is each arm's Kaplan-Meier estimate or, with competing events, its Aalen-Johansen.
+
+    measure: what is estimated, such as "survival" or "restricted_mean".
+    horizon: the time at which the arms are compared.
+    """
+
+    measure: Measure
+    horizon: float
+
+    def sums(self, rows: Rows) -> Array:
+        """Add up each arm's weight that leaves in each short step of time.
+
+        The result (arms, 3, steps + 2) has the weight that leaves for any reason, by any event, and
+        by the event that counts. The last entry is for follow-up that goes beyond the horizon.
+        """
+        step_count = TUNING.crude_survival_steps
+        step = np.minimum(np.ceil(rows["y"] / self.horizon * step_count), step_count + 1).astype(
+            int
+        )
+        kinds = (True, rows["event"] != CENSORED, rows["event"] == CAUSE)
+        by_arm = [rows.weight * (rows["a"] == level) for level in (0, 1)]
+        return np.array(
+            [
+                [np.bincount(step, weight * kind, step_count + 2) for kind in kinds]
+                for weight in by_arm
+            ]
+        )
+
+    def estimates(self, sums: Array) -> dict[str, float]:
+        """Return each arm's estimate of the measure at the horizon."""
+        estimates = {}
+        for arm, (leaving, any_event, counted_event) in zip(ARMS, sums, strict=True):
+            at_risk = np.cumsum(leaving[::-1])[::-1]
+            at_risk = np.where(at_risk > 0, at_risk, np.inf)[:-1]
+            survival = np.cumprod(1 - any_event[:-1] / at_risk)
+            risk = np.cumsum(np.r_[1, survival[:-1]] * counted_event[:-1] / at_risk)
+            by_measure = {
+                "survival": survival[-1],
+                "risk": risk[-1],
+                "restricted_mean": self.horizon * survival[:-1].mean(),
+                "time_lost": self.horizon * risk[:-1].mean(),
+            }
+            estimates[arm] = float(by_measure[self.measure])
+        return estimates

@@ -1,0 +1,25 @@
+"""Set the crude comparison of two arms, which adjusts for nothing, beside the adjusted one."""
+
+import numpy as np
+
+from fwlearn.store.records import Result
+
+
+def crude_marginal(result: Result) -> dict[str, float]:
+    """Return the arms' crude means and their contrasts, under the names that `marginal` uses.
+
+    The result is empty if the fit has no crude means, or if its own are no different.
+    """
+    crude = result.figures.get("crude", {})
+    if "treated" not in crude or not result.marginal:
+        return {}
+    treated, control = crude["treated"], crude["control"]
+    adjusted = [result.marginal[arm].estimate for arm in ("treated", "control")]
+    if np.allclose(adjusted, [treated, control], rtol=1e-9, atol=0):
+        return {}
+    contrasts = {"treated": treated, "control": control, "difference": treated - control}
+    if control > 0:
+        contrasts["ratio"] = treated / control
+    if control > 0 and treated < 1:
+        contrasts["odds_ratio"] = treated * (1 - control) / (control * (1 - treated))
+    return contrasts
