@@ -18,6 +18,7 @@ from fwlearn.estimands.phrases import is_risk, worded
 from fwlearn.estimands.visits import Visit
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.confounding import Confounding
+from fwlearn.nuisances.crude import CompleteCaseMean
 from fwlearn.nuisances.means import Regression
 from fwlearn.nuisances.missing_outcomes import LeavingAtVisits, NonResponse
 from fwlearn.nuisances.probabilities import Response
@@ -107,8 +108,11 @@ class MissingAtRandom(Followed):
             return Interpretation(
                 why_no_bounds="the bounds are for one chance of responding",
                 missing_outcomes=LeavingAtVisits(),
+                crude=CompleteCaseMean(),
             )
-        return Interpretation(confounding=Confounding(None), missing_outcomes=NonResponse())
+        return Interpretation(
+            confounding=Confounding(None), missing_outcomes=NonResponse(), crude=CompleteCaseMean()
+        )
 
     def _wording(self, rows: Rows) -> Wording:
         outcome = rows.title(self.outcome)

@@ -107,6 +107,10 @@ class QuantileEffect(BuiltIn):
             axis=f"Effect on the {quantile} of {outcome}",
             assumptions=worded(UNCONFOUNDED + CONTINUOUS, rows),
             reference=0.0,
+            details=(
+                f"The {quantile} is conditional on the covariates, so the overall estimate is a "
+                "mean of conditional effects.",
+            ),
             arms=arm_phrases(rows),
             measure=f"mean conditional {quantile} of {outcome}",
             method="the influence function of conditional quantiles (Kallus and Oprescu 2023)",

@@ -23,6 +23,7 @@ from fwlearn.estimands.hooks import Interpretation
 from fwlearn.estimands.phrases import fitted_on_proxies, worded
 from fwlearn.learners.bridges.solvers import Bridge, KernelBridge
 from fwlearn.nuisances.base import Nuisance
+from fwlearn.nuisances.crude import CompleteCaseMean
 from fwlearn.nuisances.probabilities import Probability
 from fwlearn.nuisances.shadow import ShadowBridges
 
@@ -74,7 +75,7 @@ class ShadowVariable(BuiltIn):
 
     def _interpretation(self) -> Interpretation:
         why = "it lets non-response depend on the outcome, and rests on its shadow instead"
-        return Interpretation(why_no_bounds=why)
+        return Interpretation(why_no_bounds=why, crude=CompleteCaseMean())
 
     def _wording(self, rows: Rows) -> Wording:
         outcome = rows.title(self.outcome)

@@ -24,7 +24,7 @@ class Crude(Protocol):
         """Compute the sums that the comparison needs, over some of the study's rows."""
 
     def estimates(self, sums: Array) -> dict[str, float]:
-        """Turn the sums over all rows into the arms' means, or a slope, under their names."""
+        """Turn the sums over all rows into some means, or a slope, under their names."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,20 @@ class CrudeMeans:
         """Return each arm's mean, or nothing if an arm has no outcomes."""
         totals, weights = sums
         return dict(zip(ARMS, totals / weights, strict=True)) if weights.all() else {}
+
+
+@dataclass(frozen=True)
+class CompleteCaseMean:
+    """This is the plain mean of the outcomes that are not missing."""
+
+    def sums(self, rows: Rows) -> Array:
+        """Add up the weighted outcomes that are known, and their weights."""
+        return np.array([np.nan_to_num(rows["y"]), observed(rows)]) @ rows.weight
+
+    def estimates(self, sums: Array) -> dict[str, float]:
+        """Return the mean."""
+        total, weight = sums
+        return {"mean": total / weight}
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import pandas as pd
 from fwlearn.core.findings import SCARCE, Findings
 from fwlearn.core.notices import Code
 from fwlearn.core.rows import Rows
+from fwlearn.core.text import listed
 from fwlearn.errors import DataError
 from fwlearn.nuisances.timeline import CENSORED
 from fwlearn.nuisances.tuning import TUNING
@@ -119,14 +120,14 @@ def _report_early_end(rows: Rows, arm: str, horizon: float, findings: Findings) 
         findings.note(statement)
 
 
-def note_follow_up(rows: Rows, horizon: float, findings: Findings) -> None:
-    """Note the length of follow-up, and the chance of staying uncensored until the horizon."""
-    findings.note(
-        f"Follow-up: {rows.name('y')} has a median of {np.median(rows['y']):.4g} and reaches "
-        f"{rows['y'].max():.4g}. The chance of staying uncensored until {horizon:g} is "
-        f"{rows.mean(rows['uncensored']):.2g} on average, and {rows['uncensored'].min():.2g} "
-        "at the least."
-    )
+def note_follow_up(rows: Rows, findings: Findings) -> None:
+    """Record the median length of follow-up, and say it in a note with the longest."""
+    median = median_follow_up(rows)
+    length = f"was at most {rows['y'].max():.4g}"
+    if np.isfinite(median):
+        findings.figure("median_follow_up", "reverse Kaplan-Meier", median)
+        length = f"had a median of {median:.4g} (reverse Kaplan-Meier), and {length}"
+    findings.note(f"Follow-up ({rows.title(rows.name('y'))}) {length}.")
 
 
 def warn_of_thin_follow_up(rows: Rows, horizon: float, findings: Findings) -> None:
@@ -150,7 +151,7 @@ def note_event_coding(rows: Rows, findings: Findings) -> None:
     meanings = [f"{cause} is the event"]
     meanings += [f"{other} competes with it" for other in competing]
     meanings.append(f"{censored} is censored" if censored else "no row is censored")
-    statement = f"In {rows.name('event')}, {', '.join(meanings)}."
+    statement = f"In {rows.name('event')}, {listed(meanings)}."
     if not censored and cause == "1 or 2":
         findings.warn(
             Code.EVENT_MAY_BE_REVERSED,

@@ -22,7 +22,6 @@ from fwlearn.learners.hazard import Hazard, fit_hazard
 from fwlearn.nuisances.base import Fitted, Nuisance, Traits
 from fwlearn.nuisances.follow_up import (
     assess_arm_follow_up,
-    median_follow_up,
     note_event_coding,
     note_follow_up,
     refuse_late_horizon,
@@ -167,10 +166,7 @@ class Hazards(Nuisance):
         findings.held_out_fit(name, rows[f"completed_{name}"], mean, rows.weight, rows.unit)
         for level in (1, 0):
             assess_arm_follow_up(rows.take(rows["a"] == level), level, self.horizon, findings)
-        median = median_follow_up(rows)
-        if np.isfinite(median):
-            findings.figure("median_follow_up", "reverse Kaplan-Meier", median)
-        note_follow_up(rows, self.horizon, findings)
+        note_follow_up(rows, findings)
         note_event_coding(rows, findings)
         warn_of_start_stop_rows(rows, findings)
         # Randomising within blocks protects against everything but censoring.

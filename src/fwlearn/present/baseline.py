@@ -133,9 +133,11 @@ def _captioned_table(fits: Sequence[tuple[Result, Baseline]]) -> tuple[TextTable
         " and ", " or "
     )
     caption = (
-        f"Values are {shown_as}, among those with a value. Differences are standardised "
-        "differences in means from the control arm."
+        f"Values are {shown_as}, and leave out any missing values. The last two columns are "
+        "standardised mean differences from the control arm, before and after weighting."
     )
+    if sum(baseline.arm_rows) > result.study.rows:
+        caption += " A unit that is a control until its own start counts in both arms."
     if result.study.weighted:
         caption += " Means, medians and percentages use the sampling weights."
     if len(baseline.columns) > len(lines):

@@ -146,7 +146,9 @@ class Forest:
         overall = self._on_shown_scale(pd.DataFrame([vars(self.overall)]))
         # Every line is rounded alike, to suit the typical margin of error.
         margins = pd.concat([table["estimate"] - table["lower"] for table in (*tables, overall)])
-        precision = margins[np.isfinite(margins) & (margins > 0)].median()
+        margins = margins[np.isfinite(margins) & (margins > 0)]
+        # The overall line has at least as many digits as the headline, which it repeats.
+        precision = min(margins.median(), margins.min() / 2)
 
         lines = []
         no_counts = [""] * len(self._count_headers())

@@ -73,7 +73,7 @@ def _draw_column(
 
     Return the width taken up once this column is added, which is the next column's `start`.
     """
-    header = "\n".join(wrapped(part, 20) for part in header.split("\n"))
+    header = "\n".join(wrapped(part, 22) for part in header.split("\n"))
     width = max(_text_width(header, bold=True), *map(_text_width, texts))
     end = start + COLUMN_GAP + width
     offset = end if side == RIGHT else -start - COLUMN_GAP
@@ -207,7 +207,7 @@ def _draw_sides(ax: Axes, sides: tuple[str, ...]) -> float:
     """Say below the axis what each side of no effect means. Return the height used, in points."""
     if not sides:
         return 0.0
-    left, right = (wrapped(side, 22) for side in sides)
+    left, right = (wrapped(side, 19) for side in sides)
     style: dict[str, Any] = {"textcoords": "offset points", "va": "top", "fontsize": FONT_SIZE - 1}
     offset = (0, -2 * FONT_SIZE - 2)
     ax.annotate(f"← {left}", (LEFT, 0), offset, "axes fraction", ha="left", color=GREY, **style)

@@ -53,6 +53,8 @@ def methods_paragraph(views: Sequence[View]) -> str:
     if result.axes:
         sentences += _curve_sentences(result)
     sentences.append(_standard_error_sentence(result))
+    if "census" in result.figures:
+        sentences.append("The target population was taken as known, with no sampling error.")
     sentences += _band_sentences(result, len(views))
     sentences += _safeguard_sentences(views)
     if study.dropped:
@@ -106,7 +108,7 @@ def _follow_up_sentences(result: Result, is_last_horizon: bool) -> list[str]:
     for median in result.figures.get("median_follow_up", {}).values():
         sentences.append(
             f"Median follow-up, by the reverse Kaplan-Meier method (Schemper and Smith 1996), was "
-            f"{cell(median)} on the scale of {result.wording.time}."
+            f"{cell(median)} ({result.wording.time})."
         )
     return sentences
 
@@ -223,11 +225,12 @@ def _band_sentences(result: Result, fit_count: int) -> list[str]:
     if result.axes:
         covered.append("all points")
     if fit_count > 1:
+        fits = "both fits" if fit_count == 2 else f"all {fit_count} fits"
         # `adjustments` is None in fits saved by old versions, whose bands used Šidák's rule.
         if result.adjustments is None:
-            covered.append(f"all {fit_count} fits, by Šidák's rule")
+            covered.append(f"{fits}, by Šidák's rule")
         else:
-            covered.append(f"all {fit_count} fits, given their estimated correlation")
+            covered.append(f"{fits}, given their estimated correlation")
     if not covered:
         return []
     return [
@@ -259,8 +262,8 @@ def _safeguard_sentences(views: Sequence[View]) -> list[str]:
         if in_every_fit and all(use.effect == largest.effect for use in uses):
             sentences.append(largest.effect)
         else:
-            without_full_stop = largest.effect[:-1]
-            sentences.append(f"{without_full_stop} (figures for {largest.member}).")
+            effect = largest.effect[0].lower() + largest.effect[1:]
+            sentences.append(f"In the fit for {largest.member}, {effect}")
     if result.adjustments is None:
         sentences.append("The saved fit has no record of any other safeguards, such as truncation.")
     return sentences

@@ -57,6 +57,10 @@ VISIT_COUNT_WORDS = {
     "treated": "on treated plan",
     "control": "on control plan",
 }
+CRUDE_WORDS = {
+    "slope": "A crude regression on the treatment alone gives",
+    "mean": "The crude mean of the outcomes that are known is",
+}
 PERSONAL_COVERAGE = (
     "The intervals of table(rows) hold people's own {what}s, on average over people. For any one "
     "kind of person they may hold it more often, or less."
@@ -152,10 +156,11 @@ class Narrative:
                 "The geometric mean of the ratios given the covariates, which average() reports, "
                 f"is {self._with_interval(self.view.average)}."
             )
-        if "slope" in self.result.figures.get("crude", {}):
-            slope = self.result.figures["crude"]["slope"]
-            crude = number(slope, self.view.average.std_error)
-            sentences.append(f"A crude regression on the treatment alone gives {crude}.")
+        for name, crude in self.result.figures.get("crude", {}).items():
+            if name in CRUDE_WORDS:
+                sentences.append(
+                    f"{CRUDE_WORDS[name]} {number(crude, self.view.average.std_error)}."
+                )
         if wording.percent and "difference" in self.result.marginal:
             difference = self.result.marginal["difference"].at(SUMMARY_LEVEL)
             sentences += needed_to_treat(difference, wording.of_no_event)

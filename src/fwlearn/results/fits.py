@@ -211,11 +211,12 @@ class Fits(Mapping[Any, Fit]):
         for position, (key, fit) in enumerate(self.items()):
             tables = {name: by_fit[position] for name, by_fit in tables_by_name.items()}
             horizon = key if self._varied == "horizon" else None
+            name = cell(key) if isinstance(key, pd.Timestamp) else str(key)
             view = fit._view(level, tables)
             views.append(
                 replace(
                     view,
-                    member=prefix + (cell(key) if isinstance(key, pd.Timestamp) else str(key)),
+                    member=prefix + name,
                     horizon=horizon,
                 )
             )

@@ -48,7 +48,7 @@ def record_truncation(name: str, count: float, total: int, rows: Rows, findings:
     fitted = [rows[key] for key in (name, f"{name}_0", f"{name}_1") if key in rows.values]
     effect = f"Fitted {description} were truncated in {count:,.0f} of {total:,} rows"
     if fitted and name != "uncensored":
-        effect += f", to lie between {np.min(fitted):.2g} and {np.max(fitted):.3g}"
+        effect += f", to lie between {np.min(fitted):.3g} and {np.max(fitted):.3g}"
     if name == "dose_weight":
         effect += " (Gruber and colleagues 2022)"
     elif name in TRUNCATED:

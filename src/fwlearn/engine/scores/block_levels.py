@@ -15,8 +15,8 @@ from fwlearn.core.parts import Parts
 from fwlearn.core.scored_chunk import ScoredChunk
 
 BLOCK_SHIFT = (
-    "For curves and subgroups, each score was cleared of its block's level of the outcome, as the "
-    "block's other units show it. That leaves the average as it is."
+    "For curves and subgroups, differences in the outcome between blocks were removed from each "
+    "score, using the other units in its block. That does not change the average."
 )
 TINY = 1e-300  # A divisor is at least this, so that it is never zero.
 

@@ -229,7 +229,7 @@ def _count_gaps(
 
         reason = f"{of_kind:,.0f} {kind.name}"
         if position != ANY_ROW and rows:
-            reason += f" among {rows:,.0f} rows"
+            reason += f", of {rows:,.0f} in all"
         if of_kind >= kind.fewest and not region.ranged:
             reason += ", all in one cluster"
         gap = SupportGap(

@@ -49,9 +49,10 @@ def with_cells_split(encoded: Encoded, findings: Findings) -> Encoded:
         )
 
     added = total - counts.in_target
-    note = f"The target's {counts.in_target:,} rows are a census, and add no sampling error."
+    findings.figure("census", "rows", counts.in_target)
+    note = "The target is a census, so it adds no sampling error."
     if added:
-        note += f" The diagnostics count them as {total:,} rows, which share their weights."
+        note += f" The diagnostics count it as {total:,} rows, which share its weights."
     findings.note(note)
     counts = replace(counts, rows=counts.rows + added, used=counts.used + added, in_target=total)
     return replace(encoded, rows=encoded.rows.map(split, offsets), census=counts)
