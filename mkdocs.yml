@@ -49,6 +49,7 @@ nav:
       - designs.md
       - confounding.md
       - policies.md
+      - campaign.md
   - Look up:
       - reference.md
       - api.md
