@@ -201,7 +201,10 @@ class FurtherQuestions:
         answers.add_tables("baseline", tables, fit)
 
     def _add_effects_along(self, fit: Any, along: str, answers: FurtherAnswers) -> None:
-        """Tabulate a panel's effect in each cohort, or in each period."""
+        """Add a table of a difference-in-differences effect by cohort, or by period, to `answers`.
+
+        `along` is "cohort" or "time". A cohort is the units that start the treatment together.
+        """
         table = fit.event_study(self.level, along=along)
         heading = Heading(f"The effect by {along}, with {self.level:.0%} limits")
         text_table = TextTable.of(table.astype({along: str}), exact=[along])
@@ -289,7 +292,11 @@ class FurtherQuestions:
         }
 
     def _add_judgement(self, fit: Any, answers: FurtherAnswers) -> None:
-        """Judge the predicted effects of --predicted, by their calibration and targeting curve."""
+        """Evaluate the user's own predicted effects, from --predicted, and add that to `answers`.
+
+        The calibration slope says whether the predictions are of the right size, and is ideally 1.
+        The targeting curve says whether the rows with the best predictions really benefit most.
+        """
         if isinstance(fit, fw.Fits):
             raise DataError(f"--predicted judges the effect of one {fit._varied}. Name only one.")
         minimize = self.objective["minimize"]
@@ -373,9 +380,11 @@ def _json_by_member(answers: dict[Any, Any]) -> Any:
 
 
 def _read_tipping(parsed: dict[str, Any]) -> dict[str, Any] | None:
-    """Read the shifts and the arm of a tipping point, or None if none is wanted.
+    """Read the options of the tipping-point analysis, or return None if it was not asked for.
 
-    Giving --shifts or --shifted-arm asks for one, just as --tipping-point does.
+    That analysis shifts one arm's missing outcomes until the conclusion changes. The result holds
+    the arguments `shifts` and `arm` of `Fit.tipping_point`. Giving --shifts or --shifted-arm asks
+    for the analysis, just as --tipping-point does.
     """
     shifts = parsed.get("shifts")
     arm = parsed.get("shifted_arm")

@@ -1,4 +1,4 @@
-"""Run the command that scores a batch of rows with a saved fit or a saved policy."""
+"""Run the `predict` command, which applies a saved fit or treatment rule to a file's rows."""
 
 import sys
 import warnings
@@ -19,7 +19,10 @@ from fwlearn.tables import File
 
 
 def predict(parsed: dict[str, Any]) -> None:
-    """Print a saved fit's curve, or a saved policy's arm, at each row of a file."""
+    """Print a saved fit's estimate, or a saved treatment rule's chosen arm, for each row of a file.
+
+    `parsed` holds the command's options. The output is CSV, or JSON if that was asked for.
+    """
     saved = fw.load(parsed["fit"])
     file = file_of(parsed)
     is_policy = isinstance(saved, fw.Policy)
@@ -56,9 +59,12 @@ def predict(parsed: dict[str, Any]) -> None:
 
 
 def _curve_at_rows(saved: Any, file: File, level: float, unseen: str) -> tuple[pd.DataFrame, Array]:
-    """Tabulate a fit's curve at each row of a file, and mark the rows that have an estimate.
+    """Tabulate a saved fit's estimate and interval at the `by` values of each row of a file.
 
-    The other rows keep their places in the table, with blanks.
+    Return the table, and a mask of the file's rows that have an estimate. A row may have none
+    because it has a level that the fit never saw, or lacks a value. That is an error unless
+    `unseen` is "nan", and then the row keeps its place in the table, with blanks. If `saved` holds
+    several fits, their tables are stacked.
     """
     is_family = isinstance(saved, fw.Fits)
     result = (next(iter(saved.values())) if is_family else saved)._result
@@ -87,7 +93,10 @@ def _curve_at_rows(saved: Any, file: File, level: float, unseen: str) -> tuple[p
 
 
 def _any_point(result: Any) -> Array:
-    """Return one point, as a matrix with one row, at which the fit can be evaluated."""
+    """Return an arbitrary valid value of the `by` columns, as a matrix with one row.
+
+    When no input row has an estimate, the fit is evaluated here just to get the table's columns.
+    """
     if result.learned:
         return np.array([[edges[0] for edges in result.support.edges]])
     return (

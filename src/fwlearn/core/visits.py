@@ -10,9 +10,10 @@ from typing import Any
 
 @dataclass(frozen=True)
 class VisitKeys:
-    """These are the keys under which the rows hold what a wide table records at one visit.
+    """This says where to find one visit's event, covariates and treatment in a `Rows` object.
 
-    Each is None if the visit has no such column.
+    Each field is a key, such as "visit 2", so that `rows[key]` gives the values. It is None if
+    the visit has no such column.
 
     event: the 0/1 column that says whether the outcome's event had happened by the visit.
     covariates: what was measured at the visit.
@@ -26,11 +27,14 @@ class VisitKeys:
 
 @dataclass(frozen=True, kw_only=True)
 class WideVisits:
-    """This asks for a table with one row for each person, and separate columns for each visit.
+    """An estimand gives this record to say that its table of visits is in wide format.
+
+    The table has one row for each person, and separate columns for each visit. A plan says which
+    treatment to give at each visit, and a control plan is compared with a treated plan.
 
     visits: the keys of each visit's columns, in order of time.
-    first_arms: the first treatment of the control plan and of the treated plan, as codes of the
-        role "a". It is empty if the study has no treatment.
+    first_arms: the first treatment of the control plan and of the treated plan, each as 0 for
+        control or 1 for treated. It is empty if the study has no treatment.
     """
 
     visits: tuple[VisitKeys, ...]
@@ -39,16 +43,21 @@ class WideVisits:
 
 @dataclass(frozen=True, kw_only=True)
 class PersonTime:
-    """This asks for a table with one row for each person and time.
+    """An estimand gives this record to say that its table has one row for each person and time.
+
+    A plan says which treatment to give at each time, and a control plan is compared with a treated
+    plan.
 
     unit: the column that names the people.
     varying: the covariates that are measured again at each visit.
     horizon: the time of the outcome, a tuple of such times, or None for every time.
     terminal: whether the outcome is an event that ends follow-up, such as death.
     attrition: whether people may leave the study.
-    first_arms: as in `WideVisits`.
-    plan_keys: the keys of the roles that say which plans agree with a row's treatment. There is a
-        single key if each plan gives one treatment throughout, and otherwise one for each time.
+    first_arms: the first treatment of the control plan and of the treated plan, each as 0 for
+        control or 1 for treated. It is empty if the study has no treatment.
+    plan_keys: the keys under which the rows hold the treatment, recoded to say which plans it
+        agrees with. There is a single key if each plan gives one treatment throughout, and
+        otherwise one for each time.
     """
 
     unit: str

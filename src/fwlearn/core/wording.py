@@ -1,4 +1,4 @@
-"""These are the words that go with an estimand's numbers."""
+"""This module holds the labels and phrases with which an estimand's results are described."""
 
 from dataclasses import dataclass
 
@@ -57,15 +57,18 @@ class Wording:
 
     @property
     def display_factor(self) -> int:
-        """Return what the curve is multiplied by for display, which is 100 for points."""
+        """Return the factor by which estimates are shown: 100 for percentage points, or else 1."""
         return 100 if self.in_points else 1
 
     @property
     def axis_with_unit(self) -> str:
-        """Return the label of an axis that shows the curve, with its unit if that is points."""
+        """Return the plot's axis label, adding "in percentage points" for a risk difference."""
         return f"{self.axis}, in percentage points" if self.in_points else self.axis
 
 
 def level_key(column: str, level: str) -> str:
-    """Return the key under which a fit's titles hold the user's label for one level of a column."""
+    """Return the key, such as "sex[1]", of the user's display label for one level of a column.
+
+    A fit keeps all such labels in its dictionary of titles, beside those of whole columns.
+    """
     return f"{column}[{level}]"

@@ -93,9 +93,11 @@ class Followed(BuiltIn):
         return self._is_long or bool(self.visits)
 
     def _family(self) -> EstimandFamily | None:
-        """Split the estimand into one for each horizon, unless it has a single horizon or none.
+        """Return one estimand for each horizon, or None if only a single fit is needed.
 
-        By default every time is a horizon. The family then has no members until the table is read.
+        A single fit is needed for a wide table, or when `horizon` is one time. If `horizon` is
+        None, every time in a long table is a horizon. Those times are not known until the table is
+        read, so the family that is returned here is then empty.
         """
         if not self._is_long or not isinstance(self.horizon, tuple | None):
             return None
@@ -105,7 +107,11 @@ class Followed(BuiltIn):
         return EstimandFamily("horizon", members, trend=int(self.terminal))
 
     def _visit_roles(self) -> dict[str, Role]:
-        """Return the roles of the time in a long table, or of the later columns in a wide one."""
+        """Declare the columns that the visits add to the estimand, each as a `Role` under its key.
+
+        For a long table they are the time and the outcome, which may have missing values. For a
+        wide table they are each visit's covariates and event.
+        """
         if self.time is None:
             return measured_roles(self.visits)
         return {"y": Role(self.outcome, gaps=True), "time": Role(self.time, "time")}
@@ -113,7 +119,14 @@ class Followed(BuiltIn):
     def _visit_reading(
         self, attrition: bool, first_arms: tuple[int, ...] = (), plan_keys: tuple[str, ...] = ()
     ) -> TableReading:
-        """Describe how the table holds its visits. `PersonTime` explains the arguments."""
+        """Tell the code that reads the table whether its visits are in wide or in long format.
+
+        attrition: whether people may leave the study.
+        first_arms: the first treatment, 0 or 1, of each of the two treatment plans that are
+            compared.
+        plan_keys: for a long table, the keys under which the rows say which plans their treatment
+            agrees with.
+        """
         if self.unit is None:
             return TableReading(
                 layout=WideVisits(visits=keys_of(self.visits), first_arms=first_arms),
@@ -142,9 +155,11 @@ class Followed(BuiltIn):
         return f" {preposition} {rows.title(self.time)} = {cell(self.horizon)}"
 
     def _with_visit_words(self, wording: Wording, rows: Rows, purpose: str) -> Wording:
-        """Add to a wording the method for several visits, and what the later columns were used for.
+        """Return a copy of `wording` with the methods text for a study with several visits.
 
-        `purpose` ends the sentence on those columns, as in "who stayed in the study".
+        It names the sequentially doubly robust estimator, and says how the later measurements were
+        used. `purpose` completes the phrase "was used only to model ...", as in "who stayed in the
+        study".
         """
         later = [rows.title(name) for visit in self.visits for name in visit.covariates]
         if self._is_long:

@@ -38,6 +38,9 @@ EXCHANGEABLE = (
 class LongitudinalEffect(Followed):
     """Estimate the effect on a later outcome of following one plan and not another, given `by`.
 
+    A plan fixes the treatment at every visit, as "always treat" and "never treat" do. It is also
+    called a static treatment regime.
+
     For a table with a row for each person and time, give `unit` and `time`. Within a row, the
     `varying` columns come first, then the treatment, and then the outcome. For a table with one row
     for each person, give `visits`.
@@ -55,7 +58,8 @@ class LongitudinalEffect(Followed):
         for each.
     attrition: People may leave, at random given what was seen until then. The answer is for a
         study that nobody left. `response_model` models the probability of staying.
-    propensity_model: A classifier serves every treatment, and a known chance only the first.
+    propensity_model: A classifier is used to model the treatment at every visit. A known
+        probability applies only to the first treatment, and the later ones are then modelled.
     """
 
     treatment: str
@@ -104,7 +108,8 @@ class LongitudinalEffect(Followed):
     def _plans(self) -> list[tuple[Any, ...]]:
         """Return the control plan and then the treated plan, with a label for each treatment.
 
-        None stands for the label that needs no naming.
+        None means that the user named no label, so the default is used, such as 0 for the control
+        and 1 for the treated.
         """
         return [
             plan if isinstance(plan, tuple) else (plan,) * len(self._treatments)
@@ -140,10 +145,11 @@ class LongitudinalEffect(Followed):
 
     @property
     def _treatment_keys(self) -> tuple[str, ...]:
-        """Return the key of the role that says which plans agree with each treatment.
+        """Return, for each treatment in order of time, the key of its recoded column in the rows.
 
-        A wide table has none for its first treatment. In a long table, the times at which the plans
-        give the same pair of labels share a key.
+        The recoded column says which of the two plans each row's treatment agrees with. In a wide
+        table the first treatment is not recoded, and has no entry. In a long table, two times share
+        a key if the plans prescribe the same pair of treatments at both.
         """
         if not self._is_long:
             return tuple(keys.treatment for keys in keys_of(self.visits) if keys.treatment)
@@ -177,7 +183,10 @@ class LongitudinalEffect(Followed):
 
     @property
     def _followers(self) -> tuple[str, ...]:
-        """Return what messages call the followers of each plan."""
+        """Return a phrase for the people who kept to each plan, for use in warnings.
+
+        The control plan comes first. An example is "the treated plan and y observed".
+        """
         ending = f" and {self.outcome} observed" if self.attrition else ""
         return tuple(f"the {plan} plan{ending}" for plan in PLAN_NAMES)
 
@@ -252,7 +261,10 @@ class LongitudinalEffect(Followed):
         return self._with_visit_words(wording, rows, ", ".join(purposes))
 
     def _plan_in_words(self, rows: Rows, plan: int) -> str:
-        """Describe plan 0 or 1, as in "a1 and a2 = 1", "a1 = 1, a2 = 0" or "a = 1 throughout"."""
+        """Describe the control plan (`plan` = 0) or the treated plan (1) in words, for a summary.
+
+        Examples are "a1 and a2 = 1", "a1 = 1, a2 = 0" and "a = 1 throughout".
+        """
         values = zip(self._treatments, self._plan_labels(rows, plan), strict=True)
         labels = [rows.level_title(name, value) for name, value in values]
         names = list(map(rows.title, self._treatments))

@@ -36,7 +36,7 @@ AT_RANDOM = (
 class MissingAtRandom(Followed):
     """Estimate E[outcome | by], where some outcomes are missing at random.
 
-    A missing value in the outcome is taken for non-response that the covariates explain.
+    Whether an outcome is missing may depend on the covariates but, given those, not on its value.
 
     propensity_model: A model of the probability that the outcome is observed or, with visits, of
         staying at each.
@@ -82,7 +82,11 @@ class MissingAtRandom(Followed):
         }
 
     def _score(self, rows: Rows) -> Score:
-        """Give the fitted mean, plus each responder's residual over its chance of responding."""
+        """Compute each row's doubly robust pseudo-outcome for the mean.
+
+        Without visits it is the fitted mean plus, if the outcome was observed, the residual divided
+        by the probability of being observed. With visits it is the sequential version of that.
+        """
         label = f"{self.outcome} observed"
         if self._has_visits:
             return sequential_score(rows, [label], "mean")

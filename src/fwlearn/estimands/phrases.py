@@ -36,7 +36,12 @@ def worded(assumptions: Sequence[str], rows: Rows) -> tuple[str, ...]:
 
 
 def _title_names_the_treated(rows: Rows) -> bool:
-    """Say whether the treatment is yes/no and has a title, such as "quitting smoking"."""
+    """Say whether the treatment's title alone can describe the treated arm.
+
+    It can if the treatment is yes/no, and the user gave it a title but no labels for its values.
+    With the title "quitting smoking", the arms are then "with quitting smoking" and "without
+    quitting smoking".
+    """
     is_yes_or_no = rows.about["a"].labels[0] in (("0", "1"), ("false", "true"), ("no", "yes"))
     return is_yes_or_no and rows.name("a") in rows.titles and not _has_labelled_arms(rows)
 
@@ -84,7 +89,10 @@ def fitted_by(bridge: Bridge) -> str:
 
 
 def fitted_on_proxies(bridge: Bridge) -> str:
-    """Write a clause for the methods text on how the bridges and proxies' scales were fitted."""
+    """Write a clause for a proximal fit's methods text, on how its bridge functions were fitted.
+
+    If the proxies were transformed before the fit, the clause says so too.
+    """
     if bridge._plain:
         return fitted_by(bridge)
     return (

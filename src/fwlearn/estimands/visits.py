@@ -72,7 +72,11 @@ def keys_of(visits: Sequence[Visit]) -> tuple[VisitKeys, ...]:
 
 
 def measured_roles(visits: Sequence[Visit]) -> dict[str, Role]:
-    """Return a role for each visit's covariates, and for its event."""
+    """Declare each visit's covariates and event as columns that the estimand reads.
+
+    The result maps a key, such as "visit 1" or "event 1", to the `Role` that names those columns.
+    They may all have missing values, since people leave the study.
+    """
     roles = {}
     for number, (visit, keys) in enumerate(zip(visits, keys_of(visits), strict=True), 1):
         if keys.covariates:

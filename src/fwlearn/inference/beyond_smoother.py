@@ -1,8 +1,9 @@
-"""Add up the variances that a curve has beyond the smoother's sampling error.
+"""Compute the extra variance of a fitted curve that the smoother's standard error leaves out.
 
-There are three sources. A *learned basis* is made of fitted models, which have errors too. The
-curve varies between *splits*, which are random divisions of the rows into folds. And a
-dose-response curve may rest on extrapolation.
+The smoother is the final regression of the pseudo-outcomes on the `by` columns. There are three
+sources of extra variance. With many `by` columns, the regressors are the predictions of fitted
+models (a *learned basis*), which have errors too. The curve varies between *splits*, which are
+random divisions of the rows into folds. And a dose-response curve may rest on extrapolation.
 """
 
 from collections.abc import Sequence

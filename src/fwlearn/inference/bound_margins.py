@@ -1,6 +1,7 @@
-"""Find the sampling margins of the bounds that hidden confounding puts on an answer.
+"""Compute confidence limits for the bounds of a sensitivity analysis for hidden confounding.
 
-A margin is the distance from an estimate to one of its confidence limits.
+The bounds are themselves estimated, so they have sampling error. A margin is the distance from an
+estimate to one of its confidence limits.
 """
 
 from collections.abc import Callable, Mapping
@@ -21,10 +22,12 @@ def interval_and_band_margins(estimates: Estimates, level: float) -> Array:
 
 
 def margins_of_bound(bound: Estimates, curve_margins: Array, level: float) -> Array:
-    """Compute the margins of a bound on a curve, which are never less than the curve's margins.
+    """Compute the distances from an estimated bound on a curve to the bound's confidence limits.
 
-    The reason is that the curve's smoothing bias is in the bound too. Both `curve_margins` and the
-    result are arranged as in `interval_and_band_margins`.
+    They are made at least as large as `curve_margins`, the same distances for the curve itself,
+    because those allow for smoothing bias and the bound has that bias too. Both `curve_margins` and
+    the result have the shape (2, 2, points). The first index chooses the pointwise interval or the
+    joint band, and the second chooses below or above.
     """
     return np.maximum(curve_margins, interval_and_band_margins(bound, level))
 

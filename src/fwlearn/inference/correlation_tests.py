@@ -16,8 +16,9 @@ from fwlearn.inference.weak_identification import discounted
 def correlation_df(rows: Rows, first: Array, second: Array, term_count: int) -> float:
     """Return the degrees of freedom of the canonical correlations between `first` and `second`.
 
-    They are the effective number of rows, less the `term_count` regressors that were removed. Any
-    clustering reduces them further.
+    They are Kish's effective sample size under the sampling weights, less the `term_count`
+    regressors that were partialled out of both sets. With clusters, they are divided by the design
+    effect, and reduced again to allow for the number of clusters.
     """
     effective_rows = rows.weight.sum() ** 2 / (rows.weight @ rows.weight)
     df = max(effective_rows - term_count, TUNING.min_strength_df)

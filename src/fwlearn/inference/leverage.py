@@ -29,14 +29,16 @@ def leave_one_out_residuals(residuals: Array, leverage: Array) -> Array:
 
 @dataclass(frozen=True)
 class ArmWeights:
-    """These totals give each row's leverage on its arm's mean, for the bias-reduced variance.
+    """This holds the totals of weights from which each row's leverage on its arm's mean is found.
 
-    A group is one combination of the levels of the `by` columns. A cell is the rows of one group
-    that are in the same arm, or in no arm.
+    The leverages are used in a small-sample (bias-reduced) variance. The rows are divided into
+    cells, by their combination of levels of the `by` columns (their group) and by their arm. A
+    group's rows that are in neither arm form one more cell.
 
-    weight_in_mean (cells,): the total sampling weight of the mean that the cell's rows enter.
-    total_weight (cells,): the cell's total inverse-probability weight, divided by the weight of the
-        group that it stands for. It is ideally 1.
+    weight_in_mean (cells,): the denominator of a row's leverage. It is the total sampling weight of
+        the cell or, for a cell that is in no arm, of its whole group.
+    total_weight (cells,): the cell's total inverse-probability weight, divided by the total
+        sampling weight of its group. It is 1 if the weighted arm is exactly as large as the group.
     """
 
     weight_in_mean: Array
@@ -44,9 +46,10 @@ class ArmWeights:
 
     @classmethod
     def of(cls, sampling_weight: Array, inverse_probability_weight: Array) -> Self:
-        """Work out the totals from two sums of weights in each cell.
+        """Build the record from each cell's total sampling weight and inverse-probability weight.
 
-        Both arguments have a row for each group, and a column for each of its cells.
+        Both arguments have a row for each group of the `by` columns, and a column for each of the
+        group's cells, which are its arms and its rows in no arm.
         """
         group_weight = sampling_weight.sum(axis=1, keepdims=True)
         is_an_arm = inverse_probability_weight > 0
@@ -57,9 +60,11 @@ class ArmWeights:
         return cls(weight_in_mean.ravel(), total_weight.ravel())
 
     def shares(self, cell: Array, weight: Array, in_sample: bool) -> ArmShares:
-        """Return each row's share of its arm's mean, from its cell and its sampling weight.
+        """Return each row's leverage on its arm's mean, which is its share of that mean's weight.
 
-        `in_sample` says whether the rows helped to fit that mean, or were held out.
+        cell: the position of each row's cell, which is its combination of `by` group and arm.
+        weight: each row's sampling weight.
+        in_sample: whether the rows were used to fit that mean, as opposed to being held out.
         """
         return ArmShares(
             group=cell,

@@ -82,11 +82,14 @@ class VarianceFunction:
         return cls(bounds, float(residual_squares / expected_squares), precision)
 
     def events(self, chunk: ScoredChunk, sides: Sequence[Side]) -> Events:
-        """Say how each score's mean and variance would change if its arm's mean outcome shifted.
+        """Compute how each score's mean and variance would change with its arm's mean outcome.
 
-        Intervals for few events use this, because their variance depends on the mean being tested.
-        The shift is the same for every row on the link scale, which is the log for a ratio, the
-        logit for an odds ratio, and otherwise the identity.
+        When events are few, a Wald interval is poor. The interval is then found as Wilson's is, by
+        using the variance that would hold at each hypothesised mean. The `Events` returned here has
+        the derivatives that this needs, for each row of `chunk`. `sides` are the arms.
+
+        The mean is shifted by the same amount for every row on the link scale, which is the log for
+        a ratio, the logit for an odds ratio, and otherwise the identity.
         """
         has_low, has_high = np.isfinite([self.bounds.low, self.bounds.high])
         has_both = has_low & has_high
@@ -143,7 +146,9 @@ class NoiseModel:
     def of(cls, columns: Columns, overview: Overview, bounds: Bounds, models_events: bool) -> Self:
         """Fit the working model of the pseudo-outcomes' variance to a sample of the rows.
 
-        `bounds` is the outcome's range, and `models_events` asks for a variance function.
+        `columns` describes the `by` columns, and `bounds` is the outcome's range. `models_events`
+        says whether to model also how the variance depends on the mean, as it does for a binary
+        outcome. The intervals for rare events need that.
         """
         sample = cast(ScoredChunk, overview.sample)
         if sample.score.residuals is None:
@@ -212,9 +217,11 @@ class NoiseModel:
         )
 
     def score_variances(self, overview: Overview) -> Array:
-        """Return the variance of each sampled row's score: its noise plus its plug-in's scatter.
+        """Return the modelled variance of the pseudo-outcome of each row in the overview's sample.
 
-        The overview's rows must have been through `added_to`.
+        It has two parts: the variance from the outcome's noise, and the squared residual of the
+        plug-in value about a rough curve in `by`. The first must already have been attached to the
+        rows, by `added_to`.
         """
         noise = cast(Noise, overview.sample.noise)
         return noise.variance + _plug_in_squares(self.columns, overview)
@@ -231,10 +238,11 @@ def equal_noise(row_count: int, correlation: float) -> Noise:
 
 
 def noise_factors_of_difference(as_treated: Array, as_control: Array) -> Array:
-    """Return the multiple of each unit's noise that enters a difference of treated and controls.
+    """Return the coefficient of each unit's error in a weighted difference of treated and controls.
 
-    The arguments are the unit's weights on the two sides. If it is on both, in different periods,
-    the two variances add. The multiple is negative for a unit that is only a control.
+    The arguments are each unit's weight as a treated unit and as a control. In a panel a unit can
+    be both, in different periods. The two variances then add, so the coefficient is the root of the
+    sum of the squared weights. It is negative for a unit that is only a control.
     """
     sign = np.where(as_treated > 0, 1, -1)
     return np.hypot(as_treated, as_control) * sign
@@ -246,9 +254,11 @@ def outcome_of(chunk: ScoredChunk) -> Array:
 
 
 def _sides(chunk: ScoredChunk) -> tuple[Side, ...]:
-    """Return the sets of rows whose residuals count, such as the arms, with their weights.
+    """Return the sets of rows, such as the arms, whose weighted residuals enter the pseudo-outcome.
 
-    A pseudo-outcome that is not split into residuals is taken as the outcome, on a single side.
+    Each `Side` marks its rows and holds their weights. Some pseudo-outcomes are not recorded as a
+    plug-in value plus weighted residuals. Such a one is treated as a plain outcome, and all the
+    rows form one set with a weight of 1.
     """
     if chunk.score.residuals is None:
         ones = np.ones(len(chunk))

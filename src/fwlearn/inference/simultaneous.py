@@ -19,7 +19,11 @@ from fwlearn.inference.score_interval import PLAIN_COLUMNS
 def with_joint_band(
     scalars: Sequence[Scalar], covariance: Array, seed: int, band_draws: int
 ) -> Estimates:
-    """Gather separate estimates, so that they have t intervals and a band that covers them all."""
+    """Combine separate estimates into one `Estimates`, which can give a simultaneous band.
+
+    Each keeps its own standard error and degrees of freedom. The band's critical value is simulated
+    from their `covariance` matrix, with `band_draws` draws and the random `seed`.
+    """
     informed = _informed(scalars)
     return Estimates(
         estimate=np.array([scalar.estimate for scalar in scalars]),

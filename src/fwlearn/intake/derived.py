@@ -1,6 +1,7 @@
-"""Make the columns that a fit needs from the ones that people have.
+"""Derive new columns from the columns of the user's table.
 
-They are the crossing of several columns into one, and a 0/1 outcome from labels such as "1_yes".
+One function combines several columns into one categorical column, such as sex by region. The other
+reads labels such as "0_no" and "1_yes" as the numbers 0 and 1.
 """
 
 import re
@@ -39,10 +40,11 @@ def crossed(name: str, columns: Sequence[Column]) -> Column:
 
 
 def with_coded_labels_read(column: Column, say: Callable[[str], None]) -> Column:
-    """Read labels such as "0_no" and "1_yes" as the numbers 0 and 1, and tell `say` so.
+    """Return the column with labels such as "0_no" and "1_yes" given the numeric values 0 and 1.
 
-    A yes or a no decides the number, and otherwise a leading code of 0 or 1 does. A column with any
-    other label is returned as it is.
+    Each label must be a digit followed by words. If the words mean yes or no, they decide the
+    value, so "2_no" is 0. Otherwise the digit does, and must be 0 or 1. Any other column is
+    returned unchanged. `say` is called with a note for the user on how each label was read.
     """
     if not 0 < len(column.levels) <= 2 or not np.isnan(level_numbers(column)).all():
         return column

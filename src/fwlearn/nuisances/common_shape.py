@@ -1,9 +1,10 @@
-"""Learn how the outcome depends on the covariates in all groups of repeated cross-sections at once.
+"""Share one outcome regression among the groups of a repeated cross-section, to borrow strength.
 
-A group is the rows of one cohort in one period. Each has a regression of its own, but may be too
-small to show that the outcome is a curve in some covariate, and a straight line would leave bias.
-So each group's regression starts from a multiple of one common shape, which is learned from all the
-untreated rows, and then learns only what that leaves.
+In difference-in-differences on repeated cross-sections, a group is the rows of one cohort in one
+period, and each group has its own regression of the outcome on the covariates. A group may be too
+small to reveal a nonlinear relation, and a straight line would leave bias. So one pooled
+regression, the "common shape", is fitted to all the untreated rows. Each group's regression is then
+a multiple of the common shape, plus a model fitted to the group's residuals from it.
 """
 
 from collections.abc import Callable
@@ -23,7 +24,11 @@ Mean = Callable[[Array], Array]
 
 
 def learn_common_shape(train: Rows) -> Mean:
-    """Regress the untreated rows' outcomes on the covariates, after centring them in each group."""
+    """Fit the pooled regression of the untreated rows' outcomes on the covariates.
+
+    Each group's mean outcome is subtracted first. The result is a function that predicts from a
+    matrix of covariates.
+    """
     untreated = train.take(train[PERIOD] < train[START])
     cohort_and_period = np.column_stack([untreated[START], untreated[PERIOD]])
     group = np.unique(cohort_and_period, axis=0, return_inverse=True)[1].ravel()
@@ -49,7 +54,12 @@ class GroupMean:
     def of(
         cls, shape: Mean, inputs: Training, y: Array, learn_rest: Callable[[Array], Mean]
     ) -> Self:
-        """Fit the group's outcomes y. `learn_rest` regresses any values on the same `inputs`."""
+        """Fit the regression of one group's outcomes `y` on its covariates, `inputs`.
+
+        The outcomes are first regressed on the predictions of `shape`, by weighted least squares.
+        `learn_rest` is then called with y less the fitted multiple of those predictions. It must
+        regress these values on `inputs`, and return the prediction function.
+        """
         on_shape = shape(inputs.x)
         root_weight = np.sqrt(inputs.weight)
         design = np.column_stack([root_weight, root_weight * on_shape])

@@ -88,10 +88,12 @@ class CrudeSurvival:
     horizon: float
 
     def sums(self, rows: Rows) -> Array:
-        """Add up each arm's weight that leaves in each short step of time.
+        """Total the sampling weights of the rows whose follow-up ends in each short interval.
 
-        The result (arms, 3, steps + 2) has the weight that leaves for any reason, by any event, and
-        by the event that counts. The last entry is for follow-up that goes beyond the horizon.
+        The time up to the horizon is cut into equal intervals. The result has the shape (arms, 3,
+        intervals + 2). Its three totals are for follow-up that ends for any reason, in any event,
+        and in the event of interest. Along the last axis, the first entry is for time 0 and the
+        last for follow-up beyond the horizon.
         """
         step_count = TUNING.crude_survival_steps
         step = np.minimum(np.ceil(rows["y"] / self.horizon * step_count), step_count + 1).astype(

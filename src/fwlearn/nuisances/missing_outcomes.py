@@ -1,8 +1,9 @@
-"""Say how an answer would move if the missing outcomes differed from those that were observed.
+"""Supply what a tipping-point analysis needs to know about each row and the missing outcomes.
 
-A fit assumes that a missing outcome has the same mean as the outcomes of like people who stayed. A
-tipping-point analysis shifts that mean, and asks what the answer becomes. The records here give
-what that takes from the models that were already fitted, so nothing is refitted.
+A fit assumes that outcomes are missing at random: a missing outcome has the same mean as the
+observed outcomes of people with the same covariates. A tipping-point analysis shifts that mean, and
+asks what the answer becomes. The classes here compute the terms of that calculation from the models
+that were already fitted, so nothing is refitted.
 
 An arm is 0 for the control and 1 for the treated. A study with no treatment has only arm 0.
 """
@@ -22,16 +23,19 @@ from fwlearn.nuisances.sequential_score import STAYING, Adherence, fitted_means_
 
 @dataclass(frozen=True, kw_only=True)
 class Losses(Rowwise):
-    """This holds each row's part in the missing outcomes of one arm.
+    """This holds the terms, row by row, that say how an arm's mean depends on its missing outcomes.
 
     Outcomes may go missing at K points in time, and K is 1 without visits. Suppose that a missing
     outcome's mean rises from m to m + d(m). The arm's mean then rises by the sum over rows and
-    times of `share` x d(`mean`) + `residual` x d'(`mean`), divided by the sum of `population`.
+    times of `share` x d(`mean`) + `residual` x d'(`mean`), divided by the sum of `population`. Here
+    d' is the derivative of d.
 
-    share (n, K): a score whose mean is the share of the arm that goes missing at each time.
-    mean (n, K): the fitted mean outcome of like people who stayed at that time.
+    share (n, K): a value whose mean over the rows estimates the proportion of the arm that goes
+        missing at each time. In the simplest case it is 1 if the outcome is missing, and else 0.
+    mean (n, K): the fitted mean outcome of people with the row's covariates who stayed at that
+        time.
     residual (n, K): the weighted residual of that fitted mean, which corrects for its error.
-    population (n,): how far each row counts in the population that the answer is for.
+    population (n,): the row's weight in the population that the answer is for.
     """
 
     share: Array
@@ -44,15 +48,22 @@ class MissingOutcomes(Protocol):
     """This protocol is for the ways in which an estimand's outcomes can go missing."""
 
     def losses(self, rows: Rows, arm: int) -> Losses:
-        """Find each row's part in one arm's missing outcomes, from its held-out predictions."""
+        """Compute the terms that say how one arm's mean depends on its missing outcomes.
+
+        `rows` must hold the nuisance models' held-out predictions. `Losses` defines the terms.
+        """
 
 
 @dataclass(frozen=True)
 class NonResponse:
-    """These are missing outcomes in a study with no treatment and no visits."""
+    """This describes missing outcomes in a study with no treatment or visits, such as a survey."""
 
     def losses(self, rows: Rows, arm: int) -> Losses:
-        """Find each row's part in the missing outcomes, from its held-out predictions."""
+        """Compute the terms that say how the mean depends on the missing outcomes.
+
+        They are each row's indicator of a missing outcome, its fitted mean and, if it responded,
+        its residual times its odds of not responding. `arm` is not used.
+        """
         responded = observed(rows)
         odds_of_missing = 1 / rows["propensity"] - 1
         residual = np.where(responded, odds_of_missing * (rows["y"] - rows["outcome"]), 0)
@@ -74,7 +85,12 @@ class LossToFollowUp:
     population: str
 
     def losses(self, rows: Rows, arm: int) -> Losses:
-        """Find each row's part in one arm's missing outcomes, by a doubly robust score."""
+        """Compute the terms that say how one arm's mean depends on its missing outcomes.
+
+        They are a doubly robust score for the proportion missing, the fitted mean outcome in the
+        arm, and the residual. The residual is multiplied by the inverse-propensity weight and by
+        the odds of being missing.
+        """
         membership, population_weight = population_terms(self.population, rows)
         propensity = rows["propensity" if arm else "control_propensity"]
         weight = (rows["a"] == arm) * population_weight / propensity
@@ -99,10 +115,11 @@ class LeavingAtVisits:
     """These are the missing outcomes of people who leave a study with several visits."""
 
     def losses(self, rows: Rows, arm: int) -> Losses:
-        """Find each row's part in the outcomes that go missing, step by step, under one plan.
+        """Compute the terms that say how the mean under one treatment plan depends on the dropouts.
 
-        Someone who leaves while keeping to the plan is weighted by the inverse of their chance of
-        having been given the plan's treatments until then.
+        `arm` is the plan, and each term has a column for each step of follow-up. Someone who leaves
+        while keeping to the plan is weighted by the inverse of their probability of having been
+        given the plan's treatments until then.
         """
         adherence = Adherence.of(rows)
         means = fitted_means_of(rows)

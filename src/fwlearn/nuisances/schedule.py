@@ -5,7 +5,8 @@ with no treatment has one plan, which is to stay in it.
 
 At each step some covariates are measured, a treatment may be given, and the person then stays for
 the next step or leaves. Step 0 is the start, and the outcome is measured after the last step. A
-visit takes two steps if people can leave between learning of an event and being treated again.
+visit takes two steps if people can leave after an event or outcome is recorded, and before the next
+treatment.
 
 The outcome may be an event that ends follow-up, such as death. A person who has had it counts as
 keeping to the plan from then on, with a known outcome (Díaz and colleagues 2023).

@@ -49,7 +49,7 @@ class Adherence:
 
     @classmethod
     def of(cls, rows: Rows) -> Self:
-        """Collect these from rows that hold the predictions of the chances' models."""
+        """Build the record from rows with fitted probabilities of treatment and of staying."""
         schedule = schedule_of(rows)
         chances = np.moveaxis(rows[CHANCES], 0, -1).copy()
         for plan, arm in enumerate(schedule.first_arms):
@@ -71,7 +71,11 @@ class Adherence:
         return self._weights_of(plan, step, slice(None))
 
     def _weights_of(self, plan: int, step: int, index: Array | slice) -> tuple[Array, Array]:
-        """Compute what `weights` does, for the rows at `index` alone."""
+        """Compute one plan's cumulative inverse probability weights for the rows at `index` alone.
+
+        The product of the probabilities starts at `step`. Return the weights, and a mask of those
+        that were truncated, each with the shape (steps - step, chosen rows).
+        """
         cumulative = np.cumprod(self.chances[plan, step:][:, index], axis=0)
         followed = self.followed[plan, step + 1 :][:, index]
         levels = np.zeros((len(cumulative), 1))
@@ -116,17 +120,21 @@ def at_last_step(values: Array, rows: Rows) -> Array:
 
 
 def sequential_score(rows: Rows, labels: Sequence[str], target: Target) -> Score:
-    """Return the score for the mean under the one plan, or for the difference between two.
+    """Compute each row's pseudo-outcome for the mean under one plan, or the difference between two.
 
-    The score's residual is that of the last step, among those who followed a plan until their
-    outcome was known. `labels` holds the words for each plan's followers.
+    The `Score` also records one weighted residual for each row, from which its noise is modelled.
+    That is the residual of the last step's regression, for the people who followed a plan until
+    their outcome was known.
+
+    labels: a phrase for each plan's followers, for use in messages.
+    target: "mean" for one plan, or "difference" for two.
     """
     adherence = Adherence.of(rows)
     means = fitted_means_of(rows)
     member = adherence.followed[:, -1]
     by_plan = adherence.pseudo_outcomes(means, 0)
     cumulative_weights = np.array([adherence.weights(plan)[0] for plan in range(len(means))])
-    # The others' chances of going on are unknown, and a weight of 1 stands in for them.
+    # A row that left a plan has no fitted probabilities for the later steps, so it gets weight 1.
     weights = np.where(member, _typical_weights(cumulative_weights, rows), 1.0)
     last_means = at_last_step(means, rows)
     compares_plans = len(by_plan) > 1
@@ -154,12 +162,15 @@ def sequential_score(rows: Rows, labels: Sequence[str], target: Target) -> Score
 
 
 def _typical_weights(cumulative_weights: Array, rows: Rows) -> Array:
-    """Return the weight (plans, n) by which the noise model should scale each follower's outcome.
+    """Return one weight for each plan and row (plans, n), for the working model of the variance.
 
-    It is the weight at the last step, if that is when the outcome happens. But an event that ends
-    follow-up may happen at any step, and an early one has a smaller weight. Then the weight is set
-    so that the followers' squared weights add up to the mean, over the steps, of the same sum among
-    all who were at risk at that step.
+    That model allows a row one weight, whereas `cumulative_weights` (plans, steps, n) has one for
+    each step. If the outcome is only measured at the end, the last step's weight is used.
+
+    An event that ends follow-up may happen at any step, and an early one has a smaller weight. The
+    result is then the geometric mean of the row's last weight and its average weight over the
+    steps, with 0 for steps after its event. This makes the followers' squared weights add up to
+    about the average, over the steps, of the same sum among all who were at risk at that step.
     """
     last_weights = at_last_step(cumulative_weights, rows)
     if not schedule_of(rows).can_end_early:

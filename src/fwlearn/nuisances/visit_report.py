@@ -40,9 +40,10 @@ class VisitTally:
     truncated (plans,): the rows whose cumulative weight was truncated at any step.
     lacking_overlap (plans, steps): the rows with almost no chance of going on with the plan.
     largest_weight (steps,): the largest cumulative weight.
-    least_unit (plans,): the least number of a cluster, or row, that followed the plan to the end.
-        It is infinite if none did.
-    greatest_unit (plans,): the greatest such number, or -1 if none did.
+    least_unit (plans,): the smallest identifier of a cluster, or row, that followed the plan to the
+        end. It is infinite if none did.
+    greatest_unit (plans,): the largest such identifier, or -1 if none did. It exceeds `least_unit`
+        only if at least two independent units followed the plan, as a variance requires.
     """
 
     present: Array
@@ -73,7 +74,11 @@ class VisitTally:
 
 
 def record_visits(tally: VisitTally, schedule: Schedule, findings: Findings) -> None:
-    """Record the counts and largest weight at each visit and at the outcome, and any truncation."""
+    """Add to `findings` the table of how many people remain, and keep to each plan, at each visit.
+
+    The table has a last line for the outcome, and gives the largest inverse probability weight on
+    each line. If any weights were truncated, that is recorded too.
+    """
     labels = [*(step.label for step in schedule.steps), schedule.outcome_label]
     for step, label in enumerate(labels):
         if not label:
@@ -189,9 +194,11 @@ def report_dead_ends(
 
 
 def _groups_in_history(rows: Rows, step: int, reached: Array) -> Iterator[tuple[str, Array]]:
-    """Yield groups of the `reached` rows that share one value of a later covariate, with a name.
+    """Yield the subgroups in which to look for people who never continue with a plan.
 
-    The groups are those who lack a covariate, and those at each value of a covariate with few.
+    Each is a description, such as "stroke = 1", and a mask of its rows among those that `reached`
+    marks. Every covariate measured after the start and up to `step` gives a subgroup of those for
+    whom it is missing. If it has few distinct values, it also gives one for each value.
     """
     for key in schedule_of(rows).steps[step].history:
         about = rows.about[key]

@@ -48,8 +48,10 @@ def _learn_for_each_plan(
 ) -> ByPlan:
     """Regress each plan's `targets` on `inputs`, among the rows that `member` marks for the plan.
 
-    `member` and `targets` have the shape (plans, n). Two plans with no member in common are learned
-    as two arms. A plan with hardly any members gets the overall mean.
+    `member` and `targets` have the shape (plans, n). The result is a function from covariates to
+    predictions of that shape. If no row belongs to both plans, they are fitted by `learn_arms`, as
+    the two arms of a treatment are. Otherwise each is fitted separately, and a plan with fewer than
+    two members predicts the mean over all plans' members.
     """
     has_two_usable_plans = len(member) == 2 and member.sum(axis=1).min() > 1
     if has_two_usable_plans and not member.all(axis=0).any():
@@ -104,15 +106,19 @@ class Transition(NamedTuple):
         return np.array(thresholds)[:, None]
 
     def fingerprint(self) -> bytes:
-        """Return a hash of who was at risk and who succeeded, by which to know a repeated task."""
+        """Return a hash of who was at risk and who succeeded, for use in a cache key.
+
+        Fits at several horizons share their early transitions, and so can reuse the same model.
+        """
         marks = np.packbits([self.at_risk, self.at_risk & self.succeeded])
         return hashlib.sha256(marks.tobytes()).digest()
 
 
 def _transitions(rows: Rows) -> list[Transition]:
-    """List, in order of time, each treatment to take and each chance to leave the study.
+    """List, in order of time, the yes/no events whose probabilities make up a plan's weights.
 
-    The first treatment is left out, since the propensity models it.
+    At each step they are taking the plan's treatment, if the step has one, and then staying in the
+    study. The first treatment is left out, since the propensity score models it.
     """
     schedule = schedule_of(rows)
     followed = schedule.followed(rows)
@@ -181,9 +187,10 @@ class AdherenceChances(Nuisance):
         return train.once(task, learned)
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        """Learn the chances of taking each plan's later treatments, and of staying in the study.
+        """Fit models of the probabilities of taking each plan's later treatments, and of staying.
 
-        Each is kept away from zero.
+        The result predicts these for new rows. The weights divide by the probabilities, so they are
+        truncated from below.
         """
         schedule = schedule_of(train)
         transitions = _transitions(train)
@@ -265,7 +272,8 @@ class AdherenceChances(Nuisance):
 class SequentialMeans(Nuisance):
     """This nuisance is the outcome's mean under each plan, given the history at each step.
 
-    The means at the start are its outputs `name`_0 and `name`_1, or `name` if there is one plan.
+    If the nuisance is named "outcome", the rows hold its predictions at the start of the study as
+    "outcome_0" and "outcome_1" for the two plans, or as "outcome" if there is one plan.
 
     has_treatment: whether two plans of treatment are compared.
     model: the user's regressor, or None for the default learner.
@@ -283,7 +291,11 @@ class SequentialMeans(Nuisance):
         )
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
-        """Refuse a classifier as the outcome's model, which must also fit later predictions."""
+        """Raise an error if the user's outcome model is a classifier.
+
+        Before the last step, the model is fitted to pseudo-outcomes from the next step. Those are
+        continuous even if the outcome is binary.
+        """
         estimator = getattr(self.model, "estimator", None)
         if hasattr(estimator, "predict_proba"):
             raise DataError(

@@ -154,7 +154,11 @@ def _line_label(result: Result, line: pd.Series) -> str:
 
 
 def _difference_text(treated: Sequence[_Group], position: int, when: str) -> str:
-    """Write the largest of the treated arms' standardised differences, "before" or "after"."""
+    """Format the standardised mean difference from the control arm for one line of the table.
+
+    With several treated arms, the difference that is largest in absolute value is shown. `position`
+    is the line, and `when` is "before" or "after" weighting.
+    """
     difference = max((group.lines[when][position] for group in treated), key=abs)
     if np.isnan(difference):
         return ""
@@ -162,7 +166,10 @@ def _difference_text(treated: Sequence[_Group], position: int, when: str) -> str
 
 
 def _description(group: _Group, position: int) -> str:
-    """Summarise one line's covariate in one group, in the way that suits the covariate's kind."""
+    """Write one cell of the baseline table, for the line at `position` and the column `group`.
+
+    According to the covariate's kind, it is "mean (SD)", "median [Q1 to Q3]" or "count (%)".
+    """
     line = group.lines.loc[position]
     key = group.key
     kind = line["kind"]

@@ -6,9 +6,11 @@ from fwlearn.store.records import Result
 
 
 def crude_marginal(result: Result) -> dict[str, float]:
-    """Return the arms' crude means and their contrasts, under the names that `marginal` uses.
+    """Return the two arms' unadjusted means, and their difference, ratio and odds ratio.
 
-    The result is empty if the fit has no crude means, or if its own are no different.
+    The keys are those of `Fit.marginal`: "treated", "control", "difference" and, where they can be
+    computed, "ratio" and "odds_ratio". The result is empty if the fit has no unadjusted means, or
+    if they equal the adjusted ones and so would add nothing.
     """
     crude = result.figures.get("crude", {})
     if "treated" not in crude or not result.marginal:

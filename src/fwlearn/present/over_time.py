@@ -26,7 +26,7 @@ def is_over_time(views: Sequence[View]) -> bool:
 
 
 def latest(views: Sequence[View]) -> View:
-    """Return the view with the latest horizon."""
+    """Return the fit whose horizon is latest. A `View` is one fit, prepared for display."""
     return max(views, key=lambda view: view.horizon)
 
 

@@ -68,8 +68,9 @@ def _blocks_for_each_fit(views: Sequence[View], methods: bool) -> list[TextBlock
 def _blocks_over_time(views: Sequence[View], methods: bool) -> list[TextBlock | None]:
     """Make the summary's headings, tables and paragraphs for fits at several time horizons.
 
-    They are one table over time, any curves, and an account of the rows at the last horizon. The
-    short answer has only the last horizon's curve.
+    First comes a table with a row for each horizon, then any curves in the `by` columns, and then a
+    description of the sample at the last horizon and the warnings. If `methods` is False, only the
+    last horizon's curve is shown, and the description of the method is left out.
     """
     last = Narrative(latest(views))
     blocks: list[TextBlock | None] = [

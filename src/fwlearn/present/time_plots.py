@@ -59,9 +59,10 @@ def has_numbers_at_risk(views: Sequence[View]) -> bool:
 
 
 def draw_at_risk(ax: Axes, views: Sequence[View]) -> None:
-    """Write how many rows of each arm are still followed, and put the time axis's ticks there.
+    """Draw the table of numbers at risk in each arm, as under a Kaplan-Meier plot.
 
-    `ax` is a strip below the plot of the arms, and shares its time axis.
+    `ax` is a strip below the plot of the arms, and shares its time axis. Times whose numbers would
+    overlap are skipped, and the axis's ticks are put at the times that are shown.
     """
     wording = views[0].result.wording
     counts = {
@@ -97,9 +98,11 @@ def draw_at_risk(ax: Axes, views: Sequence[View]) -> None:
 
 
 def _from_time_zero(views: Sequence[View], quantity: str) -> pd.DataFrame:
-    """Tabulate an arm's mean, or the arms' difference, at time zero and at each horizon.
+    """Tabulate the estimates and limits to plot, with a row for each horizon.
 
-    Risks and chances of survival are given as percentages.
+    `quantity` is "control", "treated" or "difference". If its value at time 0 is known, as a
+    survival of 1 is, a row is added for that time. Risks and survival probabilities are given as
+    percentages.
     """
     wording = views[0].result.wording
     table = marginal_by_horizon(views, quantity).replace([np.inf, -np.inf], np.nan)

@@ -1,7 +1,7 @@
 """Put a tipping point into words and a table.
 
 A tipping point is the least shift in one arm's missing outcomes that changes the conclusion. The
-shift is measured from the outcomes of like people who stayed.
+shift is relative to the observed outcomes of people with the same covariates.
 """
 
 import numpy as np
@@ -47,7 +47,10 @@ def tipping_sentence(result: Result, tipping: Tipping) -> str:
 
 
 def _difference(tipping: Tipping) -> str:
-    """Describe the tipping point as a comparison, as in "a mean outcome 2.5 higher than"."""
+    """Put the size of the tipping point into words, for the middle of a sentence.
+
+    Examples are "a mean outcome 2.5 higher than" and "1.8 times the odds of the outcome of".
+    """
     if tipping.scale == "mean":
         size = abs(tipping.shift)
         direction = "higher" if tipping.shift > 0 else "lower"

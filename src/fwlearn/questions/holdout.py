@@ -1,6 +1,7 @@
-"""Judge anyone's predicted effects against the scores of a fit to rows that they did not see.
+"""Evaluate treatment effects that were predicted by an outside model, using a fit's rows.
 
-The scores are the rows' pseudo-outcomes, whose mean in any group of rows is that group's effect.
+The outside model must not have been trained on those rows. Its predictions are compared with the
+rows' pseudo-outcomes (scores), whose mean in any group of rows estimates that group's effect.
 """
 
 from dataclasses import replace
@@ -21,7 +22,11 @@ from fwlearn.store.records import Ranking, Result
 
 
 def judge_predictions(result: Result, scored: Scored, predicted: Any) -> Ranking:
-    """Find how well the `predicted` effects of the input rows rank and match the true ones."""
+    """Estimate how well the `predicted` effects rank the rows, and how well they are calibrated.
+
+    `predicted` has one value for each row of the table that was fitted. `result` and `scored` are
+    that fit's results and its rows with their pseudo-outcomes.
+    """
     if scored.score.standardisation or scored.score.quotient:
         raise DataError(
             "Predictions are judged against an effect for each row of one table. That takes a fit "
@@ -55,7 +60,10 @@ def judge_predictions(result: Result, scored: Scored, predicted: Any) -> Ranking
 
 
 def _as_numbers(predicted: Any, scored: Scored) -> Array:
-    """Check that every row that the fit used has a finite prediction. The other rows get NaN."""
+    """Convert the user's predictions to an array with a number for each row of the input table.
+
+    Rows that the fit did not use get NaN. It is an error if any other row lacks a finite number.
+    """
     used = used_rows_of(scored)
     if np.ndim(predicted) == 2 and np.shape(predicted)[1] == 1:
         predicted = predicted.squeeze(1) if hasattr(predicted, "squeeze") else np.ravel(predicted)

@@ -1,4 +1,8 @@
-"""Read files and frames into typed columns. This floor knows no roles and no statistics."""
+"""Read files and data frames into columns of numbers, categories or dates.
+
+This package knows nothing of statistics, or of which column is the treatment or the outcome.
+Throughout it, a "gap" is a missing value.
+"""
 
 from fwlearn.tables.column import Column
 from fwlearn.tables.description import ColumnDescription, Description, describe

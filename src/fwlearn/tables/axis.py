@@ -1,4 +1,4 @@
-"""Turn a column's values into the numbers that were fitted, and back."""
+"""Convert a column's values to the numeric codes that a fit uses, and back again."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -86,9 +86,10 @@ class Axis:
         return np.array(positions, float)
 
     def _refuse_lost_spelling(self, distinct: Array) -> None:
-        """Refuse numbers that could mean several levels.
+        """Raise an error if a number in `distinct` could stand for more than one fitted level.
 
-        The codes 250 and 250.0 cannot be told apart once they have been read as numbers.
+        For example, the fit may have had the separate levels "250" and "250.0". They cannot be told
+        apart in new data that were read as numbers.
         """
         numbers = pd.to_numeric(pd.Series(self.levels, dtype=object), errors="coerce")
         exact = numbers.abs() < LARGEST_EXACT_INTEGER
@@ -113,7 +114,11 @@ class Axis:
 
 
 def level_numbers(column: Column) -> Array:
-    """Find the number that each level stands for: what it spells, 0 or 1 for no or yes, or NaN."""
+    """Return the numeric value of each level of a categorical column, or NaN where it has none.
+
+    The column's `amounts` are used if it has them. Otherwise "12" gives 12, "no" and "false" give
+    0, and "yes" and "true" give 1.
+    """
     if column.amounts:
         return np.array(column.amounts, float)
     spelt = pd.Series([TRUTH_NUMBERS.get(level, level) for level in column.levels], dtype=object)

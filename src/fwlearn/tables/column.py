@@ -12,14 +12,20 @@ Kind = Literal["number", "category", "date"]
 
 @dataclass(frozen=True)
 class Column:
-    """A column holds its values as floats, with NaN for a gap.
+    """A column holds its values as floats, with NaN for a missing value.
 
-    A category's values are positions in `levels`. A date's are days since 1970-01-01, and a
-    duration is a number of days.
-    `codes` holds the number stored behind each level, where the file has value labels, and
-    `amounts` the number that each such level means, or NaN if it means none.
-    `blanked` counts the cells that were made gaps, by cause. `title` is the file's variable label.
-    `order` lists the levels as an ordered factor or categorical declares them.
+    name: the column's name.
+    kind: "number", "category" or "date".
+    values: a category's values are positions in `levels`. A date's are days since 1970-01-01, and a
+        duration is a number of days.
+    levels: the text of each category.
+    codes: the number that the file stores for each level, if it has value labels, as SPSS files do.
+    amounts: the number to use for each such level in arithmetic, or NaN if there is none. With the
+        value labels 1 = "yes" and 2 = "no", the level "no" has the code 2 and the amount 0.
+    blanked: how many cells were turned into missing values, for each reason.
+    title: the file's variable label.
+    is_duration: whether the numbers were read from lengths of time.
+    order: the levels in the order that an ordered factor or categorical declares.
     """
 
     name: str

@@ -18,7 +18,10 @@ from fwlearn.tables.uses import uses_of
 
 @dataclass(frozen=True)
 class ColumnDescription:
-    """This gives a column's type and extent or, with `kind` None, why it cannot be read.
+    """This summarises how one column was read: its type, missing values, and levels or range.
+
+    `gaps` counts the missing values. If the column cannot be read, `kind` is None and `problem`
+    says why.
 
     A date's `minimum` and `maximum` are days since 1970-01-01.
     """
@@ -48,7 +51,10 @@ class Description:
 
 
 def describe(data: Any) -> Description:
-    """Read every named column. Guesses are returned in `notices` rather than logged."""
+    """Read every named column of a file or data frame, and report how each was understood.
+
+    Any guesses that were made, such as of the separator, are returned in `notices` and not logged.
+    """
     source = open_source(data)
     if not source.headers:
         raise empty_error(source)

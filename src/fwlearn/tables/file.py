@@ -35,8 +35,9 @@ class File:
         them all.
     sheet : A sheet of a workbook or a data frame of an RData file: its name, or its position,
         counting from 1.
-    missing : Further codes, spellings or value labels of a gap: `{"age": [98, 99]}` for named
-        columns, `["-99", "refused"]` for every column, or a list that holds both kinds.
+    missing : Further codes, spellings or value labels that mean a missing value:
+        `{"age": [98, 99]}` for named columns, `["-99", "refused"]` for every column, or a list
+        that holds both kinds.
     categorical : Columns to take as categories, whatever they look like.
     numeric : Columns to take as numbers, although they have value labels or leading zeros.
     """
@@ -98,7 +99,11 @@ def _several(given: Any) -> Iterable[Any]:
 
 
 def _gap_entries(given: Any) -> Iterator[str | tuple[str, str]]:
-    """Flatten the option `missing` into texts for every column, and (column, text) pairs."""
+    """Yield the user's missing-value codes one at a time, from any form of the option `missing`.
+
+    A code for every column is yielded as text, such as "-99". A code for one column is yielded as a
+    pair, such as ("age", "99").
+    """
     for entry in given.items() if isinstance(given, Mapping) else _several(given):
         if isinstance(entry, Mapping):
             yield from _gap_entries(entry)

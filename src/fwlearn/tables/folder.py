@@ -104,7 +104,7 @@ def _is_parquet(path: Path) -> bool:
 
 
 def _natural_order(path: Path) -> tuple[list[list[str | int]], str]:
-    """Put part-2 before part-10."""
+    """Return a sort key that compares the digits in a path as numbers: part-2 before part-10."""
     runs = [re.split(r"([0-9]+)", part.casefold()) for part in path.parts]
     return [[int(run) if at % 2 else run for at, run in enumerate(part)] for part in runs], str(
         path

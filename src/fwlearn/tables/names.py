@@ -1,4 +1,4 @@
-"""Find the column or the sheet that a name means."""
+"""Find the column or sheet that the user named, allowing for differences of case and spacing."""
 
 import difflib
 from collections.abc import Callable

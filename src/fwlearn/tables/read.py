@@ -28,13 +28,22 @@ from fwlearn.tables.uses import uses_of
 
 @dataclass(frozen=True)
 class RawTable:
-    """A raw table holds named columns that have been fetched and are still to be typed."""
+    """This holds columns whose cells have been read, but not yet converted to a type.
+
+    columns: for each name, the cells, and what the analysis and the user's options say of the
+        column.
+    """
 
     source: Source
     columns: dict[str, tuple[RawColumn, Use]]
 
     def survey(self, names: Iterable[str], partition: str) -> dict[str, Survey]:
-        """Collect what these columns must tell the other partitions, for all to be typed alike."""
+        """Collect example values of these columns, from one partition of a table in several files.
+
+        The examples of all partitions are later pooled, so that a column gets the same type in all
+        of them. `partition` is this one's name, for messages. A column is left out if no other
+        partition could change how it is read.
+        """
         reading, surveys = Reading(self.source, lambda _: None), {}
         for name in names:
             raw, use = self.columns[name]
@@ -63,10 +72,13 @@ def read_table(
 ) -> dict[str, Column]:
     """Read the columns called `names`, and return them typed and keyed by the names as given.
 
-    `data` is a frame, a dict of arrays, a path, a `File` or a `Piece`. It is never modified,
-    but a column of floats may share its memory. `labels` names the columns that hold
-    identifiers, in which numbers and words may mix, and `amounts` those whose role needs a
-    number. Each guess goes to `say`, or to the log.
+    data: a frame, a dict of arrays, a path, a `File` or a `Piece`. It is never modified, but a
+        column of floats may share its memory.
+    labels: the columns that hold identifiers, in which numbers and words may mix.
+    amounts: the columns that the analysis needs as numbers, such as the outcome.
+    say: a function that is called with a message about each guess that is made, such as of a
+        decimal comma. By default the messages are logged.
+    may_be_empty: whether to accept a table with no rows.
     """
     say = _once(say or logging.getLogger("fwlearn").warning)
     columns = fetch_table(data, names, labels, amounts, say, may_be_empty=may_be_empty).typed(
@@ -118,7 +130,10 @@ def fetch_table(
 
 
 def column_names(data: Any) -> list[str]:
-    """List the names of the columns that have one. Guesses about the layout are not reported."""
+    """List the column names of a file or data frame, leaving out any unnamed columns.
+
+    Guesses about the file's layout, such as which row is the header, are not reported.
+    """
     source = open_source(data)
     if not source.headers and not isinstance(data, Piece):
         raise empty_error(source)

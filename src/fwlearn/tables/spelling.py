@@ -1,4 +1,4 @@
-"""Write values as levels, and match a user's label to a level."""
+"""Convert cell values to text in one standard way, and match a user's label to a category."""
 
 import datetime as dt
 import unicodedata

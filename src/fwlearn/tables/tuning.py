@@ -51,12 +51,12 @@ class TableTuning:
     cost."""
 
     utf16_high_zero_share: float = 0.6
-    """Text without a mark is UTF-16 only if more than this share of its high bytes are zero
-    (judgement)."""
+    """Text without a byte-order mark is UTF-16 only if more than this share of its high bytes are
+    zero (judgement)."""
 
     utf16_low_zero_share: float = 0.05
-    """Text without a mark is UTF-16 only if less than this share of its low bytes are zero
-    (judgement)."""
+    """Text without a byte-order mark is UTF-16 only if less than this share of its low bytes are
+    zero (judgement)."""
 
     binary_control_share: float = 0.02
     """A file is binary if more than this share of its bytes are control codes (judgement)."""
@@ -81,7 +81,8 @@ class TableTuning:
     with room for the data's last rows (judgement)."""
 
     short_table_rows: int = 5_000
-    """In a table with more rows, only a row that looks odd is added up. It is a bound on cost."""
+    """In a table with more rows than this, an unlabelled row is compared with the columns' totals
+    only if it looks unlike the other rows. It is a bound on cost."""
 
     checked_columns: int = 8
     """At most this many of a row's numbers are compared with their columns. It is a bound on
@@ -105,7 +106,8 @@ class TableTuning:
     """A sum whose range has missed some rows may be off by this share (judgement)."""
 
     fewest_terms: int = 4
-    """Fewer terms than this add up to the next value by chance (judgement)."""
+    """A cell that equals a statistic of the cells above is evidence of a summary row only if there
+    are at least this many of them. With fewer, it could be chance (judgement)."""
 
     telling_digits: int = 6
     """Agreement to this many digits marks a summary. A person's value meets the mean so closely
@@ -113,8 +115,8 @@ class TableTuning:
 
     # The meaning of cells
     rare_spelling_share: float = 0.25
-    """A level's other spellings are slips if they have at most this share of its rows
-    (judgement)."""
+    """Variants of a level in case or spacing, such as "MAle" for "Male", are taken for typing
+    errors if they make up at most this share of its rows (judgement)."""
 
     most_duration_labels: int = 10
     """Among other words, more distinct counts of days than this, such as "30 days", are
@@ -124,8 +126,9 @@ class TableTuning:
     """A year of two digits is read as one of the hundred years from this one on (judgement)."""
 
     free_witnesses: int = 200
-    """A partition sends this many spellings of a column whatever their shape, so that all
-    partitions can be typed alike. It is a bound on cost."""
+    """To give a column the same type in all partitions, example values from each are pooled. The
+    first this many are always included, and later numbers or dates only if they are written in a
+    new way. It is a bound on cost."""
 
 
 TUNING = TableTuning()

@@ -1,4 +1,4 @@
-"""Find the columns that a file's options name."""
+"""Work out which columns the user's options `missing`, `categorical` and `numeric` apply to."""
 
 import difflib
 from collections.abc import Callable
@@ -30,7 +30,11 @@ def uses_of(source: Source, say: Callable[[str], None]) -> Callable[[int], Use]:
 def _place_of_gap(
     source: Source, entry: str | tuple[str, str], say: Callable[[str], None]
 ) -> tuple[int | None, str]:
-    """Split an entry of `missing` into its column's position, or None for all, and its text."""
+    """Parse one entry of the option `missing` into a column's position and a missing-value code.
+
+    The entries "age=99" and ("age", "99") both give the position of age, and "99". An entry that
+    names no column, such as "-99", applies to all columns, and its position is None.
+    """
     if isinstance(entry, tuple):
         return find_column(source, entry[0], say), entry[1]
     name, equals, text = entry.partition("=")

@@ -1,4 +1,4 @@
-"""Describe the covariates in each arm, as a paper's first table has them.
+"""Compute the table of baseline covariates by treatment arm, which is a paper's "Table 1".
 
 The table has a line for each numeric covariate, and for each level of a categorical one. Its groups
 of rows are the control arm, the treated arm and any target table, in that order.
@@ -55,9 +55,10 @@ class BaselineSums:
 
     @classmethod
     def of(cls, prepared: Prepared) -> Self | None:
-        """Choose the baseline table's covariates and arms, or return None without two arms.
+        """Set up the baseline table for a study, by choosing its covariates and naming its arms.
 
-        With several treatments, the arms are those of the first.
+        The result is None if the study has no two arms to compare. With several treatments, the
+        arms are those of the first.
         """
         layout = prepared.request.layout
         sample = _bounded(prepared.sample)
@@ -145,7 +146,11 @@ class BaselineSums:
         )
 
     def _quartiles(self, rows: Rows, group_count: int) -> Array:
-        """Return each line's quartiles in each group, which are NaN unless it shows its median."""
+        """Compute the quartiles of the covariates that the table describes by their median.
+
+        The result has the shape (lines of the table, groups, 3). It is NaN for the lines that show
+        a mean or a percentage.
+        """
         in_group, _ = self.groups(rows)
         lines = [np.empty((0, group_count, 3))]
         for column, values in zip(self.columns, self._values(rows), strict=True):
@@ -164,10 +169,14 @@ def _bounded(rows: Rows) -> Rows:
 
 
 def _arms(arm: str, propensity: str, population: str, rows: Rows) -> tuple[Array, Array]:
-    """Mark the rows of each arm and of any target, and give the arms' inverse-probability weights.
+    """Return the indicators of the baseline table's groups, and their inverse-probability weights.
 
-    The weights make each arm resemble the `population`. `arm` is the key of the treatment, and
-    `propensity` names the nuisance that gives its probability.
+    Both arrays have the shape (groups, rows). The groups are the control arm, the treated arm and,
+    if the fit has one, the target table, whose rows get a weight of 1.
+
+    arm: the key under which the rows hold the treatment.
+    propensity: the key under which they hold its fitted probability.
+    population: whom the weights make each arm resemble, such as "all" or "treated".
     """
     probabilities = (rows[f"control_{propensity}"], rows[propensity])
     in_group = np.array([rows[arm] == level for level in (0, 1)], float)

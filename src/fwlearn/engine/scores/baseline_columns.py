@@ -39,9 +39,12 @@ def column_of_levels(axis: Axis, display_order: list[int]) -> BaselineColumn:
 
 
 def column_of_numbers(axis: Axis, sample: Array, titles: Mapping[str, str]) -> BaselineColumn:
-    """Choose how to describe a covariate that holds numbers or dates, from a sample of its values.
+    """Choose how the baseline table summarises a numeric or date covariate, from a sample of it.
 
-    A number that has a label in `titles` for each of its values is described as levels are.
+    A 0/1 covariate gets a count and a percentage. Dates, calendar years and skewed numbers get a
+    median and quartiles, and other numbers a mean and standard deviation. If `titles` has the
+    user's label for each value, as for 1 = "male" and 2 = "female", the covariate is summarised as
+    a categorical one.
     """
     known = sample[~np.isnan(sample)]
     origin = float(known.min()) if len(known) else 0.0

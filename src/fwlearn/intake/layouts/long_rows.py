@@ -1,4 +1,4 @@
-"""Regroup a table with a row for each unit and time, as panels and person-time tables are.
+"""Reshape a long table, which has a row for each unit and time, to have a row for each unit.
 
 A long array has an entry for each row of the table. A wide one has the shape (units, periods, ...),
 with NaN where a unit has no row. A period is a position among the table's distinct times.
@@ -91,7 +91,11 @@ class LongPartition:
         return wide
 
     def described_values(self) -> dict[str, Array]:
-        """Return each unit's first known value of every column that is only described, by key."""
+        """Return each unit's first non-missing value of each column listed in `describe=`.
+
+        Those columns are kept for tables and subgroups, and enter no model. The result maps each
+        one's key to an array with an entry for each unit.
+        """
         keys = [DESCRIBED + name for name in self.schema.request.described]
         return {key: first_known(self.wide(self.values[key])) for key in keys}
 
@@ -136,7 +140,10 @@ class LongPartition:
 
 
 def first_known(wide: Array) -> Array:
-    """Return each unit's first known value of each column."""
+    """Return each unit's earliest non-missing value, from an array (units, periods, ...).
+
+    The result has the shape (units, ...), and is NaN where a unit has no value in any period.
+    """
     first_period = np.argmax(~np.isnan(wide), axis=1)
     return np.take_along_axis(wide, first_period[:, None], axis=1)[:, 0]
 

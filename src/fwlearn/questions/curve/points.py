@@ -50,10 +50,13 @@ def read_points(at: Any, axes: tuple[Axis, ...], unseen_as: float | None = None)
 
 
 def read_known_points(at: Any, result: Result, unseen: str) -> tuple[Array, Array]:
-    """Read the points at which a fit has an estimate, and mark those among all that were given.
+    """Read the points in `at`, and keep those at which the fit has an estimate.
 
-    A point has none if it has a level or a combination of levels that the fit never saw, or lacks a
-    value that the curve needs. Such a point is left out if `unseen` is "nan", and else is refused.
+    Return the matrix of the kept points, and a mask that says which of the given points they are.
+
+    A point has no estimate if it has a level or a combination of levels that the fit never saw, or
+    lacks a value that the curve needs. Such a point is left out if `unseen` is "nan". If `unseen`
+    is "error", an error is raised, here or when the points are checked later.
     """
     check_unseen(unseen)
     if unseen == "error":
@@ -68,7 +71,12 @@ def read_known_points(at: Any, result: Result, unseen: str) -> tuple[Array, Arra
 
 
 def read_points_with_unseen(at: Any, axes: tuple[Axis, ...]) -> tuple[Array, Array]:
-    """Read all the points, and mark those that have neither a new level nor a forbidden gap."""
+    """Read the points in `at`, without raising an error for a new level or a missing value.
+
+    Return the matrix of all the points, and a mask of the usable ones. A point is not usable if it
+    has a level that the fit never saw, which is coded as `UNSEEN`, or a missing value in a column
+    that does not allow them.
+    """
     x = read_points(at, tuple(replace(axis, gaps=True) for axis in axes), unseen_as=UNSEEN)
     has_levels = np.array([bool(axis.levels) for axis in axes], bool)
     needs_value = np.array([not axis.gaps for axis in axes], bool)

@@ -163,7 +163,11 @@ def _checked_table(
 
 
 def _curve_points(result: Result, x: Array) -> CurvePoints:
-    """Evaluate any learned basis, and its error, at these values of `by`."""
+    """Prepare the points x, which are values of `by`, for the evaluation of the curve.
+
+    With a learned basis, the result holds the basis at each point, the variance due to its models'
+    error, and whether the point is outside the range of the data. Otherwise it just wraps x.
+    """
     learned = result.learned
     if learned is None:
         return CurvePoints(x, x, 0.0, is_beyond_basis=np.zeros(len(x), bool))

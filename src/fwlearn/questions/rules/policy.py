@@ -48,9 +48,11 @@ def policy_of(fits: ArmFits, depth: Any, cost: Any, budget: Any, minimize: Any) 
 
 
 def value_of(fits: ArmFits, rule: Any, cost: Any, minimize: bool) -> Scalar:
-    """Estimate the gain of a rule, which is an arm for each input row or a `Policy`.
+    """Estimate a treatment rule's mean gain over giving everyone the best single arm.
 
-    A policy is applied to the columns that the fit kept, and is judged by its own objective.
+    `rule` is either the arm for each input row, or a `Policy`. A policy is applied to the columns
+    that the fit kept. It brings its own costs, budget and `minimize`, so the arguments `cost` and
+    `minimize` must then be left at their defaults.
     """
     if not isinstance(rule, Policy):
         return value_of_rule(fits, rule, cost, minimize)
@@ -72,7 +74,11 @@ def value_of(fits: ArmFits, rule: Any, cost: Any, minimize: bool) -> Scalar:
 
 
 def _kept_columns(scored: Scored, decision: Decision) -> dict[str, Any]:
-    """Return the columns that a rule reads, in the user's own values, for a fit's rows."""
+    """Collect, from the rows that a fit kept, the columns that a treatment rule needs.
+
+    The result maps each name to the column's original values, not its internal codes, so that it
+    can be passed to `Policy.predict`. It is an error if the fit did not keep one of the columns.
+    """
     names = [axis.name for axis in decision.axes]
     if not isinstance(decision.rule, Threshold):
         names = [names[question.column] for question in questions_in(decision.tree or 0)]
@@ -214,9 +220,11 @@ class Policy:
 
 
 def _read_points(rows: Any, axes: tuple[Axis, ...], unseen: str) -> tuple[Array, Array]:
-    """Read the points whose levels are all known, and mark those among all the rows.
+    """Read the columns that `axes` describes from the user's rows, as a matrix.
 
-    Any other point is refused, unless `unseen` is "nan".
+    Return the matrix of the usable rows, and a mask that says which rows they are. A row with a
+    level that the rule never saw, or a missing value that is not allowed, is left out if `unseen`
+    is "nan", and is otherwise an error.
     """
     if unseen == "error":
         x = read_points(rows, axes)

@@ -255,7 +255,10 @@ def _plan_for_groups(plan: CurvePlan, axis: Axis, seed: int) -> CurvePlan:
 
 
 def _inherited_findings(scored: Scored) -> Findings:
-    """Carry the overall fit's warnings about a lack of information over to its subgroups."""
+    """Start the subgroups' record of warnings and diagnostics from that of the overall fit.
+
+    If the data cannot identify the overall average, the subgroups are marked as unidentified too.
+    """
     findings = scored.first_stage.for_further_estimate()
     if findings.no_average and not findings.unidentified:
         # A group is an average too, and may hold the rows that the study cannot speak for.

@@ -72,7 +72,11 @@ def _sums_by_group(chunk: ScoredChunk, group_count: int, of_odds: bool) -> Array
 
 
 def _rescored(chunk: ScoredChunk, expansion: LogRatioExpansion) -> ScoredChunk:
-    """Replace the rows' scores, and those from each split, by scores of the log ratio."""
+    """Return the rows with pseudo-outcomes whose mean in each subgroup is its log ratio.
+
+    `expansion` holds each subgroup's linear approximation of the log ratio in the two arms' means.
+    If the cross-fitting was repeated, each repeat's pseudo-outcomes are converted too.
+    """
     group = group_codes(chunk)
     original = chunk.score
     arms = []

@@ -36,8 +36,9 @@ class TippingPoint:
     def shift(self) -> float:
         """Give the shift nearest to zero that changes the conclusion, or infinity if none does.
 
-        An effect's interval then just touches no effect. A mean's estimate then just leaves the
-        interval that the fit reported.
+        For an effect, it is the shift at which a confidence limit equals the value of no effect.
+        For a mean, it is the shift at which the estimate reaches a limit of the fit's original
+        interval.
         """
         return self._tipping.shift
 

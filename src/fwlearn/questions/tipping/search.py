@@ -68,7 +68,12 @@ def has_losses(result: Result, arm: int) -> bool:
 
 
 def _widest_shift(answers: ShiftedAnswers, missing_share: float, level: float) -> float:
-    """Choose how far to search for the tipping point, in either direction."""
+    """Choose the largest shift, in either direction, that the search for the tipping point tries.
+
+    On a log scale it is a constant. On the outcome's own scale it is large enough to move the
+    estimate well past the change of conclusion, given the proportion `missing_share` of outcomes
+    that are missing.
+    """
     if answers.scale != "mean":
         return TUNING.widest_log_shift
     reported = answers.reported.at(level)
@@ -102,7 +107,11 @@ def _least_shift(answers: ShiftedAnswers, widest: float, level: float) -> float:
 
 
 def _slack(answers: ShiftedAnswers, shifted: Scalar, level: float) -> float:
-    """Measure how far a shifted answer is from changing the conclusion. It is negative beyond."""
+    """Return how far the answer under a shift, `shifted`, is from changing the fit's conclusion.
+
+    The distance is positive while the conclusion stands, zero at the tipping point, and negative
+    past it. For a significantly positive effect, say, it is the shifted lower confidence limit.
+    """
     reported = answers.reported.at(level)
     if answers.result.wording.reference is None:
         return min(shifted.estimate - reported.lower, reported.upper - shifted.estimate)

@@ -32,10 +32,11 @@ from fwlearn.store.records import Result
 
 @dataclass(frozen=True, kw_only=True)
 class _WithLosses(Chunk):
-    """These are scored rows, each with its part in one arm's missing outcomes.
+    """This holds some rows together with what is needed to shift one arm's missing outcomes.
 
-    losses: the rows' parts in the missing outcomes.
-    scored: the same rows with their scores and their modelled variances, once these are attached.
+    losses: the terms, row by row, that say how the arm's mean depends on its missing outcomes.
+    scored: the same rows with their pseudo-outcomes and modelled variances, once these are
+        attached.
     """
 
     losses: Losses
@@ -52,7 +53,8 @@ class ShiftedAnswers:
     scored: the fit's scored rows.
     arm: 1 for the treated. It is 0 for the control, and for a study with no treatment.
     scale: what a shift is added to, which is "mean", "log mean" or "log odds".
-    parts: the scored rows, with their parts in the arm's missing outcomes.
+    parts: the scored rows, with the terms that say how the arm's mean depends on its missing
+        outcomes.
     """
 
     result: Result
@@ -63,7 +65,11 @@ class ShiftedAnswers:
 
     @classmethod
     def of(cls, result: Result, scored: Scored, arm: int) -> Self:
-        """Find each row's part in the missing outcomes of the arm, once for all shifts."""
+        """Prepare to shift the missing outcomes of one arm of a fit.
+
+        This chooses the scale of the shifts, and computes the terms for each row that are the same
+        whatever the shift.
+        """
         missing_outcomes = cast(MissingOutcomes, scored.interpretation.missing_outcomes)
 
         def losses_in(piece: ScoredPiece) -> _WithLosses:
@@ -112,7 +118,10 @@ class ShiftedAnswers:
         return [held_within(scalar, self.reported.bounds) for scalar in moved]
 
     def _scalars(self, linearised: Linearised) -> list[Scalar]:
-        """Give each estimate its standard error and degrees of freedom, as for the average."""
+        """Turn estimates with influence values into estimates with standard errors.
+
+        The standard errors and degrees of freedom are computed as for the fit's own average.
+        """
         return with_allowances(linearised, self.scored.information.design, self.scored.first_stage)
 
     def _log_ratios(self, shifts: Array) -> list[Scalar]:
@@ -172,7 +181,11 @@ class ShiftedAnswers:
 
 
 def _gains(scale: str, shifts: Array, losses: Losses) -> Array:
-    """Return what each row adds to the sum of its arm's outcomes under each shift (n, shifts)."""
+    """Compute each row's contribution to the change in its arm's total outcome, under each shift.
+
+    The result has the shape (rows, shifts). `scale` is what a shift is added to: the "mean", the
+    "log mean" or the "log odds" of a missing outcome.
+    """
     if scale == "mean":
         return np.outer(losses.share.sum(axis=1), shifts)
     if scale == "log mean":

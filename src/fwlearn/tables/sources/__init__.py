@@ -1,1 +1,4 @@
-"""Each kind of input has a module here. A source finds cells; `typed` decides what they mean."""
+"""These modules read the raw cells of each file format and each kind of data frame.
+
+The package `typed` then decides whether the cells are numbers, categories or dates.
+"""

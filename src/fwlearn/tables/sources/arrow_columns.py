@@ -1,4 +1,4 @@
-"""Read Arrow columns whose meaning lies in their field, and not in their stored type."""
+"""Read pandas periods, such as months, from Arrow, which stores them as integers with metadata."""
 
 import json
 from typing import Any
@@ -9,9 +9,10 @@ import pyarrow as pa
 
 
 def period_frequency(field: pa.Field) -> str | None:
-    """Return the frequency of a column of pandas periods, or None for any other column.
+    """Return the frequency, such as "M", of a column of pandas periods, or None for other columns.
 
-    Arrow knows that type only once pandas has registered it.
+    Arrow has a type for periods only once pandas has registered it. Until then the frequency is in
+    the field's metadata, so both places are checked.
     """
     name, details = (
         (field.metadata or {}).get(b"ARROW:extension:" + key) for key in (b"name", b"metadata")
@@ -22,7 +23,7 @@ def period_frequency(field: pa.Field) -> str | None:
 
 
 def arrow_cells(field: pa.Field, cells: Any) -> Any:
-    """Return a column's cells, with any pandas period turned into its first moment."""
+    """Return an Arrow column's cells, with any pandas periods converted to their start times."""
     if (frequency := period_frequency(field)) is None:
         return cells
     cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells

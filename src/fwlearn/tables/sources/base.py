@@ -1,4 +1,4 @@
-"""Every file format and frame library is reduced to the `Source` that is defined here."""
+"""Define `Source`, the common interface to every file format and data frame library."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -16,11 +16,15 @@ from fwlearn.tables.limits import check_columns
 
 @dataclass(frozen=True)
 class RawColumn:
-    """A raw column holds cells as they were stored: in a NumPy array, an Arrow array or a list.
+    """This holds a column's cells as the source stored them, before their type is decided.
 
-    `as_displayed` turns stored numbers into the dates, durations or codes that their display
-    format makes of them. It runs once missing codes are gone, and may raise ValueError.
-    `refusal` says why the column cannot be used, if so.
+    cells: a NumPy array, an Arrow array or a list.
+    value_labels: the label of each code, as Stata, SPSS and SAS files have them.
+    as_displayed: a function that converts the stored numbers to dates, durations or zero-padded
+        codes, if the column's display format calls for that. It is applied after missing-value
+        codes are removed, and may raise ValueError.
+    title: the file's variable label.
+    refusal: why the column cannot be used, or "" if it can.
     """
 
     cells: Any
@@ -55,14 +59,17 @@ class Source(ABC):
         """Read the columns at these distinct positions. They all have the same length."""
 
     def release(self) -> None:  # noqa: B027
-        """Free what only `fetch` needs."""
+        """Free the memory that holds the file's contents, once no more columns will be fetched."""
 
     def locate(self, row: int) -> str:
-        """Say in words where a user finds the row at this position."""
+        """Describe where the row at this position is, for a message, as in "row 3 (line 5)"."""
         return f"row {row + 1} (counting from 1)"
 
     def sample_columns(self) -> list[list[str]]:
-        """Return the first cells of every column, if all were written in the same locale."""
+        """Return the first cells of every column as text, as evidence of the file's decimal mark.
+
+        The list is empty for sources, such as data frames, whose columns need not share a mark.
+        """
         return []
 
 

@@ -24,9 +24,15 @@ _streams: dict[object, bytes] = {}
 
 @dataclass(frozen=True)
 class Content:
-    """Content is a file on disk, which a library may read in part, or bytes that had to be loaded.
+    """This holds a file's contents, either as a path on disk or as bytes in memory.
 
-    `catalog` is a SAS catalog of value labels that came in the same zip archive.
+    title: the file's name, for messages.
+    suffix: its extension, in lower case.
+    head: its first bytes, from which the format is detected.
+    store: the path, if the file can be read in place. It is the bytes if they had to be loaded, as
+        from a pipe or a compressed file.
+    catalog: a SAS catalog of value labels that came in the same zip archive.
+    notices: messages for the user on how the file was opened.
     """
 
     title: str
@@ -123,9 +129,10 @@ def _codec(head: bytes) -> Any:
 
 
 def _decompressed(content: Content) -> Content:
-    """Undo up to two layers of compression, with one limit on their expansion together.
+    """Undo up to two layers of gzip, bzip2 or xz compression.
 
-    An rds file is compressed already, and may have been compressed again.
+    There may be two because an rds file is compressed already. The limit on expansion compares each
+    layer's size with that of the original file.
     """
     size = len(content.read()) if _codec(content.head) else 0
     for _ in range(_MOST_LAYERS):

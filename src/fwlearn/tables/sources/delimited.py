@@ -111,7 +111,11 @@ class DelimitedSource(Source):
         self._text = b""
 
     def _read(self, positions: Sequence[int]) -> tuple[Block, layout.Body]:
-        """Read the rows above the tail, and return them with the body that holds the tail."""
+        """Read the columns at `positions`, for all but the file's last few rows.
+
+        Return those columns, and a `Body` whose `tail` holds the last rows. These are kept apart
+        because they may be totals or notes, and not data.
+        """
         body, width = layout.Body(self._header, self._footer_rows), len(self.headers)
         block = read_regular(self._text, self._first_line, self._delimiter, width, positions, body)
         if block is not None:

@@ -1,4 +1,7 @@
-"""Tell what a number in a Stata, SPSS or SAS file means, by the family of its display format."""
+"""Convert numbers in Stata, SPSS and SAS files to the dates, durations or codes they stand for.
+
+These programs store a date as a plain number, and only its display format, such as %td, says so.
+"""
 
 import re
 from collections.abc import Callable
@@ -44,7 +47,11 @@ _LEAPS = (
 
 
 def converter(format: str, display: str) -> Converter | None:
-    """Return the converter for a format that shows a date or a duration, and otherwise None."""
+    """Return a function that converts stored numbers to dates or durations, if they are such.
+
+    `format` is the file's type, such as "dta", and `display` is the column's display format, such
+    as "%td". The result is None if that format shows neither a date nor a duration.
+    """
     if format == "dta":
         return _stata(display)
     name = re.sub(r"\d*(\.\d*)?$", "", display.upper())
@@ -107,9 +114,10 @@ def _ticks(seconds: Numbers, stored: Numbers, kind: pa.DataType) -> pa.Array:
 
 
 def _clock(seconds_per_unit: float, values: Numbers) -> pa.Array:
-    """Read values that are shown as a time of day: as durations, or as dates if they are large.
+    """Convert numbers whose display format is a time of day, to durations or else to dates.
 
-    A format that shows only the time may hide a whole date, which is then far from 1960.
+    Such a format may hide a full date and time. So if any value exceeds a year, all are read as
+    times since 1960.
     """
     if (np.abs(values) * seconds_per_unit > _YEAR).any():
         return dates_since("1960", seconds_per_unit)(values)

@@ -80,7 +80,12 @@ def _refuse_binary(sample: bytes, title: str) -> None:
 
 
 def _repair(data: bytes, title: str, notices: list[str]) -> tuple[bytes, str]:
-    """Take only the bytes that are not UTF-8 as Windows-1252, since edited files mix the two."""
+    """Convert text that may not be valid UTF-8, and return it as UTF-8 with its encoding's name.
+
+    Text in a script other than Latin is decoded by its detected code page. Otherwise only the
+    invalid bytes are read as Windows-1252, since edited files often mix the two encodings. The
+    guess is added to `notices`.
+    """
     text = data.decode("utf-8", "surrogateescape")
     first = _UNDECODED.search(text)
     if first is None:
@@ -101,9 +106,11 @@ def _repair(data: bytes, title: str, notices: list[str]) -> tuple[bytes, str]:
 
 
 def _other_script(data: bytes) -> str | None:
-    """Find the code page of text that is not in Latin letters, whose high bytes come in runs.
+    """Detect the encoding of text in a non-Latin script, such as Cyrillic, or else return None.
 
-    Latin text is not left to charset-normalizer, which takes short Western tables for cp1250.
+    Such text is recognised by its runs of non-ASCII bytes, whereas accented Latin letters mostly
+    come singly. Only then is charset-normalizer asked, since it mistakes short Western European
+    tables for cp1250.
     """
     runs = [match[0] for match in islice(_HIGH_RUN.finditer(data), TUNING.encoding_sample)]
     foreign = [run for run in runs if _UNDECODED.search(run.decode("utf-8", "surrogateescape"))]

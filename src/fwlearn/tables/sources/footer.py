@@ -1,7 +1,9 @@
-"""Tell the totals, means and notes under a table from its last rows of data.
+"""Detect rows of totals, means or notes at the bottom of a table, so they are not read as data.
 
-A row is a summary by its label, by its arithmetic or by both. Where the signs fall short, the
-reading stops, since a person must not be dropped and a total must not be counted.
+A summary row is recognised by its label, such as "Total", by its numbers being a statistic of the
+rows above, or by both. If the evidence is unclear, an error asks the user to decide, since a real
+row must not be dropped and a total must not be counted. Only the last few rows, called the tail,
+are examined.
 """
 
 import re
@@ -68,9 +70,10 @@ def without_footer(tail: list[Row], upper: Upper, source: Source) -> list[Row]:
 
 
 def _start_of_notes(tail: list[Row], upper: Upper, source: Source) -> int:
-    """Find the position in the tail at which the notes begin, or its length if there are none.
+    """Find the position in `tail` at which footnotes begin, or its length if there are none.
 
-    Notes are phrases that call themselves so, or that an empty row sets off from the data.
+    A note is a row of text at the end of the table. It either starts with a marker, such as
+    "Source:" or an asterisk, or is a phrase that follows an empty row.
     """
     start = len(tail)
     while len(source.headers) > 1 and start > (upper.rows == 0) and _may_be_note(tail[start - 1]):
@@ -87,9 +90,10 @@ def _may_be_note(row: Row) -> bool:
 
 
 class _Summaries:
-    """This finds where the rows of summaries begin in the tail of a table.
+    """This class finds the first row of totals or other summaries among a table's last rows.
 
-    A row is known by its position in the tail. Those from `end` on are notes.
+    In its methods, `at` is a row's position in `tail`, and `place` is a column's position. The rows
+    from `end` on are already known to be notes.
     """
 
     def __init__(self, tail: list[Row], end: int, upper: Upper, source: Source) -> None:
@@ -158,9 +162,10 @@ class _Summaries:
         return False
 
     def _is_labelled_further_on(self, at: int) -> bool:
-        """Return whether a later cell than the first names a statistic that the row bears out.
+        """Return whether row `at` is a summary whose label, such as "Total", is in a later cell.
 
-        That happens when a total has been given the next identifier.
+        That happens when a total has been given the next identifier in the first column. A number
+        in the row must equal the named statistic, and only summaries may follow the row.
         """
         named = {
             named_statistic(cell, alone=True)
@@ -172,9 +177,10 @@ class _Summaries:
         return is_borne_out and self._only_summaries_after(at)
 
     def _is_left_out_by_next(self, at: int, place: int) -> bool:
-        """Return whether the next row is a summary that does not count this one.
+        """Return whether the row after `at` is a summary that was computed without row `at`.
 
-        It would count a row of data, such as that of a person called Max.
+        That shows that row `at` is a summary too. Suppose that it is labelled "Max" in the column
+        `place`, and the next row "Mean". If Max were a person, the mean would include that row.
         """
         label = self._tail[at + 1][place] if at + 1 < self._end else ""
         statistic = named_statistic(label, alone=True)
@@ -256,9 +262,10 @@ class _Summaries:
         return [self._agree(at, k) for k in self._numbers(at) if self._source.headers[k]]
 
     def _agree(self, at: int, place: int, body: int | None = None) -> list[Agreement]:
-        """List the statistics of its column that the cell in row `at` equals.
+        """List the statistics of column `place`, such as its sum, that its cell in row `at` equals.
 
-        They are taken over the rows above `body`, or by default over those above the cell.
+        The statistics are computed from all the rows above the tail's row `body`, which is `at` by
+        default.
         """
         self._load([place, *self._numbers(at)])
         cell, rows = self._tail[at][place], self._upper.rows + (at if body is None else body)

@@ -91,7 +91,10 @@ class MappingSource(Source):
         return [RawColumn(cells) for cells in columns]
 
     def _aligned(self, columns: dict[int, Any]) -> dict[int, Any]:
-        """Series are paired by their index, in the order of the first."""
+        """Reorder any pandas Series among the columns to match the index of the first Series.
+
+        It is an error if their indexes differ and cannot be matched one to one.
+        """
         series = {at: values for at, values in columns.items() if isinstance(values, pd.Series)}
         first = min(series, default=0)
         for at, values in series.items():

@@ -111,7 +111,10 @@ class JsonLinesSource(Source):
 
 
 def _is_rounded(cells: pa.ChunkedArray) -> bool:
-    """Return whether Arrow may have made floats of identifiers too long for its integers."""
+    """Return whether a column has floats so large that they may be rounded integers.
+
+    Arrow reads an identifier that is too long for its integers as a float, which loses digits.
+    """
     is_float = pa.types.is_floating(cells.type)
     return is_float and (pc.max(pc.abs(cells)).as_py() or 0) >= LARGEST_EXACT_INTEGER
 

@@ -37,7 +37,11 @@ def is_lone(row: Row) -> bool:
 
 
 def find_header(sample: Sequence[Row], declared: int | None, title: str, notices: list[str]) -> Row:
-    """Find the row of names among the first rows that are not empty."""
+    """Find the header, which is the row of column names, among a file's first non-empty rows.
+
+    `declared` is the header's row number, if the user gave one. `title` names the file in messages.
+    If rows above the header are skipped, a message is added to `notices`.
+    """
     if declared is not None:
         if not sample or sample[0].number != declared:
             raise DataError(
@@ -56,7 +60,10 @@ def find_header(sample: Sequence[Row], declared: int | None, title: str, notices
 
 
 def rows_of_questions(header: Row, below: Sequence[Row], title: str, notices: list[str]) -> int:
-    """Count the rows below the names that still belong to a Qualtrics export's header."""
+    """Count the extra header rows that a Qualtrics survey export has below its column names.
+
+    They hold the wording of the questions and their identifiers. The count is 0 for other files.
+    """
     count = next(
         (at for at, row in enumerate(below[:2], 1) if _QUALTRICS_ID.match(first_text(row.cells))), 0
     )
@@ -111,7 +118,14 @@ def first_text(cells: Sequence[Any]) -> str:
 
 @dataclass
 class Body:
-    """A body sorts the rows below a header into spacing, data, and a tail with any footer."""
+    """This class sorts the rows below a header, and sets aside those that may not be data.
+
+    header: the row of column names.
+    footer_rows: the number of rows of totals or notes at the end, if the user gave it.
+    tail: the last few rows, which are held back to be checked for totals and notes.
+    empty: the numbers of the empty rows that were skipped.
+    repeats: the numbers of the rows that were skipped because they repeat the header.
+    """
 
     header: Row
     footer_rows: int | None
@@ -121,9 +135,9 @@ class Body:
 
     @property
     def tail_length(self) -> int:
-        """Return how many rows the tail holds.
+        """Return how many of the last rows are held back to be checked for totals and notes.
 
-        Rows with a lone cell do not count towards it, since notes may run to any length.
+        Rows with only their first cell filled are not counted, since notes may run to any length.
         """
         return TUNING.tail_rows + (self.footer_rows or 0)
 

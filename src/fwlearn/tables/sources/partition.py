@@ -1,4 +1,4 @@
-"""Read a file that lies in key=value folders, whose keys are columns too."""
+"""Read a file in Hive-style folders, such as year=2020/, adding a column for each folder's key."""
 
 from collections.abc import Sequence
 

@@ -40,7 +40,11 @@ def _records(lines: Iterable[str], separator: str, strict: bool = False) -> Iter
 def split_rows(
     text: bytes, separator: str, title: str | None = None, number: int = 1
 ) -> Iterator[Row]:
-    """Yield each row with the line that it starts on. Given a title, refuse unclosed quotes."""
+    """Split delimited text into rows, and yield each with the number of the line that it starts on.
+
+    `number` is that of the text's first line. If `title`, the file's name for messages, is given, a
+    quote that is not closed properly raises an error.
+    """
     consumed: list[str] = []
 
     def lines() -> Iterator[str]:

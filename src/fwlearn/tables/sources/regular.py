@@ -41,9 +41,11 @@ def offset_of(text: bytes, line: int) -> int:
 def read_regular(
     text: bytes, first_line: int, separator: str, width: int, positions: Sequence[int], body: Body
 ) -> Block | None:
-    """Read the rows above the tail, and hand the tail to `body`.
+    """Read the columns at `positions` with Arrow's fast parser, or return None if that is unsafe.
 
-    Return None if Arrow might misread them.
+    The data start on `first_line`, and each row should have `width` cells. The last few rows, which
+    may be totals or notes, are not returned but put in `body.tail`. Empty rows and repeats of the
+    header are skipped, and recorded in `body`. After None, the caller must read row by row.
     """
     start = offset_of(text, first_line)
     end = _start_of_tail(text, start, separator, body)

@@ -50,7 +50,10 @@ class StatisticalSource(Source):
             )
 
     def _check_dictionary_apart(self) -> None:
-        """A damaged SPSS dictionary can crash pyreadstat, so a child process tries it first."""
+        """Read an SPSS file's list of variables in a child process, and raise an error if it dies.
+
+        A damaged list can crash pyreadstat, which would otherwise end the user's Python session.
+        """
         with self._path() as path, suppress(OSError):
             command = [sys.executable, "-P", "-c", _TRY_SAV, str(path)]
             status = subprocess.run(

@@ -36,7 +36,7 @@ class Agreement(NamedTuple):
 
     statistic: the name of that statistic.
     digits: how many significant digits the cell has.
-    is_telling: whether no ordinary member of the column would agree by chance.
+    is_telling: whether the match is too unlikely to be chance, and so is evidence of a summary row.
     """
 
     statistic: str
@@ -45,7 +45,11 @@ class Agreement(NamedTuple):
 
 
 def named_statistic(text: str, *, alone: bool) -> str | None:
-    """Find the statistic that a label such as "Mean (kg)" names or, unless `alone`, mentions."""
+    """Return the statistic that a label names, such as "mean" for "Mean (kg)", or else None.
+
+    If `alone` is True, the label may hold only the statistic's name and a remark in brackets.
+    Otherwise the name may be anywhere in it, as in "Total for 2020".
+    """
     match = _ALONE.fullmatch(text) if alone else _WITHIN.search(text)
     return match.lastgroup if match else None
 
@@ -89,7 +93,11 @@ class Amounts:
 
     @np.errstate(all="ignore")
     def agreements(self, text: str, rows: int) -> list[Agreement]:
-        """List the statistics of the first `rows` cells that `text` equals, to its digits."""
+        """List the statistics of the first `rows` cells that equal the number written in `text`.
+
+        They need agree only to as many digits as `text` shows. A large number that is close to the
+        sum, without equalling it, is reported as a "near sum".
+        """
         if (value := as_number(text, self._mark)) is None:
             return []
         terms = self._values[:rows][np.isfinite(self._values[:rows])]

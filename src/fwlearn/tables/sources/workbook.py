@@ -116,7 +116,11 @@ def _duration(date: dt.date) -> dt.timedelta:
 
 
 def _restore(grid: list[list[Any]], cells: dict[tuple[int, int], str]) -> None:
-    """Write cells into the grid, which stops short of them if they are at its edge."""
+    """Write `cells`, which are keyed by (row, column), into a sheet's grid of values, in place.
+
+    They are the cells that the spreadsheet library loses or alters, such as #DIV/0!. The grid is
+    enlarged if they lie beyond it.
+    """
     if not cells:
         return
     height = max(row for row, _ in cells) + 1

@@ -1,4 +1,4 @@
-"""Learn from an xlsx archive what the calamine library does not tell.
+"""Inspect the XML inside an xlsx file, for what the spreadsheet reader, calamine, leaves out.
 
 Calamine allocates a sheet's whole rectangle, however few cells are filled. It gives an error such
 as #DIV/0! as an empty cell, and it drops the zeros that a format puts before a code.
@@ -43,7 +43,11 @@ class XlsxArchive:
             raise zipfile.BadZipFile(f"bad checksum for {damaged}")
 
     def inspect_sheet(self, name: str) -> dict[tuple[int, int], str]:
-        """Refuse a sheet that is too large; give the text of failed formulas and padded codes."""
+        """Return the text of the cells that calamine would misread, keyed by (row, column) from 0.
+
+        They are errors such as #DIV/0!, formulas that were never calculated, and codes that are
+        shown with leading zeros. A sheet that spans too many cells raises an error.
+        """
         xml = self._archive.read(self._member_of(name))
         last_row, letters = 0, set()
         for match in _FILLED_CELL.finditer(xml):

@@ -1,4 +1,4 @@
-"""Make a column's levels: tidy them, merge those that are slips for another, and sort them."""
+"""Build a categorical column, with its levels tidied and sorted, and typing errors merged."""
 
 from collections import Counter, defaultdict
 from dataclasses import replace
@@ -61,9 +61,9 @@ def given_category(spellings: Spellings, context: Context) -> Column:
 
 
 def _without_gap_codes(spellings: Spellings, context: Context) -> Spellings:
-    """Blank the spellings that write one of the user's codes for a gap as a float.
+    """Mark as missing the cells that are one of the user's missing-value codes written as a float.
 
-    The code -99 also covers -99.0, as a program that held it as a float wrote it.
+    For example, the code -99 also covers the text "-99.0".
     """
     is_float = matches(spellings.texts, _WHOLE_FLOAT)
     numbers = pd.to_numeric(spellings.texts.to_pandas().where(is_float), errors="coerce")

@@ -1,4 +1,4 @@
-"""Type a column by the way its cells are stored."""
+"""Convert a column's raw cells to numbers, categories or dates, by how they are stored."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -75,7 +75,11 @@ def type_stored(stored: Stored, context: Context) -> Column:
 
 
 def _levels(stored: Stored, context: Context) -> Column:
-    """Keep the levels that the data's owner chose: "NA" may be Namibia, and "1" is no number."""
+    """Build a categorical column from cells that are already declared to be categories.
+
+    The levels are not reinterpreted: "NA" may be Namibia, and "1" stays a label. Only empty cells
+    and the user's own missing-value codes become missing.
+    """
     cells = without_gap_texts(stored.cells, context)
     return category(Spellings.of(cells, gap_texts(usual=False), stored.counts), context)
 

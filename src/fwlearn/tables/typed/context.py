@@ -1,4 +1,4 @@
-"""These records hold what the typing of one column may consult, and report what it finds."""
+"""These records carry the settings for deciding a column's type, and collect messages about it."""
 
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -15,7 +15,15 @@ _NO_OPTIONS = File("")
 
 @dataclass
 class Reading:
-    """A reading is one pass over a source, and holds what its columns have in common."""
+    """This holds what is shared among all the columns that are read from one source.
+
+    source: the file or data frame.
+    say: a function that is called with each message for the user.
+    decimal_marks_shown: the decimal marks, "." or ",", for which the source's first rows give
+        evidence. It is None until that is needed.
+    decimal_marks_used: the marks with which numbers have been read so far.
+    date_order_used: the order, such as "dmy", in which dates were last read.
+    """
 
     source: Source
     say: Callable[[str], None]
@@ -26,9 +34,14 @@ class Reading:
 
 @dataclass(frozen=True)
 class Ruling:
-    """A ruling is what all the partitions of a column showed together, and each must follow.
+    """This is the decision on how to read one column in every partition of a table.
 
-    `levels` has the spellings that stand for another level.
+    It is made once, from examples of all the partitions, so that they all read the column alike.
+
+    kind: "number", "category" or "date".
+    decimal: the decimal mark.
+    date_order: the order of day, month and year, such as "dmy", if one had to be chosen.
+    levels: the level to use for each variant spelling, such as "Male" for "male".
     """
 
     kind: Kind
@@ -39,12 +52,13 @@ class Ruling:
 
 @dataclass(frozen=True)
 class Use:
-    """A use is what the analysis and the file's options say of a column.
+    """This says how the analysis will use a column, and what the user's options say about it.
 
-    is_label: its values are only names.
-    is_amount: its role needs a number.
-    missing: the user's spellings of a gap.
-    named_in_missing: some of those were given for this column alone.
+    is_label: whether its values only identify things, such as clusters or arms.
+    is_amount: whether the analysis needs it as numbers, as it does an outcome.
+    is_categorical, is_numeric: whether the user listed it in the option of that name.
+    missing: the user's codes for a missing value.
+    named_in_missing: whether some of those codes were given for this column alone.
     """
 
     is_label: bool = False
@@ -85,7 +99,11 @@ class Context:
         return DataError(f"Column {quote(self.name)}{place} {predicate}")
 
     def remedy(self, field: str, for_frames: str) -> str:
-        """Word the advice in a message: an option to give for a file, or else `for_frames`."""
+        """Return the advice for an error message, which differs between files and data frames.
+
+        For a file, it says to name this column in the option `field`, such as "numeric". A data
+        frame has no such options, so it gets the text `for_frames`.
+        """
         return f"give {option(field, self.name)}" if self.source.file else for_frames
 
     def missing_remedy(self, text: str) -> str:

@@ -24,10 +24,11 @@ _ISO_SECONDS = {"weeks": 604_800, "days": 86_400, "hours": 3_600, "minutes": 60,
 
 
 def looks_like_duration(texts: pa.Array) -> NDArray[np.bool_]:
-    """Return whether each text is a duration.
+    """Return whether each text is a duration, such as "1:30:00", "2 days 03:00:00" or "P3DT12H".
 
-    A count of days alone may be one, since pandas leaves the clock out if all are whole days. But
-    beside "1 year" or "never", a few such as "30 days" are labels.
+    A plain count such as "30 days" is ambiguous. pandas writes whole days so, but beside "1 year"
+    or "never" it is a category. It counts as a duration only if all the texts are durations, or if
+    there are many such counts.
     """
     is_iso = matches(texts, _ISO)
     clocked = matches(texts, _DURATION) | (is_iso & matches(texts, ".*T.+"))

@@ -1,4 +1,7 @@
-"""Recognise the ways of writing a gap, and blank the cells that the option `missing` names."""
+"""Recognise missing values ("gaps"): the usual spellings such as NA, and the user's own codes.
+
+The user gives those codes in the option `missing`. To blank a cell is to make it missing.
+"""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress

@@ -1,4 +1,8 @@
-"""Type columns that have value labels. The labels say what a code means, so they outrank it."""
+"""Decide the type of a column that has value labels, such as 1 = "Yes", 2 = "No", 9 = "Refused".
+
+Stata, SPSS and SAS files have such labels. Where a label and its numeric code suggest different
+meanings, the label is believed. A non-answer is a label such as "Refused" or "Don't know".
+"""
 
 import re
 from collections import Counter
@@ -93,7 +97,11 @@ def _blank_non_answers(
 
 
 def _is_quantity(answers: Labels, answered: list[float]) -> bool:
-    """Return whether most labels only spell a number, as those of an age do."""
+    """Return whether most value labels just state a number, as "18" or "18 years" does.
+
+    `answers` maps codes to their labels, and `answered` lists the codes that occur. Both leave out
+    non-answers such as "Refused".
+    """
     units = Counter(meanings.unit_after_code(label, code) for code, label in answers.items())
     with_unit = max((count for unit, count in units.items() if unit and count > 2), default=0)
     stated = sum(meanings.stated_number(label, code) is not None for code, label in answers.items())
@@ -127,9 +135,11 @@ def _quantity(values: Values, answers: Labels, context: Context) -> Column:
 
 
 def _is_yes_or_no(answers: Labels, answered: list[float]) -> bool:
-    """Return whether a partly labelled column must be read by its yes and no labels.
+    """Return whether a column with labels for only some codes should be read as yes/no.
 
-    That is so if codes without a label stand beside a yes or a no whose code would mislead.
+    It should if it has both a yes label and a no label. It also should if it has two values, one of
+    them labelled yes or no, unless the codes are already 0 for no and 1 for yes. Reading the codes
+    as numbers would otherwise mislead, as with 2 = "No".
     """
     if meanings.truths(list(answers.values()), list(answers)):
         return True
@@ -189,7 +199,12 @@ def _refuse_outlying(codes: list[float], values: Values, labels: Labels, context
 
 
 def _meant(answers: Labels) -> dict[float, float]:
-    """Map each code of a labelled scale to the number it means, leaving out those with none."""
+    """Map each labelled code to the number that should be used for it in an analysis.
+
+    Yes and no become 1 and 0, and the codes of any other scale stand for themselves. Codes with no
+    clear number are left out. These are outlying codes such as 99, other answers beside yes and no,
+    and both codes of a pair such as 1 = "Male" and 2 = "Female".
+    """
     outlying = _outlying(list(answers), list(answers), answers)
     codes = sorted(code for code in answers if code not in outlying)
     if said := meanings.truths([answers[code] for code in codes], codes):

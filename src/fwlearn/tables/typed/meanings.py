@@ -1,4 +1,4 @@
-"""Tell what a value label says: yes or no, a number, no answer, or the control arm."""
+"""Interpret a value label as yes or no, a number, a non-answer ("Refused") or a control arm."""
 
 import re
 from collections.abc import Sequence
@@ -30,7 +30,7 @@ _CONTROL = re.compile(
 
 
 def _words(label: str, code: float) -> str:
-    """Fold a label, and drop the code that some archives put first, as in "2. No" or "(2) No"."""
+    """Put a label in lower case and drop any leading code, so "2. No" and "(2) No" give "no"."""
     text = fold(label).replace("\u2019", "'")
     code_pattern = re.escape(spell(code))
     return re.sub(rf"^[(\[]?0*{code_pattern}(?:[)\].:]| ?[-=]| ) *(?=[^\W\d])", "", text)

@@ -62,9 +62,13 @@ def _only_like_thousands(texts: pa.Array) -> bool:
 
 
 class Numerals:
-    """Numerals are texts split into sign, unit and digits, before the decimal mark is known.
+    """This class parses texts that may be numbers, such as "$1,234.50", into sign, unit and digits.
 
-    `stored` marks those that were numbers in the source, which no locale has touched.
+    The decimal mark is chosen later, by `values`. The argument `stored` marks the texts that the
+    source held as numbers, which always have a decimal point.
+
+    fits: for each decimal mark, "." and ",", whether each text is a valid number under it.
+    is_number: whether each text is a valid number under either mark.
     """
 
     def __init__(self, texts: pa.Array, stored: NDArray[np.bool_] | None = None) -> None:
@@ -181,7 +185,11 @@ class Numerals:
 
 
 def marks_shown(reading: Reading) -> set[str]:
-    """Find the decimal marks that some column of the source shows beyond doubt."""
+    """Return the decimal marks, "." or ",", for which the source's first rows give evidence.
+
+    A column is evidence for a mark if it has a value, such as 12,5, that is a number only under
+    that mark. The result helps to read columns that are ambiguous, with values like 1.234.
+    """
     if reading.decimal_marks_shown is None:
         columns = reading.source.sample_columns()
         cells = pa.array([cell for column in columns for cell in column], pa.large_string())

@@ -1,4 +1,4 @@
-"""Bring the cells of any array or list to one of four forms."""
+"""Sort the cells of any array or list into one of four forms: numbers, times, levels or text."""
 
 import datetime as dt
 from collections.abc import Sequence
@@ -19,12 +19,13 @@ _SCALARS = (str, bytes, Real, Decimal, np.bool_, np.datetime64, dt.date, pd.Inte
 
 
 class Stored(NamedTuple):
-    """These are a column's cells in one of four forms.
+    """This holds a column's cells in a standard form, whatever container they came in.
 
-    form: numbers, times, levels that their owner chose, or text that is still to be understood.
-    cells: an Arrow array, or for numbers a NumPy one.
-    numbers: the spellings of those cells of text that were numbers in the source.
-    counts: for how many rows each cell stands.
+    form: "numbers"; "times" for dates and durations; "levels" for cells that the source declares to
+        be categories; or "text", whose meaning is still to be decided.
+    cells: an Arrow array, or for numbers possibly a NumPy one.
+    numbers: for a column of mixed cells that became text, the texts of those that were numbers.
+    counts: how many rows each cell stands for, or None if each is one row.
     """
 
     form: Literal["numbers", "times", "levels", "text"]
@@ -104,9 +105,9 @@ def _from_objects(cells: Sequence[Any], context: Context) -> Stored:
 
 
 def _clock_text(span: dt.timedelta | np.timedelta64 | dt.time) -> str | None:
-    """Write a duration or a time of day as a text file would have it.
+    """Write a duration or a time of day as text, such as "01:30:00", or give None if it is missing.
 
-    It can then stand beside gaps and stray cells that are text.
+    A column that mixes such values with text can then be read as a column of text is.
     """
     if isinstance(span, dt.time):
         return span.replace(tzinfo=None).isoformat()

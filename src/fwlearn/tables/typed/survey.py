@@ -1,7 +1,9 @@
-"""Type the partitions of a column as one.
+"""Make sure that a column is read in the same way in every partition of a table.
 
-Each partition sends witnesses: its distinct spellings, or of a great many numbers or dates one of
-each shape. These are typed together as one column, and the ruling goes back to every partition.
+Read alone, one file might take a column for numbers and another for categories. So each partition
+supplies example values, called witnesses, in a `Survey`. They are its distinct values or, if it has
+very many numbers or dates, one for each way of writing them. The examples are pooled and read as
+one column. The resulting decision, a `Ruling`, is then applied to every partition.
 """
 
 from collections.abc import Callable, Sequence
@@ -29,11 +31,15 @@ from fwlearn.tables.typed.text import LEADING_ZERO
 
 @dataclass(frozen=True)
 class Survey:
-    """A survey holds the spellings of a column that one partition sends to be typed with the rest.
+    """This holds one partition's example values of a column, to be pooled with the others'.
 
-    witnesses: those spellings.
+    witnesses: the example values, as text.
     rows: the first row that has each.
     places: where a user finds the first few of those rows, in words.
+    partition: the partition's name, for messages.
+    use: what the analysis and the user's options say about the column.
+    file, separator: the partition's file and its separator, if it has them.
+    decimal_marks: the decimal marks for which the partition gives evidence.
     """
 
     witnesses: Stored
@@ -47,7 +53,12 @@ class Survey:
 
 
 def take_survey(raw: RawColumn, context: Context, partition: str) -> Survey | None:
-    """Survey a partition's column, or return None if no other can change what its cells mean."""
+    """Collect example values of a column from one partition, whose name is `partition`.
+
+    The result is None if the other partitions cannot affect how the column is read. That is so if
+    it is empty, is stored as dates or durations, or has value labels or a converting display
+    format.
+    """
     stored = as_stored(raw.cells, context)
     if stored.form == "times" or raw.value_labels or raw.as_displayed or not len(stored.cells):
         return None
@@ -94,9 +105,11 @@ def take_survey(raw: RawColumn, context: Context, partition: str) -> Survey | No
 
 
 def _telling_rows(cells: pa.Array, context: Context) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-    """Pick the rows of a column of plain numbers that could matter beside other partitions.
+    """Pick example rows from a text column that holds only plain numbers, such as -12.5.
 
-    Return those rows, and all the rows that are not gaps.
+    They are the first rows, and one row for each feature that could affect how all partitions are
+    read, such as a leading zero, a decimal point or a minus sign. Return the positions of those
+    rows, and of all the rows that are not missing.
     """
     texts = without_gap_texts(cells, context)
     rows = np.flatnonzero(~mask(pc.is_in(texts, gap_texts())) & mask(texts.is_valid()))
@@ -110,7 +123,13 @@ def _is_figure(texts: pa.Array) -> NDArray[np.bool_]:
 
 
 def _of_each_shape(texts: pa.Array) -> NDArray[np.intp]:
-    """Pick every word, and enough numbers and dates to show each mark, unit and order."""
+    """Choose which of a column's distinct texts to keep as examples, and return their positions.
+
+    The first few are kept, and so is every text that is not a number, date or duration. Of the
+    rest, one is kept for each pattern of digits and symbols, such as $9,999.99, and one for each
+    calendar date. That is enough to reveal the decimal mark, the units and the order of day and
+    month.
+    """
     if len(texts) <= TUNING.free_witnesses:
         return np.arange(len(texts))
     # Of a run of digits, only its length and whether it starts with zero, or is zero, can matter.
@@ -127,7 +146,10 @@ def _of_each_shape(texts: pa.Array) -> NDArray[np.intp]:
 
 
 class _Witnesses(Source):
-    """This source joins the witnesses of all partitions, and knows where each came from."""
+    """This stands in for a source while the pooled example values of all partitions are read.
+
+    It holds no cells. It lets a message name the partition and row that an example came from.
+    """
 
     def __init__(self, surveys: Sequence[Survey]) -> None:
         super().__init__("", "partitions", surveys[0].file)
@@ -151,7 +173,11 @@ class _Witnesses(Source):
 
 
 def rule(name: str, surveys: Sequence[Survey], say: Callable[[str], None]) -> Ruling | None:
-    """Type a column's witnesses together, and return what every partition must follow, or None."""
+    """Decide how every partition must read the column `name`, from their pooled example values.
+
+    The result is None if no decision is needed, because all partitions store the column as numbers
+    or all its values are missing. `say` is called with a message about each guess.
+    """
     forms = {survey.witnesses.form for survey in surveys}
     if forms <= {"numbers"}:
         return None

@@ -1,8 +1,11 @@
-"""Prepare a target that is a census, which may come as a few cells with head counts.
+"""Prepare a target table that is a census, and may be just a few rows of population counts.
 
-The models and the folds expect a target to have many rows of about equal weight. So each large
-cell is split into several identical rows, which share its weight. That changes no mean over the
-target. Its rows add no sampling error, so their number does not enter any interval either.
+The target is the population to which a study's result is generalised. A census may give it as
+cells, such as one row for each age group and sex, with the number of people as the row's weight.
+
+The models and the cross-fitting folds expect a target to have many rows of about equal weight. So
+each large cell is split into several identical rows, which share its weight. That changes no mean
+over the target. A census has no sampling error, so the number of rows enters no interval either.
 """
 
 from dataclasses import replace
@@ -17,7 +20,11 @@ from fwlearn.intake.tuning import TUNING
 
 
 def with_cells_split(encoded: Encoded, findings: Findings) -> Encoded:
-    """Split each of the target's rows into copies, in proportion to its weight."""
+    """Return the data with each row of the target replaced by copies that share its weight.
+
+    The number of copies is proportional to the row's weight, rounded up. The study's own rows are
+    unchanged. A note on what was done is added to `findings`.
+    """
     counts = encoded.census
     study_rows = counts.used - counts.in_target
     wanted_rows = np.clip(TUNING.census_rows_per_study_row * study_rows, *TUNING.census_rows)

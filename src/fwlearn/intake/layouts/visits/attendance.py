@@ -1,9 +1,12 @@
-"""Work out from a wide table's blanks who had left by each step, and who had had the event.
+"""Infer from the missing values of a wide table who dropped out, who had the event, and when.
 
-A step is the start of the study, a visit, or the news of an event just before a visit. Someone has
-left once all their later columns are blank. But some columns, such as age, are known whether or
-not the person came. So a column is trusted to show who came only if it is blank more often for
-those who lack an outcome than for the others.
+The table has one row for each person, and separate columns for each visit. Follow-up is divided
+into steps: the start of the study, each visit, and, just before a visit that has an event column,
+the point at which that event is recorded.
+
+Someone has dropped out once all their later columns are blank. But some columns, such as age, are
+known whether or not the person came. So a column is used as evidence of attendance only if it is
+blank more often for those who lack an outcome than for the others.
 
 Follow-up may also end in the outcome's event, such as death. Those people have blanks too, and yet
 their outcome is known.
@@ -89,9 +92,12 @@ class Attendance:
         return replace(attendance, shows_presence=tuple(shows_presence))
 
     def _ended_by(self, value: int, rows: Parts[Rows]) -> Self | None:
-        """Return rules under which an outcome of `value` followed by blanks is an ending event.
+        """Check whether an outcome of `value` marks an event, like death, that ends follow-up.
 
-        The result is None unless such blanks are clearly tied to that value of the outcome.
+        The sign is that some later columns are blank more often for people with that outcome than
+        for people with the other one. If so, return a copy of these rules with those columns in
+        `shows_survival`. Return None if there are no such columns, or if these people went on
+        getting varied treatments after the supposed event.
         """
 
         def compared_groups(part: Rows) -> tuple[Array, Array]:
@@ -130,15 +136,19 @@ class Attendance:
         return ~np.logical_or.accumulate(has_event, axis=1)
 
     def present(self, rows: Rows) -> Array:
-        """Mark who has not been lost by each step, and whose outcome is known (n, steps + 1)."""
+        """Mark who has not dropped out by each step, as a boolean array (people, steps + 1).
+
+        The extra last column says whether the person's outcome is known.
+        """
         has_outcome = observed(rows)
         return np.column_stack([self._seen(rows, self.shows_presence, has_outcome), has_outcome])
 
     def _seen(self, rows: Rows, evidence: Sequence[LaterColumn], at_the_end: Array) -> Array:
-        """Mark who has a value in some column of `evidence` at each step or later (n, steps).
+        """Mark who is known to have been in the study at each step, as an array (people, steps).
 
-        `at_the_end` marks the rows that were seen after the last step. At a step with no such
-        column, nobody is known to have gone since the step before.
+        A person was there if any column in `evidence` has a value for them at that step or a later
+        one, or if `at_the_end` marks them as seen after the last step. A step that has no column in
+        `evidence` copies the marks of the step before.
         """
         is_recorded = np.zeros((len(rows), self.step_count), bool)
         is_recorded[:, 0] = True
@@ -154,13 +164,20 @@ class Attendance:
 
 
 def _count_blanks(rows: Rows, columns: Sequence[LaterColumn], first: Array, second: Array) -> Array:
-    """Count each column's blank and filled entries in two groups of rows (columns, 2, 2)."""
+    """Count how often each column is blank and how often filled, in each of two groups of rows.
+
+    `first` and `second` are masks of the groups. The result has the shape (columns, 2, 2), and is
+    indexed by the column, the group, and then blank or filled.
+    """
     blanks = [np.isnan(column.values(rows)) for column in columns]
     return np.array([two_by_two(is_blank, first, second) for is_blank in blanks])
 
 
 def two_by_two(has_trait: Array, first: Array, second: Array) -> Array:
-    """Count the rows with a trait and without it, in each of two groups. A group is one line."""
+    """Cross-tabulate a yes/no trait against two groups of rows. All three arguments are masks.
+
+    The result is [[first with the trait, first without], [second with, second without]].
+    """
     return np.array(
         [[np.sum(group & has_trait), np.sum(group & ~has_trait)] for group in (first, second)]
     )

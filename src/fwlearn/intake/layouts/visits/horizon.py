@@ -1,9 +1,12 @@
-"""Lay out a person-time study as the steps from its start to one horizon.
+"""Prepare the data of a person-time study for estimating the outcome at one chosen time.
 
-The horizon is the time whose outcome is wanted, and a period is a position among the table's times.
-Each visit before the horizon gives up to two steps. At the first, the varying covariates are
-measured and the treatment is given. At the second, the outcome is seen and the person may leave.
-A step at which nobody can depart from a plan needs no models, and is left out.
+That time is called the horizon, and a period is a position among the table's distinct times. A plan
+says which treatment to give at each visit.
+
+The estimator works through a sequence of steps, each with its own models. Each visit before the
+horizon gives up to two steps. At the first, the varying covariates are measured and the treatment
+is given. At the second, the outcome is seen and the person may leave. A step at which nobody can
+depart from a plan, or leave, needs no models, and is left out.
 """
 
 from dataclasses import dataclass, replace
@@ -26,9 +29,9 @@ from fwlearn.nuisances.schedule import EVENT_FREE, PRESENT, SCHEDULE, Schedule, 
 
 @dataclass(frozen=True, kw_only=True)
 class FollowUp:
-    """This holds what the whole person-time table says about its visits.
+    """This summarises a whole person-time table: its times, and how many people remain at each.
 
-    question: what the estimand asks of the table.
+    question: the estimand's settings for the table, such as its horizon and varying covariates.
     time_column: the name of the column of times.
     labels: each period's time, as text.
     varying: the names and levels of the varying covariates.
@@ -46,7 +49,13 @@ class FollowUp:
     remaining_counts: Array
 
     def up_to(self, horizon: int, rows: Rows) -> Rows:
-        """Give the rows the outcome in the period `horizon`, and the steps that lead to it."""
+        """Return the rows in the form that the estimator needs for the outcome in period `horizon`.
+
+        `rows` has one row for each person, with arrays that cover all periods. In the result, "y"
+        is the outcome at the horizon. The result also holds the `Schedule` of steps up to then and,
+        for each step, the treatment, the covariate history, and marks of who is still in the study
+        and who is still free of the event.
+        """
         outcomes = rows[OUTCOMES]
         has_outcome = ~np.isnan(outcomes[:, horizon])
         everyone = np.ones(len(rows), bool)
@@ -113,13 +122,14 @@ class FollowUp:
 
 
 class History:
-    """This class cuts each step's history out of the people's arrays, as matrices under keys.
+    """This class builds the covariate history on which the models of each step are conditioned.
 
-    A history holds the latest few visits in full, and each number's mean over the earlier ones. The
-    varying covariates of the first visit are not in it, because every model is given those.
+    A history holds the varying covariates and outcomes of the latest few visits in full. Of earlier
+    visits it holds only the mean of each numeric column. The varying covariates of the first visit
+    are not in it, because every model is given those.
 
-    values: the matrices that have been asked for, by key.
-    about: the names and levels of their columns, by key.
+    values: the matrices (people, columns) that have been built so far, each under a key.
+    about: the names and levels of their columns, under the same keys.
     """
 
     def __init__(self, follow_up: FollowUp, rows: Rows) -> None:
@@ -129,7 +139,7 @@ class History:
         self.about: dict[str, Columns] = {}
 
     def keys(self, measured: int, outcomes: int) -> tuple[str, ...]:
-        """Return the keys of the history at one step.
+        """Build the matrices of one step's history, store them in `values`, and return their keys.
 
         measured: the last period whose varying covariates are known by then.
         outcomes: the last period whose outcome is known by then.

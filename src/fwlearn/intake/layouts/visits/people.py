@@ -1,4 +1,4 @@
-"""Turn a person-time table into one row for each person, and refuse a table that cannot be.
+"""Reshape a person-time table to one row for each person, and check that it is consistent.
 
 A period is a position among the table's distinct times. Within a row, the varying covariates come
 first, then the treatment, and then the outcome. Someone has left after their last row with an
@@ -43,7 +43,7 @@ class People(LongPartition):
 
     @property
     def question(self) -> PersonTime:
-        """Return what the estimand asks of the table."""
+        """Return the estimand's settings for the table, such as its varying covariates."""
         return cast(PersonTime, self.schema.request.reading.layout)
 
     def rows(self, template: Rows) -> Rows:
@@ -103,7 +103,11 @@ class People(LongPartition):
         return at_start
 
     def _design_values(self) -> dict[str, Array]:
-        """Return each person's block, stratum, fold and known chance of the first treatment."""
+        """Return each person's values of the columns that describe the study's design, by key.
+
+        They are the randomisation block, the survey stratum, the user's own fold and the known
+        probability of the first treatment, as far as these were given.
+        """
         request = self.schema.request
         values = {}
         design = {BLOCK: request.blocks, STRATUM: request.strata, GIVEN_FOLD: request.folds}
@@ -149,9 +153,12 @@ class People(LongPartition):
         return np.where(is_known, has_had_event, np.nan)
 
     def _treatment_values(self, last_period: Array) -> dict[str, Array]:
-        """Return each person's first treatment, and which plans agree with each later one.
+        """Return the arrays that describe each person's treatments over time, by key.
 
-        Where a visit has no treatment recorded, the one before is taken to have continued.
+        "a" holds the first treatment, and `TREATMENTS` says which of the two treatment plans each
+        period's treatment agrees with. Where a visit has no treatment recorded, the one before is
+        taken to have continued, and `CARRIED` marks that. `SWITCHED` marks the people whose
+        treatment changes. `last_period` is each person's last period with an outcome.
         """
         name = self.schema.request.roles["a"].names[0]
         periods = np.arange(len(self.calendar.times))

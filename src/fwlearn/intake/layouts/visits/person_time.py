@@ -46,7 +46,7 @@ CALENDAR = "_calendar"
 
 
 class PersonTimeLayout(PlainLayout):
-    """This layout makes one row of all the visits of each person."""
+    """This layout reads a table with a row for each person and time, and gives a row per person."""
 
     absorbs_sites = False
 
@@ -61,7 +61,11 @@ class PersonTimeLayout(PlainLayout):
         return request
 
     def arrange(self, encoded: Encoded, findings: Findings) -> Units:
-        """Return one row for each person, and record in the estimand which horizons are meant."""
+        """Reshape the table to one row for each person, and check its visits and missing outcomes.
+
+        The result also holds a copy of the estimand whose `horizon` is filled in with the table's
+        own times. By default those are all the times at which there are outcomes.
+        """
         schema = encoded.schema
         request = schema.request
         calendar = self._calendar(encoded)
@@ -97,13 +101,22 @@ class PersonTimeLayout(PlainLayout):
         )
 
     def rows_for(self, request: Request, rows: Rows) -> Rows:
-        """Give the rows the outcome at the request's one horizon, and the steps that lead to it."""
+        """Prepare the people's rows for the fit at one horizon, which `request` names.
+
+        The result has the outcome at that time as "y", and the treatments, covariate histories and
+        attendance up to then.
+        """
         horizon = cast(PersonTime, request.reading.layout).horizon
         calendar = rows.settled[CALENDAR]
         return rows.settled[FOLLOW_UP].up_to(_period_at(calendar, horizon), rows)
 
     def _calendar(self, encoded: Encoded) -> Calendar:
-        """List the table's times, and refuse them if they are not a schedule that people share."""
+        """Collect the table's distinct times, and check that they are visits that people share.
+
+        It is an error if there are too many times, or if people have rows at too few of them, as
+        when each person came on their own dates. It is also an error if a treatment plan lists a
+        different number of treatments than there are times.
+        """
         schema = encoded.schema
         name = schema.request.roles["time"].names[0]
         is_dated = encoded.census.summaries[name].kind == "date"
@@ -197,7 +210,12 @@ class PersonTimeLayout(PlainLayout):
         schema: Schema,
         findings: Findings,
     ) -> None:
-        """Say how skipped visits, and rows without an outcome, were treated up to the `horizon`."""
+        """Record in `findings` how missing visits up to the period `horizon` were handled.
+
+        Notes count the skipped visits, and the rows after a person's last outcome, which are not
+        used. If the treatment changes over time, an unrecorded treatment that was carried forward
+        gets a warning, and an unrecorded first treatment is an error.
+        """
         periods = np.arange(len(follow_up.labels))
 
         def count(part: Rows) -> dict[str, int]:

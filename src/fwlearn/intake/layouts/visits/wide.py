@@ -1,7 +1,8 @@
 """In the wide layout of visits, each person is one row, with separate columns for each visit.
 
 The layout lists the steps of follow-up, and marks who is still followed at each. A step is the
-start of the study, a visit, or the news of an event just before a visit.
+start of the study, a visit, or the point just before a visit at which its event column, such as
+death, is recorded.
 """
 
 from dataclasses import replace
@@ -23,7 +24,10 @@ from fwlearn.nuisances.schedule import EVENT_FREE, PRESENT, SCHEDULE, Schedule, 
 
 
 class WideVisitsLayout(PlainLayout):
-    """This layout takes each row as a person, and reads from the blanks how long each stayed."""
+    """This layout reads a table with one row for each person, and columns for each visit.
+
+    It infers how long each person stayed in the study from which of their columns are blank.
+    """
 
     def __init__(self, question: WideVisits) -> None:
         self.question = question

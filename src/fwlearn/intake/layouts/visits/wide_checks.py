@@ -1,6 +1,7 @@
 """Check that a wide table's later columns are filled in for those who came, and for nobody else.
 
-A step is the start of the study, a visit, or the news of an event just before a visit.
+A step is the start of the study, a visit, or the point just before a visit at which its event
+column, such as death, is recorded.
 """
 
 import numpy as np
@@ -54,8 +55,10 @@ def _refuse_filled_treatment(
 ) -> None:
     """Raise an error if this treatment seems to have been filled in for people who had left.
 
-    Someone may have been treated without being measured, and then have left. That is believed if
-    some who stayed went unmeasured too, unless it is far commoner among those who left.
+    The suspect rows have a treatment at this visit, but no covariates there and nothing afterwards.
+    They could be real, since someone may be treated without being measured and then leave. So they
+    are accepted if some people who stayed also lack the visit's covariates, and that is not
+    significantly commoner among those who left.
     """
     measured = [
         column
