@@ -56,6 +56,9 @@ def fit(
 ) -> FitOrFits:
     """Estimate a curve: cross-fit the estimand's pseudo-outcome, then smooth it over `by`.
 
+    A pseudo-outcome is a number for each row whose mean is the estimand, such as the doubly robust
+    score. It is computed from nuisance models, such as the propensity, trained on other rows.
+
     Returns a `Fit`, or `Fits` if the estimand lists several arms, quantiles or horizons.
 
     Parameters
@@ -69,14 +72,19 @@ def fit(
     smoother : An `FWRegressor`, to choose the basis or its size.
     folds : The number of folds for cross-fitting, or the name of a column of fold labels.
     repeats : How many random splits to average over. The default is enough that the seed hardly
-        matters: several for a small table, and one for a large.
+        matters: 8 for up to 571 rows, falling to 1 from 4,000 rows. `diagnostics["splits"]` shows
+        how much the splits disagree.
     splitting : "pooled" fits one smoother to all held-out pseudo-outcomes, "averaged" one for
         each fold, "single" trains nuisances on one half and smooths the other, and "none" uses
         all rows for both.
-    safeguards : False gives the textbook estimator with the same learners, with none of the steps
-        that `diagnostics["adjustments"]` lists.
-    weights : The name of a column of sampling weights.
-    cluster : The name of a column that marks related rows.
+    safeguards : Safeguards are the steps that fwlearn adds to the textbook estimator, such as
+        truncating extreme propensities. `diagnostics["adjustments"]` lists those that acted. False
+        turns them all off, and keeps the same learners.
+    weights : The name of a column of sampling weights. Their scale does not matter, and a row with
+        a weight of zero is dropped.
+    cluster : The name of a column that marks related rows, such as the patients of one hospital.
+        The folds, the tuning of models, the choice of the basis's size and every interval all
+        allow for the clusters.
     strata : The name of a column of survey strata. Cluster labels are taken as nested in them.
     blocks : The name of a column of strata of randomisation, or of matched pairs. Unless the
         probability of treatment is given, it is taken to be the share treated in each block. If
@@ -86,21 +94,26 @@ def fit(
         population that this table represents. Either table may lack the `weights`, `cluster` or
         `strata`. Only `CATE` and `SurvivalEffect` take a target.
     census : The `target` is the whole population, and not a sample of it, so it adds no sampling
-        error. It may be a few cells, with their head counts in `weights`.
-    describe : Further columns for `baseline` and `subgroups`. No model sees them, so they do not
-        change the answer.
+        error. It may have one row for each kind of person, with the number of such people in the
+        `weights` column.
+    describe : Further columns for `Fit.baseline` and `Fit.subgroups`. No model sees them, so they
+        do not change the answer.
     labels : How summaries, plots and reports name each column, as in {"wt": "weight (kg)"}. A
         mapping labels a column's levels, as in {"sex": {0: "men", 1: "women"}}, and a pair of a
         text and a mapping labels both. A Stata, SPSS or SAS file's own variable labels are the
-        default. Frames keep the real names.
+        default. The data frames that a fit returns keep the real column names.
     drop_incomplete : Whether to drop and count the rows that have a missing value in a column that
-        must be complete. By default such rows raise an error.
+        must be complete. By default such rows raise an error. Covariates may always have missing
+        values. So may `by` columns, except with a dose; but if there are at most three, True drops
+        those rows too, unless the table is a panel or a long table of visits. There is a warning
+        if the dropping is related to the arm or to the event.
     train_rows : Train each fold's nuisances on about this many rows at most. The default is all
         of them in memory, and 200,000 on Dask.
-    random_state : The seed that drives folds, unseeded learners and bands.
+    random_state : The seed for the folds, for learners that have no seed of their own, and for the
+        simulation behind the bands. Global random state is left alone.
     n_jobs : How many cores to use. The default is all, and the numbers do not depend on it.
-    progress : Whether to show a progress bar. By default a long fit shows one in a terminal or a
-        notebook.
+    progress : Whether to show a progress bar. By default one appears in a terminal or a notebook
+        once the fit has run for two seconds.
     """
     _check_estimand_and_smoother(estimand, smoother)
     try:

@@ -68,8 +68,12 @@ Path = str | os.PathLike[str]
 class Fit:
     """A fit holds an estimated curve, with its intervals, tests and diagnostics.
 
-    `print` it for a summary. Under the log and logit links every number here is on the log scale.
-    Only `marginal`, the summary, the plot and the report show ratios.
+    `print(fit)` shows the question, the answer, the rows used and the warnings. Under the log and
+    logit links every number here is on the log scale. Only `marginal`, the summary, the plot and
+    the report show ratios.
+
+    Some methods mention a learned basis. A fit has one when `by` names four or more columns: models
+    first predict the effect from those columns, and the curve is a regression on their predictions.
     """
 
     def __init__(
@@ -82,7 +86,7 @@ class Fit:
         self._bounder: Bounder | None = None
 
     def predict(self, at: Any, unseen: str = "error") -> Array:
-        """Return the curve's value at each row of `at`.
+        """Return the curve's value at each row of `at`, as an array.
 
         `at` is a table that has the `by` columns, which are matched by name. If the fit has only
         one `by` column, `at` may be a list of that column's values.
@@ -102,10 +106,13 @@ class Fit:
     ) -> pd.DataFrame:
         """Tabulate the curve's estimates, with pointwise intervals and a simultaneous band.
 
-        The band holds jointly over all the rows of the table.
+        The table has the `by` columns, `estimate`, `std_error`, the interval's limits `lower` and
+        `upper`, and the band's limits `band_lower` and `band_upper`. The band holds jointly over
+        all the rows of the table. `attrs["scale"]` is "log" if the numbers are logs of ratios.
 
-        at: The points, as in `predict`. The default is a grid over the data, or with a learned
-            basis the table of `sorted_effects()`.
+        at: The points, as in `predict`. The default is a grid over the middle 98% of the data (95%
+            for a surface), as far as every arm has rows. A dose with few values is shown at those
+            values. With a learned basis, the default is the table of `sorted_effects()`.
         level: The confidence level of the interval and of the band.
         variance: How the standard errors are computed. The default, "bias-aware", allows for the
             bias of smoothing. "sandwich" is the HC3 variance (CR3 with clusters) with no such
@@ -113,7 +120,8 @@ class Fit:
             same variance. With a learned basis, the default interval covers a person's own effect,
             with the stated probability on average over people. The "sandwich" interval then covers
             the best prediction of the effect from that basis.
-        index: True keeps the index of a pandas `at`. Otherwise the rows are numbered from 0.
+        index: True keeps the index of a pandas `at`. Otherwise the rows are numbered from 0. If
+            `at` has a different index, the default warns of that, and False does not.
         """
         table = curve_table(self._result, at, variance).table(level)
         return on_index_of(at, table, index)
@@ -156,7 +164,11 @@ class Fit:
         return Fit(result, rows)
 
     def average(self, level: float = 0.95) -> Estimate:
-        """Return the overall estimate, such as the average treatment effect, with its interval."""
+        """Return the overall estimate, such as the average treatment effect, with its interval.
+
+        The result has the attributes `estimate`, `std_error`, `lower`, `upper`, `p_value` and `df`,
+        which is the degrees of freedom.
+        """
         return self._result.average.at(level)
 
     def test(self, null: str) -> TestResult:
@@ -164,7 +176,7 @@ class Fit:
 
         The named shape is the null hypothesis, so a small p-value is evidence against that shape.
         For a panel, "parallel" tests for parallel trends: that the effects are zero in the periods
-        before treatment starts.
+        before treatment starts. The result has the attributes `statistic` and `p_value`.
         """
         nulls = (*NULLS, "parallel")
         if null not in nulls:
@@ -186,6 +198,8 @@ class Fit:
         """Tabulate the coefficients of the best linear approximation of the curve, one to a row.
 
         `columns` names the covariates to use as the regressors. The default is the `by` columns.
+        A term that is collinear with the others gets NaN. Dose-response curves, and effects on the
+        treated or on compliers, can be projected only on `by`.
         """
         if columns is None:
             terms = self._projection
@@ -216,8 +230,9 @@ class Fit:
         covariate is cut into three groups, unless it holds whole numbers and has at most 10
         distinct values.
 
-        A mapping gives your own cut points, as in {"age": [65], "sex": None}. A value at a cut goes
-        below it. Columns that are not covariates must have been listed in `describe`.
+        A mapping gives your own cut points, as in {"age": [65], "sex": None}. A value equal to a
+        cut point goes in the lower group. Columns that are not covariates must have been listed in
+        `fw.fit`'s `describe`.
         """
         return subgroups_of(self._result, self._rows_for("subgroups"), columns, level)
 
@@ -268,12 +283,13 @@ class Fit:
     ) -> TippingPoint:
         """Find how different the missing outcomes must be to change the overall conclusion.
 
-        The fit assumes that they match the outcomes of like people who stayed. This shifts them
-        away from that, and refits nothing.
+        The fit assumes that the missing outcomes are like those of similar people who stayed. This
+        method shifts them away from that assumption and recomputes the average, with no refitting.
 
         shifts: The shifts to tabulate, in the outcome's units. For a 0/1 outcome they are log odds
             ratios. The default is a grid around the tipping point.
-        arm: Whose missing outcomes to shift, "treated" or "control". A mean has no arms.
+        arm: Whose missing outcomes to shift, "treated" or "control". An estimand without a
+            treatment has no arms, so leave this at its default.
         """
         return tipping_point_of(self._result, self._rows_for("tipping_point"), shifts, arm, level)
 
@@ -320,10 +336,11 @@ class Fit:
     def calibration(self, level: float = 0.95, *, predicted: Any = None) -> Estimate:
         """Return the slope of held-out effects on predicted ones.
 
-        A slope of 1 means that the predictions are calibrated. The p-value is one-sided, against
-        predictions that say nothing.
+        A slope of 1 means that the predictions are calibrated. The p-value is one-sided, and its
+        null hypothesis is that they say nothing about the effect. With a learned basis, it is also
+        the p-value of `test("constant")`.
 
-        predicted: Anyone's predicted effects, one for each input row, from a model that did not see
+        predicted: Predicted effects, one for each input row, from any model that did not see
             these rows. The default is the fit's own predictions, which needs a learned basis.
         """
         return ranking.calibration(self._ranking_of(predicted), level)
@@ -334,9 +351,11 @@ class Fit:
         """Tabulate how far the mean effect in the highest-ranked rows exceeds the average.
 
         Each line of the table is for a `share` of the rows: those with the highest predicted
-        effects. `attrs["area"]` is the area under that curve, the rank-weighted effect (RATE).
+        effects. It has an interval and a band. `attrs["area"]` is the area under that curve, the
+        rank-weighted average treatment effect (RATE).
 
-        minimize: The top rows are those with the lowest effects, and a gain is a fall.
+        minimize: Whether a lower outcome is better. The rows with the lowest predicted effects
+            are then ranked highest, and a fall in the outcome counts as a gain.
         predicted: The predictions to judge, as in `calibration`.
         """
         judged = self._ranking_of(predicted)
@@ -346,6 +365,7 @@ class Fit:
         """Return each `by` column's permutation importance, as a share of the total.
 
         It measures how much shuffling the column moves the predictions. This needs a learned basis.
+        It describes the fitted model and not the population, so it has no interval.
         """
         # This refuses a fit that has no learned basis.
         ranking.ranking_of(self._result)
@@ -364,7 +384,8 @@ class Fit:
     def nuisances(self) -> Any:
         """Give each input row's nuisance predictions, such as its propensity, in the input's order.
 
-        Under cross-fitting, they come from models that were not trained on that row.
+        Under cross-fitting, they come from models that were not trained on that row. The result is
+        a data frame, with NaN in the rows that the fit did not use.
         """
         return nuisances_of(self._rows_for("nuisances"))
 
@@ -372,15 +393,42 @@ class Fit:
     def diagnostics(self) -> Diagnostics:
         """Give the checks on the fit, as a mapping from each check's name to its figures.
 
-        They cover the safeguards that acted, overlap, covariate balance, how well the nuisance
-        models predict, the sizes of the basis, and the strength of any instruments or proxies.
+        Which entries there are depends on the estimand and the data. `print` shows them all, and
+        `diagnostics.plot(path=None)` draws each arm's propensities and the covariates' balance.
+
+        adjustments: Each safeguard that acted, with the number of `rows` and its `effect`.
+        counts: The numbers of rows, missing outcomes and events in each arm.
+        overlap: The distribution of the fitted probabilities, such as the propensity.
+        balance: Each covariate's standardised difference, before and after weighting.
+        nuisance_fit: How well each nuisance model predicts held-out rows.
+        effective_sample_size: The number of equally weighted rows that the weighted rows are worth.
+        share_clipped: The share of rows in which a fitted value was truncated.
+        sizes: The weight that the curve gives to each number of basis functions.
+        extrapolated: The share of rows with no comparable rows in another arm, and the average
+            among the other rows.
+        crude: The comparison without any adjustment for covariates.
+        splits: How much the answer varies between the random splits.
+        missing_by: The number of rows that lack a `by` value, and their average.
+        follow_up, median_follow_up: How long rows were followed, for a time to an event.
+        visits: How many people are present, and following each treatment plan, at each visit.
+        cells, cells_left_out: A panel's effect for each cohort and period, and the cohorts and
+            periods that could not be compared.
+        census: The number of rows in a target table that is a whole population.
+        levels_left_out: The rows left out because their site, or other level, has only one arm.
+        treatment_variance: For a slope, the share of the treatment's variance left after adjusting.
+        instrument_strength, proxy_strength: How informative the instruments or proxies are.
+        ill_posedness, moment_error: How hard the equations for proxies or a shadow variable are to
+            solve, and how far the fitted solutions are from satisfying them.
+        share_below_quantile: The share of outcomes that lie below their fitted quantile.
         """
         return Diagnostics(self._result, self._adjustments)
 
     def summary(self, format: str = "text") -> str:
         """Write a summary as "text", "markdown" or "latex".
 
-        It ends with a methods paragraph for a paper.
+        It has all that `print(fit)` shows, and adds the splits, the basis, the safeguards that
+        acted and the table of baseline characteristics. It ends with a methods paragraph for a
+        paper.
         """
         from fwlearn.present.summary import summary_of
 
@@ -399,7 +447,7 @@ class Fit:
         return plot([(self._view(level), label)], ax)
 
     def report(self, path: Path) -> None:
-        """Write a report of the fit as one self-contained HTML file."""
+        """Write a report of the fit as one self-contained HTML file, which works offline."""
         from fwlearn.present.report import write_report
 
         write_report(path, self._report_views())

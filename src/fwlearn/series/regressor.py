@@ -19,20 +19,25 @@ from fwlearn.series.smooth import SIZE_RULES, SmootherSettings, fit_smooth
 class FWRegressor(RegressorMixin, BaseEstimator):
     """Fit a Forster-Warmuth series regression: least squares, shrunk where the data are thin.
 
+    This is the smoother that `fw.fit` applies to the pseudo-outcomes. It is an ordinary
+    scikit-learn regressor, so it also works in a pipeline and as EconML's `model_final`. With
+    `center=False`, `reweight=False` and a fixed `size`, it is exactly the paper's formula.
+
     Parameters
     ----------
     basis : "auto", "natural", "bspline", "polynomial", "fourier", "wavelet", "partition" or
         "random"; an object from `fwlearn.bases`; or a scikit-learn transformer, whose columns
         are used as they come.
-    size : "average" weighs all sizes by their estimated prediction error, "loo" takes the one with
-        the least leave-one-out error, and "split" is the paper's Algorithm 1. A number fixes the
-        functions for each column.
+    size : The number of basis functions. "average" averages the fits of all sizes, weighted by
+        their estimated prediction error. "loo" takes the size with the least leave-one-out error,
+        and "split" chooses it on held-out rows, as in the paper's Algorithm 1. A whole number fixes
+        how many functions each column gets.
     center : Shrink toward the weighted mean of y rather than toward zero. Unless the size is
-        fixed, that is only the smallest size's target, and each other is shrunk toward the size
-        below it.
+        fixed, only the smallest fit is shrunk toward the mean, and each larger fit is shrunk
+        toward the next smaller one.
     shrink : If false, this is least squares.
     reweight : Weight rows by a smooth estimate of 1 / Var(y | x).
-    random_state : Seeds the split rule and random features.
+    random_state : The seed for `size="split"` and for `basis="random"`.
 
     Attributes
     ----------
