@@ -179,7 +179,7 @@ def test_repeats_steady_the_answer_and_show_the_spread(splitting):
     assert (
         abs(fits[0].average().estimate - fits[1].average().estimate) < 2 * spread["sd_of_average"]
     )
-    assert "Across the splits" in str(fits[0]) and holds(fits[0].table(GRID), 1 + GRID)
+    assert "Across the splits" in fits[0].summary() and holds(fits[0].table(GRID), 1 + GRID)
 
 
 def test_rows_come_back_in_input_order_with_their_index():

@@ -140,7 +140,7 @@ def test_the_units_of_time_and_the_names_of_causes_change_nothing():
     days = replace(asking("time_lost"), horizon=128, censored="alive", cause="cancer")
     first, second = fw.fit(DATA, asking("time_lost"), folds=2), fw.fit(named, days, folds=2)
     assert second.average().estimate == pytest.approx(64 * first.average().estimate)
-    assert "cancer is the event, other competes with it, alive is censored" in " ".join(
+    assert "cancer is the event, other competes with it and alive is censored" in " ".join(
         str(second).split()
     )
 

@@ -120,7 +120,7 @@ def test_the_table_by_visit_counts_people(tmp_path):
     assert list(table.present) == list(there.sum())
     assert list(table.treated) == [DATA.a1[there.m].sum(), always[there.y].sum()]
     fit.save(tmp_path / "fit.json")
-    assert "largest weight" in str(fit) == str(fw.load(tmp_path / "fit.json"))
+    assert "largest weight" in fit.summary() == fw.load(tmp_path / "fit.json").summary()
 
 
 def test_labels_a_skipped_visit_and_one_at_which_nobody_leaves():

@@ -42,12 +42,10 @@ def test_a_files_variable_labels_are_the_default(tmp_path, write):
     assert "effect of quitting on kilos, by age at entry?" in str(fit)
 
 
-def test_the_summary_leads_with_the_arms_and_counts_them():
+def test_the_summary_leads_with_the_answer_and_counts_the_arms():
     data = DATA.assign(y=(DATA.y > 1).astype(float).mask(DATA.index % 10 == 0))
     text = " ".join(str(fw.fit(data, replace(EFFECT, attrition=True, link="log"), folds=2)).split())
-    assert (
-        text.index("with a = 1") < text.index("risk ratio ", 60) < text.index("Marginal risk ratio")
-    )
+    assert text.index("Marginal risk ratio") < text.index("with a = 1") < text.index("Rows:")
     for level, outcomes in data.groupby("a").y:
         assert (
             f"{len(outcomes)} with a = {level} ({outcomes.sum():.0f} events, "

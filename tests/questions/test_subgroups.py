@@ -65,7 +65,7 @@ def test_the_forest_plot_has_counts_estimates_and_interactions():
 
 
 def test_an_unknown_column_is_named(fit):
-    with pytest.raises(fw.DataError, match="'ward' was not adjusted for"):
+    with pytest.raises(fw.DataError, match="'ward' is not among the fit's columns"):
         fit.subgroups("ward")
 
 

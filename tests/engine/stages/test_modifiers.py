@@ -46,7 +46,7 @@ def test_a_curve_for_each_group():
 
     fit = fw.fit(with_effect(truth(DATA)), EFFECT, by=["group", "x"])
     assert holds(fit.table(), truth(fit.table()), 1.1) and fit.table().std_error.median() < 0.1
-    assert "shared and for each group" in str(fit) and fit.test("decreasing").p_value < 0.01
+    assert "shared and for each group" in fit.summary() and fit.test("decreasing").p_value < 0.01
     shuffled = DATA[["y", "x", "group"]][:5]
     assert_allclose(fit.predict(shuffled), fit.predict({"group": shuffled.group, "x": shuffled.x}))
     with pytest.raises(fw.DataError, match="'group'"):
@@ -59,7 +59,7 @@ def test_a_surface(by):
     fit = fw.fit(data, EFFECT, by=by)
     table = fit.table()
     assert holds(table, table.x * table.u) and np.std(table.estimate - table.x * table.u) < 0.15
-    assert "tensor-product" in str(fit) and fit.test("linear").p_value < 0.001
+    assert "tensor-product" in fit.summary() and fit.test("linear").p_value < 0.001
 
 
 def test_a_combination_that_never_occurs_has_no_interval():
@@ -205,4 +205,4 @@ def test_every_estimand_can_learn_its_basis(name):
     fit = fw.fit(data, estimand, by=[study.by, "n0", "n1", "n2"], folds=3)
     truth = study.truth(data[study.by])
     assert np.sqrt(np.mean((fit.predict(data) - truth) ** 2)) < 0.35
-    assert "Basis: learned" in str(fit)
+    assert "Basis: learned" in fit.summary()

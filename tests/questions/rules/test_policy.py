@@ -184,9 +184,8 @@ def test_an_effect_that_bends_along_a_sum_is_followed_and_people_are_covered():
     individual, projected = (
         fit.table(x[2000:], variance=variance) for variance in ("bias-aware", "sandwich")
     )
-    assert np.sqrt(np.mean((individual.estimate - effect[2000:]) ** 2)) < 0.33 and "pursuit" in str(
-        fit
-    )
+    assert np.sqrt(np.mean((individual.estimate - effect[2000:]) ** 2)) < 0.33
+    assert "pursuit" in fit.summary()
     covered = [
         np.mean((t.lower <= effect[2000:]) & (effect[2000:] <= t.upper))
         for t in (individual, projected)
