@@ -18,9 +18,11 @@ test: docs
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+	$(BIN)/python -m compileall -q src  # many tests start a new Python, which would compile it all
 	$(BIN)/pytest -q -n 2 --dist loadgroup
 
 test-oldest: $(OLDEST)/installed
+	$(OLDEST)/bin/python -m compileall -q src
 	$(OLDEST)/bin/pytest -q -n $(JOBS) --dist loadgroup
 
 # An environment that a Python too old left behind is replaced.

@@ -72,8 +72,8 @@ def fit(
     smoother : An `FWRegressor`, to choose the basis or its size.
     folds : The number of folds for cross-fitting, or the name of a column of fold labels.
     repeats : How many random splits to average over. The default is enough that the seed hardly
-        matters: 8 for up to 571 rows, falling to 1 from 4,000 rows. `diagnostics["splits"]` shows
-        how much the splits disagree.
+        matters: 6 for fewer than 800 rows, falling to 1 from 4,000 rows. `diagnostics["splits"]`
+        shows how much the splits disagree.
     splitting : "pooled" fits one smoother to all held-out pseudo-outcomes, "averaged" one for
         each fold, "single" trains nuisances on one half and smooths the other, and "none" uses
         all rows for both.

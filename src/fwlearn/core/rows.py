@@ -15,6 +15,7 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.columns import Columns
 from fwlearn.core.safeguards import EVERY_SAFEGUARD, Safeguards
 from fwlearn.core.training import Training
+from fwlearn.core.tree_trials import TreeTrial
 from fwlearn.core.wording import level_key
 
 # The engine keeps these arrays with the rows, beside the roles and the nuisances' predictions.
@@ -108,6 +109,7 @@ class Rows:
     shared: The models of this training fold that several estimands share, as when each of several
         arms is compared with one control. `once` fills it.
     safeguards: The safeguards that are switched on.
+    tree_trial: While a nuisance is fitted, whether the default learner should try boosted trees.
     """
 
     values: dict[str, Array]
@@ -124,6 +126,7 @@ class Rows:
     titles: Mapping[str, str] = field(default_factory=dict)
     shared: dict[Any, Any] | None = None
     safeguards: Safeguards = EVERY_SAFEGUARD
+    tree_trial: TreeTrial | None = None
 
     def __len__(self) -> int:
         return len(self.x)
@@ -232,6 +235,7 @@ class Rows:
             cluster=cluster,
             seed=self.seed,
             whole_clusters=self.whole_clusters,
+            tree_trial=self.tree_trial,
         )
 
     def of_study(self) -> Self:

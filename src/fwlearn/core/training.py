@@ -10,6 +10,7 @@ from scipy import sparse
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.columns import Columns
+from fwlearn.core.tree_trials import TreeTrial
 from fwlearn.core.tuning import TUNING
 
 
@@ -24,6 +25,8 @@ class Training:
     seed: the seed for any random step in fitting.
     whole_clusters: whether the folds keep clusters whole, so that the model will predict only for
         clusters that it was not trained on.
+    tree_trial: whether the default learner should try boosted trees, and where it records that
+        they helped. None means that it should, and that no record is wanted.
     """
 
     x: Array
@@ -32,6 +35,7 @@ class Training:
     cluster: Array | None
     seed: int
     whole_clusters: bool = True
+    tree_trial: TreeTrial | None = None
 
     def __len__(self) -> int:
         return len(self.x)

@@ -6,6 +6,15 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class EngineTuning:
     # Cross-fitting
+    chance_tree_share: float = 0.2
+    """Later repeats try boosted trees only if more than this share of the first repeat's folds kept
+    them. The trees need a held-out gain of one standard error, which chance gives in about one fold
+    in six."""
+
+    fewest_threaded_rows: int = 1_000
+    """With fewer rows, the default learner's folds are fitted one at a time. On two cores, threads
+    begin to pay at about this size."""
+
     crowded_cells: int = 10_000_000
     """If a wide table has more entries (rows times columns) than this, its folds are fitted one at
     a time, to save memory. Each fold makes two copies of the table. The default learner needs

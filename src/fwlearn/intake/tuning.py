@@ -74,9 +74,9 @@ class IntakeTuning:
     at, one sound study in 70 is then warned."""
 
     # Folds
-    most_splits: int = 8
+    most_splits: int = 6
     """By default the folds are drawn at most this many times. It was set on
-    benchmarks/trials.py."""
+    benchmarks/trials.py and benchmarks/speed.py."""
 
     steady_rows: int = 4_000
     """By default the folds are redrawn until the draws together hold this many rows. It was set on

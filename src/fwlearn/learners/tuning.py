@@ -299,12 +299,12 @@ class LearnerTuning:
     large_tree_bins: int = 255
     """From `tree_refit_rows` on, they use this many bins. It is a judgement."""
 
-    tree_binning_rows: int = 2_000
-    """At least this many rows place the bins, which is about 30 for each of 63. It is for speed
-    only."""
+    tree_binning_rows: tuple[int, int] = (2_000, 200_000)
+    """These are the fewest and the most rows that place the bins. The first is about 30 for each of
+    63 bins, and the second is LightGBM's default. Sampling the rows is for speed only."""
 
     tree_binning_divisor: int = 5
-    """One row in so many places them, if that is more. It is a judgement."""
+    """One row in so many places them, within those limits. It is a judgement."""
 
     score_signal_ratio: float = 30.0
     """Trees may split on the first stage's score if its variance is this multiple of what fitting

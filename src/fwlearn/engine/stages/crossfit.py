@@ -6,7 +6,7 @@ of one repeat: its rows are held out, and the others train the models.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -19,6 +19,7 @@ from fwlearn.core.rows import FOLDS, POSITION, Rows
 from fwlearn.core.rowwise import Rowwise, combine
 from fwlearn.core.safeguards import Safeguard
 from fwlearn.core.score import Score, SplitScore
+from fwlearn.core.tree_trials import TreeTrial
 from fwlearn.core.tuning import TUNING as CORE_TUNING
 from fwlearn.engine.curves.candidates import BASIS, Candidates, drop_unbent
 from fwlearn.engine.tuning import TUNING
@@ -158,6 +159,7 @@ class _FoldTrainer:
     uses_all_rows: whether the models are plain means. Those cannot overfit, so no row is held out.
     shared: the models already fitted for related estimands of the same call, such as the effect at
         an earlier horizon. They can be reused.
+    tree_trials: for each nuisance and split that has been fitted, whether boosted trees helped.
     """
 
     nuisances: Mapping[str, Nuisance]
@@ -165,10 +167,11 @@ class _FoldTrainer:
     fold_count: int
     uses_all_rows: bool
     shared: SharedModels
+    tree_trials: dict[tuple[str, Split], TreeTrial] = field(default_factory=dict)
 
     def fit_independent(self, split: Split, name: str) -> Fitted:
         """Fit to one split's training rows a nuisance that does not use any other nuisance."""
-        return self._fit(name, self._training_rows(split))
+        return self._fit(name, split, self._training_rows(split))
 
     def fit_dependent(self, split: Split, names: Sequence[str], models: dict[str, Fitted]) -> None:
         """Fit these nuisances in turn, and add each to the split's `models`.
@@ -181,7 +184,7 @@ class _FoldTrainer:
             for model in list(models.values())[applied_count:]:
                 train = train.having(model(train))
                 applied_count += 1
-            models[name] = self._fit(name, train)
+            models[name] = self._fit(name, split, train)
 
     def _training_rows(self, split: Split) -> Rows:
         """Return a split's training rows, with a seed that is particular to the split."""
@@ -192,9 +195,26 @@ class _FoldTrainer:
         seed = int(seeds.generate_state(1)[0])
         return replace(train, seed=seed, shared=self.shared.setdefault(split, {}))
 
-    def _fit(self, name: str, train: Rows) -> Fitted:
+    def _wants_trees(self, name: str, split: Split) -> bool:
+        """Say whether the default learner should try boosted trees for a nuisance in this split.
+
+        Every fold of the first repeat tries them. Later repeats do so only if more of those folds
+        kept the trees than chance explains. So the first repeat must be fitted before the others.
+        """
+        repeat, _ = split
+        if repeat == 0:
+            return True
+        first_splits = [(0, fold) for fold in range(self.fold_count)]
+        trials = [self.tree_trials.get((name, first)) for first in first_splits]
+        helped = [trial.helped for trial in trials if trial is not None]
+        return sum(helped) > TUNING.chance_tree_share * len(helped)
+
+    def _fit(self, name: str, split: Split, train: Rows) -> Fitted:
         """Fit one nuisance, and raise a clear error if it uses another that it did not declare."""
         nuisance = self.nuisances[name]
+        trial = TreeTrial(is_wanted=self._wants_trees(name, split))
+        self.tree_trials[name, split] = trial
+        train = replace(train, tree_trial=trial)
         try:
             return nuisance.fit(name, rows_for(nuisance, train))
         except KeyError as error:
@@ -238,14 +258,23 @@ def cross_fit(prepared: Prepared, workers: Workers, shared: SharedModels) -> Cro
         if not (nuisance.traits.stage or nuisance.traits.after)
     ]
     dependent = [name for name in fitting_order(nuisances) if name not in independent]
-    jobs = [(split, name) for name in independent for split in splits]
-    task_count = len(jobs) + len(splits) if dependent else len(jobs)
-    workers.step("Fitting nuisances", task_count)
+    tasks_per_split = len(independent) + 1 if dependent else len(independent)
+    workers.step("Fitting nuisances", tasks_per_split * len(splits))
 
+    # The later nuisances include bridges and densities, whose calls are long even on a small table.
+    first_workers = workers
+    if _is_too_small_for_threads(sample, nuisances):
+        first_workers = workers.one_at_a_time()
+
+    # The first repeat goes first, because it decides whether the others try boosted trees.
+    first_splits = [split for split in splits if split[0] == 0]
+    later_splits = [split for split in splits if split[0] > 0]
     models: dict[Split, dict[str, Fitted]] = {split: {} for split in splits}
-    fitted = workers.run([partial(trainer.fit_independent, split, name) for split, name in jobs])
-    for (split, name), model in zip(jobs, fitted, strict=True):
-        models[split][name] = model
+    for batch in (first_splits, later_splits):
+        jobs = [(split, name) for name in independent for split in batch]
+        fitted = first_workers.run([partial(trainer.fit_independent, *job) for job in jobs])
+        for (split, name), model in zip(jobs, fitted, strict=True):
+            models[split][name] = model
     for name in independent:
         if Safeguard.TRUNCATION in sample.safeguards and not prepared.saturated:
             _truncate(name, models, rows_for(nuisances[name], sample))
@@ -254,9 +283,10 @@ def cross_fit(prepared: Prepared, workers: Workers, shared: SharedModels) -> Cro
         if isinstance(models[splits[0]][name], Pooling):
             _pool(name, models, prepared.rows)
     if dependent:
-        workers.run(
-            [partial(trainer.fit_dependent, split, dependent, models[split]) for split in splits]
-        )
+        for batch in (first_splits, later_splits):
+            workers.run(
+                [partial(trainer.fit_dependent, split, dependent, models[split]) for split in batch]
+            )
     if prepared.schema.learns_basis:
         drop_unbent(models.values())
     return CrossFit(estimand, models)
@@ -273,6 +303,16 @@ def _folds_take_turns(sample: Rows, nuisances: Mapping[str, Nuisance]) -> bool:
         and sample.x.size > TUNING.crowded_cells
     )
     return is_crowded and not any(nuisance.traits.models for nuisance in nuisances.values())
+
+
+def _is_too_small_for_threads(sample: Rows, nuisances: Mapping[str, Nuisance]) -> bool:
+    """Say whether threads would slow the default learner down on this table.
+
+    Threads overlap only during long calls into NumPy or LightGBM. On a small table the calls are
+    short, and the threads spend their time waiting for each other.
+    """
+    is_small = len(sample) < TUNING.fewest_threaded_rows
+    return is_small and not any(nuisance.traits.models for nuisance in nuisances.values())
 
 
 def _with_spans(sample: Rows) -> Rows:

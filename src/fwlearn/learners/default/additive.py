@@ -362,6 +362,8 @@ class GrowingModel:
         if self.treatment.line is not None:
             screened += screen_pairs(catalogue, (self.treatment.line,), residual, variance)
 
+        if not screened:
+            return []
         present = {term_key(fitted.term) for fitted in self.terms}
         fresh = {}
         for candidate in screened:

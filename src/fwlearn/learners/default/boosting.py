@@ -103,7 +103,7 @@ def fit_trees(
 
     if len(y) < TUNING.tree_refit_rows:
         # Bins that were placed from a sample of the rows are as good as new ones would be.
-        bins_are_sampled = len(y) > TUNING.tree_binning_rows
+        bins_are_sampled = len(y) > min(TUNING.tree_binning_rows)
         binned_as = booster.train_set if bins_are_sampled else None
         booster = new_booster(np.ones(len(y), bool), binned_as)
         for _ in range(tree_count):
@@ -130,7 +130,8 @@ def _settings(link: str, rows: int, seed: int) -> dict[str, Any]:
     is_large = rows >= TUNING.tree_refit_rows
     leaves = np.clip(rows**0.5 / TUNING.leaf_count_divisor, *TUNING.leaf_count_range)
     leaf_rows = np.clip(rows / TUNING.leaf_rows_divisor, *TUNING.leaf_rows_range)
-    settings = {
+    binning_rows = np.clip(rows // TUNING.tree_binning_divisor, *TUNING.tree_binning_rows)
+    return {
         "objective": OBJECTIVES[link],
         "metric": "None",
         "learning_rate": TUNING.learning_rate,
@@ -138,6 +139,7 @@ def _settings(link: str, rows: int, seed: int) -> dict[str, Any]:
         "min_data_in_leaf": int(leaf_rows),
         "lambda_l2": TUNING.leaf_penalty,
         "max_bin": TUNING.large_tree_bins if is_large else TUNING.tree_bins,
+        "bin_construct_sample_cnt": int(binning_rows),
         "enable_bundle": False,  # looking for columns to merge takes longer than it saves
         "poisson_max_delta_step": TUNING.poisson_damping,
         "max_delta_step": 0.0 if link == "identity" else TUNING.largest_leaf_step,
@@ -147,10 +149,6 @@ def _settings(link: str, rows: int, seed: int) -> dict[str, Any]:
         "seed": seed % 2**31,
         "verbose": -1,
     }
-    if not is_large:
-        sampled_rows = rows // TUNING.tree_binning_divisor
-        settings["bin_construct_sample_cnt"] = max(TUNING.tree_binning_rows, sampled_rows)
-    return settings
 
 
 def _boost_with_early_stopping(

@@ -10,8 +10,8 @@ from scipy import sparse
 from scipy.special import ndtri
 
 from fwlearn.core.arrays import Array
-from fwlearn.core.runs import distinct
 from fwlearn.core.training import Training
+from fwlearn.learners.default.bins import Bins, bins_of
 from fwlearn.learners.default.ranked import RankedColumn, ranked_columns
 from fwlearn.learners.default.terms import Levels, Line, Missing, Shape, Step, TermEvaluator, Waves
 from fwlearn.learners.tuning import TUNING
@@ -56,6 +56,7 @@ class Catalogue:
         self.halves: dict[int, tuple[Step, Step]] = {}
         self.row_order: dict[int, Array] = {}
         self.bin_bounds: dict[int, Array] = {}
+        self._middle_positions: dict[int, Array] = {}
         names = train.columns.names
         for column, ranked in enumerate(ranked_columns(self.x)):
             span = train.columns.spans.get(names[column]) if column < len(names) else None
@@ -90,23 +91,20 @@ class Catalogue:
                 self._add_bins(column, ranked)
         else:
             self.lines[column] = _line(column, ranked, span)
-            self._add_bins(column, ranked)
-            waves = _waves(column, ordered, self.bin_bounds[column])
+            bins = self._add_bins(column, ranked)
+            waves = _waves(column, ordered, bins)
             self.waves[column] = waves
+            middles = ordered[bins.middles]
+            self._middle_positions[column] = np.interp(middles, waves.knots, waves.positions)
             if abs(ranked.skewness) > TUNING.skewness_for_ranks:
-                scores = ndtri(_mid_ranks(ordered, waves.knots))
-                self.normal_scores[column] = Shape(column, waves.knots, scores)
+                self.normal_scores[column] = Shape(column, waves.knots, ndtri(bins.knot_ranks))
 
-    def _add_bins(self, column: int, ranked: RankedColumn) -> None:
-        """Give a column a bin for each value or, if it has many, bins of about equal counts."""
-        bins = TUNING.screen_bins
-        row_count = len(ranked.order)
-        starts = ranked.changes
-        if len(starts) >= bins:
-            wanted = np.searchsorted(starts, np.arange(1, bins) * row_count / bins)
-            starts = distinct(starts[np.minimum(wanted, len(starts) - 1)])
+    def _add_bins(self, column: int, ranked: RankedColumn) -> Bins:
+        """Sort a column's rows into bins for the screen, and return where those bins lie."""
+        bins = bins_of(ranked)
         self.row_order[column] = ranked.order
-        self.bin_bounds[column] = np.concatenate([[0], starts, [row_count]])
+        self.bin_bounds[column] = bins.bounds
+        return bins
 
     def _bin_membership(self) -> sparse.csr_array:
         """Build the sparse matrix that sums the rows within every bin of every binned column."""
@@ -115,20 +113,16 @@ class Catalogue:
             sizes[k, : len(bounds) - 1] = bounds[1:] - bounds[:-1]
         rows = np.concatenate([np.empty(0, int), *self.row_order.values()])
         ones = np.ones(len(rows), np.float32)
-        bin_starts = np.r_[0, np.cumsum(sizes)]
+        bin_starts = np.concatenate([[0], np.cumsum(sizes)])
         return sparse.csr_array((ones, rows, bin_starts), shape=(sizes.size, len(self.x)))
 
     def _bin_cosines(self) -> Array:
         """Evaluate each binned column's first few basis cosines at the middle of each bin."""
         positions = np.zeros((len(self.binned), TUNING.screen_bins))
         for k, column in enumerate(self.binned):
-            if column not in self.waves:
-                continue
-            bounds = self.bin_bounds[column]
-            middle_rows = self.row_order[column][(bounds[1:] + bounds[:-1]) // 2]
-            middles = self.x[middle_rows, column]
-            waves = self.waves[column]
-            positions[k, : len(middles)] = np.interp(middles, waves.knots, waves.positions)
+            if column in self._middle_positions:
+                middles = self._middle_positions[column]
+                positions[k, : len(middles)] = middles
         return np.cos(np.pi * positions[:, :, None] * np.arange(1, TUNING.screened_waves + 1))
 
 
@@ -153,31 +147,24 @@ def _line(column: int, ranked: RankedColumn, span: tuple[float, float] | None) -
     The range is widened to cover `span`, if there is one. The clipping limits the effect of an
     outlier among new rows.
     """
-    needed = [ranked.ordered[0], ranked.ordered[-1]]
+    low = float(ranked.ordered[0])
+    high = float(ranked.ordered[-1])
     if span is not None:
-        needed += span
-    overhang = (max(needed) - min(needed)) * TUNING.line_overhang
+        low = min(low, span[0])
+        high = max(high, span[1])
+    overhang = (high - low) * TUNING.line_overhang
     return Line(
         column=column,
         center=ranked.mean,
         scale=ranked.spread,
-        low=float(min(needed) - overhang),
-        high=float(max(needed) + overhang),
+        low=low - overhang,
+        high=high + overhang,
     )
 
 
-def _mid_ranks(ordered: Array, knots: Array) -> Array:
-    """Give the share of the sorted values that lie below each knot, with ties counting half."""
-    below = np.searchsorted(ordered, knots)
-    at_or_below = np.searchsorted(ordered, knots, "right")
-    return (below + at_or_below) / (2 * len(ordered))
-
-
-def _waves(column: int, ordered: Array, bin_bounds: Array) -> Waves:
-    """Make a column's cosine basis, with knots at its bins' edges, in its tails and at its end."""
-    tails = (np.array(TUNING.tail_knot_quantiles) * len(ordered)).astype(int)
-    knots = distinct(ordered[np.concatenate([bin_bounds[:-1], tails, [-1]])])
-    rank = _mid_ranks(ordered, knots)
-    by_rank = TUNING.wave_rank_share * (rank - rank[0]) / (rank[-1] - rank[0])
-    by_value = (1 - TUNING.wave_rank_share) * (knots - knots[0]) / (knots[-1] - knots[0])
+def _waves(column: int, ordered: Array, bins: Bins) -> Waves:
+    """Make a column's cosine basis, on a scale that lies between its ranks and its values."""
+    knots = ordered[bins.knots]
+    by_rank = TUNING.wave_rank_share * bins.scaled_knot_ranks
+    by_value = (1 - TUNING.wave_rank_share) / (knots[-1] - knots[0]) * (knots - knots[0])
     return Waves(column, knots, by_rank + by_value)

@@ -8,6 +8,7 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.training import Training
+from fwlearn.core.tree_trials import TreeTrial
 from fwlearn.learners.default.additive import fit_additive
 from fwlearn.learners.default.boosting import Trees, fit_trees
 from fwlearn.learners.default.narrowing import relevance
@@ -114,14 +115,18 @@ def fit_default(
     additive, score = fit_additive(
         sample, y[rows], family, focus, precision[rows], rounds, smooth, elsewhere
     )
-    if not trees or not train.x.size:
+    trial = train.tree_trial or TreeTrial()
+    if not trees or not trial.is_wanted or not train.x.size:
         return Learned(family, additive, trees=None)
 
     if is_sampled:
         score = additive(train.x)
     weighted = replace(train, weight=train.weight * precision)
     coefficient_count = sum(map(len, additive.coefs))
-    return Learned(family, additive, fit_trees(weighted, y, family, score, coefficient_count))
+    boosted = fit_trees(weighted, y, family, score, coefficient_count)
+    if boosted is not None:
+        trial.helped = True
+    return Learned(family, additive, boosted)
 
 
 def _additive_rows(y: Array, seed: int) -> Array:

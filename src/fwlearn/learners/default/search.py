@@ -64,7 +64,11 @@ def screen(
         return shortlist
     binned = BinnedScreen.of(catalogue, parents, rivals, gradients, variances)
     slack = min(TUNING.most_curve_slack, TUNING.curve_slack * model_width / len(residual))
-    return shortlist + binned.curves(slack) + binned.steps() + binned.levels()
+    if catalogue.waves:
+        shortlist += binned.curves(slack) + binned.steps()
+    if catalogue.levels:
+        shortlist += binned.levels()
+    return shortlist
 
 
 def _screen_lines(
@@ -328,8 +332,10 @@ def _squared_t(lines: Array, squares: Array, gradients: Array, variances: Array)
 
 def _largest_entries(margin: Array, least: float) -> list[tuple[int, int]]:
     """Give the (row, column) of a matrix's few largest entries, if they exceed `least`."""
-    order = np.argsort(-margin, axis=None, kind="stable")[: TUNING.shortlist]
-    return [divmod(int(k), margin.shape[1]) for k in order if margin.flat[k] > least]
+    entries = margin.ravel()
+    passing = np.flatnonzero(entries > least)
+    largest = passing[np.argsort(-entries[passing], kind="stable")[: TUNING.shortlist]]
+    return [divmod(position, margin.shape[1]) for position in largest.tolist()]
 
 
 def _best_products(
@@ -343,5 +349,6 @@ def _best_products(
     position = {column: k for k, column in enumerate(columns)}
     for p, parent in enumerate(parents):
         held = [position[factor.column] for factor in parent if factor.column in position]
-        margin[held, p] = -np.inf
+        for k in held:
+            margin[k, p] = -np.inf
     return _largest_entries(margin, least)

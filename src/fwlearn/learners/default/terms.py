@@ -7,7 +7,7 @@ counts the rows, and k the columns of a design matrix. A score is a linear predi
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import reduce
 
 import numpy as np
 
@@ -31,13 +31,10 @@ class Factor:
     def __call__(self, values: Array) -> Array:
         raise NotImplementedError
 
-    @cached_property
+    @property
     def key(self) -> tuple:
         """Return a key that identifies the factor, so that duplicates within a fit can be found."""
-        threshold = getattr(self, "threshold", 0)
-        above = getattr(self, "above", 0)
-        codes = getattr(self, "codes", ())
-        return type(self), self.column, threshold, above, *codes
+        return type(self), self.column
 
 
 def _zero_missing(block: Array, values: Array) -> Array:
@@ -136,6 +133,10 @@ class Step(Factor):
         side = values > self.threshold if self.above else values <= self.threshold
         return side[:, None].astype(float)
 
+    @property
+    def key(self) -> tuple:
+        return Step, self.column, self.threshold, self.above
+
 
 @dataclass(frozen=True, eq=False)
 class Levels(Factor):
@@ -145,6 +146,10 @@ class Levels(Factor):
 
     def __call__(self, values: Array) -> Array:
         return (values[:, None] == self.codes).astype(float)
+
+    @property
+    def key(self) -> tuple:
+        return Levels, self.column, *self.codes
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,7 +167,7 @@ Term = tuple[Factor, ...]
 def term_key(term: Term) -> frozenset:
     """Return a key that identifies a term, whatever the order of its factors."""
     keys = [factor.key for factor in term]
-    return frozenset((key, keys.count(key)) for key in keys)
+    return frozenset(zip(keys, map(keys.count, keys), strict=True))
 
 
 class TermEvaluator:

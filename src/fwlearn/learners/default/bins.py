@@ -1,0 +1,72 @@
+"""Place a sorted column's bins and knots, which depend only on where its values are tied.
+
+A bin groups rows with neighbouring values, so that new terms can be screened quickly. A knot is a
+value at which a smooth curve in the column may change its slope.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.runs import distinct
+from fwlearn.learners.default.ranked import RankedColumn
+from fwlearn.learners.tuning import TUNING
+
+
+@dataclass(frozen=True)
+class Bins:
+    """This says where a column's bins and knots lie, as positions among its sorted values.
+
+    bounds: where each bin begins, and then where the last one ends.
+    middles: the middle of each bin.
+    knots: one position for each knot. Knots lie at the bins' edges, in the tails and at the end.
+    knot_ranks: the share of the values that lie below each knot, with ties counting half.
+    scaled_knot_ranks: those shares, rescaled to run from 0 at the first knot to 1 at the last.
+    """
+
+    bounds: Array
+    middles: Array
+    knots: Array
+    knot_ranks: Array
+    scaled_knot_ranks: Array
+
+
+def bins_of(ranked: RankedColumn) -> Bins:
+    """Give a column a bin for each value or, if it has many, bins of about equal counts."""
+    row_count = len(ranked.order)
+    has_ties = len(ranked.changes) < row_count - 1
+    return _place_bins(ranked.changes, row_count) if has_ties else _untied_bins(row_count)
+
+
+@lru_cache(maxsize=16)
+def _untied_bins(row_count: int) -> Bins:
+    """Place the bins of a column without ties. All such columns of one length share them."""
+    return _place_bins(np.arange(1, row_count), row_count)
+
+
+def _place_bins(changes: Array, row_count: int) -> Bins:
+    """Place the bins and knots, given the sorted positions at which a new value begins."""
+    bin_count = TUNING.screen_bins
+    starts = changes
+    if len(starts) >= bin_count:
+        wanted = np.searchsorted(starts, np.arange(1, bin_count) * row_count / bin_count)
+        starts = distinct(starts[np.minimum(wanted, len(starts) - 1)])
+    bounds = np.concatenate([[0], starts, [row_count]])
+
+    tails = (np.array(TUNING.tail_knot_quantiles) * row_count).astype(int)
+    wanted_knots = np.concatenate([bounds[:-1], tails, [row_count - 1]])
+    # Tied positions have the same value, and so give one knot between them.
+    value_numbers = distinct(np.searchsorted(changes, wanted_knots, "right"))
+    value_bounds = np.concatenate([[0], changes, [row_count]])
+    rows_below = value_bounds[value_numbers]
+    rows_at_or_below = value_bounds[value_numbers + 1]
+    ranks = (rows_below + rows_at_or_below) / (2 * row_count)
+    return Bins(
+        bounds=bounds,
+        middles=(bounds[1:] + bounds[:-1]) // 2,
+        knots=rows_below,
+        knot_ranks=ranks,
+        scaled_knot_ranks=(ranks - ranks[0]) / (ranks[-1] - ranks[0]),
+    )
