@@ -58,6 +58,7 @@ nav:
       - troubleshooting.md
       - scale.md
       - saved-fits.md
+      - upgrading.md
   - Background:
       - methods.md
       - benchmarks.md

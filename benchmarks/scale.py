@@ -2,10 +2,10 @@
 
     python benchmarks/scale.py memory DESIGN ROWS     in this process, such as: cate 1000000
     python benchmarks/scale.py dask ROWS              from Parquet, on two workers of 1.5 GB
-    python benchmarks/scale.py wide|levels|slope|tree|survival|panel|visits
+    python benchmarks/scale.py wide|levels|slope|tree|survival|panel|visits|person_time
 
 The `cate` design has 20 covariates. The Dask run writes 170 bytes a row to a temporary folder.
-The last seven are tables of other shapes: see their functions. Exits 1 if the band misses the true
+The last eight are tables of other shapes: see their functions. Exits 1 if the band misses the true
 curve, or if a shape's own target is missed.
 """
 
@@ -15,12 +15,14 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import person_time
 import survival
 import visits
 from joblib import Parallel, delayed
@@ -172,8 +174,21 @@ def several_visits() -> bool:
     return seconds[2] < 7 * seconds[0]
 
 
+def long_follow_up() -> bool:
+    """20,000 people with 5, 20 and 60 visits, at one horizon, in about proportional times."""
+    seconds = []
+    for count in (5, 20, 60):
+        # Each visit's chances of dying, leaving and switching fall as the visits get more frequent.
+        rarer = np.log(count / 5)
+        rng = np.random.default_rng(0)
+        data = person_time.cohort(rng, 20_000, count, -3 - rarer, 3 + rarer, 3 + rarer)
+        estimand = replace(person_time.ESTIMAND, horizon=count - 1)
+        seconds.append(spent(partial(fw.fit, data, estimand, by="age"))[1])
+    return seconds[2] < 2 * 12 * seconds[0]
+
+
 SHAPES = {"wide": wide, "levels": levels, "tree": tree, "survival": censored}
-SHAPES |= {"panel": panel, "visits": several_visits, "slope": slope}
+SHAPES |= {"panel": panel, "visits": several_visits, "slope": slope, "person_time": long_follow_up}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

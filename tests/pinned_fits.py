@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+import person_time
 from scipy.special import expit
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
@@ -212,6 +213,11 @@ FITS = {
         lambda: shop_prices(80, 6), replace(SLOPE, instruments=["z", "judge"]), "v"
     ),
     "plans": of_table(visited, PLANS, "v"),
+    "person-time, deaths": of_table(
+        lambda: person_time.cohort(np.random.default_rng(0), 500, 3, log_odds=-2),
+        person_time.ESTIMAND,
+        "age",
+    ),
     "drop-out": of_table(
         visited, fw.MissingAtRandom(outcome="y", covariates=["v"], visits=[fw.Visit(["m"])]), "v"
     ),

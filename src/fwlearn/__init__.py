@@ -18,7 +18,7 @@ from fwlearn.errors import (
     WeakIdentificationWarning,
 )
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # This gives the module of each public name. A name is imported when it is first used, so that the
 # command line starts at once.

@@ -93,7 +93,7 @@ def test_the_partitioning_changes_nothing(on_cluster, options):
     expected, found = fw.fit(kept, EFFECT, **options), on_cluster(emptied, EFFECT, **options)
     assert_same(found, expected)
     assert_allclose(found.pseudo_outcomes.compute(), expected.pseudo_outcomes)
-    assert ("sample of about 300 rows" in str(found)) == ("train_rows" in options)
+    assert ("sample of about 300 rows" in found.summary()) == ("train_rows" in options)
 
 
 def test_survival(on_cluster):
@@ -200,6 +200,15 @@ def test_visits(on_cluster):
     )
     assert_frame_equal(spread.marginal(), whole.marginal())
     assert_frame_equal(spread.diagnostics["visits"], whole.diagnostics["visits"])
+
+
+def test_the_tipping_point_of_an_event_is_in_log_odds_as_in_memory():
+    data = trial(400)
+    data["y"] = (1.0 * (data.y > 1)).mask(data.index % 5 == 0)
+    estimand = replace(EFFECT, attrition=True)
+    spread = fw.fit(dd.from_pandas(data, 2), estimand, folds=2).tipping_point([-1])
+    whole = fw.fit(data, estimand, folds=2).tipping_point([-1])
+    assert_frame_equal(spread.table(), whole.table())
 
 
 def test_a_target_on_the_cluster_beside_a_study_in_memory(on_cluster):

@@ -202,3 +202,53 @@ AFTER_DEATH = COHORT[(COHORT.died == 1) & (COHORT.month == 0)][:1].assign(month=
 def test_bad_input_is_named_with_an_example(data, changes, message):
     with pytest.raises(fw.DataError, match=message):
         fw.fit(data, replace(DEATHS, **changes))
+
+
+def kaplan_meier_risk(data):
+    return 1 - (1 - data.groupby("month").died.mean()).prod()
+
+
+@pytest.mark.parametrize("control", [0, (1, 0, 0)])
+def test_the_crude_risks_are_kaplan_meier_and_the_counts_are_of_each_plan(control):
+    fit = fw.fit(COHORT, replace(DEATHS, treated=1, control=control, horizon=2), folds=2)
+    counts = pd.DataFrame(fit._result.tables["counts"], index=["treated", "control"])
+    for arm, plan in (("treated", 1), ("control", control)):
+        keeps_to_it = COHORT.drug == np.broadcast_to(plan, 3)[COHORT.month]
+        on_plan = COHORT[keeps_to_it.groupby(COHORT.id).cummin()]
+        assert fit.diagnostics["crude"][arm] == pytest.approx(kaplan_meier_risk(on_plan))
+        assert counts.rows[arm] == keeps_to_it.groupby(COHORT.id).all().sum()
+        assert counts.events[arm] == on_plan.died.sum()
+    assert ("of them in both" in " ".join(str(fit).split())) == bool(control)
+
+
+def test_the_crude_risk_without_a_treatment_is_kaplan_meier():
+    roles = {"outcome": "died", "covariates": ["age"], "unit": "id", "time": "month"}
+    fit = fw.fit(COHORT, fw.MissingAtRandom(**roles, terminal=True, horizon=2), folds=2)
+    assert fit.diagnostics["crude"]["mean"] == pytest.approx(kaplan_meier_risk(COHORT))
+
+
+def test_a_covariate_that_is_blank_in_the_row_of_death_does_not_reveal_it():
+    data = cohort(5000)
+    data["lab"] = np.random.default_rng(2).normal(size=len(data))
+    estimand = replace(DEATHS, varying=["sick", "lab"], horizon=2)
+    complete = fw.fit(data, estimand, folds=2).average()
+    blank_later = data.assign(lab=data.lab.mask((data.died == 1) & (data.month > 0)))
+    with pytest.warns(fw.AssumptionWarning, match="'lab' is blank in 100% of the rows with the"):
+        found = fw.fit(blank_later, estimand, folds=2).average()
+    assert found.estimate == pytest.approx(complete.estimate, abs=0.5 * complete.std_error)
+    with pytest.raises(fw.DataError, match="At the first time, month = 0, 'lab' is blank"):
+        fw.fit(data.assign(lab=data.lab.mask(data.died == 1)), estimand)
+
+
+def test_a_first_visit_before_any_treatment_gets_advice():
+    with pytest.raises(fw.DataError, match="came before any treatment"):
+        fw.fit(COHORT.assign(drug=COHORT.drug * (COHORT.month > 0)), DEATHS)
+
+
+def test_a_duration_is_a_horizon_only_among_durations():
+    in_weeks = TRIAL.assign(month=pd.to_timedelta(4 * TRIAL.month, "W"))
+    fits = fw.fit(in_weeks, replace(SCORES, horizon=["4 weeks", "8 weeks"]), folds=2)
+    by_number = fw.fit(TRIAL, replace(SCORES, horizon=[1, 2]), folds=2)
+    assert fits["8 weeks"].average() == by_number[2].average()
+    with pytest.raises(fw.DataError, match="its unit is not known"):
+        fw.fit(TRIAL, replace(SCORES, horizon="2 days"))

@@ -134,6 +134,18 @@ def test_coded_labels_crossed_blocks_and_years_are_read_as_people_mean_them():
     assert fw.SurvivalEffect(**roles, horizon=["6 months", "1 year"]).horizon == (182.625, 365.25)
 
 
+def test_a_copy_of_the_estimand_still_knows_that_its_horizon_is_a_duration(tmp_path):
+    roles = {"outcome": "time", "event": "y", "treatment": "a", "covariates": []}
+    estimand = replace(fw.SurvivalEffect(**roles, horizon=["1 week", "2 weeks"]), measure="risk")
+    data = DATA.assign(time=np.random.default_rng(0).exponential(20, len(DATA)))
+    with pytest.raises(fw.DataError, match="duration"):
+        fw.fit(data, estimand)
+    fits = fw.fit(data.assign(time=pd.to_timedelta(data.time, "D")), estimand, **QUICK)
+    fits.save(tmp_path / "fits.json")
+    assert list(fits) == [7, 14] and fits["2 weeks"] is fits[14]
+    assert str(fw.load(tmp_path / "fits.json")) == str(fits)
+
+
 def test_a_rate_is_a_mean_weighted_by_the_time_at_risk():
     data = DATA.assign(rate=DATA.event / DATA.time)
     estimand = replace(EFFECT, outcome="rate", covariates=[])

@@ -45,6 +45,11 @@ def test_predictions_are_judged_by_their_regression_and_their_ranks(holdout):
     assert holdout.targeting(predicted=shuffled).attrs["area"].estimate == pytest.approx(area)
 
 
+def test_equal_predictions_show_no_evidence_of_a_ranking(holdout):
+    area = holdout.targeting(predicted=np.full(len(HOLDOUT), 0.3)).attrs["area"]
+    assert area.estimate == 0 and area.p_value == 1
+
+
 @pytest.mark.parametrize("predicted", [[1, 2], HOLDOUT.gain.mask(HOLDOUT.index == 3)])
 def test_a_prediction_is_needed_for_every_row(holdout, predicted):
     with pytest.raises(fw.DataError, match="prediction"):
@@ -68,7 +73,7 @@ def test_a_new_level_or_an_empty_batch_need_not_fail(trained):
         trained.predict(batch[:2])
     for depth in (2, None):
         rule = trained.policy(depth, cost=1.5)
-        assert rule.predict(batch[:2], unseen="nan").tolist() == [None, 0]
+        assert rule.predict(batch, unseen="nan").tolist() == [None, 0, None]
         assert not len(rule.predict(batch[:0]))
 
 
@@ -80,13 +85,21 @@ def test_a_family_predicts_on_the_rows_index():
     pd.testing.assert_frame_equal(fits.predict(batch), expected, check_names=False)
 
 
-@pytest.mark.parametrize("lines", [["007,1,new", "8,1,south"], ["9,1,new"], []])
+@pytest.mark.parametrize(
+    "lines",
+    [
+        ["007,1,new", "8,1,south"],
+        [f"{name},1,south" for name in ("1.10", "1.1", "1e5", "NA", "07", "01/02/2020")],
+        ["9,1,new"],
+        [],
+    ],
+)
 def test_a_batch_job_keeps_its_ids_and_its_rows(trained, lines, tmp_path, capsys):
     trained.save(tmp_path / "fit.json")
     (tmp_path / "batch.csv").write_text("\n".join(["id,gain,city", *lines]) + "\n")
     files = [str(tmp_path / name) for name in ("fit.json", "batch.csv")]
     with pytest.raises(SystemExit) as stop:
         main(["predict", *files, "--keep", "id", "--unseen", "nan"])
-    scored = pd.read_csv(io.StringIO(capsys.readouterr().out), dtype={"id": str})
+    scored = pd.read_csv(io.StringIO(capsys.readouterr().out), dtype=str, keep_default_na=False)
     assert not stop.value.code and scored.id.tolist() == [line.split(",")[0] for line in lines]
-    assert scored.estimate.isna().tolist() == ["new" in line for line in lines]
+    assert (scored.estimate == "").tolist() == ["new" in line for line in lines]

@@ -121,3 +121,14 @@ def test_fits_and_arguments_without_a_tipping_point_are_refused():
     ):
         with pytest.raises(fw.DataError, match=message):
             ask()
+
+
+def test_an_arm_without_events_has_its_risk_shifted_and_the_sentence_counts_who_is_missing():
+    data = study(binary=True)
+    data["y"] = data.y * (1 - data.a)
+    tipping = fw.fit(data, EFFECT, **QUICK).tipping_point([0, 0.5])
+    expected = [np.diff(arm_means(data, 1, shift))[0] for shift in (0, 0.5)]
+    assert_allclose(tipping.table().estimate, expected, atol=0.01)
+    is_missing = data.y[data.a == 1].isna()
+    words = f"{is_missing.mean():.0%} of people with a = 1 whose outcome is missing "
+    assert f"{words}({is_missing.sum()})" in " ".join(str(tipping).split())

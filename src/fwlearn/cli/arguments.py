@@ -12,13 +12,9 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from fwlearn.cli import options
-from fwlearn.core.arrays import Array
 from fwlearn.errors import DataError
-from fwlearn.tables import File, column_names, read_table
-from fwlearn.tables.axis import labels_of
+from fwlearn.tables import File, column_names
 
 WILDCARDS = "*?["
 
@@ -182,16 +178,3 @@ def integer_number_or_text(text: str) -> Any:
     """Read a text as an integer if it is one, or else as a float, or return it unchanged."""
     digits = text.strip().removeprefix("-")
     return int(text) if digits.isdecimal() else number_or_text(text)
-
-
-def columns_as_written(file: File, names: list[str]) -> dict[str, Array]:
-    """Read some columns as text, so that an ID such as 007 is copied without change."""
-    if not names:
-        return {}
-    columns = {}
-    for name, column in read_table(file, names, labels=names, may_be_empty=True).items():
-        codes, positions = np.unique(column.values, return_inverse=True)
-        # np.unique sorts NaN last, so the missing values pick out the None at the end of the list.
-        labels = labels_of(column, codes[~np.isnan(codes)])
-        columns[name] = np.array([*labels, None], object)[positions]
-    return columns

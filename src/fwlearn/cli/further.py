@@ -15,7 +15,7 @@ from typing import Any, Self
 import pandas as pd
 
 import fwlearn as fw
-from fwlearn.cli.arguments import columns_as_written, expand_columns, number_or_text
+from fwlearn.cli.arguments import expand_columns, number_or_text
 from fwlearn.core.arrays import Array
 from fwlearn.core.text import cell, number
 from fwlearn.errors import DataError
@@ -30,6 +30,7 @@ from fwlearn.questions.bounds.sensitivity import checked_strength
 from fwlearn.questions.rules.costs import check_budget
 from fwlearn.tables import File, column_names, read_table
 from fwlearn.tables.axis import as_numbers
+from fwlearn.tables.verbatim import row_labels
 
 FURTHER_OUTPUTS = (
     "sensitivity.csv",
@@ -127,7 +128,10 @@ class FurtherQuestions:
         has_objective = parsed.get("cost") or parsed.get("minimize")
         is_judged = rule_column is not None or (parsed.get("predicted") and not parsed.get("cost"))
         if has_objective and policy is None and not is_judged:
-            raise DataError("--cost and --minimize are for --policy or --value. Add one.")
+            raise DataError(
+                "--cost is for --policy or --value, and --minimize is for those or "
+                "--predicted. Add one."
+            )
         benchmark = None
         if parsed.get("robustness") or parsed.get("benchmark"):
             benchmark = _read_benchmark(parsed.get("benchmark") or [], file)
@@ -486,7 +490,7 @@ def _read_rule(file: File, name: str) -> Any:
     """Read the user's own treatment rule, from a column with each row's arm or a saved policy."""
     if name.endswith(".json") and name not in column_names(file):
         return fw.load(name)
-    return columns_as_written(file, [name])[name]
+    return row_labels(read_table(file, [name], labels=[name])[name])
 
 
 def _read_subgroups(entries: list[str], file: File) -> dict[str, Any]:

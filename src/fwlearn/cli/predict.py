@@ -9,13 +9,14 @@ import pandas as pd
 
 import fwlearn as fw
 from fwlearn.cli.answers import as_json
-from fwlearn.cli.arguments import columns_as_written, expand_columns, file_of
+from fwlearn.cli.arguments import expand_columns, file_of
 from fwlearn.cli.output import plain_warnings, show
 from fwlearn.core.arrays import Array
 from fwlearn.present.text import csv_text, printable, with_scale
 from fwlearn.present.view import VALUE_COLUMNS
 from fwlearn.questions.curve.points import read_known_points
 from fwlearn.tables import File
+from fwlearn.tables.verbatim import columns_as_written
 
 
 def predict(parsed: dict[str, Any]) -> None:
@@ -30,7 +31,7 @@ def predict(parsed: dict[str, Any]) -> None:
         kept = columns_as_written(file, expand_columns(parsed["keep"] or [], file))
         if is_policy:
             arms = saved.predict(file, unseen=parsed["unseen"])
-            table = pd.DataFrame({"arm": arms})
+            table = pd.DataFrame({"arm": pd.Series(arms, dtype=arms.dtype)})
             is_known = pd.notna(arms)
         else:
             table, is_known = _curve_at_rows(saved, file, parsed["level"], parsed["unseen"])

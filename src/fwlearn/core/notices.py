@@ -47,6 +47,7 @@ class Code(Enum):
 
     # The data contradict the method, or may have been misread.
     CARRIED_FORWARD = "carried forward", AssumptionWarning
+    REVEALING_BLANKS = "revealing blanks", AssumptionWarning
     CONSTANT_OUTCOME = "constant outcome", AssumptionWarning
     COPIED_ROWS = "copied rows", AssumptionWarning
     EMPTY_COVARIATE = "empty covariate", AssumptionWarning

@@ -30,7 +30,7 @@ UNIT = "_unit"  # In a table with several rows for each unit, it says which unit
 EVENT = "_event"  # Where the outcome is an event, it says whether that happened.
 DESCRIBED = "_described "  # It starts the keys of columns that are shown, but that no model sees.
 TARGET = "_target"  # With a target table, it says whether the row comes from that table.
-PLAN = "_plan"  # With several treatments, it is 1 or 0 for the plan that was kept to, or else -1.
+PLAN = "_plan"  # With several treatments, it says whether the row kept to each plan, as (n, 2).
 POSITION = "_position"  # It holds the row's position among all usable rows.
 ROW = "_row"  # It holds the row's position in its partition.
 
@@ -257,6 +257,15 @@ Pick = str | Callable[[Rows], Array]
 def pick(rows: Rows, what: Pick) -> Array:
     """Return the array that a role's key names, or that a function of the rows gives."""
     return rows[what] if isinstance(what, str) else np.asarray(what(rows))
+
+
+def is_in_arm(rows: Rows, key: str, level: int) -> Array:
+    """Mark the rows of one arm of the role `key`, which is 0 for control and 1 for treated.
+
+    With several treatments, they are the rows that kept to that plan. A row can keep to both plans
+    if its follow-up ends before they differ.
+    """
+    return rows[PLAN][:, level] if PLAN in rows.values else rows[key] == level
 
 
 def observed(rows: Rows) -> Array:

@@ -18,6 +18,8 @@ def number(value: float, precision: float = 0.0) -> str:
     """
     if not np.isfinite(value):
         return str(value)
+    if precision < TUNING.rounding_error_share * abs(value):
+        precision = 0.0
     # The last digit shown is the leading digit of this step.
     step = precision / 10 if 0 < precision < np.inf else abs(value) / 1000
     if not step:

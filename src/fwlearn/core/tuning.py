@@ -77,6 +77,10 @@ class CoreTuning:
     """Entries are said to repeat if less than this share of them are distinct (judgement)."""
 
     # Numbers as text
+    rounding_error_share: float = 1e-11
+    """A standard error below this share of its estimate is rounding error, and does not decide how
+    many digits are shown."""
+
     most_decimals: int = 9
     """A number that needs more decimals than this is written with an exponent (judgement)."""
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import logit
 
+from fwlearn.core.arm_words import arm_phrases, contrast
 from fwlearn.core.arrays import Array
 from fwlearn.core.rows import Role, Rows, observed
 from fwlearn.core.score import Arm, Score, Target
@@ -17,7 +18,7 @@ from fwlearn.estimands.arguments import require_choice, several_arms
 from fwlearn.estimands.guesses import Guesses, effect_guesses
 from fwlearn.estimands.hooks import Interpretation, TableReading
 from fwlearn.estimands.missing_at_random import AT_RANDOM
-from fwlearn.estimands.phrases import UNCONFOUNDED, arm_phrases, contrast, is_risk, worded
+from fwlearn.estimands.phrases import UNCONFOUNDED, is_risk, worded
 from fwlearn.estimands.population_effect import (
     AMONG,
     NO_TARGET_BOUNDS,

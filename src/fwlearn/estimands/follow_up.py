@@ -39,8 +39,30 @@ def is_blank(label: object) -> bool:
     return not label.strip() if isinstance(label, str) else bool(pd.isna(label))
 
 
-def days_in(horizon: Any) -> float | None:
+class Days(float):
+    """This is a horizon that was given as a duration, and is now a number of days.
+
+    It differs from a plain number, which is in the unknown units of the column of times. A copy of
+    the estimand, as `dataclasses.replace` makes, then still knows that those units must be days.
+    """
+
+    def plain(self) -> float:
+        """Return the days as an ordinary number, which is whole if it can be."""
+        return int(self) if self.is_integer() else float(self)
+
+    def __repr__(self) -> str:
+        return repr(self.plain())
+
+
+def as_plain_number(horizon: float) -> float:
+    """Return a checked horizon as an ordinary number."""
+    return horizon.plain() if isinstance(horizon, Days) else horizon
+
+
+def days_in(horizon: Any) -> Days | None:
     """Return the days in a duration, or in text such as "26 weeks". Anything else gives None."""
+    if isinstance(horizon, Days):
+        return horizon
     if isinstance(horizon, str):
         match = _DURATION.fullmatch(horizon.strip())
         if match is None:
@@ -54,7 +76,7 @@ def days_in(horizon: Any) -> float | None:
         days = pd.Timedelta(horizon) / pd.Timedelta(days=1)
     else:
         return None
-    return int(days) if float(days).is_integer() else days
+    return Days(days)
 
 
 def checked_horizon(horizon: Any, time: str) -> float:

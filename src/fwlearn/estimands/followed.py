@@ -21,6 +21,7 @@ from fwlearn.core.wording import Wording
 from fwlearn.errors import DataError
 from fwlearn.estimands.arguments import as_several
 from fwlearn.estimands.base import BuiltIn, Estimand, EstimandFamily
+from fwlearn.estimands.follow_up import Days, days_in
 from fwlearn.estimands.hooks import TableReading
 from fwlearn.estimands.period_labels import cohort_as_time, read_periods
 from fwlearn.estimands.visits import (
@@ -30,7 +31,7 @@ from fwlearn.estimands.visits import (
     measured_roles,
     outcome_with_events,
 )
-from fwlearn.nuisances.schedule import EVENT_FREE
+from fwlearn.nuisances.schedule import EVENT_FREE, schedule_of
 from fwlearn.tables import Column
 
 STAYING_AT_RANDOM = (
@@ -64,7 +65,8 @@ class Followed(BuiltIn):
         if isinstance(self.horizon, range | pd.Index | pd.Series):
             object.__setattr__(self, "horizon", list(self.horizon))
         is_list = isinstance(self.horizon, list | tuple | np.ndarray)
-        horizons = [cohort_as_time(time) for time in (self.horizon if is_list else [self.horizon])]
+        as_written = self.horizon if is_list else [self.horizon]
+        horizons = [days_in(time) or cohort_as_time(time) for time in as_written]
         object.__setattr__(
             self, "horizon", as_several("horizon", horizons) if is_list else horizons[0]
         )
@@ -144,8 +146,19 @@ class Followed(BuiltIn):
         return TableReading(layout=layout, varying=layout.varying, derive=self._read_times)
 
     def _read_times(self, columns: Mapping[str, Column]) -> dict[str, Column]:
-        """Convert times that are written as text, such as "2020Q1", to numbers or dates."""
-        return read_periods(columns[str(self.time)], None)
+        """Convert times that are written as text, such as "2020Q1", to numbers or dates.
+
+        A horizon such as "8 weeks" is refused unless the times are durations too.
+        """
+        times = columns[str(self.time)]
+        horizons = self.horizon if isinstance(self.horizon, tuple) else [self.horizon]
+        has_days = any(isinstance(horizon, Days) for horizon in horizons)
+        if has_days and len(times.values) and not times.is_duration:
+            raise DataError(
+                f"The horizon is a duration, but {times.name!r} is not, so its unit is not known. "
+                "Give the horizon as one of that column's values."
+            )
+        return read_periods(times, None)
 
     def _at_horizon(self, rows: Rows) -> str:
         """Return a phrase such as " at month = 6" for a long table, or "" for a wide one."""
@@ -167,7 +180,8 @@ class Followed(BuiltIn):
             if not self.terminal:
                 later.append(f"earlier values of {rows.title(self.outcome)}")
         details = []
-        if later:
+        has_later_steps = len(schedule_of(rows).steps) > 1
+        if later and has_later_steps:
             details.append(
                 f"What was measured after the start ({listed(later)}) was used only to model "
                 f"{purpose}, and the outcome given the history at each visit."

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
+from fwlearn.core.arm_words import contrast
 from fwlearn.core.arrays import Array
 from fwlearn.core.rows import Role, Rows
 from fwlearn.core.score import Reliability, Score
@@ -10,7 +11,7 @@ from fwlearn.core.wording import Wording
 from fwlearn.estimands.arguments import require_choice
 from fwlearn.estimands.base import BuiltIn
 from fwlearn.estimands.hooks import Interpretation
-from fwlearn.estimands.phrases import contrast, worded
+from fwlearn.estimands.phrases import worded
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.crude import CrudeSlope
 from fwlearn.nuisances.first_stage import UPTAKE, FirstStage, instrument_effect_score

@@ -6,6 +6,7 @@ from functools import partial
 from numbers import Real
 from typing import Any
 
+from fwlearn.core.arm_words import contrast
 from fwlearn.core.rows import Role, Rows
 from fwlearn.core.score import Score
 from fwlearn.core.wording import Wording
@@ -14,11 +15,11 @@ from fwlearn.estimands.cate import CATE
 from fwlearn.estimands.followed import STAYING_AT_RANDOM, Followed
 from fwlearn.estimands.guesses import Guesses
 from fwlearn.estimands.hooks import Interpretation, TableReading
-from fwlearn.estimands.phrases import NO_INTERFERENCE, contrast, worded
+from fwlearn.estimands.phrases import NO_INTERFERENCE, worded
 from fwlearn.estimands.plans import PLAN_NAMES, is_same_label, plan_bits
 from fwlearn.estimands.visits import Visit, keys_of
 from fwlearn.nuisances.base import Nuisance
-from fwlearn.nuisances.crude import CrudeMeans
+from fwlearn.nuisances.crude import CrudeFollowers
 from fwlearn.nuisances.missing_outcomes import LeavingAtVisits
 from fwlearn.nuisances.schedule import schedule_of
 from fwlearn.nuisances.sequential_score import sequential_score
@@ -217,7 +218,7 @@ class LongitudinalEffect(Followed):
             why_no_bounds="the bounds are for one treatment with nothing measured after it",
             why_no_rules="they are for one treatment with nothing measured after it",
             missing_outcomes=LeavingAtVisits() if self.attrition else None,
-            crude=CrudeMeans(),
+            crude=CrudeFollowers(),
         )
 
     def _guesses(self, rows: Rows) -> Guesses:

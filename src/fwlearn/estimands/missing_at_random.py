@@ -18,7 +18,7 @@ from fwlearn.estimands.phrases import is_risk, worded
 from fwlearn.estimands.visits import Visit
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.confounding import Confounding
-from fwlearn.nuisances.crude import CompleteCaseMean
+from fwlearn.nuisances.crude import CompleteCaseMean, CrudeFollowers
 from fwlearn.nuisances.means import Regression
 from fwlearn.nuisances.missing_outcomes import LeavingAtVisits, NonResponse
 from fwlearn.nuisances.probabilities import Response
@@ -112,7 +112,7 @@ class MissingAtRandom(Followed):
             return Interpretation(
                 why_no_bounds="the bounds are for one chance of responding",
                 missing_outcomes=LeavingAtVisits(),
-                crude=CompleteCaseMean(),
+                crude=CrudeFollowers(),
             )
         return Interpretation(
             confounding=Confounding(None), missing_outcomes=NonResponse(), crude=CompleteCaseMean()

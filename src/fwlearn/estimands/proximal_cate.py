@@ -11,20 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from fwlearn.core.arm_words import arm_phrases, contrast
 from fwlearn.core.rows import Role, Rows
 from fwlearn.core.score import Reliability, Score
 from fwlearn.core.wording import Wording
 from fwlearn.estimands.base import BuiltIn
 from fwlearn.estimands.hooks import Interpretation
-from fwlearn.estimands.phrases import (
-    OVERLAP,
-    arm_phrases,
-    contrast,
-    fitted_on_proxies,
-    is_risk,
-    proxy_sentence,
-    worded,
-)
+from fwlearn.estimands.phrases import OVERLAP, fitted_on_proxies, is_risk, proxy_sentence, worded
 from fwlearn.learners.bridges.solvers import Bridge, KernelBridge
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.crude import CrudeMeans

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fwlearn.core.arm_words import arm_phrases, contrast
 from fwlearn.core.rows import Role, Rows
 from fwlearn.core.score import Score
 from fwlearn.core.wording import Wording
@@ -13,7 +14,7 @@ from fwlearn.errors import DataError
 from fwlearn.estimands.arguments import as_several
 from fwlearn.estimands.base import BuiltIn, EstimandFamily
 from fwlearn.estimands.hooks import Interpretation
-from fwlearn.estimands.phrases import UNCONFOUNDED, arm_phrases, contrast, worded
+from fwlearn.estimands.phrases import UNCONFOUNDED, worded
 from fwlearn.nuisances.base import Nuisance
 from fwlearn.nuisances.probabilities import Propensity, compared_arms
 from fwlearn.nuisances.quantile import ABOVE_QUANTILE, ConditionalQuantile

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fwlearn.core.arm_words import arm_phrases, contrast
 from fwlearn.core.arrays import Array
 from fwlearn.core.columns import refuse_values
 from fwlearn.core.rows import Role, Rows
@@ -17,15 +18,16 @@ from fwlearn.estimands.arguments import as_several, require_choice, several_arms
 from fwlearn.estimands.base import Estimand, EstimandFamily
 from fwlearn.estimands.event_codes import EventCoding
 from fwlearn.estimands.follow_up import (
+    Days,
+    as_plain_number,
     checked_horizon,
-    days_in,
     names_no_event,
     time_followed,
     with_blank_level,
 )
 from fwlearn.estimands.guesses import Guesses, effect_guesses
 from fwlearn.estimands.hooks import Interpretation, TableReading
-from fwlearn.estimands.phrases import UNCONFOUNDED, arm_phrases, contrast, worded
+from fwlearn.estimands.phrases import UNCONFOUNDED, worded
 from fwlearn.estimands.population_effect import (
     AMONG,
     NO_TARGET_BOUNDS,
@@ -86,8 +88,6 @@ class SurvivalEffect(PopulationEffect):
     propensity_model: Any = None
     # These are all the horizons that were asked for, so that their fits can share the hazards.
     _horizons: tuple[float, ...] = field(default=(), init=False, repr=False, compare=False)
-    # This says whether any horizon was given as a duration.
-    _in_days: bool = field(default=False, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -106,12 +106,10 @@ class SurvivalEffect(PopulationEffect):
         treated = several_arms(self.treated, self.control)
         if horizons and treated:
             raise DataError("List several horizons or several treated arms, but not both at once.")
-        in_days = any(days_in(horizon) is not None for horizon in as_written)
         object.__setattr__(self, "start", None if self.start is None else str(self.start))
         object.__setattr__(self, "horizon", horizons or times[0])
         object.__setattr__(self, "treated", treated or self.treated)
         object.__setattr__(self, "_horizons", tuple(times))
-        object.__setattr__(self, "_in_days", in_days)
 
     def _family(self) -> EstimandFamily | None:
         if not isinstance(self.horizon, tuple):
@@ -120,7 +118,7 @@ class SurvivalEffect(PopulationEffect):
         for horizon in self.horizon:
             member = replace(self, horizon=horizon)
             object.__setattr__(member, "_horizons", self._horizons)
-            members[horizon] = member
+            members[as_plain_number(horizon)] = member
         return EstimandFamily("horizon", members, trend=-1 if self.measure == "survival" else 1)
 
     @property
@@ -151,7 +149,8 @@ class SurvivalEffect(PopulationEffect):
         If blanks mean censored, this also returns the event column with its blanks as a label.
         """
         start = None if self.start is None else columns[self.start]
-        derived = {self.outcome: time_followed(columns[self.outcome], start, self._in_days)}
+        needs_days = any(isinstance(horizon, Days) for horizon in self._horizons)
+        derived = {self.outcome: time_followed(columns[self.outcome], start, needs_days)}
         if self._event_coding.blank_is_censored:
             derived[self.event] = with_blank_level(columns[self.event])
         return derived

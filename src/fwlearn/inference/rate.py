@@ -86,6 +86,8 @@ def area_under_targeting(parts: Parts[Chunk], rows: float) -> tuple[float, float
     The one column of x is each row's priority, and y is its score. `rows` is the number of rows.
     """
     ranks = _ranks_of(parts, rows)
+    if len(ranks.priorities) == 1:  # Equal priorities put nobody first.
+        return 0.0, 0.0
 
     def sums(block: Chunk) -> Array:
         weights, displacement = ranks.at(block.x[:, 0])

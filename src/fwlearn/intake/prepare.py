@@ -360,17 +360,14 @@ def with_nuisances(prepared: Prepared) -> Prepared:
         marks = {}
         for nuisance in nuisances.values():
             marks.update(nuisance.marks(part))
-        return replace(part, settled=settled).having(marks)
-
-    def with_marks_and_events(part: Rows) -> Rows:
-        part = with_marks(part)
+        part = replace(part, settled=settled).having(marks)
         if outcome_is_binary and "y" in part.values and EVENT not in part.values:
             return part.having({EVENT: part["y"] == 1})
         return part
 
     return replace(
         prepared,
-        rows=prepared.rows.map(with_marks_and_events),
+        rows=prepared.rows.map(with_marks),
         sample=with_marks(prepared.sample),
         nuisances=nuisances,
     )

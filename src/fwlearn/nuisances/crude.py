@@ -10,7 +10,8 @@ from typing import Protocol
 import numpy as np
 
 from fwlearn.core.arrays import Array
-from fwlearn.core.rows import PLAN, Rows, observed
+from fwlearn.core.rows import Rows, observed
+from fwlearn.nuisances.schedule import EVENT_FREE, schedule_of
 from fwlearn.nuisances.timeline import CAUSE, CENSORED, Measure
 from fwlearn.nuisances.tuning import TUNING
 
@@ -29,11 +30,11 @@ class Crude(Protocol):
 
 @dataclass(frozen=True)
 class CrudeMeans:
-    """This is the plain mean outcome in each arm, or among those who kept to each plan."""
+    """This is the plain mean outcome in each arm."""
 
     def sums(self, rows: Rows) -> Array:
         """Add up the weighted outcomes and the weights in each arm."""
-        arm = rows.values.get(PLAN, rows["a"])
+        arm = rows["a"]
         weights = np.array([rows.weight * observed(rows) * (arm == level) for level in (0, 1)])
         return np.array([weights @ np.nan_to_num(rows["y"]), weights.sum(axis=1)])
 
@@ -55,6 +56,38 @@ class CompleteCaseMean:
         """Return the mean."""
         total, weight = sums
         return {"mean": total / weight}
+
+
+@dataclass(frozen=True)
+class CrudeFollowers:
+    """This is the unadjusted mean outcome of those who kept to each plan, in a study with visits.
+
+    If the outcome is an event that ends follow-up, it is the Kaplan-Meier estimate of the risk. A
+    person is then censored when they leave the study, or depart from the plan.
+    """
+
+    def sums(self, rows: Rows) -> Array:
+        """Total the sampling weights at each step of each plan, in the shape (3, plans, steps).
+
+        The three totals are of those who got through the step, of those among them whose follow-up
+        ended there with a known outcome, and of those outcomes.
+        """
+        is_event_free = rows[EVENT_FREE].T
+        got_through = schedule_of(rows).followed(rows)[:, 1:] & is_event_free
+        is_last_step = np.ones(is_event_free.shape, bool)
+        is_last_step[:-1] = ~is_event_free[1:]
+        ended = got_through & is_last_step
+        return np.array([got_through, ended, ended * np.nan_to_num(rows["y"])]) @ rows.weight
+
+    def estimates(self, sums: Array) -> dict[str, float]:
+        """Return each plan's product-limit mean, or nothing if a plan has no followers left."""
+        got_through, ended, outcomes = sums
+        if not got_through.all():
+            return {}
+        reaching = np.ones(ended.shape)
+        reaching[:, 1:] = np.cumprod(1 - ended / got_through, axis=1)[:, :-1]
+        means = np.sum(reaching * outcomes / got_through, axis=1)
+        return dict(zip(ARMS if len(means) > 1 else ["mean"], means, strict=True))
 
 
 @dataclass(frozen=True)
@@ -96,9 +129,8 @@ class CrudeSurvival:
         last for follow-up beyond the horizon.
         """
         step_count = TUNING.crude_survival_steps
-        step = np.minimum(np.ceil(rows["y"] / self.horizon * step_count), step_count + 1).astype(
-            int
-        )
+        step = np.ceil(rows["y"] / self.horizon * step_count)
+        step = np.minimum(step, step_count + 1).astype(int)
         kinds = (True, rows["event"] != CENSORED, rows["event"] == CAUSE)
         by_arm = [rows.weight * (rows["a"] == level) for level in (0, 1)]
         return np.array(

@@ -100,14 +100,10 @@ class Schedule:
         at_start = np.ones_like(got_through[:, :1])
         return np.concatenate([at_start, got_through], axis=1)
 
-    def plan_kept_to(self, rows: Rows) -> Array:
-        """Return the plan, 0 or 1, that each row kept to while in the study, or else -1.
-
-        A row also gets -1 if it left so early that it kept to both plans.
-        """
+    def plans_kept_to(self, rows: Rows) -> Array:
+        """Mark whether each row kept to each plan for as long as it stayed, as (n, plans)."""
         has_left = ~rows[PRESENT].T[:-1]
-        kept_to_control, kept_to_treated = np.all(self.agrees(rows) | has_left, axis=1)
-        return np.where(kept_to_control == kept_to_treated, -1, kept_to_treated)
+        return np.all(self.agrees(rows) | has_left, axis=1).T
 
 
 def schedule_of(rows: Rows) -> Schedule:

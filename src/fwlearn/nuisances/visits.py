@@ -163,9 +163,12 @@ class AdherenceChances(Nuisance):
         return replace(self, counts=schedule_of(rows).followed(rows).sum(axis=2))
 
     def marks(self, rows: Rows) -> dict[str, Array]:
-        """Label each row with the plan that it kept to, if there are several treatments."""
+        """Mark the plans that each row kept to, unless the first treatment alone tells."""
         schedule = schedule_of(rows)
-        return {PLAN: schedule.plan_kept_to(rows)} if schedule.has_later_treatments else {}
+        start_alike = schedule.first_arms == (1, 1)
+        if schedule.has_later_treatments or start_alike:
+            return {PLAN: schedule.plans_kept_to(rows)}
+        return {}
 
     def _learn(self, train: Rows, transition: Transition) -> ByPlan:
         """Learn the probability of one transition, for each plan.

@@ -438,7 +438,9 @@ class Narrative:
         units = self.result.wording.units
         line = f"{units.capitalize()}: {study.rows:,} used"
         missing_outcomes = self.result.missing_outcomes
-        if missing_outcomes:
+        # Missing outcomes are not counted in the arms that this fit does not compare.
+        is_counted_in_all = "visits" in self.result.tables or not rows_in_other_arms([self.result])
+        if missing_outcomes and is_counted_in_all:
             line += f", {missing_outcomes:,} of them with the outcome missing"
         if study.clusters:
             line += f", in {study.clusters:,} clusters"
@@ -468,6 +470,8 @@ class Narrative:
             if record["arm"] == "all":  # The estimand has no arms.
                 return [f"There are {record['events']:,} events."] if "events" in record else []
             parts.append(_arm_text(record, phrase))
+        if records and "in_both" in records[0]:
+            parts.append(f"{records[0]['in_both']:,} of them in both")
         other_rows = rows_in_other_arms([self.result])
         if other_rows:
             others = "neither" if "visits" in self.result.tables else "other arms"

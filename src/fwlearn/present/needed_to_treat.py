@@ -12,7 +12,7 @@ def needed_to_treat(difference: Estimate, of_no_event: bool) -> list[str]:
     """Write a sentence on the number needed to treat, which is one over the risk `difference`.
 
     The result is a list of that sentence, or an empty list if the difference's interval is
-    unbounded.
+    unbounded or has no width.
 
     If the difference's interval includes zero, the interval of its reciprocal passes through
     infinity (Altman 1998). It is then written as "from 12 for one fewer, through no effect, to 40
@@ -21,7 +21,7 @@ def needed_to_treat(difference: Estimate, of_no_event: bool) -> list[str]:
 
     of_no_event: whether the difference is in the chance of having no event, as it is for survival.
     """
-    if not math.isfinite(difference.upper - difference.lower):
+    if not NEGLIGIBLE_DIFFERENCE < difference.upper - difference.lower < math.inf:
         return []
     sign = -1 if of_no_event else 1
     estimate = sign * difference.estimate

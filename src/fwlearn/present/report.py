@@ -43,7 +43,7 @@ _IGNORE_MISSING_GLYPHS = ("ignore", re.compile("Glyph .* missing"), UserWarning,
 # The report explains each table of diagnostics with one of these captions.
 CAPTIONS = {
     "counts": "The rows in each arm, the outcomes that are missing, and the events.",
-    "crude": "The same comparison with no adjustment, among the rows with a known outcome.",
+    "crude": "The same comparison with no adjustment. A risk over time is by Kaplan-Meier.",
     "median_follow_up": "How long a typical row would have been followed, had it had no event.",
     "follow_up": "How long rows were followed (the median is by reverse Kaplan-Meier), and their "
     "fitted chance of staying uncensored until the horizon. A chance near 0 is trouble.",
@@ -65,6 +65,8 @@ CAPTIONS = {
     "cells_left_out": "The cohorts and periods that could not be compared.",
     "visits": "Who reaches each visit, who does so by way of each plan, and the largest weight.",
     "missing_by": "The rows that lack a value of `by`, and so are not in the curve.",
+    "treatment_variance": "How much of the treatment's variance the covariates leave to compare.",
+    "census": "The number of rows, or cells, in which the whole target population was given.",
     "splits": "How much the answer moves from one random split to another.",
     "sizes": "The weight given to each number of basis functions.",
 }

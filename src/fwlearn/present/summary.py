@@ -58,7 +58,7 @@ def _blocks_for_each_fit(views: Sequence[View], methods: bool) -> list[TextBlock
             _as_warnings([line for line in narrative.warnings if line not in said]),
         ]
         said.update(narrative.warnings)
-    if len(narratives) > 1:
+    if len(narratives) > 1 and (views[0].result.axes or shared_account or shared_warnings):
         blocks.append(Heading("For all of these fits"))
         if views[0].result.axes:
             blocks.append(["The bands hold over all of them at once."])

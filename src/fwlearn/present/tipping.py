@@ -39,11 +39,23 @@ def tipping_sentence(result: Result, tipping: Tipping) -> str:
         change = f"The {interval} would exclude no effect"
         no_change = f"The {interval} would still include no effect"
 
-    share = number(100 * tipping.missing_share, 100 * min(tipping.missing_share, 0.1))
-    people = f"the {share}% of people{whose_outcomes(result, tipping)} whose outcome is missing"
+    counts = result.tables["counts"][-1 - tipping.arm]
+    missing = counts["outcomes_lost"]
+    share = missing / counts["rows"]
+    percentage = number(100 * share, 100 * min(share, 0.1))
+    whose = whose_outcomes(result, tipping)
+    people = f"the {percentage}% of people{whose} whose outcome is missing ({missing:,})"
     if np.isinf(tipping.shift):
-        return f"{no_change} at every shift that was tried for {people}."
+        return f"{no_change} at every shift that was tried for {people}, {_range(tipping)}."
     return f"{change} if {people} had {_difference(tipping)} like people whose outcome is known."
+
+
+def _range(tipping: Tipping) -> str:
+    """Say how far the search for a tipping point went."""
+    if tipping.scale == "mean":
+        return f"up to a difference of {number(tipping.widest, tipping.widest)} in the mean outcome"
+    quantity = "odds" if tipping.scale == "log odds" else "mean"
+    return f"up to a factor of {np.exp(tipping.widest):,.0f} in the {quantity}"
 
 
 def _difference(tipping: Tipping) -> str:

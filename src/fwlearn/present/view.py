@@ -40,12 +40,14 @@ def rows_in_other_arms(results: Sequence[Result]) -> int:
     if len(results) > 1 and any(result.study.one_armed for result in results):
         return 0  # Each comparison then has different rows, which its counts give.
     rows_by_arm = {}
+    in_both_plans = 0
     for result in results:
         for record in result.tables.get("counts", []):
             rows_by_arm[record["arm"]] = record["rows"]
+            in_both_plans = record.get("in_both", 0)
     if not rows_by_arm:
         return 0
-    return results[0].study.rows - sum(rows_by_arm.values())
+    return results[0].study.rows - sum(rows_by_arm.values()) + in_both_plans
 
 
 @dataclass(frozen=True)

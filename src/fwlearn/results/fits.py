@@ -11,6 +11,7 @@ import pandas as pd
 
 from fwlearn.core.text import cell
 from fwlearn.errors import DataError
+from fwlearn.estimands.follow_up import days_in
 from fwlearn.inference.dependence import Dependence, member_level
 from fwlearn.inference.estimates import Estimate
 from fwlearn.present.view import View
@@ -29,7 +30,9 @@ if TYPE_CHECKING:
 class Fits(Mapping[Any, Fit]):
     """This maps each arm, quantile or horizon to its `Fit`.
 
-    The fits share their rows, folds and nuisances.
+    `fw.fit` returns it when the estimand lists several of these. Index it like a dictionary, as in
+    `fits[0.5]` for the median, to reach the methods of one `Fit`. The fits share their rows, folds
+    and nuisance models.
     """
 
     def __init__(
@@ -46,6 +49,8 @@ class Fits(Mapping[Any, Fit]):
         if is_dated and isinstance(key, str | date | np.datetime64):
             with suppress(ValueError):
                 key = pd.Timestamp(key)
+        if self._varied == "horizon" and not is_dated:
+            key = days_in(key) or key
         return self._fits[key]
 
     def __iter__(self) -> Iterator[Any]:
@@ -120,9 +125,10 @@ class Fits(Mapping[Any, Fit]):
         return summary_of(self._views(), format)
 
     def plot(self, ax: "Axes | Path | None" = None, *, level: float = 0.95) -> "Axes":
-        """Draw the curves together or, for horizons, each arm over time and their difference.
+        """Draw the curves of all the fits together, and return the Matplotlib Axes.
 
-        Given a file's name, it saves the picture there.
+        For horizons, it draws each arm's outcome over time, and the difference between the arms.
+        If `ax` is the name of a file, the picture is saved there.
         """
         from fwlearn.present.plot import plot
 

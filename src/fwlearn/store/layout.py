@@ -67,7 +67,7 @@ ENTRIES = (
         widest="widest_margin",
     ),
     _entry("follow_ups", records.FollowUps, "tests projection importance fragility tipping"),
-    _entry("tipping", records.Tipping, "arm scale missing_share level shift shifts answers"),
+    _entry("tipping", records.Tipping, "arm scale widest level shift shifts answers"),
     _entry(
         "event_study",
         records.EventStudy,

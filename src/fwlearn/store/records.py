@@ -385,7 +385,7 @@ class Tipping:
 
     arm: 1 for the treated. It is 0 for the control, and for a study with no treatment.
     scale: what a shift is added to, which is "mean", "log mean" or "log odds".
-    missing_share: the estimated share of the arm's outcomes that are missing.
+    widest: the size of the largest shift that was tried.
     level: the confidence level at which the conclusion is judged.
     shift: the shift nearest to zero that changes the conclusion, or infinity if none was found.
     shifts: the shifts at which the answer was estimated.
@@ -394,7 +394,7 @@ class Tipping:
 
     arm: int
     scale: str
-    missing_share: float
+    widest: float
     level: float
     shift: float
     shifts: Array

@@ -12,6 +12,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from fwlearn.core.arm_words import arm_phrases
 from fwlearn.core.arrays import Array
 from fwlearn.core.rows import TARGET, Rows
 from fwlearn.engine.scores.baseline_columns import (
@@ -21,7 +22,6 @@ from fwlearn.engine.scores.baseline_columns import (
     weighted_quartiles,
 )
 from fwlearn.engine.tuning import TUNING
-from fwlearn.estimands.phrases import arm_phrases
 from fwlearn.intake.draw import Draw
 from fwlearn.intake.prepare import Prepared
 from fwlearn.nuisances.probabilities import population_weight_of

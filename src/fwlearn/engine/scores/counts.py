@@ -4,7 +4,7 @@ import numpy as np
 
 from fwlearn.core.arrays import Array
 from fwlearn.core.findings import Findings
-from fwlearn.core.rows import COUNTED, EVENT, PLAN, Rows
+from fwlearn.core.rows import COUNTED, EVENT, PLAN, Rows, is_in_arm
 from fwlearn.intake.request import Request
 
 # For each arm, this holds the number of rows of each kind. Kinds that start with "_" are not shown.
@@ -24,10 +24,10 @@ def count_arms(rows: Rows, request: Request) -> Counts:
     arms = {"all": np.ones(len(rows), bool)}
     if assignment and rows.is_binary(assignment):
         arms = {rows.arm(assignment, level): rows[assignment] == level for level in (1, 0)}
-    if PLAN in rows.values:
-        arms = {"treated plan": rows[PLAN] == 1, "control plan": rows[PLAN] == 0}
-
     kinds = {"rows": True, "outcomes_lost": np.isnan(y), "_ones": y == 1, "_zeros": y == 0}
+    if PLAN in rows.values:
+        arms = {"treated plan": rows[PLAN][:, 1], "control plan": rows[PLAN][:, 0]}
+        kinds["_in_both"] = rows[PLAN].all(axis=1)
     for key, is_of_kind in rows.values.items():
         if key.startswith(COUNTED):
             kinds[key.removeprefix(COUNTED)] = is_of_kind
@@ -47,6 +47,8 @@ def record_arms(counts: Counts, findings: Findings) -> None:
         shown = {kind: count for kind, count in in_arm.items() if not kind.startswith("_")}
         if is_binary:
             shown.setdefault("events", in_arm["_ones"])
+        if in_arm.get("_in_both"):
+            shown["in_both"] = in_arm["_in_both"]
         findings.record("counts", arm=arm, **shown)
 
 
@@ -63,8 +65,7 @@ def count_in_groups(rows: Rows, arm_key: str | None, group: Array, group_count: 
     is_known = ~np.isnan(rows["y"]) if has_events else np.ones(len(rows), bool)
     arms = [is_known]
     if arm_key:
-        arm_of_row = rows.values.get(PLAN, rows[arm_key])
-        arms = [is_known & (arm_of_row == level) for level in (1, 0)]
+        arms = [is_known & is_in_arm(rows, arm_key, level) for level in (1, 0)]
     table = np.full((group_count, len(arms), 2), np.nan)
     for position, in_arm in enumerate(arms):
         table[:, position, 0] = np.bincount(group, in_arm, group_count)

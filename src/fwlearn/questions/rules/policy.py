@@ -108,7 +108,8 @@ class Policy:
         Under a budget, the rule may be able to treat only some of a group of equally good rows. It
         then draws them at random from the rows that you pass. So pass all the rows in one call.
 
-        A row with a level that the rule never saw is an error. If `unseen` is "nan", it gets None.
+        A row with a level that the rule never saw, or without a value that the rule needs, is an
+        error. If `unseen` is "nan", it gets None.
         """
         check_unseen(unseen)
         decision = self._decision
@@ -209,14 +210,20 @@ class Policy:
         values, is_known = _read_points(rows, asked, unseen)
         x = np.zeros((len(values), len(axes)))
         x[:, columns] = values
+        has_answer = np.ones(len(x), bool)
         for question in questions:
-            gap_count = np.isnan(x[:, question.column]).sum()
-            if question.answer_if_missing is None and gap_count:
+            is_missing = np.isnan(x[:, question.column])
+            if question.answer_if_missing is not None or not is_missing.any():
+                continue
+            if unseen == "error":
                 raise DataError(
-                    f"{axes[question.column].name!r} has {gap_count:,} gaps. It had none when the "
-                    "rule was learned, so the rule does not say what to do with them."
+                    f"{axes[question.column].name!r} is missing in {is_missing.sum():,} of the "
+                    "rows. It never was when the rule was learned, so the rule has no answer for "
+                    'them. With unseen="nan" (--unseen nan) they get none.'
                 )
-        return x, is_known
+            has_answer &= ~is_missing
+        is_known[np.flatnonzero(is_known)[~has_answer]] = False
+        return x[has_answer], is_known
 
 
 def _read_points(rows: Any, axes: tuple[Axis, ...], unseen: str) -> tuple[Array, Array]:

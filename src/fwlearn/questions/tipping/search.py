@@ -17,15 +17,15 @@ from fwlearn.store.records import Result, Tipping
 
 def tipping_of(answers: ShiftedAnswers, level: float, shifts: Array | None = None) -> Tipping:
     """Find the tipping point, and estimate the answer at the `shifts` or on a default grid."""
-    missing_share = answers.missing_share()
-    widest = _widest_shift(answers, missing_share, level)
+    widest = _widest_shift(answers, level)
     shift = _least_shift(answers, widest, level)
     if shifts is None:
         shifts = _round_shifts(shift, widest)
+        shifts = shifts[np.isin(np.sign(shifts), (0, *answers.directions))]
     return Tipping(
         arm=answers.arm,
         scale=answers.scale,
-        missing_share=missing_share,
+        widest=widest,
         level=level,
         shift=shift,
         shifts=shifts,
@@ -67,12 +67,11 @@ def has_losses(result: Result, arm: int) -> bool:
     return bool(counts[len(counts) - 1 - arm]["outcomes_lost"])
 
 
-def _widest_shift(answers: ShiftedAnswers, missing_share: float, level: float) -> float:
+def _widest_shift(answers: ShiftedAnswers, level: float) -> float:
     """Choose the largest shift, in either direction, that the search for the tipping point tries.
 
     On a log scale it is a constant. On the outcome's own scale it is large enough to move the
-    estimate well past the change of conclusion, given the proportion `missing_share` of outcomes
-    that are missing.
+    estimate well past the change of conclusion, given the proportion of outcomes that are missing.
     """
     if answers.scale != "mean":
         return TUNING.widest_log_shift
@@ -81,7 +80,9 @@ def _widest_shift(answers: ShiftedAnswers, missing_share: float, level: float) -
     if answers.result.wording.reference is not None:
         distance += abs(reported.estimate)
     # The estimate moves by the shift times the missing share, so this moves it well past the point.
-    return TUNING.tipping_search_factor * distance / missing_share
+    widest = TUNING.tipping_search_factor * distance / answers.missing_share()
+    is_risk = len(answers.directions) == 1
+    return min(widest, 1.0) if is_risk else widest
 
 
 def _least_shift(answers: ShiftedAnswers, widest: float, level: float) -> float:
@@ -91,7 +92,7 @@ def _least_shift(answers: ShiftedAnswers, widest: float, level: float) -> float:
     """
     steps = np.linspace(0, widest, TUNING.tipping_grid_points + 1)
     roots = []
-    for direction in (1, -1):
+    for direction in answers.directions:
         shifts = direction * steps
         for _ in range(TUNING.tipping_refinements):
             slack = np.array([_slack(answers, scalar, level) for scalar in answers.at(shifts)])

@@ -53,6 +53,7 @@ class ShiftedAnswers:
     scored: the fit's scored rows.
     arm: 1 for the treated. It is 0 for the control, and for a study with no treatment.
     scale: what a shift is added to, which is "mean", "log mean" or "log odds".
+    directions: the signs that a shift can have. A risk of 0 can only rise, for example.
     parts: the scored rows, with the terms that say how the arm's mean depends on its missing
         outcomes.
     """
@@ -61,6 +62,7 @@ class ShiftedAnswers:
     scored: Scored
     arm: int
     scale: str
+    directions: tuple[int, ...]
     parts: Parts[_WithLosses]
 
     @classmethod
@@ -86,9 +88,23 @@ class ShiftedAnswers:
             parts = parts.whole_clusters()
         parts = parts.zip([scored.information.all_rows]).map(with_scores)
         scale = "log mean" if result.wording.ratio else "mean"
+        directions: tuple[int, ...] = (1, -1)
         if EVENT in scored.scores.sample_rows.values:
             scale = "log odds"
-        return cls(result=result, scored=scored, arm=arm, scale=scale, parts=parts.keep())
+            counts = result.tables["counts"][-1 - arm]
+            known_outcomes = counts["rows"] - counts["outcomes_lost"]
+            # No multiple of the odds can move a risk of 0 or 1, so the risk itself is shifted.
+            if counts["events"] in (0, known_outcomes):
+                scale = "mean"
+                directions = (-1,) if counts["events"] else (1,)
+        return cls(
+            result=result,
+            scored=scored,
+            arm=arm,
+            scale=scale,
+            directions=directions,
+            parts=parts.keep(),
+        )
 
     @property
     def reported(self) -> Scalar:
@@ -144,21 +160,21 @@ class ShiftedAnswers:
         else:
             is_subtracted = self.arm == 0 and bool(self.result.marginal)
             sign = -1.0 if is_subtracted else 1.0
-        gains_of = partial(_gains, self.scale, shifts)
+        changes_of = partial(_changes_in_total, self.scale, shifts)
 
         def sums(block: _WithLosses) -> list[Array]:
             _, denominator = block.scored.score.terms
-            terms = (gains_of(block.losses), block.losses.population, denominator)
+            terms = (changes_of(block.losses), block.losses.population, denominator)
             return [block.weight @ term for term in terms]
 
-        total_gains, total_population, total_denominator = total_by_block(self.parts, sums)
-        rises = total_gains / total_population
+        total_changes, total_population, total_denominator = total_by_block(self.parts, sums)
+        rises = total_changes / total_population
 
         def shifted_rows(block: _WithLosses) -> RatioRows:
             chunk = block.scored
             rows = ratio_rows(chunk) if of_arm is None else rows_of_arm(chunk, of_arm)
             # Each row gets the rise in the arm's mean, plus its own influence on that rise.
-            influence = gains_of(block.losses) - np.outer(block.losses.population, rises)
+            influence = changes_of(block.losses) - np.outer(block.losses.population, rises)
             added = np.outer(chunk.score.terms[1], rises)
             added += influence * total_denominator / total_population
             added *= sign / np.reshape(weight_factor(chunk), (-1, 1))
@@ -180,7 +196,7 @@ class ShiftedAnswers:
         return replace(means, on_link=of_arm is None)
 
 
-def _gains(scale: str, shifts: Array, losses: Losses) -> Array:
+def _changes_in_total(scale: str, shifts: Array, losses: Losses) -> Array:
     """Compute each row's contribution to the change in its arm's total outcome, under each shift.
 
     The result has the shape (rows, shifts). `scale` is what a shift is added to: the "mean", the
@@ -193,11 +209,13 @@ def _gains(scale: str, shifts: Array, losses: Losses) -> Array:
         return np.outer(total, np.expm1(shifts))
     # A regression may predict a little outside the range of a probability.
     mean = np.clip(losses.mean, 0, 1)
+    # The shift has no effect on such a prediction, so an error in it needs no correction.
+    residual = np.where(mean == losses.mean, losses.residual, 0)
     columns = []
     for shift in shifts:
         shifted = expit(logit(mean) + shift)
         odds_ratio = np.exp(shift)
         derivative = odds_ratio / (1 + mean * (odds_ratio - 1)) ** 2
-        gains = losses.share * (shifted - mean) + losses.residual * (derivative - 1)
-        columns.append(gains.sum(axis=1))
+        changes = losses.share * (shifted - mean) + residual * (derivative - 1)
+        columns.append(changes.sum(axis=1))
     return np.column_stack(columns)

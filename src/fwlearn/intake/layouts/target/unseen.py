@@ -53,7 +53,8 @@ def report_unseen(rows: Parts[Rows], schema: Schema, findings: Findings) -> None
     target_rows, target_weight, study_rows = rows.total(count_tables)
     if not target_rows:
         raise DataError("None of the target's rows can be used.")
-    note = f"The answer is for the target's {target_rows:,} rows."
+    rows_in_words = "one row" if target_rows == 1 else f"{target_rows:,} rows"
+    note = f"The answer is for the target's {rows_in_words}."
     if request.groupings or request.drop_incomplete:
         note += " Clusters, strata and dropped rows are counted over both tables."
     findings.note(note)

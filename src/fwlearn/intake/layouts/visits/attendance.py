@@ -105,7 +105,7 @@ class Attendance:
             return has_no_named_event & (part["y"] == value), part["y"] == 1 - value
 
         counts = rows.total(lambda part: _count_blanks(part, self.columns, *compared_groups(part)))
-        is_tied = is_commoner_in_first if value else _is_significantly_commoner
+        is_tied = is_commoner_in_first if value else is_significantly_commoner
         telling = [
             column for column, table in zip(self.columns, counts, strict=True) if is_tied(table)
         ]
@@ -189,9 +189,9 @@ def is_commoner_in_first(table: Array) -> bool:
     `table` holds the counts that `two_by_two` gives.
     """
     in_first, in_second = table[:, 0]
-    return bool(in_first) and (not in_second or _is_significantly_commoner(table))
+    return bool(in_first) and (not in_second or is_significantly_commoner(table))
 
 
-def _is_significantly_commoner(table: Array) -> bool:
+def is_significantly_commoner(table: Array) -> bool:
     """Say whether Fisher's test finds a trait commoner in a two-by-two table's first group."""
     return bool(stats.fisher_exact(table, "greater").pvalue < TUNING.blank_pattern_p_value)

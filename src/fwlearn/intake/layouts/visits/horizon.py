@@ -38,6 +38,8 @@ class FollowUp:
     treatment_changes: whether a plan can be departed from after the first treatment.
     outcome_counts (periods,): how many people have a known outcome in each period.
     remaining_counts (periods,): how many people have not been lost by each period.
+    revealing_columns: the positions of the varying covariates whose blanks reveal the event in the
+        same row. `event_blanks.py` explains them.
     """
 
     question: PersonTime
@@ -47,6 +49,7 @@ class FollowUp:
     treatment_changes: bool
     outcome_counts: Array
     remaining_counts: Array
+    revealing_columns: tuple[int, ...] = ()
 
     def up_to(self, horizon: int, rows: Rows) -> Rows:
         """Return the rows in the form that the estimator needs for the outcome in period `horizon`.
@@ -151,6 +154,8 @@ class History:
             keys += self._add(
                 VARYING, self.rows[VARYING], follow_up.varying, 1, first_recent, measured
             )
+            if follow_up.revealing_columns and measured > outcomes:
+                keys[-1] = self._without_revealing_columns(keys[-1])
         # Everyone who is still followed has had only zeros of an event that ends follow-up.
         if not follow_up.question.terminal:
             past_outcomes = self.rows[OUTCOMES][:, :, None]
@@ -158,6 +163,18 @@ class History:
                 OUTCOMES, past_outcomes, self.rows.about["y"], 0, first_recent, outcomes
             )
         return tuple(keys)
+
+    def _without_revealing_columns(self, key: str) -> str:
+        """Store a copy of one visit's covariates that hides any revealing ones, and return its key.
+
+        They are hidden by being made constant.
+        """
+        hidden_key = f"{key}, before the outcome"
+        values = self.values[key].copy()
+        values[:, list(self.follow_up.revealing_columns)] = 0
+        self.values[hidden_key] = values
+        self.about[hidden_key] = self.about[key]
+        return hidden_key
 
     def _add(
         self, kind: str, wide: Array, columns: Columns, first: int, first_recent: int, last: int

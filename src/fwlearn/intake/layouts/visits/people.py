@@ -29,8 +29,8 @@ LAST_PERIOD = "_last period"
 HAS_ROW = "_has row"
 # This array (people, periods) marks where an unrecorded treatment was taken from the visit before.
 CARRIED = "_carried"
-# This array marks the people whose treatment is not the same in all their rows.
-SWITCHED = "_switched"
+# This array (people, periods) marks where the treatment differs from that of the visit before.
+CHANGED = "_changed"
 
 NO_LATE_ENTRY = (
     "Late entry is not supported: count the time from each person's own start, so that all have a "
@@ -157,7 +157,7 @@ class People(LongPartition):
 
         "a" holds the first treatment, and `TREATMENTS` says which of the two treatment plans each
         period's treatment agrees with. Where a visit has no treatment recorded, the one before is
-        taken to have continued, and `CARRIED` marks that. `SWITCHED` marks the people whose
+        taken to have continued, and `CARRIED` marks that. `CHANGED` marks the visits at which the
         treatment changes. `last_period` is each person's last period with an outcome.
         """
         name = self.schema.request.roles["a"].names[0]
@@ -174,17 +174,17 @@ class People(LongPartition):
 
         plan_keys = self.question.plan_keys
         treatments = np.empty(arms.shape)
-        switched = np.zeros(len(arms), bool)
+        changed = np.zeros(arms.shape, bool)
         for key in set(plan_keys):
             codes = self.wide(self.values[key])
             codes[:, 0] = first_known(codes)
             carry_forward(codes)
-            switched |= np.any(is_followed & (codes != codes[:, :1]), axis=1)
+            changed[:, 1:] |= is_followed[:, 1:] & (codes[:, 1:] != codes[:, :-1])
             uses_key = np.broadcast_to(np.equal(plan_keys, key), len(periods))
             treatments[:, uses_key] = codes[:, uses_key]
         return {
             "a": first_arm,
             TREATMENTS: treatments,
             CARRIED: is_followed & np.isnan(arms),
-            SWITCHED: switched,
+            CHANGED: changed,
         }

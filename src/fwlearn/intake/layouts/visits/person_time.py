@@ -5,6 +5,7 @@ position among the table's distinct times.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -23,14 +24,15 @@ from fwlearn.intake.layouts.base import Units
 from fwlearn.intake.layouts.long_rows import grouped_by_unit, unit_index
 from fwlearn.intake.layouts.panel.calendar import Calendar
 from fwlearn.intake.layouts.plain import PlainLayout
+from fwlearn.intake.layouts.visits.event_blanks import columns_that_reveal_events
 from fwlearn.intake.layouts.visits.horizon import FollowUp
 from fwlearn.intake.layouts.visits.people import (
     CARRIED,
+    CHANGED,
     HAS_ROW,
     LAST_PERIOD,
     NO_LATE_ENTRY,
     OUTCOMES,
-    SWITCHED,
     People,
 )
 from fwlearn.intake.levels import SiteAdjusted
@@ -77,9 +79,12 @@ class PersonTimeLayout(PlainLayout):
         periods = self._horizon_periods(follow_up, calendar)
         self._check_attrition(follow_up, periods, used, request)
         self._note_reading(rows, follow_up, max(periods), schema, findings)
+        self._check_first_treatments(rows, follow_up, request)
+        revealing = columns_that_reveal_events(rows, follow_up, findings)
+        follow_up = replace(follow_up, revealing_columns=revealing)
 
         def with_last_outcome(part: Rows) -> Rows:
-            dropped = (HAS_ROW, CARRIED, SWITCHED)
+            dropped = (HAS_ROW, CARRIED, CHANGED)
             values = {key: array for key, array in part.values.items() if key not in dropped}
             # The folds are balanced on who has an outcome at the last horizon.
             values["y"] = part[OUTCOMES][:, max(periods)]
@@ -157,16 +162,16 @@ class PersonTimeLayout(PlainLayout):
             outcomes = part[OUTCOMES]
             had_event = (outcomes == 1) & question.terminal
             remains = (part[LAST_PERIOD][:, None] >= periods) | had_event
-            switched = np.sum(part.values.get(SWITCHED, 0))
-            return [np.sum(~np.isnan(outcomes), axis=0), remains.sum(axis=0), switched]
+            changes = np.sum(part.values.get(CHANGED, 0))
+            return [np.sum(~np.isnan(outcomes), axis=0), remains.sum(axis=0), changes]
 
-        outcome_counts, remaining_counts, switched_count = rows.total(count)
+        outcome_counts, remaining_counts, change_count = rows.total(count)
         return FollowUp(
             question=question,
             time_column=schema.request.roles["time"].names[0],
             labels=tuple(str(calendar.label(time)) for time in calendar.times),
             varying=schema.input_columns(question.varying),
-            treatment_changes=bool(switched_count) or len(set(question.plan_keys)) > 1,
+            treatment_changes=bool(change_count) or len(set(question.plan_keys)) > 1,
             outcome_counts=outcome_counts,
             remaining_counts=remaining_counts,
         )
@@ -202,6 +207,21 @@ class PersonTimeLayout(PlainLayout):
                     "their follow-up, pass terminal=True (--terminal)."
                 )
 
+    def _check_first_treatments(
+        self, rows: Parts[Rows], follow_up: FollowUp, request: Request
+    ) -> None:
+        """Refuse a plan that nobody starts, as when the first row is a visit before treatment."""
+        for arm in set(self.question.first_arms):
+            if follow_up.treatment_changes and not rows.total(partial(_count_starting, arm)):
+                treatment = request.roles["a"].names[0]
+                first_time = f"{follow_up.time_column} = {follow_up.labels[0]}"
+                raise DataError(
+                    f"At the first time, {first_time}, nobody has the value of {treatment!r} with "
+                    "which one plan starts. If that visit came before any treatment, drop its rows "
+                    "and keep its measurements as covariates. Or list each plan's treatment at "
+                    "every time, as in treated=(0, 1, 1) and control=(0, 0, 0)."
+                )
+
     def _note_reading(
         self,
         rows: Parts[Rows],
@@ -234,6 +254,7 @@ class PersonTimeLayout(PlainLayout):
             findings.note(f"Visits skipped by people who were seen later: {counts['skipped']:,}.")
         if counts["after leaving"]:
             findings.note(
+                f"Up to {follow_up.time_column} = {follow_up.labels[horizon]}, "
                 f"{counts['after leaving']:,} rows come after a person's last outcome. Those "
                 "people had left, so the rows were not used."
             )
@@ -256,6 +277,11 @@ class PersonTimeLayout(PlainLayout):
                 "may have changed, add those rows with the treatment that was given.",
                 subject=treatment,
             )
+
+
+def _count_starting(arm: int, part: Rows) -> int:
+    """Count the people whose first treatment is this arm."""
+    return int(np.sum(part["a"] == arm))
 
 
 def _distinct_times(part: Rows) -> Array:

@@ -1,0 +1,86 @@
+"""Keep a covariate that is blank in the row of an event from revealing that event to the models.
+
+In a person-time table, a row's covariates come before its treatment and its outcome. Yet a
+laboratory value is often blank in the month of a death. A model of that month's treatment would
+read the blank as an ordinary covariate, and so would adjust for the outcome itself.
+
+That does no harm if the treatment never changes in such a row. The person then died before the
+visit, and the blank rightly tells the model that they had no chance to depart from their plan.
+"""
+
+import numpy as np
+
+from fwlearn.core.arrays import Array
+from fwlearn.core.findings import Findings
+from fwlearn.core.notices import Code
+from fwlearn.core.parts import Parts
+from fwlearn.core.rows import Rows
+from fwlearn.errors import DataError
+from fwlearn.intake.layouts.visits.attendance import is_significantly_commoner, two_by_two
+from fwlearn.intake.layouts.visits.horizon import FollowUp
+from fwlearn.intake.layouts.visits.people import CHANGED, HAS_ROW, LAST_PERIOD, OUTCOMES, VARYING
+
+
+def columns_that_reveal_events(
+    rows: Parts[Rows], follow_up: FollowUp, findings: Findings
+) -> tuple[int, ...]:
+    """Find the varying covariates whose blanks reveal the event, and warn of each.
+
+    The result holds their positions. The models of a visit's treatment must do without that visit's
+    value of them, for everyone: filling in the blanks alone would leave a trace that can be
+    learned. At the first time such blanks are an error, since every model reads those values.
+    """
+    if not follow_up.question.terminal or not follow_up.varying.names:
+        return ()
+    at_first, later, changed_counts = rows.total(_count_blanks)
+    revealing = []
+    for column, name in enumerate(follow_up.varying.names):
+        if is_significantly_commoner(at_first[column]):
+            raise DataError(
+                f"At the first time, {follow_up.time_column} = {follow_up.labels[0]}, "
+                f"{_comparison(name, at_first[column])}. The models would read the outcome from "
+                "those blanks. Fill them with the value at entry, or leave the column out."
+            )
+        if changed_counts[column] and is_significantly_commoner(later[column]):
+            revealing.append(column)
+            findings.warn(
+                Code.REVEALING_BLANKS,
+                f"After the first time, {_comparison(name, later[column])}. The models would read "
+                "the outcome from those blanks, so each treatment is adjusted only for earlier "
+                f"values of {name!r}. If it depended on the value at the same visit, some "
+                "confounding remains: fill in those blanks if you can.",
+                subject=name,
+            )
+    return tuple(revealing)
+
+
+def _count_blanks(rows: Rows) -> list[Array]:
+    """Cross-tabulate each varying covariate's blanks against the event in the same row.
+
+    The first result has a two-by-two table for each covariate at the first time, and the second has
+    one for all later times together. The third counts, for each covariate, the rows of an event in
+    which it is blank although the treatment changed.
+    """
+    periods = np.arange(rows[OUTCOMES].shape[1])
+    is_used = rows[HAS_ROW] & (periods <= rows[LAST_PERIOD][:, None])
+    has_event = is_used & (rows[OUTCOMES] == 1)
+    has_no_event = is_used & (rows[OUTCOMES] == 0)
+    has_changed = rows.values.get(CHANGED, np.zeros_like(is_used))
+    blanks = np.moveaxis(np.isnan(rows[VARYING]), -1, 0)
+
+    def tables(times: Array) -> Array:
+        return np.array(
+            [two_by_two(is_blank, has_event & times, has_no_event & times) for is_blank in blanks]
+        )
+
+    changed_counts = np.sum(blanks & has_event & has_changed, axis=(1, 2))
+    return [tables(periods == 0), tables(periods > 0), changed_counts]
+
+
+def _comparison(name: str, table: Array) -> str:
+    """Say how often a column is blank in the rows with the event, and in the other rows."""
+    with_event, without_event = table[:, 0] / table.sum(axis=1)
+    return (
+        f"{name!r} is blank in {with_event:.0%} of the rows with the event, but in "
+        f"{without_event:.0%} of the others"
+    )

@@ -1,0 +1,52 @@
+"""Read columns that are only copied to the output, such as IDs, without interpreting them."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from fwlearn.tables.axis import labels_of
+from fwlearn.tables.column import Column
+from fwlearn.tables.read import fetch_table
+from fwlearn.tables.spelling import spell
+
+
+def columns_as_written(data: Any, names: Sequence[str]) -> dict[str, NDArray[np.object_]]:
+    """Read some columns as text, with None for an empty cell.
+
+    Text is copied as it is, so "007", "1.10" and "NA" stay three different IDs. A stored number or
+    date is spelt out. A code with a value label or a display format reads as it is displayed.
+    """
+    if not names:
+        return {}
+    # Guesses about the file's layout are reported when its other columns are read.
+    logger = logging.getLogger("fwlearn")
+    table = fetch_table(data, names, labels=names, amounts=(), say=logger.info, may_be_empty=True)
+    columns = {}
+    for name, (raw, use) in table.columns.items():
+        if raw.value_labels or raw.as_displayed or raw.refusal:
+            alone = replace(table, columns={name: (raw, use)})
+            columns[name] = row_labels(alone.typed(logger.warning, {})[name])
+        else:
+            columns[name] = _spelt(raw.cells)
+    return columns
+
+
+def _spelt(cells: Any) -> NDArray[np.object_]:
+    """Write each cell as text, whatever container holds the cells."""
+    if isinstance(cells, pa.Array | pa.ChunkedArray):
+        cells = cells.to_pylist()
+    return np.array([None if pd.isna(cell) is True else spell(cell) for cell in cells], object)
+
+
+def row_labels(column: Column) -> NDArray[np.object_]:
+    """Return the label of each row's value in a typed column, or None where it is missing."""
+    codes, positions = np.unique(column.values, return_inverse=True)
+    # np.unique sorts NaN last, so the missing values pick out the None at the end of the list.
+    labels = labels_of(column, codes[~np.isnan(codes)])
+    return np.array([*labels, None], object)[positions]
