@@ -130,5 +130,5 @@ def test_an_arm_without_events_has_its_risk_shifted_and_the_sentence_counts_who_
     expected = [np.diff(arm_means(data, 1, shift))[0] for shift in (0, 0.5)]
     assert_allclose(tipping.table().estimate, expected, atol=0.01)
     is_missing = data.y[data.a == 1].isna()
-    words = f"{is_missing.mean():.0%} of people with a = 1 whose outcome is missing "
-    assert f"{words}({is_missing.sum()})" in " ".join(str(tipping).split())
+    words = f"{is_missing.sum()} people with a = 1 whose outcome is missing "
+    assert f"{words}({is_missing.mean():.0%})" in " ".join(str(tipping).split())

@@ -22,7 +22,7 @@ from fwlearn.nuisances.sequential_score import STAYING, Adherence, fitted_means_
 
 
 @dataclass(frozen=True, kw_only=True)
-class Losses(Rowwise):
+class ShiftTerms(Rowwise):
     """This holds the terms, row by row, that say how an arm's mean depends on its missing outcomes.
 
     Outcomes may go missing at K points in time, and K is 1 without visits. Suppose that a missing
@@ -47,10 +47,10 @@ class Losses(Rowwise):
 class MissingOutcomes(Protocol):
     """This protocol is for the ways in which an estimand's outcomes can go missing."""
 
-    def losses(self, rows: Rows, arm: int) -> Losses:
+    def shift_terms(self, rows: Rows, arm: int) -> ShiftTerms:
         """Compute the terms that say how one arm's mean depends on its missing outcomes.
 
-        `rows` must hold the nuisance models' held-out predictions. `Losses` defines the terms.
+        `rows` must hold the nuisance models' held-out predictions. `ShiftTerms` defines the terms.
         """
 
 
@@ -58,7 +58,7 @@ class MissingOutcomes(Protocol):
 class NonResponse:
     """This describes missing outcomes in a study with no treatment or visits, such as a survey."""
 
-    def losses(self, rows: Rows, arm: int) -> Losses:
+    def shift_terms(self, rows: Rows, arm: int) -> ShiftTerms:
         """Compute the terms that say how the mean depends on the missing outcomes.
 
         They are each row's indicator of a missing outcome, its fitted mean and, if it responded,
@@ -67,7 +67,7 @@ class NonResponse:
         responded = observed(rows)
         odds_of_missing = 1 / rows["propensity"] - 1
         residual = np.where(responded, odds_of_missing * (rows["y"] - rows["outcome"]), 0)
-        return Losses(
+        return ShiftTerms(
             share=1.0 - responded[:, None],
             mean=rows["outcome"][:, None],
             residual=residual[:, None],
@@ -84,7 +84,7 @@ class LossToFollowUp:
 
     population: str
 
-    def losses(self, rows: Rows, arm: int) -> Losses:
+    def shift_terms(self, rows: Rows, arm: int) -> ShiftTerms:
         """Compute the terms that say how one arm's mean depends on its missing outcomes.
 
         They are a doubly robust score for the proportion missing, the fitted mean outcome in the
@@ -102,7 +102,7 @@ class LossToFollowUp:
         mean = rows[f"outcome_{arm}"]
         odds_of_missing = 1 / rows["response"] - 1
         residual = np.where(responded, weight * odds_of_missing * (rows["y"] - mean), 0)
-        return Losses(
+        return ShiftTerms(
             share=share[:, None],
             mean=mean[:, None],
             residual=residual[:, None],
@@ -114,7 +114,7 @@ class LossToFollowUp:
 class LeavingAtVisits:
     """These are the missing outcomes of people who leave a study with several visits."""
 
-    def losses(self, rows: Rows, arm: int) -> Losses:
+    def shift_terms(self, rows: Rows, arm: int) -> ShiftTerms:
         """Compute the terms that say how the mean under one treatment plan depends on the dropouts.
 
         `arm` is the plan, and each term has a column for each step of follow-up. Someone who leaves
@@ -134,7 +134,7 @@ class LeavingAtVisits:
         targets = np.array([adherence.pseudo_outcomes(means, step + 1)[arm] for step in steps])
         weighted_residual = treatment_weight * (1 / staying - 1) * (targets - means[arm])
         finished = adherence.followed[arm, -1]
-        return Losses(
+        return ShiftTerms(
             share=share.T,
             mean=means[arm].T,
             residual=np.where(complied & stayed, weighted_residual, 0).T,

@@ -388,9 +388,11 @@ class Narrative:
         if not (learned and ranking):
             return []
         area = ranking.targeting.attrs["area"]
+        # For a ratio the area is a difference of logarithms, and is shown as it is.
+        area_text = _unscaled_text(area) if self.result.wording.ratio else self._with_interval(area)
         lines = [
             f"Calibration slope (1 is ideal): {_unscaled_text(ranking.calibration)}.",
-            f"Area under the targeting curve: {_unscaled_text(area)}.",
+            f"Area under the targeting curve: {area_text}.",
         ]
         if ranking.calibration.p_value < TEST_LEVEL:
             important = [

@@ -17,7 +17,7 @@ from fwlearn.core.arrays import Array
 from fwlearn.core.text import cell
 from fwlearn.errors import DataError
 from fwlearn.present.canvas import FIGURE_WIDTH, GREY, PANEL_HEIGHT, hide_top_and_right, wrapped
-from fwlearn.present.scales import ratio_ticks, readable_range
+from fwlearn.present.scales import point_ticks, ratio_ticks, readable_range
 from fwlearn.present.tuning import TUNING
 from fwlearn.present.view import BoundsView, View, by_columns
 
@@ -182,7 +182,7 @@ class Picture:
         elif label == "Estimate":
             axis.set_major_formatter(ScalarFormatter())
         elif wording.in_points:
-            axis.set_major_formatter(lambda value, _: f"{100 * value:g}".replace("-", "\u2212"))
+            point_ticks(axis)
         if wording.reference is not None:
             draw_line = ax.axvline if direction == "x" else ax.axhline
             no_effect = 1 if wording.ratio else wording.reference

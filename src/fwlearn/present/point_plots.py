@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from fwlearn.present.canvas import COLORS, GREY, hide_top_and_right, literal, nth_colour, wrapped
 from fwlearn.present.curve_plots import draw_curve
 from fwlearn.present.picture import ESTIMATE_ID, Picture, estimates_drawn
-from fwlearn.present.scales import percent_ticks
+from fwlearn.present.scales import percent_ticks, point_ticks
 from fwlearn.present.text import NO_INFORMATION
 from fwlearn.present.tuning import TUNING
 from fwlearn.present.view import RankingView
@@ -60,6 +60,9 @@ def _draw_targeting(picture: Picture, ax: Axes, gains: pd.DataFrame) -> None:
     ylabel = "Gain over the average"
     if picture.result.wording.ratio:
         ylabel += " (log)"
+    elif picture.result.wording.in_points:
+        ylabel += ", in points"
+        point_ticks(ax.yaxis)
     ax.set(xlabel="Top share, by prediction", ylabel=ylabel)
 
 

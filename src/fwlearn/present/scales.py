@@ -37,6 +37,11 @@ def percent_ticks(axis: PlotAxis) -> None:
     axis.set_major_formatter(ticker.FuncFormatter(lambda share, _: f"{100 * share:g}%"))
 
 
+def point_ticks(axis: PlotAxis) -> None:
+    """Label an axis of differences in risks in percentage points, so that 0.05 is shown as 5."""
+    axis.set_major_formatter(lambda value, _: f"{100 * value:g}".replace("-", "\u2212"))
+
+
 def date_ticks(axis: PlotAxis) -> None:
     """Label an axis with a few dates, written briefly so that they do not collide."""
     locator = AutoDateLocator(minticks=2, maxticks=6)

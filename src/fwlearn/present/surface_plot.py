@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from fwlearn.present.canvas import wrapped
 from fwlearn.present.picture import Picture
-from fwlearn.present.scales import colour_scale, date_ticks
+from fwlearn.present.scales import colour_scale, date_ticks, point_ticks
 
 
 def draw_surfaces(picture: Picture) -> Axes:
@@ -20,6 +20,7 @@ def draw_surfaces(picture: Picture) -> Axes:
     panels = picture.make_panels(len(facets), height=4.8)
     wording = picture.result.wording
     has_null = wording.reference is not None
+    no_effect = 1 if wording.ratio else 0
     values = picture.table["estimate"]
     if wording.ratio:
         values = np.log(values)
@@ -39,7 +40,7 @@ def draw_surfaces(picture: Picture) -> Axes:
         )
         ax.set_facecolor("#bbbbbb")  # This shows through where there is no information.
         if has_null:
-            clear = _excluding(table, no_effect=1 if wording.ratio else 0)
+            clear = _excluding(table, no_effect)
             ax.scatter(
                 clear[x_name], clear[y_name], s=9, color="black", edgecolor="white", linewidth=0.4
             )
@@ -53,9 +54,12 @@ def draw_surfaces(picture: Picture) -> Axes:
     tick_format = None
     if wording.ratio:
         tick_format = ticker.FuncFormatter(lambda log_ratio, _: f"{np.exp(log_ratio):.2g}")
-    figure.colorbar(mesh, ax=panels, label=wrapped(wording.axis, 40), format=tick_format)
+    label = wrapped(wording.axis_with_unit, 40)
+    colour_bar = figure.colorbar(mesh, ax=panels, label=label, format=tick_format)
+    if wording.in_points:
+        point_ticks(colour_bar.ax.yaxis)
     if has_null:
-        note = f"Dots: the {picture.layers()[0].label} excludes no effect"
+        note = f"Dots: the {picture.layers()[0].label} excludes {no_effect}"
         if len(panels) == 1:
             panels[0].set_title(note, fontsize="small", loc="left")
         else:

@@ -29,25 +29,28 @@ def tipping_sentence(result: Result, tipping: Tipping) -> str:
     """Say in one sentence how different the missing outcomes must be to change the conclusion."""
     interval = f"{100 * tipping.level:g}% interval"
     reported = result.marginal.get(result.headline, result.average).at(tipping.level)
+    no_effect = 1 if result.wording.ratio else 0
     if result.wording.reference is None:
         change = f"The estimate would move outside its {interval}"
         no_change = f"The estimate would stay within its {interval}"
     elif reported.lower > 0 or reported.upper < 0:
-        change = f"The {interval} would include no effect"
-        no_change = f"The {interval} would still exclude no effect"
+        change = f"The {interval} would include {no_effect}"
+        no_change = f"The {interval} would still exclude {no_effect}"
     else:
-        change = f"The {interval} would exclude no effect"
-        no_change = f"The {interval} would still include no effect"
+        change = f"The {interval} would exclude {no_effect}"
+        no_change = f"The {interval} would still include {no_effect}"
 
     counts = result.tables["counts"][-1 - tipping.arm]
     missing = counts["outcomes_lost"]
     share = missing / counts["rows"]
     percentage = number(100 * share, 100 * min(share, 0.1))
     whose = whose_outcomes(result, tipping)
-    people = f"the {percentage}% of people{whose} whose outcome is missing ({missing:,})"
+    people = f"the {missing:,} people{whose} whose outcome is missing ({percentage}%)"
+    if missing == 1:
+        people = f"the one person{whose} whose outcome is missing"
     if np.isinf(tipping.shift):
         return f"{no_change} at every shift that was tried for {people}, {_range(tipping)}."
-    return f"{change} if {people} had {_difference(tipping)} like people whose outcome is known."
+    return f"{change} if {people} had {_difference(tipping)} similar people whose outcome is known."
 
 
 def _range(tipping: Tipping) -> str:

@@ -83,7 +83,7 @@ def _effects_on_curve(result: Result, curve: Estimates) -> Iterator[tuple[Safegu
     if weights.max() > CORE_TUNING.noticeable_factor * weights.min():
         effect = (
             "The regression was weighted by the inverse of the estimated variance, with weights "
-            f"from {_range_text(weights, '.2g')}"
+            f"from {weights.min():.2f} to {weights.max():.2f}"
         )
         if smooth.offset:
             effect += ", and benchmarked to the scores' mean (Wang, Fuller and Qu 2008)"

@@ -13,7 +13,7 @@ from fwlearn.errors import DataError
 from fwlearn.inference.estimates import check_level
 from fwlearn.present.formats import rendered
 from fwlearn.present.tipping import tipping_sentence, tipping_table
-from fwlearn.questions.tipping.search import has_losses, tipping_of, why_no_tipping
+from fwlearn.questions.tipping.search import has_missing_outcomes, tipping_of, why_no_tipping
 from fwlearn.questions.tipping.shifted import ShiftedAnswers
 from fwlearn.store.records import Result, Tipping
 
@@ -75,7 +75,7 @@ def tipping_point_of(
     if reason:
         raise DataError(f"This fit has no tipping point: {reason}.")
     position = int(arm == "treated" and bool(result.marginal))
-    if not has_losses(result, position):
+    if not has_missing_outcomes(result, position):
         where = f" in the {arm} arm" if result.marginal else ""
         raise DataError(f"No outcome is missing{where}, so no shift can change the answer.")
     checked = None if shifts is None else _checked_shifts(shifts)

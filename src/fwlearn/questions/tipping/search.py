@@ -43,8 +43,8 @@ def tipping_for_report(result: Result, scored: Scored) -> tuple[Tipping, ...]:
     with single_threaded():
         arms = (1, 0) if result.marginal else (0,)
         by_arm = [ShiftedAnswers.of(result, scored, arm) for arm in arms]
-        with_losses = [answers for answers in by_arm if has_losses(result, answers.arm)]
-        return tuple(tipping_of(answers, 0.95) for answers in with_losses)
+        with_missing = [answers for answers in by_arm if has_missing_outcomes(result, answers.arm)]
+        return tuple(tipping_of(answers, 0.95) for answers in with_missing)
 
 
 def why_no_tipping(result: Result, scored: Scored) -> str:
@@ -61,7 +61,7 @@ def why_no_tipping(result: Result, scored: Scored) -> str:
     return ""
 
 
-def has_losses(result: Result, arm: int) -> bool:
+def has_missing_outcomes(result: Result, arm: int) -> bool:
     """Say whether any outcome is missing in this arm. Arm 0 is the control, or the only arm."""
     counts = result.tables["counts"]
     return bool(counts[len(counts) - 1 - arm]["outcomes_lost"])

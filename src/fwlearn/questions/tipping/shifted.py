@@ -26,20 +26,20 @@ from fwlearn.inference.linearised import Linearised
 from fwlearn.inference.means import RatioRows, ratios_of_means
 from fwlearn.inference.ratios import log_ratio, on_log_scale
 from fwlearn.inference.weak_identification import with_allowances
-from fwlearn.nuisances.missing_outcomes import Losses, MissingOutcomes
+from fwlearn.nuisances.missing_outcomes import ShiftTerms, MissingOutcomes
 from fwlearn.store.records import Result
 
 
 @dataclass(frozen=True, kw_only=True)
-class _WithLosses(Chunk):
+class _WithShiftTerms(Chunk):
     """This holds some rows together with what is needed to shift one arm's missing outcomes.
 
-    losses: the terms, row by row, that say how the arm's mean depends on its missing outcomes.
+    shift_terms: the terms, row by row, that say how the arm's mean depends on its missing outcomes.
     scored: the same rows with their pseudo-outcomes and modelled variances, once these are
         attached.
     """
 
-    losses: Losses
+    shift_terms: ShiftTerms
     scored: Any = None
 
 
@@ -63,7 +63,7 @@ class ShiftedAnswers:
     arm: int
     scale: str
     directions: tuple[int, ...]
-    parts: Parts[_WithLosses]
+    parts: Parts[_WithShiftTerms]
 
     @classmethod
     def of(cls, result: Result, scored: Scored, arm: int) -> Self:
@@ -74,16 +74,16 @@ class ShiftedAnswers:
         """
         missing_outcomes = cast(MissingOutcomes, scored.interpretation.missing_outcomes)
 
-        def losses_in(piece: ScoredPiece) -> _WithLosses:
-            losses = missing_outcomes.losses(piece.rows, arm)
-            return _WithLosses(**piece.chunk.field_values(Chunk), losses=losses)
+        def terms_in(piece: ScoredPiece) -> _WithShiftTerms:
+            shift_terms = missing_outcomes.shift_terms(piece.rows, arm)
+            return _WithShiftTerms(**piece.chunk.field_values(Chunk), shift_terms=shift_terms)
 
-        def with_scores(pair: tuple[_WithLosses, ScoredChunk]) -> _WithLosses:
+        def with_scores(pair: tuple[_WithShiftTerms, ScoredChunk]) -> _WithShiftTerms:
             rows, chunk = pair
             return replace(rows, scored=chunk)
 
         # The rows that the average was taken from are in this order too.
-        parts = scored.pieces.map(losses_in)
+        parts = scored.pieces.map(terms_in)
         if scored.table.sample.clustered:
             parts = parts.whole_clusters()
         parts = parts.zip([scored.information.all_rows]).map(with_scores)
@@ -114,9 +114,10 @@ class ShiftedAnswers:
     def missing_share(self) -> float:
         """Estimate the share of the arm's outcomes that are missing."""
 
-        def sums(block: _WithLosses) -> Array:
-            losses = block.losses
-            return block.weight @ np.column_stack([losses.share.sum(axis=1), losses.population])
+        def sums(block: _WithShiftTerms) -> Array:
+            shift_terms = block.shift_terms
+            return block.weight @ np.column_stack([shift_terms.share.sum(axis=1),
+            shift_terms.population])
 
         missing, population = total_by_block(self.parts, sums)
         return float(missing / population)
@@ -162,25 +163,23 @@ class ShiftedAnswers:
             sign = -1.0 if is_subtracted else 1.0
         changes_of = partial(_changes_in_total, self.scale, shifts)
 
-        def sums(block: _WithLosses) -> list[Array]:
+        def sums(block: _WithShiftTerms) -> list[Array]:
             _, denominator = block.scored.score.terms
-            terms = (changes_of(block.losses), block.losses.population, denominator)
+            terms = (changes_of(block.shift_terms), block.shift_terms.population, denominator)
             return [block.weight @ term for term in terms]
 
         total_changes, total_population, total_denominator = total_by_block(self.parts, sums)
         rises = total_changes / total_population
 
-        def shifted_rows(block: _WithLosses) -> RatioRows:
+        def shifted_rows(block: _WithShiftTerms) -> RatioRows:
             chunk = block.scored
             rows = ratio_rows(chunk) if of_arm is None else rows_of_arm(chunk, of_arm)
             # Each row gets the rise in the arm's mean, plus its own influence on that rise.
-            influence = changes_of(block.losses) - np.outer(block.losses.population, rises)
-            added = np.outer(chunk.score.terms[1], rises)
-            added += influence * total_denominator / total_population
-            added *= sign / np.reshape(weight_factor(chunk), (-1, 1))
-            ones = np.ones(added.shape)
-            splits = [(above + added, below * ones) for above, below in rows.splits]
-            return replace(
+            influence = changes_of(block.shift_terms) - np.outer(block.shift_terms.population,
+            rises) added = np.outer(chunk.score.terms[1], rises) added += influence *
+            total_denominator / total_population added *= sign / np.reshape(weight_factor(chunk),
+            (-1, 1)) ones = np.ones(added.shape) splits = [(above + added, below * ones) for above,
+            below in rows.splits] return replace(
                 rows,
                 numerators=rows.numerators + added,
                 denominators=rows.denominators * ones,
@@ -196,26 +195,26 @@ class ShiftedAnswers:
         return replace(means, on_link=of_arm is None)
 
 
-def _changes_in_total(scale: str, shifts: Array, losses: Losses) -> Array:
+def _changes_in_total(scale: str, shifts: Array, shift_terms: ShiftTerms) -> Array:
     """Compute each row's contribution to the change in its arm's total outcome, under each shift.
 
     The result has the shape (rows, shifts). `scale` is what a shift is added to: the "mean", the
     "log mean" or the "log odds" of a missing outcome.
     """
     if scale == "mean":
-        return np.outer(losses.share.sum(axis=1), shifts)
+        return np.outer(shift_terms.share.sum(axis=1), shifts)
     if scale == "log mean":
-        total = np.sum(losses.share * losses.mean + losses.residual, axis=1)
+        total = np.sum(shift_terms.share * shift_terms.mean + shift_terms.residual, axis=1)
         return np.outer(total, np.expm1(shifts))
     # A regression may predict a little outside the range of a probability.
-    mean = np.clip(losses.mean, 0, 1)
+    mean = np.clip(shift_terms.mean, 0, 1)
     # The shift has no effect on such a prediction, so an error in it needs no correction.
-    residual = np.where(mean == losses.mean, losses.residual, 0)
+    residual = np.where(mean == shift_terms.mean, shift_terms.residual, 0)
     columns = []
     for shift in shifts:
         shifted = expit(logit(mean) + shift)
         odds_ratio = np.exp(shift)
         derivative = odds_ratio / (1 + mean * (odds_ratio - 1)) ** 2
-        changes = losses.share * (shifted - mean) + residual * (derivative - 1)
+        changes = shift_terms.share * (shifted - mean) + residual * (derivative - 1)
         columns.append(changes.sum(axis=1))
     return np.column_stack(columns)

@@ -17,12 +17,12 @@ from fwlearn.core.parts import Parts
 from fwlearn.core.rows import Rows
 from fwlearn.errors import DataError
 from fwlearn.intake.layouts.visits.attendance import is_significantly_commoner, two_by_two
-from fwlearn.intake.layouts.visits.horizon import FollowUp
+from fwlearn.intake.layouts.visits.horizon import VisitSummary
 from fwlearn.intake.layouts.visits.people import CHANGED, HAS_ROW, LAST_PERIOD, OUTCOMES, VARYING
 
 
 def columns_that_reveal_events(
-    rows: Parts[Rows], follow_up: FollowUp, findings: Findings
+    rows: Parts[Rows], summary: VisitSummary, findings: Findings
 ) -> tuple[int, ...]:
     """Find the varying covariates whose blanks reveal the event, and warn of each.
 
@@ -30,14 +30,14 @@ def columns_that_reveal_events(
     value of them, for everyone: filling in the blanks alone would leave a trace that can be
     learned. At the first time such blanks are an error, since every model reads those values.
     """
-    if not follow_up.question.terminal or not follow_up.varying.names:
+    if not summary.question.terminal or not summary.varying.names:
         return ()
     at_first, later, changed_counts = rows.total(_count_blanks)
     revealing = []
-    for column, name in enumerate(follow_up.varying.names):
+    for column, name in enumerate(summary.varying.names):
         if is_significantly_commoner(at_first[column]):
             raise DataError(
-                f"At the first time, {follow_up.time_column} = {follow_up.labels[0]}, "
+                f"At the first time, {summary.time_column} = {summary.labels[0]}, "
                 f"{_comparison(name, at_first[column])}. The models would read the outcome from "
                 "those blanks. Fill them with the value at entry, or leave the column out."
             )

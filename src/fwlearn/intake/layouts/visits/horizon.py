@@ -28,7 +28,7 @@ from fwlearn.nuisances.schedule import EVENT_FREE, PRESENT, SCHEDULE, Schedule, 
 
 
 @dataclass(frozen=True, kw_only=True)
-class FollowUp:
+class VisitSummary:
     """This summarises a whole person-time table: its times, and how many people remain at each.
 
     question: the estimand's settings for the table, such as its horizon and varying covariates.
@@ -135,8 +135,8 @@ class History:
     about: the names and levels of their columns, under the same keys.
     """
 
-    def __init__(self, follow_up: FollowUp, rows: Rows) -> None:
-        self.follow_up = follow_up
+    def __init__(self, summary: VisitSummary, rows: Rows) -> None:
+        self.summary = summary
         self.rows = rows
         self.values: dict[str, Array] = {}
         self.about: dict[str, Columns] = {}
@@ -147,17 +147,17 @@ class History:
         measured: the last period whose varying covariates are known by then.
         outcomes: the last period whose outcome is known by then.
         """
-        follow_up = self.follow_up
+        summary = self.summary
         first_recent = max(outcomes + 1 - TUNING.remembered_visits, 0)
         keys = []
-        if follow_up.varying.names:
+        if summary.varying.names:
             keys += self._add(
-                VARYING, self.rows[VARYING], follow_up.varying, 1, first_recent, measured
+                VARYING, self.rows[VARYING], summary.varying, 1, first_recent, measured
             )
-            if follow_up.revealing_columns and measured > outcomes:
+            if summary.revealing_columns and measured > outcomes:
                 keys[-1] = self._without_revealing_columns(keys[-1])
         # Everyone who is still followed has had only zeros of an event that ends follow-up.
-        if not follow_up.question.terminal:
+        if not summary.question.terminal:
             past_outcomes = self.rows[OUTCOMES][:, :, None]
             keys += self._add(
                 OUTCOMES, past_outcomes, self.rows.about["y"], 0, first_recent, outcomes
@@ -171,7 +171,7 @@ class History:
         """
         hidden_key = f"{key}, before the outcome"
         values = self.values[key].copy()
-        values[:, list(self.follow_up.revealing_columns)] = 0
+        values[:, list(self.summary.revealing_columns)] = 0
         self.values[hidden_key] = values
         self.about[hidden_key] = self.about[key]
         return hidden_key
@@ -184,7 +184,7 @@ class History:
         The periods before `first_recent` are replaced by their mean. `wide` has the shape (people,
         periods, columns), and `kind` starts each key.
         """
-        labels = self.follow_up.labels
+        labels = self.summary.labels
         keys = []
         if first_recent > first and columns.numeric:
             key = f"{kind} before {first_recent}"

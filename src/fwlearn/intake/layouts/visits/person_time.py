@@ -25,7 +25,7 @@ from fwlearn.intake.layouts.long_rows import grouped_by_unit, unit_index
 from fwlearn.intake.layouts.panel.calendar import Calendar
 from fwlearn.intake.layouts.plain import PlainLayout
 from fwlearn.intake.layouts.visits.event_blanks import columns_that_reveal_events
-from fwlearn.intake.layouts.visits.horizon import FollowUp
+from fwlearn.intake.layouts.visits.horizon import VisitSummary
 from fwlearn.intake.layouts.visits.people import (
     CARRIED,
     CHANGED,
@@ -42,8 +42,8 @@ from fwlearn.intake.tuning import TUNING
 from fwlearn.tables.axis import Axis
 from fwlearn.tables.spelling import quote_some
 
-# The rows' `settled` holds the table's `FollowUp` and its `Calendar` under these keys.
-FOLLOW_UP = "_follow up"
+# The rows' `settled` holds the table's `VisitSummary` and its `Calendar` under these keys.
+VISIT_SUMMARY = "_visit summary"
 CALENDAR = "_calendar"
 
 
@@ -75,20 +75,22 @@ class PersonTimeLayout(PlainLayout):
         by_person = grouped_by_unit(encoded.rows, schema)
         rows = by_person.map(lambda long: People(long, schema, calendar).rows(template)).keep()
         used = rows.total(len)
-        follow_up = self._follow_up(rows, schema, calendar)
-        periods = self._horizon_periods(follow_up, calendar)
-        self._check_attrition(follow_up, periods, used, request)
-        self._note_reading(rows, follow_up, max(periods), schema, findings)
-        self._check_first_treatments(rows, follow_up, request)
-        revealing = columns_that_reveal_events(rows, follow_up, findings)
-        follow_up = replace(follow_up, revealing_columns=revealing)
+        summary = self._summarise(rows, schema, calendar)
+        periods = self._horizon_periods(summary, calendar)
+        self._check_attrition(summary, periods, used, request)
+        self._note_reading(rows, summary, max(periods), schema, findings)
+        self._check_first_treatments(rows, summary, request)
+        revealing = columns_that_reveal_events(rows, summary, findings)
+        summary = replace(summary, revealing_columns=revealing)
 
         def with_last_outcome(part: Rows) -> Rows:
             dropped = (HAS_ROW, CARRIED, CHANGED)
             values = {key: array for key, array in part.values.items() if key not in dropped}
             # The folds are balanced on who has an outcome at the last horizon.
             values["y"] = part[OUTCOMES][:, max(periods)]
-            return replace(part, values=values, settled={FOLLOW_UP: follow_up, CALENDAR: calendar})
+            return replace(
+                part, values=values, settled={VISIT_SUMMARY: summary, CALENDAR: calendar}
+            )
 
         horizons = [_as_key(calendar, period) for period in periods]
         is_family = self.question.horizon is None or isinstance(self.question.horizon, tuple)
@@ -113,7 +115,7 @@ class PersonTimeLayout(PlainLayout):
         """
         horizon = cast(PersonTime, request.reading.layout).horizon
         calendar = rows.settled[CALENDAR]
-        return rows.settled[FOLLOW_UP].up_to(_period_at(calendar, horizon), rows)
+        return rows.settled[VISIT_SUMMARY].up_to(_period_at(calendar, horizon), rows)
 
     def _calendar(self, encoded: Encoded) -> Calendar:
         """Collect the table's distinct times, and check that they are visits that people share.
@@ -153,7 +155,7 @@ class PersonTimeLayout(PlainLayout):
             )
         return calendar
 
-    def _follow_up(self, rows: Parts[Rows], schema: Schema, calendar: Calendar) -> FollowUp:
+    def _summarise(self, rows: Parts[Rows], schema: Schema, calendar: Calendar) -> VisitSummary:
         """Count who remains at each time, and find whether anyone's treatment changes."""
         question = self.question
         periods = np.arange(len(calendar.times))
@@ -166,7 +168,7 @@ class PersonTimeLayout(PlainLayout):
             return [np.sum(~np.isnan(outcomes), axis=0), remains.sum(axis=0), changes]
 
         outcome_counts, remaining_counts, change_count = rows.total(count)
-        return FollowUp(
+        return VisitSummary(
             question=question,
             time_column=schema.request.roles["time"].names[0],
             labels=tuple(str(calendar.label(time)) for time in calendar.times),
@@ -176,9 +178,9 @@ class PersonTimeLayout(PlainLayout):
             remaining_counts=remaining_counts,
         )
 
-    def _horizon_periods(self, follow_up: FollowUp, calendar: Calendar) -> list[int]:
+    def _horizon_periods(self, summary: VisitSummary, calendar: Calendar) -> list[int]:
         """Return the period of each horizon. The default is every period that has outcomes."""
-        possible = np.flatnonzero(follow_up.outcome_counts).tolist()
+        possible = np.flatnonzero(summary.outcome_counts).tolist()
         asked = self.question.horizon
         if asked is None:
             return possible
@@ -186,35 +188,35 @@ class PersonTimeLayout(PlainLayout):
         for horizon in asked if isinstance(asked, tuple) else [asked]:
             periods.append(_period_at(calendar, horizon))
             if periods[-1] not in possible:
-                labels = quote_some([follow_up.labels[period] for period in possible])
+                labels = quote_some([summary.labels[period] for period in possible])
                 raise DataError(
-                    f"The horizon {horizon!r} is not a value of {follow_up.time_column!r} at which "
+                    f"The horizon {horizon!r} is not a value of {summary.time_column!r} at which "
                     f"there are outcomes. Choose from {labels}."
                 )
         return periods
 
     def _check_attrition(
-        self, follow_up: FollowUp, periods: list[int], people: int, request: Request
+        self, summary: VisitSummary, periods: list[int], people: int, request: Request
     ) -> None:
         """Refuse missing outcomes at a horizon, unless the estimand allows people to leave."""
         for period in periods:
-            missing = people - follow_up.outcome_counts[period]
+            missing = people - summary.outcome_counts[period]
             if missing and not self.question.attrition:
                 raise DataError(
                     f"{missing:,} of {people:,} people have no {request.estimand.outcome!r} at "
-                    f"{follow_up.time_column} = {follow_up.labels[period]}. If they left, model "
+                    f"{summary.time_column} = {summary.labels[period]}. If they left, model "
                     "that with attrition=True (--attrition). If the outcome is an event that ended "
                     "their follow-up, pass terminal=True (--terminal)."
                 )
 
     def _check_first_treatments(
-        self, rows: Parts[Rows], follow_up: FollowUp, request: Request
+        self, rows: Parts[Rows], summary: VisitSummary, request: Request
     ) -> None:
         """Refuse a plan that nobody starts, as when the first row is a visit before treatment."""
         for arm in set(self.question.first_arms):
-            if follow_up.treatment_changes and not rows.total(partial(_count_starting, arm)):
+            if summary.treatment_changes and not rows.total(partial(_count_starting, arm)):
                 treatment = request.roles["a"].names[0]
-                first_time = f"{follow_up.time_column} = {follow_up.labels[0]}"
+                first_time = f"{summary.time_column} = {summary.labels[0]}"
                 raise DataError(
                     f"At the first time, {first_time}, nobody has the value of {treatment!r} with "
                     "which one plan starts. If that visit came before any treatment, drop its rows "
@@ -225,7 +227,7 @@ class PersonTimeLayout(PlainLayout):
     def _note_reading(
         self,
         rows: Parts[Rows],
-        follow_up: FollowUp,
+        summary: VisitSummary,
         horizon: int,
         schema: Schema,
         findings: Findings,
@@ -236,7 +238,7 @@ class PersonTimeLayout(PlainLayout):
         used. If the treatment changes over time, an unrecorded treatment that was carried forward
         gets a warning, and an unrecorded first treatment is an error.
         """
-        periods = np.arange(len(follow_up.labels))
+        periods = np.arange(len(summary.labels))
 
         def count(part: Rows) -> dict[str, int]:
             is_followed = periods <= np.maximum(part[LAST_PERIOD], 0)[:, None]
@@ -254,14 +256,14 @@ class PersonTimeLayout(PlainLayout):
             findings.note(f"Visits skipped by people who were seen later: {counts['skipped']:,}.")
         if counts["after leaving"]:
             findings.note(
-                f"Up to {follow_up.time_column} = {follow_up.labels[horizon]}, "
+                f"Up to {summary.time_column} = {summary.labels[horizon]}, "
                 f"{counts['after leaving']:,} rows come after a person's last outcome. Those "
                 "people had left, so the rows were not used."
             )
         varying_by = [name for name in request.by if name in self.question.varying]
         if varying_by:
             findings.note(f"The curve is in each person's first value of {listed(varying_by)}.")
-        if not follow_up.treatment_changes:
+        if not summary.treatment_changes:
             return
         treatment = request.roles["a"].names[0]
         if counts["no first treatment"]:
