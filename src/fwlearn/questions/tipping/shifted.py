@@ -26,7 +26,7 @@ from fwlearn.inference.linearised import Linearised
 from fwlearn.inference.means import RatioRows, ratios_of_means
 from fwlearn.inference.ratios import log_ratio, on_log_scale
 from fwlearn.inference.weak_identification import with_allowances
-from fwlearn.nuisances.missing_outcomes import ShiftTerms, MissingOutcomes
+from fwlearn.nuisances.missing_outcomes import MissingOutcomes, ShiftTerms
 from fwlearn.store.records import Result
 
 
@@ -116,8 +116,9 @@ class ShiftedAnswers:
 
         def sums(block: _WithShiftTerms) -> Array:
             shift_terms = block.shift_terms
-            return block.weight @ np.column_stack([shift_terms.share.sum(axis=1),
-            shift_terms.population])
+            return block.weight @ np.column_stack(
+                [shift_terms.share.sum(axis=1), shift_terms.population]
+            )
 
         missing, population = total_by_block(self.parts, sums)
         return float(missing / population)
@@ -175,11 +176,14 @@ class ShiftedAnswers:
             chunk = block.scored
             rows = ratio_rows(chunk) if of_arm is None else rows_of_arm(chunk, of_arm)
             # Each row gets the rise in the arm's mean, plus its own influence on that rise.
-            influence = changes_of(block.shift_terms) - np.outer(block.shift_terms.population,
-            rises) added = np.outer(chunk.score.terms[1], rises) added += influence *
-            total_denominator / total_population added *= sign / np.reshape(weight_factor(chunk),
-            (-1, 1)) ones = np.ones(added.shape) splits = [(above + added, below * ones) for above,
-            below in rows.splits] return replace(
+            terms = block.shift_terms
+            influence = changes_of(terms) - np.outer(terms.population, rises)
+            added = np.outer(chunk.score.terms[1], rises)
+            added += influence * total_denominator / total_population
+            added *= sign / np.reshape(weight_factor(chunk), (-1, 1))
+            ones = np.ones(added.shape)
+            splits = [(above + added, below * ones) for above, below in rows.splits]
+            return replace(
                 rows,
                 numerators=rows.numerators + added,
                 denominators=rows.denominators * ones,
