@@ -20,7 +20,7 @@ import fwlearn as fw
 from fwlearn.cli.main import app, main
 
 MANY = ["x", "u", "group", "k"]
-RESULTS = (fw.Fit, fw.Fits, fw.Policy, fw.Sensitivity, fw.Robustness, fw.Subgroups)
+RESULTS = (fw.Fit, fw.Fits, fw.Policy, fw.Sensitivity, fw.Robustness, fw.Subgroups, fw.TippingPoint)
 
 
 def _arguments(name, function):
