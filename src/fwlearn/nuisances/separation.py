@@ -35,6 +35,7 @@ def refuse_separation(rows: Rows, event: Array, label: str) -> None:
         if not _are_separated(first_with[:, column], first_without[:, column], categorical):
             continue
         separates = _are_separated(rows.x[event, column], rows.x[~event, column], categorical)
+        # A covariate with very few rows in each level could separate the arms by chance.
         if separates and len(levels) * TUNING.separation_rows_per_level <= total:
             raise DataError(
                 f"The covariate {name!r} separates the {count:,} rows with {label} from the other "
@@ -44,9 +45,10 @@ def refuse_separation(rows: Rows, event: Array, label: str) -> None:
 
 
 def _are_separated(first: Array, second: Array, categorical: bool) -> bool:
-    """Say whether two sets of a covariate's values have no level, or no range, in common.
+    """Say whether a covariate's values in one set of rows do not overlap with those in another.
 
-    A missing value in each set counts as something in common.
+    For a categorical covariate, no level may occur in both sets. For a numeric one, all the values
+    in one set must be below all those in the other. If both sets have missing values, they overlap.
     """
     first_missing = np.isnan(first)
     second_missing = np.isnan(second)
@@ -60,11 +62,14 @@ def _are_separated(first: Array, second: Array, categorical: bool) -> bool:
 
 
 def _is_beyond_chance(rows: Rows, count: Any, total: Any) -> bool:
-    """Say whether a perfect separation of `count` rows out of `total` is too unlikely to be chance.
+    """Say whether it would be too great a coincidence for a covariate to separate the arms.
 
-    The test allows for the number of covariates in which it could happen. `count` and `total` may
-    be arrays with an entry for each group of rows. The test is then of a separation in all the
-    groups at once.
+    Of `total` rows, `count` are in one arm. An unrelated covariate puts exactly those rows at one
+    end of its range with a chance of 1 in (total choose count). That chance must be tiny, even
+    after allowing for the number of covariates.
+
+    `count` and `total` may be arrays, with an entry for each of several sets of rows. The chance is
+    then that of a separation within every set at once.
     """
     # This is the logarithm of the binomial coefficient, total choose count.
     log_arrangements = np.sum(-betaln(total - count + 1, count + 1) - np.log(total + 1))

@@ -1,9 +1,12 @@
 """Compute the sequentially doubly robust score of a study with several visits.
 
 A plan says which treatment to give each time, and a step is a point at which a person may depart
-from it or leave the study. `schedule.py` has the details. The score is the fitted mean outcome at
-the start, plus each later change in that fitted mean times the inverse of the chance of having
-kept to the plan until then (Díaz and colleagues 2023).
+from it or leave the study. `schedule.py` has the details.
+
+At each step a model predicts the person's final outcome under the plan, from their history so far.
+The score starts from the first prediction. It then adds each change from one prediction to the
+next, and lastly the change to the outcome itself. A change counts only if the person had kept to
+the plan until then, and is divided by the chance of that (Díaz and colleagues 2023).
 """
 
 from collections.abc import Sequence
@@ -34,12 +37,14 @@ MEANS = "_means"
 class Adherence:
     """This holds who kept to each plan at each step, and their fitted chances of doing so.
 
-    followed (plans, steps + 1, n): who reached each step, and the outcome, by way of each plan.
+    followed (plans, steps + 1, n): whether each row was still in the study, and had kept to each
+        plan, on reaching each step. The extra last entry is for reaching the outcome.
     chances (plans, steps, n): the chance of getting through each step on the plan, having reached
         it. The first includes the propensity of the first treatment.
     outcome (n,): the outcome, or 0 where it is missing.
-    follower_counts (plans, steps + 1): how many reached each step in the whole study. They set the
-        bound on the weights, and are None if the weights are not to be truncated.
+    follower_counts (plans, steps + 1): the number of rows in the whole study for which `followed`
+        is true. These counts decide where the weights are truncated. The field is None if the
+        weights are not to be truncated.
     """
 
     followed: Array
@@ -65,8 +70,9 @@ class Adherence:
     def weights(self, plan: int, step: int = 0) -> tuple[Array, Array]:
         """Compute one plan's cumulative inverse probability weights, and flag the truncated ones.
 
-        A weight is 1 over the chance of following the plan from `step` through a later step. It is
-        0 for a row that did not. Both results have the shape (steps - step, n).
+        Both results have the shape (steps - step, n), with an entry for each step from `step` on.
+        Entry k of the weights is 1 over the chance of keeping to the plan at all the steps from
+        `step` to `step + k` inclusive. It is 0 for a row that did not keep to it.
         """
         return self._weights_of(plan, step, slice(None))
 
@@ -78,14 +84,15 @@ class Adherence:
         """
         cumulative = np.cumprod(self.chances[plan, step:][:, index], axis=0)
         followed = self.followed[plan, step + 1 :][:, index]
-        levels = np.zeros((len(cumulative), 1))
+        lower_bounds = np.zeros((len(cumulative), 1))
         if self.follower_counts is not None:
             counts = self.follower_counts[plan, step:]
             # The first chance has been truncated already, so only products get a lower bound.
+            # Each bound is in proportion to the share of the rows that got through that step.
             shares = counts[2:] / max(counts[0], 1)
-            levels[1:, 0] = shares * poor_overlap_level(counts[0], 1.0)
-        floor = np.maximum(levels, TUNING.min_denominator)
-        return followed / np.maximum(cumulative, floor), followed & (cumulative < levels)
+            lower_bounds[1:, 0] = shares * poor_overlap_level(counts[0], 1.0)
+        floor = np.maximum(lower_bounds, TUNING.min_denominator)
+        return followed / np.maximum(cumulative, floor), followed & (cumulative < lower_bounds)
 
     def pseudo_outcomes(self, means: Array, step: int) -> Array:
         """Return each plan's doubly robust estimate (plans, n) of the outcome, from this step on.
@@ -151,6 +158,8 @@ def sequential_score(rows: Rows, labels: Sequence[str], target: Target) -> Score
         for plan, label in enumerate(labels)
     ]
     last_step = Score.of(np.zeros(len(rows)), rows["y"], *arms, target=target)
+    # `last_step` has supplied only the weighted residuals. The full score is this value, and the
+    # rest of it is recorded as the plug-in part.
     value = signs @ by_plan
     signed_weights = signs[:, None, None] * np.diff(cumulative_weights, axis=1, prepend=1)
     residuals = replace(
@@ -162,15 +171,18 @@ def sequential_score(rows: Rows, labels: Sequence[str], target: Target) -> Score
 
 
 def _typical_weights(cumulative_weights: Array, rows: Rows) -> Array:
-    """Return one weight for each plan and row (plans, n), for the working model of the variance.
+    """Reduce each row's weights at all the steps to a single weight, for modelling its noise.
 
-    That model allows a row one weight, whereas `cumulative_weights` (plans, steps, n) has one for
-    each step. If the outcome is only measured at the end, the last step's weight is used.
+    The model of a score's variance takes one weight for each plan and row (plans, n), whereas
+    `cumulative_weights` (plans, steps, n) has one for each step too. If the outcome is only
+    measured at the end, the last step's weight is used.
 
-    An event that ends follow-up may happen at any step, and an early one has a smaller weight. The
-    result is then the geometric mean of the row's last weight and its average weight over the
-    steps, with 0 for steps after its event. This makes the followers' squared weights add up to
-    about the average, over the steps, of the same sum among all who were at risk at that step.
+    If the outcome is an event that ends follow-up, it may happen at any step, and the weights of
+    the earlier steps matter too. The result is then the geometric mean of two numbers: the row's
+    last weight, and its mean weight over all the steps, with 0 for those after its event.
+
+    The reason is that the variance depends on the sum of squared weights. Each step has its own
+    such sum, over the rows then at risk, and this choice gives about the average of those sums.
     """
     last_weights = at_last_step(cumulative_weights, rows)
     if not schedule_of(rows).can_end_early:
@@ -182,7 +194,10 @@ def _typical_weights(cumulative_weights: Array, rows: Rows) -> Array:
 def _regression_residuals(
     rows: Rows, adherence: Adherence, means: Array, slope: Array
 ) -> FittedMeans:
-    """Collect the residuals of each step's regression, for the second-order correction.
+    """Collect the residuals of each step's regression, so that its errors can be corrected.
+
+    The engine uses them to reduce the bias that is left when an outcome model is slightly wrong,
+    which is called the second-order correction.
 
     `slope` (plans, steps, n) is the score's derivative in each of the fitted `means`. It is the
     weight of reaching the step, less the weight of following the plan through it.

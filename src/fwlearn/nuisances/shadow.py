@@ -56,9 +56,11 @@ class ShadowBridges(Nuisance):
         return self
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        """Fit both bridges, after transforming the shadow variable to an estimated scale.
+        """Fit both bridges, after a monotone transformation of the shadow variable.
 
-        The textbook's linear bridge takes the shadow variable as it is.
+        The transformation is estimated so that the variable is close to a signal plus noise of
+        constant variance, which makes the bridges easier to learn. It is skipped if the solver is
+        the textbook's linear one.
         """
         if self.bridge._plain:
             return self._solve(train)
@@ -68,7 +70,7 @@ class ShadowBridges(Nuisance):
         """Return the odds of non-response from which the solver starts, or 0 where Y is missing.
 
         They are the odds given the covariates alone, which would be right if Y were missing at
-        random. For the textbook's linear bridge they are 1.
+        random. If the solver is the textbook's linear one, it starts from odds of 1 instead.
         """
         odds = 1.0 if self.bridge._plain else 1 / rows["response"] - 1
         return observed(rows) * odds
@@ -86,19 +88,20 @@ class ShadowBridges(Nuisance):
         outcome = Partialled.of(responders, "y", responders.training(), plain, focus=False)
         shadow = Partialled.of(responders, "w", responders.training(), plain, focus=False)
 
+        # This gathers the inputs of a function of the covariates and one variable, Y or W.
         def arguments(rows: Rows, variable: Partialled) -> Arguments:
             key = variable(rows, rows.x)
             context = covariates(rows.x)
             linear = [np.ones(len(rows)), key]
             if plain:  # The covariates have not been partialled out.
                 linear.append(context)
-            return Arguments(np.column_stack(linear), key, context)
+            return Arguments(linear=np.column_stack(linear), key=key, context=context)
 
         # This says E[eta(W, X) - Y | Y, X, R = 1] = 0, in the units of the partialled outcome.
         outcome_tests = arguments(responders, outcome)
         equation = Equation(
-            arguments(responders, shadow),
-            outcome_tests,
+            unknown=arguments(responders, shadow),
+            tests=outcome_tests,
             g1=np.ones(len(responders)),
             g2=-outcome_tests.key[:, 0],
         )
@@ -106,8 +109,8 @@ class ShadowBridges(Nuisance):
 
         # This says E[R odds(Y, X) - (1 - R) | W, X] = 0, for the odds of non-response.
         equation = Equation(
-            arguments(train, outcome),
-            arguments(train, shadow),
+            unknown=arguments(train, outcome),
+            tests=arguments(train, shadow),
             g1=self._starting_odds(train),
             g2=observed(train) - 1.0,
         )
@@ -137,7 +140,11 @@ class ShadowBridges(Nuisance):
         return predict
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
-        """Record the bridge's fit, the shadow's strength, and how well the equations are solved."""
+        """Record the diagnostics of the two bridges.
+
+        They say how well the outcome bridge predicts held-out outcomes, how strongly the shadow
+        variable is related to the outcome, and how nearly each bridge meets its moment equation.
+        """
         responders = rows.take(observed(rows))
         findings.held_out_fit(
             "outcome_bridge",

@@ -1,8 +1,11 @@
-"""Report a slope's diagnostics: the fixed effects, the treatment's variance, and any first stage.
+"""Report the diagnostics of a slope, which is the effect of one more unit of a numeric treatment.
 
-The instruments' index is one fitted number for each row, which says how far the instruments move
-its treatment. With Y*, A* and Z* the residuals of the outcome, the treatment and that index, the
-slope is the mean of N = Z* Y* over that of D = Z* A*.
+They cover the fixed effects, the treatment's variance, and the first stage of any instruments.
+
+The instruments are combined into an index: one fitted number for each row, which says how far they
+move its treatment. Let Y*, A* and Z* be the residuals of the outcome, the treatment and that index,
+after adjustment. Each row has a numerator N, which is Z* times Y*, and a denominator D, which is Z*
+times A*. The slope is mean(N) / mean(D).
 """
 
 from dataclasses import dataclass
@@ -59,15 +62,19 @@ def tally_slope(rows: Rows) -> SlopeTally:
     """
     variation = variation_sums(rows, rows["a"] - rows["treatment"])
     if "z" not in rows.values:
-        return SlopeTally(len(rows), variation, np.empty(0, int), np.empty((3, 0)))
+        return SlopeTally(
+            rows=len(rows), variation=variation, units=np.empty(0, int), unit_sums=np.empty((3, 0))
+        )
     terms = [rows[INSTRUMENT_RESIDUAL] ** 2, rows[DENOMINATOR], rows[NUMERATOR]]
-    return SlopeTally(len(rows), variation, *totals_by_unit(rows.unit, rows.weight * terms))
+    units, unit_sums = totals_by_unit(rows.unit, rows.weight * terms)
+    return SlopeTally(rows=len(rows), variation=variation, units=units, unit_sums=unit_sums)
 
 
 def report_slope(tallies: list[SlopeTally], rows: Rows, findings: Findings) -> None:
     """Report the treatment's variance after adjustment, and the strength of any instruments.
 
-    A note says which kinds of row count most in the average slope. `rows` are a sample.
+    A note says which kinds of row count most in the average slope. `tallies` cover all the rows of
+    the study, whereas `rows` may be only a sample of them.
     """
     treatment = rows.title(rows.name("a"))
     left = share_left(np.sum([tally.variation for tally in tallies], axis=0))
@@ -135,8 +142,14 @@ def _fixing_covariate(rows: Rows) -> str:
 
 
 def _report_instruments(tallies: list[SlopeTally], rows: Rows, findings: Findings) -> None:
-    """Record the first stage and the reduced form, and allow for weak instruments."""
+    """Report how far the instruments move the treatment and the outcome.
+
+    These two regressions are the first stage and the reduced form. If the first stage is weak, give
+    a warning, and record in `findings` the factor by which the intervals must be widened.
+    """
     units = np.concatenate([tally.units for tally in tallies])
+    # A cluster may span batches, so its sums are added up. `squares` holds the sums of Z* squared.
+    # `moments` holds those of D, for the first stage, and of N, for the reduced form.
     _, (squares, *moments) = totals_by_unit(
         units, np.hstack([tally.unit_sums for tally in tallies])
     )
@@ -180,7 +193,11 @@ def _step_of_instruments(rows: Rows) -> str:
 
 
 def report_fixed_effects(rows: Rows, coding: LevelCoding, findings: Findings) -> None:
-    """Report the fixed effects removed, and any correction for slopes that vary with `by`."""
+    """Report which fixed effects were removed, and what that does to the curve of slopes.
+
+    Removing a fixed effect compares each row with the others in its level, so its score picks up
+    some of their slopes. If the fit corrected for this, that is recorded as a safeguard.
+    """
     level_sets = level_sets_of(rows)
     if not level_sets.has_sites:
         return

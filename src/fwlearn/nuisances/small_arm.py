@@ -28,9 +28,9 @@ class SmallArm:
     shared: the model of both arms.
     separate: the model of the small arm alone, or None if the fold had too few of its rows.
     name: the name of the small arm's prediction.
-    target: the key of the outcome's role.
-    arm: the key of the role that says which arm a row is in.
-    level: the small arm's code in that role.
+    target: the key under which the rows hold the outcome, such as "y".
+    arm: the key under which the rows hold their arm, such as "a".
+    level: which arm is the small one, 0 or 1.
     separate_weight: the weight of the separate model in the blend, which `calibrated` sets.
     """
 
@@ -99,7 +99,9 @@ class SmallArm:
 def small_arm_of(rows: Rows, target: str, arm: str) -> int | None:
     """Return the code of an arm that is much smaller than the other, or None if neither is.
 
-    The result is None too if that arm has too few rows for a model, or there are no covariates.
+    `target` and `arm` are the keys of the outcome and the arm in `rows`. Only rows whose outcome is
+    known are counted. The result is None too if that arm has too few rows for a model, or there are
+    no covariates.
     """
     seen = ~np.isnan(rows[target])
     counts = [np.sum(seen & (rows[arm] == level)) for level in (0, 1)]

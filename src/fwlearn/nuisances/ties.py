@@ -2,9 +2,13 @@
 
 Each tied value owns the interval of points that are nearer to it than to any other value. For a
 count, the value 3 owns 2.5 to 3.5. Its rows are scattered uniformly over this interval, but never
-farther from the value than the distance to its nearest neighbour. The smallest and largest values
-have no such limit. A quantile of the jittered outcome is then mapped back to the value in whose
-interval it falls.
+farther from the value than the distance to its nearest neighbour.
+
+The smallest and largest values have a neighbour on one side only. Their intervals are extended
+outwards by a finite distance, and their rows are scattered over the whole interval.
+
+A quantile of the jittered outcome is afterwards mapped back to the value in whose interval it
+falls.
 """
 
 from dataclasses import dataclass

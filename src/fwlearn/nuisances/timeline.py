@@ -1,8 +1,9 @@
 """Cut follow-up into a few dozen time steps, and use them to correct outcomes for censoring.
 
-In each step a row has three opportunities to leave follow-up, which the code calls turns. In order,
-it may be censored before the step, have the event in it, or have a competing event in it. A row's
-status, which is CENSORED, CAUSE or COMPETING, is also the number of its turn.
+At each step a row may leave follow-up in three ways, which are taken in a fixed order and so are
+called turns. It may be censored just before the step (turn 0, CENSORED), have the event of interest
+during it (turn 1, CAUSE), or have a competing event during it (turn 2, COMPETING). The same three
+numbers code a row's status at the end of its follow-up.
 
 A step covers one event time or, if there are many, a short interval. A censored row counts as
 surviving a step if it was followed until the mean time of the step's events, as in an actuarial
@@ -71,6 +72,7 @@ class Timeline:
         The number is 3 times the index of the time step, plus the row's status: 0 for censored, 1
         for the event, and 2 for a competing event. It is 3 K for a row that outlasts all K steps.
         """
+        # The tolerance keeps rounding from putting a censoring before an event that it ties with.
         if_censored = np.searchsorted(self.times, time * (1 + TUNING.time_tolerance), "right")
         if_event = np.searchsorted(self.ends, time)
         step = np.where(status == CENSORED, if_censored, if_event)
@@ -121,8 +123,9 @@ class CompletedOutcome:
     """This holds each row's expected outcome in one arm, and its outcome corrected for censoring.
 
     mean (n,): the outcome's mean given the covariates.
-    completed (n,): the row's outcome, were it in this arm, completed so that it has the same mean
-        as if nobody were censored.
+    completed (n,): a stand-in for the outcome that can be computed even for a censored row. It uses
+        this arm's models, and among this arm's rows it has the mean that the outcome would have if
+        nobody were censored.
     inflation (n,): the factor by which censoring raises the standard deviation of the completed
         outcome.
     event_free (n,): the probability of no event by the horizon.
@@ -152,9 +155,12 @@ def complete_outcome(
     right event model gives the changes a mean of zero, and a right censoring model gives them the
     right weights.
 
-    values (3, K): the outcome with no event at all, and with either kind of event in each step.
-    hazards: two arrays (K, n). They are the hazard of the cause, and that of a competing event
-        given none of the cause.
+    values (3, K): the outcome that each way of ending gives. `values[CAUSE, k]` is the outcome if
+        the event of interest happens in step k, and `values[COMPETING, k]` if a competing event
+        does. `values[CENSORED]` is the outcome if there is no event by the horizon.
+    hazards: two arrays (K, n). The first is the chance of the event of interest in each step, for a
+        row still at risk. The second is the chance of a competing event, for such a row that does
+        not have the event of interest in that step.
     uncensored (K, n): the probability of being followed into each step.
     last_turn (n,): when and how each row left follow-up, as coded by `Timeline.last_turn`.
     outcome (n,): the row's outcome, if it had an event.
@@ -181,6 +187,8 @@ def complete_outcome(
         change = np.where(has_left, outcome, if_no_event) - expected
         weighted_changes += change * was_followed / uncensored[step]
 
+        # Accumulate the outcome's variance without censoring and with it. Their ratio gives the
+        # inflation.
         step_variance = cause * (if_cause - expected) ** 2
         step_variance += no_event * (if_no_event - expected) ** 2
         step_variance += competing * (if_competing - expected) ** 2

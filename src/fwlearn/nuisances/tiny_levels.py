@@ -1,4 +1,4 @@
-"""Find a covariate whose levels matter, and have too few rows each to be modelled.
+"""Find a categorical covariate that needs adjusting for, but has too few rows in each level.
 
 A level is one value of a categorical covariate, such as a family or a matched pair. Means and their
 differences can be estimated without a good model of each level. A conditional odds ratio, quantile,
@@ -17,10 +17,14 @@ from fwlearn.nuisances.tuning import TUNING
 
 
 def tiny_levels(rows: Rows, arm: str, values: Array, blocks: bool = False) -> str | None:
-    """Name the first covariate whose levels are tiny and clearly differ in `values`, if any.
+    """Name the first covariate that has few rows in each level and clearly predicts `values`.
 
-    They must differ beyond what a linear regression on the arm and the other covariates explains.
-    With `blocks`, a trial's blocks count as such a covariate.
+    Return None if there is no such covariate.
+
+    arm: the key under which the rows hold their arm.
+    values (n,): a number for each row, such as its outcome. Its mean must differ between the levels
+        by more than a linear regression on the arm and the other covariates explains.
+    blocks: whether to check a trial's randomisation blocks too, as if they were a covariate.
     """
     usable = ~np.isnan(values) & (rows[arm] >= 0)
     groupings = {
@@ -46,7 +50,7 @@ def tiny_levels(rows: Rows, arm: str, values: Array, blocks: bool = False) -> st
 def _linear_residuals(rows: Rows, arm: str, values: Array, usable: Array) -> Array:
     """Regress `values` on the arm and the covariates in the `usable` rows, and return residuals.
 
-    Columns that only number the levels of a categorical covariate are left out.
+    Columns that hold a level's code number, such as a family's ID, are left out of the regression.
     """
     covariates = np.delete(rows.x[usable], rows.columns.level_codes, axis=1)
     design = np.column_stack([rows[arm][usable], np.nan_to_num(covariates)])

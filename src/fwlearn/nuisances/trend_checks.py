@@ -2,8 +2,8 @@
 
 A cohort is the units that start treatment in one period. A cell compares a cohort's change in the
 outcome, from a base period to another, with the change among controls. The trend is the controls'
-mean change given the covariates. The pooled cells are those that enter the average and the curve.
-`trends.py` has the details.
+mean change given the covariates. A cell is called pooled if its effect is one of those from which
+the average and the curve are estimated. `trends.py` has the details.
 """
 
 from dataclasses import replace
@@ -94,7 +94,11 @@ def record_trend_fit(rows: Rows, findings: Findings) -> None:
 
 
 def record_inflation(rows: Rows, findings: Findings) -> None:
-    """Record the largest small-sample factor applied to the controls' residuals, if noticeable."""
+    """Record how far the controls' residuals were scaled up because the controls are few.
+
+    Residuals that are measured from their own mean are too small, so each cell's are multiplied by
+    a factor above 1. The largest factor is recorded as a safeguard, unless it is very close to 1.
+    """
     unit_weights = rows.training().unit_sums(rows[CONTROL_WEIGHTS], rows.weight)
     factors = [
         small_sample_inflation(weights / weights.sum())
@@ -114,6 +118,8 @@ def record_inflation(rows: Rows, findings: Findings) -> None:
 def report_unmodelled_cells(rows: Rows, findings: Findings) -> None:
     """Report the cohorts that are too small for a propensity, and cells with too few controls."""
     panel = panel_of(rows)
+    # For each cell, this has the number of treated units and then of controls. If a cell has
+    # several comparisons, it takes the least of each.
     smallest_sides = panel.side_counts.reshape(len(panel.cells), -1, 2).min(axis=1)
     too_few = smallest_sides < TUNING.min_modelled_units
     few_treated = np.flatnonzero(panel.pooled & too_few[:, 0])

@@ -2,16 +2,22 @@
 
 A cohort is the units that start treatment in one period. A cell compares a cohort's change in the
 outcome, from a base period to another, with the change among controls. Its nuisances are the trend,
-which is the controls' mean change given the covariates, and the odds of being in the cohort.
+which is the controls' mean change given the covariates, and the odds of being in the cohort rather
+than a control.
 
-A cell's numerator is (G - C x odds) (change - trend), where G marks the cohort and C its controls.
-As in Sant'Anna and Zhao (2020), the controls' weights are scaled to add up to the cohort's.
+A cell's effect is a sum of one term for each unit, divided by the size of the cohort. That term is
+called the unit's numerator. It is (change - trend) for a unit in the cohort, and
+-odds * (change - trend) for a control. As in Sant'Anna and Zhao (2020), the controls' weights are
+scaled to add up to the cohort's.
 
-A cell of repeated cross-sections is a signed sum of three such comparisons. In each, the outcome
-takes the place of the change, and one of the other three groups that of the controls.
+A comparison sets one group of units against one other. In a panel, each cell is one comparison.
+Repeated cross-sections see each person once, so the outcome takes the place of the change, and a
+cell has four groups: the cohort and the controls, in each of the two periods. The cohort outside
+the base period is compared with each of the other three groups, which then acts as its controls.
+The three results are added or subtracted to give the cell's effect.
 
-In a panel, a cell is one comparison. Calibration uses the held-out rows of all folds to truncate
-and scale the odds, and to centre the controls' residuals.
+After the models are fitted, they are calibrated on the held-out rows of all folds. This truncates
+and scales the odds, and centres the controls' residuals.
 """
 
 from collections.abc import Hashable, Iterator, Sequence
@@ -50,12 +56,13 @@ from fwlearn.nuisances.tuning import TUNING
 class CellPredictions(NamedTuple):
     """These are the models' predictions, before calibration, for the m units in one comparison.
 
-    position: the comparison's position in the panel.
+    position: the comparison's index in `Panel.comparisons`.
     rows (m,): the positions of its units among the rows.
     is_control (m,): whether each is a control, and not in the cohort.
     control_chance (m,): its fitted probability of being a control.
     residual (m,): its change in the outcome, less the fitted trend.
-    weight_factor (m,): what turns its row's sampling weight into that of the base period.
+    weight_factor (m,): its sampling weight in the base period, as a multiple of its row's weight.
+        It is 1 unless the sampling weights change over time.
     """
 
     position: int
@@ -67,7 +74,10 @@ class CellPredictions(NamedTuple):
 
     @classmethod
     def join(cls, folds: Sequence[Self], first_rows: Array) -> Self:
-        """Join one cell's predictions from several folds, whose rows start at these positions."""
+        """Join one comparison's predictions from several folds, as if their rows were stacked.
+
+        `first_rows` gives the position in that stack at which each fold's rows begin.
+        """
         rows = [fold.rows + first for fold, first in zip(folds, first_rows, strict=True)]
         return cls(
             position=folds[0].position,
@@ -79,7 +89,7 @@ class CellPredictions(NamedTuple):
         )
 
     def cohort_odds(self, truncation: float) -> Array:
-        """Compute the odds of being in the cohort and not among its controls.
+        """Compute each unit's odds of being in the cohort rather than a control.
 
         The chance of being a control is first raised to at least `truncation`.
         """
@@ -93,12 +103,14 @@ class FittedTrends:
 
     The arrays have an entry for each comparison.
 
-    trends: the model of the controls' change, under each comparison's position.
-    propensities: the models of being in the cohort, and not among its controls.
-    truncation: the lowest chance of being a control that is believed.
-    odds_factor: what scales the controls' odds to add up to the cohort's weight.
-    residual_mean: the controls' weighted mean residual, which is subtracted.
-    inflation: what multiplies their residuals, to make up for that centring.
+    trends: the models of the controls' change, keyed by the comparison's index.
+    propensities: the models of the chance of being in the cohort rather than a control. Comparisons
+        of the same two groups share a model, so the key is their `propensity_key`.
+    truncation: the lower bound to which a fitted chance of being a control is raised.
+    odds_factor: the multiplier that makes the controls' odds add up to the cohort's total weight.
+    residual_mean: the controls' weighted mean residual, which is subtracted from every residual.
+    inflation: a multiplier for the controls' residuals. Subtracting their own mean makes them too
+        small, which would understate the variance if the controls are few.
     """
 
     trends: dict[int, Mean]
@@ -114,6 +126,7 @@ class FittedTrends:
         last_key: Hashable = None
         for position, comparison, inputs in comparisons_with_inputs(rows):
             key = comparison.propensity_key(panel.starts)
+            # Consecutive comparisons often share a propensity model, whose predictions are reused.
             if key != last_key:
                 last_key = key
                 control_chance = np.ones(len(rows))
@@ -139,7 +152,10 @@ class FittedTrends:
             )
 
     def __call__(self, rows: Rows) -> dict[str, Array]:
-        """Return each unit's numerator and its weight as a control, in every cell."""
+        """Return each unit's term in each cell's effect (its numerator), and its control weight.
+
+        The outputs also flag the units whose odds were truncated, and those with poor overlap.
+        """
         panel = panel_of(rows)
         shape = (len(rows), len(panel.cells))
         numerators = np.zeros(shape)
@@ -238,6 +254,7 @@ def fitted_trends(rows: Rows) -> FittedMeans | None:
     panel = panel_of(rows)
     cell = panel.cell_of_comparison
     weights = rows[CONTROL_WEIGHTS][:, cell]
+    # In cross-sections a cell has several comparisons, and each keeps only its own controls.
     if len(cell) > len(panel.cells):
         weights *= np.transpose([comparison.sides(rows)[1] for comparison in panel.comparisons])
     is_control = weights > 0
@@ -296,6 +313,7 @@ class Trends(Nuisance):
         propensities: dict[Hashable, Mean] = {}
         # Trees cost most of a fit. A cohort's longest change, which comes first, says if they help.
         trees_help: dict[int, bool] = {}
+        # In cross-sections, the groups' outcome models can share one function of the covariates.
         shape = None
         if PERIOD in train.values and train.x.size and self.outcome_model is None:
             shape = learn_common_shape(train)
@@ -345,11 +363,12 @@ class Trends(Nuisance):
     def _learn_propensity(
         self, panel: Panel, inputs: Training, sides: tuple[Array, Array], counts: Array
     ) -> Mean:
-        """Learn the probability of being in the cohort and not among its controls.
+        """Learn the probability of being in the cohort rather than a control.
 
         If either group is too small for a model, the cohort's share of the units is used.
 
-        `sides` marks the cohort and its controls in this fold. `counts` has their numbers in all.
+        sides: two masks of this fold's rows, for the cohort and for its controls.
+        counts: the numbers of units in the cohort and among its controls, in the whole study.
         """
         treated, control = sides
         compared = treated | control

@@ -1,4 +1,4 @@
-"""Choose the lower bound for a divisor: a fitted value, such as a propensity, that divides a score.
+"""Choose where to truncate a divisor: a fitted value in a denominator, such as a propensity.
 
 Dividing by a value near zero makes the score unstable, so such values are raised to a lower bound,
 which the code calls the level. One rule chooses it for probabilities, first stages, densities, and
@@ -6,8 +6,9 @@ means under a log or logit link.
 
 The rule takes the held-out rows, and fits an isotonic regression of the observed values on the
 fitted ones: for a propensity, of the treatment on the fitted propensity. The bound is the lowest
-value of that regression (van der Laan, Lin, Carone and Luedtke 2025). It depends on the rows with
-the lowest fitted values, and falls to the true minimum as they grow in number.
+value of that regression (van der Laan, Lin, Carone and Luedtke 2025). If few rows have very low
+fitted values, the bound is cautious. As more such rows are seen, it falls towards the lowest true
+value, such as the lowest true propensity.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -49,7 +50,8 @@ class Truncated:
 def pooled_levels(folds: Iterable[tuple[Truncated, Rows]], repeats: int) -> Array:
     """Choose the lower bound of each divisor, from every fold's model and held-out rows.
 
-    Each row is held out once in each of the `repeats` of the split.
+    `repeats` is the number of times that the rows were divided into folds. Each row therefore
+    appears that many times in `folds`.
     """
     by_fold = [
         [(fitted, seen, rows.weight, rows.unit) for fitted, seen in model.divisors(rows)]
@@ -95,6 +97,7 @@ def truncation_level(
     if not totals.sum() > 0:
         return 0.0
     highest_level = TUNING.max_truncation_level * totals.sum() / weights.sum()
+    # Skip the rows before the first nonzero observation.
     first = np.argmax(squares > 0)
 
     # Copies of one observation are not independent, so raise the variance to allow for them. They
@@ -114,12 +117,15 @@ def truncation_level(
 
 
 def _with_partial_group(sums: Array) -> Array:
-    """Add candidate sets of rows that include only a fraction of one group of tied fitted values.
+    """Add more candidates for the lower bound, so that ties do not make it jump.
 
-    `sums` (3, sets) holds the weight, weighted total and sum of squares of ever larger sets of
-    rows. Rows with tied fitted values normally enter together. A set that is one event short of a
-    clearly positive mean would then have to take in the whole next group, which could change the
-    bound a lot. So the group that first makes the mean clearly positive is also added in fractions.
+    Each candidate is the mean over the k rows with the lowest fitted values, for some k. `sums` (3,
+    candidates) holds those rows' weight, weighted total and sum of squares.
+
+    Rows with the same fitted value enter together. So if a mean is just short of being clearly
+    positive, the next candidate may have far more rows, and a very different mean. To bridge that
+    gap, take the tied rows that first make the mean clearly positive, and add candidates that count
+    only a fraction of each of them.
     """
     first_clear = np.argmax(_is_clearly_positive(sums))
     if not first_clear:

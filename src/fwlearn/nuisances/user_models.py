@@ -28,7 +28,10 @@ def with_user_models(
             holders = [argument for argument, passed in arguments.items() if passed is value]
             label = holders[0] if len(holders) == 1 else f"The model of {name!r}"
             predicts_mean = not any(value is model for model in nuisance.traits.quantile_models)
-            changes[field] = UserModel(value, label, recalibrate and predicts_mean)
+            changes[field] = UserModel(
+                estimator=value, argument=label, recalibrates=recalibrate and predicts_mean
+            )
+    # A nuisance is frozen, so the copy is changed through its dictionary of attributes.
     wrapped = copy(nuisance)
     vars(wrapped).update(changes)
     return wrapped

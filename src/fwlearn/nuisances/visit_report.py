@@ -69,7 +69,10 @@ class VisitTally:
 
     @property
     def compares_plans(self) -> bool:
-        """Say whether there are two plans. Without a treatment there is one, which is to stay."""
+        """Say whether two plans are compared.
+
+        A study with no treatment has only one plan, which is simply to stay in the study.
+        """
         return len(self.following) > 1
 
 
@@ -113,11 +116,13 @@ def assess_plan(
 ) -> None:
     """Record a plan's effective sample size, and warn if followers are few or overlap is poor.
 
-    label: words for the followers.
-    weight (n,): some rows' weights at the end of the plan, which are 0 for those that left it.
-    sampling_weight (n,): the same rows' weights before any division by their chances.
+    label: a phrase that names the followers in messages.
+    weight (n,): for a sample of the rows, the sampling weight divided by the chance of keeping to
+        the plan until the end. It is 0 for a row that left the plan.
+    sampling_weight (n,): the same rows' sampling weights alone.
     """
     count = tally.following[plan, -1]
+    # This holds if fewer than two independent units followed the plan to the end.
     if tally.greatest_unit[plan] <= tally.least_unit[plan]:
         _report_no_information(label, count, findings)
         return

@@ -49,9 +49,10 @@ def _learn_for_each_plan(
     """Regress each plan's `targets` on `inputs`, among the rows that `member` marks for the plan.
 
     `member` and `targets` have the shape (plans, n). The result is a function from covariates to
-    predictions of that shape. If no row belongs to both plans, they are fitted by `learn_arms`, as
-    the two arms of a treatment are. Otherwise each is fitted separately, and a plan with fewer than
-    two members predicts the mean over all plans' members.
+    predictions of that shape. If no row belongs to both plans, the plans are treated as the two
+    arms of a treatment, whose models may share what they learn (`learn_arms`). Otherwise each is
+    fitted separately, and a plan with fewer than two members predicts the mean over all plans'
+    members.
     """
     has_two_usable_plans = len(member) == 2 and member.sum(axis=1).min() > 1
     if has_two_usable_plans and not member.all(axis=0).any():
@@ -127,9 +128,20 @@ def _transitions(rows: Rows) -> list[Transition]:
     for position, step in enumerate(schedule.steps):
         reached = followed[:, position] & rows[EVENT_FREE][:, position]
         if step.treatment:
-            transitions.append(Transition(position, True, reached, agrees[:, position]))
+            transitions.append(
+                Transition(
+                    step=position, is_treatment=True, at_risk=reached, succeeded=agrees[:, position]
+                )
+            )
         complied = reached & agrees[:, position]
-        transitions.append(Transition(position, False, complied, followed[:, position + 1]))
+        transitions.append(
+            Transition(
+                step=position,
+                is_treatment=False,
+                at_risk=complied,
+                succeeded=followed[:, position + 1],
+            )
+        )
     return transitions
 
 
@@ -160,10 +172,15 @@ class AdherenceChances(Nuisance):
         return Traits(models=[self.treatment_model, self.response_model], settled=self.counts)
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
+        """Count each plan's followers at each step, in the whole study."""
         return replace(self, counts=schedule_of(rows).followed(rows).sum(axis=2))
 
     def marks(self, rows: Rows) -> dict[str, Array]:
-        """Mark the plans that each row kept to, unless the first treatment alone tells."""
+        """Return an extra column for the rows, which says which plans each one kept to.
+
+        The column is left out if the only treatment is the first and the plans differ in it, since
+        a row's arm then already gives its plan.
+        """
         schedule = schedule_of(rows)
         start_alike = schedule.first_arms == (1, 1)
         if schedule.has_later_treatments or start_alike:
@@ -212,6 +229,7 @@ class AdherenceChances(Nuisance):
                 pairs += zip(fitted, seen, strict=True)
             return pairs
 
+        # `levels` holds the lower bound at which each of those divisors is truncated.
         def predict(rows: Rows, levels: Array) -> dict[str, Array]:
             fitted, seen = np.swapaxes(divisors(rows), 0, 1)
             clipped = (fitted < levels[:, None]) & (seen == 1)
@@ -235,7 +253,9 @@ class AdherenceChances(Nuisance):
             }
 
         divisor_count = len(models) * len(self.labels)
-        return Truncated(divisors, predict, np.full(divisor_count, TUNING.negligible))
+        return Truncated(
+            divisors=divisors, predict=predict, levels=np.full(divisor_count, TUNING.negligible)
+        )
 
     def tally(self, rows: Rows) -> VisitTally:
         """Count the rows of one batch that remain in the study, and on each plan, at each step."""

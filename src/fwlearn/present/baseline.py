@@ -51,8 +51,8 @@ class _Group(NamedTuple):
 
     name: its heading.
     rows: its number of rows, as text.
-    lines: the table of the fit that it comes from.
-    key: its name in that table, which is "control", "treated" or "target".
+    lines: the fit's whole baseline table, which has the statistics of all its arms.
+    key: "control", "treated" or "target". The names of its columns in `lines` start with this.
     """
 
     name: str
@@ -71,6 +71,7 @@ def captioned_baselines(results: Sequence[Result]) -> list[tuple[TextTable, str]
         baseline = result.baseline
         if not baseline or not baseline.columns:
             continue
+        # Fits are taken to share their control rows if those rows have the same covariate means.
         control_means = baseline.values[:, 0].astype(np.float32).tobytes()
         sharing = by_control.setdefault(control_means, [])
         # Fits at several horizons or quantiles describe the same arms.
@@ -95,9 +96,11 @@ def _groups_of(result: Result, baseline: Baseline) -> list[_Group]:
     row_counts = baseline.arm_rows or (counted if len(counted) == 2 else ())
     rows = [f"{count:,}" for count in row_counts] or ["", ""]
     names = _arm_names(result, baseline)
-    groups = [_Group(names[arm], rows[arm], lines, GROUPS[arm]) for arm in (1, 0)]
+    groups = [
+        _Group(name=names[arm], rows=rows[arm], lines=lines, key=GROUPS[arm]) for arm in (1, 0)
+    ]
     if baseline.target is not None:
-        groups.append(_Group("target", "", lines, "target"))
+        groups.append(_Group(name="target", rows="", lines=lines, key="target"))
     return groups
 
 
@@ -106,6 +109,7 @@ def _captioned_table(fits: Sequence[tuple[Result, Baseline]]) -> tuple[TextTable
     result, baseline = fits[0]
     by_fit = [_groups_of(*fit) for fit in fits]
     treated = [groups[0] for groups in by_fit]
+    # The control arm and any target are shown once, from the first fit.
     groups = treated + by_fit[0][1:]
     lines = groups[0].lines
 
@@ -146,7 +150,7 @@ def _captioned_table(fits: Sequence[tuple[Result, Baseline]]) -> tuple[TextTable
 
 
 def _line_label(result: Result, line: pd.Series) -> str:
-    """Name one line of the table by its covariate and, if it counts rows, by their level."""
+    """Label a line of the table, as "age" for a numeric covariate or "sex: female" for a level."""
     name = line["column"]
     if line["kind"] not in ("share", "binary"):
         return result.title(name)

@@ -103,7 +103,9 @@ def robustness_text(
 ) -> str:
     """Write the printed form of `Fit.robustness`: how much confounding would overturn the average.
 
-    values: the fields of a `Robustness`, except that "benchmark" maps names to `Benchmark`s.
+    values: the numbers to describe. "r2" is the robustness value, "odds" the factor on the odds
+        that overturns the estimate, and "e_value" the E-value. Each has a twin, such as
+        "r2_interval", for the confidence interval. "benchmark" maps names to `Benchmark`s.
     named: whether the user chose which covariates to use as benchmarks. If not, the only benchmark
         is the strongest covariate.
     """

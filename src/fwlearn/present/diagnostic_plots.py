@@ -59,6 +59,7 @@ def diagnostics_figure(result: Result, shown: bool = False, asked: bool = False)
         # A known chance that all rows share has no distribution to show.
         histograms = {name: counts for name, counts in histograms.items() if _varies(counts)}
 
+    # These are the heights of the panels, in inches.
     heights = [2.3] * len(histograms)
     if has_balance:
         heights.append(1.1 + 0.22 * min(len(balance), TUNING.max_balance_rows))

@@ -69,10 +69,10 @@ def _axis_limits(table: pd.DataFrame, units: Array) -> tuple[float, float] | Non
         return None
     estimate, lower, upper = table[["estimate", "band_lower", "band_upper"]].to_numpy().T
     # Only the bands of event times with many treated units decide the limits.
-    is_thick = units >= TUNING.thin_event_share * units.max()
-    limits = readable_range(estimate[is_thick], lower[is_thick], upper[is_thick])
+    has_many_units = units >= TUNING.thin_event_share * units.max()
+    limits = readable_range(estimate[has_many_units], lower[has_many_units], upper[has_many_units])
     if limits is None:
-        limits = (lower[is_thick].min(), upper[is_thick].max())
+        limits = (lower[has_many_units].min(), upper[has_many_units].max())
     low = min(limits[0], estimate.min())
     high = max(limits[1], estimate.max())
     # Leave the axis whole unless cutting it would magnify the estimates enough to matter.

@@ -23,7 +23,7 @@ def readable_times(study: EventStudy) -> Array:
 
 
 def hidden_times_note(study: EventStudy) -> str:
-    """Say how far the whole event study runs, if only part of it is shown."""
+    """Write a note that gives the first and last event times, or "" if all times are shown."""
     if readable_times(study).all():
         return ""
     return (

@@ -28,7 +28,8 @@ class Section:
     title: the heading.
     labels: each group's name.
     table: each group's estimate, standard error and limits.
-    counts (groups, arms, 2): the rows and the events in each arm of each group, if known.
+    counts (groups, arms, 2): the number of rows, and then of events, in each arm of each group. It
+        is None if they were not counted.
     p_interaction: the p-value of the test that the groups are alike, or NaN if there is no test.
     """
 

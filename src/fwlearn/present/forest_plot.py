@@ -34,6 +34,7 @@ def draw_forest(target: Axes | Figure, forest: Forest) -> Axes:
     """Draw the intervals, with labels and counts on their left and numbers on their right."""
     lines = forest.lines()
     labels = [wrapped(line.label, 34) for line in lines]
+    # Heights and positions are measured in lines of the plot. A wrapped label needs more room.
     heights = np.array([1 + 0.75 * label.count("\n") for label in labels])
     if heights.sum() > TUNING.max_forest_lines:
         raise DataError(f"{len(lines):,} groups are too many to draw. Name fewer columns.")
@@ -152,6 +153,7 @@ def _draw_intervals(ax: Axes, forest: Forest, lines: list[ForestLine], positions
     _draw_arrows(ax, ">", high, table.index[outermost.iloc[:, 1] > high])
 
     overall = table.iloc[-1].clip(low, high)
+    # These are the four corners of the overall estimate's diamond.
     corners_across = overall[["lower", "estimate", "upper", "estimate"]]
     corners_down = positions[-1] + np.array([0, 0.35, 0, -0.35])
     ax.fill(corners_across, corners_down, color="black", linewidth=0.5)
@@ -162,7 +164,9 @@ def _draw_intervals(ax: Axes, forest: Forest, lines: list[ForestLine], positions
 def _axis_limits(estimate: pd.Series, outermost: pd.DataFrame, wording: Wording) -> Array:
     """Choose the limits of the forest plot's horizontal axis.
 
-    They include the value of no effect, if there is one, but may cut off the widest intervals.
+    `outermost` has two columns, with the lower and upper ends of what is drawn on each line. The
+    axis limits include the value of no effect, if there is one, but may cut off the widest
+    intervals.
     """
     values = np.column_stack([estimate, outermost]).T
     if wording.ratio:
@@ -204,7 +208,10 @@ def _finish_axis(ax: Axes, forest: Forest, has_band: bool, low: float, high: flo
 
 
 def _draw_sides(ax: Axes, sides: tuple[str, ...]) -> float:
-    """Say below the axis what each side of no effect means. Return the height used, in points."""
+    """Write labels such as "← Favours drug" and "Favours placebo →" under the ends of the axis.
+
+    Return the height that they take up, in points.
+    """
     if not sides:
         return 0.0
     left, right = (wrapped(side, 19) for side in sides)

@@ -16,6 +16,7 @@ from fwlearn.present.text_table import TextTable
 from fwlearn.present.tuning import TUNING
 
 _MARKDOWN_MARKUP = re.compile(r"[\\`*_\[\]|#~$]|^[-+=]|(?<=^\d)[.)]")
+# This matches a hyphen before a digit, if it starts the text or follows a space or a bracket.
 _MINUS_SIGN = re.compile(r"(?<![^ (])-(?=\d)")
 _LATEX_ESCAPES = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -74,10 +75,10 @@ def _escape_markdown(line: str) -> str:
 
 
 def _markdown_cell(text: str) -> str:
-    """Escape the text of a table's cell for Markdown.
+    """Escape the text of a table's cell for Markdown, without escaping a leading minus sign.
 
-    A minus sign at the start of a line must be escaped, or it would begin a list. A cell never
-    starts a line, so a space is put before it during the escaping to leave its minus sign alone.
+    `_escape_markdown` escapes a "-" that starts its text, because at the start of a line it would
+    begin a list. A cell never starts a line, so a space is put in front and removed afterwards.
     """
     return _escape_markdown(f" {text}")[1:]
 

@@ -253,7 +253,8 @@ def _safeguard_sentences(views: Sequence[View]) -> list[str]:
     uses_by_safeguard: dict[str, list[_SafeguardUse]] = {}
     for view in views:
         for name, (rows, effect) in view.diagnostics["adjustments"].iterrows():
-            uses_by_safeguard.setdefault(name, []).append(_SafeguardUse(rows, effect, view.member))
+            use = _SafeguardUse(rows=rows, effect=effect, member=view.member)
+            uses_by_safeguard.setdefault(name, []).append(use)
 
     sentences = []
     for uses in uses_by_safeguard.values():

@@ -1,7 +1,7 @@
 """Describe a fit in sentences and small tables, for both the summary and the report.
 
-A ratio is estimated as its logarithm but shown to the reader as a ratio. The "scale shown" means
-ratios for such a fit, and the fit's own scale for any other.
+A ratio is estimated as its logarithm but shown to the reader as a ratio. Likewise, a difference in
+risks is shown in percentage points. The "scale shown" is the scale after any such conversion.
 
 With many `by` columns, the curve is a regression on models' predictions from those columns. These
 predictions are called a learned basis.
@@ -94,7 +94,7 @@ class Narrative:
     # Writing numbers
 
     def _on_shown_scale(self, values: np.ndarray | float) -> np.ndarray:
-        """Turn log ratios into ratios, and leave other values as they are."""
+        """Turn log ratios into ratios, and differences in risks into percentage points."""
         with np.errstate(over="ignore"):
             return (
                 np.exp(values)
@@ -113,7 +113,7 @@ class Narrative:
         return float(np.median(margins) / 2) if len(margins) else 0.0
 
     def _value_text(self, value: float, precision: float) -> str:
-        """Write one value as text, after turning it into a ratio if it is a log ratio."""
+        """Write one value as text on the scale shown, such as a ratio in place of its logarithm."""
         return number(float(self._on_shown_scale(value)), precision)
 
     def _limits_text(self, lower: float, upper: float, precision: float) -> str:
@@ -379,9 +379,10 @@ class Narrative:
     def ranking(self) -> list[str]:
         """For a fit with a learned basis, say how well its predicted effects rank the rows.
 
-        The sentences give the calibration slope and the area under the targeting curve, and name
-        the most important columns if the slope is clearly positive. The last explains what the
-        fit's intervals cover.
+        The sentences give two measures. The calibration slope is from a regression of held-out
+        effects on the predictions. The area under the targeting curve says how far the effect among
+        the top-ranked rows exceeds the average. If the slope is clearly positive, the most
+        important columns are named. A last sentence explains what the fit's intervals cover.
         """
         ranking = self.view.ranking
         learned = self.result.learned
@@ -420,7 +421,7 @@ class Narrative:
 
     @property
     def method(self) -> list[str]:
-        """Describe the rows, the splitting, the basis and the safeguards, a line each."""
+        """Write the summary's lines on the sample, cross-fitting, the basis and the safeguards."""
         lines = [*self.sample, *self._splitting_lines()]
         if self.result.axes:
             lines.append(f"Basis: {self._basis_text()}.")
@@ -466,6 +467,7 @@ class Narrative:
         The result is a list of that one line, or an empty list if the fit has no such counts.
         """
         records = self.result.tables.get("counts", [])
+        # The counts list the treated arm first, whereas the wording lists the control first.
         phrases = self.result.wording.arms[::-1] or [f"with {record['arm']}" for record in records]
         parts = []
         for record, phrase in zip(records, phrases, strict=False):
@@ -481,7 +483,10 @@ class Narrative:
         return [f"Arms: {'; '.join(parts)}."] if parts else []
 
     def _splitting_lines(self) -> list[str]:
-        """Say how the rows were split, and how far the average moved from split to split."""
+        """Say how the rows were divided into folds for cross-fitting.
+
+        If that was repeated, and the average differed noticeably between repeats, give its range.
+        """
         study = self.result.study
         lines = []
         if study.folds:

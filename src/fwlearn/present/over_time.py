@@ -63,6 +63,7 @@ def time_table(views: Sequence[View]) -> TextTable:
     if not has_arms:
         difference_header = wording.timeless_measure + (" (%)" if wording.percent else "")
     headers = [wording.time, *wording.arms[::-1], difference_header, "95% interval", "95% band"]
+    # The last column, of crude differences, is dropped if it is empty.
     if any(row[-1] for row in rows):
         return TextTable([*headers, "crude"], rows)
     return TextTable(headers, [row[:-1] for row in rows])

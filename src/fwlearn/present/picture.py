@@ -61,7 +61,8 @@ class Picture:
     columns: the `Axis` (name, kind and levels) of each `by` column, under its name in the table.
     categorical: the names of the categorical `by` columns.
     numeric: the names of the other `by` columns.
-    few_values: whether the curve is known only at the table's points, and not between them.
+    few_values: whether the numeric `by` column has so few distinct values that each has its own
+        estimate. These are then drawn as dots, with no curve between them.
     spikes: the values of a numeric column that many rows share, and that have their own estimates
         separate from the smooth curve.
     size: the width and height that the picture needs, in inches, once it has made its panels.
@@ -86,7 +87,7 @@ class Picture:
         self.size = (0.0, 0.0)
 
     def _on_shown_scale(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Blank a table's points that have no information, and turn any log ratios into ratios."""
+        """Put NaN at the points that have no estimate, and turn any log ratios into ratios."""
         table.loc[np.isinf(table["std_error"]), DRAWN_COLUMNS] = np.nan
         table = table.replace([np.inf, -np.inf], np.nan)
         if self.result.wording.ratio:
@@ -150,6 +151,7 @@ class Picture:
             )
         if isinstance(self.target, Axes):
             return [self.target]
+        # A row has up to three panels, but four panels make a square.
         across = 2 if count == 4 else min(count, 3)
         down = math.ceil(count / across)
         if count == 1:

@@ -1,7 +1,7 @@
 """Choose the kind of plot that suits one fit or several, and arrange its figure.
 
-A plain picture shows only a fit's estimates and intervals, so several fits can share it. A single
-fit may get a richer figure: a forest plot with columns of text, or an added event study.
+Fits that share a panel are drawn plainly, as estimates and intervals alone. A fit with a figure to
+itself may get more: a forest plot with columns of text, or an event study beside its curve.
 """
 
 from collections.abc import Sequence
@@ -160,6 +160,7 @@ def _draw_together(target: Axes | Figure, labelled: Sequence[tuple[View, str]]) 
     if fit_count > 1 and not isinstance(target, Axes):
         if not first.fits_one_panel:
             return _draw_stacked(target, labelled)
+        # A list of groups grows taller with each row, whereas curves have a fixed height.
         rows = 0 if first.numeric else len(first.table) * fit_count
         height = 1.7 + 0.22 * rows if rows else 4.4
         (target,) = first.make_panels(1, height)

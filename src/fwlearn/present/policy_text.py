@@ -161,7 +161,10 @@ def rows_words(share: float) -> str:
 
 
 def lottery_words(decision: Decision, arm: int) -> str:
-    """Write words like " to a random 40%" if the rule gives this arm at random, or else nothing."""
+    """Write a phrase such as " to a random 40%", to follow "give drug = 1".
+
+    The phrase is empty for the control arm, and unless the rule chooses whom to treat by lottery.
+    """
     if isinstance(decision.rule, Lottery) and arm:
         return f" to a random {percent(decision.rule.share, 0.1)}"
     return ""

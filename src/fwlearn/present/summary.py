@@ -19,9 +19,9 @@ from fwlearn.present.view import View
 def summary_of(views: Sequence[View], format: str, methods: bool = True) -> str:
     """Write the summary as "text", "markdown" or "latex".
 
-    methods: whether to say how the fit was made, and to end with what a paper needs. That is the
-        baseline characteristics, the methods paragraph and its references. Without them it is the
-        short answer that `print` shows.
+    methods: if True, also say how the fit was made, and end with the baseline characteristics, a
+        methods paragraph and its references. If False, write only the short answer that `print`
+        shows.
     """
     blocks_of = _blocks_over_time if is_over_time(views) else _blocks_for_each_fit
     blocks = blocks_of(views, methods)
@@ -40,10 +40,11 @@ def _blocks_for_each_fit(views: Sequence[View], methods: bool) -> list[TextBlock
     What holds for all the fits is said once, at the end.
     """
     narratives = [Narrative(view) for view in views]
+    # A fit's account is its lines on the sample and, if asked for, the method.
     accounts = [narrative.method if methods else narrative.sample for narrative in narratives]
     shared_account = _shared_lines(accounts)
     shared_warnings = _shared_lines([narrative.warnings for narrative in narratives])
-    said = set(shared_warnings)
+    warned = set(shared_warnings)
     blocks: list[TextBlock | None] = []
     for narrative, account in zip(narratives, accounts, strict=True):
         blocks += [
@@ -55,9 +56,9 @@ def _blocks_for_each_fit(views: Sequence[View], methods: bool) -> list[TextBlock
             narrative.ranking,
             narrative.visits if methods else None,
             [line for line in account if line not in shared_account],
-            _as_warnings([line for line in narrative.warnings if line not in said]),
+            _as_warnings([line for line in narrative.warnings if line not in warned]),
         ]
-        said.update(narrative.warnings)
+        warned.update(narrative.warnings)
     if len(narratives) > 1 and (views[0].result.axes or shared_account or shared_warnings):
         blocks.append(Heading("For all of these fits"))
         if views[0].result.axes:

@@ -76,6 +76,8 @@ def aligned(rows: list[list[str]], left: bool = False) -> str:
 
 def _display_width(text: str) -> int:
     """Count the columns that a text takes in a terminal, where a Japanese character takes two."""
+    # Combining accents (Mn) and formatting characters (Cf) take no room. Wide (W) and full-width
+    # (F) characters take two columns.
     visible = [
         character for character in text if unicodedata.category(character) not in ("Mn", "Cf")
     ]

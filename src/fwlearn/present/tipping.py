@@ -21,7 +21,10 @@ def tipping_table(result: Result, tipping: Tipping) -> pd.DataFrame:
 
 
 def whose_outcomes(result: Result, tipping: Tipping) -> str:
-    """Return a phrase such as " with drug = 1" for the arm that is shifted, or "" with no arms."""
+    """Name the arm whose missing outcomes are shifted, in a phrase such as " with drug = 1".
+
+    The phrase is empty if the estimand has no arms.
+    """
     return f" {result.wording.arms[tipping.arm]}" if result.wording.arms else ""
 
 
@@ -40,6 +43,7 @@ def tipping_sentence(result: Result, tipping: Tipping) -> str:
         change = f"The {interval} would exclude {no_effect}"
         no_change = f"The {interval} would still include {no_effect}"
 
+    # The counts list the treated arm first, so they are indexed from the end.
     counts = result.tables["counts"][-1 - tipping.arm]
     missing = counts["outcomes_lost"]
     share = missing / counts["rows"]
@@ -64,7 +68,8 @@ def _range(tipping: Tipping) -> str:
 def _difference(tipping: Tipping) -> str:
     """Put the size of the tipping point into words, for the middle of a sentence.
 
-    Examples are "a mean outcome 2.5 higher than" and "1.8 times the odds of the outcome of".
+    The words fill the gap in "if they had ... similar people whose outcome is known". An example is
+    "a mean outcome 2.5 higher than".
     """
     if tipping.scale == "mean":
         size = abs(tipping.shift)

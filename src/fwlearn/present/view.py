@@ -83,7 +83,8 @@ class View:
     horizon: the fit's time horizon, if it is one of a family of fits at several horizons.
     events: the event study, for a panel.
     tipping: the tipping point of each arm that has missing outcomes, for a report.
-    banded_average: for a mean at one of several horizons, the average with its joint band.
+    banded_average: the average, with the limits of a band that holds over all horizons at once. It
+        takes the place of `marginal` for a fit with no arms that is one of several horizons.
     """
 
     result: Result
@@ -129,9 +130,10 @@ class BoundsView:
 
 
 def marginal_by_horizon(views: Sequence[View], quantity: str) -> pd.DataFrame:
-    """Tabulate an arm's mean or their "difference", with a row for each view's horizon.
+    """Tabulate one overall estimate and its limits, with a row for each view's horizon.
 
-    A fit with no arms has only its average, which is returned for any `quantity`.
+    `quantity` is "treated" or "control" for that arm's mean, or "difference" for the difference
+    between the arms. A fit with no arms has only its average, which is returned for any `quantity`.
     """
     rows = {
         view.horizon: view.banded_average if view.marginal is None else view.marginal.loc[quantity]

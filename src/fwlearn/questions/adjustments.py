@@ -35,7 +35,10 @@ def adjustments_of(result: Result) -> list[Adjustment]:
     if "the curve" in reported:
         effects.extend(_effects_on_curve(result, reported["the curve"]))
     effects.extend(_effects_on_intervals(result, reported))
-    measured = [Adjustment(str(name), result.study.rows, effect) for name, effect in effects]
+    measured = [
+        Adjustment(name=str(name), rows=result.study.rows, effect=effect)
+        for name, effect in effects
+    ]
     return [*(result.adjustments or ()), *measured]
 
 
@@ -144,7 +147,11 @@ def _effects_on_intervals(
 
 
 def _widens_intervals(df: Array, textbook_df: float) -> bool:
-    """Say whether any of `df` gives a noticeably larger t critical value than `textbook_df`."""
+    """Say whether intervals with the degrees of freedom `df` are noticeably wider than usual.
+
+    `df` has each estimate's degrees of freedom after the small-sample adjustment, and `textbook_df`
+    is the number without it. The t critical values of the two are compared.
+    """
     # Both quantiles are of the lower tail, and so are negative.
     return bool(
         np.any(
@@ -155,9 +162,10 @@ def _widens_intervals(df: Array, textbook_df: float) -> bool:
 
 
 def _wald_margins(estimates: Estimates) -> Array:
-    """Return the margins of plain 95% Wald intervals, with no inversion of a score test.
+    """Return the margins of plain 95% Wald intervals: a critical value times the standard error.
 
-    The first row has each estimate's margin below, and the second its margin above.
+    They are for comparison with the reported margins, which may come from inverting a score test.
+    The result's first row has each estimate's margin below, and the second its margin above.
     """
     # Without these two fields, `margins` has no score test to invert.
     wald = replace(estimates, components=estimates.components[:, :0], null_t=None)

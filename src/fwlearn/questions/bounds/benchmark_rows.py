@@ -24,7 +24,8 @@ OUTCOME_TOLERANCE = 1e-9
 class BenchmarkRows:
     """This holds n sampled rows, with what is needed to refit the outcome and treatment models.
 
-    confounding: which people's unobserved outcomes the estimand infers from other people's.
+    confounding: what the estimand assumes to be as good as random (the treatment, or whether the
+        outcome is observed), and which population it is about.
     train: the rows' covariates, weights and clusters.
     assigned (arms, n): whether each row is in each arm.
     measured (n,): whether the row's outcome was seen.
@@ -59,7 +60,8 @@ class BenchmarkRows:
         """Compute the mean squared inverse-probability weight that these propensities imply.
 
         `probabilities` has a row for each arm, with every sampled row's chance of that arm. The
-        result is the ν² of `variance`.
+        result is called ν². The largest bias from hidden confounding is proportional to its square
+        root.
         """
         weight = self.train.weight
         arm_shares = self.assigned @ weight / weight.sum()
@@ -69,6 +71,8 @@ class BenchmarkRows:
         population_weight = self.confounding.population_weight_at(list(probabilities)) * np.ones(
             len(self.train)
         )
+        # A row is in an arm with chance p, and then has a weight in proportion to 1 / p. So each
+        # arm adds p / p**2 = 1 / p to its expected squared weight.
         squared_weights = population_weight**2 * np.sum(1 / probabilities, axis=0)
         normaliser = np.average(population_weight, weights=weight) ** 2
         return float(np.average(squared_weights, weights=weight) / normaliser)
@@ -83,15 +87,17 @@ class BenchmarkRows:
         encoder = NumericEncoding.of(self.train.x, self.train.columns)
         design = encoder(self.train.x)
         origins = np.array([column for column, _ in encoder.outputs], int)
-        room = min(TUNING.screen_columns, self.measured.sum() // TUNING.rows_per_screen_column)
+        max_columns = min(
+            TUNING.screen_columns, self.measured.sum() // TUNING.rows_per_screen_column
+        )
 
-        curved = [k for k, values in enumerate(design.T[:room]) if _has_many_values(values)]
-        if curved and design.shape[1] + 2 * len(curved) <= room:
+        curved = [k for k, values in enumerate(design.T[:max_columns]) if _has_many_values(values)]
+        if curved and design.shape[1] + 2 * len(curved) <= max_columns:
             angles = np.pi * stats.rankdata(design[:, curved], axis=0) / len(design)
             design = np.hstack([design, np.cos(angles), np.cos(2 * angles)])
             origins = np.r_[origins, origins[curved], origins[curved]]
 
-        kept = self._strongest_columns(design, room)
+        kept = self._strongest_columns(design, max_columns)
         exact_names = set(covariates)
         names = [self.train.columns.names[column] for column in origins[kept]]
         sources = [
@@ -121,8 +127,9 @@ def covariate_behind(column: str, covariates: Sequence[str]) -> str | None:
     """Find the covariate from which a model's column was derived, or None if it is not listed.
 
     A covariate with many levels, such as a hospital, enters the models as means within each level,
-    in columns named like "hospital: ...". If it was given as a set of dummies, those columns are
-    named "first to last: ...", and are credited to the first dummy.
+    in columns named like "hospital: ...". If the user gave it as dummies, say site_1 to site_40,
+    the columns are named like "site_1 to site_40: ...". The result is then the first dummy,
+    "site_1".
     """
     stem = column
     if ": " in column:

@@ -1,10 +1,10 @@
 """Measure how strong a confounder an observed covariate is, in shares of variance.
 
-The outcome and the arm are modelled with the covariate and without it. Leaving it out raises the
-outcome's squared residuals, and lowers the squared weights. Those two changes give the shares.
+The outcome and the arm are each modelled with the covariate and without it. This gives two shares.
+The outcome's share is the proportion by which its squared residuals rise when the covariate is left
+out. The treatment's share is the proportion by which the squared inverse-probability weights fall.
 
-A covariate's shares are called a benchmark, since a hidden confounder can be compared with them.
-The weights are inverse-probability weights, and "both models" are those of the outcome and the arm.
+The two shares are called a benchmark, since a hidden confounder can be compared with them.
 """
 
 from collections.abc import Sequence
@@ -31,8 +31,8 @@ from fwlearn.store.records import Benchmark
 class _ModelSquares(NamedTuple):
     """This holds an outcome model's squared residuals, and a treatment model's squared weights.
 
-    residuals: the weighted sum of the outcome's squared residuals, which is σ² up to a factor.
-    weights: the mean of the squared weight on the residual, ν².
+    residuals: the weighted sum of the outcome's squared residuals.
+    weights: the mean squared inverse-probability weight, which is called ν².
     """
 
     residuals: float
@@ -65,7 +65,9 @@ def named_benchmarks(
         parts = [part for part in measured if set(part.columns) <= set(group)]
         outcome_share = max(part.outcome for part in parts)
         treatment_share = max(part.treatment for part in parts)
-        benchmarks.append(Benchmark(tuple(group), outcome_share, treatment_share))
+        benchmarks.append(
+            Benchmark(columns=tuple(group), outcome=outcome_share, treatment=treatment_share)
+        )
     return benchmarks
 
 
@@ -208,6 +210,9 @@ def _additive_benchmarks(
 class _ScreeningModel:
     """This is a lightly penalised linear or logistic regression on p columns.
 
+    It serves to screen many covariates quickly, since the effect of dropping any of them can be
+    worked out from this one fit.
+
     design (n, p): the rows that it was fitted to.
     coef (p,): the coefficients.
     inverse_information (p, p): the inverse of the penalised information matrix.
@@ -223,7 +228,7 @@ class _ScreeningModel:
         is_linear = link == "identity"
         penalty = TUNING.screen_linear_penalty if is_linear else TUNING.screen_logistic_penalty
         steps = 1 if is_linear else TUNING.screen_newton_steps
-        family = Family(link, 0.0, 1.0, LARGEST_SCORE)
+        family = Family(link=link, shift=0.0, scale=1.0, top=LARGEST_SCORE)
         coef = np.zeros(design.shape[1])
         for _ in range(steps):
             mean = family.mean(design @ coef)

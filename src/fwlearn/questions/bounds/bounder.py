@@ -1,9 +1,12 @@
 """Work out one fit's bounds under hidden confounding, at any strength of the confounder.
 
 The strength is a factor on the odds of treatment, or the shares of variance that the confounder
-explains. A shift is what is added to each row's pseudo-outcome so that the mean estimates a bound.
-ν² is the mean squared inverse-probability weight; see the module `variance`. It can be estimated in
-a doubly robust way, or from the fitted probabilities alone.
+explains. To estimate a bound, an amount called a shift is added to each row's pseudo-outcome, and
+the shifted values are averaged or smoothed as usual.
+
+With shares of variance, the largest bias is σ ν times a factor that depends on the shares. Here σ²
+is the outcome's mean squared residual, and ν² the mean squared inverse-probability weight. ν² can
+be estimated in a doubly robust way, or from the fitted probabilities alone.
 
 Models that do not depend on the strength are fitted once, when they are first needed.
 """
@@ -78,10 +81,11 @@ def no_bounds(estimand: str, why: str) -> DataError:
 class Bounder:
     """A bounder works out the bounds of one fit, at any strength of hidden confounding.
 
-    In its methods, a `direction` is 1 for the upper bound and -1 for the lower. ν² is the mean of
-    the squared weight on the residual; see `variance`.
+    In its methods, a `direction` is 1 for the upper bound and -1 for the lower. ν² is the mean
+    squared inverse-probability weight.
 
-    confounding: which people's unobserved outcomes the estimand infers from other people's.
+    confounding: what the estimand assumes to be as good as random (the treatment, or whether the
+        outcome is observed), and which population it is about.
     scores: the fit's held-out scores.
     information: the same rows with their expected noise, and a record of where in `by` the data
         give no information.
@@ -113,7 +117,10 @@ class Bounder:
         return fit_average(rows, None, Findings(self.plan.safeguards)).scalar
 
     def distance(self, strength: ConfounderStrength, direction: int) -> Callable[[Array], Array]:
-        """Make the function of `by` that gives the distance from the curve to one bound."""
+        """Return a function that says how far one bound lies from the fitted curve.
+
+        The function takes values of `by`, and gives a distance of zero or more at each.
+        """
         if strength.odds is not None:
             shift = partial(self._residual_model.shift, strength.odds, direction)
             smooth = shift_curve(self._rows_with_odds_terms, self.plan, shift)
@@ -148,11 +155,11 @@ class Bounder:
         return curve, fit.splits
 
     def adjustments(self, x: Array | None) -> list[str]:
-        """Write a sentence on any safeguard that replaced too small an estimate of ν².
+        """Return a sentence for the user if an implausibly small estimate of ν² was raised.
 
-        This concerns only the bounds from shares of variance.
+        The list is empty otherwise. Only the bounds from shares of variance use ν².
 
-        x holds the points at which the curve is shown, or is None if there is no curve.
+        x: the points at which the curve is shown, or None if there is no curve.
         """
         if self.has_rough_weights():
             return [ROUGH_WEIGHTS]
@@ -184,8 +191,8 @@ class Bounder:
     def complement_ratio(self) -> Scalar | None:
         """Estimate the log ratio of the arms' risks, for a fit that compares their survival.
 
-        Each arm's risk is one minus its probability of survival. The result is None if either
-        probability is 1.
+        The E-value needs this ratio. Each arm's risk is one minus its probability of survival. The
+        result is None if either probability is 1.
         """
         return complement_ratio(self.information, Findings(self.plan.safeguards))
 
@@ -208,15 +215,15 @@ class Bounder:
         """Compute a floor for the distance from the curve to a bound, at the points `x`.
 
         The floor guards against a noisy, too small estimate of ν². `fitted` gives the distance with
-        ν² taken from the fitted probabilities alone. The floor is three quarters of that distance,
-        which is what halving ν² would leave, since ν² contributes half of the distance. With the
-        safeguards off, the floor is zero.
+        ν² taken from the fitted probabilities alone, and the floor is what would be left of it if
+        ν² were halved. The distance is a sum of two equal terms, of which one is proportional to
+        ν², so three quarters would be left. With the safeguards off, the floor is zero.
         """
         share = (1 + TUNING.least_squared_weight_share) / 2 if self._safeguards_weights else 0
         return share * fitted.predict(x)
 
     def _benchmark_rows(self, most_rows: int) -> BenchmarkRows:
-        """Draw about `most_rows` rows at most, on which to measure the covariates' strength."""
+        """Sample up to about `most_rows` rows, on which to measure the covariates' strength."""
         if self.confounding.is_amount:
             return SlopeRows.drawn_from(self.confounding, self.scores.sample_rows, most_rows)
         score = self.scores.sample.score
@@ -243,7 +250,8 @@ class Bounder:
 
         Two regressions of the rows' shifts on `by` are returned. The first uses the same estimate
         of ν² as the bounds do. The second takes ν² from the fitted probabilities alone, and gives a
-        floor for the first. Neither is yet multiplied by the strength's `bias_factor`.
+        floor for the first. Both estimate σ ν, which must still be multiplied by the factor that
+        depends on the shares of variance (`bias_factor`).
         """
         robust = self._varying_variance_shift
         fitted = replace(robust, uses_fitted_weights=True)

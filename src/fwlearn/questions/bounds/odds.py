@@ -6,12 +6,12 @@ have had in it. Given the covariates, this is at most the arm's mean of
 
     R = Y / odds + (1 - 1 / odds) (q + (Y - q)+ / (1 - t)),
 
-where q is the t-quantile of Y in that arm. Any other q gives a wider bound, and never a narrower
-one. So q comes from one model of the outcome's location, scale and shape, which serves every
-strength with no refitting. Below, R - Y is called the excess.
+where q is the t-quantile of Y in that arm, and (Y - q)+ is max(Y - q, 0). Any other q gives a wider
+bound, and never a narrower one. So q comes from one model of the outcome's location, scale and
+shape, which serves every strength with no refitting. Below, R - Y is called the excess.
 
 A residual is modelled as a scale times a standardised residual, whose distribution is called a
-shape. "Bounds on the odds" are the bounds on the answer when the odds are off by at most `odds`.
+shape.
 """
 
 from collections.abc import Callable
@@ -37,11 +37,13 @@ class ArmOddsTerms(Rowwise):
 
     None of them depends on the strength of confounding.
 
-    inferred: the sign of this arm's mean in the estimand, and the share of the target population,
-        at each row's covariates, that is outside the arm.
+    inferred: a record of the people outside this arm, whose outcomes in it must be inferred. It has
+        their share of the target population at each row's covariates. It also has the sign of this
+        arm's mean in the estimand, such as -1 for the control in a difference.
     weight (n,): the weight on the row's observed excess. It is 0 for a row in another arm.
     scale (n,): the fitted scale of the residual in this arm.
-    shape (n,): which of the arm's distributions of standardised residuals the row has.
+    shape (n,): the index of the row's distribution of standardised residuals, among this arm's
+        `ResidualModel.shapes`.
     """
 
     inferred: InferredPart
@@ -64,15 +66,17 @@ class ResidualModel:
     A residual is a scale, which depends on the covariates, times a standardised residual. The
     latter's distribution is called a shape, and rows with like fitted means share one.
 
-    confounding: which people's unobserved outcomes the estimand infers from other people's.
+    confounding: what the estimand assumes to be as good as random (the treatment, or whether the
+        outcome is observed), and which population it is about.
     bounds: the outcome's range.
     is_binary: whether the outcome has only two values. Its mean then determines its distribution,
         and the fields below are empty.
     scale_models: for each half of the rows, a model of the scale that was learned on the other.
     mean_cuts: for each arm, the cut points that divide the fitted means into groups, each with its
         own shape.
-    shapes: for each arm, a matrix with a row for each shape. The row holds the means of equal
-        slices of the sorted standardised residuals.
+    shapes: for each arm, a matrix with a row for each shape. A shape is stored much like a list of
+        quantiles: the standardised residuals are sorted and cut into slices of equal weight, and
+        each slice's mean is kept.
     """
 
     confounding: Confounding
@@ -96,7 +100,7 @@ class ResidualModel:
         for half in (False, True):
             used = measured & (_random_half(rows) != half)
             sample = TwoArmSample(
-                rows.take(used).training(), arm_of_row[used], residuals.outcome[used]
+                train=rows.take(used).training(), arm=arm_of_row[used], y=residuals.outcome[used]
             )
             scale_models.append(sample.scale_of(residuals.values[used]))
         model = cls(confounding, bounds, is_binary=False, scale_models=tuple(scale_models))
@@ -140,7 +144,8 @@ class ResidualModel:
     def shift(self, odds: float, direction: int, chunk: ScoredChunk) -> Array:
         """Return each row's doubly robust score for the distance from the estimate to a bound.
 
-        `direction` is 1 for the upper bound, and -1 for the lower. The distance has no sign.
+        `direction` is 1 for the upper bound, and -1 for the lower. For either bound the scores
+        estimate a positive distance, so the caller subtracts them to get the lower bound.
         """
         assert isinstance(chunk, OddsChunk)
         residuals = residuals_of(chunk.score).values
@@ -171,6 +176,8 @@ class ResidualModel:
             from_least = (1 - chance_of_most) * _excess(least, quantile, odds)
             return quantile, from_most + from_least
 
+        # Each shape's slices are equally likely, so its t-quantile is the slice a share t of the
+        # way along, and its expected excess is a plain mean.
         slices = np.sort(sign * self.shapes[arm], axis=1)
         slice_count = slices.shape[1]
         position = min(int(slice_count * odds / (1 + odds)), slice_count - 1)
@@ -183,8 +190,8 @@ class ResidualModel:
 def _excess(residual: Array, quantile: Array, odds: float) -> Array:
     """Compute each row's excess, which is what the worst confounding adds to its outcome.
 
-    It is R - Y in the module's notation, and is a multiple of the check loss of `residual` at
-    `quantile`.
+    It is R - Y in the module's notation. That works out as the distance between `residual` and
+    `quantile`, times (odds - 1) if the residual is the larger, and otherwise times (1 - 1 / odds).
     """
     return np.where(residual > quantile, odds - 1, 1 / odds - 1) * (residual - quantile)
 
