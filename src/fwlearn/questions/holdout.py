@@ -56,6 +56,7 @@ def judge_predictions(result: Result, scored: Scored, predicted: Any) -> Ranking
         ranking, _ = judge_ranking(
             parts, parts, design, result.average.df, allows_for_learning=False
         )
+    # Convert the calibration slope back to the units of the user's predictions.
     return replace(ranking, calibration=ranking.calibration.rescaled(float(scale)))
 
 

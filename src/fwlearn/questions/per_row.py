@@ -26,6 +26,7 @@ def nuisances_of(scored: Scored) -> Any:
     roles = scored.table.roles
 
     def predictions(piece: ScoredPiece) -> dict[str, Array]:
+        # A piece's values also hold the input columns (roles) and bookkeeping (names with "_").
         return {
             name: values
             for name, values in piece.rows.values.items()

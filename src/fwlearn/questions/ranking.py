@@ -1,7 +1,10 @@
 """Judge how well the predictions from a learned basis rank the held-out effects.
 
-A learned basis is made of models' predictions from many `by` columns. For each share of the rows
-with the highest predictions, the targeting curve gives their mean effect less the overall average.
+A learned basis is made of models' predictions from many `by` columns. A row's held-out effect is
+its pseudo-outcome, a noisy estimate of its effect that the predicting models did not see.
+
+The targeting curve takes the rows with the highest predictions, such as the top 10%, the top 20%
+and so on, and gives their mean effect less the overall average.
 """
 
 from dataclasses import replace
@@ -65,10 +68,12 @@ def targeting(ranking: Ranking, level: float, minimize: bool, seed: int) -> pd.D
 def _targeting_from_lowest(ranking: Ranking) -> tuple[Array, Joint]:
     """Reverse the targeting curve, so that the rows with the lowest predicted effects come first.
 
-    Return the shares of the rows, and how far each share's mean effect is below the average.
+    Return the shares of the rows, such as 0.1 for the lowest tenth, and how far the mean effect in
+    each is below the average.
 
-    If the top share s is above the average by g, the other rows are below it by g s / (1 - s). So
-    the new curve is a linear map of the old. Its last point is for all rows, and is zero.
+    If the top share s has a mean effect that is g above the average, the other rows have one that
+    is g * s / (1 - s) below it. So the new curve is a linear map of the old. Its last point is for
+    all rows, and is zero.
     """
     # Take the shares in reverse order, without the last, which is all the rows.
     top_shares = ranking.shares[-2::-1]

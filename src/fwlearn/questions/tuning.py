@@ -1,4 +1,7 @@
-"""These values tune the questions. Each says what it does, and where it came from."""
+"""These constants tune the analyses of a finished fit, such as its bounds and treatment rules.
+
+Each says what it does, and where it came from.
+"""
 
 import math
 from dataclasses import dataclass

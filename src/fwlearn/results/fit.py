@@ -111,17 +111,20 @@ class Fit:
         all the rows of the table. `attrs["scale"]` is "log" if the numbers are logs of ratios.
 
         at: The points, as in `predict`. The default is a grid over the middle 98% of the data (95%
-            for a surface), as far as every arm has rows. A dose with few values is shown at those
-            values. With a learned basis, the default is the table of `sorted_effects()`.
+            with several numeric columns), cut to the range in which every arm has rows. A dose with
+            few values is shown at those values. With a learned basis, the default is the table of
+            `sorted_effects()`.
         level: The confidence level of the interval and of the band.
         variance: How the standard errors are computed. The default, "bias-aware", allows for the
             bias of smoothing. "sandwich" is the HC3 variance (CR3 with clusters) with no such
-            allowance. "paper" makes none either, and also assumes that all pseudo-outcomes have the
-            same variance. With a learned basis, the default interval covers a person's own effect,
-            with the stated probability on average over people. The "sandwich" interval then covers
-            the best prediction of the effect from that basis.
-        index: True keeps the index of a pandas `at`. Otherwise the rows are numbered from 0. If
-            `at` has a different index, the default warns of that, and False does not.
+            allowance. "paper", the variance in the method's paper, also ignores the bias, and
+            assumes that all pseudo-outcomes have the same variance. With a learned basis, the
+            default interval covers a person's own effect, with the stated probability on average
+            over people. The "sandwich" interval then covers the best prediction of the effect from
+            that basis.
+        index: If `at` is a pandas frame or series, True gives the table the same index. With False
+            or None the rows are numbered from 0, and None also warns if `at` is indexed
+            differently.
         """
         table = curve_table(self._result, at, variance).table(level)
         return on_index_of(at, table, index)
@@ -320,8 +323,9 @@ class Fit:
         `rule` gives the arm for each input row. It must not have been chosen by looking at these
         rows' outcomes. `cost` and `minimize` are as in `policy`.
 
-        It may also be a `Policy` that was learned from other rows. Its own costs, budget and
-        direction then apply, and its columns must be among the covariates, `by` or `describe`.
+        `rule` may also be a `Policy` that was learned from other rows. The policy's own `cost`,
+        `budget` and `minimize` then apply. The columns that it reads must have been given to
+        `fw.fit`, as covariates, in `by` or in `describe`.
         """
         fits = [(self._result, self._rows_for("value"))]
         return value_of(fits, rule, cost, minimize).at(level)
@@ -334,14 +338,15 @@ class Fit:
         return sorted_effects(self._result).table(level)
 
     def calibration(self, level: float = 0.95, *, predicted: Any = None) -> Estimate:
-        """Return the slope of held-out effects on predicted ones.
+        """Check predicted effects against the data, and return their calibration slope.
 
-        A slope of 1 means that the predictions are calibrated. The p-value is one-sided, and its
-        null hypothesis is that they say nothing about the effect. With a learned basis, it is also
-        the p-value of `test("constant")`.
+        The slope comes from regressing the rows' pseudo-outcomes on their predicted effects. A
+        slope of 1 means that the predictions are calibrated. The p-value is one-sided, and its null
+        hypothesis is that the predictions say nothing about the effect. With a learned basis, it is
+        also the p-value of `test("constant")`.
 
-        predicted: Predicted effects, one for each input row, from any model that did not see
-            these rows. The default is the fit's own predictions, which needs a learned basis.
+        predicted: Predicted effects, one for each input row, from any model that did not see these
+            rows. The default is the fit's own predictions, which needs a learned basis.
         """
         return ranking.calibration(self._ranking_of(predicted), level)
 
@@ -396,7 +401,8 @@ class Fit:
         Which entries there are depends on the estimand and the data. `print` shows them all, and
         `diagnostics.plot(path=None)` draws each arm's propensities and the covariates' balance.
 
-        adjustments: Each safeguard that acted, with the number of `rows` and its `effect`.
+        adjustments: Each safeguard that acted, with the number of `rows` that it touched, and its
+            `effect` in words.
         counts: The numbers of rows, missing outcomes and events in each arm.
         overlap: The distribution of the fitted probabilities, such as the propensity.
         balance: Each covariate's standardised difference, before and after weighting.
@@ -407,13 +413,14 @@ class Fit:
         extrapolated: The share of rows with no comparable rows in another arm, and the average
             among the other rows.
         crude: The comparison without any adjustment for covariates.
-        splits: How much the answer varies between the random splits.
-        missing_by: The number of rows that lack a `by` value, and their average.
+        splits: How much the answer varies between random splits of the rows into folds.
+        missing_by: The number of rows that lack a `by` value, and the average estimate among them.
         follow_up, median_follow_up: How long rows were followed, for a time to an event.
         visits: How many people are present, and following each treatment plan, at each visit.
         cells, cells_left_out: A panel's effect for each cohort and period, and the cohorts and
             periods that could not be compared.
-        census: The number of rows in a target table that is a whole population.
+        census: The number of rows in the target table, if that table is the whole population and
+            not a sample of it.
         levels_left_out: The rows left out because their site, or other level, has only one arm.
         treatment_variance: For a slope, the share of the treatment's variance left after adjusting.
         instrument_strength, proxy_strength: How informative the instruments or proxies are.
@@ -426,9 +433,9 @@ class Fit:
     def summary(self, format: str = "text") -> str:
         """Write a summary as "text", "markdown" or "latex".
 
-        It has all that `print(fit)` shows, and adds the splits, the basis, the safeguards that
-        acted and the table of baseline characteristics. It ends with a methods paragraph for a
-        paper.
+        It has all that `print(fit)` shows, and adds how the rows were split into folds, which basis
+        functions were used, the safeguards that acted and the table of baseline characteristics. It
+        ends with a methods paragraph for a paper.
         """
         from fwlearn.present.summary import summary_of
 
@@ -483,8 +490,9 @@ class Fit:
     def _summary_estimates(self) -> dict[str, LabelledEstimates]:
         """Collect the sets of estimates that a summary shows. Each set gets one simultaneous band.
 
-        The key "table" has the curve at its default points. "rounded" has the curve on a grid,
-        followed by the curve at round values of `by`, such as ages 30, 40 and 50. The other keys
+        The key "table" has the curve at its default points. "rounded" has those points again,
+        followed by the round values of `by` that are printed, such as ages 30, 40 and 50. The
+        default points are there only so that the band holds over the whole curve. The other keys
         have the arms' overall means and their difference.
         """
         result = self._result
@@ -543,9 +551,10 @@ class Fit:
         )
 
     def _report_views(self) -> list[View]:
-        """Return the fit's `View` for a report, as a list of one.
+        """Collect the answers that a report shows.
 
-        Unlike a summary's view, it says how much hidden confounding would overturn the average.
+        A report takes a list with a `View` for each fit, so this list has one. Unlike a summary's
+        view, it also says how much hidden confounding would overturn the average.
         """
         return [self._with_sensitivity(self._view())]
 
@@ -562,8 +571,8 @@ class Fit:
     def _follow_ups(self) -> FollowUps:
         """Compute and cache the results that need the input rows, for a saved fit to keep.
 
-        They are the tests, the linear projection, the columns' importance and the robustness
-        values.
+        They are the tests, the linear projection, the columns' importance, the robustness values
+        and the tipping points.
         """
         return FollowUps(
             tests=self._tests,

@@ -45,6 +45,7 @@ class Fits(Mapping[Any, Fit]):
         self._dependence = dependence
 
     def __getitem__(self, key: Any) -> Fit:
+        # A date may be looked up by its text, and a horizon by a duration, which becomes days.
         is_dated = isinstance(next(iter(self._fits)), pd.Timestamp)
         if is_dated and isinstance(key, str | date | np.datetime64):
             with suppress(ValueError):

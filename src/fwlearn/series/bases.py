@@ -47,7 +47,10 @@ class NaturalSpline(Basis):
 
 @dataclass(frozen=True, kw_only=True)
 class BSpline(Basis):
-    """Use B-splines on quantile knots. Sizes up to `degree` are plain polynomials."""
+    """Use B-splines of this `degree`, with knots at the column's quantiles.
+
+    A basis of at most `degree` + 1 functions has no inner knots, so it is a plain polynomial.
+    """
 
     degree: int = 3
     label: ClassVar[str] = "B-splines"
@@ -62,7 +65,7 @@ class BSpline(Basis):
 
 @dataclass(frozen=True, kw_only=True)
 class Polynomial(Basis):
-    """Use polynomials of degree size - 1.
+    """Use polynomials. A basis of J functions has the degrees 0 to J - 1.
 
     They are orthonormal on the data, and so are stable at any degree.
     """
@@ -109,10 +112,11 @@ class Fourier(Basis):
 
 @dataclass(frozen=True, kw_only=True)
 class Wavelet(Basis):
-    """Use the approximation spaces of an orthogonal wavelet, named as in PyWavelets.
+    """Use an orthogonal wavelet basis. `name` is the wavelet's name in PyWavelets, such as "db2".
 
-    A wavelet whose filter has L coefficients needs at least L - 1 basis functions. When fewer are
-    asked for, polynomials are used instead.
+    The functions are shifted copies of the wavelet's scaling function, and a larger basis has
+    narrower copies. A wavelet whose filter has L coefficients needs at least L - 1 basis functions.
+    When fewer are asked for, polynomials are used instead.
     """
 
     name: str = "db2"

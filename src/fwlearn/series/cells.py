@@ -9,8 +9,8 @@ A fit's risk, which is its estimated squared prediction error, also depends on t
 Where these are small, the cell's mean leverage is used for every row. Elsewhere the risk is
 computed exactly, row by row.
 
-The rungs are the spline bases. A row's precision is a multiplier of its weight, proportional to 1 /
-Var(y | x).
+Each spline basis that is tried is called a rung. A row's precision is proportional to the inverse
+of Var(y | x). It multiplies the row's weight, so that noisy rows count for less.
 """
 
 from collections.abc import Callable, Sequence
@@ -75,6 +75,7 @@ def _cell_finder(edges: Array) -> Callable[[Array], Array]:
         return ((x - edges[0]) * buckets_per_unit).astype(np.intp)
 
     edges_in_bucket = np.bincount(bucket(inner_edges), minlength=TUNING.cell_buckets + 1)
+    # A bucket that contains an edge is marked -1.
     cell_of_bucket = np.where(edges_in_bucket, -1, np.cumsum(edges_in_bucket))
 
     def find_cell(x: Array) -> Array:
@@ -97,7 +98,7 @@ class CellSums:
     powers (C, 4, 4): the sums of w u^(j+k).
     products (C, 4): the sums of w y u^k.
     squares (C,): the sums of w y^2.
-    typical_weight (C,): the weight of a typical row, sum w^2 / sum w.
+    typical_weight (C,): the weight of a typical row in each cell, which is sum(w^2) / sum(w).
     """
 
     edges: Array
@@ -166,6 +167,7 @@ class CellSums:
 
     def solve(self, features: Features) -> Solved:
         """Fit a basis by least squares. Its functions must be cubics on each cell."""
+        # This holds each function's four cubic coefficients in each cell, as (cells, 4, J).
         cubics = _VALUES_TO_CUBIC @ self._at_nodes(features)
         stacked = cubics.reshape(-1, cubics.shape[2])
         gram = stacked.T @ (self.powers @ cubics).reshape(stacked.shape)
@@ -173,11 +175,14 @@ class CellSums:
         return Solved.of(features, self.center, gram, moments)
 
     def risks(self, fit: Solved) -> tuple[Array, Array]:
-        """Estimate a fit's risk in each cell, and mark the cells whose leverage is too high.
+        """Estimate a fit's squared prediction error (its risk), summed over the rows of each cell.
 
-        The estimate uses a cell's mean leverage, so the marked cells must be scored row by row.
+        A row with the residual e and the leverage h has the risk e^2 (1 + h) / (1 - h). Here the
+        cell's mean leverage stands in for each row's own, which is accurate only if leverages are
+        small.
 
-        A row with the residual e and the leverage h has the risk e^2 (1 + h) / (1 - h).
+        Return the cells' risks, and a mask of the cells whose leverage is too high for that. The
+        caller must compute the risk of those cells row by row.
         """
         whitened = self._at_nodes(fit.features) @ fit.root
         cubics = _VALUES_TO_CUBIC @ whitened
@@ -196,13 +201,15 @@ class CellSums:
         return risks, largest_leverage > TUNING.small_leverage
 
     def unweighted_sums(self, fit: Solved, precision: Precision) -> Array:
-        """Sum a fit's residuals, and the rows' variances, without the precision in the weights.
+        """Sum a fit's residuals, and the rows' variances, using the sampling weights alone.
 
-        These two totals give the offset that makes the curve average to the mean of y.
+        A fit that is weighted by precision need not average to the mean of y. These two totals give
+        the offset that makes it do so.
 
-        The stored sums are weighted by the sampling weight times the precision. Multiplying by a
-        row's variance, which is 1 / precision, leaves the sampling weight alone. Within a cell the
-        variance is very nearly a cubic, so that product can be computed from the stored sums.
+        The stored sums have the weight w, which is the sampling weight times the precision.
+        Multiplying w by the row's variance, 1 / precision, cancels the precision. Within a cell the
+        variance is very nearly a cubic in u, so this can be done from the stored sums, with no pass
+        over the rows.
         """
         variance = self._at_nodes(lambda x: 1 / precision(x))[:, :, 0] @ _VALUES_TO_CUBIC.T
         curve = _VALUES_TO_CUBIC @ self._at_nodes(fit.features) @ fit.root @ fit.coef[:, None]

@@ -40,10 +40,11 @@ class Features:
         raise NotImplementedError
 
     def pieces(self) -> tuple[DesignPiece, ...]:
-        """Split the design matrix into blocks of columns, so that bases can share the work.
+        """Split the design matrix into blocks of columns, so that shared blocks are computed once.
 
-        Each block is a key, and a function that computes its columns from x. Equal keys give equal
-        columns.
+        Two bases may have the same curve in age, say, and differ only in their interactions. Each
+        block is returned as a pair: a key, and a function that computes the block's columns from x.
+        Blocks with equal keys have equal columns.
         """
         key = (id(self),)
         return ((key, self),)
@@ -104,6 +105,7 @@ class NaturalFeatures(Features):
     def _spline(self) -> interpolate.PPoly:
         """Build all the functions as one piecewise cubic, with the knots rescaled to [0, 1]."""
         knots = _to_unit_range(self.knots, self.knots[0], self.knots[-1])
+        # A column for each function holds its values at the knots: 1, a line, and the cardinals.
         heights = np.column_stack([np.ones(len(knots)), 2 * knots - 1, np.eye(len(knots))[:, 1:-1]])
         inner = interpolate.CubicSpline(knots, heights, bc_type="natural")
         # A straight piece is added at each end. Row 2 holds its slope, and row 3 its first height.
@@ -125,9 +127,10 @@ class NaturalFeatures(Features):
     def _by_sparse_product(self, scaled: Array) -> Array:
         """Evaluate the splines at points rescaled to the knots' range, by a sparse matrix product.
 
-        Each point's powers 0 to 3 multiply the cubic coefficients of the knot interval that holds
-        it. For many rows that is quicker than SciPy's PPoly, and unlike PPoly it lets other threads
-        run.
+        Let u be a point's distance from the start of its knot interval. The sparse matrix has a row
+        for each point, with u^3, u^2, u and 1 in that interval's four columns. It multiplies the
+        splines' cubic coefficients. For many rows that is quicker than SciPy's PPoly, and unlike
+        PPoly it lets other threads run.
         """
         spline = self._spline
         cell = _edges_reached(spline.x[1:-1], scaled)
@@ -192,8 +195,9 @@ class PolynomialFeatures(Features):
 class FourierFeatures(Features):
     """This basis is a Fourier series on the range from `low` to `high`.
 
-    It has cosines over half periods, which need no match between the two ends. With `periodic`, it
-    has sines and cosines over full periods.
+    With x rescaled to u in [0, 1], the functions are cos(k π u) for k = 0, 1, 2, ..., so the curve
+    may have different values at the two ends. With `periodic`, they are the sines and cosines of 2
+    k π u, so the curve ends where it began.
     """
 
     low: float
@@ -218,8 +222,8 @@ class WaveletFeatures(Features):
 
     They span the wavelets of all coarser resolutions too.
 
-    knots: the quantiles of x that are mapped to 0, 1, 2, ... before the scaling function is
-        applied. So each copy covers about the same number of rows.
+    knots: quantiles of x. Before the scaling function is applied, x is stretched so that these fall
+        at 0, 1, 2, and so on. So each copy covers about the same number of rows.
     support: the points at which the scaling function is tabulated.
     heights: its values there.
     """
@@ -303,8 +307,9 @@ class Surface(Features):
 
     numeric: the positions of the numeric columns.
     main: for each numeric column, the basis of its main effect.
-    inner: for each numeric column, the basis from which its interactions are built, as a tensor
-        product. It is no larger than the one in `main`. The tuple is empty without interactions.
+    inner: for each numeric column, the basis that it contributes to the interactions, which is no
+        larger than its basis in `main`. The interactions are products of these bases' functions and
+        the groups' indicators. The tuple is empty if there are no interactions.
     categorical: the positions of the categorical columns.
     cells: the groups, which are the combinations of levels that occur, one to a row. Any other
         combination cannot be estimated, and its row of the design is NaN.
@@ -323,6 +328,7 @@ class Surface(Features):
         """
         if not self.categorical:
             return np.zeros(len(x), int)
+        # Give each combination of levels one integer key. The keys of `cells` are in order.
         codes = np.vstack([self.cells, x[:, self.categorical]]).astype(int)
         keys = np.ravel_multi_index(tuple(codes.T), tuple(codes.max(axis=0) + 1))
         known = keys[: len(self.cells)]
@@ -366,6 +372,7 @@ class Surface(Features):
         # The product is built transposed, so that each function's values are contiguous. That is
         # several times quicker.
         product = self._groups(x).T
+        # This counts the non-constant factors in each product so far.
         varying_factors = np.minimum(np.arange(len(self.cells)), 1)
         for features, column in zip(self.inner, self.numeric, strict=True):
             factor = np.ascontiguousarray(features(x[:, [column]]).T)
@@ -436,5 +443,6 @@ def without_spikes(features: Features) -> Features:
         inner = tuple(map(without_spikes, features.inner))
         return replace(features, main=main, inner=inner)
     if isinstance(features, Spiked):
+        # No value equals NaN, so no row is ever at such a spike.
         return replace(features, spikes=np.full(len(features.spikes), np.nan))
     return features

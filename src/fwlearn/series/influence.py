@@ -22,8 +22,9 @@ def influence_of(
 ) -> Influence:
     """Find the rows' influence values on the whitened coefficients of each least-squares fit.
 
-    A row's influence is its loadings times its residual. Its loadings are its row of the whitened
-    design matrix, multiplied by its weight.
+    A row's influence is w z e, where w is its weight, z its row of the whitened design matrix, and
+    e its residual. The code calls w z the row's loadings. `weigh` is a function of x that gives a
+    further factor on each row's weight.
     """
 
     def loadings(block: Chunk) -> list[Array]:

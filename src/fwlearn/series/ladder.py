@@ -38,8 +38,9 @@ class Ladder:
         its interval. They are the next size up, so that they can detect curvature that the estimate
         misses.
     label: the bases' name in a fit's summary.
-    parents: for each candidate, the position of the smaller candidate toward which its fit is
-        shrunk, or NO_PARENT; see `_parents`.
+    parents: for each candidate, the position of a smaller candidate, or NO_PARENT. Where a point's
+        leverage is high, the Forster-Warmuth formula shrinks the candidate's prediction toward that
+        of this parent.
     """
 
     rungs: list[Features]
@@ -198,7 +199,8 @@ class _SizePlanner:
     """This chooses the sizes of the bases to try, for a curve with at least one numeric column.
 
     is_joint: whether each function takes all the columns at once, as random features do.
-    is_single_series: whether the basis is one series of functions, and not a sum over columns.
+    is_single_series: whether the basis is one sequence of functions, as it is with a single column
+        or with `is_joint`. Otherwise each column has a curve of its own, and these are added.
     has_interactions: whether the ladder includes tensor products.
     main_sizes, tensor_sizes: the sizes to try in each column's curve, and in the interactions.
     size_cap: the size beyond which no column can use more functions.
@@ -279,8 +281,10 @@ class _SizePlanner:
     def _step_up(self, candidate: RungSize, tensor: int) -> RungSize:
         """Choose a basis size larger than a candidate's, from which to compute its interval.
 
-        `tensor` is the size wanted in the interactions. If the larger basis would have too many
-        functions, the candidate's own size is returned.
+        The main effects move to the next size up, or to `least_interval_size` if that is larger and
+        affordable. `tensor` is the number of functions wanted for each column in the interactions.
+        If even the next size up has too many functions for the rows, the candidate's own size is
+        returned.
         """
         most_functions = min(
             self.builder.overview.rows / TUNING.rows_per_interval_function, TUNING.max_functions
@@ -307,10 +311,11 @@ class _SizePlanner:
 
 
 def _parents(sizes: Sequence[RungSize]) -> tuple[int, ...]:
-    """Find, for each candidate size, the smaller candidate toward which its fit is shrunk.
+    """Find each candidate's parent, the smaller basis toward whose fit its own is shrunk.
 
-    The sizes are in increasing order. Each gets the position of the last earlier one whose `tensor`
-    is no larger, or NO_PARENT if there is none.
+    The sizes are in increasing order. A candidate's parent is the nearest earlier one that has no
+    more functions in its interactions (`tensor`). Return each parent's position, or NO_PARENT for a
+    candidate that has none.
     """
     parents = []
     for position, size in enumerate(sizes):
@@ -339,6 +344,7 @@ def _transformer_ladder(transformer: Any, columns: Columns, overview: Overview) 
     except ValueError as error:
         raise DataError(f"The basis {transformer!r} could not be fitted: {error}") from error
 
+    # The transformer's number of columns is not known until it has been tried on some rows.
     unmeasured = Transformed(
         transformer=fitted, names=columns.names, labels=columns.labels, width=0, constant=False
     )

@@ -30,11 +30,14 @@ def leave_out(
 
     Return these left-out residuals (n, k), and each row's retention (n,). Without clusters, the
     retention is one minus the row's leverage. With clusters, it is one over the row's diagonal
-    entry of (I - H)^-1. Either way it equals 1 / (1 + l), where l is the row's weight times its
-    leverage as a new point in the fit to the other units. It is 0 where they say nothing about it.
+    entry of (I - H)^-1. It is 0 for a row about which the other units say nothing.
+
+    In both cases the retention equals 1 / (1 + l), with l = w z' G^-1 z. Here w is the row's
+    weight, z its row of the design, and G the weighted Gram matrix of the other units.
     """
     if chunk.clustered:
         return _leave_cluster_out(chunk, whitened, weight, residuals)
+    # A row with a frequency weight stands for `counts` copies, of which one is left out.
     retention = 1 - weight / chunk.counts * np.einsum("ij,ij->i", whitened, whitened)
     retention[retention < 1 - FULL_LEVERAGE] = 0
     return residuals / np.where(retention > 0, retention, 1)[:, None], retention
@@ -83,6 +86,7 @@ def _by_inversion(design: Array, residuals: Array) -> tuple[Array, Array]:
     if cluster_size <= functions:
         inverse = _inverse_of_complement(design @ transposed)
         return inverse @ residuals, 1 / np.einsum("cii->ci", inverse)
+    # By the Woodbury identity, the inverse of I - BB' is I + B (I - B'B)^-1 B'.
     gain = design @ _inverse_of_complement(transposed @ design)
     left_out = residuals + gain @ (transposed @ residuals)
     return left_out, 1 / (1 + np.einsum("cij,cij->ci", gain, design))
@@ -117,9 +121,11 @@ def left_out_predictions(
 
     total_weight: the sum of all the rows' weights, or None. If it is given, the fit's centre is
         taken to be the mean of y, and each unit is left out of that mean too.
-    shrink: whether to predict by the Forster-Warmuth formula.
-    toward: the left-out predictions of the smaller fit toward which this one is shrunk. With None
-        it is shrunk toward the centre.
+    shrink: whether to apply the Forster-Warmuth formula, which pulls the prediction for a row of
+        high leverage toward a safer value. Its distance from that value is multiplied by the square
+        of the row's retention.
+    toward: that safer value for each row, which is a smaller fit's left-out prediction. With None
+        it is the fit's centre.
     """
     y = chunk.y - fit.center
     # If the basis does not span the constant, a move of the centre changes the residuals. So the

@@ -35,6 +35,8 @@ class Margin:
         The sample may miss the whole column's minimum and maximum, so `low` and `high` are added.
         """
         values, index = np.unique(np.r_[x, low, high], return_inverse=True)
+        # The last two entries are `low` and `high`. If the sample missed them, they get the least
+        # count.
         tallies = np.bincount(index[:-2], counts, len(values))
         return cls(values, np.maximum(tallies, counts.min(initial=1)))
 
@@ -53,13 +55,15 @@ class Margin:
         return self.values[is_spike]
 
     def without(self, values: Array) -> "Margin":
+        """Return the distribution that is left when these values are removed."""
         kept = ~np.isin(self.values, values)
         return Margin(self.values[kept], self.counts[kept])
 
     def knots(self, count: int) -> Array:
-        """Place knots at even quantiles, from the least value to the greatest.
+        """Place `count` knots at evenly spaced quantiles, from the least value to the greatest.
 
-        The knots are kept apart where many rows are tied.
+        A value that many rows share would attract several equal knots, so its weight is capped
+        first.
         """
         mass = self.counts / self.counts.sum()
         if mass.max() * count > 1:
@@ -127,16 +131,23 @@ class Overview:
 
     @property
     def plentiful(self) -> bool:
-        """Say whether there are enough rows to take degrees of freedom from leverage alone.
+        """Say whether the rows are so many that intervals need no small-sample degrees of freedom.
 
-        That saves the pass over the rows that Satterthwaite's approximation needs.
+        An interval's t distribution normally gets its degrees of freedom from Satterthwaite's
+        approximation, which takes a further pass over the rows. With plentiful rows a cheap
+        estimate from the leverage is used instead. Rows in clusters or in several groups never
+        count as plentiful.
         """
         if self.sample.clustered or len(self.cells) != 1:
             return False
         return self.effective_rows > TUNING.plentiful_rows
 
     def point_in_each_group(self, columns: Columns) -> Array:
-        """Make one row of x for each group, with the numeric values of the first sampled row."""
+        """Make one example point for each group, as a matrix with a row for each.
+
+        The categorical columns hold the group's levels. The numeric columns are filled in from the
+        first sampled row.
+        """
         points = np.repeat(self.sample.x[:1], len(self.cells), axis=0)
         points[:, columns.categorical] = self.cells
         return points

@@ -33,6 +33,7 @@ def redundant_groups(
     position_of = {name: k for k, name in enumerate(covariates)}
     linked = np.zeros((len(covariates), len(covariates)), bool)
 
+    # `sources` names the covariate that each column of the design was made from.
     design, sources = rows.additive_design(covariates)
     positions = [position_of[source] for source in sources if source in position_of]
     if positions:
@@ -71,7 +72,8 @@ def _partial_correlations(design: Array) -> Array:
 def _dummies_of_one_label(indicators: Array) -> Array:
     """Mark the pairs of 0/1 columns that seem to be dummies of one categorical variable.
 
-    Such columns are never both 1, although chance alone would often make them so.
+    A pair is marked if its columns are never 1 in the same row, although independent columns with
+    the same frequencies would often be. The result is a square matrix of True and False.
     """
     together = indicators.T @ indicators
     expected = np.outer(np.diag(together), np.diag(together)) / len(indicators)
@@ -82,6 +84,7 @@ def _dummies_of_one_label(indicators: Array) -> Array:
     # which it is never 1.
     unmet = np.sum(expected * never_together, axis=1, keepdims=True)
     exclusive = never_together & (expected > 0) & (np.minimum(unmet, unmet.T) > least_expected)
+    # Two dummies that both exclude a third column belong with it, however rare they are.
     both_exclude_a_third = exclusive @ exclusive
     return exclusive & (both_exclude_a_third | (expected > least_expected))
 

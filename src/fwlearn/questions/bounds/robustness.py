@@ -44,13 +44,15 @@ class Robustness:
     be moved to no effect. The second, such as `r2_interval`, is the strength at which its
     confidence interval could include no effect.
 
-    r2, r2_interval: The share of both the outcome's and the treatment's variance.
-    odds, odds_interval: The factor on the odds of treatment. It is None for a censored outcome, and
-        infinite if none up to 1,000 is enough.
-    e_value, e_value_interval: The E-value of the risk ratio, for a binary outcome or a survival.
-        Otherwise it is None.
-    benchmark: A row for each covariate that was compared, with its shares of variance and the
-        bounds if one like it were hidden.
+    r2, r2_interval: The share of the residual variance that the confounder must explain, in the
+        outcome and in the treatment alike.
+    odds, odds_interval: The factor by which the confounder must change the odds of treatment. It is
+        None for a censored outcome, and infinite if no factor up to 1,000 is enough.
+    e_value, e_value_interval: The E-value of the risk ratio, for a binary outcome or a survival
+        probability. Otherwise it is None.
+    benchmark: A table with a row for each observed covariate that serves as a yardstick. It gives
+        the shares of variance that the covariate explains, and the bounds on the average if a
+        hidden confounder were equally strong.
     """
 
     r2: float
@@ -94,6 +96,7 @@ def robustness_of(result: Result, bounder: Bounder, level: float, benchmark: Any
         benchmark=table,
     )
     values = vars(answer) | {"benchmark": benchmarks}
+    # With no treatment, what is confounded is whether the outcome was observed.
     confounds_response = bounder.confounding.arm is None
     text = robustness_text(result, values, level, confounds_response, bool(groups))
     return replace(answer, _text=text)
@@ -110,7 +113,8 @@ def fragility_of(result: Result, scored: Scored) -> Fragility | None:
     bounder = Bounder.of(result, scored)
     with single_threaded():
         r2, r2_interval = _overturning_shares(result, bounder, 0.95)
-        return Fragility(r2, r2_interval, bounder.strongest(result.study.covariates))
+        strongest = bounder.strongest(result.study.covariates)
+        return Fragility(r2=r2, r2_interval=r2_interval, strongest=strongest)
 
 
 def _benchmark_groups(
@@ -170,18 +174,24 @@ def _benchmark_table(
 
 
 def _direction_toward_zero(result: Result) -> int:
-    """Return the direction of the bound that can reach zero: -1 for the lower, 1 for the upper."""
+    """Say which bound on the average moves toward zero as confounding grows.
+
+    The result is -1 for the lower bound, if the estimate is positive, and otherwise 1 for the
+    upper.
+    """
     return -1 if result.average.estimate > 0 else 1
 
 
 def _overturning_shares(result: Result, bounder: Bounder, level: float) -> tuple[float, float]:
-    """Find the share of variance that a confounder needs to move the average's bound to zero.
+    """Find the share of variance that a confounder must explain to overturn the average.
 
-    The share is the same for outcome and treatment. A second share is returned for the bound's
-    confidence limit.
+    Return two shares: the one at which the bound on the average reaches zero, and the one at which
+    that bound's confidence limit does. The confounder explains the same share of the outcome and of
+    the treatment.
 
-    The bound is linear in `ConfounderStrength.bias_factor`, and its variance is quadratic. So the
-    bound is computed at three values of that factor only, and found from these at any other.
+    The bias is proportional to a factor made from the shares, `ConfounderStrength.bias_factor`, and
+    the bound's variance is quadratic in that factor. So the bound is estimated only at the factors
+    0, 0.5 and 1, which determine it at any other.
     """
     average = result.average
     direction = _direction_toward_zero(result)
@@ -195,9 +205,11 @@ def _overturning_shares(result: Result, bounder: Bounder, level: float) -> tuple
     bias_at_one = abs(bound_at_one.estimate - average.estimate)
     if not distance_to_zero:
         return 0.0, 0.0
+    # If confounding cannot move the estimate, no share below 1 overturns it.
     if not bias_at_one > NEGLIGIBLE_BIAS * distance_to_zero > 0:
         return 1.0, 1.0
     factor_for_estimate = distance_to_zero / bias_at_one
+    # An interval that already includes zero needs no confounding to do so.
     if average.margin(level, direction) >= distance_to_zero:
         return equal_share_for(factor_for_estimate), 0.0
 
@@ -214,10 +226,11 @@ def _overturning_shares(result: Result, bounder: Bounder, level: float) -> tuple
 def _overturning_odds(
     result: Result, bounder: Bounder, level: float
 ) -> tuple[float | None, float | None]:
-    """Find the factor on the odds of treatment that moves the average's bound to zero.
+    """Find by what factor a confounder must change the odds of treatment to overturn the average.
 
-    A second factor is returned for the bound's confidence limit. Both are None for an estimand
-    whose confounding cannot be stated as a factor on the odds.
+    Return two factors: the one at which the bound on the average reaches zero, and the one at which
+    that bound's confidence limit does. Both are None for an estimand whose confounding cannot be
+    stated as a factor on the odds.
     """
     if bounder.confounding.why_no_odds_bounds:
         return None, None
@@ -239,12 +252,14 @@ def _overturning_odds(
 
 
 def _odds_at_zero(distance: Callable[[float], float]) -> float:
-    """Find the odds factor at which `distance`, a function of the log odds, falls to zero.
+    """Find the factor on the odds of treatment at which a bound, or its limit, reaches zero.
 
-    The result is infinite if the largest odds that are allowed are not enough.
+    `distance` takes the logarithm of the factor, and returns how far the bound still is from zero.
+    The result is 1 if no confounding is needed, and infinite if `TUNING.most_odds` is not enough.
     """
     if not distance(0.0) > 0:
         return 1.0
+    # Bracket the root by doubling the log odds, up to the largest that is allowed.
     halvings = np.arange(TUNING.odds_brackets)[::-1]
     edges = [0.0, *(np.log(TUNING.most_odds) / 2.0**halvings)]
     for low, high in pairwise(edges):

@@ -75,9 +75,10 @@ def _is_number_within(value: Any, low: float, high: float) -> bool:
 class _CurveBound:
     """This is the lower or the upper bound on a curve.
 
-    distance: gives the bound's distance from the curve, at any values of `by`.
-    result: a regression of the bound's pseudo-outcome on `by`, which gives the distances from the
-        bound to its confidence limits.
+    distance: a function that takes values of `by`, and returns how far the bound is from the curve
+        there.
+    result: a regression of the bound's own pseudo-outcome on `by`. It is used only for its sampling
+        error, which sets the bound's confidence limits.
     """
 
     distance: Callable[[Array], Array]
@@ -89,7 +90,7 @@ class Sensitivity:
 
     The confounder has one stated strength. In the results, `least` and `most` are the estimated
     bounds, and `lower` and `upper` are confidence limits that add their sampling error. With no
-    confounding they are the limits of the fit's interval.
+    confounding, `lower` and `upper` are just the fit's own confidence interval.
     """
 
     def __init__(self, result: Result, bounder: Bounder, strength: ConfounderStrength) -> None:
@@ -109,11 +110,16 @@ class Sensitivity:
             ]
 
     def average(self, level: float = 0.95) -> Range:
-        """Return the bounds on the marginal quantity: `.least`, `.most`, `.lower` and `.upper`."""
+        """Return the bounds on the overall estimate, such as the average treatment effect.
+
+        The result has the bounds `least` and `most`, and their confidence limits `lower` and
+        `upper`.
+        """
         lower_bound, upper_bound = self._average_bounds
         average = self._result.average
         least = min(lower_bound.estimate, average.estimate)
         most = max(upper_bound.estimate, average.estimate)
+        # This is the range that the estimand can take, such as 0 to 1 for a risk.
         possible = average.bounds
         lower, _ = possible.around(least, lower_bound.margin(level, -1), 0)
         _, upper = possible.around(most, 0, upper_bound.margin(level, 1))
@@ -155,7 +161,11 @@ class Sensitivity:
     __repr__ = __str__
 
     def _view(self, level: float, rounded: bool = False) -> BoundsView:
-        """Collect the estimates and bounds to plot or, if `rounded`, to print at round values."""
+        """Collect the estimates and bounds that a plot or a printed table shows.
+
+        A plot gets them on the default grid of `by`. With `rounded`, for printing, they are at a
+        few round values instead, such as ages 30, 40 and 50.
+        """
         result = self._result
         if result.learned:
             # A learned basis has bounds on its average alone.

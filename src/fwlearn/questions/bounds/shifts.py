@@ -3,8 +3,10 @@
 A shift is a value for each row, whose mean is the distance from the estimate to the bound. The
 shifted pseudo-outcomes can therefore be averaged and smoothed just as the original ones are.
 
-The average is computed as a ratio of two weighted sums. A shift is stated as what each row adds to
-the numerator of that ratio.
+Every score has a numerator and a denominator, and the average is the ratio of their weighted sums.
+Usually the numerator is the pseudo-outcome and the denominator is 1, but for an effect among the
+treated the denominator counts the treated. A shift is stated as what is added to each row's
+numerator.
 """
 
 from collections.abc import Callable
@@ -64,7 +66,7 @@ def shift_curve(information: Information, plan: CurvePlan, shift: Shift) -> Smoo
 
 
 def _shifted_chunk(chunk: ScoredChunk, shift: Shift, average_shift: float) -> ScoredChunk:
-    """Add a shift to these rows' scores, and to their scores from each split."""
+    """Add a shift to these rows' scores, including those from each repeat of the cross-fitting."""
     in_numerator = shift(chunk)
     in_value = _as_pseudo_outcome(chunk, in_numerator, average_shift)
     quotient = chunk.score.quotient
@@ -94,8 +96,8 @@ def _as_pseudo_outcome(chunk: ScoredChunk, in_numerator: Array, average_shift: f
 def _average_of(shift: Shift, parts: Parts[ScoredChunk]) -> float:
     """Compute how far a shift moves the average.
 
-    That is the shift's weighted sum, divided by the weighted sum of the average's denominator
-    terms.
+    That is the weighted sum of the rows' shifts, divided by the weighted sum of their scores'
+    denominators. Usually every denominator is 1, and this is the shift's weighted mean.
     """
 
     def sums(block: ScoredChunk) -> Array:

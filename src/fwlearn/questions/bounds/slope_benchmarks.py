@@ -28,9 +28,10 @@ RANK_TOLERANCE = 1e-8
 class SlopeRows(BenchmarkRows):
     """This holds the rows on which confounding of a numeric treatment's slope is measured.
 
-    The array `assigned` has a single row, which holds the values of the treatment.
+    The inherited field `assigned` has the shape (1, n) here, and holds each row's value of the
+    treatment.
 
-    levels (n, sets): each row's level in each set of fixed effects.
+    levels (n, sets): each row's level in each set of fixed effects, such as its firm and its year.
     level_sets: the names and sizes of those sets.
     """
 
@@ -62,6 +63,7 @@ def slope_benchmarks(
     """
     design, sources = rows.additive_design(covariates)
     weight = rows.train.weight / rows.train.weight.mean()
+    # Column 0 is the outcome, column 1 the treatment, and the rest are the covariates' terms.
     table = np.column_stack([rows.y, rows.assigned[0], design])
     table -= np.average(table, axis=0, weights=weight)
 
@@ -105,8 +107,11 @@ def slope_benchmarks(
         return []
     benchmarks = []
     for group in groups:
+        # Each rise is the residual variance without the group, divided by that with it.
         outcome_rise, treatment_rise = residual_variances(group) / full
         outcome_share = float(np.clip(outcome_rise - 1, 0, 1))
         treatment_share = float(max(1 - 1 / treatment_rise, 0))
-        benchmarks.append(Benchmark(tuple(group), outcome_share, treatment_share))
+        benchmarks.append(
+            Benchmark(columns=tuple(group), outcome=outcome_share, treatment=treatment_share)
+        )
     return benchmarks

@@ -24,10 +24,11 @@ class ConfounderStrength:
 
     @property
     def bias_factor(self) -> float:
-        """Compute the factor through which the two shares of variance enter the largest bias.
+        """Combine the two shares of variance into the one factor by which they scale the bias.
 
-        That bias is this factor times the root mean squares of the outcome's residuals and of the
-        weights on them; see `variance`.
+        With the outcome's share r_y and the treatment's r_a, it is sqrt(r_y r_a / (1 - r_a)). The
+        largest possible bias is the product of this factor, the root mean square of the outcome's
+        residuals, and the root mean square of the inverse-probability weights.
         """
         assert self.r2 is not None
         outcome_share, treatment_share = self.r2
@@ -37,7 +38,7 @@ class ConfounderStrength:
         """Give half this strength, which is half the log odds or half of each share."""
         odds = None if self.odds is None else self.odds**0.5
         r2 = None if self.r2 is None else (self.r2[0] / 2, self.r2[1] / 2)
-        return type(self)(odds, r2)
+        return type(self)(odds=odds, r2=r2)
 
 
 def equal_share_for(bias_factor: float) -> float:

@@ -37,8 +37,8 @@ class VarianceShift:
     Its mean estimates σ ν, which is that bias before it is multiplied by the factor that depends on
     the shares of variance.
 
-    ratio: ν / σ, the k of the module's inequality. If k varies with `by`, this is its constant
-        multiplier.
+    ratio: the k in the bound (k σ² + ν² / k) / 2, which estimates ν / σ. If k varies with `by`,
+        then k = ratio * sqrt(inverse_sigma2 / inverse_nu2).
     uses_fitted_weights: whether ν² comes from the fitted probabilities alone, in place of its
         doubly robust estimate.
     inverse_sigma2: 1 / σ² as a function of `by`, up to a factor. By default it is constant.

@@ -31,6 +31,7 @@ def read_points(at: Any, axes: tuple[Axis, ...], unseen_as: float | None = None)
     A level that the fit never saw is refused, unless `unseen_as` gives a code for it.
     """
     names = [axis.name for axis in axes]
+    # A structured array has named fields, which are read as columns.
     if isinstance(at, np.ndarray) and at.dtype.names:
         at = {name: at[name] for name in at.dtype.names}
     if isinstance(at, Mapping):
@@ -56,7 +57,8 @@ def read_known_points(at: Any, result: Result, unseen: str) -> tuple[Array, Arra
 
     A point has no estimate if it has a level or a combination of levels that the fit never saw, or
     lacks a value that the curve needs. Such a point is left out if `unseen` is "nan". If `unseen`
-    is "error", an error is raised, here or when the points are checked later.
+    is "error", a new level or a missing value raises an error here, and a new combination of levels
+    is left for `check_points` to refuse.
     """
     check_unseen(unseen)
     if unseen == "error":
@@ -168,7 +170,9 @@ def refuse_unseen_groups(x: Array, axes: tuple[Axis, ...], grid: Array) -> None:
 def on_index_of(at: Any, table: pd.DataFrame, index: bool | None) -> pd.DataFrame:
     """Give the result table the pandas index of `at`, if `index` is True.
 
-    If `index` is None and the two indexes differ, warn that the rows would not line up.
+    Otherwise the table's rows stay numbered from 0. If `at` is indexed differently, pandas would
+    then match the wrong rows when a column is copied across. `index=None` warns of that, and
+    `index=False` does not.
     """
     if not isinstance(at, pd.DataFrame | pd.Series) or at.index.equals(table.index):
         return table

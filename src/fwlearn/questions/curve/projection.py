@@ -51,6 +51,7 @@ def projection_of(
     # A projection on `by` alone uses the same rows as the tests of the curve.
     evidence = scored.test_rows if set(names) <= set(by) else None
     sample = scored.table.sample
+    # Those rows have every `by` value, so in that case the sample is cut down to match.
     sample = sample.take(complete_rows(sample[BY]) | (evidence is None))
     encoder = NumericEncoding.of(regressors.values(sample), description)
     if len(encoder.outputs) > SERIES_TUNING.max_functions:
@@ -104,7 +105,10 @@ class _ProjectedColumns:
     covariates: Columns
 
     def description(self) -> Columns:
-        """Return the regressors' names and levels. One that is only in `by` counts as numeric."""
+        """Return the regressors' names and levels.
+
+        A `by` column that is not also a covariate is given no levels, so it is treated as numeric.
+        """
         known = self.covariates
         labels = tuple(
             known.labels[known.names.index(name)] if name in known.names else ()
@@ -144,7 +148,7 @@ def _rows_of_average(
     """Prepare the rows for a projection on covariates, weighted to the estimand's population.
 
     Their `x` holds the regressors. Rows in regions of `by` where the data give no information are
-    left out, unless the overall average has none either.
+    left out. But if the overall average itself has an infinite standard error, every row is kept.
     """
     left_out: list[Region] = []
     if np.isfinite(result.average.std_error):
@@ -177,14 +181,17 @@ def _linear_terms(
 ) -> list[Scalar]:
     """Fit least squares, and return the intercept and the slopes in the columns' original units.
 
-    The regression is of y less the `average`, on columns that the `encoder` standardised. Both
-    transformations are undone in the coefficients. `generated` is any part of the pseudo-outcome
-    that was itself estimated from all rows. A coefficient that is not identified, because of
+    The pseudo-outcome is centred on the `average`, and regressed on columns that the `encoder`
+    standardised. The coefficients are then converted back. One that is not identified, because of
     collinearity, is NaN.
+
+    `generated` is any term of the pseudo-outcome that depends on parameters estimated from all the
+    rows. Their error is added to the coefficients' variance.
     """
     (fit,) = solve(parts, [Linear()], average.estimate)
     unstandardise = np.diag(np.r_[1, 1 / encoder.scale])
     unstandardise[0, 1:] = -encoder.center / encoder.scale
+    # The fit has coefficients for whitened columns. `fit.root` maps them to the standardised ones.
     jacobian = unstandardise @ fit.root
     is_intercept = np.eye(fit.size)[0]
     estimates = jacobian @ fit.coef + is_intercept * average.estimate

@@ -22,6 +22,7 @@ def round_points(result: Result) -> Array:
         stride = len(grid) // TUNING.most_printed_points + 1
         return grid[::stride]
 
+    # The more numeric columns there are, the fewer values each gets.
     most = most_values[len(numeric) - 1]
     points = []
     for codes in dict.fromkeys(map(tuple, grid[:, grouped])):
@@ -50,7 +51,11 @@ def _points_in_group(result: Result, group_grid: Array, numeric: list[int], most
 
 
 def _round_values(values: Array, most: int, are_dates: bool) -> Array:
-    """Choose at most `most` round values within the range of these sorted, distinct ones."""
+    """Choose at most `most` round numbers or dates within the range of `values`.
+
+    The `values` are sorted and distinct. If they are already few enough, they are returned as they
+    are.
+    """
     if len(values) <= most:
         return values
     if are_dates:

@@ -111,7 +111,11 @@ def curve_table(result: Result, at: Any, variance: str) -> LabelledEstimates:
 
 
 def _check_variance(result: Result, variance: str) -> None:
-    """Refuse a kind of variance that is unknown, or that would ignore the study's design."""
+    """Check the `variance` argument of `Fit.table`.
+
+    An unknown name is refused. So is "paper" if the study has clusters, strata or blocks, which
+    that variance would ignore.
+    """
     if variance not in VARIANCES:
         raise DataError(f"variance must be one of {', '.join(VARIANCES)}, not {variance!r}.")
     study = result.study
@@ -165,21 +169,31 @@ def _checked_table(
 def _curve_points(result: Result, x: Array) -> CurvePoints:
     """Prepare the points x, which are values of `by`, for the evaluation of the curve.
 
-    With a learned basis, the result holds the basis at each point, the variance due to its models'
-    error, and whether the point is outside the range of the data. Otherwise it just wraps x.
+    Usually the smoother takes x as it is. With a learned basis it takes the effect models'
+    predictions at x instead. The result then also holds the variance due to those models' error,
+    and marks the points that lie outside the range of the data.
     """
     learned = result.learned
     if learned is None:
-        return CurvePoints(x, x, 0.0, is_beyond_basis=np.zeros(len(x), bool))
+        return CurvePoints(
+            x=x, inputs=x, model_variance=0.0, is_beyond_basis=np.zeros(len(x), bool)
+        )
     is_beyond_basis = np.asarray(beyond_range(result, x).any(axis=1))
     if learned.mean_jackknife_variance is None:
-        return CurvePoints(x, learned(x), 0.0, is_beyond_basis)
+        return CurvePoints(
+            x=x, inputs=learned(x), model_variance=0.0, is_beyond_basis=is_beyond_basis
+        )
     bases_by_fold = learned.by_model(x)
     curves_by_fold = np.array([result.curve.predict(basis) for basis in bases_by_fold])
     model_variance = personal_variance(
         curves_by_fold, result.study.folds, learned.mean_jackknife_variance
     )
-    return CurvePoints(x, bases_by_fold.mean(axis=0), model_variance, is_beyond_basis)
+    return CurvePoints(
+        x=x,
+        inputs=bases_by_fold.mean(axis=0),
+        model_variance=model_variance,
+        is_beyond_basis=is_beyond_basis,
+    )
 
 
 def table_at(
@@ -191,11 +205,13 @@ def table_at(
 ) -> LabelledEstimates:
     """Estimate the curve at the values x (n, d) of `by`, with no warning about them.
 
-    variance: one of `VARIANCES`.
+    variance: how the standard errors are computed: "bias-aware", "sandwich" or "paper", as in
+        `Fit.table`.
     slope_in: a column's position, to estimate the slope in it and not the curve's value.
     versus (1, d): a point whose value is to be subtracted from each of the others.
     """
     points = _curve_points(result, x)
+    # `first_holding` gives -1 for a point that is in none of the regions that lack data.
     informed = first_holding(result.unsupported, x) < 0
     reference = None
     if versus is not None:
@@ -244,8 +260,9 @@ def _smoother_inputs(result: Result, x: Array) -> Array:
 def _reported_values(result: Result, x: Array, inputs: Array) -> Array:
     """Predict the curve at the points x, clipped to the range that the estimand can take.
 
-    `inputs` are the smoother's regressors there. In a region whose rows the smoother did not use,
-    the nuisance models' estimate takes its place, if there is one.
+    `inputs` are the smoother's regressors there. Some regions of `by` lack data, and were left out
+    when the curve was fitted. A point in one of them gets the nuisance models' prediction for the
+    region, if there is one, in place of the curve's value.
     """
     values, _ = with_guesses(result.unsupported, x, result.curve.predict(inputs))
     return result.average.bounds.clip(values)

@@ -35,9 +35,12 @@ def arm_position(arms: Sequence[Any], label: Any, argument: str) -> int:
 class UsedRows(NamedTuple):
     """This says where the rows that a fit used came from.
 
-    positions: where each is among all usable rows.
-    input_positions: where each is in the input table.
-    input_length: how many rows the input table has.
+    Unusable rows, such as incomplete ones, are dropped as the table is read. So a row can be
+    numbered in two ways: before those rows are dropped, or after.
+
+    positions: each used row's number after the unusable rows are dropped.
+    input_positions: each used row's number in the table as the user gave it.
+    input_length: how many rows that table has.
     """
 
     positions: Array
@@ -54,7 +57,11 @@ def used_rows_of(scored: Scored) -> UsedRows:
     positions, places_in_piece, lengths = zip(*scored.pieces.map(locate).gather(), strict=True)
     starts = np.cumsum([0, *lengths])
     in_input = [places + start for places, start in zip(places_in_piece, starts[:-1], strict=True)]
-    return UsedRows(np.concatenate(positions), np.concatenate(in_input), starts[-1])
+    return UsedRows(
+        positions=np.concatenate(positions),
+        input_positions=np.concatenate(in_input),
+        input_length=starts[-1],
+    )
 
 
 def one_for_each_row(values: Any, count: int, index: Any, argument: str, example: str) -> pd.Series:

@@ -34,6 +34,7 @@ def assignment_of(
         probability = np.full(len(x), rule.share)
     elif isinstance(rule, Threshold):
         assert predicted is not None
+        # Arm 0 is the control, so the treated arms are numbered from 1.
         arm = predicted.argmax(axis=0) + 1
         gain = predicted.max(axis=0)
         probability = np.where(is_tied(gain, rule.gain), rule.tied, gain > rule.gain)
@@ -55,9 +56,10 @@ def predicted_gains(results: Sequence[Result], terms: RuleTerms, x: Array) -> Ar
 
     The result has the shape (treated arms, rows). Costs that vary by row are not subtracted.
 
-    A missing value of `by` is replaced by that column's median on the default grid. One constant is
-    then added to the predictions of all such rows, so that their mean equals those rows' estimated
-    mean effect. A learned basis handles missing values itself, and needs neither step.
+    The curve cannot be evaluated where a value of `by` is missing, so a middling value of that
+    column is put in its place. One constant is then added to the predictions of all such rows, so
+    that their mean equals those rows' estimated mean effect. A learned basis handles missing values
+    itself, and needs neither step.
     """
     is_complete = complete_rows(x) | bool(results[0].learned)
     effects = []
@@ -85,7 +87,11 @@ def with_offset_for_gaps(result: Result, sample: ScoredChunk) -> Result:
 
 
 def _with_gaps_filled(result: Result, x: Array) -> Array:
-    """Replace each missing value by the default grid's median, unless the basis was learned."""
+    """Replace each missing value in x by a middling value of its column.
+
+    That value is the column's median over the grid on which the curve is tabulated by default. A
+    learned basis accepts missing values, so with one x is returned unchanged.
+    """
     if result.learned:
         return x
     medians = np.quantile(result.support.grid, 0.5, axis=0, method="lower")

@@ -26,11 +26,11 @@ ArmFits = Sequence[tuple[Result, Scored]]
 class ArmComparison:
     """This holds the scores of one treated arm against the control, for learning a treatment rule.
 
-    treatment: the treatment's title.
-    outcome: the outcome's title.
+    treatment: the treatment's name, as it is printed.
+    outcome: the outcome's name, as it is printed.
     arms: the labels of the control and of the treated arm, as the data have them.
     sample: a sample of the scored rows, of limited size, with all their `by` columns.
-    positions: where those rows are among all usable rows.
+    positions: each sampled row's number in the table, counted after any unusable rows were dropped.
     scored: all the rows of the fit.
     """
 
@@ -51,6 +51,7 @@ class ArmComparison:
         if why:
             raise DataError(f"This {result.study.estimand} gives no treatment rules: {why}.")
         rows = scored.table.sample
+        # The role "a" is the treatment. Its first two labels are the arms that are compared.
         control, treated = rows.about["a"].labels[0][:2]
         wording = result.wording
         return cls(
@@ -93,7 +94,9 @@ def comparisons_of(fits: ArmFits) -> list[ArmComparison]:
 def rows_in_all(positions: Sequence[Array]) -> list[Array | slice]:
     """Find the rows that all the fits use, and return an index that selects them from each fit.
 
-    `positions` holds, for each fit, where its rows are among all usable rows.
+    `positions` holds, for each fit, the row numbers of its rows in the table that all the fits
+    share. The fits' rows can differ, as when a site lacks one of the arms and is left out of that
+    arm's fit.
     """
     common = reduce(np.intersect1d, positions)
     if not len(common):

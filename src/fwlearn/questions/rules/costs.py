@@ -34,8 +34,9 @@ class Costs:
     """This holds each arm's cost, the budget, and whether a rule should lower the outcome.
 
     terms: the fixed costs, the budget, and whether a lower outcome is better.
-    varying: for each arm, with the control first, a column's name or each input row's cost. It is
-        None for an arm whose cost is fixed.
+    varying: the costs that vary from row to row, with an entry for each arm and the control's
+        first. An entry is the name of a column of costs, or a sequence with a cost for each input
+        row, or None if the arm's cost is fixed.
     """
 
     terms: RuleTerms
@@ -58,13 +59,14 @@ class Costs:
         cost_columns: tuple[str, ...] = ()
         if any(value is not None for value in varying):
             cost_columns = tuple(value if isinstance(value, str) else "" for value in varying)
+        # Costs are stored relative to the control's, and a budget of 1 is no limit at all.
         terms = RuleTerms(
             costs=tuple(float(value - fixed[0]) for value in fixed[1:]),
             minimize=bool(minimize),
             budget=None if budget in (None, 1) else float(budget),
             cost_columns=cost_columns,
         )
-        return cls(terms, varying)
+        return cls(terms=terms, varying=varying)
 
     def varying_at(self, scored: Scored, positions: Array) -> Array:
         """Look up the costs that vary by row, for the rows at `positions`.
@@ -97,7 +99,11 @@ def _varies_by_row(cost: Any) -> bool:
 
 
 def _cost_of_each_row(cost: Any, scored: Scored) -> tuple[Array, Array]:
-    """Return the positions of the rows that were used, and a varying cost's value in each."""
+    """Look up a cost that varies by row, in every row that the fit used.
+
+    `cost` is a column's name, or has a value for each input row. Return the rows' numbers, counted
+    after any unusable rows were dropped, and their costs.
+    """
     used = used_rows_of(scored)
     if not isinstance(cost, str):
         index = scored.table.index

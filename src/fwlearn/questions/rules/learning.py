@@ -4,10 +4,12 @@ Each fold of the rows is judged by the rule learned from the other folds. So the
 describes the learning procedure, and not one particular rule. The rule that is returned is then
 learned from all the rows.
 
-A rule is a decision tree, a lottery that treats a random share of the rows that a tree picks, or a
-ranking, which treats the rows whose predicted gain exceeds a threshold. A net gain is an arm's
-benefit over the control, less its cost. The simple rule gives the best single arm to everyone or,
-under a budget, to a random share. A rule's value is its mean gain over the simple rule.
+There are three kinds of rule. A decision tree picks each row's arm. A lottery treats a random share
+of the rows that a tree picks. A ranking treats the rows whose predicted gain exceeds a threshold.
+
+A net gain is an arm's benefit over the control, less its cost. The simple rule gives the best
+single arm to everyone or, under a budget, to a random share. A rule's value is its mean gain over
+the simple rule.
 """
 
 from collections.abc import Sequence
@@ -81,7 +83,7 @@ def learn_policy(fits: ArmFits, depth: Any, cost: Any, budget: Any, minimize: An
     varying_costs = costs.varying_at(comparisons[0].scored, comparisons[0].positions)
     samples = [comparison.sample for comparison in comparisons]
     gains = Gains.of(fits, samples, costs.terms, varying_costs)
-    learner = RuleLearner(results, comparisons, gains, depth)
+    learner = RuleLearner(results=results, comparisons=comparisons, gains=gains, depth=depth)
     learner.check_depth()
 
     warning_texts = warn_if_maximising_harm(fits, costs.terms)
@@ -96,6 +98,7 @@ def _decide(learner: "RuleLearner", warning_texts: Sequence[str]) -> Decision:
     """
     value, adjustments = learner.cross_validated_value()
     rule: Tree | Threshold | Lottery | None = None
+    # The rule is kept only if the lower confidence limit of its gain is above zero.
     if value.estimate > value.margin(TUNING.rule_level, -1):
         rule = learner.rule_from_all_rows()
     rejected_value = None
@@ -145,7 +148,8 @@ def _decide(learner: "RuleLearner", warning_texts: Sequence[str]) -> Decision:
 def _gain_profile(predicted: Array, weight: Array) -> Array:
     """Compute 100 quantiles of the rows' predicted gains, highest first, for plotting a ranking.
 
-    Each row counts with its best treated arm. The quantiles are at the middle of each hundredth.
+    A row's gain is that of its best treated arm. The quantiles are at 99.5%, 98.5% and so on, down
+    to 0.5%.
     """
     middles = np.linspace(0.995, 0.005, 100)
     return np.quantile(predicted.max(axis=0), middles, weights=weight, method="inverted_cdf")
@@ -168,8 +172,9 @@ class _SearchedTree(NamedTuple):
 class RuleLearner:
     """A rule learner fits a decision tree, or a ranking, to any subset of n sampled rows.
 
-    In its methods, `rows` marks the part to learn from, and `predicted` (treated arms, n) holds the
-    net gains that effect models predict for all n rows.
+    In its methods, `rows` is a mask of the rows to learn from. `predicted` (treated arms, n) holds
+    the net gains of all n rows, as predicted by effect models, which are regressions of the scores
+    on the `by` columns.
 
     results: each treated arm's fit.
     comparisons: each treated arm's comparison with the control, on the same rows.
@@ -217,7 +222,8 @@ class RuleLearner:
     def binned(self) -> Binned:
         """Cut the `by` columns into bins, whose edges are the thresholds that a tree may use.
 
-        The tails of each column are cut as finely as the limit on the search's work allows.
+        Each column gets extra cuts in its tails, so that a tree can single out a few extreme rows.
+        More cuts slow the search, so the finest spacing that it can afford is used.
         """
         train = self.train
         budgeted = self.budget is not None
@@ -276,9 +282,9 @@ class RuleLearner:
     def _held_out_assignment(self) -> tuple[Array, Array]:
         """Assign arms to each row by the rule that was learned without the row's fold.
 
-        Return the probabilities of the arms, with the shape (arms, rows). Also return what every
-        fold's rule gives to one common subset of the rows, with the shape (folds, arms, rows in the
-        subset), which shows how far the rules disagree.
+        Return two arrays. The first (arms, rows) holds each row's probability of each arm. The
+        second (folds, arms, m) holds those probabilities under every fold's rule, all applied to
+        the same m rows. It shows how far the folds' rules disagree.
         """
         x = self.train.x
         has_fold_models = bool(self.comparisons[0].scored.fold_models)
@@ -318,16 +324,20 @@ class RuleLearner:
         return rule if isinstance(rule, Branch) else None
 
     def simple_rule(self) -> int | Lottery:
-        """Return the rule that gives the best single arm to all, or to a budget's random share."""
+        """Return the rule that ignores the `by` columns, and gives everyone the best single arm.
+
+        Under a budget it is a lottery, which treats as many rows as the budget allows, at random.
+        """
         best_arm = self.gains.best_arm()
         if best_arm and self.budget:
-            return Lottery(best_arm, self.budget)
+            return Lottery(among=best_arm, share=self.budget)
         return best_arm
 
     def leaf_effect(self, arm: int, rows: Array) -> tuple[int, Scalar]:
         """Estimate the effect of a leaf's arm among the leaf's rows, and return the arm and effect.
 
-        A leaf that gives the control is shown with its best treated arm.
+        Effects are measured against the control. So for a leaf that assigns the control (arm 0),
+        the treated arm that would do best there is reported instead.
         """
         if arm == 0:
             total_gains = self.gains.net[1:] @ (rows * self.sample.weight)
@@ -354,6 +364,7 @@ class RuleLearner:
 
     def _gains_from_new_models(self, rows: Array) -> Array:
         """Predict every row's net gains with effect models that are fitted to `rows` alone."""
+        # To limit the cost, the models of a large table are fitted to a random share of it.
         affordable_share = TUNING.effect_model_cells / self.sample.x[rows].size
         used = rows & (uniform_hash(np.arange(len(rows)), 1) < affordable_share)
         train = self.train.take(used)
@@ -363,7 +374,11 @@ class RuleLearner:
         return np.array([model(self.train.x) for model in models]) - costs
 
     def _tree(self, predicted: Array, rows: Array) -> Tree | Lottery:
-        """Learn a tree from some of the rows, and with the safeguards on prune it."""
+        """Learn a tree from the marked `rows`.
+
+        With the safeguards off, the tree maximises the rows' scores. With them on, it maximises the
+        mean of the scores and the `predicted` gains, and is then pruned.
+        """
         scores = self.gains.net[1:, rows]
         if not self.safeguarded:
             rule, _ = self._unpruned_tree(scores, rows)
@@ -380,10 +395,13 @@ class RuleLearner:
         return pruner(rule, shallower)
 
     def _unpruned_tree(self, gains: Array, rows: Array) -> tuple[Tree | Lottery, list[Tree]]:
-        """Find the tree, or lottery among a tree's rows, that gains most within the budget.
+        """Find the rule that gains most in the marked `rows`, while keeping to the budget.
 
-        `gains` has a column for each of the marked rows. Also return the best shallower trees that
-        the searches met, for pruning to consider.
+        `gains` (treated arms, marked rows) holds what each of those rows gains from each treated
+        arm.
+
+        Return the rule, which is a tree or a lottery among the rows that a tree picks. Also return
+        the best trees of each smaller depth, which pruning may choose instead.
         """
         x = self.train.x[rows]
         weight = self.sample.weight[rows]
@@ -396,9 +414,10 @@ class RuleLearner:
             trees = best_trees(binned, gains - price, share, int(self.depth), most_treated)
             shallower.extend(trees[:-1])
             arm = tree_arms(trees[-1], x)
+            # `gains` has no row for the control, arm 0, whose gain is zero.
             row_gains = gains[arm - 1, np.arange(len(x))] * (arm > 0)
             tree = without_needless_questions(trees[-1], x)
-            return _SearchedTree(tree, share @ row_gains, share @ (arm > 0))
+            return _SearchedTree(tree=tree, gain=share @ row_gains, treated_share=share @ (arm > 0))
 
         budget = self.budget
         if budget is None:
@@ -421,7 +440,7 @@ class RuleLearner:
             price = gain / treated_share
             lottery_gain = price * budget
             if lottery_gain > best_gain:
-                rule = Lottery(tree, float(budget / treated_share))
+                rule = Lottery(among=tree, share=float(budget / treated_share))
                 best_gain = lottery_gain
         return rule, shallower
 
@@ -436,9 +455,9 @@ class RuleLearner:
         budget = self.budget or 1.0
         share = weight / weight.sum()
         if share @ (gain > 0) <= budget * (1 + BUDGET_TOLERANCE):
-            return Threshold(0.0, 0.0)
+            return Threshold(gain=0.0, tied=0.0)
         cut = float(np.quantile(gain, 1 - budget, weights=weight, method="inverted_cdf"))
         tied = is_tied(gain, cut)
         unspent = budget - share @ (~tied & (gain > cut))
         chance_if_tied = float(np.clip(unspent / (share @ tied), 0, 1))
-        return Threshold(cut, chance_if_tied)
+        return Threshold(gain=cut, tied=chance_if_tied)

@@ -66,6 +66,7 @@ def value_of(fits: ArmFits, rule: Any, cost: Any, minimize: bool) -> Scalar:
     used = used_rows_of(scored)
     arms = np.full(used.input_length, None, object)
     arms[used.input_positions] = rule.predict(_kept_columns(scored, decision))
+    # Rebuild the `cost` argument: each arm's column of costs if it has one, or else its number.
     costs: list[Any] = [0.0, *terms.costs]
     for arm, column in enumerate(terms.cost_columns):
         costs[arm] = column or costs[arm]
@@ -119,6 +120,7 @@ class Policy:
             x, is_known = self._points_for_tree(rows, unseen)
             predicted = None
         probabilities = assignment_of(decision.rule, x, predicted, len(decision.arms))
+        # A rule gives each row a chance of at most one treated arm. Arm 0 is the control.
         treated_arm = probabilities[1:].argmax(axis=0) + 1
         is_treated = _draw_treated(probabilities[1:].max(axis=0), random_state)
         # NumPy would turn labels of several types into one type.
@@ -222,6 +224,7 @@ class Policy:
                     'them. With unseen="nan" (--unseen nan) they get none.'
                 )
             has_answer &= ~is_missing
+        # `has_answer` covers only the rows that were readable, so it is mapped back to all rows.
         is_known[np.flatnonzero(is_known)[~has_answer]] = False
         return x[has_answer], is_known
 
@@ -241,9 +244,10 @@ def _read_points(rows: Any, axes: tuple[Axis, ...], unseen: str) -> tuple[Array,
 
 
 def _axis_for_questions(axis: Axis) -> Axis:
-    """Change a column's description so that new rows may have missing values, or unseen numbers.
+    """Relax a column's description, so that a tree can read new rows that the fit would refuse.
 
-    A tree's questions can be answered for values that the fit never saw.
+    Missing values are let through. A numeric column that the fit treated as a few groups becomes
+    numeric again, since a split such as "dose at most 10" can be answered for any number.
     """
     if axis.numbers:
         # A number is compared with a threshold, so it may take values that the fit never saw.

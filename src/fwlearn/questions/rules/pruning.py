@@ -50,8 +50,9 @@ class Pruner:
     """A pruner removes a treatment tree's weak splits, judging by the n rows it was learned from.
 
     rows: their `by` columns, weights and clusters.
-    scores (arms, n): each arm's net gain by the held-out scores, with the control's 0 first.
-    predicted (arms, n): the same by the effect models.
+    scores (arms, n): what each row gains from each arm over the control, net of costs, as estimated
+        by its held-out score. The first arm is the control, whose gains are zero.
+    predicted (arms, n): the same gains, as predicted by models of the effect.
     budget: the largest share of the rows that may be treated, if there is one.
     """
 
@@ -93,6 +94,7 @@ class Pruner:
             if not 0 < len(questions_in(candidate)) < len(questions_in(tree)):
                 continue
             simpler = self._within_budget(candidate)
+            # These are what each unit would lose under the simpler rule, measured in two ways.
             by_scores, by_predictions = self.rows.unit_sums(gains - self._row_gains(simpler)).T
             loss = by_scores.sum() + TUNING.pruning_prediction_weight * by_predictions.sum()
             if loss <= critical * std_error_of_total(by_scores):
@@ -111,7 +113,7 @@ class Pruner:
         treated_share = np.average(tree_arms(tree, self.rows.x) > 0, weights=self.rows.weight)
         if self.budget is None or treated_share <= self.budget * (1 + BUDGET_TOLERANCE):
             return tree
-        return Lottery(tree, float(self.budget / treated_share))
+        return Lottery(among=tree, share=float(self.budget / treated_share))
 
     def _row_gains(self, rule: Tree | Lottery) -> Array:
         """Compute each row's weighted gain under a rule, in two ways.

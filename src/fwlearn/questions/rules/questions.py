@@ -1,4 +1,4 @@
-"""List every yes-or-no question that a tree may ask, on a few dozen bins of each column.
+"""Cut each column into a few dozen bins, and list the questions that a tree may ask about them.
 
 A question is a candidate split of a treatment tree, such as "is age at most 40?". A gain is what a
 row would get from a treated arm, over the control.
@@ -65,7 +65,9 @@ class Binned:
             counts.append(count + int(missing.any()))
             edges.append(cuts)
             incomplete.append(bool(missing.any()))
-        return cls(bins, tuple(counts), tuple(edges), tuple(incomplete))
+        return cls(
+            bins=bins, counts=tuple(counts), edges=tuple(edges), incomplete=tuple(incomplete)
+        )
 
     def take(self, rows: Array) -> Self:
         """Keep some of the rows, with the same bins."""
@@ -74,8 +76,9 @@ class Binned:
     def questions(self, gains: Array, weight: Array) -> tuple[list[Question], sparse.csr_array]:
         """List the candidate splits, with a 0/1 matrix of the bins that answer yes to each.
 
-        The matrix has a row for each question, and a column for each bin of each column in turn.
-        `gains` (treated arms, n) are already multiplied by the `weight`.
+        The matrix has the shape (questions, bins). The bins of all the `by` columns are laid side
+        by side: the first column's, then the second's, and so on. `gains` (treated arms, n) are
+        already multiplied by the `weight`.
         """
         questions = []
         blocks = []
@@ -104,9 +107,19 @@ class Binned:
         codes = np.flatnonzero(yes_bins)
         edges = self.edges[column]
         if edges is None:
-            return Question(column, None, tuple(map(float, codes)), answer_if_missing)
+            return Question(
+                column=column,
+                threshold=None,
+                codes=tuple(map(float, codes)),
+                answer_if_missing=answer_if_missing,
+            )
         upper_ends = np.r_[edges, np.inf]
-        return Question(column, float(upper_ends[codes[-1]]), (), answer_if_missing)
+        return Question(
+            column=column,
+            threshold=float(upper_ends[codes[-1]]),
+            codes=(),
+            answer_if_missing=answer_if_missing,
+        )
 
 
 def _threshold_answers(cut_count: int, incomplete: bool) -> Array:
@@ -197,7 +210,8 @@ def _quantile_windows(row_count: int, tail_step: float) -> Array:
 def _capped_at_one_bin(mass: Array) -> Array:
     """Cap each distinct value's weight at about one bin's share of the total.
 
-    A value that many rows share needs only one bin, which leaves more for the other values.
+    `mass` holds the total weight of the rows at each distinct value. Cuts are placed at quantiles,
+    so without the cap many of them would be wasted on one common value, such as a dose of zero.
     """
     if mass.max() * TUNING.bins > mass.sum():
         # Each cap lowers the total, and with it the next cap.

@@ -7,8 +7,8 @@ that search is repeated under every possible first split.
 
 A question is a yes-or-no split on one binned column, and Q is the number of candidates. The root is
 a tree's first question, and its two sides are the rows that answer yes and no. A stump is a tree
-with one question. The terms that are summed in a leaf are each treated arm's weighted gain over the
-control, and the weight.
+with one question. The terms are the quantities that are summed over a leaf's rows: one weighted
+gain over the control for each treated arm, and lastly the rows' weight.
 """
 
 from dataclasses import dataclass, replace
@@ -32,10 +32,13 @@ GAIN_TOLERANCE = 1e-9
 def is_searchable(
     binned: Binned, treated_arms: int, depth: int, budgeted: bool, work_share: float = 1.0
 ) -> bool:
-    """Say whether an exact search to this depth fits in memory, and in a share of the time allowed.
+    """Say whether an exhaustive search for a tree of this depth is small and quick enough to run.
 
-    With a budget on the share treated, the greatest depth is one less. The search also takes
-    longer, since each leaf's weight must be summed as well as its gains.
+    budgeted: whether there is a limit on how many rows may be treated. Such a search goes only to
+        the depth `TUNING.deepest_tree` - 1. It is also slower, since each leaf's weight must be
+        summed as well as its gains.
+    work_share: the fraction of the usual limit on work, `TUNING.most_search_work`, that this search
+        may use.
     """
     if depth < 2:
         return True
@@ -106,9 +109,10 @@ class _ValuedTree(NamedTuple):
 class _LeafSums(NamedTuple):
     """This holds the total gains and weights in the yes and the no leaf of each candidate question.
 
-    Each array has the shape (terms, Q), where the terms are the quantities summed and Q counts the
-    questions. For a tree's second question the shape is (terms, roots, Q), with separate totals
-    under each candidate first question.
+    Each array has the shape (terms, Q), with a column for each of the Q questions. It has a row for
+    each treated arm's gain and, where it is needed, a last row for the weight. For a tree's second
+    question the shape is (terms, roots, Q), with separate totals under each candidate first
+    question.
     """
 
     yes: Array
@@ -151,6 +155,7 @@ class _TreeSearch:
 
     def best_leaf(self) -> _ValuedTree:
         """Find the best single arm for all rows, or the control if the budget is too small."""
+        # The last total is the rows' weight, and the others are the treated arms' gains.
         totals = self.terms.sum(axis=1)
         affordable = self.budget is None or totals[-1] <= self.budget
         gains = np.r_[0, totals[:-1] * affordable]
@@ -256,8 +261,9 @@ class _TreeSearch:
     def _stump(self, number: int, leaves: _LeafSums) -> Tree:
         """Build a one-question tree from its number, giving each treated leaf its best treated arm.
 
-        `number` encodes the question and which leaves are treated, as the class describes. `leaves`
-        holds the total gains in each question's two leaves.
+        With Q questions, `number % Q` is the question. `number // Q` says which leaves are treated:
+        0 for neither, 1 for the yes leaf, 2 for the no leaf and 3 for both. `leaves` holds the
+        total gains in each question's two leaves.
         """
         treated_leaves, question = divmod(int(number), len(self.questions))
         treats_no, treats_yes = divmod(treated_leaves, 2)
@@ -277,6 +283,7 @@ def _stump_totals(leaves: _LeafSums) -> Array:
     The result has the shape (2, ..., 4 Q), since each question may treat neither leaf, the yes
     leaf, the no leaf, or both.
     """
+    # For each leaf, pair its best treated arm's gain with its weight, which is the last term.
     yes = np.array([leaves.yes[:-1].max(axis=0), leaves.yes[-1]])
     no = np.array([leaves.no[:-1].max(axis=0), leaves.no[-1]])
     return np.concatenate([0 * yes, yes, no, yes + no], axis=-1)
@@ -298,6 +305,7 @@ def _best_stumps_apart(yes_side: _LeafSums, no_side: _LeafSums) -> tuple[Array, 
         questions = gains.argmax(axis=1)
         best = (np.arange(root_count), questions)
         totals += gains[best]
+        # This is 0 to treat neither leaf, 1 for the yes leaf, 2 for the no leaf, and 3 for both.
         treated_leaves = (yes_gains[best] > 0) + 2 * (no_gains[best] > 0)
         stumps.append(questions + question_count * treated_leaves)
     return totals, np.transpose(stumps)

@@ -34,7 +34,8 @@ from fwlearn.store.rules import RuleTerms
 def warn_if_maximising_harm(fits: ArmFits, terms: RuleTerms) -> list[str]:
     """Warn if a rule seeks more of an event that may be a harm, and return any such warning's text.
 
-    That cannot be refused, since the event may be a recovery.
+    By default a rule raises the outcome, which is wrong if the outcome is the risk of death, say.
+    This is only a warning, because the event could equally be a good one, such as recovery.
     """
     comparison = comparisons_of(fits)[0]
     if terms.minimize or not comparison.scored.interpretation.adverse:
@@ -59,15 +60,18 @@ class Gains:
     From them, any rule's mean gain over the simple rule can be estimated. The simple rule gives the
     best single arm to everyone or, under a budget, to a random share of the rows.
 
-    rows: the rows' weights and design, with the noise model of the arm that each is in.
-    net (arms, n): each arm's score less its cost, with the control's 0 first.
+    rows: the rows' weights, clusters and strata, and the modelled variance of each row's score.
+    net (arms, n): each row's estimated gain from each arm over the control, less the cost. The
+        first arm is the control, whose gains are zero.
     terms: the fixed costs, the budget, and whether a lower outcome is better.
     informed: whether every arm's average effect has a finite standard error.
     small_sample: whether the corrections for small samples are on.
     arms: each arm's members, probabilities and weights, with the control first.
     residual (n,): each row's outcome less its fitted mean.
     varying_costs (treated arms, n): the part of the costs that varies by row.
-    corrections: any second-order correction in each treated arm's scores.
+    corrections: for each treated arm, the second-order correction that was made to its scores to
+        reduce the bias from the nuisance models' errors, or None. Its own error enters the
+        variance.
     """
 
     rows: Chunk
@@ -122,26 +126,27 @@ class Gains:
 
     @property
     def _sign(self) -> int:
-        """Give the gain from one more unit of the outcome, which is -1 if lower is better."""
+        """Return 1 if a higher outcome is better, and -1 if a lower one is."""
         return -1 if self.terms.minimize else 1
 
     def best_arm(self) -> int:
         """Return the arm that would be best if everyone got the same.
 
-        The arm is chosen on the same rows that evaluate a rule. This flatters the arm, so it can
-        only understate the rule's gain over that arm.
+        The arm is chosen on the same rows that evaluate a rule. That makes the arm look a little
+        better than it is, so a rule's gain over it errs on the low side.
         """
         return int((self.net @ self.rows.weight).argmax())
 
     def balanced(self, cell: Array) -> Self:
         """Rescale each arm's inverse-probability weights toward a mean of 1, and update the scores.
 
-        This is done in strata of the arm's probability, within each group of rows that share a
-        value of `cell`, such as the arm that a rule gives them.
+        `cell` gives each row a label, such as the arm that a rule assigns it. The rows with one
+        label are cut into strata by their propensity for the arm, and each stratum is rescaled
+        separately.
 
         The purpose is to reduce bias. The nuisance models' errors may cancel in the overall
         average. But a learned rule tends to split the rows just where those errors change sign, so
-        they do not cancel in the rule's value. Rescaling halved that bias in benchmarks/policy.py.
+        they do not cancel in the rule's value. Rescaling halves that bias in benchmarks/policy.py.
         """
         weight = self.rows.weight / self.rows.weight.mean()
         score_changes = []
@@ -156,9 +161,11 @@ class Gains:
         return replace(self, net=self.net + np.vstack([np.zeros(len(weight)), added]))
 
     def change(self, assignment: Array) -> Array:
-        """Compute how a rule changes each row's probability of each arm, from the simple rule's.
+        """Subtract the simple rule's probabilities of each arm from another rule's, row by row.
 
-        `assignment` holds the rule's probabilities. It and the result have the shape (arms, n).
+        `assignment` holds the other rule's probabilities. It and the result have the shape (arms,
+        n). If the simple rule treats everyone, say, a row that the other rule leaves untreated has
+        1 for the control and -1 for the treated arm.
         """
         treated_share = self.terms.budget or 1.0
         change = assignment.copy()
@@ -188,8 +195,9 @@ class Gains:
     def _mean(self, change: Array, row_gains: Array, counted: Array) -> Scalar:
         """Estimate the mean of `row_gains` over the rows that are `counted`.
 
-        Each row's gain is a linear combination of its gains from the arms, and `change` (arms, n)
-        holds the coefficients. They are needed for the standard error.
+        `counted` is 1 for those rows and 0 for the others. `change` (arms, n) says how `row_gains`
+        was made: it holds the multiple of each arm's gain that went into each row's. It is needed
+        only for the standard error.
         """
         # A row's residual counts as far as the rule changes its probability of the arm it is in.
         signed_members = [np.sign(arm.weight) * arm.member for arm in self.arms]
@@ -209,9 +217,11 @@ class Gains:
     def _through_corrections(self, change: Array) -> Array:
         """Compute each row's influence on a rule's total gain through any second-order corrections.
 
-        Such a correction to the scores is estimated from the rows, so its error adds to the
-        variance. `change` says how much of each arm's gain is counted in each row. The result is
-        one column.
+        Such a correction reduces the scores' bias, using regressions that are fitted to all the
+        rows. So each row affects every other row's score a little, which adds to the variance.
+
+        `change` (arms, n) holds the multiple of each arm's gain that each row adds to the total.
+        The result has the shape (n, 1).
         """
         weight = self.rows.weight
         indirect = np.zeros((len(weight), 1))
@@ -225,8 +235,10 @@ class Gains:
 def _normalising_factors(arm: Arm, weight: Array, rows: Array) -> Array:
     """Compute factors that bring an arm's inverse-probability weights toward a mean of 1.
 
-    There is a factor for each of `rows`. They are cut into strata of their probability of the arm,
-    and each stratum is normalised by itself. A prior shrinks each stratum's factor toward 1.
+    `rows` holds the positions of some rows, and each gets a factor. The rows are cut into strata by
+    their propensity for the arm. A stratum's factor is its total weight, divided by the
+    inverse-probability-weighted total of its rows in the arm. A constant is added to both totals,
+    which shrinks the factor of a small stratum toward 1.
     """
     probability = arm.probability[rows]
     member = arm.member[rows]

@@ -95,7 +95,7 @@ def _checked_cuts(axis: Axis, cuts: Any) -> Array | None:
 def _chosen_axes(table: InputTable, columns: tuple[str, ...]) -> list[tuple[str, Axis]]:
     """Look up the name and description of each column that is to define subgroups.
 
-    A column that was not adjusted for, or that has too many levels, is refused.
+    A column that the fit did not keep, or that has too many levels, is refused.
     """
     blocks = {table.blocks.name: table.blocks} if table.blocks else {}
     axes = blocks | table.covariates
@@ -201,7 +201,8 @@ def _fit_groups(
 
     Return the estimates, and the p-value of the test of interaction.
 
-    axis: has a level for each group, and last the one for missing values.
+    axis: describes the groups as the levels of one categorical column. Its last level is the group
+        of rows whose value is missing.
     parts: the scored rows, with each one's group as its x.
     informed: whether each group has enough information to be fitted.
     shown: the positions of the groups whose estimates are wanted.
@@ -223,6 +224,7 @@ def _fit_groups(
     shape = fit_direct_curve(information, None, plan, result.average, findings)
 
     bounds = Bounds() if result.wording.ratio else result.average.bounds
+    # Make a result whose only `by` column is the group, so that the curve's table can be used.
     by_group = replace(
         result,
         axes=(axis,),

@@ -54,11 +54,16 @@ def log_ratio_scores(
 
 
 def _sums_by_group(chunk: ScoredChunk, group_count: int, of_odds: bool) -> Array:
-    """Compute the eight totals in each group that its log ratio needs, as the rows of a matrix.
+    """Compute the eight totals in each group that its log ratio needs.
 
-    The first two are the weights and the weighted denominators. Three pairs follow, each for the
-    control and the treated: the weighted scores, the rows with an event, and the rows without one.
-    A plain ratio needs no rows without an event, so there the last pair counts all the arm's rows.
+    The result has the shape (8, groups). In each pair of rows below, the control comes first.
+
+    Row 0 sums the weights. Row 1 sums the weighted denominators of the scores, which are 1 unless
+    the estimand is for part of the population, such as the treated. Rows 2 and 3 sum the weighted
+    scores for each arm's mean.
+
+    Rows 4 and 5 count each arm's events. Rows 6 and 7 count its non-events if `of_odds`, and
+    otherwise all its rows. A ratio can be estimated only if none of these four counts is zero.
     """
     score = chunk.score
     outcome = residuals_of(score).outcome
@@ -95,6 +100,6 @@ def _rescored(chunk: ScoredChunk, expansion: LogRatioExpansion) -> ScoredChunk:
     repeats = []
     for split in chunk.repeats:
         values = expansion.values(group, split.arm_values, split.denominator)
-        repeats.append(SplitScore(values, values, np.ones(len(values))))
+        repeats.append(SplitScore(value=values, numerator=values, denominator=np.ones(len(values))))
     chunk = chunk.with_correction_for([arm.weight for arm in arms])
     return replace(chunk, y=score.value, shift=None, score=score, repeats=tuple(repeats))

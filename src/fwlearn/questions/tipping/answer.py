@@ -24,8 +24,11 @@ if TYPE_CHECKING:
 class TippingPoint:
     """This says how different one arm's missing outcomes must be to change a fit's conclusion.
 
-    `print` it for a sentence that a paper can use. A shift is in the outcome's units. For a 0/1
-    outcome it is a log odds ratio, and otherwise, under the log link, the log of a ratio of means.
+    `print` it for a sentence that a paper can use.
+
+    A shift is how far the missing outcomes are supposed to differ from those that the fit assumes.
+    For a 0/1 outcome it is a log odds ratio. For any other outcome it is a difference in the
+    outcome's units or, under the log link, the logarithm of a ratio of means.
     """
 
     def __init__(self, result: Result, tipping: Tipping) -> None:
@@ -74,6 +77,7 @@ def tipping_point_of(
     reason = why_no_tipping(result, scored)
     if reason:
         raise DataError(f"This fit has no tipping point: {reason}.")
+    # Arm 1 is the treated. A fit with no `marginal` means has no treatment, and only an arm 0.
     position = int(arm == "treated" and bool(result.marginal))
     if not has_missing_outcomes(result, position):
         where = f" in the {arm} arm" if result.marginal else ""

@@ -64,14 +64,16 @@ def why_no_tipping(result: Result, scored: Scored) -> str:
 def has_missing_outcomes(result: Result, arm: int) -> bool:
     """Say whether any outcome is missing in this arm. Arm 0 is the control, or the only arm."""
     counts = result.tables["counts"]
+    # The table lists the treated arm first, so the arms are counted from its end.
     return bool(counts[len(counts) - 1 - arm]["outcomes_lost"])
 
 
 def _widest_shift(answers: ShiftedAnswers, level: float) -> float:
     """Choose the largest shift, in either direction, that the search for the tipping point tries.
 
-    On a log scale it is a constant. On the outcome's own scale it is large enough to move the
-    estimate well past the change of conclusion, given the proportion of outcomes that are missing.
+    For a shift of the log odds or the log mean, it is a fixed number. For a shift in the outcome's
+    units, it is made large enough to change the conclusion with room to spare. The fewer outcomes
+    are missing, the larger it has to be.
     """
     if answers.scale != "mean":
         return TUNING.widest_log_shift
@@ -81,6 +83,7 @@ def _widest_shift(answers: ShiftedAnswers, level: float) -> float:
         distance += abs(reported.estimate)
     # The estimate moves by the shift times the missing share, so this moves it well past the point.
     widest = TUNING.tipping_search_factor * distance / answers.missing_share()
+    # A shift has only one direction when it moves a risk of 0 or 1, which can move by at most 1.
     is_risk = len(answers.directions) == 1
     return min(widest, 1.0) if is_risk else widest
 
@@ -103,6 +106,7 @@ def _least_shift(answers: ShiftedAnswers, widest: float, level: float) -> float:
             root = np.interp(0, slack[[beyond, before]], shifts[[beyond, before]])
             shifts = np.linspace(shifts[before], shifts[beyond], len(steps))
         else:
+            # The loop did not break, so the conclusion does change in this direction.
             roots.append(float(root))
     return min(roots, key=abs, default=np.inf)
 
@@ -127,8 +131,9 @@ def _slack(answers: ShiftedAnswers, shifted: Scalar, level: float) -> float:
 def _round_shifts(shift: float, widest: float) -> Array:
     """Choose the evenly spaced round numbers at which the answer is tabulated by default.
 
-    They run from a little on the other side of zero to twice the tipping point, `shift`. If there
-    is no such point, they cover half of the range that was searched, from -`widest` to `widest`.
+    `shift` is the tipping point, and they run from about `-shift / 2` to `2 * shift`. If there is
+    no tipping point, they run from about `-widest / 2` to `widest / 2`, where `widest` is the
+    largest shift that was tried.
     """
     from matplotlib.ticker import MaxNLocator
 

@@ -35,8 +35,8 @@ class _WithShiftTerms(Chunk):
     """This holds some rows together with what is needed to shift one arm's missing outcomes.
 
     shift_terms: the terms, row by row, that say how the arm's mean depends on its missing outcomes.
-    scored: the same rows with their pseudo-outcomes and modelled variances, once these are
-        attached.
+    scored: the same rows as a `ScoredChunk`, with their pseudo-outcomes and modelled variances. It
+        is None until `ShiftedAnswers.of` fills it in.
     """
 
     shift_terms: ShiftTerms
@@ -53,7 +53,8 @@ class ShiftedAnswers:
     scored: the fit's scored rows.
     arm: 1 for the treated. It is 0 for the control, and for a study with no treatment.
     scale: what a shift is added to, which is "mean", "log mean" or "log odds".
-    directions: the signs that a shift can have. A risk of 0 can only rise, for example.
+    directions: the signs that a shift can have, usually (1, -1). It is (1,) if the arm has no
+        events, since its risk can then only rise, and (-1,) if all its known outcomes are events.
     parts: the scored rows, with the terms that say how the arm's mean depends on its missing
         outcomes.
     """
@@ -91,6 +92,7 @@ class ShiftedAnswers:
         directions: tuple[int, ...] = (1, -1)
         if EVENT in scored.scores.sample_rows.values:
             scale = "log odds"
+            # The table lists the treated arm first, so the arms are counted from its end.
             counts = result.tables["counts"][-1 - arm]
             known_outcomes = counts["rows"] - counts["outcomes_lost"]
             # No multiple of the odds can move a risk of 0 or 1, so the risk itself is shifted.
@@ -156,7 +158,13 @@ class ShiftedAnswers:
         return [log_ratio(ratio, difference, is_odds, is_matched) for ratio, difference in pairs]
 
     def _means(self, of_arm: int | None, shifts: Array) -> Linearised:
-        """Estimate one arm's mean under each shift, or the average if `of_arm` is None."""
+        """Estimate one arm's mean outcome under each shift, with influence values.
+
+        `of_arm` is the arm whose mean is wanted, which need not be the arm that is shifted. With
+        None, the fit's overall average, such as the difference between the arms, is estimated
+        instead.
+        """
+        # `sign` is how far the wanted mean moves when the shifted arm's mean rises by 1.
         if of_arm is not None:
             sign = float(of_arm == self.arm)
         else:
@@ -181,8 +189,12 @@ class ShiftedAnswers:
             added = np.outer(chunk.score.terms[1], rises)
             added += influence * total_denominator / total_population
             added *= sign / np.reshape(weight_factor(chunk), (-1, 1))
+            # Multiplying by these ones repeats a single column once for each shift.
             ones = np.ones(added.shape)
-            splits = [(above + added, below * ones) for above, below in rows.splits]
+            splits = [
+                (numerators + added, denominators * ones)
+                for numerators, denominators in rows.splits
+            ]
             return replace(
                 rows,
                 numerators=rows.numerators + added,
@@ -218,6 +230,7 @@ def _changes_in_total(scale: str, shifts: Array, shift_terms: ShiftTerms) -> Arr
     for shift in shifts:
         shifted = expit(logit(mean) + shift)
         odds_ratio = np.exp(shift)
+        # This is the derivative of the shifted risk with respect to the unshifted one.
         derivative = odds_ratio / (1 + mean * (odds_ratio - 1)) ** 2
         changes = shift_terms.share * (shifted - mean) + residual * (derivative - 1)
         columns.append(changes.sum(axis=1))
