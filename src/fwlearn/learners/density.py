@@ -7,12 +7,13 @@ raw doses. Values that many rows share, such as a dose of zero, are called atoms
 probability model each.
 
 Sometimes all the rows of one place, such as a school, share a dose. Step functions and trees then
-memorise each place's dose. They predict well, but the resulting weights change with every split
-into folds. So no trees are used here.
+memorise each place's dose. They predict well, but the density ratios, which serve as weights, then
+change with every random division into folds. So no trees are used here.
 
-The option `smooth` restricts the model further. The location then gains only smooth curves and
-products of two linear terms, and the scale is log-linear (Harvey 1976). This option suits the
-default outcome model, which finds steps and interactions for itself.
+The option `smooth` restricts the model further. Beyond its linear terms, the model of the location
+may then have only smooth curves and products of two covariates, and the log of the scale is linear
+in the covariates (Harvey 1976). This option suits the default outcome model, which finds steps and
+interactions for itself.
 """
 
 from dataclasses import dataclass
@@ -54,7 +55,11 @@ class NormalScores:
 
     @classmethod
     def of(cls, dose: Array, weight: Array) -> Self:
-        """Learn the map from doses to normal scores, with knots evenly spaced in the scores."""
+        """Learn the map from doses to their normal scores.
+
+        Only some doses are kept as knots. They are chosen so that their normal scores are about
+        evenly spaced, which gives the tails as much detail as the middle.
+        """
         doses, ranks = mid_ranks(dose, weight)
         scores = special.ndtri(ranks)
         wanted_scores = np.linspace(scores[0], scores[-1], TUNING.normal_score_knots)
@@ -145,6 +150,9 @@ def _marginal_density(
 
     It is a mixture of the rows' fitted conditional densities. The errors of the marginal and the
     conditional densities then cancel in their ratio.
+
+    `center` and `spread` are each training row's fitted location and scale, and `residual_density`
+    is the density of the standardised residual, on RESIDUAL_GRID.
     """
     rows = np.random.default_rng(train.seed).permutation(len(train))[: TUNING.mixture_rows]
     residuals = (SCORE_GRID[:, None] - center[rows]) / spread[rows]
@@ -215,6 +223,7 @@ class DensityRatio:
 
     def __call__(self, dose: Array, x: Array) -> Array:
         dose_class = _class_of(self.atoms, dose)
+        # Each class has a separate model, so the probabilities are rescaled to add up to 1.
         by_class = np.column_stack([probability(x) for probability in self.probabilities]) + 1e-12
         class_probability = by_class[np.arange(len(x)), dose_class] / by_class.sum(axis=1)
         ratio = (self.shares[dose_class] + 1e-12) / class_probability

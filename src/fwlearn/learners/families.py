@@ -1,6 +1,7 @@
-"""A family says how a target's mean relates to a learner's score, which is its linear predictor.
+"""Relate a learner's linear predictor to the mean of its target, as a GLM's family does.
 
-The target is the variable that is being predicted.
+The target is the variable that is being predicted. In this file, `score` is the linear predictor,
+such as the log odds, and not a pseudo-outcome.
 """
 
 from dataclasses import dataclass
@@ -62,7 +63,11 @@ class Family:
         return self.shift + self.scale * self.mean(score)
 
     def constant_score(self, mean: float) -> float:
-        """Give the intercept of a model with no covariates, from the standardised target's mean."""
+        """Give the linear predictor of a model that has only an intercept.
+
+        `mean` is the standardised target's mean. Under the logit link the result is its log odds.
+        Under the other links the standardised mean is 0 (identity) or 1 (log), so the result is 0.
+        """
         return float(logit(mean)) if self.link == "logit" else 0.0
 
     def mean(self, score: Array) -> Array:
@@ -94,7 +99,8 @@ def tweedie_weights(y: Array, mean: Array, weight: Array) -> Array:
     The variance is taken to be proportional to mean^p, with a power p from 1 to 2. The power is
     estimated from the squared Pearson residuals, and stays at 1 unless it is clearly larger.
     Poisson regression alone gives almost no weight to rows with a small mean, even when those rows
-    have very little noise. These multipliers restore their weight.
+    have very little noise. The multipliers are proportional to mean^(1 - p), so they give such rows
+    more weight.
     """
     squares = (y - mean) ** 2 / mean
     log_mean = np.log(mean)
@@ -105,6 +111,7 @@ def tweedie_weights(y: Array, mean: Array, weight: Array) -> Array:
     coef, inverse = log_linear(design, squares, weight)
     slope = coef[1]  # it estimates p - 1
     relative_residual = squares * np.exp(-design @ coef) - 1
+    # This is the slope's sandwich standard error.
     std_error = np.linalg.norm(design @ inverse[1] * weight * relative_residual)
     # Shrink the estimate of p - 1, all the way to zero unless its t-ratio is large.
     shrinkage = max(1 - (TUNING.variance_power_t * std_error) ** 2 / (slope**2 + 1e-300), 0)

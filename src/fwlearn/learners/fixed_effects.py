@@ -2,9 +2,11 @@
 
 The normal equations need only sums over the rows, so they can be gathered from the partitions of a
 table. They are sparse, and are solved by conjugate gradients. In the shapes below, n is the number
-of rows, L the number of levels in all the sets, and k the number of columns that are fitted.
+of rows, L the total number of levels of all the categorical variables, and k the number of columns
+that are fitted.
 
-A set is one categorical variable, such as the site or the year, and its values are its levels.
+Each categorical variable, such as the site or the year, gives one set of effects, with an effect
+for each of its levels.
 """
 
 from collections.abc import Sequence
@@ -38,10 +40,11 @@ def level_dummies(levels: Array, counts: Sequence[int]) -> sparse.csr_array:
 class NormalEquations:
     """These are the normal equations for regressing several columns on the levels' dummies.
 
-    The equations of separate groups of rows can be added.
+    With D the dummies, W the weights and Y the columns, they are D'WD b = D'WY. Equations that were
+    built from different rows can be added with `+`.
 
-    gram (L, L): the weighted products of the dummies.
-    moments (L, k): the weighted sum of each column in each level.
+    gram (L, L): D'WD.
+    moments (L, k): D'WY, the weighted sum of each column in each level.
     squares (k,): the weighted sum of each column's squares, which sets the solver's tolerance.
     """
 
@@ -53,7 +56,7 @@ class NormalEquations:
     def of(cls, dummies: sparse.csr_array, weight: Array, columns: Array) -> Self:
         """Build the normal equations for the weighted regression of `columns` on `dummies`."""
         weighted = sparse.csr_array(dummies.T.multiply(weight))
-        return cls(weighted @ dummies, weighted @ columns, weight @ columns**2)
+        return cls(gram=weighted @ dummies, moments=weighted @ columns, squares=weight @ columns**2)
 
     def __add__(self, other: "NormalEquations") -> "NormalEquations":
         return NormalEquations(

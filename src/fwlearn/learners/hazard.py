@@ -38,10 +38,11 @@ class Hazard:
     times, called knots. Between the knots, the log odds are interpolated linearly.
 
     probabilities: maps the time and the covariates to probabilities (n, arms) of being a case. It
-        is None if all rows are alike.
-    knots (P,): the times at which the learner is asked.
-    interpolation (K, P): each step's weights on the knots.
-    baseline_odds (arms, K): the baseline.
+        is None if there are no covariates, or no cases to compare with controls. The hazard is then
+        the baseline's alone.
+    knots (P,): the times at which the learner predicts.
+    interpolation (K, P): the matrix that turns values at the knots into values at every step.
+    baseline_odds (arms, K): the baseline odds of each arm at each step.
     """
 
     probabilities: Callable[[Array], Array] | None
@@ -89,10 +90,11 @@ def fit_hazard(
     """Learn the hazard in each arm, with the user's `model` or, for None, the default learner.
 
     arm (n,): each row's arm, numbered from 0.
-    passed (n,): how many steps each row got through.
+    passed (n,): how many steps each row survived before it failed or left.
     failed (n,): whether it failed the next step, rather than leaving for another reason.
     times (K,): the time of each step.
-    asked: where to put the knots, as quantile levels of the cases' failure times.
+    asked: the quantiles of the failure times at which to put the knots. For example, (0.5,) puts
+        one knot at the median failure time.
     spare_row: whether to add one imaginary row that survives every step. A survival probability is
         then never zero, so it is safe to divide by.
     """
@@ -180,8 +182,9 @@ def _learn_probabilities(
 ) -> Callable[[Array], Array]:
     """Learn the probability that a record of the case-control sample is a case, in each arm.
 
-    An arm with no cases has a hazard of zero, whatever its probabilities are. So it borrows those
-    of another arm.
+    The result is a function that returns a column of probabilities for each arm. An arm with no
+    cases cannot be learned, so its column is a copy of another arm's. That does no harm, since its
+    baseline odds, and so its hazard, are zero.
     """
     present, position = np.unique(arm, return_inverse=True)
     if len(present) == 1:
@@ -206,6 +209,8 @@ def _baseline_odds(
     `train`, `passed` and `failed` hold that arm's rows alone, sorted by `passed`.
     """
     step_count = len(hazard.interpolation)
+    # These are the total weights of the rows that fail at each step, that end their follow-up there
+    # for any reason, and that survive it.
     failing = np.bincount(passed, train.weight * failed, step_count + 1)[:step_count]
     leaving = np.bincount(passed, train.weight, step_count + 1)
     passing = np.cumsum(leaving[::-1])[::-1][1:]
@@ -226,7 +231,9 @@ def _baseline_odds(
 def _solve_for_odds(failing_share: Array, relative_odds: Array, weight: Array) -> Array:
     """Solve at each step for the baseline odds that give a mean hazard of `failing_share`.
 
-    The mean hazard is concave in the odds, so Newton's method rises steadily from zero.
+    `failing_share` (K,) is the observed share of the rows at risk that fail at each step. The mean
+    hazard is an increasing, concave function of the baseline odds. So Newton's method, started at
+    zero, approaches the solution from below and never overshoots.
 
     relative_odds (K, n): each row's odds at each step, without the baseline.
     weight (K, n): each row's share of the weight at risk at each step.

@@ -3,7 +3,8 @@
 Each site, firm or person is called a level. The levels get random effects, which are shrunk more
 when the variance between levels is small compared with the noise. A large level is hardly shrunk,
 as if it had its own dummy, yet the cost depends only on the number of rows. Small levels are shrunk
-a lot, and `intake/levels.py` keeps that from biasing the answer.
+a lot, which alone would leave some confounding. To prevent that, `intake/levels.py` adds each
+level's share treated and its means of the covariates as further covariates.
 
 A cell is a group of rows that shares one effect: a whole level, or one arm of a level. The base
 predictor is the fitted mean to which the effects are added.
@@ -39,7 +40,8 @@ class LevelCells:
     levels: how many levels training saw.
     arm_columns: how many of the first columns of x say which arm a row is in. With none, each level
         is a single cell.
-    arms: the keys of the arms that training saw, in order.
+    arms: the arms that training saw, in increasing order. Each is the number that `_arm_key` makes
+        from those first columns.
     """
 
     column: int
@@ -63,7 +65,11 @@ class LevelCells:
 
 
 def _arm_key(x: Array, arm_columns: int) -> Array:
-    """Combine the first columns of x into one number that tells the arms apart."""
+    """Combine the first columns of x into one number that tells the arms apart.
+
+    The columns are multiplied by 1, 2, 3 and so on, and added. If they are the arms' dummies, the
+    result is 0 for the reference arm and k for the arm of the k-th dummy.
+    """
     return x[:, :arm_columns] @ np.arange(1, arm_columns + 1)
 
 
@@ -71,10 +77,11 @@ def _arm_key(x: Array, arm_columns: int) -> Array:
 class WithLevelEffects:
     """This predictor adds the effects of each row's levels to a base predictor's means.
 
-    base: the other predictor.
+    base: the model of the mean without the levels' effects.
     base_columns: the columns of x that it reads, which are all but those that number levels.
     link: the scale on which the effects add.
-    effects: each way of putting rows in cells, paired with the effects of those cells.
+    effects: a pair for each set of random effects, such as those of the sites. The pair is the
+        function that numbers each row's cell, and the array of the cells' effects.
     """
 
     base: Predictor
@@ -158,9 +165,9 @@ def _groupings(train: Training, arm_columns: int, arms: Array) -> list[LevelCell
 def _fixed_effects(train: Training, y: Array) -> Array:
     """Give the sum of the fixed effects of each row's levels, centred at zero.
 
-    They come from a regression within levels on the covariates and a cubic in the dose, which is
-    the first column. The caller subtracts these effects from y, so that the learner cannot mistake
-    differences between levels for an effect of the dose.
+    They come from a regression of y on the levels, the covariates and a cubic in the dose. The dose
+    is the first column of `train.x`. The caller subtracts these effects from y, so that the learner
+    cannot mistake differences between levels for an effect of the dose.
     """
     dose = (train.x[:, 0] - train.x[:, 0].mean()) / train.x[:, 0].std()
     most_terms = len(y) // TUNING.within_rows_per_term
@@ -237,9 +244,10 @@ def _random_effects(
 def block_effects(train: Training, arm: Array, y: Array, block: Array) -> Array:
     """Predict the random effect of each row's block in a linear mixed model (Henderson's BLUP).
 
-    A block is a group of rows within which the arms are compared. Differences between blocks cancel
-    in that comparison. The caller subtracts these effects from y, so that those differences do not
-    mislead the learner.
+    A block is a set of rows within which the arms are compared, such as a trial's stratum of
+    randomisation. The model regresses y on the covariates and the arm, with a random intercept for
+    each block. A shift that a whole block shares cancels from the comparison of the arms. The
+    caller therefore subtracts these effects from y, so that such shifts do not mislead the learner.
     """
     arm_dummies = arm[:, None] == distinct(arm)
     x = np.column_stack([NumericEncoding.of(train.x, train.columns)(train.x), arm_dummies])
@@ -250,6 +258,8 @@ def block_effects(train: Training, arm: Array, y: Array, block: Array) -> Array:
     table[:, 0] -= np.average(y, weights=weight)
     means = np.transpose([np.bincount(block, weight * column) / size for column in table.T])
 
+    # Alternate between fitting the slopes, on a subsample to save time, and estimating how much of
+    # each block's mean residual to keep as its effect. `shrinkage` is that fraction.
     rows = slice(None, None, len(y) // CORE_TUNING.block_rows + 1)
     shrinkage = np.zeros(len(size))
     for _ in range(TUNING.level_steps):
@@ -258,6 +268,7 @@ def block_effects(train: Training, arm: Array, y: Array, block: Array) -> Array:
         whitened = table[rows] - (share[:, None] * means)[block[rows]]
         with keeping_warning_filters():
             ridge = RidgeCV(RIDGE_PENALTY_GRID).fit(whitened[:, 1:], whitened[:, 0], weight[rows])
+        # Multiplying a row of the table by this gives y less the fitted slopes' part.
         to_residual = np.r_[1, -ridge.coef_]
         residual = table @ to_residual
         penalty = _penalty(replace(train, cluster=None), block, weight * residual, weight)
@@ -266,6 +277,7 @@ def block_effects(train: Training, arm: Array, y: Array, block: Array) -> Array:
 
 
 def _on_link_scale(link: str, mean: Array) -> Array:
+    """Apply the link function to means, after keeping them within its domain."""
     if link == "logit":
         return logit(np.clip(mean, EDGE, 1 - EDGE))
     if link == "log":
@@ -280,12 +292,13 @@ def _penalty(train: Training, cell: Array, residual: Array, curvature: Array) ->
     that effect in common, so their products estimate the effects' variance. If the estimate is not
     positive, the penalty is infinite.
 
-    When the rows to be predicted lie in other clusters, anything shared only within a cluster is
-    noise. The residuals are then first summed by cluster within each cell, and the products are
-    taken between different clusters.
+    If the folds keep clusters whole, the model will predict for clusters that it has not seen. What
+    the rows of one cluster share is of no use there, and must count as noise. The residuals are
+    then first summed by cluster within each cell, and the products are taken between different
+    clusters.
 
     residual (n,): each row's weighted residual.
-    curvature (n,): each row's weight in Newton's method.
+    curvature (n,): each row's weight times the variance function at its fitted mean.
     """
     if train.cluster is not None and train.whole_clusters:
         cluster_count = train.cluster.max() + 1

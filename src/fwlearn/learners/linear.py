@@ -63,8 +63,8 @@ class LinearMean:
     def residual_factor(self, x: Array, weight: Array) -> Array:
         """Return the factor that corrects each training row's residual for its leverage.
 
-        A residual is too small where the slopes were fitted to its own row. The factor is 1 /
-        sqrt(1 - leverage), with a cap on the leverage.
+        A regression is pulled toward the rows that it is fitted to, so their residuals understate
+        the noise. The factor is 1 / sqrt(1 - leverage), with a cap on the leverage.
         """
         design = self.encoding(x) - self.centre
         leverage = weight / self.mean_weight * np.sum(design @ self.inverse_gram * design, axis=1)

@@ -26,9 +26,10 @@ def learn_within(
     """Learn the covariates' part f(x) of a mean that also has fixed effects.
 
     The result predicts f alone. A regression within the levels gives first estimates of the fixed
-    effects, and the learner is fitted to y minus those effects. The first estimates absorb some of
-    whatever the regression missed in f. So the effects and the learner may be refitted in turn,
-    which moves that error back into f.
+    effects, and the learner is fitted to y minus those effects. If the regression misses part of f,
+    such as an interaction, some of that part ends up in the estimated effects. So the effects and
+    the learner may be refitted in turn, each to what the other leaves. Each round moves more of
+    that part from the effects to f.
 
     For the default learner, the first regression has a spline in each numeric covariate. For a
     user's estimator it is linear, so that a linear estimator gives exactly the least-squares fit.
@@ -43,6 +44,7 @@ def learn_within(
     fitted = _regression_within(train, y, dummies, with_splines=model is None)
     for _ in range(_backfitting_rounds(dummies, has_splines=model is None)):
         residual = within_levels(dummies, train.weight, (y - fitted)[:, None])[:, 0]
+        # This is y less the current estimates of the fixed effects.
         target = fitted + residual
         # Give the target the same mean as y. Otherwise each fold's model would have an arbitrary
         # constant, and rows of one level in different folds could not be compared.
@@ -95,10 +97,11 @@ def _has_middle_values(column: Array) -> bool:
 def _backfitting_rounds(dummies: sparse.csr_array, has_splines: bool) -> int:
     """Choose how many rounds of backfitting separate the fixed effects from the covariates' part.
 
-    The first fixed effects absorb some of the covariates' nonlinear effect. Each round multiplies
-    that error by about the number of levels over the number of rows. The bias of an estimated slope
-    is proportional to the square of the remaining error, and must be small beside its standard
-    error. So a larger sample needs more rounds, unless splines made the first error small.
+    The first estimates of the fixed effects are in error, because they pick up some of the
+    covariates' nonlinear effect. Each round multiplies that error by about the number of levels
+    over the number of rows. The bias of the treatment's estimated slope is proportional to the
+    square of the remaining error, and must be small beside its standard error. So a larger sample
+    needs more rounds, unless splines made the first error small.
     """
     row_count = dummies.shape[0]
     share = len(np.unique(dummies.indices)) / row_count

@@ -1,15 +1,18 @@
 """Remove the fixed effects from held-out residuals, and form the two terms of a slope.
 
-With Y*, A* and Z* the residuals of the outcome, the treatment and the instruments' index, a slope
-is the mean of N = Z* Y* over that of D = Z* A*. Without instruments, Z* is A*.
+Let Y*, A* and Z* be the residuals of the outcome, the treatment and the instruments' index. Each
+row has a numerator N, the product of Z* and Y*, and a denominator D, the product of Z* and A*. The
+slope is mean(N) / mean(D). Without instruments, Z* is A*.
 
-A fixed effect is shared by rows whose slopes may differ, so removing it mixes the slopes at
-different values of `by`. Two corrections undo this. First, a large level gets a separate fixed
-effect for each cell of `by`. The second is for a small level of T rows, where subtracting the
-level's mean puts 1 / T of every other row into each row's residual. A row's N and D then partly
-reflect the other rows' slopes. Multiplying each term's distance from its mean in the level by
-(T - 1) / (T - 2) removes this mixing (Hartley, Rao and Kiefer 1969), and leaves the level's totals
-as they were.
+The rows of one level, such as a firm, may have different values of `by`, and so different slopes.
+Subtracting the level's mean puts 1 / T of every other row into each row's residual, where T is the
+level's number of rows. A row's N and D then partly reflect the other rows' slopes, which blurs the
+curve. Two corrections undo this.
+
+First, a large level gets a separate fixed effect for each cell of `by`, so that only similar rows
+share one. Second, each row's N and D are moved away from their means in the level, to
+(T - 1) / (T - 2) times their former distance (Hartley, Rao and Kiefer 1969). This matters in small
+levels, and leaves the level's totals as they were.
 
 A level is one value of a categorical covariate, and each such covariate gives a set of levels. A
 cell of `by` is a combination of the groups or bins of the `by` columns. The instruments' index is
@@ -50,7 +53,8 @@ class LevelCoding:
     counts: the number of level codes of each categorical covariate that has fixed effects.
     cells: for each such covariate, the subgroups of `by` into which its levels are divided. Each
         subgroup of each level gets its own fixed effect.
-    separates_slopes: whether the slopes at different values of `by` are to be kept apart.
+    separates_slopes: whether to make the two corrections, described at the top of this file, that
+        stop the fixed effects from mixing the slopes at different values of `by`.
     """
 
     counts: tuple[int, ...]
@@ -61,16 +65,17 @@ class LevelCoding:
     def of(cls, rows: Rows) -> Self:
         """Decide which fixed effects to fit.
 
-        Each level, such as a firm, gets one. If the safeguard that separates slopes is on and the
-        levels are large enough, each level instead gets one for every subgroup (cell) of the `by`
-        columns.
+        Each level, such as a firm, gets one. But rows that share a fixed effect have their slopes
+        mixed when it is removed. So if the levels are large enough, each instead gets one for every
+        subgroup (cell) of the `by` columns, such as the firm's men and its women.
+        `Safeguard.SEPARATE_SLOPES` must be on for that.
         """
         level_sets = level_sets_of(rows)
         separates = level_sets.has_sites and Safeguard.SEPARATE_SLOPES in rows.safeguards
         cells = [ByCells({})] * len(level_sets.counts)
         if separates:
             cells = [_finest_cells(rows, len(rows) / (count - 1)) for count in level_sets.counts]
-        return cls(level_sets.counts, tuple(cells), separates)
+        return cls(counts=level_sets.counts, cells=tuple(cells), separates_slopes=separates)
 
     def dummies(self, rows: Rows) -> sparse.csr_array:
         """Build the fixed effects' dummy variables, with one column for each level and cell."""
@@ -102,18 +107,19 @@ def _finest_cells(rows: Rows, level_size: float) -> ByCells:
 class Absorbed:
     """This fitted model computes held-out residuals, with the fixed effects removed.
 
-    It serves one split of the rows into folds. The three residuals are those of the outcome, the
-    treatment and the instruments' index.
+    It serves one repeat, which is one random division of the rows into folds. The three residuals
+    are those of the outcome, the treatment and the instruments' index.
 
     models: by fold, the model that was trained without that fold.
     repeat: which of the repeated random divisions into folds the models come from.
     coding: the builder of the fixed effects' dummy variables.
     effects (levels, 3): each level's effect on the three residuals.
     term_means (levels, 2): each level's means of N and of D.
-    spreading (levels,): 1 / (T - 2) for a level of T rows, or 0 if T is 2 or less. Each N and D
-        moves away from its mean in the level by this fraction of its distance.
-    moves (codes,): whether the treatment varies within each level of the first covariate that has
-        fixed effects.
+    spreading (levels,): the fraction by which a row's N and D are moved farther from their means in
+        the level, to undo the mixing of slopes. It is 1 / (T - 2) for a level of T rows, or 0 if T
+        is 2 or less.
+    moves: for each level of the first covariate that has fixed effects, whether the treatment
+        varies within it.
     """
 
     models: Mapping[int, ResidualModel]
@@ -136,7 +142,7 @@ class Absorbed:
 
         It raises an error if the treatment has no variance left after adjustment.
         """
-        absorbed = cls(models, repeat, coding)
+        absorbed = cls(models=models, repeat=repeat, coding=coding)
         if coding.counts:
             absorbed = replace(absorbed, effects=parts.total(absorbed._equations).effects())
             absorbed = replace(absorbed, moves=_treatment_moves(parts, coding.counts[0]))
@@ -151,6 +157,10 @@ class Absorbed:
         return replace(absorbed, term_means=term_means, spreading=spreading)
 
     def __call__(self, rows: Rows) -> dict[str, Array]:
+        """Return each row's fitted outcome and treatment, its Z*, and its terms N and D.
+
+        A last output says whether the treatment varies within the row's level.
+        """
         dummies = self.coding.dummies(rows)
         residuals = self._residuals(rows, dummies)
         terms = _terms(residuals)
@@ -172,7 +182,10 @@ class Absorbed:
         }
 
     def _residuals(self, rows: Rows, dummies: sparse.csr_array) -> Array:
-        """Compute each row's held-out residuals, less the fixed effects if they are fitted yet."""
+        """Compute each row's three residuals, from the model that was trained without its fold.
+
+        The fixed effects are subtracted too, except while `effects` is still None.
+        """
         fold = rows[FOLDS][:, self.repeat]
         if len(self.models) == 1:  # Then the rows were not split, or only one half is scored.
             (only_fold,) = self.models
@@ -194,7 +207,9 @@ class Absorbed:
     def _sums(self, rows: Rows) -> tuple[Array, Array]:
         """Compute one partition's totals for each level, and its sums for the treatment's variance.
 
-        A level's totals are its number of rows, its weight, and its weighted sums of N and of D.
+        The first result has a row for each level: its number of rows, its weight, and its weighted
+        sums of N and of D. The second holds the sums from which `share_left` finds how much of the
+        treatment's variance is left after adjustment.
         """
         dummies = self.coding.dummies(rows)
         residuals = self._residuals(rows, dummies)
@@ -230,7 +245,8 @@ def variation_sums(rows: Rows, treatment_residual: Array) -> Array:
 
     Sums from separate partitions can be added, and then passed to `share_left`.
     """
-    # Measuring from a common centre keeps a large mean from swamping the variance.
+    # Centring keeps a large mean from swamping the variance. The value that is stored under
+    # "residuals" is the treatment's overall mean, which `Partialling.prepare` found.
     treatment = rows["a"] - rows.settled["residuals"]
     terms = [np.ones(len(rows)), treatment, treatment**2, treatment_residual**2]
     return np.array(terms) @ rows.weight

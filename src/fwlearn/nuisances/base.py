@@ -21,7 +21,11 @@ Fitted = Callable[[Rows], Mapping[str, Array]]
 
 @runtime_checkable
 class Calibrating(Protocol):
-    """This protocol is for a fitted nuisance that adjusts itself after seeing held-out rows."""
+    """This protocol is for a fitted nuisance that adjusts itself after seeing held-out rows.
+
+    For example, a model that averages two predictions can choose their weights by how well each
+    predicts the held-out outcomes.
+    """
 
     def calibrated(self, pieces: list[tuple[Any, Rows]]) -> list[Fitted]:
         """Return each fold's model, adjusted in the light of all the folds' held-out rows.
@@ -37,7 +41,8 @@ class Pooling(Protocol):
     def pooled(self, models: Mapping[int, Any], repeat: int, parts: Parts[Rows]) -> Fitted:
         """Combine the folds' models into one that predicts for every row.
 
-        `repeat` says which of the repeated splits into folds the models come from.
+        `models` maps each fold to the model that was trained without it. `repeat` says which random
+        division of the rows into folds they come from, and `parts` holds all the rows.
         """
 
 
@@ -72,7 +77,8 @@ class Traits:
     needs_blocks: whether it must adjust for a trial's randomisation blocks. This is unnecessary if
         an error that is constant within a block cancels from the score.
     learns_small_blocks: whether it can learn from a randomisation block that has only a few rows.
-        If not, it is given the block's probability of treatment instead.
+        If not, its input for such a row is the block's probability of treatment, in place of the
+        block itself.
     settled: a value that `prepare` chose for all folds, such as the grid of doses, and that the
         estimand's formula also needs.
     """
@@ -137,9 +143,10 @@ class Nuisance:
 def poor_overlap_level(rows: int, share: float) -> float:
     """Return the threshold below which a fitted probability counts as poor overlap.
 
-    `rows` is the sample size n, and `share` is the probability's average. When `share` is 1/2 the
-    threshold is 5 / (sqrt(n) log n) (Gruber et al. 2022), which vanishes as n grows. It is capped
-    in small samples.
+    `rows` is the sample size n, and `share` is the probability's average, such as the share
+    treated. The threshold is proportional to `share`, so a rare treatment is not flagged just for
+    being rare. When `share` is 1/2 it is 5 / (sqrt(n) log n) (Gruber et al. 2022), which vanishes
+    as n grows. It is capped in small samples.
     """
     n = max(rows, 3)  # This keeps the logarithm above 1.
     relative_level = TUNING.overlap_threshold_factor / (np.sqrt(n) * np.log(n))

@@ -3,8 +3,9 @@
 Y is the outcome, A the treatment and X the covariates. W are the outcome proxies and Z the
 treatment proxies of a hidden confounder. The outcome bridge h(W, A, X) stands in for the outcome's
 regression, and the treatment bridge q(Z, A, X) for the inverse propensity. Each solves a
-conditional moment equation, which `proximal.py` explains. A plain bridge is the textbook's, which
-is linear in the raw columns.
+conditional moment equation: for h it is E[Y - h | Z, A, X] = 0. The solver works with test
+functions, which are functions of the conditioning variables that the equation's residual must be
+uncorrelated with. A plain bridge is the textbook's, which is linear in the raw columns.
 """
 
 from collections.abc import Callable
@@ -47,8 +48,9 @@ class BridgeParts:
     covariates: the encoder that turns the covariates into standardised numbers.
     scale_treatment: the function that standardises the treatment.
     outcome: the regression E[Y | A, X], from which the outcome bridge starts.
-    treatment_proxies: Z, with the treatment and the covariates partialled out.
-    outcome_proxies: W, likewise.
+    treatment_proxies: the model that gives the residuals of Z, given the treatment and the
+        covariates.
+    outcome_proxies: the same for W.
     treatment_kind: whether the treatment is an arm or a dose.
     """
 
@@ -98,14 +100,16 @@ class BridgeParts:
 
         Some inputs enter linearly: a constant, the treatment and the proxies. The textbook's linear
         bridge adds the covariates to these. Any other bridge adds the products of the proxies with
-        the treatment, which let the hidden confounder modify the effect. The products are marked as
-        optional, so that the solver may shrink them. With weak proxies, a separate slope for each
-        arm would vary widely between random splits of the data.
+        the treatment, which let the hidden confounder modify the effect. The solver may shrink the
+        products' coefficients, and `Arguments` calls such columns optional. Without shrinkage, weak
+        proxies would give each arm a slope that varies widely between random divisions of the rows
+        into folds.
 
         context: the covariates, on unit scale.
         treatment: each row's treatment, or one value for all.
-        proxies (n, k): the partialled proxies.
-        multiplier (n,): if given, it multiplies the linear columns that follow the treatment.
+        proxies (n, k): the proxies' standardised residuals, given the treatment and the covariates.
+        multiplier (n,): if given, it multiplies every linear input but the constant and the
+            treatment.
         """
         row_count, proxy_count = proxies.shape
         treatment = np.broadcast_to(self.scale_treatment(treatment), row_count)
@@ -128,7 +132,11 @@ class BridgeParts:
     def solve(
         self, bridge: Bridge, equation: Equation, train: Rows, partner: SolvedBridge | None = None
     ) -> SolvedBridge:
-        """Solve one bridge's equation. `partner` is the other bridge, if that is solved already."""
+        """Solve one bridge's moment equation, with the solver `bridge`.
+
+        `partner` is the other bridge, if that is solved already. Any interactions with covariates
+        that were found for it are included in this bridge too.
+        """
         modifiers = modifier_columns(train, self.covariates)
         return solve_bridge(bridge, equation, train.training(), modifiers, partner)
 
@@ -141,8 +149,8 @@ class BridgeParts:
         x = treatment_and_covariates(train, train["a"])
         context = self.covariates(train.x)
         equation = Equation(
-            self.arguments(context, train["a"], self.outcome_proxies(train, x)),
-            self.arguments(context, train["a"], self.treatment_proxies(train, x)),
+            unknown=self.arguments(context, train["a"], self.outcome_proxies(train, x)),
+            tests=self.arguments(context, train["a"], self.treatment_proxies(train, x)),
             g1=np.ones(len(train)),
             g2=self.outcome(x) - train["y"],
         )

@@ -17,20 +17,21 @@ from fwlearn.nuisances.tuning import TUNING
 
 @dataclass(frozen=True)
 class ByCells:
-    """A cell is one group of each categorical `by` column, and one bin of each numeric one.
+    """A cell is one level of each categorical `by` column, and one bin of each numeric one.
 
     cuts: a mapping from a column's position among the covariates to its cut points. These are the
-        upper limits of all its groups or bins but the last.
+        upper limits of all its bins but the last, where each level of a categorical column counts
+        as a bin. An empty mapping puts all the rows in one cell.
     """
 
     cuts: dict[int, Array]
 
     @classmethod
     def of(cls, rows: Rows, bins: int = 1) -> Self:
-        """Define the cells, by cutting each numeric `by` column into `bins` with equal counts.
+        """Define the cells, by cutting each numeric `by` column at its quantiles into `bins` bins.
 
-        A column with few values keeps them as groups. With too many `by` columns, or more cells
-        than rows, there is only one cell.
+        A categorical column, or a numeric one with few values, gets a bin for each value instead.
+        With too many `by` columns, or more cells than rows, there is only one cell.
         """
         if len(rows.modifiers) > TUNING.most_cell_columns:
             return cls({})
@@ -52,7 +53,7 @@ class ByCells:
         return prod(len(cuts) + 1 for cuts in self.cuts.values())
 
     def __call__(self, rows: Rows) -> Array:
-        """Return each row's cell. A missing value counts in the last group or bin."""
+        """Return each row's cell. A missing value counts in the last bin."""
         cell = np.zeros(len(rows), int)
         for column, cuts in self.cuts.items():
             # Treat each column's group or bin as one digit of the cell's number.

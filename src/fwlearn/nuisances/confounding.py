@@ -26,7 +26,9 @@ class InferredPart(Rowwise):
     of treatment.
 
     sign: the sign with which the arm's mean enters the estimand.
-    share (n,): how much of the target population, at these covariates, is not in the arm.
+    share (n,): the row's weight in the population that the estimand is about, times the probability
+        that a member of that population with these covariates is not in the arm. For an effect on
+        everyone, it is 1 less the arm's propensity.
     share_score (n,): an estimate of `share` that uses the row's actual assignment, so that errors
         in the probabilities affect its mean only at second order.
     """
@@ -87,12 +89,16 @@ class Confounding:
     def bias_scale(self, rows: Rows, squared_residual: Array) -> BiasScale:
         """Compute each row's terms in the bound on the bias from a hidden confounder.
 
-        The terms estimate the outcome's residual variance and the mean square of the weights.
-        Together they set how far a confounder of a given strength can move the estimate.
+        The terms estimate the outcome's residual variance and the mean square of the
+        inverse-probability weights by which the score multiplies the residuals (the Riesz
+        representer). Together they set how far a confounder of a given strength can move the
+        estimate.
         """
         probabilities = self.probabilities(rows)
         population_weight = self.population_weight_at(probabilities)
         assigned = self.assigned(rows)
+        # The first is the inverse-probability weight summed over the arms, and the second is that
+        # of the arm that the row is in.
         summed_weight = population_weight * np.sum(np.reciprocal(probabilities), axis=0)
         received_weight = population_weight * np.sum(np.divide(assigned, probabilities), axis=0)
         return BiasScale(

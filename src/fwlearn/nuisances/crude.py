@@ -25,7 +25,7 @@ class Crude(Protocol):
         """Compute the sums that the comparison needs, over some of the study's rows."""
 
     def estimates(self, sums: Array) -> dict[str, float]:
-        """Turn the sums over all rows into some means, or a slope, under their names."""
+        """Turn the sums over all the rows into named estimates, such as each arm's mean."""
 
 
 @dataclass(frozen=True)
@@ -69,8 +69,9 @@ class CrudeFollowers:
     def sums(self, rows: Rows) -> Array:
         """Total the sampling weights at each step of each plan, in the shape (3, plans, steps).
 
-        The three totals are of those who got through the step, of those among them whose follow-up
-        ended there with a known outcome, and of those outcomes.
+        The first total is of the people who kept to the plan and stayed through the step, with no
+        earlier event. The second is of those among them whose outcome became known there, because
+        they had the event or it was the last step. The third is the weighted sum of those outcomes.
         """
         is_event_free = rows[EVENT_FREE].T
         got_through = schedule_of(rows).followed(rows)[:, 1:] & is_event_free
@@ -80,7 +81,11 @@ class CrudeFollowers:
         return np.array([got_through, ended, ended * np.nan_to_num(rows["y"])]) @ rows.weight
 
     def estimates(self, sums: Array) -> dict[str, float]:
-        """Return each plan's product-limit mean, or nothing if a plan has no followers left."""
+        """Return each plan's mean outcome, or nothing if a plan has no followers left.
+
+        As in the Kaplan-Meier estimate, each step's outcomes are weighted by the estimated chance
+        of reaching that step with no event. Without such events, this is the mean at the last step.
+        """
         got_through, ended, outcomes = sums
         if not got_through.all():
             return {}
@@ -105,6 +110,8 @@ class CrudeSlope:
 
     def estimates(self, sums: Array) -> dict[str, float]:
         """Return the slope, or nothing if the treatment does not vary."""
+        # Rows and columns 0, 1 and 2 are the constant, the treatment and the outcome. The slope is
+        # the covariance of the last two over the treatment's variance.
         centred = sums - np.outer(sums[0], sums[0]) / sums[0, 0]
         return {"slope": float(centred[1, 2] / centred[1, 1])} if centred[1, 1] > 0 else {}
 
@@ -124,9 +131,10 @@ class CrudeSurvival:
         """Total the sampling weights of the rows whose follow-up ends in each short interval.
 
         The time up to the horizon is cut into equal intervals. The result has the shape (arms, 3,
-        intervals + 2). Its three totals are for follow-up that ends for any reason, in any event,
-        and in the event of interest. Along the last axis, the first entry is for time 0 and the
-        last for follow-up beyond the horizon.
+        intervals + 2). The middle axis counts the rows in three ways: all whose follow-up ends in
+        the interval, those for whom it ends in an event of any kind, and those for whom it ends in
+        the event of interest. Along the last axis, the first entry is for time 0 and the last for
+        follow-up beyond the horizon.
         """
         step_count = TUNING.crude_survival_steps
         step = np.ceil(rows["y"] / self.horizon * step_count)
@@ -145,6 +153,8 @@ class CrudeSurvival:
         estimates = {}
         for arm, (leaving, any_event, counted_event) in zip(ARMS, sums, strict=True):
             at_risk = np.cumsum(leaving[::-1])[::-1]
+            # Drop the entry for beyond the horizon. Infinity gives a hazard of 0 once nobody is
+            # left.
             at_risk = np.where(at_risk > 0, at_risk, np.inf)[:-1]
             survival = np.cumprod(1 - any_event[:-1] / at_risk)
             risk = np.cumsum(np.r_[1, survival[:-1]] * counted_event[:-1] / at_risk)

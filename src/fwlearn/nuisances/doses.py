@@ -36,7 +36,12 @@ class DoseGrid:
 
     @classmethod
     def of(cls, dose: Array) -> Self:
-        """Choose a grid for these doses, spaced partly by rank and partly by value."""
+        """Choose the grid of doses at which outcomes will be predicted.
+
+        If there are few distinct doses, they are the grid. Otherwise the grid is a compromise
+        between equally spaced quantiles and equally spaced values. It is then fine where doses are
+        common, and still covers a long tail. Any dose that many rows share is added to it.
+        """
         distribution = Margin(*np.unique(dose, return_counts=True))
         distinct = distribution.values
         if len(distinct) <= TUNING.grid_doses:
@@ -116,8 +121,9 @@ def fit_dose_weight(model: Any, train: Rows, smooth: bool) -> Callable[[Rows], t
 
     This ratio does for a dose what the inverse propensity does for a binary treatment. The
     modifiers are the `by` columns. The result is a function of rows. It returns their ratios,
-    capped to avoid huge weights, and a flag for each ratio that was capped. `learners/density.py`
-    explains `smooth`.
+    capped to avoid huge weights, and a flag for each ratio that was capped. With `smooth`, the
+    model of the dose is kept simple: its mean has only smooth curves and products of two
+    covariates, and its spread is log-linear.
     """
     covariate_ratio = DensityRatio.of(model, train.training(), train["a"], smooth)
     modifier_ratio = None
@@ -146,7 +152,8 @@ class DoseWeight(Nuisance):
     As a weight, it makes the rows that got a dose represent all the rows.
 
     model: the user's estimator of the dose, or None for the default learner.
-    smooth: whether to keep the dose's model simple, as `learners/density.py` explains.
+    smooth: whether to keep the dose's model simple, with only smooth curves and products of two
+        covariates in its mean, and a log-linear spread.
     """
 
     model: Any = None
@@ -166,7 +173,11 @@ class DoseWeight(Nuisance):
 
 
 def assess_support(rows: Rows, ratio: Array, findings: Findings) -> None:
-    """Record how well the dose weights, `ratio`, balance the rows, and warn of poor support."""
+    """Record how well the dose weights, `ratio`, balance the rows, and warn of poor support.
+
+    A range of doses has poor support if many kinds of row almost never get those doses. It is the
+    counterpart of poor overlap for a treatment with arms.
+    """
     dose = rows["a"]
     name = rows.name("a")
     weight = rows.weight * ratio
@@ -206,6 +217,7 @@ def _assess_dose_ranges(rows: Rows, ratio: Array, findings: Findings) -> list[tu
         low = dose[inside].min()
         high = dose[inside].max()
         mean_weight = np.average(ratio[inside], weights=rows.weight[inside])
+        # This is Kish's effective sample size, as a share of the rows in the range.
         effective_share = ratio[inside].mean() ** 2 / np.mean(ratio[inside] ** 2)
         findings.record(
             "overlap",
@@ -217,6 +229,7 @@ def _assess_dose_ranges(rows: Rows, ratio: Array, findings: Findings) -> list[tu
         is_light = mean_weight < TUNING.poor_mean_dose_weight
         is_uneven = effective_share < TUNING.poor_effective_share
         if is_light or is_uneven:
+            # If the range just below was poor too, merge the two.
             if position - 1 in poor_ranges:
                 low, _ = poor_ranges.pop(position - 1)
             poor_ranges[position] = (low, high)

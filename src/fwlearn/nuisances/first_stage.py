@@ -38,8 +38,9 @@ class FirstStage(Nuisance):
     instrument: the key of the instrument's role.
     model: the user's estimator, or None for the default learner.
     divides: whether the estimand divides by the difference of the two means. If so, the difference
-        is a third output, "first_stage". Where it is too near zero it is replaced by a bound, and
-        `name`_1 is moved to match, so that it still equals `name`_1 - `name`_0.
+        is a third output, "first_stage". Where it is too near zero to divide by, it is replaced by
+        a bound. `name`_1 is then changed too, so that "first_stage" still equals
+        `name`_1 - `name`_0.
     """
 
     treatment: str
@@ -100,8 +101,9 @@ class FirstStage(Nuisance):
                 CLIPPED + "first_stage": is_weak,
             }
 
+        # This is the first bound on the difference. It is raised once held-out rows have been seen.
         least_level = TUNING.negligible * (np.ptp(treatment) or 1.0)
-        return Truncated(divisors, predict, np.array([least_level]))
+        return Truncated(divisors, predict, levels=np.array([least_level]))
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         """Record how well the treatment is predicted, and warn if some rows' instrument is weak."""
@@ -132,9 +134,11 @@ class FirstStage(Nuisance):
     def tally(self, rows: Rows) -> Array:
         """Compute the sums that measure the instrument's strength in one batch of rows.
 
-        Without clusters, the result is a vector: the number of rows, followed by `strength_sums`.
-        With clusters it is an array (3, clusters), which holds each cluster's identifier, its total
-        weight, and the weighted sum of its first-stage scores.
+        A row's first-stage score is its pseudo-outcome for the instrument's effect on the
+        treatment. Without clusters, the result is a vector: the number of rows, and then the five
+        sums from `strength_sums` that give the scores' mean and its F statistic. With clusters it
+        is an array (3, clusters), which holds each cluster's identifier, its total weight, and the
+        weighted sum of its first-stage scores.
         """
         scores = instrument_effect_score(rows, self.treatment, UPTAKE).value
         weighted_scores = rows.weight * scores
@@ -190,7 +194,8 @@ def weak_instrument_advice(findings: Findings) -> str:
 def instrument_effect_score(rows: Rows, role: str, means: str) -> Score:
     """Compute the doubly robust score for the instrument's effect on the column `role`.
 
-    `means` names the nuisance that holds the role's mean at each value of the instrument.
+    `role` is the key of the treatment or of the outcome. `means` is the name of the nuisance that
+    predicts that column at each value of the instrument, with outputs `means`_0 and `means`_1.
     """
     effect = rows[f"{means}_1"] - rows[f"{means}_0"]
     return Score.of(effect, rows[role], *compared_arms(rows, "z", means), target="difference")

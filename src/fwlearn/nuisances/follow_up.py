@@ -16,10 +16,14 @@ from fwlearn.nuisances.tuning import TUNING
 
 
 def refuse_late_horizon(rows: Rows, level: int, horizon: float) -> None:
-    """Raise an error if an arm's follow-up ends before the horizon with survival not near zero.
+    """Raise an error if an arm's follow-up ends too early to say what happens by the horizon.
 
     `rows` are those of the arm whose code is `level`. The horizon is the time at which the effect
     is estimated.
+
+    Follow-up may end before the horizon only if hardly anyone is left to have an event. Either the
+    Kaplan-Meier curve has reached zero, and not just because few rows were left, or it is near zero
+    and the horizon is only a little later.
     """
     longest = rows["y"].max()
     survival = _final_survival(rows)
@@ -121,7 +125,7 @@ def _report_early_end(rows: Rows, arm: str, horizon: float, findings: Findings) 
 
 
 def note_follow_up(rows: Rows, findings: Findings) -> None:
-    """Record the median length of follow-up, and say it in a note with the longest."""
+    """Record the median follow-up, and add a note that gives it and the longest follow-up."""
     median = median_follow_up(rows)
     length = f"was at most {rows['y'].max():.4g}"
     if np.isfinite(median):
@@ -165,9 +169,10 @@ def warn_of_start_stop_rows(rows: Rows, findings: Findings) -> None:
     """Warn if each cluster looks like one person's intervals of time, and not like several people.
 
     Start-stop data give each person several rows, one for each interval of time. They would be
-    misread here, where each row is a person. The sign of them is that every event lies in the last
-    or longest row of its cluster. If the rows were different people, an event could lie in any row,
-    and would seldom be in the one followed longest.
+    misread here, where each row is a person. Such data are suspected if every event lies in its
+    cluster's last row, or if every event lies in the row with its cluster's longest time. If the
+    rows were different people, an event could lie in any row, and would seldom be in the one
+    followed longest.
     """
     if not rows.clustered:
         return

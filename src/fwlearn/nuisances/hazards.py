@@ -74,7 +74,7 @@ class Hazards(Nuisance):
         return Traits(models=[self.event_model, self.censoring_model])
 
     def marks(self, rows: Rows) -> dict[str, Array]:
-        """Flag the rows that had the event by the horizon, were censored, and so on.
+        """Flag each row's state at the horizon, such as having had the event or been censored.
 
         The flags let the results count the events, competing events, censored rows and rows at
         risk.
@@ -84,7 +84,12 @@ class Hazards(Nuisance):
         return {EVENT: endings["events"]} | counted
 
     def _endings(self, rows: Rows) -> dict[str, Array]:
-        """Flag each row's state at the horizon, such as having had the event or been censored."""
+        """Flag each row's state at the horizon, with a mask under the name of each state.
+
+        Each row is in just one of "events", "competing_events", "censored" and
+        "followed_to_horizon". "at_risk" is like the last, but also has the rows whose event came
+        exactly at the horizon.
+        """
         time = _snap_to_horizons(rows, self.horizons)["y"]
         status = rows["event"]
         endings = {"events": (status == CAUSE) & (time <= self.horizon)}
@@ -109,6 +114,7 @@ class Hazards(Nuisance):
                 f"cause= against the values of {rows.name('event')!r}."
             )
         steps = TUNING.timeline_steps
+        # With no covariates there is no model to fit, so finer steps are affordable.
         if not rows.x.shape[1]:
             steps = max(steps, TUNING.life_table_cells // len(rows))
         return replace(self, timeline=Timeline.of(time, status, self.horizons, steps))
@@ -132,17 +138,21 @@ class Hazards(Nuisance):
                 self.censoring_model if is_censoring else self.event_model,
                 train.training(),
                 arm,
-                np.minimum(turns_passed, step_count),
-                leaves_at_turn,
-                timeline.times,
-                TUNING.censoring_knots if is_censoring else TUNING.event_knots,
+                passed=np.minimum(turns_passed, step_count),
+                failed=leaves_at_turn,
+                times=timeline.times,
+                asked=TUNING.censoring_knots if is_censoring else TUNING.event_knots,
                 spare_row=is_censoring and Safeguard.TRUNCATION in train.safeguards,
             )
             hazards.append(hazard)
         return hazards
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        """Learn the hazards, unless another horizon or comparison has done so on this fold."""
+        """Learn the hazards on one fold's training rows.
+
+        One fit covers every arm and horizon. So the fits for other horizons, or for other pairs of
+        arms, reuse it.
+        """
         timeline = self.timeline
         assert timeline is not None
         hazards = train.once(name, partial(self._fit_every_arm, timeline, train))
@@ -157,7 +167,7 @@ class Hazards(Nuisance):
             hazards=hazards,
             arms=(0, treated_arm),
         )
-        return Truncated(fitted.divisors, fitted.predict, np.full(2, TUNING.negligible))
+        return Truncated(fitted.divisors, fitted.predict, levels=np.full(2, TUNING.negligible))
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         """Record the hazards' held-out fit and each arm's follow-up, and warn of any problems."""
@@ -196,7 +206,7 @@ class FittedHazards:
     arms: tuple[int, int]
 
     def divisors(self, rows: Rows) -> list[Divisor]:
-        """Return the data that set a lower bound on the probability of staying uncensored.
+        """Return the data from which a floor for the chance of staying uncensored is chosen.
 
         The score divides by this probability, so it must not be too small. For each arm, the result
         pairs the fitted probability at the horizon with an indicator of which rows did stay
@@ -216,7 +226,7 @@ class FittedHazards:
         return divisors
 
     def predict(self, rows: Rows, levels: Array) -> dict[str, Array]:
-        """Predict each arm's mean outcome, and complete each row's outcome for censoring.
+        """Predict each arm's mean outcome, and correct each row's outcome for censoring.
 
         `levels` holds a lower bound, for each arm, on the chance of staying uncensored.
         """
@@ -230,6 +240,7 @@ class FittedHazards:
         outcome = outcome_at(rows["y"], rows["event"])
         scores = [hazard.scores(rows.x) for hazard in self.hazards]
 
+        # "_so far" is the outcome as far as it was observed, before any correction for censoring.
         outputs = {"_so far": outcome}
         # Each row takes these three from the arm that it is in.
         completed = np.ones(len(rows))
@@ -264,6 +275,9 @@ class FittedHazards:
 
         `uncensored` is each row's probability of no censoring by the horizon, and `event_free` its
         probability of no event. `levels` holds each arm's lower bound on `uncensored`.
+
+        The flags mark the rows whose chance was raised to the bound, those whose chance is low, and
+        those whose follow-up counts as finished.
         """
         level = np.where(rows["a"] == 1, levels[1], levels[0])
         reached_horizon = rows["y"] >= self.horizon

@@ -19,9 +19,10 @@ def is_known(model: Any) -> bool:
 
 
 def known_roles(key: str, model: Any) -> dict[str, Role]:
-    """Check a known probability, or declare the column that holds it as the role `key`.
+    """Return the role that must be read from the table to get a known probability, if any.
 
-    `model` is a number or a column's name. Anything else is ignored.
+    If `model` is a column's name, the result declares that column under `key`. Otherwise it is
+    empty. If `model` is a number, it is checked to lie above 0 and at most 1.
     """
     if isinstance(model, Real) and not 0 < float(model) <= 1:
         raise DataError(f"A known probability must lie above 0 and at most 1, not at {model}.")

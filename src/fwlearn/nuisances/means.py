@@ -98,7 +98,11 @@ class ArmRegression(Nuisance):
         return (rows[self.arm] >= 0) & ~np.isnan(rows[self.target])
 
     def _fit_every_arm(self, train: Rows) -> Callable[[Array], Array]:
-        """Learn the conditional mean in every arm of the study, once for all its comparisons."""
+        """Learn the conditional mean in every arm of the study, and not only in the two compared.
+
+        With several treated arms, each is compared with the control, and all those comparisons
+        share this one fit. The result is a function of the covariates, with a column for each arm.
+        """
         arm = train.values.get(EVERY_ARM, train[self.arm])
         usable = (arm >= 0) & ~np.isnan(train[self.target])
         train = train.take(usable)
@@ -119,6 +123,8 @@ class ArmRegression(Nuisance):
         means = train.once(name, partial(self._fit_every_arm, train))
         train = train.take(self._is_usable(train))
         names = (f"{name}_0", f"{name}_1")
+        # Only the two compared arms are left. The control is 0 among all arms, so the treated arm
+        # has the greater number.
         treated_arm = int(train.values.get(EVERY_ARM, train[self.arm]).max())
         compared = [0, treated_arm]
         if self.link == "identity":
@@ -127,6 +133,7 @@ class ArmRegression(Nuisance):
         # The score divides by each arm's mean, and under the logit link by 1 minus that mean too.
         def divisors(rows: Rows) -> list[Divisor]:
             fitted = means(rows.x).T[compared]
+            # This has a row for each arm: the target for that arm's members, and NaN for the rest.
             seen = np.where(rows[self.arm] == [[0], [1]], rows[self.target], np.nan)
             pairs = list(zip(fitted, seen, strict=True))
             if self.link == "logit":
@@ -135,6 +142,7 @@ class ArmRegression(Nuisance):
 
         def predict(rows: Rows, levels: Array) -> dict[str, Array]:
             fitted = means(rows.x)[:, compared]
+            # The bounds follow the order of `divisors`: the two means, and then 1 less each.
             upper = 1 - levels[2:] if self.link == "logit" else np.inf
             truncated = np.clip(fitted, levels[:2], upper)
             outputs = dict(zip(names, truncated.T, strict=True))
@@ -144,7 +152,7 @@ class ArmRegression(Nuisance):
         divisor_count = 4 if self.link == "logit" else 2
         overall_mean = float(train.mean(train[self.target]))
         least_level = TUNING.negligible * (overall_mean or 1.0)
-        return Truncated(divisors, predict, np.full(divisor_count, least_level))
+        return Truncated(divisors, predict, levels=np.full(divisor_count, least_level))
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         usable = self._is_usable(rows)
@@ -158,8 +166,8 @@ class ArmOutcome(ArmRegression):
     """This nuisance is the outcome's mean in two arms, with the checks that comparing them needs.
 
     small_arm: the code of an arm that is much smaller than the other, or None. The default learner
-        fits an extra model to that arm alone, as `small_arm.py` explains. `prepare` sets this
-        field.
+        fits an extra model to that arm alone, and averages it with the model of both arms, whose
+        slopes come mostly from the large arm. `prepare` sets this field.
     """
 
     small_arm: int | None = None
@@ -170,10 +178,11 @@ class ArmOutcome(ArmRegression):
         return y[(rows[self.arm] == level) & ~np.isnan(y)]
 
     def _count_events(self, rows: Rows, level: int) -> int:
-        """Count the rows in one arm that inform a risk, odds or mean ratio, such as its events.
+        """Count an arm's events, which decide how well a ratio of the arms can be estimated.
 
-        For a binary outcome they are the events or the non-events, whichever are fewer. Under the
-        log link they are the positive outcomes. Otherwise all rows count.
+        Under the log link, the rows with a positive outcome count. Under the logit link, or for any
+        other binary outcome, the count is of the events or the non-events, whichever are fewer.
+        Otherwise all rows with an outcome count.
         """
         y = self._outcomes_in(rows, level)
         if self.link == "log":
@@ -183,9 +192,10 @@ class ArmOutcome(ArmRegression):
         return len(y)
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
-        """Check that the data can give any risk, odds or mean ratio, and look for a small arm.
+        """Check that the data suit the link, and look for an arm that is much the smaller.
 
-        An arm that is much smaller than the other may get an outcome model of its own.
+        Under the log or logit link the arms are compared by a ratio, so each needs enough events.
+        Under the identity link, a small arm may get an outcome model of its own.
         """
         if self.link != "identity":
             self._refuse_too_few_events(rows)
@@ -207,7 +217,7 @@ class ArmOutcome(ArmRegression):
                 )
 
     def _refuse_tiny_levels(self, rows: Rows) -> None:
-        """Refuse a conditional odds ratio if a covariate has tiny levels that differ in risk.
+        """Refuse a conditional odds ratio if a covariate's levels have few rows and differ in risk.
 
         Matched pairs are an example. Each level has too few rows to estimate its own odds, and an
         odds ratio within levels would be biased however many levels there were.

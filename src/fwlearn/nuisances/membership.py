@@ -1,4 +1,8 @@
-"""Learn the chance of being in the study, which carries its effect over to a target population."""
+"""Learn a row's chance of being in the study, and not in a sample of the target population.
+
+That sample is called the target table. Weighting the study's rows by their odds of being in it
+makes them resemble the target population, so that the effect can be estimated for that population.
+"""
 
 from dataclasses import dataclass, replace
 

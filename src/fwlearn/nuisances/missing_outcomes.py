@@ -25,10 +25,14 @@ from fwlearn.nuisances.sequential_score import STAYING, Adherence, fitted_means_
 class ShiftTerms(Rowwise):
     """This holds the terms, row by row, that say how an arm's mean depends on its missing outcomes.
 
-    Outcomes may go missing at K points in time, and K is 1 without visits. Suppose that a missing
-    outcome's mean rises from m to m + d(m). The arm's mean then rises by the sum over rows and
-    times of `share` x d(`mean`) + `residual` x d'(`mean`), divided by the sum of `population`. Here
-    d' is the derivative of d.
+    Outcomes may go missing at K points in time, and K is 1 without visits. Suppose that the missing
+    outcomes have the mean m + shift(m), where m is their mean if they are missing at random. The
+    arm's mean then rises by
+
+        sum(share * shift(mean) + residual * shift'(mean)) / sum(population)
+
+    where shift' is the derivative of shift, and the first sum is over rows and times. For a
+    constant shift, this is simply that constant times the proportion missing.
 
     share (n, K): a value whose mean over the rows estimates the proportion of the arm that goes
         missing at each time. In the simplest case it is 1 if the outcome is missing, and else 0.
@@ -77,7 +81,7 @@ class NonResponse:
 
 @dataclass(frozen=True)
 class LossToFollowUp:
-    """These are missing outcomes after one treatment, with no visits in between.
+    """This describes missing outcomes in a study with one treatment and no later visits.
 
     population: whom the effect is averaged over, such as "all" or "treated".
     """
@@ -112,7 +116,7 @@ class LossToFollowUp:
 
 @dataclass(frozen=True)
 class LeavingAtVisits:
-    """These are the missing outcomes of people who leave a study with several visits."""
+    """This describes outcomes that are missing because people leave a study with several visits."""
 
     def shift_terms(self, rows: Rows, arm: int) -> ShiftTerms:
         """Compute the terms that say how the mean under one treatment plan depends on the dropouts.
@@ -124,6 +128,8 @@ class LeavingAtVisits:
         adherence = Adherence.of(rows)
         means = fitted_means_of(rows)
         staying = rows[STAYING][:, arm].T
+        # The arrays below are (steps, n). Each step's chance is of both getting the plan's
+        # treatment and staying, so dividing by `staying` leaves the chance of the treatment.
         treatment_weight = 1 / np.cumprod(adherence.chances[arm] / staying, axis=0)
         agrees = schedule_of(rows).agrees(rows)[arm]
         complied = adherence.followed[arm, :-1] & agrees & rows[EVENT_FREE].T
@@ -131,6 +137,7 @@ class LeavingAtVisits:
         share = np.where(complied & ~stayed, treatment_weight, 0)
 
         steps = range(len(staying))
+        # Each step's fitted mean is compared with the pseudo-outcome from the next step on.
         targets = np.array([adherence.pseudo_outcomes(means, step + 1)[arm] for step in steps])
         weighted_residual = treatment_weight * (1 / staying - 1) * (targets - means[arm])
         finished = adherence.followed[arm, -1]

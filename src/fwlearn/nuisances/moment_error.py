@@ -1,8 +1,13 @@
 """Check whether a bridge function solves its moment equation on rows that it was not fitted to.
 
 A bridge function stands in for a regression or a weight when something is hidden, and is defined by
-a conditional moment equation. Its moment error is how far it misses that equation, as a multiple of
-what noise alone would leave.
+a conditional moment equation. Its moment error is the squared amount by which it misses that
+equation on held-out rows, divided by what noise alone would give. A value near 1 means that the
+equation is met.
+
+In a large sample, even a trivial miss gives a large moment error. So the size of the miss is
+measured too, by the unmet share: the squared miss beyond what noise would give, as a share of the
+variance of the equation's residual.
 """
 
 from collections.abc import Sequence
@@ -20,8 +25,8 @@ from fwlearn.nuisances.tuning import TUNING
 def moment_outputs(name: str, solved: SolvedBridge | None, row_count: int) -> dict[str, Array]:
     """Store a fitted bridge's moment error as columns, so that `assess_moments` can read it.
 
-    The columns are the error and the share of the equation that is unmet. They are the same in
-    every row, and zero if there was no equation to solve.
+    The two columns are the moment error and the unmet share. They are the same in every row, and
+    zero if there was no equation to solve.
     """
     error = solved.solution.moment_error if solved else 0.0
     unmet_share = solved.solution.unmet if solved else 0.0
@@ -32,7 +37,11 @@ def moment_outputs(name: str, solved: SolvedBridge | None, row_count: int) -> di
 
 
 def assess_moments(names: Sequence[str], rows: Rows, findings: Findings) -> None:
-    """Record each named bridge's moment error, and warn if it is well beyond noise and large."""
+    """Record each named bridge's moment error, and warn if the bridge misses its equation.
+
+    The miss must be both clear, with a moment error well above 1, and large enough to matter, as
+    judged by the unmet share.
+    """
     for name in names:
         error = rows[f"_moment {name}"].mean()
         unmet_share = rows[f"_unmet {name}"].mean()

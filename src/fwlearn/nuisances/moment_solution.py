@@ -58,7 +58,13 @@ class MomentSolution(Nuisance):
         return self
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        """Solve the equation, with f written as a starting value plus a scaled correction."""
+        """Solve the equation for f, which is written as start(x) + scale(x) * correction.
+
+        The start is the solution that uses the covariates x alone. The correction depends on the
+        inputs too, and is what the solver fits. If the start divides by a fitted E[g1 | x], the
+        scale is proportional to 1 / E[g1 | x], so that the correction is large where f is.
+        Otherwise it is 1.
+        """
         g1 = self.g1(train)
         g2 = self.g2(train)
         if not g1.any():
@@ -68,6 +74,11 @@ class MomentSolution(Nuisance):
         covariates = NumericEncoding.of(train.x, train.columns)
 
         def arguments_from(role: str, relevant: Array) -> Callable[[Rows], Arguments]:
+            """Return a function that builds the solver's inputs from the columns of `role`.
+
+            With a start, the covariates are partialled out of those columns, by regressions
+            that are fitted to the `relevant` rows.
+            """
             if start:
                 role_columns = _scaled_columns(train.take(relevant), role, partial_out=True)
             else:
@@ -79,7 +90,7 @@ class MomentSolution(Nuisance):
                 linear = [np.ones(len(rows)), key]
                 if not start:  # Nothing else accounts for the covariates.
                     linear.append(context)
-                return Arguments(np.column_stack(linear), key, context)
+                return Arguments(linear=np.column_stack(linear), key=key, context=context)
 
             return arguments
 
@@ -88,7 +99,9 @@ class MomentSolution(Nuisance):
         initial, scale, _ = _starting_values(start, train)
         # Putting f = initial + scale * correction into g1 f + g2 gives an equation of the same form
         # for the correction.
-        equation = Equation(unknown(train), tests(train), g1 * scale, g1 * initial + g2)
+        equation = Equation(
+            unknown=unknown(train), tests=tests(train), g1=g1 * scale, g2=g1 * initial + g2
+        )
         modifiers = modifier_columns(train, covariates)
         correction = solve_bridge(self.bridge, equation, train.training(), modifiers)
 
@@ -106,8 +119,8 @@ class MomentSolution(Nuisance):
     def _learn_start(self, train: Rows, g1: Array, g2: Array) -> Start | None:
         """Learn a starting value for f that depends on the covariates alone.
 
-        The result is None if there is no such solution, or if the solver is the textbook's linear
-        one.
+        It is -E[g2 | x] / E[g1 | x]. The result is None if that denominator changes sign, or if the
+        solver is the textbook's linear one, which uses no starting value.
         """
         if self.bridge._plain:
             return None
@@ -154,9 +167,11 @@ class MomentSolution(Nuisance):
 
 
 def _starting_values(start: Start | None, rows: Rows) -> tuple[Array, Array, Array]:
-    """Return each row's starting value of f, its correction's scale, and a flag for truncation.
+    """Evaluate the starting solution at each row, as three arrays.
 
-    Without a `start`, they are 0, 1 and False.
+    They are the starting value of f, the factor by which its correction is multiplied, and whether
+    the start's denominator, E[g1 | x], was raised to a floor. Without a `start`, they are 0, 1 and
+    False.
     """
     if start:
         return start(rows.x)

@@ -15,7 +15,8 @@ from fwlearn.core.training import Training
 def base_period_inputs(rows: Rows, base: int) -> Training:
     """Return the covariates as they were in the period `base`.
 
-    A `by` column that changes over time keeps its first value as well, in a further column.
+    A `by` column that changes over time appears twice: with its value in the base period, and in a
+    further column with the unit's first value.
     """
     inputs = rows.training()
     varying = list(panel_of(rows).varying)
@@ -32,8 +33,9 @@ def base_period_inputs(rows: Rows, base: int) -> Training:
 def comparisons_with_inputs(rows: Rows) -> Iterator[tuple[int, Cell, Training]]:
     """Yield each comparison of a cohort with its controls, and the inputs for its models.
 
-    Each item holds the comparison's position in the panel's list, the comparison itself, and the
-    units' weights and base-period covariates. Each cohort's latest comparison comes first.
+    Each item is a triple: the comparison's position in the panel's list, the comparison itself, and
+    the inputs, which are the units' weights and base-period covariates. The list is walked
+    backwards, so each cohort's latest comparison comes first.
     """
     base = -1
     for position, comparison in reversed(list(enumerate(panel_of(rows).comparisons))):

@@ -1,8 +1,8 @@
 """Take what the covariates explain out of an outcome, a treatment and any instruments.
 
-The results are the residuals from which a slope is estimated. Sites are categorical covariates that
-are removed exactly, as fixed effects. The instruments' index is one fitted number for each row,
-which says how far the instruments move its treatment.
+The results are the residuals from which a slope is estimated. A categorical covariate with many
+levels, such as the site, is removed exactly, as fixed effects. The instruments' index is one fitted
+number for each row, which says how far the instruments move its treatment.
 """
 
 from collections.abc import Mapping
@@ -50,12 +50,14 @@ class Partialling(Nuisance):
     coding: the fixed effects. `prepare` sets this and the fields below.
     centre: the treatment's mean.
     groups: the division of the rows into groups by their values of `by`.
-    commonest (groups, 2): the treatment's two commonest values in each group.
+    commonest (groups, 2): the treatment's two commonest values in each group. `marks` flags the
+        rows that differ from each, since a slope needs enough rows with other than the usual
+        treatment.
     """
 
     outcome_model: Any
     treatment_model: Any
-    coding: LevelCoding = LevelCoding((), (), separates_slopes=False)
+    coding: LevelCoding = LevelCoding(counts=(), cells=(), separates_slopes=False)
     centre: float = 0.0
     groups: ByCells = ByCells({})
     commonest: Array | None = None
@@ -80,10 +82,12 @@ class Partialling(Nuisance):
         )
 
     def marks(self, rows: Rows) -> dict[str, Array]:
+        """Flag whether each row's treatment differs from each of its group's two commonest."""
         assert self.commonest is not None
         return {UNUSUAL: rows["a"][:, None] != self.commonest[self.groups(rows)]}
 
     def fit(self, name: str, train: Rows) -> Fitted:
+        """Learn the means of the outcome, the treatment and any instruments' index on one fold."""
         covariates = _covariates(train)
         outcome_mean = self._learn(self.outcome_model, train, covariates, train["y"])
         treatment_mean = self._learn(self.treatment_model, train, covariates, train["a"])
@@ -102,7 +106,10 @@ class Partialling(Nuisance):
     def _learn(
         self, model: Any, train: Rows, inputs: Training, target: Array, focus: int = 0
     ) -> Predictor:
-        """Regress `target` on `inputs`, leaving out what any fixed effects explain."""
+        """Regress `target` on `inputs` and any fixed effects, and return the inputs' part alone.
+
+        `focus` is how many of the first inputs always keep an unpenalised linear term.
+        """
         if not level_sets_of(train).has_sites:
             return learn(model, inputs, target, focus=focus)
         return learn_within(model, inputs, target, self.coding.dummies(train), focus)
@@ -110,13 +117,14 @@ class Partialling(Nuisance):
     def _learn_instrument_residual(self, train: Rows, covariates: Training) -> ResidualModel:
         """Learn the instruments' index, less its mean given the covariates.
 
-        The index gets a regression on the covariates of its own. If every model were right, we
-        could instead subtract the treatment's fitted mean from its prediction given the
-        instruments. But any error in that fitted mean would then appear in both this residual and
-        the treatment's. The two would be correlated, and useless instruments would look strong.
+        That mean is learned by a separate regression of the index on the covariates. If every model
+        were right, we could instead subtract the treatment's fitted mean from its prediction given
+        the instruments. But any error in that fitted mean would then appear in both this residual
+        and the treatment's. The two would be correlated, and useless instruments would look strong.
         """
         index = self._learn_index(train)
         is_classifier = self.treatment_model is not None and self.treatment_model.classifies
+        # The index is continuous, so a classifier cannot learn it. The default learner does.
         model = None if is_classifier else self.treatment_model
         index_mean = self._learn(model, train, covariates, index(train))
         return lambda rows: index(rows) - index_mean(_covariates(rows).x)

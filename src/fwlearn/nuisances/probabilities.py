@@ -88,7 +88,11 @@ class Probability(Nuisance):
         return pick(rows, self.event) == 1
 
     def _is_relevant(self, rows: Rows) -> Array:
-        """Mark the rows that `where` selects, and that are in a compared arm if `given` is set."""
+        """Mark the rows that the probability is about.
+
+        They are those that `where` selects. If the probability is conditional on an arm (`given`),
+        they must also be in one of the two arms that are being compared.
+        """
         picked = np.ones(len(rows), bool) if self.where is None else pick(rows, self.where) == 1
         if self.given is None:
             return picked
@@ -105,7 +109,9 @@ class Probability(Nuisance):
         return self
 
     def event_and_arm(self, rows: Rows) -> tuple[Array, Array] | None:
-        """Return each row's event and arm, or None unless the probability is learned given an arm.
+        """Return whether each row has the event, and which arm it is in.
+
+        The result is None if the probability is known, or is not conditional on an arm.
 
         `intake/` uses them for a categorical covariate with many levels, such as a site. Within
         each level and arm, it computes the share of rows that have the event.
@@ -117,8 +123,9 @@ class Probability(Nuisance):
     def _inputs(self, name: str, rows: Rows) -> Training:
         """Build the inputs of the probability's model from the covariates and further columns.
 
-        The arm comes first if the probability is conditional on it. Last come any log odds of the
-        event within the levels of categorical covariates.
+        The arm comes first if the probability is conditional on it. For a covariate with many
+        levels, such as the site, `intake/` may have computed the log odds of the event in each
+        row's level and arm. Those columns come last.
         """
         inputs = rows.training(self.reads)
         level_log_odds = np.transpose(rows.values.get(LEVEL_SHARES + name, []))
@@ -158,7 +165,7 @@ class Probability(Nuisance):
                 outputs[BY_ARM + name] = by_arm.T
             return outputs
 
-        return Truncated(divisors, predict, np.array([TUNING.negligible]))
+        return Truncated(divisors, predict, levels=np.array([TUNING.negligible]))
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         """Record the probability's fit, and the balance and overlap of its inverse weights."""
@@ -208,10 +215,12 @@ class Propensity(Nuisance):
     model: as for `Probability`. With more than two arms, a known probability is one number for both
         of those compared, or a mapping from each arm's label to its number or column.
     population: the population over which the effect is averaged, such as "all" or "treated".
-    offers_overlap: whether the estimand has the population "overlap", so that warnings may name it.
-    block_factors (blocks, 2): for each randomisation block of a trial, the multipliers of the
-        stated probabilities of control and of treatment. If the user stated none, they are the
-        probabilities themselves.
+    offers_overlap: whether the estimand accepts population="overlap", so that a warning of poor
+        overlap may suggest it.
+    block_factors (blocks, 2): for each randomisation block of a trial, a number for the control arm
+        and one for the treated. If the user stated no probabilities, these are the block's
+        probabilities of the two arms. Otherwise they multiply the stated ones. It is None without
+        blocks.
     """
 
     arm: str
@@ -267,7 +276,11 @@ class Propensity(Nuisance):
         return np.array(self.stated_chances(name, rows)) * factors
 
     def stated_chances(self, name: str, rows: Rows) -> tuple[Array, Array]:
-        """Return the chances of control and of treatment that the user stated, or 1 for both."""
+        """Return each row's chances of control and of treatment, as the user stated them.
+
+        If none were stated, both are 1, so that multiplying by `block_factors` gives the blocks'
+        own chances. It raises an error if the stated chances are impossible.
+        """
         if not self.is_stated:
             return np.ones(len(rows)), np.ones(len(rows))
         if isinstance(self.model, Mapping):
@@ -313,7 +326,10 @@ class Propensity(Nuisance):
         return self
 
     def _learn_arm(self, name: str, train: Rows, level: int) -> Predictor:
-        """Learn one arm's probability, unless another comparison has done so on this fold."""
+        """Learn the probability of being in the arm whose code is `level`.
+
+        With several treated arms, their comparisons with the control share each arm's model.
+        """
         member = (train[self.arm] == level).astype(float)
         fit = partial(learn, self.model, train.training(), member)
         return train.once((name, train.arm(self.arm, level)), fit)
@@ -340,6 +356,7 @@ class Propensity(Nuisance):
             return [(control, rows[self.arm] == 0), (treated, rows[self.arm] == 1)]
 
         def predict(rows: Rows, levels: Array) -> dict[str, Array]:
+            # Each is (2, n), with the control first: the fitted chances, and who is in each arm.
             fitted, member = np.swapaxes(divisors(rows), 0, 1)
             lower = np.where(divides, levels, TUNING.negligible)[:, None]
             upper = 1 - lower[::-1]  # Each arm leaves room for the other.
@@ -354,7 +371,7 @@ class Propensity(Nuisance):
                 f"_untruncated {name}": fitted.T,
             }
 
-        return Truncated(divisors, predict, np.full(2, TUNING.negligible))
+        return Truncated(divisors, predict, levels=np.full(2, TUNING.negligible))
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         """Record each arm's overlap and their balance, and stop if there is no overlap at all."""
@@ -373,7 +390,11 @@ class Propensity(Nuisance):
     def _assess_arm(
         self, name: str, rows: Rows, level: int, remedy: str, findings: Findings
     ) -> tuple[Array, Array]:
-        """Record one arm's diagnostics, and return its weights before and after reweighting."""
+        """Record one arm's diagnostics, and return two sets of weights for checking balance.
+
+        They are the sampling weights of the arm's rows, and those times the inverse-propensity
+        weights. Both are 0 outside the arm.
+        """
         key = name if level else f"control_{name}"
         member = rows[self.arm] == level
         label = rows.arm(self.arm, level)
@@ -410,10 +431,11 @@ def population_weight_of(population: str, control: Array, treated: Array) -> Arr
 def population_weight_score(population: str, rows: Rows, arm: str) -> Array | float:
     """Estimate each row's weight in the population from the arm that it is actually in.
 
-    For the treated population, the weight is the propensity, and this estimate is simply 1 for the
-    treated and 0 for the others. In general, the estimate is the derivative of the weight with
-    respect to the probability of the row's own arm. Its mean given the covariates equals the
-    weight.
+    A row's weight in the population is a function of its propensities, which are only estimated.
+    This stand-in uses the observed arm, so that errors in the propensities matter less. For the
+    treated population, the weight is the propensity, and the stand-in is simply 1 for the treated
+    and 0 for the others. In general, it is the derivative of the weight with respect to the
+    probability of the row's own arm. Its mean given the covariates equals the weight.
     """
     if population == "all":
         return 1.0
@@ -463,9 +485,11 @@ def signed_weight(rows: Rows, name: str, arm: str) -> Array:
 
 
 def compared_arms(rows: Rows, role: str, means: str) -> tuple[Arm, Arm]:
-    """Return the control and the treated arm of a score, each weighted by 1 over its propensity.
+    """Build the control arm and the treated arm of a doubly robust score.
 
-    `role` is the key of the role that holds the arm, and `means` names the arms' fitted means.
+    Each has its members, its fitted means, and a weight of 1 over its propensity, which is negated
+    for the control. `role` is the key of the role that holds the arm. `means` is the name of the
+    nuisance that predicts each arm's mean.
     """
 
     def arm(level: int, sign: int, probability: Array) -> Arm:
@@ -485,8 +509,9 @@ def compared_arms(rows: Rows, role: str, means: str) -> tuple[Arm, Arm]:
 def _is_truncated(rows: Rows, fitted: Array, level: Array, member: Array) -> Array:
     """Mark the rows to report as truncated, because their `fitted` probability is below `level`.
 
-    Without safeguards only the rows in `member` count, since a probability of 0 harms only the rows
-    that are divided by it.
+    `member` marks the rows that have the event or are in the arm, whose residuals are divided by
+    the probability. With truncation turned off, only they are reported, since a probability of 0
+    does no harm to the others.
     """
     matters = member | (Safeguard.TRUNCATION in rows.safeguards)
     return fitted < np.where(matters, level, 0)

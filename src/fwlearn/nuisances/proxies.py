@@ -36,7 +36,7 @@ class Partialled:
 
     key: the key of the role.
     numeric: the encoder that turns the role's columns into k standardised numbers.
-    means: the fitted mean of each of those numbers.
+    means: for each of those k columns, the model of its mean.
     scale (k,): the standard deviation of the residuals in each of the k columns.
     """
 
@@ -50,7 +50,8 @@ class Partialled:
         """Learn the mean of each of the role's columns, given the inputs.
 
         plain: whether to partial out nothing, as the textbook's linear bridge needs.
-        focus: whether the first input is a treatment, whose effect must not be lost.
+        focus: whether the first input is a treatment, whose linear term the learner must always
+            keep.
         """
         table = rows[key].reshape(len(rows), -1)
         numeric = NumericEncoding.of(table, rows.about[key])
@@ -105,11 +106,13 @@ class Partialled:
     def _in_slots(self, rows: Rows, values: Array) -> Array:
         """Arrange the encoded proxies in a table whose columns are the same in every fold.
 
-        `first_slots` describes the layout. A column that this fold lacks is zero.
+        Each proxy has a column that flags missing values, and then one for its value or one for
+        each of its levels. A column that this fold lacks, such as that of a rare level, is zero.
         """
         starts = first_slots(rows.about[self.key])
         slots = []
         for proxy, code in self.numeric.outputs:
+            # A proxy's flag comes first, and then its levels or, for a negative code, its number.
             offset = 0 if code == MISSING_FLAG else max(code, 0) + 1
             slots.append(starts[proxy] + offset)
         table = np.zeros((len(rows), starts[-1]))

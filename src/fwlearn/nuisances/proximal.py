@@ -5,9 +5,9 @@ treatment proxies of a hidden confounder. The bridges stand in for the outcome's
 the inverse propensity.
 
 Each bridge starts from what would be right with no hidden confounder: h from E[Y | A, X], and q
-from the inverse propensity. The solver then finds a correction that depends on the proxies. To
-first order, this correction is linear in the proxies' residuals given A and X, so the solver never
-penalises those linear terms.
+from the inverse propensity. The solver then finds a correction that depends on the proxies. When
+the hidden confounding is weak, this correction is nearly linear in the proxies' residuals given A
+and X. So the solver never penalises those linear terms.
 """
 
 from collections.abc import Callable
@@ -92,8 +92,9 @@ class ArmBridges(Nuisance):
 def _arm_starting_weight(parts: BridgeParts, rows: Rows) -> tuple[Array, Arguments]:
     """Return the starting weight of the treatment bridge, and the inputs of its correction.
 
-    The signed bridge (2A - 1) q is that weight times a fitted multiplier. The weight is the signed
-    inverse propensity or, for the textbook's linear bridge, 1 in both arms.
+    The solver fits a multiplier, such that (2A - 1) q is the starting weight times that multiplier.
+    The starting weight is 1 / P(arm | X) for the treated, and minus that for the controls. For the
+    textbook's linear bridge it is 1 in both arms.
     """
     treated = (rows["a"] == 1) * 1.0
     context = parts.covariates(rows.x)
@@ -121,6 +122,7 @@ def _arm_treatment_equation(parts: BridgeParts, train: Rows) -> Equation:
     tests = parts.arguments(context, treated, proxies)
     proxies_if_control, proxies_if_treated = parts.outcome_proxies.at_each(train, ARMS)
     ones = np.ones(len(train))
+    # Moved to the left of the equation, the right side is k at control less k at treatment.
     at_each_arm = [
         (ones, parts.arguments(context, ARMS[0:1], proxies_if_control)),
         (-ones, parts.arguments(context, ARMS[1:2], proxies_if_treated)),
@@ -136,6 +138,7 @@ def _proxy_product(parts: BridgeParts, rows: Rows) -> dict[str, Array]:
     empty unless each proxy is a single numeric or binary column.
     """
     for role in ("z", "w"):
+        # A column's number of levels is 0 if it is numeric, and 2 if it is binary.
         if rows.about[role].levels not in ((0,), (2,)):
             return {}
     x = treatment_and_covariates(rows, rows["a"] == 1)
@@ -222,10 +225,10 @@ def _dose_treatment_equation(
     for every test function k, and needs no density. Here q is `weight` times a multiplier, whose
     arguments are `unknown`.
 
-    Other bridges give extra emphasis to the test functions that are linear. Here those are
-    dominated by the most extreme doses, and satisfying them exactly would make the weights noisy at
-    every dose. They therefore get no extra emphasis, and the products of the proxies with the dose
-    are left out.
+    In other equations, the solver counts the linear test functions many times more than the rest.
+    Here they are dominated by the most extreme doses, and satisfying them exactly would make the
+    weights noisy at every dose. So they count no extra, and the products of the proxies with the
+    dose are left out.
     """
     context = parts.covariates(train.x)
 
@@ -234,6 +237,7 @@ def _dose_treatment_equation(
         arguments = parts.arguments(context, dose, proxies, parts.scale_treatment(dose))
         return arguments.without_optional()
 
+    # The equation subtracts the mean of k over the shuffles.
     factor = -np.ones(len(train)) / TUNING.dose_shuffles
     at_shuffled_doses = [(factor, tests_at(dose)) for dose in _shuffled_doses(train)]
     return Equation(
@@ -278,7 +282,8 @@ def _shuffled_doses(train: Rows) -> list[Array]:
 def _fit_bridges(solve: Callable[[Rows], Fitted], train: Rows, bridge: Bridge) -> Fitted:
     """Fit both bridges by calling `solve`, after transforming each proxy to an estimated scale.
 
-    The textbook's linear bridge takes the proxies as they are.
+    The transformation, which might be much like a logarithm, makes a proxy's noise roughly normal
+    with a constant variance. The textbook's linear bridge takes the proxies as they are.
     """
     if bridge._plain:
         return solve(train)

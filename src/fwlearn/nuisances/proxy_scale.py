@@ -1,9 +1,10 @@
 """Transform each proxy before the bridges are fitted, in a way that depends only on its ranks.
 
 A proxy carries the same information in dollars as in log dollars. But a bridge is easiest to learn
-on the scale where the proxy is a signal plus noise of constant variance. We estimate that scale by
-a linear transformation model (Box and Cox 1964), with a flexible increasing transformation of the
-proxy's normal scores.
+on the scale where the proxy is a signal plus noise of constant variance. To estimate that scale,
+the proxy is first replaced by its normal scores, the normal quantiles of its ranks. We then find
+the increasing, piecewise linear function of those scores that best follows a linear regression with
+normal errors, in the manner of Box and Cox (1964).
 
 Normal scores alone would not do. A proxy may be skewed only because the hidden confounder or a
 covariate is skewed, and forcing it to be normal would then make a linear relation curved.
@@ -64,6 +65,8 @@ class RankScale:
             kept = np.unique(np.round(positions)).astype(int)
             values = values[kept]
             scores = scores[kept]
+        # The odd places are the stored values. A gap gets the mean of its two neighbours' scores,
+        # and each end gets the nearest score.
         places = np.arange(2 * len(values) + 1)
         return cls(values, np.interp(places, places[1::2], scores))
 
@@ -156,8 +159,9 @@ def _covariate_terms(rows: Rows) -> Array:
 def _transformed(scale: RankScale, score: Array, predictors: Array, weight: Array) -> RankScale:
     """Transform a proxy's normal scores to make their residuals on `predictors` closest to normal.
 
-    `scale` gives the normal scores, and `score` (n,) holds those of the rows. The transformation is
-    piecewise linear. Where it cannot be estimated, `scale` is returned as it is.
+    `scale` is the map from the proxy's values to normal scores, and `score` (n,) is each row's
+    normal score. The result maps the proxy's values straight to the transformed scores. The
+    transformation is piecewise linear. Where it cannot be estimated, `scale` is returned as it is.
     """
     knots = np.array(TUNING.scale_knots)
     usable = ~np.isnan(score) & complete_rows(predictors)
@@ -199,8 +203,11 @@ def _likeliest_slopes(covariance: Array, shares: Array) -> Array:
 
     The slopes b maximise the concave log likelihood s'log(b) - b'Cb / 2. Here C is `covariance`,
     the covariance matrix of the basis columns' residuals, and s is `shares`, the share of the rows
-    in each segment. The slopes are updated one at a time. With the others held fixed, the best
-    value of a slope is the positive root of a quadratic.
+    in each segment. The first term is the log Jacobian of the transformation, and the second comes
+    from the normal errors.
+
+    The slopes are updated one at a time. With the others held fixed, the best value of a slope is
+    the positive root of a quadratic.
     """
     slopes = np.ones(len(shares))
     for _ in range(TUNING.scale_sweeps):

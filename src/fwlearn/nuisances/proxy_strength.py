@@ -41,11 +41,13 @@ class ProxyStrength:
     correlations: the canonical correlations, from the strongest down. They are padded with zeros if
         the second role has more columns than the first.
     combinations: the coefficients of the second role's canonical variates, with a column for each.
-        They apply to the layout that `first_slots` describes.
+        There is a row for each column of the table in which the diagnostics hold that role's
+        proxies (see `first_slots`).
     f_ratio: the F statistic of the strongest correlation, reduced to allow for its being the
         largest of several.
     unrelated: the names of the proxies that have no significant association with the other role.
-    figures: the numbers for the diagnostics, under their topics.
+    figures: the numbers to report, by topic and then by name, as in
+        figures["proxy_strength"]["weakest_correlation"].
     """
 
     correlations: Array
@@ -64,6 +66,7 @@ class ProxyStrength:
         second = _orthonormal(residualise(tables[1]))
         df = correlation_df(rows, first, second, term_count)
 
+        # Both bases are orthonormal, so these singular values are the canonical correlations.
         _, canonical, rotation = np.linalg.svd(first.T @ second)
         strongest = canonical.max(initial=0.0)
         weakest = canonical.min(initial=strongest)
@@ -98,9 +101,10 @@ class ProxyStrength:
     def needed_correlation(self, rows: Rows, role: str) -> float:
         """Summarise the proxies' strength in one correlation, over the directions that matter.
 
-        A canonical variate of the second role, `role`, matters if its mean shifts with the
-        treatment. If the shift is d and the canonical correlation is r, the variate adds (d / r)^2
-        to the estimate's variance. The result is the single r that would give the same total.
+        A canonical variate of the second role, `role`, matters if its mean differs between
+        treatments. If that difference, or shift, is d and the variate's canonical correlation is r,
+        it adds a multiple of (d / r)^2 to the estimate's variance. The result is the one value of r
+        that, if all the included variates had it, would give the same sum of (d / r)^2.
 
         The strongest variate is always included. Another is included only if its shift is both
         statistically clear and large enough to matter.
@@ -134,14 +138,15 @@ def assess_proxies(
     noun: str,
     all_rows: Rows | None = None,
 ) -> None:
-    """Record the proxies' strength, allow for it in the intervals, and warn if it is low.
+    """Record the proxies' strength, widen the intervals to match, and warn if it is low.
 
     groups: the sets of rows, such as the two arms, in which the strength is measured separately. A
         bridge must be identified in each, so the weakest set determines the result. Their keys are
         words for messages, such as " with a = 1".
     roles: the keys of the two roles that must be related.
     noun: what messages call the proxies.
-    all_rows: with a treatment, the rows that show which combinations of the proxies it shifts.
+    all_rows: the rows of all the groups together, which show which combinations of the proxies
+        differ between treatments. It is None if there is no treatment.
     """
     strengths = {group: ProxyStrength.of(rows, roles) for group, rows in groups.items()}
     weakest = min(strengths.values(), key=lambda strength: strength.f_ratio)

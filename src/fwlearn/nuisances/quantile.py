@@ -124,8 +124,10 @@ def _default_quantile(sample: TwoArmSample, level: float) -> ByArm:
 def _newton_steps(sample: TwoArmSample, standardised: Array, level: float) -> list[ByArm]:
     """Fit Newton steps that correct each arm's fitted quantile, in units of the residuals' spread.
 
-    Each step is a function of the covariates. Steps are kept while they clearly lower the check
-    loss, which is the loss of quantile regression.
+    `standardised` holds each outcome less its fitted quantile, divided by its fitted scale. Each
+    step is a function of the covariates and the arm, to be added to the quantile in those units.
+    Steps are kept while they clearly lower the check loss, which is the loss of quantile
+    regression.
     """
     weight = sample.train.weight
 
@@ -154,9 +156,9 @@ def _density_overstatement(standardised: Array, kernel: Array, level: float) -> 
 
     A kernel can smooth over a gap between two modes, and the quantile then looks more precise than
     it is. As a check, we move the quantile's level up and down by its sampling error, and see how
-    far the sample quantile moves (Woodruff 1952). The larger move is used, since the interval is
-    symmetric. The result is its ratio to the move that the kernel estimate implies, or 1 if that
-    ratio is within chance.
+    far the sample quantile moves (Woodruff 1952). The larger of the two moves is used, since the
+    confidence interval is symmetric. The result is that move, divided by the move that the kernel's
+    density would imply. It is 1 unless the ratio exceeds 1 by more than chance.
     """
     row_count = len(standardised)
     level_error = np.sqrt(level * (1 - level) / row_count)
@@ -173,10 +175,13 @@ def _density_overstatement(standardised: Array, kernel: Array, level: float) -> 
 def _tie_steepness(ties: Ties, quantile: Array, error: Array) -> float:
     """Measure how much ties magnify a quantile's error, relative to that of the jittered outcome.
 
+    Ties are broken by adding noise (jitter), and a quantile of the jittered outcome is then rounded
+    back to a value that was observed. For a count, a small move from 2.4 to 2.6 thus becomes a jump
+    from 2 to 3.
+
     `quantile` holds fitted quantiles of the jittered outcome, and `error` their standard errors.
-    Each is moved up and down by a few standard errors, and mapped back to the original outcome,
-    where it may jump from one tied value to the next. The result is the mean move after mapping
-    back, in the worse direction, divided by the mean move before.
+    Each is moved up and down by a few standard errors. The result is the mean size of the move
+    after rounding, in the worse direction, divided by its mean size before.
     """
     errors = TUNING.quantile_move_errors
     unmoved = ties.gathered(quantile)
@@ -195,7 +200,10 @@ class ConditionalQuantile(Nuisance):
     level: the quantile's level, such as 0.5 for the median.
     model: the user's estimator of the quantile, or None for the default learner.
     density_model: the same for the density.
-    ties: the outcome's ties, which `prepare` finds. It is None without the safeguard for sparsity.
+    ties: the outcome's values that several rows share, each with the interval over which its rows
+        are jittered so that the outcome has a density. `prepare` sets it, unless
+        `Safeguard.SPARSITY` is off. It then stays None: nothing is jittered, and the density is not
+        lowered where few outcomes lie near the quantile.
     """
 
     target: str
@@ -233,7 +241,9 @@ class ConditionalQuantile(Nuisance):
     def fit(self, name: str, train: Rows) -> Fitted:
         """Learn the quantile, the scale of its residuals, and their density at zero."""
         train = train.take(train[self.arm] >= 0)
-        sample = TwoArmSample(train.training(), train[self.arm], self._jittered_outcome(train))
+        sample = TwoArmSample(
+            train=train.training(), arm=train[self.arm], y=self._jittered_outcome(train)
+        )
         if self.model is None:
             quantile = _default_quantile(sample, self.level)
             residual = sample.y - sample.fitted(quantile)
@@ -250,6 +260,8 @@ class ConditionalQuantile(Nuisance):
             for_troughs = self._reduction_for_troughs(sample, standardised, kernel)
             for_ties = self._reduction_for_ties(sample, quantile, scale, train.mean(kernel))
             reduction = np.maximum(for_troughs, for_ties)
+        # A kernel term's mean given the covariates is the standardised residuals' density at zero.
+        # Dividing that by the scale gives the outcome's density at its quantile.
         if self.density_model is None:
             standard_density = sample.learn(kernel, "log", trees=False)
         else:
@@ -278,7 +290,7 @@ class ConditionalQuantile(Nuisance):
                 CLIPPED + "density": untruncated.min(axis=1) < levels,
             }
 
-        return Truncated(divisors, predict, np.array([TUNING.negligible]))
+        return Truncated(divisors, predict, levels=np.array([TUNING.negligible]))
 
     def _reduction_for_troughs(
         self, sample: TwoArmSample, standardised: Array, kernel: Array
@@ -302,6 +314,7 @@ class ConditionalQuantile(Nuisance):
         """
         ties = self.ties
         assert ties is not None
+        # A sample quantile's standard error is this, over the square root of the number of rows.
         row_error = np.sqrt(self.level * (1 - self.level)) * sample.fitted(scale) / mean_density
         fitted = sample.fitted(quantile)
 
@@ -313,7 +326,7 @@ class ConditionalQuantile(Nuisance):
         return np.where(steepness > TUNING.min_tie_steepness, steepness, 1)
 
     def _held_out_residuals(self, sample: TwoArmSample, quantile: ByArm) -> Array:
-        """Return the residuals of the user's model, from refitting it on each half of the rows.
+        """Return two-fold cross-validated residuals of the user's model of the quantile.
 
         Each half's residuals come from the model fitted to the other half. A flexible model's
         in-sample residuals crowd around zero, and would overstate the density. In-sample residuals

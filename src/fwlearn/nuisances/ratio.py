@@ -43,7 +43,8 @@ class Ratio(Nuisance):
     def fit(self, name: str, train: Rows) -> Fitted:
         """Fit preliminary estimates of E[D | by] and of the ratio t = E[N | by] / E[D | by].
 
-        If the numerator has a score for each arm, the same ratio is also fitted for each of them.
+        The numerator may come with a separate score for each arm's mean outcome. Each of those is
+        then divided by D in the same way, to give a first estimate of that arm's curve.
         """
         numerator_score, denominator_score = self.terms(train)
         denominator = denominator_score.value
@@ -86,11 +87,12 @@ class Ratio(Nuisance):
         return predict
 
     def score(self, name: str, rows: Rows) -> Score:
-        """Correct the first estimate of the curve by each row's numerator and denominator.
+        """Build the pseudo-outcome whose mean is the curve, by correcting the first estimate.
 
         The score is t + (N - t D) / E[D | by], where t is the first estimate, and N and D are the
-        row's numerator and denominator. N and D each have a residual term, and the score's residual
-        term is that of N minus t times that of D.
+        row's numerator and denominator. The result is stored as a plug-in prediction plus
+        weighted residuals. Its residuals are those of N, less t times those of D, and their weights
+        are divided by E[D | by].
         """
         numerator, denominator = self.terms(rows)
         first_estimate = rows[name]
@@ -128,7 +130,7 @@ class Ratio(Nuisance):
 
 
 def _link_for(denominator: Array) -> Link:
-    """Choose the logit link for an indicator, the log link for a count, and otherwise none."""
+    """Choose the link: logit for an indicator, log for a count, and otherwise the identity."""
     if not is_count(denominator).all():
         return "identity"
     return "logit" if denominator.max() <= 1 else "log"

@@ -5,8 +5,8 @@ with no treatment has one plan, which is to stay in it.
 
 At each step some covariates are measured, a treatment may be given, and the person then stays for
 the next step or leaves. Step 0 is the start, and the outcome is measured after the last step. A
-visit takes two steps if people can leave after an event or outcome is recorded, and before the next
-treatment.
+visit is usually one step. It is two if a person can leave in the middle of it, after its event or
+outcome is recorded but before its treatment is given.
 
 The outcome may be an event that ends follow-up, such as death. A person who has had it counts as
 keeping to the plan from then on, with a known outcome (Díaz and colleagues 2023).
@@ -35,8 +35,9 @@ class Step:
     place: where the step is, for messages, as in "visit 2" or "the start".
     label: the name of its line in the table of visits, or "" if it has no line.
     history: the keys of the covariates, besides those of the start, that its models are given.
-    treatment: the key of the treatment that is given, if any. The treatment's code has bit k set if
-        it is the one that plan k gives. The first treatment is the role "a" instead.
+    treatment: the key of the column that says which plans a row's treatment at this step agrees
+        with: 0 for neither, 1 for the control plan, 2 for the treated plan, and 3 for both. It is
+        None if no treatment is given, and for the first treatment, which is the role "a".
     """
 
     place: str
@@ -87,6 +88,7 @@ class Schedule:
             for position, step in enumerate(self.steps):
                 if step.treatment is not None:
                     code = np.nan_to_num(rows[step.treatment]).astype(int)
+                    # Bit k of the code is set if the row got the treatment that plan k gives.
                     agrees[plan, position] = (code >> plan) & 1
         return agrees | ~rows[EVENT_FREE].T
 
@@ -107,5 +109,5 @@ class Schedule:
 
 
 def schedule_of(rows: Rows) -> Schedule:
-    """Return the schedule that the layout has stored with these rows."""
+    """Return the study's schedule, which was stored with the rows when the visits were read."""
     return rows.settled[SCHEDULE]

@@ -2,8 +2,8 @@
 
 Class weights, resampling, a transformed target, heavy shrinkage and overfitting all give
 predictions that rank rows well and are not their means. Up to three checks look for this, each
-dearer than the last. A model that passes one skips the rest. The checks use the model's predictions
-for:
+dearer than the last. As soon as one check finds the model well calibrated, the rest are skipped.
+The checks use the model's predictions for:
 
 1. Its training rows, which need no further fit.
 2. One inner fold, held out from one further fit.
@@ -41,10 +41,12 @@ class Calibration:
     It is a generalised linear model of the target on the prediction, with no negative slope.
 
     family: its link and units.
-    coef: its coefficients, on the columns of `_design`.
+    coef: its intercept, and its slope on the prediction on the link scale. For a probability there
+        is a second slope, on the untransformed prediction.
     gain: the share of the raw predictions' loss that it removes.
     t_ratio: that gain over its standard error.
-    unexplained: the raw predictions' loss, over that of a constant.
+    unexplained: the raw predictions' loss, divided by the loss of predicting the target's mean for
+        every row. It is near 0 if the predictions are almost perfect.
     """
 
     family: Family
@@ -111,6 +113,7 @@ def _fit_map(
     slope_count = design.shape[1] - 1
     identity_coef = np.eye(design.shape[1])[1]  # these leave the predictions as they are
     strength = 0.0 if family.link == "identity" else TUNING.calibration_prior / len(target)
+    # A weak ridge penalty pulls the slopes toward those that leave the predictions unchanged.
     prior = np.r_[0, np.full(slope_count, strength)]
 
     def loss_and_gradient(coef: Array) -> tuple[float, Array]:
@@ -149,10 +152,12 @@ def _deviance(family: Family, y: Array, score: Array) -> Array:
 class Recalibrated:
     """This predictor averages the recalibrated predictions of the inner folds' models.
 
-    A model refitted to all the rows is not used. A fixed penalty shrinks such a model less than it
-    shrinks the folds' models, so their calibration would not suit it.
+    The calibration is not applied to a model refitted to all the rows, because it would not suit
+    that model. With more rows, the same penalty shrinks the predictions less.
 
-    models: each model, with the shift that is added to its predictions.
+    models: each fold's model, paired with a constant that is added to its predictions. The constant
+        makes up for any difference between the target's mean in that model's rows and in all the
+        rows.
     calibration: the map that they share.
     """
 
@@ -186,7 +191,11 @@ def fit_calibrated(
 
     If a model looks miscalibrated and cannot be fitted to any inner fold, `report_unchecked` is
     called with the reason.
+
+    `link` matters only if it is "log", when the calibration is on the log scale. A target of zeros
+    and ones is always calibrated on the logit scale.
     """
+    # This is how many rows a check needs. A rare binary outcome needs more.
     judging_count = TUNING.calibration_rows
     map_link: Link = "log" if link == "log" else "identity"
     if np.all((y == 0) | (y == 1)):
@@ -195,6 +204,7 @@ def fit_calibrated(
         judging_count = int(max(judging_count, TUNING.calibration_events / rarer_share))
     check = CalibrationCheck(fit=fit, train=train, y=y, link=map_link)
 
+    # With plenty of rows, hold those out, so that a single fit both serves and is checked.
     if len(y) >= judging_count / TUNING.most_spared_share:
         model = check.on_spared_rows(judging_count)
         if model is not None:
@@ -242,6 +252,7 @@ class CalibrationCheck:
         return Calibration.of(raw, y, self.train.take(rows), self.link)
 
     def _fitted_to(self, rows: Array) -> Predictor:
+        """Fit the model to `rows`, or predict a constant if their target does not vary."""
         y = self.y[rows]
         if not np.ptp(y):
             return constant(y[0])
@@ -263,7 +274,7 @@ class CalibrationCheck:
         except DataError:  # such as an encoder that meets a rare level for the first time
             return None
         if calibration is not None and calibration.helps(TUNING.clear_calibration_t):
-            return Recalibrated(((model, 0.0),), calibration)
+            return Recalibrated(models=((model, 0.0),), calibration=calibration)
         return model
 
     def on_inner_folds(self) -> Recalibrated | None:
@@ -296,7 +307,7 @@ class CalibrationCheck:
         predicted = ~np.isnan(predictions)
         calibration = self.calibration_on(predicted, predictions[predicted])
         if calibration is not None and calibration.helps(TUNING.clear_calibration_t):
-            return Recalibrated(tuple(models), calibration)
+            return Recalibrated(models=tuple(models), calibration=calibration)
         return None
 
     def _shift(self, rows: Array) -> float:

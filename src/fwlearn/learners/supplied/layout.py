@@ -31,10 +31,11 @@ NOT_IN_A_NAME = re.compile(r'[\[\]{}<>":,\s]')  # LightGBM or XGBoost refuses or
 class InputLayout:
     """A layout turns the matrix of covariates into the table that one estimator expects.
 
-    columns: what the columns of the matrix are.
+    columns: the names of the matrix's columns, and the levels of those that are categorical.
     as_frame: whether the estimator gets a frame with the real names, or else an array.
-    category_types: the columns whose levels it encodes itself, each with the type that it wants.
-        The levels of the other columns are one-hot.
+    category_types: the categorical columns that the estimator encodes for itself. It maps each
+        one's position to the data type that the estimator wants, such as "category". Any other
+        categorical column is one-hot encoded for it.
     medians: each column's training median, which replaces missing numbers if `fills` is true.
     fills: whether missing numbers are filled in.
     flagged: the columns that gain an indicator of their missing values.
@@ -78,6 +79,8 @@ class InputLayout:
         return replace(self, fills=True)
 
     def __call__(self, x: Array) -> Any:
+        """Turn the matrix of covariates into the estimator's input, a frame or an array."""
+        # An estimator needs at least one column, so with no covariates it gets a constant.
         if not x.shape[1]:
             return np.zeros((len(x), 1))
         needs_filling = self.fills and np.isnan(x).any()
@@ -134,7 +137,12 @@ def _median(values: Array) -> float:
 
 
 def _as_category(values: Array, labels: tuple[str, ...], wanted_type: str) -> Any:
-    """Turn a column of level codes, or of numbers if it has no labels, into the type wanted."""
+    """Convert a column that the estimator treats as categorical to the type that it wants.
+
+    `values` are codes, each a position in `labels`, with NaN for a missing value. If `labels` is
+    empty, the column is a numeric one that the estimator declares to be categorical. Its numbers
+    then become strings, unless `wanted_type` is "float".
+    """
     if wanted_type == "float":
         return values
     if not labels:

@@ -54,7 +54,10 @@ def _will_predict(model: Any) -> bool:
 
 
 def library(model: Any) -> str:
-    """Name the package that a model comes from. A user's subclass counts as its parent's."""
+    """Name the package that a model comes from, such as "sklearn" or "xgboost".
+
+    If the user has subclassed an estimator of one of `KNOWN_LIBRARIES`, that library is named.
+    """
     classes = [parent for parent in type(model).__mro__ if hasattr(parent, "fit")]
     if not classes:
         classes = [type(model)]

@@ -30,8 +30,8 @@ class RepairRecord:
     Folds on several threads share it, and only ever add to it.
 
     gains: for each fit, the share of its held-out loss that recalibration removed, or 0.
-    unchecked: the reason for each fit that looked miscalibrated, but could not be checked on
-        held-out rows.
+    unchecked: a message for each fit that looked miscalibrated on its training rows, but could not
+        be checked on held-out rows. It says why the check failed.
     imputed: whether any missing values were filled in for the estimator.
     """
 
@@ -83,8 +83,9 @@ class UserModel:
     def check(self, weighted: bool, clustered: bool) -> None:
         """Raise an error before fitting if the user's estimator does not suit the data.
 
-        It must be a scikit-learn estimator, give probabilities if it is a classifier, take weights
-        if the rows are `weighted`, and need no groups unless they are `clustered`.
+        It must be a scikit-learn estimator, and must give probabilities if it is a classifier. If
+        the rows are `weighted`, it must take sample weights. If they are not `clustered`, it must
+        not cross-validate by group, as `GroupKFold` does.
         """
         model = self.estimator
         if isinstance(model, type) or not (hasattr(model, "fit") and hasattr(model, "get_params")):
@@ -117,7 +118,8 @@ class FittedUserModel:
     source: the user's model, of which this is one fit.
     estimator: the fitted copy.
     layout: how the covariates are laid out for it.
-    classes: the value that each of a classifier's classes stands for, or None for a regressor.
+    classes: for a classifier, the target's value in each class. The predicted mean is the average
+        of these, weighted by the classes' probabilities. It is None for a regressor.
     """
 
     source: UserModel
@@ -138,6 +140,7 @@ class FittedUserModel:
         return self._predict(x, self.layout.filling())
 
     def _predict(self, x: Array, layout: InputLayout) -> Array:
+        """Predict the means with x laid out by `layout`, and refuse any that are not finite."""
         with self.source.running("could not predict"):
             if self.classes is None:
                 means = np.asarray(self.estimator.predict(layout(x)), float).reshape(len(x))

@@ -20,8 +20,9 @@ BOOLEAN_LABELS = ("false", "true")
 def takes_missing(model: Any) -> bool:
     """Return whether a model accepts missing values, judging by the estimators inside it.
 
-    An encoder in a pipeline might pass missing values on or might not. It is assumed to accept
-    them, and the later steps decide.
+    A pipeline accepts them if they reach an imputer before any step that refuses them, or if no
+    step refuses them. We cannot tell what an encoder does with missing values, so we assume that it
+    passes them on to the next step.
     """
     if isinstance(model, Pipeline):
         for _, step in model.steps[:-1]:
@@ -31,6 +32,8 @@ def takes_missing(model: Any) -> bool:
                 return True
             if not (is_encoder(step) or _is_tagged_for_missing(step)):
                 return False
+    # Ask the estimators inside a pipeline, a stack or a vote, and inside any wrapper whose own tags
+    # do not allow missing values.
     children_decide = (
         isinstance(model, Pipeline)
         or not _is_tagged_for_missing(model)

@@ -41,13 +41,21 @@ def takes_weights(model: Any) -> bool:
 
 
 def needs_clusters(model: Any) -> bool:
-    """Return whether any part of the model splits its rows by group."""
+    """Return whether any part of the model cross-validates by group, as `GroupKFold` does.
+
+    The fit's clusters serve as scikit-learn's `groups`.
+    """
     return any(map(_splits_by_group, members(model)))
 
 
 def fit_routed(model: Any, x: Any, y: Array, train: Training) -> None:
-    """Fit `model` in place, with the weights and clusters of `train`. Pass a copy."""
+    """Fit `model` to x and y, and pass it the sampling weights and clusters of `train`.
+
+    The model and its settings are changed in place, so it must be a copy of the user's estimator.
+    """
     groups = np.arange(len(y)) if train.cluster is None else train.cluster
+    # Where possible, replace a splitter that needs groups by its list of folds. The groups then
+    # need not be routed to it.
     for member in _members_seeing_every_row(model):
         if _splits_by_group(member) or (train.cluster is not None and _has_custom_splitter(member)):
             member.set_params(cv=list(member.cv.split(x, y, groups)))
@@ -88,7 +96,8 @@ def _has_custom_splitter(model: Any) -> bool:
 def _members_seeing_every_row(model: Any) -> Iterator[Any]:
     """Yield the model, and the estimators inside it that are fitted to all of its rows.
 
-    Their cross-validation splits can be made in advance.
+    We know which rows these will get, so their cross-validation folds can be listed before the fit.
+    That is not so for an estimator inside a grid search, say, which gets only some of the rows.
     """
     yield model
     if isinstance(model, PASS_ON_EVERY_ROW):
@@ -127,14 +136,16 @@ def _can_route_weights(model: Any) -> bool:
 
 
 def _request_weights(model: Any, predicts: bool = True) -> None:
-    """Make the model's predictors and scorers ask for routed weights.
+    """Tell scikit-learn's metadata routing to send weights to the model's predictors and scorers.
 
-    `predicts` is False for a transformer, which gets weights only if the user has already requested
-    them for it.
+    The function calls itself on each estimator inside the model. `predicts` is False for one that
+    only prepares the columns, such as a scaler. That gets weights only if the user has already
+    requested them for it.
     """
     for method in ("fit", "score"):
         _set_request(model, method, predicts)
     scoring = getattr(model, "scoring", None)
+    # A search's scorer must be an object, and not a name, before it can request weights.
     if isinstance(scoring, str) and hasattr(model, "refit"):
         model.set_params(scoring=get_scorer(scoring))
     for scorer in _scorers(model):
