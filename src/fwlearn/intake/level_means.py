@@ -32,9 +32,12 @@ def level_means(
 ) -> list[dict[str, Array]]:
     """Compute the summaries of each level that will replace a factor's label as covariates.
 
-    They are the log of the level's size, the log odds of its arms, and its means of those
-    covariates that vary within levels. For each factor, the result maps their names to arrays with
-    an entry for every level.
+    For a hospital, say, they are the log of its number of rows, the log odds that one of its rows
+    is treated, and its means of the covariates. A covariate that is constant within every hospital
+    is skipped, since its mean would only repeat it.
+
+    The result has a dictionary for each factor. It maps each summary's name to an array with an
+    entry for every level.
     """
     site_columns = frozenset(
         request.inputs[column] for factor in factors for column in factor.columns
@@ -65,10 +68,15 @@ def _sums_by_level(
     chosen: set[str] | None,
     part: Rows,
 ) -> tuple[Array, dict[str, Array], dict[str, Array]]:
-    """Count one partition's rows in each level, and sum the arms' indicators and the amounts there.
+    """Compute one partition's sums within each level of `factor`, for `level_means`.
 
-    Each array of sums has the shape (3, levels). It holds the weighted sum of the known values, the
-    sum of their weights, and the weighted sum of their squares.
+    There are three results: the number of rows in each level, the sums of each arm's 0/1 indicator
+    by name, and the sums of each variable to be averaged by name. Each array of sums has the shape
+    (3, levels). It holds the weighted sum of the known values, the sum of their weights, and the
+    weighted sum of their squares.
+
+    site_columns: the columns that hold the sites' labels, which are not averaged.
+    chosen: the names of the variables to average, or None for all of them.
     """
     codes = factor.codes(part)
 
@@ -96,9 +104,9 @@ def _sums_by_level(
 def _assignment_indicators(rows: Rows, request: Request) -> dict[str, Array]:
     """Return the 0/1 indicators whose log odds within each site will become covariates.
 
-    They indicate the arms or, if there is no treatment, an observed outcome. The keys are the names
-    of the new covariates. Nothing that the treatment causes is included. For a dose, the result is
-    empty.
+    Each marks the rows of one arm. In a study with no treatment, they mark instead the rows whose
+    outcome was observed. The keys are the names of the new covariates. Nothing that the treatment
+    causes is included. For a dose, the result is empty.
     """
     key = request.assignment
     indicators = {}
@@ -122,7 +130,7 @@ def _amounts(
     """Yield the name and values of each variable whose mean within each site may be a covariate.
 
     Any dose comes first, then any proxies, and then the covariates. A categorical column gives a
-    dummy for each level but its first. The columns that name the sites are skipped.
+    dummy for each level but its first, up to a limit. The columns that name the sites are skipped.
     """
     if request.assignment and request.dose:
         yield request.dose, rows[request.assignment]
@@ -180,9 +188,10 @@ def _squared_correlation(gram: Array) -> float:
 
 
 def events_by_arm(rows: Rows, request: Request) -> dict[str, tuple[Array, Array]]:
-    """Return each row's event indicator and arm, for each nuisance that models an event by arm.
+    """Return the data of each nuisance that models the chance of some event within each arm.
 
-    An example of such an event is that the outcome is observed. The keys are the nuisances' names.
+    An example is the chance that a row's outcome is observed, given its arm. The result maps the
+    nuisance's name to two arrays: whether each row had the event, and each row's arm.
     """
     events = {}
     for name, nuisance in request.nuisances.items():
@@ -199,8 +208,8 @@ def log_odds_by_arm(
     """Return the log odds of an event in each arm of each level, for the nuisances that model one.
 
     An example of an event is that the outcome is observed. The result maps each nuisance's name to
-    a list with an (arms, levels) array for each factor. An array's last row is for the arms that
-    are not compared.
+    a list with an (arms, levels) array for each factor. An array's last row pools any other arms in
+    the data, which are neither the control nor a treated arm of this fit.
 
     The treatment can affect the event, so these log odds are not safe as general covariates. Only
     the nuisance that models the event may use them.

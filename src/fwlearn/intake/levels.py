@@ -6,8 +6,8 @@ says nothing more about a row's treatment. Those few columns therefore replace t
 which is then said to be absorbed. A site with only one arm allows no comparison, so its rows are
 left out. Time and memory grow with the number of rows, and not with the number of sites.
 
-Here "site" means any of these. A factor is a column of sites or blocks, and a level is one of its
-values. A comparison is of one treated arm with control.
+Here "site" stands for a site, a firm or a person alike. A factor is a column of sites or blocks,
+and a level is one of its values. A comparison is of one treated arm with control.
 """
 
 from dataclasses import dataclass, replace
@@ -37,8 +37,8 @@ class SiteAdjusted:
     """This record holds the rows after any sites among the covariates have been adjusted for.
 
     rows: the rows that some comparison can use, with the columns that stand in for the sites.
-    comparisons: for each treated arm, the levels that it leaves out. It is empty if no levels were
-        examined.
+    comparisons: for each treated arm, the sites or blocks that are left out of its comparison with
+        control, because they lack one of the two arms. It is empty if that was not checked.
     whole_clusters: whether each cluster must lie in one fold.
     """
 
@@ -66,6 +66,8 @@ def absorb_levels(
         return SiteAdjusted.without_sites(rows)
     chances_known = any(nuisance.traits.known for nuisance in request.nuisances.values())
     any_nested = any(factor.nested for factor in factors)
+    # A site within one cluster would be missing from the training rows whenever that cluster was
+    # held out. So such clusters are split across folds, where the design allows.
     whole_clusters = chances_known or request.matched or not any_nested
 
     examined = [*blocks, *_droppable(factors, request)]
@@ -79,7 +81,7 @@ def absorb_levels(
         else:
             _require_room_for_dummies(factors)
         rows = rows.map(partial(replace, whole_clusters=whole_clusters))
-    return SiteAdjusted(rows, comparisons, whole_clusters)
+    return SiteAdjusted(rows=rows, comparisons=comparisons, whole_clusters=whole_clusters)
 
 
 def _blocks_that_need_both_arms(schema: Schema) -> list[SiteFactor]:
@@ -94,7 +96,8 @@ def _blocks_that_need_both_arms(schema: Schema) -> list[SiteFactor]:
     _, propensity = schema.request.propensity
     if propensity.is_stated:
         return []
-    return [BlockFactor(schema.blocks.name, (), np.arange(len(schema.blocks.levels)))]
+    block_codes = np.arange(len(schema.blocks.levels))
+    return [BlockFactor(name=schema.blocks.name, columns=(), values=block_codes)]
 
 
 def _droppable(factors: list[SiteFactor], request: Request) -> list[SiteFactor]:
@@ -122,6 +125,7 @@ def _without_unusable_levels(
                 f"{comparison.in_words} have {comparison.defect}, and so no chance of the other. "
                 "Leave them out, give the chance as propensity_model, or leave the safeguards on."
             )
+    # If some comparison uses every row, no row can be dropped.
     if not all(comparison.rows_left_out for comparison in comparisons):
         return rows
 
@@ -150,7 +154,15 @@ def _with_stand_ins(
     whole_clusters: bool,
     findings: Findings,
 ) -> Parts[Rows]:
-    """Add each site's means and code as columns that replace its label, and report doing so."""
+    """Add to the covariates the columns that stand in for the sites' labels, and report it.
+
+    They are each site's summaries from `level_means`, and an integer code for the site, by which a
+    learner can give it a random effect.
+
+    chances_known: whether the user gave the probabilities, such as the propensity. Only the code is
+        then added.
+    whole_clusters: whether each cluster lies in one fold. It affects only the report's wording.
+    """
     request = schema.request
     # A known probability of treatment is correct within each site. It would no longer be correct
     # conditional on the site's observed share treated, so no means are added.
@@ -172,7 +184,11 @@ def _with_stand_ins(
 
 
 def _absorbed_columns(factors: list[SiteFactor], schema: Schema) -> frozenset[str]:
-    """Return the names of the columns that the learners will no longer turn into dummies."""
+    """Return the names of the columns that the learners will no longer turn into dummies.
+
+    These are the columns of sites that have too many levels for a dummy each. A `by` column or a
+    numeric column is never among them.
+    """
     request = schema.request
     # A formula that the user wrote may need the dummies.
     has_user_formula = any(
@@ -201,8 +217,8 @@ def _add_stand_ins(
     """Append the means and the codes of each row's sites to one partition's covariates.
 
     means: the result of `level_means`, or an empty list if none are to be added.
-    event_log_odds: the result of `log_odds_by_arm`. These are kept beside x, since each is for one
-        nuisance only.
+    event_log_odds: the result of `log_odds_by_arm`. These are stored with the rows, but not among
+        the covariates, since only one nuisance may use each.
     absorbed: the names of the columns that need no dummies.
     """
     codes = [factor.codes(rows) for factor in factors]
@@ -225,7 +241,7 @@ def _add_stand_ins(
             # That is too many dummies for a user's model too, so the column is blanked.
             x[:, column] = 0
             levels[column] = ()
-    columns = Columns(tuple(levels), names, absorbed | set(code_columns))
+    columns = Columns(labels=tuple(levels), names=names, absorbed=absorbed | set(code_columns))
 
     log_odds_of_rows = {}
     for name, (_, arm) in events_by_arm(rows, request).items():

@@ -28,11 +28,12 @@ JUMP_VARIANCE_RATIO = 1.5
 
 
 class _ValueSums(NamedTuple):
-    """This record holds the count, sum and sum of squares of one variable, in each group of rows.
+    """This record holds one variable's count, sum and sum of squares, for each entry of a tally.
 
-    A group is one entry of a `_ValueTally`. Missing values are left out.
+    An entry covers the rows that share a cluster and a value of the column being tested. Each field
+    is an array over the entries.
 
-    count_known: the number of values that are not missing.
+    count_known: the number of the variable's values that are not missing.
     total: their sum.
     squares: the sum of their squares.
     """
@@ -77,7 +78,9 @@ def numbers_that_label(
         outcome = part["y"] if "y" in part.values else np.zeros(len(part))
         # Without arms or a dose, what matters is whose outcome is missing.
         assignment = part[request.assignment] if request.assignment else np.isnan(outcome) * 1.0
+        # The shift stops a large mean from swamping the sums of squares in rounding error.
         shifted_outcome = outcome - least_outcome
+        # Without clusters, this is 0 in every row.
         cluster = part.unit * part.clustered
         tallies = {}
         for name, rate in sampling_rates.items():
@@ -106,9 +109,10 @@ def numbers_that_label(
 def _candidates(request: Request, census: Census) -> dict[str, float]:
     """Find the numeric covariates that are worth testing for being labels, such as site codes.
 
-    Their least and greatest values are whole numbers, and are far enough apart. The result maps
-    each name to the share of its distinct values to sample for the test. A share of 1 or more means
-    all of them.
+    A covariate qualifies if its least and greatest values are whole numbers, with room between them
+    for enough distinct values to test. To save memory, the test may use a sample of those values.
+    The result maps each name to the share of its distinct values to sample. A share of 1 or more
+    means all of them.
     """
     sampling_rates = {}
     for name in request.inputs:
@@ -127,13 +131,14 @@ def _tally_values(
 ) -> _ValueTally | None:
     """Sum the assignment and the outcome by a column's value and cluster, in one partition.
 
-    Return None if the column holds a fraction. Only a share `sampling_rate` of its distinct values
-    is tallied.
+    Return None if the column has any value that is not a whole number, since it is then not a
+    label. Only a share `sampling_rate` of its distinct values is tallied.
     """
     kept = ~np.isnan(values)
     if np.any(values[kept] != np.round(values[kept])):
         return None
     if sampling_rate < 1:
+        # Sampling by a hash of the value makes every partition pick the same values.
         kept &= uniform_hash(np.nan_to_num(values).astype(np.int64), 0) < sampling_rate
     by_row = _ValueTally(
         value=values[kept],
@@ -160,6 +165,7 @@ def _merge_entries(tallies: list[_ValueTally]) -> _ValueTally:
     cluster = np.concatenate([tally.cluster for tally in tallies]).astype(np.int64)
     distinct_values, value_index = np.unique(value, return_inverse=True)
     cluster_count = int(cluster.max(initial=0)) + 1
+    # Each pair of a value and a cluster is packed into one integer, and unpacked below.
     pairs, entry = np.unique(value_index * cluster_count + cluster, return_inverse=True)
 
     def add_up(sums: list[_ValueSums]) -> _ValueSums:
@@ -208,8 +214,9 @@ def _share_in_common_if_rough(tallies: list[_ValueTally | None], clustered: bool
 def _counts_by_cluster(tally: _ValueTally) -> bool:
     """Say whether the test of roughness should count each cluster once, and not each row.
 
-    It should if the column's values tend to span several clusters, or if the assignment is constant
-    within every entry of the tally.
+    Rows of one cluster are dependent, so counting each of them could make chance jumps look real.
+    Clusters are counted if a value of the column tends to occur in several clusters. They are also
+    counted if rows that share a value and a cluster always have the same assignment.
     """
     count, total, squares = tally.assignment
     # The count times the sum of squares equals the squared sum only if all values are equal.
@@ -225,7 +232,10 @@ def _as_one_observation(sums: _ValueSums) -> _ValueSums:
 
 
 def _varies_within_values(sums: _ValueSums) -> bool:
-    """Say whether a variable varies enough among rows that share a value of the tallied column."""
+    """Say whether more than a trivial share of a variable's variance lies within the entries.
+
+    Here each entry of `sums` covers the rows that share one value of the column being tested.
+    """
     count, total, squares = sums
     within = np.sum(squares - total**2 / np.maximum(count, 1))
     overall = squares.sum() - total.sum() ** 2 / max(count.sum(), 1)

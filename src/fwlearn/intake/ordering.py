@@ -42,8 +42,9 @@ def listed_axis(
 def display_order(axis: Axis, summary: ColumnSummary) -> list[int]:
     """Return the position at which each of the axis's levels is shown.
 
-    The order is the one that an ordered categorical declares, or else that of the codes behind the
-    labels.
+    An ordered categorical is shown in its declared order. Otherwise the levels are sorted by the
+    numbers that they stand for, as when a file stores 1 for "low" and 2 for "high". Levels with no
+    such number keep their order, and come last.
     """
     if summary.order:
         declared = {

@@ -100,7 +100,8 @@ class Prepared:
     comparisons: for each treated arm, the sites or blocks left out of its comparison with control.
         After `for_member`, only the entry for the chosen arm remains.
     blocking: how the blocks of a randomisation are used, if there are any.
-    narrowed: whether this member's comparison uses fewer rows than the shared models learn from.
+    narrowed: whether this treated arm's comparison with control leaves out some rows that other
+        treated arms use. The models, which all the arms share, still learn from those rows.
     nuisances: the nuisances by name, once `with_nuisances` has prepared them.
     """
 
@@ -126,7 +127,10 @@ class Prepared:
 
     @property
     def saturated(self) -> bool:
-        """Say whether the nuisances are just each arm's means in a few groups, from all rows."""
+        """Say whether the nuisances are plain means, by arm and by group of the `by` columns.
+
+        Such means cannot overfit, so they are computed from all the rows, without cross-fitting.
+        """
         return self.sample.columns.saturated
 
     @property
@@ -142,9 +146,10 @@ class Prepared:
 
     @property
     def described_axes(self) -> list[Axis]:
-        """Return the name, kind and levels of each covariate and modifier that the user listed.
+        """Return the name, kind and levels of each column that the user listed for description.
 
-        The blocks' column is included only if the user listed it as one of them.
+        These are the covariates, the modifiers and the columns in `describe`. The blocks' column is
+        included only if the user listed it as one of them.
         """
         names = dict.fromkeys([*self.request.covariates, *self.request.modifiers])
         names |= dict.fromkeys(self.request.describe)
@@ -236,7 +241,11 @@ def prepare(data: Any, target: Any, request: Request, findings: Findings) -> Pre
 
 
 def _with_strata(encoded: Encoded, findings: Findings) -> tuple[Encoded, Strata | None]:
-    """Count the units in any survey strata, and nest the clusters in them."""
+    """Return the data and the sizes of the survey's strata, or None for the sizes if unused.
+
+    The clusters are renumbered, so that clusters with the same label in different strata are
+    distinct. Strata are not used if the study also has blocks of randomisation.
+    """
     schema = encoded.schema
     if not schema.strata:
         return encoded, None
@@ -253,8 +262,9 @@ def _training_sample(
 ) -> tuple[Rows, int]:
     """Gather the rows that the nuisances may learn from, subsampling them if there are too many.
 
-    Also return the limit on the rows in a training fold, which is 0 if all the rows are taken. Of
-    the `used` rows, `in_target` are a target table's.
+    The second result is the limit on how many rows a model is trained on, or 0 if no subsample was
+    needed. `used` counts all the rows, and `in_target` counts those that come from the table of a
+    target population.
     """
     default_bound = used if rows.local else TUNING.dask_train_rows
     bound = request.train_rows or default_bound
@@ -324,7 +334,8 @@ def _with_one_comparison(prepared: Prepared, position: int) -> Prepared:
 def _as_two_arms(key: str, position: int, rows: Rows) -> Rows:
     """Recode the role `key` so that only the treated arm at `position` is compared with control.
 
-    The former codes are kept under EVERY_ARM.
+    Each row becomes CONTROL, TREATED or, in any other arm, NOT_COMPARED. The original codes, 0 for
+    control and 1, 2 and so on for the treated arms, are kept under the key EVERY_ARM.
     """
     every_arm = rows[key]
     control_label, *other_labels = rows.about[key].labels[0]

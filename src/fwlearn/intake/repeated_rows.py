@@ -129,10 +129,11 @@ def _warn_of_visits(rows: Rows, assignment: str, findings: Findings) -> None:
 
 
 def _finest_measurement(rows: Rows) -> int | None:
-    """Return the position among the covariates of the numeric one with the most distinct values.
+    """Return the position of the numeric covariate that has the most distinct values, or None.
 
-    It is None if that covariate has too few values to be a measurement, or too many for the rows to
-    be repeated visits of the same people.
+    Equal values of a fine measurement, such as weight at baseline, suggest that two rows are the
+    same person. The result is None if the covariate has so few values that ties are to be expected.
+    It is also None if the covariate has so many that few rows can be repeats.
     """
     value_counts = {column: len(np.unique(rows.x[:, column])) for column in rows.columns.numeric}
     most_values = max(value_counts.values(), default=0)
@@ -144,7 +145,8 @@ def _finest_measurement(rows: Rows) -> int | None:
 def _sum_by_covariates(rows: Rows, arm: Array, finest_column: int) -> pd.DataFrame:
     """Sum the standardised arm over the rows that share each distinct set of covariate values.
 
-    The result has a row for each set, and these columns:
+    The standardised arm is the arm's code, or the dose, rescaled to mean 0 and variance 1. The
+    result has a row for each set, and these columns:
 
     others: a hash of all the covariates but the finest. The table is sorted by it.
     value: the finest covariate. The table is sorted by it next.

@@ -52,11 +52,12 @@ class Request:
     level_titles: for each column that has them, the labels to show in place of its values.
     describe: further columns for the baseline table and for subgroups, which no model sees.
     census: whether the target table is a whole population, and so adds no sampling error.
-    crossed: for each column that is made by joining the labels of several others, their names.
-    amounts: the keys of the roles that may be either binary or numeric, such as some treatments,
-        and that the data showed to be numeric.
-    fits_blocks: whether the nuisances are given the block. With None, they are given it only if it
-        is listed among the covariates.
+    crossed: the columns that are made by combining the labels of several others, such as sex with
+        region. It maps each one's name to the names of the columns that it combines.
+    amounts: the keys of the roles that turned out to hold numbers. It concerns only the roles that
+        accept either two arms or a number, as the treatment does in some estimands.
+    fits_blocks: whether the nuisance models use the blocks' column as a covariate. With None, they
+        use it only if the user listed it among the covariates.
     matched: whether the clusters are matched sets, which no fold may split.
     """
 
@@ -225,7 +226,7 @@ class Request:
 
     @property
     def listed_columns(self) -> list[str]:
-        """Return the names of the columns in the roles that list several, such as the proxies."""
+        """Return the columns of every role that takes a list of columns, such as the proxies."""
         roles = [role for role in self.roles.values() if role.kind == "columns"]
         return [name for role in roles for name in role.names]
 
@@ -287,7 +288,10 @@ class Request:
 
     @property
     def described(self) -> tuple[str, ...]:
-        """Return the columns that are only described, and are not among the covariates or `by`."""
+        """Return the columns in `describe` that are not covariates, modifiers or the blocks.
+
+        They are read only for the baseline table and for subgroups, and no model sees them.
+        """
         kept_anyway = (*self.covariates, *self.modifiers, self.blocks)
         return tuple(name for name in self.describe if name not in kept_anyway)
 
@@ -317,7 +321,7 @@ class Request:
 
     @property
     def complete_columns(self) -> tuple[str, ...]:
-        """Return the columns that may have no missing value."""
+        """Return the columns that must have a value in every row that is used."""
         names = [name for role in self.roles.values() if not role.gaps for name in role.names]
         names += self.reading.sources
         drops_rows = self.drop_incomplete and self.layout.unit is None
@@ -330,12 +334,12 @@ class Request:
 
     @property
     def complete_columns_in_target(self) -> tuple[str, ...]:
-        """Return the columns that may have no missing value in a target table."""
+        """Return the columns that must have a value in every row used from a target table."""
         in_both_tables = (*self.inputs, self.weights, *self.groupings)
         return tuple(name for name in self.complete_columns if name in in_both_tables)
 
     def advice_on_gaps(self, columns: Iterable[str]) -> list[str]:
-        """Return the estimand's advice on missing values in these columns, without repeats."""
+        """Return the estimand's advice on missing values in these columns, each sentence once."""
         advice = [self.reading.advice_on_gaps.get(name) for name in columns]
         return list(dict.fromkeys(sentence for sentence in advice if sentence))
 
@@ -364,6 +368,7 @@ def refuse_two_roles(
     """
     uses_by_plain_name: dict[str, list[tuple[str, str]]] = {}
     for name, use in uses:
+        # Here `fold` normalises a name's case and spacing. It is not a cross-fitting fold.
         earlier_uses = uses_by_plain_name.setdefault(fold(name), [])
         for earlier_name, earlier_use in earlier_uses:
             if earlier_use != use and are_one_column(name, earlier_name):

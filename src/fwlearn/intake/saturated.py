@@ -52,9 +52,11 @@ def _fills_every_cell(sample: Rows, link: str) -> bool:
     cell_count = cell.max() + 1
     group_count = arm_count * cell_count
 
+    # A negative code marks an arm that is not compared. Below, a group is one arm of one cell.
     compared = arm >= 0
     group = (arm_count * cell + arm)[compared]
     outcome = sample["y"][compared]
+    # Each pair of a unit and a group is packed into one integer, to count each unit once.
     unit_and_group = np.unique(sample.unit[compared].astype(np.int64) * group_count + group)
     units_in_group = np.bincount(unit_and_group % group_count, minlength=group_count)
     rows_in_group = np.bincount(group, minlength=group_count)

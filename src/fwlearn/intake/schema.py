@@ -76,7 +76,8 @@ class Schema:
     request: the request that it serves.
     inputs: by name, the encoding of each column that a learner may be given.
     described: the same for each column that is only shown in tables.
-    codings: by key, the codes of each role whose values are names.
+    codings: for each role that holds arms or labels, the integer code of each label. The keys are
+        the roles' keys.
     axes: the encodings of the `by` columns, as the smoother takes them.
     cluster: the clusters' labels, if any.
     strata: the survey strata's labels, if any.
@@ -174,10 +175,10 @@ class Schema:
             elif key in self.codings:
                 coding = self.codings[key]
                 values[key] = coding.encode(columns.column(role.names[0]))
-                descriptions[key] = Columns((coding.labels,), role.names)
+                descriptions[key] = Columns(labels=(coding.labels,), names=role.names)
             else:
                 values[key] = as_numbers(columns.column(role.names[0]))
-                descriptions[key] = Columns(((),), role.names)
+                descriptions[key] = Columns(labels=((),), names=role.names)
         return values, descriptions
 
     def _encode_design(self, columns: _UsableColumns) -> dict[str, Array]:
@@ -195,9 +196,10 @@ class Schema:
 
 
 def with_amounts(request: Request, census: Census) -> Request:
-    """Record in the request which roles that may be binary or numeric turned out to be numeric.
+    """Return the request with `amounts` set to the roles that turned out to hold numbers.
 
-    Such a role, a treatment for example, is numeric if it has over two values, all of them numbers.
+    Some roles accept either two arms or a number, as the treatment does in some estimands. Such a
+    role is taken as a number if its column has more than two values, all of them numeric.
     """
     amounts = frozenset(
         key
@@ -284,7 +286,11 @@ def _column_axis(name: str, census: Census) -> Axis:
 
 
 def _level_titles(request: Request, census: Census) -> dict[str, str]:
-    """Match the user's labels for levels to the levels as the table spells them."""
+    """Return the titles that the user gave for levels, such as "Women" for the level 2 of sex.
+
+    Each is keyed by its column and its level. The user may name a level by its label or by its
+    code, so the level is first matched to the table's own spelling of it.
+    """
     titles = {}
     for name in request.level_titles.keys() & census.summaries.keys():
         stored = census.summaries[name].values or {}

@@ -1,4 +1,4 @@
-"""Warn if the rows that were dropped as incomplete differ from the others in their arm or event."""
+"""Warn if dropping incomplete rows removed some arms, or some outcomes, more than others."""
 
 import numpy as np
 from scipy import stats

@@ -28,8 +28,9 @@ class SiteFactor:
 
     name: what messages call it.
     columns: its columns' positions in x.
-    values: the numbers that stand for the levels that occur, in order.
-    nested: whether most rows are in levels that lie within one cluster.
+    values: the distinct numbers that `row_values` gives in the data, one for each level, sorted.
+    nested: whether the sites are nested in the clusters, which means that most rows belong to a
+        site whose rows are all in one cluster.
     guessed: whether it is a numeric column that was guessed, from the data, to hold labels.
     """
 
@@ -101,6 +102,7 @@ def find_site_factors(
         by_level = counts.groupby(["level", "unit"]).sum().groupby("level")
         share_of_rows = by_level.sum() / census.used
         cluster_count = by_level.size()
+        # A level is narrow if its rows lie in few clusters, and nested if they lie in just one.
         narrow_share = share_of_rows[cluster_count < TUNING.few_clusters].sum()
         nested_share = share_of_rows[cluster_count == 1].sum()
 
@@ -121,7 +123,10 @@ def find_site_factors(
 def _numeric_labels(
     rows: Parts[Rows], schema: Schema, census: Census, findings: Findings
 ) -> list[str]:
-    """Name the numeric covariates that are also treated as categories, and note each guess."""
+    """Name the numeric covariates whose values seem to be labels, such as hospital codes.
+
+    Each is adjusted for as a category, as well as a number. Each guess is recorded in `findings`.
+    """
     request = schema.request
     if Safeguard.GUESSED_LABELS not in request.safeguards:
         return []
@@ -150,11 +155,11 @@ def _candidate_factors(
     # With clusters, a factor of any size may have levels that lie in too few of them.
     fewest_levels = 2 if schema.request.cluster else TUNING.many_levels
     candidates = [
-        SiteFactor(name, (position,), np.empty(0))
+        SiteFactor(name=name, columns=(position,), values=np.empty(0))
         for position, name in enumerate(inputs)
         if name in numeric_labels or len(schema.inputs[name].levels) >= fewest_levels
     ]
     for columns in dummy_sets(rows, schema, census, fewest=max(fewest_levels - 1, 2)):
         name = f"{inputs[columns[0]]} to {inputs[columns[-1]]}"
-        candidates.append(SiteFactor(name, columns, np.empty(0)))
+        candidates.append(SiteFactor(name=name, columns=columns, values=np.empty(0)))
     return candidates

@@ -1,4 +1,7 @@
-"""Read any `data` as partitions of typed columns: one in memory, or many in files or on Dask."""
+"""Read the user's data, in any form, as partitions whose columns are numbers, dates or labels.
+
+A table in memory is one partition. A directory of files, or a Dask frame, gives many.
+"""
 
 import os
 import sys
@@ -101,7 +104,7 @@ def _read_partition(
         raw = fetch_table(
             data, columns, request.label_columns, amounts, notices.append, may_be_empty=bool(name)
         )
-    return UntypedPartition(name, raw, tuple(notices))
+    return UntypedPartition(name=name, raw=raw, notices=tuple(notices))
 
 
 def _survey_text(names: list[str], partition: UntypedPartition) -> dict[str, Survey]:
@@ -122,8 +125,9 @@ def _type_columns(
 ) -> Table:
     """Turn one partition's text into numbers, dates and labels, and add any derived columns.
 
-    rulings: for each column, how all the partitions agreed to read it.
-    shared_notices: what was guessed in reaching those rulings.
+    rulings: for each column of ambiguous text, the reading that was chosen for all the partitions,
+        such as whether 01/02/2020 has the day or the month first.
+    shared_notices: sentences that tell the user what was guessed in choosing those readings.
     """
     notices = [*partition.notices, *shared_notices]
     with _explaining_errors(partition.name, notices):
@@ -135,6 +139,7 @@ def _type_columns(
         columns[name] = with_coded_labels_read(columns[name], notices.append)
 
     def are_one_column(first: str, second: str) -> bool:
+        """Say whether two columns are equal throughout, in too many rows for a coincidence."""
         values = columns[first].values
         if len(values) <= TUNING.coincidence_rows:
             return False
@@ -147,6 +152,7 @@ def _type_columns(
     if has_every_role and request.reading.derive is not None:
         with _explaining_errors(partition.name, notices):
             columns |= request.reading.derive(columns)
+    # Drop the columns that were read only to be combined into a crossed column.
     only_crossed = {part for parts in request.crossed.values() for part in parts} - {
         *request.columns
     }

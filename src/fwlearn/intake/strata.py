@@ -56,9 +56,10 @@ def _count_combinations(table: Table, names: list[str]) -> pd.Series:
 
 
 def _nest_clusters(rows: Parts[Rows], label_count: int) -> Parts[Rows]:
-    """Renumber the clusters so that each combination of a stratum and a label is its own cluster.
+    """Renumber the clusters, so that no two strata have a cluster number in common.
 
     Surveys often reuse labels, so cluster 1 of one stratum is not cluster 1 of another.
+    `label_count` is the number of distinct labels in the clusters' column.
     """
 
     def stratum_and_cluster(part: Rows) -> Array:

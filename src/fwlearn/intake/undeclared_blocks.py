@@ -56,11 +56,15 @@ class Selection:
             def chance_of_treatment(rows: Rows) -> Array:
                 return propensity.stated_chances(name, rows)[1]
 
-            return cls(is_treated, chance_of_treatment if propensity.is_stated else None, "treated")
+            return cls(
+                picked=is_treated,
+                chance=chance_of_treatment if propensity.is_stated else None,
+                verb="treated",
+            )
         for name, nuisance in request.nuisances.items():
             if isinstance(nuisance, Response):
                 chance = partial(nuisance.known_chance, name) if nuisance.traits.known else None
-                return cls(observed, chance, "measured")
+                return cls(picked=observed, chance=chance, verb="measured")
         return None
 
 
@@ -117,6 +121,7 @@ def _dispersion_z(residual_sums: pd.DataFrame) -> float:
     sums = residual_sums.groupby("level").sum()
     # The square of a sum, less the sum of squares, is the sum of products over pairs of units.
     products = (sums["residual"] ** 2 - sums["squared"]).sum()
+    # The same identity, applied to the squares, gives that sum's variance under independence.
     variance = 2 * (sums["squared"] ** 2 - sums["fourth_power"]).sum()
     return float(products / np.sqrt(max(variance, LEAST_VARIANCE)))
 
@@ -124,7 +129,9 @@ def _dispersion_z(residual_sums: pd.DataFrame) -> float:
 def warn_if_strata_are_blocks(rows: Parts[Rows], request: Request, findings: Findings) -> None:
     """Warn if the share treated is too even or too uneven across the survey strata for chance.
 
-    Strata change only the variance, so they cannot serve as blocks or adjust for confounding.
+    Shares that are too even suggest that treatment was randomised within the strata. Shares that
+    are too uneven suggest that the strata are confounders. The `strata` option deals with neither,
+    since it affects only the standard errors.
     """
     if request.propensity is None or request.strata in request.inputs:
         return
@@ -216,8 +223,9 @@ def _factor_dispersion_z(
 ) -> float | None:
     """Return a z-score that is very negative if each level of `factor` has a fixed number picked.
 
-    It is None if the levels cannot be blocks, or matched sets. `are_blocks` says which of the two
-    is sought. Only small levels can be matched sets.
+    `are_blocks` is True to look for blocks of randomisation, and False to look for matched sets.
+    The result is None if the factor cannot be what is sought. For example, it may have missing
+    values, or its levels may be too large for matched sets.
     """
     if len(factor.columns) > 1 or census.summaries[factor.name].gaps:
         return None
@@ -226,6 +234,7 @@ def _factor_dispersion_z(
     unit_count = census.used
     if by_cluster:
         each_in_one_level = sums.index.get_level_values("unit").is_unique
+        # The remainder is 0 only if none of a cluster's rows was picked, or all were.
         each_in_one_arm = (sums["picked"] % sums["rows"] == 0).all()
         if not (each_in_one_level and each_in_one_arm):
             return None

@@ -29,6 +29,7 @@ class CellMeans:
 
     @classmethod
     def of(cls, train: Training, y: Array) -> Self:
+        """Fit the model, by taking the weighted mean of y in each cell."""
         values = tuple(np.unique(column) for column in train.x.T)
         cell = _cell_of(train.x, values)
         cell_count = prod(map(len, values))

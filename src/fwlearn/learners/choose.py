@@ -69,6 +69,7 @@ def learn_arms(
     can_pool = model is None and not train.columns.saturated
     if can_pool and all(np.ptp(y[arm == level]) > 0 for level in levels):
         return _learn_pooled(train, arm, y, link, arm_count)
+    # With no link given, `learn` picks the logit for an arm whose outcomes are all 0 or 1.
     if link == "identity":
         link = None
     predictors = [learn(model, train.take(arm == level), y[arm == level], link) for level in levels]
@@ -81,8 +82,8 @@ class Pooled:
 
     Called on covariates, it returns a row for each of their rows and a column for each arm.
 
-    predictor: the model. Its columns are whether a row is treated, then a dummy for each treated
-        arm if there are several, and then the covariates.
+    predictor: the model. Its first input is 1 for a row in any treated arm, and 0 for control. If
+        there are several treated arms, a dummy for each comes next. The covariates come last.
     arms: how many arms there are, the control among them.
     """
 

@@ -1,8 +1,9 @@
-"""This layout serves fixed-effects regression, which removes the effect of each level exactly.
+"""Prepare the rows for a fixed-effects regression, also called the within estimator.
 
-Each row is a unit, and is given the code of its level of every categorical covariate. Such a
-covariate is called a factor. A site is a factor with many levels, such as hospitals, firms or
-people.
+Each categorical covariate is called a factor, and each of its levels gets a fixed effect. Those
+effects are later projected out exactly, so every row is given the code of its level of each factor.
+A site is one level of a factor that has many, such as one hospital, firm or person. In the code,
+`sites` lists such factors.
 """
 
 from dataclasses import replace
@@ -84,7 +85,9 @@ def _with_other_categories(sites: list[SiteFactor], schema: Schema) -> list[Site
     for position, name in enumerate(schema.request.inputs):
         level_count = len(schema.inputs[name].levels)
         if level_count > 1 and name not in site_names:
-            factors.append(SiteFactor(name, (position,), np.arange(level_count)))
+            factors.append(
+                SiteFactor(name=name, columns=(position,), values=np.arange(level_count))
+            )
     return sorted(factors, key=lambda factor: -factor.code_count)
 
 
@@ -135,10 +138,11 @@ def _without_unknown_level(
 
 
 def _needs_clusters(finest: SiteFactor, schema: Schema, row_count: int) -> bool:
-    """Say whether the errors must be clustered by the factor `finest`, as its levels are small.
+    """Say whether to cluster the standard errors by `finest`, the factor with the most levels.
 
-    With fixed effects for many small levels, a robust standard error that takes the rows as
-    independent is inconsistent (Stock and Watson 2008).
+    The answer is yes if it has many levels with few rows each, and the user gave no clusters. With
+    fixed effects for many small levels, a robust standard error that takes the rows as independent
+    is inconsistent (Stock and Watson 2008).
     """
     is_small = row_count < TUNING.clustered_level_rows * len(finest.values)
     if schema.request.cluster or not (is_small and _is_many(finest)):

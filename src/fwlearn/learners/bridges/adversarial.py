@@ -1,15 +1,20 @@
-"""This one solver serves every conditional moment equation, E[g1 f(V) + g2 | V'] = 0.
+"""Solve a conditional moment equation, E[g1 f(V) + g2 | V'] = 0, for the unknown function f.
 
-The unknown f is a linear combination of basis functions of V. Test functions of V' check the
-equation: each should have a mean product of zero with the residual. Let m be the vector of those
-sample means. Then f minimises m' M m plus a penalty, where M is a weight matrix. That is the value
+V and V' are sets of variables, and g1 and g2 are numbers that are known for each row. Instrumental
+variable regression is an example: there g1 = -1, g2 is the outcome, V holds the regressors and V'
+the instruments. The residual is g1 f(V) + g2.
+
+If f is right, the residual times any function of V' has a mean of zero. Such a function is called a
+test function, and the sample mean of its product with the residual is called a moment. We write f
+as a linear combination of basis functions of V. Its coefficients minimise a quadratic form in the
+moments, plus a penalty. The matrix of that form is called the weight matrix. The form is the value
 of the adversarial game of Ghassami et al. (2022), and it is two-stage least squares when nothing is
 penalised. Only sums over rows enter, so the cost is linear in the rows.
 
-g1 and g2 are known for each row, and the residual is g1 f(V) + g2. The entries of m are the
-moments. V and V' are the equation's two sides. Each side has linear basis functions, and flexible
-ones such as kernel features. An optional column is a linear one that is shrunk unless it is clearly
-needed. The projected residual is the residual's regression on the test functions.
+In the code, a `side` holds the rows' values of either V or V'. Each side has linear basis
+functions, and flexible ones such as kernel features. An optional column is a linear one that is
+shrunk unless it is clearly needed. The projected residual is the fitted value from a regression of
+the residual on the test functions. It is zero, but for noise, if f is right.
 """
 
 from collections.abc import Callable, Sequence
@@ -30,7 +35,8 @@ from fwlearn.learners.tuning import TUNING
 class FunctionSpace:
     """This evaluates a basis for f or for the test functions, with the linear functions first.
 
-    whitener: the matrix that makes the side's linear columns orthonormal.
+    whitener: the matrix by which the columns of `Arguments.linear` are multiplied to make them
+        orthonormal. The products are the linear basis functions.
     flexible: evaluates the other functions, such as kernel features or monomials.
     """
 
@@ -39,6 +45,7 @@ class FunctionSpace:
 
     @classmethod
     def of(cls, side: Arguments, weight: Array, flexible: Callable[[Arguments], Array]) -> Self:
+        """Build the basis for these rows, dropping any collinear part of the linear columns."""
         values, vectors = np.linalg.eigh(side.linear.T @ (side.linear * weight[:, None]))
         kept = values > 1e-11 * values[-1]
         return cls(vectors[:, kept] / np.sqrt(values[kept] / weight.sum()), flexible)
@@ -69,10 +76,11 @@ class EquationSolution:
 
     space: the basis functions of f.
     coef: their coefficients.
-    moment_error: the held-out squared projected residual, divided by its expected value under noise
-        alone. A value near 1 means that the equation is met.
-    unmet: how far that squared residual exceeds its value under noise alone, as a share of the
-        residual's variance.
+    moment_error: a test statistic for misfit. It is the mean square of the part of the residual
+        that the test functions predict in held-out rows, divided by what noise alone would give. A
+        value near 1 means that the equation is met.
+    unmet: the size of the misfit. It is that mean square less what noise alone would give, as a
+        share of the residual's variance.
     """
 
     space: FunctionSpace
@@ -98,8 +106,8 @@ class MomentSums:
     With coefficients b for f, the moments are `cross @ b + offset`.
 
     cross (tests, unknowns): the sums of each test function times g1 times each function of f.
-    offset (tests,): the sums of each test function times g2, plus the terms in
-        `Equation.elsewhere`.
+    offset (tests,): the sums of each test function times g2, plus any terms that evaluate it at
+        other treatments than the one received (`Equation.elsewhere`).
     gram (tests, tests): the sums of the products of two test functions.
     """
 
@@ -122,9 +130,11 @@ class PenalisedSolver:
 
     weight_root: R such that R'R is the weight matrix on the moments.
     used: whether each basis function of f is included, which means that its penalty is finite.
-    penalty_rows: the rows that add the penalties to the least-squares problem.
+    penalty_rows: extra equations, each with a target of zero, which are appended to the
+        least-squares problem to impose the ridge penalties.
     is_penalised: whether any flexible function that takes part has a penalty.
-    penalty_unit: the mean of g1 squared, in units of which the penalties are given.
+    penalty_unit: the mean of g1 squared. The penalties are multiplied by it, so that their effect
+        does not depend on the scale of g1.
     """
 
     weight_root: Array
@@ -159,7 +169,8 @@ def solve_linear(equation: Equation, train: Training) -> EquationSolution:
 
     unknown = FunctionSpace.of(equation.unknown, train.weight, no_functions)
     tests = FunctionSpace.of(equation.tests, train.weight, no_functions)
-    return solve_equation(equation, train, unknown, tests, [Penalties(np.empty(0), np.empty(0))])
+    no_penalties = Penalties(unknown=np.empty(0), tests=np.empty(0))
+    return solve_equation(equation, train, unknown, tests, [no_penalties])
 
 
 def solve_equation(
@@ -220,6 +231,7 @@ def solve_equation(
 
     # This is the expected squared projected residual if f is right: the trace of R Cov(m) R'.
     noise = np.sum((judging_root @ covariance) * judging_root)
+    # The divisor is the effective number of test functions.
     noise_per_test = noise / np.sum((judging_root @ sums.gram) * judging_root)
     near_best = errors <= errors.min() + TUNING.clear_bridge_gain * noise_per_test
     chosen = int(np.flatnonzero(near_best)[0])
@@ -233,6 +245,7 @@ def solve_equation(
         space=unknown,
         coef=coef,
         moment_error=float(error / error_from_noise),
+        # `noise_per_test` is about the residual's variance times the sum of squared weights.
         unmet=float((error - error_from_noise) * (weight @ weight) / noise_per_test),
     )
 
@@ -261,11 +274,15 @@ def _optional_penalty_rows(
 ) -> Array:
     """Build a ridge penalty on f's optional columns, as extra equations for least squares.
 
-    An optional column is a linear term that is shrunk unless it is clearly needed. The result has
-    one equation for each, with `function_count` entries. Each equation acts on one coefficient, in
-    its column's original units.
+    An optional column is a linear term that is shrunk unless it is clearly needed. The result has a
+    row for each optional column, and a column for each of f's `function_count` basis functions. A
+    row times f's coefficients gives that optional column's slope, times the square root of its
+    penalty.
     """
     first = equation.unknown.required_size
+    # The penalty is the column's mean square, divided by the effective number of rows, and
+    # multiplied by the F statistic at which its coefficient is to be halved. It grows with
+    # `linear_emphasis`, to keep its strength relative to the linear moments.
     penalties = weight @ (equation.unknown.linear[:, first:] * equation.g1[:, None]) ** 2
     penalties *= max(equation.linear_emphasis, 1) * (weight @ weight)
     penalties *= np.array(equation.unknown.optional)
@@ -281,6 +298,8 @@ def _loosened(
     The penalty is there to steady poorly determined coefficients. It would only bias a coefficient
     whose t-ratio is large. `pilot` holds the coefficients of a preliminary fit.
     """
+    # The coefficients are linear in the offset, so solving for the identity matrix gives their
+    # derivatives with respect to each moment. The delta method then gives their variances.
     influence = optional_rows @ solver(sums.cross, np.eye(len(sums.offset)))
     variance = np.sum((influence @ covariance) * influence, axis=1)
     squared_t = (optional_rows @ pilot) ** 2 / (variance + 1e-300)
@@ -313,8 +332,10 @@ def _held_out_errors(
 def _weight_root(gram: Array, linear_size: int, penalty: Array, emphasis: float = 0.0) -> Array:
     """Compute a square root R of the weight matrix on the moments, which then equals R'R.
 
-    The weight matrix is the inverse of the test functions' penalised Gram matrix, plus `emphasis`
-    on the diagonal for the linear functions, which are orthonormal.
+    The weight matrix is the inverse of `gram` with the ridge penalties added to its diagonal.
+    `gram` is the Gram matrix of the test functions, of which the first `linear_size` are linear and
+    unpenalised. Those are then given extra weight, by adding `emphasis` to their diagonal entries
+    in the weight matrix.
     """
     penalty = np.r_[np.zeros(linear_size), penalty]
     used = np.flatnonzero(np.isfinite(penalty))
@@ -334,6 +355,7 @@ def _moment_covariance(
     if train.cluster is None:
         order = np.random.default_rng(train.seed).permutation(len(train))
     else:
+        # Sorting keeps each cluster's rows together in the subsample.
         order = np.argsort(train.cluster)
     rows = order[: CORE_TUNING.block_rows]
     block = equation.take(rows)

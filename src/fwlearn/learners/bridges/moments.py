@@ -1,8 +1,10 @@
 """These classes state a conditional moment equation, E[g1 f(V) + g2 | V'] = 0.
 
-g1 and g2 are known for each row. The unknown function f is called a bridge, and functions of V'
-test whether it meets the equation. V and V' are the equation's two sides. `adversarial.py` solves
-it.
+g1 and g2 are known for each row. The unknown function f is called a bridge, and V holds its
+arguments. V' holds the variables that are conditioned on, which act as instruments. A test function
+is any function of V'. If f is right, each test function times the residual g1 f(V) + g2 has a mean
+of zero. In the code, a `side` holds the rows' values of either V or V'. `adversarial.py` solves the
+equation.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,12 +22,13 @@ class Arguments:
     Such a function is linear in `linear`, plus any smooth function of `key` and `context`.
 
     linear: the columns of the linear part, which are not penalised unless they are optional.
-    key: the treatment, if any, and the proxies, on unit scale.
+    key: the main inputs, which are the treatment, if any, and then the proxies, on unit scale.
     context: the covariates, on unit scale.
-    optional: marks the last few columns of `linear` as shrunk unless clearly needed. It has one
-        number for each such column: the F statistic at which the shrinkage halves its coefficient.
-    treatment: whether the first column of `key` is an arm or a dose. It is None if `key` holds only
-        proxies.
+    optional: one number for each optional column. These are the last columns of `linear`, and their
+        coefficients are shrunk toward zero unless they are clearly needed. The number sets how
+        strongly: a column with that F statistic has its coefficient halved.
+    treatment: "arm" or "dose", to say what the first column of `key` holds. It is None if `key`
+        holds only proxies.
     """
 
     linear: Array
@@ -64,8 +67,11 @@ class Equation:
     tests: the arguments of the test functions.
     g1 (n,): each row's multiplier of f.
     g2 (n,): each row's added term.
-    elsewhere: terms that evaluate the test function at other treatments than the one received.
-    linear_emphasis: how many times more the linear test functions count than the others.
+    elsewhere: further terms, as pairs (c, side). Here c is each row's multiplier, and `side` holds
+        the test function's arguments with the treatment set to some other value. For example, two
+        pairs with c = 1 and c = -1 add k under control minus k under treatment.
+    linear_emphasis: the extra weight on the moments of the linear test functions, so that the
+        solution meets those almost exactly. With 0 they get no extra weight.
     """
 
     unknown: Arguments

@@ -33,7 +33,11 @@ class Bridge:
 
     @property
     def _plain(self) -> bool:
-        """Return whether the bridge is linear in the raw columns, and uses no default learner."""
+        """Say whether the user asked for textbook linear two-stage least squares.
+
+        Such a bridge is linear in the raw columns. Nothing is added to it, neither interactions nor
+        fits of the default learner.
+        """
         return False
 
     def _solve(self, equation: Equation, train: Training) -> EquationSolution:
@@ -46,9 +50,10 @@ class KernelBridge(Bridge):
 
     It uses Nystrom features, with an unpenalised linear part.
 
-    landmarks: How many rows span the kernel. The cost is rows times landmarks squared.
-    penalty: The penalty on the squared RKHS norm, times the number of rows. None chooses it by the
-        held-out projected residual.
+    landmarks: How many rows are sampled to build the Nystrom approximation to the kernel. The time
+        grows as the number of rows times the square of this number.
+    penalty: The penalty on the squared RKHS norm, times the number of rows. None chooses it by
+        cross-validation, according to how well the moment equation holds in held-out rows.
     bandwidth: The Gaussian kernel's bandwidth, in units of the typical distance between two rows.
     """
 
@@ -63,6 +68,7 @@ class KernelBridge(Bridge):
             raise DataError("A kernel bridge's bandwidth and penalty must be positive.")
 
     def _solve(self, equation: Equation, train: Training) -> EquationSolution:
+        """Build kernel features for f and for the test functions, and solve the equation."""
         rng = np.random.default_rng(train.seed)
         # f matters only where g1 is not zero, so its landmarks are drawn from those rows.
         unknown_rows = rng.permutation(equation.g1.nonzero()[0])[: self.landmarks]
@@ -85,12 +91,16 @@ class KernelBridge(Bridge):
 def kernel(left: Arguments, right: Arguments, bandwidth: float) -> Array:
     """Compute the kernel matrix between two sets of rows, as a sum of three kernels.
 
-    The first is Gaussian, and allows any smooth function. Half of its weight is on a kernel that
-    ignores the covariates, so that a proxy still counts when there are many covariates. The second
-    is linear in the proxies' squares. It lets the bridge be nonlinear in a proxy even in the tails,
-    where a Gaussian kernel fades. The third is used only for a dose. It is a kernel in the dose
-    times a kernel in the proxies (Mastouri and colleagues 2021), which gives each proxy a slope
-    that varies smoothly with the dose.
+    The first allows any smooth function. It is the average of two Gaussian kernels: one in the
+    treatment, proxies and covariates, and one that leaves the covariates out. The latter keeps many
+    covariates from drowning out a proxy.
+
+    The second is linear in the proxies' squares. It lets the bridge be nonlinear in a proxy even in
+    the tails, where a Gaussian kernel fades.
+
+    The third is used only for a dose. It is a kernel in the dose times a kernel in the proxies
+    (Mastouri and colleagues 2021), which gives each proxy a slope that varies smoothly with the
+    dose.
     """
     values = _gaussian(left.key, right.key, bandwidth)
     values *= (1 + _gaussian(left.context, right.context, bandwidth)) / 2
@@ -114,6 +124,7 @@ def _gaussian(left: Array, right: Array, bandwidth: float) -> Array:
 
     The bandwidth is multiplied by the square root of the number of columns.
     """
+    # These three lines give minus half the squared distance between each pair of rows.
     exponent = left @ right.T
     exponent -= np.einsum("ij,ij->i", left, left)[:, None] / 2
     exponent -= np.einsum("ij,ij->i", right, right) / 2
@@ -140,7 +151,8 @@ class Nystrom:
     def of(cls, landmarks: Arguments, bandwidth: float) -> Self:
         values, vectors = np.linalg.eigh(kernel(landmarks, landmarks, bandwidth))
         kept = values > 1e-11 * values[-1]
-        return cls(landmarks, bandwidth, vectors[:, kept] / np.sqrt(values[kept]))
+        inverse_root = vectors[:, kept] / np.sqrt(values[kept])
+        return cls(landmarks=landmarks, bandwidth=bandwidth, inverse_root=inverse_root)
 
     @property
     def size(self) -> int:
@@ -155,8 +167,8 @@ class Nystrom:
 class SieveBridge(Bridge):
     """This fits a bridge function by two-stage least squares on a polynomial sieve.
 
-    degree: 1 is textbook linear two-stage least squares in the raw columns. "auto" chooses from
-        1 to 3 by the held-out projected residual.
+    degree: 1 is textbook linear two-stage least squares in the raw columns. "auto" chooses from 1
+        to 3 by cross-validation, according to how well the moment equation holds in held-out rows.
     """
 
     degree: int | Literal["auto"] = "auto"
@@ -170,6 +182,7 @@ class SieveBridge(Bridge):
         return self.degree == 1
 
     def _solve(self, equation: Equation, train: Training) -> EquationSolution:
+        """Build polynomials for f and for the test functions, and solve the equation."""
         degrees = [1, 2, 3] if self.degree == "auto" else [int(self.degree)]
         # A linear fit always satisfies the linear test functions, so they cannot reveal a misfit.
         # Quadratic ones are added to judge it, but are not used to fit it.
@@ -196,9 +209,10 @@ class Monomials:
     def of(cls, side: Arguments, degree: int, rows: int) -> Self:
         """Choose the monomials up to `degree`, as many as the number of rows can support.
 
-        They are taken or left out in whole families, such as all the powers of single covariates.
-        The families whose products involve the most covariates are left out first. That keeps the
-        basis of f similar to the basis of the test functions.
+        The monomials come in four sets: products of the treatment and proxies, powers of single
+        covariates, products of the first set with one covariate, and products with two covariates.
+        Each set in turn is taken whole if there is room, and the first is always taken. That keeps
+        the basis of f similar to the basis of the test functions.
         """
         if degree == 1:
             return cls(())

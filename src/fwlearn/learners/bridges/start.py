@@ -18,10 +18,15 @@ from fwlearn.learners.tuning import TUNING
 
 @dataclass(frozen=True)
 class Start:
-    """The starting solution is -E[g2 | x] / E[g1 | x], as the default learner finds it.
+    """This is a first guess at f that uses the covariates alone: -E[g2 | x] / E[g1 | x].
 
-    It is held as `factor` times `numerator` over `denominator`, where the denominator is taken to
-    be at least `floor`.
+    It would solve the equation if f and V' involved nothing but x. It is computed as `factor` times
+    the numerator, divided by the denominator.
+
+    numerator: the default learner's regression of g2, rescaled, on x.
+    denominator: the same for g1. It is the constant 1 if `numerator` fits the ratio directly.
+    factor: the constant that undoes the rescaling, and supplies the minus sign.
+    floor: the least value that the denominator is allowed to take.
     """
 
     numerator: Predictor
@@ -42,7 +47,8 @@ class Start:
             # Here g2 is zero wherever g1 is, as when only some rows have an outcome. The solution
             # is then a regression of -g2 / g1 with weights |g1|, and needs no fitted denominator.
             weighted = replace(train, weight=train.weight * np.abs(g1)).take(active)
-            return cls(learn(None, weighted, -g2[active] / g1[active]), constant(1.0))
+            ratio = learn(None, weighted, -g2[active] / g1[active])
+            return cls(numerator=ratio, denominator=constant(1.0))
         g1_unit = _signed_unit(g1, train.weight)
         g2_unit = _signed_unit(g2, train.weight)
         denominator = learn(None, train, g1 / g1_unit)
@@ -59,8 +65,8 @@ class Start:
         """Evaluate the starting solution, which is a ratio of two regressions, at each row.
 
         Three arrays are returned. The first is the solution. The second is 1 / max(denominator,
-        floor), by which any later correction to the solution is multiplied. The third says whether
-        the denominator was below its floor.
+        floor), which the caller uses to scale the correction that it fits on top of this first
+        guess. The third says whether the denominator was below its floor.
         """
         denominator = self.denominator(x)
         scale = 1 / np.maximum(denominator, self.floor)
@@ -70,7 +76,8 @@ class Start:
 def _signed_unit(values: Array, weight: Array) -> float:
     """Return the largest absolute value among `values`, with the sign of their weighted mean.
 
-    Dividing by it turns a multiple of an indicator into 0 or 1, which is learned as a probability.
+    The caller divides the values by it. Values that are all 0 or -3, say, then become 0 or 1, so
+    the learner can fit their mean as a probability.
     """
     largest = np.abs(values).max() or 1.0
     return np.copysign(largest, weight @ values)

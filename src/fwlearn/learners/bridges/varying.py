@@ -1,7 +1,7 @@
 """Let a bridge's slopes vary with the few covariates that matter, among many that do not.
 
-A kernel in twenty covariates is nearly flat in each, so it cannot learn that a proxy counts in one
-group and not in another. So we look for modifiers or covariates along which the moment conditions
+A kernel in twenty covariates is nearly flat in each, so it cannot learn that a proxy matters for,
+say, women and not for men. So we look for modifiers or covariates along which the moment conditions
 clearly fail. Their interactions with the bridge's linear terms are added, and the kernel then sees
 only those covariates.
 
@@ -9,8 +9,9 @@ An estimand has two bridges, and a weak interaction may be missed in both. Each 
 slightly wrong. The answer's bias is the product of the two errors, so it is smaller still.
 
 A bridge is the unknown function in a conditional moment equation. A factor is a function of one
-covariate that multiplies its linear part, and a variation is a set of factors. The context is the
-matrix of covariates.
+covariate, such as age. Multiplying the bridge's linear terms by it lets their slopes vary with that
+covariate. A variation is the set of factors that a bridge uses. The context is the matrix of
+covariates.
 """
 
 from collections.abc import Sequence
@@ -32,8 +33,8 @@ class SlopeFactor:
     """A slope factor is a function of one covariate that may multiply a bridge's linear part.
 
     column: the covariate's position in the context.
-    half_waves: which function to use. 1 means the covariate itself, and a larger k means a cosine
-        with k half periods across the covariate's range.
+    half_waves: which function to use. 1 means the covariate itself, and a larger k means cos(k pi
+        u), where u is the standard normal distribution function of the covariate.
     """
 
     column: int
@@ -121,11 +122,13 @@ def _search(
     """Choose the factors by which a bridge's slopes vary, by forward selection.
 
     A factor is a function of one covariate. Each step fits a linear bridge with the factors chosen
-    so far, and adds the factor whose score test most clearly rejects that fit. To ignore trivial
-    misfits, the factor's squared correlation with a moment's terms must also be at least about
-    `least_share`.
+    so far, and adds the factor whose score test most clearly rejects that fit. The test asks
+    whether the factor is correlated with the rows' contributions to any linear moment. To ignore
+    trivial misfits, that correlation's square must also be at least about `least_share`. The search
+    starts from the factors in `variation`.
     """
     rows_per_factor = TUNING.rows_per_slope_product * equation.unknown.linear.shape[1]
+    # This is how many factors the rows can support, besides the linear terms themselves.
     room = np.count_nonzero(equation.g1) // rows_per_factor - 1
     if room <= 0 or not equation.tests.context.shape[1]:
         return variation
@@ -169,7 +172,7 @@ def _candidate_factors(context: Array) -> list[SlopeFactor]:
     The list has every covariate itself, followed by cosines of the covariates. A covariate with few
     distinct values gets fewer cosines, and a binary one gets none.
     """
-    factors = [SlopeFactor(column, 1) for column in range(context.shape[1])]
+    factors = [SlopeFactor(column, half_waves=1) for column in range(context.shape[1])]
     for column, values in enumerate(context.T):
         most = min(len(np.unique(values)) - 1, TUNING.most_slope_half_waves)
         factors += [SlopeFactor(column, half_waves) for half_waves in range(2, most + 1)]

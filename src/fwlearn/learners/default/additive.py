@@ -4,8 +4,9 @@ It starts as a ridge regression on linear terms. It then gains smooth terms, ste
 as long as the evidence supports them.
 
 A term is a product of functions of single columns, which are its factors. A line is a factor that
-is linear in its column. The score is the linear predictor, and a row's curvature is its working
-weight in Newton's method.
+is linear in its column. The target is the variable being predicted. In this file the score is the
+linear predictor (not a pseudo-outcome), and a row's curvature is its working weight in Newton's
+method.
 """
 
 import math
@@ -68,7 +69,8 @@ def fit_additive(
     rounds: the most searches for further terms.
     smooth: whether the search may add only smooth terms, such as curves and products of two linear
         terms, and no step functions.
-    elsewhere: the covariates of other rows whose mean the model will be asked for.
+    elsewhere: the covariates of other rows, if the fit will be used to estimate the average of y in
+        those rows. The penalties are weakened if they clearly bias that average.
     """
     model = GrowingModel(train, y, family, treatment_columns, precision)
     model.refit(passes=TUNING.first_passes)
@@ -91,12 +93,14 @@ class GrowingModel:
 
     sampling_weight (n,): the rows' sampling weights, with a mean of 1.
     kish_factor: the mean squared sampling weight, which is Kish's design effect.
-    weight (n,): the sampling weights times the rows' precisions, known and estimated.
-    has_uneven_noise: whether those weights allow for noise that was found to vary.
+    weight (n,): the weights in the fit, with a mean of 1. Each is the sampling weight, times the
+        known `precision`, times any inverse variance that was estimated from the residuals.
+    has_uneven_noise: whether the residual variance was found to differ between rows, so that
+        `weight` includes such estimates.
     terms: the terms so far, with their coefficients.
     design (n, P): the terms' columns, side by side.
     score (n,): the fitted values, on the scale of the link.
-    noise: the variance of the noise.
+    noise: the residual variance or, under the logit or log link, the dispersion.
     ridge: the latest ridge regression.
     curvature (n,): each row's weight in that regression.
     """
@@ -210,10 +214,12 @@ class GrowingModel:
     def _separate_if_outstanding(self, fitted: ModelTerm, column: int, group_size: int) -> None:
         """Give a term its own light ridge penalty, if it is far stronger than others in its group.
 
-        The terms of a group share one penalty, which a strong term would weaken for all of them.
+        A group is a set of terms that share one penalty, such as the covariates' main effects. One
+        strong term would pull that penalty down, and leave the weak terms too little shrunk.
         `column` is the term's position in the design matrix.
         """
         df = self.ridge.df[column]
+        # Shrinkage multiplies a squared t-ratio by about `df`, so dividing by it undoes that.
         unshrunk_strength = fitted.strength / df
         threshold = TUNING.outstanding_margin + TUNING.outstanding_rival_cost * math.log(group_size)
         if unshrunk_strength > threshold:
@@ -269,7 +275,11 @@ class GrowingModel:
         return old
 
     def _dispersion(self) -> float:
-        """Estimate the dispersion under the logit or log link. For a binary target it is known."""
+        """Estimate the dispersion of a model with the logit or log link, from its residuals.
+
+        A 0/1 target under the logit link needs no estimate. Its dispersion is 1, times Kish's
+        design effect if there are sampling weights.
+        """
         if self.family.link == "logit" and np.all((self.y == 0) | (self.y == 1)):
             return self.kish_factor
         curvature, residual = self._curvature_and_residual()
@@ -297,6 +307,7 @@ class GrowingModel:
             return self._set_weights(factor, is_uneven=bool(np.ptp(factor)))
         if self.family.link != "identity":
             return False
+        # Model the absolute residuals as a log-linear function of the covariates that predict them.
         deviation = np.abs(self.y - self.score) * np.sqrt(self.precision)
         if not deviation.mean() > 1e-6:
             return False
@@ -375,7 +386,10 @@ class GrowingModel:
         return list(fresh.values())
 
     def _is_idle(self, fitted: ModelTerm) -> bool:
-        """Return whether a term with a separate penalty does so little that it can be dropped."""
+        """Say whether a term adds so little to the fit that it can be dropped.
+
+        Only a term that has a penalty to itself is ever dropped.
+        """
         if fitted.penalty_kind != SEPARATE or fitted.strength > TUNING.idle_strength:
             return False
         if self.family.link == "identity":

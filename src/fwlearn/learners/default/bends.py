@@ -75,9 +75,11 @@ def fit_bent(
 
     precision (n,): 1 / Var(y) for each row, up to a factor.
     plain: the default learner's fit of y without hinges.
-    arm_outcomes: if y measures an effect, each arm's outcomes, with a precision of zero for the
-        rows that do not count.
+    arm_outcomes: if y is a treatment effect's pseudo-outcome, a pair (outcome, precision) of arrays
+        for each arm. Both cover all n rows, and a precision of zero leaves a row out, as for the
+        rows of another arm.
     """
+    # The search uses evenly spaced rows if there are many.
     rows = slice(None, None, len(y) // TUNING.most_bend_rows + 1)
     weight = train.weight * precision
     searched = _find_bends(train.x[rows], train.columns, y[rows], weight[rows])
@@ -128,6 +130,7 @@ def _find_bends(
     if pursuit is None:
         return None
     kept = pursuit.strongest_columns()
+    # Input 0 is the constant, which stays, and so the kept columns' positions move up by one.
     pursuit = replace(pursuit, inputs=pursuit.inputs[:, np.r_[0, kept + 1]])
     directions = _mixing_columns(pursuit.find_directions())
     if not directions.size:
@@ -175,6 +178,7 @@ def _directions_from_arms(
     needed = effect.needed_directions(np.hstack([no_directions, *arm_directions]))
     if not needed.size:
         return needed
+    # The heights are the hinges' coefficients.
     heights, _ = effect.fit(needed)
     remainder = replace(effect, y=effect.y - hinge(effect.inputs @ needed) @ heights)
     return _mixing_columns(np.hstack([needed, remainder.find_directions()]))

@@ -1,7 +1,8 @@
-"""Place a sorted column's bins and knots, which depend only on where its values are tied.
+"""Divide a sorted column into bins, and choose the knots for a smooth curve in it.
 
 A bin groups rows with neighbouring values, so that new terms can be screened quickly. A knot is a
-value at which a smooth curve in the column may change its slope.
+value at which a smooth curve in the column may change its slope. Both are placed by rank, so they
+depend only on the number of rows and on which of them have equal values.
 """
 
 from dataclasses import dataclass
@@ -21,7 +22,8 @@ class Bins:
 
     bounds: where each bin begins, and then where the last one ends.
     middles: the middle of each bin.
-    knots: one position for each knot. Knots lie at the bins' edges, in the tails and at the end.
+    knots: the position of each knot. There is a knot at the start of each bin, at a few extreme
+        quantiles, and at the largest value.
     knot_ranks: the share of the values that lie below each knot, with ties counting half.
     scaled_knot_ranks: those shares, rescaled to run from 0 at the first knot to 1 at the last.
     """

@@ -81,6 +81,7 @@ def fit_trees(
     settings = _settings(family.link, len(y), train.seed)
 
     def new_booster(rows: Array, binned_as: Any = None) -> Any:
+        """Set up boosting on these rows, reusing the bins of the data set `binned_as` if given."""
         data = lightgbm.Dataset(
             table[rows],
             y[rows],
@@ -101,6 +102,7 @@ def fit_trees(
     if not tree_count or gains.sum() <= TUNING.tree_gain_t * np.sqrt(len(gains)) * gains.std():
         return None
 
+    # Unless the table is large, grow that many trees again on all the rows.
     if len(y) < TUNING.tree_refit_rows:
         # Bins that were placed from a sample of the rows are as good as new ones would be.
         bins_are_sampled = len(y) > min(TUNING.tree_binning_rows)
@@ -108,7 +110,7 @@ def fit_trees(
         booster = new_booster(np.ones(len(y), bool), binned_as)
         for _ in range(tree_count):
             booster.update()
-    return Trees(center, scale, booster.model_to_string(num_iteration=tree_count))
+    return Trees(center=center, scale=scale, text=booster.model_to_string(num_iteration=tree_count))
 
 
 def _is_mostly_signal(y: Array, family: Family, score: Array, coefficient_count: int) -> bool:
@@ -166,6 +168,7 @@ def _boost_with_early_stopping(
         patience = TUNING.tree_patience + best_count // TUNING.tree_patience_divisor
         if grown - best_count >= patience:
             break
+        # The held-out loss is checked once every `stride` trees, to save time.
         stride = TUNING.tree_stride + grown // TUNING.tree_stride_divisor
         # An update returns True when it finds nothing left to split.
         if any(booster.update() for _ in range(stride)):
@@ -182,7 +185,8 @@ def _boost_with_early_stopping(
 def _column_units(train: Training) -> tuple[Array, Array]:
     """Give the center and scale that map each numeric column onto [1, 2].
 
-    A change of a column's units then changes no split. Level codes are left as they are.
+    The trees are then the same whatever units a column was measured in. A categorical or constant
+    column gets a center of 0 and a scale of 1, and so is left as it is.
     """
     low = np.fmin.reduce(train.x, axis=0)
     high = np.fmax.reduce(train.x, axis=0)

@@ -27,14 +27,14 @@ class Catalogue:
     Those functions are called factors, and a constant column has none. Each of these dictionaries
     maps a column's position to one kind of factor:
 
-    lines: for a column of numbers, or of two levels.
-    waves: for a column of numbers with more than two values.
-    levels: for a column of more than two levels.
-    missing: for a column that is missing in some rows.
-    normal_scores: for a skewed column of numbers.
-    halves: for a column with two values, the indicators of the higher and of the lower.
+    lines: the standardised column, for a column of numbers or of two levels.
+    waves: a cosine basis for a smooth curve, for a column of numbers with more than two values.
+    levels: an indicator of each level, for a column of more than two levels.
+    missing: an indicator of a missing value, for a column that has any.
+    normal_scores: the normal quantile of each value's rank, for a skewed column of numbers.
+    halves: an indicator of the higher value and one of the lower, for a column with two values.
 
-    These serve the screen for further terms:
+    The other fields speed up the screen, which is the quick search for new terms in `search.py`:
 
     binned: the positions of the B columns whose rows are sorted into bins.
     row_order: for each of those columns, its rows by increasing value.
@@ -97,7 +97,9 @@ class Catalogue:
             middles = ordered[bins.middles]
             self._middle_positions[column] = np.interp(middles, waves.knots, waves.positions)
             if abs(ranked.skewness) > TUNING.skewness_for_ranks:
-                self.normal_scores[column] = Shape(column, waves.knots, ndtri(bins.knot_ranks))
+                self.normal_scores[column] = Shape(
+                    column=column, knots=waves.knots, heights=ndtri(bins.knot_ranks)
+                )
 
     def _add_bins(self, column: int, ranked: RankedColumn) -> Bins:
         """Sort a column's rows into bins for the screen, and return where those bins lie."""
@@ -137,7 +139,7 @@ def catalogue_of(train: Training) -> Catalogue:
 
 
 def cut_between(low: float, high: float) -> float:
-    """Place the threshold of a step between two neighbouring values."""
+    """Return a threshold nearly midway between two neighbouring values, for a step function."""
     return float(low + CUT_POSITION * (high - low))
 
 
@@ -163,8 +165,13 @@ def _line(column: int, ranked: RankedColumn, span: tuple[float, float] | None) -
 
 
 def _waves(column: int, ordered: Array, bins: Bins) -> Waves:
-    """Make a column's cosine basis, on a scale that lies between its ranks and its values."""
+    """Make the cosine basis for a smooth curve in one column.
+
+    The cosines are functions of a position from 0 to 1. That position is a weighted average of the
+    value's rank and the value itself, both rescaled to that range. The ranks let the curve bend
+    most where the data are dense.
+    """
     knots = ordered[bins.knots]
     by_rank = TUNING.wave_rank_share * bins.scaled_knot_ranks
     by_value = (1 - TUNING.wave_rank_share) / (knots[-1] - knots[0]) * (knots - knots[0])
-    return Waves(column, knots, by_rank + by_value)
+    return Waves(column=column, knots=knots, positions=by_rank + by_value)

@@ -24,8 +24,8 @@ class Learned:
     family: the link, and the units in which the target was learned.
     additive: the first stage, which gives a score on the scale of the link.
     trees: the second stage, which adds to that score, or None if trees did not help.
-    columns: the columns of x that it reads, or () for all. Column 0 stays first if it is a
-        treatment.
+    columns: the positions of the columns of x that were kept from a very wide table, or () if all
+        are used. Column 0 is always kept, because `at_each` varies it.
     """
 
     family: Family
@@ -47,6 +47,7 @@ class Learned:
         `other_columns` holds the remaining columns. The result has a column for each value.
         """
         if self.columns:
+            # `other_columns` lacks column 0, so each position is one less than it is in x.
             other_columns = other_columns[:, [j - 1 for j in self.columns[1:]]]
         scores = self.additive.at_each(other_columns, first_values)
         if self.trees:
@@ -115,6 +116,7 @@ def fit_default(
     additive, score = fit_additive(
         sample, y[rows], family, focus, precision[rows], rounds, smooth, elsewhere
     )
+    # The trial says whether trees are worth trying, and records whether they helped.
     trial = train.tree_trial or TreeTrial()
     if not trees or not trial.is_wanted or not train.x.size:
         return Learned(family, additive, trees=None)

@@ -14,10 +14,10 @@ def relevance(train: Training, residual: Array, weight: Array, parents: Sequence
 
     Four functions of each column are tried: its centred values, their absolute value, their cosine,
     and an indicator of missing values. Each is tried alone, and multiplied by each of the columns
-    listed in `parents`.
+    whose positions are in `parents`, such as the treatment, so that interactions are found too.
 
-    A categorical column with more than two levels scores infinity, so it is always kept. An
-    absorbed column, whose levels are adjusted for separately, scores zero.
+    A categorical column with more than two levels scores infinity, so it is always kept. A column
+    of site labels that is adjusted for by other means (an absorbed column) scores zero.
     """
     weighted_residual = weight * (residual - np.average(residual, weights=weight))
     parent_values = np.nan_to_num(train.x[:, parents])

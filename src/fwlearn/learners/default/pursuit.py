@@ -2,8 +2,9 @@
 
 Every fitted curve has the same shape, called a hinge. It is max(t, 0) with its corner rounded,
 where the index t is an offset plus a weighted sum of the inputs. The target is the variable being
-predicted. Each direction starts from a principal axis of the residual's curvature (Li 1992), and
-all are then refined together.
+predicted. A hinge's direction is its offset and weights. Each new direction starts along the line
+on which the residual curves most, which is Li's (1992) principal Hessian direction. All the
+directions are then refined together.
 
 Directions are held as a matrix (1 + columns, k), for k hinges. Each of its columns is one hinge's
 offset, followed by its slopes on the standardised inputs.
@@ -61,7 +62,7 @@ class ProjectionPursuit:
     def strongest_columns(self) -> Array:
         """Pick the few columns most associated with the target, linearly or through their squares.
 
-        Their positions do not count the constant.
+        The result holds their positions in `inputs[:, 1:]`, which leaves out the constant.
         """
         columns = self.inputs[:, 1:]
         weighted_y = self.weight * self.y
@@ -81,9 +82,12 @@ class ProjectionPursuit:
         for _ in range(room):
             _, residual = self.fit(directions)
             loss = self.loss(directions)
+            # A new hinge has a parameter for each input, and must gain more than they would by
+            # chance. The small constant stops the search once the fit is all but perfect.
             cost = TUNING.bend_cost * self.inputs.shape[1] * self._noise(residual)
             cost += 1e-6 * len(self.y)
             trial = np.column_stack([directions, self._next_direction(directions, residual)])
+            # Refining is slow, so it is skipped for a start that shows too little promise.
             if loss - self.loss(trial) < cost / TUNING.bend_refinement_factor:
                 break
             trial = self._refined(trial)
@@ -128,11 +132,14 @@ class ProjectionPursuit:
         return float(np.mean((self.weight * residual) ** 2))
 
     def _step_directions(self) -> Array:
-        """Find two parallel hinges that fit a step in the target along its linear prediction.
+        """Return the directions of two parallel hinges whose difference fits a jump in the target.
 
-        The result has no columns if a step does not improve the fit enough. A step needs its own
-        search. It is convex on one side and concave on the other, so its average curvature is zero,
-        and `_next_direction` would not find it.
+        The jump is sought along the target's linear prediction, as when y is higher wherever x1 +
+        x2 exceeds some threshold. The result has no columns if that does not improve the fit
+        enough.
+
+        Such a step needs its own search. It is convex on one side and concave on the other, so its
+        average curvature is zero, and `_next_direction` would not find it.
         """
         plane = self._ridge(self.inputs, self.y)
         residual = self.y - self.inputs @ plane
@@ -184,6 +191,7 @@ class ProjectionPursuit:
         for _ in range(TUNING.bend_iterations):
             heights, residual = self.fit(directions)
             t = self.inputs @ directions
+            # This is each hinge's coefficient (its height) times the derivative of `hinge` at t.
             derivatives = heights * (1 + t / np.sqrt(t * t + 4 / SHARPNESS**2)) / 2
             design = np.hstack([row_products(self.inputs, derivatives), self.inputs])
             step = self._ridge(design, residual)[: directions.size].reshape(directions.shape)

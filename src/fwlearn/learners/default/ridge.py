@@ -27,9 +27,10 @@ class RidgeFit:
 
     coef (P,): the coefficients.
     inverse (P, P): the inverse of the Gram matrix with the penalties added to its diagonal.
-    df (P,): each column's share of a degree of freedom.
+    df (P,): each column's effective degrees of freedom, from 0 if its coefficient is shrunk to
+        nothing to 1 if it is not shrunk at all.
     penalty (P,): each column's penalty.
-    noise: the variance of the noise.
+    noise: the residual variance.
     """
 
     coef: Array
@@ -95,10 +96,12 @@ def tune_ridge(
     group_sizes = np.maximum(np.bincount(groups), 1)
     group_design_effect = np.bincount(groups, design_effect) / group_sizes
     for updates_left in range(TUNING.penalty_updates, -1, -1):
+        # The bounds, and the tiny penalty on unpenalised columns, keep the matrix invertible.
         bounded = np.clip(penalty, 1e-9 * scale, 1e4 * scale)
         penalty = np.where(groups == UNPENALISED, 1e-10 * scale, bounded)
         root = _inverse_root(gram + np.diag(penalty))
         coef = root.T @ (root @ moment)
+        # The einsum gives the diagonal of the penalised Gram matrix's inverse.
         df = np.maximum(1 - penalty * np.einsum("ij,ij->j", root, root), 1e-12)
         if squares is not None:
             residual_squares = squares.total - 2 * coef @ moment + coef @ gram @ coef
@@ -114,15 +117,16 @@ def tune_ridge(
 def evidence(information: Array, gradient: Array, noises: Array) -> tuple[Array, Array]:
     """Compute the Bayes factor for adding each candidate block of columns to a model.
 
-    There are m blocks, each with k columns.
+    There are m blocks, each with k columns. Each block is judged under v different estimates of the
+    residual variance.
 
-    Each block is judged at several values of the residual variance, called levels. The first result
-    (m, levels) is twice the log Bayes factor at each level, with the ridge penalty that maximises
-    it. The second result (m,) is that penalty, at the last level.
+    The first result (m, v) is twice the log Bayes factor under each estimate, at the ridge penalty
+    that maximises it. The second result (m,) is that penalty, under the last estimate.
 
-    information (m, k, k): the blocks' Gram matrices, net of the present model.
+    information (m, k, k): the blocks' Gram matrices, after the present model's columns have been
+        regressed out.
     gradient (m, k): their columns' products with the weighted residual.
-    noises (m, levels): the variances of the noise at which to judge each block.
+    noises (m, v): the estimates of the residual variance for each block.
     """
     if gradient.shape[1] == 1:  # a single column has a closed form
         size = information[:, 0, 0]

@@ -1,6 +1,9 @@
 """Screen quickly for new terms that might explain the additive model's residuals.
 
-A new term is a parent, which is the constant or a term of one design column, times one more factor.
+Each new term is a parent times one more factor, such as the treatment times a curve in age. A
+parent is a term that takes up a single column of the design matrix. It may be the constant, and the
+new term is then a main effect.
+
 Residuals are summed within the bins of every column, once for each parent. Those sums give a score
 test of every step, curve and level of every column, times every parent, without building any of
 them. `selection.py` then tests the shortlist exactly.
@@ -9,8 +12,9 @@ Throughout, a gradient is a weighted residual times a parent, or a sum of those 
 is the numerator of a score test.
 
 A factor is a function of one column: a line (the standardised column), waves (a cosine basis for a
-curve), a step (an indicator of one side of a threshold), or indicators of its levels. A term's
-rivals are the number of similar terms that were screened, which raises the evidence that it needs.
+curve), a step (an indicator of one side of a threshold), or indicators of its levels. `rivals`
+counts the similar terms that were screened along with a term. The more there are, the more evidence
+it needs, to allow for multiple testing.
 """
 
 from dataclasses import dataclass
@@ -84,6 +88,7 @@ def _screen_lines(
     margin = _squared_t(catalogue.line_values, catalogue.line_squares, gradients, variances)
     margin -= TUNING.screen_rival_cost * np.log(rivals * len(columns))
     shortlist = []
+    # Here k is a position in `columns`, and p is a position in `parents`.
     for k, p in _best_products(margin, 0, parents, columns):
         parent = parents[p]
         factors: list[Factor] = [catalogue.lines[columns[k]]]
@@ -104,7 +109,8 @@ class BinnedScreen:
 
     catalogue: the columns' factors and bins.
     parents: the terms that a new factor may multiply.
-    rivals (Q,): for each parent, how many products of its kind there are.
+    rivals (Q,): for each parent, the number of tests to allow for. It is the number of parents of
+        the same kind, times the number of binned columns.
     is_numeric (B, 1): whether each column holds numbers, and not levels.
     row_gradients (n, Q): each row's gradient.
     row_variances (n, Q): its variance.
@@ -156,9 +162,9 @@ class BinnedScreen:
     def curves(self, slack: float) -> list[CandidateTerm]:
         """Shortlist products of a parent and a smooth curve in one column.
 
-        A column's statistic adds up the squared t-ratios of its first m cosines, less a charge for
-        each, at the best m. The screen understates the evidence for a curve, so the usual threshold
-        is lowered by `slack`.
+        A column's statistic is the sum of the squared t-ratios of its first m cosines, minus a
+        fixed amount for each cosine, as in AIC. The m that makes this largest is used. The screen
+        understates the evidence for a curve, so the usual threshold is lowered by `slack`.
         """
         cosines = self.catalogue.bin_cosines.swapaxes(1, 2)
         total = self.total_variance
@@ -215,8 +221,9 @@ class BinnedScreen:
     def _best(self, statistic: Array, least: float) -> list[tuple[int, int]]:
         """Pick the best few pairs of a column and a parent, by their screening `statistic`.
 
-        The statistic must exceed a charge for multiple testing by `least`. Each pair is the
-        column's position among the binned columns, and the parent's position.
+        An allowance for multiple testing is subtracted from the statistic, and what is left must
+        exceed `least`. Each pair is the column's position among the binned columns, and the
+        parent's position.
         """
         margin = statistic - TUNING.screen_rival_cost * np.log(self.rivals)
         return _best_products(margin, least, self.parents, self.catalogue.binned)
@@ -228,6 +235,7 @@ class BinnedScreen:
         """
         column = self.catalogue.binned[k]
         bounds = self.catalogue.bin_bounds[column]
+        # The two bins that are searched must both exist, so the first cannot be the last bin.
         first_bin = min(best_bin, len(bounds) - 3)
         rows = self.catalogue.row_order[column][bounds[first_bin] : bounds[first_bin + 2]]
         values = self.catalogue.x[rows, column]
@@ -242,6 +250,7 @@ class BinnedScreen:
         share = variance_below / (bin_variances.sum() + 1e-300)
         net_gradient = gradient_below - share * bin_gradients.sum()
         gain = net_gradient**2 / np.maximum(share * (1 - share), 1e-3)
+        # A cut cannot fall between equal values, so those places get a negative gain.
         last_below = np.where(values[:-1] < values[1:], gain, -1).argmax()
         return cut_between(values[last_below], values[last_below + 1])
 
@@ -343,8 +352,9 @@ def _best_products(
 ) -> list[tuple[int, int]]:
     """Find the few pairs of a column and a parent whose `margin` is largest, and above `least`.
 
-    `margin` has a row for each column, and a column for each parent. A pair is left out if the
-    parent already involves the column. Its entry in `margin` is set to minus infinity, in place.
+    `margin` holds the screening statistics, less the allowance for multiple testing. It has a row
+    for each column, and a column for each parent. A pair is left out if the parent already involves
+    the column. Its entry in `margin` is set to minus infinity, in place.
     """
     position = {column: k for k, column in enumerate(columns)}
     for p, parent in enumerate(parents):

@@ -4,8 +4,11 @@ Each gets an exact test, net of the model and of the terms that were taken befor
 
 A candidate is a screened term, and its block is its columns in the design matrix. Its evidence is
 twice its log Bayes factor, and its cost is the evidence that it needs to enter. A column's gradient
-is its product with the weighted residual. The noise is the residual variance: the common noise is
-the model's estimate, and the robust noise is a candidate's sandwich estimate, if that is larger.
+is its product with the weighted residual.
+
+The noise is the residual variance, which is estimated in two ways. The common noise is the model's
+own estimate, and is the same for every candidate. The robust noise is the larger of that and the
+candidate's own sandwich estimate.
 """
 
 from collections.abc import Iterator
@@ -51,7 +54,8 @@ def select(
 ) -> dict[CandidateTerm, float]:
     """Choose the candidate terms that enter the model, each with its initial ridge penalty.
 
-    Few enter, so single-precision arithmetic finds them, and double precision confirms them.
+    All the candidates are first tested in single precision, for speed. The few that pass are then
+    tested again in double precision.
     """
     likely = _entering(candidates, evaluate, model, np.float32)
     return _entering(list(likely), evaluate, model, np.float64)
@@ -112,7 +116,8 @@ def _entering(
         candidates, evaluate, root_curvature, model.residual, dtype
     )
     rivals = [candidate.rivals for candidate in candidates]
-    blocks = CandidateBlocks(widths, TUNING.entry_cost + TUNING.rival_cost * np.log(rivals))
+    costs = TUNING.entry_cost + TUNING.rival_cost * np.log(rivals)
+    blocks = CandidateBlocks(widths=widths, costs=costs)
 
     # Regress the candidates' columns on the model's, to find what they would add.
     design: Array = np.empty(model.design.shape[::-1], dtype)
@@ -200,6 +205,8 @@ def _take_greedily(
     sandwich estimate of the residual variance. But a strong term's own signal inflates its sandwich
     estimate, which would rank it too low. So the order of entry is decided with the model's common
     estimate.
+
+    `waiting` marks the candidates that may still be selected.
     """
     while True:
         margins, penalty = blocks.margins(information, gradient, noises, waiting)

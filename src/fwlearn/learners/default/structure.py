@@ -28,7 +28,9 @@ class ModelTerm:
     """This holds one term of the additive model, with its present fit.
 
     term: its factors.
-    penalty_kind: UNPENALISED, MAIN, MODIFYING or SEPARATE.
+    penalty_kind: which penalty it gets. That is none (UNPENALISED), the one that the covariates'
+        main effects share (MAIN), the one that their products with the treatment share (MODIFYING),
+        or one of its own (SEPARATE).
     values (n, k): its design columns.
     penalty: its ridge penalty.
     coef (k,): its coefficients.
@@ -47,8 +49,10 @@ class ModelTerm:
 class TreatmentLines:
     """This holds the linear factors of the treatment's columns, which come first in the table.
 
-    line: the line of column 0, or None if there is no treatment or it is constant.
-    arms: the lines of the dummies that follow it, where there are several treated arms.
+    line: the linear factor of column 0, which holds the dose or marks the treated rows. It is None
+        if there is no treatment or it is constant.
+    arms: the linear factor of each treated arm's dummy. It is empty unless there are several
+        treated arms.
     """
 
     line: Line | None
@@ -95,7 +99,8 @@ def _covariate_factors(
 ) -> list[Factor]:
     """List the covariates' linear factors, indicators of missing values and normal scores.
 
-    If there are more than the model starts with, those that covary most with y come first.
+    The model starts with only a limited number of these. If there are more, they are sorted so that
+    those with the largest absolute covariance with y come first.
     """
     factors: list[Factor] = [
         *catalogue.lines.values(),
@@ -117,9 +122,9 @@ def choose_parents(
     """Choose the parents: the existing terms with which new interactions may be formed.
 
     They are the constant, the treatment, and then the strongest terms of the model, each with one
-    design column. The second result is used to allow for multiple testing. It gives the size of
-    each parent's class: 1 for the constant, the number of treatment terms for each of those, and
-    likewise for the strong terms.
+    design column. The second result is used to allow for multiple testing. For each parent, it
+    counts the parents of the same one of those three kinds. With the constant, two treatment terms
+    and three strong terms, it is [1, 2, 2, 3, 3, 3].
     """
     treatments: list[Term] = []
     if treatment.line is not None:
@@ -160,7 +165,7 @@ def _as_parents(
             if sibling.term == (*others, line):  # the column's line is part of the same curve
                 heights = heights + line(last.knots) @ sibling.coef
         heights = (heights - heights.mean()) / (heights.std() + 1e-300)
-        return [(*others, Shape(last.column, last.knots, heights))]
+        return [(*others, Shape(column=last.column, knots=last.knots, heights=heights))]
     if isinstance(last, Levels) and len(last.codes) > 1:
         return []
     if not others and last.column in catalogue.halves:

@@ -83,7 +83,9 @@ def _lines_of(x: Array, lines: Sequence[Line]) -> Array:
 class Waves(Factor):
     """This factor is a cosine basis for a smooth curve in one column.
 
-    The cosines are taken of each value's position, on a scale from 0 to 1.
+    Each value is mapped to a position u from 0 to 1, by interpolating between the knots. The basis
+    functions are cos(pi u), cos(2 pi u) and so on. The faster ones are scaled down, so that a ridge
+    penalty favours smooth curves.
 
     knots: values of the column, in order.
     positions: each knot's position from 0 to 1. It is a weighted average of the knot's rank and its
@@ -167,6 +169,7 @@ Term = tuple[Factor, ...]
 def term_key(term: Term) -> frozenset:
     """Return a key that identifies a term, whatever the order of its factors."""
     keys = [factor.key for factor in term]
+    # Each key is paired with its count, so that a column's square differs from the column.
     return frozenset(zip(keys, map(keys.count, keys), strict=True))
 
 
@@ -192,7 +195,8 @@ class TermEvaluator:
     def forget(self, kinds: tuple[type, ...]) -> None:
         """Drop the cached values of the factors whose class is among `kinds`.
 
-        Each search for new terms makes those factors afresh.
+        This frees memory. Each search for new terms makes its own factors of those classes, so the
+        old values would seldom be used again.
         """
         self._cache = {
             factor: values
@@ -201,7 +205,11 @@ class TermEvaluator:
         }
 
     def __call__(self, term: Term, lines: Sequence[Line] = ()) -> Array:
-        """Evaluate a term's design columns or, given `lines`, its product with each of them."""
+        """Return a term's columns in the design matrix, which are the product of its factors.
+
+        If `lines` is given, the result instead has a column for each of those linear factors, which
+        holds the term times that factor.
+        """
         blocks = [self.factor(factor) for factor in term]
         if lines:
             blocks.append(_lines_of(self.x, lines))

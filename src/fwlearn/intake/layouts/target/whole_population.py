@@ -25,6 +25,7 @@ def with_cells_split(encoded: Encoded, findings: Findings) -> Encoded:
     The number of copies is proportional to the row's weight, rounded up. The study's own rows are
     unchanged. A note on what was done is added to `findings`.
     """
+    # This `census` is the tally of the tables' rows, and not the target's population census.
     counts = encoded.census
     study_rows = counts.used - counts.in_target
     wanted_rows = np.clip(TUNING.census_rows_per_study_row * study_rows, *TUNING.census_rows)
@@ -35,6 +36,7 @@ def with_cells_split(encoded: Encoded, findings: Findings) -> Encoded:
         return np.where(part[TARGET], np.ceil(part.weight * copies_per_weight), 1).astype(int)
 
     def summarise(part: Rows) -> tuple[int, int]:
+        """Return the partition's number of target rows once split, and its largest unit number."""
         return int(copies_in(part)[part[TARGET]].sum()), int(part.unit.max(initial=0))
 
     target_rows, last_units = np.transpose(encoded.rows.map(summarise).gather())
@@ -42,15 +44,18 @@ def with_cells_split(encoded: Encoded, findings: Findings) -> Encoded:
     offsets = np.cumsum(target_rows) - target_rows
 
     def split(part: Rows, offset: int) -> Rows:
+        """Split one partition's target rows. `offset` counts the copies in earlier partitions."""
         copies = copies_in(part)
         if not part[TARGET].any():
             return part
         index = np.repeat(np.arange(len(part)), copies)
         numbers = offset + np.arange(len(index))
         rows = part.take(index).having({POSITION: study_rows + numbers})
+        # Each copy is a unit of its own, numbered after the units that are already in use.
         first_unit = last_units.max() + 1 if part.clustered else study_rows
         return replace(
             rows,
+            # The copies share the row's weight, and are rescaled to have a mean of 1 again.
             weight=rows.weight / copies[index] * total / counts.in_target,
             unit=(first_unit + numbers).astype(part.unit.dtype),
         )

@@ -58,7 +58,8 @@ class Attendance:
     shows_presence: the columns that are blank once someone has left.
     shows_survival: the columns that are blank once someone has had the event. It is empty unless
         blanks are taken as a sign of the event.
-    event_value: the outcome, 1 or 0, of the people whose follow-up ends with such blanks.
+    event_value: the value of the outcome that means that the event happened. It is 1 for an outcome
+        such as "died", and 0 for one such as "survived".
     """
 
     step_count: int
@@ -71,7 +72,11 @@ class Attendance:
     def of(
         cls, rows: Parts[Rows], columns: Sequence[LaterColumn], step_count: int, is_binary: bool
     ) -> Self:
-        """Infer the rules from the whole table. `is_binary` says whether the outcome is 0 or 1."""
+        """Work out from the whole table which columns' blanks show dropout, and which the event.
+
+        `is_binary` says whether the outcome takes only the values 0 and 1. Only such an outcome can
+        be an event that ends follow-up.
+        """
         attendance = cls(step_count=step_count, columns=tuple(columns))
         if is_binary:
             attendance = (
@@ -84,6 +89,8 @@ class Attendance:
             return _count_blanks(part, columns, is_lost, is_event_free & ~is_lost)
 
         counts = rows.total(count_blanks_by_loss)
+        # `table[0, 0]` counts the blanks among those who lack an outcome. For a treatment, one such
+        # blank is enough.
         shows_presence = [
             column
             for column, table in zip(columns, counts, strict=True)
@@ -96,18 +103,22 @@ class Attendance:
 
         The sign is that some later columns are blank more often for people with that outcome than
         for people with the other one. If so, return a copy of these rules with those columns in
-        `shows_survival`. Return None if there are no such columns, or if these people went on
-        getting varied treatments after the supposed event.
+        `shows_survival`.
+
+        Return None if there are no such columns. Also return None if more than one value of the
+        treatment is recorded after the supposed event, since that shows that follow-up went on.
         """
 
         def compared_groups(part: Rows) -> tuple[Array, Array]:
+            # These people have no event in any column that the user named as an event.
             has_no_named_event = self.event_free(part)[:, -1]
             return has_no_named_event & (part["y"] == value), part["y"] == 1 - value
 
         counts = rows.total(lambda part: _count_blanks(part, self.columns, *compared_groups(part)))
-        is_tied = is_commoner_in_first if value else is_significantly_commoner
+        # An event is usually coded as 1, so reading 0 as the event needs a significant test.
+        shows_event = is_commoner_in_first if value else is_significantly_commoner
         telling = [
-            column for column, table in zip(self.columns, counts, strict=True) if is_tied(table)
+            column for column, table in zip(self.columns, counts, strict=True) if shows_event(table)
         ]
         if not telling:
             return None
@@ -147,14 +158,16 @@ class Attendance:
         """Mark who is known to have been in the study at each step, as an array (people, steps).
 
         A person was there if any column in `evidence` has a value for them at that step or a later
-        one, or if `at_the_end` marks them as seen after the last step. A step that has no column in
-        `evidence` copies the marks of the step before.
+        one, or if `at_the_end` marks them as seen after the last step. If `evidence` has no column
+        at some step, leaving cannot be detected there, so everyone who was there at the step before
+        is taken to be there still.
         """
         is_recorded = np.zeros((len(rows), self.step_count), bool)
         is_recorded[:, 0] = True
         is_recorded[:, -1] |= at_the_end
         for column in evidence:
             is_recorded[:, column.step] |= ~np.isnan(column.values(rows))
+        # Accumulate backward in time, since a later record shows that the person had not left.
         is_seen = np.logical_or.accumulate(is_recorded[:, ::-1], axis=1)[:, ::-1]
         steps_with_evidence = {column.step for column in evidence}
         for step in range(1, self.step_count):
@@ -184,9 +197,10 @@ def two_by_two(has_trait: Array, first: Array, second: Array) -> Array:
 
 
 def is_commoner_in_first(table: Array) -> bool:
-    """Say whether a trait occurs in the first group alone, or significantly more often there.
+    """Say whether a trait is commoner in the first of two sets of rows than in the second.
 
-    `table` holds the counts that `two_by_two` gives.
+    That is so if it occurs in the first set and never in the second, or if Fisher's test finds the
+    difference significant. `table` holds the counts that `two_by_two` gives.
     """
     in_first, in_second = table[:, 0]
     return bool(in_first) and (not in_second or is_significantly_commoner(table))

@@ -4,8 +4,9 @@ In a person-time table, a row's covariates come before its treatment and its out
 laboratory value is often blank in the month of a death. A model of that month's treatment would
 read the blank as an ordinary covariate, and so would adjust for the outcome itself.
 
-That does no harm if the treatment never changes in such a row. The person then died before the
-visit, and the blank rightly tells the model that they had no chance to depart from their plan.
+The blank is harmless if nobody's treatment ever changes in a row that has both the blank and the
+event. Those people presumably died before the visit, and the blank rightly tells the model that
+they had no chance to depart from their plan.
 """
 
 import numpy as np
@@ -24,11 +25,14 @@ from fwlearn.intake.layouts.visits.people import CHANGED, HAS_ROW, LAST_PERIOD, 
 def columns_that_reveal_events(
     rows: Parts[Rows], summary: VisitSummary, findings: Findings
 ) -> tuple[int, ...]:
-    """Find the varying covariates whose blanks reveal the event, and warn of each.
+    """Find the time-varying covariates whose blanks give away the event, and warn of each.
 
-    The result holds their positions. The models of a visit's treatment must do without that visit's
-    value of them, for everyone: filling in the blanks alone would leave a trace that can be
-    learned. At the first time such blanks are an error, since every model reads those values.
+    The result holds their positions among the varying covariates. The model of a visit's treatment
+    is then denied that visit's value of such a covariate, for everyone. It would not be enough to
+    fill in the blanks, because a model could learn to recognise the filled-in values.
+
+    At the study's first visit such blanks raise an error instead, because the values there are
+    baseline covariates, which every model reads.
     """
     if not summary.question.terminal or not summary.varying.names:
         return ()
@@ -66,6 +70,7 @@ def _count_blanks(rows: Rows) -> list[Array]:
     has_event = is_used & (rows[OUTCOMES] == 1)
     has_no_event = is_used & (rows[OUTCOMES] == 0)
     has_changed = rows.values.get(CHANGED, np.zeros_like(is_used))
+    # This has the shape (covariates, people, periods).
     blanks = np.moveaxis(np.isnan(rows[VARYING]), -1, 0)
 
     def tables(times: Array) -> Array:

@@ -35,7 +35,8 @@ class VisitSummary:
     time_column: the name of the column of times.
     labels: each period's time, as text.
     varying: the names and levels of the varying covariates.
-    treatment_changes: whether a plan can be departed from after the first treatment.
+    treatment_changes: whether the treatment varies over time, in the data or in a plan. If it does
+        not, someone who starts on a plan can never depart from it.
     outcome_counts (periods,): how many people have a known outcome in each period.
     remaining_counts (periods,): how many people have not been lost by each period.
     revealing_columns: the positions of the varying covariates whose blanks reveal the event in the
@@ -76,6 +77,7 @@ class VisitSummary:
         treatments = {}
         for period in range(horizon):
             label = self.labels[period]
+            # At the horizon a person needs an outcome. Before it, they need only not be lost.
             counts = self.outcome_counts if period + 1 == horizon else self.remaining_counts
             can_leave = counts[period + 1] < self.remaining_counts[period]
             if can_leave:
@@ -88,6 +90,7 @@ class VisitSummary:
                 treatments[treatment_key] = rows[TREATMENTS][:, period + 1]
                 step = Step(
                     place=self._place(period + 1),
+                    # The period's label goes on only the first of its steps.
                     label="" if can_leave else label,
                     history=history.keys(measured=period + 1, outcomes=period),
                     treatment=treatment_key,
@@ -144,23 +147,34 @@ class History:
     def keys(self, measured: int, outcomes: int) -> tuple[str, ...]:
         """Build the matrices of one step's history, store them in `values`, and return their keys.
 
-        measured: the last period whose varying covariates are known by then.
-        outcomes: the last period whose outcome is known by then.
+        measured: the last period whose varying covariates are known at this step.
+        outcomes: the last period whose outcome is known at this step.
         """
         summary = self.summary
         first_recent = max(outcomes + 1 - TUNING.remembered_visits, 0)
         keys = []
         if summary.varying.names:
             keys += self._add(
-                VARYING, self.rows[VARYING], summary.varying, 1, first_recent, measured
+                VARYING,
+                self.rows[VARYING],
+                summary.varying,
+                first=1,
+                first_recent=first_recent,
+                last=measured,
             )
+            # The latest visit's outcome is still to come, so its blanks must not give it away.
             if summary.revealing_columns and measured > outcomes:
                 keys[-1] = self._without_revealing_columns(keys[-1])
         # Everyone who is still followed has had only zeros of an event that ends follow-up.
         if not summary.question.terminal:
             past_outcomes = self.rows[OUTCOMES][:, :, None]
             keys += self._add(
-                OUTCOMES, past_outcomes, self.rows.about["y"], 0, first_recent, outcomes
+                OUTCOMES,
+                past_outcomes,
+                self.rows.about["y"],
+                first=0,
+                first_recent=first_recent,
+                last=outcomes,
             )
         return tuple(keys)
 
@@ -179,10 +193,14 @@ class History:
     def _add(
         self, kind: str, wide: Array, columns: Columns, first: int, first_recent: int, last: int
     ) -> list[str]:
-        """Store some columns' values in the periods from `first` to `last`, and return their keys.
+        """Store the covariates or outcomes of periods `first` to `last`, and return their keys.
 
-        The periods before `first_recent` are replaced by their mean. `wide` has the shape (people,
-        periods, columns), and `kind` starts each key.
+        Each period from `first_recent` on gets a matrix of its own. The earlier periods share one
+        matrix, which holds each person's mean of each numeric column.
+
+        kind: `VARYING` or `OUTCOMES`, which is used as the prefix of the keys.
+        wide (people, periods, columns): the values to add.
+        columns: the names and levels of those columns.
         """
         labels = self.summary.labels
         keys = []
@@ -195,11 +213,11 @@ class History:
                 self.values[key] = np.nansum(earlier, axis=1) / np.where(counts, counts, np.nan)
                 names = [columns.names[column] for column in columns.numeric]
                 titles = tuple(f"mean {name} before {labels[first_recent]}" for name in names)
-                self.about[key] = Columns(((),) * len(titles), titles)
+                self.about[key] = Columns(labels=((),) * len(titles), names=titles)
         for period in range(max(first, first_recent), last + 1):
             key = f"{kind} {period}"
             keys.append(key)
             self.values[key] = wide[:, period]
             titles = tuple(f"{name} at {labels[period]}" for name in columns.names)
-            self.about[key] = Columns(columns.labels, titles)
+            self.about[key] = Columns(labels=columns.labels, names=titles)
         return keys

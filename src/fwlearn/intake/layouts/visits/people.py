@@ -47,7 +47,11 @@ class People(LongPartition):
         return cast(PersonTime, self.schema.request.reading.layout)
 
     def rows(self, template: Rows) -> Rows:
-        """Return a row for each person. `template` has no rows, and describes the columns."""
+        """Return the partition's data with one row for each person.
+
+        `template` is an empty `Rows`, from which the result takes its columns' names and levels and
+        its other settings.
+        """
         request = self.schema.request
         self.refuse_repeated_rows("If two visits fell at one time, keep one of them.")
         has_row = ~np.isnan(self.wide(self.values["time"]))
@@ -88,9 +92,11 @@ class People(LongPartition):
         )
 
     def _at_start(self, matrix: Array, names: tuple[str, ...]) -> Array:
-        """Return each person's value, at the first time, of every column of a long matrix.
+        """Return each person's baseline value of every column of `matrix`.
 
-        A column that was not declared as varying must be the same in all the rows that have it.
+        `matrix` has a row for each person and time, and `names` names its columns. A varying
+        covariate gives its value at the first time. Any other column must be the same in all of a
+        person's rows in which it is not blank, or an error is raised.
         """
         at_start = np.empty((len(self.units), len(names)))
         for column, name in enumerate(names):
@@ -114,6 +120,7 @@ class People(LongPartition):
         for key, name in design.items():
             if key in self.values:
                 values[key] = self.constant_within_units(self.values[key], name)
+        # Any role that is left over holds a probability of treatment that the user gave.
         known_chances = request.roles.keys() - {"y", "a", "time", *self.question.plan_keys}
         for key in known_chances:
             values[key] = first_known(self.wide(self.values[key]))
@@ -133,6 +140,7 @@ class People(LongPartition):
         An outcome other than 0 or 1 is refused, and so is an outcome after the event.
         """
         name = self.schema.request.estimand.outcome
+        # Each of the two loops below runs at most once, to report the first offending entry.
         for person, period in np.argwhere(~np.isnan(outcomes) & ~np.isin(outcomes, (0, 1)))[:1]:
             raise DataError(
                 f"With terminal=True the outcome {name!r} must be 0 or 1, but it is "
@@ -153,12 +161,16 @@ class People(LongPartition):
         return np.where(is_known, has_had_event, np.nan)
 
     def _treatment_values(self, last_period: Array) -> dict[str, Array]:
-        """Return the arrays that describe each person's treatments over time, by key.
+        """Return the arrays that describe each person's treatments over time.
 
-        "a" holds the first treatment, and `TREATMENTS` says which of the two treatment plans each
-        period's treatment agrees with. Where a visit has no treatment recorded, the one before is
-        taken to have continued, and `CARRIED` marks that. `CHANGED` marks the visits at which the
-        treatment changes. `last_period` is each person's last period with an outcome.
+        Where a visit has no treatment recorded, the one before is taken to have continued.
+        `last_period` is each person's last period with an outcome. The result has these keys:
+
+        - "a" holds each person's first treatment.
+        - `TREATMENTS` says whether each period's treatment agrees with the control plan (1), with
+          the treated plan (2), with both (3) or with neither (0).
+        - `CARRIED` marks the visits with no treatment recorded.
+        - `CHANGED` marks the visits at which the treatment differs from the one before.
         """
         name = self.schema.request.roles["a"].names[0]
         periods = np.arange(len(self.calendar.times))
@@ -175,6 +187,8 @@ class People(LongPartition):
         plan_keys = self.question.plan_keys
         treatments = np.empty(arms.shape)
         changed = np.zeros(arms.shape, bool)
+        # Each key holds the treatment, recoded to say which plans it agrees with. Plans that change
+        # over time have a key for each period, and other plans have one key for all.
         for key in set(plan_keys):
             codes = self.wide(self.values[key])
             codes[:, 0] = first_known(codes)

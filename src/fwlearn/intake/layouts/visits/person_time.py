@@ -1,7 +1,8 @@
-"""In the person-time layout, the table has a row for each person and time.
+"""Read a table in the person-time layout, which has a row for each person and time.
 
-It becomes one row for each person. A horizon is a time whose outcome is wanted, and a period is a
-position among the table's distinct times.
+The table is reshaped to have one row for each person. A horizon is a time at which the outcome is
+to be estimated. A period is a position among the table's distinct times: with visits in months 0, 6
+and 12, month 12 is period 2. A plan says which treatment to give at each visit.
 """
 
 from dataclasses import replace
@@ -57,7 +58,11 @@ class PersonTimeLayout(PlainLayout):
         self.unit = question.unit
 
     def settle(self, request: Request) -> Request:
-        """Make the people the clusters, if the user gave survey strata but no clusters."""
+        """Make the people the clusters, if the user gave survey strata but no clusters.
+
+        A survey's variance counts the sampled units in each stratum. Without clusters it would
+        count the table's rows, which here are visits and not people.
+        """
         if request.strata and not request.cluster:
             return replace(request, cluster=self.unit)
         return request
@@ -142,6 +147,7 @@ class PersonTimeLayout(PlainLayout):
             )
 
         def count_visits(long: Any) -> Array:
+            """Count the rows, and the rows that there would be if nobody skipped a visit."""
             periods = np.searchsorted(times, long.values[long.keys.index("time")])
             last_periods = pd.Series(periods).groupby(long.unit).max()
             return np.array([len(periods), np.sum(last_periods + 1)])
@@ -212,7 +218,11 @@ class PersonTimeLayout(PlainLayout):
     def _check_first_treatments(
         self, rows: Parts[Rows], summary: VisitSummary, request: Request
     ) -> None:
-        """Refuse a plan that nobody starts, as when the first row is a visit before treatment."""
+        """Raise an error if nobody's first treatment is the one with which some plan begins.
+
+        The usual cause is a baseline visit at which nobody is treated yet, so that nobody can
+        follow the plan "always treat". The check applies only if the treatment changes over time.
+        """
         for arm in set(self.question.first_arms):
             if summary.treatment_changes and not rows.total(partial(_count_starting, arm)):
                 treatment = request.roles["a"].names[0]
@@ -297,7 +307,10 @@ def _period_at(calendar: Calendar, horizon: Any) -> int:
 
 
 def _as_key(calendar: Calendar, period: int) -> Any:
-    """Return a period's time as the key of its fit, which is a number or a pandas timestamp."""
+    """Return a period's time as a number or a pandas timestamp.
+
+    With several horizons, this is the key by which the user picks out the fit at that time.
+    """
     label = calendar.label(calendar.times[period])
     return pd.Timestamp(label) if calendar.dated else label
 

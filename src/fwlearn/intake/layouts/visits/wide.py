@@ -66,15 +66,23 @@ class WideVisitsLayout(PlainLayout):
         history: tuple[str, ...] = ()
         for number, visit in enumerate(self.question.visits, 1):
             place = f"visit {number}"
+            # A column is listed just before its step is added, so `len(steps)` is its step.
             if visit.event:
-                columns.append(LaterColumn(len(steps), visit.event, 0, "event"))
+                columns.append(
+                    LaterColumn(step=len(steps), key=visit.event, position=0, kind="event")
+                )
                 steps.append(Step(place=place, history=history))
             if visit.covariates:
                 history += (visit.covariates,)
                 for position in range(len(request.roles[visit.covariates].names)):
-                    columns.append(LaterColumn(len(steps), visit.covariates, position, "covariate"))
+                    covariate = LaterColumn(
+                        step=len(steps), key=visit.covariates, position=position, kind="covariate"
+                    )
+                    columns.append(covariate)
             if visit.treatment:
-                columns.append(LaterColumn(len(steps), visit.treatment, 0, "treatment"))
+                columns.append(
+                    LaterColumn(step=len(steps), key=visit.treatment, position=0, kind="treatment")
+                )
             if visit.covariates or visit.treatment:
                 steps.append(Step(place=place, history=history, treatment=visit.treatment))
             steps[-1] = replace(steps[-1], label=str(number))

@@ -56,9 +56,10 @@ def _refuse_filled_treatment(
     """Raise an error if this treatment seems to have been filled in for people who had left.
 
     The suspect rows have a treatment at this visit, but no covariates there and nothing afterwards.
-    They could be real, since someone may be treated without being measured and then leave. So they
-    are accepted if some people who stayed also lack the visit's covariates, and that is not
-    significantly commoner among those who left.
+    They could be real, since someone may be treated without being measured and then leave. So we
+    compare how often a treatment comes without covariates among those who then left, and among
+    those who stayed. The error is raised if it happens only among those who left, or significantly
+    more often among them.
     """
     measured = [
         column
@@ -92,6 +93,7 @@ def warn_of_carried_values(rows: Parts[Rows], attendance: Attendance, findings: 
     template = rows.first(lambda part: part.take(np.arange(0)))
 
     def earlier_columns(part: Rows, column: LaterColumn) -> dict[str, Array]:
+        """Return, by name, the covariates of the visit before `column`, or else the baseline's."""
         earlier_steps = [other.step for other in covariates if other.step < column.step]
         if not earlier_steps:
             return dict(zip(part.columns.names, part.x.T, strict=True))
@@ -99,6 +101,7 @@ def warn_of_carried_values(rows: Parts[Rows], attendance: Attendance, findings: 
         return {other.name(part): other.values(part) for other in earlier}
 
     def count_ties(part: Rows) -> dict[tuple[LaterColumn, str], Array]:
+        """Cross-tabulate "equals an earlier column" against dropout, for each pair of columns."""
         is_lost = ~observed(part)
         counts = {}
         for column in covariates:
