@@ -1,4 +1,4 @@
-"""What fwlearn raises and warns with."""
+"""These are the errors that fwlearn raises, and the warnings that it issues."""
 
 # These spaces, joiners and direction marks are ordinary in French, Japanese or Persian text,
 # although Python counts them as unprintable.
@@ -8,7 +8,11 @@ ORDINARY_INVISIBLES = (
 
 
 def as_written(message: str) -> str:
-    """Undo the escape codes that `repr` gives to ordinary spaces and joiners in a quoted label."""
+    """Restore the invisible characters that `repr` has escaped in a message.
+
+    Messages quote the user's labels with `repr`, which writes a character such as a no-break space
+    as an escape code. Putting the character back makes the label look as it does in the data.
+    """
     for character in ORDINARY_INVISIBLES:
         message = message.replace(repr(character)[1:-1], character)
     return message
@@ -22,11 +26,15 @@ class DataError(ValueError):
 
 
 class FitWarning(UserWarning):
-    """A result that should be doubted. The summary and the report repeat it."""
+    """There is a reason to doubt a result. The summary and the report repeat the warning."""
 
 
 class OverlapWarning(FitWarning):
-    """Some rows have almost no counterpart in the other arm, at other doses, or observed."""
+    """Some rows have almost no similar rows to be compared with.
+
+    The rows that are lacking may be those in the other arm, those at other doses, or those whose
+    outcome was observed.
+    """
 
 
 class WeakIdentificationWarning(FitWarning):

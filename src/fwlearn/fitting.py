@@ -71,12 +71,13 @@ def fit(
         function of the dose.
     smoother : An `FWRegressor`, to choose the basis or its size.
     folds : The number of folds for cross-fitting, or the name of a column of fold labels.
-    repeats : How many random splits to average over. The default is enough that the seed hardly
-        matters: 6 for fewer than 800 rows, falling to 1 from 4,000 rows. `diagnostics["splits"]`
-        shows how much the splits disagree.
-    splitting : "pooled" fits one smoother to all held-out pseudo-outcomes, "averaged" one for
-        each fold, "single" trains nuisances on one half and smooths the other, and "none" uses
-        all rows for both.
+    repeats : How many random divisions into folds to average over. The default is enough that the
+        seed hardly matters: 6 for fewer than 800 rows, falling to 1 from 4,000 rows.
+        `diagnostics["splits"]` shows how much they disagree.
+    splitting : How the rows are shared between the nuisances and the smoother. "pooled" fits one
+        smoother to all the held-out pseudo-outcomes. "averaged" fits one to each fold, and averages
+        them. "single" trains the nuisances on one half and smooths the other. "none" uses all the
+        rows for both.
     safeguards : Safeguards are the steps that fwlearn adds to the textbook estimator, such as
         truncating extreme propensities. `diagnostics["adjustments"]` lists those that acted. False
         turns them all off, and keeps the same learners.
@@ -88,8 +89,8 @@ def fit(
     strata : The name of a column of survey strata. Cluster labels are taken as nested in them.
     blocks : The name of a column of strata of randomisation, or of matched pairs. Unless the
         probability of treatment is given, it is taken to be the share treated in each block. If
-        `cluster` is given too, whole clusters are taken to have been randomised.
-        Several columns are crossed.
+        `cluster` is given too, whole clusters are taken to have been randomised. With several
+        columns, each combination of their values is a block.
     target : A second table, with the covariates and `by`. The effect is then estimated for the
         population that this table represents. Either table may lack the `weights`, `cluster` or
         `strata`. Only `CATE` and `SurvivalEffect` take a target.
@@ -104,9 +105,9 @@ def fit(
         default. The data frames that a fit returns keep the real column names.
     drop_incomplete : Whether to drop and count the rows that have a missing value in a column that
         must be complete. By default such rows raise an error. Covariates may always have missing
-        values. So may `by` columns, except with a dose; but if there are at most three, True drops
-        those rows too, unless the table is a panel or a long table of visits. There is a warning
-        if the dropping is related to the arm or to the event.
+        values. So may `by` columns, except with a dose. With one to three `by` columns, True also
+        drops the rows that lack one of them, unless the table is a panel or a long table of visits.
+        There is a warning if the dropping is related to the arm or to the event.
     train_rows : Train each fold's nuisances on about this many rows at most. The default is all
         of them in memory, and 200,000 on Dask.
     random_state : The seed for the folds, for learners that have no seed of their own, and for the
@@ -220,9 +221,11 @@ def _column_name(name: Any) -> str | None:
 
 
 def _crossed_column(names: Any) -> tuple[str | None, dict[str, tuple[str, ...]]]:
-    """Name the one column of blocks, which is made by crossing the columns if there are several.
+    """Turn the `blocks` argument into the name of one column, and the columns to build it from.
 
-    The second result maps that name to the columns that are crossed. It is empty for one column.
+    With several columns, each combination of their values is a block. So ["site", "sex"] gives the
+    name "site and sex", and the mapping {"site and sex": ("site", "sex")}. With one column or none,
+    there is nothing to build, and the mapping is empty.
     """
     refuse_values("blocks", names, single=True)
     columns = as_names(names, "blocks")
@@ -233,7 +236,10 @@ def _crossed_column(names: Any) -> tuple[str | None, dict[str, tuple[str, ...]]]
 
 
 def _titles_from(labels: Any) -> tuple[dict[str, str], dict[str, dict[Any, str]]]:
-    """Check the user's `labels`, and sort them into the titles of columns and those of levels."""
+    """Check the user's `labels`, and separate the labels of columns from those of their levels.
+
+    The first result is like {"wt": "weight (kg)"}, and the second like {"sex": {0: "men"}}.
+    """
     if not isinstance(labels, Mapping | None):
         raise DataError(
             f"labels must map columns to words, as in {{'wt': 'weight (kg)'}}: {labels!r}."

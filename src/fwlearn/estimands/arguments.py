@@ -15,7 +15,10 @@ def require_choice(name: str, value: Any, choices: Any) -> None:
 
 
 def as_several(name: str, value: Any) -> tuple[Any, ...] | None:
-    """Return the entries of an argument that lists values, or None if it is a single value."""
+    """Return a list, tuple or array as a tuple, or return None if `value` is a single value.
+
+    Raise an error if it is empty or repeats a value. `name` is the argument's, for the message.
+    """
     if not isinstance(value, list | tuple | np.ndarray):
         return None
     entries = tuple(entry.item() if isinstance(entry, np.generic) else entry for entry in value)

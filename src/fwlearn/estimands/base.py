@@ -1,4 +1,9 @@
-"""Every estimand is made of some roles, some nuisances, and a formula."""
+"""An estimand says which columns to read, which models to fit, and how to combine them.
+
+A *role* is a column that it reads, such as the treatment, under a short key such as "a". A
+*nuisance* is a model that it needs, such as the propensity. Its formula turns these into a
+pseudo-outcome for each row.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
@@ -53,6 +58,7 @@ class Estimand:
 
     def __post_init__(self) -> None:
         """Check the fields that name columns, and store the names as text."""
+        # An optional field that was left at None names no column, and needs no check.
         omitted = [
             field.name
             for field in fields(self)
@@ -72,11 +78,17 @@ class Estimand:
                 object.__setattr__(self, name, as_names(getattr(self, name), name))
 
     def roles(self) -> Mapping[str, Role]:
-        """Return the columns to read besides the covariates, under their keys in `rows`."""
+        """Return the columns to read besides the covariates, each under a short key.
+
+        With {"y": Role("weight")}, the formula finds the column "weight" as `rows["y"]`.
+        """
         return {"y": Role(self.outcome)}
 
     def nuisances(self) -> Mapping[str, Nuisance]:
-        """Return what to learn on the training folds, each under the key of its predictions."""
+        """Return the models to fit on the training folds, each under a short key.
+
+        With {"mean": Regression("y")}, the formula finds the predictions as `rows["mean"]`.
+        """
         return {}
 
     def pseudo_outcome(self, rows: Rows) -> Array:

@@ -43,7 +43,8 @@ class EffectScale:
     link: the function that transforms a mean to the scale.
     mean_slope: gives 1 / link'(mean). Dividing a residual by it puts the residual on the scale.
     outcome_range: the range in which the outcome must lie.
-    target: what a difference on the scale means, such as "ratio" for the log scale.
+    target: the name of the comparison: "difference", "ratio" (a difference of logs) or "odds ratio"
+        (a difference of logits).
     """
 
     link: Callable[[Array], Array]
@@ -52,10 +53,23 @@ class EffectScale:
     target: Target
 
 
+# `np.positive` serves as the identity function.
 SCALES = {
-    "identity": EffectScale(np.positive, np.ones_like, (-np.inf, np.inf), "difference"),
-    "log": EffectScale(np.log, np.positive, (0, np.inf), "ratio"),
-    "logit": EffectScale(logit, lambda mean: mean * (1 - mean), (0, 1), "odds ratio"),
+    "identity": EffectScale(
+        link=np.positive,
+        mean_slope=np.ones_like,
+        outcome_range=(-np.inf, np.inf),
+        target="difference",
+    ),
+    "log": EffectScale(
+        link=np.log, mean_slope=np.positive, outcome_range=(0, np.inf), target="ratio"
+    ),
+    "logit": EffectScale(
+        link=logit,
+        mean_slope=lambda mean: mean * (1 - mean),
+        outcome_range=(0, 1),
+        target="odds ratio",
+    ),
 }
 
 
@@ -64,12 +78,15 @@ class CATE(PopulationEffect):
     """Estimate the effect of a treatment on the outcome, given `by`.
 
     link: "identity" gives a difference, "log" a log ratio and "logit" a log odds ratio.
-    population: "treated" or "control" averages over that arm's rows only, and "overlap" weights
-        each row by e(1 - e), with e its propensity. `fw.fit(target=...)` sets it to "target".
-    attrition: Missing values in the outcome are loss to follow-up, at random given treatment and
-        covariates. `response_model` models the probability of being followed up.
-    treated, control: The labels of the two arms, unless these are 0/1, booleans or yes/no.
-        With a list as `treated`, `fw.fit` compares each with `control`, and returns `Fits`.
+    population: Whom the effect is for. The default, "all", is everyone. "treated" or "control"
+        averages over that arm's rows only, and "overlap" weights each row by e(1 - e), with e its
+        propensity. `fw.fit(target=...)` sets it to "target".
+    attrition: If True, missing values in the outcome are taken as loss to follow-up, at random
+        given treatment and covariates. `response_model` models the probability of being followed
+        up.
+    treated, control: The treatment's values in the two arms. They can be omitted if it is 0/1,
+        boolean or yes/no. With a list as `treated`, `fw.fit` compares each with `control`, and
+        returns `Fits`.
     """
 
     treatment: str
@@ -109,7 +126,9 @@ class CATE(PopulationEffect):
         outcome = ArmOutcome("y", "a", self.outcome_model, self.link)
         if not self.attrition:
             return self._nuisances_with(outcome)
-        response = Probability(observed, self.response_model, "a", f"{self.outcome} observed")
+        response = Probability(
+            observed, model=self.response_model, given="a", label=f"{self.outcome} observed"
+        )
         return self._nuisances_with(outcome, response=response)
 
     def _score(self, rows: Rows) -> Score:
@@ -142,11 +161,15 @@ class CATE(PopulationEffect):
     def _numerator(
         self, rows: Rows, membership: Array | float, population_weight: Array | float
     ) -> Score:
-        """Build the doubly robust score for E[`membership` x effect].
+        """Build the doubly robust score for the mean of `membership` times the effect.
 
         It is `membership` times the fitted effect, plus the row's residual weighted by its inverse
-        probability. `population_effect.py` defines the two arguments, which are 1 for an effect
-        among everyone.
+        probability and by `population_weight`.
+
+        membership: how much each row counts in the population. For an effect on the treated, it is
+            1 for a treated row and 0 for the others.
+        population_weight: the weight that makes the rows represent that population, given their
+            covariates. For the treated it is the propensity. For everyone, both arguments are 1.
         """
         arms = [
             self._reweighted(rows, arm, membership, population_weight) for arm in self._arms(rows)
@@ -195,6 +218,7 @@ class CATE(PopulationEffect):
         mean = at_arm_received(rows, "outcome", "a")
         mean_slope = self._scale.mean_slope(mean)
         residual = np.where(observed(rows), rows["y"] - mean, 0) / mean_slope
+        # A row in neither of the two compared arms has a negative code.
         is_compared = (rows["a"] >= 0) & observed(rows)
         return effect_guesses(
             rows,

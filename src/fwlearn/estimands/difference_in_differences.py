@@ -50,8 +50,9 @@ class DifferenceInDifferences(BuiltIn):
 
     The table is a long panel, with a row for each unit and time, or repeated cross-sections.
 
-    unit: The column that names the units. None says that each row is a different person, and
-        `first_treated` is then the start of that person's group.
+    unit: The column that names the units. Give None for repeated cross-sections, in which each row
+        is a different person. `first_treated` is then the time at which the treatment starts where
+        that person belongs, such as in their state.
     time: Each row's period, as a number, a date, text such as 2020Q1, or an ordered category.
     first_treated: The time at which the unit's treatment starts. A blank, infinity, or a 0 that is
         not one of the times means never.
@@ -60,8 +61,8 @@ class DifferenceInDifferences(BuiltIn):
         that stay so.
     anticipation: How many periods before its start the treatment may already act.
     window: The first and the last event time to compute, show, test and pool, as in (-4, 6).
-    event_time: One or several times since the start, to pool. The default is all of them.
-    cohort: One or several starts, to pool. The default is all of them.
+    event_time: Average only over this time since the start, or these times. The default is all.
+    cohort: Average only over the units that start at this time, or these times. The default is all.
     outcome_model: A model of the controls' change in the outcome.
     propensity_model: A model of the probability of being in the cohort.
     """
@@ -154,12 +155,14 @@ class DifferenceInDifferences(BuiltIn):
         ratio around a preliminary estimate.
 
         A unit can be a control in some cells and treated in others. The model of the score's
-        variance needs a single group, weight and residual for each unit. So a unit counts there as
+        variance needs a single arm, weight and residual for each unit. So a unit counts there as
         treated if it is treated in any pooled cell, and its terms from all cells are combined.
         """
         numerator, treated_cells = (term.value for term in _ratio_terms(rows))
         first_estimate = rows["first_estimate"]
         expected_cells = rows["first_estimate_denominator"]
+        # The weight is positive if the unit is treated in some pooled cell, and negative if it is
+        # only a control.
         weight = noise_factors_of_difference(treated_cells, rows["control_weight"])
         # A unit that is in no pooled cell has a weight of 0, and no residual.
         residual = (numerator - first_estimate * treated_cells) / np.where(weight, weight, 1)
@@ -262,10 +265,11 @@ def _ratio_terms(rows: Rows) -> tuple[Score, Score]:
 
 
 def _other_groups(rows: Rows) -> tuple[NeededRows, ...]:
-    """Mark the three comparison groups that repeated cross-sections need in the pooled cells.
+    """Mark the three sets of rows that repeated cross-sections need besides the treated rows.
 
-    They are the cohort in its base period, the controls in a treated period, and the controls in a
-    base period.
+    A difference in differences compares four means. One is that of the cohort in a treated period.
+    The other three are those of the cohort in its base period, the controls in a treated period,
+    and the controls in a base period. Only the pooled cells count.
     """
     panel = panel_of(rows)
     names = (
@@ -275,6 +279,7 @@ def _other_groups(rows: Rows) -> tuple[NeededRows, ...]:
     )
     members = np.zeros((len(names), len(rows)), bool)
     for cell in compress(panel.cells, panel.pooled):
+        # A cell has one comparison for each name, whose second side is the rows so named.
         members |= [comparison.sides(rows)[1] for comparison in cell.comparisons]
     return tuple(map(NeededRows, names, members))
 

@@ -43,7 +43,10 @@ class DoseResponse(BuiltIn):
         }
 
     def _score(self, rows: Rows) -> Score:
-        return dose_score(rows, rows.settled["outcome"], rows["outcome"], rows["dose_weight"])
+        # `rows.settled["outcome"]` is the grid of doses, which was chosen once for all the folds.
+        return dose_score(
+            rows, grid=rows.settled["outcome"], fitted=rows["outcome"], weight=rows["dose_weight"]
+        )
 
     def _guesses(self, rows: Rows) -> Guesses:
         return dose_guesses(rows, rows["y"])
@@ -94,10 +97,11 @@ def dose_score(
 
 
 def dose_guesses(rows: Rows, outcome: Array) -> Guesses:
-    """Return `outcome` with weights that remove confounding, as a rough estimate of the curve.
+    """Return the response and the weights from which to learn a basis for a dose-response curve.
 
-    With many modifiers, the engine fits a weighted regression to this outcome, and uses the
-    predictions as a basis for the dose-response curve.
+    With many modifiers, the engine regresses `outcome` on the dose and the modifiers, and uses the
+    predictions as the basis. The weights are inverse to the dose's density given the covariates,
+    which removes the measured confounding from that regression.
     """
     weight = np.maximum(rows["dose_weight"], TUNING.least_dose_weight)
     return Guesses({"weighted outcome": (outcome, weight)})

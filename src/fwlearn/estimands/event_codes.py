@@ -29,7 +29,8 @@ class EventCoding:
     censored: the value or values that mean no event, or None if they were not named.
     cause: the value that means the event of interest, or None if every event counts.
 
-    In the methods, `levels` are the column's labels, and `codes` the numbers stored behind them.
+    In the methods, `levels` are the column's labels, and `codes` the numbers that stand for them in
+    the data, as when a Stata file stores "dead" as 1.
     """
 
     column: str
@@ -45,7 +46,7 @@ class EventCoding:
 
     @property
     def blank_is_censored(self) -> bool:
-        """Return whether a blank was named as censored."""
+        """Return whether the user said that a blank or missing event means censored."""
         return any(map(is_blank, self.censored_labels))
 
     def statuses(self, levels: Sequence[str], codes: Sequence[float]) -> list[int]:
@@ -132,6 +133,7 @@ class EventCoding:
                 "censored=1 (--censored 1) for a flag such as CNSR, with any further codes for "
                 "censoring in a list; or else censored=0."
             )
+        # With only one value, a 1 means that everyone had the event, and a 0 that nobody did.
         if len(levels) == 1 and codes[0] in (0, 1):
             return [] if codes[0] else [0]
         event = presumed_treated(levels, codes) if len(levels) == 2 else None

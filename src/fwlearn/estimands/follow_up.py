@@ -40,10 +40,11 @@ def is_blank(label: object) -> bool:
 
 
 class Days(float):
-    """This is a horizon that was given as a duration, and is now a number of days.
+    """This is a number of days, made from a horizon that was given as a duration.
 
-    It differs from a plain number, which is in the unknown units of the column of times. A copy of
-    the estimand, as `dataclasses.replace` makes, then still knows that those units must be days.
+    A horizon that is a plain number is in the units of the column of times, whatever they are. One
+    such as "26 weeks" makes sense only if those times are known to be in days. This type keeps the
+    two apart, even after `dataclasses.replace` copies the estimand and checks its horizon again.
     """
 
     def plain(self) -> float:
@@ -55,7 +56,7 @@ class Days(float):
 
 
 def as_plain_number(horizon: float) -> float:
-    """Return a checked horizon as an ordinary number."""
+    """Convert a horizon in `Days` to an ordinary number, and return any other as it is."""
     return horizon.plain() if isinstance(horizon, Days) else horizon
 
 
@@ -119,7 +120,7 @@ def time_followed(end: Column, start: Column | None, needs_days: bool) -> Column
 
 
 def _is_empty(column: Column) -> bool:
-    """Return whether a column is wholly missing, and so has no kind to check."""
+    """Return whether every value is missing, so that the column could be of any type."""
     return bool(np.isnan(column.values).all())
 
 
@@ -157,6 +158,7 @@ def with_blank_level(event: Column) -> Column:
     """Return the event column as labels, with its missing values as one more label."""
     is_missing = np.isnan(event.values)
     distinct, positions = np.unique(event.values[~is_missing], return_inverse=True)
+    # The missing values get the position after the last label, which is that of `BLANK`.
     values = np.full(len(is_missing), float(len(distinct)))
     values[~is_missing] = positions
     codes: tuple[float, ...] = ()

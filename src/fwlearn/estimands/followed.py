@@ -66,6 +66,7 @@ class Followed(BuiltIn):
             object.__setattr__(self, "horizon", list(self.horizon))
         is_list = isinstance(self.horizon, list | tuple | np.ndarray)
         as_written = self.horizon if is_list else [self.horizon]
+        # A horizon may be a duration, such as "8 weeks", or a period's label, such as "2020Q1".
         horizons = [days_in(time) or cohort_as_time(time) for time in as_written]
         object.__setattr__(
             self, "horizon", as_several("horizon", horizons) if is_list else horizons[0]
@@ -126,8 +127,9 @@ class Followed(BuiltIn):
         attrition: whether people may leave the study.
         first_arms: the first treatment, 0 or 1, of each of the two treatment plans that are
             compared.
-        plan_keys: for a long table, the keys under which the rows say which plans their treatment
-            agrees with.
+        plan_keys: for a long table, the keys of the roles that hold the recoded treatment. Such a
+            column says whether a row's treatment is the control plan's, the treated plan's, both or
+            neither.
         """
         if self.unit is None:
             return TableReading(

@@ -26,9 +26,11 @@ class Guesses:
 
     models: the guesses by name, each a response and its precision. A model is fitted to each. The
         guess that is least open to confounding comes last.
-    pursuit_target: the guess that projection pursuit searches for nonlinear structure. By default
-        it is the last of `models`.
-    arm_outcomes: the outcomes and weights of each arm. Projection pursuit searches these too.
+    pursuit_target: the response and precision for projection pursuit, a further model that looks
+        for a nonlinear function of a linear combination of the `by` columns. By default it uses the
+        last of `models`.
+    arm_outcomes: for each arm, the outcomes and their weights. Projection pursuit looks for such
+        linear combinations in these too.
     """
 
     models: dict[str, Guess]

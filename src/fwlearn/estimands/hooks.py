@@ -1,4 +1,8 @@
-"""An estimand describes itself in these records, one for each package that reads it."""
+"""An estimand uses these records to tell the rest of the library how to handle it.
+
+`TableReading` is for the code that reads the table. `Interpretation` is for the analyses that
+follow a fit, such as sensitivity bounds.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -29,8 +33,9 @@ class TableReading:
         For example, it may turn two dates into a follow-up time.
     advice_on_gaps: for each column whose missing values are unsafe to drop, the advice to give the
         user.
-    link_of_plain_means: set only if, without covariates, the estimate is just a comparison of two
-        arms' sample means. It is then the link on whose scale they are compared.
+    link_of_plain_means: without covariates, some estimands just compare two arms' sample means. For
+        those, this is the scale of the comparison: "identity", "log" or "logit". Otherwise it is
+        None.
     """
 
     layout: object = None
@@ -50,7 +55,8 @@ class Interpretation:
     why_no_rules: the reason to give when the estimand compares two arms but still yields no
         treatment rules.
     adverse: whether the estimand implies that a lower outcome is better, as a risk does.
-    missing_outcomes: how the missing outcomes enter the answer, if a tipping point can be found.
+    missing_outcomes: how the missing outcomes enter the answer, or None. It serves to find the
+        tipping point: how different they would have to be to overturn the conclusion.
     crude: how to make the unadjusted comparison that is shown beside the answer, if there is one.
     """
 

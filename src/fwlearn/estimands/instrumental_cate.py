@@ -36,12 +36,13 @@ POPULATION_ASSUMPTION = {
 class InstrumentalCATE(BuiltIn):
     """Estimate the effect of a treatment that an instrument moves, given `by`.
 
-    A treatment with more than two numeric values is an amount. The effect is then that of one
-    more unit, averaged over the steps that the instrument causes (Angrist and Imbens 1995).
+    A treatment with more than two numeric values is taken as an amount, such as years of school.
+    The effect is then that of one more unit, averaged over the increases that the instrument causes
+    (Angrist and Imbens 1995).
 
     population: Whom the effect is for: "all" for everyone, "compliers" or "treated".
-    encouraged: The instrument's label that encourages treatment, unless it is 0/1, boolean or
-        yes/no.
+    encouraged: The instrument's value that encourages treatment. It can be omitted if the
+        instrument is 0/1, boolean or yes/no.
     treatment_model: A model of the uptake of the treatment.
     propensity_model: A model of the instrument.
     """
@@ -79,7 +80,9 @@ class InstrumentalCATE(BuiltIn):
     def nuisances(self) -> dict[str, Nuisance]:
         nuisances: dict[str, Nuisance] = {
             "outcome": ArmRegression("y", "z", self.outcome_model),
-            UPTAKE: FirstStage("a", "z", self.treatment_model, self.population != "compliers"),
+            UPTAKE: FirstStage(
+                "a", "z", self.treatment_model, divides=self.population != "compliers"
+            ),
             "propensity": Propensity("z", self.propensity_model),
         }
         if self.population != "all":
@@ -99,11 +102,11 @@ class InstrumentalCATE(BuiltIn):
     def _wald(
         self, rows: Rows, membership: Array | float, population_weight: Array | float
     ) -> Score:
-        """Build the score for E[`membership` x the Wald ratio given the covariates].
+        """Build the score for the mean of `membership` times the conditional Wald ratio.
 
         The Wald ratio is the instrument's effect on the outcome, divided by its effect on the
-        treatment. The score's residual is the outcome's residual, less the Wald ratio times the
-        treatment's residual.
+        treatment, both given the covariates. The score's residual is the outcome's residual, less
+        the Wald ratio times the treatment's residual.
 
         membership: 1 for the rows of the population, and 0 for the others.
         population_weight: the probability of belonging to the population, given the covariates.
@@ -122,9 +125,10 @@ class InstrumentalCATE(BuiltIn):
     def _ratio_terms(self, rows: Rows) -> tuple[Score, Score]:
         """Give the scores of the numerator and the denominator, for compliers or the treated."""
         if self.population == "compliers":
-            return instrument_effect_score(rows, "y", "outcome"), instrument_effect_score(
-                rows, "a", "uptake"
-            )
+            effect_on_outcome = instrument_effect_score(rows, "y", "outcome")
+            effect_on_treatment = instrument_effect_score(rows, "a", "uptake")
+            return effect_on_outcome, effect_on_treatment
+        # The propensities here are the instrument's, so this averages the uptake over its values.
         probability_treated = (
             rows["propensity"] * rows["uptake_1"] + rows["control_propensity"] * rows["uptake_0"]
         )

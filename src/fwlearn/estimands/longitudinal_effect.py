@@ -43,22 +43,23 @@ class LongitudinalEffect(Followed):
     called a static treatment regime.
 
     For a table with a row for each person and time, give `unit` and `time`. Within a row, the
-    `varying` columns come first, then the treatment, and then the outcome. For a table with one row
-    for each person, give `visits`.
+    `varying` columns are taken to be measured before the treatment, and the outcome after it. For a
+    table with one row for each person, give `visits`.
 
     treatment: The treatment's column. With `visits`, that of the first treatment.
     covariates: What was measured before the first treatment, and does not change.
     unit: The column that names the people.
     time: The column that says which visit a row is, as a number or a date.
     varying: The covariates that are measured at each visit. Earlier outcomes need no listing.
-    terminal: The outcome is a 0/1 event that ends follow-up, and the answer is its cumulative risk.
+    terminal: If True, the outcome is a 0/1 event that ends follow-up, and the answer is its
+        cumulative risk.
     horizon: The time whose outcome is wanted. With a list, `fw.fit` returns `Fits`. The default is
         a list of every time.
     visits: The later treatments and measurements, each a `Visit`, in order.
-    treated, control: The two plans. Each is one label for every treatment, or a tuple with a label
-        for each.
-    attrition: People may leave, at random given what was seen until then. The answer is for a
-        study that nobody left. `response_model` models the probability of staying.
+    treated, control: The two plans. Each is a single value, which is given at every visit, or a
+        tuple with a value for each visit that has a treatment, as in (1, 1, 0).
+    attrition: If True, people may leave, at random given what was seen until then. The answer is
+        for a study that nobody left. `response_model` models the probability of staying.
     propensity_model: A classifier is used to model the treatment at every visit. A known
         probability applies only to the first treatment, and the later ones are then modelled.
     """
@@ -97,7 +98,8 @@ class LongitudinalEffect(Followed):
     def _treatments(self) -> list[str]:
         """Return the names of all the treatments' columns, in order of time.
 
-        A long table has one column. It is listed once for each label of the longer plan.
+        A long table has a single treatment column. If a plan is a tuple, such as (1, 1, 0), that
+        column's name is repeated once for each entry.
         """
         if self._is_long:
             plans = (self.control, self.treated)
@@ -146,11 +148,12 @@ class LongitudinalEffect(Followed):
 
     @property
     def _treatment_keys(self) -> tuple[str, ...]:
-        """Return, for each treatment in order of time, the key of its recoded column in the rows.
+        """Return the keys of the roles that say whether each treatment follows the plans.
 
-        The recoded column says which of the two plans each row's treatment agrees with. In a wide
-        table the first treatment is not recoded, and has no entry. In a long table, two times share
-        a key if the plans prescribe the same pair of treatments at both.
+        Each treatment is recoded to say which plans it agrees with: the control, the treated, both
+        or neither. The keys of these recoded columns are listed in order of time. In a wide table
+        the first treatment is not recoded, so it has no key here. In a long table, two times share
+        a key if each plan gives the same treatment at both.
         """
         if not self._is_long:
             return tuple(keys.treatment for keys in keys_of(self.visits) if keys.treatment)
@@ -161,6 +164,7 @@ class LongitudinalEffect(Followed):
         roles = self._first_effect.roles()
         if self._is_long:
             roles["a"] = replace(roles["a"], gaps=True)
+        # Pair each treatment's column with its two labels, the control plan's and the treated's.
         treatments = list(zip(self._treatments, zip(*self._plans, strict=True), strict=True))
         with_keys = treatments if self._is_long else treatments[1:]
         for key, (name, labels) in zip(self._treatment_keys, with_keys, strict=True):
@@ -186,7 +190,8 @@ class LongitudinalEffect(Followed):
     def _followers(self) -> tuple[str, ...]:
         """Return a phrase for the people who kept to each plan, for use in warnings.
 
-        The control plan comes first. An example is "the treated plan and y observed".
+        The control plan comes first. Each phrase completes "rows with ...", as "the treated plan"
+        does. With attrition, it ends in "and y observed", where y is the outcome.
         """
         ending = f" and {self.outcome} observed" if self.attrition else ""
         return tuple(f"the {plan} plan{ending}" for plan in PLAN_NAMES)
@@ -202,7 +207,11 @@ class LongitudinalEffect(Followed):
         propensity = first_nuisances["propensity"]
         return {
             "propensity": replace(propensity, offers_overlap=False),  # type: ignore[type-var]
-            "following": AdherenceChances(self._followers, later_model, self.response_model),
+            "following": AdherenceChances(
+                labels=self._followers,
+                treatment_model=later_model,
+                response_model=self.response_model,
+            ),
             "outcome": SequentialMeans(has_treatment=True, model=self.outcome_model),
         }
 

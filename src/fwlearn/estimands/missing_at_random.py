@@ -73,7 +73,9 @@ class MissingAtRandom(Followed):
         label = f"{self.outcome} observed"
         if self._has_visits:
             return {
-                "following": AdherenceChances((label,), None, self.propensity_model),
+                "following": AdherenceChances(
+                    labels=(label,), treatment_model=None, response_model=self.propensity_model
+                ),
                 "outcome": SequentialMeans(has_treatment=False, model=self.outcome_model),
             }
         return {
@@ -100,6 +102,7 @@ class MissingAtRandom(Followed):
             weight=1 / probability,
         )
         is_known = isinstance(self.propensity_model, str | Real)
+        # Only fitted weights need the second-order correction, which reads `expected_member`.
         if not is_known:
             responders = replace(responders, expected_member=probability)
         score = Score.of(mean, rows["y"], responders, target="mean")

@@ -1,4 +1,4 @@
-"""Estimate any quantity in the mixed-bias class, whose score is q h g1 + q g2 + h g3 + g4.
+"""Estimate any quantity in the mixed-bias class, whose score is q*h*g1 + q*g2 + h*g3 + g4.
 
 Here h and q are unknown functions, which are learned as nuisances. The terms g1 to g4 are known
 functions of a row, which the user supplies. The class is that of the paper that this library
@@ -31,10 +31,11 @@ TERMS = ("g1", "g2", "g3", "g4")
 
 @dataclass(frozen=True, kw_only=True)
 class MixedBias(BuiltIn):
-    """Estimate E[q h g1 + q g2 + h g3 + g4 | by], for known g1 to g4.
+    """Estimate E[q*h*g1 + q*g2 + h*g3 + g4 | by], for known g1 to g4.
 
-    h is a function of `h_inputs` and the covariates, and q of `q_inputs` and the covariates.
-    They solve E[g1 h + g2 | q's inputs] = 0 and E[g1 q + g3 | h's inputs] = 0.
+    h is a function of `h_inputs` and the covariates, and q of `q_inputs` and the covariates. Both
+    are unknown, and are learned by solving E[g1*h + g2 | q's inputs] = 0 and
+    E[g1*q + g3 | h's inputs] = 0.
 
     Each g is a number, a column's name, or a row-wise function of a pandas frame that holds the
     outcome, the covariates, both sets of inputs and any further `columns`, missing values included.
@@ -65,8 +66,17 @@ class MixedBias(BuiltIn):
     def nuisances(self) -> dict[str, Nuisance]:
         g1, g2, g3, g4 = (partial(self._term_values, term) for term in TERMS)
         return {
-            "h": MomentSolution("h inputs", "q inputs", g1, g2, self.bridge),
-            "q": MomentSolution("q inputs", "h inputs", g1, g3, self.bridge, checked=(g4,)),
+            "h": MomentSolution(
+                inputs="h inputs", instruments="q inputs", g1=g1, g2=g2, bridge=self.bridge
+            ),
+            "q": MomentSolution(
+                inputs="q inputs",
+                instruments="h inputs",
+                g1=g1,
+                g2=g3,
+                bridge=self.bridge,
+                checked=(g4,),
+            ),
         }
 
     def _score(self, rows: Rows) -> Score:
@@ -111,7 +121,8 @@ class MixedBias(BuiltIn):
 def _frame(rows: Rows) -> pd.DataFrame:
     """Convert the rows to the pandas frame that is passed to the user's functions g1 to g4.
 
-    Numbers and yes/no columns come as numbers. Other columns hold their labels, and None for a gap.
+    Numbers and yes/no columns come as numbers. Other columns hold their labels, with None for a
+    missing value.
     """
     table = {rows.name("y"): rows["y"]}
     matrices = [(rows.x, rows.columns)]
@@ -122,6 +133,7 @@ def _frame(rows: Rows) -> pd.DataFrame:
             if set(labels) in ({"false", "true"}, {"no", "yes"}) or not labels:
                 table.setdefault(name, values)
             else:
+                # A missing value gets the code -1, which picks the None after the labels.
                 codes = np.nan_to_num(values, nan=-1).astype(int)
                 table.setdefault(name, np.array([*labels, None], object)[codes])
     return pd.DataFrame(table)

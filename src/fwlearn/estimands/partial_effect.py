@@ -81,10 +81,12 @@ class PartialEffect(BuiltIn):
     def _score(self, rows: Rows) -> Score:
         """Compute the pseudo-outcome for the slope, as a one-step correction of a first estimate.
 
-        The score is t + (N - t D) / E[D | by], where t is the first estimate. Let a residual be
-        what is left after adjusting for the covariates. Then N is the outcome's residual times r,
-        and D is the treatment's residual times r. Without instruments, r is the treatment's
-        residual. With them, r is the residual of the treatment as predicted from the instruments.
+        Let Y and A be the outcome and the treatment, each less its fitted mean given the
+        covariates. Without instruments, let Z be A. With them, Z is the treatment as predicted from
+        the instruments, likewise less its mean given the covariates.
+
+        The slope is E[Z*Y | by] / E[Z*A | by]. With t a first estimate of it, the score is
+        t + Z*(Y - t*A) / E[Z*A | by].
         """
         quotient = Quotient(
             numerator=rows[NUMERATOR],
@@ -99,6 +101,8 @@ class PartialEffect(BuiltIn):
             + (quotient.numerator - slope * quotient.denominator) / quotient.expected_denominator
         )
 
+        # The keys "a" and "y" hold what was observed, and "treatment" and "outcome" the fitted
+        # means.
         treatment_residual = rows["a"] - rows["treatment"]
         residual = rows["y"] - rows["outcome"] - slope * treatment_residual
         weight = rows[INSTRUMENT_RESIDUAL] / quotient.expected_denominator
@@ -115,7 +119,9 @@ class PartialEffect(BuiltIn):
         return Score(
             value=value,
             sides=(side,),
-            residuals=Residuals(value - weight * residual, outcome=rows["y"], values=residual),
+            residuals=Residuals(
+                plug_in=value - weight * residual, outcome=rows["y"], values=residual
+            ),
             quotient=quotient,
             reliability=Reliability(
                 relevance=first_stage,
@@ -128,12 +134,15 @@ class PartialEffect(BuiltIn):
         )
 
     def _varying_rows(self, rows: Rows) -> tuple[NeededRows, ...]:
-        """Mark the rows that supply the variation in the treatment that a slope needs.
+        """Mark the rows that show the treatment to vary, without which no slope can be estimated.
 
-        Each region of `by` needs up to three kinds of row. The first kind has a treatment other
-        than the commonest value in its group of `by`, and the second has one other than the next
-        commonest. With fixed effects for many sites, the third kind lies in a site within which the
-        treatment varies.
+        Each region of `by` must have some rows of each kind that is returned. The first kind is the
+        rows whose treatment is not the commonest value in their group of `by`. The second is those
+        whose treatment is not the second commonest value. With a 0/1 treatment, this asks for both
+        arms.
+
+        If there are fixed effects for many sites, such as firms, there is a third kind: the rows of
+        the sites within which the treatment varies.
         """
         differs_from_first, differs_from_second = rows[UNUSUAL].T
         needed = [

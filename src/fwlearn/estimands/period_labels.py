@@ -1,6 +1,7 @@
 """Read periods that are written as text, such as 2020Q1, Jan 2020, 2019/20 or FY2020.
 
-A quarter, a month or a week becomes its first day. A season or a financial year becomes its year.
+A quarter, a month or a week becomes its first day. A financial year, such as FY2020, becomes that
+year's number. A *season* spans two years, as 2019/20 does, and becomes the first.
 """
 
 import re
@@ -39,7 +40,10 @@ def _fields(label: str, *patterns: str) -> dict[str, str] | None:
 
 
 def _first_day(label: str) -> float | None:
-    """Read a day, a week, a month, a quarter or a half-year as its first day."""
+    """Read a day, a week, a month, a quarter or a half-year as its first day.
+
+    The result is in days since 1970, or None if the label is none of these.
+    """
     try:
         day = _day(label) or _week(label) or _month(label) or _part_of_year(label)
     except ValueError:  # There is no such date, as in month 13.
@@ -48,15 +52,18 @@ def _first_day(label: str) -> float | None:
 
 
 def _day(label: str) -> date | None:
+    """Read a date such as 2020-01-31, or return None."""
     return date.fromisoformat(label.strip()) if _fields(label, r"\d{4}-\d\d-\d\d") else None
 
 
 def _week(label: str) -> date | None:
+    """Read an ISO week such as 2020-W05 as its Monday, or return None."""
     fields = _fields(label, rf"{YEAR}{GAP}W(?P<week>\d\d?)")
     return date.fromisocalendar(int(fields["year"]), int(fields["week"]), 1) if fields else None
 
 
 def _month(label: str) -> date | None:
+    """Read a month such as 2020-01, 2020M1 or Jan 2020 as its first day, or return None."""
     number = r"(?P<month>\d\d?)"
     fields = _fields(label, rf"{YEAR}(?:[-/]|{GAP}M){number}", rf"{number}[-/]{YEAR}")
     if fields:
@@ -65,11 +72,12 @@ def _month(label: str) -> date | None:
     fields = _fields(label, name + GAP + YEAR, YEAR + GAP + name)
     if not fields:
         return None
-    starts_so = [month.startswith(fields["month"].lower()) for month in MONTHS]
-    return date(int(fields["year"]), starts_so.index(True) + 1, 1)
+    is_named_month = [month.startswith(fields["month"].lower()) for month in MONTHS]
+    return date(int(fields["year"]), is_named_month.index(True) + 1, 1)
 
 
 def _part_of_year(label: str) -> date | None:
+    """Read a quarter (2020Q1) or half-year (2020H1, 2020S1) as its first day, or return None."""
     part = r"(?P<letter>[QHS])(?P<part>[1-4])"
     fields = _fields(label, f"(?:FY)?{GAP}{YEAR}{GAP}{part}", f"{part}{GAP}(?:FY)?{GAP}{YEAR}")
     if not fields:
@@ -160,6 +168,7 @@ def _reader_of(time: Column) -> tuple[TimeKind, Reader]:
     if reads_all(_year):
         return "number", _year
     if time.order:
+        # An ordered category's labels are numbered 1, 2, 3 and so on, by looking them up.
         return "number", {label: float(place) for place, label in enumerate(time.order, 1)}.get
     unread = [label for label in time.levels if _first_day(label) is None]
     raise DataError(

@@ -1,6 +1,7 @@
 """These are the sentences and phrases that several estimands use to describe themselves.
 
-In an assumption, a role's key in braces, such as {a} or {y}, stands for the title of its column.
+In an assumption, a role's key in braces, such as {a} or {y}, stands for its column's *title*. That
+is the label that the user gave the column, or else its name.
 """
 
 from collections.abc import Sequence
@@ -27,6 +28,7 @@ def worded(assumptions: Sequence[str], rows: Rows) -> tuple[str, ...]:
     replaces the assumptions of no hidden confounding and of overlap.
     """
     titles = {key: ", ".join(map(rows.title, about.names)) for key, about in rows.about.items()}
+    # The propensity's nuisance records True here if its values are known, and not fitted.
     is_randomised = rows.settled.get("propensity") is True
     if is_randomised and NO_HIDDEN_CONFOUNDING in assumptions:
         ensured = (NO_HIDDEN_CONFOUNDING, OVERLAP)

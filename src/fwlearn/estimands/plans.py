@@ -1,8 +1,11 @@
 """Match the values of a later treatment to the two plans that a `LongitudinalEffect` compares.
 
-Plan 0 is the control and plan 1 the treated. Each gives a label for every treatment, and None
-stands for a label that needs no naming, such as 0 or 1. A column's `levels` are its labels, and
-its `codes` are the numbers stored behind them.
+Plan 0 is the control and plan 1 the treated. For each treatment, a plan has a *label*, which is the
+value that it prescribes. The label is None if the user named none, and is then inferred: in a 0/1
+column, the control plan gets 0 and the treated plan 1.
+
+A column's `levels` are its distinct values as text. Its `codes` are the numbers that stand for them
+in the data, as when a Stata file stores "drug" as 1.
 """
 
 from collections.abc import Sequence
@@ -16,17 +19,23 @@ _NUMBER_OF_LABEL = {"0": 0, "1": 1} | TRUTH_NUMBERS
 
 
 def is_same_label(first: object, second: object) -> bool:
-    """Return whether two plans name the same value. Two unnamed labels are different values."""
+    """Return whether two plans prescribe the same value of a treatment.
+
+    If both labels are None the answer is no, because the two plans then default to opposite arms.
+    """
     return first is not None and spell(first) == spell(second)
 
 
 def plan_bits(
     name: str, labels: Sequence[object], levels: Sequence[str], codes: Sequence[float]
 ) -> list[int]:
-    """Encode which plans give each level of a treatment, with bit k of a code set for plan k.
+    """Return a number for each level of a treatment, which says which plans prescribe that level.
+
+    It is 0 for neither plan, 1 for the control, 2 for the treated and 3 for both. So bit k is set
+    if plan k prescribes the level.
 
     name: the name of the treatment's column.
-    labels: what each of the two plans gives for this treatment.
+    labels: the values of this treatment that the control plan and the treated plan prescribe.
     """
     numbers = [_NUMBER_OF_LABEL.get(level, code) for level, code in zip(levels, codes, strict=True)]
     positions = [

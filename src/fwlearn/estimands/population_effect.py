@@ -1,10 +1,13 @@
 """An effect can be averaged over everyone, or over a population such as the treated.
 
-For a population, it is a ratio of two means. Two arrays say which population that is:
+The effect in a population is a ratio of two means, E[membership * effect] / E[membership]. Two
+arrays say which population that is:
 
-- `membership` is how far each row counts in it. For the treated, it is 1 if the row was treated.
-- `population_weight` makes the study's rows stand for it, given their covariates. For the treated,
-  it is the propensity. Within a study, it is the mean of `membership` given the covariates.
+- `membership` is how much each row counts in the population. For the treated, it is 1 if the row
+  was treated, and otherwise 0.
+- `population_weight` reweights the study's rows so that their covariates are distributed as in the
+  population. For the treated, it is the propensity. Unless the population is a separate table, it
+  is the mean of `membership` given the covariates.
 
 For everyone, both are 1.
 """
@@ -56,7 +59,10 @@ class PopulationEffect(BuiltIn):
     def _numerator(
         self, rows: Rows, membership: Array | float, population_weight: Array | float
     ) -> Score:
-        """Build the score for the numerator of a population's effect: E[`membership` x effect]."""
+        """Build the score for the mean of `membership` times the effect.
+
+        Dividing that mean by the mean of `membership` gives the effect in the population.
+        """
         raise NotImplementedError
 
     def _for_target(self) -> Estimand:

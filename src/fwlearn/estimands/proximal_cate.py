@@ -49,8 +49,10 @@ def proxy_roles(
 class ProximalCATE(BuiltIn):
     """Estimate the effect of a binary treatment given `by`, with proxies for hidden confounders.
 
-    outcome_model: A model that gives the starting point of the outcome bridge.
-    propensity_model: A model that gives the starting point of the treatment bridge.
+    outcome_model: A model of the outcome given the treatment and the covariates. The outcome bridge
+        starts from its predictions, and corrects them by using the proxies.
+    propensity_model: A model of the treatment given the covariates. The treatment bridge starts
+        from the inverse of this propensity, and corrects it likewise.
     """
 
     treatment: str

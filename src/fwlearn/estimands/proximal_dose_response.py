@@ -27,8 +27,10 @@ from fwlearn.nuisances.proximal import PROXY_PART, DoseBridges
 class ProximalDoseResponse(BuiltIn):
     """Estimate E[outcome had the treatment been a], with proxies for a dose's hidden confounders.
 
-    outcome_model: A model that gives the starting point of the outcome bridge.
-    treatment_model: A model that gives the starting point of the treatment bridge.
+    outcome_model: A model of the outcome given the dose and the covariates. The outcome bridge
+        starts from its predictions, and corrects them by using the proxies.
+    treatment_model: A model of the dose given the covariates. The treatment bridge starts from the
+        inverse-density weights that it implies, and corrects them likewise.
     """
 
     treatment: str
@@ -43,6 +45,7 @@ class ProximalDoseResponse(BuiltIn):
         return {"y": Role(self.outcome), "a": Role(self.treatment, "dose"), **proxies}
 
     def nuisances(self) -> dict[str, Nuisance]:
+        # The None is the grid of doses, which is chosen later from the data.
         return {"bridges": DoseBridges(None, self.bridge, self.outcome_model, self.treatment_model)}
 
     def _score(self, rows: Rows) -> Score:

@@ -69,7 +69,11 @@ class QuantileEffect(BuiltIn):
     def nuisances(self) -> dict[str, Nuisance]:
         return {
             "quantile": ConditionalQuantile(
-                "y", "a", self.quantile, self.outcome_model, self.density_model
+                target="y",
+                arm="a",
+                level=self.quantile,
+                model=self.outcome_model,
+                density_model=self.density_model,
             ),
             "propensity": Propensity("a", self.propensity_model),
         }
@@ -83,6 +87,7 @@ class QuantileEffect(BuiltIn):
         The paper that this library implements prints the residual with the opposite sign. The sign
         here is the one that follows from the paper's own derivation.
         """
+        # The residual q - 1{Y <= Q} is the same as 1{Y > Q} less its expected value, 1 - q.
         is_above = rows[ABOVE_QUANTILE] * 1.0
         expected_above = np.full(len(rows), 1 - self.quantile)
         arms = [

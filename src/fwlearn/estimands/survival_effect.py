@@ -54,20 +54,22 @@ UNINFORMATIVE = (
 
 @dataclass(frozen=True, kw_only=True)
 class SurvivalEffect(PopulationEffect):
-    """Estimate a treatment's effect on a censored time, as a difference at `horizon`, given `by`.
+    """Estimate a treatment's effect on a time to an event, such as on survival, given `by`.
 
     outcome: The time at which follow-up ended.
     event: How follow-up ended.
     start: The date on which it began. `outcome` is then a date too, and times are in days.
-    horizon: The time at which the arms are compared. It is in the units of the time or, where that
-        is a duration or a date, a duration. With a list, `fw.fit` returns `Fits`.
+    horizon: The time at which the difference between the arms is taken. It is a number in the units
+        of `outcome`. If `outcome` holds durations or dates, it may be a duration such as "26
+        weeks". With a list, `fw.fit` returns `Fits`.
     measure: "survival" is the probability of no event by the horizon, and "restricted_mean" the
-        time without one until then. "risk" is the probability of `cause` by then, and "time_lost"
-        the time between it and the horizon.
+        mean time without one until then. "risk" is the probability of `cause` by then, and
+        "time_lost" the mean time from that event to the horizon, counting 0 for those who do not
+        have it by then.
     cause: The value of `event` that counts, for "risk" and "time_lost". The other causes compete
         with it. By default every event counts.
-    censored: The value, or values, of `event` for no event, unless it is 0/1, booleans or yes/no.
-        "" names the blanks.
+    censored: The value, or values, of `event` that mean no event. It can be omitted if `event` is
+        0/1, boolean or yes/no. Give "" if a blank means no event.
     population, treated, control: These are as for `CATE`.
     event_model, censoring_model: Classifiers for the hazards. Each is given the time and then the
         covariates.
@@ -158,7 +160,11 @@ class SurvivalEffect(PopulationEffect):
     def nuisances(self) -> dict[str, Nuisance]:
         horizon = max(self.horizon) if isinstance(self.horizon, tuple) else self.horizon
         hazards = Hazards(
-            self.measure, horizon, self._horizons, self.event_model, self.censoring_model
+            measure=self.measure,
+            horizon=horizon,
+            horizons=self._horizons,
+            event_model=self.event_model,
+            censoring_model=self.censoring_model,
         )
         return self._nuisances_with(hazards)
 
@@ -171,9 +177,12 @@ class SurvivalEffect(PopulationEffect):
     def _numerator(
         self, rows: Rows, membership: Array | float, population_weight: Array | float
     ) -> Score:
-        """Build the doubly robust score for E[`membership` x effect], allowing for censoring.
+        """Build the doubly robust score for the mean of `membership` times the effect.
 
-        It is `membership` times the fitted effect, plus the row's weighted residual.
+        It is `membership` times the fitted effect, plus the row's weighted residual, corrected for
+        censoring. `membership` is how much each row counts in the population, and
+        `population_weight` makes the rows represent that population. Both are 1 for an effect among
+        everyone.
 
         Censoring makes a residual noisier, by a multiplier called the inflation. The residual is
         divided by the inflation and its weight is multiplied by it, which leaves the score
@@ -194,6 +203,7 @@ class SurvivalEffect(PopulationEffect):
             arms.append(inflated)
         residuals = Residuals(
             plug_in=membership * self._effect(rows),
+            # This is as much of the outcome as was seen before any censoring.
             outcome=np.where(rows["a"] >= 0, rows["_so far"], 0),
             values=self._residual(rows) / at_arm_received(rows, "_inflation", "a"),
         )
@@ -235,7 +245,11 @@ class SurvivalEffect(PopulationEffect):
         )
 
     def _event_in_words(self, rows: Rows) -> str:
-        """Name the event for results, with its value in the column unless that is just 1 or yes."""
+        """Return the words by which summaries and plots refer to the event.
+
+        For a 0/1 column this is just its title, such as "death". Otherwise the value that counts is
+        added, as in "status (relapse)", or "event (CNSR = 0)" for a column that flags censoring.
+        """
         labels = rows.about["event"].labels[0]
         title = rows.title(self.event)
         if names_no_event(self.event):

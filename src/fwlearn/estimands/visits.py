@@ -102,6 +102,7 @@ def outcome_with_events(
         return {}
     for name in (outcome, *events):
         is_known = ~np.isnan(columns[name].values)
+        # This loop, like the one below, runs only for the first offending row, if there is one.
         for row in np.flatnonzero(is_known & ~np.isin(as_numbers(columns[name]), (0, 1)))[:1]:
             raise DataError(
                 f"With an event at a visit, {name!r} must be 0/1, booleans or yes/no, but it is "

@@ -64,9 +64,9 @@ def family_p_value(as_extreme: Array, levels: Array) -> float:
 
     as_extreme: for each draw simulated under the null hypothesis, whether it is at least as extreme
         as the data. The data count as one more such draw (Davison and Hinkley 1997).
-    levels: for each test alone, the null probability of a result that extreme. The adjusted p-value
-        cannot be less than the largest of these, or more than their sum (Bonferroni's bound), so it
-        is clipped to that range.
+    levels: for each test alone, the null probability of a statistic as extreme as the most extreme
+        one observed. The adjusted p-value cannot be less than the largest of these, or more than
+        their sum (Bonferroni's bound), so it is clipped to that range.
     """
     simulated = (1 + as_extreme.sum()) / (1 + len(as_extreme))
     return float(np.clip(simulated, levels.max(), levels.sum()))

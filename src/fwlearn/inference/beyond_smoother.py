@@ -2,7 +2,7 @@
 
 The smoother is the final regression of the pseudo-outcomes on the `by` columns. There are three
 sources of extra variance. With many `by` columns, the regressors are the predictions of fitted
-models (a *learned basis*), which have errors too. The curve varies between *splits*, which are
+models (a *learned basis*), which have errors too. The curve varies between repeats, which are
 random divisions of the rows into folds. And a dose-response curve may rest on extrapolation.
 """
 
@@ -23,8 +23,9 @@ class CurvePoints:
 
     x (n, d): their values of `by`.
     inputs: what the smoother takes there. That is x itself, or the values of a learned basis.
-    model_variance (n,): what the error of a learned basis adds to the variance of each person's
-        effect. It is 0 where there is no such basis, or no estimate of its error.
+    model_variance (n,): the extra variance of the estimate at each point, due to the error of the
+        models that make up a learned basis. It is 0 where there is no such basis, or no estimate of
+        its error.
     is_beyond_basis (n,): whether the point lies outside the data from which a basis was learned.
     """
 
@@ -48,7 +49,7 @@ def variance_beyond_smoother(
     reference: one point whose value is subtracted from the others, if contrasts are wanted.
     slope_in: the position of a column, if the curve's slope in it is wanted.
     counts_model_error: whether to include the points' `model_variance`.
-    splits: the curve from each split alone, if there were several.
+    splits: the curve from each repeat alone, if there were several.
     extrapolation: how much of a dose-response curve is extrapolated, if that is to be included.
     """
     total = _variance_of_learned_basis(points, reference, counts_model_error)

@@ -25,7 +25,8 @@ def hotelling_test(unit_totals: Array, row_weights: Array, level: float) -> Hote
     The result is None if nothing varies, or if there are too few units for a test.
 
     unit_totals (units, k): each unit's weighted total of each variable.
-    row_weights: the rows' sampling weights, whose size says how much variance is only rounding.
+    row_weights: the rows' sampling weights. They only set a scale: a variance that is tiny beside
+        their mean square is taken to be rounding error.
     level: the significance level.
     """
     units = len(unit_totals)
@@ -66,4 +67,5 @@ def nested_f_test(smaller: ResidualSquares, larger: ResidualSquares, rows: int) 
 
 def std_error_of_total(unit_totals: Array) -> float:
     """Estimate the standard error of a sum over independent units, from each unit's term in it."""
+    # The sum's variance is estimated by the terms' sum of squares about their mean.
     return float(np.linalg.norm(unit_totals - unit_totals.mean()))

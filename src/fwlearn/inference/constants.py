@@ -1,4 +1,7 @@
-"""A curve keeps the tuning values that its intervals need, so that retuning changes no old fit."""
+"""A curve is saved with the tuning values that its intervals need.
+
+A saved fit then gives the same intervals, even if a later version changes those values.
+"""
 
 from dataclasses import dataclass, fields
 from typing import Self
@@ -13,7 +16,8 @@ class IntervalConstants:
     Each is a copy of the field of `InferenceTuning` that has the same name, and is explained there.
     Code that a loaded fit can reach must read them from here, and never from `TUNING`.
 
-    bias_allowance: the share of the distance to a larger fit that is taken to be bias.
+    bias_allowance: smoothing bias is taken to be this share of the distance between the estimate
+        and a second fit with more basis functions.
     difference_critical_value: the bias of a slope or a contrast is divided by this number, and then
         added to the standard error.
     nearby_bandwidth: the width of the kernel over which the allowance for bias is averaged.

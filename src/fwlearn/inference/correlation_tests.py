@@ -18,7 +18,8 @@ def correlation_df(rows: Rows, first: Array, second: Array, term_count: int) -> 
 
     They are Kish's effective sample size under the sampling weights, less the `term_count`
     regressors that were partialled out of both sets. With clusters, they are divided by the design
-    effect, and reduced again to allow for the number of clusters.
+    effect, which is the factor by which clustering raises the variance. They are then reduced
+    further, because a variance that is estimated from few clusters is itself uncertain.
     """
     effective_rows = rows.weight.sum() ** 2 / (rows.weight @ rows.weight)
     df = max(effective_rows - term_count, TUNING.min_strength_df)
@@ -42,6 +43,7 @@ def _design_effect(rows: Rows, first: Array, second: Array) -> float:
     """Return the factor by which clustering raises the top canonical correlation's variance."""
     if not first.shape[1] or not second.shape[1]:
         return 1.0
+    # The top canonical correlation is the sum of these products of the first canonical variates.
     left, _, right = np.linalg.svd(first.T @ second)
     products = (first @ left[:, 0]) * (second @ right[0])
     products = products - products.mean()

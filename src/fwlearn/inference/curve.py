@@ -69,20 +69,22 @@ class Curve:
     seed: the seed from which bands are simulated.
     nearby: the grid over which the estimated bias is averaged around each point. With None, the
         bias is estimated at each point alone.
-    calibration_offset: a number that is divided by `offset_precision` and added to the curve.
-    offset_precision: the function of x that divides `calibration_offset`. It is 1, except in fits
-        that were saved in format 2.
-    added_slopes: the coefficients of a linear term that is also added to the curve, where something
-        is known of its slopes beforehand.
+    calibration_offset: a constant that is added to the curve. It keeps `added_slopes` from moving
+        the curve at the centre of the data.
+    offset_precision: a function of x by which that constant is first divided. It is 1, except in
+        fits that were saved in file format 2.
+    added_slopes: the coefficients of a linear term that is also added, or None. With a learned
+        basis, it moves the least-squares slopes to their posterior means under a prior.
     allows_for_bias: whether to allow for smoothing bias. If not, the "bias-aware" variance is the
         plain sandwich.
-    bias_weight: the multiplier of the variance that is added for smoothing bias; see the function
-        `bias_weight`.
+    bias_weight: the multiplier of the variance that is added for smoothing bias. It is greater for
+        a curve that needed more basis functions.
     differences_hold_larger_fit: whether the interval of a slope or a contrast contains that of the
         larger fit; see `estimates`. It is false only in fits that were saved in formats 1 and 2.
-    variance_lasts_to_bound: whether a mean's score interval keeps a positive variance until the
-        tested value reaches the outcome's bound; see `lasting_to_bound`. It is false only in fits
-        that were saved in formats 1 to 3.
+    variance_lasts_to_bound: a score interval, like Wilson's, uses the variance that each candidate
+        value would imply. This says whether that variance is kept above zero until the value
+        reaches the outcome's bound, such as a risk of 0. It is false only in fits that were saved
+        in formats 1 to 3.
     constants: the tuning values that its intervals need, as they were when it was made.
     """
 
@@ -102,7 +104,10 @@ class Curve:
     constants: IntervalConstants = field(default_factory=IntervalConstants.current)
 
     def functions(self) -> list[Features]:
-        """List the bases of all the fits, splitting a multi-column basis into one-column ones."""
+        """List the bases that the curve's least-squares fits use, for one column at a time.
+
+        A basis in several columns is replaced by the one-column bases from which it is built.
+        """
         return [basis for features in self._features() for basis in leaves(features)]
 
     def _features(self) -> list[Features]:
@@ -126,9 +131,10 @@ class Curve:
         return np.mean(predictions, axis=0) + self._calibration(x)
 
     def _calibration(self, x: Array) -> Array:
-        """Compute the calibration term that is added to the smoothers' mean at each row of x.
+        """Compute the term that is added to the smoothers' mean at each row of x.
 
-        It is an offset, plus a linear term if something was known of the slopes beforehand.
+        It is an offset plus a linear term, which together move a learned curve's slopes toward
+        their prior. For most curves it is zero.
         """
         offset = self.calibration_offset / self.offset_precision(x)
         linear_term = 0 if self.added_slopes is None else x @ self.added_slopes
@@ -228,7 +234,8 @@ class Curve:
         variance: the kind of standard error, which is "bias-aware", "sandwich" or "paper".
         slope_in: the column in which to take the slope, if a slope is wanted.
         versus: the one point whose value is subtracted, if a contrast is wanted.
-        known: the rows of x that a simultaneous band must cover.
+        known: an index that selects the rows of x which a simultaneous band must cover. By default
+            it selects them all.
 
         Smoothing flattens a curve toward its overall mean. In an interval for the curve's value,
         the uncertainty of that mean helps to cover this bias. In a slope or a contrast the mean
@@ -254,6 +261,7 @@ class Curve:
             if not bias_aware:
                 return noise
             if nearby is None:
+                # The bias is estimated by the distance to the larger fit, at this point alone.
                 return np.hypot(noise, values.interval_fit - values.estimate)
             squared_gap = nearby.mean(squared_gaps, points, self.constants.nearby_bandwidth)
             if is_difference and self.differences_hold_larger_fit:
@@ -272,6 +280,7 @@ class Curve:
             blocks.append((values.estimate, errors, values.leverage, values.components))
         estimate, std_error, leverage, components = map(np.concatenate, zip(*blocks, strict=True))
 
+        # An infinite leverage marks a point about which the data say nothing.
         unknown = np.isinf(leverage)
         if not all(basis.extrapolates for basis in self.functions()):
             unknown |= self.outside(x)

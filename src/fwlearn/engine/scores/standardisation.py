@@ -35,7 +35,10 @@ LEAST_RESIDUAL_SHARE = 1e-3  # 1 - functions / rows counts as at least this, so 
 
 @dataclass(frozen=True)
 class LinearInModifiers:
-    """This basis has the constant, and each modifier as standardised numbers."""
+    """This basis is linear in the modifiers, with an intercept.
+
+    numeric: turns the modifiers into centred and scaled numbers, with indicators for any levels.
+    """
 
     numeric: NumericEncoding
 
@@ -108,8 +111,9 @@ class StandardisedMean:
     def mean_given_modifiers(self, rows: Standardisation, values: Array) -> Array:
         """Predict the standardised mean at every dose of the grid, from each row's modifiers.
 
-        The result is (n, G). `values` (n, G) are these rows' own values of the response that was
-        regressed on the modifiers.
+        `values` (n, G) are these rows' values of what was regressed on the modifiers, such as the
+        outcome model's predictions. They are read only if the regression is linear. Its weighted
+        residuals are then added, to make up for any curvature. The result is (n, G).
         """
         means = self.features(rows.modifiers) @ self.coef
         if self.is_linear:
@@ -120,15 +124,24 @@ class StandardisedMean:
     def _at_dose_received(self, rows: Standardisation) -> Array:
         """Return the standardised mean at each row's modifiers and at the dose it received."""
         at_each_dose = self.mean_given_modifiers(rows, rows.values)
+        # The grid's weights interpolate between its doses, to give the value at the row's own.
         return np.einsum("ij,ij->i", at_each_dose, rows.grid.weights(rows.dose))
 
     def gradient(self, chunk: Chunk) -> Array:
-        """Differentiate each row's score with respect to `coef`. The result is (n, K times G)."""
+        """Differentiate each row's score with respect to `coef`.
+
+        The result has a row for each row of `chunk`, and a column for each of the K * G
+        coefficients.
+        """
         rows = standardisation_of(chunk)
         return row_products(self.features(rows.modifiers), rows.grid.weights(rows.dose))
 
     def influence(self, chunk: Chunk) -> Array:
-        """Return each row's influence on the standardised mean's coefficients, as (n, K G)."""
+        """Compute each row's influence value, which is its contribution to the error in `coef`.
+
+        The result has a row for each row of `chunk`, and a column for each of the K * G
+        coefficients.
+        """
         rows = standardisation_of(chunk)
         design = self.features(rows.modifiers)
         loadings = design @ self.inverse_gram * chunk.weight[:, None]
@@ -157,6 +170,7 @@ def _undersmoothed_spline(modifiers: Columns, overview: Overview) -> Features:
         residual_share = max(1 - builder.width(*size) / len(values), LEAST_RESIDUAL_SHARE)
         return np.sum((values - design @ coef) ** 2) / residual_share**2
 
+    # Find the size that cross-validation prefers, then take the largest within a margin above it.
     best = min(sizes, key=cross_validation_error)
     extra = TUNING.standardisation_extra_functions
     largest_main = TUNING.standardisation_size_growth * best.main + extra
@@ -192,6 +206,9 @@ def _possible_sizes(
 
 
 def standardisation_of(chunk: Chunk) -> Standardisation:
-    """Return the outcome model's predictions at every dose, for rows known to have them."""
+    """Return the outcome model's predictions for these rows at every dose of the grid.
+
+    Only the scored rows of a dose-response curve have them, so no others may be passed.
+    """
     assert isinstance(chunk, ScoredChunk) and chunk.score.standardisation is not None
     return chunk.score.standardisation

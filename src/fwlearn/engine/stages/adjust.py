@@ -1,7 +1,7 @@
 """Make the adjustments to the pseudo-outcomes, or scores, that depend on all the rows.
 
-Each one first takes sums over all the rows. It then becomes a step, which is a function that can
-be applied to any rows that are asked for.
+Each one first takes sums over all the rows. From those sums it builds a function, called a *step*
+here, that takes any chunk of the rows and returns it with its scores adjusted.
 """
 
 from collections.abc import Callable
@@ -28,7 +28,8 @@ class AdjustedScores:
     """These are the rows with their adjusted scores, and the functions that adjusted them.
 
     parts: all the rows, after every step.
-    sample: a sample of the rows, after any second-order correction and any removal of block levels.
+    sample: a sample of the rows, after any second-order correction and any removal of the
+        differences between a trial's blocks.
     steps: the adjusting functions, in order. They are kept so that the same rows can be adjusted
         again when arranged differently, such as in their input order.
     standardised_mean: for a dose, the mean of the outcome model that was added to each score.
@@ -87,6 +88,7 @@ def adjust_scores(
         parts = parts.map(without_block_levels).keep()
         sample = without_block_levels(sample)
 
+    # In a saturated fit, the nuisances are just each arm's sample means in a few groups.
     if prepared.saturated or _is_cluster_trial(prepared, parts, sample):
         level_counts = schema.by_columns.levels if prepared.saturated else ()
         with_arm_shares = arm_share_step(parts, level_counts, in_sample=prepared.saturated)
@@ -103,10 +105,11 @@ def adjust_scores(
 
 
 def _is_cluster_trial(prepared: Prepared, parts: Parts[ScoredChunk], sample: ScoredChunk) -> bool:
-    """Say whether a cross-fitted study of two arms assigned whole clusters to each.
+    """Say whether this is a cluster trial whose variance needs the small-sample correction.
 
-    If so, its variance needs a small-sample correction. The answer is no if that safeguard is off,
-    if there are strata, or if the average has an estimated denominator.
+    That is so if two arms are compared, all the rows of a cluster are in the same arm, and the
+    models were cross-fitted. The answer is no if the small-sample safeguard is off, if there are
+    strata, or if the average has an estimated denominator, as an effect on the treated has.
     """
     if Safeguard.SMALL_SAMPLE not in prepared.request.safeguards or not sample.clustered:
         return False

@@ -29,7 +29,8 @@ class Average:
     """An average is one marginal estimate, such as the average effect or one arm's mean.
 
     scalar: the estimate with its interval, as it is reported.
-    linearised: its influence values, for joint bands.
+    linearised: the same estimate with its influence values, which are each unit's contribution to
+        its error. They give its covariance with other estimates, for joint bands.
     """
 
     scalar: Scalar
@@ -41,8 +42,8 @@ def fit_average(
 ) -> Average:
     """Take the weighted mean of the scores, or the ratio of two such means.
 
-    `generated` is any term of the scores that was itself estimated from all the rows. Its sampling
-    error is added to the average's.
+    `generated` is any term of the scores that was itself estimated from all the rows, such as a
+    dose's mean predicted outcome. Its sampling error is added to the average's.
     """
     sample = cast(ScoredChunk, information.overview.sample)
     rows = information.all_rows.map(ratio_rows)
@@ -88,7 +89,8 @@ def _with_interval(linearised: Linearised, information: Information, findings: F
         return scalar
 
     strength = ratios_of_means(information.all_rows.map(_strength_rows), information.design)
-    # Proxies are judged in each arm. An instrument's F is not capped, which keeps the
+    # Proxies are judged in each arm, so the F statistic of their overall strength is capped at the
+    # weaker arm's. An instrument's F is not capped, so that the test of no effect stays the
     # intention-to-treat test.
     largest_f = np.inf if has_instrument else findings.f_ratio
     return with_fieller_interval(linearised, strength, information.design, largest_f)
@@ -100,10 +102,11 @@ def held_within(scalar: Scalar, bounds: Bounds) -> Scalar:
 
 
 def counts_rows(sample: ScoredChunk) -> bool:
-    """Say whether the average's denominator counts its target population, such as the treated.
+    """Say whether the average is a ratio whose denominator is the size of a population.
 
-    The answer is no if the denominator is an instrument's effect on the treatment. It is also no if
-    the average is a plain mean, which has no estimated denominator.
+    The effect on the treated is such a ratio, since it divides by the share of rows that are
+    treated. The answer is no for a ratio that divides by an instrument's effect on the treatment.
+    It is also no for a plain mean, which has no estimated denominator.
     """
     return sample.score.quotient is not None and sample.score.reliability.relevance is None
 
@@ -111,9 +114,10 @@ def counts_rows(sample: ScoredChunk) -> bool:
 def ratio_rows(chunk: ScoredChunk, arm: int | None = None) -> RatioRows:
     """Return each row's numerator and denominator in the average, or in one arm's mean.
 
-    For a ratio, both are divided by the absolute value of the row's expected denominator. This puts
-    them on the scale of the pseudo-outcome, whose variance is the one that was modelled. The row's
-    weight is multiplied by the same number, so the weighted sums do not change.
+    For a ratio, both are divided by the absolute value of the row's expected denominator, which is
+    the denominator's fitted mean given `by`. This puts them on the scale of the pseudo-outcome,
+    whose variance is the one that was modelled. The row's weight is multiplied by the same number,
+    so the weighted sums do not change.
 
     `arm` is 0 for the control's mean, 1 for the treated's mean, and None for the average itself.
     """
@@ -140,7 +144,11 @@ def ratio_rows(chunk: ScoredChunk, arm: int | None = None) -> RatioRows:
 
 
 def _strength_rows(chunk: ScoredChunk) -> RatioRows:
-    """Return the values, one for each row, whose mean is the instrument's or proxies' strength."""
+    """Return a value for each row, whose mean measures how strong the instrument or proxies are.
+
+    For an instrument, that mean is its effect on the treatment. The denominators are all 1, so that
+    `ratios_of_means` takes a plain weighted mean.
+    """
     strength = cast(Array, chunk.score.reliability.strength)
     return RatioRows(
         **replace(chunk, weight=sampling_weight(chunk)).field_values(Chunk),

@@ -1,6 +1,8 @@
-"""Warn when a panel's curve may only reflect which cohorts lie at each value of `by`.
+"""Warn when a panel's curve may be confounded by the time at which units start the treatment.
 
-A *cohort* is the units that start the treatment in the same period.
+A *cohort* is the units that start the treatment in the same period. Suppose that early cohorts have
+larger effects, and are also older. The curve then rises with age, even if age makes no difference
+within any cohort.
 """
 
 from typing import NamedTuple
@@ -21,10 +23,10 @@ RANK_TOLERANCE = 1e-9  # A singular value below this share of the largest counts
 
 
 class _QuadraticFit(NamedTuple):
-    """This is a least-squares fit of the units' effects on a quadratic, and any further terms.
+    """This is a regression of the units' effects on a quadratic in `by`, and perhaps on cohort.
 
-    curve (n,): the quadratic's part of each unit's fitted value.
-    residual_squares: the weighted sum of the squared residuals, with the number of terms.
+    curve (n,): each unit's fitted value, without any intercept for its cohort.
+    residual_squares: the weighted residual sum of squares and the design's rank, for an F test.
     """
 
     curve: Array
@@ -47,6 +49,7 @@ def warn_of_cohort_mix(rows: Rows, average: Scalar, findings: Findings) -> None:
     cell_counts = cell_counts[is_treated]
     effects = total_effects[is_treated] / cell_counts
     treated = rows.only_modifiers().take(is_treated)
+    # These are indicators of the cohorts. The first cohort is the reference, and has none.
     in_later_cohort = treated[START][:, None] == np.unique(treated[START])[1:]
     if not (in_later_cohort.size and treated.x.size):
         return

@@ -107,7 +107,9 @@ class CrossFit:
                     arm_values = [arm_score.value for arm_score in score.arm_scores]
                     table[:, place_among_scored[index]] = [score.value, *score.terms, *arm_values]
             value, numerator, denominator, *of_arms = table
-            return SplitScore(value, numerator, denominator, tuple(of_arms))
+            return SplitScore(
+                value=value, numerator=numerator, denominator=denominator, arm_values=tuple(of_arms)
+            )
 
         averaged = combine(mean_over_repeats, *predictions)
         nuisances = dict(zip(averaged.names, averaged.values, strict=True))
@@ -115,10 +117,15 @@ class CrossFit:
         repeats: tuple[SplitScore, ...] = ()
         if repeat_count > 1:
             repeats = tuple(score_in(repeat) for repeat in range(repeat_count))
-        return HeldOut(rows.take(is_scored).having(nuisances), averaged.score, repeats)
+        return HeldOut(
+            rows=rows.take(is_scored).having(nuisances), score=averaged.score, repeats=repeats
+        )
 
     def _batches(self, rows: Rows) -> list[tuple[Split, Array]]:
-        """Cut each split's held-out rows into batches, and return their splits and positions."""
+        """Cut each split's held-out rows into batches that are small enough to predict at once.
+
+        Each batch is a pair: the split, and the positions in `rows` of the batch's rows.
+        """
         batch_rows = TUNING.blocks_per_batch * CORE_TUNING.block_rows
         batches = []
         for split in self.models:
@@ -146,7 +153,7 @@ class CrossFit:
                 f"{np.sum(~np.isfinite(score.value)):,} pseudo-outcomes are missing or "
                 f"infinite{cause}."
             )
-        return Predictions(tuple(outputs), tuple(outputs.values()), score)
+        return Predictions(names=tuple(outputs), values=tuple(outputs.values()), score=score)
 
 
 @dataclass(frozen=True)
@@ -181,6 +188,7 @@ class _FoldTrainer:
         train = self._training_rows(split)
         applied_count = 0
         for name in names:
+            # Add the predictions of any models that the training rows do not have yet.
             for model in list(models.values())[applied_count:]:
                 train = train.having(model(train))
                 applied_count += 1
@@ -198,8 +206,10 @@ class _FoldTrainer:
     def _wants_trees(self, name: str, split: Split) -> bool:
         """Say whether the default learner should try boosted trees for a nuisance in this split.
 
-        Every fold of the first repeat tries them. Later repeats do so only if more of those folds
-        kept the trees than chance explains. So the first repeat must be fitted before the others.
+        Every fold of the first repeat tries them. A fold keeps the trees if they improve its
+        predictions, which sometimes happens by luck. Later repeats try trees only if the share of
+        folds that kept them is more than luck would give. So the first repeat must be fitted before
+        the others.
         """
         repeat, _ = split
         if repeat == 0:
@@ -288,6 +298,7 @@ def cross_fit(prepared: Prepared, workers: Workers, shared: SharedModels) -> Cro
                 [partial(trainer.fit_dependent, split, dependent, models[split]) for split in batch]
             )
     if prepared.schema.learns_basis:
+        # Drop the projection pursuit model from the basis, if no fold found it nonlinear.
         drop_unbent(models.values())
     return CrossFit(estimand, models)
 
@@ -316,11 +327,13 @@ def _is_too_small_for_threads(sample: Rows, nuisances: Mapping[str, Nuisance]) -
 
 
 def _with_spans(sample: Rows) -> Rows:
-    """Record each column's range over all the rows, less outliers, for the learners to read.
+    """Return the rows with each column's range recorded, for the learners to read.
 
     A model that is trained on one arm must also predict for the other arms, and for any target
-    population. The range tells the learner how far it will have to extrapolate.
+    population. So the range is taken over all the rows, to tell the learner how far it will have to
+    extrapolate. It leaves out the most extreme few values at each end.
     """
+    # A random subsample is enough. Hashing each row's position always draws the same one.
     drawn = sample.take(uniform_hash(sample[POSITION], 0) < TUNING.span_rows / len(sample))
     matrix_roles = [key for key in sample.about if key in drawn.values and drawn[key].ndim == 2]
     inputs = drawn.training(matrix_roles)
@@ -334,10 +347,11 @@ def _with_spans(sample: Rows) -> Rows:
 
 
 def _truncate(name: str, models: dict[Split, dict[str, Fitted]], sample: Rows) -> None:
-    """Give every split's model of one nuisance the same truncation levels, if it is truncated.
+    """Set the same limits on one nuisance's predictions in every split, if it is truncated.
 
-    The levels are the limits at which predictions are cut off, such as the least propensity
-    allowed. They are found from the held-out predictions of all the splits together.
+    A limit is a value at which predictions are cut off, such as the least propensity allowed. The
+    limits are found from the held-out predictions of all the splits together, and `models` is
+    updated in place.
     """
     truncated = {}
     for split, of_split in models.items():
@@ -368,7 +382,11 @@ def _calibrate(name: str, models: dict[Split, dict[str, Any]], sample: Rows) -> 
 
 
 def _pool(name: str, models: dict[Split, dict[str, Any]], parts: Parts[Rows]) -> None:
-    """Replace the folds' separate models of one nuisance by one pooled model in each repeat."""
+    """Replace the folds' models of one nuisance by a single combined model in each repeat.
+
+    This is for a nuisance whose last step needs all the rows. For example, fixed effects are fitted
+    to the held-out residuals of every fold together. `models` is updated in place.
+    """
     for repeat in sorted({repeat for repeat, _ in models}):
         by_fold = {split[1]: models[split][name] for split in models if split[0] == repeat}
         first_model = next(iter(by_fold.values()))

@@ -43,9 +43,11 @@ class FittedCurve:
 
     smoothed: the curve itself.
     support: the default grid, and histograms of where the rows lie.
-    evidence: the rows that the curve's tests use, or None where nothing can be tested.
+    evidence: the rows on which to test the curve's shape, such as whether it is constant, or None
+        where nothing can be tested.
     learned_basis: the effect models that serve as the basis, if it was learned.
-    sorted_effects: with a learned basis, the influence values of the sorted groups' effects.
+    sorted_effects: with a learned basis, the rows are ranked by their predicted effects and cut
+        into fifths. These are the influence values of the average effect in each fifth.
     """
 
     smoothed: Smoothed
@@ -113,7 +115,7 @@ def fit_direct_curve(
         findings.note("Where the curve would leave the outcome's range, it is held at the edge.")
 
     evidence = _evidence_for_tests(information, smoothed, generated, plan)
-    return FittedCurve(smoothed, support, evidence)
+    return FittedCurve(smoothed=smoothed, support=support, evidence=evidence)
 
 
 def _evidence_for_tests(
@@ -181,12 +183,14 @@ def _fit_learned_curve(
     useful = useful_candidates(weighted)
     smoothed = smooth_curve(
         weighted.map(lambda chunk: replace(chunk, x=chunk.candidates[:, useful])),
-        Columns(((),) * len(useful)),
+        Columns(((),) * len(useful)),  # Each prediction is a numeric column, so it has no levels.
         replace(settings, basis=Linear(), reweight=False),
         prepared.plan,
         information.design,
-        None,
+        None,  # No term of the scores counts as estimated from all the rows.
     )
+    # Where overlap is poor the scores can hardly check the predictions, so the fitted slopes are
+    # combined with a prior.
     if allows_for_learning and settings.reweight and settings.center:
         sums, total_weight = weighted.total(
             lambda chunk: (chunk.weight @ chunk.candidates[:, useful], chunk.weight.sum())
@@ -235,7 +239,7 @@ def _weighted_by_overlap(parts: Parts[ScoredChunk]) -> Parts[ScoredChunk]:
 def _overlap(chunk: ScoredChunk) -> Array:
     """Return each row's overlap weight: its score's precision as predicted from the covariates.
 
-    It is 1 if the estimand gives none.
+    If the estimand defines no overlap weights, every row gets 1.
     """
     overlap = chunk.score.reliability.overlap
     return np.ones(len(chunk)) if overlap is None else overlap

@@ -1,9 +1,11 @@
 """Estimate a panel's effects in each cell, and at each time since the treatment's start.
 
-A cell is one cohort in one period. An event time pools the cells at the same time since the start.
+A *cohort* is the units that start the treatment in the same period, and a *cell* is one cohort in
+one period. A cell's *event time* is how long after the cohort's start that period is. The effect at
+an event time pools all the cells that have it.
 
-A cohort is the units that start in the same period. A cell's effect is a ratio of two sums over the
-units, and a unit's *terms* are what it adds to the numerator and to the denominator.
+A cell's effect is a ratio of two sums over the units. A unit's *terms* are what it adds to the
+numerator and to the denominator.
 """
 
 from collections.abc import Callable
@@ -45,8 +47,8 @@ class _CellTerms:
     parts: each unit's numerator and denominator in every cell, from `_terms_by_cell`.
     panel: the description of the cells, with their cohorts, periods and numbers of units.
     design: the sampling design.
-    checks_support: whether to give special intervals to an effect whose treated or controls are a
-        single unit or cluster. See `pooled`.
+    checks_support: whether to check for effects with only one treated unit, or only one control,
+        whose variance cannot be estimated in the usual way. A single cluster counts as one unit.
     """
 
     parts: Parts[RatioRows]
@@ -59,9 +61,9 @@ class _CellTerms:
 
         `sets` is a mask with a row for each set and a column for each cell.
 
-        A single unit shows no variance. So with `checks_support`, the interval is unbounded if
-        there is only one control or only one treated unit. `allows_lone` makes an exception for one
-        treated unit, whose variance is then taken from the controls.
+        A variance cannot be estimated from a single unit. So with `checks_support`, the interval is
+        unbounded if there is only one control or only one treated unit. `allows_lone` makes an
+        exception for one treated unit, whose variance is then taken from the controls.
         """
         pooling = sparse.csc_array(sets.T.astype(float))
         parts = _in_sets(self.parts, lambda by_cell: by_cell @ pooling)
@@ -92,7 +94,9 @@ def fit_event_study(
     panel = panel_of(scores.sample_rows)
     checks_support = Safeguard.UNSUPPORTED in findings.safeguards
     parts = _terms_by_cell(scores, panel, information.noise.correlation)
-    terms = _CellTerms(parts, panel, information.design, checks_support)
+    terms = _CellTerms(
+        parts=parts, panel=panel, design=information.design, checks_support=checks_support
+    )
     _record_cells(parts, panel, information.design, checks_support, findings)
 
     times = np.unique(panel.event_times)
@@ -108,7 +112,7 @@ def fit_event_study(
         times=times,
         effects=tuple(effects),
         covariance=covariance,
-        units=cells_at_time @ panel.counts[:, 0],
+        units=cells_at_time @ panel.counts[:, 0],  # Column 0 counts each cell's treated units.
         placebo=tuple(bool((period < base)[cells].all()) for cells in cells_at_time),
         base=tuple(sorted(base_times)),
         along={"cohort": _effects_along(terms, cohort), "time": _effects_along(terms, period)},
@@ -125,8 +129,9 @@ def fit_event_study(
 def _effects_along(terms: _CellTerms, periods: Array) -> PooledEffects:
     """Estimate the effect in each cohort, or in each calendar period, by pooling cells.
 
-    `periods` gives each cell's starting period or its calendar period, and cells with equal entries
-    are pooled. Only the cells that enter the overall average are used.
+    `periods` has an entry for each cell, and cells with equal entries are pooled. For effects by
+    cohort, pass the period in which each cell's cohort started. For effects by calendar period,
+    pass each cell's own period. Only the cells that enter the overall average are used.
     """
     panel = terms.panel
     distinct = np.unique(periods[panel.pooled])
@@ -137,12 +142,13 @@ def _effects_along(terms: _CellTerms, periods: Array) -> PooledEffects:
 
 
 def _terms_by_cell(scores: Scores, panel: Panel, correlation: float) -> Parts[RatioRows]:
-    """Return each unit's numerator and denominator in every cell, with any correction.
+    """Compute what each unit adds to the numerator and the denominator of every cell's effect.
 
-    Both have a column for each cell, and the numerators include any second-order correction. For
-    now the field `noise_factors` holds each unit's weights as a control. `_in_sets` later turns
-    these into the multipliers of the unit's noise. `correlation` is the correlation between two
-    units of one cluster.
+    Both have a column for each cell, and the numerators include any second-order correction.
+    `correlation` is the correlation between two units of one cluster.
+
+    The result must go through `_in_sets` before it is averaged. Until then its field
+    `noise_factors` is borrowed to hold the weight that each unit has as a control in each cell.
     """
     gradients = None
     if scores.sample.correction is not None:
@@ -152,6 +158,7 @@ def _terms_by_cell(scores: Scores, panel: Panel, correlation: float) -> Parts[Ra
         rows = piece.rows
         correction = piece.chunk.correction
         numerators = rows[NUMERATORS]
+        # A unit also moves a cell indirectly, through the coefficients of the correction.
         indirect = np.zeros(numerators.shape)
         if correction is not None and gradients is not None:
             # Several comparisons may add to one cell.
@@ -188,7 +195,9 @@ def _gradients_of_cells(block: Chunk) -> Array:
 def _with_several_controls(panel: Panel, cells_at_time: Array, findings: Findings) -> Array:
     """Drop from each event time the cells whose controls are a single unit or cluster.
 
-    Such cells cannot show the controls' variance. An event time that has no others keeps them.
+    The controls' variance cannot be estimated in such a cell. If all of an event time's cells are
+    like that, they are kept. `cells_at_time` and the result are masks, with a row for each event
+    time and a column for each cell.
     """
     kept = np.array([panel.with_several_controls(cells) for cells in cells_at_time])
     left_out = (cells_at_time & ~kept).any(axis=0)
@@ -203,10 +212,11 @@ def _with_several_controls(panel: Panel, cells_at_time: Array, findings: Finding
 
 
 def _in_sets(parts: Parts[RatioRows], pool: Callable[[Array], Array]) -> Parts[RatioRows]:
-    """Combine each unit's numerators and denominators by cell into those for sets of cells.
+    """Turn each unit's terms for single cells into its terms for sets of cells.
 
     `parts` come from `_terms_by_cell`. `pool` turns an array with a column for each cell into one
-    with a column for each set, by picking columns or by adding them up.
+    with a column for each set, by picking columns or by adding them up. In the result,
+    `noise_factors` is the coefficient of each unit's error in each set's effect.
     """
 
     def in_sets(by_cell: RatioRows) -> RatioRows:
@@ -232,7 +242,7 @@ def _record_cells(
     """
     for first in range(0, len(panel.cells), TUNING.panel_cells_at_once):
         batch = slice(first, first + TUNING.panel_cells_at_once)
-        pick_columns = itemgetter((slice(None), batch))
+        pick_columns = itemgetter((slice(None), batch))  # It takes `array[:, batch]`.
         in_batch = _in_sets(parts, pick_columns)
         effects = ratios_of_means(in_batch, design, denominators_are_weights=True)
         with_errors = zip(effects.estimates, effects.std_errors(), strict=True)

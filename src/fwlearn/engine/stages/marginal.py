@@ -42,9 +42,9 @@ class ArmMeans:
     """These are the control's and the treated's means, from which every comparison follows.
 
     reported: each arm's mean with its own interval, the control's first.
-    compared: the two means with their joint influence values, for comparing them. In a blocked
-        trial, the differences between blocks cancel from a comparison, but not from a single mean.
-        The variances here then differ from those in `reported`.
+    compared: the same two means with their influence values, from which a difference or a ratio
+        gets its standard error. In a blocked trial these leave out the variation between blocks,
+        because it cancels when the arms are compared. The intervals in `reported` include it.
     possible_range: the values that an arm's mean can take.
     enforced_range: the range within which estimates are kept. It is `possible_range`, or unbounded
         if that safeguard is off.
@@ -123,8 +123,9 @@ def marginal_of(
 ) -> dict[str, Average]:
     """Estimate the arms' means, their difference, and their log ratio and log odds ratio.
 
-    Each ratio is given only if the outcome's range and the means allow it. The result is empty
-    unless the score compares two arms.
+    The ratio is given only if the outcome cannot be negative and both means are positive. The odds
+    ratio also needs an outcome of at most 1, and means below 1. The result is empty unless the
+    score compares two arms.
     """
     score = cast(ScoredChunk, information.overview.sample).score
     if not score.arm_scores:
@@ -156,7 +157,8 @@ def complement_ratio(information: Information, findings: Findings) -> Scalar | N
 def rows_of_arm(chunk: ScoredChunk, level: int) -> RatioRows:
     """Return each row's numerator and denominator in one arm's mean (0 control, 1 treated).
 
-    Only that arm's residuals count in them.
+    The score of a comparison uses the residuals of both arms. Here the other arm's residuals get a
+    weight of zero, in the modelled variance and in any second-order correction too.
     """
     arms = chunk.score.arms
     weight = chunk.score.arm_scores[level].weight / weight_factor(chunk)

@@ -1,4 +1,4 @@
-"""Report how much of the average effect is extrapolated, and the average without those rows.
+"""Report the share of rows whose effect is extrapolated, and the average among the others.
 
 A row is *unmatched* if an arm that the estimate needs has almost no rows with similar covariates.
 Its contribution to the average is then extrapolated by the outcome model.
@@ -35,6 +35,7 @@ def report_matched(information: Information, ratio: bool, findings: Findings) ->
         return
 
     matched = replace(information, all_rows=information.all_rows.map(_without_unmatched))
+    # This is only a side calculation, so its notes go to findings that are thrown away.
     unrecorded = Findings(findings.safeguards)
     average = fit_average(matched, None, unrecorded).scalar.at(0.95)
     findings.figure("extrapolated", "share", share)

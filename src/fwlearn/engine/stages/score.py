@@ -48,10 +48,11 @@ MAJORITY = 0.5  # A flag whose mean over the repeats is above this was raised by
 class Scores:
     """These are the scored rows, as the first stage hands them to the second.
 
-    parts: all the rows, with each cluster whole within one piece.
+    parts: all the rows, without their covariates, and arranged so that no cluster is divided
+        between two partitions.
     pieces: the same rows in their input order, with their covariates and nuisances.
-    generated: the part of the pseudo-outcomes that was estimated from all rows, whose error the
-        intervals must count.
+    generated: the part of the pseudo-outcomes that was estimated from all the rows, such as a
+        dose's mean predicted outcome. The intervals must allow for its error.
     sample: the rows on which the nuisance models were checked, with all their `by` columns. In
         memory they are all the rows, and on Dask a sample.
     sample_rows: the same rows as `sample`, with their covariates and nuisances.
@@ -76,7 +77,8 @@ class _PieceSummary(NamedTuple):
     arm_counts: the rows, events and lost outcomes in each arm.
     baseline_sums: the sums for the table of covariates, or 0 if there is no such table.
     crude_sums: the sums for the unadjusted comparison, or 0 if there is none.
-    tallies: this piece's counts for each nuisance whose diagnostics need the whole table.
+    tallies: this piece's contribution to the diagnostics that need every row, and not just a
+        sample. There is one entry for each nuisance that has such diagnostics.
     """
 
     chunk: ScoredChunk
@@ -99,6 +101,7 @@ def score_rows(
     with_counts = prepared.rows.map(lambda rows: (score(rows), count_arms(rows, request)))
     held_out = with_counts.map(lambda pair: pair[0])
 
+    # The diagnostics are computed on the `judged` rows: all of them in memory, a sample on Dask.
     if is_local:
         judged = held_out.gather()
     else:
@@ -196,7 +199,11 @@ def _additive_parts(summary: _PieceSummary) -> tuple[Any, ...]:
 def _report_tallies(
     tallying: Sequence[Tallying], summaries: Parts[_PieceSummary], rows: Rows, findings: Findings
 ) -> None:
-    """Have each nuisance in `tallying` report diagnostics from its counts over the whole table."""
+    """Report the nuisances' diagnostics that need every row, and not just a sample.
+
+    `tallying` lists the nuisances that have such diagnostics. Each is handed the counts, or
+    *tallies*, that it took from every piece of the table.
+    """
     by_piece = summaries.map(lambda summary: summary.tallies).gather()
     for position, nuisance in enumerate(tallying):
         nuisance.report([tallies[position] for tallies in by_piece], rows, findings)
@@ -236,8 +243,8 @@ def _rows_to_judge(prepared: Prepared) -> Rows:
 def _stand_in_for_missing_by(prepared: Prepared) -> Array | None:
     """Choose typical `by` values, to model the score's variance in rows where `by` is missing.
 
-    Among the rows that have every `by` value, the one at the median of the first `by` column
-    supplies them.
+    The rows that have every `by` value are sorted by the first `by` column, and the middle row's
+    values are returned.
 
     The result is None if no `by` value is missing, or if the curve has a learned basis.
     """
@@ -292,9 +299,9 @@ def _as_chunk(
 
 
 def _without_fitted_means(score: Score) -> Score:
-    """Drop the score's separate record of each outcome model's residuals, to save memory.
+    """Drop `score.residuals.means`, the record of each fitted outcome model, to save memory.
 
-    Only the second-order correction reads them, and it has copied those that it needs.
+    Only the second-order correction reads that record, and it has already copied what it needs.
     """
     if score.residuals is None:
         return score
@@ -309,6 +316,7 @@ def _unmatched(part: HeldOut) -> Array | None:
     study.
     """
     rows = part.rows
+    # Under a key that starts with `SCARCE`, a nuisance flags where its probability is almost zero.
     keys = [SCARCE + name for name in ("propensity", "response", "study", "cohort_odds")]
     flags = [rows[key] for key in keys if key in rows.values]
     if SCARCE + "following" in rows.values:

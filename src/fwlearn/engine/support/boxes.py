@@ -1,9 +1,9 @@
 """Find stretches of one column, and boxes in several, that have next to no rows of one kind.
 
 A decision tree looks for them. A box in which m such rows are expected is empty by chance with
-probability exp(-m). But the tree tries many boxes: each edge after the first could have been put at
-any row of the kind. So, as with a scan statistic, a box with more edges needs a larger m before it
-counts as evidence.
+probability exp(-m). But the tree tries many boxes, and the more edges a box has, the more ways
+there were to place them around a chance hole. So, as with a scan statistic, a box with more edges
+needs a larger m before it counts as evidence.
 
 A *stretch* is an interval of one column, and a *box* is a product of such intervals. A *kind* is a
 class of rows that an estimate needs, such as the treated. A box is *sparse* if it has far fewer
@@ -40,9 +40,11 @@ class _SparseBox(NamedTuple):
 def empty_boxes(sample: Chunk, is_of_kind: Array) -> list[Region]:
     """Return the boxes of x that clearly lack the rows marked by `is_of_kind`.
 
-    If one of them is cut in several columns, its true edge may be slanted. Smaller empty boxes are
-    then returned too, so as to follow that edge.
+    If such a box has limits in several columns, the empty region may really have a diagonal edge,
+    as when nobody with x1 + x2 > 1 is treated. Empty boxes that are too small to be evidence alone
+    are then returned too, so as to follow that edge like a staircase.
     """
+    # To bound the cost, the tree sees only every `stride`-th row of a large sample.
     stride = sample.x.size // TUNING.box_tree_cells + 1
     is_of_kind = is_of_kind[::stride]
     if is_of_kind.sum() < TUNING.clear_expected_count or is_of_kind.all():
@@ -57,7 +59,8 @@ class _BoxTree:
     """This decision tree tells the rows of one kind from the others. Each of its nodes is a box.
 
     x (n, d), unit (n,), is_of_kind (n,): the rows that it was fitted to.
-    least_expected: the fewest units of the kind that any box of interest should have held.
+    least_expected: a box is ignored unless at least this many units of the kind were expected in
+        it.
     distinct_values: each column's values in order. The tree's thresholds are positions in them.
     tree: scikit-learn's arrays of the nodes.
     row_counts: the number of rows in each node.
@@ -82,14 +85,16 @@ class _BoxTree:
         with keeping_warning_filters():
             self.tree = model.fit(ranks, is_of_kind).tree_
         self.row_counts = self.tree.n_node_samples
+        # `value[:, 0, 1]` is the share of each node's rows that are of the kind.
         self.kind_counts = np.round(self.tree.value[:, 0, 1] * self.row_counts)
 
     def sparse_boxes(self, node: int, limits: Limits, neighbourhood: int) -> Iterator[_SparseBox]:
-        """Yield the largest sparse boxes within a node, whose box has these `limits`.
+        """Yield the largest sparse boxes within a node of the tree.
 
-        `neighbourhood` is the nearest ancestor of the node that has enough rows of the kind to
-        estimate their local share. That share helps to set how many such rows a box is expected to
-        hold.
+        limits: the lower and upper ends of the node's own box, in each column that bounds it.
+        neighbourhood: the nearest ancestor node with enough rows of the kind to estimate their
+            share of the rows nearby. The number expected in a box is based on that share, or on the
+            overall share if that is smaller.
         """
         if self.kind_counts[node] >= TUNING.local_share_rows:
             neighbourhood = node

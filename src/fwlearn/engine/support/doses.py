@@ -1,9 +1,10 @@
 """Find the doses that a hidden confounder rules out for some rows, or nearly does.
 
-A dose curve averages every row's outcome bridge at each dose. One term of the bridge depends on the
-row's proxies. The data support that term only if its value lies within the range seen among the
-rows that received about that dose. This is overlap in a prognostic score (Hansen 2008). Weights
-that depend only on the covariates could not reveal a lack of it.
+A dose curve averages every row's outcome bridge at each dose. The part of the bridge that is due to
+the row's proxies predicts its outcome, so it is a *prognostic score* (Hansen 2008). A row has a
+*counterpart* at a dose if its prognostic score lies within the range seen among the rows that
+received about that dose. Otherwise its prediction there is extrapolated. Weights that depend only
+on the covariates could not reveal this lack of overlap.
 
 In the shapes below, G is the number of doses in the grid.
 
@@ -68,6 +69,7 @@ class DoseOverlap:
         doses = sample.grid.doses
         units = parts.total(lambda chunk: count_units(chunk, groups.cell_of(chunk.x), group_count))
 
+        # The more units a group has, the smaller the share of them that each window holds.
         window_shares = units**TUNING.dose_window_exponent
         group_in_sample = groups.cell_of(overview.sample.x)
         windows = [
@@ -132,7 +134,8 @@ class DoseOverlap:
 def _signed_prognostic_scores(rows: Standardisation) -> Array:
     """Return two prognostic scores for each row at each dose, along with their negatives.
 
-    The result has the shape (rows, signs, scores, G).
+    The result has the shape (rows, 2, 2, G). The second index is 0 for a score and 1 for its
+    negative, and the third index says which of the two scores it is.
 
     The first score is the term that the row's proxies add to the outcome bridge at each dose. The
     second is that term's mean over the doses. It distinguishes the rows even at a dose where the
@@ -148,9 +151,10 @@ def _signed_prognostic_scores(rows: Standardisation) -> Array:
 
 
 def _windows(received: Array, doses: Array, share: float) -> Array:
-    """Find the window around each dose of the grid that holds this `share` of the doses received.
+    """Find an interval around each dose of the grid, within which a dose counts as near it.
 
-    The result (2, G) has each window's first and last dose.
+    Each interval, or window, holds the fraction `share` of the doses `received`, with about half on
+    either side where possible. The result (2, G) has each window's first and last dose.
     """
     if not len(received):  # The group is so small that the sample missed it.
         return np.repeat([[-np.inf], [np.inf]], len(doses), axis=1)
@@ -164,9 +168,11 @@ def _windows(received: Array, doses: Array, share: float) -> Array:
 def _ranges_in_windows(parts: Parts[ScoredChunk], groups: Surface, windows: Array) -> Array:
     """Find the range of the prognostic scores among each group's rows that got about each dose.
 
-    A range is held as the largest score and the largest negated score. `windows` (groups, 2, G) has
-    the first and last dose that count as near each dose of the grid. The result is (groups, signs,
-    scores, G).
+    `windows` (groups, 2, G) has the first and last dose that count as near each dose of the grid.
+
+    The result has the shape (groups, 2, 2, G). The second index is 0 for the greatest value, and 1
+    for minus the least. The third index says which of a row's two prognostic scores it is: the
+    proxies' part of the bridge at that dose, or that part's mean over the doses.
     """
     group_count, _, dose_count = windows.shape
 
@@ -202,6 +208,7 @@ def _totals_beyond(parts: Parts[ScoredChunk], groups: Surface, ranges: Array) ->
         excess = np.maximum(_signed_prognostic_scores(rows) - ranges[group], 0)
         is_outside = (excess > 0).any(axis=1)
         received = rows.grid.weights(rows.dose)
+        # These are the five totals' terms, in the docstring's order: two, two and one.
         terms = np.concatenate([excess[:, :, 0], is_outside, received[:, None]], axis=1)
         table = np.zeros((len(ranges), *terms.shape[1:]))
         np.add.at(table, group, terms * block.weight[:, None, None])

@@ -1,7 +1,8 @@
 """A gap is a region of `by` that the data do not support. This module records and reports them.
 
 A *group* is one combination of the levels of the categorical `by` columns, and a *stretch* is an
-interval of a numeric one. A gap is *clear* if it is an entire group, or more than chance explains.
+interval of a numeric one. A gap is *clear* if it is an entire group, or is too large to be empty by
+chance.
 """
 
 from collections.abc import Sequence
@@ -45,7 +46,10 @@ def report_gaps(
     score: Score,
     findings: Findings,
 ) -> None:
-    """Record what was done about the gaps that hold rows, and warn of the clear, large ones.
+    """Tell the user about the gaps that contain rows.
+
+    All of them are recorded in the findings, with how the curve and its intervals treat them. There
+    is also a warning for any clear gap that is an entire group or holds a large share of the rows.
 
     `has_supported_rows` says that enough rows lay outside the gaps to fit the curve to them alone.
     """
@@ -79,6 +83,8 @@ def _worth_naming(gaps: Sequence[SupportGap]) -> list[SupportGap]:
 
     If an interval is a gap for all the groups together, it is not reported again for each group.
     """
+    # A region's `ranged` are the numeric columns that bound it, and its `grouped` are the
+    # categorical columns that it fixes.
     in_all_groups = {gap.region.ranged for gap in gaps if gap.is_clear and not gap.region.grouped}
 
     def repeats_another(gap: SupportGap) -> bool:

@@ -31,12 +31,14 @@ def support_of(
 
     Each group's grid spans the middle 98% of its rows, or 95% with several numeric columns.
 
-    orders: for each column with levels, the place at which to show each level.
+    orders: the order in which to show each categorical column's levels. `orders[j][code]` is the
+        rank of the level with that code in the j-th such column.
     empty_by_chance: the regions where by chance an arm has no rows. The grid stops short of them.
     """
     rows = overview.target_sample
     x = rows.x
     target_weight = np.ones(len(rows)) if rows.target_weight is None else rows.target_weight
+    # `first_holding` is negative for a row that lies in none of the regions.
     is_supported = first_holding(empty_by_chance, x) < 0
 
     def place_shown(codes: Array) -> list[int]:
@@ -64,7 +66,7 @@ def support_of(
     for column in columns.numeric:
         edges[column] = _bar_edges(x[:, column], grid[:, column].min(), grid[:, column].max())
         counts[column], _ = np.histogram(x[:, column], edges[column], weights=histogram_weight)
-    return Support(grid, tuple(edges), tuple(counts))
+    return Support(grid=grid, edges=tuple(edges), counts=tuple(counts))
 
 
 def _crossed_points(
@@ -102,7 +104,8 @@ def _profile_points(x: Array, weight: Array, columns: Columns) -> Array:
 def _middle_range(values: Array, tail: float, weight: Array) -> tuple[float, float]:
     """Return the weighted quantiles of the values at `tail` and 1 - `tail`.
 
-    If they are equal, return the least and the greatest value instead.
+    If the two quantiles are equal, as when nearly all the values are tied, return the least and the
+    greatest value instead.
     """
     low, high = np.quantile(values, [tail, 1 - tail], weights=weight, method="inverted_cdf")
     return (low, high) if low < high else (values.min(), values.max())

@@ -29,8 +29,8 @@ UNITS_FOR_A_VARIANCE = 2
 def group_indicators(categorical: tuple[int, ...], codes: Array) -> Surface:
     """Build the basis with one indicator for each group. Its `cell_of` finds each row's group.
 
-    `categorical` holds the positions of the columns that make the groups, and `codes` has a row
-    with each group's levels in them.
+    categorical: the positions of the categorical columns that define the groups.
+    codes (groups, columns): each group's level in each of those columns, as a code.
     """
     return Surface(numeric=(), main=(), inner=(), categorical=categorical, cells=codes)
 
@@ -67,7 +67,12 @@ def check_groups(
     unsupported: Sequence[Region],
     findings: Findings,
 ) -> None:
-    """Refuse a group that lies in a single cluster, and warn of small groups and absent levels."""
+    """Check that each group of the categorical `by` columns has enough units.
+
+    Raise an error if all of a group's rows are in one cluster, since its variance cannot then be
+    estimated. Warn of groups with few units, unless they are already reported as `unsupported`, and
+    of levels that no row has.
+    """
     if not columns.categorical:
         return
     units = units_in_groups(parts, overview, columns)

@@ -50,8 +50,9 @@ class Information:
     unsupported: the regions in which intervals are unbounded.
     empty_by_chance: the unsupported regions that may be empty merely by chance, such as the values
         just beyond the last row.
-    bounds: the range within which the estimates are kept.
-    outcome_bounds: the range of the outcome.
+    bounds: the range within which the estimates are kept, such as -1 to 1 for a difference of
+        risks.
+    outcome_bounds: the range of the outcome itself, such as 0 to 1.
     noise: the model of the scores' variances.
     design: the sampling design, from which the degrees of freedom come.
     dose_overlap: how far the intervals must allow for extrapolation to a dose, if at all.
@@ -110,6 +111,7 @@ def information_of(
     all_gaps = _gaps_in_by(complete, sample, plan, overview, groups, weak_gaps)
     ruled_out_doses = dose_overlap.ruled_out if dose_overlap else ()
     all_gaps += ruled_out_doses
+    # Put first the gaps whose rows are left out, then the clear ones, each from the largest down.
     all_gaps.sort(key=lambda gap: (not gap.is_left_out, not gap.is_clear, -gap.rows))
     gaps = all_gaps if Safeguard.UNSUPPORTED in safeguards else []
 
@@ -154,9 +156,10 @@ def with_complete_by(parts: Parts[ScoredChunk]) -> Parts[ScoredChunk]:
 def _with_error_factors(
     parts: Parts[ScoredChunk], groups: Surface, factors: Array
 ) -> Parts[ScoredChunk]:
-    """Inflate each row's error by its group's factor for a weak instrument.
+    """Record in each row how much to multiply standard errors by, to allow for a weak instrument.
 
-    A row that has a larger factor already keeps it.
+    `factors` has one multiplier for each group. A row gets its group's, unless the `error_factor`
+    that it has already is larger.
     """
 
     def raised(chunk: ScoredChunk) -> ScoredChunk:
@@ -244,8 +247,9 @@ def _rows_outside(
 ) -> Parts[ScoredChunk] | None:
     """Select the rows that lie in none of the regions, or return None if they are too few.
 
-    If `within` is given, they must also lie in its range. With nothing to leave out, the result is
-    `parts` itself.
+    `within` is a summary of some rows. If it is given, a row is kept only if each of its `by`
+    values lies between the least and the greatest in that summary. With nothing to leave out, the
+    result is `parts` itself.
     """
     if not regions and within is None:
         return parts

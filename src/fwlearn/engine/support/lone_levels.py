@@ -22,8 +22,10 @@ def warn_of_lone_levels(rows: Rows, score: Score, findings: Findings) -> None:
     population, and be too large for chance to explain the absence.
     """
     _, denominator = score.terms
+    # If the denominators are not counts, the population is a weighted one, as with overlap weights.
+    # It gives almost no weight to a level that lacks an arm, so there is nothing to warn of.
     if not is_count(denominator).all():
-        return  # Such a population, like that of overlap, all but leaves those levels out.
+        return
     in_population = denominator
     if score.quotient is not None and score.quotient.counts_other_rows:
         in_population = denominator * _in_levels_of_the_study(rows, score)
@@ -56,10 +58,10 @@ def warn_of_lone_levels(rows: Rows, score: Score, findings: Findings) -> None:
 
 
 def _in_levels_of_the_study(rows: Rows, score: Score) -> Array:
-    """Mark the rows whose categorical covariates all take levels that occur in some arm.
+    """Mark the rows whose categorical covariates take only levels that the study's arms contain.
 
-    Any unmarked row comes from a separate target population, and has a level that the study never
-    saw. A different warning covers those rows.
+    A row of a separate target table may have a level that the study never saw, such as a new
+    region. Such a row is left unmarked, because a different warning covers it.
     """
     in_some_arm = np.any([side.member for side in score.sides], axis=0)
     has_studied_levels = np.ones(len(rows), bool)

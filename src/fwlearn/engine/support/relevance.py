@@ -29,7 +29,8 @@ def weak_instrument_gaps(
 ) -> tuple[list[SupportGap], Array]:
     """Find the groups and stretches in which the instrument cannot be told from a useless one.
 
-    Also return each group's Fieller factor, by which its standard errors should be multiplied.
+    Also return a multiplier for each group's standard errors. It widens a symmetric interval to
+    about the width of Fieller's, which allows for the error in the instrument's estimated strength.
     """
     group_regions = [Region(columns.categorical, tuple(codes)) for codes in groups.cells]
     _, _, f_ratios = _strengths(parts, [EVERYWHERE, *group_regions])
@@ -78,8 +79,8 @@ def _stretches(group: Region, f_ratio: float, x: Array, columns: Columns) -> lis
 def _strengths(parts: Parts[ScoredChunk], regions: Sequence[Region]) -> Array:
     """Measure the instrument's strength in each region, and return an array (3, regions).
 
-    The lines hold the number of rows, the instrument's mean effect on the treatment, and that
-    effect's F, which is its squared t-ratio.
+    For each region, the three numbers are its count of rows, the instrument's mean effect on the
+    treatment, and that effect's F statistic, which is its squared t-ratio.
     """
 
     def sums(chunk: ScoredChunk) -> Array:

@@ -1,13 +1,14 @@
-"""Find the regions of `by` where an arm has no rows, or a ratio no events.
+"""Find the regions of `by` where an arm has no rows or, if a ratio is estimated, no events.
 
 In such a region the pseudo-outcomes are little more than the models' predictions. They barely
 scatter, so their variance cannot reveal that the data are lacking. The regions have to be found by
 counting rows.
 
 A *kind* is a class of rows that an estimate needs, such as the treated or their events. A *gap* is
-a region that lacks a kind, and is *clear* if it is an entire group or more than chance explains. A
-*group* is one combination of the levels of the categorical `by` columns. A *stretch* is an interval
-of a numeric one, and a *box* is a product of such intervals. A *unit* is a cluster, or else a row.
+a region that lacks a kind, and is *clear* if it is an entire group or is too large to be empty by
+chance. A *group* is one combination of the levels of the categorical `by` columns. A *stretch* is
+an interval of a numeric one, and a *box* is a product of such intervals. A *unit* is a cluster, or
+else a row.
 """
 
 import re
@@ -80,7 +81,11 @@ def find_gaps(
 def find_boxes(
     parts: Parts[ScoredChunk], sample: ScoredChunk, known: list[SupportGap]
 ) -> list[SupportGap]:
-    """Find the boxes that lack a kind of row, outside the clear gaps that are known already."""
+    """Search for boxes of `by` values that lack a kind of row, such as the treated.
+
+    `known` are the gaps found so far. The rows in the clear ones are left out of the search, so
+    that those gaps are not found again.
+    """
     clear_regions = [gap.region for gap in known if gap.is_clear]
     outside = sample.take(first_holding(clear_regions, sample.x) < 0)
     suspects = [
@@ -131,7 +136,7 @@ def _needed_kinds(chunk: ScoredChunk) -> dict[NeededKind, Array]:
 
 
 def _memberships(chunk: ScoredChunk) -> Array:
-    """Mark the rows of each needed kind, as (kinds, n)."""
+    """Return a mask (kinds, n) that says which rows belong to each kind that the score needs."""
     return np.array(list(_needed_kinds(chunk).values()))
 
 
@@ -185,9 +190,10 @@ def _units_and_extremes(
 
 
 def _beyond_ranges(group: Region, extremes: Array, columns: Columns) -> list[_SuspectRegion]:
-    """List a group's intervals of each numeric column that lie beyond the range of a needed kind.
+    """List a group's empty tails: the intervals below and above all its rows of each needed kind.
 
-    `extremes` (kinds, columns, 2) are the group's, as `_units_and_extremes` gives them.
+    An example is the ages above the oldest treated row. `extremes` (kinds, columns, 2) holds, for
+    each kind and numeric column, minus the least value in the group and then the greatest.
     """
     stretches = []
     for kind, (position, column) in product(range(len(extremes)), enumerate(columns.numeric)):
@@ -219,6 +225,8 @@ def _count_gaps(
     for (region, position), of_suspect in zip(suspects, counts, strict=True):
         rows, of_kind, rows_around, of_kind_around = of_suspect
         kind = kinds[position]
+        # A whole group has no `ranged` columns. Otherwise the expected count is rows *
+        # of_kind_around / rows_around, which is compared here without dividing.
         is_clear = not region.ranged or bool(rows * of_kind_around >= clear_count * rows_around)
         is_left_out = is_clear and kind.drops_rows
         # Beside a stretch that lacks an arm, the scores divide by that arm's tiny probability.
@@ -291,9 +299,10 @@ def _buffered(stretch: Region, x: Array) -> Region:
 
 
 def _narrowed(gap: SupportGap, slack: Array) -> SupportGap:
-    """Move each end of a gap inward by the `slack` (d,) of its column.
+    """Shrink a gap a little, by moving each of its ends inward.
 
-    A point just beyond the last row, such as a round number, then still gets a bounded interval.
+    `slack` has the distance to move, for each `by` column. A point that is only just beyond the
+    data, such as an age of 80 when the oldest is 79.9, then still gets a bounded interval.
     """
     region = gap.region
     slack_of_ranges = slack[list(region.ranged)]
