@@ -1,6 +1,9 @@
-"""fwlearn does counterfactual regression: it estimates curves whose outcome is partly unseen.
+"""fwlearn does counterfactual regression: it estimates curves of outcomes that are partly unseen.
 
-fit = fw.fit(data, fw.CATE(outcome="y", treatment="a", covariates=["x1", "x2"]), by="age")
+For example, each person's outcome is seen with a treatment or without it, but never both. This call
+estimates how the treatment's effect varies with age:
+
+    fit = fw.fit(data, fw.CATE(outcome="y", treatment="a", covariates=["x1", "x2"]), by="age")
 """
 
 import random

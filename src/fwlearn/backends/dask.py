@@ -47,7 +47,7 @@ class Sealed:
 class PendingStep:
     """A pending step is a function that is still to be applied to every partition.
 
-    function: a single node of the graph, however many partitions use it.
+    function: the function, wrapped as one node of Dask's task graph, which all partitions share.
     arguments: the function's further arguments, each with one entry for each partition.
     """
 
@@ -135,6 +135,7 @@ class DaskParts(Parts[T]):
         for partition, item in enumerate(self.items):
             try:
                 if isinstance(item, Delayed):
+                    # Asking for its type loads the partition without sending it here.
                     delayed(type)(item).compute()
             except Exception as error:
                 raise DataError(f"Cannot read partition {partition}: {error}") from error
@@ -172,6 +173,7 @@ class DaskParts(Parts[T]):
         emptied = self.map(lambda chunk: chunk.take(np.arange(0)))
         empty = emptied._tasks()[0].compute().value
         framed = self.map(_as_frame, range(len(self.items)))
+        # On a Dask task, `.value` makes a further task that unwraps the `Sealed` result.
         frames = [task.value for task in framed._tasks()]
         table = dask.dataframe.from_delayed(frames, meta=_as_frame(empty, 0), verify_meta=False)
         # Without a default client, Dask would shuffle through a local disk, which other machines
@@ -203,9 +205,12 @@ def _as_frame(chunk: Chunk, partition: int) -> pd.DataFrame:
 
 
 def _as_chunk(empty: ChunkT, frame: pd.DataFrame) -> ChunkT:
-    """Convert a shuffled data frame back into a record of arrays with the fields of `empty`.
+    """Convert a shuffled data frame back into a chunk, which is a record of arrays.
 
-    A shuffle keeps no order, so each cluster's rows are put back in the order of the table.
+    This undoes `_as_frame`. A shuffle keeps no order, so each cluster's rows are put back in the
+    order of the table.
+
+    empty: a chunk with no rows. It is the template for the result's fields, shapes and types.
     """
     order = np.lexsort((frame["order"], frame["unit"]))
     # Each array takes the next few column names from this one counter.

@@ -1,4 +1,4 @@
-"""Run the commands that fit an estimand, and the command that predicts from a saved fit.
+"""Run the commands that fit an estimand, such as `fwlearn cate` and `fwlearn demo`.
 
 Each takes `parsed`, which maps the name of each of the command's options to its value.
 """

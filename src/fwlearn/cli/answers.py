@@ -1,8 +1,8 @@
 """Turn a fit, or a family of fits, into what the commands print and write.
 
-A family has one fit for each of several arms, quantiles or horizons. A contrast is the curve minus
-its value at one reference point. Further answers are those to options such as --subgroups,
---sensitivity and --policy.
+A *family* has one fit for each of several arms, quantiles or horizons. A *contrast* is the curve
+minus its value at one reference point. *Further answers* are the results of the extra analyses that
+options such as --subgroups, --sensitivity and --policy ask for.
 """
 
 import json

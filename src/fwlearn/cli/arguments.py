@@ -20,7 +20,10 @@ WILDCARDS = "*?["
 
 
 def values_of(parsed: dict[str, Any], parameters: Iterable[Parameter]) -> dict[str, Any]:
-    """Return the values in `parsed` of the options `parameters`, leaving out any that are None."""
+    """Pick out the values of some of a command's options, as a dictionary by name.
+
+    `parameters` are the options to pick. Any whose value is None is left out.
+    """
     names = [parameter.name for parameter in parameters]
     return {name: parsed[name] for name in names if parsed.get(name) is not None}
 
@@ -102,7 +105,11 @@ def _matching_columns(pattern: str, columns: list[str]) -> list[str]:
 
 
 def labels_of_columns(pairs: list[str], file: File) -> dict[str, Any]:
-    """Read the values of --labels, each of which is COLUMN=TEXT or COLUMN[LEVEL]=TEXT."""
+    """Read the values of --labels, each of which is COLUMN=TEXT or COLUMN[LEVEL]=TEXT.
+
+    The result is the argument `labels` of `fw.fit`. It maps a column to its text or, if any of its
+    levels were labelled, to a pair: its text (or None), and a dictionary of its levels' texts.
+    """
     titles = {}
     level_titles: dict[str, dict[str, str]] = {}
     for pair in pairs:

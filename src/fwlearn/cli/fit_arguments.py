@@ -67,7 +67,11 @@ def estimand_and_fit_arguments(
 
 
 def _with_columns_expanded(arguments: dict[str, Any], file: fw.File) -> dict[str, Any]:
-    """Replace each list among the arguments by the columns that it names."""
+    """Expand the arguments that list columns, so that ["age,sex"] becomes ["age", "sex"].
+
+    Patterns such as "base_*" are matched against the columns of `file`. An argument that is not a
+    list is left as it is.
+    """
     return {
         name: expand_columns(value, file) if isinstance(value, list) else value
         for name, value in arguments.items()
@@ -75,8 +79,14 @@ def _with_columns_expanded(arguments: dict[str, Any], file: fw.File) -> dict[str
 
 
 def _label_arguments(estimand_name: str, labels: dict[str, list[str]]) -> dict[str, Any]:
-    """Turn the values of --treated, --control and --censored into the estimand's arguments."""
+    """Turn the values of --treated, --control and --censored into the estimand's arguments.
+
+    `labels` maps each of those options to the list of values that it was given, such as {"treated":
+    ["drug"], "control": [], "censored": []}. An option that was not given is left out of the
+    result.
+    """
     if estimand_name != "LongitudinalEffect":  # Its repeated values are a plan, one per visit.
+        # There is only one control arm, so the last --control wins.
         labels = labels | {"control": labels["control"][-1:]}
         if len(labels["treated"]) > 1 and estimand_name not in ("CATE", "SurvivalEffect"):
             raise fw.DataError("Only cate and survival compare several arms. Give --treated once.")
@@ -99,7 +109,11 @@ def _visit(text: str, file: fw.File) -> fw.Visit:
 
 
 def _bridge(name: str) -> Any:
-    """Return the solver that --bridge names, for the bridge functions of proxy-based estimands."""
+    """Return the solver that --bridge names: "kernel", "sieve" or "linear".
+
+    Estimands that rely on proxies or a shadow variable use it to fit their bridge functions, which
+    take the place of the usual outcome and propensity models.
+    """
     bridges = {
         "kernel": fw.KernelBridge(),
         "sieve": fw.SieveBridge(),

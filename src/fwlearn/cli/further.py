@@ -95,10 +95,12 @@ class FurtherQuestions:
     strength: the assumed strength of hidden confounding, as the arguments of `Fit.sensitivity`.
     benchmark: the covariates for `Fit.robustness` to compare a hidden confounder with. An empty
         list asks for that analysis without naming any.
-    policy: the depth and the budget for `Fit.policy`.
+    policy: the arguments of `Fit.policy`: `depth`, of the rule's decision tree, and `budget`, the
+        largest share of the rows that it may treat.
     rule: the arm that the user's rule gives each row, for `Fit.value`.
     objective: the arguments `cost` and `minimize`, which `Fit.policy` and `Fit.value` share.
-    subgroups: the columns for `Fit.subgroups` with any cut points, or only "all".
+    subgroups: the columns for `Fit.subgroups`, each mapped to its cut points or to None. The value
+        {"all": None} asks for every covariate.
     predicted: each row's predicted effect, for `Fit.targeting` and `Fit.calibration`.
     baseline: whether to describe the covariates in each arm.
     along: "cohort", "time" or both. Each asks `Fit.event_study` for a table of effects.
@@ -126,6 +128,7 @@ class FurtherQuestions:
         policy = _read_policy(parsed)
         rule_column = parsed.get("value")
         has_objective = parsed.get("cost") or parsed.get("minimize")
+        # --value uses both --cost and --minimize, but --predicted uses only --minimize.
         is_judged = rule_column is not None or (parsed.get("predicted") and not parsed.get("cost"))
         if has_objective and policy is None and not is_judged:
             raise DataError(
@@ -161,7 +164,10 @@ class FurtherQuestions:
         )
 
     def check_bounds_for(self, estimand: Any) -> None:
-        """Refuse --sensitivity and --robustness if the estimand has no bounds under confounding."""
+        """Refuse --sensitivity and --robustness if the estimand does not support them.
+
+        Both need bounds on the bias from a hidden confounder, which only some estimands have.
+        """
         needs_bounds = self.strength or self.benchmark is not None
         interpretation = estimand._interpretation()
         if needs_bounds and interpretation.confounding is None:
@@ -240,6 +246,7 @@ class FurtherQuestions:
             bounds = member.sensitivity(**self.strength)
             answers.texts.append(str(bounds))
             average = asdict(bounds.average(self.level))
+            # A curve on a learned basis has no grid to tabulate, so the table has only the average.
             if member._result.learned:
                 tables[key] = pd.DataFrame([average])
             else:
@@ -266,7 +273,7 @@ class FurtherQuestions:
     def _add_tipping_point(self, fit: Any, answers: FurtherAnswers) -> None:
         """Find how different the missing outcomes must be to change the conclusion.
 
-        Of several horizons, only the last is examined.
+        If the outcome was fitted at several follow-up times (horizons), only the last is examined.
         """
         assert self.tipping is not None
         members = _members(fit)
@@ -327,7 +334,10 @@ class FurtherQuestions:
         return f"{estimate} ({100 * self.level:g}% interval {lower} to {upper})"
 
     def _add_value(self, fit: Any, answers: FurtherAnswers) -> None:
-        """Estimate the gain of the user's treatment rule over giving everyone the best arm."""
+        """Estimate how much the user's treatment rule gains, and add that to `answers`.
+
+        The gain is over the best rule that gives everyone the same treatment.
+        """
         value = fit.value(self.rule, self.level, **self.objective)
         answers.texts.append(
             f"Your rule's gain over the best single arm: {self._with_interval(value)}."
@@ -400,9 +410,11 @@ def _read_tipping(parsed: dict[str, Any]) -> dict[str, Any] | None:
 
 
 def _read_policy(parsed: dict[str, Any]) -> dict[str, Any] | None:
-    """Read the depth and the budget of the treatment rule to learn, or None if none is wanted.
+    """Read the options for learning a treatment rule, or return None if none was asked for.
 
-    Giving --depth or --budget asks for a rule, just as --policy does.
+    The result holds `depth`, the depth of the rule's decision tree, and `budget`, the largest share
+    of the rows that it may treat. Giving --depth or --budget asks for a rule, just as --policy
+    does.
     """
     depth = parsed.get("depth")
     budget = parsed.get("budget")
@@ -417,8 +429,9 @@ def _read_policy(parsed: dict[str, Any]) -> dict[str, Any] | None:
 def _read_benchmark(entries: list[str], file: File) -> list[str] | dict[str, list[str]]:
     """Parse --benchmark, which names the covariates to compare a hidden confounder with.
 
-    The result is a list of columns. If any entry defines a group, as "region=north,south" does, the
-    result instead maps each name to its columns, and a single column is a group of one.
+    The result is usually a list of columns. But an entry such as "region=north,south" asks for the
+    columns north and south to be judged together, under the name "region". The result is then a
+    dictionary from names to lists of columns, in which a lone column is listed under its own name.
     """
     # A column's name may have an equals sign too, and only the file can tell.
     columns = []
@@ -443,7 +456,12 @@ def _read_benchmark(entries: list[str], file: File) -> list[str] | dict[str, lis
 
 
 def _read_strength(text: str | None) -> dict[str, Any] | None:
-    """Read --sensitivity, such as odds=2 or r2=0.03,0.03, as the arguments `odds` and `r2`."""
+    """Read --sensitivity, the assumed strength of a hidden confounder, for `Fit.sensitivity`.
+
+    "odds=2" says that it can change the odds of treatment by a factor of up to 2. "r2=0.03,0.03"
+    gives the shares of residual variance that it explains in the outcome and in the treatment. The
+    result has the keys "odds" and "r2", and the one that was not given is None.
+    """
     if text is None:
         return None
     name, _, values = text.partition("=")
@@ -487,7 +505,11 @@ def _read_cost(text: str, parsed: dict[str, Any], file: File) -> Any:
 
 
 def _read_rule(file: File, name: str) -> Any:
-    """Read the user's own treatment rule, from a column with each row's arm or a saved policy."""
+    """Read the user's own treatment rule, which --value names.
+
+    `name` is either a column of `file` that holds each row's arm, or the path of a saved policy,
+    such as "policy.json".
+    """
     if name.endswith(".json") and name not in column_names(file):
         return fw.load(name)
     return row_labels(read_table(file, [name], labels=[name])[name])

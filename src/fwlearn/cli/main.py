@@ -23,8 +23,9 @@ class AnalysisCommand(NamedTuple):
     """This describes one command, such as `fwlearn cate`, that fits one kind of estimand.
 
     estimand: the name of the estimand's class.
-    roles: the options, other than --outcome, that become the estimand's arguments. They are keys of
-        `options.ROLES`, in one string with spaces between them.
+    roles: the options that become the estimand's arguments, with spaces between them, as in
+        "covariates treatment". Each is a key of `options.ROLES`. Every command takes --outcome, so
+        that is not listed.
     help: the command's line of help.
     """
 

@@ -41,6 +41,8 @@ def predict(parsed: dict[str, Any]) -> None:
             )
             warnings.warn(message, fw.FitWarning, stacklevel=1)
     for position, (name, values) in enumerate(kept.items()):
+        # Copy in the columns of --keep. A `by` column is there already. One that clashes with a
+        # column of results gets an underscore after its name.
         if name not in table or name in ("arm", *VALUE_COLUMNS):
             # A family's table repeats the rows, once for each of its fits.
             repeated = np.resize(values, len(table))
@@ -82,10 +84,12 @@ def _curve_at_rows(saved: Any, file: File, level: float, unseen: str) -> tuple[p
     by_fit = []
     for start in range(0, len(table), len(points)):
         of_fit = table[start : start + len(points)]
+        # Move each estimate to its row's position in the file, and leave the other rows blank.
         spread_out = (
             of_fit[: len(x)].set_axis(np.flatnonzero(is_known)).reindex(range(len(is_known)))
         )
         if is_family:
+            # The first column says which fit this is, and is filled in for the blank rows too.
             spread_out[table.columns[0]] = of_fit.iloc[0, 0]
         by_fit.append(spread_out)
     stacked = pd.concat(by_fit, ignore_index=True)

@@ -6,9 +6,9 @@ from fwlearn.core.rows import Rows
 def _title_names_the_treated(rows: Rows) -> bool:
     """Say whether the treatment's title alone can describe the treated arm.
 
-    It can if the treatment is yes/no, and the user gave it a title but no labels for its values.
-    With the title "quitting smoking", the arms are then "with quitting smoking" and "without
-    quitting smoking".
+    A title is the name that the user gave a column for display. It is enough if the treatment is
+    yes/no and its two values have no labels of their own. With the title "quitting smoking", the
+    arms are then "with quitting smoking" and "without quitting smoking".
     """
     is_yes_or_no = rows.about["a"].labels[0] in (("0", "1"), ("false", "true"), ("no", "yes"))
     return is_yes_or_no and rows.name("a") in rows.titles and not _has_labelled_arms(rows)

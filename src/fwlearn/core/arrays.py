@@ -37,10 +37,12 @@ def looked_up(table: ArrayLike, places: Array) -> Array:
 
 
 def totals_by_unit(unit: Array, terms: Array) -> tuple[Array, Array]:
-    """Add up k terms within each unit, such as a cluster.
+    """Add up each of k variables over the observations of each unit, such as a cluster.
 
-    `terms` is (k, n), and `unit` gives the unit of each of its columns. Return the distinct units,
-    and the totals (k, units).
+    Return the distinct units in order, and the totals as an array (k, units).
+
+    unit (n,): the unit of each observation.
+    terms (k, n): the values of the k variables.
     """
     units, position = np.unique(unit, return_inverse=True)
     return units, np.array([np.bincount(position, term) for term in terms])
@@ -79,7 +81,8 @@ def quadratic_form(matrix: Array, rows: Array) -> Array:
 def jackknife_variance(estimates: Array, folds: int) -> Array:
     """Return the jackknife variance of an estimate, from refits that each leave out one fold.
 
-    estimates (m, ...): the estimates from m such refits.
+    estimates (m, ...): the estimates from m such refits. m need not equal `folds`, as when the rows
+        were divided into folds several times.
     folds: the number of folds into which the rows were divided.
     """
     return (folds - 1) * np.var(estimates, axis=0)

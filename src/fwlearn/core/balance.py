@@ -21,13 +21,16 @@ def record_differences(
 ) -> str:
     """Add each covariate's standardised difference between two sets of rows to the balance table.
 
-    The differences are those in the first table of a paper. Each is a difference of two means, over
-    the rows in which the covariate is not missing. It is divided by a pooled standard deviation:
-    the square root of the mean of the variances in the two sets before weighting (Austin 2009).
+    These are the standardised mean differences of a paper's "Table 1". Each is a difference of two
+    means, over the rows in which the covariate is not missing. It is divided by a pooled standard
+    deviation: the square root of the mean of the variances in the two sets before weighting (Austin
+    2009).
 
     The result is a phrase that names the worst-balanced covariate before weighting and after.
 
-    first, second: for each set, every row's weight before the adjustment and after it.
+    first, second: the two sets. Each is a pair of arrays, with every row's weight before the
+        adjustment and after it. A row outside the set has a weight of 0.
+    label: the comparison's name in the table.
     """
     numeric = NumericEncoding.of(rows.x, rows.columns, every_level=True)
     # The four weightings are the first set before and after, and then the second likewise.
@@ -56,6 +59,9 @@ def record_correlations(
 
     There is one correlation before weighting and one after. So that they can be compared, both use
     the same standard deviation of the covariate, which is computed with the sampling weights alone.
+
+    label: the comparison's name in the table.
+    weights: a pair of arrays, with every row's weight before the adjustment and after it.
     """
     numeric = NumericEncoding.of(rows.x, rows.columns, every_level=True)
     share = rows.weight / rows.weight.sum()
@@ -71,9 +77,9 @@ def record_correlations(
 
 
 def _covariance_loadings(dose: Array, weight: Array) -> Array:
-    """Return multipliers that give a covariate's weighted covariance with the standardised dose.
+    """Return a vector c such that c @ x is the weighted covariance of x with the dose.
 
-    The covariance is the inner product of the multipliers and the covariate's values.
+    Here x is any covariate, and the dose is first scaled to have a standard deviation of 1.
     """
     centred = dose - np.average(dose, weights=weight)
     return weight * centred / np.sqrt(weight.sum() * (weight @ centred**2))
@@ -87,6 +93,7 @@ def _blocks(rows: Rows, numeric: NumericEncoding) -> Iterator[tuple[slice, Array
     """
     sources = np.array([column for column, _ in numeric.outputs], int)
     is_missing_flag = np.array([code == MISSING for _, code in numeric.outputs], bool)
+    # The more columns there are, the fewer rows a batch takes.
     step = TUNING.block_rows // (len(sources) // TUNING.balance_block_columns + 1)
     for start in range(0, len(rows), step):
         block = slice(start, start + step)
@@ -107,4 +114,5 @@ def _record(names: list[str], label: str, imbalances: Array, findings: Findings)
         return ""
     sizes = np.abs(np.nan_to_num(imbalances))
     worst = [names[position] for position in sizes.argmax(axis=1)]
+    # This gives "age, and after weighting sex", or just "age" if that is the worst both times.
     return ", and after weighting ".join(dict.fromkeys(worst))

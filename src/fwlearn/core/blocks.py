@@ -8,10 +8,10 @@ offset by a constant. The number treated is fixed, so these offsets cancel from 
 The variance of an average therefore comes only from within the cells, as in Neyman's formula.
 
 The offsets do not cancel from a curve, which weights a block's units unequally. So we estimate each
-unit's offset from the other units in its block, and *shift* its scores to remove the offset. For a
-cell that has n units and the share e of its block's weight, the shift is
+unit's offset from the other units in its block, and *shift* its scores to remove the offset. Say
+that the unit's cell has m units, and holds the fraction e of its block's weight. The shift is then
 
-    block mean - cell mean + (1 - e) / (n - 1) x (unit mean - cell mean).
+    block mean - cell mean + (1 - e) / (m - 1) * (unit mean - cell mean).
 
 The last term takes the unit's own score back out of the block mean and the cell mean. The shift
 then leaves the unit's expected score unchanged.
@@ -58,7 +58,7 @@ class Cells:
         weight = total_by_block(
             parts, lambda chunk: np.bincount(chunk.stratum, chunk.weight, count)
         )
-        return cls(parts, strata, np.maximum(weight, TUNING.least_cell_weight))
+        return cls(parts=parts, strata=strata, weight=np.maximum(weight, TUNING.least_cell_weight))
 
     def means(self, values: Values) -> Array:
         """Return the weighted mean of `values` in each cell of the trial, as an array (H, k)."""
@@ -74,8 +74,9 @@ class Cells:
     def shift(self, values: Values, unit_means: Values) -> Values:
         """Build a function that gives the amount to add to each row, to remove its block's offset.
 
-        A block whose outcomes are all high or all low offsets the values in each of its arms by a
-        constant. The module's docstring explains this, and has the formula for the shift.
+        If a block's outcomes are all high or all low, the values in each of its cells (arms) are
+        offset by a constant. The amount to add is the block's mean less the cell's mean, adjusted
+        to leave the row's own unit out of both. The module's docstring has the formula.
 
         values: a function that gives each row's values, such as its score.
         unit_means: a function that gives each row the mean of those values over its cluster, or the
@@ -87,7 +88,7 @@ class Cells:
         block_means = np.zeros((block.max() + 1, cell_means.shape[1]))
         np.add.at(block_means, block, share[:, None] * cell_means)
         units = self.strata.units
-        # This is (1 - e) / (n - 1) in the formula. It is 0 for a cell with a single unit.
+        # This is (1 - e) / (m - 1) in the formula. It is 0 for a cell with a single unit.
         unit_factor = ((1 - share) * (units > 1) / np.maximum(units - 1, 1))[:, None]
         cell_shift = block_means[block] - (1 + unit_factor) * cell_means
 
@@ -131,8 +132,9 @@ def within_cells(influence: Influence, shifted: bool) -> Influence:
     Each residual is centred on the mean of its cell (its arm of its block). Centring makes the
     residuals too small, so they are then scaled up to restore their variance.
 
-    shifted: whether the scores were shifted to remove the blocks' offsets. If so, the shift is
-        taken back out of the residuals, and is applied to the loadings instead.
+    shifted: whether an amount (`Chunk.shift`) was added to the scores to remove the blocks'
+        offsets. If so, the result is stated in terms of the original scores: the residuals have
+        that amount subtracted, and the loadings become derivatives with respect to those scores.
     """
     cells = Cells.of(influence.parts)
     cell_weight = cells.weight
@@ -158,6 +160,7 @@ def within_cells(influence: Influence, shifted: bool) -> Influence:
         variance_kept = 1 - 2 * share + variance_of_cell_mean[chunk.stratum] / variance
         inflation = np.maximum(variance_kept, TUNING.least_variance_kept) ** -0.5
         centred = unshifted_residuals(chunk) - cell_means[chunk.stratum]
+        # Only each unit's mean residual is scaled up, and not the spread of its rows about it.
         centred += _unit_means(chunk, centred) * (inflation - 1)[:, None]
         # Centring would give 0 for a cell's only unit, so it keeps its residual from the fit.
         is_alone = share > 1 - TUNING.full_share_tolerance
@@ -168,17 +171,21 @@ def within_cells(influence: Influence, shifted: bool) -> Influence:
     # The centring has allowed for the cells, so the variance must not stratify by them again.
     without_strata = influence.parts.map(lambda chunk: replace(chunk, strata=None))
     loadings = _through_shift(influence.loadings, cells) if shifted else influence.loadings
-    return Influence(without_strata, loadings, residuals)
+    return Influence(parts=without_strata, loadings=loadings, residuals=residuals)
 
 
 def _through_shift(
     loadings: Callable[[Any], list[Array]], cells: Cells
 ) -> Callable[[Any], list[Array]]:
-    """Turn derivatives with respect to the shifted scores into ones for the original scores.
+    """Re-express an estimate's loadings in terms of the scores before they were shifted.
 
-    These derivatives of an estimate are its loadings. The shift is a linear map of the scores, and
-    is symmetric in the weighted inner product. So the chain rule amounts to dividing the loadings
-    by the weights, shifting them as if they were scores, and multiplying the weights back in.
+    The estimate was computed from scores that were shifted to remove the blocks' offsets, so
+    `loadings` gives its derivatives with respect to those. The returned function gives its
+    derivatives with respect to the original scores.
+
+    The shift is a linear map of the scores, and is symmetric in the weighted inner product. So the
+    chain rule amounts to dividing the loadings by the weights, shifting them as if they were
+    scores, and multiplying the weights back in.
     """
 
     def per_weight(chunk: Chunk) -> Array:

@@ -51,9 +51,11 @@ class Bounds:
         return cls(float(low), float(high))
 
     def of_target(self, target: Target) -> "Bounds":
-        """Turn an outcome's bounds into bounds on its mean, or on a difference of two means.
+        """Turn these bounds on an outcome into bounds on the quantity that is estimated.
 
-        Any other `target`, such as a ratio, is left unbounded.
+        `target` names that quantity. For an outcome between 0 and 1, a "mean" lies between 0 and 1,
+        and a "difference" of two means between -1 and 1. Anything else, such as a ratio, is left
+        unbounded.
         """
         if target == "difference":
             return Bounds(self.low - self.high, self.high - self.low)

@@ -22,7 +22,7 @@ ChunkT = TypeVar("ChunkT", bound="Chunk")
 
 @dataclass(frozen=True)
 class Events(Rowwise):
-    """These coefficients say how each row's y would change if its arm's true mean were different.
+    """This says how the mean and variance of each row's y depend on its arm's true event rate.
 
     When events are rare, the variance depends strongly on the mean. So an interval must use the
     variance at each candidate value of the mean, and not only at the estimate.
@@ -30,7 +30,7 @@ class Events(Rowwise):
     If the arm's mean outcome shifted by d, the mean of y would change by `response` * d. The
     variance of y would change by `slope` * d - `curvature` * d^2.
 
-    arm (n,): the row's arm, counted from 0, or -1 for a row whose outcome does not count.
+    arm (n,): the row's arm, counted from 0, or -1 for a row whose outcome does not enter y.
     response (n,): the coefficient of d in the mean.
     slope (n,): the coefficient of d in the variance.
     curvature (n,): the coefficient of -d^2 in the variance.
@@ -51,8 +51,8 @@ class Events(Rowwise):
 class Noise(Rowwise):
     """This is a working model of the noise in each row's y.
 
-    variance (n,): the variance of y given the covariates.
-    scale (n,): the standard deviation of y given the covariates and the arm that the row is in.
+    variance (n,): the variance of y given the covariates alone, before the row's arm is known.
+    scale (n,): the standard deviation of y given both the covariates and the row's actual arm.
     correlation: the correlation between two rows of a cluster.
     events: how the variance of y depends on the mean outcome. It is None unless many outcomes equal
         a bound, as the zeros of a binary outcome do.
@@ -71,12 +71,13 @@ class ArmShares(Rowwise):
     A row with a large share pulls the mean towards itself, so its residual misstates its noise. The
     shares determine how much each residual must be rescaled.
 
-    group (n,): a code for the combination of the row's arm and its levels of the `by` columns.
-    share (n,): the row's share of that group's weight.
-    total_weight (n,): the sum of the group's inverse-probability weights, divided by the size of
-        the population that the group represents. It is ideally 1. When the outcome model has a mean
-        for each arm, a departure from 1 cancels from the estimate, so it must be taken out of the
-        variance too.
+    group (n,): a code for the mean that the row enters. There is one mean for each arm within each
+        combination of levels of the `by` columns.
+    share (n,): the row's share of the total weight in that mean.
+    total_weight (n,): the sum of the inverse-probability weights in that mean, divided by the size
+        of the population that they should add up to. It is near 1, and differs from 1 by chance. If
+        the outcome model fits a mean to each arm, that chance error cancels from the estimate. The
+        residuals are therefore divided by this number, to remove it from the variance too.
     in_sample: True if the rows helped to fit their arm's mean, and False if they were held out.
     """
 
@@ -98,9 +99,11 @@ class ArmShares(Rowwise):
         return np.minimum(unit_share, 1 - TUNING.full_share_tolerance)
 
     def variance_kept(self, unit: Array) -> Array:
-        """Give the divisor of each squared residual in the bias-reduced (CR2) variance.
+        """Return the divisor that removes the small-sample bias of each squared residual.
 
-        That variance is Bell and McCaffrey's (2002), and without clusters it is Neyman's.
+        It is 1 - leverage for a row that helped to fit its arm's mean, and the reciprocal of that
+        for a held-out row. Either is multiplied by the square of `total_weight`. Dividing by it
+        gives the CR2 variance of Bell and McCaffrey (2002), which without clusters is Neyman's.
         """
         remaining_share = 1 - self.leverage(unit)
         # An in-sample residual understates the noise, and a held-out residual overstates it.
@@ -114,8 +117,8 @@ class Strata:
 
     units (H,): the number of clusters, or rows, that were sampled in each stratum.
     blocks (H,): in a blocked trial, the block that each stratum belongs to. There, a stratum is one
-        arm of one block. Any blocks that are treated as single units share one further stratum,
-        whose entry is -1.
+        arm of one block. A block too small for a variance within each arm, such as a matched pair,
+        counts as one cluster instead. All such blocks form one last stratum, whose entry is -1.
     """
 
     units: Array
@@ -143,9 +146,10 @@ class Chunk(Rowwise):
         blocks. See `core/blocks.py`.
     correction: the second-order correction that y includes. It was estimated from all the rows, so
         its error must enter the variance.
-    arm_shares: each row's share of its arm's mean, for the variance of an arm with few units.
-    is_sampled (n,): False for the rows of a census, which add no sampling error. It is None if all
-        the rows are a sample.
+    arm_shares: each row's share of the weight in its arm's mean, which corrects the variance of an
+        arm with few units.
+    is_sampled (n,): False for rows that list a whole target population (a census), and so add no
+        sampling error. It is None if all the rows were sampled.
     """
 
     x: Array
@@ -212,6 +216,7 @@ class Chunk(Rowwise):
             return
         cuts = np.arange(TUNING.block_rows, len(self), TUNING.block_rows)
         if self.clustered:
+            # Move each cut back to the first row of the cluster in which it falls.
             cuts = np.unique(np.searchsorted(self.unit, self.unit[cuts]))
             cuts = cuts[cuts > 0]
         for start, stop in zip([0, *cuts], [*cuts, len(self)], strict=True):

@@ -1,6 +1,7 @@
 """Describe the columns of a matrix, and check the arguments that name columns.
 
-An *absorbed* column has labels, such as sites, that are adjusted for without a dummy for each.
+An *absorbed* column identifies sites, firms or the like, and gets no dummy variables. It is
+adjusted for in another way, such as through each site's means of the covariates.
 """
 
 from collections.abc import Mapping
@@ -21,9 +22,10 @@ LEVEL_CODE = ": level"
 class Columns:
     """This describes the columns of a matrix, each of which holds numbers or the codes of levels.
 
-    labels: the levels of each column. A column of numbers has none.
+    labels: for each column, the names of its levels, such as ("f", "m"). A numeric column has ().
     names: the name of each column, if they have names.
-    absorbed: the names of columns of labels that are adjusted for without a dummy for each.
+    absorbed: the names of the columns that identify sites or the like, and that get no dummy
+        variables because they are adjusted for in another way.
     spans: for each named column, a range that holds most of the study's values. A model that is
         fitted to one arm must still predict over this whole range.
     saturated: whether the columns have so few combinations of values that a model can fit a
@@ -43,7 +45,11 @@ class Columns:
 
     @property
     def level_codes(self) -> list[int]:
-        """Return the positions of the absorbed columns that hold an ID, as of a site or a firm."""
+        """Return the positions of the columns that number each row's site, firm or person.
+
+        The library adds one such column, with a name like "site: level", for each ID that it
+        absorbs.
+        """
         return [j for j in self.absorbed_positions if self.names[j].endswith(LEVEL_CODE)]
 
     def only(self, names: tuple[str, ...]) -> "Columns":

@@ -42,7 +42,7 @@ class MeanLayout:
     counted: Array
 
     def only(self, means: Array) -> Self:
-        """Keep the fitted means at the positions `means`, and the covariates that they use."""
+        """Keep only the outcome models at the positions `means`, and the covariates they use."""
         used, input_set = np.unique(self.input_set[means], return_inverse=True)
         return replace(
             self,
@@ -77,7 +77,7 @@ class FittedMeans(Rowwise):
     tangent: Array | None = None
 
     def only(self, means: Array) -> Self:
-        """Keep only the fitted means at the positions `means`."""
+        """Keep only the outcome models at the positions `means`."""
         return replace(
             self,
             member=self.member[:, means],
@@ -90,10 +90,11 @@ class FittedMeans(Rowwise):
 
 @dataclass(frozen=True)
 class Uncorrected(Rowwise):
-    """Hold each row's residuals and regressors until the second-order correction is applied.
+    """This holds each row's residuals and regressors until the second-order correction is applied.
 
-    means: the fitted means that need the correction.
-    terms (n, sets, K): for each set of covariates, the terms to regress the residuals on.
+    means: the residuals of the outcome models that need the correction.
+    terms (n, sets, K): the regressors for those residuals. Models may use different sets of
+        covariates, such as the history up to each visit, so there are K regressors for each set.
     """
 
     means: FittedMeans
@@ -129,16 +130,16 @@ class Correction(Rowwise):
 
     The correction's coefficients are estimated from all rows, so each row affects every score.
 
-    terms (n, sets, K): the regressors, for each set of covariates.
+    terms (n, sets, K): the K regressors for each set of covariates that the outcome models use.
     slopes (n, J): the derivative of the score (for a ratio, of its numerator) with respect to each
         regression's fitted value.
     residuals (n, J): the row's weighted residual in each regression, or 0 if it is not in that
         regression.
-    arm_factors (n, arms): the derivative of y with respect to each arm's term in the score or its
-        numerator.
+    arm_factors (n, arms): the multiplier that turns each arm's correction into a change in y. It
+        starts as 1 or, for a ratio, as 1 / the expected denominator. `reweighted` rescales it.
     regressions: the fitted regressions, which all rows share.
-    standardised (n, K): for a dose, further derivatives of y with respect to the coefficients. They
-        arise because y includes a mean of the corrected predictions for other rows.
+    standardised (n, K): for a dose-response curve, y includes an average of other rows' corrected
+        predictions. These are the derivatives of that average with respect to the coefficients.
     """
 
     terms: Array
@@ -218,8 +219,9 @@ class Correction(Rowwise):
     def reweighted(self, old_weights: list[Array], new_weights: list[Array]) -> Self:
         """Rescale the correction for a score that gives each arm's residuals a new weight.
 
-        Each list has an array of weights for each arm. If the lists have only one array each, the
-        same rescaling is applied to every arm.
+        An arm's correction is proportional to the weight on its residuals, so it is multiplied by
+        the new weight over the old. Each list has an array of weights for each arm. If the lists
+        have only one array each, the same rescaling is applied to every arm.
         """
         old = np.transpose(old_weights)
         # Where the old weight is 0, so is the ratio.

@@ -28,16 +28,19 @@ class Findings:
 
     safeguards: those that are switched on.
     adjustments: a record of each change that a safeguard made.
-    tables: by name, the records of each diagnostic table.
-    figures: by topic, some named numbers.
+    tables: the rows of each diagnostic table, under the table's name.
+    figures: single numbers (not plots), by topic and then by name, as in
+        figures["share_clipped"]["propensity"].
     warnings: the warnings, in the order in which they arose.
     notes: sentences that say what was done.
-    histograms: the counts of each probability's values, for each set of rows.
+    histograms: the bin counts of each fitted probability, by its name and then by the set of rows,
+        such as an arm.
     f_ratio: the F statistic for the strength of an instrument, or of proxies.
     error_factor: the multiplier of each standard error that allows for a weak instrument or weak
         proxies.
     unidentified: if the data allow no finite interval at all, the reason. Otherwise it is empty.
-    no_average: whether parts of the curve have finite intervals although its average has none.
+    no_average: whether the average gets no finite interval, although parts of the curve may. That
+        happens if much of a target population is unlike anyone in the study.
     """
 
     safeguards: Safeguards = EVERY_SAFEGUARD

@@ -16,7 +16,8 @@ LEVELS = "_levels"
 class WithinLevels:
     """This marker asks for a fixed effect for every level of every categorical covariate.
 
-    An estimand gives it as its layout, to have those covariates removed exactly.
+    An estimand returns it to say how its table must be prepared. Those covariates are then
+    partialled out exactly, as in a fixed-effects regression, and not approximated by a learner.
     """
 
 

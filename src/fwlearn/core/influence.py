@@ -16,9 +16,10 @@ from fwlearn.core.parts import Parts, total_by_block
 
 
 class Generated(Protocol):
-    """This is a term of the pseudo-outcome y that depends on P estimated parameters.
+    """This is a part of the pseudo-outcome y that was itself estimated, with P parameters.
 
-    The parameters were estimated from all the rows, so their error must enter the variance.
+    An example is the average prediction at each dose, in a dose-response curve. Like a generated
+    regressor, it was estimated from all the rows, so its error must enter the variance.
     """
 
     def gradient(self, chunk: Chunk) -> Array:
@@ -40,8 +41,9 @@ class Influence:
     loadings: a function that returns the loadings (n, J) of each regression.
     residuals: a function of the batch and its loadings, which returns the residuals (n,) of each
         regression.
-    indirect: a function that returns any further influence (n, sum of J) that a row has because it
-        helped to estimate the other rows' y.
+    indirect: a function that returns any further influence that a row has because it helped to
+        estimate the other rows' y. Its result has a column for every coefficient of every
+        regression.
     """
 
     parts: Parts[Any]
@@ -69,8 +71,9 @@ class Influence:
         changing the other rows' y. These terms are `generated`, and any second-order correction
         that the rows carry.
 
-        copies: how many fits like this one share those terms. The added influence is multiplied by
-            it.
+        copies: the number of fits that will be averaged, as when a curve is fitted to each fold. A
+            row moves all of them through these terms, but is counted only in its own, so the added
+            influence is multiplied by this number.
         """
         influence = self
         if generated is not None:

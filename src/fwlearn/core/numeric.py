@@ -35,7 +35,10 @@ class NumericEncoding:
 
     @classmethod
     def of(cls, x: Array, columns: Columns, every_level: bool = False) -> Self:
-        """Learn the encoding from these rows. Absorbed and constant columns get no output.
+        """Learn the encoding from these rows.
+
+        A column is left out if it is constant, or if it is absorbed: that is, it identifies sites
+        or the like, which are adjusted for without dummies.
 
         every_level: whether a column with more than two levels gets an indicator for every level.
             By default the first level is the reference, and has none.
@@ -85,9 +88,10 @@ class NumericEncoding:
 
 
 def _value_codes(observed: Array, is_categorical: bool, every_level: bool) -> list[int]:
-    """List the outputs that encode one column: the number itself, or indicators of its levels.
+    """List the codes of the encoded columns that one input column needs.
 
-    Each output is given by its code. A constant column needs none.
+    A numeric column needs [NUMBER], and a constant column none. A categorical one needs the code of
+    each level that gets an indicator, such as [1, 2] for three levels with 0 as the reference.
     """
     varies = len(observed) > 0 and observed.min() < observed.max()
     if not varies:

@@ -40,9 +40,9 @@ CONTROL_WEIGHTS = "_control weights"  # It is (n, cells): the unit's weight as a
 class PanelQuestion:
     """These are the options of a difference-in-differences analysis of a panel.
 
-    The user's table has a row for each unit and time. The estimand reads the outcome ("y"), the
-    period ("time"), and either the time at which the treatment starts ("start") or an indicator of
-    being treated ("on").
+    The user's table has a row for each unit and time. Its columns are found under these keys: "y"
+    for the outcome, "time" for the period, and either "start" for the time at which the unit's
+    treatment starts or "on" for an indicator of being treated.
 
     unit: the column that names the units, or None if each row is a different one.
     never_treated: whether only the units that are never treated serve as controls.
@@ -77,7 +77,8 @@ class Cell:
     cohort: the period in which the cohort starts the treatment.
     period: the period to which the change is measured.
     base: the period from which it is measured.
-    untreated_until: the controls are the other units that start after this period.
+    untreated_until: the last period in which a control must still be untreated. The controls are
+        the units outside the cohort that start later than this, or never.
     """
 
     cohort: int
@@ -101,7 +102,7 @@ class Cell:
         return self.sides(rows) & ~np.isnan(self.change(rows))
 
     def weight_factor(self, rows: Rows) -> Array:
-        """Return the multiplier that turns each unit's weight into its weight in the base period.
+        """Return each unit's sampling weight in the base period, as a multiple of `rows.weight`.
 
         It is 1 unless the sampling weights change over time.
         """
@@ -130,8 +131,8 @@ class Cell:
     def propensity_key(self, starts: Sequence[float]) -> Hashable:
         """Return a key that identifies the two groups compared, so that propensities can be reused.
 
-        Comparisons with equal keys share their propensity model. `starts` are all the first treated
-        periods that occur.
+        Comparisons with equal keys share their propensity model. `starts` lists the period in which
+        each of the panel's cohorts starts the treatment.
         """
         # The controls are the cohorts that start late enough, so the number of cohorts that start
         # too early identifies them.
@@ -147,10 +148,11 @@ class Cell:
 class SectionsCell(Cell):
     """This is one difference in differences, estimated from repeated cross-sections.
 
-    The treated group is the cohort's rows in the cell's period. It is compared with three other
-    groups: (1) the cohort in the base period, (2) the controls in the cell's period, and (3) the
-    controls in the base period. The difference in differences is (1) + (2) - (3), where each number
-    stands for the treated group's mean less the mean of that group.
+    Four groups of rows are involved: the cohort and the controls, each in the cell's period
+    ("after") and in the base period ("before"). The treated group is the cohort after. With T for
+    its mean, the difference in differences is written as three comparisons:
+
+        (T - cohort before) + (T - controls after) - (T - controls before).
     """
 
     def sides(self, rows: Rows) -> tuple[Array, Array]:
@@ -191,7 +193,7 @@ class GroupComparison(SectionsCell):
 
     def sides(self, rows: Rows) -> tuple[Array, Array]:
         """Mark the cohort's rows in the cell's period, and the rows of the other group."""
-        in_group = rows[START] == self.cohort if self.group_is_cohort else self._is_control(rows)
+        in_group = (rows[START] == self.cohort) if self.group_is_cohort else self._is_control(rows)
         return self._is_treated(rows), in_group & (rows[PERIOD] == self.group_period)
 
     @property
@@ -224,13 +226,14 @@ class Panel:
 
     periods: the times, as the user would write them.
     clock: the same times as numbers, whose differences are the event times.
-    starts: the first treated periods that occur.
-    varying: the positions in x of the covariates that change.
+    starts: the distinct periods, counted from 0, in which units start the treatment. Infinity
+        stands for never.
+    varying: the positions, among the covariates, of those that change over time.
     cells: the differences in differences that are estimated, each for one cohort and period.
     counts (cells, 2): the numbers of each cell's treated and control units.
-    spans (cells, 2, 2): for each cell's treated units and then its controls, the smallest and the
-        largest code of a cluster (or of a unit). If the two are equal, the group is a single
-        cluster.
+    spans (cells, 2, 2): the smallest and the largest cluster number (last axis) among each cell's
+        treated units and among its controls (middle axis). They serve to detect a group that lies
+        in a single cluster, for which the two are equal. Without clusters, units are numbered.
     pooled (cells,): whether the cell enters the average and the curve.
     comparison_counts (comparisons, 2): the numbers of treated and of other rows in each of
         `comparisons`. It is None if each cell is a single comparison.

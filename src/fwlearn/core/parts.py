@@ -18,7 +18,11 @@ U = TypeVar("U")
 
 
 def add(first: Any, second: Any) -> Any:
-    """Add two numbers or arrays, or two matching nests of lists and dicts, entry by entry."""
+    """Add two numbers or arrays, or add two lists or dicts of them entry by entry.
+
+    The lists and dicts may be nested. For example, {"a": [1, 2]} and {"a": [3, 4]} give {"a": [4,
+    6]}.
+    """
     if isinstance(first, dict):
         return {key: add(value, second[key]) for key, value in first.items()}
     if isinstance(first, list | tuple):

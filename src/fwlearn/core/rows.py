@@ -42,10 +42,13 @@ class Role:
     """A role names a column that an estimand reads, and says what it must hold.
 
     column: The name of the column, or several names for the kind "columns".
-    kind: "number"; "binary", which becomes 1 for `treated` and 0 for `control` (and -1 for any
-        other arm); "dose", a number that the curve is a function of; "columns", several of any
-        type, as a matrix; "time", a number or a date; or "labels", names that `recode` turns into
-        whole numbers from 0.
+    kind: What the column holds, which is one of these.
+        "number": any number.
+        "binary": arms, coded 1 for `treated`, 0 for `control` and -1 for any other.
+        "dose": a number that the curve is a function of.
+        "columns": several columns of any type, read as a matrix.
+        "time": a number or a date.
+        "labels": names, which `recode` turns into whole numbers from 0.
     gaps: Whether a missing value is allowed. It is then NaN.
     treated: The label of a binary role's treated arm.
     control: The label of a binary role's control arm.
@@ -57,8 +60,8 @@ class Role:
         values.
     recode: A function that takes the labels, and the number stored behind each or NaN, and returns
         a code for each.
-    later: Whether the column is measured after the treatment starts. A nuisance then uses it as an
-        input only by listing it in `reads`.
+    later: Whether the column is measured after the treatment starts. If so, it is not a covariate,
+        and a nuisance model sees it only if that model's `reads` lists the role.
     """
 
     column: str | Sequence[str]
@@ -76,7 +79,10 @@ class Role:
 
     @property
     def levels(self) -> tuple[int, ...]:
-        """Return a binary role's codes: 1 for treated, 0 for control, then 2, ... for more arms."""
+        """Return the codes of a binary role's arms, which are usually (1, 0): treated and control.
+
+        If `treated` lists several arms, the others follow as 2, 3 and so on.
+        """
         treated_arms = len(self.treated) if isinstance(self.treated, tuple) else 1
         return 1, 0, *range(2, treated_arms + 1)
 
@@ -95,15 +101,15 @@ class Rows:
     values: Those arrays, by key.
     x: The covariates and the modifiers, as a matrix (n, p).
     columns: The names and labels of the columns of x.
-    about: Each role's names and labels. A binary role's labels are the control, the treated and
-        then any others. A recoded role has a label for each code.
+    about: For each role's key, the names of its columns and of their levels. A binary role's levels
+        are the control, the treated and then any others. A recoded role has one for each code.
     modifiers: The positions in x of the `by` columns.
     weight: Each row's sampling weight.
     unit: Each row's cluster, or else its position.
     clustered: Whether the units are clusters.
     seed: The seed for any random step in fitting.
-    settled: What each nuisance decided once for all folds, such as its grid of doses, under the
-        nuisance's name.
+    settled: Choices that were made once, before cross-fitting, so that every fold uses the same. An
+        example is a nuisance's grid of doses, which is kept under that nuisance's name.
     whole_clusters: Whether each cluster lies within one fold.
     titles: The title that messages and reports use for each column, by the column's name.
     shared: The models of this training fold that several estimands share, as when each of several
@@ -135,9 +141,10 @@ class Rows:
         return self.values[key]
 
     def covariate(self, name: str) -> Array:
-        """Return the values of the named covariate, or of a column that is only described.
+        """Return the values of the column with this name, for a baseline table or for subgroups.
 
-        Any other name is taken to be that of a trial's blocks, which are stored separately.
+        It may be a covariate, or a column that the user listed in `describe`, which is reported on
+        but is not seen by any model. Any other name is taken to mean a trial's blocks.
         """
         names = self.columns.names
         if name in names:
@@ -255,15 +262,15 @@ Pick = str | Callable[[Rows], Array]
 
 
 def pick(rows: Rows, what: Pick) -> Array:
-    """Return the array that a role's key names, or that a function of the rows gives."""
+    """Return `rows[what]` if `what` is a key, or `what(rows)` if it is a function."""
     return rows[what] if isinstance(what, str) else np.asarray(what(rows))
 
 
 def is_in_arm(rows: Rows, key: str, level: int) -> Array:
-    """Mark the rows of one arm of the role `key`, which is 0 for control and 1 for treated.
+    """Mark the rows in the control arm (`level` 0) or the treated arm (1) of the role `key`.
 
-    With several treatments, they are the rows that kept to that plan. A row can keep to both plans
-    if its follow-up ends before they differ.
+    If treatment is given at several visits, an arm is a plan of treatments, and its rows are those
+    that kept to the plan. A row is in both arms if its follow-up ends before the plans differ.
     """
     return rows[PLAN][:, level] if PLAN in rows.values else rows[key] == level
 

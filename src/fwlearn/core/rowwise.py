@@ -30,7 +30,10 @@ class Rowwise:
         return combine(lambda *arrays: np.concatenate(arrays), *pieces)
 
     def field_values(self, kind: type | None = None) -> dict[str, Any]:
-        """Return the fields by name, or only those of the base class `kind`."""
+        """Return the record's fields as a dictionary by name.
+
+        If a base class is given as `kind`, only the fields that it declares are returned.
+        """
         record: Any = kind or self
         return {field.name: getattr(self, field.name) for field in fields(record)}
 
@@ -42,9 +45,11 @@ class Rowwise:
 
 
 def combine(function: Callable[..., Any], *records: Any) -> Any:
-    """Merge records of the same type, by applying `function` to each set of matching arrays.
+    """Build one record from several of the same type, by applying `function` field by field.
 
-    A field that is not an array is taken from the first record.
+    For each array field, `function` gets that array from every record, and returns the new array.
+    For example, a function that concatenates its arguments stacks the records' rows. Nested records
+    and tuples are treated likewise. Any other field is taken from the first record.
     """
     first = records[0]
     if isinstance(first, np.ndarray):

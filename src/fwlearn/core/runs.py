@@ -17,7 +17,7 @@ def _run_starts(labels: Array) -> Array:
 
 
 def distinct(values: Array) -> Array:
-    """Return the distinct values in order. None may be missing.
+    """Return the distinct values in increasing order. `values` must not contain NaN.
 
     np.unique does the same, but it hashes whole numbers, which takes several times as long.
     """

@@ -1,4 +1,7 @@
-"""Safeguards are the steps that lead from the textbook estimator to the default one."""
+"""Safeguards are the changes that the library makes by default to the textbook estimator.
+
+They keep the estimate stable and its intervals valid. An example is truncating extreme weights.
+"""
 
 from dataclasses import dataclass
 from enum import StrEnum

@@ -45,10 +45,11 @@ class Side(Rowwise):
     member (n,): 1 for the rows of this side, and 0 for the others.
     weight (n,): the multiplier of a member's residual. It is negative for a side that is
         subtracted, such as the controls.
-    finished (n,): for an outcome that takes time to observe, marks the members that were followed
-        to the end.
-    inflation (n,): a multiplier for the extra noise that censoring causes. `weight` has been
-        multiplied by it, and the residual divided by it, so their product is unchanged.
+    finished (n,): for an outcome that takes time to observe, such as survival, whether each member
+        was followed to the end.
+    inflation (n,): the factor by which censoring raises the standard deviation of the residual, or
+        1. The residual is stored divided by it, and `weight` multiplied by it. Their product is
+        unchanged, and the stored residual is only as noisy as an uncensored one.
     is_uneven: whether the members' weights vary so much that a row's variance must be computed from
         its own weight, and not from the average over the side.
     """
@@ -76,10 +77,10 @@ class ArmScore(Rowwise):
 
     It is on the outcome's scale, whether the arms are compared by a difference or by a ratio.
 
-    value (n,): the pseudo-outcome. If the score is a ratio of two means (see `Quotient`), this is
-        the numerator only.
+    value (n,): the pseudo-outcome. If the arm's mean is itself a quotient, as a mean among the
+        treated is (see `Quotient`), this is the numerator only.
     weight (n,): the multiplier of the arm's residual in `value`.
-    first_estimate (n,): if the score is such a ratio, a preliminary estimate of the arm's mean.
+    first_estimate (n,): for such a quotient, a preliminary estimate of the arm's mean.
     """
 
     value: Array
@@ -95,10 +96,11 @@ class Arm(Side):
 
     mean (n,): the fitted outcome, had the row been in this arm.
     probability (n,): the probability of being in this arm, given the covariates.
-    expected_member (n,): what the second-order correction compares `member` with. If the weights
-        are right, the two have the same mean given the covariates. It equals the derivative of the
-        plug-in value with respect to `mean`, divided by `weight`. It is None if the weights are
-        known to be right, or if no correction is known for the estimand.
+    expected_member (n,): the mean that `member` should have, given the covariates, if the weights
+        are right. For an average effect it is `probability`. In general it is the derivative of the
+        plug-in value with respect to `mean`, divided by `weight`. The second-order correction
+        measures imbalance by its difference from `member`. It is None if the weights are known to
+        be right, or if the estimand has no such correction.
     score: the pseudo-outcome for this arm's own mean, where two arms are compared.
     """
 
@@ -128,8 +130,9 @@ class Residuals(Rowwise):
         a row whose residual does not enter the score.
     values (n,): the outcome less its fitted mean. Under censoring, it is scaled to be as noisy as
         an uncensored outcome.
-    means: the outcome models that the correction may adjust, or None if there is simply one for
-        each arm.
+    means: the residuals of each outcome model separately, for the second-order correction. It is
+        needed where there is a model for each visit or period, and is None if each arm has just
+        one.
     """
 
     plug_in: Array
@@ -140,15 +143,17 @@ class Residuals(Rowwise):
 
 @dataclass(frozen=True)
 class Quotient(Rowwise):
-    """These are the terms of a target of the form E[numerator | by] / E[denominator | by].
+    """This holds the parts of an estimand of the form E[numerator | by] / E[denominator | by].
+
+    For the effect on the treated, for example, the denominator is the indicator of being treated.
 
     numerator (n,): the pseudo-outcome for the numerator.
     denominator (n,): the pseudo-outcome for the denominator.
     first_estimate (n,): a preliminary estimate of the ratio, around which it is linearised.
     expected_denominator (n,): a preliminary estimate of E[denominator | by].
-    denominator_counts: what the denominator counts, such as "treated rows".
-    counts_other_rows: whether the rows that it counts add no residual to the score, as is true of
-        the rows of a separate target population.
+    denominator_counts: a phrase for the rows that the denominator counts, such as "treated rows".
+    counts_other_rows: whether those rows lie outside every arm, and so add no residual to the
+        score. That is true of the rows of a separate target population.
     """
 
     numerator: Array
@@ -205,7 +210,10 @@ class BiasScale(Rowwise):
 
 @dataclass(frozen=True)
 class NeededRows(Rowwise):
-    """This marks a kind of row that a region of `by` must contain for the curve to be estimable.
+    """This marks rows of a kind without which the curve cannot be estimated nearby.
+
+    For example, the effect of price at some ages can be estimated only if some rows of those ages
+    have a change of price.
 
     name: what messages call them, such as "rows with a change of price".
     member (n,): whether each row is of the kind.
@@ -223,14 +231,15 @@ class Reliability(Rowwise):
 
     relevance (n,): a pseudo-outcome for an instrument's effect on the treatment. Its mean must not
         be 0 at any value of `by`.
-    strength (n,): where the average is a ratio, a pseudo-outcome for a multiple of its denominator.
-        A mean near 0 shows weak identification.
-    overlap (n,): proportional to the precision of the row's pseudo-outcome, as predicted from its
-        covariates.
+    strength (n,): values whose mean is proportional to what the estimate divides by, such as an
+        instrument's effect on the treatment. A mean near 0 shows weak identification.
+    overlap (n,): a number proportional to 1 / the variance of the row's pseudo-outcome, as
+        predicted from its covariates. It is small where overlap is poor.
     bias_scale: the terms that bound the bias from a hidden confounder, for a score that assumes
         there is none.
-    limits: the outcome's possible range, for use when all observed outcomes are equal. The range
-        (-inf, inf) declares the outcome unbounded, so that no bound is inferred from the data.
+    limits: the outcome's possible range. The range is usually inferred from the data, and this one
+        is used only if all observed outcomes are equal. But (-inf, inf) is always used, and
+        declares the outcome unbounded.
     needed: any further kinds of row that each region of `by` must contain, besides members of each
         side.
     """
@@ -274,13 +283,20 @@ class Score(Rowwise):
     def of(
         cls, plug_in: Array | Standardisation, outcome: Array, *arms: Arm, target: Target
     ) -> Self:
-        """Build the usual score: the plug-in value, plus each member's weighted residual."""
+        """Build the usual doubly robust score, plug_in + weight * (outcome - mean).
+
+        The weight and the fitted mean are those of the arm that the row is in. A row in none of the
+        `arms` gets the plug-in value alone. If `plug_in` is a `Standardisation`, it counts as 0
+        here, and the engine adds it later.
+        """
         standardisation = None
         if isinstance(plug_in, Standardisation):
             standardisation = plug_in
             plug_in = np.zeros(len(outcome))
         outcome = np.where(is_on_a_side(arms), outcome, 0)
-        residuals = Residuals(plug_in, outcome, outcome - of_rows_side(arms, "mean"))
+        residuals = Residuals(
+            plug_in=plug_in, outcome=outcome, values=outcome - of_rows_side(arms, "mean")
+        )
         score = cls.of_residuals(residuals, arms, target)
         return replace(score, standardisation=standardisation)
 
@@ -291,7 +307,7 @@ class Score(Rowwise):
         It serves where a residual is not simply the outcome less an arm's mean.
         """
         value = residuals.plug_in + of_rows_side(sides, "weight") * residuals.values
-        return cls(value, target, tuple(sides), residuals)
+        return cls(value=value, target=target, sides=tuple(sides), residuals=residuals)
 
     def with_arm_scores(self, plug_ins: Sequence[Array], weights: Sequence[Array]) -> Self:
         """Attach to each arm a pseudo-outcome for that arm's own mean.
@@ -312,15 +328,18 @@ class Score(Rowwise):
 
     @property
     def arm_scores(self) -> tuple[ArmScore, ...]:
-        """Give the scores of the control's and the treated's means, if two arms are compared."""
+        """Return the pseudo-outcomes for each arm's own mean, the control's first.
+
+        The result is empty unless the score compares two arms.
+        """
         return tuple(arm.score for arm in self.arms if arm.score is not None)
 
     @property
     def terms(self) -> tuple[Array, Array]:
-        """Return each row's numerator and denominator, whose means give the average as a ratio.
+        """Return each row's numerator and denominator for estimating the overall average.
 
-        If the score has no `quotient`, the numerator is the pseudo-outcome and the denominator is
-        1.
+        The average is the mean of the numerators over the mean of the denominators. If the score
+        has no `quotient`, the numerator is the pseudo-outcome and the denominator is 1.
         """
         if self.quotient is None:
             return self.value, np.ones(len(self.value))
@@ -329,10 +348,10 @@ class Score(Rowwise):
 
 @dataclass(frozen=True)
 class SplitScore(Rowwise):
-    """This is the score from one random division of the rows into folds.
+    """This is the score from one repeat, which is one random division of the rows into folds.
 
-    Comparing several such splits shows how much the answer varies with the choice of folds. Each
-    array is NaN for any row that this split used only for training.
+    Comparing several repeats shows how much the answer varies with the choice of folds. Each array
+    is NaN for any row that this repeat used only for training.
 
     value (n,): the pseudo-outcome.
     numerator (n,): the score's numerator, as in `Score.terms`.
@@ -348,8 +367,8 @@ class SplitScore(Rowwise):
     def plus(self, in_value: Array, in_numerator: Array) -> Self:
         """Return a copy with `in_value` added to the score, and `in_numerator` to its numerator.
 
-        Adjustments are computed for the score that is averaged over all splits. This applies the
-        same adjustment to a single split.
+        An adjustment, such as the second-order correction, is computed once, for the mean of all
+        the repeats' scores. This applies the same adjustment to one repeat's score.
         """
         return replace(self, value=self.value + in_value, numerator=self.numerator + in_numerator)
 

@@ -21,14 +21,15 @@ class ScoredChunk(Chunk):
     Their `y` is the complete pseudo-outcome.
 
     score: the parts of the pseudo-outcome.
-    repeats: the score from each split alone. It is empty if there is only one split.
-    fold (n,): each row's fold in the first split.
-    candidates (n, k): the held-out values of a learned basis, if there is one.
+    repeats: the score from each repeat (random division into folds) alone. It is empty if there is
+        only one repeat.
+    fold (n,): each row's fold in the first repeat.
+    candidates (n, k): with a learned basis, the held-out predictions of its k models of the effect.
     has_by (n,): marks the rows whose `by` values are present, or is None if all are. For the other
         rows, x holds placeholders that only the model of the variance may use, and never a curve.
     uncorrected: what the second-order correction will need, until it has been applied.
-    unmatched (n,): whether the row has almost no probability of being in an arm that the estimate
-        needs.
+    unmatched (n,): whether the row lacks overlap, because it has almost no probability of being in
+        one of the arms that the estimate needs.
     """
 
     score: Score
@@ -40,9 +41,11 @@ class ScoredChunk(Chunk):
     unmatched: Array | None = None
 
     def with_correction_for(self, weights: list[Array]) -> Self:
-        """Rescale any second-order correction for a score that weights the residuals differently.
+        """Return the rows with their second-order correction rescaled to match new weights.
 
-        `weights` holds the new weights on the residuals of each arm, or other set of rows.
+        Call it when the weights on the score's residuals are about to change, since the correction
+        is proportional to them. `weights` has the new weights for each side of the score, such as
+        each arm. Rows without a correction are returned unchanged.
         """
         if self.correction is None:
             return self

@@ -38,7 +38,10 @@ def number(value: float, precision: float = 0.0) -> str:
 
 
 def cell(value: Any) -> str:
-    """Write any value for a table or a message, without trailing zeros or a time of midnight."""
+    """Format a value of any type briefly, for a table or a message.
+
+    For example, 2.50 becomes "2.5", and midnight on 1 May 2020 becomes "2020-05-01".
+    """
     if isinstance(value, pd.Timestamp | np.datetime64):
         return str(pd.Timestamp(value)).removesuffix(" 00:00:00")
     if not isinstance(value, float | np.floating):

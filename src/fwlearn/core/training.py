@@ -25,8 +25,8 @@ class Training:
     seed: the seed for any random step in fitting.
     whole_clusters: whether the folds keep clusters whole, so that the model will predict only for
         clusters that it was not trained on.
-    tree_trial: whether the default learner should try boosted trees, and where it records that
-        they helped. None means that it should, and that no record is wanted.
+    tree_trial: a record that tells the default learner whether to try boosted trees, and in which
+        it notes whether they helped. With None, it tries them and notes nothing.
     """
 
     x: Array
@@ -69,7 +69,8 @@ class Training:
     def without_absorbed(self) -> Self:
         """Set the absorbed columns to zero, so that a learner ignores them.
 
-        Those are columns of labels, such as sites, that are adjusted for without a dummy for each.
+        Those columns identify sites or the like. They get no dummy variables, because they are
+        adjusted for in another way.
         """
         if not self.columns.absorbed:
             return self
@@ -97,6 +98,7 @@ class Training:
             return values if factor is None else (values.T * factor).T
         summing = self._summing
         if factor is not None:
+            # The matrix has a single 1 for each row of data, so put that row's factor in its place.
             summing = sparse.csc_array((factor, summing.indices, summing.indptr), summing.shape)
         if values.flags.c_contiguous:
             return summing @ values

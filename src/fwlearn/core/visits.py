@@ -33,8 +33,9 @@ class WideVisits:
     treatment to give at each visit, and a control plan is compared with a treated plan.
 
     visits: the keys of each visit's columns, in order of time.
-    first_arms: the first treatment of the control plan and of the treated plan, each as 0 for
-        control or 1 for treated. It is empty if the study has no treatment.
+    first_arms: the treatment that each plan gives at the first visit (0 for control, 1 for
+        treated), with the control plan first. "Never" against "always" gives (0, 1). It is empty if
+        the study has no treatment.
     """
 
     visits: tuple[VisitKeys, ...]
@@ -53,11 +54,12 @@ class PersonTime:
     horizon: the time of the outcome, a tuple of such times, or None for every time.
     terminal: whether the outcome is an event that ends follow-up, such as death.
     attrition: whether people may leave the study.
-    first_arms: the first treatment of the control plan and of the treated plan, each as 0 for
-        control or 1 for treated. It is empty if the study has no treatment.
-    plan_keys: the keys under which the rows hold the treatment, recoded to say which plans it
-        agrees with. There is a single key if each plan gives one treatment throughout, and
-        otherwise one for each time.
+    first_arms: the treatment that each plan gives at the first visit (0 for control, 1 for
+        treated), with the control plan first. "Never" against "always" gives (0, 1). It is empty if
+        the study has no treatment.
+    plan_keys: keys into `Rows`. Under each is a code that says which of the two plans the row's
+        treatment agrees with. One key is enough if each plan gives the same treatment throughout.
+        Otherwise the code depends on the time, so a key is listed for each time.
     """
 
     unit: str

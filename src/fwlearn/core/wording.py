@@ -10,7 +10,7 @@ class Wording:
     """This says how summaries, plots and reports speak of an estimand.
 
     quantity: the subject of a sentence, such as "effect of a on y".
-    axis: a short label for it.
+    axis: a short label for the quantity, for a plot's axis.
     assumptions: what must hold for the answer to be right, a sentence each.
     reference: the value that means no effect, if there is one.
     ratio: whether the curve is a logarithm, and is shown as a ratio.
@@ -24,7 +24,8 @@ class Wording:
     method: the estimator with its source, for a paper.
     units: the noun for the sample size, such as "rows" or "units".
     time: what a horizon is measured in, if there is one.
-    timeless_quantity, timeless_measure: the quantity and the measure without their horizon.
+    timeless_quantity, timeless_measure: `quantity` and `measure` with no mention of the horizon,
+        for results that cover several horizons.
     starts_at_time_zero: whether the measure is known at time 0, as a risk of 0 is. A plot over time
         then begins there.
     details: further sentences for the methods paragraph, such as which columns were the proxies.

@@ -1,4 +1,4 @@
-"""Compute the results that only some layouts have, such as a panel's event study."""
+"""Compute the results that only some kinds of table have, such as a panel's event study."""
 
 from collections.abc import Callable
 from typing import Any
@@ -23,9 +23,10 @@ STAGES: dict[type[Layout], Stage] = {
 def further_results(
     layout: Layout, scores: Scores, information: Information, average: Scalar, findings: Findings
 ) -> dict[str, Any]:
-    """Compute any results that are particular to the table's layout, such as an event study.
+    """Compute any results that are particular to this kind of table, which `layout` describes.
 
-    They are returned under the names of the fields of `Result` that they fill or replace.
+    A panel and repeated cross-sections get an event study, and other tables nothing. The results
+    are returned under the names of the fields of `Result` that they fill or replace.
     """
     stage = STAGES.get(type(layout))
     return {} if stage is None else stage(scores, information, average, findings)

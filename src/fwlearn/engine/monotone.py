@@ -52,6 +52,7 @@ def _with_arm_means(result: Result, control: float, treated: float) -> Result:
 
     with np.errstate(divide="ignore", invalid="ignore"):
         estimates["difference"] = treated - control
+        # Both ratios are stored as logarithms.
         estimates["ratio"] = float(np.log(treated) - np.log(control))
         estimates["odds_ratio"] = float(logit(treated) - logit(control))
     marginal = {

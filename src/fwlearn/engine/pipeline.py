@@ -44,7 +44,8 @@ class FinishedFit:
 
     result: the answers, as they are shown and saved.
     scored: the held-out rows, from which later questions are answered.
-    averages: the average and the marginal estimates by name, with their influence values.
+    averages: the overall estimates by name, with their influence values. They are the average, and
+        any arm's mean and comparison of those means.
     fitted_curve: the curve, with its influence values.
 
     The influence values are kept so that a confidence band can cover several related fits at once,
@@ -98,7 +99,7 @@ def run(
         study = study_of(member, call, versions)
         fits.append(_second_stage(member, nuisances, workers, deepcopy(findings), study))
     if family is None:
-        return FinishedCall(fits, None, {})
+        return FinishedCall(fits=fits, family=None, dependence={})
 
     sources = [_influence_sources(fit) for fit in fits]
     dependence = {name: Dependence.of([of_fit[name] for of_fit in sources]) for name in sources[0]}
@@ -123,6 +124,8 @@ def _second_stage(
     )
     average = fit_average(information, scores.generated, findings)
     marginal = marginal_of(information, average, findings)
+    # If a comparison of the arms' means is the same quantity as the average, it replaces the
+    # average, so that the two are reported alike.
     average = marginal.get(_same_as_average(prepared, scores.sample.score.target), average)
     fitted_curve = fit_curve(
         information, scores.generated, prepared, nuisances, average.scalar, findings
@@ -167,7 +170,12 @@ def _second_stage(
         first_stage=replace(findings.for_further_estimate(), adjustments=first_stage_adjustments),
         fold_models=fold_models_of(prepared, nuisances),
     )
-    return FinishedFit(result, scored, marginal | {"average": average}, fitted_curve)
+    return FinishedFit(
+        result=result,
+        scored=scored,
+        averages=marginal | {"average": average},
+        fitted_curve=fitted_curve,
+    )
 
 
 def _same_as_average(prepared: Prepared, target: str) -> str:
@@ -176,6 +184,8 @@ def _same_as_average(prepared: Prepared, target: str) -> str:
     The answer is "difference", "ratio" or "odds_ratio", or "" if there is none. A mean of
     conditional differences always equals the difference of the overall means. For ratios, the two
     agree only if there are no covariates or blocks to condition on.
+
+    target: how the score compares the arms in each row, such as "difference" or "odds ratio".
     """
     if target == "difference":
         return target
@@ -187,7 +197,7 @@ def _same_as_average(prepared: Prepared, target: str) -> str:
 def _influence_sources(fit: FinishedFit) -> dict[str, ErrorSource]:
     """Collect a fit's influence values by kind of estimate, for bands that hold over its family."""
     sources = {
-        name: ErrorSource([average.linearised], np.ones((1, 1)))
+        name: ErrorSource(influences=[average.linearised], directions=np.ones((1, 1)))
         for name, average in fit.averages.items()
         if name not in ("ratio", "odds_ratio")
     }

@@ -49,7 +49,7 @@ def study_of(prepared: Prepared, call: str, versions: dict[str, str]) -> Study:
 
 
 def input_table_of(prepared: Prepared) -> InputTable:
-    """Record the input table's sample, index, roles and labels, for use after the fit."""
+    """Record what later questions, such as subgroups, need to know of the table that was fitted."""
     return InputTable(
         sample=prepared.sample,
         index=prepared.index,

@@ -25,14 +25,14 @@ from fwlearn.tables.axis import Axis
 class InputTable:
     """This is what later questions need to know of the table that was fitted.
 
-    sample: a bounded sample of its rows, with their covariates.
+    sample: its rows with their covariates, or a random sample of them if they are many.
     index: a pandas input's own index, or None.
     roles: the keys under which the rows hold the table's own columns, such as "a" for the
         treatment. The other keys hold predictions.
     arm: the key of the role that says which arm a row is in, if there is one.
     arm_values: a map from each arm's label to the treatment's original value in the data.
-    covariates: the covariates and the `by` columns, by name.
-    blocks: a trial's blocks, if it has any.
+    covariates: how each covariate and `by` column is coded (its kind and levels), by name.
+    blocks: how the column of a trial's randomisation blocks is coded, or None if there is none.
     orders: for each categorical column, the position of each level when results are displayed.
     """
 
@@ -53,16 +53,17 @@ class Scored:
     It holds neither the estimand nor its nuisance models.
 
     scores: the held-out rows with their pseudo-outcomes.
-    information: the rows again, with their expected noise and the regions that they do not support.
+    information: the same rows with their modelled variances, and the regions of the `by` columns in
+        which the data are too thin for an estimate.
     plan: the `by` columns, and how the curve is smoothed over them.
-    test_rows: the rows that the curve's tests use. It is None with a learned basis, or if no row
-        informs the curve.
+    test_rows: the rows and settings for testing the curve's shape, such as whether it is flat. It
+        is None with a learned basis, or if no row informs the curve.
     table: what is known of the table that was fitted.
     interpretation: which further questions the estimand allows.
     by_design: whether the probability of treatment, or of an observed outcome, was known in
         advance.
-    first_stage: the findings from before the smoothing, which are the safeguards that acted and any
-        weak identification. They also apply to any later estimate from these scores.
+    first_stage: the findings that also apply to any later estimate from these scores. They are the
+        safeguards that acted before the smoothing, and any weak identification.
     fold_models: with a learned basis, one function for each fold. It gives the (n, models)
         predictions of the effect models that were trained without that fold. There are none if a
         fold lacks such models, or if a cluster is divided between folds.

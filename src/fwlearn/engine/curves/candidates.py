@@ -1,10 +1,10 @@
-"""Learn a basis for many modifiers.
+"""Learn the basis of a curve that has many `by` columns (modifiers).
 
 A few models of the effect are fitted on each training fold. They are called candidates, because
 their held-out predictions are the functions from which the curve's basis is chosen.
 
-The modifiers are the `by` columns. One candidate is *bent*: it is a projection pursuit model, which
-may be nonlinear in a weighted sum of the modifiers.
+One candidate is a projection pursuit model, which looks for a nonlinear function of a weighted sum
+of the modifiers. The code calls it *bent* if it finds one, and *unbent* if not.
 """
 
 from collections.abc import Iterable, Mapping
@@ -38,7 +38,8 @@ CONSTANT_TOLERANCE = 1e-6  # With less than this share of the scores' spread, a 
 class FoldCandidates:
     """These are the effect models that were fitted to one training fold.
 
-    models: the models, by name. Two names may have the very same model.
+    models: the models, by name. The same model appears twice if projection pursuit found nothing
+        nonlinear, and another candidate stands in for it.
     levels: each model's mean over the training rows.
     """
 
@@ -66,7 +67,8 @@ class FoldCandidates:
 class Candidates(Nuisance):
     """This fits the models of the effect. It is a `Nuisance` so that they are cross-fitted too.
 
-    estimand: the estimand, which supplies the response that each model is fitted to.
+    estimand: the estimand. It supplies several rough estimates of each row's effect, such as the
+        responses of the S-, X- and R-learners, and one model is fitted to each.
     columns: the `by` columns, which are the models' inputs.
     """
 
@@ -81,7 +83,8 @@ class Candidates(Nuisance):
     def fit(self, name: str, train: Rows) -> FoldCandidates:
         """Fit the candidate models of the effect to one training fold.
 
-        There is one for each response that the estimand supplies, and one projection pursuit model.
+        The estimand supplies several responses, each a rough estimate of every row's effect. One
+        model is fitted to each response, and a projection pursuit model is added.
         """
         inputs = replace(train.training(), x=train[BY], columns=self.columns)
         guesses = self.estimand._guesses(train)
@@ -118,6 +121,7 @@ def drop_unbent(splits: Iterable[dict[str, Fitted]]) -> None:
         return
     for models, fold in folds:
         kept = {name: model for name, model in fold.models.items() if name != BENT}
+        # The projection pursuit candidate is the last, so its mean is the one to drop.
         models[BASIS] = FoldCandidates(kept, fold.levels[:-1])
 
 

@@ -1,12 +1,14 @@
-"""Judge how well a learned ranking sorts the held-out effects.
+"""Judge how well the predicted effects rank the held-out rows by their true effects.
 
-There are three measures: the effects in sorted groups, the targeting curve, and the calibration
-slope. The ranking is the plain mean of the candidates, fixed in advance, because weights chosen on
-the held-out rows would flatter it.
+The rows are ranked by the plain mean of the *candidates*, which are cross-fitted models of the
+effect. A weighted mean would flatter the ranking, if its weights were chosen on the same rows.
 
-A *score* is a row's pseudo-outcome, and the *candidates* are cross-fitted models of the effect. The
-rows are cut into *bins* by predicted effect, and a *sorted group* is a run of bins. The *targeting
-curve* gives the mean effect among each top share of the rows, less the overall mean.
+The ranked rows are cut into *bins* of about equal weight. A row's *score* is its pseudo-outcome, so
+a mean score estimates a mean effect. There are three measures.
+
+The *sorted groups* are the fifths of the ranking, each made of whole bins, with their mean effects.
+The *targeting curve* gives, for each fraction q, the mean effect in the top q of the rows less the
+overall mean. The *calibration slope* is that of the scores on the predictions, and is ideally 1.
 """
 
 from dataclasses import replace
@@ -48,7 +50,7 @@ def judge_ranking(
 
     parts: the rows, with their sampling weights.
     weighted: the same rows, with the weights that were used to fit the curve.
-    df: the degrees of freedom of the average.
+    df: the degrees of freedom for the t intervals. They are those of the overall average effect.
     allows_for_learning: whether to widen the standard errors. The folds are not independent,
         because each fold's rows trained the models that rank the other folds.
     """
@@ -67,8 +69,11 @@ def judge_ranking(
         binned, lambda block: np.bincount(block.x[:, 0].astype(int), block.weight, bin_count)
     )
     bin_codes = np.arange(bin_count, dtype=float)[:, None]
+    # Regressing the scores on indicators of the bins gives each bin's mean score. `jacobian` maps
+    # the regression's coefficients to those means.
     (fit,) = solve(binned, [group_indicators((0,), bin_codes)], mean_score)
     jacobian = fit.whiten(bin_codes)
+    # `through(None)` adds the error of any second-order correction in the scores.
     influence = influence_of(binned, [fit]).through(None)
     means = mean_score + jacobian @ fit.coef
     coefficients = Linearised.of(fit.coef, influence)
@@ -79,7 +84,7 @@ def judge_ranking(
     components = linearised_means.mapped(to_groups).components()
     groups = joint_means.mapped(to_groups).with_score_intervals(components)
     shares, to_gains = _targeting_weights(bin_weights)
-    slope = Scalar(0.0, np.inf, df)
+    slope = Scalar(estimate=0.0, std_error=np.inf, df=df)
     if np.std(sample.x) > CONSTANT_TOLERANCE * score_sd:
         slope = _calibration_slope(weighted.map(_with_prediction_as_x), mean_score, design)
 
@@ -100,7 +105,11 @@ def _with_prediction_as_x(chunk: ScoredChunk) -> Chunk:
 
 
 def _in_bins(ranked: Parts[Chunk], sample: Chunk, bin_count: int, score_sd: float) -> Parts[Chunk]:
-    """Replace each row's prediction by the number of its bin. The bins have about equal weight."""
+    """Replace each row's prediction by the number of its bin. The bins have about equal weight.
+
+    sample: a sample of the rows, whose quantiles are the bins' edges.
+    score_sd: the scores' standard deviation. It sets the size of the tiny jitter that breaks ties.
+    """
     jitter = TIE_BREAK * (score_sd or 1.0)
 
     def without_ties(chunk: Chunk) -> Array:
@@ -150,7 +159,11 @@ def _targeting_weights(bin_weights: Array) -> tuple[Array, Array]:
 
 
 def _averaging_weights(in_set: Array, bin_weights: Array) -> Array:
-    """Return the weight of each bin in the mean of each set of bins. Empty sets are dropped."""
+    """Return the matrix that turns the bins' means into the weighted mean of each set of bins.
+
+    `in_set` (sets, bins) marks the bins of each set. The result has the same shape, except that a
+    set with no weight is dropped. Each of its rows adds up to 1.
+    """
     weights = in_set * bin_weights
     weights = weights[weights.any(axis=1)]
     return weights / weights.sum(axis=1, keepdims=True)
@@ -161,6 +174,7 @@ def _calibration_slope(ranked: Parts[Chunk], mean_score: float, design: Design) 
     (line,) = solve(ranked, [Linear()], mean_score)
     influence = influence_of(ranked, [line]).through(None)
     coefficients = Linearised.of(line.coef, influence)
+    # `line.root` turns the whitened coefficients into the intercept (row 0) and the slope.
     (slope,) = coefficients.mapped(line.root[1:]).scalars(design)
     return slope
 
@@ -168,8 +182,10 @@ def _calibration_slope(ranked: Parts[Chunk], mean_score: float, design: Design) 
 def _area(ranked: Parts[Chunk], row_count: float, df: float, sign: int) -> Scalar:
     """Estimate the area under the targeting curve.
 
-    With a `sign` of -1, lower effects are better and come first.
+    With a `sign` of 1, the rows with the highest predicted effects are treated first. With -1, a
+    lower effect is better: the lowest are treated first, and the area is negated, so that a good
+    ranking still has a positive area.
     """
     signed = ranked.map(lambda chunk: replace(chunk, x=sign * chunk.x))
     estimate, std_error = area_under_targeting(signed, row_count)
-    return Scalar(sign * estimate, std_error, df)
+    return Scalar(estimate=sign * estimate, std_error=std_error, df=df)

@@ -21,11 +21,12 @@ from fwlearn.inference.curve import Curve
 
 
 def tested_share(parts: Parts[ScoredChunk], weighted: Parts[ScoredChunk]) -> float:
-    """Return the share of the predicted effect's variance that remains under the final weights.
+    """Return the fraction of the predicted effects' variation that the final fit can check.
 
-    The predicted effect is the plain mean of the candidates. The final fit may give little weight
-    to rows with poor overlap. It then tests the predictions only against the variation that remains
-    among the other rows.
+    A row's predicted effect is the plain mean of the candidates. The final fit may give little
+    weight to rows with poor overlap, and so cannot check the predictions there. The fraction is the
+    predictions' variance under the final fit's weights, divided by their mean square about the same
+    centre under the sampling weights. It is at most 1.
 
     `parts` are the rows with their sampling weights. `weighted` are the same rows with the weights
     of the final fit.
@@ -55,11 +56,14 @@ def _moments_of_prediction(parts: Parts[ScoredChunk]) -> Array:
 
 
 def with_slope_prior(curve: Curve, centre: Array, share_tested: float) -> Curve:
-    """Rescale the curve's slopes so that their noisy sum is replaced by its posterior mean.
+    """Multiply the curve's slopes by one factor, so that their sum equals its posterior mean.
 
-    The pseudo-outcomes can test only the fraction `share_tested` of the variance of the predicted
-    effects. The rest comes from rows with poor overlap, where the model rests on one arm's
-    outcomes. If the model is real, that rest is assumed to have a slope of 1.
+    The curve is linear in the candidates, with one slope for each. The sum of the slopes should be
+    near 1 if the candidates have found real variation in the effect, and 0 if they have not.
+
+    `share_tested` is the fraction of the predicted effects' variance that the data can check. The
+    rest comes from rows with poor overlap. If the variation is real, that rest is assumed to have a
+    slope of 1.
 
     `centre` is the mean of the candidates under the weights of the final fit. The curve's value is
     best known at that point, so the rescaling leaves it unchanged there.
@@ -85,7 +89,9 @@ def with_slope_prior(curve: Curve, centre: Array, share_tested: float) -> Curve:
 def _posterior_mean(slope: float, variance: float, share_tested: float) -> float:
     """Return the posterior mean of a slope, from its estimate and that estimate's variance.
 
-    The prior is a mixture of a normal distribution about 1 and a point at 0.
+    The prior is a mixture of a point at 0 (the predictions are noise) and a normal distribution
+    about 1 (they are real). If they are real, only the fraction `share_tested` of the slope is
+    updated by the estimate, and the rest stays at 1.
     """
     prior_variance = TUNING.real_slope_sd**2
     variance_if_real = variance + prior_variance

@@ -63,9 +63,9 @@ def smooth_curve(
     columns: the description of the regressors, which are the columns of the rows' x.
     generated: any term of the scores that was itself estimated from all the rows. Its sampling
         error is added to the curve's.
-    find_precision: a function that computes precision weights from a summary of the rows. It is
-        None for a learned basis. In that case the intervals' allowance for smoothing bias is not
-        averaged over nearby points either.
+    find_precision: a function that takes a summary of the rows, and returns weights that favour the
+        less noisy rows. Pass None for a learned basis. That has a second effect: the intervals'
+        allowance for smoothing bias is then not averaged over nearby points.
     """
     overview = overview_of(parts, columns.levels)
     precision = Precision()
@@ -125,7 +125,11 @@ def _rows_of_fold(parts: Parts[ScoredChunk], fold: int) -> Parts[ScoredChunk]:
 def _check_fold(
     rows: Parts[Chunk], of_fold: Overview, of_all: Overview, columns: Columns, fold: int
 ) -> None:
-    """Refuse a fold whose rows are too few for a variance, overall or in any group of the study."""
+    """Raise an error if a fold has too few rows, or clusters, for a curve of its own.
+
+    It needs enough in all, and enough for a variance in each combination of levels of the
+    categorical `by` columns. `of_fold` summarises the fold's rows, and `of_all` the whole study's.
+    """
     fewest = TUNING.fewest_units_per_fold
     if (
         of_fold.units < fewest

@@ -1,8 +1,9 @@
 """Find each row's share of the total weight in its arm, for a small-sample variance.
 
-The share is the row's leverage on its arm's mean, which the bias-reduced variance needs. The
-correction matters in two cases: when each arm's mean is a plain mean of rows that were not held
-out, and when an arm consists of a few whole clusters.
+That share is the row's leverage on its arm's mean, which the bias-reduced (CR2) variance needs.
+This variance differs noticeably from the usual one in two cases. One is when each arm's mean is a
+plain mean of its own rows, without cross-fitting. The other is when an arm consists of a few whole
+clusters.
 """
 
 from collections.abc import Callable

@@ -21,8 +21,8 @@ def score_of_arm(score: Score, level: int) -> Score:
     weight = arm_score.weight
     quotient = score.quotient
     if quotient is not None:
-        # The arm's score is the numerator N of a ratio. As in `ratios.py`, the pseudo-outcome is t
-        # + (N - t D) / d, where t is a first estimate and d the expected denominator.
+        # The arm's score is the numerator N of a ratio whose denominator is D. The pseudo-outcome
+        # is t + (N - t * D) / d, where t is a first estimate and d the expected denominator.
         first = cast(Array, arm_score.first_estimate)
         value = first + (value - first * quotient.denominator) / quotient.expected_denominator
         weight = weight / quotient.expected_denominator
@@ -33,14 +33,18 @@ def score_of_arm(score: Score, level: int) -> Score:
         value=value,
         target=target_of_arm(score),
         sides=(replace(arm, weight=weight, score=None),),
-        residuals=Residuals(value - weight * residual, outcome, residual),
+        residuals=Residuals(plug_in=value - weight * residual, outcome=outcome, values=residual),
         quotient=quotient,
         reliability=Reliability(limits=score.reliability.limits),
     )
 
 
 def target_of_arm(score: Score) -> Target:
-    """Name what one arm's score estimates: "mean" if the arms' means are compared, or "other"."""
+    """Say what one arm's score estimates, given the `score` that compares two arms.
+
+    If the comparison is a difference, ratio or odds ratio of means, each arm estimates a "mean". If
+    its target is "other", so is the arm's.
+    """
     return "other" if score.target == "other" else "mean"
 
 
@@ -57,7 +61,7 @@ def chunk_of_arm(chunk: ScoredChunk, level: int) -> ScoredChunk:
                 first
                 + (numerator - first * repeat.denominator) / score.quotient.expected_denominator
             )
-        return SplitScore(value, numerator, repeat.denominator)
+        return SplitScore(value=value, numerator=numerator, denominator=repeat.denominator)
 
     repeats = tuple(map(in_repeat, chunk.repeats))
     # The other arm's residuals no longer count, and so neither does their correction.

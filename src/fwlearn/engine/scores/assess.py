@@ -62,8 +62,8 @@ def assess(rows: Rows, prepared: Prepared, findings: Findings) -> None:
     `rows` carry the held-out predictions. Each nuisance computes its own diagnostics from them.
     """
     request = prepared.request
-    extents = prepared.census.summaries
-    outcome_values = extents[request.estimand.outcome].values or ()
+    summaries = prepared.census.summaries
+    outcome_values = summaries[request.estimand.outcome].values or ()
     if len(outcome_values) == 1:
         findings.warn(
             Code.CONSTANT_OUTCOME,
@@ -72,14 +72,14 @@ def assess(rows: Rows, prepared: Prepared, findings: Findings) -> None:
         )
     if request.weights is not None:
         findings.effective_size("sampling weights", rows.weight, rows.weight)
-    empty = [name for name in request.inputs if extents[name].kind is None]
+    empty = [name for name in request.inputs if summaries[name].kind is None]
     if empty:
         findings.warn(
             Code.EMPTY_COVARIATE,
             f"{', '.join(map(repr, empty))} is missing in every row, so it was not adjusted for, "
             "and whatever it confounds is still in the answer. Check how the table was made.",
         )
-    incomplete = [name for name in request.inputs if extents[name].gaps]
+    incomplete = [name for name in request.inputs if summaries[name].gaps]
     for name, nuisance in prepared.nuisances.items():
         nuisance.assess(name, rows_for(nuisance, rows), findings)
         for model in nuisance.traits.models:

@@ -38,10 +38,13 @@ ARMS = slice(2)  # These are the positions of the two arms among the groups.
 
 @dataclass(frozen=True)
 class BaselineSums:
-    """This builds the table of covariates by arm, from sums that add up over batches of rows.
+    """This builds the table of covariates by arm.
 
-    groups: a function of some rows that returns two (groups, n) arrays. One marks the rows of each
-        group, and the other has the weights that balance the arms.
+    Call it on each batch of rows to get some sums, add those up, and pass the total to `table`.
+
+    groups: a function of n rows that returns two (groups, n) arrays. The groups are the two arms
+        and any target table. One array marks each group's rows, and the other has the weights that
+        balance the arms.
     columns: the covariates, and then any earlier outcomes.
     earlier_outcomes: a function of some rows that returns their outcomes from before the treatment,
         by name.
@@ -57,8 +60,8 @@ class BaselineSums:
     def of(cls, prepared: Prepared) -> Self | None:
         """Set up the baseline table for a study, by choosing its covariates and naming its arms.
 
-        The result is None if the study has no two arms to compare. With several treatments, the
-        arms are those of the first.
+        The result is None if the study has no two arms to compare. If treatment is given at several
+        visits, the arms are those of the first visit.
         """
         layout = prepared.request.layout
         sample = _bounded(prepared.sample)
@@ -80,7 +83,12 @@ class BaselineSums:
                 columns.append(column_of_levels(axis, prepared.display_orders[axis]))
         for title, values in layout.baseline_outcomes(sample).items():
             columns.append(column_of_numbers(Axis(title, "number"), values, {}))
-        return cls(groups, tuple(columns), layout.baseline_outcomes, arms)
+        return cls(
+            groups=groups,
+            columns=tuple(columns),
+            earlier_outcomes=layout.baseline_outcomes,
+            arms=arms,
+        )
 
     def _values(self, rows: Rows) -> list[Array]:
         """Return each column's values in these rows."""
@@ -89,15 +97,17 @@ class BaselineSums:
         return [outcomes[name] if name in outcomes else rows.covariate(name) for name in names]
 
     def __call__(self, rows: Rows) -> Array:
-        """Compute the five sums over these rows from which the baseline table is made.
+        """Compute the sums over these rows from which the baseline table is made.
 
-        The result has the shape (sums, weightings, groups, lines of the table + 1). The three
-        weightings are no weights, the sampling weights, and the sampling weights times the
-        balancing weights. The extra line comes first, and is for a constant, to count the rows.
+        The result has four axes, in this order.
 
-        The first four sums are over the rows in which the covariate is observed. They add up the
-        weight, the weighted value, the weighted square of the value, and the squared weight. The
-        fifth adds up the weight of the rows in which it is missing.
+        sums: there are five. Four are over the rows in which the covariate is observed, and add up
+            w, w * x, w * x^2 and w^2, for a weight w and a value x. The fifth adds up w where x is
+            missing.
+        weightings: w is 1, or the sampling weight, or the sampling weight times the balancing
+            weight.
+        groups: the control arm, the treated arm and any target table.
+        lines: a constant, which serves to count the rows, and then each line of the table.
         """
         in_group, balancing = self.groups(rows)
         weights = np.vstack([in_group, in_group * rows.weight, balancing * rows.weight])
@@ -117,6 +127,7 @@ class BaselineSums:
         of_line = [column for column in self.columns for _ in column.levels]
         is_share = np.array([column.kind == "share" for column in of_line], bool)
         origins = [column.origin for column in of_line]
+        # Line 0 is the constant, so its unweighted total weight is each group's number of rows.
         group_rows = sums[0, UNWEIGHTED, :, 0]
         weight, total, total_square, squared_weight, missing = sums[..., 1:]
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -131,6 +142,8 @@ class BaselineSums:
             standardised_differences = differences / np.sqrt(variances[ARMS].mean(axis=0))
         row_counts = np.where(is_share, total[UNWEIGHTED], weight[UNWEIGHTED])
         by_group = np.array([means[SAMPLING] + origins, np.sqrt(variances), missing[UNWEIGHTED]])
+        # These are the five pairs of figures for each line, in the order that `Baseline.values`
+        # lists.
         values = np.vstack([*by_group[:, ARMS], standardised_differences, row_counts[ARMS]])
         has_target = len(group_rows) > len(self.arms)
         return Baseline(

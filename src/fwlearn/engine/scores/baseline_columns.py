@@ -17,7 +17,9 @@ class BaselineColumn(NamedTuple):
     """This is one covariate of the baseline table.
 
     name: the covariate's name.
-    kind: how it is described. `Baseline` lists the kinds.
+    kind: how it is summarised. A "share" has a percentage for each level, and a "binary" the
+        percentage of ones. A "number" has a mean, and a "skewed" number, a "year" or a "date" a
+        median.
     levels: for the kind "share", the level that each of its lines shows. Other kinds have one line.
     codes: the value that the rows hold for each of those levels.
     origin: a constant subtracted from a number, so that its sum of squares loses no precision.
@@ -34,7 +36,10 @@ def column_of_levels(axis: Axis, display_order: list[int]) -> BaselineColumn:
     """Describe a categorical covariate by the share of each level, in their order of display."""
     codes = np.argsort(display_order).tolist()
     return BaselineColumn(
-        axis.name, "share", tuple(axis.levels[code] for code in codes), tuple(codes)
+        axis.name,
+        kind="share",
+        levels=tuple(axis.levels[code] for code in codes),
+        codes=tuple(codes),
     )
 
 
@@ -51,11 +56,12 @@ def column_of_numbers(axis: Axis, sample: Array, titles: Mapping[str, str]) -> B
     distinct = np.unique(known)
     if axis.kind == "date" or not len(known):
         return BaselineColumn(axis.name, axis.kind, origin=origin)
+    # Any third distinct value rules out a 0/1 column, so three are enough to look at.
     if set(distinct[:3]) <= {0, 1}:
         return BaselineColumn(axis.name, "binary")
     if all(level_key(axis.name, spell(float(value))) in titles for value in distinct):
         levels = tuple(spell(float(value)) for value in distinct)
-        return BaselineColumn(axis.name, "share", levels, tuple(distinct))
+        return BaselineColumn(axis.name, kind="share", levels=levels, codes=tuple(distinct))
     first_year, last_year = TUNING.plausible_years
     kind = "number"
     if first_year <= distinct[0] and distinct[-1] <= last_year and not np.any(distinct % 1):

@@ -1,7 +1,8 @@
 """Remove the differences between a trial's blocks from the pseudo-outcomes that are smoothed.
 
-A block's *level* is its typical outcome. The levels cancel from the average effect, but would add
-noise to a curve. A *score* is a row's pseudo-outcome.
+Some blocks have higher outcomes than others. Here a block's *level* means how high its outcomes
+are, and not a value of a categorical column. These differences cancel from the average effect, but
+would add noise to a curve. A *score* is a row's pseudo-outcome.
 """
 
 from collections.abc import Callable

@@ -14,8 +14,8 @@ Counts = dict[str, dict[str, int]]
 def count_arms(rows: Rows, request: Request) -> Counts:
     """Count the rows in each arm: in all, with a missing outcome, and with outcomes of 1 and 0.
 
-    Any other kind of row that the estimand flags is counted too. Nothing is counted unless there is
-    a single outcome.
+    An estimand may mark further kinds of row to count, such as those that were censored. The result
+    is empty if the rows have no outcome column "y", or have several outcomes each.
     """
     assignment = request.assignment
     y = rows.values.get("y")

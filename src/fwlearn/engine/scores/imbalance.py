@@ -45,18 +45,20 @@ class CorrectionTerms:
     def of(cls, rows: Rows, means: FittedMeans, dose: Array | None, most_covariates: int) -> Self:
         """Choose the correction's regressors, for outcome models that share their covariates.
 
-        At most `most_covariates` are kept. They are the ones most associated with whether a row
-        contributes a residual, such as by being in the arm, or else with the dose received.
-        Outcomes play no part in the choice.
+        At most `most_covariates` covariates are kept. They are those most associated with the
+        treatment: with the dose if there is one, and otherwise with being among the rows that a
+        model has residuals for, such as its arm. Outcomes play no part in the choice.
         """
         (inputs,) = means.layout.inputs
         training = inputs(rows)
+        # A row is at risk for a model if it has a residual from it, or could have had one.
         at_risk = (means.member > 0) | (means.slope != 0)
         numeric = NumericEncoding.of(training.x[at_risk.any(axis=1)], training.columns)
 
         assigned = means.member * 1.0 if dose is None else dose[:, None]
         mean_assigned = np.sum(assigned * at_risk, axis=0) / np.maximum(at_risk.sum(axis=0), 1)
         deviations = (assigned - mean_assigned) * at_risk
+        # To save time, the associations come from a subsample with a bounded number of values.
         cell_count = len(rows) * max(len(numeric.outputs), 1)
         is_drawn = uniform_hash(rows[POSITION], 1) < TUNING.correction_choice_cells / cell_count
         x = numeric(training.x[is_drawn])
@@ -73,7 +75,7 @@ class CorrectionTerms:
         dose_moments = None
         if dose is not None:
             dose_moments = (float(dose.mean()), float(dose.std() or 1))
-        return cls(inputs, covariates, dose_moments)
+        return cls(inputs=inputs, covariates=covariates, dose=dose_moments)
 
     @property
     def leading_count(self) -> int:
@@ -163,7 +165,7 @@ class Imbalance:
         return self.terms[0].dose
 
     def uncorrected(self, rows: Rows, score: Score) -> Uncorrected:
-        """Collect the residuals and the terms of these rows, which the correction will need."""
+        """Collect these rows' residuals and regressors, for each model that needs correcting."""
         most_terms = self.term_counts.max()
         table = np.zeros((len(rows), len(self.terms), most_terms))
         for input_set, terms in enumerate(self.terms):
@@ -173,7 +175,12 @@ class Imbalance:
 
 
 def is_correctable(score: Score) -> bool:
-    """Say whether the second-order correction can apply: it needs residuals with fitted weights."""
+    """Say whether the second-order correction can be applied to this score.
+
+    The score must contain weighted residuals of outcome models. It must also either list those
+    models itself, or have `expected_member` for every arm. An arm lacks that if its weights are
+    known by design, or if the estimand has no correction.
+    """
     if score.residuals is None:
         return False
     if score.residuals.means is not None:
@@ -210,22 +217,24 @@ def fitted_means(score: Score) -> FittedMeans:
 
 
 def _membership_shortfall(arm: Arm) -> Array:
-    """Return each row's fitted probability of being in the arm, less its 0/1 indicator of the arm.
+    """Return each row's expected membership of the arm, less its actual 0/1 membership.
 
-    The difference is divided by any inverse-probability weight for censoring.
+    For an average effect in the treated arm, that is the propensity less the treatment. Its mean is
+    0 if the weights are right. It is divided by `arm.inflation`, to cancel the factor for censoring
+    that `arm.weight` includes.
     """
     return (cast(Array, arm.expected_member) - arm.member) / arm.inflation
 
 
 def _dose_imbalances(rows: Rows, arm: Arm, terms: Array) -> Array:
-    """Return each row's contribution to the balance statistics of a continuous dose's weights.
+    """Return each row's contribution to the statistics that test a continuous dose's weights.
 
     There is a column for each statistic, whose sum is zero on average if the weights are right.
 
     The weights should make the dose independent of the covariates, among rows with the same
-    modifiers (the other `by` columns). So each weighted regressor is compared with its mean given
-    the modifiers. The differences give two statistics for each regressor: their plain sum, and
-    their sum after multiplying by the dose's residual from a regression on the modifiers.
+    modifiers (the `by` columns other than the dose). So for each regressor in `terms`, take the
+    difference between its mean given the modifiers and its weighted value. One statistic sums these
+    differences. A second sums them times the dose's residual from a regression on the modifiers.
     """
     constant = terms[:, 0]
     dose = terms[:, DOSE_TERM]

@@ -39,10 +39,10 @@ def outcome_bounds(parts: Parts[ScoredChunk]) -> Bounds:
 
 
 def precision_weights(model: NoiseModel, overview: Overview) -> Precision:
-    """Return the curve's precision weights, which invert the scores' smoothed variance.
+    """Return weights for fitting the curve that count the less noisy rows more.
 
-    The weights are all 1 if `by` has no numeric column, or if the overview's rows have no modelled
-    variance in their field `noise`.
+    Each weight is 1 / the scores' modelled variance, smoothed over the `by` columns. The weights
+    are all 1 if `by` has no numeric column, or if the rows have no modelled variance.
     """
     rows = cast(ScoredChunk, overview.sample)
     if not model.columns.numeric or rows.noise is None:

@@ -3,11 +3,18 @@
 The target is E[N | by] / E[D | by], where each row has a numerator N and a denominator D. For the
 effect on the treated, for example, D marks the treated rows.
 
-The pseudo-outcome is t + (N - t D) / d, where t is a first estimate of the target, and d is an
-estimate of E[D | by]. Dividing by a small d is unstable, so each row is weighted by d. Least
-squares on a basis b then solves sum b (N - t D + d (t - curve)) = 0, in which nothing is divided by
-d. This is one step of Newton's method, from t toward the curve that solves sum b (N - curve x D) =
-0.
+Let t be a first estimate of the target, and d an estimate of E[D | by]. The pseudo-outcome is
+
+    t + (N - t * D) / d.
+
+Dividing by a small d is unstable, so each row is weighted by d. Weighted least squares on basis
+functions b then finds the curve that solves this equation, in which nothing is divided by d:
+
+    sum of b * (N - t * D + d * (t - curve)) = 0.
+
+That is one step of Newton's method, starting from t, towards the solution of
+
+    sum of b * (N - curve * D) = 0.
 
 A score's `Quotient` calls t `first_estimate`, and d `expected_denominator`.
 
@@ -32,9 +39,10 @@ class _GroupTotals(NamedTuple):
 
     weight: the sum of the weights themselves.
     numerator: the sum of the numerators N.
-    denominator: the sum of the denominators D. Where `is_usable` is false, `share` replaces it.
-    fitted_numerator: the sum of t D, where t is the first estimate of the ratio.
-    share: the sum of the expected denominators d.
+    denominator: the sum of the denominators D or, in a group where `is_usable` is false, of their
+        estimates d.
+    fitted_numerator: the sum of t * D, where t is the first estimate of the ratio.
+    share: the sum of d, the estimate of E[D | by]. If D marks the treated, d is the share treated.
     is_usable: whether the sums of D and of d have the same sign, and neither is zero.
     """
 
@@ -68,8 +76,11 @@ def weighted_by_denominator(
 ) -> Parts[ScoredChunk]:
     """Weight the rows of a ratio's curve by their expected denominators.
 
-    Before that, the first estimates of the ratio and of its denominator are calibrated to each
-    group's sums of the numerator and the denominator.
+    First, the preliminary estimates of the ratio and of its denominator are adjusted to agree with
+    the observed totals in each group, and the pseudo-outcomes are recomputed from them.
+
+    columns: the description of the `by` columns.
+    groups: lists the combinations of levels of the categorical `by` columns, and finds each row's.
     """
     group_count = len(groups.cells)
 
@@ -98,6 +109,8 @@ def weighted_by_denominator(
         share=share,
         is_usable=is_usable,
     )
+    # If D is always a count, as an indicator of treatment is, it says how much each row belongs to
+    # the population that the curve describes.
     denominator_counts_rows = not not_counts.any()
 
     def weighted(chunk: ScoredChunk) -> ScoredChunk:
@@ -141,21 +154,21 @@ def _exact_in_groups(score: Score, totals: _GroupTotals, group: Array, has_curve
         shift = totals.is_usable * (totals.numerator - totals.fitted_numerator) / totals.denominator
         scale = totals.denominator / totals.share
         first = quotient.first_estimate + shift[group]
-        share = quotient.expected_denominator * scale[group]
+        expected = quotient.expected_denominator * scale[group]
     else:
         ratio = totals.numerator / totals.denominator
         mean_denominator = totals.denominator / totals.weight
         first = np.where(totals.is_usable[group], ratio[group], quotient.first_estimate)
-        share = mean_denominator[group]
+        expected = mean_denominator[group]
     sides = [
-        replace(side, weight=side.weight * quotient.expected_denominator / share)
+        replace(side, weight=side.weight * quotient.expected_denominator / expected)
         for side in score.sides
     ]
     return replace(
         score,
-        value=first + (quotient.numerator - first * quotient.denominator) / share,
+        value=first + (quotient.numerator - first * quotient.denominator) / expected,
         sides=tuple(sides),
-        quotient=replace(quotient, first_estimate=first, expected_denominator=share),
+        quotient=replace(quotient, first_estimate=first, expected_denominator=expected),
     )
 
 

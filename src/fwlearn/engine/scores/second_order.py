@@ -39,9 +39,10 @@ RANK_TOLERANCE = 1e-9  # An eigenvalue below this share of the largest counts as
 class SecondOrder:
     """This holds the fitted correction, and applies it to any scored rows.
 
-    imbalance: which outcome models are corrected, and by what share of their regression.
+    imbalance: which outcome models are corrected, and what fraction of its correction each gets.
     regressions: the regressions of their residuals on the terms.
-    term_means: for a dose, the mean of the terms among the rows that share their modifiers.
+    term_means: for a dose-response curve, the regressors' means given the `by` columns other than
+        the dose. It is None for other estimands.
     """
 
     imbalance: Imbalance
@@ -58,7 +59,11 @@ class SecondOrder:
     ) -> Self:
         """Fit the correction, by regressing each outcome model's held-out residuals on the terms.
 
-        The last two arguments describe a dose's modifiers, as for `StandardisedMean.of`.
+        The last two arguments matter only for a dose-response curve, which needs the regressors'
+        means given the modifiers (the `by` columns other than the dose).
+
+        modifiers: the description of those columns.
+        many_modifiers: whether they are so many that the means are linear in them, and not splines.
         """
         grams, moments = total_by_block(parts, _normal_equations)
         # A model with few residuals takes only the first terms.
@@ -75,7 +80,7 @@ class SecondOrder:
         if imbalance.dose is not None:
             with_terms = parts.map(_with_terms_as_values)
             term_means = StandardisedMean.of(with_terms, modifiers, many_modifiers)
-        return cls(imbalance, regressions, term_means)
+        return cls(imbalance=imbalance, regressions=regressions, term_means=term_means)
 
     def applied_to(self, chunk: ScoredChunk) -> ScoredChunk:
         """Return the rows with the scores that the corrected outcome models would have given."""
@@ -100,6 +105,7 @@ class SecondOrder:
         if score.arms and all(arm.expected_member is not None for arm in score.arms):
             corrected = _with_changed_means(corrected, self.regressions.means, shares * fitted)
         if self.term_means is not None:
+            # A dose-response curve has a single outcome model, at position 0.
             change = shares[0] * fitted[:, 0]
             corrected, correction = self._at_every_dose(corrected, correction, change)
         return replace(
@@ -112,9 +118,10 @@ class SecondOrder:
         )
 
     def _fitted_and_leverage(self, rows: Uncorrected, weights: Array) -> tuple[Array, Array]:
-        """Return each row's fitted residual in each regression, and its leverage there.
+        """Return each row's fitted value and leverage in each regression of residuals on the terms.
 
-        Both are (n, J), as are the rows' `weights` in the regressions.
+        A fitted value estimates the outcome model's error at that row, on the outcome's scale. Both
+        results are (n, J), as are the rows' `weights` in the regressions.
         """
         on_link = np.zeros(weights.shape)
         leverage = np.zeros(weights.shape)
@@ -170,7 +177,10 @@ def _uncorrected(chunk: ScoredChunk) -> Uncorrected:
 
 
 def _tangents(rows: Uncorrected) -> Array | float:
-    """Return each fitted mean's derivative in its linear predictor, which without a link is 1."""
+    """Return the derivative of each model's prediction with respect to its linear predictor.
+
+    For a prediction m, it is m with a log link, m * (1 - m) with a logit link, and 1 with no link.
+    """
     return 1.0 if rows.means.tangent is None else rows.means.tangent
 
 
@@ -190,9 +200,10 @@ def _normal_equations(block: ScoredChunk) -> tuple[Array, Array]:
 
 
 def _with_terms_as_values(chunk: ScoredChunk) -> ScoredChunk:
-    """Replace each row's predictions at every dose by its regressors in the correction.
+    """Put the correction's regressors where the score keeps its predictions at every dose.
 
-    The code that averages predictions over the rows can then average the regressors too.
+    `StandardisedMean` averages whatever it finds there, given the modifiers. This swap lets it
+    average the regressors too.
     """
     rows = replace(standardisation_of(chunk), values=_uncorrected(chunk).terms_of(0))
     return replace(chunk, score=replace(chunk.score, standardisation=rows))
@@ -255,9 +266,10 @@ def _with_changed_means(score: Score, corrected_arms: Array, changes: Array) -> 
 
 
 def _moved_alike(repeat: SplitScore, before: Score, after: Score) -> SplitScore:
-    """Add to one repeat's score the change that the correction made to the repeats' mean score.
+    """Apply the correction to the score from one repeat of cross-fitting.
 
-    `before` and `after` are that mean score without and with the correction.
+    The correction was computed for the score averaged over all repeats. `before` and `after` are
+    that score without and with it, and their difference is added to `repeat`.
     """
     numerator_before, _ = before.terms
     numerator_after, _ = after.terms
