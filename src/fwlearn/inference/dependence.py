@@ -1,7 +1,9 @@
 """Find the correlation between several fits to the same rows, for a band that covers them all.
 
-The band is a simultaneous confidence band, and is found by simulation. Each estimate's t-ratio is
-simulated as a unit vector, called its direction, times a vector of independent standard normals.
+The band is a simultaneous confidence band, and is found by simulation. Each draw is a vector z of
+independent standard normals. An estimate's simulated t-ratio is the dot product of z with a unit
+vector, which is called the estimate's direction. The dot product of two estimates' directions is
+their correlation.
 """
 
 from collections.abc import Sequence
@@ -23,11 +25,12 @@ from fwlearn.inference.tuning import TUNING
 class ErrorSource:
     """This holds one fit's influence values, from which its correlation with others is found.
 
-    influences: the rows' influence values on each set of coefficients behind the estimates. The
-        errors of a set are simulated as the symmetric square root of its covariance matrix times
-        independent standard normals.
-    directions (m, D): the unit vectors that turn the D normals of all those sets into the t-ratios
-        of the m estimates that are usually shown; see `bands`.
+    influences: the rows' influence values on the fit's coefficients. A fit may have several sets of
+        coefficients, and there is an entry for each. A set's errors are simulated by multiplying
+        independent standard normals by the symmetric square root of its covariance matrix.
+    directions (m, D): a unit vector for each of the m estimates that the fit shows by default. Its
+        dot product with D standard normals simulates that estimate's t-ratio. D is the number of
+        normals that all the sets of coefficients use together.
     """
 
     influences: Sequence[HasInfluence]
@@ -42,8 +45,9 @@ class Dependence:
     correlations of these are kept. The rest of the errors count as independent between fits, which
     widens a band.
 
-    axes: for each fit, a matrix (D, K) whose columns define its K principal components. They are
-        the principal axes of the fit's directions.
+    axes: for each fit, a matrix (D, K) that turns the D normals which simulate its errors into its
+        K principal components. The columns are the K combinations of those normals on which the
+        fit's t-ratios depend most.
     correlation: the correlation matrix of the principal components of all the fits.
     band_draws: the number of draws from which the band's level is simulated.
     """
@@ -55,6 +59,7 @@ class Dependence:
     @classmethod
     def of(cls, sources: Sequence[ErrorSource]) -> Self:
         """Estimate the correlation between the fits from their influence values."""
+        # The fits share a fixed total of principal components, which limits the size when saved.
         most_axes = TUNING.most_family_axes // len(sources) + 1
         all_axes = []
         terms = []
@@ -73,12 +78,15 @@ class Dependence:
                 # This matrix standardises the coefficients' influence values, and then projects
                 # them on the principal axes.
                 terms.append((influence, inverse_root @ axes[rows], columns))
-        return cls(tuple(all_axes), joint_covariance(terms))
+        # Each component has a variance of 1, so their covariance matrix is their correlation
+        # matrix.
+        return cls(axes=tuple(all_axes), correlation=joint_covariance(terms))
 
     def largest_ratios(self, members: Sequence[Estimates]) -> Array:
         """Simulate the fits' errors jointly, and return each fit's largest t-ratio in each draw.
 
-        The t-ratios are in absolute value, and the result has the shape (fits, draws).
+        `members` holds each fit's estimates. The t-ratios are in absolute value, and the result has
+        the shape (fits, draws).
         """
         rng = np.random.default_rng(members[0].seed)
         independent = rng.normal(size=(len(self.correlation), self.band_draws))

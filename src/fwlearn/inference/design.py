@@ -25,9 +25,11 @@ class Design:
 
     df: the number of units that have rows in the analysis, minus the number of strata that they lie
         in.
-    free_share: `df` divided by the number of units, in a stratified sample with `small_sample`. It
-        is 1 otherwise.
-    small_sample: whether degrees of freedom are worked out for each estimate separately.
+    free_share: the degrees of freedom that each unit is worth, once the strata's means have been
+        estimated. With two units in every stratum it is 0.5. It is taken as 1 if there are no
+        strata, or if `small_sample` is false.
+    small_sample: whether each estimate gets its own degrees of freedom, from the number of units
+        that inform it. Otherwise every estimate gets `df`.
     least_df: the fewest degrees of freedom that any estimate gets.
     """
 
@@ -56,11 +58,14 @@ class Design:
         return cls(df=df, free_share=df / units.sum())
 
     def df_at(self, share: Array) -> Array:
-        """Return the degrees of freedom of estimates that each rest on 1 / `share` units.
+        """Return the degrees of freedom for the t intervals of some estimates.
 
-        `share` is one over an estimate's effective number of independent units. For example, a mean
-        of 20 rows has a share of 0.05, and without strata gets 19 degrees of freedom. The result is
-        kept between `least_df` and the design's `df`.
+        `share` is, for each estimate, one over the effective number of independent units that
+        inform it. For example, a mean of 20 rows has a share of 0.05, and without strata gets 19
+        degrees of freedom.
+
+        No estimate gets more than the whole sample's `df`. Nor does any get fewer than `least_df`,
+        below which an interval would be uselessly wide.
         """
         # Without `small_sample` the share becomes zero, so every estimate gets the design's `df`.
         units = 1 / np.maximum(share * self.small_sample, LEAST_LEVERAGE)
@@ -94,15 +99,17 @@ def covariance(influence: HasInfluence) -> Array:
 def joint_covariance(terms: Sequence[tuple[HasInfluence, Array, slice]]) -> Array:
     """Return the sandwich covariance of estimates that come from different fits to one table.
 
-    The fits need not all use the same rows. Each of the `terms` is a triple: a fit's influence
-    values, a matrix that converts them to influence values on some of the estimates, and a slice
-    that says which estimates those are. Terms for the same estimates are added.
+    The fits need not all use the same rows. Each of the `terms` is a triple (influence, matrix,
+    columns). `influence` gives the units' influence values on one fit's coefficients. Multiplying
+    them by `matrix` gives their influence on the estimates at the positions `columns`. If several
+    terms name the same estimates, their influence values are added.
     """
     first_parts, *other_parts = (influence.parts for influence, _, _ in terms)
     sampled = _sampled_units(first_parts)
     estimate_count = max(columns.stop for _, _, columns in terms)
 
     def sums_over_units(chunks: Sequence[Chunk], units: Array) -> tuple[Array, Array | float]:
+        """Add up the covariance's sums over these units. `chunks` has each term's rows."""
         values = np.zeros((len(units), estimate_count))
         stratum = np.zeros(len(units), int)
         for chunk, (influence, matrix, columns) in zip(chunks, terms, strict=True):
@@ -117,6 +124,7 @@ def joint_covariance(terms: Sequence[tuple[HasInfluence, Array, slice]]) -> Arra
         return _products_and_totals(values, stratum, sampled)
 
     def sums_over_piece(chunks: Sequence[Chunk]) -> Any:
+        """Add up the sums over one partition, a few units at a time to save memory."""
         units = distinct(np.concatenate([chunk.unit for chunk in chunks]))
         block_count = max(map(len, chunks)) // CORE_TUNING.block_rows + 1
         blocks = np.array_split(units, block_count)
@@ -127,9 +135,10 @@ def joint_covariance(terms: Sequence[tuple[HasInfluence, Array, slice]]) -> Arra
 
 
 def _sampling_influence(influence: HasInfluence, block: Chunk) -> Array:
-    """Return each unit's influence values, or zeros for a unit that is part of a census.
+    """Return each unit's influence values, or zeros for a unit that was not randomly sampled.
 
-    That is the finite-population correction for a population that was counted in full.
+    A table may list a whole population. Its units then add no sampling error, so their influence
+    values are set to zero. This is the finite-population correction.
     """
     values = influence.by_unit(block)
     if block.is_sampled is None:
@@ -192,6 +201,7 @@ def _centred_in_strata(sums: Sequence[Array], sampled: Array | None) -> Array:
     """
     products, totals = sums
     if sampled is not None:
+        # Centring a stratum of n units subtracts the outer product of its total, divided by n - 1.
         scaled_totals = totals.T * (sampled > 1) / np.maximum(sampled - 1, 1)
         products = products - scaled_totals @ totals
     return symmetrised(products)

@@ -2,8 +2,12 @@
 
 A margin is the distance from an estimate to one limit of its interval.
 
-A band is a set of intervals that hold simultaneously. It is simulated from the estimates'
-directions, which are the unit vectors that turn independent standard normals into their t-ratios.
+A band is a set of intervals that hold simultaneously. Its critical value is simulated by drawing
+vectors z of independent standard normals. An estimate's simulated t-ratio is the dot product of z
+with a unit vector, which is called the estimate's direction.
+
+A score interval, such as Wilson's, tests each value with the variance that would hold if that value
+were true. It suits an outcome whose variance depends on its mean, such as a rare event.
 """
 
 from collections.abc import Callable, Iterable
@@ -63,19 +67,20 @@ class Estimates:
     estimate (m,): the estimates.
     std_error (m,): their standard errors. An infinite one means that there is no information.
     df (m,): their degrees of freedom.
-    components: how each estimate's variance changes with the value being tested, for a score
-        interval; see `score_interval`.
+    components: the coefficients that give each estimate's variance at any value being tested. A
+        score interval, such as Wilson's, is found from them; see `score_interval`.
     bounds: the range that the estimates and their limits are held within.
-    directions: a function that gives the unit vectors from which the band is simulated (see
-        `bands`), for the estimates that the data inform.
+    directions: a function that returns the unit vectors from which the band is simulated, as the
+        rows of one or more matrices. It covers the estimates that the data inform.
     seed: the seed from which the band is simulated.
     widest_margin: the margin beyond which an interval counts as unbounded.
     fieller: what Fieller's interval needs, if the estimate is a ratio with an uncertain
         denominator, such as an instrument's first stage.
-    null_t: the t statistic against zero, if that comes from another estimate; see `Scalar`.
+    null_t: a t statistic to use in the test against zero, or None to use the estimate's own. A
+        ratio of two means uses that of their difference, so that the two tests agree.
     band_draws: the number of draws from which the band is simulated.
-    variance_lasts_to_bound: whether a mean's score interval keeps a positive variance until the
-        tested value reaches one of the `bounds`; see `lasting_to_bound`.
+    variance_lasts_to_bound: whether to stop a mean's modelled variance from reaching zero before
+        the tested value reaches one of the `bounds`. That would cut its score interval short.
     """
 
     estimate: Array
@@ -94,6 +99,7 @@ class Estimates:
     @property
     def needs_band(self) -> bool:
         """Say whether there are several distinct estimates, so that a band must be simulated."""
+        # Copies of one estimate, from `Scalar.repeated`, are recognised by their `directions`.
         return self.directions is not _one_direction and np.isfinite(self.std_error).sum() > 1
 
     def with_added_variance(self, variance: Array) -> Self:
@@ -176,10 +182,12 @@ def _critical_matching_test(critical: Array, score_t: Array, null_t: float) -> A
     For example, a risk ratio's interval should agree with the test of the risk difference.
 
     `score_t` is the estimate's own t statistic against zero, and `null_t` is that of the other
-    test. When `critical` equals `null_t`, the other test is on the point of rejecting. The result
-    is then `score_t`, which puts the limit exactly at zero. The further `critical` is from
-    `null_t`, the less it is adjusted.
+    test. Both are absolute values. The interval excludes zero if `score_t` exceeds the critical
+    value that is returned. So that value is made to be below `score_t` exactly when `critical` is
+    below `null_t`. The adjustment is greatest when the other test is borderline, and fades as
+    `critical` moves away from `null_t`.
     """
+    # This is 1 when the other test is borderline, and falls toward 0 on either side.
     closeness = np.minimum(critical / null_t, null_t / critical)
     adjusted = critical * (score_t / null_t) ** closeness
     # The result must exceed `score_t` exactly when `critical` exceeds `null_t`. This bound does so,
@@ -196,8 +204,9 @@ class Scalar:
     std_error: its standard error. An infinite one means that there is no information.
     df: its degrees of freedom.
     bounds: the range that its limits are held within.
-    components (C, 3 or 5): how its variance changes with the value being tested, for a score
-        interval; see `score_interval`.
+    components: the coefficients that give its variance at any value being tested, from which a
+        score interval is found. There is a row for each part of the estimate, such as an arm's
+        mean, and no rows for a Wald interval. `score_interval` describes the columns.
     fieller: what Fieller's interval needs, if the estimate is a ratio with an uncertain
         denominator, such as an instrument's first stage.
     null_t: a t statistic to use in place of its own in the test against zero. A ratio of two means
@@ -297,9 +306,11 @@ class Joint:
     """These are m estimates with their joint covariance.
 
     estimates (m,): the estimates.
-    loadings (m, D): a square root of their covariance.
+    loadings (m, D): a matrix L such that L L' is their covariance matrix. Multiplying it by D
+        independent standard normals simulates their errors.
     df: the degrees of freedom that they all have.
-    components: what their score intervals need, if they have any; see `score_interval`.
+    components: the coefficients that give each estimate's variance at any value being tested, for a
+        score interval (see `score_interval`). With None, the intervals are Wald's.
     band_draws: the number of draws from which their band is simulated.
     """
 
@@ -322,13 +333,16 @@ class Joint:
         )
 
     def with_score_intervals(self, components: Array) -> Self:
-        """Give the estimates score intervals, from `components`; see `score_interval`."""
+        """Return a copy that gives score intervals, such as Wilson's, in place of Wald intervals.
+
+        `components` holds the coefficients that give each estimate's variance at any tested value.
+        """
         return replace(self, components=components)
 
     def scalar(self, position: int = 0) -> Scalar:
         """Extract the estimate at `position`, with its standard error and degrees of freedom."""
         std_error = float(np.linalg.norm(self.loadings[position]))
-        return Scalar(float(self.estimates[position]), std_error, self.df)
+        return Scalar(estimate=float(self.estimates[position]), std_error=std_error, df=self.df)
 
     def as_estimates(self, bounds: Bounds, seed: int) -> Estimates:
         """Convert to `Estimates`, which give intervals and a band, clipped to `bounds`."""

@@ -19,8 +19,9 @@ class Extrapolation:
     """This records how much of a dose curve comes from predictions beyond the observed outcomes.
 
     column: the dose's position among the `by` columns.
-    categorical: the positions of the `by` columns that make groups.
-    cells: a row for each group, which holds its level codes in the categorical columns.
+    categorical: the positions of the categorical `by` columns. A group is one combination of their
+        levels, and has its own dose curve.
+    cells: the list of groups. Each row holds one group's level codes in those columns.
     doses: the doses at which the amounts were measured, in rising order.
     amounts (groups, doses, 2): how much the curve is raised by predictions above the outcomes seen
         near each dose, and how much it is lowered by predictions below them. Each amount counts as
@@ -36,8 +37,9 @@ class Extrapolation:
     def variance(self, x: Array, versus: Array | None, slope_in: int | None) -> Array:
         """Return the variance that is added for extrapolation at each row of x.
 
-        It is for the slope in the column `slope_in` if that is given, for the difference from the
-        one point `versus` if that is given, and otherwise for the curve itself.
+        By default it is the variance of the curve's value. If `slope_in` gives a column's position,
+        it is the variance of the curve's slope in that column. Otherwise, if `versus` gives a
+        reference point, it is the variance of the curve's difference from its value there.
         """
         amounts, slopes = self._interpolate(x)
         if slope_in is not None:
@@ -66,6 +68,7 @@ class Extrapolation:
         """
         group = group_of(x, self.categorical, self.cells)
         dose = np.clip(x[:, self.column], self.doses[0], self.doses[-1])
+        # Each dose lies between the measured doses at the positions `segment` and `segment + 1`.
         segment = np.searchsorted(self.doses[1:-1], dose)
         at_start = self.amounts[group, segment]
         at_end = self.amounts[group, segment + 1]

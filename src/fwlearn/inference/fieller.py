@@ -4,9 +4,10 @@ The interval for a ratio N / D holds every value r for which N - r D is not sign
 from zero (Fieller 1954; Anderson and Rubin 1949). With an instrument, the test of r = 0 is the
 intention-to-treat test.
 
-To test a value that lies d above the estimate, d is compared with the square root of the variance
-V(d) = v - 2 c d + d^2 / F. Here v is the estimate's usual variance, c is its covariance with the
-relative error of D, and F is the squared t-ratio of D.
+Write the tested value as the estimate plus a distance d. The test's t-ratio is then d / sqrt(V(d)),
+where the variance V(d) = v - 2 c d + d^2 / F depends on the distance. Here v is the estimate's
+usual variance, and F is the denominator's squared t-ratio. c is the covariance of the estimate with
+the denominator's relative error, which is the error of D divided by D.
 """
 
 from dataclasses import dataclass
@@ -42,6 +43,7 @@ class Fieller:
         solves the quadratic d^2 = t^2 V(d), where t is the `critical` value. It is infinite unless
         F exceeds t^2. `plain_margin` is what the distance would be if the denominator were known.
         """
+        # The equation is quadratic * d^2 + 2 * half_linear * d = plain_margin^2.
         quadratic = 1 - critical**2 / max(self.f_ratio, TINY)
         half_linear = side * critical**2 * self.covariance
         divisor = np.maximum(quadratic, LEAST_FIELLER_COEFFICIENT)

@@ -31,12 +31,13 @@ def leave_one_out_residuals(residuals: Array, leverage: Array) -> Array:
 class ArmWeights:
     """This holds the totals of weights from which each row's leverage on its arm's mean is found.
 
-    The leverages are used in a small-sample (bias-reduced) variance. The rows are divided into
-    cells, by their combination of levels of the `by` columns (their group) and by their arm. A
+    A small-sample (bias-reduced) variance needs these leverages. A group is one combination of the
+    levels of the `by` columns, and a cell is one arm within one group, such as the treated women. A
     group's rows that are in neither arm form one more cell.
 
-    weight_in_mean (cells,): the denominator of a row's leverage. It is the total sampling weight of
-        the cell or, for a cell that is in no arm, of its whole group.
+    weight_in_mean (cells,): the total sampling weight of the rows that make up the cell's mean. A
+        row's leverage is its own weight divided by this. For the cell of rows in neither arm, it is
+        the total of the whole group.
     total_weight (cells,): the cell's total inverse-probability weight, divided by the total
         sampling weight of its group. It is 1 if the weighted arm is exactly as large as the group.
     """
@@ -48,8 +49,8 @@ class ArmWeights:
     def of(cls, sampling_weight: Array, inverse_probability_weight: Array) -> Self:
         """Build the record from each cell's total sampling weight and inverse-probability weight.
 
-        Both arguments have a row for each group of the `by` columns, and a column for each of the
-        group's cells, which are its arms and its rows in no arm.
+        Both arguments are matrices with a row for each group of the `by` columns. They have a
+        column for each arm, and one for the rows that are in neither arm.
         """
         group_weight = sampling_weight.sum(axis=1, keepdims=True)
         is_an_arm = inverse_probability_weight > 0
@@ -57,7 +58,7 @@ class ArmWeights:
             inverse_probability_weight, group_weight, out=np.ones(is_an_arm.shape), where=is_an_arm
         )
         weight_in_mean = np.where(is_an_arm, sampling_weight, group_weight)
-        return cls(weight_in_mean.ravel(), total_weight.ravel())
+        return cls(weight_in_mean=weight_in_mean.ravel(), total_weight=total_weight.ravel())
 
     def shares(self, cell: Array, weight: Array, in_sample: bool) -> ArmShares:
         """Return each row's leverage on its arm's mean, which is its share of that mean's weight.
@@ -75,11 +76,12 @@ class ArmWeights:
 
 
 def small_sample_inflation(shares: Array) -> float:
-    """Compute the multiplier that corrects the controls' residuals when the controls are few.
+    """Compute the small-sample multiplier for the controls' residuals in a panel's comparison.
 
     Residuals that are centred on their own mean are too small. Multiplying them by
     sqrt(m / (m - 1)) restores their variance, where m is the effective number of controls and is at
     least 2. `shares` holds each control's share of their total weight.
     """
+    # This is 1 / m, so the result equals sqrt(m / (m - 1)).
     concentration = min(float(shares @ shares), TUNING.max_control_concentration)
     return (1 - concentration) ** -0.5

@@ -4,8 +4,9 @@ Any smooth function of some estimates is, to first order, a linear map of their 
 map of each row's influence values gives the function's variance (the delta method). The values are
 worked out only when they are needed, one block of rows at a time, so this works on Dask too.
 
-A split is one random division of the rows into cross-fitting folds. A score interval, like
-Wilson's, uses the variance that would hold at each tested value.
+A repeat is one random division of the rows into cross-fitting folds. Names in this module that say
+`splits` refer to repeats. A score interval, like Wilson's, uses the variance that would hold at
+each tested value.
 """
 
 from collections.abc import Callable, Sequence
@@ -35,8 +36,8 @@ class RowInfluence:
 
     A row's whole influence value is `direct` + `indirect`.
 
-    loadings: how far each estimate moves when the row's random error rises by 1. That error is the
-        one whose variance the rows' noise model describes.
+    loadings: the coefficient of the row's random error in each estimate. In a plain mean of n rows
+        it is 1 / n. Degrees of freedom and score intervals are found from these.
     direct: the influence that the row has through its own residual.
     indirect: the influence that it has by changing other rows' pseudo-outcomes.
     """
@@ -63,10 +64,11 @@ class Linearised:
     estimates (k,): the estimates.
     parts: the rows, with their clusters, their strata and the model of their variances.
     influence_in: the function that finds the influence values in any block of those rows.
-    splits (splits, k): the estimates from each split alone, if there were several.
-    on_link: whether the estimates are on the scale on which the pseudo-outcome compares the arms,
-        such as the log scale for a ratio. If not, they are linear combinations of the arms' means
-        on the outcome's own scale.
+    splits (repeats, k): the estimates from each repeat of the cross-fitting alone, if there were
+        several.
+    on_link: whether a score interval uses the pseudo-outcome's link function, such as the log for a
+        risk ratio. It is false for estimates that stay on the outcome's own scale whatever the
+        link, such as the arms' means or their difference.
     """
 
     estimates: Array
@@ -84,9 +86,10 @@ class Linearised:
     ) -> Self:
         """Build a `Linearised` from some fits' coefficients and the rows' influence on them.
 
-        Degrees of freedom and score intervals use a model of the noise in each row's y. An estimate
-        may contain a multiple of that noise. `noise_factors` takes a block of rows, and returns the
-        multiple for each row and estimate. By default it is 1.
+        Degrees of freedom and score intervals rely on a model of the variance of each row's y. If
+        an estimate is fitted to c times y, and not to y itself, they need to know c.
+        `noise_factors` takes a block of rows, and returns c for each row and estimate. By default c
+        is 1.
         """
 
         def influence_in(block: Chunk) -> RowInfluence:
@@ -96,9 +99,11 @@ class Linearised:
             direct = np.hstack([loadings * residual[:, None] for loadings, residual in pairs])
             indirect = 0 * direct if influence.indirect is None else influence.indirect(block)
             factors = 1.0 if noise_factors is None else noise_factors(block)
-            return RowInfluence(np.hstack(loadings_by_fit) * factors, direct, indirect)
+            return RowInfluence(
+                loadings=np.hstack(loadings_by_fit) * factors, direct=direct, indirect=indirect
+            )
 
-        return cls(estimates, influence.parts, influence_in)
+        return cls(estimates=estimates, parts=influence.parts, influence_in=influence_in)
 
     @classmethod
     def stack(cls, members: Sequence["Linearised"]) -> Self:
@@ -152,6 +157,7 @@ class Linearised:
 
         splits = self.splits
         if len(splits):
+            # Each repeat's estimates are transformed by the same linear approximation.
             splits = values + (splits - self.estimates) @ jacobian.T
         return replace(self, estimates=values, influence_in=influence_in, splits=splits)
 
@@ -161,7 +167,7 @@ class Linearised:
         It holds the m values with a square root of their covariance, and gives them all `df`
         degrees of freedom.
         """
-        return Joint(values, jacobian @ symmetric_root(self.covariance()), df)
+        return Joint(estimates=values, loadings=jacobian @ symmetric_root(self.covariance()), df=df)
 
     def by_unit(self, block: Chunk) -> Array:
         """Return the influence values of each cluster, or of each row if there are no clusters."""
@@ -173,17 +179,20 @@ class Linearised:
         return covariance(self)
 
     def std_errors(self) -> Array:
-        """Return the sandwich standard errors, without any variance between splits."""
+        """Return the sandwich standard errors, without the variance between repeats."""
         return np.sqrt(np.maximum(np.diag(self.covariance()), 0))
 
     def spread_over_splits(self) -> Array:
-        """Return each estimate's standard deviation from one split to the next."""
+        """Return each estimate's standard deviation over the repeats of the cross-fitting."""
         return np.std(self.splits, axis=0, ddof=1)
 
     def components(self) -> Array:
         """Compute how each estimate's variance changes with the arms' means, for a score interval.
 
-        The module `score_interval` describes the result.
+        Each estimate is divided into components, which come from the arms. If a component's true
+        value lay d from its estimate, its variance would be v + s d - q d^2. The result (k,
+        components, 3) holds v, s and q, and has two more columns under a log or logit link. It has
+        no components if the outcome's variance does not depend on its mean.
         """
         arm_count, link = events_layout(self.parts)
         if not arm_count:
@@ -200,7 +209,8 @@ class Linearised:
     def scalars(self, design: Design, factor: float = 1.0) -> list[Scalar]:
         """Return each estimate as a `Scalar`, with its standard error and degrees of freedom.
 
-        The sandwich error is multiplied by `factor`, and the variance between splits is added.
+        The sandwich error is multiplied by `factor`, and the variance that comes from the random
+        choice of folds is added.
         """
         errors = self.std_errors() * factor
         if len(self.splits):

@@ -23,19 +23,22 @@ def with_lone_treated(
     `is_lone` marks those effects. Return all the effects, and their covariance matrix. The effects
     keep their correlations, which come from the controls that they share.
 
-    The treated and the controls are recognised from the rows in `parts`. A treated row has a
-    positive entry in `denominators`. A control has a negative entry in `noise_factors`, which is
-    minus its weight in the comparison.
+    Each effect is a ratio of sums over the rows in `parts`. Those rows carry no label for the arm,
+    so it is read from their fields. A row is treated if it counts in the effect's denominator. It
+    is a control if its outcome is subtracted, which shows as a negative entry in `noise_factors`.
+    The size of that entry is its weight as a control.
     """
     treated, control_weight, total_squares, mean_squares, controls = total_by_block(parts, _sums)
     # The treated unit is given the controls' average squared mean residual as its variance,
     # rescaled by the ratio of the controls' total weight to its own.
     treated_variance = mean_squares / np.maximum(controls, 1) * (control_weight / treated) ** 2
+    # The second term is the sandwich variance of the controls' side of the comparison.
     errors = np.sqrt(treated_variance + total_squares / treated**2)
     scalars = [
         replace(scalar, std_error=float(error), df=float(max(count - 1, 1))) if lone else scalar
         for scalar, lone, error, count in zip(scalars, is_lone, errors, controls, strict=True)
     ]
+    # Rescaling the matrix's rows and columns changes the variances, and keeps the correlations.
     old_errors = np.sqrt(np.diag(covariance))
     factors = np.where(is_lone, errors / np.where(old_errors > 0, old_errors, np.inf), 1)
     return scalars, covariance * np.outer(factors, factors)
@@ -49,7 +52,7 @@ def _sums(block: RatioRows) -> Array:
     1. the total weight of the treated;
     2. the total weight of the controls;
     3. the sum, over control units, of the square of each unit's total weighted residual;
-    4. the same sum for each unit's mean residual;
+    4. the sum, over control units, of the square of each unit's weighted mean residual;
     5. the number of control units.
     """
     weight = block.weight[:, None]

@@ -1,8 +1,9 @@
 """Estimate weighted means, and ratios of them, with their influence values.
 
-A unit is a cluster, or else a row. A split is one random division of the rows into cross-fitting
-folds. A term in a numerator is called "generated" if, like a generated regressor, it depends on
-parameters that were estimated from all the rows. Their error then adds to the variance.
+A unit is a cluster, or else a row. A repeat is one random division of the rows into cross-fitting
+folds, and names here that say `splits` refer to repeats. A term in a numerator is called
+"generated" if, like a generated regressor, it depends on parameters that were estimated from all
+the rows. Their error then adds to the variance.
 """
 
 from collections.abc import Callable
@@ -27,11 +28,13 @@ class RatioRows(Chunk):
 
     numerators (n, k): each row's term in each numerator.
     denominators (n, k): its term in each denominator, which is 1 for a plain mean.
-    noise_factors (n, k): the multiple of the row's random error that each numerator contains. That
-        error is the one in y, whose variance the rows' noise model describes.
-    indirect (n, k): the influence that the row has on each numerator's weighted sum by changing
-        other rows' terms, unless the chunk's `correction` already describes it.
-    splits: the numerators and denominators from each split alone, if there were several.
+    noise_factors (n, k): the coefficient of the row's y in each of its numerators. For example, it
+        is -1 if the numerator subtracts y. With the modelled variance of y, it gives the
+        numerator's variance, which degrees of freedom and score intervals need.
+    indirect (n, k): how much the row changes each numerator's weighted sum by helping to estimate
+        the other rows' terms. It omits any influence through the second-order correction, which the
+        inherited field `correction` holds.
+    splits: the pair of numerators and denominators from each repeat alone, if there were several.
     source: the same rows in their original form, from which any generated term is computed.
     """
 
@@ -45,11 +48,11 @@ class RatioRows(Chunk):
 
 @dataclass(frozen=True)
 class _FromSource:
-    """This adapter lets a generated part of the numerators be evaluated on `RatioRows`.
+    """This adapter lets a `Generated` term, which reads the original rows, accept `RatioRows`.
 
-    It passes on their `source`, which holds the rows in the form that the generated part reads.
+    Each method takes the original rows from the field `source`, and passes them to `generated`.
 
-    generated: the part of the numerators that was itself estimated from all rows.
+    generated: the term of the numerators that depends on parameters estimated from all rows.
     """
 
     generated: Generated
@@ -86,6 +89,7 @@ def ratios_of_means(
     numerator_totals = totals[:, 0]
     denominator_totals = totals[:, 1]
     ratios = numerator_totals / np.where(denominator_totals, denominator_totals, np.nan)
+    # The first row is for all the repeats together, and the others are for each repeat alone.
     estimates = ratios[0]
     split_estimates = ratios[1:]
     # A ratio whose denominator is zero gets influence values of zero.
@@ -99,6 +103,7 @@ def ratios_of_means(
     variance_kept = _variance_kept(parts, leverages, design, disjoint=denominators_are_weights)
 
     def loadings(block: RatioRows) -> list[Array]:
+        # `Influence` expects a list of regressions, so each ratio is given as one of them.
         return np.hsplit(block.weight[:, None] / denominators, len(denominators))
 
     def residuals(block: RatioRows, _: list[Array]) -> list[Array]:
@@ -106,6 +111,7 @@ def ratios_of_means(
         return list((errors / np.sqrt(variance_kept(block))).T)
 
     influence = Influence(parts, loadings, residuals)
+    # In a blocked trial, only the variation within each arm of each block counts.
     if parts.first(lambda chunk: chunk.blocked):
         influence = within_cells(influence, shifted=False)
     from_source = None if generated is None else _FromSource(generated)
@@ -119,7 +125,9 @@ def ratios_of_means(
 def _weighted_sums(block: RatioRows) -> tuple[float, Array]:
     """Return a block's total weight, and the weighted sums of its numerators and denominators.
 
-    The sums are (1 + splits, 2, k): first for all splits together, and then for each alone.
+    The sums have the shape (1 + repeats, 2, k), with the numerators before the denominators on the
+    second axis. The first entry is for all the repeats together, and the rest for each repeat
+    alone.
     """
     totals = [[block.weight @ block.numerators, block.weight @ block.denominators]]
     for split in block.splits:
@@ -135,9 +143,10 @@ def _variance_kept(
     For a block of rows, the function returns the variance of each residual divided by the variance
     of the true error. Dividing a residual by the square root of this removes the shrinkage.
 
-    The ratio is usually 1 - h, where h is the unit's leverage. `disjoint` says that the mean may
-    rest on some clusters and not at all on others, as a mean among the treated may. With clusters
-    the ratio is then 1 - 2h + the sum of all units' h^2. The two agree for equal clusters.
+    The ratio is usually 1 - h, where h is the unit's leverage. `disjoint` says that only some of
+    the clusters may enter the mean, as in a mean among the treated when whole clusters are treated.
+    With clustered rows, the ratio is then 1 - 2h plus the sum of h^2 over all units. The two
+    formulas agree if the clusters have equal weight.
     """
 
     def squared_leverages(block: RatioRows) -> Array:
@@ -152,6 +161,7 @@ def _variance_kept(
         if block.stratum is not None:
             return 1.0  # The covariance itself applies n / (n - 1) in each stratum.
         if not design.small_sample:
+            # This is (n - 1) / n, for n units.
             return design.df / (design.df + 1)
         leverage = leverages(block)
         if block.clustered:

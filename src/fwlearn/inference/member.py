@@ -1,5 +1,7 @@
 """A curve is the mean of one or more smoothers, which are called its members.
 
+There is one member if the curve is fitted to all the rows at once, or else one for each fold.
+
 A smoother is a weighted average of least-squares fits with different numbers of basis functions. A
 member also stores what intervals need: the covariance of the coefficients, and the matrices that
 give degrees of freedom.
@@ -26,14 +28,18 @@ from fwlearn.series.smooth import Smooth
 class CurveMember:
     """A member is one smoother of a curve, with its covariance and degrees of freedom.
 
-    smooth: the smoother. Its fits to all rows are those that `smooth.full_data_fits` lists.
+    smooth: the smoother. `smooth.full_data_fits` lists those of its least-squares fits that use all
+        of its rows.
     covariance: the sandwich covariance of the coefficients of all those fits, side by side.
-    variance: the variance of y, which the paper's formula for the standard error needs.
+    variance: the variance of y. It is used only for `paper_error`, the standard error of Yang,
+        Kuchibhotla and Tchetgen Tchetgen, which takes all rows to be equally noisy.
     units: for each of those fits, the matrices that give the effective number of independent units
         at any point, and so the degrees of freedom.
-    forms: for each of those fits, the matrices that give the score interval at any point; see
-        `component_forms`. It is empty if the outcome's variance does not depend on its mean.
-    link_columns: what a score interval needs under a log or logit link; see `component_forms`.
+    forms: for each of those fits, the matrices that say how the variance at any point changes with
+        the value being tested. A score interval, such as Wilson's, needs that. The tuple is empty
+        if the outcome's variance does not depend on its mean.
+    link_columns: for each arm, how far the curve moves when the log or logit of the arm's mean
+        rises by 1, and whether the link is the logit. It is empty without such a link.
     """
 
     smooth: Smooth
@@ -47,7 +53,8 @@ class CurveMember:
     def of(cls, smooth: Smooth, influence: Influence, few_units: bool) -> Self:
         """Compute a smoother's sampling covariance from the rows' influence on its coefficients.
 
-        Satterthwaite's degrees of freedom are prepared only if there are `few_units`.
+        `few_units` says that there are few enough independent rows or clusters for degrees of
+        freedom to matter. Only then are the matrices for Satterthwaite's approximation computed.
         """
         variance = _variance_of_y(smooth, influence)
         units = (
@@ -81,6 +88,7 @@ class CurveMember:
         bases.
         """
         smooth = self.smooth
+        # These are the weights with which the fits are averaged to give `interval_fit`.
         shares = smooth.wider if bias_aware else smooth.chosen
         arm_count = len(self.forms[0]) if self.forms else 0
 
@@ -115,6 +123,7 @@ class CurveMember:
             unshrunk=unshrunk,
             interval_fit=interval_fit,
             loadings=whitened @ self._covariance_root,
+            # Of the two counts, by rows and by independent units, the smaller is used.
             leverage=np.maximum(row_leverage * smooth.precision(x), unit_leverage),
             paper_error=paper_error,
             components=with_link_columns(components, self.link_columns),

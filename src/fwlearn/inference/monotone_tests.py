@@ -1,9 +1,10 @@
 """Test whether a curve in one numeric column is increasing, and whether it is decreasing.
 
 The column is cut into bins. A stretch is a run of one or more adjacent bins. If the curve is
-increasing, however roughly, then no stretch has a lower mean than an earlier one. So pairs of
-stretches are compared, and the statistic is the most significant t-ratio in the wrong direction.
-Its distribution is simulated for a flat curve, which is the monotone curve most often rejected.
+increasing, whether or not it is smooth, then no stretch has a lower mean than an earlier one. So
+pairs of stretches are compared, and the statistic is the most significant t-ratio in the wrong
+direction. Its null distribution is simulated for a flat curve. That is the least favourable case:
+any other monotone curve is rejected less often.
 
 Stretches are compared only within a group, which is a combination of the categorical columns'
 levels.
@@ -34,7 +35,14 @@ def monotone_tests(evidence: ShapeTestRows) -> dict[str, tuple[float, float]]:
         return {}
     columns = evidence.columns
     cells = evidence.overview.cells
-    bin_means = Surface(columns.numeric, (bins,), (bins,), columns.categorical, cells)
+    # This basis gives each bin of each group a mean of its own.
+    bin_means = Surface(
+        numeric=columns.numeric,
+        main=(bins,),
+        inner=(bins,),
+        categorical=columns.categorical,
+        cells=cells,
+    )
     (probe,) = evidence.probes([bin_means])
     points = _midpoints(bins, evidence)
     contrasts = _rises_between_stretches(probe.fit, points, len(cells))
@@ -43,6 +51,7 @@ def monotone_tests(evidence: ShapeTestRows) -> dict[str, tuple[float, float]]:
 
     rises = contrasts @ probe.fit.coef
     loadings = contrasts @ probe.root_under_null(contrasts, rises, points)
+    # With this floor, a rise that is only rounding error is not significant when y has no noise.
     rounding = ROUNDING_NOISE * abs(probe.fit.center) + TINY
     std_errors = np.maximum(np.linalg.norm(loadings, axis=1), rounding)
     df = evidence.design.df_at(probe.units.share(contrasts))
@@ -100,6 +109,7 @@ def _rises_between_stretches(fit: Solved, midpoints: Array, group_count: int) ->
     design, leverage = fit.whiten_with_leverage(midpoints)
     contrasts: list[Array] = []
     for bins in np.arange(len(midpoints)).reshape(group_count, -1):
+        # A bin with high leverage has too few rows to be compared.
         usable_bins = bins[leverage[bins] < TUNING.most_bin_leverage]
         bin_means = design[usable_bins]
         for length in TUNING.stretch_lengths:

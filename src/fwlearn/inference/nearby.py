@@ -1,8 +1,10 @@
 """Average a curve's estimated bias around each point, so that its intervals vary smoothly.
 
-The smoothing bias is first estimated on a lattice, which is a grid of the numeric columns'
-quantiles. The lattice is repeated in each group, which is a combination of the categorical columns'
-levels.
+A curve's intervals are widened to allow for its smoothing bias. The estimate of that bias at a
+single point is noisy, so an average over the points nearby is used.
+
+The bias is first estimated on a lattice, which is a grid of the numeric columns' quantiles. The
+lattice is repeated in each group, which is a combination of the categorical columns' levels.
 """
 
 from dataclasses import dataclass
@@ -22,9 +24,12 @@ from fwlearn.series.overview import Overview
 def group_of(x: Array, categorical: tuple[int, ...], cells: Array) -> Array:
     """Find the group of each row of x, or -1 if its combination of levels is unknown.
 
-    `cells` lists each group's codes in the `categorical` columns, and the result indexes it.
+    `categorical` holds the positions of the categorical columns in x. `cells` has a row for each
+    group, which holds its level codes in those columns. A group is returned as its row number in
+    `cells`.
     """
-    return Surface((), (), (), categorical, cells).cell_of(x)
+    # A basis with no numeric columns is built only for its way of looking up groups.
+    return Surface(numeric=(), main=(), inner=(), categorical=categorical, cells=cells).cell_of(x)
 
 
 @dataclass(frozen=True)
@@ -52,7 +57,12 @@ class Nearby:
         for column in columns.numeric:
             margin = overview.margin(column)
             knots.append(margin.knots(min(point_count, len(margin.values))))
-        return cls(columns.numeric, tuple(knots), columns.categorical, overview.cells)
+        return cls(
+            numeric=columns.numeric,
+            knots=tuple(knots),
+            categorical=columns.categorical,
+            cells=overview.cells,
+        )
 
     @cached_property
     def lattice(self) -> Array:
@@ -70,6 +80,8 @@ class Nearby:
         The kernel is Gaussian in each column's ranks, which run from 0 to 1. Its standard deviation
         is the `bandwidth`.
         """
+        # The kernel is a product over the columns. It ends with the shape (rows, points in a
+        # group).
         kernel = np.ones((len(x), 1))
         for column, knots in zip(self.numeric, self.knots, strict=True):
             knot_ranks = np.linspace(0, 1, len(knots))

@@ -1,8 +1,11 @@
 """Model the variance of each pseudo-outcome, averaging over the arms that its row could be in.
 
-The variance is the sum over arms of probability x weight^2 x Var(outcome), where Var(outcome) is a
-smooth function of `by`. This working model gives the precision weights and the degrees of freedom.
-It also shapes the intervals when events are few.
+Each arm adds the product of three things: the row's probability of being in that arm, the square of
+the weight that its residual would then get, and the outcome's variance. That last is modelled as a
+smooth function of `by`.
+
+This working model gives the precision weights, by which noisy rows count less in the curve, and the
+degrees of freedom. It also shapes the intervals when events are few.
 
 A *score* is a row's pseudo-outcome, and x holds its `by` columns. A *side* is a set of rows, such
 as an arm, whose weighted residuals enter the score. The *plug-in value* is the rest of the score.
@@ -36,14 +39,16 @@ from fwlearn.series.precision import (
 class VarianceFunction:
     """A variance function says how the variance of a bounded outcome depends on its mean.
 
-    The variance is the dispersion times the product of the mean's distances from the bounds. That
-    is the binomial form between two bounds, and the Poisson form beside one.
+    With two bounds, the variance at a mean m is dispersion * (m - low) * (high - m), as for a
+    binomial outcome. With only a lower bound it is dispersion * (m - low), as for a Poisson count.
+    An upper bound alone is treated likewise.
 
     bounds: the outcome's range.
-    dispersion: the multiplier of that product. With a single bound, it is the typical distance from
-        the bound of the outcomes that are not at it, such as the cost of one claim.
-    precision: a function of `by` that divides the dispersion, since that distance may vary with
-        `by`.
+    dispersion: the multiplier in those formulas, which is 1 for a binary outcome. With one bound,
+        it reflects the size of an event. For insurance costs that are mostly zero, it is about the
+        cost of one claim.
+    precision: a function of `by` that divides the dispersion, since the size of an event may vary
+        with `by`.
     """
 
     bounds: Bounds
@@ -58,23 +63,27 @@ class VarianceFunction:
 
         If no outcome lies at a bound, return None.
 
-        `residual` has an entry for each row of the overview's sample whose outcome enters the
-        score.
+        `residual` is the outcome minus its prediction, for each row of the overview's sample whose
+        outcome enters the score.
         """
         rows, y = _rows_with_outcomes(overview)
         finite_bounds = [bound for bound in (bounds.low, bounds.high) if np.isfinite(bound)]
         distances = np.abs([y - bound for bound in finite_bounds])
+        # No distance is zero, so no outcome lies at a bound.
         if distances.all():
             return None
         size = distances.prod(axis=0)
         if not size.any():  # Every outcome is at a bound, as a binary one is.
-            return cls(bounds, 1.0, Precision())
+            return cls(bounds=bounds, dispersion=1.0, precision=Precision())
 
         precision = Precision()
         if len(finite_bounds) == 1:
+            # An event is an outcome that is not at the bound. Model how the events' size varies
+            # with x.
             events = replace(rows, weight=rows.weight * size).take(size > 0)
             precision = inverse_mean(columns, overview, events, size[size > 0], power=1)
         residual_squares = residual @ residual
+        # This is the sum of squares expected with a dispersion of 1.
         expected_squares = np.sum(size / precision(rows.x))
         if len(finite_bounds) == 2:
             # The product at the mean exceeds the mean of the outcomes' products by their variance.
@@ -126,8 +135,9 @@ class NoiseModel:
     """A noise model predicts the variance of each pseudo-outcome, and gives precision weights.
 
     columns: the description of the `by` columns.
-    outcome_precision: the function of x by which `dispersion` is divided.
-    dispersion: the outcome's variance, where `outcome_precision` is 1.
+    outcome_precision: a function of the `by` columns, which is large where the outcome varies
+        little. The outcome's variance at x is `dispersion` / `outcome_precision(x)`.
+    dispersion: the constant in that formula, or 0 if the outcome shows no noise.
     variance_function: how that variance depends on the mean, if some outcomes lie at a bound.
     side_variances: for each arm or other side, the mean variance of its rows' weighted residuals.
     plug_in_variance: the variance that the plug-in value adds.
@@ -197,15 +207,16 @@ class NoiseModel:
         return replace(chunk, noise=self._noise(filled))
 
     def _noise(self, chunk: ScoredChunk) -> Noise:
-        """Compute two measures of each score's noise.
+        """Build the `Noise` record, which holds each score's modelled variance in two forms.
 
-        `variance` is conditional on the covariates only, so it averages over the arms that the row
-        could be in. `scale` is a standard deviation that is also conditional on the row's actual
-        arm.
+        Its field `variance` is conditional on the covariates only, so it averages over the arms
+        that the row could be in. Its field `scale` is a standard deviation that is also conditional
+        on the row's actual arm.
         """
         sides = _sides(chunk)
         precision = self.outcome_precision(chunk.x)
         expected_squared_weight = sum(side.expected_squared_weight for side in sides)
+        # This picks out, for each row, the variance of the side that the row is on.
         side_variance = np.dot(self.side_variances, [side.member for side in sides])
         if any(side.is_uneven for side in sides):
             side_variance = expected_squared_weight * (self.dispersion or 1.0)
@@ -249,7 +260,10 @@ def noise_factors_of_difference(as_treated: Array, as_control: Array) -> Array:
 
 
 def outcome_of(chunk: ScoredChunk) -> Array:
-    """Return each row's outcome, or its pseudo-outcome if that is not split into residuals."""
+    """Return each row's outcome, or its pseudo-outcome if the score records no outcome.
+
+    A score records the outcome only if it is a plug-in value plus weighted residuals.
+    """
     return chunk.y if chunk.score.residuals is None else chunk.score.residuals.outcome
 
 
@@ -314,6 +328,7 @@ def _plug_in_squares(columns: Columns, overview: Overview) -> Array:
     sample = cast(ScoredChunk, overview.sample)
     if sample.score.residuals is None:
         return np.zeros(len(sample))
+    # The plug-in value is the score less its weighted residual, and less any shift for blocks.
     plug_in = sample.y - of_rows_side(sample.score.sides, "weight") * sample.score.residuals.values
     if sample.shift is not None:
         plug_in -= sample.shift

@@ -14,15 +14,18 @@ class Pointwise:
     """This holds a smoother's values at m points, and what is known of their errors.
 
     estimate (m,): the curve.
-    unshrunk (m,): plain least squares, with the same sizes of basis as the estimate.
+    unshrunk (m,): the curve as ordinary least squares gives it on the same bases, without the
+        shrinkage of the Forster-Warmuth estimator.
     interval_fit (m,): the values of the least-squares fit on which the standard errors are based.
         For a bias-aware interval it has more basis functions than the estimate.
     loadings (m, D): a square root of the covariance matrix of `interval_fit`. Multiplying it by D
         independent standard normals simulates that fit's errors.
-    leverage (m,): one over the number of rows, or of clusters, that inform each point.
+    leverage (m,): one over the effective number of rows, or of clusters, that inform each point. It
+        sets the point's degrees of freedom.
     paper_error (m,): the standard error of Yang, Kuchibhotla and Tchetgen Tchetgen, which assumes
         that every row has the same variance.
-    components: what score intervals need; see `score_interval`.
+    components: the coefficients that give each estimate's variance at any value being tested. A
+        score interval, such as Wilson's, is found from them; see `score_interval`.
     whitened (m, J): the basis functions at each point, transformed to be orthonormal on the data.
     """
 

@@ -34,9 +34,11 @@ class Probe:
     fit: the least-squares fit, with J coefficients.
     root (J, D): a square root of the coefficients' covariance.
     units: the matrices that give any contrast's effective number of independent units.
-    forms: what a score test needs, or None if the variance does not depend on the mean; see
-        `component_forms`.
-    link_columns: what a score test needs under a log or logit link; see `component_forms`.
+    forms: the matrices that say how the fit's variance at any point changes with the value being
+        tested, which a score test needs. It is None if the outcome's variance does not depend on
+        its mean.
+    link_columns: for each arm, how far the curve moves when the log or logit of the arm's mean
+        rises by 1, and whether the link is the logit. It is empty without such a link.
     """
 
     fit: Solved
@@ -56,16 +58,17 @@ class Probe:
         contrasts (q, J): the contrasts of the coefficients.
         estimate (q,): their estimated values.
         points: rows of x that cover the data.
-        groups: whether the fit consists of the means of groups.
+        groups: whether every `by` column is categorical, so that the fit is just the groups' means.
 
-        The J coefficients are equivalent to the curve's values at J well-spread points. Each value
-        has an estimated variance, and a null variance that its score test would use at the nearest
-        curve that satisfies the hypothesis. The null variance is used where it is the larger.
+        The J coefficients are first re-expressed as the curve's values at J well-spread points.
+        Each value then has two variances. One is estimated from the data. The other, its null
+        variance, would hold if the truth were the nearest curve that satisfies the hypothesis. If
+        the null variance is the larger, it is used.
 
-        Where it is the smaller, using it would let a single event reject the hypothesis. A point on
-        a curve then keeps its estimated variance. A group's mean gets the geometric mean of the two
-        variances, which comes close to a likelihood-ratio test. On a curve, the geometric mean
-        rejects too often.
+        If the null variance is the smaller, using it would let a single event reject the
+        hypothesis. With `groups`, the geometric mean of the two variances is then used, which comes
+        close to a likelihood-ratio test. Otherwise the estimated variance is kept, because on a
+        curve the geometric mean rejects too often.
         """
         if self.forms is None:
             return self.root
@@ -87,7 +90,9 @@ class Probe:
         variance_ratio = np.minimum(null_variance / np.maximum(error**2, TINY), 1)
         # The geometric mean of two variances multiplies an error by the fourth root of their ratio.
         error_removed = 1 - variance_ratio**0.25
+        # Multiplying by `groups`, which is 0 or 1, removes error only from the means of groups.
         reduced_root = self.root - (values_to_coefficients * error_removed * groups) @ loadings
+        # Variance is added by appending columns to the root, which act as independent errors.
         error_added = np.sqrt(np.maximum(null_variance - error**2, 0))
         return np.hstack([reduced_root, values_to_coefficients * error_added])
 
@@ -100,7 +105,8 @@ class ShapeTestRows:
     columns: which columns of x are numeric, and which make groups.
     overview: a summary and a sample of the rows.
     design: the sampling design.
-    weigh: the function of x by which each row's weight was multiplied when the curve was fitted.
+    weigh: a function that gives the precision weight at each x. As in the curve's own fit, it
+        multiplies each row's weight, so that noisy rows count less.
     generated: any term of y that depends on parameters estimated from all rows.
     seed: the seed from which p-values are simulated.
     spikes: whether a value that many rows share gets a basis function to itself.
@@ -117,7 +123,11 @@ class ShapeTestRows:
 
     @property
     def units(self) -> float:
-        """Return the number of independent units, but at most the degrees of freedom plus one."""
+        """Return the number of independent units (clusters, or else rows) that the tests may count.
+
+        Each stratum uses up a degree of freedom. So the count is capped at the size of an
+        unstratified sample with the same degrees of freedom, which is `design.df` + 1.
+        """
         return min(self.overview.units, self.design.df + 1)
 
     def probes(self, bases: Sequence[Features]) -> list[Probe]:
@@ -131,6 +141,7 @@ class ShapeTestRows:
             units = satterthwaite(influence)
         else:
             units = [Satterthwaite()] * len(fits)
+        # The root covers all the fits' coefficients, so it is cut into a set of rows for each fit.
         edges = np.cumsum([fit.size for fit in fits])[:-1]
         roots = np.split(symmetric_root(covariance(influence)), edges)
         forms, link_columns = component_forms(influence)

@@ -47,6 +47,7 @@ class Ranks:
         The arguments hold each row's priority, score and sampling weight.
         """
         order = np.argsort(priority, kind="stable")
+        # `tie` numbers the sets of rows that have the same priority.
         priorities, tie = np.unique(priority[order], return_inverse=True)
         row_share = weight[order] / weight.sum()
         tie_share = np.bincount(tie, row_share)
@@ -96,6 +97,7 @@ def area_under_targeting(parts: Parts[Chunk], rows: float) -> tuple[float, float
 
     total_weight, *totals = total_by_block(parts, sums)
     mean_score, mean_weight, mean_product, mean_displacement = np.array(totals) / total_weight
+    # The area is the covariance of the rows' rank weights and their scores.
     area = mean_product - mean_weight * mean_score
 
     def loadings(block: Chunk) -> list[Array]:
@@ -106,11 +108,14 @@ def area_under_targeting(parts: Parts[Chunk], rows: float) -> tuple[float, float
         return [(block.y - mean_score) * block.error_factor]
 
     def influence_through_ranks(block: Chunk) -> Array:
+        """Return the influence that each row has by changing the other rows' ranks."""
         _, displacement = ranks.at(block.x[:, 0])
         centred = displacement - mean_displacement
         return (block.weight * (centred - area) / total_weight)[:, None]
 
-    influence = Influence(parts, loadings, residuals, influence_through_ranks).through(None)
+    influence = Influence(parts, loadings, residuals, indirect=influence_through_ranks)
+    # This adds the influence through any second-order correction that the scores carry.
+    influence = influence.through(None)
     variance = max(covariance(influence)[0, 0], 0)
     return float(area), float(np.sqrt(variance))
 

@@ -18,7 +18,10 @@ def on_log_scale(means: Array, odds: bool) -> tuple[Array, Array]:
 
 
 def log_ratio(linearised: Scalar, difference: Scalar, odds: bool, matched: bool) -> Scalar:
-    """Prepare the score interval of a log ratio or, with `odds`, of a log odds ratio.
+    """Return a log ratio or, with `odds`, a log odds ratio, set up to give a score interval.
+
+    A score interval tests each value with the variance that would hold if it were true. To find
+    that variance it must know the link, which is the log or the logit, so that is recorded here.
 
     linearised: the log ratio, with its standard error from the delta method.
     difference: the difference between the same two means. The ratio uses its degrees of freedom.
@@ -51,12 +54,15 @@ def exponentiated(logarithm: Estimate, widest: float) -> list[float]:
 class LogRatioExpansion:
     """This is the first-order expansion of each group's log ratio around its arms' means.
 
-    It gives each row a value whose mean in a group is the log ratio. The variance of that mean is
-    the log ratio's variance by the delta method.
+    A group is one combination of the levels of the `by` columns. In a group, each arm's mean is a
+    ratio: the weighted sum of the rows' numerators for that arm, over that of their denominators.
+
+    The expansion gives each row a value whose mean in a group is the log ratio. The variance of
+    that mean is the log ratio's variance by the delta method.
 
     means (2, groups): each group's mean outcome in the control arm, and then in the treated arm.
     log_ratios (groups,): the log ratio at those means.
-    slopes (2, groups): the log ratio's derivative in the mean numerator of each arm.
+    slopes (2, groups): how far the log ratio moves when the mean of an arm's numerators rises by 1.
     """
 
     means: Array
@@ -67,20 +73,23 @@ class LogRatioExpansion:
     def of(cls, means: Array, total_weights: Array, denominators: Array, odds: bool) -> Self:
         """Expand each group's log ratio or, with `odds`, its log odds ratio.
 
-        Each of the `means` is a weighted sum of the rows' numerators, divided by the group's entry
-        in `denominators`. `total_weights` holds each group's total weight.
+        `means` (2, groups) holds the control arm's means, and then the treated arm's. For each
+        group, `total_weights` is the sum of its rows' weights, and `denominators` is the weighted
+        sum that its two means were divided by.
         """
         log_means, slopes = on_log_scale(means, odds)
         # The control's mean lowers the ratio. Dividing by the denominator's mean turns an error in
         # a numerator into one in the arm's mean.
         signs = np.array([[-1], [1]])
         slopes *= signs * total_weights / denominators
-        return cls(means, log_means[1] - log_means[0], slopes)
+        return cls(means=means, log_ratios=log_means[1] - log_means[0], slopes=slopes)
 
     def values(self, group: Array, numerators: Sequence[Array], denominator: Array) -> Array:
         """Return, for each row, its group's log ratio plus the row's influence on it.
 
-        `numerators` and `denominator` are the row's terms in the two arms' means.
+        `group` is each row's group. `numerators` holds each row's term in the numerator of the
+        control arm's mean, and then of the treated arm's. `denominator` is its term in the
+        denominator, which the two means share.
         """
         errors = np.array(numerators) - self.means[:, group] * denominator
         return self.log_ratios[group] + np.sum(self.slopes[:, group] * errors, axis=0)

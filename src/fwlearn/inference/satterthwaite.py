@@ -32,7 +32,8 @@ from fwlearn.inference.tolerances import TINY, WORKING_COVARIANCE_RANK
 class Satterthwaite:
     """This holds two matrices that give the effective number of units behind a fit's contrasts.
 
-    working: W, the working covariance of the coefficients, or None for the identity.
+    working: W, the coefficients' covariance matrix under the working model. None stands for the
+        identity matrix.
     squares: S, the sum of B W^-1 B, where B is one unit's contribution to W. It is None where units
         are so plentiful that they were not counted.
     """
@@ -79,8 +80,9 @@ def satterthwaite(influence: Influence) -> list[Satterthwaite]:
     whitened_squares = total_by_block(influence.parts, whitened_sums)
     results = []
     for working, root, whitened in zip(covariances, inverse_roots, whitened_squares, strict=True):
+        # This converts S back to the coefficients' own coordinates.
         squares = working @ root @ whitened @ root @ working
-        results.append(Satterthwaite(symmetrised(working), symmetrised(squares)))
+        results.append(Satterthwaite(working=symmetrised(working), squares=symmetrised(squares)))
     return results
 
 
@@ -92,8 +94,9 @@ def degrees_of_freedom(
     `loadings_of` takes a block of rows, and returns the derivative of each estimate with respect to
     each row's y, with a column for each estimate.
 
-    If the rows record their leverages within their arms (`arm_shares`), one degree of freedom is
-    lost for each arm's mean, as in Welch's test.
+    When the estimates compare the arms' plain means, the rows may carry their leverages on those
+    means, in `arm_shares`. One degree of freedom is then lost for each arm's mean, as in Welch's
+    test.
     """
 
     def sums(block: Chunk) -> Array:
@@ -109,9 +112,11 @@ def degrees_of_freedom(
         return np.array([variances.sum(axis=0), np.sum(inflated**2, axis=0)])
 
     variance, squares = total_by_block(parts, sums)
+    # This is sum(p^2), which is one over each estimate's effective number of units.
     share = np.divide(np.sqrt(squares), variance, out=0 * variance, where=variance > 0) ** 2
     if parts.first(lambda chunk: chunk.arm_shares is None):
         return design.df_at(share)
+    # The leverages have already allowed for the arms' means, so nothing more is subtracted.
     return np.clip(1 / np.maximum(share, TINY), design.least_df, design.df)
 
 

@@ -4,17 +4,20 @@ A Wald interval uses the variance at the estimate, which is zero for an arm with
 interval uses the variance that would hold at each value being tested, as in Wilson (1927) and
 Miettinen and Nurminen (1985).
 
-An estimate is written as a sum of components, one for each arm. If a component's true value lay d
-from its estimate, its variance would be v + s d - q d^2. Here v is its estimated variance, s is
-about what one event adds to the estimate, and q is one over the arm's size. The array `components`
-(m, C, 3) holds v, s and q for each of the C components of m estimates. Any remaining variance of an
-estimate is treated as a further component, whose variance does not change.
+An estimate is written as a sum of components. A risk difference, for example, is the treated arm's
+risk plus the negative of the control arm's. If a component's true value lay a distance d above its
+estimate, its variance would be v + s d - q d^2. Here v is its estimated variance, s is about what
+one event adds to the estimate, and q is one over the arm's size. For a proportion p of n rows,
+v = p (1 - p) / n, s = (1 - 2p) / n and q = 1 / n.
 
-To test a value, its distance from the estimate is divided among the components so as to maximise
-the quasi-likelihood. Each component then moves by t times its new variance, where t is a Lagrange
-multiplier that they all share. The score statistic is the sum, over components, of the squared move
-divided by the variance. The statistic and the total move both rise with t, so a confidence limit is
-found by searching over t.
+The array `components` (m, C, 3) holds v, s and q for each of the C components of m estimates. Any
+remaining variance of an estimate is treated as a further component, whose variance does not change.
+
+To test a value, the components are moved until they add up to it. The distance d by which one is
+shifted is called its move. The moves are those that maximise the quasi-likelihood. Each component
+then moves by t times its new variance, where t is a Lagrange multiplier that they all share. The
+score statistic is the sum, over components, of the squared move divided by the variance. The
+statistic and the total move both rise with t, so a confidence limit is found by searching over t.
 
 A log ratio or a log odds ratio is a sum of the logs or logits of means. Its components have two
 more columns. The first is how far the estimate moves when the arm's log or logit rises by 1. The
@@ -65,9 +68,10 @@ def score_margin(error: Array, components: Array, critical: Array, side: int) ->
 
 
 def tested_variance(error: Array, components: Array, distance: Array) -> Array:
-    """Find the variance with which a Wald test equals the score test.
+    """Find the variance that the score test uses for a tested value.
 
-    The tested value lies `distance` above each estimate, and `error` holds the standard errors.
+    The tested value lies `distance` above each estimate, and the score statistic is `distance`^2
+    divided by the result. `error` holds the estimates' standard errors.
     """
     if not components.shape[1]:
         return error**2
@@ -113,6 +117,7 @@ def with_link(components: Array, moves: Array, odds: bool) -> Array:
     odds: whether the link is the logit.
     """
     moves = np.broadcast_to(moves, components.shape[:-1])
+    # This repeats `odds`, as 0 or 1, in the shape of `moves`.
     is_logit = 0 * moves + odds
     return np.concatenate([components, np.stack([moves, is_logit], axis=-1)], axis=-1)
 
@@ -129,8 +134,9 @@ class _ScorePath:
     """This traces the score statistics of m estimates as the tested values move away from them.
 
     variance (C, m): v, each component's variance at the estimate.
-    slope (C, m): s, signed so that a positive move is toward the tested value. Under a link, it is
-        the slope of variance / ((1 + rise d) (1 - fall d)) as a function of the move d.
+    slope (C, m): s, the coefficient of d in the variance, where d is a component's move toward the
+        tested value. Under a link, the variance is first divided by (1 + rise d) (1 - fall d), and
+        this is the coefficient of d in that quotient.
     curvature (C, m): q, the coefficient of -d^2 in the variance.
     fixed_variance (m,): the rest of each estimate's variance, which is the same at every tested
         value.
@@ -163,9 +169,16 @@ class _ScorePath:
         fixed_variance = total_variance - variance.sum(axis=0)
         scale = np.sqrt(total_variance) + np.abs(slope).sum(axis=0)
         if components.shape[-1] == PLAIN_COLUMNS:
-            return cls(variance, side * slope, curvature, fixed_variance, scale)
+            return cls(
+                variance=variance,
+                slope=side * slope,
+                curvature=curvature,
+                fixed_variance=fixed_variance,
+                scale=scale,
+            )
 
         moves, is_logit = components.T[PLAIN_COLUMNS:]
+        # This only prevents a division by zero below.
         moves = np.where(moves != 0, moves, 1)
         # These are the slope and the curvature for each unit by which the log or logit rises.
         link_slope = slope * moves
@@ -302,9 +315,10 @@ def components_from(sums: Array, link: str) -> Array:
 def component_forms(influence: Influence) -> tuple[tuple[Array, ...], Array]:
     """Compute the matrices from which a curve's variance components follow at any point.
 
-    The first result has an array (arms, 3, J, J) for each fit of J basis functions. If u is a
-    point's row of the whitened design, and M is one of an arm's three matrices, then u' M u is the
-    arm's v, s or q at that point.
+    The first result has an array (arms, 3, J, J) for each fit of J basis functions. It holds three
+    matrices M for each arm, one each for v, s and q. The value of v, s or q at a point is u' M u.
+    Here u holds the basis functions at that point, after they are transformed to be orthonormal on
+    the data.
 
     The second result (arms, 2) holds the two further columns that a log or logit link needs. They
     are the same at every point. Without such a link it is empty.
@@ -352,9 +366,11 @@ def with_link_columns(components: Array, link_columns: Array) -> Array:
 
 
 def _per_unit_move(moves: Array) -> Array:
-    """Compute the factors that rescale v, s and q from a shift in an arm to a move of the estimate.
+    """Compute the factors that convert v, s and q from an arm's scale to the estimate's scale.
 
-    `moves` says how far the estimate moves when each arm shifts by 1.
+    `moves` says how far the estimate moves when each arm's mean shifts by 1. If that is c, then a
+    move d of the estimate is a shift of d / c in the arm. So the factors of v, s and q are 1, 1 / c
+    and 1 / c^2.
     """
     inverse = np.divide(1, moves, out=np.zeros_like(moves), where=moves != 0)
     return np.stack([np.ones_like(moves), inverse, inverse**2], axis=-1)

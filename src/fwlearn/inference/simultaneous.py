@@ -74,6 +74,7 @@ def _informed(scalars: Sequence[Scalar]) -> Array:
 def _directions(covariance: Array, chosen: Array) -> list[Array]:
     """Factor the correlation matrix of the `chosen` estimates, to simulate their t-ratios.
 
-    The result lists one matrix, which turns independent standard normals into those ratios.
+    The factor is a matrix that turns independent standard normals into the t-ratios. It is returned
+    in a list of one, because the simulation accepts a matrix in several pieces.
     """
     return [directions_of(symmetric_root(covariance[np.ix_(chosen, chosen)]))]

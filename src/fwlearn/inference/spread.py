@@ -1,6 +1,7 @@
-"""Estimate variances from how a curve changes between splits, or between folds.
+"""Estimate variances from how a curve changes between repeats, or between folds.
 
-A split is one random division of the rows into the folds that are used for cross-fitting.
+A repeat is one random division of the rows into the folds that are used for cross-fitting. Names in
+this module that say `splits` refer to repeats.
 """
 
 from collections.abc import Sequence
@@ -12,12 +13,15 @@ from fwlearn.inference.tuning import TUNING
 
 
 def spread_over_splits(curves: Sequence[Array]) -> Array:
-    """Return the standard deviation, at each point, of the curves from single splits."""
+    """Return the standard deviation, at each point, of `curves`, which has one for each repeat."""
     return np.std(curves, axis=0, ddof=1)
 
 
 def variance_from_splits(curves: Sequence[Array]) -> Array:
-    """Return the variance that the random splits leave in the mean of their curves."""
+    """Return the variance that the random choice of folds adds to the mean of the repeats' curves.
+
+    `curves` has one curve for each repeat. The result is their variance divided by their number.
+    """
     return np.var(curves, axis=0, ddof=1) / len(curves)
 
 
@@ -35,16 +39,18 @@ def personal_variance(predictions: Array, folds: int, mean_variance: float) -> A
 
     When the basis functions are themselves fitted models, they vary from sample to sample. The
     jackknife estimates the resulting variance from the `predictions` (models, n) of the folds'
-    models. With five folds that estimate is rough, and it misses any model that was dropped. So it
-    is averaged with `mean_variance`, the mean of the same variance over all people.
+    models. With only five or so folds, one person's estimate is rough, and it cannot reflect any
+    fitted model that was left out of the basis. So it is moved halfway toward `mean_variance`,
+    which is the mean of the same variance over all people.
     """
     return (jackknife_variance(predictions, folds) + mean_variance) / 2
 
 
 def learned_ranking_factor() -> float:
-    """Return the factor that widens the standard errors of a cross-fitted ranking's measures.
+    """Return the factor that widens standard errors when rows are ranked by a learned effect.
 
-    Each fold's rows train the models that rank the other folds, so the folds are not independent.
+    It applies to the estimates that judge the ranking. Each fold's rows train the models that rank
+    the other folds, so the folds are not independent, and the usual standard errors are too small.
     """
     return TUNING.cross_fit_allowance
 
@@ -54,8 +60,11 @@ def learned_rule_factor(assignments: Array, change: Array) -> float:
 
     Each fold is used to evaluate a rule that was trained on the other folds, and also helps to
     train their rules. This makes the folds' results correlated. If the rules were pure noise, the
-    variance would be twice the usual one. So the factor is sqrt(1 + p), where p is the share of the
-    rules' squared departure from the simple rule that is noise. The jackknife estimates p.
+    variance would be twice the usual one.
+
+    The gain is measured against a simple rule, such as treating everyone. The factor is
+    sqrt(1 + p), where p is the fraction of the learned rules' squared difference from that rule
+    that is due to noise. The jackknife estimates p.
 
     assignments (folds, arms, m): the probability with which each fold's rule assigns each arm, in
         the same m rows.

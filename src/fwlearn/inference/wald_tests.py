@@ -81,7 +81,11 @@ def _has_interactions(columns: Columns) -> bool:
 
 
 def _probe_sizes(builder: BasisBuilder, evidence: ShapeTestRows) -> list[ProbeSize]:
-    """Choose the sizes of the probes, with the additive ones first and in rising order."""
+    """Choose the sizes of the probes, leaving out any large one for which there are too few units.
+
+    A size is a pair: the number of basis functions of each column, and how many of them enter
+    interactions. The probes without interactions come first, from the smallest to the largest.
+    """
     # A column with few values gives the same basis at several sizes, of which the first is kept.
     size_by_width: dict[int, ProbeSize] = {}
     for size in TUNING.additive_probe_shares:
@@ -105,6 +109,7 @@ def _null_curves(builder: BasisBuilder, columns: Columns, points: Array) -> dict
     """
     curves = {"constant": np.ones((len(points), 1))}
     if columns.numeric:
+        # The smallest basis has just an intercept for each group.
         groups = builder.surface(1)(points)
         numbers = points[:, columns.numeric]
         standardised = (numbers - numbers.mean(axis=0)) / np.maximum(numbers.std(axis=0), TINY)
@@ -120,8 +125,8 @@ def _departures_from(null_curves: Array, fit: Solved, points: Array) -> Array:
     """Find the contrasts of a fit's coefficients that are zero under the null hypothesis.
 
     `null_curves` is a basis, at `points`, for the curves that the hypothesis allows. The result has
-    a row for each contrast of the whitened coefficients, and none if the fit is too small to
-    represent those curves.
+    a row for each contrast, which is to be multiplied by `fit.coef`. It has no rows if the fit's
+    basis is too small to represent those curves.
     """
     design = fit.whiten(points)
     null_coefficients = np.linalg.lstsq(design, null_curves, rcond=PROBE_RANK)[0]
@@ -144,6 +149,7 @@ def _wald_test(contrasts: Array, probe: Probe, points: Array, evidence: ShapeTes
     fit = probe.fit
     estimate = contrasts @ fit.coef
     root = probe.root_under_null(contrasts, estimate, points, groups=not evidence.columns.numeric)
+    # The contrasts are rotated into uncorrelated ones, whose squared t-ratios can be added.
     axes, std_errors, _ = np.linalg.svd(contrasts @ root, full_matrices=False)
 
     # If y has no noise, the standard errors are about zero. With this floor on them, a real
@@ -155,10 +161,12 @@ def _wald_test(contrasts: Array, probe: Probe, points: Array, evidence: ShapeTes
         statistic = float(np.sum(t_ratios**2))
 
     numerator_df = len(std_errors)
+    # This is Hotelling's conversion of T-squared to F.
     residual_df = max(evidence.units - numerator_df, 1)
     f_ratio = statistic * residual_df / (numerator_df * max(evidence.units - 1, 1))
     # The principal axes do not depend on how the contrasts happen to be written.
     contrast_df = evidence.design.df_at(probe.units.share(axes.T @ contrasts).mean())
+    # Fewer degrees of freedom are used if the contrasts rest on only some of the units.
     denominator_df = min(residual_df, contrast_df * (numerator_df + 1) / 2)
     p_value = float(special.fdtrc(numerator_df, denominator_df, f_ratio))
     return _WaldTest(statistic=statistic, p_value=p_value, contrast_count=len(contrasts))

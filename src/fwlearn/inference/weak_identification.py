@@ -29,9 +29,11 @@ FIELLER_F = 1.96**2
 def strength_sums(weight: Array, moment: Array) -> Array:
     """Compute the five sums that give a weighted mean and its F statistic.
 
-    They can be added across partitions of a table, and then passed to `strength_and_f`.
+    With w for `weight` and m for `moment`, they are the sums of w, m, w^2, w m and m^2. They can be
+    added across partitions of a table, and then passed to `strength_and_f`.
 
-    `weight` holds each unit's weight, and `moment` holds its weighted score.
+    `weight` holds each unit's weight, and `moment` holds that weight times the value being
+    averaged. So the mean is sum(m) / sum(w).
     """
     return np.array([weight.sum(), moment.sum(), weight @ weight, weight @ moment, moment @ moment])
 
@@ -41,10 +43,12 @@ def strength_and_f(sums: Array, few_units: bool) -> tuple[Any, Any]:
 
     The last axis of `sums` holds the five totals of `strength_sums`.
 
-    With `few_units`, F is discounted for the degrees of freedom of its variance.
+    With `few_units`, F is reduced to allow for a variance that was estimated from few units, much
+    as a t test differs from a z test.
     """
     total_weight, total_moment, weight_squares, products, moment_squares = sums.T
     mean = total_moment / np.maximum(total_weight, TINY)
+    # This is the sum of (moment - mean * weight)^2, which is the variance of `total_moment`.
     variance = moment_squares - 2 * mean * products + mean**2 * weight_squares
     least_variance = LEAST_STRENGTH_VARIANCE * weight_squares + TINY
     f_ratio = total_moment**2 / np.maximum(variance, least_variance)
@@ -66,6 +70,8 @@ def discounted(f_ratio: Any, units: Any) -> Any:
     """
     units = np.maximum(units, 2)
     critical_t = special.stdtrit(units - 1, 0.975)
+    # The first factor applies n - 1 in the variance. The second rescales t's critical value to
+    # 1.96.
     return f_ratio * (1 - 1 / units) * FIELLER_F / critical_t**2
 
 
@@ -103,7 +109,9 @@ def allow_for_weakness(f_ratio: float, subject: str, rows: int, findings: Findin
 def with_allowances(linearised: Linearised, design: Design, findings: Findings) -> list[Scalar]:
     """Return the estimates with their intervals, widened for weak instruments or proxies.
 
-    The intervals are unbounded if the first stage found that the data do not identify an average.
+    The standard errors are multiplied by `findings.error_factor`. They are made infinite if an
+    earlier step found that the data cannot give an average, as when an instrument is useless or
+    much of a target table is unlike the study.
     """
     scalars = linearised.scalars(design, findings.error_factor)
     if findings.unidentified or findings.no_average:
@@ -116,7 +124,8 @@ def with_fieller_interval(
 ) -> Scalar:
     """Return a ratio with Fieller's interval, which allows for the error of its denominator.
 
-    The denominator's F is taken to be at most `largest_f`.
+    `largest_f` caps the denominator's F. It lets the caller impose a lower F from a stricter check,
+    as for proxies, whose strength is judged in each arm. Infinity means no cap.
     """
     (scalar,) = ratio.scalars(design)
     return replace(scalar, fieller=fieller_of(ratio, denominator, largest_f))
@@ -127,7 +136,8 @@ def fieller_of(estimate: Linearised, denominator: Linearised, largest_f: float) 
 
     `estimate` is the ratio, and the covariance is with the denominator's relative error.
 
-    The denominator's F is taken to be at most `largest_f`.
+    `largest_f` caps the denominator's F. It lets the caller impose a lower F from a stricter check,
+    as for proxies, whose strength is judged in each arm. Infinity means no cap.
     """
     (strength,) = denominator.estimates
     # The two need not have the same splits, and their covariance does not depend on those.
@@ -139,4 +149,4 @@ def fieller_of(estimate: Linearised, denominator: Linearised, largest_f: float) 
     f_ratio = float(min(strength**2 / bounded_variance, largest_f))
     # The divisor is the size of the denominator, or less if F has been capped.
     relative_covariance = np.sign(strength) * covariance / np.sqrt(variance * f_ratio + TINY)
-    return Fieller(float(relative_covariance), f_ratio)
+    return Fieller(covariance=float(relative_covariance), f_ratio=f_ratio)

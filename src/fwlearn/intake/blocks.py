@@ -38,9 +38,11 @@ class Blocking:
     clusters: the number of clusters that have usable rows, or 0 if none were declared.
     stratified: for every block, whether its variance is estimated within each of its arms, as in a
         survey's strata. Otherwise it comes from the differences between blocks.
-    strata: the sizes of those strata, or None if there are none.
-    small: whether the blocks are so small that folds keep them whole, because the other rows of a
-        block would give away the arm of a held-out row.
+    strata: the strata that the variance uses, with the number of units in each. It is None if no
+        block is `stratified`.
+    small: whether the blocks are so small that each is kept whole in one fold. Otherwise a model
+        could infer a held-out row's arm from the rest of its block: in a pair, it is the opposite
+        of its partner's.
     """
 
     count: int
@@ -53,9 +55,10 @@ class Blocking:
 def with_block_input(request: Request, census: Census) -> Request:
     """Decide whether the nuisance models get the block as a covariate, and return the request.
 
-    The block is included if some model needs it to avoid confounding, and it is also practical to
-    adjust for. That is so if the blocks are large, a model can cope with small blocks, or the user
-    listed the block as a covariate. The decision is stored in the request's `fits_blocks`.
+    The block is included if two things hold. First, some model needs it to avoid confounding.
+    Second, adjusting for it is practical, because the blocks are large, or a model can cope with
+    small blocks, or the user listed the block as a covariate. The decision is stored in the
+    request's `fits_blocks`.
     """
     if request.blocks is None:
         return request
@@ -115,7 +118,11 @@ def arrange_blocks(
     assert request.propensity is not None
     _, propensity = request.propensity
     clustered = request.cluster is not None
-    cells = _BlockCells(propensity.arm, block_count, len(request.roles[propensity.arm].levels) + 1)
+    cells = _BlockCells(
+        arm_key=propensity.arm,
+        block_count=block_count,
+        per_block=len(request.roles[propensity.arm].levels) + 1,
+    )
     tally = _tally_cells(rows, cells, clustered)
     blocks_in_use = tally["block"].nunique()
     small = tally["count"].sum() < TUNING.large_block_rows * blocks_in_use
@@ -138,6 +145,7 @@ def arrange_blocks(
 
     units_in_cell = cells.totals(tally["cell"], None if clustered else tally["count"])
     stratified, unit_block_count = _stratified_blocks(units_in_cell, blocks_in_use, request)
+    # Each cell that has units, in a stratified block, becomes a stratum.
     stratum_cells = np.flatnonzero(stratified[:, None] * units_in_cell)
     label_count = int(tally["unit"].max()) + 1
     # Each pair of a block and a cluster label is written as one number, and is one cluster.
@@ -147,6 +155,7 @@ def arrange_blocks(
         arm_shares = _varying_arm_shares(tally, cells, request)
 
     def arrange(part: Rows) -> Rows:
+        """Give one partition's rows their units and strata, and any shares as covariates."""
         block = part[BLOCK].astype(np.int64)
         for name, share in arm_shares.items():
             inputs = part.training().with_last(name, share[block])
@@ -162,6 +171,7 @@ def arrange_blocks(
         if not len(stratum_cells):
             return part
         cell_stratum = np.searchsorted(stratum_cells, cells.of(part))
+        # The blocks that count as single units share one last stratum.
         stratum = np.where(stratified[block], cell_stratum, len(stratum_cells))
         return part.having({STRATUM: stratum.astype(np.int32)})
 
@@ -211,6 +221,7 @@ def _stratified_blocks(
     """
     assert request.propensity is not None
     _, propensity = request.propensity
+    # A block's last cell holds the arms that are not compared.
     units_in_arm = units_in_cell[:, :-1]
     # A variance needs two units. An empty arm is tolerated only if the user gave no propensity.
     shows_variance = units_in_arm > 1 if propensity.is_stated else units_in_arm != 1
@@ -232,7 +243,9 @@ def _strata_of_cells(
 ) -> Strata | None:
     """Build the strata for the variance: one for each cell that `stratum_cells` lists.
 
-    Any blocks that are themselves independent units make up one more stratum.
+    A cell is one arm of one block. `units_in_cell` counts the units in every cell, and
+    `stratum_cells` holds the numbers of the cells that are strata. `unit_block_count` is the number
+    of blocks that each count as a single unit, such as pairs. Those together make one more stratum.
     """
     if not len(stratum_cells):
         return None
@@ -241,7 +254,7 @@ def _strata_of_cells(
     if unit_block_count:
         sizes = np.append(sizes, unit_block_count)
         blocks = np.append(blocks, -1)
-    return Strata(sizes, blocks)
+    return Strata(units=sizes, blocks=blocks)
 
 
 def _varying_arm_shares(
@@ -269,8 +282,9 @@ def with_block_chances(
     block. A shift in the outcome that is common to the block therefore cancels exactly when the
     arms are compared.
 
-    There is one exception, which applies if the user gave the probabilities and some block lacks an
-    arm. The blocks that count as single independent units, such as pairs, are then not rescaled.
+    There is one exception. If the user gave the probabilities and some block has an empty arm, then
+    only the blocks marked in `blocking.stratified` are rescaled. The others, such as pairs, keep
+    the user's probabilities.
     """
     block_count = len(blocking.stratified)
 

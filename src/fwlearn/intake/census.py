@@ -38,7 +38,7 @@ class Table:
     is_target: bool = False
 
     def complete_columns(self, request: Request) -> tuple[str, ...]:
-        """Return the columns that may have no missing value in this partition."""
+        """Name the columns in which a missing value is not allowed, for this partition."""
         return request.complete_columns_in_target if self.is_target else request.complete_columns
 
     def __len__(self) -> int:
@@ -51,9 +51,11 @@ class ColumnSummary:
     """A column summary says what one column holds in the usable rows.
 
     kind: "number", "date" or "category", or None if all its values are missing.
-    partition: the name of a partition in which it has that kind.
-    values: the distinct values, in order of appearance. Each value's text is mapped to its number,
-        or to the code that the file stores for it. It is None if there are too many values to list.
+    partition: the name of a partition in which the column has that kind. An error names it if the
+        partitions disagree about the kind.
+    values: the distinct values in order of appearance, or None if there are too many to list. Each
+        key is a value as text. It maps to that value as a number, or to the code that the file
+        stores behind the label, as in {"male": 1.0}. A label with neither maps to NaN.
     low: the least value.
     high: the greatest value.
     gaps: how many values are missing.
@@ -80,11 +82,12 @@ class Census:
     weightless: how many have a weight of zero.
     total_weight: the sum of the usable rows' weights.
     negative_weights: how many usable rows have a negative weight.
-    forbidden_missing: for each column that may have no missing value, how many it has.
+    forbidden_missing: the number of missing values in each column that must be complete.
     out_of_range: for each numeric role, how many values are outside its allowed range.
     summaries: a summary of each column.
     notices: sentences that say what was guessed in reading the table.
-    blanked: for each column, the codes that were read as missing values, and how often.
+    blanked: for each column, how many of its entries were turned into missing values on reading,
+        counted by the reason, such as a file's code for no answer.
     titles: for each column that has one, the title that the file gives it.
     kept_by_label: for each column of arms, events or outcomes, how many rows with each value were
         kept and how many were dropped. The counts are keyed by (label, is_kept). It is empty unless
@@ -173,7 +176,7 @@ def _listing_limits(table: Table, request: Request) -> dict[str, int]:
     """Return, for each column, how many distinct values it may have and still have them listed.
 
     Listing every value of a continuous column would be costly, so the census gives up beyond this
-    limit. A numeric column that is missing from the result has no values listed.
+    limit. A numeric column with no entry in the result gets a limit of zero.
     """
     limits = dict.fromkeys([*request.by, *request.role_columns], TUNING.listed_values)
     limits |= dict.fromkeys(request.label_columns, TUNING.max_folds)
@@ -237,6 +240,7 @@ def _summarise(column: Column, partition: str, limit: int) -> ColumnSummary:
     """Summarise one column. A numeric column's values are listed if there are at most `limit`."""
     values = np.ascontiguousarray(column.values)
     low = values.min(initial=np.inf)
+    # The minimum is NaN just when a value is missing, which saves a separate search for gaps.
     if np.isnan(low):
         values = values[~np.isnan(values)]
         low = values.min(initial=np.inf)

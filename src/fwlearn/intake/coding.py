@@ -32,9 +32,9 @@ NOT_COMPARED = -1.0
 class Coding:
     """A coding maps the labels in one column to whole numbers.
 
-    axis: the column's levels.
-    codes: the code of each level.
-    labels: the name of each code, in the order of the codes.
+    axis: the column's name and its levels, which are its distinct values.
+    codes: the code of each level, in the order of `axis.levels`. Several levels may share a code.
+    labels: the name of code 0, then of code 1, and so on, such as ("placebo", "drug").
     """
 
     axis: Axis
@@ -53,7 +53,7 @@ class Coding:
         The arms that are not compared have the code -1, and their labels come last.
         """
         order = np.argsort(np.where(codes < 0, np.inf, codes), kind="stable")
-        return cls(axis, codes, tuple(axis.levels[level] for level in order))
+        return cls(axis=axis, codes=codes, labels=tuple(axis.levels[level] for level in order))
 
 
 def code_labels(role_name: str, role: Role, summary: ColumnSummary) -> Coding:
@@ -168,6 +168,7 @@ def _codes_of_two_arms(role_name: str, role: Role, axis: Axis, numbers: list[flo
     if treated == control:
         raise DataError(f"treated and control both name {role.treated!r} of {axis.name!r}.")
 
+    # With only two levels, the one that was not named is whichever arm remains.
     if count > 2:
         code_of_unnamed = NOT_COMPARED
     elif control is None:

@@ -102,7 +102,8 @@ def find_levels_left_out(
 ) -> list[LevelsLeftOut]:
     """Return, for each treated arm, the levels that its comparison with control must leave out.
 
-    chances_known: whether the design gives the probabilities. A site may then lack an arm.
+    chances_known: whether the probabilities of treatment are known from the design, as in a trial.
+        A site that lacks an arm can then still be used.
     row_count: the number of `rows`.
     """
     role = request.roles[request.assignment] if request.assignment else None
@@ -183,16 +184,16 @@ def _unusable_levels(
         """
         count = partial(np.bincount, factor.codes(part), minlength=factor.code_count)
         requirements = _requirements(part, factor, request, arm, chances_known)
-        raising = np.array([count(raises) for raises, _ in requirements])
+        applying = np.array([count(applies) for applies, _ in requirements])
         meeting = np.array([count(meets) for _, meets in requirements])
-        return raising, meeting
+        return applying, meeting
 
-    raising, meeting = rows.total(count_requirements)
-    unusable = ((raising > 0) & (meeting == 0)).any(axis=0)
+    applying, meeting = rows.total(count_requirements)
+    unusable = ((applying > 0) & (meeting == 0)).any(axis=0)
     if request.assignment and request.dose:
         unusable |= _has_one_dose(rows, factor, request.assignment)
     # The first requirement applies to every row, so its counts are the sizes of the levels.
-    return raising[0], unusable
+    return applying[0], unusable
 
 
 def _requirements(
@@ -200,8 +201,10 @@ def _requirements(
 ) -> list[tuple[Array, Array]]:
     """List what a level needs in order to be usable, such as a row in each arm.
 
-    Each requirement is a pair of masks of the rows: a level with any row in the first mask must
-    have a row in the second. The first pair marks every row, and serves only to count the rows.
+    Each requirement is a pair of masks of the rows, (applies, meets). A level with any row in
+    `applies` must have a row in `meets`. For example, "every site needs a treated row" is the pair
+    (all rows, treated rows). The first pair marks all rows in both, so it always holds, and serves
+    only to count each level's rows.
     """
     key = request.assignment
     arms = (0, treated_arm)

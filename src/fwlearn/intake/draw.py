@@ -1,4 +1,4 @@
-"""Draw a bounded number of rows, which are the same however the table is partitioned."""
+"""Draw a random subsample of limited size, which does not depend on the table's partitions."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -33,7 +33,7 @@ class Draw:
         in_target: how many of those are in the target.
         """
         sizes = np.maximum([rows - in_target, in_target], 1)
-        return cls(np.minimum(bound / sizes, 1), seed)
+        return cls(probabilities=np.minimum(bound / sizes, 1), seed=seed)
 
     @property
     def takes_all(self) -> bool:

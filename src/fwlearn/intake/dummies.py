@@ -41,12 +41,16 @@ def dummy_sets(
             sets.append(tuple(columns[exclusive].tolist()))
             remaining = [column for column in remaining if column not in exclusive]
         else:
+            # The set that starts with the first column is too small, so try again without it.
             remaining = remaining[1:]
     return sets
 
 
 def _may_be_dummy(name: str, schema: Schema, census: Census) -> bool:
-    """Say whether a covariate is complete, and has two levels or runs from 0 to 1."""
+    """Say whether a covariate is complete, and has two levels or runs from 0 to 1.
+
+    A `by` column is never taken for a dummy.
+    """
     summary = census.summaries[name]
     if summary.gaps or name in schema.request.by:
         return False

@@ -49,6 +49,7 @@ class Encoded:
         request = with_block_input(request, census)
         schema = build_schema(request, census)
         used_by_partition = [partition.used for partition in censuses]
+        # Each partition is told how many usable rows come before it in the table.
         starts = np.cumsum([0, *used_by_partition[:-1]]).tolist()
         return cls(
             tables=tables,

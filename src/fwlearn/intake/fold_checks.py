@@ -1,6 +1,7 @@
 """Refuse a table whose groups or clusters are too small for its folds.
 
-A group is a set of rows that every training fold needs some of, such as an arm.
+In this module, a group is a set of rows of which every training fold needs some, such as an arm. It
+is not a group of the `by` columns.
 """
 
 import numpy as np
@@ -71,6 +72,7 @@ def check_clusters_fit_folds(
             "fewer."
         )
     cluster_folds = distinct(np.concatenate([partition.cluster_folds for partition in counts]))
+    # These are the distinct pairs of a cluster and a fold. A split cluster is in several pairs.
     if len(cluster_folds) > cluster_count:
         raise DataError(
             f"The fold column {request.folds!r} splits clusters of {cluster_column!r}, which would "

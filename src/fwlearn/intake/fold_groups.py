@@ -1,6 +1,8 @@
 """Find and count the groups of rows, such as the arms, that are spread evenly over the folds.
 
-A row may be in several groups. Its pattern is the combination of groups that it is in.
+In this module, a group is a set of rows by which the folds are stratified, and not a group of the
+`by` columns. A row may be in several, such as the treated, and the treated with an observed
+outcome. Its pattern is the combination of groups that it is in.
 """
 
 from dataclasses import dataclass
@@ -57,6 +59,7 @@ def group_patterns(rows: Rows, request: Request) -> tuple[Array, Array]:
         # The patterns that occur are renumbered from 0, so that the numbers stay small.
         new_number = np.cumsum(np.bincount(pattern) > 0) - 1
         pattern = new_number[pattern]
+    # Any one row with a pattern shows which groups make up that pattern.
     example_row = np.zeros(pattern.max(initial=-1) + 1, int)
     example_row[pattern] = np.arange(len(rows))
     return np.column_stack([mask[example_row] for mask in masks]), pattern
@@ -71,8 +74,8 @@ class GroupCounts:
     pattern_sizes: the number of rows with each of those combinations.
     clusters: the codes of the clusters that are present. It is empty if rows are not clustered.
     cluster_groups (clusters, groups): whether each cluster has rows in each group.
-    cluster_folds: the distinct pairs of a cluster and a fold that the user gave, each pair written
-        as one number. They show whether the user's folds split a cluster.
+    cluster_folds: a number for each distinct pair of a cluster and a fold, where the folds come
+        from the user's own column. More pairs than clusters means that those folds split a cluster.
     """
 
     names: list[str]

@@ -3,9 +3,10 @@
 The folds are stratified by arm, and keep clusters whole. They depend on the rows, but not on how
 the table is partitioned, nor on any outcome's value.
 
-A repeat is one random draw of the folds. A group is a set of rows that is spread evenly over the
-folds, such as an arm, and a row's pattern is the combination of groups that it is in. A row's rank
-is its place when the table is sorted by pattern, and then by position.
+A repeat is one random draw of the folds. In this module, a group is a set of rows that is spread
+evenly over the folds, such as an arm, and not a group of the `by` columns. A row's pattern is the
+combination of groups that it is in. A row's rank is its place when the table is sorted by pattern,
+and then by position.
 """
 
 from collections.abc import Callable
@@ -37,8 +38,9 @@ class Folding:
     repeats: how many times the folds are drawn.
     clusters: the number of clusters, or 0 if the rows are not clustered.
     assign: takes a partition and its entry of `offsets`, and returns it with its rows' folds.
-    offsets: for each partition, where its rows begin when the whole table is sorted by pattern.
-        There is one offset for each pattern, or combination of groups (see `fold_groups.py`).
+    offsets: for each partition, the rank of its first row with each pattern. With these, a
+        partition can work out its rows' ranks, and so their folds, without seeing the other
+        partitions.
     """
 
     count: int
@@ -61,8 +63,8 @@ def plan_folds(
     whole_clusters: whether each cluster must lie in one fold. It is false when sites lie within
         clusters. Holding out a whole cluster would then leave no rows from which to learn the
         effects of its sites.
-    sample_size: the size of the sample, as an equivalent number of rows in a plain table. It sets
-        the default number of repeats.
+    sample_size: the number of rows or, for a panel, the number of ordinary rows that would be about
+        as informative. A smaller sample gets more repeats by default.
     """
     request = schema.request
     fold_count = _count_folds(schema)
@@ -95,6 +97,7 @@ def plan_folds(
         return np.column_stack([_folds_of_ranks(rank, fold_count, seed) for seed in seeds])
 
     def assign(rows: Rows, offsets: Array) -> Rows:
+        """Give each row of one partition its fold in every repeat."""
         if GIVEN_FOLD in rows.values and fold_count > 1:
             folds = rows[GIVEN_FOLD][:, None]
         elif assigns_blocks:
@@ -152,6 +155,7 @@ def _rank_offsets(counts: list[GroupCounts]) -> list[Array]:
     """
     sizes = np.concatenate([partition.pattern_sizes for partition in counts])
     patterns = np.vstack([partition.patterns for partition in counts])
+    # The sort is stable, so the partitions keep their order within each pattern.
     order = np.lexsort(patterns.T)
     offsets = np.empty(len(sizes), int)
     offsets[order] = np.cumsum(sizes[order]) - sizes[order]
@@ -197,7 +201,8 @@ def _folds_of_clusters(cluster_groups: Array, fold_count: int, seed: int) -> Arr
 def splits_of(repeats: int, fold_count: int, splitting: str) -> list[Split]:
     """List every pair of a repeat and a held-out fold.
 
-    With splitting="single", the nuisances learn from the first half, and only the second is scored.
+    With splitting="single", there are two folds, and only fold 1 is held out. The nuisances are
+    trained on fold 0, whose rows get no pseudo-outcomes.
     """
     folds = [1] if splitting == "single" else range(fold_count)
     return [(repeat, fold) for repeat in range(repeats) for fold in folds]

@@ -1,4 +1,8 @@
-"""Divide a column into a few groups: its levels, its few values, or its thirds."""
+"""Divide the values of one column into a few groups.
+
+A categorical column gets a group for each level. A numeric column with few distinct values gets a
+group for each value, and any other is cut into thirds.
+"""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -21,8 +25,9 @@ class Grouping:
 
     labels: the groups' names, in the order in which they are shown.
     cuts: the greatest value in each group but the last, in increasing order.
-    display_positions: for each interval between the cuts, from lowest to highest, the position of
-        its name in `labels`.
+    display_positions: for each group, from the lowest values to the highest, the position of its
+        name in `labels`. It is 0, 1, 2 and so on, unless a column's levels are shown in a different
+        order from that of their codes.
     """
 
     labels: list[str]
@@ -35,18 +40,24 @@ class Grouping:
 
         order: the position at which each level is shown, if the column has levels.
         sample: the column's values in a sample of the rows, used to find the tertiles.
-        distinct: the column's distinct values, sorted. The list may be incomplete, provided that it
-            has more than `TUNING.few_values` entries.
+        distinct: the column's distinct values, sorted. If there are more than `TUNING.few_values`,
+            the column is cut into thirds, so any list longer than that will do.
         """
         if axis.levels:
             labels = [axis.levels[level] for level in np.argsort(order)]
-            return cls(labels, np.arange(len(order) - 1), np.array(order))
+            return cls(
+                labels=labels, cuts=np.arange(len(order) - 1), display_positions=np.array(order)
+            )
 
         # A few whole numbers are most likely codes.
         are_integers = np.all(distinct % 1 == 0)
         most_groups = TUNING.few_values if are_integers else TUNING.few_fractional_values
         if len(distinct) <= most_groups:
-            return cls(_spell(axis, distinct), distinct[:-1], np.arange(max(len(distinct), 1)))
+            return cls(
+                labels=_spell(axis, distinct),
+                cuts=distinct[:-1],
+                display_positions=np.arange(max(len(distinct), 1)),
+            )
 
         return cls.at_cuts(axis, _cuts_at_thirds(sample, distinct))
 
@@ -57,7 +68,7 @@ class Grouping:
         labels = [f"up to {cut_labels[0]}"]
         labels += [f"over {low}, up to {high}" for low, high in pairwise(cut_labels)]
         labels.append(f"over {cut_labels[-1]}")
-        return cls(labels, cuts, np.arange(len(cuts) + 1))
+        return cls(labels=labels, cuts=cuts, display_positions=np.arange(len(cuts) + 1))
 
     def __call__(self, values: Array) -> Array:
         """Return each value's group. Missing values make one more group, after the last."""

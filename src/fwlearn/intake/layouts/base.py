@@ -26,12 +26,14 @@ if TYPE_CHECKING:
 class Units:
     """This record holds the rows to score, one for each unit, and counts of what was left out.
 
-    encoded: the table that they came from, which a layout may have encoded anew.
-    adjusted: the units, with what was done about any sites among the covariates.
+    encoded: the checked table that the units came from. It may differ from the one that the layout
+        was given, as when the layout finds blocks and encodes the table again.
+    adjusted: the units' rows, with a record of how any sites were adjusted for. A site is a level
+        of a covariate that has many, such as a hospital.
     used: how many units there are.
     one_armed: how many rows were left out because their site or block has only one arm.
-    size: the size of the sample, as an equivalent number of rows in a plain table. It sets how many
-        times the folds are drawn by default.
+    size: the number of rows or, for a panel, the number of ordinary rows that would be about as
+        informative. By default, the folds are drawn more times for a smaller sample.
     lengths: how many units each partition had, before any was left out.
     index: the pandas index with which to label results that have a value for each unit, or None.
     """
@@ -52,8 +54,10 @@ class Layout:
 
     unit: the column that names the units, if the table has several rows for each.
     absorbs_sites: whether a covariate with many levels can be adjusted for without dummies.
-    checks_groups: whether every training fold needs some rows of each of its `fold_groups`.
-    has_plain_means: whether, without covariates, its models are plain means that need no folds.
+    checks_groups: whether to refuse a table if one of the sets of rows that `fold_groups` returns,
+        such as an arm, is too small for every training fold to have some.
+    has_plain_means: whether the nuisance models reduce to plain means when there are no covariates,
+        so that cross-fitting is not needed.
     compares_groups: whether `baseline_groups` chooses the treated and the controls for the table of
         baseline covariates. Otherwise that table compares the two arms.
     """
@@ -94,9 +98,11 @@ class Layout:
         raise NotImplementedError
 
     def rows_for(self, request: "Request", rows: Rows) -> Rows:
-        """Adapt the units to one fit of a family, whose estimand is the request's.
+        """Return the units' rows in the form that the estimand in `request` needs.
 
-        An example is picking the outcome at one of several horizons. A lone fit is adapted too.
+        One call may make several fits from the same rows, such as one for each horizon. This method
+        can then pick out the outcome at the horizon being fitted. It is called for every fit, even
+        if there is only one.
         """
         return rows
 

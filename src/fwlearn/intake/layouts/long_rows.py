@@ -29,9 +29,9 @@ class LongRows(Chunk):
 
     The chunk's `unit` is the person, firm or place that is followed over time.
 
-    keys: the keys of the rows' values.
+    keys: the keys of the original `Rows.values`, such as "time".
     values: the array under each of those keys.
-    cluster: each row's cluster.
+    cluster: each row's cluster for the variance, which may hold several of the units.
     """
 
     keys: tuple[str, ...]
@@ -126,6 +126,7 @@ class LongPartition:
 
         Missing values are passed over. The error ends with `advice`.
         """
+        # Take any one known value for each unit, and then check all its other rows against that.
         unit_values = values[self.first_row]
         is_known = ~np.isnan(values)
         unit_values[self.unit_of_row[is_known]] = values[is_known]

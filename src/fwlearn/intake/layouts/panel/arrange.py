@@ -52,6 +52,7 @@ def arrange_panel(encoded: Encoded, question: PanelQuestion, findings: Findings)
     _refuse_cross_sections(rows, unit_axis)
 
     changing = changing_inputs(rows, schema)
+    # These are the positions of the covariates that change over time.
     varying = tuple(
         column
         for column, name in enumerate(request.inputs)
@@ -83,7 +84,8 @@ def arrange_panel(encoded: Encoded, question: PanelQuestion, findings: Findings)
         encoded=encoded,
         adjusted=SiteAdjusted.without_sites(kept),
         used=used,
-        # Two periods make one change, which is worth one ordinary row.
+        # Two periods make one change, which is worth one ordinary row. With many cells, a unit is
+        # worth more, since the noise of the folds averages out over the cells' models.
         size=used * max(len(panel.periods), 2 * len(panel.cells) // TUNING.cells_in_a_row) // 2,
         lengths=lengths,
         index=unit_index(unit_axis) if len(lengths) == 1 else None,
@@ -125,8 +127,8 @@ def _count_changing_weights(part: Rows) -> int:
 def _is_small(unit_count: int, schema: Schema) -> bool:
     """Say whether a panel has so few units that it should get linear models and no folds.
 
-    The answer is always no if the user chose the models or the splitting, if there are no
-    covariates, or if the curve's basis must be learned.
+    The answer is always no if the user chose the models or how the rows are split for training, if
+    there are no covariates, or if the curve's basis must be learned.
     """
     request = schema.request
     has_user_models = any(nuisance.traits.models for nuisance in request.nuisances.values())

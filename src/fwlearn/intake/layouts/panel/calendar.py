@@ -101,16 +101,17 @@ class Calendar:
 
     @property
     def _are_years(self) -> bool:
-        """Say whether the times are plain years, of which a few may be missing."""
+        """Say whether the times look like calendar years, such as 2004, with no long gap."""
         is_year = np.isin(np.floor(self.times), TUNING.plausible_years)
         return bool(is_year.all() and self._intervals.max() <= TUNING.most_missing_years)
 
     @cached_property
     def _counts_days(self) -> bool:
-        """Say whether the times measure days, as dates and a spreadsheet's serial numbers do.
+        """Say whether the times are dates, or plain numbers that count days.
 
-        Serial numbers are recognised by intervals that, like months or years, differ a little in
-        length.
+        A spreadsheet stores a date as a count of days, such as 43831 for 1 January 2020. Such
+        counts are recognised by intervals that are nearly but not exactly equal, such as 31, 29 and
+        31 for monthly data.
         """
         if self.dated or isinstance(self._digits, YearMonthDay):
             return True
@@ -151,6 +152,7 @@ class Calendar:
         if self._counts_days:
             return np.arange(len(times), dtype=float) if self.is_uneven else steps_from_first
         if np.any(times % 1) and not self.is_uneven:
+            # Rounded fractions, such as 2020.08 and 2020.17 for months, are made evenly spaced.
             return steps_from_first * np.ptp(times) / steps_from_first[-1]
         return times
 
@@ -190,7 +192,10 @@ class Calendar:
         if self.dated or first < 0:
             return np.zeros(len(starts), bool)
         if first >= TUNING.plausible_years[0]:
+            # The times are as large as years, so neither a negative number nor 99 can be one of
+            # them.
             return (starts < 0) | (np.isin(starts, NINES) & (starts < first))
+        # Among small times, -99 is a code only if it lies further back than the panel is long.
         return np.isin(starts, NEGATIVE_CODES) & (-starts > np.ptp(self.times))
 
     def may_mean_never(self, starts: Array) -> Array:

@@ -40,7 +40,7 @@ def build_panel(
 
     rows: one row for each unit, or the rows of cross-sections.
     varying: the positions in x of the covariates that change over time.
-    cell_type: the class of the cells.
+    cell_type: `Cell` for a panel, or `SectionsCell` for repeated cross-sections.
     """
     starts = np.unique(np.concatenate(rows.map(lambda part: np.unique(part[START])).gather()))
     cohorts = _choose_cohorts(starts, question, calendar)
@@ -49,6 +49,7 @@ def build_panel(
     if not cells:
         raise _nothing_to_compare(starts, question, calendar)
     counts, spans = _count_members(rows, cells)
+    # A panel's cell makes one comparison of two groups, and a cell of cross-sections makes several.
     # This counts the rows in the two groups of each comparison, as (cells, comparisons, 2).
     side_counts = counts[:, None]
     if len(cells[0].comparisons) > 1:
@@ -57,6 +58,7 @@ def build_panel(
     labels = tuple(calendar.label(time) for time in calendar.times)
 
     is_within_cohort = np.array([each.is_within_cohort for each in cells[0].comparisons])
+    # Each comparison's second group is from the cohort itself, or else from the controls.
     has_group = side_counts[..., 1] > 0
     has_treated = (counts[:, 0] > 0) & has_group[:, is_within_cohort].all(axis=1)
     has_controls = np.asarray(has_group[:, ~is_within_cohort].all(axis=1))
@@ -89,7 +91,8 @@ def build_panel(
 def _choose_cohorts(starts: Array, question: PanelQuestion, calendar: Calendar) -> list[int]:
     """Return the first treated period of each cohort that the user chose, or else of every cohort.
 
-    A cohort must start within the panel, and have a period before it that is unaffected.
+    A cohort must start within the panel, and late enough to have a base period. That is a period
+    before both its start and any periods in which the treatment is anticipated.
     """
     times = calendar.times
     cohorts = [int(start) for start in starts if question.anticipation < start < len(times)]
@@ -138,6 +141,7 @@ def _affordable_cells(
     clock = calendar.clock
     event_times = np.round(clock - clock[cohorts][:, None], CORE_TUNING.event_time_decimals)
     base = np.array(cohorts)[:, None] - 1 - question.anticipation
+    # A cohort has a cell in every period but its base period.
     is_cell = np.arange(len(clock)) != base
     by_memory = int(TUNING.max_panel_bytes / (TUNING.bytes_in_unit_and_cell * units))
     most_cells = min(TUNING.max_cells, by_memory)
@@ -178,7 +182,14 @@ def _list_cells(
             # A control must be untreated in both of the periods compared, or throughout the panel
             # if only the never treated may be controls.
             unaffected_until = last_period if question.never_treated else max(period, base)
-            cells.append(cell_type(cohort, period, base, unaffected_until + question.anticipation))
+            cells.append(
+                cell_type(
+                    cohort=cohort,
+                    period=period,
+                    base=base,
+                    untreated_until=unaffected_until + question.anticipation,
+                )
+            )
     return cells
 
 
@@ -233,8 +244,9 @@ def _nothing_to_compare(starts: Array, question: PanelQuestion, calendar: Calend
 def _with_pooled_cells(panel: Panel, question: PanelQuestion, findings: Findings) -> Panel:
     """Mark which of the panel's cells enter the average and the curve, and return the panel.
 
-    They are the cells at the event times that the user chose, or else all from the start on. A
-    safeguard leaves out any that have only one control, or one cluster of controls.
+    They are the cells at the event times that the user chose, or else all those at or after their
+    cohort's start. A cell with only one control, or one cluster of controls, has no estimate of its
+    variance, so a safeguard leaves it out.
     """
     pooled = panel.pooled
     if question.event_times is not None:

@@ -25,7 +25,8 @@ class YearAndPart:
     """This format writes a time as a year and then a part of it, as in 20104, 201952 or 2019.10.
 
     multiplier: the power of ten that makes the time a whole number, such as 100 for 2019.10.
-    base: 10 if the part has one digit, or 100 if it has two.
+    base: the divisor that splits that whole number into the year and the part. It is 10 if the part
+        has one digit, as in 20104, or 100 if it has two, as in 201952.
     cycle: the number of parts in a year.
     long_years: the years that have a 53rd week.
     """
@@ -69,11 +70,13 @@ def digits_of(times: Array) -> YearAndPart | YearMonthDay | None:
         is_plausible = np.isin(times // 10_000, TUNING.plausible_years).all()
         if is_plausible and not np.isnan(_days_of(times)).any():
             return YearMonthDay()
+        # Try a part of one digit, as in 20104, and then of two, as in 201004.
         return _year_and_part(times, 1, 10) or _year_and_part(times, 1, 100)
     # Evenly spaced fractions, such as 2010.25 and 2010.5, are plain numbers.
     intervals = np.diff(times)
     if np.ptp(intervals) < TUNING.single_step_ratio * intervals.min():
         return None
+    # Try one decimal, as in 2010.4, and then two, as in 2010.04.
     return _year_and_part(times, 10, 10) or _year_and_part(times, 100, 100)
 
 
@@ -101,8 +104,10 @@ def _year_and_part(times: Array, multiplier: int, base: int) -> YearAndPart | No
     last_parts = part[:-1][(np.diff(year) == 1) & (part[1:] == 1)]
     greatest = int(part.max())
     short_cycles = (2, 3, 4) if base == 10 else (2, 4)
+    # If the next year is seen to start after the greatest part, that part is the year's last.
     if greatest in short_cycles and greatest in last_parts:
         return YearAndPart(multiplier, base, cycle=greatest)
+    # Otherwise assume quarters for one digit and months for two, and failing that, weeks.
     usual_cycle = 4 if base == 10 else 12
     if greatest <= usual_cycle:
         return YearAndPart(multiplier, base, cycle=usual_cycle)

@@ -213,9 +213,10 @@ def warn_of_few_units(
 ) -> None:
     """Warn if the average uses few treated units or controls, or few clusters of either.
 
-    If either group has only one unit or cluster, its variance cannot be estimated, and a safeguard
-    reports the curve as having no information. With a single treated unit, the average effect still
-    gets an interval, which comes from the event study.
+    If the treated or the controls are a single unit or cluster, their variance cannot be estimated.
+    A safeguard then reports the curve as having no information. With a single treated unit, the
+    average effect still gets an interval, by assuming that this unit is as noisy as a typical
+    control.
     """
 
     def first_clusters(part: Rows) -> list[Array]:

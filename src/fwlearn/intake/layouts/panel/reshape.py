@@ -77,7 +77,11 @@ class Reshaping(LongPartition):
         return cast(PanelQuestion, self.schema.request.reading.layout)
 
     def unit_rows(self, template: Rows) -> Rows:
-        """Return a row for each unit. `template` has no rows, and describes the columns."""
+        """Reshape this partition into a `Rows` with one row for each unit.
+
+        `template` is an empty `Rows` from the long table. The result copies its description of the
+        columns.
+        """
         request = self.schema.request
         self.refuse_repeated_rows(
             "If these are different people in each period (repeated cross-sections), pass "
@@ -141,9 +145,10 @@ class Reshaping(LongPartition):
     ) -> Array:
         """Mark, for each unit and input, how the input behaves before and after the unit's start.
 
-        The shape is (units, 4, inputs). The four marks say whether it changes before the start,
-        changes after it, is known only after it, and is known both before and after. Periods in
-        which the treatment is anticipated count as after.
+        The result is a mask of shape (units, 4, inputs). Its second axis is indexed by the
+        constants CHANGES_BEFORE, CHANGES_AFTER, KNOWN_ONLY_AFTER and KNOWN_BEFORE_AND_AFTER. An
+        input changes if it differs from the unit's first value, and is known if it is not missing.
+        Periods in which the treatment is anticipated count as after the start.
         """
         periods = np.arange(len(self.calendar.times))
         is_after = periods >= start[:, None] - self.question.anticipation
@@ -220,10 +225,11 @@ class Reshaping(LongPartition):
 def changing_inputs(rows: Parts[Rows], schema: Schema) -> Array:
     """Return a mask of the inputs that change within a unit.
 
-    An error is raised for an input that the treatment may have affected. One case is an effect
-    modifier that changes only in treated periods. The other is an input that some unit first
-    records after its start, if it is also a modifier that changes, or if no unit records it both
-    before and after.
+    An input that the treatment may have affected is refused. There are three such cases. First, an
+    effect modifier changes, but only after units start treatment. Second, an effect modifier
+    changes, and some unit has no value of it from before its start. Third, some unit has an input
+    only after its start, and no unit has it both before and after, so nothing shows that it is
+    fixed.
     """
     request = schema.request
     units = cast(Axis, schema.units)
@@ -232,9 +238,8 @@ def changing_inputs(rows: Parts[Rows], schema: Schema) -> Array:
     for column, name in enumerate(request.inputs):
         counts = unit_counts[:, column]
         is_modifier = name in request.modifiers
-        needs_earlier_value = (is_modifier and changes[column]) or not counts[
-            KNOWN_BEFORE_AND_AFTER
-        ]
+        never_seen_across_start = not counts[KNOWN_BEFORE_AND_AFTER]
+        needs_earlier_value = (is_modifier and changes[column]) or never_seen_across_start
         if is_modifier and counts[CHANGES_AFTER] and not counts[CHANGES_BEFORE]:
             timing = CHANGES_AFTER
             reason = "it changes only in treated periods"
@@ -254,8 +259,9 @@ def changing_inputs(rows: Parts[Rows], schema: Schema) -> Array:
 
 
 def _first_unit_with(timing: int, column: int, part: Rows) -> Array:
-    """Find the first unit whose input at `column` has the mark `timing`, such as CHANGES_AFTER.
+    """Find a unit to name in the error about an input that the treatment may have affected.
 
-    The result is an array of that unit's code, or an empty one. It gives an error its example.
+    It is the partition's first unit in which the input at `column` behaves as `timing` says, such
+    as CHANGES_AFTER. The result is an array with that unit's code, or is empty if there is none.
     """
     return part[POSITION][part[INPUT_TIMING][:, timing, column]][:1]

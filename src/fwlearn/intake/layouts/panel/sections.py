@@ -1,8 +1,9 @@
 """In repeated cross-sections, each row is a different person, who is seen in one period.
 
-A row's start is the period in which its group is first treated, and a cohort is the rows with one
-start. A cell is the difference in differences for one cohort in one period. It compares four groups
-of rows: the cohort and its controls, each in that period and in a base period before the start.
+A row's start is the period in which treatment begins for people like it, such as those in its
+state, and a cohort is the rows with one start. A cell is the difference in differences for one
+cohort in one period. It compares four groups of rows: the cohort and its controls, each in that
+period and in a base period before the start.
 """
 
 from dataclasses import replace
@@ -49,6 +50,7 @@ class CrossSectionsLayout(PanelLayout):
         request = encoded.schema.request
         calendar = read_calendar(encoded)
         rows = encoded.rows.map(partial(_with_periods, calendar))
+        # Each person is seen once, so the tuple of covariates that change over time is empty.
         panel = build_panel(rows, self.question, calendar, (), findings, SectionsCell)
         warn_of_doubtful_times(rows, panel, calendar, findings)
         note_design(panel, self.question, calendar, [], findings)

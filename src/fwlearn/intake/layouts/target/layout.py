@@ -30,8 +30,8 @@ PLACEHOLDER_NUMBER = 0.01
 class TargetLayout(PlainLayout):
     """This layout gives the answer for a second table, which has covariates but no outcomes.
 
-    The second table's sites, such as hospitals, need not be those of the study. So the usual
-    adjustment for sites, through their means, is not made.
+    A covariate with many levels, such as the hospital, is usually adjusted for through each level's
+    means in the study. That is not done here, because the second table may have other hospitals.
     """
 
     absorbs_sites = False
@@ -59,6 +59,8 @@ class TargetLayout(PlainLayout):
     def arrange(self, encoded: Encoded, findings: Findings) -> Units:
         """Take each row of both tables as a unit, and warn of target rows unlike the study's."""
         report_unseen(encoded.rows, encoded.schema, findings)
+        # This flag says that the target lists a whole population. It is unrelated to
+        # `encoded.census`.
         if encoded.schema.request.census:
             encoded = with_cells_split(encoded, findings)
         return Units(

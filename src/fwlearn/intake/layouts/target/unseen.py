@@ -31,9 +31,10 @@ class _UnseenRows:
 
     count: how many such rows there are.
     share: their share of the target's weight.
-    share_within_curve: the share whose unseen value is in a covariate that the curve is not drawn
-        over. Such rows have no region of the curve to themselves, so they affect its values for the
-        other rows too.
+    share_within_curve: the same share, but counting only unseen values of covariates that are not
+        `by` columns. An unseen `by` value spoils only its own part of the curve. These rows,
+        though, are averaged together with other rows at the same point, and so spoil the curve for
+        those too. With a learned basis, every covariate counts.
     examples: for each covariate, some of its unseen values.
     """
 
@@ -79,9 +80,10 @@ def report_unseen(rows: Parts[Rows], schema: Schema, findings: Findings) -> None
 
 
 def _study_values(rows: Parts[Rows], axes: list[Axis]) -> list[Array]:
-    """List the values that the study has of each covariate: its levels, or its extreme numbers.
+    """List the values that the study has of each covariate: its levels, or the ends of its range.
 
-    A covariate's list ends with NaN if the study ever has it missing.
+    A numeric covariate's list is sorted, and includes its least and greatest values. Any list ends
+    with NaN if the study ever has it missing.
     """
 
     def values_in_partition(part: Rows) -> list[Array]:
@@ -125,6 +127,7 @@ def _find_unseen(
     )
 
     def tally_partition(part: Rows) -> tuple[list[Array], list[Array]]:
+        """Return the count and the two weights of the unseen rows, and examples of the values."""
         columns = part.x[part[TARGET]].T
         weight = part.weight[part[TARGET]]
         masks = unseen_mask(part) & is_counted[:, None]
@@ -152,8 +155,8 @@ def _find_unseen(
 def _is_unseen(axis: Axis, in_study: Array, values: Array) -> Array:
     """Mark the unseen values among the target's `values` of one covariate.
 
-    `in_study` holds the study's levels or extreme numbers in order, and then NaN if the covariate
-    is ever missing there.
+    `in_study` holds the study's levels in order or, for a numeric covariate, sorted values that
+    include its least and greatest. It ends with NaN if the covariate is ever missing there.
     """
     study_has_gaps = np.isnan(in_study).any()
     numbers = in_study[~np.isnan(in_study)]
