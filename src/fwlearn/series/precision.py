@@ -1,11 +1,12 @@
 """Estimate the precision 1 / Var(y | x), so that noisy rows can be given less weight.
 
-First a flexible regression of y on x, called the pilot, is fitted. Its absolute or squared
-residuals are called magnitudes. A gamma regression of the magnitudes on x then shows how the
-variance changes.
+There are two steps. First, y is regressed on x with flexible splines. This is called the pilot fit,
+and the absolute values or the squares of its residuals are called magnitudes. Second, a gamma
+regression of the magnitudes on x shows how the variance changes with x.
 
-The log precision is a sum of one piecewise linear term for each column. Each term is stored as its
-values, or heights, at some knots. The precision is kept within fixed bounds.
+The log precision is a sum of one piecewise linear term for each column of x. A term is stored as
+its knots and its values there, which are called heights. The precision is clipped to WEIGHT_BOUNDS,
+so that no row gets an extreme weight.
 """
 
 from collections.abc import Sequence
@@ -39,8 +40,8 @@ class Precision:
 
     knots: for each column, the points at which its term changes slope.
     heights: for each column, its term's values at those points.
-    level: the constant that is added to the logarithm after clipping, so that the precision
-        averages 1 over the rows.
+    level: a constant that scales the precision to average 1 over the rows. The sum of the terms is
+        first clipped to the logarithms of WEIGHT_BOUNDS, and then this is added.
     """
 
     knots: tuple[Array, ...] = ()
@@ -75,7 +76,10 @@ def fit_precision(columns: Columns, overview: Overview) -> Precision:
 
 
 def is_sparse(y: Array, counts: Array) -> bool:
-    """Say whether many rows share y's least or greatest value, as with events or spending."""
+    """Say whether many rows share y's least or greatest value, as with events or spending.
+
+    `counts` says how many identical rows each entry of `y` stands for.
+    """
     rows_at_one_end = max(counts @ (y == y.min()), counts @ (y == y.max()))
     return bool(rows_at_one_end >= TUNING.sparse_share * counts.sum())
 
@@ -110,11 +114,15 @@ def precision_of(
 def _without_cushion(heights: Array, knots: Array, x: Array, weight: Array) -> Array:
     """Correct one column's log precisions for the constant added to the squared residuals.
 
-    That constant, the cushion, keeps the fitted log variance finite where most residuals are zero.
-    `heights` holds the log precisions at the `knots`.
+    That constant, the cushion, keeps the fitted log variance finite where most residuals are zero,
+    but it also inflates every fitted variance. So the log precisions, `heights`, are turned into
+    variances, the cushion is subtracted, and they are turned back. `x` and `weight` are the rows'
+    values in this column and their weights.
     """
     mean_variance = np.average(np.exp(-np.interp(x, knots, heights)), weights=weight)
     cushioned = np.exp(-heights) / mean_variance
+    # The cushion is a fixed multiple of the mean variance. This takes it out, and keeps the mean at
+    # 1.
     relative_variance = (1 + TUNING.sparse_cushion) * cushioned - TUNING.sparse_cushion
     return -np.log(np.maximum(relative_variance, TUNING.sparse_least_variance))
 
@@ -122,13 +130,14 @@ def _without_cushion(heights: Array, knots: Array, x: Array, weight: Array) -> A
 def inverse_mean(
     columns: Columns, overview: Overview, sample: Chunk, magnitude: Array, power: float
 ) -> Precision:
-    """Estimate weights proportional to E[magnitude | x] to the power of minus `power`.
+    """Estimate weights that are proportional to 1 / E[magnitude | x]^power.
 
-    For example, absolute residuals with a power of 2 give inverse-variance weights. The magnitude
-    must not be negative.
+    `magnitude` has a non-negative number for each row of `sample`. For example, absolute residuals
+    with a power of 2 give inverse-variance weights.
 
-    Several gamma regressions on the ranks of x are fitted, from a constant to a flexible one. Their
-    log means are averaged, with more weight on the models of lower penalised deviance.
+    Several gamma regressions of the magnitude on the ranks of x are fitted, from a constant to a
+    flexible one. Their log means are averaged, with more weight on the models of lower penalised
+    deviance.
     """
     row_count = sample.counts.sum()
     weight = sample.weight / sample.weight.sum()
@@ -169,7 +178,8 @@ class _MagnitudeModel(NamedTuple):
 
     log_means: for each column, its term in the log mean at the column's knots.
     deviance: the model's deviance, up to a constant that all models share.
-    dispersion: the fall in deviance that one useless coefficient is expected to give by chance.
+    dispersion: the expected fall in deviance from adding one regressor that has no true effect. It
+        is the scale on which differences in deviance are judged.
     width: the number of coefficients.
     """
 
@@ -199,7 +209,7 @@ def _fit_magnitude_model(
     log_mean = _bounded(design @ coef)
     ratio = magnitude * np.exp(-log_mean)
     weighted_residual = sample.weight * (ratio - 1) / np.sqrt(sample.counts)
-    scores = sample.by_unit(design * weighted_residual[:, None])
+    gradients = sample.by_unit(design * weighted_residual[:, None])
     column_ends = np.cumsum([table.shape[1] for table in functions])
     coef_by_column = np.split(coef[1:], column_ends[:-1])
     return _MagnitudeModel(
@@ -208,7 +218,9 @@ def _fit_magnitude_model(
             for table, column_coef in zip(functions, coef_by_column, strict=True)
         ],
         deviance=2 * float(sample.weight @ (ratio + log_mean)),
-        dispersion=float(np.sum(inverse_gram * (scores.T @ scores)) / width),
+        # This is Takeuchi's sandwich penalty, trace(G^-1 S'S), per coefficient. G is the Gram
+        # matrix, and S holds the units' likelihood gradients.
+        dispersion=float(np.sum(inverse_gram * (gradients.T @ gradients)) / width),
         width=width,
     )
 
@@ -216,8 +228,9 @@ def _fit_magnitude_model(
 def _shares_by_evidence(models: Sequence[_MagnitudeModel]) -> Array:
     """Compute weights for averaging the variance models, from their penalised deviances.
 
-    They are like Akaike weights, but scaled so that the best model has the weight 1. Every deviance
-    is divided by the dispersion of the last model, which is the most flexible.
+    As with Akaike weights, a model's weight is proportional to exp(-criterion / 2). The criterion
+    is deviance / dispersion, plus a penalty for each coefficient. All models use the dispersion of
+    the last one, which is the most flexible. The weights do not sum to 1: the best model's is 1.
     """
     deviances = np.array([model.deviance for model in models])
     widths = np.array([model.width for model in models])
@@ -254,7 +267,11 @@ def _pilot_basis(builder: BasisBuilder, row_count: float) -> Features:
 
 
 def pilot_residuals(columns: Columns, overview: Overview, y: Array) -> Array:
-    """Fit flexible splines to y on the sample, and return the residuals, scaled up for leverage."""
+    """Regress y on x with flexible splines, and return the residuals.
+
+    The rows are the subsample `overview.sample`, and `y` has a value for each of them. A residual
+    is divided by sqrt(1 - leverage), since fitting makes it smaller than the row's true error.
+    """
     sample = replace(overview.sample.plain(), y=y)
     builder = BasisBuilder(NaturalSpline(), columns, overview)
     basis = _pilot_basis(builder, min(sample.counts.sum(), overview.rows))
@@ -274,10 +291,11 @@ def _quantile_knots(margin: Margin) -> Array:
 def _functions_at_knots(knots: Array, hat_count: int, categorical: bool) -> Array:
     """Tabulate the regressors that one column of x contributes to a model of the variance.
 
-    The table has a row for each knot, and a column for each regressor. A numeric column gets hat
-    functions (linear B-splines) of its rank, and one more regressor if it has a long tail. A
-    categorical column gets indicators. The first hat or indicator is left out, since the regression
-    has a constant.
+    The table has a row for each knot, and a column for each regressor. A numeric column gets
+    `hat_count` hat functions (linear B-splines) of its rank. If it has a long tail, it also gets
+    the arcsinh of its scaled distance from the median. A categorical column gets an indicator for
+    each level. The first hat or indicator is left out, since the regression has a constant. With a
+    `hat_count` of 1, no column of either kind gets any regressor.
     """
     hat_count = min(hat_count, len(knots))
     if hat_count <= 1:
@@ -296,9 +314,11 @@ def _functions_at_knots(knots: Array, hat_count: int, categorical: bool) -> Arra
 
 
 def log_linear(design: Array, magnitude: Array, weight: Array) -> tuple[Array, Array]:
-    """Fit a gamma regression with a log link to magnitudes whose mean is near 1.
+    """Fit a gamma regression of `magnitude` on `design` with a log link, by Fisher scoring.
 
-    Return its coefficients, and the inverse of the weighted Gram matrix.
+    The magnitudes should be scaled to a mean near 1, because the fit starts from coefficients of
+    zero and takes a fixed number of steps. Return the coefficients, and the inverse of the weighted
+    Gram matrix.
     """
     weighted = design * weight[:, None]
     inverse_gram = np.linalg.pinv(design.T @ weighted, rcond=1e-10, hermitian=True)

@@ -17,13 +17,15 @@ from fwlearn.core.arrays import Array
 class Region:
     """A region is a set of points at which some columns are fixed, and others lie in ranges.
 
-    grouped: the positions of the columns that are held at one level.
-    codes: that level, for each of them.
-    ranged: the positions of the columns that lie within a range.
+    An example is "sex = f, age above 48". Regions mark where the data cannot support an estimate.
+
+    grouped: the positions in x of the fixed columns, such as sex.
+    codes: the code of the level at which each of those columns is fixed.
+    ranged: the positions in x of the columns that lie within a range, such as age.
     low, high: the ends of each range, which are not part of it.
     reason: the data that are lacking there, in words, such as "0 rows with treat = 1".
-    guess: the value that the nuisance models alone predict for the region, if the curve was fitted
-        without its rows.
+    guess: if the region's rows were left out when the curve was fitted, their mean pseudo-outcome,
+        and otherwise None. It is only a guess, as it rests on the nuisance models' extrapolation.
     """
 
     grouped: tuple[int, ...]

@@ -28,13 +28,13 @@ class FWRegressor(RegressorMixin, BaseEstimator):
     basis : "auto", "natural", "bspline", "polynomial", "fourier", "wavelet", "partition" or
         "random"; an object from `fwlearn.bases`; or a scikit-learn transformer, whose columns
         are used as they come.
-    size : The number of basis functions. "average" averages the fits of all sizes, weighted by
-        their estimated prediction error. "loo" takes the size with the least leave-one-out error,
-        and "split" chooses it on held-out rows, as in the paper's Algorithm 1. A whole number fixes
-        how many functions each column gets.
-    center : Shrink toward the weighted mean of y rather than toward zero. Unless the size is
-        fixed, only the smallest fit is shrunk toward the mean, and each larger fit is shrunk
-        toward the next smaller one.
+    size : How to choose the number of basis functions. "average" fits bases of several sizes and
+        averages them, with more weight on those of lower estimated prediction error. "loo" takes
+        the size with the least leave-one-out error, and "split" chooses it on held-out rows, as in
+        the paper's Algorithm 1. A whole number fixes how many functions each column gets.
+    center : What to shrink toward. If false, it is zero. If true, the smallest fit is shrunk toward
+        the weighted mean of y, and each larger fit toward the next smaller one. With a fixed size,
+        the only fit is shrunk toward the mean.
     shrink : If false, this is least squares.
     reweight : Weight rows by a smooth estimate of 1 / Var(y | x).
     random_state : The seed for `size="split"` and for `basis="random"`.
@@ -141,7 +141,7 @@ def _weighted_rows(x: Array, y: Array, sample_weight: Any) -> Chunk:
     x = x[used]
     y = y[used]
     weight = weight[used]
-    counts_copies = (weight == np.round(weight)).all() and weight.max() > 1
-    if counts_copies:
+    are_frequency_weights = (weight == np.round(weight)).all() and weight.max() > 1
+    if are_frequency_weights:
         return Chunk(x=x, y=y, weight=weight, unit=np.arange(len(y)), copies=weight)
     return Chunk(x=x, y=y, weight=weight / weight.mean(), unit=np.arange(len(y)))

@@ -8,10 +8,13 @@ plus twice the amount by which fitting noise has lowered that sum. It measures t
 observed values of x. Leave-one-out error would instead stress how a fit extrapolates to the few
 farthest rows, and in a long tail those rows would outweigh all the others.
 
-"The noise" here is the amount by which one useless basis function lowers the residual sum of
-squares. With equal variances and weights, it is the error variance. A size's three scores are its
-risk, the noise, and the number of its functions that a single unit determines. A unit is a cluster,
-or else a row.
+"The noise" here is the expected fall in the residual sum of squares from adding one basis function
+that has no true effect. With equal variances and weights, it is the error variance.
+
+Each fit is judged by three totals, which the code calls its scores. They are not pseudo-outcomes.
+The first is its risk, and the second is its estimate of the noise. The third counts the basis
+functions that rest on a single unit (a cluster, or else a row), as the indicator of a level with
+one row does. These fit their unit exactly, so the residuals cannot show how much they overfit.
 """
 
 from collections.abc import Sequence
@@ -46,7 +49,13 @@ class Sizing:
     def weights(
         self, fits: Sequence[Solved], overview: Overview, cell_sums: CellSums | None
     ) -> tuple[Array, Array]:
-        """Compute each fit's weight in the averaged estimate, and its weight in the interval."""
+        """Return two sets of weights on the fits: one for the estimate, and one for its interval.
+
+        Both favour a low risk and a small basis. The second favours small bases less, because an
+        interval must allow for features that the estimate smooths over. `cell_sums`, if given,
+        holds sums over the rows between spline knots, from which the risks can be computed more
+        quickly.
+        """
         if overview.sample.clustered:
             cell_sums = None  # Sums by cell know nothing of clusters.
         is_surface = len(overview.low) > 1
@@ -66,13 +75,20 @@ class Sizing:
         )
 
     def _scores(self, fits: Sequence[Solved]) -> Array:
-        """Compute the three scores of each fit (see `_score`) in one pass over all the rows."""
+        """Judge each fit, in one pass over all the rows.
+
+        The result has a row for each fit. It holds the fit's risk, its estimate of the noise, and
+        the number of its basis functions that rest on a single unit.
+        """
         return total_by_block(self.parts, lambda block: self._block_scores(block, fits))
 
     def _scores_by_cell(self, fits: Sequence[Solved], cell_sums: CellSums) -> Array:
-        """Compute each fit's three scores from sums within the intervals between the knots.
+        """Judge each fit as `_scores` does, but more quickly, for splines in one column.
 
-        Only the intervals in which leverage is large are scored row by row.
+        The result has a row for each fit: its risk, its estimate of the noise, and the number of
+        its functions that rest on a single unit. A cell is the stretch between two neighbouring
+        knots. Most cells are handled through their sums in `cell_sums`. That is too rough where
+        leverage is large, so those cells are handled row by row.
         """
         cell_risks, has_large_leverage = zip(*map(cell_sums.risks, fits), strict=True)
         needs_rows = np.any(has_large_leverage, axis=0)
@@ -85,7 +101,11 @@ class Sizing:
         return scores
 
     def _block_scores(self, block: Chunk, fits: Sequence[Solved]) -> Array:
-        """Compute one block of rows' contribution to the three scores of each fit."""
+        """Compute what one block of rows adds to the totals that judge each fit.
+
+        The result has a row for each fit: its risk, its estimate of the noise, and the number of
+        its functions that rest on a single unit.
+        """
         weight = block.weight * self.precision(block.x)
         designs = whitened_designs(fits, block.x)
         return np.array(
@@ -110,6 +130,8 @@ class Sizing:
         # (1 - h), times the weight.
         risks = weight * residual * (2 * left_out - residual)
         row_weight = weight / block.counts
+        # A retention of 0 marks a row about which no other unit says anything. The leverages of
+        # such rows add up to a measure of how many functions rest on one unit.
         alone = retention == 0
         unseen_functions = row_weight[alone] @ np.sum(whitened[alone] ** 2, axis=1)
         if block.clustered:
@@ -127,15 +149,19 @@ class Sizing:
 
         An exact risk needs a pass over the rows, which is slow in a large table. But a risk is
         roughly the residual sum of squares, which is already known, plus twice the noise for each
-        basis function. So the most promising fits are scored first. Another fit is scored only if
-        its weight could exceed `negligible` under an optimistic penalty of less than twice the
-        noise. The remaining fits get an infinite risk.
+        basis function. So exact risks are first computed for the fits that look best by this rough
+        rule. Each other fit is given the benefit of the doubt, by charging it less than twice the
+        noise per function. If even then its weight would be under `negligible`, it is skipped and
+        gets an infinite risk. Otherwise its exact risk is computed too.
         """
         total_squares, reweighted_squares = self._sums_of_squares(fits[0].center)
+        # In whitened coordinates, the explained sum of squares is the squared length of `coef`.
         residual_squares = np.array([total_squares - fit.coef @ fit.coef for fit in fits])
         sizes = np.array([fit.size for fit in fits])
-        least_squares = max(residual_squares.min(), 0)
-        rough_noise = reweighted_squares / self.total_weight * least_squares / (total_squares or 1)
+        least_residual_squares = max(residual_squares.min(), 0)
+        rough_noise = (
+            reweighted_squares / self.total_weight * least_residual_squares / (total_squares or 1)
+        )
         # What depends on the prior has one row for the estimate and one for the interval.
         decays = np.array([[TUNING.estimate_prior_decay], [TUNING.interval_prior_decay]])
 
@@ -150,6 +176,7 @@ class Sizing:
             risks, noise = _risks_and_noise(scores)
             prior_penalty = TUNING.temperature * noise * decays * sizes
             best = (risks + prior_penalty).min(axis=1, keepdims=True)
+            # Above this, a fit's weight would be less than `negligible` times the best fit's.
             cutoff = best - np.log(negligible) * TUNING.temperature * noise + 1e-9 * total_squares
             optimistic_cost = min(rough_noise, noise) * sizes * TUNING.optimistic_function_cost
             could_matter = residual_squares + optimistic_cost + prior_penalty <= cutoff
@@ -157,7 +184,11 @@ class Sizing:
         return risks, noise
 
     def _sums_of_squares(self, center: float) -> Array:
-        """Sum (y - center)^2 twice: with the rows' weights, and with their squared weights."""
+        """Return the sums over the rows of w (y - center)^2 and of w^2 (y - center)^2.
+
+        Here w is a row's weight times its precision. The first is the total sum of squares, and the
+        second serves for a rough estimate of the noise.
+        """
 
         def sums(block: Chunk) -> Array:
             weight = block.weight * self.precision(block.x)
@@ -184,10 +215,15 @@ def _risks_and_noise(scores: Array) -> tuple[Array, float]:
 def _cluster_noise(
     influence: Array, left_out_influence: Array, fit: Solved, total_weight: float
 ) -> float:
-    """Estimate the variance that one basis function fits, when the rows are clustered.
+    """Estimate the noise when the rows are clustered.
 
-    It is the coefficients' mean sandwich variance, in coordinates in which the Gram matrix is the
-    identity. The constant's coefficient is left out, since all sizes share it.
+    The noise is the expected fall in the residual sum of squares from one useless basis function.
+    In coordinates in which the Gram matrix is the identity, that is the variance of its
+    coefficient. So this returns the mean of the coefficients' cluster-robust variances. The
+    constant's coefficient is left out, since all sizes share it.
+
+    influence (clusters, functions): each cluster's sum of weight * residual * whitened design.
+    left_out_influence: the same, with the residuals from a fit that leaves the cluster out.
     """
     total_variance = np.sum(influence * left_out_influence)
     constant_variance = (influence @ fit.ones) @ (left_out_influence @ fit.ones) / total_weight
@@ -210,8 +246,10 @@ def _excess(errors: Array) -> Array:
 def _size_weights(risks: Array, noise: float, log_prior: Array, negligible: float) -> Array:
     """Turn the sizes' risks into weights that sum to 1, with more weight on lower risks.
 
-    A weight is proportional to prior * exp(-risk / (temperature * noise)). Weights under
-    `negligible` are set to zero. If there is no noise, the best size gets all the weight.
+    A weight is proportional to exp(log_prior - risk / (temperature * noise)). `log_prior` favours
+    the smaller sizes. The temperature is a tuning constant, and a higher one spreads the weight
+    more evenly. Weights under `negligible` are set to zero. If the noise is zero, the size with the
+    least risk gets all the weight.
     """
     if not noise > 0:
         return all_weight_on_best(risks)

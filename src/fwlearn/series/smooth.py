@@ -46,13 +46,16 @@ class SmootherSettings:
     """These settings say how the smoother is to be fitted.
 
     basis: a `Basis`, features that are already fitted, or a scikit-learn transformer.
-    size: one of SIZE_RULES, or a fixed number of functions for each column.
+    size: how to choose among bases of different sizes: "average" weights them all, "loo" takes the
+        best by leave-one-out error, and "split" the best on a held-out half of the rows. A whole
+        number instead fixes the number of functions for each column.
     center: whether to measure y from its weighted mean, and not from zero.
     shrink: whether to predict by the Forster-Warmuth formula, and not by plain least squares.
     reweight: whether to weight the rows by an estimate of 1 / Var(y | x).
-    seed: the seed of the split rule and of random features.
-    spikes: whether a value that many rows share gets a function of its own.
-    benchmark: whether the curve must average to the mean of y.
+    seed: the seed for halving the rows under size="split", and for drawing a random basis.
+    spikes: whether a value of x that many rows share, such as an income of 0, gets a basis function
+        of its own.
+    benchmark: whether to shift the curve so that its mean over the rows equals the mean of y.
     """
 
     basis: Any
@@ -71,9 +74,11 @@ class Smooth:
 
     fits: the fits. `shares`, `chosen`, `wider` and `parents` have one entry for each.
     shares: each fit's weight in the estimate.
-    chosen: the weight given to each size, placed on that size's fit to all the rows. It equals
-        `shares`, except under the paper's split rule, which predicts from fits to half of the rows.
-    wider: each fit's weight in the larger fit on which intervals are based.
+    chosen: the weight that the size rule gave to each fit's basis. It usually equals `shares`. They
+        differ under size="split", where each basis is fitted both to all the rows and to random
+        halves. `chosen` is then on the fits to all the rows, and `shares` on the fits to halves.
+    wider: each fit's weight in a second average, on which the intervals are based. It uses larger
+        bases than the estimate does, and so has less smoothing bias.
     precision: the function of x by which each row's weight was multiplied.
     shrink: whether predictions use the Forster-Warmuth formula, and not plain least squares.
     label: the bases' name in a fit's summary.
@@ -131,7 +136,11 @@ class Smooth:
 
     @property
     def full_data_fits(self) -> list[int]:
-        """List the positions of the fits to all rows, from which the intervals come."""
+        """List the positions of the fits from which the intervals are computed.
+
+        They are those with a weight in `chosen` or in `wider`. Each was fitted to all the rows,
+        unlike the fits to random halves that size="split" adds.
+        """
         return np.flatnonzero(self.chosen + self.wider).tolist()
 
     def sizes(self) -> dict[int, float]:
@@ -166,10 +175,12 @@ def fit_smooth(
     solved = _solve_ladder(parts, ladder, overview, precision, settings.center)
     choice = _apply_size_rule(parts, ladder, solved, overview, precision, settings)
 
+    # The candidates are the first rungs. The later ones serve only the intervals.
     chosen = np.pad(choice.for_estimate, (0, len(ladder.rungs) - ladder.candidate_count))
     wider = _interval_shares(ladder, choice.for_interval)
     wider = _merge_similar_surfaces(wider, chosen, ladder.rungs, overview.sample.x[:1])
     fit_of_rung = dict(enumerate(solved.fits))
+    # In a large table only the candidates were fitted, so fit the rungs that the intervals need.
     unsolved = [k for k in np.flatnonzero(wider).tolist() if k not in fit_of_rung]
     if unsolved:
         bases = [ladder.rungs[k] for k in unsolved]
@@ -199,10 +210,12 @@ def fit_smooth(
 
 @dataclass(frozen=True)
 class _SolvedLadder:
-    """This holds the least-squares fits of a ladder's first rungs, which include every candidate.
+    """This holds the least-squares fits of a ladder's bases.
 
+    fits: the fit of each rung, in order. In a large table they may stop after the last candidate.
     total_weight: the sum of the rows' weights, each times its precision.
-    cell_sums: the sums between the knots, if the fits were computed from such sums.
+    cell_sums: sums over the rows between each pair of neighbouring spline knots, if the fits were
+        computed from such sums. It is None if they were computed from the rows directly.
     """
 
     fits: list[Solved]
@@ -215,7 +228,9 @@ def _solve_ladder(
 ) -> _SolvedLadder:
     """Fit the bases of a ladder by weighted least squares.
 
-    Splines in one column of many rows are fitted from sums between their knots, which is quicker.
+    There is a shortcut for splines when x is a single column and the table is large. The rows
+    between each pair of neighbouring knots are summed once, and every basis is fitted from those
+    sums.
     """
     edges = cell_edges(ladder.rungs, precision, overview)
     if edges is None:
@@ -251,9 +266,9 @@ class _SizeChoice:
     """This holds the weights that were chosen for the candidate bases.
 
     for_estimate: each candidate's weight in the estimate.
-    for_interval: each candidate's weight for the interval. It goes to the two larger bases that
-        give that candidate's interval.
-    halvings: under the split rule, the fits to halves of the rows.
+    for_interval: each candidate's weight in the interval. A candidate's own fit is not used there:
+        `_interval_shares` passes this weight on to two larger bases.
+    halvings: under size="split", the fits to each random half of the rows.
     """
 
     for_estimate: Array
@@ -272,7 +287,7 @@ def _apply_size_rule(
     """Weigh a ladder's candidates by the rule that the settings name."""
     count = ladder.candidate_count
     if count == 1:
-        return _SizeChoice(np.ones(1), np.ones(1))
+        return _SizeChoice(for_estimate=np.ones(1), for_interval=np.ones(1))
     validation = Validation(
         parts=parts,
         precision=precision,
@@ -284,10 +299,10 @@ def _apply_size_rule(
         halvings = validation.on_halves(ladder.rungs[:count], settings.seed)
         winners = [halving.winner for halving in halvings]
         shares = np.bincount(winners, minlength=count) / len(halvings)
-        return _SizeChoice(shares, shares, halvings)
+        return _SizeChoice(for_estimate=shares, for_interval=shares, halvings=halvings)
     if settings.size == "loo":
         shares = validation.leaving_one_out(solved.fits[:count], solved.total_weight)
-        return _SizeChoice(shares, shares)
+        return _SizeChoice(for_estimate=shares, for_interval=shares)
     sizing = Sizing(parts, precision, solved.total_weight)
     for_estimate, for_interval = sizing.weights(solved.fits[:count], overview, solved.cell_sums)
     return _SizeChoice(for_estimate, for_interval)
@@ -296,7 +311,8 @@ def _apply_size_rule(
 def _interval_shares(ladder: Ladder, candidate_shares: Array) -> Array:
     """Compute each rung's weight in the interval from the candidates' weights.
 
-    A candidate passes half of its weight to each of the two rungs that give its interval.
+    To lessen smoothing bias, each candidate's interval is based on the mean of two larger rungs,
+    which `ladder.interval_rungs` lists. So it passes half of its weight to each of them.
     """
     halves = np.repeat(candidate_shares, 2) / 2
     return np.bincount(np.ravel(ladder.interval_rungs), halves, len(ladder.rungs))
@@ -321,6 +337,7 @@ def _agreeing_with_mean(smooth: Smooth, parts: Parts[Chunk], cell_sums: CellSums
     (Wang, Fuller and Qu 2008). The gap is zero if the variance is constant, and fades as the basis
     grows.
     """
+    # With a constant precision, the curve already has the right mean.
     if not any(heights.any() for heights in smooth.precision.heights):
         return smooth
     used = smooth.only(smooth.chosen > 0)
@@ -369,13 +386,14 @@ def _predicting_from_halves(smooth: Smooth, halvings: Sequence[Halving]) -> Smoo
 def _merge_similar_surfaces(
     wider: Array, chosen: Array, rungs: Sequence[Features], point: Array
 ) -> Array:
-    """Save fits by merging the interval's weights on multi-column bases of nearly equal size.
+    """Reduce the number of large bases that must be fitted for the interval.
 
-    Large bases that differ by a few functions give the same interval, so the smaller one's weight
-    moves to the larger. Those that are part of the estimate are left alone.
+    A surface is a basis in several columns. Two large surfaces that differ by only a few functions
+    give nearly the same interval, so the smaller one's weight is moved to the larger. A surface
+    that is part of the estimate is left alone. Return the new `wider`.
 
     wider, chosen: each rung's weight in the interval, and in the estimate.
-    point: any one row of x, at which the rungs' functions are counted.
+    point: any one row of x. Each rung is evaluated there, only to count its functions.
     """
     wider = wider.copy()
     interval_only = [k for k in np.flatnonzero(wider).tolist() if not chosen[k]]

@@ -52,11 +52,11 @@ class Solved:
     root (J, J): a square root of G^-1, so that design @ root is the whitened design.
     null (J, k): a basis for the null space of G, after each function is divided by its `scale`. The
         data cannot estimate these combinations of the coefficients.
-    coef (J,): the whitened coefficients of y - center.
-    ones (J,): the whitened coefficients of the constant 1.
-    local_weight (J, J): a matrix M that is used with sampling weights. Take a new row whose
-        whitened design is u, and whose weight is that of the rows around it. Its leverage is u' M
-        u.
+    coef (J,): the coefficients from regressing y - center on the whitened design.
+    ones (J,): the coefficients from regressing a column of ones on the whitened design.
+    local_weight (J, J): a matrix M that adapts the leverage to sampling weights, or None. At a
+        point whose whitened design is u, the leverage is then u'Mu in place of u'u. That is the
+        leverage of a new row whose sampling weight is like those of the rows around it.
     """
 
     features: Features
@@ -70,10 +70,13 @@ class Solved:
 
     @classmethod
     def of(cls, features: Features, center: float, gram: Array, moments: Array) -> Self:
-        """Solve the normal equations.
+        """Build the fit by solving the normal equations.
 
-        gram (J, J): the weighted sums of phi phi'.
-        moments (J, 2): the weighted sums of phi times y - center, and of phi.
+        Below, phi is the vector of a row's basis functions, w is its weight, and sums are over
+        rows.
+
+        gram (J, J): the sum of w * phi phi'.
+        moments (J, 2): the sum of w * phi * (y - center), and beside it the sum of w * phi.
         """
         scale = np.sqrt(np.maximum(np.diag(gram), 0))
         scale[scale == 0] = 1

@@ -29,10 +29,10 @@ from fwlearn.series.tuning import TUNING
 
 @dataclass(frozen=True)
 class Halving:
-    """A halving fits every size to a random half of the rows, and scores them on the other half.
+    """A halving is one random division of the rows into a training half and a test half.
 
-    winner: the position of the size with the least error.
-    fits: the fit of each size.
+    winner: the position in `fits` of the fit with the least squared error on the test half.
+    fits: the fit of each candidate basis to the training half.
     """
 
     winner: int
@@ -57,7 +57,7 @@ class Validation:
     shrink: bool
 
     def leaving_one_out(self, fits: Sequence[Solved], total_weight: float) -> Array:
-        """Give all the weight to the size with the least leave-one-out sum of squares."""
+        """Return a weight for each fit: 1 for the least leave-one-out error, and 0 otherwise."""
         center_weight = total_weight if self.center else None
 
         def squared_errors(block: Chunk) -> Array:

@@ -88,7 +88,10 @@ def decode(value: Any) -> Any:
 
 
 def _decode_correlations(value: dict[str, Any]) -> Array:
-    """Rebuild a covariance from its diagonal and its correlations, as only format 2 stored it."""
+    """Rebuild a covariance matrix from its variances and its correlations.
+
+    Only files of format version 2 store a covariance in this way.
+    """
     variances = _from_base64(value["diagonal"])
     correlations = _from_base64(value["data"], _SHORT_INTEGER) / _FULL_CORRELATION
     upper = _upper_triangular(correlations, [len(variances), len(variances)], first_diagonal=1)

@@ -32,7 +32,8 @@ class Saved:
 
     fits: each fit's records, under its arm, quantile or horizon. A single fit has the key None.
     varied: what differs among a family's fits, such as "arm". It is None for a single fit.
-    dependence: the correlation between a family's fits, for each kind of estimate.
+    dependence: the correlations between the estimates of a family's fits, which a band over all of
+        them needs. There is an entry for each quantity that the fits report, such as the average.
     """
 
     fits: dict[Any, tuple[Result, FollowUps]]
@@ -71,8 +72,9 @@ def _encode_fits(saved: Saved) -> dict[str, Any]:
 def _checksum(content: Any, version: int) -> str:
     """Return the SHA-256 digest of a file's content and, from format 3 on, of its version.
 
-    The checksums of formats 1 and 2 did not cover the version number. If that number is edited
-    downward, `migrated` still refuses the file, because it has keys that the older format lacked.
+    The checksums of formats 1 and 2 did not cover the version number, so they cannot reveal that it
+    was changed from 2 to 1. Such a file is still refused, by `migrated`, because it has keys that
+    the older format lacked.
     """
     if version > 2:
         content = content | {"version": version}

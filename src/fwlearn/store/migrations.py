@@ -24,9 +24,11 @@ def _design(curve: dict[str, Any]) -> dict[str, Any]:
 
 
 def _units(member: dict[str, Any]) -> list[dict[str, Any]]:
-    """Collect a smoother's matrices for Satterthwaite's degrees of freedom from a format 2 file.
+    """Build the "units" entry of a saved smoother, `member`, from a file of format 2.
 
-    That format kept them with each of the smoother's least-squares fits.
+    The entry lists the matrices from which Satterthwaite's degrees of freedom are computed, with a
+    record for each least-squares fit that the intervals use. Format 2 kept those matrices inside
+    the fits themselves.
     """
     smooth = member["smooth"]
     # Keep the regressions with a weight in the estimate ("chosen") or in its interval ("wider").
@@ -73,9 +75,10 @@ def _units_counted(wording: dict[str, Any]) -> str:
 
 
 def _timeless_quantity(wording: dict[str, Any]) -> str:
-    """Strip the horizon from the name of the estimated quantity, or return "" if it has none.
+    """Return the name of the estimated quantity without its horizon.
 
-    For example, a name that ends in " at days = 365" loses that ending.
+    For example, a name that ends in " at days = 365" loses that ending. The result is "" for a fit
+    that has no horizon.
     """
     if not wording["time"]:
         return ""
@@ -84,7 +87,11 @@ def _timeless_quantity(wording: dict[str, Any]) -> str:
 
 
 def _timeless_measure(wording: dict[str, Any]) -> str:
-    """Read the outcome measure's name from the axis label, or return "" if there is no horizon."""
+    """Return the name of what a survival fit compares, without its horizon.
+
+    It is read from the label of the plot's axis, by dropping the opening "Effect on the ". The
+    result is "" for a fit that has no horizon.
+    """
     return wording["axis"].removeprefix("Effect on the ") if wording["time"] else ""
 
 
@@ -184,9 +191,11 @@ def migrated(content: Any, version: int) -> Any:
 
 
 def _with_keys(value: Any, added: dict[str, dict[str, Any]]) -> Any:
-    """Add the keys that are new in the next version to every record within a JSON value.
+    """Upgrade a JSON value by one format version, by adding the new keys to every record in it.
 
-    `added` is one version's entry in ADDED. A record that already has such a key is refused.
+    `added` gives, for each type of record, the new keys and their values. A value may be a
+    function, which is called on the record. If a record already has one of the keys, the file is
+    newer than it claims, and a ValueError is raised.
     """
     if isinstance(value, list):
         return [_with_keys(item, added) for item in value]

@@ -55,13 +55,16 @@ class Study:
     blocks: the number of a trial's blocks, or 0 if there are none.
     folds: the number of cross-fitting folds, or 0 if none were needed.
     repeats: the number of times that the rows were split into folds.
-    splitting: the `splitting` option, such as "pooled".
-    train_rows: about how many rows each fold's nuisances were trained on, or 0 with no such bound.
+    splitting: the option of that name, which says how the folds are used. With "pooled", one
+        smoother is fitted to the held-out pseudo-outcomes of all folds.
+    train_rows: if the nuisances were trained on a subsample, about how many rows each fold's models
+        got. It is 0 if no subsample was taken.
     seed: the random seed.
     weighted: whether the rows had sampling weights.
     covariates: the columns that the nuisance models could use.
     learners: the class names of any models that the user supplied.
-    known: the nuisances that the design gives, and that therefore were not estimated.
+    known: the names of the nuisances that were known and so not estimated, such as a trial's
+        propensity.
     size_rule: how the smoother's size was chosen, or that size if it was fixed.
     safeguards: whether the safeguards were on.
     call: the text of the call that made the fit.
@@ -113,20 +116,23 @@ class Baseline:
 
     columns: each line's covariate.
     levels: each line's level, if its covariate has levels.
-    kinds: what each line shows. A "share" is of one level, and a "binary" of the ones in a column
-        of zeros and ones. A "number" has a mean, and a "skewed" number, a "year" or a "date" a
-        median.
-    values (lines, 10): the figures of each line, in five pairs. The first three pairs are the mean,
-        the standard deviation and the missing values, each for the control and then the treated.
-        The fourth is the standardised difference before and after weighting. The fifth is the
-        number of rows in the control arm and in the treated arm.
+    kinds: how each line is summarised. A "share" line gives the proportion of rows at one level,
+        and a "binary" line the proportion of ones in a 0/1 column. A "number" line gives a mean. A
+        "skewed", "year" or "date" line gives a median.
+    values (lines, 10): the figures of each line. Columns 0-1 hold the mean, 2-3 the standard
+        deviation, 4-5 the number of missing values and 8-9 the number of rows, each for the control
+        arm and then the treated. Columns 6-7 hold the standardised difference between the arms,
+        before and after weighting.
     ones (lines, 2): for a "binary" line, the number of ones in the control arm and in the treated.
-    quartiles (lines, groups, 3): the quartiles in the control arm, the treated arm and any target.
-    target (lines, 3): the mean, the standard deviation and the missing values in any target table.
+    quartiles (lines, groups, 3): the three quartiles in each set of rows. The sets are the control
+        arm, the treated arm and, if there is one, the target table.
+    target (lines, 3): the mean, the standard deviation and the number of missing values in the
+        target table, which is the population that the effect is carried over to. It is None without
+        one.
     arms: the names of the control arm and the treated arm.
     arm_rows: the numbers of rows in those arms.
 
-    Fits saved in format 3 lack the last five.
+    A fit that was saved in format 3 lacks `ones`, `quartiles`, `target`, `arms` and `arm_rows`.
     """
 
     columns: tuple[str, ...]
@@ -162,9 +168,11 @@ class EventStudy:
     effects: the effect at each.
     covariance: the effects' covariance matrix.
     units: the number of treated units at each time.
-    placebo: whether each time lies before the base period.
-    base: the event time of the base period, or several such times where periods are uneven.
-    along: the effects along "cohort" and along "time". Fits saved in formats 1 to 3 have none.
+    placebo: whether each time lies before the base period, so that its true effect should be zero.
+    base: the event time of the base period, from which changes in the outcome are measured. If the
+        periods are unevenly spaced, it can differ among cohorts, and each value is listed.
+    along: the effects pooled in two other ways: by cohort under the key "cohort", and by calendar
+        period under "time". It is empty in fits that were saved in formats 1 to 3.
     is_windowed: whether the user chose the event times, so that all of them are to be shown.
     """
 
@@ -191,7 +199,8 @@ class Candidate:
 
     name: the name of the kind of model.
     models: each fold's model.
-    levels: what is subtracted from each model's predictions to centre them.
+    levels: for each model, the constant that is subtracted to centre its predictions. These are not
+        the levels of a categorical column.
     """
 
     name: str
@@ -207,12 +216,17 @@ class Candidate:
 class Ranking:
     """A ranking says how well the predicted effects order the effects in held-out rows.
 
-    groups: the mean effect in each group of rows, from the lowest predicted to the highest.
-    shares: the share of rows that is treated at each point of the targeting curve.
-    targeting: at each share, how far the mean effect in the top rows exceeds the average.
-    area: the area under that curve, which is the rank-weighted average effect.
-    calibration: the slope of the held-out effects on the predicted ones.
-    area_from_lowest: the area where lower effects are better. It is None in formats 1 to 3.
+    The rows are sorted by their predicted effects. The targeting curve shows, for each fraction q,
+    how far the mean effect in the top fraction q of the rows exceeds the overall average effect.
+
+    groups: the mean effect in each fifth of the sorted rows, from the lowest predicted to the
+        highest.
+    shares: the fractions q at which the targeting curve is estimated.
+    targeting: the curve's height at each of them.
+    area: the area under the curve, which is the rank-weighted average treatment effect.
+    calibration: the slope of the held-out effects on the predicted ones, which is ideally 1.
+    area_from_lowest: that area when the rows with the lowest predictions come first, as suits an
+        outcome for which lower is better. It is None in fits that were saved in formats 1 to 3.
     """
 
     groups: Joint
@@ -228,10 +242,12 @@ class LearnedBasis:
     """A learned basis turns many `by` columns into a few predictions, which the smoother combines.
 
     candidates: the basis functions that were kept.
-    overlap_weighted: whether the scores were weighted by the overlap of the arms.
+    overlap_weighted: whether the pseudo-outcomes were weighted by overlap, so that a row counts
+        less where one arm is rare.
     ranking: how well the basis ranks held-out effects.
-    mean_jackknife_variance: the jackknife variance of the plain mean of all candidates, kept or
-        not, averaged over people. It is None without several folds.
+    mean_jackknife_variance: how much the folds' models disagree. Each fold predicts a row's effect
+        by the plain mean of all its candidates, even those not kept. This is the jackknife variance
+        of that prediction across folds, averaged over rows. It is None with only one fold.
     """
 
     candidates: tuple[Candidate, ...]
@@ -259,18 +275,20 @@ class Result:
     titles: the label that the user gave to each column, where there is one.
     axes: the `by` columns.
     curve: the fitted curve.
-    splits: the smoother refitted to the pseudo-outcomes of each repeat alone, if there are several.
+    splits: a smoother for each repeat (a random division of the rows into folds), fitted to that
+        repeat's pseudo-outcomes alone. It is empty unless there are several repeats.
     average: the overall estimate, such as the average effect. Its `bounds`, the range of values
         that the estimand can take, apply to the curve too.
-    marginal: each arm's mean, and their comparisons. The ratios among them are on the log scale.
+    marginal: each arm's overall mean outcome, and comparisons of those means such as their ratio,
+        by name. A ratio is stored as its logarithm.
     support: where the data lie in the `by` columns.
     learned: the learned basis, if there is one.
     unsupported: the regions in which the data say nothing.
     widest_margin: a confidence limit farther than this from the curve is shown as unbounded.
     tables: the diagnostic tables by name, each as a list of rows.
     figures: the diagnostic numbers, by topic and then by name.
-    histograms: a histogram of each fitted probability, such as the propensity, for each group of
-        rows.
+    histograms: histogram counts of the fitted probabilities. The first key names the probability,
+        such as the propensity, and the second the rows that were counted, such as one arm.
     notices: the warnings that were raised.
     notes: the remarks that are shown in a summary, and are not raised.
     adjustments: what the safeguards did, where the other fields do not show it. It is None in a fit
@@ -278,7 +296,8 @@ class Result:
     baseline: the covariates in each arm, if there are two arms.
     group_counts (grid, arms, 2): if `by` is categorical, the numbers of rows and of events in each
         group and arm, with the treated arm first.
-    extrapolation: a dose curve's allowance for extrapolation, if it has one.
+    extrapolation: for a dose-response curve, what widens its intervals at doses where the outcome
+        model predicts outside the range of the outcomes seen. Otherwise it is None.
     events: a panel's event study.
     """
 
@@ -330,9 +349,10 @@ class Result:
 
     @property
     def headline(self) -> str:
-        """Name the marginal ratio to report first: "ratio", "odds_ratio", or "" if there is none.
+        """Return the key in `marginal` of the ratio that a summary should lead with.
 
-        There is one only if the curve itself is on a ratio scale.
+        It is "odds_ratio" if the curve is an odds ratio, and "ratio" if it is another kind of
+        ratio. It is "" if the curve is not a ratio, or if `marginal` has no such entry.
         """
         name = "odds_ratio" if self.wording.ratio_name == ODDS_RATIO else "ratio"
         return name if self.wording.ratio and name in self.marginal else ""
@@ -352,9 +372,9 @@ class Result:
 
 @dataclass(frozen=True)
 class Benchmark:
-    """A benchmark gives the strength of a hidden confounder that is as strong as some covariates.
+    """A benchmark says how strong a hidden confounder would be if it were like some observed ones.
 
-    columns: those covariates.
+    columns: the observed covariates that serve as the yardstick.
     outcome: the share of the outcome's remaining variance that such a confounder would explain.
     treatment: the same share for the treatment.
     """
@@ -381,15 +401,19 @@ class Fragility:
 
 @dataclass(frozen=True)
 class Tipping:
-    """This says how a fit's overall answer moves as one arm's missing outcomes are shifted.
+    """This is a tipping-point analysis of one arm's missing outcomes.
+
+    It supposes that the missing outcomes differ from those of similar observed rows by some shift.
+    It records how the overall estimate changes with that shift.
 
     arm: 1 for the treated. It is 0 for the control, and for a study with no treatment.
-    scale: what a shift is added to, which is "mean", "log mean" or "log odds".
+    scale: what a shift is added to: the missing outcomes' "mean", "log mean" or "log odds".
     widest: the size of the largest shift that was tried.
     level: the confidence level at which the conclusion is judged.
-    shift: the shift nearest to zero that changes the conclusion, or infinity if none was found.
-    shifts: the shifts at which the answer was estimated.
-    answers: the answer at each of them.
+    shift: the tipping point, which is the shift nearest to zero that changes the conclusion. It is
+        infinite if none was found.
+    shifts: the shifts at which the overall estimate was computed.
+    answers: the overall estimate at each of them.
     """
 
     arm: int
@@ -405,10 +429,10 @@ class Tipping:
 class FollowUps:
     """This holds a fit's tests and other further analyses, which need its rows.
 
-    They are computed when first asked for, or on saving.
+    They are computed when first asked for, or else on saving, since a loaded fit has no rows.
 
     tests: the test of each hypothesis about the curve.
-    projection: each term of the best linear approximation in the `by` columns.
+    projection: the coefficients, by name, of the best linear approximation to the curve.
     importance: with a learned basis, each column's permutation importance, as a share of the total.
     fragility: the robustness to hidden confounding, where that applies.
     tipping: the tipping point of each arm that has missing outcomes.

@@ -98,17 +98,24 @@ class RuleTerms:
         return any(self.costs) or bool(self.cost_columns)
 
     def net(self, effects: Array) -> Array:
-        """Turn effects (treated arms, n) into gains, net of each arm's fixed cost."""
+        """Turn the treated arms' effects into gains, by subtracting each arm's fixed cost.
+
+        `effects` has a row for each treated arm and a column for each person. If a lower outcome is
+        better, its sign is reversed first.
+        """
         benefits = -effects if self.minimize else effects
         return benefits - np.array(self.costs)[:, None]
 
 
 @dataclass(frozen=True)
 class Threshold:
-    """A threshold rule treats the rows whose best arm's benefit, net of cost, is large enough.
+    """A threshold rule treats a row if the predicted gain from doing so is large enough.
 
-    gain: the net gain above which every row is treated.
-    tied: the probability of treating a row whose net gain is exactly `gain`.
+    An arm's net gain is its predicted benefit less its cost. A treated row gets the arm whose net
+    gain is highest.
+
+    gain: the threshold. A row is treated if its highest net gain exceeds this.
+    tied: the probability of treating a row whose highest net gain is exactly `gain`.
     """
 
     gain: float
@@ -131,7 +138,7 @@ class Lottery:
 class Decision:
     """A decision is a treatment rule, with its value and all that is needed to show and apply it.
 
-    rule: the rule. A number gives that arm to everyone.
+    rule: the rule. If it is a whole number, everyone gets the arm at that position in `arms`.
     terms: what the rule is to achieve, and at what cost.
     arms: the control's label and then the others', as the data have them.
     treatment: the name of the treatment column.
@@ -139,16 +146,18 @@ class Decision:
     axes: the columns that the rule may use.
     titles: the label that the user gave to each column, where there is one.
     curves: for a `Threshold`, each treated arm's fit.
-    value: what `rule` gains over the best single arm.
+    value: what `rule` gains over giving everyone the arm `best`.
     learned_rule_gain: the gain of the learned rule, if that rule was rejected because its gain was
         not significant. `rule` then treats all rows alike. Otherwise this is None.
-    best: the number of the best single arm.
+    best: the position in `arms` of the arm that is best if everyone must get the same one.
     shares: the share of the rows that gets each arm.
     leaves: for a tree, the share of the rows in each leaf.
-    effects: for each leaf, a treated arm and its effect in that leaf. The arm is the one that the
-        leaf gives or, if the leaf gives the control, the best treated arm.
-    profile: for a `Threshold`, 100 quantiles of the rows' predicted net gains from their best
-        treated arm, highest first.
+    effects: for each leaf of a tree, a pair of a treated arm's number and its effect among the
+        leaf's rows. The arm is the one that the leaf assigns. For a leaf that assigns the control,
+        it is the best of the treated arms.
+    profile: for a `Threshold`, the distribution of the predicted gain from treating a row, as 100
+        quantiles from the highest down. The gain is that of the row's best treated arm, net of
+        cost.
     rows: the number of rows that the rule was learned from.
     weighted: whether the shares are of the sampling weights, and not of the rows.
     warnings: the texts of the warnings that bear on the rule.

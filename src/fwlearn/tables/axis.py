@@ -20,9 +20,15 @@ SECONDS_PER_DAY = 86_400
 class Axis:
     """An axis records how a column was coded for a fit, so that new values can be coded alike.
 
-    A number or a date is kept as it is. If the axis has `levels`, a value becomes its position
-    among them. A number or date with few values has levels too, and `numbers` holds those values.
-    `gaps` says whether a value may be missing.
+    If the axis has `levels`, a value is coded as its position among them. Otherwise it is a number
+    or a date, and is used as it is.
+
+    name: the column's name.
+    kind: "number", "category" or "date".
+    levels: the text of each level. A column of numbers or dates may have levels too, if it has few
+        distinct values.
+    numbers: for such a column, the value of each level.
+    gaps: whether a value may be missing.
     """
 
     name: str
@@ -55,6 +61,10 @@ class Axis:
         return result
 
     def _positions(self, column: Column, distinct: Array, unseen_as: float | None) -> Array:
+        """Find the position among the fitted levels of each of a column's `distinct` values.
+
+        A value that matches no level gets `unseen_as`, or raises an error if that is None.
+        """
         if self.numbers and column.kind == self.kind:
             matches = pd.Index(self.numbers).get_indexer(distinct)
             if (matches < 0).any():  # the fitted column may have been single precision
@@ -65,6 +75,7 @@ class Axis:
                 )
             if (matches >= 0).all():
                 return matches
+        # The numbers 0 and 1 may stand for no and yes, and are already their positions.
         if (
             column.kind == "number"
             and self.levels in (("false", "true"), ("no", "yes"))
@@ -106,6 +117,7 @@ class Axis:
         if self.levels and not self.numbers:
             natural = _natural(self.levels)
             if np.isnan(values).any():
+                # A missing value becomes the position -1, which picks the None at the end.
                 return np.array([*natural, None], object)[np.nan_to_num(values, nan=-1).astype(int)]
             return np.array(natural)[values.astype(int)].tolist()
         if self.numbers:
@@ -142,6 +154,7 @@ def as_dates(days: Array) -> Array:
 
 
 def labels_of(column: Column, distinct: Array) -> list[str]:
+    """Write each of a column's `distinct` values as text: a level, an ISO date or a number."""
     if column.kind == "category":
         return [column.levels[int(code)] for code in distinct]
     if column.kind == "date":
@@ -150,6 +163,7 @@ def labels_of(column: Column, distinct: Array) -> list[str]:
 
 
 def _natural(levels: tuple[str, ...]) -> list[Any]:
+    """Turn levels back into booleans or integers if all of them spell such, or else keep them."""
     if set(levels) <= {"false", "true"}:
         return [level == "true" for level in levels]
     whole = all(s.isascii() and s.isdigit() and len(s) < 16 and str(int(s)) == s for s in levels)

@@ -19,9 +19,11 @@ class Column:
     values: a category's values are positions in `levels`. A date's are days since 1970-01-01, and a
         duration is a number of days.
     levels: the text of each category.
-    codes: the number that the file stores for each level, if it has value labels, as SPSS files do.
-    amounts: the number to use for each such level in arithmetic, or NaN if there is none. With the
-        value labels 1 = "yes" and 2 = "no", the level "no" has the code 2 and the amount 0.
+    codes: the number that the file stores for each level. Only a column with value labels, as in
+        SPSS or Stata, has these.
+    amounts: in a column with value labels, the number that each level counts as in arithmetic, or
+        NaN if that is unclear. With 1 = "yes" and 2 = "no", the level "no" has the code 2 and the
+        amount 0.
     blanked: how many cells were turned into missing values, for each reason.
     title: the file's variable label.
     is_duration: whether the numbers were read from lengths of time.

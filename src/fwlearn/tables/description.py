@@ -84,6 +84,7 @@ def describe(data: Any) -> Description:
 
 
 def _describe_column(raw: RawColumn, context: Context) -> ColumnDescription:
+    """Convert one column to its type and summarise it, or record why it cannot be read."""
     try:
         find_column(context.source, context.name, context.reading.say)  # Refuses a duplicate.
         column = type_column(raw, context)
@@ -94,7 +95,7 @@ def _describe_column(raw: RawColumn, context: Context) -> ColumnDescription:
     present = column.values[~np.isnan(column.values)]
     gaps = len(column.values) - len(present)
     if column.kind == "category" or not len(present):
-        return ColumnDescription(column.name, column.kind, gaps, column.levels)
+        return ColumnDescription(column.name, kind=column.kind, gaps=gaps, levels=column.levels)
     return ColumnDescription(
         column.name, column.kind, gaps, minimum=float(present.min()), maximum=float(present.max())
     )

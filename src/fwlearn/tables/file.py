@@ -93,6 +93,7 @@ class File:
 
 
 def _several(given: Any) -> Iterable[Any]:
+    """Return an option's values as a collection, whether it was given none, one or several."""
     if given is None:
         return ()
     return given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
@@ -126,6 +127,7 @@ def option(field: str, value: object) -> str:
 
 
 def missing_option(column: str, text: str) -> str:
+    """Spell the option that makes `text` missing in a column, for Python and the command line."""
     return f'missing={{"{column}": ["{text}"]}} (--missing {_shell_word(f"{column}={text}")})'
 
 

@@ -22,10 +22,14 @@ _HIVE_GAP = "__HIVE_DEFAULT_PARTITION__"
 
 @dataclass(frozen=True)
 class Piece:
-    """A piece is a file, or some row groups of one, that a worker can read alone.
+    """A piece is a file, or some row groups of a Parquet file, that a worker can read alone.
 
-    keys: the columns and values that its key=value folders give.
-    number_columns: the columns that its schema declares to be numbers.
+    name: its name in messages.
+    file: the file, with the options for reading it.
+    row_groups: the row groups to read, or None for the whole file.
+    keys: the columns that are given by folder names, as Hive and Spark write them. The file
+        year=2020/part-0.parquet has the pair ("year", "2020").
+    number_columns: the columns that a Parquet file's schema declares to be numbers.
     """
 
     name: str
@@ -47,6 +51,7 @@ def pieces(data: str | os.PathLike[str] | File) -> list[Piece]:
     for above in root.resolve().parents:  # it may be one part of such a table
         _refuse_logged(above)
     paths = sorted((path.relative_to(root) for path in _walk(root)), key=_natural_order)
+    # A dict serves here as a set that keeps its order.
     tables = {
         path: None for path in paths if _is_parquet(root / path) or _TEXT_NAME.fullmatch(path.name)
     }
@@ -68,6 +73,11 @@ def pieces(data: str | os.PathLike[str] | File) -> list[Piece]:
 
 
 def _walk(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
+    """Yield the files in a folder and its subfolders, apart from hidden ones and markers.
+
+    A marker is a file such as _SUCCESS. `above` lists the folders that led here, so that a link
+    back to one is not followed.
+    """
     if (real := folder.resolve()) in above:  # A link back up the tree.
         return
     try:
@@ -106,12 +116,13 @@ def _is_parquet(path: Path) -> bool:
 def _natural_order(path: Path) -> tuple[list[list[str | int]], str]:
     """Return a sort key that compares the digits in a path as numbers: part-2 before part-10."""
     runs = [re.split(r"([0-9]+)", part.casefold()) for part in path.parts]
-    return [[int(run) if at % 2 else run for at, run in enumerate(part)] for part in runs], str(
-        path
-    )
+    # The split leaves the runs of digits at the odd positions.
+    with_numbers = [[int(run) if at % 2 else run for at, run in enumerate(part)] for part in runs]
+    return with_numbers, str(path)
 
 
 def _folder_keys(path: Path) -> tuple[tuple[str, str | None], ...]:
+    """Read a (column, value) pair from each folder in a path that is named like year=2020."""
     pairs = [folder.split("=", 1) for folder in path.parts[:-1] if "=" in folder]
     return tuple(
         (unquote(key), None if value == _HIVE_GAP else unquote(value)) for key, value in pairs
@@ -119,6 +130,7 @@ def _folder_keys(path: Path) -> tuple[tuple[str, str | None], ...]:
 
 
 def _split(whole: Piece) -> Iterator[Piece]:
+    """Cut a large Parquet file into pieces between its row groups. Yield any other file whole."""
     if not _is_parquet(Path(whole.file.path)) or not (content := open_content(whole.file)).head:
         yield whole
         return

@@ -30,8 +30,9 @@ from fwlearn.tables.uses import uses_of
 class RawTable:
     """This holds columns whose cells have been read, but not yet converted to a type.
 
-    columns: for each name, the cells, and what the analysis and the user's options say of the
-        column.
+    source: the file or data frame that they came from.
+    columns: a pair for each column's name. The `RawColumn` holds its cells. The `Use` says how it
+        is to be read, such as whether it must be numeric and which codes mean a missing value.
     """
 
     source: Source
@@ -52,6 +53,11 @@ class RawTable:
         return surveys
 
     def typed(self, say: Callable[[str], None], rulings: Mapping[str, Ruling]) -> dict[str, Column]:
+        """Convert each column to numbers, categories or dates.
+
+        `say` is called with a message about each guess. `rulings` holds any decisions on how to
+        read a column that were made for all the partitions of a table at once.
+        """
         reading = Reading(self.source, say)
         return {
             name: replace(
@@ -99,12 +105,18 @@ def fetch_table(
     *,
     may_be_empty: bool = False,
 ) -> RawTable:
+    """Read the cells of the columns called `names`, without yet deciding their types.
+
+    `labels` names the columns that hold identifiers, and `amounts` those that are needed as
+    numbers. `say` is called with each message for the user. A table with no rows is an error,
+    unless `may_be_empty` is true or the table is one piece of a larger one.
+    """
     names, labels, amounts = _distinct(names), _distinct(labels), _distinct(amounts)
     source, may_be_empty = open_source(data), may_be_empty or isinstance(data, Piece)
-    nothing = RawTable(source, dict.fromkeys(names, (RawColumn(np.empty(0)), Use())))
+    empty_table = RawTable(source, dict.fromkeys(names, (RawColumn(np.empty(0)), Use())))
     if not source.headers:
         if may_be_empty:
-            return nothing
+            return empty_table
         raise empty_error(source)
     try:
         positions = {name: find_column(source, name, say) for name in names}
@@ -118,7 +130,7 @@ def fetch_table(
     source.release()
     if any(len(column.cells) == 0 for column in raw.values()):
         if may_be_empty:
-            return nothing
+            return empty_table
         raise empty_error(source)
     return RawTable(
         source,
@@ -154,6 +166,7 @@ def parse_dates(values: Iterable[Any]) -> NDArray[np.float64]:
 
 
 def open_source(data: Any) -> Source:
+    """Open a path, a `File`, a `Piece` or a data frame, so that its columns can be fetched."""
     if isinstance(data, Piece):
         source = open_file(data.file, data.row_groups, title=data.name)
         return PartitionSource(source, data.keys) if data.keys else source
@@ -174,6 +187,7 @@ def _distinct(names: Iterable[str]) -> Sequence[str]:
 
 
 def _once(tell: Callable[[str], None]) -> Callable[[str], None]:
+    """Wrap a function that reports messages, so that it reports each distinct message once."""
     said: set[str] = set()
 
     def say(notice: str) -> None:

@@ -17,11 +17,15 @@ TRUTH_NUMBERS = {word: number for number, words in enumerate(_TRUTH_WORDS) for w
 
 
 def tidy(text: str) -> str:
+    """Strip the padding around a text, and give accented letters one standard Unicode form."""
     return unicodedata.normalize("NFC", text.strip(PADDING))
 
 
 def fold(text: str) -> str:
-    """Simplify a text for comparison, so that case, width and spacing are ignored."""
+    """Simplify a text for comparison, so that case and extra spaces are ignored.
+
+    The full-width letters and digits of East Asian text also become their ASCII forms.
+    """
     return " ".join(tidy(text).translate(_FULL_WIDTH).casefold().split())
 
 
@@ -58,6 +62,7 @@ def match_level(levels: Sequence[str], label: object) -> int | None:
         return list(levels).index(text)
     folded, number = fold(text), _as_number(text)
     synonyms = next((words for words in _TRUTH_WORDS if folded in words), ())
+    # Try ever looser comparisons, and stop at the first that matches any level.
     for agrees in (
         lambda level: tidy(level) == tidy(text),
         lambda level: fold(level) == folded,

@@ -12,7 +12,11 @@ from fwlearn.tables.typed.context import Use
 
 
 def uses_of(source: Source, say: Callable[[str], None]) -> Callable[[int], Use]:
-    """Return a function that gives what the file's options say of the column at a position."""
+    """Match the user's options `missing`, `categorical` and `numeric` to a source's columns.
+
+    Return a function that takes a column's position, and gives a `Use` with the options that apply
+    to it. `say` is called with a message about each guess at what an option means.
+    """
     file = source.file or File("")
     categorical, numeric = (
         {find_column(source, name, say) for name in names}

@@ -27,5 +27,6 @@ def arrow_cells(field: pa.Field, cells: Any) -> Any:
     if (frequency := period_frequency(field)) is None:
         return cells
     cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
+    # pandas reads the least 64-bit integer as a missing period.
     counts = getattr(cells, "storage", cells).fill_null(np.iinfo(np.int64).min).to_numpy()
     return pd.PeriodIndex.from_ordinals(counts, freq=frequency).to_timestamp().to_numpy()

@@ -51,6 +51,7 @@ class Content:
 
 
 def open_content(file: File) -> Content:
+    """Open a file or standard input, and undo any compression or zip archive around the table."""
     if str(file.path) == "-":
         return _unpacked(_standard_input())
     title = str(file.path)
@@ -70,6 +71,7 @@ def open_content(file: File) -> Content:
 
 
 def _on_disk(path: Path, title: str) -> Content:
+    """Open a path. An ordinary file is left on disk, and a pipe is read into memory."""
     if path.is_dir():
         raise DataError(
             f"{title} is a folder (a directory). Only a fit reads one whole: name a file in it."
@@ -77,13 +79,13 @@ def _on_disk(path: Path, title: str) -> Content:
     suffix = path.suffix.lower()
     if path.is_file():
         with path.open("rb") as stream:
-            return Content(title, suffix, stream.read(_HEAD), path)
+            return Content(title, suffix, head=stream.read(_HEAD), store=path)
     status = path.stat()
     pipe = (status.st_dev, status.st_ino)
     if pipe not in _streams:
         with path.open("rb") as stream:
             _remember(pipe, stream, title)
-    return Content(title, suffix, _streams[pipe][:_HEAD], _streams[pipe])
+    return Content(title, suffix, head=_streams[pipe][:_HEAD], store=_streams[pipe])
 
 
 def _standard_input() -> Content:
@@ -93,10 +95,11 @@ def _standard_input() -> Content:
             raise DataError("Nothing was piped to standard input. Pipe a table, or name a file.")
         stream = stdin.buffer if hasattr(stdin, "buffer") else io.BytesIO(stdin.read().encode())
         _remember(stdin, stream, title)
-    return Content(title, "", _streams[stdin][:_HEAD], _streams[stdin])
+    return Content(title, suffix="", head=_streams[stdin][:_HEAD], store=_streams[stdin])
 
 
 def _remember(key: object, stream: Any, title: str) -> None:
+    """Read a stream to its end, and keep its bytes in `_streams` under `key`."""
     loaded = io.BytesIO()
     while chunk := stream.read(TUNING.read_bytes):
         loaded.write(chunk)
@@ -105,22 +108,25 @@ def _remember(key: object, stream: Any, title: str) -> None:
 
 
 def _unpacked(content: Content) -> Content:
+    """Decompress a file and, if it is a zip archive, take out the one table that it holds."""
     content = _decompressed(content)
     if content.head[257:263] in (b"ustar\0", b"ustar "):
         raise DataError(
             f"{content.title} is a tar archive. Unpack it, and name the table or folder inside."
         )
+    # A zip archive starts with one of these signatures.
     if not content.head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return content
     member = only_table(content.read(), content.title)
     if member is None:
         return content
     title, suffix = f"{content.title}/{member.name}", Path(member.name).suffix.lower()
-    inner = _decompressed(Content(title, suffix, member.data[:_HEAD], member.data))
+    inner = _decompressed(Content(title, suffix, head=member.data[:_HEAD], store=member.data))
     return replace(inner, catalog=member.catalog, notices=member.notices)
 
 
 def _codec(head: bytes) -> Any:
+    """Return the module (bz2, gzip or lzma) that decompresses a file that starts so, or None."""
     if head.startswith(b"BZh") and head[4:10] == b"1AY&SY":
         return bz2
     return (
@@ -131,8 +137,9 @@ def _codec(head: bytes) -> Any:
 def _decompressed(content: Content) -> Content:
     """Undo up to two layers of gzip, bzip2 or xz compression.
 
-    There may be two because an rds file is compressed already. The limit on expansion compares each
-    layer's size with that of the original file.
+    There may be two, as in data.rds.gz, because an rds file is compressed already. A file that
+    expands to too many times its size is refused. Both layers are measured against the size of the
+    original file, so that the second gets no fresh allowance.
     """
     size = len(content.read()) if _codec(content.head) else 0
     for _ in range(_MOST_LAYERS):
@@ -143,6 +150,7 @@ def _decompressed(content: Content) -> Content:
 
 
 def _expanded(content: Content, size: int) -> Content:
+    """Undo one layer of compression. `size`, that of the original file, limits the expansion."""
     codec = _codec(content.head)
     packed, expanded = content.read(), io.BytesIO()
     with reporting_damage(content.title, codec.__name__), codec.open(io.BytesIO(packed)) as stream:
@@ -151,4 +159,4 @@ def _expanded(content: Content, size: int) -> Content:
             check_expansion(expanded.tell(), size, content.title)
     data = expanded.getvalue()
     inner_suffix = Path(Path(content.title).stem).suffix.lower()
-    return Content(content.title, inner_suffix, data[:_HEAD], data)
+    return Content(content.title, inner_suffix, head=data[:_HEAD], store=data)

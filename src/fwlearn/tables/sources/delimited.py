@@ -30,12 +30,15 @@ _NO_SEPARATOR = "\x1f"
 
 
 class DelimitedSource(Source):
+    """This reads a CSV or similar file. Opening it finds the encoding, separator and header."""
+
     def __init__(self, content: Content, file: File) -> None:
         super().__init__(content.title, "delimited text", file)
         text, self.encoding = to_utf8(content.read(), file.encoding, self.title, self.notices)
         self._text = text if text.endswith(b"\n") else text + b"\n"
         self._lines = np.empty(0, int)
         self._has_swallowed_rows = False
+        # Excel lets a first line such as "sep=;" name the separator.
         declared = _SEPARATOR_LINE.match(self._text)
         from_line = file.header_row or (2 if declared else 1)
         self._choose_separator(file.separator, declared, from_line, content.suffix)
@@ -46,10 +49,13 @@ class DelimitedSource(Source):
         check_columns(max((len(row.cells) for row in sample), default=0), self.title)
         self._header = layout.find_header(sample, file.header_row, self.title, self.notices)
         below = [row for row in sample if row.number > self._header.number]
-        questions = layout.rows_of_questions(self._header, below, self.title, self.notices)
-        self._sample = below[questions:]
-        last = below[questions - 1] if questions else self._header
-        self._first_line = last.number + 1 + sum(cell.count("\n") for cell in last.cells)
+        extra_header_rows = layout.rows_of_questions(self._header, below, self.title, self.notices)
+        self._sample = below[extra_header_rows:]
+        last_header_row = below[extra_header_rows - 1] if extra_header_rows else self._header
+        # The data start after the header, whose quoted cells may span several lines.
+        self._first_line = (
+            last_header_row.number + 1 + sum(cell.count("\n") for cell in last_header_row.cells)
+        )
         self._footer_rows = file.footer_rows
         self.header_row = self._header.number
         self.header_hint += layout.header_hint(self._header)
@@ -65,6 +71,7 @@ class DelimitedSource(Source):
     def _choose_separator(
         self, given: str | None, declared: re.Match[bytes] | None, from_line: int, suffix: str
     ) -> None:
+        """Take the separator from the user, or else from a "sep=" line, or else detect it."""
         self.separator = given or (
             declared[1].decode() if declared else records.find_separator(self._text, from_line)
         )
@@ -79,6 +86,7 @@ class DelimitedSource(Source):
             self.notices.append(f"Read {self.title} with {name[self.separator]} as the separator.")
 
     def _has_row_names(self) -> bool:
+        """Return whether each row starts with a row name that has no header, as R writes them."""
         width = len(self._header.cells) + 1
         if not self._sample or any(len(row.cells) != width for row in self._sample):
             return False
@@ -98,7 +106,7 @@ class DelimitedSource(Source):
                 return [block.columns[positions.index(at)] for at in wanted]
             return self._read(wanted)[0].columns
 
-        upper = Upper(len(block.lines), self._sample, read_again)
+        upper = Upper(rows=len(block.lines), sample=self._sample, read=read_again)
         last = self._block(without_footer(list(body.tail), upper, self), positions, is_last=True)
         self._lines = np.r_[block.lines, last.lines]
         self.notices += body.notices(self._lines.max(initial=0), self.title)
@@ -120,6 +128,7 @@ class DelimitedSource(Source):
         block = read_regular(self._text, self._first_line, self._delimiter, width, positions, body)
         if block is not None:
             return block, body
+        # The fast reader gave up, and may have partly filled `body`. Start again, row by row.
         body = layout.Body(self._header, self._footer_rows)
         rows = records.split_rows(self._text, self._delimiter, self.title)
         upper = body.above_tail(row for row in rows if row.number >= self._first_line)
@@ -129,11 +138,15 @@ class DelimitedSource(Source):
         return Block.join(blocks), body
 
     def _block(self, rows: list[Row], positions: Sequence[int], is_last: bool = False) -> Block:
+        """Gather the columns at `positions` from parsed rows, and refuse a row of the wrong width.
+
+        `is_last` says that these rows end the file, where a short row suggests that it was cut off.
+        """
         width = len(self.headers)
-        named = max((at + 1 for at, name in enumerate(self.headers) if name), default=0)
+        named_width = max((at + 1 for at, name in enumerate(self.headers) if name), default=0)
         for row in rows:
             if len(row.cells) != width and (
-                len(row.cells) < named or not self._is_trailing_separator(row, width)
+                len(row.cells) < named_width or not self._is_trailing_separator(row, width)
             ):
                 raise DataError(self._ragged(row, is_last and row is rows[-1]))
         self._notice_swallowed_rows(rows)
@@ -148,7 +161,8 @@ class DelimitedSource(Source):
     def _notice_swallowed_rows(self, rows: list[Row]) -> None:
         """Warn once if a quoted cell looks like several rows.
 
-        Two stray quotes, such as ditto marks, make a valid cell of the rows between them.
+        A stray quote, such as a " that means "ditto", opens a quoted cell, and the next stray quote
+        closes it. All the rows between them are then read as that one cell, with no error.
         """
         separators = max(1, len(self.headers) - 1)
         if self._has_swallowed_rows:
@@ -164,6 +178,7 @@ class DelimitedSource(Source):
                     return
 
     def _is_trailing_separator(self, row: Row, width: int) -> bool:
+        """Return whether a row's width is off only by separators at the end of a line."""
         # On one row alone, an extra empty cell may as well be a gap pushed along by a stray comma.
         return len(row.cells) < width or (
             layout.is_empty(row.cells[width:])
@@ -172,6 +187,7 @@ class DelimitedSource(Source):
         )
 
     def _ragged(self, row: Row, is_last: bool) -> str:
+        """Write the error message for a row that has more or fewer cells than the header."""
         if len(row.cells) > len(self.headers):
             remedy = f"Put quotes around cells that contain {self._delimiter!r}."
         elif is_last:

@@ -75,6 +75,7 @@ def zero_padding(format: str, display: str) -> Converter | None:
 
 
 def _stata(display: str) -> Converter | None:
+    """Return the converter for a Stata date or time format, such as %td, or None for any other."""
     # Before Stata 10, %td was written %d.
     timed = re.fullmatch(r"%-?(?:t([cCdwmqhb])|d)(.*)", display)
     if timed is None:
@@ -96,6 +97,7 @@ def _stata(display: str) -> Converter | None:
 
 
 def dates_since(epoch: str, seconds_per_unit: float) -> Converter:
+    """Return a function that converts counts of a unit of time since `epoch` to timestamps."""
     start = np.datetime64(epoch, "s").astype(np.int64)
     return lambda values: _ticks(values * seconds_per_unit + start, values, pa.timestamp("us"))
 
@@ -105,6 +107,11 @@ def durations_in(seconds_per_unit: float) -> Converter:
 
 
 def _ticks(seconds: Numbers, stored: Numbers, kind: pa.DataType) -> pa.Array:
+    """Convert seconds to an Arrow array of timestamps or durations, as `kind` says.
+
+    A value beyond the years 1 to 9999 raises ValueError(description, row). The description quotes
+    the number as the file has it, from `stored`.
+    """
     if (beyond := (seconds < _CALENDAR[0]) | (seconds >= _CALENDAR[1])).any():
         row = int(np.argmax(beyond))
         raise ValueError(f"{spell(stored[row])}, which is beyond any date,", row)
@@ -116,8 +123,8 @@ def _ticks(seconds: Numbers, stored: Numbers, kind: pa.DataType) -> pa.Array:
 def _clock(seconds_per_unit: float, values: Numbers) -> pa.Array:
     """Convert numbers whose display format is a time of day, to durations or else to dates.
 
-    Such a format may hide a full date and time. So if any value exceeds a year, all are read as
-    times since 1960.
+    A format such as HH:MM shows only the time, though the number may hold a full date as well. So
+    if any value is longer than a year, all are read as dates and times, counted from 1960.
     """
     if (np.abs(values) * seconds_per_unit > _YEAR).any():
         return dates_since("1960", seconds_per_unit)(values)
@@ -125,13 +132,18 @@ def _clock(seconds_per_unit: float, values: Numbers) -> pa.Array:
 
 
 def _without_leap_seconds(values: Numbers) -> pa.Array:
+    """Convert Stata's %tC times, which are milliseconds since 1960 that count leap seconds."""
     leaps = (np.array(_LEAPS.split(), "M8[ms]") - np.datetime64("1960", "ms")).astype(float)
     passed = np.searchsorted(leaps + 1000 * np.arange(1, len(leaps) + 1), values, side="right")
     return dates_since("1960", 0.001)(values - 1000 * passed)
 
 
 def _periods(per_year: int, values: Numbers) -> pa.Array:
-    """Convert Stata's periods since 1960 to their first days. Weeks start anew on 1 January."""
+    """Convert Stata's counts of weeks, months, quarters or half-years since 1960 to dates.
+
+    `per_year` is 52, 12, 4 or 2. Each period becomes its first day. In Stata, the first week of
+    every year starts on 1 January.
+    """
     # The clip only keeps the arithmetic in range: such a value is refused all the same.
     years, part = np.divmod(np.nan_to_num(values).clip(-1e7, 1e7).astype(np.int64), per_year)
     months, days = (0, 7 * part) if per_year == 52 else (part * 12 // per_year, 0)
@@ -142,6 +154,7 @@ def _periods(per_year: int, values: Numbers) -> pa.Array:
 
 
 def _business_days(values: Numbers) -> pa.Array:
+    """Refuse Stata's business dates, since the calendar that defines them is in another file."""
     row = int(np.argmax(~np.isnan(values)))
     raise ValueError(
         f"{spell(values[row])}, a day of a business calendar that the file lacks,", row

@@ -38,6 +38,7 @@ def to_utf8(data: bytes, declared: str | None, title: str, notices: list[str]) -
     _refuse_binary(data[: TUNING.encoding_sample], title)
     if not encoding and not data.isascii():
         data, encoding = _repair(data, title, notices)
+    # Old DOS programs end a file with the byte 0x1A.
     data = data.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
@@ -45,6 +46,7 @@ def to_utf8(data: bytes, declared: str | None, title: str, notices: list[str]) -
 
 
 def _wide_encoding(data: bytes) -> str | None:
+    """Detect UTF-16 or UTF-32 and return its name, or return None for any other encoding."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
@@ -69,6 +71,7 @@ def _transcode(data: bytes, encoding: str, title: str) -> bytes:
 
 
 def _refuse_binary(sample: bytes, title: str) -> None:
+    """Raise an error if a file's first bytes have too many zeros or control codes to be text."""
     controls = len(_CONTROL_BYTES.findall(sample))
     has_many_controls = controls > TUNING.binary_control_share * len(sample)
     has_many_zeros = sample.count(0) > TUNING.binary_zero_share * len(sample)
@@ -86,6 +89,7 @@ def _repair(data: bytes, title: str, notices: list[str]) -> tuple[bytes, str]:
     invalid bytes are read as Windows-1252, since edited files often mix the two encodings. The
     guess is added to `notices`.
     """
+    # Each invalid byte becomes a placeholder character, which `_UNDECODED` matches.
     text = data.decode("utf-8", "surrogateescape")
     first = _UNDECODED.search(text)
     if first is None:

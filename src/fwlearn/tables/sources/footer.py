@@ -34,11 +34,12 @@ _USUAL_STATISTICS = ("sum", "mean", "sd")
 
 @dataclass(frozen=True)
 class Upper:
-    """This stands for the rows above the tail, which is the last rows of a table.
+    """This gives access to the upper part of a table: all its rows but the last few.
 
-    rows: how many there are.
+    rows: how many rows it has.
     sample: the first few of them.
-    read: a function that reads whole columns of them.
+    read: a function that takes the positions of some columns, and returns their cells in these
+        rows.
     """
 
     rows: int
@@ -51,20 +52,20 @@ def without_footer(tail: list[Row], upper: Upper, source: Source) -> list[Row]:
     declared = source.file.footer_rows if source.file else None
     if declared is not None:
         return tail[: max(0, len(tail) - declared)]
-    notes = _start_of_notes(tail, upper, source)
-    start = _Summaries(tail, notes, upper, source).start()
-    if start < notes:
+    notes_start = _start_of_notes(tail, upper, source)
+    start = _Summaries(tail, notes_start, upper, source).start()
+    if start < notes_start:
         label = first_text(tail[start].cells)
         which = f"row {tail[start].number}"
-        if start < notes - 1:
-            which = f"rows {tail[start].number} to {tail[notes - 1].number}"
+        if start < notes_start - 1:
+            which = f"rows {tail[start].number} to {tail[notes_start - 1].number}"
         source.notices.append(
             f"Skipped {which} of {source.title}, starting {quote(label)}, as totals or other "
             f"summaries of the rows above. If that is wrong, give {option('footer_rows', 0)}."
         )
-    if notes < len(tail):
+    if notes_start < len(tail):
         source.notices.append(
-            f"Skipped the notes from row {tail[notes].number} of {source.title} to its end."
+            f"Skipped the notes from row {tail[notes_start].number} of {source.title} to its end."
         )
     return tail[:start]
 
@@ -76,6 +77,7 @@ def _start_of_notes(tail: list[Row], upper: Upper, source: Source) -> int:
     "Source:" or an asterisk, or is a phrase that follows an empty row.
     """
     start = len(tail)
+    # If the tail is the whole table, its first row is always kept as data.
     while len(source.headers) > 1 and start > (upper.rows == 0) and _may_be_note(tail[start - 1]):
         start -= 1
     for at in range(start, len(tail)):
@@ -109,6 +111,11 @@ class _Summaries:
         return texts + [""] * (width - len(texts))
 
     def start(self) -> int:
+        """Return the position in the tail of the first summary row, or `end` if there is none.
+
+        A heading such as "Summary statistics" just above that row counts as part of the summary.
+        """
+        # If the tail is the whole table, skip its first row, which has nothing above to summarise.
         for at in range(self._upper.rows == 0, self._end):
             if is_lone(self._rows[at]) and not self._numbers(at):
                 continue
@@ -118,6 +125,12 @@ class _Summaries:
         return self._end
 
     def _is_labelled_summary(self, at: int) -> bool:
+        """Return whether row `at` is a summary with a label, such as "Total" or "Mean".
+
+        The label alone is not proof, since "Max" may be a person and "Total" a firm. So the rest of
+        its column and the row's numbers are weighed too. An error is raised if the evidence
+        conflicts, or if the row seems to be a subtotal with data below it.
+        """
         cells = self._tail[at]
         # An unnamed first column may hold row numbers.
         filled = [k for k, cell in enumerate(cells) if cell]
@@ -125,11 +138,11 @@ class _Summaries:
         if place is None or len(cells) == 1:
             return False
         label = cells[place]
-        exactly = named_statistic(label, alone=True)
-        if not (statistic := exactly or named_statistic(label, alone=False)):
+        exact_statistic = named_statistic(label, alone=True)
+        if not (statistic := exact_statistic or named_statistic(label, alone=False)):
             return self._is_labelled_further_on(at)
         above = [cell for cell in self._seen(at, place) if cell]
-        is_plain = exactly in ("sum", "mean")
+        is_sum_or_mean = exact_statistic in ("sum", "mean")
         is_repeated = fold(label) in map(fold, above)
         number_count = sum(has_number([cell]) for cell in above)
         if number_count > TUNING.number_column_share * len(above) and statistic != "count":
@@ -139,8 +152,10 @@ class _Summaries:
             return True
         if is_repeated:
             return False
+        # A column of mostly distinct texts holds names. Any other holds categories, and a label
+        # that recurs in it is just one of those.
         holds_names = len(set(above)) >= TUNING.name_column_share * len(above)
-        if is_plain and holds_names and self._only_summaries_after(at):
+        if is_sum_or_mean and holds_names and self._only_summaries_after(at):
             return True
         if not holds_names and self._count(place, label) > 1:
             return False
@@ -148,24 +163,26 @@ class _Summaries:
         as_labelled = [
             [a for a in cell if a.statistic == statistic] for cell in self._agreements(at)
         ]
-        has_digits = any(a.digits > 1 for cell in as_labelled for a in cell)
+        agrees_in_several_digits = any(a.digits > 1 for cell in as_labelled for a in cell)
         if not self._only_summaries_after(at):
-            if is_plain and any(a.is_telling for cell in as_labelled for a in cell):
+            if is_sum_or_mean and any(a.is_telling for cell in as_labelled for a in cell):
                 raise self._subtotal(at, label)
             return False
-        is_in_block = bool(exactly) and self._is_left_out_by_next(at, place)
+        is_left_out_by_next = bool(exact_statistic) and self._is_left_out_by_next(at, place)
         all_agree = bool(as_labelled) and all(as_labelled)
-        if (is_plain and any(as_labelled)) or (all_agree and (has_digits or is_in_block)):
+        if (is_sum_or_mean and any(as_labelled)) or (
+            all_agree and (agrees_in_several_digits or is_left_out_by_next)
+        ):
             return True
-        if is_plain or is_in_block:
+        if is_sum_or_mean or is_left_out_by_next:
             raise self._doubt(at, f"is headed {quote(label)}, but its numbers are not that")
         return False
 
     def _is_labelled_further_on(self, at: int) -> bool:
-        """Return whether row `at` is a summary whose label, such as "Total", is in a later cell.
+        """Return whether row `at` is a summary whose label is not in its first filled cell.
 
-        That happens when a total has been given the next identifier in the first column. A number
-        in the row must equal the named statistic, and only summaries may follow the row.
+        An example is the row "101, Total, 5230" below the IDs 1 to 100. A number in the row must
+        equal the statistic that the label names, and only summaries may follow the row.
         """
         named = {
             named_statistic(cell, alone=True)
@@ -177,10 +194,12 @@ class _Summaries:
         return is_borne_out and self._only_summaries_after(at)
 
     def _is_left_out_by_next(self, at: int, place: int) -> bool:
-        """Return whether the row after `at` is a summary that was computed without row `at`.
+        """Return whether the next row is labelled as a statistic that seems to leave out row `at`.
 
-        That shows that row `at` is a summary too. Suppose that it is labelled "Max" in the column
-        `place`, and the next row "Mean". If Max were a person, the mean would include that row.
+        That suggests that row `at` is a summary too. Suppose that it is labelled "Max" in the
+        column `place`, and the next row "Mean". If Max were a person, the means would include that
+        row. So the result is True if none of them equals the mean of all the rows above, with Max
+        counted.
         """
         label = self._tail[at + 1][place] if at + 1 < self._end else ""
         statistic = named_statistic(label, alone=True)
@@ -194,28 +213,35 @@ class _Summaries:
             return False
         if self._upper.rows > TUNING.short_table_rows and not self._looks_odd(at):
             return False
+        # The row stands apart if it follows an empty row, or lacks a cell that the others have.
         is_apart = self._rows[at].is_set_off or self._has_odd_gap(at)
         agreeing: list[Agreement] = []
-        is_whole = True
+        all_columns_agree = True
         for k in self._numbers(at):
             agreeing += (cell := self._agree(at, k))
             # Row numbers, in an unnamed column, go on counting beside a total.
             if self._source.headers[k] and not any(a.statistic in _USUAL_STATISTICS for a in cell):
-                is_whole = False
+                all_columns_agree = False
                 if not is_apart:
                     return False
         usual = [a for a in agreeing if a.statistic in _USUAL_STATISTICS]
         telling = [a for a in usual if a.is_telling]
-        is_likely = (is_whole and any(a.digits > 1 for a in usual)) or any(
+        is_likely = (all_columns_agree and any(a.digits > 1 for a in usual)) or any(
             a.statistic == "near sum" for a in agreeing
         )
         if not (telling or (is_likely and is_apart)) or not self._only_summaries_after(at):
             return False
-        if is_whole and telling and (is_apart or len(telling) > 1 or telling[0].digits > 2):
+        if (
+            all_columns_agree
+            and telling
+            and (is_apart or len(telling) > 1 or telling[0].digits > 2)
+        ):
             return True
         raise self._doubt(at, "has no label, but looks like the sum, mean or SD of the rows above")
 
     def _only_summaries_after(self, at: int) -> bool:
+        """Return whether every row between row `at` and the notes looks like a summary."""
+
         def is_summary(later: int) -> bool:
             label = next((cell for cell in self._tail[later] if _is_word(cell)), "")
             if named_statistic(label, alone=False) or not self._numbers(later):
@@ -225,7 +251,11 @@ class _Summaries:
         return all(map(is_summary, range(at + 1, self._end)))
 
     def _is_like_data(self, at: int, later: int) -> bool:
-        """Return whether the first cell of the row `later` also occurs above the row `at`."""
+        """Return whether the row `later` starts with a value that is also found in the data.
+
+        The data are the rows above row `at`. A first cell that repeats one of theirs, such as a
+        region's name, suggests that the row is data too.
+        """
         first = self._tail[later][0]
         return bool(first) and first in self._seen(at, 0)
 
@@ -234,20 +264,28 @@ class _Summaries:
         return [cells[place] for cells in (*self._sample, *self._tail[:at])]
 
     def _numbers(self, at: int) -> list[int]:
+        """List the positions of the first few columns in which row `at` has a number."""
         places = (k for k, cell in enumerate(self._tail[at]) if as_number(cell) is not None)
         return list(places)[: TUNING.checked_columns]
 
     def _is_level(self, at: int, place: int) -> bool:
+        """Return whether a cell is a word that also occurs above it, as a category would."""
         cell = self._tail[at][place]
         return _is_word(cell) and not _is_gap(cell) and cell in self._seen(at, place)
 
     def _has_odd_gap(self, at: int) -> bool:
+        """Return whether row `at` has a missing value in a column where none was seen above."""
         return any(
             _is_gap(cell) and not any(map(_is_gap, self._seen(at, k)))
             for k, cell in enumerate(self._tail[at])
         )
 
     def _looks_odd(self, at: int) -> bool:
+        """Return whether row `at` differs enough from those above to be worth checking.
+
+        It does if it has a far larger number, more decimal places or an unusual missing value, or
+        if it follows an empty row.
+        """
         if at == 0:  # It has no neighbour, and its row number dwarfs those of the sample.
             return False
         for k in self._numbers(at):
@@ -259,17 +297,20 @@ class _Summaries:
         return self._rows[at].is_set_off or self._has_odd_gap(at)
 
     def _agreements(self, at: int) -> list[list[Agreement]]:
+        """List, for each number in row `at` under a named column, the statistics that it equals."""
         return [self._agree(at, k) for k in self._numbers(at) if self._source.headers[k]]
 
     def _agree(self, at: int, place: int, body: int | None = None) -> list[Agreement]:
-        """List the statistics of column `place`, such as its sum, that its cell in row `at` equals.
+        """List the statistics of a column, such as its sum, that equal its cell in row `at`.
 
-        The statistics are computed from all the rows above the tail's row `body`, which is `at` by
-        default.
+        `place` is the column's position. The statistics are computed from all the table's rows
+        above row `at`. If the data end earlier, `body` gives the position in the tail of the first
+        row to leave out.
         """
         self._load([place, *self._numbers(at)])
         cell, rows = self._tail[at][place], self._upper.rows + (at if body is None else body)
         has_commas = any("," in other for other in (cell, *self._seen(at, place)))
+        # Also try a decimal comma if there are commas, or if a point may mark thousands (1.234).
         for mark in ".," if has_commas or decimals(cell) == 3 else ".":
             amounts = self._amounts.setdefault((place, mark), Amounts(self._columns[place], mark))
             if agreeing := amounts.agreements(cell, rows):
@@ -277,11 +318,13 @@ class _Summaries:
         return []
 
     def _count(self, place: int, label: str) -> int:
+        """Count the cells of a whole column that equal `label`, ignoring case and padding."""
         self._load([place])
         cells = pc.utf8_lower(pc.utf8_trim(self._columns[place], PADDING))
         return pc.sum(pc.equal(cells, label.lower())).as_py()
 
     def _load(self, places: Sequence[int]) -> None:
+        """Read these whole columns into `_columns`, unless they are there already."""
         if wanted := sorted(set(places) - set(self._columns)):
             for k, upper in zip(wanted, self._upper.read(wanted), strict=True):
                 lower = pa.array([cells[k] for cells in self._tail], pa.large_string())

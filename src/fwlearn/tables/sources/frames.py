@@ -14,6 +14,7 @@ from fwlearn.tables.spelling import quote, spell
 
 
 def open_frame(data: Any) -> Source:
+    """Wrap a data frame, a dict of arrays or a structured NumPy array as a `Source`."""
     if isinstance(data, pd.DataFrame):
         return PandasSource(data)
     if isinstance(data, pa.Table | pa.RecordBatch):
@@ -118,6 +119,7 @@ class MappingSource(Source):
         return columns
 
     def _cells(self, position: int, values: Any) -> Any:
+        """Convert one column to a NumPy array, an Arrow array or a list, with one value a row."""
         if isinstance(values, pa.Array | pa.ChunkedArray):
             return values
         if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
@@ -138,6 +140,7 @@ class MappingSource(Source):
 
 
 def pandas_cells(series: pd.Series) -> Any:
+    """Convert a pandas Series to a NumPy array, an Arrow array or, failing those, a list."""
     dtype = series.dtype
     if isinstance(dtype, np.dtype | pd.SparseDtype):
         return np.asarray(series)

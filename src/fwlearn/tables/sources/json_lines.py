@@ -52,7 +52,9 @@ class JsonLinesSource(Source):
     def _is_plain(self) -> bool:
         """Return whether the lines are flat and have few enough keys for Arrow to read them.
 
-        Arrow overflows its stack on deep nesting, and gives every key a cell in every row.
+        Flat means that no line holds an array or an inner object, since deep nesting crashes Arrow.
+        The keys are limited because Arrow makes a column for each, with a cell in every row. If
+        every line had keys of its own, that would exhaust the memory.
         """
         if b"[" in self._text or self._text.count(b"{") != self._rows:
             return False
@@ -62,6 +64,7 @@ class JsonLinesSource(Source):
         return len(keys) * self._rows <= len(self._text) and not _NESTED.search(self._text)
 
     def _read_regular(self) -> pa.Table | None:
+        """Read the text with Arrow, or return None if that fails or does not give a row a line."""
         try:
             table = arrow_json.read_json(
                 pa.BufferReader(self._text), arrow_json.ReadOptions(use_threads=False)
@@ -71,9 +74,11 @@ class JsonLinesSource(Source):
         return table if table.num_rows == self._rows else None
 
     def _lines(self) -> Iterator[tuple[int, bytes]]:
+        """Yield the number, from 1, and the bytes of each line that is not blank."""
         return (pair for pair in enumerate(io.BytesIO(self._text), 1) if not pair[1].isspace())
 
     def _objects(self) -> Iterator[dict[str, Any]]:
+        """Parse the lines one at a time, and name the line in any error."""
         decoder = json.JSONDecoder(object_pairs_hook=_without_repeated_keys)
         for number, line in self._lines():
             try:

@@ -18,6 +18,8 @@ _QUALTRICS_NAMES = {"startdate", "enddate", "responseid", "recordeddate", "ipadd
 
 
 class Row(NamedTuple):
+    """A row holds its cells, and its line or row number in the file, counting from 1."""
+
     number: int
     cells: Sequence[Any]
     is_set_off: bool = False  # whether an empty row comes before it
@@ -94,16 +96,19 @@ def header_hint(header: Row) -> str:
 
 
 def _likeliest_header(sample: Sequence[Row]) -> Row:
+    """Guess the header: the first row that fills the columns that most rows fill."""
     filled = [{at for at, cell in enumerate(row.cells) if is_filled(cell)} for row in sample]
     uses = Counter(at for positions in filled for at in positions)
-    usual = {at for at, count in uses.items() if 2 * count >= len(sample)}
+    usually_filled = {at for at, count in uses.items() if 2 * count >= len(sample)}
     # R and pandas leave the column of row numbers unnamed.
-    needed = usual - {min(usual)} if len(usual) > 1 else usual
+    needed = usually_filled - {min(usually_filled)} if len(usually_filled) > 1 else usually_filled
     first = next((at for at, positions in enumerate(filled) if needed <= positions), 0)
     if has_number(sample[first].cells):
         # That is data already, so the header leaves some columns unnamed.
         for at in reversed(range(first)):
-            if 2 * len(filled[at]) >= max(len(usual), 3) and not has_number(sample[at].cells):
+            if 2 * len(filled[at]) >= max(len(usually_filled), 3) and not has_number(
+                sample[at].cells
+            ):
                 return sample[at]
     return sample[first]
 
@@ -118,13 +123,13 @@ def first_text(cells: Sequence[Any]) -> str:
 
 @dataclass
 class Body:
-    """This class sorts the rows below a header, and sets aside those that may not be data.
+    """This class separates the data below a header from the rows that may not be data.
 
     header: the row of column names.
-    footer_rows: the number of rows of totals or notes at the end, if the user gave it.
+    footer_rows: how many rows at the end are totals or notes, if the user said so.
     tail: the last few rows, which are held back to be checked for totals and notes.
-    empty: the numbers of the empty rows that were skipped.
-    repeats: the numbers of the rows that were skipped because they repeat the header.
+    empty: the row numbers of the empty rows that were skipped.
+    repeats: the row numbers of the rows that were skipped because they repeat the header.
     """
 
     header: Row
@@ -142,6 +147,7 @@ class Body:
         return TUNING.tail_rows + (self.footer_rows or 0)
 
     def fills_tail(self, row: Row) -> bool:
+        """Return whether a row counts toward `tail_length`. One that looks like a note does not."""
         return len(self.header.cells) == 1 or not is_lone(row)
 
     def is_spacing(self, cells: Sequence[Any]) -> bool:
@@ -153,6 +159,7 @@ class Body:
         return cells == self.header.cells and len(cells) > 1 and not has_number(cells)
 
     def data(self, rows: Iterable[Row]) -> Iterator[Row]:
+        """Yield the rows that are neither empty nor repeats of the header, and record the rest."""
         is_set_off = False
         for row in rows:
             if self.is_spacing(row.cells):
@@ -175,6 +182,7 @@ class Body:
                 yield self.tail.popleft()
 
     def notices(self, last_row: int, title: str) -> list[str]:
+        """Write messages about the skipped rows. Empty rows after `last_row` are not mentioned."""
         within = [number for number in self.empty if number < last_row]
         return [
             f"Skipped {len(numbers):,} {what} of {title}, from row {min(numbers)}."

@@ -46,6 +46,7 @@ class RSource(Source):
             self.set_headers(self._texts(attributes.get("names")))
 
     def _parse(self, data: bytes, extension: str | None) -> Any:
+        """Parse the file, and explain the error if it holds an object that cannot be read."""
         expanded = 0
 
         def within_limit(kind: bytes, state: RObject) -> Any:
@@ -75,6 +76,7 @@ class RSource(Source):
             ) from error
 
     def _choose_frame(self, objects: dict[str, RObject], wanted: str | int | None) -> RObject:
+        """Pick the file's only data frame, or the one that the option `sheet` names as `wanted`."""
         names = [name for name, value in objects.items() if "data.frame" in self._classes(value)]
         if not names:
             raise DataError(
@@ -96,6 +98,7 @@ class RSource(Source):
             return [self._column(self._columns[at]) for at in positions]
 
     def _column(self, vector: RObject) -> RawColumn:
+        """Convert one R vector to a column, according to its class, such as factor or Date."""
         attributes, classes = self._attributes(vector), self._classes(vector)
         if vector.info.type not in (*_NUMBERS, RObjectType.STR) or len(vector.value) != self._rows:
             why = "is an R list or matrix. In R, give each of its parts a column of its own."
@@ -118,10 +121,12 @@ class RSource(Source):
         if vector.info.type is RObjectType.LGL:
             return RawColumn(pa.array(cells == 1, mask=np.isnan(cells)))
         if "Date" in classes or "POSIXct" in classes:
-            return RawColumn(cells, {}, dates_since("1970", DAY if "Date" in classes else 1))
+            return RawColumn(
+                cells, as_displayed=dates_since("1970", DAY if "Date" in classes else 1)
+            )
         if "difftime" in classes:
             unit = _DIFFTIME_SECONDS[self._texts(attributes["units"])[0]]
-            return RawColumn(cells, {}, durations_in(unit))
+            return RawColumn(cells, as_displayed=durations_in(unit))
         return self._labelled(cells, attributes)
 
     def _labelled(self, cells: Any, attributes: dict[str, RObject]) -> RawColumn:
@@ -135,7 +140,7 @@ class RSource(Source):
             return RawColumn(cells)
         codes = self._values(attributes["labels"]).tolist()
         labels = self._texts(self._attributes(attributes["labels"]).get("names"))
-        return RawColumn(cells, dict(zip(codes, labels, strict=False)))
+        return RawColumn(cells, value_labels=dict(zip(codes, labels, strict=False)))
 
     def _values(self, vector: RObject) -> Any:
         if vector.info.type is RObjectType.STR:
@@ -151,6 +156,7 @@ class RSource(Source):
         return dict(self._pairs(value.attributes))
 
     def _pairs(self, node: RObject | None) -> Iterator[tuple[str, RObject]]:
+        """Yield each name and value of a pairlist, the linked list in which R keeps attributes."""
         while node is not None and node.info.type is RObjectType.LIST and node.tag is not None:
             value, rest = node.value
             yield self._text(_resolved(node.tag).value), _resolved(value)
@@ -160,6 +166,7 @@ class RSource(Source):
         return [] if vector is None else [self._text(item) for item in vector.value]
 
     def _text(self, item: RObject) -> Any:
+        """Decode one R string, or return None for NA."""
         if item.value is None:
             return None
         marked = {CharFlags.UTF8: "utf-8", CharFlags.LATIN1: "cp1252"}
@@ -183,11 +190,15 @@ class RSource(Source):
 
 
 def _resolved(value: RObject) -> RObject:
+    """Follow a reference to an object that was stored earlier in the file, if this is one."""
     return value.referenced_object or value
 
 
 def _row_count(row_names: RObject) -> int:
-    """Count a data frame's rows from their names. R abbreviates the names 1 to n as NA and n."""
+    """Count a data frame's rows from its "row.names" attribute.
+
+    If the names are just 1 to n, R stores only the pair (NA, n) or (NA, -n) in their place.
+    """
     names = row_names.value
     is_short = np.ma.is_masked(names) and len(names) == 2
     return abs(int(names[1])) if is_short else len(names)

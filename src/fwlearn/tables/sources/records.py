@@ -53,6 +53,7 @@ def split_rows(
             yield consumed[-1]
 
     for cells in _records(lines(), separator):
+        # Only a row with a line break inside quotes can have swallowed other rows.
         if title and (len(consumed) > 1 or any(cell.endswith("\n") for cell in cells[-1:])):
             _check_quotes(consumed, separator, number, title)
         yield Row(number, cells)
@@ -61,7 +62,10 @@ def split_rows(
 
 
 def whole_row(line: bytes, separator: str) -> Row | None:
-    """Split a line that ends with a line break, or return None if it leaves a quote open."""
+    """Split one line into cells, or return None if the row continues on the next line.
+
+    A row continues if the line ends inside a quoted cell. `line` must include its line break.
+    """
     row = next(split_rows(line, separator))
     return None if any(cell.endswith("\n") for cell in row.cells[-1:]) else row
 
@@ -79,6 +83,7 @@ def _check_quotes(lines: list[str], separator: str, number: int, title: str) -> 
 
 
 def sample_rows(text: bytes, separator: str, from_line: int = 1) -> list[Row]:
+    """Return the first few non-empty rows from the line `from_line` on."""
     end = text.find(b"\n", TUNING.sample_bytes)
     rows = split_rows(text if end < 0 else text[:end], separator)
     wanted = (row for row in rows if row.number >= from_line and not is_empty(row.cells))
@@ -99,21 +104,27 @@ def find_separator(text: bytes, from_line: int = 1) -> str | None:
         if separator.encode() not in head:
             continue
         rows = sample_rows(text, separator, from_line)
-        split = [row for row in rows if len(row.cells) > 1]
-        if not split or (split[0] is not rows[0] and _is_one_column(rows, split, separator)):
+        split_ones = [row for row in rows if len(row.cells) > 1]
+        if not split_ones or (
+            split_ones[0] is not rows[0] and _is_one_column(rows, split_ones, separator)
+        ):
             continue
-        width, regular = usual_width(split)
+        width, rows_of_that_width = usual_width(split_ones)
         # R's header is a name short, but it is split all the same.
-        short_header = split[0] is rows[0] and len(rows[0].cells) != width
+        short_header = split_ones[0] is rows[0] and len(rows[0].cells) != width
         # Commas in a title and in decimals leave the header between them unsplit.
-        unsplit = rows.index(split[-1]) - rows.index(split[0]) + 1 - len(split)
-        score = max(1, regular + short_header - TUNING.unsplit_row_penalty * unsplit)
+        unsplit = rows.index(split_ones[-1]) - rows.index(split_ones[0]) + 1 - len(split_ones)
+        score = max(1, rows_of_that_width + short_header - TUNING.unsplit_row_penalty * unsplit)
         if score > best_score:
             best, best_score = separator, score
     return best
 
 
 def _is_one_column(rows: list[Row], split: list[Row], separator: str) -> bool:
+    """Return whether the text is a single column in which the separator occurs only by chance.
+
+    `split` lists those of the `rows` that the separator cuts into several cells.
+    """
     # Below a title, every row from the header on would be split.
     below = [row for row in rows if row.number >= split[0].number]
     return 2 * len(split) <= len(below) or all(

@@ -32,6 +32,7 @@ class Block(NamedTuple):
 
 
 def offset_of(text: bytes, line: int) -> int:
+    """Find the byte at which a line starts. Lines count from 1."""
     offset = 0
     for _ in range(line - 1):
         offset = text.find(b"\n", offset) + 1 or len(text)
@@ -51,6 +52,9 @@ def read_regular(
     end = _start_of_tail(text, start, separator, body)
     if end is None or end == start or _has_padded_quotes(text, start, end, separator):
         return None
+    # Cut out the empty lines and the repeats of the header. `spans` collects the stretches of text
+    # that remain, and `skipped` the positions of the lines that were cut. `read_to` is the byte
+    # reached so far, and `line` is the number of the line that starts there.
     spans, skipped, line, read_to = [], [], first_line, start
     for begin, stop in sorted(_lines_without_data(text, start, end, separator, body)):
         row = records.whole_row(text[begin:stop], separator)
@@ -70,7 +74,8 @@ def read_regular(
     columns = _parse(b"".join(spans) if len(spans) > 1 else spans[0], separator, width, positions)
     if columns is None or len(columns[0]) != len(lines):
         return None
-    if text.find(b" ", start, end) >= 0:  # as the rows of the tail lose them
+    # Strip leading spaces, as the row-by-row reader does for the tail.
+    if text.find(b" ", start, end) >= 0:
         columns = [pc.utf8_ltrim(column, " ") for column in columns]
     body.tail.extend(body.data(records.split_rows(text[end:], separator, number=tail_line)))
     return Block(columns, lines)
@@ -95,6 +100,7 @@ def _start_of_tail(text: bytes, start: int, separator: str, body: Body) -> int |
 
 
 def _has_padded_quotes(text: bytes, start: int, end: int, separator: str) -> bool:
+    """Return whether spaces may precede a cell's opening quote, which Arrow would misread."""
     padded = re.compile(rb'[\n%b] +"' % re.escape(separator.encode()))
     return separator == " " or bool(b' "' in text and padded.search(text, start - 1, end))
 
@@ -102,7 +108,10 @@ def _has_padded_quotes(text: bytes, start: int, end: int, separator: str) -> boo
 def _lines_without_data(
     text: bytes, start: int, end: int, separator: str, body: Body
 ) -> Iterator[tuple[int, int]]:
-    """Yield the first and the end byte of each line that looks empty, or like the header."""
+    """Find the lines between the bytes `start` and `end` that look empty, or like the header.
+
+    Yield a pair (begin, stop) for each, such that text[begin:stop] is the line.
+    """
     empty = re.compile(rb'\n(?:[ \t"%b]|\xc2\xa0)*+(?=\n)' % re.escape(separator.encode()))
     for match in empty.finditer(text, start - 1, end):
         yield match.start() + 1, match.end() + 1
@@ -116,6 +125,7 @@ def _lines_without_data(
 def _parse(
     text: bytes | memoryview, separator: str, width: int, positions: Sequence[int]
 ) -> list[pa.ChunkedArray] | None:
+    """Parse the columns at `positions` as text with Arrow, or return None if Arrow refuses."""
     names = [str(at) for at in range(width)]
     wanted = [names[at] for at in positions]
     try:

@@ -41,6 +41,7 @@ class StatisticalSource(Source):
         self.set_headers(self._metadata.column_names)
 
     def _check_whole_records(self) -> None:
+        """Refuse a SAS transport file whose size is not a whole number of its 80-byte records."""
         # The format stores no row count, so this is the only sign of a cut.
         size = len(self._store) if isinstance(self._store, bytes) else self._store.stat().st_size
         if size % _XPT_RECORD:
@@ -68,6 +69,7 @@ class StatisticalSource(Source):
 
     @contextmanager
     def _path(self) -> Iterator[Path]:
+        """Provide a path for pyreadstat, using a temporary file if the contents are in memory."""
         if isinstance(self._store, Path):
             yield self._store
             return
@@ -77,6 +79,7 @@ class StatisticalSource(Source):
             yield path
 
     def _read(self, **options: Any) -> tuple[Any, Any]:
+        """Read the data and metadata with pyreadstat, trying Windows-1252 if UTF-8 fails."""
         reader = getattr(pyreadstat, _READERS[self.format])
         remedy = f" If the cause is its text, try {option('encoding', 'latin1')}."
         with reporting_damage(self.title, self.format, remedy), self._path() as path:
@@ -111,7 +114,14 @@ class StatisticalSource(Source):
             if convert is None and not labels:
                 convert = zero_padding(self.format, display)
             title = (metadata.column_names_to_labels.get(name) or "").strip()
-            columns.append(RawColumn(pandas_cells(frame[name]), labels, convert, title))
+            columns.append(
+                RawColumn(
+                    pandas_cells(frame[name]),
+                    value_labels=labels,
+                    as_displayed=convert,
+                    title=title,
+                )
+            )
         return columns
 
     def _sas_catalog(self) -> dict[str, Any]:

@@ -68,12 +68,16 @@ def decimals(text: str) -> int:
 
 
 def _plain(text: str, mark: str) -> str:
+    """Rewrite a number that has the decimal mark `mark` for Python: "$1,234.5" gives "1234.5"."""
     bare = re.sub(f"{_ORNAMENTS}|[{',' if mark == '.' else '.'}]", "", text.strip(PADDING))
     return bare.replace(",", ".").replace("\u2212", "-")
 
 
 class Amounts:
-    """This reads a column of text as numbers under one decimal mark, with NaN for anything else."""
+    """This holds a column's numbers, so that a cell can be compared with their sum or mean.
+
+    The text `cells` are read with the decimal mark `mark`. Any that is not a number is ignored.
+    """
 
     def __init__(self, cells: pa.Array | pa.ChunkedArray, mark: str) -> None:
         self._cells, self._mark = cells, mark
@@ -103,37 +107,42 @@ class Amounts:
         terms = self._values[:rows][np.isfinite(self._values[:rows])]
         if len(terms) < 2:
             return []
-        plain = _plain(text, self._mark).lower().partition("e")
-        places = decimals(plain[0]) - float(plain[2] or 0)
-        digits = len(re.sub(r"\D", "", plain[0]).lstrip("0"))
+        mantissa, _, exponent = _plain(text, self._mark).lower().partition("e")
+        places = decimals(mantissa) - float(exponent or 0)
+        digits = len(re.sub(r"\D", "", mantissa).lstrip("0"))
         # One digit, such as the 0 or 1 of an answer, is near enough to almost any mean.
         may_be_rounded = digits > 1 or not terms.min() <= value <= terms.max()
         slack = may_be_rounded * 0.5 * np.power(10.0, -places) + 1e-9 * abs(value)
+        # The terms may have been rounded after they were summed. Find how many decimal places they
+        # show, and allow the sum the error that such rounding would build up.
         term_places = next((k for k in range(7) if (terms.round(k) == terms).all()), 15)
         rounding = min(
             np.sqrt(len(terms)) * 10.0**-term_places, TUNING.sum_rounding_share * abs(value)
         )
+        # A match is unlikely to be chance if the value is unlike the terms: it has more decimal
+        # places or many digits and is not one of them, or it is a sum that far exceeds them all.
         is_finer = np.round(value, term_places) != value or digits >= TUNING.telling_digits
         is_new = bool(is_finer and len(terms) >= TUNING.fewest_terms and value not in terms)
-        is_beyond = bool(
+        is_outsize = bool(
             abs(value) > TUNING.outsize_factor * np.abs(terms).max()
             and np.count_nonzero(terms) >= TUNING.fewest_terms
         )
         matches = [
-            Agreement(name, digits, is_new or (is_beyond and name == "sum"))
+            Agreement(name, digits, is_telling=is_new or (is_outsize and name == "sum"))
             for name, exact in _statistics(terms)
             if abs(value - exact) <= slack + (name == "sum") * rounding
         ]
         if (
             not matches
-            and is_beyond
+            and is_outsize
             and abs(value - terms.sum()) <= TUNING.stale_sum_share * abs(value)
         ):
-            return [Agreement("near sum", digits, False)]
+            return [Agreement("near sum", digits, is_telling=False)]
         return matches
 
 
 def _statistics(terms: NDArray[np.float64]) -> list[tuple[str, float]]:
+    """List the statistics that a summary row might show. SD and variance use both n - 1 and n."""
     spreads = terms.std(ddof=1), terms.std()
     return [
         ("sum", terms.sum()),

@@ -42,9 +42,11 @@ class WorkbookSource(Source):
         self.set_headers([tidy(spell(cell)) for cell in header.cells])
         below = [row for row in sample if row.number > header.number]
         questions = below[: layout.rows_of_questions(header, below, self.title, self.notices)]
-        self._rows = self._data_rows(rows[(questions or [header])[-1].number :], header, file)
+        last_header_row = (questions or [header])[-1]
+        self._rows = self._data_rows(rows[last_header_row.number :], header, file)
 
     def _data_rows(self, rows: list[Row], header: Row, file: File) -> list[Row]:
+        """Drop the empty rows, the repeats of the header, and any totals or notes at the end."""
         body = layout.Body(header, file.footer_rows)
         upper = list(body.above_tail(rows))
 
@@ -52,7 +54,7 @@ class WorkbookSource(Source):
             columns = ([spell(row.cells[at]) for row in upper] for at in positions)
             return [pa.chunked_array([cells], pa.large_string()) for cells in columns]
 
-        above = Upper(len(upper), upper[: TUNING.sample_rows], texts)
+        above = Upper(rows=len(upper), sample=upper[: TUNING.sample_rows], read=texts)
         kept = upper + without_footer(list(body.tail), above, self)
         self.notices += body.notices(kept[-1].number if kept else 0, self.title)
         return kept
@@ -60,6 +62,7 @@ class WorkbookSource(Source):
     def _first_filled_sheet(
         self, book: CalamineWorkbook, archive: XlsxArchive | None, wanted: str | int | None
     ) -> list[Row]:
+        """Read the sheet `wanted` or, if that is None, the first visible sheet that has cells."""
         visible = [
             sheet.name
             for sheet in book.sheets_metadata
@@ -99,9 +102,10 @@ class WorkbookSource(Source):
 
 
 def _cells(cells: list[Any]) -> list[Any]:
-    """Turn a column's empty cells into gaps, and restore durations that came as dates.
+    """Turn a column's empty cells into None, and restore durations that were read as dates.
 
-    Under a format such as h:mm, a duration of a day or more comes as a date early in 1900.
+    Excel stores a date as a count of days from the start of 1900. So under a format such as h:mm, a
+    duration of a day or more is read as a date early in that year.
     """
     dates = [cell for cell in cells if isinstance(cell, dt.date)]
     if dates and all(date.year == 1900 for date in dates):

@@ -60,6 +60,7 @@ class XlsxArchive:
                 f"columns, and the limit is {TUNING.max_sheet_cells:,} cells. Delete stray "
                 "cells far from the table, or save it as CSV."
             )
+        # A quick search for `sign` avoids the slow pattern in a sheet that has no such cells.
         return self._padded_codes(xml) | {
             (int(row) - 1, _column_number(column) - 1): prefix + text.decode()
             for sign, pattern, prefix in (
@@ -92,6 +93,7 @@ class XlsxArchive:
         }
 
     def _member_of(self, name: str) -> str:
+        """Find the path, within the zip archive, of the XML file for the sheet called `name`."""
         book = ElementTree.fromstring(self._archive.read("xl/workbook.xml"))
         links = ElementTree.fromstring(self._archive.read("xl/_rels/workbook.xml.rels"))
         sheet = next(node for node in book.iterfind(".//{*}sheet") if node.get("name") == name)
@@ -101,4 +103,5 @@ class XlsxArchive:
 
 
 def _column_number(letters: bytes) -> int:
+    """Convert a column's letters to its number: A is 1, and AA is 27."""
     return sum((letter - 64) * 26**power for power, letter in enumerate(reversed(letters)))

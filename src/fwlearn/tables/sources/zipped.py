@@ -20,6 +20,8 @@ _DOCUMENT = re.compile(
 
 
 class Member(NamedTuple):
+    """This is the table from a zip archive, with any SAS catalog of value labels beside it."""
+
     name: str
     data: bytes
     catalog: bytes | None
@@ -39,6 +41,7 @@ def only_table(packed: bytes, title: str) -> Member | None:
                 f"The zip archive {title} must hold exactly one table, but holds {held}. Unzip "
                 "it, and name the file or the folder to read."
             )
+        # The lowest flag bit marks an encrypted member.
         if tables[0].flag_bits & 1:
             raise DataError(f"The zip archive {title} has a password. Unzip it first.")
         catalogs = [info for info in files if info.filename.lower().endswith(".sas7bcat")]

@@ -19,6 +19,11 @@ _WHOLE_FLOAT = r"(-?(?:0|[1-9]\d*))[.,]0"
 
 
 def category(spellings: Spellings, context: Context) -> Column:
+    """Build a categorical column from a column's distinct spellings.
+
+    Spellings that differ only by a slip in typing, such as "male" and "Male", become one level. A
+    column whose values are all missing is returned as numbers.
+    """
     if not len(spellings.texts):
         return Column(context.name, "number", np.full(len(spellings.index), np.nan))
     untrimmed = spellings.untrimmed.to_pylist()
@@ -27,13 +32,13 @@ def category(spellings: Spellings, context: Context) -> Column:
     for text, count in zip(texts, spellings.counts.tolist(), strict=True):
         counts[text] += count
     if context.ruling:
-        meant = context.ruling.levels
+        level_of_spelling = context.ruling.levels
     else:
-        meant = truth_words(texts) or _merge_slips(counts, context)
+        level_of_spelling = truth_words(texts) or _merge_slips(counts, context)
     if len(counts) < len(set(untrimmed)):
         respelt = sorted(text for text, times in Counter(texts).items() if times > 1)
         context.notice(f"has {quote_some(respelt)} with other spacing or accents too: merged.")
-    levels, positions = sorted_levels([meant.get(text, text) for text in texts])
+    levels, positions = sorted_levels([level_of_spelling.get(text, text) for text in texts])
     return Column(context.name, "category", spellings.spread(positions), levels)
 
 
@@ -73,11 +78,13 @@ def _without_gap_codes(spellings: Spellings, context: Context) -> Spellings:
 
 
 def sorted_levels(texts: list[str]) -> tuple[tuple[str, ...], NDArray[np.float64]]:
+    """Return the distinct texts in sorted order, and the position of each text among them."""
     position = {level: at for at, level in enumerate(sorted(set(texts)))}
     return tuple(position), np.array([position[text] for text in texts], float)
 
 
 def truth_words(texts: list[str]) -> dict[str, str]:
+    """Map each text to its lower case if all are yes/no or all are true/false. Else return {}."""
     for words in (("no", "yes"), ("false", "true")):
         if all(text.lower() in words for text in texts):
             return {text: text.lower() for text in texts}
@@ -85,6 +92,7 @@ def truth_words(texts: list[str]) -> dict[str, str]:
 
 
 def _merge_slips(counts: Counter[str], context: Context) -> dict[str, str]:
+    """Map each mistyped spelling to its commonest form, as "male" to "Male", and tell the user."""
     alike = defaultdict(list)
     for text in counts:
         alike[fold(text).removesuffix(".")].append(text)
@@ -111,10 +119,11 @@ def _merge_slips(counts: Counter[str], context: Context) -> dict[str, str]:
 
 
 def _is_slip(group: list[str], counts: Counter[str]) -> bool:
-    """Return whether spellings that differ only in case, spacing or a last point are one level.
+    """Return whether several similar spellings are one level, typed inconsistently.
 
-    Male and male are one level, but case tells apart genotypes (AA, Aa) and identifiers. The
-    commonest spelling comes first in `group`.
+    `group` lists them, with the commonest first. They differ only in case, in spacing or by a final
+    full stop. "Male" and "male" are one level. But case does matter in genotypes (AA, Aa) and in
+    identifiers, so those are merged only if the variants are rare.
     """
     total = sum(counts[text] for text in group)
     is_rare = total - counts[group[0]] <= TUNING.rare_spelling_share * total

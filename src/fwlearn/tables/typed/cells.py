@@ -22,6 +22,7 @@ from fwlearn.tables.typed.text import type_text
 
 
 def type_column(raw: RawColumn, context: Context) -> Column:
+    """Convert a column's raw cells to numbers, categories or dates."""
     if raw.refusal:
         raise context.error(raw.refusal)
     column = _type_raw(raw, context)
@@ -35,6 +36,7 @@ def type_column(raw: RawColumn, context: Context) -> Column:
 
 
 def _declared_order(cells: Any) -> tuple[str, ...]:
+    """Return the levels of an ordered categorical in their order, or () for any other column."""
     if not getattr(getattr(cells, "type", None), "ordered", False):
         return ()
     chunks = cells.chunks if isinstance(cells, pa.ChunkedArray) else [cells]
@@ -43,6 +45,7 @@ def _declared_order(cells: Any) -> tuple[str, ...]:
 
 
 def _type_raw(raw: RawColumn, context: Context) -> Column:
+    """Convert raw cells to a typed column, applying any value labels or display format."""
     stored = as_stored(raw.cells, context)
     if raw.as_displayed is None and not raw.value_labels:
         return type_stored(stored, context)
@@ -65,6 +68,7 @@ def _type_raw(raw: RawColumn, context: Context) -> Column:
 
 
 def type_stored(stored: Stored, context: Context) -> Column:
+    """Convert cells to a typed column, by whether they are numbers, times, levels or text."""
     if stored.form == "numbers":
         return _numbers(stored, context)
     if stored.form == "times":
@@ -85,6 +89,7 @@ def _levels(stored: Stored, context: Context) -> Column:
 
 
 def _numbers(stored: Stored, context: Context) -> Column:
+    """Build a column from stored numbers, or from them as levels if they are to be categories."""
     values = without_gap_codes(as_floats(stored.cells), context)
     if (
         context.use.is_categorical
@@ -104,6 +109,7 @@ def _too_large_for_floats(values: NDArray[np.float64]) -> bool:
 
 
 def _times(cells: pa.Array, context: Context) -> Column:
+    """Build a column from stored dates or durations, in days unless it is to be categorical."""
     if context.use.is_categorical:
         return _levels(as_levels(cells), context)
     days = days_from_arrow(cells)

@@ -58,7 +58,8 @@ class Use:
     is_amount: whether the analysis needs it as numbers, as it does an outcome.
     is_categorical, is_numeric: whether the user listed it in the option of that name.
     missing: the user's codes for a missing value.
-    named_in_missing: whether some of those codes were given for this column alone.
+    named_in_missing: whether the option `missing` names this column, as in {"age": [99]}, and does
+        not just give codes for all columns.
     """
 
     is_label: bool = False
@@ -71,6 +72,15 @@ class Use:
 
 @dataclass(frozen=True)
 class Context:
+    """This holds all that is needed, apart from the cells, to decide one column's type.
+
+    name: the column's name.
+    reading: what is shared with the other columns of the same source.
+    use: how the analysis will use the column, and what the user's options say about it.
+    ruling: in a table of several partitions, the decision on how all must read the column.
+    blanked: a running count of the cells that were made missing, for each reason.
+    """
+
     name: str
     reading: Reading
     use: Use
@@ -91,6 +101,7 @@ class Context:
         return given or (self.ruling.date_order if self.ruling else None)
 
     def notice(self, predicate: str) -> None:
+        """Tell the user something. `predicate` completes a sentence that begins "Column 'x'"."""
         if self.ruling is None:  # Otherwise it was said once, for all partitions.
             self.reading.say(f"Column {quote(self.name)} {predicate}")
 

@@ -42,6 +42,13 @@ _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
 class _Written(NamedTuple):
+    """This is a date that has been cut into its parts, which are still text.
+
+    fields: the day, month and year, in the order in which they were written.
+    order: that order, such as "dmy", or None if the form does not show it, as in 01/02/2024.
+    time: the hours, minutes, seconds, am or pm, and time zone, with None for any that is absent.
+    """
+
     fields: tuple[str, ...]
     order: str | None
     time: tuple[str | None, ...]
@@ -63,6 +70,7 @@ def looks_like_date(texts: pa.Array) -> NDArray[np.bool_]:
 
 def read_dates(spellings: Spellings, context: Context) -> NDArray[np.float64]:
     """Convert each spelling to days since 1970-01-01. All of them must look like dates."""
+    # Arrow reads ISO dates quickly. A failing cast is slow, so a few cells are tried first.
     for iso in (pa.timestamp("us"), pa.timestamp("us", "UTC")):
         try:
             spellings.texts[: TUNING.trial_cells].cast(iso)
@@ -70,14 +78,14 @@ def read_dates(spellings: Spellings, context: Context) -> NDArray[np.float64]:
         except pa.ArrowInvalid:
             continue
     written = [_take_apart(text) for text in spellings.texts.to_pylist()]
-    open_order = np.array([date.order is None for date in written])
+    has_unknown_order = np.array([date.order is None for date in written])
     readings = {
         order: np.array([_days(date, order) for date in written])
         for order in _orders_to_try(written, spellings, context)
     }
     order = context.reading.date_order_used = _choose_order(readings, spellings, context)
-    if open_order.any() and context.date_order is None:
-        example = spellings.cite(open_order, context)
+    if has_unknown_order.any() and context.date_order is None:
+        example = spellings.cite(has_unknown_order, context)
         context.notice(f"has dates like {example}: read {_ORDER_NAMES[order]}.")
     if any(len(date.fields[(date.order or order).index("y")]) == 2 for date in written):
         context.notice(
@@ -93,13 +101,15 @@ def _take_apart(text: str) -> _Written:
     match, order = next(
         (match, order) for pattern, order in _PATTERNS if (match := pattern.fullmatch(text))
     )
-    return _Written(match.groups()[:3], order, match.groups()[3:])
+    return _Written(fields=match.groups()[:3], order=order, time=match.groups()[3:])
 
 
 def _orders_to_try(written: list[_Written], spellings: Spellings, context: Context) -> list[str]:
+    """List the orders of day, month and year, such as "dmy", that the dates might be in."""
     if context.date_order:
         return [context.date_order]
     if all(date.order for date in written):
+        # Every date shows its own order, so this one is never used.
         return ["ymd"]
     year_may_lead = matches(spellings.texts, r"\d\d-\d\d-\d\d(?:\D.*)?").any()
     return ["dmy", "mdy", "ymd"] if year_may_lead else ["dmy", "mdy"]
@@ -108,6 +118,11 @@ def _orders_to_try(written: list[_Written], spellings: Spellings, context: Conte
 def _choose_order(
     readings: dict[str, NDArray[np.float64]], spellings: Spellings, context: Context
 ) -> str:
+    """Choose the order of day, month and year under which every date is valid.
+
+    `readings` holds the dates as read in each order, with NaN for an impossible one. It is an error
+    if no order is valid, or if two valid orders give different dates.
+    """
     valid = [order for order, days in readings.items() if not np.isnan(days).any()]
     if not valid:
         closest = min(readings, key=lambda order: spellings.counts[np.isnan(readings[order])].sum())
@@ -138,12 +153,12 @@ def _days(date: _Written, order: str) -> float:
     month = (
         int(fields["m"]) if fields["m"].isdigit() else _MONTHS.index(fields["m"][:3].lower()) + 1
     )
-    hours, minutes, seconds, half, zone = date.time
+    hours, minutes, seconds, am_or_pm, zone = date.time
     hour, second = int(hours or 0), float((seconds or "0").replace(",", "."))
-    if second >= 61 or (half and hour > 12):
+    if second >= 61 or (am_or_pm and hour > 12):
         return np.nan
-    if half:
-        hour = hour % 12 + 12 * (half.lower() == "pm")
+    if am_or_pm:
+        hour = hour % 12 + 12 * (am_or_pm.lower() == "pm")
     try:
         elapsed = dt.datetime(year, month, int(fields["d"]), hour, int(minutes or 0)) - _EPOCH
     except ValueError:

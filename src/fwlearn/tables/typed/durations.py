@@ -26,9 +26,9 @@ _ISO_SECONDS = {"weeks": 604_800, "days": 86_400, "hours": 3_600, "minutes": 60,
 def looks_like_duration(texts: pa.Array) -> NDArray[np.bool_]:
     """Return whether each text is a duration, such as "1:30:00", "2 days 03:00:00" or "P3DT12H".
 
-    A plain count such as "30 days" is ambiguous. pandas writes whole days so, but beside "1 year"
-    or "never" it is a category. It counts as a duration only if all the texts are durations, or if
-    there are many such counts.
+    A text such as "30 days" is ambiguous. It is how pandas writes a duration of whole days, but
+    beside "1 year" or "never" it is the name of a category. So it counts as a duration only if all
+    the texts are durations, or if too many have this form to be the names of categories.
     """
     is_iso = matches(texts, _ISO)
     clocked = matches(texts, _DURATION) | (is_iso & matches(texts, ".*T.+"))
@@ -62,6 +62,7 @@ def _read_iso(texts: pa.Array) -> NDArray[np.float64]:
 
 
 def _read_clocked(texts: pa.Array) -> NDArray[np.float64]:
+    """Convert texts such as "1:30:00", "2 days 03:00:00" or "30 days" to numbers of days."""
     texts = pc.replace_substring_regex(texts, f"^{_DAYS_ALONE}$", r"\1 0:00:00")
     parts = pc.extract_regex(texts, f"^{_DURATION}$")
     hours, minutes, seconds = (_number(parts, unit) for unit in ("hours", "minutes", "seconds"))

@@ -27,13 +27,18 @@ def _in_any_case(texts: Sequence[str]) -> set[str]:
 
 @lru_cache
 def gap_texts(usual: bool = True) -> pa.Array:
+    """Return the texts that mean a missing value, such as NA, or only "" if `usual` is false."""
     # "Na" is sodium.
     texts = _in_any_case(_USUAL) - {"Na"} | {"NaT"} if usual else {""}
     return pa.array(sorted(texts), pa.large_string())
 
 
 def without_gap_texts(cells: pa.Array, context: Context) -> pa.Array:
-    """Blank the cells that the option `missing` names, in text that may be dictionary-encoded."""
+    """Make a text cell missing if it is one of the user's codes in the option `missing`.
+
+    `cells` may be plain or dictionary-encoded Arrow text. The cells that change are counted in
+    `context.blanked`.
+    """
     if not context.use.missing:
         return cells
     spelt = pa.array(sorted(_in_any_case(context.use.missing)), pa.large_string())
@@ -44,6 +49,7 @@ def without_gap_texts(cells: pa.Array, context: Context) -> pa.Array:
 
 
 def gap_codes(context: Context) -> list[float]:
+    """List those of the user's missing-value codes that are numbers."""
     codes = []
     for text in context.use.missing:
         with suppress(ValueError):
@@ -62,10 +68,12 @@ def is_gap_code(values: NDArray[np.float64], context: Context) -> NDArray[np.boo
     with np.errstate(over="ignore"):
         # Single precision turns 99.9 into 99.90000153, which exports then round anew. It also
         # turns 999999999 into 1e9, but that is a value of its own in a column of doubles.
+        # These are the codes that single precision would change.
         rounded = codes[np.isfinite(codes.astype(np.float32)) & (codes.astype(np.float32) != codes)]
         if len(rounded):
             single = values.astype(np.float32)
             if not np.array_equal(single, values, equal_nan=True):
+                # The column was not stored in single precision, so keep only the fractional codes.
                 rounded = rounded[(rounded % 1 != 0) & (np.abs(rounded) < 2**23)]
             is_gap |= np.isin(single, rounded.astype(np.float32))
     return is_gap
@@ -74,6 +82,7 @@ def is_gap_code(values: NDArray[np.float64], context: Context) -> NDArray[np.boo
 def blank(
     values: NDArray[np.float64], where: NDArray[np.bool_], context: Context, cause: str = BY_OPTION
 ) -> NDArray[np.float64]:
+    """Make the values missing where `where` is true, and count them under `cause`."""
     context.blanked[cause] += int(where.sum())
     return np.where(where, np.nan, values) if where.any() else values
 

@@ -29,6 +29,7 @@ _RESERVED_CODE = re.compile(r"-\d+|[789]|9+\d|77+|88+")
 
 
 def labelled_texts(stored: Stored, value_labels: Mapping[Any, str], context: Context) -> Stored:
+    """Replace text codes by their value labels, as categories. Return other cells unchanged."""
     if stored.form != "text" or not value_labels or context.use.is_numeric:
         return stored
     codes = without_gap_texts(stored.cells, context).to_pylist()
@@ -37,6 +38,13 @@ def labelled_texts(stored: Stored, value_labels: Mapping[Any, str], context: Con
 
 
 def labelled_numbers(values: Values, value_labels: Mapping[Any, str], context: Context) -> Column:
+    """Read numeric codes that have value labels, as either numbers or categories.
+
+    Labels that state numbers ("18 years"), or that mark only some points of a scale, give numbers.
+    Labels for every code, or for yes and no, give categories, unless the analysis needs numbers.
+    The user's options `numeric` and `categorical` come first. Non-answers become missing in a
+    column of numbers, and stay as levels in a categorical one.
+    """
     values, labels = _without_given_gaps(values, value_labels, context)
     use, present = context.use, _distinct(values)
     answers = {c: label for c, label in labels.items() if not meanings.is_non_answer(label, c)}
@@ -44,12 +52,14 @@ def labelled_numbers(values: Values, value_labels: Mapping[Any, str], context: C
     if not present or (use.is_categorical and not use.is_amount):
         return _category(values, labels, answers, context)
     if use.is_numeric:
-        return Column(context.name, "number", _blank_non_answers(values, labels, context, True))
+        return Column(
+            context.name, "number", _blank_non_answers(values, labels, context, keep_middle=True)
+        )
     if _is_quantity(answers, answered):
         return _quantity(_blank_non_answers(values, labels, context), answers, context)
-    is_covered = bool(answers) and all(code in labels for code in present)
+    all_are_labelled = bool(answers) and all(code in labels for code in present)
     is_arm = use.is_label and len(answered) == 2 and any(code in answers for code in answered)
-    if not (is_covered or is_arm or _is_yes_or_no(answers, answered)):
+    if not (all_are_labelled or is_arm or _is_yes_or_no(answers, answered)):
         return _annotated(_blank_non_answers(values, labels, context), answers, context)
     if use.is_amount:
         return _amount(_blank_non_answers(values, labels, context), answers, context)
@@ -65,6 +75,10 @@ def without_non_answers(
 def _without_given_gaps(
     values: Values, value_labels: Mapping[Any, str], context: Context
 ) -> tuple[Values, Labels]:
+    """Blank the values that the option `missing` names, whether by their code or by their label.
+
+    Return the values, and the labels of the remaining codes.
+    """
     # Stata also labels its missing codes, which are letters.
     labels = {
         float(code): tidy(label)
@@ -81,9 +95,14 @@ def _without_given_gaps(
 def _blank_non_answers(
     values: Values, labels: Labels, context: Context, keep_middle: bool = False
 ) -> Values:
-    silent = {code for code, label in labels.items() if meanings.is_non_answer(label, code)}
-    answers = labels.keys() - silent
-    for code in sorted(silent.intersection(_distinct(values))):
+    """Make missing the values whose label is a non-answer, such as "Refused".
+
+    A label such as "Not sure" between two real answers may be the midpoint of a scale. It is kept
+    if `keep_middle` is true, and otherwise an error asks the user to decide.
+    """
+    non_answers = {code for code, label in labels.items() if meanings.is_non_answer(label, code)}
+    answers = labels.keys() - non_answers
+    for code in sorted(non_answers.intersection(_distinct(values))):
         if meanings.is_unsure(labels[code], code) and {code - 1, code + 1} <= answers:
             if keep_middle:
                 continue
@@ -109,6 +128,10 @@ def _is_quantity(answers: Labels, answered: list[float]) -> bool:
 
 
 def _quantity(values: Values, answers: Labels, context: Context) -> Column:
+    """Read a column whose labels mostly state numbers, and believe them over the codes.
+
+    For example, with 1 = "10" and 2 = "20", the values become 10 and 20.
+    """
     stated = {code: meanings.stated_number(label, code) for code, label in answers.items()}
     if all(number in (None, code) for code, number in stated.items()):
         worded = {
@@ -137,9 +160,11 @@ def _quantity(values: Values, answers: Labels, context: Context) -> Column:
 def _is_yes_or_no(answers: Labels, answered: list[float]) -> bool:
     """Return whether a column with labels for only some codes should be read as yes/no.
 
-    It should if it has both a yes label and a no label. It also should if it has two values, one of
-    them labelled yes or no, unless the codes are already 0 for no and 1 for yes. Reading the codes
-    as numbers would otherwise mislead, as with 2 = "No".
+    It should if one label says yes and another says no. It also should if just two codes occur and
+    one is labelled yes or no. With 2 = "No" and an unlabelled 1, for example, the codes would
+    mislead as numbers. The exception is when they are already 0 for no and 1 for yes.
+
+    `answers` maps codes to their labels, and `answered` lists the codes that occur.
     """
     if meanings.truths(list(answers.values()), list(answers)):
         return True
@@ -171,6 +196,8 @@ def _outlying(labelled: Sequence[float], codes: Sequence[float], labels: Labels)
 
     They look like non-answers whose labels are in a language that is not understood here.
     """
+    # Take the codes that surveys keep for non-answers, unless the label shows that one is the end
+    # of a scale, as "99 or more" does.
     reserved = [
         code
         for code in labelled
@@ -182,6 +209,7 @@ def _outlying(labelled: Sequence[float], codes: Sequence[float], labels: Labels)
     scale = sorted(set(codes) - set(reserved))
     if not scale:
         return []
+    # Extend the scale over each such code that lies within one step of it, as 7 does after 1 to 6.
     low, high, step = scale[0], scale[-1], max([1, *np.diff(scale)])
     for code in sorted(reserved, key=lambda code: abs(code - scale[0])):
         if low - step <= code <= high + step and not (code < 0 < low):
@@ -201,9 +229,10 @@ def _refuse_outlying(codes: list[float], values: Values, labels: Labels, context
 def _meant(answers: Labels) -> dict[float, float]:
     """Map each labelled code to the number that should be used for it in an analysis.
 
-    Yes and no become 1 and 0, and the codes of any other scale stand for themselves. Codes with no
-    clear number are left out. These are outlying codes such as 99, other answers beside yes and no,
-    and both codes of a pair such as 1 = "Male" and 2 = "Female".
+    Yes and no become 1 and 0. On any other scale, such as 1 to 5, each code stands for itself. A
+    code is left out if it has no clear number, which happens in three cases. It may lie far from
+    the rest of its scale, as 99 does. It may be a third answer beside yes and no, such as "Maybe".
+    Or it may be one of just two codes other than 0 and 1, as with 1 = "Male" and 2 = "Female".
     """
     outlying = _outlying(list(answers), list(answers), answers)
     codes = sorted(code for code in answers if code not in outlying)
@@ -215,7 +244,11 @@ def _meant(answers: Labels) -> dict[float, float]:
 
 
 def _amount(values: Values, answers: Labels, context: Context) -> Column:
-    """Read a labelled column as numbers, for a role that needs them, such as the outcome."""
+    """Read a labelled column as numbers, because the analysis needs them, as for an outcome.
+
+    Yes and no become 1 and 0, and other scales keep their codes. A code that has no clear number
+    raises an error.
+    """
     present, meant = _distinct(values), _meant(answers)
     _refuse_outlying(_outlying(list(answers), list(answers), answers), values, answers, context)
     if not meant and present:
@@ -238,6 +271,7 @@ def _amount(values: Values, answers: Labels, context: Context) -> Column:
 
 
 def _category(values: Values, labels: Labels, answers: Labels, context: Context) -> Column:
+    """Build a categorical column whose levels are the labels, or the codes that have none."""
     codes, meant = _distinct(values), _meant(answers)
     if not codes:
         return Column(context.name, "number", values)
@@ -253,7 +287,14 @@ def _category(values: Values, labels: Labels, answers: Labels, context: Context)
     levels, positions = sorted_levels(texts)
     in_order = tuple(codes[at] for at in np.argsort(positions))
     amounts = tuple(float(meant.get(code, np.nan)) for code in in_order)
-    return Column(context.name, "category", _recoded(values, positions), levels, in_order, amounts)
+    return Column(
+        context.name,
+        "category",
+        _recoded(values, positions),
+        levels=levels,
+        codes=in_order,
+        amounts=amounts,
+    )
 
 
 def _distinct(values: Values) -> list[float]:
@@ -262,6 +303,7 @@ def _distinct(values: Values) -> list[float]:
 
 def _recoded(values: Values, replacements: Any) -> Values:
     """Replace the k-th smallest distinct value by the k-th replacement. Gaps stay gaps."""
+    # NaN sorts after every number, so it picks the NaN at the end.
     return np.append(np.array(replacements, float), np.nan)[
         np.searchsorted(_distinct(values), values)
     ]
@@ -276,6 +318,7 @@ def _list(codes: Sequence[float], labels: Labels) -> str:
 
 
 def _cite(code: float, values: Values, labels: Labels, context: Context) -> str:
+    """Quote a code with its label and the first row that has it, for a message."""
     return (
         f"{quote(_pair(code, labels))} in {context.source.locate(int(np.argmax(values == code)))}"
     )

@@ -49,7 +49,11 @@ def truth(label: str, code: float, *, loosely: bool = False) -> int | None:
 
 
 def truths(labels: Sequence[str], codes: Sequence[float]) -> list[int | None] | None:
-    """Return the `truth` of each label if one says yes and another no, and otherwise None."""
+    """Read a column's labels as yes and no, or return None unless both are among them.
+
+    The list has 1 for each label that says yes, 0 for each that says no, and None for any other. If
+    there are just two labels, longer ones such as "Yes, once" count too.
+    """
     for loosely in (False, True) if len(labels) == 2 else (False,):
         said = [truth(*pair, loosely=loosely) for pair in zip(labels, codes, strict=True)]
         if {0, 1} <= set(said):
@@ -78,7 +82,11 @@ def unit_after_code(label: str, code: float) -> str | None:
 
 
 def presumed_treated(levels: Sequence[str], codes: Sequence[float]) -> int | None:
-    """Find which of two arms is the treated one, if their labels or else their codes say so."""
+    """Return the position of the treated arm among two labelled levels, or None if it is unclear.
+
+    If the labels say yes and no, it is the yes. Otherwise, if the codes are 0 and 1, it is the one
+    coded 1, unless only that one's label sounds like a control, such as "Placebo".
+    """
     if said := truths(levels, codes):
         return said.index(1)
     if sorted(codes) != [0, 1]:

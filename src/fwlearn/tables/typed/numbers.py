@@ -27,8 +27,10 @@ _MARK_NAMES = {".": "point", ",": "comma"}
 
 
 def _digits_pattern(mark: str) -> str:
+    """Build the regular expression for an unsigned number with this decimal mark."""
     decimal, thousands = (r"\.", ",") if mark == "." else (",", r"\.")
     grouped = rf"[1-9]\d{{0,2}}(?:(?:{thousands}\d{{3}})+|(?:{_GROUP}\d{{3}})+)"
+    # Indian usage groups the higher digits in pairs, as in 12,34,567.
     lakhs = r"[1-9]\d?(?:,\d\d)+,\d{3}|" if mark == "." else ""
     mantissa = rf"(?:{lakhs}{grouped}|\d+)(?:{decimal}\d*)?|{decimal}\d+"
     return rf"(?:{mantissa})(?:[eE]\D?\d+)?|(?i:inf(?:inity)?)"
@@ -53,7 +55,10 @@ def plain_numbers(cells: pa.Array, context: Context) -> NDArray[np.float64] | No
 
 
 def _only_like_thousands(texts: pa.Array) -> bool:
-    """Return whether there are points, and every one could separate thousands, as in 1.234."""
+    """Return whether the "." in these numbers could be a thousands separator.
+
+    It could if some text has one, and every such text looks like 1.234 or 12.345.
+    """
     pointed = texts.filter(pc.match_substring(texts, "."))
     pattern = r"[-+]?[1-9]\d{0,2}\.\d{3}"
     return len(pointed) > 0 and all(
@@ -64,8 +69,9 @@ def _only_like_thousands(texts: pa.Array) -> bool:
 class Numerals:
     """This class parses texts that may be numbers, such as "$1,234.50", into sign, unit and digits.
 
-    The decimal mark is chosen later, by `values`. The argument `stored` marks the texts that the
-    source held as numbers, which always have a decimal point.
+    Whether "." or "," is the decimal mark is decided later, by `values`. The argument `stored` is a
+    mask of the texts that came from true numbers, such as a spreadsheet's numeric cells. In those,
+    a "." is always the decimal mark.
 
     fits: for each decimal mark, "." and ",", whether each text is a valid number under it.
     is_number: whether each text is a valid number under either mark.
@@ -86,6 +92,7 @@ class Numerals:
             for mark in ".,"
         }
         self.is_number = self.fits["."] | self.fits[","]
+        # These texts have a point or a comma, whose meaning is still to be decided.
         self._marked = ~self._stored & matches(self._digits, ".*[.,].*")
 
     def _part(self, name: str) -> pa.Array:
@@ -115,11 +122,14 @@ class Numerals:
             )
         digits = pc.replace_substring_regex(self._digits, thousands, "")
         digits = pc.replace_substring_regex(pc.replace_substring(digits, ",", "."), _MINUS, "-")
-        sizes = pc.if_else(self._stored, self._digits, digits).cast(pa.float64()).to_numpy()
+        absolute_values = (
+            pc.if_else(self._stored, self._digits, digits).cast(pa.float64()).to_numpy()
+        )
         negative = accounting | self._has("inner_sign") | matches(self._part("sign"), _MINUS)
-        return np.where(negative, -sizes, sizes)
+        return np.where(negative, -absolute_values, absolute_values)
 
     def _decimal_mark(self, spellings: Spellings, context: Context) -> str:
+        """Choose the decimal mark: the declared one, or else one that suits every text."""
         if declared := context.decimal:
             if not self.fits[declared].all():
                 raise context.error(
@@ -165,6 +175,7 @@ class Numerals:
         )
 
     def _check_units(self, spellings: Spellings, context: Context) -> None:
+        """Refuse a column that mixes units, such as $ and %, and report a unit that is dropped."""
         units = pc.if_else(self._has("prefix"), self._part("prefix"), self._part("suffix"))
         signs = sorted(set(units.unique().to_pylist()) - {""})
         if not signs:
@@ -195,13 +206,16 @@ def marks_shown(reading: Reading) -> set[str]:
         cells = pa.array([cell for column in columns for cell in column], pa.large_string())
         spellings = Spellings.of(cells, gap_texts())
         fits = Numerals(spellings.texts).fits
-        owner = np.repeat(np.arange(len(columns)), [len(column) for column in columns])
-        not_point, not_comma = (set(owner[spellings.spread(fits[mark]) == 0]) for mark in ".,")
+        column_of_cell = np.repeat(np.arange(len(columns)), [len(column) for column in columns])
+        # For each mark, these are the columns with a cell that is not a number under it.
+        not_point, not_comma = (
+            set(column_of_cell[spellings.spread(fits[mark]) == 0]) for mark in ".,"
+        )
         evidence = {".": not_comma - not_point, ",": not_point - not_comma}
         reading.decimal_marks_shown = {mark for mark, owners in evidence.items() if owners}
         # "1,2" may be a list of ticked answers, so it takes more than that to settle anything.
         beyond_lists = ~matches(spellings.texts, "[^,]*|[1-9],[1-9]")
-        firm = evidence[","] & set(owner[spellings.spread(beyond_lists) == 1])
+        firm = evidence[","] & set(column_of_cell[spellings.spread(beyond_lists) == 1])
         if evidence[","] and not firm and reading.source.separator != ";":
             reading.decimal_marks_shown.add(".")
     return reading.decimal_marks_shown

@@ -18,7 +18,7 @@ class Spellings:
     untrimmed: each spelling as it was written.
     texts: each spelling without the padding around it.
     counts: how many rows have each.
-    index: each row's position in `texts`, or -1 for a gap.
+    index: for each row, the position of its spelling in `texts`, or -1 if its value is missing.
     """
 
     untrimmed: pa.Array
@@ -30,13 +30,15 @@ class Spellings:
     def of(
         cls, cells: pa.Array, gaps: pa.Array, repeats: NDArray[np.intp] | None = None
     ) -> "Spellings":
-        """Collect the spellings that occur in text, which may be dictionary-encoded.
+        """Collect the distinct spellings in a column of plain or dictionary-encoded Arrow text.
 
-        `repeats` says for how many rows each cell stands, if not for one.
+        gaps: the texts that mean a missing value, such as "NA". They are not kept as spellings.
+        repeats: how many rows each cell stands for, or None if each is one row.
         """
         encoded = cells if pa.types.is_dictionary(cells.type) else cells.dictionary_encode()
         untrimmed = encoded.dictionary
         texts = pc.utf8_trim(untrimmed, PADDING)
+        # Null cells get a position past the last spelling, which `only` turns into -1.
         index = encoded.indices.cast(pa.int64()).fill_null(len(texts)).to_numpy()
         counts = np.bincount(index, repeats, minlength=len(texts) + 1)[:-1].astype(np.intp)
         is_gap = mask(pc.or_(pc.is_in(texts, gaps), texts.is_null()))
@@ -47,8 +49,12 @@ class Spellings:
         kept = np.flatnonzero(chosen)
         renumbered = np.full(len(self.texts) + 1, -1)
         renumbered[kept] = np.arange(len(kept))
-        texts = self.untrimmed.take(kept), self.texts.take(kept)
-        return Spellings(*texts, self.counts[kept], renumbered[self.index])
+        return Spellings(
+            untrimmed=self.untrimmed.take(kept),
+            texts=self.texts.take(kept),
+            counts=self.counts[kept],
+            index=renumbered[self.index],
+        )
 
     def spread(self, values: NDArray[np.float64 | np.bool_]) -> NDArray[np.float64]:
         """Turn a value for each spelling into a value for each row, with NaN for a gap."""
@@ -60,6 +66,7 @@ class Spellings:
         return row, self.texts[self.index[row]].as_py()
 
     def cite(self, chosen: NDArray[np.bool_], context: Context) -> str:
+        """Quote the first cell that has one of the chosen spellings, and say where it is."""
         row, text = self.first(chosen)
         return f"{quote(text)} in {context.source.locate(row)}"
 
@@ -69,4 +76,5 @@ def mask(booleans: pa.Array) -> NDArray[np.bool_]:
 
 
 def matches(texts: pa.Array, pattern: str) -> NDArray[np.bool_]:
+    """Return whether the whole of each text matches a regular expression. A null does not."""
     return mask(pc.match_substring_regex(texts, f"^(?:{pattern})$"))

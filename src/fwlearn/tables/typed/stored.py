@@ -24,7 +24,8 @@ class Stored(NamedTuple):
     form: "numbers"; "times" for dates and durations; "levels" for cells that the source declares to
         be categories; or "text", whose meaning is still to be decided.
     cells: an Arrow array, or for numbers possibly a NumPy one.
-    numbers: for a column of mixed cells that became text, the texts of those that were numbers.
+    numbers: if a column mixes numbers with text, every cell is written as text. This then lists the
+        texts that came from numbers, so that the "." in them is known to be a decimal point.
     counts: how many rows each cell stands for, or None if each is one row.
     """
 
@@ -35,6 +36,7 @@ class Stored(NamedTuple):
 
 
 def as_stored(cells: Any, context: Context) -> Stored:
+    """Bring the cells of an Arrow array, a NumPy array or a list into the standard form."""
     if isinstance(cells, pa.ChunkedArray):
         if pa.types.is_string(cells.type):  # Joined, it could outgrow 32-bit offsets.
             cells = cells.cast(pa.large_string())
@@ -49,6 +51,7 @@ def as_stored(cells: Any, context: Context) -> Stored:
         cells = cells.astype(cells.dtype.newbyteorder("="))
     if cells.dtype.kind in "iuf":
         return Stored("numbers", cells)
+    # Durations ("m") and dates ("M") are cast to a unit that Arrow supports.
     if cells.dtype.kind in "mM" and np.datetime_data(cells.dtype)[0] not in ("s", "ms", "us", "ns"):
         cells = cells.astype(f"{cells.dtype.kind}8[us]")
     if cells.dtype.kind in "bmM":
@@ -62,6 +65,7 @@ def as_floats(numbers: Any) -> NDArray[np.float64]:
 
 
 def as_levels(cells: Any) -> Stored:
+    """Treat cells as categories, with each distinct value written as text."""
     cells = pa.array(cells) if isinstance(cells, np.ndarray) else cells
     encoded = cells if pa.types.is_dictionary(cells.type) else cells.dictionary_encode()
     levels = _spell_all(encoded.dictionary.to_pylist())
@@ -82,6 +86,7 @@ def _from_arrow(cells: pa.Array, context: Context) -> Stored:
 
 
 def _from_objects(cells: Sequence[Any], context: Context) -> Stored:
+    """Bring Python objects into the standard form. Unless all are floats, they become text."""
     kinds = set(map(type, cells)) - {type(None), type(pd.NA), type(pd.NaT)}
     if any(issubclass(kind, _SPANS) for kind in kinds):
         cells = [_clock_text(cell) if isinstance(cell, _SPANS) else cell for cell in cells]
@@ -100,8 +105,8 @@ def _from_objects(cells: Sequence[Any], context: Context) -> Stored:
             pass  # Such as a lone surrogate, which `_spell_all` escapes.
     numeric = tuple(kind for kind in kinds if issubclass(kind, Real | Decimal) and kind is not bool)
     texts = _spell_all(cells)
-    stored = texts.filter(pa.array([type(cell) in numeric for cell in cells], pa.bool_()))
-    return Stored("text", texts, stored.unique().drop_null().to_pylist())
+    number_texts = texts.filter(pa.array([type(cell) in numeric for cell in cells], pa.bool_()))
+    return Stored("text", texts, numbers=number_texts.unique().drop_null().to_pylist())
 
 
 def _clock_text(span: dt.timedelta | np.timedelta64 | dt.time) -> str | None:

@@ -1,9 +1,10 @@
 """Make sure that a column is read in the same way in every partition of a table.
 
-Read alone, one file might take a column for numbers and another for categories. So each partition
-supplies example values, called witnesses, in a `Survey`. They are its distinct values or, if it has
-very many numbers or dates, one for each way of writing them. The examples are pooled and read as
-one column. The resulting decision, a `Ruling`, is then applied to every partition.
+If each file of a table were read alone, a column might come out as numbers in one and as categories
+in another. So each partition supplies example values of the column, called witnesses, in a
+`Survey`. Usually these are all its distinct values. Among very many numbers or dates, one example
+of each way of writing them is enough. The examples of all partitions are pooled and read as one
+column. The resulting decision, a `Ruling`, is then applied to every partition.
 """
 
 from collections.abc import Callable, Sequence
@@ -62,45 +63,58 @@ def take_survey(raw: RawColumn, context: Context, partition: str) -> Survey | No
     stored = as_stored(raw.cells, context)
     if stored.form == "times" or raw.value_labels or raw.as_displayed or not len(stored.cells):
         return None
-    is_whole = context.use.is_label or context.use.is_categorical or stored.form == "levels"
+    needs_every_value = (
+        context.use.is_label or context.use.is_categorical or stored.form == "levels"
+    )
+    # `rows` lists the rows that the examples stand for, and `chosen` those that they are drawn
+    # from. Among stored numbers, the first few and the first that is not zero are enough.
     if stored.form == "numbers":
         values = as_floats(stored.cells)
         rows = np.flatnonzero(~np.isnan(values) & ~is_gap_code(values, context))
         chosen = (
             rows
-            if is_whole
+            if needs_every_value
             else np.union1d(rows[: TUNING.free_witnesses], rows[values[rows] != 0][:1])
         )
         cells = as_levels(stored.cells.take(chosen)).cells.cast(pa.large_string())
     else:
         cells = stored.cells.cast(pa.large_string())
         rows = chosen = np.arange(len(cells))
-        if not is_whole and plain_numbers(without_gap_texts(cells, context), context) is not None:
+        if (
+            not needs_every_value
+            and plain_numbers(without_gap_texts(cells, context), context) is not None
+        ):
             chosen, rows = _telling_rows(cells, context)
             cells = cells.take(chosen)
     spellings = Spellings.of(cells, gap_texts(usual=stored.form != "levels"))
     if not len(spellings.texts):
         return None
-    kept = np.arange(len(spellings.texts)) if is_whole else _of_each_shape(spellings.texts)
+    kept = np.arange(len(spellings.texts)) if needs_every_value else _of_each_shape(spellings.texts)
     counts = spellings.counts[kept]
     # What was left out is numbers or dates, and counts with the last witness of that kind.
     left_out = spellings.counts.sum() - counts.sum() + max(0, len(rows) - len(chosen))
     if left_out:
         counts[np.flatnonzero(_is_figure(spellings.texts.take(kept)))[-1:]] += left_out
     present = np.flatnonzero(spellings.index >= 0)
-    first = chosen[present[np.unique(spellings.index[present], return_index=True)[1]]][kept]
+    # Find the first row of the partition in which each kept spelling occurs.
+    first_rows = chosen[present[np.unique(spellings.index[present], return_index=True)[1]]][kept]
     texts = spellings.untrimmed.take(kept)
     numbers = texts if stored.form == "numbers" else pa.array(stored.numbers, pa.large_string())
     source = context.source
     return Survey(
-        Stored(stored.form, texts, texts.filter(pc.is_in(texts, numbers)).to_pylist(), counts),
-        first,
-        [source.locate(int(row)) for row in first[: TUNING.free_witnesses]],
-        partition,
-        context.use,
-        source.file,
-        source.separator,
-        marks_shown(context.reading),
+        witnesses=Stored(
+            form=stored.form,
+            cells=texts,
+            numbers=texts.filter(pc.is_in(texts, numbers)).to_pylist(),
+            counts=counts,
+        ),
+        rows=first_rows,
+        places=[source.locate(int(row)) for row in first_rows[: TUNING.free_witnesses]],
+        partition=partition,
+        use=context.use,
+        file=source.file,
+        separator=source.separator,
+        decimal_marks=marks_shown(context.reading),
     )
 
 
@@ -113,12 +127,15 @@ def _telling_rows(cells: pa.Array, context: Context) -> tuple[NDArray[np.intp], 
     """
     texts = without_gap_texts(cells, context)
     rows = np.flatnonzero(~mask(pc.is_in(texts, gap_texts())) & mask(texts.is_valid()))
+    # The patterns match: a leading zero; a digit other than 0; a point that cannot mark thousands,
+    # because of what follows it or of what precedes it; no point; and a minus sign.
     signs = (LEADING_ZERO, r".*[1-9].*", r".*\.(?:\d{0,2}|\d{4,})", r"\D?0?\..*", r"[^.]*", "-.*")
     telling = [np.flatnonzero(matches(texts, sign))[:1] for sign in signs]
     return np.union1d(rows[: TUNING.free_witnesses], np.concatenate(telling)), rows
 
 
 def _is_figure(texts: pa.Array) -> NDArray[np.bool_]:
+    """Return whether each text is a number, a date or a duration."""
     return Numerals(texts).is_number | looks_like_date(texts) | looks_like_duration(texts)
 
 
@@ -183,13 +200,13 @@ def rule(name: str, surveys: Sequence[Survey], say: Callable[[str], None]) -> Ru
         return None
     texts = pa.concat_arrays([survey.witnesses.cells for survey in surveys])
     witnesses = Stored(
-        "levels" if "levels" in forms and "numbers" not in forms else "text",
-        texts,
-        [text for survey in surveys for text in survey.witnesses.numbers],
-        np.concatenate([np.asarray(survey.witnesses.counts) for survey in surveys]),
+        form="levels" if "levels" in forms and "numbers" not in forms else "text",
+        cells=texts,
+        numbers=[text for survey in surveys for text in survey.witnesses.numbers],
+        counts=np.concatenate([np.asarray(survey.witnesses.counts) for survey in surveys]),
     )
     marks = {mark for survey in surveys for mark in survey.decimal_marks}
-    reading = Reading(_Witnesses(surveys), say, marks)
+    reading = Reading(_Witnesses(surveys), say, decimal_marks_shown=marks)
     context = Context(name, reading, surveys[0].use)
     column = type_stored(witnesses, context)
     if np.isnan(column.values).all():
@@ -200,4 +217,6 @@ def rule(name: str, surveys: Sequence[Survey], say: Callable[[str], None]) -> Ru
         meant = ((text, column.levels[int(at)]) for text, at in pairs if not np.isnan(at))
         levels = {text: level for text, level in meant if text != level}
     decimal = context.decimal or ("," if "," in reading.decimal_marks_used else ".")
-    return Ruling(column.kind, decimal, reading.date_order_used, levels)
+    return Ruling(
+        kind=column.kind, decimal=decimal, date_order=reading.date_order_used, levels=levels
+    )

@@ -26,12 +26,18 @@ _BOUND = (
 
 
 def type_text(stored: Stored, context: Context) -> Column:
-    use, ruled = context.use, context.ruling.kind if context.ruling else None
+    """Read a column of text as numbers, dates, durations or categories.
+
+    It gets one of the first three types if all its values are of that type. If it is mostly words,
+    it is categorical. A few stray words among numbers or dates raise an error, so that a typing
+    slip cannot turn a measurement into categories.
+    """
+    use, ruled_kind = context.use, context.ruling.kind if context.ruling else None
     _warn_of_blanked_bounds(stored.cells, context)
     cells = without_gap_texts(stored.cells, context)
-    if use.is_categorical or ruled == "category":
+    if use.is_categorical or ruled_kind == "category":
         return given_category(Spellings.of(cells, gap_texts(), stored.counts), context)
-    may_be_codes = not (ruled or use.is_amount or use.is_numeric) and _has_leading_zero(cells)
+    may_be_codes = not (ruled_kind or use.is_amount or use.is_numeric) and _has_leading_zero(cells)
     if not (use.is_label or may_be_codes) and (values := plain_numbers(cells, context)) is not None:
         return Column(context.name, "number", without_gap_codes(values, context))
     spellings = Spellings.of(cells, gap_texts(), stored.counts)
@@ -59,10 +65,10 @@ def type_text(stored: Stored, context: Context) -> Column:
             spellings.spread(read_durations(spellings.texts)),
             is_duration=True,
         )
-    if use.is_numeric or ruled:
+    if use.is_numeric or ruled_kind:
         raise _stray_error(
-            ruled or "number",
-            is_date if ruled == "date" else numerals.is_number,
+            ruled_kind or "number",
+            is_date if ruled_kind == "date" else numerals.is_number,
             spellings,
             context,
         )
@@ -103,6 +109,10 @@ def _are_codes(spellings: Spellings) -> bool:
 
 
 def _numbers(values: NDArray[np.float64], spellings: Spellings, context: Context) -> Column:
+    """Build a numeric column from the value of each distinct spelling.
+
+    Identifiers that are too long for a float to hold exactly become categories instead.
+    """
     if context.use.is_label and not context.ruling:
         if (np.abs(values[np.isfinite(values)]) >= LARGEST_EXACT_INTEGER).any():
             return category(spellings, context)
@@ -117,12 +127,14 @@ def _numbers(values: NDArray[np.float64], spellings: Spellings, context: Context
 
 
 def _is_mostly_words(fits: NDArray[np.bool_], spellings: Spellings) -> bool:
+    """Return whether most of a column is not of a type. `fits` marks the spellings that are."""
     # Spellings count as well as rows: "refused" in most rows does not make the rest categories.
     in_rows = spellings.counts[fits].sum() < spellings.counts[~fits].sum()
     return bool(in_rows and fits.sum() <= (~fits).sum())
 
 
 def _refuse_bounds(is_number: NDArray[np.bool_], spellings: Spellings, context: Context) -> None:
+    """Refuse a column of numbers that has detection limits, such as "<0.5", among them."""
     is_bound = matches(spellings.texts, _BOUND)
     if not is_bound.any() or not is_number.any():
         return
@@ -137,6 +149,7 @@ def _refuse_bounds(is_number: NDArray[np.bool_], spellings: Spellings, context: 
 
 
 def _warn_of_blanked_bounds(cells: pa.Array, context: Context) -> None:
+    """Warn if the option `missing` blanks a detection limit, such as "<0.5", in this column."""
     given = pa.array(context.use.missing, pa.large_string())
     for text in given.filter(pa.array(matches(given, _BOUND))).to_pylist():
         if pc.index(cells, text).as_py() >= 0:
@@ -149,6 +162,7 @@ def _warn_of_blanked_bounds(cells: pa.Array, context: Context) -> None:
 def _stray_error(
     kind: str, fits: NDArray[np.bool_], spellings: Spellings, context: Context
 ) -> DataError:
+    """Build the error for values that are not of the column's `kind`. `fits` marks the rest."""
     strays = int(spellings.counts[~fits].sum())
     row, text = spellings.first(~fits)
     others = f", and {strays - 1:,} more such value(s)" if strays > 1 else ""
