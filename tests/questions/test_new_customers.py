@@ -64,6 +64,17 @@ def test_a_saved_rule_is_judged_with_its_own_costs(trained, holdout, depth, tmp_
     assert holdout.value(rule).lower > 0
 
 
+def test_a_rule_keeps_a_column_of_costs_beside_a_fixed_one_and_no_other_varying_cost(
+    trained, holdout
+):
+    cost = {0: 0.5, 1: "gain"}
+    rule = trained.policy(1, cost=cost)
+    expected = holdout.value(rule.predict(HOLDOUT), cost=cost)
+    assert holdout.value(rule).estimate == pytest.approx(expected.estimate)
+    with pytest.raises(fw.DataError, match="a cost for each row"):
+        holdout.value(trained.policy(1, cost=TRAINING.gain.to_numpy()))
+
+
 def test_a_new_level_or_an_empty_batch_need_not_fail(trained):
     batch = pd.DataFrame({"gain": [1, 1, np.nan], "city": ["new", "south", "south"]})
     expected = [np.nan, trained.predict(batch[1:2])[0], np.nan]

@@ -67,7 +67,7 @@ class Followed(BuiltIn):
         is_list = isinstance(self.horizon, list | tuple | np.ndarray)
         as_written = self.horizon if is_list else [self.horizon]
         # A horizon may be a duration, such as "8 weeks", or a period's label, such as "2020Q1".
-        horizons = [days_in(time) or cohort_as_time(time) for time in as_written]
+        horizons = [_as_time(horizon) for horizon in as_written]
         object.__setattr__(
             self, "horizon", as_several("horizon", horizons) if is_list else horizons[0]
         )
@@ -198,3 +198,9 @@ class Followed(BuiltIn):
             time=rows.title(self.time or ""),
             starts_at_time_zero=False,
         )
+
+
+def _as_time(horizon: Any) -> Any:
+    """Read a horizon as a number of days if it is a duration, and otherwise as a number or date."""
+    days = days_in(horizon)
+    return cohort_as_time(horizon) if days is None else days

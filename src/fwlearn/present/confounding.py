@@ -16,7 +16,7 @@ import numpy as np
 from fwlearn.core.notices import Code
 from fwlearn.core.text import cell, listed, number
 from fwlearn.present.formats import Heading, rendered
-from fwlearn.present.text import NO_INFORMATION, SUMMARY_LEVEL, percent
+from fwlearn.present.text import NO_INFORMATION, SUMMARY_LEVEL, percent, value_header
 from fwlearn.present.text_table import TextTable
 from fwlearn.present.tuning import TUNING
 from fwlearn.present.view import BoundsView
@@ -37,10 +37,13 @@ def has_poor_overlap(result: Result) -> bool:
 def sensitivity_text(view: BoundsView) -> str:
     """Describe the bounds on the average and on the curve, at one strength of confounding."""
     result = view.result
-    std_error = result.average.std_error
-    bounds = _range_text(view.average.least, view.average.most, std_error)
-    interval = _range_text(view.average.lower, view.average.upper, std_error)
-    estimate = number(result.average.estimate, std_error)
+    factor = result.wording.display_factor
+    std_error = factor * result.average.std_error
+    bounds = _range_text(factor * view.average.least, factor * view.average.most, std_error)
+    if result.wording.in_points:
+        bounds += " percentage points"
+    interval = _range_text(factor * view.average.lower, factor * view.average.upper, std_error)
+    estimate = number(factor * result.average.estimate, std_error)
     question = Heading(f"How far could hidden confounding move the {result.wording.quantity}?")
     lines = [
         f"Suppose that a hidden confounder {_strength_words(view)}.",
@@ -68,10 +71,11 @@ def _bounds_table(view: BoundsView) -> TextTable | None:
     titles = [view.result.title(axis.name) for axis in view.result.axes]
     if not titles or view.table.empty:
         return None
+    wording = view.result.wording
     rows = []
     for values in view.table.itertuples(index=False):
         point = values[: len(titles)]
-        estimate, std_error, *limits = values[len(titles) :]
+        estimate, std_error, *limits = wording.display_factor * np.array(values[len(titles) :])
         if np.isinf(std_error):
             texts = [NO_INFORMATION, "", "", ""]
         else:
@@ -79,7 +83,8 @@ def _bounds_table(view: BoundsView) -> TextTable | None:
             ranges = [_range_text(limits[k], limits[k + 1], std_error) for k in (0, 2, 4)]
             texts = [number(estimate, std_error), *ranges]
         rows.append([*map(cell, point), *texts])
-    return TextTable([*titles, "estimate", "bounds", "95% interval", "95% band"], rows)
+    heading = value_header(wording) if wording.in_points else "estimate"
+    return TextTable([*titles, heading, "bounds", "95% interval", "95% band"], rows)
 
 
 def fragility_lines(result: Result, fragility: Fragility) -> list[str]:

@@ -50,8 +50,8 @@ class Fits(Mapping[Any, Fit]):
         if is_dated and isinstance(key, str | date | np.datetime64):
             with suppress(ValueError):
                 key = pd.Timestamp(key)
-        if self._varied == "horizon" and not is_dated:
-            key = days_in(key) or key
+        if self._varied == "horizon" and days_in(key) is not None:
+            key = days_in(key)
         return self._fits[key]
 
     def __iter__(self) -> Iterator[Any]:

@@ -121,7 +121,8 @@ class Axis:
                 return np.array([*natural, None], object)[np.nan_to_num(values, nan=-1).astype(int)]
             return np.array(natural)[values.astype(int)].tolist()
         if self.numbers:
-            values = np.array(self.numbers)[values.astype(int)]
+            numbers_then_missing = np.array([*self.numbers, np.nan])
+            values = numbers_then_missing[np.nan_to_num(values, nan=-1).astype(int)]
         return as_dates(values) if self.kind == "date" else values
 
 

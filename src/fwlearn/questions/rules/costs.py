@@ -57,8 +57,11 @@ class Costs:
                 f"arms to such: {cost!r}."
             )
         cost_columns: tuple[str, ...] = ()
-        if any(value is not None for value in varying):
-            cost_columns = tuple(value if isinstance(value, str) else "" for value in varying)
+        if any(not isinstance(value, str | None) for value in varying):
+            # A rule keeps no rows, so it can only record that its costs varied.
+            cost_columns = ("",) * len(varying)
+        elif any(value is not None for value in varying):
+            cost_columns = tuple(value or "" for value in varying)
         # Costs are stored relative to the control's, and a budget of 1 is no limit at all.
         terms = RuleTerms(
             costs=tuple(float(value - fixed[0]) for value in fixed[1:]),

@@ -64,12 +64,21 @@ def value_of(fits: ArmFits, rule: Any, cost: Any, minimize: bool) -> Scalar:
     terms = decision.terms
     _, scored = fits[0]
     used = used_rows_of(scored)
+    if terms.cost_columns and not any(terms.cost_columns):
+        raise DataError(
+            "This rule was learned with a cost for each row, which it did not keep. Pass "
+            "rule.predict(rows) as the rule, and these rows' costs as cost=."
+        )
+    columns = _kept_columns(scored, decision)
     arms = np.full(used.input_length, None, object)
-    arms[used.input_positions] = rule.predict(_kept_columns(scored, decision))
-    # Rebuild the `cost` argument: each arm's column of costs if it has one, or else its number.
+    arms[used.input_positions] = rule.predict(columns)
+    # Each arm's cost is its fixed part, plus its column of costs if it has one.
     costs: list[Any] = [0.0, *terms.costs]
-    for arm, column in enumerate(terms.cost_columns):
-        costs[arm] = column or costs[arm]
+    for arm, name in enumerate(terms.cost_columns):
+        if name:
+            by_row = np.full(used.input_length, costs[arm])
+            by_row[used.input_positions] += columns[name]
+            costs[arm] = by_row
     cost_of_arm = dict(zip(decision.arms, costs, strict=True))
     return value_of_rule(fits, arms, cost_of_arm, terms.minimize, terms.budget)
 

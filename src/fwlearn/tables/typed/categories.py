@@ -68,10 +68,11 @@ def given_category(spellings: Spellings, context: Context) -> Column:
 def _without_gap_codes(spellings: Spellings, context: Context) -> Spellings:
     """Mark as missing the cells that are one of the user's missing-value codes written as a float.
 
-    For example, the code -99 also covers the text "-99.0".
+    For example, the code -99 also covers the texts "-99.0" and "-99,0".
     """
     is_float = matches(spellings.texts, _WHOLE_FLOAT)
-    numbers = pd.to_numeric(spellings.texts.to_pandas().where(is_float), errors="coerce")
+    with_points = pc.replace_substring(spellings.texts, ",", ".")
+    numbers = pd.to_numeric(with_points.to_pandas().where(is_float), errors="coerce")
     is_gap = is_gap_code(numbers.to_numpy(float, na_value=np.nan), context)
     context.blanked[BY_OPTION] += int(spellings.counts[is_gap].sum())
     return spellings.only(~is_gap)
