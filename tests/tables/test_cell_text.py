@@ -185,3 +185,9 @@ def test_parse_dates():
     np.testing.assert_array_equal(parse_dates(values) - JANUARY_31, [0, 0, 0.5, 0, np.nan])
     with pytest.raises(DataError, match="'soon'"):
         parse_dates(["soon"])
+
+
+def test_a_missing_code_with_a_decimal_comma_is_no_level(tmp_path, read):
+    (tmp_path / "codes.csv").write_text("x;y\n1,0;1,5\n-99,0;2,5\n2,0;3,5\n")
+    file = File(tmp_path / "codes.csv", missing=[-99], categorical=["x"])
+    assert read(file, "x") == ["1", None, "2"]
