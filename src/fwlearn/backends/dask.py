@@ -65,10 +65,12 @@ def _run(item: Any, arguments: Sealed, *functions: Sealed) -> Any:
 
 
 def _as_tuple(*results: Sealed) -> Sealed:
+    """Put several wrapped values into one wrapped tuple, as the task that `zip` runs."""
     return Sealed(tuple(sealed.value for sealed in results))
 
 
 def _add_all(*results: Sealed) -> Sealed:
+    """Add up several partitions' results, as one task in a tree of sums."""
     total = results[0].value
     for sealed in results[1:]:
         total = add(total, sealed.value)
@@ -94,13 +96,19 @@ class DaskParts(Parts[T]):
         return cls([Sealed(value) for value in values])
 
     def map(self, function: Callable[..., U], *others: Sequence[Any]) -> "DaskParts[U]":
+        """Arrange to apply `function` to each partition, with its entry of each of `others`.
+
+        Nothing is computed until a result is asked for.
+        """
         return DaskParts(self.items, [*self.steps, PendingStep(_sealed_node(function), others)])
 
     def zip(self, others: Sequence[Any]) -> "DaskParts[Any]":
+        """Put each partition in a tuple with the matching partition of each of `others`."""
         by_partition = zip(self._tasks(), *(other._tasks() for other in others), strict=True)
         return DaskParts([delayed(_as_tuple)(*tasks) for tasks in by_partition])
 
     def followed_by(self, other: Any) -> "DaskParts[Any]":
+        """Return a collection that has these partitions first, and then those of `other`."""
         if other.local:
             other = DaskParts.of(other.items)
         return DaskParts([*self._tasks(), *other._tasks()])
@@ -115,16 +123,19 @@ class DaskParts(Parts[T]):
         return tasks
 
     def gather(self) -> list[T]:
+        """Compute every partition, and return the results as a list on this machine."""
         tasks = self._tasks()
         try:
             return [sealed.value for sealed in dask.compute(*tasks)]
         except DataError:
             raise
         except Exception:
+            # If a partition cannot be read, this raises a clearer error in place of Dask's.
             self._name_unreadable_partition()
             raise
 
     def first(self, function: Callable[[T], U]) -> U:
+        """Apply `function` to the first partition, without computing the others."""
         return DaskParts(self.items[:1], self.steps).map(function).gather()[0]
 
     def _name_unreadable_partition(self) -> None:
@@ -170,23 +181,24 @@ class DaskParts(Parts[T]):
 
         if len(self.items) == 1:
             return self.map(lambda chunk: chunk.sorted_by_unit())
+        # A chunk with no rows records the fields, shapes and types, for converting back.
         emptied = self.map(lambda chunk: chunk.take(np.arange(0)))
-        empty = emptied._tasks()[0].compute().value
+        template = emptied._tasks()[0].compute().value
         framed = self.map(_as_frame, range(len(self.items)))
         # On a Dask task, `.value` makes a further task that unwraps the `Sealed` result.
         frames = [task.value for task in framed._tasks()]
-        table = dask.dataframe.from_delayed(frames, meta=_as_frame(empty, 0), verify_meta=False)
-        # Without a default client, Dask would shuffle through a local disk, which other machines
-        # cannot see. So the method is named here.
+        table = dask.dataframe.from_delayed(frames, meta=_as_frame(template, 0), verify_meta=False)
+        # On several machines, Dask's scheduler function is a method of the client. Left to
+        # choose, Dask might shuffle through a local disk, which other machines cannot see.
         client = getattr(get_scheduler(), "__self__", None)
-        on_cluster = hasattr(client, "scheduler_info")
-        method = "p2p" if on_cluster else "tasks"
+        is_distributed = hasattr(client, "scheduler_info")
+        method = "p2p" if is_distributed else "tasks"
         if cluster_count:
             edges = np.unique(np.linspace(0, cluster_count, len(frames) + 1).astype(int)).tolist()
             shuffled = table.set_index("unit", drop=False, divisions=edges, shuffle_method=method)
         else:
             shuffled = table.shuffle("unit", ignore_index=True, shuffle_method=method)
-        return DaskParts(shuffled.to_delayed()).map(partial(_as_chunk, empty))
+        return DaskParts(shuffled.to_delayed()).map(partial(_as_chunk, template))
 
 
 def _as_frame(chunk: Chunk, partition: int) -> pd.DataFrame:
@@ -213,7 +225,7 @@ def _as_chunk(empty: ChunkT, frame: pd.DataFrame) -> ChunkT:
     empty: a chunk with no rows. It is the template for the result's fields, shapes and types.
     """
     order = np.lexsort((frame["order"], frame["unit"]))
-    # Each array takes the next few column names from this one counter.
+    # The frame's columns are named "0", "1" and so on. Each array takes the next few of them.
     names = map(str, itertools.count())
 
     def filled(template: Array) -> Array:
@@ -232,6 +244,7 @@ def _size(sealed: Sealed) -> int:
 
 
 def _bytes(value: Any) -> int:
+    """Estimate how many bytes of memory a value takes, including the arrays within it."""
     if isinstance(value, Rowwise):
         return sum(array.nbytes for array in value.arrays())
     if isinstance(value, list | tuple):

@@ -28,6 +28,7 @@ class Workers:
     """
 
     def __init__(self, n_jobs: int | None) -> None:
+        """Choose the number of threads. None means all the cores, and -2 all but one."""
         if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
             raise DataError(f"n_jobs must be None or a whole number other than 0, not {n_jobs!r}.")
         if n_jobs is None:

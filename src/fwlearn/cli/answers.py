@@ -45,6 +45,7 @@ class CommandOutput:
 
     @property
     def is_family(self) -> bool:
+        """Say whether the command made several fits, as for several arms or horizons."""
         return isinstance(self.fit, fw.Fits)
 
     @cached_property

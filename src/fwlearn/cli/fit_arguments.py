@@ -27,43 +27,45 @@ def estimand_and_fit_arguments(
     parsed: the value of each of the command's options.
     file: the data, against whose columns any patterns are matched.
     """
-    roles = values_of(parsed, options.ROLES.values())
-    fitting = values_of(parsed, options.FITTING)
-    labels = {name: roles.pop(name, []) for name in LABEL_OPTIONS}
-    visits = [_visit(text, file) for text in roles.pop("visit", [])]
+    for_estimand = values_of(parsed, options.ROLES.values())
+    for_fit = values_of(parsed, options.FITTING)
+    # Options such as --treated list values of a column, and not columns, so set them aside.
+    option_labels = {name: for_estimand.pop(name, []) for name in LABEL_OPTIONS}
+    visits = [_visit(text, file) for text in for_estimand.pop("visit", [])]
 
     # Every list that remains is a list of columns.
-    roles = _with_columns_expanded(roles, file)
-    fitting = _with_columns_expanded(fitting, file)
+    for_estimand = _with_columns_expanded(for_estimand, file)
+    for_fit = _with_columns_expanded(for_fit, file)
 
-    if "propensity_model" in roles:
-        roles["propensity_model"] = known_probabilities(roles["propensity_model"])
-    if "bridge" in roles:
-        roles["bridge"] = _bridge(roles["bridge"])
+    if "propensity_model" in for_estimand:
+        for_estimand["propensity_model"] = known_probabilities(for_estimand["propensity_model"])
+    if "bridge" in for_estimand:
+        for_estimand["bridge"] = _bridge(for_estimand["bridge"])
 
-    fitting["folds"] = number_or_text(fitting["folds"], int)
+    for_fit["folds"] = number_or_text(for_fit["folds"], int)
     if parsed["basis"] != "auto" or parsed["size"] != "average":
         size = number_or_text(parsed["size"], int)
         seed = parsed["random_state"]
-        fitting["smoother"] = fw.FWRegressor(parsed["basis"], size, random_state=seed)
-    fitting["target"] = parsed.get("target")
-    fitting["census"] = parsed.get("census", False)
+        for_fit["smoother"] = fw.FWRegressor(parsed["basis"], size, random_state=seed)
+    for_fit["target"] = parsed.get("target")
+    for_fit["census"] = parsed.get("census", False)
 
+    # These options take one number, or several with commas between them.
     for name in NUMBER_OPTIONS:
-        if name in roles:
-            parts = str(roles[name]).split(",")
-            roles[name] = _one_or_all([integer_number_or_text(part) for part in parts])
+        if name in for_estimand:
+            parts = str(for_estimand[name]).split(",")
+            for_estimand[name] = _one_or_all([integer_number_or_text(part) for part in parts])
     if estimand_name == "DifferenceInDifferences":
         # Exactly one of the two options is needed, so both or neither is an error.
-        if roles.pop("cross_sections", False) == ("unit" in roles):
+        if for_estimand.pop("cross_sections", False) == ("unit" in for_estimand):
             raise fw.DataError(
                 "Give one of --unit, which names who is followed over time, and --cross-sections."
             )
-        roles.setdefault("unit", None)
-    roles |= _label_arguments(estimand_name, labels)
+        for_estimand.setdefault("unit", None)
+    for_estimand |= _label_arguments(estimand_name, option_labels)
     if "visit" in parsed:
-        roles["visits"] = visits
-    return roles, fitting
+        for_estimand["visits"] = visits
+    return for_estimand, for_fit
 
 
 def _with_columns_expanded(arguments: dict[str, Any], file: fw.File) -> dict[str, Any]:
@@ -101,7 +103,8 @@ def _visit(text: str, file: fw.File) -> fw.Visit:
     if ":" not in text:
         return fw.Visit(expand_columns([text], file), None)
     covariates, _, last = text.rpartition(":")
-    # A covariate's own name may hold a colon.
+    # The last part is the treatment if there was only one colon, or if the other colons belong to a
+    # covariate's own name. Otherwise it is the event.
     if ":" not in covariates or covariates.split(",")[-1] in column_names(file):
         return fw.Visit(expand_columns([covariates], file), last or None)
     covariates, _, treatment = covariates.rpartition(":")

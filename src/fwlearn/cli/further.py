@@ -129,8 +129,10 @@ class FurtherQuestions:
         rule_column = parsed.get("value")
         has_objective = parsed.get("cost") or parsed.get("minimize")
         # --value uses both --cost and --minimize, but --predicted uses only --minimize.
-        is_judged = rule_column is not None or (parsed.get("predicted") and not parsed.get("cost"))
-        if has_objective and policy is None and not is_judged:
+        is_used_without_policy = rule_column is not None or (
+            parsed.get("predicted") and not parsed.get("cost")
+        )
+        if has_objective and policy is None and not is_used_without_policy:
             raise DataError(
                 "--cost is for --policy or --value, and --minimize is for those or "
                 "--predicted. Add one."
@@ -223,6 +225,7 @@ class FurtherQuestions:
 
     def _add_subgroups(self, fit: Any, answers: FurtherAnswers) -> None:
         """Estimate the answer in the subgroups that --subgroups names, and add it to `answers`."""
+        # This has an entry for each of several fits, such as horizons, or one under None.
         by_member = {}
         for key, member in _members(fit).items():
             columns = self.subgroups
@@ -276,6 +279,7 @@ class FurtherQuestions:
         If the outcome was fitted at several follow-up times (horizons), only the last is examined.
         """
         assert self.tipping is not None
+        # This has each of several fits under its key, or a single fit under None.
         members = _members(fit)
         if None not in members and fit._varied == "horizon":
             members = {max(members): members[max(members)]}
@@ -437,22 +441,22 @@ def _read_benchmark(entries: list[str], file: File) -> list[str] | dict[str, lis
     columns = []
     if any("=" in entry for entry in entries) and file.path != "-":
         columns = column_names(file)
-    group_entries = []
+    named_set_entries = []
     column_entries = []
     for entry in entries:
         if "=" in entry and not set(expand_columns([entry], file)) <= set(columns):
-            group_entries.append(entry)
+            named_set_entries.append(entry)
         else:
             column_entries.append(entry)
 
     single_columns = expand_columns(column_entries, file)
-    if not group_entries:
+    if not named_set_entries:
         return single_columns
-    groups = {name: [name] for name in single_columns}
-    for entry in group_entries:
+    named_sets = {name: [name] for name in single_columns}
+    for entry in named_set_entries:
         name, _, members = entry.partition("=")
-        groups[name] = expand_columns([members], file)
-    return groups
+        named_sets[name] = expand_columns([members], file)
+    return named_sets
 
 
 def _read_strength(text: str | None) -> dict[str, Any] | None:

@@ -179,6 +179,7 @@ def _global_options(
         bool, typer.Option("--version", callback=_show_version, help="Show the version.")
     ] = False,
 ) -> None:
+    # Typer reads this signature to add --version, whose callback does the work.
     pass
 
 

@@ -28,19 +28,19 @@ def predict(parsed: dict[str, Any]) -> None:
     file = file_of(parsed)
     is_policy = isinstance(saved, fw.Policy)
     with plain_warnings(with_fit_warnings=True):
-        kept = columns_as_written(file, expand_columns(parsed["keep"] or [], file))
+        columns_to_keep = columns_as_written(file, expand_columns(parsed["keep"] or [], file))
         if is_policy:
             arms = saved.predict(file, unseen=parsed["unseen"])
             table = pd.DataFrame({"arm": pd.Series(arms, dtype=arms.dtype)})
-            is_known = pd.notna(arms)
+            has_estimate = pd.notna(arms)
         else:
-            table, is_known = _curve_at_rows(saved, file, parsed["level"], parsed["unseen"])
-        if not is_known.all():
-            message = (
-                f"{np.sum(~is_known):,} of {len(is_known):,} rows have no estimate, and are blank."
-            )
+            table, has_estimate = _curve_at_rows(saved, file, parsed["level"], parsed["unseen"])
+        if not has_estimate.all():
+            blank_count = np.sum(~has_estimate)
+            row_count = len(has_estimate)
+            message = f"{blank_count:,} of {row_count:,} rows have no estimate, and are blank."
             warnings.warn(message, fw.FitWarning, stacklevel=1)
-    for position, (name, values) in enumerate(kept.items()):
+    for position, (name, values) in enumerate(columns_to_keep.items()):
         # Copy in the columns of --keep. A `by` column is there already. One that clashes with a
         # column of results gets an underscore after its name.
         if name not in table or name in ("arm", *VALUE_COLUMNS):
@@ -71,9 +71,10 @@ def _curve_at_rows(saved: Any, file: File, level: float, unseen: str) -> tuple[p
     """
     is_family = isinstance(saved, fw.Fits)
     result = (next(iter(saved.values())) if is_family else saved)._result
-    x, is_known = read_known_points(file, result, unseen)
-    if is_known.all() and len(x):
-        return saved.table(file, level), is_known
+    # `x` holds the `by` values of only those rows that can have an estimate.
+    x, has_estimate = read_known_points(file, result, unseen)
+    if has_estimate.all() and len(x):
+        return saved.table(file, level), has_estimate
 
     # With no row to score, a stand-in point supplies the table's columns.
     points = x if len(x) else _any_point(result)
@@ -82,19 +83,22 @@ def _curve_at_rows(saved: Any, file: File, level: float, unseen: str) -> tuple[p
     }
     table = saved.table(at or [0], level)
     by_fit = []
+    # The table has one stretch of rows for each saved fit.
     for start in range(0, len(table), len(points)):
-        of_fit = table[start : start + len(points)]
+        one_fit = table[start : start + len(points)]
         # Move each estimate to its row's position in the file, and leave the other rows blank.
-        spread_out = (
-            of_fit[: len(x)].set_axis(np.flatnonzero(is_known)).reindex(range(len(is_known)))
+        with_blanks = (
+            one_fit[: len(x)]
+            .set_axis(np.flatnonzero(has_estimate))
+            .reindex(range(len(has_estimate)))
         )
         if is_family:
             # The first column says which fit this is, and is filled in for the blank rows too.
-            spread_out[table.columns[0]] = of_fit.iloc[0, 0]
-        by_fit.append(spread_out)
+            with_blanks[table.columns[0]] = one_fit.iloc[0, 0]
+        by_fit.append(with_blanks)
     stacked = pd.concat(by_fit, ignore_index=True)
     stacked.attrs = table.attrs
-    return stacked, is_known
+    return stacked, has_estimate
 
 
 def _any_point(result: Any) -> Array:

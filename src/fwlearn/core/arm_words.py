@@ -21,6 +21,7 @@ def _arm_titles(rows: Rows) -> tuple[str, ...]:
 
 def _has_labelled_arms(rows: Rows) -> bool:
     """Say whether the user gave labels to the values of the treatment."""
+    # The right-hand side holds the control's and the treated's values as the data spell them.
     return _arm_titles(rows) != rows.about["a"].labels[0][:2]
 
 

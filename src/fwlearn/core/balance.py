@@ -32,24 +32,25 @@ def record_differences(
         adjustment and after it. A row outside the set has a weight of 0.
     label: the comparison's name in the table.
     """
-    numeric = NumericEncoding.of(rows.x, rows.columns, every_level=True)
+    encoding = NumericEncoding.of(rows.x, rows.columns, every_level=True)
     # The four weightings are the first set before and after, and then the second likewise.
     weights = np.array([*first, *second])
-    sums = np.zeros((4, len(weights), len(numeric.outputs)))
-    for block, x, has_value in _blocks(rows, numeric):
+    sums = np.zeros((4, len(weights), len(encoding.outputs)))
+    for block, x, has_value in _blocks(rows, encoding):
         weight = weights[:, block]
         sums += [weight @ has_value, weight @ x, weight @ x**2, weight**2 @ has_value]
     total_weight, sum_of_values, sum_of_squares, total_squared_weight = sums
-    is_number = np.array([code == NUMBER for _, code in numeric.outputs], bool)
+    is_number = np.array([code == NUMBER for _, code in encoding.outputs], bool)
     with np.errstate(divide="ignore", invalid="ignore"):  # A set may have no value at all.
         means = sum_of_values / total_weight
         variances = np.maximum(sum_of_squares / total_weight - means**2, 0)
         # Numeric covariates get the weighted form of the correction n / (n - 1). Indicators keep
         # the variance p (1 - p).
         variances /= np.where(is_number, 1 - total_squared_weight / total_weight**2, 1)
+        # Weightings 0 and 2 are the two sets before the adjustment.
         pooled_sd = np.sqrt((variances[0] + variances[2]) / 2)
         differences = (means[:2] - means[2:]) / pooled_sd
-    return _record(numeric.names(rows.columns), label, differences, findings)
+    return _record(encoding.names(rows.columns), label, differences, findings)
 
 
 def record_correlations(
@@ -63,17 +64,19 @@ def record_correlations(
     label: the comparison's name in the table.
     weights: a pair of arrays, with every row's weight before the adjustment and after it.
     """
-    numeric = NumericEncoding.of(rows.x, rows.columns, every_level=True)
-    share = rows.weight / rows.weight.sum()
-    loadings = np.array([share, *(_covariance_loadings(dose, weight) for weight in weights)])
-    sums = np.zeros((4, len(numeric.outputs)))
-    for block, x, _ in _blocks(rows, numeric):
-        sums += [share[block] @ x**2, *(loadings[:, block] @ x)]
+    encoding = NumericEncoding.of(rows.x, rows.columns, every_level=True)
+    row_share = rows.weight / rows.weight.sum()
+    # Multiplying a covariate by these three rows gives its mean, and its covariances with the
+    # standardised dose before and after weighting.
+    multipliers = np.array([row_share, *(_covariance_loadings(dose, weight) for weight in weights)])
+    sums = np.zeros((4, len(encoding.outputs)))
+    for block, x, _ in _blocks(rows, encoding):
+        sums += [row_share[block] @ x**2, *(multipliers[:, block] @ x)]
     mean_square = sums[0]
     mean = sums[1]
     covariances = sums[2:]
     correlations = covariances / np.sqrt(mean_square - mean**2)
-    _record(numeric.names(rows.columns), label, correlations, findings)
+    _record(encoding.names(rows.columns), label, correlations, findings)
 
 
 def _covariance_loadings(dose: Array, weight: Array) -> Array:
@@ -91,13 +94,14 @@ def _blocks(rows: Rows, numeric: NumericEncoding) -> Iterator[tuple[slice, Array
     Each batch is a slice of the rows, their encoded values, and a matrix that is 1 where a value is
     not missing.
     """
-    sources = np.array([column for column, _ in numeric.outputs], int)
+    source_columns = np.array([column for column, _ in numeric.outputs], int)
     is_missing_flag = np.array([code == MISSING for _, code in numeric.outputs], bool)
     # The more columns there are, the fewer rows a batch takes.
-    step = TUNING.block_rows // (len(sources) // TUNING.balance_block_columns + 1)
-    for start in range(0, len(rows), step):
-        block = slice(start, start + step)
-        is_observed = ~np.isnan(rows.x[block])[:, sources]
+    batch_size = TUNING.block_rows // (len(source_columns) // TUNING.balance_block_columns + 1)
+    for start in range(0, len(rows), batch_size):
+        block = slice(start, start + batch_size)
+        is_observed = ~np.isnan(rows.x[block])[:, source_columns]
+        # A flag for missing values is itself never missing.
         has_value = (is_observed | is_missing_flag).astype(float)
         yield block, numeric(rows.x[block]) * has_value, has_value
 
@@ -107,6 +111,8 @@ def _record(names: list[str], label: str, imbalances: Array, findings: Findings)
 
     `imbalances` has a row for before weighting and a row for after, and a column for each
     covariate.
+
+    The phrase that is returned names the worst-balanced covariate before weighting and after.
     """
     for name, (before, after) in zip(names, imbalances.T, strict=True):
         findings.record("balance", comparison=label, covariate=name, before=before, after=after)

@@ -76,21 +76,27 @@ class Cells:
 
         If a block's outcomes are all high or all low, the values in each of its cells (arms) are
         offset by a constant. The amount to add is the block's mean less the cell's mean, adjusted
-        to leave the row's own unit out of both. The module's docstring has the formula.
+        to leave the row's own unit out of both. A unit is a cluster, or else a row. If its cell has
+        m units and the share e of the block's weight, the amount is
+
+            block mean - cell mean + (1 - e) / (m - 1) * (unit mean - cell mean).
 
         values: a function that gives each row's values, such as its score.
         unit_means: a function that gives each row the mean of those values over its cluster, or the
             row's own values if there are no clusters.
         """
-        block = cast(Array, self.strata.blocks) + 1  # The numbers of the blocks start at -1.
+        # The numbers of the blocks start at -1, and bincount needs them to start at 0.
+        block_of_cell = cast(Array, self.strata.blocks) + 1
         cell_means = self.means(values)
-        share = self.weight / np.bincount(block, self.weight)[block]
-        block_means = np.zeros((block.max() + 1, cell_means.shape[1]))
-        np.add.at(block_means, block, share[:, None] * cell_means)
-        units = self.strata.units
+        share_of_block = self.weight / np.bincount(block_of_cell, self.weight)[block_of_cell]
+        block_means = np.zeros((block_of_cell.max() + 1, cell_means.shape[1]))
+        np.add.at(block_means, block_of_cell, share_of_block[:, None] * cell_means)
+        units_in_cell = self.strata.units
         # This is (1 - e) / (m - 1) in the formula. It is 0 for a cell with a single unit.
-        unit_factor = ((1 - share) * (units > 1) / np.maximum(units - 1, 1))[:, None]
-        cell_shift = block_means[block] - (1 + unit_factor) * cell_means
+        unit_factor = (
+            (1 - share_of_block) * (units_in_cell > 1) / np.maximum(units_in_cell - 1, 1)
+        )[:, None]
+        cell_shift = block_means[block_of_cell] - (1 + unit_factor) * cell_means
 
         def shift_of(chunk: Chunk) -> Array:
             return cell_shift[chunk.stratum] + unit_factor[chunk.stratum] * unit_means(chunk)
@@ -99,24 +105,27 @@ class Cells:
 
 
 def _unit_sums(chunk: Chunk, values: Array) -> Array:
-    """Give each row the sum of the values over its unit."""
+    """Give each row the sum of the values over its cluster, or its own value if it has none."""
     if not chunk.clustered:
         return values
     return chunk.runs.repeated(chunk.runs.sums(values))
 
 
 def _unit_means(chunk: Chunk, values: Array) -> Array:
-    """Give each row the weighted mean of the values (n, k) over its unit."""
+    """Give each row the weighted mean of the values (n, k) over its cluster, if it has one."""
     weight = chunk.weight[:, None]
     return _unit_sums(chunk, weight * values) / _unit_sums(chunk, weight)
 
 
 def _share_and_variance(chunk: Chunk, cell_weight: Array) -> tuple[Array, Array]:
-    """Return two arrays that describe each row's unit (its cluster, or else the row itself).
+    """Return, for each row, its unit's share of the weight and its unit's variance.
 
-    The first is the unit's share of the total weight in its arm of its block. The second is the
-    variance of the unit's weighted mean. That variance comes from a working model, in which every
-    row has variance 1 and any two rows of a cluster have the same correlation.
+    A unit is a cluster, or else a row. The two numbers determine how much a unit's residual shrinks
+    when it is centred within its arm of its block.
+
+    The share is of the total weight in that arm of that block. The variance is that of the unit's
+    weighted mean, and comes from a working model, in which every row has variance 1 and any two
+    rows of a cluster have the same correlation.
     """
     unit_weight = _unit_sums(chunk, chunk.weight)
     squared_weight = _unit_sums(chunk, chunk.weight**2)
@@ -129,43 +138,46 @@ def _share_and_variance(chunk: Chunk, cell_weight: Array) -> tuple[Array, Array]
 def within_cells(influence: Influence, shifted: bool) -> Influence:
     """Recompute influence values so that they count only variation within each arm of each block.
 
+    This is for a trial that treated a set number in each block. A unit is a cluster, or else a row.
     Each residual is centred on the mean of its cell (its arm of its block). Centring makes the
     residuals too small, so they are then scaled up to restore their variance.
 
-    shifted: whether an amount (`Chunk.shift`) was added to the scores to remove the blocks'
-        offsets. If so, the result is stated in terms of the original scores: the residuals have
-        that amount subtracted, and the loadings become derivatives with respect to those scores.
+    shifted: whether an amount (`Chunk.shift`) was added to the scores to remove the differences
+        between the blocks. If so, the result is stated in terms of the original scores: the
+        residuals have that amount subtracted, and the loadings become derivatives with respect to
+        those scores.
     """
     cells = Cells.of(influence.parts)
     cell_weight = cells.weight
 
-    def fit_residuals(chunk: Chunk) -> Array:
+    def residuals_from_fit(chunk: Chunk) -> Array:
         return np.transpose(influence.residuals(chunk, influence.loadings(chunk)))
 
     def unshifted_residuals(chunk: Chunk) -> Array:
         shift = cast(Array, chunk.shift) * chunk.error_factor if shifted else np.zeros(1)
-        return fit_residuals(chunk) - shift[:, None]
+        return residuals_from_fit(chunk) - shift[:, None]
 
     def share_times_variance(chunk: Chunk) -> Array:
-        share, variance = _share_and_variance(chunk, cell_weight)
-        return (share * variance)[:, None]
+        unit_share, unit_variance = _share_and_variance(chunk, cell_weight)
+        return (unit_share * unit_variance)[:, None]
 
     cell_means = cells.means(unshifted_residuals)
+    # A weighted mean of share * variance is the sum of share^2 * variance over the cell's units.
     variance_of_cell_mean = cells.means(share_times_variance)[:, 0]
 
     def residuals(chunk: Chunk, _: list[Array]) -> list[Array]:
-        share, variance = _share_and_variance(chunk, cell_weight)
+        unit_share, unit_variance = _share_and_variance(chunk, cell_weight)
         # Centring leaves this share of a unit's variance. For n units of equal weight and variance,
         # it is (n - 1) / n.
-        variance_kept = 1 - 2 * share + variance_of_cell_mean[chunk.stratum] / variance
+        variance_kept = 1 - 2 * unit_share + variance_of_cell_mean[chunk.stratum] / unit_variance
         inflation = np.maximum(variance_kept, TUNING.least_variance_kept) ** -0.5
         centred = unshifted_residuals(chunk) - cell_means[chunk.stratum]
         # Only each unit's mean residual is scaled up, and not the spread of its rows about it.
         centred += _unit_means(chunk, centred) * (inflation - 1)[:, None]
         # Centring would give 0 for a cell's only unit, so it keeps its residual from the fit.
-        is_alone = share > 1 - TUNING.full_share_tolerance
+        is_alone = unit_share > 1 - TUNING.full_share_tolerance
         if is_alone.any():
-            centred[is_alone] = fit_residuals(chunk)[is_alone]
+            centred[is_alone] = residuals_from_fit(chunk)[is_alone]
         return list(centred.T)
 
     # The centring has allowed for the cells, so the variance must not stratify by them again.
@@ -188,15 +200,18 @@ def _through_shift(
     scores, and multiplying the weights back in.
     """
 
-    def per_weight(chunk: Chunk) -> Array:
+    def loadings_per_weight(chunk: Chunk) -> Array:
         return np.hstack(loadings(chunk)) / chunk.weight[:, None]
 
-    shift = cells.shift(per_weight, lambda chunk: _unit_means(chunk, per_weight(chunk)))
+    shift = cells.shift(
+        loadings_per_weight, lambda chunk: _unit_means(chunk, loadings_per_weight(chunk))
+    )
 
     def shifted_loadings(chunk: Chunk) -> list[Array]:
         by_fit = loadings(chunk)
-        edges = np.cumsum([matrix.shape[1] for matrix in by_fit])[:-1]
+        # The fits' loadings are shifted as one matrix, which is then cut apart at these columns.
+        first_columns = np.cumsum([matrix.shape[1] for matrix in by_fit])[:-1]
         joined = np.hstack(by_fit) + chunk.weight[:, None] * shift(chunk)
-        return np.hsplit(joined, edges)
+        return np.hsplit(joined, first_columns)
 
     return shifted_loadings

@@ -32,7 +32,8 @@ class Bounds:
         """
         if least == most:  # There are no events, or nothing but events.
             return cls(0.0, 1.0) if least in (0, 1) else cls()
-        if rows_at_least + rows_at_most == rows:
+        # `rows_needed` is how many rows must equal an extreme for it to count as a bound.
+        if rows_at_least + rows_at_most == rows:  # The outcome has only two values.
             rows_needed = 0.0
         else:
             rows_needed = max(TUNING.bound_fewest_rows, TUNING.bound_least_share * rows)
@@ -75,4 +76,5 @@ class Bounds:
         return self._clip_finite(centre - below), self._clip_finite(centre + above)
 
     def _clip_finite(self, limit: Any) -> Any:
+        """Move an interval's limit within the bounds, unless it is infinite."""
         return np.where(np.isinf(limit), limit, self.clip(limit))

@@ -92,7 +92,8 @@ class ArmShares(Rowwise):
         The leverage is the unit's share of the total weight in that mean. It is held just below 1,
         so that one can divide by 1 - leverage.
         """
-        # Give each pair of a unit and a group one code, and add up the shares within each pair.
+        # `group` says which mean a row enters. Give each pair of a unit and a mean one code, and
+        # add up the shares within each pair.
         unit_and_group = unit.astype(np.int64) * (self.group.max(initial=0) + 1) + self.group
         _, pair = np.unique(unit_and_group, return_inverse=True)
         unit_share = np.bincount(pair, self.share)[pair]
@@ -102,8 +103,10 @@ class ArmShares(Rowwise):
         """Return the divisor that removes the small-sample bias of each squared residual.
 
         It is 1 - leverage for a row that helped to fit its arm's mean, and the reciprocal of that
-        for a held-out row. Either is multiplied by the square of `total_weight`. Dividing by it
-        gives the CR2 variance of Bell and McCaffrey (2002), which without clusters is Neyman's.
+        for a held-out row. Either is multiplied by the square of `total_weight`, which is the
+        chance factor by which the arm's inverse-probability weights miss their expected sum.
+        Dividing by the result gives the CR2 variance of Bell and McCaffrey (2002), which without
+        clusters is Neyman's.
         """
         remaining_share = 1 - self.leverage(unit)
         # An in-sample residual understates the noise, and a held-out residual overstates it.

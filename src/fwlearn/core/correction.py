@@ -92,6 +92,9 @@ class FittedMeans(Rowwise):
 class Uncorrected(Rowwise):
     """This holds each row's residuals and regressors until the second-order correction is applied.
 
+    The correction regresses an outcome model's residuals on a few covariates, and adds the fitted
+    values to the model.
+
     means: the residuals of the outcome models that need the correction.
     terms (n, sets, K): the regressors for those residuals. Models may use different sets of
         covariates, such as the history up to each visit, so there are K regressors for each set.
@@ -101,15 +104,19 @@ class Uncorrected(Rowwise):
     terms: Array
 
     def terms_of(self, mean: int) -> Array:
-        """Return the regressors (n, K) for the residuals of the fitted mean at position `mean`."""
+        """Return the K regressors (n, K) on which one outcome model's residuals are regressed.
+
+        `mean` is that model's position among the models.
+        """
         return self.terms[:, self.means.layout.input_set[mean]]
 
 
 @dataclass(frozen=True)
 class Regressions:
-    """This holds the correction's J regressions, one for the residuals of each corrected model.
+    """This holds the J regressions that make up the second-order correction.
 
-    They are the same for all rows.
+    Each regresses one outcome model's residuals on up to K terms, such as covariates, to estimate
+    that model's error. They are the same for all rows.
 
     means (J,): the positions of the corrected models among all of the score's outcome models.
     layout: the covariates and the arm of each corrected model.
@@ -128,7 +135,9 @@ class Regressions:
 class Correction(Rowwise):
     """This holds what is needed to include the second-order correction's error in a variance.
 
-    The correction's coefficients are estimated from all rows, so each row affects every score.
+    The correction regresses the residuals of each of J outcome models on K terms, and adds the
+    fitted values to the model. Its coefficients are estimated from all n rows, so each row affects
+    every score.
 
     terms (n, sets, K): the K regressors for each set of covariates that the outcome models use.
     slopes (n, J): the derivative of the score (for a ratio, of its numerator) with respect to each
@@ -149,21 +158,24 @@ class Correction(Rowwise):
     regressions: Regressions
     standardised: Array | None = None
 
-    def _terms_of(self, mean: int) -> Array:
-        """Return the regressors (n, K) for the residuals of the fitted mean at position `mean`."""
-        return self.terms[:, self.regressions.layout.input_set[mean]]
+    def _terms_of(self, model: int) -> Array:
+        """Return the K regressors (n, K) on which one outcome model's residuals are regressed."""
+        return self.terms[:, self.regressions.layout.input_set[model]]
 
     def gradients(self, loadings: Array) -> Array:
         """Differentiate L weighted sums of scores with respect to the correction's coefficients.
 
-        Each column of `loadings` (n, L) holds the weights of one sum. The result has the shape
-        (J, K, L).
+        Each column of `loadings` (n, L) holds the weights of one sum. For J outcome models with K
+        coefficients each, the result has the shape (J, K, L). `influence_on` uses it to carry the
+        coefficients' error into the sums.
         """
         layout = self.regressions.layout
+        # Each column is the derivative of the scores with respect to one model's prediction.
         slopes = self.slopes * self.arm_factors[:, layout.arm] * layout.counted
         gradients = np.array(
-            [(self._terms_of(mean).T * slope) @ loadings for mean, slope in enumerate(slopes.T)]
+            [(self._terms_of(model).T * slope) @ loadings for model, slope in enumerate(slopes.T)]
         )
+        # In a dose-response curve, a score also includes an average of other rows' predictions.
         if self.standardised is not None:
             gradients += self.standardised.T @ loadings
         return gradients
@@ -175,10 +187,11 @@ class Correction(Rowwise):
         (J, K, L) are the derivatives of the sums with respect to the coefficients. The result has
         the shape (n, L).
         """
-        directions = self.regressions.inverse_grams @ gradients
+        # A row moves a regression's coefficients by inverse Gram @ terms * residual.
+        sensitivities = self.regressions.inverse_grams @ gradients
         influence = np.zeros((len(self.terms), gradients.shape[2]))
-        for mean, direction in enumerate(directions):
-            influence += self._terms_of(mean) @ direction * self.residuals[:, [mean]]
+        for model, sensitivity in enumerate(sensitivities):
+            influence += self._terms_of(model) @ sensitivity * self.residuals[:, [model]]
         return influence
 
     def changes(self) -> Array:
@@ -187,8 +200,8 @@ class Correction(Rowwise):
         If the target is a ratio, the amounts are added to the score's numerator.
         """
         fitted_values = [
-            self._terms_of(mean) @ coefficients
-            for mean, coefficients in enumerate(self.regressions.coefficients)
+            self._terms_of(model) @ coefficients
+            for model, coefficients in enumerate(self.regressions.coefficients)
         ]
         return self.slopes * np.column_stack(fitted_values)
 
@@ -196,11 +209,11 @@ class Correction(Rowwise):
         """Differentiate the total correction from each model with respect to its coefficients.
 
         Correcting one outcome model adds an amount to each row's score. The model's total
-        correction is the sum of these amounts, weighted by `weight`. The result has the shape
-        (J, K).
+        correction is the sum of these amounts, weighted by `weight`. For J models with K
+        coefficients each, the result has the shape (J, K).
         """
         gradients = [
-            (weight * slope) @ self._terms_of(mean) for mean, slope in enumerate(self.slopes.T)
+            (weight * slope) @ self._terms_of(model) for model, slope in enumerate(self.slopes.T)
         ]
         return np.array(gradients)
 
@@ -210,9 +223,10 @@ class Correction(Rowwise):
         A row moves the coefficients of the model's regression, and they in turn move the total that
         is added to the scores. `gradients` (J, K) comes from `gradients_of_changes`.
         """
-        directions = np.einsum("jkl,jl->jk", self.regressions.inverse_grams, gradients)
+        # A row moves a regression's coefficients by inverse Gram @ terms * residual.
+        sensitivities = np.einsum("jkl,jl->jk", self.regressions.inverse_grams, gradients)
         per_residual = [
-            self._terms_of(mean) @ direction for mean, direction in enumerate(directions)
+            self._terms_of(model) @ sensitivity for model, sensitivity in enumerate(sensitivities)
         ]
         return np.column_stack(per_residual) * self.residuals
 

@@ -97,8 +97,8 @@ class Findings:
         summarised.
         """
         quantiles = np.quantile(probabilities, [0, 0.05, 0.5, 0.95, 1])
-        cells = dict(zip(("min", "p05", "median", "p95", "max"), quantiles, strict=True))
-        self.record("overlap", among=among, chance_of=of, rows=len(probabilities), **cells)
+        by_name = dict(zip(("min", "p05", "median", "p95", "max"), quantiles, strict=True))
+        self.record("overlap", among=among, chance_of=of, rows=len(probabilities), **by_name)
 
     def warn(self, code: Code, message: str, subject: str = "") -> None:
         """Record a warning. Its `subject` is the arm, column or model that it is about."""

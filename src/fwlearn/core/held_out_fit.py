@@ -89,25 +89,29 @@ class _PredictionErrors:
         if -r_squared > TUNING.wild_shortfall + _chance_shortfall(unit_weight):
             return True
         target_variance = self.weight @ centred_target**2
+        # A shortfall is how far R² lies below 0. Times the variance, it is a mean squared error.
         margin = (TUNING.large_shortfall + _chance_shortfall(self.weight)) * target_variance
         return self._is_clearly_beaten_by(centred_target**2, margin)
 
     def miscalibration(self, centred_target: Array, centred_prediction: Array, slope: float) -> str:
         """Describe the miscalibration in words, if a linear recalibration predicts clearly better.
 
-        Otherwise return "".
+        Otherwise return "". `slope` is that of the target on the prediction.
         """
         slope = np.nan_to_num(slope)
         # A negative slope counts as 0. Cross-fitting gives one even to a model with nothing to
         # learn, because a fold with a high mean is predicted from folds with a lower mean.
-        line_squares = (centred_target - max(slope, 0) * centred_prediction) ** 2
+        recalibrated_squares = (centred_target - max(slope, 0) * centred_prediction) ** 2
         target_variance = self.weight @ centred_target**2
+        # The line must cut the mean squared error by a set share, plus an allowance for chance. The
+        # floor on the error keeps a nearly perfect model from being faulted.
         error_scale = max(self.mean_square, TUNING.least_error_share * target_variance)
-        margin = (TUNING.miscalibrated_share + _chance_shortfall(self.weight)) * error_scale
-        if not self._is_clearly_beaten_by(line_squares, margin):
+        least_gain = (TUNING.miscalibrated_share + _chance_shortfall(self.weight)) * error_scale
+        if not self._is_clearly_beaten_by(recalibrated_squares, least_gain):
             return ""
-        # The message names the offset or the slope, whichever accounts for more of the gain.
-        gain = self.mean_square - self.weight @ line_squares
+        # Removing the mean error gains its square. The message blames that error if it accounts for
+        # over half of the gain, and otherwise the slope.
+        gain = self.mean_square - self.weight @ recalibrated_squares
         if 2 * self.mean**2 > gain:
             cause = f"it is off by {self.mean:.3g} on average"
         else:

@@ -23,7 +23,7 @@ class Generated(Protocol):
     """
 
     def gradient(self, chunk: Chunk) -> Array:
-        """Return the derivatives (n, P) of each row's y in the parameters."""
+        """Return the derivatives (n, P) of each row's y with respect to the P parameters."""
 
     def influence(self, chunk: Chunk) -> Array:
         """Return each row's influence (n, P) on the parameters."""
@@ -55,11 +55,13 @@ class Influence:
         """Return the influence values of each cluster, or of each row if there are no clusters."""
         loadings = self.loadings(block)
         residuals = self.residuals(block, loadings)
+        # In each regression, a row's influence is its loading times its residual.
         by_fit = [
             fit_loadings * fit_residuals[:, None]
             for fit_loadings, fit_residuals in zip(loadings, residuals, strict=True)
         ]
         values = np.hstack(by_fit)
+        # A row may also have helped to estimate the other rows' y.
         if self.indirect is not None:
             values = values + self.indirect(block)
         return block.by_unit(values)
@@ -75,17 +77,23 @@ class Influence:
             row moves all of them through these terms, but is counted only in its own, so the added
             influence is multiplied by this number.
         """
+        # By the chain rule, the added influence is a row's influence on a term's parameters, times
+        # the derivatives of the coefficients with respect to those parameters.
         influence = self
         if generated is not None:
-            slopes = copies * self._total(
+            generated_gradients = copies * self._total(
                 lambda block, loadings: generated.gradient(block).T @ loadings
             )
-            influence = influence.plus(lambda block: generated.influence(block) @ slopes)
+            influence = influence.plus(
+                lambda block: generated.influence(block) @ generated_gradients
+            )
         if self.parts.first(lambda chunk: chunk.correction is not None):
-            gradients = copies * self._total(
+            correction_gradients = copies * self._total(
                 lambda block, loadings: block.correction.gradients(loadings)
             )
-            influence = influence.plus(lambda block: block.correction.influence_on(gradients))
+            influence = influence.plus(
+                lambda block: block.correction.influence_on(correction_gradients)
+            )
         return influence
 
     def plus(self, indirect: Callable[[Any], Array]) -> Self:
@@ -94,13 +102,17 @@ class Influence:
         `indirect` is a function of a batch of rows. It gives the influence that each row has
         because it helped to estimate the other rows' y.
         """
-        earlier = self.indirect
-        if earlier is None:
+        existing = self.indirect
+        if existing is None:
             return replace(self, indirect=indirect)
-        return replace(self, indirect=lambda block: earlier(block) + indirect(block))
+        return replace(self, indirect=lambda block: existing(block) + indirect(block))
 
     def _total(self, sums: Callable[[Any, Array], Array]) -> Array:
-        """Apply `sums` to each batch of rows and its loadings, and add up the results."""
+        """Add up `sums(batch, loadings)` over all the batches of rows.
+
+        A row's loadings are the derivatives of the coefficients with respect to its y. Those of all
+        the regressions are passed side by side, as one matrix.
+        """
         return total_by_block(
             self.parts, lambda block: sums(block, np.hstack(self.loadings(block)))
         )

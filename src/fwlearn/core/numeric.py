@@ -35,7 +35,7 @@ class NumericEncoding:
 
     @classmethod
     def of(cls, x: Array, columns: Columns, every_level: bool = False) -> Self:
-        """Learn the encoding from these rows.
+        """Choose, from these rows, how to encode the columns as a standardised numeric matrix.
 
         A column is left out if it is constant, or if it is absorbed: that is, it identifies sites
         or the like, which are adjusted for without dummies.
@@ -52,6 +52,8 @@ class NumericEncoding:
                 continue
             column = np.ascontiguousarray(x[:, position])
             observed = column[~np.isnan(column)]
+            # Each code asks for one output: the number itself, a level's indicator or a missing
+            # flag.
             codes = _value_codes(observed, bool(labels), every_level)
             if 0 < len(observed) < len(column):
                 codes.append(MISSING)

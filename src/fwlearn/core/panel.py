@@ -120,12 +120,18 @@ class Cell:
 
     @property
     def sign(self) -> int:
-        """Return 1 if this comparison is added in its cell's effect, and -1 if it is subtracted."""
+        """Return the sign, 1 or -1, with which this comparison enters a difference in differences.
+
+        A panel's cell is a single comparison, which is added. In cross-sections there are three.
+        """
         return 1
 
     @property
     def is_within_cohort(self) -> bool:
-        """Say whether this comparison's second group is the cohort itself, in another period."""
+        """Say whether the treated rows are compared with their own cohort, in another period.
+
+        That happens only in repeated cross-sections. In a panel they are compared with controls.
+        """
         return False
 
     def propensity_key(self, starts: Sequence[float]) -> Hashable:
@@ -140,7 +146,12 @@ class Cell:
         return self.cohort, sum(too_early)
 
     def trend_key(self, starts: Sequence[float]) -> Hashable:
-        """Return a key that is the same for comparisons that share their model of the outcome."""
+        """Return a key that is the same for comparisons that can share a model of the outcome.
+
+        In a panel, each cell models its own controls' change, so the key is the cell itself.
+        `starts`, the period in which each cohort starts the treatment, is needed only in
+        cross-sections.
+        """
         return self
 
 
@@ -161,11 +172,20 @@ class SectionsCell(Cell):
         return self._is_treated(rows), in_either & self._is_control(rows)
 
     def change(self, rows: Rows) -> Array:
-        """Return each row's outcome in place of a change, since each row is seen only once."""
+        """Return the response whose means are compared, which here is each row's outcome.
+
+        In a panel it is a unit's change between two periods. In cross-sections each person is seen
+        only once, so there is no change to take.
+        """
         return rows["y"]
 
     @property
     def comparisons(self) -> tuple[Cell, ...]:
+        """Return the three comparisons whose signed sum is the difference in differences.
+
+        The cohort's rows in the cell's period are compared with its rows in the base period, with
+        the controls in the cell's period, and with the controls in the base period.
+        """
         cell = (self.cohort, self.period, self.base, self.untreated_until)
         return (
             GroupComparison(*cell, group_period=self.base, group_is_cohort=True),
@@ -174,45 +194,60 @@ class SectionsCell(Cell):
         )
 
     def _is_treated(self, rows: Rows) -> Array:
+        """Mark the cohort's rows in the cell's period."""
         return (rows[START] == self.cohort) & (rows[PERIOD] == self.period)
 
     def _is_control(self, rows: Rows) -> Array:
+        """Mark the rows, of any period, whose cohorts start late enough to serve as controls."""
         return (rows[START] != self.cohort) & (rows[START] > self.untreated_until)
 
 
 @dataclass(frozen=True)
 class GroupComparison(SectionsCell):
-    """This compares the treated rows of a cell of cross-sections with one other group.
+    """This is one of the three comparisons in a difference in differences of cross-sections.
 
-    group_period: the period in which that group was seen.
-    group_is_cohort: whether it is the cohort itself, and not the controls.
+    It compares the treated rows, which are a cohort's rows in one period, with one other set of
+    rows.
+
+    group_period: the period in which that other set was seen.
+    group_is_cohort: True if that set comes from the same cohort, and False if from the controls.
     """
 
     group_period: int
     group_is_cohort: bool
 
     def sides(self, rows: Rows) -> tuple[Array, Array]:
-        """Mark the cohort's rows in the cell's period, and the rows of the other group."""
+        """Mark the treated rows (the cohort in the cell's period), and those compared with them."""
         in_group = (rows[START] == self.cohort) if self.group_is_cohort else self._is_control(rows)
         return self._is_treated(rows), in_group & (rows[PERIOD] == self.group_period)
 
     @property
     def sign(self) -> int:
+        """Return the sign with which this comparison enters the difference in differences.
+
+        Only the comparison with the controls in the base period is subtracted.
+        """
         is_controls_base = not self.group_is_cohort and self.group_period == self.base
         return -1 if is_controls_base else 1
 
     @property
     def is_within_cohort(self) -> bool:
+        """Say whether the treated rows are compared with their own cohort, and not controls."""
         return self.group_is_cohort
 
     def propensity_key(self, starts: Sequence[float]) -> Hashable:
+        """Return a key that is the same for comparisons that can share a propensity model.
+
+        In cross-sections each comparison has its own model, so the key is the comparison itself.
+        """
         return self
 
     def trend_key(self, starts: Sequence[float]) -> Hashable:
-        """Return a key that identifies the comparison group by its period and its cohorts.
+        """Return a key that is the same for comparisons that can share a model of the outcome.
 
-        A group's mean outcome does not depend on which cell uses it, so comparisons with equal keys
-        share one outcome model.
+        The model is fitted to the rows that the treated are compared with, so the key is those
+        rows' period and cohorts. `starts` lists the period in which each cohort starts the
+        treatment.
         """
         if self.group_is_cohort:
             return self.group_period, (self.cohort,)
@@ -265,10 +300,11 @@ class Panel:
 
     @property
     def side_counts(self) -> Array:
-        """Count the rows in the treated group and in the other group of each comparison.
+        """Count the treated rows of each comparison, and the rows that they are compared with.
 
-        The other group is a panel's controls. In cross-sections it is the cohort before its start,
-        or the controls before or after it. The result has the shape (comparisons, 2).
+        In a panel, the second count is of the controls. In cross-sections it is of the cohort in
+        the base period, or of the controls in one of the two periods. The result has the shape
+        (comparisons, 2).
         """
         return self.counts if self.comparison_counts is None else self.comparison_counts
 
@@ -295,7 +331,7 @@ class Panel:
         In cross-sections, they are the cohort's rows in the cell's period.
         """
         cohort, period, base = self.cell_periods
-        if PERIOD in rows.values:
+        if PERIOD in rows.values:  # Only cross-sections have this column.
             return (rows[START][:, None] == cohort) & (rows[PERIOD][:, None] == period)
         seen = ~np.isnan(rows[OUTCOMES])
         return (rows[START][:, None] == cohort) & seen[:, period] & seen[:, base]
@@ -303,20 +339,27 @@ class Panel:
     def rests_on_one(self, cells: Array) -> bool:
         """Return whether the treated units of `cells`, or their controls, are all in one cluster.
 
-        A single cluster gives no estimate of that group's variance.
+        A single cluster gives no estimate of their variance. `cells` is a mask over the panel's
+        cells, each of which compares one cohort with its controls in one period.
         """
         return bool(self._lone_sides(cells).any())
 
     def has_lone_treated(self, cells: Array) -> bool:
-        """Return whether `cells` have one treated cluster, but several clusters of controls."""
+        """Return whether `cells` have one treated cluster, but several clusters of controls.
+
+        `cells` is a mask over the panel's cells, each of which compares one cohort with its
+        controls in one period.
+        """
         treated_are_lone, controls_are_lone = self._lone_sides(cells)
         return bool(treated_are_lone and not controls_are_lone)
 
     def _lone_sides(self, cells: Array) -> Array:
-        """Return two flags that say whether a group of units in `cells` lies in a single cluster.
+        """Say whether the treated units of `cells` lie in one cluster, and whether the controls do.
 
-        The first flag is for the treated units, and the second for the controls.
+        The result is those two flags. `cells` is a mask over the panel's cells, each of which
+        compares one cohort with its controls in one period.
         """
+        # `spans` holds the least and the greatest cluster number, for each cell and each side.
         spans = self.spans[cells]
         least_cluster = spans[..., 0].min(axis=0)
         greatest_cluster = spans[..., 1].max(axis=0)
@@ -328,6 +371,7 @@ class Panel:
         The controls' variance can be estimated only in such cells. If no cell qualifies, the mask
         is returned unchanged.
         """
+        # These are the least and the greatest cluster number among each cell's controls.
         control_spans = self.spans[:, 1]
         narrowed = cells & (control_spans[:, 0] < control_spans[:, 1])
         return narrowed if narrowed.any() else cells

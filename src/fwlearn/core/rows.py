@@ -187,9 +187,9 @@ class Rows:
         return self.weight @ values / self.weight.sum()
 
     def effective_units(self) -> float:
-        """Return Kish's effective number of clusters, or of rows."""
-        sizes = self.training().unit_sums(self.weight[:, None])
-        return float(sizes.sum() ** 2 / np.sum(sizes**2))
+        """Return Kish's effective number of clusters, or of rows, under the sampling weights."""
+        unit_weights = self.training().unit_sums(self.weight[:, None])
+        return float(unit_weights.sum() ** 2 / np.sum(unit_weights**2))
 
     def take(self, rows: Array) -> Self:
         """Return the rows that a mask or an array of positions picks."""
@@ -223,7 +223,11 @@ class Rows:
         )
 
     def training(self, reads: Sequence[str] = ()) -> Training:
-        """Return a learner's inputs: the covariates, then any roles named in `reads`."""
+        """Return these rows as a learner's inputs, with their weights and clusters.
+
+        The inputs are the covariates, followed by the columns whose keys are in `reads`, such as
+        "a" for the treatment.
+        """
         cluster = self.unit.astype(np.int64) if self.clustered else None
         x = self.x
         columns = self.columns

@@ -33,6 +33,7 @@ class Runs:
     """
 
     def __init__(self, labels: Array) -> None:
+        """Find the runs of equal values in `labels`, which has an entry for each row."""
         self.starts = _run_starts(labels)
         self._edges = np.append(self.starts, len(labels)).astype(np.int32)
         self.sizes = np.diff(self._edges)
@@ -54,6 +55,7 @@ class Runs:
 
     @cached_property
     def _run_of_row(self) -> Array:
+        """Give each row the number of its run, counted from 0."""
         return np.repeat(np.arange(len(self.starts)), self.sizes)
 
     def by_size(self, among: Array | slice = slice(None)) -> Iterator[Array]:

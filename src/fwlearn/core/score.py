@@ -367,8 +367,9 @@ class SplitScore(Rowwise):
     def plus(self, in_value: Array, in_numerator: Array) -> Self:
         """Return a copy with `in_value` added to the score, and `in_numerator` to its numerator.
 
-        An adjustment, such as the second-order correction, is computed once, for the mean of all
-        the repeats' scores. This applies the same adjustment to one repeat's score.
+        An adjustment, such as the second-order correction, is computed once, for the mean of the
+        scores from all the repeats of cross-fitting. This applies the same adjustment to one
+        repeat's score.
         """
         return replace(self, value=self.value + in_value, numerator=self.numerator + in_numerator)
 

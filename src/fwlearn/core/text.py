@@ -18,6 +18,7 @@ def number(value: float, precision: float = 0.0) -> str:
     """
     if not np.isfinite(value):
         return str(value)
+    # A precision this small is only rounding error, and is ignored.
     if precision < TUNING.rounding_error_share * abs(value):
         precision = 0.0
     # The last digit shown is the leading digit of this step.
@@ -32,6 +33,7 @@ def number(value: float, precision: float = 0.0) -> str:
     decimals = max(decimals, 0)
     rounded = round(value, decimals)
     if not rounded and abs(value) > TUNING.negligible_digit_share * step:
+        # The number would print as zero, so show its first one or two significant digits.
         significant_digits = 1 if decimals else 2
         return np.format_float_positional(value, significant_digits, fractional=False, trim="-")
     return f"{rounded + 0.0:,.{decimals}f}"  # Adding zero turns -0.0 into 0.0.

@@ -63,7 +63,8 @@ def _set_limits(controller: ThreadpoolController, limits: list[tuple[Any, int]])
     """Give each library its number of threads, unless it has that number already."""
     changed = [(library, count) for library, count in limits if library.num_threads != count]
     if changed:
-        # Leaving this block lets other threads set limits again, in threadpoolctl 3.8 and later.
+        # This block selects no library, and so limits nothing itself. It is here because, in
+        # threadpoolctl 3.8 and later, leaving it lets other threads set limits again.
         with controller.select(user_api=[]).limit():
             for library, count in changed:
                 library.set_num_threads(count)
@@ -77,6 +78,8 @@ def single_threaded() -> Iterator[None]:
     If several fits run at once, those limits are restored when the last fit finishes.
     """
     controller = _controller(len(sys.modules))
+    # This caller restores the limits that belong to its own thread. The limits of the whole process
+    # are saved by the first caller, and restored by the last.
     limits_to_restore = []
     with _shared.lock:
         for library in controller.lib_controllers:

@@ -102,6 +102,8 @@ class Training:
             summing = sparse.csc_array((factor, summing.indices, summing.indptr), summing.shape)
         if values.flags.c_contiguous:
             return summing @ values
+        # A sparse product would first copy a matrix that is stored by columns, so take one column
+        # at a time.
         return np.array([summing @ column for column in values.T]).T
 
     @cached_property

@@ -54,6 +54,7 @@ class Wording:
     @property
     def in_points(self) -> bool:
         """Say whether the curve is a difference of risks, which is shown in percentage points."""
+        # Only a comparison has a `reference`, which is the value that means no effect.
         return self.percent and self.reference is not None and not self.ratio
 
     @property

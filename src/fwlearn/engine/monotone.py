@@ -44,10 +44,16 @@ def made_monotone(results: Sequence[Result], times: Sequence[float], trend: int)
 
 
 def _with_arm_means(result: Result, control: float, treated: float) -> Result:
-    """Replace the two arms' means in a result, and recompute their difference and ratios."""
+    """Replace the two arms' means in a result, and recompute their difference and ratios.
+
+    The new means come from an isotonic regression over time. If they differ noticeably from the
+    old, the result records that adjustment.
+    """
     estimates = {"control": control, "treated": treated}
-    move = max(abs(result.marginal[arm].estimate - mean) for arm, mean in estimates.items())
-    if move < ROUNDING * max(control, treated) or not move:
+    largest_change = max(
+        abs(result.marginal[arm].estimate - mean) for arm, mean in estimates.items()
+    )
+    if largest_change < ROUNDING * max(control, treated) or not largest_change:
         return result
 
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -62,12 +68,12 @@ def _with_arm_means(result: Result, control: float, treated: float) -> Result:
     }
 
     adjustments = list(result.adjustments or ())
-    if move > TUNING.visible_move * result.average.std_error:
-        effect = (
+    if largest_change > TUNING.visible_move * result.average.std_error:
+        message = (
             "The arms' means were put in order over time by isotonic regression, and moved by up "
-            f"to {move:.2g}."
+            f"to {largest_change:.2g}."
         )
-        adjustments.append(Adjustment("monotone curves", result.study.rows, effect))
+        adjustments.append(Adjustment("monotone curves", result.study.rows, message))
     return replace(
         result, marginal=marginal, average=marginal["difference"], adjustments=tuple(adjustments)
     )

@@ -81,7 +81,8 @@ def run(
     """
     findings = Findings(request.safeguards)
     prepared = prepare(data, target, request, findings)
-    # The table may have settled who the members are, as when every time is a horizon.
+    # The family is read after `prepare`, since its members may depend on the table, as when every
+    # time in it is a horizon.
     family = prepared.request.estimand._family()
     members = [prepared]
     if family is not None:
@@ -101,8 +102,10 @@ def run(
     if family is None:
         return FinishedCall(fits=fits, family=None, dependence={})
 
+    # Find how the members' errors are correlated, so that one band can cover them all.
     sources = [_influence_sources(fit) for fit in fits]
     dependence = {name: Dependence.of([of_fit[name] for of_fit in sources]) for name in sources[0]}
+    # A mean such as a risk can move only one way over time, so its estimates are put in order.
     if family.trend and Safeguard.RANGE in request.safeguards:
         results = made_monotone([fit.result for fit in fits], list(family.members), family.trend)
         fits = [replace(fit, result=result) for fit, result in zip(fits, results, strict=True)]
@@ -112,17 +115,23 @@ def run(
 def _second_stage(
     prepared: Prepared, nuisances: CrossFit, workers: Workers, findings: Findings, study: Study
 ) -> FinishedFit:
-    """Score the held-out rows, and then average and smooth their scores."""
+    """Finish a fit whose nuisance models are ready: score the rows, then average and smooth.
+
+    The result also keeps the scored rows, from which later questions are answered.
+    """
     request = prepared.request
     for comparison in prepared.comparisons:
         comparison.report(findings)
     scores = score_rows(prepared, nuisances, workers, findings)
-    first_stage_adjustments = list(findings.adjustments)
+    # Later estimates reuse these scores, so they must report the safeguards that have acted so far.
+    adjustments_to_scores = list(findings.adjustments)
 
+    # Model each score's variance, and find where the data are too thin for an estimate.
     information = information_of(
         scores.parts, scores.sample, prepared.plan, findings, scores.dose_overlap
     )
     average = fit_average(information, scores.generated, findings)
+    # These are each arm's overall mean, and the difference and ratios of those means.
     marginal = marginal_of(information, average, findings)
     # If a comparison of the arms' means is the same quantity as the average, it replaces the
     # average, so that the two are reported alike.
@@ -131,8 +140,9 @@ def _second_stage(
         information, scores.generated, prepared, nuisances, average.scalar, findings
     )
     wording = request.estimand._wording(prepared.sample)
+    # If some rows lack overlap, also report the average effect among the rest.
     report_matched(information, wording.ratio, findings)
-    further = further_results(request.layout, scores, information, average.scalar, findings)
+    extra_fields = further_results(request.layout, scores, information, average.scalar, findings)
 
     limits_ratio_width = wording.ratio and Safeguard.UNSUPPORTED in findings.safeguards
     result = Result(
@@ -158,7 +168,7 @@ def _second_stage(
         group_counts=group_counts_of(prepared, fitted_curve.support.grid),
         extrapolation=information.dose_overlap.extrapolation if information.dose_overlap else None,
     )
-    result = replace(result, **further)
+    result = replace(result, **extra_fields)
     scored = Scored(
         scores=scores,
         information=information,
@@ -167,7 +177,7 @@ def _second_stage(
         table=input_table_of(prepared),
         interpretation=request.estimand._interpretation(),
         by_design=bool(study.known),
-        first_stage=replace(findings.for_further_estimate(), adjustments=first_stage_adjustments),
+        first_stage=replace(findings.for_further_estimate(), adjustments=adjustments_to_scores),
         fold_models=fold_models_of(prepared, nuisances),
     )
     return FinishedFit(
@@ -195,20 +205,27 @@ def _same_as_average(prepared: Prepared, target: str) -> str:
 
 
 def _influence_sources(fit: FinishedFit) -> dict[str, ErrorSource]:
-    """Collect a fit's influence values by kind of estimate, for bands that hold over its family."""
+    """Collect a fit's influence values for each kind of estimate, such as "average" or "curve".
+
+    They give the correlation between the fits of a family, such as the effects at several horizons,
+    so that one band can cover them all.
+    """
     sources = {
         name: ErrorSource(influences=[average.linearised], directions=np.ones((1, 1)))
         for name, average in fit.averages.items()
         if name not in ("ratio", "odds_ratio")
     }
     smoothed = fit.fitted_curve.smoothed
+    # These are the mean effects in the fifths of the ranked rows. Only a learned basis has them.
     sorted_effects = fit.fitted_curve.sorted_effects
     curve = smoothed.curve
     if sorted_effects:
-        # A learned basis has no grid. Its curve is linear, so these few points span it.
+        # A learned basis has no grid. Its curve is linear, so its error anywhere is a combination
+        # of the errors at these few points.
         points = np.vstack([np.eye(len(curve.low)), curve.low])
     else:
         points = fit.fitted_curve.support.grid
+    # A direction is a unit vector that turns standard normal draws into one point's t-ratio.
     directions = np.vstack([*curve.estimates(points).directions()])
     sources["curve"] = ErrorSource(smoothed.influences, directions)
     if sorted_effects:

@@ -18,10 +18,12 @@ from fwlearn.store.records import Study
 def study_of(prepared: Prepared, call: str, versions: dict[str, str]) -> Study:
     """Record how the fit is made, for its summary and its methods paragraph."""
     request = prepared.request
+    # The census holds the counts of rows from the first pass over the table.
     census = prepared.census
     blocking = prepared.blocking
     traits = {name: nuisance.traits for name, nuisance in prepared.nuisances.items()}
-    models = [model for of_nuisance in traits.values() for model in of_nuisance.models]
+    models = [model for nuisance_traits in traits.values() for model in nuisance_traits.models]
+    # Saturated models, which fit a mean to each combination of values, are not cross-fitted.
     has_folds = prepared.schema.needs_folds and not prepared.saturated
     return Study(
         estimand=type(request.estimand).__name__,
@@ -40,7 +42,7 @@ def study_of(prepared: Prepared, call: str, versions: dict[str, str]) -> Study:
         weighted=request.weights is not None,
         covariates=request.inputs if prepared.nuisances else (),
         learners=tuple(dict.fromkeys(type(model.estimator).__name__ for model in models)),
-        known=tuple(name for name, of_nuisance in traits.items() if of_nuisance.known),
+        known=tuple(name for name, nuisance_traits in traits.items() if nuisance_traits.known),
         size_rule=str(request.settings.size),
         safeguards=bool(request.safeguards),
         call=call,
@@ -65,12 +67,14 @@ def input_table_of(prepared: Prepared) -> InputTable:
 def group_counts_of(prepared: Prepared, grid: Array) -> Array | None:
     """Count the rows and the events in each arm, for each subgroup that `grid` lists.
 
-    The result is (points, arms, 2). It is None unless every `by` column is categorical.
+    A subgroup is one combination of levels of the `by` columns, and each row of `grid` holds the
+    codes of one. The result is (subgroups, arms, 2). It is None unless every `by` column is
+    categorical.
     """
     axes = prepared.schema.axes
     if prepared.schema.learns_basis or not axes or not all(axis.levels for axis in axes):
         return None
-    arm = prepared.request.arm
+    arm_key = prepared.request.arm
     level_counts = [len(axis.levels) for axis in axes]
 
     def group_of(x: Array) -> Array:
@@ -78,7 +82,7 @@ def group_counts_of(prepared: Prepared, grid: Array) -> Array | None:
 
     def counts_in(piece: Rows) -> Array:
         rows = piece.take(complete_rows(piece[BY]))
-        return count_in_groups(rows, arm, group_of(rows[BY]), prod(level_counts))
+        return count_in_groups(rows, arm_key, group_of(rows[BY]), prod(level_counts))
 
     counts = prepared.rows.total(counts_in)
     return counts[group_of(grid)]

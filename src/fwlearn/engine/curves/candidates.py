@@ -39,8 +39,9 @@ class FoldCandidates:
     """These are the effect models that were fitted to one training fold.
 
     models: the models, by name. The same model appears twice if projection pursuit found nothing
-        nonlinear, and another candidate stands in for it.
-    levels: each model's mean over the training rows.
+        nonlinear, because one of the other models then stands in for it.
+    levels: each model's mean prediction over the training rows, which is subtracted from its
+        predictions. These are not the levels of a categorical column.
     """
 
     models: dict[str, Learned | Bent]
@@ -87,42 +88,52 @@ class Candidates(Nuisance):
         model is fitted to each response, and a projection pursuit model is added.
         """
         inputs = replace(train.training(), x=train[BY], columns=self.columns)
-        guesses = self.estimand._guesses(train)
+        rough_effects = self.estimand._guesses(train)
         models: dict[str, Learned | Bent] = {}
-        for label, (target, precision) in guesses.models.items():
+        for label, (response, precision) in rough_effects.models.items():
+            # `precision` is 1 / each row's variance, or None if the response has no noise.
             if precision is None:
-                # A target without noise would reward further terms without end.
+                # Without noise, every further term would improve the fit, so the search for terms
+                # is cut short.
                 rounds = TUNING.noiseless_search_rounds
-                models[label] = fit_default(inputs, target, trees=False, rounds=rounds)
+                models[label] = fit_default(inputs, response, trees=False, rounds=rounds)
             else:
-                models[label] = fit_default(inputs, target, precision=precision)
+                models[label] = fit_default(inputs, response, precision=precision)
 
         # If projection pursuit finds nothing nonlinear, the model of the last response is used in
         # its place.
-        last_label = list(guesses.models)[-1]
-        unbent = cast(Learned, models[last_label])
-        target, precision = guesses.pursuit_target or guesses.models[last_label]
-        bent = None
+        last_label = list(rough_effects.models)[-1]
+        last_model = cast(Learned, models[last_label])
+        response, precision = rough_effects.pursuit_target or rough_effects.models[last_label]
+        pursuit_model = None
         if precision is not None:
-            bent = fit_bent(inputs, target, precision, unbent, guesses.arm_outcomes)
-        models[BENT] = bent or unbent
+            pursuit_model = fit_bent(
+                inputs, response, precision, last_model, rough_effects.arm_outcomes
+            )
+        models[BENT] = pursuit_model or last_model
 
+        # `levels` is each model's mean prediction over the training rows, which `at` subtracts.
+        # Zeros leave the predictions as they are, so that those means can be found.
         uncentred = FoldCandidates(models, levels=np.zeros(len(models)))
         return FoldCandidates(models, levels=train.mean(uncentred.at(inputs.x)))
 
 
 def drop_unbent(splits: Iterable[dict[str, Fitted]]) -> None:
-    """Remove the projection pursuit candidate from every fold, if no fold found it nonlinear.
+    """Remove the projection pursuit model from every fold, if it found no nonlinearity in any.
 
-    It is then only a copy of another candidate.
+    It is one of the models of the effect that make up a learned basis. Where it finds nothing
+    nonlinear it is only a copy of another of them, and so adds nothing.
+
+    splits: for each fold of each repeat, its fitted nuisance models by name. These dictionaries are
+        changed in place.
     """
-    folds = [(models, cast(FoldCandidates, models[BASIS])) for models in splits]
-    if any(isinstance(fold.models[BENT], Bent) for _, fold in folds):
+    folds = [(nuisances, cast(FoldCandidates, nuisances[BASIS])) for nuisances in splits]
+    if any(isinstance(candidates.models[BENT], Bent) for _, candidates in folds):
         return
-    for models, fold in folds:
-        kept = {name: model for name, model in fold.models.items() if name != BENT}
-        # The projection pursuit candidate is the last, so its mean is the one to drop.
-        models[BASIS] = FoldCandidates(kept, fold.levels[:-1])
+    for nuisances, candidates in folds:
+        kept = {name: model for name, model in candidates.models.items() if name != BENT}
+        # `levels` holds each model's mean prediction, and projection pursuit's is the last.
+        nuisances[BASIS] = FoldCandidates(kept, candidates.levels[:-1])
 
 
 def fold_disagreement(
@@ -130,20 +141,29 @@ def fold_disagreement(
 ) -> float | None:
     """Measure how much the predicted effect varies between folds, as a jackknife variance.
 
-    The predicted effect is the plain mean of the candidates. Its variance is computed at each row
-    of a subsample, and averaged over those rows. The result is None if there is only one fold.
+    The predicted effect is the plain mean of the candidates, which are the models of the effect
+    that make up a learned basis. Its variance is computed at each row of a subsample, and averaged
+    over those rows. The result is None if there is only one fold.
+
+    splits: for each fold of each repeat, its fitted nuisance models by name.
     """
-    share = TUNING.fold_disagreement_rows / len(sample)
-    rows = sample.take(uniform_hash(sample[POSITION], 0) < share)
+    share_drawn = TUNING.fold_disagreement_rows / len(sample)
+    subsample = sample.take(uniform_hash(sample[POSITION], 0) < share_drawn)
     folds = [cast(FoldCandidates, models[BASIS]) for models in splits]
-    predictions = [fold.at(rows[BY]).mean(axis=1) for fold in folds]
+    predictions = [fold.at(subsample[BY]).mean(axis=1) for fold in folds]
     if len(predictions) < 2:
         return None
-    return mean_jackknife_variance(np.array(predictions), fold_count, rows.weight)
+    return mean_jackknife_variance(np.array(predictions), fold_count, subsample.weight)
 
 
 def candidates_of(splits: Iterable[Mapping[str, Fitted]]) -> list[Candidate]:
-    """Gather each candidate's models from all the folds, for predicting new rows."""
+    """Gather each candidate's models from all the folds, for predicting new rows.
+
+    A candidate is one of the fitted models of the effect that make up a learned basis. Every fold
+    has its own fit of it, with that fit's mean prediction (`levels`).
+
+    splits: for each fold of each repeat, its fitted nuisance models by name.
+    """
     folds = [cast(FoldCandidates, models[BASIS]) for models in splits]
     return [
         Candidate(
@@ -156,23 +176,26 @@ def candidates_of(splits: Iterable[Mapping[str, Fitted]]) -> list[Candidate]:
 
 
 def useful_candidates(parts: Parts[ScoredChunk]) -> Array:
-    """Select the candidates by non-negative least squares of the scores on their predictions.
+    """Choose which candidates the curve uses, by non-negative least squares.
 
-    Return the positions of the candidates whose coefficients are positive.
+    A candidate is one of the fitted models of the effect that make up a learned basis. The scores
+    are regressed on the candidates' held-out predictions, and the positions of those with positive
+    coefficients are returned.
 
     Ordinary least squares on just those candidates gives the same coefficients. So they stay
     non-negative when the Forster-Warmuth smoother refits them without the constraint.
     """
+    # This is proportional to the covariance matrix of the candidates and, last, the scores.
     products = _centred_products(parts)
     spread = np.sqrt(np.maximum(np.diag(products), 0))
     score_spread = spread[-1]
     varying = np.flatnonzero(spread[:-1] > CONSTANT_TOLERANCE * score_spread)
     if not len(varying) or not score_spread:
-        return varying[:0]
+        return varying[:0]  # No candidate is chosen.
 
     # A square root of the correlation matrix has the same cross-products as the standardised rows.
     # So it can replace them in the regression, and the coefficients keep their signs.
-    kept = np.r_[varying, -1]
+    kept = np.r_[varying, -1]  # These are the candidates that vary, and the scores.
     correlations = products[np.ix_(kept, kept)] / np.outer(spread[kept], spread[kept])
     root = symmetric_root(correlations)
     coefficients, _ = nnls(root[:, :-1], root[:, -1])
@@ -180,9 +203,11 @@ def useful_candidates(parts: Parts[ScoredChunk]) -> Array:
 
 
 def _centred_products(parts: Parts[ScoredChunk]) -> Array:
-    """Return the weighted sums of products of the candidates and the scores, about their means.
+    """Compute the covariance matrix of the candidates and the scores, times the total weight.
 
-    The scores have the last row and the last column.
+    A candidate is one of the fitted models of the effect that make up a learned basis. This matrix
+    is all that is needed to regress the scores on their predictions. The scores have its last row
+    and its last column.
     """
     total_score, total_weight = total_by_block(
         parts, lambda block: (block.weight @ block.y, block.weight.sum())
@@ -194,6 +219,7 @@ def _centred_products(parts: Parts[ScoredChunk]) -> Array:
         design = Linear()(np.column_stack([block.candidates, block.y - mean_score]))
         return (design.T * block.weight) @ design
 
+    # `Linear` puts a constant first, so row 0 holds the total weight and then each column's sum.
     gram = total_by_block(parts, gram_of)
-    sums = gram[0, 1:]
-    return gram[1:, 1:] - np.outer(sums, sums) / gram[0, 0]
+    column_sums = gram[0, 1:]
+    return gram[1:, 1:] - np.outer(column_sums, column_sums) / gram[0, 0]

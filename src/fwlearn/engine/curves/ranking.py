@@ -46,7 +46,11 @@ def judge_ranking(
     df: float,
     allows_for_learning: bool,
 ) -> tuple[Ranking, ErrorSource]:
-    """Return the measures of the ranking, and the influence values of the sorted groups' effects.
+    """Measure how well the predicted effects rank the held-out rows by their true effects.
+
+    The rows are sorted by predicted effect. The measures are the mean effect in each fifth of them
+    (the sorted groups), the targeting curve with its area, and the calibration slope. The second
+    result holds the influence values of the sorted groups' effects, for a band over several fits.
 
     parts: the rows, with their sampling weights.
     weighted: the same rows, with the weights that were used to fit the curve.
@@ -54,17 +58,20 @@ def judge_ranking(
     allows_for_learning: whether to widen the standard errors. The folds are not independent,
         because each fold's rows trained the models that rank the other folds.
     """
-    allowance = learned_ranking_factor() if allows_for_learning else 1.0
-    ranked = parts.map(_with_prediction_as_x)
-    overview = overview_of(ranked, (0,))
+    error_factor = learned_ranking_factor() if allows_for_learning else 1.0
+    with_predictions = parts.map(_with_prediction_as_x)
+    overview = overview_of(with_predictions, levels=(0,))  # x is one numeric column.
     sample = overview.sample
     mean_score = float(np.average(sample.y, weights=sample.weight))
     score_sd = float(np.std(sample.y))
 
-    # Every sorted group, and every point of the targeting curve, is a set of these bins.
-    steps = overview.rows // TUNING.ranking_rows_per_step
-    bin_count = TUNING.sorted_groups * int(np.clip(steps, 1, TUNING.ranking_max_bins_per_group))
-    binned = _in_bins(ranked, sample, bin_count, score_sd)
+    # Cut the ranking into bins, of which a larger study gets more. Every sorted group, and every
+    # point of the targeting curve, is a set of these bins.
+    bins_per_group = overview.rows // TUNING.ranking_rows_per_step
+    bin_count = TUNING.sorted_groups * int(
+        np.clip(bins_per_group, 1, TUNING.ranking_max_bins_per_group)
+    )
+    binned = _in_bins(with_predictions, sample, bin_count, score_sd)
     bin_weights = total_by_block(
         binned, lambda block: np.bincount(block.x[:, 0].astype(int), block.weight, bin_count)
     )
@@ -75,37 +82,45 @@ def judge_ranking(
     jacobian = fit.whiten(bin_codes)
     # `through(None)` adds the error of any second-order correction in the scores.
     influence = influence_of(binned, [fit]).through(None)
-    means = mean_score + jacobian @ fit.coef
+    bin_means = mean_score + jacobian @ fit.coef
     coefficients = Linearised.of(fit.coef, influence)
-    linearised_means = coefficients.transformed(means, jacobian)
-    joint_means = coefficients.joint(means, jacobian, df)
+    # The bins' means are held in two forms: with each row's influence, and with their covariance.
+    linearised_means = coefficients.transformed(bin_means, jacobian)
+    joint_means = coefficients.joint(bin_means, jacobian, df)
 
     to_groups = _sorted_group_weights(bin_weights)
-    components = linearised_means.mapped(to_groups).components()
-    groups = joint_means.mapped(to_groups).with_score_intervals(components)
-    shares, to_gains = _targeting_weights(bin_weights)
+    # These say how each variance changes with the mean, for intervals like Wilson's.
+    variance_components = linearised_means.mapped(to_groups).components()
+    group_effects = joint_means.mapped(to_groups).with_score_intervals(variance_components)
+    shares_treated, to_targeting = _targeting_weights(bin_weights)
+    # Predictions that do not vary have no calibration slope, and get an unbounded interval.
     slope = Scalar(estimate=0.0, std_error=np.inf, df=df)
     if np.std(sample.x) > CONSTANT_TOLERANCE * score_sd:
         slope = _calibration_slope(weighted.map(_with_prediction_as_x), mean_score, design)
 
     ranking = Ranking(
-        groups=groups,
-        shares=shares,
-        targeting=joint_means.mapped(to_gains, allowance),
-        area=_area(ranked, overview.rows, df, sign=1).widened(allowance),
-        calibration=slope.widened(allowance),
-        area_from_lowest=_area(ranked, overview.rows, df, sign=-1).widened(allowance),
+        groups=group_effects,
+        shares=shares_treated,
+        targeting=joint_means.mapped(to_targeting, error_factor),
+        area=_area(with_predictions, overview.rows, df, sign=1).widened(error_factor),
+        calibration=slope.widened(error_factor),
+        area_from_lowest=_area(with_predictions, overview.rows, df, sign=-1).widened(error_factor),
     )
-    return ranking, ErrorSource([influence], directions_of(groups.loadings))
+    return ranking, ErrorSource([influence], directions_of(group_effects.loadings))
 
 
 def _with_prediction_as_x(chunk: ScoredChunk) -> Chunk:
-    """Replace each row's regressors by its predicted effect, the plain mean of the candidates."""
+    """Make each row's predicted effect its only regressor, x, so that the rows can be ranked.
+
+    The predicted effect is the plain mean of the learned basis's models (the candidates).
+    """
     return replace(chunk.plain(), x=chunk.candidates.mean(axis=1, keepdims=True))
 
 
 def _in_bins(ranked: Parts[Chunk], sample: Chunk, bin_count: int, score_sd: float) -> Parts[Chunk]:
-    """Replace each row's prediction by the number of its bin. The bins have about equal weight.
+    """Replace each row's predicted effect, x, by the number of its bin in the ranking.
+
+    The bins are cut at quantiles, so that they have about equal weight.
 
     sample: a sample of the rows, whose quantiles are the bins' edges.
     score_sd: the scores' standard deviation. It sets the size of the tiny jitter that breaks ties.
@@ -132,7 +147,9 @@ def _in_bins(ranked: Parts[Chunk], sample: Chunk, bin_count: int, score_sd: floa
 def _sorted_group_weights(bin_weights: Array) -> Array:
     """Return the matrix that averages the bins' mean effects into the sorted groups' mean effects.
 
-    It has a row for each group and a column for each bin. `bin_weights` is each bin's total weight.
+    The study is ranked by predicted effect and cut into bins, and each sorted group is a fifth of
+    those bins. The matrix has a row for each group and a column for each bin. `bin_weights` is each
+    bin's total weight.
     """
     bin_count = len(bin_weights)
     group_of_bin = np.arange(bin_count) * TUNING.sorted_groups // bin_count
@@ -170,17 +187,25 @@ def _averaging_weights(in_set: Array, bin_weights: Array) -> Array:
 
 
 def _calibration_slope(ranked: Parts[Chunk], mean_score: float, design: Design) -> Scalar:
-    """Estimate the least-squares slope of the scores on the predictions."""
+    """Estimate the slope of the scores on the predicted effects, which are the rows' x.
+
+    It is 1 if the predictions vary by the right amount, and 0 if they are only noise.
+    """
     (line,) = solve(ranked, [Linear()], mean_score)
+    # `through(None)` adds the error of any second-order correction in the scores.
     influence = influence_of(ranked, [line]).through(None)
     coefficients = Linearised.of(line.coef, influence)
-    # `line.root` turns the whitened coefficients into the intercept (row 0) and the slope.
+    # The fit's coefficients are on an orthonormal basis. `line.root` turns them into the intercept
+    # (row 0) and the slope (row 1).
     (slope,) = coefficients.mapped(line.root[1:]).scalars(design)
     return slope
 
 
 def _area(ranked: Parts[Chunk], row_count: float, df: float, sign: int) -> Scalar:
-    """Estimate the area under the targeting curve.
+    """Estimate the area under the targeting curve, which measures how good a ranking is.
+
+    For each fraction, that curve is the mean effect among that fraction of the rows, taken from the
+    top of the ranking, less the overall mean effect. The rows' x is their predicted effect.
 
     With a `sign` of 1, the rows with the highest predicted effects are treated first. With -1, a
     lower effect is better: the lowest are treated first, and the area is negated, so that a good

@@ -21,15 +21,17 @@ from fwlearn.inference.curve import Curve
 
 
 def tested_share(parts: Parts[ScoredChunk], weighted: Parts[ScoredChunk]) -> float:
-    """Return the fraction of the predicted effects' variation that the final fit can check.
+    """Return the fraction of the predicted effects' variation that the data can check.
 
-    A row's predicted effect is the plain mean of the candidates. The final fit may give little
-    weight to rows with poor overlap, and so cannot check the predictions there. The fraction is the
-    predictions' variance under the final fit's weights, divided by their mean square about the same
-    centre under the sampling weights. It is at most 1.
+    A row's predicted effect is the plain mean of a learned basis's models of the effect. The curve
+    regresses the scores on those models. It may give little weight to rows with poor overlap, and
+    so cannot check the predictions there.
 
-    `parts` are the rows with their sampling weights. `weighted` are the same rows with the weights
-    of the final fit.
+    The fraction is the predictions' variance under the curve's weights, divided by their mean
+    square about the same centre under the sampling weights. It is at most 1.
+
+    parts: the rows with their sampling weights.
+    weighted: the same rows with the weights that are used to fit the curve.
     """
     mean, mean_square = _moments_of_prediction(parts)
     tested_mean, tested_mean_square = _moments_of_prediction(weighted)
@@ -44,13 +46,15 @@ def tested_share(parts: Parts[ScoredChunk], weighted: Parts[ScoredChunk]) -> flo
 def _moments_of_prediction(parts: Parts[ScoredChunk]) -> Array:
     """Return the weighted mean and mean square of the rows' predicted effects.
 
-    A row's predicted effect is the plain mean of the candidates.
+    A row's predicted effect is the plain mean of the predictions of the learned basis's models (the
+    candidates).
     """
 
     def sums_of_powers(block: ScoredChunk) -> Array:
         prediction = block.candidates.mean(axis=1, keepdims=True)
         return block.weight @ prediction ** np.arange(3)
 
+    # The powers are 0, 1 and 2, so the first sum is the total weight.
     sums = total_by_block(parts, sums_of_powers)
     return sums[1:] / sums[0]
 
@@ -58,23 +62,26 @@ def _moments_of_prediction(parts: Parts[ScoredChunk]) -> Array:
 def with_slope_prior(curve: Curve, centre: Array, share_tested: float) -> Curve:
     """Multiply the curve's slopes by one factor, so that their sum equals its posterior mean.
 
-    The curve is linear in the candidates, with one slope for each. The sum of the slopes should be
-    near 1 if the candidates have found real variation in the effect, and 0 if they have not.
+    The curve is linear in the predictions of a few models of the effect (the candidates), with one
+    slope for each. The sum of the slopes should be near 1 if the candidates have found real
+    variation in the effect, and 0 if they have not.
 
     `share_tested` is the fraction of the predicted effects' variance that the data can check. The
     rest comes from rows with poor overlap. If the variation is real, that rest is assumed to have a
     slope of 1.
 
-    `centre` is the mean of the candidates under the weights of the final fit. The curve's value is
-    best known at that point, so the rescaling leaves it unchanged there.
+    `centre` is the mean of the candidates under the weights that the curve was fitted with. The
+    curve's value is best known at that point, so the rescaling leaves it unchanged there.
     """
-    count = len(centre)
-    if not count:
+    candidate_count = len(centre)
+    if not candidate_count:
         return curve
-    # The rise to each unit vector is one slope, and the rise to all ones is their sum.
-    points = np.vstack([np.eye(count), np.ones(count)])
-    origin = np.zeros((1, count))
+    # Read the slopes off the curve. From the origin, it rises by one slope at each unit vector, and
+    # by the sum of the slopes at the vector of ones.
+    points = np.vstack([np.eye(candidate_count), np.ones(candidate_count)])
+    origin = np.zeros((1, candidate_count))
     rises = curve.at(points, bias_aware=False).minus(curve.at(origin, bias_aware=False))
+    # `unshrunk` is the plain least-squares estimate, without the Forster-Warmuth shrinkage.
     slopes = rises.unshrunk[:-1]
     total_slope = rises.unshrunk[-1]
     variance = rises.variance(-1)
@@ -82,22 +89,27 @@ def with_slope_prior(curve: Curve, centre: Array, share_tested: float) -> Curve:
         return curve
 
     posterior_mean = _posterior_mean(total_slope, variance, share_tested)
-    changes = slopes * (posterior_mean / total_slope - 1)
-    return replace(curve, added_slopes=changes, calibration_offset=-float(centre @ changes))
+    slope_changes = slopes * (posterior_mean / total_slope - 1)
+    return replace(
+        curve, added_slopes=slope_changes, calibration_offset=-float(centre @ slope_changes)
+    )
 
 
 def _posterior_mean(slope: float, variance: float, share_tested: float) -> float:
     """Return the posterior mean of a slope, from its estimate and that estimate's variance.
 
-    The prior is a mixture of a point at 0 (the predictions are noise) and a normal distribution
-    about 1 (they are real). If they are real, only the fraction `share_tested` of the slope is
-    updated by the estimate, and the rest stays at 1.
+    The slope is that of the scores on some predicted effects. Its prior is a mixture of a point at
+    0 (the predictions are noise) and a normal distribution about 1 (they are real). If they are
+    real, only the fraction `share_tested` of the slope is updated by the estimate, and the rest
+    stays at 1.
     """
     prior_variance = TUNING.real_slope_sd**2
     variance_if_real = variance + prior_variance
-    misfit_if_null = slope**2 / variance
-    misfit_if_real = (slope - 1) ** 2 / variance_if_real
-    log_bayes_factor = (misfit_if_null - misfit_if_real + np.log(variance / variance_if_real)) / 2
+    squared_z_if_noise = slope**2 / variance
+    squared_z_if_real = (slope - 1) ** 2 / variance_if_real
+    log_bayes_factor = (
+        squared_z_if_noise - squared_z_if_real + np.log(variance / variance_if_real)
+    ) / 2
     chance_of_real = expit(log_bayes_factor + np.log(TUNING.real_effect_odds))
     mean_if_real = 1 + share_tested * (slope - 1) * prior_variance / variance_if_real
     return chance_of_real * mean_if_real

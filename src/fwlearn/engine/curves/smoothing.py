@@ -64,8 +64,8 @@ def smooth_curve(
     generated: any term of the scores that was itself estimated from all the rows. Its sampling
         error is added to the curve's.
     find_precision: a function that takes a summary of the rows, and returns weights that favour the
-        less noisy rows. Pass None for a learned basis. That has a second effect: the intervals'
-        allowance for smoothing bias is then not averaged over nearby points.
+        less noisy rows. Pass None for a learned basis. The intervals then also estimate the
+        smoothing bias at each point alone, instead of averaging it over nearby points.
     """
     overview = overview_of(parts, columns.levels)
     precision = Precision()
@@ -75,6 +75,8 @@ def smooth_curve(
     is_weighted = plan.weighted or overview.sample.target_weight is not None
     is_small_sample = design.small_sample and not overview.plentiful
 
+    # The curve is the mean of its members. A member is a smoother that is fitted to one fold's rows
+    # or, if there is only one member, to all the rows.
     members = []
     influences = []
     member_count = max(plan.separate_folds, 1)
@@ -88,14 +90,19 @@ def smooth_curve(
         smooth = fit_smooth(rows, columns, settings, overview_of_rows, precision)
         if is_weighted:
             smooth = with_local_weights(rows, smooth)
-        fits = [smooth.fits[position] for position in smooth.full_data_fits]
-        influence = influence_of(rows, fits, precision).through(generated, member_count)
+        # A smoother averages least-squares fits of several sizes. The rows' influence on their
+        # coefficients gives the member's covariance.
+        least_squares_fits = [smooth.fits[position] for position in smooth.full_data_fits]
+        influence = influence_of(rows, least_squares_fits, precision).through(
+            generated, member_count
+        )
         influences.append(influence)
         members.append(CurveMember.of(smooth, influence, is_small_sample))
 
-    splits: tuple[Smooth, ...] = ()
+    # Refitting to each repeat's scores shows how much the curve depends on the choice of folds.
+    smooths_by_repeat: tuple[Smooth, ...] = ()
     if plan.repeats > 1:
-        splits = tuple(
+        smooths_by_repeat = tuple(
             _refit_to_repeat(parts, members[0].smooth, settings, repeat, is_weighted)
             for repeat in range(plan.repeats)
         )
@@ -110,10 +117,12 @@ def smooth_curve(
         allows_for_bias=Safeguard.SMOOTHING_BIAS in plan.safeguards,
     )
     if curve.nearby and settings.size == "average" and isinstance(settings.basis, Basis):
-        weights = [bias_weight(member.smooth, overview.sample.x[:1]) for member in members]
-        curve = replace(curve, bias_weight=float(np.mean(weights)))
+        # The more basis functions the data chose, the more the intervals allow for smoothing bias.
+        # One row of x is enough to count those functions.
+        bias_weights = [bias_weight(member.smooth, overview.sample.x[:1]) for member in members]
+        curve = replace(curve, bias_weight=float(np.mean(bias_weights)))
     return Smoothed(
-        curve=curve, parts=parts, overview=overview, splits=splits, influences=influences
+        curve=curve, parts=parts, overview=overview, splits=smooths_by_repeat, influences=influences
     )
 
 
@@ -123,23 +132,27 @@ def _rows_of_fold(parts: Parts[ScoredChunk], fold: int) -> Parts[ScoredChunk]:
 
 
 def _check_fold(
-    rows: Parts[Chunk], of_fold: Overview, of_all: Overview, columns: Columns, fold: int
+    rows: Parts[Chunk],
+    fold_overview: Overview,
+    study_overview: Overview,
+    columns: Columns,
+    fold: int,
 ) -> None:
     """Raise an error if a fold has too few rows, or clusters, for a curve of its own.
 
-    It needs enough in all, and enough for a variance in each combination of levels of the
-    categorical `by` columns. `of_fold` summarises the fold's rows, and `of_all` the whole study's.
+    The fold needs a minimum number in total. It also needs enough to estimate a variance in each
+    combination of levels of the categorical `by` columns.
     """
     fewest = TUNING.fewest_units_per_fold
     if (
-        of_fold.units < fewest
-        or units_in_groups(rows, of_all, columns).min() < UNITS_FOR_A_VARIANCE
+        fold_overview.units < fewest
+        or units_in_groups(rows, study_overview, columns).min() < UNITS_FOR_A_VARIANCE
     ):
-        units = "clusters" if of_all.sample.clustered else "rows"
+        units = "clusters" if study_overview.sample.clustered else "rows"
         raise DataError(
             f"splitting='averaged' fits a curve to each fold, but fold {fold + 1} has too few "
-            f"{units} ({of_fold.units:,.0f}): it needs {fewest}, and {UNITS_FOR_A_VARIANCE} in "
-            "every group. Use fewer folds, or splitting='pooled'."
+            f"{units} ({fold_overview.units:,.0f}): it needs {fewest}, and {UNITS_FOR_A_VARIANCE} "
+            "in every group. Use fewer folds, or splitting='pooled'."
         )
 
 
@@ -150,7 +163,11 @@ def _refit_to_repeat(
     repeat: int,
     is_weighted: bool,
 ) -> Smooth:
-    """Refit a smoother to one repeat's pseudo-outcomes, keeping its basis sizes and weights."""
+    """Refit a smoother to one repeat's pseudo-outcomes, keeping its basis sizes and weights.
+
+    A repeat is one random division of the rows into folds. Comparing the repeats' smoothers shows
+    how much the curve depends on that division.
+    """
 
     def with_repeats_scores(chunk: ScoredChunk) -> Chunk:
         y = chunk.repeats[repeat].value

@@ -42,15 +42,16 @@ def arm_share_step(
 ) -> Callable[[ScoredChunk], ScoredChunk]:
     """Build a function that gives each row its share of the weight in its arm's mean.
 
-    Each arm has a mean in each group, which is a combination of levels of the `by` columns.
+    Each arm has a mean in each group, which is a combination of levels of the `by` columns. A row's
+    share is its leverage on that mean, which a small-sample (CR2) variance needs.
 
     level_counts: the number of levels of each `by` column within which the means were taken.
     in_sample: whether the rows helped to fit those means, or were held out.
     """
-    # A cell is one arm, or neither arm, within one group.
-    cell_count = ARM_CODES * prod(level_counts)
+    # Each group has three subsets of rows: those in neither arm, the controls and the treated.
+    subset_count = ARM_CODES * prod(level_counts)
 
-    def cell_of(chunk: ScoredChunk) -> Array:
+    def subset_of(chunk: ScoredChunk) -> Array:
         if not level_counts:
             return _arm_code(chunk)
         group = np.ravel_multi_index(tuple(chunk.x.T.astype(int)), level_counts)
@@ -58,19 +59,19 @@ def arm_share_step(
 
     def sums(chunk: ScoredChunk) -> tuple[Array, Array]:
         inverse_probability = sum((arm.member > 0) / arm.probability for arm in chunk.score.arms)
-        cell = cell_of(chunk)
+        subset = subset_of(chunk)
         return (
-            np.bincount(cell, chunk.weight, cell_count),
-            np.bincount(cell, chunk.weight * inverse_probability, cell_count),
+            np.bincount(subset, chunk.weight, subset_count),
+            np.bincount(subset, chunk.weight * inverse_probability, subset_count),
         )
 
-    cell_weight, inverse_probability_weight = parts.total(sums)
+    sampling_weight, inverse_probability_weight = parts.total(sums)
     arm_weights = ArmWeights.of(
-        cell_weight.reshape(-1, ARM_CODES), inverse_probability_weight.reshape(-1, ARM_CODES)
+        sampling_weight.reshape(-1, ARM_CODES), inverse_probability_weight.reshape(-1, ARM_CODES)
     )
 
     def with_shares(chunk: ScoredChunk) -> ScoredChunk:
-        shares = arm_weights.shares(cell_of(chunk), chunk.weight, in_sample)
+        shares = arm_weights.shares(subset_of(chunk), chunk.weight, in_sample)
         return replace(chunk, arm_shares=shares)
 
     return with_shares

@@ -23,10 +23,13 @@ def score_of_arm(score: Score, level: int) -> Score:
     if quotient is not None:
         # The arm's score is the numerator N of a ratio whose denominator is D. The pseudo-outcome
         # is t + (N - t * D) / d, where t is a first estimate and d the expected denominator.
-        first = cast(Array, arm_score.first_estimate)
-        value = first + (value - first * quotient.denominator) / quotient.expected_denominator
+        first_estimate = cast(Array, arm_score.first_estimate)
+        value = (
+            first_estimate
+            + (value - first_estimate * quotient.denominator) / quotient.expected_denominator
+        )
         weight = weight / quotient.expected_denominator
-        quotient = replace(quotient, numerator=arm_score.value, first_estimate=first)
+        quotient = replace(quotient, numerator=arm_score.value, first_estimate=first_estimate)
     residual = np.where(arm.member, residuals_of(score).values, 0)
     outcome = np.where(arm.member, residuals_of(score).outcome, 0)
     return Score(
@@ -49,23 +52,29 @@ def target_of_arm(score: Score) -> Target:
 
 
 def chunk_of_arm(chunk: ScoredChunk, level: int) -> ScoredChunk:
-    """Replace the rows' pseudo-outcomes by those for one arm's mean (0 control, 1 treated)."""
+    """Turn rows that compare two arms into rows whose pseudo-outcomes estimate one arm's mean.
+
+    `level` is 0 for the control arm, and 1 for the treated.
+    """
     score = score_of_arm(chunk.score, level)
 
-    def in_repeat(repeat: SplitScore) -> SplitScore:
+    def arm_score_in_repeat(repeat: SplitScore) -> SplitScore:
         numerator = repeat.arm_values[level]
         value = numerator
         if score.quotient is not None:
-            first = score.quotient.first_estimate
+            # The arm's mean is a ratio, as a mean among the treated is. Its pseudo-outcome is
+            # t + (N - t * D) / d, for a first estimate t and an expected denominator d.
+            first_estimate = score.quotient.first_estimate
             value = (
-                first
-                + (numerator - first * repeat.denominator) / score.quotient.expected_denominator
+                first_estimate
+                + (numerator - first_estimate * repeat.denominator)
+                / score.quotient.expected_denominator
             )
         return SplitScore(value=value, numerator=numerator, denominator=repeat.denominator)
 
-    repeats = tuple(map(in_repeat, chunk.repeats))
-    # The other arm's residuals no longer count, and so neither does their correction.
-    weight = score.arms[0].weight
-    weights = [weight * (arm == level) for arm in range(len(chunk.score.arms))]
-    chunk = chunk.with_correction_for(weights)
+    repeats = tuple(map(arm_score_in_repeat, chunk.repeats))
+    # The other arm's residuals now get a weight of 0, and so does their second-order correction.
+    kept_weight = score.arms[0].weight
+    weights_by_arm = [kept_weight * (arm == level) for arm in range(len(chunk.score.arms))]
+    chunk = chunk.with_correction_for(weights_by_arm)
     return replace(chunk.unblocked(), y=score.value, score=score, repeats=repeats)

@@ -36,7 +36,7 @@ def record_truncation(name: str, count: float, total: int, rows: Rows, findings:
     findings.figure("share_clipped", name, count / total)
     if not count:
         return
-    # The count is a mean over the repeated splits, so it may be a fraction of one row.
+    # The count is a mean over the repeats of cross-fitting, so it may be a fraction of one row.
     count = max(round(count), 1)
     title, description = TRUNCATED.get(name, (name, f"values of {name}"))
     if Safeguard.TRUNCATION not in findings.safeguards:
@@ -45,23 +45,25 @@ def record_truncation(name: str, count: float, total: int, rows: Rows, findings:
             "range, and the textbook estimator divides by them. Leave the safeguards on, or use a "
             "smoother model."
         )
+    # A nuisance with a model for each arm keeps its predictions under "name_0" and "name_1".
     fitted = [rows[key] for key in (name, f"{name}_0", f"{name}_1") if key in rows.values]
-    effect = f"Fitted {description} were truncated in {count:,.0f} of {total:,} rows"
+    message = f"Fitted {description} were truncated in {count:,.0f} of {total:,} rows"
     if fitted and name != "uncensored":
-        effect += f", to lie between {np.min(fitted):.3g} and {np.max(fitted):.3g}"
+        message += f", to lie between {np.min(fitted):.3g} and {np.max(fitted):.3g}"
     if name == "dose_weight":
-        effect += " (Gruber and colleagues 2022)"
+        message += " (Gruber and colleagues 2022)"
     elif name in TRUNCATED:
-        effect += " (van der Laan and colleagues 2025)"
-    findings.adjust(f"{title} {Safeguard.TRUNCATION}", count, f"{effect}.")
+        message += " (van der Laan and colleagues 2025)"
+    findings.adjust(f"{title} {Safeguard.TRUNCATION}", count, f"{message}.")
 
 
 def assess(rows: Rows, prepared: Prepared, findings: Findings) -> None:
-    """Record the first stage's diagnostics, and warn of faults in the table or in the models.
+    """Record the nuisance models' diagnostics, and warn of faults in the table or the models.
 
     `rows` carry the held-out predictions. Each nuisance computes its own diagnostics from them.
     """
     request = prepared.request
+    # Each column has a summary. Its `kind` is None if the column has no value in any row.
     summaries = prepared.census.summaries
     outcome_values = summaries[request.estimand.outcome].values or ()
     if len(outcome_values) == 1:
@@ -71,16 +73,18 @@ def assess(rows: Rows, prepared: Prepared, findings: Findings) -> None:
             f"Check why all {len(rows):,} rows have the same value.",
         )
     if request.weights is not None:
+        # Passing the same weights twice records their effective size, and gives no warning.
         findings.effective_size("sampling weights", rows.weight, rows.weight)
-    empty = [name for name in request.inputs if summaries[name].kind is None]
-    if empty:
+    always_missing = [name for name in request.inputs if summaries[name].kind is None]
+    if always_missing:
         findings.warn(
             Code.EMPTY_COVARIATE,
-            f"{', '.join(map(repr, empty))} is missing in every row, so it was not adjusted for, "
-            "and whatever it confounds is still in the answer. Check how the table was made.",
+            f"{', '.join(map(repr, always_missing))} is missing in every row, so it was not "
+            "adjusted for, and whatever it confounds is still in the answer. Check how the table "
+            "was made.",
         )
-    incomplete = [name for name in request.inputs if summaries[name].gaps]
+    with_gaps = [name for name in request.inputs if summaries[name].gaps]
     for name, nuisance in prepared.nuisances.items():
         nuisance.assess(name, rows_for(nuisance, rows), findings)
         for model in nuisance.traits.models:
-            report_model_repairs(model, incomplete, prepared.used, findings)
+            report_model_repairs(model, with_gaps, prepared.used, findings)

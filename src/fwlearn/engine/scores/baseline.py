@@ -38,14 +38,14 @@ ARMS = slice(2)  # These are the positions of the two arms among the groups.
 
 @dataclass(frozen=True)
 class BaselineSums:
-    """This builds the table of covariates by arm.
+    """This builds the table of baseline covariates by arm, which is a paper's "Table 1".
 
     Call it on each batch of rows to get some sums, add those up, and pass the total to `table`.
 
-    groups: a function of n rows that returns two (groups, n) arrays. The groups are the two arms
-        and any target table. One array marks each group's rows, and the other has the weights that
-        balance the arms.
-    columns: the covariates, and then any earlier outcomes.
+    groups: a function of n rows that returns two (sets, n) arrays. The sets of rows are the two
+        arms and any table of a target population. One array marks each set's rows, and the other
+        has the weights that balance the arms.
+    columns: the covariates, and then any outcomes from before the treatment.
     earlier_outcomes: a function of some rows that returns their outcomes from before the treatment,
         by name.
     arms: the names of the control arm and the treated arm.
@@ -64,18 +64,24 @@ class BaselineSums:
         visits, the arms are those of the first visit.
         """
         layout = prepared.request.layout
-        sample = _bounded(prepared.sample)
-        groups: Callable[[Rows], tuple[Array, Array]] = layout.baseline_groups
-        arms: tuple[str, ...] = ("control", "treated")
+        sample = _subsample_if_large(prepared.sample)
+        # A table such as a panel defines its own treated and controls, and their balancing weights.
+        # In any other table, both come from the propensity model.
+        members_and_weights: Callable[[Rows], tuple[Array, Array]] = layout.baseline_groups
+        arm_names: tuple[str, ...] = ("control", "treated")
         if not layout.compares_groups:
             if prepared.request.propensity is None:
                 return None
-            name, propensity = prepared.request.propensity
-            groups = partial(_arms, propensity.arm, name, propensity.population)
-            arms = tuple(sample.arm(propensity.arm, level) for level in (0, 1))
+            propensity_key, propensity = prepared.request.propensity
+            members_and_weights = partial(
+                _arms, propensity.arm, propensity_key, propensity.population
+            )
+            arm_names = tuple(sample.arm(propensity.arm, level) for level in (0, 1))
+            # The role "a" is the treatment, whose arms may have labels from the user.
             if propensity.arm == "a":
-                arms = tuple(phrase.removeprefix("with ") for phrase in arm_phrases(sample))
+                arm_names = tuple(phrase.removeprefix("with ") for phrase in arm_phrases(sample))
         columns = []
+        # An axis says how one covariate is coded. It has levels if the covariate is categorical.
         for axis in prepared.described_axes:
             if not axis.levels:
                 columns.append(column_of_numbers(axis, sample.covariate(axis.name), sample.titles))
@@ -84,14 +90,14 @@ class BaselineSums:
         for title, values in layout.baseline_outcomes(sample).items():
             columns.append(column_of_numbers(Axis(title, "number"), values, {}))
         return cls(
-            groups=groups,
+            groups=members_and_weights,
             columns=tuple(columns),
             earlier_outcomes=layout.baseline_outcomes,
-            arms=arms,
+            arms=arm_names,
         )
 
     def _values(self, rows: Rows) -> list[Array]:
-        """Return each column's values in these rows."""
+        """Return these rows' values of each covariate, or pre-treatment outcome, in the table."""
         outcomes = self.earlier_outcomes(rows)
         names = [column.name for column in self.columns]
         return [outcomes[name] if name in outcomes else rows.covariate(name) for name in names]
@@ -106,97 +112,109 @@ class BaselineSums:
             missing.
         weightings: w is 1, or the sampling weight, or the sampling weight times the balancing
             weight.
-        groups: the control arm, the treated arm and any target table.
+        sets of rows: the control arm, the treated arm and any target table.
         lines: a constant, which serves to count the rows, and then each line of the table.
         """
-        in_group, balancing = self.groups(rows)
-        weights = np.vstack([in_group, in_group * rows.weight, balancing * rows.weight])
+        in_set, balancing_weight = self.groups(rows)
+        weights = np.vstack([in_set, in_set * rows.weight, balancing_weight * rows.weight])
         squared_weights = weights**2
         constant = BaselineColumn("", "number")
         sums = [_sums_of_column(np.zeros(len(rows)), constant, weights, squared_weights)]
         for column, values in zip(self.columns, self._values(rows), strict=True):
             sums.append(_sums_of_column(values, column, weights, squared_weights))
-        return np.concatenate(sums, axis=2).reshape(SUM_COUNT, WEIGHTING_COUNT, len(in_group), -1)
+        return np.concatenate(sums, axis=2).reshape(SUM_COUNT, WEIGHTING_COUNT, len(in_set), -1)
 
     def table(self, sums: Array, sample: Rows) -> Baseline:
-        """Compute each group's means, spreads and quartiles, and the standardised differences.
+        """Build the baseline table: each arm's means, spreads and quartiles, and their differences.
 
         sums: the totals over all the rows of what calling this object returns.
         sample: the held-out rows, or a sample of them, from which the quartiles are taken.
         """
-        of_line = [column for column in self.columns for _ in column.levels]
-        is_share = np.array([column.kind == "share" for column in of_line], bool)
-        origins = [column.origin for column in of_line]
-        # Line 0 is the constant, so its unweighted total weight is each group's number of rows.
-        group_rows = sums[0, UNWEIGHTED, :, 0]
-        weight, total, total_square, squared_weight, missing = sums[..., 1:]
+        # The table has one line for a numeric covariate, and one for each level of a categorical
+        # one.
+        column_of_line = [column for column in self.columns for _ in column.levels]
+        is_level = np.array([column.kind == "share" for column in column_of_line], bool)
+        origins = [column.origin for column in column_of_line]
+        # The axes of `sums` are the kind of sum, the weighting, the set of rows (control, treated
+        # and any target table) and the line. Line 0 is a constant, which counts the rows.
+        rows_in_set = sums[0, UNWEIGHTED, :, 0]
+        weight, total, total_square, squared_weight, missing_weight = sums[..., 1:]
         with np.errstate(divide="ignore", invalid="ignore"):
             means = total / weight
             mean_squares = total_square[SAMPLING] / weight[SAMPLING]
             variances = np.maximum(mean_squares - means[SAMPLING] ** 2, 0)
-            # A number has its unbiased variance, and a share p keeps p (1 - p).
+            # A number gets its unbiased variance, and a level's proportion p keeps p (1 - p).
             bessel_factor = 1 - squared_weight[SAMPLING] / weight[SAMPLING] ** 2
-            variances /= np.where(is_share, 1, bessel_factor)
-            # The arms are compared before and after balancing, on the same scale.
+            variances /= np.where(is_level, 1, bessel_factor)
+            # Take treated less control, under the sampling weights and then the balancing weights.
+            # Both differences are divided by the same pooled standard deviation.
             differences = means[SAMPLING:, 1] - means[SAMPLING:, 0]
             standardised_differences = differences / np.sqrt(variances[ARMS].mean(axis=0))
-        row_counts = np.where(is_share, total[UNWEIGHTED], weight[UNWEIGHTED])
-        by_group = np.array([means[SAMPLING] + origins, np.sqrt(variances), missing[UNWEIGHTED]])
-        # These are the five pairs of figures for each line, in the order that `Baseline.values`
-        # lists.
-        values = np.vstack([*by_group[:, ARMS], standardised_differences, row_counts[ARMS]])
-        has_target = len(group_rows) > len(self.arms)
+        row_counts = np.where(is_level, total[UNWEIGHTED], weight[UNWEIGHTED])
+        # Each number had its origin subtracted before it was summed, so that is added back.
+        mean_sd_missing = np.array(
+            [means[SAMPLING] + origins, np.sqrt(variances), missing_weight[UNWEIGHTED]]
+        )
+        # Each line has five pairs of figures: the arms' means, standard deviations and numbers
+        # missing, the two standardised differences, and the arms' numbers of rows.
+        figures = np.vstack([*mean_sd_missing[:, ARMS], standardised_differences, row_counts[ARMS]])
+        has_target = len(rows_in_set) > len(self.arms)
         return Baseline(
-            columns=tuple(column.name for column in of_line),
+            columns=tuple(column.name for column in column_of_line),
             levels=tuple(level for column in self.columns for level in column.levels),
-            kinds=tuple(column.kind for column in of_line),
-            values=values.T,
+            kinds=tuple(column.kind for column in column_of_line),
+            values=figures.T,
             ones=total[UNWEIGHTED, ARMS].T,
-            quartiles=self._quartiles(_bounded(sample), len(group_rows)),
-            target=by_group[:, -1].T if has_target else None,
+            quartiles=self._quartiles(_subsample_if_large(sample), len(rows_in_set)),
+            target=mean_sd_missing[:, -1].T if has_target else None,
             arms=self.arms,
-            arm_rows=tuple(int(count) for count in group_rows[ARMS]),
+            arm_rows=tuple(int(count) for count in rows_in_set[ARMS]),
         )
 
-    def _quartiles(self, rows: Rows, group_count: int) -> Array:
+    def _quartiles(self, rows: Rows, set_count: int) -> Array:
         """Compute the quartiles of the covariates that the table describes by their median.
 
-        The result has the shape (lines of the table, groups, 3). It is NaN for the lines that show
-        a mean or a percentage.
+        The result has the shape (lines of the table, sets of rows, 3). The sets are the two arms
+        and any target table. The result is NaN for the lines that show a mean or a percentage.
         """
-        in_group, _ = self.groups(rows)
-        lines = [np.empty((0, group_count, 3))]
+        in_set, _ = self.groups(rows)
+        lines = [np.empty((0, set_count, 3))]
         for column, values in zip(self.columns, self._values(rows), strict=True):
-            quartiles = np.full((len(column.levels), group_count, 3), np.nan)
+            quartiles = np.full((len(column.levels), set_count, 3), np.nan)
             if column.kind in ("skewed", "year", "date"):
-                quartiles[0] = weighted_quartiles(values, in_group * rows.weight)
+                quartiles[0] = weighted_quartiles(values, in_set * rows.weight)
             lines.append(quartiles)
         return np.concatenate(lines)
 
 
-def _bounded(rows: Rows) -> Rows:
-    """Return all the rows or, if they are very many, a random sample of them."""
+def _subsample_if_large(rows: Rows) -> Rows:
+    """Return all the rows or, if they are very many, a random sample of them.
+
+    The baseline table's quartiles are computed from these rows, which limits the time that they
+    take.
+    """
     in_target = int(np.sum(rows.values.get(TARGET, 0)))
     draw = Draw.of(TUNING.quartile_rows, len(rows), in_target, seed=0)
     return rows if draw.takes_all else draw(rows)
 
 
 def _arms(arm: str, propensity: str, population: str, rows: Rows) -> tuple[Array, Array]:
-    """Return the indicators of the baseline table's groups, and their inverse-probability weights.
+    """Mark the sets of rows that the baseline table compares, and give their balancing weights.
 
-    Both arrays have the shape (groups, rows). The groups are the control arm, the treated arm and,
-    if the fit has one, the target table, whose rows get a weight of 1.
+    Both arrays have the shape (sets, rows). The weights are inverse-probability weights. The sets
+    are the control arm, the treated arm and, if the fit has one, the target table, whose rows get a
+    weight of 1.
 
     arm: the key under which the rows hold the treatment.
     propensity: the key under which they hold its fitted probability.
     population: whom the weights make each arm resemble, such as "all" or "treated".
     """
     probabilities = (rows[f"control_{propensity}"], rows[propensity])
-    in_group = np.array([rows[arm] == level for level in (0, 1)], float)
-    balancing = in_group * population_weight_of(population, *probabilities) / probabilities
+    in_set = np.array([rows[arm] == level for level in (0, 1)], float)
+    balancing = in_set * population_weight_of(population, *probabilities) / probabilities
     if TARGET not in rows.values:
-        return in_group, balancing
-    return np.vstack([in_group, rows[TARGET]]), np.vstack([balancing, rows[TARGET]])
+        return in_set, balancing
+    return np.vstack([in_set, rows[TARGET]]), np.vstack([balancing, rows[TARGET]])
 
 
 def _sums_of_column(
@@ -204,9 +222,12 @@ def _sums_of_column(
 ) -> Array:
     """Compute the five sums that the baseline table needs of one covariate.
 
-    They are the weight, the weighted value, its weighted square, the squared weight, and the weight
-    of the missing values. `weights` is (k, rows) for k sets of weights, and the result is (sums, k,
-    lines of the table).
+    For a weight w and a value x, the first four add up w, w * x, w * x^2 and w^2 over the rows in
+    which x is observed. The fifth adds up w where x is missing.
+
+    `weights` is (k, rows) for k sets of weights, and the result is (5, k, lines). A categorical
+    covariate, whose kind is "share", has a line of the table for each level, and x is that level's
+    indicator. Any other covariate has one line.
     """
     is_missing = np.isnan(values)
     if column.kind == "share":

@@ -52,6 +52,7 @@ def column_of_numbers(axis: Axis, sample: Array, titles: Mapping[str, str]) -> B
     a categorical one.
     """
     known = sample[~np.isnan(sample)]
+    # This is subtracted before summing, so that a sum of squares loses no precision.
     origin = float(known.min()) if len(known) else 0.0
     distinct = np.unique(known)
     if axis.kind == "date" or not len(known):
@@ -59,6 +60,7 @@ def column_of_numbers(axis: Axis, sample: Array, titles: Mapping[str, str]) -> B
     # Any third distinct value rules out a 0/1 column, so three are enough to look at.
     if set(distinct[:3]) <= {0, 1}:
         return BaselineColumn(axis.name, "binary")
+    # Check whether the user labelled every value. `spell` writes a number as a level's name.
     if all(level_key(axis.name, spell(float(value))) in titles for value in distinct):
         levels = tuple(spell(float(value)) for value in distinct)
         return BaselineColumn(axis.name, kind="share", levels=levels, codes=tuple(distinct))
@@ -77,14 +79,14 @@ def weighted_quartiles(values: Array, weights: Array) -> Array:
     With equal weights they are interpolated, as R and NumPy do by default.
     """
     quartiles = np.full((len(weights), 3), np.nan)
-    shares = [0.25, 0.5, 0.75]
+    probabilities = [0.25, 0.5, 0.75]
     for position, weight in enumerate(weights):
         is_counted = (weight > 0) & ~np.isnan(values)
-        counted, weight = values[is_counted], weight[is_counted]
-        if len(counted) and np.ptp(weight):
+        counted_values, weight = values[is_counted], weight[is_counted]
+        if len(counted_values) and np.ptp(weight):  # The weights are not all equal.
             quartiles[position] = np.quantile(
-                counted, shares, weights=weight, method="inverted_cdf"
+                counted_values, probabilities, weights=weight, method="inverted_cdf"
             )
-        elif len(counted):
-            quartiles[position] = np.quantile(counted, shares)
+        elif len(counted_values):
+            quartiles[position] = np.quantile(counted_values, probabilities)
     return quartiles

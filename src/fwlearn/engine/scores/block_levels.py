@@ -23,25 +23,28 @@ TINY = 1e-300  # A divisor is at least this, so that it is never zero.
 
 
 def block_level_step(parts: Parts[ScoredChunk]) -> Callable[[ScoredChunk], ScoredChunk]:
-    """Build a function that removes each block's outcome level from its rows' pseudo-outcomes.
+    """Build a function that removes the differences between a trial's blocks from the scores.
 
-    The function changes the rows' `y`, which is what the curve is fitted to. It leaves their
-    `score`, from which the average is taken. It can be applied to any subset of the rows, even one
-    that divides a cluster.
+    Some blocks have higher outcomes than the model predicts, and others lower. That cancels from
+    the average effect, but would add noise to a curve.
+
+    The function changes the rows' `y`, which is what the curve is fitted to. It does not change
+    their `score`, from which the average is taken. It can be applied to any subset of the rows,
+    even one that divides a cluster.
     """
     cluster_means = None
     if parts.first(lambda chunk: chunk.clustered):
         cluster_means = _cluster_means(parts)
 
-    def row_values(chunk: ScoredChunk) -> Array:
-        return _outcome_part(chunk)[:, None]
+    def row_residuals(chunk: ScoredChunk) -> Array:
+        return _weighted_residual(chunk)[:, None]
 
-    def unit_means(chunk: ScoredChunk) -> Array:
+    def unit_residuals(chunk: ScoredChunk) -> Array:
         if cluster_means is None:
-            return row_values(chunk)
+            return row_residuals(chunk)
         return cluster_means[chunk.unit][:, None]
 
-    shift_of = Cells.of(parts).shift(row_values, unit_means)
+    shift_of = Cells.of(parts).shift(row_residuals, unit_residuals)
 
     def shifted(chunk: ScoredChunk) -> ScoredChunk:
         shift = shift_of(chunk)[:, 0]
@@ -51,7 +54,7 @@ def block_level_step(parts: Parts[ScoredChunk]) -> Callable[[ScoredChunk], Score
     return shifted
 
 
-def _outcome_part(chunk: ScoredChunk) -> Array:
+def _weighted_residual(chunk: ScoredChunk) -> Array:
     """Return each pseudo-outcome less its plug-in value, which leaves the weighted residual.
 
     A pseudo-outcome that is not split in that way is returned whole.
@@ -62,13 +65,17 @@ def _outcome_part(chunk: ScoredChunk) -> Array:
 
 
 def _cluster_means(parts: Parts[ScoredChunk]) -> Array:
-    """Return each cluster's weighted mean of the pseudo-outcomes less their plug-in values."""
-    last_clusters = parts.map(lambda chunk: int(chunk.unit.max(initial=0))).gather()
-    cluster_count = 1 + max(last_clusters)
+    """Return each cluster's weighted mean of the pseudo-outcomes less their plug-in values.
+
+    In a blocked trial, these say how far each cluster's outcomes lie from the model's predictions.
+    They are needed to remove the differences between the blocks.
+    """
+    highest_codes = parts.map(lambda chunk: int(chunk.unit.max(initial=0))).gather()
+    cluster_count = 1 + max(highest_codes)
 
     def sums(chunk: ScoredChunk) -> tuple[Array, Array]:
         return (
-            np.bincount(chunk.unit, chunk.weight * _outcome_part(chunk), cluster_count),
+            np.bincount(chunk.unit, chunk.weight * _weighted_residual(chunk), cluster_count),
             np.bincount(chunk.unit, chunk.weight, cluster_count),
         )
 

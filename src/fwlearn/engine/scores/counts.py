@@ -22,9 +22,13 @@ def count_arms(rows: Rows, request: Request) -> Counts:
     if y is None or y.ndim > 1:
         return {}
     arms = {"all": np.ones(len(rows), bool)}
+    # `assignment` is the key of the column that says which arm each row is in.
     if assignment and rows.is_binary(assignment):
         arms = {rows.arm(assignment, level): rows[assignment] == level for level in (1, 0)}
+    # A kind that starts with an underscore is only for `record_arms` to work from.
     kinds = {"rows": True, "outcomes_lost": np.isnan(y), "_ones": y == 1, "_zeros": y == 0}
+    # With treatment at several visits, an arm is the rows that kept to one plan of treatment. A row
+    # is in both if its follow-up ends before the plans differ.
     if PLAN in rows.values:
         arms = {"treated plan": rows[PLAN][:, 1], "control plan": rows[PLAN][:, 0]}
         kinds["_in_both"] = rows[PLAN].all(axis=1)
@@ -40,15 +44,17 @@ def count_arms(rows: Rows, request: Request) -> Counts:
 def record_arms(counts: Counts, findings: Findings) -> None:
     """Add each arm's counts to the findings. If the outcome is binary, its ones are the events."""
     is_binary = all(
-        in_arm["rows"] == in_arm["outcomes_lost"] + in_arm["_ones"] + in_arm["_zeros"]
-        for in_arm in counts.values()
+        arm_counts["rows"]
+        == arm_counts["outcomes_lost"] + arm_counts["_ones"] + arm_counts["_zeros"]
+        for arm_counts in counts.values()
     )
-    for arm, in_arm in counts.items():
-        shown = {kind: count for kind, count in in_arm.items() if not kind.startswith("_")}
+    for arm, arm_counts in counts.items():
+        shown = {kind: count for kind, count in arm_counts.items() if not kind.startswith("_")}
         if is_binary:
-            shown.setdefault("events", in_arm["_ones"])
-        if in_arm.get("_in_both"):
-            shown["in_both"] = in_arm["_in_both"]
+            shown.setdefault("events", arm_counts["_ones"])
+        # These rows kept to both plans of treatment, because they left before the plans differ.
+        if arm_counts.get("_in_both"):
+            shown["in_both"] = arm_counts["_in_both"]
         findings.record("counts", arm=arm, **shown)
 
 

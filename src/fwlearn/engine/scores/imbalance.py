@@ -30,7 +30,10 @@ RANK_TOLERANCE = 1e-10  # A singular value below this share of the largest count
 
 @dataclass(frozen=True)
 class CorrectionTerms:
-    """These are the regressors of the correction: the constant, any dose, and some covariates.
+    """These are the regressors of the second-order correction.
+
+    They are a constant, any dose, and some covariates. An outcome model's residuals are regressed
+    on them, to estimate that model's error.
 
     inputs: a function that extracts the outcome model's covariates from some rows.
     covariates: a function that turns those covariates into the chosen, standardised columns.
@@ -51,26 +54,28 @@ class CorrectionTerms:
         """
         (inputs,) = means.layout.inputs
         training = inputs(rows)
-        # A row is at risk for a model if it has a residual from it, or could have had one.
-        at_risk = (means.member > 0) | (means.slope != 0)
-        numeric = NumericEncoding.of(training.x[at_risk.any(axis=1)], training.columns)
+        # A row is eligible for a model if it has a residual from it, or could have had one.
+        is_eligible = (means.member > 0) | (means.slope != 0)
+        encoding = NumericEncoding.of(training.x[is_eligible.any(axis=1)], training.columns)
 
-        assigned = means.member * 1.0 if dose is None else dose[:, None]
-        mean_assigned = np.sum(assigned * at_risk, axis=0) / np.maximum(at_risk.sum(axis=0), 1)
-        deviations = (assigned - mean_assigned) * at_risk
+        treatment = means.member * 1.0 if dose is None else dose[:, None]
+        eligible_counts = np.maximum(is_eligible.sum(axis=0), 1)
+        mean_treatment = np.sum(treatment * is_eligible, axis=0) / eligible_counts
+        centred_treatment = (treatment - mean_treatment) * is_eligible
         # To save time, the associations come from a subsample with a bounded number of values.
-        cell_count = len(rows) * max(len(numeric.outputs), 1)
-        is_drawn = uniform_hash(rows[POSITION], 1) < TUNING.correction_choice_cells / cell_count
-        x = numeric(training.x[is_drawn])
+        value_count = len(rows) * max(len(encoding.outputs), 1)
+        is_drawn = uniform_hash(rows[POSITION], 1) < TUNING.correction_choice_cells / value_count
+        x = encoding(training.x[is_drawn])
         sd = np.maximum(x.std(axis=0), LEAST_SD)
-        association = np.abs(deviations[is_drawn].T @ x / sd).max(axis=0)
+        # This is each covariate's largest association with the treatment, over the models.
+        association = np.abs(centred_treatment[is_drawn].T @ x / sd).max(axis=0)
 
         kept = np.argsort(-association, kind="stable")[:most_covariates]
         covariates = replace(
-            numeric,
-            outputs=tuple(numeric.outputs[position] for position in kept),
-            center=numeric.center[kept],
-            scale=numeric.scale[kept],
+            encoding,
+            outputs=tuple(encoding.outputs[position] for position in kept),
+            center=encoding.center[kept],
+            scale=encoding.scale[kept],
         )
         dose_moments = None
         if dose is not None:
@@ -96,6 +101,9 @@ class CorrectionTerms:
 class Imbalance:
     """This lists the outcome models that need the second-order correction, and how much of it.
 
+    The correction regresses an outcome model's residuals on a few covariates, and adds the fitted
+    values to the model. A model needs it if the score's weights leave those covariates unbalanced.
+
     means (J,): the positions of these models among all the score's outcome models.
     shares (J,): the fraction of its full correction that each model gets, up to 1.
     terms: the regressors. There is one entry for each distinct set of covariates that the models
@@ -114,47 +122,59 @@ class Imbalance:
 
         Return the models that need the second-order correction, or None if none does.
         """
-        means = fitted_means(score)
+        models = fitted_means(score)
         dose = None if score.standardisation is None else score.standardisation.dose
-        unit_counts = np.array([len(np.unique(rows.unit[member > 0])) for member in means.member.T])
+        # The more clusters (or rows) a model has residuals for, the more covariates it may use.
+        unit_counts = np.array(
+            [len(np.unique(rows.unit[member > 0])) for member in models.member.T]
+        )
         most_covariates = np.minimum(
             unit_counts // TUNING.correction_units_per_covariate, TUNING.correction_max_covariates
         )
-        mean_count = len(unit_counts)
+        model_count = len(unit_counts)
         # The test's level is divided among the models (Bonferroni). A single model gets half of it,
         # as each of two arms would.
-        level = TUNING.imbalance_test_level / max(mean_count, 2)
+        test_level = TUNING.imbalance_test_level / max(model_count, 2)
 
-        shares = np.zeros(mean_count)
-        term_counts = np.zeros(mean_count, int)
+        # Each model gets this fraction of its full correction. It is 0 if the weights balance.
+        shares_to_apply = np.zeros(model_count)
+        term_counts = np.zeros(model_count, int)
         terms_by_set = []
-        for input_set in range(len(means.layout.inputs)):
-            in_set = np.flatnonzero(means.layout.input_set == input_set)
-            allowed = most_covariates[in_set]
-            terms = CorrectionTerms.of(rows, means.only(in_set), dose, allowed.max())
+        # Models that were fitted to the same set of covariates share their regressors.
+        for input_set in range(len(models.layout.inputs)):
+            models_in_set = np.flatnonzero(models.layout.input_set == input_set)
+            covariate_limits = most_covariates[models_in_set]
+            terms = CorrectionTerms.of(
+                rows, models.only(models_in_set), dose, covariate_limits.max()
+            )
             terms_by_set.append(terms)
-            values = terms(rows)
-            term_counts[in_set] = np.minimum(terms.leading_count + allowed, values.shape[1])
-            for mean in in_set[unit_counts[in_set] > 1]:
+            regressors = terms(rows)
+            term_counts[models_in_set] = np.minimum(
+                terms.leading_count + covariate_limits, regressors.shape[1]
+            )
+            for model in models_in_set[unit_counts[models_in_set] > 1]:
                 if dose is None:
-                    weighted_slope = rows.weight * means.slope[:, mean]
-                    imbalances = values[:, : term_counts[mean]] * weighted_slope[:, None]
-                    shares[mean] = _share_to_correct(rows, imbalances, level)
+                    # `slope` is the score's derivative with respect to the model's prediction. If
+                    # the weights are right, its product with any regressor has a mean of 0.
+                    weighted_slope = rows.weight * models.slope[:, model]
+                    imbalances = regressors[:, : term_counts[model]] * weighted_slope[:, None]
+                    shares_to_apply[model] = _share_to_correct(rows, imbalances, test_level)
                 elif rows.columns.level_codes:
-                    # Each level's mean dose is a term, so the whole correction takes the slope
-                    # within levels. That is what fixed effects promise, so it waits for no test.
-                    shares[mean] = 1
+                    # The study has sites, and each site's mean dose is a regressor. The full
+                    # correction then gives the slope within sites, as fixed effects should. So it
+                    # is applied without a test.
+                    shares_to_apply[model] = 1
                 else:
-                    imbalances = _dose_imbalances(rows, score.arms[0], values)
-                    shares[mean] = _share_to_correct(rows, imbalances, level)
+                    imbalances = _dose_imbalances(rows, score.arms[0], regressors)
+                    shares_to_apply[model] = _share_to_correct(rows, imbalances, test_level)
 
-        unbalanced = np.flatnonzero(shares)
+        unbalanced = np.flatnonzero(shares_to_apply)
         if not len(unbalanced):
             return None
-        used_sets = np.unique(means.layout.input_set[unbalanced])
+        used_sets = np.unique(models.layout.input_set[unbalanced])
         return cls(
             means=unbalanced,
-            shares=shares[unbalanced],
+            shares=shares_to_apply[unbalanced],
             terms=tuple(terms_by_set[input_set] for input_set in used_sets),
             term_counts=term_counts[unbalanced],
         )
@@ -166,12 +186,13 @@ class Imbalance:
 
     def uncorrected(self, rows: Rows, score: Score) -> Uncorrected:
         """Collect these rows' residuals and regressors, for each model that needs correcting."""
+        # Each set of covariates has its own regressors. Zeros pad them all to the same number.
         most_terms = self.term_counts.max()
-        table = np.zeros((len(rows), len(self.terms), most_terms))
+        padded_terms = np.zeros((len(rows), len(self.terms), most_terms))
         for input_set, terms in enumerate(self.terms):
             values = terms(rows)[:, :most_terms]
-            table[:, input_set, : values.shape[1]] = values
-        return Uncorrected(fitted_means(score).only(self.means), table)
+            padded_terms[:, input_set, : values.shape[1]] = values
+        return Uncorrected(fitted_means(score).only(self.means), padded_terms)
 
 
 def is_correctable(score: Score) -> bool:
@@ -189,7 +210,10 @@ def is_correctable(score: Score) -> bool:
 
 
 def fitted_means(score: Score) -> FittedMeans:
-    """Collect each outcome model's residuals, and the score's derivative in its prediction.
+    """Collect what the second-order correction needs to know of each of a score's outcome models.
+
+    That is each row's residual from the model, and the derivative of its score with respect to the
+    model's prediction.
 
     A score may list its outcome models explicitly. Otherwise there is one for each arm.
     """
@@ -197,10 +221,14 @@ def fitted_means(score: Score) -> FittedMeans:
     if residuals.means is not None:
         return residuals.means
     arms = score.arms
-    scale = np.ones(1) if score.quotient is None else score.quotient.expected_denominator
-    mean = np.column_stack([arm.mean for arm in arms])
-    # The correction is linear on the scale of the link.
-    tangent = {"ratio": mean, "odds ratio": mean * (1 - mean)}.get(score.target)
+    # A ratio's weights were divided by this. Multiplying by it gives the numerator's derivative.
+    denominator = np.ones(1) if score.quotient is None else score.quotient.expected_denominator
+    predictions = np.column_stack([arm.mean for arm in arms])
+    # A ratio is corrected on the log scale, and an odds ratio on the logit scale. This is the
+    # prediction's derivative on that scale, or None for any other target.
+    tangent_by_target = {"ratio": predictions, "odds ratio": predictions * (1 - predictions)}
+    tangent = tangent_by_target.get(score.target)
+    # Every arm's model uses the same covariates, which `Rows.training` extracts.
     layout = MeanLayout(
         inputs=(Rows.training,),
         input_set=np.zeros(len(arms), int),
@@ -210,7 +238,9 @@ def fitted_means(score: Score) -> FittedMeans:
     return FittedMeans(
         member=np.column_stack([arm.member for arm in arms]),
         residual=np.column_stack([residuals.values * arm.inflation for arm in arms]),
-        slope=np.column_stack([scale * arm.weight * _membership_shortfall(arm) for arm in arms]),
+        slope=np.column_stack(
+            [denominator * arm.weight * _membership_shortfall(arm) for arm in arms]
+        ),
         layout=layout,
         tangent=tangent,
     )
@@ -219,9 +249,9 @@ def fitted_means(score: Score) -> FittedMeans:
 def _membership_shortfall(arm: Arm) -> Array:
     """Return each row's expected membership of the arm, less its actual 0/1 membership.
 
-    For an average effect in the treated arm, that is the propensity less the treatment. Its mean is
-    0 if the weights are right. It is divided by `arm.inflation`, to cancel the factor for censoring
-    that `arm.weight` includes.
+    For an average effect in the treated arm, that is the propensity less the treatment. Its mean
+    given the covariates is 0 if the weights are right, so it is used to measure imbalance. It is
+    divided by `arm.inflation`, to cancel the factor for censoring that `arm.weight` includes.
     """
     return (cast(Array, arm.expected_member) - arm.member) / arm.inflation
 
@@ -243,24 +273,26 @@ def _dose_imbalances(rows: Rows, arm: Arm, terms: Array) -> Array:
     design = np.column_stack([constant, modifier_values])
     root_weight = np.sqrt(rows.weight)[:, None]
     coef = np.linalg.lstsq(design * root_weight, terms * root_weight, rcond=RANK_TOLERANCE)[0]
-    expected = design @ coef
-    directions = np.column_stack([constant, dose - expected[:, DOSE_TERM]])
+    mean_given_modifiers = design @ coef
+    # The first statistic multiplies the differences by 1, and the second by the dose's residual.
+    multipliers = np.column_stack([constant, dose - mean_given_modifiers[:, DOSE_TERM]])
     # The covariates are averaged over other rows, but each row keeps its dose.
-    expected[:, DOSE_TERM] = dose
-    differences = expected - arm.weight[:, None] * terms
-    return row_products(directions, differences) * rows.weight[:, None]
+    mean_given_modifiers[:, DOSE_TERM] = dose
+    differences = mean_given_modifiers - arm.weight[:, None] * terms
+    return row_products(multipliers, differences) * rows.weight[:, None]
 
 
-def _share_to_correct(rows: Rows, imbalances: Array, level: float) -> float:
+def _share_to_correct(rows: Rows, imbalances: Array, test_level: float) -> float:
     """Return the fraction of the second-order correction to apply, from a test of balance.
 
     `imbalances` has each row's contribution to the imbalance, with a column for each term.
 
     The fraction is 1 - c / T^2, in the manner of James-Stein shrinkage. Here T^2 is Hotelling's
-    statistic for the mean imbalance, and c is its critical value at this `level`. If T^2 is below c
-    the fraction is 0, so weights that pass the test get no correction.
+    statistic for the mean imbalance, and c is its critical value at the significance level
+    `test_level`. If T^2 is below c the fraction is 0, so weights that pass the test get no
+    correction.
     """
-    test = hotelling_test(rows.training().unit_sums(imbalances), rows.weight, level)
+    test = hotelling_test(rows.training().unit_sums(imbalances), rows.weight, test_level)
     if test is not None and test.statistic > test.critical_value:
         return float(1 - test.critical_value / test.statistic)
     return 0.0

@@ -26,16 +26,19 @@ def outcome_bounds(parts: Parts[ScoredChunk]) -> Bounds:
         most = y.max(initial=-np.inf)
         return least, most, np.sum(y == least), np.sum(y == most), len(y)
 
+    by_piece = np.array(parts.map(extremes).gather())
     # Each of these has an entry for every piece of the table.
-    minima, maxima, at_minimum, at_maximum, row_counts = np.array(parts.map(extremes).gather()).T
+    minima, maxima, counts_at_minima, counts_at_maxima, row_counts = by_piece.T
     least = minima.min()
     most = maxima.max()
-    limits = parts.first(lambda chunk: chunk.score.reliability.limits)
-    if limits and (least == most or np.isinf(limits).all()):
-        return Bounds(*limits)
-    rows_at_least = at_minimum[minima == least].sum()
-    rows_at_most = at_maximum[maxima == most].sum()
-    return Bounds.of(least, most, rows_at_least, rows_at_most, row_counts.sum())
+    declared_limits = parts.first(lambda chunk: chunk.score.reliability.limits)
+    # The estimand's own limits are used if the outcome is constant, so that the data show no range,
+    # or if they say that it is unbounded.
+    if declared_limits and (least == most or np.isinf(declared_limits).all()):
+        return Bounds(*declared_limits)
+    rows_at_minimum = counts_at_minima[minima == least].sum()
+    rows_at_maximum = counts_at_maxima[maxima == most].sum()
+    return Bounds.of(least, most, rows_at_minimum, rows_at_maximum, row_counts.sum())
 
 
 def precision_weights(model: NoiseModel, overview: Overview) -> Precision:

@@ -76,6 +76,9 @@ def weighted_by_denominator(
 ) -> Parts[ScoredChunk]:
     """Weight the rows of a ratio's curve by their expected denominators.
 
+    The target is E[N | by] / E[D | by]. Each pseudo-outcome is divided by an estimate of E[D | by],
+    and so is noisy where that is small. Weighting by the same estimate cancels the division.
+
     First, the preliminary estimates of the ratio and of its denominator are adjusted to agree with
     the observed totals in each group, and the pseudo-outcomes are recomputed from them.
 
@@ -84,7 +87,7 @@ def weighted_by_denominator(
     """
     group_count = len(groups.cells)
 
-    def sums(block: ScoredChunk) -> Array:
+    def sums_by_group(block: ScoredChunk) -> Array:
         quotient = _quotient_of(block.score)
         group = groups.cell_of(block.x)
         terms = [
@@ -97,25 +100,26 @@ def weighted_by_denominator(
         ]
         return np.array([np.bincount(group, block.weight * term, group_count) for term in terms])
 
-    weight, numerator, denominator, fitted_numerator, share, not_counts = total_by_block(
-        parts, sums
+    weight, numerator, denominator, fitted_numerator, expected_denominator, weight_of_non_counts = (
+        total_by_block(parts, sums_by_group)
     )
-    is_usable = denominator * share > 0
+    # A group's observed denominator is usable only if it has the sign of the expected one.
+    is_usable = denominator * expected_denominator > 0
     totals = _GroupTotals(
         weight=weight,
         numerator=numerator,
-        denominator=np.where(is_usable, denominator, share),
+        denominator=np.where(is_usable, denominator, expected_denominator),
         fitted_numerator=fitted_numerator,
-        share=share,
+        share=expected_denominator,
         is_usable=is_usable,
     )
     # If D is always a count, as an indicator of treatment is, it says how much each row belongs to
     # the population that the curve describes.
-    denominator_counts_rows = not not_counts.any()
+    denominator_is_count = not weight_of_non_counts.any()
 
     def weighted(chunk: ScoredChunk) -> ScoredChunk:
         score = chunk.score
-        # A score without residuals has a subclass's formula, which stays as it is.
+        # A score without residuals comes from an estimand's own formula, and is not recomputed.
         if score.residuals is not None:
             group = groups.cell_of(chunk.x)
             score = _exact_in_groups(score, totals, group, has_curve=bool(columns.numeric))
@@ -131,7 +135,7 @@ def weighted_by_denominator(
             chunk,
             y=score.value,
             weight=chunk.weight * factor,
-            target_weight=quotient.denominator if denominator_counts_rows else factor,
+            target_weight=quotient.denominator if denominator_is_count else factor,
             score=score,
         )
 
@@ -141,9 +145,10 @@ def weighted_by_denominator(
 def _exact_in_groups(score: Score, totals: _GroupTotals, group: Array, has_curve: bool) -> Score:
     """Adjust a ratio's first estimates to match each group's totals, and recompute the score.
 
-    The first estimates are t, of the ratio, and d, of the denominator. After the adjustment, a
-    group's sum of t D equals its sum of the numerator N, and its sum of d equals its sum of the
-    denominator D.
+    The target is a ratio of the means of N and D, and a group is one combination of levels of the
+    categorical `by` columns. The first estimates are t, of the ratio, and d, of the denominator.
+    After the adjustment, a group's sum of t D equals its sum of the numerator N, and its sum of d
+    equals its sum of the denominator D.
 
     `has_curve` says that t and d vary with a numeric `by` column. Then t is shifted and d is
     rescaled within each group. Otherwise t becomes the group's ratio of sums, and d its mean of D.
@@ -151,24 +156,33 @@ def _exact_in_groups(score: Score, totals: _GroupTotals, group: Array, has_curve
     """
     quotient = _quotient_of(score)
     if has_curve:
+        # `fitted_numerator` is the group's sum of t D, and `share` its sum of d. A group is not
+        # usable if its sums of D and of d differ in sign or either is 0, and its t is then left as
+        # it is.
         shift = totals.is_usable * (totals.numerator - totals.fitted_numerator) / totals.denominator
         scale = totals.denominator / totals.share
-        first = quotient.first_estimate + shift[group]
-        expected = quotient.expected_denominator * scale[group]
+        ratio_estimate = quotient.first_estimate + shift[group]
+        denominator_estimate = quotient.expected_denominator * scale[group]
     else:
-        ratio = totals.numerator / totals.denominator
+        group_ratio = totals.numerator / totals.denominator
         mean_denominator = totals.denominator / totals.weight
-        first = np.where(totals.is_usable[group], ratio[group], quotient.first_estimate)
-        expected = mean_denominator[group]
+        ratio_estimate = np.where(
+            totals.is_usable[group], group_ratio[group], quotient.first_estimate
+        )
+        denominator_estimate = mean_denominator[group]
+    # The weights on the residuals are divided by d, so they change with it.
     sides = [
-        replace(side, weight=side.weight * quotient.expected_denominator / expected)
+        replace(side, weight=side.weight * quotient.expected_denominator / denominator_estimate)
         for side in score.sides
     ]
+    residual = quotient.numerator - ratio_estimate * quotient.denominator
     return replace(
         score,
-        value=first + (quotient.numerator - first * quotient.denominator) / expected,
+        value=ratio_estimate + residual / denominator_estimate,
         sides=tuple(sides),
-        quotient=replace(quotient, first_estimate=first, expected_denominator=expected),
+        quotient=replace(
+            quotient, first_estimate=ratio_estimate, expected_denominator=denominator_estimate
+        ),
     )
 
 

@@ -37,7 +37,11 @@ RANK_TOLERANCE = 1e-9  # An eigenvalue below this share of the largest counts as
 
 @dataclass(frozen=True)
 class SecondOrder:
-    """This holds the fitted correction, and applies it to any scored rows.
+    """This holds the fitted second-order correction, and applies it to any scored rows.
+
+    The correction regresses an outcome model's held-out residuals on a few terms, such as
+    covariates, and adds the fitted values to the model. That reduces the bias that is left when the
+    weights do not balance the covariates.
 
     imbalance: which outcome models are corrected, and what fraction of its correction each gets.
     regressions: the regressions of their residuals on the terms.
@@ -65,15 +69,16 @@ class SecondOrder:
         modifiers: the description of those columns.
         many_modifiers: whether they are so many that the means are linear in them, and not splines.
         """
-        grams, moments = total_by_block(parts, _normal_equations)
-        # A model with few residuals takes only the first terms.
-        is_taken = np.arange(moments.shape[1]) < imbalance.term_counts[:, None]
-        grams = grams * is_taken[:, :, None] * is_taken[:, None, :]
+        grams, right_sides = total_by_block(parts, _normal_equations)
+        # A model with few residuals uses only the first terms. Zeroing the others in its Gram
+        # matrix gives them coefficients of 0.
+        uses_term = np.arange(right_sides.shape[1]) < imbalance.term_counts[:, None]
+        grams = grams * uses_term[:, :, None] * uses_term[:, None, :]
         inverse_grams = np.linalg.pinv(grams, rcond=RANK_TOLERANCE, hermitian=True)
         regressions = Regressions(
             means=imbalance.means,
             layout=parts.first(lambda chunk: _uncorrected(chunk).means.layout),
-            coefficients=np.einsum("jkl,jl->jk", inverse_grams, moments),
+            coefficients=np.einsum("jkl,jl->jk", inverse_grams, right_sides),
             inverse_grams=inverse_grams,
         )
         term_means = None
@@ -83,36 +88,46 @@ class SecondOrder:
         return cls(imbalance=imbalance, regressions=regressions, term_means=term_means)
 
     def applied_to(self, chunk: ScoredChunk) -> ScoredChunk:
-        """Return the rows with the scores that the corrected outcome models would have given."""
-        rows = _uncorrected(chunk)
+        """Return the rows with the scores that the corrected outcome models would have given.
+
+        Each model is corrected by adding some share of its estimated error, which is the fitted
+        value from a regression of its residuals.
+        """
+        uncorrected = _uncorrected(chunk)
         score = chunk.score
-        shares = self.imbalance.shares
-        weights = chunk.weight[:, None] * rows.means.member
-        tangents = _tangents(rows)
-        fitted, leverage = self._fitted_and_leverage(rows, weights)
-        scale = (
+        shares_applied = self.imbalance.shares
+        weights = chunk.weight[:, None] * uncorrected.means.member
+        tangents = _tangents(uncorrected)
+        model_errors, leverage = self._fitted_and_leverage(uncorrected, weights)
+        denominator = (
             np.ones(len(chunk)) if score.quotient is None else score.quotient.expected_denominator
         )
+        # This record gives the change in each score, and is kept for the variance.
         correction = Correction(
-            terms=rows.terms,
-            slopes=shares * tangents * rows.means.slope,
-            residuals=leave_one_out_residuals(weights * (rows.means.residual - fitted), leverage),
-            arm_factors=np.column_stack([1 / scale] * len(score.sides)),
+            terms=uncorrected.terms,
+            slopes=shares_applied * tangents * uncorrected.means.slope,
+            residuals=leave_one_out_residuals(
+                weights * (uncorrected.means.residual - model_errors), leverage
+            ),
+            arm_factors=np.column_stack([1 / denominator] * len(score.sides)),
             regressions=self.regressions,
         )
 
         corrected = _with_changed_values(score, correction)
+        # Where each arm has one outcome model, its stored predictions are corrected too.
         if score.arms and all(arm.expected_member is not None for arm in score.arms):
-            corrected = _with_changed_means(corrected, self.regressions.means, shares * fitted)
+            corrected = _with_changed_means(
+                corrected, self.regressions.means, shares_applied * model_errors
+            )
         if self.term_means is not None:
             # A dose-response curve has a single outcome model, at position 0.
-            change = shares[0] * fitted[:, 0]
+            change = shares_applied[0] * model_errors[:, 0]
             corrected, correction = self._at_every_dose(corrected, correction, change)
         return replace(
             chunk,
             y=corrected.value,
             score=corrected,
-            repeats=tuple(_moved_alike(repeat, score, corrected) for repeat in chunk.repeats),
+            repeats=tuple(_corrected_repeat(repeat, score, corrected) for repeat in chunk.repeats),
             correction=correction,
             uncorrected=None,
         )
@@ -123,15 +138,15 @@ class SecondOrder:
         A fitted value estimates the outcome model's error at that row, on the outcome's scale. Both
         results are (n, J), as are the rows' `weights` in the regressions.
         """
-        on_link = np.zeros(weights.shape)
+        fitted_on_link_scale = np.zeros(weights.shape)
         leverage = np.zeros(weights.shape)
         tangents = _tangents(rows)
         working_weights = weights * tangents
-        for mean, inverse_gram in enumerate(self.regressions.inverse_grams):
-            terms = rows.terms_of(mean)
-            on_link[:, mean] = terms @ self.regressions.coefficients[mean]
-            leverage[:, mean] = regression_leverage(terms, inverse_gram, working_weights[:, mean])
-        return on_link * tangents, leverage
+        for model, inverse_gram in enumerate(self.regressions.inverse_grams):
+            terms = rows.terms_of(model)
+            fitted_on_link_scale[:, model] = terms @ self.regressions.coefficients[model]
+            leverage[:, model] = regression_leverage(terms, inverse_gram, working_weights[:, model])
+        return fitted_on_link_scale * tangents, leverage
 
     def _at_every_dose(
         self, score: Score, correction: Correction, change: Array
@@ -142,21 +157,29 @@ class SecondOrder:
         received. The correction is linear in the dose, so its slope gives the change at any other
         dose.
         """
-        rows = score.standardisation
+        predictions = score.standardisation
         term_means = self.term_means
-        assert rows is not None and term_means is not None and self.imbalance.dose is not None
+        assert (
+            predictions is not None and term_means is not None and self.imbalance.dose is not None
+        )
         _, dose_sd = self.imbalance.dose
-        share = self.imbalance.shares[0]
-        slope = share * self.regressions.coefficients[0, DOSE_TERM] / dose_sd
-        values = rows.values + change[:, None] + slope * (rows.grid.doses - rows.dose[:, None])
+        share_applied = self.imbalance.shares[0]
+        slope = share_applied * self.regressions.coefficients[0, DOSE_TERM] / dose_sd
+        corrected_values = (
+            predictions.values
+            + change[:, None]
+            + slope * (predictions.grid.doses - predictions.dose[:, None])
+        )
 
-        # The covariates' terms are standardised as the outcome model is, but a row keeps its dose.
+        # A score includes the mean prediction of the rows with its modifiers, at its own dose. The
+        # variance needs that mean's derivatives with respect to the correction's coefficients. They
+        # are the same mean of the covariates' terms, and the row's own dose term.
         terms = correction.terms[:, 0]
-        standardised_terms = term_means.mean_given_modifiers(rows, terms)
+        standardised_terms = term_means.mean_given_modifiers(predictions, terms)
         standardised_terms[:, DOSE_TERM] = terms[:, DOSE_TERM]
         return (
-            replace(score, standardisation=replace(rows, values=values)),
-            replace(correction, standardised=share * standardised_terms),
+            replace(score, standardisation=replace(predictions, values=corrected_values)),
+            replace(correction, standardised=share_applied * standardised_terms),
         )
 
     def record(self, row_count: int, findings: Findings) -> None:
@@ -172,7 +195,10 @@ class SecondOrder:
 
 
 def _uncorrected(chunk: ScoredChunk) -> Uncorrected:
-    """Return the residuals and the terms of rows that are still to be corrected."""
+    """Return the residuals and regressors that the rows keep for the second-order correction.
+
+    The correction must not have been applied yet.
+    """
     return cast(Uncorrected, chunk.uncorrected)
 
 
@@ -185,18 +211,23 @@ def _tangents(rows: Uncorrected) -> Array | float:
 
 
 def _normal_equations(block: ScoredChunk) -> tuple[Array, Array]:
-    """Return these rows' part of each regression's Gram matrix (J, K, K) and right side (J, K)."""
-    rows = _uncorrected(block)
-    weights = block.weight[:, None] * rows.means.member
-    working_weights = weights * _tangents(rows)
-    weighted_residuals = weights * rows.means.residual
+    """Compute these rows' part of the normal equations of the second-order correction.
+
+    There is a regression for each of J outcome models, of its residuals on K terms. The results are
+    the Gram matrices (J, K, K) and the right-hand sides (J, K).
+    """
+    uncorrected = _uncorrected(block)
+    weights = block.weight[:, None] * uncorrected.means.member
+    # With a log or logit link, this makes the regression one Newton step on the link's scale.
+    working_weights = weights * _tangents(uncorrected)
+    weighted_residuals = weights * uncorrected.means.residual
     grams = []
-    moments = []
-    for mean in range(weights.shape[1]):
-        terms = rows.terms_of(mean)
-        grams.append((terms.T * working_weights[:, mean]) @ terms)
-        moments.append(weighted_residuals[:, mean] @ terms)
-    return np.array(grams), np.array(moments)
+    right_sides = []
+    for model in range(weights.shape[1]):
+        terms = uncorrected.terms_of(model)
+        grams.append((terms.T * working_weights[:, model]) @ terms)
+        right_sides.append(weighted_residuals[:, model] @ terms)
+    return np.array(grams), np.array(right_sides)
 
 
 def _with_terms_as_values(chunk: ScoredChunk) -> ScoredChunk:
@@ -210,7 +241,10 @@ def _with_terms_as_values(chunk: ScoredChunk) -> ScoredChunk:
 
 
 def _with_changed_values(score: Score, correction: Correction) -> Score:
-    """Add the correction to the pseudo-outcome, to any numerator, and to each arm's score."""
+    """Add the second-order correction to the pseudo-outcome, and to the parts that make it up.
+
+    Those parts are the plug-in value, the numerator of a ratio, and each arm's own pseudo-outcome.
+    """
     layout = correction.regressions.layout
     # Entry (j, s) says whether the correction of outcome model j counts toward side s, such as an
     # arm.
@@ -225,9 +259,10 @@ def _with_changed_values(score: Score, correction: Correction) -> Score:
     sides = []
     for side, change in zip(score.sides, value_changes.T, strict=True):
         if isinstance(side, Arm) and side.score is not None:
-            # A residual has one weight in the comparison, and another in its arm's mean.
-            factor = side.score.weight / np.where(side.weight, side.weight, np.inf)
-            arm_score = replace(side.score, value=side.score.value + factor * change)
+            # The change is proportional to the residual's weight, so convert it from the weight in
+            # the comparison to that in the arm's own mean. A weight of 0 gives 0.
+            weight_ratio = side.score.weight / np.where(side.weight, side.weight, np.inf)
+            arm_score = replace(side.score, value=side.score.value + weight_ratio * change)
             side = replace(side, score=arm_score)
         sides.append(side)
     residuals = residuals_of(score)
@@ -255,9 +290,10 @@ def _with_changed_means(score: Score, corrected_arms: Array, changes: Array) -> 
     arms = list(score.arms)
     for position, change in zip(corrected_arms, changes.T, strict=True):
         arm = arms[position]
-        explained = arm.member * change / arm.inflation
-        residual = residual - explained
-        plug_in = plug_in + arm.weight * explained
+        # Under censoring, a residual is stored divided by `inflation`.
+        residual_removed = arm.member * change / arm.inflation
+        residual = residual - residual_removed
+        plug_in = plug_in + arm.weight * residual_removed
         # A ratio's weights divide by the mean, which must stay the one that they were made from.
         if score.target not in ("ratio", "odds ratio"):
             arms[position] = replace(arm, mean=arm.mean + change)
@@ -265,7 +301,7 @@ def _with_changed_means(score: Score, corrected_arms: Array, changes: Array) -> 
     return replace(score, sides=tuple(arms), residuals=residuals)
 
 
-def _moved_alike(repeat: SplitScore, before: Score, after: Score) -> SplitScore:
+def _corrected_repeat(repeat: SplitScore, before: Score, after: Score) -> SplitScore:
     """Apply the correction to the score from one repeat of cross-fitting.
 
     The correction was computed for the score averaged over all repeats. `before` and `after` are
@@ -273,7 +309,7 @@ def _moved_alike(repeat: SplitScore, before: Score, after: Score) -> SplitScore:
     """
     numerator_before, _ = before.terms
     numerator_after, _ = after.terms
-    moved = repeat.plus(after.value - before.value, numerator_after - numerator_before)
+    corrected = repeat.plus(after.value - before.value, numerator_after - numerator_before)
     arms = zip(repeat.arm_values, before.arm_scores, after.arm_scores, strict=True)
     arm_values = tuple(value + new.value - old.value for value, old, new in arms)
-    return replace(moved, arm_values=arm_values)
+    return replace(corrected, arm_values=arm_values)
