@@ -18,6 +18,7 @@ class Covariance(np.ndarray):
     """
 
     def __bool__(self) -> bool:
+        """Say whether all the entries are true, so that `a == b` can be used as a condition."""
         return bool(np.asarray(self).all())
 
 
@@ -53,6 +54,7 @@ def parallel_test(study: EventStudy, seed: int) -> dict[str, TestResult]:
 
     The result is empty if no such period has a finite estimate and standard error.
     """
+    # The placebo periods are those before the base period.
     tested = study.informed & study.placebo
     if not tested.any():
         return {}

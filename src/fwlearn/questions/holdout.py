@@ -43,9 +43,10 @@ def judge_predictions(result: Result, scored: Scored, predicted: Any) -> Ranking
     lengths = scored.pieces.map(lambda piece: piece.length).gather()
     by_piece = np.split((values - centre) * scale, np.cumsum(lengths)[:-1])
 
-    def with_predictions(piece: ScoredPiece, of_input_rows: Array) -> ScoredChunk:
+    def with_predictions(piece: ScoredPiece, piece_predictions: Array) -> ScoredChunk:
         chunk = scored.information.noise.added_to(piece.chunk)
-        return replace(chunk, candidates=of_input_rows[piece.rows[ROW], None])
+        # `judge_ranking` ranks the rows by the predictions in the field `candidates`.
+        return replace(chunk, candidates=piece_predictions[piece.rows[ROW], None])
 
     parts = scored.pieces.map(with_predictions, by_piece)
     if scored.table.sample.clustered:

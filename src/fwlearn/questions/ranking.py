@@ -86,6 +86,8 @@ def _targeting_from_lowest(ranking: Ranking) -> tuple[Array, Joint]:
 def _summed_area(shares: Array, gains: Joint) -> Scalar:
     """Approximate the area under a targeting curve by a sum over its points.
 
+    The curve has the height `gains` at each of the `shares` of top-ranked rows.
+
     This is for a fit that was saved without the exact area.
     """
     widths = np.diff(shares, prepend=0)

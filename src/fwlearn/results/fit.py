@@ -501,6 +501,7 @@ class Fit:
             # The grid is included so that the band holds over the whole curve.
             x = np.vstack([result.support.grid, round_points(result)])
             estimates["rounded"] = table_at(result, x)
+        # An estimate at a horizon with no arms to compare has only its average to show.
         if result.wording.time and not result.marginal:
             estimates["average"] = LabelledEstimates.of(
                 result, result.average.repeated(), "average"
@@ -518,12 +519,15 @@ class Fit:
         """
         result = self._result
         if not tables:
-            tables = {name: rows.table(level) for name, rows in self._summary_estimates().items()}
+            tables = {
+                name: estimates.table(level)
+                for name, estimates in self._summary_estimates().items()
+            }
         table = tables["table"]
-        rounded = table
+        at_round_values = table
         if "rounded" in tables:
             # The grid's rows come first, and were only there for the band.
-            rounded = tables["rounded"][len(table) :]
+            at_round_values = tables["rounded"][len(table) :]
         ranking_view = None
         if result.learned:
             ranking_view = RankingView(
@@ -543,7 +547,7 @@ class Fit:
             marginal=marginal,
             banded_average=tables["average"].iloc[0] if "average" in tables else None,
             table=with_level_titles(result, table),
-            at_round_values=with_level_titles(result, rounded),
+            at_round_values=with_level_titles(result, at_round_values),
             diagnostics=self.diagnostics,
             tests=self._tests,
             ranking=ranking_view,
@@ -584,7 +588,7 @@ class Fit:
 
     @cached_property
     def _adjustments(self) -> list[Adjustment]:
-        """List the safeguards that acted."""
+        """List the safeguards that changed this fit, such as the truncation of a weight."""
         return adjustments_of(self._result)
 
     @cached_property
@@ -627,7 +631,7 @@ class Fit:
         return tipping_for_report(self._result, self._rows_for(""))
 
     def _ranking_of(self, predicted: Any) -> Ranking:
-        """Judge the user's predicted effects or, if there are none, the fit's learned basis."""
+        """Measure how well the user's predicted effects, or by default the fit's, rank the rows."""
         if predicted is None:
             return ranking.ranking_of(self._result)
         return judge_predictions(self._result, self._rows_for("Judging predictions"), predicted)

@@ -208,22 +208,23 @@ class Fits(Mapping[Any, Fit]):
     def _views(self, level: float = 0.95) -> list[View]:
         """Collect each fit's answers for summaries and plots, with bands that hold over all."""
         estimates_by_fit = [fit._summary_estimates() for fit in self.values()]
+        # Each kind of table, such as the curve's, gets one band across all the fits.
         tables_by_name = {}
         for name in estimates_by_fit[0]:
-            members = [estimates[name] for estimates in estimates_by_fit]
-            tables_by_name[name] = self._with_joint_band(members, level)
+            of_each_fit = [estimates[name] for estimates in estimates_by_fit]
+            tables_by_name[name] = self._with_joint_band(of_each_fit, level)
 
         prefix = "" if self._varied == "arm" else f"{self._varied} "
         views = []
         for position, (key, fit) in enumerate(self.items()):
             tables = {name: by_fit[position] for name, by_fit in tables_by_name.items()}
             horizon = key if self._varied == "horizon" else None
-            name = cell(key) if isinstance(key, pd.Timestamp) else str(key)
+            label = cell(key) if isinstance(key, pd.Timestamp) else str(key)
             view = fit._view(level, tables)
             views.append(
                 replace(
                     view,
-                    member=prefix + name,
+                    member=prefix + label,
                     horizon=horizon,
                 )
             )

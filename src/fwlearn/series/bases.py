@@ -31,6 +31,7 @@ class Basis:
 
 
 def _require_degree(degree: int, least: int) -> None:
+    """Refuse a polynomial's degree unless it is a whole number of at least `least`."""
     if not isinstance(degree, int | np.integer) or degree < least:
         raise ValueError(f"degree must be a whole number of at least {least}, not {degree!r}.")
 
@@ -42,6 +43,7 @@ class NaturalSpline(Basis):
     label: ClassVar[str] = "natural splines"
 
     def _build(self, margin: Margin, size: int) -> features.Features:
+        """Build `size` natural cubic splines, with `size` knots at the column's quantiles."""
         return features.NaturalFeatures(margin.knots(size))
 
 
@@ -59,6 +61,7 @@ class BSpline(Basis):
         _require_degree(self.degree, 1)
 
     def _build(self, margin: Margin, size: int) -> features.Features:
+        """Build `size` B-splines on quantile knots, with a lower degree if `size` is too small."""
         degree = min(self.degree, size - 1)
         return features.BSplineFeatures(margin.knots(size - degree + 1), degree)
 
@@ -86,9 +89,9 @@ class Polynomial(Basis):
         for k in range(1, size):
             column = scaled * orthonormal[k - 1]
             for _ in range(2):  # One pass of Gram-Schmidt leaves rounding error behind.
-                overlap = orthonormal[:k] @ column
-                column -= overlap @ orthonormal[:k]
-                recurrence[:k, k - 1] += overlap
+                projections = orthonormal[:k] @ column
+                column -= projections @ orthonormal[:k]
+                recurrence[:k, k - 1] += projections
             recurrence[k, k - 1] = np.linalg.norm(column)
             orthonormal[k] = column / recurrence[k, k - 1]
         return features.PolynomialFeatures(float(low), float(high), recurrence)
@@ -105,6 +108,7 @@ class Fourier(Basis):
     label: ClassVar[str] = "a Fourier series"
 
     def _build(self, margin: Margin, size: int) -> features.Features:
+        """Build `size` Fourier functions over the range of the column's values."""
         low = float(margin.values[0])
         high = float(margin.values[-1])
         return features.FourierFeatures(low, high, size, self.periodic)
@@ -123,18 +127,23 @@ class Wavelet(Basis):
     label: ClassVar[str] = "wavelets"
 
     def _build(self, margin: Margin, size: int) -> features.Features:
+        """Build `size` shifted copies of the wavelet's scaling function, or a simpler basis."""
         import pywt
 
         wavelet = pywt.Wavelet(self.name)
         if not wavelet.orthogonal:
             raise ValueError(f"The wavelet {self.name!r} is not orthogonal; try 'db2' or 'sym4'.")
+        # One copy is non-zero across this many intervals between knots.
         support_width = wavelet.dec_len - 1
         if size < support_width:
             return Polynomial()._build(margin, size)
         if support_width == 1:  # Interpolation would blur Haar's steps.
             return Partition(degree=0)._build(margin, size)
-        heights, _, support = wavelet.wavefun(level=TUNING.wavelet_level)
-        return features.WaveletFeatures(margin.knots(size - support_width + 2), support, heights)
+        scaling_values, _, tabulated_at = wavelet.wavefun(level=TUNING.wavelet_level)
+        # With K knots, K + support_width - 2 copies overlap the data, and that must equal `size`.
+        return features.WaveletFeatures(
+            margin.knots(size - support_width + 2), tabulated_at, scaling_values
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -151,14 +160,19 @@ class Partition(Basis):
         _require_degree(self.degree, 0)
 
     def _build(self, margin: Margin, size: int) -> features.Features:
+        """Build at most `size` functions, which give a polynomial on each quantile interval."""
         degree = min(self.degree, size - 1)
-        cell_count = size // (degree + 1)
-        return features.PartitionFeatures(margin.knots(cell_count + 1), degree)
+        interval_count = size // (degree + 1)
+        return features.PartitionFeatures(margin.knots(interval_count + 1), degree)
 
 
 @dataclass(frozen=True, kw_only=True)
 class RandomFeatures(Basis):
-    """Use random cosines of all the columns at once. `bandwidth` is in standard deviations."""
+    """Use a basis of random cosines, each a function of all the columns (random Fourier features).
+
+    `bandwidth` is the scale on which they vary, in standard deviations of the columns. A larger one
+    gives smoother functions.
+    """
 
     bandwidth: float = 0.5
     label: ClassVar[str] = "random features"

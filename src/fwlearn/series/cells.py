@@ -37,10 +37,12 @@ _PRODUCT_EXPONENTS = np.add.outer(np.arange(4), np.arange(4))
 
 
 def cell_edges(rungs: Sequence[Features], precision: Precision, overview: Overview) -> Array | None:
-    """Find the edges of the cells, or return None if the splines must be fitted row by row.
+    """Choose the intervals within which to sum the rows, so as to fit all the splines in one pass.
 
-    The cells are the intervals between all the knots. Fitting from sums within them needs a single
-    column, many rows, no frequency weights, and bases that are piecewise cubic.
+    The intervals are called cells, and their edges are returned. They include the knots of all the
+    candidate bases, `rungs`. This shortcut needs a single column, many rows, no frequency weights,
+    and bases that are piecewise cubic. Otherwise the result is None, and the bases are fitted row
+    by row.
     """
     sample = overview.sample
     if sample.x.shape[1] != 1 or sample.copies is not None:
@@ -64,15 +66,17 @@ def cell_edges(rungs: Sequence[Features], precision: Precision, overview: Overvi
 def _cell_finder(edges: Array) -> Callable[[Array], Array]:
     """Build a function that finds quickly between which two `edges` each value lies.
 
+    Each interval between neighbouring edges is a cell, and the function returns its number.
+
     The range is divided into many buckets of equal width, so a value's bucket is found by
     arithmetic. Most buckets lie within one cell, which is read from a table. Only the values in a
     bucket that contains an edge need a binary search.
     """
     inner_edges = edges[1:-1]
-    buckets_per_unit = TUNING.cell_buckets / (edges[-1] - edges[0])
+    buckets_per_length = TUNING.cell_buckets / (edges[-1] - edges[0])
 
     def bucket(x: Array) -> Array:
-        return ((x - edges[0]) * buckets_per_unit).astype(np.intp)
+        return ((x - edges[0]) * buckets_per_length).astype(np.intp)
 
     edges_in_bucket = np.bincount(bucket(inner_edges), minlength=TUNING.cell_buckets + 1)
     # A bucket that contains an edge is marked -1.
@@ -90,6 +94,9 @@ def _cell_finder(edges: Array) -> Callable[[Array], Array]:
 @dataclass(frozen=True)
 class CellSums:
     """These sums over the rows of each of C cells are enough to fit any piecewise cubic.
+
+    The cells are the intervals into which the knots of all the candidate splines cut one column.
+    Once the sums are made, each spline is fitted from them without another pass over the rows.
 
     A row's weight w includes its precision, and its position u runs from 0 to 1 within its cell.
 
@@ -110,7 +117,11 @@ class CellSums:
 
     @classmethod
     def of(cls, parts: Parts[Chunk], edges: Array, center: float, precision: Precision) -> Self:
-        """Sum each cell's weighted powers of position, and their products with y, in one pass."""
+        """Sum each cell's weighted powers of position, and their products with y, in one pass.
+
+        A cell is the interval between two neighbouring `edges`. A row's position u runs from 0 to 1
+        within its cell, and its weight w is its sampling weight times its precision.
+        """
         cell_count = len(edges) - 1
         widths = np.diff(edges)
         find_cell = _cell_finder(edges)
@@ -147,18 +158,23 @@ class CellSums:
 
     @property
     def total_weight(self) -> float:
+        """Sum the weights of all the rows, each of which includes the row's precision."""
+        # Entry (0, 0) of a cell's `powers` is the sum of w u^0, which is the cell's weight.
         return float(self.powers[:, 0, 0].sum())
 
     def about_mean(self) -> Self:
         """Adjust the cells' sums so that y is measured from its weighted mean."""
-        shift = self.products[:, 0].sum() / self.total_weight
-        low_powers = self.powers[:, 0]
-        squares = self.squares - 2 * shift * self.products[:, 0] + shift**2 * low_powers[:, 0]
-        products = self.products - shift * low_powers
-        return replace(self, center=float(self.center + shift), products=products, squares=squares)
+        mean_y = self.products[:, 0].sum() / self.total_weight
+        # These are each cell's sums of w u^k for k = 0 to 3, where u is the position in the cell.
+        sums_of_powers = self.powers[:, 0]
+        squares = self.squares - 2 * mean_y * self.products[:, 0] + mean_y**2 * sums_of_powers[:, 0]
+        products = self.products - mean_y * sums_of_powers
+        return replace(self, center=float(self.center + mean_y), products=products, squares=squares)
 
     def _at_nodes(self, functions: Callable[[Array], Array]) -> Array:
-        """Evaluate some functions at four fixed positions in every cell, which determine a cubic.
+        """Evaluate some functions at four fixed points, the nodes, in every interval between knots.
+
+        A function that is a cubic on such an interval, or cell, is determined by those four values.
 
         The result has the shape (cells, 4, functions).
         """
@@ -166,11 +182,15 @@ class CellSums:
         return functions(points.reshape(-1, 1)).reshape(len(points), 4, -1)
 
     def solve(self, features: Features) -> Solved:
-        """Fit a basis by least squares. Its functions must be cubics on each cell."""
+        """Fit a basis by least squares from the stored sums, without reading the rows.
+
+        Each function of the basis must be a cubic on each cell, which is an interval between knots.
+        """
         # This holds each function's four cubic coefficients in each cell, as (cells, 4, J).
         cubics = _VALUES_TO_CUBIC @ self._at_nodes(features)
         stacked = cubics.reshape(-1, cubics.shape[2])
         gram = stacked.T @ (self.powers @ cubics).reshape(stacked.shape)
+        # Each function's weighted sum with y is in the first column, and with 1 in the second.
         moments = stacked.T @ np.column_stack([self.products.ravel(), self.powers[:, 0].ravel()])
         return Solved.of(features, self.center, gram, moments)
 
@@ -178,53 +198,64 @@ class CellSums:
         """Estimate a fit's squared prediction error (its risk), summed over the rows of each cell.
 
         A row with the residual e and the leverage h has the risk e^2 (1 + h) / (1 - h). Here the
-        cell's mean leverage stands in for each row's own, which is accurate only if leverages are
-        small.
+        mean leverage in its cell, which is an interval between knots, stands in for the row's own.
+        That is accurate only if leverages are small.
 
         Return the cells' risks, and a mask of the cells whose leverage is too high for that. The
         caller must compute the risk of those cells row by row.
         """
-        whitened = self._at_nodes(fit.features) @ fit.root
-        cubics = _VALUES_TO_CUBIC @ whitened
+        # `fit.root` whitens the design, so that a row's leverage is its weight times the squared
+        # length of its design vector. The nodes are four points in each cell.
+        design_at_nodes = self._at_nodes(fit.features) @ fit.root
+        # Within a cell, each function is a cubic in the row's position u. This holds its
+        # coefficients, as (cells, 4, functions).
+        design_cubics = _VALUES_TO_CUBIC @ design_at_nodes
         cell_weights = self.powers[:, 0, 0]
-        total_leverage = np.einsum("cij,cij->c", cubics, self.powers @ cubics)
+        total_leverage = np.einsum("cij,cij->c", design_cubics, self.powers @ design_cubics)
         leverage_per_weight = total_leverage / np.where(cell_weights > 0, cell_weights, 1)
         leverage = np.minimum(self.typical_weight * leverage_per_weight, TUNING.small_leverage)
-        curve = cubics @ fit.coef
+        fitted_cubic = design_cubics @ fit.coef
+        # Expand the sum of w (y - fitted)^2 into the three kinds of sum that are stored.
         residual_squares = (
             self.squares
-            - 2 * np.einsum("ci,ci->c", curve, self.products)
-            + np.einsum("ci,cij,cj->c", curve, self.powers, curve)
+            - 2 * np.einsum("ci,ci->c", fitted_cubic, self.products)
+            + np.einsum("ci,cij,cj->c", fitted_cubic, self.powers, fitted_cubic)
         )
         risks = np.maximum(residual_squares, 0) * (1 + leverage) / (1 - leverage)
-        largest_leverage = self.typical_weight * (whitened**2).sum(axis=2).max(axis=1)
+        largest_leverage = self.typical_weight * (design_at_nodes**2).sum(axis=2).max(axis=1)
         return risks, largest_leverage > TUNING.small_leverage
 
     def unweighted_sums(self, fit: Solved, precision: Precision) -> Array:
-        """Sum a fit's residuals, and the rows' variances, using the sampling weights alone.
+        """Return a fit's total residual and the rows' total variance, without precision weights.
 
-        A fit that is weighted by precision need not average to the mean of y. These two totals give
-        the offset that makes it do so.
+        Both totals still use the sampling weights. They are needed because a fit that is weighted
+        by precision need not average to the mean of y. The caller mends that by adding to each
+        fitted value its row's variance, times the first total over the second.
 
         The stored sums have the weight w, which is the sampling weight times the precision.
-        Multiplying w by the row's variance, 1 / precision, cancels the precision. Within a cell the
-        variance is very nearly a cubic in u, so this can be done from the stored sums, with no pass
+        Multiplying w by the row's variance, 1 / precision, cancels the precision. Between two knots
+        the variance is very nearly a cubic, so this can be done from the stored sums, with no pass
         over the rows.
         """
-        variance = self._at_nodes(lambda x: 1 / precision(x))[:, :, 0] @ _VALUES_TO_CUBIC.T
-        curve = _VALUES_TO_CUBIC @ self._at_nodes(fit.features) @ fit.root @ fit.coef[:, None]
-        residual_products = self.products - (self.powers @ curve)[:, :, 0]
-        residual_sum = np.sum(variance * residual_products)
-        variance_sum = np.einsum("ci,cij,cj->", variance, self.powers, variance)
+        # Each of these has four coefficients for each cell, those of 1, u, u^2 and u^3, where u is
+        # the position in the cell.
+        variance_cubic = self._at_nodes(lambda x: 1 / precision(x))[:, :, 0] @ _VALUES_TO_CUBIC.T
+        fitted_cubic = (
+            _VALUES_TO_CUBIC @ self._at_nodes(fit.features) @ fit.root @ fit.coef[:, None]
+        )
+        # These are each cell's sums of w u^k times the residual.
+        residual_products = self.products - (self.powers @ fitted_cubic)[:, :, 0]
+        residual_sum = np.sum(variance_cubic * residual_products)
+        variance_sum = np.einsum("ci,cij,cj->", variance_cubic, self.powers, variance_cubic)
         return np.array([residual_sum, variance_sum])
 
     def rows_in(self, chunk: Chunk, marked_cells: Array) -> Chunk:
-        """Keep the rows of a chunk that lie in the marked cells."""
+        """Keep the rows of a chunk whose x lies in one of the marked cells (intervals of x)."""
         x = chunk.x[:, 0]
         edges = np.r_[-np.inf, self.edges[1:-1], np.inf]
         # Each run of marked cells is tested as one range.
-        run_ends = np.flatnonzero(np.diff(np.r_[0, marked_cells, 0]))
+        run_limits = np.flatnonzero(np.diff(np.r_[0, marked_cells, 0]))
         inside = np.zeros(len(chunk), bool)
-        for low, high in edges[run_ends].reshape(-1, 2):
+        for low, high in edges[run_limits].reshape(-1, 2):
             inside |= (x > low) & (x <= high)
         return chunk.take(np.flatnonzero(inside))

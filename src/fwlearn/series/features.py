@@ -37,14 +37,15 @@ class Features:
     continuous: ClassVar[bool] = True
 
     def __call__(self, x: Array) -> Array:
+        """Evaluate the J basis functions at the points x (n, d), as a design matrix (n, J)."""
         raise NotImplementedError
 
     def pieces(self) -> tuple[DesignPiece, ...]:
-        """Split the design matrix into blocks of columns, so that shared blocks are computed once.
+        """Divide the design's columns into parts, so that bases can share the parts they both have.
 
         Two bases may have the same curve in age, say, and differ only in their interactions. Each
-        block is returned as a pair: a key, and a function that computes the block's columns from x.
-        Blocks with equal keys have equal columns.
+        part is returned as a pair: a key, and a function that computes the part's columns from x.
+        Parts with equal keys have equal columns. By default the whole design is one part.
         """
         key = (id(self),)
         return ((key, self),)
@@ -52,7 +53,7 @@ class Features:
     def cubic_between(self) -> Array | None:
         """Return the knots if this basis is piecewise cubic in one column, and otherwise None.
 
-        Such a basis can be fitted quickly from sums between its knots; see `cells`.
+        Such a basis can be fitted quickly from sums between its knots; see `CellSums`.
         """
         return None
 
@@ -65,6 +66,7 @@ class Constant(Features):
         return np.ones((len(x), 1))
 
     def cubic_between(self) -> Array:
+        """Return the knots between which this basis is cubic. A constant needs none."""
         return np.empty(0)
 
 
@@ -105,22 +107,29 @@ class NaturalFeatures(Features):
     def _spline(self) -> interpolate.PPoly:
         """Build all the functions as one piecewise cubic, with the knots rescaled to [0, 1]."""
         knots = _to_unit_range(self.knots, self.knots[0], self.knots[-1])
-        # A column for each function holds its values at the knots: 1, a line, and the cardinals.
-        heights = np.column_stack([np.ones(len(knots)), 2 * knots - 1, np.eye(len(knots))[:, 1:-1]])
-        inner = interpolate.CubicSpline(knots, heights, bc_type="natural")
-        # A straight piece is added at each end. Row 2 holds its slope, and row 3 its first height.
-        ends = np.zeros((4, 2, len(knots)))
-        ends[2] = inner([0, 1], 1)
-        ends[3, 0] = heights[0] - ends[2, 0]
-        ends[3, 1] = heights[-1]
-        coefficients = np.concatenate([ends[:, :1], inner.c, ends[:, 1:]], axis=1)
+        # Each function has a column: the constant, a line, and then for each inner knot a spline
+        # that is 1 there and 0 at the other knots.
+        values_at_knots = np.column_stack(
+            [np.ones(len(knots)), 2 * knots - 1, np.eye(len(knots))[:, 1:-1]]
+        )
+        between_knots = interpolate.CubicSpline(knots, values_at_knots, bc_type="natural")
+        # Beyond the knots the functions are straight, so a line is added on [-1, 0] and on [1, 2].
+        # The first index runs over the coefficients of u^3, u^2, u and 1. So entry 2 is the line's
+        # slope, and entry 3 its value at its left end.
+        end_lines = np.zeros((4, 2, len(knots)))
+        end_lines[2] = between_knots([0, 1], nu=1)
+        end_lines[3, 0] = values_at_knots[0] - end_lines[2, 0]
+        end_lines[3, 1] = values_at_knots[-1]
+        coefficients = np.concatenate([end_lines[:, :1], between_knots.c, end_lines[:, 1:]], axis=1)
         return interpolate.PPoly(coefficients, np.r_[-1, knots, 2])
 
     def __call__(self, x: Array) -> Array:
+        """Evaluate the natural splines at x, by the quicker method for this number of points."""
         scaled = _to_unit_range(x[:, 0], self.knots[0], self.knots[-1])
         if len(scaled) < TUNING.sparse_spline_rows:
             return self._spline(scaled)
         if len(self.knots) == 2:
+            # With no inner knots, the basis is just the constant and a line.
             return np.column_stack([np.ones(len(scaled)), 2 * scaled - 1])
         return self._by_sparse_product(scaled)
 
@@ -133,20 +142,21 @@ class NaturalFeatures(Features):
         PPoly it lets other threads run.
         """
         spline = self._spline
-        cell = _edges_reached(spline.x[1:-1], scaled)
-        offset = scaled - spline.x.take(cell)
+        interval = _edges_reached(spline.x[1:-1], scaled)
+        u = scaled - spline.x.take(interval)
         powers = np.ones((len(scaled), 4))
-        powers[:, 2] = offset
-        powers[:, 1] = offset * offset
-        powers[:, 0] = powers[:, 1] * offset
+        powers[:, 2] = u
+        powers[:, 1] = u * u
+        powers[:, 0] = powers[:, 1] * u
         coefficients = spline.c.swapaxes(0, 1).reshape(-1, len(self.knots))
-        columns_by_cell = np.arange(4 * len(spline.x), dtype=np.int32).reshape(-1, 4)
-        columns = columns_by_cell.take(cell, 0).ravel()
+        columns_by_interval = np.arange(4 * len(spline.x), dtype=np.int32).reshape(-1, 4)
+        columns = columns_by_interval.take(interval, 0).ravel()
         row_starts = np.arange(0, len(columns) + 1, 4, dtype=np.int32)
         shape = (len(scaled), len(coefficients))
         return sparse.csr_array((powers.ravel(), columns, row_starts), shape) @ coefficients
 
     def cubic_between(self) -> Array:
+        """Return the knots, between which every function of this basis is a cubic."""
         return self.knots
 
 
@@ -158,15 +168,19 @@ class BSplineFeatures(Features):
     degree: int
 
     def __call__(self, x: Array) -> Array:
+        """Evaluate the B-splines at x, one to a column, with the constant in place of the first."""
         low = self.knots[0]
         high = self.knots[-1]
         knots = np.pad(_to_unit_range(self.knots, low, high), self.degree, mode="edge")
+        # Column j of these coefficients picks out spline j. The splines sum to 1, so a column of
+        # ones gives the constant.
         coefficients = np.eye(len(knots) - self.degree - 1)
         coefficients[:, 0] = 1
         splines = interpolate.BSpline(knots, coefficients, self.degree)
         return splines(_to_unit_range(x[:, 0], low, high))
 
     def cubic_between(self) -> Array | None:
+        """Return the knots between which this basis is cubic, or None if its degree is above 3."""
         return self.knots if self.degree <= 3 else None
 
 
@@ -184,10 +198,15 @@ class PolynomialFeatures(Features):
     recurrence: Array
 
     def __call__(self, x: Array) -> Array:
+        """Evaluate the orthonormal polynomials at x, in order of degree."""
         scaled = 2 * _to_unit_range(x[:, 0], self.low, self.high) - 1
         design = np.ones((len(scaled), len(self.recurrence)), order="F")
-        for k, step in enumerate(self.recurrence.T, start=1):
-            design[:, k] = (scaled * design[:, k - 1] - design[:, :k] @ step[:k]) / step[k]
+        for k, coefficients in enumerate(self.recurrence.T, start=1):
+            # Polynomial k is x times polynomial k - 1, less a combination of all those of lower
+            # degree, and then normalised.
+            design[:, k] = (
+                scaled * design[:, k - 1] - design[:, :k] @ coefficients[:k]
+            ) / coefficients[k]
         return design
 
 
@@ -207,6 +226,7 @@ class FourierFeatures(Features):
     extrapolates: ClassVar[bool] = False
 
     def __call__(self, x: Array) -> Array:
+        """Evaluate the Fourier functions at x, which is first clipped to the data's range."""
         scaled = np.clip(_to_unit_range(x, self.low, self.high), 0, 1)
         k = np.arange(self.size)
         if self.periodic:
@@ -235,17 +255,24 @@ class WaveletFeatures(Features):
     continuous: ClassVar[bool] = False
 
     def __call__(self, x: Array) -> Array:
-        cells = len(self.knots) - 1
-        scaled = np.minimum(np.interp(x, self.knots, np.arange(cells + 1)), cells - 1e-9)
-        shifts = np.arange(1 - round(self.support[-1]), cells)
-        design = np.interp(scaled - shifts, self.support, self.heights, left=0, right=0)
-        design[:, 0] = 1  # The shifts sum to one, so the span is unchanged.
+        """Evaluate the shifted copies of the wavelet's scaling function at x, one to a column."""
+        interval_count = len(self.knots) - 1
+        # Stretch x so that the knots fall at 0, 1, 2 and so on, and keep it just below the last.
+        stretched = np.minimum(
+            np.interp(x, self.knots, np.arange(interval_count + 1)), interval_count - 1e-9
+        )
+        # There is a copy for each whole shift at which the function overlaps the knots' range.
+        shifts = np.arange(1 - round(self.support[-1]), interval_count)
+        # The scaling function is tabulated: it has the values `heights` at the points `support`.
+        design = np.interp(stretched - shifts, self.support, self.heights, left=0, right=0)
+        # The copies sum to one, so the constant can replace the first without changing the span.
+        design[:, 0] = 1
         return design
 
 
 @dataclass(frozen=True)
 class PartitionFeatures(Features):
-    """This basis has a separate polynomial on each cell between two neighbouring knots."""
+    """This basis has a separate polynomial on each interval between two neighbouring knots."""
 
     knots: Array
     degree: int
@@ -253,12 +280,17 @@ class PartitionFeatures(Features):
     continuous: ClassVar[bool] = False
 
     def __call__(self, x: Array) -> Array:
+        """Evaluate the basis at x. Each interval has Legendre polynomials, which are 0 outside."""
         values = np.clip(x[:, 0], self.knots[0], self.knots[-1])
-        cell = np.searchsorted(self.knots[1:-1], values)
-        within_cell = 2 * _to_unit_range(values, self.knots[cell], self.knots[cell + 1]) - 1
+        interval = np.searchsorted(self.knots[1:-1], values)
+        # This runs from -1 to 1 between two neighbouring knots.
+        within_interval = (
+            2 * _to_unit_range(values, self.knots[interval], self.knots[interval + 1]) - 1
+        )
         design = np.zeros((len(x), len(self.knots) - 1, self.degree + 1))
-        design[np.arange(len(x)), cell] = np.polynomial.legendre.legvander(within_cell, self.degree)
-        # The overall constant replaces the first cell's indicator, which keeps the same span.
+        polynomials = np.polynomial.legendre.legvander(within_interval, self.degree)
+        design[np.arange(len(x)), interval] = polynomials
+        # The overall constant replaces the first interval's indicator, which keeps the same span.
         design[:, 0, 0] = 1
         return design.reshape(len(x), design.shape[1] * design.shape[2])
 
@@ -278,6 +310,7 @@ class CosineFeatures(Features):
     extrapolates: ClassVar[bool] = False
 
     def __call__(self, x: Array) -> Array:
+        """Evaluate the constant and the random cosines at the points x."""
         waves = np.cos((x - self.center) @ self.frequencies + self.phases)
         return np.column_stack([np.ones(len(x)), waves])
 
@@ -293,6 +326,7 @@ class Spiked(Features):
     spikes: Array
 
     def __call__(self, x: Array) -> Array:
+        """Evaluate the smooth basis at x, and add a 0/1 column for each spike that x may equal."""
         # The fitted column may have been single precision.
         at_spike = (x == self.spikes) | (x.astype(np.float32) == self.spikes)
         return np.hstack([self.smooth(x), at_spike])
@@ -300,19 +334,20 @@ class Spiked(Features):
 
 @dataclass(frozen=True)
 class Surface(Features):
-    """A surface is a basis for several columns.
+    """A surface is a basis of functions of several columns, which may be numeric or categorical.
 
-    Its functions are an intercept for each group, then a curve in each numeric column, and then any
-    interactions among the groups and the numeric columns.
+    A group is one combination of the categorical columns' levels. The functions are an intercept
+    for each group, then a curve in each numeric column, and then any interactions among the groups
+    and the numeric columns.
 
     numeric: the positions of the numeric columns.
     main: for each numeric column, the basis of its main effect.
-    inner: for each numeric column, the basis that it contributes to the interactions, which is no
-        larger than its basis in `main`. The interactions are products of these bases' functions and
-        the groups' indicators. The tuple is empty if there are no interactions.
+    inner: for each numeric column, the basis from which its interactions are made, by multiplying
+        with the other columns' bases and the groups' indicators. It is no larger than the column's
+        basis in `main`. The tuple is empty if there are no interactions.
     categorical: the positions of the categorical columns.
-    cells: the groups, which are the combinations of levels that occur, one to a row. Any other
-        combination cannot be estimated, and its row of the design is NaN.
+    cells (groups, categorical columns): the level codes of each group that occurs in the data. At a
+        point with any other combination of levels, every function is NaN.
     """
 
     numeric: tuple[int, ...]
@@ -324,24 +359,32 @@ class Surface(Features):
     def cell_of(self, x: Array) -> Array:
         """Find each row's group, which is its combination of the categorical columns' levels.
 
-        The result is the group's position in `cells`, or -1 for a combination that was never seen.
+        `self.cells` lists the combinations that occur in the data. The result is the position in
+        that list, or -1 for a combination that was never seen.
         """
         if not self.categorical:
             return np.zeros(len(x), int)
         # Give each combination of levels one integer key. The keys of `cells` are in order.
         codes = np.vstack([self.cells, x[:, self.categorical]]).astype(int)
         keys = np.ravel_multi_index(tuple(codes.T), tuple(codes.max(axis=0) + 1))
-        known = keys[: len(self.cells)]
-        wanted = keys[len(self.cells) :]
-        position = np.minimum(np.searchsorted(known, wanted), len(known) - 1)
-        return np.where(known[position] == wanted, position, -1)
+        seen_keys = keys[: len(self.cells)]
+        row_keys = keys[len(self.cells) :]
+        position = np.minimum(np.searchsorted(seen_keys, row_keys), len(seen_keys) - 1)
+        return np.where(seen_keys[position] == row_keys, position, -1)
 
     def __call__(self, x: Array) -> Array:
+        """Return the design matrix at the points x. It is NaN at a point whose group is unknown."""
         design = side_by_side([columns(x) for _, columns in self.pieces()])
+        # The first column, the constant, is NaN for a combination of levels that was never seen.
         design[np.isnan(design[:, 0])] = np.nan
         return design
 
     def pieces(self) -> tuple[DesignPiece, ...]:
+        """Divide the design into the groups' intercepts, each curve, and the interactions.
+
+        Each part is returned as a key and a function that computes its columns from x. Parts with
+        equal keys have equal columns, so bases that share a part need compute it only once.
+        """
         groups_key = ("groups", self.categorical, self.cells.tobytes())
         pieces: list[DesignPiece] = [(groups_key, self._groups)]
         for features, column in zip(self.main, self.numeric, strict=True):
@@ -353,14 +396,15 @@ class Surface(Features):
         return tuple(pieces)
 
     def _groups(self, x: Array) -> Array:
-        """Return the constant, and an indicator for every group but the first.
+        """Compute the design's columns that give each group (combination of levels) an intercept.
 
-        The constant is NaN in a row whose group is unknown.
+        They are the constant, and an indicator for every group but the first. The constant is NaN
+        at a point whose group was never seen.
         """
-        cell = self.cell_of(x)
-        groups = (np.arange(len(self.cells))[:, None] == cell).astype(float)
-        groups[0] = np.where(cell < 0, np.nan, 1)
-        return groups.T
+        group = self.cell_of(x)
+        indicators = (np.arange(len(self.cells))[:, None] == group).astype(float)
+        indicators[0] = np.where(group < 0, np.nan, 1)
+        return indicators.T
 
     def _interactions(self, x: Array) -> Array:
         """Compute the interaction columns of the design matrix at x.
@@ -372,7 +416,8 @@ class Surface(Features):
         # The product is built transposed, so that each function's values are contiguous. That is
         # several times quicker.
         product = self._groups(x).T
-        # This counts the non-constant factors in each product so far.
+        # This counts the non-constant factors in each product so far. In every basis, function 0 is
+        # the constant. `self.cells` has an entry for each group.
         varying_factors = np.minimum(np.arange(len(self.cells)), 1)
         for features, column in zip(self.inner, self.numeric, strict=True):
             factor = np.ascontiguousarray(features(x[:, [column]]).T)
@@ -387,7 +432,10 @@ def _without_constant(features: Features, column: int, x: Array) -> Array:
 
 
 def as_table(x: Array, names: tuple[str, ...], labels: tuple[tuple[str, ...], ...]) -> Any:
-    """Return x as a user's transformer expects it, with column names and with levels as text."""
+    """Return x as a user's transformer expects it, with column names and with levels as text.
+
+    `labels` holds the names of each column's levels, and is empty for a numeric column.
+    """
     if not names:
         return x
     import pandas as pd
@@ -416,6 +464,7 @@ class Transformed(Features):
     constant: bool
 
     def __call__(self, x: Array) -> Array:
+        """Apply the user's transformer to x, and return its columns as a dense, finite matrix."""
         if not len(x):
             return np.empty((0, self.width + self.constant))
         try:
@@ -437,7 +486,11 @@ def leaves(features: Features) -> tuple[Features, ...]:
 
 
 def without_spikes(features: Features) -> Features:
-    """Return features with the same columns, in which the spikes' indicators are always zero."""
+    """Return a copy of a basis without its jumps at spikes, so that slopes can be computed.
+
+    A spike is a value that many rows share, such as a dose of zero, and has an indicator function
+    of its own. The copy has the same columns, but those indicators are always zero.
+    """
     if isinstance(features, Surface):
         main = tuple(map(without_spikes, features.main))
         inner = tuple(map(without_spikes, features.inner))

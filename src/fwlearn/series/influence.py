@@ -20,7 +20,10 @@ from fwlearn.series.solve import Solved, Weigh, unweighted, whitened_designs
 def influence_of(
     parts: Parts[Chunk], fits: Sequence[Solved], weigh: Weigh = unweighted
 ) -> Influence:
-    """Find the rows' influence values on the whitened coefficients of each least-squares fit.
+    """Find the rows' influence values on each least-squares fit's coefficients, for its variance.
+
+    The coefficients are those of the whitened design matrix, which is the design transformed so
+    that its weighted Gram matrix is the identity.
 
     A row's influence is w z e, where w is its weight, z its row of the whitened design matrix, and
     e its residual. The code calls w z the row's loadings. `weigh` is a function of x that gives a
@@ -29,7 +32,7 @@ def influence_of(
 
     def loadings(block: Chunk) -> list[Array]:
         weight = (block.weight * weigh(block.x))[:, None]
-        return [whitened * weight for whitened in whitened_designs(fits, block.x)]
+        return [design * weight for design in whitened_designs(fits, block.x)]
 
     def residuals(block: Chunk, loadings: list[Array]) -> list[Array]:
         weight = block.weight * weigh(block.x)
@@ -39,24 +42,31 @@ def influence_of(
         ]
 
     influence = Influence(parts, loadings, residuals)
-    shifted = parts.first(lambda chunk: chunk.shift is not None)
-    return within_cells(influence, shifted=True) if shifted else influence
+    # In a blocked trial the scores were shifted to remove the differences between blocks. Only the
+    # variation within each arm of each block then counts.
+    is_blocked_trial = parts.first(lambda chunk: chunk.shift is not None)
+    return within_cells(influence, shifted=True) if is_blocked_trial else influence
 
 
-def _sandwich_residuals(block: Chunk, fit: Solved, whitened: Array, weight: Array) -> Array:
+def _sandwich_residuals(block: Chunk, fit: Solved, whitened_design: Array, weight: Array) -> Array:
     """Return the residuals that go into the sandwich variance of one fit.
 
     Ordinary residuals are too small in small samples. So each row's residual is taken from a fit
     without its unit, which makes the sandwich a jackknife: HC3, or CR3 with clusters. When the
     estimate just compares the arms' sample means, the milder CR2 correction is used instead.
+
+    `whitened_design` is the rows' design matrix, in the coordinates of `fit.coef`.
     """
+    # If the estimate just compares the arms' sample means, use CR2.
     if block.arm_shares is not None and block.arm_shares.in_sample:
-        residual = block.y - fit.center - whitened @ fit.coef
+        residual = block.y - fit.center - whitened_design @ fit.coef
         return residual / np.sqrt(block.arm_shares.variance_kept(block.unit))
     _, residual = left_out_predictions(
-        block, fit, whitened, weight, total_weight=None, shrink=False
+        block, fit, whitened_design, weight, total_weight=None, shrink=False
     )
     if block.stratum is not None:
         # The strata's factor n / (n - 1) already makes half of the jackknife's correction.
-        residual = (residual + block.y - fit.center - whitened @ fit.coef) / 2
+        # So take the mean of the left-out residual and the ordinary one.
+        residual = (residual + block.y - fit.center - whitened_design @ fit.coef) / 2
+    # This factor allows for uncertainty that residuals cannot show, as from a weak instrument.
     return residual * block.error_factor

@@ -93,13 +93,18 @@ class BasisBuilder:
         self.margins: dict[int, Margin] = {}
         for column in columns.numeric:
             margin = overview.margin(column)
+            # A spike is a value that many rows share. It gets an indicator of its own, so it is
+            # left out of the distribution (the margin) from which the knots are placed.
             self.spikes[column] = margin.spikes() if spikes else np.empty(0)
             self.margins[column] = margin.without(self.spikes[column])
         # Surfaces that hold the very same curve object can share its columns.
         self.curve = cache(self._curve)
 
     def _curve(self, column: int, size: int) -> Features:
-        """Build `size` smooth functions of one column, and the indicators of its spikes."""
+        """Build `size` smooth functions of one column, and an indicator for each of its spikes.
+
+        A spike is a value that many rows share, such as a dose of zero.
+        """
         smooth = self._smooth(self.margins[column], size)
         spikes = self.spikes[column]
         return Spiked(smooth, spikes) if len(spikes) and size > 1 else smooth
@@ -142,9 +147,9 @@ class BasisBuilder:
         The basis itself is not built. Each numeric column has `size` functions in its main effect,
         and `tensor` in the interactions.
         """
-        groups = len(self.overview.cells)
+        group_count = len(self.overview.cells)
         distinct_counts = [len(margin.values) for margin in self.margins.values()]
-        if isinstance(self.basis, RandomFeatures) and groups == 1 and len(distinct_counts) > 1:
+        if isinstance(self.basis, RandomFeatures) and group_count == 1 and len(distinct_counts) > 1:
             return size
         spike_counts = np.array([len(values) for values in self.spikes.values()])
 
@@ -152,10 +157,14 @@ class BasisBuilder:
             smooth_counts = np.minimum(distinct_counts, wanted)
             return smooth_counts + spike_counts if wanted > 1 else smooth_counts
 
-        main = functions_by_column(size)
-        inner = functions_by_column(tensor)
-        # The tensor product already includes `inner` of each column's main-effect functions.
-        return int(groups * np.prod(inner, dtype=float) + np.sum(main - inner))
+        main_counts = functions_by_column(size)
+        interaction_counts = functions_by_column(tensor)
+        # The first term counts the tensor product. The second counts the functions of the main
+        # effects that are not in that product already.
+        return int(
+            group_count * np.prod(interaction_counts, dtype=float)
+            + np.sum(main_counts - interaction_counts)
+        )
 
 
 def build_ladder(
@@ -178,7 +187,7 @@ def build_ladder(
 
     planner = _SizePlanner(builder)
     candidates = planner.candidates(size)
-    # A size's position is the order in which it was first needed.
+    # Number the distinct sizes: the candidates first, and then those needed only for intervals.
     positions = {candidate: position for position, candidate in enumerate(candidates)}
     interval_rungs = []
     for candidate in candidates:
@@ -218,6 +227,7 @@ class _SizePlanner:
         )
         self.main_sizes = TUNING.curve_sizes if self.is_single_series else TUNING.surface_sizes
         self.tensor_sizes = TUNING.tensor_sizes if self.has_interactions else (1,)
+        # No column can use more functions than it has distinct values.
         most_distinct = max(
             len(margin.values) + len(builder.spikes[column])
             for column, margin in builder.margins.items()
@@ -225,11 +235,18 @@ class _SizePlanner:
         self.size_cap = TUNING.max_functions if self.is_joint else most_distinct
         self.least_interval_size = 0
         if self.is_single_series:
-            visible_detail = int(builder.overview.effective_rows**TUNING.interval_size_exponent)
-            self.least_interval_size = min(visible_detail, TUNING.interval_size_floor_cap)
+            # More rows reveal finer detail in a curve, and its interval must allow for that.
+            functions_for_detail = int(
+                builder.overview.effective_rows**TUNING.interval_size_exponent
+            )
+            self.least_interval_size = min(functions_for_detail, TUNING.interval_size_floor_cap)
 
     def candidates(self, size: str | int) -> list[RungSize]:
-        """List the distinct sizes that may give the estimate, in increasing order."""
+        """List the distinct sizes of basis among which the estimate is chosen, smallest first.
+
+        `size` is the user's setting. A number gives that one size, and the name of a rule for
+        choosing, such as "average", gives all the sizes that the rows can support.
+        """
         wanted = self._sizes_for_rule() if isinstance(size, str) else [self._fixed_size(size)]
         capped = [
             RungSize(min(main, self.size_cap), min(tensor, self.size_cap))
@@ -238,20 +255,26 @@ class _SizePlanner:
         return list(dict.fromkeys(capped))
 
     def _sizes_for_rule(self) -> list[RungSize]:
-        """List the basis sizes that the size rule may choose among, given the number of rows."""
+        """List the sizes of basis that the rows can support, for when the user fixed no size.
+
+        `main` is the number of functions in each column's curve, and `tensor` in the interactions.
+        """
         overview = self.builder.overview
-        top_size = max(TUNING.least_top_size, TUNING.size_per_cube_root * overview.rows ** (1 / 3))
+        largest_main = max(
+            TUNING.least_top_size, TUNING.size_per_cube_root * overview.rows ** (1 / 3)
+        )
         if self.is_joint:
-            top_size *= len(self.builder.columns.labels)
+            largest_main *= len(self.builder.columns.labels)
         most_functions = min(
             overview.rows / TUNING.rows_per_estimate_function,
+            # Each group's intercept is allowed on top of the limit.
             TUNING.max_chosen_functions + len(overview.cells),
         )
         return [
             RungSize(main, tensor)
             for main in self.main_sizes
             for tensor in self.tensor_sizes
-            if tensor <= main <= top_size
+            if tensor <= main <= largest_main
             and (main == 1 or self.builder.width(main, tensor) <= most_functions)
         ]
 
@@ -291,9 +314,9 @@ class _SizePlanner:
         )
         next_main = _next_size(self.main_sizes, candidate.main)
         for main in (max(next_main, self.least_interval_size), next_main):
-            step = RungSize(min(main, self.size_cap), min(tensor, main, self.size_cap))
-            if self.builder.width(step.main, step.tensor) <= most_functions:
-                return step
+            larger = RungSize(min(main, self.size_cap), min(tensor, main, self.size_cap))
+            if self.builder.width(larger.main, larger.tensor) <= most_functions:
+                return larger
         return candidate
 
     def label(self) -> str:
@@ -311,11 +334,11 @@ class _SizePlanner:
 
 
 def _parents(sizes: Sequence[RungSize]) -> tuple[int, ...]:
-    """Find each candidate's parent, the smaller basis toward whose fit its own is shrunk.
+    """Find each candidate basis's parent, the smaller basis toward whose fit its own is shrunk.
 
-    The sizes are in increasing order. A candidate's parent is the nearest earlier one that has no
-    more functions in its interactions (`tensor`). Return each parent's position, or NO_PARENT for a
-    candidate that has none.
+    The sizes are in increasing order. Of the candidates before a given one in that list, its parent
+    is the last whose interactions (`tensor`) are no larger than its own. Return each parent's
+    position, or NO_PARENT for a candidate that has none.
     """
     parents = []
     for position, size in enumerate(sizes):
@@ -331,13 +354,14 @@ def _next_size(sizes: tuple[int, ...], size: int) -> int:
 
 
 def _transformer_ladder(transformer: Any, columns: Columns, overview: Overview) -> Ladder:
-    """Fit a user's scikit-learn transformer, and make its columns the only candidate."""
+    """Fit a user's scikit-learn transformer, and make its output the only candidate basis."""
     sample = overview.sample
     x = sample.x
     if len(x) < overview.rows and sample.copies is None:
         # A sample can miss an extreme or a rare level, which the transformer must have met.
         x = np.vstack([x, overview.low, overview.high, overview.point_in_each_group(columns)])
     table = as_table(x, columns.names, columns.labels)
+    # Any points that were added have no outcome, so they are given the mean.
     y = np.r_[sample.y, np.full(len(x) - len(sample), sample.y.mean())]
     try:
         fitted = clone(transformer).fit(table, y)
@@ -345,15 +369,15 @@ def _transformer_ladder(transformer: Any, columns: Columns, overview: Overview) 
         raise DataError(f"The basis {transformer!r} could not be fitted: {error}") from error
 
     # The transformer's number of columns is not known until it has been tried on some rows.
-    unmeasured = Transformed(
+    of_unknown_width = Transformed(
         transformer=fitted, names=columns.names, labels=columns.labels, width=0, constant=False
     )
-    width = unmeasured(x[:2]).shape[1]
+    width = of_unknown_width(x[:2]).shape[1]
     if width > TUNING.max_functions:
         raise DataError(
             f"The basis gives {width:,} columns; the limit is {TUNING.max_functions:,}."
         )
-    for_estimate = replace(unmeasured, width=width)
+    for_estimate = replace(of_unknown_width, width=width)
     # The interval adds the constant, since the centre is estimated too.
     for_interval = replace(for_estimate, constant=True)
     return Ladder(

@@ -26,11 +26,13 @@ def leave_out(
 ) -> tuple[Array, Array]:
     """Turn least-squares residuals into those of a fit without each row's unit.
 
-    `residuals` has a row for each of n rows, and a column for each of k outcomes.
+    A unit is a cluster, or else a single row. `residuals` (n, k) are those of k outcomes.
+    `whitened` is the design matrix, transformed so that its weighted Gram matrix is the identity.
 
     Return these left-out residuals (n, k), and each row's retention (n,). Without clusters, the
     retention is one minus the row's leverage. With clusters, it is one over the row's diagonal
-    entry of (I - H)^-1. It is 0 for a row about which the other units say nothing.
+    entry of (I - H)^-1, where H is its cluster's part of the hat matrix. It is 0 for a row about
+    which the other units say nothing.
 
     In both cases the retention equals 1 / (1 + l), with l = w z' G^-1 z. Here w is the row's
     weight, z its row of the design, and G the weighted Gram matrix of the other units.
@@ -44,11 +46,16 @@ def leave_out(
 
 
 def _leave_cluster_out(
-    chunk: Chunk, whitened: Array, weight: Array, residuals: Array
+    chunk: Chunk, whitened_design: Array, weight: Array, residuals: Array
 ) -> tuple[Array, Array]:
-    """Find each row's residual from a fit without its cluster, and the row's retention."""
+    """Find each row's residual from a fit without its cluster, and the row's retention.
+
+    The retention is one minus the leverage, generalised to clusters. If H is a cluster's part of
+    the hat matrix and e holds its residuals, the left-out residuals are (I - H)^-1 e.
+    """
     root_weight = np.sqrt(weight)[:, None]
-    design = whitened * root_weight
+    design = whitened_design * root_weight
+    # These start as the ordinary residuals, and are turned into left-out ones in place.
     left_out = residuals * root_weight
     retention = np.ones(len(chunk))
     clusters = chunk.runs
@@ -56,19 +63,22 @@ def _leave_cluster_out(
     cluster_leverage = chunk.by_unit(leverage)
 
     # For a cluster of slight leverage, I + H or I + H + H^2 stands in for the inverse of I - H.
-    slight = cluster_leverage < TUNING.two_term_leverage
-    if slight.any():
-        in_slight = clusters.repeated(slight)
-        retention -= leverage * in_slight
-        needs_square = slight & (cluster_leverage > TUNING.one_term_leverage)
-        rows = np.flatnonzero(clusters.repeated(needs_square))
+    is_low_leverage = cluster_leverage < TUNING.two_term_leverage
+    if is_low_leverage.any():
+        in_low_leverage = clusters.repeated(is_low_leverage)
+        retention -= leverage * in_low_leverage
+        needs_h_squared = is_low_leverage & (cluster_leverage > TUNING.one_term_leverage)
+        rows = np.flatnonzero(clusters.repeated(needs_h_squared))
         for column in left_out.T:
-            first_term = _hat_times(design, clusters, column * in_slight)
-            column += first_term
+            h_times_residual = _hat_times(design, clusters, column * in_low_leverage)
+            column += h_times_residual
             if len(rows):
-                column[rows] += _hat_times(design[rows], Runs(chunk.unit[rows]), first_term[rows])
+                column[rows] += _hat_times(
+                    design[rows], Runs(chunk.unit[rows]), h_times_residual[rows]
+                )
 
-    for rows in clusters.by_size(~slight):
+    # The other clusters get the exact inverse. Those of equal size are done together.
+    for rows in clusters.by_size(~is_low_leverage):
         left_out[rows], retention[rows] = _by_inversion(design[rows], left_out[rows])
     retention[retention < 1e-5] = 0
     return left_out / root_weight, retention
@@ -77,32 +87,38 @@ def _leave_cluster_out(
 def _by_inversion(design: Array, residuals: Array) -> tuple[Array, Array]:
     """Find the exact left-out residuals and the retentions of c clusters of m rows each.
 
+    A left-out residual is from the fit without the row's cluster. If H = BB' is the cluster's
+    part of the hat matrix, it is an entry of (I - H)^-1 times the residuals. A row's retention is
+    one over its diagonal entry of that inverse.
+
     design (c, m, J): each cluster's whitened design B, times the roots of its weights.
     residuals (c, m, k): its residuals, times the roots of its weights.
     """
-    _, cluster_size, functions = design.shape
+    _, cluster_size, function_count = design.shape
     transposed = design.swapaxes(1, 2)
     # Whichever of I - BB' and I - B'B is smaller is inverted.
-    if cluster_size <= functions:
+    if cluster_size <= function_count:
         inverse = _inverse_of_complement(design @ transposed)
         return inverse @ residuals, 1 / np.einsum("cii->ci", inverse)
     # By the Woodbury identity, the inverse of I - BB' is I + B (I - B'B)^-1 B'.
-    gain = design @ _inverse_of_complement(transposed @ design)
-    left_out = residuals + gain @ (transposed @ residuals)
-    return left_out, 1 / (1 + np.einsum("cij,cij->ci", gain, design))
+    design_times_inverse = design @ _inverse_of_complement(transposed @ design)
+    left_out = residuals + design_times_inverse @ (transposed @ residuals)
+    return left_out, 1 / (1 + np.einsum("cij,cij->ci", design_times_inverse, design))
 
 
 def _inverse_of_complement(matrices: Array) -> Array:
     """Invert the identity minus each of a stack of square matrices.
 
+    The matrices are clusters' parts of the hat matrix, and the inverses give left-out residuals.
+
     A tiny ridge keeps the difference invertible when one cluster alone determines a coefficient.
-    The rows of such a cluster are then recognised by their retention, which is nearly zero.
+    The inverse is then huge, which is how the caller recognises the rows of such a cluster.
     """
     return np.linalg.inv((1 + 1e-12) * np.eye(matrices.shape[1]) - matrices)
 
 
 def _hat_times(design: Array, clusters: Runs, values: Array) -> Array:
-    """Multiply each cluster's values by its block of the hat matrix."""
+    """Multiply each cluster's values by BB', its part of the hat matrix. B is its `design` rows."""
     return np.einsum("ij,ij->i", design, clusters.repeated(clusters.sums(design, values)))
 
 
@@ -119,32 +135,38 @@ def left_out_predictions(
 
     The residuals are those of plain least squares, even if the predictions are shrunk.
 
+    whitened: the rows' design matrix, in the coordinates of `fit.coef`.
     total_weight: the sum of all the rows' weights, or None. If it is given, the fit's centre is
         taken to be the mean of y, and each unit is left out of that mean too.
     shrink: whether to apply the Forster-Warmuth formula, which pulls the prediction for a row of
         high leverage toward a safer value. Its distance from that value is multiplied by the square
-        of the row's retention.
+        of the row's retention, which is one minus its leverage (see `leave_out`).
     toward: that safer value for each row, which is a smaller fit's left-out prediction. With None
         it is the fit's centre.
     """
     y = chunk.y - fit.center
-    # If the basis does not span the constant, a move of the centre changes the residuals. So the
-    # constant is then a second target.
+    # Leaving a unit out may move the centre that is subtracted from y. If the basis does not span
+    # the constant, that changes the residuals. So a column of ones is regressed as a second
+    # outcome, whose residuals say by how much.
     residuals = np.column_stack([y - whitened @ fit.coef, 1 - whitened @ fit.ones])
     spans_constant = np.abs(residuals[:, 1]).max(initial=0) < 1e-9
     if spans_constant:
         residuals = residuals[:, :1]
-    left_out, retention = leave_out(chunk, whitened, weight, residuals)
-    constant_residual = 0.0 if spans_constant else left_out[:, 1]
+    left_out_residuals, retention = leave_out(chunk, whitened, weight, residuals)
+    constant_residual = 0.0 if spans_constant else left_out_residuals[:, 1]
 
-    shift = 0.0 if total_weight is None else _shift_of_mean(chunk, y, weight, total_weight)
-    fitted = np.where(retention > 0, y - left_out[:, 0] - shift * (1 - constant_residual), 0)
-    prediction = fit.center + shift + fitted
+    center_change = 0.0 if total_weight is None else _shift_of_mean(chunk, y, weight, total_weight)
+    # This is the left-out fit to y less the moved centre. A row about which the other units say
+    # nothing has a retention of 0, and is predicted by the centre alone.
+    fitted = np.where(
+        retention > 0, y - left_out_residuals[:, 0] - center_change * (1 - constant_residual), 0
+    )
+    prediction = fit.center + center_change + fitted
     if shrink:
-        target = fit.center + shift if toward is None else toward
+        safer_value = fit.center + center_change if toward is None else toward
         # The Forster-Warmuth factor 1 / (1 + l)^2 is the square of the retention.
-        prediction = target + (prediction - target) * retention**2
-    return prediction, np.where(retention > 0, left_out[:, 0], y)
+        prediction = safer_value + (prediction - safer_value) * retention**2
+    return prediction, np.where(retention > 0, left_out_residuals[:, 0], y)
 
 
 def _shift_of_mean(chunk: Chunk, centered_y: Array, weight: Array, total_weight: float) -> Array:

@@ -47,9 +47,10 @@ class Margin:
         probably due to rounding, so only those at the ends of the range are returned.
         """
         padded = np.pad(self.counts, 1)
-        tall = self.counts >= TUNING.spike_height * np.maximum(padded[:-2], padded[2:])
-        common = self.counts >= max(TUNING.spike_share * self.counts.sum(), TUNING.spike_rows)
-        is_spike = tall & common
+        larger_neighbour = np.maximum(padded[:-2], padded[2:])
+        exceeds_neighbours = self.counts >= TUNING.spike_height * larger_neighbour
+        is_common = self.counts >= max(TUNING.spike_share * self.counts.sum(), TUNING.spike_rows)
+        is_spike = exceeds_neighbours & is_common
         if is_spike[1:-1].sum() > 1:
             is_spike[1:-1] = False
         return self.values[is_spike]
@@ -72,13 +73,14 @@ class Margin:
             remaining_mass = np.cumsum(np.sort(mass))[::-1][:count]
             remaining_knots = count - np.arange(len(remaining_mass))
             mass = np.minimum(mass, np.min(remaining_mass / remaining_knots))
+        # Each value stands at the middle of its own share of the cumulative distribution.
         mid_ranks = np.cumsum(mass) - mass / 2
         return np.interp(np.linspace(mid_ranks[0], mid_ranks[-1], count), mid_ranks, self.values)
 
 
 @dataclass(frozen=True)
 class Overview:
-    """An overview holds totals over all the rows, and a sample of them of bounded size.
+    """An overview holds totals and a bounded sample of the rows, from which the bases are built.
 
     The target rows are those that the curve is about. They are all the rows, unless some have a
     `target_weight` of zero.
@@ -88,7 +90,8 @@ class Overview:
     low, high (d,): each column's least and greatest value among the target rows.
     sample: a sample of all the rows.
     target_sample: a sample of the target rows.
-    cells: each combination of the categorical columns' levels that occurs, one to a row.
+    cells (groups, categorical columns): the level codes of each group, which is a combination of
+        the categorical columns' levels that occurs.
     effective_clusters: Kish's effective number of clusters, or 0 without any.
     """
 
@@ -120,14 +123,15 @@ class Overview:
         kurtosis = (
             sample.counts.sum() * (sample.counts @ squares**2) / (sample.counts @ squares) ** 2
         )
-        rows = self.rows
+        row_count = self.rows
+        # `self.rows` counts only the rows that the curve is about, so scale it up to all rows.
         if sample.target_weight is not None:
             target_share = float(np.mean(sample.target_weight > 0))
-            rows /= max(target_share, 1e-9)
+            row_count /= max(target_share, 1e-9)
         if sample.clustered and sample.noise:
-            design_effect = 1 + sample.noise.correlation * max(rows / self.units - 1, 0)
-            rows /= design_effect
-        return float(rows * min(3 / kurtosis, 1))
+            design_effect = 1 + sample.noise.correlation * max(row_count / self.units - 1, 0)
+            row_count /= design_effect
+        return float(row_count * min(3 / kurtosis, 1))
 
     @property
     def plentiful(self) -> bool:
@@ -148,12 +152,13 @@ class Overview:
         The categorical columns hold the group's levels. The numeric columns are filled in from the
         first sampled row.
         """
+        # `self.cells` holds the level codes of each group.
         points = np.repeat(self.sample.x[:1], len(self.cells), axis=0)
         points[:, columns.categorical] = self.cells
         return points
 
     def margin(self, column: int) -> Margin:
-        """Find one column's distribution among the target rows."""
+        """Find one column's distribution among the rows that the curve is about, to place knots."""
         target = self.target_sample
         counts = target.counts if target.target_weight is None else target.target_weight
         return Margin.of(target.x[:, column], counts, self.low[column], self.high[column])
@@ -162,6 +167,10 @@ class Overview:
 class _ChunkTotals(NamedTuple):
     """These are the counts and ranges of one chunk of rows, which are combined into an `Overview`.
 
+    target_rows, all_rows: the numbers of rows that the curve is about, and of all rows.
+    units: the number of clusters or, without any, of target rows.
+    low, high (d,): each column's least and greatest value among the target rows.
+    cells: the combinations of the categorical columns' levels that occur.
     weight_sums (2,): the sum of the clusters' weights, and the sum of their squares.
     """
 
@@ -225,7 +234,7 @@ def _row_count(chunk: Chunk) -> float:
 
 
 def _target_rows(chunk: Chunk) -> Chunk:
-    """Keep a chunk's target rows, by dropping any whose weight in the target is zero."""
+    """Keep the rows that the curve is about: those with a positive weight in its population."""
     return chunk if chunk.target_weight is None else chunk.take(chunk.target_weight > 0)
 
 

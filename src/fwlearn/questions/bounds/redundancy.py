@@ -24,7 +24,9 @@ def redundant_groups(
 ) -> list[list[str]]:
     """Sort the covariates into groups whose members nearly determine each other.
 
-    Most groups hold a single covariate.
+    A covariate's strength as a confounder is measured by leaving it out of the models. That shows
+    nothing if another can stand in for it, so a whole group is left out together. Most groups hold
+    a single covariate.
 
     Two covariates join the same group if they have a high partial correlation, or if one is a
     binned version of the other. With `join_dummies`, 0/1 columns that are never both 1 are grouped
@@ -49,13 +51,14 @@ def redundant_groups(
     ]
     if join_dummies and binary:
         positions = [position_of[names[j]] for j in binary]
-        linked[np.ix_(positions, positions)] |= _dummies_of_one_label(x[:, binary])
+        linked[np.ix_(positions, positions)] |= _dummies_of_one_variable(x[:, binary])
 
     in_design = set(sources) & set(covariates)
     screened = [j for j, name in enumerate(names) if name in in_design]
-    for number, banded in _numbers_with_bands(x, screened):
-        linked[position_of[names[number]], position_of[names[banded]]] = True
+    for original, binned in _columns_with_binned_versions(x, screened):
+        linked[position_of[names[original]], position_of[names[binned]]] = True
 
+    # Covariates that are linked, directly or through others, form one group.
     group_count, group = connected_components(linked, directed=False)
     return [
         [covariates[j] for j in np.flatnonzero(group == k).tolist()] for k in range(group_count)
@@ -69,7 +72,7 @@ def _partial_correlations(design: Array) -> Array:
     return precision / np.sqrt(np.outer(np.diag(precision), np.diag(precision)))
 
 
-def _dummies_of_one_label(indicators: Array) -> Array:
+def _dummies_of_one_variable(indicators: Array) -> Array:
     """Mark the pairs of 0/1 columns that seem to be dummies of one categorical variable.
 
     A pair is marked if its columns are never 1 in the same row, although independent columns with
@@ -82,14 +85,18 @@ def _dummies_of_one_label(indicators: Array) -> Array:
     # Two rare columns may never both be 1 just by chance. Among many rare columns, though, some
     # pair would overlap. So each column's expected overlap is summed over all the columns with
     # which it is never 1.
-    unmet = np.sum(expected * never_together, axis=1, keepdims=True)
-    exclusive = never_together & (expected > 0) & (np.minimum(unmet, unmet.T) > least_expected)
+    expected_but_absent = np.sum(expected * never_together, axis=1, keepdims=True)
+    exclusive = (
+        never_together
+        & (expected > 0)
+        & (np.minimum(expected_but_absent, expected_but_absent.T) > least_expected)
+    )
     # Two dummies that both exclude a third column belong with it, however rare they are.
     both_exclude_a_third = exclusive @ exclusive
     return exclusive & (both_exclude_a_third | (expected > least_expected))
 
 
-def _numbers_with_bands(x: Array, columns: list[int]) -> Iterator[tuple[int, int]]:
+def _columns_with_binned_versions(x: Array, columns: list[int]) -> Iterator[tuple[int, int]]:
     """Yield each pair of columns in which the second is a binned version of the first.
 
     Age and age group are an example. It shows when the rows are sorted by the first column: each
@@ -98,17 +105,18 @@ def _numbers_with_bands(x: Array, columns: list[int]) -> Iterator[tuple[int, int
     x = np.nan_to_num(x[: TUNING.screen_rows, columns], nan=np.inf)
     rows_per_value = [np.unique(values, return_counts=True)[1] for values in x.T]
     value_counts = np.array([len(counts) for counts in rows_per_value], int)
-    rarest = np.array([counts.min() for counts in rows_per_value])
+    rarest_value_rows = np.array([counts.min() for counts in rows_per_value])
     has_few_values = (value_counts > 1) & (value_counts <= TUNING.most_bands)
-    candidates = np.flatnonzero(has_few_values & (rarest >= TUNING.fewest_rows_per_band))
+    # These columns could be the binned ones.
+    candidates = np.flatnonzero(has_few_values & (rarest_value_rows >= TUNING.fewest_rows_per_band))
     if not len(candidates):
         return
     # Ties are put in a random order, since the table may be sorted by a level.
     tie_breaker = uniform_hash(np.arange(len(x)), 0)
-    for number in np.flatnonzero(value_counts > TUNING.most_bands):
-        order = np.lexsort((tie_breaker, x[:, number]))
+    for original in np.flatnonzero(value_counts > TUNING.most_bands):
+        order = np.lexsort((tie_breaker, x[:, original]))
         ordered = x[order[:, None], candidates]
         changes = np.sum(ordered[1:] != ordered[:-1], axis=0)
         # A column with k values forms k single runs just when it changes only k - 1 times.
-        for banded in candidates[changes < value_counts[candidates]]:
-            yield columns[number], columns[banded]
+        for binned in candidates[changes < value_counts[candidates]]:
+            yield columns[original], columns[binned]

@@ -71,7 +71,9 @@ class Robustness:
 
 
 def robustness_of(result: Result, bounder: Bounder, level: float, benchmark: Any) -> Robustness:
-    """Find the robustness values, and compare them with the covariates that `benchmark` names.
+    """Find the least hidden confounding that would overturn the average, for `Fit.robustness`.
+
+    That strength is compared with the strength of the covariates that `benchmark` names.
 
     If it names none, the comparison is with the strongest covariate.
     """
@@ -103,7 +105,9 @@ def robustness_of(result: Result, bounder: Bounder, level: float, benchmark: Any
 
 
 def fragility_of(result: Result, scored: Scored) -> Fragility | None:
-    """Compute the robustness values that a fit's report shows, in shares of variance.
+    """Find the share of variance that a hidden confounder must explain to overturn the average.
+
+    This is for a fit's report, which compares it with the strongest observed covariate.
 
     The result is None if the fit has no bounds under hidden confounding, if its probabilities are
     known by design, or if its estimand has no value that means "no effect".
@@ -120,10 +124,11 @@ def fragility_of(result: Result, scored: Scored) -> Fragility | None:
 def _benchmark_groups(
     benchmark: Any, covariates: Sequence[str], bounder: Bounder
 ) -> dict[str, list[str]]:
-    """Return the columns of each benchmark that the user asked for, by its name.
+    """Return the covariates in each benchmark that the user asked for, by the benchmark's name.
 
-    A covariate that is named alone is grouped with any covariates that nearly determine it. If
-    there are several benchmarks, one more is added that combines all their columns.
+    A benchmark is a set of observed covariates with whose strength a hidden confounder's is
+    compared. A covariate that is named alone is joined by any covariates that nearly determine it.
+    If the user asked for several benchmarks, their union is added as the last.
     """
     if isinstance(benchmark, Mapping):
         groups = {
@@ -151,7 +156,11 @@ def _benchmark_groups(
 def _measured_benchmarks(
     groups: Mapping[str, list[str]], covariates: Sequence[str], bounder: Bounder
 ) -> dict[str, Benchmark]:
-    """Measure the strength of each named group or, if there is none, of the strongest covariate."""
+    """Measure how strongly observed covariates confound, as yardsticks for a hidden confounder.
+
+    `groups` maps each benchmark's name to its covariates. If it is empty, the only benchmark is the
+    strongest of the `covariates`.
+    """
     if groups:
         benchmarks = bounder.benchmarks(list(groups.values()), covariates)
         return dict(zip(groups, benchmarks, strict=True))
@@ -261,8 +270,8 @@ def _odds_at_zero(distance: Callable[[float], float]) -> float:
         return 1.0
     # Bracket the root by doubling the log odds, up to the largest that is allowed.
     halvings = np.arange(TUNING.odds_brackets)[::-1]
-    edges = [0.0, *(np.log(TUNING.most_odds) / 2.0**halvings)]
-    for low, high in pairwise(edges):
+    trial_log_odds = [0.0, *(np.log(TUNING.most_odds) / 2.0**halvings)]
+    for low, high in pairwise(trial_log_odds):
         if distance(high) <= 0:
             return float(np.exp(brentq(distance, low, high, xtol=LOG_ODDS_TOLERANCE)))
     return np.inf
@@ -276,6 +285,7 @@ def _e_values(result: Result, bounder: Bounder, level: float) -> tuple[float | N
     arms' means are probabilities.
     """
     if result.wording.of_no_event:
+        # The arms' means are chances of survival, and the E-value needs the ratio of the risks.
         log_ratio = bounder.complement_ratio()
     else:
         log_ratio = result.marginal.get("ratio")
@@ -283,7 +293,7 @@ def _e_values(result: Result, bounder: Bounder, level: float) -> tuple[float | N
         return None, None
     margin = log_ratio.margin(level, -1 if log_ratio.estimate > 0 else 1)
     # A ratio below 1 has the E-value of its inverse.
-    size = abs(log_ratio.estimate)
-    ratios = np.exp([size, max(size - margin, 0)])
+    abs_log_ratio = abs(log_ratio.estimate)
+    ratios = np.exp([abs_log_ratio, max(abs_log_ratio - margin, 0)])
     of_estimate, of_limit = ratios + np.sqrt(ratios * (ratios - 1))
     return float(of_estimate), float(of_limit)

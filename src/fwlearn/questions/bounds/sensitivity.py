@@ -148,6 +148,7 @@ class Sensitivity:
         return plot_bounds(self._view(level), ax)
 
     def __str__(self) -> str:
+        """Write the bounds as text, with a note on any safeguard that acted in computing them."""
         from fwlearn.present.confounding import sensitivity_text
 
         text = sensitivity_text(self._view(0.95, rounded=True))
@@ -194,6 +195,8 @@ class Sensitivity:
 
     def _bounds_at_half_strength(self, result: Result, curve: Array) -> Array:
         """Compute the bounds around `curve` for a confounder of half the stated strength.
+
+        The plot draws them inside the bounds at full strength.
 
         The result has a row for each point of the default grid, with the lower bound and the upper.
         """
@@ -242,8 +245,9 @@ class Sensitivity:
 
     @cached_property
     def _curve_bounds(self) -> list[_CurveBound]:
-        """Fit the lower bound on the curve, and then the upper."""
+        """Fit the lower bound on the curve under hidden confounding, and then the upper."""
         if self._strength.is_harmless:
+            # The confounder can cause no bias, so both bounds are the curve itself.
             return [_CurveBound(lambda x: np.zeros(len(x)), self._result)] * 2
         bounds = []
         with single_threaded():
@@ -255,27 +259,31 @@ class Sensitivity:
         return bounds
 
     def _table_at(self, x: Array, level: float) -> pd.DataFrame:
-        """Tabulate the curve and its bounds at the values x of `by`."""
+        """Tabulate the curve at the values x of `by`, with its bounds under hidden confounding."""
         result = self._result
-        possible = result.average.bounds
+        possible_range = result.average.bounds
         labelled = table_at(result, x)
         table = labelled.table(level)
         curve = table["estimate"].to_numpy()
         curve_margins = interval_and_band_margins(labelled.estimates, level)
 
         columns = {}
-        for side, (bound_name, limit_name) in enumerate([("least", "lower"), ("most", "upper")]):
-            bound = self._curve_bounds[side]
-            values = possible.clip(curve + DIRECTIONS[side] * bound.distance(x))
+        # `end` is 0 for the lower bound and 1 for the upper. Each needs only its outer limits.
+        for end, (bound_name, limit_name) in enumerate([("least", "lower"), ("most", "upper")]):
+            bound = self._curve_bounds[end]
+            values = possible_range.clip(curve + DIRECTIONS[end] * bound.distance(x))
             bound_estimates = table_at(bound.result, x).estimates
-            margins = margins_of_bound(bound_estimates, curve_margins, level)[:, side]
-            limit, band_limit = possible.around(values, margins, margins)[side]
+            # These are the distances from the bound to its pointwise limit and to its band's.
+            margins = margins_of_bound(bound_estimates, curve_margins, level)[:, end]
+            limit, band_limit = possible_range.around(values, margins, margins)[end]
             columns[bound_name] = values
             columns[limit_name] = limit
             columns[f"band_{limit_name}"] = band_limit
 
         # Replace the curve's confidence limits by those of the bounds. A `by` column whose name
         # clashes with a new column, such as "least", gets a trailing underscore.
-        leading = table.iloc[:, : -len(LIMIT_COLUMNS)]
-        leading = leading.rename(columns=lambda name: f"{name}_" if name in BOUND_COLUMNS else name)
-        return pd.concat([leading, pd.DataFrame(columns)[BOUND_COLUMNS]], axis=1)
+        labels_and_estimates = table.iloc[:, : -len(LIMIT_COLUMNS)]
+        labels_and_estimates = labels_and_estimates.rename(
+            columns=lambda name: f"{name}_" if name in BOUND_COLUMNS else name
+        )
+        return pd.concat([labels_and_estimates, pd.DataFrame(columns)[BOUND_COLUMNS]], axis=1)

@@ -31,7 +31,7 @@ Shift = Callable[[ScoredChunk], Array]
 
 
 def with_shift(information: Information, shift: Shift) -> Information:
-    """Add a shift to every row's score, so that the rows estimate a bound.
+    """Add a shift to every row's score, so that they estimate a bound under hidden confounding.
 
     The model of each row's noise, and the regions in which the data give no information, are kept
     from the original fit.
@@ -39,6 +39,7 @@ def with_shift(information: Information, shift: Shift) -> Information:
     sample = cast(ScoredChunk, information.overview.sample)
     average_shift = 0.0
     if sample.score.quotient is not None:
+        # The estimand is a ratio of two means, so the shift is linearised around its average.
         average_shift = _average_of(shift, information.all_rows)
     add_shift = partial(_shifted_chunk, shift=shift, average_shift=average_shift)
     return replace(
@@ -52,7 +53,8 @@ def with_shift(information: Information, shift: Shift) -> Information:
 def shift_curve(information: Information, plan: CurvePlan, shift: Shift) -> Smooth:
     """Regress a shift alone on `by`, to estimate the distance from the curve to a bound.
 
-    The shift is far less noisy than the pseudo-outcome. Smoothing it separately shows how the
+    A shift is what is added to each row's pseudo-outcome so that it estimates a bound under hidden
+    confounding. It is far less noisy than the pseudo-outcome. Smoothing it separately shows how the
     distance varies with `by`, which the pseudo-outcome's noise would hide.
     """
     average_shift = _average_of(shift, information.all_rows)
@@ -67,18 +69,23 @@ def shift_curve(information: Information, plan: CurvePlan, shift: Shift) -> Smoo
 
 def _shifted_chunk(chunk: ScoredChunk, shift: Shift, average_shift: float) -> ScoredChunk:
     """Add a shift to these rows' scores, including those from each repeat of the cross-fitting."""
-    in_numerator = shift(chunk)
-    in_value = _as_pseudo_outcome(chunk, in_numerator, average_shift)
+    # The two amounts differ only if the estimand is a ratio of two means.
+    added_to_numerator = shift(chunk)
+    added_to_pseudo_outcome = _as_pseudo_outcome(chunk, added_to_numerator, average_shift)
     quotient = chunk.score.quotient
     if quotient is not None:
-        quotient = replace(quotient, numerator=quotient.numerator + in_numerator)
-    score = replace(chunk.score, value=chunk.score.value + in_value, quotient=quotient)
-    repeats = tuple(repeat.plus(in_value, in_numerator) for repeat in chunk.repeats)
-    return replace(chunk, y=chunk.y + in_value, score=score, repeats=repeats)
+        quotient = replace(quotient, numerator=quotient.numerator + added_to_numerator)
+    score = replace(
+        chunk.score, value=chunk.score.value + added_to_pseudo_outcome, quotient=quotient
+    )
+    repeats = tuple(
+        repeat.plus(added_to_pseudo_outcome, added_to_numerator) for repeat in chunk.repeats
+    )
+    return replace(chunk, y=chunk.y + added_to_pseudo_outcome, score=score, repeats=repeats)
 
 
 def _as_pseudo_outcome(chunk: ScoredChunk, in_numerator: Array, average_shift: float) -> Array:
-    """Turn what a shift adds to the numerator into what it adds to the pseudo-outcome.
+    """Turn an amount added to each score's numerator into what it adds to the pseudo-outcome.
 
     The two differ only if the estimand is a ratio of two means, as the effect among the treated is.
     The ratio of the shift to the denominator is then linearised by the delta method, around

@@ -57,10 +57,15 @@ class SlopeRows(BenchmarkRows):
 def slope_benchmarks(
     rows: SlopeRows, groups: Sequence[Sequence[str]], covariates: Sequence[str]
 ) -> list[Benchmark]:
-    """Measure the shares of outcome and treatment variance that each group of covariates explains.
+    """Measure how strongly each of the `groups` of covariates confounds a treatment's slope.
+
+    A group's strength is the shares of the outcome's and the treatment's variance that it explains.
+    They are found from the residual variances of linear regressions with and without it, and serve
+    as a yardstick for a hidden confounder.
 
     The result is empty if there are too few rows.
     """
+    # `sources` names the covariate that each column of the design was made from.
     design, sources = rows.additive_design(covariates)
     weight = rows.train.weight / rows.train.weight.mean()
     # Column 0 is the outcome, column 1 the treatment, and the rest are the covariates' terms.
@@ -68,7 +73,7 @@ def slope_benchmarks(
     table -= np.average(table, axis=0, weights=weight)
 
     @cache
-    def within(kept_sets: tuple[int, ...]) -> tuple[Array, int]:
+    def without_fixed_effects(kept_sets: tuple[int, ...]) -> tuple[Array, int]:
         """Remove the fixed effects in `kept_sets` from the outcome, treatment and design.
 
         Return the residuals times the square roots of the weights, and the number of effects
@@ -86,12 +91,14 @@ def slope_benchmarks(
         The outcome's regression includes the treatment. Both are zero if they cannot be estimated.
         """
         names = enumerate(rows.level_sets.names)
-        columns, effect_count = within(tuple(k for k, name in names if name not in left_out))
+        columns, effect_count = without_fixed_effects(
+            tuple(k for k, name in names if name not in left_out)
+        )
         kept_design = columns[:, 2:][:, ~np.isin(sources, left_out)]
         # Drop the columns that the fixed effects explain fully, since only rounding error is left
         # in them.
-        lengths = np.linalg.norm(kept_design, axis=0)
-        kept_design = kept_design[:, lengths > RANK_TOLERANCE * np.sqrt(len(weight))]
+        norms = np.linalg.norm(kept_design, axis=0)
+        kept_design = kept_design[:, norms > RANK_TOLERANCE * np.sqrt(len(weight))]
         slopes, _, rank, _ = np.linalg.lstsq(kept_design, columns[:, :2], rcond=RANK_TOLERANCE)
         outcome, treatment = (columns[:, :2] - kept_design @ slopes).T
         df = len(weight) - effect_count - rank
@@ -102,15 +109,15 @@ def slope_benchmarks(
         outcome_squares = outcome @ outcome - (outcome @ treatment) ** 2 / treatment_squares
         return np.array([outcome_squares / (df - 1), treatment_squares / df])
 
-    full = residual_variances(())
-    if not np.all(full > 0):
+    with_all_covariates = residual_variances(())
+    if not np.all(with_all_covariates > 0):
         return []
     benchmarks = []
     for group in groups:
-        # Each rise is the residual variance without the group, divided by that with it.
-        outcome_rise, treatment_rise = residual_variances(group) / full
-        outcome_share = float(np.clip(outcome_rise - 1, 0, 1))
-        treatment_share = float(max(1 - 1 / treatment_rise, 0))
+        # Each ratio is the residual variance without the group, divided by that with it.
+        outcome_ratio, treatment_ratio = residual_variances(group) / with_all_covariates
+        outcome_share = float(np.clip(outcome_ratio - 1, 0, 1))
+        treatment_share = float(max(1 - 1 / treatment_ratio, 0))
         benchmarks.append(
             Benchmark(columns=tuple(group), outcome=outcome_share, treatment=treatment_share)
         )

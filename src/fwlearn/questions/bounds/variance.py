@@ -34,8 +34,10 @@ LEAST_SQUARED_RESIDUAL = 1e-200
 class VarianceShift:
     """This computes each row's pseudo-outcome for the largest bias from hidden confounding.
 
-    Its mean estimates σ ν, which is that bias before it is multiplied by the factor that depends on
-    the shares of variance.
+    Let σ² be the outcome's mean squared residual, and ν² the mean squared inverse-probability
+    weight. The largest bias is σ ν times a factor for the confounder's strength. For any k, σ ν is
+    at most (k σ² + ν² / k) / 2, with equality at k = ν / σ. The pseudo-outcome's mean estimates
+    that expression.
 
     ratio: the k in the bound (k σ² + ν² / k) / 2, which estimates ν / σ. If k varies with `by`,
         then k = ratio * sqrt(inverse_sigma2 / inverse_nu2).
@@ -52,7 +54,10 @@ class VarianceShift:
 
     @classmethod
     def overall(cls, information: Information, safeguarded: bool) -> Self:
-        """Estimate the ratio k = ν / σ as one constant, for bounds on the average.
+        """Estimate k = ν / σ as one constant, for bounds on the average under hidden confounding.
+
+        σ² is the outcome's mean squared residual, and ν² the mean squared inverse-probability
+        weight.
 
         If `safeguarded`, and the doubly robust estimate of ν² is implausibly small, ν² is taken
         from the fitted probabilities instead.
@@ -71,7 +76,11 @@ class VarianceShift:
         return cls(ratio=_best_ratio(sigma2, nu2), uses_fitted_weights=too_small)
 
     def along(self, information: Information, columns: Columns) -> Self:
-        """Estimate the ratio k = ν / σ as a function of `by`, for bounds on the curve."""
+        """Estimate k = ν / σ as a function of `by`, for bounds on the curve under confounding.
+
+        σ² is the outcome's mean squared residual, and ν² the mean squared inverse-probability
+        weight. Each is regressed on `by`.
+        """
         overview = overview_of(information.curve_rows, columns.levels)
         sample = cast(ScoredChunk, overview.sample)
         sigma2, _, fitted_nu2 = _row_terms(sample)
@@ -79,11 +88,11 @@ class VarianceShift:
         inverse_sigma2 = inverse_mean(columns, overview, rows, sigma2, power=1)
         inverse_nu2 = inverse_mean(columns, overview, rows, fitted_nu2, power=1)
         # Those two functions are known only up to a factor, which these totals supply.
-        sigma2_level = rows.weight @ (sigma2 * inverse_sigma2(rows.x))
-        nu2_level = rows.weight @ (fitted_nu2 * inverse_nu2(rows.x))
+        sigma2_scale = rows.weight @ (sigma2 * inverse_sigma2(rows.x))
+        nu2_scale = rows.weight @ (fitted_nu2 * inverse_nu2(rows.x))
         return replace(
             self,
-            ratio=_best_ratio(sigma2_level, nu2_level),
+            ratio=_best_ratio(sigma2_scale, nu2_scale),
             inverse_sigma2=inverse_sigma2,
             inverse_nu2=inverse_nu2,
         )
@@ -97,13 +106,17 @@ class VarianceShift:
 
 
 def _best_ratio(sigma2: float, nu2: float) -> float:
-    """Return ν / σ, which is the k that makes the bound narrowest."""
+    """Return k = ν / σ, which minimises the factor (k σ² + ν² / k) / 2 in the bound on bias.
+
+    σ² is the outcome's mean squared residual, and ν² the mean squared inverse-probability weight.
+    """
     return float(np.sqrt(nu2 / max(sigma2, LEAST_SQUARED_RESIDUAL)))
 
 
 def _row_terms(chunk: ScoredChunk) -> tuple[Array, Array, Array]:
-    """Return each row's contributions to the mean squared residual and the mean squared weight.
+    """Return each row's terms in σ² and ν², which set the largest bias from hidden confounding.
 
+    σ² is the outcome's mean squared residual, and ν² the mean squared inverse-probability weight.
     The three arrays are for σ², for the doubly robust estimate of ν², and for ν² from the fitted
     probabilities alone.
     """

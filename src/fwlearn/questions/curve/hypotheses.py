@@ -39,6 +39,7 @@ def _tests_of_shape(result: Result, scored: Scored) -> dict[str, TestResult]:
         slope = result.learned.ranking.calibration
         return {"constant": TestResult("constant", slope.t, one_sided_p_value(slope))}
     if scored.test_rows is None:
+        # There are too few rows to test the shape, so there is no evidence against a constant.
         return {"constant": TestResult("constant", 0.0, 1.0)}
     with single_threaded():
         return run_tests(scored.test_rows)

@@ -49,10 +49,11 @@ def projection_of(
     description = regressors.description()
 
     # A projection on `by` alone uses the same rows as the tests of the curve.
-    evidence = scored.test_rows if set(names) <= set(by) else None
+    test_rows = scored.test_rows if set(names) <= set(by) else None
     sample = scored.table.sample
-    # Those rows have every `by` value, so in that case the sample is cut down to match.
-    sample = sample.take(complete_rows(sample[BY]) | (evidence is None))
+    # The tests' rows have every `by` value, so if they are used the sample is cut down to match.
+    keeps_every_row = test_rows is None
+    sample = sample.take(complete_rows(sample[BY]) | keeps_every_row)
     encoder = NumericEncoding.of(regressors.values(sample), description)
     if len(encoder.outputs) > SERIES_TUNING.max_functions:
         if columns is None:
@@ -61,10 +62,11 @@ def projection_of(
             f"The projection has more than {SERIES_TUNING.max_functions:,} terms. Name fewer."
         )
 
-    if evidence is not None:
-        parts = _rows_of_curve(evidence, result.axes, [by.index(name) for name in names], encoder)
+    if test_rows is not None:
+        parts = _rows_of_curve(test_rows, result.axes, [by.index(name) for name in names], encoder)
     else:
         parts = _rows_of_average(result, scored, regressors, encoder)
+    # This is any part of the pseudo-outcome that rests on parameters estimated from all the rows.
     generated = scored.test_rows.generated if scored.test_rows else None
     with single_threaded():
         terms = _linear_terms(result.average, generated, parts, encoder, scored.information.design)
@@ -80,7 +82,8 @@ def _check_columns(names: Sequence[str], by: Sequence[str], scored: Scored) -> N
     always holds for the `by` columns, but holds for other covariates only with some estimands.
     """
     allowed = list(by)
-    # A standardised score or a quotient has the target as its mean given `by`, and nothing more.
+    # Other covariates are ruled out for a standardised score, as of a dose-response curve, and for
+    # a ratio of means, as of an effect on the treated.
     if not (scored.score.standardisation or scored.score.quotient):
         allowed = list(dict.fromkeys([*by, *scored.table.sample.columns.names]))
     for name in names:
@@ -128,9 +131,11 @@ class _ProjectedColumns:
 
 
 def _rows_of_curve(
-    evidence: ShapeTestRows, axes: tuple[Axis, ...], positions: list[int], encoder: NumericEncoding
+    test_rows: ShapeTestRows, axes: tuple[Axis, ...], positions: list[int], encoder: NumericEncoding
 ) -> Parts[Chunk]:
-    """Prepare the rows for a projection on `by` columns, using the same rows as the shape tests.
+    """Prepare the rows for a linear regression of the pseudo-outcome on some `by` columns.
+
+    They are the rows on which the curve's shape is tested.
 
     Their `x` holds the regressors, which are the `by` columns at `positions`.
     """
@@ -139,7 +144,7 @@ def _rows_of_curve(
         values = with_numbers_restored(chunk.x, axes)[:, positions]
         return replace(chunk, x=encoder(values))
 
-    return evidence.parts.map(with_regressors)
+    return test_rows.parts.map(with_regressors)
 
 
 def _rows_of_average(
@@ -152,6 +157,8 @@ def _rows_of_average(
     """
     left_out: list[Region] = []
     if np.isfinite(result.average.std_error):
+        # A range of a numeric column that stayed in the fit of the curve stays in here too, unless
+        # the basis is learned. A region has a `guess` if it was left out of that fit.
         left_out = [
             region
             for region in result.unsupported
@@ -161,6 +168,7 @@ def _rows_of_average(
     def with_regressors(piece: ScoredPiece) -> Chunk:
         chunk = piece.chunk.plain()
         quotient = piece.chunk.score.quotient
+        # For an effect on the treated, say, a row counts by its chance of being treated.
         population_share = 1.0 if quotient is None else np.abs(quotient.expected_denominator)
         x = encoder(regressors.values(piece.rows))
         chunk = replace(chunk, x=x, weight=chunk.weight * population_share)

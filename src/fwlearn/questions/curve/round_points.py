@@ -14,19 +14,22 @@ def round_points(result: Result) -> Array:
     """Choose a few round values of `by` at which to print the curve, within each group's range."""
     grid = result.support.grid
     numeric = [j for j, axis in enumerate(result.axes) if not axis.levels]
-    grouped = [j for j, axis in enumerate(result.axes) if axis.levels]
+    categorical = [j for j, axis in enumerate(result.axes) if axis.levels]
     if not numeric:
         return grid
-    most_values = TUNING.most_round_values_in_groups if grouped else TUNING.most_round_values
-    if len(numeric) > len(most_values):
+    limit_by_column_count = (
+        TUNING.most_round_values_in_groups if categorical else TUNING.most_round_values
+    )
+    if len(numeric) > len(limit_by_column_count):
+        # There are too many numeric columns to combine round values, so thin the default grid.
         stride = len(grid) // TUNING.most_printed_points + 1
         return grid[::stride]
 
     # The more numeric columns there are, the fewer values each gets.
-    most = most_values[len(numeric) - 1]
+    most = limit_by_column_count[len(numeric) - 1]
     points = []
-    for codes in dict.fromkeys(map(tuple, grid[:, grouped])):
-        in_group = (grid[:, grouped] == codes).all(axis=1)
+    for codes in dict.fromkeys(map(tuple, grid[:, categorical])):
+        in_group = (grid[:, categorical] == codes).all(axis=1)
         points.append(_points_in_group(result, grid[in_group], numeric, most))
     return np.vstack(points)
 
@@ -69,8 +72,8 @@ def _round_dates(days: Array, most: int) -> Array:
     They are the starts of years, or else of months, or else some of the days themselves.
     """
     ends = days[[0, -1]].astype("datetime64[D]")
-    for unit in ("Y", "M"):
-        first, past_last = ends.astype(f"datetime64[{unit}]") + 1
+    for year_or_month in ("Y", "M"):
+        first, past_last = ends.astype(f"datetime64[{year_or_month}]") + 1
         starts = np.arange(first, past_last).astype("datetime64[D]")
         if len(starts) >= min(most, TUNING.fewest_round_dates):
             return _thinned(starts.astype(float), most)
@@ -92,6 +95,7 @@ def _round_numbers(values: Array, most: int) -> Array:
     """
     low = values[0]
     high = values[-1]
+    # The step cannot be much below range / most, so start from that number's power of ten.
     power = int(np.floor(np.log10((high - low) / most)))
     are_integers = np.all(values == np.round(values))
     for exponent, leading_digits in product((power, power + 1), TUNING.round_steps):

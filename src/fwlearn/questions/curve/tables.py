@@ -78,7 +78,9 @@ def predictions(result: Result, at: Any, unseen: str) -> Array:
     predicted = np.full(len(is_known), np.nan)
     if not len(x):
         return predicted
-    # Just past an arm's last row the curve is still a fair prediction, though it has no interval.
+    # Warn of the regions that were left out of the fit (they have a `guess`), and of whole groups
+    # that lack data. In the other regions, such as just past an arm's last row, the curve is still
+    # a fair prediction, though it has no interval.
     warned_regions = [
         region for region in result.unsupported if region.guess is not None or not region.ranged
     ]
@@ -96,6 +98,7 @@ def curve_table(result: Result, at: Any, variance: str) -> LabelledEstimates:
     if result.learned:
         if at is None:
             return sorted_effects(result)
+        # An interval covers a person's own effect only if it includes the effect models' error.
         covers_individuals = (
             result.learned.mean_jackknife_variance is not None and result.curve.allows_for_bias
         )
@@ -183,6 +186,7 @@ def _curve_points(result: Result, x: Array) -> CurvePoints:
         return CurvePoints(
             x=x, inputs=learned(x), model_variance=0.0, is_beyond_basis=is_beyond_basis
         )
+    # Each fold has its own effect models. How far their curves disagree measures their error.
     bases_by_fold = learned.by_model(x)
     curves_by_fold = np.array([result.curve.predict(basis) for basis in bases_by_fold])
     model_variance = personal_variance(
@@ -219,6 +223,7 @@ def table_at(
         informed &= first_holding(result.unsupported, versus) < 0
 
     is_bias_aware = variance == "bias-aware"
+    # The smoother's own variance omits some errors, such as that of the random choice of folds.
     added_variance = variance_beyond_smoother(
         points,
         reference,
@@ -234,6 +239,7 @@ def table_at(
     estimates = estimates.with_added_variance(added_variance).known_only(informed)
 
     if slope_in is not None:
+        # Where the data give no information, no slope is reported.
         estimates = replace(estimates, estimate=np.where(informed, estimates.estimate, np.nan))
     else:
         values = _reported_values(result, x, points.inputs)

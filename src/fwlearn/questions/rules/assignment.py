@@ -71,19 +71,19 @@ def predicted_gains(results: Sequence[Result], terms: RuleTerms, x: Array) -> Ar
 
 
 def with_offset_for_gaps(result: Result, sample: ScoredChunk) -> Result:
-    """Compute the offset that corrects the predicted effects of rows with a missing `by` value.
+    """Record in the result the constant to add to predictions for rows that lack a `by` value.
 
-    It makes their mean prediction equal their estimated mean effect. It is recorded in the result
-    that is returned, where `predicted_gains` finds it.
+    Such a row is predicted with a middling value in the gap. The constant makes those rows' mean
+    prediction equal their estimated mean effect. `predicted_gains` reads it from the result.
     """
     incomplete = sample.take(~complete_rows(sample.x))
-    figures = result.figures.get("missing_by")
-    if not figures or not len(incomplete):
+    missing_by = result.figures.get("missing_by")
+    if not missing_by or not len(incomplete):
         return result
     curve = values_at(result, _with_gaps_filled(result, incomplete.x))
-    offset = float(figures["average"] - np.average(curve, weights=incomplete.weight))
-    figures = figures | {"offset": offset}
-    return replace(result, figures=result.figures | {"missing_by": figures})
+    offset = float(missing_by["average"] - np.average(curve, weights=incomplete.weight))
+    missing_by = missing_by | {"offset": offset}
+    return replace(result, figures=result.figures | {"missing_by": missing_by})
 
 
 def _with_gaps_filled(result: Result, x: Array) -> Array:

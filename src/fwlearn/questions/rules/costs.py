@@ -58,7 +58,8 @@ class Costs:
             )
         cost_columns: tuple[str, ...] = ()
         if any(not isinstance(value, str | None) for value in varying):
-            # A rule keeps no rows, so it can only record that its costs varied.
+            # Some costs were given as a value for each row. A rule keeps no rows, so it records
+            # only that its costs varied, by an empty column name for every arm.
             cost_columns = ("",) * len(varying)
         elif any(value is not None for value in varying):
             cost_columns = tuple(value or "" for value in varying)

@@ -94,6 +94,8 @@ def learn_policy(fits: ArmFits, depth: Any, cost: Any, budget: Any, minimize: An
 def _decide(learner: "RuleLearner", warning_texts: Sequence[str]) -> Decision:
     """Keep the learned rule if it clearly beats the simple rule, and otherwise use the simple one.
 
+    The simple rule gives the best single arm to everyone or, under a budget, to a random share.
+
     Return the chosen rule, with its estimated gain and the figures that its summary and plot show.
     """
     value, adjustments = learner.cross_validated_value()
@@ -109,18 +111,18 @@ def _decide(learner: "RuleLearner", warning_texts: Sequence[str]) -> Decision:
 
     x = learner.train.x
     weight = learner.sample.weight
-    share = weight / weight.sum()
+    weight_share = weight / weight.sum()
     predicted = None
     curves: tuple[Result, ...] = ()
-    profile = np.empty(0)
+    gain_quantiles = np.empty(0)
     if isinstance(rule, Threshold):
         predicted = learner.curve_gains
         curves = learner.results
-        profile = _gain_profile(predicted, weight)
+        gain_quantiles = _gain_profile(predicted, weight)
     tree = rule.among if isinstance(rule, Lottery) else rule
     leaves = leaves_of(tree, x) if isinstance(tree, Branch) else []
     arms = arm_labels(learner.comparisons)
-    arm_shares = assignment_of(rule, x, predicted, len(arms)) @ share
+    arm_shares = assignment_of(rule, x, predicted, len(arms)) @ weight_share
     first_result = learner.results[0]
     return Decision(
         rule=rule,
@@ -135,9 +137,9 @@ def _decide(learner: "RuleLearner", warning_texts: Sequence[str]) -> Decision:
         learned_rule_gain=rejected_value,
         best=learner.gains.best_arm(),
         shares=tuple(arm_shares.tolist()),
-        leaves=tuple(float(share @ rows) for _, rows in leaves),
+        leaves=tuple(float(weight_share @ rows) for _, rows in leaves),
         effects=tuple(learner.leaf_effect(arm, rows) for arm, rows in leaves),
-        profile=profile,
+        profile=gain_quantiles,
         rows=len(x),
         weighted=first_result.study.weighted,
         warnings=tuple(dict.fromkeys(warning_texts)),
@@ -250,9 +252,9 @@ class RuleLearner:
             )
         budgeted = self.budget is not None
         searchable_depths = [
-            levels
-            for levels in range(1, TUNING.deepest_tree + 1)
-            if is_searchable(self.binned, len(self.results), levels, budgeted)
+            trial_depth
+            for trial_depth in range(1, TUNING.deepest_tree + 1)
+            if is_searchable(self.binned, len(self.results), trial_depth, budgeted)
         ]
         if int(depth) not in searchable_depths:
             under_budget = " under a budget" if budgeted else ""
@@ -267,17 +269,21 @@ class RuleLearner:
         assignment, assignments_by_fold = self._held_out_assignment()
         if not self.safeguarded:
             return self.gains.value(assignment), []
+        # Normalise the inverse-probability weights among the rows that are assigned each arm.
         value = self.gains.balanced(assignment.argmax(axis=0)).value(assignment)
-        factor = learned_rule_factor(assignments_by_fold, self.gains.change(assignment))
+        # Each fold helps to train the other folds' rules, so the standard error must be widened.
+        widening = learned_rule_factor(assignments_by_fold, self.gains.change(assignment))
 
-        effects = {"reweighting": REWEIGHTING}
+        descriptions = {"reweighting": REWEIGHTING}
         if self.depth is not None:
-            effects["smoothed search"] = SMOOTHED_SEARCH
-        if factor > CORE_TUNING.noticeable_factor:
-            effects[Safeguard.LEARNED_MODELS] = LEARNED_RULE.format(factor)
+            descriptions["smoothed search"] = SMOOTHED_SEARCH
+        if widening > CORE_TUNING.noticeable_factor:
+            descriptions[Safeguard.LEARNED_MODELS] = LEARNED_RULE.format(widening)
         row_count = len(self.sample)
-        adjustments = [Adjustment(str(name), row_count, text) for name, text in effects.items()]
-        return value.widened(factor), adjustments
+        adjustments = [
+            Adjustment(str(name), row_count, text) for name, text in descriptions.items()
+        ]
+        return value.widened(widening), adjustments
 
     def _held_out_assignment(self) -> tuple[Array, Array]:
         """Assign arms to each row by the rule that was learned without the row's fold.
@@ -287,6 +293,7 @@ class RuleLearner:
         the same m rows. It shows how far the folds' rules disagree.
         """
         x = self.train.x
+        # If the fit kept effect models for each fold, reuse them and their folds.
         has_fold_models = bool(self.comparisons[0].scored.fold_models)
         fold = self.sample.fold if has_fold_models else self.train.folds(TUNING.rule_folds)
         stride = len(x) // TUNING.rule_comparison_rows + 1
@@ -309,7 +316,11 @@ class RuleLearner:
         return assignment, np.array(by_fold)
 
     def rule_from_all_rows(self) -> Branch | Threshold | Lottery | None:
-        """Learn the rule from all the rows, or return None if it is a tree with no splits."""
+        """Learn the final rule from all the rows, or return None if it would treat them all alike.
+
+        With no `depth`, the rule is a threshold on the predicted gain. Otherwise it is a tree or,
+        under a budget, perhaps a lottery among the rows that a tree picks.
+        """
         if self.depth is None:
             return self._threshold(self.curve_gains, self.sample.weight)
         all_rows = np.ones(len(self.sample), bool)
@@ -353,6 +364,7 @@ class RuleLearner:
         `rows`, which marks the other folds. The fitted curve cannot be used here, because it was
         fitted to this fold too.
         """
+        # A fold has several models, with a column of predictions for each, and they are averaged.
         effects = [
             comparison.scored.fold_models[fold](self.sample.x).mean(axis=1)
             for comparison in self.comparisons
@@ -376,8 +388,10 @@ class RuleLearner:
     def _tree(self, predicted: Array, rows: Array) -> Tree | Lottery:
         """Learn a tree from the marked `rows`.
 
+        `predicted` (treated arms, n) holds every row's net gains, as effect models predict them.
+
         With the safeguards off, the tree maximises the rows' scores. With them on, it maximises the
-        mean of the scores and the `predicted` gains, and is then pruned.
+        mean of the scores and those predictions, and is then pruned.
         """
         scores = self.gains.net[1:, rows]
         if not self.safeguarded:
@@ -389,6 +403,7 @@ class RuleLearner:
         pruner = Pruner(
             rows=train,
             scores=self.gains.net[:, rows],
+            # The pruner also wants the gains from the control, which are zero.
             predicted=np.vstack([np.zeros(len(train)), predicted[:, rows]]),
             budget=self.budget,
         )

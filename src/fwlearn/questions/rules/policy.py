@@ -64,6 +64,7 @@ def value_of(fits: ArmFits, rule: Any, cost: Any, minimize: bool) -> Scalar:
     terms = decision.terms
     _, scored = fits[0]
     used = used_rows_of(scored)
+    # Column names that are all empty mean that the costs were given as a value for each row.
     if terms.cost_columns and not any(terms.cost_columns):
         raise DataError(
             "This rule was learned with a cost for each row, which it did not keep. Pass "
@@ -135,11 +136,11 @@ class Policy:
         # NumPy would turn labels of several types into one type.
         has_mixed_types = len(set(map(type, decision.arms))) > 1
         labels = np.array(decision.arms, object if has_mixed_types else None)
-        chosen = labels[np.where(is_treated, treated_arm, 0)]
+        assigned_labels = labels[np.where(is_treated, treated_arm, 0)]
         if is_known.all():
-            return chosen
+            return assigned_labels
         arms = np.full(len(is_known), None, object)
-        arms[is_known] = chosen
+        arms[is_known] = assigned_labels
         return arms
 
     def value(self, level: float = 0.95) -> Estimate:
@@ -179,6 +180,7 @@ class Policy:
         """
         decision = self._decision
         result = decision.curves[0]
+        # If some fitted rows lacked a `by` value, new rows may lack one too.
         allows_gaps = "missing_by" in result.figures
         axes = tuple(replace(axis, gaps=axis.gaps or allows_gaps) for axis in decision.axes)
         if unseen == "nan" and not allows_gaps:
@@ -187,8 +189,8 @@ class Policy:
             x, is_known = _read_points(rows, axes, unseen)
         if not len(x):
             return x, is_known, np.empty((len(decision.curves), 0))
-        checked = x[complete_rows(x)] if allows_gaps else x
-        check_points(result, checked, (), stacklevel=4)
+        complete_points = x[complete_rows(x)] if allows_gaps else x
+        check_points(result, complete_points, (), stacklevel=4)
         gains = predicted_gains(decision.curves, decision.terms, x)
         costs = np.broadcast_to(self._varying_costs(rows), (len(gains), len(is_known)))
         return x, is_known, gains - costs[:, is_known]
@@ -271,14 +273,15 @@ def _draw_treated(chance: Array, random_state: Any) -> Array:
     random sample is drawn, whose size is the sum of their chances. That number is rounded down, so
     the budget is always kept.
     """
-    in_doubt = np.flatnonzero((chance > 0) & (chance < 1))
-    due = chance[in_doubt].sum()
-    shuffled = np.random.default_rng(random_state).permutation(in_doubt)
-    winners = shuffled[: int(due + COUNT_TOLERANCE)]
-    if due - len(winners) > TUNING.warned_lottery_loss * np.sum(chance):
+    in_lottery = np.flatnonzero((chance > 0) & (chance < 1))
+    expected_winners = chance[in_lottery].sum()
+    shuffled = np.random.default_rng(random_state).permutation(in_lottery)
+    winners = shuffled[: int(expected_winners + COUNT_TOLERANCE)]
+    if expected_winners - len(winners) > TUNING.warned_lottery_loss * np.sum(chance):
         warnings.warn(
-            f"The rule treats a random share of {len(in_doubt):,} of these rows, which comes to "
-            f"{due:.2g}, and was rounded down to keep the budget. Give all the rows at once.",
+            f"The rule treats a random share of {len(in_lottery):,} of these rows, which comes to "
+            f"{expected_winners:.2g}, and was rounded down to keep the budget. "
+            "Give all the rows at once.",
             SmallSampleWarning,
             stacklevel=3,
         )

@@ -79,10 +79,12 @@ class Pruner:
     ) -> Tree | Lottery | None:
         """Find the best rule with fewer splits that does not gain significantly less than `rule`.
 
+        The candidates are the rule's tree with one split removed, and the `shallower` trees.
+
         Return None if there is none.
         """
         # This is Bonferroni's correction, since a split could have been on any of the columns.
-        critical = -special.ndtri(TUNING.pruning_level / 2 / self.rows.x.shape[1])
+        critical_z = -special.ndtri(TUNING.pruning_level / 2 / self.rows.x.shape[1])
         tree = rule.among if isinstance(rule, Lottery) else rule
         gains = self._row_gains(rule)
         candidates = dict.fromkeys(
@@ -94,10 +96,14 @@ class Pruner:
             if not 0 < len(questions_in(candidate)) < len(questions_in(tree)):
                 continue
             simpler = self._within_budget(candidate)
-            # These are what each unit would lose under the simpler rule, measured in two ways.
-            by_scores, by_predictions = self.rows.unit_sums(gains - self._row_gains(simpler)).T
-            loss = by_scores.sum() + TUNING.pruning_prediction_weight * by_predictions.sum()
-            if loss <= critical * std_error_of_total(by_scores):
+            # What each cluster, or else each row, would lose under the simpler rule is measured
+            # twice: by its held-out scores, and by the effect models' predictions.
+            row_losses = gains - self._row_gains(simpler)
+            loss_by_scores, loss_by_predictions = self.rows.unit_sums(row_losses).T
+            loss = (
+                loss_by_scores.sum() + TUNING.pruning_prediction_weight * loss_by_predictions.sum()
+            )
+            if loss <= critical_z * std_error_of_total(loss_by_scores):
                 acceptable.append((loss, simpler))
         if not acceptable:
             return None

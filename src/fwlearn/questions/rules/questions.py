@@ -81,15 +81,15 @@ class Binned:
         already multiplied by the `weight`.
         """
         questions = []
-        blocks = []
+        answers_by_column = []
         for column, edges in enumerate(self.edges):
             if edges is None:
                 answers = _subsets_of_levels(self._mean_gains(column, gains, weight))
             else:
                 answers = _threshold_answers(len(edges), self.incomplete[column])
             questions += [self._question(column, yes_bins) for yes_bins in answers]
-            blocks.append(sparse.csr_array(answers.astype(float)))
-        return questions, sparse.csr_array(sparse.block_diag(blocks))
+            answers_by_column.append(sparse.csr_array(answers.astype(float)))
+        return questions, sparse.csr_array(sparse.block_diag(answers_by_column))
 
     def _mean_gains(self, column: int, gains: Array, weight: Array) -> Array:
         """Return each treated arm's mean gain in each bin of a column, as (treated arms, bins)."""
@@ -102,21 +102,23 @@ class Binned:
         """Build a yes-or-no split on one column. The answer is yes for the bins in `yes_bins`."""
         answer_if_missing = None
         if self.incomplete[column]:
+            # The missing values are in the last bin.
             answer_if_missing = bool(yes_bins[-1])
             yes_bins = yes_bins[:-1]
-        codes = np.flatnonzero(yes_bins)
+        yes_bin_numbers = np.flatnonzero(yes_bins)
         edges = self.edges[column]
         if edges is None:
             return Question(
                 column=column,
                 threshold=None,
-                codes=tuple(map(float, codes)),
+                codes=tuple(map(float, yes_bin_numbers)),
                 answer_if_missing=answer_if_missing,
             )
+        # The column is ordered, so the threshold is the upper end of the last bin that answers yes.
         upper_ends = np.r_[edges, np.inf]
         return Question(
             column=column,
-            threshold=float(upper_ends[codes[-1]]),
+            threshold=float(upper_ends[yes_bin_numbers[-1]]),
             codes=(),
             answer_if_missing=answer_if_missing,
         )
@@ -171,6 +173,7 @@ def _cuts(values: Array, weight: Array, tail_step: float) -> Array:
     distinct, codes = np.unique(values, return_inverse=True)
     if len(distinct) <= TUNING.bins:
         return np.array([_roundest(low, high) for low, high in pairwise(distinct)])
+    # Each cut may fall between two nearby quantiles, and takes the roundest number there.
     windows = _quantile_windows(len(values), tail_step)
     mass = _capped_at_one_bin(np.bincount(codes, weight))
     lows, highs = np.quantile(distinct, windows, weights=mass, method="inverted_cdf").T
@@ -181,30 +184,32 @@ def _cuts(values: Array, weight: Array, tail_step: float) -> Array:
 
 
 def _quantile_windows(row_count: int, tail_step: float) -> Array:
-    """Choose the range of quantile levels within which each of a column's cut points may fall.
+    """Choose the range of quantiles within which each of a column's cut points may fall.
 
     Each cut is given a range, so that a round number can be chosen within it. The result has a row
     for each cut, with the least and the greatest share of the rows below it.
 
-    In the body of the column the cuts are evenly spaced. In each tail, the share beyond a cut falls
-    by the factor `tail_step` from one to the next.
+    Away from the tails, the cuts have equal shares of the rows between them. In each tail, the
+    share beyond a cut falls by the factor `tail_step` from one cut to the next.
     """
     leeway = np.array([-TUNING.cut_leeway, TUNING.cut_leeway])
-    even = (np.arange(1, TUNING.bins)[:, None] + leeway) / TUNING.bins
+    even_windows = (np.arange(1, TUNING.bins)[:, None] + leeway) / TUNING.bins
 
-    least_share = max(TUNING.tail_rows / row_count, TUNING.tail_share)
-    # A tail begins where its steps become finer than the even ones.
+    outermost_share = max(TUNING.tail_rows / row_count, TUNING.tail_share)
+    # A tail begins at the share where its cuts become closer together than the even ones.
     tail_start = max(1 / (tail_step - 1), 1) / TUNING.bins
-    step_count = np.log(tail_start / least_share) / np.log(tail_step)
-    tail_shares = tail_start / tail_step ** np.arange(1, step_count + ROUNDING_TOLERANCE)
+    cuts_per_tail = np.log(tail_start / outermost_share) / np.log(tail_step)
+    tail_shares = tail_start / tail_step ** np.arange(1, cuts_per_tail + ROUNDING_TOLERANCE)
     if not len(tail_shares):
-        return even
+        return even_windows
     # In a tail, a cut's share may move by a factor and not by a fixed amount. The factor grows with
     # `tail_step`, up to a step of 2.
     lower_tail = tail_shares[:, None] * min(tail_step, 2) ** leeway
     upper_tail = 1 - lower_tail[:, ::-1]
-    in_body = np.abs(even.mean(axis=1) - 0.5) < 0.5 - tail_start + ROUNDING_TOLERANCE
-    return np.vstack([lower_tail, even[in_body], upper_tail])
+    is_between_tails = (
+        np.abs(even_windows.mean(axis=1) - 0.5) < 0.5 - tail_start + ROUNDING_TOLERANCE
+    )
+    return np.vstack([lower_tail, even_windows[is_between_tails], upper_tail])
 
 
 def _capped_at_one_bin(mass: Array) -> Array:

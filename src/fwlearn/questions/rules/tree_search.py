@@ -53,13 +53,14 @@ def is_searchable(
         2 * count if incomplete else count
         for count, incomplete in zip(binned.counts, binned.incomplete, strict=True)
     )
-    term_count = treated_arms + 1 if budgeted else treated_arms
-    work_on_rows = term_count * row_count * column_count**2 / 2
-    work_on_pairs = term_count * TUNING.work_per_question_pair * question_count**2
+    sums_per_leaf = treated_arms + 1 if budgeted else treated_arms
+    # The rows are summed once for each pair of columns, and then each pair of questions is judged.
+    work_on_rows = sums_per_leaf * row_count * column_count**2 / 2
+    work_on_pairs = sums_per_leaf * TUNING.work_per_question_pair * question_count**2
     if depth == 2:
         work = work_on_rows + work_on_pairs
     else:
-        # Every root needs a search of two levels on each of its sides.
+        # Every first question needs a search of depth 2 in each of its two branches.
         work = question_count * (work_on_rows + 2 * (work_on_pairs + TUNING.search_overhead))
     return work <= work_share * TUNING.most_search_work
 
@@ -67,7 +68,7 @@ def is_searchable(
 def best_trees(
     binned: Binned, gains: Array, weight: Array, depth: int, budget: float | None = None
 ) -> list[Tree]:
-    """List the best tree of depth 0, the best of depth at most 1, and so on up to `depth`.
+    """List the best treatment trees of depth 0, of depth at most 1, and so on up to `depth`.
 
     gains (treated arms, n): what each row gains from each treated arm, over the control.
     budget: the greatest total weight of the rows that may be treated.
@@ -86,8 +87,8 @@ def best_trees(
     if not questions:
         return trees
     tolerance = GAIN_TOLERANCE * np.abs(weighted_gains).sum()
-    for levels in range(1, depth + 1):
-        deeper = search.best(levels)
+    for trial_depth in range(1, depth + 1):
+        deeper = search.best(trial_depth)
         if deeper.gain > best.gain + tolerance:
             best = deeper
         trees.append(best.tree)
@@ -107,12 +108,12 @@ class _ValuedTree(NamedTuple):
 
 
 class _LeafSums(NamedTuple):
-    """This holds the total gains and weights in the yes and the no leaf of each candidate question.
+    """These are the total gains and weights in the yes and the no leaf of each candidate question.
 
-    Each array has the shape (terms, Q), with a column for each of the Q questions. It has a row for
-    each treated arm's gain and, where it is needed, a last row for the weight. For a tree's second
-    question the shape is (terms, roots, Q), with separate totals under each candidate first
-    question.
+    A question is a yes-or-no split of a treatment tree. Each array has the shape (terms,
+    questions). The terms are each treated arm's gain and lastly, where a budget needs it, the rows'
+    weight. For a tree's second question there are separate totals under each candidate first
+    question, so the shape is (terms, first questions, questions).
     """
 
     yes: Array
@@ -166,8 +167,8 @@ class _TreeSearch:
         if depth == 1:
             return self._best_stump()
         if depth == 2:
-            return self._best_of_two_levels()
-        candidates = map(self._best_of_three_levels, range(len(self.questions)))
+            return self._best_of_depth_two()
+        candidates = map(self._best_of_depth_three, range(len(self.questions)))
         return max(candidates, key=lambda candidate: candidate.gain)
 
     def _best_stump(self) -> _ValuedTree:
@@ -180,8 +181,9 @@ class _TreeSearch:
         best = int(np.where(affordable, gains, -np.inf).argmax())
         return _ValuedTree(float(gains[best]), self._stump(best, leaves))
 
-    def _best_of_two_levels(self) -> _ValuedTree:
+    def _best_of_depth_two(self) -> _ValuedTree:
         """Find the best tree of depth 2, by trying a batch of first questions at a time."""
+        # The terms that are summed are each treated arm's gain and, under a budget, the weight.
         pair_sums = self._pair_sums()
         term_count = len(pair_sums)
         totals = self.terms.sum(axis=1)[:term_count, None, None]
@@ -189,27 +191,29 @@ class _TreeSearch:
         best = _ValuedTree(-np.inf, 0)
         for start in range(0, len(self.questions), TUNING.roots_at_once):
             roots = slice(start, start + TUNING.roots_at_once)
-            # These sum the rows that answer yes to the root, to the second question, and to both.
+            # The root is the first question. These sum the rows that answer yes to it, to the
+            # second question, and to both. The four leaves' totals then follow by subtraction.
             root_yes = yes_sums[:, roots, None]
             second_yes = yes_sums[:, None]
             both_yes = np.array(
                 [(self.yes_bins @ (self.yes_bins[roots] @ table).T).T for table in pair_sums]
             )
-            yes_side = _LeafSums(both_yes, root_yes - both_yes)
-            no_side = _LeafSums(second_yes - both_yes, totals - root_yes - second_yes + both_yes)
+            yes_branch = _LeafSums(both_yes, root_yes - both_yes)
+            no_branch = _LeafSums(second_yes - both_yes, totals - root_yes - second_yes + both_yes)
+            # Under each root, choose the best one-question subtree (stump) for each branch.
             if self.budget is None:
-                gains, stumps = _best_stumps_apart(yes_side, no_side)
+                gains, stumps = _best_stumps_apart(yes_branch, no_branch)
             else:
-                gains, stumps = _best_stumps_within(self.budget, yes_side, no_side)
+                gains, stumps = _best_stumps_within(self.budget, yes_branch, no_branch)
             if gains.max() > best.gain:
                 root = int(gains.argmax())
-                if_yes = self._stump(stumps[root, 0], yes_side.of_root(root))
-                if_no = self._stump(stumps[root, 1], no_side.of_root(root))
+                if_yes = self._stump(stumps[root, 0], yes_branch.of_root(root))
+                if_no = self._stump(stumps[root, 1], no_branch.of_root(root))
                 tree = joined(self.questions[start + root], if_yes, if_no)
                 best = _ValuedTree(float(gains[root]), tree)
         return best
 
-    def _best_of_three_levels(self, root: int) -> _ValuedTree:
+    def _best_of_depth_three(self, root: int) -> _ValuedTree:
         """Find the best tree of depth 3 whose first question is number `root`.
 
         The rows that answer yes, and those that answer no, each get their own best tree of depth 2.
@@ -229,7 +233,7 @@ class _TreeSearch:
     def _yes_sums(self) -> Array:
         """Sum the gains and the weights over the rows that answer yes to each question.
 
-        The result has the shape (terms, Q).
+        The result has the shape (treated arms + 1, questions), with the weights last.
         """
         columns = list(zip(self.binned.bins, self.binned.counts, strict=True))
         bin_sums = [
@@ -241,7 +245,9 @@ class _TreeSearch:
     def _pair_sums(self) -> Array:
         """Sum the gains over the rows that fall in each pair of bins, for every two columns.
 
-        The result has the shape (terms, bins, bins). The weights are summed only under a budget.
+        These tables give the total in each leaf of any tree of depth 2. The result has a table
+        (bins, bins) for each treated arm, in which all the columns' bins are numbered in one
+        sequence. Under a budget, a last table sums the weights.
         """
         terms = self.terms if self.budget else self.terms[:-1]
         starts = self.starts
@@ -249,13 +255,13 @@ class _TreeSearch:
         counts = self.binned.counts
         pair_sums = np.zeros((len(terms), starts[-1], starts[-1]))
         for j, k in combinations_with_replacement(range(len(counts)), 2):
-            cell = bins[j] * counts[k] + bins[k]
-            down = slice(starts[j], starts[j + 1])
-            across = slice(starts[k], starts[k + 1])
+            bin_pair = bins[j] * counts[k] + bins[k]
+            bins_of_j = slice(starts[j], starts[j + 1])
+            bins_of_k = slice(starts[k], starts[k + 1])
             for table, term in zip(pair_sums, terms, strict=True):
-                cell_sums = np.bincount(cell, term, counts[j] * counts[k])
-                table[down, across] = cell_sums.reshape(counts[j], -1)
-                table[across, down] = table[down, across].T
+                sums = np.bincount(bin_pair, term, counts[j] * counts[k])
+                table[bins_of_j, bins_of_k] = sums.reshape(counts[j], -1)
+                table[bins_of_k, bins_of_j] = table[bins_of_j, bins_of_k].T
         return pair_sums
 
     def _stump(self, number: int, leaves: _LeafSums) -> Tree:
@@ -278,10 +284,10 @@ class _TreeSearch:
 
 
 def _stump_totals(leaves: _LeafSums) -> Array:
-    """Compute every stump's total gain, and the total weight of the rows that it treats.
+    """Compute each one-question tree's total gain, and the total weight of the rows it treats.
 
-    The result has the shape (2, ..., 4 Q), since each question may treat neither leaf, the yes
-    leaf, the no leaf, or both.
+    Each of the Q questions gives four such trees, which treat neither leaf, the yes leaf, the no
+    leaf, and both. So the result has the shape (2, ..., 4 Q), with the gains first.
     """
     # For each leaf, pair its best treated arm's gain with its weight, which is the last term.
     yes = np.array([leaves.yes[:-1].max(axis=0), leaves.yes[-1]])
@@ -289,39 +295,41 @@ def _stump_totals(leaves: _LeafSums) -> Array:
     return np.concatenate([0 * yes, yes, no, yes + no], axis=-1)
 
 
-def _best_stumps_apart(yes_side: _LeafSums, no_side: _LeafSums) -> tuple[Array, Array]:
+def _best_stumps_apart(yes_branch: _LeafSums, no_branch: _LeafSums) -> tuple[Array, Array]:
     """For each candidate first split, choose the best one-split subtree for each of its branches.
 
     With no budget, the two branches can be optimised separately. Return the total gain under each
-    first split, and the numbers (roots, 2) of its two subtrees, as `_TreeSearch` numbers them.
+    first split, and a pair of numbers for its two subtrees, which `_TreeSearch._stump` decodes.
     """
-    _, root_count, question_count = yes_side.yes.shape
-    totals = np.zeros(root_count)
-    stumps = []
-    for side in (yes_side, no_side):
-        yes_gains = side.yes.max(axis=0)
-        no_gains = side.no.max(axis=0)
+    _, first_split_count, question_count = yes_branch.yes.shape
+    totals = np.zeros(first_split_count)
+    subtree_numbers = []
+    for branch in (yes_branch, no_branch):
+        # Each leaf takes its best treated arm, and is treated only if that gain is positive.
+        yes_gains = branch.yes.max(axis=0)
+        no_gains = branch.no.max(axis=0)
         gains = np.maximum(yes_gains, 0) + np.maximum(no_gains, 0)
-        questions = gains.argmax(axis=1)
-        best = (np.arange(root_count), questions)
+        best_questions = gains.argmax(axis=1)
+        best = (np.arange(first_split_count), best_questions)
         totals += gains[best]
         # This is 0 to treat neither leaf, 1 for the yes leaf, 2 for the no leaf, and 3 for both.
         treated_leaves = (yes_gains[best] > 0) + 2 * (no_gains[best] > 0)
-        stumps.append(questions + question_count * treated_leaves)
-    return totals, np.transpose(stumps)
+        subtree_numbers.append(best_questions + question_count * treated_leaves)
+    return totals, np.transpose(subtree_numbers)
 
 
 def _best_stumps_within(
-    budget: float, yes_side: _LeafSums, no_side: _LeafSums
+    budget: float, yes_branch: _LeafSums, no_branch: _LeafSums
 ) -> tuple[Array, Array]:
     """For each candidate first split, choose the best two one-split subtrees within the budget.
 
     The two branches share the budget, so their subtrees are chosen together. Return the total gain
-    under each first split, and the numbers (roots, 2) of its two subtrees, as `_TreeSearch` numbers
-    them.
+    under each first split, and a pair of numbers for its two subtrees, which `_TreeSearch._stump`
+    decodes.
     """
-    yes_totals = _stump_totals(yes_side).swapaxes(0, 1)
-    no_totals = _stump_totals(no_side).swapaxes(0, 1)
+    # Each has the shape (first splits, 2, subtrees): the gain, and the weight that is treated.
+    yes_totals = _stump_totals(yes_branch).swapaxes(0, 1)
+    no_totals = _stump_totals(no_branch).swapaxes(0, 1)
     pairs = zip(yes_totals, no_totals, strict=True)
     best = np.array([_best_pair(first, second, budget) for first, second in pairs])
     return best[:, 0], best[:, 1:].astype(int)

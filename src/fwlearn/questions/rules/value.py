@@ -49,7 +49,7 @@ def warn_if_maximising_harm(fits: ArmFits, terms: RuleTerms) -> list[str]:
 
 
 def no_gain() -> Scalar:
-    """Return the gain of the simple rule over itself, which is exactly zero."""
+    """Return a gain of exactly zero, as for a rule that is compared with itself."""
     return Scalar(0.0, 0.0, np.inf)
 
 
@@ -99,9 +99,11 @@ class Gains:
         effects = np.array([chunk.y for chunk in chunks])
         net = np.vstack([np.zeros(len(chunks[0])), terms.net(effects) - varying_costs])
         arms = (chunks[0].score.arms[0], *(chunk.score.arms[1] for chunk in chunks))
+        # Each row's own arm is 0 for the control, 1 or more for a treated arm, and -1 for none.
         arm_of_row = np.select([arm.member > 0 for arm in arms], list(range(len(arms))), -1)
 
-        # Each row's residual and noise come from the comparison that has its arm.
+        # Each row's residual and modelled variance (`noise`) come from the comparison that has its
+        # arm. The controls are in every comparison, and use the first.
         comparison_of_row = np.maximum(arm_of_row - 1, 0)
 
         def from_rows_comparison(*by_comparison: Array) -> Array:
@@ -137,10 +139,10 @@ class Gains:
         """
         return int((self.net @ self.rows.weight).argmax())
 
-    def balanced(self, cell: Array) -> Self:
+    def balanced(self, row_labels: Array) -> Self:
         """Rescale each arm's inverse-probability weights toward a mean of 1, and update the scores.
 
-        `cell` gives each row a label, such as the arm that a rule assigns it. The rows with one
+        `row_labels` classifies the rows, as by the arm that a rule assigns them. The rows with one
         label are cut into strata by their propensity for the arm, and each stratum is rescaled
         separately.
 
@@ -152,8 +154,8 @@ class Gains:
         score_changes = []
         for arm in self.arms:
             relative_change = np.zeros(len(weight))
-            for code in np.unique(cell):
-                rows = np.flatnonzero(cell == code)
+            for label in np.unique(row_labels):
+                rows = np.flatnonzero(row_labels == label)
                 relative_change[rows] = _normalising_factors(arm, weight, rows) - 1
             score_changes.append(relative_change * arm.member * arm.weight * self.residual)
         # Every effect holds the control's weighted residuals, whose weights are negative.
@@ -162,6 +164,8 @@ class Gains:
 
     def change(self, assignment: Array) -> Array:
         """Subtract the simple rule's probabilities of each arm from another rule's, row by row.
+
+        The simple rule gives the best single arm to everyone or, under a budget, to a random share.
 
         `assignment` holds the other rule's probabilities. It and the result have the shape (arms,
         n). If the simple rule treats everyone, say, a row that the other rule leaves untreated has
@@ -174,9 +178,10 @@ class Gains:
         return change
 
     def value(self, assignment: Array) -> Scalar:
-        """Estimate the mean gain of an assignment (arms, n) over the simple rule.
+        """Estimate a rule's mean gain over the simple rule, which treats all the rows alike.
 
-        Each row's probabilities must have been decided without that row's outcome.
+        `assignment` (arms, n) holds each row's probability of each arm under the rule. It must have
+        been decided without that row's outcome.
         """
         change = self.change(assignment)
         if not change.any():
@@ -186,11 +191,13 @@ class Gains:
 
     def effect(self, arm: int, among: Array) -> Scalar:
         """Estimate an arm's effect among the marked rows, on the outcome's scale, before costs."""
+        # Treat this as the gain from moving those rows from the control to the arm. Gains have
+        # their sign flipped if a lower outcome is better, so `_sign` flips it back.
         change = np.zeros(self.net.shape)
         change[arm] = self._sign * among
         change[0] = -self._sign * among
-        gross = self.net[arm] + self.varying_costs[arm - 1] + self.terms.costs[arm - 1]
-        return self._mean(change, change[arm] * gross, among.astype(float))
+        gain_before_costs = self.net[arm] + self.varying_costs[arm - 1] + self.terms.costs[arm - 1]
+        return self._mean(change, change[arm] * gain_before_costs, among.astype(float))
 
     def _mean(self, change: Array, row_gains: Array, counted: Array) -> Scalar:
         """Estimate the mean of `row_gains` over the rows that are `counted`.

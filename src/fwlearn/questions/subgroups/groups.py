@@ -97,6 +97,7 @@ def _chosen_axes(table: InputTable, columns: tuple[str, ...]) -> list[tuple[str,
 
     A column that the fit did not keep, or that has too many levels, is refused.
     """
+    # In a blocked trial, the column of blocks may define subgroups too.
     blocks = {table.blocks.name: table.blocks} if table.blocks else {}
     axes = blocks | table.covariates
     for name in columns:
@@ -181,7 +182,7 @@ def _grouping_of(table: InputTable, pieces: Parts[ScoredPiece], name: str, axis:
     """Decide how a column divides the rows: by its levels, its few values, or its tertiles."""
 
     def some_distinct_values(piece: ScoredPiece) -> Array:
-        # One more than `few_values` is enough to tell that there are not just a few.
+        # Keep one value beyond the limit `few_values`, which is enough to show that it is exceeded.
         return np.unique(piece.rows.covariate(name))[: INTAKE_TUNING.few_values + 1]
 
     distinct = np.unique(np.concatenate(pieces.map(some_distinct_values).gather()))
@@ -214,14 +215,17 @@ def _fit_groups(
     plan = _plan_for_groups(scored.plan, axis, result.study.seed)
     findings = _inherited_findings(scored)
     first_row = parts.first(lambda chunk: chunk.take(slice(1)))
+    # Find which groups the data inform, and which rows can be used to test the interaction.
     information = information_of(parts, first_row, plan, findings)
 
     # Being missing is no level of the column, so that group is left out of the test.
-    missing = len(axis.levels) - 1
-    if information.test_rows is not None and informed[missing]:
-        tested = information.test_rows.map(lambda chunk: chunk.take(group_codes(chunk) != missing))
+    missing_group = len(axis.levels) - 1
+    if information.test_rows is not None and informed[missing_group]:
+        tested = information.test_rows.map(
+            lambda chunk: chunk.take(group_codes(chunk) != missing_group)
+        )
         information = replace(information, test_rows=tested if tested.total(len) else None)
-    shape = fit_direct_curve(information, None, plan, result.average, findings)
+    fitted = fit_direct_curve(information, None, plan, result.average, findings)
 
     bounds = Bounds() if result.wording.ratio else result.average.bounds
     # Make a result whose only `by` column is the group, so that the curve's table can be used.
@@ -229,15 +233,16 @@ def _fit_groups(
         result,
         axes=(axis,),
         learned=None,
-        curve=shape.smoothed.curve,
-        splits=shape.smoothed.splits,
+        curve=fitted.smoothed.curve,
+        splits=fitted.smoothed.splits,
         unsupported=information.unsupported,
         average=replace(result.average, bounds=bounds),
     )
     estimates = table_at(by_group, shown[:, None].astype(float)).estimates
     known = informed[shown] & np.isfinite(estimates.std_error)
     estimates = replace(estimates, estimate=np.where(known, estimates.estimate, np.nan))
-    test = run_tests(shape.evidence).get("constant") if shape.evidence else None
+    # There is no interaction if the "curve" over the groups is constant.
+    test = run_tests(fitted.evidence).get("constant") if fitted.evidence else None
     p_interaction = test.p_value if test else np.nan
     return estimates.known_only(known), p_interaction
 

@@ -40,13 +40,14 @@ def log_ratio_scores(
     total_weights = sums[0]
     denominators = sums[1]
     arm_totals = sums[2:4]
-    outcome_counts = sums[4:]
+    event_and_non_event_counts = sums[4:]
 
     means = arm_totals / np.where(denominators > 0, denominators, np.inf)
     in_range = means > 0
     if of_odds:
         in_range &= means < 1
-    has_ratio = informed & outcome_counts.all(axis=0) & in_range.all(axis=0)
+    has_ratio = informed & event_and_non_event_counts.all(axis=0) & in_range.all(axis=0)
+    # A group with no ratio gets harmless values, so that its logarithms stay finite.
     means = np.where(has_ratio, means, PLACEHOLDER_MEAN)
     denominators = np.where(has_ratio, denominators, 1)
     expansion = LogRatioExpansion.of(means, total_weights, denominators, of_odds)
@@ -85,6 +86,8 @@ def _rescored(chunk: ScoredChunk, expansion: LogRatioExpansion) -> ScoredChunk:
     group = group_codes(chunk)
     original = chunk.score
     arms = []
+    # By the delta method, each arm's weights are multiplied by the log ratio's derivative with
+    # respect to that arm's mean.
     for k, arm in enumerate(original.arms):
         weight = expansion.slopes[k, group] * original.arm_scores[k].weight
         arms.append(replace(arm, mean=expansion.means[k, group], weight=weight, score=None))
@@ -98,8 +101,8 @@ def _rescored(chunk: ScoredChunk, expansion: LogRatioExpansion) -> ScoredChunk:
         reliability=Reliability(limits=original.reliability.limits),
     )
     repeats = []
-    for split in chunk.repeats:
-        values = expansion.values(group, split.arm_values, split.denominator)
+    for repeat in chunk.repeats:
+        values = expansion.values(group, repeat.arm_values, repeat.denominator)
         repeats.append(SplitScore(value=values, numerator=values, denominator=np.ones(len(values))))
     chunk = chunk.with_correction_for([arm.weight for arm in arms])
     return replace(chunk, y=score.value, shift=None, score=score, repeats=tuple(repeats))

@@ -79,6 +79,7 @@ def _widest_shift(answers: ShiftedAnswers, level: float) -> float:
         return TUNING.widest_log_shift
     reported = answers.reported.at(level)
     distance = reported.upper - reported.lower
+    # For an effect, the estimate may also have to travel as far as no effect.
     if answers.result.wording.reference is not None:
         distance += abs(reported.estimate)
     # The estimate moves by the shift times the missing share, so this moves it well past the point.
@@ -91,33 +92,41 @@ def _widest_shift(answers: ShiftedAnswers, level: float) -> float:
 def _least_shift(answers: ShiftedAnswers, widest: float, level: float) -> float:
     """Return the shift nearest to zero that changes the conclusion, or infinity if none does.
 
+    The shift is of the missing outcomes. `widest` is the largest size of shift that is tried.
+
     A grid in both directions brackets the first change. Finer grids then narrow the bracket.
     """
-    steps = np.linspace(0, widest, TUNING.tipping_grid_points + 1)
+    sizes = np.linspace(0, widest, TUNING.tipping_grid_points + 1)
     roots = []
     for direction in answers.directions:
-        shifts = direction * steps
+        shifts = direction * sizes
         for _ in range(TUNING.tipping_refinements):
-            slack = np.array([_slack(answers, scalar, level) for scalar in answers.at(shifts)])
-            changed = np.flatnonzero(slack[1:] <= 0) + 1
+            # A distance is positive while the conclusion stands.
+            distances = np.array(
+                [_distance_to_tipping(answers, scalar, level) for scalar in answers.at(shifts)]
+            )
+            changed = np.flatnonzero(distances[1:] <= 0) + 1
             if not len(changed):
                 break
-            beyond, before = changed[0], changed[0] - 1
-            root = np.interp(0, slack[[beyond, before]], shifts[[beyond, before]])
-            shifts = np.linspace(shifts[before], shifts[beyond], len(steps))
+            first_changed, last_unchanged = changed[0], changed[0] - 1
+            bracket = [first_changed, last_unchanged]
+            root = np.interp(0, distances[bracket], shifts[bracket])
+            shifts = np.linspace(shifts[last_unchanged], shifts[first_changed], len(sizes))
         else:
             # The loop did not break, so the conclusion does change in this direction.
             roots.append(float(root))
     return min(roots, key=abs, default=np.inf)
 
 
-def _slack(answers: ShiftedAnswers, shifted: Scalar, level: float) -> float:
+def _distance_to_tipping(answers: ShiftedAnswers, shifted: Scalar, level: float) -> float:
     """Return how far the answer under a shift, `shifted`, is from changing the fit's conclusion.
 
     The distance is positive while the conclusion stands, zero at the tipping point, and negative
     past it. For a significantly positive effect, say, it is the shifted lower confidence limit.
     """
     reported = answers.reported.at(level)
+    # A mean has no value of "no effect". Its conclusion stands while the shifted estimate is inside
+    # the fit's own interval.
     if answers.result.wording.reference is None:
         return min(shifted.estimate - reported.lower, reported.upper - shifted.estimate)
     estimate = shifted.at(level)
@@ -125,6 +134,7 @@ def _slack(answers: ShiftedAnswers, shifted: Scalar, level: float) -> float:
         return estimate.lower
     if reported.upper < 0:
         return -estimate.upper
+    # The effect is not significant, and that stands while the shifted interval includes zero.
     return min(-estimate.lower, estimate.upper)
 
 

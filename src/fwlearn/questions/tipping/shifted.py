@@ -90,6 +90,7 @@ class ShiftedAnswers:
         parts = parts.zip([scored.information.all_rows]).map(with_scores)
         scale = "log mean" if result.wording.ratio else "mean"
         directions: tuple[int, ...] = (1, -1)
+        # If the outcome is an event, coded 0 or 1, its log odds are shifted.
         if EVENT in scored.scores.sample_rows.values:
             scale = "log odds"
             # The table lists the treated arm first, so the arms are counted from its end.
@@ -111,6 +112,7 @@ class ShiftedAnswers:
     @property
     def reported(self) -> Scalar:
         """Return the answer that the fit reports, which is the one with no shift."""
+        # This is the log ratio that `headline` names, if there is one, and otherwise the average.
         return self.result.marginal.get(self.result.headline, self.result.average)
 
     def missing_share(self) -> float:
@@ -126,13 +128,15 @@ class ShiftedAnswers:
         return float(missing / population)
 
     def at(self, shifts: Array) -> list[Scalar]:
-        """Estimate the answer, with its interval, under each of these shifts."""
+        """Estimate the answer and its interval under each of these shifts of missing outcomes."""
         with_zero = np.append(0.0, shifts)
+        # `headline` names the ratio that the fit reports, and is empty if it reports no ratio.
         if self.result.headline:
             unshifted, *shifted = self._log_ratios(with_zero)
         else:
             unshifted, *shifted = self._scalars(self._means(None, with_zero))
-        # The fit may have moved its estimate a little, as to keep risks in order over time.
+        # The fit may have adjusted its estimate a little, as when it keeps risks in order over
+        # time. Every shifted answer gets the same adjustment.
         offset = self.reported.estimate - unshifted.estimate
         moved = [replace(scalar, estimate=scalar.estimate + offset) for scalar in shifted]
         return [held_within(scalar, self.reported.bounds) for scalar in moved]
@@ -149,16 +153,21 @@ class ShiftedAnswers:
         means = Linearised.stack([self._means(arm, shifts) for arm in (0, 1)])
         is_odds = self.result.headline == "odds_ratio"
         identity = np.eye(len(shifts))
+        # The control's means come first, one for each shift. This takes treated minus control.
         contrasts = np.hstack([-identity, identity])
-        logs, slopes = on_log_scale(means.estimates, is_odds)
-        ratios = self._scalars(means.transformed(contrasts @ logs, contrasts * slopes))
+        logs, log_derivatives = on_log_scale(means.estimates, is_odds)
+        ratios = self._scalars(means.transformed(contrasts @ logs, contrasts * log_derivatives))
+        # Each ratio takes its degrees of freedom from the difference of the same two means, and
+        # with score intervals its test of no effect too.
         differences = self._scalars(means.mapped(contrasts))
-        is_matched = Safeguard.SCORE_INTERVAL in self.scored.first_stage.safeguards
+        matches_difference = Safeguard.SCORE_INTERVAL in self.scored.first_stage.safeguards
         pairs = zip(ratios, differences, strict=True)
-        return [log_ratio(ratio, difference, is_odds, is_matched) for ratio, difference in pairs]
+        return [
+            log_ratio(ratio, difference, is_odds, matches_difference) for ratio, difference in pairs
+        ]
 
     def _means(self, of_arm: int | None, shifts: Array) -> Linearised:
-        """Estimate one arm's mean outcome under each shift, with influence values.
+        """Estimate one arm's mean under each shift of the missing outcomes, with influence values.
 
         `of_arm` is the arm whose mean is wanted, which need not be the arm that is shifted. With
         None, the fit's overall average, such as the difference between the arms, is estimated
@@ -170,37 +179,40 @@ class ShiftedAnswers:
         else:
             is_subtracted = self.arm == 0 and bool(self.result.marginal)
             sign = -1.0 if is_subtracted else 1.0
-        changes_of = partial(_changes_in_total, self.scale, shifts)
+        row_changes = partial(_changes_in_total, self.scale, shifts)
 
         def sums(block: _WithShiftTerms) -> list[Array]:
             _, denominator = block.scored.score.terms
-            terms = (changes_of(block.shift_terms), block.shift_terms.population, denominator)
+            terms = (row_changes(block.shift_terms), block.shift_terms.population, denominator)
             return [block.weight @ term for term in terms]
 
         total_changes, total_population, total_denominator = total_by_block(self.parts, sums)
-        rises = total_changes / total_population
+        # This is how far each shift raises the shifted arm's mean.
+        mean_rises = total_changes / total_population
 
         def shifted_rows(block: _WithShiftTerms) -> RatioRows:
             chunk = block.scored
             rows = ratio_rows(chunk) if of_arm is None else rows_of_arm(chunk, of_arm)
             # Each row gets the rise in the arm's mean, plus its own influence on that rise.
             terms = block.shift_terms
-            influence = changes_of(terms) - np.outer(terms.population, rises)
-            added = np.outer(chunk.score.terms[1], rises)
-            added += influence * total_denominator / total_population
-            added *= sign / np.reshape(weight_factor(chunk), (-1, 1))
+            influence = row_changes(terms) - np.outer(terms.population, mean_rises)
+            _, denominator = chunk.score.terms
+            added_to_numerators = np.outer(denominator, mean_rises)
+            added_to_numerators += influence * total_denominator / total_population
+            # For a ratio of means the rows' weights include this factor, so it is divided out.
+            added_to_numerators *= sign / np.reshape(weight_factor(chunk), (-1, 1))
             # Multiplying by these ones repeats a single column once for each shift.
-            ones = np.ones(added.shape)
-            splits = [
-                (numerators + added, denominators * ones)
+            ones = np.ones(added_to_numerators.shape)
+            by_repeat = [
+                (numerators + added_to_numerators, denominators * ones)
                 for numerators, denominators in rows.splits
             ]
             return replace(
                 rows,
-                numerators=rows.numerators + added,
+                numerators=rows.numerators + added_to_numerators,
                 denominators=rows.denominators * ones,
                 noise_factors=rows.noise_factors * ones,
-                splits=tuple(splits),
+                splits=tuple(by_repeat),
             )
 
         information = self.scored.information
@@ -208,6 +220,7 @@ class ShiftedAnswers:
         means = ratios_of_means(
             self.parts.map(shifted_rows), information.design, counts_rows(sample)
         )
+        # Only the overall average takes its interval on the scale of the fit's link.
         return replace(means, on_link=of_arm is None)
 
 
@@ -216,6 +229,10 @@ def _changes_in_total(scale: str, shifts: Array, shift_terms: ShiftTerms) -> Arr
 
     The result has the shape (rows, shifts). `scale` is what a shift is added to: the "mean", the
     "log mean" or the "log odds" of a missing outcome.
+
+    In `shift_terms`, `share` is the row's term in the proportion that is missing, `mean` is the
+    fitted mean of its outcome, and `residual` corrects for that fit's error. Each has a column for
+    every time at which an outcome can go missing.
     """
     if scale == "mean":
         return np.outer(shift_terms.share.sum(axis=1), shifts)
