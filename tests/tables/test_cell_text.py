@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fwlearn.errors import DataError
+from fwlearn import DataError, File
 from fwlearn.tables import match_level, parse_dates, read_table
 
 JANUARY_31 = 19753
