@@ -75,6 +75,9 @@ class NormalScores:
 class LocationScale:
     """This models a dose's normal score as location(x) + scale(x) times an independent residual.
 
+    A dose's normal score is the normal quantile of its rank, and x is the covariates. The model
+    gives the density of the dose given x, from which the doses' weights are made.
+
     to_score: the map from a dose to its normal score.
     location: the score's mean given x.
     scale: the score's mean absolute deviation given x.
@@ -99,23 +102,27 @@ class LocationScale:
         to_score = NormalScores.of(dose, train.weight)
         score = to_score(dose)
         location = learn(model, train, score, trees=False, smooth=smooth)
-        center = location(train.x)
+        fitted_location = location(train.x)
         if model is not None:
-            _hold_out_centers(model, train, score, center)
+            _hold_out_centers(model, train, score, fitted_location)
 
-        deviation = np.abs(score - center)
-        rounds = 0 if smooth else TUNING.search_rounds
-        scale = learn(None, train, deviation, "log", trees=False, rounds=rounds)
-        least_scale = max(deviation.mean() / TUNING.dose_scale_divisor, TUNING.least_dose_scale)
-        spread = np.maximum(scale(train.x), least_scale)
-        residual_density = _kernel_density((score - center) / spread, train.weight)
+        absolute_residual = np.abs(score - fitted_location)
+        search_rounds = 0 if smooth else TUNING.search_rounds
+        scale = learn(None, train, absolute_residual, "log", trees=False, rounds=search_rounds)
+        least_scale = max(
+            absolute_residual.mean() / TUNING.dose_scale_divisor, TUNING.least_dose_scale
+        )
+        fitted_scale = np.maximum(scale(train.x), least_scale)
+        residual_density = _kernel_density((score - fitted_location) / fitted_scale, train.weight)
         return cls(
             to_score=to_score,
             location=location,
             scale=scale,
             least_scale=least_scale,
             residual_density=residual_density,
-            marginal_density=_marginal_density(train, center, spread, residual_density),
+            marginal_density=_marginal_density(
+                train, fitted_location, fitted_scale, residual_density
+            ),
         )
 
     def ratio(self, dose: Array, x: Array) -> Array:
@@ -132,8 +139,10 @@ class LocationScale:
 def _hold_out_centers(model: Any, train: Training, score: Array, center: Array) -> None:
     """Replace the fitted means in `center` by two-fold cross-validated predictions, in place.
 
-    The residuals of a user's model on its own training rows may be far too small. So the normal
-    scores in each half of the rows are predicted by a model fitted to the other half.
+    They are the means of `score`, which holds the normal quantiles of the doses' ranks. The
+    residuals of a user's model on its own training rows may be far too small, and would make the
+    dose's fitted density too narrow. So each half of the rows is predicted by a model fitted to the
+    other half.
     """
     first_half = train.folds(2) == 0
     if first_half.all() or not first_half.any():
@@ -168,13 +177,15 @@ def _kernel_density(values: Array, weight: Array) -> Array:
     """
     low = RESIDUAL_GRID[0]
     high = RESIDUAL_GRID[-1]
-    step = RESIDUAL_GRID[1] - low
+    bin_width = RESIDUAL_GRID[1] - low
+    # This bandwidth is in standard deviations of the values.
     bandwidth = TUNING.density_bandwidth * len(values) ** -0.2
     spread = values.std() or 1.0
     shrinkage = 1 / np.hypot(1, bandwidth)
-    bins = np.round((np.clip(shrinkage * values, low, high) - low) / step)
-    histogram = np.bincount(bins.astype(int), weight, len(RESIDUAL_GRID)) / (weight.sum() * step)
-    bandwidth_in_bins = bandwidth * shrinkage * spread / step
+    bins = np.round((np.clip(shrinkage * values, low, high) - low) / bin_width)
+    bin_weights = np.bincount(bins.astype(int), weight, len(RESIDUAL_GRID))
+    histogram = bin_weights / (weight.sum() * bin_width)
+    bandwidth_in_bins = bandwidth * shrinkage * spread / bin_width
     smoothed = ndimage.gaussian_filter1d(histogram, bandwidth_in_bins, mode="constant")
     heavy_tails = stats.t.pdf(RESIDUAL_GRID, TUNING.heavy_tail_df, scale=spread)
     return (1 - TUNING.heavy_tail_share) * smoothed + TUNING.heavy_tail_share * heavy_tails
@@ -183,6 +194,9 @@ def _kernel_density(values: Array, weight: Array) -> Array:
 @dataclass(frozen=True)
 class DensityRatio:
     """This gives the ratio f(dose) / f(dose | x), for doses with or without point masses.
+
+    Here f is a density and x is the covariates. As a weight, the ratio makes the dose independent
+    of the covariates, much as an inverse propensity does for a binary treatment.
 
     The doses fall into classes: one for each point mass (called an atom), and then one for all
     other doses.
@@ -202,7 +216,9 @@ class DensityRatio:
     def of(cls, model: Any, train: Training, dose: Array, smooth: bool) -> Self:
         """Learn the ratio of the dose's marginal density to its density given the covariates.
 
-        A user's `model` serves only for the location of the doses that are not atoms.
+        An atom is a dose that many rows share. Each atom is a class with its own probability model.
+        All other doses form a last class, whose density gets a location-scale model. A user's
+        `model` serves only for that location.
         """
         values, counts = np.unique(dose, return_counts=True)
         atoms = values[_is_atom(counts, len(dose))]
@@ -212,8 +228,10 @@ class DensityRatio:
         shares = [np.average(indicator, weights=train.weight) for indicator in indicators]
         continuous = None
         if len(values) - len(atoms) >= TUNING.fewest_continuous_doses:
-            others = dose_class == len(atoms)
-            continuous = LocationScale.of(model, train.take(others), dose[others], smooth)
+            is_continuous = dose_class == len(atoms)
+            continuous = LocationScale.of(
+                model, train.take(is_continuous), dose[is_continuous], smooth
+            )
         return cls(
             atoms=atoms,
             probabilities=tuple(probabilities),
@@ -222,29 +240,40 @@ class DensityRatio:
         )
 
     def __call__(self, dose: Array, x: Array) -> Array:
+        """Compute f(dose) / f(dose | x) for each row, where x is its covariates.
+
+        The doses fall into classes: one for each point mass (atom), and one for all other doses.
+        The result is the class's overall share over its probability given x. In the last class,
+        that is multiplied by the ratio of the two densities within the class.
+        """
         dose_class = _class_of(self.atoms, dose)
         # Each class has a separate model, so the probabilities are rescaled to add up to 1.
         by_class = np.column_stack([probability(x) for probability in self.probabilities]) + 1e-12
         class_probability = by_class[np.arange(len(x)), dose_class] / by_class.sum(axis=1)
         ratio = (self.shares[dose_class] + 1e-12) / class_probability
         if self.continuous is not None:
-            others = dose_class == len(self.atoms)
-            ratio[others] *= self.continuous.ratio(dose[others], x[others])
+            is_continuous = dose_class == len(self.atoms)
+            ratio[is_continuous] *= self.continuous.ratio(dose[is_continuous], x[is_continuous])
         return ratio
 
 
-def _is_atom(counts: Array, rows: int) -> Array:
+def _is_atom(counts: Array, row_count: int) -> Array:
     """Decide which doses are shared by enough rows to be treated as point masses, or atoms.
 
     `counts` has the number of rows at each distinct dose, from the lowest dose to the highest.
     """
-    common = (counts >= TUNING.atom_share * rows) & (counts >= TUNING.fewest_atom_rows)
-    # Where most rows have other doses, several common values inside the range are only rounding.
-    if common[1:-1].sum() > 1 and 2 * counts[common].sum() < rows:
-        common[1:-1] = False
-    return common
+    is_common = (counts >= TUNING.atom_share * row_count) & (counts >= TUNING.fewest_atom_rows)
+    # Several common doses between the lowest and the highest are put down to rounding, unless the
+    # common doses hold at least half of the rows.
+    if is_common[1:-1].sum() > 1 and 2 * counts[is_common].sum() < row_count:
+        is_common[1:-1] = False
+    return is_common
 
 
 def _class_of(atoms: Array, dose: Array) -> Array:
-    """Give each dose's position among the atoms, or the number of atoms if it is not one."""
+    """Number each dose's class, to look up the model of its probability.
+
+    The `atoms` are the doses that many rows share, and each is a class, numbered by its position.
+    All other doses are in the last class, whose number is `len(atoms)`.
+    """
     return np.where(np.isin(dose, atoms), np.searchsorted(atoms, dose), len(atoms))

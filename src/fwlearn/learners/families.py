@@ -24,7 +24,9 @@ LARGEST_EXPONENT = 50  # it keeps the Poisson deviance from overflowing
 
 @dataclass(frozen=True)
 class Family:
-    """A family is a link, together with the units in which the target is learned.
+    """A family is a GLM's link function, with the shift and scale that standardise the target.
+
+    The target is the variable that a learner predicts.
 
     link: "identity", "log" or "logit".
     shift: what is subtracted from the target before it is learned.
@@ -84,7 +86,7 @@ class Family:
         return mean * (1 - mean) if self.link == "logit" else mean
 
     def loss(self, y: Array, score: Array) -> Array:
-        """Give each row's deviance, up to a term in y alone."""
+        """Give each row's deviance at the linear predictor `score`, up to a term in y alone."""
         if self.link == "identity":
             return (y - score) ** 2
         if self.link == "logit":
@@ -102,17 +104,18 @@ def tweedie_weights(y: Array, mean: Array, weight: Array) -> Array:
     have very little noise. The multipliers are proportional to mean^(1 - p), so they give such rows
     more weight.
     """
-    squares = (y - mean) ** 2 / mean
+    pearson_squares = (y - mean) ** 2 / mean
     log_mean = np.log(mean)
-    if not (squares.any() and np.ptp(log_mean) > 1e-6):
+    if not (pearson_squares.any() and np.ptp(log_mean) > 1e-6):
         return np.ones(len(y))
     design = np.column_stack([np.ones(len(y)), log_mean - np.average(log_mean, weights=weight)])
-    squares /= np.average(squares, weights=weight)
-    coef, inverse = log_linear(design, squares, weight)
+    pearson_squares /= np.average(pearson_squares, weights=weight)
+    # The squares' mean is proportional to mean^(p - 1), so regress them on log(mean).
+    coef, inverse_gram = log_linear(design, pearson_squares, weight)
     slope = coef[1]  # it estimates p - 1
-    relative_residual = squares * np.exp(-design @ coef) - 1
+    relative_residual = pearson_squares * np.exp(-design @ coef) - 1
     # This is the slope's sandwich standard error.
-    std_error = np.linalg.norm(design @ inverse[1] * weight * relative_residual)
+    std_error = np.linalg.norm(design @ inverse_gram[1] * weight * relative_residual)
     # Shrink the estimate of p - 1, all the way to zero unless its t-ratio is large.
     shrinkage = max(1 - (TUNING.variance_power_t * std_error) ** 2 / (slope**2 + 1e-300), 0)
     excess_power = np.clip(slope, 0, 1) * shrinkage

@@ -25,8 +25,8 @@ from fwlearn.learners.tuning import TUNING
 def level_dummies(levels: Array, counts: Sequence[int]) -> sparse.csr_array:
     """Build a sparse matrix with an indicator column for each level of each set of effects.
 
-    `levels` (n, sets) has each row's level in each set, and `counts` has each set's number of
-    levels.
+    A set of effects belongs to one categorical variable, such as the site. `levels` (n, sets) has
+    each row's level in each set, and `counts` has each set's number of levels.
     """
     row_count, set_count = levels.shape
     first_columns = np.cumsum([0, *counts])[:-1]
@@ -39,6 +39,9 @@ def level_dummies(levels: Array, counts: Sequence[int]) -> sparse.csr_array:
 @dataclass(frozen=True)
 class NormalEquations:
     """These are the normal equations for regressing several columns on the levels' dummies.
+
+    A level is one value of a categorical variable, such as one site. Solving for b gives the fixed
+    effect of each of the L levels on each of the k columns.
 
     With D the dummies, W the weights and Y the columns, they are D'WD b = D'WY. Equations that were
     built from different rows can be added with `+`.
@@ -75,7 +78,8 @@ class NormalEquations:
         level_weights = self.gram.diagonal()
         if not len(level_weights):
             return effects
-        # Scaling every level to a weight of 1 speeds the solver. One set then takes a single step.
+        # Scaling every level to a weight of 1 speeds the conjugate gradients. With only one
+        # categorical variable, they then finish in a single step.
         scale = 1 / np.sqrt(np.where(level_weights > 0, level_weights, np.inf))
         scaled_gram = sparse.csr_array(self.gram.multiply(scale).multiply(scale[:, None]))
         for position, moments in enumerate(self.moments.T):

@@ -87,7 +87,12 @@ def fit_hazard(
     asked: Sequence[float],
     spare_row: bool = False,
 ) -> Hazard:
-    """Learn the hazard in each arm, with the user's `model` or, for None, the default learner.
+    """Learn each arm's hazard: the chance of failing at each time step, given the covariates.
+
+    The user's `model` or, for None, the default learner is fitted to a nested case-control sample,
+    which compares the rows that fail at a step with a few that survive it. A baseline for each arm
+    and step then turns its odds into the hazard's. To save time, it predicts only at a few times,
+    called knots, and is interpolated between them.
 
     arm (n,): each row's arm, numbered from 0.
     passed (n,): how many steps each row survived before it failed or left.
@@ -105,19 +110,22 @@ def fit_hazard(
         rows_by_arm.append(rows[np.argsort(passed[rows], kind="stable")])
     arm_count = len(rows_by_arm)
 
+    # Start from a hazard that ignores the covariates. It is kept if there is nothing to learn.
     hazard = Hazard(
         probabilities=None,
         knots=times[:1],
         interpolation=np.ones((len(times), 1)),
         baseline_odds=np.zeros((arm_count, len(times))),
     )
-    row, step, is_case = _case_control_sample(rows_by_arm, passed, failed, rng)
-    if train.x.shape[1] and len(row):
-        knot_steps = np.unique(np.quantile(step[is_case], asked, method="lower"))
-        records = _records(train, row, times[step])
+    record_row, record_step, is_case = _case_control_sample(rows_by_arm, passed, failed, rng)
+    if train.x.shape[1] and len(record_row):
+        knot_steps = np.unique(np.quantile(record_step[is_case], asked, method="lower"))
+        records = _records(train, record_row, times[record_step])
         hazard = replace(
             hazard,
-            probabilities=_learn_probabilities(model, records, arm[row], is_case * 1.0, arm_count),
+            probabilities=_learn_probabilities(
+                model, records, arm[record_row], is_case * 1.0, arm_count
+            ),
             knots=times[knot_steps],
             interpolation=_interpolation(knot_steps, len(times)),
         )
@@ -131,7 +139,9 @@ def fit_hazard(
 def _interpolation(knot_steps: Array, step_count: int) -> Array:
     """Build the matrix that linearly interpolates values at the knots to every step."""
     steps = np.arange(step_count)
-    return np.transpose([np.interp(steps, knot_steps, unit) for unit in np.eye(len(knot_steps))])
+    return np.transpose(
+        [np.interp(steps, knot_steps, indicator) for indicator in np.eye(len(knot_steps))]
+    )
 
 
 def _records(train: Training, row: Array, time: Array) -> Training:
@@ -148,10 +158,14 @@ def _records(train: Training, row: Array, time: Array) -> Training:
 def _case_control_sample(
     rows_by_arm: list[Array], passed: Array, failed: Array, rng: np.random.Generator
 ) -> tuple[Array, Array, Array]:
-    """Draw the nested case-control sample, within each arm and step.
+    """Draw a nested case-control sample, from which the hazard can be learned cheaply.
 
-    The result is each record's row, its step, and whether it is a case. Each arm's rows must be
-    sorted by `passed`.
+    Within each arm and time step, the cases are the rows that fail, and the controls are drawn from
+    those that survive the step. A record is one such row at one step. The result is each record's
+    row, its step, and whether it is a case.
+
+    `passed` is how many steps each row survived, and `failed` is whether it failed the next.
+    `rows_by_arm` lists the positions of each arm's rows, sorted by `passed`.
     """
     most_records = max(TUNING.most_hazard_records, len(passed) * TUNING.hazard_record_share)
     case_count = max(failed.sum(), 1)
@@ -166,11 +180,11 @@ def _case_control_sample(
         sorted_passed = passed[arm_rows]
         for step in np.unique(passed[cases]):
             failing = cases[passed[cases] == step]
-            passing = arm_rows[np.searchsorted(sorted_passed, step + 1) :]
-            if not len(passing):
+            survivors = arm_rows[np.searchsorted(sorted_passed, step + 1) :]
+            if not len(survivors):
                 continue
-            control_count = min(controls_per_case * len(failing), len(passing))
-            rows = np.r_[failing, rng.choice(passing, control_count, replace=False)]
+            control_count = min(controls_per_case * len(failing), len(survivors))
+            rows = np.r_[failing, rng.choice(survivors, control_count, replace=False)]
             is_case = np.arange(len(rows)) < len(failing)
             records.append(np.array([rows, np.full(len(rows), step), is_case]))
     row, step, case = np.hstack(records)
@@ -206,25 +220,28 @@ def _baseline_odds(
 ) -> Array:
     """Find one arm's baseline odds, so that each step's mean hazard equals the share that fails.
 
-    `train`, `passed` and `failed` hold that arm's rows alone, sorted by `passed`.
+    `passed` is how many time steps each row survived, and `failed` is whether it failed the next.
+    `spare_row` adds an imaginary row that survives every step. `train`, `passed` and `failed` hold
+    that arm's rows alone, sorted by `passed`.
     """
     step_count = len(hazard.interpolation)
     # These are the total weights of the rows that fail at each step, that end their follow-up there
     # for any reason, and that survive it.
     failing = np.bincount(passed, train.weight * failed, step_count + 1)[:step_count]
     leaving = np.bincount(passed, train.weight, step_count + 1)
-    passing = np.cumsum(leaving[::-1])[::-1][1:]
+    surviving = np.cumsum(leaving[::-1])[::-1][1:]
     spare_weight = train.weight.mean() if spare_row else 0.0
-    failing_share = failing / np.maximum(failing + passing + spare_weight, 1e-300)
+    failing_share = failing / np.maximum(failing + surviving + spare_weight, 1e-300)
 
     # Subsample the rows to save time, and weight them by the inverse chance of being kept. Rows
     # that stay longest are kept most often, because few others are at risk at the late steps.
     chance_kept = np.minimum(TUNING.baseline_rows / np.arange(len(train), 0, -1), 1)
-    rows = np.flatnonzero(rng.random(len(train)) < chance_kept)
-    at_risk = (passed + failed)[rows] > np.arange(step_count)[:, None]
-    weight = at_risk * (train.weight / chance_kept)[rows]
+    kept = np.flatnonzero(rng.random(len(train)) < chance_kept)
+    # The arrays below have the shape (steps, kept rows).
+    at_risk = (passed + failed)[kept] > np.arange(step_count)[:, None]
+    weight = at_risk * (train.weight / chance_kept)[kept]
     weight /= np.maximum(weight.sum(axis=1, keepdims=True), 1e-300)
-    relative_odds = np.exp(hazard.interpolation @ hazard.scores(train.x[rows])[arm])
+    relative_odds = np.exp(hazard.interpolation @ hazard.scores(train.x[kept])[arm])
     return _solve_for_odds(failing_share, relative_odds, weight)
 
 
@@ -242,10 +259,10 @@ def _solve_for_odds(failing_share: Array, relative_odds: Array, weight: Array) -
     unsolved = np.flatnonzero((failing_share > 0) & (failing_share < 1))
     while len(unsolved):
         relative = relative_odds[unsolved]
-        mass = weight[unsolved]
+        row_share = weight[unsolved]
         chance_of_passing = 1 / (1 + odds[unsolved, None] * relative)
-        shortfall = failing_share[unsolved] - np.sum(mass * (1 - chance_of_passing), axis=1)
-        odds[unsolved] += shortfall / np.sum(mass * relative * chance_of_passing**2, axis=1)
+        shortfall = failing_share[unsolved] - np.sum(row_share * (1 - chance_of_passing), axis=1)
+        odds[unsolved] += shortfall / np.sum(row_share * relative * chance_of_passing**2, axis=1)
         tolerance = TUNING.baseline_tolerance * failing_share[unsolved] + 1e-12
         unsolved = unsolved[shortfall > tolerance]
     return odds

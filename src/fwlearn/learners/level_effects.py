@@ -34,7 +34,10 @@ RIDGE_PENALTY_GRID = np.logspace(-2, 4, 7)  # cross-validation chooses among the
 
 @dataclass(frozen=True)
 class LevelCells:
-    """This numbers the groups of rows that share a random effect, such as one arm of one site.
+    """This numbers the sets of rows, called cells, that each share one random effect.
+
+    A cell is a whole level, such as a site, or one arm within a level. Calling the object on a
+    learner's inputs x gives each row's cell.
 
     column: the column of x that numbers the levels.
     levels: how many levels training saw.
@@ -77,11 +80,13 @@ def _arm_key(x: Array, arm_columns: int) -> Array:
 class WithLevelEffects:
     """This predictor adds the effects of each row's levels to a base predictor's means.
 
+    A level is one value of a categorical covariate that has many, such as one site.
+
     base: the model of the mean without the levels' effects.
     base_columns: the columns of x that it reads, which are all but those that number levels.
     link: the scale on which the effects add.
     effects: a pair for each set of random effects, such as those of the sites. The pair is the
-        function that numbers each row's cell, and the array of the cells' effects.
+        function that says which effect each row gets, and the array of those effects.
     """
 
     base: Predictor
@@ -100,8 +105,10 @@ class WithLevelEffects:
     ) -> Self:
         """Learn the base predictor with `fit`, and then the levels' effects from its residuals.
 
-        Pass a `link` of None if the base predicts something other than a mean, such as a quantile.
-        No effects are then added. The first `arm_columns` columns describe the treatment.
+        A level is a site, a firm or the like. The base predictor is the model of the mean that does
+        not see the levels. Pass a `link` of None if the base predicts something other than a mean,
+        such as a quantile. No effects are then added. The first `arm_columns` columns describe the
+        treatment.
         """
         base_columns = np.delete(np.arange(train.x.shape[1]), train.columns.level_codes)
         if link is None:
@@ -112,9 +119,9 @@ class WithLevelEffects:
         if len(arms) > TUNING.most_arms and link == "identity":  # the treatment is a dose
             base_target = y - _fixed_effects(train, y)
         base = fit(train.only(base_columns), base_target)
-        score = _on_link_scale(link, base(train.x[:, base_columns]))
+        linear_predictor = _on_link_scale(link, base(train.x[:, base_columns]))
         groupings = _groupings(train, arm_columns, arms)
-        effects = _random_effects(train, y, score, link, groupings)
+        effects = _random_effects(train, y, linear_predictor, link, groupings)
         pairs = zip(groupings, effects, strict=True)
         nonzero = tuple((grouping, effect) for grouping, effect in pairs if effect.any())
         return cls(base=base, base_columns=base_columns, link=link, effects=nonzero)
@@ -131,6 +138,7 @@ class WithLevelEffects:
         return mean + shift
 
     def __call__(self, x: Array) -> Array:
+        """Predict each row's mean, including the effects of its levels, such as its site."""
         return self._shifted(x, self.base(x[:, self.base_columns]))
 
     def at_each(self, other_columns: Array, first_values: Array) -> Array:
@@ -138,6 +146,7 @@ class WithLevelEffects:
 
         `other_columns` holds the remaining columns. The result has a column for each value.
         """
+        # Subtract 1 from the columns' positions, since `other_columns` lacks the first column.
         means = self.base.at_each(other_columns[:, self.base_columns[1:] - 1], first_values)
         x = np.column_stack([np.zeros(len(other_columns)), other_columns])
         for k, value in enumerate(first_values):
@@ -154,8 +163,10 @@ def _groupings(train: Training, arm_columns: int, arms: Array) -> list[LevelCell
     """
     groupings = []
     for column in train.columns.level_codes:
-        levels = int(train.x[:, column].max()) + 1
-        whole_levels = LevelCells(column=column, levels=levels, arm_columns=0, arms=np.zeros(1))
+        level_count = int(train.x[:, column].max()) + 1
+        whole_levels = LevelCells(
+            column=column, levels=level_count, arm_columns=0, arms=np.zeros(1)
+        )
         groupings.append(whole_levels)
         if 1 < len(arms) <= TUNING.most_arms:
             groupings.append(replace(whole_levels, arm_columns=arm_columns, arms=arms))
@@ -201,29 +212,29 @@ def _within_levels(train: Training, table: Array) -> Array:
 
 
 def _random_effects(
-    train: Training, y: Array, score: Array, link: Link, groupings: list[LevelCells]
+    train: Training, y: Array, linear_predictor: Array, link: Link, groupings: list[LevelCells]
 ) -> list[Array]:
-    """Estimate a random effect for each cell, with the linear predictor `score` as an offset.
+    """Estimate the random effects that are to be added to a fitted `linear_predictor`.
 
-    Each of `groupings` is one way to put the rows in cells. Newton's method updates the effects of
-    one grouping at a time, and cycles through the groupings. Each grouping's ridge penalty is
-    estimated once, in the first cycle.
+    Each of `groupings` divides the rows into cells, such as the sites, and gets an array with an
+    effect for each cell. Newton's method updates the effects of one grouping at a time, and cycles
+    through the groupings. Each grouping's ridge penalty is estimated once, in the first cycle.
     """
-    # Under the log link the family's bounds on a score assume a mean near 1.
-    unit = np.average(y, weights=train.weight) if link == "log" else 1.0
-    y = y / unit
-    score = score - np.log(unit)
+    # Under the log link, the family's bounds on the linear predictor assume a mean near 1.
+    y_scale = np.average(y, weights=train.weight) if link == "log" else 1.0
+    y = y / y_scale
+    linear_predictor = linear_predictor - np.log(y_scale)
     family = Family(link, shift=0.0, scale=1.0, top=LARGEST_LOG)
     weight = train.weight / train.weight.mean()
     if link == "log":
-        weight = weight * tweedie_weights(y, family.mean(score), weight)
+        weight = weight * tweedie_weights(y, family.mean(linear_predictor), weight)
 
     cells = [grouping(train.x) for grouping in groupings]
     effects = [np.zeros(grouping.count) for grouping in groupings]
     penalties: dict[int, float] = {}
     for _ in range(TUNING.level_steps):
         for k, (cell, effect) in enumerate(zip(cells, effects, strict=True)):
-            mean = family.mean(score)
+            mean = family.mean(linear_predictor)
             residual = weight * (y - mean)
             curvature = weight * family.variance(mean)
             if k not in penalties:
@@ -237,7 +248,7 @@ def _random_effects(
             if link != "identity":
                 step = np.clip(step, -TUNING.largest_level_step, TUNING.largest_level_step)
             effect += step
-            score = score + step[cell]
+            linear_predictor = linear_predictor + step[cell]
     return effects
 
 
@@ -253,27 +264,33 @@ def block_effects(train: Training, arm: Array, y: Array, block: Array) -> Array:
     x = np.column_stack([NumericEncoding.of(train.x, train.columns)(train.x), arm_dummies])
     weight = train.weight / train.weight.mean()
     block = np.unique(block, return_inverse=True)[1]
-    size = np.bincount(block, weight)
+    block_weight = np.bincount(block, weight)
+    # Column 0 of the table is y, and the rest are the regressors. All are centred.
     table = np.column_stack([y, x - x.mean(axis=0)])
     table[:, 0] -= np.average(y, weights=weight)
-    means = np.transpose([np.bincount(block, weight * column) / size for column in table.T])
+    block_means = np.transpose(
+        [np.bincount(block, weight * column) / block_weight for column in table.T]
+    )
 
     # Alternate between fitting the slopes, on a subsample to save time, and estimating how much of
     # each block's mean residual to keep as its effect. `shrinkage` is that fraction.
-    rows = slice(None, None, len(y) // CORE_TUNING.block_rows + 1)
-    shrinkage = np.zeros(len(size))
+    subsample = slice(None, None, len(y) // CORE_TUNING.block_rows + 1)
+    shrinkage = np.zeros(len(block_weight))
     for _ in range(TUNING.level_steps):
-        # Taking away this share of each block's mean gives generalised least squares.
-        share = 1 - np.sqrt(1 - shrinkage)
-        whitened = table[rows] - (share[:, None] * means)[block[rows]]
+        # Taking away this share of each block's mean leaves uncorrelated errors, so that an
+        # ordinary regression then gives generalised least squares.
+        share_removed = 1 - np.sqrt(1 - shrinkage)
+        demeaned = table[subsample] - (share_removed[:, None] * block_means)[block[subsample]]
         with keeping_warning_filters():
-            ridge = RidgeCV(RIDGE_PENALTY_GRID).fit(whitened[:, 1:], whitened[:, 0], weight[rows])
+            ridge = RidgeCV(RIDGE_PENALTY_GRID).fit(
+                demeaned[:, 1:], demeaned[:, 0], weight[subsample]
+            )
         # Multiplying a row of the table by this gives y less the fitted slopes' part.
         to_residual = np.r_[1, -ridge.coef_]
         residual = table @ to_residual
         penalty = _penalty(replace(train, cluster=None), block, weight * residual, weight)
-        shrinkage = size / (size + penalty)
-    return (shrinkage * (means @ to_residual))[block]
+        shrinkage = block_weight / (block_weight + penalty)
+    return (shrinkage * (block_means @ to_residual))[block]
 
 
 def _on_link_scale(link: str, mean: Array) -> Array:
@@ -288,7 +305,7 @@ def _on_link_scale(link: str, mean: Array) -> Array:
 def _penalty(train: Training, cell: Array, residual: Array, curvature: Array) -> float:
     """Estimate the random effects' ridge penalty: the noise variance over the effects' variance.
 
-    A cell is a group of rows that share one effect. The residuals of two rows in a cell have only
+    A cell is a set of rows that share one effect. The residuals of two rows in a cell have only
     that effect in common, so their products estimate the effects' variance. If the estimate is not
     positive, the penalty is infinite.
 
@@ -302,22 +319,31 @@ def _penalty(train: Training, cell: Array, residual: Array, curvature: Array) ->
     """
     if train.cluster is not None and train.whole_clusters:
         cluster_count = train.cluster.max() + 1
-        pairs, unit = np.unique(cell * cluster_count + train.cluster, return_inverse=True)
-        cell = pairs // cluster_count
-        residual = np.bincount(unit, residual)
-        curvature = np.bincount(unit, curvature)
+        cell_cluster_codes, position = np.unique(
+            cell * cluster_count + train.cluster, return_inverse=True
+        )
+        cell = cell_cluster_codes // cluster_count
+        residual = np.bincount(position, residual)
+        curvature = np.bincount(position, curvature)
     residual_products = _products_within_cells(cell, residual)
-    weight_products = _products_within_cells(cell, curvature)
-    weight_squares = curvature @ curvature
-    if not (residual_products > 0 and weight_products > 1e-9 * weight_squares):
+    curvature_products = _products_within_cells(cell, curvature)
+    curvature_squares = curvature @ curvature
+    if not (residual_products > 0 and curvature_products > 1e-9 * curvature_squares):
         return np.inf
-    effect_variance = residual_products / weight_products
-    squares = residual @ residual
-    noise_squares = squares - effect_variance * weight_squares
-    noise = max(noise_squares, TUNING.least_level_noise * squares) / curvature.sum()
-    return float(noise / effect_variance)
+    # A residual is about its curvature times its cell's effect, plus noise whose variance is
+    # proportional to the curvature. Match the products and the squares to their expectations.
+    effect_variance = residual_products / curvature_products
+    residual_squares = residual @ residual
+    noise_squares = residual_squares - effect_variance * curvature_squares
+    noise_variance = (
+        max(noise_squares, TUNING.least_level_noise * residual_squares) / curvature.sum()
+    )
+    return float(noise_variance / effect_variance)
 
 
 def _products_within_cells(cell: Array, values: Array) -> float:
-    """Sum the products of `values` over all ordered pairs of different entries in one cell."""
+    """Sum values[i] * values[j] over all ordered pairs i != j that have the same `cell`.
+
+    A cell is a set of rows that share a random effect. Such sums estimate the effects' variance.
+    """
     return np.sum(np.bincount(cell, values) ** 2) - values @ values

@@ -44,10 +44,10 @@ class LinearMean:
         design = encoding(train.x)
         centre = weight @ design / len(y)
         design = design - centre
-        width = design.shape[1]
-        has_enough_rows = len(y) >= TUNING.rows_per_plain_slope * (width + 1)
-        penalty = TINY_PENALTY if has_enough_rows else width
-        inverse_gram = np.linalg.inv((design.T * weight) @ design + penalty * np.eye(width))
+        slope_count = design.shape[1]
+        has_enough_rows = len(y) >= TUNING.rows_per_plain_slope * (slope_count + 1)
+        penalty = TINY_PENALTY if has_enough_rows else slope_count
+        inverse_gram = np.linalg.inv((design.T * weight) @ design + penalty * np.eye(slope_count))
         return cls(
             encoding=encoding,
             centre=centre,

@@ -11,7 +11,10 @@ from math import inf
 
 @dataclass(frozen=True)
 class LearnerTuning:
-    """This record holds the learners' thresholds, sizes, shares and bounds on cost."""
+    """This record holds the constants that tune the learners, such as thresholds and size limits.
+
+    The learners are the regressions and classifiers that fit the nuisances.
+    """
 
     # The default learner as a whole
     search_rounds: int = 8

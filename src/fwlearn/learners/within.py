@@ -61,13 +61,16 @@ def _regression_within(
     design = NumericEncoding.of(train.x, train.columns)(train.x)
     design = design[:, : min(TUNING.most_within_columns, len(y) // 2)]
     if with_splines:
-        rows_within = len(y) - len(np.unique(dummies.indices))
-        room = min(TUNING.most_within_columns, rows_within // TUNING.within_rows_per_term)
-        design = _with_hinges(design, room)
+        degrees_of_freedom = len(y) - len(np.unique(dummies.indices))
+        most_columns = min(
+            TUNING.most_within_columns, degrees_of_freedom // TUNING.within_rows_per_term
+        )
+        design = _with_hinges(design, most_columns)
     within = within_levels(dummies, train.weight, np.column_stack([y, design]))
     within *= np.sqrt(train.weight / train.weight.mean())[:, None]
     y_within = within[:, 0]
     design_within = within[:, 1:]
+    # Drop any column that hardly varies within the levels, since the fixed effects absorb it.
     lengths = np.linalg.norm(design_within, axis=0)
     varies = lengths > LEAST_LENGTH_WITHIN * np.linalg.norm(design, axis=0)
     slopes = np.linalg.lstsq(design_within[:, varies], y_within, rcond=LEAST_LENGTH_WITHIN)[0]
@@ -80,12 +83,17 @@ def _with_hinges(design: Array, most_columns: int) -> Array:
     The knots lie at quantiles. Fewer are used, or none, if the design would otherwise have more
     than `most_columns` columns.
     """
-    curved = [column for column in design.T if _has_middle_values(column)]
-    knot_count = min(TUNING.within_knots, (most_columns - design.shape[1]) // max(len(curved), 1))
+    splined_columns = [column for column in design.T if _has_middle_values(column)]
+    knot_count = min(
+        TUNING.within_knots, (most_columns - design.shape[1]) // max(len(splined_columns), 1)
+    )
     if knot_count < 1:
         return design
-    shares = np.arange(1, knot_count + 1) / (knot_count + 1)
-    hinges = [np.maximum(column[:, None] - np.quantile(column, shares), 0) for column in curved]
+    knot_quantiles = np.arange(1, knot_count + 1) / (knot_count + 1)
+    hinges = [
+        np.maximum(column[:, None] - np.quantile(column, knot_quantiles), 0)
+        for column in splined_columns
+    ]
     return np.hstack([design, *hinges])
 
 
@@ -104,11 +112,11 @@ def _backfitting_rounds(dummies: sparse.csr_array, has_splines: bool) -> int:
     needs more rounds, unless splines made the first error small.
     """
     row_count = dummies.shape[0]
-    share = len(np.unique(dummies.indices)) / row_count
-    tolerated = TUNING.backfitting_share
+    levels_per_row = len(np.unique(dummies.indices)) / row_count
+    tolerated_error = TUNING.backfitting_share
     if not has_splines:
-        tolerated = np.sqrt(TUNING.backfitting_bias / np.sqrt(row_count))
+        tolerated_error = np.sqrt(TUNING.backfitting_bias / np.sqrt(row_count))
     rounds = 1
-    while share**rounds > tolerated and rounds < TUNING.most_backfitting_rounds:
+    while levels_per_row**rounds > tolerated_error and rounds < TUNING.most_backfitting_rounds:
         rounds += 1
     return rounds

@@ -50,11 +50,14 @@ ResidualModel = Callable[[Rows], Array]
 class LevelCoding:
     """A level coding builds the dummy variables of each row's fixed effects.
 
+    A level is one value of a categorical covariate, such as one firm.
+
     counts: the number of level codes of each categorical covariate that has fixed effects.
     cells: for each such covariate, the subgroups of `by` into which its levels are divided. Each
         subgroup of each level gets its own fixed effect.
-    separates_slopes: whether to make the two corrections, described at the top of this file, that
-        stop the fixed effects from mixing the slopes at different values of `by`.
+    separates_slopes: whether to stop the fixed effects from mixing the slopes at different values
+        of `by`. If so, large levels are divided into the subgroups above, and `Absorbed` corrects
+        for the mixing that is left.
     """
 
     counts: tuple[int, ...]
@@ -74,33 +77,36 @@ class LevelCoding:
         separates = level_sets.has_sites and Safeguard.SEPARATE_SLOPES in rows.safeguards
         cells = [ByCells({})] * len(level_sets.counts)
         if separates:
+            # The second argument is a level's mean size. One of the codes is for a missing value.
             cells = [_finest_cells(rows, len(rows) / (count - 1)) for count in level_sets.counts]
         return cls(counts=level_sets.counts, cells=tuple(cells), separates_slopes=separates)
 
     def dummies(self, rows: Rows) -> sparse.csr_array:
-        """Build the fixed effects' dummy variables, with one column for each level and cell."""
-        levels = rows[LEVELS].astype(np.int64)
+        """Build the fixed effects' dummies, with a column for each `by` subgroup of each level."""
+        codes = rows[LEVELS].astype(np.int64)
         counts = []
-        for position, cells in enumerate(self.cells):
-            # Give each pair of a level and a cell a code of its own.
-            levels[:, position] = levels[:, position] * cells.count + cells(rows)
-            counts.append(self.counts[position] * cells.count)
-        return level_dummies(levels, counts)
+        for position, subgroups in enumerate(self.cells):
+            # Give each pair of a level and a subgroup a code of its own.
+            codes[:, position] = codes[:, position] * subgroups.count + subgroups(rows)
+            counts.append(self.counts[position] * subgroups.count)
+        return level_dummies(codes, counts)
 
 
 def _finest_cells(rows: Rows, level_size: float) -> ByCells:
-    """Choose the finest cells of `by` into which a level of `level_size` rows can be divided.
+    """Choose the finest subgroups of `by` that can each have a fixed effect within a level.
 
-    Each cell must keep enough of the level's rows, on average, for a fixed effect of its own.
+    A level, such as a firm, has `level_size` rows on average, and each subgroup must keep enough of
+    them. Numeric `by` columns are cut into as many bins as that allows. Failing that, only the
+    columns with few values are used, and failing that, the level is left whole.
     """
     for bins in range(TUNING.most_cell_bins, 1, -1):
         if level_size < TUNING.rows_in_binned_level * bins:
             continue
-        cells = ByCells.of(rows, bins)
-        if level_size >= TUNING.rows_in_binned_level * cells.count:
-            return cells
-    groups = ByCells.of(rows)
-    return groups if level_size >= TUNING.rows_in_grouped_level * groups.count else ByCells({})
+        binned = ByCells.of(rows, bins)
+        if level_size >= TUNING.rows_in_binned_level * binned.count:
+            return binned
+    unbinned = ByCells.of(rows)
+    return unbinned if level_size >= TUNING.rows_in_grouped_level * unbinned.count else ByCells({})
 
 
 @dataclass(frozen=True)
@@ -108,7 +114,10 @@ class Absorbed:
     """This fitted model computes held-out residuals, with the fixed effects removed.
 
     It serves one repeat, which is one random division of the rows into folds. The three residuals
-    are those of the outcome, the treatment and the instruments' index.
+    are those of the outcome, the treatment and the instruments' index, a fitted number that
+    combines the instruments. The slope is mean(N) / mean(D), where N is the product of the
+    residuals of the index and the outcome, and D that of the index and the treatment. A level is a
+    firm, a site or the like, with a fixed effect of its own.
 
     models: by fold, the model that was trained without that fold.
     repeat: which of the repeated random divisions into folds the models come from.
@@ -116,8 +125,8 @@ class Absorbed:
     effects (levels, 3): each level's effect on the three residuals.
     term_means (levels, 2): each level's means of N and of D.
     spreading (levels,): the fraction by which a row's N and D are moved farther from their means in
-        the level, to undo the mixing of slopes. It is 1 / (T - 2) for a level of T rows, or 0 if T
-        is 2 or less.
+        the level, because removing a fixed effect mixes each row's slope with those of the level's
+        other rows. It is 1 / (T - 2) for a level of T rows, or 0 if T is 2 or less.
     moves: for each level of the first covariate that has fixed effects, whether the treatment
         varies within it.
     """
@@ -146,45 +155,51 @@ class Absorbed:
         if coding.counts:
             absorbed = replace(absorbed, effects=parts.total(absorbed._equations).effects())
             absorbed = replace(absorbed, moves=_treatment_moves(parts, coding.counts[0]))
-        level_sums, variation = parts.total(absorbed._sums)
-        if share_left(variation) < TUNING.least_variance_left:
+        level_sums, variance_sums = parts.total(absorbed._sums)
+        if share_left(variance_sums) < TUNING.least_variance_left:
             raise DataError(parts.first(_no_variance_left))
         if not coding.separates_slopes:
             return absorbed
-        sizes, weights = level_sums[:, :2].T
+        # Removing a level's mean mixes the slopes of its rows. Store what `__call__` needs to undo
+        # that: each level's means of the slope's two terms, and a factor that depends on its size.
+        row_counts, weights = level_sums[:, :2].T
         term_means = level_sums[:, 2:] / np.where(weights > 0, weights, np.inf)[:, None]
-        spreading = 1 / np.where(sizes > 2, sizes - 2, np.inf)
+        spreading = 1 / np.where(row_counts > 2, row_counts - 2, np.inf)
         return replace(absorbed, term_means=term_means, spreading=spreading)
 
     def __call__(self, rows: Rows) -> dict[str, Array]:
-        """Return each row's fitted outcome and treatment, its Z*, and its terms N and D.
+        """Return each row's fitted outcome and treatment, and its terms of the slope.
 
-        A last output says whether the treatment varies within the row's level.
+        The slope is the mean of the numerator terms over the mean of the denominator terms. Two
+        further outputs are the residual of the instruments' index, and whether the treatment varies
+        within the row's level, such as its firm.
         """
         dummies = self.coding.dummies(rows)
         residuals = self._residuals(rows, dummies)
         terms = _terms(residuals)
         if self.spreading is not None:
-            # This is term + (term - its mean in the level) / (T - 2), for each of a row's levels.
+            # Removing a level's mean mixes the slopes of its T rows. To undo that, each term
+            # becomes term + (term - its mean in the level) / (T - 2), for each of a row's levels.
             row_spreading = dummies @ self.spreading
-            pulls = dummies @ (self.spreading[:, None] * self.term_means)
-            terms = terms + row_spreading[:, None] * terms - pulls
-        moves = np.ones(len(rows), bool)
+            scaled_level_means = dummies @ (self.spreading[:, None] * self.term_means)
+            terms = terms + row_spreading[:, None] * terms - scaled_level_means
+        treatment_varies = np.ones(len(rows), bool)
         if self.moves is not None:
-            moves = self.moves[rows[LEVELS][:, 0]]
+            treatment_varies = self.moves[rows[LEVELS][:, 0]]
         return {
             "outcome": rows["y"] - residuals[:, 0],
             "treatment": rows["a"] - residuals[:, 1],
             INSTRUMENT_RESIDUAL: residuals[:, 2],
             NUMERATOR: terms[:, 0],
             DENOMINATOR: terms[:, 1],
-            MOVES_IN_LEVEL: moves,
+            MOVES_IN_LEVEL: treatment_varies,
         }
 
     def _residuals(self, rows: Rows, dummies: sparse.csr_array) -> Array:
         """Compute each row's three residuals, from the model that was trained without its fold.
 
-        The fixed effects are subtracted too, except while `effects` is still None.
+        They are those of the outcome, the treatment and the instruments' index. The fixed effects
+        are subtracted too, except while `effects` is still None.
         """
         fold = rows[FOLDS][:, self.repeat]
         if len(self.models) == 1:  # Then the rows were not split, or only one half is scored.
@@ -207,9 +222,9 @@ class Absorbed:
     def _sums(self, rows: Rows) -> tuple[Array, Array]:
         """Compute one partition's totals for each level, and its sums for the treatment's variance.
 
-        The first result has a row for each level: its number of rows, its weight, and its weighted
-        sums of N and of D. The second holds the sums from which `share_left` finds how much of the
-        treatment's variance is left after adjustment.
+        The first result (levels, 4) holds each level's number of rows, its weight, and its weighted
+        sums of the slope's numerator and denominator terms. The second holds the sums from which
+        `share_left` finds how much of the treatment's variance is left after adjustment.
         """
         dummies = self.coding.dummies(rows)
         residuals = self._residuals(rows, dummies)
@@ -219,9 +234,10 @@ class Absorbed:
 
 
 def _terms(residuals: Array) -> Array:
-    """Compute each row's terms of the slope: the numerator Z* Y* and the denominator Z* A*.
+    """Compute each row's numerator and denominator, whose means have the slope as their ratio.
 
-    `residuals` (n, 3) holds Y*, A* and Z*.
+    `residuals` (n, 3) holds those of the outcome, the treatment and the instruments' index. The
+    numerator is the first times the third, and the denominator is the second times the third.
     """
     return residuals[:, :2] * residuals[:, 2:]
 

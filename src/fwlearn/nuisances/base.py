@@ -36,7 +36,10 @@ class Calibrating(Protocol):
 
 @runtime_checkable
 class Pooling(Protocol):
-    """This protocol is for a fitted nuisance whose last step needs every fold's model and rows."""
+    """This protocol is for a fitted nuisance whose last step needs every fold's model and rows.
+
+    For example, fixed effects are fitted once, to the held-out residuals of all the folds.
+    """
 
     def pooled(self, models: Mapping[int, Any], repeat: int, parts: Parts[Rows]) -> Fitted:
         """Combine the folds' models into one that predicts for every row.
@@ -48,7 +51,10 @@ class Pooling(Protocol):
 
 @runtime_checkable
 class Tallying(Protocol):
-    """This protocol is for a nuisance whose diagnostics need all the rows, and not a sample."""
+    """This protocol is for a nuisance whose diagnostics need all the rows, and not a sample.
+
+    `tally` reduces each batch of held-out rows to a few sums, and `report` combines them.
+    """
 
     def tally(self, rows: Rows) -> Any:
         """Compute the counts and sums that `report` needs from one batch of held-out rows."""
@@ -62,7 +68,7 @@ class Tallying(Protocol):
 
 @dataclass(frozen=True, kw_only=True)
 class Traits:
-    """These are the facts about a nuisance by which `intake/` and the engine plan their work.
+    """These are the facts about a nuisance that decide how and when it is fitted.
 
     models: the user's estimators that it will fit. None stands for the default learner, and is
         dropped from the list.
@@ -149,8 +155,8 @@ def poor_overlap_level(rows: int, share: float) -> float:
     as n grows. It is capped in small samples.
     """
     n = max(rows, 3)  # This keeps the logarithm above 1.
-    relative_level = TUNING.overlap_threshold_factor / (np.sqrt(n) * np.log(n))
-    return share * min(relative_level, TUNING.max_overlap_threshold)
+    relative_threshold = TUNING.overlap_threshold_factor / (np.sqrt(n) * np.log(n))
+    return share * min(relative_threshold, TUNING.max_overlap_threshold)
 
 
 def rows_for(nuisance: Nuisance, rows: Rows) -> Rows:

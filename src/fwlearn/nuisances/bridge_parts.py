@@ -41,7 +41,11 @@ def treatment_and_covariates(rows: Rows, treatment: Array) -> Array:
 
 @dataclass(frozen=True)
 class BridgeParts:
-    """This holds the regressions and scalings that both bridges are built from.
+    """This holds the regressions and scalings from which proximal inference builds its bridges.
+
+    The outcome bridge stands in for the outcome's regression when a confounder is hidden, and the
+    treatment bridge for the inverse propensity. Y is the outcome, A the treatment and X the
+    covariates. Z and W are the treatment proxies and the outcome proxies of that confounder.
 
     plain: whether the bridges are the textbook's, which are linear in the raw columns.
     learned_outcome: whether `outcome` was learned. Otherwise it is zero.
@@ -71,19 +75,19 @@ class BridgeParts:
         no regressions of the proxies, so they are skipped. It uses a regression of the outcome only
         if `model` is given.
         """
-        plain = bridge._plain
+        is_textbook_linear = bridge._plain
         treatment = train["a"]
         inputs = train.training().with_first(train.name("a"), treatment)
-        if continuous and not plain:
+        if continuous and not is_textbook_linear:
             scale_treatment: Callable[[Array], Array] = NormalScores.of(treatment, train.weight)
         else:
             scale_treatment = _standardiser(treatment)
-        learns_outcome = not plain or model is not None
+        learns_outcome = not is_textbook_linear or model is not None
         outcome = learn(model, inputs, train["y"], focus=True) if learns_outcome else constant(0.0)
-        treatment_proxies = Partialled.of(train, "z", inputs, plain, focus=True)
-        outcome_proxies = Partialled.of(train, "w", inputs, plain, focus=True)
+        treatment_proxies = Partialled.of(train, "z", inputs, is_textbook_linear, focus=True)
+        outcome_proxies = Partialled.of(train, "w", inputs, is_textbook_linear, focus=True)
         return cls(
-            plain=plain,
+            plain=is_textbook_linear,
             learned_outcome=learns_outcome,
             covariates=NumericEncoding.of(train.x, train.columns),
             scale_treatment=scale_treatment,
@@ -114,18 +118,18 @@ class BridgeParts:
         row_count, proxy_count = proxies.shape
         treatment = np.broadcast_to(self.scale_treatment(treatment), row_count)
         factor = 1.0 if multiplier is None else multiplier[:, None]
-        optional: tuple[float, ...] = ()
+        shrinkage_thresholds: tuple[float, ...] = ()
         if self.plain:
-            further = context
+            further_inputs = context
         else:
-            further = proxies * treatment[:, None]
-            optional = (TUNING.treatment_product_f,) * proxy_count
-        linear = [np.ones(row_count), treatment, proxies * factor, further * factor]
+            further_inputs = proxies * treatment[:, None]
+            shrinkage_thresholds = (TUNING.treatment_product_f,) * proxy_count
+        linear = [np.ones(row_count), treatment, proxies * factor, further_inputs * factor]
         return Arguments(
             linear=np.column_stack(linear),
             key=np.column_stack([treatment, proxies]),
             context=context,
-            optional=optional,
+            optional=shrinkage_thresholds,
             treatment=self.treatment_kind,
         )
 
@@ -143,14 +147,15 @@ class BridgeParts:
     def solve_outcome_bridge(self, train: Rows, bridge: Bridge) -> SolvedBridge:
         """Solve E[Y - h(W, A, X) | Z, A, X] = 0 for the outcome bridge h.
 
-        The bridge is written as the regression of Y on A and X plus a correction. This method
-        returns the correction.
+        W and Z are the outcome proxies and the treatment proxies. The bridge is written as the
+        regression of Y on A and X plus a correction. This method returns the correction.
         """
         x = treatment_and_covariates(train, train["a"])
-        context = self.covariates(train.x)
+        covariates = self.covariates(train.x)
+        # The equation's residual is g1 * correction + g2, which is h - Y.
         equation = Equation(
-            unknown=self.arguments(context, train["a"], self.outcome_proxies(train, x)),
-            tests=self.arguments(context, train["a"], self.treatment_proxies(train, x)),
+            unknown=self.arguments(covariates, train["a"], self.outcome_proxies(train, x)),
+            tests=self.arguments(covariates, train["a"], self.treatment_proxies(train, x)),
             g1=np.ones(len(train)),
             g2=self.outcome(x) - train["y"],
         )
@@ -161,21 +166,22 @@ class BridgeParts:
     ) -> tuple[Array, Array]:
         """Evaluate the outcome bridge for every row at each of `doses`.
 
-        The result is two arrays (n, doses): the bridge's values, and the part that the proxies add.
+        The bridge is the outcome's regression plus the correction `solved`. The result is two
+        arrays (n, doses): the bridge's values, and the part that the proxies add.
         """
         values = self.outcome.at_each(rows.x, doses)
         proxy_part = np.zeros((len(rows), len(doses)))
         for start in range(0, len(rows), CORE_TUNING.block_rows):
-            index = np.arange(start, min(start + CORE_TUNING.block_rows, len(rows)))
-            block = rows.take(index)
-            context = self.covariates(block.x)
+            in_block = np.arange(start, min(start + CORE_TUNING.block_rows, len(rows)))
+            block = rows.take(in_block)
+            covariates = self.covariates(block.x)
             for position, proxies in enumerate(self.outcome_proxies.at_each(block, doses)):
                 dose = doses[position : position + 1]
-                addition = solved(self.arguments(context, dose, proxies))
-                values[index, position] += addition
+                correction = solved(self.arguments(covariates, dose, proxies))
+                values[in_block, position] += correction
                 if self.plain:  # Subtract what the covariates alone contribute.
-                    addition = addition - solved(self.arguments(context, dose, 0 * proxies))
-                proxy_part[index, position] = addition
+                    correction = correction - solved(self.arguments(covariates, dose, 0 * proxies))
+                proxy_part[in_block, position] = correction
         return values, proxy_part
 
     def diagnostic_outputs(

@@ -17,7 +17,10 @@ from fwlearn.nuisances.tuning import TUNING
 
 @dataclass(frozen=True)
 class ByCells:
-    """A cell is one level of each categorical `by` column, and one bin of each numeric one.
+    """This divides the rows into subgroups by their values of the `by` columns.
+
+    A subgroup, here called a cell, is one level of each categorical `by` column and one bin of each
+    numeric one, such as the women aged 40 to 50. Calling the object gives each row's subgroup.
 
     cuts: a mapping from a column's position among the covariates to its cut points. These are the
         upper limits of all its bins but the last, where each level of a categorical column counts
@@ -28,10 +31,10 @@ class ByCells:
 
     @classmethod
     def of(cls, rows: Rows, bins: int = 1) -> Self:
-        """Define the cells, by cutting each numeric `by` column at its quantiles into `bins` bins.
+        """Define the subgroups, by cutting each numeric `by` column at quantiles into `bins` bins.
 
         A categorical column, or a numeric one with few values, gets a bin for each value instead.
-        With too many `by` columns, or more cells than rows, there is only one cell.
+        With too many `by` columns, or more subgroups than rows, all the rows form one subgroup.
         """
         if len(rows.modifiers) > TUNING.most_cell_columns:
             return cls({})
@@ -44,18 +47,18 @@ class ByCells:
                 cuts[column] = distinct[:-1]
             else:
                 cuts[column] = np.unique(np.quantile(values, np.arange(1, bins) / bins))
-        cells = cls(cuts)
-        return cells if cells.count <= len(rows) else cls({})
+        subgroups = cls(cuts)
+        return subgroups if subgroups.count <= len(rows) else cls({})
 
     @property
     def count(self) -> int:
-        """Count the cells."""
+        """Count the subgroups, which are all the combinations of the `by` columns' bins."""
         return prod(len(cuts) + 1 for cuts in self.cuts.values())
 
     def __call__(self, rows: Rows) -> Array:
-        """Return each row's cell. A missing value counts in the last bin."""
-        cell = np.zeros(len(rows), int)
+        """Number each row's subgroup of the `by` columns. A missing value is in the last bin."""
+        subgroup = np.zeros(len(rows), int)
         for column, cuts in self.cuts.items():
-            # Treat each column's group or bin as one digit of the cell's number.
-            cell = cell * (len(cuts) + 1) + np.searchsorted(cuts, rows.x[:, column])
-        return cell
+            # Treat each column's level or bin as one digit of the subgroup's number.
+            subgroup = subgroup * (len(cuts) + 1) + np.searchsorted(cuts, rows.x[:, column])
+        return subgroup

@@ -24,25 +24,30 @@ Mean = Callable[[Array], Array]
 
 
 def learn_common_shape(train: Rows) -> Mean:
-    """Fit the pooled regression of the untreated rows' outcomes on the covariates.
+    """Fit one regression of the untreated outcomes on the covariates, for all cohorts and periods.
 
-    Each group's mean outcome is subtracted first. The result is a function that predicts from a
-    matrix of covariates.
+    One cohort in one period may have too few rows to reveal a nonlinear relation, so each borrows
+    this common shape. Their own mean outcomes are subtracted before it is fitted. The result is a
+    function that predicts from a matrix of covariates.
     """
     untreated = train.take(train[PERIOD] < train[START])
-    cohort_and_period = np.column_stack([untreated[START], untreated[PERIOD]])
-    group = np.unique(cohort_and_period, axis=0, return_inverse=True)[1].ravel()
+    pairs = np.column_stack([untreated[START], untreated[PERIOD]])
+    cohort_period = np.unique(pairs, axis=0, return_inverse=True)[1].ravel()
     weight = untreated.weight
-    group_means = np.bincount(group, weight * untreated["y"]) / np.bincount(group, weight)
-    return learn(None, untreated.training(), untreated["y"] - group_means[group], "identity")
+    means = np.bincount(cohort_period, weight * untreated["y"]) / np.bincount(cohort_period, weight)
+    return learn(None, untreated.training(), untreated["y"] - means[cohort_period], "identity")
 
 
 @dataclass(frozen=True)
 class GroupMean:
-    """This is one group's regression: a multiple of the common shape, plus a model of the rest.
+    """This is the outcome's regression on the covariates for one cohort in one period.
 
-    shape: the common shape.
-    multiple: the least-squares slope of the group's outcomes on that shape.
+    It is a multiple of a shape that all cohorts and periods share, plus a model of the rest. It
+    serves repeated cross-sections, where one cohort and period may have too few rows to learn a
+    shape.
+
+    shape: the regression that was fitted to all the untreated rows.
+    multiple: the least-squares slope of the cohort's outcomes in this period on that shape.
     rest: the model of what the shape leaves in those outcomes.
     """
 
@@ -54,7 +59,7 @@ class GroupMean:
     def of(
         cls, shape: Mean, inputs: Training, y: Array, learn_rest: Callable[[Array], Mean]
     ) -> Self:
-        """Fit the regression of one group's outcomes `y` on its covariates, `inputs`.
+        """Regress `y` on `inputs`, as a multiple of the shared regression `shape` plus a remainder.
 
         The outcomes are first regressed on the predictions of `shape`, by weighted least squares.
         `learn_rest` is then called with y less the fitted multiple of those predictions. It must
@@ -67,5 +72,5 @@ class GroupMean:
         return cls(shape, float(multiple), learn_rest(y - multiple * on_shape))
 
     def __call__(self, x: Array) -> Array:
-        """Predict the group's mean outcome at the covariates x."""
+        """Predict the mean outcome of this cohort and period at the covariates x."""
         return self.multiple * self.shape(x) + self.rest(x)

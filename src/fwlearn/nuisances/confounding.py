@@ -42,9 +42,10 @@ class InferredPart(Rowwise):
 class Confounding:
     """This describes what an estimand assumes to be as good as random, given the covariates.
 
-    That is usually the treatment arm. With missing outcomes it is whether the outcome is observed,
-    and the observed rows then count as the only arm. The methods that return lists give an entry
-    for each arm, the control first. The record holds no model and no rows.
+    The sensitivity analyses use it to bound the bias if that assumption fails. What is assumed
+    random is usually the treatment arm. With missing outcomes it is whether the outcome is
+    observed, and the observed rows then count as the only arm. The methods that return lists give
+    an entry for each arm, the control first. The record holds no model and no rows.
 
     arm: the key of the column that holds the arm, or None in the case of missing outcomes.
     population: whom the estimand is about, such as "all" or "treated".
@@ -113,21 +114,23 @@ class Confounding:
         """Compute, for each arm, the share of the population whose outcome under it is unseen."""
         probabilities = self.probabilities(rows)
         population_weight = self.population_weight_at(probabilities)
-        weight_score = self._population_weight_score(rows)
-        levels = (1,) if self.arm is None else (0, 1)
-        arms = []
-        for level, probability, member in zip(
-            levels, probabilities, self.assigned(rows), strict=True
+        # This is the same weight, estimated from the row's actual arm and not from its propensity.
+        observed_weight = self._population_weight_score(rows)
+        arm_codes = (1,) if self.arm is None else (0, 1)
+        parts = []
+        for arm, probability, member in zip(
+            arm_codes, probabilities, self.assigned(rows), strict=True
         ):
             if self.population in ("treated", "control"):
                 # The treated, say, are all observed under treatment, and never under control.
-                population_level = 1 if self.population == "treated" else 0
-                is_inferred = np.full(len(rows), level != population_level)
+                population_arm = 1 if self.population == "treated" else 0
+                is_inferred = np.full(len(rows), arm != population_arm)
                 share = is_inferred * population_weight
-                share_score = is_inferred * weight_score
+                share_score = is_inferred * observed_weight
             else:
                 share = population_weight * (1 - probability)
+                # This removes the first-order effect of an error in the fitted probability.
                 correction = population_weight * (member - probability)
-                share_score = weight_score * (1 - probability) - correction
-            arms.append(InferredPart(sign=2.0 * level - 1, share=share, share_score=share_score))
-        return tuple(arms)
+                share_score = observed_weight * (1 - probability) - correction
+            parts.append(InferredPart(sign=2.0 * arm - 1, share=share, share_score=share_score))
+        return tuple(parts)

@@ -19,7 +19,11 @@ ARMS = ("control", "treated")
 
 
 class Crude(Protocol):
-    """This protocol is for the kinds of unadjusted comparison."""
+    """This protocol is for an estimate that adjusts for nothing, to show beside the fit's answer.
+
+    An example is each arm's plain mean. `sums` is computed on each partition of the rows, and
+    `estimates` turns the total into the estimates.
+    """
 
     def sums(self, rows: Rows) -> Array:
         """Compute the sums that the comparison needs, over some of the study's rows."""
@@ -30,7 +34,7 @@ class Crude(Protocol):
 
 @dataclass(frozen=True)
 class CrudeMeans:
-    """This is the plain mean outcome in each arm."""
+    """This computes each arm's unadjusted mean outcome, to show beside the fit's answer."""
 
     def sums(self, rows: Rows) -> Array:
         """Add up the weighted outcomes and the weights in each arm."""
@@ -46,14 +50,14 @@ class CrudeMeans:
 
 @dataclass(frozen=True)
 class CompleteCaseMean:
-    """This is the plain mean of the outcomes that are not missing."""
+    """This computes the plain mean of the observed outcomes, to show beside the fit's answer."""
 
     def sums(self, rows: Rows) -> Array:
         """Add up the weighted outcomes that are known, and their weights."""
         return np.array([np.nan_to_num(rows["y"]), observed(rows)]) @ rows.weight
 
     def estimates(self, sums: Array) -> dict[str, float]:
-        """Return the mean."""
+        """Turn the weighted total of the observed outcomes, and their weight, into their mean."""
         total, weight = sums
         return {"mean": total / weight}
 
@@ -74,11 +78,11 @@ class CrudeFollowers:
         they had the event or it was the last step. The third is the weighted sum of those outcomes.
         """
         is_event_free = rows[EVENT_FREE].T
-        got_through = schedule_of(rows).followed(rows)[:, 1:] & is_event_free
+        at_risk = schedule_of(rows).followed(rows)[:, 1:] & is_event_free
         is_last_step = np.ones(is_event_free.shape, bool)
         is_last_step[:-1] = ~is_event_free[1:]
-        ended = got_through & is_last_step
-        return np.array([got_through, ended, ended * np.nan_to_num(rows["y"])]) @ rows.weight
+        ended = at_risk & is_last_step
+        return np.array([at_risk, ended, ended * np.nan_to_num(rows["y"])]) @ rows.weight
 
     def estimates(self, sums: Array) -> dict[str, float]:
         """Return each plan's mean outcome, or nothing if a plan has no followers left.
@@ -86,20 +90,23 @@ class CrudeFollowers:
         As in the Kaplan-Meier estimate, each step's outcomes are weighted by the estimated chance
         of reaching that step with no event. Without such events, this is the mean at the last step.
         """
-        got_through, ended, outcomes = sums
-        if not got_through.all():
+        # Each is (plans, steps): the weight of the plan's followers at the step, the weight of
+        # those whose outcome became known there, and the weighted sum of those outcomes.
+        at_risk, ended, outcome_sums = sums
+        if not at_risk.all():
             return {}
-        reaching = np.ones(ended.shape)
-        reaching[:, 1:] = np.cumprod(1 - ended / got_through, axis=1)[:, :-1]
-        means = np.sum(reaching * outcomes / got_through, axis=1)
+        chance_of_reaching = np.ones(ended.shape)
+        chance_of_reaching[:, 1:] = np.cumprod(1 - ended / at_risk, axis=1)[:, :-1]
+        means = np.sum(chance_of_reaching * outcome_sums / at_risk, axis=1)
         return dict(zip(ARMS if len(means) > 1 else ["mean"], means, strict=True))
 
 
 @dataclass(frozen=True)
 class CrudeSlope:
-    """This is the least-squares slope of the outcome on the treatment alone.
+    """This computes the unadjusted least-squares slope of the outcome on the treatment.
 
-    For a treatment with two arms, that is the difference between their means.
+    It is shown beside the fit's answer. For a treatment with two arms, that is the difference
+    between their means.
     """
 
     def sums(self, rows: Rows) -> Array:
@@ -118,7 +125,9 @@ class CrudeSlope:
 
 @dataclass(frozen=True)
 class CrudeSurvival:
-    """This is each arm's Kaplan-Meier estimate or, with competing events, its Aalen-Johansen.
+    """This computes each arm's unadjusted survival or risk, to show beside the fit's answer.
+
+    It uses the Kaplan-Meier estimator or, with competing events, the Aalen-Johansen estimator.
 
     measure: what is estimated, such as "survival" or "restricted_mean".
     horizon: the time at which the arms are compared.
@@ -149,15 +158,19 @@ class CrudeSurvival:
         )
 
     def estimates(self, sums: Array) -> dict[str, float]:
-        """Return each arm's estimate of the measure at the horizon."""
+        """Compute each arm's unadjusted `measure`, such as its survival, at the horizon.
+
+        For each arm and interval of time, `sums` holds the weight of the rows whose follow-up ends
+        there: for any reason, in any event, and in the event of interest.
+        """
         estimates = {}
-        for arm, (leaving, any_event, counted_event) in zip(ARMS, sums, strict=True):
+        for arm, (leaving, any_event, event_of_interest) in zip(ARMS, sums, strict=True):
             at_risk = np.cumsum(leaving[::-1])[::-1]
             # Drop the entry for beyond the horizon. Infinity gives a hazard of 0 once nobody is
             # left.
             at_risk = np.where(at_risk > 0, at_risk, np.inf)[:-1]
             survival = np.cumprod(1 - any_event[:-1] / at_risk)
-            risk = np.cumsum(np.r_[1, survival[:-1]] * counted_event[:-1] / at_risk)
+            risk = np.cumsum(np.r_[1, survival[:-1]] * event_of_interest[:-1] / at_risk)
             by_measure = {
                 "survival": survival[-1],
                 "risk": risk[-1],

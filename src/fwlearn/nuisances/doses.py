@@ -50,14 +50,16 @@ class DoseGrid:
         continuous_part = distribution.without(point_masses)
         values = continuous_part.values
         rank = np.cumsum(continuous_part.counts) - continuous_part.counts / 2
-        by_rank = TUNING.grid_rank_weight * (rank - rank[0]) / np.ptp(rank)
-        by_value = (values - values[0]) / np.ptp(values)
-        positions = np.linspace(0, TUNING.grid_rank_weight + 1, TUNING.grid_doses)
-        spaced = np.interp(positions, by_rank + by_value, values)
+        # Measure progress through the doses by rank and by value, and space the grid evenly in the
+        # sum of the two.
+        rank_progress = TUNING.grid_rank_weight * (rank - rank[0]) / np.ptp(rank)
+        value_progress = (values - values[0]) / np.ptp(values)
+        even_progress = np.linspace(0, TUNING.grid_rank_weight + 1, TUNING.grid_doses)
+        spaced_doses = np.interp(even_progress, rank_progress + value_progress, values)
         # A point mass comes with its two neighbours, so a jump there is not spread to other doses.
         around_masses = np.searchsorted(distinct, point_masses)[:, None] + np.arange(-1, 2)
         around_masses = np.clip(around_masses, 0, len(distinct) - 1)
-        return cls(np.union1d(spaced, distinct[around_masses]))
+        return cls(np.union1d(spaced_doses, distinct[around_masses]))
 
     def weights(self, dose: Array) -> Array:
         """Compute the weights (n, G) that interpolate from the grid's G doses to each `dose`."""
@@ -90,9 +92,11 @@ class OnDoseGrid(Nuisance):
 
     @property
     def traits(self) -> Traits:
+        """Describe the nuisance to the fit, and pass its grid of doses on to the estimand."""
         return replace(super().traits, settled=self.grid)
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
+        """Choose the grid of doses at which every fold's model will predict."""
         return replace(self, grid=DoseGrid.of(rows["a"]))
 
 
@@ -106,6 +110,7 @@ class DoseRegression(OnDoseGrid):
     model: Any = None
 
     def fit(self, name: str, train: Rows) -> Fitted:
+        """Learn the outcome's mean, to predict it at each dose of the grid and at the row's own."""
         grid = self.grid
         assert grid is not None
         inputs = train.training().with_first(train.name("a"), train["a"])
@@ -160,6 +165,7 @@ class DoseWeight(Nuisance):
     smooth: bool = False
 
     def fit(self, name: str, train: Rows) -> Fitted:
+        """Learn the weight that balances the covariates across doses, and flag any capping."""
         dose_weight = fit_dose_weight(self.model, train, self.smooth)
 
         def predict(rows: Rows) -> dict[str, Array]:
@@ -202,8 +208,9 @@ def assess_support(rows: Rows, ratio: Array, findings: Findings) -> None:
 def _assess_dose_ranges(rows: Rows, ratio: Array, findings: Findings) -> list[tuple[float, float]]:
     """Record the weights in each range of doses, and return the ranges with poor overlap.
 
-    In a well supported range the weights average one, and are not dominated by a few rows. Poor
-    ranges that are next to each other are returned as one.
+    `ratio` holds each row's weight, which is the ratio of densities that balances the covariates
+    across doses. In a well supported range the weights average one, and are not dominated by a few
+    rows. Poor ranges that are next to each other are returned as one.
     """
     dose = rows["a"]
     name = rows.name("a")
@@ -226,9 +233,9 @@ def _assess_dose_ranges(rows: Rows, ratio: Array, findings: Findings) -> list[tu
             mean_weight=mean_weight,
             effective_share=effective_share,
         )
-        is_light = mean_weight < TUNING.poor_mean_dose_weight
-        is_uneven = effective_share < TUNING.poor_effective_share
-        if is_light or is_uneven:
+        weights_too_small = mean_weight < TUNING.poor_mean_dose_weight
+        weights_too_uneven = effective_share < TUNING.poor_effective_share
+        if weights_too_small or weights_too_uneven:
             # If the range just below was poor too, merge the two.
             if position - 1 in poor_ranges:
                 low, _ = poor_ranges.pop(position - 1)

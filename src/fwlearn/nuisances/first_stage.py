@@ -50,16 +50,17 @@ class FirstStage(Nuisance):
 
     @property
     def _uptake(self) -> ArmRegression:
+        """Return the regression of the treatment on the covariates, at each instrument value."""
         return ArmRegression(self.treatment, self.instrument, self.model)
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
         """Refuse a treatment with more than two arms."""
-        arms = len(rows.about[self.treatment].labels[0])
-        if arms > 2:
+        arm_count = len(rows.about[self.treatment].labels[0])
+        if arm_count > 2:
             raise DataError(
-                f"{rows.name(self.treatment)!r} has {arms} arms, and one binary instrument cannot "
-                "tell which of them it moves rows between. Recode the treatment as binary, or as "
-                "an amount and without treated= or control=."
+                f"{rows.name(self.treatment)!r} has {arm_count} arms, and one binary instrument "
+                "cannot tell which of them it moves rows between. Recode the treatment as binary, "
+                "or as an amount and without treated= or control=."
             )
         return self
 
@@ -78,22 +79,24 @@ class FirstStage(Nuisance):
         mean_difference = train.mean(np.diff(uptake(train.x))[:, 0])
         sign = np.copysign(1, mean_difference)
         share_encouraged = train.mean(instrument)
-        bounded = train.is_binary(self.treatment) and Safeguard.TRUNCATION in train.safeguards
-        limits = (0, 1) if bounded else (-np.inf, np.inf)
+        clips_to_probability = (
+            train.is_binary(self.treatment) and Safeguard.TRUNCATION in train.safeguards
+        )
+        limits = (0, 1) if clips_to_probability else (-np.inf, np.inf)
 
         def divisors(rows: Rows) -> list[Divisor]:
             uptake_0, uptake_1 = np.clip(uptake(rows.x), *limits).T
             encouraged = rows[self.instrument] == 1
             weight = np.where(encouraged, 1 / share_encouraged, -1 / (1 - share_encouraged))
             centred_treatment = rows[self.treatment] - (uptake_0 + uptake_1) / 2
-            # Pair the fitted first stage with a noisy observed version of it. The sign makes both
-            # positive on average, so that a lower bound applies.
+            # The floor is chosen from the fitted difference, paired with a noisy observed version
+            # of it. The sign makes both positive on average, so that a lower bound applies.
             return [(sign * (uptake_1 - uptake_0), sign * weight * centred_treatment)]
 
-        def predict(rows: Rows, levels: Array) -> dict[str, Array]:
+        def predict(rows: Rows, floors: Array) -> dict[str, Array]:
             uptake_0, uptake_1 = np.clip(uptake(rows.x), *limits).T
-            is_weak = np.abs(uptake_1 - uptake_0) < levels[0]
-            difference = np.where(is_weak, sign * levels[0], uptake_1 - uptake_0)
+            is_weak = np.abs(uptake_1 - uptake_0) < floors[0]
+            difference = np.where(is_weak, sign * floors[0], uptake_1 - uptake_0)
             return {
                 f"{name}_0": uptake_0,
                 f"{name}_1": uptake_0 + difference,
@@ -101,9 +104,9 @@ class FirstStage(Nuisance):
                 CLIPPED + "first_stage": is_weak,
             }
 
-        # This is the first bound on the difference. It is raised once held-out rows have been seen.
-        least_level = TUNING.negligible * (np.ptp(treatment) or 1.0)
-        return Truncated(divisors, predict, levels=np.array([least_level]))
+        # The difference's floor starts here, and is raised once held-out rows have been seen.
+        least_floor = TUNING.negligible * (np.ptp(treatment) or 1.0)
+        return Truncated(divisors, predict, levels=np.array([least_floor]))
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         """Record how well the treatment is predicted, and warn if some rows' instrument is weak."""
@@ -157,19 +160,22 @@ class FirstStage(Nuisance):
         if rows.clustered:
             # A cluster may be spread over several batches, so add up its sums first.
             clusters, weights, scores = np.hstack(tallies)
-            _, position = np.unique(clusters, return_inverse=True)
-            sums = strength_sums(np.bincount(position, weights), np.bincount(position, scores))
+            _, cluster_index = np.unique(clusters, return_inverse=True)
+            sums = strength_sums(
+                np.bincount(cluster_index, weights), np.bincount(cluster_index, scores)
+            )
             tallies = [np.r_[len(rows), sums]]
+        # Each tally is now a count of rows, followed by the sums for the mean and its F statistic.
         totals = np.sum(tallies, axis=0)
         row_count = int(totals[0])
-        strength, f_ratio = strength_and_f(totals[1:], few_units=rows.clustered)
-        findings.figure("instrument_strength", "first_stage", strength)
+        first_stage, f_ratio = strength_and_f(totals[1:], few_units=rows.clustered)
+        findings.figure("instrument_strength", "first_stage", first_stage)
         findings.figure("instrument_strength", "f_statistic", f_ratio)
         quantity = f"the mean of {rows.name(self.treatment)}"
         if rows.is_binary(self.treatment):
             quantity = f"the chance of {rows.arm(self.treatment, 1)}"
         findings.note(
-            f"First stage: {rows.arm(self.instrument, 1)} changes {quantity} by {strength:.3f} "
+            f"First stage: {rows.arm(self.instrument, 1)} changes {quantity} by {first_stage:.3f} "
             f"(F = {f_ratio:,.1f})."
         )
         allow_for_weakness(f_ratio, "instrument", row_count, findings)
@@ -177,7 +183,8 @@ class FirstStage(Nuisance):
             findings.warn(
                 Code.WEAK_INSTRUMENT,
                 f"Weak instrument: {rows.name(self.instrument)!r} changes {quantity} "
-                f"by only {strength:.3f} (F = {f_ratio:.1f}). {weak_instrument_advice(findings)}",
+                f"by only {first_stage:.3f} (F = {f_ratio:.1f}). "
+                f"{weak_instrument_advice(findings)}",
             )
 
 

@@ -27,10 +27,11 @@ def refuse_late_horizon(rows: Rows, level: int, horizon: float) -> None:
     """
     longest = rows["y"].max()
     survival = _final_survival(rows)
+    # A zero counts only if one imaginary survivor, added to the rows, would leave the curve low.
     ends_at_zero = not survival and _final_survival(rows, extra_rows=1) <= TUNING.emptied_survival
     ends_near_horizon = horizon <= TUNING.horizon_overshoot * longest
-    has_run_out = ends_near_horizon and survival <= TUNING.run_out_survival
-    if longest < horizon and not (ends_at_zero or has_run_out):
+    nearly_zero_near_horizon = ends_near_horizon and survival <= TUNING.run_out_survival
+    if longest < horizon and not (ends_at_zero or nearly_zero_near_horizon):
         raise DataError(
             f"The horizon {horizon:g} lies beyond the follow-up of the rows with "
             f"{rows.arm('a', level)}, whose longest {rows.name('y')!r} is {longest:g}. "
@@ -83,14 +84,14 @@ def assess_arm_follow_up(rows: Rows, level: int, horizon: float, findings: Findi
     if time.max() < horizon:
         _report_early_end(rows, arm, horizon, findings)
         return
-    followed = np.sum(time >= horizon)
-    lost = np.sum((rows["event"] == CENSORED) & (time < horizon))
-    if followed < TUNING.few_followed and lost > followed:
+    followed_count = np.sum(time >= horizon)
+    censored_count = np.sum((rows["event"] == CENSORED) & (time < horizon))
+    if followed_count < TUNING.few_followed and censored_count > followed_count:
         findings.warn(
             Code.FEW_STILL_FOLLOWED,
-            f"Only {followed:,} rows with {arm} are still followed at {horizon:g}, and "
-            f"they stand for {lost:,} that were censored, so the intervals are rough. Choose "
-            "an earlier horizon.",
+            f"Only {followed_count:,} rows with {arm} are still followed at {horizon:g}, and "
+            f"they stand for {censored_count:,} that were censored, so the intervals are rough. "
+            "Choose an earlier horizon.",
             subject=arm,
         )
 
@@ -113,11 +114,14 @@ def _report_early_end(rows: Rows, arm: str, horizon: float, findings: Findings) 
         )
         return
     statement = f"Every row with {arm} that was followed had its event by {longest:g}."
-    with_one_more = _final_survival(rows, extra_rows=1)
-    if with_one_more > max(TUNING.run_out_survival, TUNING.few_rows_left / len(rows)):
+    # See where the curve would end if the arm were padded with one imaginary row that never has an
+    # event. If that is well above zero, the curve reached zero only because few rows were left.
+    padded_survival = _final_survival(rows, extra_rows=1)
+    negligible_survival = max(TUNING.run_out_survival, TUNING.few_rows_left / len(rows))
+    if padded_survival > negligible_survival:
         findings.warn(
             Code.CURVE_ENDS_ON_FEW,
-            f"{statement} That rests on few rows: one more would have left {with_one_more:.0%}.",
+            f"{statement} That rests on few rows: one more would have left {padded_survival:.0%}.",
             subject=arm,
         )
     else:
@@ -156,6 +160,7 @@ def note_event_coding(rows: Rows, findings: Findings) -> None:
     meanings += [f"{other} competes with it" for other in competing]
     meanings.append(f"{censored} is censored" if censored else "no row is censored")
     statement = f"In {rows.name('event')}, {listed(meanings)}."
+    # A column of only 1s and 2s was read as all events, but R's convention is that 1 is censored.
     if not censored and cause == "1 or 2":
         findings.warn(
             Code.EVENT_MAY_BE_REVERSED,

@@ -71,6 +71,7 @@ class Hazards(Nuisance):
 
     @property
     def traits(self) -> Traits:
+        """Tell the fit which of the user's estimators this nuisance will train."""
         return Traits(models=[self.event_model, self.censoring_model])
 
     def marks(self, rows: Rows) -> dict[str, Array]:
@@ -113,11 +114,11 @@ class Hazards(Nuisance):
                 f"None of the {len(time):,} rows has the event at any time. Check censored= and "
                 f"cause= against the values of {rows.name('event')!r}."
             )
-        steps = TUNING.timeline_steps
+        step_count = TUNING.timeline_steps
         # With no covariates there is no model to fit, so finer steps are affordable.
         if not rows.x.shape[1]:
-            steps = max(steps, TUNING.life_table_cells // len(rows))
-        return replace(self, timeline=Timeline.of(time, status, self.horizons, steps))
+            step_count = max(step_count, TUNING.life_table_cells // len(rows))
+        return replace(self, timeline=Timeline.of(time, status, self.horizons, step_count))
 
     def _fit_every_arm(self, timeline: Timeline, train: Rows) -> list[Hazard]:
         """Learn the hazards of censoring, of the event and of competing events, in every arm."""
@@ -125,6 +126,8 @@ class Hazards(Nuisance):
         compared = arm >= 0
         train = _snap_to_horizons(train, self.horizons).take(compared)
         arm = arm[compared].astype(int)
+        # Each time step has three turns, or ways to leave, in order: censoring, the event and a
+        # competing event. Turns are numbered on through the steps, and a row leaves at its last.
         last_turn = timeline.last_turn(train["y"], train["event"])
         step_count = len(timeline.times)
         ever_leaves = last_turn < TURNS_PER_STEP * step_count
@@ -132,14 +135,14 @@ class Hazards(Nuisance):
         for turn in TURNS:
             is_censoring = turn == CENSORED
             # Count the steps in which the row was at risk of leaving in this way, and did not.
-            turns_passed = (last_turn - turn + TURNS_PER_STEP - 1) // TURNS_PER_STEP
-            leaves_at_turn = (last_turn % TURNS_PER_STEP == turn) & ever_leaves
+            steps_survived = (last_turn - turn + TURNS_PER_STEP - 1) // TURNS_PER_STEP
+            leaves_this_way = (last_turn % TURNS_PER_STEP == turn) & ever_leaves
             hazard = fit_hazard(
                 self.censoring_model if is_censoring else self.event_model,
                 train.training(),
                 arm,
-                passed=np.minimum(turns_passed, step_count),
-                failed=leaves_at_turn,
+                passed=np.minimum(steps_survived, step_count),
+                failed=leaves_this_way,
                 times=timeline.times,
                 asked=TUNING.censoring_knots if is_censoring else TUNING.event_knots,
                 spare_row=is_censoring and Safeguard.TRUNCATION in train.safeguards,
@@ -190,7 +193,8 @@ class Hazards(Nuisance):
 class FittedHazards:
     """This holds one fold's fitted hazards, and predicts from them for two arms at one horizon.
 
-    The fields that it shares with `Hazards` have the same meaning.
+    The horizon is the time at which the `measure`, such as survival, is estimated. `horizons` lists
+    all those that share these models, and `timeline` holds the time steps of follow-up.
 
     name: the name under which the nuisance was declared.
     hazards: the fitted hazards of censoring, of the event, and of a competing event.
@@ -211,18 +215,18 @@ class FittedHazards:
         The score divides by this probability, so it must not be too small. For each arm, the result
         pairs the fitted probability at the horizon with an indicator of which rows did stay
         uncensored. The indicator is NaN for rows in another arm. It is also NaN for rows with an
-        earlier event, and leaving those out can only lower the bound.
+        event before the horizon, and leaving those out can only lower the bound.
         """
         rows = _snap_to_horizons(rows, self.horizons)
-        steps = self.timeline.steps_to(self.horizon)
+        step_count = self.timeline.steps_to(self.horizon)
         censoring = self.hazards[CENSORED]
-        scores = censoring.scores(rows.x)
+        log_odds = censoring.scores(rows.x)
         followed = rows["y"] >= self.horizon
-        seen = np.where(followed | (rows["event"] == CENSORED), followed, np.nan)
+        stayed_uncensored = np.where(followed | (rows["event"] == CENSORED), followed, np.nan)
         divisors = []
         for level, arm in enumerate(self.arms):
-            uncensored = np.prod(1 - censoring.at(scores, arm, steps), axis=0)
-            divisors.append((uncensored, np.where(rows["a"] == level, seen, np.nan)))
+            uncensored = np.prod(1 - censoring.at(log_odds, arm, step_count), axis=0)
+            divisors.append((uncensored, np.where(rows["a"] == level, stayed_uncensored, np.nan)))
         return divisors
 
     def predict(self, rows: Rows, levels: Array) -> dict[str, Array]:
@@ -231,14 +235,16 @@ class FittedHazards:
         `levels` holds a lower bound, for each arm, on the chance of staying uncensored.
         """
         rows = _snap_to_horizons(rows, self.horizons)
-        steps = self.timeline.steps_to(self.horizon)
+        step_count = self.timeline.steps_to(self.horizon)
         outcome_at = partial(outcome_of, self.measure, self.horizon)
+        # This is the outcome of a row that leaves at each step, in each of the three ways (turns):
+        # by censoring, by the event, or by a competing event.
         possible_outcomes = np.array(
-            [outcome_at(self.timeline.times[:steps], turn) for turn in TURNS]
+            [outcome_at(self.timeline.times[:step_count], turn) for turn in TURNS]
         )
         last_turn = self.timeline.last_turn(rows["y"], rows["event"])
         outcome = outcome_at(rows["y"], rows["event"])
-        scores = [hazard.scores(rows.x) for hazard in self.hazards]
+        log_odds_by_hazard = [hazard.scores(rows.x) for hazard in self.hazards]
 
         # "_so far" is the outcome as far as it was observed, before any correction for censoring.
         outputs = {"_so far": outcome}
@@ -246,40 +252,41 @@ class FittedHazards:
         completed = np.ones(len(rows))
         uncensored = np.ones(len(rows))
         event_free = np.ones(len(rows))
-        for level, arm in enumerate(self.arms):
+        for arm_code, arm_in_model in enumerate(self.arms):
             censoring, cause, competing = (
-                hazard.at(score, arm, steps)
-                for hazard, score in zip(self.hazards, scores, strict=True)
+                hazard.at(log_odds, arm_in_model, step_count)
+                for hazard, log_odds in zip(self.hazards, log_odds_by_hazard, strict=True)
             )
             uncensored_by_step = np.cumprod(1 - censoring, axis=0)
-            in_arm = complete_outcome(
+            under_arm = complete_outcome(
                 values=possible_outcomes,
                 hazards=(cause, competing),
-                uncensored=np.maximum(uncensored_by_step, levels[level]),
+                uncensored=np.maximum(uncensored_by_step, levels[arm_code]),
                 last_turn=last_turn,
                 outcome=outcome,
             )
-            outputs[f"{self.name}_{level}"] = in_arm.mean
-            outputs[f"_inflation_{level}"] = in_arm.inflation
-            member = rows["a"] == level
-            completed = np.where(member, in_arm.completed, completed)
+            outputs[f"{self.name}_{arm_code}"] = under_arm.mean
+            outputs[f"_inflation_{arm_code}"] = under_arm.inflation
+            member = rows["a"] == arm_code
+            completed = np.where(member, under_arm.completed, completed)
             uncensored = np.where(member, uncensored_by_step[-1], uncensored)
-            event_free = np.where(member, in_arm.event_free, event_free)
+            event_free = np.where(member, under_arm.event_free, event_free)
         outputs[f"completed_{self.name}"] = np.where(rows["a"] >= 0, completed, 0)
         return outputs | self._follow_up_outputs(rows, uncensored, event_free, levels)
 
     def _follow_up_outputs(
-        self, rows: Rows, uncensored: Array, event_free: Array, levels: Array
+        self, rows: Rows, uncensored: Array, event_free: Array, floors: Array
     ) -> dict[str, Array]:
         """Return the truncated chance of staying uncensored, and the flags for the diagnostics.
 
         `uncensored` is each row's probability of no censoring by the horizon, and `event_free` its
-        probability of no event. `levels` holds each arm's lower bound on `uncensored`.
+        probability of no event. `floors` holds each arm's lower bound on `uncensored`.
 
         The flags mark the rows whose chance was raised to the bound, those whose chance is low, and
-        those whose follow-up counts as finished.
+        those whose follow-up counts as complete, because they reached the horizon or had an event
+        where censoring hardly matters.
         """
-        level = np.where(rows["a"] == 1, levels[1], levels[0])
+        floor = np.where(rows["a"] == 1, floors[1], floors[0])
         reached_horizon = rows["y"] >= self.horizon
         truncation_matters = reached_horizon | (Safeguard.TRUNCATION in rows.safeguards)
         # Where events leave hardly anyone, or nobody is censored, an event ends follow-up too.
@@ -287,8 +294,8 @@ class FittedHazards:
         no_censoring = uncensored > TUNING.sure_follow_up_probability
         finished_by_event = (rows["event"] != CENSORED) & (few_survive | no_censoring)
         return {
-            "uncensored": np.maximum(uncensored, level),
-            CLIPPED + "uncensored": (uncensored < level) & truncation_matters,
+            "uncensored": np.maximum(uncensored, floor),
+            CLIPPED + "uncensored": (uncensored < floor) & truncation_matters,
             SCARCE + "uncensored": uncensored < TUNING.thin_follow_up_probability,
             "_finished": reached_horizon | finished_by_event,
         }

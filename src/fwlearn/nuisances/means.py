@@ -50,6 +50,7 @@ class Regression(Nuisance):
 
     @property
     def traits(self) -> Traits:
+        """Tell the fit which estimator this trains, and which nuisances must be fitted first."""
         return Traits(models=[self.model], after=self.after)
 
     def _usable(self, rows: Rows) -> Rows:
@@ -58,7 +59,9 @@ class Regression(Nuisance):
         return rows.take(wanted & ~np.isnan(pick(rows, self.target)))
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        # The model will predict for all rows, so the learner is shown a sample of their covariates.
+        """Learn the target's mean from the usable rows, and return a function that predicts it."""
+        # The model learns from the usable rows but will predict for all, so the learner is shown a
+        # sample of all the rows' covariates.
         stride = len(train) // CORE_TUNING.block_rows + 1
         x_to_predict = None if self.reads else train.x[::stride]
         train = self._usable(train)
@@ -91,6 +94,7 @@ class ArmRegression(Nuisance):
 
     @property
     def traits(self) -> Traits:
+        """Tell the fit which estimator this trains, and whether it must adjust for trial blocks."""
         return Traits(models=[self.model], needs_blocks=self.link != "identity")
 
     def _is_usable(self, rows: Rows) -> Array:
@@ -123,36 +127,37 @@ class ArmRegression(Nuisance):
         means = train.once(name, partial(self._fit_every_arm, train))
         train = train.take(self._is_usable(train))
         names = (f"{name}_0", f"{name}_1")
-        # Only the two compared arms are left. The control is 0 among all arms, so the treated arm
-        # has the greater number.
+        # `means` has a column for every arm of the study. The control's is column 0, and only the
+        # two compared arms are left in `train`, so the treated arm's is the greater number.
         treated_arm = int(train.values.get(EVERY_ARM, train[self.arm]).max())
-        compared = [0, treated_arm]
+        compared_columns = [0, treated_arm]
         if self.link == "identity":
-            return lambda rows: dict(zip(names, means(rows.x).T[compared], strict=True))
+            return lambda rows: dict(zip(names, means(rows.x).T[compared_columns], strict=True))
 
-        # The score divides by each arm's mean, and under the logit link by 1 minus that mean too.
+        # Pair each fitted divisor with the observations whose mean it estimates. Its floor is
+        # chosen from these pairs.
         def divisors(rows: Rows) -> list[Divisor]:
-            fitted = means(rows.x).T[compared]
-            # This has a row for each arm: the target for that arm's members, and NaN for the rest.
+            fitted = means(rows.x).T[compared_columns]
+            # This is (2, n): for each arm, the target of its members, and NaN for the other rows.
             seen = np.where(rows[self.arm] == [[0], [1]], rows[self.target], np.nan)
             pairs = list(zip(fitted, seen, strict=True))
             if self.link == "logit":
                 pairs += zip(1 - fitted, 1 - seen, strict=True)
             return pairs
 
-        def predict(rows: Rows, levels: Array) -> dict[str, Array]:
-            fitted = means(rows.x)[:, compared]
+        def predict(rows: Rows, floors: Array) -> dict[str, Array]:
+            fitted = means(rows.x)[:, compared_columns]
             # The bounds follow the order of `divisors`: the two means, and then 1 less each.
-            upper = 1 - levels[2:] if self.link == "logit" else np.inf
-            truncated = np.clip(fitted, levels[:2], upper)
+            upper = 1 - floors[2:] if self.link == "logit" else np.inf
+            truncated = np.clip(fitted, floors[:2], upper)
             outputs = dict(zip(names, truncated.T, strict=True))
             outputs[CLIPPED + name] = (fitted != truncated).any(axis=1)
             return outputs
 
         divisor_count = 4 if self.link == "logit" else 2
         overall_mean = float(train.mean(train[self.target]))
-        least_level = TUNING.negligible * (overall_mean or 1.0)
-        return Truncated(divisors, predict, levels=np.full(divisor_count, least_level))
+        least_floor = TUNING.negligible * (overall_mean or 1.0)
+        return Truncated(divisors, predict, levels=np.full(divisor_count, least_floor))
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         usable = self._is_usable(rows)
@@ -232,11 +237,12 @@ class ArmOutcome(ArmRegression):
             )
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        shared = super().fit(name, train)
+        """Learn the outcome's mean in both arms, and blend in a separate model of any small arm."""
+        both_arms = super().fit(name, train)
         if self.small_arm is None:
-            return shared
+            return both_arms
         train = train.take(self._is_usable(train))
-        return SmallArm.of(shared, name, train, self.target, self.arm, self.small_arm)
+        return SmallArm.of(both_arms, name, train, self.target, self.arm, self.small_arm)
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         """Record the outcome model's fit, and warn if a ratio of the arms has few events."""

@@ -22,19 +22,25 @@ def _in_study(rows: Rows) -> Array:
 
 @dataclass(frozen=True)
 class Membership(Probability):
-    """This nuisance is the probability that a row is from the study and not the target table."""
+    """This nuisance is the probability that a row is from the study and not the target table.
+
+    The target table is a separate sample of the population for which the effect is wanted.
+    Weighting the study's rows by their odds of being in that table makes them resemble it.
+    """
 
     event: Pick = _in_study
     label: str = "a place in the study"
 
     @property
     def traits(self) -> Traits:
+        """Describe the nuisance to the fit, and ask for the target table's rows as well."""
         return replace(super().traits, sees_target=True)
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
-        """Skip the usual check for a covariate that separates the study from the target table.
+        """Check the data before cross-fitting, which for this nuisance needs no work.
 
-        A target table that does not overlap the study is reported earlier in the fit.
+        Other probabilities are checked here for a covariate that decides their event. A target
+        table that does not overlap the study has already been reported by the time this is called.
         """
         return self
 
@@ -42,15 +48,16 @@ class Membership(Probability):
         """Record how well the reweighted study resembles the target, and warn of poor overlap."""
         in_target = rows[TARGET]
         in_study = ~in_target
-        chance = rows[name]
-        for group, member in (("the study", in_study), ("the target", in_target)):
-            findings.overlap(group, chance[member], of=self.label)
-            findings.histogram(f"Chance of {self.label}", group, chance[member])
-        findings.held_out_fit(name, in_study * 1.0, chance, rows.weight, rows.unit)
+        chance_in_study = rows[name]
+        for source, member in (("the study", in_study), ("the target", in_target)):
+            findings.overlap(source, chance_in_study[member], of=self.label)
+            findings.histogram(f"Chance of {self.label}", source, chance_in_study[member])
+        findings.held_out_fit(name, in_study * 1.0, chance_in_study, rows.weight, rows.unit)
 
         target_weight = rows.weight * in_target
         study_weight = rows.weight * in_study
-        odds_weight = study_weight * (1 - chance) / chance
+        odds_weight = study_weight * (1 - chance_in_study) / chance_in_study
+        # Compare the study's covariates with the target's, before and after weighting by the odds.
         least_balanced = record_differences(
             rows,
             TARGET_COMPARISON,
@@ -61,6 +68,6 @@ class Membership(Probability):
         findings.effective_size(
             self.label, odds_weight[in_study], study_weight[in_study], RESTRICT_TARGET
         )
-        share = target_weight @ rows[SCARCE + name] / target_weight.sum()
+        share_without_overlap = target_weight @ rows[SCARCE + name] / target_weight.sum()
         lacking = "the target's rows have hardly any like them in the study"
-        warn_of_overlap(share, lacking, least_balanced, RESTRICT_TARGET, findings)
+        warn_of_overlap(share_without_overlap, lacking, least_balanced, RESTRICT_TARGET, findings)

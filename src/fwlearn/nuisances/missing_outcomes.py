@@ -49,7 +49,11 @@ class ShiftTerms(Rowwise):
 
 
 class MissingOutcomes(Protocol):
-    """This protocol is for the ways in which an estimand's outcomes can go missing."""
+    """This protocol is for the ways in which an estimand's outcomes can go missing.
+
+    A tipping-point analysis asks how the answer would move if the missing outcomes differed from
+    the observed ones. Each implementation supplies the terms of that calculation.
+    """
 
     def shift_terms(self, rows: Rows, arm: int) -> ShiftTerms:
         """Compute the terms that say how one arm's mean depends on its missing outcomes.
@@ -60,7 +64,11 @@ class MissingOutcomes(Protocol):
 
 @dataclass(frozen=True)
 class NonResponse:
-    """This describes missing outcomes in a study with no treatment or visits, such as a survey."""
+    """This supplies the terms of a tipping-point analysis for a study such as a survey.
+
+    Such a study has no treatment or visits. The analysis asks how the answer would move if the
+    missing outcomes differed from the observed ones.
+    """
 
     def shift_terms(self, rows: Rows, arm: int) -> ShiftTerms:
         """Compute the terms that say how the mean depends on the missing outcomes.
@@ -81,7 +89,10 @@ class NonResponse:
 
 @dataclass(frozen=True)
 class LossToFollowUp:
-    """This describes missing outcomes in a study with one treatment and no later visits.
+    """This supplies the terms of a tipping-point analysis for a study with a single treatment.
+
+    The treatment is given once, and there are no visits after it. The analysis asks how the answer
+    would move if the missing outcomes differed from the observed ones.
 
     population: whom the effect is averaged over, such as "all" or "treated".
     """
@@ -101,13 +112,13 @@ class LossToFollowUp:
         responded = observed(rows)
         # A known chance of responding has no model by arm. The weights alone then give the share.
         response_by_arm = rows.values.get(BY_ARM + "response", np.ones((len(rows), 2)))
-        response = response_by_arm[:, arm]
-        share = membership * (1 - response) + weight * (response - responded)
+        response_chance = response_by_arm[:, arm]
+        missing_share = membership * (1 - response_chance) + weight * (response_chance - responded)
         mean = rows[f"outcome_{arm}"]
         odds_of_missing = 1 / rows["response"] - 1
         residual = np.where(responded, weight * odds_of_missing * (rows["y"] - mean), 0)
         return ShiftTerms(
-            share=share[:, None],
+            share=missing_share[:, None],
             mean=mean[:, None],
             residual=residual[:, None],
             population=membership * np.ones(len(rows)),
@@ -116,7 +127,11 @@ class LossToFollowUp:
 
 @dataclass(frozen=True)
 class LeavingAtVisits:
-    """This describes outcomes that are missing because people leave a study with several visits."""
+    """This supplies the terms of a tipping-point analysis for a study with several visits.
+
+    Outcomes are missing there because people leave. The analysis asks how the answer would move if
+    the missing outcomes differed from the observed ones.
+    """
 
     def shift_terms(self, rows: Rows, arm: int) -> ShiftTerms:
         """Compute the terms that say how the mean under one treatment plan depends on the dropouts.
@@ -134,16 +149,20 @@ class LeavingAtVisits:
         agrees = schedule_of(rows).agrees(rows)[arm]
         complied = adherence.followed[arm, :-1] & agrees & rows[EVENT_FREE].T
         stayed = rows[PRESENT].T[1:]
-        share = np.where(complied & ~stayed, treatment_weight, 0)
+        leaver_weight = np.where(complied & ~stayed, treatment_weight, 0)
 
         steps = range(len(staying))
         # Each step's fitted mean is compared with the pseudo-outcome from the next step on.
-        targets = np.array([adherence.pseudo_outcomes(means, step + 1)[arm] for step in steps])
-        weighted_residual = treatment_weight * (1 / staying - 1) * (targets - means[arm])
+        next_pseudo_outcomes = np.array(
+            [adherence.pseudo_outcomes(means, step + 1)[arm] for step in steps]
+        )
+        weighted_residual = (
+            treatment_weight * (1 / staying - 1) * (next_pseudo_outcomes - means[arm])
+        )
         finished = adherence.followed[arm, -1]
         return ShiftTerms(
-            share=share.T,
+            share=leaver_weight.T,
             mean=means[arm].T,
             residual=np.where(complied & stayed, weighted_residual, 0).T,
-            population=share.sum(axis=0) + np.where(finished, treatment_weight[-1], 0),
+            population=leaver_weight.sum(axis=0) + np.where(finished, treatment_weight[-1], 0),
         )

@@ -25,8 +25,9 @@ from fwlearn.nuisances.tuning import TUNING
 def moment_outputs(name: str, solved: SolvedBridge | None, row_count: int) -> dict[str, Array]:
     """Store a fitted bridge's moment error as columns, so that `assess_moments` can read it.
 
-    The two columns are the moment error and the unmet share. They are the same in every row, and
-    zero if there was no equation to solve.
+    The two columns say how badly the bridge misses its equation on held-out rows: relative to noise
+    (the moment error), and relative to the residual's variance (the unmet share). They are the same
+    in every row, and zero if there was no equation to solve.
     """
     error = solved.solution.moment_error if solved else 0.0
     unmet_share = solved.solution.unmet if solved else 0.0
@@ -39,8 +40,9 @@ def moment_outputs(name: str, solved: SolvedBridge | None, row_count: int) -> di
 def assess_moments(names: Sequence[str], rows: Rows, findings: Findings) -> None:
     """Record each named bridge's moment error, and warn if the bridge misses its equation.
 
-    The miss must be both clear, with a moment error well above 1, and large enough to matter, as
-    judged by the unmet share.
+    The moment error is the squared miss over what noise alone would give, and the unmet share is
+    the excess as a share of the residual's variance. A warning needs both to be large, so that the
+    miss is clear and also matters.
     """
     for name in names:
         error = rows[f"_moment {name}"].mean()

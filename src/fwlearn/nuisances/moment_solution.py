@@ -85,22 +85,28 @@ class MomentSolution(Nuisance):
                 role_columns = _scaled_columns(train, role, partial_out=False)
 
             def arguments(rows: Rows) -> Arguments:
-                key = role_columns(rows)
-                context = covariates(rows.x)
-                linear = [np.ones(len(rows)), key]
+                main_inputs = role_columns(rows)
+                encoded_covariates = covariates(rows.x)
+                linear = [np.ones(len(rows)), main_inputs]
                 if not start:  # Nothing else accounts for the covariates.
-                    linear.append(context)
-                return Arguments(linear=np.column_stack(linear), key=key, context=context)
+                    linear.append(encoded_covariates)
+                return Arguments(
+                    linear=np.column_stack(linear), key=main_inputs, context=encoded_covariates
+                )
 
             return arguments
 
-        unknown = arguments_from(self.inputs, g1 != 0)
-        tests = arguments_from(self.instruments, (g1 != 0) | (g2 != 0))
+        # The equation's residual must be uncorrelated with test functions of the instruments.
+        correction_arguments = arguments_from(self.inputs, g1 != 0)
+        test_arguments = arguments_from(self.instruments, (g1 != 0) | (g2 != 0))
         initial, scale, _ = _starting_values(start, train)
         # Putting f = initial + scale * correction into g1 f + g2 gives an equation of the same form
         # for the correction.
         equation = Equation(
-            unknown=unknown(train), tests=tests(train), g1=g1 * scale, g2=g1 * initial + g2
+            unknown=correction_arguments(train),
+            tests=test_arguments(train),
+            g1=g1 * scale,
+            g2=g1 * initial + g2,
         )
         modifiers = modifier_columns(train, covariates)
         correction = solve_bridge(self.bridge, equation, train.training(), modifiers)
@@ -109,7 +115,7 @@ class MomentSolution(Nuisance):
             rows = self._with_shared_columns_as_covariates(rows)
             initial, scale, clipped = _starting_values(start, rows)
             return {
-                name: initial + scale * correction(unknown(rows)),
+                name: initial + scale * correction(correction_arguments(rows)),
                 CLIPPED + name: clipped,
                 **moment_outputs(name, correction, len(rows)),
             }
@@ -117,7 +123,7 @@ class MomentSolution(Nuisance):
         return predict
 
     def _learn_start(self, train: Rows, g1: Array, g2: Array) -> Start | None:
-        """Learn a starting value for f that depends on the covariates alone.
+        """Solve E[g1 f + g2 | x] = 0 for an f of the covariates x alone, as a starting value.
 
         It is -E[g2 | x] / E[g1 | x]. The result is None if that denominator changes sign, or if the
         solver is the textbook's linear one, which uses no starting value.

@@ -13,7 +13,7 @@ from fwlearn.core.training import Training
 
 
 def base_period_inputs(rows: Rows, base: int) -> Training:
-    """Return the covariates as they were in the period `base`.
+    """Return a panel's covariates as they were in the period `base`, as inputs for its models.
 
     A `by` column that changes over time appears twice: with its value in the base period, and in a
     further column with the unit's first value.
@@ -37,6 +37,7 @@ def comparisons_with_inputs(rows: Rows) -> Iterator[tuple[int, Cell, Training]]:
     the inputs, which are the units' weights and base-period covariates. The list is walked
     backwards, so each cohort's latest comparison comes first.
     """
+    # No period is -1, so the inputs are built at once, and then whenever the base period changes.
     base = -1
     for position, comparison in reversed(list(enumerate(panel_of(rows).comparisons))):
         if comparison.base != base:

@@ -41,9 +41,9 @@ UNUSUAL = "_unusual treatment"
 class Partialling(Nuisance):
     """This nuisance is the means of the outcome and of the treatment, given the covariates.
 
-    With instruments, it also learns a single index that combines them, and the mean of this index
-    given the covariates. The outputs are computed by `Absorbed`, once the models of all the folds
-    are fitted.
+    The slope is estimated from the residuals of these two regressions. With instruments, it also
+    learns a single index that combines them, and the mean of this index given the covariates. The
+    outputs are computed by `Absorbed`, once the models of all the folds are fitted.
 
     outcome_model: the user's estimator for the outcome, or None for the default learner.
     treatment_model: the same for the treatment, with and without any instruments.
@@ -64,6 +64,7 @@ class Partialling(Nuisance):
 
     @property
     def traits(self) -> Traits:
+        """Tell the fit which estimators this trains, and pass on the treatment's mean."""
         return Traits(models=[self.outcome_model, self.treatment_model], settled=self.centre)
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
@@ -82,7 +83,11 @@ class Partialling(Nuisance):
         )
 
     def marks(self, rows: Rows) -> dict[str, Array]:
-        """Flag whether each row's treatment differs from each of its group's two commonest."""
+        """Flag the rows whose treatment is unusual, since a slope needs enough of them.
+
+        The flags (n, 2) say whether it differs from the commonest value in the row's group of `by`,
+        and whether it differs from the second commonest.
+        """
         assert self.commonest is not None
         return {UNUSUAL: rows["a"][:, None] != self.commonest[self.groups(rows)]}
 
@@ -97,9 +102,13 @@ class Partialling(Nuisance):
 
         def residuals(rows: Rows) -> Array:
             x = _covariates(rows).x
-            of_treatment = rows["a"] - treatment_mean(x)
-            of_index = of_treatment if instrument_residual is None else instrument_residual(rows)
-            return np.column_stack([rows["y"] - outcome_mean(x), of_treatment, of_index])
+            treatment_residual = rows["a"] - treatment_mean(x)
+            index_residual = (
+                treatment_residual if instrument_residual is None else instrument_residual(rows)
+            )
+            return np.column_stack(
+                [rows["y"] - outcome_mean(x), treatment_residual, index_residual]
+            )
 
         return _FoldResiduals(residuals, self.coding)
 
@@ -117,10 +126,11 @@ class Partialling(Nuisance):
     def _learn_instrument_residual(self, train: Rows, covariates: Training) -> ResidualModel:
         """Learn the instruments' index, less its mean given the covariates.
 
-        That mean is learned by a separate regression of the index on the covariates. If every model
-        were right, we could instead subtract the treatment's fitted mean from its prediction given
-        the instruments. But any error in that fitted mean would then appear in both this residual
-        and the treatment's. The two would be correlated, and useless instruments would look strong.
+        The index is one fitted number that says how far a row's instruments move its treatment. Its
+        mean is learned by a separate regression of the index on the covariates. If every model were
+        right, we could instead subtract the treatment's fitted mean from its prediction given the
+        instruments. But any error in that fitted mean would then appear in both this residual and
+        the treatment's. The two would be correlated, and useless instruments would look strong.
         """
         index = self._learn_index(train)
         is_classifier = self.treatment_model is not None and self.treatment_model.classifies
@@ -141,34 +151,34 @@ class Partialling(Nuisance):
         size or sign of the index from fold to fold.
         """
         instruments = train["z"]
-        is_lone = instruments.shape[1] == 1
-        if is_lone and len(np.unique(instruments)) <= 2:
+        is_single = instruments.shape[1] == 1
+        if is_single and len(np.unique(instruments)) <= 2:
             return lambda rows: rows["z"][:, 0]
-        is_lone_number = is_lone and not train.about["z"].labels[0]
+        is_single_numeric = is_single and not train.about["z"].labels[0]
         inputs = _instruments_first(train, instruments)
         first_stage = self._learn(
-            self.treatment_model, train, inputs, train["a"], focus=int(is_lone_number)
+            self.treatment_model, train, inputs, train["a"], focus=int(is_single_numeric)
         )
-        usual = np.quantile(instruments, 0.5, axis=0, method="lower")
+        medians = np.quantile(instruments, 0.5, axis=0, method="lower")
 
-        def shift(rows: Rows) -> Array:
-            at_usual = np.broadcast_to(usual, rows["z"].shape)
-            as_seen = first_stage(_instruments_first(rows, rows["z"]).x)
-            return as_seen - first_stage(_instruments_first(rows, at_usual).x)
+        def change_from_medians(rows: Rows) -> Array:
+            at_medians = np.broadcast_to(medians, rows["z"].shape)
+            at_own_instruments = first_stage(_instruments_first(rows, rows["z"]).x)
+            return at_own_instruments - first_stage(_instruments_first(rows, at_medians).x)
 
-        unscaled: ResidualModel = shift
-        values = shift(train)
-        if np.ptp(values) == 0:
+        unscaled_index: ResidualModel = change_from_medians
+        training_index = change_from_medians(train)
+        if np.ptp(training_index) == 0:
             # The model found no use for the instruments. Any function of them is still valid.
-            unscaled = partial(
+            unscaled_index = partial(
                 _sum_of_instruments, NumericEncoding.of(instruments, train.about["z"])
             )
-            values = unscaled(train)
-        factor = 1 / (values.std() or 1.0)
-        if is_lone_number:
-            covariance = np.cov(values, instruments[:, 0])[0, 1]
+            training_index = unscaled_index(train)
+        factor = 1 / (training_index.std() or 1.0)
+        if is_single_numeric:
+            covariance = np.cov(training_index, instruments[:, 0])[0, 1]
             factor = np.copysign(factor * instruments.std(), covariance)
-        return lambda rows: factor * unscaled(rows)
+        return lambda rows: factor * unscaled_index(rows)
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         for output, role in (("outcome", "y"), ("treatment", "a")):
@@ -194,7 +204,11 @@ class Partialling(Nuisance):
 
 @dataclass(frozen=True)
 class _FoldResiduals:
-    """This holds one fold's models, until they are pooled with those of the other folds."""
+    """This holds one fold's residual function, until it is pooled with those of the other folds.
+
+    The function subtracts fitted means from the outcome, the treatment and any instruments' index.
+    The fixed effects can be removed only after pooling, since they are fitted to all the rows.
+    """
 
     residuals: ResidualModel
     coding: LevelCoding

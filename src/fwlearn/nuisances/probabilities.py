@@ -66,14 +66,16 @@ class Probability(Nuisance):
 
     @property
     def traits(self) -> Traits:
+        """Tell the fit whether the probability is known, and otherwise how it is learned."""
         return Traits(
             models=[] if is_known(self.model) else [self.model],
             known=is_known(self.model) and self.given is None,
-            # In a small block, its input is the share of each arm that has the event.
+            # In a small randomisation block, it learns from each arm's share with the event.
             learns_small_blocks=self.given is not None and not is_known(self.model),
         )
 
     def roles(self, name: str) -> dict[str, Role]:
+        """Declare the column of known probabilities, if `model` names one, so that it is read."""
         return known_roles(f"_known {name}", self.model)
 
     def known_chance(self, name: str, rows: Rows) -> Array:
@@ -144,24 +146,28 @@ class Probability(Nuisance):
         predictor = learn(self.model, self._inputs(name, train), event, focus=bool(self.given))
         overlap_threshold = poor_overlap_level(len(train), float(train.mean(event)))
 
+        # The floor is chosen from the fitted probabilities, paired with the observed events.
         def divisors(rows: Rows) -> list[Divisor]:
             seen = np.where(self._is_relevant(rows), self._has_event(rows), np.nan)
             return [(predictor(self._inputs(name, rows).x), seen)]
 
-        def predict(rows: Rows, levels: Array) -> dict[str, Array]:
+        def predict(rows: Rows, floors: Array) -> dict[str, Array]:
             fitted, seen = divisors(rows)[0]
-            clipped = _is_truncated(rows, fitted, levels[0], seen == 1)
+            clipped = _is_truncated(rows, fitted, floors[0], seen == 1)
             outputs = {
-                name: np.clip(fitted, levels[0], 1),
+                name: np.clip(fitted, floors[0], 1),
                 CLIPPED + name: clipped & ~np.isnan(seen),
                 SCARCE + name: fitted < overlap_threshold,
             }
-            # The shares within levels are known only for a row's real arm.
+            # Also predict the probability had each row been in the other arm. That is impossible if
+            # the inputs include the event's share in the row's own site and arm.
             if self.given is not None and LEVEL_SHARES + name not in rows.values:
                 in_other_arm = rows.having({self.given: 1.0 * (rows[self.given] != 1)})
-                other = predictor(self._inputs(name, in_other_arm).x)
+                chance_in_other_arm = predictor(self._inputs(name, in_other_arm).x)
                 is_treated = rows[self.given] == 1
-                by_arm = np.where(is_treated, [other, fitted], [fitted, other])
+                by_arm = np.where(
+                    is_treated, [chance_in_other_arm, fitted], [fitted, chance_in_other_arm]
+                )
                 outputs[BY_ARM + name] = by_arm.T
             return outputs
 
@@ -176,8 +182,8 @@ class Probability(Nuisance):
         _record_range_and_fit(name, label, rows, event, findings)
         if is_known(self.model):
             check_known_chance(label, chance, event, rows, findings)
-        for group, member in ((label, event), ("the rest", ~event)):
-            findings.histogram(f"Chance of {label}", group, chance[member])
+        for whose, selected in ((label, event), ("the rest", ~event)):
+            findings.histogram(f"Chance of {label}", whose, chance[selected])
         # Each pair holds the weights before and after dividing by the probability.
         with_event = (rows.weight * event, rows.weight * event / chance)
         everyone = (rows.weight, rows.weight)
@@ -195,6 +201,7 @@ class Response(Probability):
     """
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
+        """Record the diagnostics of the response probability, and warn if no outcome is missing."""
         super().assess(name, rows, findings)
         if observed(rows).all():
             findings.warn(
@@ -231,6 +238,7 @@ class Propensity(Nuisance):
 
     @property
     def traits(self) -> Traits:
+        """Tell the fit whether the propensity is known by design, or which estimator learns it."""
         return Traits(
             models=[] if self.is_stated else [self.model],
             known=self.by_design(),
@@ -278,8 +286,9 @@ class Propensity(Nuisance):
     def stated_chances(self, name: str, rows: Rows) -> tuple[Array, Array]:
         """Return each row's chances of control and of treatment, as the user stated them.
 
-        If none were stated, both are 1, so that multiplying by `block_factors` gives the blocks'
-        own chances. It raises an error if the stated chances are impossible.
+        If none were stated, both are 1, because the caller multiplies them by `block_factors`,
+        which then hold the chances in each block of a trial. It raises an error if the stated
+        chances are impossible.
         """
         if not self.is_stated:
             return np.ones(len(rows)), np.ones(len(rows))
@@ -340,25 +349,28 @@ class Propensity(Nuisance):
         if self.by_design():
             return lambda rows: dict(zip(names, self._design_chances(name, rows), strict=True))
         members = [(train[self.arm] == level).astype(float) for level in (0, 1)]
-        shares = [float(train.mean(member)) for member in members]
-        overlap_thresholds = np.array([[poor_overlap_level(len(train), share)] for share in shares])
+        arm_shares = [float(train.mean(member)) for member in members]
+        overlap_thresholds = np.array(
+            [[poor_overlap_level(len(train), share)] for share in arm_shares]
+        )
         # Only probabilities that the score divides by need a bound. For the effect among the
         # treated, say, the propensity is also the population's weight, and cancels.
-        divides = np.array(
+        is_divisor = np.array(
             [self.population not in (arm, "overlap") for arm in ("control", "treated")]
         )
         treated_model = self._learn_arm(name, train, 1)
         control_model = self._learn_arm(name, train, 0) if self._has_further_arms(train) else None
 
+        # Each floor is chosen from an arm's fitted probabilities, paired with who is in that arm.
         def divisors(rows: Rows) -> list[Divisor]:
             treated = treated_model(rows.x)
             control = 1 - treated if control_model is None else control_model(rows.x)
             return [(control, rows[self.arm] == 0), (treated, rows[self.arm] == 1)]
 
-        def predict(rows: Rows, levels: Array) -> dict[str, Array]:
+        def predict(rows: Rows, floors: Array) -> dict[str, Array]:
             # Each is (2, n), with the control first: the fitted chances, and who is in each arm.
             fitted, member = np.swapaxes(divisors(rows), 0, 1)
-            lower = np.where(divides, levels, TUNING.negligible)[:, None]
+            lower = np.where(is_divisor, floors, TUNING.negligible)[:, None]
             upper = 1 - lower[::-1]  # Each arm leaves room for the other.
             control, treated = np.clip(fitted, lower, upper)
             clipped = _is_truncated(rows, fitted, lower, member == 1)
@@ -366,8 +378,8 @@ class Propensity(Nuisance):
             return {
                 name: treated,
                 f"control_{name}": control,
-                CLIPPED + name: clipped[divides].any(axis=0),
-                SCARCE + name: lacks_overlap[divides].any(axis=0),
+                CLIPPED + name: clipped[is_divisor].any(axis=0),
+                SCARCE + name: lacks_overlap[is_divisor].any(axis=0),
                 f"_untruncated {name}": fitted.T,
             }
 
@@ -395,12 +407,13 @@ class Propensity(Nuisance):
         They are the sampling weights of the arm's rows, and those times the inverse-propensity
         weights. Both are 0 outside the arm.
         """
-        key = name if level else f"control_{name}"
+        own_chance_key = name if level else f"control_{name}"
         member = rows[self.arm] == level
         label = rows.arm(self.arm, level)
         treated_label = rows.arm(self.arm, 1)
-        if level or self._has_further_arms(rows):
-            _record_range_and_fit(key, label, rows, member, findings)
+        has_own_model = level == 1 or self._has_further_arms(rows)
+        if has_own_model:
+            _record_range_and_fit(own_chance_key, label, rows, member, findings)
             if self.is_stated:
                 check_known_chance(
                     label, self.stated_chances(name, rows)[level], member, rows, findings
@@ -411,7 +424,7 @@ class Propensity(Nuisance):
         population_weight = population_weight_of(
             self.population, rows[f"control_{name}"], rows[name]
         )
-        weight = rows.weight * member * population_weight / rows[key]
+        weight = rows.weight * member * population_weight / rows[own_chance_key]
         findings.histogram(f"Chance of {treated_label}", label, rows[name][member])
         findings.effective_size(label, weight[member], rows.weight[member], remedy)
         return rows.weight * member, weight
@@ -480,7 +493,10 @@ def overlap_weights(rows: Rows) -> Array:
 
 
 def signed_weight(rows: Rows, name: str, arm: str) -> Array:
-    """Return 1 / P(arm | covariates) for the treated, its negative for controls, and else 0."""
+    """Compute each row's inverse-propensity weight, negated for the controls.
+
+    It is 0 for a row in neither arm. `name` is the propensity's key, and `arm` is the treatment's.
+    """
     return (rows[arm] == 1) / rows[name] - (rows[arm] == 0) / rows[f"control_{name}"]
 
 
@@ -506,15 +522,15 @@ def compared_arms(rows: Rows, role: str, means: str) -> tuple[Arm, Arm]:
     return control, treated
 
 
-def _is_truncated(rows: Rows, fitted: Array, level: Array, member: Array) -> Array:
-    """Mark the rows to report as truncated, because their `fitted` probability is below `level`.
+def _is_truncated(rows: Rows, fitted: Array, floor: Array, member: Array) -> Array:
+    """Mark the rows to report as truncated, because their `fitted` probability is below `floor`.
 
     `member` marks the rows that have the event or are in the arm, whose residuals are divided by
     the probability. With truncation turned off, only they are reported, since a probability of 0
     does no harm to the others.
     """
-    matters = member | (Safeguard.TRUNCATION in rows.safeguards)
-    return fitted < np.where(matters, level, 0)
+    is_reportable = member | (Safeguard.TRUNCATION in rows.safeguards)
+    return fitted < np.where(is_reportable, floor, 0)
 
 
 def _record_range_and_fit(

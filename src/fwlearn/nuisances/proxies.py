@@ -28,13 +28,16 @@ MISSING_FLAG = -2  # This is the code in `NumericEncoding.outputs` of a flag for
 
 @dataclass(frozen=True)
 class Partialled:
-    """This computes a role's standardised residuals: its columns less their fitted means.
+    """This computes the standardised residuals of a set of proxies, given the covariates.
+
+    A proxy is a noisy measurement of something hidden, and a bridge is a function of proxies that
+    stands in for a regression or a weight.
 
     The residuals carry what the proxies say beyond the covariates, which is all that a bridge's
     solver must then explain. The solver shrinks its flexible terms. Because the covariates were
     adjusted for beforehand, this shrinkage cannot undo that adjustment.
 
-    key: the key of the role.
+    key: the key of the role that holds the proxies.
     numeric: the encoder that turns the role's columns into k standardised numbers.
     means: for each of those k columns, the model of its mean.
     scale (k,): the standard deviation of the residuals in each of the k columns.
@@ -110,13 +113,14 @@ class Partialled:
         each of its levels. A column that this fold lacks, such as that of a rare level, is zero.
         """
         starts = first_slots(rows.about[self.key])
-        slots = []
+        positions = []
         for proxy, code in self.numeric.outputs:
-            # A proxy's flag comes first, and then its levels or, for a negative code, its number.
+            # `code` says what the encoded column is: the flag of missing values, the dummy of the
+            # level with that code or, for any other negative code, the proxy's numeric value.
             offset = 0 if code == MISSING_FLAG else max(code, 0) + 1
-            slots.append(starts[proxy] + offset)
+            positions.append(starts[proxy] + offset)
         table = np.zeros((len(rows), starts[-1]))
-        table[:, slots] = values
+        table[:, positions] = values
         return table
 
 

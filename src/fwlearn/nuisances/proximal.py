@@ -42,7 +42,10 @@ PROXY_PART = "_proxies at doses"
 
 @dataclass(frozen=True)
 class ArmBridges(Nuisance):
-    """This nuisance is the two bridges for a treatment that has arms.
+    """This nuisance is the two bridge functions of proximal inference, for a treatment with arms.
+
+    They adjust for a hidden confounder through its proxies. The outcome bridge stands in for the
+    outcome's regression, and the treatment bridge for the inverse propensity.
 
     Its outputs are outcome_bridge_0, outcome_bridge_1, and treatment_bridge at the arm received.
 
@@ -58,10 +61,15 @@ class ArmBridges(Nuisance):
         return Traits(models=[self.model], stage=1)  # It starts from the propensity.
 
     def fit(self, name: str, train: Rows) -> Fitted:
+        """Learn the outcome bridge and the treatment bridge on one fold's training rows."""
         return _fit_bridges(self._solve, train, self.bridge)
 
     def _solve(self, train: Rows) -> Fitted:
-        """Solve for the outcome bridge, and then for the treatment bridge."""
+        """Solve for the outcome bridge, and then for the treatment bridge.
+
+        The treatment bridge is a starting weight, which ignores the hidden confounder, times a
+        fitted multiplier. The result is a function that predicts both bridges for any rows.
+        """
         compared = train.take(train["a"] >= 0)
         parts = BridgeParts.of(compared, self.bridge, self.model, continuous=False)
         outcome_bridge = parts.solve_outcome_bridge(compared, self.bridge)
@@ -90,44 +98,52 @@ class ArmBridges(Nuisance):
 
 
 def _arm_starting_weight(parts: BridgeParts, rows: Rows) -> tuple[Array, Arguments]:
-    """Return the starting weight of the treatment bridge, and the inputs of its correction.
+    """Return the starting weight of the treatment bridge, and the inputs of its multiplier.
 
-    The solver fits a multiplier, such that (2A - 1) q is the starting weight times that multiplier.
-    The starting weight is 1 / P(arm | X) for the treated, and minus that for the controls. For the
+    The treatment bridge q stands in for the inverse propensity of the 0/1 treatment A. The solver
+    fits a multiplier, such that (2A - 1) q is the starting weight times that multiplier. The
+    starting weight is 1 / P(arm | X) for the treated, and minus that for the controls. For the
     textbook's linear bridge it is 1 in both arms.
     """
     treated = (rows["a"] == 1) * 1.0
-    context = parts.covariates(rows.x)
+    covariates = parts.covariates(rows.x)
     proxies = parts.treatment_proxies(rows, treatment_and_covariates(rows, treated))
     if parts.plain:
-        return (rows["a"] >= 0) * 1.0, parts.arguments(context, treated, proxies)
+        return (rows["a"] >= 0) * 1.0, parts.arguments(covariates, treated, proxies)
     # Multiplying by the signed probability cancels the inverse propensity in the starting weight.
-    # The term in Z is thus added to q with the same coefficient in both arms.
+    # The treatment proxies thus enter q with the same coefficient in both arms.
     signed_chance = np.where(treated == 1, rows["propensity"], -rows["control_propensity"])
-    arguments = parts.arguments(context, treated, proxies, signed_chance)
+    arguments = parts.arguments(covariates, treated, proxies, signed_chance)
     return signed_weight(rows, "propensity", "a"), arguments
 
 
 def _arm_treatment_equation(parts: BridgeParts, train: Rows) -> Equation:
     """Build the moment equation that defines the treatment bridge q for a treatment with arms.
 
-    It is E[(2A - 1) q k(W, A, X)] = E[k(W, 1, X) - k(W, 0, X)], for every test function k. The
-    effect is averaged over all rows. Rows in an arm that is not being compared therefore count on
-    the right of the equation, and have a weight of zero on the left.
+    It is E[(2A - 1) q k(W, A, X)] = E[k(W, 1, X) - k(W, 0, X)], for every test function k of the
+    outcome proxies W, the treatment A and the covariates X. The effect is averaged over all rows.
+    Rows in an arm that is not being compared therefore count on the right of the equation, and have
+    a weight of zero on the left.
     """
-    context = parts.covariates(train.x)
-    weight, unknown = _arm_starting_weight(parts, train)
+    covariates = parts.covariates(train.x)
+    starting_weight, multiplier_arguments = _arm_starting_weight(parts, train)
     treated = (train["a"] == 1) * 1.0
     proxies = parts.outcome_proxies(train, treatment_and_covariates(train, treated))
-    tests = parts.arguments(context, treated, proxies)
+    test_arguments = parts.arguments(covariates, treated, proxies)
     proxies_if_control, proxies_if_treated = parts.outcome_proxies.at_each(train, ARMS)
     ones = np.ones(len(train))
     # Moved to the left of the equation, the right side is k at control less k at treatment.
     at_each_arm = [
-        (ones, parts.arguments(context, ARMS[0:1], proxies_if_control)),
-        (-ones, parts.arguments(context, ARMS[1:2], proxies_if_treated)),
+        (ones, parts.arguments(covariates, ARMS[0:1], proxies_if_control)),
+        (-ones, parts.arguments(covariates, ARMS[1:2], proxies_if_treated)),
     ]
-    return Equation(unknown, tests, g1=weight, g2=np.zeros(len(train)), elsewhere=at_each_arm)
+    return Equation(
+        multiplier_arguments,
+        test_arguments,
+        g1=starting_weight,
+        g2=np.zeros(len(train)),
+        elsewhere=at_each_arm,
+    )
 
 
 def _proxy_product(parts: BridgeParts, rows: Rows) -> dict[str, Array]:
@@ -149,7 +165,11 @@ def _proxy_product(parts: BridgeParts, rows: Rows) -> dict[str, Array]:
 
 @dataclass(frozen=True)
 class DoseBridges(OnDoseGrid):
-    """This nuisance is the two bridges for a treatment that is a dose.
+    """This nuisance is the two bridge functions of proximal inference, for a dose.
+
+    They adjust for a hidden confounder through its proxies. The outcome bridge stands in for the
+    outcome's regression, and the treatment bridge for the weight that balances the covariates
+    across doses.
 
     The outputs outcome_bridge and treatment_bridge are evaluated at the dose that each row
     received. The outcome bridge is also given at every dose of the grid. The output dose_weight is
@@ -166,13 +186,19 @@ class DoseBridges(OnDoseGrid):
 
     @property
     def traits(self) -> Traits:
+        """Tell the fit which of the user's estimators this nuisance will train."""
         return replace(super().traits, models=[self.model, self.treatment_model])
 
     def fit(self, name: str, train: Rows) -> Fitted:
+        """Learn the outcome bridge and the treatment bridge on one fold's training rows."""
         return _fit_bridges(self._solve, train, self.bridge)
 
     def _solve(self, train: Rows) -> Fitted:
-        """Solve for the outcome bridge, and then for the treatment bridge."""
+        """Solve for the outcome bridge, and then for the treatment bridge.
+
+        The treatment bridge is a starting weight, which ignores the hidden confounder, times a
+        fitted multiplier. The result is a function that predicts both bridges for any rows.
+        """
         grid = self.grid
         assert grid is not None
         parts = BridgeParts.of(train, self.bridge, self.model, continuous=True)
@@ -184,9 +210,9 @@ class DoseBridges(OnDoseGrid):
             return parts.scale_treatment(rows["a"]) - mean_dose(rows.x)
 
         def multiplier_arguments(rows: Rows) -> Arguments:
-            context = parts.covariates(rows.x)
+            covariates = parts.covariates(rows.x)
             proxies = parts.treatment_proxies(rows, treatment_and_covariates(rows, rows["a"]))
-            arguments = parts.arguments(context, rows["a"], proxies, dose_residual(rows))
+            arguments = parts.arguments(covariates, rows["a"], proxies, dose_residual(rows))
             return arguments.without_optional()
 
         weight, _ = dose_weight(train)
@@ -209,6 +235,7 @@ class DoseBridges(OnDoseGrid):
         return predict
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
+        """Record the support for each dose, the effective sample size, and the bridges' fit."""
         assess_support(rows, rows["dose_weight"], findings)
         weight = rows.weight * rows["treatment_bridge"]
         effective_size = weight.sum() ** 2 / (weight @ weight)
@@ -221,28 +248,29 @@ def _dose_treatment_equation(
 ) -> Equation:
     """Build the moment equation that defines the treatment bridge q for a dose.
 
-    It says that E[q k(W, A, X)] is the mean of k with the doses shuffled among the rows. It holds
-    for every test function k, and needs no density. Here q is `weight` times a multiplier, whose
+    Let k be a test function of the outcome proxies W, the dose A and the covariates X. The equation
+    says that E[q k(W, A, X)] is the mean of k with the doses shuffled among the rows. It holds for
+    every test function k, and needs no density. Here q is `weight` times a multiplier, whose
     arguments are `unknown`.
 
-    In other equations, the solver counts the linear test functions many times more than the rest.
-    Here they are dominated by the most extreme doses, and satisfying them exactly would make the
-    weights noisy at every dose. So they count no extra, and the products of the proxies with the
-    dose are left out.
+    In the other bridges' equations, the solver counts the linear test functions many times more
+    than the rest. Here they are dominated by the most extreme doses, and satisfying them exactly
+    would make the weights noisy at every dose. So they count no extra, and the products of the
+    proxies with the dose are left out.
     """
-    context = parts.covariates(train.x)
+    covariates = parts.covariates(train.x)
 
-    def tests_at(dose: Array) -> Arguments:
+    def test_arguments_at(dose: Array) -> Arguments:
         proxies = parts.outcome_proxies(train, treatment_and_covariates(train, dose))
-        arguments = parts.arguments(context, dose, proxies, parts.scale_treatment(dose))
+        arguments = parts.arguments(covariates, dose, proxies, parts.scale_treatment(dose))
         return arguments.without_optional()
 
     # The equation subtracts the mean of k over the shuffles.
     factor = -np.ones(len(train)) / TUNING.dose_shuffles
-    at_shuffled_doses = [(factor, tests_at(dose)) for dose in _shuffled_doses(train)]
+    at_shuffled_doses = [(factor, test_arguments_at(dose)) for dose in _shuffled_doses(train)]
     return Equation(
         unknown,
-        tests_at(train["a"]),
+        test_arguments_at(train["a"]),
         g1=weight,
         g2=np.zeros(len(train)),
         elsewhere=at_shuffled_doses,
@@ -251,31 +279,34 @@ def _dose_treatment_equation(
 
 
 def _shuffled_doses(train: Rows) -> list[Array]:
-    """Shuffle the doses among the rows a few times, and return one array for each shuffle.
+    """Shuffle the doses among the rows, to show what the data would be like with no confounding.
 
-    Shuffling breaks the link between the dose and the confounders. Doses are drawn in proportion to
-    the sampling weights. If there are modifiers (`by` columns), doses are exchanged only among rows
-    whose modifiers predict a similar dose.
+    The treatment bridge is a weight, like a ratio of densities. It is fitted so that the weighted
+    rows resemble this reference sample, in which the dose is unrelated to the confounders. The
+    result has an array of doses for each of a few shuffles.
+
+    Doses are drawn in proportion to the sampling weights. If there are modifiers (`by` columns),
+    doses are exchanged only within bins of rows whose modifiers predict a similar dose.
     """
     rng = np.random.default_rng(train.seed)
     row_count = len(train)
     predicted_dose = np.zeros(row_count)
-    group_size = row_count
+    bin_size = row_count
     if train.modifiers:
         modifiers = train.only_modifiers()
         dose_model = fit_default(modifiers.training(), train["a"], trees=False)
         predicted_dose = dose_model(modifiers.x)
-        group_size = max(row_count // TUNING.shuffle_groups, TUNING.min_shuffle_group_rows)
+        bin_size = max(row_count // TUNING.shuffle_groups, TUNING.min_shuffle_group_rows)
     tie_breaker = rng.random(row_count)
     order = np.lexsort((tie_breaker, predicted_dose))
     shuffles = np.empty((TUNING.dose_shuffles, row_count))
-    for group in np.array_split(order, max(row_count // group_size, 1)):
-        cumulative_share = np.cumsum(train.weight[group]) / train.weight[group].sum()
-        for shuffle in shuffles:
+    for bin_rows in np.array_split(order, max(row_count // bin_size, 1)):
+        cumulative_share = np.cumsum(train.weight[bin_rows]) / train.weight[bin_rows].sum()
+        for shuffled_dose in shuffles:
             # The sampling is systematic, so that equal weights give a permutation.
-            levels = (rng.permutation(len(group)) + 0.5) / len(group)
-            donors = group[np.searchsorted(cumulative_share, levels)]
-            shuffle[group] = train["a"][donors]
+            quantile_positions = (rng.permutation(len(bin_rows)) + 0.5) / len(bin_rows)
+            donors = bin_rows[np.searchsorted(cumulative_share, quantile_positions)]
+            shuffled_dose[bin_rows] = train["a"][donors]
     return list(shuffles)
 
 
@@ -297,10 +328,11 @@ def _assess_bridges(rows: Rows, outcome_bridge: Array, findings: Findings) -> No
     findings.held_out_fit("outcome_bridge", rows["y"], outcome_bridge, rows.weight, is_mean=False)
     if STARTING_OUTCOME in rows.values:
         findings.held_out_fit("outcome", rows["y"], rows[STARTING_OUTCOME], rows.weight, rows.unit)
-    groups = {"": rows}
+    # The proxies are assessed in each arm, or in all rows for a dose. The keys go into messages.
+    rows_by_arm = {"": rows}
     if rows.is_binary("a"):
-        groups = {
+        rows_by_arm = {
             f" with {rows.arm('a', level)}": rows.take(rows["a"] == level) for level in (0, 1)
         }
-    assess_proxies(groups, ("z", "w"), findings, "proxies", all_rows=rows)
+    assess_proxies(rows_by_arm, ("z", "w"), findings, "proxies", all_rows=rows)
     assess_moments(["outcome_bridge", "treatment_bridge"], rows, findings)

@@ -43,6 +43,9 @@ def on_proxy_scales(
 class RankScale:
     """A rank scale is an increasing step function that transforms a proxy's values.
 
+    It puts the proxy on a scale where its noise is roughly normal with a constant variance. It
+    depends only on ranks, so that dollars and log dollars give the same answer.
+
     It stores the transformed value, or height, at each of m observed values. It also stores one for
     each gap between them and for each end, to use for values that it has not seen.
 
@@ -59,28 +62,34 @@ class RankScale:
         seen = ~np.isnan(column)
         values, ranks = mid_ranks(column[seen], weight[seen])
         scores = special.ndtri(ranks)
+        # To save space, keep only some values, whose normal scores are about evenly spaced.
         if len(values) > TUNING.scale_values:
             wanted_scores = np.linspace(scores[0], scores[-1], TUNING.scale_values)
             positions = np.interp(wanted_scores, scores, np.arange(len(scores)))
             kept = np.unique(np.round(positions)).astype(int)
             values = values[kept]
             scores = scores[kept]
-        # The odd places are the stored values. A gap gets the mean of its two neighbours' scores,
-        # and each end gets the nearest score.
+        # The step function has a place for each stored value (the odd places), and one for each gap
+        # and end (the even places). A gap gets the mean of its two neighbours' scores, and each end
+        # gets the nearest score.
         places = np.arange(2 * len(values) + 1)
         return cls(values, np.interp(places, places[1::2], scores))
 
     def __call__(self, column: Array) -> Array:
         """Transform a column by the step function. Missing values stay missing."""
         count_below = np.searchsorted(self.values, column, "left")
-        count_up_to = np.searchsorted(self.values, column, "right")
-        # The counts add up to 2 i + 1 at stored value i, and to 2 i in the gap below it.
-        return np.where(np.isnan(column), np.nan, self.heights[count_below + count_up_to])
+        count_at_or_below = np.searchsorted(self.values, column, "right")
+        # `heights` holds the transformed values: entry 2 i + 1 for stored value i, and entry 2 i
+        # for the gap below it. The two counts add up to just that index.
+        return np.where(np.isnan(column), np.nan, self.heights[count_below + count_at_or_below])
 
 
 @dataclass(frozen=True)
 class ProxyScales:
     """This holds the estimated increasing transformation of each numeric proxy.
+
+    A proxy is a noisy measurement of a hidden confounder. The transformation makes its noise
+    roughly normal with a constant variance, so that functions of it are easier to learn.
 
     scales: the transformations. Each key pairs the proxy's role, such as "w", with its position
         among that role's columns.
@@ -96,23 +105,24 @@ class ProxyScales:
         The predictors are the columns of `related`, the proxies of the other roles, and the
         covariates.
         """
-        normal_scores = {}
+        to_normal_scores = {}
         for role in roles:
             for position in rows.about[role].numeric:
                 column = role_table(rows, role)[:, position]
                 if _takes_three_values(column):
-                    normal_scores[role, position] = RankScale.normal_scores(column, rows.weight)
+                    to_normal_scores[role, position] = RankScale.normal_scores(column, rows.weight)
 
+        # Work on a subsample to save time, with each proxy replaced by its normal scores.
         stride = len(rows) // TUNING.scale_rows + 1
         sampled = np.arange(len(rows))[::stride]
-        rows = cls(normal_scores).applied(rows.take(sampled))
+        rows = cls(to_normal_scores).applied(rows.take(sampled))
         covariates = _covariate_terms(rows)
         scales = {}
-        for (role, position), scale in normal_scores.items():
+        for (role, position), scale in to_normal_scores.items():
             other_proxies = [_cubic_terms(rows, other) for other in roles if other != role]
             predictors = np.hstack([related[sampled], *other_proxies, covariates])
-            score = role_table(rows, role)[:, position]
-            scales[role, position] = _transformed(scale, score, predictors, rows.weight)
+            normal_score = role_table(rows, role)[:, position]
+            scales[role, position] = _transformed(scale, normal_score, predictors, rows.weight)
         return cls(scales)
 
     def applied(self, rows: Rows) -> Rows:
@@ -138,7 +148,7 @@ def cubic(columns: Array) -> Array:
 
 
 def _cubic_terms(rows: Rows, role: str) -> Array:
-    """Return the terms of a cubic in each of a role's standardised columns."""
+    """Return a role's standardised columns, their squares and their cubes, as regressors."""
     table = role_table(rows, role)
     numeric = NumericEncoding.of(table, rows.about[role])
     return cubic(numeric(table))
@@ -156,36 +166,41 @@ def _covariate_terms(rows: Rows) -> Array:
     return np.hstack([cubic(covariates[:, :cubic_count]), covariates[:, cubic_count:]])
 
 
-def _transformed(scale: RankScale, score: Array, predictors: Array, weight: Array) -> RankScale:
+def _transformed(
+    scale: RankScale, normal_score: Array, predictors: Array, weight: Array
+) -> RankScale:
     """Transform a proxy's normal scores to make their residuals on `predictors` closest to normal.
 
-    `scale` is the map from the proxy's values to normal scores, and `score` (n,) is each row's
-    normal score. The result maps the proxy's values straight to the transformed scores. The
+    `scale` is the map from the proxy's values to normal scores, and `normal_score` (n,) is each
+    row's normal score. The result maps the proxy's values straight to the transformed scores. The
     transformation is piecewise linear. Where it cannot be estimated, `scale` is returned as it is.
     """
     knots = np.array(TUNING.scale_knots)
-    usable = ~np.isnan(score) & complete_rows(predictors)
+    usable = ~np.isnan(normal_score) & complete_rows(predictors)
     if usable.sum() < TUNING.scale_rows_per_term * len(knots):
         return scale
-    score = score[usable]
+    normal_score = normal_score[usable]
     weight = weight[usable] / weight[usable].sum()
-    knots = knots[(score.min() < knots) & (score.max() > knots)]
+    knots = knots[(normal_score.min() < knots) & (normal_score.max() > knots)]
 
+    # The transformation is a combination of basis columns, one for each segment between knots. Its
+    # likelihood needs the covariance of their residuals, and each segment's share of the rows.
     root_weight = np.sqrt(weight)[:, None]
-    design = np.column_stack([np.ones(len(score)), predictors[usable]])
-    design = root_weight * design[:, : len(score) // TUNING.scale_rows_per_term]
-    ramps = root_weight * _ramps(score, knots)
-    coefficients = np.linalg.lstsq(design, ramps, rcond=TUNING.scale_rank_tolerance)[0]
-    residuals = ramps - design @ coefficients
+    design = np.column_stack([np.ones(len(normal_score)), predictors[usable]])
+    design = root_weight * design[:, : len(normal_score) // TUNING.scale_rows_per_term]
+    basis = root_weight * _ramps(normal_score, knots)
+    coefficients = np.linalg.lstsq(design, basis, rcond=TUNING.scale_rank_tolerance)[0]
+    residuals = basis - design @ coefficients
     covariance = residuals.T @ residuals
     if np.linalg.eigvalsh(covariance)[0] < TUNING.scale_rank_tolerance:
         return scale  # The proxy has too few values, or the predictors fix it.
 
     # Interpolation spreads the rows of a tied value over the segments on both sides of it.
-    distinct_scores, ranks = mid_ranks(score, weight)
+    distinct_scores, ranks = mid_ranks(normal_score, weight)
     share_below_knots = np.interp(knots, distinct_scores, ranks)
-    shares = np.diff(np.r_[0, share_below_knots, 1])
-    slopes = _likeliest_slopes(covariance, shares)
+    segment_shares = np.diff(np.r_[0, share_below_knots, 1])
+    slopes = _likeliest_slopes(covariance, segment_shares)
+    # `scale.heights` are the normal scores that `scale` stores, so transform those.
     return RankScale(scale.values, _ramps(scale.heights, knots) @ slopes)
 
 

@@ -36,13 +36,16 @@ Residualiser = Callable[[Array], Array]
 
 @dataclass(frozen=True)
 class ProxyStrength:
-    """This holds the partial canonical correlations between two roles, in one group of rows.
+    """This measures how strongly two sets of proxies are related, given the covariates.
+
+    Weakly related proxies make the estimate unstable, as a weak instrument does. The measure is
+    their partial canonical correlations, in one arm or in all the rows. Each set is the columns of
+    one role.
 
     correlations: the canonical correlations, from the strongest down. They are padded with zeros if
         the second role has more columns than the first.
-    combinations: the coefficients of the second role's canonical variates, with a column for each.
-        There is a row for each column of the table in which the diagnostics hold that role's
-        proxies (see `first_slots`).
+    combinations: the coefficients of the second role's canonical variates, as a matrix (encoded
+        proxy columns, variates). `first_slots` gives the layout of the encoded columns.
     f_ratio: the F statistic of the strongest correlation, reduced to allow for its being the
         largest of several.
     unrelated: the names of the proxies that have no significant association with the other role.
@@ -61,38 +64,41 @@ class ProxyStrength:
         """Compute two roles' canonical correlations, given the covariates and any treatment."""
         rows = _thinned(rows)
         residualise, term_count = _residualiser(rows, rows.values.get("a"))
-        tables = [np.nan_to_num(rows[PARTIALLED + role]) for role in roles]
-        first = _orthonormal(residualise(tables[0]))
-        second = _orthonormal(residualise(tables[1]))
-        df = correlation_df(rows, first, second, term_count)
+        proxy_tables = [np.nan_to_num(rows[PARTIALLED + role]) for role in roles]
+        first_basis = _orthonormal(residualise(proxy_tables[0]))
+        second_basis = _orthonormal(residualise(proxy_tables[1]))
+        df = correlation_df(rows, first_basis, second_basis, term_count)
 
         # Both bases are orthonormal, so these singular values are the canonical correlations.
-        _, canonical, rotation = np.linalg.svd(first.T @ second)
-        strongest = canonical.max(initial=0.0)
-        weakest = canonical.min(initial=strongest)
+        _, correlations, rotation = np.linalg.svd(first_basis.T @ second_basis)
+        strongest = correlations.max(initial=0.0)
+        weakest = correlations.min(initial=strongest)
         # With several proxies, chance alone gives the strongest pair an F of about their number.
-        further_pairs = max(first.shape[1] * second.shape[1] - 1, 0)
+        further_pairs = max(first_basis.shape[1] * second_basis.shape[1] - 1, 0)
         f_ratio = max(correlation_f(strongest, df) - TUNING.chance_f_per_pair * further_pairs, 0.0)
-        surplus_columns = abs(first.shape[1] - second.shape[1])
+        surplus_columns = abs(first_basis.shape[1] - second_basis.shape[1])
         figures = {
             "proxy_strength": {
                 "strongest_correlation": float(strongest),
                 "weakest_correlation": float(weakest),
                 "cragg_donald_f": float(correlation_f(weakest, df) / (surplus_columns + 1)),
             },
-            "ill_posedness": _ill_posedness(tables, residualise),
+            "ill_posedness": _ill_posedness(proxy_tables, residualise),
         }
+        # Name each proxy that shows no association with the other role's proxies.
         unrelated = []
-        for role, table, partner in zip(roles, tables, (second, first), strict=True):
-            slots = pairwise(first_slots(rows.about[role]))
-            for name, (start, stop) in zip(rows.about[role].names, slots, strict=True):
+        for role, table, other_role_basis in zip(
+            roles, proxy_tables, (second_basis, first_basis), strict=True
+        ):
+            column_ranges = pairwise(first_slots(rows.about[role]))
+            for name, (start, stop) in zip(rows.about[role].names, column_ranges, strict=True):
                 proxy = _orthonormal(residualise(table[:, start:stop]))
-                if association_p_value(proxy, partner, df) > TUNING.unrelated_p_value:
+                if association_p_value(proxy, other_role_basis, df) > TUNING.unrelated_p_value:
                     unrelated.append(name)
-        combination_count = max(second.shape[1], 1)
+        combination_count = max(second_basis.shape[1], 1)
         return cls(
-            correlations=np.pad(canonical, (0, combination_count - len(canonical))),
-            combinations=_whitener(residualise(tables[1])) @ rotation.T,
+            correlations=np.pad(correlations, (0, combination_count - len(correlations))),
+            combinations=_whitener(residualise(proxy_tables[1])) @ rotation.T,
             f_ratio=float(f_ratio),
             unrelated=unrelated,
             figures=figures,
@@ -117,18 +123,18 @@ class ProxyStrength:
         treatment = residualise(rows[TREATMENT_RESIDUAL][:, None])
         products = (proxies @ self.combinations) * treatment
         shifts = products.sum(axis=0)
-        unit_deviations = rows.training().unit_sums(products - products.mean(axis=0))
-        variances = np.sum(unit_deviations**2, axis=0)
-        # The level is shared among the further combinations, by Bonferroni's rule.
+        cluster_deviations = rows.training().unit_sums(products - products.mean(axis=0))
+        variances = np.sum(cluster_deviations**2, axis=0)
+        # The significance level is shared among all variates but the strongest (Bonferroni).
         critical_value = special.chdtri(1, TUNING.needed_p_value / (len(shifts) - 1))
         is_clear = shifts**2 > critical_value * variances
         is_material = np.abs(shifts) > TUNING.material_shift_share * np.linalg.norm(shifts)
-        needed = is_clear & is_material
-        if not needed[1:].any():
+        is_needed = is_clear & is_material
+        if not is_needed[1:].any():
             return float(self.correlations[0])
-        needed[0] = True
-        magnified = shifts / np.maximum(self.correlations, TUNING.min_needed_correlation)
-        return float(np.linalg.norm(shifts[needed]) / np.linalg.norm(magnified[needed]))
+        is_needed[0] = True
+        shifts_over_r = shifts / np.maximum(self.correlations, TUNING.min_needed_correlation)
+        return float(np.linalg.norm(shifts[is_needed]) / np.linalg.norm(shifts_over_r[is_needed]))
 
 
 def assess_proxies(
@@ -148,52 +154,54 @@ def assess_proxies(
     all_rows: the rows of all the groups together, which show which combinations of the proxies
         differ between treatments. It is None if there is no treatment.
     """
-    strengths = {group: ProxyStrength.of(rows, roles) for group, rows in groups.items()}
+    strengths = {where: ProxyStrength.of(rows, roles) for where, rows in groups.items()}
     weakest = min(strengths.values(), key=lambda strength: strength.f_ratio)
     findings.figures |= weakest.figures
     row_count = sum(len(rows) for rows in groups.values())
     allow_for_weakness(weakest.f_ratio, noun, row_count, findings)
 
-    needed = {}
-    for group, strength in strengths.items():
+    # Sum up each set of rows by one correlation, over the combinations of proxies that matter.
+    needed_correlations = {}
+    for where, strength in strengths.items():
         if all_rows is None:
-            needed[group] = strength.correlations[0]
+            needed_correlations[where] = strength.correlations[0]
         else:
-            needed[group] = strength.needed_correlation(all_rows, roles[1])
-    worst_group = min(needed, key=lambda group: needed[group])
-    correlation = needed[worst_group]
+            needed_correlations[where] = strength.needed_correlation(all_rows, roles[1])
+    where_worst = min(needed_correlations, key=lambda where: needed_correlations[where])
+    correlation = needed_correlations[where_worst]
     findings.figure("proxy_strength", "needed_correlation", correlation)
     findings.figure("proxy_strength", "f_ratio", weakest.f_ratio)
 
     # Only the most specific warning is given.
-    first = groups[worst_group].name(roles[0])
-    second = groups[worst_group].name(roles[1])
-    for group, strength in strengths.items():
+    first_name = groups[where_worst].name(roles[0])
+    second_name = groups[where_worst].name(roles[1])
+    for where, strength in strengths.items():
         if strength.unrelated:
             findings.warn(
                 Code.UNRELATED_PROXY,
-                f"Weak {noun}{group}: {', '.join(strength.unrelated)} cannot be told from "
-                f"unrelated to its partner once the covariates are known (the strength of {first} "
-                f"with {second} is F = {weakest.f_ratio:.1f}). It says nothing of what is hidden, "
-                "so the answer may be biased even though its interval is wide. Find a better one.",
+                f"Weak {noun}{where}: {', '.join(strength.unrelated)} cannot be told from "
+                f"unrelated to its partner once the covariates are known (the strength of "
+                f"{first_name} with {second_name} is F = {weakest.f_ratio:.1f}). It says nothing "
+                "of what is hidden, so the answer may be biased even though its interval is wide. "
+                "Find a better one.",
             )
             return
-    strongest = strengths[worst_group].correlations[0]
+    strongest = strengths[where_worst].correlations[0]
     if correlation < TUNING.weak_proxy_correlation <= strongest:
         findings.warn(
             Code.TOO_FEW_PROXIES,
-            f"Weak {noun}{worst_group}: the treatment is related to more than one combination of "
-            f"{second}, as if there were several hidden confounders, and {first} cannot measure "
-            f"them all well (their partial correlation is {correlation:.2f}). The answer "
-            "may be biased by more than its interval allows. Add treatment proxies.",
+            f"Weak {noun}{where_worst}: the treatment is related to more than one combination of "
+            f"{second_name}, as if there were several hidden confounders, and {first_name} "
+            f"cannot measure them all well (their partial correlation is {correlation:.2f}). The "
+            "answer may be biased by more than its interval allows. Add treatment proxies.",
         )
     elif correlation < TUNING.weak_proxy_correlation or weakest.f_ratio < TUNING.weak_proxy_f:
         findings.warn(
             Code.WEAK_PROXIES,
-            f"Weak {noun}{worst_group}: the partial correlation of {first} with {second} is "
-            f"{correlation:.2f} (F = {weakest.f_ratio:.1f}). The correction divides by "
-            "it, which widens the intervals and magnifies any fault in the assumptions. Stronger "
-            "measurements would help most.",
+            f"Weak {noun}{where_worst}: the partial correlation of {first_name} with "
+            f"{second_name} is {correlation:.2f} (F = {weakest.f_ratio:.1f}). The correction "
+            "divides by it, which widens the intervals and magnifies any fault in the "
+            "assumptions. Stronger measurements would help most.",
         )
 
 

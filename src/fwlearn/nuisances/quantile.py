@@ -70,7 +70,7 @@ class TwoArmSample:
 
     def in_each_arm(self, statistic: Callable[[Array], float]) -> Array:
         """Evaluate `statistic` in each arm, by passing it a mask of the arm's rows."""
-        return np.array([statistic(self.arm == level) for level in ARMS])
+        return np.array([statistic(self.arm == arm) for arm in ARMS])
 
 
 def _predict_at_least(model: ByArm, floor: float, x: Array) -> Array:
@@ -89,61 +89,63 @@ def _kernel_at_zero(standardised: Array) -> Array:
     return stats.norm.pdf(standardised, scale=_bandwidth(standardised))
 
 
-def _weighted_quantile(values: Array, level: float, weight: Array) -> float:
-    return float(np.quantile(values, level, weights=weight, method="inverted_cdf"))
+def _weighted_quantile(values: Array, tau: float, weight: Array) -> float:
+    return float(np.quantile(values, tau, weights=weight, method="inverted_cdf"))
 
 
-def _winsorised(y: Array, level: float) -> Array:
-    """Winsorise the outliers of `y`, without changing the values near its quantile at `level`."""
-    low_level = min(TUNING.outcome_tail_share, level / 2)
-    high_level = max(1 - TUNING.outcome_tail_share, (1 + level) / 2)
-    low, high = np.quantile(y, [low_level, high_level])
+def _winsorised(y: Array, tau: float) -> Array:
+    """Winsorise the outliers of `y`, without changing the values near its `tau` quantile."""
+    low_share = min(TUNING.outcome_tail_share, tau / 2)
+    high_share = max(1 - TUNING.outcome_tail_share, (1 + tau) / 2)
+    low, high = np.quantile(y, [low_share, high_share])
     margin = (high - low) * TUNING.outcome_range_margin
     return np.clip(y, low - margin, high + margin)
 
 
-def _default_quantile(sample: TwoArmSample, level: float) -> ByArm:
-    """Learn the quantile by a location-scale model, and then correct it by Newton steps."""
+def _default_quantile(sample: TwoArmSample, tau: float) -> ByArm:
+    """Learn the `tau` quantile by a location-scale model, and then correct it by Newton steps."""
     weight = sample.train.weight
-    winsorised = _winsorised(sample.y, level)
+    winsorised = _winsorised(sample.y, tau)
     location = sample.learn(winsorised, "identity", trees=True)
     scale = sample.scale_of(winsorised - sample.fitted(location))
     standardised = (sample.y - sample.fitted(location)) / sample.fitted(scale)
-    offset = sample.in_each_arm(
-        lambda member: _weighted_quantile(standardised[member], level, weight[member])
+    residual_quantiles = sample.in_each_arm(
+        lambda member: _weighted_quantile(standardised[member], tau, weight[member])
     )
-    steps = _newton_steps(sample, standardised - offset[sample.arm.astype(int)], level)
+    newton_steps = _newton_steps(
+        sample, standardised - residual_quantiles[sample.arm.astype(int)], tau
+    )
 
     def predict(x: Array) -> Array:
-        correction = sum(step(x) for step in steps)
-        return location(x) + scale(x) * (offset + correction)
+        correction = sum(step(x) for step in newton_steps)
+        return location(x) + scale(x) * (residual_quantiles + correction)
 
     return predict
 
 
-def _newton_steps(sample: TwoArmSample, standardised: Array, level: float) -> list[ByArm]:
-    """Fit Newton steps that correct each arm's fitted quantile, in units of the residuals' spread.
+def _newton_steps(sample: TwoArmSample, standardised: Array, tau: float) -> list[ByArm]:
+    """Fit Newton steps that correct each arm's fitted `tau` quantile.
 
     `standardised` holds each outcome less its fitted quantile, divided by its fitted scale. Each
-    step is a function of the covariates and the arm, to be added to the quantile in those units.
-    Steps are kept while they clearly lower the check loss, which is the loss of quantile
-    regression.
+    step is a function of the covariates and the arm, to be added to the quantile on that
+    standardised scale. Steps are kept while they clearly lower the check loss, which is the loss of
+    quantile regression.
     """
     weight = sample.train.weight
 
     def check_loss(residual: Array) -> float:
-        return float(weight @ (residual * (level - (residual < 0))))
+        return float(weight @ (residual * (tau - (residual < 0))))
 
     steps = []
     for _ in range(TUNING.newton_steps):
         density = np.average(_kernel_at_zero(standardised), weights=weight)
         # This is the quantile's influence function, so its regression on the covariates estimates
         # how far the fitted quantile should move.
-        working_response = (level - (standardised <= 0)) / density
+        working_response = (tau - (standardised <= 0)) / density
         step = sample.learn(working_response, "identity", trees=False)
         after_step = standardised - sample.fitted(step)
         # A step must gain more than fitting noise would.
-        least_gain = TUNING.newton_gain_factor * level * (1 - level) / density * weight.mean()
+        least_gain = TUNING.newton_gain_factor * tau * (1 - tau) / density * weight.mean()
         if check_loss(standardised) - check_loss(after_step) < least_gain:
             break
         standardised = after_step
@@ -151,25 +153,28 @@ def _newton_steps(sample: TwoArmSample, standardised: Array, level: float) -> li
     return steps
 
 
-def _density_overstatement(standardised: Array, kernel: Array, level: float) -> float:
-    """Estimate the factor by which a kernel estimate overstates the density at a quantile.
+def _density_overstatement(standardised: Array, kernel: Array, tau: float) -> float:
+    """Estimate the factor by which a kernel estimate overstates the density at the `tau` quantile.
+
+    `standardised` holds the standardised residuals, and `kernel` each one's term in that estimate.
 
     A kernel can smooth over a gap between two modes, and the quantile then looks more precise than
-    it is. As a check, we move the quantile's level up and down by its sampling error, and see how
-    far the sample quantile moves (Woodruff 1952). The larger of the two moves is used, since the
-    confidence interval is symmetric. The result is that move, divided by the move that the kernel's
-    density would imply. It is 1 unless the ratio exceeds 1 by more than chance.
+    it is. As a check, we move `tau` up and down by its sampling error, and see how far the sample
+    quantile moves (Woodruff 1952). The larger of the two moves is used, since the confidence
+    interval is symmetric. The result is that move, divided by the move that the kernel's density
+    would imply. It is 1 unless the ratio exceeds 1 by more than chance.
     """
     row_count = len(standardised)
-    level_error = np.sqrt(level * (1 - level) / row_count)
-    level_shift = min(TUNING.quantile_move_errors * level_error, level, 1 - level)
-    quantiles = np.quantile(standardised, [level - level_shift, level, level + level_shift])
+    tau_error = np.sqrt(tau * (1 - tau) / row_count)
+    tau_shift = min(TUNING.quantile_move_errors * tau_error, tau, 1 - tau)
+    quantiles = np.quantile(standardised, [tau - tau_shift, tau, tau + tau_shift])
     distance = np.diff(quantiles).max()
-    overstatement = kernel.mean() * distance / level_shift
-    # The distance is a sum of this many spacings, so its cube root is nearly normal.
-    spacings = level_shift * row_count
-    by_chance = (1 + TUNING.clear_trough_z / (3 * np.sqrt(spacings))) ** 3
-    return float(overstatement) if overstatement > by_chance else 1.0
+    overstatement = kernel.mean() * distance / tau_shift
+    # The distance is a sum of this many gaps between neighbouring residuals. It is therefore
+    # roughly gamma distributed, and its cube root is nearly normal.
+    gap_count = tau_shift * row_count
+    chance_limit = (1 + TUNING.clear_trough_z / (3 * np.sqrt(gap_count))) ** 3
+    return float(overstatement) if overstatement > chance_limit else 1.0
 
 
 def _tie_steepness(ties: Ties, quantile: Array, error: Array) -> float:
@@ -183,10 +188,13 @@ def _tie_steepness(ties: Ties, quantile: Array, error: Array) -> float:
     Each is moved up and down by a few standard errors. The result is the mean size of the move
     after rounding, in the worse direction, divided by its mean size before.
     """
-    errors = TUNING.quantile_move_errors
-    unmoved = ties.gathered(quantile)
-    moves = [np.abs(ties.gathered(quantile + errors * sign * error) - unmoved) for sign in (1, -1)]
-    return float(np.mean(moves, axis=1).max() / (errors * error.mean()))
+    error_multiple = TUNING.quantile_move_errors
+    rounded = ties.gathered(quantile)
+    moves = [
+        np.abs(ties.gathered(quantile + error_multiple * sign * error) - rounded)
+        for sign in (1, -1)
+    ]
+    return float(np.mean(moves, axis=1).max() / (error_multiple * error.mean()))
 
 
 @dataclass(frozen=True)
@@ -197,7 +205,7 @@ class ConditionalQuantile(Nuisance):
 
     target: the key of the outcome's role.
     arm: the key of the role that says which arm a row is in.
-    level: the quantile's level, such as 0.5 for the median.
+    level: which quantile is wanted, such as 0.5 for the median.
     model: the user's estimator of the quantile, or None for the default learner.
     density_model: the same for the density.
     ties: the outcome's values that several rows share, each with the interval over which its rows
@@ -215,6 +223,7 @@ class ConditionalQuantile(Nuisance):
 
     @property
     def traits(self) -> Traits:
+        """Tell the fit which estimators this trains, and which of them predicts a quantile."""
         return Traits(models=[self.model, self.density_model], quantile_models=[self.model])
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
@@ -255,39 +264,44 @@ class ConditionalQuantile(Nuisance):
         standardised = residual / sample.fitted(scale)
         kernel = _kernel_at_zero(standardised)
         bandwidth = _bandwidth(standardised)
-        reduction = np.ones(2)
+        # Lower each arm's density, and so widen the intervals, if the quantile is less stable than
+        # the kernel implies. That happens in a trough between two modes, or with ties.
+        density_divisor = np.ones(2)
         if self.ties:
             for_troughs = self._reduction_for_troughs(sample, standardised, kernel)
             for_ties = self._reduction_for_ties(sample, quantile, scale, train.mean(kernel))
-            reduction = np.maximum(for_troughs, for_ties)
+            density_divisor = np.maximum(for_troughs, for_ties)
         # A kernel term's mean given the covariates is the standardised residuals' density at zero.
         # Dividing that by the scale gives the outcome's density at its quantile.
         if self.density_model is None:
-            standard_density = sample.learn(kernel, "log", trees=False)
+            standardised_density = sample.learn(kernel, "log", trees=False)
         else:
-            standard_density = learn_arms(self.density_model, sample.train, sample.arm, kernel)
+            standardised_density = learn_arms(self.density_model, sample.train, sample.arm, kernel)
 
+        # The score divides by the density. Its floor is chosen from the fitted densities, paired
+        # with the kernel terms whose mean they estimate.
         def divisors(rows: Rows) -> list[Divisor]:
             received = partial(self._at_arm_received, rows)
             residual = self._jittered_outcome(rows) - received(quantile(rows.x))
             kernel = stats.norm.pdf(residual / received(scale(rows.x)), scale=bandwidth)
             seen = np.where(rows[self.arm] >= 0, kernel, np.nan)
-            return [(received(standard_density(rows.x)), seen)]
+            return [(received(standardised_density(rows.x)), seen)]
 
-        def predict(rows: Rows, levels: Array) -> dict[str, Array]:
-            jittered = quantile(rows.x)
-            quantiles = self.ties.gathered(jittered) if self.ties else jittered
-            untruncated = standard_density(rows.x)
-            density = np.maximum(untruncated, levels) / scale(rows.x) / reduction
+        def predict(rows: Rows, floors: Array) -> dict[str, Array]:
+            jittered_quantiles = quantile(rows.x)
+            # Ties were broken by jitter, so round each quantile back to the value it stands for.
+            quantiles = self.ties.gathered(jittered_quantiles) if self.ties else jittered_quantiles
+            untruncated = standardised_density(rows.x)
+            density = np.maximum(untruncated, floors) / scale(rows.x) / density_divisor
             return {
                 "quantile_0": quantiles[:, 0],
                 "quantile_1": quantiles[:, 1],
                 "density_0": density[:, 0],
                 "density_1": density[:, 1],
                 ABOVE_QUANTILE: self._jittered_outcome(rows)
-                > self._at_arm_received(rows, jittered),
-                DENSITY_REDUCTION: np.full(len(rows), reduction.max()),
-                CLIPPED + "density": untruncated.min(axis=1) < levels,
+                > self._at_arm_received(rows, jittered_quantiles),
+                DENSITY_REDUCTION: np.full(len(rows), density_divisor.max()),
+                CLIPPED + "density": untruncated.min(axis=1) < floors,
             }
 
         return Truncated(divisors, predict, levels=np.array([TUNING.negligible]))
@@ -308,22 +322,22 @@ class ConditionalQuantile(Nuisance):
     ) -> Array:
         """Return the factor by which to lower each arm's density, where ties make quantiles jump.
 
-        With ties, a quantile can be less stable than the jittered outcome's density suggests.
-        Lowering the density widens the intervals to match. `mean_density` is the density at zero of
-        the standardised residuals.
+        With ties, a quantile can be less stable than is suggested by the density of the outcome
+        after jittering, which breaks the ties with noise. Lowering the density widens the intervals
+        to match. `mean_density` is the density at zero of the standardised residuals.
         """
         ties = self.ties
         assert ties is not None
         # A sample quantile's standard error is this, over the square root of the number of rows.
-        row_error = np.sqrt(self.level * (1 - self.level)) * sample.fitted(scale) / mean_density
+        per_row_error = np.sqrt(self.level * (1 - self.level)) * sample.fitted(scale) / mean_density
         fitted = sample.fitted(quantile)
 
-        def steepness_among(member: Array) -> float:
-            standard_error = row_error[member] / member.sum() ** 0.5
+        def magnification_among(member: Array) -> float:
+            standard_error = per_row_error[member] / member.sum() ** 0.5
             return _tie_steepness(ties, fitted[member], standard_error)
 
-        steepness = sample.in_each_arm(steepness_among)
-        return np.where(steepness > TUNING.min_tie_steepness, steepness, 1)
+        magnification = sample.in_each_arm(magnification_among)
+        return np.where(magnification > TUNING.min_tie_steepness, magnification, 1)
 
     def _held_out_residuals(self, sample: TwoArmSample, quantile: ByArm) -> Array:
         """Return two-fold cross-validated residuals of the user's model of the quantile.
@@ -336,7 +350,7 @@ class ConditionalQuantile(Nuisance):
         residual = sample.y - sample.fitted(quantile)
         for held_out in (in_first_half, ~in_first_half):
             kept = ~held_out
-            arm_sizes = [np.sum(sample.arm[kept] == level) for level in ARMS]
+            arm_sizes = [np.sum(sample.arm[kept] == arm) for arm in ARMS]
             if min(arm_sizes) > TUNING.min_refit_arm_rows:
                 inputs = sample.train.take(kept)
                 refitted = learn_arms(self.model, inputs, sample.arm[kept], sample.y[kept])
@@ -346,8 +360,8 @@ class ConditionalQuantile(Nuisance):
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         """Report any jittering of ties or lowering of the density, and check the fitted quantiles.
 
-        The check compares the share of each arm below its fitted quantile with the quantile's
-        level.
+        The check compares the share of each arm below its fitted quantile with the share that
+        should be, such as a half for the median.
         """
         outcome = repr(rows.name(self.target))
         remedy = "Merge levels, or estimate a mean."
@@ -393,14 +407,14 @@ class ConditionalQuantile(Nuisance):
         member = rows[self.arm] == arm
         label = rows.arm(self.arm, arm)
         weight = rows.weight[member]
-        below = 1 - np.average(rows[ABOVE_QUANTILE][member], weights=weight)
-        findings.figure("share_below_quantile", label, below)
+        share_below = 1 - np.average(rows[ABOVE_QUANTILE][member], weights=weight)
+        findings.figure("share_below_quantile", label, share_below)
         standard_error = np.sqrt(self.level * (1 - self.level) * (weight @ weight)) / weight.sum()
         allowed = TUNING.quantile_misfit_margin + TUNING.quantile_misfit_z * standard_error
-        if abs(below - self.level) > allowed:
+        if abs(share_below - self.level) > allowed:
             findings.warn(
                 Code.MISFITTED_QUANTILE,
-                f"{below:.0%} of the rows with {label} lie below their fitted quantile, not "
+                f"{share_below:.0%} of the rows with {label} lie below their fitted quantile, not "
                 f"{self.level:.0%}. outcome_model must predict that quantile, not the mean.",
                 subject=label,
             )

@@ -25,7 +25,11 @@ from fwlearn.nuisances.tuning import TUNING
 
 @dataclass(frozen=True)
 class Ratio(Nuisance):
-    """This nuisance is a first estimate of the curve t, and of its denominator E[D | by].
+    """This nuisance is a first estimate of a curve E[N | by] / E[D | by], and of its denominator.
+
+    N and D are two scores of each row. For the effect among the treated, say, D marks the treated
+    rows. The first estimates let N and D be combined into one pseudo-outcome whose mean is the
+    curve.
 
     Its outputs are `name` and `name`_denominator.
 
@@ -38,13 +42,15 @@ class Ratio(Nuisance):
 
     @property
     def traits(self) -> Traits:
+        """Tell the fit to learn this after the nuisances from which its two scores are built."""
         return Traits(stage=1, sees_target=True, needs_blocks=False)
 
     def fit(self, name: str, train: Rows) -> Fitted:
         """Fit preliminary estimates of E[D | by] and of the ratio t = E[N | by] / E[D | by].
 
-        The numerator may come with a separate score for each arm's mean outcome. Each of those is
-        then divided by D in the same way, to give a first estimate of that arm's curve.
+        N and D are each row's numerator and denominator scores. The numerator may come with a
+        separate score for each arm's mean outcome. Each of those is then divided by D in the same
+        way, to give a first estimate of that arm's curve.
         """
         numerator_score, denominator_score = self.terms(train)
         denominator = denominator_score.value
@@ -97,26 +103,30 @@ class Ratio(Nuisance):
         numerator, denominator = self.terms(rows)
         first_estimate = rows[name]
         fitted_denominator = rows[f"{name}_denominator"]
-        explained: Array | float = 0.0  # This is the part of N's residual that D's accounts for.
+        # This is t times D's residual, which is the part of N's residual that D's accounts for.
+        explained_residual: Array | float = 0.0
         denominator_plug_in = denominator.value
         if denominator.residuals is not None:
-            explained = first_estimate * denominator.residuals.values
+            explained_residual = first_estimate * denominator.residuals.values
             denominator_plug_in = denominator.residuals.plug_in
 
+        # Adding that part to each arm's fitted mean takes it out of the arm's residual.
         arms = []
         for level, arm in enumerate(numerator.arms):
-            arm = replace(arm, mean=arm.mean + explained, weight=arm.weight / fitted_denominator)
+            arm = replace(
+                arm, mean=arm.mean + explained_residual, weight=arm.weight / fitted_denominator
+            )
             if arm.score is not None:
                 arm_estimate = rows.values.get(f"_{name} {level}")
                 arm = replace(arm, score=replace(arm.score, first_estimate=arm_estimate))
             arms.append(arm)
 
         numerator_residuals = residuals_of(numerator)
-        plug_in_error = numerator_residuals.plug_in - first_estimate * denominator_plug_in
+        plug_in_gap = numerator_residuals.plug_in - first_estimate * denominator_plug_in
         residuals = Residuals(
-            plug_in=first_estimate + plug_in_error / fitted_denominator,
+            plug_in=first_estimate + plug_in_gap / fitted_denominator,
             outcome=numerator_residuals.outcome,
-            values=numerator_residuals.values - explained * is_on_a_side(arms),
+            values=numerator_residuals.values - explained_residual * is_on_a_side(arms),
         )
         quotient = Quotient(
             numerator=numerator.value,

@@ -32,9 +32,12 @@ EVENT_FREE = "_event free"
 class Step:
     """A step is one point in follow-up at which a person may depart from a plan, or leave.
 
+    A plan says which treatment to give at each visit. A control plan and a treated plan are
+    compared.
+
     place: where the step is, for messages, as in "visit 2" or "the start".
     label: the name of its line in the table of visits, or "" if it has no line.
-    history: the keys of the covariates, besides those of the start, that its models are given.
+    history: the keys of the covariates that its models are given, besides the baseline ones.
     treatment: the key of the column that says which plans a row's treatment at this step agrees
         with: 0 for neither, 1 for the control plan, 2 for the treated plan, and 3 for both. It is
         None if no treatment is given, and for the first treatment, which is the role "a".
@@ -49,6 +52,9 @@ class Step:
 @dataclass(frozen=True)
 class Schedule:
     """A schedule lists the steps from the start of a study to its outcome.
+
+    A step is a point at which a person may leave, or depart from a plan. A plan says which
+    treatment to give at each visit.
 
     steps: the steps, in order of time.
     first_arms: each plan's first treatment, as a code of the role "a". It is empty if the study has
@@ -72,7 +78,7 @@ class Schedule:
     def history(self, rows: Rows, step: int) -> Training:
         """Return the covariates that the models of one step are given.
 
-        Earlier treatments are left out, since all who follow a plan had the same.
+        The treatments before this step are left out, since all who follow a plan had the same.
         """
         return rows.training(self.steps[step].history)
 

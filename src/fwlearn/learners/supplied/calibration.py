@@ -62,16 +62,17 @@ class Calibration:
         family = Family.of(link, y, weight)
         target = family.standardize(y)
         design = _design(family, raw)
-        constant_score = family.constant_score(float(weight @ target))
-        coef = _fit_map(family, design, target, weight, constant_score)
+        null_intercept = family.constant_score(float(weight @ target))
+        coef = _fit_map(family, design, target, weight, null_intercept)
 
-        raw_deviance = _deviance(family, target, _bounded(family, design[:, 1], constant_score))
-        saving = raw_deviance - _deviance(family, target, design @ coef)
-        mean_saving = weight @ saving
-        influence = weight * (saving - mean_saving)
+        # Column 1 of the design is the raw prediction on the link scale.
+        raw_deviance = _deviance(family, target, _bounded(family, design[:, 1], null_intercept))
+        deviance_saved = raw_deviance - _deviance(family, target, design @ coef)
+        mean_saving = weight @ deviance_saved
+        influence = weight * (deviance_saved - mean_saving)
         std_error = np.linalg.norm(train.unit_sums(influence[:, None]))
         raw_loss = weight @ raw_deviance
-        constant_loss = weight @ _deviance(family, target, np.full(len(y), constant_score))
+        constant_loss = weight @ _deviance(family, target, np.full(len(y), null_intercept))
         return cls(
             family=family,
             coef=coef,
@@ -87,6 +88,7 @@ class Calibration:
         return self.gain > material and self.t_ratio > least_t
 
     def __call__(self, raw: Array) -> Array:
+        """Turn a model's raw predictions into calibrated means."""
         return self.family.restore(_design(self.family, raw) @ self.coef)
 
 
@@ -107,37 +109,50 @@ def _design(family: Family, raw: Array) -> Array:
 
 
 def _fit_map(
-    family: Family, design: Array, target: Array, weight: Array, constant_score: float
+    family: Family, design: Array, target: Array, weight: Array, null_intercept: float
 ) -> Array:
-    """Fit the calibration's coefficients by minimising the deviance, with no negative slope."""
+    """Fit the GLM that maps a model's predictions to means, with no negative slope.
+
+    `design` holds a constant, the prediction on the link scale and, for a probability, the
+    prediction itself. The search starts from `null_intercept`, the best intercept with no slopes.
+    """
     slope_count = design.shape[1] - 1
-    identity_coef = np.eye(design.shape[1])[1]  # these leave the predictions as they are
+    unchanged_coef = np.eye(design.shape[1])[1]  # these leave the predictions as they are
     strength = 0.0 if family.link == "identity" else TUNING.calibration_prior / len(target)
     # A weak ridge penalty pulls the slopes toward those that leave the predictions unchanged.
-    prior = np.r_[0, np.full(slope_count, strength)]
+    penalties = np.r_[0, np.full(slope_count, strength)]
 
     def loss_and_gradient(coef: Array) -> tuple[float, Array]:
-        score = design @ coef
-        departure = coef - identity_coef
-        weighted_departure = prior * departure
-        loss = weight @ family.loss(target, score) + weighted_departure @ departure
-        gradient = 2 * (weight * (family.mean(score) - target)) @ design + 2 * weighted_departure
+        linear_predictor = design @ coef
+        departure = coef - unchanged_coef
+        weighted_departure = penalties * departure
+        loss = weight @ family.loss(target, linear_predictor) + weighted_departure @ departure
+        gradient = (
+            2 * (weight * (family.mean(linear_predictor) - target)) @ design
+            + 2 * weighted_departure
+        )
         return loss, gradient
 
     bounds = [(None, None)] + [(0, None)] * slope_count
-    start = np.r_[constant_score, np.zeros(slope_count)]
+    start = np.r_[null_intercept, np.zeros(slope_count)]
     return minimize(loss_and_gradient, start, jac=True, method="L-BFGS-B", bounds=bounds).x
 
 
-def _bounded(family: Family, score: Array, constant_score: float) -> Array:
-    """Clip extreme log odds, so that one confident mistake cannot dominate the deviance."""
+def _bounded(family: Family, linear_predictor: Array, null_intercept: float) -> Array:
+    """Clip extreme log odds, so that one confident mistake cannot dominate the deviance.
+
+    The limits are widened to take in `null_intercept`, the log odds of the target's overall mean.
+    Under any other link than the logit, nothing is clipped.
+    """
     if family.link != "logit":
-        return score
+        return linear_predictor
     log_edge = np.log(TUNING.calibration_edge)
-    return np.clip(score, min(constant_score, 0) + log_edge, max(constant_score, 0) - log_edge)
+    return np.clip(
+        linear_predictor, min(null_intercept, 0) + log_edge, max(null_intercept, 0) - log_edge
+    )
 
 
-def _deviance(family: Family, y: Array, score: Array) -> Array:
+def _deviance(family: Family, y: Array, linear_predictor: Array) -> Array:
     """Compute each row's deviance: its loss less the loss of a perfect prediction.
 
     A perfect prediction has a loss of zero, except under the log link.
@@ -145,15 +160,17 @@ def _deviance(family: Family, y: Array, score: Array) -> Array:
     perfect_loss: Array | float = 0.0
     if family.link == "log":
         perfect_loss = family.loss(y, np.log(np.maximum(y, 1e-300)))
-    return family.loss(y, score) - perfect_loss
+    return family.loss(y, linear_predictor) - perfect_loss
 
 
 @dataclass(frozen=True)
 class Recalibrated:
-    """This predictor averages the recalibrated predictions of the inner folds' models.
+    """This predictor corrects a user's model whose predictions were found to be miscalibrated.
 
-    The calibration is not applied to a model refitted to all the rows, because it would not suit
-    that model. With more rows, the same penalty shrinks the predictions less.
+    It holds the copies of the model that were fitted with some of the training rows held out. It
+    passes each copy's predictions through one calibration map, and averages them. The map is not
+    applied to a model refitted to all the rows, because it would not suit that model. With more
+    rows, the same penalty shrinks the predictions less.
 
     models: each fold's model, paired with a constant that is added to its predictions. The constant
         makes up for any difference between the target's mean in that model's rows and in all the
@@ -196,24 +213,25 @@ def fit_calibrated(
     and ones is always calibrated on the logit scale.
     """
     # This is how many rows a check needs. A rare binary outcome needs more.
-    judging_count = TUNING.calibration_rows
+    rows_needed = TUNING.calibration_rows
     map_link: Link = "log" if link == "log" else "identity"
     if np.all((y == 0) | (y == 1)):
         map_link = "logit"
         rarer_share = min(y.mean(), 1 - y.mean())
-        judging_count = int(max(judging_count, TUNING.calibration_events / rarer_share))
+        rows_needed = int(max(rows_needed, TUNING.calibration_events / rarer_share))
     check = CalibrationCheck(fit=fit, train=train, y=y, link=map_link)
 
     # With plenty of rows, hold those out, so that a single fit both serves and is checked.
-    if len(y) >= judging_count / TUNING.most_spared_share:
-        model = check.on_spared_rows(judging_count)
+    if len(y) >= rows_needed / TUNING.most_spared_share:
+        model = check.on_spared_rows(rows_needed)
         if model is not None:
             return model
 
     fitted = fit(train, y)
+    # Check first on a sample of the training rows, which needs no further fit.
     rng = np.random.default_rng(train.seed)
-    rows = rng.choice(len(y), min(judging_count, len(y)), replace=False)
-    in_sample = check.calibration_on(rows, fitted(train.x[rows]))
+    sampled = rng.choice(len(y), min(rows_needed, len(y)), replace=False)
+    in_sample = check.calibration_on(sampled, fitted(train.x[sampled]))
     if in_sample is None:
         return fitted
     # A model that reproduces its training rows looks calibrated on them, so it must be checked on
@@ -297,9 +315,10 @@ class CalibrationCheck:
             except DataError as error:
                 failures.append(error)
                 continue
-            if not models:  # the first fold alone may clear the model
-                first = self.calibration_on(held_out, predictions[held_out])
-                if first is not None and not first.helps(TUNING.suspect_calibration_t):
+            if not models:
+                # If the first fold looks well calibrated, save the cost of fitting the rest.
+                first_check = self.calibration_on(held_out, predictions[held_out])
+                if first_check is not None and not first_check.helps(TUNING.suspect_calibration_t):
                     return None
             models.append((model, shift))
         if not models:

@@ -56,10 +56,12 @@ class InputLayout:
         """Decide how to encode the covariates of `train` for the estimator `model`."""
         columns = train.columns
         types = category_types(model, columns)
-        incomplete: Any = np.isnan(train.x).any(axis=0)
-        may_need_flag = list(columns.categorical)
+        has_missing: Any = np.isnan(train.x).any(axis=0)
+        # One-hot encoding or filling in would hide that a value was missing, so such columns get an
+        # indicator of their missing values.
+        may_need_indicator = list(columns.categorical)
         if fills:
-            may_need_flag += columns.numeric
+            may_need_indicator += columns.numeric
         sample = train.x[:: len(train) // TUNING.median_rows + 1]
         may_read_names = any(
             isinstance(member, Pipeline) or is_encoder(member) for member in members(model)
@@ -70,7 +72,7 @@ class InputLayout:
             category_types=types,
             medians=np.array([_median(column) for column in sample.T]),
             fills=fills,
-            flagged=tuple(j for j in may_need_flag if incomplete[j] and j not in types),
+            flagged=tuple(j for j in may_need_indicator if has_missing[j] and j not in types),
             keeps_positions=any(declared_categories(member, columns) for member in members(model)),
         )
 
@@ -94,9 +96,11 @@ class InputLayout:
 
     def _table(self, x: Array) -> dict[str, Any]:
         """Build the estimator's columns by name, in the order in which it gets them."""
+        # `leading` has the columns that stand at their covariate's own position, and `trailing` has
+        # the extra columns that go at the end.
         leading: dict[str, Any] = {}
         trailing: dict[str, Any] = {}
-        taken = {NOT_IN_A_NAME.sub("_", name) for name in self.columns.names}
+        used_names = {NOT_IN_A_NAME.sub("_", name) for name in self.columns.names}
         for j, name in enumerate(self.columns.names):
             values = x[:, j]
             labels = self.columns.labels[j]
@@ -109,14 +113,15 @@ class InputLayout:
                 # and positions must be kept, since the later columns would otherwise shift.
                 first_code = 0 if self.keeps_positions and len(labels) == 1 else 1
                 for code in range(first_code, len(labels)):
-                    part = trailing if self.keeps_positions and code > 1 else leading
-                    part[_claim_name(f"{name}={labels[code]}", taken)] = (values == code) * 1.0
+                    destination = trailing if self.keeps_positions and code > 1 else leading
+                    dummy_name = _claim_name(f"{name}={labels[code]}", used_names)
+                    destination[dummy_name] = (values == code) * 1.0
             elif self.fills:
                 leading[name] = np.where(np.isnan(values), self.medians[j], values)
             else:
                 leading[name] = values
         for j in self.flagged:
-            name = _claim_name(f"{self.columns.names[j]} missing", taken)
+            name = _claim_name(f"{self.columns.names[j]} missing", used_names)
             trailing[name] = np.isnan(x[:, j]) * 1.0
         return leading | trailing
 

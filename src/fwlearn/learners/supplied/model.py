@@ -128,6 +128,7 @@ class FittedUserModel:
     classes: Array | None
 
     def __call__(self, x: Array) -> Array:
+        """Predict the means, filling in missing covariates if the estimator refuses them."""
         if not len(x):
             return np.empty(0)
         try:
@@ -135,7 +136,7 @@ class FittedUserModel:
         except DataError:
             if not _filling_may_help(x, self.layout):
                 raise
-        # It refuses missing values, and its training rows had none.
+        # The estimator failed, perhaps on missing values, of which its training rows had none.
         self.source.record.imputed = True
         return self._predict(x, self.layout.filling())
 
@@ -205,8 +206,8 @@ def _fit_copy(source: UserModel, train: Training, y: Array) -> FittedUserModel:
     except DataError:
         if not _filling_may_help(train.x, layout):
             raise
-    # Its parts seemed to take missing values, but one does not: an imputer may cover only some
-    # columns.
+    # The estimator seemed to take missing values, but failed, so try again with them filled in. For
+    # example, its imputer may cover only some columns.
     return attempt(InputLayout.of(source.estimator, train, fills=True))
 
 

@@ -86,7 +86,11 @@ def declared_categories(model: Any, columns: Columns) -> list[int]:
 
 
 def category_types(model: Any, columns: Columns) -> dict[int, str]:
-    """Choose the data type for each categorical column that the model encodes for itself."""
+    """Choose the data type for each categorical column that the model encodes for itself.
+
+    The result maps a column's position to a type such as "category". The categorical columns that
+    it leaves out will be one-hot encoded for the model.
+    """
     all_members = list(members(model))
     # A column of booleans is a number to scikit-learn, which a passthrough step may rely on.
     text_columns = [j for j in columns.categorical if columns.labels[j] != BOOLEAN_LABELS]
@@ -105,7 +109,11 @@ def category_types(model: Any, columns: Columns) -> dict[int, str]:
 
 
 def _reads_categories(model: Any) -> bool:
-    """Return whether all of a model's predictors are XGBoost with `enable_categorical` set."""
+    """Return whether a model can be given pandas categorical columns as they are.
+
+    It can if every estimator in it that predicts from the covariates is XGBoost with
+    `enable_categorical` set, and no step of a pipeline comes before them.
+    """
     if isinstance(model, Pipeline) and len(model.steps) > 1:
         return False
     readers = _children_reading_covariates(model)

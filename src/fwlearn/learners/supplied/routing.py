@@ -60,26 +60,29 @@ def fit_routed(model: Any, x: Any, y: Array, train: Training) -> None:
         if _splits_by_group(member) or (train.cluster is not None and _has_custom_splitter(member)):
             member.set_params(cv=list(member.cv.split(x, y, groups)))
 
-    options = {}
+    # scikit-learn's metadata routing is used only if needed or if the user has turned it on, since
+    # some estimators do not support it.
+    fit_arguments = {}
     uses_routing = needs_clusters(model)
     if uses_routing:
-        options["groups"] = groups
+        fit_arguments["groups"] = groups
     if train.weight.min() != train.weight.max():
-        argument = _weight_argument(model)
+        weight_keyword = _weight_argument(model)
         user_wants_routing = get_config()["enable_metadata_routing"] and _can_route_weights(model)
-        if uses_routing or user_wants_routing or argument is None:
+        if uses_routing or user_wants_routing or weight_keyword is None:
             uses_routing = True
-            argument = WEIGHT
-        options[argument] = train.weight / train.weight.mean()
+            weight_keyword = WEIGHT
+        fit_arguments[weight_keyword] = train.weight / train.weight.mean()
 
     # The setting belongs to this thread, so the other folds do not see it change.
     with config_context(enable_metadata_routing=uses_routing):
-        if uses_routing and WEIGHT in options:
+        if uses_routing and WEIGHT in fit_arguments:
             _request_weights(model)
-        model.fit(x, y, **options)
+        model.fit(x, y, **fit_arguments)
 
 
 def _splits_by_group(model: Any) -> bool:
+    """Return whether the model's own `cv` splitter needs `groups`, as `GroupKFold` does."""
     splitter = getattr(model, "cv", None)
     return bool(get_routing_for_object(splitter).consumes("split", ["groups"]))
 
@@ -106,7 +109,11 @@ def _members_seeing_every_row(model: Any) -> Iterator[Any]:
 
 
 def _weight_argument(model: Any) -> str | None:
-    """Name the argument by which the model's `fit` takes weights without routing, if it has one."""
+    """Name the keyword by which the model's `fit` takes sample weights, or None if there is none.
+
+    That is the plain name "sample_weight" or, for a pipeline, one such as "ridge__sample_weight".
+    Weights that only scikit-learn's metadata routing could deliver do not count.
+    """
     if type(model).__name__ == "FrozenEstimator":  # it learns nothing, so it loses nothing
         return WEIGHT
     child_arguments = {_weight_argument(child) for child in predicting_children(model)}
