@@ -22,6 +22,7 @@ class DataError(ValueError):
     """The input cannot answer the question as it was asked."""
 
     def __str__(self) -> str:
+        """Return the message, with any invisible characters in labels as the data have them."""
         return as_written(super().__str__())
 
 

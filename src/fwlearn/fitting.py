@@ -123,7 +123,9 @@ def fit(
         settings = settings_of(regressor)
     except (TypeError, ValueError) as error:
         raise DataError(str(error)) from error
-    blocks_column, crossed = _crossed_column(blocks)
+    # If several columns define the blocks, they are combined into one. `block_sources` maps its
+    # name to theirs.
+    blocks_column, block_sources = _crossed_column(blocks)
     _check_single_columns(weights=weights, cluster=cluster, strata=strata, folds=folds)
     titles, level_titles = _titles_from(labels)
     if census and target is None:
@@ -161,14 +163,15 @@ def fit(
         titles=titles,
         level_titles=level_titles,
         describe=as_names(describe, "describe"),
-        crossed=crossed,
+        crossed=block_sources,
         **options,
     )
+    # Record the call as source code, with the options as the user would write them.
     used_labels = {
         name: label for name, label in (labels or {}).items() if str(name) in request.columns
     }
     options |= {
-        "blocks": list(crossed[str(blocks_column)]) if crossed else blocks_column,
+        "blocks": list(block_sources[str(blocks_column)]) if block_sources else blocks_column,
         "describe": list(request.describe) or None,
         "labels": used_labels or None,
         "safeguards": bool(safeguards),
@@ -177,12 +180,14 @@ def fit(
 
     workers = Workers(n_jobs)
     with workers.showing(progress), single_threaded():
+        # `finished` has one fit for each arm, quantile or horizon of the `family`, or just one fit.
         finished, family, dependence = run(data, target, request, workers, call, _versions())
         fits = [Fit(member.result, member.scored) for member in finished]
         if not finished[0].scored.is_local:
             # The rows are on a Dask cluster, which may be gone when these answers are asked for.
             workers.step("Testing")
             for member in fits:
+                # This computes the further analyses, such as tests, and keeps them.
                 member._follow_ups()
     _issue_warnings(family, [member.result for member in finished])
 

@@ -128,7 +128,11 @@ class Estimand:
     # These three are for `intake/`, `present/` and `questions/`, in turn.
 
     def _reading(self) -> TableReading:
-        """Describe the table's layout, any derived columns, and the advice on missing values."""
+        """Say how to read the table: its layout, derived columns and advice on missing values.
+
+        The default is an ordinary table, with a caution against dropping the rows that lack an
+        outcome.
+        """
         return TableReading(advice_on_gaps={self.outcome: DROPPED_OUTCOMES})
 
     def _wording(self, rows: Rows) -> Wording:
@@ -136,7 +140,11 @@ class Estimand:
         return Wording(f"{type(self).__name__} of {rows.title(self.outcome)}", type(self).__name__)
 
     def _interpretation(self) -> Interpretation:
-        """Say whether sensitivity bounds and treatment rules apply to this estimand, or why not."""
+        """Say whether sensitivity bounds and treatment rules apply to this estimand, or why not.
+
+        Sensitivity bounds say how far a hidden confounder could move the answer. By default an
+        estimand has none, and `why` is the reason that the user is given.
+        """
         why = "its formula is not known to be a weighted mean of the outcome, as the bounds need"
         return Interpretation(why_no_bounds=why)
 
@@ -145,7 +153,9 @@ class Estimand:
 class BuiltIn(Estimand):
     """This is the base of the library's own estimands, each of which defines `_score`.
 
-    That method returns the pseudo-outcome with its plug-in value, weights and residuals.
+    A user's estimand gives only a pseudo-outcome for each row. `_score` also gives its parts: the
+    outcome model's prediction (the plug-in value), the residuals and their weights. The engine uses
+    those to model each row's variance, and to check overlap.
     """
 
     def _score(self, rows: Rows) -> Score:
@@ -161,15 +171,15 @@ class BuiltIn(Estimand):
         return self._score(rows).value
 
     def _scored(self, rows: Rows) -> Score:
-        """Compute the built-in score, or use a subclass's own `pseudo_outcome` if it has one.
+        """Compute each row's pseudo-outcome, as a `Score` for the engine.
 
-        With a subclass's formula, the built-in residuals and the pseudo-outcomes for each arm's
-        mean no longer apply, so they are dropped.
+        It is normally the result of `_score`. But a user's subclass may override `pseudo_outcome`,
+        and its values are then used. The built-in residuals and the pseudo-outcomes for each arm's
+        mean do not describe that formula, so they are dropped.
         """
         score = self._score(rows)
         if type(self).pseudo_outcome is BuiltIn.pseudo_outcome:
             return score
-        # A subclass has its own formula, which our residuals do not describe.
         value = np.asarray(self.pseudo_outcome(rows), float)
         sides = [
             replace(side, score=None) if isinstance(side, Arm) else side for side in score.sides

@@ -100,6 +100,7 @@ class CATE(PopulationEffect):
     response_model: Any = None
 
     def __post_init__(self) -> None:
+        """Check the options, and store a list of treated arms as a tuple."""
         super().__post_init__()
         require_choice("link", self.link, Link)
         require_choice("population", self.population, Population)
@@ -110,9 +111,11 @@ class CATE(PopulationEffect):
 
     @property
     def _scale(self) -> EffectScale:
+        """Return the scale on which the arms are compared, with its link function."""
         return SCALES[self.link]
 
     def roles(self) -> dict[str, Role]:
+        """Declare the outcome as "y", and the treatment as "a". `gaps` allows missing values."""
         outcome = Role(
             self.outcome,
             gaps=self.attrition,
@@ -123,6 +126,11 @@ class CATE(PopulationEffect):
         return {"y": outcome, "a": treatment}
 
     def nuisances(self) -> dict[str, Nuisance]:
+        """List the models to fit: the outcome in each arm, the propensity, and any others needed.
+
+        With attrition, "response" is the probability that the outcome is observed, given the arm
+        and the covariates.
+        """
         outcome = ArmOutcome("y", "a", self.outcome_model, self.link)
         if not self.attrition:
             return self._nuisances_with(outcome)
@@ -132,10 +140,11 @@ class CATE(PopulationEffect):
         return self._nuisances_with(outcome, response=response)
 
     def _score(self, rows: Rows) -> Score:
+        """Compute each row's doubly robust pseudo-outcome for the effect in `population`."""
         return self._in_population(rows, self._response(rows))
 
     def _response(self, rows: Rows) -> Array | float:
-        """Give each row's probability of being followed up."""
+        """Give each row's probability that its outcome is observed. It is 1 without attrition."""
         return rows["response"] if self.attrition else 1.0
 
     def _arms(self, rows: Rows) -> list[Arm]:
@@ -188,13 +197,18 @@ class CATE(PopulationEffect):
         from the user, and a propensity that is a constant or left to the default. It is taken only
         if there are also no covariates to adjust for.
         """
-        has_one_propensity = isinstance(self.propensity_model, Real | None)
+        is_constant_or_default = isinstance(self.propensity_model, Real | None)
         is_plain = type(self) is CATE and self.population == "all" and not self.attrition
-        if is_plain and has_one_propensity and self.outcome_model is None:
+        if is_plain and is_constant_or_default and self.outcome_model is None:
             return replace(super()._reading(), link_of_plain_means=self.link)
         return super()._reading()
 
     def _interpretation(self) -> Interpretation:
+        """Say which sensitivity analyses apply, and which unadjusted estimate to show.
+
+        Bounds on the bias from a hidden confounder are offered only for a difference of means, and
+        not for a separate target population.
+        """
         interpretation = Interpretation(
             missing_outcomes=LossToFollowUp(self.population) if self.attrition else None,
             crude=CrudeMeans(),
@@ -215,7 +229,13 @@ class CATE(PopulationEffect):
         return link(rows["outcome_1"]) - link(rows["outcome_0"])
 
     def _guesses(self, rows: Rows) -> Guesses:
+        """Give rough estimates of each row's effect, from which the curve's basis is learned.
+
+        They are used only when there are many `by` columns. They are the responses of the S-, X-
+        and R-learners, on the link's scale.
+        """
         mean = at_arm_received(rows, "outcome", "a")
+        # This is 1 / link'(mean). Dividing a residual by it puts it on the link's scale.
         mean_slope = self._scale.mean_slope(mean)
         residual = np.where(observed(rows), rows["y"] - mean, 0) / mean_slope
         # A row in neither of the two compared arms has a negative code.
@@ -229,6 +249,7 @@ class CATE(PopulationEffect):
         )
 
     def _wording(self, rows: Rows) -> Wording:
+        """Supply the title, axis label, assumptions and methods text that the results show."""
         outcome = rows.title(self.outcome)
         is_binary = is_risk(rows)
         measure = "risk" if is_binary else "mean"

@@ -81,10 +81,12 @@ class DifferenceInDifferences(BuiltIn):
 
     @property
     def _name_fields(self) -> tuple[str, ...]:  # type: ignore[override]
+        """List the fields that each name one column, for `__post_init__` to check."""
         names = ("outcome", "time", "first_treated", "treatment")
         return names if self.unit is None else (*names, "unit")
 
     def __post_init__(self) -> None:
+        """Refuse arguments that are invalid or conflict, and store `window` as a pair."""
         super().__post_init__()
         require_choice("controls", self.controls, Controls)
         if (self.first_treated is None) == (self.treatment is None):
@@ -113,6 +115,7 @@ class DifferenceInDifferences(BuiltIn):
             )
 
     def _reading(self) -> TableReading:
+        """Say how to read the table: as a panel or cross-sections, with periods read as times."""
         return replace(super()._reading(), layout=self._panel(), derive=self._with_periods_read)
 
     def _panel(self) -> PanelQuestion:
@@ -142,6 +145,12 @@ class DifferenceInDifferences(BuiltIn):
         return read_periods(columns[self.time], start)
 
     def nuisances(self) -> dict[str, Nuisance]:
+        """List the models to fit on the training folds.
+
+        "trends" is the controls' change in the outcome, with the odds of being in each cohort.
+        "first_estimate" is a preliminary estimate of the effect, around which the pseudo-outcome is
+        linearised.
+        """
         return {
             "trends": Trends(self.outcome_model, self.propensity_model),
             "first_estimate": Ratio(_ratio_terms, TREATED),
@@ -160,7 +169,7 @@ class DifferenceInDifferences(BuiltIn):
         """
         numerator, treated_cells = (term.value for term in _ratio_terms(rows))
         first_estimate = rows["first_estimate"]
-        expected_cells = rows["first_estimate_denominator"]
+        expected_treated_cells = rows["first_estimate_denominator"]
         # The weight is positive if the unit is treated in some pooled cell, and negative if it is
         # only a control.
         weight = noise_factors_of_difference(treated_cells, rows["control_weight"])
@@ -168,8 +177,8 @@ class DifferenceInDifferences(BuiltIn):
         residual = (numerator - first_estimate * treated_cells) / np.where(weight, weight, 1)
         residual = np.where(weight, residual, 0)
         sides = (
-            Side(label="no treatment", member=weight < 0, weight=weight / expected_cells),
-            Side(label="the treatment", member=weight > 0, weight=weight / expected_cells),
+            Side(label="no treatment", member=weight < 0, weight=weight / expected_treated_cells),
+            Side(label="the treatment", member=weight > 0, weight=weight / expected_treated_cells),
         )
         residuals = Residuals(
             plug_in=first_estimate, outcome=residual, values=residual, means=fitted_trends(rows)
@@ -178,23 +187,31 @@ class DifferenceInDifferences(BuiltIn):
             numerator=numerator,
             denominator=treated_cells,
             first_estimate=first_estimate,
-            expected_denominator=expected_cells,
+            expected_denominator=expected_treated_cells,
             denominator_counts=TREATED,
         )
         score = Score.of_residuals(residuals, sides, "other")
-        needed = _other_groups(rows) if self.unit is None else ()
+        # Cross-sections need rows for all four means of the comparison, in every region of `by`.
+        needed = _comparison_rows(rows) if self.unit is None else ()
         reliability = Reliability(limits=(-np.inf, np.inf), needed=needed)
         return replace(score, quotient=quotient, reliability=reliability)
 
     def _guesses(self, rows: Rows) -> Guesses:
+        """Give a rough estimate of each unit's effect, from which the curve's basis is learned.
+
+        It is used only when there are many `by` columns. The estimate is the pseudo-outcome,
+        weighted by the number of periods in which such a unit is expected to count as treated.
+        """
         expected_cells = rows["first_estimate_denominator"]
         return Guesses({"pseudo-outcome": (self.pseudo_outcome(rows), expected_cells)})
 
     def _interpretation(self) -> Interpretation:
+        """Give the reason why no bounds on the bias from hidden confounding are offered."""
         why = "it rests on parallel trends, which event_study() and test('parallel') examine"
         return Interpretation(why_no_bounds=why)
 
     def _wording(self, rows: Rows) -> Wording:
+        """Supply the title, axis label, assumptions and methods text that the results show."""
         outcome = rows.title(self.outcome)
         members = "groups" if self.unit is None else "units"
         controls = "never treated" if self.controls == "never" else "not yet treated"
@@ -241,6 +258,7 @@ class DifferenceInDifferences(BuiltIn):
     def _quantity(self, rows: Rows) -> str:
         """Name the effect, with any cohorts and event times that it is narrowed to."""
         treatment = "treatment" if self.treatment is None else rows.title(self.treatment)
+        # If the user labelled the column of starts, that label names the treatment.
         treatment = rows.titles.get(self.first_treated or "", treatment)
         quantity = f"effect of {treatment} on {rows.title(self.outcome)} among the treated"
         question = self._panel()
@@ -254,22 +272,24 @@ class DifferenceInDifferences(BuiltIn):
 
 
 def _ratio_terms(rows: Rows) -> tuple[Score, Score]:
-    """Return each unit's terms in the numerator and the denominator of the pooled effect.
+    """Return each unit's terms in the numerator and the denominator of the overall effect.
 
-    The numerator is the sum of the unit's contributions to the cells that are pooled. The
-    denominator is the number of those cells in which the unit is treated.
+    A cell is the comparison of one cohort with its controls in one period. The overall effect is an
+    average over some of the cells, which are called pooled. A unit's numerator is the sum of its
+    contributions to those cells. Its denominator is the number of them in which it is treated.
     """
     panel = panel_of(rows)
     is_pooled = panel.pooled.astype(float)
     return Score(rows[NUMERATORS] @ is_pooled), Score(panel.treated(rows) @ is_pooled)
 
 
-def _other_groups(rows: Rows) -> tuple[NeededRows, ...]:
+def _comparison_rows(rows: Rows) -> tuple[NeededRows, ...]:
     """Mark the three sets of rows that repeated cross-sections need besides the treated rows.
 
     A difference in differences compares four means. One is that of the cohort in a treated period.
-    The other three are those of the cohort in its base period, the controls in a treated period,
-    and the controls in a base period. Only the pooled cells count.
+    The other three are those of the cohort in its base period (before its start), the controls in a
+    treated period, and the controls in a base period. The engine checks that every region of `by`
+    has rows of each set. Only the cells that enter the overall effect count.
     """
     panel = panel_of(rows)
     names = (

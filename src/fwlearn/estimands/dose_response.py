@@ -36,6 +36,10 @@ class DoseResponse(BuiltIn):
         return {"y": Role(self.outcome), "a": Role(self.treatment, "dose")}
 
     def nuisances(self) -> dict[str, Nuisance]:
+        """List the models to fit: the outcome given the dose, and the inverse-density weight.
+
+        If the user gave neither model, the dose's model is kept simple and smooth.
+        """
         has_default_models = self.outcome_model is None and self.treatment_model is None
         return {
             "outcome": DoseRegression(model=self.outcome_model),
@@ -49,9 +53,11 @@ class DoseResponse(BuiltIn):
         )
 
     def _guesses(self, rows: Rows) -> Guesses:
+        """Give the response and weights from which a basis for many `by` columns is learned."""
         return dose_guesses(rows, rows["y"])
 
     def _interpretation(self) -> Interpretation:
+        """Give the reason why no bounds on the bias from hidden confounding are offered."""
         why = "the bounds are for two arms, and a dose has a density in place of a chance"
         return Interpretation(why_no_bounds=why)
 
@@ -83,8 +89,11 @@ def dose_score(
         proxy_part=proxy_part,
     )
     ones = np.ones(len(rows))
-    # The plug-in value is a mean over other rows, so it does not move with this row's own mean.
+    # The second-order correction reads `expected_member`, the derivative of a row's plug-in value
+    # with respect to its own fitted outcome, over its weight. That is 0, since the plug-in value is
+    # a mean over other rows. With proxies, None turns the correction off.
     expected_member = np.zeros(len(rows)) if proxy_part is None else None
+    # A dose has no separate arms, so all the rows form a single one.
     arm = Arm(
         label=f"any {rows.name('a')}",
         member=ones,

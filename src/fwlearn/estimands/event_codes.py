@@ -84,7 +84,7 @@ class EventCoding:
         if self.censored is None:
             return self._evidently_censored(levels, codes)
         if spell(self.censored) == "0" and np.all(np.array(codes) > 0):
-            return []  # The causes are numbered, and everyone had one.
+            return []  # Causes are numbered from 1, and no row has the 0 that means censored.
         censored = [
             self._position("censored", label, levels, codes)
             for label in self.censored_labels
@@ -106,16 +106,16 @@ class EventCoding:
         """
         is_censoring_flag = names_no_event(self.column)
         is_doubtful = is_censoring_flag or self.blank_is_censored
-        negatives = [label for label in events if fold(label) in ("0", "false", "no", "n")]
-        if is_doubtful and negatives and len(events) > 1 and self.cause is None:
+        labels_saying_no = [label for label in events if fold(label) in ("0", "false", "no", "n")]
+        if is_doubtful and labels_saying_no and len(events) > 1 and self.cause is None:
             if is_censoring_flag:
-                left_out = [label for label in events if label not in negatives]
+                also_censored = [label for label in events if label not in labels_saying_no]
             else:
-                left_out = negatives
+                also_censored = labels_saying_no
             raise DataError(
                 f"With censored={self.censored!r}, {quote_some(events)} in {self.column!r} would "
                 "all be events. List every value that means censored, as in "
-                f"censored={[*self.censored_labels, *left_out]!r} (repeat --censored)."
+                f"censored={[*self.censored_labels, *also_censored]!r} (repeat --censored)."
             )
 
     def _evidently_censored(self, levels: Sequence[str], codes: Sequence[float]) -> list[int]:
@@ -136,14 +136,15 @@ class EventCoding:
         # With only one value, a 1 means that everyone had the event, and a 0 that nobody did.
         if len(levels) == 1 and codes[0] in (0, 1):
             return [] if codes[0] else [0]
-        event = presumed_treated(levels, codes) if len(levels) == 2 else None
+        # The rule that picks a treatment's treated level, such as 1 or "yes", picks the event too.
+        event_position = presumed_treated(levels, codes) if len(levels) == 2 else None
         # The event level was presumed from the labels or their codes. Accept it only if the other
         # level, and that one alone, reads like "no event".
         says_no_event = [bool(_LABEL_SAYS_NO_EVENT.search(level)) for level in levels]
-        if event is None or says_no_event != [event == 1, event == 0]:
+        if event_position is None or says_no_event != [event_position == 1, event_position == 0]:
             raise DataError(
                 f"The event {self.column!r} has the values {quote_some(levels)}, and which of them "
                 "means censored is never guessed. Name it with censored= (--censored). In R's "
                 "coding of 1 and 2, it is 1."
             )
-        return [1 - event]
+        return [1 - event_position]

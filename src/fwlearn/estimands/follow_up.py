@@ -155,7 +155,10 @@ def _without_clock_changes(days: Array) -> Array:
 
 
 def with_blank_level(event: Column) -> Column:
-    """Return the event column as labels, with its missing values as one more label."""
+    """Return the event column as labels, with its missing values given the label `BLANK`.
+
+    This is for a table in which a blank means censored, so that such rows are not seen as missing.
+    """
     is_missing = np.isnan(event.values)
     distinct, positions = np.unique(event.values[~is_missing], return_inverse=True)
     # The missing values get the position after the last label, which is that of `BLANK`.

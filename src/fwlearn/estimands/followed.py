@@ -45,9 +45,11 @@ SEQUENTIAL = (
 
 
 class Followed(BuiltIn):
-    """This base class reads a table of visits, whether it is wide or long.
+    """This is the base of the estimands that follow people over several visits.
 
-    A subclass declares the attributes below as its fields.
+    It reads either a wide table, with one row for each person, or a long one, with a row for each
+    person and time. A subclass declares `visits`, `unit`, `time`, `varying`, `terminal` and
+    `horizon` as its dataclass fields. `LongitudinalEffect` explains them.
     """
 
     visits: Sequence[Visit]
@@ -59,6 +61,10 @@ class Followed(BuiltIn):
     _name_fields: ClassVar[tuple[str, ...]] = ("outcome", "treatment", "unit", "time")
 
     def __post_init__(self) -> None:
+        """Store the visits and horizons in a standard form, and refuse a mix of wide and long.
+
+        A wide table is described by `visits`, and a long one by `unit` and `time`.
+        """
         super().__post_init__()
         object.__setattr__(self, "visits", checked_visits(self.visits))
         object.__setattr__(self, "varying", as_names(self.varying, "varying"))
@@ -107,6 +113,7 @@ class Followed(BuiltIn):
         members: dict[Any, Estimand] = {}
         for horizon in self.horizon or ():
             members[horizon] = replace(self, horizon=horizon)  # type: ignore[call-arg]
+        # The risk of a terminal event cannot fall with the horizon, which `trend=1` says.
         return EstimandFamily("horizon", members, trend=int(self.terminal))
 
     def _visit_roles(self) -> dict[str, Role]:
@@ -163,7 +170,10 @@ class Followed(BuiltIn):
         return read_periods(times, None)
 
     def _at_horizon(self, rows: Rows) -> str:
-        """Return a phrase such as " at month = 6" for a long table, or "" for a wide one."""
+        """Write the words that say when the outcome is taken, such as " at month = 6".
+
+        They end the estimand's name in summaries. A wide table has no horizon, and gets "".
+        """
         if self.time is None:
             return ""
         preposition = "by" if self.terminal else "at"

@@ -24,8 +24,11 @@ Guess = tuple[Array, Array | None]
 class Guesses:
     """This holds rough estimates of the curve at each row, from which its basis is learned.
 
-    models: the guesses by name, each a response and its precision. A model is fitted to each. The
-        guess that is least open to confounding comes last.
+    With many `by` columns, a model of those columns is fitted to each rough estimate, or guess.
+    The models' predictions then serve as the curve's basis functions.
+
+    models: the guesses by name, such as "R-learner". Each is a pair: a response for every row, and
+        its weight, or precision. The guess that is least open to confounding comes last.
     pursuit_target: the response and precision for projection pursuit, a further model that looks
         for a nonlinear function of a linear combination of the `by` columns. By default it uses the
         last of `models`.
@@ -42,6 +45,9 @@ def effect_guesses(
     rows: Rows, effect: Array, fitted_outcome: Array, residual: Array, precision: Array
 ) -> Guesses:
     """Build the responses and weights of the S-, X- and R-learners of a treatment's effect.
+
+    With many `by` columns, a model is fitted to each response, and the models' predictions serve as
+    the curve's basis functions.
 
     effect (n,): the difference between the two arms' fitted means.
     fitted_outcome (n,): the fitted mean of the arm that the row is in.

@@ -22,7 +22,7 @@ DROPPED_OUTCOMES = (
 
 @dataclass(frozen=True, kw_only=True)
 class TableReading:
-    """This tells `intake/` how to read the table, beyond the estimand's roles.
+    """This holds an estimand's instructions for reading its table, besides its roles.
 
     layout: the options for a table that needs special arranging, such as a `PanelQuestion` for a
         panel. The type of this object selects the layout.
@@ -48,7 +48,7 @@ class TableReading:
 
 @dataclass(frozen=True, kw_only=True)
 class Interpretation:
-    """This tells `questions/` whether sensitivity bounds and treatment rules apply to an estimand.
+    """This says which further analyses, such as sensitivity bounds, apply to an estimand.
 
     confounding: how a hidden confounder would bias the answer, or None if no bounds are known.
     why_no_bounds: the reason to give the user when there are no bounds.

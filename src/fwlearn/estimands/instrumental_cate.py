@@ -62,7 +62,8 @@ class InstrumentalCATE(BuiltIn):
         require_choice("population", self.population, Population)
 
     def roles(self) -> dict[str, Role]:
-        # "The treated" has no meaning for an amount.
+        """Declare the outcome as "y", the instrument as "z" and the treatment as "a"."""
+        # The treatment may be a numeric amount, unless the user speaks of arms or of "the treated".
         has_named_arms = self.treated is not None or self.control is not None
         may_be_amount = not has_named_arms and self.population != "treated"
         return {
@@ -78,6 +79,11 @@ class InstrumentalCATE(BuiltIn):
         }
 
     def nuisances(self) -> dict[str, Nuisance]:
+        """List the models to fit, of the outcome, the treatment's uptake and the instrument.
+
+        The propensity here is that of the instrument, "z". An effect on compliers or the treated is
+        a ratio of two means, and also needs a preliminary estimate of that ratio.
+        """
         nuisances: dict[str, Nuisance] = {
             "outcome": ArmRegression("y", "z", self.outcome_model),
             UPTAKE: FirstStage(
@@ -90,11 +96,18 @@ class InstrumentalCATE(BuiltIn):
         return nuisances
 
     def _score(self, rows: Rows) -> Score:
+        """Compute each row's pseudo-outcome for the effect in `population`.
+
+        The score also carries a pseudo-outcome for the first stage, which is the instrument's
+        effect on the treatment. The engine uses it to check for a weak instrument.
+        """
         if self.population == "all":
             score = self._wald(rows, membership=1.0, population_weight=1.0)
         else:
             score = self._ratio.score("first_estimate", rows)
-        target = score.target if rows.is_binary("a") else "other"  # A slope has no bounds.
+        # A difference of two means is kept within the outcome's range. The effect per unit of a
+        # numeric treatment has no such limit, so it counts as "other".
+        target = score.target if rows.is_binary("a") else "other"
         first_stage = instrument_effect_score(rows, "a", "uptake").value
         reliability = Reliability(relevance=first_stage, strength=first_stage)
         return replace(score, target=target, reliability=reliability)
@@ -112,18 +125,24 @@ class InstrumentalCATE(BuiltIn):
         population_weight: the probability of belonging to the population, given the covariates.
         """
         wald = (rows["outcome_1"] - rows["outcome_0"]) / rows["first_stage"]
+        # The arms here are the instrument's, and the uptake is the treatment's fitted mean in each.
         arms = [
             replace(
                 arm,
-                mean=arm.mean + wald * (rows["a"] - rows[f"uptake_{level}"]),
+                mean=arm.mean + wald * (rows["a"] - rows[f"uptake_{instrument_value}"]),
                 weight=arm.weight * population_weight / rows["first_stage"],
             )
-            for level, arm in enumerate(compared_arms(rows, "z", "outcome"))
+            for instrument_value, arm in enumerate(compared_arms(rows, "z", "outcome"))
         ]
         return Score.of(membership * wald, rows["y"], *arms, target="difference")
 
     def _ratio_terms(self, rows: Rows) -> tuple[Score, Score]:
-        """Give the scores of the numerator and the denominator, for compliers or the treated."""
+        """Give the scores of the numerator and the denominator of the effect in `population`.
+
+        For compliers, they are the instrument's effects on the outcome and on the treatment. For
+        the treated, they are the conditional Wald ratio times the indicator of treatment, and that
+        indicator.
+        """
         if self.population == "compliers":
             effect_on_outcome = instrument_effect_score(rows, "y", "outcome")
             effect_on_treatment = instrument_effect_score(rows, "a", "uptake")
@@ -145,10 +164,16 @@ class InstrumentalCATE(BuiltIn):
         return Ratio(self._ratio_terms, population)
 
     def _interpretation(self) -> Interpretation:
+        """Say why no sensitivity bounds are offered, and which unadjusted estimate to show.
+
+        Such bounds would say how far a hidden confounder could move the answer. The unadjusted, or
+        crude, estimate is the slope of the outcome on the treatment.
+        """
         why = "it allows hidden confounding already, and rests on its instrument instead"
         return Interpretation(why_no_bounds=why, crude=CrudeSlope())
 
     def _wording(self, rows: Rows) -> Wording:
+        """Supply the title, axis label, assumptions and methods text that the results show."""
         outcome = rows.title(self.outcome)
         among = "" if self.population == "all" else f" among the {self.population}"
         if rows.is_binary("a"):

@@ -79,6 +79,7 @@ class LongitudinalEffect(Followed):
     response_model: Any = None
 
     def __post_init__(self) -> None:
+        """Check that the two plans differ, and that each covers every treatment."""
         super().__post_init__()
         for name in ("treated", "control"):
             plan = getattr(self, name)
@@ -92,7 +93,8 @@ class LongitudinalEffect(Followed):
                 )
         if all(map(is_same_label, *self._plans)):
             raise DataError("treated and control are the same plan.")
-        self._first_effect.roles()  # Building it checks the arguments that it shares.
+        # The result is not needed: building a `CATE` checks the arguments that are passed on to it.
+        self._first_effect.roles()
 
     @property
     def _treatments(self) -> list[str]:
@@ -127,7 +129,10 @@ class LongitudinalEffect(Followed):
 
     @property
     def _first_effect(self) -> CATE:
-        """Return the estimand for the first treatment alone."""
+        """Build the `CATE` of the first treatment alone, to reuse its roles and nuisances.
+
+        If there are no later visits, it is the whole estimand.
+        """
         control_plan, treated_plan = self._plans
         return CATE(
             outcome=self.outcome,
@@ -143,7 +148,11 @@ class LongitudinalEffect(Followed):
 
     @property
     def _first_arms(self) -> tuple[int, int]:
-        """Return the first treatment of the control plan and of the treated plan, as 0 or 1."""
+        """Return the arm, 0 or 1, in which the control plan and the treated plan each start.
+
+        The treated plan's first treatment is always coded 1. So if both plans start with the same
+        treatment, both start in arm 1.
+        """
         return (1, 1) if self._plans_start_alike else (0, 1)
 
     @property
@@ -157,21 +166,29 @@ class LongitudinalEffect(Followed):
         """
         if not self._is_long:
             return tuple(keys.treatment for keys in keys_of(self.visits) if keys.treatment)
+        # Each time has a pair of treatments, one from each plan. Its key is numbered by the first
+        # time that has the same pair.
         pairs = list(zip(*self._plans, strict=True))
         return tuple(f"_plans {pairs.index(pair)}" for pair in pairs)
 
     def roles(self) -> dict[str, Role]:
+        """Declare the columns to read: the outcome, the treatments and each visit's measurements.
+
+        The first treatment is the role "a". Each later one is recoded by `plan_bits`, to say which
+        of the two plans it agrees with. In a long table the first treatment is recoded as well.
+        """
         roles = self._first_effect.roles()
         if self._is_long:
             roles["a"] = replace(roles["a"], gaps=True)
         # Pair each treatment's column with its two labels, the control plan's and the treated's.
         treatments = list(zip(self._treatments, zip(*self._plans, strict=True), strict=True))
-        with_keys = treatments if self._is_long else treatments[1:]
-        for key, (name, labels) in zip(self._treatment_keys, with_keys, strict=True):
+        recoded = treatments if self._is_long else treatments[1:]
+        for key, (name, labels) in zip(self._treatment_keys, recoded, strict=True):
             roles[key] = Role(
                 name,
                 "labels",
                 gaps=True,
+                # For messages, the key "treatment 2" becomes "treatment of visit 2".
                 argument="treatment" if self._is_long else key.replace(" ", " of visit "),
                 shared=self._is_long,
                 recode=partial(plan_bits, name, labels),
@@ -180,6 +197,7 @@ class LongitudinalEffect(Followed):
         return roles | self._visit_roles()
 
     def _reading(self) -> TableReading:
+        """Say how the table's visits are laid out, and what to advise if outcomes are missing."""
         reading = TableReading()
         if self._has_visits:
             reading = self._visit_reading(self.attrition, self._first_arms, self._treatment_keys)
@@ -197,6 +215,12 @@ class LongitudinalEffect(Followed):
         return tuple(f"the {plan} plan{ending}" for plan in PLAN_NAMES)
 
     def nuisances(self) -> dict[str, Nuisance]:
+        """List the models to fit on the training folds.
+
+        "propensity" is the probability of the first treatment. "following" is that of keeping to a
+        plan and staying in the study at each later step. "outcome" is the outcome's mean under each
+        plan, given the history so far.
+        """
         first_nuisances = self._first_effect.nuisances()
         if not self._has_visits:
             return first_nuisances
@@ -216,11 +240,13 @@ class LongitudinalEffect(Followed):
         }
 
     def _score(self, rows: Rows) -> Score:
+        """Compute each person's doubly robust pseudo-outcome for the two plans' difference."""
         if not self._has_visits:
             return self._first_effect._score(rows)
         return sequential_score(rows, self._followers, "difference")
 
     def _interpretation(self) -> Interpretation:
+        """Say which sensitivity analyses and treatment rules apply, and why the others do not."""
         if not self._has_visits:
             return self._first_effect._interpretation()
         return Interpretation(
@@ -231,15 +257,22 @@ class LongitudinalEffect(Followed):
         )
 
     def _guesses(self, rows: Rows) -> Guesses:
+        """Give rough estimates of each row's effect, from which the curve's basis is learned.
+
+        They are used only when there are many `by` columns. With visits the estimate is the
+        pseudo-outcome, and without them it is as for `CATE`.
+        """
         return super()._guesses(rows) if self._has_visits else self._first_effect._guesses(rows)
 
     def _wording(self, rows: Rows) -> Wording:
+        """Supply the title, axis label, assumptions and methods text that the results show."""
         wording = self._first_effect._wording(rows)
         if not self._has_visits:
             return wording
         outcome = rows.title(self.outcome)
         if self.terminal:
             outcome = f"the risk of {outcome}"
+        # `purposes` lists what the later measurements were used to model, for the methods text.
         if schedule_of(rows).has_later_treatments or self._plans_start_alike:
             control = self._plan_in_words(rows, 0)
             treated = self._plan_in_words(rows, 1)
@@ -248,6 +281,7 @@ class LongitudinalEffect(Followed):
             assumptions = worded(EXCHANGEABLE, rows)
             purposes = ["the later treatments"]
         else:
+            # Only the first treatment is compared, so the assumptions are those of a `CATE`.
             without_attrition = replace(self._first_effect, attrition=False, response_model=None)
             effect = f"effect of {contrast(rows)} on {outcome}"
             assumptions = without_attrition._wording(rows).assumptions
@@ -289,11 +323,16 @@ class LongitudinalEffect(Followed):
         return ", ".join(f"{name} = {label}" for name, label in zip(names, labels, strict=True))
 
     def _plan_labels(self, rows: Rows, plan: int) -> list[str]:
-        """List the values that a plan gives the treatments, as the table spells them."""
+        """List the value that a plan gives each treatment, in order, as the table spells it.
+
+        `plan` is 0 for the control plan, and 1 for the treated plan.
+        """
+        # The first treatment is the role "a". `labels[0]` lists its column's labels, by code.
         labels = [rows.about["a"].labels[0][self._first_arms[plan]]]
         later_keys = self._treatment_keys[1:] if self._is_long else self._treatment_keys
         for key, named_label in zip(later_keys, self._plans[plan][1:], strict=True):
-            # A later treatment's code has the bit `plan` set if that plan gives it.
+            # A later treatment is coded 1 where it is the control plan's, 2 where it is the treated
+            # plan's, and 3 where it is both. So the bit `plan` is set if this plan gives it.
             in_table = [
                 label
                 for code, label in enumerate(rows.about[key].labels[0])
@@ -302,5 +341,6 @@ class LongitudinalEffect(Followed):
             if in_table:
                 labels.append(in_table[0])
             else:
+                # No row has the plan's value, so use the user's label, or else the default 0 or 1.
                 labels.append(spell(plan if named_label is None else named_label))
         return labels

@@ -20,6 +20,7 @@ class Mean(BuiltIn):
         return Score(rows["y"], target="mean")
 
     def _interpretation(self) -> Interpretation:
+        """Give the reason why no bounds on the bias from hidden confounding are offered."""
         why = "it describes what was seen, so nothing can confound it"
         return Interpretation(why_no_bounds=why)
 

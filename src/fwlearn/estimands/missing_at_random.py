@@ -38,8 +38,8 @@ class MissingAtRandom(Followed):
 
     Whether an outcome is missing may depend on the covariates but, given those, not on its value.
 
-    propensity_model: A model of the probability that the outcome is observed or, with visits, of
-        staying at each.
+    propensity_model: A model of the probability that the outcome is observed. With visits, it is of
+        the probability of staying in the study at each visit.
     visits: What was measured later, each a `Visit`, in order. It may explain who leaves after it.
     unit, time, varying, terminal, horizon: In place of `visits`, these describe a table with a row
         for each person and time, as they do for `LongitudinalEffect`.
@@ -67,9 +67,15 @@ class MissingAtRandom(Followed):
         return {"y": Role(self.outcome, gaps=True)} | self._visit_roles()
 
     def _reading(self) -> TableReading:
+        """Say how to read the table. If it has visits, people may leave at any of them."""
         return self._visit_reading(attrition=True) if self._has_visits else super()._reading()
 
     def nuisances(self) -> dict[str, Nuisance]:
+        """List the models to fit: the outcome's mean, and the probability that it is observed.
+
+        With visits, both are modelled at each visit given the history so far. "following" is then
+        the probability of staying in the study.
+        """
         label = f"{self.outcome} observed"
         if self._has_visits:
             return {
@@ -102,15 +108,18 @@ class MissingAtRandom(Followed):
             weight=1 / probability,
         )
         is_known = isinstance(self.propensity_model, str | Real)
-        # Only fitted weights need the second-order correction, which reads `expected_member`.
+        # Fitted weights may leave the covariates unbalanced. Setting `expected_member` lets the
+        # second-order correction measure that, and make up for it.
         if not is_known:
             responders = replace(responders, expected_member=probability)
         score = Score.of(mean, rows["y"], responders, target="mean")
         squared_residuals = residuals_of(score).values ** 2
+        # These terms bound the bias from a hidden cause of both non-response and the outcome.
         bias_scale = Confounding(None).bias_scale(rows, squared_residuals)
         return replace(score, reliability=Reliability(bias_scale=bias_scale))
 
     def _interpretation(self) -> Interpretation:
+        """Say which sensitivity analyses apply, and which unadjusted estimate to show."""
         if self._has_visits:
             return Interpretation(
                 why_no_bounds="the bounds are for one chance of responding",
@@ -118,10 +127,14 @@ class MissingAtRandom(Followed):
                 crude=CrudeFollowers(),
             )
         return Interpretation(
-            confounding=Confounding(None), missing_outcomes=NonResponse(), crude=CompleteCaseMean()
+            # None means that there is no arm: what may be confounded is who responds.
+            confounding=Confounding(None),
+            missing_outcomes=NonResponse(),
+            crude=CompleteCaseMean(),
         )
 
     def _wording(self, rows: Rows) -> Wording:
+        """Supply the title, axis label, assumptions and methods text that the results show."""
         outcome = rows.title(self.outcome)
         quantity = f"mean of {outcome}, missing values included"
         if self._has_visits:

@@ -33,6 +33,9 @@ TERMS = ("g1", "g2", "g3", "g4")
 class MixedBias(BuiltIn):
     """Estimate E[q*h*g1 + q*g2 + h*g3 + g4 | by], for known g1 to g4.
 
+    This is the general form of a doubly robust score: its bias is a product of the errors in two
+    nuisance functions, h and q. Use it for an estimand of that form which has no class of its own.
+
     h is a function of `h_inputs` and the covariates, and q of `q_inputs` and the covariates. Both
     are unknown, and are learned by solving E[g1*h + g2 | q's inputs] = 0 and
     E[g1*q + g3 | h's inputs] = 0.
@@ -51,6 +54,10 @@ class MixedBias(BuiltIn):
     bridge: Bridge = KernelBridge()
 
     def roles(self) -> dict[str, Role]:
+        """Declare the outcome, the inputs of h and of q, and the columns that g1 to g4 read.
+
+        Any of them may have missing values, and a column may be among several sets of inputs.
+        """
         terms = [getattr(self, term) for term in TERMS]
         named_columns = [term for term in terms if isinstance(term, str)]
         inputs = {
@@ -64,6 +71,10 @@ class MixedBias(BuiltIn):
         return roles
 
     def nuisances(self) -> dict[str, Nuisance]:
+        """List the two unknown functions to learn, h and q, each with its moment equation.
+
+        h solves E[g1*h + g2 | q's inputs] = 0, and q solves E[g1*q + g3 | h's inputs] = 0.
+        """
         g1, g2, g3, g4 = (partial(self._term_values, term) for term in TERMS)
         return {
             "h": MomentSolution(
@@ -75,6 +86,7 @@ class MixedBias(BuiltIn):
                 g1=g1,
                 g2=g3,
                 bridge=self.bridge,
+                # Neither equation uses g4. It is tried here to find a mistake in it early.
                 checked=(g4,),
             ),
         }

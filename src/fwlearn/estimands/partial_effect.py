@@ -44,11 +44,11 @@ STRICT_EXOGENEITY = (
 
 @dataclass(frozen=True, kw_only=True)
 class PartialEffect(BuiltIn):
-    """This is the effect of one more unit of a numeric or 0/1 treatment, given `by`.
+    """Estimate the effect of raising a numeric or 0/1 treatment by 1, given `by`.
 
     It is the slope of the outcome on the part of the treatment that the covariates do not explain.
-    So the rows whose treatment varies most count most. With the logarithms of both, it is an
-    elasticity. Every categorical covariate is removed exactly, as a set of fixed effects.
+    So the rows whose treatment varies most count most. If outcome and treatment are both
+    logarithms, it is an elasticity. Every categorical covariate is adjusted for by fixed effects.
 
     treatment: The name of a column of numbers, such as a price or a dose.
     instruments: Any columns, of numbers or categories, that move the treatment and affect the
@@ -73,6 +73,11 @@ class PartialEffect(BuiltIn):
         return roles
 
     def nuisances(self) -> dict[str, Nuisance]:
+        """List the models to fit on the training folds.
+
+        "residuals" removes the covariates from the outcome and the treatment. "first_estimate" is a
+        preliminary estimate of the slope, around which the pseudo-outcome is linearised.
+        """
         return {
             "residuals": Partialling(self.outcome_model, self.treatment_model),
             "first_estimate": Ratio(_terms, DENOMINATOR_COUNTS),
@@ -106,12 +111,15 @@ class PartialEffect(BuiltIn):
         treatment_residual = rows["a"] - rows["treatment"]
         residual = rows["y"] - rows["outcome"] - slope * treatment_residual
         weight = rows[INSTRUMENT_RESIDUAL] / quotient.expected_denominator
+        # The rest describes the score to the engine. There are no arms, so all the rows form one
+        # side, or set of weighted residuals, from which each row's variance is modelled.
         side = Side(
             label=f"a value of {self.treatment}",
             member=np.ones(len(rows)),
             weight=weight,
             is_uneven=True,
         )
+        # These are each row's terms in the bound on the bias from a hidden confounder.
         bias_scale = BiasScale(
             noise=residual**2, weights=quotient.denominator, fitted_weights=treatment_residual**2
         )
@@ -156,23 +164,32 @@ class PartialEffect(BuiltIn):
         return tuple(needed)
 
     def _guesses(self, rows: Rows) -> Guesses:
+        """Give a rough estimate of each row's slope, from which the curve's basis is learned.
+
+        It is used only when there are many `by` columns. The estimate is the pseudo-outcome,
+        weighted by the slope's expected denominator. Without instruments, that is the treatment's
+        residual variance, as in the R-learner.
+        """
         precision = np.abs(rows["first_estimate_denominator"])
         return Guesses({"R-learner": (self.pseudo_outcome(rows), precision)})
 
     def _reading(self) -> TableReading:
+        """Ask for the table to be prepared with fixed effects for every categorical covariate."""
         return TableReading(layout=WithinLevels())
 
     def _interpretation(self) -> Interpretation:
+        """Say whether bounds on hidden confounding apply, and which unadjusted estimate to show."""
         if self.instruments:
             why = "it allows hidden confounding already, and rests on its instruments instead"
             return Interpretation(why_no_bounds=why, crude=CrudeSlope())
-        no_odds = "an amount has no odds"
+        why_no_odds_bounds = "an amount has no odds"
         return Interpretation(
-            confounding=Confounding("a", why_no_odds_bounds=no_odds, is_amount=True),
+            confounding=Confounding("a", why_no_odds_bounds=why_no_odds_bounds, is_amount=True),
             crude=CrudeSlope(),
         )
 
     def _wording(self, rows: Rows) -> Wording:
+        """Supply the title, axis label, assumptions and methods text that the results show."""
         outcome = rows.title(self.outcome)
         treatment = rows.title(self.treatment)
         quantity = f"effect of one more unit of {treatment} on {outcome}"

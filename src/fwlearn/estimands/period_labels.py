@@ -122,11 +122,13 @@ def read_periods(time: Column, start: Column | None) -> dict[str, Column]:
 
     The result holds the converted columns under their names.
     """
+    # A reader parses one label. The starts must be parsed in the same way as the times.
     kind: TimeKind = "date" if time.kind == "date" else "number"
     readers: list[Reader] = [_first_day] if kind == "date" else [_number, _year]
     columns = {}
     if _has_words(time):
         kind, reader = _reader_of(time)
+        # If the times are like FY2020, a start may also be a plain year.
         readers = [reader, _number] if reader is _year else [reader]
         columns[time.name] = _with_times(time, kind, [reader(label) for label in time.levels])
     if start is None:
@@ -161,7 +163,8 @@ def _reader_of(time: Column) -> tuple[TimeKind, Reader]:
     def reads_all(reader: Reader) -> bool:
         return all(reader(label) is not None for label in time.levels)
 
-    # A label such as 2011-12 is a season only if the others are seasons too.
+    # 2011-12 may be December 2011, or a season that spans two years. It is taken as a season only
+    # if all the other labels can be seasons too.
     are_seasons = len(time.levels) > 1 and reads_all(_year)
     if reads_all(_first_day) and not are_seasons:
         return "date", _first_day
@@ -193,7 +196,10 @@ def _read_start(label: str, readers: Sequence[Reader]) -> float | None:
 
 
 def _with_times(column: Column, kind: TimeKind, times: Sequence[float | None]) -> Column:
-    """Replace each of a column's labels by its time."""
+    """Convert a column of labels, such as 2020Q1, to a column of numbers or dates.
+
+    `times` holds the time that each of the column's levels stands for, in the same order.
+    """
     # A missing value gets the code after the last label, which picks the NaN that is appended.
     codes = np.nan_to_num(column.values, nan=len(times)).astype(int)
     values = np.array([*times, np.nan], float)[codes]

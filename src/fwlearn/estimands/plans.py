@@ -31,18 +31,25 @@ def plan_bits(
 ) -> list[int]:
     """Return a number for each level of a treatment, which says which plans prescribe that level.
 
-    It is 0 for neither plan, 1 for the control, 2 for the treated and 3 for both. So bit k is set
-    if plan k prescribes the level.
+    A plan says which treatment to give at each visit, and two plans are compared: the control plan
+    (number 0) and the treated plan (number 1).
+
+    A level's number is 0 for neither plan, 1 for the control, 2 for the treated and 3 for both. So
+    bit k is set if plan k prescribes the level.
 
     name: the name of the treatment's column.
-    labels: the values of this treatment that the control plan and the treated plan prescribe.
+    labels: the values of this treatment that the control plan and the treated plan prescribe. None
+        means that the user named no value.
+    levels, codes: the column's labels, and the number that the data store for each.
     """
     numbers = [_NUMBER_OF_LABEL.get(level, code) for level, code in zip(levels, codes, strict=True)]
+    # For each plan, this is the position of its value among the levels, or None.
     positions = [
         None if label is None else match_level_or_code(levels, numbers, label) for label in labels
     ]
     if len(levels) < 2:
-        # Such a column may lack a plan's value, and then nobody follows that plan.
+        # A constant column may lack a plan's value, and then nobody follows that plan. By default,
+        # plan 0 prescribes the value 0, and plan 1 the value 1.
         for plan, label in enumerate(labels):
             if label is None and numbers == [plan]:
                 positions[plan] = 0

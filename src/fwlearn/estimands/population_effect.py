@@ -61,16 +61,22 @@ class PopulationEffect(BuiltIn):
     ) -> Score:
         """Build the score for the mean of `membership` times the effect.
 
-        Dividing that mean by the mean of `membership` gives the effect in the population.
+        `membership` is how much each row counts in the population, such as 1 for a treated row and
+        0 for the others. `population_weight` gives the rows that population's distribution of
+        covariates.
+
+        The effect in the population is the mean of this score over the mean of `membership`.
         """
         raise NotImplementedError
 
     def _for_target(self) -> Estimand:
+        """Return a copy of the estimand that averages over a separate table's population."""
         if self.population not in ("all", "target"):
             raise DataError(f"Give target= or population={self.population!r}, but not both.")
         return replace(self, population="target")  # type: ignore[call-arg]
 
     def _family(self) -> EstimandFamily | None:
+        """Make one estimand for each treated arm if several are listed, or else return None."""
         if not isinstance(self.treated, tuple):
             return None
         members: dict[Any, Estimand] = {}
@@ -102,7 +108,9 @@ class PopulationEffect(BuiltIn):
         if self.population == "all":
             score = self._numerator(rows, membership=1.0, population_weight=1.0)
         else:
+            # The effect is a ratio of two means, linearised around a preliminary estimate of it.
             score = self._ratio.score("first_estimate", rows)
+        # `bias_scale` holds each row's terms in the bound on the bias from a hidden confounder.
         bias_scale = None
         confounding = self._interpretation().confounding
         if confounding is not None:
@@ -114,11 +122,20 @@ class PopulationEffect(BuiltIn):
     def _reweighted(
         self, rows: Rows, arm: Arm, membership: Array | float, population_weight: Array | float
     ) -> Arm:
-        """Reweight one arm's residuals so that they represent the chosen population."""
-        # Only estimated weights need the second-order correction, which reads `expected_member`. A
-        # known propensity is not enough if the weights for response or for a target are fitted.
+        """Reweight one arm's residuals so that they represent the chosen population.
+
+        membership: how much each row counts in the population. For an effect on the treated, it is
+            1 for a treated row and 0 for the others.
+        population_weight: the weight that gives the rows that population's distribution of
+            covariates. For the treated, it is the propensity.
+        """
+        # `expected_member` is what the arm's indicator should average if the weights are right. The
+        # second-order correction uses it to measure the imbalance that estimated weights leave.
+        # Known weights need no correction, but a known propensity is not enough if the weights for
+        # response or for a target are fitted.
         has_fitted_weights = "response" in rows.values or "study" in rows.values
-        weights_are_known = rows.settled.get("propensity") and not has_fitted_weights
+        propensity_is_known = rows.settled.get("propensity")
+        weights_are_known = propensity_is_known and not has_fitted_weights
         expected_member = None
         if not weights_are_known:
             divisor = np.maximum(population_weight, NUISANCES_TUNING.negligible)

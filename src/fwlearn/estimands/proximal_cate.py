@@ -49,6 +49,9 @@ def proxy_roles(
 class ProximalCATE(BuiltIn):
     """Estimate the effect of a binary treatment given `by`, with proxies for hidden confounders.
 
+    The two bridges are functions of the proxies. The outcome bridge takes the place of the
+    outcome's regression, and the treatment bridge that of the inverse-probability weight.
+
     outcome_model: A model of the outcome given the treatment and the covariates. The outcome bridge
         starts from its predictions, and corrects them by using the proxies.
     propensity_model: A model of the treatment given the covariates. The treatment bridge starts
@@ -90,10 +93,13 @@ class ProximalCATE(BuiltIn):
         for arm in compared_arms(rows, "a", "outcome_bridge"):
             weight = np.where(arm.member, np.sign(arm.weight) * treatment_bridge, arm.weight)
             arms.append(replace(arm, weight=weight))
-        if self.bridge._plain:  # A linear bridge's weights owe nothing to the propensity.
+        if self.bridge._plain:
+            # The bridge is textbook two-stage least squares, whose weights do not use the
+            # propensity. So the model of the variance gets the arm received in its place.
             arms = [replace(arm, probability=arm.member) for arm in arms]
         effect = rows["outcome_bridge_1"] - rows["outcome_bridge_0"]
         score = Score.of(effect, rows["y"], *arms, target="difference")
+        # With one proxy of each kind, the mean of their product shows how strong they are.
         score = replace(score, reliability=Reliability(strength=rows.values.get(PROXY_PRODUCT)))
         control, treated = arms
         return score.with_arm_scores(
@@ -101,10 +107,16 @@ class ProximalCATE(BuiltIn):
         )
 
     def _interpretation(self) -> Interpretation:
+        """Say why no sensitivity bounds are offered, and which unadjusted estimate to show.
+
+        Such bounds would say how far a hidden confounder could move the answer. The unadjusted, or
+        crude, estimate is the comparison of the arms' plain means.
+        """
         why = "it allows hidden confounding already, and rests on its proxies instead"
         return Interpretation(why_no_bounds=why, crude=CrudeMeans())
 
     def _wording(self, rows: Rows) -> Wording:
+        """Supply the title, axis label, assumptions and methods text that the results show."""
         outcome = rows.title(self.outcome)
         is_binary = is_risk(rows)
         measure = "risk" if is_binary else "mean"

@@ -27,6 +27,9 @@ from fwlearn.nuisances.proximal import PROXY_PART, DoseBridges
 class ProximalDoseResponse(BuiltIn):
     """Estimate E[outcome had the treatment been a], with proxies for a dose's hidden confounders.
 
+    The two bridges are functions of the proxies. The outcome bridge takes the place of the
+    outcome's regression, and the treatment bridge that of the inverse-density weight.
+
     outcome_model: A model of the outcome given the dose and the covariates. The outcome bridge
         starts from its predictions, and corrects them by using the proxies.
     treatment_model: A model of the dose given the covariates. The treatment bridge starts from the
@@ -49,8 +52,10 @@ class ProximalDoseResponse(BuiltIn):
         return {"bridges": DoseBridges(None, self.bridge, self.outcome_model, self.treatment_model)}
 
     def _score(self, rows: Rows) -> Score:
+        """Compute the dose-response score, with the bridges as fitted outcome and weight."""
         return dose_score(
             rows,
+            # This is the grid of doses, which was chosen once for all the folds.
             grid=rows.settled["bridges"],
             fitted=rows["outcome_bridge"],
             weight=rows["treatment_bridge"],
@@ -68,10 +73,12 @@ class ProximalDoseResponse(BuiltIn):
         return dose_guesses(rows, rows["y"] + excess_weight * residual)
 
     def _interpretation(self) -> Interpretation:
+        """Give the reason why no bounds on the bias from hidden confounding are offered."""
         why = "it allows hidden confounding already, and rests on its proxies instead"
         return Interpretation(why_no_bounds=why)
 
     def _wording(self, rows: Rows) -> Wording:
+        """Supply the title, axis label, assumptions and methods text that the results show."""
         method = (
             "proximal bridges (Miao, Geng and Tchetgen Tchetgen 2018) in the dose-response score "
             f"of Kennedy and colleagues (2017){fitted_on_proxies(self.bridge)}"

@@ -29,7 +29,8 @@ class QuantileEffect(BuiltIn):
     The quantile is conditional on the covariates. The difference between the two arms' conditional
     quantiles is then averaged over the rows at each value of `by`.
 
-    quantile: The quantile's level, between 0 and 1. With a list, `fw.fit` returns `Fits`.
+    quantile: Which quantile, between 0 and 1, such as 0.5 for the median. With a list, `fw.fit`
+        returns `Fits`.
     outcome_model: A model that must predict that quantile.
     density_model: A regressor for the outcome's density at that quantile.
     """
@@ -43,23 +44,25 @@ class QuantileEffect(BuiltIn):
     density_model: Any = None
 
     def __post_init__(self) -> None:
+        """Check that each quantile lies between 0 and 1, and store a list of them as a tuple."""
         super().__post_init__()
-        levels = as_several("quantile", self.quantile)
-        object.__setattr__(self, "quantile", levels or self.quantile)
-        for level in levels or [self.quantile]:
-            if not (isinstance(level, Real) and 0 < float(level) < 1):
+        quantiles = as_several("quantile", self.quantile)
+        object.__setattr__(self, "quantile", quantiles or self.quantile)
+        for quantile in quantiles or [self.quantile]:
+            if not (isinstance(quantile, Real) and 0 < float(quantile) < 1):
                 raise DataError(
                     f"quantile must lie strictly between 0 and 1 (0.5 is the median), not at "
-                    f"{level!r}."
+                    f"{quantile!r}."
                 )
 
     def _family(self) -> EstimandFamily | None:
+        """Make one estimand for each quantile if several are listed, or else return None."""
         if not isinstance(self.quantile, tuple):
             return None
         if self.outcome_model is not None and len(self.quantile) > 1:
             raise DataError("outcome_model predicts one quantile, so fit each with its own.")
         return EstimandFamily(
-            "quantile", {level: replace(self, quantile=level) for level in self.quantile}
+            "quantile", {quantile: replace(self, quantile=quantile) for quantile in self.quantile}
         )
 
     def roles(self) -> dict[str, Role]:
@@ -81,8 +84,8 @@ class QuantileEffect(BuiltIn):
     def _score(self, rows: Rows) -> Score:
         """Return the difference of the fitted quantiles, plus each row's weighted residual.
 
-        With q the level and Q the fitted quantile, the residual is q - 1{Y <= Q}. It is divided by
-        the outcome's density at Q, which puts it on the outcome's scale.
+        With q = `self.quantile` and Q the fitted q-quantile, the residual is q - 1{Y <= Q}. It is
+        divided by the outcome's density at Q, which puts it on the outcome's scale.
 
         The paper that this library implements prints the residual with the opposite sign. The sign
         here is the one that follows from the paper's own derivation.
@@ -91,8 +94,8 @@ class QuantileEffect(BuiltIn):
         is_above = rows[ABOVE_QUANTILE] * 1.0
         expected_above = np.full(len(rows), 1 - self.quantile)
         arms = [
-            replace(arm, mean=expected_above, weight=arm.weight / rows[f"density_{level}"])
-            for level, arm in enumerate(compared_arms(rows, "a", "quantile"))
+            replace(arm, mean=expected_above, weight=arm.weight / rows[f"density_{arm_code}"])
+            for arm_code, arm in enumerate(compared_arms(rows, "a", "quantile"))
         ]
         effect = rows["quantile_1"] - rows["quantile_0"]
         score = Score.of(effect, is_above, *arms, target="other")
@@ -102,10 +105,12 @@ class QuantileEffect(BuiltIn):
         )
 
     def _interpretation(self) -> Interpretation:
+        """Give the reason why no bounds on the bias from hidden confounding are offered."""
         why = "the bounds are for means, and a quantile is not one"
         return Interpretation(why_no_bounds=why)
 
     def _wording(self, rows: Rows) -> Wording:
+        """Supply the title, axis label, assumptions and methods text that the results show."""
         quantile = "median" if self.quantile == 0.5 else f"{self.quantile:g} quantile"
         outcome = rows.title(self.outcome)
         return Wording(

@@ -38,7 +38,8 @@ ASSUMPTIONS = (
 class ShadowVariable(BuiltIn):
     """Estimate E[outcome | by], where non-response may depend on the unseen outcome itself.
 
-    shadow: The names of one or more fully observed stand-ins for the outcome.
+    shadow: The names of one or more fully observed stand-ins for the outcome. They must be related
+        to it, but say nothing about who responds once the outcome and the covariates are known.
     """
 
     shadow: str | Sequence[str]
@@ -57,7 +58,11 @@ class ShadowVariable(BuiltIn):
         }
 
     def _score(self, rows: Rows) -> Score:
-        """Add each responder's weighted residual to the outcome bridge, to give the score."""
+        """Compute each row's pseudo-outcome for the mean, with outcomes missing not at random.
+
+        It is the outcome bridge, which imputes the outcome from the shadow variable and the
+        covariates, plus a weighted residual if the outcome was observed.
+        """
         outcome_bridge = rows["outcome_bridge"]
         probability = rows["response"]
         member = observed(rows)
@@ -68,16 +73,24 @@ class ShadowVariable(BuiltIn):
             label=f"{self.outcome} observed",
             member=member,
             mean=outcome_bridge,
+            # A plain bridge is textbook two-stage least squares, whose weights do not use the
+            # fitted probability. So the model of the variance gets the indicator in its place.
             probability=member if self.bridge._plain else probability,
             weight=weight,
         )
         return Score.of(outcome_bridge, rows["y"], responders, target="mean")
 
     def _interpretation(self) -> Interpretation:
+        """Say why no sensitivity bounds are offered, and which unadjusted estimate to show.
+
+        Such bounds would say how far a hidden confounder could move the answer. The unadjusted, or
+        crude, estimate is the mean of the observed outcomes.
+        """
         why = "it lets non-response depend on the outcome, and rests on its shadow instead"
         return Interpretation(why_no_bounds=why, crude=CompleteCaseMean())
 
     def _wording(self, rows: Rows) -> Wording:
+        """Supply the title, axis label, assumptions and methods text that the results show."""
         outcome = rows.title(self.outcome)
         shadows = listed([rows.title(name) for name in self.shadow])
         quantity = f"mean of {outcome}, with values missing not at random"

@@ -92,6 +92,7 @@ class SurvivalEffect(PopulationEffect):
     _horizons: tuple[float, ...] = field(default=(), init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
+        """Check the options, and store each horizon as a number, in days if it is a duration."""
         super().__post_init__()
         require_choice("measure", self.measure, Measure)
         require_choice("population", self.population, Population)
@@ -114,17 +115,21 @@ class SurvivalEffect(PopulationEffect):
         object.__setattr__(self, "_horizons", tuple(times))
 
     def _family(self) -> EstimandFamily | None:
+        """Make one estimand for each horizon or treated arm if several are listed, or else None."""
         if not isinstance(self.horizon, tuple):
             return super()._family()
         members: dict[Any, Estimand] = {}
         for horizon in self.horizon:
             member = replace(self, horizon=horizon)
+            # Each member keeps the whole list of horizons, so that all share the hazard models.
             object.__setattr__(member, "_horizons", self._horizons)
             members[as_plain_number(horizon)] = member
+        # Survival cannot rise with the horizon, and the other measures cannot fall.
         return EstimandFamily("horizon", members, trend=-1 if self.measure == "survival" else 1)
 
     @property
     def _event_coding(self) -> EventCoding:
+        """Collect what the user said about which values of the event column mean what."""
         return EventCoding(column=self.event, censored=self.censored, cause=self.cause)
 
     def roles(self) -> dict[str, Role]:
@@ -135,6 +140,7 @@ class SurvivalEffect(PopulationEffect):
         }
 
     def _reading(self) -> TableReading:
+        """Say how to derive the follow-up times, and what to advise about missing values."""
         advice = {
             self.event: 'If a blank means censored, list "" in censored= (--censored ""), as in '
             'censored="" or censored=[0, ""]: '
@@ -158,6 +164,7 @@ class SurvivalEffect(PopulationEffect):
         return derived
 
     def nuisances(self) -> dict[str, Nuisance]:
+        """List the models to fit: the hazards, the propensity, and any that `population` needs."""
         horizon = max(self.horizon) if isinstance(self.horizon, tuple) else self.horizon
         hazards = Hazards(
             measure=self.measure,
@@ -169,6 +176,10 @@ class SurvivalEffect(PopulationEffect):
         return self._nuisances_with(hazards)
 
     def _score(self, rows: Rows) -> Score:
+        """Compute each row's doubly robust pseudo-outcome, and record the measure's range.
+
+        A probability is at most 1, and a time up to the horizon is at most the horizon.
+        """
         upper_limit = 1.0 if self.measure in ("survival", "risk") else float(self.horizon)
         score = self._in_population(rows)
         reliability = replace(score.reliability, limits=(0.0, upper_limit))
@@ -191,9 +202,9 @@ class SurvivalEffect(PopulationEffect):
         followed to the end.
         """
         arms = []
-        for level, arm in enumerate(compared_arms(rows, "a", "outcome")):
+        for arm_code, arm in enumerate(compared_arms(rows, "a", "outcome")):
             reweighted = self._reweighted(rows, arm, membership, population_weight)
-            inflation = rows[f"_inflation_{level}"]
+            inflation = rows[f"_inflation_{arm_code}"]
             inflated = replace(
                 reweighted,
                 weight=reweighted.weight * inflation,
@@ -214,12 +225,16 @@ class SurvivalEffect(PopulationEffect):
         )
 
     def _interpretation(self) -> Interpretation:
+        """Say which sensitivity analyses apply, and which unadjusted estimate to show.
+
+        It also says whether the measure is adverse, which means that lower values are better.
+        """
         adverse = self.measure in ("risk", "time_lost")
         crude = CrudeSurvival(self.measure, float(np.max(self.horizon)))
         if self.population == "target":
             return Interpretation(why_no_bounds=NO_TARGET_BOUNDS, adverse=adverse, crude=crude)
-        why = "they need quantiles of an outcome that censoring hides"
-        confounding = Confounding("a", self.population, why_no_odds_bounds=why)
+        why_no_odds_bounds = "they need quantiles of an outcome that censoring hides"
+        confounding = Confounding("a", self.population, why_no_odds_bounds=why_no_odds_bounds)
         return Interpretation(confounding=confounding, adverse=adverse, crude=crude)
 
     def _effect(self, rows: Rows) -> Array:
@@ -235,12 +250,19 @@ class SurvivalEffect(PopulationEffect):
         return np.where(rows["a"] >= 0, residual, 0)
 
     def _guesses(self, rows: Rows) -> Guesses:
+        """Give rough estimates of each row's effect, from which the curve's basis is learned.
+
+        They are used only when there are many `by` columns. They are the responses of the S-, X-
+        and R-learners.
+        """
+        # A row in neither of the two compared arms has a negative code.
         is_compared = rows["a"] >= 0
         return effect_guesses(
             rows,
             effect=self._effect(rows),
             fitted_outcome=at_arm_received(rows, "outcome", "a"),
             residual=self._residual(rows),
+            # The inflation is the factor by which censoring raises a residual's standard deviation.
             precision=is_compared / at_arm_received(rows, "_inflation", "a") ** 2,
         )
 
@@ -260,6 +282,7 @@ class SurvivalEffect(PopulationEffect):
         return title
 
     def _wording(self, rows: Rows) -> Wording:
+        """Supply the title, axis label, assumptions and methods text that the results show."""
         event = self._event_in_words(rows)
         measure, preposition = {
             "survival": (f"chance of no {event}", "at"),

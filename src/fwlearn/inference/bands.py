@@ -20,9 +20,11 @@ def in_blocks(rows: Array) -> list[Array]:
 
 
 def directions_of(loadings: Array) -> Array:
-    """Scale each row of the loadings to length 1, so that it simulates a t-ratio.
+    """Turn a square root of some estimates' covariance matrix into one of their correlations.
 
-    A row's length is its estimate's standard error. A row of zeros stays as it is.
+    Each row of `loadings` belongs to one estimate, and its length is the standard error. Scaled to
+    length 1 and multiplied by independent standard normals, it simulates that estimate's t-ratio. A
+    row of zeros stays as it is.
     """
     length = np.linalg.norm(loadings, axis=1, keepdims=True)
     return loadings / np.where(length > 0, length, 1)
@@ -34,9 +36,12 @@ def largest_ratios(
     two_sided: bool = True,
     draws: int | None = None,
 ) -> Array:
-    """Simulate the t-ratios of some estimates, and return the largest in each draw.
+    """Simulate the t-ratios of some correlated estimates, and return the largest in each draw.
 
-    directions: the estimates' directions, in blocks of shape (m, D).
+    The quantiles of the result are the critical values of a simultaneous band or a joint test.
+
+    directions: a square root of the estimates' correlation matrix, with a row for each estimate, in
+        blocks of shape (m, D). A row times D independent standard normals is one t-ratio.
     normals: standard normals (D, draws), or a seed from which to draw them.
     two_sided: whether to take the t-ratios' absolute values.
     draws: how many draws to make from a seed. None stands for `TUNING.band_draws`.
@@ -65,8 +70,9 @@ def family_p_value(as_extreme: Array, levels: Array) -> float:
     as_extreme: for each draw simulated under the null hypothesis, whether it is at least as extreme
         as the data. The data count as one more such draw (Davison and Hinkley 1997).
     levels: for each test alone, the null probability of a statistic as extreme as the most extreme
-        one observed. The adjusted p-value cannot be less than the largest of these, or more than
-        their sum (Bonferroni's bound), so it is clipped to that range.
+        one observed. These are unadjusted p-values. The adjusted one cannot be less than the
+        largest of them, or more than their sum (Bonferroni's bound), so it is clipped to that
+        range.
     """
     simulated = (1 + as_extreme.sum()) / (1 + len(as_extreme))
     return float(np.clip(simulated, levels.max(), levels.sum()))

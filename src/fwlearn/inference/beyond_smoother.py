@@ -46,6 +46,9 @@ def variance_beyond_smoother(
 ) -> Array:
     """Sum, at each point, the variances that the smoother's standard error leaves out.
 
+    There are three: the error of the models in a learned basis, the randomness of the division into
+    folds, and extrapolation to doses that lack overlap.
+
     reference: one point whose value is subtracted from the others, if contrasts are wanted.
     slope_in: the position of a column, if the curve's slope in it is wanted.
     counts_model_error: whether to include the points' `model_variance`.
@@ -54,10 +57,12 @@ def variance_beyond_smoother(
     """
     total = _variance_of_learned_basis(points, reference, counts_model_error)
     if splits and slope_in is None:
-        curves = [split.predict(points.inputs) for split in splits]
+        curves = [repeat_curve.predict(points.inputs) for repeat_curve in splits]
         if reference is not None:
             pairs = zip(curves, splits, strict=True)
-            curves = [curve - split.predict(reference.inputs) for curve, split in pairs]
+            curves = [
+                curve - repeat_curve.predict(reference.inputs) for curve, repeat_curve in pairs
+            ]
         total += variance_from_splits(curves)
     if extrapolation:
         versus = None if reference is None else reference.x
@@ -72,6 +77,8 @@ def _variance_of_learned_basis(
 
     It is infinite at a point beyond the data's range, and zero if there is no learned basis. With a
     `reference` point, it is the variance added to each point's contrast with the reference.
+
+    If `counts_model_error` is false, only the infinite variances are kept, and the rest are zero.
     """
     total = np.where(points.is_beyond_basis, np.inf, 0)
     if counts_model_error:

@@ -22,7 +22,7 @@ def interval_and_band_margins(estimates: Estimates, level: float) -> Array:
 
 
 def margins_of_bound(bound: Estimates, curve_margins: Array, level: float) -> Array:
-    """Compute the distances from an estimated bound on a curve to the bound's confidence limits.
+    """Compute the distances from a curve's sensitivity bound to that bound's confidence limits.
 
     They are made at least as large as `curve_margins`, the same distances for the curve itself,
     because those allow for smoothing bias and the bound has that bias too. Both `curve_margins` and
@@ -35,11 +35,13 @@ def margins_of_bound(bound: Estimates, curve_margins: Array, level: float) -> Ar
 def interpolated_margin(
     bounds: Mapping[float, Scalar], level: float, side: int
 ) -> Callable[[float], float]:
-    """Build a function that gives a bound's margin at any strength of confounding.
+    """Build a function that gives a sensitivity bound's margin at any strength of confounding.
+
+    The margin is the distance from the estimated bound to its confidence limit, at the confidence
+    `level`. The limit is above the bound if `side` is 1, and below it if `side` is -1.
 
     The bound must be linear in the strength, so that its variance is quadratic. `bounds` holds the
-    bound at three strengths, which determine that quadratic. The margin is above the bound if
-    `side` is 1, and below it if `side` is -1.
+    bound at three strengths, which determine that quadratic.
     """
     squared_margins = [bound.margin(level, side) ** 2 for bound in bounds.values()]
     squared_margin_at = np.polynomial.Polynomial.fit(list(bounds), squared_margins, 2)

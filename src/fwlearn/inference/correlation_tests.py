@@ -40,7 +40,11 @@ def association_p_value(first: Array, second: Array, df: float) -> float:
 
 
 def _design_effect(rows: Rows, first: Array, second: Array) -> float:
-    """Return the factor by which clustering raises the top canonical correlation's variance."""
+    """Return the factor by which clustering raises the top canonical correlation's variance.
+
+    `first` and `second` are two sets of orthonormal columns, such as the two kinds of proxy. The
+    factor is at least 1, and serves to reduce the degrees of freedom of their test of association.
+    """
     if not first.shape[1] or not second.shape[1]:
         return 1.0
     # The top canonical correlation is the sum of these products of the first canonical variates.

@@ -54,13 +54,17 @@ def bias_weight(smooth: Smooth, point: Array) -> float:
         else:
             design = features(point)
         sizes.append(design.shape[1])
-    mean_size = smooth.chosen @ sizes
+    weight_of_each_fit = smooth.chosen
+    mean_size = weight_of_each_fit @ sizes
     return float(np.interp(mean_size, TUNING.bias_weight_sizes, TUNING.bias_weights))
 
 
 @dataclass(frozen=True)
 class Curve:
-    """A curve is the mean of smoothers that were fitted to separate rows.
+    """A curve is the fitted function of `by`, which gives estimates and their standard errors.
+
+    It is the mean of one or more smoothers, which were fitted to separate rows. Its smoothing bias
+    is judged against the *larger fit*, a second fit with more basis functions.
 
     members: the smoothers. There is one for all rows, or one for each fold.
     low: the least value of each column in the data.
@@ -104,9 +108,10 @@ class Curve:
     constants: IntervalConstants = field(default_factory=IntervalConstants.current)
 
     def functions(self) -> list[Features]:
-        """List the bases that the curve's least-squares fits use, for one column at a time.
+        """List the one-column bases, such as splines, from which the curve's fits are built.
 
-        A basis in several columns is replaced by the one-column bases from which it is built.
+        Callers use them to ask about the curve, such as whether it is continuous or can
+        extrapolate.
         """
         return [basis for features in self._features() for basis in leaves(features)]
 
@@ -133,9 +138,11 @@ class Curve:
     def _calibration(self, x: Array) -> Array:
         """Compute the term that is added to the smoothers' mean at each row of x.
 
-        It is an offset plus a linear term, which together move a learned curve's slopes toward
-        their prior. For most curves it is zero.
+        It is zero unless the basis was learned. The curve is then linear in some models'
+        predictions, and its slopes are pulled toward a prior. The linear term here is that change
+        in the slopes. The offset keeps it from moving the curve at the centre of the data.
         """
+        # The divisor is 1, except in fits that were saved in file format 2.
         offset = self.calibration_offset / self.offset_precision(x)
         linear_term = 0 if self.added_slopes is None else x @ self.added_slopes
         return offset + linear_term
@@ -143,8 +150,9 @@ class Curve:
     def at(self, x: Array, bias_aware: bool = True) -> Pointwise:
         """Evaluate the curve at each row of x, with what is needed for its standard errors there.
 
-        The members were fitted to separate rows, so their errors are combined as independent. With
-        `bias_aware`, the sampling errors are those of the larger fit.
+        The curve is the mean of its members, which are smoothers that were fitted to separate rows.
+        So their errors are combined as independent. With `bias_aware`, the sampling errors are
+        those of a second fit that has more basis functions, and so less smoothing bias.
         """
         count = len(self.members)
         by_member = [member.at(x, bias_aware) for member in self.members]
@@ -169,7 +177,8 @@ class Curve:
     def slope_at(self, x: Array, column: int, bias_aware: bool) -> Pointwise:
         """Evaluate the slope and its errors at each row of x, by a difference quotient.
 
-        `column` must be the position of the first numeric column.
+        `column` must be the position of the first numeric column. With `bias_aware`, the errors are
+        those of a second fit that has more basis functions, and so less smoothing bias.
         """
         step = np.zeros(x.shape)
         step[:, column] = self.constants.slope_step * self._bending_distance(x[:, column], column)
@@ -180,6 +189,7 @@ class Curve:
         upper_x[inside] = np.clip(upper_x[inside], self.low, self.high)
         lower_x[inside] = np.clip(lower_x[inside], self.low, self.high)
 
+        # The curve jumps at a spike, a value that many rows share. That must not count as a slope.
         curve = self._without_spikes if len(self.spikes()) else self
         above = curve.at(upper_x, bias_aware)
         below = curve.at(lower_x, bias_aware)
@@ -239,7 +249,8 @@ class Curve:
 
         Smoothing flattens a curve toward its overall mean. In an interval for the curve's value,
         the uncertainty of that mean helps to cover this bias. In a slope or a contrast the mean
-        cancels, so the interval is widened until it contains the larger fit's interval.
+        cancels, so the interval is widened until it contains that of the *larger fit*. That is a
+        second fit with more basis functions, and so less bias.
         """
         bias_aware = variance == "bias-aware" and self.allows_for_bias
         is_difference = versus is not None or slope_in is not None
@@ -251,6 +262,7 @@ class Curve:
                 return self.slope_at(points, slope_in, larger_fit)
             return self.at(points, larger_fit)
 
+        # The bias is measured once on a lattice of points, and then averaged near each row of x.
         nearby = self.nearby if bias_aware else None
         squared_gaps = np.empty(0) if nearby is None else _squared_gaps(evaluate, nearby.lattice)
 
@@ -270,6 +282,7 @@ class Curve:
             return self._error_with_bias(values, noise, squared_gap, plain_variance)
 
         def directions() -> Iterator[Array]:
+            """Yield a square root of the estimates' correlation matrix, to simulate a band."""
             for points in in_blocks(x[known]):
                 yield directions_of(evaluate(points).loadings).astype(np.float32)
 
@@ -281,17 +294,18 @@ class Curve:
         estimate, std_error, leverage, components = map(np.concatenate, zip(*blocks, strict=True))
 
         # An infinite leverage marks a point about which the data say nothing.
-        unknown = np.isinf(leverage)
+        is_unsupported = np.isinf(leverage)
         if not all(basis.extrapolates for basis in self.functions()):
-            unknown |= self.outside(x)
+            is_unsupported |= self.outside(x)
         df = self.design.df_at(np.minimum(leverage, 1))
         if variance == "paper":
             # The paper's interval is a plain normal one.
             df = np.full(len(x), np.inf)
+            # Dropping the variance components turns off the score interval.
             components = components[:, :0]
         return Estimates(
             estimate=estimate,
-            std_error=np.where(unknown, np.inf, std_error),
+            std_error=np.where(is_unsupported, np.inf, std_error),
             df=df,
             components=components,
             bounds=Bounds(),
@@ -305,6 +319,9 @@ class Curve:
         self, values: Pointwise, noise: Array, squared_gap: Array, plain_variance: Array
     ) -> Array:
         """Return the standard error of the curve's values, with an allowance for smoothing bias.
+
+        The larger fit is a second fit with more basis functions than the estimate, and so less
+        bias.
 
         The sandwich variance gets three additions: the extra variance of the larger fit, the
         squared bias, and the square of the distance by which shrinkage moved the estimate. The
@@ -325,6 +342,9 @@ class Curve:
     ) -> Array:
         """Widen a standard error so that its 95% interval contains the larger fit's interval.
 
+        The larger fit is a second fit with more basis functions than the estimate, and so less
+        bias. This rule is for slopes and contrasts, which smoothing flattens.
+
         noise: the larger fit's standard error.
         squared_gap: the local mean of the squared distance between the larger fit and the unshrunk
             estimate, in units of the larger fit's variance.
@@ -337,14 +357,15 @@ class Curve:
 def _squared_gaps(evaluate: Callable[[Array], Pointwise], lattice: Array) -> Array:
     """Measure smoothing bias at each point of a grid, as a squared standardised difference.
 
-    The difference is between the larger fit and the estimate before shrinkage. Its square is
-    divided by the larger fit's variance, and is zero where the data say nothing.
+    The difference is between a fit with extra basis functions (`interval_fit`) and the estimate
+    before shrinkage (`unshrunk`). Its square is divided by the first fit's variance, and is zero
+    where the data say nothing. `evaluate` gives both fits at any points of `lattice`.
     """
-    gaps = []
+    by_block = []
     for points in in_blocks(lattice):
         values = evaluate(points)
         variance = np.sum(values.loadings**2, axis=1)
         usable = (variance > 0) & np.isfinite(values.leverage)
         squares = usable * (values.interval_fit - values.unshrunk) ** 2
-        gaps.append(squares / np.where(usable, variance, 1))
-    return np.concatenate(gaps)
+        by_block.append(squares / np.where(usable, variance, 1))
+    return np.concatenate(by_block)

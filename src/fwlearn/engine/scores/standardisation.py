@@ -50,7 +50,8 @@ class LinearInModifiers:
 class StandardisedMean:
     """This estimates m(a, v), the mean of the outcome model at dose a among rows with modifiers v.
 
-    It regresses the rows' predictions at each dose on v. Without modifiers that is a plain mean.
+    It is the plug-in term of a dose-response score. It regresses the rows' predictions at each of G
+    doses on K functions of v. Without modifiers that is a plain mean.
 
     features: the functions of the modifiers.
     coef (K, G): their coefficients at each dose.
@@ -69,6 +70,7 @@ class StandardisedMean:
 
         The regression is a spline, or with `many_modifiers` a linear function.
         """
+        # The basis is chosen from a copy of the rows whose x holds only the modifiers.
         on_modifiers = parts.map(
             lambda chunk: replace(chunk, x=standardisation_of(chunk).modifiers)
         )
@@ -87,11 +89,11 @@ class StandardisedMean:
             weighted = design.T * block.weight
             return weighted @ design, weighted @ rows.values
 
-        gram, moments = total_by_block(parts, normal_equations)
+        gram, cross_products = total_by_block(parts, normal_equations)
         inverse_gram = np.linalg.pinv(gram, rcond=RANK_TOLERANCE, hermitian=True)
         return cls(
             features=features,
-            coef=inverse_gram @ moments,
+            coef=inverse_gram @ cross_products,
             inverse_gram=inverse_gram,
             is_linear=many_modifiers,
         )
@@ -128,10 +130,11 @@ class StandardisedMean:
         return np.einsum("ij,ij->i", at_each_dose, rows.grid.weights(rows.dose))
 
     def gradient(self, chunk: Chunk) -> Array:
-        """Differentiate each row's score with respect to `coef`.
+        """Differentiate each row's score with respect to the regression's coefficients, `coef`.
 
-        The result has a row for each row of `chunk`, and a column for each of the K * G
-        coefficients.
+        This carries the sampling error of `coef` into the standard errors of the curve and the
+        average. The result has a row for each row of `chunk`, and a column for each pair of a basis
+        function and a dose.
         """
         rows = standardisation_of(chunk)
         return row_products(self.features(rows.modifiers), rows.grid.weights(rows.dose))
@@ -139,8 +142,8 @@ class StandardisedMean:
     def influence(self, chunk: Chunk) -> Array:
         """Compute each row's influence value, which is its contribution to the error in `coef`.
 
-        The result has a row for each row of `chunk`, and a column for each of the K * G
-        coefficients.
+        The result has a row for each row of `chunk`, and a column for each coefficient, that is,
+        for each pair of a basis function and a dose.
         """
         rows = standardisation_of(chunk)
         design = self.features(rows.modifiers)
@@ -162,13 +165,14 @@ def _undersmoothed_spline(modifiers: Columns, overview: Overview) -> Features:
     sizes = _possible_sizes(builder, modifiers, overview)
     rows = standardisation_of(overview.sample)
     root_weight = np.sqrt(overview.sample.weight)[:, None]
-    values = (rows.values - rows.values.mean(axis=0)) * root_weight
+    # These are the outcome model's predictions, centred and weighted, with a column for each dose.
+    predictions = (rows.values - rows.values.mean(axis=0)) * root_weight
 
     def cross_validation_error(size: RungSize) -> float:
         design = builder.surface(*size)(rows.modifiers) * root_weight
-        coef = np.linalg.lstsq(design.T @ design, design.T @ values, rcond=RANK_TOLERANCE)[0]
-        residual_share = max(1 - builder.width(*size) / len(values), LEAST_RESIDUAL_SHARE)
-        return np.sum((values - design @ coef) ** 2) / residual_share**2
+        coef = np.linalg.lstsq(design.T @ design, design.T @ predictions, rcond=RANK_TOLERANCE)[0]
+        residual_share = max(1 - builder.width(*size) / len(predictions), LEAST_RESIDUAL_SHARE)
+        return np.sum((predictions - design @ coef) ** 2) / residual_share**2
 
     # Find the size that cross-validation prefers, then take the largest within a margin above it.
     best = min(sizes, key=cross_validation_error)
@@ -186,7 +190,11 @@ def _undersmoothed_spline(modifiers: Columns, overview: Overview) -> Features:
 def _possible_sizes(
     builder: BasisBuilder, modifiers: Columns, overview: Overview
 ) -> list[RungSize]:
-    """List the sizes of spline for which there are enough rows, from the fewest functions up."""
+    """List the sizes of spline for which there are enough rows, from the fewest functions up.
+
+    A size has two counts of functions for each numeric modifier: `main` for its main effect, and
+    `tensor` for its interactions. A `tensor` of 1 means no interactions.
+    """
     has_interactions = (
         len(modifiers.numeric) <= SERIES_TUNING.max_tensor_columns and len(modifiers.labels) > 1
     )

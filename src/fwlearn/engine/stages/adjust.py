@@ -73,7 +73,9 @@ def adjust_scores(
 
     standardised_mean = None
     dose_overlap = None
-    has_block_levels = sample.blocked and not sample.score.quotient
+    # A trial's randomisation blocks may differ in mean outcome. That is removed, except in a ratio.
+    has_block_differences = sample.blocked and not sample.score.quotient
+    # Only the score of a dose has a `standardisation`, and only with proxies a `proxy_part`.
     if sample.score.standardisation:
         standardised_mean = StandardisedMean.of(parts, modifiers, schema.learns_basis)
         if sample.score.standardisation.proxy_part is not None:
@@ -81,12 +83,12 @@ def adjust_scores(
             dose_overlap = DoseOverlap.of(parts, columns, request.by.index(request.dose))
         steps.append(standardised_mean.added_to)
         parts = parts.map(standardised_mean.added_to).keep()
-    elif has_block_levels and Safeguard.BLOCK_LEVELS in request.safeguards:
+    elif has_block_differences and Safeguard.BLOCK_LEVELS in request.safeguards:
         findings.adjust(Safeguard.BLOCK_LEVELS, row_count, BLOCK_SHIFT)
-        without_block_levels = block_level_step(parts)
-        steps.append(without_block_levels)
-        parts = parts.map(without_block_levels).keep()
-        sample = without_block_levels(sample)
+        remove_block_differences = block_level_step(parts)
+        steps.append(remove_block_differences)
+        parts = parts.map(remove_block_differences).keep()
+        sample = remove_block_differences(sample)
 
     # In a saturated fit, the nuisances are just each arm's sample means in a few groups.
     if prepared.saturated or _is_cluster_trial(prepared, parts, sample):

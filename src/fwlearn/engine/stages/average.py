@@ -50,6 +50,7 @@ def fit_average(
     linearised = ratios_of_means(rows, information.design, counts_rows(sample), generated)
     if np.isnan(linearised.estimates).any():
         raise DataError("The average is a ratio whose denominator is zero: nobody is in its group.")
+    # `splits` holds the average from each repeat of the cross-fitting, if there were several.
     if len(linearised.splits):
         findings.figure("splits", "lowest_average", linearised.splits.min())
         findings.figure("splits", "highest_average", linearised.splits.max())
@@ -58,6 +59,7 @@ def fit_average(
     scalar = _with_interval(linearised, information, findings)
     if information.dose_overlap:
         scalar = information.dose_overlap.widened(scalar, findings)
+    # A score without sides has no arms or weighted residuals, so it is a plain mean.
     if sample.stratum is not None and not sample.score.sides:
         # By convention, a survey's mean has the design's degrees of freedom.
         scalar = scalar.with_df_of(information.design)
@@ -113,6 +115,9 @@ def counts_rows(sample: ScoredChunk) -> bool:
 
 def ratio_rows(chunk: ScoredChunk, arm: int | None = None) -> RatioRows:
     """Return each row's numerator and denominator in the average, or in one arm's mean.
+
+    The average is the weighted sum of the numerators over that of the denominators. For a plain
+    mean, the numerator is the pseudo-outcome and the denominator is 1.
 
     For a ratio, both are divided by the absolute value of the row's expected denominator, which is
     the denominator's fitted mean given `by`. This puts them on the scale of the pseudo-outcome,

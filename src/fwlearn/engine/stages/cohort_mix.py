@@ -42,6 +42,8 @@ def warn_of_cohort_mix(rows: Rows, average: Scalar, findings: Findings) -> None:
     `average`.
     """
     panel = panel_of(rows)
+    # This marks, for each unit, the periods in which it is treated and counts in the average. Each
+    # is a cell, which compares one cohort with its controls in one period.
     in_cell = panel.treated(rows) & panel.pooled
     cell_counts = in_cell.sum(axis=1)
     total_effects = np.sum(rows[NUMERATORS] * in_cell, axis=1)
@@ -59,7 +61,7 @@ def warn_of_cohort_mix(rows: Rows, average: Scalar, findings: Findings) -> None:
     # A unit's effect is a mean over its cells, so it is weighted by their number.
     root_weight = np.sqrt(treated.weight * cell_counts)
 
-    def fit(design: Array) -> _QuadraticFit:
+    def regress_on(design: Array) -> _QuadraticFit:
         coef, _, rank, _ = np.linalg.lstsq(
             design * root_weight[:, None], effects * root_weight, rcond=RANK_TOLERANCE
         )
@@ -67,21 +69,25 @@ def warn_of_cohort_mix(rows: Rows, average: Scalar, findings: Findings) -> None:
         curve = quadratic @ coef[: quadratic.shape[1]]
         return _QuadraticFit(curve, ResidualSquares(np.sum(residuals**2), int(rank)))
 
-    pooled = fit(quadratic)
-    within_cohorts = fit(np.hstack([quadratic, in_later_cohort]))
-    p_value = nested_f_test(pooled.residual_squares, within_cohorts.residual_squares, len(x))
+    ignoring_cohorts = regress_on(quadratic)
+    within_cohorts = regress_on(np.hstack([quadratic, in_later_cohort]))
+    p_value = nested_f_test(
+        ignoring_cohorts.residual_squares, within_cohorts.residual_squares, len(x)
+    )
     if p_value is None:
         return
 
     cohorts_differ = p_value < TUNING.cohort_mix_p_value
     # A constant shift does not change the curve's shape, so only the spread of the change counts.
-    move = np.ptp(np.quantile(pooled.curve - within_cohorts.curve, TUNING.cohort_mix_quantiles))
-    if cohorts_differ and move > TUNING.cohort_mix_standard_errors * average.std_error:
+    change_in_shape = np.ptp(
+        np.quantile(ignoring_cohorts.curve - within_cohorts.curve, TUNING.cohort_mix_quantiles)
+    )
+    if cohorts_differ and change_in_shape > TUNING.cohort_mix_standard_errors * average.std_error:
         names = ", ".join(treated.columns.names)
         findings.warn(
             Code.MIX_OF_COHORTS,
             "The curve may only reflect the mix of cohorts. They differ in their effects, and "
             f"their shares vary with {names}, which alone moves the curve "
-            f"by about {move:.2g}. If effects grow with time, compare like with like by "
+            f"by about {change_in_shape:.2g}. If effects grow with time, compare like with like by "
             "event_time= (--event-time). Otherwise take one cohort= at a time.",
         )

@@ -89,16 +89,16 @@ class CrossFit:
         times_held_out = np.bincount(every_index, minlength=len(rows))
         is_scored = times_held_out > 0
         scored_count = is_scored.sum()
+        # This is each row's position once the unscored rows are dropped.
         place_among_scored = np.cumsum(is_scored) - 1
 
         def mean_over_repeats(*by_batch: Array) -> Array:
             total = np.zeros((scored_count, *by_batch[0].shape[1:]))
             for (_, index), values in zip(batches, by_batch, strict=True):
-                # `place_among_scored` gives each row's position once unscored rows are dropped.
                 total[place_among_scored[index]] += values
             return (total.T / times_held_out[is_scored]).T
 
-        def score_in(wanted_repeat: int) -> SplitScore:
+        def score_of_repeat(wanted_repeat: int) -> SplitScore:
             # The table's lines are the value, its numerator and denominator, and each arm's value.
             table = np.full((3 + len(predictions[0].score.arm_scores), scored_count), np.nan)
             for ((repeat, _), index), predicted in zip(batches, predictions, strict=True):
@@ -111,12 +111,13 @@ class CrossFit:
                 value=value, numerator=numerator, denominator=denominator, arm_values=tuple(of_arms)
             )
 
+        # `combine` applies the function to each array of the predictions, across all the batches.
         averaged = combine(mean_over_repeats, *predictions)
         nuisances = dict(zip(averaged.names, averaged.values, strict=True))
         repeat_count = rows[FOLDS].shape[1]
         repeats: tuple[SplitScore, ...] = ()
         if repeat_count > 1:
-            repeats = tuple(score_in(repeat) for repeat in range(repeat_count))
+            repeats = tuple(score_of_repeat(repeat) for repeat in range(repeat_count))
         return HeldOut(
             rows=rows.take(is_scored).having(nuisances), score=averaged.score, repeats=repeats
         )
@@ -160,12 +161,14 @@ class CrossFit:
 class _FoldTrainer:
     """A fold trainer fits nuisances to the training rows of any split.
 
+    A split is one random division into folds, with one of those folds held out.
+
     nuisances: the nuisances, by name.
     sample: the rows from which each split's training rows are taken.
     fold_count: how many folds a repeat has.
     uses_all_rows: whether the models are plain means. Those cannot overfit, so no row is held out.
-    shared: the models already fitted for related estimands of the same call, such as the effect at
-        an earlier horizon. They can be reused.
+    shared: the models already fitted for related estimands of the same call, such as the same
+        effect at another horizon. They can be reused.
     tree_trials: for each nuisance and split that has been fitted, whether boosted trees helped.
     """
 
@@ -250,8 +253,9 @@ def cross_fit(prepared: Prepared, workers: Workers, shared: SharedModels) -> Cro
     splits = prepared.splits
     nuisances = dict(prepared.nuisances)
     if prepared.schema.learns_basis:
+        # The models of the effect that form a learned basis are cross-fitted like any nuisance.
         nuisances[BASIS] = Candidates(estimand, prepared.schema.by_columns)
-    sample = _with_spans(prepared.sample)
+    sample = _with_column_ranges(prepared.sample)
     trainer = _FoldTrainer(
         nuisances=nuisances,
         sample=sample,
@@ -268,13 +272,15 @@ def cross_fit(prepared: Prepared, workers: Workers, shared: SharedModels) -> Cro
         if not (nuisance.traits.stage or nuisance.traits.after)
     ]
     dependent = [name for name in fitting_order(nuisances) if name not in independent]
+    # For the progress bar, all of a split's dependent nuisances count as one task.
     tasks_per_split = len(independent) + 1 if dependent else len(independent)
     workers.step("Fitting nuisances", tasks_per_split * len(splits))
 
-    # The later nuisances include bridges and densities, whose calls are long even on a small table.
-    first_workers = workers
+    # On a small table, threads only slow the independent nuisances down. The dependent ones keep
+    # their threads, since they include bridges and densities, whose calls are always long.
+    independent_workers = workers
     if _is_too_small_for_threads(sample, nuisances):
-        first_workers = workers.one_at_a_time()
+        independent_workers = workers.one_at_a_time()
 
     # The first repeat goes first, because it decides whether the others try boosted trees.
     first_splits = [split for split in splits if split[0] == 0]
@@ -282,7 +288,7 @@ def cross_fit(prepared: Prepared, workers: Workers, shared: SharedModels) -> Cro
     models: dict[Split, dict[str, Fitted]] = {split: {} for split in splits}
     for batch in (first_splits, later_splits):
         jobs = [(split, name) for name in independent for split in batch]
-        fitted = first_workers.run([partial(trainer.fit_independent, *job) for job in jobs])
+        fitted = independent_workers.run([partial(trainer.fit_independent, *job) for job in jobs])
         for (split, name), model in zip(jobs, fitted, strict=True):
             models[split][name] = model
     for name in independent:
@@ -326,7 +332,7 @@ def _is_too_small_for_threads(sample: Rows, nuisances: Mapping[str, Nuisance]) -
     return is_small and not any(nuisance.traits.models for nuisance in nuisances.values())
 
 
-def _with_spans(sample: Rows) -> Rows:
+def _with_column_ranges(sample: Rows) -> Rows:
     """Return the rows with each column's range recorded, for the learners to read.
 
     A model that is trained on one arm must also predict for the other arms, and for any target
@@ -353,29 +359,39 @@ def _truncate(name: str, models: dict[Split, dict[str, Fitted]], sample: Rows) -
     limits are found from the held-out predictions of all the splits together, and `models` is
     updated in place.
     """
-    truncated = {}
+    truncated_models = {}
     for split, of_split in models.items():
         model = of_split[name]
         if isinstance(model, Truncated):
-            truncated[split] = model
-    if not truncated:
+            truncated_models[split] = model
+    if not truncated_models:
         return
+    # A random subsample is enough. Hashing each row's position always draws the same one.
     share = max(TUNING.truncation_rows / len(sample), TUNING.truncation_share)
     is_drawn = uniform_hash(sample[POSITION], 0) < share
     folds = sample[FOLDS]
-    held_out = (sample.take(is_drawn & (folds[:, repeat] == fold)) for repeat, fold in truncated)
-    levels = pooled_levels(zip(truncated.values(), held_out, strict=True), folds.shape[1])
-    for split, model in truncated.items():
-        models[split][name] = model.raised_to(levels)
+    held_out = (
+        sample.take(is_drawn & (folds[:, repeat] == fold)) for repeat, fold in truncated_models
+    )
+    lower_limits = pooled_levels(
+        zip(truncated_models.values(), held_out, strict=True), folds.shape[1]
+    )
+    for split, model in truncated_models.items():
+        models[split][name] = model.raised_to(lower_limits)
 
 
 def _calibrate(name: str, models: dict[Split, dict[str, Any]], sample: Rows) -> None:
-    """Recalibrate the models of one nuisance on their held-out rows, one repeat at a time."""
+    """Recalibrate the models of one nuisance on their held-out rows, one repeat at a time.
+
+    For example, a model that averages two predictions chooses their weights by how well each
+    predicts the held-out outcomes. `models` is updated in place.
+    """
     for repeat, fold_of_row in enumerate(sample[FOLDS].T):
         splits = [split for split in models if split[0] == repeat]
         with_held_out = [
             (models[repeat, fold][name], sample.take(fold_of_row == fold)) for _, fold in splits
         ]
+        # Any fold's model can make this call, which returns a new model for every fold.
         first_model = models[splits[0]][name]
         for split, model in zip(splits, first_model.calibrated(with_held_out), strict=True):
             models[split][name] = model

@@ -107,9 +107,10 @@ def fit_direct_curve(
     )
 
     support = support_of(overview, plan.columns, plan.display_orders, information.empty_by_chance)
+    # With several repeats of the cross-fitting, record how much their curves disagree.
     if smoothed.splits:
-        curves = [smooth.predict(support.grid) for smooth in smoothed.splits]
-        findings.figure("splits", "largest_sd_of_curve", spread_over_splits(curves).max())
+        curves_by_repeat = [smooth.predict(support.grid) for smooth in smoothed.splits]
+        findings.figure("splits", "largest_sd_of_curve", spread_over_splits(curves_by_repeat).max())
     estimates = curve.predict(support.grid)
     if plan.axes and np.any(average.bounds.clip(estimates) != estimates):
         findings.note("Where the curve would leave the outcome's range, it is held at the edge.")
@@ -125,6 +126,7 @@ def _evidence_for_tests(
     tested = information.test_rows
     if tested is None:
         return None
+    # If the tests use the same rows as the curve, reuse what was prepared for smoothing.
     if tested is information.curve_rows:
         overview = smoothed.overview
         rows = smoothed.parts
@@ -136,6 +138,7 @@ def _evidence_for_tests(
         columns=plan.columns,
         overview=overview,
         design=information.design,
+        # The tests weight the rows by the same function of `by` as the smoother did.
         weigh=smoothed.curve.members[0].smooth.precision,
         generated=generated,
         seed=plan.smoother.seed,
@@ -150,16 +153,19 @@ def _plain_mean_settings(plan: CurvePlan, overview: Overview) -> SmootherSetting
     numeric column with few distinct values, each of which has enough rows. They never replace a
     smoother that the user chose.
     """
+    # The basis "auto" and the size "average" are the defaults, and `axes` are the `by` columns.
     if not (plan.automatic and plan.settings.size == "average" and plan.axes):
         return None
     plain = replace(plan.smoother, shrink=False, reweight=False, spikes=False)
     if not plan.columns.numeric:
         return plain
+    # This is the number of rows at each distinct value of the first `by` column.
     counts = overview.margin(0).counts
     has_few_values = (
         len(counts) <= INTAKE_TUNING.few_values and counts.min() >= INTAKE_TUNING.fewest_rows
     )
     if len(plan.axes) == 1 and has_few_values:
+        # With one basis function for each value, the curve passes through every value's mean.
         return replace(plain, size=len(counts))
     return None
 
@@ -176,10 +182,12 @@ def _fit_learned_curve(
     settings = request.settings
     parts = information.all_rows
     allows_for_learning = Safeguard.LEARNED_MODELS in request.safeguards
-    # Weights that depend on anything but `by` would change the target.
+    # Overlap weights are functions of the covariates. Unless those are all among `by`, weighting by
+    # them would change what the curve estimates.
     is_overlap_weighted = set(request.inputs) <= set(request.by) and settings.reweight
     weighted = _weighted_by_overlap(parts) if is_overlap_weighted else parts
 
+    # The candidates are the effect models, and `useful` lists the positions of those to keep.
     useful = useful_candidates(weighted)
     smoothed = smooth_curve(
         weighted.map(lambda chunk: replace(chunk, x=chunk.candidates[:, useful])),
@@ -192,10 +200,12 @@ def _fit_learned_curve(
     # Where overlap is poor the scores can hardly check the predictions, so the fitted slopes are
     # combined with a prior.
     if allows_for_learning and settings.reweight and settings.center:
-        sums, total_weight = weighted.total(
+        prediction_totals, total_weight = weighted.total(
             lambda chunk: (chunk.weight @ chunk.candidates[:, useful], chunk.weight.sum())
         )
-        curve = with_slope_prior(smoothed.curve, sums / total_weight, tested_share(parts, weighted))
+        curve = with_slope_prior(
+            smoothed.curve, prediction_totals / total_weight, tested_share(parts, weighted)
+        )
         smoothed = replace(smoothed, curve=curve)
 
     ranking, sorted_effects = judge_ranking(
@@ -210,8 +220,8 @@ def _fit_learned_curve(
             nuisances.models.values(), prepared.sample, prepared.folding.count
         ),
     )
-    extents = [prepared.census.summaries[name] for name in request.by]
-    ranges = tuple(np.array([extent.low, extent.high]) for extent in extents)
+    column_summaries = [prepared.census.summaries[name] for name in request.by]
+    ranges = tuple(np.array([extent.low, extent.high]) for extent in column_summaries)
     return FittedCurve(
         smoothed=smoothed,
         support=Support(grid=np.empty((0, len(ranges))), edges=ranges, counts=()),

@@ -44,6 +44,8 @@ LONE_TREATED = (
 class _CellTerms:
     """This estimates the effect in any set of cells, from each unit's contribution to every cell.
 
+    A cell is the comparison of one cohort with its controls in one period.
+
     parts: each unit's numerator and denominator in every cell, from `_terms_by_cell`.
     panel: the description of the cells, with their cohorts, periods and numbers of units.
     design: the sampling design.
@@ -103,22 +105,27 @@ def fit_event_study(
     cells_at_time = panel.event_times == times[:, None]  # It is (times, cells).
     if checks_support:
         cells_at_time = _with_several_controls(panel, cells_at_time, findings)
-    is_lone = checks_support and panel.has_lone_treated(panel.pooled)
-    effects, covariance = terms.pooled(cells_at_time, allows_lone=is_lone)
+    has_one_treated = checks_support and panel.has_lone_treated(panel.pooled)
+    effects, covariance = terms.pooled(cells_at_time, allows_lone=has_one_treated)
 
-    cohort, period, base = panel.cell_periods
+    # Each has an entry for every cell. Changes in the outcome are measured from the base period.
+    start_period, period, base_period = panel.cell_periods
     base_times = {panel.since(cell.cohort, cell.base) for cell in panel.cells}
     study = EventStudy(
         times=times,
         effects=tuple(effects),
         covariance=covariance,
         units=cells_at_time @ panel.counts[:, 0],  # Column 0 counts each cell's treated units.
-        placebo=tuple(bool((period < base)[cells].all()) for cells in cells_at_time),
+        # An event time is a placebo if all its cells come before their base periods.
+        placebo=tuple(bool((period < base_period)[cells].all()) for cells in cells_at_time),
         base=tuple(sorted(base_times)),
-        along={"cohort": _effects_along(terms, cohort), "time": _effects_along(terms, period)},
+        along={
+            "cohort": _effects_along(terms, start_period),
+            "time": _effects_along(terms, period),
+        },
         is_windowed=panel.is_windowed,
     )
-    if not is_lone:
+    if not has_one_treated:
         warn_of_cohort_mix(scores.sample_rows, average, findings)
         return {"events": study}
     findings.adjust("one treated unit", 1, LONE_TREATED)
@@ -126,17 +133,18 @@ def fit_event_study(
     return {"events": study, "average": lone_average}
 
 
-def _effects_along(terms: _CellTerms, periods: Array) -> PooledEffects:
+def _effects_along(terms: _CellTerms, period_of_cell: Array) -> PooledEffects:
     """Estimate the effect in each cohort, or in each calendar period, by pooling cells.
 
-    `periods` has an entry for each cell, and cells with equal entries are pooled. For effects by
-    cohort, pass the period in which each cell's cohort started. For effects by calendar period,
-    pass each cell's own period. Only the cells that enter the overall average are used.
+    A cell is the comparison of one cohort with its controls in one period. Cells with the same
+    `period_of_cell` are pooled. For effects by cohort, pass the period in which each cell's cohort
+    started. For effects by calendar period, pass each cell's own period. Only the cells that enter
+    the overall average are used.
     """
     panel = terms.panel
-    distinct = np.unique(periods[panel.pooled])
-    sets = (periods == distinct[:, None]) & panel.pooled
-    effects, covariance = terms.pooled(sets, allows_lone=True)
+    distinct = np.unique(period_of_cell[panel.pooled])
+    cells_in_period = (period_of_cell == distinct[:, None]) & panel.pooled
+    effects, covariance = terms.pooled(cells_in_period, allows_lone=True)
     labels = tuple(panel.periods[period] for period in distinct)
     return PooledEffects(labels, tuple(effects), covariance)
 
@@ -161,7 +169,8 @@ def _terms_by_cell(scores: Scores, panel: Panel, correlation: float) -> Parts[Ra
         # A unit also moves a cell indirectly, through the coefficients of the correction.
         indirect = np.zeros(numerators.shape)
         if correction is not None and gradients is not None:
-            # Several comparisons may add to one cell.
+            # Each outcome model that is corrected belongs to one comparison of two means. Find its
+            # cell, to which several comparisons may add.
             cells = panel.cell_of_comparison[correction.regressions.means]
             numerators = numerators.copy()
             np.add.at(numerators.T, cells, correction.changes().T)
@@ -185,8 +194,10 @@ def _terms_by_cell(scores: Scores, panel: Panel, correlation: float) -> Parts[Ra
 def _gradients_of_cells(block: Chunk) -> Array:
     """Compute the gradient of the second-order correction to each cell's total.
 
-    The correction comes from a regression, and the gradient is with respect to its coefficients. It
-    carries their sampling error into the cells' standard errors.
+    A cell is the comparison of one cohort with its controls in one period. The second-order
+    correction makes up for covariates that the weights leave unbalanced. It comes from a
+    regression, and the gradient is with respect to that regression's coefficients. It carries their
+    sampling error into the cells' standard errors.
     """
     assert block.correction is not None
     return block.correction.gradients_of_changes(block.weight)
@@ -214,12 +225,17 @@ def _with_several_controls(panel: Panel, cells_at_time: Array, findings: Finding
 def _in_sets(parts: Parts[RatioRows], pool: Callable[[Array], Array]) -> Parts[RatioRows]:
     """Turn each unit's terms for single cells into its terms for sets of cells.
 
+    A cell is the comparison of one cohort with its controls in one period. A set of them, such as
+    all those at one event time, is pooled into one effect.
+
     `parts` come from `_terms_by_cell`. `pool` turns an array with a column for each cell into one
     with a column for each set, by picking columns or by adding them up. In the result,
     `noise_factors` is the coefficient of each unit's error in each set's effect.
     """
 
     def in_sets(by_cell: RatioRows) -> RatioRows:
+        # `_terms_by_cell` keeps a unit's weight as a treated unit in `denominators`, and its weight
+        # as a control in `noise_factors`.
         as_treated = pool(by_cell.denominators)
         as_control = pool(cast(Array, by_cell.noise_factors))
         return replace(
@@ -237,6 +253,9 @@ def _record_cells(
     parts: Parts[RatioRows], panel: Panel, design: Design, checks_support: bool, findings: Findings
 ) -> None:
     """Add each cell's effect and standard error to the table of cells in the findings.
+
+    A cell is the comparison of one cohort with its controls in one period. `parts` holds each
+    unit's terms in every cell. The cells are taken in batches, to save memory.
 
     With `checks_support`, the error is infinite if the treated or the controls are one cluster.
     """

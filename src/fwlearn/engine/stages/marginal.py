@@ -69,17 +69,20 @@ class ArmMeans:
         def means_in(parts: Parts[ScoredChunk]) -> list[Linearised]:
             arms = [parts.map(partial(rows_of_arm, level=level)) for level in (0, 1)]
             means = [ratios_of_means(arm, information.design, counts_rows(sample)) for arm in arms]
+            # An arm's mean stays on the outcome's own scale, even if the effect is a log ratio.
             return [replace(mean, on_link=False) for mean in means]
 
-        alone = means_in(information.all_rows.map(ScoredChunk.unblocked))
+        # Differences between a trial's blocks cancel when the arms are compared, but not from one
+        # arm's mean. So each mean's own interval ignores the blocking, and a comparison uses it.
+        without_blocks = means_in(information.all_rows.map(ScoredChunk.unblocked))
         reported = []
-        for mean in alone:
+        for mean in without_blocks:
             (scalar,) = with_allowances(mean, information.design, findings)
             reported.append(Average(held_within(scalar, enforced_range), mean))
-        together = means_in(information.all_rows) if sample.blocked else alone
+        for_comparison = means_in(information.all_rows) if sample.blocked else without_blocks
         return cls(
             reported=tuple(reported),
-            compared=Linearised.stack(together),
+            compared=Linearised.stack(for_comparison),
             possible_range=possible_range,
             enforced_range=enforced_range,
             information=information,
@@ -92,8 +95,9 @@ class ArmMeans:
         return np.array([mean.scalar.estimate for mean in self.reported])
 
     def difference(self) -> Average:
-        """Give the treated's mean less the control's."""
+        """Estimate the treated arm's mean minus the control arm's, with its interval."""
         linearised = self.compared.mapped(CONTRAST)
+        # This adds the interval, widened if an instrument or proxies are weak.
         (scalar,) = with_allowances(linearised, self.information.design, self.findings)
         bounds = self.enforced_range.of_target("difference")
         return Average(held_within(scalar, bounds), linearised)
@@ -108,10 +112,11 @@ class ArmMeans:
         means. The ratio's test of no effect is made to agree with the difference's test.
         """
         means = 1 - self.estimates if complements else self.estimates
-        logs, slopes = on_log_scale(means, odds)
+        logs, derivatives = on_log_scale(means, odds)
         if complements:
-            slopes = -slopes
-        jacobian = CONTRAST * slopes
+            derivatives = -derivatives
+        # This is the delta method. `CONTRAST` subtracts the control's value from the treated's.
+        jacobian = CONTRAST * derivatives
         linearised = self.compared.transformed(CONTRAST @ logs, jacobian)
         (scalar,) = with_allowances(linearised, self.information.design, self.findings)
         matches_difference = Safeguard.SCORE_INTERVAL in self.findings.safeguards
@@ -132,6 +137,7 @@ def marginal_of(
         return {}
     means = ArmMeans.of(information, findings)
     control, treated = means.reported
+    # If the fit's own average is a log ratio or log odds ratio, the difference is found anew.
     is_difference = score.target in ("difference", "other")
     difference = average if is_difference else means.difference()
     difference = _consistent_with_arms(difference, means.estimates, information, findings)
@@ -155,14 +161,17 @@ def complement_ratio(information: Information, findings: Findings) -> Scalar | N
 
 
 def rows_of_arm(chunk: ScoredChunk, level: int) -> RatioRows:
-    """Return each row's numerator and denominator in one arm's mean (0 control, 1 treated).
+    """Return each row's numerator and denominator in one arm's mean.
+
+    `level` says which arm: 0 for the control, and 1 for the treated.
 
     The score of a comparison uses the residuals of both arms. Here the other arm's residuals get a
     weight of zero, in the modelled variance and in any second-order correction too.
     """
     arms = chunk.score.arms
     weight = chunk.score.arm_scores[level].weight / weight_factor(chunk)
-    # The noise model describes the comparison, in which a residual has another weight.
+    # Each row's variance was modelled for the comparison. `noise_factors` rescales it to this arm's
+    # mean, by the ratio of the weights that the row's residual has in the two.
     weight_in_comparison = of_rows_side(arms, "weight")
     weight_in_mean = np.where(arms[level].member, weight, 0)
     noise_factors = weight_in_mean / np.where(weight_in_comparison, weight_in_comparison, 1)

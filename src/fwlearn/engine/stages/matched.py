@@ -20,10 +20,13 @@ from fwlearn.engine.tuning import TUNING
 
 
 def report_matched(information: Information, ratio: bool, findings: Findings) -> None:
-    """Record the share of unmatched rows, and the average effect among the matched rows.
+    """Record the share of rows that lack overlap, and the average effect among the others.
 
-    Nothing is recorded if very few rows are unmatched, or very few are matched. Whether a row is
-    matched depends only on its covariates, so the same pseudo-outcomes are valid for the matched
+    A row is called unmatched if it has almost no probability of being in an arm that the estimate
+    needs, so that its effect is extrapolated. No matching is done.
+
+    Nothing is recorded if very few rows are unmatched, or nearly all are. Whether a row is
+    unmatched depends only on its covariates, so the same pseudo-outcomes are valid for the other
     rows without refitting. `ratio` says that the pseudo-outcomes are on the log scale.
     """
     if information.all_rows.first(lambda chunk: chunk.unmatched is None):
@@ -53,14 +56,14 @@ def report_matched(information: Information, ratio: bool, findings: Findings) ->
 
 
 def _unmatched_and_total(block: ScoredChunk) -> Array:
-    """Return the total weight that the average gives to the unmatched rows, and to all the rows."""
+    """Return the weight that the average gives to the rows that lack overlap, and to all rows."""
     _, denominator = block.score.terms
     weight = sampling_weight(block) * denominator
     return np.array([weight @ cast(Array, block.unmatched), weight.sum()])
 
 
 def _without_unmatched(chunk: ScoredChunk) -> ScoredChunk:
-    """Set the weight of the unmatched rows to zero.
+    """Set to zero the weight of the rows that lack overlap, so that an average omits them.
 
     They are not dropped, because they still influence any second-order correction.
     """

@@ -46,7 +46,7 @@ MAJORITY = 0.5  # A flag whose mean over the repeats is above this was raised by
 
 @dataclass(frozen=True)
 class Scores:
-    """These are the scored rows, as the first stage hands them to the second.
+    """These are the rows with their pseudo-outcomes, ready to be averaged and smoothed.
 
     parts: all the rows, without their covariates, and arranged so that no cluster is divided
         between two partitions.
@@ -92,7 +92,7 @@ class _PieceSummary(NamedTuple):
 def score_rows(
     prepared: Prepared, nuisances: CrossFit, workers: Workers, findings: Findings
 ) -> Scores:
-    """Score all the held-out rows, record the first stage's diagnostics, and adjust the scores."""
+    """Score all the held-out rows, record the nuisances' diagnostics, and adjust the scores."""
     workers.step("Predicting held-out rows")
     is_local = prepared.rows.local
     request = prepared.request
@@ -119,10 +119,15 @@ def score_rows(
 
     # On Dask, this one pass over the table predicts the rows and takes every sum of them.
     baseline = BaselineSums.of(prepared)
-    tallying = [each for each in prepared.nuisances.values() if isinstance(each, Tallying)]
-    crude = request.estimand._interpretation().crude
+    # These nuisances have diagnostics that must count every row, and not just a sample.
+    needing_all_rows = [each for each in prepared.nuisances.values() if isinstance(each, Tallying)]
+    unadjusted_estimator = request.estimand._interpretation().crude
     summarise = partial(
-        _summarise, as_chunk=as_chunk, baseline=baseline, crude=crude, tallying=tallying
+        _summarise,
+        as_chunk=as_chunk,
+        baseline=baseline,
+        crude=unadjusted_estimator,
+        tallying=needing_all_rows,
     )
     summaries = with_counts.map(summarise).keep()
     row_count, truncated_counts, arm_counts, baseline_sums, crude_sums = summaries.total(
@@ -130,17 +135,19 @@ def score_rows(
     )
 
     record_arms(arm_counts, findings)
-    for name, estimate in (crude.estimates(crude_sums) if crude else {}).items():
+    crude_estimates = unadjusted_estimator.estimates(crude_sums) if unadjusted_estimator else {}
+    for name, estimate in crude_estimates.items():
         findings.figure("crude", name, estimate)
     for name, count in truncated_counts.items():
         record_truncation(name, count, row_count, judged_rows, findings)
     assess(judged_rows, prepared, findings)
     warn_of_lone_levels(judged_rows, judged_score, findings)
-    _report_tallies(tallying, summaries, judged_rows, findings)
+    _report_tallies(needing_all_rows, summaries, judged_rows, findings)
 
     summaries.threads = workers.count if is_local else 1
     workers.step("Smoothing")
     sample = Chunk.join([replace(as_chunk(part), x=part.rows[BY]) for part in judged])
+    # Standard errors are multiplied by this, if an instrument or proxies were found to be weak.
     error_factor = findings.error_factor
     parts = summaries.map(lambda summary: replace(summary.chunk, error_factor=error_factor))
     if sample.clustered:
@@ -149,6 +156,7 @@ def score_rows(
     steps = adjusted.steps
 
     def in_input_order(part: HeldOut, length: int) -> ScoredPiece:
+        """Apply the same adjustments to one piece, whose rows are still in the table's order."""
         chunk = replace(as_chunk(part), error_factor=error_factor)
         for step in steps:
             chunk = step(chunk)
@@ -217,11 +225,13 @@ def _imbalance(
     The correction is needed where the weights leave the covariates unbalanced. The balance is
     tested on a random sample of the rows, which is the same in memory and on Dask.
     """
+    # In a saturated fit the nuisances are plain means in each group, which leave no imbalance.
     if Safeguard.SECOND_ORDER not in prepared.request.safeguards or prepared.saturated:
         return None
     if not is_correctable(score):
         return None
     draw = Draw.of(TUNING.balance_rows, prepared.used, prepared.census.in_target, seed=0)
+    # On Dask, `rows` may be only a sample, so the draw is made from the table and scored.
     if prepared.train_rows and not prepared.rows.local:
         held_out = nuisances.score(draw.gathered(prepared.rows), workers.run)
         return Imbalance.of(held_out.rows, held_out.score)
@@ -271,7 +281,14 @@ def _as_chunk(
     stand_in: Array | None,
     imbalance: Imbalance | None,
 ) -> ScoredChunk:
-    """Put held-out rows in the form that the second stage takes, without their covariates."""
+    """Put held-out rows in the form needed for averaging and smoothing, without covariates.
+
+    schema: how the columns were encoded.
+    strata: the sizes of any strata of the survey or trial.
+    stand_in: the `by` values that are filled in for a row that lacks any, so that its variance can
+        be modelled. It is None if there is no need.
+    imbalance: which outcome models need the second-order correction, or None if none does.
+    """
     rows = part.rows
     no_columns = np.empty((len(rows), 0))
     x = no_columns if schema.learns_basis else rows[BY]

@@ -27,10 +27,10 @@ ROOT_NODE = 0
 
 
 class _SparseBox(NamedTuple):
-    """This is a box with next to no rows of the kind.
+    """This is a box of `by` values with next to no rows of a needed kind, such as the treated.
 
-    region: where it lies.
-    is_clear: whether chance does not explain it, even after allowing for the search.
+    region: where it lies, as an interval in each of one or more columns.
+    is_clear: whether the lack is too great to be chance, even allowing for the many boxes tried.
     """
 
     region: Region
@@ -58,6 +58,9 @@ def empty_boxes(sample: Chunk, is_of_kind: Array) -> list[Region]:
 class _BoxTree:
     """This decision tree tells the rows of one kind from the others. Each of its nodes is a box.
 
+    It serves to find the ranges of `by` that lack a kind of row which the estimate needs, such as
+    the treated. A box is an interval in each of one or more columns.
+
     x (n, d), unit (n,), is_of_kind (n,): the rows that it was fitted to.
     least_expected: a box is ignored unless at least this many units of the kind were expected in
         it.
@@ -68,9 +71,14 @@ class _BoxTree:
     """
 
     def __init__(self, x: Array, unit: Array, is_of_kind: Array) -> None:
+        """Fit a tree that predicts from `x` which rows are of a kind, such as the treated.
+
+        `unit` identifies each row's cluster, or the row itself if there are no clusters.
+        """
         self.x = x
         self.unit = unit
         self.is_of_kind = is_of_kind
+        # A box in which fewer units of the kind were expected is too small to be of interest.
         self.least_expected = TUNING.clear_expected_count * TUNING.slanted_edge_share
         # The tree gets ranks, since it works in single precision. A missing value ranks last.
         ranked = [np.unique(column, return_inverse=True) for column in x.T]
@@ -90,6 +98,9 @@ class _BoxTree:
 
     def sparse_boxes(self, node: int, limits: Limits, neighbourhood: int) -> Iterator[_SparseBox]:
         """Yield the largest sparse boxes within a node of the tree.
+
+        A box is sparse if it has far fewer rows of the tree's kind, such as the treated, than
+        expected.
 
         limits: the lower and upper ends of the node's own box, in each column that bounds it.
         neighbourhood: the nearest ancestor node with enough rows of the kind to estimate their
@@ -113,7 +124,14 @@ class _BoxTree:
         yield from self.sparse_boxes(right, limits | {column: (cut, high)}, neighbourhood)
 
     def _if_sparse(self, node: int, limits: Limits, neighbourhood: int) -> _SparseBox | None:
-        """Return a node's box if it has far fewer rows of the kind than expected, or else None."""
+        """Return a node's box if it has far fewer rows of the kind than expected, or else None.
+
+        The kind is the one that the tree looks for, such as the treated.
+
+        limits: the lower and upper ends of the node's box, in each column that bounds it.
+        neighbourhood: an ancestor of the node. The number expected is based on the kind's share of
+            the ancestor's other rows, or on its overall share if that is smaller.
+        """
         lows, highs = zip(*limits.values(), strict=True)
         region = Region(grouped=(), codes=(), ranged=tuple(limits), low=lows, high=highs)
         rows_around = self.row_counts[neighbourhood] - self.row_counts[node]
@@ -135,7 +153,11 @@ class _BoxTree:
         return None
 
     def _cut(self, node: int) -> tuple[int, float]:
-        """Return the column that a node is split on, and a value halfway across the split."""
+        """Return the column that divides a node's two children, and the value that separates them.
+
+        The tree was fitted to ranks, so its threshold is turned back into the column's own units.
+        If only missing values lie above it, the value is infinite.
+        """
         column = int(self.tree.feature[node])
         last_rank_below = int(self.tree.threshold[node])
         below, above = self.distinct_values[column][last_rank_below : last_rank_below + 2]

@@ -40,9 +40,13 @@ from fwlearn.series.regions import Region
 class DoseOverlap:
     """This measures how much of a dose curve is extrapolated, at each dose and in each group.
 
+    It is for a dose with proxies of a hidden confounder. A row has no counterpart at a dose if what
+    its proxies predict lies outside the range seen among the rows that got about that dose. Its
+    outcome there is then extrapolated.
+
     extrapolation: how far the extrapolated predictions move the curve.
-    unmatched (groups, G): the share of the group's rows that have no counterpart at that dose.
-    ruled_out: the stretches of doses about which the data say nothing.
+    unmatched (groups, doses): the share of the group's rows that have no counterpart at that dose.
+    ruled_out: the intervals of doses about which the data say nothing.
     average_error: the extra standard error that extrapolation adds to the average over the doses
         received.
     rows: the number of rows in the study.
@@ -56,9 +60,12 @@ class DoseOverlap:
 
     @classmethod
     def of(cls, parts: Parts[ScoredChunk], columns: Columns, dose_column: int) -> Self:
-        """Measure the overlap in prognostic scores at each dose, and how much is extrapolated.
+        """Measure how much of the dose curve is extrapolated, at each dose and in each group.
 
-        Every row is compared, at each dose, with the rows of its group that got about that dose.
+        A row's prognostic score is the part of its fitted outcome that is due to its proxies. At
+        each dose, it is compared with the range of the scores in a window: the rows of its group
+        that got about that dose. A row outside that range is unmatched, and its outcome there is
+        extrapolated.
 
         `columns` describes the rows' x, and `dose_column` is the dose's position among `by`.
         """
@@ -78,10 +85,14 @@ class DoseOverlap:
         ]
         ranges = _ranges_in_windows(parts, groups, np.array(windows))
 
-        above, below, *outside, received = _totals_beyond(parts, groups, ranges)
-        group_weights = received.sum(axis=1, keepdims=True)
-        amounts = np.stack([above, below], axis=2) / group_weights[:, :, None]
-        unmatched = np.max(outside, axis=0) / group_weights
+        # Each total is (groups, doses). `weight_outside` has one for each of two versions of the
+        # prognostic score.
+        excess_above, excess_below, *weight_outside, weight_at_dose = _totals_beyond(
+            parts, groups, ranges
+        )
+        group_weights = weight_at_dose.sum(axis=1, keepdims=True)
+        mean_excess = np.stack([excess_above, excess_below], axis=2) / group_weights[:, :, None]
+        unmatched = np.max(weight_outside, axis=0) / group_weights
 
         # A window with few units has a narrow range, so by chance many rows fall outside it at some
         # doses. A share counts only if enough such units were expected in the window, allowing for
@@ -100,13 +111,13 @@ class DoseOverlap:
             categorical=columns.categorical,
             cells=overview.cells,
             doses=doses,
-            amounts=amounts,
+            amounts=mean_excess,
         )
         return cls(
             extrapolation=extrapolation,
             unmatched=unmatched,
             ruled_out=tuple(ruled_out),
-            average_error=extrapolation.error_of_average(received),
+            average_error=extrapolation.error_of_average(weight_at_dose),
             rows=int(overview.rows),
         )
 
@@ -168,7 +179,10 @@ def _windows(received: Array, doses: Array, share: float) -> Array:
 def _ranges_in_windows(parts: Parts[ScoredChunk], groups: Surface, windows: Array) -> Array:
     """Find the range of the prognostic scores among each group's rows that got about each dose.
 
-    `windows` (groups, 2, G) has the first and last dose that count as near each dose of the grid.
+    A prognostic score is the part of a row's fitted outcome that is due to its proxies. Any row
+    whose score lies outside the range at a dose has an extrapolated prediction there.
+
+    `windows` (groups, 2, G) has the first and last dose that count as near each of the G doses.
 
     The result has the shape (groups, 2, 2, G). The second index is 0 for the greatest value, and 1
     for minus the least. The third index says which of a row's two prognostic scores it is: the

@@ -46,10 +46,12 @@ def report_gaps(
     score: Score,
     findings: Findings,
 ) -> None:
-    """Tell the user about the gaps that contain rows.
+    """Tell the user about the regions of `by` that hold rows but cannot support an estimate.
 
-    All of them are recorded in the findings, with how the curve and its intervals treat them. There
-    is also a warning for any clear gap that is an entire group or holds a large share of the rows.
+    Such a gap lacks something, such as the rows of one arm. All the gaps are recorded in the
+    findings, with how the curve and its intervals treat them. There is also a warning for any gap
+    that is an entire group, or that holds a large share of the rows and cannot be put down to
+    chance.
 
     `has_supported_rows` says that enough rows lay outside the gaps to fit the curve to them alone.
     """
@@ -58,17 +60,19 @@ def report_gaps(
         return
     if Safeguard.UNSUPPORTED in findings.safeguards:
         action = _action_taken(gaps, has_supported_rows)
-        effect = f"The data do not support an estimate for {_listed(gaps, plan)}. {action}."
+        explanation = f"The data do not support an estimate for {_listed(gaps, plan)}. {action}."
         affected_rows = min(sum(gap.rows for gap in gaps), plan.rows)
-        findings.adjust(Safeguard.UNSUPPORTED, affected_rows, effect)
+        findings.adjust(Safeguard.UNSUPPORTED, affected_rows, explanation)
     else:
         action = "Without safeguards, its intervals do not show that"
 
     fewest_rows = TUNING.warned_stretch_share * plan.rows
+    # A region with no `ranged` columns is an entire group.
     serious = [
         gap for gap in gaps if gap.is_clear and (not gap.region.ranged or gap.rows >= fewest_rows)
     ]
     if serious:
+        # An average that is a ratio, such as the effect on the treated, is about only some rows.
         counted = "them" if score.quotient is None else "any of them that it is about"
         findings.warn(
             Code.NO_INFORMATION,
@@ -106,7 +110,7 @@ def _action_taken(gaps: Sequence[SupportGap], has_supported_rows: bool) -> str:
 
 
 def _listed(gaps: Sequence[SupportGap], plan: CurvePlan) -> str:
-    """Describe the first few gaps, and count any others."""
+    """Describe the first few unsupported regions for a message, and count any others."""
     most = TUNING.listed_in_message
     text = "; ".join(describe_region(gap.region, plan.axes) for gap in gaps[:most])
     if len(gaps) > most:

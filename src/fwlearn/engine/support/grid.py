@@ -27,7 +27,7 @@ def support_of(
     orders: Sequence[Sequence[int]],
     empty_by_chance: Sequence[Region],
 ) -> Support:
-    """Build the default grid, and a histogram of each numeric column.
+    """Choose the points at which the curve is shown by default, and make histograms of `by`.
 
     Each group's grid spans the middle 98% of its rows, or 95% with several numeric columns.
 
@@ -72,23 +72,30 @@ def support_of(
 def _crossed_points(
     x: Array, weight: Array, is_supported: Array, columns: Columns, overview: Overview
 ) -> Array:
-    """Build one group's grid, as every combination of points along the numeric `by` columns."""
+    """Choose the points at which one group's curve is shown by default.
+
+    They are every combination of some values of each numeric `by` column. The values span the
+    middle of the group's rows `x`, under `weight`, and stay within the range of the rows that
+    `is_supported` marks.
+    """
     numeric = columns.numeric
     tail = TUNING.grid_curve_tail if len(numeric) == 1 else TUNING.grid_surface_tail
     point_counts = TUNING.grid_points[len(numeric) - 1]
     supported = x[is_supported] if is_supported.any() else x
-    lines = []
+    values_by_column = []
     for column, count in zip(numeric, point_counts, strict=True):
         middle = _middle_range(x[:, column], tail, weight)
         low, high = np.clip(middle, supported[:, column].min(), supported[:, column].max())
+        # Spikes are values that many rows share, such as a dose of zero.
         spikes = overview.margin(column).spikes()
-        lines.append(_points_along(x[:, column], low, high, count, spikes))
-    return np.array(list(product(*lines)))
+        values_by_column.append(_points_along(x[:, column], low, high, count, spikes))
+    return np.array(list(product(*values_by_column)))
 
 
 def _profile_points(x: Array, weight: Array, columns: Columns) -> Array:
     """Return points that vary one numeric column at a time, with the others at their medians.
 
+    They are where a curve is shown by default if it has too many numeric columns for a full grid.
     With no numeric column there is a single point, which has no coordinates.
     """
     count = TUNING.grid_profile_points
@@ -112,7 +119,7 @@ def _middle_range(values: Array, tail: float, weight: Array) -> tuple[float, flo
 
 
 def _points_along(values: Array, low: float, high: float, count: int, spikes: Array) -> Array:
-    """Choose about `count` points of one column, from `low` to `high`.
+    """Choose about `count` values of one column, from `low` to `high`, at which to show the curve.
 
     A column with few distinct values keeps just those, and whole numbers stay whole. The `spikes`,
     which are values that many rows share, are always included.
@@ -124,6 +131,7 @@ def _points_along(values: Array, low: float, high: float, count: int, spikes: Ar
         len(values) / TUNING.grid_rows_per_value,
     )
     if 2 < len(distinct) <= most_distinct:
+        # With very few values all are shown, even those outside `low` to `high`.
         if len(distinct) <= INTAKE_TUNING.few_values:
             return distinct
         return distinct[(distinct >= low) & (distinct <= high)]

@@ -27,7 +27,9 @@ UNITS_FOR_A_VARIANCE = 2
 
 
 def group_indicators(categorical: tuple[int, ...], codes: Array) -> Surface:
-    """Build the basis with one indicator for each group. Its `cell_of` finds each row's group.
+    """Build the basis with one indicator for each group, to look up which group a row is in.
+
+    In the result, `cells` lists the groups, and `cell_of(x)` gives the position of each row's.
 
     categorical: the positions of the categorical columns that define the groups.
     codes (groups, columns): each group's level in each of those columns, as a code.
@@ -75,6 +77,7 @@ def check_groups(
     """
     if not columns.categorical:
         return
+    # `overview.cells` lists the groups, and this has the number of units in each.
     units = units_in_groups(parts, overview, columns)
 
     def listed(is_listed: Array) -> str:
@@ -88,7 +91,7 @@ def check_groups(
             f"be estimated: {listed(has_no_variance)}. Merge groups, or cluster at a finer level."
         )
 
-    # A group with no information has been reported as that.
+    # A group that is entirely unsupported has its own warning, so it is not also called small.
     entire_groups = [region for region in unsupported if not region.ranged]
     is_unsupported = first_holding(entire_groups, overview.point_in_each_group(columns)) >= 0
     is_small = (units < INTAKE_TUNING.few_units) & ~is_unsupported

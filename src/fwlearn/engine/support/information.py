@@ -88,37 +88,41 @@ def information_of(
     overview = overview_of(with_complete_by(parts), columns.levels)
     groups = group_indicators(columns.categorical, overview.cells)
 
-    # The rows get their weights and their noise.
+    # Allow for a weak instrument, weight a ratio's rows by their expected denominators, and model
+    # the variance of each row's score.
     weak_gaps: list[SupportGap] = []
     has_instrument = score.reliability.relevance is not None and not findings.unidentified
     if has_instrument and columns.labels and Safeguard.WEAK_IDENTIFICATION in safeguards:
-        weak_gaps, factors = weak_instrument_gaps(
+        weak_gaps, error_factors = weak_instrument_gaps(
             with_complete_by(parts), columns, overview, groups
         )
-        parts = _with_error_factors(parts, groups, factors)
-        _record_error_factors(factors, plan, findings)
+        parts = _with_error_factors(parts, groups, error_factors)
+        _record_error_factors(error_factors, plan, findings)
     if score.quotient and not plan.learns_basis:
         parts = weighted_by_denominator(parts, columns, groups)
         overview = overview_of(with_complete_by(parts), columns.levels)
     bounds = outcome_bounds(parts)
     noise = NoiseModel.of(columns, overview, bounds, Safeguard.SCORE_INTERVAL in safeguards)
-    everyone = parts.map(noise.added_to).keep()
-    complete = with_complete_by(everyone)
-    if complete is not everyone:
-        _report_missing_by(everyone, plan, findings)
+    all_rows = parts.map(noise.added_to).keep()
+    complete = with_complete_by(all_rows)
+    if complete is not all_rows:
+        _report_missing_by(all_rows, plan, findings)
 
-    # The gaps are found and reported even without the safeguard that acts on them.
+    # A gap is a region of `by` that cannot support an estimate. The gaps are found and reported
+    # even without the safeguard that acts on them.
     all_gaps = _gaps_in_by(complete, sample, plan, overview, groups, weak_gaps)
     ruled_out_doses = dose_overlap.ruled_out if dose_overlap else ()
     all_gaps += ruled_out_doses
-    # Put first the gaps whose rows are left out, then the clear ones, each from the largest down.
+    # Put first the gaps whose rows the curve leaves out, then the others that are clearly not due
+    # to chance, each from the largest down.
     all_gaps.sort(key=lambda gap: (not gap.is_left_out, not gap.is_clear, -gap.rows))
     gaps = all_gaps if Safeguard.UNSUPPORTED in safeguards else []
 
+    # Choose the rows for the curve and for its tests. Either is None if too few would remain.
     left_out = [gap.buffered or gap.region for gap in gaps if gap.is_left_out]
     # A ratio's curve is for the rows that its denominator counts, so it keeps to their range.
-    within = overview if score.quotient and gaps else None
-    supported = _rows_outside(complete, left_out, within)
+    range_to_keep = overview if score.quotient and gaps else None
+    supported = _rows_outside(complete, left_out, range_to_keep)
     tested = supported
     if supported is not None and not plan.learns_basis:
         tested = _rows_outside(supported, _untested_regions(gaps, ruled_out_doses), None)
@@ -126,13 +130,14 @@ def information_of(
 
     unsupported = [gap.region for gap in gaps]
     if supported is not None:
-        # The gaps whose rows were left out come first.
+        # The gaps whose rows were left out come first. Record the mean pseudo-outcome of each.
         unsupported[: len(left_out)] = _with_guesses(complete, unsupported[: len(left_out)])
+    # If nothing can be estimated, as with a useless instrument, all of `by` is unsupported.
     if findings.unidentified:
         unsupported.append(replace(EVERYWHERE, reason=findings.unidentified))
         tested = None
     return Information(
-        all_rows=everyone,
+        all_rows=all_rows,
         overview=overview,
         curve_rows=complete if supported is None else supported,
         test_rows=tested,
@@ -141,7 +146,7 @@ def information_of(
         bounds=bounds.of_target(score.target) if Safeguard.RANGE in safeguards else Bounds(),
         outcome_bounds=bounds,
         noise=noise,
-        design=Design.of(everyone, Safeguard.SMALL_SAMPLE in safeguards),
+        design=Design.of(all_rows, Safeguard.SMALL_SAMPLE in safeguards),
         dose_overlap=dose_overlap if Safeguard.EXTRAPOLATION in safeguards else None,
     )
 
@@ -215,18 +220,20 @@ def _gaps_in_by(
 ) -> list[SupportGap]:
     """List the regions of `by` that lack needed rows, such as an arm's, and append `weak_gaps`.
 
-    `weak_gaps` are the regions where an instrument is weak.
+    `weak_gaps` are the regions where an instrument is weak. With a learned basis, only the `sample`
+    is searched, and `weak_gaps` are not used.
     """
     if plan.learns_basis:
-        # Only the sample has all of `by`. A learned basis keeps the rows of its gaps.
+        # Only the sample still has its `by` columns. No rows are left out of such a curve.
         boxes = find_boxes(Parts([sample]), sample, known=[])
         return [replace(gap, is_left_out=False) for gap in boxes]
-    if not plan.columns.labels:
+    if not plan.columns.labels:  # There is no `by` column.
         return []
     gaps = find_gaps(parts, plan.columns, overview, groups) + weak_gaps
     has_fixed_size = not isinstance(plan.settings.size, str)
     if has_fixed_size and not sample.score.sides:
-        # A plain mean with a basis of the user's choosing is a model, and may extrapolate.
+        # This is an ordinary regression, with no arms, on a basis whose size the user fixed. It is
+        # trusted to extrapolate, so a region that merely has no rows is not a gap.
         return [gap for gap in gaps if gap.rows]
     return gaps
 

@@ -27,7 +27,7 @@ SUMS_PER_REGION = 6  # They are the number of rows, and the five of `strength_su
 def weak_instrument_gaps(
     parts: Parts[ScoredChunk], columns: Columns, overview: Overview, groups: Surface
 ) -> tuple[list[SupportGap], Array]:
-    """Find the groups and stretches in which the instrument cannot be told from a useless one.
+    """Find the groups and intervals of `by` in which the instrument may well be useless.
 
     Also return a multiplier for each group's standard errors. It widens a symmetric interval to
     about the width of Fieller's, which allows for the error in the instrument's estimated strength.
@@ -37,6 +37,7 @@ def weak_instrument_gaps(
     overall_f = f_ratios[0]
     group_f_ratios = f_ratios[1:]
 
+    # List the regions to test: each group, and intervals both of all the rows and of each group.
     x = overview.sample.x
     regions = _stretches(EVERYWHERE, overall_f, x, columns)
     if columns.categorical:
@@ -46,11 +47,16 @@ def weak_instrument_gaps(
 
     gaps = []
     strengths = _strengths(parts, regions).T
-    for region, (rows, strength, f_ratio) in zip(regions, strengths, strict=True):
-        if rows and fieller_factor(f_ratio) >= INFERENCE_TUNING.largest_fieller_factor:
-            reason = f"a first stage of {strength:.2f} (F = {f_ratio:.1f}) among {rows:,.0f} rows"
+    for region, (row_count, strength, f_ratio) in zip(regions, strengths, strict=True):
+        # The multiplier reaches its cap where Fieller's interval is unbounded, or nearly so.
+        if row_count and fieller_factor(f_ratio) >= INFERENCE_TUNING.largest_fieller_factor:
+            reason = (
+                f"a first stage of {strength:.2f} (F = {f_ratio:.1f}) among {row_count:,.0f} rows"
+            )
             region = replace(region, reason=reason)
-            gaps.append(SupportGap(region=region, rows=int(rows), is_clear=True, is_left_out=True))
+            gaps.append(
+                SupportGap(region=region, rows=int(row_count), is_clear=True, is_left_out=True)
+            )
     return gaps, fieller_factor(group_f_ratios)
 
 
@@ -84,6 +90,7 @@ def _strengths(parts: Parts[ScoredChunk], regions: Sequence[Region]) -> Array:
     """
 
     def sums(chunk: ScoredChunk) -> Array:
+        # This is each row's pseudo-outcome for the instrument's effect on the treatment.
         relevance = chunk.score.reliability.relevance
         assert relevance is not None
         terms = np.column_stack([chunk.weight * relevance, chunk.weight])

@@ -51,7 +51,9 @@ class NeededKind:
 
 
 class _SuspectRegion(NamedTuple):
-    """This is a region that seems to lack a kind of row, before all the rows have been counted.
+    """This is a region that seems to lack a needed kind of row, such as the treated.
+
+    It is only a suspect until the rows in it have been counted.
 
     region: where it lies.
     kind: the position of that kind among those that the score needs.
@@ -70,8 +72,8 @@ def find_gaps(
     oldest treated row. Or it may be a box inside the range of the data.
     """
     sample = cast(ScoredChunk, overview.sample)
-    suspects = _short_groups_and_ends(parts, sample, columns, groups)
-    gaps = _count_gaps(parts, sample, suspects, TUNING.clear_expected_count)
+    suspects = _suspect_groups_and_tails(parts, sample, columns, groups)
+    gaps = _judge_suspects(parts, sample, suspects, TUNING.clear_expected_count)
     if columns.numeric:
         gaps += find_boxes(parts, sample, gaps)
     slack = TUNING.range_slack * (overview.high - overview.low)
@@ -83,8 +85,8 @@ def find_boxes(
 ) -> list[SupportGap]:
     """Search for boxes of `by` values that lack a kind of row, such as the treated.
 
-    `known` are the gaps found so far. The rows in the clear ones are left out of the search, so
-    that those gaps are not found again.
+    A box is an interval in each of one or more columns. `known` are the gaps found so far. The rows
+    in those that are clearly not due to chance are left out, so that they are not found again.
     """
     clear_regions = [gap.region for gap in known if gap.is_clear]
     outside = sample.take(first_holding(clear_regions, sample.x) < 0)
@@ -95,15 +97,20 @@ def find_boxes(
     ]
     if not suspects:
         return []
-    # The search has ruled out chance already.
-    return _count_gaps(parts, sample, suspects, clear_count=0)
+    # The search has ruled out chance already, so no least expected count is needed.
+    return _judge_suspects(parts, sample, suspects, clear_count=0)
 
 
 def _needed_kinds(chunk: ScoredChunk) -> dict[NeededKind, Array]:
-    """List the kinds of row that this score needs, and mark the rows of each."""
+    """List the kinds of row that the estimate needs at every value of `by`, and mark their rows.
+
+    Examples are the treated, the controls and, for a risk ratio, each arm's rows with an event. A
+    region of `by` that lacks any kind cannot support an estimate. The first kind is any row at all.
+    """
     score = chunk.score
     fewest = TUNING.fewest_units_of_a_kind
     kinds = {NeededKind("rows", fewest, drops_rows=True): np.ones(len(chunk), bool)}
+    # Each side, such as an arm, is a kind. A dose has no arms, and only its score is standardised.
     if score.standardisation is None:
         for side in score.sides:
             kinds[NeededKind(f"rows with {side.label}", fewest, drops_rows=True)] = side.member > 0
@@ -115,7 +122,8 @@ def _needed_kinds(chunk: ScoredChunk) -> dict[NeededKind, Array]:
     for needed in score.reliability.needed:
         kinds[NeededKind(needed.name, fewest, drops_rows=True)] = needed.member > 0
 
-    # The rows that a ratio is about need counting if they are not an arm, as compliers are not.
+    # A ratio is about the rows that its denominator counts. They are a further kind if they are not
+    # already an arm, as with compliers or the rows of a separate target table.
     quotient = score.quotient
     if quotient and chunk.target_weight is not None:
         has_instrument = score.reliability.relevance is not None
@@ -124,6 +132,7 @@ def _needed_kinds(chunk: ScoredChunk) -> dict[NeededKind, Array]:
                 chunk.target_weight > 0
             )
 
+    # A log ratio is infinite unless each arm has events, and a log odds ratio needs non-events too.
     if score.residuals is not None and score.target in ("ratio", "odds ratio"):
         outcomes = {"events": score.residuals.outcome > 0}
         if score.target == "odds ratio":
@@ -136,41 +145,50 @@ def _needed_kinds(chunk: ScoredChunk) -> dict[NeededKind, Array]:
 
 
 def _memberships(chunk: ScoredChunk) -> Array:
-    """Return a mask (kinds, n) that says which rows belong to each kind that the score needs."""
+    """Mark the rows of each kind that the estimate needs, such as the treated and the controls.
+
+    The result is a mask (kinds, n).
+    """
     return np.array(list(_needed_kinds(chunk).values()))
 
 
-def _short_groups_and_ends(
+def _suspect_groups_and_tails(
     parts: Parts[ScoredChunk], sample: ScoredChunk, columns: Columns, groups: Surface
 ) -> list[_SuspectRegion]:
-    """List the regions that may be gaps: groups with too few units of a kind, and empty tails.
+    """List the groups and the tails of `by` that seem to lack rows which the estimate needs.
 
-    A tail is the stretch of a numeric column beyond the range of a kind's rows. The ranges are
+    A kind is a set of rows that the estimate needs at every value of `by`, such as the treated. A
+    group is suspect if it has too few units of some kind. A tail is the part of a numeric column
+    beyond the range of a kind's rows, such as the ages above the oldest treated row. The ranges are
     taken over all the rows, and within each group that has enough units.
     """
     by_piece = parts.map(partial(_units_and_extremes, columns, groups)).gather()
+    # Both are indexed by kind and then by group. The extremes hold each least value negated, so a
+    # maximum combines both ends of the ranges.
     units = np.sum([of_piece for of_piece, _ in by_piece], axis=0)
     extremes = np.max([of_piece for _, of_piece in by_piece], axis=0)
     fewest = np.array([kind.fewest for kind in _needed_kinds(sample)])
-    is_short = units < fewest[:, None]
+    has_too_few = units < fewest[:, None]
 
-    short_groups = []
-    ends = _beyond_ranges(EVERYWHERE, extremes.max(axis=1), columns)
+    lacking_groups = []
+    tails = _empty_tails(EVERYWHERE, extremes.max(axis=1), columns)
     if columns.categorical:
         for position, codes in enumerate(groups.cells):
             group = Region(columns.categorical, tuple(codes))
-            short_kinds = np.flatnonzero(is_short[:, position])
-            if len(short_kinds):
-                short_groups.append(_SuspectRegion(group, int(short_kinds[0])))
+            lacking_kinds = np.flatnonzero(has_too_few[:, position])
+            if len(lacking_kinds):
+                lacking_groups.append(_SuspectRegion(group, int(lacking_kinds[0])))
             else:
-                ends += _beyond_ranges(group, extremes[:, position], columns)
-    return short_groups + ends
+                tails += _empty_tails(group, extremes[:, position], columns)
+    return lacking_groups + tails
 
 
 def _units_and_extremes(
     columns: Columns, groups: Surface, chunk: ScoredChunk
 ) -> tuple[Array, Array]:
     """Count the units of each kind in each group, and find their range in each numeric column.
+
+    A kind is a set of rows that the estimate needs at every value of `by`, such as the treated.
 
     The counts are (kinds, groups), and the extremes are (kinds, groups, columns, 2). Each pair of
     extremes is minus the least value, and then the greatest value. With that sign, one elementwise
@@ -189,7 +207,7 @@ def _units_and_extremes(
     return np.array(units), extremes
 
 
-def _beyond_ranges(group: Region, extremes: Array, columns: Columns) -> list[_SuspectRegion]:
+def _empty_tails(group: Region, extremes: Array, columns: Columns) -> list[_SuspectRegion]:
     """List a group's empty tails: the intervals below and above all its rows of each needed kind.
 
     An example is the ages above the oldest treated row. `extremes` (kinds, columns, 2) holds, for
@@ -206,38 +224,45 @@ def _beyond_ranges(group: Region, extremes: Array, columns: Columns) -> list[_Su
     return stretches
 
 
-def _count_gaps(
+def _judge_suspects(
     parts: Parts[ScoredChunk],
     sample: ScoredChunk,
     suspects: list[_SuspectRegion],
     clear_count: float,
 ) -> list[SupportGap]:
-    """Count the rows in each suspected gap, and decide if it is clear and if its rows are dropped.
+    """Count the rows in each region that seems to lack needed rows, and record it as a gap.
 
-    An interval or a box is clear if at least `clear_count` rows of the lacking kind were expected
-    in it. The expected number is its count of rows times the kind's share of the surrounding group.
+    Each suspect is a region and the kind of row that it lacks, such as the treated. The counts
+    decide whether the lack is clear, that is, not due to chance, and whether the curve leaves out
+    the region's rows.
+
+    An entire group is always clear. An interval or a box is clear if at least `clear_count` rows of
+    the lacking kind were expected in it. The expected number is its count of rows times the kind's
+    share of the surrounding group.
     """
     kinds = list(_needed_kinds(sample))
-    in_sample = _memberships(sample)
+    kind_in_sample = _memberships(sample)
     counts = parts.total(partial(_rows_inside_and_around, suspects))
 
     gaps = []
-    for (region, position), of_suspect in zip(suspects, counts, strict=True):
+    for (region, kind_index), of_suspect in zip(suspects, counts, strict=True):
         rows, of_kind, rows_around, of_kind_around = of_suspect
-        kind = kinds[position]
+        kind = kinds[kind_index]
         # A whole group has no `ranged` columns. Otherwise the expected count is rows *
         # of_kind_around / rows_around, which is compared here without dividing.
         is_clear = not region.ranged or bool(rows * of_kind_around >= clear_count * rows_around)
         is_left_out = is_clear and kind.drops_rows
-        # Beside a stretch that lacks an arm, the scores divide by that arm's tiny probability.
-        lacks_arm_in_stretch = position != ANY_ROW and len(region.ranged) == 1
+        # Just outside an interval that lacks an arm, the scores divide by that arm's tiny
+        # probability. So a slightly wider interval, `buffered`, is left out of the curve.
+        lacks_arm_in_stretch = kind_index != ANY_ROW and len(region.ranged) == 1
         buffered = None
         if is_left_out and lacks_arm_in_stretch and not sample.score.quotient:
-            buffered = _buffered(region, sample.x[in_sample[position]])
+            buffered = _buffered(region, sample.x[kind_in_sample[kind_index]])
 
         reason = f"{of_kind:,.0f} {kind.name}"
-        if position != ANY_ROW and rows:
+        if kind_index != ANY_ROW and rows:
             reason += f", of {rows:,.0f} in all"
+        # A group with enough rows of the kind is suspect only if they are too few clusters.
         if of_kind >= kind.fewest and not region.ranged:
             reason += ", all in one cluster"
         gap = SupportGap(
