@@ -21,12 +21,16 @@ def refuse_separation(rows: Rows, event: Array, label: str) -> None:
     """Raise an error if one covariate perfectly separates the rows with the event from the rest.
 
     A separation that could well arise by chance is allowed.
+
+    event (n,): a mask of the rows that have the event, such as being treated.
+    label: its name in the message, to complete the phrase "rows with ...".
     """
     count = int(event.sum())
     total = len(event)
     if not _is_beyond_chance(rows, count, total):
         return
-    # Most columns overlap within the first few rows of each group, so check those first.
+    # Most columns overlap even in the first few rows with and without the event, which is quick to
+    # check.
     first_with = rows.x[np.flatnonzero(event)[: TUNING.separation_screen_rows]]
     first_without = rows.x[np.flatnonzero(~event)[: TUNING.separation_screen_rows]]
     covariates = zip(rows.columns.names, rows.columns.labels, strict=True)
@@ -82,33 +86,49 @@ def refuse_staggered(rows: Rows, arm: str) -> None:
 
     For example, take a panel in which each state adopts a policy in some year and keeps it. Within
     a state, the year then tells exactly which rows are treated, so there is no overlap.
+
+    `arm` is the key under which the rows hold their arm, such as "a".
     """
     columns = rows.columns
     treated = rows[arm] == 1
-    categories = [
+    categorical_columns = [
         column for column in columns.categorical if column not in columns.absorbed_positions
     ]
-    for grouping in [*columns.level_codes, *categories]:
-        level = np.nan_to_num(rows.x[:, grouping] + 1).astype(int)  # Missing values get level 0.
-        separating = _column_separating_within(rows, level, treated)
-        if separating is not None:
-            grouping_name = columns.names[grouping].removesuffix(LEVEL_CODE)
+    # `level_codes` are the positions of the covariates with many levels, such as a state.
+    for grouping_column in [*columns.level_codes, *categorical_columns]:
+        level = np.nan_to_num(rows.x[:, grouping_column] + 1).astype(
+            int
+        )  # Missing values get level 0.
+        separating_column = _column_separating_within(rows, level, treated)
+        if separating_column is not None:
+            grouping_name = columns.names[grouping_column].removesuffix(LEVEL_CODE)
             raise DataError(
                 f"Within every level of {grouping_name!r}, "
-                f"{columns.names[separating]!r} separates the rows with {rows.arm(arm, 1)} from "
-                f"the rest, so there is no overlap anywhere. {PANEL_ADVICE}"
+                f"{columns.names[separating_column]!r} separates the rows with "
+                f"{rows.arm(arm, 1)} from the rest, so there is no overlap anywhere. "
+                f"{PANEL_ADVICE}"
             )
 
 
 def _column_separating_within(rows: Rows, level: Array, treated: Array) -> int | None:
-    """Return the position of a covariate that separates the treated within every level, if any."""
-    count = np.bincount(level, treated)
-    total = np.bincount(level)
-    has_both = (count > 0) & (count < total)
-    if has_both.sum() < 2 or not _is_beyond_chance(rows, count[has_both], total[has_both]):
+    """Find a covariate that perfectly tells the treated from the untreated within every level.
+
+    That means that in each level of a categorical column, all the treated rows lie above all the
+    untreated rows in the covariate, or else that in each they all lie below. Return the covariate's
+    position. Return None if there is none, or if such a pattern could well arise by chance.
+
+    level (n,): each row's level of the categorical column, as a whole number.
+    treated (n,): whether the row is treated.
+    """
+    treated_count = np.bincount(level, treated)
+    row_count = np.bincount(level)
+    has_both_arms = (treated_count > 0) & (treated_count < row_count)
+    if has_both_arms.sum() < 2 or not _is_beyond_chance(
+        rows, treated_count[has_both_arms], row_count[has_both_arms]
+    ):
         return None
     # Most columns overlap within the first level that has both arms, which spares a full look.
-    in_first_level = level == has_both.argmax()
+    in_first_level = level == has_both_arms.argmax()
     first_treated = rows.x[in_first_level & treated]
     first_untreated = rows.x[in_first_level & ~treated]
     # The treated may lie above the untreated in the covariate, or below them.
@@ -116,7 +136,7 @@ def _column_separating_within(rows: Rows, level: Array, treated: Array) -> int |
         is_candidate = (sign * first_treated).min(axis=0) > (sign * first_untreated).max(axis=0)
         for column in np.flatnonzero(is_candidate):
             values = sign * rows.x[:, column]
-            least_treated = np.full(len(total), np.inf)
+            least_treated = np.full(len(row_count), np.inf)
             np.fmin.at(least_treated, level[treated], values[treated])
             if np.all(values[~treated] < least_treated[level[~treated]]):
                 return int(column)
@@ -126,10 +146,14 @@ def _column_separating_within(rows: Rows, level: Array, treated: Array) -> int |
 def refuse_no_overlap(rows: Rows, arm: str, probabilities: Array) -> None:
     """Raise an error if, in both arms, hardly any row had a fair chance of being in the other arm.
 
-    `probabilities` (n, 2) are the held-out probabilities of the control and the treated arm.
+    A fair chance is one above a small fraction of the other arm's share of the rows.
+
+    arm: the key under which the rows hold their arm, such as "a".
+    probabilities (n, 2): the held-out probabilities of the control and the treated arm.
     """
     control = rows[arm] == 0
     treated = rows[arm] == 1
+    # These are the shares of each arm's rows that had a fair chance of the other arm.
     treated_overlap = np.mean(probabilities[treated, 0] > TUNING.min_overlap * control.mean())
     control_overlap = np.mean(probabilities[control, 1] > TUNING.min_overlap * treated.mean())
     if max(treated_overlap, control_overlap) < TUNING.min_overlap:

@@ -37,6 +37,9 @@ MEANS = "_means"
 class Adherence:
     """This holds who kept to each plan at each step, and their fitted chances of doing so.
 
+    A plan says which treatment to give each time. A step is a point, such as a visit, at which a
+    person may depart from the plan or leave the study.
+
     followed (plans, steps + 1, n): whether each row was still in the study, and had kept to each
         plan, on reaching each step. The extra last entry is for reaching the outcome.
     chances (plans, steps, n): the chance of getting through each step on the plan, having reached
@@ -57,14 +60,16 @@ class Adherence:
         """Build the record from rows with fitted probabilities of treatment and of staying."""
         schedule = schedule_of(rows)
         chances = np.moveaxis(rows[CHANCES], 0, -1).copy()
+        # The stored chances leave out that of the first treatment, which is the propensity.
         for plan, arm in enumerate(schedule.first_arms):
             chances[plan, 0] *= rows["propensity" if arm else "control_propensity"]
-        is_truncated = Safeguard.TRUNCATION in rows.safeguards
+        truncates_weights = Safeguard.TRUNCATION in rows.safeguards
+        # `settled["following"]` counts each plan's followers at each step, in the whole study.
         return cls(
             followed=schedule.followed(rows),
             chances=chances,
             outcome=np.nan_to_num(rows["y"]),
-            follower_counts=rows.settled["following"] if is_truncated else None,
+            follower_counts=rows.settled["following"] if truncates_weights else None,
         )
 
     def weights(self, plan: int, step: int = 0) -> tuple[Array, Array]:
@@ -82,33 +87,41 @@ class Adherence:
         The product of the probabilities starts at `step`. Return the weights, and a mask of those
         that were truncated, each with the shape (steps - step, chosen rows).
         """
-        cumulative = np.cumprod(self.chances[plan, step:][:, index], axis=0)
+        cumulative_chance = np.cumprod(self.chances[plan, step:][:, index], axis=0)
         followed = self.followed[plan, step + 1 :][:, index]
-        lower_bounds = np.zeros((len(cumulative), 1))
+        lower_bounds = np.zeros((len(cumulative_chance), 1))
         if self.follower_counts is not None:
             counts = self.follower_counts[plan, step:]
-            # The first chance has been truncated already, so only products get a lower bound.
-            # Each bound is in proportion to the share of the rows that got through that step.
-            shares = counts[2:] / max(counts[0], 1)
-            lower_bounds[1:, 0] = shares * poor_overlap_level(counts[0], 1.0)
+            # counts[0] rows reached `step` on the plan, and counts[k + 1] got through `step + k`.
+            # The first chance has been truncated already, so only products of two or more get a
+            # lower bound. It is in proportion to the share of the rows that got that far.
+            shares_got_through = counts[2:] / max(counts[0], 1)
+            lower_bounds[1:, 0] = shares_got_through * poor_overlap_level(counts[0], 1.0)
         floor = np.maximum(lower_bounds, TUNING.min_denominator)
-        return followed / np.maximum(cumulative, floor), followed & (cumulative < lower_bounds)
+        weights = followed / np.maximum(cumulative_chance, floor)
+        is_truncated = followed & (cumulative_chance < lower_bounds)
+        return weights, is_truncated
 
     def pseudo_outcomes(self, means: Array, step: int) -> Array:
         """Return each plan's doubly robust estimate (plans, n) of the outcome, from this step on.
 
         It is the fitted mean at this step, plus each later change in that mean times its cumulative
-        weight. `means` (plans, steps, n) are the fitted means, of which earlier steps are not read.
+        weight. `means` (plans, steps, n) are the fitted means, of which those before `step` are
+        not read.
         """
+        # Past the last step, only the outcome itself is left.
         if step == means.shape[1]:
             return np.tile(self.outcome, (len(means), 1))
         values = means[:, step].copy()
         for plan, plan_means in enumerate(means):
-            # The other rows have weights of zero, so they keep their fitted mean.
-            index = np.flatnonzero(self.followed[plan, step + 1])
-            means_then_outcome = np.vstack([plan_means[step:][:, index], self.outcome[index]])
-            weights, _ = self._weights_of(plan, step, index)
-            values[plan, index] += np.sum(weights * np.diff(means_then_outcome, axis=0), axis=0)
+            # Only the rows that got through this step on the plan have weights above zero. The rest
+            # keep their fitted mean.
+            followers = np.flatnonzero(self.followed[plan, step + 1])
+            means_then_outcome = np.vstack(
+                [plan_means[step:][:, followers], self.outcome[followers]]
+            )
+            weights, _ = self._weights_of(plan, step, followers)
+            values[plan, followers] += np.sum(weights * np.diff(means_then_outcome, axis=0), axis=0)
         return values
 
 
@@ -118,9 +131,11 @@ def fitted_means_of(rows: Rows) -> Array:
 
 
 def at_last_step(values: Array, rows: Rows) -> Array:
-    """Pick, from `values` (plans, steps, n), each row's entry at its last step before the outcome.
+    """Pick each row's entry of `values` (plans, steps, n) at the last step that it was at risk.
 
-    That is the last step of all, unless the row's follow-up ended earlier in the event.
+    A step is a point in follow-up, such as a visit. For most rows this is the study's final step.
+    For a row whose follow-up ended in the event, such as death, it is the last step before that
+    event. The result has the shape (plans, n).
     """
     last_step = rows[EVENT_FREE].sum(axis=1) - 1
     return values[:, last_step, np.arange(len(rows))]
@@ -138,36 +153,38 @@ def sequential_score(rows: Rows, labels: Sequence[str], target: Target) -> Score
     """
     adherence = Adherence.of(rows)
     means = fitted_means_of(rows)
-    member = adherence.followed[:, -1]
-    by_plan = adherence.pseudo_outcomes(means, 0)
+    completed_plan = adherence.followed[:, -1]
+    scores_by_plan = adherence.pseudo_outcomes(means, 0)
     cumulative_weights = np.array([adherence.weights(plan)[0] for plan in range(len(means))])
     # A row that left a plan has no fitted probabilities for the later steps, so it gets weight 1.
-    weights = np.where(member, _typical_weights(cumulative_weights, rows), 1.0)
+    weights = np.where(completed_plan, _typical_weights(cumulative_weights, rows), 1.0)
     last_means = at_last_step(means, rows)
-    compares_plans = len(by_plan) > 1
+    compares_plans = len(scores_by_plan) > 1
     signs = np.array([-1.0, 1.0] if compares_plans else [1.0])
     arms = [
         Arm(
             label=label,
-            member=member[plan],
+            member=completed_plan[plan],
             mean=last_means[plan],
-            probability=member[plan] * 1.0,
+            probability=completed_plan[plan] * 1.0,
             weight=signs[plan] * weights[plan],
-            score=ArmScore(by_plan[plan], weights[plan]) if compares_plans else None,
+            score=ArmScore(scores_by_plan[plan], weights[plan]) if compares_plans else None,
         )
         for plan, label in enumerate(labels)
     ]
-    last_step = Score.of(np.zeros(len(rows)), rows["y"], *arms, target=target)
-    # `last_step` has supplied only the weighted residuals. The full score is this value, and the
-    # rest of it is recorded as the plug-in part.
-    value = signs @ by_plan
-    signed_weights = signs[:, None, None] * np.diff(cumulative_weights, axis=1, prepend=1)
+    # The engine wants each score as a plug-in part plus weighted residuals. This score has a
+    # plug-in part of zero, so it is only the last step's weighted residuals.
+    residual_score = Score.of(np.zeros(len(rows)), rows["y"], *arms, target=target)
+    # This is the full score. Whatever it has beyond those residuals counts as its plug-in part.
+    value = signs @ scores_by_plan
+    # A step's fitted mean enters the score with minus the rise in the weight at that step.
+    weight_rises = signs[:, None, None] * np.diff(cumulative_weights, axis=1, prepend=1)
     residuals = replace(
-        residuals_of(last_step),
-        plug_in=value - last_step.value,
-        means=_regression_residuals(rows, adherence, means, slope=-signed_weights),
+        residuals_of(residual_score),
+        plug_in=value - residual_score.value,
+        means=_regression_residuals(rows, adherence, means, slope=-weight_rises),
     )
-    return replace(last_step, value=value, residuals=residuals)
+    return replace(residual_score, value=value, residuals=residuals)
 
 
 def _typical_weights(cumulative_weights: Array, rows: Rows) -> Array:
@@ -205,9 +222,12 @@ def _regression_residuals(
     schedule = schedule_of(rows)
     plan_count, step_count, row_count = means.shape
     steps = range(step_count)
-    is_modelled = rows[EVENT_FREE].T
-    member = adherence.followed[:, 1:] & is_modelled
-    targets = np.stack([adherence.pseudo_outcomes(means, step + 1) for step in steps], axis=1)
+    is_event_free = rows[EVENT_FREE].T
+    # A step's regression is of the event-free rows that got through the step on the plan. Its
+    # response is the pseudo-outcome from the next step on.
+    has_residual = adherence.followed[:, 1:] & is_event_free
+    responses = np.stack([adherence.pseudo_outcomes(means, step + 1) for step in steps], axis=1)
+    # There is one regression for each plan and step. They are listed plan by plan.
     layout = MeanLayout(
         inputs=tuple(partial(schedule.history, step=step) for step in steps),
         input_set=np.tile(steps, plan_count),
@@ -215,8 +235,8 @@ def _regression_residuals(
         counted=np.ones(plan_count * step_count, bool),
     )
     return FittedMeans(
-        member=member.reshape(-1, row_count).T,
-        residual=(member * (targets - means)).reshape(-1, row_count).T,
-        slope=(is_modelled * slope).reshape(-1, row_count).T,
+        member=has_residual.reshape(-1, row_count).T,
+        residual=(has_residual * (responses - means)).reshape(-1, row_count).T,
+        slope=(is_event_free * slope).reshape(-1, row_count).T,
         layout=layout,
     )

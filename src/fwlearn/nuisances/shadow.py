@@ -29,24 +29,28 @@ from fwlearn.nuisances.proxy_strength import assess_proxies
 
 @dataclass(frozen=True)
 class ShadowBridges(Nuisance):
-    """This nuisance is the two bridges that correct for non-response with a shadow variable.
+    """This nuisance corrects for non-response that may depend on the missing outcome itself.
 
-    Its output outcome_bridge is the function eta(W, X) whose mean given Y and X is Y. Its output
+    Y is the outcome, X the covariates, and R is 1 where Y is seen. The shadow variable W is related
+    to Y, but says nothing more about R once Y and X are known. Two functions are learned. They are
+    called bridges, and each solves a conditional moment equation.
+
+    The output outcome_bridge is the function eta(W, X) whose mean given Y and X is Y. The output
     response_weight is 1 / P(R = 1 | Y, X) where Y is seen, and otherwise 0. Each starts from the
-    solution that would be right if Y were missing at random. The solver then uses the shadow
-    variable W to correct it.
+    solution that would be right if Y were missing at random. The solver then uses W to correct it.
 
-    bridge: the solver.
+    bridge: the solver of the equations.
     """
 
     bridge: Bridge = field(default_factory=KernelBridge)
 
     @property
     def traits(self) -> Traits:
-        return replace(super().traits, stage=1)  # It starts from the chance of response.
+        """Tell the engine to fit this nuisance after the chance of response, which it needs."""
+        return replace(super().traits, stage=1)
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
-        """Stop if no outcome is missing."""
+        """Check before fitting that some outcomes are missing, and return the nuisance as it is."""
         if observed(rows).all():
             raise DataError(
                 f"{rows.name('y')!r} has no gaps in {len(rows):,} rows: nothing is missing, so "
@@ -67,40 +71,54 @@ class ShadowBridges(Nuisance):
         return on_proxy_scales(self._solve, train, ("w",), train["y"][:, None])
 
     def _starting_odds(self, rows: Rows) -> Array:
-        """Return the odds of non-response from which the solver starts, or 0 where Y is missing.
+        """Return a first guess at each row's odds of non-response, or 0 if its outcome is missing.
 
-        They are the odds given the covariates alone, which would be right if Y were missing at
-        random. If the solver is the textbook's linear one, it starts from odds of 1 instead.
+        The guess is the odds given the covariates alone, which would be right if the outcome were
+        missing at random. The solver then finds a multiplier that corrects it. If the solver is the
+        textbook's linear one, the guess is 1 instead.
         """
         odds = 1.0 if self.bridge._plain else 1 / rows["response"] - 1
         return observed(rows) * odds
 
     def _solve(self, train: Rows) -> Fitted:
-        """Solve for the outcome bridge, and then for the odds of non-response given Y and X.
+        """Fit the outcome bridge and the odds of non-response, and return a function for both.
 
-        The odds are written as `_starting_odds`, which do not depend on Y, times a multiplier that
-        does. The solver finds the multiplier.
+        Y is the outcome, W the shadow variable, X the covariates, and R is 1 where Y is seen. The
+        outcome bridge is the function eta(W, X) whose mean given Y and X is Y.
+
+        The odds of non-response given Y and X are written as `_starting_odds`, which do not depend
+        on Y, times a multiplier that does. The solver finds the multiplier.
+
+        Each `Equation` asks for the function f with E[g1 f(unknown) + g2 | tests] = 0.
         """
-        plain = self.bridge._plain
+        is_textbook_linear = self.bridge._plain
         responders = train.take(observed(train))
         covariates = NumericEncoding.of(train.x, train.columns)
         modifiers = modifier_columns(train, covariates)
-        outcome = Partialled.of(responders, "y", responders.training(), plain, focus=False)
-        shadow = Partialled.of(responders, "w", responders.training(), plain, focus=False)
+        # These give Y and W as standardised residuals from their regressions on X. The textbook
+        # linear solver skips those regressions.
+        partialled_y = Partialled.of(
+            responders, "y", responders.training(), is_textbook_linear, focus=False
+        )
+        partialled_w = Partialled.of(
+            responders, "w", responders.training(), is_textbook_linear, focus=False
+        )
 
         # This gathers the inputs of a function of the covariates and one variable, Y or W.
         def arguments(rows: Rows, variable: Partialled) -> Arguments:
-            key = variable(rows, rows.x)
-            context = covariates(rows.x)
-            linear = [np.ones(len(rows)), key]
-            if plain:  # The covariates have not been partialled out.
-                linear.append(context)
-            return Arguments(linear=np.column_stack(linear), key=key, context=context)
+            main_input = variable(rows, rows.x)
+            encoded_covariates = covariates(rows.x)
+            linear = [np.ones(len(rows)), main_input]
+            if is_textbook_linear:  # The covariates have not been partialled out.
+                linear.append(encoded_covariates)
+            return Arguments(
+                linear=np.column_stack(linear), key=main_input, context=encoded_covariates
+            )
 
         # This says E[eta(W, X) - Y | Y, X, R = 1] = 0, in the units of the partialled outcome.
-        outcome_tests = arguments(responders, outcome)
+        outcome_tests = arguments(responders, partialled_y)
         equation = Equation(
-            unknown=arguments(responders, shadow),
+            unknown=arguments(responders, partialled_w),
             tests=outcome_tests,
             g1=np.ones(len(responders)),
             g2=-outcome_tests.key[:, 0],
@@ -109,8 +127,8 @@ class ShadowBridges(Nuisance):
 
         # This says E[R odds(Y, X) - (1 - R) | W, X] = 0, for the odds of non-response.
         equation = Equation(
-            unknown=arguments(train, outcome),
-            tests=arguments(train, shadow),
+            unknown=arguments(train, partialled_y),
+            tests=arguments(train, partialled_w),
             g1=self._starting_odds(train),
             g2=observed(train) - 1.0,
         )
@@ -122,17 +140,19 @@ class ShadowBridges(Nuisance):
 
         def predict(rows: Rows) -> dict[str, Array]:
             # The bridge goes back from the partialled outcome's units to the outcome's.
-            residual = outcome.scale[0] * eta(arguments(rows, shadow))
-            standardised = outcome.means[0](rows.x) + residual
-            outcome_bridge = outcome.numeric.center[0] + outcome.numeric.scale[0] * standardised
+            residual = partialled_y.scale[0] * eta(arguments(rows, partialled_w))
+            standardised = partialled_y.means[0](rows.x) + residual
+            outcome_bridge = (
+                partialled_y.numeric.center[0] + partialled_y.numeric.scale[0] * standardised
+            )
             odds: Array | float = 0.0
             if multiplier:
-                odds = self._starting_odds(rows) * multiplier(arguments(rows, outcome))
+                odds = self._starting_odds(rows) * multiplier(arguments(rows, partialled_y))
             return {
                 "outcome_bridge": outcome_bridge,
                 "response_weight": observed(rows) + odds,
-                **outcome.partialled_output(rows, rows.x),
-                **shadow.partialled_output(rows, rows.x),
+                **partialled_y.partialled_output(rows, rows.x),
+                **partialled_w.partialled_output(rows, rows.x),
                 **moment_outputs("outcome_bridge", eta, len(rows)),
                 **moment_outputs("response_weight", multiplier, len(rows)),
             }

@@ -45,7 +45,9 @@ class SlopeTally:
     variation: the sums that give the treatment's variance before and after adjustment.
     units: the identifiers of the batch's clusters, or of its rows if there are no clusters. The
         array is empty if there are no instruments.
-    unit_sums (3, units): each unit's weighted sums of Z* squared, of D and of N.
+    unit_sums (3, units): each unit's weighted sums of Z* squared, of Z* A* and of Z* Y*. Here A*,
+        Y* and Z* are the residuals, after adjustment, of the treatment, the outcome and the
+        instruments' index (the one number into which the instruments are combined).
     """
 
     rows: int
@@ -60,11 +62,13 @@ def tally_slope(rows: Rows) -> SlopeTally:
     `report_slope` adds up the batches, to find how much the treatment varies after adjustment and
     how strong any instruments are.
     """
+    # "a" is the treatment, "treatment" its fitted mean, and "z" holds any instruments.
     variation = variation_sums(rows, rows["a"] - rows["treatment"])
     if "z" not in rows.values:
         return SlopeTally(
             rows=len(rows), variation=variation, units=np.empty(0, int), unit_sums=np.empty((3, 0))
         )
+    # These are the instruments' residual times itself, the treatment's and the outcome's.
     terms = [rows[INSTRUMENT_RESIDUAL] ** 2, rows[DENOMINATOR], rows[NUMERATOR]]
     units, unit_sums = totals_by_unit(rows.unit, rows.weight * terms)
     return SlopeTally(rows=len(rows), variation=variation, units=units, unit_sums=unit_sums)
@@ -77,16 +81,17 @@ def report_slope(tallies: list[SlopeTally], rows: Rows, findings: Findings) -> N
     the study, whereas `rows` may be only a sample of them.
     """
     treatment = rows.title(rows.name("a"))
-    left = share_left(np.sum([tally.variation for tally in tallies], axis=0))
-    findings.figure("treatment_variance", "share_left", left)
+    # This is the share of the treatment's variance that the covariates do not explain.
+    unexplained_share = share_left(np.sum([tally.variation for tally in tallies], axis=0))
+    findings.figure("treatment_variance", "share_left", unexplained_share)
     weighted_most = f"whose {treatment} varies most after adjustment"
     if "z" in rows.values:
         weighted_most = f"whose {treatment} the instruments move most"
     findings.note(
-        f"After adjustment, {100 * left:.3g}% of the variance of {treatment} is left. The average "
-        f"is a weighted one: the kinds of row {weighted_most} count most."
+        f"After adjustment, {100 * unexplained_share:.3g}% of the variance of {treatment} is "
+        f"left. The average is a weighted one: the kinds of row {weighted_most} count most."
     )
-    _warn_if_nearly_fixed(rows, left, findings)
+    _warn_if_nearly_fixed(rows, unexplained_share, findings)
     if "z" in rows.values:
         _report_instruments(tallies, rows, findings)
 
@@ -104,7 +109,7 @@ def _warn_if_nearly_fixed(rows: Rows, share: float, findings: Findings) -> None:
             "left."
         )
     else:
-        covariate = _fixing_covariate(rows)
+        covariate = _covariate_determining_treatment(rows)
         if not covariate:
             return
         finding = (
@@ -118,25 +123,27 @@ def _warn_if_nearly_fixed(rows: Rows, share: float, findings: Findings) -> None:
     )
 
 
-def _fixing_covariate(rows: Rows) -> str:
+def _covariate_determining_treatment(rows: Rows) -> str:
     """Name a numeric covariate of which the treatment is nearly a smooth function, if there is one.
 
     The test sorts the rows by each covariate in turn. If the treatment is a smooth function of that
     covariate, each row's treatment is then close to the mean of the two rows beside it. The test
     uses no fitted model, so it finds even a relation that the learner missed.
     """
+    # An evenly spaced sample of the rows is enough.
     rows = rows.take(np.arange(0, len(rows), len(rows) // TUNING.fixing_rows + 1))
 
     def roughness(order: Array) -> float:
         second_differences = np.abs(np.diff(rows["a"][order], 2))
         return float(np.quantile(second_differences, TUNING.fixing_quantile))
 
-    shuffled = np.random.default_rng(0).permutation(len(rows))
-    limit = TUNING.fixing_roughness * roughness(shuffled)
+    random_order = np.random.default_rng(0).permutation(len(rows))
+    # To count as smooth, the treatment must be far less rough than it is in a random order.
+    max_roughness = TUNING.fixing_roughness * roughness(random_order)
     for column in rows.columns.numeric:
         # Tied rows are taken in a random order, and not in that of the table.
-        order = shuffled[np.argsort(rows.x[shuffled, column], kind="stable")]
-        if roughness(order) < limit:
+        order = random_order[np.argsort(rows.x[random_order, column], kind="stable")]
+        if roughness(order) < max_roughness:
             return rows.columns.names[column]
     return ""
 
@@ -148,30 +155,32 @@ def _report_instruments(tallies: list[SlopeTally], rows: Rows, findings: Finding
     a warning, and record in `findings` the factor by which the intervals must be widened.
     """
     units = np.concatenate([tally.units for tally in tallies])
-    # A cluster may span batches, so its sums are added up. `squares` holds the sums of Z* squared.
-    # `moments` holds those of D, for the first stage, and of N, for the reduced form.
-    _, (squares, *moments) = totals_by_unit(
+    # A cluster may span batches, so its sums are added up. They are sums of the instruments'
+    # residual times, in turn, itself, the treatment's residual (for the first stage) and the
+    # outcome's residual (for the reduced form).
+    _, (instrument_squares, *cross_products) = totals_by_unit(
         units, np.hstack([tally.unit_sums for tally in tallies])
     )
-    (first_stage, f_ratio), (reduced_form, reduced_f) = (
-        strength_and_f(strength_sums(squares, moment), few_units=rows.clustered)
-        for moment in moments
+    (first_stage, first_stage_f), (reduced_form, reduced_form_f) = (
+        strength_and_f(strength_sums(instrument_squares, cross_product), few_units=rows.clustered)
+        for cross_product in cross_products
     )
     findings.figure("instrument_strength", "first_stage", first_stage)
     findings.figure("instrument_strength", "reduced_form", reduced_form)
-    findings.figure("instrument_strength", "f_statistic", f_ratio)
+    findings.figure("instrument_strength", "f_statistic", first_stage_f)
     findings.note(
         f"First stage: {_step_of_instruments(rows)} changes {rows.title(rows.name('a'))} by "
-        f"{_with_error(first_stage, f_ratio)}, with F = {f_ratio:,.1f}. Reduced form: it changes "
-        f"{rows.title(rows.name('y'))} by {_with_error(reduced_form, reduced_f)}."
+        f"{_with_error(first_stage, first_stage_f)}, with F = {first_stage_f:,.1f}. "
+        f"Reduced form: it changes {rows.title(rows.name('y'))} by "
+        f"{_with_error(reduced_form, reduced_form_f)}."
     )
     row_count = sum(tally.rows for tally in tallies)
-    allow_for_weakness(f_ratio, "instrument", row_count, findings)
-    if f_ratio < TUNING.weak_instrument_f:
+    allow_for_weakness(first_stage_f, "instrument", row_count, findings)
+    if first_stage_f < TUNING.weak_instrument_f:
         findings.warn(
             Code.WEAK_INSTRUMENT,
             f"Weak instrument: the first stage of {rows.name('a')!r} on {rows.name('z')} has "
-            f"F = {f_ratio:.1f}. {weak_instrument_advice(findings)}",
+            f"F = {first_stage_f:.1f}. {weak_instrument_advice(findings)}",
         )
 
 
@@ -182,7 +191,12 @@ def _with_error(coefficient: float, f_ratio: float) -> str:
 
 
 def _step_of_instruments(rows: Rows) -> str:
-    """Describe in words a rise of one unit in the instruments' index, for a message."""
+    """Say which change in the instruments the first stage's coefficient is for, in a message.
+
+    It is a rise of 1 in a single numeric instrument, or the second level of a binary one. In other
+    cases the instruments are combined into one fitted index, and it is a standard deviation of
+    that.
+    """
     described = rows.about["z"]
     titles = [rows.title(name) for name in described.names]
     if len(titles) == 1 and not described.labels[0]:
@@ -203,15 +217,18 @@ def report_fixed_effects(rows: Rows, coding: LevelCoding, findings: Findings) ->
         return
     findings.note(f"The fixed effects of {quoted(level_sets.names)} were removed exactly.")
     if coding.separates_slopes:
-        effect = (
+        description = (
             "In each level of a fixed effect, the part of a row's score that comes from the other "
             "rows' slopes was taken out (Hartley, Rao and Kiefer 1969)."
         )
-        pairs = zip(level_sets.names, coding.cells, strict=True)
-        crossed = [name for name, cells in pairs if cells.count > 1]
-        if crossed:
-            effect += f" The effects of {quoted(crossed)} were fitted in each cell of `by`."
-        findings.adjust(Safeguard.SEPARATE_SLOPES, len(rows), effect)
+        # Some sets of fixed effects were fitted separately in each group of the `by` columns.
+        groups_by_name = zip(level_sets.names, coding.cells, strict=True)
+        fitted_per_group = [name for name, by_groups in groups_by_name if by_groups.count > 1]
+        if fitted_per_group:
+            description += (
+                f" The effects of {quoted(fitted_per_group)} were fitted in each cell of `by`."
+            )
+        findings.adjust(Safeguard.SEPARATE_SLOPES, len(rows), description)
     _warn_of_pairs(rows, findings)
 
 
@@ -222,14 +239,16 @@ def _warn_of_pairs(rows: Rows, findings: Findings) -> None:
     have different values of `by`, that difference estimates the mean of their two slopes. The curve
     of the slope against `by` then comes out too flat.
     """
+    # Only the first set of fixed effects is checked.
     level = rows[LEVELS][:, 0]
-    sizes = np.bincount(level)
-    in_pair = sizes[level] == 2
+    rows_per_level = np.bincount(level)
+    in_pair = rows_per_level[level] == 2
     for column in rows.modifiers:
         values = rows.x[:, column]
         values = np.nan_to_num(values - np.nanmean(values))
-        level_means = np.bincount(level, values) / np.maximum(sizes, 1)
+        level_means = np.bincount(level, values) / np.maximum(rows_per_level, 1)
         within_pairs = np.sum(in_pair * (values - level_means[level]) ** 2)
+        # The curve is flattened by the share of this column's variance that lies within pairs.
         flattening = within_pairs / (values @ values)
         if flattening > TUNING.noticeable_flattening:
             name = rows.columns.names[column]

@@ -25,6 +25,9 @@ from fwlearn.nuisances.tuning import TUNING
 class SmallArm:
     """This fitted model blends a small arm's separate model with the one that the arms share.
 
+    It is a model of the outcome, for when one arm has far fewer rows than the other. A shared model
+    then mostly reflects the large arm, whereas a separate one is noisy.
+
     shared: the model of both arms.
     separate: the model of the small arm alone, or None if the fold had too few of its rows.
     name: the name of the small arm's prediction.
@@ -44,7 +47,14 @@ class SmallArm:
 
     @classmethod
     def of(cls, shared: Fitted, name: str, train: Rows, target: str, arm: str, level: int) -> Self:
-        """Learn the small arm's separate model, and give it no weight yet."""
+        """Fit an outcome model to the small arm alone, to be blended with the `shared` model.
+
+        Its weight in the blend is 0 until `calibrated` sets it.
+
+        name: the nuisance's name, such as "outcome".
+        target, arm: the keys under which the rows hold the outcome and the arm.
+        level: which arm is the small one, 0 or 1.
+        """
         members = train.take(train[arm] == level)
         separate = learn(None, members.training(), members[target]) if len(members) > 1 else None
         return cls(
@@ -57,7 +67,11 @@ class SmallArm:
         )
 
     def __call__(self, rows: Rows) -> dict[str, Array]:
-        """Return both arms' means, with the blend for the small arm."""
+        """Predict both arms' mean outcomes, by the model that the two arms share.
+
+        The small arm's prediction is then moved towards that of its own separate model, by the
+        share `separate_weight` of the way.
+        """
         means = dict(self.shared(rows))
         if self.separate is not None and self.separate_weight > 0:
             difference = self.separate(rows.x) - means[self.name]
@@ -71,29 +85,31 @@ class SmallArm:
         return np.array([shared, separate])
 
     def calibrated(self, pieces: list[tuple[Self, Rows]]) -> list[Fitted]:
-        """Weight the small arm's separate model by its posterior probability of being right.
+        """Choose how to blend the small arm's separate outcome model with the one the arms share.
 
-        `pieces` pairs each fold's model with its held-out rows. All folds get the same weight.
+        The separate model's weight is its posterior probability of being the right one of the two,
+        given the small arm's held-out outcomes. `pieces` pairs each fold's model with its held-out
+        rows. Return those models, all with that same weight.
         """
         shared, separate = np.hstack([model._predict_with_both(rows) for model, rows in pieces])
         rows = Rows.join([rows for _, rows in pieces])
-        member = (rows[self.arm] == self.level) & ~np.isnan(rows[self.target])
+        in_small_arm = (rows[self.arm] == self.level) & ~np.isnan(rows[self.target])
         difference = separate - shared
-        residual = np.where(member, rows[self.target] - (shared + separate) / 2, 0)
+        midpoint_residual = np.where(in_small_arm, rows[self.target] - (shared + separate) / 2, 0)
         # A gain is half the fall in a unit's squared error, from the shared to the separate model.
-        gains = rows.training().unit_sums((rows.weight * difference * residual)[:, None])
+        gains = rows.training().unit_sums((rows.weight * difference * midpoint_residual)[:, None])
         if not np.sum(gains**2) > 0:
             return [model for model, _ in pieces]
-        disagreement_in_arm = (rows.weight * member) @ difference**2
+        disagreement_in_arm = (rows.weight * in_small_arm) @ difference**2
         # The variance is taken from the sandwich, so that clusters and weights count rightly.
         noise_variance = np.sum(gains**2) / disagreement_in_arm
         log_likelihood_ratio = gains.sum() / noise_variance
         # The more of the two models' disagreement lies beyond the small arm's rows, the more
         # sharing is an untested assumption, and the more evidence it needs.
-        mean_disagreement_in_arm = disagreement_in_arm / (rows.weight @ member)
+        mean_disagreement_in_arm = disagreement_in_arm / (rows.weight @ in_small_arm)
         prior_odds = rows.mean(difference**2) / mean_disagreement_in_arm
-        weight = float(expit(log_likelihood_ratio + np.log(prior_odds)))
-        return [replace(model, separate_weight=weight) for model, _ in pieces]
+        posterior = float(expit(log_likelihood_ratio + np.log(prior_odds)))
+        return [replace(model, separate_weight=posterior) for model, _ in pieces]
 
 
 def small_arm_of(rows: Rows, target: str, arm: str) -> int | None:
@@ -104,6 +120,6 @@ def small_arm_of(rows: Rows, target: str, arm: str) -> int | None:
     no covariates.
     """
     seen = ~np.isnan(rows[target])
-    counts = [np.sum(seen & (rows[arm] == level)) for level in (0, 1)]
+    counts = [np.sum(seen & (rows[arm] == code)) for code in (0, 1)]
     is_small = TUNING.min_small_arm_rows <= min(counts) < TUNING.small_arm_share * max(counts)
     return int(np.argmin(counts)) if is_small and rows.x.size else None

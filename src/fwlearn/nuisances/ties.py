@@ -22,7 +22,11 @@ from fwlearn.nuisances.tuning import TUNING
 
 @dataclass(frozen=True)
 class Ties:
-    """This holds the m tied values of an outcome, and the interval of each.
+    """This says how to jitter an outcome's m tied values, so that the outcome has a density.
+
+    A tied value is one that several rows share. Each owns an interval, of the points nearer to it
+    than to any other value: for a count, 3 owns 2.5 to 3.5. Its rows are scattered within that
+    interval before quantiles are estimated.
 
     values (m,): the tied values, in order.
     low (m,): the lower end of each one's interval.
@@ -37,13 +41,17 @@ class Ties:
 
     @classmethod
     def of(cls, y: Array) -> Self:
-        """Find the tied values of an outcome, and their intervals."""
+        """Find an outcome's tied values, and the interval over which to jitter each one's rows.
+
+        An interval runs between the midpoints to the neighbouring values.
+        """
         values, counts = np.unique(y, return_counts=True)
         midpoints = (values[1:] + values[:-1]) / 2
         spacings = np.diff(values)
         cumulative_share = np.cumsum(counts) / len(y)
-        # A point mass at an end, such as no spending, has no neighbour beyond it. The width of its
-        # interval is the distance inward that covers as many other rows as the mass itself holds.
+        # The smallest and the largest value, such as no spending, have no neighbour beyond them.
+        # For the width of such a value's interval, go inward until as many other rows are passed as
+        # share the value. That is at twice its share of the rows, counted from its end.
         inward_shares = [
             min(2 * cumulative_share[0], 1 - TUNING.tie_extreme_share),
             max(2 * cumulative_share[-2] - 1, TUNING.tie_extreme_share),
@@ -62,7 +70,10 @@ class Ties:
         )
 
     def scattered(self, y: Array, uniform: Array) -> Array:
-        """Jitter the tied outcomes. `uniform` holds a number from 0 to 1 for each row."""
+        """Spread each tied outcome evenly around its value, so that the outcome has a density.
+
+        `uniform` holds a random number from 0 to 1 for each row. Untied outcomes are left alone.
+        """
         if not len(self.values):
             return y
         tie = np.minimum(np.searchsorted(self.values, y), len(self.values) - 1)
@@ -73,9 +84,13 @@ class Ties:
         return np.where(self.values[tie] == y, jittered, y)
 
     def gathered(self, quantile: Array) -> Array:
-        """Map each quantile that lies in a tied value's interval back to that value."""
+        """Undo the jittering of tied outcomes, in quantiles that were estimated after it.
+
+        A quantile that lies in the interval over which a tied value was scattered becomes that
+        value. Any other quantile is left alone.
+        """
         if not len(self.values):
             return quantile
-        tie = np.minimum(np.searchsorted(self.high, quantile), len(self.values) - 1)
-        is_inside = (self.low[tie] <= quantile) & (quantile <= self.high[tie])
-        return np.where(is_inside, self.values[tie], quantile)
+        next_tie = np.minimum(np.searchsorted(self.high, quantile), len(self.values) - 1)
+        is_inside = (self.low[next_tie] <= quantile) & (quantile <= self.high[next_tie])
+        return np.where(is_inside, self.values[next_tie], quantile)

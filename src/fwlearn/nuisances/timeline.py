@@ -33,7 +33,9 @@ Measure = Literal["survival", "restricted_mean", "risk", "time_lost"]
 
 @dataclass(frozen=True)
 class Timeline:
-    """A timeline lists the steps into which follow-up is cut, including one at each horizon.
+    """A timeline cuts follow-up into K intervals of time, called steps, for modelling hazards.
+
+    A step ends at each horizon, which is a time at which the estimand is measured.
 
     ends (K,): each step's last time.
     times (K,): the mean time of each step's events, or its end if it has none.
@@ -53,14 +55,17 @@ class Timeline:
         ends = np.unique(np.r_[ends, horizons, np.nextafter(horizons, 0)])
         step_of_event = np.searchsorted(ends, event_times)
         event_count = np.bincount(step_of_event, minlength=len(ends))
-        # Times are measured from each step's latest, so that a mean of equal times is exactly that
-        # time, with no rounding above it.
+        # Find the mean time of each step's events. Times are measured from the step's latest event,
+        # so that a mean of equal times is exactly that time, with no rounding above it.
         latest_event = np.r_[0, event_times][np.searchsorted(event_times, ends, "right")]
         latest = np.where(event_count > 0, latest_event, ends)
-        offset_sums = np.bincount(step_of_event, event_times - latest[step_of_event], len(ends))
-        mean_times = latest + offset_sums / np.maximum(event_count, 1)
-        used = (event_count > 0) | np.isin(ends, horizons)
-        return cls(ends=ends[used], times=mean_times[used])
+        sums_from_latest = np.bincount(
+            step_of_event, event_times - latest[step_of_event], len(ends)
+        )
+        mean_times = latest + sums_from_latest / np.maximum(event_count, 1)
+        # A step with no event is needed only if it ends at a horizon.
+        is_kept = (event_count > 0) | np.isin(ends, horizons)
+        return cls(ends=ends[is_kept], times=mean_times[is_kept])
 
     def steps_to(self, horizon: float) -> int:
         """Count the steps that end by the horizon."""
@@ -88,16 +93,18 @@ def _choose_ends(candidates: Array, event_times: Array, time: Array, steps: int)
     sum of the two. No step then holds too many of the events, or loses too many of the rows at
     risk.
     """
-    remaining = len(time) - np.searchsorted(np.sort(time), candidates, "right")
+    still_at_risk = len(time) - np.searchsorted(np.sort(time), candidates, "right")
+    # A few imaginary rows that never leave keep the cumulative hazard finite at the end.
     extra_rows = TUNING.timeline_extra_rows
-    leaving_hazard = np.log((len(time) + extra_rows) / (remaining + extra_rows))
+    leaving_hazard = np.log((len(time) + extra_rows) / (still_at_risk + extra_rows))
     event_share = np.searchsorted(event_times, candidates, "right") / len(event_times)
     progress = event_share + leaving_hazard / leaving_hazard[-1]  # It runs from 0 to 2.
-    chosen = np.searchsorted(progress, np.linspace(0, 2, steps + 1)[1:-1])
-    # A time that makes more than a step's progress gets a step to itself.
-    progress_at_chosen = np.diff(progress, prepend=0)[chosen]
-    crowded = chosen[progress_at_chosen > 2 / steps]
-    return candidates[np.r_[chosen, np.maximum(crowded - 1, 0)]]
+    end_positions = np.searchsorted(progress, np.linspace(0, 2, steps + 1)[1:-1])
+    # If a single time makes more than a step's progress, it gets a step to itself, by ending
+    # another step at the candidate just before it.
+    jumps = np.diff(progress, prepend=0)[end_positions]
+    big_jump_positions = end_positions[jumps > 2 / steps]
+    return candidates[np.r_[end_positions, np.maximum(big_jump_positions - 1, 0)]]
 
 
 def outcome_of(measure: Measure, horizon: float, time: Any, turn: Any) -> Any:
@@ -106,6 +113,9 @@ def outcome_of(measure: Measure, horizon: float, time: Any, turn: Any) -> Any:
     The outcome is defined so that its mean is `measure`. For "survival", say, it is 1 if there was
     no event by the horizon, and otherwise 0. `turn` is CAUSE for the event of interest, COMPETING
     for a competing event, and CENSORED for no event at all.
+
+    "restricted_mean" gives the time without an event, up to the horizon. "risk" gives 1 if the
+    event of interest came by then. The remaining measure is the time lost to that event.
     """
     happened = (turn != CENSORED) & (time <= horizon)
     if measure == "survival":
@@ -167,11 +177,12 @@ def complete_outcome(
     """
     cause_hazard, competing_hazard = hazards
     row_count = len(last_turn)
+    # `expected` is Q for a row that is still event-free. It starts at the horizon.
     expected = np.full(row_count, values[CENSORED, 0])
     event_free = np.ones(row_count)
     weighted_changes = np.zeros(row_count)
-    uncensored_variance = np.zeros(row_count)
-    completed_variance = np.zeros(row_count)
+    variance_without_censoring = np.zeros(row_count)
+    variance_with_censoring = np.zeros(row_count)
     for step in reversed(range(len(uncensored))):
         # These are the probabilities of the step's three results, and the outcome after each.
         cause = cause_hazard[step]
@@ -182,9 +193,10 @@ def complete_outcome(
         if_no_event = expected
         expected = cause * if_cause + competing * if_competing + no_event * if_no_event
 
+        # After the step, Q is the actual outcome for a row that had an event in it.
         was_followed = last_turn > TURNS_PER_STEP * step
-        has_left = last_turn < TURNS_PER_STEP * (step + 1)
-        change = np.where(has_left, outcome, if_no_event) - expected
+        left_by_end_of_step = last_turn < TURNS_PER_STEP * (step + 1)
+        change = np.where(left_by_end_of_step, outcome, if_no_event) - expected
         weighted_changes += change * was_followed / uncensored[step]
 
         # Accumulate the outcome's variance without censoring and with it. Their ratio gives the
@@ -192,16 +204,18 @@ def complete_outcome(
         step_variance = cause * (if_cause - expected) ** 2
         step_variance += no_event * (if_no_event - expected) ** 2
         step_variance += competing * (if_competing - expected) ** 2
-        uncensored_variance = step_variance + no_event * uncensored_variance
-        completed_variance = step_variance / uncensored[step] + no_event * completed_variance
+        variance_without_censoring = step_variance + no_event * variance_without_censoring
+        variance_with_censoring = (
+            step_variance / uncensored[step] + no_event * variance_with_censoring
+        )
         event_free *= no_event
 
     # Where no event is expected, the ratio is its limit for a slight hazard at every step.
     variance_ratio = np.divide(
-        completed_variance,
-        uncensored_variance,
+        variance_with_censoring,
+        variance_without_censoring,
         out=np.mean(1 / uncensored, axis=0),
-        where=uncensored_variance > TUNING.min_outcome_variance,
+        where=variance_without_censoring > TUNING.min_outcome_variance,
     )
     return CompletedOutcome(
         mean=expected,

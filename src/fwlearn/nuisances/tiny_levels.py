@@ -19,7 +19,8 @@ from fwlearn.nuisances.tuning import TUNING
 def tiny_levels(rows: Rows, arm: str, values: Array, blocks: bool = False) -> str | None:
     """Name the first covariate that has few rows in each level and clearly predicts `values`.
 
-    Return None if there is no such covariate.
+    Such a covariate, as a family's ID may be, needs adjusting for but cannot be modelled well.
+    Return None if there is none.
 
     arm: the key under which the rows hold their arm.
     values (n,): a number for each row, such as its outcome. Its mean must differ between the levels
@@ -41,14 +42,17 @@ def tiny_levels(rows: Rows, arm: str, values: Array, blocks: bool = False) -> st
         residual = _linear_residuals(rows, arm, values, usable)
         # The product of two residuals in one level has mean 0 if the levels are alike.
         # A level's squared sum, minus its sum of squares, adds up those products over its pairs.
-        products = np.bincount(level, residual) ** 2 - np.bincount(level, residual**2)
-        if products.sum() > TUNING.tiny_level_z * np.linalg.norm(products):
+        pair_products = np.bincount(level, residual) ** 2 - np.bincount(level, residual**2)
+        # This is a z test that residuals in the same level are positively correlated.
+        if pair_products.sum() > TUNING.tiny_level_z * np.linalg.norm(pair_products):
             return name
     return None
 
 
 def _linear_residuals(rows: Rows, arm: str, values: Array, usable: Array) -> Array:
     """Regress `values` on the arm and the covariates in the `usable` rows, and return residuals.
+
+    The caller tests whether these residuals differ between the levels of a categorical covariate.
 
     Columns that hold a level's code number, such as a family's ID, are left out of the regression.
     """
@@ -73,7 +77,11 @@ def warn_of_tiny_levels(
 ) -> None:
     """Warn if a covariate's levels differ in `values`, and have too few rows each to be modelled.
 
-    `quantity` names `values` in the message.
+    arm: the key under which the rows hold their arm.
+    values (n,): a number for each row, such as its outcome.
+    quantity: what the message calls `values`.
+    remedy: the advice that ends the message.
+    blocks: whether to check a trial's randomisation blocks too, as if they were a covariate.
     """
     covariate = tiny_levels(rows, arm, values, blocks)
     if covariate:

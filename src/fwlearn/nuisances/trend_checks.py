@@ -26,24 +26,28 @@ INFLATION = "_inflation"
 
 
 def record_cohort_balance(rows: Rows, findings: Findings) -> str:
-    """Record the largest cohorts' covariate balance, and return the least balanced covariate.
+    """Record a panel's covariate balance, and return a phrase on the least balanced covariate.
 
-    Each cohort is compared with its controls in its base period.
+    Each cohort is compared with its controls in its base period, from which its changes are
+    measured. Only the few base periods with the most treated units are used, and their rows are
+    stacked into one comparison.
     """
     panel = panel_of(rows)
-    bases = np.array([cell.base for cell in panel.cells])
-    treated_by_base = np.bincount(bases, panel.counts[:, 0] * panel.pooled)
+    base_of_cell = np.array([cell.base for cell in panel.cells])
+    treated_by_base = np.bincount(base_of_cell, panel.counts[:, 0] * panel.pooled)
     base_count = min(np.count_nonzero(treated_by_base), TUNING.balanced_cohorts)
-    pieces = []
+    rows_by_base = []
     for base in np.argsort(-treated_by_base, kind="stable")[:base_count]:
-        weights = _balance_weights(rows, cells=panel.pooled & (bases == base))
+        weights = _balance_weights(rows, cells=panel.pooled & (base_of_cell == base))
+        # Keep only the covariates themselves, at their values in this base period.
         x = base_period_inputs(rows, base).x[:, : rows.x.shape[1]]
         in_base_period = replace(rows, x=x, values={"sides": weights})
-        pieces.append(in_base_period.take(weights.sum(axis=1) > 0))
-    stacked = Rows.join(pieces)
+        rows_by_base.append(in_base_period.take(weights.sum(axis=1) > 0))
+    stacked = Rows.join(rows_by_base)
     treated, controls_before, controls_after = stacked["sides"].T
     controls = (controls_before, controls_after)
     label = "treated against controls"
+    # Each pair holds the weights before and after adjustment, which are alike for the treated.
     return record_differences(stacked, label, (treated, treated), controls, findings)
 
 
@@ -64,11 +68,12 @@ def _balance_weights(rows: Rows, cells: Array) -> Array:
 
 
 def record_trend_fit(rows: Rows, findings: Findings) -> None:
-    """Record how well the trend's models predict the controls' changes in some pooled cells.
+    """Record how well the covariates predict the controls' changes in a panel's outcome.
 
-    A cell is one comparison of a cohort with its controls, and only an evenly spaced sample of
-    cells is used. Changes and predictions are centred within each cell, so that the models get
-    credit only for what the covariates explain.
+    The model of those changes is called the trend. There is one for each cell, which is a
+    comparison of a cohort with its controls. Only an evenly spaced sample of the cells that enter
+    the average (the pooled cells) is used. Changes and predictions are centred within each cell, so
+    that the models get credit only for what the covariates explain.
     """
     panel = panel_of(rows)
     pooled = np.flatnonzero(panel.pooled)
@@ -80,7 +85,8 @@ def record_trend_fit(rows: Rows, findings: Findings) -> None:
             continue
         weight = rows.weight[control]
         change = panel.cells[position].change(rows)[control]
-        # A control's numerator is minus its weight times its inflated residual.
+        # The predictions are not stored, so recover them. A control's stored term in the cell's
+        # effect is -weight * inflation * residual, where inflation is a small-sample factor.
         residual = -rows[NUMERATORS][control, position] / rows[CONTROL_WEIGHTS][control, position]
         if INFLATION in rows.values:
             residual = residual / rows[INFLATION][control, position]
@@ -116,24 +122,28 @@ def record_inflation(rows: Rows, findings: Findings) -> None:
 
 
 def report_unmodelled_cells(rows: Rows, findings: Findings) -> None:
-    """Report the cohorts that are too small for a propensity, and cells with too few controls."""
+    """Report where a panel has too few treated units, or too few controls, to fit a model.
+
+    A cell compares one cohort with its controls in one period. Only the pooled cells, which are
+    those that enter the average and the curve, are checked.
+    """
     panel = panel_of(rows)
     # For each cell, this has the number of treated units and then of controls. If a cell has
     # several comparisons, it takes the least of each.
-    smallest_sides = panel.side_counts.reshape(len(panel.cells), -1, 2).min(axis=1)
-    too_few = smallest_sides < TUNING.min_modelled_units
-    few_treated = np.flatnonzero(panel.pooled & too_few[:, 0])
-    small_cohorts = sorted({panel.cells[position].cohort for position in few_treated})
+    unit_counts = panel.side_counts.reshape(len(panel.cells), -1, 2).min(axis=1)
+    too_few = unit_counts < TUNING.min_modelled_units
+    cells_with_few_treated = np.flatnonzero(panel.pooled & too_few[:, 0])
+    small_cohorts = sorted({panel.cells[position].cohort for position in cells_with_few_treated})
     if small_cohorts and not panel.is_small:
         findings.note(
             "Too small for a propensity, so adjusted by the model of the trend alone: cohort "
             f"{', '.join(str(panel.periods[cohort]) for cohort in small_cohorts)}."
         )
-    unadjusted = np.sum(panel.pooled & too_few[:, 1])
-    if unadjusted:
+    unadjusted_count = np.sum(panel.pooled & too_few[:, 1])
+    if unadjusted_count:
         findings.warn(
             Code.FEW_CONTROLS,
-            f"{unadjusted} of the {panel.pooled.sum()} pooled cells have under "
+            f"{unadjusted_count} of the {panel.pooled.sum()} pooled cells have under "
             f"{TUNING.min_modelled_units} "
             "controls, too few to adjust for the covariates, so they are not adjusted. "
             "event_time= and cohort= can leave them out.",

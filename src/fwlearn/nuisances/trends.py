@@ -56,6 +56,9 @@ from fwlearn.nuisances.tuning import TUNING
 class CellPredictions(NamedTuple):
     """These are the models' predictions, before calibration, for the m units in one comparison.
 
+    A comparison sets one cohort of a panel against its controls. The trend is the controls' mean
+    change in the outcome, given the covariates.
+
     position: the comparison's index in `Panel.comparisons`.
     rows (m,): the positions of its units among the rows.
     is_control (m,): whether each is a control, and not in the cohort.
@@ -101,7 +104,9 @@ class CellPredictions(NamedTuple):
 class FittedTrends:
     """This holds one fold's models for every comparison, and the calibration that all folds share.
 
-    The arrays have an entry for each comparison.
+    The models are for difference in differences, and a comparison sets one cohort against its
+    controls in one period. The calibration is the four arrays, which are estimated from all the
+    held-out rows and have an entry for each comparison.
 
     trends: the models of the controls' change, keyed by the comparison's index.
     propensities: the models of the chance of being in the cohort rather than a control. Comparisons
@@ -154,39 +159,46 @@ class FittedTrends:
     def __call__(self, rows: Rows) -> dict[str, Array]:
         """Return each unit's term in each cell's effect (its numerator), and its control weight.
 
+        A cell compares one cohort with its controls in one period. A unit's term is its residual,
+        the change in its outcome less the fitted trend, times 1 in the cohort or times minus its
+        weight for a control. That weight is its scaled odds of being in the cohort.
+
         The outputs also flag the units whose odds were truncated, and those with poor overlap.
         """
         panel = panel_of(rows)
         shape = (len(rows), len(panel.cells))
         numerators = np.zeros(shape)
-        weights = np.zeros(shape)
+        control_weights = np.zeros(shape)
         inflations = np.ones(shape)
         clipped = np.zeros(len(rows), bool)
         lacks_overlap = np.zeros(len(rows), bool)
         for predicted in self._predict_cells(rows):
             position = predicted.position
             cell = panel.cell_of_comparison[position]
+            # In repeated cross-sections a cell adds or subtracts three comparisons.
             sign = panel.comparisons[position].sign
             index = predicted.rows
             is_control = predicted.is_control
             truncation = self.truncation[position]
             odds = self.odds_factor[position] * predicted.cohort_odds(truncation)
-            weight = is_control * odds * predicted.weight_factor
-            weights[index, cell] = weight
+            control_weight = is_control * odds * predicted.weight_factor
+            control_weights[index, cell] = control_weight
             inflations[index[is_control], cell] = sign * self.inflation[position]
-            signed_weight = sign * np.where(is_control, -weight * self.inflation[position], 1)
+            signed_weight = sign * np.where(
+                is_control, -control_weight * self.inflation[position], 1
+            )
             centred_residual = predicted.residual - self.residual_mean[position]
             numerators[index, cell] += signed_weight * centred_residual
 
             clipped[index] |= is_control & (predicted.control_chance < truncation)
-            counts = panel.side_counts[position]
-            threshold = poor_overlap_level(counts.sum(), counts[1] / counts.sum())
+            side_counts = panel.side_counts[position]
+            threshold = poor_overlap_level(side_counts.sum(), side_counts[1] / side_counts.sum())
             lacks_overlap[index] |= panel.pooled[cell] & (predicted.control_chance < threshold)
 
         outputs = {
-            "control_weight": weights @ panel.pooled,
+            "control_weight": control_weights @ panel.pooled,
             NUMERATORS: numerators,
-            CONTROL_WEIGHTS: weights,
+            CONTROL_WEIGHTS: control_weights,
         }
         if rows.x.size:
             outputs[INFLATION] = inflations
@@ -214,23 +226,29 @@ class FittedTrends:
         inflation = np.ones(len(truncation))
         predictions = [model._predict_cells(rows) for model, rows in pieces]
         for by_fold in zip(*predictions, strict=True):
-            cell = CellPredictions.join(by_fold, first_rows)
-            position = cell.position
-            weight = all_weights[cell.rows] * cell.weight_factor
-            unit = all_units[cell.rows]
+            predicted = CellPredictions.join(by_fold, first_rows)
+            position = predicted.position
+            weight = all_weights[predicted.rows] * predicted.weight_factor
+            unit = all_units[predicted.rows]
             if Safeguard.TRUNCATION in safeguards:
-                level = truncation_level(cell.control_chance, cell.is_control * 1.0, weight, unit)
-                truncation[position] = max(truncation[position], level)
-            if cell.is_control.all() or not cell.is_control.any():
+                lower_bound = truncation_level(
+                    predicted.control_chance, predicted.is_control * 1.0, weight, unit
+                )
+                truncation[position] = max(truncation[position], lower_bound)
+            if predicted.is_control.all() or not predicted.is_control.any():
                 continue  # A sample of the units may lack the cohort or its controls.
-            odds = weight * cell.is_control * cell.cohort_odds(truncation[position])
-            odds_factor[position] = weight @ ~cell.is_control / odds.sum()
-            residual_mean[position] = odds @ cell.residual / odds.sum()
-            # A cluster's level must cancel between a cohort's two periods, so neither is inflated.
+            control_weight = (
+                weight * predicted.is_control * predicted.cohort_odds(truncation[position])
+            )
+            # Scale the controls' weights so that they add up to the cohort's.
+            odds_factor[position] = weight @ ~predicted.is_control / control_weight.sum()
+            residual_mean[position] = control_weight @ predicted.residual / control_weight.sum()
+            # In cross-sections a cohort is also compared with itself in another period. A cluster's
+            # own effect must cancel between the two, so neither's residuals are scaled up.
             shares_clusters = is_clustered and panel.comparisons[position].is_within_cohort
             if Safeguard.SMALL_SAMPLE in safeguards and not shares_clusters:
-                _, (unit_odds,) = totals_by_unit(unit, odds[None])
-                inflation[position] = small_sample_inflation(unit_odds / odds.sum())
+                _, (weight_by_unit,) = totals_by_unit(unit, control_weight[None])
+                inflation[position] = small_sample_inflation(weight_by_unit / control_weight.sum())
         return [
             replace(
                 model,
@@ -252,36 +270,49 @@ def fitted_trends(rows: Rows) -> FittedMeans | None:
     if INFLATION not in rows.values:
         return None
     panel = panel_of(rows)
-    cell = panel.cell_of_comparison
-    weights = rows[CONTROL_WEIGHTS][:, cell]
+    cell_of_comparison = panel.cell_of_comparison
+    control_weights = rows[CONTROL_WEIGHTS][:, cell_of_comparison]
     # In cross-sections a cell has several comparisons, and each keeps only its own controls.
-    if len(cell) > len(panel.cells):
-        weights *= np.transpose([comparison.sides(rows)[1] for comparison in panel.comparisons])
-    is_control = weights > 0
-    # Dividing by infinity gives the other units a residual of zero.
-    divisors = np.where(is_control, weights * rows[INFLATION][:, cell], np.inf)
-    residual = -rows[NUMERATORS][:, cell] / divisors
+    if len(cell_of_comparison) > len(panel.cells):
+        control_weights *= np.transpose(
+            [comparison.sides(rows)[1] for comparison in panel.comparisons]
+        )
+    is_control = control_weights > 0
+    # A control's stored numerator is -weight * inflation * residual, so divide to recover the
+    # residual. Dividing by infinity gives the other units a residual of zero.
+    divisors = np.where(
+        is_control, control_weights * rows[INFLATION][:, cell_of_comparison], np.inf
+    )
+    residual = -rows[NUMERATORS][:, cell_of_comparison] / divisors
+    # Covariates that change over time are taken from each comparison's base period.
     input_periods = [comparison.base if panel.varying else 0 for comparison in panel.comparisons]
-    bases, input_set = np.unique(input_periods, return_inverse=True)
+    base_periods, input_set = np.unique(input_periods, return_inverse=True)
     layout = MeanLayout(
-        inputs=tuple(partial(base_period_inputs, base=int(base)) for base in bases),
+        inputs=tuple(partial(base_period_inputs, base=int(base)) for base in base_periods),
         input_set=input_set,
-        arm=np.zeros(len(cell), int),
-        counted=panel.pooled[cell],
+        arm=np.zeros(len(cell_of_comparison), int),
+        counted=panel.pooled[cell_of_comparison],
     )
     signs = np.array([comparison.sign for comparison in panel.comparisons])
-    slope = signs * (weights - panel.treated(rows)[:, cell])
+    # A unit's term is -weight * (change - trend) for a control, and (change - trend) if it is
+    # treated. This is the derivative in the trend.
+    slope = signs * (control_weights - panel.treated(rows)[:, cell_of_comparison])
     return FittedMeans(member=is_control, residual=residual, slope=slope, layout=layout)
 
 
 @dataclass(frozen=True)
 class Trends(Nuisance):
-    """This nuisance is the trend and the cohort's odds, in every cell of a panel.
+    """This nuisance holds the two models that difference in differences needs in each cell.
+
+    A cell compares a cohort, which is the units that start treatment together, with its controls in
+    one period. One model is the trend: the controls' mean change in the outcome, given the
+    covariates. The other is the probability of being in the cohort rather than a control.
 
     outcome_model: the user's estimator of the trend, or None for the default learner.
     propensity_model: the same for the probability of being in the cohort.
     mean_changes: the controls' mean change in each comparison, which `prepare` finds. It serves as
-        the trend where there are no covariates, or where a fold has too few controls.
+        the trend where there are no covariates, or where a fold has too few controls. A comparison
+        is a cell or, in repeated cross-sections, one of a cell's three parts.
     """
 
     outcome_model: Any = None
@@ -290,10 +321,15 @@ class Trends(Nuisance):
 
     @property
     def traits(self) -> Traits:
+        """Tell the engine which of the user's estimators this nuisance will fit."""
         return Traits(models=[self.outcome_model, self.propensity_model])
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
-        """Find the controls' mean changes, and stop if one covariate decides who is treated."""
+        """Return a copy that holds the controls' mean change in the outcome in each comparison.
+
+        This runs once, before cross-fitting. Those means stand in where no model can be fitted. An
+        error is raised if one covariate perfectly predicts which units are ever treated.
+        """
         panel = panel_of(rows)
         mean_changes = []
         for comparison in panel.comparisons:
@@ -306,41 +342,53 @@ class Trends(Nuisance):
         return replace(self, mean_changes=tuple(mean_changes))
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        """Learn each comparison's trend and propensity, and leave them uncalibrated for now."""
+        """Fit the trend and the propensity for each comparison of a cohort with its controls.
+
+        The trend is the controls' mean change in the outcome, given the covariates. The propensity
+        is the chance of being in the cohort. Comparisons that need the same model share it. The
+        constants that truncate and scale the weights get neutral values, until `calibrated` sets
+        them.
+        """
         panel = panel_of(train)
         trends: dict[int, Mean] = {}
         distinct_trends: dict[Hashable, Mean] = {}
         propensities: dict[Hashable, Mean] = {}
-        # Trees cost most of a fit. A cohort's longest change, which comes first, says if they help.
+        # Boosted trees take most of the time. So they are tried on a cohort's first comparison,
+        # which spans the longest time, and are used in its others only if they helped there.
         trees_help: dict[int, bool] = {}
-        # In cross-sections, the groups' outcome models can share one function of the covariates.
-        shape = None
+        # In repeated cross-sections, the outcome models can share one function of the covariates.
+        # Each is then a multiple of that common shape, plus a model of the rest.
+        common_shape = None
         if PERIOD in train.values and train.x.size and self.outcome_model is None:
-            shape = learn_common_shape(train)
+            common_shape = learn_common_shape(train)
         for position, comparison, inputs in comparisons_with_inputs(train):
-            counts = panel.side_counts[position]
-            key = comparison.propensity_key(panel.starts)
-            if key not in propensities:
+            side_counts = panel.side_counts[position]
+            propensity_key = comparison.propensity_key(panel.starts)
+            if propensity_key not in propensities:
                 sides = comparison.sides(train)
-                propensities[key] = self._learn_propensity(panel, inputs, sides, counts)
+                propensities[propensity_key] = self._learn_propensity(
+                    panel, inputs, sides, side_counts
+                )
             _, control = comparison.members(train)
-            if not _can_model(inputs, counts[1], control):
+            if not _can_model(inputs, side_counts[1], control):
                 trends[position] = constant(self.mean_changes[position])
                 continue
-            key = comparison.trend_key(panel.starts)
-            if key not in distinct_trends:
+            trend_key = comparison.trend_key(panel.starts)
+            if trend_key not in distinct_trends:
                 change = comparison.change(train)[control]
-                trees = trees_help.get(comparison.cohort, True)
+                try_trees = trees_help.get(comparison.cohort, True)
                 controls = inputs.take(control)
-                learn_trend = partial(self._learn_trend, panel, controls, trees=trees)
-                if shape is None:
-                    learned = distinct_trends[key] = learn_trend(change)
+                learn_trend = partial(self._learn_trend, panel, controls, trees=try_trees)
+                if common_shape is None:
+                    learner_fit = distinct_trends[trend_key] = learn_trend(change)
                 else:
-                    distinct_trends[key] = mean = GroupMean.of(shape, controls, change, learn_trend)
-                    learned = mean.rest
-                has_trees = getattr(learned, "trees", None) is not None
+                    distinct_trends[trend_key] = group_mean = GroupMean.of(
+                        common_shape, controls, change, learn_trend
+                    )
+                    learner_fit = group_mean.rest
+                has_trees = getattr(learner_fit, "trees", None) is not None
                 trees_help.setdefault(comparison.cohort, has_trees)
-            trends[position] = distinct_trends[key]
+            trends[position] = distinct_trends[trend_key]
         count = len(panel.comparisons)
         return FittedTrends(
             trends=trends,
@@ -385,23 +433,27 @@ class Trends(Nuisance):
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         """Record the balance and the trend's fit, and warn of poor overlap or few controls."""
         panel = panel_of(rows)
-        pooled = panel.pooled * 1.0
-        treated_weight = rows.weight * (panel.treated(rows) @ pooled)
-        odds_weight = rows.weight * rows["control_weight"]
-        if not (treated_weight.any() and odds_weight.any()):
+        # Each unit's weights are summed over the pooled cells, which are those in the average. A
+        # control's weight is adjusted by its odds of being in the cohort.
+        is_pooled = panel.pooled * 1.0
+        treated_weight = rows.weight * (panel.treated(rows) @ is_pooled)
+        adjusted_control_weight = rows.weight * rows["control_weight"]
+        if not (treated_weight.any() and adjusted_control_weight.any()):
             return
-        control_weight = rows.weight * ((rows[CONTROL_WEIGHTS] > 0) @ pooled)
-        control = control_weight > 0
+        unadjusted_control_weight = rows.weight * ((rows[CONTROL_WEIGHTS] > 0) @ is_pooled)
+        control = unadjusted_control_weight > 0
         least_balanced = record_cohort_balance(rows, findings)
         label = "a weight as controls"
-        findings.effective_size(label, odds_weight[control], control_weight[control])
+        findings.effective_size(
+            label, adjusted_control_weight[control], unadjusted_control_weight[control]
+        )
         record_trend_fit(rows, findings)
         if Safeguard.SMALL_SAMPLE in rows.safeguards:
             record_inflation(rows, findings)
-        share = rows[f"{SCARCE}cohort_odds"][treated_weight > 0].mean()
+        share_lacking_overlap = rows[f"{SCARCE}cohort_odds"][treated_weight > 0].mean()
         lacking = "the treated units have hardly any controls like them"
         remedy = "Restrict the study to units that overlap."
-        warn_of_overlap(share, lacking, least_balanced, remedy, findings)
+        warn_of_overlap(share_lacking_overlap, lacking, least_balanced, remedy, findings)
         if rows.x.size:
             report_unmodelled_cells(rows, findings)
 

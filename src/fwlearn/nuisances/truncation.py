@@ -40,15 +40,22 @@ class Truncated:
     levels: Array
 
     def __call__(self, rows: Rows) -> Mapping[str, Array]:
+        """Predict the nuisance for these rows, with each divisor kept above its lower bound."""
         return self.predict(rows, self.levels)
 
     def raised_to(self, levels: Array) -> Self:
-        """Return a copy of the nuisance, with each lower bound raised to at least `levels`."""
+        """Return a copy whose divisors, such as propensities, are truncated at higher bounds.
+
+        `levels` has a new lower bound for each divisor. A bound that is higher already is kept.
+        """
         return replace(self, levels=np.maximum(self.levels, levels))
 
 
 def pooled_levels(folds: Iterable[tuple[Truncated, Rows]], repeats: int) -> Array:
-    """Choose the lower bound of each divisor, from every fold's model and held-out rows.
+    """Choose where to truncate each divisor, from every fold's model and held-out rows.
+
+    A divisor is a fitted value in a score's denominator, such as a propensity. The result has a
+    lower bound for each, which all the folds share.
 
     `repeats` is the number of times that the rows were divided into folds. Each row therefore
     appears that many times in `folds`.
@@ -58,17 +65,20 @@ def pooled_levels(folds: Iterable[tuple[Truncated, Rows]], repeats: int) -> Arra
         for model, rows in folds
     ]
     pooled: Array = np.concatenate(by_fold, axis=2)  # Its shape is (divisors, 4, rows).
-    levels = [
+    lower_bounds = [
         truncation_level(fitted, seen, weight, unit, repeats)
         for fitted, seen, weight, unit in pooled
     ]
-    return np.array(levels)
+    return np.array(lower_bounds)
 
 
 def truncation_level(
     fitted: Array, seen: Array, weight: Array, unit: Array, repeats: int = 1
 ) -> float:
-    """Estimate a lower bound for fitted values, from what was observed where they are lowest.
+    """Choose the lower bound at which to truncate a fitted denominator, such as a propensity.
+
+    The bound comes from what was observed where the fitted values are lowest. For a propensity,
+    that is the share treated among the rows with the lowest propensities.
 
     Sort the rows by `fitted`, and take the mean of `seen` over the first k rows, for every k. The
     bound is the smallest of these means. It is capped at a fixed share of the overall mean.
@@ -91,32 +101,36 @@ def truncation_level(
     # These sums have an entry for each distinct fitted value, from the lowest up.
     _, rank = np.unique(fitted, return_inverse=True)
     weighted_seen = weight * seen
-    weights = np.bincount(rank, weight)
-    totals = np.bincount(rank, weighted_seen)
-    squares = np.bincount(rank, weighted_seen**2)
-    if not totals.sum() > 0:
+    weight_sums = np.bincount(rank, weight)
+    seen_sums = np.bincount(rank, weighted_seen)
+    square_sums = np.bincount(rank, weighted_seen**2)
+    if not seen_sums.sum() > 0:
         return 0.0
-    highest_level = TUNING.max_truncation_level * totals.sum() / weights.sum()
+    cap = TUNING.max_truncation_level * seen_sums.sum() / weight_sums.sum()
     # Skip the rows before the first nonzero observation.
-    first = np.argmax(squares > 0)
+    first_nonzero = np.argmax(square_sums > 0)
 
     # Copies of one observation are not independent, so raise the variance to allow for them. They
     # arise when `seen` is constant within clusters, and when a row is held out in several repeats.
     _, first_row, cluster = np.unique(unit, return_index=True, return_inverse=True)
     if np.all(seen == seen[first_row][cluster]):
         cluster_totals = np.bincount(cluster, weighted_seen)
-        squares *= cluster_totals @ cluster_totals / squares.sum()
+        square_sums *= cluster_totals @ cluster_totals / square_sums.sum()
     else:
-        squares *= repeats
+        square_sums *= repeats
 
-    sums = np.cumsum([weights[first:], totals[first:], squares[first:]], axis=1)
-    sums = _with_partial_group(sums)
+    # Each column now holds the three sums over the lowest k fitted values, for one k.
+    sums = np.cumsum(
+        [weight_sums[first_nonzero:], seen_sums[first_nonzero:], square_sums[first_nonzero:]],
+        axis=1,
+    )
+    sums = _with_fractions_of_tie(sums)
     is_clear = _is_clearly_positive(sums)
     means = sums[1, is_clear] / sums[0, is_clear]
-    return float(np.min(means, initial=highest_level))
+    return float(np.min(means, initial=cap))
 
 
-def _with_partial_group(sums: Array) -> Array:
+def _with_fractions_of_tie(sums: Array) -> Array:
     """Add more candidates for the lower bound, so that ties do not make it jump.
 
     Each candidate is the mean over the k rows with the lowest fitted values, for some k. `sums` (3,
@@ -128,16 +142,19 @@ def _with_partial_group(sums: Array) -> Array:
     only a fraction of each of them.
     """
     first_clear = np.argmax(_is_clearly_positive(sums))
+    # Either the very first candidate is clearly positive, or none is.
     if not first_clear:
         return sums
-    group = sums[:, first_clear] - sums[:, first_clear - 1]
+    sums_of_tie = sums[:, first_clear] - sums[:, first_clear - 1]
     fractions = np.geomspace(TUNING.min_tied_group_fraction, 1, TUNING.tied_group_fractions)
-    partial_sums = sums[:, [first_clear - 1]] + np.outer(group, fractions)
+    partial_sums = sums[:, [first_clear - 1]] + np.outer(sums_of_tie, fractions)
     return np.hstack([partial_sums, sums])
 
 
 def _is_clearly_positive(sums: Array) -> Array:
     """Mark the sets of rows whose total is enough standard errors above zero.
+
+    Only the mean of such a set may serve as a lower bound for truncation.
 
     `sums` (3, sets) holds each set's weight, its weighted total, and its sum of squares.
     """

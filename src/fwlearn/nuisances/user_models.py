@@ -16,6 +16,9 @@ def with_user_models(
 ) -> Nuisance:
     """Return a copy of the nuisance in which each estimator is wrapped in a `UserModel`.
 
+    The wrapper fills in missing covariates if the estimator cannot take them, may recalibrate its
+    predictions, and keeps a record of both for the fit's notes.
+
     arguments: the estimand's arguments, by name. Messages use them to say which argument, such as
         `outcome_model`, an estimator came from.
     recalibrate: whether an estimator of a mean may be recalibrated.
@@ -25,8 +28,8 @@ def with_user_models(
         if isinstance(value, Nuisance):
             changes[field] = with_user_models(name, value, arguments, recalibrate)
         elif any(value is model for model in nuisance.traits.models):
-            holders = [argument for argument, passed in arguments.items() if passed is value]
-            label = holders[0] if len(holders) == 1 else f"The model of {name!r}"
+            argument_names = [argument for argument, passed in arguments.items() if passed is value]
+            label = argument_names[0] if len(argument_names) == 1 else f"The model of {name!r}"
             predicts_mean = not any(value is model for model in nuisance.traits.quantile_models)
             changes[field] = UserModel(
                 estimator=value, argument=label, recalibrates=recalibrate and predicts_mean
@@ -52,16 +55,20 @@ def report_model_repairs(
             f"{', '.join(incomplete)} were filled with the training median and flagged in a column "
             "of their own."
         )
-    gains = [gain for gain in record.gains if gain]
-    if gains:
-        effect = (
-            f"{model} was recalibrated on its training rows in {len(gains)} of its "
+    # The record has an entry for each time that the model was fitted: the share by which
+    # recalibration cut its loss, or 0 if it was not recalibrated.
+    loss_reductions = [gain for gain in record.gains if gain]
+    if loss_reductions:
+        description = (
+            f"{model} was recalibrated on its training rows in {len(loss_reductions)} of its "
             f"{len(record.gains)} fits, because its predictions were not means, as happens with "
-            f"class weights or overfitting. That cut its loss by up to {max(gains):.0%}."
+            f"class weights or overfitting. That cut its loss by up to {max(loss_reductions):.0%}."
         )
-        findings.note(effect)
-        affected_rows = rows * len(gains) / len(record.gains)
-        findings.adjust(f"{Safeguard.RECALIBRATION} of {model.argument}", affected_rows, effect)
+        findings.note(description)
+        affected_rows = rows * len(loss_reductions) / len(record.gains)
+        findings.adjust(
+            f"{Safeguard.RECALIBRATION} of {model.argument}", affected_rows, description
+        )
     if record.unchecked:
         findings.warn(
             Code.UNCHECKED_CALIBRATION,

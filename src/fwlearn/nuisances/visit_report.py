@@ -84,12 +84,14 @@ def record_visits(tally: VisitTally, schedule: Schedule, findings: Findings) -> 
     """
     labels = [*(step.label for step in schedule.steps), schedule.outcome_label]
     for step, label in enumerate(labels):
+        # Some steps, such as the start, have no line in the table.
         if not label:
             continue
         counts = {"present": int(tally.present[step])}
         if tally.compares_plans:
             counts["treated"] = int(tally.following[1, step])
             counts["control"] = int(tally.following[0, step])
+        # The weight of reaching this step is that of getting through the one before it.
         findings.record(
             "visits",
             visit=label,
@@ -116,18 +118,19 @@ def assess_plan(
 ) -> None:
     """Record a plan's effective sample size, and warn if followers are few or overlap is poor.
 
+    plan: the plan's position. A plan is a sequence of treatments, and its followers kept to it.
     label: a phrase that names the followers in messages.
     weight (n,): for a sample of the rows, the sampling weight divided by the chance of keeping to
         the plan until the end. It is 0 for a row that left the plan.
     sampling_weight (n,): the same rows' sampling weights alone.
     """
-    count = tally.following[plan, -1]
+    finisher_count = tally.following[plan, -1]
     # This holds if fewer than two independent units followed the plan to the end.
     if tally.greatest_unit[plan] <= tally.least_unit[plan]:
-        _report_no_information(label, count, findings)
+        _report_no_information(label, finisher_count, findings)
         return
-    if count < TUNING.few_followers:
-        message = f"There are only {count} rows with {label}, so the intervals are rough."
+    if finisher_count < TUNING.few_followers:
+        message = f"There are only {finisher_count} rows with {label}, so the intervals are rough."
         findings.warn(Code.FEW_UNITS, message, subject=label)
     follower = weight > 0
     if follower.any():
@@ -182,15 +185,16 @@ def report_dead_ends(
         if findings.unidentified or went_on[reached].all():
             continue
         share_going_on = went_on[reached].mean()
-        for description, in_group in _groups_in_history(rows, step, reached):
-            unit_count = len(np.unique(rows.unit[in_group]))
+        for description, in_subgroup in _subgroups_by_history(rows, step, reached):
+            unit_count = len(np.unique(rows.unit[in_subgroup]))
+            # That nobody went on is no accident if, at the overall rate, many would have.
             is_beyond_chance = unit_count * share_going_on >= TUNING.dead_end_expected_count
-            is_sizeable = in_group.sum() > TUNING.doubtful_clipped_share * reached.sum()
-            if went_on[in_group].any() or not (is_beyond_chance and is_sizeable):
+            is_sizeable = in_subgroup.sum() > TUNING.doubtful_clipped_share * reached.sum()
+            if went_on[in_subgroup].any() or not (is_beyond_chance and is_sizeable):
                 continue
             action = f"kept to the {PLAN_NAMES[plan]} plan" if is_treatment else "stayed"
             reason = (
-                f"at {place}, none of the {in_group.sum():,} people with {description} {action}"
+                f"at {place}, none of the {in_subgroup.sum():,} people with {description} {action}"
             )
             findings.unidentified = reason
             message = f"No information: {reason}. {DEAD_END_ADVICE}"
@@ -198,7 +202,7 @@ def report_dead_ends(
             break
 
 
-def _groups_in_history(rows: Rows, step: int, reached: Array) -> Iterator[tuple[str, Array]]:
+def _subgroups_by_history(rows: Rows, step: int, reached: Array) -> Iterator[tuple[str, Array]]:
     """Yield the subgroups in which to look for people who never continue with a plan.
 
     Each is a description, such as "stroke = 1", and a mask of its rows among those that `reached`

@@ -74,7 +74,10 @@ def _learn_for_each_plan(
 
 
 def _predict_for_members(model: ByPlan, x: Array, member: Array, otherwise: float) -> Array:
-    """Return each plan's predictions (plans, n) for its members, and `otherwise` for other rows."""
+    """Predict under each plan for the rows that `member` (plans, n) marks for that plan.
+
+    The result has the same shape, and is `otherwise` wherever `member` is false.
+    """
     predictions = np.full(member.shape, otherwise)
     in_any = member.any(axis=0)
     if in_any.any():
@@ -84,6 +87,9 @@ def _predict_for_members(model: ByPlan, x: Array, member: Array, otherwise: floa
 
 class Transition(NamedTuple):
     """A transition is one thing that a follower must do at a step: take the treatment, or stay.
+
+    A follower is a row that has so far kept to a plan, which is a sequence of treatments. A step is
+    a point in follow-up, such as a visit.
 
     step: the step at which it happens.
     is_treatment: whether it is taking the treatment.
@@ -97,12 +103,17 @@ class Transition(NamedTuple):
     succeeded: Array
 
     def overlap_thresholds(self) -> Array:
-        """Return for each plan (plans, 1) the probability below which overlap is poor."""
-        trials = self.at_risk.sum(axis=1)
-        successes = (self.at_risk & self.succeeded).sum(axis=1)
-        shares = successes / np.maximum(trials, 1)
+        """Return, for each plan, how low a fitted chance of this transition means poor overlap.
+
+        The result has the shape (plans, 1). It depends on how many rows were at risk of the
+        transition, and on the share of them that made it.
+        """
+        at_risk_counts = self.at_risk.sum(axis=1)
+        success_counts = (self.at_risk & self.succeeded).sum(axis=1)
+        shares = success_counts / np.maximum(at_risk_counts, 1)
         thresholds = [
-            poor_overlap_level(count, share) for count, share in zip(trials, shares, strict=True)
+            poor_overlap_level(count, share)
+            for count, share in zip(at_risk_counts, shares, strict=True)
         ]
         return np.array(thresholds)[:, None]
 
@@ -146,13 +157,19 @@ def _transitions(rows: Rows) -> list[Transition]:
 
 
 def _certain(plan_count: int, x: Array) -> Array:
-    """Predict a probability of 1 for every plan and every row of x."""
+    """Predict a probability of 1 for every plan and every row of x.
+
+    This stands in for a model when every training row took the treatment, or stayed in the study.
+    """
     return np.ones((plan_count, len(x)))
 
 
 @dataclass(frozen=True)
 class AdherenceChances(Nuisance):
-    """This nuisance is the chance, at each step, of taking the plan's treatment and then staying.
+    """This nuisance is the chance, at each step, of keeping to a plan and staying in the study.
+
+    A plan says which treatment to give each time, and a step is a point in follow-up such as a
+    visit. The inverse probability weights divide by the product of these chances.
 
     The chance of the first treatment is not part of it. That is the nuisance "propensity".
 
@@ -169,17 +186,21 @@ class AdherenceChances(Nuisance):
 
     @property
     def traits(self) -> Traits:
+        """Tell the engine of the user's estimators, and of the counts that the score will need."""
         return Traits(models=[self.treatment_model, self.response_model], settled=self.counts)
 
     def prepare(self, name: str, rows: Rows) -> Nuisance:
-        """Count each plan's followers at each step, in the whole study."""
+        """Return a copy that counts each plan's followers at each step, in the whole study.
+
+        This runs once, before cross-fitting. The counts decide where the weights are truncated.
+        """
         return replace(self, counts=schedule_of(rows).followed(rows).sum(axis=2))
 
     def marks(self, rows: Rows) -> dict[str, Array]:
         """Return an extra column for the rows, which says which plans each one kept to.
 
-        The column is left out if the only treatment is the first and the plans differ in it, since
-        a row's arm then already gives its plan.
+        A plan says which treatment to give at each visit. If treatment is given only at the start,
+        and the plans differ there, a row's arm already gives its plan, and nothing is returned.
         """
         schedule = schedule_of(rows)
         start_alike = schedule.first_arms == (1, 1)
@@ -188,9 +209,10 @@ class AdherenceChances(Nuisance):
         return {}
 
     def _learn(self, train: Rows, transition: Transition) -> ByPlan:
-        """Learn the probability of one transition, for each plan.
+        """Learn, for each plan, the chance of taking its treatment at one step, or of staying.
 
-        The fits at several horizons have their earlier transitions in common, and learn them once.
+        `transition` says which of those it is. Fits at several horizons have the same transitions
+        up to the shorter horizon, so each model is cached and learned only once.
         """
         if transition.succeeded[transition.at_risk].all():
             return partial(_certain, len(self.labels))
@@ -203,8 +225,8 @@ class AdherenceChances(Nuisance):
             return _learn_for_each_plan(model, history, transition.at_risk, succeeded, "logit")
 
         history_keys = schedule.steps[transition.step].history
-        task = (transition.is_treatment, history_keys, transition.fingerprint())
-        return train.once(task, learned)
+        cache_key = (transition.is_treatment, history_keys, transition.fingerprint())
+        return train.once(cache_key, learned)
 
     def fit(self, name: str, train: Rows) -> Fitted:
         """Fit models of the probabilities of taking each plan's later treatments, and of staying.
@@ -219,23 +241,25 @@ class AdherenceChances(Nuisance):
         are_treatments = [transition.is_treatment for transition in transitions]
         overlap_thresholds = [transition.overlap_thresholds() for transition in transitions]
 
-        # There is a divisor for each plan within each transition.
+        # A divisor pairs fitted probabilities with the 0/1 events that they predict, from which the
+        # engine chooses where to truncate. There is one for each transition and plan.
         def divisors(rows: Rows) -> list[Divisor]:
-            pairs: list[Divisor] = []
+            fitted_and_seen: list[Divisor] = []
             for model, transition in zip(models, _transitions(rows), strict=True):
                 history = schedule.history(rows, transition.step)
                 fitted = _predict_for_members(model, history.x, transition.at_risk, 1.0)
                 seen = np.where(transition.at_risk, transition.succeeded, np.nan)
-                pairs += zip(fitted, seen, strict=True)
-            return pairs
+                fitted_and_seen += zip(fitted, seen, strict=True)
+            return fitted_and_seen
 
-        # `levels` holds the lower bound at which each of those divisors is truncated.
-        def predict(rows: Rows, levels: Array) -> dict[str, Array]:
+        # `lower_bounds` holds the value at which each of those divisors is truncated.
+        def predict(rows: Rows, lower_bounds: Array) -> dict[str, Array]:
             fitted, seen = np.swapaxes(divisors(rows), 0, 1)
-            clipped = (fitted < levels[:, None]) & (seen == 1)
-            by_transition = (len(models), len(self.labels), len(rows))
-            truncated = np.clip(fitted, levels[:, None], 1).reshape(by_transition)
-            untruncated = fitted.reshape(by_transition)
+            clipped = (fitted < lower_bounds[:, None]) & (seen == 1)
+            shape = (len(models), len(self.labels), len(rows))
+            truncated = np.clip(fitted, lower_bounds[:, None], 1).reshape(shape)
+            untruncated = fitted.reshape(shape)
+            # A step's chance is the product over its transitions: the treatment, then staying.
             chances = np.ones((len(rows), len(self.labels), len(schedule.steps)))
             staying = np.ones(chances.shape)
             lacks_overlap = np.zeros(chances.shape, bool)
@@ -263,17 +287,19 @@ class AdherenceChances(Nuisance):
         by_plan = [adherence.weights(plan) for plan in range(len(self.labels))]
         weights = np.array([plan_weights for plan_weights, _ in by_plan])
         truncated = np.array([is_truncated for _, is_truncated in by_plan])
-        is_modelled = rows[EVENT_FREE].T
+        is_event_free = rows[EVENT_FREE].T
         followed = adherence.followed
-        units_by_plan = [rows.unit[finished].astype(float) for finished in followed[:, -1]]
+        # The least and greatest identifiers of those who finish a plan show whether there are at
+        # least two independent units, even after batches are combined.
+        finishers_by_plan = [rows.unit[finished].astype(float) for finished in followed[:, -1]]
         return VisitTally(
             present=rows[PRESENT].sum(axis=0),
             following=followed.sum(axis=2),
-            truncated=(truncated & is_modelled).any(axis=1).sum(axis=1),
+            truncated=(truncated & is_event_free).any(axis=1).sum(axis=1),
             lacking_overlap=np.sum(rows[f"{SCARCE}following"], axis=0),
-            largest_weight=(weights * is_modelled).max(axis=(0, 2), initial=0),
-            least_unit=np.array([units.min(initial=np.inf) for units in units_by_plan]),
-            greatest_unit=np.array([units.max(initial=-1) for units in units_by_plan]),
+            largest_weight=(weights * is_event_free).max(axis=(0, 2), initial=0),
+            least_unit=np.array([units.min(initial=np.inf) for units in finishers_by_plan]),
+            greatest_unit=np.array([units.max(initial=-1) for units in finishers_by_plan]),
         )
 
     def report(self, tallies: list[Any], rows: Rows, findings: Findings) -> None:
@@ -307,6 +333,11 @@ class SequentialMeans(Nuisance):
 
     @property
     def traits(self) -> Traits:
+        """Tell the engine of the user's estimator, and which nuisances must be fitted first.
+
+        This one's responses are weighted by the chances of following a plan and of the first
+        treatment, so it needs their predictions.
+        """
         return Traits(
             models=[self.model],
             after=("following", "propensity") if self.has_treatment else ("following",),
@@ -328,10 +359,10 @@ class SequentialMeans(Nuisance):
         return self
 
     def fit(self, name: str, train: Rows) -> Fitted:
-        """Fit a regression on the history at each step, working back from the last.
+        """Model the outcome under each plan, given what is known of a row by each step.
 
-        Its response is the next step's doubly robust pseudo-outcome, or at the last step the
-        outcome.
+        There is one regression for each step, fitted from the last step back to the first. Its
+        response is the next step's doubly robust pseudo-outcome, or at the last step the outcome.
         """
         schedule = schedule_of(train)
         adherence = Adherence.of(train)
@@ -347,10 +378,10 @@ class SequentialMeans(Nuisance):
 
         for step in reversed(range(len(schedule.steps))):
             history = schedule.history(train, step)
-            targets = adherence.pseudo_outcomes(means, step + 1)
+            responses = adherence.pseudo_outcomes(means, step + 1)
             got_through = followed[:, step + 1] & train[EVENT_FREE][:, step]
-            link: Link = "logit" if np.isin(targets[got_through], (0, 1)).all() else "identity"
-            models[step] = _learn_for_each_plan(self.model, history, got_through, targets, link)
+            link: Link = "logit" if np.isin(responses[got_through], (0, 1)).all() else "identity"
+            models[step] = _learn_for_each_plan(self.model, history, got_through, responses, link)
             means[:, step] = means_at(step, train, history.x, followed[:, step])
 
         def predict(rows: Rows) -> dict[str, Array]:
@@ -367,9 +398,10 @@ class SequentialMeans(Nuisance):
 
     def assess(self, name: str, rows: Rows, findings: Findings) -> None:
         """Record how well the last step's model predicts the outcomes of the plans' followers."""
-        member = schedule_of(rows).followed(rows)[:, -1] & rows[EVENT_FREE][:, -1]
-        _, finished = np.nonzero(member)
-        if len(finished) > 1:
-            fitted = fitted_means_of(rows)[:, -1][member]
-            y = rows["y"][finished]
-            findings.held_out_fit(name, y, fitted, rows.weight[finished], rows.unit[finished])
+        completed_plan = schedule_of(rows).followed(rows)[:, -1] & rows[EVENT_FREE][:, -1]
+        # The mask is (plans, n), so a row that completed both plans is listed twice.
+        _, finishers = np.nonzero(completed_plan)
+        if len(finishers) > 1:
+            fitted = fitted_means_of(rows)[:, -1][completed_plan]
+            y = rows["y"][finishers]
+            findings.held_out_fit(name, y, fitted, rows.weight[finishers], rows.unit[finishers])

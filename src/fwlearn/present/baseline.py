@@ -40,14 +40,18 @@ def baseline_table(baseline: Baseline) -> pd.DataFrame:
     if baseline.target is not None:
         table[["target", "target_sd", "target_missing"]] = baseline.target
     if baseline.quartiles is not None and not np.isnan(baseline.quartiles).all():
-        for group, quartiles in zip(GROUPS, np.swapaxes(baseline.quartiles, 0, 1), strict=False):
-            table[[f"{group}_{name}" for name in QUARTILES]] = quartiles
+        for arm_or_target, quartiles in zip(
+            GROUPS, np.swapaxes(baseline.quartiles, 0, 1), strict=False
+        ):
+            table[[f"{arm_or_target}_{name}" for name in QUARTILES]] = quartiles
     counts = [name for name in table if name.endswith(("missing", "rows"))]
     return table.astype(dict.fromkeys(counts, int))
 
 
-class _Group(NamedTuple):
-    """This is one column of the printed table, which describes an arm or a target.
+class _PrintedColumn(NamedTuple):
+    """This is one column of the printed table of baseline characteristics.
+
+    It describes one arm, or the target population to which the effect is carried over.
 
     name: its heading.
     rows: its number of rows, as text.
@@ -84,52 +88,60 @@ def _arm_names(result: Result, baseline: Baseline) -> tuple[str, ...]:
     """Name the control arm and the treated arm."""
     if baseline.arms:
         return baseline.arms
+    # The result lists the treated arm first. The last resort is "control" and "treated".
     return tuple(result.arm_names[::-1]) if len(result.arm_names) == 2 else GROUPS[:2]
 
 
-def _groups_of(result: Result, baseline: Baseline) -> list[_Group]:
-    """List one fit's columns of the printed table: the treated, the control and any target."""
+def _printed_columns(result: Result, baseline: Baseline) -> list[_PrintedColumn]:
+    """List one fit's columns of the baseline table: the treated, the control and any target."""
     lines = baseline_table(baseline).assign(kind=baseline.kinds)[: TUNING.max_baseline_lines]
     if baseline.ones is not None:
         lines[["control_ones", "treated_ones"]] = baseline.ones[: len(lines)]
-    counted = [record["rows"] for record in reversed(result.tables.get("counts", []))]
-    row_counts = baseline.arm_rows or (counted if len(counted) == 2 else ())
-    rows = [f"{count:,}" for count in row_counts] or ["", ""]
+    # A saved fit may lack `arm_rows`. The result's own counts list the treated arm first.
+    counts_from_result = [record["rows"] for record in reversed(result.tables.get("counts", []))]
+    row_counts = baseline.arm_rows or (counts_from_result if len(counts_from_result) == 2 else ())
+    count_texts = [f"{count:,}" for count in row_counts] or ["", ""]
     names = _arm_names(result, baseline)
-    groups = [
-        _Group(name=names[arm], rows=rows[arm], lines=lines, key=GROUPS[arm]) for arm in (1, 0)
+    columns = [
+        _PrintedColumn(name=names[arm], rows=count_texts[arm], lines=lines, key=GROUPS[arm])
+        for arm in (1, 0)
     ]
     if baseline.target is not None:
-        groups.append(_Group(name="target", rows="", lines=lines, key="target"))
-    return groups
+        columns.append(_PrintedColumn(name="target", rows="", lines=lines, key="target"))
+    return columns
 
 
 def _captioned_table(fits: Sequence[tuple[Result, Baseline]]) -> tuple[TextTable, str]:
-    """Write the table of some fits that share their control arm, with its caption."""
+    """Write the baseline table of fits that share their control arm, with its caption."""
     result, baseline = fits[0]
-    by_fit = [_groups_of(*fit) for fit in fits]
-    treated = [groups[0] for groups in by_fit]
+    columns_by_fit = [_printed_columns(*fit) for fit in fits]
+    treated = [of_fit[0] for of_fit in columns_by_fit]
     # The control arm and any target are shown once, from the first fit.
-    groups = treated + by_fit[0][1:]
-    lines = groups[0].lines
+    columns = treated + columns_by_fit[0][1:]
+    lines = columns[0].lines
 
     rows = []
-    if groups[0].rows:
-        rows.append([result.wording.units, *(group.rows for group in groups), "", ""])
-    for name, of_column in lines.groupby("column", sort=False):
-        for position, line in of_column.iterrows():
-            descriptions = [_description(group, position) for group in groups]
+    # The first line gives the sample sizes, if they are known.
+    if columns[0].rows:
+        rows.append([result.wording.units, *(column.rows for column in columns), "", ""])
+    for name, covariate_lines in lines.groupby("column", sort=False):
+        for position, line in covariate_lines.iterrows():
+            descriptions = [_description(column, position) for column in columns]
             differences = [
                 _difference_text(treated, position, when) for when in ("before", "after")
             ]
             rows.append([_line_label(result, line), *descriptions, *differences])
-        missing = [group.lines[f"{group.key}_missing"][of_column.index[0]] for group in groups]
+        missing = [
+            column.lines[f"{column.key}_missing"][covariate_lines.index[0]] for column in columns
+        ]
         if any(missing):
             counts = [f"{count:,}" for count in missing]
             rows.append([f"{result.title(str(name))}: missing", *counts, "", ""])
 
-    difference = "difference" if len(treated) == 1 else "largest difference"
-    headers = ["", *(group.name for group in groups), difference, "after weighting"]
+    difference_header = "difference" if len(treated) == 1 else "largest difference"
+    headers = ["", *(column.name for column in columns), difference_header, "after weighting"]
+    # The caption lists the forms in use, such as mean (SD). Without quartiles, a date is shown as a
+    # mean like any other number.
     kinds = (
         lines["kind"] if baseline.quartiles is not None else lines["kind"].replace("date", "number")
     )
@@ -157,25 +169,25 @@ def _line_label(result: Result, line: pd.Series) -> str:
     return f"{result.title(name)}: {result.level_title(name, line['level'] or '1')}"
 
 
-def _difference_text(treated: Sequence[_Group], position: int, when: str) -> str:
+def _difference_text(treated: Sequence[_PrintedColumn], position: int, when: str) -> str:
     """Format the standardised mean difference from the control arm for one line of the table.
 
     With several treated arms, the difference that is largest in absolute value is shown. `position`
     is the line, and `when` is "before" or "after" weighting.
     """
-    difference = max((group.lines[when][position] for group in treated), key=abs)
+    difference = max((column.lines[when][position] for column in treated), key=abs)
     if np.isnan(difference):
         return ""
     return f"{round(difference, 2) + 0:.2f}"  # Adding zero turns -0.00 into 0.00.
 
 
-def _description(group: _Group, position: int) -> str:
-    """Write one cell of the baseline table, for the line at `position` and the column `group`.
+def _description(column: _PrintedColumn, position: int) -> str:
+    """Write one cell of the baseline table, for the line at `position` and the given `column`.
 
     According to the covariate's kind, it is "mean (SD)", "median [Q1 to Q3]" or "count (%)".
     """
-    line = group.lines.loc[position]
-    key = group.key
+    line = column.lines.loc[position]
+    key = column.key
     kind = line["kind"]
     mean = line[key]
     if np.isnan(mean):
@@ -184,7 +196,7 @@ def _description(group: _Group, position: int) -> str:
         count = line.get(f"{key}_rows" if kind == "share" else f"{key}_ones")
         return f"{mean:.1%}" if count is None else f"{count:,.0f} ({mean:.1%})"
 
-    # All groups are rounded alike.
+    # All the arms are rounded alike, to suit the larger standard deviation.
     precision = np.nan_to_num(np.fmax(line["control_sd"], line["treated_sd"])) / 4
     if kind != "number" and f"{key}_median" in line:
         quartiles = [line[f"{key}_{name}"] for name in QUARTILES]
@@ -200,7 +212,11 @@ def _description(group: _Group, position: int) -> str:
 
 
 def _value_text(value: float, kind: str, precision: float) -> str:
-    """Write a mean or a quartile as a date, a year or a rounded number."""
+    """Write a mean or a quartile as a date, a year or a rounded number.
+
+    `kind` is how the baseline table summarises the covariate. A "skewed" one is shown by its
+    quartiles, which get no decimals if they are whole numbers.
+    """
     if np.isnan(value):
         return ""
     if kind == "date":

@@ -27,6 +27,7 @@ class BoundsPicture(Picture):
     """
 
     def __init__(self, view: BoundsView, target: Any) -> None:
+        """Prepare the bounds for drawing, along with those for a confounder half as strong."""
         super().__init__(_with_bounds_as_interval(view), "", target)
         has_information = np.isfinite(view.table["std_error"])
         self.table[INNER_BOUNDS] = view.table[INNER_BOUNDS].where(has_information, axis=0)

@@ -37,13 +37,18 @@ def has_poor_overlap(result: Result) -> bool:
 def sensitivity_text(view: BoundsView) -> str:
     """Describe the bounds on the average and on the curve, at one strength of confounding."""
     result = view.result
-    factor = result.wording.display_factor
-    std_error = factor * result.average.std_error
-    bounds = _range_text(factor * view.average.least, factor * view.average.most, std_error)
+    display_factor = result.wording.display_factor
+    std_error = display_factor * result.average.std_error
+    # `least` and `most` are the bounds, and `lower` and `upper` the confidence limits around them.
+    bounds = _range_text(
+        display_factor * view.average.least, display_factor * view.average.most, std_error
+    )
     if result.wording.in_points:
         bounds += " percentage points"
-    interval = _range_text(factor * view.average.lower, factor * view.average.upper, std_error)
-    estimate = number(factor * result.average.estimate, std_error)
+    interval = _range_text(
+        display_factor * view.average.lower, display_factor * view.average.upper, std_error
+    )
+    estimate = number(display_factor * result.average.estimate, std_error)
     question = Heading(f"How far could hidden confounding move the {result.wording.quantity}?")
     lines = [
         f"Suppose that a hidden confounder {_strength_words(view)}.",
@@ -111,6 +116,7 @@ def robustness_text(
     values: the numbers to describe. "r2" is the robustness value, "odds" the factor on the odds
         that overturns the estimate, and "e_value" the E-value. Each has a twin, such as
         "r2_interval", for the confidence interval. "benchmark" maps names to `Benchmark`s.
+    response: whether the confounder affects whose outcome is observed, and not who is treated.
     named: whether the user chose which covariates to use as benchmarks. If not, the only benchmark
         is the strongest covariate.
     """
@@ -140,6 +146,7 @@ def _robustness_value_sentence(
     r2: the share of variance that moves the estimate to no effect (the robustness value).
     r2_interval: the share at which the confidence interval first includes no effect. It is 0 if the
         interval includes no effect already.
+    response: whether the confounder affects whose outcome is observed, and not who is treated.
     """
     null = "no effect" if result.wording.reference is not None else "0"
     text = (
@@ -157,7 +164,12 @@ def _robustness_value_sentence(
 
 
 def _strongest_sentence(result: Result, benchmark: Benchmark, r2: float, response: bool) -> str:
-    """Write a sentence that compares the strongest covariate with the robustness value `r2`."""
+    """Write a sentence that compares the strongest covariate with the robustness value `r2`.
+
+    The robustness value is the share of variance that a hidden confounder must explain to move the
+    average to no effect. `response` is True if the confounder affects whose outcome is observed,
+    and False if it affects who is treated.
+    """
     return (
         f"In an additive model the strongest covariate is "
         f"{_columns_text(result, benchmark.columns)}, and a hidden one as strong "
@@ -168,9 +180,14 @@ def _strongest_sentence(result: Result, benchmark: Benchmark, r2: float, respons
 def _benchmark_sentence(
     result: Result, name: str, benchmark: Benchmark, r2: float, response: bool
 ) -> str:
-    """Write a sentence comparing a named covariate's strength with the robustness value `r2`."""
+    """Write a sentence comparing a named covariate's strength with the robustness value `r2`.
+
+    The robustness value is the share of variance that a hidden confounder must explain to move the
+    average to no effect. `response` is True if the confounder affects whose outcome is observed,
+    and False if it affects who is treated.
+    """
     columns = [name]
-    if name in benchmark.columns:  # Otherwise it is the user's name for the whole group.
+    if name in benchmark.columns:  # Otherwise it is the user's name for a set of columns.
         columns += [column for column in benchmark.columns if column != name]
     verdict = _benchmark_verdict(benchmark, r2, response)
     return f"A hidden one as strong as {_columns_text(result, columns)} {verdict}"
@@ -181,10 +198,11 @@ def _benchmark_verdict(benchmark: Benchmark, r2: float, response: bool) -> str:
 
     The text is the end of a sentence about that confounder, starting at "would explain", followed
     by the verdict. `benchmark` holds the shares of variance that the confounder would explain in
-    the outcome and in the weights. `r2` is the robustness value.
+    the outcome and in the weights. `r2` is the robustness value: the share, in both, that would
+    move the estimate to no effect.
     """
-    # The squared bias is proportional to outcome * treatment / (1 - treatment), which is r2**2 / (1
-    # - r2) at the robustness value. Both are multiplied by 1 - r2 for the comparison.
+    # The squared bias is proportional to outcome * treatment / (1 - treatment). At the robustness
+    # value that is r2**2 / (1 - r2). Both are multiplied by 1 - r2 for the comparison.
     squared_strength = (
         benchmark.outcome * benchmark.treatment * (1 - r2) / (1 - benchmark.treatment)
     )
@@ -212,10 +230,20 @@ def _columns_text(result: Result, columns: Sequence[str]) -> str:
 
 
 def _confounded_event(response: bool) -> str:
+    """Name the event whose odds a hidden confounder changes, for a sentence.
+
+    `response` is True if the confounder affects whose outcome is observed, and False if it affects
+    who is treated.
+    """
     return "responding" if response else "treatment"
 
 
 def _confounded_weights(response: bool) -> str:
+    """Name the inverse-probability weights that a hidden confounder bears on, for a sentence.
+
+    `response` is True if the confounder affects whose outcome is observed, and False if it affects
+    who is treated.
+    """
     return "the response weights" if response else "the treatment weights"
 
 
@@ -247,4 +275,5 @@ def _factors_text(for_estimate: float, for_interval: float) -> str:
 
 
 def _factor_text(factor: float) -> str:
+    """Write an odds factor or an E-value. Infinity means that the search passed 1,000."""
     return f"{factor:.2f}" if np.isfinite(factor) else "over 1,000"

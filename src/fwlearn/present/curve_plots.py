@@ -82,6 +82,8 @@ def draw_curve(picture: Picture, ax: Axes, x: Any, table: pd.DataFrame, label: s
     The curve takes the first colour that no earlier curve on this Axes has taken.
     """
     colour = nth_colour(estimates_drawn(ax))
+    # A spike is a value of `x` that many rows share, and that is estimated apart from the smooth
+    # curve. It is drawn as a dot, and left out of the line.
     is_spike = np.zeros(len(x), bool)
     if np.asarray(x).dtype.kind == "f":
         is_spike = np.isin(x, picture.spikes)
@@ -108,10 +110,16 @@ def draw_curve(picture: Picture, ax: Axes, x: Any, table: pd.DataFrame, label: s
 
 
 def _draw_spikes(picture: Picture, ax: Axes, x: Any, table: pd.DataFrame, colour: str) -> None:
-    """Draw the values that have their own estimates (spikes) as dots with vertical intervals."""
+    """Draw the points of a curve that have estimates of their own, as dots with intervals.
+
+    Such a point, called a spike, is a value of the `by` column that many rows share, such as zero.
+    It is estimated separately from the smooth curve.
+    """
     # Each curve's spikes are shifted a little, so that those of several stand side by side.
-    shifted = offset_copy(ax.transData, ax.figure.figure, x=5 * estimates_drawn(ax), units="points")
-    style: dict[str, Any] = {"color": colour, "clip_on": False, "transform": shifted}
+    shifted_transform = offset_copy(
+        ax.transData, ax.figure.figure, x=5 * estimates_drawn(ax), units="points"
+    )
+    style: dict[str, Any] = {"color": colour, "clip_on": False, "transform": shifted_transform}
     for layer in picture.layers():
         lower, upper = layer.limits(table)
         # If there is no curve between the spikes, the legend shows these lines as the intervals.

@@ -71,7 +71,7 @@ def diagnostics_figure(result: Result, shown: bool = False, asked: bool = False)
     panels = [subfigure.add_subplot() for subfigure in subfigures]
 
     for ax, (probability, counts) in zip(panels, histograms.items(), strict=False):
-        titled_counts = {_with_title(group, result): bins for group, bins in counts.items()}
+        titled_counts = {_with_title(rows_name, result): bins for rows_name, bins in counts.items()}
         _draw_histograms(ax, _with_title(probability, result), titled_counts)
     if has_balance:
         _draw_balance(panels[-1], balance, result)
@@ -97,7 +97,7 @@ def _main_comparison(result: Result) -> pd.DataFrame:
 
 
 def _varies(counts: Mapping[str, Array]) -> bool:
-    """Say whether a probability differs among the rows, given each group's histogram of it."""
+    """Say whether a probability differs among the rows, given its histogram in each arm."""
     filled_bins = np.count_nonzero(sum(counts.values()))
     return bool(filled_bins > TUNING.max_bins_of_constant)
 
@@ -111,15 +111,15 @@ def _with_title(text: str, result: Result) -> str:
 
 
 def _draw_histograms(ax: Axes, probability: str, counts: Mapping[str, Array]) -> None:
-    """Draw overlaid histograms of a fitted probability, one for each group of rows, such as an arm.
+    """Draw overlaid histograms of a fitted probability, one for each set of rows, such as an arm.
 
     probability: the name of the probability, for the axis label.
-    counts: each group's numbers of rows in equal bins from 0 to 1.
+    counts: each set's numbers of rows in equal bins from 0 to 1, under the set's name.
     """
-    for colour, (group, bins) in zip(COLORS, counts.items(), strict=False):
-        shares = bins / max(bins.sum(), 1)
-        edges = np.linspace(0, 1, len(bins) + 1)
-        label = literal(f"{group} ({bins.sum():,.0f} rows)")
+    for colour, (rows_name, bin_counts) in zip(COLORS, counts.items(), strict=False):
+        shares = bin_counts / max(bin_counts.sum(), 1)
+        edges = np.linspace(0, 1, len(bin_counts) + 1)
+        label = literal(f"{rows_name} ({bin_counts.sum():,.0f} rows)")
         ax.stairs(shares, edges, color=colour, fill=True, alpha=0.2)
         ax.stairs(shares, edges, color=colour, linewidth=1.5, label=f" {label}")
     xlabel = literal(f"{probability}, given the covariates")
@@ -136,25 +136,25 @@ def _draw_balance(ax: Axes, table: pd.DataFrame, result: Result) -> None:
     if is_finite.any():
         table = table[is_finite]
     shown = table.loc[least_balanced(table)].sort_values("before", key=abs)
-    rows = np.arange(len(shown))
+    positions = np.arange(len(shown))
 
-    balanced = TUNING.balanced_difference
-    ax.axvspan(-balanced, balanced, color="#eeeeee", linewidth=0)
+    max_balanced_difference = TUNING.balanced_difference
+    ax.axvspan(-max_balanced_difference, max_balanced_difference, color="#eeeeee", linewidth=0)
     ax.axvline(0, color=GREY, linewidth=0.8)
-    ax.hlines(rows, shown["before"], shown["after"], color="#bbbbbb", linewidth=1)
+    ax.hlines(positions, shown["before"], shown["after"], color="#bbbbbb", linewidth=1)
     ax.plot(
         shown["before"],
-        rows,
+        positions,
         "o",
         color=COLORS[1],
         markerfacecolor="white",
         label="before weighting",
     )
-    ax.plot(shown["after"], rows, "o", color=COLORS[0], label="after")
+    ax.plot(shown["after"], positions, "o", color=COLORS[0], label="after")
 
     titles = [_with_title(name, result) for name in shown["covariate"]]
     tick_labels = [literal(textwrap.shorten(title, 40, placeholder="…")) for title in titles]
-    ax.set_yticks(rows, tick_labels, fontsize="small")
+    ax.set_yticks(positions, tick_labels, fontsize="small")
 
     label = _with_title(table["comparison"].iloc[0], result)
     if not label.startswith(CORRELATION):

@@ -20,6 +20,7 @@ def shown_tables(diagnostics: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
         if name == "adjustments":
             continue
         if isinstance(entry, dict):
+            # "sizes" maps each size of the basis, in functions, to its weight in the curve.
             headers = ("functions", "weight") if name == "sizes" else ("of", "value")
             entry = pd.DataFrame(entry.items(), columns=headers)
         elif name == "balance":

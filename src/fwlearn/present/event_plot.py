@@ -23,13 +23,14 @@ def draw_events(ax: Axes, view: View) -> Axes:
     assert view.events is not None and view.result.events is not None
     study = view.result.events
     base_periods = study.base
-    is_readable = readable_times(study)
-    has_information = study.informed[is_readable]
-    table = view.events[is_readable].set_index("event_time")
-    shown = table[has_information]
+    # A long event study is cut down to the times nearest to the start of treatment.
+    is_shown = readable_times(study)
+    has_information = study.informed[is_shown]
+    table = view.events[is_shown].set_index("event_time")
+    with_estimates = table[has_information]
 
-    _draw_effects(ax, shown[shown.index < 0], GREY)
-    _draw_effects(ax, shown[shown.index >= 0], COLORS[0])
+    _draw_effects(ax, with_estimates[with_estimates.index < 0], GREY)
+    _draw_effects(ax, with_estimates[with_estimates.index >= 0], COLORS[0])
     # These empty lines are only for the legend.
     level = f"{100 * view.level:g}%"
     ax.plot([], color=COLORS[0], linewidth=2.5, label=f"{level} interval")
@@ -38,14 +39,21 @@ def draw_events(ax: Axes, view: View) -> Axes:
         ax.plot(base_periods, [0], "o", color=GREY, markerfacecolor="white", label="base period")
     if not has_information.all():
         times = table.index[~has_information]
-        heights = np.full(len(times), 0.03)
-        transform = ax.get_xaxis_transform()
-        ax.plot(times, heights, "x", color=GREY, transform=transform, label=NO_INFORMATION)
+        cross_heights = np.full(len(times), 0.03)
+        height_as_share_of_axes = ax.get_xaxis_transform()
+        ax.plot(
+            times,
+            cross_heights,
+            "x",
+            color=GREY,
+            transform=height_as_share_of_axes,
+            label=NO_INFORMATION,
+        )
 
     xlabel = "Time since treatment began"
-    if not is_readable.all():
+    if not is_shown.all():
         xlabel += f" (part of {study.times[0]:g} to {study.times[-1]:g})"
-    limits = _axis_limits(shown, study.units[is_readable][has_information])
+    limits = _axis_limits(with_estimates, study.units[is_shown][has_information])
     if limits:
         low, high = limits
         ax.set_ylim(min(low, 0), max(high, 0))

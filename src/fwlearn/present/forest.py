@@ -60,6 +60,7 @@ class ForestLine:
 
     @property
     def is_heading(self) -> bool:
+        """Say whether this line is a section's heading, which has no estimate to draw."""
         return self.limits is None
 
 
@@ -129,9 +130,11 @@ class Forest:
 
     @property
     def sides(self) -> tuple[str, ...]:
-        """Say what an estimate to the left of no effect means, and what one to the right means.
+        """Write the labels for the left and right ends of the axis, such as "Favours drug".
 
-        The result is empty unless two arms are compared.
+        They say what an estimate on each side of no effect means. If it is not known whether a
+        lower outcome is better, they say only which arm's outcome is lower. The result is empty
+        unless two arms are compared.
         """
         if len(self.result.wording.arms) != 2:
             return ()
@@ -148,7 +151,8 @@ class Forest:
         # Every line is rounded alike, to suit the typical margin of error.
         margins = pd.concat([table["estimate"] - table["lower"] for table in (*tables, overall)])
         margins = margins[np.isfinite(margins) & (margins > 0)]
-        # The overall line has at least as many digits as the headline, which it repeats.
+        # Half the smallest margin is about the overall estimate's standard error. So the overall
+        # line has at least as many digits as it has in the summary.
         precision = min(margins.median(), margins.min() / 2)
 
         lines = []
@@ -166,7 +170,10 @@ class Forest:
         return lines
 
     def _on_shown_scale(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Put the estimates in the units that are shown, and blank those with no information."""
+        """Turn log ratios into ratios, and risk differences into percentage points, for display.
+
+        A group whose standard error is infinite has no information, and gets NaN.
+        """
         table = table.mask(np.isinf(table["std_error"]), axis=0)
         wording = self.result.wording
         with np.errstate(over="ignore"):

@@ -31,7 +31,7 @@ FIRST_UNSURE_CHARACTER = 0x500  # The font may lack characters from this code po
 
 
 def draw_forest(target: Axes | Figure, forest: Forest) -> Axes:
-    """Draw the intervals, with labels and counts on their left and numbers on their right."""
+    """Draw a forest plot, with labels and counts on the left and numbers on the right."""
     lines = forest.lines()
     labels = [wrapped(line.label, 34) for line in lines]
     # Heights and positions are measured in lines of the plot. A wrapped label needs more room.
@@ -44,6 +44,8 @@ def draw_forest(target: Axes | Figure, forest: Forest) -> Axes:
     ax = target if isinstance(target, Axes) else target.add_subplot()
 
     *count_headers, estimate_header, p_header = forest.headers
+    # The columns of text are added from the plot outwards. Each call takes the width used so far on
+    # its side, in points, and returns the new total.
     left_width = 0.0
     for arm in reversed(range(len(count_headers))):
         counts = [line.counts[arm] for line in lines]
@@ -138,27 +140,28 @@ def _draw_intervals(ax: Axes, forest: Forest, lines: list[ForestLine], positions
     outer_columns = ["band_lower", "band_upper"] if has_band else ["lower", "upper"]
     intervals = table[["lower", "upper"]].set_axis(outer_columns, axis=1)
     outermost = table[outer_columns].fillna(intervals)
-    low, high = _axis_limits(table["estimate"], outermost, forest.result.wording)
+    axis_low, axis_high = _axis_limits(table["estimate"], outermost, forest.result.wording)
 
     colour = COLORS[0]
-    groups = table.iloc[:-1].clip(low, high)
+    # The table's last row is the overall estimate, and the others are the groups.
+    groups = table.iloc[:-1].clip(axis_low, axis_high)
     if has_band:
         band_lower, band_upper = groups[outer_columns].T.to_numpy()
         ax.hlines(groups.index, band_lower, band_upper, color=colour, linewidth=0.7)
     ax.hlines(groups.index, groups["lower"], groups["upper"], color=colour, linewidth=2)
-    is_on_axis = table["estimate"].between(low, high)
+    is_on_axis = table["estimate"].between(axis_low, axis_high)
     estimates = table["estimate"].iloc[:-1].where(is_on_axis)
     ax.plot(estimates, groups.index, "s", color=colour, markersize=5.5)
-    _draw_arrows(ax, "<", low, table.index[outermost.iloc[:, 0] < low])
-    _draw_arrows(ax, ">", high, table.index[outermost.iloc[:, 1] > high])
+    _draw_arrows(ax, "<", axis_low, table.index[outermost.iloc[:, 0] < axis_low])
+    _draw_arrows(ax, ">", axis_high, table.index[outermost.iloc[:, 1] > axis_high])
 
-    overall = table.iloc[-1].clip(low, high)
+    overall = table.iloc[-1].clip(axis_low, axis_high)
     # These are the four corners of the overall estimate's diamond.
     corners_across = overall[["lower", "estimate", "upper", "estimate"]]
     corners_down = positions[-1] + np.array([0, 0.35, 0, -0.35])
     ax.fill(corners_across, corners_down, color="black", linewidth=0.5)
     ax.axvline(overall["estimate"], color=GREY, linewidth=0.7, linestyle=":", zorder=1)
-    _finish_axis(ax, forest, has_band, low, high)
+    _finish_axis(ax, forest, has_band, axis_low, axis_high)
 
 
 def _axis_limits(estimate: pd.Series, outermost: pd.DataFrame, wording: Wording) -> Array:
@@ -172,11 +175,13 @@ def _axis_limits(estimate: pd.Series, outermost: pd.DataFrame, wording: Wording)
     if wording.ratio:
         with np.errstate(divide="ignore"):
             values = np.log(values)
-    shown = list(readable_range(*values) or values[np.isfinite(values)])
-    if wording.reference is not None or not shown:
-        shown.append(0.0)
-    padding = (np.ptp(shown) or 1) * np.array([-0.06, 0.06])
-    limits = np.array([min(shown), max(shown)]) + padding
+    # The axis must reach both ends of the readable range or, if none is cut off, every value.
+    must_show = list(readable_range(*values) or values[np.isfinite(values)])
+    # No effect is at 0, since ratios are on the log scale here.
+    if wording.reference is not None or not must_show:
+        must_show.append(0.0)
+    padding = (np.ptp(must_show) or 1) * np.array([-0.06, 0.06])
+    limits = np.array([min(must_show), max(must_show)]) + padding
     return np.exp(limits) if wording.ratio else limits
 
 
@@ -200,21 +205,21 @@ def _finish_axis(ax: Axes, forest: Forest, has_band: bool, low: float, high: flo
     label = wrapped(wording.axis_with_unit, 44)
     if has_band:
         label += f"\nThin lines: {100 * forest.level:g}% joint band"
-    label_gap = _draw_sides(ax, forest.sides)
+    label_gap = _draw_direction_labels(ax, forest.sides)
     ax.set_xlabel(label, fontsize=FONT_SIZE, labelpad=4 + label_gap)
     ax.set_xlim(low, high)
     ax.tick_params(left=False, labelsize=FONT_SIZE)
     ax.spines[["left", "top", "right"]].set_visible(False)
 
 
-def _draw_sides(ax: Axes, sides: tuple[str, ...]) -> float:
+def _draw_direction_labels(ax: Axes, labels: tuple[str, ...]) -> float:
     """Write labels such as "← Favours drug" and "Favours placebo →" under the ends of the axis.
 
     Return the height that they take up, in points.
     """
-    if not sides:
+    if not labels:
         return 0.0
-    left, right = (wrapped(side, 19) for side in sides)
+    left, right = (wrapped(label, 19) for label in labels)
     style: dict[str, Any] = {"textcoords": "offset points", "va": "top", "fontsize": FONT_SIZE - 1}
     offset = (0, -2 * FONT_SIZE - 2)
     ax.annotate(f"← {left}", (LEFT, 0), offset, "axes fraction", ha="left", color=GREY, **style)

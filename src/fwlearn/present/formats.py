@@ -109,6 +109,7 @@ def _escape_latex(text: str) -> str:
 
 
 def _latex_row(cells: list[str]) -> str:
+    """Write one row of a LaTeX table, with its text escaped."""
     return " & ".join(map(_escape_latex, cells)) + r" \\"
 
 

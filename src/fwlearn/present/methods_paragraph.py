@@ -76,20 +76,23 @@ def _estimand_sentences(views: Sequence[View]) -> list[str]:
         f"using fwlearn {result.study.versions['fwlearn']}, which implements and extends the "
         "method of Yang, Kuchibhotla and Tchetgen Tchetgen (2023)."
     ]
-    counted = [latest(views).result] if is_over_time(views) else [view.result for view in views]
-    other_rows = rows_in_other_arms(counted)
+    # Fits at several horizons share their rows, so only the last horizon's are described.
+    results_to_count = (
+        [latest(views).result] if is_over_time(views) else [view.result for view in views]
+    )
+    other_rows = rows_in_other_arms(results_to_count)
     if other_rows:
         if "visits" in result.tables:
             reason = "kept to neither plan, and were used until they departed from one"
         else:
             reason = "were in arms that are not compared"
         sentences.append(f"Of these, {other_rows:,} {reason}.")
-    if len(counted) == 1:
-        sentences += _follow_up_sentences(counted[0], is_over_time(views))
-    elif any(result.missing_outcomes for result in counted):
+    if len(results_to_count) == 1:
+        sentences += _follow_up_sentences(results_to_count[0], is_over_time(views))
+    elif any(result.missing_outcomes for result in results_to_count):
         missing = {
             arm: record["outcomes_lost"]
-            for result in counted
+            for result in results_to_count
             for arm, record in zip(result.arm_names, result.tables["counts"], strict=False)
         }
         by_arm = listed([f"{count:,} with {arm}" for arm, count in missing.items()])
@@ -98,7 +101,11 @@ def _estimand_sentences(views: Sequence[View]) -> list[str]:
 
 
 def _follow_up_sentences(result: Result, is_last_horizon: bool) -> list[str]:
-    """Say how many outcomes were missing, and how long follow-up was, where either applies."""
+    """Say how many outcomes were missing, and how long follow-up was, where either applies.
+
+    `is_last_horizon` says that this fit is the last of several at different horizons, which the
+    sentence must then mention.
+    """
     sentences = []
     missing = result.missing_outcomes
     if missing:
@@ -172,6 +179,7 @@ def _basis_text(result: Result) -> str:
     """Name the curve's basis, and say how its size was chosen."""
     study = result.study
     basis = result.curve.members[0].smooth.label
+    # Only a basis in a numeric column has a size, which the user gave or a rule chose.
     if result.learned:
         basis = "cross-fitted predictions"
     elif result.few_values:

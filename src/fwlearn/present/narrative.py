@@ -82,6 +82,7 @@ class Narrative:
     """
 
     def __init__(self, view: View) -> None:
+        """Prepare to describe the fit whose numbers `view` holds."""
         self.view = view
         self.result: Result = view.result
         self.titles = [self.result.title(axis.name) for axis in self.result.axes]
@@ -151,6 +152,7 @@ class Narrative:
         if np.isinf(self.view.average.std_error):
             return [f"{wording.average}: {NO_INFORMATION}. These data set no bound on it."]
         sentences = [self._headline_sentence()]
+        # The first sentence then gave the marginal ratio, so the average is stated too.
         if self.result.headline:
             sentences.append(
                 "The geometric mean of the ratios given the covariates, which average() reports, "
@@ -230,17 +232,18 @@ class Narrative:
         crude = crude_marginal(self.result)
         rows = []
         for name, (estimate, std_error, lower, upper) in table.iloc[:, :4].iterrows():
-            write = percent if wording.percent and "ratio" not in name else number
-            point = write(estimate, std_error)
-            unadjusted = write(crude[name], std_error) if name in crude else ""
+            as_text = percent if wording.percent and "ratio" not in name else number
+            estimate_text = as_text(estimate, std_error)
+            unadjusted = as_text(crude[name], std_error) if name in crude else ""
             limits = "unbounded"
             if np.isfinite(upper):
-                limits = f"{write(lower, std_error)} to {write(upper, std_error)}"
+                limits = f"{as_text(lower, std_error)} to {as_text(upper, std_error)}"
+            # A difference of percentages is in percentage points, as its label says.
             if name == "difference" and wording.percent:
-                point = point.replace("%", "")
+                estimate_text = estimate_text.replace("%", "")
                 limits = limits.replace("%", "")
                 unadjusted = unadjusted.replace("%", "")
-            rows.append([labels.get(name, name), point, limits, unadjusted])
+            rows.append([labels.get(name, name), estimate_text, limits, unadjusted])
         measure = wording.measure + wording.among
         if crude:
             return TextTable([measure, "adjusted", "95% interval", "crude"], rows)
@@ -343,8 +346,8 @@ class Narrative:
                 sentence = (
                     f"Trends were not parallel before the start ({p_phrase}), so doubt this answer."
                 )
-        hidden = hidden_times_note(self.result.events)
-        return [sentence, hidden] if hidden else [sentence]
+        note_on_unshown_times = hidden_times_note(self.result.events)
+        return [sentence, note_on_unshown_times] if note_on_unshown_times else [sentence]
 
     @property
     def tests(self) -> TextTable:
@@ -441,7 +444,8 @@ class Narrative:
         units = self.result.wording.units
         line = f"{units.capitalize()}: {study.rows:,} used"
         missing_outcomes = self.result.missing_outcomes
-        # Missing outcomes are not counted in the arms that this fit does not compare.
+        # Missing outcomes are counted only in the arms that are compared. If there are rows in
+        # other arms too, that count would mislead, so it is left out.
         is_counted_in_all = "visits" in self.result.tables or not rows_in_other_arms([self.result])
         if missing_outcomes and is_counted_in_all:
             line += f", {missing_outcomes:,} of them with the outcome missing"
@@ -453,7 +457,7 @@ class Narrative:
             line += f", randomised within {study.blocks:,} blocks"
         if study.one_armed:
             line += f"; {study.one_armed:,} in levels with nothing to compare"
-        # The last two count the table's rows, even where the study's units are something else.
+        # Dropped and weightless rows are counted as rows, even in a panel, whose size is in units.
         noun = "" if units == "rows" else " rows"
         if study.dropped:
             line += f"; {study.dropped:,}{noun} dropped as incomplete"
@@ -498,6 +502,7 @@ class Narrative:
                 lines.append(
                     f"Nuisances were trained on a sample of about {study.train_rows:,} rows a fold."
                 )
+        # These figures are the lowest and the highest of the repeats' averages.
         if "splits" in self.result.figures:
             low = self.result.figures["splits"]["lowest_average"]
             high = self.result.figures["splits"]["highest_average"]
@@ -514,15 +519,17 @@ class Narrative:
             names = ", ".join(candidate.name for candidate in self.result.learned.candidates)
             return f"learned and cross-fitted ({names or 'no candidate beat a constant'})"
         label = self.result.curve.members[0].smooth.label
-        weights = self.view.diagnostics["sizes"]
+        # The curve is a weighted average of fits with different numbers of terms.
+        weight_by_size = self.view.diagnostics["sizes"]
         if all(axis.levels for axis in self.result.axes):
             return label
-        likeliest = max(weights, key=lambda size: weights[size])
-        if len(weights) == 1:
-            return f"{label} ({_terms_text(likeliest)})"
+        heaviest_size = max(weight_by_size, key=lambda size: weight_by_size[size])
+        if len(weight_by_size) == 1:
+            return f"{label} ({_terms_text(heaviest_size)})"
         return (
-            f"{label}, averaged over {min(weights)} to {max(weights)} terms, "
-            f"with the most weight ({weights[likeliest]:.0%}) on {_terms_text(likeliest)}"
+            f"{label}, averaged over {min(weight_by_size)} to {max(weight_by_size)} terms, "
+            f"with the most weight ({weight_by_size[heaviest_size]:.0%}) on "
+            f"{_terms_text(heaviest_size)}"
         )
 
 
@@ -541,6 +548,7 @@ def _arm_text(record: dict[str, Any], phrase: str) -> str:
 
 
 def _terms_text(count: int) -> str:
+    """Describe a basis by its number of terms. A single term is only the constant."""
     return "a flat curve" if count == 1 else f"{count} terms"
 
 

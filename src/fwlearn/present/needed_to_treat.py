@@ -23,12 +23,14 @@ def needed_to_treat(difference: Estimate, of_no_event: bool) -> list[str]:
     """
     if not NEGLIGIBLE_DIFFERENCE < difference.upper - difference.lower < math.inf:
         return []
+    # Turn the difference into one in the risk of the event.
     sign = -1 if of_no_event else 1
     estimate = sign * difference.estimate
     # The strong end is the limit that lies furthest in the estimate's direction.
     limits = (sign * difference.lower, sign * difference.upper)
     strong_end, weak_end = sorted(limits, reverse=estimate > 0)
 
+    # Limits of opposite signs mean that the interval includes zero.
     if strong_end * weak_end < 0 and abs(weak_end) > NEGLIGIBLE_DIFFERENCE:
         interval = f"from {_for_one(strong_end)}, through no effect, to {_for_one(weak_end)}"
     else:

@@ -40,24 +40,24 @@ def time_table(views: Sequence[View]) -> TextTable:
     """Tabulate each arm's mean and their difference, with a row for each horizon."""
     wording = views[0].result.wording
     scale = 100 if wording.percent else 1
-    unit = "%" if wording.percent else ""
+    percent_sign = "%" if wording.percent else ""
     has_arms = views[0].marginal is not None
-    arms = [marginal_by_horizon(views, arm) for arm in ("treated", "control") if has_arms]
+    arm_tables = [marginal_by_horizon(views, arm) for arm in ("treated", "control") if has_arms]
     crude = {view.horizon: crude_marginal(view.result).get("difference") for view in views}
     rows = []
     for horizon, difference in marginal_by_horizon(views, "difference").iterrows():
         difference = scale * difference
-        write = partial(number, precision=difference["std_error"])
+        as_text = partial(number, precision=difference["std_error"])
         if np.isinf(difference["std_error"]):
-            rows.append([cell(horizon), *("" for _ in arms), NO_INFORMATION, "", "", ""])
+            rows.append([cell(horizon), *("" for _ in arm_tables), NO_INFORMATION, "", "", ""])
             continue
-        means = [write(scale * arm.loc[horizon, "estimate"]) + unit for arm in arms]
-        interval = f"{write(difference['lower'])} to {write(difference['upper'])}"
-        band = f"{write(difference['band_lower'])} to {write(difference['band_upper'])}"
+        means = [as_text(scale * arm.loc[horizon, "estimate"]) + percent_sign for arm in arm_tables]
+        interval = f"{as_text(difference['lower'])} to {as_text(difference['upper'])}"
+        band = f"{as_text(difference['band_lower'])} to {as_text(difference['band_upper'])}"
         crude_difference = crude[horizon]
-        unadjusted = "" if crude_difference is None else write(scale * crude_difference)
+        unadjusted = "" if crude_difference is None else as_text(scale * crude_difference)
         rows.append(
-            [cell(horizon), *means, write(difference["estimate"]), interval, band, unadjusted]
+            [cell(horizon), *means, as_text(difference["estimate"]), interval, band, unadjusted]
         )
     difference_header = "difference, in points" if wording.percent else "difference"
     if not has_arms:

@@ -71,6 +71,7 @@ class Picture:
     def __init__(
         self, view: View | BoundsView, label: str, target: Any, fit_count: int = 1
     ) -> None:
+        """Prepare the table of one fit's `view` for drawing on `target`, under the name `label`."""
         self.label = label
         self.target = target
         self.fit_count = fit_count
@@ -217,6 +218,7 @@ class Picture:
         if wording.reference is not None:
             low = min(low, wording.reference)
             high = max(high, wording.reference)
+        # Leave a margin at both ends.
         limits = np.array([low, high]) + (high - low) * np.array([-0.14, 0.08])
         if wording.ratio:
             limits = np.exp(limits)
@@ -235,6 +237,7 @@ class Picture:
 
     def add_legend(self, ax: Axes) -> None:
         """Add a legend that names the labelled curves and explains each kind of interval."""
+        # ESTIMATE_ID marks the lines and intervals that fits have drawn on this Axes.
         named_curves = [
             line
             for line in ax.lines

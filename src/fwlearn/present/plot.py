@@ -69,7 +69,8 @@ def _draw_fits(target: Axes | Figure, labelled: Sequence[tuple[View, str]]) -> A
     if len(labelled) > 1 and first_view.horizon is not None:
         return _draw_over_time(target, [view for view, _ in labelled])
     if isinstance(target, Axes) and target in _FOREST_ON_AXES:
-        # A forest plot's columns have room for only one fit, so start again without them.
+        # The Axes already holds another fit's forest plot, whose columns of text have room for only
+        # one fit. So clear it, and draw that fit again along with the new ones.
         labelled = [(_FOREST_ON_AXES.pop(target), ""), *labelled]
         target.clear()
         target.spines["left"].set_visible(True)
@@ -123,8 +124,8 @@ def _draw_over_time(target: Axes | Figure, views: Sequence[View]) -> Axes:
     if isinstance(target, Axes):
         return draw_difference(target, views)
     middle = 0 if len(views) == 2 else len(views) // 2
-    chosen = [views[middle], views[-1]]
-    picture = Picture(chosen[0], "", target)
+    views_with_curves = [views[middle], views[-1]]
+    picture = Picture(views_with_curves[0], "", target)
     shows_curves = bool(picture.result.axes) and picture.fits_one_panel
 
     # These are the heights of the panels, in inches.
@@ -139,6 +140,7 @@ def _draw_over_time(target: Axes | Figure, views: Sequence[View]) -> Axes:
     target.set_size_inches(FIGURE_WIDTH, max(sum(heights.values()), PANEL_HEIGHT))
     axes = target.subplots(len(heights), height_ratios=list(heights.values()), squeeze=False)[:, 0]
     panels = dict(zip(heights, axes, strict=True))
+    # These panels share the top panel's time axis.
     for name in panels.keys() & {"at risk", "difference"}:
         if panels[name] is not axes[0]:
             panels[name].sharex(axes[0])
@@ -148,7 +150,7 @@ def _draw_over_time(target: Axes | Figure, views: Sequence[View]) -> Axes:
     if "at risk" in panels:
         draw_at_risk(panels["at risk"], views)
     if shows_curves:
-        _draw_together(panels["curves"], [(view, view.member) for view in chosen])
+        _draw_together(panels["curves"], [(view, view.member) for view in views_with_curves])
     return axes[0]
 
 
@@ -160,9 +162,9 @@ def _draw_together(target: Axes | Figure, labelled: Sequence[tuple[View, str]]) 
     if fit_count > 1 and not isinstance(target, Axes):
         if not first.fits_one_panel:
             return _draw_stacked(target, labelled)
-        # A list of groups grows taller with each row, whereas curves have a fixed height.
-        rows = 0 if first.numeric else len(first.table) * fit_count
-        height = 1.7 + 0.22 * rows if rows else 4.4
+        # A plot with a dot for each group grows taller with each dot. Curves have a fixed height.
+        dot_count = 0 if first.numeric else len(first.table) * fit_count
+        height = 1.7 + 0.22 * dot_count if dot_count else 4.4
         (target,) = first.make_panels(1, height)
     axes = [draw_picture(Picture(view, label, target, fit_count)) for view, label in labelled]
     return axes[0]

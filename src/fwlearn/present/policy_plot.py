@@ -48,7 +48,7 @@ def _draw_policy(target: Axes | Figure, decision: Decision) -> Axes:
         ax = target
     ax.set_title(wrapped(value_lines(decision)[0], 84), fontsize="small", loc="left")
     if isinstance(decision.rule, Threshold):
-        return _draw_ranking(ax, decision)
+        return _draw_predicted_gains(ax, decision)
     if decision.tree:
         leaves = iter(range(len(decision.leaves)))
         _draw_tree(ax, decision, decision.tree, depth=0, leaves=leaves)
@@ -65,6 +65,7 @@ def _figure_size(decision: Decision) -> tuple[float, float]:
     leaf_count = len(decision.leaves)
     depth = np.ceil(np.log2(leaf_count or 1))
     height = 2.5 + 1.2 * depth
+    # Only a threshold rule has curves. It is drawn as a graph, and needs more room.
     if decision.curves:
         height += 1.8
     return max(FIGURE_WIDTH, 1.7 * leaf_count), height
@@ -87,12 +88,15 @@ def _draw_tree(
         recursive calls share it, and a leaf's number is also its horizontal position.
     """
     if not isinstance(tree, Branch):
+        # A leaf is stored as the number of the arm that it assigns.
         leaf = next(leaves)
         _draw_box(ax, leaf, -depth, _leaf_text(decision, leaf, arm=tree), nth_colour(tree))
         return leaf
-    children = [_draw_tree(ax, decision, side, depth + 1, leaves) for side in (tree.yes, tree.no)]
-    middle = float(np.mean(children))
-    for child, answer in zip(children, ("yes", "no"), strict=True):
+    child_positions = [
+        _draw_tree(ax, decision, subtree, depth + 1, leaves) for subtree in (tree.yes, tree.no)
+    ]
+    middle = float(np.mean(child_positions))
+    for child, answer in zip(child_positions, ("yes", "no"), strict=True):
         ax.plot([middle, child], [-depth, -depth - 1], color=GREY, linewidth=1)
         ax.text(
             (middle + child) / 2,
@@ -123,11 +127,12 @@ def _leaf_text(decision: Decision, leaf: int, arm: int) -> str:
     return f"{treatment}\n{share}\n{effect}".strip()
 
 
-def _draw_ranking(ax: Axes, decision: Decision) -> Axes:
+def _draw_predicted_gains(ax: Axes, decision: Decision) -> Axes:
     """Draw the rows' predicted gains from the greatest down, and shade those that are treated."""
     treated_share = 1 - decision.shares[0]
     label = f"treated: {rows_words(treated_share)}"
     ax.axvspan(0, treated_share, color=COLORS[1], alpha=0.12, linewidth=0, label=label)
+    # `profile` holds evenly spaced quantiles of the predicted gain, from the highest down.
     edges = np.linspace(0, 1, len(decision.profile) + 1)
     ax.stairs(decision.profile, edges, baseline=None, color=COLORS[0], linewidth=2)
     ax.axhline(0, color=GREY, linewidth=0.8, linestyle="--")

@@ -63,6 +63,7 @@ def _tree_lines(decision: Decision, tree: Tree, leaves: Iterator[int]) -> list[s
     share it, so that each leaf can look up its own share of the rows and its own effect.
     """
     if not isinstance(tree, Branch):
+        # A leaf is stored as the number of the arm that it assigns.
         leaf = next(leaves)
         details = rows_words(decision.leaves[leaf])
         effect = effect_words(decision, leaf)
@@ -79,7 +80,8 @@ def _threshold_lines(decision: Decision, rule: Threshold) -> list[str]:
     treated = arm_words(decision, 1) if len(decision.arms) == 2 else "the arm that gains most"
     gain = "the predicted gain, net of cost," if decision.terms.has_costs else "the predicted gain"
     lines = [f"if {gain} is above {cell(rule.gain)}:", f"    give {treated}"]
-    # A tie at the threshold is worth a mention only if many rows share it.
+    # `tied` is the chance of treating a row whose gain equals the threshold. It is worth a mention
+    # only if that gain is common, and so fills several quantiles in `profile`.
     if rule.tied * decision.rows > 1 and np.sum(decision.profile == rule.gain) > 1:
         lines += ["else if it is just that:", f"    give {treated} to a random {rule.tied:.0%}"]
     return [*lines, "else:", f"    give {arm_words(decision, 0)}"]
@@ -93,20 +95,21 @@ def value_lines(decision: Decision) -> list[str]:
     """
     terms = decision.terms
     best_arm = arm_words(decision, decision.best)
+    # Arm 0 is the control. Any other arm can be given only to as many rows as a budget allows.
     if terms.budget and decision.best:
         comparator = f"giving {best_arm} to a random {rows_words(terms.budget)}"
     else:
         comparator = f"giving everyone {best_arm}"
     change = "a fall" if terms.minimize else "a rise"
-    units = f"{change} in {decision.outcome} for each row"
+    gain_meaning = f"{change} in {decision.outcome} for each row"
     if terms.has_costs:
-        units += ", net of costs"
+        gain_meaning += ", net of costs"
     # This is set only if the learned rule was discarded for showing no clear gain.
     if decision.learned_rule_gain:
         return [
             f"Beyond what chance could explain, the data show no gain over {comparator}, so that "
             "is the rule. On rows that it was not learned from, the best rule found gained "
-            f"{_gain_words(decision.learned_rule_gain)}, as {units}."
+            f"{_gain_words(decision.learned_rule_gain)}, as {gain_meaning}."
         ]
 
     shares = [
@@ -115,8 +118,8 @@ def value_lines(decision: Decision) -> list[str]:
     ]
     by_weight = ", by weight" if decision.weighted else ""
     lines = [
-        f"Gain over {comparator}: {_gain_words(decision.value)}, as {units}. It is judged on rows "
-        "that the rule was not learned from.",
+        f"Gain over {comparator}: {_gain_words(decision.value)}, as {gain_meaning}. "
+        "It is judged on rows that the rule was not learned from.",
         f"Shares of the {decision.rows:,} rows{by_weight}: {', '.join(shares)}.",
     ]
     if decision.effects:
@@ -130,7 +133,7 @@ def arm_words(decision: Decision, arm: int) -> str:
 
 
 def condition_words(decision: Decision, question: Question) -> str:
-    """Write the condition at one split of a decision tree, as in "age <= 40".
+    """Write the condition at one branch point of a decision tree, as in "age <= 40".
 
     The rows that meet the condition go down the "yes" branch.
     """

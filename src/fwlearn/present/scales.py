@@ -16,6 +16,11 @@ class RatioLocator(ticker.Locator):
     """This locator puts ticks at round values on a log axis, however narrow its range."""
 
     def __call__(self) -> Any:
+        """Return the positions of the ticks, for Matplotlib.
+
+        They are evenly spaced on a narrow range. A wider range gets 1, 2 and 5 times the powers of
+        ten, and a very wide one gets those powers alone.
+        """
         assert self.axis is not None
         low, high = sorted(self.axis.get_view_interval())
         if high < TUNING.narrow_ratio_range * low:

@@ -44,7 +44,8 @@ def _blocks_for_each_fit(views: Sequence[View], methods: bool) -> list[TextBlock
     accounts = [narrative.method if methods else narrative.sample for narrative in narratives]
     shared_account = _shared_lines(accounts)
     shared_warnings = _shared_lines([narrative.warnings for narrative in narratives])
-    warned = set(shared_warnings)
+    # Each warning is printed once: at the end if all fits have it, or else under its first fit.
+    already_placed = set(shared_warnings)
     blocks: list[TextBlock | None] = []
     for narrative, account in zip(narratives, accounts, strict=True):
         blocks += [
@@ -56,9 +57,9 @@ def _blocks_for_each_fit(views: Sequence[View], methods: bool) -> list[TextBlock
             narrative.ranking,
             narrative.visits if methods else None,
             [line for line in account if line not in shared_account],
-            _as_warnings([line for line in narrative.warnings if line not in warned]),
+            _as_warnings([line for line in narrative.warnings if line not in already_placed]),
         ]
-        warned.update(narrative.warnings)
+        already_placed.update(narrative.warnings)
     if len(narratives) > 1 and (views[0].result.axes or shared_account or shared_warnings):
         blocks.append(Heading("For all of these fits"))
         if views[0].result.axes:
@@ -93,6 +94,7 @@ def _blocks_over_time(views: Sequence[View], methods: bool) -> list[TextBlock | 
 
 
 def _as_warnings(lines: list[str]) -> list[str]:
+    """Put "Warning: " before each line."""
     return [f"Warning: {line}" for line in lines]
 
 

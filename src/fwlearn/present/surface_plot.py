@@ -19,12 +19,13 @@ def draw_surfaces(picture: Picture) -> Axes:
     facets = picture.split_by([*picture.categorical, *other_names])
     panels = picture.make_panels(len(facets), height=4.8)
     wording = picture.result.wording
-    has_null = wording.reference is not None
+    # A quantity such as a plain mean has no value that stands for no effect.
+    is_effect = wording.reference is not None
     no_effect = 1 if wording.ratio else 0
     values = picture.table["estimate"]
     if wording.ratio:
         values = np.log(values)
-    norm, colour_map = colour_scale(values.to_numpy(), signed=has_null)
+    norm, colour_map = colour_scale(values.to_numpy(), signed=is_effect)
 
     for ax, (title, table) in zip(panels, facets, strict=True):
         by_point = values[table.index].groupby([table[y_name], table[x_name]])
@@ -39,10 +40,15 @@ def draw_surfaces(picture: Picture) -> Axes:
             rasterized=True,
         )
         ax.set_facecolor("#bbbbbb")  # This shows through where there is no information.
-        if has_null:
-            clear = _excluding(table, no_effect)
+        if is_effect:
+            significant = _excluding(table, no_effect)
             ax.scatter(
-                clear[x_name], clear[y_name], s=9, color="black", edgecolor="white", linewidth=0.4
+                significant[x_name],
+                significant[y_name],
+                s=9,
+                color="black",
+                edgecolor="white",
+                linewidth=0.4,
             )
         for name, axis in ((x_name, ax.xaxis), (y_name, ax.yaxis)):
             axis.set_label_text(wrapped(picture.title(name), 36))
@@ -58,7 +64,7 @@ def draw_surfaces(picture: Picture) -> Axes:
     colour_bar = figure.colorbar(mesh, ax=panels, label=label, format=tick_format)
     if wording.in_points:
         point_ticks(colour_bar.ax.yaxis)
-    if has_null:
+    if is_effect:
         note = f"Dots: the {picture.layers()[0].label} excludes {no_effect}"
         if len(panels) == 1:
             panels[0].set_title(note, fontsize="small", loc="left")

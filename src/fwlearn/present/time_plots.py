@@ -72,16 +72,17 @@ def draw_at_risk(ax: Axes, views: Sequence[View]) -> None:
         counts = {0: [arm["rows"] for arm in views[0].result.tables["counts"]]} | counts
 
     # Keep the first time. Then work back from the last, and skip any that would touch another.
-    first, *later = counts
-    characters = max(len(f"{max(counts[first]):,}"), len(cell(later[-1]))) + 2
-    min_spacing = (later[-1] - first) * characters / TUNING.characters_along_time_axis
-    shown = [first]
-    for time in reversed(later):
+    first_time, *later_times = counts
+    label_width = max(len(f"{max(counts[first_time]):,}"), len(cell(later_times[-1]))) + 2
+    min_spacing = (later_times[-1] - first_time) * label_width / TUNING.characters_along_time_axis
+    shown = [first_time]
+    for time in reversed(later_times):
         if all(abs(time - other) > min_spacing for other in shown):
             shown.append(time)
     shown.sort()
 
     style: dict[str, Any] = {"fontsize": "small", "va": "center"}
+    # The strip has three lines: the title at 0, the control at 1 and the treated at 2.
     ax.set_ylim(2.5, -0.5)
     ax.text(0, 0, "Number at risk", transform=ax.get_yaxis_transform(), weight="bold", **style)
     for time in shown:

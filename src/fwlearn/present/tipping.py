@@ -12,7 +12,10 @@ from fwlearn.store.records import Result, Tipping
 
 
 def tipping_table(result: Result, tipping: Tipping) -> pd.DataFrame:
-    """Tabulate the answer, its interval and its p-value at each shift."""
+    """Tabulate the overall estimate, its interval and its p-value at each shift that was tried.
+
+    A shift is how far one arm's missing outcomes are supposed to differ from similar observed ones.
+    """
     estimates = [vars(answer.at(tipping.level)) for answer in tipping.answers]
     table = pd.DataFrame(estimates).drop(columns="df")
     table.insert(0, "shift", tipping.shifts)
@@ -58,7 +61,11 @@ def tipping_sentence(result: Result, tipping: Tipping) -> str:
 
 
 def _range(tipping: Tipping) -> str:
-    """Say how far the search for a tipping point went."""
+    """Write a phrase on the largest shift in the missing outcomes that was tried.
+
+    It is for when no shift changed the conclusion. An example is "up to a factor of 100 in the
+    odds".
+    """
     if tipping.scale == "mean":
         return f"up to a difference of {number(tipping.widest, tipping.widest)} in the mean outcome"
     quantity = "odds" if tipping.scale == "log odds" else "mean"

@@ -24,14 +24,18 @@ from fwlearn.store.records import Result, Tipping
 
 
 def draw_tipping(target: Axes | Figure, result: Result, tipping: Tipping) -> Axes:
-    """Draw the answer and its interval against the shift, with the tipping point marked."""
+    """Plot the overall estimate and its interval against a shift in the missing outcomes.
+
+    The shift is how far one arm's missing outcomes are supposed to differ from similar observed
+    ones. A vertical line marks the tipping point, the least shift that changes the conclusion.
+    """
     if isinstance(target, Figure):
         target.set_size_inches(FIGURE_WIDTH, PANEL_HEIGHT)
         target = target.add_subplot()
     wording = result.wording
     table = tipping_table(result, tipping).sort_values("shift").set_index("shift")
     table = table[["estimate", "lower", "upper"]]
-    label = wording.axis
+    ylabel = wording.axis
     if wording.ratio:
         table = np.exp(table)
         target.set_yscale("log")
@@ -39,7 +43,7 @@ def draw_tipping(target: Axes | Figure, result: Result, tipping: Tipping) -> Axe
         target.yaxis.set_minor_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     elif wording.percent:
         table = 100 * table
-        label = wording.axis_with_unit if wording.in_points else f"{label} (%)"
+        ylabel = wording.axis_with_unit if wording.in_points else f"{ylabel} (%)"
 
     interval = f"{100 * tipping.level:g}% interval"
     shading: dict[str, Any] = {"color": COLORS[0], "alpha": 0.2, "linewidth": 0}
@@ -49,12 +53,12 @@ def draw_tipping(target: Axes | Figure, result: Result, tipping: Tipping) -> Axe
     if wording.reference is not None:
         target.axhline(1 if wording.ratio else 0, color=GREY, linewidth=0.8, linestyle="--")
     if table.index.min() <= tipping.shift <= table.index.max():
-        point = f"tipping point, {number(tipping.shift, abs(tipping.shift))}"
-        target.axvline(tipping.shift, color=COLORS[1], linewidth=1.5, label=point)
-    shifted = (
+        tipping_label = f"tipping point, {number(tipping.shift, abs(tipping.shift))}"
+        target.axvline(tipping.shift, color=COLORS[1], linewidth=1.5, label=tipping_label)
+    xlabel = (
         f"Shift in the {tipping.scale} of the missing outcomes{whose_outcomes(result, tipping)}"
     )
-    target.set(xlabel=wrapped(shifted, 40), ylabel=wrapped(label, 36))
+    target.set(xlabel=wrapped(xlabel, 40), ylabel=wrapped(ylabel, 36))
     hide_top_and_right(target)
     legend_above(target)
     return target

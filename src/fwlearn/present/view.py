@@ -38,7 +38,9 @@ def rows_in_other_arms(results: Sequence[Result]) -> int:
     For example, a fit that compares arms A and B of a three-arm trial leaves the rows of arm C.
     """
     if len(results) > 1 and any(result.study.one_armed for result in results):
-        return 0  # Each comparison then has different rows, which its counts give.
+        # Some rows were left out for lying in a site with only one of the two arms. Each
+        # comparison then has different rows, which its own counts give.
+        return 0
     rows_by_arm = {}
     in_both_plans = 0
     for result in results:
@@ -47,6 +49,7 @@ def rows_in_other_arms(results: Sequence[Result]) -> int:
             in_both_plans = record.get("in_both", 0)
     if not rows_by_arm:
         return 0
+    # With visits, a row may follow both plans of treatment, and so be counted in both arms.
     return results[0].study.rows - sum(rows_by_arm.values()) + in_both_plans
 
 

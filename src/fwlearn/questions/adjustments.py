@@ -31,13 +31,14 @@ NEGLIGIBLE_SHARE = 1e-9
 def adjustments_of(result: Result) -> list[Adjustment]:
     """List the safeguards that acted: first those during fitting, and then those on intervals."""
     reported = _reported_estimates(result)
-    effects: list[tuple[str, str]] = [*_effects_of_learned_basis(result)]
+    # The fit records some safeguards as it runs. What the others did is worked out here.
+    descriptions: list[tuple[str, str]] = [*_effects_of_learned_basis(result)]
     if "the curve" in reported:
-        effects.extend(_effects_on_curve(result, reported["the curve"]))
-    effects.extend(_effects_on_intervals(result, reported))
+        descriptions.extend(_effects_on_curve(result, reported["the curve"]))
+    descriptions.extend(_effects_on_intervals(result, reported))
     measured = [
-        Adjustment(name=str(name), rows=result.study.rows, effect=effect)
-        for name, effect in effects
+        Adjustment(name=str(name), rows=result.study.rows, effect=description)
+        for name, description in descriptions
     ]
     return [*(result.adjustments or ()), *measured]
 
@@ -63,16 +64,18 @@ def _effects_of_learned_basis(result: Result) -> Iterator[tuple[Safeguard, str]]
         yield Safeguard.PRECISION_WEIGHTS, "Scores were weighted by the overlap of the arms."
     if not result.study.safeguards:
         return
-    steps = []
+    sentences = []
     if result.curve.added_slopes is not None:
-        steps.append("The total slope on the learned models was shrunk by a spike-and-slab prior")
+        sentences.append(
+            "The total slope on the learned models was shrunk by a spike-and-slab prior"
+        )
     if result.learned.mean_jackknife_variance is not None:
-        steps.append("Individual intervals include the variance between the folds' models")
-    steps.append(
+        sentences.append("Individual intervals include the variance between the folds' models")
+    sentences.append(
         "The errors of the calibration slope and the targeting curve were multiplied by "
         "1.41, because each fold also trains the others"
     )
-    yield Safeguard.LEARNED_MODELS, ". ".join(steps) + "."
+    yield Safeguard.LEARNED_MODELS, ". ".join(sentences) + "."
 
 
 def _effects_on_curve(result: Result, curve: Estimates) -> Iterator[tuple[Safeguard, str]]:
@@ -82,12 +85,13 @@ def _effects_on_curve(result: Result, curve: Estimates) -> Iterator[tuple[Safegu
     """
     grid = result.support.grid
     smooth = result.curve.members[0].smooth
-    weights = smooth.precision(grid)
-    if weights.max() > CORE_TUNING.noticeable_factor * weights.min():
+    precision_weights = smooth.precision(grid)
+    if precision_weights.max() > CORE_TUNING.noticeable_factor * precision_weights.min():
         effect = (
             "The regression was weighted by the inverse of the estimated variance, with weights "
-            f"from {weights.min():.2f} to {weights.max():.2f}"
+            f"from {precision_weights.min():.2f} to {precision_weights.max():.2f}"
         )
+        # The curve was corrected so that its mean agrees with that of the scores.
         if smooth.offset:
             effect += ", and benchmarked to the scores' mean (Wang, Fuller and Qu 2008)"
         yield Safeguard.PRECISION_WEIGHTS, effect + "."
@@ -96,52 +100,60 @@ def _effects_on_curve(result: Result, curve: Estimates) -> Iterator[tuple[Safegu
         # The allowance for extrapolation is recorded separately, so it is left out here.
         curve = table_at(replace(result, extrapolation=None), grid).estimates
     sandwich = table_at(result, grid, "sandwich").estimates
-    ratios = _usable_ratios(curve.std_error, sandwich.std_error)
-    if ratios.max() > CORE_TUNING.noticeable_factor:
+    std_error_ratios = _usable_ratios(curve.std_error, sandwich.std_error)
+    if std_error_ratios.max() > CORE_TUNING.noticeable_factor:
         yield (
             Safeguard.SMOOTHING_BIAS,
-            f"To allow for smoothing bias, standard errors are {_range_text(ratios, '.2f')} times "
-            "the sandwich estimate.",
+            f"To allow for smoothing bias, standard errors are "
+            f"{_range_text(std_error_ratios, '.2f')} times the sandwich estimate.",
         )
 
 
 def _effects_on_intervals(
     result: Result, reported: dict[str, Estimates]
 ) -> Iterator[tuple[str, str]]:
-    """Yield each safeguard that moved a reported confidence limit, with a sentence about it."""
+    """Yield each safeguard that moved a reported confidence limit, with a sentence about it.
+
+    `reported` holds the estimates that a summary shows, under phrases such as "the average". A
+    safeguard is a departure from the textbook estimator, so each limit is compared with the
+    textbook's. A margin is the distance from an estimate to a limit.
+    """
     textbook_df = result.curve.design.df
-    with_fewer_df = []
-    with_score_limits = []
-    clipped = []
+    small_sample_phrases = []
+    score_test_phrases = []
+    clipped_names = []
     any_unbounded = False
     for name, estimates in reported.items():
-        known = np.isfinite(estimates.std_error)
+        has_information = np.isfinite(estimates.std_error)
         margins = estimates.margins(TAIL)
-        if _widens_intervals(estimates.df[known], textbook_df):
-            with_fewer_df.append(f"{_range_text(estimates.df[known])} for {name}")
+        if _widens_intervals(estimates.df[has_information], textbook_df):
+            small_sample_phrases.append(f"{_range_text(estimates.df[has_information])} for {name}")
         wald_margins = _wald_margins(estimates)
         if not np.allclose(margins, wald_margins, rtol=CORE_TUNING.noticeable_factor - 1, atol=0):
-            with_score_limits.append(name + _comparison_with_wald(margins, wald_margins))
+            score_test_phrases.append(name + _comparison_with_wald(margins, wald_margins))
         limits = estimates.estimate + margins * [[-1], [1]]
         if np.any((estimates.bounds.clip(limits) != limits) & np.isfinite(limits)):
-            clipped.append(name)
-        if np.isinf(margins[:, known]).any():
+            clipped_names.append(name)
+        if np.isinf(margins[:, has_information]).any():
             any_unbounded = True
 
-    if with_fewer_df:
+    if small_sample_phrases:
         yield (
             Safeguard.SMALL_SAMPLE,
             "Intervals use Satterthwaite degrees of freedom (Bell and McCaffrey 2002), in place of "
-            f"{textbook_df:,.0f}: {listed(with_fewer_df)}.",
+            f"{textbook_df:,.0f}: {listed(small_sample_phrases)}.",
         )
-    if with_score_limits:
+    if score_test_phrases:
         yield (
             Safeguard.SCORE_INTERVAL,
             "Limits invert a score test (Miettinen and Nurminen 1985) for "
-            f"{listed(with_score_limits)}.",
+            f"{listed(score_test_phrases)}.",
         )
-    if clipped:
-        yield Safeguard.RANGE, f"Limits for {listed(clipped)} were held within the outcome's range."
+    if clipped_names:
+        yield (
+            Safeguard.RANGE,
+            f"Limits for {listed(clipped_names)} were held within the outcome's range.",
+        )
     if any_unbounded and np.isfinite(result.widest_margin):
         yield "unbounded ratios", "Limits beyond a thousand times the ratio are shown as unbounded."
 
@@ -185,7 +197,11 @@ def _comparison_with_wald(margins: Array, wald_margins: Array) -> str:
 
 
 def _usable_ratios(adjusted: Array, unadjusted: Array) -> Array:
-    """Return the finite ratios of adjusted to unadjusted values, or a single 1 if there is none."""
+    """Return the finite ratios of adjusted to unadjusted values, or a single 1 if there is none.
+
+    They show how far a safeguard widened standard errors or margins. A pair is skipped if its
+    unadjusted value is next to zero.
+    """
     finite = np.isfinite(adjusted) & np.isfinite(unadjusted)
     usable = finite & (unadjusted > NEGLIGIBLE_SHARE * adjusted)
     if not usable.any():

@@ -62,7 +62,7 @@ def arm_curve(result: Result, scored: Scored, arm: str) -> tuple[Result, Scored]
     with single_threaded():
         information = information_of(scores.parts, scores.sample, scored.plan, findings)
         average = fit_average(information, None, findings).scalar
-        shape = fit_direct_curve(information, None, scored.plan, average, findings)
+        curve_fit = fit_direct_curve(information, None, scored.plan, average, findings)
 
     # One arm may have information where the comparison of both had none.
     inherited = [notice for notice in result.notices if not notice.has_code(Code.NO_INFORMATION)]
@@ -74,12 +74,12 @@ def arm_curve(result: Result, scored: Scored, arm: str) -> tuple[Result, Scored]
         result,
         study=replace(result.study, call=f'{result.study.call}.arm("{arm}")'),
         wording=_wording_of_arm(result.wording, arm_index),
-        curve=shape.smoothed.curve,
-        splits=shape.smoothed.splits,
+        curve=curve_fit.smoothed.curve,
+        splits=curve_fit.smoothed.splits,
         average=average,
         marginal={},
         group_counts=group_counts,
-        support=shape.support,
+        support=curve_fit.support,
         unsupported=information.unsupported,
         widest_margin=np.inf,
         adjustments=(*scored.first_stage.adjustments, *findings.adjustments),
@@ -88,7 +88,11 @@ def arm_curve(result: Result, scored: Scored, arm: str) -> tuple[Result, Scored]
         notes=tuple(dict.fromkeys([*result.notes, *findings.notes])),
     )
     arm_scored = replace(
-        scored, scores=scores, information=information, test_rows=shape.evidence, of_one_arm=True
+        scored,
+        scores=scores,
+        information=information,
+        test_rows=curve_fit.evidence,
+        of_one_arm=True,
     )
     return arm_result, arm_scored
 

@@ -24,6 +24,9 @@ OUTCOME_TOLERANCE = 1e-9
 class BenchmarkRows:
     """This holds n sampled rows, with what is needed to refit the outcome and treatment models.
 
+    The models are refitted with and without a covariate, to measure how strong a confounder it is.
+    That strength is a benchmark with which a hidden confounder can be compared.
+
     confounding: what the estimand assumes to be as good as random (the treatment, or whether the
         outcome is observed), and which population it is about.
     train: the rows' covariates, weights and clusters.
@@ -45,15 +48,17 @@ class BenchmarkRows:
         rows = rows.take(drawn)
         score = score.take(drawn)
         residuals = residuals_of(score)
+        # Rebuild each outcome as its fitted mean plus its residual.
         y = of_rows_side(score.arms, "mean") + residuals.values
-        # Restore the exact outcomes, so that the learners can recognise a 0/1 outcome as binary.
-        is_outcome = np.isclose(y, residuals.outcome, rtol=0, atol=OUTCOME_TOLERANCE)
+        # Where that differs from the recorded outcome only by rounding, use the recorded one, so
+        # that the learners can recognise a 0/1 outcome as binary.
+        matches_outcome = np.isclose(y, residuals.outcome, rtol=0, atol=OUTCOME_TOLERANCE)
         return cls(
             confounding=confounding,
             train=rows.training(),
             assigned=np.array(confounding.assigned(rows)),
             measured=np.any([arm.member > 0 for arm in score.arms], axis=0),
-            y=np.where(is_outcome, residuals.outcome, y),
+            y=np.where(matches_outcome, residuals.outcome, y),
         )
 
     def mean_squared_weight(self, probabilities: Array) -> float:
@@ -86,32 +91,39 @@ class BenchmarkRows:
         """
         encoder = NumericEncoding.of(self.train.x, self.train.columns)
         design = encoder(self.train.x)
-        origins = np.array([column for column, _ in encoder.outputs], int)
+        # For each column of the design, this is the column of the rows' x that it came from.
+        input_column_of = np.array([column for column, _ in encoder.outputs], int)
         max_columns = min(
             TUNING.screen_columns, self.measured.sum() // TUNING.rows_per_screen_column
         )
 
-        curved = [k for k, values in enumerate(design.T[:max_columns]) if _has_many_values(values)]
-        if curved and design.shape[1] + 2 * len(curved) <= max_columns:
-            angles = np.pi * stats.rankdata(design[:, curved], axis=0) / len(design)
+        nonlinear_columns = [
+            k for k, values in enumerate(design.T[:max_columns]) if _has_many_values(values)
+        ]
+        if nonlinear_columns and design.shape[1] + 2 * len(nonlinear_columns) <= max_columns:
+            angles = np.pi * stats.rankdata(design[:, nonlinear_columns], axis=0) / len(design)
             design = np.hstack([design, np.cos(angles), np.cos(2 * angles)])
-            origins = np.r_[origins, origins[curved], origins[curved]]
+            input_column_of = np.r_[
+                input_column_of,
+                input_column_of[nonlinear_columns],
+                input_column_of[nonlinear_columns],
+            ]
 
         kept = self._strongest_columns(design, max_columns)
         exact_names = set(covariates)
-        names = [self.train.columns.names[column] for column in origins[kept]]
-        sources = [
+        names = [self.train.columns.names[column] for column in input_column_of[kept]]
+        covariate_names = [
             name if name in exact_names else covariate_behind(name, covariates) for name in names
         ]
-        return design[:, kept], np.array(sources)
+        return design[:, kept], np.array(covariate_names)
 
     def _strongest_columns(self, design: Array, count: int) -> Array:
         """Select the `count` columns of the design that are most related to outcome and treatment.
 
         They are ranked by the absolute product of their covariances with the two.
         """
-        targets = np.array([self.y * self.measured, self.assigned[-1]])
-        centred = targets - targets.mean(axis=1, keepdims=True)
+        outcome_and_treatment = np.array([self.y * self.measured, self.assigned[-1]])
+        centred = outcome_and_treatment - outcome_and_treatment.mean(axis=1, keepdims=True)
         strengths = np.abs(centred @ design).prod(axis=0)
         strongest_first = np.argsort(-strengths, kind="stable")
         return np.sort(strongest_first[:count])

@@ -31,6 +31,8 @@ from fwlearn.store.records import Benchmark
 class _ModelSquares(NamedTuple):
     """This holds an outcome model's squared residuals, and a treatment model's squared weights.
 
+    Comparing these with and without a covariate measures how strong a confounder it is.
+
     residuals: the weighted sum of the outcome's squared residuals.
     weights: the mean squared inverse-probability weight, which is called ν².
     """
@@ -44,12 +46,14 @@ def named_benchmarks(
 ) -> list[Benchmark]:
     """Measure how strong a confounder each group of covariates is, by leaving it out of the models.
 
-    This is done in two ways: by refitting the default learner, and in additive models.
+    Each of `groups` is a list of covariates that are left out together. This is done in two ways:
+    by refitting the default learner, and in additive models.
 
     A group's share of variance is the largest that either method finds, for the group itself or for
     any listed group that it contains. An additive model misses interactions, and a refit's noise
     can hide a real share. Either would make a covariate look harmless, which is the error to avoid.
     """
+    # The slope of a numeric treatment has a method of its own.
     if isinstance(rows, SlopeRows):
         benchmarks = slope_benchmarks(rows, groups, covariates)
         if not benchmarks:
@@ -58,13 +62,15 @@ def named_benchmarks(
             )
         return benchmarks
     full = _refit(rows, left_out=())
-    measured = [_benchmark(group, full, _refit(rows, left_out=group)) for group in groups]
-    measured += _additive_benchmarks(rows, groups, covariates)
+    by_either_method = [_benchmark(group, full, _refit(rows, left_out=group)) for group in groups]
+    by_either_method += _additive_benchmarks(rows, groups, covariates)
     benchmarks = []
     for group in groups:
-        parts = [part for part in measured if set(part.columns) <= set(group)]
-        outcome_share = max(part.outcome for part in parts)
-        treatment_share = max(part.treatment for part in parts)
+        of_subsets = [
+            benchmark for benchmark in by_either_method if set(benchmark.columns) <= set(group)
+        ]
+        outcome_share = max(benchmark.outcome for benchmark in of_subsets)
+        treatment_share = max(benchmark.treatment for benchmark in of_subsets)
         benchmarks.append(
             Benchmark(columns=tuple(group), outcome=outcome_share, treatment=treatment_share)
         )
@@ -85,15 +91,17 @@ def strongest_benchmark(rows: BenchmarkRows, covariates: Sequence[str]) -> Bench
     return max(benchmarks, key=squared_bias_factor, default=None)
 
 
-def _benchmark(group: Sequence[str], full: _ModelSquares, reduced: _ModelSquares) -> Benchmark:
-    """Compute the shares of variance that a group of covariates explains, in outcome and treatment.
+def _benchmark(columns: Sequence[str], full: _ModelSquares, reduced: _ModelSquares) -> Benchmark:
+    """Compute the shares of variance that some covariates explain, in the outcome and treatment.
 
-    `full` is from the models with all the covariates, and `reduced` from those without the group.
+    `full` is from the models with all the covariates, and `reduced` from those without `columns`.
+    The outcome's share is the proportion by which the squared residuals rise without them. The
+    treatment's is the proportion by which the squared inverse-probability weights fall.
     """
     outcome_share = reduced.residuals / full.residuals - 1 if full.residuals > 0 else 0.0
     treatment_share = 1 - reduced.weights / full.weights
     return Benchmark(
-        columns=tuple(group),
+        columns=tuple(columns),
         outcome=float(np.clip(outcome_share, 0, 1)),
         treatment=float(max(treatment_share, 0)),
     )
@@ -103,18 +111,19 @@ def _refit(rows: BenchmarkRows, left_out: Sequence[str]) -> _ModelSquares:
     """Cross-fit the outcome and treatment models without the covariates in `left_out`.
 
     The default learner is used, and a covariate is left out by setting its columns to zero. The
-    squared residuals and weights are averaged over random splits.
+    squared residuals and weights are averaged over repeats of the cross-fitting, of which a small
+    sample gets more. They show how much worse the models are without those covariates.
     """
     train = rows.train
     is_left_out = [covariate_behind(name, left_out) is not None for name in train.columns.names]
     x = train.x.copy()
     x[:, is_left_out] = 0
-    split_count = int(np.clip(TUNING.refit_rows // len(x), 1, TUNING.most_refit_splits))
-    by_split = [
-        _cross_fit(rows, replace(train, x=x, seed=train.seed + split))
-        for split in range(split_count)
+    repeat_count = int(np.clip(TUNING.refit_rows // len(x), 1, TUNING.most_refit_splits))
+    by_repeat = [
+        _cross_fit(rows, replace(train, x=x, seed=train.seed + repeat))
+        for repeat in range(repeat_count)
     ]
-    return _ModelSquares(*np.mean(by_split, axis=0))
+    return _ModelSquares(*np.mean(by_repeat, axis=0))
 
 
 def _cross_fit(rows: BenchmarkRows, train: Training) -> _ModelSquares:
@@ -136,6 +145,7 @@ def _cross_fit(rows: BenchmarkRows, train: Training) -> _ModelSquares:
 def _held_out_means(rows: BenchmarkRows, train: Training, held_out: Array) -> Array:
     """Predict each held-out row's outcome in the arm that it is in, from the other rows."""
     used = ~held_out & rows.measured
+    # There is only one arm, such as the rows whose outcome is observed.
     if len(rows.assigned) == 1:
         model = learn(None, train.take(used), rows.y[used])
         return model(train.x[held_out])
@@ -164,20 +174,24 @@ def _held_out_probabilities(rows: BenchmarkRows, train: Training, held_out: Arra
 def _additive_benchmarks(
     rows: BenchmarkRows, groups: Sequence[Sequence[str]], covariates: Sequence[str]
 ) -> list[Benchmark]:
-    """Measure each group's strength in additive models, where leaving it out needs no refitting.
+    """Measure how strong a confounder each set of covariates in `groups` is, in additive models.
 
-    A group with no column in the design matrix is skipped. With too few rows, the result is empty.
+    The outcome and the arms are each modelled once. The effect of leaving a set out is then worked
+    out without refitting. A set with no column in the design matrix is skipped. With too few rows,
+    the result is empty.
     """
-    design, sources = rows.additive_design(covariates)
-    measured = rows.measured
-    has_enough_rows = measured.sum() >= TUNING.fewest_rows_per_screen_column * design.shape[1]
+    design, covariate_of_column = rows.additive_design(covariates)
+    has_outcome = rows.measured
+    has_enough_rows = has_outcome.sum() >= TUNING.fewest_rows_per_screen_column * design.shape[1]
     has_every_arm = rows.assigned.any(axis=1).all()
-    if not (len(sources) and has_enough_rows and has_every_arm):
+    if not (len(covariate_of_column) and has_enough_rows and has_every_arm):
         return []
 
     weight = rows.train.weight / rows.train.weight.mean()
-    with_arms = np.column_stack([design, rows.assigned.T])[measured]
-    outcome_model = _ScreeningModel.of(with_arms, rows.y[measured], weight[measured], "identity")
+    with_arms = np.column_stack([design, rows.assigned.T])[has_outcome]
+    outcome_model = _ScreeningModel.of(
+        with_arms, rows.y[has_outcome], weight[has_outcome], "identity"
+    )
     with_constant = np.column_stack([design, np.ones(len(design))])
     arm_models = [
         _ScreeningModel.of(with_constant, member.astype(float), weight, "logit")
@@ -185,24 +199,26 @@ def _additive_benchmarks(
     ]
     probabilities = expit([model.linear_predictor for model in arm_models])
     full = _ModelSquares(
-        residuals=weight[measured] @ (rows.y[measured] - outcome_model.linear_predictor) ** 2,
+        residuals=weight[has_outcome] @ (rows.y[has_outcome] - outcome_model.linear_predictor) ** 2,
         weights=rows.mean_squared_weight(probabilities),
     )
 
     benchmarks = []
-    for group in groups:
-        columns = np.flatnonzero(np.isin(sources, group))
+    for left_out in groups:
+        columns = np.flatnonzero(np.isin(covariate_of_column, left_out))
         if not len(columns):
             continue
-        explained = weight[measured] @ outcome_model.contribution_of(columns) ** 2
+        explained = weight[has_outcome] @ outcome_model.contribution_of(columns) ** 2
         # The same number of columns of pure noise would explain this much, so it is subtracted.
-        by_chance = full.residuals * len(columns) / measured.sum()
-        log_odds = [model.linear_predictor - model.contribution_of(columns) for model in arm_models]
+        by_chance = full.residuals * len(columns) / has_outcome.sum()
+        reduced_log_odds = [
+            model.linear_predictor - model.contribution_of(columns) for model in arm_models
+        ]
         reduced = _ModelSquares(
             residuals=full.residuals + (explained - by_chance),
-            weights=rows.mean_squared_weight(expit(log_odds)),
+            weights=rows.mean_squared_weight(expit(reduced_log_odds)),
         )
-        benchmarks.append(_benchmark(group, full, reduced))
+        benchmarks.append(_benchmark(left_out, full, reduced))
     return benchmarks
 
 
@@ -250,5 +266,6 @@ class _ScreeningModel:
         approximation to refitting.
         """
         inverse = self.inverse_information
+        # These are the Lagrange multipliers of the constraint that those coefficients be zero.
         multipliers = np.linalg.solve(inverse[np.ix_(columns, columns)], self.coef[columns])
         return self.design @ (inverse[:, columns] @ multipliers)

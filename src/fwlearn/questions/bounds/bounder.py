@@ -125,10 +125,14 @@ class Bounder:
             shift = partial(self._residual_model.shift, strength.odds, direction)
             smooth = shift_curve(self._rows_with_odds_terms, self.plan, shift)
             return lambda x: np.maximum(smooth.predict(x), 0)
-        robust, fitted = self._variance_shift_curves
+        # The strength is in shares of variance. The first curve is the estimate, and the second,
+        # which is less noisy, gives it a floor.
+        robust_curve, fitted_weights_curve = self._variance_shift_curves
 
         def distance_at(x: Array) -> Array:
-            floored = np.maximum(robust.predict(x), self._least_distance(fitted, x))
+            floored = np.maximum(
+                robust_curve.predict(x), self._least_distance(fitted_weights_curve, x)
+            )
             return strength.bias_factor * floored.clip(0)
 
         return distance_at
@@ -138,7 +142,8 @@ class Bounder:
     ) -> tuple[Curve, tuple[Smooth, ...]]:
         """Regress one bound's pseudo-outcome on `by`, to get that bound's confidence limits.
 
-        Return the fitted curve, and the curve from each random split of the rows.
+        `direction` is 1 for the upper bound under hidden confounding, and -1 for the lower. Return
+        the fitted curve and, if cross-fitting was repeated, the curve from each repeat.
         """
         rows = self._shifted_rows(strength, direction, for_curve=True)
         plan = self.plan
@@ -157,7 +162,8 @@ class Bounder:
     def adjustments(self, x: Array | None) -> list[str]:
         """Return a sentence for the user if an implausibly small estimate of ν² was raised.
 
-        The list is empty otherwise. Only the bounds from shares of variance use ν².
+        The list is empty otherwise. ν² is the mean squared inverse-probability weight, and only the
+        bounds from shares of variance use it.
 
         x: the points at which the curve is shown, or None if there is no curve.
         """
@@ -165,12 +171,18 @@ class Bounder:
             return [ROUGH_WEIGHTS]
         if x is None or not self._safeguards_weights:
             return []
-        robust, fitted = self._variance_shift_curves
-        was_floored = np.any(robust.predict(x) < self._least_distance(fitted, x))
+        robust_curve, fitted_weights_curve = self._variance_shift_curves
+        was_floored = np.any(
+            robust_curve.predict(x) < self._least_distance(fitted_weights_curve, x)
+        )
         return [FLOORED_WEIGHTS] if was_floored else []
 
     def has_rough_weights(self) -> bool:
-        """Say whether overlap is so poor that ν² comes from the fitted probabilities alone."""
+        """Say whether overlap is too poor for a doubly robust estimate of the weights' size.
+
+        That size is ν², the mean squared inverse-probability weight, on which the bounds from
+        shares of variance depend. It is then estimated from the fitted probabilities alone.
+        """
         return bool(self._overall_variance_shift.uses_fitted_weights)
 
     def benchmarks(
@@ -180,7 +192,11 @@ class Bounder:
         return named_benchmarks(self._benchmark_rows(TUNING.refit_rows), groups, covariates)
 
     def redundant_groups(self, covariates: Sequence[str]) -> list[list[str]]:
-        """Sort the covariates into groups whose members nearly determine each other."""
+        """Sort the covariates into groups whose members nearly determine each other.
+
+        Leaving out just one such covariate would make it look harmless, since the others stand in
+        for it. So their strength as confounders must be measured together.
+        """
         rows = self._benchmark_rows(TUNING.screen_rows)
         return redundant_groups(rows, covariates, join_dummies=False)
 
@@ -199,7 +215,11 @@ class Bounder:
     def _shifted_rows(
         self, strength: ConfounderStrength, direction: int, for_curve: bool
     ) -> Information:
-        """Shift the rows' pseudo-outcomes to estimate one bound on the curve or the average."""
+        """Shift the rows' pseudo-outcomes to estimate one bound on the curve or the average.
+
+        `direction` is 1 for the upper bound and -1 for the lower. The confounder's `strength` is
+        either a factor on the odds of treatment or shares of variance, and each has its own shift.
+        """
         shift: Shift
         if strength.odds is not None:
             information = self._rows_with_odds_terms
@@ -213,6 +233,8 @@ class Bounder:
 
     def _least_distance(self, fitted: Smooth, x: Array) -> Array:
         """Compute a floor for the distance from the curve to a bound, at the points `x`.
+
+        The distance grows with ν², the mean squared inverse-probability weight.
 
         The floor guards against a noisy, too small estimate of ν². `fitted` gives the distance with
         ν² taken from the fitted probabilities alone, and the floor is what would be left of it if
@@ -231,27 +253,42 @@ class Bounder:
 
     @property
     def _safeguards_weights(self) -> bool:
-        """Say whether the safeguard is on that replaces an implausibly small estimate of ν²."""
+        """Say whether the safeguard is on that replaces an implausibly small estimate of ν².
+
+        ν² is the mean squared inverse-probability weight. Too small a value would make the bounds
+        from shares of variance too narrow.
+        """
         return Safeguard.TRUNCATION in self.plan.safeguards
 
     @cached_property
     def _overall_variance_shift(self) -> VarianceShift:
-        """Estimate what to add to each pseudo-outcome to bound the average, when `r2` is given."""
+        """Estimate what to add to each pseudo-outcome to bound the average under confounding.
+
+        This is for a confounder whose strength is given as shares of variance (`r2`). The shift
+        must still be multiplied by a factor that depends on those shares.
+        """
         return VarianceShift.overall(self.information, self._safeguards_weights)
 
     @cached_property
     def _varying_variance_shift(self) -> VarianceShift:
-        """Estimate what to add to each pseudo-outcome to bound the curve, when `r2` is given."""
+        """Estimate what to add to each pseudo-outcome to bound the curve under confounding.
+
+        This is for a confounder whose strength is given as shares of variance (`r2`). Unlike the
+        shift for the average, it lets the outcome's variance and the weights' size vary with `by`.
+        """
         return self._overall_variance_shift.along(self.information, self.plan.columns)
 
     @cached_property
     def _variance_shift_curves(self) -> list[Smooth]:
-        """Estimate how the largest bias varies with `by`, when the strength is given as `r2`.
+        """Estimate how the largest bias from hidden confounding varies with `by`, in two ways.
 
-        Two regressions of the rows' shifts on `by` are returned. The first uses the same estimate
-        of ν² as the bounds do. The second takes ν² from the fitted probabilities alone, and gives a
-        floor for the first. Both estimate σ ν, which must still be multiplied by the factor that
-        depends on the shares of variance (`bias_factor`).
+        This is for a confounder whose strength is given as shares of variance (`r2`). The bias is
+        then at most σ ν times a factor that depends on the shares (`bias_factor`). Here σ² is the
+        outcome's mean squared residual, and ν² the mean squared inverse-probability weight.
+
+        Both curves estimate σ ν. The first uses the same estimate of ν² as the bounds do, which is
+        usually doubly robust. The second takes ν² from the fitted probabilities alone, and gives a
+        floor for the first.
         """
         robust = self._varying_variance_shift
         fitted = replace(robust, uses_fitted_weights=True)

@@ -35,7 +35,9 @@ from fwlearn.questions.tuning import TUNING
 class ArmOddsTerms(Rowwise):
     """This holds, for each of n rows, the terms that are needed to bound one arm's mean outcome.
 
-    None of them depends on the strength of confounding.
+    The bounds are for a hidden confounder that changes the odds of treatment by at most a factor.
+    None of the terms depends on that factor. A row's excess is what the worst such confounding adds
+    to its outcome.
 
     inferred: a record of the people outside this arm, whose outcomes in it must be inferred. It has
         their share of the target population at each row's covariates. It also has the sign of this
@@ -54,7 +56,11 @@ class ArmOddsTerms(Rowwise):
 
 @dataclass(frozen=True, kw_only=True)
 class OddsChunk(ScoredChunk):
-    """These are scored rows, with the `ArmOddsTerms` needed to bound each arm's mean."""
+    """These are scored rows, with what is needed to bound each arm's mean under confounding.
+
+    `odds_terms` has an entry for each arm. It serves any confounder that changes the odds of
+    treatment by at most a given factor.
+    """
 
     odds_terms: tuple[ArmOddsTerms, ...]
 
@@ -62,6 +68,8 @@ class OddsChunk(ScoredChunk):
 @dataclass(frozen=True)
 class ResidualModel:
     """This models the outcome's distribution around its fitted mean, in each arm.
+
+    The sharp bounds under hidden confounding need that distribution's quantiles and tail means.
 
     A residual is a scale, which depends on the covariates, times a standardised residual. The
     latter's distribution is called a shape, and rows with like fitted means share one.
@@ -72,7 +80,7 @@ class ResidualModel:
     is_binary: whether the outcome has only two values. Its mean then determines its distribution,
         and the fields below are empty.
     scale_models: for each half of the rows, a model of the scale that was learned on the other.
-    mean_cuts: for each arm, the cut points that divide the fitted means into groups, each with its
+    mean_cuts: for each arm, the cut points that divide the fitted means into bins, each with its
         own shape.
     shapes: for each arm, a matrix with a row for each shape. A shape is stored much like a list of
         quantiles: the standardised residuals are sorted and cut into slices of equal weight, and
@@ -91,14 +99,17 @@ class ResidualModel:
         """Fit the scale and the shape of the outcome's residuals in each arm, from scored rows."""
         residuals = residuals_of(score)
         members = np.array([arm.member > 0 for arm in score.arms])
-        measured = members.any(axis=0)
-        if np.isin(residuals.outcome[measured], (bounds.low, bounds.high)).all():
+        has_outcome = members.any(axis=0)
+        # An outcome that is always at one end of its range is binary, and needs no model.
+        if np.isin(residuals.outcome[has_outcome], (bounds.low, bounds.high)).all():
             return cls(confounding, bounds, is_binary=True)
 
         arm_of_row = members.argmax(axis=0)
         scale_models = []
+        # Each half's scale is learned from the other half, so that no row's residual sets its own
+        # scale.
         for half in (False, True):
-            used = measured & (_random_half(rows) != half)
+            used = has_outcome & (_random_half(rows) != half)
             sample = TwoArmSample(
                 train=rows.take(used).training(), arm=arm_of_row[used], y=residuals.outcome[used]
             )
@@ -109,9 +120,9 @@ class ResidualModel:
         shapes = []
         for arm, member, scale in zip(score.arms, members, model._scales(rows).T, strict=False):
             standardised = (residuals.values / scale)[member]
-            cuts, of_arm = _learn_shapes(arm.mean[member], standardised, rows.weight[member])
+            cuts, arm_shapes = _learn_shapes(arm.mean[member], standardised, rows.weight[member])
             mean_cuts.append(cuts)
-            shapes.append(of_arm)
+            shapes.append(arm_shapes)
         return replace(model, mean_cuts=tuple(mean_cuts), shapes=tuple(shapes))
 
     def _scales(self, rows: Rows) -> Array:
@@ -125,7 +136,8 @@ class ResidualModel:
     def with_odds_terms(self, piece: ScoredPiece) -> OddsChunk:
         """Add each row's weight, residual scale and shape in each arm to a partition's scored rows.
 
-        The method `shift` needs them.
+        The method `shift` needs them to bound the estimate under hidden confounding. A row's shape
+        is the index of the distribution that its standardised residual is taken to have.
         """
         scales = self._scales(piece.rows)
         terms = []
@@ -144,6 +156,9 @@ class ResidualModel:
     def shift(self, odds: float, direction: int, chunk: ScoredChunk) -> Array:
         """Return each row's doubly robust score for the distance from the estimate to a bound.
 
+        The bound is for a hidden confounder that changes the odds of treatment by a factor of at
+        most `odds`. A row's excess is what the worst such confounding adds to its outcome.
+
         `direction` is 1 for the upper bound, and -1 for the lower. For either bound the scores
         estimate a positive distance, so the caller subtracts them to get the lower bound.
         """
@@ -153,9 +168,12 @@ class ResidualModel:
         for k, (arm, terms) in enumerate(zip(chunk.score.arms, chunk.odds_terms, strict=True)):
             # A lower bound on a mean is an upper bound on that of the negated outcome.
             sign = direction * terms.inferred.sign
-            quantile, expected = self._quantile_and_excess(odds, sign, k, arm.mean, terms)
-            observed = _excess(sign * residuals, quantile, odds)
-            total += terms.inferred.share_score * expected + terms.weight * (observed - expected)
+            quantile, expected_excess = self._quantile_and_excess(odds, sign, k, arm.mean, terms)
+            observed_excess = _excess(sign * residuals, quantile, odds)
+            # The modelled excess counts for the share of people outside this arm, whose outcomes in
+            # it are unseen. The arm's own rows then correct the model's error.
+            correction = terms.weight * (observed_excess - expected_excess)
+            total += terms.inferred.share_score * expected_excess + correction
         return total
 
     def _quantile_and_excess(
@@ -190,8 +208,10 @@ class ResidualModel:
 def _excess(residual: Array, quantile: Array, odds: float) -> Array:
     """Compute each row's excess, which is what the worst confounding adds to its outcome.
 
-    It is R - Y in the module's notation. That works out as the distance between `residual` and
-    `quantile`, times (odds - 1) if the residual is the larger, and otherwise times (1 - 1 / odds).
+    The confounder may change the odds of treatment by a factor of at most `odds`. The worst case
+    gives most weight to the residuals above `quantile`, which is their t-quantile for
+    t = odds / (1 + odds). The excess is the distance between `residual` and `quantile`, times
+    (odds - 1) if the residual is the larger, and otherwise times (1 - 1 / odds).
     """
     return np.where(residual > quantile, odds - 1, 1 / odds - 1) * (residual - quantile)
 
@@ -202,23 +222,28 @@ def _random_half(rows: Rows) -> Array:
 
 
 def _learn_shapes(mean: Array, standardised: Array, weight: Array) -> tuple[Array, Array]:
-    """Estimate the standardised residuals' distribution within groups of similar fitted means.
+    """Estimate the standardised residuals' distribution within bins of similar fitted means.
 
-    The rows are those of one arm. Return the cut points between the groups, and each group's shape.
+    The rows are those of one arm. Return the cut points between the bins, and each bin's
+    distribution, which is called its shape and is stored as the means of equally likely slices.
     """
-    count = len(mean) // TUNING.rows_per_residual_shape
-    count = int(np.clip(count, 1, TUNING.most_residual_shapes))
-    cuts = np.unique(np.quantile(mean, np.arange(1, count) / count, method="lower"))
+    bin_count = len(mean) // TUNING.rows_per_residual_shape
+    bin_count = int(np.clip(bin_count, 1, TUNING.most_residual_shapes))
+    cuts = np.unique(np.quantile(mean, np.arange(1, bin_count) / bin_count, method="lower"))
     cuts = cuts[cuts < mean.max()]
-    group = np.searchsorted(cuts, mean)
+    bin_of_row = np.searchsorted(cuts, mean)
     shapes = [
-        _slice_means(standardised[group == k], weight[group == k]) for k in range(len(cuts) + 1)
+        _slice_means(standardised[bin_of_row == k], weight[bin_of_row == k])
+        for k in range(len(cuts) + 1)
     ]
     return cuts, np.array(shapes)
 
 
 def _slice_means(values: Array, weight: Array) -> Array:
-    """Sort the values, cut them into slices of equal weight, and return each slice's mean."""
+    """Sort the values, cut them into slices of equal weight, and return each slice's mean.
+
+    The means summarise the distribution much as quantiles would, but keep its mean exactly.
+    """
     order = np.argsort(values)
     cumulative_share = np.r_[0, np.cumsum(weight[order])] / weight.sum()
     cumulative_total = np.r_[0, np.cumsum((weight * values)[order])] / weight.sum()
