@@ -30,7 +30,9 @@ LEAST_PRODUCT = 1e-300
 def level_means(
     rows: Parts[Rows], factors: list[SiteFactor], request: Request
 ) -> list[dict[str, Array]]:
-    """Compute the summaries of each level that will replace a factor's label as covariates.
+    """Compute the summaries of each site that will replace its label among the covariates.
+
+    A factor is a column of sites, and its levels are the sites.
 
     For a hospital, say, they are the log of its number of rows, the log odds that one of its rows
     is treated, and its means of the covariates. A covariate that is constant within every hospital
@@ -42,30 +44,30 @@ def level_means(
     site_columns = frozenset(
         request.inputs[column] for factor in factors for column in factor.columns
     )
-    chosen = _worth_averaging(rows, request, site_columns)
-    tables = []
+    names_to_average = _worth_averaging(rows, request, site_columns)
+    summaries_by_factor = []
     for factor in factors:
-        sum_partition = partial(_sums_by_level, factor, request, site_columns, chosen)
+        sum_partition = partial(_sums_by_level, factor, request, site_columns, names_to_average)
         sizes, indicator_sums, amount_sums = rows.total(sum_partition)
-        columns = {"log rows": np.log(np.maximum(sizes, 1))}
+        summaries = {"log rows": np.log(np.maximum(sizes, 1))}
         for name, (total, weight, _) in indicator_sums.items():
-            columns[name] = _log_odds(_mean(total, weight), sizes)
+            summaries[name] = _log_odds(_mean(total, weight), sizes)
         for name, (total, weight, squares) in amount_sums.items():
             mean = _mean(total, weight)
             squares_within = np.nansum(squares - total * mean)
             if squares_within > ROUNDING_SHARE * squares.sum():
-                columns[name] = mean
-        tables.append(
-            {f"{factor.name}: {name}": _rounded(values) for name, values in columns.items()}
+                summaries[name] = mean
+        summaries_by_factor.append(
+            {f"{factor.name}: {name}": _rounded(values) for name, values in summaries.items()}
         )
-    return tables
+    return summaries_by_factor
 
 
 def _sums_by_level(
     factor: SiteFactor,
     request: Request,
     site_columns: frozenset[str],
-    chosen: set[str] | None,
+    names_to_average: set[str] | None,
     part: Rows,
 ) -> tuple[Array, dict[str, Array], dict[str, Array]]:
     """Compute one partition's sums within each level of `factor`, for `level_means`.
@@ -76,7 +78,7 @@ def _sums_by_level(
     weighted sum of their squares.
 
     site_columns: the columns that hold the sites' labels, which are not averaged.
-    chosen: the names of the variables to average, or None for all of them.
+    names_to_average: the names of the variables to average, or None for all of them.
     """
     codes = factor.codes(part)
 
@@ -96,7 +98,7 @@ def _sums_by_level(
     amount_sums = {
         f"mean {name}": weighted_sums(values)
         for name, values in _amounts(part, request, site_columns)
-        if chosen is None or name in chosen
+        if names_to_average is None or name in names_to_average
     }
     return sizes, indicator_sums, amount_sums
 
@@ -111,11 +113,13 @@ def _assignment_indicators(rows: Rows, request: Request) -> dict[str, Array]:
     key = request.assignment
     indicators = {}
     if key is None:
+        # There is no treatment.
         indicators = required_groups(rows, request)
     elif request.dose is None:
         arms = request.roles[key].levels
         if len(rows.about[key].labels[0]) <= 2:
-            # Of two arms, the treated one's share says everything.
+            # With two arms, the treated share determines the other. The treated arm is listed
+            # first.
             arms = arms[:1]
         indicators = {rows.arm(key, arm): rows[key] == arm for arm in arms}
     return {
@@ -162,7 +166,7 @@ def _worth_averaging(
         return None
 
     def gram_matrices(part: Rows) -> dict[str, Array]:
-        """Return, for each amount, the Gram matrix of a constant, the assignment and the amount."""
+        """Return, for each variable, the Gram matrix of a constant, the arm or dose, and itself."""
         if request.assignment:
             assignment = part[request.assignment]
         else:
@@ -205,7 +209,9 @@ def events_by_arm(rows: Rows, request: Request) -> dict[str, tuple[Array, Array]
 def log_odds_by_arm(
     rows: Parts[Rows], factors: list[SiteFactor], request: Request
 ) -> dict[str, list[Array]]:
-    """Return the log odds of an event in each arm of each level, for the nuisances that model one.
+    """Return the log odds of an event in each arm of each site, for the nuisances that model one.
+
+    A factor is a column of sites, such as hospitals, and its levels are the sites.
 
     An example of an event is that the outcome is observed. The result maps each nuisance's name to
     a list with an (arms, levels) array for each factor. An array's last row pools any other arms in
@@ -214,24 +220,25 @@ def log_odds_by_arm(
     The treatment can affect the event, so these log odds are not safe as general covariates. Only
     the nuisance that models the event may use them.
     """
+    # The extra arm pools those that are not compared.
     arm_count = max(len(role.levels) for role in request.roles.values()) + 1
 
-    def sum_cells(part: Rows, factor: SiteFactor, event: Array, arm: Array) -> Array:
+    def sum_by_arm_and_level(part: Rows, factor: SiteFactor, event: Array, arm: Array) -> Array:
         """Total the weight of the events, the weight of all rows, and the rows, by arm and level.
 
         The three totals are stacked in the shape (3, arms, levels).
         """
         # The modulus sends the code -1, of the arms that are not compared, to the last position.
-        cell = arm % arm_count * factor.code_count + factor.codes(part)
-        cell_count = arm_count * factor.code_count
-        event_weight = np.bincount(cell, part.weight * event, cell_count)
-        weight = np.bincount(cell, part.weight, cell_count)
-        size = np.bincount(cell, minlength=cell_count)
+        pair = arm % arm_count * factor.code_count + factor.codes(part)
+        pair_count = arm_count * factor.code_count
+        event_weight = np.bincount(pair, part.weight * event, pair_count)
+        weight = np.bincount(pair, part.weight, pair_count)
+        size = np.bincount(pair, minlength=pair_count)
         return np.array([event_weight, weight, size]).reshape(3, arm_count, -1)
 
     def sum_partition(part: Rows) -> dict[str, list[Array]]:
         return {
-            name: [sum_cells(part, factor, event, arm) for factor in factors]
+            name: [sum_by_arm_and_level(part, factor, event, arm) for factor in factors]
             for name, (event, arm) in events_by_arm(part, request).items()
         }
 

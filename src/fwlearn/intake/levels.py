@@ -59,19 +59,24 @@ def absorb_levels(
     census: Census,
     findings: Findings,
 ) -> SiteAdjusted:
-    """Leave out the sites and blocks that lack an arm, and add each site's means as covariates."""
+    """Leave out the sites and blocks that lack an arm, and add each site's means as covariates.
+
+    A site is a level of one of the `factors`, such as a hospital, and a block is a stratum of
+    randomisation. The means adjust for the sites without a dummy for each.
+    """
     request = schema.request
     blocks = _blocks_that_need_both_arms(schema)
     if not factors and not blocks:
         return SiteAdjusted.without_sites(rows)
+    # This is true if the user gave a probability, such as the propensity, so that it is not fitted.
     chances_known = any(nuisance.traits.known for nuisance in request.nuisances.values())
     any_nested = any(factor.nested for factor in factors)
     # A site within one cluster would be missing from the training rows whenever that cluster was
     # held out. So such clusters are split across folds, where the design allows.
     whole_clusters = chances_known or request.matched or not any_nested
 
-    examined = [*blocks, *_droppable(factors, request)]
-    comparisons = find_levels_left_out(rows, examined, request, chances_known, census.used)
+    need_both_arms = [*blocks, *_droppable(factors, request)]
+    comparisons = find_levels_left_out(rows, need_both_arms, request, chances_known, census.used)
     rows = _without_unusable_levels(rows, comparisons, request)
     if factors:
         names = quoted(factor.name for factor in factors)
@@ -116,6 +121,9 @@ def _without_unusable_levels(
     rows: Parts[Rows], comparisons: list[LevelsLeftOut], request: Request
 ) -> Parts[Rows]:
     """Drop the rows in levels that no comparison can use, such as sites with only one arm.
+
+    Each of `comparisons` lists the levels that one treated arm's comparison with control leaves
+    out.
 
     If the safeguard that leaves out such levels is off, raise an error instead.
     """
@@ -233,16 +241,19 @@ def _add_stand_ins(
     }
     x = np.column_stack([rows.x, *mean_columns.values(), *code_columns.values()])
     names = (*rows.columns.names, *mean_columns, *code_columns)
-    levels = list(rows.columns.labels)
-    levels += [()] * (len(names) - len(levels))
+    labels_by_column = list(rows.columns.labels)
+    labels_by_column += [()] * (len(names) - len(labels_by_column))
     for factor in factors:
         column = factor.columns[0]
-        if len(levels[column]) > TUNING.max_levels:
+        if len(labels_by_column[column]) > TUNING.max_levels:
             # That is too many dummies for a user's model too, so the column is blanked.
             x[:, column] = 0
-            levels[column] = ()
-    columns = Columns(labels=tuple(levels), names=names, absorbed=absorbed | set(code_columns))
+            labels_by_column[column] = ()
+    columns = Columns(
+        labels=tuple(labels_by_column), names=names, absorbed=absorbed | set(code_columns)
+    )
 
+    # Look up each row's log odds of the event, by its arm and its site.
     log_odds_of_rows = {}
     for name, (_, arm) in events_by_arm(rows, request).items():
         tables_and_codes = zip(event_log_odds[name], codes, strict=True)

@@ -28,10 +28,12 @@ JUMP_VARIANCE_RATIO = 1.5
 
 
 class _ValueSums(NamedTuple):
-    """This record holds one variable's count, sum and sum of squares, for each entry of a tally.
+    """This holds the counts, sums and sums of squares of one variable, such as the outcome.
 
-    An entry covers the rows that share a cluster and a value of the column being tested. Each field
-    is an array over the entries.
+    They are used to test whether another column, of whole numbers, holds labels such as site codes.
+
+    An entry covers the rows that share a cluster and a value of that column. Each field is an array
+    over the entries.
 
     count_known: the number of the variable's values that are not missing.
     total: their sum.
@@ -88,19 +90,21 @@ def numbers_that_label(
             tallies[name] = _tally_values(values, cluster, assignment, shifted_outcome, rate)
         return tallies
 
-    partitions = rows.map(tally_candidates).gather()
+    tallies_by_partition = rows.map(tally_candidates).gather()
     for name in sampling_rates:
-        tallies = [partition[name] for partition in partitions]
-        share = _share_in_common_if_rough(tallies, bool(request.cluster))
-        if share >= TUNING.label_taken_share:
+        tallies = [partition[name] for partition in tallies_by_partition]
+        # This is the share of rows or clusters whose value recurs. It is 0 unless the mean
+        # assignment or outcome jumps between adjacent values, as it does for labels.
+        recurring_share = _share_in_common_if_rough(tallies, bool(request.cluster))
+        if recurring_share >= TUNING.label_taken_share:
             labels.append(name)
-        elif share >= TUNING.label_warned_share:
+        elif recurring_share >= TUNING.label_warned_share:
             findings.warn(
                 Code.NUMBER_LOOKS_LIKE_LABEL,
                 f"{name!r} looks like a label, such as a family's number: rows that share a value "
-                f"({share:.0%} do) are alike, and neighbouring values are not. It was taken as an "
-                "amount, which does not adjust for it. If it is a label, give it a categorical "
-                "dtype, or --categorical.",
+                f"({recurring_share:.0%} do) are alike, and neighbouring values are not. It was "
+                "taken as an amount, which does not adjust for it. If it is a label, give it a "
+                "categorical dtype, or --categorical.",
                 subject=name,
             )
     return labels
@@ -130,6 +134,9 @@ def _tally_values(
     values: Array, cluster: Array, assignment: Array, outcome: Array, sampling_rate: float
 ) -> _ValueTally | None:
     """Sum the assignment and the outcome by a column's value and cluster, in one partition.
+
+    The assignment is the arm or dose. The sums are used to test whether the column's numbers are
+    labels, such as site codes.
 
     Return None if the column has any value that is not a whole number, since it is then not a
     label. Only a share `sampling_rate` of its distinct values is tallied.
@@ -200,6 +207,7 @@ def _share_in_common_if_rough(tallies: list[_ValueTally | None], clustered: bool
             assignment=_as_one_observation(tally.assignment),
             outcome=_as_one_observation(tally.outcome),
         )
+    # Pool the clusters, which leaves one entry for each value.
     by_value = _merge_entries([replace(tally, cluster=np.zeros_like(tally.cluster))])
     if not _varies_within_values(by_value.assignment):
         # Rows with the same value have nearly the same assignment, so adjusting for the column as a
@@ -207,12 +215,15 @@ def _share_in_common_if_rough(tallies: list[_ValueTally | None], clustered: bool
         return 0.0
     if not _is_rough(by_value):
         return 0.0
-    units = by_value.assignment.count_known
-    return float(units[units > 1].sum() / max(units.sum(), 1))
+    units_per_value = by_value.assignment.count_known
+    return float(units_per_value[units_per_value > 1].sum() / max(units_per_value.sum(), 1))
 
 
 def _counts_by_cluster(tally: _ValueTally) -> bool:
-    """Say whether the test of roughness should count each cluster once, and not each row.
+    """Say whether the test for a column of labels should count each cluster once, not each row.
+
+    That test looks for jumps in the mean assignment or outcome between adjacent values of the
+    column.
 
     Rows of one cluster are dependent, so counting each of them could make chance jumps look real.
     Clusters are counted if a value of the column tends to occur in several clusters. They are also
@@ -226,15 +237,20 @@ def _counts_by_cluster(tally: _ValueTally) -> bool:
 
 
 def _as_one_observation(sums: _ValueSums) -> _ValueSums:
-    """Replace the rows in each entry of a tally by one observation, which is their mean."""
+    """Replace the rows in each entry of a tally by one observation, which is their mean.
+
+    An entry covers the rows that share a cluster and a value of some column. Those rows are
+    dependent, so a test should count them once.
+    """
     mean = sums.total / np.maximum(sums.count_known, 1)
     return _ValueSums(count_known=sums.count_known > 0, total=mean, squares=mean**2)
 
 
 def _varies_within_values(sums: _ValueSums) -> bool:
-    """Say whether more than a trivial share of a variable's variance lies within the entries.
+    """Say whether a variable, such as the treatment, varies among rows that share a column's value.
 
-    Here each entry of `sums` covers the rows that share one value of the column being tested.
+    If it hardly does, adjusting for that column as a label would leave nothing to compare. Each
+    entry of `sums` covers the rows that share one value of the column.
     """
     count, total, squares = sums
     within = np.sum(squares - total**2 / np.maximum(count, 1))
@@ -244,6 +260,8 @@ def _varies_within_values(sums: _ValueSums) -> bool:
 
 def _is_rough(by_value: _ValueTally) -> bool:
     """Say whether the mean assignment or outcome jumps too much between a column's adjacent values.
+
+    Such jumps suggest that the column's numbers are labels, such as site codes, and not amounts.
 
     Each of the two gets a z-score. One very large score is enough, and so are two moderate ones.
     """
@@ -261,6 +279,9 @@ def _is_rough(by_value: _ValueTally) -> bool:
 def _roughness_z(values: Array, sums: _ValueSums) -> float:
     """Return a z-score for how far a variable's mean jumps between a column's adjacent values.
 
+    A large score suggests that the column's numbers are labels, such as site codes. `values` lists
+    its distinct values in order, and `sums` has the variable's sums at each.
+
     A jump is the distance of one value's mean from the line through the means of its two
     neighbours. The score is 0 if there are too few data to tell, or if the jumps are small beside
     the variance between values.
@@ -275,25 +296,27 @@ def _roughness_z(values: Array, sums: _ValueSums) -> float:
     pooled_variance = squares_within.sum() / (counts - 1).sum()
     if not pooled_variance > 0:
         return 0.0
-    mean_variance = _local_variance(squares_within, counts, pooled_variance) / counts
+    variance_of_mean = _local_variance(squares_within, counts, pooled_variance) / counts
 
     # These weights interpolate linearly between the means of each value's two neighbours.
     left_weight = (values[2:] - values[1:-1]) / (values[2:] - values[:-2])
     right_weight = 1 - left_weight
     squared_jumps = (means[1:-1] - left_weight * means[:-2] - right_weight * means[2:]) ** 2
     jump_variance = (
-        mean_variance[1:-1]
-        + left_weight**2 * mean_variance[:-2]
-        + right_weight**2 * mean_variance[2:]
+        variance_of_mean[1:-1]
+        + left_weight**2 * variance_of_mean[:-2]
+        + right_weight**2 * variance_of_mean[2:]
     )
 
+    # Compare the size of the jumps with the spread of the means, both net of sampling noise.
     grand_mean = totals.sum() / counts.sum()
-    variance_between = np.average((means - grand_mean) ** 2 - mean_variance, weights=counts)
+    variance_between = np.average((means - grand_mean) ** 2 - variance_of_mean, weights=counts)
     excess_of_jumps = np.average(squared_jumps - jump_variance, weights=counts[1:-1])
     if excess_of_jumps / JUMP_VARIANCE_RATIO < TUNING.least_rough_share * variance_between:
         return 0.0
     # The cap stops a few real steps in a smooth relation from passing for labels.
     capped_jumps = np.minimum(squared_jumps / jump_variance, TUNING.jump_cap)
+    # Standardise by the mean and variance that a capped jump has if the relation is smooth.
     excess = capped_jumps.mean() - TUNING.capped_jump_mean
     return float(excess / np.sqrt(TUNING.capped_jump_variance / len(capped_jumps)))
 
@@ -301,9 +324,12 @@ def _roughness_z(values: Array, sums: _ValueSums) -> float:
 def _local_variance(squares_within: Array, counts: Array, pooled_variance: float) -> Array:
     """Estimate the residual variance at each of a column's values, from the values near it.
 
-    The residuals are from each value's own mean. The estimate is shrunk toward `pooled_variance`.
+    It gives the standard errors against which jumps between adjacent values' means are judged. For
+    each value in order, `counts` is its number of rows, and `squares_within` is their sum of
+    squares about their own mean. The estimate is shrunk toward `pooled_variance`.
     """
     width = TUNING.noise_window
+    # Convolving with ones sums over a moving window of `width` values.
     nearby_squares = np.convolve(squares_within, np.ones(width), "same")
     nearby_df = np.convolve(counts - 1, np.ones(width), "same")
     return (nearby_squares + width * pooled_variance) / (nearby_df + width)

@@ -43,7 +43,7 @@ from fwlearn.tables.axis import Axis
 
 @dataclass(frozen=True)
 class CurvePlan:
-    """A curve plan holds the settings for smoothing the curve. It has no estimand and no rows.
+    """This holds the settings for smoothing the rows' scores into a curve in the `by` columns.
 
     axes: the encodings of the `by` columns.
     columns: their names and levels.
@@ -72,7 +72,12 @@ class CurvePlan:
 
     @property
     def smoother(self) -> SmootherSettings:
-        """Return the smoother's settings for a curve in the `by` columns, with no learned basis."""
+        """Return the smoother's settings for a curve in the `by` columns, with no learned basis.
+
+        The curve is shifted to have the same mean as the scores (`benchmark`). If the basis and its
+        size are automatic, a value that many rows share gets a function of its own (`spikes`). With
+        no `by` columns the curve is a constant.
+        """
         size_is_chosen = isinstance(self.settings.size, str)
         settings = replace(self.settings, spikes=self.automatic and size_is_chosen, benchmark=True)
         return settings if self.axes else replace(settings, basis=Constant())
@@ -135,7 +140,7 @@ class Prepared:
 
     @property
     def rows_of_comparison(self) -> Callable[[Rows], Rows]:
-        """Return a function that keeps the rows used to compare this member's arm with control.
+        """Return a function that keeps the rows used to compare this fit's arm with control.
 
         Several treated arms share their models, which learn from every site or block that any of
         them can use. One arm's comparison may have to leave some of those out.
@@ -183,6 +188,8 @@ def prepare(data: Any, target: Any, request: Request, findings: Findings) -> Pre
 
     `target` is a second table that the answer is for, or None. Notes and warnings go to `findings`.
     """
+    # The layout knows the table's shape, such as a panel's. It first adds to the request any design
+    # that this shape implies.
     request = request.layout.settle(request)
     tables = request.layout.open(data, target, request, findings)
     index = data.index if isinstance(data, pd.DataFrame) else None
@@ -191,6 +198,7 @@ def prepare(data: Any, target: Any, request: Request, findings: Findings) -> Pre
     encoded, strata = _with_strata(encoded, findings)
 
     units = request.layout.arrange(encoded, findings)
+    # Arranging the rows may have revised these three, as when it finds blocks.
     schema = units.encoded.schema
     census = units.encoded.census
     request = schema.request
@@ -207,8 +215,10 @@ def prepare(data: Any, target: Any, request: Request, findings: Findings) -> Pre
     sample, train_rows = _training_sample(
         rows, request, folding.count, units.used, census.in_target
     )
+    # `train_rows` is 0 if the sample has every row. Saturated nuisances are plain means, by arm and
+    # by group of the `by` columns.
     if not train_rows and is_saturated(schema, census, sample):
-        # The cells' means use all the rows, so redrawing the folds would change nothing.
+        # Those means use all the rows, so redrawing the folds would change nothing.
         folding = replace(folding, repeats=1)
         rows = rows.map(_with_one_repeat)
         sample = replace(_with_one_repeat(sample), columns=replace(sample.columns, saturated=True))
@@ -283,7 +293,7 @@ def _with_one_repeat(rows: Rows) -> Rows:
 
 
 def _display_orders(schema: Schema, census: Census) -> dict[Axis, list[int]]:
-    """Say where to show each level, for every column that has few enough to show."""
+    """Give the position of each level in tables and plots, for columns with few enough to show."""
     axes = [*schema.inputs.values(), *schema.described.values()]
     if schema.blocks:
         axes.append(schema.blocks)
@@ -313,13 +323,21 @@ def for_member(prepared: Prepared, estimand: Estimand, position: int) -> Prepare
 
 
 def with_layout_applied(prepared: Prepared) -> Prepared:
-    """Let the layout adapt the rows to this one fit, as by picking the outcome at its horizon."""
+    """Put the rows in the form that one fit needs, when a call makes several from the same table.
+
+    The table's layout does the work. With visits, for example, it picks out the outcome at this
+    fit's horizon.
+    """
     adapt = partial(prepared.request.layout.rows_for, prepared.request)
     return replace(prepared, rows=prepared.rows.map(adapt), sample=adapt(prepared.sample))
 
 
 def _with_one_comparison(prepared: Prepared, position: int) -> Prepared:
-    """Keep only the comparison of control with the arm at `position`, and count its rows."""
+    """Narrow a table prepared for several treated arms to one arm's comparison with control.
+
+    `position` is that arm's place among the treated arms. Each comparison leaves out the sites or
+    blocks that lack one of its two arms, so the counts of rows are updated. The rows are unchanged.
+    """
     comparison = prepared.comparisons[position]
     used = comparison.all_rows - comparison.rows_left_out
     return replace(
@@ -361,10 +379,11 @@ def with_nuisances(prepared: Prepared) -> Prepared:
         name: nuisance.prepare(name, rows_for(nuisance, prepared.sample))
         for name, nuisance in declared.items()
     }
+    # `settled` holds the choices that all folds share, by the nuisance's name.
     settled = dict(prepared.sample.settled)
     settled |= {name: nuisance.traits.settled for name, nuisance in nuisances.items()}
-    outcomes = prepared.census.summaries[request.estimand.outcome].values
-    outcome_is_binary = outcomes is not None and set(outcomes.values()) <= {0, 1}
+    distinct_outcomes = prepared.census.summaries[request.estimand.outcome].values
+    outcome_is_binary = distinct_outcomes is not None and set(distinct_outcomes.values()) <= {0, 1}
 
     def with_marks(part: Rows) -> Rows:
         """Attach the nuisances' choices that all folds share, and any values they store by row."""

@@ -47,29 +47,30 @@ def _warn_of_copies(rows: Rows, findings: Findings) -> None:
     pattern = _hash_rows([rows.x, *other_roles])
     table = pd.DataFrame({"pattern": pattern, "y": rows["y"]})
     if rows.clustered:
-        # Copies within a cluster are allowed for.
+        # Clustered standard errors already allow for copies within a cluster, so ignore those.
         table = table[~table.assign(unit=rows.unit).duplicated()]
-    repeats = int(table.duplicated().sum())
-    if repeats < max(TUNING.fewest_repeats, TUNING.least_repeat_share * len(table)):
+    duplicate_count = int(table.duplicated().sum())
+    if duplicate_count < max(TUNING.fewest_repeats, TUNING.least_repeat_share * len(table)):
         return
-    if _ties_exceed_chance(table, repeats):
+    if _ties_exceed_chance(table, duplicate_count):
         findings.warn(
             Code.COPIED_ROWS,
-            f"{repeats:,} of {len(table):,} rows repeat an earlier row in every column used, far "
-            "more than chance explains. Copies count as independent evidence, which makes "
-            "intervals too narrow and invents differences. Remove them, and do not oversample an "
-            "arm; or pass what they share as `cluster`.",
+            f"{duplicate_count:,} of {len(table):,} rows repeat an earlier row in every column "
+            "used, far more than chance explains. Copies count as independent evidence, which "
+            "makes intervals too narrow and invents differences. Remove them, and do not "
+            "oversample an arm; or pass what they share as `cluster`.",
         )
 
 
-def _ties_exceed_chance(table: pd.DataFrame, repeats: int) -> bool:
+def _ties_exceed_chance(table: pd.DataFrame, duplicate_count: int) -> bool:
     """Say whether rows that agree in all other columns have equal outcomes too often for chance.
 
     The rate expected by chance is estimated from the pairs of rows that differ in those columns.
 
     table: each row's outcome "y", and a hash of its other columns as "pattern".
-    repeats: how many rows equal an earlier one in both.
+    duplicate_count: how many rows are duplicates, in both of those, of a row above them.
     """
+    # Two rows are "like" if they have the same pattern, and "tied" if they have the same outcome.
     like_pairs = _count_equal_pairs(table[["pattern"]])
     tied_pairs = _count_equal_pairs(table[["y"]])
     like_tied_pairs = _count_equal_pairs(table[["pattern", "y"]])
@@ -87,7 +88,7 @@ def _ties_exceed_chance(table: pd.DataFrame, repeats: int) -> bool:
     if is_continuous and like_tied_pairs > TUNING.ties_over_chance * tie_probability * like_pairs:
         return True
     # A discrete outcome shows copies only if like rows always tie, which is implausible by chance.
-    log_probability = repeats * np.log(tie_probability)
+    log_probability = duplicate_count * np.log(tie_probability)
     is_implausible = log_probability < np.log(TUNING.implausible_probability)
     return like_tied_pairs == like_pairs and bool(is_implausible)
 
@@ -103,8 +104,9 @@ def _warn_of_visits(rows: Rows, assignment: str, findings: Findings) -> None:
     finest_column = _finest_measurement(rows)
     if finest_column is None or arm.ndim > 1 or not np.ptp(arm) > 0:
         return
-    patterns = _sum_by_covariates(rows, arm, finest_column)
-    repeated = patterns[patterns["count"] > 1]
+    # This has a row for each distinct set of covariate values, with sums of the standardised arm.
+    covariate_sets = _sum_by_covariates(rows, arm, finest_column)
+    repeated = covariate_sets[covariate_sets["count"] > 1]
     if len(repeated) < TUNING.fewest_repeats:
         return
     if repeated["count"].sum() < TUNING.visit_repeated_share * len(rows):
@@ -113,18 +115,21 @@ def _warn_of_visits(rows: Rows, assignment: str, findings: Findings) -> None:
     # The arm is standardised, so the mean product of two rows' arms is their correlation.
     pair_count = repeated["count"] * (repeated["count"] - 1)
     # The square of a sum, less the sum of squares, is the sum of products over pairs of rows.
-    within = ((repeated["arm"] ** 2 - repeated["square"]) / pair_count).to_numpy()
-    between = _products_of_neighbours(patterns)
-    excess = within.mean() - between.mean()
-    std_error = np.sqrt(within.var() / len(within) + between.var() / len(between))
+    products_if_equal = ((repeated["arm"] ** 2 - repeated["square"]) / pair_count).to_numpy()
+    products_if_close = _products_of_neighbours(covariate_sets)
+    excess = products_if_equal.mean() - products_if_close.mean()
+    std_error = np.sqrt(
+        products_if_equal.var() / len(products_if_equal)
+        + products_if_close.var() / len(products_if_close)
+    )
     if excess > max(TUNING.visit_correlation, TUNING.visit_z * std_error):
         findings.warn(
             Code.ROW_FOR_EACH_VISIT,
-            f"The {len(rows):,} rows have only {len(patterns):,} different sets of covariates, and "
-            f"rows that share one also share {rows.name(assignment)!r} far more often than similar "
-            "rows do. If they are visits of one person, or members of a group that was assigned "
-            "together, they are not independent and the intervals are too narrow. Pass the column "
-            "that names the person or group as `cluster` (--cluster).",
+            f"The {len(rows):,} rows have only {len(covariate_sets):,} different sets of "
+            f"covariates, and rows that share one also share {rows.name(assignment)!r} far more "
+            "often than similar rows do. If they are visits of one person, or members of a group "
+            "that was assigned together, they are not independent and the intervals are too "
+            "narrow. Pass the column that names the person or group as `cluster` (--cluster).",
         )
 
 
@@ -144,6 +149,9 @@ def _finest_measurement(rows: Rows) -> int | None:
 
 def _sum_by_covariates(rows: Rows, arm: Array, finest_column: int) -> pd.DataFrame:
     """Sum the standardised arm over the rows that share each distinct set of covariate values.
+
+    The sums show whether rows with equal covariates tend to share an arm, as one person's visits
+    would. The finest covariate, at position `finest_column`, has the most distinct values.
 
     The standardised arm is the arm's code, or the dose, rescaled to mean 0 and variance 1. The
     result has a row for each set, and these columns:
@@ -170,6 +178,9 @@ def _sum_by_covariates(rows: Rows, arm: Array, finest_column: int) -> pd.DataFra
 def _products_of_neighbours(patterns: pd.DataFrame) -> Array:
     """Estimate the correlation of the arms of rows whose covariates are close, but not equal.
 
+    It is the yardstick for rows whose covariates are exactly equal. If their arms are much more
+    correlated than this, they may be visits of one person.
+
     `patterns` has a row for each distinct set of covariate values. Two sets are neighbours if they
     are adjacent in the covariate with the most distinct values, and equal in the other covariates.
     If too few pairs are equal in the others, that condition is dropped.
@@ -177,6 +188,8 @@ def _products_of_neighbours(patterns: pd.DataFrame) -> Array:
     For each pair of neighbours, the result has the product of their mean standardised arms. The
     mean of these products estimates the correlation.
     """
+    # "others" is a hash of the other covariates, and "value" is the one with the most distinct
+    # values. The table is sorted by them, in that order.
     others, _ = pd.factorize(patterns["others"])
     matches_next = np.diff(others) == 0
     if matches_next.mean() < TUNING.visit_matching_share:

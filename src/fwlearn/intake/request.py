@@ -127,6 +127,8 @@ class Request:
         for key, role in self.roles.items():
             if not role.shared and not role.names:
                 raise DataError(f"{role_name(key, role)} is empty: name at least one column.")
+            # A `later` role is measured after the treatment starts, so it cannot be a covariate
+            # too.
             if not role.later:
                 continue
             for name in set(role.names) & set(self.inputs):
@@ -213,6 +215,7 @@ class Request:
         roles = dict(self.estimand.roles())
         for name, nuisance in self.nuisances.items():
             roles |= nuisance.roles(name)
+        # These roles accept either two arms or a number, and the data turned out to hold numbers.
         for key in self.amounts:
             roles[key] = replace(roles[key], kind="number")
         return roles
@@ -280,6 +283,7 @@ class Request:
     def inputs(self) -> tuple[str, ...]:
         """Return the columns that the nuisances adjust for: the covariates, then the modifiers."""
         covariates = list(self.covariates)
+        # Once it is decided whether the models use the blocks, that overrides the user's list.
         if self.blocks is not None and self.fits_blocks is not None:
             covariates = [name for name in covariates if name != self.blocks]
             if self.fits_blocks:
@@ -316,16 +320,23 @@ class Request:
 
     @cached_property
     def reading(self) -> TableReading:
-        """Return the estimand's instructions for reading the table, such as its derived columns."""
+        """Return the estimand's instructions for reading the table, as a `TableReading`.
+
+        They give the table's layout, such as a panel's, any columns to derive from others, any
+        covariates that are measured at each visit, and advice on missing values.
+        """
         return self.estimand._reading()
 
     @property
     def complete_columns(self) -> tuple[str, ...]:
         """Return the columns that must have a value in every row that is used."""
+        # A role with `gaps` allows missing values. `sources` are the inputs of derived columns.
         names = [name for role in self.roles.values() if not role.gaps for name in role.names]
         names += self.reading.sources
         drops_rows = self.drop_incomplete and self.layout.unit is None
-        # A dose's curve is standardised within `by`, so every row needs its place there.
+        # A dose's curve is standardised within `by`, so every row needs a value of each `by`
+        # column. So does every row that is kept when incomplete ones are dropped. Neither applies
+        # if `by` has so many columns that the basis is learned.
         if (drops_rows or self.dose) and not self.many_modifiers:
             names += self.by
         design = (self.weights, *self.groupings, self.folds)

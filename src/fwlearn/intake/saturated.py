@@ -17,17 +17,18 @@ from fwlearn.intake.tuning import TUNING
 
 
 def is_saturated(schema: Schema, census: Census, sample: Rows) -> bool:
-    """Say whether the nuisances can be each arm's plain means in the cells, with no cross-fitting.
+    """Say whether the nuisances can be plain means, by arm and group, with no cross-fitting.
 
-    That needs categorical `by` columns, no other covariates, and enough rows in each arm of each
-    cell.
+    A group is one combination of the levels of the `by` columns. Those columns must be categorical,
+    there must be no other covariates, and each arm of each group must have enough rows.
     """
     request = schema.request
+    # The link is None unless the estimand, without covariates, just compares two arms' means.
     link = request.reading.link_of_plain_means
     if link is None:
         return False
-    splits_as_usual = request.splitting in ("pooled", "none") and (request.repeats or 1) == 1
-    if not splits_as_usual or schema.strata or schema.blocks or schema.learns_basis:
+    has_usual_folds = request.splitting in ("pooled", "none") and (request.repeats or 1) == 1
+    if not has_usual_folds or schema.strata or schema.blocks or schema.learns_basis:
         return False
     other_inputs = set(sample.columns.names) - set(request.by)
     if other_inputs or schema.by_columns.numeric or sample.columns.absorbed:
@@ -36,33 +37,38 @@ def is_saturated(schema: Schema, census: Census, sample: Rows) -> bool:
         return False
     if prod(schema.by_columns.levels) > len(sample):
         return False
-    return _fills_every_cell(sample, link)
+    return _fills_every_group(sample, link)
 
 
-def _fills_every_cell(sample: Rows, link: str) -> bool:
-    """Say whether each arm of each cell has enough data for a mean and its standard error.
+def _fills_every_group(sample: Rows, link: str) -> bool:
+    """Say whether each arm of each group has enough data for a mean and its standard error.
 
-    Each arm of each cell needs enough rows, and at least two independent units. Under the log link
-    it also needs a positive outcome, and under the logit link both an event and a non-event.
+    A group is one combination of the levels of the `by` columns, which are the columns of
+    `sample.x`. Each arm of each group needs enough rows, and at least two independent units. Under
+    the log link it also needs a positive outcome, and under the logit link both an event and a
+    non-event.
     """
     arm = sample.values.get(EVERY_ARM, sample["a"]).astype(int)
-    _, cell = np.unique(sample.x, axis=0, return_inverse=True)
-    cell = cell.ravel()
+    _, group = np.unique(sample.x, axis=0, return_inverse=True)
+    group = group.ravel()
     arm_count = arm.max() + 1
-    cell_count = cell.max() + 1
-    group_count = arm_count * cell_count
+    group_count = group.max() + 1
+    group_arm_count = arm_count * group_count
 
-    # A negative code marks an arm that is not compared. Below, a group is one arm of one cell.
+    # A negative code marks an arm that is not compared.
     compared = arm >= 0
-    group = (arm_count * cell + arm)[compared]
+    # Number each pair of a group and an arm.
+    group_arm = (arm_count * group + arm)[compared]
     outcome = sample["y"][compared]
-    # Each pair of a unit and a group is packed into one integer, to count each unit once.
-    unit_and_group = np.unique(sample.unit[compared].astype(np.int64) * group_count + group)
-    units_in_group = np.bincount(unit_and_group % group_count, minlength=group_count)
-    rows_in_group = np.bincount(group, minlength=group_count)
+    # Pack that number and the unit into one integer, to count each unit once in each pair.
+    unit_and_group_arm = np.unique(
+        sample.unit[compared].astype(np.int64) * group_arm_count + group_arm
+    )
+    unit_counts = np.bincount(unit_and_group_arm % group_arm_count, minlength=group_arm_count)
+    row_counts = np.bincount(group_arm, minlength=group_arm_count)
 
-    has_units = units_in_group.min() > 1
-    has_rows = cell_count == 1 or rows_in_group.min() >= TUNING.fewest_rows
-    has_events = link == "identity" or np.bincount(group, outcome > 0, group_count).all()
-    has_non_events = link != "logit" or np.bincount(group, outcome < 1, group_count).all()
+    has_units = unit_counts.min() > 1
+    has_rows = group_count == 1 or row_counts.min() >= TUNING.fewest_rows
+    has_events = link == "identity" or np.bincount(group_arm, outcome > 0, group_arm_count).all()
+    has_non_events = link != "logit" or np.bincount(group_arm, outcome < 1, group_arm_count).all()
     return bool(has_units and has_rows and has_events and has_non_events)

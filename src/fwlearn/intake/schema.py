@@ -33,6 +33,8 @@ from fwlearn.tables.spelling import TRUTH_NUMBERS, match_level_or_code, spell
 class _UsableColumns:
     """This reads the columns of one partition, in its usable rows only.
 
+    A row is usable if its weight is not zero, and it has every value that the fit requires.
+
     usable: a mask of those rows.
     count: how many there are.
     """
@@ -58,7 +60,7 @@ class _UsableColumns:
         return self.codes(axis) if axis.levels else as_numbers(self.column(axis.name))
 
     def matrix(self, axes: list[Axis]) -> Array:
-        """Return a matrix with a column for each axis."""
+        """Return the columns that `axes` describe as a matrix, with codes for any levels."""
         matrix = np.empty((self.count, len(axes)))
         # It is filled a few columns at a time, so that there is no second copy.
         for start in range(0, len(axes), TUNING.columns_at_a_time):
@@ -113,7 +115,7 @@ class Schema:
 
     @property
     def needs_folds(self) -> bool:
-        """Say whether the rows must be split, because something is learned that could overfit."""
+        """Say whether folds are needed, because something is learned that could overfit."""
         request = self.request
         if self.fits_all_rows:
             return False
@@ -134,6 +136,8 @@ class Schema:
         request = self.request
         columns = _UsableColumns(table, request)
         stop = start + columns.count
+        # POSITION counts the usable rows over all partitions. ROW is the row's place in this
+        # partition, counting the unusable rows too.
         values = {
             POSITION: np.arange(start, stop),
             BY: columns.matrix([replace(axis, gaps=True) for axis in self.axes]),
@@ -264,8 +268,10 @@ def _code_roles(request: Request, census: Census) -> dict[str, Coding]:
 
 def _input_axes(request: Request, census: Census) -> dict[str, Axis]:
     """Return the encoding of each column that a learner may be given, by name."""
+    # These are the columns of roles that take a list, such as the proxies.
     in_roles = request.listed_columns
-    # Sites can be adjusted for without a dummy for each, but only within one table of rows.
+    # Some layouts adjust for a many-levelled covariate without a dummy for each level. Only the
+    # `by` columns then need dummies, which limit how many levels a column may have.
     with_dummies = request.by if request.layout.absorbs_sites else request.inputs
     axes = {}
     for name in (*request.inputs, *in_roles):
@@ -293,6 +299,7 @@ def _level_titles(request: Request, census: Census) -> dict[str, str]:
     """
     titles = {}
     for name in request.level_titles.keys() & census.summaries.keys():
+        # This maps each level's label to the number behind it. True and false count as 1 and 0.
         stored = census.summaries[name].values or {}
         levels = list(stored)
         codes = [TRUTH_NUMBERS.get(level, code) for level, code in stored.items()]
@@ -357,13 +364,14 @@ def _smoother_axis(learner_axis: Axis, summary: ColumnSummary, request: Request)
     dose.
     """
     name = learner_axis.name
-    count = np.inf if summary.values is None else len(summary.values)
-    if count <= 1:
-        content = "one value in every row" if count else "no value in any row"
+    # The summary lists no values if the column has very many.
+    value_count = np.inf if summary.values is None else len(summary.values)
+    if value_count <= 1:
+        content = "one value in every row" if value_count else "no value in any row"
         raise DataError(
             f"The `by` column {name!r} has {content}, so there is no curve over it. Leave `by` out "
             "for the average."
         )
-    if request.automatic and count <= TUNING.few_values and name != request.dose:
+    if request.automatic and value_count <= TUNING.few_values and name != request.dose:
         return listed_axis(name, summary)
     return replace(learner_axis, gaps=False)

@@ -21,6 +21,7 @@ def warn_of_selection(schema: Schema, census: Census, findings: Findings) -> Non
         clause = _describe_uneven_dropping(name, counts)
         if clause:
             evidence.append(clause)
+    # Dropping may also have removed one kind of label altogether, which is the one coded 0.
     for key, coding in schema.codings.items():
         name = coding.axis.name
         # An empty first label means that no row with the code 0 is left.
@@ -42,6 +43,7 @@ def _describe_uneven_dropping(name: str, counts: dict[tuple[str, bool], int]) ->
     labels = sorted({label for label, _ in counts})
     if not 1 < len(labels) <= TUNING.few_values:
         return ""
+    # The table has a row for each label, with its counts of dropped rows and of kept rows.
     table = np.array([[counts.get((label, kept), 0) for kept in (False, True)] for label in labels])
     totals = table.sum(axis=0)
     if not totals.all():

@@ -26,6 +26,8 @@ from fwlearn.intake.tuning import TUNING
 class SiteFactor:
     """A site factor is a covariate whose levels are sites. It is one column, or a set of dummies.
 
+    A site is one level of a covariate that has many, such as one hospital, firm or person.
+
     name: what messages call it.
     columns: its columns' positions in x.
     values: the distinct numbers that `row_values` gives in the data, one for each level, sorted.
@@ -56,14 +58,19 @@ class SiteFactor:
     def codes(self, rows: Rows) -> Array:
         """Return each row's level as a code: its position, from 0, among the factor's levels."""
         code_column = self.name + LEVEL_CODE
-        # Once the factor is absorbed, its original column may have been blanked.
+        # Once means within the sites have replaced their dummies, the original column may have been
+        # set to 0. The codes are then read from the column that was added for them.
         if code_column in rows.columns.absorbed:
             return rows.x[:, rows.columns.names.index(code_column)].astype(int)
         return np.searchsorted(self.values, self.row_values(rows))
 
 
 class BlockFactor(SiteFactor):
-    """This factor's levels are the blocks of a randomisation, which need not be a covariate."""
+    """This presents a trial's blocks of randomisation as if they were sites, such as hospitals.
+
+    A block that lacks an arm can then be left out as such a site is. The column of blocks need not
+    be among the covariates.
+    """
 
     def codes(self, rows: Rows) -> Array:
         """Return each row's block."""

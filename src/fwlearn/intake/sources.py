@@ -42,15 +42,16 @@ class UntypedPartition:
 def open_partitions(data: Any, request: Request, columns: Sequence[str]) -> Parts[Table]:
     """Read the named columns of `data`, interpreting their text alike in every partition."""
     # A crossed column is not in the table, so the columns that make it up are read in its place.
-    parts = [request.crossed.get(name, (name,)) for name in columns]
-    columns = list(dict.fromkeys(name for part in parts for name in part))
-    sources, names, number_columns = _split_into_partitions(data, columns)
-    untyped = sources.map(partial(_read_partition, request, columns), names)
+    stored_names = [request.crossed.get(name, (name,)) for name in columns]
+    columns = list(dict.fromkeys(name for components in stored_names for name in components))
+    sources, partition_names, number_columns = _split_into_partitions(data, columns)
+    untyped = sources.map(partial(_read_partition, request, columns), partition_names)
     rulings: dict[str, Ruling] = {}
     notices: list[str] = []
-    # What text means can depend on the other partitions, so they are compared first.
     text_columns = [name for name in columns if name not in number_columns]
-    if len(names) > 1 and text_columns:
+    # Text such as 01/02/2020 can be read in two ways. A survey records how one partition writes a
+    # column, and a ruling is the one reading that is then chosen for all of them.
+    if len(partition_names) > 1 and text_columns:
         surveys = untyped.map(partial(_survey_text, text_columns)).gather()
         for name in text_columns:
             column_surveys = [survey[name] for survey in surveys if name in survey]
@@ -86,6 +87,7 @@ def _split_into_partitions(
             from fwlearn.backends.dask import DaskParts
 
             return DaskParts.of(files), names, numeric
+    # Anything else is one partition, whose empty name marks it as the whole table.
     return Parts([data]), [""], frozenset()
 
 
@@ -132,6 +134,7 @@ def _type_columns(
     notices = [*partition.notices, *shared_notices]
     with _explaining_errors(partition.name, notices):
         columns = partition.raw.typed(notices.append, rulings)
+    # A crossed column combines the labels of several others, such as sex with region.
     for name, parts in request.crossed.items():
         if all(part in columns for part in parts):
             columns[name] = crossed(name, [columns[part] for part in parts])

@@ -34,7 +34,8 @@ def stratify(
     partition_counts = tables.map(lambda table: _count_combinations(table, names)).gather()
     row_counts = pd.concat(partition_counts).groupby(level=list(range(len(names)))).sum()
     units_by_stratum = row_counts.groupby(level=0).size() if cluster else row_counts
-    # A stratum comes last if none of its rows is used.
+    # Put the strata in the order of their codes. Any that have no used row, and so no code, go
+    # last.
     labels = [*strata.levels, *units_by_stratum.index.difference(strata.levels)]
     sizes = units_by_stratum.reindex(labels).to_numpy(float)
     _check_lone_units(sizes, labels, strata.name, "cluster" if cluster else "row", findings)

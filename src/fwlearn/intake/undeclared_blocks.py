@@ -32,6 +32,8 @@ LEAST_VARIANCE = 1e-12
 class Selection:
     """A selection says which rows were picked: for treatment, or to have their outcome measured.
 
+    It is used to detect undeclared blocks or matched sets, each of which has a fixed number picked.
+
     picked: returns a mask of the rows that were picked.
     chance: returns the probability of being picked, if the user gave one.
     verb: "treated" or "measured", for messages.
@@ -113,10 +115,14 @@ def _residual_sums(
 
 
 def _dispersion_z(residual_sums: pd.DataFrame) -> float:
-    """Return a z-score that tests whether two units in one level are picked independently.
+    """Return a z-score that tests whether units in the same level are picked independently.
 
-    It is built from the products of their residuals. It is above 0 if the levels' shares picked
-    differ by more than chance, and below 0 if each level has a fixed number picked.
+    A level is one value of a column, such as a site. A unit is a row or a cluster, and to be picked
+    is to be treated, or to have the outcome measured. `residual_sums` holds sums of powers of each
+    unit's residual, which is its 0/1 indicator of being picked less its chance.
+
+    The score is above 0 if the levels' shares picked differ by more than chance. It is below 0 if
+    each level has a fixed number picked, as in randomisation within blocks.
     """
     sums = residual_sums.groupby("level").sum()
     # The square of a sum, less the sum of squares, is the sum of products over pairs of units.
@@ -223,6 +229,9 @@ def _factor_dispersion_z(
 ) -> float | None:
     """Return a z-score that is very negative if each level of `factor` has a fixed number picked.
 
+    A row is picked if it was treated, or had its outcome measured. A fixed number in each level,
+    such as one of every pair, is the sign of a design that the user did not declare.
+
     `are_blocks` is True to look for blocks of randomisation, and False to look for matched sets.
     The result is None if the factor cannot be what is sought. For example, it may have missing
     values, or its levels may be too large for matched sets.
@@ -233,6 +242,7 @@ def _factor_dispersion_z(
     sums = _residual_sums(rows, selection, factor.row_values, by_cluster)
     unit_count = census.used
     if by_cluster:
+        # The clusters are the units that were picked, so each must lie in one level and one arm.
         each_in_one_level = sums.index.get_level_values("unit").is_unique
         # The remainder is 0 only if none of a cluster's rows was picked, or all were.
         each_in_one_arm = (sums["picked"] % sums["rows"] == 0).all()

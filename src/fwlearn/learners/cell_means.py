@@ -29,7 +29,7 @@ class CellMeans:
 
     @classmethod
     def of(cls, train: Training, y: Array) -> Self:
-        """Fit the model, by taking the weighted mean of y in each cell."""
+        """Fit the model: the weighted mean of y in each cell, or combination of column values."""
         values = tuple(np.unique(column) for column in train.x.T)
         cell = _cell_of(train.x, values)
         cell_count = prod(map(len, values))
@@ -38,6 +38,7 @@ class CellMeans:
         return cls(values, total / np.where(weight > 0, weight, np.nan))
 
     def __call__(self, x: Array) -> Array:
+        """Predict each row by the training mean of the rows that have the same values of x."""
         return self.means[_cell_of(x, self.values)]
 
     def at_each(self, other_columns: Array, first_values: Array) -> Array:
@@ -51,7 +52,10 @@ class CellMeans:
 
 
 def _cell_of(x: Array, values: tuple[Array, ...]) -> Array:
-    """Number each row's cell, with the last column varying fastest."""
+    """Number each row's combination of values, with the last column varying fastest.
+
+    `values` lists each column's distinct values, in order.
+    """
     cell = np.zeros(len(x), int)
     for column, distinct in zip(x.T, values, strict=True):
         cell = cell * len(distinct) + np.searchsorted(distinct, column)

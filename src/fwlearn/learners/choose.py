@@ -48,6 +48,7 @@ def learn(
             return fit_default(inputs, target, chosen_link, focus=focus, **options)
         return fit_supplied(model, inputs, target, link)
 
+    # `level_codes` lists the columns that identify sites, firms or people.
     if not train.columns.level_codes:
         return fit(train, y)
     predicts_means = model is None or model.recalibrates
@@ -65,14 +66,14 @@ def learn_arms(
     separately.
     """
     arm_count = max(int(arm.max()), 1) + 1
-    levels = range(arm_count)
+    arm_codes = range(arm_count)
     can_pool = model is None and not train.columns.saturated
-    if can_pool and all(np.ptp(y[arm == level]) > 0 for level in levels):
+    if can_pool and all(np.ptp(y[arm == code]) > 0 for code in arm_codes):
         return _learn_pooled(train, arm, y, link, arm_count)
     # With no link given, `learn` picks the logit for an arm whose outcomes are all 0 or 1.
     if link == "identity":
         link = None
-    predictors = [learn(model, train.take(arm == level), y[arm == level], link) for level in levels]
+    predictors = [learn(model, train.take(arm == code), y[arm == code], link) for code in arm_codes]
     return lambda x: np.column_stack([predictor(x) for predictor in predictors])
 
 
@@ -91,12 +92,13 @@ class Pooled:
     arms: int = 2
 
     def __call__(self, x: Array) -> Array:
+        """Predict each row's mean outcome under every arm, with a column for each arm."""
         if self.arms == 2:
             return self.predictor.at_each(x, ARMS)
         means = []
-        for level in range(self.arms):
-            dummies = np.arange(1, self.arms) == level
-            arm_columns = np.tile([level > 0, *dummies], (len(x), 1))
+        for arm in range(self.arms):
+            dummies = np.arange(1, self.arms) == arm
+            arm_columns = np.tile([arm > 0, *dummies], (len(x), 1))
             means.append(self.predictor(np.hstack([arm_columns, x])))
         return np.column_stack(means)
 
@@ -105,10 +107,12 @@ def _learn_pooled(
     train: Training, arm: Array, y: Array, link: Link | None, arm_count: int
 ) -> Pooled:
     """Fit the default learner to all the arms at once, with the arm in its first columns."""
-    arm_columns = 1
+    # Each new column goes in front. The final order is "any treated arm", a dummy for each treated
+    # arm if there are several, and then the covariates.
+    arm_column_count = 1
     if arm_count > 2:
-        for level in reversed(range(1, arm_count)):
-            train = train.with_first(f"arm {level}", arm == level)
-            arm_columns += 1
+        for code in reversed(range(1, arm_count)):
+            train = train.with_first(f"arm {code}", arm == code)
+            arm_column_count += 1
     train = train.with_first("arm", arm > 0)
-    return Pooled(learn(None, train, y, link, focus=arm_columns), arm_count)
+    return Pooled(learn(None, train, y, link, focus=arm_column_count), arm_count)

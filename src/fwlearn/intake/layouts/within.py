@@ -3,7 +3,7 @@
 Each categorical covariate is called a factor, and each of its levels gets a fixed effect. Those
 effects are later projected out exactly, so every row is given the code of its level of each factor.
 A site is one level of a factor that has many, such as one hospital, firm or person. In the code,
-`sites` lists such factors.
+`sites` or `site_factors` lists such factors.
 """
 
 from dataclasses import replace
@@ -27,37 +27,46 @@ from fwlearn.intake.tuning import TUNING
 
 
 class WithinLayout(PlainLayout):
-    """This layout prepares for fixed effects that are projected out exactly, and not learned."""
+    """This prepares a table's rows for a fixed-effects regression, or within estimator.
+
+    Each level of each categorical covariate gets a fixed effect. Those effects are later removed
+    exactly, by projection, so every row is given the codes of its levels.
+    """
 
     def __init__(self, question: WithinLevels) -> None:
         self.question = question
 
     def arrange(self, encoded: Encoded, findings: Findings) -> Units:
-        """Code each row's levels, hide the sites from the learners, and choose the clusters.
+        """Prepare the checked rows for a regression with a fixed effect for each level.
 
-        The learners do not need the sites, because the fixed effects remove them. If the user gave
-        no clusters, and the factor with the most levels has many small ones, those levels become
-        the clusters.
+        Each row gets the code of its level of each factor, which is a categorical covariate. A
+        factor with many levels, such as hospitals, is hidden from the learners, because the fixed
+        effects adjust for it. If the user gave no clusters, and the factor with the most levels has
+        many small ones, those levels become the clusters.
         """
         schema = encoded.schema
         used = encoded.census.used
-        sites = find_site_factors(encoded.rows, schema, encoded.census, findings)
-        factors = _with_other_categories(sites, schema)
-        hidden = _hidden_columns(sites, schema)
+        site_factors = find_site_factors(encoded.rows, schema, encoded.census, findings)
+        factors = _with_other_categories(site_factors, schema)
+        hidden = _hidden_columns(site_factors, schema)
         level_sets = LevelSets(
             names=tuple(factor.name for factor in factors),
             counts=tuple(factor.code_count for factor in factors),
-            has_sites=bool(hidden) or any(_is_many(site) for site in sites),
+            has_sites=bool(hidden)
+            or any(_has_many_levels(site_factor) for site_factor in site_factors),
         )
         rows = encoded.rows.map(partial(_with_levels, factors, level_sets, hidden))
-        for site in filter(_is_many, sites):
-            if site.name in encoded.census.summaries and encoded.census.summaries[site.name].gaps:
-                rows = _without_unknown_level(rows, site, schema, findings)
+        for site_factor in filter(_has_many_levels, site_factors):
+            if (
+                site_factor.name in encoded.census.summaries
+                and encoded.census.summaries[site_factor.name].gaps
+            ):
+                rows = _without_unknown_level(rows, site_factor, schema, findings)
                 used = rows.total(len)
 
         whole_clusters = True
         if factors and _needs_clusters(factors[0], schema, used):
-            rows = rows.map(_clustered_by_first_set)
+            rows = rows.map(_clustered_by_finest_factor)
             whole_clusters = schema.fold is None  # The user's folds may divide a level.
             findings.note(
                 f"The errors are clustered by {factors[0].name!r}, because removing a small "
@@ -73,7 +82,7 @@ class WithinLayout(PlainLayout):
         )
 
 
-def _is_many(factor: SiteFactor) -> bool:
+def _has_many_levels(factor: SiteFactor) -> bool:
     """Say whether a factor has too many levels to be learned well as dummies."""
     return len(factor.values) >= TUNING.many_levels
 
@@ -98,7 +107,7 @@ def _hidden_columns(sites: list[SiteFactor], schema: Schema) -> frozenset[str]:
     for site in sites:
         # A numeric column that is also treated as categorical is kept as a numeric covariate.
         is_number = len(site.columns) == 1 and not schema.inputs[site.name].levels
-        if _is_many(site) and not is_number and site.name not in request.by:
+        if _has_many_levels(site) and not is_number and site.name not in request.by:
             hidden.update(request.inputs[column] for column in site.columns)
     return frozenset(hidden)
 
@@ -106,7 +115,11 @@ def _hidden_columns(sites: list[SiteFactor], schema: Schema) -> frozenset[str]:
 def _with_levels(
     factors: list[SiteFactor], level_sets: LevelSets, hidden: frozenset[str], rows: Rows
 ) -> Rows:
-    """Attach each row's level of every factor, and hide the `hidden` columns from the learners."""
+    """Attach each row's level of every factor, and hide the `hidden` columns from the learners.
+
+    A factor is a categorical covariate. The codes of its levels are kept so that their fixed
+    effects can be projected out later.
+    """
     levels = np.empty((len(rows), len(factors)), np.int32)
     for position, factor in enumerate(factors):
         levels[:, position] = factor.codes(rows)
@@ -145,7 +158,7 @@ def _needs_clusters(finest: SiteFactor, schema: Schema, row_count: int) -> bool:
     is inconsistent (Stock and Watson 2008).
     """
     is_small = row_count < TUNING.clustered_level_rows * len(finest.values)
-    if schema.request.cluster or not (is_small and _is_many(finest)):
+    if schema.request.cluster or not (is_small and _has_many_levels(finest)):
         return False
     if schema.strata:
         raise DataError(
@@ -155,6 +168,9 @@ def _needs_clusters(finest: SiteFactor, schema: Schema, row_count: int) -> bool:
     return True
 
 
-def _clustered_by_first_set(rows: Rows) -> Rows:
-    """Cluster the rows by the first factor, which is the one with the most levels."""
+def _clustered_by_finest_factor(rows: Rows) -> Rows:
+    """Make each level of the categorical covariate with the most levels a cluster.
+
+    That covariate's codes are the first column of `rows[LEVELS]`.
+    """
     return replace(rows, unit=rows[LEVELS][:, 0].astype(rows.unit.dtype), clustered=True)

@@ -33,7 +33,10 @@ from fwlearn.learners.tuning import TUNING
 
 @dataclass(frozen=True)
 class FunctionSpace:
-    """This evaluates a basis for f or for the test functions, with the linear functions first.
+    """This evaluates a set of basis functions at each row, with the linear functions first.
+
+    Solving E[g1 f(V) + g2 | V'] = 0 takes two such sets. One spans the unknown function f. The
+    other holds the test functions, which are functions of V' that act as instruments.
 
     whitener: the matrix by which the columns of `Arguments.linear` are multiplied to make them
         orthonormal. The products are the linear basis functions.
@@ -46,23 +49,30 @@ class FunctionSpace:
     @classmethod
     def of(cls, side: Arguments, weight: Array, flexible: Callable[[Arguments], Array]) -> Self:
         """Build the basis for these rows, dropping any collinear part of the linear columns."""
-        values, vectors = np.linalg.eigh(side.linear.T @ (side.linear * weight[:, None]))
-        kept = values > 1e-11 * values[-1]
-        return cls(vectors[:, kept] / np.sqrt(values[kept] / weight.sum()), flexible)
+        eigenvalues, eigenvectors = np.linalg.eigh(side.linear.T @ (side.linear * weight[:, None]))
+        kept = eigenvalues > 1e-11 * eigenvalues[-1]
+        # This matrix makes the linear columns orthonormal in the weighted rows.
+        return cls(eigenvectors[:, kept] / np.sqrt(eigenvalues[kept] / weight.sum()), flexible)
 
     @property
     def linear_size(self) -> int:
+        """Count the linear basis functions."""
         return self.whitener.shape[1]
 
     def __call__(self, side: Arguments) -> Array:
+        """Evaluate every basis function at each row's arguments, with the linear ones first."""
         return np.hstack([side.linear @ self.whitener, self.flexible(side)])
 
 
 @dataclass(frozen=True)
 class Penalties:
-    """These are ridge penalties, one on each flexible function. Infinity leaves a function out.
+    """These are the ridge penalties for solving E[g1 f(V) + g2 | V'] = 0 for a function f.
 
-    unknown: the penalties on the functions that make up f.
+    Both f and the test functions, which are functions of V' that act as instruments, have a basis
+    with a linear part and a flexible part, such as kernel features. There is one penalty for each
+    flexible basis function, and infinity leaves that function out.
+
+    unknown: the penalties on the basis functions of f.
     tests: the penalties on the test functions.
     """
 
@@ -72,7 +82,10 @@ class Penalties:
 
 @dataclass(frozen=True)
 class EquationSolution:
-    """A solution is the fitted function f, with two measures of how badly it meets the equation.
+    """This holds a fitted solution f of E[g1 f(V) + g2 | V'] = 0, and two measures of its misfit.
+
+    The residual is g1 f(V) + g2. The test functions are functions of V', and none of them can
+    predict the residual if f is right.
 
     space: the basis functions of f.
     coef: their coefficients.
@@ -89,6 +102,7 @@ class EquationSolution:
     unmet: float = 0.0
 
     def __call__(self, side: Arguments) -> Array:
+        """Evaluate the fitted function at each row's arguments, which `side` holds."""
         linear_coef = self.coef[: self.space.linear_size]
         flexible_coef = self.coef[self.space.linear_size :]
         values = side.linear @ (self.space.whitener @ linear_coef)
@@ -101,7 +115,10 @@ class EquationSolution:
 
 @dataclass(frozen=True)
 class MomentSums:
-    """These weighted sums over rows are all that the solver needs of the data.
+    """These sums over rows are all the data needed to solve E[g1 f(V) + g2 | V'] = 0 for f.
+
+    A test function is a function of V', and its moment is the weighted sum of its product with the
+    residual g1 f(V) + g2. The solver seeks an f that brings every moment near zero.
 
     With coefficients b for f, the moments are `cross @ b + offset`.
 
@@ -117,6 +134,7 @@ class MomentSums:
 
     @classmethod
     def total(cls, parts: Sequence[Self]) -> Self:
+        """Add up the sums from several disjoint sets of rows."""
         return cls(
             cross=np.sum([part.cross for part in parts], axis=0),
             offset=np.sum([part.offset for part in parts], axis=0),
@@ -126,7 +144,11 @@ class MomentSums:
 
 @dataclass(frozen=True)
 class PenalisedSolver:
-    """This finds f's coefficients from the moments' sums over rows, at one choice of penalties.
+    """This solves a moment equation for a function f, at one choice of ridge penalties.
+
+    The equation is E[g1 f(V) + g2 | V'] = 0. A moment is the sample mean of that residual times a
+    function of V'. The coefficients of f minimise a quadratic form in the moments, plus the
+    penalties, as in the generalised method of moments.
 
     weight_root: R such that R'R is the weight matrix on the moments.
     used: whether each basis function of f is included, which means that its penalty is finite.
@@ -148,21 +170,28 @@ class PenalisedSolver:
 
         If `offset` is a matrix, each of its columns gets a column of coefficients.
         """
-        # The least-squares form keeps the precision that the normal equations would lose.
+        # Stack the weighted moments and the penalties as one least-squares problem.
         system = np.vstack([self.weight_root @ cross[:, self.used], self.penalty_rows])
         zeros = np.zeros((len(self.penalty_rows), *offset.shape[1:]))
         right_side = np.concatenate([-self.weight_root @ offset, zeros])
         coef = np.zeros((len(self.used), *offset.shape[1:]))
         if self.is_penalised:
+            # The penalties keep the normal equations well conditioned.
             normal = system.T @ system + 1e-10 * self.penalty_unit * np.eye(self.used.sum())
             coef[self.used] = np.linalg.solve(normal, system.T @ right_side)
         else:
+            # Without them, the normal equations would lose too much precision.
             coef[self.used] = np.linalg.lstsq(system, right_side, rcond=1e-8)[0]
         return coef
 
 
 def solve_linear(equation: Equation, train: Training) -> EquationSolution:
-    """Solve the moment equation with f and the test functions both restricted to be linear."""
+    """Solve the moment equation with f and the test functions both restricted to be linear.
+
+    The equation is E[g1 f(V) + g2 | V'] = 0, and the test functions are functions of V' that act as
+    instruments. So this is linear two-stage least squares, in which only optional columns are
+    shrunk.
+    """
 
     def no_functions(side: Arguments) -> Array:
         return side.key[:, :0]
@@ -183,7 +212,11 @@ def solve_equation(
 ) -> EquationSolution:
     """Solve the moment equation for f, choosing the penalties by cross-validation.
 
-    It takes the simplest choice whose held-out error is not clearly worse than the best.
+    The equation is E[g1 f(V) + g2 | V'] = 0. A test function is a function of V', and its moment is
+    the mean of its product with the residual g1 f(V) + g2. The error of a fit is the mean square of
+    the part of that residual which the test functions predict.
+
+    The result uses the simplest choice whose held-out error is not clearly worse than the best.
 
     unknown: the functions that make up f.
     tests: the test functions.
@@ -196,6 +229,7 @@ def solve_equation(
     fold_rows = [np.flatnonzero(fold == k) for k in np.unique(fold)]
     fold_sums = [_sum_over(rows, equation, weight, unknown, tests) for rows in fold_rows]
     sums = MomentSums.total(fold_sums)
+    # The penalties on f are multiplied by this, so that the scale of g1 does not matter.
     penalty_unit = float(weight @ equation.g1**2)
 
     @cache
@@ -203,40 +237,42 @@ def solve_equation(
         emphasis = equation.linear_emphasis
         return _weight_root(sums.gram, tests.linear_size, np.array(penalty), emphasis)
 
-    def solver_for(choice: Penalties, optional_rows: Array) -> PenalisedSolver:
+    def solver_for(choice: Penalties, optional_penalties: Array) -> PenalisedSolver:
         penalty = np.r_[np.zeros(unknown.linear_size), penalty_unit * choice.unknown]
         used = np.isfinite(penalty)
         return PenalisedSolver(
             weight_root=weight_root_for(tuple(choice.tests)),
             used=used,
-            penalty_rows=np.vstack([np.diag(np.sqrt(penalty[used])), optional_rows[:, used]]),
+            penalty_rows=np.vstack([np.diag(np.sqrt(penalty[used])), optional_penalties[:, used]]),
             is_penalised=bool((penalty[used] > 0).any()),
             penalty_unit=penalty_unit,
         )
 
-    # A pilot fit with the simplest choice shows how noisy the moments are.
-    optional_rows = _optional_penalty_rows(equation, weight, unknown, sums.cross.shape[1])
-    simplest = solver_for(choices[0], optional_rows)
+    # Optional columns are linear terms of f that are shrunk unless they are clearly needed. A pilot
+    # fit with the simplest choice shows which are, and how noisy the moments are.
+    optional_penalties = _optional_penalty_rows(equation, weight, unknown, sums.cross.shape[1])
+    simplest = solver_for(choices[0], optional_penalties)
     pilot = simplest(sums.cross, sums.offset)
     covariance = _moment_covariance(equation, train, EquationSolution(unknown, pilot), tests)
-    if len(optional_rows):
-        optional_rows = _loosened(optional_rows, simplest, sums, pilot, covariance)
+    if len(optional_penalties):
+        optional_penalties = _loosened(optional_penalties, simplest, sums, pilot, covariance)
 
-    solvers = [solver_for(choice, optional_rows) for choice in choices]
+    solvers = [solver_for(choice, optional_penalties) for choice in choices]
     if judged_by is None:
         judged_by = choices[-1].tests
     judging_root = _weight_root(sums.gram, tests.linear_size, judged_by)
     fold_shares = [weight[rows].sum() for rows in fold_rows]
     errors = _held_out_errors(solvers, sums, fold_sums, fold_shares, judging_root)
 
-    # This is the expected squared projected residual if f is right: the trace of R Cov(m) R'.
+    # This is the error to expect from noise alone: the trace of R Cov(m) R', where R is
+    # `judging_root` and m holds the moments.
     noise = np.sum((judging_root @ covariance) * judging_root)
     # The divisor is the effective number of test functions.
     noise_per_test = noise / np.sum((judging_root @ sums.gram) * judging_root)
     near_best = errors <= errors.min() + TUNING.clear_bridge_gain * noise_per_test
-    chosen = int(np.flatnonzero(near_best)[0])
-    coef = solvers[chosen](sums.cross, sums.offset)
-    error = errors[chosen]
+    choice_index = int(np.flatnonzero(near_best)[0])
+    coef = solvers[choice_index](sums.cross, sums.offset)
+    error = errors[choice_index]
     if noise <= 0 or not error:
         return EquationSolution(unknown, coef)
     # The error is a sum over the folds, and noise adds about the same amount in each.
@@ -253,9 +289,11 @@ def solve_equation(
 def _sum_over(
     rows: Array, equation: Equation, weight: Array, unknown: FunctionSpace, tests: FunctionSpace
 ) -> MomentSums:
-    """Sum over `rows` the products of test functions, residual terms and f's basis functions.
+    """Sum over `rows` the products from which the moments of an equation are computed.
 
-    The rows are taken a block at a time.
+    A moment is the weighted sum of a test function times the residual g1 f + g2. It is linear in
+    f's coefficients b, and equals `cross @ b + offset`. `unknown` evaluates the basis of f, and
+    `tests` the test functions. The rows are taken a block at a time, to save memory.
     """
     parts = []
     for block in np.array_split(rows, len(rows) // CORE_TUNING.block_rows + 1):
@@ -263,8 +301,9 @@ def _sum_over(
         weighted = test_values * weight[block, None]
         cross = weighted.T @ (unknown(equation.unknown.take(block)) * equation.g1[block, None])
         offset = weighted.T @ equation.g2[block]
-        for factor, side in equation.elsewhere:
-            offset += (factor[block] * weight[block]) @ tests(side.take(block))
+        # These terms evaluate the test functions at other treatments than the one received.
+        for multiplier, other_arguments in equation.elsewhere:
+            offset += (multiplier[block] * weight[block]) @ tests(other_arguments.take(block))
         parts.append(MomentSums(cross=cross, offset=offset, gram=weighted.T @ test_values))
     return MomentSums.total(parts)
 
@@ -279,14 +318,16 @@ def _optional_penalty_rows(
     row times f's coefficients gives that optional column's slope, times the square root of its
     penalty.
     """
-    first = equation.unknown.required_size
+    first_optional = equation.unknown.required_size
     # The penalty is the column's mean square, divided by the effective number of rows, and
     # multiplied by the F statistic at which its coefficient is to be halved. It grows with
     # `linear_emphasis`, to keep its strength relative to the linear moments.
-    penalties = weight @ (equation.unknown.linear[:, first:] * equation.g1[:, None]) ** 2
+    penalties = weight @ (equation.unknown.linear[:, first_optional:] * equation.g1[:, None]) ** 2
     penalties *= max(equation.linear_emphasis, 1) * (weight @ weight)
+    # `optional` holds those F statistics.
     penalties *= np.array(equation.unknown.optional)
-    on_linear = np.sqrt(penalties)[:, None] * unknown.whitener[first:]
+    # The whitener turns the coefficients of the orthonormal basis into slopes of the raw columns.
+    on_linear = np.sqrt(penalties)[:, None] * unknown.whitener[first_optional:]
     return np.pad(on_linear, ((0, 0), (0, function_count - unknown.linear_size)))
 
 
@@ -294,6 +335,10 @@ def _loosened(
     optional_rows: Array, solver: PenalisedSolver, sums: MomentSums, pilot: Array, covariance: Array
 ) -> Array:
     """Weaken the penalty on each optional column whose `pilot` coefficient is clearly not zero.
+
+    An optional column is a linear term that is shrunk unless it is clearly needed. Each of
+    `optional_rows`, times the coefficients, gives one such slope times the root of its penalty. The
+    result is those rows, scaled down. `covariance` is that of the moments.
 
     The penalty is there to steady poorly determined coefficients. It would only bias a coefficient
     whose t-ratio is large. `pilot` holds the coefficients of a preliminary fit.
@@ -313,7 +358,11 @@ def _held_out_errors(
     fold_shares: Sequence[float],
     judging_root: Array,
 ) -> Array:
-    """Cross-validate each solver by its squared projected residual, summed over the folds.
+    """Compute each solver's cross-validated error in a moment equation, summed over the folds.
+
+    Each solver is fitted without one fold. Its error there is the squared length of that fold's
+    moments, after multiplying them by `judging_root`, a square root of their weight matrix. `sums`
+    covers all the rows, and `fold_shares` gives each fold's share of their weight.
 
     With a single fold nothing can be held out, and every error is zero.
     """
@@ -338,11 +387,12 @@ def _weight_root(gram: Array, linear_size: int, penalty: Array, emphasis: float 
     in the weight matrix.
     """
     penalty = np.r_[np.zeros(linear_size), penalty]
+    # An infinite penalty leaves a test function out.
     used = np.flatnonzero(np.isfinite(penalty))
-    values, vectors = np.linalg.eigh(gram[np.ix_(used, used)] + np.diag(penalty[used]))
-    kept = values > 1e-11 * values[-1]
+    eigenvalues, eigenvectors = np.linalg.eigh(gram[np.ix_(used, used)] + np.diag(penalty[used]))
+    kept = eigenvalues > 1e-11 * eigenvalues[-1]
     root = np.zeros((kept.sum(), len(gram)))
-    root[:, used] = (vectors[:, kept] / np.sqrt(values[kept])).T
+    root[:, used] = (eigenvectors[:, kept] / np.sqrt(eigenvalues[kept])).T
     if not emphasis:
         return root
     return np.vstack([root, np.sqrt(emphasis) * np.eye(linear_size, len(gram))])
@@ -351,15 +401,19 @@ def _weight_root(gram: Array, linear_size: int, penalty: Array, emphasis: float 
 def _moment_covariance(
     equation: Equation, train: Training, solution: EquationSolution, tests: FunctionSpace
 ) -> Array:
-    """Estimate the sampling covariance of the moments, from a subsample if there are many rows."""
+    """Estimate the sampling covariance of the moments, from a subsample if there are many rows.
+
+    A moment is the mean of a test function times the residual of `solution`. The covariance says
+    how far from zero the moments would lie by chance alone.
+    """
     if train.cluster is None:
         order = np.random.default_rng(train.seed).permutation(len(train))
     else:
         # Sorting keeps each cluster's rows together in the subsample.
         order = np.argsort(train.cluster)
     rows = order[: CORE_TUNING.block_rows]
-    block = equation.take(rows)
+    sample_equation = equation.take(rows)
     sample = train.take(rows)
-    terms = moment_terms(block, solution(block.unknown), tests)
-    scores = sample.unit_sums(terms * sample.weight[:, None])
-    return scores.T @ scores / (sample.weight.sum() * train.weight.sum())
+    row_contributions = moment_terms(sample_equation, solution(sample_equation.unknown), tests)
+    unit_totals = sample.unit_sums(row_contributions * sample.weight[:, None])
+    return unit_totals.T @ unit_totals / (sample.weight.sum() * train.weight.sum())

@@ -17,7 +17,10 @@ from fwlearn.learners.tuning import TUNING
 
 @dataclass(frozen=True)
 class Arguments:
-    """This holds each row's inputs to either the unknown function f or the test functions.
+    """This holds each row's values of V, or of V', in the equation E[g1 f(V) + g2 | V'] = 0.
+
+    V is the input of the unknown function f. V' is the input of the test functions, which act as
+    instruments.
 
     Such a function is linear in `linear`, plus any smooth function of `key` and `context`.
 
@@ -39,6 +42,7 @@ class Arguments:
 
     @property
     def proxies(self) -> Array:
+        """Return the proxies, which are the columns of `key` other than any treatment."""
         return self.key if self.treatment is None else self.key[:, 1:]
 
     @property
@@ -47,9 +51,11 @@ class Arguments:
         return self.linear.shape[1] - len(self.optional)
 
     def without_optional(self) -> Self:
+        """Drop the optional linear columns, which are those that are shrunk unless needed."""
         return replace(self, linear=self.linear[:, : self.required_size], optional=())
 
     def take(self, rows: Array | slice) -> Self:
+        """Return the arguments of only these rows."""
         return replace(
             self, linear=self.linear[rows], key=self.key[rows], context=self.context[rows]
         )
@@ -59,7 +65,8 @@ class Arguments:
 class Equation:
     """This holds the data of a conditional moment equation for an unknown function f.
 
-    The function f must make the following zero for every test function k:
+    A test function is any function of the variables that are conditioned on, which act as
+    instruments. The function f must make the following zero for every test function k:
 
         E[k(tests) (g1 f(unknown) + g2)] + the sum of E[c k(side)] over (c, side) in `elsewhere`
 
@@ -82,6 +89,7 @@ class Equation:
     linear_emphasis: float = field(default_factory=lambda: TUNING.linear_emphasis)
 
     def take(self, rows: Array) -> Self:
+        """Return the equation's data for only these rows."""
         return replace(
             self,
             unknown=self.unknown.take(rows),
@@ -95,9 +103,12 @@ class Equation:
 def moment_terms(equation: Equation, fitted: Array, tests: Callable[[Arguments], Array]) -> Array:
     """Compute each row's contribution to the sample moment of each test function.
 
-    `fitted` has the bridge's value at each row. The result has a column for each test function.
+    A test function acts as an instrument, and its moment is the mean of its product with the
+    residual g1 f + g2. `fitted` has f's value at each row. The result has a column for each test
+    function.
     """
     terms = tests(equation.tests) * (equation.g1 * fitted + equation.g2)[:, None]
-    for factor, side in equation.elsewhere:
-        terms += factor[:, None] * tests(side)
+    # These terms evaluate the test functions at other treatments than the one received.
+    for multiplier, other_arguments in equation.elsewhere:
+        terms += multiplier[:, None] * tests(other_arguments)
     return terms

@@ -41,6 +41,7 @@ class Bridge:
         return False
 
     def _solve(self, equation: Equation, train: Training) -> EquationSolution:
+        """Fit the unknown function of a moment equation to the training rows."""
         raise NotImplementedError
 
 
@@ -78,11 +79,15 @@ class KernelBridge(Bridge):
         unknown = FunctionSpace.of(equation.unknown, train.weight, unknown_features)
         tests = FunctionSpace.of(equation.tests, train.weight, test_features)
 
-        on_unknown = np.ones(unknown_features.size) / len(train)
-        on_tests = np.ones(test_features.size) / len(train)
+        # A penalty is given as a multiple of 1 / n, and is the same on every feature.
+        unit_penalty_on_f = np.ones(unknown_features.size) / len(train)
+        unit_penalty_on_tests = np.ones(test_features.size) / len(train)
         penalties = TUNING.kernel_penalties if self.penalty is None else (self.penalty,)
         choices = [
-            Penalties(unknown=penalty * on_unknown, tests=TUNING.kernel_test_penalty * on_tests)
+            Penalties(
+                unknown=penalty * unit_penalty_on_f,
+                tests=TUNING.kernel_test_penalty * unit_penalty_on_tests,
+            )
             for penalty in penalties
         ]
         return solve_equation(equation, train, unknown, tests, choices)
@@ -102,6 +107,7 @@ def kernel(left: Arguments, right: Arguments, bandwidth: float) -> Array:
     (Mastouri and colleagues 2021), which gives each proxy a slope that varies smoothly with the
     dose.
     """
+    # `key` holds the treatment and proxies, and `context` holds the covariates.
     values = _gaussian(left.key, right.key, bandwidth)
     values *= (1 + _gaussian(left.context, right.context, bandwidth)) / 2
 
@@ -149,9 +155,10 @@ class Nystrom:
 
     @classmethod
     def of(cls, landmarks: Arguments, bandwidth: float) -> Self:
-        values, vectors = np.linalg.eigh(kernel(landmarks, landmarks, bandwidth))
-        kept = values > 1e-11 * values[-1]
-        inverse_root = vectors[:, kept] / np.sqrt(values[kept])
+        """Prepare the features that reproduce the kernel exactly at the rows `landmarks`."""
+        eigenvalues, eigenvectors = np.linalg.eigh(kernel(landmarks, landmarks, bandwidth))
+        kept = eigenvalues > 1e-11 * eigenvalues[-1]
+        inverse_root = eigenvectors[:, kept] / np.sqrt(eigenvalues[kept])
         return cls(landmarks=landmarks, bandwidth=bandwidth, inverse_root=inverse_root)
 
     @property
@@ -160,6 +167,7 @@ class Nystrom:
         return self.inverse_root.shape[1]
 
     def __call__(self, side: Arguments) -> Array:
+        """Evaluate the kernel features at each row's arguments, which `side` holds."""
         return kernel(side, self.landmarks, self.bandwidth) @ self.inverse_root
 
 
@@ -179,6 +187,7 @@ class SieveBridge(Bridge):
 
     @property
     def _plain(self) -> bool:
+        """Say whether the user asked for textbook linear two-stage least squares."""
         return self.degree == 1
 
     def _solve(self, equation: Equation, train: Training) -> EquationSolution:
@@ -216,11 +225,11 @@ class Monomials:
         """
         if degree == 1:
             return cls(())
-        room = min(TUNING.most_monomials, rows // TUNING.rows_per_monomial)
+        most_monomials = min(TUNING.most_monomials, rows // TUNING.rows_per_monomial)
         products: list[Monomial] = []
-        for family in _monomial_families(side.key.shape[1], side.context.shape[1], degree):
-            if not products or len(products) + len(family) <= room:
-                products += family
+        for monomial_set in _monomial_sets(side.key.shape[1], side.context.shape[1], degree):
+            if not products or len(products) + len(monomial_set) <= most_monomials:
+                products += monomial_set
         return cls(tuple(products))
 
     def penalties(self, degree: int) -> Array:
@@ -233,6 +242,7 @@ class Monomials:
         return np.array([0.0 if degree >= needed else np.inf for needed in needed_degrees])
 
     def __call__(self, side: Arguments) -> Array:
+        """Evaluate each monomial at each row's arguments, after clipping extreme values."""
         largest = TUNING.largest_bridge_input
         inputs = np.clip(side_by_side([side.key, side.context]), -largest, largest)
         columns = [inputs[:, product].prod(axis=1, keepdims=True) for product in self.products]
@@ -240,8 +250,14 @@ class Monomials:
         return side_by_side([no_columns, *columns])
 
 
-def _monomial_families(key_count: int, covariate_count: int, degree: int) -> list[list[Monomial]]:
-    """List the monomials up to `degree` in groups, ordered by how many covariates they mix."""
+def _monomial_sets(key_count: int, covariate_count: int, degree: int) -> list[list[Monomial]]:
+    """List the monomials up to `degree` in sets, from the set most needed to the least.
+
+    The inputs are `key_count` key columns, which are the treatment and proxies, and then the
+    covariates. A monomial is a tuple of the positions that it multiplies, so (0, 0, 2) is input 0
+    squared times input 2. The sets are products of key columns, powers of single covariates, key
+    products times one covariate and, if the covariates are few, products with two of them.
+    """
     covariates = range(key_count, key_count + covariate_count)
 
     def key_products(highest_degree: int) -> list[Monomial]:
@@ -251,10 +267,10 @@ def _monomial_families(key_count: int, covariate_count: int, degree: int) -> lis
         return products
 
     powers = [(j,) * power for j in covariates for power in range(1, degree + 1)]
-    with_one = [(*product, j) for product in key_products(degree - 1) for j in covariates]
-    families = [key_products(degree), powers, with_one]
+    with_one_covariate = [(*product, j) for product in key_products(degree - 1) for j in covariates]
+    sets = [key_products(degree), powers, with_one_covariate]
     if covariate_count <= TUNING.most_paired_covariates:
         pairs = list(combinations(covariates, 2))
         multipliers = [(), *key_products(degree - 2)]
-        families.append([(*product, *pair) for product in multipliers for pair in pairs])
-    return families
+        sets.append([(*product, *pair) for product in multipliers for pair in pairs])
+    return sets

@@ -18,7 +18,10 @@ from fwlearn.learners.tuning import TUNING
 
 @dataclass(frozen=True)
 class Start:
-    """This is a first guess at f that uses the covariates alone: -E[g2 | x] / E[g1 | x].
+    """This is a first guess at the function f that solves E[g1 f + g2 | V'] = 0.
+
+    Here g1 and g2 are known for each row, and V' holds the variables that are conditioned on. The
+    guess is -E[g2 | x] / E[g1 | x], which uses the covariates x alone.
 
     It would solve the equation if f and V' involved nothing but x. It is computed as `factor` times
     the numerator, divided by the denominator.
@@ -38,27 +41,31 @@ class Start:
     def of(cls, train: Training, g1: Array, g2: Array, least_share: float) -> Self | None:
         """Learn the starting solution -E[g2 | x] / E[g1 | x] with the default learner.
 
+        It is a first guess at the f that solves E[g1 f + g2 | x] = 0, where g1 and g2 are known for
+        each row.
+
         The result is None if E[g1 | x] changes sign, so that the covariates give no solution.
         `least_share` sets the floor under the denominator, as a share of its mean.
         """
-        active = g1 != 0
+        has_g1 = g1 != 0
         has_one_sign = g1.min() >= 0 or g1.max() <= 0
-        if has_one_sign and not g2[~active].any():
+        if has_one_sign and not g2[~has_g1].any():
             # Here g2 is zero wherever g1 is, as when only some rows have an outcome. The solution
             # is then a regression of -g2 / g1 with weights |g1|, and needs no fitted denominator.
-            weighted = replace(train, weight=train.weight * np.abs(g1)).take(active)
-            ratio = learn(None, weighted, -g2[active] / g1[active])
+            weighted = replace(train, weight=train.weight * np.abs(g1)).take(has_g1)
+            ratio = learn(None, weighted, -g2[has_g1] / g1[has_g1])
             return cls(numerator=ratio, denominator=constant(1.0))
-        g1_unit = _signed_unit(g1, train.weight)
-        g2_unit = _signed_unit(g2, train.weight)
-        denominator = learn(None, train, g1 / g1_unit)
+        # Rescaling turns values such as 0 and -3 into 0 and 1, which are learned as a probability.
+        g1_scale = _signed_scale(g1, train.weight)
+        g2_scale = _signed_scale(g2, train.weight)
+        denominator = learn(None, train, g1 / g1_scale)
         if not has_one_sign and np.mean(denominator(train.x) <= 0) > TUNING.most_undefined_share:
             return None
         return cls(
-            numerator=learn(None, train, g2 / g2_unit),
+            numerator=learn(None, train, g2 / g2_scale),
             denominator=denominator,
-            factor=-g2_unit / g1_unit,
-            floor=float(least_share * np.average(g1 / g1_unit, weights=train.weight)),
+            factor=-g2_scale / g1_scale,
+            floor=float(least_share * np.average(g1 / g1_scale, weights=train.weight)),
         )
 
     def __call__(self, x: Array) -> tuple[Array, Array, Array]:
@@ -73,7 +80,7 @@ class Start:
         return self.factor * self.numerator(x) * scale, scale, denominator < self.floor
 
 
-def _signed_unit(values: Array, weight: Array) -> float:
+def _signed_scale(values: Array, weight: Array) -> float:
     """Return the largest absolute value among `values`, with the sign of their weighted mean.
 
     The caller divides the values by it. Values that are all 0 or -3, say, then become 0 or 1, so

@@ -32,7 +32,10 @@ from fwlearn.learners.tuning import TUNING
 class SlopeFactor:
     """A slope factor is a function of one covariate that may multiply a bridge's linear part.
 
-    column: the covariate's position in the context.
+    A bridge is the unknown function in a moment equation. Multiplying its linear terms by a
+    function of age, say, lets their slopes vary with age.
+
+    column: the covariate's position in the matrix of covariates, which is called the context.
     half_waves: which function to use. 1 means the covariate itself, and a larger k means cos(k pi
         u), where u is the standard normal distribution function of the covariate.
     """
@@ -41,6 +44,7 @@ class SlopeFactor:
     half_waves: int
 
     def __call__(self, context: Array) -> Array:
+        """Evaluate the function at each row of the covariates, which `context` holds."""
         values = context[:, self.column]
         if self.half_waves == 1:
             return np.clip(values, -TUNING.largest_bridge_input, TUNING.largest_bridge_input)
@@ -49,7 +53,11 @@ class SlopeFactor:
 
 @dataclass(frozen=True)
 class SlopeVariation:
-    """This lists the functions of covariates that interact with a bridge's linear terms."""
+    """This lists the functions of covariates along which a bridge's slopes may vary.
+
+    A bridge is the unknown function in a moment equation. Each of `factors` is a function of one
+    covariate, such as age, and its products with the bridge's linear terms are added as regressors.
+    """
 
     factors: tuple[SlopeFactor, ...] = ()
 
@@ -83,12 +91,17 @@ class SlopeVariation:
 
 @dataclass(frozen=True)
 class SolvedBridge:
-    """This is a fitted bridge function, with the factors by which its slopes vary."""
+    """This is a fitted bridge function, which is the solution of a conditional moment equation.
+
+    `variation` adds to its inputs the interactions that let its slopes vary with some covariates.
+    `solution` is the function that was fitted to those extended inputs.
+    """
 
     variation: SlopeVariation
     solution: EquationSolution
 
     def __call__(self, side: Arguments) -> Array:
+        """Evaluate the bridge at each row's arguments, after adding its interactions to them."""
         return self.solution(self.variation(side))
 
 
@@ -107,6 +120,8 @@ def solve_bridge(
     """
     variation = partner.variation if partner else SlopeVariation()
     if not bridge._plain:
+        # The second bridge ignores an interaction that explains less than this share of a moment's
+        # variance.
         least_share = TUNING.second_bridge_share if partner else 0.0
         variation = _search(variation, equation, train, modifiers, least_share)
     return SolvedBridge(variation, bridge._solve(variation.applied_to(equation), train))
@@ -129,8 +144,8 @@ def _search(
     """
     rows_per_factor = TUNING.rows_per_slope_product * equation.unknown.linear.shape[1]
     # This is how many factors the rows can support, besides the linear terms themselves.
-    room = np.count_nonzero(equation.g1) // rows_per_factor - 1
-    if room <= 0 or not equation.tests.context.shape[1]:
+    most_factors = np.count_nonzero(equation.g1) // rows_per_factor - 1
+    if most_factors <= 0 or not equation.tests.context.shape[1]:
         return variation
     if len(train) > TUNING.slope_search_rows:
         rng = np.random.default_rng(train.seed)
@@ -138,11 +153,11 @@ def _search(
         equation = equation.take(rows)
         train = train.take(rows)
 
-    context = equation.tests.context
+    covariates = equation.tests.context
     weight = train.weight / train.weight.sum()
-    factors = _candidate_factors(context)
-    values = np.column_stack([factor(context) for factor in factors])
-    weighted_values = (values - weight @ values) * weight[:, None]
+    factors = _candidate_factors(covariates)
+    factor_values = np.column_stack([factor(covariates) for factor in factors])
+    weighted_values = (factor_values - weight @ factor_values) * weight[:, None]
     unit_weights = train.unit_sums(weight[:, None])[:, 0]
     # A squared t-ratio is about the squared correlation times the effective number of units, which
     # is one over the sum of the units' squared weights.
@@ -150,13 +165,17 @@ def _search(
         _chance_threshold(factors, modifiers, equation.tests.linear.shape[1]),
         least_share / (unit_weights @ unit_weights),
     )
-    while len(variation.factors) < min(room, TUNING.most_slope_factors):
+    while len(variation.factors) < min(most_factors, TUNING.most_slope_factors):
         varied = variation.applied_to(equation)
         fitted = solve_linear(varied, train)(varied.unknown)
+        # Find by how much each factor passes its threshold, at the linear moment that favours it
+        # most.
         margin = np.zeros(len(factors))
-        for term in moment_terms(equation, fitted, lambda side: side.linear).T:
-            scores = train.unit_sums(weighted_values * term[:, None])
-            squared_t = scores.sum(axis=0) ** 2 / (np.einsum("ij,ij->j", scores, scores) + 1e-300)
+        for contributions in moment_terms(equation, fitted, lambda side: side.linear).T:
+            unit_totals = train.unit_sums(weighted_values * contributions[:, None])
+            squared_t = unit_totals.sum(axis=0) ** 2 / (
+                np.einsum("ij,ij->j", unit_totals, unit_totals) + 1e-300
+            )
             margin = np.maximum(margin, squared_t - threshold)
         already_taken = [factor in variation.factors for factor in factors]
         margin[already_taken] = 0
@@ -182,12 +201,17 @@ def _candidate_factors(context: Array) -> list[SlopeFactor]:
 def _chance_threshold(
     factors: list[SlopeFactor], modifiers: Sequence[int], moment_count: int
 ) -> Array:
-    """Set the squared t-ratio that each factor must pass, allowing for multiple testing."""
+    """Set the squared t-ratio that each factor must pass, allowing for multiple testing.
+
+    A factor is a function of one covariate, by which a bridge's slopes might vary. Each is tested
+    against `moment_count` moments. A factor of an effect modifier is corrected only for the other
+    modifiers' factors, so it needs less evidence.
+    """
     is_modifier = np.array([factor.column in modifiers for factor in factors])
-    inverse_level = np.where(
+    inverse_alpha = np.where(
         is_modifier,
         is_modifier.sum() / TUNING.false_modifier_chance,
         len(factors) / TUNING.false_covariate_chance,
     )
     # This is a Bonferroni correction, with the tail bound P(t^2 > c) <= exp(-c / 2).
-    return 2 * np.log(inverse_level * moment_count)
+    return 2 * np.log(inverse_alpha * moment_count)

@@ -89,7 +89,10 @@ def fit_additive(
 
 
 class GrowingModel:
-    """This is the additive model while it is being fitted, which its methods change in place.
+    """This is an additive regression model during its fitting, which its methods change in place.
+
+    It starts as a ridge regression on linear terms, and gains curves, steps and interactions for as
+    long as the evidence supports them.
 
     sampling_weight (n,): the rows' sampling weights, with a mean of 1.
     kish_factor: the mean squared sampling weight, which is Kish's design effect.
@@ -126,10 +129,11 @@ class GrowingModel:
         self.treatment = TreatmentLines.of(self.catalogue, treatment_columns)
 
         self.terms: list[ModelTerm] = []
-        first = list(first_terms(self.catalogue, self.treatment, y, self.weight))
-        # With many terms, a light penalty would interpolate.
-        penalty = TUNING.first_penalty_per_row * len(y) + len(first)
-        self._add_terms((term, penalty_kind, penalty) for term, penalty_kind in first)
+        starting_terms = list(first_terms(self.catalogue, self.treatment, y, self.weight))
+        # The starting penalty grows with the number of terms, or else many terms would interpolate
+        # y.
+        penalty = TUNING.first_penalty_per_row * len(y) + len(starting_terms)
+        self._add_terms((term, penalty_kind, penalty) for term, penalty_kind in starting_terms)
         intercept = family.constant_score(float(self.weight @ y / len(y)))
         self.terms[0].coef[0] = intercept
         self.score = np.full(len(y), intercept)
@@ -161,9 +165,9 @@ class GrowingModel:
         starts = np.cumsum([0, *widths[:-1]])
         coef = np.concatenate([fitted.coef for fitted in self.terms])
         penalty = np.repeat([fitted.penalty for fitted in self.terms], widths)
-        squares = None
+        target_squares = None
         if is_linear:
-            squares = TargetSquares(self.weight @ self.y**2, len(self.y), self.kish_factor)
+            target_squares = TargetSquares(self.weight @ self.y**2, len(self.y), self.kish_factor)
 
         for step in range(passes):
             self.curvature, residual = self._curvature_and_residual()
@@ -173,15 +177,16 @@ class GrowingModel:
                 # squares.
                 moment = self.design.T.dot(self.curvature * self.score + residual)
             design_effect = self._design_effect(self.design, residual)
-            groups = self._penalty_groups()
+            # Terms with the same number share one ridge penalty.
+            penalty_groups = self._penalty_groups()
             self.ridge = tune_ridge(
                 gram=gram,
                 moment=moment,
-                groups=np.repeat(groups, widths),
+                groups=np.repeat(penalty_groups, widths),
                 penalty=penalty,
                 noise=self.noise,
                 design_effect=design_effect,
-                squares=squares,
+                squares=target_squares,
             )
             penalty = self.ridge.penalty.copy()
             if is_linear:
@@ -193,13 +198,15 @@ class GrowingModel:
                 self.score = self.design @ coef
                 self.noise = self._dispersion()
 
+            # A term's strength is the sum of the squared t-ratios of its columns.
             squared_t = coef**2 / (np.diag(self.ridge.inverse) * self.noise * design_effect)
             strengths = np.add.reduceat(squared_t, starts).tolist()
-            group_sizes = Counter(groups)
+            group_sizes = Counter(penalty_groups)
             for fitted, start, strength in zip(self.terms, starts, strengths, strict=True):
                 fitted.coef = coef[start : start + len(fitted.coef)]
                 fitted.penalty = penalty[start]
                 fitted.strength = strength
+                # These kinds share a penalty, which a very strong term may leave.
                 if fitted.penalty_kind in (MAIN, MODIFYING):
                     self._separate_if_outstanding(fitted, start, group_sizes[fitted.penalty_kind])
                     penalty[start] = fitted.penalty
@@ -234,19 +241,21 @@ class GrowingModel:
         """
         design = self.design
         gram = np.empty((design.shape[1], design.shape[1]))
-        known_count = 0
+        old_count = 0
         if self._last_gram is not None:
             last_curvature, last_gram, last_positions = self._last_gram
             if np.array_equal(last_curvature, self.curvature):
-                known = [k for fitted in self.terms for k in last_positions.get(fitted, ())]
-                known_count = len(known)
-                gram[:known_count, :known_count] = last_gram[np.ix_(known, known)]
-        if known_count:  # new terms always come last
-            gram[known_count:] = (design[:, known_count:].T * self.curvature).dot(design)
-            gram[:, known_count:] = gram[known_count:].T
+                # These are the positions, in the cached matrix, of the terms that remain.
+                old_columns = [k for fitted in self.terms for k in last_positions.get(fitted, ())]
+                old_count = len(old_columns)
+                gram[:old_count, :old_count] = last_gram[np.ix_(old_columns, old_columns)]
+        if old_count:  # new terms always come last
+            gram[old_count:] = (design[:, old_count:].T * self.curvature).dot(design)
+            gram[:, old_count:] = gram[old_count:].T
         else:
             scaled = design * np.sqrt(self.curvature)[:, None]
             gram = scaled.T.dot(scaled)
+        # Cache the result, with the positions of each term's columns, for the next call.
         bounds = np.cumsum([0, *widths])
         spans = map(range, bounds[:-1], bounds[1:])
         positions = dict(zip(self.terms, spans, strict=True))
@@ -302,17 +311,23 @@ class GrowingModel:
 
     def reweight(self) -> bool:
         """Downweight rows with clearly larger residual variance, and say if weights changed."""
+        # Under the log link, the variance is modelled as a power of the mean.
         if self.family.link == "log":
-            factor = tweedie_weights(self.y, self.family.mean(self.score), self.sampling_weight)
-            return self._set_weights(factor, is_uneven=bool(np.ptp(factor)))
+            estimated_precision = tweedie_weights(
+                self.y, self.family.mean(self.score), self.sampling_weight
+            )
+            return self._set_weights(
+                estimated_precision, is_uneven=bool(np.ptp(estimated_precision))
+            )
         if self.family.link != "identity":
             return False
         # Model the absolute residuals as a log-linear function of the covariates that predict them.
         deviation = np.abs(self.y - self.score) * np.sqrt(self.precision)
-        if not deviation.mean() > 1e-6:
+        if not deviation.mean() > 1e-6:  # the fit is all but perfect
             return False
         deviation = np.minimum(deviation / deviation.mean(), TUNING.largest_deviation)
         design = trend_design(self.catalogue, deviation)
+        # The design has only the constant if no covariate predicts the size of the residuals.
         is_uneven = design.shape[1] > 1
         if not is_uneven and not self.has_uneven_noise:
             return False
@@ -333,8 +348,9 @@ class GrowingModel:
 
     def grow(self, smooth: bool) -> bool:
         """Search for new terms, add those that pass a test, and return whether any were added."""
-        room = min(TUNING.most_design_columns, TUNING.most_columns_per_row * len(self.y))
-        if self.design.shape[1] > room + len(self.catalogue.lines):
+        most_columns = min(TUNING.most_design_columns, TUNING.most_columns_per_row * len(self.y))
+        # The limit does not count one linear term for each covariate.
+        if self.design.shape[1] > most_columns + len(self.catalogue.lines):
             return False
         _, residual = self._curvature_and_residual()
         current = CurrentModel(
@@ -346,6 +362,7 @@ class GrowingModel:
             noise=self.noise,
         )
         accepted = select(self._candidates(residual, smooth), self.catalogue.evaluate, current)
+        # Free the cached values of the factors that were made for this search alone.
         self.catalogue.evaluate.forget((Step, Levels, Shape))
         if not accepted:
             return False
@@ -364,11 +381,14 @@ class GrowingModel:
         catalogue = self.catalogue
         # This lies midway between each row's squared residual and what the model expects of it.
         variance = (residual**2 + self.noise * self.curvature) / 2
+        # Each new term multiplies a parent, which is an existing term or the constant (). `rivals`
+        # counts the parents of each one's kind, to allow for multiple testing.
         parents: list[Term] = [()]
         rivals = np.ones(1)
         if not smooth:
             parents, rivals = choose_parents(catalogue, self.treatment, self.terms)
         screened = screen(catalogue, parents, rivals, residual, variance, self.design.shape[1])
+        # Also try products of two columns, both alone and times the treatment.
         screened += screen_pairs(catalogue, (), residual, variance)
         if self.treatment.line is not None:
             screened += screen_pairs(catalogue, (self.treatment.line,), residual, variance)
@@ -415,6 +435,8 @@ class GrowingModel:
         contrast = self._contrast(elsewhere, widths)
         self.curvature, residual = self._curvature_and_residual()
         gram = self._gram(widths)
+        # This is X'Wz, where z is the working response. A fit's coefficients are its inverse times
+        # this.
         moment = self.design.T @ (self.curvature * self.score + residual)
         light_penalty = np.where(is_line, TUNING.undersmoothing_factor, 1) * self.ridge.penalty
         tuned_inverse = inverse_of(gram + np.diag(self.ridge.penalty))
@@ -424,8 +446,8 @@ class GrowingModel:
         loadings = (light_inverse - tuned_inverse) @ contrast
         difference = loadings @ moment
         design_effect = self._design_effect(self.design @ loadings[:, None], residual)[0]
-        unit_variance = loadings @ gram @ loadings
-        if difference**2 > TUNING.hausman_t**2 * self.noise * design_effect * unit_variance:
+        variance_per_noise = loadings @ gram @ loadings
+        if difference**2 > TUNING.hausman_t**2 * self.noise * design_effect * variance_per_noise:
             coef = light_inverse @ moment
             self.score = self.design @ coef
             term_coefs = np.split(coef, np.cumsum(widths)[:-1])

@@ -36,10 +36,14 @@ Target = tuple[Array, Array]  # each row's value, and its precision
 class Bends:
     """This computes hinge features, each a rounded max(t, 0) of a weighted sum t of columns.
 
+    They are added to a regression's inputs, so that it can fit a shape such as max(x1 + x2 - x3,
+    0).
+
     columns: the positions of those columns in x.
     center: their means.
     scale: their standard deviations.
-    directions (1 + columns, k): each hinge's offset, and then its slopes in standardised units.
+    directions (1 + columns, k): for each hinge, the intercept of t, and then its slopes on the
+        standardised columns.
     """
 
     columns: tuple[int, ...]
@@ -59,12 +63,18 @@ class Bends:
 
 @dataclass(frozen=True)
 class Bent:
-    """This is a fit of the default learner to the covariates and to added hinge features."""
+    """This is a fit of the default learner to the covariates and to added hinge features.
+
+    A hinge is a rounded max(t, 0), where t is a weighted sum of covariates. It fits a bend along
+    that sum, which curves in single covariates would miss. `bends` appends the hinges to the
+    covariates, and `model` predicts from the result.
+    """
 
     bends: Bends
     model: Learned
 
     def __call__(self, x: Array) -> Array:
+        """Predict each row's mean from its covariates and their hinge features."""
         return self.model(self.bends(x))
 
 
@@ -72,6 +82,9 @@ def fit_bent(
     train: Training, y: Array, precision: Array, plain: Learned, arm_outcomes: Sequence[Target] = ()
 ) -> Bent | None:
     """Refit y with hinge features added, or return None if they do not improve on `plain`.
+
+    A hinge is a rounded max(t, 0), where t is a weighted sum of columns. Its direction is the
+    intercept and slopes of t.
 
     precision (n,): 1 / Var(y) for each row, up to a factor.
     plain: the default learner's fit of y without hinges.
@@ -94,6 +107,8 @@ def fit_bent(
     if not _follows_hinges(weight * plain_residual, inputs, bends.directions):
         return None
 
+    # An effect can bend only where some arm's mean does, and the arms' outcomes are less noisy than
+    # y. So directions that are found in them are preferred.
     arm_pursuits = [
         ProjectionPursuit.of(inputs[rows], outcome[rows], (train.weight * arm_precision)[rows])
         for outcome, arm_precision in arm_outcomes
@@ -120,23 +135,24 @@ def _find_bends(
     The result is their hinge features and the `ProjectionPursuit` that found them, or None if there
     are none.
     """
-    amounts = _amount_columns(x, columns)
-    if len(amounts) < 2:
+    continuous = _amount_columns(x, columns)
+    if len(continuous) < 2:
         return None
-    center = np.nanmean(x[:, amounts], 0)
-    scale = np.nanstd(x[:, amounts], 0)
-    unbent = Bends(columns=tuple(amounts), center=center, scale=scale, directions=np.empty(0))
-    pursuit = ProjectionPursuit.of(unbent.inputs(x), y, weight)
+    center = np.nanmean(x[:, continuous], 0)
+    scale = np.nanstd(x[:, continuous], 0)
+    # This has no directions yet, and serves only to standardise the columns.
+    no_hinges = Bends(columns=tuple(continuous), center=center, scale=scale, directions=np.empty(0))
+    pursuit = ProjectionPursuit.of(no_hinges.inputs(x), y, weight)
     if pursuit is None:
         return None
     kept = pursuit.strongest_columns()
     # Input 0 is the constant, which stays, and so the kept columns' positions move up by one.
     pursuit = replace(pursuit, inputs=pursuit.inputs[:, np.r_[0, kept + 1]])
-    directions = _mixing_columns(pursuit.find_directions())
+    directions = _without_one_column_hinges(pursuit.find_directions())
     if not directions.size:
         return None
     bends = Bends(
-        columns=tuple(amounts[k] for k in kept),
+        columns=tuple(continuous[k] for k in kept),
         center=center[kept],
         scale=scale[kept],
         directions=directions,
@@ -161,8 +177,8 @@ def _follows_hinges(weighted_residual: Array, inputs: Array, directions: Array) 
     hinges = hinge(inputs @ directions)
     hinges = hinges - inputs @ np.linalg.lstsq(inputs, hinges)[0]
     products = hinges * weighted_residual[:, None]
-    is_idle = products.sum(axis=0) ** 2 < TUNING.bend_t**2 * np.sum(products**2, axis=0)
-    return not is_idle.all()
+    is_insignificant = products.sum(axis=0) ** 2 < TUNING.bend_t**2 * np.sum(products**2, axis=0)
+    return not is_insignificant.all()
 
 
 def _directions_from_arms(
@@ -170,24 +186,27 @@ def _directions_from_arms(
 ) -> Array:
     """Choose hinge directions for a treatment effect, starting from the arms' outcome models.
 
+    A hinge is a rounded max(t, 0), and its direction is the intercept and slopes of its index t.
+    `effect` holds the regression of the effect's pseudo-outcome, and `arms` those of the outcomes.
+
     The arms' directions that improve the fit of the effect come first, and then any others that are
     found in the residual. The result has no columns if none of the arms' directions helps.
     """
     no_directions = np.empty((effect.inputs.shape[1], 0))
     arm_directions = [arm.find_directions() for arm in arms if arm is not None]
-    needed = effect.needed_directions(np.hstack([no_directions, *arm_directions]))
-    if not needed.size:
-        return needed
-    # The heights are the hinges' coefficients.
-    heights, _ = effect.fit(needed)
-    remainder = replace(effect, y=effect.y - hinge(effect.inputs @ needed) @ heights)
-    return _mixing_columns(np.hstack([needed, remainder.find_directions()]))
+    useful = effect.needed_directions(np.hstack([no_directions, *arm_directions]))
+    if not useful.size:
+        return useful
+    hinge_coefs, _ = effect.fit(useful)
+    remainder = replace(effect, y=effect.y - hinge(effect.inputs @ useful) @ hinge_coefs)
+    return _without_one_column_hinges(np.hstack([useful, remainder.find_directions()]))
 
 
-def _mixing_columns(directions: Array) -> Array:
+def _without_one_column_hinges(directions: Array) -> Array:
     """Drop the hinge directions that are dominated by a single column.
 
     The default learner already fits curves in single columns.
     """
+    # Each column of `directions` is one hinge: its intercept, and then a slope for each input.
     shares = directions[1:] ** 2 / np.sum(directions[1:] ** 2, axis=0)
     return directions[:, shares.max(axis=0) < TUNING.one_column_share]

@@ -20,6 +20,9 @@ from fwlearn.learners.tuning import TUNING
 class Bins:
     """This says where a column's bins and knots lie, as positions among its sorted values.
 
+    A bin holds rows with neighbouring values, whose residuals are summed to screen new terms
+    quickly. A knot is a value at which a smooth curve in the column may change its slope.
+
     bounds: where each bin begins, and then where the last one ends.
     middles: the middle of each bin.
     knots: the position of each knot. There is a knot at the start of each bin, at a few extreme
@@ -49,21 +52,26 @@ def _untied_bins(row_count: int) -> Bins:
 
 
 def _place_bins(changes: Array, row_count: int) -> Bins:
-    """Place the bins and knots, given the sorted positions at which a new value begins."""
+    """Place the bins and knots, given the sorted positions at which a new value begins.
+
+    Each distinct value gets a bin if there are few. Otherwise the bins have about equal counts, and
+    never divide tied values. A knot is a value at which a fitted curve may change its slope.
+    """
     bin_count = TUNING.screen_bins
     starts = changes
     if len(starts) >= bin_count:
-        wanted = np.searchsorted(starts, np.arange(1, bin_count) * row_count / bin_count)
-        starts = distinct(starts[np.minimum(wanted, len(starts) - 1)])
+        # Move each equal-count boundary up to the next position at which the value changes.
+        next_change = np.searchsorted(starts, np.arange(1, bin_count) * row_count / bin_count)
+        starts = distinct(starts[np.minimum(next_change, len(starts) - 1)])
     bounds = np.concatenate([[0], starts, [row_count]])
 
     tails = (np.array(TUNING.tail_knot_quantiles) * row_count).astype(int)
     wanted_knots = np.concatenate([bounds[:-1], tails, [row_count - 1]])
-    # Tied positions have the same value, and so give one knot between them.
-    value_numbers = distinct(np.searchsorted(changes, wanted_knots, "right"))
+    # Find which distinct value each knot falls on. Knots that fall on the same value become one.
+    knot_value_indices = distinct(np.searchsorted(changes, wanted_knots, "right"))
     value_bounds = np.concatenate([[0], changes, [row_count]])
-    rows_below = value_bounds[value_numbers]
-    rows_at_or_below = value_bounds[value_numbers + 1]
+    rows_below = value_bounds[knot_value_indices]
+    rows_at_or_below = value_bounds[knot_value_indices + 1]
     ranks = (rows_below + rows_at_or_below) / (2 * row_count)
     return Bins(
         bounds=bounds,

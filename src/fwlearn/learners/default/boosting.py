@@ -20,9 +20,9 @@ OBJECTIVES = {"identity": "regression", "log": "poisson", "logit": "cross_entrop
 
 @dataclass(frozen=True)
 class Trees:
-    """These boosted trees give what to add to the first stage's score.
+    """These boosted trees correct an additive model's linear predictor, which is called its score.
 
-    They read the rescaled columns of x, and that score.
+    They read the rescaled columns of x and that score, and give what to add to the score.
 
     center (p,): what is subtracted from each column.
     scale (p,): what each column is then divided by.
@@ -35,14 +35,17 @@ class Trees:
 
     @cached_property
     def _booster(self) -> Any:
+        """Rebuild the LightGBM model from its text."""
         import lightgbm
 
         return lightgbm.Booster(model_str=self.text)
 
     def __getstate__(self) -> dict[str, Any]:
+        """Return the fields to pickle, without the LightGBM model, which the text can rebuild."""
         return {name: value for name, value in vars(self).items() if name != "_booster"}
 
     def __call__(self, x: Array, score: Array) -> Array:
+        """Return what the trees add to `score`, the additive model's linear predictor."""
         if not len(x):
             return score
         table = _tree_inputs(x, score, self.center, self.scale)
@@ -50,7 +53,10 @@ class Trees:
 
 
 def _tree_inputs(x: Array, score: Array, center: Array, scale: Array) -> Array:
-    """Build the table that the trees read: the rescaled columns of x, and then the score."""
+    """Build the table that the trees read: the rescaled columns of x, and then the score.
+
+    The score is the linear predictor of the additive model that the trees correct.
+    """
     table = np.empty((len(x), x.shape[1] + 1), np.float32)
     for start in range(0, len(x), CORE_TUNING.block_rows):
         rows = slice(start, start + CORE_TUNING.block_rows)
@@ -62,7 +68,9 @@ def _tree_inputs(x: Array, score: Array, center: Array, scale: Array) -> Array:
 def fit_trees(
     train: Training, y: Array, family: Family, score: Array, coefficient_count: int
 ) -> Trees | None:
-    """Boost trees from the first stage's `score`, or return None unless they clearly help.
+    """Boost trees to improve on an additive model, or return None unless they clearly help.
+
+    That model is the first stage, and `score` is its linear predictor for each row.
 
     Some rows are held out, to decide whether the trees help and how many to keep.
     `coefficient_count` is the number of coefficients in the first stage.
@@ -114,7 +122,7 @@ def fit_trees(
 
 
 def _is_mostly_signal(y: Array, family: Family, score: Array, coefficient_count: int) -> bool:
-    """Return whether the trees can split on the first stage's score without overfitting.
+    """Say whether trees can split on `score`, an additive model's fit, without overfitting.
 
     The score was fitted to all these rows, including those held out from the trees. So each row's
     score contains a little of its own noise, which the trees could exploit unnoticed. Splitting on
@@ -122,6 +130,8 @@ def _is_mostly_signal(y: Array, family: Family, score: Array, coefficient_count:
     """
     mean = family.mean(score)
     leverage = coefficient_count / len(y)
+    # This is the residual variance on the scale of the link. Times the leverage, it is about the
+    # variance that fitting to noise has put into the score.
     noise = np.mean((y - mean) ** 2) / np.mean(family.variance(mean)) ** 2
     stands_out = score.var() > TUNING.score_signal_ratio * noise * leverage
     return bool(leverage < TUNING.most_score_leverage and stands_out)
@@ -158,10 +168,13 @@ def _boost_with_early_stopping(
 ) -> tuple[int, Array]:
     """Grow the booster's trees until they stop helping on the held-out rows that are given.
 
+    `table`, `y` and `weight` describe those rows, and `score` is their linear predictor before any
+    tree.
+
     The result is the best number of trees, and how much they take off each row's weighted loss.
     """
-    first_loss = weight * family.loss(y, score)
-    best_loss = first_loss
+    loss_without_trees = weight * family.loss(y, score)
+    best_loss = loss_without_trees
     best_count = 0
     grown = 0
     while grown < TUNING.most_trees:
@@ -179,7 +192,7 @@ def _boost_with_early_stopping(
         if loss.sum() < best_loss.sum():
             best_loss = loss
             best_count = grown
-    return best_count, first_loss - best_loss
+    return best_count, loss_without_trees - best_loss
 
 
 def _column_units(train: Training) -> tuple[Array, Array]:

@@ -72,11 +72,15 @@ class Catalogue:
     ) -> None:
         """Add one column's factors and bins to the catalogue.
 
+        A factor is a function of the column that a model's terms can use, such as a line or a step.
+        The bins hold rows with neighbouring values, so that new terms can be screened quickly.
+
         `span`, if given, is a range of values within which the column's linear factor must not be
         clipped.
         """
         ordered = ranked.ordered
         value_count = len(ranked.changes) + 1
+        # `ordered` omits the missing values, so this means that some are missing, but not all.
         if 0 < len(ordered) < len(self.x):
             self.missing[column] = Missing(column)
         if value_count == 1:
@@ -97,6 +101,7 @@ class Catalogue:
             middles = ordered[bins.middles]
             self._middle_positions[column] = np.interp(middles, waves.knots, waves.positions)
             if abs(ranked.skewness) > TUNING.skewness_for_ranks:
+                # A skewed column is also offered as the normal quantile of its rank.
                 self.normal_scores[column] = Shape(
                     column=column, knots=waves.knots, heights=ndtri(bins.knot_ranks)
                 )
@@ -110,16 +115,22 @@ class Catalogue:
 
     def _bin_membership(self) -> sparse.csr_array:
         """Build the sparse matrix that sums the rows within every bin of every binned column."""
-        sizes = np.zeros((len(self.binned), TUNING.screen_bins), int)
+        # Every column gets the same number of bins, of which the last may be empty.
+        bin_sizes = np.zeros((len(self.binned), TUNING.screen_bins), int)
         for k, bounds in enumerate(self.bin_bounds.values()):
-            sizes[k, : len(bounds) - 1] = bounds[1:] - bounds[:-1]
+            bin_sizes[k, : len(bounds) - 1] = bounds[1:] - bounds[:-1]
         rows = np.concatenate([np.empty(0, int), *self.row_order.values()])
         ones = np.ones(len(rows), np.float32)
-        bin_starts = np.concatenate([[0], np.cumsum(sizes)])
-        return sparse.csr_array((ones, rows, bin_starts), shape=(sizes.size, len(self.x)))
+        bin_starts = np.concatenate([[0], np.cumsum(bin_sizes)])
+        # The matrix has a row for each bin, with a 1 for each of the table's rows in that bin.
+        return sparse.csr_array((ones, rows, bin_starts), shape=(bin_sizes.size, len(self.x)))
 
     def _bin_cosines(self) -> Array:
-        """Evaluate each binned column's first few basis cosines at the middle of each bin."""
+        """Evaluate each binned column's first few basis cosines at the middle of each bin.
+
+        With the residuals' sums in the bins, they test for a smooth curve without visiting every
+        row.
+        """
         positions = np.zeros((len(self.binned), TUNING.screen_bins))
         for k, column in enumerate(self.binned):
             if column in self._middle_positions:

@@ -34,6 +34,7 @@ class Learned:
     columns: tuple[int, ...] = ()
 
     def __call__(self, x: Array) -> Array:
+        """Predict each row's mean, in the target's own units."""
         if self.columns:
             x = x[:, self.columns]
         score = self.additive(x)
@@ -47,7 +48,8 @@ class Learned:
         `other_columns` holds the remaining columns. The result has a column for each value.
         """
         if self.columns:
-            # `other_columns` lacks column 0, so each position is one less than it is in x.
+            # `self.columns` holds positions in the whole of x. `other_columns` lacks x's column 0,
+            # so column j of x is its column j - 1.
             other_columns = other_columns[:, [j - 1 for j in self.columns[1:]]]
         scores = self.additive.at_each(other_columns, first_values)
         if self.trees:
@@ -108,12 +110,13 @@ def fit_default(
 
     train = train.without_absorbed()
     precision = np.ones(len(y)) if precision is None else precision / precision.mean()
+    # The family holds the link, and the standardised units in which y is learned.
     family = Family.of(link, y, train.weight * precision)
     y = family.standardize(y)
     rows = _additive_rows(y, train.seed)
     is_sampled = len(rows) < len(y)
     sample = train.take(rows) if is_sampled else train
-    additive, score = fit_additive(
+    additive, linear_predictor = fit_additive(
         sample, y[rows], family, focus, precision[rows], rounds, smooth, elsewhere
     )
     # The trial says whether trees are worth trying, and records whether they helped.
@@ -122,10 +125,10 @@ def fit_default(
         return Learned(family, additive, trees=None)
 
     if is_sampled:
-        score = additive(train.x)
+        linear_predictor = additive(train.x)
     weighted = replace(train, weight=train.weight * precision)
     coefficient_count = sum(map(len, additive.coefs))
-    boosted = fit_trees(weighted, y, family, score, coefficient_count)
+    boosted = fit_trees(weighted, y, family, linear_predictor, coefficient_count)
     if boosted is not None:
         trial.helped = True
     return Learned(family, additive, boosted)
@@ -159,14 +162,16 @@ def _fit_wide(
     threshold = 2 * np.log(train.x.shape[1]) + TUNING.narrowing_margin
 
     squared_t = relevance(train, y, weight, treatments)
+    # Later rounds also look for interactions with the strongest columns. An infinite value only
+    # marks a categorical column that must be kept, so it is no sign of strength.
     finite_squared_t = np.where(np.isinf(squared_t), 0, squared_t)
-    strongest = np.argsort(-finite_squared_t)[: TUNING.most_parents].tolist()
+    strongest_columns = np.argsort(-finite_squared_t)[: TUNING.most_parents].tolist()
     squared_t[: max(focus, 1)] = np.inf  # `at_each` varies column 0, so it is always kept
     kept = np.argsort(-squared_t, kind="stable")[: TUNING.narrowed_columns]
     for _ in range(TUNING.narrowing_rounds):
         columns = np.sort(kept)
         model = replace(fit(train.only(columns)), columns=tuple(columns.tolist()))
-        squared_t = relevance(train, y - model(train.x), weight, treatments + strongest)
+        squared_t = relevance(train, y - model(train.x), weight, treatments + strongest_columns)
         squared_t[kept] = 0
         if not squared_t.max() > threshold or len(kept) == TUNING.most_table_columns:
             break

@@ -31,10 +31,13 @@ def hinge(t: Array) -> Array:
 
 @dataclass(frozen=True)
 class ProjectionPursuit:
-    """This fits a target by linear terms and a few hinges, and searches for their directions.
+    """This regresses y on linear terms and a few hinges, and searches for the best hinges.
+
+    A hinge is max(t, 0) with its corner rounded, where t is a linear function of the inputs. The
+    intercept and slopes of t are the hinge's direction, which is what the search chooses.
 
     inputs (n, 1 + columns): the constant, and then the standardised columns.
-    y (n,): the target, standardised.
+    y (n,): the variable to predict, standardised.
     weight (n,): the rows' weights, with a mean of 1.
     """
 
@@ -74,24 +77,29 @@ class ProjectionPursuit:
         return np.sort(np.argsort(-strength)[: TUNING.most_bend_columns])
 
     def find_directions(self) -> Array:
-        """Find the hinges' directions one at a time, while each cuts the squared error enough."""
+        """Find the hinges' directions one at a time, while each cuts the squared error enough.
+
+        A hinge is a rounded max(t, 0), and its direction is the intercept and slopes of t. The
+        result has a column for each hinge.
+        """
+        # Start with a pair of hinges that fits a jump in y, if there is one.
         directions = self._step_directions()
-        room = TUNING.most_bends
+        hinges_left = TUNING.most_bends
         if directions.size:
-            room -= 1  # the two hinges of a step count as one bend
-        for _ in range(room):
+            hinges_left -= 1  # the two hinges of a step count as one bend
+        for _ in range(hinges_left):
             _, residual = self.fit(directions)
             loss = self.loss(directions)
             # A new hinge has a parameter for each input, and must gain more than they would by
             # chance. The small constant stops the search once the fit is all but perfect.
-            cost = TUNING.bend_cost * self.inputs.shape[1] * self._noise(residual)
-            cost += 1e-6 * len(self.y)
+            least_gain = TUNING.bend_cost * self.inputs.shape[1] * self._noise(residual)
+            least_gain += 1e-6 * len(self.y)
             trial = np.column_stack([directions, self._next_direction(directions, residual)])
             # Refining is slow, so it is skipped for a start that shows too little promise.
-            if loss - self.loss(trial) < cost / TUNING.bend_refinement_factor:
+            if loss - self.loss(trial) < least_gain / TUNING.bend_refinement_factor:
                 break
             trial = self._refined(trial)
-            if loss - self.loss(trial) < cost:
+            if loss - self.loss(trial) < least_gain:
                 break
             directions = trial
         return directions
@@ -141,45 +149,55 @@ class ProjectionPursuit:
         Such a step needs its own search. It is convex on one side and concave on the other, so its
         average curvature is zero, and `_next_direction` would not find it.
         """
-        plane = self._ridge(self.inputs, self.y)
-        residual = self.y - self.inputs @ plane
-        slopes = self._normalised(np.r_[0, plane[1:]][:, None])[1:]
-        edges = np.array([-TUNING.bend_step_width, TUNING.bend_step_width]) / 2
-        pairs = [
-            np.vstack([place + edges, np.tile(slopes, 2)]) for place in TUNING.bend_step_places
+        linear_coef = self._ridge(self.inputs, self.y)
+        residual = self.y - self.inputs @ linear_coef
+        slopes = self._normalised(np.r_[0, linear_coef[1:]][:, None])[1:]
+        half_widths = np.array([-TUNING.bend_step_width, TUNING.bend_step_width]) / 2
+        # Each pair shares the linear fit's slopes, with intercepts just either side of one shift.
+        hinge_pairs = [
+            np.vstack([shift + half_widths, np.tile(slopes, 2)])
+            for shift in TUNING.bend_step_places
         ]
-        # The places are compared on the single index, which is quicker.
+        # The pairs are compared with the linear prediction as the only input, which is quicker.
         index = np.column_stack([self.inputs[:, 0], self.inputs[:, 1:] @ slopes])
         on_index = replace(self, inputs=index)
-        best = min(pairs, key=lambda pair: on_index.loss(np.vstack([pair[0], np.ones(2)])))
+        best = min(hinge_pairs, key=lambda pair: on_index.loss(np.vstack([pair[0], np.ones(2)])))
 
         parameter_cost = TUNING.bend_cost * self._noise(residual)
         gain = self.weight @ residual**2 - self.loss(best)
         if gain < TUNING.bend_step_parameters * parameter_cost + 1e-6 * len(self.y):
             return np.empty((self.inputs.shape[1], 0))
+        # Freeing the two hinges' slopes is kept only if it pays for the added parameters.
         refined = self._refined(best)
         if self.loss(best) - self.loss(refined) > parameter_cost * best.size:
             return refined
         return best
 
     def _next_direction(self, directions: Array, residual: Array) -> Array:
-        """Choose a starting direction for one more hinge, from the residual's curvature.
+        """Choose where to start the search for a hinge to add to those in `directions`.
 
-        The axes along which the residual curves most up and most down are tried, and the one that
-        fits better is returned.
+        A hinge is a rounded max(t, 0) of a weighted sum t of the inputs. The two sums along which
+        the residual curves most up and most down are tried, and the one that fits better is
+        returned.
         """
         columns = self.inputs[:, 1:]
         penalty = TUNING.bend_whitening_penalty * np.eye(columns.shape[1])
+        # This matrix makes the columns uncorrelated, with unit variance, which is to whiten them.
         whitening = symmetric_root(inverse_of(columns.T @ columns / len(columns) + penalty))
         # Li's principal Hessian directions are the eigenvectors of the sum, over rows, of the
         # residual times the outer product of the whitened inputs.
         curvature = whitening @ (columns.T * (self.weight * residual)) @ columns @ whitening
-        axes = whitening @ np.linalg.eigh(curvature)[1]
-        starts = [self._normalised(np.r_[0, axes[:, k]][:, None]) for k in (0, -1)]
+        principal_directions = whitening @ np.linalg.eigh(curvature)[1]
+        # The eigenvalues are in order, so take the first and the last. Each gets an intercept of 0.
+        starts = [self._normalised(np.r_[0, principal_directions[:, k]][:, None]) for k in (0, -1)]
         return min(starts, key=lambda start: self.loss(np.hstack([directions, start])))
 
     def _normalised(self, directions: Array) -> Array:
-        """Rescale each hinge's index to unit variance, and clip its offset to a central range."""
+        """Rescale each hinge's weighted sum of inputs to unit variance, and clip its intercept.
+
+        Each column of `directions` is one hinge's intercept and slopes. The clipping keeps the
+        hinge's corner among the data.
+        """
         directions = directions / np.maximum(np.std(self.inputs @ directions, axis=0), 1e-9)
         largest = TUNING.largest_bend_offset
         directions[0] = np.clip(directions[0], -largest, largest)
@@ -189,17 +207,19 @@ class ProjectionPursuit:
         """Optimise all the hinges' directions together, by Gauss-Newton steps."""
         loss = self.loss(directions)
         for _ in range(TUNING.bend_iterations):
-            heights, residual = self.fit(directions)
-            t = self.inputs @ directions
-            # This is each hinge's coefficient (its height) times the derivative of `hinge` at t.
-            derivatives = heights * (1 + t / np.sqrt(t * t + 4 / SHARPNESS**2)) / 2
+            hinge_coefs, residual = self.fit(directions)
+            index = self.inputs @ directions
+            # This is the fit's derivative in each hinge's index: its coefficient times the slope of
+            # `hinge`.
+            derivatives = hinge_coefs * (1 + index / np.sqrt(index * index + 4 / SHARPNESS**2)) / 2
             design = np.hstack([row_products(self.inputs, derivatives), self.inputs])
             step = self._ridge(design, residual)[: directions.size].reshape(directions.shape)
+            # Try several fractions of the step, and stop if the best of them gains almost nothing.
             trials = [
                 self._normalised(directions + share * step) for share in TUNING.bend_move_shares
             ]
             new_loss, best = min((self.loss(trial), k) for k, trial in enumerate(trials))
-            if new_loss > loss * (1 - TUNING.bend_tolerance / len(t)):
+            if new_loss > loss * (1 - TUNING.bend_tolerance / len(index)):
                 return trials[best] if new_loss < loss else directions
             loss = new_loss
             directions = trials[best]

@@ -42,12 +42,14 @@ def ranked_columns(x: Array) -> Iterator[RankedColumn]:
 def _rank_batch(values: Array) -> Iterator[RankedColumn]:
     """Sort several columns and find their moments. Each row of `values` holds one column."""
     order = _sorting_order(values)
+    # `take` indexes the flattened array, so each row's order is shifted to where that row starts.
     flat_offsets = values.shape[1] * np.arange(len(values))[:, None]
     ordered = values.take(order + flat_offsets)
     missing = np.isnan(ordered)
     rises = ordered[:, 1:] > ordered[:, :-1]
     present_counts = values.shape[1] - np.count_nonzero(missing, axis=1)
 
+    # Standardise in place, with 0 for missing values so that they add nothing to the sums.
     divisor = np.maximum(present_counts, 1)
     scaled = np.where(missing, 0, ordered)
     mean = scaled.sum(axis=1) / divisor

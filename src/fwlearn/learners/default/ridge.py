@@ -80,6 +80,8 @@ def tune_ridge(
 ) -> RidgeFit:
     """Fit a ridge regression, and tune its penalties by MacKay's updates.
 
+    A group here is a set of columns that share one penalty.
+
     Each update sets a group's penalty to the residual variance, times the group's effective degrees
     of freedom, divided by the sum of its squared coefficients.
 
@@ -99,10 +101,10 @@ def tune_ridge(
         # The bounds, and the tiny penalty on unpenalised columns, keep the matrix invertible.
         bounded = np.clip(penalty, 1e-9 * scale, 1e4 * scale)
         penalty = np.where(groups == UNPENALISED, 1e-10 * scale, bounded)
-        root = _inverse_root(gram + np.diag(penalty))
-        coef = root.T @ (root @ moment)
+        inverse_root = _inverse_root(gram + np.diag(penalty))
+        coef = inverse_root.T @ (inverse_root @ moment)
         # The einsum gives the diagonal of the penalised Gram matrix's inverse.
-        df = np.maximum(1 - penalty * np.einsum("ij,ij->j", root, root), 1e-12)
+        df = np.maximum(1 - penalty * np.einsum("ij,ij->j", inverse_root, inverse_root), 1e-12)
         if squares is not None:
             residual_squares = squares.total - 2 * coef @ moment + coef @ gram @ coef
             residual_squares = max(residual_squares, 1e-12 * squares.total)
@@ -111,7 +113,9 @@ def tune_ridge(
             squared_length = np.bincount(groups, coef**2) + 1e-100
             group_penalty = noise * group_design_effect * np.bincount(groups, df) / squared_length
             penalty = group_penalty[groups]
-    return RidgeFit(coef=coef, inverse=root.T @ root, df=df, penalty=penalty, noise=noise)
+    return RidgeFit(
+        coef=coef, inverse=inverse_root.T @ inverse_root, df=df, penalty=penalty, noise=noise
+    )
 
 
 def evidence(information: Array, gradient: Array, noises: Array) -> tuple[Array, Array]:
@@ -129,21 +133,30 @@ def evidence(information: Array, gradient: Array, noises: Array) -> tuple[Array,
     noises (m, v): the estimates of the residual variance for each block.
     """
     if gradient.shape[1] == 1:  # a single column has a closed form
-        size = information[:, 0, 0]
-        squared_t = gradient**2 / np.maximum(size, LEAST_INFORMATION)[:, None] / noises
+        largest_information = information[:, 0, 0]
+        squared_t = (
+            gradient**2 / np.maximum(largest_information, LEAST_INFORMATION)[:, None] / noises
+        )
         squared_t = np.maximum(squared_t, 1.1)  # the best penalty is infinite at 1 and below
-        gains = squared_t - 1 - np.log(squared_t)
-        penalty = size / (squared_t[:, -1] - 1)
+        twice_log_bayes = squared_t - 1 - np.log(squared_t)
+        penalty = largest_information / (squared_t[:, -1] - 1)
     else:
         # Along the eigenvectors the columns are independent, so their log Bayes factors add up.
-        values, vectors = np.linalg.eigh(information)
-        size = values[:, -1]
-        values = np.maximum(values, 0)[:, None]
-        prior = PRIOR_SIZES / np.maximum(size, LEAST_INFORMATION)[:, None, None]
-        rotated_gradient = vectors.swapaxes(1, 2) @ gradient[:, :, None]
-        explained = (prior / (1 + prior * values)) @ rotated_gradient**2
-        complexity = np.log1p(prior * values).sum(axis=2, keepdims=True)
-        gains_by_prior = explained / noises[:, None] - complexity
-        gains = gains_by_prior.max(axis=1)
-        penalty = size / PRIOR_SIZES[gains_by_prior[:, :, -1].argmax(axis=1), 0]
-    return np.where(size[:, None] > LEAST_INFORMATION, gains, -np.inf), penalty
+        eigenvalues, eigenvectors = np.linalg.eigh(information)
+        largest_information = eigenvalues[:, -1]
+        eigenvalues = np.maximum(eigenvalues, 0)[:, None]
+        # Try a grid of prior variances, each in units of the noise, and so 1 / penalty.
+        prior_variance = (
+            PRIOR_SIZES / np.maximum(largest_information, LEAST_INFORMATION)[:, None, None]
+        )
+        rotated_gradient = eigenvectors.swapaxes(1, 2) @ gradient[:, :, None]
+        explained = (prior_variance / (1 + prior_variance * eigenvalues)) @ rotated_gradient**2
+        complexity = np.log1p(prior_variance * eigenvalues).sum(axis=2, keepdims=True)
+        twice_log_bayes_by_prior = explained / noises[:, None] - complexity
+        twice_log_bayes = twice_log_bayes_by_prior.max(axis=1)
+        penalty = (
+            largest_information / PRIOR_SIZES[twice_log_bayes_by_prior[:, :, -1].argmax(axis=1), 0]
+        )
+    return np.where(
+        largest_information[:, None] > LEAST_INFORMATION, twice_log_bayes, -np.inf
+    ), penalty

@@ -32,7 +32,9 @@ NOT_APPLICABLE = -99  # the statistic of a kind of factor that a column does not
 
 @dataclass(frozen=True)
 class CandidateTerm:
-    """A candidate is a term that has passed the screen, and awaits its exact test.
+    """This is a term that a quick screen has shortlisted for the additive model.
+
+    It enters the model only if it also passes an exact test.
 
     rivals: how many such terms were looked at. The more there were, the more evidence it needs.
     """
@@ -51,7 +53,8 @@ def screen(
 ) -> list[CandidateTerm]:
     """Shortlist new terms for the additive model, by score tests on its residuals.
 
-    Each new term is one of `parents` times one more factor.
+    Each new term is a function of one column, such as a line, a curve or a step, times one of
+    `parents`. Those are existing terms of the model, and the constant.
 
     rivals (parents,): for each parent, how many parents of the same kind are screened. It is used
         to allow for multiple testing.
@@ -59,14 +62,16 @@ def screen(
     variance (n,): that residual's variance.
     model_width: how many design columns the model has so far.
     """
-    values = side_by_side([catalogue.evaluate(parent) for parent in parents])
+    parent_values = side_by_side([catalogue.evaluate(parent) for parent in parents])
     gradients, variances = _in_single_precision(
-        values * residual[:, None], values**2 * variance[:, None]
+        parent_values * residual[:, None], parent_values**2 * variance[:, None]
     )
     shortlist = _screen_lines(catalogue, parents, rivals, gradients, variances)
     if not catalogue.binned:
         return shortlist
     binned = BinnedScreen.of(catalogue, parents, rivals, gradients, variances)
+    # The screen understates the evidence for a curve, the more so in a model with many columns for
+    # its rows. So the threshold for curves is lowered by this much.
     slack = min(TUNING.most_curve_slack, TUNING.curve_slack * model_width / len(residual))
     if catalogue.waves:
         shortlist += binned.curves(slack) + binned.steps()
@@ -79,6 +84,10 @@ def _screen_lines(
     catalogue: Catalogue, parents: list[Term], rivals: Array, gradients: Array, variances: Array
 ) -> list[CandidateTerm]:
     """Shortlist products of a parent and a column's linear factor.
+
+    A parent is an existing term of the model, or the constant. `gradients` holds each row's
+    weighted residual times each parent, and `variances` holds their variances. `rivals` counts the
+    parents of each one's kind, to allow for multiple testing.
 
     For a column with two values, the parent times each value's indicator is listed too.
     """
@@ -101,11 +110,15 @@ def _screen_lines(
 
 @dataclass(frozen=True)
 class BinnedScreen:
-    """This scores candidate terms (curves, steps and levels) by the residuals' sums in bins.
+    """This screens new terms for an additive model, by score tests on sums of residuals in bins.
 
-    In the shapes below, B counts the binned columns, Q the parents and n the rows.
+    Each new term is a parent times a curve, a step or a level's indicator in one column. A parent
+    is an existing term, or the constant. Each column's rows are sorted into bins of neighbouring
+    values, so that no candidate has to be built. A row's gradient is its weighted residual times
+    the parent.
 
-    In the methods, k is a column's position among the binned columns, and p is a parent's position.
+    In the shapes below, B counts the binned columns, Q the parents and n the rows. In the methods,
+    k is a column's position among the binned columns, and p is a parent's position.
 
     catalogue: the columns' factors and bins.
     parents: the terms that a new factor may multiply.
@@ -140,11 +153,16 @@ class BinnedScreen:
         row_gradients: Array,
         row_variances: Array,
     ) -> Self:
-        """Prepare the screen, by summing the rows' gradients and variances within bins."""
+        """Prepare the screen, by summing the rows' gradients and variances within bins.
+
+        A row's gradient is its weighted residual times a parent, which is a term that a new factor
+        may multiply. Sums of gradients are the numerators of score tests.
+        """
         sums = (catalogue.bin_membership @ np.hstack([row_gradients, row_variances])).astype(float)
         shape = (len(catalogue.binned), TUNING.screen_bins, len(parents))
         gradients, variances = (half.reshape(shape) for half in np.hsplit(sums, 2))
         total_variance = variances.sum(axis=1, keepdims=True) + 1e-300
+        # This is the coefficient of the residual's regression on the parent alone.
         parent_coef = gradients.sum(axis=1, keepdims=True) / total_variance
         return cls(
             catalogue=catalogue,
@@ -160,7 +178,9 @@ class BinnedScreen:
         )
 
     def curves(self, slack: float) -> list[CandidateTerm]:
-        """Shortlist products of a parent and a smooth curve in one column.
+        """Shortlist new terms that are a smooth curve in one column, times a parent.
+
+        A parent is an existing term of the model, or the constant.
 
         A column's statistic is the sum of the squared t-ratios of its first m cosines, minus a
         fixed amount for each cosine, as in AIC. The m that makes this largest is used. The screen
@@ -172,21 +192,26 @@ class BinnedScreen:
         squared_t = (cosines @ self.net_gradients) ** 2 / np.maximum(variance, 1e-4 * total)
         statistic = np.cumsum(squared_t - TUNING.screen_wave_cost, axis=1).max(axis=1)
         shortlist = []
+        # Here k is a position among the binned columns, and p is a position among the parents.
         for k, p in self._best(np.where(self.is_numeric, statistic, NOT_APPLICABLE), -slack):
             waves = self.catalogue.waves[self.catalogue.binned[k]]
             shortlist.append(CandidateTerm((*self.parents[p], waves), self.rivals[p]))
         return shortlist
 
     def steps(self) -> list[CandidateTerm]:
-        """Shortlist products of a parent and a step in a numeric column."""
+        """Shortlist new terms that are a step function of a numeric column, times a parent.
+
+        A parent is an existing term of the model, or the constant.
+        """
         total = self.total_variance
         # A step's score statistic is the sum over the bins below its threshold, so cumulative sums
         # test every threshold at once.
-        below = np.cumsum(self.variances, axis=1)
-        variance = np.maximum(below * (1 - below / total), 1e-3 * total)
+        variance_below = np.cumsum(self.variances, axis=1)
+        variance = np.maximum(variance_below * (1 - variance_below / total), 1e-3 * total)
         squared_t = np.cumsum(self.net_gradients, axis=1) ** 2 / variance
         statistic = np.where(self.is_numeric, squared_t.max(axis=1), NOT_APPLICABLE)
         shortlist = []
+        # Here k is a position among the binned columns, and p is a position among the parents.
         for k, p in self._best(statistic, TUNING.step_margin):
             parent = self.parents[p]
             column = self.catalogue.binned[k]
@@ -198,7 +223,9 @@ class BinnedScreen:
         return shortlist
 
     def levels(self) -> list[CandidateTerm]:
-        """Shortlist products of a parent and the indicators of a categorical column's levels.
+        """Shortlist new terms that are indicators of a categorical column's levels, times a parent.
+
+        A parent is an existing term of the model, or the constant. Each level has a bin to itself.
 
         The level with the largest t-ratio is listed alone, and all the levels are listed together.
         """
@@ -207,6 +234,7 @@ class BinnedScreen:
         squared_t = self.net_gradients**2 / variance
         statistic = np.where(self.is_numeric, NOT_APPLICABLE, squared_t.max(axis=1))
         shortlist = []
+        # Here k is a position among the binned columns, and p is a position among the parents.
         for k, p in self._best(statistic, TUNING.level_margin):
             parent = self.parents[p]
             levels = self.catalogue.levels[self.catalogue.binned[k]]
@@ -231,6 +259,10 @@ class BinnedScreen:
     def _best_cut(self, k: int, p: int, best_bin: int) -> float:
         """Find the best threshold for a step in binned column `k`, multiplied by parent `p`.
 
+        The parent is an existing term of the model, or the constant. The best threshold has the
+        largest score statistic, whose numerator is the sum of the gradients (residual times parent)
+        below it.
+
         Every gap between neighbouring values is tried, within `best_bin` and the bin after it.
         """
         column = self.catalogue.binned[k]
@@ -247,9 +279,10 @@ class BinnedScreen:
 
         gradient_below = below_each_cut(bin_gradients, self.row_gradients[:, p])
         variance_below = below_each_cut(bin_variances, self.row_variances[:, p])
-        share = variance_below / (bin_variances.sum() + 1e-300)
-        net_gradient = gradient_below - share * bin_gradients.sum()
-        gain = net_gradient**2 / np.maximum(share * (1 - share), 1e-3)
+        variance_share_below = variance_below / (bin_variances.sum() + 1e-300)
+        net_gradient = gradient_below - variance_share_below * bin_gradients.sum()
+        # This is proportional to the squared t-ratio of the step, net of the parent alone.
+        gain = net_gradient**2 / np.maximum(variance_share_below * (1 - variance_share_below), 1e-3)
         # A cut cannot fall between equal values, so those places get a negative gain.
         last_below = np.where(values[:-1] < values[1:], gain, -1).argmax()
         return cut_between(values[last_below], values[last_below + 1])
@@ -275,13 +308,14 @@ def screen_pairs(
         parent_values * residual[:, None], parent_values**2 * variance[:, None]
     )
     squared_t = _squared_t(values, squares, values * gradients, squares * variances)
-    rivals = len(lines) * (len(lines) + 1) / 2
-    margin = np.triu(squared_t) - TUNING.screen_rival_cost * np.log(rivals + 1)
+    pair_count = len(lines) * (len(lines) + 1) / 2
+    # Keep each pair once, and subtract an allowance for the number of pairs tested.
+    margin = np.triu(squared_t) - TUNING.screen_rival_cost * np.log(pair_count + 1)
     shortlist = []
     for i, j in _largest_entries(margin, 0):
         if i == j and lines[i].column in catalogue.halves:
             continue  # the square of a column with two values is only its line again
-        shortlist.append(CandidateTerm((*parent, lines[i], lines[j]), rivals))
+        shortlist.append(CandidateTerm((*parent, lines[i], lines[j]), pair_count))
     return shortlist
 
 
@@ -292,38 +326,49 @@ def trend_design(catalogue: Catalogue, values: Array) -> Array:
     constant, and then a few smooth functions of each such column.
     """
     centered = values - values.mean()
-    scored: list[tuple[float, Factor]] = []
+    statistics_and_factors: list[tuple[float, Factor]] = []
+    # Test each numeric column by a chi-squared statistic for its first few cosines, computed from
+    # sums within bins of its values.
     if catalogue.binned:
         bin_sums = catalogue.bin_membership @ centered.astype(np.float32)
         cosines = catalogue.bin_cosines[:, :, : TUNING.screened_trend_waves]
-        gradients = (bin_sums.reshape(-1, 1, TUNING.screen_bins) @ cosines)[:, 0]
+        cosine_products = (bin_sums.reshape(-1, 1, TUNING.screen_bins) @ cosines)[:, 0]
         variance = (centered.var() + 1e-300) * len(values) / 2  # a cosine's mean square is a half
-        statistics = (gradients**2).sum(axis=1) / variance
+        statistics = (cosine_products**2).sum(axis=1) / variance
         for statistic, column in zip(statistics, catalogue.binned, strict=True):
             if column in catalogue.waves:
-                scored.append((statistic, catalogue.waves[column]))
+                statistics_and_factors.append((statistic, catalogue.waves[column]))
+    # Test each column that has just two values by a squared t-ratio.
     for column in catalogue.halves:
         line = catalogue.lines[column]
         line_values = catalogue.evaluate.factor(line)[:, 0]
         squared_t = (centered @ line_values) ** 2 / (centered**2 @ line_values**2 + 1e-300)
-        scored.append((squared_t, line))
+        statistics_and_factors.append((squared_t, line))
 
-    scored.sort(key=lambda pair: -pair[0])
+    statistics_and_factors.sort(key=lambda pair: -pair[0])
     blocks = [np.ones((len(values), 1))]
-    for statistic, factor in scored[: TUNING.most_trend_columns]:
-        if statistic > TUNING.trend_margin + 2 * np.log(len(scored)):
+    for statistic, factor in statistics_and_factors[: TUNING.most_trend_columns]:
+        if statistic > TUNING.trend_margin + 2 * np.log(len(statistics_and_factors)):
             blocks.append(catalogue.evaluate.factor(factor)[:, : TUNING.trend_waves])
     return side_by_side(blocks)
 
 
 def _in_single_precision(gradients: Array, variances: Array) -> tuple[Array, Array]:
-    """Convert gradients and their variances to single precision, in units that cannot underflow."""
-    unit = variances.max() or 1.0
-    return (gradients / np.sqrt(unit)).astype(np.float32), (variances / unit).astype(np.float32)
+    """Convert gradients and their variances to single precision, in units that cannot underflow.
+
+    Only their t-ratios are used, and the rescaling leaves those unchanged.
+    """
+    largest_variance = variances.max() or 1.0
+    return (gradients / np.sqrt(largest_variance)).astype(np.float32), (
+        variances / largest_variance
+    ).astype(np.float32)
 
 
 def _squared_t(lines: Array, squares: Array, gradients: Array, variances: Array) -> Array:
     """Compute the squared t-ratio of each linear factor times each parent, net of the parent.
+
+    It is a score test for adding that product to a model. A parent is an existing term, or the
+    constant, and a row's gradient is its weighted residual times the parent.
 
     The result has a row for each linear factor, and a column for each parent.
 

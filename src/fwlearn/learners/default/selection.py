@@ -31,7 +31,7 @@ ROBUST_NOISE = 1  # the candidate's sandwich estimate, if that is larger
 
 @dataclass(frozen=True)
 class CurrentModel:
-    """This describes the additive model so far, against which the candidates are tested.
+    """This describes an additive model as fitted so far, for testing which new terms to add.
 
     train: its training rows.
     design (n, P): its columns.
@@ -65,6 +65,9 @@ def select(
 class CandidateBlocks:
     """This records which design columns belong to each candidate term, and its cost of entry.
 
+    A candidate is a term that might be added to an additive model. It enters if its evidence, which
+    is twice its log Bayes factor, exceeds its cost.
+
     There are m candidates, and their blocks of columns lie one after another.
 
     widths (m,): how many columns each has.
@@ -76,6 +79,7 @@ class CandidateBlocks:
 
     @cached_property
     def starts(self) -> Array:
+        """Return the position of each candidate's first column."""
         return np.cumsum(self.widths) - self.widths
 
     def margins(
@@ -111,10 +115,12 @@ def _entering(
     """
     if not candidates:
         return {}
+    # A row's curvature is its weight in the least-squares approximation to the loss.
     root_curvature = np.sqrt(model.curvature)
     columns, gradient, widths = _weighted_columns(
         candidates, evaluate, root_curvature, model.residual, dtype
     )
+    # A candidate needs more evidence, the more terms like it were screened.
     rivals = [candidate.rivals for candidate in candidates]
     costs = TUNING.entry_cost + TUNING.rival_cost * np.log(rivals)
     blocks = CandidateBlocks(widths=widths, costs=costs)
@@ -124,8 +130,11 @@ def _entering(
     np.multiply(model.design.T, root_curvature, out=design, casting="same_kind")
     cross_products = columns.dot(design.T).astype(float)
     projection = cross_products @ model.inverse
+    # This is the Gram matrix of the residuals of those regressions.
     information = columns.dot(columns.T) - projection @ cross_products.T
 
+    # Each candidate is judged at two residual variances: the model's common one, and its own robust
+    # (sandwich) one. Both start as the model's. A margin is evidence less cost.
     noises = np.full((len(candidates), 2), model.noise)
     margins, _ = blocks.margins(information, gradient, noises, among=widths > 0)
     passed = margins[:, COMMON_NOISE] > 0
@@ -139,8 +148,8 @@ def _entering(
     net -= columns if passed.all() else columns[passed_columns]
     starts = np.cumsum(widths[passed]) - widths[passed]
     variances = _gradient_variances(net, root_curvature, model)
-    assumed, robust = np.add.reduceat(variances, starts, axis=1)
-    noises[passed, ROBUST_NOISE] = np.maximum(model.noise, robust / (assumed + 1e-300))
+    model_based, robust = np.add.reduceat(variances, starts, axis=1)
+    noises[passed, ROBUST_NOISE] = np.maximum(model.noise, robust / (model_based + 1e-300))
     taken = _take_greedily(blocks, information, gradient, noises, passed)
     return {candidates[k]: penalty for k, penalty in taken}
 
@@ -160,21 +169,22 @@ def _weighted_columns(
     gradient (K,): each column's product with the residual.
     widths (candidates,): how many columns each candidate has.
     """
-    # A term is its widest factor times a product of single columns, which many terms share.
-    parts = []
+    # A term is a product of factors, of which at most one has several columns. Separate that one
+    # from the rest, whose product is a single column that many terms share.
+    multipliers_and_blocks = []
     for candidate in candidates:
         by_width = sorted(candidate.term, key=lambda factor: evaluate.factor(factor).shape[1])
         *others, widest = by_width
-        parts.append((tuple(others), evaluate.factor(widest).T))
-    widths = np.array([len(block) for _, block in parts])
+        multipliers_and_blocks.append((tuple(others), evaluate.factor(widest).T))
+    widths = np.array([len(block) for _, block in multipliers_and_blocks])
     columns: Array = np.empty((widths.sum(), len(residual)), dtype)
     gradient = np.empty(widths.sum())
-    shared = {}
-    for (multiplier, block), stop in zip(parts, np.cumsum(widths), strict=True):
-        if multiplier not in shared:
+    weighted_multipliers = {}
+    for (multiplier, block), stop in zip(multipliers_and_blocks, np.cumsum(widths), strict=True):
+        if multiplier not in weighted_multipliers:
             values = evaluate(multiplier)[:, 0]
-            shared[multiplier] = values * root_curvature, values * residual
-        times_root, times_residual = shared[multiplier]
+            weighted_multipliers[multiplier] = values * root_curvature, values * residual
+        times_root, times_residual = weighted_multipliers[multiplier]
         span = slice(stop - len(block), stop)
         np.multiply(block, times_root, out=columns[span], casting="same_kind")
         gradient[span] = block.dot(times_residual)
@@ -188,12 +198,12 @@ def _gradient_variances(net: Array, root_curvature: Array, model: CurrentModel) 
     first row is the model-based variance, per unit of residual variance. Its second row is the
     sandwich estimate.
     """
-    assumed = np.einsum("ij,ij->i", net, net)
+    model_based = np.einsum("ij,ij->i", net, net)
     pearson_residual = np.zeros(len(root_curvature), net.dtype)
     np.divide(model.residual, root_curvature, out=pearson_residual, where=root_curvature > 0)
     sums = model.train.unit_sums(net.T, pearson_residual)
     robust = np.einsum("ij,ij->j", sums, sums)
-    return np.array([assumed, robust], float)
+    return np.array([model_based, robust], float)
 
 
 def _take_greedily(

@@ -27,7 +27,7 @@ SEPARATE = 3  # the term has a penalty to itself
 class ModelTerm:
     """This holds one term of the additive model, with its present fit.
 
-    term: its factors.
+    term: the functions of single columns, called factors, whose product it is.
     penalty_kind: which penalty it gets. That is none (UNPENALISED), the one that the covariates'
         main effects share (MAIN), the one that their products with the treatment share (MODIFYING),
         or one of its own (SEPARATE).
@@ -47,7 +47,9 @@ class ModelTerm:
 
 @dataclass(frozen=True)
 class TreatmentLines:
-    """This holds the linear factors of the treatment's columns, which come first in the table.
+    """This holds an additive model's linear terms in the treatment, whose columns come first in x.
+
+    A linear factor, or line, is a function that standardises one column.
 
     line: the linear factor of column 0, which holds the dose or marks the treated rows. It is None
         if there is no treatment or it is constant.
@@ -60,6 +62,7 @@ class TreatmentLines:
 
     @classmethod
     def of(cls, catalogue: Catalogue, treatment_columns: int) -> Self:
+        """Pick out the linear factors of the first `treatment_columns` columns."""
         line = catalogue.lines.get(0) if treatment_columns else None
         arms = [catalogue.lines[j] for j in range(1, treatment_columns) if j in catalogue.lines]
         return cls(line, arms)
@@ -73,6 +76,7 @@ def first_terms(
     They are the constant, the covariates' main effects, the treatment, and its products with the
     covariates.
     """
+    # A term is a tuple of the factors that it multiplies, so the empty tuple is the constant.
     yield (), UNPENALISED
     factors = _covariate_factors(catalogue, treatment, y, weight)
     for factor in factors[: TUNING.most_first_lines]:
@@ -81,6 +85,7 @@ def first_terms(
         yield (levels,), SEPARATE
     if treatment.line is not None:
         yield (treatment.line,), UNPENALISED
+        # Column 0 is the treatment. If it is a dose, it also gets a smooth curve.
         if 0 in catalogue.waves:
             yield (catalogue.waves[0],), SEPARATE
         # Interactions use a skewed dose's normal scores. With the raw dose, a small coefficient
@@ -129,6 +134,7 @@ def choose_parents(
     treatments: list[Term] = []
     if treatment.line is not None:
         treatments.append((treatment.line,))
+        # A treatment with two values also gives the indicator of each, for effects within one arm.
         treatments += [(half,) for half in catalogue.halves.get(0, ())]
     for arm in treatment.arms:
         in_arm, _ = catalogue.halves[arm.column]
@@ -139,6 +145,7 @@ def choose_parents(
     for fitted in sorted(model_terms, key=lambda fitted: -fitted.strength):
         if len(strong) >= TUNING.most_parents:
             break
+        # Only a term that has earned a penalty of its own can be a parent.
         if fitted.penalty_kind != SEPARATE or fitted.strength < TUNING.parent_strength:
             continue
         for parent in _as_parents(fitted, catalogue, model_terms):
@@ -157,17 +164,25 @@ def _as_parents(
     A cosine basis becomes its fitted curve, and a column with two values becomes its two
     indicators. A term with several levels of a category gives none.
     """
-    *others, last = fitted.term
-    if isinstance(last, Waves):
-        heights = last(last.knots) @ fitted.coef
-        line = catalogue.lines[last.column]
+    *other_factors, last_factor = fitted.term
+    if isinstance(last_factor, Waves):
+        curve_at_knots = last_factor(last_factor.knots) @ fitted.coef
+        line = catalogue.lines[last_factor.column]
         for sibling in model_terms:
-            if sibling.term == (*others, line):  # the column's line is part of the same curve
-                heights = heights + line(last.knots) @ sibling.coef
-        heights = (heights - heights.mean()) / (heights.std() + 1e-300)
-        return [(*others, Shape(column=last.column, knots=last.knots, heights=heights))]
-    if isinstance(last, Levels) and len(last.codes) > 1:
+            if sibling.term == (
+                *other_factors,
+                line,
+            ):  # the column's line is part of the same curve
+                curve_at_knots = curve_at_knots + line(last_factor.knots) @ sibling.coef
+        curve_at_knots = (curve_at_knots - curve_at_knots.mean()) / (curve_at_knots.std() + 1e-300)
+        return [
+            (
+                *other_factors,
+                Shape(column=last_factor.column, knots=last_factor.knots, heights=curve_at_knots),
+            )
+        ]
+    if isinstance(last_factor, Levels) and len(last_factor.codes) > 1:
         return []
-    if not others and last.column in catalogue.halves:
-        return [(half,) for half in catalogue.halves[last.column]]
+    if not other_factors and last_factor.column in catalogue.halves:
+        return [(half,) for half in catalogue.halves[last_factor.column]]
     return [fitted.term]

@@ -21,7 +21,10 @@ WAVE_SIZES = np.arange(1, WAVES + 1) ** -1.5  # they act as a prior that favours
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """A factor maps the values (n,) of one column of x to one or more columns (n, k) of a design.
+    """A factor is a function of one column of x, from which an additive model's terms are built.
+
+    It maps the column's values (n,) to one or more columns (n, k) of a design matrix. A term is a
+    product of factors.
 
     A missing value gives zeros, unless the factor is about missing values.
     """
@@ -29,6 +32,7 @@ class Factor:
     column: int
 
     def __call__(self, values: Array) -> Array:
+        """Turn one column's values (n,) into this factor's design columns (n, k)."""
         raise NotImplementedError
 
     @property
@@ -47,7 +51,11 @@ def _zero_missing(block: Array, values: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Line(Factor):
-    """A line is the column clipped to [low, high], less `center`, and divided by `scale`."""
+    """This factor of a model's term is linear in one column: it standardises the column.
+
+    The values are clipped to [low, high], and then `center` is subtracted and the result is divided
+    by `scale`.
+    """
 
     center: float
     scale: float
@@ -96,6 +104,7 @@ class Waves(Factor):
     positions: Array
 
     def __call__(self, values: Array) -> Array:
+        """Evaluate the cosines at each of the column's values, with zeros for a missing value."""
         cosine = np.cos(np.pi * np.interp(values, self.knots, self.positions))
         twice_cosine = 2 * cosine
         waves = np.empty((WAVES + 1, len(values)))
@@ -121,28 +130,37 @@ class Shape(Factor):
     heights: Array
 
     def __call__(self, values: Array) -> Array:
+        """Evaluate the curve at each of the column's values, with zero for a missing value."""
         return _zero_missing(np.interp(values, self.knots, self.heights)[:, None], values)
 
 
 @dataclass(frozen=True, eq=False)
 class Step(Factor):
-    """A step indicates the values above `threshold` or, if `above` is False, those up to it."""
+    """This factor of a model's term is a step function of one column.
+
+    It is 1 for the values above `threshold` or, if `above` is False, for those up to it. Otherwise
+    it is 0.
+    """
 
     threshold: float
     above: bool
 
     def __call__(self, values: Array) -> Array:
-        side = values > self.threshold if self.above else values <= self.threshold
-        return side[:, None].astype(float)
+        is_on = values > self.threshold if self.above else values <= self.threshold
+        return is_on[:, None].astype(float)
 
     @property
     def key(self) -> tuple:
+        """Return a key that identifies this step function, so that duplicates can be found."""
         return Step, self.column, self.threshold, self.above
 
 
 @dataclass(frozen=True, eq=False)
 class Levels(Factor):
-    """This factor has one indicator for each of the levels `codes` of a categorical column."""
+    """This factor of a model's term has a 0/1 indicator for some levels of a categorical column.
+
+    `codes` lists the codes of those levels.
+    """
 
     codes: Array
 
@@ -151,6 +169,7 @@ class Levels(Factor):
 
     @property
     def key(self) -> tuple:
+        """Return a key that identifies these indicators, so that duplicates can be found."""
         return Levels, self.column, *self.codes
 
 
@@ -174,7 +193,11 @@ def term_key(term: Term) -> frozenset:
 
 
 class TermEvaluator:
-    """This evaluates terms on the rows of x, and computes each factor only once."""
+    """This computes the design columns of an additive model's terms, at the rows of x.
+
+    A term is a product of factors, each a function of one column. Many terms share a factor, so
+    each factor's values are cached.
+    """
 
     def __init__(self, x: Array) -> None:
         self.x = x
@@ -220,7 +243,7 @@ class TermEvaluator:
 
 @dataclass(frozen=True)
 class TermSum:
-    """This is a fitted additive model, which gives each row a score on the scale of the link.
+    """This is a fitted additive model, which computes each row's linear predictor.
 
     terms: the model's terms.
     coefs: for each term, the coefficients of its columns.
@@ -251,14 +274,15 @@ class TermSum:
         return merged
 
     def __call__(self, x: Array) -> Array:
-        score = np.zeros(len(x))
+        """Compute each row's linear predictor, a block of rows at a time."""
+        linear_predictor = np.zeros(len(x))
         terms = self._merged()
         for start in range(0, len(x), CORE_TUNING.block_rows):
             rows = slice(start, start + CORE_TUNING.block_rows)
             evaluate = TermEvaluator(np.asfortranarray(x[rows]))
             for term, lines, coef in terms:
-                score[rows] += evaluate(term, lines).dot(coef)
-        return score
+                linear_predictor[rows] += evaluate(term, lines).dot(coef)
+        return linear_predictor
 
     def at_each(self, other_columns: Array, first_values: Array) -> Array:
         """Compute every row's linear predictor with the first column set to each of `first_values`.
@@ -267,11 +291,12 @@ class TermSum:
         time, each term is split into a function of the first column times a function of the other
         columns. Each function is then evaluated only once.
         """
-        scores = np.zeros((len(other_columns), len(first_values)))
+        linear_predictors = np.zeros((len(other_columns), len(first_values)))
         on_first = TermEvaluator(first_values[:, None])
         terms = self._merged()
         for start in range(0, len(other_columns), CORE_TUNING.block_rows):
             block = other_columns[start : start + CORE_TUNING.block_rows]
+            # The zeros stand in for column 0, so that the other columns keep their positions.
             on_rest = TermEvaluator(side_by_side([np.zeros((len(block), 1)), block]))
             rest_parts = []
             first_parts = []
@@ -285,7 +310,7 @@ class TermSum:
                     rest_part = rest_part.dot(coef)[:, None]
                 rest_parts.append(rest_part)
                 first_parts.append(first_part)
-            scores[start : start + CORE_TUNING.block_rows] = (
+            linear_predictors[start : start + CORE_TUNING.block_rows] = (
                 side_by_side(rest_parts) @ np.hstack(first_parts).T
             )
-        return scores
+        return linear_predictors

@@ -22,6 +22,10 @@ from fwlearn.intake.tuning import TUNING
 def with_cells_split(encoded: Encoded, findings: Findings) -> Encoded:
     """Return the data with each row of the target replaced by copies that share its weight.
 
+    The target is a table of the population to which the answer is generalised. One of its rows may
+    stand for many people, such as all the women aged 40 to 49. The models and the folds need many
+    rows of about equal weight, which the copies give without changing any mean.
+
     The number of copies is proportional to the row's weight, rounded up. The study's own rows are
     unchanged. A note on what was done is added to `findings`.
     """
@@ -32,39 +36,42 @@ def with_cells_split(encoded: Encoded, findings: Findings) -> Encoded:
     # The target's weights have a mean of 1, so they add up to its number of rows.
     copies_per_weight = wanted_rows / counts.in_target
 
-    def copies_in(part: Rows) -> Array:
+    def copy_counts(part: Rows) -> Array:
         return np.where(part[TARGET], np.ceil(part.weight * copies_per_weight), 1).astype(int)
 
     def summarise(part: Rows) -> tuple[int, int]:
         """Return the partition's number of target rows once split, and its largest unit number."""
-        return int(copies_in(part)[part[TARGET]].sum()), int(part.unit.max(initial=0))
+        return int(copy_counts(part)[part[TARGET]].sum()), int(part.unit.max(initial=0))
 
-    target_rows, last_units = np.transpose(encoded.rows.map(summarise).gather())
-    total = int(target_rows.sum())
+    target_rows, largest_units = np.transpose(encoded.rows.map(summarise).gather())
+    target_size = int(target_rows.sum())
     offsets = np.cumsum(target_rows) - target_rows
 
     def split(part: Rows, offset: int) -> Rows:
         """Split one partition's target rows. `offset` counts the copies in earlier partitions."""
-        copies = copies_in(part)
+        # A partition holds rows of the study or of the target, and never of both.
+        copies = copy_counts(part)
         if not part[TARGET].any():
             return part
-        index = np.repeat(np.arange(len(part)), copies)
-        numbers = offset + np.arange(len(index))
-        rows = part.take(index).having({POSITION: study_rows + numbers})
+        source_row = np.repeat(np.arange(len(part)), copies)
+        copy_numbers = offset + np.arange(len(source_row))
+        rows = part.take(source_row).having({POSITION: study_rows + copy_numbers})
         # Each copy is a unit of its own, numbered after the units that are already in use.
-        first_unit = last_units.max() + 1 if part.clustered else study_rows
+        first_unit = largest_units.max() + 1 if part.clustered else study_rows
         return replace(
             rows,
             # The copies share the row's weight, and are rescaled to have a mean of 1 again.
-            weight=rows.weight / copies[index] * total / counts.in_target,
-            unit=(first_unit + numbers).astype(part.unit.dtype),
+            weight=rows.weight / copies[source_row] * target_size / counts.in_target,
+            unit=(first_unit + copy_numbers).astype(part.unit.dtype),
         )
 
-    added = total - counts.in_target
+    added = target_size - counts.in_target
     findings.figure("census", "rows", counts.in_target)
     note = "The target is a census, so it adds no sampling error."
     if added:
-        note += f" The diagnostics count it as {total:,} rows, which share its weights."
+        note += f" The diagnostics count it as {target_size:,} rows, which share its weights."
     findings.note(note)
-    counts = replace(counts, rows=counts.rows + added, used=counts.used + added, in_target=total)
+    counts = replace(
+        counts, rows=counts.rows + added, used=counts.used + added, in_target=target_size
+    )
     return replace(encoded, rows=encoded.rows.map(split, offsets), census=counts)

@@ -28,8 +28,10 @@ from fwlearn.intake.tuning import TUNING
 class LaterColumn(NamedTuple):
     """This locates one column that is recorded after the start of the study.
 
-    step: the step at which it is recorded.
-    key: the key of the role that holds it.
+    The table has one row for each person, and separate columns for each visit.
+
+    step: the point in follow-up at which it is recorded, counting the start as 0.
+    key: the key under which `Rows` holds it, along with any other columns of the same role.
     position: its position among that role's columns.
     kind: "event", "covariate" or "treatment".
     """
@@ -51,9 +53,12 @@ class LaterColumn(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Attendance:
-    """This holds the rules by which a wide table's blanks are read.
+    """This holds the rules that tell, from a person's blanks, when they left or had the event.
 
-    step_count: the number of steps.
+    The table has one row for each person, and separate columns for each visit. The event is an
+    outcome, such as death, that ends follow-up.
+
+    step_count: the number of points in follow-up at which a person may leave or change treatment.
     columns: every column that is recorded after the start.
     shows_presence: the columns that are blank once someone has left.
     shows_survival: the columns that are blank once someone has had the event. It is empty unless
@@ -79,6 +84,7 @@ class Attendance:
         """
         attendance = cls(step_count=step_count, columns=tuple(columns))
         if is_binary:
+            # Try each value of the outcome as the event: 1 as in "died", then 0 as in "survived".
             attendance = (
                 attendance._ended_by(1, rows) or attendance._ended_by(0, rows) or attendance
             )
@@ -88,13 +94,14 @@ class Attendance:
             is_lost = ~observed(part)
             return _count_blanks(part, columns, is_lost, is_event_free & ~is_lost)
 
-        counts = rows.total(count_blanks_by_loss)
-        # `table[0, 0]` counts the blanks among those who lack an outcome. For a treatment, one such
-        # blank is enough.
+        counts_by_column = rows.total(count_blanks_by_loss)
+        # A column shows dropout if it is blank more often among those who lack an outcome. For a
+        # treatment, one blank among them is enough, and `blank_counts[0, 0]` counts those blanks.
         shows_presence = [
             column
-            for column, table in zip(columns, counts, strict=True)
-            if is_commoner_in_first(table) or (column.kind == "treatment" and table[0, 0])
+            for column, blank_counts in zip(columns, counts_by_column, strict=True)
+            if is_commoner_in_first(blank_counts)
+            or (column.kind == "treatment" and blank_counts[0, 0])
         ]
         return replace(attendance, shows_presence=tuple(shows_presence))
 
@@ -109,20 +116,24 @@ class Attendance:
         treatment is recorded after the supposed event, since that shows that follow-up went on.
         """
 
-        def compared_groups(part: Rows) -> tuple[Array, Array]:
+        def with_and_without_value(part: Rows) -> tuple[Array, Array]:
             # These people have no event in any column that the user named as an event.
             has_no_named_event = self.event_free(part)[:, -1]
             return has_no_named_event & (part["y"] == value), part["y"] == 1 - value
 
-        counts = rows.total(lambda part: _count_blanks(part, self.columns, *compared_groups(part)))
+        counts = rows.total(
+            lambda part: _count_blanks(part, self.columns, *with_and_without_value(part))
+        )
         # An event is usually coded as 1, so reading 0 as the event needs a significant test.
         shows_event = is_commoner_in_first if value else is_significantly_commoner
-        telling = [
-            column for column, table in zip(self.columns, counts, strict=True) if shows_event(table)
+        blank_after_event = [
+            column
+            for column, blank_counts in zip(self.columns, counts, strict=True)
+            if shows_event(blank_counts)
         ]
-        if not telling:
+        if not blank_after_event:
             return None
-        candidate = replace(self, shows_survival=tuple(telling), event_value=value)
+        candidate = replace(self, shows_survival=tuple(blank_after_event), event_value=value)
 
         def treatments_after_the_event(part: Rows) -> Array:
             has_ended = ~candidate.event_free(part) & self.event_free(part)
@@ -142,6 +153,7 @@ class Attendance:
             if column.kind == "event":
                 has_event[:, column.step] = column.values(rows) == 1
         if self.shows_survival:
+            # Someone whose outcome is the event is taken to have had it when their records stop.
             is_seen = self._seen(rows, self.shows_survival, at_the_end=np.zeros(len(rows), bool))
             has_event |= ~is_seen & (rows["y"] == self.event_value)[:, None]
         return ~np.logical_or.accumulate(has_event, axis=1)
@@ -177,22 +189,23 @@ class Attendance:
 
 
 def _count_blanks(rows: Rows, columns: Sequence[LaterColumn], first: Array, second: Array) -> Array:
-    """Count how often each column is blank and how often filled, in each of two groups of rows.
+    """Count how often each column is blank and how often filled, in each of two sets of rows.
 
-    `first` and `second` are masks of the groups. The result has the shape (columns, 2, 2), and is
-    indexed by the column, the group, and then blank or filled.
+    The counts show whether a column's blanks go with dropout or with the event. `first` and
+    `second` are masks of the sets. The result has the shape (columns, 2, 2), and is indexed by the
+    column, the set, and then blank or filled.
     """
     blanks = [np.isnan(column.values(rows)) for column in columns]
     return np.array([two_by_two(is_blank, first, second) for is_blank in blanks])
 
 
 def two_by_two(has_trait: Array, first: Array, second: Array) -> Array:
-    """Cross-tabulate a yes/no trait against two groups of rows. All three arguments are masks.
+    """Cross-tabulate a yes/no trait against two sets of rows. All three arguments are masks.
 
     The result is [[first with the trait, first without], [second with, second without]].
     """
     return np.array(
-        [[np.sum(group & has_trait), np.sum(group & ~has_trait)] for group in (first, second)]
+        [[np.sum(members & has_trait), np.sum(members & ~has_trait)] for members in (first, second)]
     )
 
 
@@ -207,5 +220,8 @@ def is_commoner_in_first(table: Array) -> bool:
 
 
 def is_significantly_commoner(table: Array) -> bool:
-    """Say whether Fisher's test finds a trait commoner in a two-by-two table's first group."""
+    """Say whether Fisher's test finds a trait commoner in one set of rows than in a second set.
+
+    `table` holds the counts [[first with the trait, first without], [second with, second without]].
+    """
     return bool(stats.fisher_exact(table, "greater").pvalue < TUNING.blank_pattern_p_value)

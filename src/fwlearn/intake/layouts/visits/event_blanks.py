@@ -45,6 +45,8 @@ def columns_that_reveal_events(
                 f"{_comparison(name, at_first[column])}. The models would read the outcome from "
                 "those blanks. Fill them with the value at entry, or leave the column out."
             )
+        # The blanks are harmless if nobody's treatment changed in a row with a blank and the event.
+        # Those people presumably had the event before the visit.
         if changed_counts[column] and is_significantly_commoner(later[column]):
             revealing.append(column)
             findings.warn(
@@ -61,6 +63,9 @@ def columns_that_reveal_events(
 def _count_blanks(rows: Rows) -> list[Array]:
     """Cross-tabulate each varying covariate's blanks against the event in the same row.
 
+    The counts show whether a blank gives away an event such as death, as when a laboratory value is
+    missing in the month in which someone died.
+
     The first result has a two-by-two table for each covariate at the first time, and the second has
     one for all later times together. The third counts, for each covariate, the rows of an event in
     which it is blank although the treatment changed.
@@ -73,17 +78,23 @@ def _count_blanks(rows: Rows) -> list[Array]:
     # This has the shape (covariates, people, periods).
     blanks = np.moveaxis(np.isnan(rows[VARYING]), -1, 0)
 
-    def tables(times: Array) -> Array:
+    def cross_tabulate(in_periods: Array) -> Array:
         return np.array(
-            [two_by_two(is_blank, has_event & times, has_no_event & times) for is_blank in blanks]
+            [
+                two_by_two(is_blank, has_event & in_periods, has_no_event & in_periods)
+                for is_blank in blanks
+            ]
         )
 
     changed_counts = np.sum(blanks & has_event & has_changed, axis=(1, 2))
-    return [tables(periods == 0), tables(periods > 0), changed_counts]
+    return [cross_tabulate(periods == 0), cross_tabulate(periods > 0), changed_counts]
 
 
 def _comparison(name: str, table: Array) -> str:
-    """Say how often a column is blank in the rows with the event, and in the other rows."""
+    """Word, for a message, how often a column is blank in rows with the event and in the rest.
+
+    `table` has a row for each of those two kinds, with its counts of blank and of filled values.
+    """
     with_event, without_event = table[:, 0] / table.sum(axis=1)
     return (
         f"{name!r} is blank in {with_event:.0%} of the rows with the event, but in "

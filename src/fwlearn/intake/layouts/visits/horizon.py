@@ -31,6 +31,9 @@ from fwlearn.nuisances.schedule import EVENT_FREE, PRESENT, SCHEDULE, Schedule, 
 class VisitSummary:
     """This summarises a whole person-time table: its times, and how many people remain at each.
 
+    Such a table has a row for each person and time. A period is a position among its distinct
+    times. A plan says which treatment to give at each time.
+
     question: the estimand's settings for the table, such as its horizon and varying covariates.
     time_column: the name of the column of times.
     labels: each period's time, as text.
@@ -71,6 +74,7 @@ class VisitSummary:
                 return has_outcome
             return (rows[LAST_PERIOD] >= period) | had_event[:, period]
 
+        # These three lists have an entry for each step.
         steps = [Step(place="the start")]
         present = [everyone]
         event_free = [everyone]
@@ -78,13 +82,15 @@ class VisitSummary:
         for period in range(horizon):
             label = self.labels[period]
             # At the horizon a person needs an outcome. Before it, they need only not be lost.
-            counts = self.outcome_counts if period + 1 == horizon else self.remaining_counts
-            can_leave = counts[period + 1] < self.remaining_counts[period]
+            counts_needed = self.outcome_counts if period + 1 == horizon else self.remaining_counts
+            can_leave = counts_needed[period + 1] < self.remaining_counts[period]
+            # A step for dropout after this period's outcome, if anybody is lost there.
             if can_leave:
                 keys = history.keys(measured=period, outcomes=period)
                 steps.append(Step(place=self._place(period), label=label, history=keys))
                 present.append(is_not_lost(period))
                 event_free.append(~had_event[:, period])
+            # A step for the next period's treatment, at which a person may depart from a plan.
             if self.treatment_changes:
                 treatment_key = f"_treatment {period + 1}"
                 treatments[treatment_key] = rows[TREATMENTS][:, period + 1]
@@ -128,7 +134,7 @@ class VisitSummary:
 
 
 class History:
-    """This class builds the covariate history on which the models of each step are conditioned.
+    """This builds the summary of each person's past that the models at a later visit adjust for.
 
     A history holds the varying covariates and outcomes of the latest few visits in full. Of earlier
     visits it holds only the mean of each numeric column. The varying covariates of the first visit
@@ -162,10 +168,12 @@ class History:
                 first_recent=first_recent,
                 last=measured,
             )
-            # The latest visit's outcome is still to come, so its blanks must not give it away.
+            # A revealing column tends to be blank at the visit of an event. Hide it at the latest
+            # visit if that visit's outcome is still to come.
             if summary.revealing_columns and measured > outcomes:
                 keys[-1] = self._without_revealing_columns(keys[-1])
-        # Everyone who is still followed has had only zeros of an event that ends follow-up.
+        # Past outcomes are left out if the outcome is an event that ends follow-up, because they
+        # are 0 for everyone who is still followed.
         if not summary.question.terminal:
             past_outcomes = self.rows[OUTCOMES][:, :, None]
             keys += self._add(
@@ -179,9 +187,10 @@ class History:
         return tuple(keys)
 
     def _without_revealing_columns(self, key: str) -> str:
-        """Store a copy of one visit's covariates that hides any revealing ones, and return its key.
+        """Store a copy of one visit's covariates that cannot give away its outcome; return its key.
 
-        They are hidden by being made constant.
+        A revealing covariate is one that tends to be blank at the visit of an event such as death.
+        The copy has 0 throughout each such column.
         """
         hidden_key = f"{key}, before the outcome"
         values = self.values[key].copy()

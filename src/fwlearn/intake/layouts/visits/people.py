@@ -43,7 +43,12 @@ class People(LongPartition):
 
     @property
     def question(self) -> PersonTime:
-        """Return the estimand's settings for the table, such as its varying covariates."""
+        """Return the `PersonTime` record, in which the estimand describes its table of visits.
+
+        It names the column of people, the covariates that vary over time, the time of the outcome
+        and the plans of treatment. It also says whether people may leave, and whether the outcome
+        ends follow-up.
+        """
         return cast(PersonTime, self.schema.request.reading.layout)
 
     def rows(self, template: Rows) -> Rows:
@@ -54,9 +59,11 @@ class People(LongPartition):
         """
         request = self.schema.request
         self.refuse_repeated_rows("If two visits fell at one time, keep one of them.")
+        # `wide` turns a value for each row of the long table into a matrix (people, periods).
         has_row = ~np.isnan(self.wide(self.values["time"]))
         outcomes = self.wide(self.long.y)
         periods = np.arange(outcomes.shape[1])
+        # This is each person's last period with an outcome, or -1 if they have none.
         last_period = np.max(np.where(np.isnan(outcomes), -1, periods), axis=1, initial=-1)
         if self.question.terminal:
             self._refuse_late_entry(~has_row[:, 0])
@@ -77,7 +84,7 @@ class People(LongPartition):
                 HAS_ROW: has_row,
             }
         )
-        if self.question.first_arms:
+        if self.question.first_arms:  # the study has a treatment
             values |= self._treatment_values(last_period)
 
         independent_unit = self.units
@@ -194,8 +201,8 @@ class People(LongPartition):
             codes[:, 0] = first_known(codes)
             carry_forward(codes)
             changed[:, 1:] |= is_followed[:, 1:] & (codes[:, 1:] != codes[:, :-1])
-            uses_key = np.broadcast_to(np.equal(plan_keys, key), len(periods))
-            treatments[:, uses_key] = codes[:, uses_key]
+            periods_of_key = np.broadcast_to(np.equal(plan_keys, key), len(periods))
+            treatments[:, periods_of_key] = codes[:, periods_of_key]
         return {
             "a": first_arm,
             TREATMENTS: treatments,

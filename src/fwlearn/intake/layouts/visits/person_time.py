@@ -58,7 +58,9 @@ class PersonTimeLayout(PlainLayout):
         self.unit = question.unit
 
     def settle(self, request: Request) -> Request:
-        """Make the people the clusters, if the user gave survey strata but no clusters.
+        """Add to the request the clusters that a table of repeated visits implies.
+
+        The people become the clusters if the user gave survey strata but no clusters.
 
         A survey's variance counts the sampled units in each stratum. Without clusters it would
         count the table's rows, which here are visits and not people.
@@ -76,40 +78,45 @@ class PersonTimeLayout(PlainLayout):
         schema = encoded.schema
         request = schema.request
         calendar = self._calendar(encoded)
-        template = encoded.rows.first(lambda part: part.take(np.arange(0)))
+        no_rows = encoded.rows.first(lambda part: part.take(np.arange(0)))
         by_person = grouped_by_unit(encoded.rows, schema)
-        rows = by_person.map(lambda long: People(long, schema, calendar).rows(template)).keep()
-        used = rows.total(len)
+        rows = by_person.map(lambda long: People(long, schema, calendar).rows(no_rows)).keep()
+        person_count = rows.total(len)
         summary = self._summarise(rows, schema, calendar)
-        periods = self._horizon_periods(summary, calendar)
-        self._check_attrition(summary, periods, used, request)
-        self._note_reading(rows, summary, max(periods), schema, findings)
+        horizon_periods = self._horizon_periods(summary, calendar)
+        self._check_attrition(summary, horizon_periods, person_count, request)
+        self._note_reading(rows, summary, max(horizon_periods), schema, findings)
         self._check_first_treatments(rows, summary, request)
         revealing = columns_that_reveal_events(rows, summary, findings)
         summary = replace(summary, revealing_columns=revealing)
 
-        def with_last_outcome(part: Rows) -> Rows:
-            dropped = (HAS_ROW, CARRIED, CHANGED)
-            values = {key: array for key, array in part.values.items() if key not in dropped}
+        def with_outcome_at_last_horizon(part: Rows) -> Rows:
+            needed_only_for_checks = (HAS_ROW, CARRIED, CHANGED)
+            values = {
+                key: array
+                for key, array in part.values.items()
+                if key not in needed_only_for_checks
+            }
             # The folds are balanced on who has an outcome at the last horizon.
-            values["y"] = part[OUTCOMES][:, max(periods)]
+            values["y"] = part[OUTCOMES][:, max(horizon_periods)]
             return replace(
                 part, values=values, settled={VISIT_SUMMARY: summary, CALENDAR: calendar}
             )
 
-        horizons = [_as_key(calendar, period) for period in periods]
+        horizons = [_as_key(calendar, period) for period in horizon_periods]
+        # With several horizons, the call gives a family of fits, one for each.
         is_family = self.question.horizon is None or isinstance(self.question.horizon, tuple)
         estimand: Any = request.estimand
         estimand = replace(estimand, horizon=horizons if is_family else horizons[0])
         schema = replace(schema, request=replace(request, estimand=estimand))
-        lengths = rows.map(len).gather()
+        people_by_partition = rows.map(len).gather()
         return Units(
             encoded=replace(encoded, schema=schema),
-            adjusted=SiteAdjusted.without_sites(rows.map(with_last_outcome)),
-            used=used,
-            size=used,
-            lengths=lengths,
-            index=unit_index(cast(Axis, schema.units)) if len(lengths) == 1 else None,
+            adjusted=SiteAdjusted.without_sites(rows.map(with_outcome_at_last_horizon)),
+            used=person_count,
+            size=person_count,
+            lengths=people_by_partition,
+            index=unit_index(cast(Axis, schema.units)) if len(people_by_partition) == 1 else None,
         )
 
     def rows_for(self, request: Request, rows: Rows) -> Rows:
@@ -139,6 +146,7 @@ class PersonTimeLayout(PlainLayout):
                 f"The time {name!r} has {len(times):,} different values, and the limit is "
                 f"{TUNING.most_visit_times}. {_advice_on_bins(name, is_dated)}"
             )
+        # `plan_keys` has one entry for plans that never change, and otherwise one for each time.
         plan_length = len(self.question.plan_keys)
         if plan_length > 1 and plan_length != len(times):
             raise DataError(
@@ -169,6 +177,7 @@ class PersonTimeLayout(PlainLayout):
         def count(part: Rows) -> list[Array]:
             outcomes = part[OUTCOMES]
             had_event = (outcomes == 1) & question.terminal
+            # Someone who has had the event is not lost, since their later outcomes are known.
             remains = (part[LAST_PERIOD][:, None] >= periods) | had_event
             changes = np.sum(part.values.get(CHANGED, 0))
             return [np.sum(~np.isnan(outcomes), axis=0), remains.sum(axis=0), changes]
@@ -185,16 +194,20 @@ class PersonTimeLayout(PlainLayout):
         )
 
     def _horizon_periods(self, summary: VisitSummary, calendar: Calendar) -> list[int]:
-        """Return the period of each horizon. The default is every period that has outcomes."""
-        possible = np.flatnonzero(summary.outcome_counts).tolist()
+        """Find the position, among the table's times, of each time at which an estimate is wanted.
+
+        Those times are the horizons. By default they are all the times that have outcomes. It is an
+        error to ask for any other time.
+        """
+        periods_with_outcomes = np.flatnonzero(summary.outcome_counts).tolist()
         asked = self.question.horizon
         if asked is None:
-            return possible
+            return periods_with_outcomes
         periods = []
         for horizon in asked if isinstance(asked, tuple) else [asked]:
             periods.append(_period_at(calendar, horizon))
-            if periods[-1] not in possible:
-                labels = quote_some([summary.labels[period] for period in possible])
+            if periods[-1] not in periods_with_outcomes:
+                labels = quote_some([summary.labels[period] for period in periods_with_outcomes])
                 raise DataError(
                     f"The horizon {horizon!r} is not a value of {summary.time_column!r} at which "
                     f"there are outcomes. Choose from {labels}."
@@ -297,11 +310,12 @@ def _count_starting(arm: int, part: Rows) -> int:
 
 
 def _distinct_times(part: Rows) -> Array:
+    """Return the distinct times of the visits in one partition, in order."""
     return np.unique(part["time"])
 
 
 def _period_at(calendar: Calendar, horizon: Any) -> int:
-    """Return the period whose time is `horizon`, or -1 if there is none."""
+    """Return the position of the time `horizon` among the table's times, or -1 if it is absent."""
     matches = np.flatnonzero(np.isclose(calendar.times, calendar.time_of(horizon), rtol=1e-12))
     return int(matches[0]) if len(matches) else -1
 

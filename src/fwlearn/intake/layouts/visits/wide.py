@@ -36,11 +36,12 @@ class WideVisitsLayout(PlainLayout):
         """Attach the schedule of visits to the rows, and mark who is followed at each step."""
         units = super().arrange(encoded, findings)
         request = encoded.schema.request
-        steps, columns = self._steps_and_columns(request)
-        outcomes = encoded.census.summaries[request.estimand.outcome].values
-        is_binary = outcomes is not None and set(outcomes.values()) <= {0, 1}
+        steps, later_columns = self._steps_and_columns(request)
+        distinct_outcomes = encoded.census.summaries[request.estimand.outcome].values
+        is_binary = distinct_outcomes is not None and set(distinct_outcomes.values()) <= {0, 1}
         people = units.adjusted.rows.keep()
-        attendance = Attendance.of(people, columns, len(steps), is_binary)
+        # Work out which columns' blanks mean that a person had left, or had had the event.
+        attendance = Attendance.of(people, later_columns, len(steps), is_binary)
         schedule = Schedule(
             steps=tuple(steps),
             first_arms=self.question.first_arms,
@@ -60,7 +61,12 @@ class WideVisitsLayout(PlainLayout):
         return replace(units, adjusted=replace(units.adjusted, rows=rows))
 
     def _steps_and_columns(self, request: Request) -> tuple[list[Step], list[LaterColumn]]:
-        """List the steps of follow-up, and the columns that are recorded after the start."""
+        """List the steps of follow-up, and the columns that are recorded after the start.
+
+        A step is a point at which a person may leave or depart from a plan of treatment. The start
+        is one. Each visit then gives a step for its event column, if it has one, and a step for its
+        covariates and treatment, if it has either.
+        """
         steps = [Step(place="the start")]
         columns = []
         history: tuple[str, ...] = ()
@@ -85,6 +91,7 @@ class WideVisitsLayout(PlainLayout):
                 )
             if visit.covariates or visit.treatment:
                 steps.append(Step(place=place, history=history, treatment=visit.treatment))
+            # The visit's last step carries its label in the printed table of visits.
             steps[-1] = replace(steps[-1], label=str(number))
         return steps, columns
 

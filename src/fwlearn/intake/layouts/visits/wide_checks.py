@@ -61,19 +61,25 @@ def _refuse_filled_treatment(
     those who stayed. The error is raised if it happens only among those who left, or significantly
     more often among them.
     """
-    measured = [
+    visit_covariates = [
         column
         for column in attendance.shows_presence
         if column.step == treatment.step and column.kind == "covariate"
     ]
-    if not measured:
+    if not visit_covariates:
         return
 
     def count_unmeasured(part: Rows) -> Array:
-        is_unmeasured = np.all([np.isnan(column.values(part)) for column in measured], axis=0)
-        is_treated = ~np.isnan(treatment.values(part)) & part[EVENT_FREE][:, treatment.step]
+        is_unmeasured = np.all(
+            [np.isnan(column.values(part)) for column in visit_covariates], axis=0
+        )
+        has_treatment_recorded = (
+            ~np.isnan(treatment.values(part)) & part[EVENT_FREE][:, treatment.step]
+        )
         stayed = part[PRESENT][:, treatment.step + 1]
-        return two_by_two(is_unmeasured, is_treated & ~stayed, is_treated & stayed)
+        return two_by_two(
+            is_unmeasured, has_treatment_recorded & ~stayed, has_treatment_recorded & stayed
+        )
 
     counts = rows.total(count_unmeasured)
     if is_commoner_in_first(counts):
@@ -106,15 +112,18 @@ def warn_of_carried_values(rows: Parts[Rows], attendance: Attendance, findings: 
         counts = {}
         for column in covariates:
             values = column.values(part)
-            is_known = ~np.isnan(values) & part[EVENT_FREE][:, column.step]
+            is_evidence = ~np.isnan(values) & part[EVENT_FREE][:, column.step]
             # Values of 0 and 1 repeat for many reasons, and so are no evidence.
-            is_known &= (values != 0) & (values != 1)
+            is_evidence &= (values != 0) & (values != 1)
             for name, earlier in earlier_columns(part, column).items():
                 is_tied = values == earlier
-                counts[column, name] = two_by_two(is_tied, is_known & is_lost, is_known & ~is_lost)
+                counts[column, name] = two_by_two(
+                    is_tied, is_evidence & is_lost, is_evidence & ~is_lost
+                )
         return counts
 
     for (column, earlier_name), counts in rows.total(count_ties).items():
+        # These are the shares in which the two columns are equal.
         share_of_lost, share_of_others = counts[:, 0] / np.maximum(counts.sum(axis=1), 1)
         if share_of_lost <= TUNING.carried_forward_ratio * share_of_others:
             continue
